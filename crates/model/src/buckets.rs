@@ -1,0 +1,117 @@
+//! Buckets: isolated key spaces, one for each application.
+
+use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize};
+
+use crate::names::{BucketId, Secret};
+
+/// The largest quota of a bucket or tenant: a pebibyte.
+pub const MAX_QUOTA_MB: u64 = 1 << 30;
+/// The most networks that a bucket's port can be limited to.
+pub const MAX_NETWORKS: usize = 64;
+/// The longest that a rotated secret can stay valid: 30 days.
+pub const MAX_GRACE_SECONDS: u32 = 30 * 24 * 3600;
+
+/// An isolated key space in one cluster.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct Bucket {
+    pub id: BucketId,
+    /// Also the login name on the shared port.
+    pub name: String,
+    pub tenant: String,
+    pub cluster: String,
+    pub application: String,
+    pub quota_mb: u64,
+    pub copies: u8,
+    /// Its own port on every gateway, which needs no login.
+    pub port: Option<u16>,
+    /// The networks that may use `port`. Empty admits all.
+    pub networks: Vec<String>,
+    /// Whether clients of the shared port that do not log in get this bucket.
+    pub anonymous: bool,
+    /// Until when the secret from before the last rotation still logs in.
+    pub old_secret_expires_at: Option<DateTime<Utc>>,
+    /// Its traffic in the last ten seconds. Null if no gateway reported in that time.
+    pub activity: Option<Activity>,
+    pub created_at: DateTime<Utc>,
+}
+
+/// Recent traffic.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct Activity {
+    pub ops_per_second: f64,
+    /// From 0 to 1. Null without gets.
+    pub hit_ratio: Option<f64>,
+}
+
+/// A bucket to create.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(deny_unknown_fields)]
+pub struct NewBucket {
+    pub name: String,
+    pub quota_mb: i64,
+    /// By default `default`.
+    pub tenant: Option<String>,
+    /// By default `default`.
+    pub cluster: Option<String>,
+    /// By default the bucket's name.
+    pub application: Option<String>,
+    pub port: Option<i64>,
+    /// Addresses or CIDR blocks.
+    pub networks: Option<Vec<String>>,
+    pub copies: Option<i64>,
+    pub anonymous: Option<bool>,
+}
+
+/// Changes to a bucket. What is left out stays as it is.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(deny_unknown_fields)]
+pub struct BucketChange {
+    pub quota_mb: Option<i64>,
+    pub tenant: Option<String>,
+    pub application: Option<String>,
+    /// Null closes the port.
+    #[serde(
+        default,
+        deserialize_with = "crate::patch::present",
+        skip_serializing_if = "Option::is_none"
+    )]
+    pub port: Option<Option<i64>>,
+    pub networks: Option<Vec<String>>,
+    pub copies: Option<i64>,
+    /// True takes the role from any other bucket.
+    pub anonymous: Option<bool>,
+}
+
+/// How to replace a bucket's secret.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(deny_unknown_fields)]
+pub struct Rotation {
+    /// How long the old secret stays valid. By default it ends at once, and its connections close.
+    pub grace_seconds: Option<i64>,
+}
+
+/// A bucket's login. The secret is shown this once, and stored only as a hash.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct BucketLogin {
+    pub name: String,
+    pub secret: Secret,
+    #[serde(flatten)]
+    pub applied: crate::gateways::Applied,
+}
+
+/// A bucket after a change.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct ChangedBucket {
+    #[serde(flatten)]
+    pub bucket: Bucket,
+    #[serde(flatten)]
+    pub applied: crate::gateways::Applied,
+}

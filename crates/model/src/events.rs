@@ -1,0 +1,43 @@
+//! The event log: who changed what, and what happened to nodes.
+
+use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize};
+
+crate::word_enum! {
+    /// Whether an event means trouble.
+    Severity {
+        Info = "info",
+        Warning = "warning",
+        Error = "error",
+    }
+}
+
+/// One entry of the log.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct Event {
+    pub id: i64,
+    pub at: DateTime<Utc>,
+    /// A user, a token or a bucket's client. Null for what Memdeck observed or did itself.
+    pub actor: Option<String>,
+    /// The kind of subject, a dot and what happened: `node.down`, `bucket.flushed`.
+    pub kind: String,
+    pub severity: Severity,
+    pub cluster: Option<String>,
+    /// A node's id, or the name of any other subject.
+    pub subject: String,
+    pub message: String,
+}
+
+/// Which events are wanted. Every given field must match.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::IntoParams), into_params(parameter_in = Query))]
+pub struct EventFilter {
+    /// This cluster's events, and those that belong to no cluster.
+    pub cluster: Option<String>,
+    /// A whole kind, such as `node.down`, or its first part, such as `node`.
+    pub kind: Option<String>,
+    pub subject: Option<String>,
+    /// Text in the message or the actor, in any letter case.
+    pub search: Option<String>,
+}

@@ -1,0 +1,72 @@
+//! Memdeck's plain types and their validation, shared by browser and server. No I/O.
+//!
+//! Types named `New…` and `…Change` are what a person typed; the control plane parses their
+//! fields into the newtypes of [`names`] and [`address`], so that an error can name its field.
+
+pub mod address;
+pub mod buckets;
+pub mod clusters;
+pub mod events;
+pub mod gateways;
+pub mod link;
+pub mod names;
+pub mod nodes;
+pub mod operations;
+pub mod page;
+pub mod patch;
+pub mod people;
+pub mod problem;
+pub mod routing;
+pub mod stats;
+pub mod tenants;
+
+/// Bytes in the "MB" of quotas and memory limits, as memcached counts them.
+pub const MB: u64 = 1024 * 1024;
+
+/// Declares an enum without data that is stored and sent as one of a fixed set of words.
+macro_rules! word_enum {
+    ($(#[$doc:meta])* $name:ident { $($(#[$variant_doc:meta])* $variant:ident = $word:literal,)+ }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
+        #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+        pub enum $name {
+            $($(#[$variant_doc])* #[serde(rename = $word)] $variant,)+
+        }
+
+        impl $name {
+            pub const ALL: &'static [Self] = &[$(Self::$variant),+];
+
+            pub fn as_str(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $word,)+
+                }
+            }
+        }
+
+        impl std::str::FromStr for $name {
+            type Err = String;
+
+            fn from_str(word: &str) -> Result<Self, String> {
+                match word {
+                    $($word => Ok(Self::$variant),)+
+                    _ => Err(format!("Use one of: {}.", [$($word),+].join(", "))),
+                }
+            }
+        }
+
+        impl TryFrom<String> for $name {
+            type Error = String;
+
+            fn try_from(word: String) -> Result<Self, String> {
+                word.parse()
+            }
+        }
+
+        impl std::fmt::Display for $name {
+            fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                out.write_str(self.as_str())
+            }
+        }
+    };
+}
+pub(crate) use word_enum;

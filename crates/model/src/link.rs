@@ -1,0 +1,119 @@
+//! What a gateway and its console say to each other: follow, report and flush.
+//!
+//! A snapshot comes into force in two steps, so that two gateways never serve one key from two
+//! places. A gateway that receives one starts to hold requests whose place it changes, lets those
+//! in flight end, and *acknowledges*. When every gateway in contact has done so, the console
+//! *releases* the version, and the held requests go on.
+//!
+//! Gateways of other versions speak this format. Only add to it, with `#[serde(default)]`.
+
+use std::{sync::Arc, time::Duration};
+
+use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize};
+
+use crate::{gateways::GatewayLoad, names::BucketId, routing::Snapshot};
+
+/// How long the console keeps a follow call waiting when it has no news.
+pub const FOLLOW_WAIT: Duration = Duration::from_secs(1);
+/// A gateway that has not called for this long is out of contact, and no change waits for it.
+pub const CONTACT_LIMIT: Duration = Duration::from_secs(3);
+/// The most seconds in one [`Report`].
+pub const MAX_REPORT_SECONDS: usize = 60;
+
+/// Who a gateway is.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct GatewayIdentity {
+    /// The same across restarts: up to 64 letters, digits, `-`, `_` and `.`.
+    pub id: String,
+    pub name: String,
+    pub version: String,
+    /// Its shared port's address.
+    pub address: String,
+}
+
+/// A follow call: where a gateway stands. It is answered as soon as there is news.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct Position {
+    pub gateway: GatewayIdentity,
+    /// The installation that the versions below belong to. Empty before the first snapshot.
+    pub installation: String,
+    /// The newest snapshot that it has.
+    pub received: u64,
+    /// The newest snapshot whose ports it has opened, whose revoked logins it has closed, and
+    /// that no request still in flight contradicts.
+    pub acknowledged: u64,
+    /// The newest release that it knows of.
+    pub released: u64,
+    /// What it cannot do, in sentences for the operator.
+    pub problems: Vec<String>,
+    /// True on its last call, once it has stopped serving, so that no change waits for it.
+    pub leaving: bool,
+}
+
+/// The answer to a follow call.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct Update {
+    /// The newest snapshot, unless the gateway has it.
+    #[cfg_attr(feature = "openapi", schema(value_type = Option<Object>))]
+    pub snapshot: Option<Arc<Snapshot>>,
+    /// The newest version that every gateway in contact has acknowledged.
+    pub released: u64,
+}
+
+/// A gateway's counters. Sending one again is harmless: each second is counted once.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct Report {
+    /// Its [`GatewayIdentity::id`].
+    pub gateway: String,
+    /// Random for each start of the gateway.
+    pub run: u32,
+    /// The gateway's clock, by which the console corrects a skewed one.
+    pub sent_at: DateTime<Utc>,
+    /// Oldest first. An idle second is reported too: it tells zero from unknown.
+    pub seconds: Vec<ReportedSecond>,
+}
+
+/// What a gateway did in one second.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct ReportedSecond {
+    /// Counts the seconds of one run, from 1.
+    pub sequence: u64,
+    /// The second's start.
+    pub at: DateTime<Utc>,
+    pub load: GatewayLoad,
+    /// The buckets that had traffic or connections.
+    pub buckets: Vec<BucketCounters>,
+}
+
+/// A bucket's traffic through one gateway in one second. [`crate::stats::Point`] has the meanings.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(default)]
+pub struct BucketCounters {
+    pub bucket: BucketId,
+    pub hits: u64,
+    pub misses: u64,
+    pub sets: u64,
+    pub updates: u64,
+    pub deletes: u64,
+    pub errors: u64,
+    pub bytes_in: u64,
+    pub bytes_out: u64,
+    /// Open at the second's end.
+    pub connections: u64,
+}
+
+/// A client's `flush_all`. The call returns when every gateway in contact has acknowledged it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct FlushRequest {
+    pub bucket: BucketId,
+    /// Zero is now. Either way it replaces a flush that is still to come, as in memcached.
+    pub delay_seconds: u32,
+}

@@ -1,0 +1,142 @@
+//! Nodes: the stock memcached servers of a cluster.
+
+use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize};
+
+use crate::names::{NodeId, OperationId, Secret};
+
+/// The largest weight. A node's share of the keys is its weight over the cluster's total.
+pub const MAX_WEIGHT: u32 = 1000;
+/// The memory limits that memcached's `cache_memlimit` accepts.
+pub const MEMORY_LIMITS_MB: std::ops::RangeInclusive<u64> = 8..=1_000_000_000;
+
+crate::word_enum! {
+    /// Where a node stands in its cluster.
+    NodeState {
+        Joining = "joining",
+        Active = "active",
+        Draining = "draining",
+        Down = "down",
+    }
+}
+
+/// One memcached server.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct Node {
+    pub id: NodeId,
+    pub cluster: String,
+    pub address: String,
+    pub name: String,
+    pub zone: Option<String>,
+    pub weight: u32,
+    pub state: NodeState,
+    /// Its share of the cluster's slots, from 0 to 1.
+    pub share: f64,
+    /// A small number, unique in the cluster and fixed for life, that picks its colour on charts.
+    pub color: u32,
+    pub tls: bool,
+    /// Whether Memdeck logs in to it.
+    pub login: bool,
+    /// The limit that an operator set, which Memdeck sets again after the node restarts.
+    pub memory_limit_mb: Option<u64>,
+    /// What it last said of itself.
+    pub facts: NodeFacts,
+    /// Why it is down.
+    pub problem: Option<String>,
+    pub created_at: DateTime<Utc>,
+}
+
+/// What a node says of itself. Null is a figure that it does not give.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(default)]
+pub struct NodeFacts {
+    pub version: Option<String>,
+    pub uptime_seconds: Option<u64>,
+    pub threads: Option<u64>,
+    pub limit_bytes: Option<u64>,
+    pub bytes: Option<u64>,
+    pub items: Option<u64>,
+    pub connections: Option<u64>,
+    pub max_connections: Option<u64>,
+}
+
+/// One line of a node's `stats settings`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct NodeSetting {
+    pub name: String,
+    pub value: String,
+}
+
+/// A node to probe or to add.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(deny_unknown_fields)]
+pub struct NewNode {
+    /// `host`, `host:port`, `[::1]:11211`, `memcached://host` or a Unix socket's path.
+    pub address: String,
+    /// By default the address.
+    pub name: Option<String>,
+    pub zone: Option<String>,
+    /// By default 1.
+    pub weight: Option<i64>,
+    /// Connect with TLS.
+    pub tls: Option<bool>,
+    /// PEM certificates to trust for this node, in place of the system's.
+    pub tls_ca: Option<String>,
+    /// For a node started with `--auth-file`.
+    pub username: Option<String>,
+    pub password: Option<Secret>,
+}
+
+/// What a probe found at an address that can be added.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct Probe {
+    /// The address in its canonical spelling.
+    pub address: String,
+    pub facts: NodeFacts,
+}
+
+/// Changes to a node. What is left out stays as it is.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(deny_unknown_fields)]
+pub struct NodeChange {
+    pub name: Option<String>,
+    /// Null clears it.
+    #[serde(
+        default,
+        deserialize_with = "crate::patch::present",
+        skip_serializing_if = "Option::is_none"
+    )]
+    pub zone: Option<Option<String>>,
+    pub weight: Option<i64>,
+    /// Set on the node at once, and again whenever it restarts. Null stops setting it.
+    #[serde(
+        default,
+        deserialize_with = "crate::patch::present",
+        skip_serializing_if = "Option::is_none"
+    )]
+    pub memory_limit_mb: Option<Option<i64>>,
+}
+
+/// A node that was added or is being removed, and the operation that moves its slots.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct NodeOperation {
+    pub id: NodeId,
+    pub operation_id: OperationId,
+}
+
+/// A node after a change.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct ChangedNode {
+    #[serde(flatten)]
+    pub node: Node,
+    /// The operation that moves slots, if the change called for one.
+    pub operation_id: Option<OperationId>,
+}

@@ -1,0 +1,12 @@
+//! Fields of a `PATCH` that can be left alone, set, or cleared with `null`.
+
+use serde::{Deserialize, Deserializer};
+
+/// Reads a field that is present as `Some`, so that `null` differs from absence.
+pub fn present<'de, T, D>(input: D) -> Result<Option<Option<T>>, D::Error>
+where
+    T: Deserialize<'de>,
+    D: Deserializer<'de>,
+{
+    Option::deserialize(input).map(Some)
+}

@@ -1,0 +1,142 @@
+//! Snapshots: all that a gateway needs to serve, immutable and numbered.
+//!
+//! Gateways of other versions read this format, and keep it on disk. Only add to it, with
+//! `#[serde(default)]`.
+
+use chrono::{DateTime, Utc};
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    address::NodeAddress,
+    names::{BucketId, ClusterId, NodeId, Secret},
+};
+
+/// The number of shares that a cluster's keys fall into.
+pub const SLOTS: usize = 16_384;
+
+/// The routing of one Memdeck at one moment.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Snapshot {
+    /// Random, and fixed for the life of a database. Only versions of one installation compare.
+    pub installation: String,
+    /// Grows with every change, from 1.
+    pub version: u64,
+    pub clusters: Vec<ClusterRoute>,
+    pub buckets: Vec<BucketRoute>,
+}
+
+/// A cluster's nodes, and which slots each holds.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct ClusterRoute {
+    pub id: ClusterId,
+    pub name: String,
+    pub nodes: Vec<NodeRoute>,
+    /// One for each number of copies in use.
+    pub maps: Vec<SlotMap>,
+    /// Where to answer ElastiCache auto discovery.
+    pub discovery_port: Option<u16>,
+    /// Grows whenever a node is added or removed.
+    pub nodes_version: u64,
+}
+
+/// A node, as a gateway knows it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct NodeRoute {
+    pub id: NodeId,
+    pub endpoint: NodeEndpoint,
+    pub zone: Option<String>,
+}
+
+/// How to open a connection to a node.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct NodeEndpoint {
+    pub address: NodeAddress,
+    pub tls: Option<NodeTls>,
+    pub login: Option<NodeLogin>,
+}
+
+impl From<NodeAddress> for NodeEndpoint {
+    fn from(address: NodeAddress) -> Self {
+        Self { address, tls: None, login: None }
+    }
+}
+
+/// TLS towards a node.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct NodeTls {
+    /// PEM certificates to trust in place of the system's.
+    pub ca: Option<String>,
+}
+
+/// memcached's text login.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct NodeLogin {
+    pub username: String,
+    pub password: Secret,
+}
+
+/// The homes of every slot, for the buckets that keep this many copies.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct SlotMap {
+    pub copies: u8,
+    /// In order, without overlap. A slot in no run has no home: reads miss and writes fail.
+    pub runs: Vec<SlotRun>,
+}
+
+/// Neighbouring slots with the same homes.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SlotRun {
+    pub first: u16,
+    pub last: u16,
+    /// Primary first.
+    pub homes: Vec<Home>,
+}
+
+/// A node's tenure of a slot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Home {
+    pub node: NodeId,
+    /// New each time the node gains the slot, which puts what it kept from before out of reach.
+    /// Counted from 1 for the whole installation.
+    pub epoch: u32,
+}
+
+/// A bucket, as a gateway knows it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct BucketRoute {
+    pub id: BucketId,
+    pub name: String,
+    pub cluster: ClusterId,
+    pub copies: u8,
+    pub quota_mb: u64,
+    /// [`TOKEN_BITS`] random bits in front of every stored key. A flush is a new token.
+    pub token: u64,
+    /// A delayed `flush_all`.
+    pub scheduled_flush: Option<ScheduledFlush>,
+    /// Any of these logs in. A connection closes when the one that it used goes or expires.
+    pub secrets: Vec<SecretHash>,
+    pub port: Option<u16>,
+    /// The networks that may use `port`. Empty admits all.
+    pub networks: Vec<IpNet>,
+    /// Whether clients of the shared port that do not log in get this bucket.
+    pub anonymous: bool,
+}
+
+/// The size of a bucket's token.
+pub const TOKEN_BITS: u32 = 48;
+
+/// A token that replaces the bucket's at a set time, whether or not the console is up then.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ScheduledFlush {
+    pub at: DateTime<Utc>,
+    pub token: u64,
+}
+
+/// A bucket's secret. Secrets are long and random, so a fast hash protects them.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SecretHash {
+    /// SHA-256 of the secret, in lower-case hex.
+    pub sha256: String,
+    pub expires_at: Option<DateTime<Utc>>,
+}

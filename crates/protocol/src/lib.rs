@@ -1,0 +1,1 @@
+//! memcached's wire formats. No I/O: bytes in, messages and bytes consumed out.
