@@ -1,0 +1,56 @@
+//! Loopback ports that stay free between being chosen and being used.
+//!
+//! Asking the kernel for port 0 and closing it again is a race: any outgoing connection may take
+//! that port next. These ports lie below the kernel's own range, and each is claimed by holding
+//! the UDP port of the same number, which every process that uses this module respects.
+
+use std::{
+    hash::{BuildHasher, RandomState},
+    net::{Ipv4Addr, SocketAddr, UdpSocket},
+    ops::Range,
+};
+
+use anyhow::{Context, Result};
+use tokio::net::TcpSocket;
+
+const PORTS: Range<u16> = 20_000..32_000;
+
+/// A claim on a TCP port of 127.0.0.1, which ends when this is dropped.
+#[derive(Debug)]
+pub struct Port {
+    number: u16,
+    _claim: UdpSocket,
+}
+
+impl Port {
+    /// Claims any free port.
+    pub fn any() -> Result<Self> {
+        let first = RandomState::new().hash_one(()) as usize % PORTS.len();
+        (PORTS.cycle().skip(first).take(PORTS.len()))
+            .find_map(Self::claim)
+            .with_context(|| format!("no port from {} to {} is free", PORTS.start, PORTS.end))
+    }
+
+    /// Claims the port `number`, if it is free.
+    pub fn claim(number: u16) -> Option<Self> {
+        let address = SocketAddr::from((Ipv4Addr::LOCALHOST, number));
+        let claim = UdpSocket::bind(address).ok().filter(|_| number != 0)?;
+        // Bound but never listening, so that a copy in a child that is being forked blocks nobody.
+        let trial = TcpSocket::new_v4().ok()?;
+        trial.set_reuseaddr(true).ok()?;
+        trial.bind(address).ok()?;
+        Some(Self { number, _claim: claim })
+    }
+
+    pub fn number(&self) -> u16 {
+        self.number
+    }
+}
+
+/// A free port of 127.0.0.1, claimed until this process ends.
+pub fn free_port() -> Result<u16> {
+    let port = Port::any()?;
+    let number = port.number;
+    std::mem::forget(port);
+    Ok(number)
+}

@@ -1,0 +1,62 @@
+//! Finds the system's Postgres programs, which distributions keep off `PATH`.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    process::Stdio,
+};
+
+use anyhow::{Context, Result};
+
+use crate::process::{bare_command, find_program};
+
+/// Folders that hold one folder for each version, and how those folders' names start.
+const SHELVES: [(&str, &str); 6] = [
+    ("/usr/lib/postgresql", ""),
+    ("/usr", "pgsql-"),
+    ("/usr/lib", "postgresql"),
+    ("/usr/local", "pgsql"),
+    ("/usr/local/opt", "postgresql"),
+    ("/opt/homebrew/opt", "postgresql"),
+];
+
+/// The folder with the programs that can open `data`: the newest, if it is still to be made.
+pub fn for_data(data: &Path) -> Result<PathBuf> {
+    let mut installed = candidates().filter_map(|folder| Some((major_version(&folder)?, folder)));
+    let found = match fs::read_to_string(data.join("PG_VERSION")) {
+        Ok(wanted) => {
+            let wanted = wanted.trim();
+            installed.find(|(version, _)| version.to_string() == wanted).with_context(|| {
+                format!(
+                    "{} was written by Postgres {wanted}, which is not installed. Install that \
+                     version (on Debian or Ubuntu: apt-get install postgresql-{wanted})",
+                    data.display()
+                )
+            })
+        }
+        Err(_) => installed.max().context(
+            "Postgres is not installed. Install it (on Debian or Ubuntu: apt-get install \
+             postgresql), or name a server with --database-url",
+        ),
+    };
+    Ok(found?.1)
+}
+
+fn candidates() -> impl Iterator<Item = PathBuf> {
+    let on_path = find_program("initdb")
+        .and_then(|file| Some(file.canonicalize().ok()?.parent()?.to_owned()));
+    let shelved = SHELVES.into_iter().flat_map(|(shelf, prefix)| {
+        (fs::read_dir(shelf).into_iter().flatten().flatten())
+            .filter(move |entry| entry.file_name().to_string_lossy().starts_with(prefix))
+            .map(|entry| entry.path().join("bin"))
+    });
+    on_path.into_iter().chain(shelved).filter(|folder| folder.join("initdb").is_file())
+}
+
+/// Reads the 15 in `postgres (PostgreSQL) 15.8 (Debian 15.8-0+deb12u1)`.
+fn major_version(folder: &Path) -> Option<u32> {
+    let mut command = bare_command(folder.join("postgres"));
+    let output = command.arg("--version").stdout(Stdio::piped()).output().ok()?;
+    let text = String::from_utf8(output.stdout).ok()?;
+    text.split(|c: char| !c.is_ascii_digit()).find(|digits| !digits.is_empty())?.parse().ok()
+}

@@ -1,0 +1,154 @@
+//! A child process that ends with its owner, even when the owner is killed.
+
+use std::{
+    env,
+    ffi::OsStr,
+    os::unix::process::CommandExt,
+    path::{Path, PathBuf},
+    process::{Child, ChildStderr, ChildStdout, Command, ExitStatus, Stdio},
+    thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, ensure};
+use nix::{
+    sys::{
+        signal::{Signal, kill},
+        wait::{WaitPidFlag, WaitStatus, waitpid},
+    },
+    unistd::Pid,
+};
+
+/// How long a child has to obey its parting signal before it is killed.
+const PARTING_LIMIT: Duration = Duration::from_secs(20);
+
+/// Reads a pipe that only the owner holds. The kernel closes it however the owner ends. Unlike
+/// Linux's parent-death signal, this survives a change of user and the end of the spawning thread.
+const WATCHDOG: &str = r#"trap '' HUP INT TERM; read -r _; kill -s "$1" "$2"; kill -s CONT "$2""#;
+
+/// A running child. Dropping it stops the child and waits for it.
+#[derive(Debug)]
+pub struct Process {
+    child: Child,
+    watchdog: Child,
+    parting: Signal,
+}
+
+impl Process {
+    /// Starts `command`, which gets the signal `parting` when this value or this process ends.
+    pub fn spawn(command: &mut Command, parting: Signal) -> Result<Self> {
+        // In a group of its own it does not hear the terminal's Ctrl-C, so we decide the order.
+        let mut child = (command.process_group(0).spawn())
+            .with_context(|| format!("cannot run {}", command.get_program().display()))?;
+        let watchdog = bare_command("/bin/sh")
+            .args(["-c", WATCHDOG, "watchdog", parting.as_str().trim_start_matches("SIG")])
+            .arg(child.id().to_string())
+            .stdin(Stdio::piped())
+            .process_group(0)
+            .spawn();
+        match watchdog {
+            Ok(watchdog) => Ok(Self { child, watchdog, parting }),
+            Err(error) => {
+                end(&mut child);
+                Err(error).context("cannot run /bin/sh")
+            }
+        }
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// Its output, if that was piped. Given once.
+    pub fn take_stdout(&mut self) -> Option<ChildStdout> {
+        self.child.stdout.take()
+    }
+
+    /// Its error output, if that was piped. Given once.
+    pub fn take_stderr(&mut self) -> Option<ChildStderr> {
+        self.child.stderr.take()
+    }
+
+    /// How it ended, if it has.
+    pub fn exit_status(&mut self) -> Option<ExitStatus> {
+        let status = self.child.try_wait().ok().flatten()?;
+        // The id is free for another process now, which the watchdog must not signal.
+        end(&mut self.watchdog);
+        Some(status)
+    }
+
+    /// Waits for it to end, for `limit` at most.
+    pub fn wait(&mut self, limit: Duration) -> Option<ExitStatus> {
+        poll(limit, || self.exit_status())
+    }
+
+    /// Sends `signal`, unless it has ended.
+    pub fn signal(&mut self, signal: Signal) {
+        if self.exit_status().is_none() {
+            // The only failure is that it has ended since, and then there is nothing to do.
+            let _ = kill(self.pid(), signal);
+        }
+    }
+
+    /// Freezes it, and returns once it is frozen. `SIGCONT` thaws it.
+    pub fn pause(&mut self) -> Result<()> {
+        self.signal(Signal::SIGCONT);
+        self.signal(Signal::SIGSTOP);
+        let status = waitpid(self.pid(), Some(WaitPidFlag::WUNTRACED));
+        ensure!(matches!(status, Ok(WaitStatus::Stopped(..))), "the process has ended");
+        Ok(())
+    }
+
+    fn pid(&self) -> Pid {
+        Pid::from_raw(self.child.id().cast_signed())
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.signal(self.parting);
+        self.signal(Signal::SIGCONT);
+        if self.wait(PARTING_LIMIT).is_none() {
+            end(&mut self.watchdog);
+            end(&mut self.child);
+        }
+    }
+}
+
+fn end(child: &mut Child) {
+    // Both fail only for a child that is gone already.
+    let _ = child.kill();
+    let _ = child.wait();
+}
+
+/// A command that inherits no output, no working folder and none of the variables with secrets.
+pub(crate) fn bare_command(program: impl AsRef<OsStr>) -> Command {
+    let mut command = Command::new(program);
+    let kept = env::vars_os().filter(|(name, _)| name == "PATH" || name == "LD_LIBRARY_PATH");
+    command.env_clear().envs(kept).current_dir("/");
+    command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null());
+    command
+}
+
+/// Calls `check` until it gives a value, for `limit` at most.
+pub(crate) fn poll<T>(limit: Duration, mut check: impl FnMut() -> Option<T>) -> Option<T> {
+    let start = Instant::now();
+    loop {
+        let found = check();
+        if found.is_some() || start.elapsed() >= limit {
+            return found;
+        }
+        let pause = start.elapsed() / 8;
+        thread::sleep(pause.clamp(Duration::from_millis(1), Duration::from_millis(50)));
+    }
+}
+
+/// Looks for the program `name` on `PATH`, then where distributions put daemons.
+pub fn find_program(name: &str) -> Option<PathBuf> {
+    let path = env::var_os("PATH").unwrap_or_default();
+    env::split_paths(&path)
+        .chain(["/usr/bin", "/usr/sbin", "/usr/local/bin", "/usr/local/sbin"].map(PathBuf::from))
+        .filter(|folder| Path::is_absolute(folder))
+        .map(|folder| folder.join(name))
+        .find(|file| file.is_file())
+}

@@ -1,0 +1,5 @@
+//! The real memcached and the real Postgres, started, broken and started again.
+#![allow(clippy::unwrap_used)]
+
+mod memcached;
+mod postgres;
