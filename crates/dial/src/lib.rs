@@ -15,7 +15,7 @@ use tokio::{
     time::{Instant, timeout_at},
 };
 
-pub use tls::check_certificates;
+pub use tls::{check_certificates, crypto_provider};
 
 /// A byte stream to a node. Flush after writing: TLS buffers.
 pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}

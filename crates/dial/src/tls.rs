@@ -5,11 +5,21 @@ use std::sync::{Arc, OnceLock};
 use memdeck_model::routing::NodeTls;
 use rustls::{
     CertificateError, ClientConfig, RootCertStore,
+    crypto::CryptoProvider,
     pki_types::{CertificateDer, ServerName, pem::PemObject},
 };
 use tokio_rustls::TlsConnector;
 
 use crate::{DialError, Stream};
+
+/// The one TLS provider of the whole program.
+#[expect(
+    deprecated,
+    reason = "ring lacks post-quantum key exchange, but builds with only a C compiler"
+)]
+pub fn crypto_provider() -> CryptoProvider {
+    rustls::crypto::ring::default_provider()
+}
 
 /// Checks that `pem` holds certificates that can be trusted for a node.
 pub fn check_certificates(pem: &str) -> Result<(), DialError> {
@@ -44,12 +54,11 @@ pub(crate) async fn shake_hands(
     settings: &NodeTls,
 ) -> Result<Box<dyn Stream>, DialError> {
     let roots = settings.ca.as_deref().map_or_else(|| Ok(system_roots()), roots_from)?;
-    let config =
-        ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()))
-            .with_safe_default_protocol_versions()
-            .map_err(|_| DialError::Tls("TLS could not be set up."))?
-            .with_root_certificates(roots)
-            .with_no_client_auth();
+    let config = ClientConfig::builder_with_provider(Arc::new(crypto_provider()))
+        .with_safe_default_protocol_versions()
+        .map_err(|_| DialError::Tls("TLS could not be set up."))?
+        .with_root_certificates(roots)
+        .with_no_client_auth();
     let name = ServerName::try_from(host.to_owned())
         .map_err(|_| DialError::Tls("No certificate can be issued for that host name."))?;
     match TlsConnector::from(Arc::new(config)).connect(name, stream).await {

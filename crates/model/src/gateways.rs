@@ -15,6 +15,8 @@ pub struct Gateway {
     /// Whether it runs inside `memdeck serve`.
     pub embedded: bool,
     pub in_contact: bool,
+    /// Whether it said that it was stopping, on its last call.
+    pub stopped: bool,
     pub last_contact_at: DateTime<Utc>,
     /// The snapshot that it has acknowledged.
     pub snapshot: u64,
