@@ -1,1 +1,31 @@
-fn main() {}
+//! The `memdeck` binary: reads the command line and runs the console or a gateway.
+// The types of Leptos views nest deeply.
+#![recursion_limit = "256"]
+
+mod assets;
+mod cli;
+mod folder;
+mod gateway;
+mod http;
+mod lifecycle;
+
+use std::{io::Write, process::ExitCode};
+
+use clap::Parser;
+
+use crate::cli::{Cli, Command};
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let outcome = lifecycle::prepare(&cli.log).and_then(|()| match cli.command {
+        Command::Serve(_) => Err(anyhow::anyhow!("this build has no control plane")),
+        Command::Gateway(arguments) => gateway::standalone::run(arguments),
+    });
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            let _ = writeln!(std::io::stderr(), "memdeck: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

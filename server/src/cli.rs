@@ -1,0 +1,235 @@
+//! The command line and the variables that stand for it. Every name here is kept for ever.
+
+use std::{
+    env,
+    net::{SocketAddr, ToSocketAddrs},
+    num::NonZeroUsize,
+    path::PathBuf,
+    time::Duration,
+};
+
+use anyhow::{Result, bail};
+use clap::{Args, Parser, Subcommand, builder::BoolishValueParser, value_parser};
+use memdeck_gateway::Limits;
+use memdeck_model::{MB, names::Secret};
+
+const MAX_THREADS: usize = 256;
+
+const SERVE_SECRETS: &str = "\
+Secrets come from the environment alone, where other users cannot read them:
+  MEMDECK_ADMIN_PASSWORD  Creates the user admin at the first start. Without it, a link is printed
+  MEMDECK_ADMIN_TOKEN     Creates an API token with an admin's rights";
+
+const GATEWAY_SECRETS: &str = "\
+The token comes from the environment alone, where other users cannot read it:
+  MEMDECK_TOKEN  A gateway token, from the console's Tokens page";
+
+/// An operator console, control plane and gateway for memcached
+#[derive(Parser)]
+#[command(name = "memdeck", version)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+
+    /// What to log: a level such as warn, or a list such as info,memdeck::http=debug
+    #[arg(long, global = true, env = "MEMDECK_LOG", default_value = "info", value_name = "FILTER")]
+    #[arg(display_order = 100)]
+    pub log: String,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run the console, with a gateway inside
+    #[command(after_help = SERVE_SECRETS)]
+    Serve(ServeArguments),
+    /// Run a gateway alone, following a console
+    #[command(after_help = GATEWAY_SECRETS)]
+    Gateway(GatewayArguments),
+}
+
+#[derive(Args)]
+pub struct ServeArguments {
+    /// Where the pages and the API listen. Port 0 picks a free one
+    #[arg(long, env = "MEMDECK_LISTEN", default_value = "127.0.0.1:8080")]
+    #[arg(value_name = "ADDRESS", value_parser = address)]
+    pub listen: SocketAddr,
+
+    /// The gateway's shared port. Bucket ports open on the same IP address
+    #[arg(long, env = "MEMDECK_GATEWAY_LISTEN", default_value = "127.0.0.1:11212")]
+    #[arg(value_name = "ADDRESS", value_parser = address)]
+    pub gateway_listen: SocketAddr,
+
+    /// Holds the encryption key and the private Postgres [default: ~/.local/share/memdeck]
+    #[arg(long, env = "MEMDECK_DATA_DIR", value_name = "DIR")]
+    pub data_dir: Option<PathBuf>,
+
+    /// A Postgres server to use in place of the private one. DATABASE_URL is honoured too
+    #[arg(long, env = "MEMDECK_DATABASE_URL", hide_env_values = true, value_name = "URL")]
+    database_url: Option<Secret>,
+
+    /// Start nodes, buckets and traffic to look at, apart from any real data
+    #[arg(long, env = "MEMDECK_DEMO", value_parser = BoolishValueParser::new())]
+    pub demo: bool,
+
+    /// How long the charts' history is kept
+    #[arg(long, env = "MEMDECK_HISTORY_DAYS", default_value_t = 30, value_name = "DAYS")]
+    #[arg(value_parser = value_parser!(u32).range(1..=400))]
+    pub history_days: u32,
+
+    /// Threads that serve memcached clients
+    #[arg(long, env = "MEMDECK_GATEWAY_THREADS", default_value = "1")]
+    #[arg(value_name = "N", value_parser = threads)]
+    pub gateway_threads: NonZeroUsize,
+
+    /// A PEM certificate chain that lets memcached clients use TLS. Read again when it changes
+    #[arg(long, env = "MEMDECK_GATEWAY_TLS_CERT", value_name = "FILE")]
+    #[arg(requires = "gateway_tls_key")]
+    pub gateway_tls_cert: Option<PathBuf>,
+
+    /// That certificate's private key, in PEM
+    #[arg(long, env = "MEMDECK_GATEWAY_TLS_KEY", value_name = "FILE")]
+    #[arg(requires = "gateway_tls_cert")]
+    pub gateway_tls_key: Option<PathBuf>,
+
+    /// Refuse memcached clients that do not use TLS
+    #[arg(long, env = "MEMDECK_GATEWAY_TLS_REQUIRED", value_parser = BoolishValueParser::new())]
+    pub gateway_tls_required: bool,
+
+    #[command(flatten)]
+    pub limits: LimitArguments,
+}
+
+impl ServeArguments {
+    pub fn database_url(&self) -> Result<Option<Secret>> {
+        match self.database_url.clone().filter(|url| !url.expose().is_empty()) {
+            Some(url) => Ok(Some(url)),
+            None => secret_variable("DATABASE_URL"),
+        }
+    }
+}
+
+#[derive(Args)]
+pub struct GatewayArguments {
+    /// The console's address, such as https://memdeck.example.com
+    #[arg(long, env = "MEMDECK_CONSOLE", hide_env_values = true, value_name = "URL")]
+    pub console: String,
+
+    /// PEM certificates to trust for the console, in place of the system's
+    #[arg(long, env = "MEMDECK_CONSOLE_CA", value_name = "FILE")]
+    pub console_ca: Option<PathBuf>,
+
+    /// The shared port. Bucket ports open on the same IP address. Port 0 picks a free one
+    #[arg(long, env = "MEMDECK_LISTEN", default_value = "127.0.0.1:11212")]
+    #[arg(value_name = "ADDRESS", value_parser = address)]
+    pub listen: SocketAddr,
+
+    /// Holds the gateway's id and its last snapshot [default: ~/.local/share/memdeck]
+    #[arg(long, env = "MEMDECK_DATA_DIR", value_name = "DIR")]
+    pub data_dir: Option<PathBuf>,
+
+    /// What the console calls this gateway [default: the host name]
+    #[arg(long, env = "MEMDECK_NAME")]
+    pub name: Option<memdeck_model::names::Label>,
+
+    /// Threads that serve memcached clients
+    #[arg(long, env = "MEMDECK_THREADS", default_value = "1")]
+    #[arg(value_name = "N", value_parser = threads)]
+    pub threads: NonZeroUsize,
+
+    /// A PEM certificate chain that lets memcached clients use TLS. Read again when it changes
+    #[arg(long, env = "MEMDECK_TLS_CERT", value_name = "FILE", requires = "tls_key")]
+    pub tls_cert: Option<PathBuf>,
+
+    /// That certificate's private key, in PEM
+    #[arg(long, env = "MEMDECK_TLS_KEY", value_name = "FILE", requires = "tls_cert")]
+    pub tls_key: Option<PathBuf>,
+
+    /// Refuse memcached clients that do not use TLS
+    #[arg(long, env = "MEMDECK_TLS_REQUIRED", value_parser = BoolishValueParser::new())]
+    pub tls_required: bool,
+
+    #[command(flatten)]
+    pub limits: LimitArguments,
+}
+
+/// The gateway's bounds, the same for both commands.
+#[derive(Args)]
+#[command(next_help_heading = "Gateway limits")]
+pub struct LimitArguments {
+    /// Open client connections, on all ports together
+    #[arg(long, env = "MEMDECK_MAX_CONNECTIONS", value_name = "N")]
+    #[arg(default_value_t = Limits::default().max_connections as u32)]
+    #[arg(value_parser = value_parser!(u32).range(1..))]
+    max_connections: u32,
+
+    /// The largest value that is passed on to a node
+    #[arg(long, env = "MEMDECK_MAX_VALUE_MB", value_name = "MB")]
+    #[arg(default_value_t = Limits::default().max_value_bytes as u64 / MB)]
+    #[arg(value_parser = value_parser!(u64).range(1..=1024))]
+    max_value_mb: u64,
+
+    /// How long a client has for its TLS handshake and its login
+    #[arg(long, env = "MEMDECK_LOGIN_TIMEOUT_MS", value_name = "MS")]
+    #[arg(default_value_t = Limits::default().login_timeout.as_millis() as u64)]
+    #[arg(value_parser = value_parser!(u64).range(10..=3_600_000))]
+    login_timeout_ms: u64,
+
+    /// How long a node may take to connect, or stay silent while it owes a reply
+    #[arg(long, env = "MEMDECK_NODE_TIMEOUT_MS", value_name = "MS")]
+    #[arg(default_value_t = Limits::default().node_timeout.as_millis() as u64)]
+    #[arg(value_parser = value_parser!(u64).range(10..=60_000))]
+    node_timeout_ms: u64,
+}
+
+impl LimitArguments {
+    pub fn limits(&self) -> Limits {
+        Limits {
+            max_connections: self.max_connections as usize,
+            max_value_bytes: (self.max_value_mb * MB) as usize,
+            login_timeout: Duration::from_millis(self.login_timeout_ms),
+            node_timeout: Duration::from_millis(self.node_timeout_ms),
+        }
+    }
+}
+
+/// The variable `name`, unless it is unset or empty.
+pub fn secret_variable(name: &str) -> Result<Option<Secret>> {
+    match env::var(name) {
+        Ok(value) => Ok((!value.is_empty()).then(|| value.into())),
+        Err(env::VarError::NotPresent) => Ok(None),
+        Err(env::VarError::NotUnicode(_)) => bail!("{name} is not UTF-8 text"),
+    }
+}
+
+/// A name with both kinds of address, such as `localhost`, stands for its IPv4 one.
+fn address(text: &str) -> Result<SocketAddr, &'static str> {
+    (text.to_socket_addrs().ok())
+        .and_then(|addresses| addresses.min_by_key(SocketAddr::is_ipv6))
+        .ok_or("write an address and a port, such as 127.0.0.1:8080, 0.0.0.0:8080 or [::1]:8080")
+}
+
+fn threads(text: &str) -> Result<NonZeroUsize, String> {
+    (text.parse::<NonZeroUsize>().ok().filter(|threads| threads.get() <= MAX_THREADS))
+        .ok_or_else(|| format!("write a number from 1 to {MAX_THREADS}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    #[test]
+    fn every_flag_has_its_variable_and_is_in_the_manual() {
+        let manual =
+            [include_str!("../../docs/running.md"), include_str!("../../docs/gateways.md")];
+        let cli = Cli::command();
+        let commands = cli.get_subcommands().chain([&cli]);
+        for flag in commands.flat_map(|command| command.get_arguments()) {
+            let long = flag.get_long().unwrap();
+            let variable = format!("MEMDECK_{}", long.to_uppercase().replace('-', "_"));
+            assert_eq!(flag.get_env(), Some(variable.as_ref()));
+            assert!(manual.concat().contains(&format!("`--{long}")), "--{long}");
+        }
+    }
+}

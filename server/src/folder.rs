@@ -1,0 +1,82 @@
+//! The data folder: where it is, who has it, and how its files are written.
+
+use std::{
+    env,
+    fs::{self, DirBuilder, File, TryLockError},
+    io::{ErrorKind, Write},
+    os::unix::fs::{DirBuilderExt, OpenOptionsExt},
+    path::{Path, PathBuf},
+    thread,
+    time::Duration,
+};
+
+use anyhow::{Context, Result, bail};
+
+/// A process that was killed a moment ago may still hold the lock, so it is tried for two seconds.
+const LOCK_TRIES: u32 = 40;
+const LOCK_PAUSE: Duration = Duration::from_millis(50);
+
+/// A folder that this process alone uses, until the value is dropped or the process ends.
+pub struct DataFolder {
+    path: PathBuf,
+    _lock: File,
+}
+
+impl DataFolder {
+    /// Makes and locks `chosen` or the default folder, or the folder `part` inside that.
+    pub fn claim(chosen: Option<&Path>, part: Option<&str>) -> Result<Self> {
+        let mut path = chosen.map_or_else(default_path, |path| Ok(std::path::absolute(path)?))?;
+        path.extend(part);
+        let lock = (DirBuilder::new().recursive(true).mode(0o700).create(&path))
+            .and_then(|()| private_file().open(path.join("lock")))
+            .with_context(|| format!("cannot write to the data folder {}", path.display()))?;
+        for _ in 0..LOCK_TRIES {
+            match lock.try_lock() {
+                Ok(()) => return Ok(Self { path, _lock: lock }),
+                Err(TryLockError::WouldBlock) => thread::sleep(LOCK_PAUSE),
+                Err(TryLockError::Error(error)) => bail!("cannot lock {}: {error}", path.display()),
+            }
+        }
+        bail!(
+            "another Memdeck is using {}. Stop it, or give this one its own --data-dir",
+            path.display()
+        )
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// The text of the file `name`, if there is one.
+    pub fn read(&self, name: &str) -> Result<Option<String>> {
+        let file = self.path.join(name);
+        match fs::read_to_string(&file) {
+            Ok(text) => Ok(Some(text)),
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            Err(error) => bail!("cannot read {}: {error}", file.display()),
+        }
+    }
+
+    /// Replaces the file `name` whole or not at all, readable by this user alone.
+    pub fn write(&self, name: &str, text: &str) -> Result<()> {
+        let (file, draft) = (self.path.join(name), self.path.join(format!("{name}.new")));
+        (private_file().open(&draft))
+            .and_then(|mut out| out.write_all(text.as_bytes()).and_then(|()| out.sync_all()))
+            .and_then(|()| fs::rename(&draft, &file))
+            .with_context(|| format!("cannot write {}", file.display()))
+    }
+}
+
+fn private_file() -> fs::OpenOptions {
+    let mut options = File::options();
+    options.create(true).write(true).truncate(true).mode(0o600);
+    options
+}
+
+fn default_path() -> Result<PathBuf> {
+    let shared = (env::var_os("XDG_DATA_HOME").map(PathBuf::from))
+        .filter(|path| path.is_absolute())
+        .or_else(|| Some(env::home_dir()?.join(".local/share")))
+        .context("this user has no home folder. Name a data folder with --data-dir")?;
+    Ok(shared.join("memdeck"))
+}

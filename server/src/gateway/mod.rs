@@ -1,0 +1,34 @@
+//! The two ways to run a gateway: inside the console, and alone.
+
+mod remote;
+pub mod standalone;
+
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use memdeck_gateway::TlsConfig;
+use memdeck_model::{link::GatewayIdentity, names::MAX_NAME_LENGTH};
+
+use crate::lifecycle::VERSION;
+
+/// The gateway fills in its address once it has bound one.
+fn identity(id: &str, name: Option<&str>) -> GatewayIdentity {
+    let host = nix::unistd::gethostname().unwrap_or_default();
+    let host: String = host.to_string_lossy().chars().take(MAX_NAME_LENGTH).collect();
+    GatewayIdentity {
+        id: id.to_owned(),
+        name: name.or((!host.is_empty()).then_some(&host)).unwrap_or(id).to_owned(),
+        version: VERSION.to_owned(),
+        address: String::new(),
+    }
+}
+
+fn tls(
+    certificate: &Option<PathBuf>,
+    key: &Option<PathBuf>,
+    required: bool,
+) -> Result<Option<TlsConfig>> {
+    let files = certificate.clone().zip(key.clone());
+    ensure!(files.is_some() || !required, "TLS cannot be required without a certificate and a key");
+    Ok(files.map(|(certificate, key)| TlsConfig { certificate, key, required }))
+}

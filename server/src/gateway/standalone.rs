@@ -1,0 +1,61 @@
+//! `memdeck gateway`: a gateway that follows its console over HTTP and needs no database.
+
+use anyhow::{Context, Result, ensure};
+use memdeck_gateway::{Config, Gateway};
+use memdeck_model::names::{Label, Name};
+
+use super::remote::RemoteConsole;
+use crate::{
+    cli::{GatewayArguments, secret_variable},
+    folder::DataFolder,
+    lifecycle::{self, VERSION},
+};
+
+pub fn run(arguments: GatewayArguments) -> Result<()> {
+    let token = secret_variable("MEMDECK_TOKEN")?
+        .context("set MEMDECK_TOKEN to a gateway token, from the console's Tokens page")?;
+    let console = RemoteConsole::new(&arguments.console, &token, arguments.console_ca.as_deref())?;
+    let tls = super::tls(&arguments.tls_cert, &arguments.tls_key, arguments.tls_required)?;
+    let folder = DataFolder::claim(arguments.data_dir.as_deref(), Some("gateway"))?;
+
+    let name = arguments.name.as_ref().map(Label::as_str);
+    let mut config = Config::new(arguments.listen, super::identity(&stable_id(&folder)?, name));
+    config.threads = arguments.threads;
+    config.limits = arguments.limits.limits();
+    config.snapshot_file = Some(folder.path().join("snapshot.json"));
+    config.tls = tls;
+
+    lifecycle::run(1, async |stop| {
+        let console_url = console.url().to_owned();
+        let gateway = Gateway::start(config, console)?;
+        tracing::info!(address = %gateway.address(), "listening, and waiting for a snapshot");
+        if stop.run_until_cancelled(gateway.ready()).await.is_some() {
+            lifecycle::announce(
+                &format!("Memdeck gateway {VERSION} is ready."),
+                &[
+                    ("Gateway", gateway.address().to_string()),
+                    ("Follows", console_url),
+                    ("Data", folder.path().display().to_string()),
+                ],
+            );
+            stop.cancelled().await;
+        }
+        gateway.stop().await;
+        Ok(())
+    })
+}
+
+/// The id by which the console knows this gateway again after a restart.
+fn stable_id(folder: &DataFolder) -> Result<String> {
+    let Some(stored) = folder.read("id")? else {
+        let id = format!("{:016x}", rand::random::<u64>());
+        folder.write("id", &format!("{id}\n"))?;
+        return Ok(id);
+    };
+    ensure!(
+        stored.parse::<Name>().is_ok(),
+        "{} does not hold a gateway's id. Remove it to get a new one",
+        folder.path().join("id").display()
+    );
+    Ok(stored.trim().to_owned())
+}

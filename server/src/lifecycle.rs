@@ -1,0 +1,90 @@
+//! What both commands do around their work: logging, file limits, the runtime and signals.
+
+use std::{
+    io::{self, IsTerminal, Write},
+    num::NonZeroUsize,
+    thread,
+};
+
+use anyhow::{Context, Result, anyhow};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use tokio::{
+    runtime,
+    signal::unix::{SignalKind, signal},
+};
+use tokio_util::sync::CancellationToken;
+use tracing_subscriber::EnvFilter;
+
+pub const VERSION: &str = env!("CARGO_PKG_VERSION");
+
+/// Rendering a page recurses as deep as its view. Untouched stack costs no memory.
+const STACK_BYTES: usize = 16 << 20;
+
+/// Sets up what belongs to the whole process.
+pub fn prepare(log_filter: &str) -> Result<()> {
+    // Postgres's notices, such as "relation already exists, skipping", are no news.
+    let filter = EnvFilter::try_new(format!("sqlx=warn,{log_filter}"))
+        .map_err(|error| anyhow!("--log is not a filter: {error}"))?;
+    tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_writer(io::stderr)
+        .with_ansi(io::stderr().is_terminal())
+        // Reporting that standard error is closed, to standard error, would panic.
+        .log_internal_errors(false)
+        .init();
+    // It fails only if a provider is installed already.
+    let _ = rustls::crypto::ring::default_provider().install_default();
+    raise_open_file_limit();
+    Ok(())
+}
+
+/// The usual soft limit, 1024, is less than one busy application's connections.
+fn raise_open_file_limit() {
+    let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) else { return };
+    // macOS reports no hard limit, but refuses more than its own ceiling.
+    let raised = ([hard, 10_240].into_iter().filter(|wanted| *wanted >= soft))
+        .any(|wanted| setrlimit(Resource::RLIMIT_NOFILE, wanted, hard).is_ok());
+    if !raised {
+        tracing::warn!(limit = soft, "cannot raise the limit on open files");
+    }
+}
+
+/// Runs `work` on at most `threads` threads. Its token is cancelled by SIGTERM or Ctrl-C, and a
+/// second signal ends the process at once.
+pub fn run(threads: usize, work: impl AsyncFnOnce(CancellationToken) -> Result<()>) -> Result<()> {
+    let cores = thread::available_parallelism().map_or(1, NonZeroUsize::get);
+    let runtime = runtime::Builder::new_multi_thread()
+        .worker_threads(threads.min(cores))
+        .thread_name("control")
+        .thread_stack_size(STACK_BYTES)
+        .enable_all()
+        .build()
+        .context("cannot start threads")?;
+    runtime.block_on(async {
+        let stop = CancellationToken::new();
+        let mut terminate = signal(SignalKind::terminate())?;
+        let mut interrupt = signal(SignalKind::interrupt())?;
+        let signalled = stop.clone();
+        tokio::spawn(async move {
+            loop {
+                tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+                if signalled.is_cancelled() {
+                    std::process::exit(130);
+                }
+                tracing::info!("stopping");
+                signalled.cancel();
+            }
+        });
+        work(stop).await
+    })
+}
+
+/// Prints a headline and labelled lines for the person who started Memdeck, apart from the log.
+pub fn announce(headline: &str, lines: &[(&str, String)]) {
+    let body: String = lines
+        .iter()
+        .map(|(label, text)| format!("  {:<9} {text}\n", format!("{label}:")))
+        .collect();
+    // Nobody may be reading, and that is no reason to stop serving.
+    let _ = io::stdout().write_all(format!("{headline}\n{body}\n").as_bytes());
+}
