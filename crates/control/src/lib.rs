@@ -1,1 +1,135 @@
-//! Memdeck.
+//! Memdeck's control plane: the Postgres store, authorization, node administration and workers.
+//!
+//! Pages and REST handlers are two thin doors to the methods of [`Control`]. Each method takes
+//! the acting user, authorizes, validates, and writes its change and its event in one transaction.
+
+mod access;
+mod analytics;
+mod buckets;
+mod clusters;
+mod events;
+mod gateways;
+mod nodes;
+mod operations;
+mod ports;
+mod routing;
+mod store;
+mod tenants;
+mod vault;
+mod workers;
+
+use std::{net::SocketAddr, path::PathBuf, sync::Arc};
+
+use memdeck_model::{names::Secret, problem::Problem};
+use sqlx::PgPool;
+use tokio::sync::watch;
+
+pub use access::{Actor, LOGIN_LIFETIME};
+pub use gateways::EMBEDDED_GATEWAY;
+pub use sqlx::postgres::PgConnectOptions as DatabaseOptions;
+
+/// What every method of [`Control`] returns.
+pub type Result<T, E = Problem> = std::result::Result<T, E>;
+
+/// How to start a control plane.
+pub struct Settings {
+    pub database: DatabaseOptions,
+    /// The key that encrypts nodes' logins. It is made if missing.
+    pub key_file: PathBuf,
+    /// The embedded gateway's shared port.
+    pub gateway_address: SocketAddr,
+    /// How long samples by the minute are kept.
+    pub history_days: u32,
+    /// Creates the user `admin` if there is no user.
+    pub admin_password: Option<Secret>,
+    /// An admin API token. It replaces the one that was given this way before.
+    pub admin_token: Option<Secret>,
+}
+
+/// Why a control plane could not start.
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    #[error("cannot connect to Postgres: {0}")]
+    Connect(sqlx::Error),
+    #[error(
+        "this database was upgraded by a newer Memdeck (migration {0}); run that version or a later one"
+    )]
+    NewerDatabase(i64),
+    #[error("cannot migrate the database: {0}")]
+    Migrate(sqlx::migrate::MigrateError),
+    #[error("cannot use the key file {}: {cause}", path.display())]
+    KeyFile { path: PathBuf, cause: std::io::Error },
+    #[error(transparent)]
+    Problem(#[from] Problem),
+}
+
+/// A cheap handle on the control plane.
+#[derive(Clone)]
+pub struct Control(Arc<Shared>);
+
+struct Shared {
+    pool: PgPool,
+    vault: vault::Vault,
+    hub: gateways::Hub,
+    door: access::Door,
+    collector: analytics::Collector,
+    /// Held from a node's probe to its insertion, so that one server is not added twice at once.
+    admission: tokio::sync::Mutex<()>,
+    changes: watch::Sender<()>,
+    gateway_address: SocketAddr,
+    history_days: u32,
+}
+
+impl Control {
+    /// Connects, migrates and loads the routing. Nothing runs until [`Self::run_workers`].
+    pub async fn open(settings: Settings) -> Result<Self, OpenError> {
+        let vault = vault::Vault::open(&settings.key_file)
+            .map_err(|cause| OpenError::KeyFile { path: settings.key_file.clone(), cause })?;
+        let control = Self(Arc::new(Shared {
+            pool: store::connect(settings.database).await?,
+            vault,
+            hub: gateways::Hub::default(),
+            door: access::Door::default(),
+            collector: analytics::Collector::default(),
+            admission: tokio::sync::Mutex::default(),
+            changes: watch::Sender::new(()),
+            gateway_address: settings.gateway_address,
+            history_days: settings.history_days,
+        }));
+        control.recall_gateways().await?;
+        control.refresh_snapshot().await?;
+        if let Some(password) = &settings.admin_password {
+            control.seed_admin(password).await?;
+        }
+        if let Some(token) = &settings.admin_token {
+            control.seed_token(token).await?;
+        }
+        Ok(control)
+    }
+
+    /// Closes the connections to Postgres.
+    pub async fn close(&self) {
+        // A hung Postgres must not hold up a shutdown.
+        let _ = tokio::time::timeout(store::CONNECT_WAIT, self.0.pool.close()).await;
+    }
+
+    /// Whether Postgres answers.
+    pub async fn is_ready(&self) -> bool {
+        let ping = sqlx::query("select 1").execute(&self.0.pool);
+        matches!(tokio::time::timeout(store::CONNECT_WAIT, ping).await, Ok(Ok(_)))
+    }
+
+    /// The embedded gateway's shared port.
+    pub fn gateway_address(&self) -> SocketAddr {
+        self.0.gateway_address
+    }
+
+    /// Fires once a second, just after that second's samples are stored, and after any change.
+    pub fn changes(&self) -> watch::Receiver<()> {
+        self.0.changes.subscribe()
+    }
+
+    fn announce(&self) {
+        self.0.changes.send_replace(());
+    }
+}

@@ -1,0 +1,64 @@
+//! Argon2id, one hash at a time, off the async threads.
+
+use std::{sync::Arc, time::Duration};
+
+use argon2::{
+    Argon2, Params,
+    password_hash::{PasswordHasher, PasswordVerifier, phc::PasswordHash},
+};
+use memdeck_model::{
+    names::Secret,
+    problem::{Problem, ProblemKind},
+};
+use tokio::sync::Mutex;
+
+use crate::{Result, store::internal};
+
+/// Above OWASP's 19 MiB, and above the 32 MiB up to which glibc would keep the freed block.
+const MEMORY_KIB: u32 = 33 * 1024;
+const PASSES: u32 = 2;
+const QUEUE_WAIT: Duration = Duration::from_secs(10);
+
+#[derive(Default)]
+pub(super) struct Hasher {
+    turn: Arc<Mutex<()>>,
+}
+
+impl Hasher {
+    pub async fn hash(&self, password: &Secret) -> Result<String> {
+        let password = password.clone();
+        self.run(move || {
+            let argon2 = Argon2::from(Params::new(MEMORY_KIB, PASSES, 1, None).map_err(internal)?);
+            Ok(argon2.hash_password(password.expose().as_bytes()).map_err(internal)?.to_string())
+        })
+        .await
+    }
+
+    /// Without a `stored` hash it does the same work, so that time tells no one who is a user.
+    pub async fn verify(&self, password: &Secret, stored: Option<String>) -> Result<bool> {
+        let Some(stored) = stored else {
+            return self.hash(password).await.map(|_| false);
+        };
+        let password = password.clone();
+        self.run(move || {
+            let stored = PasswordHash::new(&stored).map_err(internal)?;
+            Ok(Argon2::default().verify_password(password.expose().as_bytes(), &stored).is_ok())
+        })
+        .await
+    }
+
+    async fn run<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let turn =
+            tokio::time::timeout(QUEUE_WAIT, Arc::clone(&self.turn).lock_owned()).await.map_err(
+                |_| Problem::new(ProblemKind::Throttled, "Too many logins at once. Try again."),
+            )?;
+        let in_turn = move || {
+            let _turn = turn;
+            work()
+        };
+        tokio::task::spawn_blocking(in_turn).await.map_err(internal)?
+    }
+}

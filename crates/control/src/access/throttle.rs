@@ -1,0 +1,120 @@
+//! Limits failed logins, for each source address and for each user name.
+//!
+//! An attempt counts from its start, so a burst cannot outrun the limit, and is given back if it
+//! succeeds. The general rate limiters cannot give one back.
+
+use std::{
+    collections::HashMap,
+    net::{IpAddr, Ipv6Addr},
+    sync::{Mutex, PoisonError},
+    time::{Duration, Instant},
+};
+
+use memdeck_model::{
+    names::MAX_NAME_LENGTH,
+    problem::{Problem, ProblemKind},
+};
+
+use crate::Result;
+
+const WINDOW: Duration = Duration::from_secs(60);
+const FAILURES_PER_SOURCE: u32 = 10;
+/// Higher, so that one source cannot lock a user out.
+const FAILURES_PER_USER: u32 = 50;
+const MAX_TRACKED: usize = 20_000;
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+enum Key {
+    Source(IpAddr),
+    User(String),
+}
+
+struct Failures {
+    since: Instant,
+    count: u32,
+}
+
+#[derive(Default)]
+pub(super) struct Throttle {
+    failures: Mutex<HashMap<Key, Failures>>,
+}
+
+fn keys(source: IpAddr, user: &str) -> [(Key, u32); 2] {
+    let source = match source.to_canonical() {
+        // One subscriber has a whole /64.
+        IpAddr::V6(ip) => Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64).into(),
+        v4 => v4,
+    };
+    let user: String = user.chars().take(MAX_NAME_LENGTH).collect();
+    [(Key::Source(source), FAILURES_PER_SOURCE), (Key::User(user), FAILURES_PER_USER)]
+}
+
+impl Throttle {
+    /// Counts an attempt as failed, or refuses it.
+    pub fn attempt(&self, source: IpAddr, user: &str, now: Instant) -> Result<()> {
+        let mut failures = self.failures.lock().unwrap_or_else(PoisonError::into_inner);
+        failures.retain(|_, entry| now < entry.since + WINDOW);
+        let keys = keys(source, user);
+        let blocked_since = (keys.iter())
+            .filter_map(|(key, most)| failures.get(key).filter(|entry| entry.count >= *most))
+            .map(|entry| entry.since)
+            .max()
+            .or((failures.len() >= MAX_TRACKED).then_some(now));
+        if let Some(since) = blocked_since {
+            let seconds = (since + WINDOW - now).as_secs().max(1);
+            let message = format!("Too many failed attempts. Try again in {seconds} s.");
+            return Err(Problem::new(ProblemKind::Throttled, message));
+        }
+        for (key, _) in keys {
+            failures.entry(key).or_insert(Failures { since: now, count: 0 }).count += 1;
+        }
+        Ok(())
+    }
+
+    /// Takes back an attempt that was not a wrong guess.
+    pub fn forgive(&self, source: IpAddr, user: &str) {
+        let mut failures = self.failures.lock().unwrap_or_else(PoisonError::into_inner);
+        for (key, _) in keys(source, user) {
+            failures.entry(key).and_modify(|entry| entry.count = entry.count.saturating_sub(1));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn source(n: u8) -> IpAddr {
+        [127, 0, 0, n].into()
+    }
+
+    #[test]
+    fn a_source_is_held_off_for_a_minute_and_others_are_not() {
+        let (throttle, now) = (Throttle::default(), Instant::now());
+        for _ in 0..10 {
+            throttle.attempt(source(1), "admin", now).unwrap();
+        }
+        assert_eq!(
+            throttle.attempt(source(1), "other", now).unwrap_err().kind,
+            ProblemKind::Throttled
+        );
+        assert_eq!(throttle.attempt(source(2), "admin", now), Ok(()));
+        assert_eq!(throttle.attempt(source(1), "admin", now + WINDOW), Ok(()));
+    }
+
+    #[test]
+    fn many_sources_cannot_guess_one_user_without_end() {
+        let (throttle, now) = (Throttle::default(), Instant::now());
+        let allowed = (1..=200).filter(|n| throttle.attempt(source(*n), "admin", now).is_ok());
+        assert_eq!(allowed.count(), 50);
+    }
+
+    #[test]
+    fn right_passwords_are_never_throttled() {
+        let (throttle, now) = (Throttle::default(), Instant::now());
+        for _ in 0..100 {
+            assert_eq!(throttle.attempt(source(1), "admin", now), Ok(()));
+            throttle.forgive(source(1), "admin");
+        }
+    }
+}

@@ -1,0 +1,189 @@
+//! Reads `stats` from every node once a second. Each node has a task and a connection of its own,
+//! so a hung one delays no other. None of it waits for Postgres.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::Duration,
+};
+
+use chrono::Utc;
+use memdeck_model::{
+    names::{ClusterId, NodeId},
+    nodes::NodeSetting,
+    routing::NodeEndpoint,
+};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::samples::{Backlog, Sample};
+use crate::{
+    Control,
+    nodes::{
+        admin::{Admin, NodeError, within},
+        stats::Reading,
+    },
+    workers::next_second,
+};
+
+/// For connecting, and again for answering.
+const READ_WAIT: Duration = Duration::from_millis(900);
+/// What a late reading counted is spread over up to this many seconds. A longer silence is a gap.
+const MAX_SPREAD_SECONDS: i64 = 5;
+
+/// A node's last answer.
+#[derive(Clone)]
+pub(crate) struct Answer {
+    pub reading: Reading,
+    pub settings: Arc<Option<Vec<NodeSetting>>>,
+}
+
+/// What the collector knows of a node.
+#[derive(Clone, Default)]
+pub(crate) struct Sighting {
+    pub answer: Option<Answer>,
+    /// Failed readings since that answer, and the last one's cause.
+    pub failures: u32,
+    pub problem: String,
+}
+
+/// A reading, and the Unix second at whose start it counts as taken.
+struct Baseline {
+    second: i64,
+    reading: Reading,
+}
+
+#[derive(Default)]
+struct State {
+    sightings: HashMap<NodeId, Sighting>,
+    baselines: HashMap<NodeId, Baseline>,
+}
+
+#[derive(Default)]
+pub(crate) struct Collector {
+    state: Mutex<State>,
+    pub(super) backlog: Backlog,
+}
+
+impl Collector {
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn sighting(&self, node: NodeId) -> Option<Sighting> {
+        self.state().sightings.get(&node).cloned()
+    }
+
+    /// Counts a new node's traffic from `reading` on.
+    pub fn start_from(&self, node: NodeId, reading: Reading) {
+        let answer = Some(Answer { reading: reading.clone(), settings: Arc::default() });
+        let mut state = self.state();
+        state.sightings.insert(node, Sighting { answer, ..Sighting::default() });
+        state.baselines.insert(node, Baseline { second: Utc::now().timestamp(), reading });
+    }
+
+    /// Shows a limit that the node has just accepted, ahead of the next reading.
+    pub fn note_memory_limit(&self, node: NodeId, bytes: u64) {
+        if let Some(answer) =
+            self.state().sightings.get_mut(&node).and_then(|seen| seen.answer.as_mut())
+        {
+            answer.reading.facts.limit_bytes = Some(bytes);
+        }
+    }
+
+    fn record(
+        &self,
+        cluster: ClusterId,
+        node: NodeId,
+        second: i64,
+        outcome: Result<Answer, NodeError>,
+    ) {
+        let mut state = self.state();
+        let seen = state.sightings.entry(node).or_default();
+        let answer = match outcome {
+            Ok(answer) => answer,
+            Err(error) => {
+                seen.failures = seen.failures.saturating_add(1);
+                seen.problem = error.to_string();
+                return;
+            }
+        };
+        let reading = answer.reading.clone();
+        *seen = Sighting { answer: Some(answer), ..Sighting::default() };
+        if let Some(before) = state.baselines.get(&node) {
+            match (second - before.second, reading.events_since(&before.reading)) {
+                (0, _) => return,
+                (1..=MAX_SPREAD_SECONDS, Some(events)) => {
+                    self.backlog.extend(Sample::spread(
+                        cluster,
+                        node,
+                        before.second..second,
+                        events,
+                        &reading.facts,
+                    ));
+                }
+                _ => {}
+            }
+        }
+        state.baselines.insert(node, Baseline { second, reading });
+    }
+}
+
+impl Control {
+    /// Keeps one reading task for each node of the newest snapshot. Never returns.
+    pub(crate) async fn collect(&self) {
+        let mut tasks: HashMap<NodeId, AbortOnDropHandle<()>> = HashMap::new();
+        loop {
+            let snapshot = self.0.hub.snapshot();
+            let mut gone = std::mem::take(&mut tasks);
+            for cluster in &snapshot.clusters {
+                for node in &cluster.nodes {
+                    let task = gone.remove(&node.id).unwrap_or_else(|| {
+                        let watch =
+                            self.clone().watch_node(cluster.id, node.id, node.endpoint.clone());
+                        AbortOnDropHandle::new(tokio::spawn(watch))
+                    });
+                    tasks.insert(node.id, task);
+                }
+            }
+            for (node, _) in gone {
+                let mut state = self.0.collector.state();
+                state.sightings.remove(&node);
+                state.baselines.remove(&node);
+            }
+            self.0.hub.await_newer_than(snapshot.version).await;
+        }
+    }
+
+    async fn watch_node(self, cluster: ClusterId, node: NodeId, endpoint: NodeEndpoint) {
+        let mut link: Option<(Admin, Answer)> = None;
+        let mut second = Utc::now().timestamp();
+        loop {
+            let outcome =
+                read(link.take(), &endpoint).await.map(|fresh| link.insert(fresh).1.clone());
+            self.0.collector.record(cluster, node, second, outcome);
+            second = next_second(Duration::ZERO).await;
+        }
+    }
+}
+
+/// Takes a reading on `link`, or on a new connection, for which the name is resolved again.
+async fn read(
+    link: Option<(Admin, Answer)>,
+    endpoint: &NodeEndpoint,
+) -> Result<(Admin, Answer), NodeError> {
+    let (mut admin, last) = match link {
+        Some((admin, last)) => (admin, Some(last)),
+        None => (Admin::connect(endpoint, READ_WAIT).await?, None),
+    };
+    let questions = async {
+        let reading = admin.stats().await?;
+        let settings =
+            match last.filter(|last| last.reading.lasting_facts() == reading.lasting_facts()) {
+                Some(last) => last.settings,
+                None => Arc::new(admin.settings().await?),
+            };
+        Ok(Answer { reading, settings })
+    };
+    let answer = within(READ_WAIT, questions).await?;
+    Ok((admin, answer))
+}

@@ -1,0 +1,149 @@
+//! Flushing. A flush is a new token: no node is told, whatever the bucket holds.
+
+use chrono::{TimeDelta, Utc};
+use memdeck_model::{gateways::Applied, link::FlushRequest, problem::Problem, routing::TOKEN_BITS};
+use sqlx::PgConnection;
+
+use super::{entry, find};
+use crate::{Actor, Control, Result, access::Permission, events::Entry, store::OrProblem, tenants};
+
+/// Random, not counted, so that a reset database or a second Memdeck never meets old data.
+pub(super) fn new_token() -> i64 {
+    (rand::random::<u64>() >> (u64::BITS - TOKEN_BITS)) as i64
+}
+
+/// Gives each bucket a new token, and drops any flush that was still to come.
+pub(super) async fn renew_tokens(db: &mut PgConnection, buckets: &[i64]) -> Result<()> {
+    let tokens: Vec<i64> = buckets.iter().map(|_| new_token()).collect();
+    sqlx::query(
+        "with retired as (
+             insert into retired_tokens (token, cluster_id)
+             select old, cluster_id from buckets, unnest(array[token, next_token]) as old
+             where id = any($1) and old is not null on conflict do nothing
+         )
+         update buckets set token = new.token, next_token = null, flush_at = null
+         from unnest($1, $2) as new (id, token) where buckets.id = new.id",
+    )
+    .bind(buckets)
+    .bind(tokens)
+    .execute(db)
+    .await
+    .or_problem()?;
+    Ok(())
+}
+
+/// Gateways switch to a delayed flush's token by the clock. This brings the rows up to date.
+async fn settle_delayed_flushes(db: &mut PgConnection) -> Result<()> {
+    sqlx::query(
+        "with retired as (
+             insert into retired_tokens (token, cluster_id)
+             select token, cluster_id from buckets where flush_at <= $1 on conflict do nothing
+         )
+         update buckets set token = next_token, next_token = null, flush_at = null where flush_at <= $1",
+    )
+    .bind(Utc::now())
+    .execute(db)
+    .await
+    .or_problem()?;
+    Ok(())
+}
+
+impl Control {
+    pub async fn flush_bucket(&self, actor: &Actor, name: &str) -> Result<Applied> {
+        let mut change = self.change(actor).await?;
+        let bucket = find(change.db(), name).await?;
+        renew_tokens(change.db(), &[bucket.id.0]).await?;
+        change.log(entry("bucket.flushed", &bucket, format!("Flushed the bucket {name}."))).await?;
+        change.apply().await
+    }
+
+    /// Flushes all of a tenant's buckets in one step.
+    pub async fn flush_tenant(&self, actor: &Actor, name: &str) -> Result<Applied> {
+        let mut change = self.change(actor).await?;
+        tenants::find(change.db(), name).await?;
+        let buckets: Vec<i64> = sqlx::query_scalar(
+            "select b.id from buckets b join tenants t on t.id = tenant_id where t.name = $1",
+        )
+        .bind(name)
+        .fetch_all(change.db())
+        .await
+        .or_problem()?;
+        renew_tokens(change.db(), &buckets).await?;
+        change
+            .log(Entry::new(
+                "tenant.flushed",
+                name,
+                format!("Flushed every bucket of the tenant {name}."),
+            ))
+            .await?;
+        change.apply().await
+    }
+
+    /// Flushes an application's buckets, across all tenants, in one step.
+    pub async fn flush_application(&self, actor: &Actor, name: &str) -> Result<Applied> {
+        let mut change = self.change(actor).await?;
+        let buckets: Vec<i64> = sqlx::query_scalar("select id from buckets where application = $1")
+            .bind(name)
+            .fetch_all(change.db())
+            .await
+            .or_problem()?;
+        if buckets.is_empty() {
+            return Err(Problem::not_found(format!(
+                "No bucket belongs to an application named {name}."
+            )));
+        }
+        renew_tokens(change.db(), &buckets).await?;
+        let message = format!("Flushed every bucket of the application {name}.");
+        change.log(Entry::new("application.flushed", name, message)).await?;
+        change.apply().await
+    }
+
+    /// A client's `flush_all`, passed on by its gateway.
+    pub async fn flush_for_gateway(&self, actor: &Actor, request: FlushRequest) -> Result<()> {
+        actor.require(Permission::Serve)?;
+        let client = Actor::system("cache client");
+        let mut change = self.change(&client).await?;
+        let FlushRequest { bucket: id, delay_seconds } = request;
+        let name: Option<String> = sqlx::query_scalar("select name from buckets where id = $1")
+            .bind(id.0)
+            .fetch_optional(change.db())
+            .await
+            .or_problem()?;
+        let name = name.ok_or_else(|| Problem::not_found(format!("There is no bucket {id}.")))?;
+        let bucket = find(change.db(), &name).await?;
+        let message = if delay_seconds == 0 {
+            renew_tokens(change.db(), &[id.0]).await?;
+            format!("Flushed the bucket {name} with flush_all.")
+        } else {
+            settle_delayed_flushes(change.db()).await?;
+            // A token that is still to come is kept: a gateway whose clock is ahead may use it already.
+            sqlx::query("update buckets set next_token = coalesce(next_token, $2), flush_at = $3 where id = $1")
+                .bind(id.0)
+                .bind(new_token())
+                .bind(Utc::now() + TimeDelta::seconds(delay_seconds.into()))
+                .execute(change.db())
+                .await
+                .or_problem()?;
+            format!("Asked with flush_all to flush the bucket {name} in {delay_seconds} s.")
+        };
+        change.log(entry("bucket.flushed", &bucket, message)).await?;
+        change.apply().await.map(drop)
+    }
+
+    /// A worker's step: records the delayed flushes whose time has come.
+    pub(crate) async fn settle_flushes(&self) -> Result<()> {
+        let now = Utc::now();
+        let snapshot = self.0.hub.snapshot();
+        if snapshot
+            .buckets
+            .iter()
+            .filter_map(|bucket| bucket.scheduled_flush)
+            .any(|flush| flush.at <= now)
+        {
+            let mut change = self.change(&Actor::WORKER).await?;
+            settle_delayed_flushes(change.db()).await?;
+            change.publish().await?;
+        }
+        Ok(())
+    }
+}

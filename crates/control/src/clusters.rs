@@ -1,0 +1,150 @@
+//! Clusters.
+
+use memdeck_model::{
+    clusters::{Cluster, ClusterChange, NewCluster},
+    names::{ClusterId, DEFAULT_NAME, Name},
+    problem::{Problem, ProblemKind, parse_field},
+};
+use sqlx::{FromRow, PgConnection};
+
+use crate::{
+    Actor, Control, Result,
+    events::{Edits, Entry},
+    store::OrProblem,
+};
+
+#[derive(FromRow)]
+struct ClusterRow {
+    id: i64,
+    name: String,
+    discovery_port: Option<i32>,
+    nodes: i64,
+    nodes_down: i64,
+    memory_mb: i64,
+    buckets: i64,
+    allocated_mb: i64,
+}
+
+async fn select(db: &mut PgConnection, name: Option<&str>) -> Result<Vec<Cluster>> {
+    let rows: Vec<ClusterRow> = sqlx::query_as(
+        "select c.id, c.name, c.discovery_port, n.*, b.* from clusters c,
+         lateral (select count(*) as nodes, count(*) filter (where state = 'down') as nodes_down,
+                         least(coalesce(sum((facts ->> 'limit_bytes')::numeric), 0) / 1048576, 1e15)::bigint as memory_mb
+                  from nodes where cluster_id = c.id) n,
+         lateral (select count(*) as buckets, coalesce(sum(quota_mb), 0)::bigint as allocated_mb
+                  from buckets where cluster_id = c.id) b
+         where $1::text is null or c.name = $1 order by c.name <> 'default', c.name",
+    )
+    .bind(name)
+    .fetch_all(db)
+    .await
+    .or_problem()?;
+    let cluster = |row: ClusterRow| Cluster {
+        id: ClusterId(row.id),
+        name: row.name,
+        nodes: row.nodes as u32,
+        nodes_down: row.nodes_down as u32,
+        buckets: row.buckets as u32,
+        memory_mb: row.memory_mb as u64,
+        allocated_mb: row.allocated_mb as u64,
+        discovery_port: row.discovery_port.map(|port| port as u16),
+    };
+    Ok(rows.into_iter().map(cluster).collect())
+}
+
+pub(crate) async fn find(db: &mut PgConnection, name: &str) -> Result<Cluster> {
+    select(db, Some(name)).await?.pop().ok_or_else(|| missing(name))
+}
+
+/// Cheaper than [`find`], where the id is enough.
+pub(crate) async fn id_of(db: &mut PgConnection, name: &str) -> Result<ClusterId> {
+    let query = sqlx::query_scalar("select id from clusters where name = $1").bind(name);
+    query.fetch_optional(db).await.or_problem()?.map(ClusterId).ok_or_else(|| missing(name))
+}
+
+fn missing(name: &str) -> Problem {
+    Problem::not_found(format!("There is no cluster named {name}."))
+}
+
+impl Control {
+    pub async fn clusters(&self, actor: &Actor) -> Result<Vec<Cluster>> {
+        select(&mut *self.read(actor).await?, None).await
+    }
+
+    pub async fn cluster(&self, actor: &Actor, name: &str) -> Result<Cluster> {
+        find(&mut *self.read(actor).await?, name).await
+    }
+
+    pub async fn create_cluster(&self, actor: &Actor, new: NewCluster) -> Result<Cluster> {
+        let mut change = self.change(actor).await?;
+        let name: Name = parse_field("name", &new.name)?;
+        let inserted =
+            sqlx::query("insert into clusters (name) values ($1) on conflict do nothing")
+                .bind(name.as_str())
+                .execute(change.db())
+                .await
+                .or_problem()?;
+        if inserted.rows_affected() == 0 {
+            return Err(Problem::conflict("name", format!("A cluster is already named {name}.")));
+        }
+        let entry = Entry::new("cluster.created", &name, format!("Created the cluster {name}."));
+        change.log(entry.cluster(name.as_str())).await?;
+        let cluster = find(change.db(), name.as_str()).await?;
+        change.publish().await?;
+        Ok(cluster)
+    }
+
+    pub async fn change_cluster(
+        &self,
+        actor: &Actor,
+        name: &str,
+        wanted: ClusterChange,
+    ) -> Result<Cluster> {
+        let mut change = self.change(actor).await?;
+        let before = find(change.db(), name).await?;
+        let port = self
+            .claim_port(change.db(), "discovery_port", before.discovery_port, wanted.discovery_port)
+            .await?;
+        let mut edits = Edits::default();
+        edits.note_optional("discovery port", before.discovery_port, port);
+        let Some(message) = edits.sentence(&format!("the cluster {name}")) else {
+            return Ok(before);
+        };
+        sqlx::query("update clusters set discovery_port = $2 where id = $1")
+            .bind(before.id.0)
+            .bind(port.map(i32::from))
+            .execute(change.db())
+            .await
+            .or_problem()?;
+        change.log(Entry::new("cluster.changed", name, message).cluster(name)).await?;
+        change.apply().await?;
+        Ok(Cluster { discovery_port: port, ..before })
+    }
+
+    /// Deletes a cluster that has no nodes and no buckets.
+    pub async fn delete_cluster(&self, actor: &Actor, name: &str) -> Result<()> {
+        let mut change = self.change(actor).await?;
+        let Cluster { id, nodes, buckets, .. } = find(change.db(), name).await?;
+        if name == DEFAULT_NAME {
+            return Err(Problem::new(
+                ProblemKind::Conflict,
+                "The default cluster cannot be deleted.",
+            ));
+        }
+        if nodes > 0 || buckets > 0 {
+            let message = format!(
+                "{name} is not empty (nodes: {nodes}, buckets: {buckets}). Remove them first."
+            );
+            return Err(Problem::conflict("name", message));
+        }
+        sqlx::query("delete from clusters where id = $1")
+            .bind(id.0)
+            .execute(change.db())
+            .await
+            .or_problem()?;
+        change
+            .log(Entry::new("cluster.deleted", name, format!("Deleted the cluster {name}.")))
+            .await?;
+        change.apply().await.map(drop)
+    }
+}

@@ -1,0 +1,187 @@
+//! Where gateways meet the newest snapshot: who is in contact, and how far each has come.
+//! It lives in memory, so a release never waits for Postgres.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use chrono::{DateTime, Utc};
+use memdeck_model::{
+    gateways::{Applied, GatewayLoad},
+    link::{CONTACT_LIMIT, FOLLOW_WAIT, GatewayIdentity, Position, Update},
+    problem::Problem,
+    routing::Snapshot,
+};
+use tokio::{
+    sync::watch,
+    time::{Instant, timeout_at},
+};
+
+use crate::Result;
+
+/// The longest that a change waits for a gateway that keeps calling but does not acknowledge.
+const ACKNOWLEDGE_WAIT: Duration = Duration::from_secs(10);
+/// Contact runs out with no message, so waiters look again this often.
+const RECHECK: Duration = Duration::from_millis(100);
+const MAX_GATEWAYS: usize = 1000;
+
+#[derive(Clone, Default)]
+pub(crate) struct Contact {
+    pub identity: GatewayIdentity,
+    pub acknowledged: u64,
+    /// Changes wait for it until then.
+    pub awaited_until: Option<Instant>,
+    /// False for one that is only remembered from before this console started.
+    pub heard: bool,
+    pub stopped: bool,
+    pub last_contact_at: DateTime<Utc>,
+    pub problems: Vec<String>,
+    pub load: Option<GatewayLoad>,
+}
+
+impl Contact {
+    pub fn awaited(&self) -> bool {
+        self.awaited_until.is_some_and(|until| Instant::now() < until)
+    }
+}
+
+#[derive(Default)]
+struct State {
+    snapshot: Arc<Snapshot>,
+    released: u64,
+    contacts: BTreeMap<String, Contact>,
+}
+
+impl State {
+    /// The newest version that every awaited gateway has acknowledged.
+    fn acknowledged(&self) -> u64 {
+        let awaited = self.contacts.values().filter(|contact| contact.awaited());
+        awaited.map(|contact| contact.acknowledged).fold(self.snapshot.version, u64::min)
+    }
+
+    fn release(&mut self) -> bool {
+        let before = self.released;
+        self.released = before.max(self.acknowledged());
+        self.released != before
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Hub {
+    state: watch::Sender<State>,
+}
+
+impl Hub {
+    pub fn snapshot(&self) -> Arc<Snapshot> {
+        Arc::clone(&self.state.borrow().snapshot)
+    }
+
+    pub fn contacts(&self) -> Vec<Contact> {
+        self.state.borrow().contacts.values().cloned().collect()
+    }
+
+    pub fn publish(&self, snapshot: Snapshot) {
+        self.state.send_if_modified(|state| {
+            let newer = snapshot.version > state.snapshot.version;
+            if newer {
+                state.snapshot = Arc::new(snapshot);
+            }
+            newer
+        });
+    }
+
+    pub fn remember(&self, contact: Contact) {
+        self.state
+            .send_modify(|state| drop(state.contacts.insert(contact.identity.id.clone(), contact)));
+    }
+
+    pub fn forget(&self, id: &str) {
+        self.state.send_modify(|state| drop(state.contacts.remove(id)));
+    }
+
+    pub fn note_load(&self, id: &str, load: &GatewayLoad) {
+        self.state.send_if_modified(|state| {
+            if let Some(contact) = state.contacts.get_mut(id) {
+                contact.load = Some(load.clone());
+            }
+            false
+        });
+    }
+
+    /// Notes where a gateway stands, and answers when there is news for it.
+    pub async fn follow(&self, mut position: Position) -> Result<Update> {
+        if position.installation != self.snapshot().installation {
+            (position.received, position.acknowledged, position.released) = (0, 0, 0);
+        }
+        self.note(&position)?;
+        let has_news = |state: &State| {
+            state.snapshot.version > position.received || state.released > position.released
+        };
+        if !position.leaving {
+            self.wait(FOLLOW_WAIT, has_news).await;
+        }
+        let state = self.state.borrow();
+        let snapshot =
+            (state.snapshot.version > position.received).then(|| Arc::clone(&state.snapshot));
+        Ok(Update { snapshot, released: state.released })
+    }
+
+    fn note(&self, position: &Position) -> Result<()> {
+        let id = &position.gateway.id;
+        let mut full = false;
+        self.state.send_if_modified(|state| {
+            full = state.contacts.len() >= MAX_GATEWAYS && !state.contacts.contains_key(id);
+            if full {
+                return false;
+            }
+            let contact = state.contacts.entry(id.clone()).or_default();
+            let moved = contact.acknowledged != position.acknowledged || position.leaving;
+            *contact = Contact {
+                identity: position.gateway.clone(),
+                acknowledged: position.acknowledged,
+                awaited_until: (!position.leaving).then(|| Instant::now() + CONTACT_LIMIT),
+                heard: true,
+                stopped: position.leaving,
+                last_contact_at: Utc::now(),
+                problems: position.problems.clone(),
+                load: contact.load.take(),
+            };
+            moved
+        });
+        if full {
+            let message = format!(
+                "The console knows {MAX_GATEWAYS} gateways already. Forget those that are gone."
+            );
+            return Err(Problem::conflict("gateway", message));
+        }
+        Ok(())
+    }
+
+    /// Waits until every gateway in contact has acknowledged `version`, and names the others.
+    pub async fn await_acknowledgements(&self, version: u64) -> Applied {
+        self.wait(ACKNOWLEDGE_WAIT, |state| state.acknowledged() >= version).await;
+        let state = self.state.borrow();
+        let behind = state
+            .contacts
+            .values()
+            .filter(|contact| !contact.stopped && contact.acknowledged < version);
+        Applied {
+            gateways_out_of_contact: behind.map(|contact| contact.identity.name.clone()).collect(),
+        }
+    }
+
+    pub async fn await_newer_than(&self, version: u64) {
+        // The sender lives as long as `self`, so this cannot fail.
+        let _ = self.state.subscribe().wait_for(|state| state.snapshot.version > version).await;
+    }
+
+    async fn wait(&self, limit: Duration, done: impl Fn(&State) -> bool) {
+        let deadline = Instant::now() + limit;
+        let mut changes = self.state.subscribe();
+        loop {
+            self.state.send_if_modified(State::release);
+            if done(&changes.borrow_and_update()) || Instant::now() >= deadline {
+                return;
+            }
+            let _ = timeout_at(deadline.min(Instant::now() + RECHECK), changes.changed()).await;
+        }
+    }
+}

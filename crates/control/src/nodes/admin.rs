@@ -1,0 +1,129 @@
+//! A connection to one node for administrative commands. Callers bound its waits with [`within`].
+
+use std::{io, time::Duration};
+
+use memdeck_dial::{DialError, Stream};
+use memdeck_model::{nodes::NodeSetting, routing::NodeEndpoint};
+use memdeck_protocol::admin::StatsLine;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+
+use super::stats::Reading;
+
+const MAX_LINE: u64 = 4096;
+const MAX_STATS: usize = 1000;
+
+/// Why a node gave no usable answer. No message repeats what the peer sent.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum NodeError {
+    #[error(transparent)]
+    Dial(#[from] DialError),
+    #[error("It accepts connections but stays silent. It may be hung, or not be memcached.")]
+    Silent,
+    #[error(
+        "It closed the connection. If it is memcached, it may require TLS or SASL, or be out of connections."
+    )]
+    Closed,
+    #[error("That is a web server, not memcached. Check the port.")]
+    WebServer,
+    #[error("What answers there is not memcached. Check the port.")]
+    Foreign,
+    #[error("The node asks for a login. Give its user name and password.")]
+    NeedsLogin,
+    #[error("The node refused the command.")]
+    Refused,
+}
+
+impl From<io::Error> for NodeError {
+    fn from(_: io::Error) -> Self {
+        Self::Closed
+    }
+}
+
+/// Gives `work` until `limit` to finish.
+pub(crate) async fn within<T>(
+    limit: Duration,
+    work: impl Future<Output = Result<T, NodeError>>,
+) -> Result<T, NodeError> {
+    tokio::time::timeout(limit, work).await.unwrap_or(Err(NodeError::Silent))
+}
+
+pub(crate) struct Admin {
+    stream: BufReader<Box<dyn Stream>>,
+    line: Vec<u8>,
+}
+
+impl Admin {
+    pub async fn connect(endpoint: &NodeEndpoint, limit: Duration) -> Result<Self, NodeError> {
+        let stream = memdeck_dial::connect(endpoint, limit).await?;
+        Ok(Self { stream: BufReader::new(stream), line: Vec::new() })
+    }
+
+    pub async fn stats(&mut self) -> Result<Reading, NodeError> {
+        let mut reading = Reading::default();
+        self.each_stat(b"stats\r\n", |name, value| reading.take(name, value)).await?;
+        Ok(reading)
+    }
+
+    /// None if the node refuses the command, as some hosted ones do.
+    pub async fn settings(&mut self) -> Result<Option<Vec<NodeSetting>>, NodeError> {
+        let mut settings: Vec<NodeSetting> = Vec::new();
+        let keep = |name: &[u8], value: &[u8]| {
+            settings.push(NodeSetting {
+                name: super::stats::text(name),
+                value: super::stats::text(value),
+            });
+        };
+        match self.each_stat(b"stats settings\r\n", keep).await {
+            Ok(()) => Ok(Some(settings)),
+            Err(NodeError::Refused) => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    pub async fn set_memory_limit(&mut self, megabytes: u64) -> Result<(), NodeError> {
+        match self.ask(&format!("cache_memlimit {megabytes}\r\n")).await? {
+            b"OK" => Ok(()),
+            _ => Err(NodeError::Refused),
+        }
+    }
+
+    /// Sends a command whose reply is one line, and gives that line without its ending.
+    pub async fn ask(&mut self, command: &str) -> Result<&[u8], NodeError> {
+        self.send(command.as_bytes()).await?;
+        Ok(self.read_line().await?.trim_ascii_end())
+    }
+
+    async fn each_stat(
+        &mut self,
+        command: &[u8],
+        mut take: impl FnMut(&[u8], &[u8]),
+    ) -> Result<(), NodeError> {
+        self.send(command).await?;
+        for _ in 0..MAX_STATS {
+            match StatsLine::parse(self.read_line().await?) {
+                StatsLine::Stat { name, value } => take(name, value),
+                StatsLine::End => return Ok(()),
+                StatsLine::Unauthenticated => return Err(NodeError::NeedsLogin),
+                StatsLine::Refused => return Err(NodeError::Refused),
+                StatsLine::Web => return Err(NodeError::WebServer),
+                StatsLine::Foreign => break,
+            }
+        }
+        Err(NodeError::Foreign)
+    }
+
+    async fn send(&mut self, command: &[u8]) -> io::Result<()> {
+        self.stream.write_all(command).await?;
+        self.stream.flush().await
+    }
+
+    async fn read_line(&mut self) -> Result<&[u8], NodeError> {
+        self.line.clear();
+        let read = (&mut self.stream).take(MAX_LINE).read_until(b'\n', &mut self.line).await?;
+        match self.line.last() {
+            Some(b'\n') => Ok(&self.line),
+            _ if read as u64 == MAX_LINE => Err(NodeError::Foreign),
+            _ => Err(NodeError::Closed),
+        }
+    }
+}

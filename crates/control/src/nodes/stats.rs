@@ -1,0 +1,136 @@
+//! One answer to `stats`, and what happened between two of them.
+
+use memdeck_model::nodes::NodeFacts;
+
+/// The cumulative counters that are sampled, in the order of [`Reading::counters`].
+const COUNTERS: [&str; 14] = [
+    "cmd_get",
+    "get_hits",
+    "get_misses",
+    "cmd_set",
+    "incr_hits",
+    "incr_misses",
+    "decr_hits",
+    "decr_misses",
+    "cmd_touch",
+    "delete_hits",
+    "delete_misses",
+    "evictions",
+    "bytes_read",
+    "bytes_written",
+];
+
+/// The events of a sample: gets, hits, misses, sets, updates, deletes, evictions, bytes in and
+/// bytes out. None is a figure that the node does not give.
+pub(crate) type Events = [Option<u64>; 9];
+
+/// One answer to `stats`.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Reading {
+    pub facts: NodeFacts,
+    pid: Option<u64>,
+    time: Option<u64>,
+    counters: [Option<u64>; COUNTERS.len()],
+}
+
+/// A node's text, made safe to store and to show.
+pub(super) fn text(bytes: &[u8]) -> String {
+    const MAX_CHARS: usize = 200;
+    String::from_utf8_lossy(bytes).chars().filter(|c| !c.is_control()).take(MAX_CHARS).collect()
+}
+
+impl Reading {
+    pub(super) fn take(&mut self, name: &[u8], value: &[u8]) {
+        let field = match name {
+            b"version" => {
+                return self.facts.version = Some(text(value)).filter(|text| !text.is_empty());
+            }
+            b"pid" => &mut self.pid,
+            b"time" => &mut self.time,
+            b"uptime" => &mut self.facts.uptime_seconds,
+            b"threads" => &mut self.facts.threads,
+            b"limit_maxbytes" => &mut self.facts.limit_bytes,
+            b"bytes" => &mut self.facts.bytes,
+            b"curr_items" => &mut self.facts.items,
+            b"curr_connections" => &mut self.facts.connections,
+            b"max_connections" => &mut self.facts.max_connections,
+            _ => match COUNTERS.iter().position(|counter| counter.as_bytes() == name) {
+                Some(index) => &mut self.counters[index],
+                None => return,
+            },
+        };
+        *field = str::from_utf8(value).ok().and_then(|digits| digits.parse().ok());
+    }
+
+    /// The process id and start time, which change when the node restarts.
+    pub fn incarnation(&self) -> Option<String> {
+        let started = self.time?.checked_sub(self.facts.uptime_seconds?)?;
+        Some(format!("{}@{started}", self.pid?))
+    }
+
+    /// The facts that hold from one second to the next, which are the ones worth storing.
+    pub fn lasting_facts(&self) -> NodeFacts {
+        NodeFacts {
+            uptime_seconds: None,
+            bytes: None,
+            items: None,
+            connections: None,
+            ..self.facts.clone()
+        }
+    }
+
+    /// What happened since `earlier`. None after a restart or a `stats reset`, when no one knows.
+    pub fn events_since(&self, earlier: &Self) -> Option<Events> {
+        let pairs =
+            || self.counters.iter().zip(&earlier.counters).map(|(now, then)| now.zip(*then));
+        if self.incarnation() != earlier.incarnation()
+            || pairs().flatten().any(|(now, then)| now < then)
+        {
+            return None;
+        }
+        let grown: Vec<Option<u64>> =
+            pairs().map(|pair| pair.map(|(now, then)| now - then)).collect();
+        let sum = |columns: std::ops::RangeInclusive<usize>| {
+            grown[columns].iter().try_fold(0, |sum: u64, count| sum.checked_add((*count)?))
+        };
+        Some([0..=0, 1..=1, 2..=2, 3..=3, 4..=8, 9..=10, 11..=11, 12..=12, 13..=13].map(sum))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn reading(stats: &[(&str, &str)]) -> Reading {
+        let mut reading = Reading::default();
+        for (name, value) in [("pid", "7"), ("time", "1000"), ("uptime", "10")].iter().chain(stats)
+        {
+            reading.take(name.as_bytes(), value.as_bytes());
+        }
+        reading
+    }
+
+    #[test]
+    fn every_counter_lands_in_its_column() {
+        let digits: Vec<String> = (0..COUNTERS.len()).map(|bit| (1 << bit).to_string()).collect();
+        let later: Vec<_> =
+            COUNTERS.iter().zip(&digits).map(|(name, value)| (*name, value.as_str())).collect();
+        let events = reading(&later).events_since(&reading(&COUNTERS.map(|name| (name, "0"))));
+        assert_eq!(events, Some([1, 2, 4, 8, 496, 1536, 2048, 4096, 8192].map(Some)));
+    }
+
+    #[test]
+    fn a_missing_or_empty_counter_is_unknown() {
+        let earlier = reading(&[("get_hits", "5"), ("evictions", "")]);
+        let events =
+            reading(&[("get_hits", "8"), ("evictions", "")]).events_since(&earlier).unwrap();
+        assert_eq!((events[1], events[2], events[6]), (Some(3), None, None));
+    }
+
+    #[test]
+    fn a_reset_or_a_restart_gives_no_figures() {
+        let earlier = reading(&[("get_hits", "5")]);
+        assert_eq!(reading(&[("get_hits", "2")]).events_since(&earlier), None);
+        assert_eq!(reading(&[("get_hits", "900"), ("uptime", "1")]).events_since(&earlier), None);
+    }
+}

@@ -1,0 +1,153 @@
+//! The connection to Postgres, and the transaction that every change runs in.
+
+use std::time::Duration;
+
+use memdeck_model::{
+    gateways::Applied,
+    problem::{Problem, ProblemKind},
+};
+use sqlx::{
+    ConnectOptions, Connection, PgConnection, PgPool, Postgres, Transaction, migrate::MigrateError,
+    pool::PoolConnection, postgres::PgPoolOptions,
+};
+
+use crate::{
+    Actor, Control, DatabaseOptions, OpenError, Result,
+    access::Permission,
+    events::{self, Entry},
+    routing,
+};
+
+/// The longest wait for a connection, after which Postgres counts as down.
+pub(crate) const CONNECT_WAIT: Duration = Duration::from_secs(2);
+const FIRST_CONNECT_WAIT: Duration = Duration::from_secs(20);
+const MAX_CONNECTIONS: u32 = 12;
+/// No statement runs longer, and no abandoned transaction holds its locks longer. JIT compiling
+/// costs the queries here more than it saves.
+const SESSION: &str =
+    "set statement_timeout = '15s'; set idle_in_transaction_session_timeout = '15s'; set jit = off";
+
+pub(crate) async fn connect(options: DatabaseOptions) -> Result<PgPool, OpenError> {
+    let options = options.application_name("memdeck").disable_statement_logging();
+    let mut first = tokio::time::timeout(FIRST_CONNECT_WAIT, options.connect())
+        .await
+        .unwrap_or(Err(sqlx::Error::Io(std::io::ErrorKind::TimedOut.into())))
+        .map_err(OpenError::Connect)?;
+    let migrations = sqlx::migrate!("../../migrations");
+    migrations.run_direct(None, &mut first, false).await.map_err(|error| match error {
+        MigrateError::VersionMissing(version) => OpenError::NewerDatabase(version),
+        other => OpenError::Migrate(other),
+    })?;
+    first.close().await.map_err(OpenError::Connect)?;
+    Ok(PgPoolOptions::new()
+        .max_connections(MAX_CONNECTIONS)
+        .acquire_timeout(CONNECT_WAIT)
+        .after_connect(|db, _| {
+            Box::pin(async { sqlx::raw_sql(SESSION).execute(db).await.map(drop) })
+        })
+        .connect_lazy_with(options))
+}
+
+/// Turns a database error into a problem that is safe to show.
+pub(crate) trait OrProblem<T> {
+    fn or_problem(self) -> Result<T>;
+}
+
+impl<T> OrProblem<T> for Result<T, sqlx::Error> {
+    fn or_problem(self) -> Result<T> {
+        self.map_err(problem)
+    }
+}
+
+fn problem(error: sqlx::Error) -> Problem {
+    use sqlx::Error::{Database, Io, PoolClosed, PoolTimedOut, Protocol, Tls};
+    let unavailable = || {
+        let message = "Postgres is not answering, so the console can show and change nothing. \
+                       Cache traffic goes on.";
+        Problem::new(ProblemKind::Unavailable, message)
+    };
+    let code = match &error {
+        Io(_) | Tls(_) | Protocol(_) | PoolTimedOut | PoolClosed => return unavailable(),
+        Database(cause) => cause.code().unwrap_or_default().into_owned(),
+        _ => String::new(),
+    };
+    match code.get(..2) {
+        // Connection lost, out of resources, shutting down or timed out.
+        Some("08" | "53" | "57") => unavailable(),
+        _ if code == "22021" || code == "22P05" => {
+            Problem::new(ProblemKind::Invalid, "Text cannot hold a NUL character.")
+        }
+        _ => internal(error),
+    }
+}
+
+/// Logs a fault of ours, and gives a problem that reveals nothing of it.
+pub(crate) fn internal(error: impl std::fmt::Display) -> Problem {
+    tracing::error!(%error, "internal error");
+    Problem::new(ProblemKind::Internal, "Memdeck failed; its log has the cause.")
+}
+
+/// A transaction that changes the configuration. Only one is open at a time, so what it has
+/// checked, such as a quota's room, still holds when it commits.
+pub(crate) struct Change<'a> {
+    control: &'a Control,
+    actor: &'a Actor,
+    transaction: Transaction<'static, Postgres>,
+}
+
+impl Control {
+    /// Authorizes `actor` to look, and gives a connection.
+    pub(crate) async fn read(&self, actor: &Actor) -> Result<PoolConnection<Postgres>> {
+        actor.require(Permission::View)?;
+        self.0.pool.acquire().await.or_problem()
+    }
+
+    /// Authorizes `actor` to manage, and begins a change.
+    pub(crate) async fn change<'a>(&'a self, actor: &'a Actor) -> Result<Change<'a>> {
+        actor.require(Permission::Manage)?;
+        let mut transaction = self.0.pool.begin().await.or_problem()?;
+        sqlx::query("select from installation for update")
+            .execute(&mut *transaction)
+            .await
+            .or_problem()?;
+        Ok(Change { control: self, actor, transaction })
+    }
+}
+
+impl Change<'_> {
+    pub fn db(&mut self) -> &mut PgConnection {
+        &mut self.transaction
+    }
+
+    pub async fn log(&mut self, entry: Entry) -> Result<()> {
+        events::record(&mut self.transaction, self.actor.logged_name(), entry).await
+    }
+
+    /// Commits a change that gateways need not know of.
+    pub async fn commit(self) -> Result<()> {
+        self.transaction.commit().await.or_problem()?;
+        self.control.announce();
+        Ok(())
+    }
+
+    /// Commits, publishes the new snapshot, and returns its version.
+    pub async fn publish(mut self) -> Result<u64> {
+        sqlx::query("update installation set snapshot_version = snapshot_version + 1")
+            .execute(self.db())
+            .await
+            .or_problem()?;
+        let control = self.control;
+        let snapshot = routing::load(self.db(), &control.0.vault).await?;
+        let version = snapshot.version;
+        self.commit().await?;
+        control.0.hub.publish(snapshot);
+        Ok(version)
+    }
+
+    /// Publishes, and waits until every gateway in contact has acknowledged.
+    pub async fn apply(self) -> Result<Applied> {
+        let control = self.control;
+        let version = self.publish().await?;
+        Ok(control.0.hub.await_acknowledgements(version).await)
+    }
+}

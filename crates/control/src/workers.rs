@@ -1,0 +1,112 @@
+//! Runs the workers. Each wakes on a timer, reads the present state and takes the next idempotent
+//! step, so the next tick is the retry.
+
+use std::time::Duration;
+
+use chrono::Utc;
+use memdeck_model::problem::ProblemKind;
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    Control, Result,
+    analytics::SECONDS_KEPT,
+    store::{CONNECT_WAIT, OrProblem},
+};
+
+/// Nodes are read as each second begins. By this far into it, the healthy ones have answered.
+const AFTER_READINGS: Duration = Duration::from_millis(120);
+const STEP_LIMIT: Duration = Duration::from_secs(30);
+const DAY: Duration = Duration::from_secs(24 * 3600);
+/// How long events, finished operations and retired tokens are kept.
+const LOG_KEPT: Duration = Duration::from_secs(400 * 24 * 3600);
+
+/// Sleeps until `offset` into the next second of the wall clock, and returns that Unix second.
+pub(crate) async fn next_second(offset: Duration) -> i64 {
+    let into_second = Duration::from_nanos(Utc::now().timestamp_subsec_nanos().into());
+    sleep(Duration::from_secs(1).saturating_sub(into_second) + offset).await;
+    (Utc::now() + Duration::from_millis(10)).timestamp()
+}
+
+/// Runs `step` after each `pause`, for ever. A lasting failure is logged once.
+async fn repeat<P: Future, S: Future<Output = Result<()>>>(
+    name: &str,
+    pause: impl Fn() -> P,
+    step: impl Fn() -> S,
+) {
+    let mut failing = false;
+    loop {
+        pause().await;
+        let failure = match timeout(STEP_LIMIT, step()).await {
+            Ok(Ok(())) => None,
+            // Its subject was deleted meanwhile.
+            Ok(Err(problem)) if problem.kind == ProblemKind::NotFound => None,
+            Ok(Err(problem)) => Some(problem.message),
+            Err(_) => Some("It timed out.".to_owned()),
+        };
+        match &failure {
+            Some(cause) if !failing => tracing::warn!(worker = name, cause, "paused"),
+            None if failing => tracing::info!(worker = name, "resumed"),
+            _ => {}
+        }
+        failing = failure.is_some();
+    }
+}
+
+impl Control {
+    /// Runs the workers until `stop`, and then stores what they still hold.
+    pub async fn run_workers(&self, stop: CancellationToken) {
+        let each_second = || next_second(AFTER_READINGS);
+        let workers = async {
+            tokio::join!(
+                self.collect(),
+                repeat("samples", each_second, || self.store_and_announce()),
+                repeat("health", || sleep(Duration::from_millis(500)), || self.check_health()),
+                repeat("snapshot", each_second, || self.refresh_snapshot()),
+                repeat("flushes", each_second, || self.settle_flushes()),
+                repeat("gateways", each_second, || self.save_gateways()),
+                repeat("retention", || sleep(Duration::from_secs(60)), || self.drop_expired()),
+            )
+        };
+        stop.run_until_cancelled(workers).await;
+        let _ = timeout(CONNECT_WAIT, async {
+            tokio::join!(self.store_samples(), self.save_gateways())
+        })
+        .await;
+    }
+
+    async fn store_and_announce(&self) -> Result<()> {
+        let stored = self.store_samples().await;
+        self.announce();
+        stored
+    }
+
+    /// A worker's step: deletes what is past its time.
+    pub async fn drop_expired(&self) -> Result<()> {
+        /// Rows to a statement, so that none runs long.
+        const BATCH: u64 = 20_000;
+        let history = DAY * self.0.history_days;
+        for (table, condition, kept) in [
+            ("node_samples", "step = 1 and at", SECONDS_KEPT),
+            ("node_samples", "step = 60 and at", history),
+            ("bucket_samples", "step = 1 and at", SECONDS_KEPT),
+            ("bucket_samples", "step = 60 and at", history),
+            ("reported_seconds", "step = 1 and at", SECONDS_KEPT),
+            ("reported_seconds", "step = 60 and at", history),
+            ("gateway_runs", "reported_at", history),
+            ("logins", "expires_at", Duration::ZERO),
+            ("events", "at", LOG_KEPT),
+            ("operations", "finished_at", LOG_KEPT),
+            ("retired_tokens", "retired_at", LOG_KEPT),
+        ] {
+            let sql = format!(
+                "delete from {table} where ctid = any (array(
+                     select ctid from {table} where {condition} < now() - $1 limit {BATCH}))"
+            );
+            let delete =
+                || sqlx::query(sqlx::AssertSqlSafe(sql.as_str())).bind(kept).execute(&self.0.pool);
+            while delete().await.or_problem()?.rows_affected() == BATCH {}
+        }
+        Ok(())
+    }
+}
