@@ -1,0 +1,247 @@
+#!/usr/bin/env bash
+# Runs, tests, builds and measures Memdeck, and first installs what that needs.
+set -euo pipefail
+cd "$(dirname "${BASH_SOURCE[0]}")"
+
+usage() {
+  cat <<'TEXT'
+Usage: ./x COMMAND
+
+  run [FLAGS]    Build Memdeck and start its demo. FLAGS go to `memdeck serve`.
+  test           Run the linters, the Rust tests and the browser tests.
+  lint           Run the linters alone.
+  build          Build target/release/memdeck.
+  bench [NAME]   Measure the release build. `./x bench --help` lists the names.
+TEXT
+}
+
+readonly WASM=wasm32-unknown-unknown
+readonly OLDEST_NODE=20
+readonly TARGET=${CARGO_TARGET_DIR:-$PWD/target}
+OLDEST_RUST=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
+readonly OLDEST_RUST
+export PATH="$TARGET/tools/node_modules/.bin:$PATH:/usr/sbin:/sbin"
+has_apt_lists=false
+
+say() { printf '==> %s\n' "$*" >&2; }
+fail() { printf 'x: %s\n' "$*" >&2; exit 1; }
+has() { command -v "$1" >/dev/null; }
+
+# ---- System packages -----------------------------------------------------------------------------
+
+# Whether what the Debian package $1 provides is here, however it was installed.
+provided() {
+  case $1 in
+    build-essential) has cc && has c++ ;;
+    ca-certificates) ! has apt-get || [[ -s /etc/ssl/certs/ca-certificates.crt ]] ;;
+    chromium) has_chromium ;;
+    default-jdk-headless) has javac ;;
+    libmemcached-tools) has memccapable ;;
+    libsasl2-modules) ! has dpkg || dpkg -s "$1" ;;
+    libspymemcached-java) [[ -e /usr/share/java/spymemcached.jar ]] ;;
+    nodejs) has node ;;
+    php-cli) has php ;;
+    php-memcached) php --ri memcached ;;
+    postgresql) has initdb || compgen -G '/usr/lib/postgresql/*/bin/initdb' ||
+      compgen -G '/usr/pgsql-*/bin/initdb' || compgen -G '/opt/homebrew/opt/postgresql*/bin/initdb' ;;
+    postgresql-client) has psql ;;
+    python3-pymemcache) /usr/bin/python3 -c 'import pymemcache' ;;
+    ruby-dalli) ruby -e 'require "dalli"' ;;
+    rustc-web | cargo-web | rust-web-* | rustfmt-web | lld-*) dpkg -s "$1" ;;
+    *) has "$1" ;;
+  esac >/dev/null 2>&1
+}
+
+as_root() {
+  if ((EUID == 0)); then "$@"; else sudo "$@"; fi
+}
+
+# Installs those of the named Debian packages that are missing.
+need() {
+  local package missing=()
+  for package; do provided "$package" || missing+=("$package"); done
+  ((${#missing[@]})) || return 0
+  has apt-get || fail "install these with your package manager (the names are Debian's): ${missing[*]}"
+  ((EUID == 0)) || has sudo || fail "there is no sudo. As root, run: apt-get install ${missing[*]}"
+  say "Installing with apt-get: ${missing[*]}"
+  if ! $has_apt_lists; then
+    # One broken source of packages must not stop us from using the others.
+    as_root apt-get update -qq || true
+    has_apt_lists=true
+  fi
+  as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -q --no-install-recommends \
+    -o DPkg::Lock::Timeout=300 "${missing[@]}" || fail "apt-get could not install: ${missing[*]}"
+}
+
+# ---- Rust ----------------------------------------------------------------------------------------
+
+has_recent_rust() {
+  local version
+  version=$(rustc --version 2>/dev/null | cut -d' ' -f2) && has cargo &&
+    printf '%s\n' "$OLDEST_RUST" "$version" | sort -CV
+}
+
+need_rust() {
+  need build-essential ca-certificates
+  has_recent_rust && return
+  export PATH="${CARGO_HOME:-$HOME/.cargo}/bin:$PATH"
+  has_recent_rust && return
+  if has rustup; then
+    # The default toolchain is the user's choice, and stays as it is.
+    export RUSTUP_TOOLCHAIN=stable
+    has_recent_rust && return
+    say "Installing with rustup: stable Rust, as Memdeck needs $OLDEST_RUST or later"
+    rustup toolchain install stable --profile minimal --no-self-update || true
+  else
+    need curl
+    say "Installing with rustup, in ${CARGO_HOME:-$HOME/.cargo}: stable Rust"
+    curl --proto '=https' --tlsv1.2 -fsS --connect-timeout 20 https://sh.rustup.rs |
+      sh -s -- -y --profile minimal --no-modify-path || true
+  fi
+  hash -r
+  has_recent_rust && return
+  if is_debian; then
+    export PATH="/usr/bin:$PATH"
+    need rustc-web cargo-web
+  fi
+  has_recent_rust || fail "install Rust $OLDEST_RUST or later: see https://rustup.rs"
+}
+
+is_debian() { grep -qsx 'ID=debian' /etc/os-release; }
+uses_rustup() { has rustup && [[ $(rustc --print sysroot) == */toolchains/* ]]; }
+has_wasm_target() { [[ -d $(rustc --target $WASM --print target-libdir) ]]; }
+
+# server/build/bundle.rs chooses between the same two toolchains, in the same order.
+need_wasm() {
+  has_wasm_target && return
+  provided rust-web-src && compgen -G '/usr/bin/wasm-ld-*' >/dev/null && return
+  if uses_rustup; then
+    say "Installing with rustup: the $WASM target"
+    rustup target add $WASM && return
+  fi
+  is_debian || fail "install Rust's $WASM target. With rustup: rustup target add $WASM"
+  say "Debian's Rust will build the browser bundle instead"
+  need rustc-web cargo-web rust-web-src lld-22
+}
+
+need_rust_linters() {
+  if ! { cargo fmt --version && cargo clippy --version; } >/dev/null 2>&1; then
+    if uses_rustup; then
+      say "Installing with rustup: rustfmt clippy"
+      rustup component add rustfmt clippy
+    else
+      need rustfmt-web rust-web-clippy
+    fi
+  fi
+  has_wasm_target || need rust-web-clippy
+}
+
+# ---- Browser tests -------------------------------------------------------------------------------
+
+need_node() {
+  need nodejs npm
+  if (($(node -p 'parseInt(process.versions.node)') < OLDEST_NODE)); then
+    say "Installing with npm, in $TARGET/tools: Node.js 22, as this one is older than $OLDEST_NODE"
+    npm install --prefix "$TARGET/tools" --no-audit --no-fund node@22
+    hash -r
+  fi
+  if ! [[ end2end/node_modules/.package-lock.json -nt end2end/package-lock.json ]]; then
+    say "Installing with npm: the packages of end2end/"
+    (cd end2end && npm ci --no-audit --no-fund)
+  fi
+}
+
+has_chromium() {
+  chromium --version || chromium-browser --version || google-chrome --version
+} >/dev/null 2>&1
+
+need_chromium() {
+  if ! has_chromium && grep -qsx 'ID=ubuntu' /etc/os-release; then
+    # Ubuntu's own is a snap, which does not run in a container.
+    say "Installing with Playwright: Chromium and its libraries"
+    (cd end2end && npx playwright install --with-deps chromium)
+  else
+    need chromium
+  fi
+}
+
+# ---- Commands ------------------------------------------------------------------------------------
+
+step() {
+  say "[$((SECONDS / 60)) min] $*"
+  "$@"
+}
+
+browser_clippy() {
+  local flags=(--locked -p memdeck-app --features hydrate --target "$WASM" --target-dir "$TARGET/wasm")
+  if has_wasm_target; then
+    cargo clippy "${flags[@]}" -- -D warnings
+  else
+    PATH="/usr/bin:$PATH" CARGO=/usr/bin/cargo RUSTC=/usr/bin/rustc RUSTC_BOOTSTRAP=1 \
+      /usr/bin/cargo-clippy clippy -Zbuild-std=std,panic_abort "${flags[@]}" -- -D warnings
+  fi
+}
+
+# The quick checks come first. Clippy is the type check too, once for each side of the app.
+lint() {
+  need_rust
+  need_wasm
+  need_rust_linters
+  need shellcheck
+  need_node
+  step shellcheck x .ci/run
+  step cargo fmt --all --check
+  step cargo fmt --manifest-path fuzz/Cargo.toml --check
+  step npm --prefix end2end run lint
+  step browser_clippy
+  step cargo clippy --locked --workspace --all-targets -- -D warnings
+  step cargo clippy --manifest-path fuzz/Cargo.toml --target-dir "$TARGET" --all-targets -- -D warnings
+}
+
+run_tests() {
+  unset MEMDECK_SKIP_BUNDLE
+  need postgresql postgresql-client memcached nutcracker openssl libmemcached-tools \
+    python3-pymemcache php-cli php-memcached libsasl2-modules ruby ruby-dalli \
+    default-jdk-headless libspymemcached-java
+  need_node
+  need_chromium
+  lint
+  # The whole workspace at once, so that each dependency is built with one set of features. This
+  # also builds the server that the browser tests then use.
+  step cargo test --locked --workspace --no-fail-fast
+  MEMDECK_BIN=$(cd "$TARGET/debug" && pwd)/memdeck step npm --prefix end2end test
+  say "All passed, in $((SECONDS / 60)) min"
+}
+
+build() {
+  unset MEMDECK_SKIP_BUNDLE
+  need_rust
+  need_wasm
+  [[ -e $TARGET/release/memdeck ]] ||
+    say "The first build takes some minutes, and is silent while it makes the browser bundle"
+  step cargo build --locked --release -p memdeck "$@"
+}
+
+command=${1:-}
+shift || true
+case $command in
+  run)
+    need postgresql memcached
+    build
+    exec "$TARGET/release/memdeck" serve --demo "$@"
+    ;;
+  test | lint | build)
+    (($# == 0)) || fail "./x $command takes no arguments"
+    if [[ $command == test ]]; then run_tests; else "$command"; fi
+    ;;
+  bench)
+    need postgresql memcached nutcracker
+    build -p memdeck-bench
+    exec "$TARGET/release/memdeck-bench" "$@"
+    ;;
+  help | -h | --help) usage ;;
+  *)
+    usage >&2
+    exit 2
+    ;;
+esac
