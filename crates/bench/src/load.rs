@@ -1,0 +1,280 @@
+//! The load generator. Every request and the exact reply that it must get are made beforehand, so
+//! a turn costs little more than its system calls, and still checks every byte.
+
+use std::{
+    net::SocketAddr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use rand::{RngExt, SeedableRng, rngs::SmallRng};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+    task::JoinSet,
+    time,
+};
+
+use crate::{report::percentile, usage::cpu_time};
+
+pub const CONNECTIONS: usize = 64;
+/// The different exchanges that a load cycles through.
+const EXCHANGES: usize = 4096;
+/// Before each turn, for buffers to grow and connections to the nodes to open.
+const WARM_UP: Duration = Duration::from_millis(200);
+/// How long after its end a turn may still wait for replies.
+const REPLY_LIMIT: Duration = Duration::from_secs(20);
+
+/// What each connection sends, again and again, waiting for the replies in between.
+pub struct Load {
+    pub name: &'static str,
+    keys: usize,
+    value_bytes: usize,
+    keys_per_get: usize,
+    /// Requests sent together.
+    pipeline: usize,
+    /// The share of requests that are sets.
+    sets: f64,
+}
+
+pub const ONE_KEY: Load = Load {
+    name: "one key",
+    keys: 10_000,
+    value_bytes: 100,
+    keys_per_get: 1,
+    pipeline: 1,
+    sets: 0.1,
+};
+pub const PIPELINES: Load = Load { name: "pipelines of 32", pipeline: 32, ..ONE_KEY };
+pub const LOADS: [Load; 4] = [
+    ONE_KEY,
+    Load { name: "20-key gets", keys_per_get: 20, sets: 0.0, ..ONE_KEY },
+    PIPELINES,
+    Load { name: "20 KB values", keys: 500, value_bytes: 20 * 1024, ..ONE_KEY },
+];
+
+/// Bytes to send, and the bytes that must come back.
+#[derive(Default)]
+pub struct Exchange {
+    request: Vec<u8>,
+    reply: Vec<u8>,
+}
+
+impl Exchange {
+    pub fn new(request: &str, reply: &str) -> Self {
+        Self { request: request.into(), reply: reply.into() }
+    }
+
+    /// `buffer` is scratch space of any size.
+    pub async fn perform(&self, stream: &mut TcpStream, buffer: &mut [u8]) -> Result<()> {
+        stream.write_all(&self.request).await?;
+        let mut due = &self.reply[..];
+        while !due.is_empty() {
+            let length = stream.read(buffer).await?;
+            ensure!(length > 0, "the server closed the connection");
+            let Some(rest) = due.strip_prefix(&buffer[..length]) else {
+                let same = due.iter().zip(&buffer[..length]).take_while(|(a, b)| a == b).count();
+                let near = |bytes: &[u8]| {
+                    let bytes = &bytes[same.saturating_sub(20)..];
+                    bytes[..bytes.len().min(80)].escape_ascii().to_string()
+                };
+                bail!("wrong reply: `{}` in place of `{}`", near(&buffer[..length]), near(due));
+            };
+            due = rest;
+        }
+        Ok(())
+    }
+}
+
+/// A load, made ready to play.
+pub struct Script {
+    exchanges: Arc<[Exchange]>,
+    /// The sets that make every get a hit.
+    filling: Vec<Exchange>,
+    requests_per_exchange: usize,
+    keys_per_request: usize,
+}
+
+impl Load {
+    pub fn script(&self) -> Script {
+        let mut random = SmallRng::seed_from_u64(1);
+        let mut exchange = || {
+            let mut exchange = Exchange::default();
+            for _ in 0..self.pipeline {
+                if random.random_bool(self.sets) {
+                    self.add_set(&mut exchange, random.random_range(0..self.keys));
+                } else {
+                    let keys = rand::seq::index::sample(&mut random, self.keys, self.keys_per_get);
+                    self.add_get(&mut exchange, keys.into_iter());
+                }
+            }
+            exchange
+        };
+        let exchanges = (0..EXCHANGES.min(self.keys)).map(|_| exchange()).collect();
+        let filling = (0..self.keys).step_by(100).map(|first| {
+            let mut exchange = Exchange::default();
+            (first..self.keys.min(first + 100)).for_each(|key| self.add_set(&mut exchange, key));
+            exchange
+        });
+        Script {
+            exchanges,
+            filling: filling.collect(),
+            requests_per_exchange: self.pipeline,
+            keys_per_request: self.keys_per_get,
+        }
+    }
+
+    /// A key's value never changes, and is unlike any other key's.
+    fn item(&self, number: usize) -> (String, String) {
+        let key = format!("bench:{:05}:item:{number:08}", self.value_bytes);
+        let mut value = key.repeat(self.value_bytes.div_ceil(key.len()));
+        value.truncate(self.value_bytes);
+        (key, value)
+    }
+
+    fn add_set(&self, exchange: &mut Exchange, number: usize) {
+        let (key, value) = self.item(number);
+        exchange.request.extend(format!("set {key} 0 0 {}\r\n{value}\r\n", value.len()).bytes());
+        exchange.reply.extend(b"STORED\r\n");
+    }
+
+    fn add_get(&self, exchange: &mut Exchange, numbers: impl Iterator<Item = usize>) {
+        exchange.request.extend(b"get");
+        for (key, value) in numbers.map(|number| self.item(number)) {
+            exchange.request.extend(format!(" {key}").bytes());
+            exchange.reply.extend(format!("VALUE {key} 0 {}\r\n{value}\r\n", value.len()).bytes());
+        }
+        exchange.request.extend(b"\r\n");
+        exchange.reply.extend(b"END\r\n");
+    }
+}
+
+/// What one turn measured.
+pub struct Turn {
+    pub requests_per_second: f64,
+    /// From sending an exchange, be it a whole pipeline, to the last byte of its reply.
+    pub p50_us: f64,
+    pub p99_us: f64,
+    /// The server process's CPU time for each request.
+    pub cpu_us: f64,
+    /// Keys read or written, the warm-up's included, for comparing with the server's own count.
+    pub keys: u64,
+}
+
+impl Script {
+    /// Stores every key, and returns how many that was.
+    pub async fn fill(&self, server: SocketAddr) -> Result<u64> {
+        let mut stream = connect(server).await?;
+        for exchange in &self.filling {
+            time::timeout(REPLY_LIMIT, exchange.perform(&mut stream, &mut [0; 4096])).await??;
+        }
+        Ok(self.filling.iter().map(|sets| (sets.reply.len() / b"STORED\r\n".len()) as u64).sum())
+    }
+
+    /// Plays the load against the process `pid` at `server`.
+    pub async fn play(&self, server: SocketAddr, pid: u32, length: Duration) -> Result<Turn> {
+        let mut streams = Vec::new();
+        for _ in 0..CONNECTIONS {
+            streams.push((connect(server).await?, vec![0; 64 << 10]));
+        }
+        let warm_up = self.drive(&mut streams, WARM_UP).await?.len();
+        let (cpu_before, start) = (cpu_time(pid)?, Instant::now());
+        let times = self.drive(&mut streams, length).await?;
+        let (elapsed, cpu) = (start.elapsed(), cpu_time(pid)? - cpu_before);
+
+        let requests = (times.len() * self.requests_per_exchange) as f64;
+        let microseconds = || times.iter().map(|time| time.as_secs_f64() * 1e6);
+        let keys_per_exchange = self.requests_per_exchange * self.keys_per_request;
+        Ok(Turn {
+            requests_per_second: requests / elapsed.as_secs_f64(),
+            p50_us: percentile(microseconds(), 0.5),
+            p99_us: percentile(microseconds(), 0.99),
+            cpu_us: cpu.as_secs_f64() * 1e6 / requests,
+            keys: ((warm_up + times.len()) * keys_per_exchange) as u64,
+        })
+    }
+
+    /// Keeps every connection busy for `length`, and returns each exchange's time.
+    async fn drive(
+        &self,
+        streams: &mut Vec<(TcpStream, Vec<u8>)>,
+        length: Duration,
+    ) -> Result<Vec<Duration>> {
+        let end = Instant::now() + length;
+        let mut clients = JoinSet::new();
+        for (place, (mut stream, mut buffer)) in streams.drain(..).enumerate() {
+            let exchanges = self.exchanges.clone();
+            clients.spawn(async move {
+                let (mut times, mut sent) = (Vec::new(), Instant::now());
+                let first = place * exchanges.len() / CONNECTIONS;
+                for exchange in exchanges.iter().cycle().skip(first) {
+                    exchange.perform(&mut stream, &mut buffer).await?;
+                    let now = Instant::now();
+                    times.push(now - sent);
+                    sent = now;
+                    if now >= end {
+                        break;
+                    }
+                }
+                anyhow::Ok((stream, buffer, times))
+            });
+        }
+        let mut all_times = Vec::new();
+        let limit = (end + REPLY_LIMIT).into();
+        while let Some(client) =
+            time::timeout_at(limit, clients.join_next()).await.context("a reply never came")?
+        {
+            let (stream, buffer, times) = client??;
+            streams.push((stream, buffer));
+            all_times.extend(times);
+        }
+        Ok(all_times)
+    }
+}
+
+pub async fn connect(server: SocketAddr) -> Result<TcpStream> {
+    let stream = (time::timeout(REPLY_LIMIT, TcpStream::connect(server)).await?)
+        .with_context(|| format!("cannot connect to {server}"))?;
+    stream.set_nodelay(true)?;
+    Ok(stream)
+}
+
+#[cfg(test)]
+mod tests {
+    use memdeck_local::Memcached;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn every_load_expects_what_memcached_answers_and_counts_what_it_counts() {
+        for load in LOADS {
+            let node = Memcached::start().unwrap();
+            let (address, pid) = (node.address().parse().unwrap(), node.pid().unwrap());
+            let script = load.script();
+            let keys = script.fill(address).await.unwrap()
+                + script.play(address, pid, Duration::from_millis(20)).await.unwrap().keys;
+
+            let (mut stream, mut stats) = (connect(address).await.unwrap(), String::new());
+            stream.write_all(b"stats\r\nquit\r\n").await.unwrap();
+            stream.read_to_string(&mut stats).await.unwrap();
+            let counted: u64 = (stats.lines())
+                .filter_map(|line| {
+                    line.strip_prefix("STAT get_hits ").or(line.strip_prefix("STAT cmd_set "))
+                })
+                .map(|count| count.parse::<u64>().unwrap())
+                .sum();
+            assert_eq!(counted, keys, "{}", load.name);
+        }
+    }
+
+    #[tokio::test]
+    async fn a_miss_fails_the_turn() {
+        let node = Memcached::start().unwrap();
+        let (address, pid) = (node.address().parse().unwrap(), node.pid().unwrap());
+        let Err(error) = ONE_KEY.script().play(address, pid, WARM_UP).await else {
+            panic!("an empty node passed");
+        };
+        assert!(error.to_string().contains("wrong reply: `END"), "{error}");
+    }
+}

@@ -1,0 +1,101 @@
+//! Measures a release build of Memdeck from outside, and prints each figure beside its target.
+
+mod console;
+mod gateway;
+mod load;
+mod report;
+mod rig;
+mod usage;
+
+use std::{path::PathBuf, process::ExitCode, time::Duration};
+
+use anyhow::{Context, Result};
+use clap::{Parser, ValueEnum, value_parser};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+
+use crate::{report::Report, rig::Rig};
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Benchmark {
+    /// The gateway, twemproxy and direct access, under four loads
+    Gateway,
+    /// The gateway on one thread and on several
+    Threads,
+    /// The gateway's memory with 10,000 idle connections
+    Idle,
+    /// Chart delay, page times, bundle size and memory of `memdeck serve`
+    Console,
+}
+
+/// Measures Memdeck on this machine, which should be otherwise idle. Fails if a target is missed
+#[derive(Parser)]
+#[command(name = "./x bench", bin_name = "./x bench")]
+struct Options {
+    /// What to measure [default: everything]
+    #[arg(value_name = "NAME")]
+    benchmarks: Vec<Benchmark>,
+
+    /// Only the gateway's loads whose name holds this text
+    #[arg(long, default_value = "", hide_default_value = true, value_name = "TEXT")]
+    load: String,
+
+    /// Turns that each contender gets. Figures are the medians
+    #[arg(long, default_value_t = 5, value_parser = value_parser!(u32).range(1..=100))]
+    rounds: u32,
+
+    /// The length of a turn
+    #[arg(long, default_value_t = 1500, value_parser = value_parser!(u64).range(100..=600_000))]
+    turn_ms: u64,
+
+    /// Lets the console collect this much history before its pages are timed
+    #[arg(long, default_value_t = 0, value_parser = value_parser!(u64).range(0..=86_400))]
+    history_seconds: u64,
+
+    /// The memdeck to measure [default: the one beside this program]
+    #[arg(long, value_name = "FILE")]
+    binary: Option<PathBuf>,
+}
+
+impl Options {
+    fn turn(&self) -> Duration {
+        Duration::from_millis(self.turn_ms)
+    }
+}
+
+// One thread, so that the load takes at most one core from what it measures.
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> ExitCode {
+    match measure(&Options::parse()).await {
+        Ok(report) => report.close(),
+        Err(error) => {
+            eprintln!("bench: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn measure(options: &Options) -> Result<Report> {
+    let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
+    let binary = match &options.binary {
+        Some(file) => std::path::absolute(file)?,
+        None => std::env::current_exe()?.with_file_name("memdeck"),
+    };
+    println!("{}", usage::machine().context("the benchmarks need Linux's /proc")?);
+
+    let rig = Rig::start(binary).await?;
+    let mut report = Report::default();
+    for benchmark in Benchmark::value_variants() {
+        if options.benchmarks.is_empty() || options.benchmarks.contains(benchmark) {
+            match benchmark {
+                Benchmark::Gateway => {
+                    gateway::against_twemproxy(&rig, options, &mut report).await?
+                }
+                Benchmark::Threads => gateway::threads(&rig, options, &mut report).await?,
+                Benchmark::Idle => gateway::idle_connections(&rig, &mut report).await?,
+                Benchmark::Console => console::measure(&rig, options, &mut report).await?,
+            }
+        }
+    }
+    Ok(report)
+}

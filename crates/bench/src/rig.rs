@@ -1,0 +1,177 @@
+//! What is measured: three nodes, `memdeck serve` with its private Postgres, and the proxies.
+
+use std::{
+    fs::{self, File},
+    io::{BufRead, BufReader},
+    net::{Ipv4Addr, SocketAddr, TcpStream},
+    path::{Path, PathBuf},
+    process::{Command, Stdio},
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, ensure};
+use memdeck_local::{Memcached, Process, Signal, find_program, free_port};
+use memdeck_model::stats::Series;
+use reqwest::{Client, RequestBuilder, redirect};
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+use tempfile::TempDir;
+use tokio::time;
+
+pub const NODES: usize = 3;
+/// The same for both proxies, and long enough for a busy machine.
+const NODE_TIMEOUT_MS: &str = "5000";
+const START_LIMIT: Duration = Duration::from_secs(120);
+/// A bucket's port opens on every gateway, so the standalone one needs an address of its own.
+const STANDALONE_IP: Ipv4Addr = Ipv4Addr::new(127, 0, 0, 2);
+
+/// Fields drop in this order: Memdeck stops before its nodes and its folder go.
+pub struct Rig {
+    pub serve: Process,
+    pub nodes: Vec<Memcached>,
+    pub url: String,
+    pub http: Client,
+    /// The admin's password and token.
+    pub secret: String,
+    pub started: Instant,
+    binary: PathBuf,
+    folder: TempDir,
+}
+
+/// A bucket with a port of its own.
+pub struct Bucket {
+    pub name: &'static str,
+    pub port: u16,
+}
+
+/// A proxy in front of the nodes.
+pub struct Proxy {
+    pub process: Process,
+    pub address: SocketAddr,
+}
+
+impl Rig {
+    pub async fn start(binary: PathBuf) -> Result<Self> {
+        let _ = memdeck_dial::crypto_provider().install_default();
+        let folder = TempDir::with_prefix("memdeck-bench-")?;
+        let secret = format!("{:032x}", rand::random::<u128>());
+        let mut command = memdeck(&binary, "serve", folder.path());
+        command.args(["--listen", "127.0.0.1:0", "--gateway-listen", "127.0.0.1:0"]);
+        command.env("MEMDECK_ADMIN_PASSWORD", &secret).env("MEMDECK_ADMIN_TOKEN", &secret);
+        let (serve, url) = start_and_read(&mut command, "Console:").await?;
+        let nodes = (0..NODES).map(|_| Memcached::builder().memory_mb(256).start());
+        let http = Client::builder().no_proxy().redirect(redirect::Policy::none());
+        let rig = Self {
+            serve,
+            nodes: nodes.collect::<Result<_>>()?,
+            url,
+            http: http.read_timeout(START_LIMIT).build()?,
+            secret,
+            started: Instant::now(),
+            binary,
+            folder,
+        };
+        for node in &rig.nodes {
+            rig.post("/clusters/default/nodes", json!({ "address": node.address() })).await?;
+        }
+        Ok(rig)
+    }
+
+    pub async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
+        self.call(self.http.get(format!("{}/api/v1{path}", self.url))).await
+    }
+
+    async fn post(&self, path: &str, body: Value) -> Result<Value> {
+        self.call(self.http.post(format!("{}/api/v1{path}", self.url)).json(&body)).await
+    }
+
+    async fn call<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T> {
+        let response = request.bearer_auth(&self.secret).send().await?;
+        let (url, status) = (response.url().clone(), response.status());
+        let text = response.text().await?;
+        ensure!(status.is_success(), "{url} answered {status}: {text}");
+        Ok(serde_json::from_str(&text)?)
+    }
+
+    pub async fn bucket(&self, name: &'static str) -> Result<Bucket> {
+        let port = free_port()?;
+        self.post("/buckets", json!({ "name": name, "quota_mb": 64, "port": port })).await?;
+        Ok(Bucket { name, port })
+    }
+
+    /// The ops that the console has counted for `bucket`.
+    pub async fn counted_ops(&self, bucket: &Bucket) -> Result<u64> {
+        let range = self.started.elapsed().as_secs() + 10;
+        let path = format!("/buckets/{}/stats?range={range}s", bucket.name);
+        Ok(self.get::<Series>(&path).await?.points.iter().filter_map(|point| point.ops).sum())
+    }
+
+    /// Starts `memdeck gateway`, to be reached at `bucket`'s port.
+    pub async fn gateway(&self, bucket: &Bucket, threads: usize) -> Result<Proxy> {
+        // Gateways that run side by side differ in their threads.
+        let ip = Ipv4Addr::from_bits(STANDALONE_IP.to_bits() + u32::from(threads > 1));
+        let mut command =
+            memdeck(&self.binary, "gateway", &self.folder.path().join(ip.to_string()));
+        command.args(["--console", &self.url, "--listen", &format!("{ip}:0")]);
+        command.args(["--threads", &threads.to_string()]).env("MEMDECK_TOKEN", &self.secret);
+        let (process, _) = start_and_read(&mut command, "Gateway:").await?;
+        Proxy::once_listening(process, (ip, bucket.port).into()).await
+    }
+
+    /// Starts twemproxy with the settings that its own documentation recommends.
+    pub async fn twemproxy(&self) -> Result<Proxy> {
+        let program = find_program("nutcracker").context("twemproxy (nutcracker) is missing")?;
+        let address = SocketAddr::from((Ipv4Addr::LOCALHOST, free_port()?));
+        let servers: Vec<String> =
+            self.nodes.iter().map(|node| format!("   - {}:1\n", node.address())).collect();
+        let settings = self.folder.path().join("twemproxy.yml");
+        let text = format!(
+            "bench:\n  listen: {address}\n  hash: fnv1a_64\n  distribution: ketama\n  \
+             preconnect: true\n  timeout: {NODE_TIMEOUT_MS}\n  servers:\n{}",
+            servers.concat()
+        );
+        fs::write(&settings, text)?;
+        let mut command = Command::new(program);
+        command.arg("-c").arg(settings).args(["-a", "127.0.0.1", "-s", &free_port()?.to_string()]);
+        command.args(["-v", "4"]).stderr(File::create(self.folder.path().join("twemproxy.log"))?);
+        Proxy::once_listening(Process::spawn(&mut command, Signal::SIGKILL)?, address).await
+    }
+
+    pub fn postgres_pid(&self) -> Result<u32> {
+        let text = fs::read_to_string(self.folder.path().join("postgres/data/postmaster.pid"))?;
+        Ok(text.lines().next().unwrap_or_default().parse()?)
+    }
+}
+
+impl Proxy {
+    async fn once_listening(mut process: Process, address: SocketAddr) -> Result<Self> {
+        let start = Instant::now();
+        while TcpStream::connect(address).is_err() {
+            let starting = process.exit_status().is_none() && start.elapsed() < START_LIMIT;
+            ensure!(starting, "the proxy did not open {address}");
+            time::sleep(Duration::from_millis(10)).await;
+        }
+        Ok(Self { process, address })
+    }
+}
+
+/// Without the caller's variables, which could point it at a real database.
+fn memdeck(binary: &Path, subcommand: &str, folder: &Path) -> Command {
+    let mut command = Command::new(binary);
+    command.env_clear().envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
+    command.args([subcommand, "--log", "warn", "--node-timeout-ms", NODE_TIMEOUT_MS]);
+    command.arg("--data-dir").arg(folder).stdout(Stdio::piped());
+    command
+}
+
+/// Starts a Memdeck, and returns what it prints after `label` once it is ready.
+async fn start_and_read(command: &mut Command, label: &'static str) -> Result<(Process, String)> {
+    let mut process = Process::spawn(command, Signal::SIGTERM)?;
+    let output = BufReader::new(process.take_stdout().context("no output to read")?);
+    let reading = tokio::task::spawn_blocking(move || {
+        let mut lines = output.lines().map_while(Result::ok);
+        lines.find_map(|line| Some(line.trim().strip_prefix(label)?.trim().to_owned()))
+    });
+    let text = time::timeout(START_LIMIT, reading).await.context("memdeck did not get ready")??;
+    Ok((process, text.context("memdeck ended before it was ready")?))
+}

@@ -1,0 +1,69 @@
+//! What a process costs, as Linux accounts for it under `/proc`.
+
+use std::{fs, time::Duration};
+
+use anyhow::{Context, Result};
+
+/// `/proc` counts CPU time in hundredths of a second on every architecture.
+const TICK: Duration = Duration::from_millis(10);
+
+/// The user and system time of all the process's threads so far.
+pub fn cpu_time(pid: u32) -> Result<Duration> {
+    ticks(&format!("/proc/{pid}/stat"))
+}
+
+/// The same for each living thread.
+pub fn cpu_time_by_thread(pid: u32) -> Result<Vec<Duration>> {
+    let threads = fs::read_dir(format!("/proc/{pid}/task"))?.flatten();
+    Ok(threads.flat_map(|thread| ticks(&format!("{}/stat", thread.path().display()))).collect())
+}
+
+fn ticks(file: &str) -> Result<Duration> {
+    let stat = fs::read_to_string(file).with_context(|| format!("cannot read {file}"))?;
+    // The name, in brackets, may hold spaces. The two times are fields 12 and 13 after it.
+    let fields = stat.rsplit(')').next().unwrap_or_default().split_whitespace();
+    let ticks: Result<u32, _> = fields.skip(11).take(2).map(str::parse::<u32>).sum();
+    Ok(TICK * ticks?)
+}
+
+pub fn resident_mb(pid: u32) -> Result<f64> {
+    megabytes(&format!("/proc/{pid}/status"), "VmRSS")
+}
+
+/// The most that has been resident at any moment.
+pub fn peak_resident_mb(pid: u32) -> Result<f64> {
+    megabytes(&format!("/proc/{pid}/status"), "VmHWM")
+}
+
+/// The memory of a process and its children, with what they share counted once.
+pub fn family_mb(pid: u32) -> Result<f64> {
+    let children = fs::read_to_string(format!("/proc/{pid}/task/{pid}/children"))?;
+    let share = |pid: &str| megabytes(&format!("/proc/{pid}/smaps_rollup"), "Pss");
+    // A child may end while we count.
+    Ok(share(&pid.to_string())? + children.split_whitespace().flat_map(share).sum::<f64>())
+}
+
+/// A line on the hardware, without which no figure means much.
+pub fn machine() -> Result<String> {
+    let processor = field("/proc/cpuinfo", "model name");
+    Ok(format!(
+        "{} cores of {}, {:.0} GB, Linux {}; load average {}",
+        std::thread::available_parallelism()?,
+        processor.unwrap_or_else(|_| std::env::consts::ARCH.to_owned()),
+        megabytes("/proc/meminfo", "MemTotal")? / 1024.0,
+        fs::read_to_string("/proc/sys/kernel/osrelease")?.trim(),
+        fs::read_to_string("/proc/loadavg")?.split(' ').next().unwrap_or_default(),
+    ))
+}
+
+fn megabytes(file: &str, name: &str) -> Result<f64> {
+    Ok(field(file, name)?.trim_end_matches(" kB").parse::<f64>()? / 1024.0)
+}
+
+fn field(file: &str, name: &str) -> Result<String> {
+    let text = fs::read_to_string(file).with_context(|| format!("cannot read {file}"))?;
+    (text.lines().filter_map(|line| line.split_once(':')))
+        .find(|(label, _)| label.trim() == name)
+        .map(|(_, value)| value.trim().to_owned())
+        .with_context(|| format!("{file} has no {name}"))
+}
