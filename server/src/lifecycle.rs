@@ -33,7 +33,7 @@ pub fn prepare(log_filter: &str) -> Result<()> {
         .log_internal_errors(false)
         .init();
     // It fails only if a provider is installed already.
-    let _ = rustls::crypto::ring::default_provider().install_default();
+    let _ = memdeck_dial::crypto_provider().install_default();
     raise_open_file_limit();
     Ok(())
 }

@@ -4,10 +4,13 @@
 
 mod assets;
 mod cli;
+mod database;
+mod demo;
 mod folder;
 mod gateway;
 mod http;
 mod lifecycle;
+mod serve;
 
 use std::{io::Write, process::ExitCode};
 
@@ -18,7 +21,7 @@ use crate::cli::{Cli, Command};
 fn main() -> ExitCode {
     let cli = Cli::parse();
     let outcome = lifecycle::prepare(&cli.log).and_then(|()| match cli.command {
-        Command::Serve(_) => Err(anyhow::anyhow!("this build has no control plane")),
+        Command::Serve(arguments) => serve::run(arguments),
         Command::Gateway(arguments) => gateway::standalone::run(arguments),
     });
     match outcome {

@@ -1,5 +1,6 @@
 //! The two ways to run a gateway: inside the console, and alone.
 
+pub mod embedded;
 mod remote;
 pub mod standalone;
 

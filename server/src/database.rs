@@ -1,0 +1,75 @@
+//! The Postgres that `memdeck serve` uses: a server that was named, or its own, kept running.
+
+use std::{
+    path::PathBuf,
+    sync::mpsc::{self, RecvTimeoutError},
+    time::Duration,
+};
+
+use anyhow::{Result, anyhow, ensure};
+use memdeck_control::DatabaseOptions;
+use memdeck_local::PrivatePostgres;
+use memdeck_model::names::Secret;
+use tokio::task::{self, JoinHandle};
+
+const CHECK_EVERY: Duration = Duration::from_millis(500);
+/// After a failed start, such as on a full disk.
+const RETRY_AFTER: Duration = Duration::from_secs(5);
+
+pub struct Database {
+    pub options: DatabaseOptions,
+    /// The private server's keeper, who stops it when the sender is dropped.
+    keeper: Option<(mpsc::Sender<()>, JoinHandle<()>)>,
+}
+
+impl Database {
+    pub fn at(url: &Secret) -> Result<Self> {
+        let scheme = url.expose().split_once("://").map(|(scheme, _)| scheme);
+        ensure!(
+            matches!(scheme, Some("postgres" | "postgresql")),
+            "the database URL (--database-url or DATABASE_URL) must start with postgres://"
+        );
+        Ok(Self { options: parse(url.expose())?, keeper: None })
+    }
+
+    pub async fn private(folder: PathBuf) -> Result<Self> {
+        let postgres = task::spawn_blocking(move || PrivatePostgres::start(&folder)).await??;
+        let options = parse(postgres.url())?;
+        let (wanted, unwanted) = mpsc::channel();
+        let keeper = task::spawn_blocking(move || keep(postgres, &unwanted));
+        Ok(Self { options, keeper: Some((wanted, keeper)) })
+    }
+
+    /// Stops the private server, and returns once it is gone.
+    pub async fn stop(self) -> Result<()> {
+        if let Some((wanted, keeper)) = self.keeper {
+            drop(wanted);
+            keeper.await?;
+        }
+        Ok(())
+    }
+}
+
+/// The parser's own message could quote the password.
+fn parse(url: &str) -> Result<DatabaseOptions> {
+    url.parse().map_err(|_| {
+        anyhow!(
+            "the database URL cannot be read. Write postgres://user:password@host:port/database, \
+             and percent-encode any special characters in the password"
+        )
+    })
+}
+
+fn keep(mut postgres: PrivatePostgres, unwanted: &mpsc::Receiver<()>) {
+    let mut pause = CHECK_EVERY;
+    while unwanted.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
+        pause = CHECK_EVERY;
+        if !postgres.is_running() {
+            tracing::warn!("the private Postgres has stopped; starting it again");
+            if let Err(error) = postgres.restart() {
+                tracing::error!("{error:#}");
+                pause = RETRY_AFTER;
+            }
+        }
+    }
+}

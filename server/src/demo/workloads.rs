@@ -1,0 +1,98 @@
+//! The demo's tenants, and the application behind each of its buckets.
+
+use std::ops::RangeInclusive;
+
+/// Each tenant's name and quota in MB. They leave the visitor room for buckets of their own.
+pub const TENANTS: [(&str, i64); 2] = [("shop", 128), ("newsroom", 96)];
+
+/// An application that reads through the cache, and stores what it missed.
+pub struct Workload {
+    pub bucket: &'static str,
+    pub tenant: &'static str,
+    pub quota_mb: i64,
+    /// What its keys start with.
+    pub noun: &'static str,
+    pub keys: u32,
+    /// The exponent of the keys' Zipf distribution: the higher, the fewer keys get most reads.
+    pub skew: f64,
+    pub value_bytes: RangeInclusive<usize>,
+    pub ttl_seconds: u32,
+    /// On average. The rate rises and falls in a wave, and sometimes surges.
+    pub visits_per_second: f64,
+    pub wave_seconds: f64,
+    pub keys_per_visit: usize,
+    /// The share of visits that change what they read, and so delete it from the cache.
+    pub deletes: f64,
+    /// The share of visits that extend a key's life.
+    pub touches: f64,
+    /// The share of visits that raise a counter.
+    pub counts: f64,
+}
+
+pub const WORKLOADS: &[Workload] = &[
+    Workload {
+        bucket: "catalog",
+        tenant: "shop",
+        quota_mb: 32,
+        noun: "product",
+        keys: 20_000,
+        skew: 1.25,
+        value_bytes: 400..=2400,
+        ttl_seconds: 600,
+        visits_per_second: 110.0,
+        wave_seconds: 170.0,
+        keys_per_visit: 6,
+        deletes: 0.02,
+        touches: 0.0,
+        counts: 0.15,
+    },
+    Workload {
+        bucket: "carts",
+        tenant: "shop",
+        quota_mb: 16,
+        noun: "cart",
+        keys: 2000,
+        skew: 0.8,
+        value_bytes: 150..=900,
+        ttl_seconds: 120,
+        visits_per_second: 140.0,
+        wave_seconds: 230.0,
+        keys_per_visit: 1,
+        deletes: 0.08,
+        touches: 0.4,
+        counts: 0.0,
+    },
+    Workload {
+        bucket: "articles",
+        tenant: "newsroom",
+        quota_mb: 16,
+        noun: "article",
+        keys: 1500,
+        skew: 1.4,
+        value_bytes: 3000..=6000,
+        ttl_seconds: 45,
+        visits_per_second: 120.0,
+        wave_seconds: 95.0,
+        keys_per_visit: 2,
+        deletes: 0.005,
+        touches: 0.0,
+        counts: 0.3,
+    },
+    // Far more than the nodes can hold, so this one brings the evictions.
+    Workload {
+        bucket: "images",
+        tenant: "newsroom",
+        quota_mb: 48,
+        noun: "image",
+        keys: 200_000,
+        skew: 0.95,
+        value_bytes: 50_000..=70_000,
+        ttl_seconds: 3600,
+        visits_per_second: 45.0,
+        wave_seconds: 310.0,
+        keys_per_visit: 1,
+        deletes: 0.0,
+        touches: 0.0,
+        counts: 0.0,
+    },
+];

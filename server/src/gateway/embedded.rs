@@ -1,0 +1,60 @@
+//! The gateway inside `memdeck serve`, which calls the control plane directly.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use memdeck_control::{Actor, Control, EMBEDDED_GATEWAY};
+use memdeck_gateway::{Config, Console, ConsoleError};
+use memdeck_model::{
+    link::{FlushRequest, Position, Report, Update},
+    problem::Problem,
+};
+use tokio::sync::SetOnce;
+
+use crate::cli::ServeArguments;
+
+pub fn config(arguments: &ServeArguments) -> Result<Config> {
+    let mut config = Config::new(arguments.gateway_listen, super::identity(EMBEDDED_GATEWAY, None));
+    config.threads = arguments.gateway_threads;
+    config.limits = arguments.limits.limits();
+    config.tls = super::tls(
+        &arguments.gateway_tls_cert,
+        &arguments.gateway_tls_key,
+        arguments.gateway_tls_required,
+    )?;
+    Ok(config)
+}
+
+/// The control plane is opened with the gateway's bound address, so it arrives after the gateway
+/// has started. Calls wait for it.
+#[derive(Clone, Default)]
+pub struct LocalConsole(Arc<SetOnce<Control>>);
+
+impl LocalConsole {
+    pub fn connect(&self, control: Control) {
+        // Only the first counts.
+        let _ = self.0.set(control);
+    }
+}
+
+impl Console for LocalConsole {
+    async fn follow(&self, position: Position) -> Result<Update, ConsoleError> {
+        self.0.wait().await.follow(&actor(), position).await.map_err(failure)
+    }
+
+    async fn report(&self, report: Report) -> Result<(), ConsoleError> {
+        self.0.wait().await.report(&actor(), report).await.map_err(failure)
+    }
+
+    async fn flush(&self, request: FlushRequest) -> Result<(), ConsoleError> {
+        self.0.wait().await.flush_for_gateway(&actor(), request).await.map_err(failure)
+    }
+}
+
+fn actor() -> Actor {
+    Actor::system("gateway")
+}
+
+fn failure(problem: Problem) -> ConsoleError {
+    ConsoleError(problem.message)
+}
