@@ -2,6 +2,7 @@
 // The types of Leptos views nest deeply.
 #![recursion_limit = "256"]
 
+mod api;
 mod assets;
 mod cli;
 mod database;

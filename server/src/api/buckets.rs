@@ -1,0 +1,137 @@
+//! Routes for buckets.
+
+use axum::{Json, http::StatusCode};
+use memdeck_control::Control;
+use memdeck_model::{
+    buckets::{Bucket, BucketChange, BucketLogin, ChangedBucket, NewBucket, Rotation},
+    gateways::Applied,
+    page::{Page, PageRequest},
+};
+use utoipa_axum::{router::OpenApiRouter, routes};
+
+use super::{
+    request::{Body, Call, Path, Query},
+    response::{Answer, AnswerWithStatus},
+};
+
+pub(super) fn routes() -> OpenApiRouter<Control> {
+    OpenApiRouter::new()
+        .routes(routes!(list_buckets, create_bucket))
+        .routes(routes!(get_bucket, change_bucket, delete_bucket))
+        .routes(routes!(flush_bucket))
+        .routes(routes!(rotate_secret))
+        .routes(routes!(revoke_old_secret))
+        .routes(routes!(flush_application))
+}
+
+/// List buckets.
+#[utoipa::path(
+    get, path = "/buckets", tag = "buckets",
+    params(PageRequest),
+    responses((status = OK, body = Page<Bucket>))
+)]
+async fn list_buckets(
+    Call(control, actor): Call,
+    Query(page): Query<PageRequest>,
+) -> Answer<Page<Bucket>> {
+    Ok(Json(page.cut(control.buckets(&actor, None).await?, |bucket| bucket.name.clone())))
+}
+
+/// Create a bucket. Its secret is in this answer alone.
+#[utoipa::path(
+    post, path = "/buckets", tag = "buckets",
+    request_body = NewBucket,
+    responses((status = CREATED, body = BucketLogin))
+)]
+async fn create_bucket(
+    Call(control, actor): Call,
+    Body(new): Body<NewBucket>,
+) -> AnswerWithStatus<BucketLogin> {
+    Ok((StatusCode::CREATED, Json(control.create_bucket(&actor, new).await?)))
+}
+
+/// Read a bucket.
+#[utoipa::path(
+    get, path = "/buckets/{name}", tag = "buckets",
+    params(("name" = String, Path)),
+    responses((status = OK, body = Bucket))
+)]
+async fn get_bucket(Call(control, actor): Call, Path(name): Path<String>) -> Answer<Bucket> {
+    Ok(Json(control.bucket(&actor, &name).await?))
+}
+
+/// Change a bucket.
+#[utoipa::path(
+    patch, path = "/buckets/{name}", tag = "buckets",
+    request_body = BucketChange,
+    params(("name" = String, Path)),
+    responses((status = OK, body = ChangedBucket))
+)]
+async fn change_bucket(
+    Call(control, actor): Call,
+    Path(name): Path<String>,
+    Body(change): Body<BucketChange>,
+) -> Answer<ChangedBucket> {
+    Ok(Json(control.change_bucket(&actor, &name, change).await?))
+}
+
+/// Delete a bucket and close its connections.
+#[utoipa::path(
+    delete, path = "/buckets/{name}", tag = "buckets",
+    params(("name" = String, Path)),
+    responses((status = OK, body = Applied))
+)]
+async fn delete_bucket(Call(control, actor): Call, Path(name): Path<String>) -> Answer<Applied> {
+    Ok(Json(control.delete_bucket(&actor, &name).await?))
+}
+
+/// Flush a bucket.
+#[utoipa::path(
+    post, path = "/buckets/{name}/flush", tag = "buckets",
+    params(("name" = String, Path)),
+    responses((status = OK, body = Applied))
+)]
+async fn flush_bucket(Call(control, actor): Call, Path(name): Path<String>) -> Answer<Applied> {
+    Ok(Json(control.flush_bucket(&actor, &name).await?))
+}
+
+/// Replace a bucket's secret.
+#[utoipa::path(
+    post, path = "/buckets/{name}/secret", tag = "buckets",
+    request_body = Rotation,
+    params(("name" = String, Path)),
+    responses((status = OK, body = BucketLogin))
+)]
+async fn rotate_secret(
+    Call(control, actor): Call,
+    Path(name): Path<String>,
+    Body(rotation): Body<Rotation>,
+) -> Answer<BucketLogin> {
+    Ok(Json(control.rotate_secret(&actor, &name, rotation).await?))
+}
+
+/// Revoke the old secret before its grace period ends.
+#[utoipa::path(
+    delete, path = "/buckets/{name}/old-secret", tag = "buckets",
+    params(("name" = String, Path)),
+    responses((status = OK, body = Applied))
+)]
+async fn revoke_old_secret(
+    Call(control, actor): Call,
+    Path(name): Path<String>,
+) -> Answer<Applied> {
+    Ok(Json(control.end_grace(&actor, &name).await?))
+}
+
+/// Flush an application's buckets, across all tenants.
+#[utoipa::path(
+    post, path = "/applications/{name}/flush", tag = "buckets",
+    params(("name" = String, Path)),
+    responses((status = OK, body = Applied))
+)]
+async fn flush_application(
+    Call(control, actor): Call,
+    Path(name): Path<String>,
+) -> Answer<Applied> {
+    Ok(Json(control.flush_application(&actor, &name).await?))
+}

@@ -1,0 +1,84 @@
+//! Routes for clusters.
+
+use axum::{Json, http::StatusCode};
+use memdeck_control::Control;
+use memdeck_model::{
+    clusters::{Cluster, ClusterChange, NewCluster},
+    page::{Page, PageRequest},
+};
+use utoipa_axum::{router::OpenApiRouter, routes};
+
+use super::{
+    request::{Body, Call, Path, Query},
+    response::{Answer, AnswerWithStatus, NoAnswer},
+};
+
+pub(super) fn routes() -> OpenApiRouter<Control> {
+    OpenApiRouter::new().routes(routes!(list_clusters, create_cluster)).routes(routes!(
+        get_cluster,
+        change_cluster,
+        delete_cluster
+    ))
+}
+
+/// List clusters.
+#[utoipa::path(
+    get, path = "/clusters", tag = "clusters",
+    params(PageRequest),
+    responses((status = OK, body = Page<Cluster>))
+)]
+async fn list_clusters(
+    Call(control, actor): Call,
+    Query(page): Query<PageRequest>,
+) -> Answer<Page<Cluster>> {
+    Ok(Json(page.cut(control.clusters(&actor).await?, |cluster| cluster.name.clone())))
+}
+
+/// Create a cluster.
+#[utoipa::path(
+    post, path = "/clusters", tag = "clusters",
+    request_body = NewCluster,
+    responses((status = CREATED, body = Cluster))
+)]
+async fn create_cluster(
+    Call(control, actor): Call,
+    Body(new): Body<NewCluster>,
+) -> AnswerWithStatus<Cluster> {
+    Ok((StatusCode::CREATED, Json(control.create_cluster(&actor, new).await?)))
+}
+
+/// Read a cluster.
+#[utoipa::path(
+    get, path = "/clusters/{cluster}", tag = "clusters",
+    params(("cluster" = String, Path)),
+    responses((status = OK, body = Cluster))
+)]
+async fn get_cluster(Call(control, actor): Call, Path(cluster): Path<String>) -> Answer<Cluster> {
+    Ok(Json(control.cluster(&actor, &cluster).await?))
+}
+
+/// Change a cluster.
+#[utoipa::path(
+    patch, path = "/clusters/{cluster}", tag = "clusters",
+    request_body = ClusterChange,
+    params(("cluster" = String, Path)),
+    responses((status = OK, body = Cluster))
+)]
+async fn change_cluster(
+    Call(control, actor): Call,
+    Path(cluster): Path<String>,
+    Body(change): Body<ClusterChange>,
+) -> Answer<Cluster> {
+    Ok(Json(control.change_cluster(&actor, &cluster, change).await?))
+}
+
+/// Delete an empty cluster.
+#[utoipa::path(
+    delete, path = "/clusters/{cluster}", tag = "clusters",
+    params(("cluster" = String, Path)),
+    responses((status = NO_CONTENT))
+)]
+async fn delete_cluster(Call(control, actor): Call, Path(cluster): Path<String>) -> NoAnswer {
+    control.delete_cluster(&actor, &cluster).await?;
+    Ok(StatusCode::NO_CONTENT)
+}

@@ -1,0 +1,87 @@
+//! Routes for the list of gateways, and for the calls that gateways make.
+
+use axum::{Json, extract::DefaultBodyLimit, http::StatusCode};
+use memdeck_control::Control;
+use memdeck_model::{
+    gateways::Gateway,
+    link::{FlushRequest, Position, Report, Update},
+    page::{Page, PageRequest},
+};
+use utoipa_axum::{router::OpenApiRouter, routes};
+
+use super::{
+    request::{Body, Call, Path, Query},
+    response::{Answer, NoAnswer},
+};
+
+/// Room for the counters of 100,000 bucket-seconds.
+const MAX_REPORT_BYTES: usize = 32 * 1024 * 1024;
+
+pub(super) fn routes() -> OpenApiRouter<Control> {
+    OpenApiRouter::new()
+        .routes(routes!(list_gateways))
+        .routes(routes!(forget_gateway))
+        .routes(routes!(follow))
+        .routes(routes!(flush))
+        .merge(
+            OpenApiRouter::new()
+                .routes(routes!(report))
+                .layer(DefaultBodyLimit::max(MAX_REPORT_BYTES)),
+        )
+}
+
+/// List gateways.
+#[utoipa::path(
+    get, path = "/gateways", tag = "gateways",
+    params(PageRequest),
+    responses((status = OK, body = Page<Gateway>))
+)]
+async fn list_gateways(
+    Call(control, actor): Call,
+    Query(page): Query<PageRequest>,
+) -> Answer<Page<Gateway>> {
+    Ok(Json(page.cut(control.gateways(&actor).await?, |gateway| gateway.id.clone())))
+}
+
+/// Forget a gateway that is out of contact.
+#[utoipa::path(
+    delete, path = "/gateways/{id}", tag = "gateways",
+    params(("id" = String, Path)),
+    responses((status = NO_CONTENT))
+)]
+async fn forget_gateway(Call(control, actor): Call, Path(id): Path<String>) -> NoAnswer {
+    control.forget_gateway(&actor, &id).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// For gateways: acknowledge a snapshot, and wait up to a second for news.
+#[utoipa::path(
+    post, path = "/gateway/follow", tag = "gateways",
+    request_body = Position,
+    responses((status = OK, body = Update))
+)]
+async fn follow(Call(control, actor): Call, Body(position): Body<Position>) -> Answer<Update> {
+    Ok(Json(control.follow(&actor, position).await?))
+}
+
+/// For gateways: pass on a client's `flush_all`.
+#[utoipa::path(
+    post, path = "/gateway/flush", tag = "gateways",
+    request_body = FlushRequest,
+    responses((status = NO_CONTENT))
+)]
+async fn flush(Call(control, actor): Call, Body(request): Body<FlushRequest>) -> NoAnswer {
+    control.flush_for_gateway(&actor, request).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// For gateways: report counters. A repeated second is counted once.
+#[utoipa::path(
+    post, path = "/gateway/report", tag = "gateways",
+    request_body = Report,
+    responses((status = NO_CONTENT))
+)]
+async fn report(Call(control, actor): Call, Body(report): Body<Report>) -> NoAnswer {
+    control.report(&actor, report).await?;
+    Ok(StatusCode::NO_CONTENT)
+}

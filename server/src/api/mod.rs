@@ -1,0 +1,109 @@
+//! The REST API under `/api/v1`, its OpenAPI document, and the health checks.
+//!
+//! A handler only translates: `control` authorizes and validates.
+
+mod buckets;
+mod clusters;
+mod events;
+mod gateways;
+mod nodes;
+mod request;
+mod response;
+mod stats;
+mod tenants;
+mod tokens;
+
+use std::sync::Arc;
+
+use axum::{
+    Json, Router,
+    extract::{DefaultBodyLimit, State},
+    http::{HeaderValue, StatusCode, header},
+    middleware,
+    routing::{any, get},
+};
+use memdeck_control::Control;
+use tower_http::set_header::SetResponseHeaderLayer;
+use utoipa::{
+    OpenApi,
+    openapi::{
+        self, Content, Ref, ResponseBuilder,
+        security::{Http, HttpAuthScheme, SecurityScheme},
+    },
+};
+use utoipa_axum::router::OpenApiRouter;
+
+use response::{ApiError, PROBLEM_JSON, ProblemDetails};
+
+const MAX_BODY_BYTES: usize = 256 * 1024;
+
+#[derive(OpenApi)]
+#[openapi(
+    info(title = "Memdeck", description = "Manages clusters of memcached nodes, their tenants and buckets."),
+    servers((url = "/api/v1")),
+    security(("token" = [])),
+    components(schemas(ProblemDetails))
+)]
+struct Document;
+
+pub fn router(control: Control) -> Router {
+    let (routes, mut document) = OpenApiRouter::with_openapi(Document::openapi())
+        .merge(clusters::routes())
+        .merge(nodes::routes())
+        .merge(tenants::routes())
+        .merge(buckets::routes())
+        .merge(stats::routes())
+        .merge(events::routes())
+        .merge(tokens::routes())
+        .merge(gateways::routes())
+        .split_for_parts();
+    describe_access_and_errors(&mut document);
+    let document = Arc::new(document);
+
+    let api = routes
+        .route("/openapi.json", get(async move || Json(document)))
+        .route(
+            "/{*unknown}",
+            any(async || ApiError::http(StatusCode::NOT_FOUND, "There is no such route.")),
+        )
+        .method_not_allowed_fallback(async || {
+            ApiError::http(StatusCode::METHOD_NOT_ALLOWED, "This route does not take that method.")
+        })
+        .layer(middleware::from_fn_with_state(control.clone(), request::authenticate))
+        .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
+        .layer(SetResponseHeaderLayer::overriding(
+            header::CACHE_CONTROL,
+            HeaderValue::from_static("no-store"),
+        ));
+    Router::new()
+        .nest("/api/v1", api)
+        .route("/healthz", get(async || "ok\n"))
+        .route("/readyz", get(ready))
+        .with_state(control)
+}
+
+async fn ready(State(control): State<Control>) -> (StatusCode, &'static str) {
+    if control.is_ready().await {
+        (StatusCode::OK, "ok\n")
+    } else {
+        (StatusCode::SERVICE_UNAVAILABLE, "Postgres is not answering\n")
+    }
+}
+
+/// Every operation takes the same token and fails in the same form.
+fn describe_access_and_errors(document: &mut openapi::OpenApi) {
+    let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
+    document.components.get_or_insert_default().add_security_scheme("token", bearer);
+    document.info.license = None;
+    let problem = ResponseBuilder::new()
+        .description("The request was refused, or failed.")
+        .content(PROBLEM_JSON, Content::new(Some(Ref::from_schema_name("ProblemDetails"))))
+        .build();
+    for path in document.paths.paths.values_mut() {
+        for operation in
+            [&mut path.get, &mut path.post, &mut path.patch, &mut path.delete].into_iter().flatten()
+        {
+            operation.responses.responses.insert("default".to_owned(), problem.clone().into());
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! Routes for nodes, and for the operations that their changes start.
+
+use axum::{Json, http::StatusCode};
+use memdeck_control::Control;
+use memdeck_model::{
+    names::{NodeId, OperationId},
+    nodes::{ChangedNode, NewNode, Node, NodeChange, NodeOperation, NodeSetting, Probe},
+    operations::Operation,
+    page::{Page, PageRequest},
+    problem::Problem,
+};
+use utoipa_axum::{router::OpenApiRouter, routes};
+
+use super::{
+    request::{Body, Call, Path, Query},
+    response::{Answer, AnswerWithStatus},
+};
+
+pub(super) fn routes() -> OpenApiRouter<Control> {
+    OpenApiRouter::new()
+        .routes(routes!(list_nodes, add_node))
+        .routes(routes!(probe_node))
+        .routes(routes!(get_node, change_node, remove_node))
+        .routes(routes!(list_node_settings))
+        .routes(routes!(get_operation))
+}
+
+/// List a cluster's nodes.
+#[utoipa::path(
+    get, path = "/clusters/{cluster}/nodes", tag = "nodes",
+    params(("cluster" = String, Path), PageRequest),
+    responses((status = OK, body = Page<Node>))
+)]
+async fn list_nodes(
+    Call(control, actor): Call,
+    Path(cluster): Path<String>,
+    Query(page): Query<PageRequest>,
+) -> Answer<Page<Node>> {
+    Ok(Json(page.cut(control.nodes(&actor, &cluster).await?, |node| format!("{:019}", node.id))))
+}
+
+/// Probe a node and add it.
+#[utoipa::path(
+    post, path = "/clusters/{cluster}/nodes", tag = "nodes",
+    request_body = NewNode,
+    params(("cluster" = String, Path)),
+    responses((status = ACCEPTED, body = NodeOperation))
+)]
+async fn add_node(
+    Call(control, actor): Call,
+    Path(cluster): Path<String>,
+    Body(new): Body<NewNode>,
+) -> AnswerWithStatus<NodeOperation> {
+    Ok((StatusCode::ACCEPTED, Json(control.add_node(&actor, &cluster, new).await?)))
+}
+
+/// Probe a node without adding it.
+#[utoipa::path(
+    post, path = "/probes", tag = "nodes",
+    request_body = NewNode,
+    responses((status = OK, body = Probe))
+)]
+async fn probe_node(Call(control, actor): Call, Body(new): Body<NewNode>) -> Answer<Probe> {
+    Ok(Json(control.probe_node(&actor, &new).await?))
+}
+
+/// Read a node.
+#[utoipa::path(
+    get, path = "/nodes/{id}", tag = "nodes",
+    params(("id" = i64, Path)),
+    responses((status = OK, body = Node))
+)]
+async fn get_node(Call(control, actor): Call, Path(id): Path<NodeId>) -> Answer<Node> {
+    Ok(Json(control.node(&actor, id).await?))
+}
+
+/// Change a node's name, zone, weight or memory limit.
+#[utoipa::path(
+    patch, path = "/nodes/{id}", tag = "nodes",
+    request_body = NodeChange,
+    params(("id" = i64, Path)),
+    responses((status = OK, body = ChangedNode))
+)]
+async fn change_node(
+    Call(control, actor): Call,
+    Path(id): Path<NodeId>,
+    Body(change): Body<NodeChange>,
+) -> Answer<ChangedNode> {
+    Ok(Json(control.change_node(&actor, id, change).await?))
+}
+
+/// Remove a node.
+#[utoipa::path(
+    delete, path = "/nodes/{id}", tag = "nodes",
+    params(("id" = i64, Path)),
+    responses((status = ACCEPTED, body = NodeOperation))
+)]
+async fn remove_node(
+    Call(control, actor): Call,
+    Path(id): Path<NodeId>,
+) -> AnswerWithStatus<NodeOperation> {
+    Ok((StatusCode::ACCEPTED, Json(control.remove_node(&actor, id).await?)))
+}
+
+/// List a node's `stats settings`.
+#[utoipa::path(
+    get, path = "/nodes/{id}/settings", tag = "nodes",
+    params(("id" = i64, Path), PageRequest),
+    responses((status = OK, body = Page<NodeSetting>))
+)]
+async fn list_node_settings(
+    Call(control, actor): Call,
+    Path(id): Path<NodeId>,
+    Query(page): Query<PageRequest>,
+) -> Answer<Page<NodeSetting>> {
+    let settings = control.node_settings(&actor, id).await?;
+    let settings =
+        settings.ok_or_else(|| Problem::not_found("This node does not give its settings."))?;
+    Ok(Json(page.cut(settings, |setting| setting.name.clone())))
+}
+
+/// Read an operation.
+#[utoipa::path(
+    get, path = "/operations/{id}", tag = "nodes",
+    params(("id" = i64, Path)),
+    responses((status = OK, body = Operation))
+)]
+async fn get_operation(
+    Call(control, actor): Call,
+    Path(id): Path<OperationId>,
+) -> Answer<Operation> {
+    Ok(Json(control.operation(&actor, id).await?))
+}

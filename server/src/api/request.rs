@@ -1,0 +1,111 @@
+//! Reads a request's token, path, query and body. Every refusal is an [`ApiError`].
+
+use axum::{
+    body::Bytes,
+    extract::{self, FromRequest, FromRequestParts, Request, State},
+    http::{StatusCode, header, request::Parts},
+    middleware::Next,
+    response::Response,
+};
+use memdeck_control::{Actor, Control};
+use memdeck_model::problem::{Problem, ProblemKind};
+use serde::de::DeserializeOwned;
+
+use super::response::ApiError;
+
+/// The control plane, and who is calling it.
+#[derive(Clone)]
+pub(super) struct Call(pub Control, pub Actor);
+
+/// Stands before every route, known or not.
+pub(super) async fn authenticate(
+    State(control): State<Control>,
+    mut request: Request,
+    next: Next,
+) -> Result<Response, ApiError> {
+    let credentials = request
+        .headers()
+        .get(header::AUTHORIZATION)
+        .and_then(|value| value.to_str().ok()?.split_once(' '));
+    let (_, token) = credentials
+        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
+        .ok_or_else(no_token)?;
+    let token = token.trim().into();
+    let actor = control.actor_for_token(&token).await?;
+    request.extensions_mut().insert(Call(control, actor));
+    Ok(next.run(request).await)
+}
+
+fn no_token() -> Problem {
+    Problem::new(
+        ProblemKind::Unauthenticated,
+        "Send an API token as `Authorization: Bearer TOKEN`.",
+    )
+}
+
+impl<S: Sync> FromRequestParts<S> for Call {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ApiError> {
+        Ok(parts.extensions.remove().ok_or_else(no_token)?)
+    }
+}
+
+/// The variable part of the path.
+pub(super) struct Path<T>(pub T);
+
+impl<S: Send + Sync, T: DeserializeOwned + Send> FromRequestParts<S> for Path<T> {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, ApiError> {
+        let found = extract::Path::from_request_parts(parts, state).await;
+        found
+            .map(|path| Self(path.0))
+            .map_err(|error| ApiError::http(StatusCode::NOT_FOUND, error.body_text()))
+    }
+}
+
+pub(super) struct Query<T>(pub T);
+
+impl<S: Sync, T: DeserializeOwned> FromRequestParts<S> for Query<T> {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ApiError> {
+        let found = extract::Query::try_from_uri(&parts.uri);
+        found
+            .map(|query| Self(query.0))
+            .map_err(|error| ApiError::http(StatusCode::BAD_REQUEST, error.body_text()))
+    }
+}
+
+/// A JSON body, whatever its declared type. An empty one counts as `{}`.
+pub(super) struct Body<T>(pub T);
+
+impl<S: Send + Sync, T: DeserializeOwned> FromRequest<S> for Body<T> {
+    type Rejection = ApiError;
+
+    async fn from_request(request: Request, state: &S) -> Result<Self, ApiError> {
+        let bytes = Bytes::from_request(request, state).await;
+        let bytes = bytes.map_err(|error| ApiError::http(error.status(), error.body_text()))?;
+        let json = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).trim_ascii();
+        let malformed = |error: &serde_json::Error| {
+            ApiError::http(StatusCode::BAD_REQUEST, format!("The body is not JSON: {error}."))
+        };
+        let mut reader =
+            serde_json::Deserializer::from_slice(if json.is_empty() { b"{}" } else { json });
+        let value = serde_path_to_error::deserialize(&mut reader).map_err(|error| {
+            if !error.inner().is_data() {
+                return malformed(error.inner());
+            }
+            let field = error.path().iter().next().map(ToString::to_string);
+            Problem {
+                kind: ProblemKind::Invalid,
+                field,
+                message: format!("The body does not fit: {error}."),
+            }
+            .into()
+        })?;
+        reader.end().map_err(|error| malformed(&error))?;
+        Ok(Self(value))
+    }
+}

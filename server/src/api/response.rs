@@ -1,0 +1,68 @@
+//! Answers, and errors in the form of RFC 9457.
+
+use axum::{
+    Json,
+    http::{HeaderValue, StatusCode, header},
+    response::{IntoResponse, Response},
+};
+use memdeck_model::problem::Problem;
+use serde::Serialize;
+use utoipa::ToSchema;
+
+pub(super) const PROBLEM_JSON: &str = "application/problem+json";
+
+pub(super) type Answer<T> = Result<Json<T>, ApiError>;
+pub(super) type AnswerWithStatus<T> = Result<(StatusCode, Json<T>), ApiError>;
+pub(super) type NoAnswer = Result<StatusCode, ApiError>;
+
+/// Why a request was refused.
+#[derive(Serialize, ToSchema)]
+pub(super) struct ProblemDetails {
+    /// Always `about:blank`: the status tells the kind.
+    r#type: &'static str,
+    title: &'static str,
+    status: u16,
+    /// The cause and the remedy.
+    detail: String,
+    /// The input field at fault.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    field: Option<String>,
+}
+
+pub(super) struct ApiError {
+    status: StatusCode,
+    detail: String,
+    field: Option<String>,
+}
+
+impl ApiError {
+    /// A fault in the request's HTTP, before `control` is asked.
+    pub fn http(status: StatusCode, detail: impl Into<String>) -> Self {
+        Self { status, detail: detail.into(), field: None }
+    }
+}
+
+impl From<Problem> for ApiError {
+    fn from(problem: Problem) -> Self {
+        let status = StatusCode::from_u16(problem.kind.http_status())
+            .unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        Self { status, detail: problem.message, field: problem.field }
+    }
+}
+
+impl IntoResponse for ApiError {
+    fn into_response(self) -> Response {
+        let Self { status, detail, field } = self;
+        let title = status.canonical_reason().unwrap_or_default();
+        let body =
+            ProblemDetails { r#type: "about:blank", title, status: status.as_u16(), detail, field };
+        let mut response =
+            (status, [(header::CONTENT_TYPE, PROBLEM_JSON)], Json(body)).into_response();
+        if status == StatusCode::UNAUTHORIZED {
+            response
+                .headers_mut()
+                .insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        }
+        response
+    }
+}

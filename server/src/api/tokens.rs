@@ -1,0 +1,56 @@
+//! Routes for API tokens.
+
+use axum::{Json, http::StatusCode};
+use memdeck_control::Control;
+use memdeck_model::{
+    names::TokenId,
+    page::{Page, PageRequest},
+    people::{IssuedToken, NewToken, Token},
+};
+use utoipa_axum::{router::OpenApiRouter, routes};
+
+use super::{
+    request::{Body, Call, Path, Query},
+    response::{Answer, AnswerWithStatus, NoAnswer},
+};
+
+pub(super) fn routes() -> OpenApiRouter<Control> {
+    OpenApiRouter::new().routes(routes!(list_tokens, create_token)).routes(routes!(revoke_token))
+}
+
+/// List API tokens.
+#[utoipa::path(
+    get, path = "/tokens", tag = "tokens",
+    params(PageRequest),
+    responses((status = OK, body = Page<Token>))
+)]
+async fn list_tokens(
+    Call(control, actor): Call,
+    Query(page): Query<PageRequest>,
+) -> Answer<Page<Token>> {
+    Ok(Json(page.cut(control.tokens(&actor).await?, |token| token.name.clone())))
+}
+
+/// Create an API token. Its secret is in this answer alone.
+#[utoipa::path(
+    post, path = "/tokens", tag = "tokens",
+    request_body = NewToken,
+    responses((status = CREATED, body = IssuedToken))
+)]
+async fn create_token(
+    Call(control, actor): Call,
+    Body(new): Body<NewToken>,
+) -> AnswerWithStatus<IssuedToken> {
+    Ok((StatusCode::CREATED, Json(control.create_token(&actor, new).await?)))
+}
+
+/// Revoke an API token.
+#[utoipa::path(
+    delete, path = "/tokens/{id}", tag = "tokens",
+    params(("id" = i64, Path)),
+    responses((status = NO_CONTENT))
+)]
+async fn revoke_token(Call(control, actor): Call, Path(id): Path<TokenId>) -> NoAnswer {
+    control.revoke_token(&actor, id).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
