@@ -1,1 +1,59 @@
-//! Memdeck.
+//! Memdeck's console: pages that the server renders and the browser keeps live.
+//!
+//! A URL is a [`place::Place`]. The server loads all that a place shows as one
+//! [`live::Frame`], for the first render and then each second for the page's feed. Pages only
+//! read frames; every change goes through [`actions`].
+
+pub mod actions;
+mod browser;
+#[cfg(feature = "ssr")]
+pub mod caller;
+mod charts;
+mod console;
+#[cfg(feature = "ssr")]
+pub mod document;
+#[cfg(feature = "ssr")]
+pub mod entry;
+mod format;
+pub mod live;
+mod pages;
+pub mod place;
+mod shell;
+mod ui;
+
+use leptos::prelude::*;
+use leptos_router::{
+    components::{FlatRoutes, Route, Router},
+    path,
+};
+use serde::{Deserialize, Serialize};
+
+/// What the pages need to know of a demo installation.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Demo {
+    /// The address of a running memcached that is in no cluster yet.
+    pub spare_node: String,
+}
+
+/// Everything inside `<body>`. On the server, a [`live::Opening`] must be in context.
+#[component]
+pub fn App() -> impl IntoView {
+    let opening = SharedValue::new(expect_context::<live::Opening>).into_inner();
+    // The router only follows the address bar. The shell swaps pages itself, when the new
+    // page's first frame has come, so that no page is ever seen without its data.
+    view! {
+        <Router>
+            <FlatRoutes fallback=|| ()>
+                <Route path=path!("/*place") view=move || shell::shell(opening.clone()) />
+            </FlatRoutes>
+        </Router>
+    }
+}
+
+/// The bundle's entry point.
+#[cfg(feature = "hydrate")]
+#[wasm_bindgen::prelude::wasm_bindgen]
+pub fn hydrate() {
+    std::panic::set_hook(Box::new(|panic| leptos::logging::error!("{panic}")));
+    leptos::mount::hydrate_body(App);
+}

@@ -5,6 +5,7 @@
 mod api;
 mod assets;
 mod cli;
+mod console;
 mod database;
 mod demo;
 mod folder;

@@ -13,6 +13,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     cli::{ServeArguments, secret_variable},
+    console,
     database::Database,
     demo::Demo,
     folder::DataFolder,
@@ -94,7 +95,12 @@ impl Server {
 
     async fn serve(self, stop: CancellationToken) -> Result<()> {
         let Self { listener, database, control, gateway, workers, demo } = self;
-        let routes = axum::Router::new();
+        let options = console::Options {
+            demo: demo.as_ref().map(|demo| memdeck_app::Demo { spare_node: demo.spare_node() }),
+            shutdown: stop.clone(),
+        };
+        let routes = crate::api::router(control.clone());
+        let routes = routes.merge(console::router(control.clone(), options));
         http::serve(listener, routes, stop).await;
 
         // Each part stops before what it depends on: the gateway's last counters need the control

@@ -1,0 +1,183 @@
+//! The server functions: thin doors to the control plane, one for each change a page can make.
+// `#[server]` registers a function through `inventory`, which names a system that Rust 1.95 lacks.
+#![allow(unexpected_cfgs)]
+
+use leptos::{
+    prelude::*,
+    server_fn::{
+        codec::{Json, JsonEncoding},
+        error::{FromServerFnError, ServerFnErrorErr},
+    },
+};
+use memdeck_model::{
+    buckets::{BucketChange, BucketLogin, ChangedBucket, NewBucket, Rotation},
+    clusters::{Cluster, ClusterChange, NewCluster},
+    gateways::Applied,
+    names::{NodeId, TokenId},
+    nodes::{ChangedNode, NewNode, NodeChange, NodeOperation, Probe},
+    people::{IssuedToken, NewToken},
+    problem::{Problem, ProblemKind},
+    tenants::{NewTenant, Tenant, TenantChange},
+};
+use serde::{Deserialize, Serialize};
+
+#[cfg(feature = "ssr")]
+use crate::caller::Caller;
+
+/// The control plane's verdict, if the call reached it. A refusal is an ordinary answer, which
+/// a form shows beside a field.
+pub type Answer<T> = Result<Result<T, Problem>, Failure>;
+
+/// Why a call never reached the control plane.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Failure(pub Problem);
+
+impl From<Failure> for Problem {
+    fn from(failure: Failure) -> Self {
+        failure.0
+    }
+}
+
+impl FromServerFnError for Failure {
+    type Encoder = JsonEncoding;
+
+    fn from_server_fn_error(error: ServerFnErrorErr) -> Self {
+        Self(match error {
+            ServerFnErrorErr::Request(_) => Problem::new(
+                ProblemKind::Unavailable,
+                "Memdeck did not answer. Check that it is running, then try again.",
+            ),
+            _ => Problem::new(
+                ProblemKind::Invalid,
+                "Memdeck could not read that request. Reload the page, then try again.",
+            ),
+        })
+    }
+}
+
+/// Does nothing but fail without a login. A feed cannot see why it was refused; this can.
+#[server(prefix = "/actions", endpoint = "check-login", input = Json)]
+pub async fn check_login() -> Result<(), Failure> {
+    Caller::current().map(drop)
+}
+
+#[server(prefix = "/actions", endpoint = "probe-node", input = Json)]
+pub async fn probe_node(node: NewNode) -> Answer<Probe> {
+    let Caller { control, actor } = Caller::current()?;
+    Ok(control.probe_node(&actor, &node).await)
+}
+
+#[server(prefix = "/actions", endpoint = "add-node", input = Json)]
+pub async fn add_node(cluster: String, node: NewNode) -> Answer<NodeOperation> {
+    let Caller { control, actor } = Caller::current()?;
+    Ok(control.add_node(&actor, &cluster, node).await)
+}
+
+#[server(prefix = "/actions", endpoint = "change-node", input = Json)]
+pub async fn change_node(id: NodeId, change: NodeChange) -> Answer<ChangedNode> {
+    let Caller { control, actor } = Caller::current()?;
+    Ok(control.change_node(&actor, id, change).await)
+}
+
+#[server(prefix = "/actions", endpoint = "remove-node", input = Json)]
+pub async fn remove_node(id: NodeId) -> Answer<NodeOperation> {
+    let Caller { control, actor } = Caller::current()?;
+    Ok(control.remove_node(&actor, id).await)
+}
+
+#[server(prefix = "/actions", endpoint = "create-cluster", input = Json)]
+pub async fn create_cluster(cluster: NewCluster) -> Answer<Cluster> {
+    let Caller { control, actor } = Caller::current()?;
+    Ok(control.create_cluster(&actor, cluster).await)
+}
+
+#[server(prefix = "/actions", endpoint = "change-cluster", input = Json)]
+pub async fn change_cluster(name: String, change: ClusterChange) -> Answer<()> {
+    let Caller { control, actor } = Caller::current()?;
+    Ok(control.change_cluster(&actor, &name, change).await.map(drop))
+}
+
+#[server(prefix = "/actions", endpoint = "delete-cluster", input = Json)]
+pub async fn delete_cluster(name: String) -> Answer<()> {
+    let Caller { control, actor } = Caller::current()?;
+    Ok(control.delete_cluster(&actor, &name).await)
+}
+
+#[server(prefix = "/actions", endpoint = "create-tenant", input = Json)]
+pub async fn create_tenant(tenant: NewTenant) -> Answer<Tenant> {
+    let Caller { control, actor } = Caller::current()?;
+    Ok(control.create_tenant(&actor, tenant).await)
+}
+
+#[server(prefix = "/actions", endpoint = "change-tenant", input = Json)]
+pub async fn change_tenant(name: String, change: TenantChange) -> Answer<Tenant> {
+    let Caller { control, actor } = Caller::current()?;
+    Ok(control.change_tenant(&actor, &name, change).await)
+}
+
+#[server(prefix = "/actions", endpoint = "flush-tenant", input = Json)]
+pub async fn flush_tenant(name: String) -> Answer<Applied> {
+    let Caller { control, actor } = Caller::current()?;
+    Ok(control.flush_tenant(&actor, &name).await)
+}
+
+#[server(prefix = "/actions", endpoint = "delete-tenant", input = Json)]
+pub async fn delete_tenant(name: String) -> Answer<()> {
+    let Caller { control, actor } = Caller::current()?;
+    Ok(control.delete_tenant(&actor, &name).await)
+}
+
+#[server(prefix = "/actions", endpoint = "create-bucket", input = Json)]
+pub async fn create_bucket(bucket: NewBucket) -> Answer<BucketLogin> {
+    let Caller { control, actor } = Caller::current()?;
+    Ok(control.create_bucket(&actor, bucket).await)
+}
+
+#[server(prefix = "/actions", endpoint = "change-bucket", input = Json)]
+pub async fn change_bucket(name: String, change: BucketChange) -> Answer<ChangedBucket> {
+    let Caller { control, actor } = Caller::current()?;
+    Ok(control.change_bucket(&actor, &name, change).await)
+}
+
+#[server(prefix = "/actions", endpoint = "flush-bucket", input = Json)]
+pub async fn flush_bucket(name: String) -> Answer<Applied> {
+    let Caller { control, actor } = Caller::current()?;
+    Ok(control.flush_bucket(&actor, &name).await)
+}
+
+#[server(prefix = "/actions", endpoint = "delete-bucket", input = Json)]
+pub async fn delete_bucket(name: String) -> Answer<Applied> {
+    let Caller { control, actor } = Caller::current()?;
+    Ok(control.delete_bucket(&actor, &name).await)
+}
+
+#[server(prefix = "/actions", endpoint = "rotate-secret", input = Json)]
+pub async fn rotate_secret(name: String, rotation: Rotation) -> Answer<BucketLogin> {
+    let Caller { control, actor } = Caller::current()?;
+    Ok(control.rotate_secret(&actor, &name, rotation).await)
+}
+
+#[server(prefix = "/actions", endpoint = "end-grace", input = Json)]
+pub async fn end_grace(name: String) -> Answer<Applied> {
+    let Caller { control, actor } = Caller::current()?;
+    Ok(control.end_grace(&actor, &name).await)
+}
+
+#[server(prefix = "/actions", endpoint = "create-token", input = Json)]
+pub async fn create_token(token: NewToken) -> Answer<IssuedToken> {
+    let Caller { control, actor } = Caller::current()?;
+    Ok(control.create_token(&actor, token).await)
+}
+
+#[server(prefix = "/actions", endpoint = "revoke-token", input = Json)]
+pub async fn revoke_token(id: TokenId) -> Answer<()> {
+    let Caller { control, actor } = Caller::current()?;
+    Ok(control.revoke_token(&actor, id).await)
+}
+
+#[server(prefix = "/actions", endpoint = "forget-gateway", input = Json)]
+pub async fn forget_gateway(id: String) -> Answer<()> {
+    let Caller { control, actor } = Caller::current()?;
+    Ok(control.forget_gateway(&actor, &id).await)
+}

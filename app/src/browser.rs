@@ -1,0 +1,87 @@
+//! The few things that pages ask of the browser itself. None may be called while rendering on
+//! the server.
+
+use leptos::prelude::{document, window};
+use wasm_bindgen::prelude::*;
+use web_sys::{Element, HtmlElement, js_sys};
+
+/// The cookie that holds a choice of `light` or `dark`, so that the server renders it.
+pub const THEME_COOKIE: &str = "memdeck_theme";
+
+#[wasm_bindgen]
+extern "C" {
+    #[wasm_bindgen(catch, js_namespace = ["navigator", "clipboard"], js_name = writeText)]
+    async fn write_clipboard(text: &str) -> Result<JsValue, JsValue>;
+
+    #[wasm_bindgen(js_namespace = document, js_name = execCommand)]
+    fn exec_command(command: &str) -> bool;
+
+    type Selection;
+    #[wasm_bindgen(js_name = getSelection)]
+    fn selection() -> Selection;
+    #[wasm_bindgen(method, js_name = selectAllChildren)]
+    fn select_all(this: &Selection, within: &Element);
+
+    type MediaQuery;
+    #[wasm_bindgen(js_name = matchMedia)]
+    fn match_media(query: &str) -> MediaQuery;
+    #[wasm_bindgen(method, getter)]
+    fn matches(this: &MediaQuery) -> bool;
+}
+
+/// Copies an element's text, and tells whether that worked.
+pub async fn copy(element: &Element) -> bool {
+    if write_clipboard(&element.text_content().unwrap_or_default()).await.is_ok() {
+        return true;
+    }
+    // Over plain HTTP there is no clipboard API, but a selection can still be copied.
+    selection().select_all(element);
+    exec_command("copy")
+}
+
+/// Seconds that the local clock was ahead of UTC at the Unix time `at`.
+pub fn zone_offset(at: i64) -> i64 {
+    let date = js_sys::Date::new(&JsValue::from_f64(at as f64 * 1000.0));
+    -60 * date.get_timezone_offset() as i64
+}
+
+pub fn origin() -> String {
+    window().location().origin().unwrap_or_default()
+}
+
+/// Leaves the running page for `href`.
+pub fn load(href: &str) {
+    _ = window().location().assign(href);
+}
+
+pub fn find<T: JsCast>(selector: &str) -> Option<T> {
+    document().query_selector(selector).ok()??.dyn_into().ok()
+}
+
+/// Focuses the first match, and opens any fold that hides it.
+pub fn focus(selector: &str) {
+    let Some(element) = find::<HtmlElement>(selector) else { return };
+    if let Ok(Some(fold)) = element.closest("details") {
+        _ = fold.set_attribute("open", "");
+    }
+    _ = element.focus();
+}
+
+/// Switches between light and dark. Switching back to the system's theme follows it again.
+pub fn toggle_theme() {
+    let Some(root) = document().document_element() else { return };
+    let system_dark = match_media("(prefers-color-scheme: dark)").matches();
+    let was_dark = match root.get_attribute("data-theme").as_deref() {
+        Some("dark") => true,
+        Some("light") => false,
+        _ => system_dark,
+    };
+    let theme = match (was_dark, system_dark) {
+        (true, true) => "light",
+        (false, false) => "dark",
+        _ => "system",
+    };
+    _ = root.set_attribute("data-theme", theme);
+    let cookie = format!("{THEME_COOKIE}={theme}; Path=/; Max-Age=31536000; SameSite=Lax");
+    _ = js_sys::Reflect::set(&document(), &"cookie".into(), &cookie.into());
+}

@@ -1,0 +1,141 @@
+//! The things that can be charted, and their units.
+
+use serde::{Deserialize, Serialize};
+
+use crate::format;
+
+/// What a metric's figures are.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Unit {
+    #[default]
+    PerSecond,
+    BytesPerSecond,
+    Ratio,
+    Count,
+    Bytes,
+}
+
+impl Unit {
+    pub fn show(self, value: Option<f64>) -> String {
+        format::or_unknown(value, |value| match self {
+            Self::PerSecond => format::rate(value),
+            Self::BytesPerSecond => format!("{}/s", format::size(value)),
+            Self::Ratio => format::percent(value),
+            Self::Count => format::number(value),
+            Self::Bytes => format::size(value),
+        })
+    }
+
+    /// Whether it is a level, of which only the newest reading says how things stand.
+    pub fn is_level(self) -> bool {
+        matches!(self, Self::Count | Self::Bytes)
+    }
+}
+
+/// One measured quantity.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum Metric {
+    Ops,
+    Gets,
+    Sets,
+    Hits,
+    Misses,
+    HitRatio,
+    Updates,
+    Deletes,
+    Evictions,
+    Errors,
+    Items,
+    Memory,
+    Connections,
+    BytesIn,
+    BytesOut,
+}
+
+use Metric::*;
+
+impl Metric {
+    /// What nodes, and so clusters, measure.
+    pub const OF_NODES: &[Self] = &[
+        Ops,
+        Gets,
+        Sets,
+        Hits,
+        Misses,
+        HitRatio,
+        Updates,
+        Deletes,
+        Evictions,
+        Items,
+        Memory,
+        Connections,
+        BytesIn,
+        BytesOut,
+    ];
+    /// What gateways measure for a bucket.
+    pub const OF_BUCKETS: &[Self] = &[
+        Ops,
+        Gets,
+        Sets,
+        Hits,
+        Misses,
+        HitRatio,
+        Updates,
+        Deletes,
+        Errors,
+        Connections,
+        BytesIn,
+        BytesOut,
+    ];
+    #[cfg(feature = "ssr")]
+    pub const OVERVIEW: &[Self] = &[Ops, Hits, Misses, Sets, HitRatio, Evictions];
+
+    /// Its word in URLs, its label, its unit and what it counts.
+    fn facts(self) -> (&'static str, &'static str, Unit, &'static str) {
+        use Unit::*;
+        match self {
+            Ops => ("ops", "Operations", PerSecond, "Gets, sets, updates and deletes together"),
+            Gets => ("gets", "Gets", PerSecond, "Keys read; a multi-get counts each of its keys"),
+            Sets => ("sets", "Sets", PerSecond, "set, add, replace, append, prepend and cas"),
+            Hits => ("hits", "Hits", PerSecond, "Gets that found their key"),
+            Misses => ("misses", "Misses", PerSecond, "Gets that found nothing"),
+            HitRatio => ("hit_ratio", "Hit ratio", Ratio, "Hits over gets; blank without gets"),
+            Updates => ("updates", "Updates", PerSecond, "incr, decr, touch and gat"),
+            Deletes => ("deletes", "Deletes", PerSecond, "Requests to delete a key"),
+            Evictions => ("evictions", "Evictions", PerSecond, "Live items dropped to make room"),
+            Errors => ("errors", "Errors", PerSecond, "Requests refused, or failed by a node"),
+            Items => {
+                ("items", "Items", Count, "Items stored, expired ones included until reclaimed")
+            }
+            Memory => ("bytes", "Memory", Bytes, "Bytes taken by the stored items"),
+            Connections => ("connections", "Connections", Count, "Open client connections"),
+            BytesIn => ("bytes_in", "Bytes in", BytesPerSecond, "Read from clients"),
+            BytesOut => ("bytes_out", "Bytes out", BytesPerSecond, "Written to clients"),
+        }
+    }
+
+    pub fn key(self) -> &'static str {
+        self.facts().0
+    }
+
+    pub fn label(self) -> &'static str {
+        self.facts().1
+    }
+
+    pub fn unit(self) -> Unit {
+        self.facts().2
+    }
+
+    pub fn meaning(self) -> &'static str {
+        self.facts().3
+    }
+
+    pub fn from_key(key: &str) -> Option<Self> {
+        Self::OF_NODES.iter().chain(Self::OF_BUCKETS).copied().find(|metric| metric.key() == key)
+    }
+
+    /// This metric if it is on offer, or else the first of all.
+    pub fn among(self, offered: &[Self]) -> Self {
+        if offered.contains(&self) { self } else { Ops }
+    }
+}

@@ -1,0 +1,300 @@
+//! A chart's geometry: scales, ticks and paths. Nothing here touches the page.
+
+use std::fmt::Write;
+
+use memdeck_model::nodes::Node;
+
+use super::{History, Metric, history::Sample, metric::Unit};
+use crate::format::{self, Detail};
+
+/// The side of the square that paths are drawn in, before it is stretched to fit.
+pub const SIDE: f64 = 1000.0;
+/// The gaps between the value axis' grid lines.
+pub const BANDS: u32 = 4;
+/// The colours that `style/` defines as `.series-0` and so on.
+const COLORS: u32 = 10;
+
+/// A line's colour.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Color {
+    Accent,
+    /// Stands out beside the accent.
+    Contrast,
+    Plain,
+    /// A node's own.
+    Series(u32),
+}
+
+impl Color {
+    pub fn of(node: &Node) -> Self {
+        Self::Series(node.color)
+    }
+
+    pub fn class(self) -> String {
+        match self {
+            Self::Accent => "series-accent".to_owned(),
+            Self::Contrast => "series-contrast".to_owned(),
+            Self::Plain => "series-plain".to_owned(),
+            Self::Series(index) => format!("series-{}", index % COLORS),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Line {
+    pub label: String,
+    pub color: Color,
+    pub samples: Vec<Option<Sample>>,
+    pub latest: Option<f64>,
+}
+
+impl Line {
+    pub fn at(&self, step: usize) -> Option<f64> {
+        (*self.samples.get(step)?)?.value()
+    }
+}
+
+/// A mark on the time axis.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Tick {
+    pub at: i64,
+    pub detail: Detail,
+    /// Every other tick is minor, and gives way on a narrow screen.
+    pub minor: bool,
+}
+
+/// Lines of one unit over one stretch of time.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Plot {
+    pub from: i64,
+    pub step_seconds: i64,
+    pub steps: usize,
+    pub unit: Unit,
+    pub lines: Vec<Line>,
+}
+
+impl Plot {
+    /// A line for each metric.
+    pub fn of(history: &History, metrics: &[(Metric, Color)]) -> Self {
+        let lines = metrics.iter().map(|&(metric, color)| Line {
+            label: metric.label().to_owned(),
+            color,
+            samples: history.samples(metric, None).to_vec(),
+            latest: history.latest(metric, None),
+        });
+        let unit = metrics.first().map(|(metric, _)| metric.unit()).unwrap_or_default();
+        Self::new(history, unit, lines.collect())
+    }
+
+    /// A line for each node.
+    pub fn by_node(history: &History, metric: Metric, nodes: &[Node]) -> Self {
+        let lines = nodes.iter().map(|node| Line {
+            label: node.name.clone(),
+            color: Color::of(node),
+            samples: history.samples(metric, Some(node.id)).to_vec(),
+            latest: history.latest(metric, Some(node.id)),
+        });
+        Self::new(history, metric.unit(), lines.collect())
+    }
+
+    fn new(history: &History, unit: Unit, lines: Vec<Line>) -> Self {
+        let step_seconds = history.step_seconds.max(1).into();
+        Self { from: history.from, step_seconds, steps: history.steps, unit, lines }
+    }
+
+    /// Merges steps until at most about `most` are left. Groups are cut by the clock, so that
+    /// the shape does not shimmer as it moves.
+    pub fn coarsened(mut self, most: usize) -> Self {
+        let group = self.steps.div_ceil(most).max(1);
+        let lead = (self.from / self.step_seconds).rem_euclid(group as i64) as usize;
+        for line in &mut self.lines {
+            line.samples.splice(..0, vec![None; lead]);
+            line.samples = line.samples.chunks(group).map(Sample::sum).collect();
+        }
+        self.from -= lead as i64 * self.step_seconds;
+        self.step_seconds *= group as i64;
+        self.steps = (self.steps + lead).div_ceil(group);
+        self
+    }
+
+    /// The largest value. None if nothing was measured.
+    pub fn peak(&self) -> Option<f64> {
+        let samples = self.lines.iter().flat_map(|line| line.samples.iter().flatten());
+        samples.filter_map(|sample| sample.value()).reduce(f64::max)
+    }
+
+    /// The round value at the top of the axis, which starts at zero.
+    pub fn top(&self) -> f64 {
+        let band = self.peak().unwrap_or(0.0) / f64::from(BANDS);
+        let band = match self.unit {
+            Unit::Ratio => return 1.0,
+            Unit::Bytes | Unit::BytesPerSecond => band.max(1.0).log2().ceil().exp2(),
+            Unit::Count => round_up(band.max(1.0)).ceil(),
+            Unit::PerSecond => round_up(band.max(0.25)),
+        };
+        band * f64::from(BANDS)
+    }
+
+    /// A label for the value axis, without the zeros that a measured figure would keep.
+    pub fn axis_label(&self, value: f64) -> String {
+        let text = self.unit.show(Some(value));
+        let end = text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len());
+        match text.split_at(end) {
+            (digits, unit) if digits.contains('.') => {
+                format!("{}{unit}", digits.trim_end_matches('0').trim_end_matches('.'))
+            }
+            _ => text,
+        }
+    }
+
+    /// The sum of a line over the whole stretch, where that means something.
+    pub fn summary(&self, line: &Line) -> Option<String> {
+        let sum = Sample::sum(&line.samples)?;
+        match self.unit {
+            Unit::PerSecond => Some(format!("{} in all", format::count(sum.0))),
+            Unit::BytesPerSecond => Some(format!("{} in all", format::bytes(sum.0))),
+            Unit::Ratio => Some(format!("{} overall", format::percent(sum.value()?))),
+            Unit::Count | Unit::Bytes => None,
+        }
+    }
+
+    pub fn time_of(&self, step: usize) -> i64 {
+        self.from + step as i64 * self.step_seconds
+    }
+
+    /// Where the Unix time `at` lies, from 0 at the left to 1 at the right.
+    pub fn across(&self, at: i64) -> f64 {
+        (at - self.from) as f64
+            / (self.steps.saturating_sub(1).max(1) as i64 * self.step_seconds) as f64
+    }
+
+    /// The step nearest to a place across the chart.
+    pub fn step_at(&self, across: f64) -> usize {
+        (across.clamp(0.0, 1.0) * self.steps.saturating_sub(1) as f64).round() as usize
+    }
+
+    /// At most six round times, on a clock that is `zone_offset` seconds ahead of UTC.
+    pub fn ticks(&self, zone_offset: i64) -> Vec<Tick> {
+        const DAY: i64 = 86_400;
+        const INTERVALS: [i64; 16] = [
+            1,
+            5,
+            10,
+            30,
+            60,
+            180,
+            300,
+            600,
+            1800,
+            3600,
+            7200,
+            14_400,
+            43_200,
+            DAY,
+            2 * DAY,
+            7 * DAY,
+        ];
+        let span = self.steps as i64 * self.step_seconds;
+        let interval = (INTERVALS.into_iter().find(|interval| span <= interval * 6))
+            .unwrap_or((span / 6 / DAY + 1) * DAY);
+        let detail = match interval {
+            ..60 => Detail::Second,
+            60..DAY => Detail::Minute,
+            _ => Detail::Day,
+        };
+        let first = (self.from + zone_offset).div_euclid(interval) + 1;
+        (first..first + 6)
+            .map(|count| Tick { at: count * interval - zone_offset, detail, minor: count % 2 != 0 })
+            // A label at the very edge would be cut off.
+            .filter(|tick| (0.03..0.97).contains(&self.across(tick.at)))
+            .collect()
+    }
+
+    /// SVG paths for a line and for the area under it. Both break at every gap.
+    pub fn paths(&self, line: &Line, top: f64) -> (String, String) {
+        let points: Vec<Option<(f64, f64)>> = (0..self.steps)
+            .map(|step| {
+                let height = line.at(step)? / top;
+                Some((self.across(self.time_of(step)) * SIDE, (1.0 - height) * SIDE))
+            })
+            .collect();
+        let (mut stroke, mut area) = (String::new(), String::new());
+        for run in points.split(Option::is_none) {
+            let (Some(Some((left, _))), Some(Some((right, _)))) = (run.first(), run.last()) else {
+                continue;
+            };
+            let mut through = String::new();
+            for (x, y) in run.iter().flatten() {
+                _ = write!(through, " {x:.1},{y:.0}");
+            }
+            // The empty last segment makes a lone point show as a dot.
+            _ = write!(stroke, "M{through}h0");
+            _ = write!(area, "M{left:.1},{SIDE}{through} {right:.1},{SIDE}z");
+        }
+        (stroke, area)
+    }
+}
+
+fn round_up(value: f64) -> f64 {
+    let magnitude = 10f64.powf(value.log10().floor());
+    let multiples = [1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, 6.0, 8.0];
+    multiples.into_iter().find(|multiple| multiple * magnitude >= value).unwrap_or(10.0) * magnitude
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn plot(unit: Unit, values: &[Option<u64>]) -> Plot {
+        let samples = values.iter().map(|value| value.map(|value| Sample(value, 1))).collect();
+        let line = Line { label: String::new(), color: Color::Accent, samples, latest: None };
+        Plot { from: 1000, step_seconds: 1, steps: values.len(), unit, lines: vec![line] }
+    }
+
+    #[test]
+    fn a_gap_breaks_the_line() {
+        let plot = plot(Unit::PerSecond, &[Some(0), Some(4), None, None, Some(2)]);
+        let (stroke, area) = plot.paths(&plot.lines[0], plot.top());
+        assert_eq!(stroke, "M 0.0,1000 250.0,0h0M 1000.0,500h0");
+        assert_eq!(area.matches('z').count(), 2);
+    }
+
+    #[test]
+    fn nothing_measured_draws_nothing() {
+        let plot = plot(Unit::PerSecond, &[None, None]);
+        assert_eq!(plot.paths(&plot.lines[0], plot.top()), (String::new(), String::new()));
+        assert_eq!((plot.peak(), plot.summary(&plot.lines[0])), (None, None));
+    }
+
+    #[test]
+    fn the_axis_ends_on_a_round_value_at_or_above_the_peak() {
+        for (unit, peak, label) in [
+            (Unit::PerSecond, 0, "1/s"),
+            (Unit::PerSecond, 1130, "1.2k/s"),
+            (Unit::Count, 5, "8"),
+            (Unit::Bytes, 50 << 20, "64 MB"),
+        ] {
+            let plot = plot(unit, &[Some(peak)]);
+            assert_eq!(plot.axis_label(plot.top()), label);
+        }
+    }
+
+    #[test]
+    fn coarsening_keeps_the_sum_and_the_gaps() {
+        let fine = plot(Unit::PerSecond, &[Some(1), Some(2), None, None, None, Some(4)]);
+        let coarse = fine.coarsened(2);
+        assert_eq!(coarse.lines[0].samples, [Some(Sample(3, 2)), None, Some(Sample(4, 1))]);
+    }
+
+    #[test]
+    fn ticks_fall_on_round_local_times() {
+        let day = Plot { from: 0, step_seconds: 300, steps: 288, ..Plot::default() };
+        let india = 19_800;
+        let times: Vec<_> = day
+            .ticks(india)
+            .iter()
+            .map(|tick| format::clock(tick.at + india, tick.detail))
+            .collect();
+        assert_eq!(times, ["08:00", "12:00", "16:00", "20:00", "00:00", "04:00"]);
+    }
+}

@@ -1,0 +1,124 @@
+//! What all pages share for as long as the tab lives: the address, the dialog and the notice.
+
+use std::time::Duration;
+
+use leptos::prelude::*;
+use leptos_router::{
+    NavigateOptions,
+    hooks::{use_location, use_navigate},
+};
+use web_sys::HtmlDialogElement;
+
+use crate::{
+    browser,
+    format::{self, Detail},
+    live::Site,
+    place::Place,
+    ui::{Dialog, Tone},
+};
+
+/// How long a notice of success stays. A warning stays until it is dismissed.
+const NOTICE_TIME: Duration = Duration::from_secs(6);
+
+/// The result of an action, in a sentence.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Notice {
+    pub tone: Tone,
+    pub text: String,
+}
+
+/// The handle to the running console.
+#[derive(Clone, Copy)]
+pub struct Console {
+    pub site: StoredValue<Site>,
+    /// What the address bar says.
+    pub place: Memo<Place>,
+    /// False on the server, and in the browser until the page responds to input.
+    pub hydrated: RwSignal<bool>,
+    /// The open dialog and its serial number. It lives here, outside the page, so that no live
+    /// update can reset a form or take away a secret that is shown once.
+    pub dialog: RwSignal<Option<(u32, Dialog)>>,
+    pub notice: RwSignal<Option<Notice>>,
+    notice_timer: StoredValue<Option<TimeoutHandle>>,
+    navigate: Callback<(String, NavigateOptions)>,
+}
+
+impl Console {
+    pub fn provide(site: Site) -> Self {
+        let location = use_location();
+        let navigate = use_navigate();
+        let console = Self {
+            site: StoredValue::new(site),
+            place: Memo::new(move |_| {
+                Place::parse(&format!("{}?{}", location.pathname.get(), location.search.get()))
+            }),
+            hydrated: RwSignal::new(false),
+            dialog: RwSignal::new(None),
+            notice: RwSignal::new(None),
+            notice_timer: StoredValue::new(None),
+            navigate: Callback::new(move |(href, options): (String, _)| navigate(&href, options)),
+        };
+        Effect::new(move || console.hydrated.set(true));
+        provide_context(console);
+        console
+    }
+
+    pub fn current() -> Self {
+        expect_context()
+    }
+
+    pub fn go(self, place: &Place) {
+        self.navigate.run((place.href(), NavigateOptions::default()));
+    }
+
+    /// Changes the address in place, with no new entry in the history.
+    pub fn amend(self, change: impl FnOnce(Place) -> Place) {
+        let options = NavigateOptions { replace: true, scroll: false, ..Default::default() };
+        self.navigate.run((change(self.place.get_untracked()).href(), options));
+    }
+
+    /// A query parameter, or the empty text.
+    pub fn param(self, name: &str) -> String {
+        self.place.with(|place| place.get(name).unwrap_or_default().to_owned())
+    }
+
+    /// The address of this page with one parameter changed.
+    pub fn href_with(self, name: &str, value: &str) -> String {
+        self.place.get().with(name, value).href()
+    }
+
+    pub fn open(self, dialog: Dialog) {
+        self.dialog.update(|open| {
+            let serial = open.as_ref().map_or(0, |(serial, _)| serial + 1);
+            *open = Some((serial, dialog));
+        });
+    }
+
+    pub fn close_dialog(self) {
+        // Closing it natively hands the focus back to the button that opened it.
+        if let Some(dialog) = browser::find::<HtmlDialogElement>("dialog") {
+            dialog.close();
+        }
+        self.dialog.set(None);
+    }
+
+    pub fn announce(self, notice: Notice) {
+        if let Some(timer) = self.notice_timer.get_value() {
+            timer.clear();
+        }
+        if notice.tone == Tone::Good {
+            let timer = set_timeout_with_handle(move || self.notice.set(None), NOTICE_TIME);
+            self.notice_timer.set_value(timer.ok());
+        }
+        self.notice.set(Some(notice));
+    }
+
+    /// Seconds to add to the Unix time `at` for the reader's clock. The server renders UTC.
+    pub fn zone_offset(self, at: i64) -> i64 {
+        if self.hydrated.get() { browser::zone_offset(at) } else { 0 }
+    }
+
+    pub fn time(self, at: i64, detail: Detail) -> String {
+        format::clock(at + self.zone_offset(at), detail)
+    }
+}

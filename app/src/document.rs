@@ -1,0 +1,52 @@
+//! The HTML document around a page.
+
+use leptos::{nonce::use_nonce, prelude::*};
+
+pub use crate::browser::THEME_COOKIE;
+use crate::{App, live::Opening};
+
+/// The console's icon.
+pub const FAVICON: &str = include_str!("favicon.svg");
+
+/// What every document's head needs.
+#[derive(Clone, Copy, Debug)]
+pub struct Head {
+    pub script: &'static str,
+    pub wasm: &'static str,
+    pub stylesheet: &'static str,
+    /// `light`, `dark` or `system`.
+    pub theme: &'static str,
+}
+
+/// A page of the console, with the script that hydrates it.
+pub fn console(head: Head, opening: Opening) -> AnyView {
+    let title = opening.frame.title(&opening.place.page);
+    provide_context(opening);
+    let Head { script, wasm, .. } = head;
+    let start = format!(
+        "import init, {{ hydrate }} from '{script}'; await init({{ module_or_path: '{wasm}' }}); hydrate();"
+    );
+    let scripts = view! {
+        <link rel="modulepreload" href=script nonce=use_nonce() />
+        <script type="module" nonce=use_nonce() inner_html=start></script>
+    };
+    document(head, title, scripts.into_any(), App().into_any())
+}
+
+pub(crate) fn document(head: Head, title: String, scripts: AnyView, body: AnyView) -> AnyView {
+    view! {
+        <!DOCTYPE html>
+        <html lang="en" data-theme=head.theme>
+            <head>
+                <meta charset="utf-8" />
+                <meta name="viewport" content="width=device-width, initial-scale=1" />
+                <title>{title}</title>
+                <link rel="icon" href="/favicon.svg" />
+                <link rel="stylesheet" href=head.stylesheet />
+                {scripts}
+            </head>
+            <body>{body}</body>
+        </html>
+    }
+    .into_any()
+}

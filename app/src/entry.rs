@@ -1,0 +1,120 @@
+//! The pages shown without a login: logging in, the first admin, an outage. They are plain forms that need no script, so
+//! they work from the first byte and with every password manager.
+
+use leptos::prelude::*;
+use memdeck_model::{names::Secret, people::PASSWORD_LENGTHS, problem::Problem};
+
+use crate::{
+    document::{Head, document},
+    place::Place,
+    ui::{Field, Tone, brand, callout, problem_banner},
+};
+
+/// What the login page shows.
+pub struct Login {
+    /// What was typed before.
+    pub username: String,
+    /// Where a login leads.
+    pub next: Place,
+    pub problem: Option<Problem>,
+    /// Whether there is no user yet.
+    pub needs_setup: bool,
+    pub demo: bool,
+}
+
+/// The login page's HTML.
+pub fn login(head: Head, login: Login) -> String {
+    if login.needs_setup {
+        return page(head, "Create the first admin", || {
+            view! {
+                <p>"Memdeck has no user yet, and no default password."</p>
+                <p>
+                    "Open the one-time link that "<code>"memdeck serve"</code>
+                    " printed when it started. Or set "<code>"MEMDECK_ADMIN_PASSWORD"</code>
+                    " and start it again."
+                </p>
+            }
+            .into_any()
+        });
+    }
+    page(head, "Log in", move || {
+        let known = !login.username.is_empty();
+        let fields = [
+            Field::text("username", "User name")
+                .value(login.username)
+                .autofill("username")
+                .first(!known),
+            Field::password("password", "Password").autofill("current-password").first(known),
+        ];
+        let demo = "This is a demo. Its login was printed in the terminal that started it.";
+        view! {
+            {login.demo.then(|| view! { <p>{demo}</p> })}
+            {form(login.next.login_href(), None, fields, login.problem, "Log in")}
+        }
+        .into_any()
+    })
+}
+
+/// The HTML of the page that the one-time link opens.
+pub fn setup(head: Head, code: Secret, problem: Option<Problem>) -> String {
+    page(head, "Create the first admin", move || {
+        let fields = [
+            Field::password("password", "Password")
+                .hint(format!("At least {} characters.", PASSWORD_LENGTHS.start()))
+                .autofill("new-password")
+                .first(true),
+            Field::password("repeat", "Repeat the password").autofill("new-password"),
+        ];
+        view! {
+            <p>"Choose a password for the user "<strong>"admin"</strong>". This link works once."</p>
+            {form("/setup".to_owned(), Some(code), fields, problem, "Create admin")}
+        }
+        .into_any()
+    })
+}
+
+/// The HTML of the page that stands in for all others while no login can be checked.
+pub fn outage(head: Head, problem: &Problem) -> String {
+    page(head, "The console is waiting", || {
+        view! {
+            {callout(Tone::Warning, problem.message.clone().into_any(), None)}
+            <p class="muted">"This page comes back by itself."</p>
+        }
+        .into_any()
+    })
+}
+
+fn form(
+    action: String,
+    code: Option<Secret>,
+    fields: [Field; 2],
+    problem: Option<Problem>,
+    label: &'static str,
+) -> AnyView {
+    let problem = Signal::stored(problem);
+    view! {
+        <form method="post" action=action class="fields">
+            {problem_banner(problem, fields.iter().map(|field| field.name).collect())}
+            {code.map(|code| view! { <input type="hidden" name="code" value=code.expose().to_owned() /> })}
+            {fields.into_iter().map(|field| field.view(problem)).collect_view()}
+            <button class="button primary">{label}</button>
+        </form>
+    }
+    .into_any()
+}
+
+fn page(head: Head, title: &'static str, content: impl FnOnce() -> AnyView) -> String {
+    Owner::new_root(None).with(|| {
+        let body = view! {
+            <main class="entry">
+                {brand()}
+                <section class="card">
+                    <h1>{title}</h1>
+                    {content()}
+                </section>
+                <p class="muted">"The console and control plane for memcached"</p>
+            </main>
+        };
+        document(head, format!("{title} · Memdeck"), ().into_any(), body.into_any()).to_html()
+    })
+}

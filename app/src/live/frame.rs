@@ -1,0 +1,139 @@
+//! What travels from the server to a page.
+
+use std::net::SocketAddr;
+
+use memdeck_model::{
+    buckets::Bucket,
+    clusters::Cluster,
+    events::Event,
+    gateways::Gateway,
+    names::DEFAULT_NAME,
+    nodes::{Node, NodeSetting},
+    people::Token,
+    problem::{Problem, ProblemKind},
+    tenants::Tenant,
+};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Demo,
+    charts::History,
+    place::{Page, Place},
+};
+
+/// What a tab starts with.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Opening {
+    pub site: Site,
+    pub place: Place,
+    pub frame: Frame,
+}
+
+/// What does not change while Memdeck runs.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Site {
+    pub demo: Option<Demo>,
+    /// The host name or IP address by which the browser reached the console, without brackets.
+    pub host: String,
+    /// Where the built-in gateway listens.
+    pub gateway: SocketAddr,
+}
+
+impl Site {
+    /// The host by which applications reach the built-in gateway.
+    pub(crate) fn gateway_host(&self) -> String {
+        match self.gateway.ip() {
+            ip if ip.is_unspecified() => self.host.clone(),
+            ip => ip.to_string(),
+        }
+    }
+
+    /// `host:port` for one of the built-in gateway's ports.
+    pub(crate) fn gateway_address(&self, port: u16) -> String {
+        match self.gateway_host() {
+            host if host.contains(':') => format!("[{host}]:{port}"),
+            host => format!("{host}:{port}"),
+        }
+    }
+}
+
+/// All that a place shows at one moment.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Frame {
+    /// Missing if not even that could be loaded.
+    pub shell: Option<Shell>,
+    pub data: Result<Data, Problem>,
+}
+
+impl From<Problem> for Frame {
+    fn from(problem: Problem) -> Self {
+        Self { shell: None, data: Err(problem) }
+    }
+}
+
+impl Frame {
+    /// The document's title.
+    pub(crate) fn title(&self, page: &Page) -> String {
+        let name = match (&self.data, page) {
+            (Err(problem), _) if problem.kind == ProblemKind::NotFound => "Not found",
+            (Ok(Data { node: Some(node), .. }), Page::Node(_)) => &node.name,
+            (_, Page::Bucket(name) | Page::Cluster(name)) => name,
+            (_, Page::Overview) => "Overview",
+            (_, Page::Analytics) => "Analytics",
+            (_, Page::Nodes | Page::Node(_)) => "Nodes",
+            (_, Page::Buckets) => "Buckets",
+            (_, Page::Events) => "Events",
+            (_, Page::Tenants) => "Tenants",
+            (_, Page::Gateways) => "Gateways",
+            (_, Page::Tokens) => "API tokens",
+            (_, Page::Missing) => "Not found",
+        };
+        format!("{name} · Memdeck")
+    }
+}
+
+/// What the navigation around every page shows.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Shell {
+    pub user: String,
+    pub clusters: Vec<String>,
+}
+
+/// A page's data. Each page fills the fields that it shows, and leaves the others empty.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Data {
+    /// What this was loaded for.
+    pub(crate) place: Place,
+    /// The server's clock, in Unix seconds.
+    pub now: i64,
+    /// The cluster chosen in the switcher, or that of the page's node or bucket.
+    pub(crate) cluster: Option<Cluster>,
+    pub(crate) nodes: Vec<Node>,
+    pub(crate) node: Option<Node>,
+    pub(crate) settings: Option<Vec<NodeSetting>>,
+    pub(crate) buckets: Vec<Bucket>,
+    pub(crate) bucket: Option<Bucket>,
+    pub(crate) bucket_names: Vec<String>,
+    pub(crate) tenants: Vec<Tenant>,
+    pub(crate) events: Vec<Event>,
+    /// The cursor of the events before these.
+    pub(crate) older_events: Option<String>,
+    pub(crate) gateways: Vec<Gateway>,
+    pub(crate) tokens: Vec<Token>,
+    /// The traffic of the node or bucket if there is one, or else of the cluster.
+    pub(crate) history: History,
+    pub(crate) history_by_node: History,
+}
+
+impl Data {
+    pub(crate) fn cluster_name(&self) -> &str {
+        self.cluster.as_ref().map_or(DEFAULT_NAME, |cluster| &cluster.name)
+    }
+
+    /// Moves on to `next`, keeping the history that it left out.
+    pub(crate) fn advance(&mut self, mut next: Self) {
+        next.history.complete_from(&self.history);
+        next.history_by_node.complete_from(&self.history_by_node);
+        *self = next;
+    }
+}

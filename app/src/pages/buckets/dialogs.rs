@@ -1,0 +1,167 @@
+//! Creating, editing, flushing and deleting a bucket, and replacing its secret.
+
+use memdeck_model::{
+    buckets::{Bucket, BucketChange, BucketLogin, NewBucket, Rotation},
+    names::DEFAULT_NAME,
+};
+
+use super::{hit_ratio, ops, snippets::SECRET_VARIABLE};
+use crate::{
+    actions,
+    format::{self, or_unknown},
+    live::Data,
+    place::Page,
+    ui::{Choice, Dialog, Field, Outcome},
+};
+
+const GRACE_SECONDS: [u64; 5] = [300, 3600, 86_400, 7 * 86_400, 30 * 86_400];
+
+/// The fields that creating and editing share.
+fn with_settings(dialog: Dialog, bucket: Option<&Bucket>, data: &Data) -> Dialog {
+    let of = |read: fn(&Bucket) -> String| bucket.map(read).unwrap_or_default();
+    let own_mb = bucket.map_or(0, |bucket| bucket.quota_mb);
+    let room_mb = (data.cluster.as_ref())
+        .map_or(0, |cluster| (cluster.memory_mb + own_mb).saturating_sub(cluster.allocated_mb));
+    let quota = Field::number("quota_mb", "Quota in MB", bucket.map(|bucket| bucket.quota_mb))
+        .hint(format!("The cluster has room for {room_mb} MB."));
+    let tenants =
+        data.tenants.iter().map(|tenant| Choice::new(&tenant.name, &tenant.name)).collect();
+    let tenant =
+        bucket.map(|bucket| &*bucket.tenant).or(data.place.get("tenant")).unwrap_or(DEFAULT_NAME);
+    let application = Field::text("application", "Application")
+        .value(of(|bucket| bucket.application.clone()))
+        .placeholder("The bucket's name")
+        .hint("A label for the buckets that one application keeps for many tenants.");
+    let (port, anonymous) = bucket.map_or((None, false), |bucket| (bucket.port, bucket.anonymous));
+    let without_login = vec![
+        Field::number("port", "Own port", port.map(u64::from))
+            .placeholder("None")
+            .hint("Opens on every gateway. Whoever reaches it needs no login."),
+        Field::text("networks", "Networks")
+            .value(of(|bucket| bucket.networks.join(", ")))
+            .placeholder("Any")
+            .hint("Who may use that port, such as 10.0.0.0/8, 192.168.1.7."),
+        Field::flag("anonymous", "Serve the shared port's clients that do not log in", anonymous)
+            .hint("Only one bucket can. It takes the role from any other."),
+    ];
+    dialog
+        .field(quota.half())
+        .field(Field::choice("tenant", "Tenant", tenants).value(tenant).half())
+        .field(application)
+        .fold("Access without a login", port.is_some() || anonymous, without_login)
+}
+
+fn secret(login: &BucketLogin) -> Dialog {
+    Dialog::new(format!("The secret of {}", login.name)).secret("Secret", &login.secret).text(format!(
+        "Clients log in as {} with this secret. The snippets on the bucket's page read it from {SECRET_VARIABLE}.",
+        login.name
+    ))
+}
+
+pub fn create(data: &Data) -> Dialog {
+    let cluster = data.cluster_name().to_owned();
+    let dialog = Dialog::new(format!("Create a bucket in {cluster}")).field(Field::name());
+    with_settings(dialog, None, data).action("Create bucket", async move |values| {
+        let bucket = NewBucket {
+            name: values.text("name"),
+            quota_mb: values.number("quota_mb")?,
+            tenant: values.optional("tenant"),
+            cluster: Some(cluster.clone()),
+            application: values.optional("application"),
+            port: values.optional_number("port")?,
+            networks: Some(values.list("networks")),
+            anonymous: Some(values.flag("anonymous")),
+            ..NewBucket::default()
+        };
+        let login = actions::create_bucket(bucket).await??;
+        let outcome =
+            Outcome::applied(format!("Created the bucket {}.", login.name), &login.applied);
+        Ok(outcome.then(secret(&login)).go_to(Page::Bucket(login.name)))
+    })
+}
+
+pub fn edit(bucket: Bucket, data: &Data) -> Dialog {
+    let dialog = with_settings(Dialog::new(format!("Edit {}", bucket.name)), Some(&bucket), data);
+    dialog.action("Save", async move |values| {
+        let change = BucketChange {
+            quota_mb: Some(values.number("quota_mb")?),
+            tenant: values.optional("tenant"),
+            application: Some(
+                values.optional("application").unwrap_or_else(|| bucket.name.clone()),
+            ),
+            port: Some(values.optional_number("port")?),
+            networks: Some(values.list("networks")),
+            anonymous: Some(values.flag("anonymous")),
+            ..BucketChange::default()
+        };
+        let saved = actions::change_bucket(bucket.name.clone(), change).await??;
+        Ok(Outcome::applied(format!("Saved the bucket {}.", bucket.name), &saved.applied))
+    })
+}
+
+fn stakes(bucket: &Bucket) -> Vec<(&'static str, String)> {
+    vec![
+        ("Its traffic now", or_unknown(ops(bucket), format::rate)),
+        ("Its hit ratio now", or_unknown(hit_ratio(bucket), format::percent)),
+        ("Its quota", format::megabytes(bucket.quota_mb)),
+    ]
+}
+
+pub fn flush(bucket: Bucket) -> Dialog {
+    Dialog::new(format!("Flush {}?", bucket.name))
+        .text("Every key in this bucket is gone at once, and reads miss until the application fills it again. No other bucket is touched.")
+        .figures(stakes(&bucket))
+        .destructive()
+        .action("Flush bucket", async move |_| {
+            let applied = actions::flush_bucket(bucket.name.clone()).await??;
+            Ok(Outcome::applied(format!("Flushed the bucket {}.", bucket.name), &applied))
+        })
+}
+
+pub fn delete(bucket: Bucket) -> Dialog {
+    Dialog::new(format!("Delete {}?", bucket.name))
+        .text("Its keys, its secret and its charts are gone for good, and its clients' connections close.")
+        .figures(stakes(&bucket))
+        .field(Field::confirmation(&bucket.name))
+        .destructive()
+        .action("Delete bucket", async move |values| {
+            values.confirm(&bucket.name)?;
+            let applied = actions::delete_bucket(bucket.name.clone()).await??;
+            let outcome = Outcome::applied(format!("Deleted the bucket {}.", bucket.name), &applied);
+            Ok(outcome.go_to(Page::Buckets.within(&bucket.cluster)))
+        })
+}
+
+pub fn rotate(bucket: Bucket) -> Dialog {
+    let later = GRACE_SECONDS.map(|seconds| {
+        Choice::new(seconds.to_string(), format!("In {}", format::duration(seconds)))
+    });
+    let choices = [Choice::new("", "At once")].into_iter().chain(later).collect();
+    let grace = Field::choice("grace_seconds", "The old secret ends", choices)
+        .hint("When it ends, the connections that logged in with it close.");
+    let mut dialog = Dialog::new(format!("Rotate the secret of {}", bucket.name))
+        .text("The bucket gets a new secret, and keeps its keys. A grace period gives you time to roll it out.")
+        .figures(vec![("Its traffic now", or_unknown(ops(&bucket), format::rate))])
+        .field(grace);
+    if bucket.old_secret_expires_at.is_some() {
+        dialog = dialog.warning("The secret from before the last rotation ends at once.");
+    }
+    dialog.action("Rotate secret", async move |values| {
+        let rotation = Rotation { grace_seconds: values.optional_number("grace_seconds")? };
+        let login = actions::rotate_secret(bucket.name.clone(), rotation).await??;
+        let outcome =
+            Outcome::applied(format!("Rotated the secret of {}.", login.name), &login.applied);
+        Ok(outcome.then(secret(&login)))
+    })
+}
+
+pub fn end_grace(bucket: Bucket) -> Dialog {
+    Dialog::new("End the grace period?")
+        .text("The old secret stops working now, and the connections that logged in with it close.")
+        .figures(vec![("The bucket's traffic now", or_unknown(ops(&bucket), format::rate))])
+        .destructive()
+        .action("Revoke the old secret", async move |_| {
+            let applied = actions::end_grace(bucket.name.clone()).await??;
+            Ok(Outcome::applied(format!("Revoked the old secret of {}.", bucket.name), &applied))
+        })
+}

@@ -1,0 +1,128 @@
+//! A bucket's page: its charts, how to connect to it, and its settings.
+
+use leptos::prelude::*;
+use memdeck_model::buckets::Bucket;
+
+use super::{
+    dialogs,
+    snippets::{CLIENTS, Client, SECRET_VARIABLE},
+};
+use crate::{
+    charts::explorer,
+    console::Console,
+    format,
+    live::Live,
+    pages::events,
+    ui::{
+        Button, Choice, Tone, badge, callout, card, code_block, facts, page_header, segments, text,
+    },
+};
+
+pub fn page(live: Live, bucket: Memo<Bucket>) -> AnyView {
+    let name = bucket.get_untracked().name;
+    let summary = text(move || {
+        bucket.with(|it| {
+            format!("A bucket of the tenant {}, in the cluster {}", it.tenant, it.cluster)
+        })
+    });
+    let actions = vec![
+        Button::new("Edit").opens(move || live.peek(|data| dialogs::edit(bucket.get(), data))),
+        Button::new("Rotate secret").opens(move || dialogs::rotate(bucket.get())),
+        Button::new("Flush").opens(move || dialogs::flush(bucket.get())),
+        Button::new("Delete").opens(move || dialogs::delete(bucket.get())),
+    ];
+    view! {
+        {page_header(name.clone().into_any(), summary, actions)}
+        {grace(live, bucket)}
+        {explorer(live)}
+        <div class="columns uneven">
+            {connect(bucket)}
+            <div class="stack">
+                {card("Settings", Vec::new(), settings(bucket))}
+                {events::about(live, "bucket", &name)}
+            </div>
+        </div>
+    }
+    .into_any()
+}
+
+fn grace(live: Live, bucket: Memo<Bucket>) -> AnyView {
+    let left = live.part(|data| {
+        let until = data.bucket.as_ref()?.old_secret_expires_at?;
+        u64::try_from(until.timestamp() - data.now).ok()
+    });
+    let message = text(move || {
+        format!("The old secret still logs in for {}.", format::duration(left.get().unwrap_or(0)))
+    });
+    let end = Button::new("End the grace period").opens(move || dialogs::end_grace(bucket.get()));
+    view! { <div hidden=move || left.get().is_none()>{callout(Tone::Neutral, message, Some(end))}</div> }
+        .into_any()
+}
+
+fn settings(bucket: Memo<Bucket>) -> AnyView {
+    let site = Console::current().site;
+    let fact = move |read: fn(&Bucket) -> String| text(move || bucket.with(read));
+    let own_port = move || match bucket.read().port {
+        Some(port) => site.read_value().gateway_address(port),
+        None => "None".to_owned(),
+    };
+    facts(vec![
+        ("Quota", fact(|bucket| format::megabytes(bucket.quota_mb))),
+        ("Tenant", fact(|bucket| bucket.tenant.clone())),
+        ("Application", fact(|bucket| bucket.application.clone())),
+        (
+            "Shared port",
+            site.with_value(|site| site.gateway_address(site.gateway.port())).into_any(),
+        ),
+        (
+            "Login there",
+            fact(|bucket| if bucket.anonymous { "Optional" } else { "Required" }.to_owned()),
+        ),
+        ("Own port", text(own_port)),
+        (
+            "Open to",
+            fact(|bucket| match (bucket.port, &bucket.networks[..]) {
+                (None, _) => format::UNKNOWN.to_owned(),
+                (_, []) => "Any network".to_owned(),
+                (_, networks) => networks.join(", "),
+            }),
+        ),
+    ])
+}
+
+fn connect(bucket: Memo<Bucket>) -> AnyView {
+    let console = Console::current();
+    let client = Memo::new(move |_| Client::named(&console.param("client")));
+    let own_port =
+        Memo::new(move |_| bucket.read().port.filter(|_| console.param("via") != "login"));
+    let code = Signal::derive(move || {
+        client.get().snippet(&console.site.read_value(), &bucket.read().name, own_port.get())
+    });
+    let clients = CLIENTS.iter().map(|client| Choice::new(client.key, client.language)).collect();
+    let ways = vec![Choice::new("", "Own port"), Choice::new("login", "Shared port")];
+    let way = view! {
+        <div hidden=move || bucket.read().port.is_none()>
+            {segments("Port", "via", ways, Signal::derive(move || console.param("via")))}
+        </div>
+    };
+    let advice = move || match own_port.get() {
+        Some(_) => format!("With {}. The bucket's own port needs no login.", client.get().library),
+        None => {
+            format!("With {}. Put the bucket's secret in {SECRET_VARIABLE}.", client.get().library)
+        }
+    };
+    let body = view! {
+        <div class="body">
+            {segments("Language", "client", clients, Signal::derive(move || client.get().key.to_owned()))}
+            {code_block("Snippet", code)}
+            <p class="footnote">
+                <span class="muted">{advice}</span>
+                {move || match client.get().tested {
+                    true => badge(Tone::Good, "Run by Memdeck's tests"),
+                    false => badge(Tone::Neutral, "Not run by any test"),
+                }}
+            </p>
+        </div>
+    };
+    card("Connect", vec![way.into_any()], body.into_any())
+}

@@ -1,0 +1,138 @@
+//! A cluster's page: its room, its node list for direct clients, and its discovery port.
+
+mod node_list;
+
+use leptos::prelude::*;
+use memdeck_model::{
+    clusters::{Cluster, ClusterChange, NewCluster},
+    names::DEFAULT_NAME,
+};
+
+use self::node_list::{FORMATS, Format};
+use super::nodes;
+use crate::{
+    actions,
+    console::Console,
+    format,
+    live::Live,
+    place::Page,
+    ui::{
+        Button, Choice, Dialog, Field, Icon, Outcome, card, code_block, empty_state, facts, gauge,
+        page_header, segments, text,
+    },
+};
+
+pub fn page(live: Live, cluster: Memo<Cluster>) -> AnyView {
+    let name = live.cluster();
+    let mut actions = vec![Button::new("New cluster").opens(create)];
+    if name != DEFAULT_NAME {
+        actions.push(Button::new("Delete").opens(move || delete(cluster.get())));
+    }
+    let fact = move |read: fn(&Cluster) -> String| text(move || cluster.with(read));
+    let allocated = gauge(move || {
+        let Cluster { allocated_mb, memory_mb, .. } = cluster.get();
+        let label =
+            format!("{} of {}", format::megabytes(allocated_mb), format::megabytes(memory_mb));
+        (label, Some(allocated_mb as f64 / memory_mb as f64))
+    });
+    let room = facts(vec![
+        ("Nodes", fact(|cluster| cluster.nodes.to_string())),
+        ("Nodes down", fact(|cluster| cluster.nodes_down.to_string())),
+        ("Buckets", fact(|cluster| cluster.buckets.to_string())),
+        ("Allocated to buckets", allocated),
+    ]);
+    let summary = "A cluster: a named set of nodes, and the buckets on them";
+    view! {
+        {page_header(name.into_any(), summary.into_any(), actions)}
+        <div class="columns uneven">
+            {direct_clients(live)}
+            <div class="stack">{card("Room", Vec::new(), room)} {discovery(cluster)}</div>
+        </div>
+    }
+    .into_any()
+}
+
+fn direct_clients(live: Live) -> AnyView {
+    let console = Console::current();
+    let format = Signal::derive(move || Format::named(&console.param("client")));
+    let code = Signal::derive(move || {
+        live.with(|data| format.get().write(data.cluster_name(), &data.nodes))
+    });
+    let choices = FORMATS.iter().map(|format| Choice::new(format.key, format.label)).collect();
+    let none = live.part(|data| data.nodes.is_empty());
+    let add = Button::add("Add node").opens(move || nodes::add(live.cluster(), ""));
+    let body = view! {
+        <div hidden=move || !none.get()>
+            {empty_state(Icon::Node, "No nodes yet", "Once the cluster has nodes, their list is here, ready to paste.", Some(add))}
+        </div>
+        <div class="body" hidden=none>
+            <p class="muted">
+                "For applications that hash keys for themselves and talk straight to the nodes. Memdeck measures their traffic and leaves their keys alone, but they have no bucket."
+            </p>
+            {segments("Format", "client", choices, Signal::derive(move || format.get().key.to_owned()))}
+            {code_block("Node list", code)}
+        </div>
+    };
+    card("Direct clients", Vec::new(), body.into_any())
+}
+
+fn discovery(cluster: Memo<Cluster>) -> AnyView {
+    let site = Console::current().site;
+    let port = Memo::new(move |_| cluster.read().discovery_port);
+    let endpoint = Signal::derive(move || {
+        port.get().map(|port| site.read_value().gateway_address(port)).unwrap_or_default()
+    });
+    let body = view! {
+        <div class="body">
+            <p class="muted">
+                "Clients with ElastiCache auto discovery can fetch the node list from a port on any gateway, and so follow its changes."
+            </p>
+            <p hidden=move || port.get().is_some()>"This cluster has no discovery port."</p>
+            <div hidden=move || port.get().is_none()>{code_block("Configuration endpoint", endpoint)}</div>
+        </div>
+    };
+    let set = Button::new("Set port").opens(move || set_discovery_port(cluster.get()));
+    card("Auto discovery", vec![set], body.into_any())
+}
+
+pub fn create() -> Dialog {
+    Dialog::new("Create a cluster")
+        .text("A cluster is a set of nodes with buckets of its own, such as one for each region or environment.")
+        .field(Field::name())
+        .action("Create cluster", async |values| {
+            let Cluster { name, .. } = actions::create_cluster(NewCluster { name: values.text("name") }).await??;
+            Ok(Outcome::done(format!("Created the cluster {name}.")).go_to(Page::Overview.within(&name)))
+        })
+}
+
+fn set_discovery_port(cluster: Cluster) -> Dialog {
+    let port = Field::number("discovery_port", "Discovery port", cluster.discovery_port.map(u64::from))
+        .placeholder("None")
+        .hint("Opens on every gateway, and gives the node list to whoever reaches it. Left blank, it closes.");
+    Dialog::new(format!("Auto discovery for {}", cluster.name)).field(port).action(
+        "Save",
+        async move |values| {
+            let change =
+                ClusterChange { discovery_port: Some(values.optional_number("discovery_port")?) };
+            actions::change_cluster(cluster.name.clone(), change).await??;
+            Ok(Outcome::done(format!("Saved the cluster {}.", cluster.name)))
+        },
+    )
+}
+
+fn delete(cluster: Cluster) -> Dialog {
+    Dialog::new(format!("Delete {}?", cluster.name))
+        .text("Only a cluster without nodes and buckets can be deleted.")
+        .figures(vec![
+            ("Nodes", cluster.nodes.to_string()),
+            ("Buckets", cluster.buckets.to_string()),
+        ])
+        .field(Field::confirmation(&cluster.name))
+        .destructive()
+        .action("Delete cluster", async move |values| {
+            values.confirm(&cluster.name)?;
+            actions::delete_cluster(cluster.name.clone()).await??;
+            Ok(Outcome::done(format!("Deleted the cluster {}.", cluster.name))
+                .go_to(Page::Overview))
+        })
+}

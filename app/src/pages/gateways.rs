@@ -1,0 +1,149 @@
+//! Gateways: how each one is doing, and how to start another.
+
+use leptos::prelude::*;
+use memdeck_model::{gateways::Gateway, people::Role};
+
+use super::tokens;
+use crate::{
+    actions, browser,
+    console::Console,
+    format,
+    live::Live,
+    ui::{
+        Button, Column, Dialog, Outcome, Table, Tone, badge, callout, card, code_block,
+        page_header, text,
+    },
+};
+
+fn state(gateway: &Gateway) -> (Tone, &'static str) {
+    match gateway {
+        Gateway { stopped: true, .. } => (Tone::Neutral, "Stopped"),
+        Gateway { in_contact: false, .. } => (Tone::Warning, "Out of contact"),
+        Gateway { problems, .. } if !problems.is_empty() => (Tone::Warning, "In trouble"),
+        Gateway { up_to_date: false, .. } => (Tone::Neutral, "Catching up"),
+        _ => (Tone::Good, "Up to date"),
+    }
+}
+
+fn name(gateway: Memo<Gateway>) -> AnyView {
+    let kind = if gateway.read_untracked().embedded { "built in" } else { "standalone" };
+    view! {
+        <span class="subject">{move || gateway.get().name}</span>
+        <small>{move || format!("{} · {kind}", gateway.read().address)}</small>
+    }
+    .into_any()
+}
+
+fn columns(live: Live) -> Vec<Column<Gateway>> {
+    let latency = |micros: f64| format::microseconds(micros as u64);
+    vec![
+        Column::new("Name", name).by_text(|gateway| gateway.name.clone()),
+        Column::new("State", |gateway: Memo<Gateway>| {
+            (move || {
+                let (tone, label) = gateway.with(state);
+                badge(tone, label)
+            })
+            .into_any()
+        })
+        .by_text(|gateway| state(gateway).1.to_owned())
+        .class("steady"),
+        Column::text("Version", |gateway: &Gateway| gateway.version.clone()),
+        Column::number(
+            "Snapshot",
+            |gateway: &Gateway| Some(gateway.snapshot as f64),
+            |it| it.to_string(),
+        ),
+        Column::number(
+            "Connections",
+            |it: &Gateway| Some(it.load.as_ref()?.connections as f64),
+            format::number,
+        ),
+        Column::number(
+            "Operations",
+            |it: &Gateway| Some(it.load.as_ref()?.ops as f64),
+            format::rate,
+        ),
+        Column::number(
+            "Latency p50",
+            |it: &Gateway| Some(it.load.as_ref()?.latency_p50_us? as f64),
+            latency,
+        ),
+        Column::number(
+            "p99",
+            |it: &Gateway| Some(it.load.as_ref()?.latency_p99_us? as f64),
+            latency,
+        ),
+        Column::new("Last contact", move |gateway: Memo<Gateway>| {
+            text(move || {
+                live.with(|data| format::ago(gateway.read().last_contact_at.timestamp(), data.now))
+            })
+        })
+        .by_number(|gateway| Some(gateway.last_contact_at.timestamp() as f64))
+        .class("number"),
+        Column::actions(move |gateway: Memo<Gateway>| {
+            let button = Button::quiet("Forget")
+                .opens(move || forget(gateway.get(), live.peek(|data| data.now)));
+            vec![
+                view! { <span class:invisible=move || gateway.read().in_contact>{button}</span> }
+                    .into_any(),
+            ]
+        }),
+    ]
+}
+
+pub fn page(live: Live) -> AnyView {
+    let console = Console::current();
+    let rows = live.part(|data| data.gateways.clone());
+    let table =
+        Table { noun: "gateways", rows, id: |gateway| gateway.id.clone(), columns: columns(live) };
+    let problems = live.part(|data| {
+        let of = |gateway: &Gateway| -> Vec<String> {
+            gateway.problems.iter().map(|problem| format!("{}: {problem}", gateway.name)).collect()
+        };
+        data.gateways.iter().flat_map(of).collect::<Vec<String>>()
+    });
+    let problems = move || {
+        problems
+            .get()
+            .into_iter()
+            .map(|text| callout(Tone::Warning, text.into_any(), None))
+            .collect_view()
+    };
+    let command = Signal::derive(move || {
+        let url = if console.hydrated.get() { browser::origin() } else { "URL".to_owned() };
+        tokens::gateway_command(&url, "TOKEN")
+    });
+    let guide = view! {
+        <div class="body">
+            <p class="muted">
+                "Run one beside your applications, or several behind a load balancer. It needs no database, and keeps serving, even across its own restart, while the console is down. It appears here within a second."
+            </p>
+            {code_block("Command", command)}
+        </div>
+    };
+    let token = Button::new("Create a gateway token").opens(|| tokens::create(Role::Gateway));
+    let summary = "Where applications connect. Every gateway serves every bucket";
+    let words =
+        |gateway: &Gateway| format!("{} {} {}", gateway.name, gateway.address, gateway.version);
+    view! {
+        {page_header("Gateways".into_any(), summary.into_any(), Vec::new())}
+        <section class="card">{table.browsable(words, ().into_any())}</section>
+        {problems}
+        {card("Start a standalone gateway", vec![token], guide.into_any())}
+    }
+    .into_any()
+}
+
+fn forget(gateway: Gateway, now: i64) -> Dialog {
+    Dialog::new(format!("Forget {}?", gateway.name))
+        .text("It leaves this list, and changes no longer name it as out of contact. If it is still running, it keeps serving its last snapshot, and comes back here when it next calls.")
+        .figures(vec![
+            ("Last contact", format::ago(gateway.last_contact_at.timestamp(), now)),
+            ("Its snapshot", gateway.snapshot.to_string()),
+        ])
+        .destructive()
+        .action("Forget gateway", async move |_| {
+            actions::forget_gateway(gateway.id.clone()).await??;
+            Ok(Outcome::done(format!("Forgot the gateway {}.", gateway.name)))
+        })
+}

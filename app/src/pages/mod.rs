@@ -1,0 +1,59 @@
+//! The pages, a module for each subject.
+
+mod analytics;
+mod buckets;
+pub mod cluster;
+mod events;
+mod gateways;
+mod nodes;
+mod overview;
+mod tenants;
+mod tokens;
+
+use leptos::prelude::*;
+use memdeck_model::problem::{Problem, ProblemKind};
+
+use crate::{
+    live::stage::Scene,
+    place::Page,
+    ui::{Icon, empty_state},
+};
+
+pub fn page(scene: &Scene) -> AnyView {
+    let live = match scene.live() {
+        Ok(live) => live,
+        Err(problem) => return failed(&problem),
+    };
+    let page = match scene.page {
+        Page::Overview => Some(overview::page(live)),
+        Page::Analytics => Some(analytics::page(live)),
+        Page::Nodes => Some(nodes::list(live)),
+        Page::Node(_) => live.subject(|data| &data.node).map(|node| nodes::page(live, node)),
+        Page::Buckets => Some(buckets::list(live)),
+        Page::Bucket(_) => {
+            live.subject(|data| &data.bucket).map(|bucket| buckets::page(live, bucket))
+        }
+        Page::Cluster(_) => live.subject(|data| &data.cluster).map(|it| cluster::page(live, it)),
+        Page::Events => Some(events::page(live)),
+        Page::Tenants => Some(tenants::page(live)),
+        Page::Gateways => Some(gateways::page(live)),
+        Page::Tokens => Some(tokens::page(live)),
+        Page::Missing => None,
+    };
+    page.unwrap_or_else(|| failed(&Problem::not_found("There is no page at this address.")))
+}
+
+fn failed(problem: &Problem) -> AnyView {
+    let home = view! { <a class="button" href="/">"Go to the overview"</a> }.into_any();
+    let (icon, title, action) = match problem.kind {
+        ProblemKind::NotFound => (Icon::Info, "Not found", home),
+        ProblemKind::Unavailable => (
+            Icon::Warning,
+            "The console is waiting for Postgres",
+            view! { <p class="muted">"This page comes back by itself."</p> }.into_any(),
+        ),
+        _ => (Icon::Error, "This page cannot be shown", home),
+    };
+    view! { <section class="card">{empty_state(icon, title, &problem.message, Some(action))}</section> }
+        .into_any()
+}

@@ -1,0 +1,97 @@
+//! A node's page: its charts, what it says of itself, and its settings.
+
+use leptos::prelude::*;
+use memdeck_model::nodes::{Node, NodeSetting};
+
+use super::{dialogs, memory_gauge, present, state_badge};
+use crate::{
+    charts::{Color, explorer},
+    format::{self, or_unknown},
+    live::Live,
+    pages::events,
+    ui::{Button, Column, Icon, Table, Tone, callout, card, empty_state, facts, page_header, text},
+};
+
+pub fn page(live: Live, node: Memo<Node>) -> AnyView {
+    let first = node.get_untracked();
+    let title = view! {
+        <i class=format!("swatch {}", Color::of(&first).class())></i>
+        <span>{move || node.get().name}</span>
+        {state_badge(node)}
+    };
+    let summary = format!("A node of the cluster {}, at {}", first.cluster, first.address);
+    let actions = vec![
+        Button::new("Edit").opens(move || dialogs::edit(node.get())),
+        Button::new("Set memory limit").opens(move || dialogs::limit_memory(node.get())),
+        Button::new("Remove").opens(move || live.peek(|data| dialogs::remove(node.get(), data))),
+    ];
+    let problem =
+        move || node.get().problem.map(|problem| callout(Tone::Error, problem.into_any(), None));
+    view! {
+        {page_header(title.into_any(), summary.into_any(), actions)}
+        {problem}
+        {explorer(live)}
+        <div class="columns uneven">
+            {card("Settings", Vec::new(), settings(live))}
+            <div class="stack">
+                {card("Facts", Vec::new(), node_facts(node))}
+                {events::about(live, "node", &first.id.to_string())}
+            </div>
+        </div>
+    }
+    .into_any()
+}
+
+fn node_facts(node: Memo<Node>) -> AnyView {
+    let fact = move |read: fn(&Node) -> String| text(move || node.with(read));
+    facts(vec![
+        ("Version", fact(|node| or_unknown(node.facts.version.clone(), String::from))),
+        (
+            "Uptime",
+            fact(|node| or_unknown(present(node, |facts| facts.uptime_seconds), format::duration)),
+        ),
+        ("Memory", memory_gauge(node)),
+        (
+            "Memory limit",
+            fact(|node| match node.memory_limit_mb {
+                Some(limit) => format!("{}, kept by Memdeck", format::megabytes(limit)),
+                None => "The node's own".to_owned(),
+            }),
+        ),
+        (
+            "Connections",
+            fact(|node| {
+                let open = or_unknown(present(node, |facts| facts.connections), format::count);
+                format!("{open} of {}", or_unknown(node.facts.max_connections, format::count))
+            }),
+        ),
+        ("Threads", fact(|node| or_unknown(node.facts.threads, format::count))),
+        ("Zone", fact(|node| node.zone.clone().unwrap_or_else(|| "None".to_owned()))),
+        ("Weight", fact(|node| node.weight.to_string())),
+        ("Share of the keys", fact(|node| format::percent(node.share))),
+        (
+            "Reached with",
+            fact(|node| {
+                let transport = if node.tls { "TLS" } else { "No TLS" };
+                format!("{transport}, {} login", if node.login { "a" } else { "no" })
+            }),
+        ),
+    ])
+}
+
+fn settings(live: Live) -> AnyView {
+    let table = Table {
+        noun: "settings",
+        rows: live.part(|data| data.settings.clone().unwrap_or_default()),
+        id: |setting| setting.name.clone(),
+        columns: vec![
+            Column::text("Setting", |setting: &NodeSetting| setting.name.clone())
+                .class("mono dense"),
+            Column::text("Value", |setting: &NodeSetting| setting.value.clone())
+                .class("mono dense prose"),
+        ],
+    };
+    let empty =
+        empty_state(Icon::Info, "Unknown", "This node does not answer \"stats settings\".", None);
+    table.browsable(|setting| setting.name.clone(), empty)
+}

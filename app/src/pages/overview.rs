@@ -1,0 +1,183 @@
+//! The overview: is the cache healthy, is it helping, is it full, and what changed?
+
+use leptos::prelude::*;
+use memdeck_model::nodes::{Node, NodeState};
+
+use super::{buckets, events, nodes};
+use crate::{
+    charts::{Color, Metric, Plot, chart, metric_tile, range_picker},
+    console::Console,
+    format,
+    live::{Data, Live},
+    place::Page,
+    ui::{Button, Icon, Tone, callout, card, meter, more_link, page_header, text},
+};
+
+const TRAFFIC: [(Metric, Color); 3] = [
+    (Metric::Hits, Color::Accent),
+    (Metric::Misses, Color::Contrast),
+    (Metric::Sets, Color::Plain),
+];
+
+pub fn page(live: Live) -> AnyView {
+    let console = Console::current();
+    let cluster = live.cluster();
+    let no_nodes = live.part(|data| data.nodes.is_empty());
+    let tile = |metric: Metric| {
+        let charts = Page::Analytics.within(&cluster).with("metric", metric.key());
+        let href =
+            Signal::derive(move || charts.clone().with("range", &console.param("range")).href());
+        metric_tile(live, metric, href, Signal::stored(false))
+    };
+    let all = |label: &'static str, page: Page| vec![more_link(label, &page.within(&cluster))];
+    let traffic = chart(live.part(|data| Plot::of(&data.history, &TRAFFIC)));
+    let summary = text(move || {
+        live.with(|data| {
+            let buckets = data.cluster.as_ref().map_or(0, |cluster| cluster.buckets as usize);
+            let (nodes, buckets) =
+                (format::plural(data.nodes.len(), "node"), format::plural(buckets, "bucket"));
+            format!("Cluster {} · {nodes} · {buckets}", data.cluster_name())
+        })
+    });
+    let range = view! { <div hidden=no_nodes>{range_picker()}</div> }.into_any();
+    view! {
+        {page_header("Overview".into_any(), summary, vec![range])}
+        {demo_notice(live)}
+        {first_steps(live)}
+        <div class="stack" hidden=no_nodes>
+            <div class="tiles headline">
+                {health(live)} {tile(Metric::Ops)} {tile(Metric::HitRatio)} {memory(live)}
+                {tile(Metric::Evictions)}
+            </div>
+            <div class="columns">
+                {card("Traffic", all("Analytics", Page::Analytics), traffic)}
+                {card("Busiest buckets", all("All buckets", Page::Buckets), buckets::busiest(live))}
+                {card("Nodes", all("All nodes", Page::Nodes), nodes::summary(live))}
+                {card("Recent events", all("All events", Page::Events), events::recent(live))}
+            </div>
+        </div>
+    }
+    .into_any()
+}
+
+fn demo_notice(live: Live) -> Option<AnyView> {
+    let spare = Console::current().site.get_value().demo?.spare_node;
+    let address = spare.clone();
+    let added = live.part(move |data| data.nodes.iter().any(|node| node.address == address));
+    let message = view! {
+        <strong>"This is a demo"</strong>
+        ", with real memcached nodes and generated traffic. "
+        <span hidden=added>"A spare node is waiting at "<code>{spare.clone()}</code>"."</span>
+    };
+    let add = Button::new("Add the spare node").opens(move || nodes::add(live.cluster(), &spare));
+    Some(callout(
+        Tone::Neutral,
+        message.into_any(),
+        Some(view! { <div hidden=added>{add}</div> }.into_any()),
+    ))
+}
+
+fn first_steps(live: Live) -> AnyView {
+    let has_node = live.part(|data| !data.nodes.is_empty());
+    let has_bucket = live.part(|data| !data.buckets.is_empty());
+    let step = |done: Signal<bool>,
+                open: Signal<bool>,
+                title: &'static str,
+                advice: &'static str,
+                action: AnyView| {
+        view! {
+            <li class:done=done class:open=open>
+                <span class="step">{Icon::Check.view()}</span>
+                <h3>{title}</h3>
+                <p class="muted">{advice}</p>
+                <div hidden=move || !open.get()>{action}</div>
+            </li>
+        }
+        .into_any()
+    };
+    let steps = [
+        step(
+            has_node.into(),
+            Signal::derive(move || !has_node.get()),
+            "Add a memcached node",
+            "Any stock memcached from 1.6 on. Memdeck starts measuring at once, and leaves the keys already on it alone.",
+            Button::add("Add node").opens(move || nodes::add(live.cluster(), "")),
+        ),
+        step(
+            has_bucket.into(),
+            Signal::derive(move || has_node.get() && !has_bucket.get()),
+            "Create a bucket",
+            "A key space for one application, with its own login, quota and charts.",
+            Button::add("Create bucket").opens(move || live.peek(buckets::create)),
+        ),
+        step(
+            false.into(),
+            false.into(),
+            "Connect an application",
+            "Keep the memcached client you have. The bucket's page gives the lines to paste.",
+            ().into_any(),
+        ),
+    ];
+    let steps = view! { <ol class="steps">{steps.into_iter().collect_view()}</ol> };
+    view! {
+        <div hidden=move || has_node.get() && has_bucket.get()>
+            {card("First steps", Vec::new(), steps.into_any())}
+        </div>
+    }
+    .into_any()
+}
+
+/// A verdict on the cluster's nodes, and the reason for it.
+fn verdict(nodes: &[Node]) -> (Tone, &'static str, String) {
+    let down: Vec<&Node> = nodes.iter().filter(|node| node.state == NodeState::Down).collect();
+    let all = format::plural(nodes.len(), "node");
+    match down[..] {
+        [] => (Tone::Good, "Healthy", format!("{} of {all} up", nodes.len())),
+        _ if down.len() == nodes.len() => (Tone::Error, "Down", "No node answers".to_owned()),
+        [node] => (Tone::Warning, "Degraded", format!("{} is down", node.name)),
+        _ => (Tone::Warning, "Degraded", format!("{} of {all} are down", down.len())),
+    }
+}
+
+fn health(live: Live) -> AnyView {
+    let verdict = live.part(|data| verdict(&data.nodes));
+    view! {
+        <a
+            class=move || format!("tile health {}", verdict.read().0.class())
+            href=Page::Nodes.within(&live.cluster()).href()
+        >
+            <span class="label">"Health"</span>
+            <span class="figure">{move || verdict.read().0.icon()} {move || verdict.read().1}</span>
+            <span class="note">{move || verdict.get().2}</span>
+        </a>
+    }
+    .into_any()
+}
+
+/// Bytes used and bytes allowed, on the nodes that are up and give both figures.
+fn memory_in_use(data: &Data) -> Option<(u64, u64)> {
+    let figures = data.nodes.iter().filter_map(nodes::memory);
+    figures.reduce(|sum, each| (sum.0.saturating_add(each.0), sum.1.saturating_add(each.1)))
+}
+
+fn memory(live: Live) -> AnyView {
+    let memory = live.part(memory_in_use);
+    let share = move || memory.get().map(|(used, limit)| used as f64 / limit.max(1) as f64);
+    let note = move || match (share(), memory.get()) {
+        (Some(share), Some((_, limit))) => {
+            format!("{} of {}", format::percent(share), format::bytes(limit))
+        }
+        _ => "Not measured".to_owned(),
+    };
+    let charts = Page::Analytics.within(&live.cluster()).with("metric", Metric::Memory.key());
+    view! {
+        <a class="tile" href=charts.href() data-metric=Metric::Memory.key()>
+            <span class="label">"Memory"</span>
+            <span class="figure">
+                {move || format::or_unknown(memory.get(), |(used, _)| format::bytes(used))}
+            </span>
+            <span class="note">{note} {meter(share)}</span>
+        </a>
+    }
+    .into_any()
+}

@@ -1,0 +1,129 @@
+//! Tenants: the list, and creating, editing, flushing and deleting one.
+
+use leptos::prelude::*;
+use memdeck_model::{
+    names::DEFAULT_NAME,
+    tenants::{NewTenant, Tenant, TenantChange},
+};
+
+use crate::{
+    actions, format,
+    live::Live,
+    place::{Page, Place},
+    ui::{Button, Column, Dialog, Field, Outcome, Table, gauge, page_header},
+};
+
+pub fn page(live: Live) -> AnyView {
+    let allocated = |tenant: Memo<Tenant>| {
+        gauge(move || {
+            let Tenant { allocated_mb, quota_mb, .. } = tenant.get();
+            let limit = quota_mb.map_or(", no limit".to_owned(), |quota| {
+                format!(" of {}", format::megabytes(quota))
+            });
+            let share = quota_mb.map(|quota| allocated_mb as f64 / quota as f64);
+            (format!("{}{limit}", format::megabytes(allocated_mb)), share)
+        })
+    };
+    let name = |tenant: Memo<Tenant>| {
+        let name = tenant.get_untracked().name;
+        let buckets = Place::from(Page::Buckets).with("tenant", &name);
+        view! { <a class="subject" href=buckets.href()>{name}</a> }.into_any()
+    };
+    let table = Table {
+        noun: "tenants",
+        rows: live.part(|data| data.tenants.clone()),
+        id: |tenant| tenant.name.clone(),
+        columns: vec![
+            Column::new("Name", name).by_text(|tenant| tenant.name.clone()),
+            Column::number(
+                "Buckets",
+                |tenant: &Tenant| Some(tenant.buckets.into()),
+                format::number,
+            ),
+            Column::new("Allocated", allocated)
+                .by_number(|tenant| Some(tenant.allocated_mb as f64))
+                .class("wide"),
+            Column::actions(|tenant: Memo<Tenant>| {
+                let mut buttons = vec![
+                    Button::quiet("Edit").opens(move || edit(tenant.get())),
+                    Button::quiet("Flush").opens(move || flush(tenant.get())),
+                ];
+                if tenant.read_untracked().name != DEFAULT_NAME {
+                    buttons.insert(0, Button::quiet("Delete").opens(move || delete(tenant.get())));
+                }
+                buttons
+            }),
+        ],
+    };
+    let summary = "The teams or customers that own buckets, each within a memory quota";
+    view! {
+        {page_header("Tenants".into_any(), summary.into_any(), vec![Button::add("Create tenant").opens(create)])}
+        <section class="card">{table.browsable(|tenant| tenant.name.clone(), ().into_any())}</section>
+    }
+    .into_any()
+}
+
+fn quota_field(quota_mb: Option<u64>) -> Field {
+    Field::number("quota_mb", "Quota in MB", quota_mb)
+        .placeholder("No limit")
+        .hint("What the quotas of its buckets may add up to.")
+}
+
+fn create() -> Dialog {
+    Dialog::new("Create a tenant").field(Field::name()).field(quota_field(None)).action(
+        "Create tenant",
+        async |values| {
+            let new = NewTenant {
+                name: values.text("name"),
+                quota_mb: values.optional_number("quota_mb")?,
+            };
+            let tenant = actions::create_tenant(new).await??;
+            Ok(Outcome::done(format!("Created the tenant {}.", tenant.name)))
+        },
+    )
+}
+
+fn edit(tenant: Tenant) -> Dialog {
+    Dialog::new(format!("Edit {}", tenant.name))
+        .field(Field::name().value(&tenant.name))
+        .field(quota_field(tenant.quota_mb))
+        .action("Save", async move |values| {
+            let change = TenantChange {
+                name: Some(values.text("name")),
+                quota_mb: Some(values.optional_number("quota_mb")?),
+            };
+            let saved = actions::change_tenant(tenant.name.clone(), change).await??;
+            Ok(Outcome::done(format!("Saved the tenant {}.", saved.name)))
+        })
+}
+
+fn holdings(tenant: &Tenant) -> Vec<(&'static str, String)> {
+    vec![
+        ("Buckets", tenant.buckets.to_string()),
+        ("Their quotas", format::megabytes(tenant.allocated_mb)),
+    ]
+}
+
+fn flush(tenant: Tenant) -> Dialog {
+    Dialog::new(format!("Flush {}?", tenant.name))
+        .text("Every key in every bucket of this tenant is gone at once, in all clusters. Reads miss until the applications fill them again.")
+        .figures(holdings(&tenant))
+        .destructive()
+        .action("Flush tenant", async move |_| {
+            let applied = actions::flush_tenant(tenant.name.clone()).await??;
+            Ok(Outcome::applied(format!("Flushed the tenant {}.", tenant.name), &applied))
+        })
+}
+
+fn delete(tenant: Tenant) -> Dialog {
+    Dialog::new(format!("Delete {}?", tenant.name))
+        .text("Only a tenant without buckets can be deleted.")
+        .figures(holdings(&tenant))
+        .field(Field::confirmation(&tenant.name))
+        .destructive()
+        .action("Delete tenant", async move |values| {
+            values.confirm(&tenant.name)?;
+            actions::delete_tenant(tenant.name.clone()).await??;
+            Ok(Outcome::done(format!("Deleted the tenant {}.", tenant.name)))
+        })
+}

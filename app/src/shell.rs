@@ -1,0 +1,128 @@
+//! What surrounds every page: navigation, the cluster switcher, the feed's state and notices.
+
+use leptos::prelude::*;
+
+use crate::{
+    browser,
+    console::Console,
+    live::{
+        Opening, feed,
+        stage::{Contact, Stage},
+    },
+    pages,
+    place::Page,
+    ui::{Button, Choice, Icon, Tone, brand, callout, dialog_host, select},
+};
+
+pub fn shell(opening: Opening) -> AnyView {
+    let console = Console::provide(opening.site);
+    let stage = Stage::new(&opening.place, opening.frame);
+    feed::follow(console.place, stage);
+    let contact = Memo::new(move |_| stage.contact.get());
+    let stale = move || matches!(contact.get(), Contact::Dropped | Contact::Failing(_));
+    view! {
+        <a class="skip button" href="#page" rel="external">"Skip to the page"</a>
+        <div class="shell">
+            {sidebar(console, stage, contact)}
+            <main id="page" tabindex="-1" class:stale=stale>
+                <For
+                    each=move || [stage.scene.get()]
+                    key=|scene| scene.serial
+                    children=|scene| untrack(|| pages::page(&scene))
+                />
+            </main>
+        </div>
+        {notices(console, stage, contact)}
+        {dialog_host(console)}
+    }
+    .into_any()
+}
+
+fn sidebar(console: Console, stage: Stage, contact: Memo<Contact>) -> AnyView {
+    let cluster = Memo::new(move |_| stage.scene.read().cluster.clone());
+    let section = Memo::new(move |_| stage.scene.read().page.section());
+    let link = move |page: Page, icon: Icon, label: &'static str| {
+        let place = Memo::new(move |_| page.clone().within(&cluster.read()));
+        let current = move || (place.read().page == section.get()).then_some("page");
+        view! { <a href=move || place.read().href() aria-current=current>{icon.view()} {label}</a> }
+            .into_any()
+    };
+    let clusters = Signal::derive(move || {
+        let mut names = stage.shell.get().clusters;
+        if names.is_empty() {
+            names.push(cluster.get());
+        }
+        names.iter().map(|name| Choice::new(name, name)).collect()
+    });
+    let switch = Callback::new(move |name: String| {
+        let page = Some(section.get_untracked()).filter(|page| *page != Page::Missing);
+        console.go(&page.unwrap_or_default().within(&name));
+    });
+    let state = move || match contact.get() {
+        Contact::Connecting => ("connecting", "Connecting"),
+        Contact::Live => ("live", "Live"),
+        Contact::Dropped | Contact::Failing(_) => ("paused", "Not live"),
+    };
+    let demo = console.site.read_value().demo.is_some();
+    view! {
+        <aside class="sidebar">
+            <div class="masthead">
+                <a href="/">{brand()}</a>
+                {demo.then(|| view! { <span class="tag">"Demo"</span> })}
+            </div>
+            <div class="switcher">
+                {select("Cluster", clusters, cluster.into(), switch)}
+                {Button::icon(Icon::Plus, "Create cluster").opens(pages::cluster::create)}
+            </div>
+            <nav aria-label="Console">
+                {link(Page::Overview, Icon::Overview, "Overview")}
+                {link(Page::Analytics, Icon::Chart, "Analytics")}
+                {link(Page::Nodes, Icon::Node, "Nodes")}
+                {link(Page::Buckets, Icon::Bucket, "Buckets")}
+                {link(Page::Events, Icon::Events, "Events")}
+                {link(Page::Cluster(String::new()), Icon::Cluster, "Cluster")}
+                <span class="caption">"All clusters"</span>
+                {link(Page::Tenants, Icon::Tenant, "Tenants")}
+                {link(Page::Gateways, Icon::Gateway, "Gateways")}
+                {link(Page::Tokens, Icon::Key, "API tokens")}
+            </nav>
+            <div class="account">
+                <div>
+                    <span class="user">{move || stage.shell.get().user}</span>
+                    <span class="contact" data-contact=move || state().0>{move || state().1}</span>
+                </div>
+                {Button::icon(Icon::Theme, "Switch between light and dark").does(browser::toggle_theme)}
+                <form method="post" action="/logout">
+                    <button class="button quiet icon-only" title="Log out">
+                        {Icon::Leave.view()}
+                        <span>"Log out"</span>
+                    </button>
+                </form>
+            </div>
+        </aside>
+    }
+    .into_any()
+}
+
+/// They float over the page, so that nothing moves when one comes or goes.
+fn notices(console: Console, stage: Stage, contact: Memo<Contact>) -> AnyView {
+    let trouble = move || {
+        let message = match contact.get() {
+            Contact::Dropped => {
+                "The live feed has dropped, so these figures are old. Reconnecting…".to_owned()
+            }
+            Contact::Failing(problem) if stage.scene.read().has_data() => {
+                format!("{} These figures are old.", problem.message)
+            }
+            _ => return None,
+        };
+        Some(callout(Tone::Warning, message.into_any(), None))
+    };
+    let notice = move || {
+        let notice = console.notice.get()?;
+        let dismiss = Button::icon(Icon::Close, "Dismiss").does(move || console.notice.set(None));
+        Some(callout(notice.tone, notice.text.into_any(), Some(dismiss)))
+    };
+    view! { <div class="notices" role="status" aria-label="Notices">{trouble} {notice}</div> }
+        .into_any()
+}

@@ -1,0 +1,150 @@
+//! Buttons, and the controls whose state lives in the URL.
+
+use leptos::prelude::*;
+
+use super::{Dialog, Icon};
+use crate::console::Console;
+
+/// A button that opens a dialog.
+pub struct Button {
+    label: &'static str,
+    class: &'static str,
+    icon: Option<Icon>,
+}
+
+impl Button {
+    pub fn new(label: &'static str) -> Self {
+        Self { label, class: "button", icon: None }
+    }
+
+    /// The page's main action, which adds something.
+    pub fn add(label: &'static str) -> Self {
+        Self { label, class: "button primary", icon: Some(Icon::Plus) }
+    }
+
+    /// One that repeats on each row of a table.
+    pub fn quiet(label: &'static str) -> Self {
+        Self { label, class: "button quiet", icon: None }
+    }
+
+    /// One that shows only its icon.
+    pub fn icon(icon: Icon, label: &'static str) -> Self {
+        Self { label, class: "button quiet icon-only", icon: Some(icon) }
+    }
+
+    /// `dialog` is called at the click, so the dialog starts from the figures of that moment.
+    pub fn opens(self, dialog: impl Fn() -> Dialog + Send + Sync + 'static) -> AnyView {
+        let console = Console::current();
+        self.does(move || console.open(untrack(&dialog)))
+    }
+
+    pub fn does(self, act: impl Fn() + Send + Sync + 'static) -> AnyView {
+        self.view(Box::new(act))
+    }
+
+    fn view(self, act: Box<dyn Fn() + Send + Sync>) -> AnyView {
+        let hydrated = Console::current().hydrated;
+        view! {
+            <button
+                type="button"
+                class=self.class
+                title=self.class.ends_with("icon-only").then_some(self.label)
+                disabled=move || !hydrated.get()
+                on:click=move |_| act()
+            >
+                {self.icon.map(Icon::view)}
+                <span>{self.label}</span>
+            </button>
+        }
+        .into_any()
+    }
+}
+
+/// One of several options.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Choice {
+    pub value: String,
+    pub label: String,
+}
+
+impl Choice {
+    pub fn new(value: impl Into<String>, label: impl Into<String>) -> Self {
+        Self { value: value.into(), label: label.into() }
+    }
+}
+
+/// A row of links, each of which sets the query parameter `param`.
+pub fn segments(
+    label: &'static str,
+    param: &'static str,
+    choices: Vec<Choice>,
+    chosen: Signal<String>,
+) -> AnyView {
+    let console = Console::current();
+    let links = choices.into_iter().map(|Choice { value, label }| {
+        let target = value.clone();
+        view! {
+            <a
+                href=move || console.href_with(param, &target)
+                data-noscroll=""
+                aria-current=move || (*chosen.read() == value).then_some("true")
+            >
+                {label}
+            </a>
+        }
+    });
+    view! { <nav class="segments" aria-label=label>{links.collect_view()}</nav> }.into_any()
+}
+
+/// A drop-down list that acts as soon as something is chosen.
+pub fn select(
+    label: &'static str,
+    choices: Signal<Vec<Choice>>,
+    chosen: Signal<String>,
+    choose: Callback<String>,
+) -> AnyView {
+    let hydrated = Console::current().hydrated;
+    // Only a real change may touch the list, or a live update would disturb it while it is open.
+    let chosen = Memo::new(move |_| chosen.get());
+    let option = move |Choice { value, label }: Choice| {
+        let (initially, own) = (*chosen.read_untracked() == value, value.clone());
+        view! {
+            <option value=value selected=initially prop:selected=move || *chosen.read() == own>
+                {label}
+            </option>
+        }
+    };
+    view! {
+        <select
+            aria-label=label
+            disabled=move || !hydrated.get()
+            on:change=move |event| choose.run(event_target_value(&event))
+        >
+            <For each=move || choices.get() key=Choice::clone children=option />
+        </select>
+    }
+    .into_any()
+}
+
+/// A text box that sets the query parameter `param`, and goes back to the list's first page.
+pub fn search_box(label: String, param: &'static str) -> AnyView {
+    let console = Console::current();
+    let typed = Memo::new(move |_| console.param(param));
+    let search = move |event| {
+        let text = event_target_value(&event);
+        console.amend(|place| place.with(param, &text).with("page", "").with("cursor", ""));
+    };
+    view! {
+        <input
+            type="search"
+            maxlength="200"
+            aria-label=label.clone()
+            placeholder=label
+            value=typed.get_untracked()
+            prop:value=move || typed.get()
+            readonly=move || !console.hydrated.get()
+            on:input=search
+        />
+    }
+    .into_any()
+}

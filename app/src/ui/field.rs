@@ -1,0 +1,233 @@
+//! A form's fields. Each is named as in the API, so that a problem finds the field it blames.
+//!
+//! What is typed lives in the inputs alone, and is read when the form is sent.
+
+use leptos::prelude::*;
+use memdeck_model::problem::Problem;
+use web_sys::FormData;
+
+use super::{Choice, Tone, callout};
+
+/// Far above any valid value, and low enough to keep a form within the server's body limit.
+const MAX_LINE_LENGTH: usize = 1000;
+const MAX_TEXT_LENGTH: usize = 100_000;
+
+#[derive(Clone, Debug)]
+enum Kind {
+    /// An `<input>` of this type and input mode.
+    Line(&'static str, &'static str),
+    Lines,
+    Choice(Vec<Choice>),
+    Flag,
+}
+
+/// One labelled input, with its hint and its error.
+#[derive(Clone, Debug)]
+pub struct Field {
+    pub name: &'static str,
+    label: &'static str,
+    kind: Kind,
+    value: String,
+    hint: Option<String>,
+    placeholder: Option<&'static str>,
+    autofill: &'static str,
+    half: bool,
+    first: bool,
+}
+
+impl Field {
+    fn new(name: &'static str, label: &'static str, kind: Kind) -> Self {
+        let (value, hint, placeholder) = (String::new(), None, None);
+        Self {
+            name,
+            label,
+            kind,
+            value,
+            hint,
+            placeholder,
+            autofill: "off",
+            half: false,
+            first: false,
+        }
+    }
+
+    pub fn text(name: &'static str, label: &'static str) -> Self {
+        Self::new(name, label, Kind::Line("text", "text"))
+    }
+
+    /// The name of a cluster, tenant or bucket.
+    pub fn name() -> Self {
+        Self::text("name", "Name").hint("Letters, digits, '-', '_' and '.'.")
+    }
+
+    /// Asks for the name of what is to be deleted. [`Values::confirm`] checks it.
+    pub fn confirmation(name: &str) -> Self {
+        Self::text("name", "Name").hint(format!("Type {name} to confirm."))
+    }
+
+    pub fn number(name: &'static str, label: &'static str, value: Option<u64>) -> Self {
+        let value = value.map(|value| value.to_string()).unwrap_or_default();
+        Self::new(name, label, Kind::Line("text", "numeric")).value(value)
+    }
+
+    pub fn password(name: &'static str, label: &'static str) -> Self {
+        Self::new(name, label, Kind::Line("password", "text"))
+    }
+
+    pub fn lines(name: &'static str, label: &'static str) -> Self {
+        Self::new(name, label, Kind::Lines)
+    }
+
+    pub fn choice(name: &'static str, label: &'static str, choices: Vec<Choice>) -> Self {
+        Self::new(name, label, Kind::Choice(choices))
+    }
+
+    pub fn flag(name: &'static str, label: &'static str, checked: bool) -> Self {
+        Self::new(name, label, Kind::Flag).value(if checked { "on" } else { "" })
+    }
+
+    pub fn value(self, value: impl Into<String>) -> Self {
+        Self { value: value.into(), ..self }
+    }
+
+    pub fn hint(self, hint: impl Into<String>) -> Self {
+        Self { hint: Some(hint.into()), ..self }
+    }
+
+    pub fn placeholder(self, placeholder: &'static str) -> Self {
+        Self { placeholder: Some(placeholder), ..self }
+    }
+
+    /// What the browser may fill in, as a word of HTML's `autocomplete`.
+    pub fn autofill(self, autofill: &'static str) -> Self {
+        Self { autofill, ..self }
+    }
+
+    /// Shares its row with another field.
+    pub fn half(self) -> Self {
+        Self { half: true, ..self }
+    }
+
+    /// Whether it has the focus when the page opens.
+    #[cfg(feature = "ssr")]
+    pub fn first(self, first: bool) -> Self {
+        Self { first, ..self }
+    }
+
+    pub fn view(self, problem: Signal<Option<Problem>>) -> AnyView {
+        let Self { name, label, kind, value, hint, placeholder, autofill, half, first } = self;
+        let error = Memo::new(move |_| {
+            let own = problem.get().filter(|problem| problem.field.as_deref() == Some(name));
+            own.map(|problem| problem.message)
+        });
+        let (id, notes) = (format!("field-{name}"), format!("notes-{name}"));
+        let class = match kind {
+            Kind::Flag => "field flag",
+            _ if half => "field half",
+            _ => "field",
+        };
+        let input = match kind {
+            Kind::Line(kind, mode) => view! {
+                <input
+                    type=kind
+                    inputmode=mode
+                    value=value
+                    placeholder=placeholder
+                    maxlength=MAX_LINE_LENGTH
+                    autocomplete=autofill
+                    autocapitalize="none"
+                    spellcheck="false"
+                    autofocus=first
+                />
+            }
+            .into_any(),
+            Kind::Lines => view! {
+                <textarea
+                    rows="3"
+                    placeholder=placeholder
+                    maxlength=MAX_TEXT_LENGTH
+                    spellcheck="false"
+                    prop:value=value
+                ></textarea>
+            }
+            .into_any(),
+            Kind::Choice(choices) => {
+                let options = choices.into_iter().map(|choice| {
+                    let selected = choice.value == value;
+                    view! { <option value=choice.value selected=selected>{choice.label}</option> }
+                });
+                view! { <select>{options.collect_view()}</select> }.into_any()
+            }
+            Kind::Flag => view! { <input type="checkbox" checked=!value.is_empty() /> }.into_any(),
+        };
+        let input = input
+            .attr("id", id.clone())
+            .attr("name", name)
+            .attr("aria-describedby", notes.clone())
+            .attr("aria-invalid", move || error.read().is_some().then_some("true"));
+        let error = move || {
+            let message = error.get()?;
+            Some(view! { <p class="field-error" role="alert">{Tone::Error.icon()} {message}</p> })
+        };
+        view! {
+            <div class=class>
+                <label for=id>{label}</label>
+                {input}
+                <div id=notes class="notes">{error} {hint.map(|hint| view! { <p>{hint}</p> })}</div>
+            </div>
+        }
+        .into_any()
+    }
+}
+
+/// Shows a problem that blames none of the fields named `fields`.
+pub fn problem_banner(problem: Signal<Option<Problem>>, fields: Vec<&'static str>) -> AnyView {
+    let banner = move || {
+        let problem = problem.get()?;
+        let placed = problem.field.as_deref().is_some_and(|field| fields.contains(&field));
+        (!placed).then(|| {
+            view! { <div role="alert">{callout(Tone::Error, problem.message.into_any(), None)}</div> }
+        })
+    };
+    banner.into_any()
+}
+
+/// What a form held when it was sent.
+pub struct Values(pub FormData);
+
+impl Values {
+    /// Exactly what was typed.
+    pub fn text(&self, name: &str) -> String {
+        self.0.get(name).as_string().unwrap_or_default()
+    }
+
+    /// None if the field was left blank.
+    pub fn optional(&self, name: &str) -> Option<String> {
+        Some(self.text(name).trim().to_owned()).filter(|text| !text.is_empty())
+    }
+
+    pub fn confirm(&self, name: &str) -> Result<(), Problem> {
+        if self.text("name").trim() == name {
+            return Ok(());
+        }
+        Err(Problem::invalid("name", "That is not its name."))
+    }
+
+    pub fn flag(&self, name: &str) -> bool {
+        self.0.has(name)
+    }
+
+    pub fn optional_number(&self, name: &str) -> Result<Option<i64>, Problem> {
+        self.optional(name).map(|_| self.number(name)).transpose()
+    }
+
+    pub fn number(&self, name: &str) -> Result<i64, Problem> {
+        (self.text(name).trim().parse())
+            .map_err(|_| Problem::invalid(name, "Enter a whole number, in digits alone."))
+    }
+
+    /// The entries of a list typed with spaces, commas or line breaks between them.
+    pub fn list(&self, name: &str) -> Vec<String> {
+        self.text(name).replace(',', " ").split_whitespace().map(str::to_owned).collect()
+    }
+}

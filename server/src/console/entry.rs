@@ -1,0 +1,139 @@
+//! Logging in and out, and creating the first admin. These routes alone need no login.
+
+use std::net::SocketAddr;
+
+use axum::{
+    Form,
+    extract::{ConnectInfo, Query, State},
+    http::{HeaderMap, StatusCode},
+    response::{Html, IntoResponse, Redirect, Response},
+};
+use memdeck_app::{entry, place::Place};
+use memdeck_model::{
+    names::Secret,
+    problem::{Problem, ProblemKind},
+};
+use serde::Deserialize;
+
+use super::{Console, guard, login, pages::head};
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Destination {
+    next: String,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Credentials {
+    username: String,
+    password: Secret,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Setup {
+    code: Secret,
+    password: Secret,
+    repeat: Secret,
+}
+
+/// A form that comes back with a remark on what was typed is an ordinary page.
+fn form_status(problem: Option<&Problem>) -> StatusCode {
+    let unserved = problem.filter(|problem| {
+        matches!(
+            problem.kind,
+            ProblemKind::Throttled | ProblemKind::Unavailable | ProblemKind::Internal
+        )
+    });
+    unserved.map_or(StatusCode::OK, guard::status_of)
+}
+
+impl Console {
+    fn login_form(&self, next: &str) -> entry::Login {
+        entry::Login {
+            username: String::new(),
+            next: Place::parse(next),
+            problem: None,
+            needs_setup: false,
+            demo: self.demo.is_some(),
+        }
+    }
+}
+
+fn show_login(headers: &HeaderMap, form: entry::Login) -> Response {
+    (form_status(form.problem.as_ref()), Html(entry::login(head(headers), form))).into_response()
+}
+
+fn show_setup(headers: &HeaderMap, code: Secret, problem: Option<Problem>) -> Response {
+    (form_status(problem.as_ref()), Html(entry::setup(head(headers), code, problem)))
+        .into_response()
+}
+
+pub async fn login_page(
+    State(console): State<Console>,
+    Query(Destination { next }): Query<Destination>,
+    headers: HeaderMap,
+) -> Response {
+    let mut form = console.login_form(&next);
+    match login::in_time(console.control.needs_setup()).await {
+        Ok(needs_setup) => form.needs_setup = needs_setup,
+        Err(problem) => form.problem = Some(problem),
+    }
+    show_login(&headers, form)
+}
+
+pub async fn log_in(
+    State(console): State<Console>,
+    ConnectInfo(peer): ConnectInfo<SocketAddr>,
+    Query(Destination { next }): Query<Destination>,
+    headers: HeaderMap,
+    Form(Credentials { username, password }): Form<Credentials>,
+) -> Response {
+    let form = console.login_form(&next);
+    match console.control.log_in(&username, &password, peer.ip()).await {
+        Ok(login) => (login::set_cookie(&headers, Some(&login)), Redirect::to(&form.next.href()))
+            .into_response(),
+        Err(problem) => {
+            show_login(&headers, entry::Login { username, problem: Some(problem), ..form })
+        }
+    }
+}
+
+pub async fn log_out(State(console): State<Console>, headers: HeaderMap) -> Response {
+    // With Postgres down the login cannot be ended, but this browser can still forget it.
+    if let Ok(login) = login::claimed(&headers)
+        && let Err(problem) = login::in_time(console.control.log_out(&login)).await
+    {
+        tracing::warn!(%problem, "a login was left to expire");
+    }
+    (login::set_cookie(&headers, None), Redirect::to("/login")).into_response()
+}
+
+pub async fn setup_page(
+    State(console): State<Console>,
+    Query(Setup { code, .. }): Query<Setup>,
+    headers: HeaderMap,
+) -> Response {
+    match login::in_time(console.control.needs_setup()).await {
+        Ok(needed) if !needed || code.expose().is_empty() => Redirect::to("/login").into_response(),
+        known => show_setup(&headers, code, known.err()),
+    }
+}
+
+pub async fn set_up(
+    State(console): State<Console>,
+    ConnectInfo(peer): ConnectInfo<SocketAddr>,
+    headers: HeaderMap,
+    Form(Setup { code, password, repeat }): Form<Setup>,
+) -> Response {
+    let login = if password == repeat {
+        console.control.finish_setup(&code, &password, peer.ip()).await
+    } else {
+        Err(Problem::invalid("repeat", "The two passwords differ. Type them again."))
+    };
+    match login {
+        Ok(login) => (login::set_cookie(&headers, Some(&login)), Redirect::to("/")).into_response(),
+        Err(problem) => show_setup(&headers, code, Some(problem)),
+    }
+}

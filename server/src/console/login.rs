@@ -1,0 +1,56 @@
+//! The login cookie, and the user behind it.
+
+use std::time::Duration;
+
+use axum::http::{HeaderMap, HeaderName, header};
+use memdeck_app::caller::Caller;
+use memdeck_control::{Control, LOGIN_LIFETIME};
+use memdeck_model::{
+    names::Secret,
+    problem::{Problem, ProblemKind},
+};
+
+use super::guard::header_text;
+
+const COOKIE: &str = "memdeck_login";
+/// How long a page waits for Postgres before it says so.
+const DATABASE_WAIT: Duration = Duration::from_secs(8);
+
+pub fn cookie<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
+    // Another program on this host may have set cookies that are not ASCII.
+    (headers.get_all(header::COOKIE).iter())
+        .flat_map(|line| line.as_bytes().split(|byte| *byte == b';'))
+        .filter_map(|pair| str::from_utf8(pair).ok()?.trim().split_once('='))
+        .find_map(|(key, value)| (key == name).then_some(value))
+}
+
+/// The login that a request claims. It may have ended, or never have been one.
+pub fn claimed(headers: &HeaderMap) -> Result<Secret, Problem> {
+    let login = cookie(headers, COOKIE).map(Secret::from);
+    login.ok_or_else(|| Problem::new(ProblemKind::Unauthenticated, "Log in first."))
+}
+
+/// Asks Postgres whose login this is.
+pub async fn verify(control: &Control, login: &Secret) -> Result<Caller, Problem> {
+    Ok(Caller { control: control.clone(), actor: control.actor_for_login(login).await? })
+}
+
+/// Bounds work that only reads, for a Postgres that hangs and does not fail.
+pub async fn in_time<T>(work: impl Future<Output = Result<T, Problem>>) -> Result<T, Problem> {
+    tokio::time::timeout(DATABASE_WAIT, work).await.unwrap_or_else(|_| {
+        let message = "Postgres is not answering in time. Cache traffic goes on.";
+        Err(Problem::new(ProblemKind::Unavailable, message))
+    })
+}
+
+/// The header that gives the browser `login`, or with none, takes it away.
+pub fn set_cookie(request: &HeaderMap, login: Option<&Secret>) -> [(HeaderName, String); 1] {
+    let (value, lifetime) =
+        login.map_or(("", 0), |login| (login.expose(), LOGIN_LIFETIME.as_secs()));
+    // The browser's own word on its scheme holds behind any proxy.
+    let https = header_text(request, "origin").is_some_and(|origin| origin.starts_with("https:"));
+    let secure = if https { "; Secure" } else { "" };
+    let cookie =
+        format!("{COOKIE}={value}; Path=/; Max-Age={lifetime}; HttpOnly; SameSite=Lax{secure}");
+    [(header::SET_COOKIE, cookie)]
+}

@@ -1,0 +1,54 @@
+//! Serves the console: its pages, server functions and live feeds, behind a cookie login.
+
+mod entry;
+mod feeds;
+mod guard;
+mod login;
+mod pages;
+
+use axum::{
+    Router,
+    extract::DefaultBodyLimit,
+    http::header,
+    middleware,
+    routing::{get, post},
+};
+use memdeck_app::{Demo, document::FAVICON};
+use memdeck_control::Control;
+use tokio_util::sync::CancellationToken;
+
+/// The largest form or server function call. A node's CA certificates are the bulk of it.
+const MAX_BODY_BYTES: usize = 256 << 10;
+
+/// How to serve the console.
+pub struct Options {
+    pub demo: Option<Demo>,
+    /// Ends the live feeds, which would otherwise hold up a shutdown.
+    pub shutdown: CancellationToken,
+}
+
+#[derive(Clone)]
+struct Console {
+    control: Control,
+    demo: Option<Demo>,
+    shutdown: CancellationToken,
+    seats: feeds::Seats,
+}
+
+/// The console's routes. Its fallback answers every path that no other router has.
+pub fn router(control: Control, options: Options) -> Router {
+    let Options { demo, shutdown } = options;
+    let icon = [(header::CONTENT_TYPE, "image/svg+xml"), (header::CACHE_CONTROL, "max-age=86400")];
+    Router::new()
+        .route("/favicon.svg", get((icon, FAVICON)))
+        .route("/login", get(entry::login_page).post(entry::log_in))
+        .route("/setup", get(entry::setup_page).post(entry::set_up))
+        .route("/logout", post(entry::log_out))
+        .route("/live", get(feeds::feed))
+        .route("/actions/{name}", post(pages::action))
+        .fallback(get(pages::page))
+        .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
+        .layer(middleware::from_fn(guard::same_origin_only))
+        .layer(middleware::map_response(guard::harden))
+        .with_state(Console { control, demo, shutdown, seats: feeds::Seats::default() })
+}
