@@ -1,35 +1,88 @@
 //! Memdeck's data path: serves memcached clients from the nodes that a snapshot names.
+//!
+//! Each `worker` thread owns its clients and its own connection to every node, so a request meets
+//! no lock that another thread wants. The loops in `console` run on the caller's runtime: they
+//! compile snapshots into `routes`, hand those to the workers, and report the `meters`.
 
 mod config;
 mod console;
+mod crew;
+mod meters;
+mod ports;
+mod routes;
+mod tls;
+mod worker;
 
-use std::{
-    io,
-    net::{SocketAddr, TcpListener},
+use std::{io, net::SocketAddr, sync::Arc};
+
+use tokio::{
+    sync::{mpsc, watch},
+    task::JoinHandle,
 };
+use tokio_util::sync::{CancellationToken, DropGuard};
 
 pub use config::{Config, Limits, TlsConfig};
 pub use console::{Console, ConsoleError};
+
+use crate::{
+    console::{flush, follow::Follower, report},
+    crew::Crew,
+    ports::Ports,
+    routes::Routes,
+    tls::Certificate,
+};
 
 /// Why a gateway could not start.
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
     #[error("The gateway cannot listen on {address}: {cause}.")]
     Listen { address: SocketAddr, cause: io::Error },
+    #[error("{0}")]
+    Tls(String),
+    #[error("The gateway cannot start its threads: {0}.")]
+    Threads(io::Error),
 }
 
-/// A running gateway.
+/// A running gateway. Dropping it starts a [`Gateway::stop`] that nobody waits for.
 pub struct Gateway {
     address: SocketAddr,
+    routes: watch::Receiver<Arc<Routes>>,
+    stop: DropGuard,
+    task: JoinHandle<()>,
 }
 
 impl Gateway {
     /// Opens the shared port. Call it on a tokio runtime, which then runs the calls to `console`.
-    pub fn start(config: Config, _console: impl Console) -> Result<Self, StartError> {
-        let address = TcpListener::bind(config.listen)
-            .and_then(|listener| listener.local_addr())
+    pub fn start(mut config: Config, console: impl Console) -> Result<Self, StartError> {
+        let certificate = config.tls.clone().map(Certificate::load).transpose()?.map(Arc::new);
+        let (flush_sender, flushes) = mpsc::unbounded_channel();
+        let crew = Arc::new(Crew::start(&config, flush_sender).map_err(StartError::Threads)?);
+        let (ports, address) = Ports::open(&config, Arc::clone(&crew), certificate.clone())
             .map_err(|cause| StartError::Listen { address: config.listen, cause })?;
-        Ok(Self { address })
+        if config.identity.address.is_empty() {
+            config.identity.address = address.to_string();
+        }
+
+        let (publisher, routes) = watch::channel(Arc::<Routes>::default());
+        let (stop, id) = (CancellationToken::new(), config.identity.id.clone());
+        let mut follower = Follower::new(config, Arc::clone(&crew), ports, certificate, publisher);
+        let (stopping, published) = (stop.clone(), routes.clone());
+        let task = tokio::spawn(async move {
+            let console = Arc::new(console);
+            let served = CancellationToken::new();
+            let serve = async {
+                // Requests in flight may wait for a release or a flush, so both loops outlast them.
+                tokio::select! {
+                    () = follower.run(&*console) => {}
+                    () = flush::run(&console, flushes, &published) => {}
+                    () = async { stopping.cancelled().await; crew.stop().await } => {}
+                }
+                served.cancel();
+            };
+            tokio::join!(serve, report::run(&*console, id, &crew, &published, &served));
+            follower.leave(&*console).await;
+        });
+        Ok(Self { address, routes, stop: stop.drop_guard(), task })
     }
 
     /// The shared port's address.
@@ -38,8 +91,16 @@ impl Gateway {
     }
 
     /// Waits until a snapshot is in force, from the console or from the snapshot file.
-    pub async fn ready(&self) {}
+    pub async fn ready(&self) {
+        // This fails only once the gateway has stopped, when there is nothing left to wait for.
+        self.routes.clone().wait_for(|routes| routes.is_known()).await.ok();
+    }
 
     /// Lets requests in flight finish, sends the last counters and takes leave of the console.
-    pub async fn stop(self) {}
+    pub async fn stop(self) {
+        drop(self.stop);
+        if let Err(error) = self.task.await {
+            tracing::error!(%error, "The gateway did not stop cleanly");
+        }
+    }
 }

@@ -1,4 +1,9 @@
-//! What a gateway needs of its console, wherever that runs.
+//! What a gateway needs of its console, wherever that runs, and the loops that call it.
+
+pub(crate) mod flush;
+pub(crate) mod follow;
+pub(crate) mod report;
+mod snapshot_file;
 
 use memdeck_model::link::{FlushRequest, Position, Report, Update};
 

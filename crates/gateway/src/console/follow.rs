@@ -1,0 +1,210 @@
+//! Follows the console's snapshots: puts each in force, acknowledges it and passes on its release.
+
+use std::{
+    path::PathBuf,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use memdeck_model::{
+    link::{FOLLOW_WAIT, Position, Update},
+    routing::Snapshot,
+};
+use tokio::{
+    sync::watch,
+    task::spawn_blocking,
+    time::{sleep, timeout},
+};
+
+use super::{Console, snapshot_file};
+use crate::{Config, crew::Crew, ports::Ports, routes::Routes, tls::Certificate, worker::Order};
+
+/// How long the first and the last call may delay a start or a stop.
+const BRIEF: Duration = Duration::from_secs(2);
+const USUAL: Duration = FOLLOW_WAIT.saturating_add(Duration::from_secs(4));
+/// After a time-out, in case it was a large snapshot on a slow line.
+const PATIENT: Duration = Duration::from_secs(20);
+const RETRY: Duration = Duration::from_millis(250);
+/// Keeps a console that answers at once, with no news, from being called in a tight loop.
+const BREATH: Duration = Duration::from_millis(10);
+/// How often ports that would not open and the certificate's files are tried again.
+const UPKEEP: Duration = Duration::from_millis(900);
+const MAX_PROBLEMS: usize = 10;
+
+pub struct Follower {
+    crew: Arc<Crew>,
+    ports: Ports,
+    certificate: Option<Arc<Certificate>>,
+    file: Option<PathBuf>,
+    /// The routes that every worker has and that are acknowledged.
+    routes: watch::Sender<Arc<Routes>>,
+    position: Position,
+    problems: Problems,
+    last_upkeep: Instant,
+}
+
+#[derive(Default)]
+struct Problems {
+    ports: Vec<String>,
+    certificate: Option<String>,
+    file: Option<String>,
+    refusal: Option<String>,
+}
+
+impl Follower {
+    pub fn new(
+        config: Config,
+        crew: Arc<Crew>,
+        ports: Ports,
+        certificate: Option<Arc<Certificate>>,
+        routes: watch::Sender<Arc<Routes>>,
+    ) -> Self {
+        Self {
+            crew,
+            ports,
+            certificate,
+            file: config.snapshot_file,
+            routes,
+            position: Position { gateway: config.identity, ..Position::default() },
+            problems: Problems::default(),
+            last_upkeep: Instant::now(),
+        }
+    }
+
+    /// Never returns.
+    pub async fn run(&mut self, console: &impl Console) {
+        self.begin(console).await;
+        let (mut limit, mut in_contact) = (USUAL, true);
+        loop {
+            self.keep_up().await;
+            let answer = timeout(limit, console.follow(self.position.clone())).await;
+            limit = if answer.is_ok() { USUAL } else { PATIENT };
+            match answer.map_err(|_| "It did not answer in time.".to_owned()) {
+                Ok(Ok(update)) => {
+                    if !in_contact {
+                        tracing::info!("The gateway has reached its console");
+                    }
+                    in_contact = true;
+                    self.take(update, console).await;
+                }
+                Ok(Err(super::ConsoleError(reason))) | Err(reason) => {
+                    if in_contact {
+                        tracing::warn!(reason, "The gateway cannot reach its console");
+                    }
+                    in_contact = false;
+                    sleep(RETRY).await;
+                }
+            }
+        }
+    }
+
+    /// The saved snapshot may be long out of date, so the console gets the first word.
+    async fn begin(&mut self, console: &impl Console) {
+        let file = self.file.clone();
+        let saved = spawn_blocking(move || snapshot_file::load(&file?)).await.ok().flatten();
+        let answer = timeout(BRIEF, console.follow(self.position.clone())).await;
+        let update = answer.ok().and_then(Result::ok).unwrap_or_default();
+        let outdates = |saved: &Snapshot| {
+            update.snapshot.as_ref().is_some_and(|offered| {
+                offered.installation != saved.installation || offered.version >= saved.version
+            })
+        };
+        if let Some(saved) = saved.filter(|saved| !outdates(saved)) {
+            let version = saved.version;
+            tracing::info!(version, "The gateway serves its saved snapshot");
+            self.install(Arc::new(saved), console).await;
+            self.crew.tell(|| Order::Release { version });
+        } else if update.snapshot.is_some() {
+            self.take(update, console).await;
+        }
+        self.ports.serve_shared_port();
+    }
+
+    async fn take(&mut self, update: Update, console: &impl Console) {
+        let before = (self.position.received, self.position.released);
+        self.problems.refusal = None;
+        if let Some(snapshot) = update.snapshot {
+            let (offered, held) = (snapshot.version, self.position.received);
+            if snapshot.installation != self.position.installation || offered > held {
+                self.position.released = 0;
+                self.install(snapshot, console).await;
+            } else if offered < held {
+                self.problems.refusal = Some(format!(
+                    "The console's snapshot, {offered}, is older than the gateway's, {held}. If its \
+                     database was restored, delete the gateway's snapshot file and restart it."
+                ));
+                return sleep(RETRY).await;
+            }
+        }
+        if update.released > self.position.released {
+            self.position.released = update.released;
+            self.crew.tell(|| Order::Release { version: update.released });
+        }
+        if before == (self.position.received, self.position.released) {
+            sleep(BREATH).await;
+        }
+    }
+
+    async fn install(&mut self, snapshot: Arc<Snapshot>, console: &impl Console) {
+        let routes =
+            Arc::new(self.routes.borrow().succeeded_by(&snapshot, self.crew.members.len()));
+        let drained = self.crew.swap(&routes);
+        if self.position.installation != routes.installation {
+            self.position.installation.clone_from(&routes.installation);
+            self.position.acknowledged = 0;
+        }
+        self.position.received = routes.version;
+
+        let (file, position) = (self.file.clone(), self.position.clone());
+        // Saved before it is acknowledged: a restart must not bring back what a flush removed.
+        let saved = spawn_blocking(move || snapshot_file::save(&file?, &snapshot).err());
+        let settle = async {
+            self.problems.ports = self.ports.match_up(&routes).await;
+            self.problems.file = saved.await.ok().flatten();
+            drained.await;
+        };
+        // A slow node can draw that out, and silence would count as being out of contact.
+        let stay_in_contact = async {
+            loop {
+                sleep(FOLLOW_WAIT).await;
+                timeout(BREATH + RETRY, console.follow(position.clone())).await.ok();
+            }
+        };
+        tokio::select! {
+            () = settle => {}
+            () = stay_in_contact => {}
+        }
+        self.position.acknowledged = routes.version;
+        self.ports.serve_shared_port();
+        self.routes.send_replace(routes);
+    }
+
+    /// Tries again what failed, and brings the list of problems up to date.
+    async fn keep_up(&mut self) {
+        let routes = Arc::clone(&self.routes.borrow());
+        if self.last_upkeep.elapsed() >= UPKEEP {
+            self.last_upkeep = Instant::now();
+            self.problems.ports = self.ports.match_up(&routes).await;
+            if let Some(certificate) = self.certificate.clone() {
+                let failure = spawn_blocking(move || certificate.reload().err()).await;
+                self.problems.certificate = failure.ok().flatten();
+            }
+        }
+        let Problems { ports, certificate, file, refusal } = &self.problems;
+        let lost =
+            self.crew.has_lost_a_thread().then(|| "A thread has failed. Restart it.".to_owned());
+        let all = [&lost, refusal, file, certificate].into_iter().flatten();
+        let problems: Vec<String> =
+            all.chain(&routes.problems).chain(ports).take(MAX_PROBLEMS).cloned().collect();
+        for problem in problems.iter().filter(|new| !self.position.problems.contains(new)) {
+            tracing::warn!("{problem}");
+        }
+        self.position.problems = problems;
+    }
+
+    /// Tells the console to wait for this gateway no longer.
+    pub async fn leave(mut self, console: &impl Console) {
+        self.position.leaving = true;
+        timeout(BRIEF, console.follow(self.position)).await.ok();
+    }
+}

@@ -1,0 +1,208 @@
+//! Reads the meters each second, and sends the readings until the console has them.
+
+use std::{collections::VecDeque, sync::Arc, time::Duration};
+
+use chrono::{DateTime, SubsecRound, TimeDelta, Utc};
+use memdeck_model::{
+    gateways::GatewayLoad,
+    link::{BucketCounters, MAX_REPORT_SECONDS, Report, ReportedSecond},
+};
+use tokio::{
+    sync::watch,
+    time::{sleep, timeout},
+};
+use tokio_util::sync::CancellationToken;
+
+use super::Console;
+use crate::{
+    crew::Crew,
+    meters::{Histogram, Tally, Totals},
+    routes::{Bucket, Routes},
+};
+
+/// Past either bound the oldest seconds are dropped, and show as a gap.
+const MAX_BACKLOG_SECONDS: usize = 3600;
+const MAX_BACKLOG_ROWS: usize = 250_000;
+/// A report ends with the second that takes it past this many buckets' rows.
+const REPORT_ROWS: usize = 2000;
+const CALL_LIMIT: Duration = Duration::from_secs(10);
+const RETRY: Duration = Duration::from_millis(500);
+/// How long the last reports may delay a stop.
+const FAREWELL: Duration = Duration::from_secs(3);
+
+/// Reports until `served` is cancelled, and then what is left.
+pub async fn run(
+    console: &impl Console,
+    gateway: String,
+    crew: &Crew,
+    routes: &watch::Receiver<Arc<Routes>>,
+    served: &CancellationToken,
+) {
+    let outbox = Outbox {
+        heading: Report { gateway, run: rand::random(), ..Report::default() },
+        backlog: watch::Sender::default(),
+    };
+    let mut reader = Reader {
+        crew,
+        sequence: 0,
+        second: Utc::now().trunc_subsecs(0),
+        latencies: Histogram::read(&[]),
+    };
+    let read = async {
+        loop {
+            let left = reader.second + TimeDelta::seconds(1) - Utc::now();
+            let pause = left.to_std().unwrap_or_default().min(Duration::from_secs(2));
+            let last = served.run_until_cancelled(sleep(pause)).await.is_none();
+            let routes = Arc::clone(&routes.borrow());
+            outbox.add(reader.close_second(&routes));
+            if last {
+                break;
+            }
+        }
+    };
+    let send = async {
+        let mut backlog = outbox.backlog.subscribe();
+        while backlog.wait_for(|backlog| !backlog.seconds.is_empty()).await.is_ok() {
+            if !outbox.send_all(console).await {
+                sleep(RETRY).await;
+            }
+        }
+    };
+    tokio::select! {
+        () = read => {}
+        () = send => {}
+    }
+    if timeout(FAREWELL, outbox.send_all(console)).await != Ok(true) {
+        let seconds = outbox.backlog.borrow().seconds.len();
+        tracing::warn!(seconds, "The gateway stops with counters that the console has not taken");
+    }
+}
+
+struct Reader<'a> {
+    crew: &'a Crew,
+    sequence: u64,
+    /// The start of the second that is being counted.
+    second: DateTime<Utc>,
+    latencies: Histogram,
+}
+
+impl Reader<'_> {
+    fn close_second(&mut self, routes: &Routes) -> ReportedSecond {
+        let buckets: Vec<BucketCounters> =
+            routes.buckets.values().filter_map(|bucket| counters(bucket)).collect();
+        let ops = buckets.iter().map(|b| b.hits + b.misses + b.sets + b.updates + b.deletes).sum();
+        let latencies = Histogram::read(&self.crew.shared.latencies);
+        let recent = latencies.since(&self.latencies);
+        let load = GatewayLoad {
+            connections: self.crew.connections() as u64,
+            ops,
+            latency_p50_us: recent.percentile(50),
+            latency_p99_us: recent.percentile(99),
+        };
+        let at = self.second;
+        // The timer and the wall clock can disagree by a little.
+        self.second = (Utc::now() + TimeDelta::milliseconds(50)).trunc_subsecs(0);
+        self.latencies = latencies;
+        self.sequence += 1;
+        ReportedSecond { sequence: self.sequence, at, load, buckets }
+    }
+}
+
+fn counters(bucket: &Bucket) -> Option<BucketCounters> {
+    use Tally::*;
+    let totals = bucket.meters.totals();
+    let new = totals.since(bucket.meters.reported.get());
+    bucket.meters.reported.set(totals);
+    (new != Totals::default() || totals.connections() > 0).then(|| BucketCounters {
+        bucket: bucket.id,
+        hits: new[GetHits],
+        misses: new[GetMisses],
+        sets: new.sets(),
+        updates: new.sum(&[TouchHits, TouchMisses])
+            + new.sum(&[IncrementHits, IncrementMisses, DecrementHits, DecrementMisses]),
+        deletes: new.sum(&[DeleteHits, DeleteMisses]),
+        errors: new[Errors],
+        bytes_in: new[BytesIn],
+        bytes_out: new[BytesOut],
+        connections: totals.connections(),
+    })
+}
+
+struct Outbox {
+    /// What every report of this run says.
+    heading: Report,
+    backlog: watch::Sender<Backlog>,
+}
+
+#[derive(Default)]
+struct Backlog {
+    seconds: VecDeque<ReportedSecond>,
+    rows: usize,
+}
+
+impl Backlog {
+    fn drop_oldest_while(&mut self, condition: impl Fn(&Self, &ReportedSecond) -> bool) {
+        while self.seconds.front().is_some_and(|oldest| condition(self, oldest)) {
+            self.rows -= self.seconds.pop_front().map_or(0, |oldest| oldest.buckets.len());
+        }
+    }
+
+    fn oldest(&self) -> Vec<ReportedSecond> {
+        let mut rows: usize = 0;
+        let fits = |second: &&ReportedSecond| {
+            let before = rows;
+            rows += second.buckets.len();
+            before < REPORT_ROWS
+        };
+        self.seconds.iter().take(MAX_REPORT_SECONDS).take_while(fits).cloned().collect()
+    }
+}
+
+impl Outbox {
+    fn add(&self, second: ReportedSecond) {
+        self.backlog.send_modify(|backlog| {
+            backlog.rows += second.buckets.len();
+            backlog.seconds.push_back(second);
+            backlog.drop_oldest_while(|backlog, _| {
+                backlog.seconds.len() > MAX_BACKLOG_SECONDS || backlog.rows > MAX_BACKLOG_ROWS
+            });
+        });
+    }
+
+    /// False if a call fails. Its seconds stay, with the same numbers, for the next.
+    async fn send_all(&self, console: &impl Console) -> bool {
+        loop {
+            let seconds = self.backlog.borrow().oldest();
+            let Some(newest) = seconds.last().map(|second| second.sequence) else { return true };
+            let report = Report { sent_at: Utc::now(), seconds, ..self.heading.clone() };
+            if !matches!(timeout(CALL_LIMIT, console.report(report)).await, Ok(Ok(()))) {
+                return false;
+            }
+            self.backlog.send_modify(|backlog| {
+                backlog.drop_oldest_while(|_, second| second.sequence <= newest);
+            });
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn outbox_after(seconds: u64, buckets: usize) -> Outbox {
+        let outbox = Outbox { heading: Report::default(), backlog: watch::Sender::default() };
+        for sequence in 1..=seconds {
+            let buckets = vec![BucketCounters::default(); buckets];
+            outbox.add(ReportedSecond { sequence, buckets, ..ReportedSecond::default() });
+        }
+        outbox
+    }
+
+    #[test]
+    fn a_long_outage_drops_the_oldest_seconds_and_reports_stay_small() {
+        for (seconds, buckets, first, count) in [(4000, 1, 401, 60), (30, 10_000, 6, 1)] {
+            let report = outbox_after(seconds, buckets).backlog.borrow().oldest();
+            assert_eq!((report[0].sequence, report.len()), (first, count));
+        }
+    }
+}

@@ -1,0 +1,44 @@
+//! The last snapshot, on disk.
+
+use std::{
+    fs::{self, File, OpenOptions},
+    io::{self, Write},
+    os::unix::fs::OpenOptionsExt,
+    path::Path,
+};
+
+use memdeck_model::routing::Snapshot;
+
+/// None if there is no usable file: the console has the snapshot too.
+pub fn load(path: &Path) -> Option<Snapshot> {
+    let reason = match fs::read(path).map(|bytes| serde_json::from_slice(&bytes)) {
+        Ok(Ok(snapshot)) => return Some(snapshot),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return None,
+        Err(error) => error.to_string(),
+        // The parser's message can quote the file, which holds node logins.
+        Ok(Err(error)) => format!("damaged at byte {}", error.column()),
+    };
+    tracing::warn!(path = %path.display(), reason, "The saved snapshot is ignored");
+    None
+}
+
+/// Replaces the file at one stroke. If that fails the old one goes, as it would serve stale data.
+pub fn save(path: &Path, snapshot: &Snapshot) -> Result<(), String> {
+    let draft = path.with_added_extension("new");
+    replace(path, &draft, snapshot).map_err(|error| {
+        fs::remove_file(&draft).ok();
+        fs::remove_file(path).ok();
+        format!("The snapshot cannot be saved to {}: {error}.", path.display())
+    })
+}
+
+fn replace(path: &Path, draft: &Path, snapshot: &Snapshot) -> io::Result<()> {
+    // Only a new file is sure to get the mode.
+    fs::remove_file(draft).ok();
+    let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(draft)?;
+    file.write_all(&serde_json::to_vec(snapshot)?)?;
+    file.sync_all()?;
+    fs::rename(draft, path)?;
+    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
+    File::open(folder.unwrap_or(Path::new(".")))?.sync_all()
+}

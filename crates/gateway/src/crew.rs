@@ -1,0 +1,128 @@
+//! The worker threads: starts them, passes them orders and waits for their end.
+
+use std::{
+    io,
+    sync::Arc,
+    thread,
+    time::{Duration, Instant},
+};
+
+use nix::sys::resource::{Resource, getrlimit};
+use tokio::{
+    runtime::{Builder, Handle},
+    sync::{Semaphore, mpsc},
+};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+use crate::{
+    Config, Limits,
+    console::flush::Errand,
+    meters::Latencies,
+    routes::Routes,
+    worker::{self, Order},
+};
+
+/// What all workers have in common.
+pub struct Shared {
+    pub limits: Limits,
+    pub started: Instant,
+    /// One for each thread.
+    pub latencies: Vec<Latencies>,
+    pub flushes: mpsc::UnboundedSender<Errand>,
+}
+
+/// One worker, from outside. The channel needs no bound of its own: it carries one order for each
+/// admitted connection or flush, and the next snapshot only when the last has been taken.
+pub struct Member {
+    pub orders: mpsc::UnboundedSender<Order>,
+    pub runtime: Handle,
+}
+
+pub struct Crew {
+    pub shared: Arc<Shared>,
+    pub members: Vec<Member>,
+    /// A permit for each client connection.
+    pub seats: Arc<Semaphore>,
+    /// Closes the ports.
+    pub stopping: CancellationToken,
+    threads: TaskTracker,
+}
+
+impl Crew {
+    pub fn start(config: &Config, flushes: mpsc::UnboundedSender<Errand>) -> io::Result<Self> {
+        let limits =
+            Limits { max_connections: connections_possible(config.limits), ..config.limits };
+        let latencies = (0..config.threads.get()).map(|_| Latencies::default()).collect();
+        let mut crew = Self {
+            shared: Arc::new(Shared { limits, started: Instant::now(), latencies, flushes }),
+            members: Vec::new(),
+            seats: Arc::new(Semaphore::new(limits.max_connections)),
+            stopping: CancellationToken::new(),
+            threads: TaskTracker::new(),
+        };
+        for index in 0..config.threads.get() {
+            let runtime = Builder::new_current_thread().enable_all().build()?;
+            let (orders, inbox) = mpsc::unbounded_channel();
+            let work =
+                runtime.spawn(worker::run(index, Arc::clone(&crew.shared), orders.clone(), inbox));
+            crew.members.push(Member { orders, runtime: runtime.handle().clone() });
+            let running = crew.threads.token();
+            thread::Builder::new().name(format!("gateway-{index}")).spawn(move || {
+                if let Err(error) = runtime.block_on(work) {
+                    tracing::error!(%error, "A gateway thread has failed");
+                }
+                // A host name look-up that hangs must not keep the process from ending.
+                runtime.shutdown_timeout(Duration::ZERO);
+                drop(running);
+            })?;
+        }
+        crew.threads.close();
+        Ok(crew)
+    }
+
+    pub fn tell(&self, order: impl Fn() -> Order) {
+        for member in &self.members {
+            member.orders.send(order()).ok();
+        }
+    }
+
+    /// Puts `routes` in force. The future ends when no request made under earlier ones is left.
+    pub fn swap(&self, routes: &Arc<Routes>) -> impl Future<Output = ()> + use<> {
+        let draining = TaskTracker::new();
+        self.tell(|| Order::Swap { routes: Arc::clone(routes), draining: draining.token() });
+        draining.close();
+        async move { draining.wait().await }
+    }
+
+    pub fn connections(&self) -> usize {
+        self.shared.limits.max_connections - self.seats.available_permits()
+    }
+
+    pub fn has_lost_a_thread(&self) -> bool {
+        !self.stopping.is_cancelled() && self.threads.len() < self.members.len()
+    }
+
+    pub async fn stop(&self) {
+        self.begin_to_stop();
+        self.threads.wait().await;
+    }
+
+    fn begin_to_stop(&self) {
+        self.stopping.cancel();
+        self.tell(|| Order::Stop);
+    }
+}
+
+impl Drop for Crew {
+    fn drop(&mut self) {
+        self.begin_to_stop();
+    }
+}
+
+/// Clients leave an eighth of the process's files for nodes, ports and the console. Otherwise they
+/// could take the last one, and nobody could be told why the next connection is not accepted.
+fn connections_possible(limits: Limits) -> usize {
+    let files = getrlimit(Resource::RLIMIT_NOFILE).map_or(u64::MAX, |(soft, _)| soft);
+    let possible = usize::try_from(files - files / 8).unwrap_or(usize::MAX);
+    limits.max_connections.min(possible).min(Semaphore::MAX_PERMITS)
+}

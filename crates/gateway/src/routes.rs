@@ -1,0 +1,228 @@
+//! A snapshot, compiled for look-ups. Whatever in it makes no sense serves nothing.
+
+use std::{
+    collections::{BTreeMap, HashMap, btree_map::Entry},
+    net::IpAddr,
+    sync::{Arc, atomic::AtomicUsize},
+    time::SystemTime,
+};
+
+use ipnet::IpNet;
+use memdeck_model::{
+    address::NodeAddress,
+    names::{BucketId, ClusterId, NodeId},
+    routing::{BucketRoute, ClusterRoute, NodeEndpoint, SLOTS, SecretHash, SlotMap, Snapshot},
+};
+
+use crate::meters::Meters;
+
+/// Everything that the workers look up. The default is the state before any snapshot.
+#[derive(Default)]
+pub struct Routes {
+    pub installation: String,
+    pub version: u64,
+    pub nodes: Vec<Arc<Node>>,
+    pub buckets: HashMap<BucketId, Arc<Bucket>>,
+    pub logins: HashMap<Box<[u8]>, Arc<Bucket>>,
+    pub anonymous: Option<Arc<Bucket>>,
+    pub doors: BTreeMap<u16, Door>,
+    /// What the snapshot asks for that cannot be done.
+    pub problems: Vec<String>,
+}
+
+/// A node. One whose endpoint changes becomes another `Node`.
+pub struct Node {
+    pub id: NodeId,
+    pub endpoint: NodeEndpoint,
+    /// How many threads have sent it writes that timed out, and that it may yet apply.
+    pub doubts: AtomicUsize,
+}
+
+/// What a port other than the shared one leads to.
+pub enum Door {
+    Bucket(Arc<Bucket>),
+    /// A cluster's nodes, as ElastiCache lists them.
+    Discovery(String),
+}
+
+pub struct Bucket {
+    pub id: BucketId,
+    pub name: String,
+    pub quota_mb: u64,
+    pub token: u64,
+    scheduled_flush: Option<(SystemTime, u64)>,
+    pub secrets: Vec<Login>,
+    networks: Vec<IpNet>,
+    map: Arc<Map>,
+    pub meters: Arc<Meters>,
+}
+
+/// A secret's hash, and when it stops working.
+#[derive(Clone, Copy)]
+pub struct Login {
+    pub sha256: [u8; 32],
+    pub expires_at: Option<SystemTime>,
+}
+
+/// The homes of every slot.
+struct Map {
+    /// For each slot, an index into `runs`.
+    run_of: Box<[u16]>,
+    /// The first is empty, for the slots without a home.
+    runs: Vec<Vec<Home>>,
+}
+
+pub struct Home {
+    pub node: Arc<Node>,
+    /// The node's position in [`Routes::nodes`].
+    pub index: usize,
+    pub epoch: u32,
+}
+
+impl PartialEq for Home {
+    fn eq(&self, other: &Self) -> bool {
+        self.epoch == other.epoch && Arc::ptr_eq(&self.node, &other.node)
+    }
+}
+
+impl Bucket {
+    #[inline]
+    pub fn token_at(&self, time: SystemTime) -> u64 {
+        self.scheduled_flush.filter(|(at, _)| *at <= time).map_or(self.token, |(_, token)| token)
+    }
+
+    /// Primary first.
+    #[inline]
+    pub fn homes(&self, slot: u16) -> &[Home] {
+        &self.map.runs[usize::from(self.map.run_of[usize::from(slot)])]
+    }
+
+    /// Whether `peer` may use the bucket's own port.
+    pub fn admits(&self, peer: IpAddr) -> bool {
+        self.networks.is_empty() || self.networks.iter().any(|network| network.contains(&peer))
+    }
+
+    fn new(route: &BucketRoute, map: Arc<Map>, meters: Arc<Meters>) -> Self {
+        Self {
+            id: route.id,
+            name: route.name.clone(),
+            quota_mb: route.quota_mb,
+            token: route.token,
+            scheduled_flush: route.scheduled_flush.map(|flush| (flush.at.into(), flush.token)),
+            secrets: route.secrets.iter().filter_map(Login::new).collect(),
+            networks: route.networks.clone(),
+            map,
+            meters,
+        }
+    }
+}
+
+impl Login {
+    fn new(secret: &SecretHash) -> Option<Self> {
+        let mut sha256 = [0; 32];
+        for (index, byte) in sha256.iter_mut().enumerate() {
+            *byte = u8::from_str_radix(secret.sha256.get(2 * index..2 * index + 2)?, 16).ok()?;
+        }
+        Some(Self { sha256, expires_at: secret.expires_at.map(SystemTime::from) })
+    }
+}
+
+impl Map {
+    fn new(map: &SlotMap, indexes: &HashMap<NodeId, usize>, nodes: &[Arc<Node>]) -> Self {
+        let mut compiled = Self { run_of: vec![0; SLOTS].into(), runs: vec![Vec::new()] };
+        for run in map.runs.iter().take(SLOTS) {
+            let homes = run.homes.iter().map(|home| {
+                let index = *indexes.get(&home.node)?;
+                Some(Home { node: Arc::clone(&nodes[index]), index, epoch: home.epoch })
+            });
+            let slots = compiled.run_of.get_mut(usize::from(run.first)..=usize::from(run.last));
+            if let (Some(slots), Some(homes)) = (slots, homes.collect::<Option<Vec<Home>>>()) {
+                slots.fill(compiled.runs.len() as u16);
+                compiled.runs.push(homes);
+            }
+        }
+        compiled
+    }
+}
+
+impl Routes {
+    /// Whether these come from a snapshot.
+    pub fn is_known(&self) -> bool {
+        self.version > 0
+    }
+
+    /// Compiles `snapshot`. Nodes and meters carry over from `self`.
+    pub fn succeeded_by(&self, snapshot: &Snapshot, threads: usize) -> Self {
+        let none = Self::default();
+        let before = if self.installation == snapshot.installation { self } else { &none };
+        let mut routes = Self {
+            installation: snapshot.installation.clone(),
+            version: snapshot.version,
+            ..Self::default()
+        };
+
+        let known: HashMap<NodeId, &Arc<Node>> =
+            before.nodes.iter().map(|node| (node.id, node)).collect();
+        let mut indexes: HashMap<NodeId, usize> = HashMap::new();
+        for route in snapshot.clusters.iter().flat_map(|cluster| &cluster.nodes) {
+            indexes.entry(route.id).or_insert_with(|| {
+                routes.nodes.push(match known.get(&route.id) {
+                    Some(node) if node.endpoint == route.endpoint => Arc::clone(node),
+                    _ => Arc::new(Node {
+                        id: route.id,
+                        endpoint: route.endpoint.clone(),
+                        doubts: AtomicUsize::new(0),
+                    }),
+                });
+                routes.nodes.len() - 1
+            });
+        }
+
+        let mut maps: HashMap<(ClusterId, u8), Arc<Map>> = HashMap::new();
+        for cluster in &snapshot.clusters {
+            for map in &cluster.maps {
+                let compiled = Map::new(map, &indexes, &routes.nodes);
+                maps.insert((cluster.id, map.copies), Arc::new(compiled));
+            }
+            routes.add_door(cluster.discovery_port, || Door::Discovery(listing(cluster)));
+        }
+
+        let homeless = Arc::new(Map::new(&SlotMap::default(), &indexes, &[]));
+        for route in &snapshot.buckets {
+            let map = maps.get(&(route.cluster, route.copies)).unwrap_or(&homeless);
+            let meters = match before.buckets.get(&route.id) {
+                Some(bucket) => Arc::clone(&bucket.meters),
+                None => Arc::new(Meters::new(threads)),
+            };
+            let bucket = Arc::new(Bucket::new(route, Arc::clone(map), meters));
+            routes.add_door(route.port, || Door::Bucket(Arc::clone(&bucket)));
+            if route.anonymous {
+                routes.anonymous = Some(Arc::clone(&bucket));
+            }
+            routes.logins.insert(route.name.as_bytes().into(), Arc::clone(&bucket));
+            routes.buckets.insert(route.id, bucket);
+        }
+        routes
+    }
+
+    fn add_door(&mut self, port: Option<u16>, door: impl FnOnce() -> Door) {
+        let Some(port) = port.filter(|port| *port != 0) else { return };
+        if let Entry::Vacant(entry) = self.doors.entry(port) {
+            entry.insert(door());
+        } else {
+            self.problems.push(format!("Port {port} is assigned twice. Change one of the two."));
+        }
+    }
+}
+
+/// The version of the list, then `host|ip|port` for each node. The format lets the IP be empty.
+fn listing(cluster: &ClusterRoute) -> String {
+    let nodes = cluster.nodes.iter().filter_map(|node| match &node.endpoint.address {
+        NodeAddress::Tcp { host, port } => {
+            let ip = if host.parse::<IpAddr>().is_ok() { host.as_str() } else { "" };
+            Some(format!("{host}|{ip}|{port}"))
+        }
+        NodeAddress::Unix { .. } => None,
+    });
+    format!("{}\n{}\n", cluster.nodes_version, nodes.collect::<Vec<String>>().join(" "))
+}

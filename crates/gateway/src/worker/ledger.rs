@@ -1,0 +1,215 @@
+//! What one node connection has been asked and has yet to answer, and whom each answer is for.
+
+use std::collections::VecDeque;
+
+use memdeck_protocol::{
+    keys::Place,
+    node::{self, Garbled, Reply},
+    refusal,
+    reply::{Answer, Asked},
+    request::{Action, Style, Verb},
+};
+
+use super::buffers::Queue;
+
+/// Gets that follow one another share a line up to this length, whoever sent them: a node spends
+/// far less on one line of many keys, and answers it in one write.
+const MAX_GET_LINE: usize = 8 * 1024;
+
+/// A client's request for one key, on its way to a node.
+pub struct Job<'a> {
+    pub origin: Origin,
+    pub key: &'a [u8],
+    pub action: &'a Action<'a>,
+    pub style: Style,
+    pub place: Place,
+}
+
+/// Where an answer goes.
+#[derive(Clone, Copy)]
+pub struct Origin {
+    pub client: usize,
+    pub ticket: u64,
+    /// The worker's clock in microseconds, which wraps.
+    pub asked_at: u32,
+    /// Which of the worker's snapshots the request was routed by.
+    pub generation: u32,
+}
+
+/// Takes answers to their clients.
+pub trait Deliver {
+    fn deliver(&mut self, origin: Origin, asked: &Asked<'_>, answer: &Answer<'_>);
+}
+
+struct Entry {
+    origin: Origin,
+    verb: Verb,
+    style: Style,
+    epoch: u32,
+    /// The lengths of its stored key, its client's key and its meta flags in [`Ledger::notes`].
+    notes: [u16; 3],
+    /// False if the next entry's key is on the same line.
+    ends_line: bool,
+}
+
+impl Entry {
+    fn asked<'a>(&self, notes: &'a [u8]) -> (Asked<'a>, usize) {
+        let [stored, key, flags] = self.notes.map(usize::from);
+        let (key, meta_flags) = notes[stored..stored + key + flags].split_at(key);
+        let asked =
+            Asked { verb: self.verb, style: self.style, key, meta_flags, epoch: self.epoch };
+        (asked, stored + key.len() + flags)
+    }
+}
+
+#[derive(Default)]
+pub struct Ledger {
+    /// Commands that are still to be written.
+    pub unsent: Queue,
+    entries: VecDeque<Entry>,
+    notes: Queue,
+    /// The `get` or `gets` that `unsent` ends with: whether it is `gets`, and its length.
+    open_get: Option<(bool, usize)>,
+    /// The `END` or `MN` that closes the reply that was delivered last.
+    closing: Option<Reply<'static>>,
+    /// Whether the clients have had a failure in place of every answer that is owed.
+    abandoned: bool,
+}
+
+impl Ledger {
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub fn is_settled(&self) -> bool {
+        self.entries.is_empty() && self.closing.is_none()
+    }
+
+    /// Whether a client waits for an answer to a request routed before `generation`.
+    pub fn predates(&self, generation: u32) -> bool {
+        !self.abandoned && self.entries.front().is_some_and(|e| e.origin.generation != generation)
+    }
+
+    /// Whether an unanswered command can change a value.
+    pub fn has_writes(&self) -> bool {
+        self.entries.iter().any(|entry| !entry.verb.is_read())
+    }
+
+    /// No later key may join a line, once some of it may have been written.
+    pub fn seal(&mut self) {
+        self.open_get = None;
+    }
+
+    #[inline]
+    pub fn add(&mut self, job: &Job<'_>) {
+        let notes = self.notes.back();
+        let start = notes.len();
+        job.place.write_key(job.key, notes);
+        let stored = &notes[start..];
+
+        match (*job.action, &mut self.open_get, self.entries.back_mut()) {
+            (Action::Get { cas }, Some((open_cas, length)), Some(previous))
+                if cas == *open_cas && *length < MAX_GET_LINE =>
+            {
+                node::extend_get(stored, self.unsent.back());
+                *length += stored.len() + 1;
+                previous.ends_line = false;
+            }
+            (action, ..) => {
+                node::write_command(
+                    &action,
+                    job.style,
+                    stored,
+                    job.place.epoch,
+                    self.unsent.back(),
+                );
+                self.open_get = match action {
+                    Action::Get { cas } => Some((cas, stored.len())),
+                    _ => None,
+                };
+            }
+        }
+
+        let flags = job.action.meta_flags();
+        let lengths = [stored.len(), job.key.len(), flags.len()].map(|length| length as u16);
+        notes.extend_from_slice(job.key);
+        notes.extend_from_slice(flags);
+        self.entries.push_back(Entry {
+            origin: job.origin,
+            verb: job.action.verb(),
+            style: job.style,
+            epoch: job.place.epoch,
+            notes: lengths,
+            ends_line: true,
+        });
+    }
+
+    /// Delivers the whole replies in `input`, and returns their length. Anything unexpected is an
+    /// error, after which the connection cannot be trusted to be in step.
+    pub fn settle(&mut self, input: &[u8], to: &mut impl Deliver) -> Result<usize, Garbled> {
+        let mut at: usize = 0;
+        while let Some((reply, length)) = node::read_reply(&input[at..])? {
+            at += length;
+            match self.closing.take() {
+                Some(closing) if closing == reply => {}
+                Some(_) => return Err(Garbled),
+                None => self.answer(reply, to)?,
+            }
+        }
+        self.abandoned &= !self.is_settled();
+        Ok(at)
+    }
+
+    #[inline]
+    fn answer(&mut self, reply: Reply<'_>, to: &mut impl Deliver) -> Result<(), Garbled> {
+        loop {
+            let entry = self.entries.front().ok_or(Garbled)?;
+            let (ends_line, lists) = (entry.ends_line, entry.verb.lists_items());
+            let quiet = node::may_be_silent(entry.verb, entry.style);
+            let stored_key = &self.notes.bytes()[..usize::from(entry.notes[0])];
+            let (answer, closing) = match reply {
+                Reply::Item(item) if lists && item.key == stored_key => {
+                    (Answer::Hit(item), ends_line.then_some(Reply::End))
+                }
+                // Hits come in the order of their keys, so a key that is passed over has missed.
+                Reply::Item(_) | Reply::End if !ends_line => {
+                    self.close_first(&Answer::Miss, to);
+                    continue;
+                }
+                Reply::End if lists => (Answer::Miss, None),
+                Reply::Status(status) if !lists => {
+                    (Answer::Status(status), quiet.then_some(Reply::Noop))
+                }
+                Reply::Noop if quiet => (Answer::Silent, None),
+                _ => return Err(Garbled),
+            };
+            self.closing = closing;
+            self.close_first(&answer, to);
+            return Ok(());
+        }
+    }
+
+    #[inline]
+    fn close_first(&mut self, answer: &Answer<'_>, to: &mut impl Deliver) {
+        if let Some(entry) = self.entries.pop_front() {
+            let (asked, length) = entry.asked(self.notes.bytes());
+            if !self.abandoned {
+                to.deliver(entry.origin, &asked, answer);
+            }
+            self.notes.consume(length);
+        }
+    }
+
+    /// Fails every request. The entries stay, to tell when the node has caught up.
+    pub fn abandon(&mut self, to: &mut impl Deliver) {
+        if std::mem::replace(&mut self.abandoned, true) {
+            return;
+        }
+        let mut notes = self.notes.bytes();
+        for entry in &self.entries {
+            let (asked, length) = entry.asked(notes);
+            to.deliver(entry.origin, &asked, &Answer::Failed(&refusal::NODE_FAILED));
+            notes = &notes[length..];
+        }
+    }
+}

@@ -1,0 +1,258 @@
+//! One worker's connection to one node, and what happens when the node fails.
+
+use std::{
+    io,
+    pin::Pin,
+    sync::{Arc, atomic::Ordering},
+    task::{Context, Poll, Waker},
+    time::Duration,
+};
+
+use memdeck_dial::Stream;
+use memdeck_protocol::node::{NOOP, NOOP_REPLY};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    time::timeout,
+};
+
+use super::{
+    TICK,
+    buffers::Queue,
+    ledger::{Deliver, Ledger},
+    wire::Wire,
+};
+use crate::routes::Node;
+
+/// With this much waiting for a node, its clients are held back.
+const MAX_UNSENT: usize = 4 << 20;
+const MAX_UNANSWERED: usize = 16_384;
+const READ_SIZE: usize = 128 << 10;
+const READS_PER_TURN: usize = 4;
+/// A reply that is arriving counts as a sign of life at each multiple of this.
+const PROGRESS_BYTES: usize = 16 << 10;
+const REDIAL: Duration = Duration::from_millis(200);
+/// How long a connection is kept for a node to answer writes that timed out. A node that is silent
+/// for so long has been marked down, and has new epochs that put those writes out of reach.
+const DOUBT: Duration = Duration::from_secs(30);
+
+type Dial = Pin<Box<dyn Future<Output = Result<Box<dyn Stream>, String>> + Send>>;
+
+enum Connection {
+    None,
+    Dialling(Dial),
+    Open(Wire),
+}
+
+enum Health {
+    Good,
+    /// Requests fail at once, while the node is dialled again in the background.
+    Down,
+    /// Writes have timed out, and the node may still apply them. Were a later write to go by
+    /// another connection, it could be overtaken, and a client would read the older value. So no
+    /// thread uses the node until it has answered on this one.
+    InDoubt {
+        _doubt: Doubt,
+    },
+}
+
+struct Doubt(Arc<Node>);
+
+impl Doubt {
+    fn raise(node: &Arc<Node>) -> Self {
+        node.doubts.fetch_add(1, Ordering::SeqCst);
+        Self(Arc::clone(node))
+    }
+}
+
+impl Drop for Doubt {
+    fn drop(&mut self) {
+        self.0.doubts.fetch_sub(1, Ordering::SeqCst);
+    }
+}
+
+pub struct Link {
+    pub node: Arc<Node>,
+    pub ledger: Ledger,
+    /// Whether it is on the list of links to write to.
+    pub listed: bool,
+    connection: Connection,
+    health: Health,
+    input: Queue,
+    waker: Waker,
+    patience: Duration,
+    /// Counted in ticks, not read from a clock: time in which this thread did not run is not the
+    /// node's fault.
+    silence: Duration,
+    /// Whether the socket would not take all of the last write.
+    backed_up: bool,
+}
+
+impl Link {
+    pub fn new(node: Arc<Node>, waker: Waker, patience: Duration) -> Self {
+        Self {
+            node,
+            ledger: Ledger::default(),
+            listed: false,
+            connection: Connection::None,
+            health: Health::Good,
+            input: Queue::default(),
+            waker,
+            patience,
+            silence: Duration::ZERO,
+            backed_up: false,
+        }
+    }
+
+    #[inline]
+    pub fn is_up(&self) -> bool {
+        matches!(self.health, Health::Good) && self.node.doubts.load(Ordering::Acquire) == 0
+    }
+
+    #[inline]
+    pub fn is_full(&self) -> bool {
+        self.ledger.unsent.len() >= MAX_UNSENT || self.ledger.len() >= MAX_UNANSWERED
+    }
+
+    /// Writes what has been added to the ledger, dialling first if need be.
+    pub fn send(&mut self, to: &mut impl Deliver) {
+        match &mut self.connection {
+            Connection::None if self.ledger.unsent.is_empty() => {}
+            Connection::None => self.dial(),
+            Connection::Dialling(_) => {}
+            Connection::Open(wire) => {
+                self.ledger.seal();
+                let before = self.ledger.unsent.len();
+                let written = wire.write(&mut self.ledger.unsent);
+                // Room in a socket that was full means that the node is reading.
+                if self.backed_up && self.ledger.unsent.len() < before {
+                    self.silence = Duration::ZERO;
+                }
+                self.backed_up = written.is_pending();
+                if let Poll::Ready(Err(error)) = written {
+                    self.lose(&error.to_string(), to);
+                }
+            }
+        }
+    }
+
+    /// Acts on a wake-up: finishes dialling, or reads and delivers replies.
+    pub fn receive(&mut self, to: &mut impl Deliver) {
+        if let Connection::Dialling(dial) = &mut self.connection {
+            match dial.as_mut().poll(&mut Context::from_waker(&self.waker)) {
+                Poll::Pending => {}
+                Poll::Ready(Err(reason)) => self.go_down(&reason, to),
+                Poll::Ready(Ok(stream)) => {
+                    self.connection = Connection::Open(Wire::new(stream, self.waker.clone()));
+                    self.recover();
+                }
+            }
+        }
+        for _ in 0..READS_PER_TURN {
+            let Connection::Open(wire) = &mut self.connection else { return };
+            let before = self.input.len();
+            let buffer = self.input.back();
+            buffer.reserve(READ_SIZE);
+            match wire.read(buffer) {
+                Poll::Pending => return,
+                Poll::Ready(Ok(0)) => return self.lose("It closed the connection.", to),
+                Poll::Ready(Err(error)) => return self.lose(&error.to_string(), to),
+                Poll::Ready(Ok(_)) => {}
+            }
+            let Ok(consumed) = self.ledger.settle(self.input.bytes(), to) else {
+                return self.go_down("It sent a reply that fits no request.", to);
+            };
+            if consumed > 0 || self.input.len() / PROGRESS_BYTES > before / PROGRESS_BYTES {
+                self.silence = Duration::ZERO;
+            }
+            self.input.consume(consumed);
+            if matches!(self.health, Health::InDoubt { .. }) && self.ledger.is_settled() {
+                self.recover();
+            }
+        }
+        self.waker.wake_by_ref();
+    }
+
+    pub fn tick(&mut self, to: &mut impl Deliver) {
+        self.silence += TICK;
+        match (&self.health, &self.connection) {
+            (Health::Down, Connection::None) if self.silence >= REDIAL => self.dial(),
+            (Health::InDoubt { .. }, _) if self.silence >= DOUBT => {
+                self.go_down("It never answered writes that timed out.", to);
+            }
+            (Health::Good, _) if self.ledger.is_settled() => {
+                self.silence = Duration::ZERO;
+                self.input.trim();
+                self.ledger.unsent.trim();
+            }
+            (Health::Good, Connection::Open(_)) if self.silence > self.patience => {
+                self.time_out(to)
+            }
+            _ => {}
+        }
+    }
+
+    fn time_out(&mut self, to: &mut impl Deliver) {
+        if self.ledger.has_writes() {
+            tracing::warn!(node = %self.node.endpoint.address, "Writes to a node have timed out");
+            self.health = Health::InDoubt { _doubt: Doubt::raise(&self.node) };
+            self.ledger.abandon(to);
+        } else {
+            self.go_down("It did not answer in time.", to);
+        }
+    }
+
+    /// A node closes idle connections, and so does a restart. The next request dials again.
+    fn lose(&mut self, reason: &str, to: &mut impl Deliver) {
+        tracing::debug!(node = %self.node.endpoint.address, reason, "A node connection has ended");
+        self.hang_up(to);
+        self.health = Health::Good;
+    }
+
+    fn go_down(&mut self, reason: &str, to: &mut impl Deliver) {
+        if !matches!(self.health, Health::Down) {
+            tracing::warn!(node = %self.node.endpoint.address, reason, "The gateway cannot use a node");
+        }
+        self.hang_up(to);
+        self.health = Health::Down;
+    }
+
+    fn hang_up(&mut self, to: &mut impl Deliver) {
+        self.ledger.abandon(to);
+        self.ledger = Ledger::default();
+        self.input = Queue::default();
+        self.connection = Connection::None;
+        self.silence = Duration::ZERO;
+        self.backed_up = false;
+    }
+
+    fn recover(&mut self) {
+        if !matches!(self.health, Health::Good) {
+            tracing::info!(node = %self.node.endpoint.address, "A node answers the gateway again");
+        }
+        self.health = Health::Good;
+        self.silence = Duration::ZERO;
+    }
+
+    fn dial(&mut self) {
+        let (node, patience) = (Arc::clone(&self.node), self.patience);
+        self.connection = Connection::Dialling(Box::pin(async move {
+            let connected = memdeck_dial::connect(&node.endpoint, patience).await;
+            let mut stream = connected.map_err(|error| error.to_string())?;
+            match timeout(patience, greet(&mut stream)).await {
+                Ok(Ok(true)) => Ok(stream),
+                Ok(_) => Err("It turned the gateway away.".to_owned()),
+                Err(_) => Err("It accepted the connection, and then was silent.".to_owned()),
+            }
+        }));
+        self.waker.wake_by_ref();
+    }
+}
+
+/// The kernel accepts connections for a node that hangs. Only an answer shows that it works.
+async fn greet(stream: &mut Box<dyn Stream>) -> io::Result<bool> {
+    stream.write_all(NOOP).await?;
+    stream.flush().await?;
+    let mut reply = [0; NOOP_REPLY.len()];
+    stream.read_exact(&mut reply).await?;
+    Ok(reply == NOOP_REPLY)
+}

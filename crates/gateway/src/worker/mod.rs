@@ -1,0 +1,360 @@
+//! One thread's event loop. In each turn it reads from every client and node that is ready, then
+//! writes once to each node and once to each client. System calls are most of a proxy's cost, and
+//! this way the busier it gets, the more requests share each one.
+
+mod buffers;
+mod client;
+mod ledger;
+mod link;
+mod replies;
+mod router;
+mod serve;
+mod session;
+mod stats;
+mod wire;
+
+use std::{
+    mem,
+    net::IpAddr,
+    sync::Arc,
+    task::{Context, Poll, Waker},
+    time::{Duration, Instant, SystemTime},
+};
+
+use memdeck_dial::Stream;
+use memdeck_protocol::{
+    refusal,
+    reply::{Answer, Asked},
+    request::Style,
+};
+use slab::Slab;
+use tokio::{
+    sync::{OwnedSemaphorePermit, mpsc},
+    task::coop::unconstrained,
+    time::{MissedTickBehavior, interval},
+};
+use tokio_util::task::task_tracker::TaskTrackerToken;
+
+use self::{
+    buffers::Pool,
+    client::{Client, Scratch},
+    ledger::{Deliver, Origin},
+    router::Router,
+    session::Session,
+    wire::{ReadyList, Source, Wire},
+};
+use crate::{
+    Limits,
+    crew::Shared,
+    meters::{Latencies, Tally},
+    routes::Routes,
+};
+
+/// The worker's one timer. Every time-out is a count of these.
+const TICK: Duration = Duration::from_millis(50);
+/// The least time between two searches of all clients for deadlines.
+const REVIEW_PAUSE: Duration = Duration::from_millis(200);
+/// How long requests in flight may delay a stop.
+const STOP_LIMIT: Duration = Duration::from_secs(5);
+
+/// What other threads ask of a worker.
+pub enum Order {
+    Adopt(Arrival),
+    Swap { routes: Arc<Routes>, draining: TaskTrackerToken },
+    Release { version: u64 },
+    Flushed { client: usize, ticket: u64, style: Style, confirmed: bool },
+    Stop,
+}
+
+/// A new client connection.
+pub struct Arrival {
+    pub stream: Box<dyn Stream>,
+    pub peer: IpAddr,
+    /// None for the shared port.
+    pub port: Option<u16>,
+    /// For its login.
+    pub deadline: Instant,
+    pub seat: OwnedSemaphorePermit,
+}
+
+/// All of a worker but its clients, for a client to work with.
+struct Core {
+    thread: usize,
+    shared: Arc<Shared>,
+    limits: Limits,
+    orders: mpsc::UnboundedSender<Order>,
+    router: Router,
+    pool: Pool,
+    /// The clocks, read once a turn. `time` never goes back, which would undo a delayed flush.
+    now: Instant,
+    time: SystemTime,
+    micros: u32,
+    /// Clients that wait for a release, or for room on a link.
+    parked: Vec<usize>,
+    /// Clients with replies that wait for the rest of their batch, until the next tick at most.
+    corked: Vec<usize>,
+    next_review: Option<Instant>,
+    stopping: bool,
+}
+
+impl Core {
+    /// Has the clients' deadlines looked at, no later than `deadline`.
+    fn review_by(&mut self, deadline: Instant) {
+        self.next_review = Some(self.next_review.map_or(deadline, |next| next.min(deadline)));
+    }
+}
+
+#[derive(Default)]
+struct Clients {
+    all: Slab<Client>,
+    /// Those with something to do in this turn.
+    busy: Vec<usize>,
+}
+
+impl Clients {
+    #[inline]
+    fn rouse(&mut self, index: usize) -> Option<&mut Client> {
+        let client = self.all.get_mut(index)?;
+        if !mem::replace(&mut client.listed.busy, true) {
+            self.busy.push(index);
+        }
+        Some(client)
+    }
+
+    /// Rouses those for which `visit` says true.
+    fn visit(&mut self, mut visit: impl FnMut(&mut Client) -> bool) {
+        for (index, client) in &mut self.all {
+            if visit(client) && !mem::replace(&mut client.listed.busy, true) {
+                self.busy.push(index);
+            }
+        }
+    }
+}
+
+/// The way from a link to the clients.
+struct Courier<'a> {
+    clients: &'a mut Clients,
+    pool: &'a mut Pool,
+    latencies: &'a Latencies,
+    micros: u32,
+}
+
+impl Deliver for Courier<'_> {
+    #[inline]
+    fn deliver(&mut self, origin: Origin, asked: &Asked<'_>, answer: &Answer<'_>) {
+        let Some(client) = self.clients.rouse(origin.client) else { return };
+        let dropped = asked.verb.is_read() && client.replies.is_overfull();
+        let answer = if dropped { &Answer::Failed(&refusal::NODE_FAILED) } else { answer };
+        if let Some(tally) = Tally::of(asked.verb, answer) {
+            client.session.count(tally, 1);
+        }
+        if !matches!(asked.style, Style::Value { last: false, .. }) {
+            self.latencies.record(self.micros.wrapping_sub(origin.asked_at));
+        }
+        client.replies.fill(origin.ticket, self.pool, |out| asked.write_reply(answer, out));
+    }
+}
+
+struct Worker {
+    core: Core,
+    clients: Clients,
+    scratch: Scratch,
+    ready: Arc<ReadyList>,
+    last_review: Instant,
+    stop_by: Option<Instant>,
+}
+
+/// Serves until it is told to stop, and has.
+pub async fn run(
+    thread: usize,
+    shared: Arc<Shared>,
+    orders: mpsc::UnboundedSender<Order>,
+    mut inbox: mpsc::UnboundedReceiver<Order>,
+) {
+    let mut worker = Worker::new(thread, shared, orders);
+    let ready = Arc::clone(&worker.ready);
+    let (orders, clock): (Waker, Waker) = (ready.waker(Source::Orders), ready.waker(Source::Clock));
+    let mut ticks = interval(TICK);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let mut sources: Vec<Source> = vec![Source::Orders, Source::Clock];
+
+    // The loop shares out its time itself, and tokio's budget would cut a turn short.
+    unconstrained(async {
+        loop {
+            worker.read_clocks();
+            // Orders come first: a request that arrived after a snapshot is routed by it.
+            if sources.contains(&Source::Orders) {
+                while let Poll::Ready(Some(order)) =
+                    inbox.poll_recv(&mut Context::from_waker(&orders))
+                {
+                    worker.obey(order);
+                }
+            }
+            worker.receive(&sources);
+            // After the replies, so that one that has arrived does not time out.
+            if sources.contains(&Source::Clock) {
+                while ticks.poll_tick(&mut Context::from_waker(&clock)).is_ready() {
+                    worker.tick();
+                }
+            }
+            worker.serve_clients();
+            if worker.has_stopped() {
+                break;
+            }
+            ready.next(&mut sources).await;
+        }
+    })
+    .await;
+}
+
+impl Worker {
+    fn new(thread: usize, shared: Arc<Shared>, orders: mpsc::UnboundedSender<Order>) -> Self {
+        let now = Instant::now();
+        let core = Core {
+            thread,
+            limits: shared.limits,
+            shared,
+            orders,
+            router: Router::default(),
+            pool: Pool::default(),
+            now,
+            time: SystemTime::now(),
+            micros: 0,
+            parked: Vec::new(),
+            corked: Vec::new(),
+            next_review: None,
+            stopping: false,
+        };
+        let (clients, scratch, ready) = Default::default();
+        Self { core, clients, scratch, ready, last_review: now, stop_by: None }
+    }
+
+    fn read_clocks(&mut self) {
+        let core = &mut self.core;
+        core.now = Instant::now();
+        core.time = core.time.max(SystemTime::now());
+        core.micros = core.now.duration_since(core.shared.started).as_micros() as u32;
+    }
+
+    fn with_links(&mut self, work: impl FnOnce(&mut Router, &mut Courier<'_>)) {
+        let Core { router, pool, shared, thread, micros, .. } = &mut self.core;
+        let (clients, latencies) = (&mut self.clients, &shared.latencies[*thread]);
+        work(router, &mut Courier { clients, pool, latencies, micros: *micros });
+    }
+
+    fn obey(&mut self, order: Order) {
+        let core = &mut self.core;
+        match order {
+            Order::Adopt(arrival) => self.adopt(arrival),
+            Order::Swap { routes, draining } => {
+                core.router.swap(routes, draining, &self.ready, core.limits.node_timeout);
+                self.clients.visit(|client| {
+                    let revoked = !client.session.renew(&core.router.routes);
+                    if revoked {
+                        client.close();
+                    }
+                    client.meet_deadline(core) || revoked
+                });
+            }
+            Order::Release { version } => {
+                core.router.release(version);
+                self.unpark();
+            }
+            Order::Flushed { client, ticket, style, confirmed } => {
+                if let Some(client) = self.clients.rouse(client) {
+                    client.finish_flush(ticket, style, confirmed, core);
+                }
+            }
+            Order::Stop => {
+                // What has reached the socket counts as in flight.
+                self.clients.visit(|client| {
+                    client.readable = true;
+                    client.take_requests(core, &mut self.scratch);
+                    true
+                });
+                core.stopping = true;
+                self.stop_by.get_or_insert(core.now + STOP_LIMIT);
+            }
+        }
+    }
+
+    fn adopt(&mut self, Arrival { stream, peer, port, deadline, seat }: Arrival) {
+        let (core, index) = (&mut self.core, self.clients.all.vacant_key());
+        let session = Session::open(&core.router.routes, port, peer, deadline, core.thread);
+        let wire = Wire::new(stream, self.ready.waker(Source::Client(index)));
+        let mut client = Client::new(index, wire, session, seat);
+        if client.session.is_barred() {
+            client.refuse(Style::LINE, &refusal::FORBIDDEN_NETWORK, core);
+        }
+        client.meet_deadline(core);
+        self.clients.all.insert(client);
+        self.clients.rouse(index);
+    }
+
+    fn receive(&mut self, sources: &[Source]) {
+        let mut heard_from_a_node = false;
+        for source in sources {
+            match *source {
+                Source::Client(index) => {
+                    if let Some(client) = self.clients.rouse(index) {
+                        client.readable = true;
+                    }
+                }
+                Source::Link(index) => {
+                    self.with_links(|router, courier| router.receive(index, courier));
+                    heard_from_a_node = true;
+                }
+                Source::Orders | Source::Clock => {}
+            }
+        }
+        if heard_from_a_node {
+            self.unpark();
+        }
+    }
+
+    fn unpark(&mut self) {
+        for index in self.core.parked.drain(..) {
+            if let Some(client) = self.clients.rouse(index) {
+                client.listed.parked = false;
+            }
+        }
+    }
+
+    fn tick(&mut self) {
+        let now = self.core.now;
+        self.with_links(|router, courier| router.tick(now, courier));
+        self.unpark();
+        for index in self.core.corked.drain(..) {
+            if let Some(client) = self.clients.rouse(index) {
+                client.listed.corked = false;
+                client.replies.hurry();
+            }
+        }
+        if now >= self.last_review + REVIEW_PAUSE
+            && self.core.next_review.take_if(|review| *review <= now).is_some()
+        {
+            self.last_review = now;
+            self.clients.visit(|client| client.meet_deadline(&mut self.core));
+        }
+    }
+
+    /// Nodes are written to before clients, so that they work while the clients' writes are made.
+    fn serve_clients(&mut self) {
+        for index in &self.clients.busy {
+            self.clients.all[*index].take_requests(&mut self.core, &mut self.scratch);
+        }
+        self.with_links(|router, courier| router.send(courier));
+        for index in self.clients.busy.drain(..) {
+            let client = &mut self.clients.all[index];
+            client.listed.busy = false;
+            client.write_replies(&mut self.core, &mut self.scratch);
+            if client.is_finished() {
+                self.clients.all.remove(index);
+            }
+        }
+    }
+
+    fn has_stopped(&self) -> bool {
+        self.stop_by.is_some_and(|limit| self.clients.all.is_empty() || self.core.now >= limit)
+    }
+}

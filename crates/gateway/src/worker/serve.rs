@@ -1,0 +1,245 @@
+//! Carries out one request: sends it to its node, or answers it here.
+
+use std::{mem, time::UNIX_EPOCH};
+
+use memdeck_model::link::FlushRequest;
+use memdeck_protocol::{
+    keys::{self, Place},
+    refusal::{self, Refusal},
+    reply::{self, Answer, Asked},
+    request::{Action, Command, Credentials, Mode, Request, Store, Style},
+};
+
+use super::{
+    Core, Order,
+    client::{Client, Taken},
+    ledger::{Job, Origin},
+    stats,
+};
+use crate::{console::flush::Errand, meters::Tally};
+
+/// memcached reads a longer time as a Unix time.
+const MAX_RELATIVE_TIME: i64 = 30 * 24 * 3600;
+/// How clients of ElastiCache ask for the node list, if they take it for older than 1.4.14.
+const DISCOVERY_KEY: &[u8] = b"AmazonElastiCache:cluster";
+
+impl Client {
+    #[inline]
+    pub fn serve(&mut self, request: &Request<'_>, core: &mut Core) -> Taken {
+        match &request.command {
+            Command::Keyed { key, action } if !self.session.fresh => {
+                self.forward(key, action, request.style, core)
+            }
+            _ => self.serve_unusual(request, core),
+        }
+    }
+
+    #[inline]
+    fn forward(&mut self, key: &[u8], action: &Action<'_>, style: Style, core: &mut Core) -> Taken {
+        let Some(bucket) = &self.session.bucket else {
+            self.refuse(style, &refusal::UNAUTHENTICATED, core);
+            return Taken::Yes;
+        };
+        let slot = keys::slot(bucket.id.0, key);
+        if core.router.holds(bucket, slot, core.time) {
+            return self.park(core);
+        }
+        let Some(home) = bucket.homes(slot).first() else {
+            return self.fail(key, action, style, &refusal::NO_NODE, core);
+        };
+        let link = core.router.link(home);
+        if !link.is_up() {
+            return self.fail(key, action, style, &refusal::NODE_FAILED, core);
+        } else if link.is_full() {
+            return self.park(core);
+        }
+        let origin = Origin {
+            client: self.index,
+            ticket: self.replies.reserve(),
+            asked_at: core.micros,
+            generation: core.router.generation,
+        };
+        let place = Place { token: bucket.token_at(core.time), slot, epoch: home.epoch };
+        core.router.submit(home, &Job { origin, key, action, style, place });
+        Taken::Yes
+    }
+
+    #[cold]
+    fn park(&mut self, core: &mut Core) -> Taken {
+        if !mem::replace(&mut self.listed.parked, true) {
+            core.parked.push(self.index);
+        }
+        Taken::Later
+    }
+
+    #[cold]
+    fn fail(
+        &mut self,
+        key: &[u8],
+        action: &Action<'_>,
+        style: Style,
+        cause: &'static Refusal,
+        core: &mut Core,
+    ) -> Taken {
+        let asked =
+            Asked { verb: action.verb(), style, key, meta_flags: action.meta_flags(), epoch: 0 };
+        self.session.count(Tally::Errors, 1);
+        self.replies.push(&mut core.pool, |out| asked.write_reply(&Answer::Failed(cause), out));
+        Taken::Yes
+    }
+
+    /// Everything but a request for a key on a connection that has made one before.
+    fn serve_unusual(
+        &mut self,
+        &Request { command, style }: &Request<'_>,
+        core: &mut Core,
+    ) -> Taken {
+        let routes = &core.router.routes;
+        let binary = matches!(style, Style::Binary { .. });
+        match command {
+            Command::Refused(refusal) if refusal.fatal => self.refuse(style, refusal, core),
+            Command::Quit => {
+                if binary {
+                    self.succeed(style, "", "", core);
+                }
+                self.end();
+            }
+            Command::Mechanisms => self.succeed(style, "", "PLAIN", core),
+            Command::Login(credentials) => return self.log_in(credentials, style, core),
+            Command::Version if binary || self.session.listing(routes).is_some() => {
+                self.replies.push(&mut core.pool, |out| reply::version(style, out));
+            }
+            Command::Keyed { key, action: Action::Store(Store { mode: Mode::Set, value, .. }) }
+                if !binary && self.session.takes_for_login(routes, key, value) =>
+            {
+                return self.log_in(Credentials::from_text(value), Style::LINE, core);
+            }
+            _ if self.session.listing(routes).is_some() => self.discover(command, style, core),
+            _ => {
+                self.session.fall_back(routes);
+                if self.session.bucket.is_some() {
+                    return self.serve_bucket(command, style, core);
+                }
+                let known = routes.is_known();
+                let refusal = if known { &refusal::UNAUTHENTICATED } else { &refusal::NOT_READY };
+                self.refuse(style, refusal, core);
+            }
+        }
+        Taken::Yes
+    }
+
+    fn serve_bucket(&mut self, command: Command<'_>, style: Style, core: &mut Core) -> Taken {
+        match command {
+            Command::Keyed { key, action } => {
+                self.session.fresh = false;
+                return self.forward(key, &action, style, core);
+            }
+            // These two take in all that the client asked for before them.
+            Command::Flush { .. } | Command::Stats { .. } if !self.replies.all_answered() => {
+                return Taken::Later;
+            }
+            Command::Flush { when } => self.flush(when, style, core),
+            Command::Stats { group } => self.stats(group, style, core),
+            Command::Version => self.replies.push(&mut core.pool, |out| reply::version(style, out)),
+            Command::Noop(line) => self.succeed(style, line, "", core),
+            Command::Refused(refusal) => self.refuse(style, refusal, core),
+            _ => self.refuse(style, &refusal::UNKNOWN, core),
+        }
+        Taken::Yes
+    }
+
+    pub fn succeed(&mut self, style: Style, line: &str, value: &str, core: &mut Core) {
+        self.replies.push(&mut core.pool, |out| reply::succeed(style, line, value, out));
+    }
+
+    fn log_in(
+        &mut self,
+        credentials: Option<Credentials<'_>>,
+        style: Style,
+        core: &mut Core,
+    ) -> Taken {
+        // Requests in flight are counted for the bucket that the client is in when they end.
+        if !self.replies.all_answered() {
+            return Taken::Later;
+        }
+        let deadline = core.now + core.limits.login_timeout;
+        match self.session.log_in(&core.router.routes, credentials, core.time, deadline) {
+            Ok(()) => self.succeed(style, "STORED", "Authenticated", core),
+            Err(_) if credentials.is_none() => self.refuse(style, &refusal::BAD_LOGIN_FORMAT, core),
+            Err(refusal) => self.refuse(style, refusal, core),
+        }
+        if let Some(deadline) = self.session.deadline(&core.router.routes, core.now, core.time) {
+            core.review_by(deadline);
+        }
+        Taken::Yes
+    }
+
+    fn flush(&mut self, when: i64, style: Style, core: &mut Core) {
+        let Some(bucket) = &self.session.bucket else { return };
+        let now = core.time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs().cast_signed();
+        let delay = if when > MAX_RELATIVE_TIME { when - now } else { when };
+        let request =
+            FlushRequest { bucket: bucket.id, delay_seconds: delay.try_into().unwrap_or(0) };
+        let (orders, client, ticket) = (core.orders.clone(), self.index, self.replies.reserve());
+        let done = Box::new(move |confirmed: bool| {
+            orders.send(Order::Flushed { client, ticket, style, confirmed }).ok();
+        });
+        self.flushing = true;
+        if let Err(unsent) = core.shared.flushes.send(Errand { request, token: bucket.token, done })
+        {
+            (unsent.0.done)(false);
+        }
+    }
+
+    pub fn finish_flush(&mut self, ticket: u64, style: Style, confirmed: bool, core: &mut Core) {
+        self.flushing = false;
+        self.session.count(if confirmed { Tally::Flushes } else { Tally::Errors }, 1);
+        self.replies.fill(ticket, &mut core.pool, |out| {
+            if confirmed {
+                reply::succeed(style, "OK", "", out);
+            } else {
+                reply::refuse(style, &refusal::FLUSH_FAILED, out);
+            }
+        });
+    }
+
+    fn stats(&mut self, group: &[u8], style: Style, core: &mut Core) {
+        let Some(bucket) = &self.session.bucket else { return };
+        let rows = match group {
+            b"" => [stats::process(core), stats::traffic(bucket)].concat(),
+            b"settings" => stats::settings(bucket, core),
+            // Slabs belong to the nodes, and are shared with other buckets.
+            b"items" | b"slabs" | b"sizes" => Vec::new(),
+            b"reset" => {
+                bucket.meters.reset.set(bucket.meters.totals());
+                return self.succeed(style, "RESET", "", core);
+            }
+            b"cachedump" | b"conns" | b"detail" | b"extstore" | b"sizes_enable"
+            | b"sizes_disable" => return self.refuse(style, &refusal::WHOLE_NODE, core),
+            _ => return self.refuse(style, &refusal::NO_SUCH_STATS, core),
+        };
+        self.replies.push(&mut core.pool, |out| reply::stats(style, &rows, out));
+    }
+
+    fn discover(&mut self, command: Command<'_>, style: Style, core: &mut Core) {
+        let listing = self.session.listing(&core.router.routes).unwrap_or_default().as_bytes();
+        match command {
+            Command::ClusterConfig => {
+                self.replies.push(&mut core.pool, |out| reply::cluster_config(listing, out));
+            }
+            Command::Keyed { key, action: action @ Action::Get { .. } } => {
+                let asked = Asked { verb: action.verb(), style, key, meta_flags: &[], epoch: 0 };
+                let answer =
+                    if key == DISCOVERY_KEY { Answer::local_hit(listing) } else { Answer::Miss };
+                self.replies.push(&mut core.pool, |out| asked.write_reply(&answer, out));
+            }
+            // Some clients read the version from here.
+            Command::Stats { group: b"" } => {
+                let rows = stats::process(core);
+                self.replies.push(&mut core.pool, |out| reply::stats(style, &rows, out));
+            }
+            Command::Noop(line) => self.succeed(style, line, "", core),
+            _ => self.refuse(style, &refusal::DISCOVERY_ONLY, core),
+        }
+    }
+}

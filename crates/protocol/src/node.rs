@@ -1,0 +1,196 @@
+//! The gateway's side of a node connection: the commands that it writes and the replies it reads.
+//!
+//! Many clients share the connection, so every command is written afresh from checked parts, and
+//! every command is answered: `noreply` and quiet mode are applied on the way back.
+
+use memchr::memchr;
+
+use crate::{
+    keys::cas_for_node,
+    request::{Action, Count, Mode, Store, Style, Verb},
+    words::{Put, Words, digits},
+};
+
+/// Asks for [`NOOP_REPLY`], and counts as no operation on the node.
+pub const NOOP: &[u8] = b"mn\r\n";
+pub const NOOP_REPLY: &[u8] = b"MN\r\n";
+
+/// Above any line that memcached answers these commands with.
+const MAX_REPLY_LINE: usize = 2048;
+/// The largest item that memcached can be set to hold.
+const MAX_ITEM: u64 = 1 << 30;
+
+/// Whether the node may leave the command unanswered, so that [`NOOP`] follows it. Only the node
+/// knows whether a quiet `ma` created its item, which decides whether it is answered.
+pub fn may_be_silent(verb: Verb, style: Style) -> bool {
+    matches!(verb, Verb::Increment | Verb::Decrement)
+        && matches!(style, Style::Meta { quiet: true, .. })
+}
+
+/// Appends the command that carries out `action` on the item stored as `key` at `epoch`.
+pub fn write_command(action: &Action<'_>, style: Style, key: &[u8], epoch: u32, out: &mut Vec<u8>) {
+    // Binary responses carry a CAS value, which of the text commands only the meta ones return.
+    let binary = matches!(style, Style::Binary { .. });
+    let put_cas = |out: &mut Vec<u8>, before: &[u8], cas: Option<u64>| {
+        if let Some(cas) = cas {
+            out.put(before).put_number(cas_for_node(cas, epoch));
+        }
+    };
+    match *action {
+        Action::Get { cas } => {
+            out.put(if cas { b"gets " } else { b"get " }).put(key);
+        }
+        Action::GetAndTouch { ttl } => {
+            out.put(b"gats ").put_number(ttl).put(b" ").put(key);
+        }
+        Action::Touch { ttl } => {
+            out.put(b"touch ").put(key).put(b" ").put_number(ttl);
+        }
+        Action::Store(Store { mode, flags, ttl, cas, value }) => {
+            let (name, letter): (&[u8], &[u8]) = match mode {
+                Mode::Set if cas.is_some() => (b"cas ", b"S"),
+                Mode::Set => (b"set ", b"S"),
+                Mode::Add => (b"add ", b"E"),
+                Mode::Replace => (b"replace ", b"R"),
+                Mode::Append => (b"append ", b"A"),
+                Mode::Prepend => (b"prepend ", b"P"),
+            };
+            if binary {
+                out.put(b"ms ").put(key).put(b" ").put_number(value.len());
+                out.put(b" c F").put_number(flags).put(b" T").put_number(ttl).put(b" M").put(letter);
+                put_cas(out, b" C", cas);
+            } else {
+                out.put(name).put(key).put(b" ").put_number(flags);
+                out.put(b" ").put_number(ttl).put(b" ").put_number(value.len());
+                put_cas(out, b" ", cas);
+            }
+            out.end_line().put(value);
+        }
+        Action::Delete { cas: None } | Action::Discard => {
+            out.put(b"delete ").put(key);
+        }
+        Action::Delete { cas } => put_cas(out.put(b"md ").put(key), b" C", cas),
+        Action::Count(Count { up, delta, cas, initial }) if binary => {
+            out.put(b"ma ").put(key).put(if up { b" v c MI D" } else { b" v c MD D" });
+            out.put_number(delta);
+            if let Some((value, ttl)) = initial {
+                out.put(b" J").put_number(value).put(b" N").put_number(ttl);
+            }
+            put_cas(out, b" C", cas);
+        }
+        Action::Count(Count { up, delta, .. }) => {
+            out.put(if up { b"incr " } else { b"decr " }).put(key).put(b" ").put_number(delta);
+        }
+        Action::Meta(meta) => {
+            meta.write(key, epoch, out);
+            if may_be_silent(meta.verb, style) {
+                out.put(NOOP);
+            }
+            return;
+        }
+    }
+    out.end_line();
+}
+
+/// Adds `key` to the `get` or `gets` that `out` ends with.
+pub fn extend_get(key: &[u8], out: &mut Vec<u8>) {
+    out.truncate(out.len().saturating_sub(2));
+    out.put(b" ").put(key).end_line();
+}
+
+/// One message from a node.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Reply<'a> {
+    Item(Item<'a>),
+    End,
+    Noop,
+    Status(Status<'a>),
+}
+
+/// A classic `VALUE`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Item<'a> {
+    pub key: &'a [u8],
+    pub flags: u32,
+    pub cas: Option<u64>,
+    pub value: &'a [u8],
+    /// All that follows the key, to the end of the data block.
+    pub(crate) after_key: &'a [u8],
+}
+
+/// Any other answer to a command, classic or meta.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Status<'a> {
+    pub outcome: Outcome,
+    /// Without its ending.
+    pub line: &'a [u8],
+    /// The data block of a `VA`.
+    pub value: Option<&'a [u8]>,
+}
+
+/// What a [`Status`] comes to.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Outcome {
+    Done,
+    NotFound,
+    NotStored,
+    Exists,
+    Error,
+}
+
+/// The node sent what no command of the gateway's is answered with.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Garbled;
+
+/// The first reply in `input` and its length, once all of it has arrived.
+#[inline]
+pub fn read_reply(input: &[u8]) -> Result<Option<(Reply<'_>, usize)>, Garbled> {
+    if input.starts_with(b"END\r\n") {
+        return Ok(Some((Reply::End, 5)));
+    }
+    let Some(end) = memchr(b'\n', &input[..input.len().min(MAX_REPLY_LINE)]) else {
+        return if input.len() < MAX_REPLY_LINE { Ok(None) } else { Err(Garbled) };
+    };
+    let line = input[..end].strip_suffix(b"\r").ok_or(Garbled)?;
+    let start = end + 1;
+    if let Some(rest) = line.strip_prefix(b"VALUE ") {
+        let (key, numbers) = rest.split_at(memchr(b' ', rest).ok_or(Garbled)?);
+        let mut numbers = numbers[1..].split(|byte| *byte == b' ').map(digits);
+        let flags = numbers.next().flatten().and_then(|flags| flags.try_into().ok()).ok_or(Garbled)?;
+        let size = numbers.next().flatten();
+        let cas = numbers.next().map(|cas| cas.ok_or(Garbled)).transpose()?;
+        return Ok(data_block(input, start, size)?.map(|(value, end)| {
+            let after_key = &input[b"VALUE ".len() + key.len()..end];
+            (Reply::Item(Item { key, flags, cas, value, after_key }), end)
+        }));
+    }
+    let mut words = Words(line);
+    let outcome = match words.next().ok_or(Garbled)? {
+        b"MN" => return Ok(Some((Reply::Noop, start))),
+        b"VA" => {
+            return Ok(data_block(input, start, words.next().and_then(digits))?.map(|(value, end)| {
+                (Reply::Status(Status { outcome: Outcome::Done, line, value: Some(value) }), end)
+            }));
+        }
+        // Before 1.6.10, meta commands said OK for HD.
+        b"STORED" | b"DELETED" | b"TOUCHED" | b"HD" | b"OK" | b"ME" => Outcome::Done,
+        b"NOT_FOUND" | b"NF" | b"EN" => Outcome::NotFound,
+        b"NOT_STORED" | b"NS" => Outcome::NotStored,
+        b"EXISTS" | b"EX" => Outcome::Exists,
+        b"CLIENT_ERROR" | b"SERVER_ERROR" => Outcome::Error,
+        number if digits(number).is_some() => Outcome::Done,
+        _ => return Err(Garbled),
+    };
+    Ok(Some((Reply::Status(Status { outcome, line, value: None }), start)))
+}
+
+/// The data block at `start`, and where it ends.
+fn data_block(
+    input: &[u8],
+    start: usize,
+    size: Option<u64>,
+) -> Result<Option<(&[u8], usize)>, Garbled> {
+    let end = start + size.filter(|size| *size <= MAX_ITEM).ok_or(Garbled)? as usize + 2;
+    let block = input.get(start..end);
+    block.map(|block| Ok((block.strip_suffix(b"\r\n").ok_or(Garbled)?, end))).transpose()
+}

@@ -1,0 +1,266 @@
+//! Writes replies for a client, in the style of its request. None shows a stored key.
+
+use base64::Engine;
+
+use crate::{
+    binary::{Opcode, Operation, Response, status},
+    keys::{MAX_KEY, cas_for_client},
+    meta::BASE64,
+    node::{Item, Outcome, Status},
+    refusal::{self, Refusal},
+    request::{Mode, Style, Verb},
+    words::{Put, Words, digits},
+};
+
+/// The memcached release whose commands the gateway speaks. Clients choose features by it.
+pub const VERSION: &str = "1.6.18";
+
+/// What came of a request for one key.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Answer<'a> {
+    Hit(Item<'a>),
+    Miss,
+    Status(Status<'a>),
+    /// The node kept quiet, as it was asked to.
+    Silent,
+    /// No node answered. A read makes a miss of it.
+    Failed(&'static Refusal),
+}
+
+/// What a reply repeats of its request.
+#[derive(Clone, Copy, Debug)]
+pub struct Asked<'a> {
+    pub verb: Verb,
+    pub style: Style,
+    /// The client's key.
+    pub key: &'a [u8],
+    /// See [`crate::request::Action::meta_flags`].
+    pub meta_flags: &'a [u8],
+    /// The epoch of the home that answers.
+    pub epoch: u32,
+}
+
+impl Asked<'_> {
+    /// Appends the reply, which may be nothing.
+    #[inline]
+    pub fn write_reply(&self, answer: &Answer<'_>, out: &mut Vec<u8>) {
+        match (self.style, answer) {
+            (Style::Value { cas, last }, _) => {
+                if let Answer::Hit(item) = answer {
+                    self.write_value(item, cas, out);
+                }
+                if last {
+                    out.put(b"END\r\n");
+                }
+            }
+            _ if self.verb == Verb::Discard => refuse(self.style, &refusal::TOO_LARGE, out),
+            (Style::Binary { opcode, opaque }, _) => self.write_packet(opcode, opaque, answer, out),
+            (Style::Meta { quiet, base64 }, Answer::Status(status)) => {
+                self.write_meta(status, quiet, base64, out);
+            }
+            (Style::Meta { quiet: false, base64 }, Answer::Failed(_)) if self.verb.is_read() => {
+                self.write_meta_miss(base64, out);
+            }
+            (style, Answer::Failed(refusal)) if !self.verb.is_read() => refuse(style, refusal, out),
+            (Style::Line { noreply: false }, Answer::Status(status)) => {
+                out.put(status.line).end_line();
+            }
+            _ => {}
+        }
+    }
+
+    fn write_value(&self, item: &Item<'_>, with_cas: bool, out: &mut Vec<u8>) {
+        out.reserve(self.key.len() + item.after_key.len() + 32);
+        out.put(b"VALUE ").put(self.key);
+        let Some(cas) = item.cas else {
+            out.put(item.after_key);
+            return;
+        };
+        out.put(b" ").put_number(item.flags).put(b" ").put_number(item.value.len());
+        if with_cas {
+            out.put(b" ").put_number(cas_for_client(cas, self.epoch));
+        }
+        out.end_line().put(item.value).end_line();
+    }
+
+    fn write_meta(&self, status: &Status<'_>, quiet: bool, base64: bool, out: &mut Vec<u8>) {
+        let usual = match self.verb {
+            Verb::Increment | Verb::Decrement => None,
+            verb if verb.is_read() => Some(Outcome::NotFound),
+            _ => Some(Outcome::Done),
+        };
+        if quiet && usual == Some(status.outcome) {
+            return;
+        }
+        if status.outcome == Outcome::Error {
+            out.put(status.line).end_line();
+            return;
+        }
+        let mut words = Words(status.line);
+        let code = words.next().unwrap_or_default();
+        out.put(code);
+        let inspects = code == b"ME";
+        if inspects {
+            words.next();
+            self.write_key(base64, out.put(b" "));
+        }
+        let cas_name: &[u8] = if inspects { b"cas=" } else { b"c" };
+        for word in words {
+            if let Some(cas) = word.strip_prefix(cas_name).and_then(digits) {
+                out.put(b" ").put(cas_name).put_number(cas_for_client(cas, self.epoch));
+            } else if word[0] == b'k' && !inspects {
+                self.write_key_flag(base64, out);
+            } else {
+                out.put(b" ").put(word);
+            }
+        }
+        out.end_line();
+        if let Some(value) = status.value {
+            out.put(value).end_line();
+        }
+    }
+
+    fn write_meta_miss(&self, base64: bool, out: &mut Vec<u8>) {
+        out.put(b"EN");
+        for word in Words(self.meta_flags) {
+            if word[0] == b'k' {
+                self.write_key_flag(base64, out);
+            } else if word[0] == b'O' {
+                out.put(b" ").put(word);
+            }
+        }
+        out.end_line();
+    }
+
+    fn write_key_flag(&self, base64: bool, out: &mut Vec<u8>) {
+        self.write_key(base64, out.put(b" k"));
+        if base64 {
+            out.put(b" b");
+        }
+    }
+
+    fn write_key(&self, base64: bool, out: &mut Vec<u8>) {
+        if base64 {
+            let mut encoded = [0; MAX_KEY.div_ceil(3) * 4];
+            let length = BASE64.encode_slice(self.key, &mut encoded).unwrap_or(0);
+            out.put(&encoded[..length]);
+        } else {
+            out.put(self.key);
+        }
+    }
+
+    fn write_packet(&self, opcode: Opcode, opaque: u32, answer: &Answer<'_>, out: &mut Vec<u8>) {
+        let operation = opcode.operation();
+        let (reads, with_key) = match operation {
+            Some(Operation::Get { with_key } | Operation::GetAndTouch { with_key }) => {
+                (true, with_key)
+            }
+            _ => (false, false),
+        };
+        let key = if with_key { self.key } else { &[] };
+        let (flags, number): ([u8; 4], [u8; 8]);
+        let response = match answer {
+            Answer::Hit(item) => {
+                flags = item.flags.to_be_bytes();
+                let cas = cas_for_client(item.cas.unwrap_or(0), self.epoch);
+                let value = if reads { item.value } else { &[] };
+                Response { status: status::OK, cas, extras: &flags, key, value }
+            }
+            Answer::Failed(refusal) if !reads => return refuse(self.style, refusal, out),
+            Answer::Status(reply) if reply.outcome != Outcome::Done => {
+                Response::error(failure_status(reply, operation), reply.line)
+            }
+            _ if opcode.is_quiet() => return,
+            Answer::Status(reply) => {
+                let cas = Words(reply.line).find_map(|word| digits(word.strip_prefix(b"c")?));
+                let counted = reply.value.and_then(|value| digits(value.trim_ascii()));
+                number = counted.unwrap_or(0).to_be_bytes();
+                let value: &[u8] = if counted.is_some() { &number } else { &[] };
+                let cas = cas_for_client(cas.unwrap_or(0), self.epoch);
+                Response { cas, value, ..Response::default() }
+            }
+            _ if with_key => Response { status: status::NOT_FOUND, key, ..Response::default() },
+            _ => Response::error(status::NOT_FOUND, &[]),
+        };
+        response.write(opcode, opaque, out);
+    }
+}
+
+fn failure_status(reply: &Status<'_>, operation: Option<Operation>) -> u16 {
+    let says = |words: &[u8]| memchr::memmem::find(reply.line, words).is_some();
+    match (reply.outcome, operation) {
+        (Outcome::Exists, _) | (Outcome::NotStored, Some(Operation::Store(Mode::Add))) => {
+            status::EXISTS
+        }
+        (Outcome::NotFound, _) | (Outcome::NotStored, Some(Operation::Store(Mode::Replace))) => {
+            status::NOT_FOUND
+        }
+        (Outcome::NotStored, _) => status::NOT_STORED,
+        _ if says(b"too large") => status::TOO_LARGE,
+        _ if says(b"non-numeric") => status::NOT_A_NUMBER,
+        _ if says(b"memory") => status::OUT_OF_MEMORY,
+        _ => status::TEMPORARY_FAILURE,
+    }
+}
+
+/// Appends an error. A line of keys gets it once, and `noreply` not at all.
+pub fn refuse(style: Style, refusal: &Refusal, out: &mut Vec<u8>) {
+    match style {
+        Style::Line { noreply: true } | Style::Value { last: false, .. } => {}
+        Style::Binary { opcode, opaque } => {
+            let words = refusal.line.split_once(' ').map_or(refusal.line, |(_, words)| words);
+            Response::error(refusal.status, words.as_bytes()).write(opcode, opaque, out);
+        }
+        _ => {
+            out.put(refusal.line.as_bytes()).end_line();
+        }
+    }
+}
+
+/// Appends a success: `line` in the text protocol, and a packet with `value` in the binary one.
+pub fn succeed(style: Style, line: &str, value: &str, out: &mut Vec<u8>) {
+    match style {
+        Style::Line { noreply: true } => {}
+        Style::Binary { opcode, .. } if opcode.is_quiet() => {}
+        Style::Binary { opcode, opaque } => {
+            Response { value: value.as_bytes(), ..Response::default() }.write(opcode, opaque, out);
+        }
+        _ => {
+            out.put(line.as_bytes()).end_line();
+        }
+    }
+}
+
+/// Appends the reply to `version`.
+pub fn version(style: Style, out: &mut Vec<u8>) {
+    if style == Style::LINE {
+        out.put(b"VERSION ");
+    }
+    succeed(style, VERSION, VERSION, out);
+}
+
+/// Appends the reply to `stats`.
+pub fn stats(style: Style, rows: &[(&str, String)], out: &mut Vec<u8>) {
+    for (name, value) in rows {
+        let (key, value) = (name.as_bytes(), value.as_bytes());
+        if let Style::Binary { opcode, opaque } = style {
+            Response { key, value, ..Response::default() }.write(opcode, opaque, out);
+        } else {
+            out.put(b"STAT ").put(key).put(b" ").put(value).end_line();
+        }
+    }
+    succeed(style, "END", "", out);
+}
+
+/// Appends the reply to ElastiCache's `config get cluster`.
+pub fn cluster_config(listing: &[u8], out: &mut Vec<u8>) {
+    out.put(b"CONFIG cluster 0 ").put_number(listing.len()).end_line();
+    out.put(listing).end_line().put(b"END\r\n");
+}
+
+impl<'a> Answer<'a> {
+    /// A hit on a value that comes from no node.
+    pub fn local_hit(value: &'a [u8]) -> Self {
+        Self::Hit(Item { key: &[], flags: 0, cas: Some(0), value, after_key: &[] })
+    }
+}

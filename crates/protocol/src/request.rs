@@ -1,0 +1,169 @@
+//! What a client asks for, whichever protocol it speaks.
+
+use crate::{binary::Opcode, meta::MetaRequest, refusal::Refusal};
+
+/// One request. A `get` of many keys is one request for each key.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Request<'a> {
+    pub command: Command<'a>,
+    pub style: Style,
+}
+
+/// The form that a request's reply takes.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Style {
+    /// One classic line, or with `noreply` nothing.
+    Line { noreply: bool },
+    /// A classic `VALUE`, and `END` after the `last` key of its line.
+    Value { cas: bool, last: bool },
+    Meta { quiet: bool, base64: bool },
+    Binary { opcode: Opcode, opaque: u32 },
+}
+
+impl Style {
+    /// A classic line that is always sent.
+    pub const LINE: Self = Self::Line { noreply: false };
+}
+
+/// What a request is about.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Command<'a> {
+    /// `key` has 1 to 250 bytes of any value.
+    Keyed { key: &'a [u8], action: Action<'a> },
+    /// `when` is an expiry time as memcached writes them: seconds from now, or a Unix time.
+    Flush { when: i64 },
+    Stats { group: &'a [u8] },
+    Version,
+    /// A command that changes nothing here, with its reply in the text protocol.
+    Noop(&'static str),
+    Quit,
+    Mechanisms,
+    /// SASL. None for a mechanism other than PLAIN, or a message that is not one of PLAIN.
+    Login(Option<Credentials<'a>>),
+    /// ElastiCache's `config get cluster`.
+    ClusterConfig,
+    Refused(&'static Refusal),
+}
+
+/// A bucket's name and secret. `Debug` hides both.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Credentials<'a> {
+    pub name: &'a [u8],
+    pub secret: &'a [u8],
+}
+
+impl<'a> Credentials<'a> {
+    /// Reads the value of the `set` that is memcached's text login.
+    pub fn from_text(value: &'a [u8]) -> Option<Self> {
+        let mut words = crate::words::Words(value);
+        let credentials = Self { name: words.next()?, secret: words.next()? };
+        words.next().is_none().then_some(credentials)
+    }
+}
+
+impl std::fmt::Debug for Credentials<'_> {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        out.write_str("Credentials(…)")
+    }
+}
+
+/// What to do with a key. CAS values are the client's.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Action<'a> {
+    Get { cas: bool },
+    GetAndTouch { ttl: i32 },
+    Touch { ttl: i32 },
+    Store(Store<'a>),
+    Delete { cas: Option<u64> },
+    Count(Count),
+    Meta(MetaRequest<'a>),
+    /// A `set` of a value past the limit. As in memcached, the old value must not outlive it.
+    Discard,
+}
+
+/// A storage command.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Store<'a> {
+    pub mode: Mode,
+    pub flags: u32,
+    pub ttl: i32,
+    pub cas: Option<u64>,
+    pub value: &'a [u8],
+}
+
+/// How a value is stored.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Mode {
+    Set,
+    Add,
+    Replace,
+    Append,
+    Prepend,
+}
+
+/// An increment or a decrement.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Count {
+    pub up: bool,
+    pub delta: u64,
+    pub cas: Option<u64>,
+    /// The value and TTL with which a missing item is created.
+    pub initial: Option<(u64, i32)>,
+}
+
+/// What is left to know of an [`Action`] once it has been sent: how to read and count its reply.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Verb {
+    Get,
+    GetAndTouch,
+    MetaGet,
+    MetaGetAndTouch,
+    Inspect,
+    Touch,
+    Store,
+    CompareAndStore,
+    Delete,
+    Increment,
+    Decrement,
+    Discard,
+}
+
+impl Verb {
+    /// Whether a node answers with `VALUE`s and `END`.
+    pub fn lists_items(self) -> bool {
+        matches!(self, Self::Get | Self::GetAndTouch)
+    }
+
+    /// Whether a miss is a true answer when the node cannot give one.
+    pub fn is_read(self) -> bool {
+        self.lists_items() || matches!(self, Self::MetaGet | Self::MetaGetAndTouch | Self::Inspect)
+    }
+
+    pub(crate) fn counting(up: bool) -> Self {
+        if up { Self::Increment } else { Self::Decrement }
+    }
+}
+
+impl<'a> Action<'a> {
+    pub fn verb(&self) -> Verb {
+        match self {
+            Self::Get { .. } => Verb::Get,
+            Self::GetAndTouch { .. } => Verb::GetAndTouch,
+            Self::Touch { .. } => Verb::Touch,
+            Self::Store(Store { cas: Some(_), mode: Mode::Set, .. }) => Verb::CompareAndStore,
+            Self::Store(_) => Verb::Store,
+            Self::Delete { .. } => Verb::Delete,
+            Self::Count(count) => Verb::counting(count.up),
+            Self::Meta(meta) => meta.verb,
+            Self::Discard => Verb::Discard,
+        }
+    }
+
+    /// The flags of a meta command, as the client wrote them.
+    pub fn meta_flags(&self) -> &'a [u8] {
+        match self {
+            Self::Meta(meta) => meta.flags,
+            _ => &[],
+        }
+    }
+}
