@@ -76,7 +76,7 @@ impl Pem {
             .ok_or_else(|| format!("{chain_path} holds no certificate in PEM."))?;
         let key = PrivateKeyDer::from_pem_slice(&self.key)
             .map_err(|_| format!("{key_path} holds no private key in PEM."))?;
-        let config = ServerConfig::builder_with_provider(memdeck_dial::crypto_provider())
+        let config = ServerConfig::builder_with_provider(memdeck_dial::crypto_provider().into())
             .with_safe_default_protocol_versions()
             .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
             .map_err(|error| format!("{key_path} and {chain_path} are no usable pair: {error}."))?;

@@ -123,7 +123,9 @@ fn write_digits(mut number: u64, digits: &mut [u8]) {
 }
 
 fn read_digits(digits: &[u8]) -> Option<u64> {
-    digits.iter().try_fold(0, |number: u64, digit| Some(number << 6 | memchr(*digit, DIGITS)? as u64))
+    digits
+        .iter()
+        .try_fold(0, |number: u64, digit| Some(number << 6 | memchr(*digit, DIGITS)? as u64))
 }
 
 /// A key on a node, taken apart.

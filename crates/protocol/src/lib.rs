@@ -1,8 +1,6 @@
 //! memcached's wire formats. No I/O: bytes in, messages and bytes consumed out.
 
-<<<<<<< HEAD
 pub mod admin;
-=======
 pub mod binary;
 pub mod decoder;
 pub mod keys;
@@ -13,4 +11,3 @@ pub mod reply;
 pub mod request;
 mod text;
 mod words;
->>>>>>> 0baea04 (Read and write memcached's three protocols, and define the stored key)

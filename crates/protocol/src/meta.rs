@@ -42,7 +42,11 @@ struct Flags {
 }
 
 impl Flags {
-    fn read(words: Words<'_>, key: &[u8], buffer: &mut KeyBuffer) -> Result<Self, &'static Refusal> {
+    fn read(
+        words: Words<'_>,
+        key: &[u8],
+        buffer: &mut KeyBuffer,
+    ) -> Result<Self, &'static Refusal> {
         let mut flags = Self::default();
         let mut fault: Option<&'static Refusal> = None;
         for word in words {
@@ -117,7 +121,11 @@ pub(crate) fn decode<'a>(
     }
     if words.0.len() > 2 * MAX_FLAGS && words.count() > MAX_FLAGS {
         let is_get = command == b'g';
-        return refuse(if is_get { &refusal::TOO_MANY_GET_FLAGS } else { &refusal::TOO_MANY_FLAGS });
+        return refuse(if is_get {
+            &refusal::TOO_MANY_GET_FLAGS
+        } else {
+            &refusal::TOO_MANY_FLAGS
+        });
     }
     let size = match (command == b's').then(|| words.next().and_then(length)) {
         Some(None) => return refuse(&refusal::BAD_FORMAT),
@@ -180,7 +188,9 @@ impl MetaRequest<'_> {
                 b'b' | b'q' | b'L' | b'P' => continue,
                 b'M' if !stores && !counts => continue,
                 b'M' | b'O' => out.put(b" ").put(word),
-                b'N' | b'R' | b'T' => out.put(&[b' ', letter]).put_number(signed(token).unwrap_or(0)),
+                b'N' | b'R' | b'T' => {
+                    out.put(&[b' ', letter]).put_number(signed(token).unwrap_or(0))
+                }
                 b'D' | b'J' => out.put(&[b' ', letter]).put_number(number()),
                 b'F' => out.put(b" F").put_number(number() as u32),
                 b'C' => out.put(b" C").put_number(cas_for_node(number(), epoch)),

@@ -57,7 +57,12 @@ pub fn write_command(action: &Action<'_>, style: Style, key: &[u8], epoch: u32, 
             };
             if binary {
                 out.put(b"ms ").put(key).put(b" ").put_number(value.len());
-                out.put(b" c F").put_number(flags).put(b" T").put_number(ttl).put(b" M").put(letter);
+                out.put(b" c F")
+                    .put_number(flags)
+                    .put(b" T")
+                    .put_number(ttl)
+                    .put(b" M")
+                    .put(letter);
                 put_cas(out, b" C", cas);
             } else {
                 out.put(name).put(key).put(b" ").put_number(flags);
@@ -156,7 +161,8 @@ pub fn read_reply(input: &[u8]) -> Result<Option<(Reply<'_>, usize)>, Garbled> {
     if let Some(rest) = line.strip_prefix(b"VALUE ") {
         let (key, numbers) = rest.split_at(memchr(b' ', rest).ok_or(Garbled)?);
         let mut numbers = numbers[1..].split(|byte| *byte == b' ').map(digits);
-        let flags = numbers.next().flatten().and_then(|flags| flags.try_into().ok()).ok_or(Garbled)?;
+        let flags =
+            numbers.next().flatten().and_then(|flags| flags.try_into().ok()).ok_or(Garbled)?;
         let size = numbers.next().flatten();
         let cas = numbers.next().map(|cas| cas.ok_or(Garbled)).transpose()?;
         return Ok(data_block(input, start, size)?.map(|(value, end)| {
@@ -168,9 +174,14 @@ pub fn read_reply(input: &[u8]) -> Result<Option<(Reply<'_>, usize)>, Garbled> {
     let outcome = match words.next().ok_or(Garbled)? {
         b"MN" => return Ok(Some((Reply::Noop, start))),
         b"VA" => {
-            return Ok(data_block(input, start, words.next().and_then(digits))?.map(|(value, end)| {
-                (Reply::Status(Status { outcome: Outcome::Done, line, value: Some(value) }), end)
-            }));
+            return Ok(data_block(input, start, words.next().and_then(digits))?.map(
+                |(value, end)| {
+                    (
+                        Reply::Status(Status { outcome: Outcome::Done, line, value: Some(value) }),
+                        end,
+                    )
+                },
+            ));
         }
         // Before 1.6.10, meta commands said OK for HD.
         b"STORED" | b"DELETED" | b"TOUCHED" | b"HD" | b"OK" | b"ME" => Outcome::Done,

@@ -13,11 +13,22 @@ pub struct Request<'a> {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Style {
     /// One classic line, or with `noreply` nothing.
-    Line { noreply: bool },
+    Line {
+        noreply: bool,
+    },
     /// A classic `VALUE`, and `END` after the `last` key of its line.
-    Value { cas: bool, last: bool },
-    Meta { quiet: bool, base64: bool },
-    Binary { opcode: Opcode, opaque: u32 },
+    Value {
+        cas: bool,
+        last: bool,
+    },
+    Meta {
+        quiet: bool,
+        base64: bool,
+    },
+    Binary {
+        opcode: Opcode,
+        opaque: u32,
+    },
 }
 
 impl Style {
@@ -29,10 +40,17 @@ impl Style {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Command<'a> {
     /// `key` has 1 to 250 bytes of any value.
-    Keyed { key: &'a [u8], action: Action<'a> },
+    Keyed {
+        key: &'a [u8],
+        action: Action<'a>,
+    },
     /// `when` is an expiry time as memcached writes them: seconds from now, or a Unix time.
-    Flush { when: i64 },
-    Stats { group: &'a [u8] },
+    Flush {
+        when: i64,
+    },
+    Stats {
+        group: &'a [u8],
+    },
     Version,
     /// A command that changes nothing here, with its reply in the text protocol.
     Noop(&'static str),
@@ -70,11 +88,19 @@ impl std::fmt::Debug for Credentials<'_> {
 /// What to do with a key. CAS values are the client's.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Action<'a> {
-    Get { cas: bool },
-    GetAndTouch { ttl: i32 },
-    Touch { ttl: i32 },
+    Get {
+        cas: bool,
+    },
+    GetAndTouch {
+        ttl: i32,
+    },
+    Touch {
+        ttl: i32,
+    },
     Store(Store<'a>),
-    Delete { cas: Option<u64> },
+    Delete {
+        cas: Option<u64>,
+    },
     Count(Count),
     Meta(MetaRequest<'a>),
     /// A `set` of a value past the limit. As in memcached, the old value must not outlive it.

@@ -38,15 +38,12 @@ pub(crate) fn decode<'a>(line: Line<'a>, key_buffer: &'a mut KeyBuffer) -> Step<
     let arguments = &arguments[..count];
     let noreply = matches!(arguments, [.., b"noreply"]);
     let style = Style::Line { noreply };
+    if let (Some(mode), 4 | 5) = (storage_mode(name), count) {
+        return storage(line, mode, arguments, None, style);
+    }
     let parsed: Parsed<'a> = match (name, arguments) {
-        (b"set", [_, _, _, _] | [_, _, _, _, _]) => {
-            return storage(line, Mode::Set, arguments, None, style);
-        }
         (b"cas", [_, _, _, _, cas] | [_, _, _, _, cas, _]) => {
             return storage(line, Mode::Set, arguments, Some(cas), style);
-        }
-        (_, [_, _, _, _] | [_, _, _, _, _]) if let Some(mode) = conditional_mode(name) => {
-            return storage(line, mode, arguments, None, style);
         }
         (b"delete", [key]) => {
             let parsed = keyed(key, Ok(Action::Delete { cas: None }));
@@ -64,9 +61,9 @@ pub(crate) fn decode<'a>(line: Line<'a>, key_buffer: &'a mut KeyBuffer) -> Step<
             keyed(key, signed(ttl).map(|ttl| Action::Touch { ttl }).ok_or(&refusal::BAD_EXPIRY))
         }
         (b"flush_all", [] | [b"noreply"]) => Ok(Command::Flush { when: 0 }),
-        (b"flush_all", [when] | [when, _]) => {
-            signed(when).map(|when| Command::Flush { when: when.into() }).ok_or(&refusal::BAD_EXPIRY)
-        }
+        (b"flush_all", [when] | [when, _]) => signed(when)
+            .map(|when| Command::Flush { when: when.into() })
+            .ok_or(&refusal::BAD_EXPIRY),
         (b"verbosity", [level] | [level, _]) => {
             unsigned(level).map(|_| Command::Noop("OK")).ok_or(&refusal::BAD_FORMAT)
         }
@@ -94,8 +91,9 @@ fn always_answered<'a>(name: &[u8], arguments: &[&'a [u8]]) -> Command<'a> {
     }
 }
 
-fn conditional_mode(name: &[u8]) -> Option<Mode> {
+fn storage_mode(name: &[u8]) -> Option<Mode> {
     match name {
+        b"set" => Some(Mode::Set),
         b"add" => Some(Mode::Add),
         b"replace" => Some(Mode::Replace),
         b"append" => Some(Mode::Append),
@@ -114,8 +112,11 @@ fn keyed<'a>(key: &'a [u8], action: Result<Action<'a>, &'static Refusal>) -> Par
 fn retrieval<'a>(line: Line<'a>, keys: Words<'a>, cas: bool, touch: Option<i32>) -> Step<'a> {
     let start = line.text.len() - keys.0.len();
     let Some(last) = keys.0.iter().rposition(|byte| *byte != b' ') else {
-        let command =
-            if touch.is_some() { Command::Noop("END") } else { Command::Refused(&refusal::UNKNOWN) };
+        let command = if touch.is_some() {
+            Command::Noop("END")
+        } else {
+            Command::Refused(&refusal::UNKNOWN)
+        };
         return line.request(command, Style::LINE);
     };
     if last > MAX_KEY {
@@ -144,7 +145,8 @@ fn storage<'a>(
             Some(word) => Some(unsigned(word)?),
             None => None,
         };
-        let store = Store { mode, flags: unsigned(flags)? as u32, ttl: signed(ttl)?, cas, value: &[] };
+        let store =
+            Store { mode, flags: unsigned(flags)? as u32, ttl: signed(ttl)?, cas, value: &[] };
         (key.len() <= MAX_KEY).then_some((key, store, length(size)?))
     };
     let Some((key, store, size)) = header() else {
