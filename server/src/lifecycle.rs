@@ -4,6 +4,7 @@ use std::{
     io::{self, IsTerminal, Write},
     num::NonZeroUsize,
     thread,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, anyhow};
@@ -19,6 +20,8 @@ pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 
 /// Rendering a page recurses as deep as its view. Untouched stack costs no memory.
 const STACK_BYTES: usize = 16 << 20;
+/// Wrappers such as `timeout` signal both the process and its group. That is one request to stop.
+const ECHO: Duration = Duration::from_secs(1);
 
 /// Sets up what belongs to the whole process.
 pub fn prepare(log_filter: &str) -> Result<()> {
@@ -66,14 +69,18 @@ pub fn run(threads: usize, work: impl AsyncFnOnce(CancellationToken) -> Result<(
         let mut interrupt = signal(SignalKind::interrupt())?;
         let signalled = stop.clone();
         tokio::spawn(async move {
-            loop {
+            let mut next_signal = async || {
                 tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
-                if signalled.is_cancelled() {
-                    std::process::exit(130);
-                }
-                tracing::info!("stopping");
-                signalled.cancel();
+            };
+            next_signal().await;
+            tracing::info!("stopping");
+            signalled.cancel();
+            let first = Instant::now();
+            next_signal().await;
+            while first.elapsed() < ECHO {
+                next_signal().await;
             }
+            std::process::exit(130);
         });
         work(stop).await
     })
