@@ -1,6 +1,4 @@
 //! The server functions: thin doors to the control plane, one for each change a page can make.
-// `#[server]` registers a function through `inventory`, which names a system that Rust 1.95 lacks.
-#![allow(unexpected_cfgs)]
 
 use leptos::{
     prelude::*,

@@ -3,6 +3,8 @@
 //! A URL is a [`place::Place`]. The server loads all that a place shows as one
 //! [`live::Frame`], for the first render and then each second for the page's feed. Pages only
 //! read frames; every change goes through [`actions`].
+// `#[server]` registers a function through `inventory`, which names a system that Rust 1.95 lacks.
+#![allow(unexpected_cfgs)]
 
 pub mod actions;
 mod browser;

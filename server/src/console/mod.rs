@@ -37,6 +37,8 @@ struct Console {
 
 /// The console's routes. Its fallback answers every path that no other router has.
 pub fn router(control: Control, options: Options) -> Router {
+    // Rendering spawns tasks. This fails only if it has been done before.
+    _ = any_spawner::Executor::init_tokio();
     let Options { demo, shutdown } = options;
     let icon = [(header::CONTENT_TYPE, "image/svg+xml"), (header::CACHE_CONTROL, "max-age=86400")];
     Router::new()
