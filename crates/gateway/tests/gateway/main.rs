@@ -1,0 +1,18 @@
+//! Gateways between real clients and real memcached nodes, with a console that the tests steer.
+#![allow(clippy::unwrap_used)]
+
+mod binary;
+mod differential;
+mod flush;
+mod isolation;
+mod limits;
+mod login;
+mod meta;
+mod nodes;
+mod ports;
+mod reports;
+mod rig;
+mod snapshots;
+mod stopping;
+mod text;
+mod tls;

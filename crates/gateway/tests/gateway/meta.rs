@@ -1,0 +1,76 @@
+//! The meta commands.
+
+use base64::{Engine, engine::general_purpose::STANDARD};
+
+use crate::rig::{Rig, SHOP};
+
+#[test]
+fn replies_echo_the_clients_key_and_opaque() {
+    let rig = Rig::start(2);
+    let mut client = rig.client(SHOP);
+    client
+        .ask("ms k 2 F5 T0 k Oa\r\n41\r\n", "HD kk Oa\r\n")
+        .ask("mg k Ob k f s t v\r\n", "VA 2 Ob kk f5 s2 t-1\r\n41\r\n")
+        .ask("ma k v k\r\n", "VA 2 kk\r\n42\r\n");
+    let (cas, described) = (client.cas_of("k"), client.say("me k"));
+    assert!(described.starts_with("ME k exp=-1 "), "{described}");
+    assert!(described.contains(&format!(" cas={cas} ")), "{described}");
+    client
+        .ask(&format!("md k C{} k\r\n", cas + 1), "EX kk\r\n")
+        .ask(&format!("md k C{cas} k Oc\r\n"), "HD kk Oc\r\n")
+        .ask("md k k\r\nme k\r\n", "NF kk\r\nEN\r\n");
+}
+
+#[test]
+fn a_command_with_too_long_an_opaque_has_no_effect() {
+    let rig = Rig::start(1);
+    rig.client(SHOP)
+        .ask("ma k N0 J5 T1000 v\r\n", "VA 1\r\n5\r\n")
+        .ask(&format!("ma k O{}\r\n", "o".repeat(32)), "CLIENT_ERROR opaque token too long\r\n")
+        .ask("mg k v\r\n", "VA 1\r\n5\r\n");
+}
+
+#[test]
+fn quiet_mode_leaves_out_the_usual_replies_across_nodes() {
+    let rig = Rig::start(2);
+    let (one, two) = (rig.key_on(0), rig.key_on(1));
+    rig.client(SHOP)
+        .send(format!("ms {one} 1 q\r\n1\r\nmg {two} v q\r\nma {one} q\r\nmg {one} v q O1\r\n"))
+        .send(format!("md {two} q O2\r\nms {one} 1 q ME O3\r\nx\r\nmd {one} q\r\nmn\r\n"))
+        .expect("VA 1 O1\r\n2\r\nNF O2\r\nNS O3\r\nMN\r\n");
+}
+
+#[test]
+fn a_base64_key_may_hold_any_byte() {
+    let rig = Rig::start(2);
+    let mut client = rig.client(SHOP);
+    for key in [b"a b\r\nflush_all\r\n\0".to_vec(), (0..186).collect(), vec![b' '; 186]] {
+        let key = STANDARD.encode(key);
+        client
+            .ask(&format!("ms {key} 1 b\r\nv\r\n"), "HD\r\n")
+            .ask(&format!("mg {key} b k v\r\n"), &format!("VA 1 k{key} b\r\nv\r\n"));
+        assert!(client.say(&format!("me {key} b")).starts_with(&format!("ME {key} exp=")));
+    }
+    client.set("plain", "p").ask("mg cGxhaW4= b v\r\n", "VA 1\r\np\r\n");
+    client.ask("mg !!!! b v\r\n", "CLIENT_ERROR error decoding key\r\n");
+    assert_eq!((rig.nodes_stat("curr_items"), rig.nodes_stat("cmd_flush")), (4, 0));
+}
+
+#[test]
+fn one_client_wins_the_right_to_recache() {
+    let rig = Rig::start(2);
+    let (mut first, mut second) = (rig.client(SHOP), rig.client(SHOP));
+    first.ask("mg k N1000 s\r\n", "HD s0 W\r\n");
+    second.ask("mg k N1000 s\r\n", "HD s0 Z\r\n");
+
+    first.ask("ms k 3 T1000\r\nold\r\n", "HD\r\n").ask("mg k R2000\r\n", "HD W\r\n");
+    second.ask("mg k R2000\r\n", "HD Z\r\n");
+
+    let before = first.cas_of("k");
+    first.ask("md k I\r\n", "HD\r\n").ask("mg k v\r\n", "VA 3 X W\r\nold\r\n");
+    second.ask("mg k v\r\n", "VA 3 Z X\r\nold\r\n");
+    // A writer whose CAS value is out of date gets its value in, but it stays stale.
+    second.ask(&format!("ms k 4 I C{before}\r\nlate\r\n"), "HD\r\n");
+    assert!(first.say("mg k").contains(" X"));
+    first.ask("ms k 3\r\nnew\r\nmg k v\r\n", "HD\r\nVA 3\r\nnew\r\n");
+}

@@ -1,0 +1,168 @@
+//! A console that publishes what a test tells it to, and keeps what it is sent.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use chrono::{TimeDelta, Utc};
+use memdeck_gateway::{Config, Console, ConsoleError, Gateway};
+use memdeck_model::{
+    link::{BucketCounters, FlushRequest, Position, Report, Update},
+    routing::{ScheduledFlush, Snapshot, TOKEN_BITS},
+};
+use tokio::{sync::watch, time::timeout};
+
+use super::{PATIENCE, RUNTIME, eventually};
+
+#[derive(Clone)]
+pub struct TestConsole(Arc<watch::Sender<State>>);
+
+#[derive(Default)]
+pub struct State {
+    pub snapshot: Arc<Snapshot>,
+    pub down: bool,
+    /// As if another gateway had yet to acknowledge anything newer.
+    pub releases_up_to: Option<u64>,
+    /// So many of the next reports are taken, and yet seem to fail.
+    pub answers_to_lose: usize,
+    pub positions: BTreeMap<String, Position>,
+    pub reports: Vec<Report>,
+}
+
+impl State {
+    fn acknowledged(&self) -> u64 {
+        let present = self.positions.values().filter(|position| !position.leaving);
+        let of_this = |position: &Position| position.installation == self.snapshot.installation;
+        let versions = present.map(|p| if of_this(p) { p.acknowledged } else { 0 });
+        versions.fold(self.snapshot.version, u64::min)
+    }
+
+    fn update_for(&self, position: &Position) -> Update {
+        let has_it = position.installation == self.snapshot.installation
+            && position.received == self.snapshot.version;
+        let released = self.acknowledged().min(self.releases_up_to.unwrap_or(u64::MAX));
+        Update { snapshot: (!has_it).then(|| Arc::clone(&self.snapshot)), released }
+    }
+}
+
+pub fn new_token() -> u64 {
+    rand::random::<u64>() >> (u64::BITS - TOKEN_BITS)
+}
+
+impl TestConsole {
+    pub fn new(snapshot: Snapshot) -> Self {
+        Self(Arc::new(watch::Sender::new(State { snapshot: snapshot.into(), ..State::default() })))
+    }
+
+    /// Returns once the gateway has a snapshot.
+    pub fn start_gateway(&self, config: &Config) -> Gateway {
+        RUNTIME.block_on(async {
+            let gateway = Gateway::start(config.clone(), self.clone()).unwrap();
+            timeout(PATIENCE, gateway.ready()).await.unwrap();
+            gateway
+        })
+    }
+
+    pub fn read<T>(&self, read: impl FnOnce(&State) -> T) -> T {
+        read(&self.0.borrow())
+    }
+
+    pub fn set(&self, change: impl FnOnce(&mut State)) {
+        self.0.send_modify(change);
+    }
+
+    pub fn snapshot(&self) -> Arc<Snapshot> {
+        self.read(|state| Arc::clone(&state.snapshot))
+    }
+
+    pub fn position(&self) -> Position {
+        self.read(|state| state.positions.get("first").cloned().unwrap_or_default())
+    }
+
+    /// Publishes the next snapshot, and returns its version.
+    pub fn publish(&self, edit: impl FnOnce(&mut Snapshot)) -> u64 {
+        let mut version = 0;
+        self.set(|state| {
+            let snapshot = Arc::make_mut(&mut state.snapshot);
+            snapshot.version += 1;
+            edit(snapshot);
+            version = snapshot.version;
+        });
+        version
+    }
+
+    /// Publishes, and returns once every gateway has acknowledged.
+    pub fn change(&self, edit: impl FnOnce(&mut Snapshot)) {
+        let version = self.publish(edit);
+        eventually("it is acknowledged", || self.read(State::acknowledged) >= version);
+    }
+
+    pub fn await_problem(&self, words: &str) {
+        eventually(words, || self.position().problems.iter().any(|said| said.contains(words)));
+    }
+
+    /// The sum of one of a bucket's counters, with each reported second counted once.
+    pub fn counted(&self, bucket: usize, counter: fn(&BucketCounters) -> u64) -> u64 {
+        let id = self.snapshot().buckets[bucket].id;
+        let mut seconds = BTreeMap::new();
+        for report in self.read(|state| state.reports.clone()) {
+            for second in report.seconds {
+                let first = seconds.entry((report.run, second.sequence)).or_insert(second.clone());
+                assert_eq!(*first, second, "a second changed when it was sent again");
+            }
+        }
+        let rows = seconds.values().flat_map(|second| &second.buckets);
+        rows.filter(|row| row.bucket == id).map(counter).sum()
+    }
+
+    fn reachable(&self) -> Result<(), ConsoleError> {
+        if self.read(|state| state.down) { Err(ConsoleError("It is down.".into())) } else { Ok(()) }
+    }
+}
+
+impl Console for TestConsole {
+    async fn follow(&self, position: Position) -> Result<Update, ConsoleError> {
+        self.reachable()?;
+        self.set(|state| {
+            drop(state.positions.insert(position.gateway.id.clone(), position.clone()))
+        });
+        let has_news = |state: &State| {
+            let update = state.update_for(&position);
+            position.leaving || update.snapshot.is_some() || update.released > position.released
+        };
+        timeout(Duration::from_millis(200), self.0.subscribe().wait_for(has_news)).await.ok();
+        self.reachable()?;
+        Ok(self.read(|state| state.update_for(&position)))
+    }
+
+    async fn report(&self, report: Report) -> Result<(), ConsoleError> {
+        self.reachable()?;
+        let mut answer = Ok(());
+        self.set(|state| {
+            state.reports.push(report);
+            if state.answers_to_lose > 0 {
+                state.answers_to_lose -= 1;
+                answer = Err(ConsoleError("The answer was lost.".into()));
+            }
+        });
+        answer
+    }
+
+    async fn flush(&self, request: FlushRequest) -> Result<(), ConsoleError> {
+        self.reachable()?;
+        let version = self.publish(|snapshot| {
+            let bucket = snapshot.buckets.iter_mut().find(|b| b.id == request.bucket).unwrap();
+            let (now, token) = (Utc::now(), new_token());
+            if let Some(past) = bucket.scheduled_flush.take().filter(|flush| flush.at <= now) {
+                bucket.token = past.token;
+            }
+            match request.delay_seconds {
+                0 => bucket.token = token,
+                delay => {
+                    let at = now + TimeDelta::seconds(delay.into());
+                    bucket.scheduled_flush = Some(ScheduledFlush { at, token });
+                }
+            }
+        });
+        self.0.subscribe().wait_for(|state| state.acknowledged() >= version).await.ok();
+        Ok(())
+    }
+}

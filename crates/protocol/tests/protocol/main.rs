@@ -1,0 +1,16 @@
+//! Seeded property tests of the wire formats.
+
+mod invariants;
+mod keys;
+mod streams;
+
+use proptest::test_runner::{Config, RngSeed};
+
+fn seeded() -> Config {
+    Config {
+        cases: 1000,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Config::default()
+    }
+}
