@@ -28,7 +28,7 @@ pub(crate) async fn next_second(offset: Duration) -> i64 {
     (Utc::now() + Duration::from_millis(10)).timestamp()
 }
 
-/// Runs `step` after each `pause`, for ever. A lasting failure is logged once.
+/// Runs `step` and `pause` in turn, for ever. A lasting failure is logged once.
 async fn repeat<P: Future, S: Future<Output = Result<()>>>(
     name: &str,
     pause: impl Fn() -> P,
@@ -36,7 +36,6 @@ async fn repeat<P: Future, S: Future<Output = Result<()>>>(
 ) {
     let mut failing = false;
     loop {
-        pause().await;
         let failure = match timeout(STEP_LIMIT, step()).await {
             Ok(Ok(())) => None,
             // Its subject was deleted meanwhile.
@@ -50,6 +49,7 @@ async fn repeat<P: Future, S: Future<Output = Result<()>>>(
             _ => {}
         }
         failing = failure.is_some();
+        pause().await;
     }
 }
 
@@ -82,7 +82,7 @@ impl Control {
     }
 
     /// A worker's step: deletes what is past its time.
-    pub async fn drop_expired(&self) -> Result<()> {
+    async fn drop_expired(&self) -> Result<()> {
         /// Rows to a statement, so that none runs long.
         const BATCH: u64 = 20_000;
         let history = DAY * self.0.history_days;

@@ -1,0 +1,107 @@
+//! The figures are the true ones.
+
+use chrono::{TimeDelta, Utc};
+use serde_json::json;
+
+use crate::harness::{Client, Memdeck, sum};
+
+#[tokio::test]
+async fn hits_and_misses_add_up_exactly_for_bucket_nodes_and_cluster() {
+    let (memdeck, _nodes) = Memdeck::with_nodes(3).await;
+    let bucket = memdeck.create_bucket("shop").await;
+    memdeck.create_bucket("idle").await;
+    let script = "
+import sys
+from pymemcache.client.base import Client
+client = Client(('127.0.0.1', int(sys.argv[1])), default_noreply=False)
+for n in range(700): client.set(f'k{n}', '1')
+assert sum(client.get(f'k{n}') is not None for n in range(500)) == 500
+assert len(client.get_many([f'k{n}' for n in range(500, 1000)])) == 200
+client.incr('k1', 1), client.touch('k2', 60), client.delete('k3')";
+    let python = std::process::Command::new("/usr/bin/python3")
+        .args(["-c", script, &bucket.port.to_string()])
+        .status();
+    assert!(python.unwrap().success());
+
+    for subjects in
+        [&["/buckets/shop"][..], &["/nodes/1", "/nodes/2", "/nodes/3"], &["/clusters/default"]]
+    {
+        for subject in subjects {
+            memdeck.await_samples(subject).await;
+        }
+        for range in ["5m", "1h", "1d"] {
+            let mut points = Vec::new();
+            for subject in subjects {
+                points.extend(memdeck.points(subject, range).await);
+            }
+            let totals = ["hits", "misses", "gets", "sets", "updates", "deletes", "ops"]
+                .map(|field| sum(&points, field));
+            assert_eq!(totals, [700, 300, 1000, 700, 2, 1, 1703], "{subjects:?} {range}");
+        }
+    }
+    assert_eq!(
+        memdeck.await_samples("/clusters/default").await.last().unwrap()["limit_bytes"],
+        3 * (64 << 20)
+    );
+    let idle = memdeck.await_samples("/buckets/idle").await;
+    assert!(sum(&idle, "ops") == 0 && idle[0]["hit_ratio"].is_null());
+}
+
+#[tokio::test]
+async fn a_reset_or_a_restart_makes_no_spike() {
+    let (memdeck, mut nodes) = Memdeck::with_nodes(1).await;
+    let mut guest = Client::connect(nodes[0].port());
+    (0..50).for_each(|_| drop(guest.get("k")));
+    memdeck.await_samples("/nodes/1").await;
+    assert_eq!(guest.ask("stats reset"), "RESET");
+    memdeck.await_samples("/nodes/1").await;
+    assert_eq!(memdeck.api.items("/events?kind=node.restarted").await.len(), 0);
+
+    (0..20).for_each(|_| drop(guest.get("k")));
+    memdeck.await_samples("/nodes/1").await;
+    nodes[0].restart().unwrap();
+    memdeck.await_event("node.restarted").await;
+    assert_eq!(sum(&memdeck.await_samples("/nodes/1").await, "misses"), 70);
+}
+
+#[tokio::test]
+async fn a_repeated_report_counts_once_and_a_skewed_clock_is_corrected() {
+    let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
+    memdeck.create_bucket("shop").await;
+    let clock = Utc::now() + TimeDelta::hours(5);
+    let second = |sequence: i64| {
+        let at = clock - TimeDelta::seconds(10 - sequence);
+        json!({"sequence": sequence, "at": at, "load": {}, "buckets": [{"bucket": 1, "hits": 10}]})
+    };
+    for (run, sequences) in [(7, vec![1, 2]), (7, vec![1, 2]), (7, vec![2, 3]), (8, vec![1])] {
+        let seconds: Vec<_> = sequences.into_iter().map(second).collect();
+        let report = json!({"gateway": "edge", "run": run, "sent_at": clock, "seconds": seconds});
+        memdeck.api.post("/gateway/report", report).await.expect(204);
+    }
+    for range in ["5m", "1d"] {
+        assert_eq!(sum(&memdeck.points("/buckets/shop", range).await, "hits"), 40);
+    }
+}
+
+#[tokio::test]
+async fn samples_past_their_time_are_deleted() {
+    let mut memdeck = Memdeck::start_with(&["--history-days", "2"]).await;
+    memdeck.stop(memdeck_local::Signal::SIGTERM);
+    let mut db = memdeck.database().await;
+    sqlx::query(
+        "insert into node_samples (step, node_id, at, cluster_id, seconds)
+         select step, hours, now() - hours * interval '1 hour', 1, 1
+         from unnest(array[1, 60]) as step, unnest(array[1, 47, 49]) as hours",
+    )
+    .execute(&mut db)
+    .await
+    .unwrap();
+    memdeck.start_again().await;
+
+    crate::harness::eventually("only the young samples are left", async || {
+        let query = sqlx::query_as("select step, node_id from node_samples order by 1, 2");
+        let left: Vec<(i32, i64)> = query.fetch_all(&mut db).await.unwrap();
+        (left == [(1, 1), (60, 1), (60, 47)]).then_some(())
+    })
+    .await;
+}

@@ -1,0 +1,109 @@
+//! A client of the REST API.
+
+use serde_json::Value;
+
+use super::PATIENCE;
+
+#[derive(Clone)]
+pub struct Api {
+    /// The console's address, without a path.
+    pub base: String,
+    token: Option<String>,
+    pub http: reqwest::Client,
+}
+
+#[derive(Debug)]
+pub struct Reply {
+    pub status: u16,
+    pub content_type: String,
+    /// Null if it is not JSON.
+    pub body: Value,
+}
+
+impl Reply {
+    /// The body, if the status is `status`.
+    #[track_caller]
+    pub fn expect(self, status: u16) -> Value {
+        assert_eq!(self.status, status, "{}", self.body);
+        self.body
+    }
+
+    /// Asserts a refusal that blames `field` and holds `words`, and gives its message.
+    #[track_caller]
+    pub fn refused(self, status: u16, field: &str, words: &str) -> String {
+        assert_eq!(self.content_type, "application/problem+json", "{self:?}");
+        let problem = self.expect(status);
+        let detail = problem["detail"].as_str().unwrap();
+        assert_eq!(problem["field"].as_str().unwrap_or_default(), field, "{detail}");
+        assert!(detail.contains(words), "{detail}");
+        detail.to_owned()
+    }
+}
+
+impl Api {
+    pub fn new(base: &str, token: Option<&str>) -> Self {
+        let _ = memdeck_dial::crypto_provider().install_default();
+        let roots: [reqwest::Certificate; 0] = [];
+        let http = reqwest::Client::builder()
+            .no_proxy()
+            .tls_certs_only(roots)
+            .timeout(PATIENCE)
+            .build()
+            .unwrap();
+        Self { base: base.to_owned(), token: token.map(str::to_owned), http }
+    }
+
+    pub fn with_token(&self, token: Option<&str>) -> Self {
+        Self { token: token.map(str::to_owned), ..self.clone() }
+    }
+
+    /// None if the console cannot be reached.
+    pub async fn try_send(&self, method: &str, path: &str, body: Option<String>) -> Option<Reply> {
+        let mut request =
+            self.http.request(method.parse().unwrap(), format!("{}/api/v1{path}", self.base));
+        if let Some(token) = &self.token {
+            request = request.bearer_auth(token);
+        }
+        if let Some(body) = body {
+            request = request.header("content-type", "application/json").body(body);
+        }
+        let response = request.send().await.ok()?;
+        let content_type =
+            response.headers().get("content-type").map(|value| value.to_str().unwrap().to_owned());
+        Some(Reply {
+            status: response.status().as_u16(),
+            content_type: content_type.unwrap_or_default(),
+            body: response.json().await.unwrap_or_default(),
+        })
+    }
+
+    pub async fn send(&self, method: &str, path: &str, body: Option<String>) -> Reply {
+        self.try_send(method, path, body).await.unwrap()
+    }
+
+    pub async fn get(&self, path: &str) -> Reply {
+        self.send("GET", path, None).await
+    }
+
+    pub async fn post(&self, path: &str, body: Value) -> Reply {
+        self.send("POST", path, Some(body.to_string())).await
+    }
+
+    pub async fn patch(&self, path: &str, body: Value) -> Reply {
+        self.send("PATCH", path, Some(body.to_string())).await
+    }
+
+    pub async fn delete(&self, path: &str) -> Reply {
+        self.send("DELETE", path, None).await
+    }
+
+    /// The items of a list's first page.
+    pub async fn items(&self, path: &str) -> Vec<Value> {
+        self.get(path).await.expect(200)["items"].as_array().unwrap().clone()
+    }
+
+    /// The status of a path outside the API, without a token.
+    pub async fn status_of(&self, path: &str) -> u16 {
+        self.http.get(format!("{}{path}", self.base)).send().await.unwrap().status().as_u16()
+    }
+}

@@ -1,0 +1,254 @@
+//! Starts `memdeck serve`, and talks to it as a script and as an application would.
+
+mod api;
+mod client;
+
+use std::{
+    fs::{self, File},
+    path::{Path, PathBuf},
+    process::{Command, Stdio},
+    time::{Duration, Instant},
+};
+
+use memdeck_local::{Memcached, PrivatePostgres, Process, Signal, free_port};
+use serde_json::{Value, json};
+use sqlx::{Connection, PgConnection};
+use tempfile::TempDir;
+
+pub use api::{Api, Reply};
+pub use client::Client;
+
+pub const ADMIN_TOKEN: &str = "a-token-for-tests";
+pub const ADMIN_PASSWORD: &str = "a password for tests";
+/// Long enough for a busy machine. A test that passes never waits it out.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Polls `check` until it gives a value.
+pub async fn eventually<T>(what: &str, mut check: impl AsyncFnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        if let Some(found) = check().await {
+            return found;
+        }
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        tokio::time::sleep(Duration::from_millis(50)).await;
+    }
+}
+
+/// The binary, blind to this shell's settings, writing all its output to `log`.
+pub fn binary(log: &Path) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_memdeck"));
+    for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("MEMDECK_")) {
+        command.env_remove(name);
+    }
+    let log = File::options().create(true).append(true).open(log).unwrap();
+    command
+        .env_remove("DATABASE_URL")
+        .stdin(Stdio::null())
+        .stdout(log.try_clone().unwrap())
+        .stderr(log);
+    command
+}
+
+/// A running `memdeck serve`.
+pub struct Memdeck {
+    // Fields drop in order: the server goes before its database and its folder.
+    pub process: Process,
+    pub postgres: PrivatePostgres,
+    pub api: Api,
+    pub launch: Launch,
+}
+
+/// All that is needed to start the same server again.
+pub struct Launch {
+    folder: TempDir,
+    pub console_port: u16,
+    pub gateway_port: u16,
+    pub arguments: Vec<String>,
+}
+
+impl Launch {
+    fn log(&self) -> PathBuf {
+        self.folder.path().join("log")
+    }
+
+    pub fn data_dir(&self) -> PathBuf {
+        self.folder.path().join("data")
+    }
+
+    pub fn spawn(&self, postgres: &PrivatePostgres) -> Process {
+        let mut command = binary(&self.log());
+        command
+            .args(["serve", "--listen", &format!("127.0.0.1:{}", self.console_port)])
+            .args(["--gateway-listen", &format!("127.0.0.1:{}", self.gateway_port)])
+            .args(&self.arguments)
+            .env("MEMDECK_DATA_DIR", self.data_dir())
+            .env("MEMDECK_DATABASE_URL", postgres.url())
+            .env("MEMDECK_NODE_TIMEOUT_MS", "5000")
+            .env("MEMDECK_LOG", "debug")
+            .env("MEMDECK_ADMIN_TOKEN", ADMIN_TOKEN)
+            .env("MEMDECK_ADMIN_PASSWORD", ADMIN_PASSWORD);
+        Process::spawn(&mut command, Signal::SIGKILL).unwrap()
+    }
+}
+
+/// A bucket with a port of its own.
+pub struct Bucket {
+    pub port: u16,
+    pub secret: String,
+}
+
+impl Bucket {
+    pub fn client(&self) -> Client {
+        Client::connect(self.port)
+    }
+}
+
+impl Memdeck {
+    pub async fn start() -> Self {
+        Self::start_with(&[]).await
+    }
+
+    pub async fn start_with(arguments: &[&str]) -> Self {
+        let postgres = PrivatePostgres::temporary().unwrap();
+        let launch = Launch {
+            folder: tempfile::tempdir().unwrap(),
+            console_port: free_port().unwrap(),
+            gateway_port: free_port().unwrap(),
+            arguments: arguments.iter().map(ToString::to_string).collect(),
+        };
+        let api = Api::new(&format!("http://127.0.0.1:{}", launch.console_port), Some(ADMIN_TOKEN));
+        let mut memdeck = Self { process: launch.spawn(&postgres), postgres, api, launch };
+        memdeck.await_ready().await;
+        memdeck
+    }
+
+    /// Also starts `count` nodes and adds them, as the ids 1, 2 and so on.
+    pub async fn with_nodes(count: usize) -> (Self, Vec<Memcached>) {
+        let memdeck = Self::start().await;
+        let nodes: Vec<_> =
+            (0..count).map(|_| Memcached::builder().memory_mb(64).start().unwrap()).collect();
+        for node in &nodes {
+            memdeck.add_node(node).await;
+        }
+        (memdeck, nodes)
+    }
+
+    /// Sends `signal`, and waits for the exit.
+    pub fn stop(&mut self, signal: Signal) {
+        self.process.signal(signal);
+        self.process.wait(PATIENCE).unwrap();
+    }
+
+    pub async fn start_again(&mut self) {
+        self.process = self.launch.spawn(&self.postgres);
+        self.await_ready().await;
+    }
+
+    async fn await_ready(&mut self) {
+        eventually("the console and its gateway are ready", async || {
+            assert_eq!(self.process.exit_status(), None, "{}", self.log());
+            let gateways = self.api.try_send("GET", "/gateways", None).await?.body;
+            (gateways["items"].as_array()?.iter())
+                .find(|gateway| gateway["embedded"] == true && gateway["up_to_date"] == true)
+                .map(drop)
+        })
+        .await;
+    }
+
+    /// Everything that it has printed, at the level `debug`.
+    pub fn log(&self) -> String {
+        String::from_utf8_lossy(&fs::read(self.launch.log()).unwrap()).into_owned()
+    }
+
+    pub async fn database(&self) -> PgConnection {
+        PgConnection::connect(self.postgres.url()).await.unwrap()
+    }
+
+    /// Adds a node to the default cluster, waits for the operation, and gives the node's id.
+    pub async fn add_node(&self, node: &Memcached) -> i64 {
+        let added = self
+            .api
+            .post("/clusters/default/nodes", json!({"address": node.address()}))
+            .await
+            .expect(202);
+        self.await_operation(&added).await;
+        added["id"].as_i64().unwrap()
+    }
+
+    /// Waits until the operation that `answer` names is done, and gives it.
+    pub async fn await_operation(&self, answer: &Value) -> Value {
+        eventually("the operation is done", async || {
+            let operation =
+                self.api.get(&format!("/operations/{}", answer["operation_id"])).await.expect(200);
+            assert!(operation["state"] == "running" || operation["state"] == "done", "{operation}");
+            (operation["state"] == "done").then_some(operation)
+        })
+        .await
+    }
+
+    pub async fn await_node_state(&self, id: i64, state: &str) -> Value {
+        eventually(&format!("node {id} is {state}"), async || {
+            Some(self.api.get(&format!("/nodes/{id}")).await.body)
+                .filter(|node| node["state"] == state)
+        })
+        .await
+    }
+
+    /// Waits for an event of `kind`, and gives the newest.
+    pub async fn await_event(&self, kind: &str) -> Value {
+        eventually(&format!("{kind} is logged"), async || {
+            self.api.get(&format!("/events?kind={kind}")).await.body["items"].get(0).cloned()
+        })
+        .await
+    }
+
+    pub async fn create_bucket(&self, name: &str) -> Bucket {
+        self.create_bucket_with(json!({"name": name})).await
+    }
+
+    /// Creates a bucket of 8 MB with a port, and with the given `fields`.
+    pub async fn create_bucket_with(&self, fields: Value) -> Bucket {
+        let port = free_port().unwrap();
+        let mut body = json!({"quota_mb": 8, "port": port});
+        body.as_object_mut().unwrap().extend(fields.as_object().unwrap().clone());
+        let created = self.api.post("/buckets", body).await.expect(201);
+        Bucket { port, secret: created["secret"].as_str().unwrap().to_owned() }
+    }
+
+    /// The points of `subject`, such as `/nodes/1`, over `range`.
+    pub async fn points(&self, subject: &str, range: &str) -> Vec<Value> {
+        let series = self.api.get(&format!("{subject}/stats?range={range}")).await.expect(200);
+        series["points"].as_array().unwrap().clone()
+    }
+
+    /// Waits until `subject` has a point for a second that has not begun yet, and so for all before.
+    pub async fn await_samples(&self, subject: &str) -> Vec<Value> {
+        let now = chrono::Utc::now();
+        eventually(&format!("{subject} is sampled"), async || {
+            let points = self.points(subject, "5m").await;
+            let newest: chrono::DateTime<chrono::Utc> =
+                points.last()?["at"].as_str()?.parse().ok()?;
+            (newest > now).then_some(points)
+        })
+        .await
+    }
+}
+
+impl Drop for Memdeck {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let log = self.log();
+            let notable: Vec<_> = log.lines().filter(|line| !line.contains("DEBUG")).collect();
+            eprintln!(
+                "memdeck printed:\n{}",
+                notable[notable.len().saturating_sub(40)..].join("\n")
+            );
+        }
+    }
+}
+
+/// The total of `field` over `points`.
+pub fn sum(points: &[Value], field: &str) -> u64 {
+    points.iter().map(|point| point[field].as_u64().unwrap()).sum()
+}

@@ -1,0 +1,10 @@
+//! Drives the real binary, with a Postgres and memcached nodes of each test's own.
+#![allow(clippy::unwrap_used, reason = "a failed step of a test should panic")]
+
+mod access;
+mod analytics;
+mod buckets;
+mod harness;
+mod nodes;
+mod outages;
+mod probes;

@@ -1,0 +1,96 @@
+//! Nodes that join, change, leave, die and return.
+
+use memdeck_local::Memcached;
+use serde_json::json;
+
+use crate::harness::{Client, Memdeck, eventually};
+
+#[tokio::test]
+async fn nodes_come_and_go_under_one_connection_and_no_read_is_stale() {
+    let (memdeck, _nodes) = Memdeck::with_nodes(2).await;
+    let mut client = memdeck.create_bucket("shop").await.client();
+    let visitor = Memcached::start().unwrap();
+    let mut guest = Client::connect(visitor.port());
+    guest.set("theirs", "kept");
+    let keys: Vec<_> = (0..100).map(|n| format!("k{n}")).collect();
+    let mut visiting = None;
+
+    for round in (0..4).map(|round: u32| round.to_string()) {
+        keys.iter().for_each(|key| client.set(key, &round));
+        visiting = match visiting {
+            None => Some(memdeck.add_node(&visitor).await),
+            Some(id) => {
+                memdeck
+                    .await_operation(&memdeck.api.delete(&format!("/nodes/{id}")).await.expect(202))
+                    .await;
+                None
+            }
+        };
+        let hits: Vec<_> = keys.iter().filter_map(|key| client.get(key)).collect();
+        assert!(hits.len() > 40 && hits.iter().all(|value| *value == round), "{hits:?}");
+    }
+    assert!(guest.stat("cmd_set") > 20);
+    assert_eq!(guest.get("theirs").unwrap(), "kept");
+}
+
+#[tokio::test]
+async fn a_weight_sets_the_share() {
+    let (memdeck, _nodes) = Memdeck::with_nodes(2).await;
+    let change = json!({"name": "big <one>", "zone": "eu-1", "weight": 3});
+    memdeck.await_operation(&memdeck.api.patch("/nodes/2", change).await.expect(200)).await;
+
+    let nodes = memdeck.api.items("/clusters/default/nodes").await;
+    assert_eq!([&nodes[0]["share"], &nodes[1]["share"]], [0.25, 0.75]);
+    assert_eq!([&nodes[1]["name"], &nodes[1]["zone"]], ["big <one>", "eu-1"]);
+    assert_ne!(nodes[0]["color"], nodes[1]["color"]);
+    memdeck
+        .api
+        .patch("/nodes/1", json!({"name": "BIG <one>"}))
+        .await
+        .refused(409, "name", "already");
+    memdeck.api.patch("/nodes/1", json!({"weight": 0})).await.refused(422, "weight", "from 1");
+}
+
+#[tokio::test]
+async fn a_memory_limit_is_set_live_and_again_after_a_restart() {
+    let (memdeck, mut nodes) = Memdeck::with_nodes(1).await;
+    let port = nodes[0].port();
+    let limit_mb = || Client::connect(port).stat("limit_maxbytes") >> 20;
+    memdeck.api.patch("/nodes/1", json!({"memory_limit_mb": 4})).await.refused(
+        422,
+        "memory_limit_mb",
+        "from 8",
+    );
+    memdeck.api.patch("/nodes/1", json!({"memory_limit_mb": 100})).await.expect(200);
+    assert_eq!(limit_mb(), 100);
+    assert_eq!(memdeck.api.get("/clusters/default").await.expect(200)["memory_mb"], 100);
+
+    nodes[0].restart().unwrap();
+    let event = memdeck.await_event("node.restarted").await;
+    assert!(event["message"].as_str().unwrap().contains("set to 100 MB again"), "{event}");
+    assert_eq!(limit_mb(), 100);
+    eventually("the settings show it", async || {
+        let settings = memdeck.api.items("/nodes/1/settings").await;
+        settings
+            .contains(&json!({"name": "maxbytes", "value": (100 << 20).to_string()}))
+            .then_some(())
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_hung_node_is_down_and_delays_no_other() {
+    let (memdeck, mut nodes) = Memdeck::with_nodes(2).await;
+    nodes[0].pause().unwrap();
+    let down = memdeck.await_node_state(1, "down").await;
+    assert!(down["problem"].as_str().unwrap().contains("silent"), "{down}");
+    assert_eq!(memdeck.await_event("node.down").await["subject"], "1");
+
+    let healthy = memdeck.await_samples("/nodes/2").await;
+    assert!(healthy.len() >= memdeck.points("/nodes/1", "5m").await.len() + 3);
+
+    nodes[0].resume();
+    assert!(memdeck.await_node_state(1, "active").await["problem"].is_null());
+    memdeck.await_event("node.up").await;
+    assert_eq!(memdeck.api.items("/events?kind=node.restarted").await.len(), 0);
+}

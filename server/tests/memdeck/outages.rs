@@ -1,0 +1,74 @@
+//! Memdeck restarts, and Postgres goes away.
+
+use memdeck_local::Signal;
+use serde_json::json;
+
+use crate::harness::{Client, Memdeck, eventually, sum};
+
+#[tokio::test]
+async fn topology_buckets_history_and_values_outlive_a_restart() {
+    let (mut memdeck, _nodes) = Memdeck::with_nodes(3).await;
+    memdeck.api.post("/tenants", json!({"name": "acme"})).await.expect(201);
+    let bucket = memdeck.create_bucket_with(json!({"name": "shop", "tenant": "acme"})).await;
+    let mut client = bucket.client();
+    (0..50).for_each(|n| client.set(&format!("k{n}"), &n.to_string()));
+    memdeck.await_samples("/buckets/shop").await;
+    memdeck.await_samples("/clusters/default").await;
+
+    for signal in [Signal::SIGTERM, Signal::SIGKILL] {
+        memdeck.stop(signal);
+        memdeck.start_again().await;
+
+        let mut client =
+            Client::log_in(memdeck.launch.gateway_port, "shop", &bucket.secret).unwrap();
+        assert!((0..50).all(|n| client.get(&format!("k{n}")) == Some(n.to_string())));
+        assert_eq!(bucket.client().get("k1").unwrap(), "1");
+        assert_eq!(memdeck.api.items("/clusters/default/nodes").await.len(), 3);
+        assert_eq!(memdeck.api.get("/buckets/shop").await.expect(200)["tenant"], "acme");
+        for subject in ["/buckets/shop", "/clusters/default"] {
+            assert_eq!(sum(&memdeck.await_samples(subject).await, "sets"), 50, "{subject}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn traffic_goes_on_without_postgres_and_is_counted_afterwards() {
+    let (mut memdeck, _nodes) = Memdeck::with_nodes(2).await;
+    let bucket = memdeck.create_bucket("shop").await;
+    memdeck.postgres.stop();
+
+    memdeck.api.get("/buckets").await.refused(503, "", "Postgres is not answering");
+    assert_eq!(
+        (memdeck.api.status_of("/healthz").await, memdeck.api.status_of("/readyz").await),
+        (200, 503)
+    );
+    let mut client = Client::log_in(memdeck.launch.gateway_port, "shop", &bucket.secret).unwrap();
+    client.set("k", "v");
+    assert!(client.ask("flush_all").starts_with("SERVER_ERROR"));
+    assert!((0..30).all(|_| client.get("k").unwrap() == "v"));
+    memdeck.api.get("/buckets").await.refused(503, "", "Cache traffic goes on");
+
+    memdeck.postgres.restart().unwrap();
+    eventually("it is ready", async || {
+        (memdeck.api.status_of("/readyz").await == 200).then_some(())
+    })
+    .await;
+    for subject in ["/buckets/shop", "/clusters/default"] {
+        assert_eq!(sum(&memdeck.await_samples(subject).await, "hits"), 30, "{subject}");
+    }
+}
+
+#[tokio::test]
+async fn a_database_from_a_newer_release_is_refused() {
+    let mut memdeck = Memdeck::start().await;
+    memdeck.stop(Signal::SIGTERM);
+    sqlx::query("insert into _sqlx_migrations values (9999, 'future', now(), true, '', 0)")
+        .execute(&mut memdeck.database().await)
+        .await
+        .unwrap();
+
+    assert!(
+        !memdeck.launch.spawn(&memdeck.postgres).wait(crate::harness::PATIENCE).unwrap().success()
+    );
+    assert!(memdeck.log().contains("upgraded by a newer Memdeck"));
+}

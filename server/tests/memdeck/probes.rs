@@ -1,0 +1,168 @@
+//! What can be added as a node, and what each refusal says.
+
+use std::{
+    collections::HashSet,
+    io::{BufRead, BufReader, Write},
+    net::TcpListener,
+    thread,
+};
+
+use memdeck_local::{Memcached, free_port};
+use serde_json::{Value, json};
+
+use crate::harness::{Memdeck, Reply};
+
+/// A server that answers each line as `script` says, for replies that no real node gives.
+fn scripted(script: fn(&str) -> &'static str) -> String {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap().to_string();
+    thread::spawn(move || {
+        for stream in listener.incoming().flatten() {
+            thread::spawn(move || {
+                for line in BufReader::new(&stream).lines().map_while(Result::ok) {
+                    let _ = (&stream).write_all(script(&line).as_bytes());
+                }
+            });
+        }
+    });
+    address
+}
+
+async fn add(memdeck: &Memdeck, node: Value) -> Reply {
+    memdeck.api.post("/clusters/default/nodes", node).await
+}
+
+#[tokio::test]
+async fn what_is_not_a_node_gets_its_own_message_without_an_echo() {
+    let memdeck = Memdeck::start().await;
+    let mut messages = HashSet::new();
+    for (address, words) in [
+        (scripted(|_| "HTTP/1.1 400 private-words\r\n\r\n"), "web server"),
+        (scripted(|_| "-ERR private-words\r\n"), "is not memcached"),
+        (scripted(|_| ""), "stays silent"),
+        (scripted(|_| "STAT version 1.4.15 private-words\r\nEND\r\n"), "1.6 or later"),
+        (format!("127.0.0.1:{}", free_port().unwrap()), "nothing listens"),
+    ] {
+        let message =
+            add(&memdeck, json!({"address": address})).await.refused(422, "address", words);
+        assert!(!message.contains("private-words") && messages.insert(message));
+    }
+    assert_eq!(memdeck.api.items("/clusters/default/nodes").await.len(), 0);
+}
+
+#[tokio::test]
+async fn one_server_cannot_be_added_under_two_names() {
+    let (memdeck, nodes) = Memdeck::with_nodes(1).await;
+    memdeck.api.patch("/nodes/1", json!({"name": "first"})).await.expect(200);
+    for host in ["memcached://127.0.0.1", " LocalHost"] {
+        let again = json!({"address": format!("{host}:{} ", nodes[0].port())});
+        add(&memdeck, again).await.refused(409, "address", "already the node first");
+    }
+}
+
+#[tokio::test]
+async fn two_servers_with_one_process_id_and_start_time_are_told_apart() {
+    let memdeck = Memdeck::start().await;
+    let container = |line: &str| match line.split(' ').next().unwrap() {
+        "stats" => "STAT pid 1\r\nSTAT uptime 5\r\nSTAT time 100\r\nEND\r\n",
+        "set" => "STORED\r\n",
+        "me" => "EN\r\n",
+        "delete" => "DELETED\r\n",
+        _ => "",
+    };
+    for _ in 0..2 {
+        add(&memdeck, json!({"address": scripted(container)})).await.expect(202);
+    }
+}
+
+#[tokio::test]
+async fn a_figure_that_a_node_withholds_is_unknown() {
+    let memdeck = Memdeck::start().await;
+    let address = scripted(|line| match line {
+        "stats" => {
+            "STAT version 1.6.9 (Distro)\r\nSTAT libevent \r\nSTAT get_hits 4\r\nSTAT curr_items 2\r\nEND\r\n"
+        }
+        _ => "ERROR\r\n",
+    });
+    add(&memdeck, json!({"address": address})).await.expect(202);
+
+    let point = memdeck.await_samples("/nodes/1").await.pop().unwrap();
+    assert_eq!([&point["hits"], &point["items"]], [0, 2]);
+    assert!(
+        ["misses", "evictions", "ops", "bytes"].iter().all(|field| point[field].is_null()),
+        "{point}"
+    );
+    let node = memdeck.api.get("/nodes/1").await.expect(200);
+    assert_eq!([&node["state"], &node["facts"]["version"]], ["active", "1.6.9 (Distro)"]);
+    memdeck.api.get("/nodes/1/settings").await.refused(404, "", "does not give");
+}
+
+#[tokio::test]
+async fn a_node_on_a_unix_socket_is_probed_and_serves() {
+    let memdeck = Memdeck::start().await;
+    let node = Memcached::builder().memory_mb(32).unix_socket().start().unwrap();
+    let probe = memdeck.api.post("/probes", json!({"address": node.address()})).await.expect(200);
+    assert_eq!(probe["facts"]["limit_bytes"], 32 << 20);
+    assert!(probe["facts"]["version"].as_str().unwrap().starts_with("1."));
+
+    memdeck.add_node(&node).await;
+    let mut client = memdeck.create_bucket("shop").await.client();
+    client.set("k", "v");
+    assert_eq!(client.get("k").unwrap(), "v");
+}
+
+#[tokio::test]
+async fn a_node_with_tls_and_a_login_serves_and_its_password_is_sealed() {
+    let mut memdeck = Memdeck::start().await;
+    let folder = tempfile::tempdir().unwrap();
+    let file = |name: &str| folder.path().join(name).display().to_string();
+    let made = std::process::Command::new("openssl")
+        .args(
+            "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=node"
+                .split(' '),
+        )
+        .args([
+            "-addext",
+            "subjectAltName=IP:127.0.0.1",
+            "-addext",
+            "basicConstraints=critical,CA:FALSE",
+        ])
+        .args(["-keyout", &file("key"), "-out", &file("cert")])
+        .output();
+    assert!(made.unwrap().status.success());
+    std::fs::write(file("users"), "ops:node-password\n").unwrap();
+    let tls = format!("ssl_chain_cert={},ssl_key={}", file("cert"), file("key"));
+    let node = Memcached::builder().args(["-Z", "-o", &tls, "-Y", &file("users")]).start().unwrap();
+
+    let mut form = json!({"address": node.address()});
+    add(&memdeck, form.clone()).await.refused(422, "address", "TLS");
+    form["tls"] = json!(true);
+    add(&memdeck, form.clone()).await.refused(422, "address", "not trusted");
+    form["tls_ca"] = json!(std::fs::read_to_string(file("cert")).unwrap());
+    add(&memdeck, form.clone()).await.refused(422, "username", "asks for a login");
+    (form["username"], form["password"]) = (json!("ops"), json!("wrong"));
+    add(&memdeck, form.clone()).await.refused(422, "password", "refused the login");
+    form["password"] = json!("node-password");
+    add(&memdeck, form).await.expect(202);
+
+    let bucket = memdeck.create_bucket("shop").await;
+    bucket.client().set("k", "v");
+    memdeck.stop(memdeck_local::Signal::SIGTERM);
+    memdeck.start_again().await;
+    assert_eq!(bucket.client().get("k").unwrap(), "v");
+    let stored: String =
+        sqlx::query_scalar("select encode(sealed_login, 'escape') || nodes::text from nodes")
+            .fetch_one(&mut memdeck.database().await)
+            .await
+            .unwrap();
+    assert!(!stored.contains("node-password") && !memdeck.log().contains("node-password"));
+}
+
+#[tokio::test]
+async fn a_password_is_never_stored_on_a_node_that_wants_none() {
+    let memdeck = Memdeck::start().await;
+    let node = Memcached::start().unwrap();
+    let form = json!({"address": node.address(), "username": "ops", "password": "secret"});
+    add(&memdeck, form).await.refused(422, "username", "no login");
+    assert_eq!(crate::harness::Client::connect(node.port()).stat("cmd_set"), 0);
+}
