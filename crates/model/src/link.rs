@@ -12,7 +12,11 @@ use std::{sync::Arc, time::Duration};
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 
-use crate::{gateways::GatewayLoad, names::BucketId, routing::Snapshot};
+use crate::{
+    gateways::GatewayLoad,
+    names::{BucketId, NodeId},
+    routing::Snapshot,
+};
 
 /// How long the console keeps a follow call waiting when it has no news.
 pub const FOLLOW_WAIT: Duration = Duration::from_secs(1);
@@ -49,6 +53,9 @@ pub struct Position {
     pub released: u64,
     /// What it cannot do, in sentences for the operator.
     pub problems: Vec<String>,
+    /// The nodes that have answered it in the last two seconds.
+    #[serde(default)]
+    pub reaches: Vec<NodeId>,
     /// True on its last call, once it has stopped serving, so that no change waits for it.
     pub leaving: bool,
 }
@@ -89,6 +96,21 @@ pub struct ReportedSecond {
     pub load: GatewayLoad,
     /// The buckets that had traffic or connections.
     pub buckets: Vec<BucketCounters>,
+    /// The nodes that it sent syncs to.
+    #[serde(default)]
+    pub copying: Vec<CopyCounters>,
+}
+
+/// What a node counted of a gateway's syncs, which the console takes off the node's figures.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(default)]
+pub struct CopyCounters {
+    pub node: NodeId,
+    pub hits: u64,
+    pub misses: u64,
+    pub sets: u64,
+    pub deletes: u64,
 }
 
 /// A bucket's traffic through one gateway in one second. [`crate::stats::Point`] has the meanings.

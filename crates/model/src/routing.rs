@@ -14,6 +14,8 @@ use crate::{
 
 /// The number of shares that a cluster's keys fall into.
 pub const SLOTS: usize = 16_384;
+/// The `copies` of a bucket that keeps one on every node.
+pub const ALL_COPIES: u8 = u8::MAX;
 
 /// The routing of one Memdeck at one moment.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -46,6 +48,15 @@ pub struct NodeRoute {
     pub id: NodeId,
     pub endpoint: NodeEndpoint,
     pub zone: Option<String>,
+    /// The run of memcached that holds the node's data. One that has restarted since is empty, and
+    /// must not speak for a slot that has another home. None if the node does not tell.
+    #[serde(default)]
+    pub incarnation: Option<String>,
+}
+
+/// Names one run of a memcached, from the `pid`, `time` and `uptime` of its `stats`.
+pub fn incarnation(pid: u64, time: u64, uptime: u64) -> String {
+    format!("{pid}@{}", time.saturating_sub(uptime))
 }
 
 /// How to open a connection to a node.
@@ -85,12 +96,15 @@ pub struct SlotMap {
 }
 
 /// Neighbouring slots with the same homes.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct SlotRun {
     pub first: u16,
     pub last: u16,
-    /// Primary first.
+    /// Primary first. Each has every acknowledged write.
     pub homes: Vec<Home>,
+    /// Homes to be. Writes are synced to them, but they are not read.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub filling: Vec<Home>,
 }
 
 /// A node's tenure of a slot.

@@ -9,5 +9,6 @@ pub mod node;
 pub mod refusal;
 pub mod reply;
 pub mod request;
+pub mod sync;
 mod text;
 mod words;

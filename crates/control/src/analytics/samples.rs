@@ -36,7 +36,7 @@ impl Sample {
         seconds: Range<i64>,
         events: Events,
         facts: &NodeFacts,
-    ) -> impl Iterator<Item = Self> {
+    ) -> impl Iterator<Item = Self> + use<> {
         let levels = [facts.items, facts.bytes, facts.limit_bytes, facts.connections];
         let parts = seconds.end.abs_diff(seconds.start);
         seconds.zip(0..parts).map(move |(second, part)| {

@@ -42,7 +42,7 @@ pub(crate) struct NodeRow {
     tls_ca: Option<String>,
     sealed_login: Option<Vec<u8>>,
     memory_limit_mb: Option<i64>,
-    incarnation: Option<String>,
+    pub incarnation: Option<String>,
     #[sqlx(json)]
     facts: NodeFacts,
     problem: Option<String>,

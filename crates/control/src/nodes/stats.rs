@@ -1,6 +1,6 @@
 //! One answer to `stats`, and what happened between two of them.
 
-use memdeck_model::nodes::NodeFacts;
+use memdeck_model::{nodes::NodeFacts, routing::incarnation};
 
 /// The cumulative counters that are sampled, in the order of [`Reading::counters`].
 const COUNTERS: [&str; 14] = [
@@ -64,8 +64,7 @@ impl Reading {
 
     /// The process id and start time, which change when the node restarts.
     pub fn incarnation(&self) -> Option<String> {
-        let started = self.time?.checked_sub(self.facts.uptime_seconds?)?;
-        Some(format!("{}@{started}", self.pid?))
+        Some(incarnation(self.pid?, self.time?, self.facts.uptime_seconds?))
     }
 
     /// The facts that hold from one second to the next, which are the ones worth storing.

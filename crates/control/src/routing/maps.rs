@@ -90,7 +90,12 @@ async fn save(db: &mut PgConnection, cluster: ClusterId, homes: &[Option<Home>])
     let mut first: u16 = 0;
     for same in homes.chunk_by(|a, b| a == b) {
         let last = first + (same.len() - 1) as u16;
-        runs.extend(same[0].map(|home| SlotRun { first, last, homes: vec![home] }));
+        runs.extend(same[0].map(|home| SlotRun {
+            first,
+            last,
+            homes: vec![home],
+            filling: Vec::new(),
+        }));
         first = last + 1;
     }
     sqlx::query(

@@ -102,6 +102,7 @@ async fn load_clusters(db: &mut PgConnection, vault: &Vault) -> Result<Vec<Clust
                     id: node.id,
                     endpoint: node.endpoint(vault),
                     zone: node.zone.clone(),
+                    incarnation: node.incarnation.clone(),
                 })
                 .collect(),
             maps: (maps.iter().filter(|(cluster, ..)| *cluster == id))

@@ -104,7 +104,7 @@ impl Reader<'_> {
         self.second = (Utc::now() + TimeDelta::milliseconds(50)).trunc_subsecs(0);
         self.latencies = latencies;
         self.sequence += 1;
-        ReportedSecond { sequence: self.sequence, at, load, buckets }
+        ReportedSecond { sequence: self.sequence, at, load, buckets, copying: Vec::new() }
     }
 }
 

@@ -1,0 +1,259 @@
+//! Brings one key's copy into line with its primary. Gateways run this after a write, and the
+//! console runs it for each key that moves.
+//!
+//! 1. Read the copy's CAS value. If there is no copy, store a placeholder, to have one.
+//! 2. Read the item at the primary.
+//! 3. Write it to the copy, or delete the copy, if that still has the CAS value. Else begin again.
+//!
+//! The order is the point. Whatever a sync writes was read after the copy last changed, so a copy
+//! never goes back in time, however many syncs race, stall or die. A plain `add` in place of the
+//! placeholder would let a slow sync bring back a key that was deleted meanwhile.
+
+use crate::{
+    node::{Outcome, Status},
+    words::{Put, Words, digits},
+};
+
+/// The client flags that mark a placeholder. Gateways read such an item as a miss.
+pub const PLACEHOLDER_FLAGS: u32 = 0x9D3A_71C5;
+/// How long the placeholder of a sync that died stays.
+const PLACEHOLDER_SECONDS: u32 = 10;
+const MAX_COMMANDS: u8 = 100;
+/// memcached reads a longer time as a Unix time.
+const MAX_RELATIVE_TIME: u64 = 30 * 24 * 3600;
+
+/// The node that a command is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Side {
+    Primary,
+    Copy,
+}
+
+/// What is known at the start, which saves a round trip.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    /// The primary has stored or touched the item.
+    Written,
+    /// The primary has deleted the item, or found it missing.
+    Deleted,
+    /// The item is moving, so the copy is unlikely to exist.
+    Moving,
+}
+
+/// Why a copy could not be brought into line.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// The copy's node has no room for the item. It holds no older value.
+    NoRoom,
+    /// The copy's node was started with `--disable-cas`.
+    NoCas,
+    /// The primary did not answer, or a node answered with an error.
+    Failed,
+    /// Other syncs kept getting in between.
+    Contended,
+}
+
+/// Commands of syncs, as a node's `stats` count them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Tally {
+    pub hits: u64,
+    pub misses: u64,
+    pub sets: u64,
+    pub deletes: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Step {
+    Look,
+    Claim,
+    Read,
+    /// The read won the right to recache a stale item, which is meant for a client.
+    GiveBack {
+        primary_cas: u64,
+    },
+    Write,
+    Erase,
+    /// Takes the copy away, and then fails.
+    Abandon(Fault),
+}
+
+/// One sync. Send [`Self::write_command`] to [`Self::side`], and hand the reply to [`Self::take`],
+/// until that gives the result. Every command has exactly one reply.
+#[derive(Debug)]
+pub struct KeySync {
+    step: Step,
+    /// Whether the primary is believed to have the item.
+    present: bool,
+    moving: bool,
+    copy_cas: u64,
+    /// Whether `copy_cas` is that of this sync's own placeholder.
+    claimed: bool,
+    conflicts: u8,
+    commands: u8,
+    flags: u64,
+    /// None is for ever.
+    seconds_left: Option<u64>,
+    value: Vec<u8>,
+}
+
+type Progress = Option<Result<(), Fault>>;
+
+impl KeySync {
+    pub fn new(cause: Cause) -> Self {
+        Self {
+            step: if cause == Cause::Moving { Step::Claim } else { Step::Look },
+            present: cause != Cause::Deleted,
+            moving: cause == Cause::Moving,
+            copy_cas: 0,
+            claimed: false,
+            conflicts: 0,
+            commands: 0,
+            flags: 0,
+            seconds_left: None,
+            value: Vec::new(),
+        }
+    }
+
+    pub fn side(&self) -> Side {
+        match self.step {
+            Step::Read | Step::GiveBack { .. } => Side::Primary,
+            _ => Side::Copy,
+        }
+    }
+
+    /// The size of the value that it read last.
+    pub fn value_len(&self) -> usize {
+        self.value.len()
+    }
+
+    /// Whether it ended by writing a value, rather than by finding nothing to write.
+    pub fn wrote(&self) -> bool {
+        self.step == Step::Write
+    }
+
+    /// Appends the next command. `key` is the stored key at [`Self::side`]; `now` is Unix time.
+    pub fn write_command(&self, key: &[u8], now: u64, out: &mut Vec<u8>) {
+        match self.step {
+            Step::Look => out.put(b"mg ").put(key).put(b" c f u"),
+            Step::Claim => {
+                out.put(b"ms ").put(key).put(b" 0 ME c F").put_number(PLACEHOLDER_FLAGS);
+                out.put(b" T").put_number(PLACEHOLDER_SECONDS).end_line()
+            }
+            Step::Read => out.put(b"mg ").put(key).put(b" v f t c u"),
+            Step::GiveBack { primary_cas } => {
+                out.put(b"md ").put(key).put(b" I C").put_number(primary_cas)
+            }
+            Step::Write => {
+                let expiry: u64 = match self.seconds_left {
+                    None => 0,
+                    Some(left) if left > MAX_RELATIVE_TIME => now.saturating_add(left),
+                    Some(left) => left.max(1),
+                };
+                out.put(b"ms ").put(key).put(b" ").put_number(self.value.len());
+                out.put(b" F").put_number(self.flags);
+                out.put(b" T").put_number(expiry.min(i32::MAX as u64));
+                out.put(b" C").put_number(self.copy_cas).end_line().put(&self.value)
+            }
+            Step::Erase | Step::Abandon(_) => {
+                out.put(b"md ").put(key).put(b" C").put_number(self.copy_cas)
+            }
+        }
+        .end_line();
+    }
+
+    /// Takes the reply to the last command, and counts that in its node's `tally`.
+    pub fn take(&mut self, reply: &Status<'_>, tally: &mut Tally) -> Progress {
+        match (self.step, reply.outcome) {
+            (_, Outcome::Error) | (Step::GiveBack { .. }, _) => {}
+            (Step::Look | Step::Read, Outcome::Done) => tally.hits += 1,
+            (Step::Look | Step::Read, _) => tally.misses += 1,
+            (Step::Claim | Step::Write, _) => tally.sets += 1,
+            (Step::Erase | Step::Abandon(_), _) => tally.deletes += 1,
+        }
+        match (self.step, reply.outcome) {
+            (Step::Abandon(fault), _) => Some(Err(fault)),
+            (Step::Look | Step::Claim, Outcome::Done) => self.fence(reply.line),
+            (Step::Look, Outcome::NotFound) if self.present => self.go(Step::Claim),
+            (Step::Look, Outcome::NotFound) => Some(Ok(())),
+            (Step::Claim, Outcome::NotStored) => self.go(Step::Look),
+            (Step::Claim, Outcome::Error) => Some(Err(refusal(reply))),
+            (Step::Read, Outcome::Done) => self.keep(reply),
+            (Step::Read, Outcome::NotFound) | (Step::GiveBack { .. }, _) => self.erase(),
+            (Step::Read, _) => self.primary_failed(),
+            (Step::Write | Step::Erase, Outcome::Done) => Some(Ok(())),
+            (Step::Write | Step::Erase, Outcome::Exists | Outcome::NotFound) => self.conflict(),
+            (Step::Write, _) => self.go(Step::Abandon(refusal(reply))),
+            _ => Some(Err(Fault::Failed)),
+        }
+    }
+
+    /// In place of [`Self::take`], when the primary gave no reply. A placeholder is taken back.
+    pub fn primary_failed(&mut self) -> Progress {
+        if self.claimed { self.go(Step::Abandon(Fault::Failed)) } else { Some(Err(Fault::Failed)) }
+    }
+
+    fn go(&mut self, step: Step) -> Progress {
+        self.step = step;
+        self.commands += 1;
+        (self.commands > MAX_COMMANDS).then_some(Err(Fault::Contended))
+    }
+
+    fn fence(&mut self, line: &[u8]) -> Progress {
+        self.claimed = self.step == Step::Claim;
+        let is_value = !self.claimed && flag(line, b'f') != Some(PLACEHOLDER_FLAGS.into());
+        // The copy has changed twice since this sync began, so whoever wrote this value read the
+        // primary after that beginning. This keeps a hot key's syncs from starving each other.
+        // A key that moves needs no more than a copy: whoever changes it next will sync it.
+        if is_value && (self.conflicts >= 2 || self.moving) {
+            return Some(Ok(()));
+        }
+        match flag(line, b'c') {
+            None => Some(Err(Fault::Failed)),
+            Some(0) => Some(Err(Fault::NoCas)),
+            Some(cas) => {
+                self.copy_cas = cas;
+                self.go(Step::Read)
+            }
+        }
+    }
+
+    /// An item that is stale, or that awaits its first value, has marks that cannot be copied.
+    /// Its copy is a miss.
+    fn keep(&mut self, reply: &Status<'_>) -> Progress {
+        let marked = |mark: &[u8]| Words(reply.line).any(|word| word == mark);
+        let (Some(value), Some(flags)) = (reply.value, flag(reply.line, b'f')) else {
+            return self.primary_failed();
+        };
+        if let (true, Some(primary_cas)) = (marked(b"W"), flag(reply.line, b'c')) {
+            return self.go(Step::GiveBack { primary_cas });
+        }
+        if marked(b"X") || (marked(b"Z") && value.is_empty()) || flags == PLACEHOLDER_FLAGS.into() {
+            return self.erase();
+        }
+        (self.present, self.flags, self.seconds_left) = (true, flags, flag(reply.line, b't'));
+        value.clone_into(&mut self.value);
+        self.go(Step::Write)
+    }
+
+    fn erase(&mut self) -> Progress {
+        self.present = false;
+        self.go(Step::Erase)
+    }
+
+    fn conflict(&mut self) -> Progress {
+        self.conflicts += 1;
+        self.go(Step::Look)
+    }
+}
+
+fn refusal(reply: &Status<'_>) -> Fault {
+    if reply.line.starts_with(b"SERVER_ERROR") { Fault::NoRoom } else { Fault::Failed }
+}
+
+/// The number after the meta flag `letter`. None also for the -1 of an item that never expires.
+fn flag(line: &[u8], letter: u8) -> Option<u64> {
+    Words(line).skip(1).find_map(|word| word.strip_prefix(&[letter])).and_then(digits)
+}
+
+#[cfg(test)]
+mod tests;
