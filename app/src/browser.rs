@@ -67,6 +67,13 @@ pub fn focus(selector: &str) {
     _ = element.focus();
 }
 
+/// Scrolls until the end of the first match shows.
+pub fn reveal(selector: &str) {
+    if let Some(element) = find::<Element>(selector) {
+        element.scroll_into_view_with_bool(false);
+    }
+}
+
 /// Switches between light and dark. Switching back to the system's theme follows it again.
 pub fn toggle_theme() {
     let Some(root) = document().document_element() else { return };

@@ -34,13 +34,15 @@ pub fn console(head: Head, opening: Opening) -> AnyView {
 }
 
 pub(crate) fn document(head: Head, title: String, scripts: AnyView, body: AnyView) -> AnyView {
+    // As a child it would be followed by a marker for hydration, which a title shows as text.
+    let title = title.replace('&', "&amp;").replace('<', "&lt;");
     view! {
         <!DOCTYPE html>
         <html lang="en" data-theme=head.theme>
             <head>
                 <meta charset="utf-8" />
                 <meta name="viewport" content="width=device-width, initial-scale=1" />
-                <title>{title}</title>
+                <title inner_html=title></title>
                 <link rel="icon" href="/favicon.svg" />
                 <link rel="stylesheet" href=head.stylesheet />
                 {scripts}

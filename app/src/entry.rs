@@ -1,5 +1,5 @@
-//! The pages shown without a login: logging in, the first admin, an outage. They are plain forms that need no script, so
-//! they work from the first byte and with every password manager.
+//! The pages shown without a login: logging in, the first admin, an outage. They are plain forms
+//! that need no script, so they work from the first byte and with every password manager.
 
 use leptos::prelude::*;
 use memdeck_model::{names::Secret, people::PASSWORD_LENGTHS, problem::Problem};
@@ -46,7 +46,7 @@ pub fn login(head: Head, login: Login) -> String {
                 .first(!known),
             Field::password("password", "Password").autofill("current-password").first(known),
         ];
-        let demo = "This is a demo. Its login was printed in the terminal that started it.";
+        let demo = "This is a demo. Log in as admin, with the password from its first start.";
         view! {
             {login.demo.then(|| view! { <p>{demo}</p> })}
             {form(login.next.login_href(), None, fields, login.problem, "Log in")}

@@ -1,7 +1,5 @@
 //! Numbers and times in words: three significant digits, with units.
 
-use memdeck_model::MB;
-
 /// What stands in for a figure that was not measured.
 pub const UNKNOWN: &str = "–";
 
@@ -50,7 +48,7 @@ pub fn bytes(value: u64) -> String {
 }
 
 pub fn megabytes(value: u64) -> String {
-    size(value as f64 * MB as f64)
+    scaled(value as f64, 1024.0, &[" MB", " GB", " TB", " PB"])
 }
 
 pub fn percent(ratio: f64) -> String {

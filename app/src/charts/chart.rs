@@ -28,7 +28,8 @@ pub fn sparkline(plot: impl Fn() -> Plot + Send + Sync + 'static) -> AnyView {
 
 fn lines(plot: &Plot, top: f64) -> AnyView {
     let filled = plot.lines.len() == 1;
-    let lines = plot.lines.iter().map(|line| {
+    // The first line matters most, so it is drawn on top.
+    let lines = plot.lines.iter().rev().map(|line| {
         let (stroke, area) = plot.paths(line, top);
         view! {
             <g class=line.color.class()>

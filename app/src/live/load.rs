@@ -18,8 +18,8 @@ use crate::{
     place::{Page, Place},
 };
 
-const BUSIEST_BUCKETS: usize = 6;
-const RECENT_EVENTS: u32 = 6;
+const BUSIEST_BUCKETS: usize = 5;
+const RECENT_EVENTS: u32 = 4;
 const EVENTS_ON_A_PAGE: u32 = 50;
 /// How much history a frame repeats, for samples that reach Postgres a little late.
 const OVERLAP_SECONDS: i64 = 10;
@@ -62,6 +62,7 @@ impl Loader<'_> {
             Page::Overview => {
                 self.nodes_with_traffic().await?;
                 self.history(Metric::OVERVIEW).await?;
+                self.data.gateways = control.gateways(actor).await?;
                 self.data.buckets = busiest(control.buckets(actor, Some(&cluster)).await?);
                 self.data.tenants = control.tenants(actor).await?;
                 let filter = EventFilter { cluster: Some(cluster), ..EventFilter::default() };

@@ -1,7 +1,10 @@
 //! The event log: who changed what, and what happened to nodes.
 
 use leptos::prelude::*;
-use memdeck_model::events::{Event, Severity};
+use memdeck_model::{
+    events::{Event, Severity},
+    names::NodeId,
+};
 
 use crate::{
     console::Console,
@@ -33,6 +36,18 @@ fn mark(event: &Event) -> AnyView {
         .into_any()
 }
 
+/// The event's sentence, as a link if its subject has a page.
+fn message(event: &Event) -> AnyView {
+    let page = match event.kind.split_once('.') {
+        Some((_, "removed" | "deleted")) => None,
+        Some(("node", _)) => event.subject.parse().ok().map(|id| Page::Node(NodeId(id))),
+        Some(("bucket", _)) => Some(Page::Bucket(event.subject.clone())),
+        _ => None,
+    };
+    view! { <a class="message" href=page.map(|page| page.path())>{event.message.clone()}</a> }
+        .into_any()
+}
+
 fn actor(event: &Event) -> String {
     event.actor.clone().unwrap_or_else(|| "Memdeck".to_owned())
 }
@@ -51,7 +66,7 @@ pub fn page(live: Live) -> AnyView {
             .class("time"),
             Column::new("Event", |event: Memo<Event>| {
                 let event = event.get_untracked();
-                view! { <div class="event">{mark(&event)} <p>{event.message}</p></div> }.into_any()
+                view! { <div class="event">{mark(&event)} {message(&event)}</div> }.into_any()
             })
             .class("prose"),
             Column::text("By", actor).optional(),
@@ -101,7 +116,7 @@ pub fn recent(live: Live) -> AnyView {
             <li class="event">
                 {mark(&event)}
                 <div>
-                    <p>{event.message.clone()}</p>
+                    {message(&event)}
                     <small title=move || console.time(at, Detail::DayAndSecond)>
                         {actor(&event)} " · " {move || live.with(|data| format::ago(at, data.now))}
                     </small>

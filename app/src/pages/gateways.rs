@@ -15,7 +15,7 @@ use crate::{
     },
 };
 
-fn state(gateway: &Gateway) -> (Tone, &'static str) {
+pub fn state(gateway: &Gateway) -> (Tone, &'static str) {
     match gateway {
         Gateway { stopped: true, .. } => (Tone::Neutral, "Stopped"),
         Gateway { in_contact: false, .. } => (Tone::Warning, "Out of contact"),

@@ -1,9 +1,12 @@
 //! The overview: is the cache healthy, is it helping, is it full, and what changed?
 
 use leptos::prelude::*;
-use memdeck_model::nodes::{Node, NodeState};
+use memdeck_model::{
+    names::DEFAULT_NAME,
+    nodes::{Node, NodeState},
+};
 
-use super::{buckets, events, nodes};
+use super::{buckets, events, gateways, nodes};
 use crate::{
     charts::{Color, Metric, Plot, chart, metric_tile, range_picker},
     console::Console,
@@ -63,7 +66,9 @@ pub fn page(live: Live) -> AnyView {
 fn demo_notice(live: Live) -> Option<AnyView> {
     let spare = Console::current().site.get_value().demo?.spare_node;
     let address = spare.clone();
-    let added = live.part(move |data| data.nodes.iter().any(|node| node.address == address));
+    let added = live.part(move |data| {
+        data.cluster_name() != DEFAULT_NAME || data.nodes.iter().any(|node| node.address == address)
+    });
     let message = view! {
         <strong>"This is a demo"</strong>
         ", with real memcached nodes and generated traffic. "
@@ -127,12 +132,21 @@ fn first_steps(live: Live) -> AnyView {
     .into_any()
 }
 
-/// A verdict on the cluster's nodes, and the reason for it.
-fn verdict(nodes: &[Node]) -> (Tone, &'static str, String) {
+/// A verdict on the cluster's nodes and on the gateways, and the reason for it.
+fn verdict(data: &Data) -> (Tone, &'static str, String) {
+    let nodes = &data.nodes;
+    let troubled =
+        (data.gateways.iter()).find(|gateway| gateways::state(gateway).0 == Tone::Warning);
     let down: Vec<&Node> = nodes.iter().filter(|node| node.state == NodeState::Down).collect();
     let all = format::plural(nodes.len(), "node");
     match down[..] {
-        [] => (Tone::Good, "Healthy", format!("{} of {all} up", nodes.len())),
+        [] => match troubled {
+            Some(gateway) => {
+                let state = gateways::state(gateway).1.to_lowercase();
+                (Tone::Warning, "Degraded", format!("Gateway {} is {state}", gateway.name))
+            }
+            None => (Tone::Good, "Healthy", format!("{} of {all} up", nodes.len())),
+        },
         _ if down.len() == nodes.len() => (Tone::Error, "Down", "No node answers".to_owned()),
         [node] => (Tone::Warning, "Degraded", format!("{} is down", node.name)),
         _ => (Tone::Warning, "Degraded", format!("{} of {all} are down", down.len())),
@@ -140,11 +154,18 @@ fn verdict(nodes: &[Node]) -> (Tone, &'static str, String) {
 }
 
 fn health(live: Live) -> AnyView {
-    let verdict = live.part(|data| verdict(&data.nodes));
+    let verdict = live.part(verdict);
+    let cause =
+        live.part(|data| match data.nodes.iter().all(|node| node.state != NodeState::Down) {
+            true if data.gateways.iter().any(|it| gateways::state(it).0 == Tone::Warning) => {
+                Page::Gateways
+            }
+            _ => Page::Nodes,
+        });
     view! {
         <a
             class=move || format!("tile health {}", verdict.read().0.class())
-            href=Page::Nodes.within(&live.cluster()).href()
+            href=move || cause.get().within(&live.cluster()).href()
         >
             <span class="label">"Health"</span>
             <span class="figure">{move || verdict.read().0.icon()} {move || verdict.read().1}</span>

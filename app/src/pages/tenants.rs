@@ -44,14 +44,13 @@ pub fn page(live: Live) -> AnyView {
                 .by_number(|tenant| Some(tenant.allocated_mb as f64))
                 .class("wide"),
             Column::actions(|tenant: Memo<Tenant>| {
-                let mut buttons = vec![
+                let fixed = tenant.read_untracked().name == DEFAULT_NAME;
+                let delete = Button::quiet("Delete").opens(move || delete(tenant.get()));
+                vec![
                     Button::quiet("Edit").opens(move || edit(tenant.get())),
                     Button::quiet("Flush").opens(move || flush(tenant.get())),
-                ];
-                if tenant.read_untracked().name != DEFAULT_NAME {
-                    buttons.insert(0, Button::quiet("Delete").opens(move || delete(tenant.get())));
-                }
-                buttons
+                    view! { <span class:invisible=fixed>{delete}</span> }.into_any(),
+                ]
             }),
         ],
     };

@@ -249,6 +249,12 @@ fn content(dialog: Dialog, console: Console) -> AnyView {
         browser::focus("dialog :is(input, select, .code button, footer button)");
     });
 
+    Effect::new(move || {
+        if previewed.read().is_some() {
+            request_animation_frame(|| browser::reveal("dialog .preview"));
+        }
+    });
+
     let form = NodeRef::<Form>::new();
     let sent = dialog.clone();
     let submit = move |event: ev::SubmitEvent| {

@@ -57,7 +57,7 @@ impl Field {
 
     /// The name of a cluster, tenant or bucket.
     pub fn name() -> Self {
-        Self::text("name", "Name").hint("Letters, digits, '-', '_' and '.'.")
+        Self::text("name", "Name").hint("Letters, digits, hyphens, underscores and dots.")
     }
 
     /// Asks for the name of what is to be deleted. [`Values::confirm`] checks it.
@@ -223,7 +223,7 @@ impl Values {
 
     pub fn number(&self, name: &str) -> Result<i64, Problem> {
         (self.text(name).trim().parse())
-            .map_err(|_| Problem::invalid(name, "Enter a whole number, in digits alone."))
+            .map_err(|_| Problem::invalid(name, "Enter a whole number."))
     }
 
     /// The entries of a list typed with spaces, commas or line breaks between them.

@@ -151,7 +151,8 @@ impl<T: Clone + PartialEq + Send + Sync + 'static> Table<T> {
             let row = Memo::new(move |_| {
                 shown.read().iter().find(|row| id(row) == own).unwrap_or(&first).clone()
             });
-            let cells = columns.iter().map(|column| cell(&column.class, (column.cell)(row)));
+            let cells =
+                columns.iter().map(|column| cell(column.title, &column.class, (column.cell)(row)));
             view! { <tr>{cells.collect_view()}</tr> }.into_any()
         };
         let body = view! { <For each=move || shown.get() key=id children=row /> };
@@ -159,8 +160,9 @@ impl<T: Clone + PartialEq + Send + Sync + 'static> Table<T> {
     }
 }
 
-fn cell(class: &str, content: AnyView) -> AnyView {
-    view! { <td class=class.trim().to_owned()>{content}</td> }.into_any()
+/// On a narrow screen there is no row of headings, and a cell shows its own.
+fn cell(title: &'static str, class: &str, content: AnyView) -> AnyView {
+    view! { <td class=class.trim().to_owned() data-title=title>{content}</td> }.into_any()
 }
 
 fn frame(noun: &'static str, headings: Vec<AnyView>, body: AnyView) -> AnyView {

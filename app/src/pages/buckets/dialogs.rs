@@ -2,7 +2,8 @@
 
 use memdeck_model::{
     buckets::{Bucket, BucketChange, BucketLogin, NewBucket, Rotation},
-    names::DEFAULT_NAME,
+    names::{DEFAULT_NAME, Name},
+    problem::parse_field,
 };
 
 use super::{hit_ratio, ops, snippets::SECRET_VARIABLE};
@@ -63,7 +64,7 @@ pub fn create(data: &Data) -> Dialog {
     let dialog = Dialog::new(format!("Create a bucket in {cluster}")).field(Field::name());
     with_settings(dialog, None, data).action("Create bucket", async move |values| {
         let bucket = NewBucket {
-            name: values.text("name"),
+            name: parse_field::<Name>("name", &values.text("name"))?.to_string(),
             quota_mb: values.number("quota_mb")?,
             tenant: values.optional("tenant"),
             cluster: Some(cluster.clone()),

@@ -39,8 +39,8 @@ pub fn busiest(live: Live) -> AnyView {
 }
 
 fn access(bucket: &Bucket) -> String {
-    let port = bucket.port.map(|port| format!(", port {port}")).unwrap_or_default();
-    format!("Login{port}{}", if bucket.anonymous { ", anonymous" } else { "" })
+    let port = bucket.port.map(|port| format!(" · own port {port}")).unwrap_or_default();
+    format!("Shared port{}{port}", if bucket.anonymous { ", no login needed" } else { "" })
 }
 
 fn summary(data: &Data) -> String {

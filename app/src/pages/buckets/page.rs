@@ -26,6 +26,7 @@ pub fn page(live: Live, bucket: Memo<Bucket>) -> AnyView {
         })
     });
     let actions = vec![
+        view! { <a class="button primary" href="#connect" rel="external">"Connect"</a> }.into_any(),
         Button::new("Edit").opens(move || live.peek(|data| dialogs::edit(bucket.get(), data))),
         Button::new("Rotate secret").opens(move || dialogs::rotate(bucket.get())),
         Button::new("Flush").opens(move || dialogs::flush(bucket.get())),
@@ -124,5 +125,5 @@ fn connect(bucket: Memo<Bucket>) -> AnyView {
             </p>
         </div>
     };
-    card("Connect", vec![way.into_any()], body.into_any())
+    card("Connect", vec![way.into_any()], body.into_any()).attr("id", "connect").into_any()
 }

@@ -19,7 +19,13 @@ pub fn page(live: Live, node: Memo<Node>) -> AnyView {
         <span>{move || node.get().name}</span>
         {state_badge(node)}
     };
-    let summary = format!("A node of the cluster {}, at {}", first.cluster, first.address);
+    let summary = text(move || {
+        let node = node.read();
+        let version = node.facts.version.as_deref().unwrap_or_default();
+        let uptime = present(&node, |facts| facts.uptime_seconds).map(format::duration);
+        let uptime = uptime.map(|uptime| format!(" · up for {uptime}")).unwrap_or_default();
+        format!("memcached {version} at {}{uptime}", node.address)
+    });
     let actions = vec![
         Button::new("Edit").opens(move || dialogs::edit(node.get())),
         Button::new("Set memory limit").opens(move || dialogs::limit_memory(node.get())),
@@ -28,7 +34,7 @@ pub fn page(live: Live, node: Memo<Node>) -> AnyView {
     let problem =
         move || node.get().problem.map(|problem| callout(Tone::Error, problem.into_any(), None));
     view! {
-        {page_header(title.into_any(), summary.into_any(), actions)}
+        {page_header(title.into_any(), summary, actions)}
         {problem}
         {explorer(live)}
         <div class="columns uneven">

@@ -1,0 +1,54 @@
+// Starts a test's servers, and stops them all at its end.
+
+import { mkdtempSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { Memcached } from "./memcached.ts";
+import { hasAnnounced, launch, Memdeck } from "./memdeck.ts";
+import { type Child, freePort, HOST } from "./processes.ts";
+
+export class Servers {
+  readonly consoles: Memdeck[] = [];
+  readonly #cleanups: (() => unknown)[] = [];
+
+  /** Runs `cleanup` at the end, before the cleanups of whatever started earlier. */
+  defer(cleanup: () => unknown): void {
+    this.#cleanups.unshift(cleanup);
+  }
+
+  async stop(): Promise<void> {
+    for (const cleanup of this.#cleanups) await cleanup();
+  }
+
+  folder(): string {
+    const folder = mkdtempSync(join(tmpdir(), "memdeck-test-"));
+    this.defer(() => rmSync(folder, { recursive: true }));
+    return folder;
+  }
+
+  async memcached(...words: string[]): Promise<Memcached> {
+    const node = new Memcached(await freePort(), words);
+    this.defer(() => node.kill());
+    await node.start();
+    return node;
+  }
+
+  async memdeck(variables: Record<string, string>): Promise<Memdeck> {
+    const settings = { MEMDECK_DATA_DIR: this.folder(), ...variables };
+    const memdeck = new Memdeck(await freePort(), await freePort(), settings);
+    this.consoles.push(memdeck);
+    this.defer(() => memdeck.stop());
+    await memdeck.start();
+    return memdeck;
+  }
+
+  /** A standalone gateway. */
+  async gateway(url: string, token: string, name: string): Promise<{ child: Child; port: number }> {
+    const port = await freePort();
+    const words = ["gateway", "--console", url, "--listen", `${HOST}:${port}`, "--name", name];
+    const child = launch(words, { MEMDECK_TOKEN: token, MEMDECK_DATA_DIR: this.folder() });
+    this.defer(() => child.stop("SIGKILL"));
+    await child.until(() => hasAnnounced(child));
+    return { child, port };
+  }
+}

@@ -1,0 +1,135 @@
+import { AxeBuilder } from "@axe-core/playwright";
+import { expect, test } from "../support/fixtures.ts";
+import { Connection } from "../support/memcached.ts";
+import { freePort } from "../support/processes.ts";
+
+const MARKUP = `</script><img src=x onerror="alert(1)">`;
+
+for (const [colorScheme, width] of [
+  ["light", 1440],
+  ["dark", 390],
+] as const) {
+  test(`every page hydrates, fits and is accessible: ${colorScheme}, ${width} px`, async ({
+    ui,
+    memdeck,
+    servers,
+  }) => {
+    const { page } = ui;
+    const id = await memdeck.addNode(await servers.memcached(), { name: MARKUP, zone: MARKUP });
+    const bucket = "a-bucket-with-a-rather-long-name-as-generated-ones-have";
+    await memdeck.createBucket(bucket, { port: await freePort() });
+    await page.emulateMedia({ colorScheme });
+    await page.setViewportSize({ width, height: 900 });
+    const origins = new Set<string>();
+    page.on("request", (request) => origins.add(new URL(request.url()).origin));
+    const check = async (what: string): Promise<void> => {
+      const { violations } = await new AxeBuilder({ page }).setLegacyMode().analyze();
+      const found = violations.flatMap(({ id, nodes }) => nodes.map(({ html }) => `${id} ${html}`));
+      expect.soft(found, what).toEqual([]);
+      const drawn = await page.evaluate(() => document.documentElement.scrollWidth);
+      expect.soft(drawn, what).toBeLessThanOrEqual(width);
+    };
+
+    for (const [path, title] of Object.entries({
+      "/": "Overview",
+      "/analytics?split=nodes": "Analytics",
+      "/buckets": "Buckets",
+      [`/buckets/${bucket}`]: bucket,
+      "/clusters/default": "default",
+      "/events": "Events",
+      "/tenants": "Tenants",
+      "/gateways": "Gateways",
+      "/tokens": "API tokens",
+      [`/nodes/${id}`]: MARKUP,
+      "/nodes": "Nodes",
+    })) {
+      await ui.visit(path);
+      await expect(page).toHaveTitle(`${title} · Memdeck`);
+      await expect(page.getByRole("heading", { level: 1 })).toContainText(title);
+      await check(path);
+    }
+    await ui.press("Add node");
+    await ui.submit("Probe");
+    await ui.refuses("Address", /Enter an address/);
+    await check("a dialog");
+    expect([...origins]).toEqual([memdeck.url]);
+  });
+}
+
+test("a page comes whole from the server, and a wrong address says so", async ({
+  ui,
+  memdeck,
+  expectedErrors,
+}) => {
+  expectedErrors.push(/status of 404/);
+  await memdeck.api("POST", "/tenants", { name: "acme" });
+  const html = await (await ui.page.request.get(`${memdeck.url}/tenants`)).text();
+  expect(html).toContain("<title>Tenants · Memdeck</title>");
+  expect(html).toMatch(/<td [^>]*><a [^>]*>acme</);
+  for (const [path, message] of Object.entries({
+    "/nowhere": "There is no page",
+    "/buckets/gone": "There is no bucket",
+    "/nodes/99": "There is no node",
+    "/?cluster=mars": "There is no cluster",
+  })) {
+    await ui.visit(path);
+    await expect(ui.page.getByRole("main")).toContainText(message);
+  }
+});
+
+test("a table's order, filter and page are in its URL", async ({ ui, memdeck }) => {
+  const { page } = ui;
+  for (let n = 1; n <= 30; n++) await memdeck.api("POST", "/tenants", { name: `team-${n}` });
+  const names = page.getByRole("row").locator("a.subject");
+  await ui.goTo("Tenants");
+  await expect(names).toHaveCount(25);
+  await ui.follow("Name");
+  await expect(names.first()).toHaveText("team-30");
+  await page.getByRole("searchbox").pressSequentially("team");
+  await ui.follow("Next");
+  const last = ["team-5", "team-4", "team-3", "team-2", "team-1"];
+  await expect(names).toHaveText(last);
+
+  await page.reload();
+  await ui.isLive();
+  await expect(names).toHaveText(last);
+  await page.getByRole("searchbox").fill("a & ü?");
+  await expect(page.getByText("No tenants match")).toBeVisible();
+  await expect(page.getByRole("searchbox")).toHaveValue("a & ü?");
+});
+
+test("live updates leave a form alone, and the keyboard reaches everything", async ({
+  ui,
+  memdeck,
+  servers,
+}) => {
+  const { page } = ui;
+  const node = await servers.memcached();
+  await memdeck.addNode(node);
+  await ui.goTo("Tenants");
+  const create = page.getByRole("button", { name: "Create tenant" }).first();
+  await create.press("Enter");
+  await expect(ui.field("Name")).toBeFocused();
+  await page.keyboard.type("half");
+  await memdeck.api("POST", "/tenants", { name: "meanwhile" });
+  await expect(page.locator("td", { hasText: "meanwhile" })).toBeAttached();
+  await page.keyboard.type("-typed\n");
+  await expect(ui.row("half-typed")).toBeVisible();
+  await expect(create).toBeFocused();
+
+  await ui.visit("/analytics?metric=items&range=1m");
+  await new Connection(node.port).set("key", "value");
+  const plot = page.getByRole("group", { name: /^Chart/ });
+  await expect(async () => {
+    await plot.press("End");
+    await plot.press("ArrowLeft");
+    await expect(plot.getByRole("status")).toHaveText(/\d\d:\d\d:\d\dItems1$/, { timeout: 500 });
+  }).toPass();
+});
+
+test("the chosen theme outlasts a reload", async ({ ui }) => {
+  const { page } = ui;
+  await ui.press("Switch between light and dark", page.getByRole("complementary"));
+  await page.reload();
+  await expect(page.locator("html")).toHaveCSS("color-scheme", "dark");
+});
