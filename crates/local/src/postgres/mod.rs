@@ -36,7 +36,8 @@ const SETTINGS: &[&str] = &[
     "maintenance_work_mem=16MB",
     "min_wal_size=32MB",
     "max_wal_size=128MB",
-    "wal_level=minimal",
+    // Not `minimal`: a sequence first used by the migration that made it would go back in a crash.
+    "wal_level=replica",
     "max_wal_senders=0",
     "max_logical_replication_workers=0",
     "max_parallel_workers_per_gather=0",
