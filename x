@@ -9,6 +9,8 @@ Usage: ./x COMMAND
 
   run [FLAGS]    Build Memdeck and start its demo. FLAGS go to `memdeck serve`.
   test           Run the linters, the Rust tests and the browser tests.
+  history [ROUNDS] [SEED]
+                 Run the history checker for longer than `test` does: 10 rounds, a random seed.
   lint           Run the linters alone.
   build          Build target/release/memdeck.
   bench [NAME]   Measure the release build. `./x bench --help` lists the names.
@@ -20,7 +22,8 @@ readonly OLDEST_NODE=20
 readonly TARGET=${CARGO_TARGET_DIR:-$PWD/target}
 OLDEST_RUST=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
 readonly OLDEST_RUST
-export PATH="$TARGET/tools/node_modules/.bin:$PATH:/usr/sbin:/sbin"
+readonly OWN_TOOLS=$TARGET/tools/node_modules/.bin
+export PATH="$OWN_TOOLS:$PATH:/usr/sbin:/sbin"
 has_apt_lists=false
 
 say() { printf '==> %s\n' "$*" >&2; }
@@ -37,7 +40,7 @@ provided() {
     chromium) has_chromium ;;
     default-jdk-headless) has javac ;;
     libmemcached-tools) has memccapable ;;
-    libsasl2-modules) ! has dpkg || dpkg -s "$1" ;;
+    libnss-wrapper | libsasl2-modules) ! has dpkg || dpkg -s "$1" ;;
     libspymemcached-java) [[ -e /usr/share/java/spymemcached.jar ]] ;;
     nodejs) has node ;;
     php-cli) has php ;;
@@ -69,7 +72,7 @@ need() {
     as_root apt-get update -qq || true
     has_apt_lists=true
   fi
-  as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -q --no-install-recommends \
+  as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -q --no-install-recommends --no-remove \
     -o DPkg::Lock::Timeout=300 "${missing[@]}" || fail "apt-get could not install: ${missing[*]}"
 }
 
@@ -101,7 +104,7 @@ need_rust() {
   hash -r
   has_recent_rust && return
   if is_debian; then
-    export PATH="/usr/bin:$PATH"
+    export PATH="$OWN_TOOLS:/usr/bin:$PATH"
     need rustc-web cargo-web
   fi
   has_recent_rust || fail "install Rust $OLDEST_RUST or later: see https://rustup.rs"
@@ -202,7 +205,7 @@ run_tests() {
   unset MEMDECK_SKIP_BUNDLE
   need postgresql postgresql-client memcached nutcracker openssl libmemcached-tools \
     python3-pymemcache php-cli php-memcached libsasl2-modules ruby ruby-dalli \
-    default-jdk-headless libspymemcached-java
+    default-jdk-headless libspymemcached-java libnss-wrapper
   need_node
   need_chromium
   lint
@@ -211,6 +214,18 @@ run_tests() {
   step cargo test --locked --workspace --no-fail-fast
   MEMDECK_BIN=$(cd "$TARGET/debug" && pwd)/memdeck step npm --prefix end2end test
   say "All passed, in $((SECONDS / 60)) min"
+}
+
+check_history() {
+  local rounds=${1:-10} seed=${2:-$RANDOM}
+  [[ $# -le 2 && $rounds =~ ^[1-9][0-9]*$ && $seed =~ ^[0-9]+$ ]] ||
+    fail "./x history takes a number of rounds and a seed, such as: ./x history 10 42"
+  need postgresql memcached
+  need_rust
+  need_wasm
+  say "Rounds: $rounds. Seed: $seed"
+  HISTORY_ROUNDS=$rounds HISTORY_SEED=$seed \
+    step cargo test --locked --workspace --test memdeck history:: -- --show-output
 }
 
 build() {
@@ -234,6 +249,7 @@ case $command in
     (($# == 0)) || fail "./x $command takes no arguments"
     if [[ $command == test ]]; then run_tests; else "$command"; fi
     ;;
+  history) check_history "$@" ;;
   bench)
     need postgresql memcached nutcracker
     build -p memdeck-bench
