@@ -8,3 +8,4 @@ mod harness;
 mod nodes;
 mod outages;
 mod probes;
+mod running;

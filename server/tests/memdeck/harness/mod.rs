@@ -2,6 +2,7 @@
 
 mod api;
 mod client;
+mod run;
 
 use std::{
     fs::{self, File},
@@ -17,6 +18,7 @@ use tempfile::TempDir;
 
 pub use api::{Api, Reply};
 pub use client::Client;
+pub use run::Run;
 
 pub const ADMIN_TOKEN: &str = "a-token-for-tests";
 pub const ADMIN_PASSWORD: &str = "a password for tests";

@@ -1,0 +1,97 @@
+//! Any run of the binary, found by what it prints: a console as a user starts it, or a gateway.
+
+use std::{
+    fs,
+    path::Path,
+    process::{Command, ExitStatus},
+};
+
+use memdeck_local::{Process, Signal};
+use tempfile::NamedTempFile;
+
+use super::{ADMIN_TOKEN, Api, PATIENCE, binary, eventually};
+
+/// One run of the binary.
+pub struct Run {
+    pub process: Process,
+    output: NamedTempFile,
+}
+
+impl Run {
+    fn spawn(configure: impl FnOnce(&mut Command) -> &mut Command) -> Self {
+        let output = NamedTempFile::new().unwrap();
+        let mut command = binary(output.path());
+        command.env("MEMDECK_NODE_TIMEOUT_MS", "60000").env_remove("XDG_DATA_HOME");
+        Self { process: Process::spawn(configure(&mut command), Signal::SIGTERM).unwrap(), output }
+    }
+
+    /// `memdeck serve` on free ports, with `data` as its folder.
+    pub fn serve(data: &Path, configure: impl FnOnce(&mut Command) -> &mut Command) -> Self {
+        Self::spawn(|command| {
+            command.arg("serve").env("MEMDECK_ADMIN_TOKEN", ADMIN_TOKEN);
+            command
+                .env("MEMDECK_LISTEN", "127.0.0.1:0")
+                .env("MEMDECK_GATEWAY_LISTEN", "127.0.0.1:0");
+            configure(command.env("MEMDECK_DATA_DIR", data))
+        })
+    }
+
+    /// `memdeck gateway` on a free port, following `console` with the admin's token.
+    pub fn gateway(
+        console: &Api,
+        data: &Path,
+        configure: impl FnOnce(&mut Command) -> &mut Command,
+    ) -> Self {
+        Self::spawn(|command| {
+            command.arg("gateway").env("MEMDECK_TOKEN", ADMIN_TOKEN);
+            command.env("MEMDECK_LISTEN", "127.0.0.1:0").env("MEMDECK_CONSOLE", &console.base);
+            configure(command.env("MEMDECK_DATA_DIR", data))
+        })
+    }
+
+    pub fn output(&self) -> String {
+        fs::read_to_string(self.output.path()).unwrap()
+    }
+
+    /// Waits until it has printed `words`, and gives the word that follows them.
+    pub async fn printed(&mut self, words: &str) -> String {
+        eventually(&format!("it prints {words:?}"), async || {
+            let ended = self.process.exit_status();
+            let output = self.output();
+            let line = output.split_once(words).and_then(|(_, rest)| rest.split_once('\n'));
+            assert!(line.is_some() || ended.is_none(), "it ended:\n{output}");
+            Some(line?.0.split_whitespace().next().unwrap_or_default().to_owned())
+        })
+        .await
+    }
+
+    pub async fn api(&mut self) -> Api {
+        Api::new(&self.printed("Console:").await, Some(ADMIN_TOKEN))
+    }
+
+    pub async fn gateway_port(&mut self) -> u16 {
+        self.printed("Gateway:").await.rsplit(':').next().unwrap().parse().unwrap()
+    }
+
+    pub fn stop(&mut self, signal: Signal) -> ExitStatus {
+        self.process.signal(signal);
+        self.process.wait(PATIENCE).unwrap()
+    }
+
+    /// Asserts that it fails with a message that holds `words`, and gives all that it printed.
+    #[track_caller]
+    pub fn fails_with(mut self, words: &str) -> String {
+        let (status, output) = (self.process.wait(PATIENCE), self.output());
+        assert!(matches!(status.and_then(|status| status.code()), Some(1 | 2)), "{output}");
+        assert!(output.contains(words) && !output.contains("panicked"), "{output}");
+        output
+    }
+}
+
+impl Drop for Run {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("memdeck printed:\n{}", self.output());
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! `memdeck serve --demo`.
+
+use std::path::Path;
+
+use memdeck_local::{Memcached, Port, Signal};
+use serde_json::{Value, json};
+use tempfile::tempdir;
+
+use super::{descendants, is_alive, status};
+use crate::harness::{Api, Client, Run, eventually, sum};
+
+fn demo(data: &Path) -> Run {
+    // Were this URL used, the start would fail.
+    Run::serve(data, |command| command.arg("--demo").env("DATABASE_URL", "a real installation's"))
+}
+
+fn texts(items: &[Value], field: &str) -> Vec<String> {
+    let mut texts: Vec<String> =
+        items.iter().map(|item| item[field].as_str().unwrap().to_owned()).collect();
+    texts.sort();
+    texts
+}
+
+/// Waits until `subject` has counted each of `fields` since this call.
+async fn await_traffic(api: &Api, subject: &str, fields: &[&str]) {
+    let start = chrono::Utc::now();
+    eventually(&format!("{subject} has {fields:?}"), async || {
+        let series = api.get(&format!("{subject}/stats?range=2m")).await.expect(200);
+        let mut points = series["points"].as_array().unwrap().clone();
+        points.retain(|point| {
+            point["at"].as_str().unwrap().parse::<chrono::DateTime<chrono::Utc>>().unwrap() > start
+        });
+        fields.iter().all(|field| sum(&points, field) > 0).then_some(())
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn it_has_nodes_a_spare_tenants_and_traffic_and_sigterm_stops_them_all() {
+    let data = tempdir().unwrap();
+    let mut run = demo(data.path());
+    let api = run.api().await;
+    assert!(run.printed("Log in:").await.contains("/setup?code="));
+    assert_eq!(texts(&api.items("/clusters/default/nodes").await, "state"), ["active"; 3]);
+    assert_eq!(texts(&api.items("/tenants").await, "name"), ["default", "newsroom", "shop"]);
+    let buckets = texts(&api.items("/buckets").await, "name");
+    assert_eq!(buckets, ["articles", "carts", "catalog", "images"]);
+
+    let every_kind = ["hits", "misses", "sets", "updates", "deletes"];
+    await_traffic(&api, "/clusters/default", &every_kind).await;
+    for bucket in buckets {
+        await_traffic(&api, &format!("/buckets/{bucket}"), &["hits", "misses", "sets"]).await;
+    }
+    let spare = json!({"address": run.printed("Spare:").await});
+    let spare = api.post("/clusters/default/nodes", spare).await.expect(202);
+    await_traffic(&api, &format!("/nodes/{}", spare["id"]), &["hits"]).await;
+
+    let beside: Vec<_> =
+        data.path().read_dir().unwrap().map(|file| file.unwrap().file_name()).collect();
+    assert_eq!(beside, ["demo"], "a real installation's files are not touched");
+
+    let children = descendants(&run);
+    let nodes = children.iter().filter(|pid| status(**pid, "Name").as_deref() == Some("memcached"));
+    assert_eq!(nodes.filter(|pid| status(**pid, "Uid").unwrap() != "0").count(), 4);
+    assert!(run.stop(Signal::SIGTERM).success());
+    assert_eq!(children.into_iter().find(|pid| is_alive(*pid)), None);
+    assert!(!data.path().join("demo/postgres/data/postmaster.pid").exists(), "a clean stop");
+}
+
+#[tokio::test]
+async fn after_kill_9_its_children_end_and_it_goes_on_from_where_the_visitor_left_it() {
+    let data = tempdir().unwrap();
+    let mut run = demo(data.path());
+    let api = run.api().await;
+    api.delete("/buckets/images").await.expect(200);
+    let rotated = api.post("/buckets/carts/secret", json!({})).await.expect(200);
+    let before = texts(&api.items("/clusters/default/nodes").await, "address");
+
+    let children = descendants(&run);
+    run.stop(Signal::SIGKILL);
+    eventually("the children have ended", async || {
+        (!children.iter().any(|pid| is_alive(*pid))).then_some(())
+    })
+    .await;
+
+    // Somebody else's server has taken one of the demo's ports meanwhile.
+    let port = before[0].rsplit(':').next().unwrap().parse().unwrap();
+    let claim = eventually("the port is free", async || Port::claim(port)).await;
+    let _stranger = Memcached::builder().port(claim).start().unwrap();
+
+    let mut run = demo(data.path());
+    let api = run.api().await;
+    let nodes = api.items("/clusters/default/nodes").await;
+    assert_eq!(texts(&nodes, "name"), ["cache-a", "cache-b", "cache-c"]);
+    assert!(!texts(&nodes, "address").contains(&before[0]));
+    assert_eq!(texts(&api.items("/buckets").await, "name"), ["articles", "carts", "catalog"]);
+    for node in nodes {
+        await_traffic(&api, &format!("/nodes/{}", node["id"]), &["hits"]).await;
+    }
+    await_traffic(&api, "/buckets/carts", &["hits"]).await;
+    let visitors_secret = rotated["secret"].as_str().unwrap();
+    assert!(Client::log_in(run.gateway_port().await, "carts", visitors_secret).is_some());
+    assert_eq!(Client::connect(port).stat("cmd_set"), 0, "the stranger got no traffic");
+}

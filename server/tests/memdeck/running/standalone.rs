@@ -1,0 +1,243 @@
+//! `memdeck gateway`, with a console that comes and goes.
+
+use std::{
+    fs,
+    io::Write,
+    net::TcpStream,
+    os::unix::fs::PermissionsExt,
+    path::Path,
+    process::{Command, Stdio},
+    sync::{Arc, atomic::Ordering::SeqCst},
+};
+
+use memdeck_local::{Memcached, Signal};
+use serde_json::{Value, json};
+use tempfile::{TempDir, tempdir};
+
+use super::relay;
+use crate::harness::{ADMIN_TOKEN, Client, Memdeck, PATIENCE, Run, eventually, sum};
+
+/// A console with a node and the bucket `app`, and what a gateway needs to follow it.
+struct Site {
+    memdeck: Memdeck,
+    node: Memcached,
+    secret: String,
+    token: String,
+    data: TempDir,
+}
+
+impl Site {
+    async fn start() -> Self {
+        let (memdeck, mut nodes) = Memdeck::with_nodes(1).await;
+        let bucket = memdeck.api.post("/buckets", json!({"name": "app", "quota_mb": 8})).await;
+        let token = memdeck.api.post("/tokens", json!({"name": "edge", "role": "gateway"})).await;
+        Self {
+            memdeck,
+            node: nodes.remove(0),
+            secret: bucket.expect(201)["secret"].as_str().unwrap().to_owned(),
+            token: token.expect(201)["token"].as_str().unwrap().to_owned(),
+            data: tempdir().unwrap(),
+        }
+    }
+
+    fn gateway(&self, configure: impl FnOnce(&mut Command) -> &mut Command) -> Run {
+        Run::gateway(&self.memdeck.api, self.data.path(), |command| {
+            configure(command.args(["--name", "edge 1"]).env("MEMDECK_TOKEN", &self.token))
+        })
+    }
+
+    async fn client(&self, gateway: &mut Run) -> Client {
+        Client::log_in(gateway.gateway_port().await, "app", &self.secret).unwrap()
+    }
+
+    /// Waits until the console lists a standalone gateway that passes `check`, and no other.
+    async fn await_listed(&self, check: impl Fn(&Value) -> bool) -> Value {
+        eventually("the gateway is listed", async || {
+            let mut gateways = self.memdeck.api.items("/gateways").await;
+            gateways.retain(|gateway| gateway["embedded"] == false);
+            assert!(gateways.len() <= 1, "{gateways:?}");
+            gateways.pop().filter(&check)
+        })
+        .await
+    }
+}
+
+#[tokio::test]
+async fn it_follows_the_console_with_a_token_that_can_do_nothing_else() {
+    let site = Site::start().await;
+    let mut gateway = site.gateway(|command| command.args(["--threads", "2", "--log", "trace"]));
+    let mut client = site.client(&mut gateway).await;
+    let mut embedded =
+        Client::log_in(site.memdeck.launch.gateway_port, "app", &site.secret).unwrap();
+    client.set("k", "v");
+    assert_eq!(embedded.get("k").as_deref(), Some("v"));
+    assert_eq!(client.ask("flush_all"), "OK");
+    assert_eq!(embedded.get("k"), None);
+
+    let listed = site.await_listed(|gateway| gateway["load"]["connections"] == 1).await;
+    assert_eq!(listed["name"], "edge 1");
+    assert_eq!(listed["version"], env!("CARGO_PKG_VERSION"));
+    assert_eq!(listed["address"], gateway.printed("Gateway:").await);
+
+    let as_gateway = site.memdeck.api.with_token(Some(&site.token));
+    as_gateway.get("/buckets").await.expect(403);
+    as_gateway.get("/gateways").await.expect(403);
+    as_gateway.post("/tokens", json!({"name": "more", "role": "admin"})).await.expect(403);
+    assert!(!gateway.output().contains(&site.token) && !gateway.output().contains(&site.secret));
+}
+
+#[tokio::test]
+async fn it_serves_and_restarts_while_the_console_is_down() {
+    let mut site = Site::start().await;
+    let mut gateway = site.gateway(|command| command);
+    let mut client = site.client(&mut gateway).await;
+    client.set("before", "1");
+    let id = site.await_listed(|gateway| gateway["up_to_date"] == true).await["id"].clone();
+
+    site.memdeck.stop(Signal::SIGKILL);
+    client.set("during", "2");
+    assert!(client.ask("flush_all").starts_with("SERVER_ERROR"));
+    gateway.stop(Signal::SIGKILL);
+    let snapshot = fs::metadata(site.data.path().join("gateway/snapshot.json")).unwrap();
+    assert_eq!(snapshot.permissions().mode() & 0o077, 0);
+
+    let mut gateway = site.gateway(|command| command.env("MEMDECK_TOKEN", ADMIN_TOKEN));
+    let mut client = site.client(&mut gateway).await;
+    assert_eq!([client.get("before").unwrap(), client.get("during").unwrap()], ["1", "2"]);
+
+    site.memdeck.start_again().await;
+    let listed = site.await_listed(|gateway| gateway["load"]["connections"] == 1).await;
+    assert_eq!(listed["id"], id);
+    site.memdeck.api.post("/buckets/app/flush", json!({})).await.expect(200);
+    site.await_listed(|gateway| gateway["up_to_date"] == true).await;
+    assert_eq!(client.get("before"), None);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn its_counters_are_neither_lost_nor_doubled() {
+    let mut site = Site::start().await;
+    let faults = Arc::new(relay::Faults::default());
+    let relay = relay::start(site.memdeck.launch.console_port, None, faults.clone()).await;
+    let mut gateway = site
+        .gateway(|command| command.env("MEMDECK_CONSOLE", format!("http://127.0.0.1:{relay}/")));
+    let mut client = site.client(&mut gateway).await;
+    client.set("k", "v");
+    let mut read = |hits: usize, misses: usize| {
+        (0..hits).for_each(|_| assert!(client.get("k").is_some()));
+        (0..misses).for_each(|_| assert!(client.get("absent").is_none()));
+    };
+    let await_hits = async |memdeck: &Memdeck, hits: u64| {
+        eventually("the hits are counted", async || {
+            (sum(&memdeck.points("/buckets/app", "5m").await, "hits") >= hits).then_some(())
+        })
+        .await;
+    };
+
+    // Sent again and again, also to a console that has crashed since it stored them.
+    faults.losing_receipts.store(true, SeqCst);
+    read(400, 100);
+    await_hits(&site.memdeck, 400).await;
+    let lost = faults.lost_receipts.load(SeqCst);
+    eventually("reports are repeated", async || {
+        (faults.lost_receipts.load(SeqCst) >= lost + 2).then_some(())
+    })
+    .await;
+    site.memdeck.stop(Signal::SIGKILL);
+    // Kept while there is no console.
+    read(200, 100);
+    faults.losing_receipts.store(false, SeqCst);
+    site.memdeck.start_again().await;
+    await_hits(&site.memdeck, 600).await;
+    // Sent on the way out.
+    read(100, 100);
+    assert!(gateway.stop(Signal::SIGTERM).success());
+
+    let points = site.memdeck.await_samples("/buckets/app").await;
+    assert_eq!(["hits", "misses", "sets"].map(|field| sum(&points, field)), [700, 300, 1]);
+    site.await_listed(|gateway| gateway["stopped"] == true).await;
+}
+
+#[tokio::test]
+async fn sigterm_lets_requests_in_flight_finish() {
+    let mut site = Site::start().await;
+    let mut gateway = site.gateway(|command| command);
+    let (mut client, port) = (site.client(&mut gateway).await, gateway.gateway_port().await);
+    client.set("k", "v");
+    // Without the console, nobody declares the hung node down.
+    site.memdeck.stop(Signal::SIGKILL);
+    site.node.pause().unwrap();
+
+    // The two go in one packet, so the first one's reply shows that the second has been read.
+    assert!(client.ask("version\r\nget k").starts_with("VERSION "));
+    gateway.process.signal(Signal::SIGTERM);
+    eventually("the port closes", async || TcpStream::connect(("127.0.0.1", port)).err()).await;
+    site.node.resume();
+    assert_eq!([(); 4].map(|()| client.line()), ["VALUE k 0 1", "v", "END", ""]);
+    assert!(gateway.process.wait(PATIENCE).unwrap().success());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn it_speaks_tls_to_its_console_and_its_clients() {
+    let site = Site::start().await;
+    let [(cert, key), (other_cert, _)] = ["ours", "other"].map(|name| {
+        let (cert, key) =
+            (site.data.path().join(name), site.data.path().join(format!("{name}.key")));
+        let mut openssl = Command::new("openssl");
+        openssl.args("req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes".split(' '));
+        openssl.args(["-subj", &format!("/CN={name}"), "-addext", "subjectAltName=IP:127.0.0.1"]);
+        openssl.args(["-addext", "basicConstraints=CA:FALSE", "-out"]).arg(&cert).arg("-keyout");
+        assert!(openssl.arg(&key).output().unwrap().status.success());
+        (cert, key)
+    });
+    let acceptor = Some(relay::tls(&cert, &key));
+    let relay = relay::start(site.memdeck.launch.console_port, acceptor, Arc::default()).await;
+    let start = |trusted: &Path| {
+        site.gateway(|command| {
+            command.env("MEMDECK_CONSOLE", format!("https://127.0.0.1:{relay}"));
+            command.arg("--console-ca").arg(trusted).arg("--tls-required");
+            command.arg("--tls-cert").arg(&cert).arg("--tls-key").arg(&key)
+        })
+    };
+    start(&other_cert).printed("invalid peer certificate").await;
+
+    let (mut gateway, login) = (start(&cert), format!("app {}", site.secret));
+    let port = gateway.gateway_port().await;
+    assert!(Client::log_in(port, "app", &site.secret).is_none(), "TLS is required");
+    let mut client = Command::new("openssl");
+    client.args([
+        "s_client",
+        "-quiet",
+        "-verify_return_error",
+        "-connect",
+        &format!("127.0.0.1:{port}"),
+    ]);
+    client.arg("-CAfile").arg(&cert).stdin(Stdio::piped()).stdout(Stdio::piped());
+    let mut client = client.stderr(Stdio::piped()).spawn().unwrap();
+    let script = format!("set a 0 0 {}\r\n{login}\r\nget absent\r\nquit\r\n", login.len());
+    client.stdin.take().unwrap().write_all(script.as_bytes()).unwrap();
+    assert_eq!(client.wait_with_output().unwrap().stdout, b"STORED\r\nEND\r\n");
+}
+
+#[tokio::test]
+async fn a_gateway_that_cannot_work_says_why() {
+    let site = Site::start().await;
+    let fails = |name: &str, value: &str, words: &str| {
+        assert!(
+            !site.gateway(|command| command.env(name, value)).fails_with(words).contains("hunter2")
+        );
+    };
+    fails("MEMDECK_TOKEN", "", "set MEMDECK_TOKEN");
+    fails("MEMDECK_TOKEN", "hunter2\nx", "characters that no token has");
+    fails("MEMDECK_CONSOLE", "localhost:1", "must be a URL");
+    fails(
+        "MEMDECK_CONSOLE",
+        &site.memdeck.api.base.replace("//", "//me:hunter2@"),
+        "leave the login out",
+    );
+    fails("MEMDECK_CONSOLE_CA", "ca.pem", "needs an https URL");
+
+    let mut waiting = site.gateway(|command| command.env("MEMDECK_TOKEN", "hunter2"));
+    waiting.printed("refuses the token in MEMDECK_TOKEN").await;
+    fails("MEMDECK_THREADS", "1", "another Memdeck is using");
+    assert!(waiting.stop(Signal::SIGTERM).success());
+}
