@@ -1,15 +1,16 @@
-//! The standalone gateway: its cost beside twemproxy's, its threads, and its idle connections.
+//! The standalone gateway: its cost beside twemproxy's, its threads, copies and idle connections.
 
 use std::{net::SocketAddr, time::Duration};
 
 use anyhow::{Context, Result, ensure};
+use serde_json::json;
 use tokio::time;
 
 use crate::{
     Options,
-    load::{self, CONNECTIONS, Exchange, LOADS, Load, PIPELINES, Turn},
+    load::{self, CONNECTIONS, Exchange, LOADS, Load, PIPELINES, SETS, Turn},
     report::{Report, Target, median, three_digits},
-    rig::{NODES, Proxy, Rig},
+    rig::{self, NODES, Proxy, Rig},
     usage,
 };
 
@@ -44,7 +45,8 @@ pub async fn against_twemproxy(rig: &Rig, options: &Options, report: &mut Report
     let loads: Vec<&Load> = LOADS.iter().filter(|load| load.name.contains(&options.load)).collect();
     ensure!(!loads.is_empty(), "--load matches none of {:?}", LOADS.map(|load| load.name));
     let bucket = rig.bucket("throughput").await?;
-    let (gateway, twemproxy) = (rig.gateway(&bucket, 1).await?, rig.twemproxy().await?);
+    let (gateway, twemproxy) =
+        (rig.gateway(&bucket, 1).await?, rig::twemproxy(&rig.nodes, None).await?);
     let node = &rig.nodes[0];
     let contenders = [
         Contender::proxy("gateway", &gateway),
@@ -96,6 +98,29 @@ pub async fn threads(rig: &Rig, options: &Options, report: &mut Report) -> Resul
     let share = 100.0 * busiest.div_duration_f64(times.iter().sum());
     let what = format!("{flag}: the busiest thread's share of the work");
     report.judge(&what, share, Target::AtMost((130 / threads) as f64), "%");
+    Ok(())
+}
+
+pub async fn copies(rig: &Rig, options: &Options) -> Result<()> {
+    let one = rig.bucket("one-copy").await?;
+    let two = rig.bucket_with("two-copies", json!({ "quota_mb": 64, "copies": 2 })).await?;
+    let gateway = rig.gateway(&two, 1).await?;
+    let address = SocketAddr::new(gateway.address.ip(), one.port);
+    let contenders = [
+        Contender { address, ..Contender::proxy("one copy", &gateway) },
+        Contender::proxy("two copies", &gateway),
+    ];
+    heading("What a second copy costs", options);
+    for load in [&SETS, &load::ONE_KEY] {
+        let [one, two] = compare(load, &contenders, options).await?;
+        let ratio = |figure| three_digits(two.median(figure) / one.median(figure));
+        println!(
+            "{}: a second copy makes it {} times the gateway's CPU and {} times the p50.",
+            load.name,
+            ratio(|turn| turn.cpu_us),
+            ratio(|turn| turn.p50_us),
+        );
+    }
     Ok(())
 }
 

@@ -24,7 +24,7 @@ const EXCHANGES: usize = 4096;
 /// Before each turn, for buffers to grow and connections to the nodes to open.
 const WARM_UP: Duration = Duration::from_millis(200);
 /// How long after its end a turn may still wait for replies.
-const REPLY_LIMIT: Duration = Duration::from_secs(20);
+pub const REPLY_LIMIT: Duration = Duration::from_secs(20);
 
 /// What each connection sends, again and again, waiting for the replies in between.
 pub struct Load {
@@ -47,6 +47,7 @@ pub const ONE_KEY: Load = Load {
     sets: 0.1,
 };
 pub const PIPELINES: Load = Load { name: "pipelines of 32", pipeline: 32, ..ONE_KEY };
+pub const SETS: Load = Load { name: "sets", sets: 1.0, ..ONE_KEY };
 pub const LOADS: [Load; 4] = [
     ONE_KEY,
     Load { name: "20-key gets", keys_per_get: 20, sets: 0.0, ..ONE_KEY },

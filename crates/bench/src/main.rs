@@ -3,8 +3,10 @@
 mod console;
 mod gateway;
 mod load;
+mod rebalance;
 mod report;
 mod rig;
+mod stock;
 mod usage;
 
 use std::{path::PathBuf, process::ExitCode, time::Duration};
@@ -25,6 +27,10 @@ enum Benchmark {
     Idle,
     /// Chart delay, page times, bundle size and memory of `memdeck serve`
     Console,
+    /// Writes with one copy and with two
+    Copies,
+    /// A full cluster grows by a node and shrinks again, beside twemproxy
+    Rebalance,
 }
 
 /// Measures Memdeck on this machine, which should be otherwise idle. Fails if a target is missed
@@ -50,6 +56,10 @@ struct Options {
     /// Lets the console collect this much history before its pages are timed
     #[arg(long, default_value_t = 0, value_parser = value_parser!(u64).range(0..=86_400))]
     history_seconds: u64,
+
+    /// The keys that the cluster holds while it grows and shrinks
+    #[arg(long, default_value_t = 1_000_000, value_parser = value_parser!(u64).range(10_000..=2_000_000))]
+    keys: u64,
 
     /// The memdeck to measure [default: the one beside this program]
     #[arg(long, value_name = "FILE")]
@@ -83,7 +93,7 @@ async fn measure(options: &Options) -> Result<Report> {
     };
     println!("{}", usage::machine().context("the benchmarks need Linux's /proc")?);
 
-    let rig = Rig::start(binary).await?;
+    let rig = Rig::start(&binary).await?;
     let mut report = Report::default();
     for benchmark in Benchmark::value_variants() {
         if options.benchmarks.is_empty() || options.benchmarks.contains(benchmark) {
@@ -93,6 +103,8 @@ async fn measure(options: &Options) -> Result<Report> {
                 }
                 Benchmark::Threads => gateway::threads(&rig, options, &mut report).await?,
                 Benchmark::Idle => gateway::idle_connections(&rig, &mut report).await?,
+                Benchmark::Copies => gateway::copies(&rig, options).await?,
+                Benchmark::Rebalance => rebalance::measure(&binary, options, &mut report).await?,
                 Benchmark::Console => console::measure(&rig, options, &mut report).await?,
             }
         }

@@ -1,7 +1,7 @@
 //! What is measured: three nodes, `memdeck serve` with its private Postgres, and the proxies.
 
 use std::{
-    fs::{self, File},
+    fs,
     io::{BufRead, BufReader},
     net::{Ipv4Addr, SocketAddr, TcpStream},
     path::{Path, PathBuf},
@@ -15,13 +15,14 @@ use memdeck_model::stats::Series;
 use reqwest::{Client, RequestBuilder, redirect};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
-use tempfile::TempDir;
+use tempfile::{NamedTempFile, TempDir};
 use tokio::time;
 
 pub const NODES: usize = 3;
 /// The same for both proxies, and long enough for a busy machine.
 const NODE_TIMEOUT_MS: &str = "5000";
 const START_LIMIT: Duration = Duration::from_secs(120);
+const MOVE_LIMIT: Duration = Duration::from_secs(900);
 /// A bucket's port opens on every gateway, so the standalone one needs an address of its own.
 const STANDALONE_IP: Ipv4Addr = Ipv4Addr::new(127, 0, 0, 2);
 
@@ -51,15 +52,15 @@ pub struct Proxy {
 }
 
 impl Rig {
-    pub async fn start(binary: PathBuf) -> Result<Self> {
+    pub async fn start(binary: &Path) -> Result<Self> {
         let _ = memdeck_dial::crypto_provider().install_default();
         let folder = TempDir::with_prefix("memdeck-bench-")?;
         let secret = format!("{:032x}", rand::random::<u128>());
-        let mut command = memdeck(&binary, "serve", folder.path());
+        let mut command = memdeck(binary, "serve", folder.path());
         command.args(["--listen", "127.0.0.1:0", "--gateway-listen", "127.0.0.1:0"]);
         command.env("MEMDECK_ADMIN_PASSWORD", &secret).env("MEMDECK_ADMIN_TOKEN", &secret);
         let (serve, url) = start_and_read(&mut command, "Console:").await?;
-        let nodes = (0..NODES).map(|_| Memcached::builder().memory_mb(256).start());
+        let nodes = (0..NODES).map(|_| node());
         let http = Client::builder().no_proxy().redirect(redirect::Policy::none());
         let rig = Self {
             serve,
@@ -68,13 +69,40 @@ impl Rig {
             http: http.read_timeout(START_LIMIT).build()?,
             secret,
             started: Instant::now(),
-            binary,
+            binary: binary.to_owned(),
             folder,
         };
         for node in &rig.nodes {
-            rig.post("/clusters/default/nodes", json!({ "address": node.address() })).await?;
+            rig.add_node(node).await?;
         }
         Ok(rig)
+    }
+
+    /// Returns the node's id once it has joined.
+    pub async fn add_node(&self, node: &Memcached) -> Result<i64> {
+        let added =
+            self.post("/clusters/default/nodes", json!({ "address": node.address() })).await?;
+        self.await_operation(&added).await?;
+        added["id"].as_i64().context("the node has no id")
+    }
+
+    /// Returns once the node has been drained.
+    pub async fn remove_node(&self, id: i64) -> Result<()> {
+        let answer = self.call(self.http.delete(format!("{}/api/v1/nodes/{id}", self.url))).await?;
+        self.await_operation(&answer).await
+    }
+
+    async fn await_operation(&self, answer: &Value) -> Result<()> {
+        let (path, start) = (format!("/operations/{}", answer["operation_id"]), Instant::now());
+        loop {
+            let operation: Value = self.get(&path).await?;
+            if operation["state"] == "done" {
+                return Ok(());
+            }
+            let running = operation["state"] == "running" && start.elapsed() < MOVE_LIMIT;
+            ensure!(running, "an operation did not finish: {operation}");
+            time::sleep(Duration::from_millis(50)).await;
+        }
     }
 
     pub async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T> {
@@ -94,8 +122,13 @@ impl Rig {
     }
 
     pub async fn bucket(&self, name: &'static str) -> Result<Bucket> {
+        self.bucket_with(name, json!({ "quota_mb": 64 })).await
+    }
+
+    pub async fn bucket_with(&self, name: &'static str, mut fields: Value) -> Result<Bucket> {
         let port = free_port()?;
-        self.post("/buckets", json!({ "name": name, "quota_mb": 64, "port": port })).await?;
+        (fields["name"], fields["port"]) = (name.into(), port.into());
+        self.post("/buckets", fields).await?;
         Ok(Bucket { name, port })
     }
 
@@ -118,29 +151,34 @@ impl Rig {
         Proxy::once_listening(process, (ip, bucket.port).into()).await
     }
 
-    /// Starts twemproxy with the settings that its own documentation recommends.
-    pub async fn twemproxy(&self) -> Result<Proxy> {
-        let program = find_program("nutcracker").context("twemproxy (nutcracker) is missing")?;
-        let address = SocketAddr::from((Ipv4Addr::LOCALHOST, free_port()?));
-        let servers: Vec<String> =
-            self.nodes.iter().map(|node| format!("   - {}:1\n", node.address())).collect();
-        let settings = self.folder.path().join("twemproxy.yml");
-        let text = format!(
-            "bench:\n  listen: {address}\n  hash: fnv1a_64\n  distribution: ketama\n  \
-             preconnect: true\n  timeout: {NODE_TIMEOUT_MS}\n  servers:\n{}",
-            servers.concat()
-        );
-        fs::write(&settings, text)?;
-        let mut command = Command::new(program);
-        command.arg("-c").arg(settings).args(["-a", "127.0.0.1", "-s", &free_port()?.to_string()]);
-        command.args(["-v", "4"]).stderr(File::create(self.folder.path().join("twemproxy.log"))?);
-        Proxy::once_listening(Process::spawn(&mut command, Signal::SIGKILL)?, address).await
-    }
-
     pub fn postgres_pid(&self) -> Result<u32> {
         let text = fs::read_to_string(self.folder.path().join("postgres/data/postmaster.pid"))?;
         Ok(text.lines().next().unwrap_or_default().parse()?)
     }
+}
+
+/// Has room for over a million small keys.
+pub fn node() -> Result<Memcached> {
+    Memcached::builder().memory_mb(256).start()
+}
+
+/// Starts twemproxy with the settings that its own documentation recommends.
+pub async fn twemproxy(nodes: &[Memcached], address: Option<SocketAddr>) -> Result<Proxy> {
+    let program = find_program("nutcracker").context("twemproxy (nutcracker) is missing")?;
+    let address = address.unwrap_or((Ipv4Addr::LOCALHOST, free_port()?).into());
+    let servers: Vec<String> =
+        nodes.iter().map(|node| format!("   - {}:1\n", node.address())).collect();
+    let settings = NamedTempFile::new()?;
+    let text = format!(
+        "bench:\n  listen: {address}\n  hash: fnv1a_64\n  distribution: ketama\n  \
+         preconnect: true\n  timeout: {NODE_TIMEOUT_MS}\n  servers:\n{}",
+        servers.concat()
+    );
+    fs::write(&settings, text)?;
+    let mut command = Command::new(program);
+    command.arg("-c").arg(settings.path()).args(["-v", "4"]).stderr(Stdio::null());
+    command.args(["-a", "127.0.0.1", "-s", &free_port()?.to_string()]);
+    Proxy::once_listening(Process::spawn(&mut command, Signal::SIGKILL)?, address).await
 }
 
 impl Proxy {

@@ -35,6 +35,11 @@ pub fn peak_resident_mb(pid: u32) -> Result<f64> {
     megabytes(&format!("/proc/{pid}/status"), "VmHWM")
 }
 
+/// Starts the peak afresh from what is resident now.
+pub fn forget_peak(pid: u32) -> Result<()> {
+    fs::write(format!("/proc/{pid}/clear_refs"), "5").context("cannot reset the peak memory")
+}
+
 /// The memory of a process and its children, with what they share counted once.
 pub fn family_mb(pid: u32) -> Result<f64> {
     let children = fs::read_to_string(format!("/proc/{pid}/task/{pid}/children"))?;

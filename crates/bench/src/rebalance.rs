@@ -1,0 +1,157 @@
+//! Grows a full cluster by one node and shrinks it again, under load, beside twemproxy.
+
+use std::{
+    net::SocketAddr,
+    path::Path,
+    time::{Duration, Instant},
+};
+
+use anyhow::Result;
+use serde_json::json;
+
+use crate::{
+    Options,
+    report::{Report, Target, three_digits},
+    rig::{self, NODES, Rig},
+    stock::{self, Visits},
+    usage,
+};
+
+/// The load runs for this long before and after each change.
+const MARGIN: Duration = Duration::from_millis(500);
+/// Two runs of one size differ by a few percent in what the allocator keeps.
+const MEMORY_NOISE: f64 = 1.05;
+
+/// What one change of nodes did.
+struct Change {
+    name: String,
+    hit_percent: f64,
+    visits: Visits,
+    /// The keys that changed their node, and the time from the call until the operation was done.
+    moved: Option<(u64, Duration)>,
+}
+
+impl Change {
+    fn keys_per_second(&self) -> Option<f64> {
+        self.moved.map(|(keys, time)| keys as f64 / time.as_secs_f64())
+    }
+
+    fn print(&self, through: &str) {
+        let Visits { per_second, failures, misses, slowest_ms } = self.visits;
+        let moved = self.moved.map_or("-".to_owned(), |(keys, _)| keys.to_string());
+        let rate = self.keys_per_second().map_or("-".to_owned(), |rate| format!("{rate:.0}"));
+        println!(
+            "{through:<11}{:<8}{:>11.3}{moved:>9}{rate:>9}{per_second:>12.0}{failures:>8}\
+             {misses:>8}{slowest_ms:>12.1}",
+            self.name, self.hit_percent,
+        );
+    }
+}
+
+pub async fn measure(binary: &Path, options: &Options, report: &mut Report) -> Result<()> {
+    let keys = options.keys;
+    println!(
+        "\nA change of nodes, with {keys} keys and a steady load\n\
+         {:<11}{:<8}{:>11}{:>9}{:>9}{:>12}{:>8}{:>8}{:>12}",
+        "through",
+        "nodes",
+        "still hit %",
+        "moved",
+        "moved/s",
+        "requests/s",
+        "failed",
+        "missed",
+        "slowest ms"
+    );
+    let (changes, peak_mb) = with_memdeck(binary, keys).await?;
+    for change in &changes {
+        change.print("gateway");
+        let mut judge = |what: &str, figure, target, unit| {
+            report.judge(&format!("{} nodes: {what}", change.name), figure, target, unit);
+        };
+        judge("keys that still hit", change.hit_percent, Target::AtLeast(99.9), "%");
+        let rate = change.keys_per_second().unwrap_or(f64::NAN);
+        judge("keys moved", rate, Target::AtLeast(50_000.0), "/s");
+        judge("the slowest request", change.visits.slowest_ms, Target::AtMost(100.0), "ms");
+        judge("failed requests", change.visits.failures as f64, Target::AtMost(0.0), "");
+    }
+    for (from, to) in [(NODES, NODES + 1), (NODES + 1, NODES)] {
+        with_twemproxy(keys, from, to).await?.print("twemproxy");
+    }
+
+    let (_, small_peak_mb) = with_memdeck(binary, keys / 10).await?;
+    println!(
+        "The console's peak memory while it moves: {} MB with {} keys, {} MB with {keys}.",
+        three_digits(small_peak_mb),
+        keys / 10,
+        three_digits(peak_mb),
+    );
+    let what = "the console's memory at ten times the keys";
+    report.judge(what, peak_mb / small_peak_mb, Target::AtMost(MEMORY_NOISE), "x");
+    Ok(())
+}
+
+/// Both changes, and the console's peak memory during them. The console is new, so that its
+/// memory owes nothing to other benchmarks.
+async fn with_memdeck(binary: &Path, keys: u64) -> Result<([Change; 2], f64)> {
+    let (rig, spare) = (Rig::start(binary).await?, rig::node()?);
+    let bucket = rig.bucket_with("moving", json!({ "quota_mb": 512 })).await?;
+    let gateway = rig.gateway(&bucket, 1).await?;
+    stock::fill(gateway.address, keys).await?;
+    usage::forget_peak(rig.serve.id())?;
+
+    let joining = async {
+        let start = Instant::now();
+        let id = rig.add_node(&spare).await?;
+        Ok((id, start.elapsed()))
+    };
+    let ((id, time), visits) = under_load(gateway.address, keys, joining).await?;
+    // Counted by the node itself. The same keys go back when it leaves.
+    let moved = stock::items_on(spare.address().parse()?).await?;
+    let hit_percent = stock::hit_percent(gateway.address, keys).await?;
+    let grown =
+        Change { name: name(NODES, NODES + 1), hit_percent, visits, moved: Some((moved, time)) };
+
+    let leaving = async {
+        let start = Instant::now();
+        rig.remove_node(id).await?;
+        Ok(start.elapsed())
+    };
+    let (time, visits) = under_load(gateway.address, keys, leaving).await?;
+    drop(spare);
+    let hit_percent = stock::hit_percent(gateway.address, keys).await?;
+    let shrunk =
+        Change { name: name(NODES + 1, NODES), hit_percent, visits, moved: Some((moved, time)) };
+    Ok(([grown, shrunk], usage::peak_resident_mb(rig.serve.id())?))
+}
+
+/// Each change starts from newly filled nodes, or old values left behind would pass for hits.
+async fn with_twemproxy(keys: u64, from: usize, to: usize) -> Result<Change> {
+    let nodes = (0..from.max(to)).map(|_| rig::node()).collect::<Result<Vec<_>>>()?;
+    let before = rig::twemproxy(&nodes[..from], None).await?;
+    let address = before.address;
+    stock::fill(address, keys).await?;
+    let restarting = async {
+        drop(before);
+        rig::twemproxy(&nodes[..to], Some(address)).await
+    };
+    let (_after, visits) = under_load(address, keys, restarting).await?;
+    let hit_percent = stock::hit_percent(address, keys).await?;
+    Ok(Change { name: name(from, to), hit_percent, visits, moved: None })
+}
+
+async fn under_load<T>(
+    server: SocketAddr,
+    keys: u64,
+    change: impl Future<Output = Result<T>>,
+) -> Result<(T, Visits)> {
+    let visitors = stock::Visitors::start(server, keys);
+    tokio::time::sleep(MARGIN).await;
+    let outcome = change.await?;
+    tokio::time::sleep(MARGIN).await;
+    Ok((outcome, visitors.stop().await?))
+}
+
+fn name(from: usize, to: usize) -> String {
+    format!("{from} to {to}")
+}

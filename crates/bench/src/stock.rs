@@ -1,0 +1,196 @@
+//! A large stock of keys: storing it, counting what is left of it, and visiting it meanwhile.
+
+use std::{
+    net::SocketAddr,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, ensure};
+use rand::{RngExt, SeedableRng, rngs::SmallRng};
+use tokio::{
+    io::{AsyncBufReadExt, AsyncWriteExt, BufReader},
+    net::TcpStream,
+    task::JoinSet,
+    time::{self, MissedTickBehavior},
+};
+
+use crate::load::{self, REPLY_LIMIT};
+
+const BATCH: u64 = 200;
+/// Together they send 8,000 requests a second. A load at full speed would leave the mover no core.
+const VISITORS: u64 = 32;
+const VISIT_EVERY: Duration = Duration::from_millis(4);
+/// Visitors write only these keys, so that they hide next to no loss by storing a key again.
+const WRITTEN_KEYS: u64 = 500;
+
+/// Scattered, since twemproxy's hash puts keys that differ only at the end close together.
+fn key(number: u64) -> String {
+    format!("stock:{:016x}", number.wrapping_mul(0x9e37_79b9_7f4a_7c15))
+}
+
+/// 100 bytes that no other key has.
+fn value(key: &str) -> String {
+    format!("{key:.<100}")
+}
+
+struct Client {
+    stream: BufReader<TcpStream>,
+    line: String,
+}
+
+impl Client {
+    async fn connect(server: SocketAddr) -> Result<Self> {
+        let stream = BufReader::with_capacity(64 << 10, load::connect(server).await?);
+        Ok(Self { stream, line: String::new() })
+    }
+
+    async fn line(&mut self) -> Result<&str> {
+        self.line.clear();
+        time::timeout(REPLY_LIMIT, self.stream.read_line(&mut self.line)).await??;
+        self.line.strip_suffix("\r\n").context("the server closed the connection")
+    }
+
+    async fn store(&mut self, numbers: std::ops::Range<u64>) -> Result<()> {
+        let set = |key: String| format!("set {key} 7 3600 100\r\n{}\r\n", value(&key));
+        let sets: String = numbers.clone().map(key).map(set).collect();
+        self.stream.write_all(sets.as_bytes()).await?;
+        for _ in numbers {
+            let reply = self.line().await?;
+            ensure!(reply == "STORED", "a set got `{reply}`");
+        }
+        Ok(())
+    }
+
+    /// How many of the keys hit, with the flags and the value that they were given.
+    async fn hits(&mut self, numbers: std::ops::Range<u64>) -> Result<u64> {
+        let keys: Vec<String> = numbers.map(key).collect();
+        self.stream.write_all(format!("get {}\r\n", keys.join(" ")).as_bytes()).await?;
+        let mut hits = 0;
+        loop {
+            let header = self.line().await?;
+            if header == "END" {
+                return Ok(hits);
+            }
+            let key = header.strip_prefix("VALUE ").and_then(|rest| rest.strip_suffix(" 7 100"));
+            let expected = value(key.with_context(|| format!("a get got `{header}`"))?);
+            ensure!(self.line().await? == expected, "a get got the wrong value");
+            hits += 1;
+        }
+    }
+}
+
+fn batches(keys: u64) -> impl Iterator<Item = std::ops::Range<u64>> {
+    (0..keys).step_by(BATCH as usize).map(move |first| first..keys.min(first + BATCH))
+}
+
+pub async fn fill(server: SocketAddr, keys: u64) -> Result<()> {
+    let mut client = Client::connect(server).await?;
+    for batch in batches(keys) {
+        client.store(batch).await?;
+    }
+    Ok(())
+}
+
+/// Reads every key.
+pub async fn hit_percent(server: SocketAddr, keys: u64) -> Result<f64> {
+    let (mut client, mut hits) = (Client::connect(server).await?, 0);
+    for batch in batches(keys) {
+        hits += client.hits(batch).await?;
+    }
+    Ok(100.0 * hits as f64 / keys as f64)
+}
+
+pub async fn items_on(node: SocketAddr) -> Result<u64> {
+    let mut client = Client::connect(node).await?;
+    client.stream.write_all(b"stats\r\n").await?;
+    loop {
+        if let Some(items) = client.line().await?.strip_prefix("STAT curr_items ") {
+            return Ok(items.parse()?);
+        }
+    }
+}
+
+/// What the visitors met.
+#[derive(Clone, Copy, Default)]
+pub struct Visits {
+    pub per_second: f64,
+    /// Errors, broken connections and refused ones.
+    pub failures: u64,
+    pub misses: u64,
+    pub slowest_ms: f64,
+}
+
+/// A steady load of one-key requests, a tenth of them sets.
+pub struct Visitors {
+    stopping: Arc<AtomicBool>,
+    tasks: JoinSet<Visits>,
+}
+
+impl Visitors {
+    pub fn start(server: SocketAddr, keys: u64) -> Self {
+        let stopping = Arc::new(AtomicBool::new(false));
+        let tasks = (0..VISITORS).map(|seed| visit(server, keys, seed, stopping.clone())).collect();
+        Self { stopping, tasks }
+    }
+
+    pub async fn stop(mut self) -> Result<Visits> {
+        self.stopping.store(true, Relaxed);
+        let mut all = Visits::default();
+        while let Some(visits) = self.tasks.join_next().await.transpose()? {
+            all.per_second += visits.per_second;
+            all.failures += visits.failures;
+            all.misses += visits.misses;
+            all.slowest_ms = all.slowest_ms.max(visits.slowest_ms);
+        }
+        Ok(all)
+    }
+}
+
+async fn visit(server: SocketAddr, keys: u64, seed: u64, stopping: Arc<AtomicBool>) -> Visits {
+    let (mut random, mut ticks) = (SmallRng::seed_from_u64(seed), time::interval(VISIT_EVERY));
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
+    let (mut visits, mut count, mut kept, start) = (Visits::default(), 0, None, Instant::now());
+    while !stopping.load(Relaxed) {
+        ticks.tick().await;
+        let sent = Instant::now();
+        let request = async {
+            let mut client = match kept.take() {
+                Some(client) => client,
+                None => Client::connect(server).await?,
+            };
+            if random.random_bool(0.1) {
+                let number = random.random_range(0..WRITTEN_KEYS.min(keys));
+                client.store(number..number + 1).await?;
+            } else {
+                let number = random.random_range(0..keys);
+                visits.misses += 1 - client.hits(number..number + 1).await?.min(1);
+            }
+            anyhow::Ok(client)
+        };
+        kept = request.await.ok();
+        visits.failures += u64::from(kept.is_none());
+        visits.slowest_ms = visits.slowest_ms.max(sent.elapsed().as_secs_f64() * 1000.0);
+        count += 1;
+    }
+    Visits { per_second: f64::from(count) / start.elapsed().as_secs_f64(), ..visits }
+}
+
+#[cfg(test)]
+mod tests {
+    use memdeck_local::Memcached;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn what_is_missing_is_counted_as_missing() {
+        let node = Memcached::start().unwrap();
+        let address = node.address().parse().unwrap();
+        fill(address, 750).await.unwrap();
+        assert_eq!(items_on(address).await.unwrap(), 750);
+        assert_eq!(hit_percent(address, 1000).await.unwrap(), 75.0);
+    }
+}
