@@ -145,7 +145,8 @@ need_node() {
   need nodejs npm
   if (($(node -p 'parseInt(process.versions.node)') < OLDEST_NODE)); then
     say "Installing with npm, in $TARGET/tools: Node.js 22, as this one is older than $OLDEST_NODE"
-    npm install --prefix "$TARGET/tools" --no-audit --no-fund node@22
+    # Debian's npm finds its modules only under Debian's Node.js.
+    npm install --prefix "$TARGET/tools" --no-audit --no-fund node@22 npm@10
     hash -r
   fi
   if ! [[ end2end/node_modules/.package-lock.json -nt end2end/package-lock.json ]]; then
@@ -158,8 +159,14 @@ has_chromium() {
   chromium --version || chromium-browser --version || google-chrome --version
 } >/dev/null 2>&1
 
+playwrights_chromium() {
+  (cd end2end && node -p 'require("@playwright/test").chromium.executablePath()')
+}
+
 need_chromium() {
-  if ! has_chromium && grep -qsx 'ID=ubuntu' /etc/os-release; then
+  if has_chromium || [[ -x $(playwrights_chromium) ]]; then
+    return
+  elif grep -qsE '^ID(_LIKE)?=.*ubuntu' /etc/os-release; then
     # Ubuntu's own is a snap, which does not run in a container.
     say "Installing with Playwright: Chromium and its libraries"
     (cd end2end && npx playwright install --with-deps chromium)
