@@ -17,6 +17,10 @@ pub struct Config {
     pub snapshot_file: Option<PathBuf>,
     pub tls: Option<TlsConfig>,
     pub limits: Limits,
+    /// Where it runs. Buckets with a copy on every node are read from a node in this zone.
+    pub zone: Option<String>,
+    /// Stops serving after this long out of contact with the console, until contact returns.
+    pub stop_after: Option<Duration>,
 }
 
 impl Config {
@@ -29,6 +33,8 @@ impl Config {
             snapshot_file: None,
             tls: None,
             limits: Limits::default(),
+            zone: None,
+            stop_after: None,
         }
     }
 }
