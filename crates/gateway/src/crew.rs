@@ -26,6 +26,8 @@ use crate::{
 pub struct Shared {
     pub limits: Limits,
     pub started: Instant,
+    /// Whether serving needs an [`Order::ServeUntil`].
+    pub needs_contact: bool,
     /// One for each thread.
     pub latencies: Vec<Latencies>,
     pub flushes: mpsc::UnboundedSender<Errand>,
@@ -54,7 +56,13 @@ impl Crew {
             Limits { max_connections: connections_possible(config.limits), ..config.limits };
         let latencies = (0..config.threads.get()).map(|_| Latencies::default()).collect();
         let mut crew = Self {
-            shared: Arc::new(Shared { limits, started: Instant::now(), latencies, flushes }),
+            shared: Arc::new(Shared {
+                limits,
+                started: Instant::now(),
+                needs_contact: config.stop_after.is_some(),
+                latencies,
+                flushes,
+            }),
             members: Vec::new(),
             seats: Arc::new(Semaphore::new(limits.max_connections)),
             stopping: CancellationToken::new(),

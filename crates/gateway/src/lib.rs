@@ -7,6 +7,7 @@
 mod config;
 mod console;
 mod crew;
+mod greeting;
 mod meters;
 mod ports;
 mod routes;

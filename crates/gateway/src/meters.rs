@@ -9,7 +9,7 @@ use std::{
     },
 };
 
-use memdeck_protocol::{node::Outcome, reply::Answer, request::Verb};
+use memdeck_protocol::{node::Outcome, reply::Answer, request::Verb, sync};
 
 /// With a single writer, a load and a store do, and cost no more than a plain addition.
 #[derive(Default)]
@@ -155,6 +155,25 @@ impl Mark {
 
     pub fn set(&self, totals: Totals) {
         *self.0.lock().unwrap_or_else(PoisonError::into_inner) = totals;
+    }
+}
+
+/// What one node has counted of this gateway's syncs since the last report. Any thread adds to it.
+#[derive(Default)]
+pub struct CopyMeters([AtomicU64; 4]);
+
+impl CopyMeters {
+    pub fn add(&self, sync::Tally { hits, misses, sets, deletes }: sync::Tally) {
+        for (counter, amount) in self.0.iter().zip([hits, misses, sets, deletes]) {
+            if amount > 0 {
+                counter.fetch_add(amount, Relaxed);
+            }
+        }
+    }
+
+    pub fn take(&self) -> sync::Tally {
+        let [hits, misses, sets, deletes] = self.0.each_ref().map(|n| n.swap(0, Relaxed));
+        sync::Tally { hits, misses, sets, deletes }
     }
 }
 

@@ -11,10 +11,16 @@ use ipnet::IpNet;
 use memdeck_model::{
     address::NodeAddress,
     names::{BucketId, ClusterId, NodeId},
-    routing::{BucketRoute, ClusterRoute, NodeEndpoint, SLOTS, SecretHash, SlotMap, Snapshot},
+    routing::{
+        ALL_COPIES, BucketRoute, ClusterRoute, NodeEndpoint, NodeRoute, SLOTS, SecretHash, SlotMap,
+        SlotRun, Snapshot,
+    },
 };
 
-use crate::meters::Meters;
+use crate::{
+    greeting::Incarnation,
+    meters::{CopyMeters, Meters},
+};
 
 /// Everything that the workers look up. The default is the state before any snapshot.
 #[derive(Default)]
@@ -22,6 +28,7 @@ pub struct Routes {
     pub installation: String,
     pub version: u64,
     pub nodes: Vec<Arc<Node>>,
+    maps: Vec<Arc<Map>>,
     pub buckets: HashMap<BucketId, Arc<Bucket>>,
     pub logins: HashMap<Box<[u8]>, Arc<Bucket>>,
     pub anonymous: Option<Arc<Bucket>>,
@@ -36,6 +43,7 @@ pub struct Node {
     pub endpoint: NodeEndpoint,
     /// How many threads have sent it writes that timed out, and that it may yet apply.
     pub doubts: AtomicUsize,
+    pub copying: CopyMeters,
 }
 
 /// What a port other than the shared one leads to.
@@ -69,14 +77,45 @@ struct Map {
     /// For each slot, an index into `runs`.
     run_of: Box<[u16]>,
     /// The first is empty, for the slots without a home.
-    runs: Vec<Vec<Home>>,
+    runs: Vec<Run>,
 }
+
+/// Names a [`Run`] within one [`Routes`].
+#[derive(Clone, Copy, Default)]
+pub struct RunId {
+    map: u32,
+    run: u16,
+}
+
+/// The homes that some slots have in common.
+#[derive(Default)]
+pub struct Run {
+    pub id: RunId,
+    /// Those that take writes: the primary, the other homes, then those that are filling.
+    pub all: Vec<Home>,
+    readable: usize,
+    /// The position of the home that plain reads go to.
+    pub nearest: usize,
+}
+
+impl Run {
+    /// Those that may be read, primary first.
+    pub fn homes(&self) -> &[Home] {
+        &self.all[..self.readable]
+    }
+}
+
+/// Every node of a snapshot, with its position in [`Routes::nodes`].
+type Listed<'a> = HashMap<NodeId, (usize, &'a NodeRoute)>;
 
 pub struct Home {
     pub node: Arc<Node>,
     /// The node's position in [`Routes::nodes`].
     pub index: usize,
     pub epoch: u32,
+    /// The run of memcached that the node must still be. None where there is no other home: an
+    /// empty node is then the best there is.
+    pub incarnation: Option<Incarnation>,
 }
 
 impl PartialEq for Home {
@@ -91,9 +130,8 @@ impl Bucket {
         self.scheduled_flush.filter(|(at, _)| *at <= time).map_or(self.token, |(_, token)| token)
     }
 
-    /// Primary first.
     #[inline]
-    pub fn homes(&self, slot: u16) -> &[Home] {
+    pub fn run(&self, slot: u16) -> &Run {
         &self.map.runs[usize::from(self.map.run_of[usize::from(slot)])]
     }
 
@@ -127,32 +165,18 @@ impl Login {
     }
 }
 
-impl Map {
-    fn new(map: &SlotMap, indexes: &HashMap<NodeId, usize>, nodes: &[Arc<Node>]) -> Self {
-        let mut compiled = Self { run_of: vec![0; SLOTS].into(), runs: vec![Vec::new()] };
-        for run in map.runs.iter().take(SLOTS) {
-            let homes = run.homes.iter().map(|home| {
-                let index = *indexes.get(&home.node)?;
-                Some(Home { node: Arc::clone(&nodes[index]), index, epoch: home.epoch })
-            });
-            let slots = compiled.run_of.get_mut(usize::from(run.first)..=usize::from(run.last));
-            if let (Some(slots), Some(homes)) = (slots, homes.collect::<Option<Vec<Home>>>()) {
-                slots.fill(compiled.runs.len() as u16);
-                compiled.runs.push(homes);
-            }
-        }
-        compiled
-    }
-}
-
 impl Routes {
     /// Whether these come from a snapshot.
     pub fn is_known(&self) -> bool {
         self.version > 0
     }
 
-    /// Compiles `snapshot`. Nodes and meters carry over from `self`.
-    pub fn succeeded_by(&self, snapshot: &Snapshot, threads: usize) -> Self {
+    pub fn run(&self, id: RunId) -> Option<&Run> {
+        self.maps.get(id.map as usize)?.runs.get(usize::from(id.run))
+    }
+
+    /// Compiles `snapshot` for a gateway in `zone`. Nodes and meters carry over from `self`.
+    pub fn succeeded_by(&self, snapshot: &Snapshot, threads: usize, zone: Option<&str>) -> Self {
         let none = Self::default();
         let before = if self.installation == snapshot.installation { self } else { &none };
         let mut routes = Self {
@@ -163,31 +187,33 @@ impl Routes {
 
         let known: HashMap<NodeId, &Arc<Node>> =
             before.nodes.iter().map(|node| (node.id, node)).collect();
-        let mut indexes: HashMap<NodeId, usize> = HashMap::new();
+        let mut listed = Listed::new();
         for route in snapshot.clusters.iter().flat_map(|cluster| &cluster.nodes) {
-            indexes.entry(route.id).or_insert_with(|| {
+            listed.entry(route.id).or_insert_with(|| {
                 routes.nodes.push(match known.get(&route.id) {
                     Some(node) if node.endpoint == route.endpoint => Arc::clone(node),
                     _ => Arc::new(Node {
                         id: route.id,
                         endpoint: route.endpoint.clone(),
                         doubts: AtomicUsize::new(0),
+                        copying: CopyMeters::default(),
                     }),
                 });
-                routes.nodes.len() - 1
+                (routes.nodes.len() - 1, route)
             });
         }
 
         let mut maps: HashMap<(ClusterId, u8), Arc<Map>> = HashMap::new();
         for cluster in &snapshot.clusters {
             for map in &cluster.maps {
-                let compiled = Map::new(map, &indexes, &routes.nodes);
-                maps.insert((cluster.id, map.copies), Arc::new(compiled));
+                let compiled = Arc::new(routes.compile(map, &listed, zone));
+                routes.maps.push(Arc::clone(&compiled));
+                maps.insert((cluster.id, map.copies), compiled);
             }
             routes.add_door(cluster.discovery_port, || Door::Discovery(listing(cluster)));
         }
 
-        let homeless = Arc::new(Map::new(&SlotMap::default(), &indexes, &[]));
+        let homeless = Arc::new(routes.compile(&SlotMap::default(), &listed, None));
         for route in &snapshot.buckets {
             let map = maps.get(&(route.cluster, route.copies)).unwrap_or(&homeless);
             let meters = match before.buckets.get(&route.id) {
@@ -203,6 +229,45 @@ impl Routes {
             routes.buckets.insert(route.id, bucket);
         }
         routes
+    }
+
+    /// The next of `self.maps`.
+    fn compile(&self, map: &SlotMap, listed: &Listed<'_>, zone: Option<&str>) -> Map {
+        let mut compiled = Map { run_of: vec![0; SLOTS].into(), runs: vec![Run::default()] };
+        let zone = zone.filter(|_| map.copies == ALL_COPIES);
+        for run in map.runs.iter().take(SLOTS) {
+            let id = RunId { map: self.maps.len() as u32, run: compiled.runs.len() as u16 };
+            let slots = compiled.run_of.get_mut(usize::from(run.first)..=usize::from(run.last));
+            if let (Some(slots), Some(run)) = (slots, self.compile_run(id, run, listed, zone)) {
+                slots.fill(id.run);
+                compiled.runs.push(run);
+            }
+        }
+        compiled
+    }
+
+    fn compile_run(
+        &self,
+        id: RunId,
+        run: &SlotRun,
+        listed: &Listed<'_>,
+        zone: Option<&str>,
+    ) -> Option<Run> {
+        let readable = run.homes.len();
+        let mut compiled = Run { id, all: Vec::new(), readable, nearest: 0 };
+        let mut nearest: Option<usize> = None;
+        for (position, home) in run.homes.iter().chain(&run.filling).enumerate() {
+            let (index, route) = *listed.get(&home.node)?;
+            let name = route.incarnation.as_deref().filter(|_| readable > 1 || position > 0);
+            if position < readable && zone.is_some() && route.zone.as_deref() == zone {
+                nearest.get_or_insert(position);
+            }
+            let (node, incarnation) =
+                (Arc::clone(&self.nodes[index]), name.map(Incarnation::named));
+            compiled.all.push(Home { node, index, epoch: home.epoch, incarnation });
+        }
+        compiled.nearest = nearest.unwrap_or(0);
+        (readable > 0).then_some(compiled)
     }
 
     fn add_door(&mut self, port: Option<u16>, door: impl FnOnce() -> Door) {

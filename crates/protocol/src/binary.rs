@@ -190,7 +190,7 @@ fn command<'a>(
                 mode => mode,
             };
             let flags = number::<4>(extras, 0) as u32;
-            Action::Store(Store { mode, flags, ttl: ttl(extras, 4), cas, value })
+            return Command::store(key, Store { mode, flags, ttl: ttl(extras, 4), cas, value });
         }
         Operation::Delete => Action::Delete { cas },
         Operation::Count { up } => {

@@ -11,6 +11,7 @@ use crate::{
     keys::{MAX_KEY, cas_for_node},
     refusal::{self, Refusal},
     request::{Action, Command, Style, Verb},
+    sync::PLACEHOLDER_FLAGS,
     words::{Put, Words, length, signed, unsigned},
 };
 
@@ -29,6 +30,7 @@ pub struct MetaRequest<'a> {
     pub(crate) verb: Verb,
     pub(crate) flags: &'a [u8],
     pub(crate) value: &'a [u8],
+    pub(crate) at_primary: bool,
 }
 
 /// What the flags of one command say.
@@ -37,6 +39,7 @@ struct Flags {
     seen: u128,
     mode: Option<u8>,
     long_opaque: bool,
+    reserved: bool,
     /// The length of the decoded key, if it came in base64.
     decoded: Option<usize>,
 }
@@ -62,7 +65,11 @@ impl Flags {
                 }
                 b'N' | b'R' | b'T' => (signed(token).is_some(), &refusal::BAD_TOKEN),
                 b'C' => (unsigned(token).is_some(), &refusal::BAD_TOKEN),
-                b'F' => (unsigned(token).is_some(), fault.unwrap_or(&refusal::BAD_FORMAT)),
+                b'F' => {
+                    let number = unsigned(token);
+                    flags.reserved = number.is_some_and(|n| n as u32 == PLACEHOLDER_FLAGS);
+                    (number.is_some(), fault.unwrap_or(&refusal::BAD_FORMAT))
+                }
                 b'J' => (unsigned(token).is_some(), &refusal::BAD_META_INITIAL),
                 b'D' => (unsigned(token).is_some(), &refusal::BAD_META_DELTA),
                 b'M' => {
@@ -99,6 +106,9 @@ impl Flags {
             (b'a', _) => return Err(&refusal::BAD_COUNT_MODE),
             _ => Verb::Delete,
         };
+        if self.reserved && command == b's' {
+            return Err(&refusal::RESERVED_FLAGS);
+        }
         if self.long_opaque { Err(&refusal::LONG_OPAQUE) } else { Ok(verb) }
     }
 }
@@ -146,7 +156,7 @@ pub(crate) fn decode<'a>(
     let style = Style::Meta { quiet: flags.has(b'q'), base64: flags.has(b'b') };
     let keyed = |value: &'a [u8]| Command::Keyed {
         key,
-        action: Action::Meta(MetaRequest { verb, flags: words.0, value }),
+        action: Action::Meta(MetaRequest::new(verb, words.0, value)),
     };
     match size {
         Some(size) => line.with_value(size, style, oversized(key, true), keyed),
@@ -160,11 +170,15 @@ fn inspect<'a>(line: Line<'a>, key: &'a [u8], base64: bool, buffer: &'a mut KeyB
         Some(Ok(length)) => &buffer[..length],
         Some(Err(_)) => return line.refuse(&refusal::BAD_FORMAT, Style::LINE),
     };
-    let action = Action::Meta(MetaRequest { verb: Verb::Inspect, flags: &[], value: &[] });
+    let action = Action::Meta(MetaRequest::new(Verb::Inspect, &[], &[]));
     line.request(Command::Keyed { key, action }, Style::Meta { quiet: false, base64 })
 }
 
-impl MetaRequest<'_> {
+impl<'a> MetaRequest<'a> {
+    pub(crate) fn new(verb: Verb, flags: &'a [u8], value: &'a [u8]) -> Self {
+        Self { verb, flags, value, at_primary: true }
+    }
+
     /// Writes the command afresh, so that a node sees no spelling that was not checked here.
     pub(crate) fn write(&self, stored_key: &[u8], epoch: u32, out: &mut Vec<u8>) {
         let stores = matches!(self.verb, Verb::Store | Verb::CompareAndStore);
@@ -180,12 +194,18 @@ impl MetaRequest<'_> {
         if stores {
             out.put(b" ").put_number(self.value.len());
         }
+        let gets = self.verb.is_meta_get();
+        let mut lacks_flags = gets;
         for word in Words(self.flags) {
             let (letter, token) = (word[0], &word[1..]);
+            lacks_flags &= letter != b'f';
             let number = || unsigned(token).unwrap_or(0);
             match letter {
                 b'q' if counts => out.put(b" q"),
                 b'b' | b'q' | b'L' | b'P' => continue,
+                // These mean nothing to `mg`, and leave room for the `f` below.
+                b'C' | b'D' | b'F' | b'I' | b'J' if gets => continue,
+                b'N' if !self.at_primary => continue,
                 b'M' if !stores && !counts => continue,
                 b'M' | b'O' => out.put(b" ").put(word),
                 b'N' | b'R' | b'T' => {
@@ -196,6 +216,9 @@ impl MetaRequest<'_> {
                 b'C' => out.put(b" C").put_number(cas_for_node(number(), epoch)),
                 _ => out.put(&[b' ', letter]),
             };
+        }
+        if lacks_flags {
+            out.put(b" f");
         }
         out.end_line();
         if stores {

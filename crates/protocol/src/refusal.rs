@@ -55,6 +55,7 @@ pub const HTTP: Refusal = fatal(invalid("CLIENT_ERROR this port speaks memcached
 pub const TOO_MANY_KEYS: Refusal = invalid("CLIENT_ERROR too many keys in one get");
 pub const TOO_LARGE: Refusal =
     refusal("SERVER_ERROR object too large for cache", status::TOO_LARGE);
+pub const RESERVED_FLAGS: Refusal = invalid("CLIENT_ERROR that value of the flags is reserved");
 pub const WHOLE_NODE: Refusal =
     invalid("CLIENT_ERROR that command acts on a whole node, so a bucket cannot use it");
 pub const DISCOVERY_ONLY: Refusal =
@@ -80,5 +81,9 @@ pub const NO_NODE: Refusal =
     refusal("SERVER_ERROR no node holds this key", status::TEMPORARY_FAILURE);
 pub const NODE_FAILED: Refusal =
     refusal("SERVER_ERROR the key's node is not answering", status::TEMPORARY_FAILURE);
+pub const COPY_FAILED: Refusal =
+    refusal("SERVER_ERROR a copy of the key could not be written", status::TEMPORARY_FAILURE);
+pub const OUT_OF_CONTACT: Refusal =
+    refusal("SERVER_ERROR the gateway has lost its console", status::TEMPORARY_FAILURE);
 pub const FLUSH_FAILED: Refusal =
     refusal("SERVER_ERROR the console did not confirm the flush", status::TEMPORARY_FAILURE);

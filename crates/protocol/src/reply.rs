@@ -58,7 +58,9 @@ impl Asked<'_> {
             (Style::Meta { quiet, base64 }, Answer::Status(status)) => {
                 self.write_meta(status, quiet, base64, out);
             }
-            (Style::Meta { quiet: false, base64 }, Answer::Failed(_)) if self.verb.is_read() => {
+            (Style::Meta { quiet: false, base64 }, Answer::Miss | Answer::Failed(_))
+                if self.verb.is_read() =>
+            {
                 self.write_meta_miss(base64, out);
             }
             (style, Answer::Failed(refusal)) if !self.verb.is_read() => refuse(style, refusal, out),
@@ -105,12 +107,15 @@ impl Asked<'_> {
             self.write_key(base64, out.put(b" "));
         }
         let cas_name: &[u8] = if inspects { b"cas=" } else { b"c" };
+        // The gateway asks for the flags whether or not its client did.
+        let hides_flags =
+            || self.verb.is_meta_get() && !Words(self.meta_flags).any(|word| word[0] == b'f');
         for word in words {
             if let Some(cas) = word.strip_prefix(cas_name).and_then(digits) {
                 out.put(b" ").put(cas_name).put_number(cas_for_client(cas, self.epoch));
             } else if word[0] == b'k' && !inspects {
                 self.write_key_flag(base64, out);
-            } else {
+            } else if word[0] != b'f' || !hides_flags() {
                 out.put(b" ").put(word);
             }
         }

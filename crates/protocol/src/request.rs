@@ -1,6 +1,11 @@
 //! What a client asks for, whichever protocol it speaks.
 
-use crate::{binary::Opcode, meta::MetaRequest, refusal::Refusal};
+use crate::{
+    binary::Opcode,
+    meta::MetaRequest,
+    refusal::{self, Refusal},
+    sync::PLACEHOLDER_FLAGS,
+};
 
 /// One request. A `get` of many keys is one request for each key.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -61,6 +66,17 @@ pub enum Command<'a> {
     /// ElastiCache's `config get cluster`.
     ClusterConfig,
     Refused(&'static Refusal),
+}
+
+impl<'a> Command<'a> {
+    /// A storage command, unless its item would pass for a sync's placeholder.
+    pub(crate) fn store(key: &'a [u8], store: Store<'a>) -> Self {
+        if store.flags == PLACEHOLDER_FLAGS {
+            Self::Refused(&refusal::RESERVED_FLAGS)
+        } else {
+            Self::Keyed { key, action: Action::Store(store) }
+        }
+    }
 }
 
 /// A bucket's name and secret. `Debug` hides both.
@@ -162,7 +178,11 @@ impl Verb {
 
     /// Whether a miss is a true answer when the node cannot give one.
     pub fn is_read(self) -> bool {
-        self.lists_items() || matches!(self, Self::MetaGet | Self::MetaGetAndTouch | Self::Inspect)
+        self.lists_items() || self.is_meta_get() || self == Self::Inspect
+    }
+
+    pub(crate) fn is_meta_get(self) -> bool {
+        matches!(self, Self::MetaGet | Self::MetaGetAndTouch)
     }
 
     pub(crate) fn counting(up: bool) -> Self {

@@ -153,6 +153,6 @@ fn storage<'a>(
         return line.refuse(&refusal::BAD_FORMAT, style);
     };
     line.with_value(size, style, oversized(key, mode == Mode::Set && cas.is_none()), |value| {
-        Command::Keyed { key, action: Action::Store(Store { value, ..store }) }
+        Command::store(key, Store { value, ..store })
     })
 }

@@ -16,7 +16,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::{Console, snapshot_file};
+use super::{Console, reach::Reach, snapshot_file};
 use crate::{Config, crew::Crew, ports::Ports, routes::Routes, tls::Certificate, worker::Order};
 
 /// How long the first and the last call may delay a start or a stop.
@@ -29,6 +29,8 @@ const RETRY: Duration = Duration::from_millis(250);
 const BREATH: Duration = Duration::from_millis(10);
 /// How often ports that would not open and the certificate's files are tried again.
 const UPKEEP: Duration = Duration::from_millis(900);
+/// How long a slow disk may keep a snapshot from the workers.
+const SAVE_WAIT: Duration = Duration::from_millis(250);
 const MAX_PROBLEMS: usize = 10;
 
 pub struct Follower {
@@ -36,6 +38,11 @@ pub struct Follower {
     ports: Ports,
     certificate: Option<Arc<Certificate>>,
     file: Option<PathBuf>,
+    zone: Option<String>,
+    stop_after: Option<Duration>,
+    /// When the console last answered.
+    contact: Option<Instant>,
+    reach: Reach,
     /// The routes that every worker has and that are acknowledged.
     routes: watch::Sender<Arc<Routes>>,
     position: Position,
@@ -64,6 +71,10 @@ impl Follower {
             ports,
             certificate,
             file: config.snapshot_file,
+            zone: config.zone,
+            stop_after: config.stop_after,
+            contact: None,
+            reach: Reach::default(),
             routes,
             position: Position { gateway: config.identity, ..Position::default() },
             problems: Problems::default(),
@@ -77,6 +88,7 @@ impl Follower {
         let (mut limit, mut in_contact) = (USUAL, true);
         loop {
             self.keep_up().await;
+            let asked = Instant::now();
             let answer = timeout(limit, console.follow(self.position.clone())).await;
             limit = if answer.is_ok() { USUAL } else { PATIENT };
             match answer.map_err(|_| "It did not answer in time.".to_owned()) {
@@ -85,7 +97,7 @@ impl Follower {
                         tracing::info!("The gateway has reached its console");
                     }
                     in_contact = true;
-                    self.take(update, console).await;
+                    self.take(update, asked, console).await;
                 }
                 Ok(Err(super::ConsoleError(reason))) | Err(reason) => {
                     if in_contact {
@@ -102,6 +114,7 @@ impl Follower {
     async fn begin(&mut self, console: &impl Console) {
         let file = self.file.clone();
         let saved = spawn_blocking(move || snapshot_file::load(&file?)).await.ok().flatten();
+        let asked = Instant::now();
         let answer = timeout(BRIEF, console.follow(self.position.clone())).await;
         let update = answer.ok().and_then(Result::ok).unwrap_or_default();
         let outdates = |saved: &Snapshot| {
@@ -115,12 +128,14 @@ impl Follower {
             self.install(Arc::new(saved), console).await;
             self.crew.tell(|| Order::Release { version });
         } else if update.snapshot.is_some() {
-            self.take(update, console).await;
+            self.take(update, asked, console).await;
         }
         self.ports.serve_shared_port();
     }
 
-    async fn take(&mut self, update: Update, console: &impl Console) {
+    async fn take(&mut self, update: Update, asked: Instant, console: &impl Console) {
+        // An answer that lay unread while this process was stopped is no news of the present.
+        self.contact = Some(Instant::now().min(asked + FOLLOW_WAIT));
         let before = (self.position.received, self.position.released);
         self.problems.refusal = None;
         if let Some(snapshot) = update.snapshot {
@@ -136,6 +151,7 @@ impl Follower {
                 return sleep(RETRY).await;
             }
         }
+        self.extend_service();
         if update.released > self.position.released {
             self.position.released = update.released;
             self.crew.tell(|| Order::Release { version: update.released });
@@ -146,21 +162,30 @@ impl Follower {
     }
 
     async fn install(&mut self, snapshot: Arc<Snapshot>, console: &impl Console) {
-        let routes =
-            Arc::new(self.routes.borrow().succeeded_by(&snapshot, self.crew.members.len()));
+        let (threads, zone) = (self.crew.members.len(), self.zone.as_deref());
+        let routes = Arc::new(self.routes.borrow().succeeded_by(&snapshot, threads, zone));
+        // Saved before it is acknowledged: a restart must not bring back what a flush removed.
+        // Requests are held from the swap on, so the disk goes first.
+        let file = self.file.clone();
+        let mut saving = spawn_blocking(move || snapshot_file::save(&file?, &snapshot).err());
+        let saved = timeout(SAVE_WAIT, &mut saving).await.ok();
         let drained = self.crew.swap(&routes);
+        self.extend_service();
+        self.reach.match_up(&routes);
         if self.position.installation != routes.installation {
             self.position.installation.clone_from(&routes.installation);
             self.position.acknowledged = 0;
         }
         self.position.received = routes.version;
 
-        let (file, position) = (self.file.clone(), self.position.clone());
-        // Saved before it is acknowledged: a restart must not bring back what a flush removed.
-        let saved = spawn_blocking(move || snapshot_file::save(&file?, &snapshot).err());
+        let position = self.position.clone();
         let settle = async {
             self.problems.ports = self.ports.match_up(&routes).await;
-            self.problems.file = saved.await.ok().flatten();
+            let saved = match saved {
+                Some(saved) => saved,
+                None => saving.await,
+            };
+            self.problems.file = saved.ok().flatten();
             drained.await;
         };
         // A slow node can draw that out, and silence would count as being out of contact.
@@ -179,7 +204,14 @@ impl Follower {
         self.routes.send_replace(routes);
     }
 
-    /// Tries again what failed, and brings the list of problems up to date.
+    /// Call only once the workers have been sent the snapshot that the last contact brought.
+    fn extend_service(&self) {
+        if let Some((contact, limit)) = self.contact.zip(self.stop_after) {
+            self.crew.tell(|| Order::ServeUntil(contact.checked_add(limit)));
+        }
+    }
+
+    /// Tries again what failed, and brings the position up to date.
     async fn keep_up(&mut self) {
         let routes = Arc::clone(&self.routes.borrow());
         if self.last_upkeep.elapsed() >= UPKEEP {
@@ -200,6 +232,7 @@ impl Follower {
             tracing::warn!("{problem}");
         }
         self.position.problems = problems;
+        self.position.reaches = self.reach.nodes();
     }
 
     /// Tells the console to wait for this gateway no longer.

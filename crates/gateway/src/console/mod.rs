@@ -2,6 +2,7 @@
 
 pub(crate) mod flush;
 pub(crate) mod follow;
+mod reach;
 pub(crate) mod report;
 mod snapshot_file;
 

@@ -5,8 +5,9 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 use chrono::{DateTime, SubsecRound, TimeDelta, Utc};
 use memdeck_model::{
     gateways::GatewayLoad,
-    link::{BucketCounters, MAX_REPORT_SECONDS, Report, ReportedSecond},
+    link::{BucketCounters, CopyCounters, MAX_REPORT_SECONDS, Report, ReportedSecond},
 };
+use memdeck_protocol::sync;
 use tokio::{
     sync::watch,
     time::{sleep, timeout},
@@ -17,13 +18,13 @@ use super::Console;
 use crate::{
     crew::Crew,
     meters::{Histogram, Tally, Totals},
-    routes::{Bucket, Routes},
+    routes::{Bucket, Node, Routes},
 };
 
 /// Past either bound the oldest seconds are dropped, and show as a gap.
 const MAX_BACKLOG_SECONDS: usize = 3600;
 const MAX_BACKLOG_ROWS: usize = 250_000;
-/// A report ends with the second that takes it past this many buckets' rows.
+/// A report ends with the second that takes it past this many rows, for buckets and nodes.
 const REPORT_ROWS: usize = 2000;
 const CALL_LIMIT: Duration = Duration::from_secs(10);
 const RETRY: Duration = Duration::from_millis(500);
@@ -104,7 +105,8 @@ impl Reader<'_> {
         self.second = (Utc::now() + TimeDelta::milliseconds(50)).trunc_subsecs(0);
         self.latencies = latencies;
         self.sequence += 1;
-        ReportedSecond { sequence: self.sequence, at, load, buckets, copying: Vec::new() }
+        let copying = routes.nodes.iter().filter_map(|node| copying(node)).collect();
+        ReportedSecond { sequence: self.sequence, at, load, buckets, copying }
     }
 }
 
@@ -128,6 +130,21 @@ fn counters(bucket: &Bucket) -> Option<BucketCounters> {
     })
 }
 
+fn copying(node: &Node) -> Option<CopyCounters> {
+    let tally @ sync::Tally { hits, misses, sets, deletes } = node.copying.take();
+    (tally != sync::Tally::default()).then_some(CopyCounters {
+        node: node.id,
+        hits,
+        misses,
+        sets,
+        deletes,
+    })
+}
+
+fn rows(second: &ReportedSecond) -> usize {
+    second.buckets.len() + second.copying.len()
+}
+
 struct Outbox {
     /// What every report of this run says.
     heading: Report,
@@ -143,15 +160,15 @@ struct Backlog {
 impl Backlog {
     fn drop_oldest_while(&mut self, condition: impl Fn(&Self, &ReportedSecond) -> bool) {
         while self.seconds.front().is_some_and(|oldest| condition(self, oldest)) {
-            self.rows -= self.seconds.pop_front().map_or(0, |oldest| oldest.buckets.len());
+            self.rows -= self.seconds.pop_front().map_or(0, |oldest| rows(&oldest));
         }
     }
 
     fn oldest(&self) -> Vec<ReportedSecond> {
-        let mut rows: usize = 0;
+        let mut taken: usize = 0;
         let fits = |second: &&ReportedSecond| {
-            let before = rows;
-            rows += second.buckets.len();
+            let before = taken;
+            taken += rows(second);
             before < REPORT_ROWS
         };
         self.seconds.iter().take(MAX_REPORT_SECONDS).take_while(fits).cloned().collect()
@@ -161,7 +178,7 @@ impl Backlog {
 impl Outbox {
     fn add(&self, second: ReportedSecond) {
         self.backlog.send_modify(|backlog| {
-            backlog.rows += second.buckets.len();
+            backlog.rows += rows(&second);
             backlog.seconds.push_back(second);
             backlog.drop_oldest_while(|backlog, _| {
                 backlog.seconds.len() > MAX_BACKLOG_SECONDS || backlog.rows > MAX_BACKLOG_ROWS

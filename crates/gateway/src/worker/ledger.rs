@@ -11,6 +11,7 @@ use memdeck_protocol::{
 };
 
 use super::buffers::Queue;
+use crate::routes::RunId;
 
 /// Gets that follow one another share a line up to this length, whoever sent them: a node spends
 /// far less on one line of many keys, and answers it in one write.
@@ -34,11 +35,34 @@ pub struct Origin {
     pub asked_at: u32,
     /// Which of the worker's snapshots the request was routed by.
     pub generation: u32,
+    pub sequel: Sequel,
+}
+
+/// What an answer may call for, besides a reply.
+#[derive(Clone, Copy)]
+pub enum Sequel {
+    /// The key has one home.
+    None,
+    /// If it fails, the homes from position `next` on are tried. `ttl` is that of a `gat`.
+    Read { run: RunId, next: u16, ttl: i32, at_primary: bool },
+    /// The other homes are brought into line first.
+    Write { run: RunId },
+    /// It is a command of the sync with this index, and no client's.
+    Step(usize),
+}
+
+impl Sequel {
+    /// For a read of the home at `position`, when those before it have failed.
+    pub fn read(run: RunId, position: usize, ttl: i32) -> Self {
+        let next = u16::try_from(position + 1).unwrap_or(u16::MAX);
+        Self::Read { run, next, ttl, at_primary: position == 0 }
+    }
 }
 
 /// Takes answers to their clients.
 pub trait Deliver {
-    fn deliver(&mut self, origin: Origin, asked: &Asked<'_>, answer: &Answer<'_>);
+    /// `stored` is the key at the node.
+    fn deliver(&mut self, origin: Origin, asked: &Asked<'_>, stored: &[u8], answer: &Answer<'_>);
 }
 
 struct Entry {
@@ -53,12 +77,18 @@ struct Entry {
 }
 
 impl Entry {
-    fn asked<'a>(&self, notes: &'a [u8]) -> (Asked<'a>, usize) {
+    /// `notes` start with its own.
+    #[inline]
+    fn deliver(&self, notes: &[u8], answer: &Answer<'_>, to: &mut impl Deliver) {
         let [stored, key, flags] = self.notes.map(usize::from);
         let (key, meta_flags) = notes[stored..stored + key + flags].split_at(key);
         let asked =
             Asked { verb: self.verb, style: self.style, key, meta_flags, epoch: self.epoch };
-        (asked, stored + key.len() + flags)
+        to.deliver(self.origin, &asked, &notes[..stored], answer);
+    }
+
+    fn notes_length(&self) -> usize {
+        self.notes.into_iter().map(usize::from).sum()
     }
 }
 
@@ -85,9 +115,9 @@ impl Ledger {
         self.entries.is_empty() && self.closing.is_none()
     }
 
-    /// Whether a client waits for an answer to a request routed before `generation`.
+    /// Whether an answer is awaited to a request routed before `generation`.
     pub fn predates(&self, generation: u32) -> bool {
-        !self.abandoned && self.entries.front().is_some_and(|e| e.origin.generation != generation)
+        !self.abandoned && self.entries.iter().any(|e| e.origin.generation != generation)
     }
 
     /// Whether an unanswered command can change a value.
@@ -144,6 +174,22 @@ impl Ledger {
         });
     }
 
+    /// Adds a sync's command, which `write` appends. If it times out it leaves no doubt: what it
+    /// writes is fenced by a CAS value, so it can overtake nothing.
+    pub fn add_step(&mut self, origin: Origin, write: impl FnOnce(&mut Vec<u8>)) {
+        write(self.unsent.back());
+        self.open_get = None;
+        let (verb, style) = (Verb::Inspect, Style::LINE);
+        self.entries.push_back(Entry {
+            origin,
+            verb,
+            style,
+            epoch: 0,
+            notes: [0; 3],
+            ends_line: true,
+        });
+    }
+
     /// Delivers the whole replies in `input`, and returns their length. Anything unexpected is an
     /// error, after which the connection cannot be trusted to be in step.
     pub fn settle(&mut self, input: &[u8], to: &mut impl Deliver) -> Result<usize, Garbled> {
@@ -169,7 +215,7 @@ impl Ledger {
             let stored_key = &self.notes.bytes()[..usize::from(entry.notes[0])];
             let (answer, closing) = match reply {
                 Reply::Item(item) if lists && item.key == stored_key => {
-                    (Answer::Hit(item), ends_line.then_some(Reply::End))
+                    (Answer::of_item(item), ends_line.then_some(Reply::End))
                 }
                 // Hits come in the order of their keys, so a key that is passed over has missed.
                 Reply::Item(_) | Reply::End if !ends_line => {
@@ -178,7 +224,7 @@ impl Ledger {
                 }
                 Reply::End if lists => (Answer::Miss, None),
                 Reply::Status(status) if !lists => {
-                    (Answer::Status(status), quiet.then_some(Reply::Noop))
+                    (Answer::of_status(entry.verb, status), quiet.then_some(Reply::Noop))
                 }
                 Reply::Noop if quiet => (Answer::Silent, None),
                 _ => return Err(Garbled),
@@ -192,11 +238,10 @@ impl Ledger {
     #[inline]
     fn close_first(&mut self, answer: &Answer<'_>, to: &mut impl Deliver) {
         if let Some(entry) = self.entries.pop_front() {
-            let (asked, length) = entry.asked(self.notes.bytes());
             if !self.abandoned {
-                to.deliver(entry.origin, &asked, answer);
+                entry.deliver(self.notes.bytes(), answer, to);
             }
-            self.notes.consume(length);
+            self.notes.consume(entry.notes_length());
         }
     }
 
@@ -207,9 +252,8 @@ impl Ledger {
         }
         let mut notes = self.notes.bytes();
         for entry in &self.entries {
-            let (asked, length) = entry.asked(notes);
-            to.deliver(entry.origin, &asked, &Answer::Failed(&refusal::NODE_FAILED));
-            notes = &notes[length..];
+            entry.deliver(notes, &Answer::Failed(&refusal::NODE_FAILED), to);
+            notes = &notes[entry.notes_length()..];
         }
     }
 }

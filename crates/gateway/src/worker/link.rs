@@ -1,18 +1,10 @@
 //! One worker's connection to one node, and what happens when the node fails.
 
 use std::{
-    io,
     pin::Pin,
     sync::{Arc, atomic::Ordering},
     task::{Context, Poll, Waker},
     time::Duration,
-};
-
-use memdeck_dial::Stream;
-use memdeck_protocol::node::{NOOP, NOOP_REPLY};
-use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    time::timeout,
 };
 
 use super::{
@@ -21,7 +13,10 @@ use super::{
     ledger::{Deliver, Ledger},
     wire::Wire,
 };
-use crate::routes::Node;
+use crate::{
+    greeting::{self, Greeted, Incarnation},
+    routes::Node,
+};
 
 /// With this much waiting for a node, its clients are held back.
 const MAX_UNSENT: usize = 4 << 20;
@@ -35,7 +30,7 @@ const REDIAL: Duration = Duration::from_millis(200);
 /// for so long has been marked down, and has new epochs that put those writes out of reach.
 const DOUBT: Duration = Duration::from_secs(30);
 
-type Dial = Pin<Box<dyn Future<Output = Result<Box<dyn Stream>, String>> + Send>>;
+type Dial = Pin<Box<dyn Future<Output = Result<Greeted, String>> + Send>>;
 
 enum Connection {
     None,
@@ -77,6 +72,10 @@ pub struct Link {
     pub listed: bool,
     connection: Connection,
     health: Health,
+    /// What the node said on the open connection.
+    incarnation: Option<Incarnation>,
+    /// What the requests that wait for a connection take the node to be: one for each snapshot.
+    assumed: Vec<Incarnation>,
     input: Queue,
     waker: Waker,
     patience: Duration,
@@ -95,6 +94,8 @@ impl Link {
             listed: false,
             connection: Connection::None,
             health: Health::Good,
+            incarnation: None,
+            assumed: Vec::new(),
             input: Queue::default(),
             waker,
             patience,
@@ -108,13 +109,26 @@ impl Link {
         matches!(self.health, Health::Good) && self.node.doubts.load(Ordering::Acquire) == 0
     }
 
+    /// Whether the node is known not to be `incarnation` any more.
+    pub fn has_restarted_since(&self, incarnation: Incarnation) -> bool {
+        matches!(self.connection, Connection::Open(_)) && self.incarnation != Some(incarnation)
+    }
+
+    /// Keeps what is in the ledger from being sent, should the node prove not to be `incarnation`.
+    pub fn assume(&mut self, incarnation: Incarnation) {
+        if !matches!(self.connection, Connection::Open(_)) && !self.assumed.contains(&incarnation) {
+            self.assumed.push(incarnation);
+        }
+    }
+
     #[inline]
     pub fn is_full(&self) -> bool {
         self.ledger.unsent.len() >= MAX_UNSENT || self.ledger.len() >= MAX_UNANSWERED
     }
 
-    /// Writes what has been added to the ledger, dialling first if need be.
-    pub fn send(&mut self, to: &mut impl Deliver) {
+    /// Writes what has been added to the ledger, dialling first if need be. False if the connection
+    /// broke.
+    pub fn send(&mut self, to: &mut impl Deliver) -> bool {
         match &mut self.connection {
             Connection::None if self.ledger.unsent.is_empty() => {}
             Connection::None => self.dial(),
@@ -130,9 +144,11 @@ impl Link {
                 self.backed_up = written.is_pending();
                 if let Poll::Ready(Err(error)) = written {
                     self.lose(&error.to_string(), to);
+                    return false;
                 }
             }
         }
+        true
     }
 
     /// Acts on a wake-up: finishes dialling, or reads and delivers replies.
@@ -141,7 +157,12 @@ impl Link {
             match dial.as_mut().poll(&mut Context::from_waker(&self.waker)) {
                 Poll::Pending => {}
                 Poll::Ready(Err(reason)) => self.go_down(&reason, to),
-                Poll::Ready(Ok(stream)) => {
+                Poll::Ready(Ok(Greeted { stream, incarnation })) => {
+                    if self.assumed.drain(..).any(|assumed| Some(assumed) != incarnation) {
+                        tracing::warn!(node = %self.node.endpoint.address, "A node has restarted");
+                        self.hang_up(to);
+                    }
+                    self.incarnation = incarnation;
                     self.connection = Connection::Open(Wire::new(stream, self.waker.clone()));
                     self.recover();
                 }
@@ -219,6 +240,7 @@ impl Link {
     fn hang_up(&mut self, to: &mut impl Deliver) {
         self.ledger.abandon(to);
         self.ledger = Ledger::default();
+        self.assumed.clear();
         self.input = Queue::default();
         self.connection = Connection::None;
         self.silence = Duration::ZERO;
@@ -235,24 +257,8 @@ impl Link {
 
     fn dial(&mut self) {
         let (node, patience) = (Arc::clone(&self.node), self.patience);
-        self.connection = Connection::Dialling(Box::pin(async move {
-            let connected = memdeck_dial::connect(&node.endpoint, patience).await;
-            let mut stream = connected.map_err(|error| error.to_string())?;
-            match timeout(patience, greet(&mut stream)).await {
-                Ok(Ok(true)) => Ok(stream),
-                Ok(_) => Err("It turned the gateway away.".to_owned()),
-                Err(_) => Err("It accepted the connection, and then was silent.".to_owned()),
-            }
-        }));
+        let dial = async move { greeting::dial(&node.endpoint, patience).await };
+        self.connection = Connection::Dialling(Box::pin(dial));
         self.waker.wake_by_ref();
     }
-}
-
-/// The kernel accepts connections for a node that hangs. Only an answer shows that it works.
-async fn greet(stream: &mut Box<dyn Stream>) -> io::Result<bool> {
-    stream.write_all(NOOP).await?;
-    stream.flush().await?;
-    let mut reply = [0; NOOP_REPLY.len()];
-    stream.read_exact(&mut reply).await?;
-    Ok(reply == NOOP_REPLY)
 }

@@ -3,7 +3,10 @@
 //! this way the busier it gets, the more requests share each one.
 
 mod buffers;
+mod choice;
 mod client;
+mod copies;
+mod courier;
 mod ledger;
 mod link;
 mod replies;
@@ -22,11 +25,7 @@ use std::{
 };
 
 use memdeck_dial::Stream;
-use memdeck_protocol::{
-    refusal,
-    reply::{Answer, Asked},
-    request::Style,
-};
+use memdeck_protocol::{refusal, request::Style};
 use slab::Slab;
 use tokio::{
     sync::{OwnedSemaphorePermit, mpsc},
@@ -38,17 +37,13 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 use self::{
     buffers::Pool,
     client::{Client, Scratch},
-    ledger::{Deliver, Origin},
+    copies::Copies,
+    courier::{Courier, Sorter},
     router::Router,
     session::Session,
     wire::{ReadyList, Source, Wire},
 };
-use crate::{
-    Limits,
-    crew::Shared,
-    meters::{Latencies, Tally},
-    routes::Routes,
-};
+use crate::{Limits, crew::Shared, routes::Routes};
 
 /// The worker's one timer. Every time-out is a count of these.
 const TICK: Duration = Duration::from_millis(50);
@@ -60,9 +55,21 @@ const STOP_LIMIT: Duration = Duration::from_secs(5);
 /// What other threads ask of a worker.
 pub enum Order {
     Adopt(Arrival),
-    Swap { routes: Arc<Routes>, draining: TaskTrackerToken },
-    Release { version: u64 },
-    Flushed { client: usize, ticket: u64, style: Style, confirmed: bool },
+    Swap {
+        routes: Arc<Routes>,
+        draining: TaskTrackerToken,
+    },
+    Release {
+        version: u64,
+    },
+    Flushed {
+        client: usize,
+        ticket: u64,
+        style: Style,
+        confirmed: bool,
+    },
+    /// The end of service unless the console is heard from again. None is never.
+    ServeUntil(Option<Instant>),
     Stop,
 }
 
@@ -84,6 +91,7 @@ struct Core {
     limits: Limits,
     orders: mpsc::UnboundedSender<Order>,
     router: Router,
+    copies: Copies,
     pool: Pool,
     /// The clocks, read once a turn. `time` never goes back, which would undo a delayed flush.
     now: Instant,
@@ -94,10 +102,17 @@ struct Core {
     /// Clients with replies that wait for the rest of their batch, until the next tick at most.
     corked: Vec<usize>,
     next_review: Option<Instant>,
+    serve_until: Option<Instant>,
+    out_of_contact: bool,
     stopping: bool,
 }
 
 impl Core {
+    #[inline]
+    fn heed_contact(&mut self) {
+        self.out_of_contact = self.serve_until.is_some_and(|end| end <= self.now);
+    }
+
     /// Has the clients' deadlines looked at, no later than `deadline`.
     fn review_by(&mut self, deadline: Instant) {
         self.next_review = Some(self.next_review.map_or(deadline, |next| next.min(deadline)));
@@ -105,7 +120,7 @@ impl Core {
 }
 
 #[derive(Default)]
-struct Clients {
+pub struct Clients {
     all: Slab<Client>,
     /// Those with something to do in this turn.
     busy: Vec<usize>,
@@ -128,30 +143,6 @@ impl Clients {
                 self.busy.push(index);
             }
         }
-    }
-}
-
-/// The way from a link to the clients.
-struct Courier<'a> {
-    clients: &'a mut Clients,
-    pool: &'a mut Pool,
-    latencies: &'a Latencies,
-    micros: u32,
-}
-
-impl Deliver for Courier<'_> {
-    #[inline]
-    fn deliver(&mut self, origin: Origin, asked: &Asked<'_>, answer: &Answer<'_>) {
-        let Some(client) = self.clients.rouse(origin.client) else { return };
-        let dropped = asked.verb.is_read() && client.replies.is_overfull();
-        let answer = if dropped { &Answer::Failed(&refusal::NODE_FAILED) } else { answer };
-        if let Some(tally) = Tally::of(asked.verb, answer) {
-            client.session.count(tally, 1);
-        }
-        if !matches!(asked.style, Style::Value { last: false, .. }) {
-            self.latencies.record(self.micros.wrapping_sub(origin.asked_at));
-        }
-        client.replies.fill(origin.ticket, self.pool, |out| asked.write_reply(answer, out));
     }
 }
 
@@ -213,9 +204,12 @@ impl Worker {
         let core = Core {
             thread,
             limits: shared.limits,
+            serve_until: shared.needs_contact.then_some(now),
+            out_of_contact: false,
             shared,
             orders,
             router: Router::default(),
+            copies: Copies::default(),
             pool: Pool::default(),
             now,
             time: SystemTime::now(),
@@ -234,12 +228,14 @@ impl Worker {
         core.now = Instant::now();
         core.time = core.time.max(SystemTime::now());
         core.micros = core.now.duration_since(core.shared.started).as_micros() as u32;
+        core.heed_contact();
     }
 
-    fn with_links(&mut self, work: impl FnOnce(&mut Router, &mut Courier<'_>)) {
-        let Core { router, pool, shared, thread, micros, .. } = &mut self.core;
+    fn with_links(&mut self, work: impl FnOnce(&mut Router, &mut Sorter<'_>)) {
+        let Core { router, copies, pool, shared, thread, micros, .. } = &mut self.core;
         let (clients, latencies) = (&mut self.clients, &shared.latencies[*thread]);
-        work(router, &mut Courier { clients, pool, latencies, micros: *micros });
+        let courier = Courier { clients, pool, latencies, micros: *micros };
+        work(router, &mut Sorter { courier, copies });
     }
 
     fn obey(&mut self, order: Order) {
@@ -264,6 +260,10 @@ impl Worker {
                 if let Some(client) = self.clients.rouse(client) {
                     client.finish_flush(ticket, style, confirmed, core);
                 }
+            }
+            Order::ServeUntil(end) => {
+                core.serve_until = end;
+                core.heed_contact();
             }
             Order::Stop => {
                 // What has reached the socket counts as in flight.
@@ -301,7 +301,7 @@ impl Worker {
                     }
                 }
                 Source::Link(index) => {
-                    self.with_links(|router, courier| router.receive(index, courier));
+                    self.with_links(|router, sorter| router.receive(index, sorter));
                     heard_from_a_node = true;
                 }
                 Source::Orders | Source::Clock => {}
@@ -322,7 +322,7 @@ impl Worker {
 
     fn tick(&mut self) {
         let now = self.core.now;
-        self.with_links(|router, courier| router.tick(now, courier));
+        self.with_links(|router, sorter| router.tick(now, sorter));
         self.unpark();
         for index in self.core.corked.drain(..) {
             if let Some(client) = self.clients.rouse(index) {
@@ -340,10 +340,22 @@ impl Worker {
 
     /// Nodes are written to before clients, so that they work while the clients' writes are made.
     fn serve_clients(&mut self) {
-        for index in &self.clients.busy {
-            self.clients.all[*index].take_requests(&mut self.core, &mut self.scratch);
+        let time = self.core.time;
+        // A write that fails gives answers too, and those may call for more.
+        loop {
+            if self.core.copies.has_work() {
+                self.with_links(|router, to| to.copies.pursue(router, time, &mut to.courier));
+            }
+            for index in &self.clients.busy {
+                self.clients.all[*index].take_requests(&mut self.core, &mut self.scratch);
+            }
+            let mut all_sent = true;
+            self.with_links(|router, sorter| all_sent = router.send(sorter));
+            if all_sent {
+                break;
+            }
         }
-        self.with_links(|router, courier| router.send(courier));
+        self.core.router.finish_draining(&self.core.copies);
         for index in self.clients.busy.drain(..) {
             let client = &mut self.clients.all[index];
             client.listed.busy = false;
@@ -355,6 +367,7 @@ impl Worker {
     }
 
     fn has_stopped(&self) -> bool {
-        self.stop_by.is_some_and(|limit| self.clients.all.is_empty() || self.core.now >= limit)
+        let is_idle = || self.clients.all.is_empty() && self.core.copies.is_idle();
+        self.stop_by.is_some_and(|limit| is_idle() || self.core.now >= limit)
     }
 }

@@ -30,6 +30,8 @@ pub struct Replies {
     /// Output is kept until the requests before this ticket are answered. They arrived together,
     /// so their client waits for them all, and one write costs half of two.
     write_at: u64,
+    /// The ticket after that of the last write to a key with several homes.
+    synced_at: u64,
 }
 
 impl Default for Replies {
@@ -41,6 +43,7 @@ impl Default for Replies {
             early_bytes: 0,
             expected_size: FIRST_GUESS,
             write_at: 0,
+            synced_at: 0,
         }
     }
 }
@@ -73,6 +76,16 @@ impl Replies {
     pub fn reserve(&mut self) -> u64 {
         self.waiting.push_back(None);
         self.first + self.waiting.len() as u64 - 1
+    }
+
+    /// Notes that the request with `ticket` is a write that goes to several homes.
+    pub fn await_sync(&mut self, ticket: u64) {
+        self.synced_at = ticket + 1;
+    }
+
+    /// Whether all such writes are answered. Until then only their primary is sure to have them.
+    pub fn is_synced(&self) -> bool {
+        self.first >= self.synced_at
     }
 
     /// Adds a reply that is known at once.

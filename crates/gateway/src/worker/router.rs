@@ -7,15 +7,20 @@ use std::{
 };
 
 use memdeck_model::link::CONTACT_LIMIT;
+use memdeck_protocol::{copies::Access, sync};
 use slab::Slab;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::{
-    ledger::{Deliver, Job},
+    copies::Copies,
+    ledger::{Deliver, Ledger},
     link::Link,
     wire::{ReadyList, Source},
 };
-use crate::routes::{Bucket, Home, Node, Routes};
+use crate::{
+    greeting::Incarnation,
+    routes::{Bucket, Home, Node, Routes, Run, RunId},
+};
 
 /// How long requests are held for a release. A console that is up sends it sooner, because it
 /// waits for no gateway beyond [`CONTACT_LIMIT`].
@@ -29,45 +34,118 @@ struct Superseded {
     at: Instant,
 }
 
+/// The routes before the last swap. Requests that began under them end under them.
+#[derive(Default)]
+struct Former {
+    routes: Arc<Routes>,
+    link_of: Vec<usize>,
+}
+
+/// A home, as this worker reaches it. It holds until its routes have drained.
+#[derive(Clone, Copy)]
+pub struct Target {
+    pub link: usize,
+    pub epoch: u32,
+    incarnation: Option<Incarnation>,
+}
+
+impl Target {
+    #[inline]
+    fn new(home: &Home, link_of: &[usize]) -> Self {
+        Self { link: link_of[home.index], epoch: home.epoch, incarnation: home.incarnation }
+    }
+}
+
 #[derive(Default)]
 pub struct Router {
     pub routes: Arc<Routes>,
     /// Counts swaps.
     pub generation: u32,
+    former: Former,
     superseded: VecDeque<Superseded>,
     /// Dropped when no request from before the last swap is left.
     draining: Option<TaskTrackerToken>,
     links: Slab<Link>,
     /// The link of each of [`Routes::nodes`].
     link_of: Vec<usize>,
-    /// Links to nodes that have left, which go once they owe nothing.
+    /// Links to nodes that have left, which go when the draining ends.
     retired: Vec<usize>,
     to_write: Vec<usize>,
 }
 
 impl Router {
-    /// Whether requests for `slot` must wait, because gateways may disagree on where it is.
+    /// Whether gateways may be serving different snapshots.
     #[inline]
-    pub fn holds(&self, bucket: &Bucket, slot: u16, time: SystemTime) -> bool {
+    pub fn is_changing(&self) -> bool {
+        !self.superseded.is_empty()
+    }
+
+    /// Whether a request must wait, because gateways may disagree on where its slot is.
+    pub fn holds(&self, bucket: &Bucket, slot: u16, time: SystemTime, access: Access) -> bool {
+        let now = bucket.run(slot);
+        let agrees = |before: &Run| match access {
+            // Whoever still serves the earlier snapshot keeps these homes up to date too.
+            Access::Read | Access::ReadPrimary => {
+                now.homes() == before.homes()
+                    || now.homes().iter().all(|home| before.all.contains(home))
+            }
+            Access::ReadAndMark | Access::Write => {
+                now.all == before.all && now.homes().len() == before.homes().len()
+            }
+        };
         self.superseded.iter().any(|earlier| {
             earlier.routes.buckets.get(&bucket.id).is_none_or(|before| {
-                before.token_at(time) != bucket.token_at(time)
-                    || before.homes(slot) != bucket.homes(slot)
+                before.token_at(time) != bucket.token_at(time) || !agrees(before.run(slot))
             })
         })
     }
 
+    /// For a home of the present routes.
     #[inline]
-    pub fn link(&self, home: &Home) -> &Link {
-        &self.links[self.link_of[home.index]]
+    pub fn target(&self, home: &Home) -> Target {
+        Target::new(home, &self.link_of)
     }
 
-    /// Queues `job`. It is written with all the others of this turn.
+    /// The homes of a run that a request of `generation` was routed by, primary first.
+    pub fn targets(
+        &self,
+        generation: u32,
+        run: RunId,
+        with_filling: bool,
+    ) -> impl Iterator<Item = Target> {
+        let (routes, link_of) = if generation == self.generation {
+            (&self.routes, &self.link_of)
+        } else {
+            (&self.former.routes, &self.former.link_of)
+        };
+        let homes = routes.run(run).map(|run| if with_filling { &run.all } else { run.homes() });
+        homes.unwrap_or_default().iter().map(|home| Target::new(home, link_of))
+    }
+
     #[inline]
-    pub fn submit(&mut self, home: &Home, job: &Job<'_>) {
-        let index = self.link_of[home.index];
-        self.links[index].ledger.add(job);
-        self.list(index);
+    pub fn can_use(&self, target: Target) -> bool {
+        let link = &self.links[target.link];
+        link.is_up() && !target.incarnation.is_some_and(|run| link.has_restarted_since(run))
+    }
+
+    #[inline]
+    pub fn is_full(&self, target: Target) -> bool {
+        self.links[target.link].is_full()
+    }
+
+    /// Where to queue a command. It is written with all the others of this turn.
+    #[inline]
+    pub fn ledger(&mut self, target: Target) -> &mut Ledger {
+        self.list(target.link);
+        let link = &mut self.links[target.link];
+        if let Some(incarnation) = target.incarnation {
+            link.assume(incarnation);
+        }
+        &mut link.ledger
+    }
+
+    pub fn count_copying(&self, link: usize, tally: sync::Tally) {
+        self.links[link].node.copying.add(tally);
     }
 
     #[inline]
@@ -84,17 +162,29 @@ impl Router {
         }
     }
 
-    pub fn send(&mut self, to: &mut impl Deliver) {
+    /// False if a connection broke, so that its requests have failed.
+    pub fn send(&mut self, to: &mut impl Deliver) -> bool {
+        let mut all_sent = true;
         for index in self.to_write.drain(..) {
             if let Some(link) = self.links.get_mut(index) {
                 link.listed = false;
-                link.send(to);
+                all_sent &= link.send(to);
             }
         }
+        all_sent
+    }
+
+    /// Lets the last swap be acknowledged, if no request and no sync from before it is left.
+    pub fn finish_draining(&mut self, copies: &Copies) {
         if self.draining.is_some()
+            && !copies.predates(self.generation)
             && !self.links.iter().any(|(_, link)| link.ledger.predates(self.generation))
         {
             self.draining = None;
+            self.former = Former::default();
+            for index in self.retired.drain(..) {
+                self.links.remove(index);
+            }
         }
     }
 
@@ -102,18 +192,12 @@ impl Router {
         for (_, link) in &mut self.links {
             link.tick(to);
         }
-        self.retired.retain(|index| {
-            let owes = self.links[*index].ledger.predates(self.generation);
-            if !owes {
-                self.links.remove(*index);
-            }
-            owes
-        });
         if self.draining.is_none() {
             self.superseded.retain(|earlier| now < earlier.at + MAX_HOLD);
         }
     }
 
+    /// The last swap must have finished draining.
     pub fn swap(
         &mut self,
         routes: Arc<Routes>,
@@ -122,6 +206,7 @@ impl Router {
         patience: Duration,
     ) {
         let mut before = std::mem::replace(&mut self.routes, routes);
+        self.former = Former { routes: Arc::clone(&before), link_of: self.link_of.clone() };
         let address = |node: &Arc<Node>| Arc::as_ptr(node);
         let mut unused: HashMap<*const Node, usize> =
             before.nodes.iter().map(address).zip(self.link_of.drain(..)).collect();

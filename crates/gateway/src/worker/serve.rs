@@ -4,6 +4,7 @@ use std::{mem, time::UNIX_EPOCH};
 
 use memdeck_model::link::FlushRequest;
 use memdeck_protocol::{
+    copies::Access,
     keys::{self, Place},
     refusal::{self, Refusal},
     reply::{self, Answer, Asked},
@@ -12,8 +13,9 @@ use memdeck_protocol::{
 
 use super::{
     Core, Order,
+    choice::{self, Obstacle},
     client::{Client, Taken},
-    ledger::{Job, Origin},
+    ledger::{Job, Origin, Sequel},
     stats,
 };
 use crate::{console::flush::Errand, meters::Tally};
@@ -41,26 +43,43 @@ impl Client {
             return Taken::Yes;
         };
         let slot = keys::slot(bucket.id.0, key);
-        if core.router.holds(bucket, slot, core.time) {
-            return self.park(core);
+        if core.out_of_contact {
+            return self.fail(key, action, style, &refusal::OUT_OF_CONTACT, core);
+        } else if core.router.is_changing() {
+            // A new primary may not have this client's last write yet.
+            let access =
+                if self.replies.is_synced() { action.access(style) } else { Access::Write };
+            if core.router.holds(bucket, slot, core.time, access) {
+                return self.park(core);
+            }
         }
-        let Some(home) = bucket.homes(slot).first() else {
-            return self.fail(key, action, style, &refusal::NO_NODE, core);
+        let choice = choice::choose(bucket.run(slot), action, style, &self.replies, core);
+        let (target, sequel) = match choice {
+            Ok(chosen) => chosen,
+            Err(Obstacle::Full) => return self.park(core),
+            Err(Obstacle::Failed(cause)) => return self.fail(key, action, style, cause, core),
         };
-        let link = core.router.link(home);
-        if !link.is_up() {
-            return self.fail(key, action, style, &refusal::NODE_FAILED, core);
-        } else if link.is_full() {
-            return self.park(core);
-        }
         let origin = Origin {
             client: self.index,
             ticket: self.replies.reserve(),
             asked_at: core.micros,
             generation: core.router.generation,
+            sequel,
         };
-        let place = Place { token: bucket.token_at(core.time), slot, epoch: home.epoch };
-        core.router.submit(home, &Job { origin, key, action, style, place });
+        let for_a_copy;
+        let action = match sequel {
+            Sequel::Read { at_primary: false, .. } => {
+                for_a_copy = action.for_a_copy();
+                &for_a_copy
+            }
+            Sequel::Write { .. } => {
+                self.replies.await_sync(origin.ticket);
+                action
+            }
+            _ => action,
+        };
+        let place = Place { token: bucket.token_at(core.time), slot, epoch: target.epoch };
+        core.router.ledger(target).add(&Job { origin, key, action, style, place });
         Taken::Yes
     }
 

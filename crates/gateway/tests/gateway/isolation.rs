@@ -4,7 +4,8 @@ use std::thread;
 
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
 
-use crate::rig::{BLOG, Rig, SHOP, packet::*};
+use crate::rig::{BLOG, Rig, SHOP, Tap, packet::*};
+use memdeck_local::Memcached;
 
 #[test]
 fn buckets_and_guests_keep_their_own_values_under_one_key() {
@@ -68,11 +69,12 @@ fn a_regions_keys_share_a_node() {
 
 #[test]
 fn commands_for_a_whole_node_reach_none() {
-    let rig = Rig::start(1);
+    let node = Memcached::start().unwrap();
+    let tap = Tap::before(&node);
+    let rig = Rig::over(&[tap.endpoint()], |_| {});
     let mut client = rig.client(SHOP);
     client.set("k", "v");
-    let mut node = rig.direct(0);
-    let before = node.stat("bytes_read");
+    let before = tap.lines_but_pings();
     for command in [
         "shutdown",
         "shutdown graceful",
@@ -95,8 +97,11 @@ fn commands_for_a_whole_node_reach_none() {
         "verbosity 3\r\nstats reset\r\nstats slabs\r\nflush_all\r\n",
         "OK\r\nRESET\r\nEND\r\nOK\r\n",
     );
-    assert_eq!(node.stat("bytes_read"), before + "stats\r\n".len() as u64);
-    assert_eq!((client.stat("cmd_set"), node.stat("cmd_set")), (0, 1));
+    assert_eq!(client.stat("cmd_set"), 0);
+    // Whatever was sent on before this has passed the tap by its answer.
+    client.get("k");
+    let sent = tap.lines_but_pings().split_off(before.len());
+    assert!(matches!(&sent[..], [line] if line.starts_with("get ")), "{sent:?}");
 }
 
 /// Sound requests of every kind, for mangling.

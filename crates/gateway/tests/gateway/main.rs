@@ -2,12 +2,15 @@
 #![allow(clippy::unwrap_used)]
 
 mod binary;
+mod copies;
 mod differential;
+mod fallback;
 mod flush;
 mod isolation;
 mod limits;
 mod login;
 mod meta;
+mod moves;
 mod nodes;
 mod ports;
 mod reports;

@@ -74,9 +74,18 @@ impl Side {
 
 #[test]
 fn a_bucket_answers_as_a_bare_memcached_does() {
+    compare(|| Rig::start(3));
+}
+
+#[test]
+fn so_does_a_bucket_with_two_copies() {
+    compare(|| Rig::start(2).replicated());
+}
+
+fn compare(rig: fn() -> Rig) {
     let seeds = env::var("MEMDECK_TEST_SEEDS").map_or(3, |seeds| seeds.parse().unwrap());
     for seed in 0..seeds {
-        let (rig, bare) = (Rig::start(3), Memcached::start().unwrap());
+        let (rig, bare) = (rig(), Memcached::start().unwrap());
         let mut ours = Side::new(|| rig.client(SHOP));
         let mut theirs = Side::new(|| Client::connect(loopback(bare.port())));
         let mut random = SmallRng::seed_from_u64(seed);

@@ -1,6 +1,7 @@
 //! A client that sends bytes and checks the bytes that come back.
 
 use std::{
+    collections::HashMap,
     io::{BufRead, BufReader, ErrorKind, Read, Write},
     net::{SocketAddr, TcpStream},
     time::Duration,
@@ -123,15 +124,23 @@ impl Client {
 
     #[track_caller]
     pub fn stat_of(&mut self, command: &str, name: &str) -> u64 {
-        let (mut line, mut found) = (self.say(command), None);
+        self.stats(command)
+            .get(name)
+            .unwrap_or_else(|| panic!("there is no stat {name}"))
+            .parse()
+            .unwrap()
+    }
+
+    #[track_caller]
+    pub fn stats(&mut self, command: &str) -> HashMap<String, String> {
+        let (mut line, mut stats) = (self.say(command), HashMap::new());
         while line != "END\r\n" {
-            assert!(line.starts_with("STAT "), "{line:?}");
-            if let Some(value) = line.strip_prefix(&format!("STAT {name} ")) {
-                found = Some(value.trim().parse().unwrap());
-            }
+            let stat = line.strip_prefix("STAT ").and_then(|stat| stat.split_once(' '));
+            let (name, value) = stat.unwrap_or_else(|| panic!("not a stat: {line:?}"));
+            stats.insert(name.to_owned(), value.trim().to_owned());
             line = self.line();
         }
-        found.unwrap_or_else(|| panic!("there is no stat {name}"))
+        stats
     }
 
     /// Waits for the gateway to close the connection, with nothing more said.

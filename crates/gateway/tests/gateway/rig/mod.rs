@@ -3,8 +3,10 @@
 mod certificates;
 mod client;
 mod console;
+mod homes;
 pub mod packet;
 mod scripted;
+mod tap;
 
 use std::{
     net::{Ipv4Addr, SocketAddr},
@@ -16,6 +18,7 @@ use std::{
 pub use certificates::Authority;
 pub use client::Client;
 pub use console::TestConsole;
+pub use homes::on;
 use memdeck_gateway::{Config, Gateway};
 use memdeck_local::{Memcached, free_port};
 use memdeck_model::{
@@ -30,6 +33,7 @@ use memdeck_model::{
 use memdeck_protocol::keys;
 pub use scripted::ScriptedNode;
 use sha2::{Digest, Sha256};
+pub use tap::Tap;
 use tokio::runtime::{Builder, Runtime};
 
 /// The longest wait for anything that must happen. Only a failing test uses it up.
@@ -40,6 +44,7 @@ pub const NODE_TIMEOUT: Duration = Duration::from_secs(2);
 pub const SHOP: usize = 0;
 pub const BLOG: usize = 1;
 pub const NODE_FAILED: &str = "SERVER_ERROR the key's node is not answering\r\n";
+pub const COPY_FAILED: &str = "SERVER_ERROR a copy of the key could not be written\r\n";
 
 pub static RUNTIME: LazyLock<Runtime> =
     LazyLock::new(|| Builder::new_multi_thread().worker_threads(2).enable_all().build().unwrap());
@@ -157,6 +162,7 @@ pub fn spread(nodes: impl IntoIterator<Item = usize>, epoch: u32) -> Vec<SlotMap
         first: edge(share) as u16,
         last: (edge(share + 1) - 1) as u16,
         homes: vec![Home { node: id(*node), epoch: epoch + share as u32 }],
+        filling: Vec::new(),
     });
     vec![SlotMap { copies: 1, runs: runs.collect() }]
 }
@@ -167,6 +173,7 @@ pub fn snapshot(endpoints: &[NodeEndpoint]) -> Snapshot {
         id: id(node),
         endpoint: endpoint.clone(),
         zone: None,
+        incarnation: None,
     });
     let cluster = ClusterRoute {
         id: ClusterId(1),

@@ -12,6 +12,7 @@ pub const VERSION: u8 = 0x0b;
 pub const GET_KEY_QUIETLY: u8 = 0x0d;
 pub const STAT: u8 = 0x10;
 pub const SET_QUIETLY: u8 = 0x11;
+pub const TOUCH: u8 = 0x1c;
 pub const MECHANISMS: u8 = 0x20;
 pub const LOGIN: u8 = 0x21;
 

@@ -19,10 +19,16 @@ impl ScriptedNode {
         let address = listener.local_addr().unwrap();
         thread::spawn(move || {
             for stream in listener.incoming().flatten() {
-                for line in BufReader::new(&stream).lines().map_while(Result::ok) {
-                    let reply = line.split(' ').nth(1).map_or("MN\r\n".to_owned(), script);
-                    (&stream).write_all(reply.as_bytes()).ok();
-                }
+                thread::spawn(move || {
+                    for line in BufReader::new(&stream).lines().map_while(Result::ok) {
+                        let reply = match line.split(' ').nth(1) {
+                            Some(key) => script(key),
+                            None if line == "stats" => "ERROR\r\n".to_owned(),
+                            None => "MN\r\n".to_owned(),
+                        };
+                        (&stream).write_all(reply.as_bytes()).ok();
+                    }
+                });
             }
         });
         endpoint(&address.to_string())

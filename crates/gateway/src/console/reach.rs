@@ -1,0 +1,91 @@
+//! Pings every node, so that a console that loses sight of them can ask whether the gateway has too.
+//! The pings have connections of their own, and never wait behind clients' requests.
+
+use std::{
+    collections::HashMap,
+    io,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::{Duration, Instant},
+};
+
+use memdeck_dial::Stream;
+use memdeck_model::names::NodeId;
+use memdeck_protocol::node::{NOOP, NOOP_REPLY};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    time::{sleep, timeout},
+};
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::routes::{Node, Routes};
+
+const PAUSE: Duration = Duration::from_millis(500);
+/// How long an answer counts, and how long one is waited for.
+const RECENT: Duration = Duration::from_secs(2);
+
+#[derive(Default)]
+pub struct Reach(HashMap<NodeId, Pinger>);
+
+struct Pinger {
+    node: Arc<Node>,
+    answered: Arc<LastAnswer>,
+    _task: AbortOnDropHandle<()>,
+}
+
+#[derive(Default)]
+struct LastAnswer(Mutex<Option<Instant>>);
+
+impl LastAnswer {
+    fn lock(&self) -> MutexGuard<'_, Option<Instant>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Reach {
+    /// Pings the nodes of `routes` from now on, and no others.
+    pub fn match_up(&mut self, routes: &Routes) {
+        let mut before = std::mem::take(&mut self.0);
+        for node in &routes.nodes {
+            let known = before.remove(&node.id).filter(|known| Arc::ptr_eq(&known.node, node));
+            self.0.insert(node.id, known.unwrap_or_else(|| Pinger::start(node)));
+        }
+    }
+
+    /// The nodes that have answered lately, in order.
+    pub fn nodes(&self) -> Vec<NodeId> {
+        let answers =
+            |pinger: &&Pinger| pinger.answered.lock().is_some_and(|at| at.elapsed() < RECENT);
+        let mut nodes: Vec<NodeId> =
+            self.0.values().filter(answers).map(|pinger| pinger.node.id).collect();
+        nodes.sort_unstable();
+        nodes
+    }
+}
+
+impl Pinger {
+    fn start(node: &Arc<Node>) -> Self {
+        let answered = Arc::<LastAnswer>::default();
+        let task = tokio::spawn(keep_pinging(Arc::clone(node), Arc::clone(&answered)));
+        Self { node: Arc::clone(node), answered, _task: AbortOnDropHandle::new(task) }
+    }
+}
+
+async fn keep_pinging(node: Arc<Node>, answered: Arc<LastAnswer>) {
+    loop {
+        if let Ok(mut stream) = memdeck_dial::connect(&node.endpoint, RECENT).await {
+            while let Ok(Ok(true)) = timeout(RECENT, ping(&mut stream)).await {
+                *answered.lock() = Some(Instant::now());
+                sleep(PAUSE).await;
+            }
+        }
+        sleep(PAUSE).await;
+    }
+}
+
+async fn ping(stream: &mut Box<dyn Stream>) -> io::Result<bool> {
+    stream.write_all(NOOP).await?;
+    stream.flush().await?;
+    let mut reply = [0; NOOP_REPLY.len()];
+    stream.read_exact(&mut reply).await?;
+    Ok(reply == NOOP_REPLY)
+}

@@ -1,0 +1,306 @@
+//! What follows a node's answer when the key has several homes: a write is synced to the others
+//! before its client hears of it, and a read that failed is asked of the next.
+//!
+//! Answers arrive while their link is being read, so they are only noted here.
+//! [`Copies::pursue`] then sends what they call for.
+
+use std::{
+    collections::VecDeque,
+    mem,
+    time::{SystemTime, UNIX_EPOCH},
+};
+
+use memdeck_protocol::{
+    keys::{Form, Place, StoredKey},
+    refusal,
+    reply::{Answer, Asked},
+    request::{Style, Verb},
+    sync::{self, Cause, Fault, KeySync, Side},
+};
+use slab::Slab;
+
+use super::{
+    courier::Courier,
+    ledger::{Job, Origin, Sequel},
+    router::{Router, Target},
+};
+use crate::{meters::Tally, routes::RunId};
+
+/// The most syncs that run towards one node. Each holds a value.
+const MAX_RUNNING: usize = 128;
+/// Fewer run when values of the recent size would come to more than this.
+const MAX_RUNNING_BYTES: usize = 8 << 20;
+/// With this many syncs waiting for their turn at a node, its writers are held back.
+const MAX_WAITING: usize = 1024;
+
+const COPY_FAILED: Answer<'_> = Answer::Failed(&refusal::COPY_FAILED);
+const NODE_FAILED: Answer<'_> = Answer::Failed(&refusal::NODE_FAILED);
+
+/// A change that the primary has made.
+struct Change {
+    origin: Origin,
+    run: RunId,
+    cause: Cause,
+    place: Place,
+    form: Form,
+    body: Vec<u8>,
+    /// None if the client has had its reply.
+    reply: Option<HeldReply>,
+    syncs_left: usize,
+    failed: bool,
+}
+
+struct HeldReply {
+    bytes: Vec<u8>,
+    tally: Option<Tally>,
+    verb: Verb,
+    style: Style,
+}
+
+/// A change on its way to one home.
+struct Sync {
+    change: usize,
+    machine: KeySync,
+    primary: Target,
+    copy: Target,
+    outcome: Option<Result<(), Fault>>,
+}
+
+impl Sync {
+    fn target(&self) -> Target {
+        match self.machine.side() {
+            Side::Primary => self.primary,
+            Side::Copy => self.copy,
+        }
+    }
+
+    fn miss_a_reply(&mut self) {
+        self.outcome = match self.machine.side() {
+            Side::Primary => self.machine.primary_failed(),
+            Side::Copy => Some(Err(Fault::Failed)),
+        };
+    }
+}
+
+/// The syncs towards one node. Each node has its own, so one that hangs holds up no other's.
+#[derive(Default)]
+struct Lane {
+    running: usize,
+    waiting: VecDeque<usize>,
+    expected_size: usize,
+}
+
+impl Lane {
+    fn admit(&mut self, due: &mut VecDeque<usize>) {
+        while self.running < MAX_RUNNING
+            && self.running * self.expected_size < MAX_RUNNING_BYTES
+            && let Some(sync) = self.waiting.pop_front()
+        {
+            self.running += 1;
+            due.push_back(sync);
+        }
+    }
+}
+
+/// A read whose node has failed.
+struct Retry {
+    origin: Origin,
+    verb: Verb,
+    style: Style,
+    place: Place,
+    key: Vec<u8>,
+    meta_flags: Vec<u8>,
+}
+
+#[derive(Default)]
+pub struct Copies {
+    changes: Slab<Change>,
+    syncs: Slab<Sync>,
+    /// By link.
+    lanes: Vec<Lane>,
+    /// Changes whose syncs are yet to be made.
+    fresh: Vec<usize>,
+    /// Syncs that have a command to send, or have ended.
+    due: VecDeque<usize>,
+    /// What nodes have counted of syncs in this turn, by link.
+    counted: Vec<(usize, sync::Tally)>,
+    retries: Vec<Retry>,
+    key: Vec<u8>,
+}
+
+impl Copies {
+    pub fn is_idle(&self) -> bool {
+        self.changes.is_empty()
+    }
+
+    pub fn has_work(&self) -> bool {
+        !(self.fresh.is_empty() && self.due.is_empty() && self.retries.is_empty())
+    }
+
+    pub fn is_full(&self, target: Target) -> bool {
+        self.lanes.get(target.link).is_some_and(|lane| lane.waiting.len() >= MAX_WAITING)
+    }
+
+    /// Whether a change that was routed before `generation` is still being synced.
+    pub fn predates(&self, generation: u32) -> bool {
+        self.changes.iter().any(|(_, change)| change.origin.generation != generation)
+    }
+
+    /// Takes the answer to a request that has a [`Sequel`]. `stored` is its key at that node.
+    pub fn note(
+        &mut self,
+        origin: Origin,
+        asked: &Asked<'_>,
+        stored: &[u8],
+        answer: &Answer<'_>,
+        courier: &mut Courier<'_>,
+    ) {
+        let (run, holds_reply) = match origin.sequel {
+            Sequel::None => return courier.reply(origin, asked, answer),
+            Sequel::Step(sync) => return self.note_step(sync, answer),
+            Sequel::Read { .. } if matches!(answer, Answer::Failed(_)) => {
+                let Some(StoredKey { place, .. }) = StoredKey::parse(stored) else {
+                    return courier.reply(origin, asked, answer);
+                };
+                let Asked { verb, style, key, meta_flags, .. } = *asked;
+                let (key, meta_flags) = (key.to_vec(), meta_flags.to_vec());
+                return self.retries.push(Retry { origin, verb, style, place, key, meta_flags });
+            }
+            Sequel::Read { run, at_primary: true, .. } => (run, false),
+            Sequel::Read { .. } => return courier.reply(origin, asked, answer),
+            Sequel::Write { run } => (run, true),
+        };
+        let Some(cause) = asked.sync_after(answer) else {
+            return courier.reply(origin, asked, answer);
+        };
+        let Some(StoredKey { place, form, body }) = StoredKey::parse(stored) else {
+            return courier.reply(origin, asked, &COPY_FAILED);
+        };
+        let reply = if holds_reply {
+            let (mut bytes, Asked { verb, style, .. }) = (Vec::new(), *asked);
+            asked.write_reply(answer, &mut bytes);
+            Some(HeldReply { bytes, tally: Tally::of(verb, answer), verb, style })
+        } else {
+            courier.reply(origin, asked, answer);
+            None
+        };
+        let (body, syncs_left, failed) = (body.to_vec(), 0, false);
+        let change = Change { origin, run, cause, place, form, body, reply, syncs_left, failed };
+        self.fresh.push(self.changes.insert(change));
+    }
+
+    fn note_step(&mut self, index: usize, answer: &Answer<'_>) {
+        let sync = &mut self.syncs[index];
+        if let Answer::Status(status) = answer {
+            let link = sync.target().link;
+            if self.counted.last().is_none_or(|(last, _)| *last != link) {
+                self.counted.push((link, sync::Tally::default()));
+            }
+            if let Some((_, tally)) = self.counted.last_mut() {
+                sync.outcome = sync.machine.take(status, tally);
+            }
+        } else {
+            sync.miss_a_reply();
+        }
+        self.due.push_back(index);
+    }
+
+    /// Queues the commands, and delivers the replies, that the answers so far call for.
+    pub fn pursue(&mut self, router: &mut Router, time: SystemTime, courier: &mut Courier<'_>) {
+        for (link, tally) in self.counted.drain(..) {
+            router.count_copying(link, tally);
+        }
+        for retry in self.retries.drain(..) {
+            retry.send(router, courier);
+        }
+        let mut fresh = mem::take(&mut self.fresh);
+        for change in fresh.drain(..) {
+            self.begin(change, router, courier);
+        }
+        self.fresh = fresh;
+        let now = time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+        while let Some(sync) = self.due.pop_front() {
+            self.advance(sync, router, now, courier);
+        }
+    }
+
+    fn begin(&mut self, index: usize, router: &Router, courier: &mut Courier<'_>) {
+        let change = &mut self.changes[index];
+        let mut targets = router.targets(change.origin.generation, change.run, true);
+        if let Some(primary) = targets.next() {
+            for copy in targets {
+                let machine = KeySync::new(change.cause);
+                let sync = Sync { change: index, machine, primary, copy, outcome: None };
+                if self.lanes.len() <= copy.link {
+                    self.lanes.resize_with(copy.link + 1, Lane::default);
+                }
+                let lane = &mut self.lanes[copy.link];
+                lane.waiting.push_back(self.syncs.insert(sync));
+                lane.admit(&mut self.due);
+                change.syncs_left += 1;
+            }
+        }
+        if change.syncs_left == 0 {
+            change.failed = true;
+            self.changes.remove(index).conclude(courier);
+        }
+    }
+
+    fn advance(&mut self, index: usize, router: &mut Router, now: u64, courier: &mut Courier<'_>) {
+        let sync = &mut self.syncs[index];
+        while sync.outcome.is_none() && !router.can_use(sync.target()) {
+            sync.miss_a_reply();
+        }
+        let change = &mut self.changes[sync.change];
+        let lane = &mut self.lanes[sync.copy.link];
+        lane.expected_size = lane.expected_size.max(sync.machine.value_len());
+        let Some(outcome) = sync.outcome else {
+            let (target, Change { place, form, body, origin, .. }) = (sync.target(), &*change);
+            self.key.clear();
+            StoredKey { place: *place, form: *form, body }.write_at(target.epoch, &mut self.key);
+            let origin = Origin { sequel: Sequel::Step(index), ..*origin };
+            let write = |out: &mut Vec<u8>| sync.machine.write_command(&self.key, now, out);
+            return router.ledger(target).add_step(origin, write);
+        };
+        lane.running -= 1;
+        lane.expected_size -= lane.expected_size / 16;
+        lane.admit(&mut self.due);
+        change.failed |= outcome.is_err();
+        change.syncs_left -= 1;
+        if change.syncs_left == 0 {
+            self.changes.remove(sync.change).conclude(courier);
+        }
+        self.syncs.remove(index);
+    }
+}
+
+impl Change {
+    fn conclude(self, courier: &mut Courier<'_>) {
+        let Some(HeldReply { bytes, tally, verb, style }) = self.reply else { return };
+        if self.failed {
+            let asked = Asked { verb, style, key: &[], meta_flags: &[], epoch: 0 };
+            courier.reply(self.origin, &asked, &COPY_FAILED);
+        } else {
+            courier.pass_on(self.origin, tally, &bytes);
+        }
+    }
+}
+
+impl Retry {
+    fn send(self, router: &mut Router, courier: &mut Courier<'_>) {
+        let Self { mut origin, verb, style, place, ref key, ref meta_flags } = self;
+        let asked = Asked { verb, style, key, meta_flags, epoch: 0 };
+        let Sequel::Read { run, next, ttl, .. } = origin.sequel else {
+            return courier.reply(origin, &asked, &NODE_FAILED);
+        };
+        let found = (router.targets(origin.generation, run, false).enumerate().skip(next.into()))
+            .find(|(_, target)| router.can_use(*target));
+        let Some((position, target)) = found else {
+            return courier.reply(origin, &asked, &NODE_FAILED);
+        };
+        origin.sequel = Sequel::read(run, position, ttl);
+        let action = &asked.read_again(ttl).for_a_copy();
+        let place = Place { epoch: target.epoch, ..place };
+        router.ledger(target).add(&Job { origin, key, action, style, place });
+    }
+}

@@ -1,0 +1,106 @@
+//! The snapshots of a planned move, and what a gateway tells its console and does without it.
+
+use std::time::Duration;
+
+use memdeck_gateway::Gateway;
+use tempfile::TempDir;
+
+use crate::rig::{Rig, SHOP, eventually, id, on};
+
+fn withhold_releases(rig: &Rig) {
+    eventually("all is released", || {
+        rig.console.position().released == rig.console.snapshot().version
+    });
+    rig.console.set(|console| console.releases_up_to = Some(console.snapshot.version));
+}
+
+#[test]
+fn each_step_of_a_move_holds_writes_until_its_release_and_lets_reads_pass() {
+    let rig = Rig::start(2);
+    rig.console.change(on(&[0], &[]));
+    let (mut writer, mut reader) = (rig.client(SHOP), rig.client(SHOP));
+    writer.set("k", "0");
+    for (value, step) in [on(&[0], &[1]), on(&[1, 0], &[]), on(&[1], &[])].into_iter().enumerate() {
+        withhold_releases(&rig);
+        rig.console.change(step);
+        writer.send("incr k 1\r\n").expect_silence();
+        assert_eq!(reader.get("k"), Some(value.to_string()));
+        rig.console.set(|console| console.releases_up_to = None);
+        writer.expect(&format!("{}\r\n", value + 1));
+    }
+    assert_eq!([0, 1].map(|node| rig.held_by(node, "k").unwrap()), ["2", "3"]);
+}
+
+#[test]
+fn a_read_of_a_home_that_other_gateways_do_not_write_to_is_held() {
+    let rig = Rig::start(2);
+    rig.console.change(on(&[0], &[]));
+    withhold_releases(&rig);
+    rig.console.change(on(&[1], &[]));
+    let mut client = rig.client(SHOP);
+    client.send("get k\r\n").expect_silence();
+    rig.console.set(|console| console.releases_up_to = None);
+    client.expect("END\r\n");
+}
+
+#[test]
+fn a_snapshot_is_acknowledged_only_when_earlier_syncs_have_ended() {
+    let mut rig = Rig::start(2);
+    rig.console.change(on(&[0], &[1]));
+    let mut client = rig.client(SHOP);
+    client.set("k", "old");
+    rig.nodes[1].pause().unwrap();
+    client.send("set k 0 0 3 noreply\r\nnew\r\n");
+    eventually("the primary has it", || rig.held_by(0, "k").unwrap() == "new");
+    let version = rig.console.publish(|snapshot| {
+        on(&[1], &[])(snapshot);
+        snapshot.clusters[0].nodes.remove(0);
+    });
+    eventually("it is received", || rig.console.position().received == version);
+    assert_eq!(rig.console.position().acknowledged, version - 1);
+    client.send("get k\r\n").expect_silence();
+    rig.nodes[1].resume();
+    client.expect("VALUE k 0 3\r\nnew\r\nEND\r\n");
+    eventually("it is acknowledged", || rig.console.position().acknowledged == version);
+}
+
+#[test]
+fn the_console_is_told_which_nodes_answer() {
+    let mut rig = Rig::start(3);
+    let console = rig.console.clone();
+    let reaches = |nodes: &[usize]| {
+        let ids: Vec<_> = nodes.iter().copied().map(id).collect();
+        eventually(&format!("it reaches {nodes:?}"), || console.position().reaches == ids);
+    };
+    reaches(&[0, 1, 2]);
+    rig.nodes[0].kill();
+    rig.nodes[1].pause().unwrap();
+    reaches(&[2]);
+    rig.nodes[0].restart().unwrap();
+    rig.nodes[1].resume();
+    reaches(&[0, 1, 2]);
+}
+
+#[test]
+fn a_gateway_can_be_set_to_stop_serving_out_of_contact() {
+    const LOST: &str = "SERVER_ERROR the gateway has lost its console\r\n";
+    let folder = TempDir::new().unwrap();
+    let mut rig = Rig::with(1, |config| {
+        config.stop_after = Some(Duration::from_secs(3));
+        config.snapshot_file = Some(folder.path().join("saved"));
+    });
+    let other: Gateway = rig.second_gateway();
+    let mut client = rig.client(SHOP);
+    client.set("k", "v");
+    rig.console.set(|console| console.down = true);
+    eventually("it stops", || client.get("k").is_none());
+    assert_eq!(client.try_set("k", "x"), LOST);
+    assert_eq!(rig.client_of(&other, SHOP).get("k").unwrap(), "v");
+
+    // A saved snapshot may be of any age.
+    rig.restart_gateway();
+    let mut client = rig.client(SHOP);
+    assert_eq!(client.try_set("k", "x"), LOST);
+    rig.console.set(|console| console.down = false);
+    eventually("it serves again", || client.get("k").is_some());
+}

@@ -1,0 +1,111 @@
+//! What a request needs when its key has several homes, and what its answer obliges a gateway to.
+
+use crate::{
+    binary::Operation,
+    meta::MetaRequest,
+    node::{Item, Outcome, Status},
+    reply::{Answer, Asked},
+    request::{Action, Style, Verb},
+    sync::{Cause, PLACEHOLDER_FLAGS},
+    words::{Words, digits},
+};
+
+/// How a request uses its item. All but a write can fall back to a copy.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Access {
+    /// Any home answers it equally well.
+    Read,
+    /// It returns what differs between homes, such as the CAS value. The primary's is the one to have.
+    ReadPrimary,
+    /// It also touches the item, creates it, or may win the right to recache it.
+    ReadAndMark,
+    Write,
+}
+
+impl Action<'_> {
+    pub fn access(&self, style: Style) -> Access {
+        match self {
+            Self::Get { cas: false } => Access::Read,
+            Self::Get { cas: true } => Access::ReadPrimary,
+            Self::GetAndTouch { .. } => match style {
+                Style::Binary { opcode, .. } if opcode.operation() == Some(Operation::Touch) => {
+                    Access::Write
+                }
+                _ => Access::ReadAndMark,
+            },
+            Self::Meta(meta) if meta.verb.is_read() => {
+                let has = |letters: &[u8]| Words(meta.flags).any(|word| letters.contains(&word[0]));
+                if has(b"TNR") {
+                    Access::ReadAndMark
+                } else if has(b"c") || meta.verb == Verb::Inspect {
+                    Access::ReadPrimary
+                } else {
+                    Access::Read
+                }
+            }
+            _ => Access::Write,
+        }
+    }
+
+    /// The same read, for a home other than the primary. Only the primary creates an item.
+    pub fn for_a_copy(self) -> Self {
+        match self {
+            Self::Meta(meta) => Self::Meta(MetaRequest { at_primary: false, ..meta }),
+            other => other,
+        }
+    }
+}
+
+impl<'a> Asked<'a> {
+    /// The read that was asked. `ttl` is that of a `gat`, which a reply has no need of.
+    pub fn read_again(&self, ttl: i32) -> Action<'a> {
+        match self.verb {
+            Verb::Get => {
+                Action::Get { cas: !matches!(self.style, Style::Value { cas: false, .. }) }
+            }
+            Verb::GetAndTouch => Action::GetAndTouch { ttl },
+            verb => Action::Meta(MetaRequest::new(verb, self.meta_flags, &[])),
+        }
+    }
+
+    /// Why the copies need a sync after the primary's `answer`, if they do.
+    pub fn sync_after(&self, answer: &Answer<'_>) -> Option<Cause> {
+        let outcome = match answer {
+            Answer::Hit(_) | Answer::Silent => Outcome::Done,
+            Answer::Miss | Answer::Failed(_) => return None,
+            // A node that has no room for a value drops the old one.
+            Answer::Status(status) if status.line.starts_with(b"SERVER_ERROR") => {
+                return (!self.verb.is_read()).then_some(Cause::Deleted);
+            }
+            Answer::Status(status) => status.outcome,
+        };
+        match (self.verb, outcome) {
+            (Verb::Get | Verb::MetaGet | Verb::Inspect, _) => None,
+            // The primary may have evicted what a copy still has.
+            (Verb::Delete | Verb::Discard, Outcome::Done | Outcome::NotFound) => {
+                Some(Cause::Deleted)
+            }
+            (_, Outcome::Done) => Some(Cause::Written),
+            _ => None,
+        }
+    }
+}
+
+impl<'a> Answer<'a> {
+    /// A node's `VALUE`. A sync's placeholder is a miss.
+    #[inline]
+    pub fn of_item(item: Item<'a>) -> Self {
+        if item.flags == PLACEHOLDER_FLAGS { Self::Miss } else { Self::Hit(item) }
+    }
+
+    /// A node's other answers. An `mg` always asks for the flags that tell a placeholder.
+    #[inline]
+    pub fn of_status(verb: Verb, status: Status<'a>) -> Self {
+        let flags = || Words(status.line).find_map(|word| digits(word.strip_prefix(b"f")?));
+        if verb.is_meta_get() && flags() == Some(PLACEHOLDER_FLAGS.into()) {
+            Self::Miss
+        } else {
+            Self::Status(status)
+        }
+    }
+}
