@@ -28,6 +28,8 @@ pub struct Commands<'a> {
     /// place only if nobody else holds the item at that instant, and on that depend a number's
     /// padding, an item's stale mark and the `T` of `ma`.
     pub counted: Vec<Vec<u8>>,
+    /// Whether to mark items stale.
+    pub invalidates: bool,
 }
 
 impl Commands<'_> {
@@ -126,6 +128,7 @@ impl Commands<'_> {
         let mut flags: Vec<String> = Vec::new();
         let mut letters: Vec<char> = letters.chars().filter(|_| self.one_in(3)).collect();
         letters.dedup();
+        letters.retain(|letter| self.invalidates || *letter != 'I');
         if self.one_in(30) {
             letters.push(self.pick(&['v', 'k', 'P', 'L', '!', 'R']));
         }

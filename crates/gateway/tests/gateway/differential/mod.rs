@@ -30,10 +30,10 @@ impl Side {
     }
 
     /// Plays the round that `seed` stands for, and returns its commands and their replies.
-    fn play(&mut self, seed: u64) -> (String, Vec<String>) {
+    fn play(&mut self, seed: u64, invalidates: bool) -> (String, Vec<String>) {
         let mut random = SmallRng::seed_from_u64(seed);
         let (binary, count) = (random.random_ratio(1, 3), random.random_range(1..12));
-        let mut commands = Commands { random, cas: &self.cas, counted: Vec::new() };
+        let mut commands = Commands { random, cas: &self.cas, counted: Vec::new(), invalidates };
         let mut bytes: Vec<u8> = Vec::new();
         for _ in 0..count {
             if commands.counted.len() < 4 {
@@ -74,15 +74,16 @@ impl Side {
 
 #[test]
 fn a_bucket_answers_as_a_bare_memcached_does() {
-    compare(|| Rig::start(3));
+    compare(|| Rig::start(3), true);
 }
 
+/// Stale items are left out: the sync of one gives it a new CAS value.
 #[test]
 fn so_does_a_bucket_with_two_copies() {
-    compare(|| Rig::start(2).replicated());
+    compare(|| Rig::start(2).replicated(), false);
 }
 
-fn compare(rig: fn() -> Rig) {
+fn compare(rig: fn() -> Rig, invalidates: bool) {
     let seeds = env::var("MEMDECK_TEST_SEEDS").map_or(3, |seeds| seeds.parse().unwrap());
     for seed in 0..seeds {
         let (rig, bare) = (rig(), Memcached::start().unwrap());
@@ -91,7 +92,8 @@ fn compare(rig: fn() -> Rig) {
         let mut random = SmallRng::seed_from_u64(seed);
         for round in 0..ROUNDS {
             let round_seed = random.random();
-            let ((commands, expected), (_, got)) = (theirs.play(round_seed), ours.play(round_seed));
+            let ((commands, expected), (_, got)) =
+                (theirs.play(round_seed, invalidates), ours.play(round_seed, invalidates));
             let same = got.iter().zip(&expected).take_while(|(got, expected)| got == expected);
             let at = same.count();
             assert_eq!(
