@@ -58,13 +58,13 @@ pub fn find<T: JsCast>(selector: &str) -> Option<T> {
     document().query_selector(selector).ok()??.dyn_into().ok()
 }
 
-/// Focuses the first match, and opens any fold that hides it.
-pub fn focus(selector: &str) {
-    let Some(element) = find::<HtmlElement>(selector) else { return };
+/// Focuses the first match, opening any fold that hides it, and tells whether there was one.
+pub fn focus(selector: &str) -> bool {
+    let Some(element) = find::<HtmlElement>(selector) else { return false };
     if let Ok(Some(fold)) = element.closest("details") {
         _ = fold.set_attribute("open", "");
     }
-    _ = element.focus();
+    element.focus().is_ok()
 }
 
 /// Scrolls until the end of the first match shows.

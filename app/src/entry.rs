@@ -94,7 +94,7 @@ fn form(
     let problem = Signal::stored(problem);
     view! {
         <form method="post" action=action class="fields">
-            {problem_banner(problem, fields.iter().map(|field| field.name).collect())}
+            {problem_banner(problem, fields.iter().map(|field| field.name.clone()).collect())}
             {code.map(|code| view! { <input type="hidden" name="code" value=code.expose().to_owned() /> })}
             {fields.into_iter().map(|field| field.view(problem)).collect_view()}
             <button class="button primary">{label}</button>

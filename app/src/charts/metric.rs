@@ -94,7 +94,7 @@ impl Metric {
     fn facts(self) -> (&'static str, &'static str, Unit, &'static str) {
         use Unit::*;
         match self {
-            Ops => ("ops", "Operations", PerSecond, "Gets, sets, updates and deletes together"),
+            Ops => ("ops", "Ops", PerSecond, "Gets, sets, updates and deletes together"),
             Gets => ("gets", "Gets", PerSecond, "Keys read; a multi-get counts each of its keys"),
             Sets => ("sets", "Sets", PerSecond, "set, add, replace, append, prepend and cas"),
             Hits => ("hits", "Hits", PerSecond, "Gets that found their key"),

@@ -58,11 +58,7 @@ fn columns(live: Live) -> Vec<Column<Gateway>> {
             |it: &Gateway| Some(it.load.as_ref()?.connections as f64),
             format::number,
         ),
-        Column::number(
-            "Operations",
-            |it: &Gateway| Some(it.load.as_ref()?.ops as f64),
-            format::rate,
-        ),
+        Column::number("Ops", |it: &Gateway| Some(it.load.as_ref()?.ops as f64), format::rate),
         Column::number(
             "Latency p50",
             |it: &Gateway| Some(it.load.as_ref()?.latency_p50_us? as f64),

@@ -24,8 +24,8 @@ enum Kind {
 /// One labelled input, with its hint and its error.
 #[derive(Clone, Debug)]
 pub struct Field {
-    pub name: &'static str,
-    label: &'static str,
+    pub name: String,
+    label: String,
     kind: Kind,
     value: String,
     hint: Option<String>,
@@ -36,7 +36,8 @@ pub struct Field {
 }
 
 impl Field {
-    fn new(name: &'static str, label: &'static str, kind: Kind) -> Self {
+    fn new(name: &str, label: &str, kind: Kind) -> Self {
+        let (name, label) = (name.to_owned(), label.to_owned());
         let (value, hint, placeholder) = (String::new(), None, None);
         Self {
             name,
@@ -51,7 +52,7 @@ impl Field {
         }
     }
 
-    pub fn text(name: &'static str, label: &'static str) -> Self {
+    pub fn text(name: &str, label: &str) -> Self {
         Self::new(name, label, Kind::Line("text", "text"))
     }
 
@@ -65,24 +66,24 @@ impl Field {
         Self::text("name", "Name").hint(format!("Type {name} to confirm."))
     }
 
-    pub fn number(name: &'static str, label: &'static str, value: Option<u64>) -> Self {
+    pub fn number(name: &str, label: &str, value: Option<u64>) -> Self {
         let value = value.map(|value| value.to_string()).unwrap_or_default();
         Self::new(name, label, Kind::Line("text", "numeric")).value(value)
     }
 
-    pub fn password(name: &'static str, label: &'static str) -> Self {
+    pub fn password(name: &str, label: &str) -> Self {
         Self::new(name, label, Kind::Line("password", "text"))
     }
 
-    pub fn lines(name: &'static str, label: &'static str) -> Self {
+    pub fn lines(name: &str, label: &str) -> Self {
         Self::new(name, label, Kind::Lines)
     }
 
-    pub fn choice(name: &'static str, label: &'static str, choices: Vec<Choice>) -> Self {
+    pub fn choice(name: &str, label: &str, choices: Vec<Choice>) -> Self {
         Self::new(name, label, Kind::Choice(choices))
     }
 
-    pub fn flag(name: &'static str, label: &'static str, checked: bool) -> Self {
+    pub fn flag(name: &str, label: &str, checked: bool) -> Self {
         Self::new(name, label, Kind::Flag).value(if checked { "on" } else { "" })
     }
 
@@ -116,12 +117,14 @@ impl Field {
 
     pub fn view(self, problem: Signal<Option<Problem>>) -> AnyView {
         let Self { name, label, kind, value, hint, placeholder, autofill, half, first } = self;
+        let blamed = Some(name.clone());
         let error = Memo::new(move |_| {
-            let own = problem.get().filter(|problem| problem.field.as_deref() == Some(name));
+            let own = problem.get().filter(|problem| problem.field == blamed);
             own.map(|problem| problem.message)
         });
         let (id, notes) = (format!("field-{name}"), format!("notes-{name}"));
         let class = match kind {
+            Kind::Flag if half => "field flag half",
             Kind::Flag => "field flag",
             _ if half => "field half",
             _ => "field",
@@ -181,10 +184,10 @@ impl Field {
 }
 
 /// Shows a problem that blames none of the fields named `fields`.
-pub fn problem_banner(problem: Signal<Option<Problem>>, fields: Vec<&'static str>) -> AnyView {
+pub fn problem_banner(problem: Signal<Option<Problem>>, fields: Vec<String>) -> AnyView {
     let banner = move || {
         let problem = problem.get()?;
-        let placed = problem.field.as_deref().is_some_and(|field| fields.contains(&field));
+        let placed = problem.field.as_ref().is_some_and(|field| fields.contains(field));
         (!placed).then(|| {
             view! { <div role="alert">{callout(Tone::Error, problem.message.into_any(), None)}</div> }
         })

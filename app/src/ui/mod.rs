@@ -10,7 +10,7 @@ mod table;
 
 pub use code::code_block;
 pub use controls::{Button, Choice, search_box, segments, select};
-pub use dialog::{Dialog, Outcome, dialog_host};
+pub use dialog::{Block, Dialog, Look, Outcome, dialog_host};
 pub use field::{Field, Values, problem_banner};
 pub use icon::{Icon, brand};
 pub use layout::{

@@ -28,7 +28,7 @@ fn table(live: Live, columns: Vec<Column<Bucket>>) -> Table<Bucket> {
 pub fn busiest(live: Live) -> AnyView {
     let columns = vec![
         name_column(|bucket| bucket.tenant.clone()),
-        Column::number("Operations", ops, format::rate),
+        Column::number("Ops", ops, format::rate),
         Column::number("Hit ratio", hit_ratio, format::percent),
     ];
     view! {
@@ -62,7 +62,7 @@ pub fn list(live: Live) -> AnyView {
         name_column(access),
         Column::text("Tenant", |bucket: &Bucket| bucket.tenant.clone()).optional(),
         Column::text("Application", |bucket: &Bucket| bucket.application.clone()).optional(),
-        Column::number("Operations", ops, format::rate),
+        Column::number("Ops", ops, format::rate),
         Column::number("Hit ratio", hit_ratio, format::percent),
         Column::number(
             "Quota",

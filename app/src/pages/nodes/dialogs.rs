@@ -13,7 +13,7 @@ use crate::{
     format::{self, or_unknown},
     live::Data,
     place::Page,
-    ui::{Dialog, Field, Outcome, Values},
+    ui::{Block, Dialog, Field, Look, Outcome, Tone, Values},
 };
 
 /// The fields that say which server is meant, and how to reach it.
@@ -70,16 +70,22 @@ pub fn add(cluster: String, address: &str) -> Dialog {
     ];
     with_placement(Dialog::new(format!("Add a node to {cluster}")).field(address), None)
         .fold("TLS and login", false, security)
-        .preview("Probe", PROBED, async |values| {
-            let probe = actions::probe_node(new_node(&values)?).await??;
-            let figures = vec![
-                ("Version", or_unknown(probe.facts.version, String::from)),
-                ("Memory", or_unknown(probe.facts.limit_bytes, format::bytes)),
-                ("Items on it", or_unknown(probe.facts.items, format::count)),
-                ("Uptime", or_unknown(probe.facts.uptime_seconds, format::duration)),
-            ];
-            Ok((format!("memcached answers at {}.", probe.address), figures))
-        })
+        .preview(
+            "Probe",
+            Look::OnRequest,
+            |field| PROBED.contains(&field),
+            async |values| {
+                let probe = actions::probe_node(new_node(&values)?).await??;
+                let figures = vec![
+                    ("Version", or_unknown(probe.facts.version, String::from)),
+                    ("Memory", or_unknown(probe.facts.limit_bytes, format::bytes)),
+                    ("Items on it", or_unknown(probe.facts.items, format::count)),
+                    ("Uptime", or_unknown(probe.facts.uptime_seconds, format::duration)),
+                ];
+                let found = format!("memcached answers at {}.", probe.address);
+                Ok(vec![Block::Callout(Tone::Good, found), Block::Figures(figures)])
+            },
+        )
         .action("Add node", async move |values| {
             let node = new_node(&values)?;
             let name = node.name.clone().unwrap_or_else(|| node.address.trim().to_owned());

@@ -48,7 +48,7 @@ fn columns(live: Live) -> Vec<Column<Node>> {
         Column::new("Name", name).by_text(|node| node.name.clone()),
         Column::new("State", state_badge).by_text(|node| node.state.to_string()).class("state"),
         Column::new("Last minute", trend).class("trend"),
-        Column::number("Operations", latest(Metric::Ops), format::rate).optional(),
+        Column::number("Ops", latest(Metric::Ops), format::rate).optional(),
         Column::number("Hit ratio", latest(Metric::HitRatio), format::percent).optional(),
         Column::new("Memory", memory_gauge)
             .by_number(|node| Some(memory(node)?.0 as f64))

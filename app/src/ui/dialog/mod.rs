@@ -1,0 +1,190 @@
+//! Dialogs: forms, confirmations and secrets shown once, each described as a plain value.
+
+mod host;
+
+use std::sync::Arc;
+
+use futures::{FutureExt, future::LocalBoxFuture};
+pub use host::dialog_host;
+use leptos::prelude::ViewFn;
+use memdeck_model::{gateways::Applied, names::Secret, problem::Problem};
+
+use super::{Field, Tone, Values};
+use crate::{console::Notice, place::Place};
+
+/// Labelled figures.
+pub type Figures = Vec<(&'static str, String)>;
+
+type Task<T> = Arc<dyn Fn(Values) -> LocalBoxFuture<'static, Result<T, Problem>> + Send + Sync>;
+
+fn task<T>(run: impl AsyncFn(Values) -> Result<T, Problem> + Send + Sync + 'static) -> Task<T> {
+    let run = Arc::new(run);
+    Arc::new(move |values| {
+        let run = run.clone();
+        async move { run(values).await }.boxed_local()
+    })
+}
+
+/// What follows when a dialog's action succeeds.
+#[derive(Default)]
+pub struct Outcome {
+    notice: Option<Notice>,
+    place: Option<Place>,
+    next: Option<Dialog>,
+}
+
+impl Outcome {
+    pub fn done(text: impl Into<String>) -> Self {
+        Self { notice: Some(Notice { tone: Tone::Good, text: text.into() }), ..Self::default() }
+    }
+
+    /// A change of routing, with a warning if some gateway has not heard of it.
+    pub fn applied(text: String, applied: &Applied) -> Self {
+        if applied.gateways_out_of_contact.is_empty() {
+            return Self::done(text);
+        }
+        let gateways = applied.gateways_out_of_contact.join(", ");
+        let text = format!("{text} It is not yet in force on gateways out of contact: {gateways}.");
+        Self { notice: Some(Notice { tone: Tone::Warning, text }), ..Self::default() }
+    }
+
+    pub fn go_to(self, place: impl Into<Place>) -> Self {
+        Self { place: Some(place.into()), ..self }
+    }
+
+    pub fn then(self, dialog: Dialog) -> Self {
+        Self { next: Some(dialog), ..self }
+    }
+}
+
+/// A piece of a dialog's content.
+#[derive(Clone)]
+pub enum Block {
+    Text(String),
+    Callout(Tone, String),
+    View(ViewFn),
+    Figures(Figures),
+    Code(&'static str, String),
+    Field(Field),
+    Fold(&'static str, bool, Vec<Field>),
+}
+
+impl Block {
+    fn fields(&self) -> &[Field] {
+        match self {
+            Self::Field(field) => std::slice::from_ref(field),
+            Self::Fold(.., fields) => fields,
+            _ => &[],
+        }
+    }
+}
+
+/// When a dialog's preview is first wanted.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Look {
+    /// Once the form is filled in.
+    OnRequest,
+    /// As the dialog opens.
+    AtOnce,
+    /// Only if a field that it depends on is changed.
+    IfChanged,
+}
+
+/// A look at what would happen, which must succeed before the dialog's action is offered.
+#[derive(Clone)]
+struct Preview {
+    label: &'static str,
+    look: Look,
+    /// Whether a change in the field of this name makes the look out of date.
+    depends_on: fn(&str) -> bool,
+    run: Task<Vec<Block>>,
+}
+
+/// A dialog's content, top to bottom, and its action.
+#[derive(Clone)]
+pub struct Dialog {
+    title: String,
+    blocks: Vec<Block>,
+    preview: Option<Preview>,
+    action: Option<(&'static str, Task<Outcome>)>,
+    destructive: bool,
+    dismissal: &'static str,
+}
+
+impl Dialog {
+    pub fn new(title: impl Into<String>) -> Self {
+        Self {
+            title: title.into(),
+            blocks: Vec::new(),
+            preview: None,
+            action: None,
+            destructive: false,
+            dismissal: "Cancel",
+        }
+    }
+
+    fn with(mut self, block: Block) -> Self {
+        self.blocks.push(block);
+        self
+    }
+
+    pub fn text(self, text: impl Into<String>) -> Self {
+        self.with(Block::Text(text.into()))
+    }
+
+    pub fn warning(self, text: impl Into<String>) -> Self {
+        self.with(Block::Callout(Tone::Warning, text.into()))
+    }
+
+    pub fn figures(self, figures: Figures) -> Self {
+        self.with(Block::Figures(figures))
+    }
+
+    pub fn code(self, label: &'static str, code: impl Into<String>) -> Self {
+        self.with(Block::Code(label, code.into()))
+    }
+
+    /// A secret that is shown this once.
+    pub fn secret(self, label: &'static str, secret: &Secret) -> Self {
+        self.text("Copy it now. Memdeck keeps only a hash, so it cannot be shown again.")
+            .code(label, secret.expose())
+    }
+
+    pub fn field(self, field: Field) -> Self {
+        self.with(Block::Field(field))
+    }
+
+    /// Fields that most people leave alone, behind a heading.
+    pub fn fold(self, heading: &'static str, open: bool, fields: Vec<Field>) -> Self {
+        self.with(Block::Fold(heading, open, fields))
+    }
+
+    /// `run` gives what to show above the action.
+    pub fn preview(
+        self,
+        label: &'static str,
+        look: Look,
+        depends_on: fn(&str) -> bool,
+        run: impl AsyncFn(Values) -> Result<Vec<Block>, Problem> + Send + Sync + 'static,
+    ) -> Self {
+        Self { preview: Some(Preview { label, look, depends_on, run: task(run) }), ..self }
+    }
+
+    pub fn action(
+        self,
+        label: &'static str,
+        run: impl AsyncFn(Values) -> Result<Outcome, Problem> + Send + Sync + 'static,
+    ) -> Self {
+        Self { action: Some((label, task(run))), ..self }
+    }
+
+    /// Makes the action's button red, and starts the focus away from it.
+    pub fn destructive(self) -> Self {
+        Self { destructive: true, ..self }
+    }
+
+    /// What the button that closes it says, where "Cancel" could be taken for its action.
+    pub fn dismissal(self, dismissal: &'static str) -> Self {
+        Self { dismissal, ..self }
+    }
+}
