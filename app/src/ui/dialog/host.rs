@@ -176,7 +176,7 @@ fn block(block: Block, problem: Signal<Option<Problem>>) -> AnyView {
     match block {
         Block::Text(text) => view! { <p>{text}</p> }.into_any(),
         Block::Callout(tone, text) => callout(tone, text.into_any(), None),
-Block::View(view) => view.run(),
+        Block::View(view) => view.run(),
         Block::Figures(figures) => facts(figures.into_iter().map(|(label, figure)| (label, figure.into_any())).collect()),
         Block::Code(label, code) => {
             view! { <div class="field"><span class="caption">{label}</span>{code_block(label, code.into())}</div> }
