@@ -5,8 +5,10 @@ use memdeck_protocol::{
     decoder::Decoder,
     keys::{Form, MAX_KEY, Place, StoredKey, slot},
     node::{self, Reply},
+    refusal,
     reply::{Answer, Asked},
     request::{Action, Command, Request, Style, Verb},
+    sync::{Cause, KeySync, PLACEHOLDER_FLAGS, Tally},
 };
 
 const MAX_VALUE: usize = 64;
@@ -42,6 +44,10 @@ pub fn client_stream(bytes: &[u8], chunk: usize) {
         if let Command::Keyed { key, action } = request.command {
             assert!((1..=MAX_KEY).contains(&key.len()), "{request:?}");
             is_one_command(key, &action, request.style);
+            is_one_command(key, &action.for_a_copy(), request.style);
+            if let Action::Store(store) = action {
+                assert_ne!(store.flags, PLACEHOLDER_FLAGS);
+            }
         }
     });
     decode(bytes, chunk.max(1), |request| cut.push(format!("{request:?}")));
@@ -71,10 +77,10 @@ pub fn node_stream(mut bytes: &[u8]) {
             assert_eq!(node::read_reply(&bytes[..cut]), Ok(None));
         }
         bytes = &bytes[length..];
-        let answer = match reply {
-            Reply::Item(item) => Answer::Hit(item),
-            Reply::Status(status) => Answer::Status(status),
-            Reply::End | Reply::Noop => continue,
+        let answer = |verb: Verb| match reply {
+            Reply::Item(item) => Answer::of_item(item),
+            Reply::Status(status) => Answer::of_status(verb, status),
+            Reply::End | Reply::Noop => Answer::Miss,
         };
         let binary = |opcode: u8| Style::Binary { opcode: Opcode(opcode), opaque: 1 };
         for (verb, style) in [
@@ -86,7 +92,7 @@ pub fn node_stream(mut bytes: &[u8]) {
         ] {
             let mut out = Vec::new();
             Asked { verb, style, key: b"k", meta_flags: b"k", epoch: 9 }
-                .write_reply(&answer, &mut out);
+                .write_reply(&answer(verb), &mut out);
             if let (Style::Binary { .. }, Some(size)) =
                 (style, out[8.min(out.len())..].first_chunk())
             {
@@ -94,6 +100,27 @@ pub fn node_stream(mut bytes: &[u8]) {
             } else {
                 assert!(out.is_empty() || out.ends_with(b"\r\n"));
             }
+        }
+    }
+}
+
+/// Whatever its nodes answer, a sync sends one command at a time, for its own key.
+pub fn sync_stream(mut bytes: &[u8], cause: Cause) {
+    let mut sync = KeySync::new(cause);
+    while let Ok(Some((Reply::Status(status), length))) = node::read_reply(bytes) {
+        bytes = &bytes[length..];
+        if sync.take(&status, &mut Tally::default()).is_some() {
+            return;
+        }
+        let mut sent = Vec::new();
+        sync.write_command(b"key", 1 << 30, &mut sent);
+        let mut key = [0; MAX_KEY];
+        let step = Decoder::default().step(&sent, usize::MAX, &mut key);
+        match step.request.map(|request| request.command) {
+            Some(Command::Keyed { key: b"key", .. }) => assert_eq!(step.consumed, sent.len()),
+            // Only a sync may store a placeholder, so a client's decoder refuses it.
+            Some(Command::Refused(refusal)) if *refusal == refusal::RESERVED_FLAGS => {}
+            other => panic!("{other:?} in {}", sent.escape_ascii()),
         }
     }
 }
