@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod binary;
+mod clients;
 mod copies;
 mod differential;
 mod fallback;
