@@ -13,7 +13,9 @@ create table clusters (
     id bigint generated always as identity primary key,
     name text not null,
     discovery_port integer unique,
-    nodes_version bigint not null default 1
+    nodes_version bigint not null default 1,
+    auto_failover boolean not null default true,
+    down_after_seconds integer not null default 5
 );
 create unique index clusters_name on clusters (lower(name));
 insert into clusters (name) values ('default');
@@ -23,9 +25,21 @@ create table nodes (
     cluster_id bigint not null references clusters,
     address text not null unique,
     name text not null,
+    -- The zone and weight that were asked for, and those that the slot maps follow, which are null
+    -- until the node has joined.
     zone text,
     weight integer not null check (weight > 0),
-    state text not null,
+    placement jsonb,
+    down boolean not null default false,
+    -- A node that is failed over has no slots. One that is kept out waits for an operator.
+    failed_over boolean not null default false,
+    kept_out boolean not null default false,
+    -- Outages in a row, none of them long after the one before.
+    outages integer not null default 0,
+    last_outage_at timestamptz,
+    rejoins_at timestamptz,
+    -- Set while it may hold keys that no slot map leads to.
+    garbage_since timestamptz,
     color integer not null,
     tls boolean not null,
     tls_ca text,
@@ -51,12 +65,28 @@ create table slot_maps (
 create table operations (
     id bigint generated always as identity primary key,
     cluster_id bigint not null references clusters on delete cascade,
+    kind text not null,
     summary text not null,
-    state text not null,
-    progress double precision not null,
+    state text not null default 'running',
+    phase text default 'queued',
+    -- Counts returns to the queue. Work on an earlier attempt can store nothing.
+    attempt integer not null default 0,
+    joining bigint[] not null,
+    leaving bigint[] not null,
+    placements jsonb not null,
+    keys_per_second integer,
+    flows jsonb not null default '[]',
+    copied jsonb,
+    -- What has been copied for good, and so is not copied again after a restart.
+    checkpoint jsonb,
+    rate double precision,
+    problem text,
     created_at timestamptz not null default now(),
+    started_at timestamptz,
     finished_at timestamptz
 );
+create index operations_of_cluster on operations (cluster_id, id);
+create index operations_running on operations (cluster_id) where state = 'running';
 
 create table tenants (
     id bigint generated always as identity primary key,

@@ -70,3 +70,17 @@ create table reported_seconds (
     seconds integer not null,
     primary key (step, at)
 );
+
+-- The commands with which gateways keep copies in step. They are taken off the nodes' samples when
+-- those are read, as they are no application's traffic.
+create table copy_samples (
+    step integer not null,
+    node_id bigint not null,
+    at timestamptz not null,
+    own_hits bigint not null,
+    own_misses bigint not null,
+    own_sets bigint not null,
+    own_deletes bigint not null,
+    primary key (step, node_id, at)
+);
+create index copy_samples_at on copy_samples (step, at);

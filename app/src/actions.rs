@@ -81,7 +81,7 @@ pub async fn change_node(id: NodeId, change: NodeChange) -> Answer<ChangedNode> 
 #[server(prefix = "/actions", endpoint = "remove-node", input = Json)]
 pub async fn remove_node(id: NodeId) -> Answer<NodeOperation> {
     let Caller { control, actor } = Caller::current()?;
-    Ok(control.remove_node(&actor, id).await)
+    Ok(control.remove_node(&actor, id, Default::default()).await)
 }
 
 #[server(prefix = "/actions", endpoint = "create-cluster", input = Json)]

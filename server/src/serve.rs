@@ -66,6 +66,7 @@ impl Server {
         let control = Control::open(Settings {
             database: database.options.clone(),
             key_file: folder.path().join("secret.key"),
+            scratch_folder: folder.path().to_owned(),
             gateway_address: gateway.address(),
             history_days: arguments.history_days,
             admin_password: secret_variable("MEMDECK_ADMIN_PASSWORD")?,

@@ -1,7 +1,8 @@
 //! Clusters.
 
+use memdeck_model::problem::in_range;
 use memdeck_model::{
-    clusters::{Cluster, ClusterChange, NewCluster},
+    clusters::{Cluster, ClusterChange, DOWN_AFTER_SECONDS, NewCluster},
     names::{ClusterId, DEFAULT_NAME, Name},
     problem::{Problem, ProblemKind, parse_field},
 };
@@ -18,6 +19,8 @@ struct ClusterRow {
     id: i64,
     name: String,
     discovery_port: Option<i32>,
+    auto_failover: bool,
+    down_after_seconds: i32,
     nodes: i64,
     nodes_down: i64,
     memory_mb: i64,
@@ -27,8 +30,9 @@ struct ClusterRow {
 
 async fn select(db: &mut PgConnection, name: Option<&str>) -> Result<Vec<Cluster>> {
     let rows: Vec<ClusterRow> = sqlx::query_as(
-        "select c.id, c.name, c.discovery_port, n.*, b.* from clusters c,
-         lateral (select count(*) as nodes, count(*) filter (where state = 'down') as nodes_down,
+        "select c.id, c.name, c.discovery_port, c.auto_failover, c.down_after_seconds, n.*, b.*
+         from clusters c,
+         lateral (select count(*) as nodes, count(*) filter (where down or failed_over) as nodes_down,
                          least(coalesce(sum((facts ->> 'limit_bytes')::numeric), 0) / 1048576, 1e15)::bigint as memory_mb
                   from nodes where cluster_id = c.id) n,
          lateral (select count(*) as buckets, coalesce(sum(quota_mb), 0)::bigint as allocated_mb
@@ -48,8 +52,14 @@ async fn select(db: &mut PgConnection, name: Option<&str>) -> Result<Vec<Cluster
         memory_mb: row.memory_mb as u64,
         allocated_mb: row.allocated_mb as u64,
         discovery_port: row.discovery_port.map(|port| port as u16),
+        auto_failover: row.auto_failover,
+        down_after_seconds: row.down_after_seconds as u32,
     };
     Ok(rows.into_iter().map(cluster).collect())
+}
+
+pub(crate) async fn all(db: &mut PgConnection) -> Result<Vec<Cluster>> {
+    select(db, None).await
 }
 
 pub(crate) async fn find(db: &mut PgConnection, name: &str) -> Result<Cluster> {
@@ -68,7 +78,7 @@ fn missing(name: &str) -> Problem {
 
 impl Control {
     pub async fn clusters(&self, actor: &Actor) -> Result<Vec<Cluster>> {
-        select(&mut *self.read(actor).await?, None).await
+        all(&mut *self.read(actor).await?).await
     }
 
     pub async fn cluster(&self, actor: &Actor, name: &str) -> Result<Cluster> {
@@ -105,20 +115,29 @@ impl Control {
         let port = self
             .claim_port(change.db(), "discovery_port", before.discovery_port, wanted.discovery_port)
             .await?;
+        let auto_failover = wanted.auto_failover.unwrap_or(before.auto_failover);
+        let down_after_seconds =
+            wanted.down_after_seconds.unwrap_or(before.down_after_seconds.into());
+        let down_after_seconds =
+            in_range("down_after_seconds", down_after_seconds, DOWN_AFTER_SECONDS)?;
         let mut edits = Edits::default();
+        edits.note("automatic failover", before.auto_failover, auto_failover);
+        edits.note("seconds until a node is down", before.down_after_seconds, down_after_seconds);
         edits.note_optional("discovery port", before.discovery_port, port);
         let Some(message) = edits.sentence(&format!("the cluster {name}")) else {
             return Ok(before);
         };
-        sqlx::query("update clusters set discovery_port = $2 where id = $1")
+        sqlx::query("update clusters set discovery_port = $2, auto_failover = $3, down_after_seconds = $4 where id = $1")
             .bind(before.id.0)
             .bind(port.map(i32::from))
+            .bind(auto_failover)
+            .bind(down_after_seconds as i32)
             .execute(change.db())
             .await
             .or_problem()?;
         change.log(Entry::new("cluster.changed", name, message).cluster(name)).await?;
         change.apply().await?;
-        Ok(Cluster { discovery_port: port, ..before })
+        Ok(Cluster { discovery_port: port, auto_failover, down_after_seconds, ..before })
     }
 
     /// Deletes a cluster that has no nodes and no buckets.

@@ -9,9 +9,11 @@ mod buckets;
 mod clusters;
 mod events;
 mod gateways;
+mod moving;
 mod nodes;
 mod operations;
 mod ports;
+mod resilience;
 mod routing;
 mod store;
 mod tenants;
@@ -36,6 +38,8 @@ pub struct Settings {
     pub database: DatabaseOptions,
     /// The key that encrypts nodes' logins. It is made if missing.
     pub key_file: PathBuf,
+    /// Where lists of keys are kept while they are moved.
+    pub scratch_folder: PathBuf,
     /// The embedded gateway's shared port.
     pub gateway_address: SocketAddr,
     /// How long samples by the minute are kept.
@@ -73,6 +77,8 @@ struct Shared {
     hub: gateways::Hub,
     door: access::Door,
     collector: analytics::Collector,
+    meters: moving::meter::Meters,
+    scratch_folder: PathBuf,
     /// Held from a node's probe to its insertion, so that one server is not added twice at once.
     admission: tokio::sync::Mutex<()>,
     changes: watch::Sender<()>,
@@ -91,6 +97,8 @@ impl Control {
             hub: gateways::Hub::default(),
             door: access::Door::default(),
             collector: analytics::Collector::default(),
+            meters: moving::meter::Meters::default(),
+            scratch_folder: settings.scratch_folder,
             admission: tokio::sync::Mutex::default(),
             changes: watch::Sender::new(()),
             gateway_address: settings.gateway_address,

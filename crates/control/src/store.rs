@@ -102,6 +102,11 @@ impl Control {
         self.0.pool.acquire().await.or_problem()
     }
 
+    /// A transaction that sees one moment, and changes nothing.
+    pub(crate) async fn view(&self) -> Result<Transaction<'static, Postgres>> {
+        self.0.pool.begin_with("begin isolation level repeatable read read only").await.or_problem()
+    }
+
     /// Authorizes `actor` to manage, and begins a change.
     pub(crate) async fn change<'a>(&'a self, actor: &'a Actor) -> Result<Change<'a>> {
         actor.require(Permission::Manage)?;

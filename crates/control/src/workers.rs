@@ -57,11 +57,18 @@ impl Control {
     /// Runs the workers until `stop`, and then stores what they still hold.
     pub async fn run_workers(&self, stop: CancellationToken) {
         let each_second = || next_second(AFTER_READINGS);
+        let memory = tokio::sync::Mutex::default();
         let workers = async {
             tokio::join!(
                 self.collect(),
+                self.drive_operations(),
+                self.sweep(),
                 repeat("samples", each_second, || self.store_and_announce()),
-                repeat("health", || sleep(Duration::from_millis(500)), || self.check_health()),
+                repeat(
+                    "health",
+                    || sleep(Duration::from_millis(250)),
+                    || self.check_health(&memory)
+                ),
                 repeat("snapshot", each_second, || self.refresh_snapshot()),
                 repeat("flushes", each_second, || self.settle_flushes()),
                 repeat("gateways", each_second, || self.save_gateways()),
@@ -91,6 +98,8 @@ impl Control {
             ("node_samples", "step = 60 and at", history),
             ("bucket_samples", "step = 1 and at", SECONDS_KEPT),
             ("bucket_samples", "step = 60 and at", history),
+            ("copy_samples", "step = 1 and at", SECONDS_KEPT),
+            ("copy_samples", "step = 60 and at", history),
             ("reported_seconds", "step = 1 and at", SECONDS_KEPT),
             ("reported_seconds", "step = 60 and at", history),
             ("gateway_runs", "reported_at", history),

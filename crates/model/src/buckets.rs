@@ -3,7 +3,10 @@
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 
-use crate::names::{BucketId, Secret};
+use crate::{
+    copies::Copies,
+    names::{BucketId, Secret},
+};
 
 /// The largest quota of a bucket or tenant: a pebibyte.
 pub const MAX_QUOTA_MB: u64 = 1 << 30;
@@ -23,7 +26,7 @@ pub struct Bucket {
     pub cluster: String,
     pub application: String,
     pub quota_mb: u64,
-    pub copies: u8,
+    pub copies: Copies,
     /// Its own port on every gateway, which needs no login.
     pub port: Option<u16>,
     /// The networks that may use `port`. Empty admits all.
@@ -62,7 +65,8 @@ pub struct NewBucket {
     pub port: Option<i64>,
     /// Addresses or CIDR blocks.
     pub networks: Option<Vec<String>>,
-    pub copies: Option<i64>,
+    /// By default 1.
+    pub copies: Option<Copies>,
     pub anonymous: Option<bool>,
 }
 
@@ -82,7 +86,8 @@ pub struct BucketChange {
     )]
     pub port: Option<Option<i64>>,
     pub networks: Option<Vec<String>>,
-    pub copies: Option<i64>,
+    /// Changing it flushes the bucket.
+    pub copies: Option<Copies>,
     /// True takes the role from any other bucket.
     pub anonymous: Option<bool>,
 }

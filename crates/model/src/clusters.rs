@@ -2,7 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::names::ClusterId;
+use crate::{events::Severity, names::ClusterId};
+
+/// The times within which a silent node can be set to count as down.
+pub const DOWN_AFTER_SECONDS: std::ops::RangeInclusive<u32> = 3..=3600;
 
 /// A named set of nodes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -19,6 +22,32 @@ pub struct Cluster {
     pub allocated_mb: u64,
     /// Where gateways answer ElastiCache auto discovery with this cluster's nodes.
     pub discovery_port: Option<u16>,
+    /// Whether the slots of a node that is down go to the others without an operator.
+    pub auto_failover: bool,
+    /// A node that dies or hangs is down within this time.
+    pub down_after_seconds: u32,
+}
+
+/// What a cluster can survive now.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct Resilience {
+    /// Whether every node is active, no operation runs, and every copy is in place.
+    pub settled: bool,
+    /// How many nodes can be lost at once with no bucket losing a key. Null without buckets.
+    pub survives_nodes: Option<u32>,
+    /// Whether the nodes have zones, and any one zone can be lost with no bucket losing a key.
+    pub survives_zone: bool,
+    /// The same and more in words, the gravest first.
+    pub sentences: Vec<Sentence>,
+}
+
+/// Something that an operator should know of a cluster.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct Sentence {
+    pub severity: Severity,
+    pub text: String,
 }
 
 /// A cluster to create.
@@ -41,4 +70,7 @@ pub struct ClusterChange {
         skip_serializing_if = "Option::is_none"
     )]
     pub discovery_port: Option<Option<i64>>,
+    pub auto_failover: Option<bool>,
+    /// From 3 to 3600.
+    pub down_after_seconds: Option<i64>,
 }

@@ -6,6 +6,7 @@
 pub mod address;
 pub mod buckets;
 pub mod clusters;
+pub mod copies;
 pub mod events;
 pub mod gateways;
 pub mod link;
@@ -16,6 +17,7 @@ pub mod page;
 pub mod patch;
 pub mod people;
 pub mod problem;
+pub mod rebalance;
 pub mod routing;
 pub mod stats;
 pub mod tenants;

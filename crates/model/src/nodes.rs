@@ -44,6 +44,10 @@ pub struct Node {
     pub facts: NodeFacts,
     /// Why it is down.
     pub problem: Option<String>,
+    /// Whether its slots have gone to the other nodes, until it rejoins.
+    pub failed_over: bool,
+    /// When it will rejoin, if it answers again and is being held out.
+    pub rejoins_at: Option<DateTime<Utc>>,
     pub created_at: DateTime<Utc>,
 }
 
@@ -121,6 +125,17 @@ pub struct NodeChange {
         skip_serializing_if = "Option::is_none"
     )]
     pub memory_limit_mb: Option<Option<i64>>,
+}
+
+/// How to remove a node.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::IntoParams), into_params(parameter_in = Query))]
+#[serde(default, deny_unknown_fields)]
+pub struct Removal {
+    /// Skip the copying: keys that only this node holds are lost.
+    pub now: bool,
+    /// Needed to remove the last node of a cluster that has buckets.
+    pub confirm: bool,
 }
 
 /// A node that was added or is being removed, and the operation that moves its slots.

@@ -3,15 +3,45 @@
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 
-use crate::names::OperationId;
+use crate::names::{NodeId, OperationId};
+
+/// The throttles that can be set.
+pub const KEYS_PER_SECOND: std::ops::RangeInclusive<u32> = 1..=10_000_000;
 
 crate::word_enum! {
-    /// How far an operation has come.
+    /// Whether an operation has ended, and how. One that waits its turn is running too.
     OperationState {
         Running = "running",
         Done = "done",
         Failed = "failed",
         Cancelled = "cancelled",
+    }
+}
+
+crate::word_enum! {
+    /// Why an operation exists.
+    OperationKind {
+        /// An operator changed the nodes.
+        Rebalance = "rebalance",
+        /// A node went down or restarted, and takes its share back.
+        Rejoin = "rejoin",
+        /// Copies are missing.
+        Refill = "refill",
+    }
+}
+
+crate::word_enum! {
+    /// How far an operation has come.
+    OperationPhase {
+        /// It waits for another operation, a gateway or a node.
+        Queued = "queued",
+        /// Gateways are starting to send writes to the new homes too.
+        Preparing = "preparing",
+        Copying = "copying",
+        /// Gateways are turning to the new homes.
+        Switching = "switching",
+        /// Gateways are letting go of the old homes.
+        Finishing = "finishing",
     }
 }
 
@@ -21,11 +51,61 @@ crate::word_enum! {
 pub struct Operation {
     pub id: OperationId,
     pub cluster: String,
+    pub kind: OperationKind,
     /// What it does, in words.
     pub summary: String,
     pub state: OperationState,
+    /// Null once it has ended.
+    pub phase: Option<OperationPhase>,
     /// From 0 to 1.
     pub progress: f64,
+    /// What holds it up, or why it failed.
+    pub problem: Option<String>,
+    pub cancellable: bool,
+    /// The throttle.
+    pub keys_per_second: Option<u32>,
+    #[serde(flatten)]
+    pub copied: Copied,
+    /// Keys a second just now, and the time that the rest takes at that rate. Null unless copying.
+    pub rate: Option<f64>,
+    pub seconds_left: Option<u64>,
+    /// Where data goes from and to.
+    pub flows: Vec<Flow>,
     pub created_at: DateTime<Utc>,
+    /// When it left the queue.
+    pub started_at: Option<DateTime<Utc>>,
     pub finished_at: Option<DateTime<Utc>>,
+}
+
+/// How much has been copied. A key that goes to two nodes counts twice.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(default)]
+pub struct Copied {
+    /// An estimate, until every node's keys have been listed.
+    pub keys_total: u64,
+    pub keys_done: u64,
+    /// Those of `keys_done` that their new node had no room for.
+    pub keys_skipped: u64,
+    /// The size of the values written.
+    pub bytes_done: u64,
+}
+
+/// Slots that are copied from one node to another.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct Flow {
+    pub from: NodeId,
+    pub to: NodeId,
+    /// Their part of the cluster's data, from 0 to 1.
+    pub share: f64,
+}
+
+/// A running operation's new throttle.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(deny_unknown_fields)]
+pub struct Throttle {
+    /// Null lifts it.
+    pub keys_per_second: Option<i64>,
 }

@@ -38,6 +38,44 @@ impl<'a> StatsLine<'a> {
     }
 }
 
+/// One line of a reply to `lru_crawler metadump`.
+#[derive(Debug, PartialEq, Eq)]
+pub enum DumpLine {
+    /// `size` is the item's, with its header.
+    Item {
+        size: u32,
+    },
+    /// The `OK` with which some versions begin.
+    Opening,
+    End,
+    /// The crawler has other work. Ask again later.
+    Busy,
+    /// Anything else, which ends the reply.
+    Refused,
+}
+
+impl DumpLine {
+    /// Reads `line`, with or without its line ending. An item's key is decoded into `key`.
+    pub fn parse(line: &[u8], key: &mut Vec<u8>) -> Self {
+        let (word, rest) = split_word(line.trim_ascii_end());
+        if let Some(encoded) = word.strip_prefix(b"key=") {
+            key.clear();
+            key.extend(percent_encoding::percent_decode(encoded));
+            let size =
+                rest.rsplit(|byte| *byte == b' ').find_map(|field| field.strip_prefix(b"size="));
+            let size = size.and_then(|digits| str::from_utf8(digits).ok()?.parse().ok());
+            return Self::Item { size: size.unwrap_or(0) };
+        }
+        match word {
+            b"OK" => Self::Opening,
+            b"END" => Self::End,
+            b"BUSY" => Self::Busy,
+            b"ERROR" if rest.starts_with(b"locked") => Self::Busy,
+            _ => Self::Refused,
+        }
+    }
+}
+
 fn split_word(text: &[u8]) -> (&[u8], &[u8]) {
     match memchr::memchr(b' ', text) {
         Some(space) => (&text[..space], &text[space + 1..]),
@@ -72,10 +110,40 @@ mod tests {
         }
     }
 
+    #[test]
+    fn each_kind_of_line_in_a_dump_is_told_apart() {
+        for (line, expected, expected_key) in [
+            (
+                "key=user%3A7%2Fa%25b exp=-1 la=9 cas=2 fetch=no cls=1 size=70\n",
+                DumpLine::Item { size: 70 },
+                "user:7/a%b",
+            ),
+            ("key=gr%C3%B6%C3%9Fe size=9 flags=0\n", DumpLine::Item { size: 9 }, "größe"),
+            ("key=%2541\n", DumpLine::Item { size: 0 }, "%41"),
+            ("OK\r\n", DumpLine::Opening, ""),
+            ("END\r\n", DumpLine::End, ""),
+            ("BUSY currently processing crawler request\r\n", DumpLine::Busy, ""),
+            ("ERROR locked try again later\r\n", DumpLine::Busy, ""),
+            ("ERROR metadump not allowed\r\n", DumpLine::Refused, ""),
+        ] {
+            let mut key = Vec::new();
+            assert_eq!(DumpLine::parse(line.as_bytes(), &mut key), expected, "{line:?}");
+            assert_eq!(key, expected_key.as_bytes());
+        }
+    }
+
     proptest! {
         #![proptest_config(ProptestConfig {
             rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default()
         })]
+
+        #[test]
+        fn a_dumped_key_reads_back(key in prop::collection::vec(any::<u8>(), 1..250), size: u32) {
+            let encoded: String = key.iter().map(|byte| format!("%{byte:02X}")).collect();
+            let mut decoded = Vec::new();
+            let line = DumpLine::parse(format!("key={encoded} exp=-1 size={size}\n").as_bytes(), &mut decoded);
+            prop_assert_eq!((line, decoded), (DumpLine::Item { size }, key));
+        }
 
         #[test]
         fn a_stat_reads_back(name in "[!-~]{1,20}", value in "([ -~é]{0,30}[!-~])?") {

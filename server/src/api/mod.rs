@@ -7,6 +7,7 @@ mod clusters;
 mod events;
 mod gateways;
 mod nodes;
+mod operations;
 mod request;
 mod response;
 mod stats;
@@ -50,6 +51,7 @@ pub fn router(control: Control) -> Router {
     let (routes, mut document) = OpenApiRouter::with_openapi(Document::openapi())
         .merge(clusters::routes())
         .merge(nodes::routes())
+        .merge(operations::routes())
         .merge(tenants::routes())
         .merge(buckets::routes())
         .merge(stats::routes())

@@ -1,11 +1,10 @@
-//! Routes for nodes, and for the operations that their changes start.
+//! Routes for nodes.
 
 use axum::{Json, http::StatusCode};
 use memdeck_control::Control;
 use memdeck_model::{
-    names::{NodeId, OperationId},
-    nodes::{ChangedNode, NewNode, Node, NodeChange, NodeOperation, NodeSetting, Probe},
-    operations::Operation,
+    names::NodeId,
+    nodes::{ChangedNode, NewNode, Node, NodeChange, NodeOperation, NodeSetting, Probe, Removal},
     page::{Page, PageRequest},
     problem::Problem,
 };
@@ -22,7 +21,6 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
         .routes(routes!(probe_node))
         .routes(routes!(get_node, change_node, remove_node))
         .routes(routes!(list_node_settings))
-        .routes(routes!(get_operation))
 }
 
 /// List a cluster's nodes.
@@ -89,17 +87,18 @@ async fn change_node(
     Ok(Json(control.change_node(&actor, id, change).await?))
 }
 
-/// Remove a node.
+/// Move a node's keys to the others, and remove it.
 #[utoipa::path(
     delete, path = "/nodes/{id}", tag = "nodes",
-    params(("id" = i64, Path)),
+    params(("id" = i64, Path), Removal),
     responses((status = ACCEPTED, body = NodeOperation))
 )]
 async fn remove_node(
     Call(control, actor): Call,
     Path(id): Path<NodeId>,
+    Query(removal): Query<Removal>,
 ) -> AnswerWithStatus<NodeOperation> {
-    Ok((StatusCode::ACCEPTED, Json(control.remove_node(&actor, id).await?)))
+    Ok((StatusCode::ACCEPTED, Json(control.remove_node(&actor, id, removal).await?)))
 }
 
 /// List a node's `stats settings`.
@@ -117,17 +116,4 @@ async fn list_node_settings(
     let settings =
         settings.ok_or_else(|| Problem::not_found("This node does not give its settings."))?;
     Ok(Json(page.cut(settings, |setting| setting.name.clone())))
-}
-
-/// Read an operation.
-#[utoipa::path(
-    get, path = "/operations/{id}", tag = "nodes",
-    params(("id" = i64, Path)),
-    responses((status = OK, body = Operation))
-)]
-async fn get_operation(
-    Call(control, actor): Call,
-    Path(id): Path<OperationId>,
-) -> Answer<Operation> {
-    Ok(Json(control.operation(&actor, id).await?))
 }

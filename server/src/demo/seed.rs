@@ -6,7 +6,7 @@ use memdeck_control::{Actor, Control};
 use memdeck_model::{
     buckets::{NewBucket, Rotation},
     names::DEFAULT_NAME,
-    nodes::NewNode,
+    nodes::{NewNode, Removal},
     problem::{Problem, ProblemKind},
     tenants::NewTenant,
 };
@@ -84,7 +84,7 @@ async fn replace_lost_nodes(
             let nodes = control.nodes(actor, &cluster.name).await?;
             let old = nodes.into_iter().find(|node| node.address == address(lost));
             let Some((old, port)) = old.zip(state.ports.get(place)) else { continue };
-            control.remove_node(actor, old.id).await?;
+            control.remove_node(actor, old.id, Removal { now: true, confirm: true }).await?;
             let node = NewNode {
                 address: address(*port),
                 name: Some(old.name),

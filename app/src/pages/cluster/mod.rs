@@ -112,8 +112,10 @@ fn set_discovery_port(cluster: Cluster) -> Dialog {
     Dialog::new(format!("Auto discovery for {}", cluster.name)).field(port).action(
         "Save",
         async move |values| {
-            let change =
-                ClusterChange { discovery_port: Some(values.optional_number("discovery_port")?) };
+            let change = ClusterChange {
+                discovery_port: Some(values.optional_number("discovery_port")?),
+                ..Default::default()
+            };
             actions::change_cluster(cluster.name.clone(), change).await??;
             Ok(Outcome::done(format!("Saved the cluster {}.", cluster.name)))
         },

@@ -8,6 +8,7 @@ use std::{
 };
 
 use chrono::Utc;
+use memdeck_dial::DialError;
 use memdeck_model::{
     names::{ClusterId, NodeId},
     nodes::NodeSetting,
@@ -18,6 +19,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::samples::{Backlog, Sample};
 use crate::{
     Control,
+    moving::meter::Meter,
     nodes::{
         admin::{Admin, NodeError, within},
         stats::Reading,
@@ -44,6 +46,8 @@ pub(crate) struct Sighting {
     /// Failed readings since that answer, and the last one's cause.
     pub failures: u32,
     pub problem: String,
+    /// Whether that cause was a refused connection.
+    pub refused: bool,
 }
 
 /// A reading, and the Unix second at whose start it counts as taken.
@@ -74,8 +78,8 @@ impl Collector {
     }
 
     /// Counts a new node's traffic from `reading` on.
-    pub fn start_from(&self, node: NodeId, reading: Reading) {
-        let answer = Some(Answer { reading: reading.clone(), settings: Arc::default() });
+    pub fn start_from(&self, node: NodeId, reading: Reading, settings: Option<Vec<NodeSetting>>) {
+        let answer = Some(Answer { reading: reading.clone(), settings: Arc::new(settings) });
         let mut state = self.state();
         state.sightings.insert(node, Sighting { answer, ..Sighting::default() });
         state.baselines.insert(node, Baseline { second: Utc::now().timestamp(), reading });
@@ -104,6 +108,7 @@ impl Collector {
             Err(error) => {
                 seen.failures = seen.failures.saturating_add(1);
                 seen.problem = error.to_string();
+                seen.refused = matches!(error, NodeError::Dial(DialError::Refused));
                 return;
             }
         };
@@ -157,9 +162,11 @@ impl Control {
     async fn watch_node(self, cluster: ClusterId, node: NodeId, endpoint: NodeEndpoint) {
         let mut link: Option<(Admin, Answer)> = None;
         let mut second = Utc::now().timestamp();
+        let meter = self.0.meters.of(node);
         loop {
-            let outcome =
-                read(link.take(), &endpoint).await.map(|fresh| link.insert(fresh).1.clone());
+            let outcome = read(link.take(), &endpoint, &meter)
+                .await
+                .map(|fresh| link.insert(fresh).1.clone());
             self.0.collector.record(cluster, node, second, outcome);
             second = next_second(Duration::ZERO).await;
         }
@@ -170,13 +177,17 @@ impl Control {
 async fn read(
     link: Option<(Admin, Answer)>,
     endpoint: &NodeEndpoint,
+    meter: &Meter,
 ) -> Result<(Admin, Answer), NodeError> {
     let (mut admin, last) = match link {
         Some((admin, last)) => (admin, Some(last)),
         None => (Admin::connect(endpoint, READ_WAIT).await?, None),
     };
     let questions = async {
-        let reading = admin.stats().await?;
+        let quiet = meter.quiet().await;
+        let mut reading = admin.stats().await?;
+        reading.own = meter.total();
+        drop(quiet);
         let settings =
             match last.filter(|last| last.reading.lasting_facts() == reading.lasting_facts()) {
                 Some(last) => last.settings,

@@ -28,6 +28,16 @@ const INSERT_COUNTERS: &str = "
         errors = old.errors + excluded.errors, bytes_in = old.bytes_in + excluded.bytes_in,
         bytes_out = old.bytes_out + excluded.bytes_out, connections = old.connections + excluded.connections";
 
+const INSERT_COPYING: &str = "
+    insert into copy_samples as old
+    select step, node_id, to_timestamp(second / step * step), sum(hits), sum(misses), sum(sets), sum(deletes)
+    from unnest($1, $2, $3, $4, $5, $6) as given (second, node_id, hits, misses, sets, deletes),
+         (values (1), (60)) as steps (step)
+    group by 1, 2, 3 order by 1, 2, 3
+    on conflict (step, node_id, at) do update set
+        own_hits = old.own_hits + excluded.own_hits, own_misses = old.own_misses + excluded.own_misses,
+        own_sets = old.own_sets + excluded.own_sets, own_deletes = old.own_deletes + excluded.own_deletes";
+
 const INSERT_SECONDS: &str = "
     with new as (
         insert into reported_seconds select 1, to_timestamp(second), 1 from unnest($1) as second order by 2
@@ -35,6 +45,10 @@ const INSERT_SECONDS: &str = "
     )
     insert into reported_seconds as old select 60, date_trunc('minute', at), count(*) from new group by 2 order by 2
     on conflict (step, at) do update set seconds = least(60, old.seconds + excluded.seconds)";
+
+fn push_row(columns: &mut [Vec<i64>], row: impl Iterator<Item = i64>) {
+    columns.iter_mut().zip(row).for_each(|(column, value)| column.push(value));
+}
 
 impl Control {
     /// Takes a gateway's counters. Seconds that it has sent before are passed over.
@@ -68,9 +82,14 @@ impl Control {
 
         let mut seconds: Vec<i64> = Vec::new();
         let mut columns: [Vec<i64>; 11] = Default::default();
+        let mut copying: [Vec<i64>; 6] = Default::default();
         for second in report.seconds.iter().filter(|second| storable(second.sequence) > counted) {
             let at = (second.at.timestamp() + skew.num_seconds()).clamp(0, now.timestamp());
             seconds.push(at);
+            for c in &second.copying {
+                let counts = [c.hits, c.misses, c.sets, c.deletes];
+                push_row(&mut copying, [at, c.node.0].into_iter().chain(counts.map(storable)));
+            }
             for b in &second.buckets {
                 let counts = [
                     b.hits,
@@ -83,17 +102,13 @@ impl Control {
                     b.bytes_out,
                     b.connections,
                 ];
-                for (column, value) in
-                    columns.iter_mut().zip([at, b.bucket.0].into_iter().chain(counts.map(storable)))
-                {
-                    column.push(value);
-                }
+                push_row(&mut columns, [at, b.bucket.0].into_iter().chain(counts.map(storable)));
             }
         }
-        let counters = columns
-            .into_iter()
-            .fold(sqlx::query(INSERT_COUNTERS), |query, column| query.bind(column));
-        counters.execute(&mut *db).await.or_problem()?;
+        for (sql, columns) in [(INSERT_COUNTERS, &columns[..]), (INSERT_COPYING, &copying[..])] {
+            let insert = columns.iter().fold(sqlx::query(sql), |query, column| query.bind(column));
+            insert.execute(&mut *db).await.or_problem()?;
+        }
         sqlx::query(INSERT_SECONDS).bind(seconds).execute(&mut *db).await.or_problem()?;
         sqlx::query("update gateway_runs set last_sequence = greatest(last_sequence, $3) where gateway_id = $1 and run = $2")
             .bind(&report.gateway)

@@ -110,15 +110,20 @@ impl Steps {
 macro_rules! node_points {
     ($filter:literal) => {
         concat!(
-            "select node_id, date_bin($3, at, 'epoch') as at, sum(seconds) as seconds, sum(gets)::bigint as gets,
-                    sum(hits)::bigint as hits, sum(misses)::bigint as misses, sum(sets)::bigint as sets,
-                    sum(updates)::bigint as updates, sum(deletes)::bigint as deletes,
+            "select node_id, date_bin($3, at, 'epoch') as at, sum(seconds) as seconds,
+                    (sum(gets) - least(sum(gets), coalesce(sum(own_hits + own_misses), 0)))::bigint as gets,
+                    (sum(hits) - least(sum(hits), coalesce(sum(own_hits), 0)))::bigint as hits,
+                    (sum(misses) - least(sum(misses), coalesce(sum(own_misses), 0)))::bigint as misses,
+                    (sum(sets) - least(sum(sets), coalesce(sum(own_sets), 0)))::bigint as sets,
+                    (sum(deletes) - least(sum(deletes), coalesce(sum(own_deletes), 0)))::bigint as deletes,
+                    sum(updates)::bigint as updates,
                     sum(evictions)::bigint as evictions, sum(bytes_in)::bigint as bytes_in,
                     sum(bytes_out)::bigint as bytes_out, (sum(items) / sum(seconds))::bigint as items,
                     (sum(bytes) / sum(seconds))::bigint as bytes,
                     (sum(limit_bytes) / sum(seconds))::bigint as limit_bytes,
                     (sum(connections) / sum(seconds))::bigint as connections
-             from node_samples where step = $1 and at >= $2 and ",
+             from node_samples left join copy_samples using (step, node_id, at)
+             where step = $1 and at >= $2 and ",
             $filter,
             " group by 2, 1 order by 2, 1"
         )

@@ -2,6 +2,7 @@
 
 use memdeck_model::{
     buckets::{Bucket, BucketChange, BucketLogin, ChangedBucket, MAX_QUOTA_MB, NewBucket},
+    copies::Copies,
     gateways::Applied,
     names::{DEFAULT_NAME, Name},
     problem::{Problem, in_range, parse_field},
@@ -37,7 +38,7 @@ impl Control {
         let application: Name =
             parse_field("application", given(&new.application).unwrap_or(name.as_str()))?;
         let networks = rules::parse_networks(&new.networks.unwrap_or_default())?;
-        rules::check_copies(new.copies)?;
+        let copies = new.copies.unwrap_or(Copies::ONE);
         let tenant = given(&new.tenant).unwrap_or(DEFAULT_NAME);
         let cluster = given(&new.cluster).unwrap_or(DEFAULT_NAME);
         rules::check_room(change.db(), tenant, cluster, quota_mb, None).await?;
@@ -50,9 +51,9 @@ impl Control {
         let secret = secrets::generate("");
         sqlx::query(
             "insert into buckets
-                 (name, cluster_id, tenant_id, application, quota_mb, port, networks, anonymous, token, secret_hash)
+                 (name, cluster_id, tenant_id, application, quota_mb, port, networks, anonymous, token, secret_hash, copies)
              values ($1, (select id from clusters where name = $2), (select id from tenants where name = $3),
-                     $4, $5, $6, $7, $8, $9, $10)",
+                     $4, $5, $6, $7, $8, $9, $10, $11)",
         )
         .bind(name.as_str())
         .bind(cluster)
@@ -64,9 +65,11 @@ impl Control {
         .bind(anonymous)
         .bind(flush::new_token())
         .bind(secrets::hash(&secret))
+        .bind(i32::from(copies.code()))
         .execute(change.db())
         .await
         .or_problem()?;
+        rules::provide_copies(change.db(), cluster, copies).await?;
         let message = format!("Created the bucket {name} for {tenant}, with {quota_mb} MB.");
         change.log(Entry::new("bucket.created", &name, message).cluster(cluster)).await?;
         Ok(BucketLogin { name: name.to_string(), secret, applied: change.apply().await? })
@@ -80,7 +83,6 @@ impl Control {
     ) -> Result<ChangedBucket> {
         let mut change = self.change(actor).await?;
         let before = find(change.db(), name).await?;
-        rules::check_copies(wanted.copies)?;
         let application: Name =
             parse_field("application", given(&wanted.application).unwrap_or(&before.application))?;
         let after = Bucket {
@@ -94,6 +96,7 @@ impl Control {
             port: self.claim_port(change.db(), "port", before.port, wanted.port).await?,
             networks: rules::parse_networks(wanted.networks.as_ref().unwrap_or(&before.networks))?,
             anonymous: wanted.anonymous.unwrap_or(before.anonymous),
+            copies: wanted.copies.unwrap_or(before.copies),
             ..before.clone()
         };
         let Some(message) = describe_edits(&before, &after) else {
@@ -113,7 +116,7 @@ impl Control {
 
         sqlx::query(
             "update buckets set tenant_id = (select id from tenants where name = $2), application = $3,
-                 quota_mb = $4, port = $5, networks = $6, anonymous = $7
+                 quota_mb = $4, port = $5, networks = $6, anonymous = $7, copies = $8
              where id = $1",
         )
         .bind(after.id.0)
@@ -123,9 +126,15 @@ impl Control {
         .bind(after.port.map(i32::from))
         .bind(&after.networks)
         .bind(after.anonymous)
+        .bind(i32::from(after.copies.code()))
         .execute(change.db())
         .await
         .or_problem()?;
+        if after.copies != before.copies {
+            // Its keys are under another slot map now, and must not come back with the old one.
+            flush::renew_tokens(change.db(), &[after.id.0]).await?;
+            rules::provide_copies(change.db(), &after.cluster, after.copies).await?;
+        }
         change.log(entry("bucket.changed", &after, message)).await?;
         Ok(ChangedBucket { bucket: after, applied: change.apply().await? })
     }
@@ -148,6 +157,7 @@ impl Control {
 fn describe_edits(before: &Bucket, after: &Bucket) -> Option<String> {
     let mut edits = Edits::default();
     edits.note("quota in MB", before.quota_mb, after.quota_mb);
+    edits.note("copies", before.copies, after.copies);
     edits.note("tenant", &before.tenant, &after.tenant);
     edits.note("application", &before.application, &after.application);
     edits.note_optional("port", before.port, after.port);

@@ -6,7 +6,7 @@ mod rules;
 mod secrets;
 
 use chrono::{DateTime, Utc};
-use memdeck_model::{buckets::Bucket, names::BucketId, problem::Problem};
+use memdeck_model::{buckets::Bucket, copies::Copies, names::BucketId, problem::Problem};
 use sqlx::{FromRow, PgConnection};
 
 use crate::{Actor, Control, Result, analytics, clusters, events::Entry, store::OrProblem};
@@ -19,7 +19,8 @@ struct BucketRow {
     cluster: String,
     application: String,
     quota_mb: i64,
-    copies: i32,
+    #[sqlx(try_from = "i32")]
+    copies: Copies,
     port: Option<i32>,
     networks: Vec<String>,
     anonymous: bool,
@@ -36,7 +37,7 @@ impl From<BucketRow> for Bucket {
             cluster: row.cluster,
             application: row.application,
             quota_mb: row.quota_mb as u64,
-            copies: row.copies as u8,
+            copies: row.copies,
             port: row.port.map(|port| port as u16),
             networks: row.networks,
             anonymous: row.anonymous,

@@ -5,11 +5,13 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use memdeck_model::{
     buckets::{Bucket, MAX_NETWORKS},
+    copies::Copies,
     problem::{Problem, ProblemKind},
 };
 use sqlx::PgConnection;
 
 use crate::{Result, clusters, tenants};
+use crate::{operations::topology, store::OrProblem};
 
 /// Reads addresses and CIDR blocks into their canonical spelling.
 pub(super) fn parse_networks(typed: &[String]) -> Result<Vec<String>> {
@@ -28,11 +30,29 @@ pub(super) fn parse_networks(typed: &[String]) -> Result<Vec<String>> {
     typed.iter().map(|text| text.trim()).filter(|text| !text.is_empty()).map(parse).collect()
 }
 
-pub(super) fn check_copies(copies: Option<i64>) -> Result<()> {
-    match copies {
-        None | Some(1) => Ok(()),
-        Some(_) => Err(Problem::invalid("copies", "A bucket keeps 1 copy of each key.")),
+/// Readies the slot map for a bucket that has just been stored with `copies`.
+pub(super) async fn provide_copies(
+    db: &mut PgConnection,
+    cluster: &str,
+    copies: Copies,
+) -> Result<()> {
+    let cluster = clusters::id_of(db, cluster).await?;
+    let (users, without_cas): (i64, Option<String>) = sqlx::query_as(
+        r#"select (select count(*) from buckets where cluster_id = $1 and copies = $2),
+                  (select min(name) from nodes
+                   where cluster_id = $1 and settings @> '[{"name": "cas_enabled", "value": "no"}]')"#,
+    )
+    .bind(cluster.0)
+    .bind(i32::from(copies.code()))
+    .fetch_one(&mut *db)
+    .await
+    .or_problem()?;
+    if let Some(node) = without_cas.filter(|_| copies != Copies::ONE) {
+        let message =
+            format!("Copies need CAS, and the node {node} was started with --disable-cas.");
+        return Err(Problem::conflict("copies", message));
     }
+    if users == 1 { topology::settle(db, cluster).await } else { Ok(()) }
 }
 
 /// Checks that `quota_mb` fits the tenant and the cluster, in place of the bucket `replacing`.

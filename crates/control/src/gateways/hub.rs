@@ -7,6 +7,7 @@ use chrono::{DateTime, Utc};
 use memdeck_model::{
     gateways::{Applied, GatewayLoad},
     link::{CONTACT_LIMIT, FOLLOW_WAIT, GatewayIdentity, Position, Update},
+    names::NodeId,
     problem::Problem,
     routing::Snapshot,
 };
@@ -34,6 +35,8 @@ pub(crate) struct Contact {
     pub stopped: bool,
     pub last_contact_at: DateTime<Utc>,
     pub problems: Vec<String>,
+    /// The nodes that answer it.
+    pub reaches: Vec<NodeId>,
     pub load: Option<GatewayLoad>,
 }
 
@@ -47,6 +50,8 @@ impl Contact {
 struct State {
     snapshot: Arc<Snapshot>,
     released: u64,
+    /// The newest version that was released while a gateway had not acknowledged it.
+    lapsed: u64,
     contacts: BTreeMap<String, Contact>,
 }
 
@@ -57,9 +62,18 @@ impl State {
         awaited.map(|contact| contact.acknowledged).fold(self.snapshot.version, u64::min)
     }
 
+    fn behind(&self, version: u64) -> impl Iterator<Item = &Contact> {
+        self.contacts
+            .values()
+            .filter(move |contact| !contact.stopped && contact.acknowledged < version)
+    }
+
     fn release(&mut self) -> bool {
         let before = self.released;
         self.released = before.max(self.acknowledged());
+        if self.released != before && self.behind(self.released).next().is_some() {
+            self.lapsed = self.released;
+        }
         self.released != before
     }
 }
@@ -142,6 +156,7 @@ impl Hub {
                 stopped: position.leaving,
                 last_contact_at: Utc::now(),
                 problems: position.problems.clone(),
+                reaches: position.reaches.clone(),
                 load: contact.load.take(),
             };
             moved
@@ -159,13 +174,28 @@ impl Hub {
     pub async fn await_acknowledgements(&self, version: u64) -> Applied {
         self.wait(ACKNOWLEDGE_WAIT, |state| state.acknowledged() >= version).await;
         let state = self.state.borrow();
-        let behind = state
-            .contacts
-            .values()
-            .filter(|contact| !contact.stopped && contact.acknowledged < version);
-        Applied {
-            gateways_out_of_contact: behind.map(|contact| contact.identity.name.clone()).collect(),
-        }
+        let behind = state.behind(version).map(|contact| contact.identity.name.clone());
+        Applied { gateways_out_of_contact: behind.collect() }
+    }
+
+    /// Waits until every gateway in contact has acknowledged the newest snapshot, and names those
+    /// that have not, or that are out of contact.
+    pub async fn await_everyone(&self) -> Vec<String> {
+        let version = self.snapshot().version;
+        self.await_acknowledgements(version).await;
+        let state = self.state.borrow();
+        let missing = (state.contacts.values()).filter(|contact| {
+            !contact.stopped && (contact.acknowledged < version || !contact.awaited())
+        });
+        missing.map(|contact| contact.identity.name.clone()).collect()
+    }
+
+    /// Whether `version`, just published, came into force at all gateways together: none went on
+    /// without it, and none had time to give up waiting for its release.
+    pub async fn await_unanimous(&self, version: u64) -> bool {
+        self.wait(CONTACT_LIMIT - RECHECK, |state| state.released >= version).await;
+        let state = self.state.borrow();
+        state.released >= version && state.lapsed < version
     }
 
     pub async fn await_newer_than(&self, version: u64) {

@@ -15,8 +15,7 @@ use tokio::time::Instant;
 
 use crate::{Actor, Control, Result, access::Permission, events::Entry, store::OrProblem};
 
-use hub::Contact;
-pub(crate) use hub::Hub;
+pub(crate) use hub::{Contact, Hub};
 
 /// The id of the gateway inside `memdeck serve`.
 pub const EMBEDDED_GATEWAY: &str = "embedded";

@@ -112,12 +112,17 @@ impl Admin {
         Err(NodeError::Foreign)
     }
 
-    async fn send(&mut self, command: &[u8]) -> io::Result<()> {
+    /// Between commands, when nothing is left to read.
+    pub fn into_stream(self) -> Box<dyn Stream> {
+        self.stream.into_inner()
+    }
+
+    pub async fn send(&mut self, command: &[u8]) -> io::Result<()> {
         self.stream.write_all(command).await?;
         self.stream.flush().await
     }
 
-    async fn read_line(&mut self) -> Result<&[u8], NodeError> {
+    pub async fn read_line(&mut self) -> Result<&[u8], NodeError> {
         self.line.clear();
         let read = (&mut self.stream).take(MAX_LINE).read_until(b'\n', &mut self.line).await?;
         match self.line.last() {

@@ -1,10 +1,13 @@
-//! Adding, changing and removing nodes.
+//! Adding, changing and removing single nodes, and the rows that a rebalance writes.
 
 use memdeck_model::{
     MB,
     names::{ClusterId, Label, NodeId},
-    nodes::{ChangedNode, MAX_WEIGHT, MEMORY_LIMITS_MB, NewNode, NodeChange, NodeOperation},
+    nodes::{
+        ChangedNode, MAX_WEIGHT, MEMORY_LIMITS_MB, NewNode, NodeChange, NodeOperation, Removal,
+    },
     problem::{Problem, in_range, parse_field},
+    rebalance::{PlacementChange, Rebalance},
 };
 use sqlx::{PgConnection, types::Json};
 
@@ -15,9 +18,18 @@ use super::{
     probe::{Candidate, PROBE_WAIT},
 };
 use crate::{
-    Actor, Control, Result, access::Permission, clusters, events::Edits, operations,
-    store::OrProblem,
+    Actor, Control, Result,
+    events::Edits,
+    routing::Placement,
+    store::{Change, OrProblem, internal},
 };
+
+/// A node that has passed its probe.
+pub(crate) struct Newcomer {
+    pub name: String,
+    pub placement: Placement,
+    pub candidate: Candidate,
+}
 
 fn parse_label(field: &str, text: Option<&str>) -> Result<Option<String>> {
     let given = text.filter(|text| !text.trim().is_empty());
@@ -26,8 +38,15 @@ fn parse_label(field: &str, text: Option<&str>) -> Result<Option<String>> {
         .transpose()
 }
 
-fn parse_weight(weight: i64) -> Result<i32> {
-    in_range("weight", weight, 1..=MAX_WEIGHT as i32)
+pub(crate) fn parse_placement(weight: i64, zone: Option<&str>) -> Result<Placement> {
+    let zone = parse_label("zone", zone)?;
+    Ok(Placement { weight: in_range("weight", weight, 1..=MAX_WEIGHT)?, zone })
+}
+
+/// Turns a rebalance's `add.0.address` into `address`.
+fn of_single_node(problem: Problem) -> Problem {
+    let last_part = |field: String| field.rsplit('.').next().map(str::to_owned);
+    Problem { field: problem.field.and_then(last_part), ..problem }
 }
 
 /// Checks that no node of the cluster but `own` has this name.
@@ -61,31 +80,72 @@ async fn bump_nodes_version(db: &mut PgConnection, cluster: ClusterId) -> Result
     query.bind(cluster.0).execute(db).await.map(drop).or_problem()
 }
 
-impl Control {
-    /// Probes a node and, if it passes, gives it its share of the cluster's slots.
-    pub async fn add_node(
-        &self,
-        actor: &Actor,
-        cluster: &str,
-        new: NewNode,
-    ) -> Result<NodeOperation> {
-        actor.require(Permission::Manage)?;
-        let cluster = clusters::id_of(&mut *self.read(actor).await?, cluster).await?;
-        let name = parse_label("name", new.name.as_deref())?;
-        let zone = parse_label("zone", new.zone.as_deref())?;
-        let weight = parse_weight(new.weight.unwrap_or(1))?;
-        // Once outside the lock, so that a silent address holds up no one else.
-        self.examine(&new).await?;
-        let _admission = self.0.admission.lock().await;
-        let Candidate { endpoint, reading, settings } = self.examine(&new).await?;
-        let name = name.unwrap_or_else(|| endpoint.address.to_string());
+/// Stores a weight and a zone as asked for. The slot maps follow when an operation ends.
+pub(crate) async fn ask_placement(
+    db: &mut PgConnection,
+    id: NodeId,
+    placement: &Placement,
+) -> Result<()> {
+    let query = sqlx::query("update nodes set weight = $2, zone = $3 where id = $1");
+    let query = query.bind(id.0).bind(placement.weight as i32).bind(&placement.zone);
+    query.execute(db).await.map(drop).or_problem()
+}
 
-        let mut change = self.change(actor).await?;
+/// [`ask_placement`] for an operator. Gives the words for an operation's summary.
+pub(crate) async fn change_placement(
+    change: &mut Change<'_>,
+    node: &NodeRow,
+    placement: &Placement,
+) -> Result<String> {
+    let (name, Placement { weight, zone }) = (&node.name, placement);
+    ask_placement(change.db(), node.id, placement).await?;
+    let mut edits = Edits::default();
+    edits.note_optional("zone", node.zone.as_ref(), zone.as_ref());
+    edits.note("weight", node.weight as u32, *weight);
+    if let Some(message) = edits.sentence(&format!("the node {name}")) {
+        change.log(node.entry("node.changed", message)).await?;
+    }
+    Ok(match zone {
+        _ if *zone == node.zone => format!("give {name} the weight {weight}"),
+        _ if *weight != node.weight as u32 => format!("change the weight and zone of {name}"),
+        Some(zone) => format!("put {name} in the zone {zone}"),
+        None => format!("clear the zone of {name}"),
+    })
+}
+
+/// Nothing is sent to the node, so guests' keys stay.
+pub(crate) async fn delete(change: &mut Change<'_>, node: &NodeRow) -> Result<()> {
+    let query = sqlx::query("delete from nodes where id = $1").bind(node.id.0);
+    if query.execute(change.db()).await.or_problem()?.rows_affected() == 0 {
+        return Ok(());
+    }
+    bump_nodes_version(change.db(), node.cluster_id).await?;
+    change.log(node.entry("node.removed", format!("Removed the node {}.", title(node)))).await
+}
+
+impl Control {
+    pub(crate) async fn examine_newcomer(&self, new: &NewNode) -> Result<Newcomer> {
+        let name = parse_label("name", new.name.as_deref())?;
+        let placement = parse_placement(new.weight.unwrap_or(1), new.zone.as_deref())?;
+        let candidate = self.examine(new).await?;
+        let name = name.unwrap_or_else(|| candidate.endpoint.address.to_string());
+        Ok(Newcomer { name, placement, candidate })
+    }
+
+    /// Stores a node that has no slots yet.
+    pub(crate) async fn insert_node(
+        &self,
+        change: &mut Change<'_>,
+        cluster: ClusterId,
+        newcomer: Newcomer,
+    ) -> Result<NodeRow> {
+        let Newcomer { name, placement, candidate } = newcomer;
+        let Candidate { endpoint, reading, settings } = candidate;
         check_name(change.db(), cluster, &name, None).await?;
         let id: i64 = sqlx::query_scalar(
-            "insert into nodes (cluster_id, address, name, zone, weight, state, color, tls, tls_ca, sealed_login,
+            "insert into nodes (cluster_id, address, name, zone, weight, color, tls, tls_ca, sealed_login,
                                 incarnation, facts, settings)
-             values ($1, $2, $3, $4, $5, 'active',
+             values ($1, $2, $3, $4, $5,
                      (select min(free) from generate_series(0, (select count(*) from nodes)) as free
                       where free not in (select color from nodes where cluster_id = $1)),
                      $6, $7, $8, $9, $10, $11)
@@ -94,26 +154,36 @@ impl Control {
         .bind(cluster.0)
         .bind(endpoint.address.to_string())
         .bind(&name)
-        .bind(zone)
-        .bind(weight)
+        .bind(placement.zone)
+        .bind(placement.weight as i32)
         .bind(endpoint.tls.is_some())
         .bind(endpoint.tls.as_ref().and_then(|tls| tls.ca.as_deref()))
         .bind(endpoint.login.as_ref().map(|login| self.0.vault.seal(login)).transpose()?)
         .bind(reading.incarnation())
         .bind(Json(reading.lasting_facts()))
-        .bind(settings.map(Json))
+        .bind(settings.as_ref().map(Json))
         .fetch_one(change.db())
         .await
         .or_problem()?;
         let node = find(change.db(), NodeId(id)).await?;
         bump_nodes_version(change.db(), cluster).await?;
-        let operation_id =
-            operations::rebalance(change.db(), cluster, &format!("Add {name}")).await?;
         change.log(node.entry("node.added", format!("Added the node {}.", title(&node)))).await?;
         // Counting starts from the probe, so that the first second's traffic is not lost.
-        self.0.collector.start_from(node.id, reading);
-        change.apply().await?;
-        Ok(NodeOperation { id: node.id, operation_id })
+        self.0.collector.start_from(node.id, reading, settings);
+        Ok(node)
+    }
+
+    /// Probes a node and, if it passes, moves its share of the cluster's slots to it.
+    pub async fn add_node(
+        &self,
+        actor: &Actor,
+        cluster: &str,
+        new: NewNode,
+    ) -> Result<NodeOperation> {
+        let wanted = Rebalance { add: vec![new], ..Rebalance::default() };
+        let accepted = self.rebalance(actor, cluster, wanted).await.map_err(of_single_node)?;
+        let id = *accepted.added.first().ok_or_else(|| internal("no node was added"))?;
+        Ok(NodeOperation { id, operation_id: accepted.operation_id })
     }
 
     pub async fn change_node(
@@ -131,8 +201,16 @@ impl Control {
             _ => before.name.clone(),
         };
         check_name(change.db(), before.cluster_id, &name, Some(id)).await?;
-        let zone = parse_label("zone", wanted.zone.as_ref().unwrap_or(&before.zone).as_deref())?;
-        let weight = parse_weight(wanted.weight.unwrap_or(before.weight.into()))?;
+        let rename = sqlx::query("update nodes set name = $2 where id = $1").bind(id.0).bind(&name);
+        rename.execute(change.db()).await.or_problem()?;
+        let placement = PlacementChange { id, weight: wanted.weight, zone: wanted.zone };
+        let rebalance = Rebalance { change: vec![placement], ..Rebalance::default() };
+        let accepted = self
+            .accept(&mut change, before.cluster_id, &rebalance, Vec::new())
+            .await
+            .map_err(of_single_node)?;
+
+        // Last, as a refusal after this could not take it back.
         let memory_limit_mb = wanted.memory_limit_mb.unwrap_or(before.memory_limit_mb);
         let mut facts = before.facts.clone();
         if let Some(Some(limit)) = wanted.memory_limit_mb {
@@ -142,51 +220,38 @@ impl Control {
             })?;
             facts.limit_bytes = Some(limit * MB);
         }
-
-        let mut edits = Edits::default();
-        edits.note("name", &before.name, &name);
-        edits.note_optional("zone", before.zone.as_ref(), zone.as_ref());
-        edits.note("weight", before.weight, weight);
-        edits.note_optional("memory limit in MB", before.memory_limit_mb, memory_limit_mb);
-        if let Some(message) = edits.sentence(&format!("the node {}", before.name)) {
-            change.log(before.entry("node.changed", message)).await?;
-        }
-        sqlx::query("update nodes set name = $2, zone = $3, weight = $4, memory_limit_mb = $5, facts = $6 where id = $1")
+        sqlx::query("update nodes set memory_limit_mb = $2, facts = $3 where id = $1")
             .bind(id.0)
-            .bind(&name)
-            .bind(&zone)
-            .bind(weight)
             .bind(memory_limit_mb)
             .bind(Json(&facts))
             .execute(change.db())
             .await
             .or_problem()?;
-        let mut operation_id = None;
-        if weight != before.weight {
-            let summary = format!("Give {name} the weight {weight}");
-            operation_id =
-                Some(operations::rebalance(change.db(), before.cluster_id, &summary).await?);
+
+        let mut edits = Edits::default();
+        edits.note("name", &before.name, &name);
+        edits.note_optional("memory limit in MB", before.memory_limit_mb, memory_limit_mb);
+        if let Some(message) = edits.sentence(&format!("the node {}", before.name)) {
+            change.log(before.entry("node.changed", message)).await?;
         }
         change.apply().await?;
+        let operation_id = accepted.map(|accepted| accepted.operation_id);
         Ok(ChangedNode { node: self.node(actor, id).await?, operation_id })
     }
 
-    /// Takes a node out of its cluster. Nothing is sent to it, so guests' keys stay.
-    pub async fn remove_node(&self, actor: &Actor, id: NodeId) -> Result<NodeOperation> {
+    /// Moves a node's keys to the others, and then takes it out of its cluster.
+    pub async fn remove_node(
+        &self,
+        actor: &Actor,
+        id: NodeId,
+        removal: Removal,
+    ) -> Result<NodeOperation> {
         let mut change = self.change(actor).await?;
         let node = find(change.db(), id).await?;
-        sqlx::query("delete from nodes where id = $1")
-            .bind(id.0)
-            .execute(change.db())
-            .await
-            .or_problem()?;
-        bump_nodes_version(change.db(), node.cluster_id).await?;
-        let operation_id =
-            operations::rebalance(change.db(), node.cluster_id, &format!("Remove {}", node.name))
-                .await?;
-        change
-            .log(node.entry("node.removed", format!("Removed the node {}.", title(&node))))
-            .await?;
+        let Removal { now, confirm } = removal;
+        let wanted = Rebalance { remove: vec![id], now, confirm, ..Rebalance::default() };
+        let accepted = self.accept(&mut change, node.cluster_id, &wanted, Vec::new()).await?;
+        let operation_id = accepted.ok_or_else(|| internal("no node was removed"))?.operation_id;
         change.apply().await?;
         Ok(NodeOperation { id, operation_id })
     }

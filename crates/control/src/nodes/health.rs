@@ -1,72 +1,197 @@
 //! The health worker: compares what the collector saw with what is stored, and acts on it.
 
-use std::sync::Arc;
-
-use memdeck_model::{MB, events::Severity, nodes::NodeState};
-use sqlx::types::Json;
-
-use super::{NodeRow, find};
-use crate::{
-    Actor, Control, Result,
-    analytics::{Answer, Sighting},
-    routing,
-    store::OrProblem,
+use std::{
+    collections::HashMap,
+    sync::Arc,
+    time::{Duration, Instant},
 };
 
-/// A node is down after this many readings in a row have failed, each within a second.
-const FAILURES_TO_DOWN: u32 = 3;
+use chrono::Utc;
+use memdeck_model::{
+    MB,
+    clusters::Cluster,
+    events::Severity,
+    names::{ClusterId, NodeId},
+    nodes::NodeSetting,
+};
+use sqlx::types::Json;
+
+use super::{
+    NodeRow,
+    failover::{self, count_outage, has_stand_in, hold_out},
+    find,
+    verdict::{Evidence, Verdict},
+};
+use crate::{
+    Actor, Control, EMBEDDED_GATEWAY, Result,
+    analytics::{Answer, Sighting},
+    clusters,
+    gateways::Contact,
+    operations::topology::{self, Topology},
+    store::{Change, OrProblem},
+};
+
+/// A node is read once a second. The first failed reading can start a second after the node died,
+/// and the last can take a second, so it is down after this many fewer failures than seconds.
+const SECONDS_BEYOND_FAILURES: u32 = 2;
+/// How long after a failed operation Memdeck starts none of its own.
+const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(30);
+
+/// What the worker keeps from one step to the next.
+#[derive(Default)]
+pub(crate) struct Memory {
+    /// When most of a cluster's nodes were last silent.
+    blackouts: HashMap<ClusterId, Instant>,
+    stored_settings: HashMap<NodeId, Arc<Option<Vec<NodeSetting>>>>,
+}
 
 impl Control {
     /// A worker's step.
-    pub(crate) async fn check_health(&self) -> Result<()> {
-        let nodes = super::all(&mut *self.0.pool.acquire().await.or_problem()?).await?;
-        for node in nodes {
-            match self.0.collector.sighting(node.id) {
-                Some(Sighting { failures: 0, answer: Some(answer), .. }) => {
-                    self.note_answer(&node, answer).await?
-                }
-                Some(Sighting { failures: FAILURES_TO_DOWN.., problem, .. })
-                    if node.state != NodeState::Down =>
-                {
-                    self.mark_down(&node, problem).await?;
-                }
-                _ => {}
+    pub(crate) async fn check_health(&self, memory: &tokio::sync::Mutex<Memory>) -> Result<()> {
+        let memory = &mut *memory.lock().await;
+        let mut db = self.0.pool.acquire().await.or_problem()?;
+        let (clusters, nodes) = (clusters::all(&mut db).await?, super::all(&mut db).await?);
+        drop(db);
+        memory.blackouts.retain(|id, _| clusters.iter().any(|cluster| cluster.id == *id));
+        memory.stored_settings.retain(|id, _| nodes.iter().any(|node| node.id == *id));
+        for cluster in &clusters {
+            let seen = (nodes.iter().filter(|node| node.cluster_id == cluster.id))
+                .filter_map(|node| Some((node, self.0.collector.sighting(node.id)?)));
+            self.check_cluster(cluster, seen.collect(), memory).await?;
+            self.check_copies(cluster.id, &nodes).await?;
+        }
+        Ok(())
+    }
+
+    async fn check_cluster(
+        &self,
+        cluster: &Cluster,
+        nodes: Vec<(&NodeRow, Sighting)>,
+        memory: &mut Memory,
+    ) -> Result<()> {
+        let members = || nodes.iter().filter(|(node, _)| node.is_member());
+        if members().filter(|(_, seen)| seen.failures > 0).count() * 2 > members().count() {
+            memory.blackouts.insert(cluster.id, Instant::now());
+        }
+        // Nodes come back into sight one by one, and the last is no worse than the first.
+        let grace = Duration::from_secs(cluster.down_after_seconds.into());
+        let blackout = memory.blackouts.get(&cluster.id).is_some_and(|at| at.elapsed() < grace);
+        let failures_to_down =
+            cluster.down_after_seconds.saturating_sub(SECONDS_BEYOND_FAILURES).max(1);
+        let can_fail_over =
+            cluster.auto_failover && members().any(|(node, seen)| !node.down && seen.failures == 0);
+        for (node, seen) in &nodes {
+            if seen.failures >= failures_to_down {
+                let verdict = self.evidence(node, seen, blackout).verdict();
+                self.note_silence(node, &seen.problem, verdict, can_fail_over).await?;
+            } else if let (0, Some(answer)) = (seen.failures, &seen.answer) {
+                let stored = memory.stored_settings.get(&node.id);
+                let new_settings =
+                    !stored.is_some_and(|stored| Arc::ptr_eq(stored, &answer.settings));
+                self.note_answer(cluster, node, answer, new_settings).await?;
+                memory.stored_settings.insert(node.id, Arc::clone(&answer.settings));
             }
         }
         Ok(())
     }
 
-    async fn mark_down(&self, node: &NodeRow, mut problem: String) -> Result<()> {
-        if node.sealed_login.is_some() && node.endpoint(&self.0.vault).login.is_none() {
-            problem = "Its login was encrypted with another key file. Restore that file, or add the node again.".to_owned();
+    fn evidence(&self, node: &NodeRow, seen: &Sighting, blackout: bool) -> Evidence {
+        let contacts = self.0.hub.contacts();
+        let present = || contacts.iter().filter(|contact| contact.heard && contact.awaited());
+        let reaches = |contact: &Contact| contact.reaches.contains(&node.id);
+        Evidence {
+            blackout,
+            refused: seen.refused,
+            reached_by_a_gateway: present().any(reaches),
+            // One that reaches no node at all may share the console's fault.
+            missed_from_elsewhere: present().any(|contact| {
+                contact.identity.id != EMBEDDED_GATEWAY
+                    && !contact.reaches.is_empty()
+                    && !reaches(contact)
+            }),
         }
-        let mut change = self.change(&Actor::WORKER).await?;
-        let node = find(change.db(), node.id).await?;
-        sqlx::query("update nodes set state = 'down', problem = $2 where id = $1")
-            .bind(node.id.0)
-            .bind(&problem)
-            .execute(change.db())
-            .await
-            .or_problem()?;
-        let entry = node.entry("node.down", format!("The node {} is down. {problem}", node.name));
-        change.log(entry.severity(Severity::Error)).await?;
-        change.commit().await
     }
 
-    async fn note_answer(&self, node: &NodeRow, answer: Answer) -> Result<()> {
-        let Answer { reading, settings } = answer;
-        let (incarnation, mut facts) = (reading.incarnation(), reading.lasting_facts());
-        let returned = node.state == NodeState::Down;
-        let restarted = incarnation != node.incarnation;
-        if !returned && !restarted && facts == node.facts {
+    async fn note_silence(
+        &self,
+        node: &NodeRow,
+        cause: &str,
+        verdict: Verdict,
+        can_fail_over: bool,
+    ) -> Result<()> {
+        let cause = if node.sealed_login.is_some() && node.endpoint(&self.0.vault).login.is_none() {
+            "Its login was encrypted with another key file. Restore that file, or add the node again."
+        } else {
+            cause
+        };
+        if verdict == Verdict::Unseen {
+            return if node.problem.is_none() {
+                self.note_unseen(node, cause).await
+            } else {
+                Ok(())
+            };
+        }
+        let fails_over = can_fail_over && verdict == Verdict::Down;
+        if node.down && !(fails_over && node.is_member()) {
             return Ok(());
         }
         let mut change = self.change(&Actor::WORKER).await?;
         let node = find(change.db(), node.id).await?;
+        if !node.down {
+            let query = sqlx::query("update nodes set down = true, problem = $2 where id = $1");
+            query.bind(node.id.0).bind(cause).execute(change.db()).await.or_problem()?;
+            count_outage(change.db(), node.id).await?;
+            let entry = node.entry("node.down", format!("The node {} is down. {cause}", node.name));
+            change.log(entry.severity(Severity::Error)).await?;
+        }
+        let topology = Topology::read(change.db(), node.cluster_id).await?;
+        if let Some(operation) = topology.bringing_in(node.id) {
+            let cause = format!("The node {} went down while it was joining. {cause}", node.name);
+            topology::abandon(&mut change, operation, Some(&cause)).await?;
+        }
+        if fails_over && node.is_member() && has_stand_in(&topology, node.id) {
+            failover::fail_over(&mut change, &node, false).await?;
+        }
+        change.publish().await.map(drop)
+    }
+
+    async fn note_unseen(&self, node: &NodeRow, cause: &str) -> Result<()> {
+        let problem = format!(
+            "The console cannot reach it, but gateways can, so it keeps its slots. {cause}"
+        );
+        let mut change = self.change(&Actor::WORKER).await?;
+        let query = sqlx::query("update nodes set problem = $2 where id = $1");
+        query.bind(node.id.0).bind(&problem).execute(change.db()).await.or_problem()?;
+        let entry =
+            node.entry("node.unseen", format!("The node {} is out of sight. {problem}", node.name));
+        change.log(entry.severity(Severity::Warning)).await?;
+        change.commit().await
+    }
+
+    async fn note_answer(
+        &self,
+        cluster: &Cluster,
+        node: &NodeRow,
+        answer: &Answer,
+        new_settings: bool,
+    ) -> Result<()> {
+        let (incarnation, mut facts) =
+            (answer.reading.incarnation(), answer.reading.lasting_facts());
+        let restarted = incarnation != node.incarnation;
+        let rejoin_due = |node: &NodeRow| {
+            node.awaits_rejoin() && node.rejoins_at.is_some_and(|at| at <= Utc::now())
+        };
+        let unscheduled = node.awaits_rejoin() && node.rejoins_at.is_none();
+        let news = restarted || new_settings || facts != node.facts || node.problem.is_some();
+        if !news && !unscheduled && !rejoin_due(node) {
+            return Ok(());
+        }
+        let mut change = self.change(&Actor::WORKER).await?;
+        let before = find(change.db(), node.id).await?;
         if restarted {
-            let mut message = format!("The node {} restarted.", node.name);
-            if let Some(limit) = node.memory_limit_mb.map(|limit| limit as u64) {
-                message += &match self.set_memory_limit(&node, limit).await {
+            let mut message = format!("The node {} restarted.", before.name);
+            if let Some(limit) = before.memory_limit_mb.map(|limit| limit as u64) {
+                message += &match self.set_memory_limit(&before, limit).await {
                     Ok(()) => {
                         facts.limit_bytes = Some(limit * MB);
                         format!(" Its memory limit was set to {limit} MB again.")
@@ -76,27 +201,89 @@ impl Control {
                     }
                 };
             }
-            change.log(node.entry("node.restarted", message).severity(Severity::Warning)).await?;
+            change.log(before.entry("node.restarted", message).severity(Severity::Warning)).await?;
         }
-        sqlx::query(
-            "update nodes set state = 'active', problem = null, incarnation = $2, facts = $3, settings = $4 where id = $1",
-        )
-        .bind(node.id.0)
-        .bind(incarnation)
-        .bind(Json(facts))
-        .bind(Arc::as_ref(&settings).as_ref().map(Json))
-        .execute(change.db())
-        .await
-        .or_problem()?;
-        if returned {
+        sqlx::query("update nodes set down = false, problem = null, incarnation = $2, facts = $3, settings = $4 where id = $1")
+            .bind(node.id.0)
+            .bind(incarnation)
+            .bind(Json(facts))
+            .bind(Arc::as_ref(&answer.settings).as_ref().map(Json))
+            .execute(change.db())
+            .await
+            .or_problem()?;
+        if before.down {
             change
-                .log(node.entry("node.up", format!("The node {} is up again.", node.name)))
+                .log(before.entry("node.up", format!("The node {} is up again.", before.name)))
                 .await?;
         }
-        if !returned && !restarted {
-            return change.commit().await;
+        if restarted {
+            take_restart(&mut change, cluster, &before).await?;
         }
-        routing::renew_epochs(change.db(), node.cluster_id, node.id).await?;
-        change.publish().await.map(drop)
+
+        let node = find(change.db(), node.id).await?;
+        let rejoins = rejoin_due(&node);
+        if rejoins {
+            failover::rejoin(&mut change, &node).await?;
+        } else if node.awaits_rejoin() && node.rejoins_at.is_none() {
+            // With no news, it has no time set because its last rejoin failed.
+            let least = if before.down || restarted { Duration::ZERO } else { PAUSE_AFTER_FAILURE };
+            let query = sqlx::query("update nodes set rejoins_at = now() + $2 where id = $1");
+            query
+                .bind(node.id.0)
+                .bind(hold_out(node.outages).max(least))
+                .execute(change.db())
+                .await
+                .or_problem()?;
+        }
+        if restarted || rejoins { change.publish().await.map(drop) } else { change.commit().await }
     }
+
+    /// Orders a refill if copies are missing and nothing is being done about it.
+    async fn check_copies(&self, cluster: ClusterId, nodes: &[NodeRow]) -> Result<()> {
+        let members =
+            nodes.iter().filter(|node| node.cluster_id == cluster && node.is_member()).count();
+        if !crate::routing::lacks_copies(&self.0.hub.snapshot(), cluster, members) {
+            return Ok(());
+        }
+        let busy = sqlx::query_scalar(
+            "select exists (select from operations where cluster_id = $1
+                            and (state = 'running' or (state = 'failed' and kind = 'refill' and finished_at > now() - $2)))",
+        );
+        if busy
+            .bind(cluster.0)
+            .bind(PAUSE_AFTER_FAILURE)
+            .fetch_one(&self.0.pool)
+            .await
+            .or_problem()?
+        {
+            return Ok(());
+        }
+        let mut change = self.change(&Actor::WORKER).await?;
+        topology::order_refill(change.db(), cluster).await?;
+        change.commit().await
+    }
+}
+
+/// A node that has restarted has lost its keys, or has old ones from a file.
+async fn take_restart(change: &mut Change<'_>, cluster: &Cluster, node: &NodeRow) -> Result<()> {
+    let (id, topology) = (node.id, Topology::read(change.db(), cluster.id).await?);
+    let outages = if node.down { node.outages } else { count_outage(change.db(), id).await? };
+    if !node.is_member() {
+        if topology.bringing_in(id).is_some_and(|operation| operation.is_moving()) {
+            topology::jump(change.db(), cluster.id, |_| ()).await?;
+        }
+        return Ok(());
+    }
+    if outages > 1 && cluster.auto_failover && has_stand_in(&topology, id) {
+        if let Some(operation) = topology.bringing_in(id) {
+            let cause = format!("The node {} restarted again.", node.name);
+            topology::abandon(change, operation, Some(&cause)).await?;
+        }
+        return failover::fail_over(change, node, false).await;
+    }
+    let layout = topology::jump(change.db(), cluster.id, move |layout| layout.forget(id)).await?;
+    if layout.lacks_copies(topology.members().len()) && topology.running.is_empty() {
+        failover::rejoin(change, node).await?;
+    }
+    Ok(())
 }

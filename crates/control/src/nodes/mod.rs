@@ -2,9 +2,11 @@
 
 pub(crate) mod admin;
 mod edit;
-mod health;
+mod failover;
+pub(crate) mod health;
 mod probe;
 pub(crate) mod stats;
+mod verdict;
 
 use std::collections::HashMap;
 
@@ -18,8 +20,13 @@ use memdeck_model::{
 };
 use sqlx::{FromRow, PgConnection, types::Json};
 
+pub(crate) use self::edit::{Newcomer, ask_placement, change_placement, delete, parse_placement};
 use crate::{
-    Actor, Control, Result, clusters, events::Entry, routing, store::OrProblem, vault::Vault,
+    Actor, Control, Result, clusters,
+    events::Entry,
+    routing::{self, Placement},
+    store::OrProblem,
+    vault::Vault,
 };
 
 /// A node as it is stored.
@@ -35,8 +42,16 @@ pub(crate) struct NodeRow {
     pub name: String,
     pub zone: Option<String>,
     pub weight: i32,
-    #[sqlx(try_from = "String")]
-    pub state: NodeState,
+    /// What the slot maps follow. None until it has joined, and once it has left.
+    pub placement: Option<Json<Placement>>,
+    pub down: bool,
+    failed_over: bool,
+    kept_out: bool,
+    outages: i32,
+    rejoins_at: Option<DateTime<Utc>>,
+    /// Whether a running operation brings it in, or takes it out.
+    joining: bool,
+    leaving: bool,
     color: i32,
     tls: bool,
     tls_ca: Option<String>,
@@ -50,6 +65,41 @@ pub(crate) struct NodeRow {
 }
 
 impl NodeRow {
+    /// Whether the slots are spread over it.
+    pub fn is_member(&self) -> bool {
+        self.placement.is_some() && !self.failed_over
+    }
+
+    /// Whether it is failed over, and will come back by itself if it keeps answering.
+    fn awaits_rejoin(&self) -> bool {
+        self.failed_over && !self.kept_out && !self.joining && !self.leaving
+    }
+
+    pub fn asked_placement(&self) -> Placement {
+        Placement { weight: self.weight as u32, zone: self.zone.clone() }
+    }
+
+    pub fn state(&self) -> NodeState {
+        match self {
+            Self { down: true, .. } => NodeState::Down,
+            Self { leaving: true, .. } => NodeState::Draining,
+            Self { joining: true, .. } => NodeState::Joining,
+            Self { failed_over: true, .. } => NodeState::Down,
+            _ => NodeState::Active,
+        }
+    }
+
+    fn problem(&self) -> Option<String> {
+        let held = match self.state() {
+            NodeState::Down if self.kept_out => {
+                Some("It was failed over by hand, and stays out until you have it rejoin.")
+            }
+            NodeState::Down => Some("It answers again, and rejoins if it keeps doing so."),
+            _ => None,
+        };
+        self.problem.clone().or(held.map(str::to_owned))
+    }
+
     pub fn endpoint(&self, vault: &Vault) -> NodeEndpoint {
         let login = self.sealed_login.as_deref().and_then(|sealed| vault.unseal(sealed));
         let tls = self.tls.then(|| NodeTls { ca: self.tls_ca.clone() });
@@ -64,9 +114,13 @@ impl NodeRow {
 macro_rules! select_nodes {
     ($rest:literal) => {
         sqlx::query_as::<_, NodeRow>(concat!(
-            "select n.id, cluster_id, c.name as cluster, address, n.name, zone, weight, state, color, tls,
-                    tls_ca, sealed_login, memory_limit_mb, incarnation, facts, problem, created_at
-             from nodes n join clusters c on c.id = cluster_id ",
+            "select n.id, cluster_id, c.name as cluster, address, n.name, zone, weight, placement, color, tls,
+                    tls_ca, sealed_login, memory_limit_mb, incarnation, facts, problem, created_at,
+                    down, failed_over, kept_out, outages, rejoins_at, o.*
+             from nodes n join clusters c on c.id = cluster_id,
+             lateral (select coalesce(bool_or(n.id = any(joining)), false) as joining,
+                             coalesce(bool_or(n.id = any(leaving)), false) as leaving
+                      from operations where cluster_id = c.id and state = 'running') o ",
             $rest
         ))
     };
@@ -134,24 +188,32 @@ impl Control {
             .unwrap_or_default()
     }
 
+    /// What the node said last; of one that is down, only what lasts.
+    pub(crate) fn live_facts(&self, row: &NodeRow) -> NodeFacts {
+        let answer = self.0.collector.sighting(row.id).and_then(|seen| seen.answer);
+        answer
+            .filter(|_| !row.down)
+            .map_or_else(|| row.facts.clone(), |answer| answer.reading.facts)
+    }
+
     fn describe_node(&self, row: NodeRow, shares: &HashMap<NodeId, f64>) -> Node {
-        let seen = self.0.collector.sighting(row.id).filter(|_| row.state != NodeState::Down);
-        let live = seen.and_then(|seen| seen.answer).map(|answer| answer.reading.facts);
         Node {
+            state: row.state(),
+            problem: row.problem(),
+            facts: self.live_facts(&row),
+            failed_over: row.failed_over,
+            rejoins_at: row.rejoins_at,
             id: row.id,
             cluster: row.cluster,
             address: row.address.to_string(),
             name: row.name,
             zone: row.zone,
             weight: row.weight as u32,
-            state: row.state,
             share: shares.get(&row.id).copied().unwrap_or(0.0),
             color: row.color as u32,
             tls: row.tls,
             login: row.sealed_login.is_some(),
             memory_limit_mb: row.memory_limit_mb.map(|limit| limit as u64),
-            facts: live.unwrap_or(row.facts),
-            problem: row.problem,
             created_at: row.created_at,
         }
     }

@@ -12,7 +12,7 @@ use memdeck_model::{
 use tokio::time::Instant;
 
 use super::{
-    NodeRow,
+    Newcomer, NodeRow,
     admin::{Admin, NodeError, within},
     stats::Reading,
 };
@@ -25,7 +25,7 @@ const MAX_CA_BYTES: usize = 64 * 1024;
 const MAX_LOGIN_BYTES: usize = 250;
 
 /// A memcached that can be added.
-pub(super) struct Candidate {
+pub(crate) struct Candidate {
     pub endpoint: NodeEndpoint,
     pub reading: Reading,
     pub settings: Option<Vec<NodeSetting>>,
@@ -57,36 +57,63 @@ impl Control {
             node.incarnation.is_none() || node.incarnation == reading.incarnation()
         };
         let suspects: Vec<&NodeRow> = known.iter().filter(alike).collect();
-        match self.find_twin(&mut admin, suspects).await.map_err(refusal)? {
-            Some(same) => Err(already(same)),
+        let endpoints: Vec<NodeEndpoint> =
+            suspects.iter().map(|node| node.endpoint(&self.0.vault)).collect();
+        match find_twin(&mut admin, &endpoints).await.map_err(refusal)? {
+            Some(index) => Err(already(suspects[index])),
             None => Ok(Candidate { endpoint, reading, settings }),
         }
     }
 
-    /// Containers started together share a process id and a start time, so a likeness proves
-    /// nothing. A marker written through the new address, and seen through a known one, does.
-    async fn find_twin<'a>(
-        &self,
-        admin: &mut Admin,
-        suspects: Vec<&'a NodeRow>,
-    ) -> Result<Option<&'a NodeRow>, NodeError> {
-        if suspects.is_empty() {
-            return Ok(None);
+    /// Checks that no two nodes that are added together are one server.
+    pub(crate) async fn check_distinct(&self, newcomers: &[Newcomer]) -> Result<()> {
+        for (count, Newcomer { candidate, .. }) in newcomers.iter().enumerate() {
+            let suspects: Vec<NodeEndpoint> = (newcomers[..count]
+                .iter()
+                .map(|earlier| &earlier.candidate))
+            .filter(|earlier| earlier.reading.incarnation() == candidate.reading.incarnation())
+            .map(|earlier| earlier.endpoint.clone())
+            .collect();
+            let address = &candidate.endpoint.address;
+            let mut twin = suspects.iter().position(|earlier| earlier.address == *address);
+            if twin.is_none() && !suspects.is_empty() {
+                let mut admin =
+                    Admin::connect(&candidate.endpoint, PROBE_WAIT).await.map_err(refusal)?;
+                twin = find_twin(&mut admin, &suspects).await.map_err(refusal)?;
+            }
+            if let Some(index) = twin {
+                let message =
+                    format!("{} and {address} are the same server.", suspects[index].address);
+                return Err(Problem::conflict(&format!("add.{count}.address"), message));
+            }
         }
-        let marker = format!("memdeck-probe-{:032x}", rand::random::<u128>());
-        within(PROBE_WAIT, admin.ask(&format!("set {marker} 0 10 0\r\n\r\n"))).await?;
-        let look = async |node: &'a NodeRow| {
-            let mut other = Admin::connect(&node.endpoint(&self.0.vault), PROBE_WAIT).await?;
-            Ok(other.ask(&format!("me {marker}\r\n")).await?.starts_with(b"ME ").then_some(node))
-        };
-        let mut looks = Vec::new();
-        for node in suspects {
-            looks.push(within(PROBE_WAIT, look(node)));
-        }
-        let twin = join_all(looks).await.into_iter().find_map(|seen| seen.ok().flatten());
-        within(PROBE_WAIT, admin.ask(&format!("delete {marker}\r\n"))).await?;
-        Ok(twin)
+        Ok(())
     }
+}
+
+/// Which of `suspects` is the server behind `admin`. Containers started together share a process
+/// id and a start time, so a likeness proves nothing. A marker written through the one address,
+/// and seen through the other, does.
+async fn find_twin(
+    admin: &mut Admin,
+    suspects: &[NodeEndpoint],
+) -> Result<Option<usize>, NodeError> {
+    if suspects.is_empty() {
+        return Ok(None);
+    }
+    let marker = format!("memdeck-probe-{:032x}", rand::random::<u128>());
+    within(PROBE_WAIT, admin.ask(&format!("set {marker} 0 10 0\r\n\r\n"))).await?;
+    let question = format!("me {marker}\r\n");
+    let mut looks = Vec::new();
+    for suspect in suspects {
+        looks.push(within(PROBE_WAIT, async {
+            let mut other = Admin::connect(suspect, PROBE_WAIT).await?;
+            Ok(other.ask(&question).await?.starts_with(b"ME "))
+        }));
+    }
+    let twin = join_all(looks).await.into_iter().position(|seen| matches!(seen, Ok(true)));
+    within(PROBE_WAIT, admin.ask(&format!("delete {marker}\r\n"))).await?;
+    Ok(twin)
 }
 
 fn already(node: &NodeRow) -> Problem {

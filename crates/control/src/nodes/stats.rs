@@ -1,6 +1,7 @@
 //! One answer to `stats`, and what happened between two of them.
 
 use memdeck_model::{nodes::NodeFacts, routing::incarnation};
+use memdeck_protocol::sync::Tally;
 
 /// The cumulative counters that are sampled, in the order of [`Reading::counters`].
 const COUNTERS: [&str; 14] = [
@@ -28,6 +29,8 @@ pub(crate) type Events = [Option<u64>; 9];
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Reading {
     pub facts: NodeFacts,
+    /// The console's own commands to the node so far, which are no application's traffic.
+    pub own: Tally,
     pid: Option<u64>,
     time: Option<u64>,
     counters: [Option<u64>; COUNTERS.len()],
@@ -92,7 +95,17 @@ impl Reading {
         let sum = |columns: std::ops::RangeInclusive<usize>| {
             grown[columns].iter().try_fold(0, |sum: u64, count| sum.checked_add((*count)?))
         };
-        Some([0..=0, 1..=1, 2..=2, 3..=3, 4..=8, 9..=10, 11..=11, 12..=12, 13..=13].map(sum))
+        let mut events =
+            [0..=0, 1..=1, 2..=2, 3..=3, 4..=8, 9..=10, 11..=11, 12..=12, 13..=13].map(sum);
+        let own = |Tally { hits, misses, sets, deletes }: Tally| {
+            [hits + misses, hits, misses, sets, 0, deletes]
+        };
+        for (count, (now, then)) in
+            events.iter_mut().zip(own(self.own).into_iter().zip(own(earlier.own)))
+        {
+            *count = count.map(|count| count.saturating_sub(now.saturating_sub(then)));
+        }
+        Some(events)
     }
 }
 

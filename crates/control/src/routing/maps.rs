@@ -1,50 +1,94 @@
-//! Slot maps in Postgres, and the epochs of their homes.
+//! Slot maps in Postgres.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 
 use memdeck_model::{
+    copies::Copies,
     names::{ClusterId, NodeId},
-    routing::{ClusterRoute, Home, SLOTS, SlotRun},
+    routing::{ClusterRoute, SLOTS, Snapshot},
 };
 use sqlx::{PgConnection, types::Json};
 
-use super::planner;
+use super::layout::{Layout, Map, Run};
 use crate::{
     Result,
     store::{OrProblem, internal},
 };
 
-/// Gives the cluster's slots to its nodes by weight. A slot that moves gets a new epoch.
-pub(crate) async fn replan(db: &mut PgConnection, cluster: ClusterId) -> Result<()> {
-    let nodes: Vec<(i64, i32)> =
-        sqlx::query_as("select id, weight from nodes where cluster_id = $1")
-            .bind(cluster.0)
-            .fetch_all(&mut *db)
-            .await
-            .or_problem()?;
-    let weights: BTreeMap<NodeId, u32> =
-        nodes.into_iter().map(|(id, weight)| (NodeId(id), weight as u32)).collect();
-    let homes = load(db, cluster).await?;
-    let owners: Vec<Option<NodeId>> = homes.iter().map(|home| home.map(|home| home.node)).collect();
-    let epoch = next_epoch(db).await?;
-    let place = |(owner, old): (Option<NodeId>, Option<Home>)| {
-        owner.map(|node| old.filter(|home| home.node == node).unwrap_or(Home { node, epoch }))
+/// The maps that the cluster's buckets call for. One that has just come into use has no homes.
+pub(crate) async fn read(db: &mut PgConnection, cluster: ClusterId) -> Result<Layout> {
+    type Row = (i64, i32, i64, Option<Json<Vec<Run>>>);
+    let rows: Vec<Row> = sqlx::query_as(
+        "select last_epoch, used.copies, quota_mb, runs
+         from installation,
+              (select copies, sum(quota_mb)::bigint as quota_mb
+               from (select copies, quota_mb from buckets where cluster_id = $1 union all select 1, 0) as wanted
+               group by 1) as used
+         left join slot_maps on cluster_id = $1 and slot_maps.copies = used.copies order by 2",
+    )
+    .bind(cluster.0)
+    .fetch_all(db)
+    .await
+    .or_problem()?;
+    let last_epoch = rows.first().map_or(0, |(last_epoch, ..)| *last_epoch);
+    let map = |(_, copies, quota_mb, runs): Row| {
+        let homeless = Map::homeless(Copies::try_from(copies).map_err(internal)?);
+        let runs = runs.map_or(homeless.runs, |runs| runs.0);
+        Ok(Map { copies: homeless.copies, quota_mb: quota_mb as u64, runs })
     };
-    let homes: Vec<Option<Home>> =
-        planner::plan(&owners, &weights).into_iter().zip(homes).map(place).collect();
-    save(db, cluster, &homes).await
+    let maps = rows.into_iter().map(map).collect::<Result<_>>()?;
+    Ok(Layout::new(maps, last_epoch.try_into().map_err(internal)?))
 }
 
-/// Puts all that `node` holds out of reach, as it may have missed or delayed writes.
-pub(crate) async fn renew_epochs(
+/// Changes the cluster's maps, within a change of configuration, and gives them as they now are.
+pub(crate) async fn edit(
     db: &mut PgConnection,
     cluster: ClusterId,
-    node: NodeId,
-) -> Result<()> {
-    let mut homes = load(db, cluster).await?;
-    let epoch = next_epoch(db).await?;
-    homes.iter_mut().flatten().filter(|home| home.node == node).for_each(|home| home.epoch = epoch);
-    save(db, cluster, &homes).await
+    work: impl FnOnce(&mut Layout) + Send + 'static,
+) -> Result<Layout> {
+    let before = read(db, cluster).await?;
+    // Planning a large cluster takes long enough to keep off the runtime's threads.
+    let planned = tokio::task::spawn_blocking(move || {
+        let mut layout = before.clone();
+        work(&mut layout);
+        layout.maps.iter_mut().for_each(Map::merge_runs);
+        (before.leaves_garbage_on(&layout), layout)
+    });
+    let (littered, layout) = planned.await.map_err(internal)?;
+    let copies: Vec<i32> = layout.maps.iter().map(|map| map.copies.code().into()).collect();
+    let runs: Vec<Json<&Vec<Run>>> = layout.maps.iter().map(|map| Json(&map.runs)).collect();
+    sqlx::query(
+        "with epochs as (update installation set last_epoch = $4),
+              garbage as (update nodes set garbage_since = clock_timestamp() where id = any($5)),
+              unused as (delete from slot_maps where cluster_id = $1 and copies <> all($2))
+         insert into slot_maps (cluster_id, copies, runs) select $1, * from unnest($2, $3)
+         on conflict (cluster_id, copies) do update set runs = excluded.runs",
+    )
+    .bind(cluster.0)
+    .bind(copies)
+    .bind(runs)
+    .bind(i64::from(layout.last_epoch()))
+    .bind(littered.iter().map(|node| node.0).collect::<Vec<i64>>())
+    .execute(db)
+    .await
+    .or_problem()?;
+    Ok(layout)
+}
+
+/// [`Layout::lacks_copies`], from memory.
+pub(crate) fn lacks_copies(snapshot: &Snapshot, cluster: ClusterId, members: usize) -> bool {
+    let maps =
+        snapshot.clusters.iter().filter(|route| route.id == cluster).flat_map(|route| &route.maps);
+    let mut in_use = maps.filter(|map| {
+        snapshot
+            .buckets
+            .iter()
+            .any(|bucket| (bucket.cluster, bucket.copies) == (cluster, map.copies))
+    });
+    in_use.any(|map| {
+        let wanted = Copies::try_from(i32::from(map.copies)).map_or(0, |copies| copies.on(members));
+        map.runs.iter().any(|run| run.homes.len() < wanted)
+    })
 }
 
 /// Each node's share of the cluster's slots, from 0 to 1.
@@ -57,55 +101,4 @@ pub(crate) fn shares(cluster: &ClusterRoute) -> HashMap<NodeId, f64> {
         }
     }
     shares
-}
-
-async fn next_epoch(db: &mut PgConnection) -> Result<u32> {
-    let epoch: i64 = sqlx::query_scalar(
-        "update installation set last_epoch = last_epoch + 1 returning last_epoch",
-    )
-    .fetch_one(db)
-    .await
-    .or_problem()?;
-    u32::try_from(epoch).map_err(internal)
-}
-
-async fn load(db: &mut PgConnection, cluster: ClusterId) -> Result<Vec<Option<Home>>> {
-    let runs: Option<Json<Vec<SlotRun>>> =
-        sqlx::query_scalar("select runs from slot_maps where cluster_id = $1 and copies = 1")
-            .bind(cluster.0)
-            .fetch_optional(db)
-            .await
-            .or_problem()?;
-    let mut homes: Vec<Option<Home>> = vec![None; SLOTS];
-    for run in runs.unwrap_or_default().0 {
-        if let Some(slots) = homes.get_mut(usize::from(run.first)..=usize::from(run.last)) {
-            slots.fill(run.homes.first().copied());
-        }
-    }
-    Ok(homes)
-}
-
-async fn save(db: &mut PgConnection, cluster: ClusterId, homes: &[Option<Home>]) -> Result<()> {
-    let mut runs: Vec<SlotRun> = Vec::new();
-    let mut first: u16 = 0;
-    for same in homes.chunk_by(|a, b| a == b) {
-        let last = first + (same.len() - 1) as u16;
-        runs.extend(same[0].map(|home| SlotRun {
-            first,
-            last,
-            homes: vec![home],
-            filling: Vec::new(),
-        }));
-        first = last + 1;
-    }
-    sqlx::query(
-        "insert into slot_maps (cluster_id, copies, runs) values ($1, 1, $2)
-         on conflict (cluster_id, copies) do update set runs = excluded.runs",
-    )
-    .bind(cluster.0)
-    .bind(Json(runs))
-    .execute(db)
-    .await
-    .or_problem()?;
-    Ok(())
 }

@@ -1,8 +1,11 @@
 //! Routing: which node holds which slot, and the snapshot that tells the gateways.
 
+mod layout;
 mod maps;
 mod planner;
 mod snapshot;
 
-pub(crate) use maps::{renew_epochs, replan, shares};
+pub(crate) use layout::{Layout, Map, Run};
+pub(crate) use maps::{edit, lacks_copies, read, shares};
+pub(crate) use planner::{Members, Placement};
 pub(crate) use snapshot::load;

@@ -117,12 +117,7 @@ async fn load_clusters(db: &mut PgConnection, vault: &Vault) -> Result<Vec<Clust
 impl Control {
     /// A worker's step: publishes a change whose caller went away between commit and publication.
     pub(crate) async fn refresh_snapshot(&self) -> Result<()> {
-        let mut view = self
-            .0
-            .pool
-            .begin_with("begin isolation level repeatable read read only")
-            .await
-            .or_problem()?;
+        let mut view = self.view().await?;
         let version: i64 = sqlx::query_scalar("select snapshot_version from installation")
             .fetch_one(&mut *view)
             .await

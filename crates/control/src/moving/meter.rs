@@ -1,0 +1,60 @@
+//! Counts the console's own commands to each node, so that the collector can leave them out.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex, PoisonError},
+    time::Duration,
+};
+
+use memdeck_model::names::NodeId;
+use memdeck_protocol::sync::Tally;
+use tokio::{
+    sync::{RwLock, RwLockReadGuard, RwLockWriteGuard},
+    time::timeout,
+};
+
+/// How long a reading waits for commands in flight. If they take longer, they are left out of the
+/// next second's figures in place of this one's.
+const QUIET_WAIT: Duration = Duration::from_millis(200);
+
+#[derive(Default)]
+pub(crate) struct Meter {
+    gate: RwLock<()>,
+    total: Mutex<Tally>,
+}
+
+impl Meter {
+    /// To be held from the sending of commands until they have been counted.
+    pub(super) async fn pass(&self) -> RwLockReadGuard<'_, ()> {
+        self.gate.read().await
+    }
+
+    pub(super) fn count(&self, more: &Tally) {
+        let mut total = self.total.lock().unwrap_or_else(PoisonError::into_inner);
+        total.hits += more.hits;
+        total.misses += more.misses;
+        total.sets += more.sets;
+        total.deletes += more.deletes;
+    }
+
+    /// While this is held, the node's counters and [`Self::total`] agree.
+    pub async fn quiet(&self) -> Option<RwLockWriteGuard<'_, ()>> {
+        timeout(QUIET_WAIT, self.gate.write()).await.ok()
+    }
+
+    pub fn total(&self) -> Tally {
+        *self.total.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Meters(Mutex<HashMap<NodeId, Arc<Meter>>>);
+
+impl Meters {
+    /// A meter lasts as long as someone holds it, as the collector does for each node.
+    pub fn of(&self, node: NodeId) -> Arc<Meter> {
+        let mut meters = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        meters.retain(|_, meter| Arc::strong_count(meter) > 1);
+        Arc::clone(meters.entry(node).or_default())
+    }
+}

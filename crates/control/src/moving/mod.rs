@@ -1,0 +1,267 @@
+//! Copies keys from their primaries to the filling homes, and sweeps up what moves leave behind.
+//!
+//! The nodes' keys are listed into files, and copied from there in batches, so that memory does
+//! not grow with their number.
+
+mod batch;
+mod catalog;
+mod dump;
+mod link;
+pub(crate) mod meter;
+mod pacer;
+mod spool;
+mod sweep;
+
+use std::{
+    collections::VecDeque,
+    sync::{Mutex, MutexGuard, PoisonError},
+    time::Duration,
+};
+
+use futures::{StreamExt, TryStreamExt, stream};
+use memdeck_model::{
+    names::NodeId,
+    operations::{Copied, OperationKind},
+};
+use serde::{Deserialize, Serialize};
+use sqlx::types::Json;
+use tokio::time::{Instant, sleep};
+
+use self::{
+    catalog::Catalog,
+    link::Links,
+    pacer::Pacer,
+    spool::{STRIPES, Spool, Stripe},
+};
+use crate::{Control, Result, nodes::admin::NodeError, operations::OperationRow, store::OrProblem};
+
+/// How many nodes are listed, and how many stripes copied, at a time.
+const AT_ONCE: usize = 4;
+const REPORT_EVERY: Duration = Duration::from_millis(250);
+/// The rate is that of the last two seconds.
+const REPORTS_IN_RATE: usize = 8;
+/// Long enough for the collector to have tried each node again.
+const RETRY_PAUSE: Duration = Duration::from_secs(2);
+/// How often a piece of work may fail while its node is otherwise well.
+const MAX_STRIKES: u32 = 3;
+
+pub(crate) enum Outcome {
+    Copied,
+    /// The operation was cancelled, or went back to the queue.
+    Superseded,
+    Failed(String),
+}
+
+/// What need not be copied again.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Checkpoint {
+    stripes: Vec<usize>,
+    copied: Copied,
+    /// What was left out, for the operator.
+    warning: Option<String>,
+}
+
+/// Why work on a node stopped.
+#[derive(Debug)]
+enum Setback {
+    /// It may go better next time.
+    Passing(NodeId, String),
+    Lasting(NodeId, String),
+    Disk(std::io::Error),
+}
+
+impl Setback {
+    fn of(node: NodeId) -> impl Fn(NodeError) -> Self {
+        move |error| Self::Passing(node, error.to_string())
+    }
+}
+
+#[derive(Default)]
+struct Progress {
+    copied: Copied,
+    checkpoint: Checkpoint,
+    problem: Option<String>,
+}
+
+/// One attempt at an operation's copying.
+struct Mover<'a> {
+    control: &'a Control,
+    operation: &'a OperationRow,
+    catalog: Catalog,
+    pacer: Pacer,
+    progress: Mutex<Progress>,
+}
+
+impl Control {
+    /// Brings every filling home of the operation's cluster into line.
+    pub(crate) async fn copy(&self, operation: &OperationRow) -> Result<Outcome> {
+        let checkpoint = operation.checkpoint.clone().unwrap_or_default().0;
+        if checkpoint.stripes.len() == STRIPES {
+            return Ok(Outcome::Copied);
+        }
+        let progress = Progress { copied: checkpoint.copied, checkpoint, problem: None };
+        let mover = Mover {
+            control: self,
+            operation,
+            catalog: self.catalog(operation.cluster_id).await?,
+            pacer: Pacer::new(operation.keys_per_second),
+            progress: Mutex::new(progress),
+        };
+        let worked = tokio::select! {
+            worked = mover.work() => worked,
+            () = mover.report_while_wanted() => return Ok(Outcome::Superseded),
+        };
+        Ok(match (mover.report(None).await?, worked) {
+            (false, _) => Outcome::Superseded,
+            (true, Ok(())) => Outcome::Copied,
+            (true, Err(setback)) => Outcome::Failed(mover.explain(&setback)),
+        })
+    }
+}
+
+impl Mover<'_> {
+    fn progress(&self) -> MutexGuard<'_, Progress> {
+        self.progress.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn explain(&self, setback: &Setback) -> String {
+        match setback {
+            Setback::Passing(node, cause) | Setback::Lasting(node, cause) => {
+                format!("The node {}: {cause}", self.catalog.name(*node))
+            }
+            Setback::Disk(error) => {
+                format!("The list of keys cannot be kept in the data folder: {error}.")
+            }
+        }
+    }
+
+    async fn work(&self) -> Result<(), Setback> {
+        let done = self.progress().checkpoint.stripes.clone();
+        let spool = Spool::new(&self.control.0.scratch_folder, &done).map_err(Setback::Disk)?;
+        let sources = stream::iter(self.catalog.sources()).map(Ok);
+        sources.try_for_each_concurrent(AT_ONCE, |source| self.list(source, &spool)).await?;
+        let stripes = stream::iter(spool.into_stripes().map_err(Setback::Disk)?).map(Ok);
+        stripes.try_for_each_concurrent(AT_ONCE, |stripe| self.copy_stripe(stripe)).await
+    }
+
+    /// Pauses before another try, or gives the setback back as final. Failures of a node that the
+    /// collector cannot reach either are not counted: the health worker decides on that node.
+    async fn bear(&self, setback: Setback, strikes: &mut u32) -> Result<(), Setback> {
+        let Setback::Passing(node, _) = setback else { return Err(setback) };
+        self.progress().problem = Some(format!("Trying again. {}", self.explain(&setback)));
+        sleep(RETRY_PAUSE).await;
+        let answers =
+            self.control.0.collector.sighting(node).is_some_and(|seen| seen.failures == 0);
+        *strikes += u32::from(answers);
+        if *strikes < MAX_STRIKES { Ok(()) } else { Err(setback) }
+    }
+
+    async fn list(&self, source: NodeId, spool: &Spool) -> Result<(), Setback> {
+        let mut strikes: u32 = 0;
+        let keep = |key: &[u8], size: u32| {
+            if let Some((slot, copies)) = self.catalog.copies_wanted(source, key)
+                && spool.add(slot, key, size)?
+            {
+                self.progress().copied.keys_total += copies as u64;
+            }
+            Ok(())
+        };
+        let waiting = |busy: bool| {
+            let name = self.catalog.name(source);
+            self.progress().problem = busy.then(|| {
+                format!("Waiting for the node {name}, which is listing its keys for someone else.")
+            });
+        };
+        while let Err(setback) = self.catalog.dump(source, &keep, &waiting).await {
+            match self.bear(setback, &mut strikes).await {
+                Ok(()) => {}
+                // Better a cold node than none: no operator is there to choose.
+                Err(setback @ (Setback::Passing(..) | Setback::Lasting(..)))
+                    if self.operation.kind == OperationKind::Rejoin
+                        && !self.catalog.has_copies() =>
+                {
+                    let warning = format!("Some keys were not copied. {}", self.explain(&setback));
+                    self.progress().checkpoint.warning = Some(warning);
+                    break;
+                }
+                Err(setback) => return Err(setback),
+            }
+        }
+        self.progress().problem = None;
+        Ok(())
+    }
+
+    async fn copy_stripe(&self, mut stripe: Stripe) -> Result<(), Setback> {
+        let mut links = Links::new(&self.catalog, &self.control.0.meters);
+        let mut whole = Copied::default();
+        loop {
+            let keys = stripe.next_batch(self.pacer.batch_size()).map_err(Setback::Disk)?;
+            if keys.is_empty() {
+                break;
+            }
+            self.pacer.pace(batch::size(&self.catalog, &keys)).await;
+            let mut strikes: u32 = 0;
+            let copied = loop {
+                match batch::copy(&self.catalog, &mut links, &keys).await {
+                    Ok(copied) => break copied,
+                    Err(setback) => self.bear(setback, &mut strikes).await?,
+                }
+            };
+            add(&mut whole, &copied);
+            let mut progress = self.progress();
+            add(&mut progress.copied, &copied);
+            progress.problem = None;
+        }
+        whole.keys_total = whole.keys_done;
+        let checkpoint = &mut self.progress().checkpoint;
+        checkpoint.stripes.push(stripe.number);
+        add(&mut checkpoint.copied, &whole);
+        Ok(())
+    }
+
+    /// Stores the progress and takes up the throttle. False if the attempt is no longer wanted.
+    async fn report(&self, rate: Option<f64>) -> Result<bool> {
+        let query = {
+            let Progress { copied, checkpoint, problem } = &*self.progress();
+            sqlx::query_scalar(
+                "update operations set copied = $3, checkpoint = $4, problem = $5, rate = $6
+                 where id = $1 and attempt = $2 returning keys_per_second",
+            )
+            .bind(self.operation.id.0)
+            .bind(self.operation.attempt)
+            .bind(Json(*copied))
+            .bind(Json(checkpoint.clone()))
+            .bind(problem.clone())
+            .bind(rate)
+        };
+        let throttle: Option<Option<i32>> =
+            query.fetch_optional(&self.control.0.pool).await.or_problem()?;
+        Ok(throttle.map(|limit| self.pacer.limit_to(limit)).is_some())
+    }
+
+    async fn report_while_wanted(&self) {
+        let mut recent: VecDeque<(Instant, u64)> = VecDeque::new();
+        loop {
+            let done = self.progress().copied.keys_done;
+            let rate = recent
+                .front()
+                .map(|(then, before)| (done - before) as f64 / then.elapsed().as_secs_f64());
+            if recent.len() == REPORTS_IN_RATE {
+                recent.pop_front();
+            }
+            recent.push_back((Instant::now(), done));
+            // Copying goes on while Postgres is away.
+            if self.report(rate).await == Ok(false) {
+                return;
+            }
+            sleep(REPORT_EVERY).await;
+        }
+    }
+}
+
+fn add(sum: &mut Copied, more: &Copied) {
+    sum.keys_total += more.keys_total;
+    sum.keys_done += more.keys_done;
+    sum.keys_skipped += more.keys_skipped;
+    sum.bytes_done += more.bytes_done;
+}

@@ -1,0 +1,142 @@
+//! Taking a node's slots from it, and giving them back.
+
+use std::time::Duration;
+
+use memdeck_model::{
+    events::Severity,
+    names::NodeId,
+    nodes::{Node, NodeOperation},
+    operations::{OperationKind, OperationState},
+    problem::Problem,
+};
+use sqlx::PgConnection;
+
+use super::{NodeRow, find};
+use crate::{
+    Actor, Control, Result,
+    operations::topology::{self, Order, Topology},
+    store::{Change, OrProblem},
+};
+
+/// An outage this long after the last counts as a first one.
+const OUTAGES_FORGIVEN: Duration = Duration::from_secs(30 * 60);
+const MAX_HOLD_OUT_SECONDS: u64 = 300;
+
+/// How long a node must answer before it rejoins: 2 s, and twice as long with each outage.
+pub(super) fn hold_out(outages: i32) -> Duration {
+    Duration::from_secs((1_u64 << outages.clamp(1, 16)).min(MAX_HOLD_OUT_SECONDS))
+}
+
+/// Gives the number of outages in a row, with this one.
+pub(super) async fn count_outage(db: &mut PgConnection, node: NodeId) -> Result<i32> {
+    let query = sqlx::query_scalar(
+        "update nodes
+         set outages = case when last_outage_at > now() - $2 then least(outages, 1000) + 1 else 1 end,
+             last_outage_at = now(), rejoins_at = null
+         where id = $1 returning outages",
+    );
+    query.bind(node.0).bind(OUTAGES_FORGIVEN).fetch_one(db).await.or_problem()
+}
+
+/// Whether a member other than `node` is up, to serve its slots.
+pub(super) fn has_stand_in(topology: &Topology, node: NodeId) -> bool {
+    topology.nodes.iter().any(|other| other.id != node && other.is_member() && !other.down)
+}
+
+/// Gives the node's slots to the other members: to a slot's other copies, or else empty.
+pub(super) async fn fail_over(
+    change: &mut Change<'_>,
+    node: &NodeRow,
+    kept_out: bool,
+) -> Result<()> {
+    sqlx::query(
+        "update nodes set failed_over = true, kept_out = $2, rejoins_at = null where id = $1",
+    )
+    .bind(node.id.0)
+    .bind(kept_out)
+    .execute(change.db())
+    .await
+    .or_problem()?;
+    topology::settle(change.db(), node.cluster_id).await?;
+    let message = format!("Failed over the node {}. The other nodes serve its slots.", node.name);
+    change.log(node.entry("node.failed_over", message).severity(Severity::Warning)).await
+}
+
+/// Starts the operation that gives a node its share again.
+pub(super) async fn rejoin(change: &mut Change<'_>, node: &NodeRow) -> Result<NodeOperation> {
+    let query = sqlx::query("update nodes set kept_out = false, rejoins_at = null where id = $1");
+    query.bind(node.id.0).execute(change.db()).await.or_problem()?;
+    let order = Order {
+        summary: format!("Rejoin {}", node.name),
+        joining: vec![node.id],
+        ..Order::default()
+    };
+    let operation_id =
+        topology::enqueue(change.db(), node.cluster_id, OperationKind::Rejoin, &order).await?;
+    if !Topology::read(change.db(), node.cluster_id).await?.holds_data() {
+        topology::put_in_force(change.db(), &order).await?;
+        topology::close(change.db(), operation_id, OperationState::Done, None).await?;
+        topology::settle(change.db(), node.cluster_id).await?;
+    }
+    Ok(NodeOperation { id: node.id, operation_id })
+}
+
+impl Control {
+    /// Fails a node over, whether it answers or not. It stays out until [`Self::rejoin_node`].
+    pub async fn fail_over_node(&self, actor: &Actor, id: NodeId) -> Result<Node> {
+        let mut change = self.change(actor).await?;
+        let node = find(change.db(), id).await?;
+        let topology = Topology::read(change.db(), node.cluster_id).await?;
+        let refusal = if !node.is_member() {
+            Some("has no slots")
+        } else if !has_stand_in(&topology, id) {
+            Some("is the only node that could serve its slots")
+        } else {
+            None
+        };
+        if let Some(refusal) = refusal {
+            let message = format!("{} cannot be failed over: it {refusal}.", node.name);
+            return Err(Problem::conflict("state", message));
+        }
+        if let Some(operation) = topology.bringing_in(id) {
+            topology::abandon(&mut change, operation, None).await?;
+        }
+        fail_over(&mut change, &node, true).await?;
+        change.apply().await?;
+        self.node(actor, id).await
+    }
+
+    /// Brings back a node that is failed over, without waiting out its time.
+    pub async fn rejoin_node(&self, actor: &Actor, id: NodeId) -> Result<NodeOperation> {
+        let mut change = self.change(actor).await?;
+        let node = find(change.db(), id).await?;
+        let refusal = match () {
+            () if !node.failed_over => Some("is not failed over"),
+            () if node.down => Some("does not answer"),
+            () if node.joining => Some("is rejoining already"),
+            () if node.leaving => Some("is being removed"),
+            () => None,
+        };
+        if let Some(refusal) = refusal {
+            return Err(Problem::conflict(
+                "state",
+                format!("{} cannot rejoin: it {refusal}.", node.name),
+            ));
+        }
+        let started = rejoin(&mut change, &node).await?;
+        change
+            .log(node.entry("node.rejoining", format!("Had the node {} rejoin.", node.name)))
+            .await?;
+        change.apply().await?;
+        Ok(started)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_time_held_out_doubles_up_to_five_minutes() {
+        let seconds = [0, 1, 2, 3, 8, 9, 1000].map(|outages| super::hold_out(outages).as_secs());
+        assert_eq!(seconds, [2, 2, 4, 8, 256, 300, 300]);
+    }
+}

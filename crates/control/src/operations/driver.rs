@@ -1,0 +1,212 @@
+//! Carries out each cluster's operations, one at a time. Every step starts from what is stored, so
+//! a console that was killed goes on where it was.
+
+use std::{collections::HashMap, time::Duration};
+
+use memdeck_model::{
+    names::{ClusterId, NodeId},
+    operations::{Flow, OperationPhase, OperationState},
+};
+use sqlx::{PgConnection, types::Json};
+use tokio::time::sleep;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{
+    OperationRow,
+    topology::{self, Order, Topology},
+};
+use crate::{
+    Actor, Control, Result,
+    moving::Outcome,
+    nodes,
+    routing::{self, Layout},
+    store::{Change, OrProblem},
+};
+
+/// How long an operation that is held up waits before it looks again.
+const RETRY: Duration = Duration::from_millis(250);
+
+async fn enter(
+    db: &mut PgConnection,
+    operation: &OperationRow,
+    phase: OperationPhase,
+) -> Result<()> {
+    let query = sqlx::query(
+        "update operations set phase = $2, problem = null, started_at = coalesce(started_at, now()) where id = $1",
+    );
+    query.bind(operation.id.0).bind(phase.to_string()).execute(db).await.map(drop).or_problem()
+}
+
+impl Control {
+    /// Keeps a task for each cluster that has an operation running. Never returns.
+    pub(crate) async fn drive_operations(&self) {
+        let mut tasks: HashMap<i64, AbortOnDropHandle<()>> = HashMap::new();
+        let mut changes = self.changes();
+        loop {
+            tasks.retain(|_, task| !task.is_finished());
+            let busy = sqlx::query_scalar(
+                "select distinct cluster_id from operations where state = 'running'",
+            );
+            // While Postgres is away there is nothing to start; the other workers log that.
+            for cluster in busy.fetch_all(&self.0.pool).await.unwrap_or_default() {
+                let drive = || tokio::spawn(self.clone().drive(ClusterId(cluster)));
+                tasks.entry(cluster).or_insert_with(|| AbortOnDropHandle::new(drive()));
+            }
+            let _ = changes.changed().await;
+        }
+    }
+
+    async fn drive(self, cluster: ClusterId) {
+        loop {
+            match self.step(cluster).await {
+                Ok(true) => {}
+                Ok(false) => return,
+                Err(_) => sleep(Duration::from_secs(1)).await,
+            }
+        }
+    }
+
+    /// False once there is no operation left.
+    async fn step(&self, cluster: ClusterId) -> Result<bool> {
+        let topology =
+            Topology::read(&mut *self.0.pool.acquire().await.or_problem()?, cluster).await?;
+        let Some(operation) = topology.running.first() else { return Ok(false) };
+        match operation.phase() {
+            Some(OperationPhase::Queued) => self.prepare(&topology, operation).await?,
+            // No one saw whether every gateway took up the filling homes at the same moment.
+            Some(OperationPhase::Preparing) => self.start_over(operation).await?,
+            Some(OperationPhase::Copying) => self.copy_and_switch(operation).await?,
+            Some(OperationPhase::Switching) => self.trim(operation).await?,
+            Some(OperationPhase::Finishing) | None => self.finish(operation).await?,
+        }
+        Ok(true)
+    }
+
+    /// Begins a change, unless `operation` has been cancelled or sent back to the queue meanwhile.
+    async fn change_for(&self, operation: &OperationRow) -> Result<Option<(Change<'_>, Topology)>> {
+        let mut change = self.change(&Actor::WORKER).await?;
+        let topology = Topology::read(change.db(), operation.cluster_id).await?;
+        let current = (topology.running.first())
+            .is_some_and(|first| (first.id, first.attempt) == (operation.id, operation.attempt));
+        Ok(current.then_some((change, topology)))
+    }
+
+    async fn hold_up(&self, operation: &OperationRow, cause: String) -> Result<()> {
+        sqlx::query("update operations set problem = $3, rate = null where id = $1 and attempt = $2 and problem is distinct from $3")
+            .bind(operation.id.0)
+            .bind(operation.attempt)
+            .bind(cause)
+            .execute(&self.0.pool)
+            .await
+            .or_problem()?;
+        sleep(RETRY).await;
+        Ok(())
+    }
+
+    /// Why a move cannot take its next step, if a gateway might not have taken the last.
+    async fn awaited_gateways(&self) -> Option<String> {
+        let behind = self.0.hub.await_everyone().await;
+        (!behind.is_empty()).then(|| match behind.as_slice() {
+            [one] => format!("Waiting for the gateway {one}, which is out of contact. Bring it back, or forget it."),
+            _ => format!(
+                "Waiting for the gateways {}, which are out of contact. Bring them back, or forget them.",
+                behind.join(", ")
+            ),
+        })
+    }
+
+    async fn prepare(&self, topology: &Topology, operation: &OperationRow) -> Result<()> {
+        if let Some(node) = topology.nodes.iter().find(|node| node.is_member() && node.down) {
+            let cause = format!(
+                "Waiting for the node {}, which is down. Bring it back, fail it over or remove it.",
+                node.name
+            );
+            return self.hold_up(operation, cause).await;
+        }
+        if let Some(cause) = self.awaited_gateways().await {
+            return self.hold_up(operation, cause).await;
+        }
+        let Some((mut change, topology)) = self.change_for(operation).await? else { return Ok(()) };
+        let target = topology.members_after(&topology.running[..1]);
+        if target.is_empty() && !topology.members().is_empty() {
+            let cause = "No other node is left to take the keys.";
+            topology::abandon(&mut change, operation, Some(cause)).await?;
+            return change.publish().await.map(drop);
+        }
+        let plan = move |layout: &mut Layout| layout.prepare(&target);
+        let flows: Vec<Flow> =
+            routing::edit(change.db(), operation.cluster_id, plan).await?.flows();
+        let query = sqlx::query("update operations set flows = $2 where id = $1");
+        query.bind(operation.id.0).bind(Json(flows)).execute(change.db()).await.or_problem()?;
+        enter(change.db(), operation, OperationPhase::Preparing).await?;
+        let version = change.publish().await?;
+
+        // If one gateway wrote to a filling home while another did not, that home may hold a key
+        // which has since been deleted, and which no copying would correct.
+        if !self.0.hub.await_unanimous(version).await {
+            return self.start_over(operation).await;
+        }
+        let Some((mut change, _)) = self.change_for(operation).await? else { return Ok(()) };
+        enter(change.db(), operation, OperationPhase::Copying).await?;
+        change.commit().await
+    }
+
+    async fn start_over(&self, operation: &OperationRow) -> Result<()> {
+        let Some((mut change, _)) = self.change_for(operation).await? else { return Ok(()) };
+        topology::jump(change.db(), operation.cluster_id, |_| ()).await?;
+        change.apply().await.map(drop)
+    }
+
+    async fn copy_and_switch(&self, operation: &OperationRow) -> Result<()> {
+        let failure = match self.copy(operation).await? {
+            Outcome::Superseded => return Ok(()),
+            Outcome::Failed(cause) => Some(cause),
+            Outcome::Copied => None,
+        };
+        if failure.is_none()
+            && let Some(cause) = self.awaited_gateways().await
+        {
+            return self.hold_up(operation, cause).await;
+        }
+        let Some((mut change, topology)) = self.change_for(operation).await? else { return Ok(()) };
+        if let Some(cause) = failure {
+            topology::abandon(&mut change, &topology.running[0], Some(&cause)).await?;
+        } else {
+            routing::edit(change.db(), operation.cluster_id, Layout::switch).await?;
+            enter(change.db(), operation, OperationPhase::Switching).await?;
+        }
+        change.publish().await.map(drop)
+    }
+
+    async fn trim(&self, operation: &OperationRow) -> Result<()> {
+        if let Some(cause) = self.awaited_gateways().await {
+            return self.hold_up(operation, cause).await;
+        }
+        let Some((mut change, topology)) = self.change_for(operation).await? else { return Ok(()) };
+        routing::edit(change.db(), operation.cluster_id, Layout::trim).await?;
+        let ids = |numbers: &[i64]| numbers.iter().copied().map(NodeId).collect();
+        let order = Order {
+            joining: ids(&operation.joining),
+            leaving: ids(&operation.leaving),
+            placements: topology.running[0].placements.clone(),
+            ..Order::default()
+        };
+        topology::put_in_force(change.db(), &order).await?;
+        enter(change.db(), operation, OperationPhase::Finishing).await?;
+        change.apply().await.map(drop)
+    }
+
+    async fn finish(&self, operation: &OperationRow) -> Result<()> {
+        let Some((mut change, topology)) = self.change_for(operation).await? else { return Ok(()) };
+        for node in topology.nodes.iter().filter(|node| operation.takes_out(node.id)) {
+            nodes::delete(&mut change, node).await?;
+        }
+        topology::close(change.db(), operation.id, OperationState::Done, None).await?;
+        let keys =
+            operation.copied.as_ref().map_or(0, |copied| copied.keys_done - copied.keys_skipped);
+        let plural = if keys == 1 { "" } else { "s" };
+        let message = format!("“{}” is done. It copied {keys} key{plural}.", operation.summary);
+        change.log(operation.entry("operation.done", message)).await?;
+        change.publish().await.map(drop)
+    }
+}

@@ -1,0 +1,264 @@
+//! Accepting a change of a cluster's nodes.
+
+use futures::{StreamExt, TryStreamExt, stream};
+use memdeck_model::{
+    names::{ClusterId, NodeId},
+    nodes::NewNode,
+    operations::{OperationKind, OperationState},
+    problem::Problem,
+    rebalance::{MAX_NODES, PlacementChange, Rebalance, Rebalancing},
+};
+
+use super::{
+    parse_throttle,
+    topology::{self, Order, Topology},
+};
+use crate::{
+    Actor, Control, Result,
+    access::Permission,
+    clusters,
+    nodes::{self, Newcomer, NodeRow},
+    routing::Members,
+    store::{Change, OrProblem},
+};
+
+const PROBES_AT_ONCE: usize = 16;
+
+/// Makes a problem blame a field of one item of a list, as in `add.0.address`.
+fn within(list: &'static str, index: usize) -> impl Fn(Problem) -> Problem {
+    move |problem| Problem {
+        field: problem.field.map(|field| format!("{list}.{index}.{field}")),
+        ..problem
+    }
+}
+
+/// The nodes that a [`Rebalance`] removes and changes, checked against the cluster.
+pub(super) struct Edits<'a> {
+    pub removed: Vec<&'a NodeRow>,
+    /// Only those that differ from what was asked for before.
+    pub placements: Members,
+    /// Whether it leaves the cluster with no node.
+    pub empties: bool,
+}
+
+impl<'a> Edits<'a> {
+    pub fn check(topology: &'a Topology, wanted: &Rebalance) -> Result<Self> {
+        let find = |field: &str, id: NodeId| {
+            let message = || format!("This cluster has no node {id}.");
+            topology.node(id).ok_or_else(|| Problem::invalid(field, message()))
+        };
+        if topology.nodes.len() + wanted.add.len() > MAX_NODES && !wanted.add.is_empty() {
+            return Err(Problem::conflict(
+                "add",
+                format!("A cluster has at most {MAX_NODES} nodes."),
+            ));
+        }
+        let mut named: Vec<NodeId> = Vec::new();
+        let changed = wanted.change.iter().map(|change| ("change", change.id));
+        for (field, id) in wanted.remove.iter().map(|id| ("remove", *id)).chain(changed) {
+            let node = find(field, id)?;
+            if named.contains(&id) {
+                return Err(Problem::invalid(field, format!("{} is named twice.", node.name)));
+            }
+            if topology.is_leaving(id) && !(field == "remove" && (wanted.now || node.down)) {
+                let message = format!("{} is being removed already.", node.name);
+                return Err(Problem::conflict(field, message));
+            }
+            named.push(id);
+        }
+        let mut placements = Members::new();
+        for (index, PlacementChange { id, weight, zone }) in wanted.change.iter().enumerate() {
+            let node = find("change", *id)?;
+            let zone = zone.as_ref().unwrap_or(&node.zone).as_deref();
+            let placement = nodes::parse_placement(weight.unwrap_or(node.weight.into()), zone)
+                .map_err(within("change", index))?;
+            if placement != node.asked_placement() {
+                placements.insert(*id, placement);
+            }
+        }
+        let goes = |node: &&NodeRow| wanted.remove.contains(&node.id);
+        let empties = wanted.add.is_empty()
+            && !wanted.remove.is_empty()
+            && topology.nodes.iter().all(|node| goes(&node) || topology.is_leaving(node.id));
+        let removed = topology.nodes.iter().filter(|node| empties || goes(node)).collect();
+        Ok(Self { removed, placements, empties })
+    }
+}
+
+/// "Add a, b; remove c", within a length that suits a table's row.
+fn summarize(added: &[&str], removed: &[&str], changed: &[String]) -> String {
+    let list = |names: &[&str]| match names {
+        [one] => (*one).to_owned(),
+        [one, other] => format!("{one} and {other}"),
+        _ => format!("{} nodes", names.len()),
+    };
+    let mut parts: Vec<String> = match (added, removed) {
+        ([], []) => Vec::new(),
+        (_, []) => vec![format!("add {}", list(added))],
+        ([], _) => vec![format!("remove {}", list(removed))],
+        _ => vec![format!("replace {} with {}", list(removed), list(added))],
+    };
+    match changed {
+        [] | [_] => parts.extend_from_slice(changed),
+        _ => parts.push(format!("change {} nodes", changed.len())),
+    }
+    let mut summary = parts.join("; ");
+    if let Some(first) = summary.get_mut(..1) {
+        first.make_ascii_uppercase();
+    }
+    summary
+}
+
+impl Control {
+    /// Probes new nodes, each of which must be a server that Memdeck does not have yet.
+    pub(super) async fn examine_all(&self, new: &[NewNode]) -> Result<Vec<Newcomer>> {
+        if new.len() > MAX_NODES {
+            return Err(Problem::invalid(
+                "add",
+                format!("A cluster has at most {MAX_NODES} nodes."),
+            ));
+        }
+        let probes = stream::iter(new.to_vec()).enumerate().map(|(index, node)| async move {
+            self.examine_newcomer(&node).await.map_err(within("add", index))
+        });
+        let newcomers: Vec<Newcomer> = probes.buffered(PROBES_AT_ONCE).try_collect().await?;
+        self.check_distinct(&newcomers).await?;
+        Ok(newcomers)
+    }
+
+    /// Adds, removes and changes nodes in one operation, which waits for those ahead of it.
+    pub async fn rebalance(
+        &self,
+        actor: &Actor,
+        cluster: &str,
+        wanted: Rebalance,
+    ) -> Result<Rebalancing> {
+        actor.require(Permission::Manage)?;
+        let cluster = clusters::id_of(&mut *self.read(actor).await?, cluster).await?;
+        parse_throttle(wanted.keys_per_second)?;
+        // Once outside the lock, so that a silent address holds up no one else.
+        self.examine_all(&wanted.add).await?;
+        let _admission = self.0.admission.lock().await;
+        let newcomers = self.examine_all(&wanted.add).await?;
+
+        let mut change = self.change(actor).await?;
+        let accepted = self.accept(&mut change, cluster, &wanted, newcomers).await?;
+        let nothing = || Problem::invalid("change", "This would change nothing.");
+        let accepted = accepted.ok_or_else(nothing)?;
+        change.apply().await?;
+        Ok(accepted)
+    }
+
+    /// None if there is nothing to do.
+    pub(crate) async fn accept(
+        &self,
+        change: &mut Change<'_>,
+        cluster: ClusterId,
+        wanted: &Rebalance,
+        newcomers: Vec<Newcomer>,
+    ) -> Result<Option<Rebalancing>> {
+        let topology = Topology::read(change.db(), cluster).await?;
+        let Edits { removed, placements, empties } = Edits::check(&topology, wanted)?;
+        if empties && topology.has_buckets && !wanted.confirm {
+            let message = "This removes the last node of a cluster that has buckets. They lose \
+                           all their keys and answer with errors until a node is added. Confirm to go on.";
+            return Err(Problem::conflict("confirm", message));
+        }
+
+        let mut changed: Vec<String> = Vec::new();
+        for node in &topology.nodes {
+            if let Some(placement) = placements.get(&node.id) {
+                changed.push(nodes::change_placement(change, node, placement).await?);
+            }
+        }
+        let mut added: Vec<NodeRow> = Vec::new();
+        for (index, newcomer) in newcomers.into_iter().enumerate() {
+            added.push(
+                self.insert_node(change, cluster, newcomer).await.map_err(within("add", index))?,
+            );
+        }
+        let added_names: Vec<&str> = added.iter().map(|node| node.name.as_str()).collect();
+        let removed_names: Vec<&str> = removed.iter().map(|node| node.name.as_str()).collect();
+        let mut order = Order {
+            summary: summarize(&added_names, &removed_names, &changed),
+            joining: added.iter().map(|node| node.id).collect(),
+            leaving: Vec::new(),
+            placements,
+            keys_per_second: parse_throttle(wanted.keys_per_second)?,
+        };
+        if order.summary.is_empty() {
+            return Ok(None);
+        }
+        order.placements.extend(added.iter().map(|node| (node.id, node.asked_placement())));
+
+        // A node that has nothing to hand over goes at once, whatever becomes of the rest.
+        let cold = wanted.now || empties || !topology.holds_data();
+        let mut jumps = cold;
+        for node in removed {
+            if cold || node.down || !node.is_member() {
+                jumps |= node.is_member();
+                jumps |= drop_node(change, node).await?;
+            } else {
+                order.leaving.push(node.id);
+            }
+        }
+        let operation_id =
+            topology::enqueue(change.db(), cluster, OperationKind::Rebalance, &order).await?;
+        if cold {
+            put_ahead_of_queue(change, cluster, &order).await?;
+        }
+        if cold || (order.placements.is_empty() && order.leaving.is_empty()) {
+            topology::close(change.db(), operation_id, OperationState::Done, None).await?;
+        }
+        if jumps {
+            topology::settle(change.db(), cluster).await?;
+        }
+        Ok(Some(Rebalancing { operation_id, added: order.joining }))
+    }
+}
+
+/// Puts `order` in force, so that no operation that was asked for earlier undoes it.
+async fn put_ahead_of_queue(
+    change: &mut Change<'_>,
+    cluster: ClusterId,
+    order: &Order,
+) -> Result<()> {
+    let nodes: Vec<String> = order.placements.keys().map(NodeId::to_string).collect();
+    sqlx::query("update operations set placements = placements - $2 where cluster_id = $1 and state = 'running'")
+        .bind(cluster.0)
+        .bind(nodes)
+        .execute(change.db())
+        .await
+        .or_problem()?;
+    topology::put_in_force(change.db(), order).await
+}
+
+/// Deletes a node, and cancels an operation that it was the last to join by. Says whether a move
+/// in progress was copying to it.
+async fn drop_node(change: &mut Change<'_>, node: &NodeRow) -> Result<bool> {
+    nodes::delete(change, node).await?;
+    let topology = Topology::read(change.db(), node.cluster_id).await?;
+    let Some(operation) = topology.bringing_in(node.id) else { return Ok(false) };
+    if topology.nodes.iter().any(|other| operation.brings_in(other.id)) {
+        return Ok(operation.is_moving());
+    }
+    topology::abandon(change, operation, None).await?;
+    Ok(false)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::summarize;
+
+    #[test]
+    fn a_summary_names_few_nodes_and_counts_many() {
+        assert_eq!(summarize(&["a"], &[], &[]), "Add a");
+        assert_eq!(summarize(&["a", "b"], &["c"], &[]), "Replace c with a and b");
+        let changed = ["give d the weight 2".to_owned()];
+        assert_eq!(
+            summarize(&[], &["a", "b", "c"], &changed),
+            "Remove 3 nodes; give d the weight 2"
+        );
+        assert_eq!(summarize(&[], &[], &[]), "");
+    }
+}

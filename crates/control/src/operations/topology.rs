@@ -1,0 +1,250 @@
+//! Which nodes a cluster's slots belong on, now and after each operation, and the changes of that
+//! which need no copying. All of it happens within a change of configuration.
+
+use memdeck_model::{
+    events::Severity,
+    names::{ClusterId, NodeId, OperationId},
+    operations::{OperationKind, OperationState},
+};
+use sqlx::{PgConnection, types::Json};
+
+use super::OperationRow;
+use crate::{
+    Result,
+    nodes::{self, NodeRow},
+    routing::{self, Layout, Members},
+    store::{Change, OrProblem, internal},
+};
+
+pub(crate) struct Topology {
+    pub nodes: Vec<NodeRow>,
+    /// The first is being carried out, and the others wait.
+    pub running: Vec<OperationRow>,
+    pub has_buckets: bool,
+}
+
+impl Topology {
+    pub async fn read(db: &mut PgConnection, cluster: ClusterId) -> Result<Self> {
+        let buckets =
+            sqlx::query_scalar("select exists (select from buckets where cluster_id = $1)");
+        Ok(Self {
+            has_buckets: buckets.bind(cluster.0).fetch_one(&mut *db).await.or_problem()?,
+            nodes: nodes::of_cluster(db, cluster).await?,
+            running: super::running(db, cluster).await?,
+        })
+    }
+
+    pub fn node(&self, id: NodeId) -> Option<&NodeRow> {
+        self.nodes.iter().find(|node| node.id == id)
+    }
+
+    /// The nodes that the slots are spread over.
+    pub fn members(&self) -> Members {
+        let members = self.nodes.iter().filter(|node| node.is_member());
+        members.filter_map(|node| Some((node.id, node.placement.clone()?.0))).collect()
+    }
+
+    /// The members once `operations` are done.
+    pub fn members_after(&self, operations: &[OperationRow]) -> Members {
+        let mut members = self.members();
+        for operation in operations {
+            for node in &self.nodes {
+                if operation.takes_out(node.id) {
+                    members.remove(&node.id);
+                } else if operation.brings_in(node.id) || members.contains_key(&node.id) {
+                    let placement = (operation.placements.get(&node.id))
+                        .or(members.get(&node.id))
+                        .or(node.placement.as_deref());
+                    if let Some(placement) = placement.cloned() {
+                        members.insert(node.id, placement);
+                    }
+                }
+            }
+        }
+        members
+    }
+
+    /// Whether there can be anything to copy, and anywhere to copy it from.
+    pub fn holds_data(&self) -> bool {
+        self.has_buckets && self.nodes.iter().any(|node| node.is_member() && !node.down)
+    }
+
+    pub fn bringing_in(&self, node: NodeId) -> Option<&OperationRow> {
+        self.running.iter().find(|operation| operation.brings_in(node))
+    }
+
+    pub fn is_leaving(&self, node: NodeId) -> bool {
+        self.running.iter().any(|operation| operation.takes_out(node))
+    }
+}
+
+/// What an operation is to do.
+#[derive(Default)]
+pub(crate) struct Order {
+    pub summary: String,
+    pub joining: Vec<NodeId>,
+    pub leaving: Vec<NodeId>,
+    pub placements: Members,
+    pub keys_per_second: Option<i32>,
+}
+
+fn numbers(nodes: &[NodeId]) -> Vec<i64> {
+    nodes.iter().map(|node| node.0).collect()
+}
+
+pub(crate) async fn enqueue(
+    db: &mut PgConnection,
+    cluster: ClusterId,
+    kind: OperationKind,
+    order: &Order,
+) -> Result<OperationId> {
+    sqlx::query_scalar(
+        "insert into operations (cluster_id, kind, summary, joining, leaving, placements, keys_per_second)
+         values ($1, $2, $3, $4, $5, $6, $7) returning id",
+    )
+    .bind(cluster.0)
+    .bind(kind.to_string())
+    .bind(&order.summary)
+    .bind(numbers(&order.joining))
+    .bind(numbers(&order.leaving))
+    .bind(Json(&order.placements))
+    .bind(order.keys_per_second)
+    .fetch_one(db)
+    .await
+    .map(OperationId)
+    .or_problem()
+}
+
+pub(crate) async fn close(
+    db: &mut PgConnection,
+    id: OperationId,
+    state: OperationState,
+    problem: Option<&str>,
+) -> Result<()> {
+    // One that is done keeps the warning that its copying left, if any.
+    let query = sqlx::query(
+        "update operations
+         set state = $2, phase = null, attempt = attempt + 1, finished_at = now(),
+             started_at = coalesce(started_at, now()),
+             problem = case when $2 = 'done' then checkpoint->>'warning' else $3 end
+         where id = $1",
+    );
+    query.bind(id.0).bind(state.to_string()).bind(problem).execute(db).await.map(drop).or_problem()
+}
+
+/// Makes the slot maps follow `placements`, and members of the nodes that are `joining`.
+pub(crate) async fn put_in_force(db: &mut PgConnection, order: &Order) -> Result<()> {
+    sqlx::query(
+        "update nodes
+         set placement = case when id <> all($3) then coalesce($1->(id::text), placement) end,
+             failed_over = failed_over and id <> all($2),
+             rejoins_at = case when id <> all($2) then rejoins_at end
+         where $1 ? (id::text) or id = any($2) or id = any($3)",
+    )
+    .bind(Json(&order.placements))
+    .bind(numbers(&order.joining))
+    .bind(numbers(&order.leaving))
+    .execute(db)
+    .await
+    .map(drop)
+    .or_problem()
+}
+
+/// Spreads the slots over the members without copying, and then lets `also` change them. A move in
+/// progress goes back to the queue, to be planned again.
+pub(crate) async fn jump(
+    db: &mut PgConnection,
+    cluster: ClusterId,
+    also: impl FnOnce(&mut Layout) + Send + 'static,
+) -> Result<Layout> {
+    sqlx::query(
+        "update operations
+         set phase = 'queued', attempt = attempt + 1, flows = '[]', copied = null, checkpoint = null, problem = null
+         where cluster_id = $1 and phase in ('preparing', 'copying', 'switching')",
+    )
+    .bind(cluster.0)
+    .execute(&mut *db)
+    .await
+    .or_problem()?;
+    let members = Topology::read(db, cluster).await?.members();
+    routing::edit(db, cluster, move |layout| {
+        layout.jump_to(&members);
+        also(layout);
+    })
+    .await
+}
+
+/// [`jump`], and a refill for whatever that leaves to copy.
+pub(crate) async fn settle(db: &mut PgConnection, cluster: ClusterId) -> Result<()> {
+    jump(db, cluster, |_| ()).await?;
+    order_refill(db, cluster).await
+}
+
+/// Queues a refill if copies are missing or unevenly spread, and no other operation will see to it.
+pub(crate) async fn order_refill(db: &mut PgConnection, cluster: ClusterId) -> Result<()> {
+    let topology = Topology::read(db, cluster).await?;
+    if topology.running.iter().any(OperationRow::has_yet_to_plan) {
+        return Ok(());
+    }
+    let (mut layout, members) = (routing::read(db, cluster).await?, topology.members());
+    let missing = layout.lacks_copies(members.len());
+    let needed = tokio::task::spawn_blocking(move || {
+        layout.prepare(&members);
+        !layout.flows().is_empty()
+    });
+    if needed.await.map_err(internal)? {
+        let summary = if missing { "Refill missing copies" } else { "Spread copies evenly" };
+        let order = Order { summary: summary.to_owned(), ..Order::default() };
+        enqueue(db, cluster, OperationKind::Refill, &order).await?;
+    }
+    Ok(())
+}
+
+impl OperationRow {
+    fn has_yet_to_plan(&self) -> bool {
+        self.phase.as_deref() != Some("finishing")
+    }
+}
+
+/// Ends an operation unfinished, as failed with `cause` or else as cancelled, and takes back all
+/// that was asked for with it.
+pub(crate) async fn abandon(
+    change: &mut Change<'_>,
+    operation: &OperationRow,
+    cause: Option<&str>,
+) -> Result<()> {
+    let (cluster, summary) = (operation.cluster_id, &operation.summary);
+    let (state, entry) = match cause {
+        Some(cause) => {
+            let entry = operation.entry("operation.failed", format!("“{summary}” failed. {cause}"));
+            (OperationState::Failed, entry.severity(Severity::Error))
+        }
+        None => {
+            let entry = operation.entry("operation.cancelled", format!("Cancelled “{summary}”."));
+            (OperationState::Cancelled, entry)
+        }
+    };
+    close(change.db(), operation.id, state, cause).await?;
+    change.log(entry).await?;
+
+    let topology = Topology::read(change.db(), cluster).await?;
+    for node in &topology.nodes {
+        if node.placement.is_none() && operation.brings_in(node.id) {
+            nodes::delete(change, node).await?;
+        } else if operation.placements.contains_key(&node.id) {
+            let asked =
+                topology.running.iter().rev().find_map(|later| later.placements.get(&node.id));
+            if let Some(placement) = asked.or(node.placement.as_deref()) {
+                nodes::ask_placement(change.db(), node.id, placement).await?;
+            }
+        }
+    }
+    if operation.is_moving() {
+        jump(change.db(), cluster, |_| ()).await?;
+    }
+    // After a failure, the health worker orders the refill, once it has paused.
+    if cause.is_none() {
+        order_refill(change.db(), cluster).await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,338 @@
+//! A cluster's slot maps, and every way in which they change. No I/O.
+//!
+//! A move is [`Layout::prepare`], [`Layout::switch`] and [`Layout::trim`]. Gateways on either side
+//! of one such step still read each other's writes, so a console that dies between two gateways'
+//! updates causes no stale read.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use memdeck_model::{
+    copies::Copies,
+    names::NodeId,
+    operations::Flow,
+    routing::{Home, SLOTS},
+};
+use serde::{Deserialize, Serialize};
+
+use super::planner::{self, Members, Span};
+
+/// A snapshot's `SlotRun`, with what only the console needs.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Run {
+    pub first: u16,
+    pub last: u16,
+    pub homes: Vec<Home>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub filling: Vec<Home>,
+    /// The homes that a move in progress ends with.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    target: Vec<NodeId>,
+}
+
+impl Run {
+    pub fn slots(&self) -> usize {
+        usize::from(self.last - self.first) + 1
+    }
+
+    fn home_on(&self, node: NodeId) -> Option<Home> {
+        self.homes.iter().chain(&self.filling).find(|home| home.node == node).copied()
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Map {
+    pub copies: Copies,
+    /// The quotas of the buckets that use it. Without any it holds no data.
+    pub quota_mb: u64,
+    /// In order, and of every slot.
+    pub runs: Vec<Run>,
+}
+
+impl Map {
+    pub fn homeless(copies: Copies) -> Self {
+        Self { copies, quota_mb: 0, runs: vec![Run { last: SLOTS as u16 - 1, ..Run::default() }] }
+    }
+
+    pub fn in_use(&self) -> bool {
+        self.quota_mb > 0
+    }
+
+    pub fn run_of(&self, slot: u16) -> Option<&Run> {
+        self.runs.get(self.runs.partition_point(|run| run.last < slot))
+    }
+
+    /// Sets every run's target, cutting runs where the plan does.
+    fn aim_at(&mut self, members: &Members) {
+        let span = |run: &Run| Span {
+            slots: run.slots(),
+            nodes: run.homes.iter().map(|home| home.node).collect(),
+        };
+        let spans: Vec<Span> = self.runs.iter().map(span).collect();
+        let plan = planner::plan(&spans, members, self.copies.code());
+        for (run, pieces) in std::mem::take(&mut self.runs).into_iter().zip(plan) {
+            let mut first = run.first;
+            for Span { slots, nodes: target } in pieces {
+                let (last, homes) = (first + (slots - 1) as u16, run.homes.clone());
+                self.runs.push(Run { first, last, homes, filling: Vec::new(), target });
+                first = last + 1;
+            }
+        }
+    }
+
+    pub(super) fn merge_runs(&mut self) {
+        self.runs.dedup_by(|next, run| {
+            let same = (&run.homes, &run.filling, &run.target)
+                == (&next.homes, &next.filling, &next.target);
+            if same {
+                run.last = next.last;
+            }
+            same
+        });
+    }
+}
+
+/// Gives each node one new epoch for all that it gains in one change. No two homes of a slot share
+/// one, so a CAS value from one never matches at another.
+#[derive(Clone, Debug, Default)]
+struct Epochs {
+    last: u32,
+    given: BTreeMap<NodeId, u32>,
+}
+
+impl Epochs {
+    fn new_home(&mut self, node: NodeId) -> Home {
+        let epoch = *self.given.entry(node).or_insert_with(|| {
+            self.last += 1;
+            self.last
+        });
+        Home { node, epoch }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Layout {
+    /// The first is for one copy, and is there whether in use or not.
+    pub maps: Vec<Map>,
+    epochs: Epochs,
+}
+
+impl Layout {
+    pub fn new(maps: Vec<Map>, last_epoch: u32) -> Self {
+        Self { maps, epochs: Epochs { last: last_epoch, given: BTreeMap::new() } }
+    }
+
+    pub fn last_epoch(&self) -> u32 {
+        self.epochs.last
+    }
+
+    pub fn in_use(&self) -> impl Iterator<Item = &Map> {
+        self.maps.iter().filter(|map| map.in_use())
+    }
+
+    /// Plans a move to `members`, and adds the new homes as filling.
+    pub fn prepare(&mut self, members: &Members) {
+        for map in &mut self.maps {
+            map.aim_at(members);
+            let in_use = map.in_use();
+            for run in &mut map.runs {
+                let new = run.target.iter().filter(|node| run.home_on(**node).is_none());
+                let new: Vec<Home> = new.map(|node| self.epochs.new_home(*node)).collect();
+                if in_use && !run.homes.is_empty() {
+                    run.filling = new;
+                } else if in_use {
+                    run.homes = new;
+                }
+            }
+        }
+    }
+
+    /// Puts the new homes first. The old ones still get every write.
+    pub fn switch(&mut self) {
+        for run in self.maps.iter_mut().flat_map(|map| &mut map.runs) {
+            let new = (run.target.iter())
+                .map(|node| run.home_on(*node).unwrap_or_else(|| self.epochs.new_home(*node)));
+            let old = run.homes.iter().filter(|home| !run.target.contains(&home.node));
+            run.homes = new.chain(old.copied()).collect();
+            run.filling.clear();
+        }
+    }
+
+    /// Drops the old homes.
+    pub fn trim(&mut self) {
+        for run in self.maps.iter_mut().flat_map(|map| &mut map.runs) {
+            let target = std::mem::take(&mut run.target);
+            run.homes.retain(|home| target.contains(&home.node));
+        }
+    }
+
+    /// Gives up any move in progress, and goes to `members` without copying. A slot that has
+    /// several copies keeps those that are left, and awaits a refill. Any other starts empty
+    /// wherever it is new.
+    pub fn jump_to(&mut self, members: &Members) {
+        for map in &mut self.maps {
+            map.aim_at(members);
+            let keeps_copies = map.in_use() && map.copies != Copies::ONE;
+            for run in &mut map.runs {
+                run.homes.retain(|home| members.contains_key(&home.node));
+                let target = std::mem::take(&mut run.target);
+                let has_all = target.iter().all(|node| run.home_on(*node).is_some());
+                if !keeps_copies || has_all || run.homes.is_empty() {
+                    let home = |node: &NodeId| {
+                        run.home_on(*node).unwrap_or_else(|| self.epochs.new_home(*node))
+                    };
+                    run.homes = target.iter().map(home).collect();
+                }
+            }
+        }
+    }
+
+    /// For a node that has lost its data: it leaves the slots that have another home, and starts
+    /// afresh in the rest.
+    pub fn forget(&mut self, node: NodeId) {
+        for map in &mut self.maps {
+            let in_use = map.in_use();
+            for run in map.runs.iter_mut().filter(|run| in_use && run.home_on(node).is_some()) {
+                run.homes.retain(|home| home.node != node);
+                if run.homes.is_empty() {
+                    run.homes.push(self.epochs.new_home(node));
+                }
+            }
+        }
+    }
+
+    /// Whether a slot in use has fewer homes than `members` nodes allow.
+    pub fn lacks_copies(&self, members: usize) -> bool {
+        self.in_use().any(|map| map.runs.iter().any(|run| run.homes.len() < map.copies.on(members)))
+    }
+
+    /// Each run in use, with the part of the data that one of its homes holds. The whole is what
+    /// `whole` holds, and is divided among the maps as the quotas suggest.
+    fn weighed_runs<'a>(&'a self, whole: &'a Self) -> impl Iterator<Item = (&'a Run, f64)> {
+        let total: f64 = self.in_use().map(|map| map.quota_mb as f64).sum();
+        self.in_use().zip(whole.in_use()).flat_map(move |(map, whole)| {
+            let homes: usize = whole.runs.iter().map(|run| run.slots() * run.homes.len()).sum();
+            let each = map.quota_mb as f64 / total / homes.max(SLOTS) as f64;
+            map.runs.iter().map(move |run| (run, each * run.slots() as f64))
+        })
+    }
+
+    /// What each node holds, as a part of what all held in the layout `before`.
+    pub fn loads_against(&self, before: &Self) -> BTreeMap<NodeId, f64> {
+        let mut loads: BTreeMap<NodeId, f64> = BTreeMap::new();
+        for (run, part) in self.weighed_runs(before) {
+            run.homes.iter().for_each(|home| *loads.entry(home.node).or_default() += part);
+        }
+        loads
+    }
+
+    /// Each node's share of the slots, from 0 to 1.
+    pub fn shares(&self) -> BTreeMap<NodeId, f64> {
+        let mut shares: BTreeMap<NodeId, f64> = BTreeMap::new();
+        for run in self.maps.iter().take(1).flat_map(|map| &map.runs) {
+            if let Some(home) = run.homes.first() {
+                *shares.entry(home.node).or_default() += run.slots() as f64 / SLOTS as f64;
+            }
+        }
+        shares
+    }
+
+    /// What a prepared move copies.
+    pub fn flows(&self) -> Vec<Flow> {
+        let mut flows: BTreeMap<(NodeId, NodeId), f64> = BTreeMap::new();
+        for (run, part) in self.weighed_runs(self) {
+            for (primary, to) in run
+                .homes
+                .iter()
+                .take(1)
+                .flat_map(|primary| run.filling.iter().map(move |to| (primary, to)))
+            {
+                *flows.entry((primary.node, to.node)).or_default() += part;
+            }
+        }
+        flows.into_iter().map(|((from, to), share)| Flow { from, to, share }).collect()
+    }
+
+    /// The nodes that hold data under a home that is not in `after`.
+    pub fn leaves_garbage_on(&self, after: &Self) -> BTreeSet<NodeId> {
+        let count = |layout: &Self| {
+            let mut slots: BTreeMap<(NodeId, u32, Copies), usize> = BTreeMap::new();
+            for map in layout.in_use() {
+                for run in &map.runs {
+                    for home in run.homes.iter().chain(&run.filling) {
+                        *slots.entry((home.node, home.epoch, map.copies)).or_default() +=
+                            run.slots();
+                    }
+                }
+            }
+            slots
+        };
+        let after = count(after);
+        let shrunk = count(self).into_iter().filter(|(home, slots)| after.get(home) < Some(slots));
+        shrunk.map(|((node, ..), _)| node).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{super::Placement, *};
+
+    fn members(ids: &[i64]) -> Members {
+        ids.iter().map(|id| (NodeId(*id), Placement { weight: 1, zone: None })).collect()
+    }
+
+    fn layout(copies: &str, ids: &[i64]) -> Layout {
+        let map = Map { quota_mb: 1, ..Map::homeless(copies.parse().unwrap()) };
+        let mut layout = Layout::new(vec![map], 0);
+        layout.jump_to(&members(ids));
+        Layout::new(layout.maps.clone(), layout.last_epoch())
+    }
+
+    fn runs(layout: &Layout) -> impl Iterator<Item = &Run> {
+        (0..SLOTS as u16).map(|slot| layout.maps[0].run_of(slot).unwrap())
+    }
+
+    #[test]
+    fn neighbouring_steps_of_a_move_write_to_each_others_primary() {
+        for copies in ["1", "2", "all"] {
+            let mut layout = layout(copies, &[1, 2, 3]);
+            let steps: [&dyn Fn(&mut Layout); 3] =
+                [&|layout| layout.prepare(&members(&[2, 3, 4, 5])), &Layout::switch, &Layout::trim];
+            for step in steps {
+                let before = layout.clone();
+                step(&mut layout);
+                for (old, new) in runs(&before).zip(runs(&layout)) {
+                    assert_eq!(old.home_on(new.homes[0].node), Some(new.homes[0]));
+                    assert_eq!(new.home_on(old.homes[0].node), Some(old.homes[0]));
+                }
+            }
+            assert!(
+                !layout.lacks_copies(4) && !layout.loads_against(&layout).contains_key(&NodeId(1))
+            );
+        }
+    }
+
+    #[test]
+    fn a_failover_keeps_the_copies_that_are_left_and_invents_none() {
+        let before = layout("2", &[1, 2, 3]);
+        let mut after = before.clone();
+        after.prepare(&members(&[1, 2, 3, 4]));
+        after.jump_to(&members(&[2, 3]));
+        for (old, new) in runs(&before).zip(runs(&after)) {
+            let left = old.homes.iter().filter(|home| home.node != NodeId(1));
+            assert!(left.clone().all(|home| new.homes.contains(home)));
+            assert_eq!((new.homes.len(), new.filling.len()), (left.count(), 0));
+        }
+        assert!(after.lacks_copies(2));
+    }
+
+    #[test]
+    fn a_node_that_gains_a_slot_back_has_a_new_epoch() {
+        let before = layout("1", &[1, 2]);
+        let mut after = before.clone();
+        after.jump_to(&members(&[2]));
+        after.jump_to(&members(&[1, 2]));
+        let mut on_first = runs(&after).filter_map(|run| run.home_on(NodeId(1))).peekable();
+        assert!(on_first.peek().is_some() && on_first.all(|home| home.epoch > before.last_epoch()));
+        assert!(before.leaves_garbage_on(&after).contains(&NodeId(1)));
+    }
+}

@@ -1,0 +1,91 @@
+//! Changes to a cluster's set of nodes, and what they would do.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    names::{NodeId, OperationId},
+    nodes::NewNode,
+};
+
+/// The most nodes in a cluster.
+pub const MAX_NODES: usize = 200;
+
+/// Nodes to add, remove and change, all in one operation.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(default, deny_unknown_fields)]
+pub struct Rebalance {
+    pub add: Vec<NewNode>,
+    pub remove: Vec<NodeId>,
+    pub change: Vec<PlacementChange>,
+    /// Skip the copying: moved keys that have no other copy are lost.
+    pub now: bool,
+    /// Needed to remove the last node of a cluster that has buckets.
+    pub confirm: bool,
+    /// The throttle. By default there is none.
+    pub keys_per_second: Option<i64>,
+}
+
+/// A node's new weight or zone. What is left out stays as it is.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(deny_unknown_fields)]
+pub struct PlacementChange {
+    pub id: NodeId,
+    pub weight: Option<i64>,
+    /// Null clears it.
+    #[serde(
+        default,
+        deserialize_with = "crate::patch::present",
+        skip_serializing_if = "Option::is_none"
+    )]
+    pub zone: Option<Option<String>>,
+}
+
+/// A rebalance that has been accepted.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct Rebalancing {
+    pub operation_id: OperationId,
+    /// The ids of the new nodes, in the order given.
+    pub added: Vec<NodeId>,
+}
+
+/// What a [`Rebalance`] would do, after the operations that are ahead of it.
+///
+/// Keys and bytes are estimates from all that the nodes hold, guests' keys included, and so err on
+/// the high side. They are null if a node does not tell.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct Preview {
+    pub nodes: Vec<NodePreview>,
+    /// The part of the data that gets a new home, from 0 to 1.
+    pub moved_share: f64,
+    pub moved_keys: Option<u64>,
+    pub moved_bytes: Option<u64>,
+    /// Whether every node has room for what it would hold.
+    pub fits: Option<bool>,
+    /// The memory of the nodes that remain, and the buckets' quotas that it has to cover.
+    pub memory_mb: u64,
+    pub allocated_mb: u64,
+    /// Whether it leaves buckets with no node, and so needs `confirm`.
+    pub needs_confirmation: bool,
+    /// How many operations it would wait for.
+    pub operations_ahead: u32,
+}
+
+/// One node, before and after.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct NodePreview {
+    /// Null for a node that is still to be added.
+    pub id: Option<NodeId>,
+    pub name: String,
+    pub zone: Option<String>,
+    /// Its share of the slots, from 0 to 1.
+    pub share_before: f64,
+    pub share_after: f64,
+    pub bytes_before: Option<u64>,
+    pub bytes_after: Option<u64>,
+    pub limit_bytes: Option<u64>,
+}

@@ -1,0 +1,151 @@
+//! Routes for changing several nodes at once, for failover, and for operations.
+
+use axum::{Json, http::StatusCode};
+use memdeck_control::Control;
+use memdeck_model::{
+    clusters::Resilience,
+    names::{NodeId, OperationId},
+    nodes::{Node, NodeOperation},
+    operations::{Operation, Throttle},
+    page::{Page, PageRequest},
+    rebalance::{Preview, Rebalance, Rebalancing},
+};
+use utoipa_axum::{router::OpenApiRouter, routes};
+
+use super::{
+    request::{Body, Call, Path, Query},
+    response::{Answer, AnswerWithStatus},
+};
+
+pub(super) fn routes() -> OpenApiRouter<Control> {
+    OpenApiRouter::new()
+        .routes(routes!(preview_rebalance))
+        .routes(routes!(rebalance))
+        .routes(routes!(list_operations))
+        .routes(routes!(get_operation, throttle_operation))
+        .routes(routes!(cancel_operation))
+        .routes(routes!(fail_over_node))
+        .routes(routes!(rejoin_node))
+        .routes(routes!(get_resilience))
+}
+
+/// See what a rebalance would do.
+#[utoipa::path(
+    post, path = "/clusters/{cluster}/previews", tag = "operations",
+    request_body = Rebalance,
+    params(("cluster" = String, Path)),
+    responses((status = OK, body = Preview))
+)]
+async fn preview_rebalance(
+    Call(control, actor): Call,
+    Path(cluster): Path<String>,
+    Body(wanted): Body<Rebalance>,
+) -> Answer<Preview> {
+    Ok(Json(control.preview_rebalance(&actor, &cluster, wanted).await?))
+}
+
+/// Add, remove and change nodes in one operation.
+#[utoipa::path(
+    post, path = "/clusters/{cluster}/rebalances", tag = "operations",
+    request_body = Rebalance,
+    params(("cluster" = String, Path)),
+    responses((status = ACCEPTED, body = Rebalancing))
+)]
+async fn rebalance(
+    Call(control, actor): Call,
+    Path(cluster): Path<String>,
+    Body(wanted): Body<Rebalance>,
+) -> AnswerWithStatus<Rebalancing> {
+    Ok((StatusCode::ACCEPTED, Json(control.rebalance(&actor, &cluster, wanted).await?)))
+}
+
+/// List a cluster's operations, newest first.
+#[utoipa::path(
+    get, path = "/clusters/{cluster}/operations", tag = "operations",
+    params(("cluster" = String, Path), PageRequest),
+    responses((status = OK, body = Page<Operation>))
+)]
+async fn list_operations(
+    Call(control, actor): Call,
+    Path(cluster): Path<String>,
+    Query(page): Query<PageRequest>,
+) -> Answer<Page<Operation>> {
+    Ok(Json(control.operations(&actor, &cluster, &page).await?))
+}
+
+/// Read an operation.
+#[utoipa::path(
+    get, path = "/operations/{id}", tag = "operations",
+    params(("id" = i64, Path)),
+    responses((status = OK, body = Operation))
+)]
+async fn get_operation(
+    Call(control, actor): Call,
+    Path(id): Path<OperationId>,
+) -> Answer<Operation> {
+    Ok(Json(control.operation(&actor, id).await?))
+}
+
+/// Throttle an operation, or lift its throttle.
+#[utoipa::path(
+    patch, path = "/operations/{id}", tag = "operations",
+    request_body = Throttle,
+    params(("id" = i64, Path)),
+    responses((status = OK, body = Operation))
+)]
+async fn throttle_operation(
+    Call(control, actor): Call,
+    Path(id): Path<OperationId>,
+    Body(throttle): Body<Throttle>,
+) -> Answer<Operation> {
+    Ok(Json(control.throttle_operation(&actor, id, throttle).await?))
+}
+
+/// Cancel an operation.
+#[utoipa::path(
+    post, path = "/operations/{id}/cancel", tag = "operations",
+    params(("id" = i64, Path)),
+    responses((status = OK, body = Operation))
+)]
+async fn cancel_operation(
+    Call(control, actor): Call,
+    Path(id): Path<OperationId>,
+) -> Answer<Operation> {
+    Ok(Json(control.cancel_operation(&actor, id).await?))
+}
+
+/// Fail a node over. It stays out until it is told to rejoin.
+#[utoipa::path(
+    post, path = "/nodes/{id}/failover", tag = "nodes",
+    params(("id" = i64, Path)),
+    responses((status = OK, body = Node))
+)]
+async fn fail_over_node(Call(control, actor): Call, Path(id): Path<NodeId>) -> Answer<Node> {
+    Ok(Json(control.fail_over_node(&actor, id).await?))
+}
+
+/// Bring back a node that is failed over.
+#[utoipa::path(
+    post, path = "/nodes/{id}/rejoin", tag = "nodes",
+    params(("id" = i64, Path)),
+    responses((status = ACCEPTED, body = NodeOperation))
+)]
+async fn rejoin_node(
+    Call(control, actor): Call,
+    Path(id): Path<NodeId>,
+) -> AnswerWithStatus<NodeOperation> {
+    Ok((StatusCode::ACCEPTED, Json(control.rejoin_node(&actor, id).await?)))
+}
+
+/// Read what a cluster can survive now.
+#[utoipa::path(
+    get, path = "/clusters/{cluster}/resilience", tag = "clusters",
+    params(("cluster" = String, Path)),
+    responses((status = OK, body = Resilience))
+)]
+async fn get_resilience(
+    Call(control, actor): Call,
+    Path(cluster): Path<String>,
+) -> Answer<Resilience> {
+    Ok(Json(control.resilience(&actor, &cluster).await?))
+}

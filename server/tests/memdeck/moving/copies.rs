@@ -1,0 +1,124 @@
+//! Buckets with more than one copy.
+
+use memdeck_local::Memcached;
+use serde_json::json;
+
+use super::{NODES, fill, hits, items};
+use crate::harness::{Client, Memdeck, sum};
+
+#[tokio::test]
+async fn each_key_is_on_as_many_nodes_as_its_bucket_says() {
+    let (memdeck, nodes) = Memdeck::with_nodes(4).await;
+    let mut expected = 0;
+    for (copies, each) in [(json!(1), 1), (json!(2), 2), (json!(3), 3), (json!("all"), 4)] {
+        let bucket =
+            memdeck.create_bucket_with(json!({"name": format!("b{each}"), "copies": copies})).await;
+        assert_eq!(
+            memdeck.api.get(&format!("/buckets/b{each}")).await.expect(200)["copies"],
+            copies
+        );
+        fill(&bucket, 100, "v");
+        expected += 100 * each;
+        assert_eq!(nodes.iter().map(items).sum::<u64>(), expected);
+    }
+    for copies in [json!(0), json!(4), json!("many")] {
+        let refused = memdeck
+            .api
+            .post("/buckets", json!({"name": "odd", "quota_mb": 1, "copies": copies}))
+            .await;
+        refused.refused(422, "copies", "\"all\"");
+    }
+}
+
+#[tokio::test]
+async fn with_two_copies_nodes_can_die_one_after_another_and_no_write_is_lost() {
+    let (memdeck, mut nodes) = Memdeck::with_nodes(3).await;
+    let bucket = memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
+    fill(&bucket, 500, "v");
+    assert_eq!(memdeck.await_settled().await["survives_nodes"], 1);
+
+    nodes[0].kill();
+    assert_eq!(hits(&bucket, 500, "v"), 500, "reads do not wait for the failover");
+    memdeck.await_failover(1).await;
+    let refill = memdeck.api.items("/clusters/default/operations").await.remove(0);
+    assert!(refill["kind"] == "refill" && refill["cancellable"] == false, "{refill}");
+    memdeck.await_operation(&json!({"operation_id": refill["id"]})).await;
+
+    nodes[1].kill();
+    memdeck.await_failover(2).await;
+    assert_eq!(hits(&bucket, 500, "v"), 500);
+    let resilience = memdeck.api.get("/clusters/default/resilience").await.expect(200);
+    assert_eq!(resilience["survives_nodes"], 0);
+    assert!(resilience["sentences"][0]["text"].as_str().unwrap().contains("only one copy"));
+}
+
+#[tokio::test]
+async fn one_node_decides_a_lock_or_a_cas_and_a_refused_write_reaches_no_copy() {
+    let (memdeck, nodes) = Memdeck::with_nodes(2).await;
+    let mut client =
+        memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await.client();
+    assert_eq!(client.ask("add lock 0 0 5\r\nfirst"), "STORED");
+    let cas: u64 = client.ask("mg lock c").strip_prefix("HD c").unwrap().parse().unwrap();
+    let stores =
+        || nodes.iter().map(|node| Client::connect(node.port()).stat("total_items")).sum::<u64>();
+    let before = stores();
+    assert_eq!(client.ask("add lock 0 0 5\r\nother"), "NOT_STORED");
+    assert_eq!(client.ask(&format!("cas lock 0 0 5 {}\r\nother", cas + 1)), "EXISTS");
+    assert_eq!(stores(), before);
+    assert_eq!(client.ask(&format!("cas lock 0 0 5 {cas}\r\nthird")), "STORED");
+
+    for id in [1, 2] {
+        memdeck.api.post(&format!("/nodes/{id}/failover"), json!({})).await.expect(200);
+        assert_eq!(client.get("lock").unwrap(), "third");
+        let rejoining =
+            memdeck.api.post(&format!("/nodes/{id}/rejoin"), json!({})).await.expect(202);
+        memdeck.await_operation(&rejoining).await;
+    }
+}
+
+#[tokio::test]
+async fn copies_land_in_different_zones_so_a_zone_can_be_lost() {
+    let memdeck = Memdeck::start().await;
+    let mut nodes = [(); 4].map(|()| Memcached::start().unwrap());
+    for (node, zone) in nodes.iter().zip(["east", "east", "west", "west"]) {
+        memdeck.api.post(NODES, json!({"address": node.address(), "zone": zone})).await.expect(202);
+    }
+    let bucket = memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
+    fill(&bucket, 500, "v");
+    let resilience = memdeck.await_settled().await;
+    assert_eq!(resilience["survives_zone"], true);
+    assert_eq!(
+        resilience["sentences"][0]["text"],
+        "The bucket shop loses nothing if any one node, or any one zone, fails."
+    );
+
+    nodes[..2].iter_mut().for_each(Memcached::kill);
+    memdeck.await_failover(1).await;
+    memdeck.await_failover(2).await;
+    assert_eq!(hits(&bucket, 500, "v"), 500);
+}
+
+#[tokio::test]
+async fn a_change_of_copies_empties_the_bucket_for_good() {
+    let (memdeck, nodes) = Memdeck::with_nodes(2).await;
+    let bucket = memdeck.create_bucket("shop").await;
+    fill(&bucket, 100, "old");
+    memdeck.api.patch("/buckets/shop", json!({"copies": 2})).await.expect(200);
+    fill(&bucket, 100, "new");
+    assert_eq!(nodes.iter().map(items).sum::<u64>(), 300);
+    memdeck.api.patch("/buckets/shop", json!({"copies": 1})).await.expect(200);
+    assert_eq!(hits(&bucket, 100, "neither"), 0);
+}
+
+#[tokio::test]
+async fn keeping_copies_in_step_is_no_traffic_on_the_charts() {
+    let (memdeck, _nodes) = Memdeck::with_nodes(2).await;
+    let bucket = memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
+    fill(&bucket, 1000, "v");
+    memdeck.await_samples("/buckets/shop").await;
+    memdeck.await_samples("/clusters/default").await;
+    // By the minute, as a gateway's second and a node's do not begin at quite the same moment.
+    let points = memdeck.points("/clusters/default", "24h").await;
+    assert!(sum(&points, "hits") + sum(&points, "misses") < 100, "{points:?}");
+    assert!(sum(&points, "sets").abs_diff(1000) < 100, "{points:?}");
+}

@@ -1,0 +1,71 @@
+//! Nodes that list their keys in odd ways, or not at all.
+
+use std::sync::{Arc, atomic::Ordering::SeqCst};
+
+use memdeck_local::Memcached;
+use serde_json::{Value, json};
+
+use super::{
+    NODES, fill, hits,
+    relay::{Dump, Script, relay},
+};
+use crate::harness::{Bucket, Memdeck};
+
+/// Fills a cluster of one node, and starts to add a second.
+async fn grow(first: String, second: &Memcached) -> (Memdeck, Bucket, Value) {
+    let memdeck = Memdeck::start().await;
+    memdeck.api.post(NODES, json!({"address": first})).await.expect(202);
+    let bucket = memdeck.create_bucket("shop").await;
+    fill(&bucket, 200, "v");
+    let answer = memdeck.api.post(NODES, json!({"address": second.address()})).await.expect(202);
+    (memdeck, bucket, answer)
+}
+
+async fn assert_fails(memdeck: &Memdeck, bucket: &Bucket, answer: &Value, words: &str) {
+    let failed = memdeck
+        .operation_where(answer, "it fails", |operation| operation["state"] == "failed")
+        .await;
+    assert!(failed["problem"].as_str().unwrap().contains(words), "{failed}");
+    assert_eq!((memdeck.shares().await, hits(bucket, 200, "v")), (vec![100], 200));
+}
+
+#[tokio::test]
+async fn a_list_that_is_busy_then_opens_with_ok_and_repeats_keys_moves_them_all() {
+    let (first, second) = (Memcached::start().unwrap(), Memcached::start().unwrap());
+    let script = Arc::new(Script::default());
+    script.dumps.lock().unwrap().extend([Dump::Busy, Dump::Busy, Dump::OpensWithOkAndRepeats]);
+    let (memdeck, bucket, answer) = grow(relay(first.port(), &script), &second).await;
+
+    memdeck.await_operation(&answer).await;
+    assert!(script.dumps.lock().unwrap().is_empty() && !script.dump_was_pipelined.load(SeqCst));
+    assert_eq!((memdeck.shares().await, hits(&bucket, 200, "v")), (vec![50, 50], 200));
+}
+
+#[tokio::test]
+async fn a_list_that_never_ends_fails_the_operation_and_the_cluster_serves_on() {
+    let (first, second) = (Memcached::start().unwrap(), Memcached::start().unwrap());
+    let script = Arc::new(Script::default());
+    script.dumps.lock().unwrap().extend([Dump::Endless; 20]);
+    let (memdeck, bucket, answer) = grow(relay(first.port(), &script), &second).await;
+    assert_fails(&memdeck, &bucket, &answer, "does not end").await;
+}
+
+#[tokio::test]
+async fn a_node_that_refuses_to_list_its_keys_can_still_be_changed_without_copying() {
+    let (first, second) =
+        (Memcached::builder().args(["-X"]).start().unwrap(), Memcached::start().unwrap());
+    let (memdeck, bucket, answer) = grow(first.address(), &second).await;
+    assert_fails(&memdeck, &bucket, &answer, "refuses to list").await;
+
+    let wanted = json!({"add": [{"address": second.address()}], "now": true});
+    memdeck.await_operation(&memdeck.api.post(super::REBALANCES, wanted).await.expect(202)).await;
+    assert!((60..140).contains(&hits(&bucket, 200, "v")));
+}
+
+#[tokio::test]
+async fn keys_are_not_copied_to_a_node_without_cas() {
+    let (first, second) =
+        (Memcached::start().unwrap(), Memcached::builder().args(["-C"]).start().unwrap());
+    let (memdeck, bucket, answer) = grow(first.address(), &second).await;
+    assert_fails(&memdeck, &bucket, &answer, "--disable-cas").await;
+}

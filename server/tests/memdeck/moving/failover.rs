@@ -1,0 +1,159 @@
+//! Nodes that die, hang and return.
+
+use std::sync::{Arc, atomic::Ordering::SeqCst};
+
+use chrono::{DateTime, Utc};
+use memdeck_local::Memcached;
+use serde_json::{Value, json};
+
+use super::{
+    NODES, fill, hits, items,
+    relay::{Script, relay},
+};
+use crate::harness::{Memdeck, eventually};
+
+fn time(value: &Value) -> DateTime<Utc> {
+    value.as_str().unwrap().parse().unwrap()
+}
+
+#[tokio::test]
+async fn a_flapping_node_never_serves_an_older_value_and_is_held_out_longer_each_time() {
+    let (memdeck, mut nodes) = Memdeck::with_nodes(2).await;
+    let bucket = memdeck.create_bucket("shop").await;
+    fill(&bucket, 200, "first");
+    for (value, held_seconds) in [("second", 2), ("third", 4)] {
+        nodes[0].pause().unwrap();
+        assert_eq!(memdeck.await_failover(1).await["state"], "down");
+        eventually("the gateway has turned away", async || {
+            let mut client = bucket.client();
+            (0..20).all(|n| client.try_set(&format!("probe{n}"), "v") == "STORED").then_some(())
+        })
+        .await;
+        fill(&bucket, 200, value);
+        let mut client = bucket.client();
+        (100..200).for_each(|n| assert_eq!(client.ask(&format!("delete k{n}")), "DELETED"));
+
+        nodes[0].resume();
+        memdeck.await_settled().await;
+        assert_eq!((memdeck.shares().await, hits(&bucket, 200, value)), (vec![50, 50], 100));
+        let rejoin = memdeck.api.items("/clusters/default/operations").await.remove(0);
+        let held = time(&rejoin["created_at"]) - time(&memdeck.await_event("node.up").await["at"]);
+        assert!(
+            rejoin["kind"] == "rejoin" && held.num_milliseconds() > held_seconds * 1000 - 100,
+            "{held}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_node_that_restarts_empty_is_warmed_from_the_other_copies() {
+    let (memdeck, mut nodes) = Memdeck::with_nodes(2).await;
+    let bucket = memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
+    fill(&bucket, 300, "v");
+    nodes[0].restart().unwrap();
+    assert_eq!(hits(&bucket, 300, "v"), 300);
+    memdeck.await_event("node.restarted").await;
+    memdeck.await_settled().await;
+    assert_eq!(items(&nodes[0]), 300);
+
+    nodes[1].kill();
+    assert_eq!(hits(&bucket, 300, "v"), 300);
+}
+
+#[tokio::test]
+async fn with_automatic_failover_off_a_node_keeps_its_slots_until_it_is_failed_over_by_hand() {
+    let (memdeck, mut nodes) = Memdeck::with_nodes(2).await;
+    let bucket = memdeck.create_bucket("shop").await;
+    let settings = "/clusters/default";
+    memdeck.api.patch(settings, json!({"down_after_seconds": 1})).await.refused(
+        422,
+        "down_after_seconds",
+        "3",
+    );
+    memdeck
+        .api
+        .patch(settings, json!({"auto_failover": false, "down_after_seconds": 3}))
+        .await
+        .expect(200);
+    nodes[0].kill();
+    assert_eq!(memdeck.await_node_state(1, "down").await["failed_over"], false);
+    let weighing = memdeck.api.patch("/nodes/2", json!({"weight": 3})).await.expect(200);
+    memdeck
+        .operation_where(&weighing, "it waits for the node", |operation| {
+            operation["problem"].is_string()
+        })
+        .await;
+    assert_eq!(memdeck.shares().await, [50, 50]);
+
+    let post = async |path: &str| memdeck.api.post(path, json!({})).await;
+    post("/nodes/2/failover").await.refused(409, "state", "the only node");
+    post("/nodes/2/rejoin").await.refused(409, "state", "not failed over");
+    post("/nodes/1/failover").await.expect(200);
+    post("/nodes/1/rejoin").await.refused(409, "state", "does not answer");
+    fill(&bucket, 200, "v");
+    memdeck.await_operation(&weighing).await;
+
+    nodes[0].restart().unwrap();
+    memdeck.await_event("node.up").await;
+    let node = memdeck.api.get("/nodes/1").await.expect(200);
+    assert!(
+        node["rejoins_at"].is_null() && node["problem"].as_str().unwrap().contains("by hand"),
+        "{node}"
+    );
+    memdeck.await_operation(&post("/nodes/1/rejoin").await.expect(202)).await;
+    assert_eq!((memdeck.shares().await, hits(&bucket, 200, "v")), (vec![25, 75], 200));
+}
+
+#[tokio::test]
+async fn a_console_that_loses_sight_of_most_nodes_believes_the_gateways() {
+    let memdeck = Memdeck::start().await;
+    let nodes = [(); 3].map(|()| Memcached::start().unwrap());
+    let script = Arc::new(Script::default());
+    for address in
+        [relay(nodes[0].port(), &script), relay(nodes[1].port(), &script), nodes[2].address()]
+    {
+        memdeck.api.post(NODES, json!({"address": address})).await.expect(202);
+    }
+    let bucket = memdeck.create_bucket("shop").await;
+    fill(&bucket, 200, "v");
+    memdeck.await_samples("/nodes/2").await;
+    let doubted = async |count: usize| {
+        eventually("the console's doubts show", async || {
+            let nodes = memdeck.api.items(NODES).await;
+            assert!(nodes.iter().all(|node| node["state"] == "active"), "{nodes:?}");
+            (nodes.iter().filter(|node| node["problem"].is_string()).count() == count).then_some(())
+        })
+        .await;
+    };
+
+    script.blind.store(true, SeqCst);
+    doubted(2).await;
+    assert!(
+        memdeck.await_event("node.unseen").await["message"]
+            .as_str()
+            .unwrap()
+            .contains("gateways can")
+    );
+    script.blind.store(false, SeqCst);
+    doubted(0).await;
+    assert_eq!((memdeck.shares().await, hits(&bucket, 200, "v")), (vec![33; 3], 200));
+}
+
+#[tokio::test]
+async fn a_cluster_that_hangs_as_a_whole_is_not_failed_over_and_returns_with_its_keys() {
+    let (memdeck, mut nodes) = Memdeck::with_nodes(3).await;
+    let bucket = memdeck.create_bucket("shop").await;
+    fill(&bucket, 200, "v");
+    nodes.iter_mut().for_each(|node| node.pause().unwrap());
+    for id in 1..=3 {
+        memdeck.await_node_state(id, "down").await;
+    }
+    nodes.iter_mut().for_each(Memcached::resume);
+    memdeck.await_settled().await;
+    assert_eq!(
+        memdeck.api.items("/clusters/default/operations").await.len(),
+        3,
+        "one for each node added"
+    );
+    eventually("every key hits", async || (hits(&bucket, 200, "v") == 200).then_some(())).await;
+}

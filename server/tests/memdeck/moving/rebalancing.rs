@@ -1,0 +1,276 @@
+//! Planned changes of nodes.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
+    thread,
+};
+
+use memdeck_local::{Memcached, Signal};
+use serde_json::{Value, json};
+
+use super::{NODES, REBALANCES, fill, hits, items};
+use crate::harness::{Client, Memdeck, Run, eventually, sum};
+
+#[tokio::test]
+async fn keys_stay_through_every_kind_of_change_and_one_connection_sees_no_error() {
+    let (memdeck, _nodes) = Memdeck::with_nodes(2).await;
+    let spare = [(); 3].map(|()| Memcached::start().unwrap());
+    let bucket = memdeck.create_bucket("shop").await;
+    fill(&bucket, 1000, "v");
+    let (stop, mut client) = (Arc::new(AtomicBool::new(false)), bucket.client());
+    let stopped = Arc::clone(&stop);
+    let traffic = thread::spawn(move || {
+        (0..200).for_each(|n| client.set(&format!("count{n}"), "0"));
+        for round in (1..).take_while(|_| !stopped.load(SeqCst)) {
+            (0..200).for_each(|n| {
+                assert_eq!(client.ask(&format!("incr count{n} 1")), format!("{round}"))
+            });
+        }
+    });
+
+    let add = |n: usize| json!({"address": spare[n].address()});
+    for (wanted, shares) in [
+        (json!({"add": [add(0), add(1)]}), vec![25, 25, 25, 25]),
+        (json!({"change": [{"id": 1, "weight": 2}]}), vec![40, 20, 20, 20]),
+        (json!({"add": [add(2)], "remove": [1]}), vec![25, 25, 25, 25]),
+        (json!({"remove": [2, 3]}), vec![50, 50]),
+    ] {
+        let done =
+            memdeck.await_operation(&memdeck.api.post(REBALANCES, wanted).await.expect(202)).await;
+        assert!(
+            done["copied"]["keys_done"].as_u64() > Some(100)
+                && done["copied"]["bytes_done"].as_u64() > Some(100)
+        );
+        assert_eq!((memdeck.shares().await, hits(&bucket, 1000, "v")), (shares, 1000));
+    }
+    stop.store(true, SeqCst);
+    traffic.join().unwrap();
+    let listed = memdeck.api.items("/clusters/default/operations?limit=2").await;
+    assert!(listed[0]["summary"].as_str().unwrap().starts_with("Remove") && listed.len() == 2);
+}
+
+#[tokio::test]
+async fn a_moved_key_keeps_its_name_flags_and_time_to_live() {
+    let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
+    let mut client = memdeck.create_bucket("shop").await.client();
+    let (long, sixty_days) = ("x".repeat(250), 60 * 24 * 3600);
+    let now = || chrono::Utc::now().timestamp();
+    let stored_at = now();
+    let keys = [
+        ("user:7/a%b", 0, -1),
+        ("größe", 120, 120),
+        (long.as_str(), stored_at + sixty_days, sixty_days),
+    ];
+    for (key, expiry, _) in keys {
+        assert_eq!(client.ask(&format!("set {key} 4000000000 {expiry} 5\r\nvalue")), "STORED");
+    }
+    let new = Memcached::start().unwrap();
+    let wanted = json!({"add": [{"address": new.address()}], "remove": [1]});
+    memdeck.await_operation(&memdeck.api.post(REBALANCES, wanted).await.expect(202)).await;
+
+    assert_eq!(items(&new), 3);
+    for (key, _, life) in keys {
+        let line = client.ask(&format!("mg {key} v f t"));
+        let left: i64 = line.strip_prefix("VA 5 f4000000000 t").unwrap().parse().unwrap();
+        let expected = if life < 0 { -1 } else { life - (now() - stored_at) };
+        // memcached's clock has whole seconds, and each node's ticks at its own moment.
+        assert!(left.abs_diff(expected) <= if life < 0 { 0 } else { 3 }, "{key}: {line}");
+        assert_eq!(client.line(), "value");
+    }
+}
+
+#[tokio::test]
+async fn a_preview_tells_shares_what_moves_and_whether_it_fits_and_changes_nothing() {
+    let (memdeck, _nodes) = Memdeck::with_nodes(3).await;
+    let bucket = memdeck.create_bucket("shop").await;
+    fill(&bucket, 400, &"v".repeat(10_000));
+    memdeck.await_samples("/clusters/default").await;
+    let small = Memcached::builder().memory_mb(2).start().unwrap();
+    let preview =
+        async |wanted: Value| memdeck.api.post("/clusters/default/previews", wanted).await;
+    let percents = |preview: &Value, field: &str| -> Vec<u32> {
+        let percent = |node: &Value| (node[field].as_f64().unwrap() * 100.0).round() as u32;
+        preview["nodes"].as_array().unwrap().iter().map(percent).collect()
+    };
+
+    let grown = preview(json!({"add": [{"address": small.address()}]})).await.expect(200);
+    assert_eq!(percents(&grown, "share_before"), [33, 33, 33, 0]);
+    assert_eq!(percents(&grown, "share_after"), [25; 4]);
+    assert!(
+        grown["moved_keys"].as_u64().unwrap().abs_diff(100) <= 1 && grown["fits"] == true,
+        "{grown}"
+    );
+    let shrunk = preview(json!({"add": [{"address": small.address()}], "remove": [1, 2, 3]}))
+        .await
+        .expect(200);
+    assert!(
+        shrunk["fits"] == false
+            && shrunk["needs_confirmation"] == false
+            && shrunk["memory_mb"] == 2,
+        "{shrunk}"
+    );
+    assert_eq!(preview(json!({"remove": [1, 2, 3]})).await.expect(200)["needs_confirmation"], true);
+
+    preview(json!({"remove": [9]})).await.refused(422, "remove", "no node 9");
+    preview(json!({"remove": [1], "change": [{"id": 1}]})).await.refused(422, "change", "twice");
+    preview(json!({"change": [{"id": 1, "weight": 0}]})).await.refused(422, "change.0.weight", "");
+    let twins = json!({"add": [{"address": small.address()}, {"address": format!("localhost:{}", small.port())}]});
+    preview(twins).await.refused(409, "add.1.address", "the same server");
+    memdeck.api.post(REBALANCES, json!({})).await.refused(422, "change", "nothing");
+    assert_eq!(memdeck.shares().await, [33; 3]);
+}
+
+#[tokio::test]
+async fn changes_queue_behind_a_throttled_one_and_cancelling_takes_each_back() {
+    let (memdeck, _nodes) = Memdeck::with_nodes(2).await;
+    let bucket = memdeck.create_bucket("shop").await;
+    fill(&bucket, 9000, "v");
+    let new = Memcached::start().unwrap();
+    let adding = memdeck.add_slowly(&new).await;
+    let weighing = memdeck.api.patch("/nodes/1", json!({"weight": 3})).await.expect(200);
+    let removing = memdeck.api.delete("/nodes/2").await.expect(202);
+    memdeck.api.delete("/nodes/2").await.refused(409, "remove", "already");
+
+    let states: Vec<Value> =
+        memdeck.api.items(NODES).await.iter().map(|node| node["state"].clone()).collect();
+    assert_eq!(states, ["active", "draining", "joining"]);
+    let slow = memdeck
+        .operation_where(&adding, "it has a rate", |operation| operation["seconds_left"].is_u64())
+        .await;
+    assert!(
+        slow["rate"].as_f64() < Some(200.0) && slow["flows"].as_array().unwrap().len() == 2,
+        "{slow}"
+    );
+    memdeck
+        .operation_where(&weighing, "it waits", |operation| operation["phase"] == "queued")
+        .await;
+
+    let cancel = async |answer: &Value| {
+        memdeck.api.post(&format!("/operations/{}/cancel", answer["operation_id"]), json!({})).await
+    };
+    for answer in [&removing, &weighing] {
+        assert_eq!(cancel(answer).await.expect(200)["state"], "cancelled");
+    }
+    assert_eq!(memdeck.api.get("/nodes/1").await.expect(200)["weight"], 1);
+    let weighing = memdeck.api.patch("/nodes/2", json!({"weight": 3})).await.expect(200);
+    cancel(&adding).await.expect(200);
+    cancel(&adding).await.refused(409, "state", "has ended");
+    memdeck.await_operation(&weighing).await;
+    assert_eq!((memdeck.shares().await, hits(&bucket, 9000, "v")), (vec![25, 75], 9000));
+}
+
+#[tokio::test]
+async fn an_operation_resumes_after_the_console_is_killed() {
+    let (mut memdeck, _nodes) = Memdeck::with_nodes(2).await;
+    let bucket = memdeck.create_bucket("shop").await;
+    fill(&bucket, 6000, "v");
+    let new = Memcached::start().unwrap();
+    let adding = memdeck.add_slowly(&new).await;
+    memdeck.stop(Signal::SIGKILL);
+    memdeck.start_again().await;
+    fill(&bucket, 3000, "w");
+
+    memdeck.lift_throttle(&adding).await;
+    let done = memdeck.await_operation(&adding).await;
+    assert_eq!(done["copied"]["keys_done"], done["copied"]["keys_total"]);
+    assert_eq!((memdeck.shares().await, hits(&bucket, 3000, "w")), (vec![33; 3], 3000));
+    let mut client = bucket.client();
+    assert!((3000..6000).all(|n| client.get(&format!("k{n}")) == Some(format!("v{n}"))));
+}
+
+#[tokio::test]
+async fn the_death_of_a_source_replans_and_that_of_the_new_node_fails_with_the_cause() {
+    let (memdeck, mut nodes) = Memdeck::with_nodes(3).await;
+    let bucket = memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
+    fill(&bucket, 6000, "v");
+    let mut doomed = Memcached::start().unwrap();
+    let adding = memdeck.add_slowly(&doomed).await;
+    doomed.kill();
+    let failed = memdeck
+        .operation_where(&adding, "it fails", |operation| operation["state"] == "failed")
+        .await;
+    assert!(failed["problem"].as_str().unwrap().contains("new went down"), "{failed}");
+    assert_eq!(memdeck.shares().await, [33; 3]);
+
+    let new = Memcached::start().unwrap();
+    let adding = memdeck.add_slowly(&new).await;
+    nodes[0].kill();
+    memdeck.await_failover(1).await;
+    memdeck.lift_throttle(&adding).await;
+    memdeck.await_operation(&adding).await;
+    assert_eq!((memdeck.shares().await, hits(&bucket, 6000, "v")), (vec![0, 33, 33, 33], 6000));
+}
+
+#[tokio::test]
+async fn remove_now_copies_nothing_and_the_last_node_needs_a_confirmation() {
+    let (memdeck, nodes) = Memdeck::with_nodes(2).await;
+    let bucket = memdeck.create_bucket("shop").await;
+    fill(&bucket, 200, "v");
+    let kept = items(&nodes[1]);
+    memdeck.await_operation(&memdeck.api.delete("/nodes/1?now=true").await.expect(202)).await;
+    assert_eq!((items(&nodes[1]), hits(&bucket, 200, "v") as u64), (kept, kept));
+
+    memdeck.api.delete("/nodes/2").await.refused(409, "confirm", "last node");
+    memdeck.api.delete("/nodes/2?confirm=true").await.expect(202);
+    assert!(bucket.client().try_set("k", "v").starts_with("SERVER_ERROR"));
+    memdeck.add_node(&nodes[1]).await;
+    assert_eq!(hits(&bucket, 200, "none of the old values"), 0);
+}
+
+#[tokio::test]
+async fn copying_is_no_traffic_on_the_charts_and_what_it_leaves_behind_is_swept_but_for_guests() {
+    let (memdeck, nodes) = Memdeck::with_nodes(1).await;
+    let bucket = memdeck.create_bucket("shop").await;
+    Client::connect(nodes[0].port()).set("guest", "stays");
+    fill(&bucket, 2000, "v");
+    let new = Memcached::start().unwrap();
+    memdeck.add_node(&new).await;
+
+    eventually("the old node is swept", async || {
+        (items(&nodes[0]) + items(&new) == 2001).then_some(())
+    })
+    .await;
+    let points = memdeck.await_samples("/clusters/default").await;
+    assert_eq!(
+        ["sets", "hits", "misses", "deletes"].map(|field| sum(&points, field)),
+        [2001, 0, 0, 0]
+    );
+    assert_eq!(hits(&bucket, 2000, "v"), 2000);
+    assert_eq!(Client::connect(nodes[0].port()).get("guest").unwrap(), "stays");
+}
+
+#[tokio::test]
+async fn a_gateway_out_of_contact_holds_up_a_move_until_it_returns_or_is_forgotten() {
+    let (memdeck, _nodes) = Memdeck::with_nodes(2).await;
+    let bucket = memdeck.create_bucket("shop").await;
+    fill(&bucket, 200, "v");
+    let data = tempfile::tempdir().unwrap();
+    let start = async || {
+        let mut gateway =
+            Run::gateway(&memdeck.api, data.path(), |command| command.args(["--name", "edge"]));
+        gateway.gateway_port().await;
+        gateway
+    };
+    let held_up = |operation: &Value| {
+        operation["problem"].as_str().is_some_and(|text| text.contains("gateway edge"))
+    };
+
+    start().await.stop(Signal::SIGKILL);
+    let weighing = memdeck.api.patch("/nodes/1", json!({"weight": 3})).await.expect(200);
+    memdeck.operation_where(&weighing, "it is held up", held_up).await;
+    assert_eq!(memdeck.shares().await, [50, 50]);
+    let mut gateway = start().await;
+    memdeck.await_operation(&weighing).await;
+
+    gateway.stop(Signal::SIGKILL);
+    let removing = memdeck.api.delete("/nodes/1").await.expect(202);
+    memdeck.operation_where(&removing, "it is held up", held_up).await;
+    let gateways = memdeck.api.items("/gateways").await;
+    let edge = gateways.iter().find(|gateway| gateway["name"] == "edge").unwrap();
+    memdeck.api.delete(&format!("/gateways/{}", edge["id"].as_str().unwrap())).await.expect(204);
+    memdeck.await_operation(&removing).await;
+    assert_eq!(hits(&bucket, 200, "v"), 200);
+}

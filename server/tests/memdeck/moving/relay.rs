@@ -1,0 +1,95 @@
+//! Stands before a real node, and misbehaves on request.
+
+use std::{
+    collections::VecDeque,
+    io::{Read, Write},
+    net::{Shutdown, TcpListener, TcpStream},
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
+    thread,
+};
+
+use crate::harness::Client;
+
+const DUMP: &[u8] = b"lru_crawler metadump hash\r\n";
+
+/// How to answer one request for the list of keys.
+#[derive(Clone, Copy)]
+pub enum Dump {
+    Busy,
+    OpensWithOkAndRepeats,
+    Endless,
+}
+
+#[derive(Default)]
+pub struct Script {
+    pub dumps: Mutex<VecDeque<Dump>>,
+    /// Swallows what comes on new connections, and on those that have asked for `stats settings`,
+    /// as only the console does.
+    pub blind: AtomicBool,
+    pub dump_was_pipelined: AtomicBool,
+}
+
+/// Gives the relay's address.
+pub fn relay(node_port: u16, script: &Arc<Script>) -> String {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let (address, script) = (listener.local_addr().unwrap(), Arc::clone(script));
+    thread::spawn(move || {
+        for caller in listener.incoming().flatten() {
+            let script = Arc::clone(&script);
+            thread::spawn(move || serve(caller, node_port, &script));
+        }
+    });
+    address.to_string()
+}
+
+fn serve(mut caller: TcpStream, node_port: u16, script: &Script) -> std::io::Result<()> {
+    let mut node = TcpStream::connect(("127.0.0.1", node_port))?;
+    node.set_nodelay(true)?;
+    caller.set_nodelay(true)?;
+    let (mut from, mut to) = (node.try_clone()?, caller.try_clone()?);
+    thread::spawn(move || std::io::copy(&mut from, &mut to));
+    let mut is_console = script.blind.load(SeqCst);
+    let mut buffer = vec![0; 1 << 16];
+    loop {
+        let length = caller.read(&mut buffer)?;
+        let request = &buffer[..length];
+        if request.is_empty() {
+            return node.shutdown(Shutdown::Both);
+        }
+        is_console |= request.starts_with(b"stats settings");
+        if request != DUMP && request.windows(DUMP.len()).any(|part| part == DUMP) {
+            script.dump_was_pipelined.store(true, SeqCst);
+        }
+        let dump = (request == DUMP).then(|| script.dumps.lock().unwrap().pop_front()).flatten();
+        match dump {
+            _ if is_console && script.blind.load(SeqCst) => {}
+            None => node.write_all(request)?,
+            Some(Dump::Busy) => {
+                caller.write_all(b"BUSY currently processing crawler request\r\n")?
+            }
+            Some(Dump::Endless) => loop {
+                caller.write_all(&b"key=guest exp=-1 size=60\n".repeat(1000))?;
+            },
+            Some(Dump::OpensWithOkAndRepeats) => {
+                let rows: String =
+                    dump_of(node_port).iter().map(|row| format!("{row}\n{row}\n")).collect();
+                caller.write_all(format!("OK\r\n{rows}END\r\n").as_bytes())?;
+            }
+        }
+    }
+}
+
+fn dump_of(port: u16) -> Vec<String> {
+    let mut client = Client::connect(port);
+    let first = loop {
+        let line = client.ask("lru_crawler metadump hash");
+        if !line.starts_with("BUSY") {
+            break line;
+        }
+    };
+    let rows = std::iter::once(first).chain(std::iter::repeat_with(|| client.line()));
+    rows.take_while(|row| row != "END").filter(|row| row != "OK").collect()
+}
