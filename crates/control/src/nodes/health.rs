@@ -188,6 +188,10 @@ impl Control {
         }
         let mut change = self.change(&Actor::WORKER).await?;
         let before = find(change.db(), node.id).await?;
+        if before.facts != node.facts {
+            // An operator has changed its memory limit since it gave this answer.
+            facts.limit_bytes = before.facts.limit_bytes;
+        }
         if restarted {
             let mut message = format!("The node {} restarted.", before.name);
             if let Some(limit) = before.memory_limit_mb.map(|limit| limit as u64) {

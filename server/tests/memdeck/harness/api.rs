@@ -48,6 +48,8 @@ impl Api {
             .no_proxy()
             .tls_certs_only(roots)
             .timeout(PATIENCE)
+            // A test that blocks for long would find its idle connection closed.
+            .pool_max_idle_per_host(0)
             .build()
             .unwrap();
         Self { base: base.to_owned(), token: token.map(str::to_owned), http }

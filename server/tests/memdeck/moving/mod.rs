@@ -52,7 +52,7 @@ impl Memdeck {
             json!({"add": [{"address": node.address(), "name": "new"}], "keys_per_second": 100});
         let answer = self.api.post(REBALANCES, wanted).await.expect(202);
         self.operation_where(&answer, "it copies", |operation| {
-            operation["copied"]["keys_done"].as_u64() > Some(0)
+            operation["keys_done"].as_u64() > Some(0)
         })
         .await;
         answer

@@ -40,10 +40,7 @@ async fn keys_stay_through_every_kind_of_change_and_one_connection_sees_no_error
     ] {
         let done =
             memdeck.await_operation(&memdeck.api.post(REBALANCES, wanted).await.expect(202)).await;
-        assert!(
-            done["copied"]["keys_done"].as_u64() > Some(100)
-                && done["copied"]["bytes_done"].as_u64() > Some(100)
-        );
+        assert!(done["keys_done"].as_u64() > Some(100) && done["bytes_done"].as_u64() > Some(100));
         assert_eq!((memdeck.shares().await, hits(&bucket, 1000, "v")), (shares, 1000));
     }
     stop.store(true, SeqCst);
@@ -175,7 +172,7 @@ async fn an_operation_resumes_after_the_console_is_killed() {
 
     memdeck.lift_throttle(&adding).await;
     let done = memdeck.await_operation(&adding).await;
-    assert_eq!(done["copied"]["keys_done"], done["copied"]["keys_total"]);
+    assert_eq!(done["keys_done"], done["keys_total"]);
     assert_eq!((memdeck.shares().await, hits(&bucket, 3000, "w")), (vec![33; 3], 3000));
     let mut client = bucket.client();
     assert!((3000..6000).all(|n| client.get(&format!("k{n}")) == Some(format!("v{n}"))));
