@@ -11,10 +11,12 @@ use memdeck_model::{
     buckets::{BucketChange, BucketLogin, ChangedBucket, NewBucket, Rotation},
     clusters::{Cluster, ClusterChange, NewCluster},
     gateways::Applied,
-    names::{NodeId, TokenId},
-    nodes::{ChangedNode, NewNode, NodeChange, NodeOperation, Probe},
+    names::{NodeId, OperationId, TokenId},
+    nodes::{ChangedNode, NewNode, NodeChange, Probe},
+    operations::{Operation, Throttle},
     people::{IssuedToken, NewToken},
     problem::{Problem, ProblemKind},
+    rebalance::{Preview, Rebalance},
     tenants::{NewTenant, Tenant, TenantChange},
 };
 use serde::{Deserialize, Serialize};
@@ -66,10 +68,19 @@ pub async fn probe_node(node: NewNode) -> Answer<Probe> {
     Ok(control.probe_node(&actor, &node).await)
 }
 
-#[server(prefix = "/actions", endpoint = "add-node", input = Json)]
-pub async fn add_node(cluster: String, node: NewNode) -> Answer<NodeOperation> {
+#[server(prefix = "/actions", endpoint = "preview-rebalance", input = Json)]
+pub async fn preview_rebalance(cluster: String, change: Rebalance) -> Answer<Preview> {
     let Caller { control, actor } = Caller::current()?;
-    Ok(control.add_node(&actor, &cluster, node).await)
+    Ok(control.preview_rebalance(&actor, &cluster, change).await)
+}
+
+#[server(prefix = "/actions", endpoint = "start-rebalance", input = Json)]
+pub async fn start_rebalance(cluster: String, change: Rebalance) -> Answer<Operation> {
+    let Caller { control, actor } = Caller::current()?;
+    Ok(match control.rebalance(&actor, &cluster, change).await {
+        Ok(accepted) => control.operation(&actor, accepted.operation_id).await,
+        Err(problem) => Err(problem),
+    })
 }
 
 #[server(prefix = "/actions", endpoint = "change-node", input = Json)]
@@ -78,10 +89,28 @@ pub async fn change_node(id: NodeId, change: NodeChange) -> Answer<ChangedNode> 
     Ok(control.change_node(&actor, id, change).await)
 }
 
-#[server(prefix = "/actions", endpoint = "remove-node", input = Json)]
-pub async fn remove_node(id: NodeId) -> Answer<NodeOperation> {
+#[server(prefix = "/actions", endpoint = "fail-over-node", input = Json)]
+pub async fn fail_over_node(id: NodeId) -> Answer<()> {
     let Caller { control, actor } = Caller::current()?;
-    Ok(control.remove_node(&actor, id, Default::default()).await)
+    Ok(control.fail_over_node(&actor, id).await.map(drop))
+}
+
+#[server(prefix = "/actions", endpoint = "rejoin-node", input = Json)]
+pub async fn rejoin_node(id: NodeId) -> Answer<()> {
+    let Caller { control, actor } = Caller::current()?;
+    Ok(control.rejoin_node(&actor, id).await.map(drop))
+}
+
+#[server(prefix = "/actions", endpoint = "throttle-operation", input = Json)]
+pub async fn throttle_operation(id: OperationId, throttle: Throttle) -> Answer<()> {
+    let Caller { control, actor } = Caller::current()?;
+    Ok(control.throttle_operation(&actor, id, throttle).await.map(drop))
+}
+
+#[server(prefix = "/actions", endpoint = "cancel-operation", input = Json)]
+pub async fn cancel_operation(id: OperationId) -> Answer<()> {
+    let Caller { control, actor } = Caller::current()?;
+    Ok(control.cancel_operation(&actor, id).await.map(drop))
 }
 
 #[server(prefix = "/actions", endpoint = "create-cluster", input = Json)]

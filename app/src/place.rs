@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use memdeck_model::{
-    names::{DEFAULT_NAME, Name, NodeId},
+    names::{DEFAULT_NAME, Name, NodeId, OperationId},
     stats::Range,
 };
 use serde::{Deserialize, Serialize};
@@ -26,6 +26,8 @@ pub enum Page {
     Buckets,
     Bucket(String),
     Cluster(String),
+    Operations,
+    Operation(OperationId),
     Events,
     Tenants,
     Gateways,
@@ -45,6 +47,8 @@ impl Page {
             ["buckets"] => Self::Buckets,
             ["buckets", bucket] => Self::Bucket(name(bucket)?),
             ["clusters", cluster] => Self::Cluster(name(cluster)?),
+            ["operations"] => Self::Operations,
+            ["operations", id] => Self::Operation(OperationId(id.parse().ok()?)),
             ["events"] => Self::Events,
             ["tenants"] => Self::Tenants,
             ["gateways"] => Self::Gateways,
@@ -62,6 +66,8 @@ impl Page {
             Self::Buckets => "/buckets".to_owned(),
             Self::Bucket(name) => format!("/buckets/{name}"),
             Self::Cluster(name) => format!("/clusters/{name}"),
+            Self::Operations => "/operations".to_owned(),
+            Self::Operation(id) => format!("/operations/{id}"),
             Self::Events => "/events".to_owned(),
             Self::Tenants => "/tenants".to_owned(),
             Self::Gateways => "/gateways".to_owned(),
@@ -75,6 +81,7 @@ impl Page {
         match self {
             Self::Node(_) => Self::Nodes,
             Self::Bucket(_) => Self::Buckets,
+            Self::Operation(_) => Self::Operations,
             other => other.clone(),
         }
     }

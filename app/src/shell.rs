@@ -79,8 +79,9 @@ fn sidebar(console: Console, stage: Stage, contact: Memo<Contact>) -> AnyView {
                 {link(Page::Analytics, Icon::Chart, "Analytics")}
                 {link(Page::Nodes, Icon::Node, "Nodes")}
                 {link(Page::Buckets, Icon::Bucket, "Buckets")}
-                {link(Page::Events, Icon::Events, "Events")}
                 {link(Page::Cluster(String::new()), Icon::Cluster, "Cluster")}
+                {link(Page::Operations, Icon::Move, "Operations")}
+                {link(Page::Events, Icon::Events, "Events")}
                 <span class="caption">"All clusters"</span>
                 {link(Page::Tenants, Icon::Tenant, "Tenants")}
                 {link(Page::Gateways, Icon::Gateway, "Gateways")}

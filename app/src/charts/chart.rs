@@ -5,14 +5,20 @@
 
 use leptos::{ev, html::Div, prelude::*};
 
-use super::plot::{BANDS, Plot, SIDE};
-use crate::{console::Console, format::Detail};
+use super::{
+    Span,
+    plot::{BANDS, Plot, SIDE},
+    spans,
+};
+use crate::{console::Console, format::Detail, live::Live};
 
 const SPARKLINE_POINTS: usize = 60;
 /// The most lines that the cursor's box lists, largest first.
 const CURSOR_LINES: usize = 10;
+/// The most operations that it names, newest first.
+const CURSOR_SPANS: usize = 3;
 
-fn percent(share: f64) -> String {
+pub(super) fn percent(share: f64) -> String {
     format!("{:.2}%", share * 100.0)
 }
 
@@ -47,7 +53,8 @@ fn lines(plot: &Plot, top: f64) -> AnyView {
 }
 
 /// A chart with values under the pointer, or under a cursor that the arrow keys move.
-pub fn chart(plot: Memo<Plot>) -> AnyView {
+pub fn chart(live: Live, plot: Memo<Plot>) -> AnyView {
+    let spans = live.part(|data| data.spans.clone());
     let console = Console::current();
     let cursor = RwSignal::new(None::<usize>);
     let area = NodeRef::<Div>::new();
@@ -91,13 +98,14 @@ pub fn chart(plot: Memo<Plot>) -> AnyView {
             >
                 <svg aria-hidden="true">
                     {move || plot.with(|plot| axes(plot, console))}
+                    {move || spans::view(&plot.read(), &spans.read())}
                     {move || plot.with(|plot| lines(plot, plot.top()))}
                     {move || cursor.get().map(|step| plot.with(|plot| marks(plot, step)))}
                 </svg>
                 <p class="nothing" hidden=move || plot.read().peak().is_some()>
                     "Nothing was measured in this range."
                 </p>
-                {move || cursor.get().map(|step| plot.with(|plot| readings(plot, step, console)))}
+                {move || cursor.get().map(|step| readings(&plot.read(), &spans.read(), step, console))}
             </div>
             <figcaption class="legend">{move || plot.with(legend)}</figcaption>
         </figure>
@@ -136,7 +144,7 @@ fn marks(plot: &Plot, step: usize) -> AnyView {
     view! { <g class="cursor"><line x1=x.clone() x2=x y2="100%" />{dots}</g> }.into_any()
 }
 
-fn readings(plot: &Plot, step: usize, console: Console) -> AnyView {
+fn readings(plot: &Plot, spans: &[Span], step: usize, console: Console) -> AnyView {
     let at = plot.time_of(step);
     let across = plot.across(at);
     let mut lines: Vec<_> = plot.lines.iter().collect();
@@ -151,11 +159,15 @@ fn readings(plot: &Plot, step: usize, console: Console) -> AnyView {
             </div>
         }
     });
+    let operations = spans.iter().rev().filter(|span| span.touches(plot, step));
+    let operations =
+        operations.take(CURSOR_SPANS).map(|span| view! { <p>{span.label.clone()}</p> });
     // Never rendered by the server, so its style is set through the DOM, which is allowed.
     view! {
         <div class="readings" class:flipped={across > 0.5} style:left=percent(across) role="status">
             <time>{console.time(at, Detail::DayAndSecond)}</time>
             {rows.collect_view()}
+            {operations.collect_view()}
         </div>
     }
     .into_any()

@@ -3,7 +3,7 @@
 use leptos::prelude::*;
 use memdeck_model::stats::Range;
 
-use super::{Color, Metric, Plot, chart, sparkline};
+use super::{Color, Metric, Plot, chart::chart, sparkline};
 use crate::{
     console::Console,
     live::{Data, Live},
@@ -18,6 +18,16 @@ pub fn range_picker() -> AnyView {
     let choices = RANGES.map(|range| Choice::new(range, range)).to_vec();
     let chosen = Signal::derive(move || Range::to_string(&console.place.read().range()));
     segments("Time range", "range", choices, chosen)
+}
+
+/// The hits, misses and sets of the page's history.
+pub fn traffic(live: Live) -> AnyView {
+    const LINES: [(Metric, Color); 3] = [
+        (Metric::Hits, Color::Accent),
+        (Metric::Misses, Color::Contrast),
+        (Metric::Sets, Color::Plain),
+    ];
+    chart(live, live.part(|data| Plot::of(&data.history, &LINES)))
 }
 
 fn offered(data: &Data) -> &'static [Metric] {
@@ -63,7 +73,7 @@ pub fn explorer(live: Live) -> AnyView {
                     {range_picker()}
                 </div>
             </header>
-            {chart(plot)}
+            {chart(live, plot)}
         </section>
         <nav class="tiles" data-count=move || metrics.get().len() aria-label="Metrics">
             <For each=move || metrics.get().to_vec() key=|metric| *metric children=tile />

@@ -5,9 +5,11 @@ mod explorer;
 mod history;
 mod metric;
 mod plot;
+mod spans;
 
-pub use chart::{chart, sparkline};
-pub use explorer::{explorer, metric_tile, range_picker};
+pub use chart::sparkline;
+pub use explorer::{explorer, metric_tile, range_picker, traffic};
 pub use history::History;
 pub use metric::Metric;
 pub use plot::{Color, Plot};
+pub use spans::Span;

@@ -4,11 +4,12 @@ use std::net::SocketAddr;
 
 use memdeck_model::{
     buckets::Bucket,
-    clusters::Cluster,
+    clusters::{Cluster, Resilience},
     events::Event,
     gateways::Gateway,
     names::DEFAULT_NAME,
     nodes::{Node, NodeSetting},
+    operations::Operation,
     people::Token,
     problem::{Problem, ProblemKind},
     tenants::Tenant,
@@ -17,7 +18,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Demo,
-    charts::History,
+    charts::{History, Span},
     place::{Page, Place},
 };
 
@@ -77,11 +78,13 @@ impl Frame {
         let name = match (&self.data, page) {
             (Err(problem), _) if problem.kind == ProblemKind::NotFound => "Not found",
             (Ok(Data { node: Some(node), .. }), Page::Node(_)) => &node.name,
+            (Ok(Data { operation: Some(operation), .. }), _) => &operation.summary,
             (_, Page::Bucket(name) | Page::Cluster(name)) => name,
             (_, Page::Overview) => "Overview",
             (_, Page::Analytics) => "Analytics",
             (_, Page::Nodes | Page::Node(_)) => "Nodes",
             (_, Page::Buckets) => "Buckets",
+            (_, Page::Operations | Page::Operation(_)) => "Operations",
             (_, Page::Events) => "Events",
             (_, Page::Tenants) => "Tenants",
             (_, Page::Gateways) => "Gateways",
@@ -106,7 +109,7 @@ pub struct Data {
     pub(crate) place: Place,
     /// The server's clock, in Unix seconds.
     pub now: i64,
-    /// The cluster chosen in the switcher, or that of the page's node or bucket.
+    /// The cluster chosen in the switcher, or that of the page's node, bucket or operation.
     pub(crate) cluster: Option<Cluster>,
     pub(crate) nodes: Vec<Node>,
     pub(crate) node: Option<Node>,
@@ -116,13 +119,19 @@ pub struct Data {
     pub(crate) bucket_names: Vec<String>,
     pub(crate) tenants: Vec<Tenant>,
     pub(crate) events: Vec<Event>,
-    /// The cursor of the events before these.
-    pub(crate) older_events: Option<String>,
+    /// The running ones, except on their own list.
+    pub(crate) operations: Vec<Operation>,
+    pub(crate) operation: Option<Operation>,
+    /// The cursor of the events or operations before these.
+    pub(crate) older: Option<String>,
+    pub(crate) resilience: Resilience,
     pub(crate) gateways: Vec<Gateway>,
     pub(crate) tokens: Vec<Token>,
     /// The traffic of the node or bucket if there is one, or else of the cluster.
     pub(crate) history: History,
     pub(crate) history_by_node: History,
+    /// The operations that ran within the history.
+    pub(crate) spans: Vec<Span>,
 }
 
 impl Data {

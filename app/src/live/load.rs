@@ -6,6 +6,7 @@ use memdeck_model::{
     clusters::Cluster,
     events::EventFilter,
     names::{DEFAULT_NAME, NodeId},
+    operations::OperationState,
     page::PageRequest,
     problem::Problem,
     stats::{Range, Window},
@@ -14,13 +15,15 @@ use memdeck_model::{
 use super::{Data, Frame, Shell};
 use crate::{
     caller::Caller,
-    charts::{History, Metric},
+    charts::{History, Metric, Span},
     place::{Page, Place},
 };
 
 const BUSIEST_BUCKETS: usize = 5;
 const RECENT_EVENTS: u32 = 4;
 const EVENTS_ON_A_PAGE: u32 = 50;
+/// How many of the newest operations a page lists, or marks on its charts.
+const OPERATIONS_ON_A_PAGE: u32 = 100;
 /// How much history a frame repeats, for samples that reach Postgres a little late.
 const OVERLAP_SECONDS: i64 = 10;
 /// How often a frame carries all of its history, for a gateway that reports its past much later.
@@ -56,7 +59,7 @@ impl Loader<'_> {
     async fn page(&mut self, clusters: Vec<Cluster>) -> Result<(), Problem> {
         let Caller { control, actor } = self.caller;
         self.subject().await?;
-        self.choose_cluster(clusters)?;
+        self.choose_cluster(&clusters)?;
         let cluster = self.data.cluster_name().to_owned();
         match &self.place.page {
             Page::Overview => {
@@ -69,7 +72,10 @@ impl Loader<'_> {
                 self.events(filter, RECENT_EVENTS).await?;
             }
             Page::Analytics => self.analytics().await?,
-            Page::Nodes => self.nodes_with_traffic().await?,
+            Page::Nodes => {
+                self.nodes_with_traffic().await?;
+                self.running_operations(&cluster).await?;
+            }
             Page::Node(id) => {
                 self.data.settings = control.node_settings(actor, *id).await?;
                 self.history(Metric::OF_NODES).await?;
@@ -88,7 +94,23 @@ impl Loader<'_> {
                 self.history(Metric::OF_BUCKETS).await?;
                 self.events_about("bucket", name.clone()).await?;
             }
-            Page::Cluster(_) => self.data.nodes = control.nodes(actor, &cluster).await?,
+            Page::Cluster(_) => {
+                self.data.nodes = control.nodes(actor, &cluster).await?;
+                self.data.resilience = control.resilience(actor, &cluster).await?;
+                self.running_operations(&cluster).await?;
+            }
+            Page::Operations => {
+                self.data.nodes = control.nodes(actor, &cluster).await?;
+                let request = self.request(OPERATIONS_ON_A_PAGE);
+                let page = control.operations(actor, &cluster, &request).await?;
+                (self.data.operations, self.data.older) = (page.items, page.next);
+                self.data.operations.iter_mut().for_each(|operation| operation.flows.clear());
+            }
+            Page::Operation(_) => {
+                self.data.nodes = control.nodes(actor, &cluster).await?;
+                self.data.gateways = control.gateways(actor).await?;
+                self.history(Metric::OVERVIEW).await?;
+            }
             Page::Events => {
                 let param = |name: &str| self.place.get(name).map(str::to_owned);
                 let filter = EventFilter {
@@ -100,19 +122,30 @@ impl Loader<'_> {
                 self.events(filter, EVENTS_ON_A_PAGE).await?;
             }
             Page::Tenants => self.data.tenants = control.tenants(actor).await?,
-            Page::Gateways => self.data.gateways = control.gateways(actor).await?,
+            Page::Gateways => {
+                self.data.gateways = control.gateways(actor).await?;
+                if self.data.gateways.iter().any(|gateway| !gateway.in_contact) {
+                    for cluster in &clusters {
+                        self.running_operations(&cluster.name).await?;
+                    }
+                }
+            }
             Page::Tokens => self.data.tokens = control.tokens(actor).await?,
             Page::Missing => return Err(Problem::not_found("There is no page at this address.")),
         }
         Ok(())
     }
 
-    /// Loads the node or bucket that the page is about.
+    /// Loads the node, bucket or operation that the page is about.
     async fn subject(&mut self) -> Result<(), Problem> {
         let Caller { control, actor } = self.caller;
         let (node, bucket) = match &self.place.page {
             Page::Node(id) => (Some(*id), None),
             Page::Bucket(name) => (None, Some(name.as_str())),
+            Page::Operation(id) => {
+                self.data.operation = Some(control.operation(actor, *id).await?);
+                (None, None)
+            }
             Page::Analytics => (
                 self.place.get("node").and_then(|id| id.parse().ok()).map(NodeId),
                 self.place.get("bucket"),
@@ -127,11 +160,12 @@ impl Loader<'_> {
         Ok(())
     }
 
-    fn choose_cluster(&mut self, clusters: Vec<Cluster>) -> Result<(), Problem> {
+    fn choose_cluster(&mut self, clusters: &[Cluster]) -> Result<(), Problem> {
         let asked = match (&self.data.node, &self.data.bucket, &self.place.page) {
             (Some(node), ..) => Some(node.cluster.as_str()),
             (_, Some(bucket), _) => Some(bucket.cluster.as_str()),
             (.., Page::Cluster(name)) => Some(name.as_str()),
+            (.., Page::Operation(_)) => self.data.operation.as_ref().map(|it| it.cluster.as_str()),
             _ => self.place.get("cluster"),
         };
         let name = asked.unwrap_or(DEFAULT_NAME);
@@ -173,7 +207,25 @@ impl Loader<'_> {
             _ => control.cluster_stats(actor, self.data.cluster_name(), window).await?,
         };
         self.data.history = History::new(window, &[(None, series)], metrics);
+        let cluster = self.data.cluster_name().to_owned();
+        self.running_operations(&cluster).await
+    }
+
+    /// Also notes those that ran within the history, for the charts.
+    async fn running_operations(&mut self, cluster: &str) -> Result<(), Problem> {
+        let Caller { control, actor } = self.caller;
+        let newest = PageRequest { cursor: None, limit: Some(OPERATIONS_ON_A_PAGE) };
+        let operations = control.operations(actor, cluster, &newest).await?.items;
+        let History { from, steps, .. } = self.data.history;
+        let spans = operations.iter().rev().filter_map(Span::of);
+        self.data.spans = spans.filter(|span| steps > 0 && span.ends_after(from)).collect();
+        let running = operations.into_iter().filter(|it| it.state == OperationState::Running);
+        self.data.operations.extend(running);
         Ok(())
+    }
+
+    fn request(&self, limit: u32) -> PageRequest {
+        PageRequest { cursor: self.place.get("cursor").map(str::to_owned), limit: Some(limit) }
     }
 
     async fn history_by_node(&mut self, range: Range, metrics: &[Metric]) -> Result<(), Problem> {
@@ -191,10 +243,9 @@ impl Loader<'_> {
     }
 
     async fn events(&mut self, filter: EventFilter, limit: u32) -> Result<(), Problem> {
-        let cursor = self.place.get("cursor").map(str::to_owned);
-        let request = PageRequest { cursor, limit: Some(limit) };
+        let request = self.request(limit);
         let page = self.caller.control.events(&self.caller.actor, &filter, &request).await?;
-        (self.data.events, self.data.older_events) = (page.items, page.next);
+        (self.data.events, self.data.older) = (page.items, page.next);
         Ok(())
     }
 }

@@ -3,7 +3,7 @@
 use leptos::prelude::*;
 use memdeck_model::{
     events::{Event, Severity},
-    names::NodeId,
+    names::{NodeId, OperationId},
 };
 
 use crate::{
@@ -11,13 +11,17 @@ use crate::{
     format::{self, Detail},
     live::Live,
     place::Page,
-    ui::{Choice, Column, Table, Tone, card, more_link, page_header, search_box, select, text},
+    ui::{
+        Choice, Column, Table, Tone, card, cursor_pager, more_link, page_header, search_box,
+        select, text,
+    },
 };
 
-const KINDS: [(&str, &str); 8] = [
+const KINDS: [(&str, &str); 9] = [
     ("", "All kinds"),
     ("node", "Nodes"),
     ("bucket", "Buckets"),
+    ("operation", "Operations"),
     ("tenant", "Tenants"),
     ("cluster", "Clusters"),
     ("gateway", "Gateways"),
@@ -41,6 +45,9 @@ fn message(event: &Event) -> AnyView {
     let page = match event.kind.split_once('.') {
         Some((_, "removed" | "deleted")) => None,
         Some(("node", _)) => event.subject.parse().ok().map(|id| Page::Node(NodeId(id))),
+        Some(("operation", _)) => {
+            event.subject.parse().ok().map(|id| Page::Operation(OperationId(id)))
+        }
         Some(("bucket", _)) => Some(Page::Bucket(event.subject.clone())),
         _ => None,
     };
@@ -78,9 +85,6 @@ pub fn page(live: Live) -> AnyView {
         console.amend(|place| place.with("kind", &kind).with("subject", "").with("cursor", ""));
     });
     let kind = select("Kind", kinds.into(), Signal::derive(move || console.param("kind")), choose);
-    let older = live.part(|data| data.older_events.clone());
-    let newest =
-        move || console.place.read().get("cursor").map(|_| console.href_with("cursor", ""));
     let summary =
         format!("Changes and incidents in the cluster {} and in Memdeck itself", live.cluster());
     view! {
@@ -95,12 +99,7 @@ pub fn page(live: Live) -> AnyView {
             </div>
             {table.plain()}
             <p class="nothing" hidden=move || !events.read().is_empty()>"No events match."</p>
-            <nav class="pager" aria-label="Pages" hidden=move || older.read().is_none() && newest().is_none()>
-                <a class="button" href=newest>"Newest"</a>
-                <a class="button" href=move || older.get().map(|cursor| console.href_with("cursor", &cursor))>
-                    "Older"
-                </a>
-            </nav>
+            {cursor_pager(live.part(|data| data.older.clone()))}
         </section>
     }
     .into_any()

@@ -3,7 +3,7 @@
 use leptos::prelude::*;
 use memdeck_model::{gateways::Gateway, people::Role};
 
-use super::tokens;
+use super::{operations, tokens};
 use crate::{
     actions, browser,
     console::Console,
@@ -125,14 +125,35 @@ pub fn page(live: Live) -> AnyView {
         {page_header("Gateways".into_any(), summary.into_any(), Vec::new())}
         <section class="card">{table.browsable(words, ().into_any())}</section>
         {problems}
+        {operations::held_up(live)}
         {card("Start a standalone gateway", vec![token], guide.into_any())}
     }
     .into_any()
 }
 
+/// The gateways that a move waits for, each with the button that ends the wait.
+pub fn out_of_contact(live: Live) -> AnyView {
+    let lost = live.part(|data| {
+        let lost = data.gateways.iter().filter(|gateway| !gateway.in_contact && !gateway.stopped);
+        lost.cloned().collect::<Vec<_>>()
+    });
+    let entry = move |gateway: Gateway| {
+        let (name, at) = (gateway.name.clone(), gateway.last_contact_at.timestamp());
+        let message = text(move || {
+            let ago = live.with(|data| format::ago(at, data.now));
+            format!("The gateway {name} last called {ago}. If it is gone for good, forget it.")
+        });
+        let forget = move || forget(gateway.clone(), live.peek(|data| data.now));
+        callout(Tone::Neutral, message, Some(Button::new("Forget").opens(forget)))
+    };
+    view! { <For each=move || lost.get() key=|gateway| gateway.id.clone() children=entry /> }
+        .into_any()
+}
+
 fn forget(gateway: Gateway, now: i64) -> Dialog {
     Dialog::new(format!("Forget {}?", gateway.name))
-        .text("It leaves this list, and changes no longer name it as out of contact. If it is still running, it keeps serving its last snapshot, and comes back here when it next calls.")
+        .text("It leaves the list of gateways, and moves of keys no longer wait for it. It comes back when it next calls.")
+        .warning("Make sure that it has stopped. If it still runs, it keeps serving its last snapshot, and after a move its clients can read stale values.")
         .figures(vec![
             ("Last contact", format::ago(gateway.last_contact_at.timestamp(), now)),
             ("Its snapshot", gateway.snapshot.to_string()),

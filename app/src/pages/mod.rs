@@ -6,6 +6,7 @@ pub mod cluster;
 mod events;
 mod gateways;
 mod nodes;
+mod operations;
 mod overview;
 mod tenants;
 mod tokens;
@@ -34,6 +35,10 @@ pub fn page(scene: &Scene) -> AnyView {
             live.subject(|data| &data.bucket).map(|bucket| buckets::page(live, bucket))
         }
         Page::Cluster(_) => live.subject(|data| &data.cluster).map(|it| cluster::page(live, it)),
+        Page::Operations => Some(operations::list(live)),
+        Page::Operation(_) => {
+            live.subject(|data| &data.operation).map(|it| operations::page(live, it))
+        }
         Page::Events => Some(events::page(live)),
         Page::Tenants => Some(tenants::page(live)),
         Page::Gateways => Some(gateways::page(live)),

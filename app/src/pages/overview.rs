@@ -6,21 +6,15 @@ use memdeck_model::{
     nodes::{Node, NodeState},
 };
 
-use super::{buckets, events, gateways, nodes};
+use super::{buckets, events, gateways, nodes, operations};
 use crate::{
-    charts::{Color, Metric, Plot, chart, metric_tile, range_picker},
+    charts::{Metric, metric_tile, range_picker, traffic},
     console::Console,
     format,
     live::{Data, Live},
     place::Page,
     ui::{Button, Icon, Tone, callout, card, meter, more_link, page_header, text},
 };
-
-const TRAFFIC: [(Metric, Color); 3] = [
-    (Metric::Hits, Color::Accent),
-    (Metric::Misses, Color::Contrast),
-    (Metric::Sets, Color::Plain),
-];
 
 pub fn page(live: Live) -> AnyView {
     let console = Console::current();
@@ -33,7 +27,6 @@ pub fn page(live: Live) -> AnyView {
         metric_tile(live, metric, href, Signal::stored(false))
     };
     let all = |label: &'static str, page: Page| vec![more_link(label, &page.within(&cluster))];
-    let traffic = chart(live.part(|data| Plot::of(&data.history, &TRAFFIC)));
     let summary = text(move || {
         live.with(|data| {
             let buckets = data.cluster.as_ref().map_or(0, |cluster| cluster.buckets as usize);
@@ -44,7 +37,7 @@ pub fn page(live: Live) -> AnyView {
     });
     let range = view! { <div hidden=no_nodes>{range_picker()}</div> }.into_any();
     view! {
-        {page_header("Overview".into_any(), summary, vec![range])}
+        {page_header("Overview".into_any(), summary, vec![operations::chip(live), range])}
         {demo_notice(live)}
         {first_steps(live)}
         <div class="stack" hidden=no_nodes>
@@ -53,7 +46,7 @@ pub fn page(live: Live) -> AnyView {
                 {tile(Metric::Evictions)}
             </div>
             <div class="columns">
-                {card("Traffic", all("Analytics", Page::Analytics), traffic)}
+                {card("Traffic", all("Analytics", Page::Analytics), traffic(live))}
                 {card("Busiest buckets", all("All buckets", Page::Buckets), buckets::busiest(live))}
                 {card("Nodes", all("All nodes", Page::Nodes), nodes::summary(live))}
                 {card("Recent events", all("All events", Page::Events), events::recent(live))}
@@ -74,7 +67,8 @@ fn demo_notice(live: Live) -> Option<AnyView> {
         ", with real memcached nodes and generated traffic. "
         <span hidden=added>"A spare node is waiting at "<code>{spare.clone()}</code>"."</span>
     };
-    let add = Button::new("Add the spare node").opens(move || nodes::add(live.cluster(), &spare));
+    let add =
+        Button::new("Add the spare node").opens(move || live.peek(|data| nodes::add(data, &spare)));
     Some(callout(
         Tone::Neutral,
         message.into_any(),
@@ -106,7 +100,7 @@ fn first_steps(live: Live) -> AnyView {
             Signal::derive(move || !has_node.get()),
             "Add a memcached node",
             "Any stock memcached from 1.6 on. Memdeck starts measuring at once, and leaves the keys already on it alone.",
-            Button::add("Add node").opens(move || nodes::add(live.cluster(), "")),
+            Button::add("Add node").opens(move || live.peek(|data| nodes::add(data, ""))),
         ),
         step(
             has_bucket.into(),
@@ -139,7 +133,11 @@ fn verdict(data: &Data) -> (Tone, &'static str, String) {
         (data.gateways.iter()).find(|gateway| gateways::state(gateway).0 == Tone::Warning);
     let down: Vec<&Node> = nodes.iter().filter(|node| node.state == NodeState::Down).collect();
     let all = format::plural(nodes.len(), "node");
+    let unseen = nodes.iter().filter(|node| node.problem.is_some()).count();
     match down[..] {
+        [] if unseen > 0 => {
+            (Tone::Warning, "Unknown", format!("The console cannot see {unseen} of {all}"))
+        }
         [] => match troubled {
             Some(gateway) => {
                 let state = gateways::state(gateway).1.to_lowercase();
@@ -155,13 +153,12 @@ fn verdict(data: &Data) -> (Tone, &'static str, String) {
 
 fn health(live: Live) -> AnyView {
     let verdict = live.part(verdict);
-    let cause =
-        live.part(|data| match data.nodes.iter().all(|node| node.state != NodeState::Down) {
-            true if data.gateways.iter().any(|it| gateways::state(it).0 == Tone::Warning) => {
-                Page::Gateways
-            }
-            _ => Page::Nodes,
-        });
+    let cause = live.part(|data| match data.nodes.iter().all(|node| node.problem.is_none()) {
+        true if data.gateways.iter().any(|it| gateways::state(it).0 == Tone::Warning) => {
+            Page::Gateways
+        }
+        _ => Page::Nodes,
+    });
     view! {
         <a
             class=move || format!("tile health {}", verdict.read().0.class())

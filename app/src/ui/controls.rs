@@ -148,3 +148,19 @@ pub fn search_box(label: String, param: &'static str) -> AnyView {
     }
     .into_any()
 }
+
+/// Links through a list that the server cuts into pages. `older` is the next page's cursor.
+pub fn cursor_pager(older: Memo<Option<String>>) -> AnyView {
+    let console = Console::current();
+    let newest =
+        move || console.place.read().get("cursor").map(|_| console.href_with("cursor", ""));
+    view! {
+        <nav class="pager" aria-label="Older and newer" hidden=move || older.read().is_none() && newest().is_none()>
+            <a class="button" href=newest>"Newest"</a>
+            <a class="button" href=move || older.get().map(|cursor| console.href_with("cursor", &cursor))>
+                "Older"
+            </a>
+        </nav>
+    }
+    .into_any()
+}

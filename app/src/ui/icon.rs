@@ -9,6 +9,7 @@ pub enum Icon {
     Node,
     Bucket,
     Cluster,
+    Move,
     Events,
     Tenant,
     Gateway,
@@ -37,6 +38,7 @@ impl Icon {
             Self::Cluster => {
                 "M7.5 2.5h5v5h-5zM2.5 12.5h5v5h-5zM12.5 12.5h5v5h-5zM10 7.5V10M5 12.5V10h10v2.5"
             }
+            Self::Move => "M3.5 6.5h12M12.5 3l3.5 3.5-3.5 3.5M16.5 13.5h-12M7.5 10L4 13.5 7.5 17",
             Self::Events => "M3.5 5h.1M3.5 10h.1M3.5 15h.1M7 5h10M7 10h10M7 15h6",
             Self::Tenant => {
                 "M8 3.5a3 3 0 1 0 0 6 3 3 0 0 0 0-6M2.5 16.5c.5-5.3 10.5-5.3 11 0M13.5 4c2.3.9 2.3 4.1 0 5M15.5 12.8c1.2.7 1.8 2 2 3.7"

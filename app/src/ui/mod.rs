@@ -9,8 +9,8 @@ mod layout;
 mod table;
 
 pub use code::code_block;
-pub use controls::{Button, Choice, search_box, segments, select};
-pub use dialog::{Block, Dialog, Look, Outcome, dialog_host};
+pub use controls::{Button, Choice, cursor_pager, search_box, segments, select};
+pub use dialog::{Block, Dialog, Look, MAX_ROWS, Outcome, dialog_host};
 pub use field::{Field, Values, problem_banner};
 pub use icon::{Icon, brand};
 pub use layout::{

@@ -72,6 +72,11 @@ impl<T: Send + Sync + 'static> Column<T> {
     }
 }
 
+/// Of figures the largest are wanted first, and of times the newest.
+fn descends(class: &str) -> bool {
+    class.contains("number") || class.contains("time")
+}
+
 /// Orders `cache-2` before `cache-10`, in any letter case.
 fn naturally(a: &str, b: &str) -> Ordering {
     let key = |text: &str| {
@@ -108,7 +113,10 @@ impl<T: Clone + PartialEq + Send + Sync + 'static> Table<T> {
         let orders: Vec<(String, Compare<T>)> = (self.columns.iter())
             .filter_map(|column| Some((column.key(), column.compare.clone()?)))
             .collect();
-        let first = orders.first().map(|(key, _)| key.clone()).unwrap_or_default();
+        let first = self.columns.iter().find(|column| column.compare.is_some());
+        let first = first.map_or_else(String::new, |column| {
+            format!("{}{}", if descends(&column.class) { "-" } else { "" }, column.key())
+        });
         let sort =
             Memo::new(move |_| console.place.read().get("sort").unwrap_or(&first).to_owned());
         let matching = Memo::new(move |_| {
@@ -184,8 +192,7 @@ fn heading(title: &'static str, class: &str, sorting: Option<(String, Memo<Strin
     };
     let console = Console::current();
     let descending = format!("-{ascending}");
-    // Of figures, the largest are wanted first.
-    let (first, second) = match class.contains("number") {
+    let (first, second) = match descends(&class) {
         true => (descending.clone(), ascending.clone()),
         false => (ascending.clone(), descending.clone()),
     };

@@ -2,17 +2,18 @@
 
 use memdeck_model::{
     buckets::{Bucket, BucketChange, BucketLogin, NewBucket, Rotation},
+    copies::Copies,
     names::{DEFAULT_NAME, Name},
     problem::parse_field,
 };
 
-use super::{hit_ratio, ops, snippets::SECRET_VARIABLE};
+use super::{copies, hit_ratio, ops, snippets::SECRET_VARIABLE};
 use crate::{
     actions,
     format::{self, or_unknown},
     live::Data,
     place::Page,
-    ui::{Choice, Dialog, Field, Outcome},
+    ui::{Block, Choice, Dialog, Field, Look, Outcome, Tone},
 };
 
 const GRACE_SECONDS: [u64; 5] = [300, 3600, 86_400, 7 * 86_400, 30 * 86_400];
@@ -33,6 +34,10 @@ fn with_settings(dialog: Dialog, bucket: Option<&Bucket>, data: &Data) -> Dialog
         .value(of(|bucket| bucket.application.clone()))
         .placeholder("The bucket's name")
         .hint("A label for the buckets that one application keeps for many tenants.");
+    let choices = Copies::CHOICES.map(|count| Choice::new(count.to_string(), copies(count)));
+    let copies = Field::choice("copies", "Copies", choices.to_vec())
+        .value(bucket.map_or(Copies::ONE, |bucket| bucket.copies).to_string())
+        .hint("With two or more, losing a node loses no key. The quota counts every copy.");
     let (port, anonymous) = bucket.map_or((None, false), |bucket| (bucket.port, bucket.anonymous));
     let without_login = vec![
         Field::number("port", "Own port", port.map(u64::from))
@@ -48,6 +53,7 @@ fn with_settings(dialog: Dialog, bucket: Option<&Bucket>, data: &Data) -> Dialog
     dialog
         .field(quota.half())
         .field(Field::choice("tenant", "Tenant", tenants).value(tenant).half())
+        .field(copies)
         .field(application)
         .fold("Access without a login", port.is_some() || anonymous, without_login)
 }
@@ -72,7 +78,7 @@ pub fn create(data: &Data) -> Dialog {
             port: values.optional_number("port")?,
             networks: Some(values.list("networks")),
             anonymous: Some(values.flag("anonymous")),
-            ..NewBucket::default()
+            copies: Some(parse_field("copies", &values.text("copies"))?),
         };
         let login = actions::create_bucket(bucket).await??;
         let outcome =
@@ -83,6 +89,15 @@ pub fn create(data: &Data) -> Dialog {
 
 pub fn edit(bucket: Bucket, data: &Data) -> Dialog {
     let dialog = with_settings(Dialog::new(format!("Edit {}", bucket.name)), Some(&bucket), data);
+    let (had, figures) = (bucket.copies, stakes(&bucket));
+    let of_copies = |field: &str| field == "copies";
+    let dialog = dialog.preview("Review", Look::IfChanged, of_copies, async move |values| {
+        if values.text("copies") == had.to_string() {
+            return Ok(Vec::new());
+        }
+        let warning = "Changing the copies flushes the bucket: reads miss until the application fills it again.";
+        Ok(vec![Block::Callout(Tone::Warning, warning.to_owned()), Block::Figures(figures.clone())])
+    });
     dialog.action("Save", async move |values| {
         let change = BucketChange {
             quota_mb: Some(values.number("quota_mb")?),
@@ -93,7 +108,8 @@ pub fn edit(bucket: Bucket, data: &Data) -> Dialog {
             port: Some(values.optional_number("port")?),
             networks: Some(values.list("networks")),
             anonymous: Some(values.flag("anonymous")),
-            ..BucketChange::default()
+            // Sent only if chosen here, so that an old form cannot undo another's change and flush.
+            copies: Some(parse_field("copies", &values.text("copies"))?).filter(|it| *it != had),
         };
         let saved = actions::change_bucket(bucket.name.clone(), change).await??;
         Ok(Outcome::applied(format!("Saved the bucket {}.", bucket.name), &saved.applied))

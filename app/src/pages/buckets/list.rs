@@ -64,6 +64,9 @@ pub fn list(live: Live) -> AnyView {
         Column::text("Application", |bucket: &Bucket| bucket.application.clone()).optional(),
         Column::number("Ops", ops, format::rate),
         Column::number("Hit ratio", hit_ratio, format::percent),
+        Column::text("Copies", |bucket: &Bucket| bucket.copies.to_string())
+            .class("number")
+            .optional(),
         Column::number(
             "Quota",
             |bucket: &Bucket| Some(bucket.quota_mb as f64),

@@ -7,7 +7,7 @@ mod snippets;
 
 pub use dialogs::create;
 pub use list::{busiest, list};
-use memdeck_model::buckets::Bucket;
+use memdeck_model::{buckets::Bucket, copies::Copies};
 pub use page::page;
 
 fn ops(bucket: &Bucket) -> Option<f64> {
@@ -16,4 +16,11 @@ fn ops(bucket: &Bucket) -> Option<f64> {
 
 fn hit_ratio(bucket: &Bucket) -> Option<f64> {
     bucket.activity.as_ref()?.hit_ratio
+}
+
+fn copies(copies: Copies) -> String {
+    match copies {
+        Copies::ON_EVERY_NODE => "One on every node".to_owned(),
+        count => count.to_string(),
+    }
 }

@@ -4,7 +4,7 @@ use leptos::prelude::*;
 use memdeck_model::buckets::Bucket;
 
 use super::{
-    dialogs,
+    copies, dialogs,
     snippets::{CLIENTS, Client, SECRET_VARIABLE},
 };
 use crate::{
@@ -69,6 +69,7 @@ fn settings(bucket: Memo<Bucket>) -> AnyView {
     };
     facts(vec![
         ("Quota", fact(|bucket| format::megabytes(bucket.quota_mb))),
+        ("Copies", fact(|bucket| copies(bucket.copies))),
         ("Tenant", fact(|bucket| bucket.tenant.clone())),
         ("Application", fact(|bucket| bucket.application.clone())),
         (

@@ -1,5 +1,7 @@
-//! A cluster's page: its room, its node list for direct clients, and its discovery port.
+//! A cluster's page: its map, what it can survive, its room, and the ways in for direct clients.
 
+mod failover;
+mod map;
 mod node_list;
 
 use leptos::prelude::*;
@@ -8,8 +10,9 @@ use memdeck_model::{
     names::DEFAULT_NAME,
 };
 
+pub use self::map::map;
 use self::node_list::{FORMATS, Format};
-use super::nodes;
+use super::{nodes, operations};
 use crate::{
     actions,
     console::Console,
@@ -17,14 +20,17 @@ use crate::{
     live::Live,
     place::Page,
     ui::{
-        Button, Choice, Dialog, Field, Icon, Outcome, card, code_block, empty_state, facts, gauge,
-        page_header, segments, text,
+        Button, Choice, Dialog, Field, Outcome, card, code_block, facts, gauge, page_header,
+        segments, text,
     },
 };
 
 pub fn page(live: Live, cluster: Memo<Cluster>) -> AnyView {
     let name = live.cluster();
-    let mut actions = vec![Button::new("New cluster").opens(create)];
+    let mut actions = vec![
+        operations::chip(live),
+        Button::new("Change nodes").opens(move || live.peek(nodes::several)),
+    ];
     if name != DEFAULT_NAME {
         actions.push(Button::new("Delete").opens(move || delete(cluster.get())));
     }
@@ -41,12 +47,15 @@ pub fn page(live: Live, cluster: Memo<Cluster>) -> AnyView {
         ("Buckets", fact(|cluster| cluster.buckets.to_string())),
         ("Allocated to buckets", allocated),
     ]);
-    let summary = "A cluster: a named set of nodes, and the buckets on them";
+    let summary = "A set of nodes, and the buckets on them";
     view! {
         {page_header(name.into_any(), summary.into_any(), actions)}
+        {map(live)}
         <div class="columns uneven">
-            {direct_clients(live)}
-            <div class="stack">{card("Room", Vec::new(), room)} {discovery(cluster)}</div>
+            <div class="stack">{failover::resilience(live)} {direct_clients(live)} {discovery(cluster)}</div>
+            <div class="stack">
+                {failover::settings(cluster)} {card("Room", Vec::new(), room)}
+            </div>
         </div>
     }
     .into_any()
@@ -60,11 +69,10 @@ fn direct_clients(live: Live) -> AnyView {
     });
     let choices = FORMATS.iter().map(|format| Choice::new(format.key, format.label)).collect();
     let none = live.part(|data| data.nodes.is_empty());
-    let add = Button::add("Add node").opens(move || nodes::add(live.cluster(), ""));
     let body = view! {
-        <div hidden=move || !none.get()>
-            {empty_state(Icon::Node, "No nodes yet", "Once the cluster has nodes, their list is here, ready to paste.", Some(add))}
-        </div>
+        <p class="nothing" hidden=move || !none.get()>
+            "Once the cluster has nodes, their list is here, ready to paste."
+        </p>
         <div class="body" hidden=none>
             <p class="muted">
                 "For applications that hash keys for themselves and talk straight to the nodes. Memdeck measures their traffic and leaves their keys alone, but they have no bucket."

@@ -3,11 +3,12 @@
 use leptos::prelude::*;
 use memdeck_model::nodes::Node;
 
-use super::{dialogs, memory, memory_gauge, present, state_badge};
+use super::{changes, dialogs, memory, memory_gauge, present, state_badge};
 use crate::{
     charts::{Color, Metric, Plot, sparkline},
     format,
     live::Live,
+    pages::operations,
     place::Page,
     ui::{Button, Column, Icon, Table, empty_state, page_header},
 };
@@ -88,9 +89,10 @@ pub fn list(live: Live) -> AnyView {
         Column::number("Share", |node: &Node| Some(node.share), format::percent).optional(),
         Column::actions(move |node: Memo<Node>| {
             vec![
-                Button::quiet("Edit").opens(move || dialogs::edit(node.get())),
+                Button::quiet("Edit")
+                    .opens(move || live.peek(|data| dialogs::edit(node.get(), data))),
                 Button::quiet("Remove")
-                    .opens(move || live.peek(|data| dialogs::remove(node.get(), data))),
+                    .opens(move || live.peek(|data| changes::remove(node.get(), data))),
             ]
         })
         .optional(),
@@ -106,12 +108,13 @@ pub fn list(live: Live) -> AnyView {
             node.state
         )
     };
-    let add = || Button::add("Add node").opens(move || dialogs::add(live.cluster(), ""));
+    let add = || Button::add("Add node").opens(move || live.peek(|data| changes::add(data, "")));
     let advice = "Add a running memcached by its address. Memdeck starts measuring it at once, and leaves the keys already on it alone.";
     let empty = empty_state(Icon::Node, "No nodes yet", advice, Some(add()));
     let summary = format!("The memcached servers of the cluster {}", live.cluster());
+    let change = Button::new("Change nodes").opens(move || live.peek(changes::several));
     view! {
-        {page_header("Nodes".into_any(), summary.into_any(), vec![add()])}
+        {page_header("Nodes".into_any(), summary.into_any(), vec![operations::chip(live), change, add()])}
         <section class="card">{table.browsable(words, empty)}</section>
     }
     .into_any()

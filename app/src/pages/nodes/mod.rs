@@ -1,10 +1,14 @@
 //! Nodes: the list, a node's page and their dialogs.
 
+mod changes;
 mod dialogs;
+mod failover;
 mod list;
 mod page;
+mod preview;
 
-pub use dialogs::add;
+pub use changes::{add, several};
+pub use failover::standing;
 use leptos::prelude::*;
 pub use list::{list, summary};
 use memdeck_model::nodes::{Node, NodeFacts, NodeState};
@@ -17,7 +21,7 @@ use crate::{
 
 /// A figure that is only true while the node answers.
 fn present(node: &Node, pick: fn(&NodeFacts) -> Option<u64>) -> Option<u64> {
-    pick(&node.facts).filter(|_| node.state != NodeState::Down)
+    pick(&node.facts).filter(|_| node.state != NodeState::Down && node.problem.is_none())
 }
 
 /// Bytes used and bytes allowed.
@@ -25,7 +29,7 @@ pub fn memory(node: &Node) -> Option<(u64, u64)> {
     present(node, |facts| facts.bytes).zip(node.facts.limit_bytes)
 }
 
-fn memory_gauge(node: Memo<Node>) -> AnyView {
+pub fn memory_gauge(node: Memo<Node>) -> AnyView {
     gauge(move || {
         let node = node.read();
         let used = format::or_unknown(present(&node, |facts| facts.bytes), format::bytes);
@@ -37,13 +41,13 @@ fn memory_gauge(node: Memo<Node>) -> AnyView {
     })
 }
 
-fn state_badge(node: Memo<Node>) -> AnyView {
-    let state = Memo::new(move |_| node.read().state);
-    let badge = move || match state.get() {
-        NodeState::Active => badge(Tone::Good, "Active"),
-        NodeState::Joining => badge(Tone::Neutral, "Joining"),
-        NodeState::Draining => badge(Tone::Neutral, "Draining"),
-        NodeState::Down => badge(Tone::Error, "Down"),
-    };
-    badge.into_any()
+pub fn state_badge(node: Memo<Node>) -> AnyView {
+    let state = Memo::new(move |_| match node.read().state {
+        NodeState::Down => (Tone::Error, "Down"),
+        _ if node.read().problem.is_some() => (Tone::Warning, "Out of sight"),
+        NodeState::Active => (Tone::Good, "Active"),
+        NodeState::Joining => (Tone::Neutral, "Joining"),
+        NodeState::Draining => (Tone::Neutral, "Draining"),
+    });
+    (move || badge(state.get().0, state.get().1)).into_any()
 }

@@ -3,13 +3,13 @@
 use leptos::prelude::*;
 use memdeck_model::nodes::{Node, NodeSetting};
 
-use super::{dialogs, memory_gauge, present, state_badge};
+use super::{changes, dialogs, failover, memory_gauge, present, state_badge};
 use crate::{
     charts::{Color, explorer},
     format::{self, or_unknown},
     live::Live,
-    pages::events,
-    ui::{Button, Column, Icon, Table, Tone, callout, card, empty_state, facts, page_header, text},
+    pages::{events, operations},
+    ui::{Button, Column, Icon, Table, card, empty_state, facts, page_header, text},
 };
 
 pub fn page(live: Live, node: Memo<Node>) -> AnyView {
@@ -27,15 +27,16 @@ pub fn page(live: Live, node: Memo<Node>) -> AnyView {
         format!("memcached {version} at {}{uptime}", node.address)
     });
     let actions = vec![
-        Button::new("Edit").opens(move || dialogs::edit(node.get())),
+        operations::chip(live),
+        Button::new("Edit").opens(move || live.peek(|data| dialogs::edit(node.get(), data))),
         Button::new("Set memory limit").opens(move || dialogs::limit_memory(node.get())),
-        Button::new("Remove").opens(move || live.peek(|data| dialogs::remove(node.get(), data))),
+        failover::button(node),
+        Button::new("Replace").opens(move || live.peek(|data| changes::replace(node.get(), data))),
+        Button::new("Remove").opens(move || live.peek(|data| changes::remove(node.get(), data))),
     ];
-    let problem =
-        move || node.get().problem.map(|problem| callout(Tone::Error, problem.into_any(), None));
     view! {
         {page_header(title.into_any(), summary, actions)}
-        {problem}
+        {failover::trouble(live, node)}
         {explorer(live)}
         <div class="columns uneven">
             {card("Settings", Vec::new(), settings(live))}

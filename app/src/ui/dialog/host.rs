@@ -4,11 +4,11 @@ use leptos::{ev, html::Form, prelude::*, task::spawn_local};
 use memdeck_model::problem::Problem;
 use web_sys::{FormData, HtmlDialogElement};
 
-use super::{Block, Dialog, Look, Outcome};
+use super::{Block, Dialog, Look, MAX_ROWS, Outcome, RowAt};
 use crate::{
     browser,
     console::{Console, Notice},
-    ui::{Button, Icon, Tone, Values, callout, code_block, facts, problem_banner},
+    ui::{Button, Field, Icon, Tone, Values, callout, code_block, facts, problem_banner},
 };
 
 /// The one `<dialog>` element, which shows whatever the console has open.
@@ -67,7 +67,7 @@ impl Progress {
             return console.announce(Notice { tone: Tone::Error, text: problem.message });
         }
         match &problem.field {
-            Some(field) if browser::focus(&format!("#field-{field}")) => {}
+            Some(field) if browser::focus(&format!("[id='field-{field}']")) => {}
             _ => request_animation_frame(|| browser::reveal("dialog [role=alert]")),
         }
         self.problem.set(Some(problem));
@@ -126,6 +126,9 @@ fn content(dialog: Dialog, console: Console) -> AnyView {
         if name.is_some_and(|name| depends_on(&name)) {
             edits.update_value(|edits| *edits += 1);
             previewed.set(None);
+            if look == Look::AtOnce {
+                send();
+            }
         }
     };
 
@@ -142,7 +145,7 @@ fn content(dialog: Dialog, console: Console) -> AnyView {
     let ready = move || previewed.read().is_some();
     let close = move || console.close_dialog();
     view! {
-        <form node_ref=form novalidate on:submit=submit on:input=edit>
+        <form node_ref=form class:wide=dialog.wide novalidate on:submit=submit on:input=edit>
             <header>
                 <h2 id="dialog-title">{dialog.title}</h2>
                 {Button::icon(Icon::Close, "Close").does(close)}
@@ -165,7 +168,7 @@ fn content(dialog: Dialog, console: Console) -> AnyView {
 }
 
 fn field_names(blocks: &[Block]) -> Vec<String> {
-    blocks.iter().flat_map(Block::fields).map(|field| field.name.clone()).collect()
+    blocks.iter().flat_map(Block::fields).map(|field| field.name).collect()
 }
 
 fn blocks(blocks: Vec<Block>, problem: Signal<Option<Problem>>) -> Vec<AnyView> {
@@ -183,6 +186,8 @@ fn block(block: Block, problem: Signal<Option<Problem>>) -> AnyView {
                 .into_any()
         }
         Block::Field(field) => field.view(problem),
+        Block::Row(heading, fields) => row(heading, fields, problem),
+        Block::Rows(button, row_at) => rows(button, row_at, problem),
         Block::Fold(heading, open, fields) => view! {
             <details open=open>
                 <summary>{heading}</summary>
@@ -191,4 +196,34 @@ fn block(block: Block, problem: Signal<Option<Problem>>) -> AnyView {
         }
         .into_any(),
     }
+}
+
+fn row(heading: String, fields: Vec<Field>, problem: Signal<Option<Problem>>) -> AnyView {
+    let label = heading.clone();
+    view! {
+        <div class="row" role="group" aria-label=label>
+            <h3>{heading}</h3>
+            {fields.into_iter().map(|field| field.view(problem)).collect_view()}
+        </div>
+    }
+    .into_any()
+}
+
+fn rows(button: &'static str, row_at: RowAt, problem: Signal<Option<Problem>>) -> AnyView {
+    let count = RwSignal::new(0);
+    let grow = move || {
+        count.update(|count| *count += 1);
+        request_animation_frame(|| _ = browser::focus("dialog .rows > .row:last-of-type input"));
+    };
+    let one = move |index: usize| {
+        let (heading, fields) = row_at(index);
+        row(heading, fields, problem)
+    };
+    view! {
+        <div class="rows">
+            <For each=move || 0..count.get() key=|index| *index children=one />
+            <p hidden=move || count.get() == MAX_ROWS>{Button::new(button).does(grow)}</p>
+        </div>
+    }
+    .into_any()
 }

@@ -12,6 +12,12 @@ use memdeck_model::{gateways::Applied, names::Secret, problem::Problem};
 use super::{Field, Tone, Values};
 use crate::{console::Notice, place::Place};
 
+/// The most rows that [`Dialog::rows`] grows to.
+pub const MAX_ROWS: usize = 20;
+
+/// Gives the heading and the fields of the row at an index.
+type RowAt = fn(usize) -> (String, Vec<Field>);
+
 /// Labelled figures.
 pub type Figures = Vec<(&'static str, String)>;
 
@@ -67,14 +73,17 @@ pub enum Block {
     Code(&'static str, String),
     Field(Field),
     Fold(&'static str, bool, Vec<Field>),
+    Row(String, Vec<Field>),
+    Rows(&'static str, RowAt),
 }
 
 impl Block {
-    fn fields(&self) -> &[Field] {
+    fn fields(&self) -> Vec<Field> {
         match self {
-            Self::Field(field) => std::slice::from_ref(field),
-            Self::Fold(.., fields) => fields,
-            _ => &[],
+            Self::Field(field) => vec![field.clone()],
+            Self::Fold(.., fields) | Self::Row(_, fields) => fields.clone(),
+            Self::Rows(_, row) => (0..MAX_ROWS).flat_map(|index| row(index).1).collect(),
+            _ => Vec::new(),
         }
     }
 }
@@ -84,7 +93,7 @@ impl Block {
 pub enum Look {
     /// Once the form is filled in.
     OnRequest,
-    /// As the dialog opens.
+    /// As the dialog opens, and after each change.
     AtOnce,
     /// Only if a field that it depends on is changed.
     IfChanged,
@@ -108,6 +117,7 @@ pub struct Dialog {
     preview: Option<Preview>,
     action: Option<(&'static str, Task<Outcome>)>,
     destructive: bool,
+    wide: bool,
     dismissal: &'static str,
 }
 
@@ -119,6 +129,7 @@ impl Dialog {
             preview: None,
             action: None,
             destructive: false,
+            wide: false,
             dismissal: "Cancel",
         }
     }
@@ -157,6 +168,20 @@ impl Dialog {
     /// Fields that most people leave alone, behind a heading.
     pub fn fold(self, heading: &'static str, open: bool, fields: Vec<Field>) -> Self {
         self.with(Block::Fold(heading, open, fields))
+    }
+
+    /// Fields side by side, all about the one thing that `heading` names.
+    pub fn row(self, heading: String, fields: Vec<Field>) -> Self {
+        self.with(Block::Row(heading, fields))
+    }
+
+    /// A button that adds a row each time it is pressed.
+    pub fn rows(self, button: &'static str, row: RowAt) -> Self {
+        self.with(Block::Rows(button, row))
+    }
+
+    pub fn wide(self) -> Self {
+        Self { wide: true, ..self }
     }
 
     /// `run` gives what to show above the action.

@@ -1,0 +1,296 @@
+//! The dialogs that change a cluster's set of nodes. Each shows a preview before it acts.
+
+use std::sync::Arc;
+
+use memdeck_model::{
+    names::Secret,
+    nodes::{NewNode, Node, NodeState},
+    problem::Problem,
+    rebalance::{PlacementChange, Rebalance},
+};
+
+use super::preview::{self, Scope};
+use crate::{
+    actions,
+    format::{self, or_unknown},
+    live::Data,
+    pages::operations,
+    place::{Page, Place},
+    ui::{Block, Dialog, Field, Look, MAX_ROWS, Tone, Values},
+};
+
+/// A change as a form describes it.
+struct Plan {
+    change: Rebalance,
+    /// For each list entry that a problem can blame, such as `add.0.`, how its fields' names begin.
+    rows: Vec<(String, String)>,
+}
+
+impl Plan {
+    /// Starts from the fields that every change has.
+    fn new(values: &Values) -> Result<Self, Problem> {
+        let change = Rebalance {
+            now: values.flag("now"),
+            confirm: values.flag("confirm"),
+            keys_per_second: values.optional_number("keys_per_second")?,
+            ..Rebalance::default()
+        };
+        Ok(Self { change, rows: Vec::new() })
+    }
+
+    fn add(&mut self, values: &Values, row: &str) -> Result<(), Problem> {
+        self.rows.push((format!("add.{}.", self.change.add.len()), row.to_owned()));
+        self.change.add.push(NewNode {
+            address: values.text(&format!("{row}address")),
+            name: values.optional(&format!("{row}name")),
+            zone: values.optional(&format!("{row}zone")),
+            weight: values.optional_number(&format!("{row}weight"))?,
+            tls: values.flag("tls").then_some(true),
+            tls_ca: values.optional("tls_ca"),
+            username: values.optional("username"),
+            password: Some(values.text("password")).filter(|it| !it.is_empty()).map(Secret::from),
+        });
+        Ok(())
+    }
+
+    fn keep_or_remove(&mut self, values: &Values, node: &Node) -> Result<(), Problem> {
+        let row = row_of(node);
+        if values.flag(&format!("{row}remove")) {
+            self.change.remove.push(node.id);
+            return Ok(());
+        }
+        let weight = Some(values.number(&format!("{row}weight"))?);
+        let change = PlacementChange {
+            id: node.id,
+            weight: weight.filter(|weight| *weight != i64::from(node.weight)),
+            zone: Some(values.optional(&format!("{row}zone"))).filter(|zone| *zone != node.zone),
+        };
+        if change.weight.is_some() || change.zone.is_some() {
+            self.rows.push((format!("change.{}.", self.change.change.len()), row));
+            self.change.change.push(change);
+        }
+        Ok(())
+    }
+
+    /// Turns a problem with an entry of the change into one with the field it was typed in.
+    fn blame(&self, problem: Problem) -> Problem {
+        let field = self.rows.iter().find_map(|(entry, row)| {
+            let name = problem.field.as_ref()?.strip_prefix(entry)?;
+            Some(if SECURITY.contains(&name) { name.to_owned() } else { format!("{row}{name}") })
+        });
+        Problem { field: field.or(problem.field), ..problem }
+    }
+}
+
+fn row_of(node: &Node) -> String {
+    format!("node.{}.", node.id)
+}
+
+/// What sets one of these dialogs apart from the others, beside its fields.
+struct Steps {
+    look: Look,
+    /// Whether to show what the one new node says of itself.
+    probes: bool,
+    action: &'static str,
+    /// Where to go if the change is done at once.
+    leave_for: Option<Place>,
+}
+
+fn previewed(
+    dialog: Dialog,
+    data: &Data,
+    steps: Steps,
+    read: impl Fn(&mut Plan, &Values) -> Result<(), Problem> + Send + Sync + 'static,
+) -> Dialog {
+    let Steps { look, probes, action, leave_for } = steps;
+    let (scope, cluster) = (Scope::of(data), data.cluster_name().to_owned());
+    let read = Arc::new(move |values: &Values| {
+        let mut plan = Plan::new(values)?;
+        read(&mut plan, values).map(|()| plan)
+    });
+    let plan = read.clone();
+    let label = if probes { "Probe" } else { "Preview" };
+    let depends_on = |field: &str| !["name", "confirm", "keys_per_second"].contains(&field);
+    dialog
+        .preview(label, look, depends_on, async move |values| {
+            let plan = plan(&values)?;
+            let mut blocks = match plan.change.add.first() {
+                Some(node) if probes => probe(node.clone()).await?,
+                _ => Vec::new(),
+            };
+            let found = preview::of(&scope, plan.change.clone()).await;
+            let found = found.map_err(|problem| plan.blame(problem))?;
+            blocks.extend(found.effects());
+            blocks.extend(found.questions());
+            Ok(blocks)
+        })
+        .action(action, async move |values| {
+            let plan = read(&values)?;
+            let started = actions::start_rebalance(cluster.clone(), plan.change.clone()).await?;
+            let operation = started.map_err(|problem| plan.blame(problem))?;
+            Ok(operations::started(&operation, leave_for.clone()))
+        })
+}
+
+async fn probe(node: NewNode) -> Result<Vec<Block>, Problem> {
+    let probe = actions::probe_node(node).await??;
+    let figures = vec![
+        ("Version", or_unknown(probe.facts.version, String::from)),
+        ("Memory", or_unknown(probe.facts.limit_bytes, format::bytes)),
+        ("Items on it", or_unknown(probe.facts.items, format::count)),
+        ("Uptime", or_unknown(probe.facts.uptime_seconds, format::duration)),
+    ];
+    let found = format!("memcached answers at {}.", probe.address);
+    Ok(vec![Block::Callout(Tone::Good, found), Block::Figures(figures)])
+}
+
+/// The fields that all of a change's new nodes share.
+const SECURITY: [&str; 4] = ["tls", "tls_ca", "username", "password"];
+
+fn security() -> Vec<Field> {
+    vec![
+        Field::flag("tls", "Connect with TLS", false),
+        Field::lines("tls_ca", "CA certificate")
+            .placeholder("-----BEGIN CERTIFICATE-----")
+            .hint("In PEM. Left blank, the system's certificates are trusted."),
+        Field::text("username", "User name").hint("For a node with --auth-file.").half(),
+        Field::password("password", "Password")
+            .autofill("new-password")
+            .hint("Stored encrypted.")
+            .half(),
+    ]
+}
+
+/// The zone and the weight of `node`, or of a new one, in fields whose names begin with `row`.
+fn placement(row: &str, node: Option<&Node>) -> [Field; 2] {
+    let zone = node.and_then(|node| node.zone.clone()).unwrap_or_default();
+    let weight = node.map_or(1, |node| node.weight.into());
+    [
+        Field::text(&format!("{row}zone"), "Zone").value(zone).placeholder("None"),
+        Field::number(&format!("{row}weight"), "Weight", Some(weight)),
+    ]
+}
+
+pub(super) fn with_placement(dialog: Dialog, name: &str, like: Option<&Node>) -> Dialog {
+    let [zone, weight] = placement("", like);
+    dialog
+        .field(Field::text("name", "Name").value(name).placeholder("Its address"))
+        .field(zone.hint("A rack or data centre.").half())
+        .field(weight.hint("Twice the weight, twice the keys.").half())
+}
+
+fn with_new_node(dialog: Dialog, address: &str, like: Option<&Node>) -> Dialog {
+    let address = Field::text("address", "Address")
+        .value(address)
+        .placeholder("cache1:11211")
+        .hint("A host with its port, or the path of a Unix socket.");
+    with_placement(dialog.field(address), "", like).fold("TLS and login", false, security())
+}
+
+/// The list of nodes, if the page in hand is that of a node that is about to go.
+fn after_removal(data: &Data) -> Option<Place> {
+    data.node.as_ref().map(|node| Page::Nodes.within(&node.cluster))
+}
+
+pub fn add(data: &Data, address: &str) -> Dialog {
+    let dialog = Dialog::new(format!("Add a node to {}", data.cluster_name()));
+    let steps = Steps { look: Look::OnRequest, probes: true, action: "Add node", leave_for: None };
+    previewed(with_new_node(dialog, address, None), data, steps, |plan, values| {
+        plan.add(values, "")
+    })
+}
+
+pub fn replace(node: Node, data: &Data) -> Dialog {
+    let dialog = Dialog::new(format!("Replace {}", node.name))
+        .text("A new server joins and this one leaves in one operation, so each key moves once.");
+    let leave_for = after_removal(data);
+    let steps = Steps { look: Look::OnRequest, probes: true, action: "Replace node", leave_for };
+    previewed(with_new_node(dialog, "", Some(&node)), data, steps, move |plan, values| {
+        plan.change.remove.push(node.id);
+        plan.add(values, "")
+    })
+}
+
+fn skip_copying(label: &str) -> Field {
+    Field::flag("now", label, false).hint("Skips the copying. Moved keys with no other copy miss.")
+}
+
+pub fn remove(node: Node, data: &Data) -> Dialog {
+    let mut dialog = Dialog::new(format!("Remove {}?", node.name))
+        .text("Its share goes to the other nodes, and no client has to reconnect. The server itself keeps running.");
+    if Scope::of(data).has_buckets && node.state != NodeState::Down {
+        dialog = dialog.field(skip_copying("Remove now"));
+    }
+    let leave_for = after_removal(data);
+    let steps = Steps { look: Look::AtOnce, probes: false, action: "Remove node", leave_for };
+    previewed(dialog.destructive(), data, steps, move |plan, _| {
+        plan.change.remove.push(node.id);
+        Ok(())
+    })
+}
+
+fn new_row(index: usize) -> (String, Vec<Field>) {
+    let row = format!("new.{index}.");
+    let [zone, weight] = placement(&row, None);
+    let address = Field::text(&format!("{row}address"), "Address").placeholder("cache1:11211");
+    let name = Field::text(&format!("{row}name"), "Name").placeholder("Its address");
+    (format!("New node {}", index + 1), vec![address, name, zone, weight])
+}
+
+/// Adds, removes and reweights any number of nodes in one operation.
+pub fn several(data: &Data) -> Dialog {
+    let nodes = data.nodes.clone();
+    let mut dialog = Dialog::new(format!("Change the nodes of {}", data.cluster_name()))
+        .wide()
+        .text("All of it is one operation, so each key moves once at most.");
+    for node in &nodes {
+        let row = row_of(node);
+        let [zone, weight] = placement(&row, Some(node));
+        let remove = Field::flag(&format!("{row}remove"), "Remove", false);
+        dialog = dialog.row(node.name.clone(), vec![zone, weight, remove]);
+    }
+    dialog = dialog.rows("Add a node", new_row);
+    dialog = dialog.fold("TLS and login of the new nodes", false, security());
+    if Scope::of(data).has_buckets {
+        dialog = dialog.field(skip_copying("Change now"));
+    }
+    let steps =
+        Steps { look: Look::OnRequest, probes: false, action: "Apply changes", leave_for: None };
+    previewed(dialog, data, steps, move |plan, values| {
+        for node in &nodes {
+            plan.keep_or_remove(values, node)?;
+        }
+        for row in (0..MAX_ROWS).map(|index| format!("new.{index}.")) {
+            let typed = |field: &str| values.optional(&format!("{row}{field}")).is_some();
+            if typed("address") || typed("name") || typed("zone") {
+                plan.add(values, &row)?;
+            }
+        }
+        if plan.rows.is_empty() && plan.change.remove.is_empty() {
+            let message = "Nothing would change. Add or remove a node, or set a weight or a zone.";
+            return Err(Problem::invalid("nodes", message));
+        }
+        Ok(())
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_problem_finds_the_row_that_it_was_typed_in() {
+        let rows = [("add.0.", "new.2."), ("add.1.", ""), ("change.0.", "node.7.")];
+        let rows = rows.map(|(entry, row)| (entry.to_owned(), row.to_owned())).to_vec();
+        let plan = Plan { change: Rebalance::default(), rows };
+        for (blamed, field) in [
+            ("add.0.address", "new.2.address"),
+            ("add.0.password", "password"),
+            ("add.1.name", "name"),
+            ("change.0.weight", "node.7.weight"),
+            ("confirm", "confirm"),
+        ] {
+            assert_eq!(plan.blame(Problem::invalid(blamed, "")).field.unwrap(), field);
+        }
+    }
+}

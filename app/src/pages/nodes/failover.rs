@@ -1,0 +1,83 @@
+//! Where a node stands in a failover, and failing it over or bringing it back by hand.
+
+use leptos::prelude::*;
+use memdeck_model::nodes::{Node, NodeState};
+
+use super::present;
+use crate::{
+    actions,
+    format::{self, or_unknown},
+    live::Live,
+    ui::{Button, Dialog, Outcome, Tone, callout},
+};
+
+/// A few words on a node that does not serve its share. `now` is in Unix seconds.
+pub fn standing(node: &Node, now: i64) -> Option<String> {
+    if node.state != NodeState::Down {
+        return None;
+    }
+    Some(match (node.failed_over, time_held_out(node, now)) {
+        (true, Some(left)) => format!("Held out, rejoins in {left}"),
+        (true, None) => "Failed over to the other nodes".to_owned(),
+        (false, _) => "Not failed over: it keeps its share".to_owned(),
+    })
+}
+
+fn time_held_out(node: &Node, now: i64) -> Option<String> {
+    Some(format::duration((node.rejoins_at?.timestamp() - now).max(1).unsigned_abs()))
+}
+
+/// What is wrong with a node, and what has been done about it.
+pub fn trouble(live: Live, node: Memo<Node>) -> AnyView {
+    let words = live.part(move |data| {
+        let node = node.read();
+        let problem = node.problem.clone()?;
+        if node.state != NodeState::Down {
+            return Some((Tone::Warning, problem));
+        }
+        let share = match (node.failed_over, time_held_out(&node, data.now)) {
+            (true, Some(left)) => format!("The other nodes serve its share for another {left}."),
+            (true, None) => "The other nodes serve its share.".to_owned(),
+            (false, _) => "It keeps its share until it is failed over.".to_owned(),
+        };
+        Some((Tone::Error, format!("{problem} {share}")))
+    });
+    (move || words.get().map(|(tone, words)| callout(tone, words.into_any(), None))).into_any()
+}
+
+/// "Fail over" or "Rejoin", whichever the node can do. One that is joining can do neither.
+pub fn button(node: Memo<Node>) -> AnyView {
+    let out = Memo::new(move |_| {
+        node.with(|node| (node.state != NodeState::Joining).then_some(node.failed_over))
+    });
+    let button = move || {
+        Some(match out.get()? {
+            true => Button::new("Rejoin").opens(move || rejoin(node.get())),
+            false => Button::new("Fail over").opens(move || fail_over(node.get())),
+        })
+    };
+    button.into_any()
+}
+
+fn fail_over(node: Node) -> Dialog {
+    Dialog::new(format!("Fail over {}?", node.name))
+        .text("The other nodes serve its share at once, and nothing is copied first. Its keys miss once, except in buckets with more than one copy. It stays out until you let it rejoin.")
+        .figures(vec![
+            ("Its share of the keys", format::percent(node.share)),
+            ("Items on it", or_unknown(present(&node, |facts| facts.items), format::count)),
+        ])
+        .destructive()
+        .action("Fail over", async move |_| {
+            actions::fail_over_node(node.id).await??;
+            Ok(Outcome::done(format!("Failed over the node {}.", node.name)))
+        })
+}
+
+fn rejoin(node: Node) -> Dialog {
+    Dialog::new(format!("Let {} rejoin?", node.name))
+        .text("Its share is copied back to it while traffic runs. Nothing that it held before is served again.")
+        .action("Rejoin", async move |_| {
+            actions::rejoin_node(node.id).await??;
+            Ok(Outcome::done(format!("The node {} is rejoining.", node.name)))
+        })
+}

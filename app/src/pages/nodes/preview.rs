@@ -1,0 +1,175 @@
+//! What a change of nodes would do, as a dialog shows it before the operator confirms.
+
+use leptos::prelude::*;
+use memdeck_model::{
+    names::NodeId,
+    nodes::NodeState,
+    problem::Problem,
+    rebalance::{NodePreview, Preview, Rebalance},
+};
+
+use crate::{
+    actions,
+    format::{self, or_unknown},
+    live::Data,
+    pages::operations,
+    ui::{Block, Field, Tone, gauge},
+};
+
+/// The cluster that a change is for.
+pub struct Scope {
+    cluster: String,
+    /// Without buckets there is nothing to copy or to lose.
+    pub has_buckets: bool,
+    memory_mb: u64,
+    down: Vec<NodeId>,
+}
+
+impl Scope {
+    pub fn of(data: &Data) -> Self {
+        let cluster = data.cluster.as_ref();
+        let nodes = data.nodes.iter().chain(&data.node);
+        Self {
+            down: nodes.filter(|node| node.state == NodeState::Down).map(|node| node.id).collect(),
+            cluster: data.cluster_name().to_owned(),
+            has_buckets: cluster.is_some_and(|cluster| cluster.buckets > 0),
+            memory_mb: cluster.map_or(0, |cluster| cluster.memory_mb),
+        }
+    }
+}
+
+/// The control plane's preview of one change.
+pub struct Found<'a> {
+    scope: &'a Scope,
+    preview: Preview,
+    now: bool,
+}
+
+pub async fn of(scope: &Scope, change: Rebalance) -> Result<Found<'_>, Problem> {
+    let only_removes = change.add.is_empty() && change.change.is_empty();
+    // Nothing can be copied from a node that is down.
+    let now = change.now || only_removes && change.remove.iter().all(|id| scope.down.contains(id));
+    let preview = actions::preview_rebalance(scope.cluster.clone(), change).await??;
+    Ok(Found { scope, preview, now })
+}
+
+impl Found<'_> {
+    fn moves_keys(&self) -> bool {
+        let had_nodes = self.preview.nodes.iter().any(|node| node.share_before > 0.0);
+        self.scope.has_buckets && had_nodes && self.preview.moved_share > 0.0
+    }
+
+    fn copies(&self) -> bool {
+        self.moves_keys() && !self.now && !self.preview.needs_confirmation
+    }
+
+    /// Shares, amounts and warnings.
+    pub fn effects(&self) -> Vec<Block> {
+        let Self { scope, preview, .. } = self;
+        if preview.nodes.iter().all(|node| node.id.is_none()) && preview.nodes.len() == 1 {
+            // The first node gets everything, and nothing moves.
+            return Vec::new();
+        }
+        let mut figures = Vec::new();
+        if self.copies() {
+            let at_most = |amount: String| format!("up to {amount}");
+            figures.extend([
+                ("Share that moves", format::percent(preview.moved_share)),
+                ("Keys to copy", or_unknown(preview.moved_keys.map(format::count), at_most)),
+                ("Data to copy", or_unknown(preview.moved_bytes.map(format::bytes), at_most)),
+            ]);
+        }
+        if scope.memory_mb != preview.memory_mb {
+            let [before, after] = [scope.memory_mb, preview.memory_mb].map(format::megabytes);
+            figures.push(("Cluster memory", format!("{before} → {after}")));
+        }
+        let nodes = preview.nodes.clone();
+        let mut blocks = vec![Block::View((move || shares(&nodes)).into())];
+        blocks.extend((!figures.is_empty()).then_some(Block::Figures(figures)));
+        blocks.extend(self.remarks().into_iter().map(|(tone, text)| Block::Callout(tone, text)));
+        blocks
+    }
+
+    fn remarks(&self) -> Vec<(Tone, String)> {
+        let preview = &self.preview;
+        if preview.needs_confirmation {
+            let text = "This leaves no node. Until there is another, every read of the cluster's buckets misses and every write fails.";
+            return vec![(Tone::Error, text.to_owned())];
+        }
+        let mut remarks = Vec::new();
+        if self.copies() {
+            let (tone, text) = match preview.fits {
+                Some(true) => (Tone::Good, "The data will fit."),
+                Some(false) => (Tone::Warning, "The data will not fit: some keys will be evicted."),
+                None => {
+                    (Tone::Neutral, "A node does not report its memory, so the data may not fit.")
+                }
+            };
+            remarks.push((tone, text.to_owned()));
+        } else if self.moves_keys() {
+            let share = format::percent(preview.moved_share);
+            let text = format!("Nothing is copied: up to {share} of the keys will miss once.");
+            remarks.push((Tone::Warning, text));
+        }
+        if preview.allocated_mb > preview.memory_mb {
+            let quotas = format::megabytes(preview.allocated_mb);
+            let text = format!("The buckets' quotas add up to {quotas}, more than will be left.");
+            remarks.push((Tone::Warning, text));
+        }
+        if preview.operations_ahead > 0 && !self.now {
+            let ahead = format::plural(preview.operations_ahead as usize, "operation");
+            remarks.push((Tone::Neutral, format!("It will wait for {ahead} ahead of it.")));
+        }
+        remarks
+    }
+
+    /// The fields that only this outcome calls for.
+    pub fn questions(&self) -> Option<Block> {
+        let field = if self.preview.needs_confirmation {
+            Field::flag("confirm", "Leave the buckets without a node", false)
+        } else {
+            self.copies().then(|| operations::throttle_field(None))?
+        };
+        Some(Block::Field(field))
+    }
+}
+
+fn shares(nodes: &[NodePreview]) -> AnyView {
+    let rows = nodes.iter().cloned().map(|node| {
+        let leaves = node.share_after == 0.0;
+        let detail = [node.id.is_none().then(|| "new".to_owned()), node.zone];
+        let detail = detail.into_iter().flatten().collect::<Vec<_>>().join(" · ");
+        let [before, after] = [node.share_before, node.share_after].map(format::percent);
+        let [held, limit] = [node.bytes_after, node.limit_bytes];
+        let fill = held.zip(limit).map(|(held, limit)| held as f64 / limit as f64);
+        let [held, limit] = [held, limit].map(|bytes| or_unknown(bytes, format::bytes));
+        // A narrow cell may wrap before the limit, but not within it.
+        let limit = format!("of {limit}").replace(' ', "\u{a0}");
+        let memory = match leaves {
+            true => format::UNKNOWN.into_any(),
+            false => gauge(move || (format!("{held} {limit}"), fill)),
+        };
+        view! {
+            <tr>
+                <td><span class="subject">{node.name}</span> <small>{detail}</small></td>
+                <td>{gauge(move || (format!("{before} → {after}"), Some(node.share_after)))}</td>
+                <td>{memory}</td>
+            </tr>
+        }
+    });
+    view! {
+        <div class="table shares">
+            <table aria-label="Nodes before and after">
+                <thead>
+                    <tr>
+                        <th scope="col">"Node"</th>
+                        <th scope="col">"Share"</th>
+                        <th scope="col">"Memory after"</th>
+                    </tr>
+                </thead>
+                <tbody>{rows.collect_view()}</tbody>
+            </table>
+        </div>
+    }
+    .into_any()
+}

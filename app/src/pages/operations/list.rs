@@ -1,0 +1,68 @@
+//! A cluster's operations, newest first.
+
+use leptos::prelude::*;
+use memdeck_model::operations::{Operation, OperationKind};
+
+use super::{seconds_taken, state, state_badge};
+use crate::{
+    console::Console,
+    format::{self, Detail},
+    live::Live,
+    pages::nodes,
+    place::Page,
+    ui::{Button, Column, Icon, Table, cursor_pager, empty_state, gauge, page_header, text},
+};
+
+fn name(operation: Memo<Operation>) -> AnyView {
+    let Operation { id, kind, .. } = operation.get_untracked();
+    let cause = match kind {
+        OperationKind::Rebalance => "A change of nodes",
+        OperationKind::Rejoin => "A node returns",
+        OperationKind::Refill => "Copies are put right",
+    };
+    view! {
+        <a class="subject" href=Page::Operation(id).path()>{move || operation.get().summary}</a>
+        <small>{cause}</small>
+    }
+    .into_any()
+}
+
+fn columns(live: Live) -> Vec<Column<Operation>> {
+    let console = Console::current();
+    let asked = move |operation: Memo<Operation>| {
+        text(move || console.time(operation.read().created_at.timestamp(), Detail::DayAndSecond))
+    };
+    let progress = |operation: Memo<Operation>| {
+        gauge(move || operation.with(|it| (format::percent(it.progress), Some(it.progress))))
+    };
+    let taken = move |it: &Operation| Some(live.with(|data| seconds_taken(it, data.now))? as f64);
+    vec![
+        Column::new("Time", asked).by_number(|it| Some(it.id.0 as f64)).class("time"),
+        Column::new("Operation", name).by_text(|it| it.summary.clone()).class("broad"),
+        Column::new("State", state_badge).by_text(|it| state(it).1.to_owned()).class("state"),
+        Column::new("Progress", progress).class("wide").optional(),
+        Column::number("Keys", |it: &Operation| Some(it.copied.keys_done as f64), format::number)
+            .optional(),
+        Column::number("Data", |it: &Operation| Some(it.copied.bytes_done as f64), format::size)
+            .optional(),
+        Column::number("Took", taken, |seconds| format::duration(seconds as u64)).optional(),
+    ]
+}
+
+pub fn list(live: Live) -> AnyView {
+    let rows = live.part(|data| data.operations.clone());
+    let table =
+        Table { noun: "operations", rows, id: |it| it.id.to_string(), columns: columns(live) };
+    let words = |it: &Operation| format!("{} {} {}", it.summary, it.kind, state(it).1);
+    let change = || Button::new("Change nodes").opens(move || live.peek(nodes::several));
+    let advice = "When nodes are added, removed or reweighted, their keys move while traffic runs. Each such move is listed here.";
+    let empty = empty_state(Icon::Move, "No operations yet", advice, Some(change()));
+    let summary = format!("The moves of keys between the nodes of the cluster {}", live.cluster());
+    view! {
+        {page_header("Operations".into_any(), summary.into_any(), vec![change()])}
+        <section class="card">
+            {table.browsable(words, empty)} {cursor_pager(live.part(|data| data.older.clone()))}
+        </section>
+    }
+    .into_any()
+}

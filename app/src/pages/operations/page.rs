@@ -1,0 +1,117 @@
+//! An operation's page: how far it has come, what holds it up, and what it does to the traffic.
+
+use leptos::prelude::*;
+use memdeck_model::operations::{Operation, OperationPhase, OperationState};
+
+use super::{dialogs, flows, is_running, phase_name, seconds_taken, state_badge};
+use crate::{
+    charts::{range_picker, traffic},
+    console::Console,
+    format::{self, Detail, or_unknown},
+    live::Live,
+    pages::{cluster, gateways},
+    ui::{Button, Icon, Tone, callout, card, meter, page_header, text},
+};
+
+pub fn page(live: Live, operation: Memo<Operation>) -> AnyView {
+    let console = Console::current();
+    let title = view! { <span>{move || operation.get().summary}</span> {state_badge(operation)} };
+    let summary = text(move || {
+        let Operation { id, cluster, created_at, .. } = operation.get();
+        let asked = console.time(created_at.timestamp(), Detail::DayAndSecond);
+        format!("Operation {id} of the cluster {cluster} · {asked}")
+    });
+    let running = Memo::new(move |_| operation.with(is_running));
+    let throttle = Button::new("Throttle").opens(move || dialogs::throttle(operation.get()));
+    let cancel = Button::new("Cancel").opens(move || dialogs::cancel(operation.get()));
+    let actions = vec![
+        view! { <div hidden=move || !running.get()>{throttle}</div> }.into_any(),
+        view! { <div hidden=move || !operation.read().cancellable>{cancel}</div> }.into_any(),
+    ];
+    let copying = Signal::derive(move || {
+        operation.with(|it| it.phase == Some(OperationPhase::Copying) && it.problem.is_none())
+    });
+    view! {
+        {page_header(title.into_any(), summary, actions)}
+        {card("Progress", Vec::new(), progress(live, operation))}
+        {trouble(live, operation)}
+        <div class="columns even">
+            {card("Data in motion", Vec::new(), flows::diagram(live, copying))}
+            {card("Traffic", vec![range_picker()], traffic(live))}
+        </div>
+        {cluster::map(live)}
+    }
+    .into_any()
+}
+
+fn trouble(live: Live, operation: Memo<Operation>) -> AnyView {
+    let problem = Memo::new(move |_| operation.with(|it| Some((it.state, it.problem.clone()?))));
+    let waits = Memo::new(move |_| matches!(problem.get(), Some((OperationState::Running, _))));
+    let cause = move || {
+        let (state, problem) = problem.get()?;
+        let tone = if state == OperationState::Failed { Tone::Error } else { Tone::Warning };
+        Some(callout(tone, problem.into_any(), None))
+    };
+    view! { {cause} {move || waits.get().then(|| gateways::out_of_contact(live))} }.into_any()
+}
+
+fn progress(live: Live, operation: Memo<Operation>) -> AnyView {
+    let share = Memo::new(move |_| operation.read().progress);
+    let figure = move |label: &'static str, read: fn(&Operation, i64) -> String| {
+        let value = move || live.with(|data| read(&operation.read(), data.now));
+        view! { <div><dt>{label}</dt><dd>{value}</dd></div> }.into_any()
+    };
+    let skipped = Memo::new(move |_| operation.read().copied.keys_skipped);
+    view! {
+        <div class="body progress">
+            <div
+                role="progressbar"
+                aria-label="Share done"
+                aria-valuenow=move || format!("{:.0}", (share.get() * 100.0).floor())
+            >
+                <b>{move || format::percent(share.get())}</b>
+                {meter(move || Some(share.get()))}
+            </div>
+            {phases(operation)}
+            <dl class="figures">
+                {figure("Keys", |it, _| {
+                    let [done, total] = [it.copied.keys_done, it.copied.keys_total].map(format::count);
+                    format!("{done} of {total}")
+                })}
+                {figure("Data", |it, _| format::bytes(it.copied.bytes_done))}
+                {figure("Rate", |it, _| or_unknown(it.rate, format::rate))}
+                {figure("Throttle", |it, _| {
+                    it.keys_per_second.map_or("None".to_owned(), |most| format::rate(most.into()))
+                })}
+                {figure("Time taken", |it, now| or_unknown(seconds_taken(it, now), format::duration))}
+                {figure("Time left", |it, _| or_unknown(it.seconds_left, format::duration))}
+            </dl>
+            <p class="muted" hidden=move || skipped.get() == 0>
+                {move || format!("Keys left out, as their new node had no room: {}.", format::count(skipped.get()))}
+            </p>
+        </div>
+    }
+    .into_any()
+}
+
+fn phases(operation: Memo<Operation>) -> AnyView {
+    // How many phases lie behind it. Where one that failed or was cancelled stopped is not known.
+    let passed = Memo::new(move |_| {
+        operation.with(|it| match it.state {
+            OperationState::Done => Some(OperationPhase::ALL.len()),
+            _ => OperationPhase::ALL.iter().position(|phase| Some(*phase) == it.phase),
+        })
+    });
+    let steps = OperationPhase::ALL.iter().enumerate().map(|(index, &phase)| {
+        view! {
+            <li
+                class:done=move || passed.get().is_some_and(|passed| index < passed)
+                aria-current=move || (passed.get() == Some(index)).then_some("step")
+            >
+                {Icon::Check.view()}
+                {phase_name(phase)}
+            </li>
+        }
+    });
+    view! { <ol class="phases" aria-label="Phases">{steps.collect_view()}</ol> }.into_any()
+}
