@@ -6,7 +6,7 @@ import { PASSWORD, ROOT } from "./support/memdeck.ts";
 
 const CHART_MS = 300_000;
 
-test.use({ viewport: { width: 1440, height: 960 }, deviceScaleFactor: 1.5, timezoneId: "UTC" });
+test.use({ viewport: { width: 1440, height: 960 }, timezoneId: "UTC" });
 
 test("the demo's overview, once its chart is full", async ({ page, servers }) => {
   test.setTimeout(2 * CHART_MS);

@@ -8,10 +8,12 @@ export class Screen {
   readonly page: Page;
   readonly dialog: Locator;
   readonly notices: Locator;
+  readonly title: Locator;
 
   constructor(page: Page) {
     this.page = page;
     this.dialog = page.getByRole("dialog");
+    this.title = page.getByRole("heading", { level: 1 });
     this.notices = page.getByRole("status", { name: "Notices" });
   }
 
@@ -91,6 +93,12 @@ export class Screen {
   /** The table row that holds exactly this text in one of its parts. */
   row(name: string): Locator {
     return this.page.getByRole("row").filter({ has: this.page.getByText(name, { exact: true }) });
+  }
+
+  /** A node's tile on the cluster map. */
+  onMap(name: string): Locator {
+    const link = this.page.getByRole("link", { name, exact: true });
+    return this.card("Map").getByRole("listitem").filter({ has: link });
   }
 
   /** The value under a label in a list of facts. */

@@ -19,7 +19,8 @@ test("a standalone gateway appears, goes out of contact and is forgotten", async
   const client = await Connection.logIn(gateway.port, "shop", secret);
   await expect(async () => {
     await client.get("key");
-    await expect(row).toContainText(/\d (µs|ms)/, { timeout: 300 });
+    const figures = [/^\d+\.\d+\.\d+$/, /^[1-9]\d*$/, /^1$/, /^[1-9].*\/s$/, /\d (µs|ms)$/];
+    await expect(row.getByRole("cell")).toContainText([...figures, "just now"], { timeout: 300 });
   }).toPass();
 
   await gateway.child.stop("SIGKILL");

@@ -63,6 +63,10 @@ for n in range(999):
     }
     await ui.goTo("Overview");
     await expect(ui.card("First steps")).toBeHidden();
+    await expect(page.locator("[data-metric=bytes]")).toContainText(/\d+ B.*% of 64 MB/);
+    await expect(page.locator("[data-metric=evictions]")).toContainText("0/s");
+    await expect(ui.row("first").locator(".sparkline .line")).toHaveAttribute("d", /^M \d/);
+    await expect(ui.card("Recent events")).toContainText("Created the bucket shop");
     await expect(ui.card("Traffic")).toContainText(/Hits.*700 in all.*Misses.*300 in all/);
     await expect(ui.card("Busiest buckets")).toContainText("shop");
   });
@@ -73,13 +77,17 @@ for n in range(999):
     await ui.press("Add node");
     await ui.submit("Probe", { Address: second.address, Name: "second" });
     await ui.confirm("Add node");
+    await expect(ui.title).toContainText("Add secondDone");
+    await ui.goTo("Nodes");
     await expect(ui.row("second")).toContainText("50.0%");
 
     await ui.press("Remove", ui.row("first"));
     await expect(ui.dialog).toContainText("128 MB → 64 MB");
     await ui.confirm("Remove node");
-    await expect(ui.row("first")).toHaveCount(0);
+    await expect(ui.title).toContainText("Remove firstDone");
+    await expect(ui.onMap("first")).toHaveCount(0);
     await first.kill();
+    expect(await client.get("greeting")).toBe("hello");
     for (let n = 0; n < 20; n++) {
       expect(await client.set(`key-${n}`, `${n}`)).toBe("STORED");
       expect(await client.get(`key-${n}`)).toBe(`${n}`);
@@ -110,10 +118,31 @@ test("the demo says what it is, has traffic, and offers its spare node", async (
   await ui.press("Add the spare node");
   await ui.submit("Probe");
   await ui.confirm("Add node");
+  await expect(ui.title).toContainText("Done", { timeout: 90_000 });
+  await ui.goTo("Overview");
   await expect(page.locator(".health")).toContainText("4 of 4 nodes up");
   await expect(page.getByText("A spare node is waiting")).toBeHidden();
 
   await ui.goTo("Analytics");
   await ui.follow("By node");
   await expect(ui.card("Charts").locator("path.line")).toHaveCount(4);
+  const metrics = page.getByRole("navigation", { name: "Metrics" });
+  const traffic = ["Ops", "Gets", "Sets", "Hits", "Misses", "Hit ratio", "Updates", "Deletes"];
+  const wire = ["Connections", "Bytes in", "Bytes out"];
+  const ofNodes = [...traffic, "Evictions", "Items", "Memory", ...wire];
+  const show = page.getByRole("combobox", { name: "Show" });
+  for (const [name, labels] of Object.entries({
+    "The whole cluster": ofNodes,
+    Bucket: [...traffic, "Errors", ...wire],
+    Node: ofNodes,
+  })) {
+    await show.selectOption({
+      label: await show.getByRole("option", { name }).first().innerText(),
+    });
+    await expect(metrics.locator(".label")).toHaveText(labels);
+    await expect(metrics.locator(".figure")).toHaveText(labels.map(() => /^\d/));
+  }
+
+  await ui.goTo("Buckets");
+  await expect(page.getByRole("row").nth(1)).toContainText(/\d\S*\/s[\d.]+%.*\d+ MB$/);
 });

@@ -85,14 +85,21 @@ test("a node's page edits it, keeps its memory limit, and shows it go down and r
   const node = await servers.memcached();
   const id = await memdeck.addNode(node, { name: "old" });
   await memdeck.addNode(await servers.memcached(), { name: "other" });
-  const title = ui.page.getByRole("heading", { level: 1 });
+  const { title } = ui;
   const stats = (): Promise<string> => new Connection(node.port).ask("stats");
   await ui.visit(`/nodes/${id}`);
+  await expect(ui.fact("Version")).toHaveText(/^1\.\d+\.\d+/);
+  await expect(ui.fact("Uptime")).toHaveText(/^\d+ (s|min)$/);
+  await expect(ui.fact("Connections")).toHaveText(/^[1-9]\d* of 1\.02k$/);
   await ui.page.getByRole("searchbox").fill("maxc");
   await expect(ui.row("maxconns")).toContainText("1024");
 
   await ui.press("Edit");
-  await ui.confirm("Save", { Name: "new", Zone: "rack 7", Weight: 3 });
+  await ui.submit("Preview", { Name: "new", Zone: "rack 7", Weight: 0 });
+  await ui.refuses("Weight", /from 1 to/);
+  await ui.submit("Preview", { Weight: 3 });
+  await expect(ui.dialog).toContainText("50.0% → 75.0%");
+  await ui.confirm("Save");
   await expect(title).toContainText("new");
   await expect(ui.fact("Zone")).toHaveText("rack 7");
   await expect(ui.fact("Share of the keys")).toHaveText("75.0%");

@@ -17,7 +17,17 @@ for (const [colorScheme, width] of [
     const { page } = ui;
     const id = await memdeck.addNode(await servers.memcached(), { name: MARKUP, zone: MARKUP });
     const bucket = "a-bucket-with-a-rather-long-name-as-generated-ones-have";
-    await memdeck.createBucket(bucket, { port: await freePort() });
+    const port = await freePort();
+    await memdeck.createBucket(bucket, { port });
+    // Enough keys that the move below runs for the whole test.
+    const client = new Connection(port);
+    for (let n = 0; n < 300; n++) await client.set(`key-${n}`, "value");
+    const add = [{ address: (await servers.memcached()).address, name: "second" }];
+    const { operation_id } = await memdeck.api<{ operation_id: number }>(
+      "POST",
+      "/clusters/default/rebalances",
+      { add, remove: [id], keys_per_second: 1 },
+    );
     await page.emulateMedia({ colorScheme });
     await page.setViewportSize({ width, height: 900 });
     const origins = new Set<string>();
@@ -36,6 +46,8 @@ for (const [colorScheme, width] of [
       "/buckets": "Buckets",
       [`/buckets/${bucket}`]: bucket,
       "/clusters/default": "default",
+      "/operations": "Operations",
+      [`/operations/${operation_id}`]: `Replace ${MARKUP} with second`,
       "/events": "Events",
       "/tenants": "Tenants",
       "/gateways": "Gateways",
@@ -52,6 +64,12 @@ for (const [colorScheme, width] of [
     await ui.submit("Probe");
     await ui.refuses("Address", /Enter an address/);
     await check("a dialog");
+    await ui.confirm("Cancel");
+    await ui.press("Change nodes");
+    await ui.press("Add a node", ui.dialog);
+    await page.keyboard.type(`${(await servers.memcached()).address}\n`);
+    await expect(ui.dialog.getByRole("table")).toBeVisible();
+    await check("a preview");
     expect([...origins]).toEqual([memdeck.url]);
   });
 }

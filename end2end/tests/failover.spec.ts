@@ -1,0 +1,71 @@
+import { expect, test } from "../support/fixtures.ts";
+import { KEYS, stock } from "../support/stock.ts";
+
+test("with automatic failover off, a node is failed over and rejoined by hand", async ({
+  ui,
+  memdeck,
+  servers,
+}) => {
+  const { nodes, hits } = await stock(memdeck, servers, { a: null, b: null, c: null }, 2);
+  await ui.goTo("Cluster");
+  await ui.press("Edit", ui.card("Failover"));
+  await ui.submit("Save", { "Automatic failover": false, "Seconds until a node is down": 1 });
+  await ui.refuses("Seconds until a node is down", /from 3 to 3600/);
+  await ui.confirm("Save", { "Seconds until a node is down": 4 });
+  await expect(ui.card("Failover")).toContainText(/Off.*4 s/);
+
+  await nodes.a.kill();
+  await expect(ui.onMap("a")).toContainText(/Down.*Share33.3%.*Not failed over/);
+  await expect(ui.card("What it can survive")).toContainText("a is down and still has its slots");
+  await ui.follow("a");
+  await ui.press("Fail over");
+  await ui.confirm("Fail over");
+  await expect(ui.fact("Share of the keys")).toHaveText("0%");
+  expect(await hits()).toBe(KEYS);
+
+  await ui.press("Rejoin");
+  await ui.submit("Rejoin");
+  await expect(ui.dialog.getByRole("alert")).toContainText("does not answer");
+  await nodes.a.start();
+  await expect(ui.page.getByText("stays out until you have it rejoin")).toBeVisible();
+  await ui.confirm("Rejoin");
+  await expect(ui.fact("Share of the keys")).toHaveText("33.3%");
+  await expect(ui.title).toContainText("Active");
+  expect(await hits()).toBe(KEYS);
+});
+
+test("a bucket's copies are chosen and changed, and the cluster says what it survives", async ({
+  ui,
+  memdeck,
+  servers,
+}) => {
+  const { hits } = await stock(memdeck, servers, { a: "east", b: "west" });
+  const survival = ui.card("What it can survive");
+  await ui.goTo("Cluster");
+  await expect(survival).toContainText("shop has one copy: losing a node loses up to 50%");
+
+  await ui.visit("/buckets/shop");
+  await ui.press("Edit");
+  await ui.confirm("Save", { "Quota in MB": 4 });
+  expect(await hits()).toBe(KEYS);
+  await ui.press("Edit");
+  await ui.submit("Review", { Copies: "2" });
+  await expect(ui.dialog).toContainText("Changing the copies flushes the bucket");
+  await ui.confirm("Save");
+  await expect(ui.fact("Copies")).toHaveText("2");
+  expect(await hits()).toBe(0);
+
+  await ui.goTo("Buckets");
+  await ui.press("Create bucket");
+  await ui.submit("Create bucket", {
+    Name: "rates",
+    "Quota in MB": 1,
+    Copies: "One on every node",
+  });
+  await ui.takeSecret();
+  await expect(ui.fact("Copies")).toHaveText("One on every node");
+  await ui.goTo("Cluster");
+  await expect(survival).toContainText(
+    "shop loses nothing if any one node, or any one zone, fails",
+  );
+});
