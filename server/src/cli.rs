@@ -11,9 +11,14 @@ use std::{
 use anyhow::{Result, bail};
 use clap::{Args, Parser, Subcommand, builder::BoolishValueParser, value_parser};
 use memdeck_gateway::Limits;
-use memdeck_model::{MB, names::Secret};
+use memdeck_model::{
+    MB,
+    link::CONTACT_LIMIT,
+    names::{Label, Secret},
+};
 
 const MAX_THREADS: usize = 256;
+const MAX_STOP_AFTER_SECONDS: u64 = 30 * 24 * 3600;
 
 const SERVE_SECRETS: &str = "\
 Secrets come from the environment alone, where other users cannot read them:
@@ -81,6 +86,10 @@ pub struct ServeArguments {
     #[arg(value_name = "N", value_parser = threads)]
     pub gateway_threads: NonZeroUsize,
 
+    /// The zone whose nodes the gateway reads from, for buckets with a copy on every node
+    #[arg(long, env = "MEMDECK_GATEWAY_ZONE", value_name = "ZONE")]
+    pub gateway_zone: Option<Label>,
+
     /// A PEM certificate chain that lets memcached clients use TLS. Read again when it changes
     #[arg(long, env = "MEMDECK_GATEWAY_TLS_CERT", value_name = "FILE")]
     #[arg(requires = "gateway_tls_key")]
@@ -129,7 +138,16 @@ pub struct GatewayArguments {
 
     /// What the console calls this gateway [default: the host name]
     #[arg(long, env = "MEMDECK_NAME")]
-    pub name: Option<memdeck_model::names::Label>,
+    pub name: Option<Label>,
+
+    /// The zone whose nodes it reads from, for buckets with a copy on every node
+    #[arg(long, env = "MEMDECK_ZONE")]
+    pub zone: Option<Label>,
+
+    /// Stop serving after this long out of contact with the console, until contact returns
+    #[arg(long, env = "MEMDECK_STOP_AFTER_SECONDS", value_name = "SECONDS")]
+    #[arg(value_parser = value_parser!(u64).range(CONTACT_LIMIT.as_secs()..=MAX_STOP_AFTER_SECONDS))]
+    pub stop_after_seconds: Option<u64>,
 
     /// Threads that serve memcached clients
     #[arg(long, env = "MEMDECK_THREADS", default_value = "1")]

@@ -16,6 +16,7 @@ use crate::cli::ServeArguments;
 pub fn config(arguments: &ServeArguments) -> Result<Config> {
     let mut config = Config::new(arguments.gateway_listen, super::identity(EMBEDDED_GATEWAY, None));
     config.threads = arguments.gateway_threads;
+    config.zone = arguments.gateway_zone.as_ref().map(|zone| zone.as_str().to_owned());
     config.limits = arguments.limits.limits();
     config.tls = super::tls(
         &arguments.gateway_tls_cert,

@@ -1,5 +1,7 @@
 //! `memdeck gateway`: a gateway that follows its console over HTTP and needs no database.
 
+use std::time::Duration;
+
 use anyhow::{Context, Result, ensure};
 use memdeck_gateway::{Config, Gateway};
 use memdeck_model::names::{Label, Name};
@@ -21,6 +23,8 @@ pub fn run(arguments: GatewayArguments) -> Result<()> {
     let name = arguments.name.as_ref().map(Label::as_str);
     let mut config = Config::new(arguments.listen, super::identity(&stable_id(&folder)?, name));
     config.threads = arguments.threads;
+    config.zone = arguments.zone.as_ref().map(|zone| zone.as_str().to_owned());
+    config.stop_after = arguments.stop_after_seconds.map(Duration::from_secs);
     config.limits = arguments.limits.limits();
     config.snapshot_file = Some(folder.path().join("snapshot.json"));
     config.tls = tls;
