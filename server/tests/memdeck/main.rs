@@ -5,6 +5,7 @@ mod access;
 mod analytics;
 mod buckets;
 mod harness;
+mod history;
 mod moving;
 mod nodes;
 mod outages;

@@ -1,0 +1,222 @@
+//! What is done to the cluster, by its operator and by bad luck.
+
+use std::sync::atomic::Ordering::SeqCst;
+
+use memdeck_local::Signal;
+use rand::RngExt;
+use serde_json::{Value, json};
+
+use super::site::{Node, Site};
+use crate::harness::eventually;
+
+/// Calls that each client makes between two steps.
+const CALLS: u64 = 150;
+/// Keys a second. Slow enough for many writes to race with the copying.
+const UNHURRIED: u32 = 2000;
+/// Keys a second. Holds an operation in the middle of its copying.
+const CRAWLING: u32 = 5;
+const CUTS: usize = 6;
+
+#[derive(Clone, Copy, Debug)]
+pub enum Change {
+    Join,
+    Drain,
+    Reweigh,
+    /// One node joins and another leaves, in one operation.
+    Replace,
+    /// A join is cancelled half-way.
+    Cancel,
+    /// A drain is asked for while a join runs.
+    Queue,
+    /// A node is killed, is failed over, and comes back empty.
+    Kill,
+    /// A node is back, empty, before it is known to be down.
+    Restart,
+    /// A node hangs, is failed over, and comes back with its old values.
+    Pause,
+    /// A node hangs until the gateways give up on it, and then runs what they had sent.
+    Stall,
+    /// Connections to a node break in the middle of a value.
+    Cut,
+    KillInMove,
+    /// The console is killed in the middle of a move.
+    KillConsole,
+}
+
+impl Site {
+    /// Makes `change` under traffic, and returns once the cluster is whole again.
+    pub async fn undergo(&mut self, change: Change) {
+        self.traffic.await_calls(CALLS).await;
+        let place = self.dice.random_range(0..self.nodes.len());
+        let id = self.nodes[place].id;
+        self.note(&format!("{change:?}, with node {id} as the one picked"));
+        match change {
+            Change::Join => {
+                let join = self.join(json!({"keys_per_second": UNHURRIED})).await;
+                self.await_move(&join).await;
+            }
+            Change::Drain => {
+                let drain = json!({"remove": [id], "keys_per_second": UNHURRIED});
+                self.await_move(&self.rebalance(drain).await).await;
+            }
+            Change::Reweigh => {
+                let change = json!([{"id": id, "weight": self.dice.random_range(2..=4)}]);
+                self.await_move(&self.rebalance(json!({"change": change})).await).await;
+            }
+            Change::Replace => {
+                let replace = self.join(json!({"remove": [id]})).await;
+                self.await_move(&replace).await;
+            }
+            Change::Cancel => {
+                let path = path(&self.join_half_way().await);
+                let status =
+                    self.memdeck.api.post(&format!("{path}/cancel"), json!({})).await.status;
+                assert!((200..300).contains(&status), "{status}");
+                self.await_state(&path, |operation| operation["state"] == "cancelled").await;
+            }
+            Change::Queue => {
+                let join = self.join_half_way().await;
+                let drain = self.rebalance(json!({"remove": [id]})).await;
+                self.hurry(&join).await;
+                self.await_move(&drain).await;
+            }
+            Change::Kill => {
+                self.nodes[place].memcached.kill();
+                self.await_failover(id).await;
+                self.nodes[place].memcached.restart().unwrap();
+            }
+            Change::Restart => {
+                let operations = self.newest_operation().await;
+                self.nodes[place].memcached.restart().unwrap();
+                eventually("the restart is noticed", async || {
+                    (self.newest_operation().await != operations).then_some(())
+                })
+                .await;
+            }
+            Change::Pause => {
+                self.nodes[place].memcached.pause().unwrap();
+                self.await_failover(id).await;
+                self.nodes[place].memcached.resume();
+            }
+            Change::Stall => {
+                let errors = self.traffic.errors();
+                self.nodes[place].memcached.pause().unwrap();
+                eventually("a write fails", async || {
+                    (self.traffic.errors() > errors).then_some(())
+                })
+                .await;
+                self.nodes[place].memcached.resume();
+                self.memdeck.await_samples(&format!("/nodes/{id}")).await;
+            }
+            Change::Cut => self.cut_replies(place).await,
+            Change::KillInMove => {
+                let join = self.join_half_way().await;
+                // Either a node that gives keys, or the one that gets them.
+                let place = if self.dice.random() { place } else { self.nodes.len() - 1 };
+                self.nodes[place].memcached.kill();
+                self.note(&format!("node {} is killed", self.nodes[place].id));
+                // The operation may have failed by now, and then has no throttle to lift.
+                self.memdeck.api.patch(&path(&join), json!({"keys_per_second": null})).await;
+                self.await_state(&path(&join), |operation| operation["state"] != "running").await;
+                self.traffic.await_calls(CALLS).await;
+                self.nodes[place].memcached.restart().unwrap();
+            }
+            Change::KillConsole => {
+                let join = self.join_half_way().await;
+                self.crash_console().await;
+                self.hurry(&join).await;
+                // Again, as near to the switch as it can be caught.
+                while self.memdeck.api.get(&path(&join)).await.body["phase"] == "copying" {}
+                self.crash_console().await;
+                self.await_move(&join).await;
+            }
+        }
+        self.settle().await;
+        self.traffic.await_calls(CALLS).await;
+        // Only now do the nodes that have left stop, so a late request still finds old values there.
+        let listed = self.memdeck.api.items("/clusters/default/nodes").await;
+        self.nodes.retain(|node| listed.iter().any(|item| item["id"] == node.id));
+    }
+
+    async fn rebalance(&self, request: Value) -> Value {
+        self.memdeck.api.post("/clusters/default/rebalances", request).await.expect(202)
+    }
+
+    /// Makes `request` with a new node added to it.
+    async fn join(&mut self, mut request: Value) -> Value {
+        let (node, new) = Node::start(self.dice.random_range(0..3), true);
+        request["add"] = json!([new]);
+        let answer = self.rebalance(request).await;
+        self.nodes.push(Node { id: answer["added"][0].as_i64().unwrap(), ..node });
+        answer
+    }
+
+    async fn join_half_way(&mut self) -> Value {
+        let join = self.join(json!({"keys_per_second": CRAWLING})).await;
+        self.await_state(&path(&join), |operation| operation["keys_done"].as_u64() > Some(0)).await;
+        self.traffic.await_calls(CALLS).await;
+        join
+    }
+
+    async fn hurry(&self, answer: &Value) {
+        self.memdeck.api.patch(&path(answer), json!({"keys_per_second": null})).await.expect(200);
+    }
+
+    async fn await_move(&self, answer: &Value) {
+        let operation = self.memdeck.await_operation(answer).await;
+        assert!(operation["keys_done"].as_u64() > Some(0), "nothing moved: {operation}");
+    }
+
+    async fn await_state(&self, path: &str, reached: impl Fn(&Value) -> bool) {
+        let mut last = Value::Null;
+        eventually(&format!("{path} gets further"), async || {
+            let operation = self.memdeck.api.get(path).await.expect(200);
+            let brief = json!([operation["state"], operation["phase"], operation["problem"]]);
+            if brief != last {
+                self.note(&format!("{path} is {brief}"));
+                last = brief;
+            }
+            reached(&operation).then_some(())
+        })
+        .await;
+    }
+
+    async fn newest_operation(&self) -> Value {
+        self.memdeck.api.get("/clusters/default/operations").await.expect(200)["items"][0]["id"]
+            .take()
+    }
+
+    /// Also lets the clients rewrite the node's keys elsewhere.
+    async fn await_failover(&self, id: i64) {
+        eventually(&format!("node {id} is failed over"), async || {
+            let node = self.memdeck.api.get(&format!("/nodes/{id}")).await.expect(200);
+            (node["failed_over"] == true).then_some(())
+        })
+        .await;
+        self.note("failed over");
+        self.traffic.await_calls(2 * CALLS).await;
+    }
+
+    async fn cut_replies(&self, place: usize) {
+        let taps: Vec<_> = self.nodes.iter().flat_map(|node| &node.tap).collect();
+        for tap in taps.iter().cycle().skip(place).take(CUTS) {
+            tap.switches.cutting.store(true, SeqCst);
+            let is_cut = async || (!tap.switches.cutting.load(SeqCst)).then_some(());
+            eventually("a reply is cut", is_cut).await;
+            self.traffic.await_calls(CALLS / 3).await;
+        }
+    }
+
+    async fn crash_console(&mut self) {
+        self.memdeck.stop(Signal::SIGKILL);
+        self.note("the console is killed");
+        self.traffic.await_calls(CALLS).await;
+        self.memdeck.start_again().await;
+        self.note("the console is back");
+    }
+}
+
+/// The path of the operation that `answer` names.
+fn path(answer: &Value) -> String {
+    format!("/operations/{}", answer["operation_id"])
+}

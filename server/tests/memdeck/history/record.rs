@@ -1,0 +1,139 @@
+//! What clients asked, what they were told, and when.
+
+use std::{fmt, time::Duration};
+
+/// Each kind of key gets its own commands, so that its history has one reading.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Key {
+    /// Gets every command but `incr`. No two writes store the same value.
+    Register(u32),
+    /// Starts at zero, and is only raised by one and read.
+    Counter(u32),
+    /// Is only ever added, so one client at most may win it.
+    Lock(u32),
+}
+
+impl fmt::Display for Key {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Register(number) => write!(out, "register:{number}"),
+            Self::Counter(number) => write!(out, "counter:{number}"),
+            Self::Lock(number) => write!(out, "lock:{number}"),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Command {
+    Get,
+    Set(u64),
+    Add(u64),
+    /// With the CAS value that came with `old`.
+    Cas {
+        old: u64,
+        new: u64,
+    },
+    Delete,
+    Incr,
+}
+
+impl Command {
+    /// The value that it stores, if it succeeds.
+    pub fn stores(self) -> Option<u64> {
+        match self {
+            Self::Set(value) | Self::Add(value) | Self::Cas { new: value, .. } => Some(value),
+            Self::Get | Self::Delete | Self::Incr => None,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Answer {
+    /// `STORED` or `DELETED`.
+    Done,
+    /// `NOT_STORED` or `EXISTS`.
+    Refused,
+    /// A miss, or `NOT_FOUND`.
+    Absent,
+    Value(u64),
+    /// `SERVER_ERROR`. The command may have taken effect, or may still do so at any time.
+    Failed(String),
+    /// Anything else, a closed connection included. The command may have taken effect too.
+    Garbled(String),
+}
+
+/// One command and its answer. All times come from one clock.
+#[derive(Clone, Debug)]
+pub struct Call {
+    pub key: Key,
+    pub command: Command,
+    pub answer: Answer,
+    pub gateway: usize,
+    /// Before the first byte was sent.
+    pub start: Duration,
+    /// After the last byte was read.
+    pub end: Duration,
+}
+
+impl Call {
+    pub fn is_in_doubt(&self) -> bool {
+        matches!(self.answer, Answer::Failed(_) | Answer::Garbled(_))
+    }
+
+    /// Whether it is a write that the client was told is in force.
+    pub fn is_acknowledged_write(&self) -> bool {
+        match self.command {
+            Command::Get => false,
+            Command::Delete => matches!(self.answer, Answer::Done | Answer::Absent),
+            _ => matches!(self.answer, Answer::Done | Answer::Value(_)),
+        }
+    }
+}
+
+impl fmt::Display for Call {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { command, answer, gateway, .. } = self;
+        let (start, end) = (self.start.as_secs_f64(), self.end.as_secs_f64());
+        write!(out, "{start:.6} to {end:.6} s, gateway {gateway}: {command:?} gave {answer:?}")
+    }
+}
+
+/// Every call to one bucket.
+pub struct History {
+    pub bucket: &'static str,
+    pub calls: Vec<Call>,
+}
+
+impl History {
+    fn count(&self, wanted: impl Fn(&Call) -> bool) -> usize {
+        self.calls.iter().filter(|call| wanted(call)).count()
+    }
+
+    /// A history in which nothing works holds no stale read either.
+    pub fn assert_eventful(&self) {
+        for gateway in 0..2 {
+            let mut successes = [0; 6];
+            for call in self.calls.iter().filter(|call| call.gateway == gateway) {
+                let kind = match call.command {
+                    Command::Get => 0,
+                    Command::Set(_) => 1,
+                    Command::Add(_) => 2,
+                    Command::Cas { .. } => 3,
+                    Command::Delete => 4,
+                    Command::Incr => 5,
+                };
+                successes[kind] +=
+                    u32::from(matches!(call.answer, Answer::Done | Answer::Value(_)));
+            }
+            assert!(successes.iter().all(|count| *count >= 10), "{self}: {successes:?}");
+        }
+    }
+}
+
+impl fmt::Display for History {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (calls, failed) = (self.calls.len(), self.count(Call::is_in_doubt));
+        let writes = self.count(Call::is_acknowledged_write);
+        write!(out, "{}: {calls} calls, {writes} acknowledged writes, {failed} errors", self.bucket)
+    }
+}
