@@ -113,6 +113,54 @@ async fn it_serves_and_restarts_while_the_console_is_down() {
     assert_eq!(client.get("before"), None);
 }
 
+#[tokio::test]
+async fn it_can_be_told_to_stop_serving_while_it_is_out_of_contact() {
+    let mut site = Site::start().await;
+    let mut gateway = site.gateway(|command| command.args(["--stop-after-seconds", "3"]));
+    let mut client = site.client(&mut gateway).await;
+    client.set("k", "v");
+
+    site.memdeck.stop(Signal::SIGKILL);
+    eventually("writes are refused", async || {
+        client.try_set("other", "v").starts_with("SERVER_ERROR").then_some(())
+    })
+    .await;
+    assert!(!client.ask("get k").starts_with("VALUE"));
+    site.memdeck.start_again().await;
+    eventually("it serves again", async || {
+        (client.try_set("other", "v") == "STORED").then_some(())
+    })
+    .await;
+    assert_eq!(client.get("k").as_deref(), Some("v"));
+}
+
+#[tokio::test]
+async fn each_gateway_reads_a_bucket_with_all_copies_in_its_own_zone() {
+    let memdeck = Memdeck::start_with(&["--gateway-zone", "east"]).await;
+    let nodes = [(); 2].map(|()| Memcached::start().unwrap());
+    for (node, zone) in nodes.iter().zip(["east", "west"]) {
+        let new = json!({"address": node.address(), "zone": zone});
+        let added = memdeck.api.post("/clusters/default/nodes", new).await.expect(202);
+        memdeck.await_operation(&added).await;
+    }
+    let bucket = json!({"name": "app", "quota_mb": 8, "copies": "all"});
+    let bucket = memdeck.api.post("/buckets", bucket).await.expect(201);
+    let data = tempdir().unwrap();
+    let mut west = Run::gateway(&memdeck.api, data.path(), |run| run.args(["--zone", "west"]));
+
+    let hits = || nodes.each_ref().map(|node| Client::connect(node.port()).stat("get_hits"));
+    let keys: Vec<String> = (0..40).map(|number| format!("k{number}")).collect();
+    for (port, expected) in
+        [(memdeck.launch.gateway_port, [40, 0]), (west.gateway_port().await, [0, 40])]
+    {
+        let mut client = Client::log_in(port, "app", bucket["secret"].as_str().unwrap()).unwrap();
+        keys.iter().for_each(|key| client.set(key, "v"));
+        let before = hits();
+        assert!(keys.iter().all(|key| client.get(key).is_some()));
+        assert_eq!([0, 1].map(|node| hits()[node] - before[node]), expected);
+    }
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn its_counters_are_neither_lost_nor_doubled() {
     let mut site = Site::start().await;
@@ -234,6 +282,7 @@ async fn a_gateway_that_cannot_work_says_why() {
         &site.memdeck.api.base.replace("//", "//me:hunter2@"),
         "leave the login out",
     );
+    fails("MEMDECK_STOP_AFTER_SECONDS", "2", "2 is not in 3..");
     fails("MEMDECK_CONSOLE_CA", "ca.pem", "needs an https URL");
 
     let mut waiting = site.gateway(|command| command.env("MEMDECK_TOKEN", "hunter2"));
