@@ -15,6 +15,7 @@ pub struct Copies(u8);
 
 impl Copies {
     pub const ONE: Self = Self(1);
+    pub const TWO: Self = Self(2);
     pub const ON_EVERY_NODE: Self = Self(ALL_COPIES);
     pub const CHOICES: [Self; 4] = [Self(1), Self(2), Self(3), Self::ON_EVERY_NODE];
 

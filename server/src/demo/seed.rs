@@ -64,6 +64,7 @@ async fn seed(control: &Control, actor: &Actor, state: &mut State) -> Result<(),
         let bucket = NewBucket {
             name: workload.bucket.to_owned(),
             quota_mb: workload.quota_mb,
+            copies: Some(workload.copies),
             tenant: Some(workload.tenant.to_owned()),
             ..NewBucket::default()
         };

@@ -2,6 +2,8 @@
 
 use std::ops::RangeInclusive;
 
+use memdeck_model::copies::Copies;
+
 /// Each tenant's name and quota in MB. They leave the visitor room for buckets of their own.
 pub const TENANTS: [(&str, i64); 2] = [("shop", 128), ("newsroom", 96)];
 
@@ -10,6 +12,7 @@ pub struct Workload {
     pub bucket: &'static str,
     pub tenant: &'static str,
     pub quota_mb: i64,
+    pub copies: Copies,
     /// What its keys start with.
     pub noun: &'static str,
     pub keys: u32,
@@ -34,6 +37,7 @@ pub const WORKLOADS: &[Workload] = &[
         bucket: "catalog",
         tenant: "shop",
         quota_mb: 32,
+        copies: Copies::ONE,
         noun: "product",
         keys: 20_000,
         skew: 1.25,
@@ -50,6 +54,7 @@ pub const WORKLOADS: &[Workload] = &[
         bucket: "carts",
         tenant: "shop",
         quota_mb: 16,
+        copies: Copies::TWO,
         noun: "cart",
         keys: 2000,
         skew: 0.8,
@@ -65,7 +70,8 @@ pub const WORKLOADS: &[Workload] = &[
     Workload {
         bucket: "articles",
         tenant: "newsroom",
-        quota_mb: 16,
+        quota_mb: 32,
+        copies: Copies::ON_EVERY_NODE,
         noun: "article",
         keys: 1500,
         skew: 1.4,
@@ -83,6 +89,7 @@ pub const WORKLOADS: &[Workload] = &[
         bucket: "images",
         tenant: "newsroom",
         quota_mb: 48,
+        copies: Copies::ONE,
         noun: "image",
         keys: 200_000,
         skew: 0.95,

@@ -76,7 +76,8 @@ impl PrivatePostgres {
     /// Starts an empty server for a test. It never waits for the disk, and is removed on drop.
     pub fn temporary() -> Result<Self> {
         let folder = TempDir::with_prefix("memdeck-postgres-")?;
-        Self::open(&folder.path().to_owned(), Some(folder))
+        let path = folder.path().to_owned();
+        Self::open(&path, Some(folder))
     }
 
     fn open(folder: &Path, throwaway: Option<TempDir>) -> Result<Self> {

@@ -45,6 +45,12 @@ async fn it_has_nodes_a_spare_tenants_and_traffic_and_sigterm_stops_them_all() {
     assert_eq!(texts(&api.items("/tenants").await, "name"), ["default", "newsroom", "shop"]);
     let buckets = texts(&api.items("/buckets").await, "name");
     assert_eq!(buckets, ["articles", "carts", "catalog", "images"]);
+    for (bucket, copies) in [("articles", json!("all")), ("carts", json!(2)), ("images", json!(1))]
+    {
+        assert_eq!(api.get(&format!("/buckets/{bucket}")).await.expect(200)["copies"], copies);
+    }
+    let zones = texts(&api.items("/clusters/default/nodes").await, "zone");
+    assert_eq!(zones, ["zone-a", "zone-b", "zone-c"]);
 
     let every_kind = ["hits", "misses", "sets", "updates", "deletes"];
     await_traffic(&api, "/clusters/default", &every_kind).await;
