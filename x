@@ -205,7 +205,7 @@ lint() {
   step npm --prefix end2end run lint
   step browser_clippy
   step cargo clippy --locked --workspace --all-targets -- -D warnings
-  step cargo clippy --manifest-path fuzz/Cargo.toml --target-dir "$TARGET" --all-targets -- -D warnings
+  step cargo clippy --locked --manifest-path fuzz/Cargo.toml --target-dir "$TARGET" -- -D warnings
 }
 
 run_tests() {

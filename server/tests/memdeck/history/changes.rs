@@ -69,9 +69,7 @@ impl Site {
             }
             Change::Cancel => {
                 let path = path(&self.join_half_way().await);
-                let status =
-                    self.memdeck.api.post(&format!("{path}/cancel"), json!({})).await.status;
-                assert!((200..300).contains(&status), "{status}");
+                self.memdeck.api.post(&format!("{path}/cancel"), json!({})).await.expect(200);
                 self.await_state(&path, |operation| operation["state"] == "cancelled").await;
             }
             Change::Queue => {

@@ -17,8 +17,8 @@ use crate::harness::{Client, eventually};
 const CLIENTS_PER_GATEWAY: usize = 2;
 const REGISTERS: u32 = 200;
 const COUNTERS: u32 = 60;
-/// How often there is a new lock to race for.
-const LOCK_EVERY: Duration = Duration::from_millis(20);
+/// There is a new lock to race for after this many tries, in all buckets together.
+const TRIES_PER_LOCK: u64 = 24;
 
 /// A bucket's name and secret.
 pub type Login = (&'static str, String);
@@ -28,19 +28,20 @@ struct Shared {
     stopping: AtomicBool,
     /// The last value handed out. Zero is a counter's first.
     values: AtomicU64,
+    lock_tries: AtomicU64,
     errors: AtomicU64,
 }
 
 impl Shared {
     fn newest_lock(&self) -> u32 {
-        self.clock.elapsed().div_duration_f64(LOCK_EVERY) as u32
+        (self.lock_tries.load(Relaxed) / TRIES_PER_LOCK) as u32
     }
 }
 
 struct Running {
     bucket: &'static str,
     calls: Arc<AtomicU64>,
-    thread: JoinHandle<Application>,
+    thread: JoinHandle<Vec<Call>>,
 }
 
 /// Clients of every bucket, through each gateway.
@@ -56,6 +57,7 @@ impl Traffic {
             clock: Instant::now(),
             stopping: false.into(),
             values: 0.into(),
+            lock_tries: 0.into(),
             errors: 0.into(),
         });
         let mut clients = Vec::new();
@@ -74,7 +76,7 @@ impl Traffic {
                     application.stock();
                 }
                 let calls = application.count.clone();
-                let thread = thread::spawn(|| application.run());
+                let thread = thread::spawn(move || application.run(place == 0));
                 clients.push(Running { bucket: login.0, calls, thread });
             }
         }
@@ -107,13 +109,10 @@ impl Traffic {
         self.shared.stopping.store(true, Relaxed);
         let mut histories: Vec<History> = Vec::new();
         for Running { bucket, thread, .. } in self.clients.drain(..) {
-            let mut application = thread.join().unwrap();
+            let calls = thread.join().unwrap();
             match histories.last_mut().filter(|history| history.bucket == bucket) {
-                Some(history) => history.calls.append(&mut application.calls),
-                None => {
-                    application.audit();
-                    histories.push(History { bucket, calls: application.calls });
-                }
+                Some(history) => history.calls.extend(calls),
+                None => histories.push(History { bucket, calls }),
             }
         }
         histories
@@ -146,7 +145,7 @@ impl Application {
     }
 
     /// It never reconnects: no change of the cluster may cost a client its connection.
-    fn run(mut self) -> Self {
+    fn run(mut self, audits: bool) -> Vec<Call> {
         while !self.shared.stopping.load(Relaxed) && !self.is_lost() {
             self.act();
             // Bursts make races, and rests leave a small machine time for the cluster's own work.
@@ -154,7 +153,10 @@ impl Application {
                 thread::sleep(Duration::from_millis(self.dice.random_range(0..40)));
             }
         }
-        self
+        if audits {
+            self.audit();
+        }
+        self.calls
     }
 
     fn is_lost(&self) -> bool {
@@ -166,7 +168,6 @@ impl Application {
         let rank = self.dice.random::<f64>().powi(5);
         let pick = |keys: u32| (rank * f64::from(keys)) as u32;
         let (register, counter) = (Key::Register(pick(REGISTERS)), Key::Counter(pick(COUNTERS)));
-        let newest_lock = self.shared.newest_lock();
         let (key, command) = match self.dice.random_range(0..100) {
             0..15 => (register, Command::Set(self.fresh())),
             15..20 => (register, Command::Add(self.fresh())),
@@ -175,7 +176,11 @@ impl Application {
             28..36 => return self.compare_and_swap(register),
             36..50 => (counter, Command::Incr),
             50..58 => (counter, Command::Get),
-            58..68 => (Key::Lock(newest_lock - pick(newest_lock)), Command::Add(self.fresh())),
+            58..68 => {
+                self.shared.lock_tries.fetch_add(1, Relaxed);
+                let newest = self.shared.newest_lock();
+                (Key::Lock(newest - pick(newest)), Command::Add(self.fresh()))
+            }
             _ => (register, Command::Get),
         };
         self.call(key, command, "");

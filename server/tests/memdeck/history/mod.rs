@@ -11,7 +11,7 @@ mod record;
 mod site;
 mod tap;
 
-use std::{collections::BTreeSet, env};
+use std::env;
 
 use rand::{SeedableRng, rngs::SmallRng, seq::SliceRandom};
 
@@ -89,9 +89,8 @@ async fn through_faults_no_read_is_stale_and_copies_lose_nothing() {
 async fn a_broken_sync_is_caught() {
     let histories = play(1, Setup::BrokenSync, &[Change::Kill]).await;
     let findings = check::findings(&histories[1], Promise::Durable);
-    let found: BTreeSet<Anomaly> = findings.iter().map(|finding| finding.anomaly).collect();
-    println!("{} findings: {found:?}", findings.len());
     for anomaly in [Anomaly::StaleRead, Anomaly::LostIncrement, Anomaly::LockWonTwice] {
-        assert!(found.contains(&anomaly), "{anomaly:?} is not among {found:?}");
+        let finding = findings.iter().find(|finding| finding.anomaly == anomaly);
+        println!("{}", finding.unwrap_or_else(|| panic!("no {anomaly:?} was found")));
     }
 }
