@@ -132,7 +132,8 @@ impl History {
     }
 }
 
-#[cfg(all(test, feature = "ssr"))]
+#[cfg(test)]
+#[cfg(feature = "ssr")]
 mod tests {
     use chrono::DateTime;
 

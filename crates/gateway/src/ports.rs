@@ -175,6 +175,6 @@ async fn secure(
 fn turn_away(mut stream: std::net::TcpStream, refusal: &Refusal) -> io::Result<()> {
     stream.write_all(format!("{}\r\n", refusal.line).as_bytes())?;
     // Closing with bytes unread sends a reset, which can overtake the line.
-    stream.read(&mut [0; 4096]).ok();
+    let _unread = stream.read(&mut [0; 4096]);
     Ok(())
 }
