@@ -60,7 +60,7 @@ impl Traffic {
             lock_tries: 0.into(),
             errors: 0.into(),
         });
-        let mut clients = Vec::new();
+        let mut applications = Vec::new();
         for login in logins {
             for place in 0..ports.len() * CLIENTS_PER_GATEWAY {
                 let gateway = place % ports.len();
@@ -75,12 +75,14 @@ impl Traffic {
                 if place == 0 {
                     application.stock();
                 }
-                let calls = application.count.clone();
-                let thread = thread::spawn(move || application.run(place == 0));
-                clients.push(Running { bucket: login.0, calls, thread });
+                applications.push((login.0, application, place == 0));
             }
         }
-        Self { shared, clients }
+        let launch = |(bucket, application, audits): (_, Application, _)| {
+            let calls = application.count.clone();
+            Running { bucket, calls, thread: thread::spawn(move || application.run(audits)) }
+        };
+        Self { shared, clients: applications.into_iter().map(launch).collect() }
     }
 
     /// Seconds on the clock that calls are timed by.
