@@ -233,8 +233,13 @@ impl<'a> Response<'a> {
     }
 
     pub fn write(&self, opcode: Opcode, opaque: u32, out: &mut Vec<u8>) {
+        self.write_head(opcode, opaque, out);
+        out.put(self.value);
+    }
+
+    /// Appends all but the value.
+    pub fn write_head(&self, opcode: Opcode, opaque: u32, out: &mut Vec<u8>) {
         let body = self.extras.len() + self.key.len() + self.value.len();
-        out.reserve(HEADER + body);
         out.put(&[RESPONSE, opcode.0])
             .put(&(self.key.len() as u16).to_be_bytes())
             .put(&[self.extras.len() as u8, 0])
@@ -243,7 +248,6 @@ impl<'a> Response<'a> {
             .put(&opaque.to_be_bytes())
             .put(&self.cas.to_be_bytes())
             .put(self.extras)
-            .put(self.key)
-            .put(self.value);
+            .put(self.key);
     }
 }

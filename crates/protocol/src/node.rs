@@ -119,7 +119,7 @@ pub struct Item<'a> {
     pub flags: u32,
     pub cas: Option<u64>,
     pub value: &'a [u8],
-    /// All that follows the key, to the end of the data block.
+    /// All that follows the key, to the end of its line.
     pub(crate) after_key: &'a [u8],
 }
 
@@ -166,7 +166,7 @@ pub fn read_reply(input: &[u8]) -> Result<Option<(Reply<'_>, usize)>, Garbled> {
         let size = numbers.next().flatten();
         let cas = numbers.next().map(|cas| cas.ok_or(Garbled)).transpose()?;
         return Ok(data_block(input, start, size)?.map(|(value, end)| {
-            let after_key = &input[b"VALUE ".len() + key.len()..end];
+            let after_key = &input[b"VALUE ".len() + key.len()..start];
             (Reply::Item(Item { key, flags, cas, value, after_key }), end)
         }));
     }

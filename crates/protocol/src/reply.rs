@@ -27,6 +27,9 @@ pub enum Answer<'a> {
     Failed(&'static Refusal),
 }
 
+/// A reply's value and what follows that. Either may be empty.
+pub type Rest<'a> = [&'a [u8]; 2];
+
 /// What a reply repeats of its request.
 #[derive(Clone, Copy, Debug)]
 pub struct Asked<'a> {
@@ -44,19 +47,33 @@ impl Asked<'_> {
     /// Appends the reply, which may be nothing.
     #[inline]
     pub fn write_reply(&self, answer: &Answer<'_>, out: &mut Vec<u8>) {
+        let [value, tail] = self.write_head(answer, out);
+        out.reserve(value.len() + tail.len());
+        out.put(value).put(tail);
+    }
+
+    /// Appends the reply as far as its value. The rest is returned, and need not be copied.
+    #[inline]
+    pub fn write_head<'v>(&self, answer: &Answer<'v>, out: &mut Vec<u8>) -> Rest<'v> {
         match (self.style, answer) {
-            (Style::Value { cas, last }, _) => {
-                if let Answer::Hit(item) = answer {
-                    self.write_value(item, cas, out);
-                }
-                if last {
-                    out.put(b"END\r\n");
-                }
+            (Style::Value { cas, last }, Answer::Hit(item)) => {
+                self.write_value_line(item, cas, out);
+                return [item.value, if last { b"\r\nEND\r\n" } else { b"\r\n" }];
             }
+            (Style::Value { last: true, .. }, _) => {
+                out.put(b"END\r\n");
+            }
+            (Style::Value { .. }, _) => {}
             _ if self.verb == Verb::Discard => refuse(self.style, &refusal::TOO_LARGE, out),
-            (Style::Binary { opcode, opaque }, _) => self.write_packet(opcode, opaque, answer, out),
+            (Style::Binary { opcode, opaque }, _) => {
+                return [self.write_packet(opcode, opaque, answer, out), &[]];
+            }
             (Style::Meta { quiet, base64 }, Answer::Status(status)) => {
-                self.write_meta(status, quiet, base64, out);
+                if self.write_meta(status, quiet, base64, out)
+                    && let Some(value) = status.value
+                {
+                    return [value, b"\r\n"];
+                }
             }
             (Style::Meta { quiet: false, base64 }, Answer::Miss | Answer::Failed(_))
                 if self.verb.is_read() =>
@@ -69,10 +86,11 @@ impl Asked<'_> {
             }
             _ => {}
         }
+        [&[], &[]]
     }
 
-    fn write_value(&self, item: &Item<'_>, with_cas: bool, out: &mut Vec<u8>) {
-        out.reserve(self.key.len() + item.after_key.len() + 32);
+    #[inline]
+    fn write_value_line(&self, item: &Item<'_>, with_cas: bool, out: &mut Vec<u8>) {
         out.put(b"VALUE ").put(self.key);
         let Some(cas) = item.cas else {
             out.put(item.after_key);
@@ -82,21 +100,28 @@ impl Asked<'_> {
         if with_cas {
             out.put(b" ").put_number(cas_for_client(cas, self.epoch));
         }
-        out.end_line().put(item.value).end_line();
+        out.end_line();
     }
 
-    fn write_meta(&self, status: &Status<'_>, quiet: bool, base64: bool, out: &mut Vec<u8>) {
+    /// Appends the line, unless quiet mode leaves it out, and says whether it did.
+    fn write_meta(
+        &self,
+        status: &Status<'_>,
+        quiet: bool,
+        base64: bool,
+        out: &mut Vec<u8>,
+    ) -> bool {
         let usual = match self.verb {
             Verb::Increment | Verb::Decrement => None,
             verb if verb.is_read() => Some(Outcome::NotFound),
             _ => Some(Outcome::Done),
         };
         if quiet && usual == Some(status.outcome) {
-            return;
+            return false;
         }
         if status.outcome == Outcome::Error {
             out.put(status.line).end_line();
-            return;
+            return true;
         }
         let mut words = Words(status.line);
         let code = words.next().unwrap_or_default();
@@ -120,9 +145,7 @@ impl Asked<'_> {
             }
         }
         out.end_line();
-        if let Some(value) = status.value {
-            out.put(value).end_line();
-        }
+        true
     }
 
     fn write_meta_miss(&self, base64: bool, out: &mut Vec<u8>) {
@@ -154,7 +177,14 @@ impl Asked<'_> {
         }
     }
 
-    fn write_packet(&self, opcode: Opcode, opaque: u32, answer: &Answer<'_>, out: &mut Vec<u8>) {
+    /// Appends all but an item's value, which it returns.
+    fn write_packet<'v>(
+        &self,
+        opcode: Opcode,
+        opaque: u32,
+        answer: &Answer<'v>,
+        out: &mut Vec<u8>,
+    ) -> &'v [u8] {
         let operation = opcode.operation();
         let (reads, with_key) = match operation {
             Some(Operation::Get { with_key } | Operation::GetAndTouch { with_key }) => {
@@ -163,19 +193,24 @@ impl Asked<'_> {
             _ => (false, false),
         };
         let key = if with_key { self.key } else { &[] };
-        let (flags, number): ([u8; 4], [u8; 8]);
+        let number: [u8; 8];
         let response = match answer {
             Answer::Hit(item) => {
-                flags = item.flags.to_be_bytes();
+                let flags = item.flags.to_be_bytes();
                 let cas = cas_for_client(item.cas.unwrap_or(0), self.epoch);
                 let value = if reads { item.value } else { &[] };
                 Response { status: status::OK, cas, extras: &flags, key, value }
+                    .write_head(opcode, opaque, out);
+                return value;
             }
-            Answer::Failed(refusal) if !reads => return refuse(self.style, refusal, out),
+            Answer::Failed(refusal) if !reads => {
+                refuse(self.style, refusal, out);
+                return &[];
+            }
             Answer::Status(reply) if reply.outcome != Outcome::Done => {
                 Response::error(failure_status(reply, operation), reply.line)
             }
-            _ if opcode.is_quiet() => return,
+            _ if opcode.is_quiet() => return &[],
             Answer::Status(reply) => {
                 let cas = Words(reply.line).find_map(|word| digits(word.strip_prefix(b"c")?));
                 let counted = reply.value.and_then(|value| digits(value.trim_ascii()));
@@ -188,6 +223,7 @@ impl Asked<'_> {
             _ => Response::error(status::NOT_FOUND, &[]),
         };
         response.write(opcode, opaque, out);
+        &[]
     }
 }
 
@@ -264,6 +300,16 @@ pub fn cluster_config(listing: &[u8], out: &mut Vec<u8>) {
 }
 
 impl<'a> Answer<'a> {
+    /// Empty if it has none.
+    #[inline]
+    pub fn value(&self) -> &'a [u8] {
+        match self {
+            Self::Hit(item) => item.value,
+            Self::Status(status) => status.value.unwrap_or_default(),
+            _ => &[],
+        }
+    }
+
     /// A hit on a value that comes from no node.
     pub fn local_hit(value: &'a [u8]) -> Self {
         Self::Hit(Item { key: &[], flags: 0, cas: Some(0), value, after_key: &[] })

@@ -15,7 +15,13 @@ use memdeck_protocol::{
 };
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::{Core, buffers::Queue, replies::Replies, session::Session, wire::Wire};
+use super::{
+    Core,
+    buffers::{Pool, Queue},
+    replies::Replies,
+    session::Session,
+    wire::Wire,
+};
 use crate::meters::Tally;
 
 const READ_SIZE: usize = 64 << 10;
@@ -168,6 +174,20 @@ impl Client {
         }
         self.session.count(Tally::BytesIn, at);
         at
+    }
+
+    /// Writes the only reply that is owed from where its `parts` lie, and keeps what is left over.
+    pub fn write_through(&mut self, ticket: u64, parts: [&[u8]; 3], pool: &mut Pool) {
+        let mut written = self.wire.as_mut().map_or(0, |wire| wire.offer(parts));
+        self.session.count(Tally::BytesOut, written);
+        self.replies.fill(ticket, pool, |out| {
+            for part in parts {
+                let (gone, left) = part.split_at(written.min(part.len()));
+                written -= gone.len();
+                out.extend_from_slice(left);
+            }
+        });
+        self.replies.expect(parts[1].len());
     }
 
     /// Writes the replies that are due.

@@ -14,6 +14,9 @@ use super::{
 };
 use crate::meters::{Latencies, Tally};
 
+/// From this size on, a value goes from the node's buffer to the client's socket without a copy.
+const LARGE_VALUE: usize = 8 << 10;
+
 /// Gives clients their replies, and counts them.
 pub struct Courier<'a> {
     pub clients: &'a mut Clients,
@@ -33,6 +36,12 @@ impl Courier<'_> {
         }
         if !matches!(asked.style, Style::Value { last: false, .. }) {
             self.latencies.record(self.micros.wrapping_sub(origin.asked_at));
+        }
+        if answer.value().len() >= LARGE_VALUE && client.replies.is_only(origin.ticket) {
+            let mut head = self.pool.take();
+            let [value, tail] = asked.write_head(answer, &mut head);
+            client.write_through(origin.ticket, [&head, value, tail], self.pool);
+            return self.pool.give(head);
         }
         client.replies.fill(origin.ticket, self.pool, |out| asked.write_reply(answer, out));
     }

@@ -88,6 +88,17 @@ impl Replies {
         self.first >= self.synced_at
     }
 
+    /// Whether the reply for `ticket` is all that the client waits for.
+    #[inline]
+    pub fn is_only(&self, ticket: u64) -> bool {
+        ticket == self.first && self.waiting.len() == 1 && self.output.is_empty()
+    }
+
+    /// Notes a reply's size, which [`Self::fill`] did not see all of.
+    pub fn expect(&mut self, size: usize) {
+        self.expected_size = self.expected_size.max(size);
+    }
+
     /// Adds a reply that is known at once.
     pub fn push(&mut self, pool: &mut Pool, write: impl FnOnce(&mut Vec<u8>)) {
         let ticket = self.reserve();

@@ -2,7 +2,8 @@
 
 use std::{
     future::poll_fn,
-    io, mem,
+    io::{self, IoSlice},
+    mem,
     pin::{Pin, pin},
     sync::{Arc, Mutex, MutexGuard, PoisonError},
     task::{Context, Poll, Wake, Waker, ready},
@@ -120,6 +121,17 @@ impl Wire {
             self.unflushed = false;
         }
         Poll::Ready(Ok(()))
+    }
+
+    /// Makes one attempt, and returns how much was taken. A later [`Self::write`] flushes that, and
+    /// meets any error again.
+    pub fn offer(&mut self, parts: [&[u8]; 3]) -> usize {
+        self.unflushed = true;
+        let context = &mut Context::from_waker(&self.waker);
+        match Pin::new(&mut self.stream).poll_write_vectored(context, &parts.map(IoSlice::new)) {
+            Poll::Ready(Ok(written)) => written,
+            Poll::Ready(Err(_)) | Poll::Pending => 0,
+        }
     }
 
     /// Tells the peer that nothing more will come.

@@ -4,7 +4,9 @@ use std::{io::Write, thread, time::Duration};
 
 use memdeck_protocol::decoder::{MAX_KEYS, MAX_KEYS_LINE, MAX_LINE};
 
-use crate::rig::{BLOG, Rig, SHOP, eventually, packet::*};
+use memdeck_local::Memcached;
+
+use crate::rig::{BLOG, Rig, SHOP, endpoint, eventually, packet::*};
 
 const LONG_LINE: &str = "CLIENT_ERROR line too long\r\n";
 const TOO_LARGE: &str = "SERVER_ERROR object too large for cache\r\n";
@@ -129,4 +131,22 @@ fn large_values_after_small_ones_all_arrive() {
     client.set("large", &"x".repeat(500_000));
     (0..200).for_each(|_| assert_eq!(client.get("absent"), None));
     assert_eq!(client.send(format!("get{}\r\n", " large".repeat(100))).values().len(), 100);
+}
+
+#[test]
+fn a_large_value_arrives_whole_in_every_protocol_whether_or_not_the_socket_takes_it_at_once() {
+    let node = Memcached::builder().args(["-I", "16m"]).start().unwrap();
+    let rig = Rig::over(&[endpoint(&node.address())], |_| {});
+    for size in [20 << 10, 12 << 20] {
+        let value: String = (0..size / 8).map(|number| format!("{number:08}")).collect();
+        let (mut text, mut binary) = (rig.client(SHOP), rig.client(SHOP));
+        let before = text.set("k", &value).stat("bytes_written");
+        assert!(text.get("k").unwrap() == value);
+        text.ask("mg k v s\r\n", &format!("VA {size} s{size}\r\n"));
+        assert!(text.bytes(size) == value.as_bytes());
+        text.expect("\r\n");
+        assert!(binary.exchange(Packet::new(GET, "k")).value == value.as_bytes());
+        let counted = text.stat("bytes_written") - before;
+        assert!((3 * size..3 * size + 2000).contains(&(counted as usize)), "{counted}");
+    }
 }

@@ -16,7 +16,8 @@ fn every_port_serves_tls_beside_plain_clients() {
     let rig = Rig::with(2, |config| config.tls = Some(authority.files(false)));
     let large = "x".repeat(900_000);
     let mut client = authority.client(loopback(rig.port(SHOP)));
-    client.set("k", &large).send("get k\r\n".repeat(10));
+    assert!(client.set("k", &large).get("k").unwrap() == large);
+    client.send("get k\r\n".repeat(10));
     (0..10).for_each(|_| assert_eq!(client.values()[0].1, large));
     client.send("quit\r\n").expect_end();
     assert_eq!(rig.client(SHOP).get("k").unwrap(), large);
