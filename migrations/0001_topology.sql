@@ -38,8 +38,6 @@ create table nodes (
     outages integer not null default 0,
     last_outage_at timestamptz,
     rejoins_at timestamptz,
-    -- Set while it may hold keys that no slot map leads to.
-    garbage_since timestamptz,
     color integer not null,
     tls boolean not null,
     tls_ca text,

@@ -118,6 +118,7 @@ impl Loader<'_> {
                     kind: param("kind"),
                     subject: param("subject"),
                     search: param("search"),
+                    ..EventFilter::default()
                 };
                 self.events(filter, EVENTS_ON_A_PAGE).await?;
             }

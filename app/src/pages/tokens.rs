@@ -85,14 +85,19 @@ pub fn create(role: Role) -> Dialog {
         .field(Field::choice("role", "Role", roles).value(role.as_str()))
         .action("Create token", async |values| {
             let role = parse_field("role", &values.text("role"))?;
-            let issued =
-                actions::create_token(NewToken { name: values.text("name"), role }).await??;
+            let issued = actions::create_token(NewToken {
+                name: values.text("name"),
+                role,
+                tenant: None,
+                expires_at: None,
+            })
+            .await??;
             let (token, url) = (issued.token.expose(), browser::origin());
             let shown =
                 Dialog::new(format!("The token {}", issued.name)).secret("Token", &issued.token);
             Ok(Outcome::default().then(match role {
                 Role::Gateway => shown.code("Start a gateway", gateway_command(&url, token)),
-                Role::Admin => shown.code(
+                _ => shown.code(
                     "Try it",
                     format!("curl -H 'Authorization: Bearer {token}' \\\n  {url}/api/v1/buckets"),
                 ),

@@ -10,6 +10,7 @@ use sqlx::{FromRow, PgConnection};
 
 use crate::{
     Actor, Control, Result,
+    access::Permission,
     events::{Edits, Entry},
     store::OrProblem,
 };
@@ -24,17 +25,24 @@ struct ClusterRow {
     nodes: i64,
     nodes_down: i64,
     memory_mb: i64,
+    usable_mb: i64,
+    overcommit: bool,
     buckets: i64,
     allocated_mb: i64,
 }
 
 async fn select(db: &mut PgConnection, name: Option<&str>) -> Result<Vec<Cluster>> {
     let rows: Vec<ClusterRow> = sqlx::query_as(
-        "select c.id, c.name, c.discovery_port, c.auto_failover, c.down_after_seconds, n.*, b.*
+        "select c.id, c.name, c.discovery_port, c.auto_failover, c.down_after_seconds, c.overcommit, n.*, b.*
          from clusters c,
          lateral (select count(*) as nodes, count(*) filter (where down or failed_over) as nodes_down,
-                         least(coalesce(sum((facts ->> 'limit_bytes')::numeric), 0) / 1048576, 1e15)::bigint as memory_mb
-                  from nodes where cluster_id = c.id) n,
+                         least(coalesce(sum(mb), 0), 1e15)::bigint as memory_mb,
+                         least(coalesce(sum(mb) filter (where not failed_over and not leaves), 0), 1e15)::bigint as usable_mb
+                  from nodes,
+                       lateral (select (facts ->> 'limit_bytes')::numeric / 1048576 as mb,
+                                       exists (select from operations o where o.cluster_id = c.id and state = 'running'
+                                                                          and nodes.id = any(leaving)) as leaves) as one
+                  where cluster_id = c.id) n,
          lateral (select count(*) as buckets, coalesce(sum(quota_mb), 0)::bigint as allocated_mb
                   from buckets where cluster_id = c.id) b
          where $1::text is null or c.name = $1 order by c.name <> 'default', c.name",
@@ -50,6 +58,8 @@ async fn select(db: &mut PgConnection, name: Option<&str>) -> Result<Vec<Cluster
         nodes_down: row.nodes_down as u32,
         buckets: row.buckets as u32,
         memory_mb: row.memory_mb as u64,
+        usable_mb: row.usable_mb as u64,
+        overcommit: row.overcommit,
         allocated_mb: row.allocated_mb as u64,
         discovery_port: row.discovery_port.map(|port| port as u16),
         auto_failover: row.auto_failover,
@@ -79,6 +89,16 @@ fn missing(name: &str) -> Problem {
 impl Control {
     pub async fn clusters(&self, actor: &Actor) -> Result<Vec<Cluster>> {
         all(&mut *self.read(actor).await?).await
+    }
+
+    /// What a tenant's people may know of the clusters, in order to place a bucket.
+    pub async fn cluster_names(&self, actor: &Actor) -> Result<Vec<String>> {
+        let query =
+            sqlx::query_scalar("select name from clusters order by name <> 'default', name");
+        query
+            .fetch_all(&mut *self.read_with(actor, Permission::ViewBuckets).await?)
+            .await
+            .or_problem()
     }
 
     pub async fn cluster(&self, actor: &Actor, name: &str) -> Result<Cluster> {
@@ -120,24 +140,36 @@ impl Control {
             wanted.down_after_seconds.unwrap_or(before.down_after_seconds.into());
         let down_after_seconds =
             in_range("down_after_seconds", down_after_seconds, DOWN_AFTER_SECONDS)?;
+        let overcommit = wanted.overcommit.unwrap_or(before.overcommit);
+        if overcommit != before.overcommit {
+            actor.require(Permission::Administer).map_err(|problem| problem.at("overcommit"))?;
+        }
         let mut edits = Edits::default();
+        edits.note("overcommit", before.overcommit, overcommit);
         edits.note("automatic failover", before.auto_failover, auto_failover);
         edits.note("seconds until a node is down", before.down_after_seconds, down_after_seconds);
         edits.note_optional("discovery port", before.discovery_port, port);
         let Some(message) = edits.sentence(&format!("the cluster {name}")) else {
             return Ok(before);
         };
-        sqlx::query("update clusters set discovery_port = $2, auto_failover = $3, down_after_seconds = $4 where id = $1")
+        sqlx::query("update clusters set discovery_port = $2, auto_failover = $3, down_after_seconds = $4, overcommit = $5 where id = $1")
             .bind(before.id.0)
             .bind(port.map(i32::from))
             .bind(auto_failover)
             .bind(down_after_seconds as i32)
+            .bind(overcommit)
             .execute(change.db())
             .await
             .or_problem()?;
-        change.log(Entry::new("cluster.changed", name, message).cluster(name)).await?;
+        change.log(Entry::new("cluster.changed", name, message).cluster(name).edits(edits)).await?;
         change.apply().await?;
-        Ok(Cluster { discovery_port: port, auto_failover, down_after_seconds, ..before })
+        Ok(Cluster {
+            discovery_port: port,
+            auto_failover,
+            down_after_seconds,
+            overcommit,
+            ..before
+        })
     }
 
     /// Deletes a cluster that has no nodes and no buckets.

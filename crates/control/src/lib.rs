@@ -5,6 +5,7 @@
 
 mod access;
 mod analytics;
+mod applications;
 mod buckets;
 mod clusters;
 mod events;
@@ -15,7 +16,9 @@ mod operations;
 mod ports;
 mod resilience;
 mod routing;
+mod scan;
 mod store;
+mod sweeper;
 mod tenants;
 mod vault;
 mod workers;
@@ -26,7 +29,7 @@ use memdeck_model::{names::Secret, problem::Problem};
 use sqlx::PgPool;
 use tokio::sync::watch;
 
-pub use access::{Actor, LOGIN_LIFETIME};
+pub use access::{Actor, LOGIN_LIFETIME, reset_password};
 pub use gateways::EMBEDDED_GATEWAY;
 pub use sqlx::postgres::PgConnectOptions as DatabaseOptions;
 
@@ -38,7 +41,7 @@ pub struct Settings {
     pub database: DatabaseOptions,
     /// The key that encrypts nodes' logins. It is made if missing.
     pub key_file: PathBuf,
-    /// Where lists of keys are kept while they are moved.
+    /// Where lists of keys are kept while they are moved or swept.
     pub scratch_folder: PathBuf,
     /// The embedded gateway's shared port.
     pub gateway_address: SocketAddr,
@@ -77,7 +80,8 @@ struct Shared {
     hub: gateways::Hub,
     door: access::Door,
     collector: analytics::Collector,
-    meters: moving::meter::Meters,
+    meters: scan::meter::Meters,
+    sweep_calls: sweeper::Calls,
     scratch_folder: PathBuf,
     /// Held from a node's probe to its insertion, so that one server is not added twice at once.
     admission: tokio::sync::Mutex<()>,
@@ -97,7 +101,8 @@ impl Control {
             hub: gateways::Hub::default(),
             door: access::Door::default(),
             collector: analytics::Collector::default(),
-            meters: moving::meter::Meters::default(),
+            meters: scan::meter::Meters::default(),
+            sweep_calls: sweeper::Calls::default(),
             scratch_folder: settings.scratch_folder,
             admission: tokio::sync::Mutex::default(),
             changes: watch::Sender::new(()),

@@ -135,6 +135,13 @@ impl Control {
                 "The cluster has no buckets, so it has nothing to lose.".to_owned(),
             );
         }
+        if cluster.allocated_mb > cluster.usable_mb {
+            let text = format!(
+                "The buckets' quotas add up to {} MB, and the nodes have {} MB, so one bucket can push out another's keys.",
+                cluster.allocated_mb, cluster.usable_mb
+            );
+            say(Severity::Warning, text);
+        }
         if !cluster.auto_failover {
             let text = "Automatic failover is off: a node that dies keeps its slots until you fail it over.";
             say(Severity::Warning, text.to_owned());

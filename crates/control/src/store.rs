@@ -96,9 +96,17 @@ pub(crate) struct Change<'a> {
 }
 
 impl Control {
-    /// Authorizes `actor` to look, and gives a connection.
+    /// Authorizes `actor` to look at the whole installation, and gives a connection.
     pub(crate) async fn read(&self, actor: &Actor) -> Result<PoolConnection<Postgres>> {
-        actor.require(Permission::View)?;
+        self.read_with(actor, Permission::View).await
+    }
+
+    pub(crate) async fn read_with(
+        &self,
+        actor: &Actor,
+        permission: Permission,
+    ) -> Result<PoolConnection<Postgres>> {
+        actor.require(permission)?;
         self.0.pool.acquire().await.or_problem()
     }
 
@@ -107,9 +115,22 @@ impl Control {
         self.0.pool.begin_with("begin isolation level repeatable read read only").await.or_problem()
     }
 
-    /// Authorizes `actor` to manage, and begins a change.
+    /// Authorizes `actor` to manage the whole installation, and begins a change.
     pub(crate) async fn change<'a>(&'a self, actor: &'a Actor) -> Result<Change<'a>> {
-        actor.require(Permission::Manage)?;
+        self.change_with(actor, Permission::Manage).await
+    }
+
+    pub(crate) async fn change_with<'a>(
+        &'a self,
+        actor: &'a Actor,
+        permission: Permission,
+    ) -> Result<Change<'a>> {
+        actor.require(permission)?;
+        self.unchecked_change(actor).await
+    }
+
+    /// For a caller that has authorized `actor` in another way.
+    pub(crate) async fn unchecked_change<'a>(&'a self, actor: &'a Actor) -> Result<Change<'a>> {
         let mut transaction = self.0.pool.begin().await.or_problem()?;
         sqlx::query("select from installation for update")
             .execute(&mut *transaction)
@@ -125,7 +146,7 @@ impl Change<'_> {
     }
 
     pub async fn log(&mut self, entry: Entry) -> Result<()> {
-        events::record(&mut self.transaction, self.actor.logged_name(), entry).await
+        events::record(&mut self.transaction, self.actor, entry).await
     }
 
     /// Commits a change that gateways need not know of.

@@ -11,6 +11,8 @@ use sqlx::{FromRow, PgConnection};
 
 use crate::{
     Actor, Control, Result,
+    access::Permission,
+    buckets::UsageRow,
     events::{Edits, Entry},
     store::OrProblem,
 };
@@ -22,13 +24,16 @@ struct TenantRow {
     created_at: DateTime<Utc>,
     buckets: i64,
     allocated_mb: i64,
+    #[sqlx(flatten)]
+    usage: UsageRow,
 }
 
 async fn select(db: &mut PgConnection, name: Option<&str>) -> Result<Vec<Tenant>> {
     let rows: Vec<TenantRow> = sqlx::query_as(
         "select t.*, b.* from tenants t,
-         lateral (select count(*) as buckets, coalesce(sum(quota_mb), 0)::bigint as allocated_mb
-                  from buckets where tenant_id = t.id) b
+         lateral (select count(*) as buckets, coalesce(sum(quota_mb), 0)::bigint as allocated_mb,
+                         sum(items)::bigint as items, sum(bytes)::bigint as bytes, sum(evictions)::bigint as evictions
+                  from buckets left join bucket_usage on bucket_id = id where tenant_id = t.id) b
          where $1::text is null or t.name = $1 order by t.name",
     )
     .bind(name)
@@ -40,14 +45,32 @@ async fn select(db: &mut PgConnection, name: Option<&str>) -> Result<Vec<Tenant>
         quota_mb: row.quota_mb.map(|quota| quota as u64),
         allocated_mb: row.allocated_mb as u64,
         buckets: row.buckets as u32,
+        usage: row.usage.into(),
         created_at: row.created_at,
     };
     Ok(rows.into_iter().map(tenant).collect())
 }
 
 pub(crate) async fn find(db: &mut PgConnection, name: &str) -> Result<Tenant> {
-    let found = select(db, Some(name)).await?.pop();
-    found.ok_or_else(|| Problem::not_found(format!("There is no tenant named {name}.")))
+    select(db, Some(name)).await?.pop().ok_or_else(|| missing(name))
+}
+
+/// To a tenant's people, no other tenant exists.
+pub(crate) async fn find_for(db: &mut PgConnection, actor: &Actor, name: &str) -> Result<Tenant> {
+    if actor.tenant().is_some_and(|own| own != name) {
+        return Err(missing(name));
+    }
+    find(db, name).await
+}
+
+fn missing(name: &str) -> Problem {
+    Problem::not_found(format!("There is no tenant named {name}."))
+}
+
+fn facts(tenant: &Tenant) -> Edits {
+    let mut facts = Edits::default();
+    facts.note_optional("quota in MB", None, tenant.quota_mb);
+    facts
 }
 
 fn parse_quota(quota_mb: Option<i64>) -> Result<Option<u64>> {
@@ -74,15 +97,15 @@ async fn free_name(db: &mut PgConnection, name: &str, own: &str) -> Result<Name>
 
 impl Control {
     pub async fn tenants(&self, actor: &Actor) -> Result<Vec<Tenant>> {
-        select(&mut *self.read(actor).await?, None).await
+        select(&mut *self.read_with(actor, Permission::ViewBuckets).await?, actor.tenant()).await
     }
 
     pub async fn tenant(&self, actor: &Actor, name: &str) -> Result<Tenant> {
-        find(&mut *self.read(actor).await?, name).await
+        find_for(&mut *self.read_with(actor, Permission::ViewBuckets).await?, actor, name).await
     }
 
     pub async fn create_tenant(&self, actor: &Actor, new: NewTenant) -> Result<Tenant> {
-        let mut change = self.change(actor).await?;
+        let mut change = self.change_with(actor, Permission::Administer).await?;
         let name = free_name(change.db(), &new.name, "").await?;
         sqlx::query("insert into tenants (name, quota_mb) values ($1, $2)")
             .bind(name.as_str())
@@ -90,10 +113,9 @@ impl Control {
             .execute(change.db())
             .await
             .or_problem()?;
-        change
-            .log(Entry::new("tenant.created", &name, format!("Created the tenant {name}.")))
-            .await?;
         let tenant = find(change.db(), name.as_str()).await?;
+        let entry = Entry::new("tenant.created", &name, format!("Created the tenant {name}."));
+        change.log(entry.tenant(name.as_str()).edits(facts(&tenant))).await?;
         change.commit().await?;
         Ok(tenant)
     }
@@ -104,7 +126,7 @@ impl Control {
         name: &str,
         wanted: TenantChange,
     ) -> Result<Tenant> {
-        let mut change = self.change(actor).await?;
+        let mut change = self.change_with(actor, Permission::Administer).await?;
         let before = find(change.db(), name).await?;
         let new_name = free_name(change.db(), wanted.name.as_deref().unwrap_or(name), name).await?;
         if name == DEFAULT_NAME && new_name.as_str() != name {
@@ -131,17 +153,28 @@ impl Control {
             .execute(change.db())
             .await
             .or_problem()?;
-        change.log(Entry::new("tenant.changed", &new_name, message)).await?;
+        change
+            .log(
+                Entry::new("tenant.changed", &new_name, message)
+                    .tenant(new_name.as_str())
+                    .edits(edits),
+            )
+            .await?;
         change.commit().await?;
         Ok(Tenant { name: new_name.to_string(), quota_mb, ..before })
     }
 
-    /// Deletes a tenant that has no buckets.
+    /// Deletes a tenant that has no buckets and no users, and with it its tokens.
     pub async fn delete_tenant(&self, actor: &Actor, name: &str) -> Result<()> {
-        let mut change = self.change(actor).await?;
-        let refusal = match find(change.db(), name).await?.buckets {
+        let mut change = self.change_with(actor, Permission::Administer).await?;
+        let tenant = find(change.db(), name).await?;
+        let user = sqlx::query_scalar(
+            "select min(u.name) from users u join tenants t on t.id = tenant_id where t.name = $1",
+        );
+        let user: Option<String> = user.bind(name).fetch_one(change.db()).await.or_problem()?;
+        let refusal = match tenant.buckets {
             _ if name == DEFAULT_NAME => "The default tenant cannot be deleted.".to_owned(),
-            0 => String::new(),
+            0 => user.map_or(String::new(), |user| format!("{name} still has the user {user}. Delete its users or give them another role first.")),
             1 => {
                 format!("{name} still has a bucket. Delete it or give it to another tenant first.")
             }
@@ -158,7 +191,10 @@ impl Control {
             .await
             .or_problem()?;
         change
-            .log(Entry::new("tenant.deleted", name, format!("Deleted the tenant {name}.")))
+            .log(
+                Entry::new("tenant.deleted", name, format!("Deleted the tenant {name}."))
+                    .edits(facts(&tenant).reversed()),
+            )
             .await?;
         change.commit().await
     }

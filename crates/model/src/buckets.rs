@@ -5,7 +5,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     copies::Copies,
+    limits::{BucketMode, Limits},
     names::{BucketId, Secret},
+    usage::Usage,
 };
 
 /// The largest quota of a bucket or tenant: a pebibyte.
@@ -27,6 +29,9 @@ pub struct Bucket {
     pub application: String,
     pub quota_mb: u64,
     pub copies: Copies,
+    pub limits: Limits,
+    pub mode: BucketMode,
+    pub usage: Usage,
     /// Its own port on every gateway, which needs no login.
     pub port: Option<u16>,
     /// The networks that may use `port`. Empty admits all.
@@ -49,6 +54,17 @@ pub struct Activity {
     pub hit_ratio: Option<f64>,
 }
 
+/// Which buckets are wanted. Every given field must match.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::IntoParams), into_params(parameter_in = Query))]
+pub struct BucketFilter {
+    pub cluster: Option<String>,
+    pub tenant: Option<String>,
+    pub application: Option<String>,
+    /// Text in the name, the tenant or the application, in any letter case.
+    pub search: Option<String>,
+}
+
 /// A bucket to create.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
@@ -67,6 +83,8 @@ pub struct NewBucket {
     pub networks: Option<Vec<String>>,
     /// By default 1.
     pub copies: Option<Copies>,
+    pub limits: Option<Limits>,
+    pub mode: Option<BucketMode>,
     pub anonymous: Option<bool>,
 }
 
@@ -88,6 +106,9 @@ pub struct BucketChange {
     pub networks: Option<Vec<String>>,
     /// Changing it flushes the bucket.
     pub copies: Option<Copies>,
+    /// Replaces all of them.
+    pub limits: Option<Limits>,
+    pub mode: Option<BucketMode>,
     /// True takes the role from any other bucket.
     pub anonymous: Option<bool>,
 }

@@ -16,8 +16,12 @@ pub struct Cluster {
     pub nodes: u32,
     pub nodes_down: u32,
     pub buckets: u32,
-    /// The sum of its nodes' memory limits: the room for buckets.
+    /// The sum of its nodes' memory limits.
     pub memory_mb: u64,
+    /// The room for buckets: that sum without the nodes that are failed over or leaving.
+    pub usable_mb: u64,
+    /// Whether its buckets' quotas may add up to more than that.
+    pub overcommit: bool,
     /// The sum of its buckets' quotas.
     pub allocated_mb: u64,
     /// Where gateways answer ElastiCache auto discovery with this cluster's nodes.
@@ -71,6 +75,8 @@ pub struct ClusterChange {
     )]
     pub discovery_port: Option<Option<i64>>,
     pub auto_failover: Option<bool>,
+    /// Only an admin may change it.
+    pub overcommit: Option<bool>,
     /// From 3 to 3600.
     pub down_after_seconds: Option<i64>,
 }

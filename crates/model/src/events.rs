@@ -27,6 +27,18 @@ pub struct Event {
     /// A node's id, or the name of any other subject.
     pub subject: String,
     pub message: String,
+    /// The address that the actor called from. Only admins see it.
+    pub source: Option<String>,
+    pub changes: Vec<FieldChange>,
+}
+
+/// A value before and after an event. Null is none, as before a creation.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct FieldChange {
+    pub field: String,
+    pub before: Option<String>,
+    pub after: Option<String>,
 }
 
 /// Which events are wanted. Every given field must match.
@@ -38,6 +50,9 @@ pub struct EventFilter {
     /// A whole kind, such as `node.down`, or its first part, such as `node`.
     pub kind: Option<String>,
     pub subject: Option<String>,
-    /// Text in the message or the actor, in any letter case.
+    /// Text in the message, the actor, the source or the values, in any letter case.
     pub search: Option<String>,
+    pub since: Option<DateTime<Utc>>,
+    /// Up to this time, but not at it.
+    pub until: Option<DateTime<Utc>>,
 }

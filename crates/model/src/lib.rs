@@ -4,11 +4,13 @@
 //! fields into the newtypes of [`names`] and [`address`], so that an error can name its field.
 
 pub mod address;
+pub mod applications;
 pub mod buckets;
 pub mod clusters;
 pub mod copies;
 pub mod events;
 pub mod gateways;
+pub mod limits;
 pub mod link;
 pub mod names;
 pub mod nodes;
@@ -21,6 +23,7 @@ pub mod rebalance;
 pub mod routing;
 pub mod stats;
 pub mod tenants;
+pub mod usage;
 
 /// Bytes in the "MB" of quotas and memory limits, as memcached counts them.
 pub const MB: u64 = 1024 * 1024;

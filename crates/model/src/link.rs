@@ -1,4 +1,4 @@
-//! What a gateway and its console say to each other: follow, report and flush.
+//! What a gateway and its console say to each other: follow, report, flush and sweep.
 //!
 //! A snapshot comes into force in two steps, so that two gateways never serve one key from two
 //! places. A gateway that receives one starts to hold requests whose place it changes, lets those
@@ -14,7 +14,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     gateways::GatewayLoad,
-    names::{BucketId, NodeId},
+    limits::Refusals,
+    names::{BucketId, ClusterId, NodeId},
     routing::Snapshot,
 };
 
@@ -51,6 +52,9 @@ pub struct Position {
     pub acknowledged: u64,
     /// The newest release that it knows of.
     pub released: u64,
+    /// The last [`Update::census`] that it had, or 0. None wants no censuses.
+    #[serde(default)]
+    pub census: Option<u64>,
     /// What it cannot do, in sentences for the operator.
     pub problems: Vec<String>,
     /// The nodes that have answered it in the last two seconds.
@@ -69,6 +73,42 @@ pub struct Update {
     pub snapshot: Option<Arc<Snapshot>>,
     /// The newest version that every gateway in contact has acknowledged.
     pub released: u64,
+    /// To send back as [`Position::census`].
+    #[serde(default)]
+    pub census: u64,
+    /// Those that are newer than [`Position::census`].
+    #[serde(default)]
+    #[cfg_attr(feature = "openapi", schema(value_type = Vec<Object>))]
+    pub censuses: Vec<Arc<Census>>,
+}
+
+/// What a cluster's buckets hold, by which a gateway tells that one is outrunning the sweeper.
+/// It is sent when a sweep begins and when it ends.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Census {
+    pub cluster: ClusterId,
+    /// Grows with every census of any cluster.
+    pub version: u64,
+    /// Names the sweep that began last. What a bucket grows from then on is not in its count.
+    pub begun: u64,
+    /// Names the sweep that `used` is from.
+    pub finished: u64,
+    /// False while the cluster cannot be swept. No store is then held or refused.
+    pub enforced: bool,
+    /// How many gateways share each bucket's room.
+    pub gateways: u32,
+    /// How far a bucket may go over its quota before its stores must wait for a sweep.
+    pub overshoot_percent: u32,
+    /// Bytes on the nodes, copies included. A bucket that is left out has none.
+    pub used: Vec<(BucketId, u64)>,
+}
+
+/// A gateway's call for a sweep now, as buckets are nearing the end of their room.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct SweepCall {
+    /// At most 1,000.
+    pub buckets: Vec<BucketId>,
 }
 
 /// A gateway's counters. Sending one again is harmless: each second is counted once.
@@ -125,6 +165,7 @@ pub struct BucketCounters {
     pub updates: u64,
     pub deletes: u64,
     pub errors: u64,
+    pub refused: Refusals,
     pub bytes_in: u64,
     pub bytes_out: u64,
     /// Open at the second's end.

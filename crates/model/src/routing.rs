@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     address::NodeAddress,
+    limits::{BucketMode, Limits},
     names::{BucketId, ClusterId, NodeId, Secret},
 };
 
@@ -135,6 +136,14 @@ pub struct BucketRoute {
     pub networks: Vec<IpNet>,
     /// Whether clients of the shared port that do not log in get this bucket.
     pub anonymous: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub limits: Limits,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub mode: BucketMode,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 /// The size of a bucket's token.

@@ -32,6 +32,8 @@ pub struct Point {
     pub evictions: Option<u64>,
     /// A bucket's requests that were refused, or that a node failed.
     pub errors: Option<u64>,
+    /// What a bucket's limits refused.
+    pub refused: Option<crate::limits::Refusals>,
     pub bytes_in: Option<u64>,
     pub bytes_out: Option<u64>,
     pub items: Option<u64>,

@@ -3,6 +3,8 @@
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 
+use crate::usage::Usage;
+
 /// A team or customer.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
@@ -13,6 +15,7 @@ pub struct Tenant {
     /// The sum of its buckets' quotas.
     pub allocated_mb: u64,
     pub buckets: u32,
+    pub usage: Usage,
     pub created_at: DateTime<Utc>,
 }
 

@@ -38,13 +38,22 @@ impl<'a> StatsLine<'a> {
     }
 }
 
+/// What a key dump says of an item. A figure that it leaves out is zero.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ListedItem {
+    /// With its key and header.
+    pub size: u32,
+    /// Unix time.
+    pub last_access: u32,
+    pub cas: u64,
+    /// Whether it has been read since it was written.
+    pub fetched: bool,
+}
+
 /// One line of a reply to `lru_crawler metadump`.
 #[derive(Debug, PartialEq, Eq)]
 pub enum DumpLine {
-    /// `size` is the item's, with its header.
-    Item {
-        size: u32,
-    },
+    Item(ListedItem),
     /// The `OK` with which some versions begin.
     Opening,
     End,
@@ -61,10 +70,20 @@ impl DumpLine {
         if let Some(encoded) = word.strip_prefix(b"key=") {
             key.clear();
             key.extend(percent_encoding::percent_decode(encoded));
-            let size =
-                rest.rsplit(|byte| *byte == b' ').find_map(|field| field.strip_prefix(b"size="));
-            let size = size.and_then(|digits| str::from_utf8(digits).ok()?.parse().ok());
-            return Self::Item { size: size.unwrap_or(0) };
+            let mut item = ListedItem::default();
+            let number = |digits: &[u8]| crate::words::digits(digits).unwrap_or(0);
+            for field in rest.split(|byte| *byte == b' ') {
+                match field {
+                    [b'l', b'a', b'=', digits @ ..] => item.last_access = number(digits) as u32,
+                    [b'c', b'a', b's', b'=', digits @ ..] => item.cas = number(digits),
+                    [b's', b'i', b'z', b'e', b'=', digits @ ..] => {
+                        item.size = number(digits) as u32
+                    }
+                    b"fetch=yes" => item.fetched = true,
+                    _ => {}
+                }
+            }
+            return Self::Item(item);
         }
         match word {
             b"OK" => Self::Opening,
@@ -114,12 +133,16 @@ mod tests {
     fn each_kind_of_line_in_a_dump_is_told_apart() {
         for (line, expected, expected_key) in [
             (
-                "key=user%3A7%2Fa%25b exp=-1 la=9 cas=2 fetch=no cls=1 size=70\n",
-                DumpLine::Item { size: 70 },
+                "key=user%3A7%2Fa%25b exp=-1 la=9 cas=2 fetch=yes cls=1 size=70\n",
+                DumpLine::Item(ListedItem { size: 70, last_access: 9, cas: 2, fetched: true }),
                 "user:7/a%b",
             ),
-            ("key=gr%C3%B6%C3%9Fe size=9 flags=0\n", DumpLine::Item { size: 9 }, "größe"),
-            ("key=%2541\n", DumpLine::Item { size: 0 }, "%41"),
+            (
+                "key=gr%C3%B6%C3%9Fe size=9 flags=0\n",
+                DumpLine::Item(ListedItem { size: 9, ..ListedItem::default() }),
+                "größe",
+            ),
+            ("key=%2541\n", DumpLine::Item(ListedItem { size: 0, ..ListedItem::default() }), "%41"),
             ("OK\r\n", DumpLine::Opening, ""),
             ("END\r\n", DumpLine::End, ""),
             ("BUSY currently processing crawler request\r\n", DumpLine::Busy, ""),
@@ -142,7 +165,7 @@ mod tests {
             let encoded: String = key.iter().map(|byte| format!("%{byte:02X}")).collect();
             let mut decoded = Vec::new();
             let line = DumpLine::parse(format!("key={encoded} exp=-1 size={size}\n").as_bytes(), &mut decoded);
-            prop_assert_eq!((line, decoded), (DumpLine::Item { size }, key));
+            prop_assert_eq!((line, decoded), (DumpLine::Item(ListedItem { size, ..ListedItem::default() }), key));
         }
 
         #[test]

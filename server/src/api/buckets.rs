@@ -3,7 +3,10 @@
 use axum::{Json, http::StatusCode};
 use memdeck_control::Control;
 use memdeck_model::{
-    buckets::{Bucket, BucketChange, BucketLogin, ChangedBucket, NewBucket, Rotation},
+    applications::Application,
+    buckets::{
+        Bucket, BucketChange, BucketFilter, BucketLogin, ChangedBucket, NewBucket, Rotation,
+    },
     gateways::Applied,
     page::{Page, PageRequest},
 };
@@ -16,6 +19,7 @@ use super::{
 
 pub(super) fn routes() -> OpenApiRouter<Control> {
     OpenApiRouter::new()
+        .routes(routes!(list_applications))
         .routes(routes!(list_buckets, create_bucket))
         .routes(routes!(get_bucket, change_bucket, delete_bucket))
         .routes(routes!(flush_bucket))
@@ -27,14 +31,15 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
 /// List buckets.
 #[utoipa::path(
     get, path = "/buckets", tag = "buckets",
-    params(PageRequest),
+    params(BucketFilter, PageRequest),
     responses((status = OK, body = Page<Bucket>))
 )]
 async fn list_buckets(
     Call(control, actor): Call,
+    Query(filter): Query<BucketFilter>,
     Query(page): Query<PageRequest>,
 ) -> Answer<Page<Bucket>> {
-    Ok(Json(page.cut(control.buckets(&actor, None).await?, |bucket| bucket.name.clone())))
+    Ok(Json(control.bucket_page(&actor, &filter, &page).await?))
 }
 
 /// Create a bucket. Its secret is in this answer alone.
@@ -134,4 +139,17 @@ async fn flush_application(
     Path(name): Path<String>,
 ) -> Answer<Applied> {
     Ok(Json(control.flush_application(&actor, &name).await?))
+}
+
+/// List applications, with their tenants and totals.
+#[utoipa::path(
+    get, path = "/applications", tag = "buckets",
+    params(PageRequest),
+    responses((status = OK, body = Page<Application>))
+)]
+async fn list_applications(
+    Call(control, actor): Call,
+    Query(page): Query<PageRequest>,
+) -> Answer<Page<Application>> {
+    Ok(Json(control.applications(&actor, None, &page).await?))
 }

@@ -5,6 +5,7 @@ use memdeck_control::Control;
 use memdeck_model::{
     clusters::{Cluster, ClusterChange, NewCluster},
     page::{Page, PageRequest},
+    usage::ClusterUsage,
 };
 use utoipa_axum::{router::OpenApiRouter, routes};
 
@@ -14,11 +15,10 @@ use super::{
 };
 
 pub(super) fn routes() -> OpenApiRouter<Control> {
-    OpenApiRouter::new().routes(routes!(list_clusters, create_cluster)).routes(routes!(
-        get_cluster,
-        change_cluster,
-        delete_cluster
-    ))
+    OpenApiRouter::new()
+        .routes(routes!(get_usage))
+        .routes(routes!(list_clusters, create_cluster))
+        .routes(routes!(get_cluster, change_cluster, delete_cluster))
 }
 
 /// List clusters.
@@ -81,4 +81,17 @@ async fn change_cluster(
 async fn delete_cluster(Call(control, actor): Call, Path(cluster): Path<String>) -> NoAnswer {
     control.delete_cluster(&actor, &cluster).await?;
     Ok(StatusCode::NO_CONTENT)
+}
+
+/// Read whose the items on a cluster's nodes are.
+#[utoipa::path(
+    get, path = "/clusters/{cluster}/usage", tag = "clusters",
+    params(("cluster" = String, Path)),
+    responses((status = OK, body = ClusterUsage))
+)]
+async fn get_usage(
+    Call(control, actor): Call,
+    Path(cluster): Path<String>,
+) -> Answer<ClusterUsage> {
+    Ok(Json(control.cluster_usage(&actor, &cluster).await?))
 }

@@ -1,6 +1,6 @@
-//! The route for the event log.
+//! Routes for the event log.
 
-use axum::Json;
+use axum::{Json, http::header::CONTENT_TYPE, response::IntoResponse};
 use memdeck_control::Control;
 use memdeck_model::{
     events::{Event, EventFilter},
@@ -10,11 +10,11 @@ use utoipa_axum::{router::OpenApiRouter, routes};
 
 use super::{
     request::{Call, Query},
-    response::Answer,
+    response::{Answer, ApiError},
 };
 
 pub(super) fn routes() -> OpenApiRouter<Control> {
-    OpenApiRouter::new().routes(routes!(list_events))
+    OpenApiRouter::new().routes(routes!(list_events)).routes(routes!(export_events))
 }
 
 /// List events, newest first.
@@ -29,4 +29,17 @@ async fn list_events(
     Query(page): Query<PageRequest>,
 ) -> Answer<Page<Event>> {
     Ok(Json(control.events(&actor, &filter, &page).await?))
+}
+
+/// Export up to 50,000 events as CSV that is safe to open in a spreadsheet.
+#[utoipa::path(
+    get, path = "/events.csv", tag = "events",
+    params(EventFilter),
+    responses((status = OK, body = String, content_type = "text/csv"))
+)]
+async fn export_events(
+    Call(control, actor): Call,
+    Query(filter): Query<EventFilter>,
+) -> Result<impl IntoResponse, ApiError> {
+    Ok(([(CONTENT_TYPE, "text/csv; charset=utf-8")], control.export_events(&actor, &filter).await?))
 }

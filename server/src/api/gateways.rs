@@ -4,7 +4,7 @@ use axum::{Json, extract::DefaultBodyLimit, http::StatusCode};
 use memdeck_control::Control;
 use memdeck_model::{
     gateways::Gateway,
-    link::{FlushRequest, Position, Report, Update},
+    link::{FlushRequest, Position, Report, SweepCall, Update},
     page::{Page, PageRequest},
 };
 use utoipa_axum::{router::OpenApiRouter, routes};
@@ -23,6 +23,7 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
         .routes(routes!(forget_gateway))
         .routes(routes!(follow))
         .routes(routes!(flush))
+        .routes(routes!(sweep))
         .merge(
             OpenApiRouter::new()
                 .routes(routes!(report))
@@ -83,5 +84,16 @@ async fn flush(Call(control, actor): Call, Body(request): Body<FlushRequest>) ->
 )]
 async fn report(Call(control, actor): Call, Body(report): Body<Report>) -> NoAnswer {
     control.report(&actor, report).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// For gateways: call for an early sweep.
+#[utoipa::path(
+    post, path = "/gateway/sweep", tag = "gateways",
+    request_body = SweepCall,
+    responses((status = NO_CONTENT))
+)]
+async fn sweep(Call(control, actor): Call, Body(call): Body<SweepCall>) -> NoAnswer {
+    control.call_for_sweep(&actor, &call)?;
     Ok(StatusCode::NO_CONTENT)
 }

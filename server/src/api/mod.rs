@@ -13,6 +13,7 @@ mod response;
 mod stats;
 mod tenants;
 mod tokens;
+mod users;
 
 use std::sync::Arc;
 
@@ -57,6 +58,7 @@ pub fn router(control: Control) -> Router {
         .merge(stats::routes())
         .merge(events::routes())
         .merge(tokens::routes())
+        .merge(users::routes())
         .merge(gateways::routes())
         .split_for_parts();
     describe_access_and_errors(&mut document);

@@ -20,6 +20,7 @@ pub(super) struct Call(pub Control, pub Actor);
 /// Stands before every route, known or not.
 pub(super) async fn authenticate(
     State(control): State<Control>,
+    extract::ConnectInfo(peer): extract::ConnectInfo<std::net::SocketAddr>,
     mut request: Request,
     next: Next,
 ) -> Result<Response, ApiError> {
@@ -31,7 +32,7 @@ pub(super) async fn authenticate(
         .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
         .ok_or_else(no_token)?;
     let token = token.trim().into();
-    let actor = control.actor_for_token(&token).await?;
+    let actor = control.actor_for_token(&token).await?.calling_from(peer.ip());
     request.extensions_mut().insert(Call(control, actor));
     Ok(next.run(request).await)
 }

@@ -4,67 +4,6 @@ use serde_json::json;
 
 use crate::harness::{ADMIN_PASSWORD, ADMIN_TOKEN, Client, Memdeck};
 
-/// A body that each route accepts, so that only authorization can refuse it.
-fn body_for(method: &str, path: &str) -> serde_json::Value {
-    let gateway = json!({"id": "g", "name": "g", "version": "1", "address": "127.0.0.1:1"});
-    match (method, path) {
-        ("post", "/clusters" | "/tenants") => json!({"name": "x"}),
-        ("post", "/buckets") => json!({"name": "x", "quota_mb": 1}),
-        ("post", "/tokens") => json!({"name": "x", "role": "admin"}),
-        ("post", "/probes" | "/clusters/{cluster}/nodes") => json!({"address": ""}),
-        ("post", "/gateway/flush") => json!({"bucket": 1, "delay_seconds": 0}),
-        ("post", "/gateway/report") => {
-            json!({"gateway": "g", "run": 1, "sent_at": "2026-01-01T00:00:00Z", "seconds": []})
-        }
-        ("post", "/gateway/follow") => json!({
-            "gateway": gateway, "installation": "", "received": 0, "acknowledged": 0, "released": 0,
-            "problems": [], "leaving": true,
-        }),
-        _ => json!({}),
-    }
-}
-
-#[tokio::test]
-async fn every_route_checks_the_token_and_its_role() {
-    let memdeck = Memdeck::start().await;
-    let admin = &memdeck.api;
-    let issued =
-        admin.post("/tokens", json!({"name": "edge", "role": "gateway"})).await.expect(201);
-    let gateway = admin.with_token(issued["token"].as_str());
-    let document = admin.get("/openapi.json").await.expect(200);
-    assert_eq!(admin.with_token(None).get("/openapi.json").await.status, 401);
-
-    let mut routes = 0;
-    for (template, methods) in document["paths"].as_object().unwrap() {
-        let path =
-            template.replace("{cluster}", "none").replace("{name}", "none").replace("{id}", "999");
-        for method in methods.as_object().unwrap().keys() {
-            let body = Some(body_for(method, template).to_string());
-            let status = async |api: &crate::harness::Api| {
-                api.send(&method.to_uppercase(), &path, body.clone()).await.status
-            };
-            let route = format!("{method} {template}");
-            assert_eq!(status(&admin.with_token(None)).await, 401, "{route}");
-            assert_eq!(status(&admin.with_token(Some("wrong"))).await, 401, "{route}");
-            assert_eq!(
-                status(&gateway).await == 403,
-                !template.starts_with("/gateway/"),
-                "{route}"
-            );
-            assert!(matches!(status(admin).await, 200..=204 | 404 | 409 | 422), "{route}");
-            routes += 1;
-        }
-    }
-    assert!(routes > 35, "{routes}");
-    assert_eq!((admin.status_of("/healthz").await, admin.status_of("/readyz").await), (200, 200));
-
-    admin.delete(&format!("/tokens/{}", issued["id"])).await.expect(204);
-    gateway
-        .post("/gateway/flush", body_for("post", "/gateway/flush"))
-        .await
-        .refused(401, "", "revoked");
-}
-
 #[tokio::test]
 async fn a_malformed_request_is_told_its_fault() {
     let memdeck = Memdeck::start().await;

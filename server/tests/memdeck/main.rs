@@ -11,3 +11,4 @@ mod nodes;
 mod outages;
 mod probes;
 mod running;
+mod walls;

@@ -79,6 +79,7 @@ pub fn create(data: &Data) -> Dialog {
             networks: Some(values.list("networks")),
             anonymous: Some(values.flag("anonymous")),
             copies: Some(parse_field("copies", &values.text("copies"))?),
+            ..NewBucket::default()
         };
         let login = actions::create_bucket(bucket).await??;
         let outcome =
@@ -110,6 +111,7 @@ pub fn edit(bucket: Bucket, data: &Data) -> Dialog {
             anonymous: Some(values.flag("anonymous")),
             // Sent only if chosen here, so that an old form cannot undo another's change and flush.
             copies: Some(parse_field("copies", &values.text("copies"))?).filter(|it| *it != had),
+            ..BucketChange::default()
         };
         let saved = actions::change_bucket(bucket.name.clone(), change).await??;
         Ok(Outcome::applied(format!("Saved the bucket {}.", bucket.name), &saved.applied))

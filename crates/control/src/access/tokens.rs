@@ -1,6 +1,6 @@
 //! API tokens.
 
-use chrono::{DateTime, Utc};
+use chrono::{DateTime, TimeDelta, Utc};
 use memdeck_model::{
     names::{Label, Secret, TokenId},
     people::{IssuedToken, NewToken, Role, Token},
@@ -8,14 +8,15 @@ use memdeck_model::{
 };
 use sqlx::FromRow;
 
-use super::{Actor, secrets};
+use super::{Actor, Permission, secrets, tenant_for};
 use crate::{
     Control, Result,
-    events::Entry,
-    store::{OrProblem, internal},
+    events::{Edits, Entry},
+    store::OrProblem,
 };
 
 const ENVIRONMENT_TOKEN: &str = "MEMDECK_ADMIN_TOKEN";
+const LONGEST_LIFE: TimeDelta = TimeDelta::days(36_525);
 
 #[derive(FromRow)]
 struct TokenRow {
@@ -23,60 +24,71 @@ struct TokenRow {
     name: String,
     #[sqlx(try_from = "String")]
     role: Role,
+    tenant: Option<String>,
+    expires_at: Option<DateTime<Utc>>,
     created_at: DateTime<Utc>,
     last_used_at: Option<DateTime<Utc>>,
 }
 
 impl Control {
     pub async fn tokens(&self, actor: &Actor) -> Result<Vec<Token>> {
-        let rows: Vec<TokenRow> =
-            sqlx::query_as("select * from tokens where revoked_at is null order by name")
-                .fetch_all(&mut *self.read(actor).await?)
-                .await
-                .or_problem()?;
-        let token = |TokenRow { id, name, role, created_at, last_used_at }| Token {
-            id: TokenId(id),
-            name,
-            role,
-            created_at,
-            last_used_at,
+        let rows: Vec<TokenRow> = sqlx::query_as(
+            "select k.*, t.name as tenant from tokens k left join tenants t on t.id = tenant_id
+ where revoked_at is null order by k.name",
+        )
+        .fetch_all(&mut *self.read_with(actor, Permission::Administer).await?)
+        .await
+        .or_problem()?;
+        let token = |TokenRow { id, name, role, tenant, expires_at, created_at, last_used_at }| {
+            Token { id: TokenId(id), name, role, tenant, expires_at, created_at, last_used_at }
         };
         Ok(rows.into_iter().map(token).collect())
     }
 
     pub async fn create_token(&self, actor: &Actor, new: NewToken) -> Result<IssuedToken> {
-        let mut change = self.change(actor).await?;
+        let mut change = self.change_with(actor, Permission::Administer).await?;
         let name: Label = parse_field("name", &new.name)?;
         let name = name.as_str();
         if name.eq_ignore_ascii_case(ENVIRONMENT_TOKEN) {
             return Err(Problem::conflict("name", "That name is kept for the variable's token."));
         }
+        let tenant = tenant_for(change.db(), new.role, new.tenant.as_deref()).await?;
+        let now = Utc::now();
+        if new.expires_at.is_some_and(|end| end <= now || end > now + LONGEST_LIFE) {
+            return Err(Problem::invalid(
+                "expires_at",
+                "Give a time in the next 100 years, or none.",
+            ));
+        }
         let token = secrets::generate("mdk_");
         let id: Option<i64> = sqlx::query_scalar(
-            "insert into tokens (name, role, hash) values ($1, $2, $3) on conflict do nothing returning id",
+            "insert into tokens (name, role, hash, tenant_id, expires_at) values ($1, $2, $3, $4, $5)
+             on conflict do nothing returning id",
         )
         .bind(name)
         .bind(new.role.as_str())
         .bind(secrets::hash(&token))
+        .bind(tenant)
+        .bind(new.expires_at)
         .fetch_optional(change.db())
         .await
         .or_problem()?;
         let id = id.ok_or_else(|| {
             Problem::conflict("name", format!("A token is already named {name}."))
         })?;
-        change
-            .log(Entry::new(
-                "token.created",
-                name,
-                format!("Created the {} token {name}.", new.role),
-            ))
-            .await?;
+        let mut facts = Edits::default();
+        facts.note_optional("role", None, Some(new.role));
+        facts.note_optional("tenant", None, new.tenant);
+        facts.note_optional("expiry", None, new.expires_at);
+        let entry =
+            Entry::new("token.created", name, format!("Created the {} token {name}.", new.role));
+        change.log(entry.edits(facts)).await?;
         change.commit().await?;
         Ok(IssuedToken { id: TokenId(id), name: name.to_owned(), token })
     }
 
     pub async fn revoke_token(&self, actor: &Actor, id: TokenId) -> Result<()> {
-        let mut change = self.change(actor).await?;
+        let mut change = self.change_with(actor, Permission::Administer).await?;
         let name: Option<String> = sqlx::query_scalar(
             "update tokens set revoked_at = now() where id = $1 and revoked_at is null returning name",
         )
@@ -117,22 +129,28 @@ impl Control {
         change.commit().await
     }
 
-    /// The holder of the bearer token `token`.
+    /// The holder of `token`, which is an API token or a bucket's secret.
     pub async fn actor_for_token(&self, token: &Secret) -> Result<Actor> {
-        let found: Option<(String, String)> = sqlx::query_as(
-            "with used as (
+        let found: Option<Actor> = sqlx::query_as(
+            "with valid as (
+                 select * from tokens where hash = $1 and revoked_at is null and coalesce(expires_at > now(), true)
+             ), used as (
                  update tokens set last_used_at = now()
-                 where hash = $1 and coalesce(last_used_at < now() - interval '1 minute', true)
+                 where id in (select id from valid) and coalesce(last_used_at < now() - interval '1 minute', true)
              )
-             select name, role from tokens where hash = $1 and revoked_at is null",
+             select 'token ' || valid.name as name, role, tenant_id, t.name as tenant, null as bucket
+             from valid left join tenants t on t.id = tenant_id
+             union all
+             select 'secret of ' || b.name, 'tenant-viewer', tenant_id, t.name, b.name
+             from buckets b join tenants t on t.id = tenant_id
+             where secret_hash = $1 or (old_secret_hash = $1 and old_secret_expires_at > now())",
         )
         .bind(secrets::hash(token))
         .fetch_optional(&self.0.pool)
         .await
         .or_problem()?;
-        let (name, role) = found.ok_or_else(|| {
-            Problem::new(ProblemKind::Unauthenticated, "That token is unknown or revoked.")
-        })?;
-        Ok(Actor { name: Some(format!("token {name}")), role: role.parse().map_err(internal)? })
+        found.ok_or_else(|| {
+            Problem::new(ProblemKind::Unauthenticated, "That token is unknown, revoked or expired.")
+        })
     }
 }

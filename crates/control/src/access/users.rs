@@ -1,203 +1,205 @@
-//! Users: the first admin, logging in and logging out.
+//! Managing users.
 
-use std::{
-    net::IpAddr,
-    time::{Duration, Instant},
-};
-
+use chrono::{DateTime, Utc};
 use memdeck_model::{
-    events::Severity,
-    names::Secret,
-    people::{PASSWORD_LENGTHS, Role},
-    problem::{Problem, ProblemKind},
+    people::{Invitation, NewUser, Role, User, UserChange, UserState},
+    problem::Problem,
 };
-use sqlx::PgConnection;
+use sqlx::{FromRow, PgConnection};
 
-use super::{Actor, secrets};
+use super::{Actor, Permission, invitations, tenant_for};
 use crate::{
     Control, Result,
-    events::{self, Entry},
-    store::{Change, OrProblem, internal},
+    events::{Edits, Entry},
+    store::OrProblem,
 };
 
-/// How long a login lasts.
-pub const LOGIN_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
-const FIRST_USER: &str = "admin";
+const MAX_NAME: usize = 64;
 
-impl Control {
-    /// Whether there is no user yet.
-    pub async fn needs_setup(&self) -> Result<bool> {
-        no_users(&mut *self.0.pool.acquire().await.or_problem()?).await
+#[derive(FromRow)]
+pub(super) struct UserRow {
+    pub id: i64,
+    pub name: String,
+    #[sqlx(try_from = "String")]
+    role: Role,
+    tenant: Option<String>,
+    pub disabled: bool,
+    has_password: bool,
+    logins: i64,
+    last_login_at: Option<DateTime<Utc>>,
+    created_at: DateTime<Utc>,
+}
+
+impl UserRow {
+    fn is_working_admin(&self) -> bool {
+        self.role == Role::Admin && self.has_password && !self.disabled
     }
 
-    /// While there is no user, a code for [`Self::finish_setup`]. It voids earlier ones.
-    pub async fn issue_setup_code(&self) -> Result<Option<Secret>> {
-        let mut change = self.change(&Actor::WORKER).await?;
-        if !no_users(change.db()).await? {
-            return Ok(None);
+    fn facts(&self) -> Edits {
+        let mut facts = Edits::default();
+        facts.note_optional("role", None, Some(self.role));
+        facts.note_optional("tenant", None, self.tenant.as_ref());
+        facts
+    }
+}
+
+impl From<UserRow> for User {
+    fn from(row: UserRow) -> Self {
+        let UserRow { name, role, tenant, last_login_at, created_at, .. } = row;
+        let state = match (row.disabled, row.has_password) {
+            (true, _) => UserState::Disabled,
+            (false, true) => UserState::Active,
+            (false, false) => UserState::Invited,
+        };
+        Self { name, role, tenant, state, logins: row.logins as u32, last_login_at, created_at }
+    }
+}
+
+async fn select(db: &mut PgConnection, name: Option<&str>) -> Result<Vec<UserRow>> {
+    let query = sqlx::query_as(
+        "select u.id, u.name, role, t.name as tenant, disabled, password_hash is not null as has_password,
+                (select count(*) from logins where user_id = u.id and expires_at > now()) as logins,
+                last_login_at, u.created_at
+         from users u left join tenants t on t.id = tenant_id
+         where $1::text is null or u.name = lower($1) order by u.name",
+    );
+    query.bind(name).fetch_all(db).await.or_problem()
+}
+
+pub(super) async fn find(db: &mut PgConnection, name: &str) -> Result<UserRow> {
+    let found = select(db, Some(name)).await?.pop();
+    found.ok_or_else(|| Problem::not_found(format!("There is no user named {name}.")))
+}
+
+fn parse_name(typed: &str) -> Result<String> {
+    let name = typed.trim().to_lowercase();
+    let allowed = |c: char| c.is_ascii_alphanumeric() || "._-+@".contains(c);
+    if name.len() > MAX_NAME
+        || !name.starts_with(|c: char| c.is_ascii_alphanumeric())
+        || !name.chars().all(allowed)
+    {
+        let message = format!(
+            "Use up to {MAX_NAME} letters, digits and . _ - + @, beginning with a letter or digit."
+        );
+        return Err(Problem::invalid("name", message));
+    }
+    Ok(name)
+}
+
+fn check_role(role: Role) -> Result<()> {
+    match role {
+        Role::Gateway => Err(Problem::invalid("role", "That role is for tokens.")),
+        _ => Ok(()),
+    }
+}
+
+/// Refuses a change, already written, that has left no admin who can log in.
+async fn keep_an_admin(db: &mut PgConnection, before: &UserRow, field: &str) -> Result<()> {
+    if before.is_working_admin() && !select(db, None).await?.iter().any(UserRow::is_working_admin) {
+        let message =
+            format!("{} is the last admin who can log in. Make another first.", before.name);
+        return Err(Problem::conflict(field, message));
+    }
+    Ok(())
+}
+
+pub(super) async fn end_logins(db: &mut PgConnection, user: i64) -> Result<()> {
+    sqlx::query("delete from logins where user_id = $1")
+        .bind(user)
+        .execute(db)
+        .await
+        .map(drop)
+        .or_problem()
+}
+
+impl Control {
+    pub async fn users(&self, actor: &Actor) -> Result<Vec<User>> {
+        let mut db = self.read_with(actor, Permission::Administer).await?;
+        Ok(select(&mut db, None).await?.into_iter().map(User::from).collect())
+    }
+
+    pub async fn invite_user(&self, actor: &Actor, new: NewUser) -> Result<Invitation> {
+        let mut change = self.change_with(actor, Permission::Administer).await?;
+        let name = parse_name(&new.name)?;
+        check_role(new.role)?;
+        let tenant = tenant_for(change.db(), new.role, new.tenant.as_deref()).await?;
+        let insert = sqlx::query(
+            "insert into users (name, role, tenant_id) values ($1, $2, $3) on conflict do nothing",
+        );
+        let inserted =
+            insert.bind(&name).bind(new.role.as_str()).bind(tenant).execute(change.db()).await;
+        if inserted.or_problem()?.rows_affected() == 0 {
+            return Err(Problem::conflict("name", format!("A user is already named {name}.")));
         }
-        let code = secrets::generate("");
+        let user = find(change.db(), &name).await?;
+        let invitation = invitations::issue(change.db(), &user).await?;
+        let entry = Entry::new("user.invited", &name, format!("Invited {name} as {}.", new.role));
+        change.log(entry.edits(user.facts())).await?;
+        change.commit().await?;
+        Ok(invitation)
+    }
+
+    pub async fn change_user(&self, actor: &Actor, name: &str, wanted: UserChange) -> Result<User> {
+        let mut change = self.change_with(actor, Permission::Administer).await?;
+        let before = find(change.db(), name).await?;
+        let (role, disabled) =
+            (wanted.role.unwrap_or(before.role), wanted.disabled.unwrap_or(before.disabled));
+        check_role(role)?;
+        let tenant =
+            wanted.tenant.as_deref().or(before.tenant.as_deref().filter(|_| role.needs_tenant()));
+        let tenant = tenant_for(change.db(), role, tenant).await?;
         sqlx::query(
-            "with voided as (delete from setup_codes)
-             insert into setup_codes values ($1, now() + interval '1 day')",
+            "with voided as (delete from invitations where user_id = $1 and $4)
+             update users set role = $2, tenant_id = $3, disabled = $4 where id = $1",
         )
-        .bind(secrets::hash(&code))
+        .bind(before.id)
+        .bind(role.as_str())
+        .bind(tenant)
+        .bind(disabled)
         .execute(change.db())
         .await
         .or_problem()?;
+        keep_an_admin(change.db(), &before, if disabled { "disabled" } else { "role" }).await?;
+        if disabled {
+            end_logins(change.db(), before.id).await?;
+        }
+        let after = find(change.db(), name).await?;
+        let mut edits = Edits::default();
+        edits.note("role", before.role, role);
+        edits.note_optional("tenant", before.tenant.as_ref(), after.tenant.as_ref());
+        edits.note("disabled", before.disabled, disabled);
+        if let Some(message) = edits.sentence(&format!("the user {}", after.name)) {
+            change.log(Entry::new("user.changed", &after.name, message).edits(edits)).await?;
+        }
         change.commit().await?;
-        Ok(Some(code))
+        Ok(after.into())
     }
 
-    /// Spends the one-time `code` to create the user `admin`, and logs them in.
-    pub async fn finish_setup(
-        &self,
-        code: &Secret,
-        password: &Secret,
-        source: IpAddr,
-    ) -> Result<Secret> {
-        if !PASSWORD_LENGTHS.contains(&password.expose().chars().count()) {
-            let (least, most) = PASSWORD_LENGTHS.into_inner();
-            return Err(Problem::invalid("password", format!("Use {least} to {most} characters.")));
-        }
-        self.0.door.throttle.attempt(source, FIRST_USER, Instant::now())?;
-        let hash = self.0.door.hasher.hash(password).await?;
-        let actor = Actor::system(FIRST_USER);
-        let mut change = self.change(&actor).await?;
-        let spent = sqlx::query("delete from setup_codes where hash = $1 and expires_at > now()")
-            .bind(secrets::hash(code))
+    pub async fn delete_user(&self, actor: &Actor, name: &str) -> Result<()> {
+        let mut change = self.change_with(actor, Permission::Administer).await?;
+        let user = find(change.db(), name).await?;
+        sqlx::query("delete from users where id = $1")
+            .bind(user.id)
             .execute(change.db())
             .await
             .or_problem()?;
-        if spent.rows_affected() == 0 || !no_users(change.db()).await? {
-            let message = "This link is used up or out of date. Memdeck prints a new one at each \
-                           start until there is an admin.";
-            return Err(Problem::invalid("code", message));
-        }
-        let user = create_first_user(&mut change, &hash).await?;
-        let login = open_login(change.db(), user).await?;
-        change.commit().await?;
-        self.0.door.throttle.forgive(source, FIRST_USER);
-        Ok(login)
-    }
-
-    pub(crate) async fn seed_admin(&self, password: &Secret) -> Result<()> {
-        if password.expose().is_empty() || !self.needs_setup().await? {
-            return Ok(());
-        }
-        if password.expose().chars().count() < *PASSWORD_LENGTHS.start() {
-            tracing::warn!("the admin password is short enough to guess");
-        }
-        let hash = self.0.door.hasher.hash(password).await?;
-        let mut change = self.change(&Actor::WORKER).await?;
-        if no_users(change.db()).await? {
-            create_first_user(&mut change, &hash).await?;
-        }
+        keep_an_admin(change.db(), &user, "name").await?;
+        let entry =
+            Entry::new("user.deleted", &user.name, format!("Deleted the user {}.", user.name));
+        change.log(entry.edits(user.facts().reversed())).await?;
         change.commit().await
     }
 
-    /// Checks a password, and gives the secret for the browser's cookie.
-    pub async fn log_in(
-        &self,
-        username: &str,
-        password: &Secret,
-        source: IpAddr,
-    ) -> Result<Secret> {
-        let username = username.trim().to_lowercase();
-        self.0.door.throttle.attempt(source, &username, Instant::now())?;
-        let outcome = self.check_password(&username, password, source).await;
-        if !matches!(outcome, Ok(None)) {
-            self.0.door.throttle.forgive(source, &username);
+    /// Ends all of a user's logins. Anyone may end their own.
+    pub async fn sign_out_user(&self, actor: &Actor, name: &str) -> Result<()> {
+        if actor.user_id.is_none() || actor.name() != name {
+            actor.require(Permission::Administer)?;
         }
-        outcome?.ok_or_else(|| {
-            Problem::new(ProblemKind::Unauthenticated, "Wrong user name or password.")
-                .at("password")
-        })
+        let mut change = self.unchecked_change(actor).await?;
+        let user = find(change.db(), name).await?;
+        end_logins(change.db(), user.id).await?;
+        let message = format!("Signed {} out everywhere.", user.name);
+        change.log(Entry::new("user.signed-out", &user.name, message)).await?;
+        change.commit().await
     }
-
-    async fn check_password(
-        &self,
-        username: &str,
-        password: &Secret,
-        source: IpAddr,
-    ) -> Result<Option<Secret>> {
-        let found: Option<(i64, String)> =
-            sqlx::query_as("select id, password_hash from users where name = $1")
-                .bind(username)
-                .fetch_optional(&self.0.pool)
-                .await
-                .or_problem()?;
-        let (user, stored) = found.unzip();
-        let right = self.0.door.hasher.verify(password, stored).await?;
-        let mut db = self.0.pool.acquire().await.or_problem()?;
-        match user {
-            Some(user) if right => return open_login(&mut db, user).await.map(Some),
-            Some(_) => {
-                let message =
-                    format!("A login as {username} from {source} gave the wrong password.");
-                let entry = Entry::new("user.login-failed", username, message);
-                events::record(&mut db, None, entry.severity(Severity::Warning)).await?;
-            }
-            // An unknown name is not logged: it may be a password in the wrong field.
-            None => {}
-        }
-        Ok(None)
-    }
-
-    pub async fn log_out(&self, login: &Secret) -> Result<()> {
-        sqlx::query("delete from logins where hash = $1")
-            .bind(secrets::hash(login))
-            .execute(&self.0.pool)
-            .await
-            .or_problem()?;
-        self.announce();
-        Ok(())
-    }
-
-    /// The user whose browser holds `login`.
-    pub async fn actor_for_login(&self, login: &Secret) -> Result<Actor> {
-        let found: Option<(String, String)> = sqlx::query_as(
-            "select name, role from logins join users on users.id = user_id
-             where hash = $1 and expires_at > now()",
-        )
-        .bind(secrets::hash(login))
-        .fetch_optional(&self.0.pool)
-        .await
-        .or_problem()?;
-        let (name, role) = found.ok_or_else(|| {
-            Problem::new(ProblemKind::Unauthenticated, "Your login has ended. Log in again.")
-        })?;
-        Ok(Actor { name: Some(name), role: role.parse().map_err(internal)? })
-    }
-}
-
-async fn no_users(db: &mut PgConnection) -> Result<bool> {
-    sqlx::query_scalar("select not exists (select from users)").fetch_one(db).await.or_problem()
-}
-
-async fn create_first_user(change: &mut Change<'_>, password_hash: &str) -> Result<i64> {
-    change
-        .log(Entry::new("user.created", FIRST_USER, format!("Created the user {FIRST_USER}.")))
-        .await?;
-    sqlx::query_scalar(
-        "insert into users (name, role, password_hash) values ($1, $2, $3) returning id",
-    )
-    .bind(FIRST_USER)
-    .bind(Role::Admin.as_str())
-    .bind(password_hash)
-    .fetch_one(change.db())
-    .await
-    .or_problem()
-}
-
-async fn open_login(db: &mut PgConnection, user: i64) -> Result<Secret> {
-    let login = secrets::generate("");
-    sqlx::query("insert into logins values ($1, $2, now() + $3)")
-        .bind(secrets::hash(&login))
-        .bind(user)
-        .bind(LOGIN_LIFETIME)
-        .execute(db)
-        .await
-        .or_problem()?;
-    Ok(login)
 }

@@ -19,11 +19,11 @@ use tokio_util::task::AbortOnDropHandle;
 use super::samples::{Backlog, Sample};
 use crate::{
     Control,
-    moving::meter::Meter,
     nodes::{
         admin::{Admin, NodeError, within},
         stats::Reading,
     },
+    scan::meter::Meter,
     workers::next_second,
 };
 

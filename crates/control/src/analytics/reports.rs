@@ -16,17 +16,22 @@ const MAX_SKEW: TimeDelta = TimeDelta::seconds(5);
 const INSERT_COUNTERS: &str = "
     insert into bucket_samples as old
     select step, bucket_id, to_timestamp(second / step * step), sum(hits), sum(misses), sum(sets), sum(updates),
-           sum(deletes), sum(errors), sum(bytes_in), sum(bytes_out), sum(connections)
-    from unnest($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)
+           sum(deletes), sum(errors), sum(bytes_in), sum(bytes_out), sum(connections),
+           sum(by_rate), sum(by_connections), sum(by_size), sum(by_mode), sum(by_quota)
+    from unnest($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16)
              as given (second, bucket_id, hits, misses, sets, updates, deletes, errors, bytes_in, bytes_out,
-                       connections),
+                       connections, by_rate, by_connections, by_size, by_mode, by_quota),
          (values (1), (60)) as steps (step)
     group by 1, 2, 3 order by 1, 2, 3
     on conflict (step, bucket_id, at) do update set
         hits = old.hits + excluded.hits, misses = old.misses + excluded.misses, sets = old.sets + excluded.sets,
         updates = old.updates + excluded.updates, deletes = old.deletes + excluded.deletes,
         errors = old.errors + excluded.errors, bytes_in = old.bytes_in + excluded.bytes_in,
-        bytes_out = old.bytes_out + excluded.bytes_out, connections = old.connections + excluded.connections";
+        bytes_out = old.bytes_out + excluded.bytes_out, connections = old.connections + excluded.connections,
+        refused_rate = old.refused_rate + excluded.refused_rate,
+        refused_connections = old.refused_connections + excluded.refused_connections,
+        refused_size = old.refused_size + excluded.refused_size, refused_mode = old.refused_mode + excluded.refused_mode,
+        refused_quota = old.refused_quota + excluded.refused_quota";
 
 const INSERT_COPYING: &str = "
     insert into copy_samples as old
@@ -81,7 +86,7 @@ impl Control {
         .or_problem()?;
 
         let mut seconds: Vec<i64> = Vec::new();
-        let mut columns: [Vec<i64>; 11] = Default::default();
+        let mut columns: [Vec<i64>; 16] = Default::default();
         let mut copying: [Vec<i64>; 6] = Default::default();
         for second in report.seconds.iter().filter(|second| storable(second.sequence) > counted) {
             let at = (second.at.timestamp() + skew.num_seconds()).clamp(0, now.timestamp());
@@ -101,6 +106,11 @@ impl Control {
                     b.bytes_in,
                     b.bytes_out,
                     b.connections,
+                    b.refused.rate,
+                    b.refused.connections,
+                    b.refused.size,
+                    b.refused.mode,
+                    b.refused.quota,
                 ];
                 push_row(&mut columns, [at, b.bucket.0].into_iter().chain(counts.map(storable)));
             }

@@ -4,16 +4,15 @@ use std::collections::HashMap;
 
 use chrono::{DateTime, SubsecRound, TimeDelta, Utc};
 use memdeck_model::{
-    buckets::{Activity, Bucket},
+    limits::Refusals,
     names::NodeId,
     stats::{NodeSeries, Point, Series, Window, hit_ratio},
 };
-use sqlx::{FromRow, PgConnection, Postgres, postgres::PgArguments, query::QueryAs};
+use sqlx::{FromRow, Postgres, postgres::PgArguments, query::QueryAs};
 
-use crate::{Actor, Control, Result, buckets, clusters, nodes, store::OrProblem};
-
-/// What a bucket's [`Activity`] covers.
-const ACTIVITY_SPAN: TimeDelta = TimeDelta::seconds(10);
+use crate::{
+    Actor, Control, Result, access::Permission, buckets, clusters, nodes, store::OrProblem,
+};
 
 #[derive(Default, FromRow)]
 #[sqlx(default)]
@@ -29,6 +28,7 @@ struct PointRow {
     deletes: Option<i64>,
     evictions: Option<i64>,
     errors: Option<i64>,
+    refused: Option<Vec<i64>>,
     bytes_in: Option<i64>,
     bytes_out: Option<i64>,
     items: Option<i64>,
@@ -56,6 +56,11 @@ impl From<PointRow> for Point {
             deletes: count(row.deletes),
             evictions: count(row.evictions),
             errors: count(row.errors),
+            refused: row.refused.and_then(|counts| {
+                let [rate, connections, size, mode, quota] =
+                    <[i64; 5]>::try_from(counts).ok()?.map(|count| count as u64);
+                Some(Refusals { rate, connections, size, mode, quota })
+            }),
             bytes_in: count(row.bytes_in),
             bytes_out: count(row.bytes_out),
             items: count(row.items),
@@ -107,15 +112,34 @@ impl Steps {
     }
 }
 
+/// A gateway's second and a node's do not begin at quite the same moment, so a count less the
+/// gateways' own commands can fall below zero. What it lacks is taken from the steps beside it.
+macro_rules! evened {
+    ($count:literal) => {
+        concat!(
+            "(",
+            $count,
+            " - least(",
+            $count,
+            ", -least(0, lag(",
+            $count,
+            ") over in_time) - least(0, lead(",
+            $count,
+            ") over in_time)))::bigint as ",
+            $count
+        )
+    };
+}
+
 macro_rules! node_points {
     ($filter:literal) => {
         concat!(
-            "select node_id, date_bin($3, at, 'epoch') as at, sum(seconds) as seconds,
-                    (sum(gets) - least(sum(gets), coalesce(sum(own_hits + own_misses), 0)))::bigint as gets,
-                    (sum(hits) - least(sum(hits), coalesce(sum(own_hits), 0)))::bigint as hits,
-                    (sum(misses) - least(sum(misses), coalesce(sum(own_misses), 0)))::bigint as misses,
-                    (sum(sets) - least(sum(sets), coalesce(sum(own_sets), 0)))::bigint as sets,
-                    (sum(deletes) - least(sum(deletes), coalesce(sum(own_deletes), 0)))::bigint as deletes,
+            "select node_id, at, seconds, updates, evictions, bytes_in, bytes_out, items, bytes, limit_bytes, connections, ",
+            evened!("gets"), ", ", evened!("hits"), ", ", evened!("misses"), ", ", evened!("sets"), ", ", evened!("deletes"),
+            " from (select node_id, date_bin($3, at, 'epoch') as at, sum(seconds) as seconds,
+                    sum(gets - coalesce(own_hits + own_misses, 0)) as gets, sum(hits - coalesce(own_hits, 0)) as hits,
+                    sum(misses - coalesce(own_misses, 0)) as misses, sum(sets - coalesce(own_sets, 0)) as sets,
+                    sum(deletes - coalesce(own_deletes, 0)) as deletes,
                     sum(updates)::bigint as updates,
                     sum(evictions)::bigint as evictions, sum(bytes_in)::bigint as bytes_in,
                     sum(bytes_out)::bigint as bytes_out, (sum(items) / sum(seconds))::bigint as items,
@@ -125,7 +149,7 @@ macro_rules! node_points {
              from node_samples left join copy_samples using (step, node_id, at)
              where step = $1 and at >= $2 and ",
             $filter,
-            " group by 2, 1 order by 2, 1"
+            " group by 2, 1) as net window in_time as (partition by node_id order by at) order by 2, 1"
         )
     };
 }
@@ -143,19 +167,39 @@ const CLUSTER_POINTS: &str = concat!(
 );
 
 /// A gateway's clock may be a little behind, so seconds with traffic count even before creation.
+/// Items and bytes are those of the last sweep before the step's end that found a change.
 const BUCKET_POINTS: &str = "
+    with traffic as (
     select date_bin($3, r.at, 'epoch') as at, sum(r.seconds) as seconds,
            coalesce(sum(hits + misses), 0)::bigint as gets, coalesce(sum(hits), 0)::bigint as hits,
            coalesce(sum(misses), 0)::bigint as misses, coalesce(sum(sets), 0)::bigint as sets,
            coalesce(sum(updates), 0)::bigint as updates, coalesce(sum(deletes), 0)::bigint as deletes,
            coalesce(sum(errors), 0)::bigint as errors, coalesce(sum(bytes_in), 0)::bigint as bytes_in,
            coalesce(sum(bytes_out), 0)::bigint as bytes_out,
-           (coalesce(sum(connections), 0) / sum(r.seconds))::bigint as connections
+           (coalesce(sum(connections), 0) / sum(r.seconds))::bigint as connections,
+           array[coalesce(sum(refused_rate), 0), coalesce(sum(refused_connections), 0), coalesce(sum(refused_size), 0),
+                 coalesce(sum(refused_mode), 0), coalesce(sum(refused_quota), 0)]::bigint[] as refused
     from reported_seconds r
     left join (select * from bucket_samples where step = $1 and bucket_id = $4 and at >= $2) b on b.at = r.at
     where r.step = $1 and r.at >= $2
       and (b.at is not null or r.at > (select created_at - $1 * interval '1 s' from buckets where id = $4))
-    group by 1 order by 1";
+    group by 1)
+    select traffic.*, level.items, level.bytes,
+           (select coalesce(sum(evictions), 0)::bigint from usage_samples u
+            where step = $1 and bucket_id = $4 and u.at >= traffic.at and u.at < traffic.at + $3) as evictions
+    from traffic left join lateral (
+        (select items, bytes, 1 as rank from usage_samples u
+         where step = $1 and bucket_id = $4 and u.at < traffic.at + $3 order by u.at desc limit 1)
+        union all
+        (select items, bytes, 2 from usage_samples u
+         where step = 60 and bucket_id = $4 and u.at < date_trunc('minute', traffic.at) order by u.at desc limit 1)
+        union all
+        select items, bytes, 3 from bucket_usage where bucket_id = $4 and changed_at < traffic.at
+        union all
+        select 0, 0, 4 where not exists (select from bucket_usage where bucket_id = $4)
+        order by rank limit 1
+    ) as level on true
+    order by at";
 
 impl Control {
     /// The sum of a cluster's nodes, past ones included, and so of guests' traffic too.
@@ -210,40 +254,8 @@ impl Control {
 
     /// A bucket's traffic through all gateways.
     pub async fn bucket_stats(&self, actor: &Actor, name: &str, window: Window) -> Result<Series> {
-        let mut db = self.read(actor).await?;
-        let (id, steps) = (buckets::find(&mut db, name).await?.id, Steps::of(window));
+        let mut db = self.read_with(actor, Permission::ViewBuckets).await?;
+        let (id, steps) = (buckets::find(&mut db, actor, name).await?.id, Steps::of(window));
         Ok(steps.series(steps.query(BUCKET_POINTS, id.0).fetch_all(&mut *db).await.or_problem()?))
     }
-}
-
-/// Fills in each bucket's recent traffic.
-pub(crate) async fn add_activity(db: &mut PgConnection, buckets: &mut [Bucket]) -> Result<()> {
-    let since = Utc::now().trunc_subsecs(0) - ACTIVITY_SPAN;
-    let (seconds, newest): (i64, Option<DateTime<Utc>>) = sqlx::query_as(
-        "select count(*), max(at) from reported_seconds where step = 1 and at >= $1",
-    )
-    .bind(since)
-    .fetch_one(&mut *db)
-    .await
-    .or_problem()?;
-    if seconds == 0 {
-        return Ok(());
-    }
-    let rows: Vec<(i64, i64, i64, i64)> = sqlx::query_as(
-        "select bucket_id, sum(hits)::bigint, sum(misses)::bigint, sum(hits + misses + sets + updates + deletes)::bigint
-         from bucket_samples where step = 1 and at between $1 and $2 group by 1",
-    )
-    .bind(since)
-    .bind(newest)
-    .fetch_all(db)
-    .await
-    .or_problem()?;
-    let sums: HashMap<i64, [i64; 3]> =
-        rows.into_iter().map(|(id, hits, misses, ops)| (id, [hits, misses, ops])).collect();
-    for bucket in buckets {
-        let [hits, misses, ops] = sums.get(&bucket.id.0).copied().unwrap_or_default();
-        let hit_ratio = hit_ratio(hits as u64, misses as u64);
-        bucket.activity = Some(Activity { ops_per_second: ops as f64 / seconds as f64, hit_ratio });
-    }
-    Ok(())
 }

@@ -4,17 +4,21 @@ use memdeck_model::{
     buckets::{Bucket, BucketChange, BucketLogin, ChangedBucket, MAX_QUOTA_MB, NewBucket},
     copies::Copies,
     gateways::Applied,
+    limits::BucketMode,
     names::{DEFAULT_NAME, Name},
     problem::{Problem, in_range, parse_field},
 };
 
+use super::rules::Walls;
 use super::{entry, find, flush, rules};
 use crate::{
     Actor, Control, Result,
+    access::Permission,
     access::secrets,
     events::{Edits, Entry},
     store::{Change, OrProblem},
 };
+use sqlx::types::Json;
 
 /// An optional field that was left blank counts as not given.
 fn given(text: &Option<String>) -> Option<&str> {
@@ -23,7 +27,7 @@ fn given(text: &Option<String>) -> Option<&str> {
 
 impl Control {
     pub async fn create_bucket(&self, actor: &Actor, new: NewBucket) -> Result<BucketLogin> {
-        let mut change = self.change(actor).await?;
+        let mut change = self.change_with(actor, Permission::ManageBuckets).await?;
         let name: Name = parse_field("name", &new.name)?;
         let taken: Option<String> =
             sqlx::query_scalar("select name from buckets where lower(name) = lower($1)")
@@ -39,11 +43,16 @@ impl Control {
             parse_field("application", given(&new.application).unwrap_or(name.as_str()))?;
         let networks = rules::parse_networks(&new.networks.unwrap_or_default())?;
         let copies = new.copies.unwrap_or(Copies::ONE);
-        let tenant = given(&new.tenant).unwrap_or(DEFAULT_NAME);
+        let (limits, mode) = (new.limits.unwrap_or_default(), new.mode.unwrap_or_default());
+        rules::check_limits(&limits)?;
+        let own_tenant = actor.tenant().unwrap_or(DEFAULT_NAME);
+        let tenant = given(&new.tenant).unwrap_or(own_tenant);
+        let anonymous = new.anonymous.unwrap_or(false);
+        let walls = Walls { tenant, port: new.port, anonymous, limits, mode };
+        walls.authorize(actor, &Walls { tenant: own_tenant, ..Walls::default() })?;
         let cluster = given(&new.cluster).unwrap_or(DEFAULT_NAME);
         rules::check_room(change.db(), tenant, cluster, quota_mb, None).await?;
         let port = self.claim_port(change.db(), "port", None, Some(new.port)).await?;
-        let anonymous = new.anonymous.unwrap_or(false);
         if anonymous {
             vacate_anonymous(&mut change).await?;
         }
@@ -51,9 +60,10 @@ impl Control {
         let secret = secrets::generate("");
         sqlx::query(
             "insert into buckets
-                 (name, cluster_id, tenant_id, application, quota_mb, port, networks, anonymous, token, secret_hash, copies)
+                 (name, cluster_id, tenant_id, application, quota_mb, port, networks, anonymous, token, secret_hash,
+                  copies, limits, mode)
              values ($1, (select id from clusters where name = $2), (select id from tenants where name = $3),
-                     $4, $5, $6, $7, $8, $9, $10, $11)",
+                     $4, $5, $6, $7, $8, $9, $10, $11, $12, $13)",
         )
         .bind(name.as_str())
         .bind(cluster)
@@ -66,12 +76,22 @@ impl Control {
         .bind(flush::new_token())
         .bind(secrets::hash(&secret))
         .bind(i32::from(copies.code()))
+        .bind(Json(limits))
+        .bind(mode.as_str())
         .execute(change.db())
         .await
         .or_problem()?;
         rules::provide_copies(change.db(), cluster, copies).await?;
         let message = format!("Created the bucket {name} for {tenant}, with {quota_mb} MB.");
-        change.log(Entry::new("bucket.created", &name, message).cluster(cluster)).await?;
+        let bucket = find(change.db(), actor, name.as_str()).await?;
+        let empty = sqlx::query(
+            "insert into usage_samples select step, $1, date_bin(step * interval '1 s', now(), 'epoch'), 0, 0, 0
+             from (values (1), (60)) as steps (step)",
+        );
+        empty.bind(bucket.id.0).execute(change.db()).await.or_problem()?;
+        change
+            .log(entry("bucket.created", &bucket, message).edits(edits(None, Some(&bucket))))
+            .await?;
         Ok(BucketLogin { name: name.to_string(), secret, applied: change.apply().await? })
     }
 
@@ -81,8 +101,18 @@ impl Control {
         name: &str,
         wanted: BucketChange,
     ) -> Result<ChangedBucket> {
-        let mut change = self.change(actor).await?;
-        let before = find(change.db(), name).await?;
+        let mut change = self.change_with(actor, Permission::ManageBuckets).await?;
+        let before = find(change.db(), actor, name).await?;
+        let old_walls = Walls::of(&before);
+        let walls = Walls {
+            tenant: given(&wanted.tenant).unwrap_or(&before.tenant),
+            port: wanted.port.unwrap_or(old_walls.port),
+            anonymous: wanted.anonymous.unwrap_or(before.anonymous),
+            limits: wanted.limits.unwrap_or(before.limits),
+            mode: wanted.mode.unwrap_or(before.mode),
+        };
+        walls.authorize(actor, &old_walls)?;
+        rules::check_limits(&walls.limits)?;
         let application: Name =
             parse_field("application", given(&wanted.application).unwrap_or(&before.application))?;
         let after = Bucket {
@@ -91,15 +121,18 @@ impl Control {
                 wanted.quota_mb.unwrap_or(before.quota_mb as i64),
                 1..=MAX_QUOTA_MB,
             )?,
-            tenant: given(&wanted.tenant).unwrap_or(&before.tenant).to_owned(),
+            tenant: walls.tenant.to_owned(),
             application: application.to_string(),
             port: self.claim_port(change.db(), "port", before.port, wanted.port).await?,
             networks: rules::parse_networks(wanted.networks.as_ref().unwrap_or(&before.networks))?,
-            anonymous: wanted.anonymous.unwrap_or(before.anonymous),
+            anonymous: walls.anonymous,
+            limits: walls.limits,
+            mode: walls.mode,
             copies: wanted.copies.unwrap_or(before.copies),
             ..before.clone()
         };
-        let Some(message) = describe_edits(&before, &after) else {
+        let edits = edits(Some(&before), Some(&after));
+        let Some(message) = edits.sentence(&format!("the bucket {name}")) else {
             return Ok(ChangedBucket { bucket: before, applied: Applied::default() });
         };
         rules::check_room(
@@ -116,7 +149,7 @@ impl Control {
 
         sqlx::query(
             "update buckets set tenant_id = (select id from tenants where name = $2), application = $3,
-                 quota_mb = $4, port = $5, networks = $6, anonymous = $7, copies = $8
+                 quota_mb = $4, port = $5, networks = $6, anonymous = $7, copies = $8, limits = $9, mode = $10
              where id = $1",
         )
         .bind(after.id.0)
@@ -127,6 +160,8 @@ impl Control {
         .bind(&after.networks)
         .bind(after.anonymous)
         .bind(i32::from(after.copies.code()))
+        .bind(Json(after.limits))
+        .bind(after.mode.as_str())
         .execute(change.db())
         .await
         .or_problem()?;
@@ -135,35 +170,62 @@ impl Control {
             flush::renew_tokens(change.db(), &[after.id.0]).await?;
             rules::provide_copies(change.db(), &after.cluster, after.copies).await?;
         }
-        change.log(entry("bucket.changed", &after, message)).await?;
+        let logged =
+            Entry::new("bucket.changed", name, message).cluster(&after.cluster).edits(edits);
+        // One that names two tenants is for neither's eyes.
+        change
+            .log(if after.tenant == before.tenant { logged.tenant(&after.tenant) } else { logged })
+            .await?;
         Ok(ChangedBucket { bucket: after, applied: change.apply().await? })
     }
 
     /// Deletes a bucket, closes its connections and puts its data out of reach.
     pub async fn delete_bucket(&self, actor: &Actor, name: &str) -> Result<Applied> {
-        let mut change = self.change(actor).await?;
-        let bucket = find(change.db(), name).await?;
+        let mut change = self.change_with(actor, Permission::ManageBuckets).await?;
+        let bucket = find(change.db(), actor, name).await?;
+        if bucket.mode == BucketMode::Suspended {
+            // Else its tenant could end the suspension by creating it again.
+            actor.require(Permission::Manage).map_err(|problem| problem.at("mode"))?;
+        }
         flush::renew_tokens(change.db(), &[bucket.id.0]).await?;
         sqlx::query("delete from buckets where id = $1")
             .bind(bucket.id.0)
             .execute(change.db())
             .await
             .or_problem()?;
-        change.log(entry("bucket.deleted", &bucket, format!("Deleted the bucket {name}."))).await?;
+        change
+            .log(
+                entry("bucket.deleted", &bucket, format!("Deleted the bucket {name}."))
+                    .edits(edits(Some(&bucket), None)),
+            )
+            .await?;
         change.apply().await
     }
 }
 
-fn describe_edits(before: &Bucket, after: &Bucket) -> Option<String> {
+/// None is a bucket that does not exist yet, or any more.
+fn edits(before: Option<&Bucket>, after: Option<&Bucket>) -> Edits {
     let mut edits = Edits::default();
-    edits.note("quota in MB", before.quota_mb, after.quota_mb);
-    edits.note("copies", before.copies, after.copies);
-    edits.note("tenant", &before.tenant, &after.tenant);
-    edits.note("application", &before.application, &after.application);
-    edits.note_optional("port", before.port, after.port);
-    edits.note("networks", before.networks.join(" "), after.networks.join(" "));
-    edits.note("anonymous", before.anonymous, after.anonymous);
-    edits.sentence(&format!("the bucket {}", before.name))
+    let mut note = |field: &str, value: fn(&Bucket) -> Option<String>| {
+        edits.note_optional(field, before.and_then(value), after.and_then(value));
+    };
+    fn text(value: Option<impl ToString>) -> Option<String> {
+        value.map(|value| value.to_string())
+    }
+    note("quota in MB", |bucket| text(Some(bucket.quota_mb)));
+    note("copies", |bucket| text(Some(bucket.copies)));
+    note("tenant", |bucket| text(Some(&bucket.tenant)));
+    note("application", |bucket| text(Some(&bucket.application)));
+    note("port", |bucket| text(bucket.port));
+    note("networks", |bucket| Some(bucket.networks.join(" ")));
+    note("anonymous", |bucket| text(Some(bucket.anonymous)));
+    note("mode", |bucket| text(Some(bucket.mode)));
+    note("most ops a second", |bucket| text(bucket.limits.ops_per_second));
+    note("most connections", |bucket| text(bucket.limits.connections));
+    note("largest value in bytes", |bucket| text(bucket.limits.value_bytes));
+    note("default TTL in seconds", |bucket| text(bucket.limits.default_ttl_seconds));
+    note("longest TTL in seconds", |bucket| text(bucket.limits.max_ttl_seconds));
+    edits
 }
 
 /// The shared port has at most one anonymous bucket.

@@ -1,7 +1,12 @@
 //! Flushing. A flush is a new token: no node is told, whatever the bucket holds.
 
+use std::collections::BTreeSet;
+
 use chrono::{TimeDelta, Utc};
-use memdeck_model::{gateways::Applied, link::FlushRequest, problem::Problem, routing::TOKEN_BITS};
+use memdeck_model::{
+    gateways::Applied, limits::BucketMode, link::FlushRequest, problem::Problem,
+    routing::TOKEN_BITS,
+};
 use sqlx::PgConnection;
 
 use super::{entry, find};
@@ -50,8 +55,16 @@ async fn settle_delayed_flushes(db: &mut PgConnection) -> Result<()> {
 
 impl Control {
     pub async fn flush_bucket(&self, actor: &Actor, name: &str) -> Result<Applied> {
-        let mut change = self.change(actor).await?;
-        let bucket = find(change.db(), name).await?;
+        if !actor.holds_secret_of(name) {
+            actor.require(Permission::ManageBuckets)?;
+        }
+        let mut change = self.unchecked_change(actor).await?;
+        let bucket = find(change.db(), actor, name).await?;
+        if actor.holds_secret_of(name) && bucket.mode != BucketMode::ReadWrite {
+            let message =
+                format!("The bucket {name} is {}, so its secret cannot flush it.", bucket.mode);
+            return Err(Problem::conflict("mode", message));
+        }
         renew_tokens(change.db(), &[bucket.id.0]).await?;
         change.log(entry("bucket.flushed", &bucket, format!("Flushed the bucket {name}."))).await?;
         change.apply().await
@@ -59,8 +72,8 @@ impl Control {
 
     /// Flushes all of a tenant's buckets in one step.
     pub async fn flush_tenant(&self, actor: &Actor, name: &str) -> Result<Applied> {
-        let mut change = self.change(actor).await?;
-        tenants::find(change.db(), name).await?;
+        let mut change = self.change_with(actor, Permission::ManageBuckets).await?;
+        tenants::find_for(change.db(), actor, name).await?;
         let buckets: Vec<i64> = sqlx::query_scalar(
             "select b.id from buckets b join tenants t on t.id = tenant_id where t.name = $1",
         )
@@ -70,31 +83,42 @@ impl Control {
         .or_problem()?;
         renew_tokens(change.db(), &buckets).await?;
         change
-            .log(Entry::new(
-                "tenant.flushed",
-                name,
-                format!("Flushed every bucket of the tenant {name}."),
-            ))
+            .log(
+                Entry::new(
+                    "tenant.flushed",
+                    name,
+                    format!("Flushed every bucket of the tenant {name}."),
+                )
+                .tenant(name),
+            )
             .await?;
         change.apply().await
     }
 
-    /// Flushes an application's buckets, across all tenants, in one step.
+    /// Flushes an application's buckets, across all tenants that `actor` sees, in one step.
     pub async fn flush_application(&self, actor: &Actor, name: &str) -> Result<Applied> {
-        let mut change = self.change(actor).await?;
-        let buckets: Vec<i64> = sqlx::query_scalar("select id from buckets where application = $1")
-            .bind(name)
-            .fetch_all(change.db())
-            .await
-            .or_problem()?;
+        let mut change = self.change_with(actor, Permission::ManageBuckets).await?;
+        let found: Vec<(i64, String)> = sqlx::query_as(
+            "select b.id, t.name from buckets b join tenants t on t.id = tenant_id
+             where application = $1 and ($2::bigint is null or tenant_id = $2)",
+        )
+        .bind(name)
+        .bind(actor.tenant_id())
+        .fetch_all(change.db())
+        .await
+        .or_problem()?;
+        let (buckets, tenants): (Vec<i64>, BTreeSet<String>) = found.into_iter().unzip();
         if buckets.is_empty() {
             return Err(Problem::not_found(format!(
                 "No bucket belongs to an application named {name}."
             )));
         }
         renew_tokens(change.db(), &buckets).await?;
-        let message = format!("Flushed every bucket of the application {name}.");
-        change.log(Entry::new("application.flushed", name, message)).await?;
+        for tenant in tenants {
+            let message =
+                format!("Flushed every bucket that {tenant} has of the application {name}.");
+            change.log(Entry::new("application.flushed", name, message).tenant(&tenant)).await?;
+        }
         change.apply().await
     }
 
@@ -110,7 +134,7 @@ impl Control {
             .await
             .or_problem()?;
         let name = name.ok_or_else(|| Problem::not_found(format!("There is no bucket {id}.")))?;
-        let bucket = find(change.db(), &name).await?;
+        let bucket = find(change.db(), &client, &name).await?;
         let message = if delay_seconds == 0 {
             renew_tokens(change.db(), &[id.0]).await?;
             format!("Flushed the bucket {name} with flush_all.")

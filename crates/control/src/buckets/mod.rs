@@ -6,10 +6,37 @@ mod rules;
 mod secrets;
 
 use chrono::{DateTime, Utc};
-use memdeck_model::{buckets::Bucket, copies::Copies, names::BucketId, problem::Problem};
+use memdeck_model::{
+    buckets::{Bucket, BucketFilter},
+    copies::Copies,
+    limits::{BucketMode, Limits},
+    names::BucketId,
+    page::{Page, PageRequest},
+    problem::Problem,
+    usage::Usage,
+};
 use sqlx::{FromRow, PgConnection};
 
-use crate::{Actor, Control, Result, analytics, clusters, events::Entry, store::OrProblem};
+use crate::{
+    Actor, Control, Result, access::Permission, analytics::RecentTraffic, clusters, events::Entry,
+    store::OrProblem,
+};
+
+/// Null where no sweep has found anything.
+#[derive(FromRow)]
+pub(crate) struct UsageRow {
+    items: Option<i64>,
+    bytes: Option<i64>,
+    evictions: Option<i64>,
+}
+
+impl From<UsageRow> for Usage {
+    fn from(row: UsageRow) -> Self {
+        let [items, bytes, evictions] =
+            [row.items, row.bytes, row.evictions].map(|count| count.unwrap_or(0) as u64);
+        Self { items, bytes, evictions }
+    }
+}
 
 #[derive(FromRow)]
 struct BucketRow {
@@ -21,6 +48,12 @@ struct BucketRow {
     quota_mb: i64,
     #[sqlx(try_from = "i32")]
     copies: Copies,
+    #[sqlx(json)]
+    limits: Limits,
+    #[sqlx(try_from = "String")]
+    mode: BucketMode,
+    #[sqlx(flatten)]
+    usage: UsageRow,
     port: Option<i32>,
     networks: Vec<String>,
     anonymous: bool,
@@ -38,6 +71,9 @@ impl From<BucketRow> for Bucket {
             application: row.application,
             quota_mb: row.quota_mb as u64,
             copies: row.copies,
+            limits: row.limits,
+            mode: row.mode,
+            usage: row.usage.into(),
             port: row.port.map(|port| port as u16),
             networks: row.networks,
             anonymous: row.anonymous,
@@ -51,45 +87,109 @@ impl From<BucketRow> for Bucket {
 macro_rules! select_buckets {
     ($rest:literal) => {
         sqlx::query_as::<_, BucketRow>(concat!(
-            "select b.*, t.name as tenant, c.name as cluster from buckets b
-             join tenants t on t.id = b.tenant_id join clusters c on c.id = b.cluster_id ",
+            "select b.*, t.name as tenant, c.name as cluster, items, bytes, evictions from buckets b
+             join tenants t on t.id = b.tenant_id join clusters c on c.id = b.cluster_id
+             left join bucket_usage on bucket_id = b.id ",
             $rest
         ))
     };
 }
 
-pub(crate) async fn find(db: &mut PgConnection, name: &str) -> Result<Bucket> {
-    let row =
-        select_buckets!("where b.name = $1").bind(name).fetch_optional(db).await.or_problem()?;
+/// To a tenant's people, no other tenant's bucket exists.
+pub(crate) async fn find(db: &mut PgConnection, actor: &Actor, name: &str) -> Result<Bucket> {
+    let query = select_buckets!("where b.name = $1 and ($2::bigint is null or tenant_id = $2)");
+    let row = query.bind(name).bind(actor.tenant_id()).fetch_optional(db).await.or_problem()?;
     row.map(Bucket::from)
         .ok_or_else(|| Problem::not_found(format!("There is no bucket named {name}.")))
 }
 
 fn entry(kind: &'static str, bucket: &Bucket, message: String) -> Entry {
-    Entry::new(kind, &bucket.name, message).cluster(&bucket.cluster)
+    Entry::new(kind, &bucket.name, message).cluster(&bucket.cluster).tenant(&bucket.tenant)
+}
+
+fn describe(rows: Vec<BucketRow>, traffic: &RecentTraffic) -> Vec<Bucket> {
+    rows.into_iter().map(|row| Bucket { activity: traffic.of(&[row.id]), ..row.into() }).collect()
 }
 
 impl Control {
-    /// The buckets of one cluster or of all, by name.
-    pub async fn buckets(&self, actor: &Actor, cluster: Option<&str>) -> Result<Vec<Bucket>> {
-        let mut db = self.read(actor).await?;
-        if let Some(cluster) = cluster {
+    async fn select_buckets(
+        &self,
+        actor: &Actor,
+        filter: &BucketFilter,
+        after: &str,
+        limit: Option<usize>,
+    ) -> Result<Vec<Bucket>> {
+        let mut db = self.read_with(actor, Permission::ViewBuckets).await?;
+        if let Some(cluster) = &filter.cluster {
             clusters::id_of(&mut db, cluster).await?;
         }
-        let rows = select_buckets!("where $1::text is null or c.name = $1 order by b.name")
-            .bind(cluster)
-            .fetch_all(&mut *db)
-            .await
-            .or_problem()?;
-        let mut buckets: Vec<Bucket> = rows.into_iter().map(Bucket::from).collect();
-        analytics::add_activity(&mut db, &mut buckets).await?;
-        Ok(buckets)
+        let rows = select_buckets!(
+            r#"where b.name collate "C" > $1 and ($2::bigint is null or tenant_id = $2)
+                 and ($3::text is null or c.name = $3) and ($4::text is null or t.name = $4)
+                 and ($5::text is null or application = $5)
+                 and ($6::text is null or strpos(lower(concat_ws(' ', b.name, t.name, application)), lower($6)) > 0)
+               order by b.name collate "C" limit $7"#
+        )
+        .bind(after)
+        .bind(actor.tenant_id())
+        .bind(&filter.cluster)
+        .bind(&filter.tenant)
+        .bind(&filter.application)
+        .bind(&filter.search)
+        .bind(limit.map(|limit| limit as i64))
+        .fetch_all(&mut *db)
+        .await
+        .or_problem()?;
+        let ids: Vec<i64> = rows.iter().map(|row| row.id).collect();
+        Ok(describe(rows, &RecentTraffic::read(&mut db, Some(&ids)).await?))
+    }
+
+    /// The buckets of one cluster or of all, by name.
+    pub async fn buckets(&self, actor: &Actor, cluster: Option<&str>) -> Result<Vec<Bucket>> {
+        let filter =
+            BucketFilter { cluster: cluster.map(str::to_owned), ..BucketFilter::default() };
+        self.select_buckets(actor, &filter, "", None).await
+    }
+
+    /// Buckets, by name.
+    pub async fn bucket_page(
+        &self,
+        actor: &Actor,
+        filter: &BucketFilter,
+        page: &PageRequest,
+    ) -> Result<Page<Bucket>> {
+        let after = page.cursor.as_deref().unwrap_or_default();
+        let buckets = self.select_buckets(actor, filter, after, Some(page.size() + 1)).await?;
+        Ok(page.close(buckets, |bucket| bucket.name.clone()))
+    }
+
+    /// Up to `count` of a cluster's buckets: those with the most ops just now, then idle ones by name.
+    pub async fn busiest_buckets(
+        &self,
+        actor: &Actor,
+        cluster: &str,
+        count: usize,
+    ) -> Result<Vec<Bucket>> {
+        let mut db = self.read_with(actor, Permission::ViewBuckets).await?;
+        let traffic = RecentTraffic::read(&mut db, None).await?;
+        let rows = select_buckets!(
+            "left join unnest($3) with ordinality as busy (id, place) on busy.id = b.id
+             where c.name = $1 and ($2::bigint is null or tenant_id = $2) order by place, b.name limit $4"
+        )
+        .bind(cluster)
+        .bind(actor.tenant_id())
+        .bind(traffic.busiest())
+        .bind(count as i64)
+        .fetch_all(&mut *db)
+        .await
+        .or_problem()?;
+        Ok(describe(rows, &traffic))
     }
 
     pub async fn bucket(&self, actor: &Actor, name: &str) -> Result<Bucket> {
-        let mut db = self.read(actor).await?;
-        let mut bucket = find(&mut db, name).await?;
-        analytics::add_activity(&mut db, std::slice::from_mut(&mut bucket)).await?;
-        Ok(bucket)
+        let mut db = self.read_with(actor, Permission::ViewBuckets).await?;
+        let bucket = find(&mut db, actor, name).await?;
+        let id = [bucket.id.0];
+        Ok(Bucket { activity: RecentTraffic::read(&mut db, Some(&id)).await?.of(&id), ..bucket })
     }
 }

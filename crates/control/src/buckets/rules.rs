@@ -6,12 +6,68 @@ use ipnet::IpNet;
 use memdeck_model::{
     buckets::{Bucket, MAX_NETWORKS},
     copies::Copies,
-    problem::{Problem, ProblemKind},
+    limits::{BucketMode, Limits, MAX_LIMIT, MAX_TTL_SECONDS},
+    problem::{Problem, ProblemKind, in_range},
 };
 use sqlx::PgConnection;
 
-use crate::{Result, clusters, tenants};
-use crate::{operations::topology, store::OrProblem};
+use crate::{
+    Actor, Result, access::Permission, clusters, operations::topology, store::OrProblem, tenants,
+};
+
+/// The settings of a bucket that hold a tenant in, or that belong to the whole installation.
+#[derive(Default)]
+pub(super) struct Walls<'a> {
+    pub tenant: &'a str,
+    pub port: Option<i64>,
+    pub anonymous: bool,
+    pub limits: Limits,
+    pub mode: BucketMode,
+}
+
+impl<'a> Walls<'a> {
+    pub fn of(bucket: &'a Bucket) -> Self {
+        let Bucket { anonymous, limits, mode, .. } = *bucket;
+        Self { tenant: &bucket.tenant, port: bucket.port.map(i64::from), anonymous, limits, mode }
+    }
+
+    /// Only an operator may move them from `before`.
+    pub fn authorize(&self, actor: &Actor, before: &Self) -> Result<()> {
+        let suspended = |walls: &Self| walls.mode == BucketMode::Suspended;
+        let moved = [
+            ("tenant", self.tenant != before.tenant),
+            ("port", self.port != before.port),
+            ("anonymous", self.anonymous != before.anonymous),
+            ("limits.ops_per_second", self.limits.ops_per_second != before.limits.ops_per_second),
+            ("limits.connections", self.limits.connections != before.limits.connections),
+            ("limits.value_bytes", self.limits.value_bytes != before.limits.value_bytes),
+            ("mode", suspended(self) != suspended(before)),
+        ];
+        match moved.into_iter().find(|(_, moved)| *moved) {
+            Some((field, _)) => {
+                actor.require(Permission::Manage).map_err(|problem| problem.at(field))
+            }
+            None => Ok(()),
+        }
+    }
+}
+
+pub(super) fn check_limits(limits: &Limits) -> Result<()> {
+    for (field, limit, most) in [
+        ("limits.ops_per_second", limits.ops_per_second, MAX_LIMIT),
+        ("limits.connections", limits.connections, MAX_LIMIT),
+        ("limits.value_bytes", limits.value_bytes, MAX_LIMIT),
+        ("limits.max_ttl_seconds", limits.max_ttl_seconds, MAX_TTL_SECONDS),
+        (
+            "limits.default_ttl_seconds",
+            limits.default_ttl_seconds,
+            limits.max_ttl_seconds.unwrap_or(MAX_TTL_SECONDS),
+        ),
+    ] {
+        limit.map(|limit| in_range(field, limit.into(), 1..=most)).transpose()?;
+    }
+    Ok(())
+}
 
 /// Reads addresses and CIDR blocks into their canonical spelling.
 pub(super) fn parse_networks(typed: &[String]) -> Result<Vec<String>> {
@@ -80,15 +136,15 @@ pub(super) async fn check_room(
 
     // A cluster that lost nodes may be overfull. Its buckets can still shrink.
     let own = replacing.map_or(0, |old| old.quota_mb);
-    let room = (cluster.memory_mb + own).saturating_sub(cluster.allocated_mb).max(own);
-    let (name, total) = (cluster.name, cluster.memory_mb);
-    if quota_mb <= room {
+    let room = (cluster.usable_mb + own).saturating_sub(cluster.allocated_mb).max(own);
+    let (name, total) = (cluster.name, cluster.usable_mb);
+    if quota_mb <= room || cluster.overcommit {
         Ok(())
     } else if cluster.nodes == 0 {
         refuse(format!("The cluster {name} has no room, as it has no nodes. Add a node first."))
     } else {
         refuse(format!(
-            "The cluster {name} has room for {room} MB of its {total} MB. Ask for less, or add a node."
+            "The cluster {name} has room for {room} MB of its {total} MB. Ask for less, add a node, or have an admin allow overcommit."
         ))
     }
 }

@@ -6,8 +6,8 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use chrono::{DateTime, Utc};
 use memdeck_model::{
     gateways::{Applied, GatewayLoad},
-    link::{CONTACT_LIMIT, FOLLOW_WAIT, GatewayIdentity, Position, Update},
-    names::NodeId,
+    link::{CONTACT_LIMIT, Census, FOLLOW_WAIT, GatewayIdentity, Position, Update},
+    names::{ClusterId, NodeId},
     problem::Problem,
     routing::Snapshot,
 };
@@ -53,6 +53,9 @@ struct State {
     /// The newest version that was released while a gateway had not acknowledged it.
     lapsed: u64,
     contacts: BTreeMap<String, Contact>,
+    censuses: BTreeMap<ClusterId, Arc<Census>>,
+    /// The newest census's version.
+    census: u64,
 }
 
 impl State {
@@ -102,6 +105,23 @@ impl Hub {
         });
     }
 
+    /// Numbers `census` and sends it to the gateways. `begins` names a new sweep in it.
+    pub fn publish_census(&self, census: &mut Census, begins: bool) {
+        self.state.send_modify(|state| {
+            // From the clock, so that a number from before a restart is not given again.
+            state.census = (state.census + 1).max(Utc::now().timestamp_millis().unsigned_abs());
+            census.version = state.census;
+            if begins {
+                census.begun = state.census;
+            }
+            census.gateways =
+                state.contacts.values().filter(|contact| contact.awaited()).count().max(1) as u32;
+            state.censuses.insert(census.cluster, Arc::new(census.clone()));
+            let clusters = &state.snapshot.clusters;
+            state.censuses.retain(|id, _| clusters.iter().any(|cluster| cluster.id == *id));
+        });
+    }
+
     pub fn remember(&self, contact: Contact) {
         self.state
             .send_modify(|state| drop(state.contacts.insert(contact.identity.id.clone(), contact)));
@@ -127,7 +147,9 @@ impl Hub {
         }
         self.note(&position)?;
         let has_news = |state: &State| {
-            state.snapshot.version > position.received || state.released > position.released
+            state.snapshot.version > position.received
+                || state.released > position.released
+                || position.census.is_some_and(|seen| seen != state.census)
         };
         if !position.leaving {
             self.wait(FOLLOW_WAIT, has_news).await;
@@ -135,7 +157,11 @@ impl Hub {
         let state = self.state.borrow();
         let snapshot =
             (state.snapshot.version > position.received).then(|| Arc::clone(&state.snapshot));
-        Ok(Update { snapshot, released: state.released })
+        let is_news = |census: &&Arc<Census>| {
+            position.census.is_some_and(|seen| census.version > seen || seen > state.census)
+        };
+        let censuses = state.censuses.values().filter(is_news).cloned().collect();
+        Ok(Update { snapshot, released: state.released, census: state.census, censuses })
     }
 
     fn note(&self, position: &Position) -> Result<()> {

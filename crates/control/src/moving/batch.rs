@@ -7,7 +7,7 @@ use chrono::Utc;
 use memdeck_model::{names::NodeId, operations::Copied};
 use memdeck_protocol::sync::{Cause, Fault, KeySync, Side};
 
-use super::{Setback, catalog::Catalog, link::Links};
+use crate::scan::{Setback, catalog::Catalog, link::Links};
 
 /// How often a sync begins again for a key that gateways keep writing.
 const MAX_RESTARTS: u32 = 20;

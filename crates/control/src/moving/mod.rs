@@ -1,16 +1,10 @@
-//! Copies keys from their primaries to the filling homes, and sweeps up what moves leave behind.
+//! Copies keys from their primaries to the filling homes.
 //!
 //! The nodes' keys are listed into files, and copied from there in batches, so that memory does
 //! not grow with their number.
 
 mod batch;
-mod catalog;
-mod dump;
-mod link;
-pub(crate) mod meter;
-mod pacer;
 mod spool;
-mod sweep;
 
 use std::{
     collections::VecDeque,
@@ -23,17 +17,18 @@ use memdeck_model::{
     names::NodeId,
     operations::{Copied, OperationKind},
 };
+use memdeck_protocol::admin::ListedItem;
 use serde::{Deserialize, Serialize};
 use sqlx::types::Json;
 use tokio::time::{Instant, sleep};
 
-use self::{
-    catalog::Catalog,
-    link::Links,
-    pacer::Pacer,
-    spool::{STRIPES, Spool, Stripe},
+use self::spool::{STRIPES, Spool, Stripe};
+use crate::{
+    Control, Result,
+    operations::OperationRow,
+    scan::{Setback, catalog::Catalog, link::Links, pacer::Pacer},
+    store::OrProblem,
 };
-use crate::{Control, Result, nodes::admin::NodeError, operations::OperationRow, store::OrProblem};
 
 /// How many nodes are listed, and how many stripes copied, at a time.
 const AT_ONCE: usize = 4;
@@ -59,21 +54,6 @@ pub(crate) struct Checkpoint {
     copied: Copied,
     /// What was left out, for the operator.
     warning: Option<String>,
-}
-
-/// Why work on a node stopped.
-#[derive(Debug)]
-enum Setback {
-    /// It may go better next time.
-    Passing(NodeId, String),
-    Lasting(NodeId, String),
-    Disk(std::io::Error),
-}
-
-impl Setback {
-    fn of(node: NodeId) -> impl Fn(NodeError) -> Self {
-        move |error| Self::Passing(node, error.to_string())
-    }
 }
 
 #[derive(Default)]
@@ -125,14 +105,15 @@ impl Mover<'_> {
     }
 
     fn explain(&self, setback: &Setback) -> String {
-        match setback {
-            Setback::Passing(node, cause) | Setback::Lasting(node, cause) => {
-                format!("The node {}: {cause}", self.catalog.name(*node))
-            }
-            Setback::Disk(error) => {
-                format!("The list of keys cannot be kept in the data folder: {error}.")
-            }
-        }
+        let Some(node) = setback.node() else { return setback.cause() };
+        let way_out =
+            matches!(setback, Setback::Unlisted(_)).then_some(" Make the change without copying.");
+        format!(
+            "The node {}: {}{}",
+            self.catalog.name(node),
+            setback.cause(),
+            way_out.unwrap_or_default()
+        )
     }
 
     async fn work(&self) -> Result<(), Setback> {
@@ -158,9 +139,9 @@ impl Mover<'_> {
 
     async fn list(&self, source: NodeId, spool: &Spool) -> Result<(), Setback> {
         let mut strikes: u32 = 0;
-        let keep = |key: &[u8], size: u32| {
+        let mut keep = |key: &[u8], item: ListedItem| {
             if let Some((slot, copies)) = self.catalog.copies_wanted(source, key)
-                && spool.add(slot, key, size)?
+                && spool.add(slot, key, item.size)?
             {
                 self.progress().copied.keys_total += copies as u64;
             }
@@ -172,11 +153,11 @@ impl Mover<'_> {
                 format!("Waiting for the node {name}, which is listing its keys for someone else.")
             });
         };
-        while let Err(setback) = self.catalog.dump(source, &keep, &waiting).await {
+        while let Err(setback) = self.catalog.dump(source, &mut keep, &waiting).await {
             match self.bear(setback, &mut strikes).await {
                 Ok(()) => {}
                 // Better a cold node than none: no operator is there to choose.
-                Err(setback @ (Setback::Passing(..) | Setback::Lasting(..)))
+                Err(setback)
                     if self.operation.kind == OperationKind::Rejoin
                         && !self.catalog.has_copies() =>
                 {

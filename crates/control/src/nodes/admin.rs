@@ -55,7 +55,7 @@ pub(crate) struct Admin {
 impl Admin {
     pub async fn connect(endpoint: &NodeEndpoint, limit: Duration) -> Result<Self, NodeError> {
         let stream = memdeck_dial::connect(endpoint, limit).await?;
-        Ok(Self { stream: BufReader::new(stream), line: Vec::new() })
+        Ok(Self { stream: BufReader::with_capacity(32 * 1024, stream), line: Vec::new() })
     }
 
     pub async fn stats(&mut self) -> Result<Reading, NodeError> {

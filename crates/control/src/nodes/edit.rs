@@ -103,7 +103,7 @@ pub(crate) async fn change_placement(
     edits.note_optional("zone", node.zone.as_ref(), zone.as_ref());
     edits.note("weight", node.weight as u32, *weight);
     if let Some(message) = edits.sentence(&format!("the node {name}")) {
-        change.log(node.entry("node.changed", message)).await?;
+        change.log(node.entry("node.changed", message).edits(edits)).await?;
     }
     Ok(match zone {
         _ if *zone == node.zone => format!("give {name} the weight {weight}"),
@@ -120,7 +120,12 @@ pub(crate) async fn delete(change: &mut Change<'_>, node: &NodeRow) -> Result<()
         return Ok(());
     }
     bump_nodes_version(change.db(), node.cluster_id).await?;
-    change.log(node.entry("node.removed", format!("Removed the node {}.", title(node)))).await
+    change
+        .log(
+            node.entry("node.removed", format!("Removed the node {}.", title(node)))
+                .edits(facts(node).reversed()),
+        )
+        .await
 }
 
 impl Control {
@@ -167,7 +172,12 @@ impl Control {
         .or_problem()?;
         let node = find(change.db(), NodeId(id)).await?;
         bump_nodes_version(change.db(), cluster).await?;
-        change.log(node.entry("node.added", format!("Added the node {}.", title(&node)))).await?;
+        change
+            .log(
+                node.entry("node.added", format!("Added the node {}.", title(&node)))
+                    .edits(facts(&node)),
+            )
+            .await?;
         // Counting starts from the probe, so that the first second's traffic is not lost.
         self.0.collector.start_from(node.id, reading, settings);
         Ok(node)
@@ -232,7 +242,7 @@ impl Control {
         edits.note("name", &before.name, &name);
         edits.note_optional("memory limit in MB", before.memory_limit_mb, memory_limit_mb);
         if let Some(message) = edits.sentence(&format!("the node {}", before.name)) {
-            change.log(before.entry("node.changed", message)).await?;
+            change.log(before.entry("node.changed", message).edits(edits)).await?;
         }
         change.apply().await?;
         let operation_id = accepted.map(|accepted| accepted.operation_id);
@@ -266,6 +276,14 @@ impl Control {
         self.0.collector.note_memory_limit(node.id, megabytes * MB);
         Ok(())
     }
+}
+
+fn facts(node: &NodeRow) -> Edits {
+    let mut facts = Edits::default();
+    facts.note_optional("address", None, Some(&node.address));
+    facts.note_optional("zone", None, node.zone.as_ref());
+    facts.note_optional("weight", None, Some(node.weight));
+    facts
 }
 
 /// The name, with the address unless they are the same.

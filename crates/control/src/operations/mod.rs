@@ -19,7 +19,10 @@ use memdeck_model::{
 use sqlx::{FromRow, PgConnection, types::Json};
 
 use crate::{
-    Actor, Control, Result, clusters, events::Entry, moving::Checkpoint, routing::Members,
+    Actor, Control, Result, clusters,
+    events::{Edits, Entry},
+    moving::Checkpoint,
+    routing::Members,
     store::OrProblem,
 };
 
@@ -196,7 +199,9 @@ impl Control {
             Some(limit) => format!("Throttled “{}” to {limit} keys a second.", operation.summary),
             None => format!("Lifted the throttle of “{}”.", operation.summary),
         };
-        change.log(operation.entry("operation.throttled", message)).await?;
+        let mut edits = Edits::default();
+        edits.note_optional("keys a second", operation.keys_per_second, limit);
+        change.log(operation.entry("operation.throttled", message).edits(edits)).await?;
         change.commit().await?;
         self.operation(actor, id).await
     }

@@ -4,7 +4,7 @@
 //! of one such step still read each other's writes, so a console that dies between two gateways'
 //! updates causes no stale read.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use memdeck_model::{
     copies::Copies,
@@ -251,25 +251,6 @@ impl Layout {
         }
         flows.into_iter().map(|((from, to), share)| Flow { from, to, share }).collect()
     }
-
-    /// The nodes that hold data under a home that is not in `after`.
-    pub fn leaves_garbage_on(&self, after: &Self) -> BTreeSet<NodeId> {
-        let count = |layout: &Self| {
-            let mut slots: BTreeMap<(NodeId, u32, Copies), usize> = BTreeMap::new();
-            for map in layout.in_use() {
-                for run in &map.runs {
-                    for home in run.homes.iter().chain(&run.filling) {
-                        *slots.entry((home.node, home.epoch, map.copies)).or_default() +=
-                            run.slots();
-                    }
-                }
-            }
-            slots
-        };
-        let after = count(after);
-        let shrunk = count(self).into_iter().filter(|(home, slots)| after.get(home) < Some(slots));
-        shrunk.map(|((node, ..), _)| node).collect()
-    }
 }
 
 #[cfg(test)]
@@ -333,6 +314,5 @@ mod tests {
         after.jump_to(&members(&[1, 2]));
         let mut on_first = runs(&after).filter_map(|run| run.home_on(NodeId(1))).peekable();
         assert!(on_first.peek().is_some() && on_first.all(|home| home.epoch > before.last_epoch()));
-        assert!(before.leaves_garbage_on(&after).contains(&NodeId(1)));
     }
 }

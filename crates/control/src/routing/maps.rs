@@ -46,20 +46,18 @@ pub(crate) async fn edit(
     cluster: ClusterId,
     work: impl FnOnce(&mut Layout) + Send + 'static,
 ) -> Result<Layout> {
-    let before = read(db, cluster).await?;
+    let mut layout = read(db, cluster).await?;
     // Planning a large cluster takes long enough to keep off the runtime's threads.
     let planned = tokio::task::spawn_blocking(move || {
-        let mut layout = before.clone();
         work(&mut layout);
         layout.maps.iter_mut().for_each(Map::merge_runs);
-        (before.leaves_garbage_on(&layout), layout)
+        layout
     });
-    let (littered, layout) = planned.await.map_err(internal)?;
+    let layout = planned.await.map_err(internal)?;
     let copies: Vec<i32> = layout.maps.iter().map(|map| map.copies.code().into()).collect();
     let runs: Vec<Json<&Vec<Run>>> = layout.maps.iter().map(|map| Json(&map.runs)).collect();
     sqlx::query(
         "with epochs as (update installation set last_epoch = $4),
-              garbage as (update nodes set garbage_since = clock_timestamp() where id = any($5)),
               unused as (delete from slot_maps where cluster_id = $1 and copies <> all($2))
          insert into slot_maps (cluster_id, copies, runs) select $1, * from unnest($2, $3)
          on conflict (cluster_id, copies) do update set runs = excluded.runs",
@@ -68,7 +66,6 @@ pub(crate) async fn edit(
     .bind(copies)
     .bind(runs)
     .bind(i64::from(layout.last_epoch()))
-    .bind(littered.iter().map(|node| node.0).collect::<Vec<i64>>())
     .execute(db)
     .await
     .or_problem()?;

@@ -2,6 +2,7 @@
 
 use chrono::{DateTime, Utc};
 use memdeck_model::{
+    limits::{BucketMode, Limits},
     names::{BucketId, ClusterId},
     routing::{
         BucketRoute, ClusterRoute, NodeRoute, ScheduledFlush, SecretHash, SlotMap, SlotRun,
@@ -32,6 +33,10 @@ struct BucketRow {
     port: Option<i32>,
     networks: Vec<String>,
     anonymous: bool,
+    #[sqlx(json)]
+    limits: Limits,
+    #[sqlx(try_from = "String")]
+    mode: BucketMode,
 }
 
 impl BucketRow {
@@ -58,6 +63,8 @@ impl BucketRow {
                 .map(|text| text.parse().map_err(internal))
                 .collect::<Result<_>>()?,
             anonymous: self.anonymous,
+            limits: self.limits,
+            mode: self.mode,
         })
     }
 }

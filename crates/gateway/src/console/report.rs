@@ -124,6 +124,7 @@ fn counters(bucket: &Bucket) -> Option<BucketCounters> {
             + new.sum(&[IncrementHits, IncrementMisses, DecrementHits, DecrementMisses]),
         deletes: new.sum(&[DeleteHits, DeleteMisses]),
         errors: new[Errors],
+        refused: Default::default(),
         bytes_in: new[BytesIn],
         bytes_out: new[BytesOut],
         connections: totals.connections(),

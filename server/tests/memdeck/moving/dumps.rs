@@ -37,7 +37,7 @@ async fn a_list_that_is_busy_then_opens_with_ok_and_repeats_keys_moves_them_all(
     let (memdeck, bucket, answer) = grow(relay(first.port(), &script), &second).await;
 
     memdeck.await_operation(&answer).await;
-    assert!(script.dumps.lock().unwrap().is_empty() && !script.dump_was_pipelined.load(SeqCst));
+    assert!(script.dumps.lock().unwrap().len() == 1 && !script.dump_was_pipelined.load(SeqCst));
     assert_eq!((memdeck.shares().await, hits(&bucket, 200, "v")), (vec![50, 50], 200));
 }
 
@@ -45,7 +45,7 @@ async fn a_list_that_is_busy_then_opens_with_ok_and_repeats_keys_moves_them_all(
 async fn a_list_that_never_ends_fails_the_operation_and_the_cluster_serves_on() {
     let (first, second) = (Memcached::start().unwrap(), Memcached::start().unwrap());
     let script = Arc::new(Script::default());
-    script.dumps.lock().unwrap().extend([Dump::Endless; 20]);
+    script.dumps.lock().unwrap().push_back(Dump::Endless);
     let (memdeck, bucket, answer) = grow(relay(first.port(), &script), &second).await;
     assert_fails(&memdeck, &bucket, &answer, "does not end").await;
 }

@@ -25,6 +25,7 @@ pub enum Dump {
 
 #[derive(Default)]
 pub struct Script {
+    /// The last one stays, as the sweeper asks too.
     pub dumps: Mutex<VecDeque<Dump>>,
     /// Swallows what comes on new connections, and on those that have asked for `stats settings`,
     /// as only the console does.
@@ -63,7 +64,11 @@ fn serve(mut caller: TcpStream, node_port: u16, script: &Script) -> std::io::Res
         if request != DUMP && request.windows(DUMP.len()).any(|part| part == DUMP) {
             script.dump_was_pipelined.store(true, SeqCst);
         }
-        let dump = (request == DUMP).then(|| script.dumps.lock().unwrap().pop_front()).flatten();
+        let dump = (request == DUMP).then(|| {
+            let mut dumps = script.dumps.lock().unwrap();
+            if dumps.len() > 1 { dumps.pop_front() } else { dumps.front().copied() }
+        });
+        let dump = dump.flatten();
         match dump {
             _ if is_console && script.blind.load(SeqCst) => {}
             None => node.write_all(request)?,

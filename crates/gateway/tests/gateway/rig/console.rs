@@ -39,7 +39,11 @@ impl State {
         let has_it = position.installation == self.snapshot.installation
             && position.received == self.snapshot.version;
         let released = self.acknowledged().min(self.releases_up_to.unwrap_or(u64::MAX));
-        Update { snapshot: (!has_it).then(|| Arc::clone(&self.snapshot)), released }
+        Update {
+            snapshot: (!has_it).then(|| Arc::clone(&self.snapshot)),
+            released,
+            ..Update::default()
+        }
     }
 }
 

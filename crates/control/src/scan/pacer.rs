@@ -16,7 +16,7 @@ const BATCHES_A_SECOND: u32 = 20;
 /// A wait notices a new limit within this time.
 const RECHECK: Duration = Duration::from_millis(100);
 
-pub(super) struct Pacer {
+pub(crate) struct Pacer {
     /// Zero is none.
     limit: AtomicU32,
     /// Up to when the allowance is spent. Batches queue for it.

@@ -18,7 +18,7 @@ use super::{
 use crate::nodes::admin::{NodeError, within};
 
 /// The longest that a node may stay silent.
-pub(super) const NODE_WAIT: Duration = Duration::from_secs(5);
+pub(crate) const NODE_WAIT: Duration = Duration::from_secs(5);
 const READ_SIZE: usize = 64 * 1024;
 
 struct Link {
@@ -28,7 +28,7 @@ struct Link {
 }
 
 /// One worker's connections, each opened when first needed.
-pub(super) struct Links<'a> {
+pub(crate) struct Links<'a> {
     catalog: &'a Catalog,
     meters: &'a Meters,
     open: HashMap<NodeId, Link>,

@@ -3,22 +3,22 @@
 use std::{io, time::Duration};
 
 use memdeck_model::names::NodeId;
-use memdeck_protocol::admin::DumpLine;
+use memdeck_protocol::admin::{DumpLine, ListedItem};
 use tokio::time::{Instant, sleep};
 
 use super::{Setback, catalog::Catalog, link::NODE_WAIT};
 use crate::nodes::admin::{Admin, within};
 
 /// A node lists its keys for one caller at a time.
-const BUSY_PAUSE: Duration = Duration::from_millis(200);
+const BUSY_PAUSE: Duration = Duration::from_millis(50);
 const BUSY_LIMIT: Duration = Duration::from_secs(600);
 /// A list may be twice as long as the node's count of items, and this much more.
 const SPARE_ROWS: u64 = 100_000;
 /// For a node that does not count its items.
 const ASSUMED_ITEMS: u64 = 500_000_000;
 
-/// Takes a stored key and its item's size.
-type Keep<'a> = &'a (dyn Fn(&[u8], u32) -> io::Result<()> + Sync);
+/// Takes a stored key and its item.
+type Keep<'a> = &'a mut (dyn FnMut(&[u8], ListedItem) -> io::Result<()> + Send);
 
 impl Catalog {
     /// Hands every key of `node` to `keep`, some perhaps twice. The node's crawler stalls on a slow
@@ -64,15 +64,11 @@ async fn read(
             Setback::Passing(node, format!("Its list of keys broke off. {error}"))
         })?;
         match DumpLine::parse(line, &mut key) {
-            DumpLine::Item { size } => keep(&key, size).map_err(Setback::Disk)?,
+            DumpLine::Item(item) => keep(&key, item).map_err(Setback::Disk)?,
             DumpLine::Opening => {}
             DumpLine::End => return Ok(true),
             DumpLine::Busy => return Ok(false),
-            DumpLine::Refused => {
-                let cause = "It refuses to list its keys, as it does if started with -X or without \
-                             the LRU crawler. Only a change that skips the copying can be made.";
-                return Err(Setback::Lasting(node, cause.to_owned()));
-            }
+            DumpLine::Refused => return Err(Setback::Unlisted(node)),
         }
     }
     Err(Setback::Passing(node, "Its list of keys does not end.".to_owned()))

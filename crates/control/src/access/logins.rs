@@ -1,0 +1,216 @@
+//! The first admin, logging in and logging out.
+
+use std::{
+    net::IpAddr,
+    time::{Duration, Instant},
+};
+
+use memdeck_model::{
+    events::Severity,
+    names::Secret,
+    people::{PASSWORD_LENGTHS, Role},
+    problem::{Problem, ProblemKind},
+};
+use sqlx::PgConnection;
+
+use super::{Actor, secrets};
+use crate::{
+    Control, Result,
+    events::{self, Entry},
+    store::{Change, OrProblem},
+};
+
+/// How long a login lasts.
+pub const LOGIN_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
+const FIRST_USER: &str = "admin";
+
+impl Control {
+    /// Whether there is no user yet.
+    pub async fn needs_setup(&self) -> Result<bool> {
+        no_users(&mut *self.0.pool.acquire().await.or_problem()?).await
+    }
+
+    /// While there is no user, a code for [`Self::finish_setup`]. It voids earlier ones.
+    pub async fn issue_setup_code(&self) -> Result<Option<Secret>> {
+        let mut change = self.change(&Actor::WORKER).await?;
+        if !no_users(change.db()).await? {
+            return Ok(None);
+        }
+        let code = secrets::generate("");
+        sqlx::query(
+            "with voided as (delete from setup_codes)
+             insert into setup_codes values ($1, now() + interval '1 day')",
+        )
+        .bind(secrets::hash(&code))
+        .execute(change.db())
+        .await
+        .or_problem()?;
+        change.commit().await?;
+        Ok(Some(code))
+    }
+
+    /// Spends the one-time `code` to create the user `admin`, and logs them in.
+    pub async fn finish_setup(
+        &self,
+        code: &Secret,
+        password: &Secret,
+        source: IpAddr,
+    ) -> Result<Secret> {
+        check_length("password", password)?;
+        self.0.door.throttle.attempt(source, FIRST_USER, Instant::now())?;
+        let hash = self.0.door.hasher.hash(password).await?;
+        let actor = Actor::system(FIRST_USER).calling_from(source);
+        let mut change = self.change(&actor).await?;
+        let spent = sqlx::query("delete from setup_codes where hash = $1 and expires_at > now()")
+            .bind(secrets::hash(code))
+            .execute(change.db())
+            .await
+            .or_problem()?;
+        if spent.rows_affected() == 0 || !no_users(change.db()).await? {
+            let message = "This link is used up or out of date. Memdeck prints a new one at each \
+                           start until there is an admin.";
+            return Err(Problem::invalid("code", message));
+        }
+        let user = create_first_user(&mut change, &hash).await?;
+        let login = open_login(change.db(), user).await?;
+        change.commit().await?;
+        self.0.door.throttle.forgive(source, FIRST_USER);
+        Ok(login)
+    }
+
+    pub(crate) async fn seed_admin(&self, password: &Secret) -> Result<()> {
+        if password.expose().is_empty() || !self.needs_setup().await? {
+            return Ok(());
+        }
+        if password.expose().chars().count() < *PASSWORD_LENGTHS.start() {
+            tracing::warn!("the admin password is short enough to guess");
+        }
+        let hash = self.0.door.hasher.hash(password).await?;
+        let mut change = self.change(&Actor::WORKER).await?;
+        if no_users(change.db()).await? {
+            create_first_user(&mut change, &hash).await?;
+        }
+        change.commit().await
+    }
+
+    /// Checks a password, and gives the secret for the browser's cookie.
+    pub async fn log_in(
+        &self,
+        username: &str,
+        password: &Secret,
+        source: IpAddr,
+    ) -> Result<Secret> {
+        let username = username.trim().to_lowercase();
+        self.0.door.throttle.attempt(source, &username, Instant::now())?;
+        let outcome = self.check_password(&username, password, source).await;
+        if !matches!(outcome, Ok(None)) {
+            self.0.door.throttle.forgive(source, &username);
+        }
+        let wrong = || {
+            Problem::new(ProblemKind::Unauthenticated, "Wrong user name or password.")
+                .at("password")
+        };
+        let user = outcome?.ok_or_else(wrong)?;
+        let mut db = self.0.pool.begin().await.or_problem()?;
+        let login = open_login(&mut db, user).await?;
+        let entry = Entry::new("user.logged-in", &username, format!("{username} logged in."));
+        events::record(&mut db, &Actor::system(&username).calling_from(source), entry).await?;
+        db.commit().await.or_problem()?;
+        Ok(login)
+    }
+
+    /// The user's id if they may log in with `password`. A failure is logged.
+    pub(super) async fn check_password(
+        &self,
+        username: &str,
+        password: &Secret,
+        source: IpAddr,
+    ) -> Result<Option<i64>> {
+        let found: Option<(i64, Option<String>, bool)> =
+            sqlx::query_as("select id, password_hash, disabled from users where name = $1")
+                .bind(username)
+                .fetch_optional(&self.0.pool)
+                .await
+                .or_problem()?;
+        let stored = found.as_ref().and_then(|(_, hash, _)| hash.clone());
+        let right = self.0.door.hasher.verify(password, stored).await?;
+        let (subject, message) = match found {
+            Some((user, _, false)) if right => return Ok(Some(user)),
+            Some((_, _, true)) => {
+                (username, format!("A login as {username} failed: the user is disabled."))
+            }
+            Some(_) => (username, format!("A login as {username} gave the wrong password.")),
+            // An unknown name is not logged: it may be a password in the wrong field.
+            None => ("", "A login gave an unknown user name.".to_owned()),
+        };
+        let entry = Entry::new("user.login-failed", subject, message).severity(Severity::Warning);
+        let mut db = self.0.pool.acquire().await.or_problem()?;
+        events::record(&mut db, &Actor::WORKER.calling_from(source), entry).await?;
+        Ok(None)
+    }
+
+    pub async fn log_out(&self, login: &Secret) -> Result<()> {
+        sqlx::query("delete from logins where hash = $1")
+            .bind(secrets::hash(login))
+            .execute(&self.0.pool)
+            .await
+            .or_problem()?;
+        self.announce();
+        Ok(())
+    }
+
+    /// The user whose browser holds `login`.
+    pub async fn actor_for_login(&self, login: &Secret) -> Result<Actor> {
+        let found: Option<Actor> = sqlx::query_as(
+            "select u.name, role, tenant_id, t.name as tenant, user_id
+             from logins join users u on u.id = user_id left join tenants t on t.id = tenant_id
+             where hash = $1 and expires_at > now() and not disabled",
+        )
+        .bind(secrets::hash(login))
+        .fetch_optional(&self.0.pool)
+        .await
+        .or_problem()?;
+        found.ok_or_else(|| {
+            Problem::new(ProblemKind::Unauthenticated, "Your login has ended. Log in again.")
+        })
+    }
+}
+
+pub(super) fn check_length(field: &str, password: &Secret) -> Result<()> {
+    if PASSWORD_LENGTHS.contains(&password.expose().chars().count()) {
+        return Ok(());
+    }
+    let (least, most) = PASSWORD_LENGTHS.into_inner();
+    Err(Problem::invalid(field, format!("Use {least} to {most} characters.")))
+}
+
+async fn no_users(db: &mut PgConnection) -> Result<bool> {
+    sqlx::query_scalar("select not exists (select from users)").fetch_one(db).await.or_problem()
+}
+
+async fn create_first_user(change: &mut Change<'_>, password_hash: &str) -> Result<i64> {
+    change
+        .log(Entry::new("user.created", FIRST_USER, format!("Created the user {FIRST_USER}.")))
+        .await?;
+    sqlx::query_scalar(
+        "insert into users (name, role, password_hash) values ($1, $2, $3) returning id",
+    )
+    .bind(FIRST_USER)
+    .bind(Role::Admin.as_str())
+    .bind(password_hash)
+    .fetch_one(change.db())
+    .await
+    .or_problem()
+}
+
+pub(super) async fn open_login(db: &mut PgConnection, user: i64) -> Result<Secret> {
+    let login = secrets::generate("");
+    sqlx::query("with seen as (update users set last_login_at = now() where id = $2) insert into logins values ($1, $2, now() + $3)")
+        .bind(secrets::hash(&login))
+        .bind(user)
+        .bind(LOGIN_LIFETIME)
+        .execute(db)
+        .await
+        .or_problem()?;
+    Ok(login)
+}

@@ -1,0 +1,174 @@
+//! Where each of a cluster's stored keys belongs, as of one moment.
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+
+use memdeck_model::{
+    MB,
+    copies::Copies,
+    names::{BucketId, ClusterId, NodeId},
+    routing::{Home, NodeEndpoint},
+};
+use memdeck_protocol::keys::StoredKey;
+
+use super::Setback;
+use crate::{
+    Control, Result,
+    nodes::{
+        self,
+        admin::{Admin, within},
+        stats::Reading,
+    },
+    routing::{self, Layout, Run},
+    store::OrProblem,
+};
+
+/// Data under older tokens than these passes for a guest's, and is left for the node to evict.
+const MAX_RETIRED_TOKENS: i64 = 100_000;
+
+pub(crate) struct Quota {
+    pub id: BucketId,
+    /// In bytes.
+    pub quota: u64,
+    /// The index of its slot map.
+    map: usize,
+}
+
+/// Whose a key on a node is.
+#[derive(Clone, Copy)]
+pub(crate) enum Owner {
+    /// An index into [`Catalog::buckets`].
+    Bucket(usize),
+    /// An extra copy of a move in progress.
+    InTransit,
+    /// Under a token or an epoch that is retired. Neither is ever given again.
+    Garbage,
+    Guest,
+}
+
+struct Known {
+    name: String,
+    endpoint: NodeEndpoint,
+    incarnation: Option<String>,
+}
+
+pub(crate) struct Catalog {
+    layout: Layout,
+    pub buckets: Vec<Quota>,
+    /// The live tokens, each with the index of its bucket.
+    tokens: HashMap<u64, usize>,
+    retired: HashSet<u64>,
+    nodes: HashMap<NodeId, Known>,
+}
+
+impl Control {
+    pub(crate) async fn catalog(&self, cluster: ClusterId) -> Result<Catalog> {
+        let mut view = self.view().await?;
+        let layout = routing::read(&mut view, cluster).await?;
+        let query = sqlx::query_as(
+            "select id, quota_mb, copies, token, next_token from buckets where cluster_id = $1",
+        );
+        let rows: Vec<(i64, i64, i32, i64, Option<i64>)> =
+            query.bind(cluster.0).fetch_all(&mut *view).await.or_problem()?;
+        let (mut buckets, mut tokens): (Vec<Quota>, HashMap<u64, usize>) = Default::default();
+        for (id, quota_mb, copies, token, next_token) in rows {
+            let Some(map) =
+                layout.maps.iter().position(|map| i32::from(map.copies.code()) == copies)
+            else {
+                continue;
+            };
+            tokens.extend(
+                next_token.into_iter().chain([token]).map(|token| (token as u64, buckets.len())),
+            );
+            buckets.push(Quota { id: BucketId(id), quota: quota_mb as u64 * MB, map });
+        }
+        let query = sqlx::query_scalar(
+            "select token from retired_tokens where cluster_id = $1 order by retired_at desc limit $2",
+        );
+        let retired: Vec<i64> = query
+            .bind(cluster.0)
+            .bind(MAX_RETIRED_TOKENS)
+            .fetch_all(&mut *view)
+            .await
+            .or_problem()?;
+        let retired = retired.into_iter().map(|token| token as u64).collect();
+        let nodes = nodes::of_cluster(&mut view, cluster).await?.into_iter().map(|node| {
+            let endpoint = node.endpoint(&self.0.vault);
+            (node.id, Known { name: node.name, endpoint, incarnation: node.incarnation })
+        });
+        view.commit().await.or_problem()?;
+        Ok(Catalog { buckets, tokens, retired, nodes: nodes.collect(), layout })
+    }
+}
+
+impl Catalog {
+    pub fn name(&self, node: NodeId) -> &str {
+        self.nodes.get(&node).map_or("that was removed", |known| &known.name)
+    }
+
+    pub fn has_nodes(&self) -> bool {
+        !self.nodes.is_empty()
+    }
+
+    /// Whether any key on the nodes can be Memdeck's.
+    pub fn has_written(&self) -> bool {
+        !self.tokens.is_empty() || !self.retired.is_empty()
+    }
+
+    /// Whether any bucket has more than one copy.
+    pub fn has_copies(&self) -> bool {
+        self.layout.in_use().any(|map| map.copies != Copies::ONE)
+    }
+
+    /// The nodes that have keys to hand over.
+    pub fn sources(&self) -> BTreeSet<NodeId> {
+        self.layout.flows().iter().map(|flow| flow.from).collect()
+    }
+
+    /// None for a guest's key, and for one from before a flush.
+    pub fn place<'k>(&self, stored: &'k [u8]) -> Option<(StoredKey<'k>, &Run)> {
+        let key = StoredKey::parse(stored)?;
+        let map = &self.layout.maps[self.buckets[*self.tokens.get(&key.place.token)?].map];
+        let run = map.run_of(key.place.slot)?;
+        Some((key, run))
+    }
+
+    /// The slot of a key that `node` has to hand over, and how many nodes it goes to.
+    pub fn copies_wanted(&self, node: NodeId, stored: &[u8]) -> Option<(u16, usize)> {
+        let (key, run) = self.place(stored)?;
+        let is_primary = run.homes.first() == Some(&Home { node, epoch: key.place.epoch });
+        (is_primary && !run.filling.is_empty()).then_some((key.place.slot, run.filling.len()))
+    }
+
+    pub fn owner(&self, node: NodeId, stored: &[u8]) -> Owner {
+        let Some(StoredKey { place, .. }) = StoredKey::parse(stored) else { return Owner::Guest };
+        let Some(&index) = self.tokens.get(&place.token) else {
+            return if self.retired.contains(&place.token) { Owner::Garbage } else { Owner::Guest };
+        };
+        let (map, home) =
+            (&self.layout.maps[self.buckets[index].map], Home { node, epoch: place.epoch });
+        let Some(run) = map.run_of(place.slot) else { return Owner::Guest };
+        match run.homes.iter().position(|other| *other == home) {
+            Some(rank) if rank < map.copies.on(run.homes.len()) => Owner::Bucket(index),
+            None if home.epoch <= self.layout.last_epoch() && !run.filling.contains(&home) => {
+                Owner::Garbage
+            }
+            _ => Owner::InTransit,
+        }
+    }
+
+    /// Connects to the process that the slot maps were made for, and to no successor of it.
+    pub async fn connect(&self, node: NodeId) -> Result<(Admin, Reading), Setback> {
+        let gone = || Setback::Passing(node, "It is no longer in the cluster.".to_owned());
+        let known = self.nodes.get(&node).ok_or_else(gone)?;
+        let greeting = async {
+            let mut admin = Admin::connect(&known.endpoint, super::link::NODE_WAIT).await?;
+            let reading = within(super::link::NODE_WAIT, admin.stats()).await?;
+            Ok((admin, reading))
+        };
+        let (admin, reading) = greeting.await.map_err(Setback::of(node))?;
+        if reading.incarnation() != known.incarnation {
+            return Err(Setback::Passing(node, "It has restarted.".to_owned()));
+        }
+        Ok((admin, reading))
+    }
+}

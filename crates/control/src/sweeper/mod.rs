@@ -1,0 +1,211 @@
+//! The sweeper counts what each bucket holds, cuts those that are over their quota, and reclaims
+//! garbage. Here is when it runs; `pass` is what it does.
+
+mod ledger;
+mod pass;
+mod usage;
+mod victims;
+
+use std::{
+    collections::{HashMap, HashSet},
+    time::Duration,
+};
+
+use memdeck_model::{
+    MB,
+    link::{Census, SweepCall},
+    names::{BucketId, ClusterId, NodeId},
+    problem::Problem,
+};
+use tokio::{
+    sync::watch,
+    time::{Instant, sleep, timeout},
+};
+use tokio_util::task::AbortOnDropHandle;
+
+use self::pass::Findings;
+use crate::{Actor, Control, Result, access::Permission, scan::catalog::Catalog};
+
+/// Unless a gateway calls, a sweep is followed by a pause of this many times its length, and at
+/// least of [`MIN_PAUSE`].
+const PAUSE_FACTOR: u32 = 10;
+const MIN_PAUSE: Duration = Duration::from_secs(2);
+const RECHECK: Duration = Duration::from_millis(500);
+const MAX_CALLED_BUCKETS: usize = 1000;
+/// Keys are kept for eviction only of buckets that were at least this full.
+const WATCHED_PERCENT: u64 = 80;
+/// Quotas and overshoot should leave the rest of the nodes' memory to memcached's rounding of sizes.
+const FILLABLE_PERCENT: u64 = 70;
+const OVERSHOOT_PERCENTS: (u64, u64) = (5, 25);
+
+/// The buckets for which gateways have called for a sweep.
+#[derive(Default)]
+pub(crate) struct Calls(watch::Sender<HashMap<ClusterId, HashSet<BucketId>>>);
+
+impl Calls {
+    fn take(&self, cluster: ClusterId) -> HashSet<BucketId> {
+        let mut taken = None;
+        self.0.send_if_modified(|calls| {
+            taken = calls.remove(&cluster);
+            false
+        });
+        taken.unwrap_or_default()
+    }
+
+    async fn wait(&self, cluster: ClusterId) {
+        let mut calls = self.0.subscribe();
+        let _ = timeout(RECHECK, async {
+            calls.wait_for(|calls| calls.contains_key(&cluster)).await.is_ok()
+        })
+        .await;
+    }
+}
+
+/// If this is as it was before the last sweep, another would find the same.
+#[derive(Default, PartialEq)]
+struct Signs {
+    snapshot: u64,
+    /// The items and bytes of each node that answers.
+    nodes: Vec<(NodeId, Option<u64>, Option<u64>)>,
+}
+
+impl Control {
+    /// A gateway's call for an early sweep.
+    pub fn call_for_sweep(&self, actor: &Actor, call: &SweepCall) -> Result<()> {
+        actor.require(Permission::Serve)?;
+        if call.buckets.len() > MAX_CALLED_BUCKETS {
+            return Err(Problem::invalid("buckets", format!("Name at most {MAX_CALLED_BUCKETS}.")));
+        }
+        let (called, snapshot): (HashSet<&BucketId>, _) =
+            (call.buckets.iter().collect(), self.0.hub.snapshot());
+        self.0.sweep_calls.0.send_modify(|calls| {
+            for bucket in snapshot.buckets.iter().filter(|bucket| called.contains(&bucket.id)) {
+                calls.entry(bucket.cluster).or_default().insert(bucket.id);
+            }
+        });
+        Ok(())
+    }
+
+    /// Keeps one sweeper for each cluster of the newest snapshot. Never returns.
+    pub(crate) async fn sweep(&self) {
+        let mut tasks: HashMap<ClusterId, AbortOnDropHandle<()>> = HashMap::new();
+        loop {
+            let snapshot = self.0.hub.snapshot();
+            tasks.retain(|id, task| {
+                !task.is_finished() && snapshot.clusters.iter().any(|cluster| cluster.id == *id)
+            });
+            for cluster in &snapshot.clusters {
+                let start =
+                    || AbortOnDropHandle::new(tokio::spawn(self.clone().sweep_cluster(cluster.id)));
+                tasks.entry(cluster.id).or_insert_with(start);
+            }
+            self.0.hub.await_newer_than(snapshot.version).await;
+        }
+    }
+
+    fn signs(&self, cluster: ClusterId) -> Signs {
+        let snapshot = self.0.hub.snapshot();
+        let nodes = snapshot
+            .clusters
+            .iter()
+            .filter(|route| route.id == cluster)
+            .flat_map(|route| &route.nodes);
+        let figures = nodes.filter_map(|node| {
+            let facts = self
+                .0
+                .collector
+                .sighting(node.id)
+                .filter(|seen| seen.failures == 0)?
+                .answer?
+                .reading
+                .facts;
+            Some((node.id, facts.items, facts.bytes))
+        });
+        Signs { snapshot: snapshot.version, nodes: figures.collect() }
+    }
+
+    async fn sweep_cluster(self, cluster: ClusterId) {
+        let mut census = Census { cluster, ..Census::default() };
+        // Kept while the routing stays the same, so that quotas hold while Postgres is away.
+        let mut known: Option<(u64, Catalog)> = None;
+        let (mut swept, mut due) = (Signs::default(), Instant::now());
+        let mut unstored: HashMap<BucketId, u64> = HashMap::new();
+        let mut called: HashSet<BucketId> = HashSet::new();
+        loop {
+            called.extend(self.0.sweep_calls.take(cluster));
+            let (urgent, signs) = (!called.is_empty(), self.signs(cluster));
+            if !urgent && (signs == swept || Instant::now() < due) {
+                self.0.sweep_calls.wait(cluster).await;
+                continue;
+            }
+            if known.as_ref().is_none_or(|(version, _)| *version != signs.snapshot) {
+                known = self.catalog(cluster).await.ok().map(|catalog| (signs.snapshot, catalog));
+            }
+            let Some((_, catalog)) = &known else {
+                census.enforced = false;
+                self.0.hub.publish_census(&mut census, false);
+                sleep(MIN_PAUSE).await;
+                continue;
+            };
+
+            let used: HashMap<BucketId, u64> = census.used.iter().copied().collect();
+            let watched = catalog.buckets.iter().map(|bucket| {
+                let full = used
+                    .get(&bucket.id)
+                    .is_some_and(|used| *used >= bucket.quota / 100 * WATCHED_PERCENT);
+                full || called.contains(&bucket.id)
+            });
+            let nodes: Vec<NodeId> = signs.nodes.iter().map(|(node, ..)| *node).collect();
+            let started = Instant::now();
+            self.0.hub.publish_census(&mut census, true);
+            let findings = self.pass(catalog, &nodes, watched.collect(), urgent).await;
+            let took = started.elapsed();
+            tracing::debug!(%cluster, keys = findings.listed, ?took, urgent, "swept");
+
+            called = findings.unwatched.iter().copied().collect();
+            census = self.census_of(catalog, &findings, &census);
+            self.0.hub.publish_census(&mut census, false);
+            for (bucket, count) in
+                catalog.buckets.iter().zip(&findings.buckets).filter(|(_, count)| count.evicted > 0)
+            {
+                *unstored.entry(bucket.id).or_default() += count.evicted;
+            }
+            let store = timeout(RECHECK * 10, self.store_usage(catalog, &findings, &unstored));
+            let stored = matches!(store.await, Ok(Ok(())));
+            if stored {
+                unstored.clear();
+            }
+            swept = if stored && findings.is_final { signs } else { Signs::default() };
+            due = Instant::now() + MIN_PAUSE.max(took * PAUSE_FACTOR);
+            // Even under a flood, a node's crawler is left free for a third of the time.
+            sleep((took / 2).saturating_sub(started.elapsed() - took)).await;
+        }
+    }
+
+    fn census_of(&self, catalog: &Catalog, findings: &Findings, before: &Census) -> Census {
+        let memory: u64 = (findings.nodes.iter())
+            .filter_map(|(node, _)| {
+                self.0.collector.sighting(*node)?.answer?.reading.facts.limit_bytes
+            })
+            .fold(0, u64::saturating_add);
+        let allocated =
+            catalog.buckets.iter().map(|bucket| bucket.quota).fold(MB, u64::saturating_add);
+        let spare = (memory / 100 * FILLABLE_PERCENT).saturating_sub(allocated);
+        let used = catalog
+            .buckets
+            .iter()
+            .zip(&findings.buckets)
+            .map(|(bucket, count)| (bucket.id, count.held.bytes));
+        Census {
+            finished: before.begun,
+            enforced: findings.nodes.iter().any(|(_, split)| split.is_ok()),
+            overshoot_percent: (spare / (allocated / 100))
+                .clamp(OVERSHOOT_PERCENTS.0, OVERSHOOT_PERCENTS.1)
+                as u32,
+            used: used.filter(|(_, bytes)| *bytes > 0).collect(),
+            cluster: before.cluster,
+            begun: before.begun,
+            ..Census::default()
+        }
+    }
+}

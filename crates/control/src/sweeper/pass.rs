@@ -1,0 +1,296 @@
+//! One sweep of a cluster: list every node, then delete. Memory does not grow with the number of
+//! keys, as those that may go are kept in files.
+
+use std::{collections::HashMap, io::Write};
+
+use futures::{StreamExt, stream};
+use memdeck_model::{
+    names::{BucketId, NodeId},
+    usage::{Amount, Split, TRIM_TO_PERCENT},
+};
+use memdeck_protocol::{admin::ListedItem, node::Outcome};
+
+use super::{
+    ledger::{Entry, Ledger, LedgerWriter},
+    victims::{Rule, Sample},
+};
+use crate::{
+    Control,
+    scan::{
+        Setback,
+        catalog::{Catalog, Owner},
+        link::Links,
+        pacer::Pacer,
+    },
+};
+
+const NODES_AT_ONCE: usize = 4;
+/// The pace on each node, and the most garbage that goes from it, unless a gateway has called.
+const DELETES_PER_SECOND: i32 = 100_000;
+const MAX_RECLAIMED: u64 = 500_000;
+/// Picks for each bucket that is over its quota, and for all of them on one node.
+const PICKS: (usize, usize) = (64, 4096);
+const MAX_PICKS: usize = 500_000;
+/// Entries are read in lots of at most this many, between which other tasks run.
+const LOT: usize = 8192;
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Count {
+    pub held: Amount,
+    pub evicted: u64,
+}
+
+/// What is on the nodes after a sweep.
+#[derive(Default)]
+pub(super) struct Findings {
+    /// In the order of the catalog's buckets.
+    pub buckets: Vec<Count>,
+    pub nodes: Vec<(NodeId, Result<Split, Setback>)>,
+    pub listed: u64,
+    /// Those that are over their quota, but whose keys were not kept.
+    pub unwatched: Vec<BucketId>,
+    /// False if it left work that another sweep could do.
+    pub is_final: bool,
+}
+
+struct Listing {
+    node: NodeId,
+    split: Split,
+    ledger: Ledger,
+    /// The bytes of each watched bucket.
+    watched: HashMap<usize, u64>,
+}
+
+/// What went from a node.
+#[derive(Default)]
+struct Removed {
+    buckets: HashMap<usize, Amount>,
+    garbage: Amount,
+}
+
+fn amount(item: &ListedItem) -> Amount {
+    Amount { items: 1, bytes: item.size.into() }
+}
+
+impl Control {
+    /// Only buckets that are `watched` can lose items.
+    pub(super) async fn pass(
+        &self,
+        catalog: &Catalog,
+        nodes: &[NodeId],
+        watched: Vec<bool>,
+        urgent: bool,
+    ) -> Findings {
+        let mut findings = Findings {
+            buckets: vec![Count::default(); watched.len()],
+            is_final: true,
+            ..Findings::default()
+        };
+        let mut listings: Vec<Listing> = Vec::new();
+        let watched = &watched;
+        let mut lists = stream::iter(nodes.to_vec())
+            .map(|node| async move { (node, self.list(catalog, node, watched).await) })
+            .buffer_unordered(NODES_AT_ONCE);
+        while let Some((node, listed)) = lists.next().await {
+            match listed {
+                Ok((listing, held)) => {
+                    findings
+                        .buckets
+                        .iter_mut()
+                        .zip(held)
+                        .for_each(|(count, held)| count.held += held);
+                    let Split { buckets, garbage, outside } = listing.split;
+                    findings.listed += buckets.items + garbage.items + outside.items;
+                    listings.push(listing);
+                }
+                Err(setback) => {
+                    findings.is_final &= matches!(setback, Setback::Unlisted(_));
+                    findings.nodes.push((node, Err(setback)));
+                }
+            }
+        }
+
+        // Each node gives up the same share of a bucket.
+        let mut keep: HashMap<usize, f64> = HashMap::new();
+        for (index, (bucket, count)) in catalog.buckets.iter().zip(&findings.buckets).enumerate() {
+            if count.held.bytes > bucket.quota && watched[index] {
+                keep.insert(
+                    index,
+                    (bucket.quota / 100 * TRIM_TO_PERCENT) as f64 / count.held.bytes as f64,
+                );
+            } else if count.held.bytes > bucket.quota {
+                findings.unwatched.push(bucket.id);
+            }
+        }
+        let keep = &keep;
+        let mut cuts = stream::iter(listings)
+            .map(|listing| async move {
+                let (node, split, mut removed) = (listing.node, listing.split, Removed::default());
+                let cut = self.cut(catalog, listing, keep, urgent, &mut removed).await;
+                (node, split, removed, cut)
+            })
+            .buffer_unordered(NODES_AT_ONCE);
+        while let Some((node, mut split, removed, cut)) = cuts.next().await {
+            findings.is_final &= cut.is_ok();
+            split.garbage -= removed.garbage;
+            for (index, gone) in removed.buckets {
+                split.buckets -= gone;
+                findings.buckets[index].held -= gone;
+                findings.buckets[index].evicted += gone.items;
+            }
+            findings.nodes.push((node, Ok(split)));
+        }
+        findings
+    }
+
+    /// Also gives what each bucket holds on the node.
+    async fn list(
+        &self,
+        catalog: &Catalog,
+        node: NodeId,
+        watched: &[bool],
+    ) -> Result<(Listing, Vec<Amount>), Setback> {
+        let mut ledger = LedgerWriter::new(&self.0.scratch_folder).map_err(Setback::Disk)?;
+        let (mut split, mut held) = (Split::default(), vec![Amount::default(); watched.len()]);
+        if catalog.has_written() {
+            let mut keep = |key: &[u8], item: ListedItem| {
+                let owner = catalog.owner(node, key);
+                *match owner {
+                    Owner::Bucket(_) => &mut split.buckets,
+                    Owner::Garbage | Owner::InTransit => &mut split.garbage,
+                    Owner::Guest => &mut split.outside,
+                } += amount(&item);
+                match owner {
+                    Owner::Bucket(index) => {
+                        held[index] += amount(&item);
+                        if watched[index] {
+                            ledger.add(Entry { bucket: Some(index), item }, key)
+                        } else {
+                            Ok(())
+                        }
+                    }
+                    Owner::Garbage => ledger.add(Entry { bucket: None, item }, key),
+                    Owner::InTransit | Owner::Guest => Ok(()),
+                }
+            };
+            catalog.dump(node, &mut keep, &|_| ()).await?;
+        } else {
+            let facts = self
+                .0
+                .collector
+                .sighting(node)
+                .and_then(|seen| seen.answer)
+                .map(|answer| answer.reading.facts);
+            let figures = facts.and_then(|facts| facts.items.zip(facts.bytes));
+            let (items, bytes) = figures.ok_or_else(|| {
+                Setback::Passing(node, "It does not tell what it holds.".to_owned())
+            })?;
+            split.outside = Amount { items, bytes };
+        }
+        let bytes = held
+            .iter()
+            .enumerate()
+            .filter(|(index, _)| watched[*index])
+            .map(|(index, held)| (index, held.bytes));
+        let listing = Listing {
+            node,
+            split,
+            ledger: ledger.finish().map_err(Setback::Disk)?,
+            watched: bytes.collect(),
+        };
+        Ok((listing, held))
+    }
+
+    /// Deletes the garbage, and of each bucket in `keep` all but that share.
+    async fn cut(
+        &self,
+        catalog: &Catalog,
+        listing: Listing,
+        keep: &HashMap<usize, f64>,
+        urgent: bool,
+        removed: &mut Removed,
+    ) -> Result<(), Setback> {
+        let Listing { node, mut ledger, watched, split } = listing;
+        if keep.is_empty() && split.garbage.items == 0 {
+            return Ok(());
+        }
+        let mut rules = rules(&mut ledger, &watched, keep).await.map_err(Setback::Disk)?;
+        let pacer = Pacer::new((!urgent).then_some(DELETES_PER_SECOND));
+        let mut links = Links::new(catalog, &self.0.meters);
+        let (mut key, mut commands): (Vec<u8>, Vec<u8>) = Default::default();
+        let mut more = true;
+        while more {
+            let mut batch: Vec<Entry> = Vec::new();
+            commands.clear();
+            for _ in 0..LOT {
+                let next = ledger.next(&mut key).map_err(Setback::Disk)?;
+                more = next.is_some();
+                let Some(entry) = next else { break };
+                let goes = match entry.bucket {
+                    Some(index) => {
+                        rules.get_mut(&index).is_some_and(|rule| rule.evicts(&entry.item))
+                    }
+                    None => urgent || removed.garbage.items < MAX_RECLAIMED,
+                };
+                if goes {
+                    write_delete(&key, entry.item.cas, &mut commands);
+                    batch.push(entry);
+                }
+                if batch.len() == pacer.batch_size() {
+                    break;
+                }
+            }
+            if batch.is_empty() {
+                tokio::task::yield_now().await;
+                continue;
+            }
+            pacer.pace(batch.len()).await;
+            links
+                .exchange(node, &commands, batch.len(), |index, reply, tally| {
+                    tally.deletes += 1;
+                    let Entry { bucket, item } = batch[index];
+                    if reply.outcome == Outcome::Done {
+                        *bucket.map_or(&mut removed.garbage, |index| {
+                            removed.buckets.entry(index).or_default()
+                        }) += amount(&item);
+                    }
+                })
+                .await?;
+        }
+        Ok(())
+    }
+}
+
+/// With its CAS value, so that an item that was written since the listing stays.
+fn write_delete(key: &[u8], cas: u64, out: &mut Vec<u8>) {
+    out.extend_from_slice(b"md ");
+    out.extend_from_slice(key);
+    if cas != 0 {
+        let _ = write!(out, " C{cas}");
+    }
+    out.extend_from_slice(b"\r\n");
+}
+
+async fn rules(
+    ledger: &mut Ledger,
+    bytes: &HashMap<usize, u64>,
+    keep: &HashMap<usize, f64>,
+) -> std::io::Result<HashMap<usize, Rule>> {
+    let picks = (MAX_PICKS / keep.len().max(1)).clamp(PICKS.0, PICKS.1);
+    let sample = |index: &usize| Some((*index, Sample::new(*bytes.get(index)?, picks)));
+    let mut samples: HashMap<usize, Sample> = keep.keys().filter_map(sample).collect();
+    let (mut key, mut read): (Vec<u8>, usize) = Default::default();
+    while !samples.is_empty()
+        && let Some(entry) = ledger.next(&mut key)?
+    {
+        if let Some(sample) = entry.bucket.and_then(|index| samples.get_mut(&index)) {
+            sample.offer(&entry.item);
+        }
+        read += 1;
+        if read % LOT == 0 {
+            tokio::task::yield_now().await;
+        }
+    }
+    ledger.rewind()?;
+    Ok(samples.into_iter().map(|(index, sample)| (index, sample.into_rule(keep[&index]))).collect())
+}

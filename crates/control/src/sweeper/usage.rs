@@ -1,0 +1,113 @@
+//! What sweeps found, in Postgres.
+
+use std::collections::HashMap;
+
+use chrono::{DateTime, Utc};
+use memdeck_model::{
+    names::{BucketId, NodeId},
+    usage::{ClusterUsage, NodeUsage, Split},
+};
+use sqlx::types::Json;
+
+use super::pass::{Count, Findings};
+use crate::{
+    Actor, Control, Result, analytics::storable, clusters, scan::catalog::Catalog, store::OrProblem,
+};
+
+/// The rows of buckets and nodes are locked against deletion, and passed over if that came first.
+const STORE_BUCKETS: &str = "
+    with changed as (
+        select found.* from unnest($1, $2, $3, $4) as found (bucket_id, items, bytes, evictions)
+        left join bucket_usage old using (bucket_id) join buckets on id = bucket_id
+        where (found.items, found.bytes, found.evictions) <> (coalesce(old.items, 0), coalesce(old.bytes, 0), 0)
+        for key share of buckets
+    ), levels as (
+        insert into bucket_usage as old select *, now() from changed
+        on conflict (bucket_id) do update set items = excluded.items, bytes = excluded.bytes,
+            evictions = old.evictions + excluded.evictions, changed_at = now()
+    )
+    insert into usage_samples as old
+    select step, bucket_id, date_bin(step * interval '1 s', now(), 'epoch'), items, bytes, evictions
+    from changed, (values (1), (60)) as steps (step)
+    on conflict (step, bucket_id, at) do update set items = excluded.items, bytes = excluded.bytes,
+        evictions = old.evictions + excluded.evictions";
+
+const STORE_NODES: &str = "
+    insert into node_usage
+    select node_id, split, case when split is not null then now() end, found.problem
+    from unnest($1, $2, $3) as found (node_id, split, problem) join nodes on id = node_id for key share of nodes
+    on conflict (node_id) do update set split = excluded.split, swept_at = excluded.swept_at, problem = excluded.problem";
+
+impl Control {
+    pub(super) async fn store_usage(
+        &self,
+        catalog: &Catalog,
+        findings: &Findings,
+        evictions: &HashMap<BucketId, u64>,
+    ) -> Result<()> {
+        let ids = || catalog.buckets.iter().map(|bucket| bucket.id);
+        let column = |figure: fn(&Count) -> u64| -> Vec<i64> {
+            findings.buckets.iter().map(figure).map(storable).collect()
+        };
+        let results = || findings.nodes.iter().map(|(_, result)| result.as_ref());
+        let problem = |setback: &crate::scan::Setback| {
+            format!("Quotas cannot be enforced on it. {}", setback.cause())
+        };
+        let mut db = self.0.pool.begin().await.or_problem()?;
+        // Without a node to count, no count is better than zero.
+        if findings.nodes.iter().any(|(_, result)| result.is_ok()) || !catalog.has_nodes() {
+            sqlx::query(STORE_BUCKETS)
+                .bind(ids().map(|id| id.0).collect::<Vec<i64>>())
+                .bind(column(|count| count.held.items))
+                .bind(column(|count| count.held.bytes))
+                .bind(
+                    ids()
+                        .map(|id| evictions.get(&id).copied().map_or(0, storable))
+                        .collect::<Vec<i64>>(),
+                )
+                .execute(&mut *db)
+                .await
+                .or_problem()?;
+        }
+        sqlx::query(STORE_NODES)
+            .bind(findings.nodes.iter().map(|(node, _)| node.0).collect::<Vec<i64>>())
+            .bind(
+                results()
+                    .map(|result| result.ok().map(Json))
+                    .collect::<Vec<Option<Json<&Split>>>>(),
+            )
+            .bind(
+                results().map(|result| result.err().map(problem)).collect::<Vec<Option<String>>>(),
+            )
+            .execute(&mut *db)
+            .await
+            .or_problem()?;
+        db.commit().await.or_problem()
+    }
+
+    /// Whose the items on a cluster's nodes are. A node that is down has no figures.
+    pub async fn cluster_usage(&self, actor: &Actor, cluster: &str) -> Result<ClusterUsage> {
+        type Row = (i64, Option<Json<Split>>, Option<DateTime<Utc>>, Option<String>);
+        let mut db = self.read(actor).await?;
+        let cluster = clusters::id_of(&mut db, cluster).await?;
+        let query = sqlx::query_as(
+            "select id, split, swept_at, u.problem from nodes left join node_usage u on node_id = id and not down
+             where cluster_id = $1 order by id",
+        );
+        let rows: Vec<Row> = query.bind(cluster.0).fetch_all(&mut *db).await.or_problem()?;
+        let describe = |(id, split, swept_at, problem): Row| NodeUsage {
+            node: NodeId(id),
+            split: split.map(|split| split.0),
+            swept_at,
+            problem,
+        };
+        let nodes: Vec<NodeUsage> = rows.into_iter().map(describe).collect();
+        let split = nodes.iter().filter_map(|node| node.split).reduce(|mut sum, split| {
+            sum.buckets += split.buckets;
+            sum.garbage += split.garbage;
+            sum.outside += split.outside;
+            sum
+        });
+        Ok(ClusterUsage { split, nodes })
+    }
+}

@@ -1,0 +1,58 @@
+//! What a bucket's clients may do, and how often they were refused.
+
+use serde::{Deserialize, Serialize};
+
+/// The longest default or maximum time to live: ten years.
+pub const MAX_TTL_SECONDS: u32 = 10 * 365 * 24 * 3600;
+/// The largest limit on ops a second, connections or a value's bytes.
+pub const MAX_LIMIT: u32 = 1 << 30;
+
+crate::word_enum! {
+    /// Which requests a bucket serves.
+    BucketMode {
+        ReadWrite = "read-write",
+        /// Whatever would change an item is refused, `flush_all` too.
+        ReadOnly = "read-only",
+        /// Every request for an item is refused.
+        Suspended = "suspended",
+    }
+}
+
+#[expect(clippy::derivable_impls, reason = "the macro takes no attribute for it")]
+impl Default for BucketMode {
+    fn default() -> Self {
+        Self::ReadWrite
+    }
+}
+
+/// A bucket's limits. What is null or left out is not limited.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(default, deny_unknown_fields)]
+pub struct Limits {
+    /// At each gateway. Every key of a request counts.
+    pub ops_per_second: Option<u32>,
+    /// At each gateway.
+    pub connections: Option<u32>,
+    pub value_bytes: Option<u32>,
+    /// For an item that is stored without a time to live.
+    pub default_ttl_seconds: Option<u32>,
+    /// A longer time to live, or none, is cut to this.
+    pub max_ttl_seconds: Option<u32>,
+}
+
+/// A bucket's refused requests and connections, by cause.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(default)]
+pub struct Refusals {
+    /// Over its ops a second.
+    pub rate: u64,
+    pub connections: u64,
+    /// Over its value size.
+    pub size: u64,
+    /// Read-only or suspended.
+    pub mode: u64,
+    /// Growing faster than it could be brought back within its quota.
+    pub quota: u64,
+}

@@ -1,0 +1,98 @@
+//! Routes for users.
+
+use axum::{Json, http::StatusCode};
+use memdeck_control::Control;
+use memdeck_model::{
+    page::{Page, PageRequest},
+    people::{Invitation, NewUser, User, UserChange},
+};
+use utoipa_axum::{router::OpenApiRouter, routes};
+
+use super::{
+    request::{Body, Call, Path, Query},
+    response::{Answer, AnswerWithStatus, NoAnswer},
+};
+
+pub(super) fn routes() -> OpenApiRouter<Control> {
+    OpenApiRouter::new()
+        .routes(routes!(list_users, invite_user))
+        .routes(routes!(change_user, delete_user))
+        .routes(routes!(renew_invitation))
+        .routes(routes!(sign_out_user))
+}
+
+/// List users.
+#[utoipa::path(
+    get, path = "/users", tag = "users",
+    params(PageRequest),
+    responses((status = OK, body = Page<User>))
+)]
+async fn list_users(
+    Call(control, actor): Call,
+    Query(page): Query<PageRequest>,
+) -> Answer<Page<User>> {
+    Ok(Json(page.cut(control.users(&actor).await?, |user| user.name.clone())))
+}
+
+/// Invite a user. The code of their link is in this answer alone.
+#[utoipa::path(
+    post, path = "/users", tag = "users",
+    request_body = NewUser,
+    responses((status = CREATED, body = Invitation))
+)]
+async fn invite_user(
+    Call(control, actor): Call,
+    Body(new): Body<NewUser>,
+) -> AnswerWithStatus<Invitation> {
+    Ok((StatusCode::CREATED, Json(control.invite_user(&actor, new).await?)))
+}
+
+/// Change a user's role, or disable them.
+#[utoipa::path(
+    patch, path = "/users/{name}", tag = "users",
+    request_body = UserChange,
+    params(("name" = String, Path)),
+    responses((status = OK, body = User))
+)]
+async fn change_user(
+    Call(control, actor): Call,
+    Path(name): Path<String>,
+    Body(change): Body<UserChange>,
+) -> Answer<User> {
+    Ok(Json(control.change_user(&actor, &name, change).await?))
+}
+
+/// Delete a user.
+#[utoipa::path(
+    delete, path = "/users/{name}", tag = "users",
+    params(("name" = String, Path)),
+    responses((status = NO_CONTENT))
+)]
+async fn delete_user(Call(control, actor): Call, Path(name): Path<String>) -> NoAnswer {
+    control.delete_user(&actor, &name).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// Make a new link with which a user can choose a password.
+#[utoipa::path(
+    post, path = "/users/{name}/invitation", tag = "users",
+    params(("name" = String, Path)),
+    responses((status = OK, body = Invitation))
+)]
+async fn renew_invitation(
+    Call(control, actor): Call,
+    Path(name): Path<String>,
+) -> Answer<Invitation> {
+    Ok(Json(control.renew_invitation(&actor, &name).await?))
+}
+
+/// Sign a user out everywhere.
+#[utoipa::path(
+    delete, path = "/users/{name}/logins", tag = "users",
+    params(("name" = String, Path)),
+    responses((status = NO_CONTENT))
+)]
+async fn sign_out_user(Call(control, actor): Call, Path(name): Path<String>) -> NoAnswer {
+    control.sign_out_user(&actor, &name).await?;
+    Ok(StatusCode::NO_CONTENT)
+}

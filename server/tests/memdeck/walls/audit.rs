@@ -1,0 +1,70 @@
+//! The audit log.
+
+use serde_json::json;
+
+use crate::harness::{ADMIN_TOKEN, Memdeck};
+
+#[tokio::test]
+async fn a_change_is_logged_with_actor_source_and_values_and_only_admins_see_all_of_it() {
+    let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
+    memdeck.create_bucket("shop").await;
+    let operator = memdeck.api_as("operator", None).await;
+    operator.patch("/buckets/shop", json!({"quota_mb": 12})).await.expect(200);
+    operator.delete("/buckets/shop").await.expect(200);
+
+    let changed = memdeck.await_event("bucket.changed").await;
+    assert!(
+        changed["actor"] == "token operator token" && changed["source"] == "127.0.0.1",
+        "{changed}"
+    );
+    assert_eq!(changed["changes"], json!([{"field": "quota in MB", "before": "8", "after": "12"}]));
+    let deleted = memdeck.await_event("bucket.deleted").await;
+    assert_eq!(
+        deleted["changes"][0],
+        json!({"field": "quota in MB", "before": "12", "after": null})
+    );
+    assert_eq!(
+        memdeck.api.items("/events?search=READ-WRITE").await.len(),
+        2,
+        "values are searched"
+    );
+    assert_eq!(
+        memdeck
+            .api
+            .items(&format!("/events?kind=bucket&since={}", changed["at"].as_str().unwrap()))
+            .await
+            .len(),
+        2
+    );
+    assert_eq!(
+        memdeck
+            .api
+            .items(&format!("/events?kind=bucket&until={}", changed["at"].as_str().unwrap()))
+            .await
+            .len(),
+        1
+    );
+
+    assert!(operator.items("/events").await.iter().all(|event| event["source"].is_null()));
+    assert!(operator.items("/events?kind=token").await.is_empty());
+    assert!(operator.items("/events?kind=bucket&search=127.0.0.1").await.is_empty());
+}
+
+#[tokio::test]
+async fn the_export_holds_no_cell_that_a_spreadsheet_would_run() {
+    let memdeck = Memdeck::start().await;
+    let name = "=HYPERLINK(\"x\",\"ü\")";
+    memdeck.api.post("/tokens", json!({"name": name, "role": "viewer"})).await.expect(201);
+    let request =
+        memdeck.api.http.get(format!("{}/api/v1/events.csv?kind=token", memdeck.api.base));
+    let reply = request.bearer_auth(ADMIN_TOKEN).send().await.unwrap();
+    assert_eq!(reply.headers()["content-type"], "text/csv; charset=utf-8");
+    let text = reply.text().await.unwrap();
+    let lines: Vec<&str> = text.trim_start_matches('\u{feff}').lines().collect();
+    assert_eq!(lines[0], "time,actor,source,kind,severity,cluster,subject,message,before,after");
+    assert!(
+        lines[1].contains(r#",token.created,info,,"'=HYPERLINK(""x"",""ü"")","#)
+            && lines[1].ends_with(",,role: viewer"),
+        "{text}"
+    );
+}

@@ -1,0 +1,30 @@
+//! What keeps tenants apart: quotas, roles and the audit log.
+
+mod audit;
+mod people;
+mod quotas;
+mod roles;
+
+use serde_json::json;
+
+use crate::harness::{Api, Memdeck};
+
+impl Memdeck {
+    /// The API, with a new token of `role`.
+    async fn api_as(&self, role: &str, tenant: Option<&str>) -> Api {
+        let name = format!("{role} {}", tenant.unwrap_or("token"));
+        let issued =
+            self.api.post("/tokens", json!({"name": name, "role": role, "tenant": tenant})).await;
+        self.api.with_token(issued.expect(201)["token"].as_str())
+    }
+
+    /// The tenant acme has the bucket `shop` and bolt has `store`, both of the application `web`.
+    async fn add_two_tenants(&self) -> [crate::harness::Bucket; 2] {
+        let add = async |tenant: &str, name: &str| {
+            self.api.post("/tenants", json!({"name": tenant, "quota_mb": 20})).await.expect(201);
+            self.create_bucket_with(json!({"name": name, "tenant": tenant, "application": "web"}))
+                .await
+        };
+        [add("acme", "shop").await, add("bolt", "store").await]
+    }
+}

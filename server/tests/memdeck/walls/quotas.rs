@@ -1,0 +1,230 @@
+//! The sweeper, and the sums of quotas.
+
+use std::{
+    io::{BufRead, BufReader, Write},
+    net::TcpStream,
+    thread,
+};
+
+use memdeck_local::Memcached;
+use serde_json::{Value, json};
+
+use crate::harness::{Bucket, Client, Memdeck, PATIENCE, eventually, sum};
+
+const MB: u64 = 1 << 20;
+
+/// Sets `count` keys with pipelined commands, and gives how many were refused for want of memory.
+fn pour(
+    bucket: &Bucket,
+    name: impl Fn(usize) -> String + Send,
+    count: usize,
+    size: usize,
+) -> usize {
+    let stream = TcpStream::connect(("127.0.0.1", bucket.port)).unwrap();
+    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    thread::scope(|scope| {
+        let mut out = std::io::BufWriter::with_capacity(1 << 16, &stream);
+        scope.spawn(move || {
+            let value = "v".repeat(size);
+            (0..count)
+                .for_each(|n| write!(out, "set {} 0 0 {size}\r\n{value}\r\n", name(n)).unwrap());
+            out.flush().unwrap();
+        });
+        let replies = BufReader::new(&stream).lines().take(count).map(Result::unwrap);
+        replies
+            .filter(|reply| reply != "STORED")
+            .inspect(|reply| assert_eq!(reply, "SERVER_ERROR out of memory storing object"))
+            .count()
+    })
+}
+
+fn hits(bucket: &Bucket, prefix: &str, keys: std::ops::Range<usize>) -> usize {
+    let mut client = bucket.client();
+    keys.filter(|n| client.ask(&format!("mg {prefix}{n}")) == "HD").count()
+}
+
+impl Memdeck {
+    async fn usage_where(&self, bucket: &str, is: impl Fn(u64, u64) -> bool) -> Value {
+        eventually("a sweep finds it so", async || {
+            let usage =
+                self.api.get(&format!("/buckets/{bucket}")).await.expect(200)["usage"].take();
+            is(usage["items"].as_u64()?, usage["bytes"].as_u64()?).then_some(usage)
+        })
+        .await
+    }
+
+    async fn split_where(&self, is: impl Fn(&Value) -> bool) -> Value {
+        eventually("a sweep finds it so", async || {
+            Some(self.api.get("/clusters/default/usage").await.expect(200)).filter(&is)
+        })
+        .await
+    }
+}
+
+#[tokio::test]
+async fn a_flood_of_ten_times_the_memory_leaves_an_idle_neighbour_its_keys() {
+    let memdeck = Memdeck::start().await;
+    let nodes = [(); 2].map(|()| Memcached::builder().memory_mb(16).start().unwrap());
+    for node in &nodes {
+        memdeck.add_node(node).await;
+    }
+    let quiet = memdeck.create_bucket_with(json!({"name": "quiet", "quota_mb": 6})).await;
+    let loud = memdeck.create_bucket_with(json!({"name": "loud", "quota_mb": 6})).await;
+    // In the same slab classes as the floods, where memcached's own LRU would take them first.
+    assert_eq!(
+        pour(&quiet, |n| format!("small{n}"), 5000, 400)
+            + pour(&quiet, |n| format!("large{n}"), 30, 100_000),
+        0
+    );
+    memdeck.usage_where("quiet", |items, _| items == 5030).await;
+
+    for (name, size) in [("small", 400), ("large", 100_000)] {
+        pour(&loud, |n| format!("{name}{n}"), 320 * MB as usize / (size + 80), size);
+        let kept = hits(&quiet, "small", 0..5000) + hits(&quiet, "large", 0..30);
+        assert!(kept >= 4980, "{name}: {kept}");
+        eventually("the writer settles", async || {
+            let held: u64 =
+                nodes.iter().map(|node| Client::connect(node.port()).stat("bytes")).sum();
+            let quiet = memdeck.usage_where("quiet", |_, _| true).await["bytes"].as_u64()?;
+            (5 * MB..=6 * MB * 11 / 10).contains(&held.saturating_sub(quiet)).then_some(())
+        })
+        .await;
+    }
+    assert_eq!(memdeck.usage_where("quiet", |_, _| true).await["evictions"], 0);
+}
+
+#[tokio::test]
+async fn overwriting_a_full_bucket_is_never_refused_and_evicts_nothing() {
+    let (memdeck, _nodes) = Memdeck::with_nodes(2).await;
+    let bucket = memdeck.create_bucket("shop").await;
+    assert_eq!(pour(&bucket, |n| format!("k{}", n % 780), 780 * 20, 10_000), 0);
+    assert_eq!(memdeck.usage_where("shop", |items, _| items == 780).await["evictions"], 0);
+}
+
+#[tokio::test]
+async fn a_bucket_over_its_quota_loses_its_own_least_recently_used_items() {
+    let (memdeck, _nodes) = Memdeck::with_nodes(2).await;
+    let bucket = memdeck.create_bucket("shop").await;
+    assert_eq!(pour(&bucket, |n| format!("k{n}"), 6000, 1000), 0);
+    assert_eq!(hits(&bucket, "k", 0..500), 500);
+    let before = memdeck.usage_where("shop", |items, _| items == 6000).await;
+    assert!((6_000_000..7_000_000).contains(&before["bytes"].as_u64().unwrap()));
+
+    memdeck.api.patch("/buckets/shop", json!({"quota_mb": 3})).await.expect(200);
+    let after = memdeck.usage_where("shop", |_, bytes| bytes <= 3 * MB).await;
+    assert!(after["bytes"].as_u64() > Some(3 * MB * 9 / 10));
+    assert_eq!(
+        [0..500, 500..3400, 4200..6000].map(|keys| hits(&bucket, "k", keys)),
+        [500, 0, 1800]
+    );
+
+    let (items, evictions) =
+        (after["items"].as_u64().unwrap(), after["evictions"].as_u64().unwrap());
+    assert_eq!(items + evictions, 6000);
+    assert_eq!(memdeck.api.get("/tenants/default").await.expect(200)["usage"], after);
+    let points = memdeck.await_samples("/buckets/shop").await;
+    assert_eq!(
+        (sum(&points, "evictions"), &points.last().unwrap()["items"]),
+        (evictions, &after["items"])
+    );
+    assert_eq!(sum(&memdeck.await_samples("/clusters/default").await, "deletes"), 0);
+}
+
+#[tokio::test]
+async fn garbage_is_reclaimed_guests_are_counted_and_kept_and_an_idle_node_is_left_alone() {
+    let (memdeck, nodes) = Memdeck::with_nodes(1).await;
+    let [flushed, deleted, kept] = [
+        memdeck.create_bucket("a").await,
+        memdeck.create_bucket("b").await,
+        memdeck.create_bucket("c").await,
+    ];
+    let mut direct = Client::connect(nodes[0].port());
+    (0..7).for_each(|n| direct.set(&format!("guest{n}"), "v"));
+    for bucket in [&flushed, &deleted, &kept] {
+        pour(bucket, |n| format!("k{n}"), 100, 10);
+    }
+    let found = memdeck.split_where(|usage| usage["split"]["buckets"]["items"] == 300).await;
+    let bytes =
+        ["buckets", "outside"].map(|whose| found["split"][whose]["bytes"].as_u64().unwrap());
+    assert_eq!(
+        (&found["nodes"][0]["split"]["outside"]["items"], bytes[0] + bytes[1]),
+        (&json!(7), direct.stat("bytes"))
+    );
+
+    memdeck.api.post("/buckets/a/flush", json!({})).await.expect(200);
+    memdeck.api.delete("/buckets/b").await.expect(200);
+    memdeck
+        .split_where(|usage| {
+            usage["split"]["buckets"]["items"] == 100 && usage["split"]["garbage"]["items"] == 0
+        })
+        .await;
+    assert_eq!((direct.stat("curr_items"), hits(&kept, "k", 0..100)), (107, 100));
+
+    eventually("sweeps stop", async || {
+        let usage = memdeck.api.get("/clusters/default/usage").await.expect(200);
+        let swept_at: chrono::DateTime<chrono::Utc> =
+            usage["nodes"][0]["swept_at"].as_str()?.parse().ok()?;
+        ((chrono::Utc::now() - swept_at).num_seconds() >= 6).then_some(())
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_node_without_key_dumps_is_shown_as_unable_and_refuses_no_store() {
+    let memdeck = Memdeck::start().await;
+    let node = Memcached::builder().args(["-X"]).start().unwrap();
+    memdeck.add_node(&node).await;
+    let bucket = memdeck.create_bucket_with(json!({"name": "shop", "quota_mb": 1})).await;
+    let usage = memdeck.split_where(|usage| usage["nodes"][0]["problem"].is_string()).await;
+    assert!(
+        usage["split"].is_null()
+            && usage["nodes"][0]["problem"].as_str().unwrap().contains("cannot be enforced")
+    );
+    assert_eq!(pour(&bucket, |n| format!("k{n}"), 100, 100_000), 0);
+}
+
+#[tokio::test]
+async fn concurrent_creations_cannot_together_exceed_a_quota() {
+    let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
+    memdeck.api.post("/tenants", json!({"name": "acme", "quota_mb": 20})).await.expect(201);
+    for (tenant, fit) in [("acme", 3), ("default", 7)] {
+        let mut calls = tokio::task::JoinSet::new();
+        for n in 0..10 {
+            let api = memdeck.api.with_token(Some(crate::harness::ADMIN_TOKEN));
+            let wanted = json!({"name": format!("{tenant}{n}"), "tenant": tenant, "quota_mb": 6});
+            calls.spawn(async move { api.post("/buckets", wanted).await.status });
+        }
+        let statuses = calls.join_all().await;
+        let count = |status: u16| statuses.iter().filter(|given| **given == status).count();
+        assert_eq!((count(201), count(409)), (fit, 10 - fit));
+    }
+}
+
+#[tokio::test]
+async fn only_an_admin_allows_overcommit_and_the_cluster_says_when_quotas_do_not_fit() {
+    let (memdeck, _nodes) = Memdeck::with_nodes(2).await;
+    memdeck.create_bucket_with(json!({"name": "shop", "quota_mb": 100})).await;
+    let warns = async || {
+        memdeck
+            .api
+            .get("/clusters/default/resilience")
+            .await
+            .expect(200)
+            .to_string()
+            .contains("add up to")
+    };
+    assert!(!warns().await);
+    memdeck.api.post("/nodes/1/failover", json!({})).await.expect(200);
+    assert!(warns().await);
+
+    let operator = memdeck.api_as("operator", None).await;
+    let more = json!({"name": "more", "quota_mb": 1});
+    operator.post("/buckets", more.clone()).await.refused(409, "quota_mb", "overcommit");
+    operator.patch("/clusters/default", json!({"overcommit": true})).await.refused(
+        403,
+        "overcommit",
+        "admin",
+    );
+    memdeck.api.patch("/clusters/default", json!({"overcommit": true})).await.expect(200);
+    operator.post("/buckets", more).await.expect(201);
+}
