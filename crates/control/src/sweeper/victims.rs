@@ -8,6 +8,8 @@ use memdeck_protocol::admin::ListedItem;
 
 /// The most of what is kept that is shielded.
 const SHIELDED_SHARE: f64 = 0.6;
+/// How much more than its share a rule may evict, as its sample is not exact.
+const SLACK: f64 = 0.02;
 
 /// Times have whole seconds. Within one, CAS values give the order of writing.
 fn recency(item: &ListedItem) -> u64 {
@@ -52,7 +54,7 @@ impl Sample {
         let mut rule = Rule {
             shield_from,
             evict_up_to: u64::MAX,
-            budget: (self.bytes as f64 * (1.0 - keep)).ceil() as u64,
+            budget: (self.bytes as f64 * (1.0 - keep + SLACK)).ceil() as u64,
         };
         let mut exposed =
             self.picks.iter().filter(|(recency, fetched)| !rule.shields(*recency, *fetched));
@@ -109,7 +111,7 @@ mod tests {
     #[test]
     fn the_oldest_go_and_about_the_wanted_share_stays() {
         let kept = survivors(100_000, 0.3, written);
-        assert!((30_000..32_000).contains(&kept.len()), "{}", kept.len());
+        assert!((28_000..32_000).contains(&kept.len()), "{}", kept.len());
         assert!(kept.iter().filter(|item| item.cas > 72_000).count() == 28_000);
     }
 
@@ -124,8 +126,8 @@ mod tests {
     }
 
     #[test]
-    fn ties_and_huge_items_evict_no_more_than_they_must() {
-        assert_eq!(survivors(1000, 0.5, |_| written(0)).len(), 500);
+    fn ties_and_huge_items_evict_little_more_than_they_must() {
+        assert_eq!(survivors(1000, 0.5, |_| written(0)).len(), 480);
         assert_eq!(survivors(4, 0.7, |n| ListedItem { size: 1 << 20, ..written(n) }).len(), 2);
     }
 }

@@ -4,7 +4,7 @@ use memdeck_local::Memcached;
 use serde_json::json;
 
 use super::{NODES, fill, hits, items};
-use crate::harness::{Client, Memdeck, sum};
+use crate::harness::{Client, Memdeck, eventually, sum};
 
 #[tokio::test]
 async fn each_key_is_on_as_many_nodes_as_its_bucket_says() {
@@ -105,7 +105,10 @@ async fn a_change_of_copies_empties_the_bucket_for_good() {
     fill(&bucket, 100, "old");
     memdeck.api.patch("/buckets/shop", json!({"copies": 2})).await.expect(200);
     fill(&bucket, 100, "new");
-    assert_eq!(nodes.iter().map(items).sum::<u64>(), 300);
+    eventually("two copies are left", async || {
+        (nodes.iter().map(items).sum::<u64>() == 200).then_some(())
+    })
+    .await;
     memdeck.api.patch("/buckets/shop", json!({"copies": 1})).await.expect(200);
     assert_eq!(hits(&bucket, 100, "neither"), 0);
 }

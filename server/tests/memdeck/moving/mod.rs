@@ -46,10 +46,10 @@ impl Memdeck {
         eventually(what, async || Some(self.api.get(&path).await.expect(200)).filter(&is)).await
     }
 
-    /// Starts to add `node` at 100 keys a second, and waits until some have been copied.
+    /// Starts to add `node` at 2 keys a second, and waits until some have been copied.
     async fn add_slowly(&self, node: &Memcached) -> Value {
         let wanted =
-            json!({"add": [{"address": node.address(), "name": "new"}], "keys_per_second": 100});
+            json!({"add": [{"address": node.address(), "name": "new"}], "keys_per_second": 2});
         let answer = self.api.post(REBALANCES, wanted).await.expect(202);
         self.operation_where(&answer, "it copies", |operation| {
             operation["keys_done"].as_u64() > Some(0)

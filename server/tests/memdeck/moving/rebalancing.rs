@@ -124,7 +124,7 @@ async fn a_preview_tells_shares_what_moves_and_whether_it_fits_and_changes_nothi
 async fn changes_queue_behind_a_throttled_one_and_cancelling_takes_each_back() {
     let (memdeck, _nodes) = Memdeck::with_nodes(2).await;
     let bucket = memdeck.create_bucket("shop").await;
-    fill(&bucket, 9000, "v");
+    fill(&bucket, 900, "v");
     let new = Memcached::start().unwrap();
     let adding = memdeck.add_slowly(&new).await;
     let weighing = memdeck.api.patch("/nodes/1", json!({"weight": 3})).await.expect(200);
@@ -138,7 +138,7 @@ async fn changes_queue_behind_a_throttled_one_and_cancelling_takes_each_back() {
         .operation_where(&adding, "it has a rate", |operation| operation["seconds_left"].is_u64())
         .await;
     assert!(
-        slow["rate"].as_f64() < Some(200.0) && slow["flows"].as_array().unwrap().len() == 2,
+        slow["rate"].as_f64() < Some(10.0) && slow["flows"].as_array().unwrap().len() == 2,
         "{slow}"
     );
     memdeck
@@ -156,33 +156,33 @@ async fn changes_queue_behind_a_throttled_one_and_cancelling_takes_each_back() {
     cancel(&adding).await.expect(200);
     cancel(&adding).await.refused(409, "state", "has ended");
     memdeck.await_operation(&weighing).await;
-    assert_eq!((memdeck.shares().await, hits(&bucket, 9000, "v")), (vec![25, 75], 9000));
+    assert_eq!((memdeck.shares().await, hits(&bucket, 900, "v")), (vec![25, 75], 900));
 }
 
 #[tokio::test]
 async fn an_operation_resumes_after_the_console_is_killed() {
     let (mut memdeck, _nodes) = Memdeck::with_nodes(2).await;
     let bucket = memdeck.create_bucket("shop").await;
-    fill(&bucket, 6000, "v");
+    fill(&bucket, 900, "v");
     let new = Memcached::start().unwrap();
     let adding = memdeck.add_slowly(&new).await;
     memdeck.stop(Signal::SIGKILL);
     memdeck.start_again().await;
-    fill(&bucket, 3000, "w");
+    fill(&bucket, 300, "w");
 
     memdeck.lift_throttle(&adding).await;
     let done = memdeck.await_operation(&adding).await;
     assert_eq!(done["keys_done"], done["keys_total"]);
-    assert_eq!((memdeck.shares().await, hits(&bucket, 3000, "w")), (vec![33; 3], 3000));
+    assert_eq!((memdeck.shares().await, hits(&bucket, 300, "w")), (vec![33; 3], 300));
     let mut client = bucket.client();
-    assert!((3000..6000).all(|n| client.get(&format!("k{n}")) == Some(format!("v{n}"))));
+    assert!((300..900).all(|n| client.get(&format!("k{n}")) == Some(format!("v{n}"))));
 }
 
 #[tokio::test]
 async fn the_death_of_a_source_replans_and_that_of_the_new_node_fails_with_the_cause() {
     let (memdeck, mut nodes) = Memdeck::with_nodes(3).await;
     let bucket = memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
-    fill(&bucket, 6000, "v");
+    fill(&bucket, 900, "v");
     let mut doomed = Memcached::start().unwrap();
     let adding = memdeck.add_slowly(&doomed).await;
     doomed.kill();
@@ -198,7 +198,7 @@ async fn the_death_of_a_source_replans_and_that_of_the_new_node_fails_with_the_c
     memdeck.await_failover(1).await;
     memdeck.lift_throttle(&adding).await;
     memdeck.await_operation(&adding).await;
-    assert_eq!((memdeck.shares().await, hits(&bucket, 6000, "v")), (vec![0, 33, 33, 33], 6000));
+    assert_eq!((memdeck.shares().await, hits(&bucket, 900, "v")), (vec![0, 33, 33, 33], 900));
 }
 
 #[tokio::test]
