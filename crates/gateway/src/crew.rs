@@ -2,7 +2,10 @@
 
 use std::{
     io,
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
     thread,
     time::{Duration, Instant},
 };
@@ -16,7 +19,7 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
     Config, Limits,
-    console::flush::Errand,
+    console::{census::SweepCalls, flush::Errand},
     meters::Latencies,
     routes::Routes,
     worker::{self, Order},
@@ -31,6 +34,24 @@ pub struct Shared {
     /// One for each thread.
     pub latencies: Vec<Latencies>,
     pub flushes: mpsc::UnboundedSender<Errand>,
+    pub sweep_calls: SweepCalls,
+    /// In milliseconds from `started`.
+    contact_ends: AtomicU64,
+}
+
+impl Shared {
+    /// Whether the console can be expected to answer a call for a sweep.
+    pub fn is_in_contact(&self, now: Instant) -> bool {
+        self.millis(now) < self.contact_ends.load(Relaxed)
+    }
+
+    pub fn end_contact_at(&self, end: Instant) {
+        self.contact_ends.store(self.millis(end), Relaxed);
+    }
+
+    fn millis(&self, time: Instant) -> u64 {
+        time.duration_since(self.started).as_millis() as u64
+    }
 }
 
 /// One worker, from outside. The channel needs no bound of its own: it carries one order for each
@@ -62,6 +83,8 @@ impl Crew {
                 needs_contact: config.stop_after.is_some(),
                 latencies,
                 flushes,
+                sweep_calls: SweepCalls::default(),
+                contact_ends: AtomicU64::new(0),
             }),
             members: Vec::new(),
             seats: Arc::new(Semaphore::new(limits.max_connections)),

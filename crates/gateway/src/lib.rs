@@ -1,14 +1,17 @@
 //! Memdeck's data path: serves memcached clients from the nodes that a snapshot names.
 //!
 //! Each `worker` thread owns its clients and its own connection to every node, so a request meets
-//! no lock that another thread wants. The loops in `console` run on the caller's runtime: they
+//! no lock that another thread wants, but for the rare store that draws on its bucket's `growth`.
+//! The loops in `console` run on the caller's runtime: they
 //! compile snapshots into `routes`, hand those to the workers, and report the `meters`.
 
 mod config;
 mod console;
 mod crew;
 mod greeting;
+mod growth;
 mod meters;
+mod pace;
 mod ports;
 mod routes;
 mod tls;
@@ -72,10 +75,11 @@ impl Gateway {
             let console = Arc::new(console);
             let served = CancellationToken::new();
             let serve = async {
-                // Requests in flight may wait for a release or a flush, so both loops outlast them.
+                // Requests in flight may wait for a release or a flush, so the loops outlast them.
                 tokio::select! {
                     () = follower.run(&*console) => {}
                     () = flush::run(&console, flushes, &published) => {}
+                    () = crew.shared.sweep_calls.run(&*console) => {}
                     () = async { stopping.cancelled().await; crew.stop().await } => {}
                 }
                 served.cancel();

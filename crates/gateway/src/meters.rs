@@ -11,6 +11,8 @@ use std::{
 
 use memdeck_protocol::{node::Outcome, reply::Answer, request::Verb, sync};
 
+use crate::{growth::Growth, pace::Pace};
+
 /// With a single writer, a load and a store do, and cost no more than a plain addition.
 #[derive(Default)]
 struct Counter(AtomicU64);
@@ -47,6 +49,11 @@ pub enum Tally {
     DeleteMisses,
     Flushes,
     Errors,
+    RefusedByRate,
+    RefusedConnections,
+    RefusedBySize,
+    RefusedByMode,
+    RefusedByQuota,
     BytesIn,
     BytesOut,
     Connects,
@@ -68,7 +75,7 @@ impl Tally {
         let (hit, miss) = match verb {
             _ if outcome == Outcome::Error => return Some(Self::Errors),
             Verb::Inspect => return None,
-            Verb::Discard => return Some(Self::Errors),
+            Verb::Discard(_) => return Some(Self::Errors),
             Verb::Store => return Some(Self::Stores),
             Verb::CompareAndStore if outcome == Outcome::Exists => return Some(Self::CasConflicts),
             Verb::CompareAndStore => (Self::CasHits, Self::CasMisses),
@@ -86,31 +93,75 @@ impl Tally {
 /// One thread's counters, on cache lines of their own.
 #[derive(Default)]
 #[repr(align(64))]
-struct Lane([Counter; TALLIES]);
+struct Lane {
+    tallies: [Counter; TALLIES],
+    /// Bytes that the thread has drawn from [`Meters::growth`], and has yet to store.
+    credit: Counter,
+}
 
 /// A bucket's counters since the gateway started. They pass from each snapshot to the next.
+#[derive(Default)]
 pub struct Meters {
     lanes: Box<[Lane]>,
     /// Where the last report left off.
     pub reported: Mark,
     /// Where a client's `stats reset` left off.
     pub reset: Mark,
+    pub growth: Growth,
+    pub pace: Pace,
+    /// Open connections.
+    seats: AtomicU64,
 }
 
 impl Meters {
     pub fn new(threads: usize) -> Self {
         let lanes = (0..threads).map(|_| Lane::default()).collect();
-        Self { lanes, reported: Mark::default(), reset: Mark::default() }
+        Self { lanes, ..Self::default() }
     }
 
     /// Only worker `thread` may call this.
     #[inline]
     pub fn add(&self, thread: usize, tally: Tally, amount: usize) {
-        self.lanes[thread].0[tally as usize].add(amount as u64);
+        self.lanes[thread].tallies[tally as usize].add(amount as u64);
+    }
+
+    /// Takes `bytes` from the credit of worker `thread`, if it has so many.
+    #[inline]
+    pub fn pay(&self, thread: usize, bytes: u64) -> bool {
+        self.credit(thread).checked_sub(bytes).map(|left| self.set_credit(thread, left)).is_some()
+    }
+
+    #[inline]
+    pub fn credit(&self, thread: usize) -> u64 {
+        self.lanes[thread].credit.get()
+    }
+
+    /// Only worker `thread` may call this.
+    #[inline]
+    pub fn set_credit(&self, thread: usize, bytes: u64) {
+        self.lanes[thread].credit.0.store(bytes, Relaxed);
+    }
+
+    /// Counts a new connection of worker `thread`, or its refusal if `limit` are open.
+    pub fn connect(&self, thread: usize, limit: Option<u32>) -> bool {
+        let open = self.seats.fetch_add(1, Relaxed);
+        let admitted = limit.is_none_or(|limit| open < limit.into());
+        if !admitted {
+            self.seats.fetch_sub(1, Relaxed);
+        }
+        self.add(thread, if admitted { Tally::Connects } else { Tally::RefusedConnections }, 1);
+        admitted
+    }
+
+    pub fn disconnect(&self, thread: usize) {
+        self.seats.fetch_sub(1, Relaxed);
+        self.add(thread, Tally::Disconnects, 1);
     }
 
     pub fn totals(&self) -> Totals {
-        Totals(array::from_fn(|tally| self.lanes.iter().map(|lane| lane.0[tally].get()).sum()))
+        Totals(array::from_fn(|tally| {
+            self.lanes.iter().map(|lane| lane.tallies[tally].get()).sum()
+        }))
     }
 }
 

@@ -10,6 +10,7 @@ use std::{
 use ipnet::IpNet;
 use memdeck_model::{
     address::NodeAddress,
+    limits::{BucketMode, Limits},
     names::{BucketId, ClusterId, NodeId},
     routing::{
         ALL_COPIES, BucketRoute, ClusterRoute, NodeEndpoint, NodeRoute, SLOTS, SecretHash, SlotMap,
@@ -56,7 +57,12 @@ pub enum Door {
 pub struct Bucket {
     pub id: BucketId,
     pub name: String,
+    pub cluster: ClusterId,
     pub quota_mb: u64,
+    pub limits: Limits,
+    pub mode: BucketMode,
+    /// Whether its limits or its mode bear on a request.
+    pub is_limited: bool,
     pub token: u64,
     scheduled_flush: Option<(SystemTime, u64)>,
     pub secrets: Vec<Login>,
@@ -144,7 +150,12 @@ impl Bucket {
         Self {
             id: route.id,
             name: route.name.clone(),
+            cluster: route.cluster,
             quota_mb: route.quota_mb,
+            limits: route.limits,
+            mode: route.mode,
+            is_limited: route.mode != BucketMode::ReadWrite
+                || Limits { connections: None, ..route.limits } != Limits::default(),
             token: route.token,
             scheduled_flush: route.scheduled_flush.map(|flush| (flush.at.into(), flush.token)),
             secrets: route.secrets.iter().filter_map(Login::new).collect(),
@@ -213,11 +224,18 @@ impl Routes {
             routes.add_door(cluster.discovery_port, || Door::Discovery(listing(cluster)));
         }
 
+        routes.buckets.reserve(snapshot.buckets.len());
+        routes.logins.reserve(snapshot.buckets.len());
         let homeless = Arc::new(routes.compile(&SlotMap::default(), &listed, None));
         for route in &snapshot.buckets {
             let map = maps.get(&(route.cluster, route.copies)).unwrap_or(&homeless);
             let meters = match before.buckets.get(&route.id) {
-                Some(bucket) => Arc::clone(&bucket.meters),
+                Some(bucket) => {
+                    if bucket.limits.ops_per_second != route.limits.ops_per_second {
+                        bucket.meters.pace.reset();
+                    }
+                    Arc::clone(&bucket.meters)
+                }
                 None => Arc::new(Meters::new(threads)),
             };
             let bucket = Arc::new(Bucket::new(route, Arc::clone(map), meters));

@@ -82,7 +82,7 @@ impl<'a> Asked<'a> {
         match (self.verb, outcome) {
             (Verb::Get | Verb::MetaGet | Verb::Inspect, _) => None,
             // The primary may have evicted what a copy still has.
-            (Verb::Delete | Verb::Discard, Outcome::Done | Outcome::NotFound) => {
+            (Verb::Delete | Verb::Discard(_), Outcome::Done | Outcome::NotFound) => {
                 Some(Cause::Deleted)
             }
             (_, Outcome::Done) => Some(Cause::Written),

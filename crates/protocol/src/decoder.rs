@@ -6,7 +6,7 @@ use crate::{
     binary,
     keys::MAX_KEY,
     refusal::{self, Refusal},
-    request::{Action, Command, Request, Style},
+    request::{Action, Command, Misfit, Request, Style},
     text,
     words::Words,
 };
@@ -117,6 +117,11 @@ impl Decoder {
         self.binary == Some(true)
     }
 
+    /// Whether the next request is a further key of a line.
+    pub fn is_amid_keys(self) -> bool {
+        matches!(self.state, State::Keys(_))
+    }
+
     /// Whether a request has begun that the bytes consumed so far do not complete.
     pub fn is_mid_request(self) -> bool {
         self.state != State::Start
@@ -185,7 +190,7 @@ impl<'a> Line<'a> {
 /// What becomes of a value that is too large. Only one that `overwrites` takes the old one along.
 pub(crate) fn oversized(key: &[u8], overwrites: bool) -> Command<'_> {
     if overwrites {
-        Command::Keyed { key, action: Action::Discard }
+        Command::Keyed { key, action: Action::Discard(Misfit::TooLarge) }
     } else {
         Command::Refused(&refusal::TOO_LARGE)
     }

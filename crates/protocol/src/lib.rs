@@ -5,6 +5,7 @@ pub mod binary;
 pub mod copies;
 pub mod decoder;
 pub mod keys;
+pub mod limits;
 pub mod meta;
 pub mod node;
 pub mod refusal;

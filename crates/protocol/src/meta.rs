@@ -170,7 +170,7 @@ fn inspect<'a>(line: Line<'a>, key: &'a [u8], base64: bool, buffer: &'a mut KeyB
         Some(Ok(length)) => &buffer[..length],
         Some(Err(_)) => return line.refuse(&refusal::BAD_FORMAT, Style::LINE),
     };
-    let action = Action::Meta(MetaRequest::new(Verb::Inspect, &[], &[]));
+    let action = Action::inspect();
     line.request(Command::Keyed { key, action }, Style::Meta { quiet: false, base64 })
 }
 

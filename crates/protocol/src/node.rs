@@ -71,7 +71,7 @@ pub fn write_command(action: &Action<'_>, style: Style, key: &[u8], epoch: u32, 
             }
             out.end_line().put(value);
         }
-        Action::Delete { cas: None } | Action::Discard => {
+        Action::Delete { cas: None } | Action::Discard(_) => {
             out.put(b"delete ").put(key);
         }
         Action::Delete { cas } => put_cas(out.put(b"md ").put(key), b" C", cas),

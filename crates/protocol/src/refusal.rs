@@ -55,6 +55,14 @@ pub const HTTP: Refusal = fatal(invalid("CLIENT_ERROR this port speaks memcached
 pub const TOO_MANY_KEYS: Refusal = invalid("CLIENT_ERROR too many keys in one get");
 pub const TOO_LARGE: Refusal =
     refusal("SERVER_ERROR object too large for cache", status::TOO_LARGE);
+pub const OUT_OF_MEMORY: Refusal =
+    refusal("SERVER_ERROR out of memory storing object", status::OUT_OF_MEMORY);
+pub const TOO_FAST: Refusal =
+    refusal("SERVER_ERROR the bucket is over its ops a second", status::TEMPORARY_FAILURE);
+pub const READ_ONLY: Refusal =
+    refusal("SERVER_ERROR the bucket is read-only", status::NOT_SUPPORTED);
+pub const SUSPENDED: Refusal =
+    refusal("SERVER_ERROR the bucket is suspended", status::NOT_SUPPORTED);
 pub const RESERVED_FLAGS: Refusal = invalid("CLIENT_ERROR that value of the flags is reserved");
 pub const WHOLE_NODE: Refusal =
     invalid("CLIENT_ERROR that command acts on a whole node, so a bucket cannot use it");

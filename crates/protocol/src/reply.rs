@@ -7,7 +7,7 @@ use crate::{
     keys::{MAX_KEY, cas_for_client},
     meta::BASE64,
     node::{Item, Outcome, Status},
-    refusal::{self, Refusal},
+    refusal::Refusal,
     request::{Mode, Style, Verb},
     words::{Put, Words, digits},
 };
@@ -55,6 +55,10 @@ impl Asked<'_> {
     /// Appends the reply as far as its value. The rest is returned, and need not be copied.
     #[inline]
     pub fn write_head<'v>(&self, answer: &Answer<'v>, out: &mut Vec<u8>) -> Rest<'v> {
+        if let Verb::Discard(misfit) = self.verb {
+            refuse(self.style, misfit.refusal(), out);
+            return [&[], &[]];
+        }
         match (self.style, answer) {
             (Style::Value { cas, last }, Answer::Hit(item)) => {
                 self.write_value_line(item, cas, out);
@@ -64,7 +68,6 @@ impl Asked<'_> {
                 out.put(b"END\r\n");
             }
             (Style::Value { .. }, _) => {}
-            _ if self.verb == Verb::Discard => refuse(self.style, &refusal::TOO_LARGE, out),
             (Style::Binary { opcode, opaque }, _) => {
                 return [self.write_packet(opcode, opaque, answer, out), &[]];
             }

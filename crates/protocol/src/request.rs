@@ -119,8 +119,24 @@ pub enum Action<'a> {
     },
     Count(Count),
     Meta(MetaRequest<'a>),
-    /// A `set` of a value past the limit. As in memcached, the old value must not outlive it.
-    Discard,
+    /// A `set` of a value that does not fit. As in memcached, the old value must not outlive it.
+    Discard(Misfit),
+}
+
+/// Why a value is not stored.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Misfit {
+    TooLarge,
+    NoRoom,
+}
+
+impl Misfit {
+    pub fn refusal(self) -> &'static Refusal {
+        match self {
+            Self::TooLarge => &refusal::TOO_LARGE,
+            Self::NoRoom => &refusal::OUT_OF_MEMORY,
+        }
+    }
 }
 
 /// A storage command.
@@ -167,7 +183,7 @@ pub enum Verb {
     Delete,
     Increment,
     Decrement,
-    Discard,
+    Discard(Misfit),
 }
 
 impl Verb {
@@ -201,7 +217,7 @@ impl<'a> Action<'a> {
             Self::Delete { .. } => Verb::Delete,
             Self::Count(count) => Verb::counting(count.up),
             Self::Meta(meta) => meta.verb,
-            Self::Discard => Verb::Discard,
+            Self::Discard(misfit) => Verb::Discard(*misfit),
         }
     }
 

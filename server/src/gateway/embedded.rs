@@ -6,7 +6,7 @@ use anyhow::Result;
 use memdeck_control::{Actor, Control, EMBEDDED_GATEWAY};
 use memdeck_gateway::{Config, Console, ConsoleError};
 use memdeck_model::{
-    link::{FlushRequest, Position, Report, Update},
+    link::{FlushRequest, Position, Report, SweepCall, Update},
     problem::Problem,
 };
 use tokio::sync::SetOnce;
@@ -49,6 +49,10 @@ impl Console for LocalConsole {
 
     async fn flush(&self, request: FlushRequest) -> Result<(), ConsoleError> {
         self.0.wait().await.flush_for_gateway(&actor(), request).await.map_err(failure)
+    }
+
+    async fn sweep(&self, call: SweepCall) -> Result<(), ConsoleError> {
+        self.0.wait().await.call_for_sweep(&actor(), &call).map_err(failure)
     }
 }
 

@@ -5,7 +5,7 @@ use std::{error::Error, fs, path::Path, time::Duration};
 use anyhow::{Context, Result, ensure};
 use memdeck_gateway::{Console, ConsoleError};
 use memdeck_model::{
-    link::{FlushRequest, Position, Report, Update},
+    link::{FlushRequest, Position, Report, SweepCall, Update},
     names::Secret,
 };
 use reqwest::{
@@ -122,6 +122,10 @@ impl Console for RemoteConsole {
 
     async fn flush(&self, request: FlushRequest) -> Result<(), ConsoleError> {
         self.call("flush", &request).await.map(drop)
+    }
+
+    async fn sweep(&self, call: SweepCall) -> Result<(), ConsoleError> {
+        self.call("sweep", &call).await.map(drop)
     }
 }
 

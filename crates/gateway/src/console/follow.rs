@@ -7,7 +7,7 @@ use std::{
 };
 
 use memdeck_model::{
-    link::{FOLLOW_WAIT, Position, Update},
+    link::{CONTACT_LIMIT, FOLLOW_WAIT, Position, Update},
     routing::Snapshot,
 };
 use tokio::{
@@ -16,7 +16,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::{Console, reach::Reach, snapshot_file};
+use super::{Console, census::Censuses, reach::Reach, snapshot_file};
 use crate::{Config, crew::Crew, ports::Ports, routes::Routes, tls::Certificate, worker::Order};
 
 /// How long the first and the last call may delay a start or a stop.
@@ -43,6 +43,7 @@ pub struct Follower {
     /// When the console last answered.
     contact: Option<Instant>,
     reach: Reach,
+    censuses: Censuses,
     /// The routes that every worker has and that are acknowledged.
     routes: watch::Sender<Arc<Routes>>,
     position: Position,
@@ -75,8 +76,9 @@ impl Follower {
             stop_after: config.stop_after,
             contact: None,
             reach: Reach::default(),
+            censuses: Censuses::default(),
             routes,
-            position: Position { gateway: config.identity, ..Position::default() },
+            position: Position { gateway: config.identity, census: Some(0), ..Position::default() },
             problems: Problems::default(),
             last_upkeep: Instant::now(),
         }
@@ -104,6 +106,7 @@ impl Follower {
                         tracing::warn!(reason, "The gateway cannot reach its console");
                     }
                     in_contact = false;
+                    self.crew.shared.end_contact_at(asked);
                     sleep(RETRY).await;
                 }
             }
@@ -135,8 +138,20 @@ impl Follower {
 
     async fn take(&mut self, update: Update, asked: Instant, console: &impl Console) {
         // An answer that lay unread while this process was stopped is no news of the present.
-        self.contact = Some(Instant::now().min(asked + FOLLOW_WAIT));
-        let before = (self.position.received, self.position.released);
+        let contact = *self.contact.insert(Instant::now().min(asked + FOLLOW_WAIT));
+        self.crew.shared.end_contact_at(contact + CONTACT_LIMIT);
+        let progress = |at: &Position| (at.received, at.released, at.census);
+        let before = progress(&self.position);
+        self.position.census = Some(update.census);
+        let installation = update.snapshot.as_ref().map(|snapshot| &snapshot.installation);
+        if installation.is_some_and(|offered| *offered != self.position.installation) {
+            self.censuses = Censuses::default();
+        }
+        if !update.censuses.is_empty() {
+            self.censuses.add(update.censuses);
+            self.censuses.apply_to(&self.routes.borrow());
+            self.crew.tell(|| Order::Retry);
+        }
         self.problems.refusal = None;
         if let Some(snapshot) = update.snapshot {
             let (offered, held) = (snapshot.version, self.position.received);
@@ -156,7 +171,7 @@ impl Follower {
             self.position.released = update.released;
             self.crew.tell(|| Order::Release { version: update.released });
         }
-        if before == (self.position.received, self.position.released) {
+        if before == progress(&self.position) {
             sleep(BREATH).await;
         }
     }
@@ -164,6 +179,8 @@ impl Follower {
     async fn install(&mut self, snapshot: Arc<Snapshot>, console: &impl Console) {
         let (threads, zone) = (self.crew.members.len(), self.zone.as_deref());
         let routes = Arc::new(self.routes.borrow().succeeded_by(&snapshot, threads, zone));
+        self.censuses.keep(|id| snapshot.clusters.iter().any(|cluster| cluster.id == id));
+        self.censuses.apply_to(&routes);
         // Saved before it is acknowledged: a restart must not bring back what a flush removed.
         // Requests are held from the swap on, so the disk goes first.
         let file = self.file.clone();
@@ -178,7 +195,7 @@ impl Follower {
         }
         self.position.received = routes.version;
 
-        let position = self.position.clone();
+        let (position, shared) = (self.position.clone(), Arc::clone(&self.crew.shared));
         let settle = async {
             self.problems.ports = self.ports.match_up(&routes).await;
             let saved = match saved {
@@ -192,7 +209,10 @@ impl Follower {
         let stay_in_contact = async {
             loop {
                 sleep(FOLLOW_WAIT).await;
-                timeout(BREATH + RETRY, console.follow(position.clone())).await.ok();
+                let answer = timeout(BREATH + RETRY, console.follow(position.clone())).await;
+                if matches!(answer, Ok(Ok(_))) {
+                    shared.end_contact_at(Instant::now() + CONTACT_LIMIT);
+                }
             }
         };
         tokio::select! {

@@ -1,15 +1,16 @@
 //! What a gateway needs of its console, wherever that runs, and the loops that call it.
 
+pub(crate) mod census;
 pub(crate) mod flush;
 pub(crate) mod follow;
 mod reach;
 pub(crate) mod report;
 mod snapshot_file;
 
-use memdeck_model::link::{FlushRequest, Position, Report, Update};
+use memdeck_model::link::{FlushRequest, Position, Report, SweepCall, Update};
 
-/// The three calls of [`memdeck_model::link`]. The gateway bounds each with a time-out, and
-/// repeats follow calls and reports that fail.
+/// The four calls of [`memdeck_model::link`]. The gateway bounds each with a time-out, and
+/// repeats all but a flush if they fail.
 pub trait Console: Send + Sync + 'static {
     fn follow(
         &self,
@@ -20,6 +21,8 @@ pub trait Console: Send + Sync + 'static {
 
     fn flush(&self, request: FlushRequest)
     -> impl Future<Output = Result<(), ConsoleError>> + Send;
+
+    fn sweep(&self, call: SweepCall) -> impl Future<Output = Result<(), ConsoleError>> + Send;
 }
 
 /// Why a call failed, in a sentence for the gateway's log. It must hold no secret.

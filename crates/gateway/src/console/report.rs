@@ -5,6 +5,7 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 use chrono::{DateTime, SubsecRound, TimeDelta, Utc};
 use memdeck_model::{
     gateways::GatewayLoad,
+    limits::Refusals,
     link::{BucketCounters, CopyCounters, MAX_REPORT_SECONDS, Report, ReportedSecond},
 };
 use memdeck_protocol::sync;
@@ -124,7 +125,13 @@ fn counters(bucket: &Bucket) -> Option<BucketCounters> {
             + new.sum(&[IncrementHits, IncrementMisses, DecrementHits, DecrementMisses]),
         deletes: new.sum(&[DeleteHits, DeleteMisses]),
         errors: new[Errors],
-        refused: Default::default(),
+        refused: Refusals {
+            rate: new[RefusedByRate],
+            connections: new[RefusedConnections],
+            size: new[RefusedBySize],
+            mode: new[RefusedByMode],
+            quota: new[RefusedByQuota],
+        },
         bytes_in: new[BytesIn],
         bytes_out: new[BytesOut],
         connections: totals.connections(),

@@ -18,7 +18,9 @@ use tokio::sync::OwnedSemaphorePermit;
 use super::{
     Core,
     buffers::{Pool, Queue},
+    limits::Denial,
     replies::Replies,
+    room::Inquiry,
     session::Session,
     wire::Wire,
 };
@@ -82,6 +84,9 @@ pub struct Client {
     pub readable: bool,
     /// Whether its `flush_all` is with the console. Nothing that it sent later may overtake that.
     pub flushing: bool,
+    /// What its bucket's limits made of its last request, or of the first key in that line.
+    pub denial: Option<Denial>,
+    pub inquiry: Option<Inquiry>,
     /// None once closed. The client stays until the nodes have answered for it.
     wire: Option<Wire>,
     decoder: Decoder,
@@ -102,6 +107,8 @@ impl Client {
             listed: Listed::default(),
             readable: true,
             flushing: false,
+            denial: None,
+            inquiry: None,
             wire: Some(wire),
             decoder: Decoder::default(),
             input: Queue::default(),
@@ -252,6 +259,10 @@ impl Client {
         self.wire = None;
         self.input = Queue::default();
         self.phase = Phase::Ending;
+    }
+
+    pub fn is_amid_keys(&self) -> bool {
+        self.decoder.is_amid_keys()
     }
 
     pub fn is_finished(&self) -> bool {

@@ -156,7 +156,7 @@ impl Copies {
         courier: &mut Courier<'_>,
     ) {
         let (run, holds_reply) = match origin.sequel {
-            Sequel::None => return courier.reply(origin, asked, answer),
+            Sequel::None | Sequel::Probe(_) => return courier.reply(origin, asked, answer),
             Sequel::Step(sync) => return self.note_step(sync, answer),
             Sequel::Read { .. } if matches!(answer, Answer::Failed(_)) => {
                 let Some(StoredKey { place, .. }) = StoredKey::parse(stored) else {

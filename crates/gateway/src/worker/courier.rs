@@ -11,8 +11,12 @@ use super::{
     buffers::Pool,
     copies::Copies,
     ledger::{Deliver, Origin, Sequel},
+    room::Probes,
 };
-use crate::meters::{Latencies, Tally};
+use crate::{
+    crew::Shared,
+    meters::{Latencies, Tally},
+};
 
 /// From this size on, a value goes from the node's buffer to the client's socket without a copy.
 const LARGE_VALUE: usize = 8 << 10;
@@ -61,6 +65,8 @@ impl Courier<'_> {
 pub struct Sorter<'a> {
     pub courier: Courier<'a>,
     pub copies: &'a mut Copies,
+    pub probes: &'a mut Probes,
+    pub shared: &'a Shared,
 }
 
 impl Deliver for Sorter<'_> {
@@ -68,6 +74,8 @@ impl Deliver for Sorter<'_> {
     fn deliver(&mut self, origin: Origin, asked: &Asked<'_>, stored: &[u8], answer: &Answer<'_>) {
         if matches!(origin.sequel, Sequel::None) {
             self.courier.reply(origin, asked, answer);
+        } else if let Sequel::Probe(index) = origin.sequel {
+            self.probes.note((index, origin), stored, answer, &mut self.courier, self.shared);
         } else {
             self.copies.note(origin, asked, stored, answer, &mut self.courier);
         }

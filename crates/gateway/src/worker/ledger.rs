@@ -49,6 +49,8 @@ pub enum Sequel {
     Write { run: RunId },
     /// It is a command of the sync with this index, and no client's.
     Step(usize),
+    /// It is the probe with this index, which asks what a store replaces.
+    Probe(usize),
 }
 
 impl Sequel {

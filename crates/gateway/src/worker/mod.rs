@@ -8,8 +8,10 @@ mod client;
 mod copies;
 mod courier;
 mod ledger;
+mod limits;
 mod link;
 mod replies;
+mod room;
 mod router;
 mod serve;
 mod session;
@@ -21,11 +23,11 @@ use std::{
     net::IpAddr,
     sync::Arc,
     task::{Context, Poll, Waker},
-    time::{Duration, Instant, SystemTime},
+    time::{Duration, Instant, SystemTime, UNIX_EPOCH},
 };
 
 use memdeck_dial::Stream;
-use memdeck_protocol::{refusal, request::Style};
+use memdeck_protocol::request::Style;
 use slab::Slab;
 use tokio::{
     sync::{OwnedSemaphorePermit, mpsc},
@@ -39,6 +41,7 @@ use self::{
     client::{Client, Scratch},
     copies::Copies,
     courier::{Courier, Sorter},
+    room::Probes,
     router::Router,
     session::Session,
     wire::{ReadyList, Source, Wire},
@@ -70,6 +73,8 @@ pub enum Order {
     },
     /// The end of service unless the console is heard from again. None is never.
     ServeUntil(Option<Instant>),
+    /// A census has come, which may have made room.
+    Retry,
     Stop,
 }
 
@@ -92,12 +97,13 @@ struct Core {
     orders: mpsc::UnboundedSender<Order>,
     router: Router,
     copies: Copies,
+    probes: Probes,
     pool: Pool,
     /// The clocks, read once a turn. `time` never goes back, which would undo a delayed flush.
     now: Instant,
     time: SystemTime,
     micros: u32,
-    /// Clients that wait for a release, or for room on a link.
+    /// Clients that wait for a release, or for room on a link or in their bucket.
     parked: Vec<usize>,
     /// Clients with replies that wait for the rest of their batch, until the next tick at most.
     corked: Vec<usize>,
@@ -111,6 +117,14 @@ impl Core {
     #[inline]
     fn heed_contact(&mut self) {
         self.out_of_contact = self.serve_until.is_some_and(|end| end <= self.now);
+    }
+
+    fn uptime(&self) -> Duration {
+        self.now.duration_since(self.shared.started)
+    }
+
+    fn unix_time(&self) -> i64 {
+        self.time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs().cast_signed()
     }
 
     /// Has the clients' deadlines looked at, no later than `deadline`.
@@ -210,6 +224,7 @@ impl Worker {
             orders,
             router: Router::default(),
             copies: Copies::default(),
+            probes: Probes::default(),
             pool: Pool::default(),
             now,
             time: SystemTime::now(),
@@ -227,15 +242,15 @@ impl Worker {
         let core = &mut self.core;
         core.now = Instant::now();
         core.time = core.time.max(SystemTime::now());
-        core.micros = core.now.duration_since(core.shared.started).as_micros() as u32;
+        core.micros = core.uptime().as_micros() as u32;
         core.heed_contact();
     }
 
     fn with_links(&mut self, work: impl FnOnce(&mut Router, &mut Sorter<'_>)) {
-        let Core { router, copies, pool, shared, thread, micros, .. } = &mut self.core;
+        let Core { router, copies, probes, pool, shared, thread, micros, .. } = &mut self.core;
         let (clients, latencies) = (&mut self.clients, &shared.latencies[*thread]);
         let courier = Courier { clients, pool, latencies, micros: *micros };
-        work(router, &mut Sorter { courier, copies });
+        work(router, &mut Sorter { courier, copies, probes, shared });
     }
 
     fn obey(&mut self, order: Order) {
@@ -265,6 +280,7 @@ impl Worker {
                 core.serve_until = end;
                 core.heed_contact();
             }
+            Order::Retry => self.unpark(),
             Order::Stop => {
                 // What has reached the socket counts as in flight.
                 self.clients.visit(|client| {
@@ -283,8 +299,8 @@ impl Worker {
         let session = Session::open(&core.router.routes, port, peer, deadline, core.thread);
         let wire = Wire::new(stream, self.ready.waker(Source::Client(index)));
         let mut client = Client::new(index, wire, session, seat);
-        if client.session.is_barred() {
-            client.refuse(Style::LINE, &refusal::FORBIDDEN_NETWORK, core);
+        if let Some(refusal) = client.session.bar() {
+            client.refuse(Style::LINE, refusal, core);
         }
         client.meet_deadline(core);
         self.clients.all.insert(client);

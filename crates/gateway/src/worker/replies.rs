@@ -78,6 +78,11 @@ impl Replies {
         self.first + self.waiting.len() as u64 - 1
     }
 
+    /// Whether no place has been kept after that of `ticket`.
+    pub fn is_last(&self, ticket: u64) -> bool {
+        ticket + 1 == self.first + self.waiting.len() as u64
+    }
+
     /// Notes that the request with `ticket` is a write that goes to several homes.
     pub fn await_sync(&mut self, ticket: u64) {
         self.synced_at = ticket + 1;

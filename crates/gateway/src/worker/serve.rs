@@ -1,14 +1,15 @@
 //! Carries out one request: sends it to its node, or answers it here.
 
-use std::{mem, time::UNIX_EPOCH};
+use std::mem;
 
 use memdeck_model::link::FlushRequest;
 use memdeck_protocol::{
     copies::Access,
     keys::{self, Place},
+    limits::MAX_RELATIVE_TIME,
     refusal::{self, Refusal},
     reply::{self, Answer, Asked},
-    request::{Action, Command, Credentials, Mode, Request, Store, Style},
+    request::{Action, Command, Credentials, Misfit, Mode, Request, Store, Style},
 };
 
 use super::{
@@ -16,12 +17,12 @@ use super::{
     choice::{self, Obstacle},
     client::{Client, Taken},
     ledger::{Job, Origin, Sequel},
+    limits::denial_by_mode,
+    room::{Claim, Verdict},
     stats,
 };
 use crate::{console::flush::Errand, meters::Tally};
 
-/// memcached reads a longer time as a Unix time.
-const MAX_RELATIVE_TIME: i64 = 30 * 24 * 3600;
 /// How clients of ElastiCache ask for the node list, if they take it for older than 1.4.14.
 const DISCOVERY_KEY: &[u8] = b"AmazonElastiCache:cluster";
 
@@ -38,6 +39,21 @@ impl Client {
 
     #[inline]
     fn forward(&mut self, key: &[u8], action: &Action<'_>, style: Style, core: &mut Core) -> Taken {
+        if self.session.bucket.as_ref().is_some_and(|bucket| bucket.is_limited) {
+            self.forward_within_limits(key, action, style, core)
+        } else {
+            self.dispatch(key, action, style, core)
+        }
+    }
+
+    #[inline]
+    pub fn dispatch(
+        &mut self,
+        key: &[u8],
+        action: &Action<'_>,
+        style: Style,
+        core: &mut Core,
+    ) -> Taken {
         let Some(bucket) = &self.session.bucket else {
             self.refuse(style, &refusal::UNAUTHENTICATED, core);
             return Taken::Yes;
@@ -53,12 +69,30 @@ impl Client {
                 return self.park(core);
             }
         }
-        let choice = choice::choose(bucket.run(slot), action, style, &self.replies, core);
+        let run = bucket.run(slot);
+        let choice = choice::choose(run, action, style, &self.replies, core);
         let (target, sequel) = match choice {
             Ok(chosen) => chosen,
             Err(Obstacle::Full) => return self.park(core),
             Err(Obstacle::Failed(cause)) => return self.fail(key, action, style, cause, core),
         };
+        let place = Place { token: bucket.token_at(core.time), slot, epoch: target.epoch };
+        if let Some(demand) = action.demand() {
+            let bytes = (demand.size(key) * run.all.len()) as u64;
+            if bucket.is_limited && demand.extends() || !bucket.meters.pay(core.thread, bytes) {
+                match self.find_room(&Claim { key, demand, bytes, target, place }, core) {
+                    Verdict::Go => {}
+                    Verdict::Wait => return self.park(core),
+                    Verdict::TooLong => {
+                        self.deny((&refusal::TOO_LARGE, Tally::RefusedBySize), style, core);
+                        return Taken::Yes;
+                    }
+                    Verdict::NoRoom => {
+                        return self.turn_away(key, action, style, Misfit::NoRoom, core);
+                    }
+                }
+            }
+        }
         let origin = Origin {
             client: self.index,
             ticket: self.replies.reserve(),
@@ -78,7 +112,6 @@ impl Client {
             }
             _ => action,
         };
-        let place = Place { token: bucket.token_at(core.time), slot, epoch: target.epoch };
         core.router.ledger(target).add(&Job { origin, key, action, style, place });
         Taken::Yes
     }
@@ -141,7 +174,7 @@ impl Client {
                 }
                 let known = routes.is_known();
                 let refusal = if known { &refusal::UNAUTHENTICATED } else { &refusal::NOT_READY };
-                self.refuse(style, refusal, core);
+                self.refuse(style, self.session.bar().unwrap_or(refusal), core);
             }
         }
         Taken::Yes
@@ -161,7 +194,13 @@ impl Client {
             Command::Stats { group } => self.stats(group, style, core),
             Command::Version => self.replies.push(&mut core.pool, |out| reply::version(style, out)),
             Command::Noop(line) => self.succeed(style, line, "", core),
-            Command::Refused(refusal) => self.refuse(style, refusal, core),
+            Command::Refused(refusal) => {
+                let limit = self.session.bucket.as_ref().and_then(|own| own.limits.value_bytes);
+                if limit.is_some() && *refusal == refusal::TOO_LARGE {
+                    self.session.count(Tally::RefusedBySize, 1);
+                }
+                self.refuse(style, refusal, core);
+            }
             _ => self.refuse(style, &refusal::UNKNOWN, core),
         }
         Taken::Yes
@@ -195,8 +234,10 @@ impl Client {
 
     fn flush(&mut self, when: i64, style: Style, core: &mut Core) {
         let Some(bucket) = &self.session.bucket else { return };
-        let now = core.time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs().cast_signed();
-        let delay = if when > MAX_RELATIVE_TIME { when - now } else { when };
+        if let Some(denial) = denial_by_mode(bucket.mode, true) {
+            return self.deny(denial, style, core);
+        }
+        let delay = if when > MAX_RELATIVE_TIME { when - core.unix_time() } else { when };
         let request =
             FlushRequest { bucket: bucket.id, delay_seconds: delay.try_into().unwrap_or(0) };
         let (orders, client, ticket) = (core.orders.clone(), self.index, self.replies.reserve());

@@ -31,7 +31,7 @@ enum Pass {
     BucketPort(u16),
     DiscoveryPort(u16),
     /// Its port has closed, or does not admit it.
-    None,
+    None(&'static Refusal),
 }
 
 pub struct Session {
@@ -52,23 +52,33 @@ impl Session {
         deadline: Instant,
         thread: usize,
     ) -> Self {
-        let mut session = Self { bucket: None, fresh: true, pass: Pass::None, peer, thread };
+        let pass = Pass::None(&refusal::FORBIDDEN_NETWORK);
+        let mut session = Self { bucket: None, fresh: true, pass, peer, thread };
         match port.map(|port| (port, routes.doors.get(&port))) {
             None => session.pass = Pass::Stranger { deadline, has_failed: false },
             Some((port, Some(Door::Discovery(_)))) => session.pass = Pass::DiscoveryPort(port),
             Some((port, Some(Door::Bucket(bucket)))) if bucket.admits(peer) => {
-                session.enter(Some(bucket), Pass::BucketPort(port));
+                session.enter(bucket, Pass::BucketPort(port)).ok();
             }
             Some(_) => {}
         }
         session
     }
 
-    fn enter(&mut self, bucket: Option<&Arc<Bucket>>, pass: Pass) {
-        self.count(Tally::Disconnects, 1);
-        self.bucket = bucket.cloned();
-        self.pass = pass;
-        self.count(Tally::Connects, 1);
+    fn enter(&mut self, bucket: &Arc<Bucket>, pass: Pass) -> Result<(), &'static Refusal> {
+        self.leave();
+        if !bucket.meters.connect(self.thread, bucket.limits.connections) {
+            self.pass = Pass::None(&refusal::TOO_MANY_CONNECTIONS);
+            return Err(&refusal::TOO_MANY_CONNECTIONS);
+        }
+        (self.bucket, self.pass) = (Some(Arc::clone(bucket)), pass);
+        Ok(())
+    }
+
+    fn leave(&mut self) {
+        if let Some(bucket) = self.bucket.take() {
+            bucket.meters.disconnect(self.thread);
+        }
     }
 
     #[inline]
@@ -78,8 +88,9 @@ impl Session {
         }
     }
 
-    pub fn is_barred(&self) -> bool {
-        matches!(self.pass, Pass::None)
+    /// Why it may not stay open, if it may not.
+    pub fn bar(&self) -> Option<&'static Refusal> {
+        if let Pass::None(refusal) = self.pass { Some(refusal) } else { None }
     }
 
     /// The node list, on a discovery port.
@@ -100,7 +111,7 @@ impl Session {
 
     pub fn fall_back(&mut self, routes: &Routes) {
         if let Some(bucket) = self.fallback(routes) {
-            self.enter(Some(bucket), Pass::Anonymous);
+            self.enter(bucket, Pass::Anonymous).ok();
         }
     }
 
@@ -117,7 +128,7 @@ impl Session {
                 key == b"auth"
                     || self.bucket.as_ref().is_some_and(|own| own.name.as_bytes() == name)
             }),
-            Pass::Secret(_) | Pass::DiscoveryPort(_) | Pass::None => false,
+            Pass::Secret(_) | Pass::DiscoveryPort(_) | Pass::None(_) => false,
         }
     }
 
@@ -139,14 +150,15 @@ impl Session {
             (Pass::BucketPort(_), Some((bucket, _)))
                 if self.bucket.as_ref().is_some_and(|own| own.id == bucket.id) => {}
             (Pass::BucketPort(_), _) => return Err(&refusal::WRONG_PORT_LOGIN),
-            (Pass::DiscoveryPort(_) | Pass::None, _) => return Err(&refusal::DISCOVERY_ONLY),
-            (_, Some((bucket, login))) => self.enter(Some(bucket), Pass::Secret(login)),
+            (Pass::DiscoveryPort(_) | Pass::None(_), _) => return Err(&refusal::DISCOVERY_ONLY),
+            (_, Some((bucket, login))) => self.enter(bucket, Pass::Secret(login))?,
             (pass, None) => {
                 let deadline = match pass {
                     Pass::Stranger { deadline, .. } if self.fallback(routes).is_none() => deadline,
                     _ => deadline,
                 };
-                self.enter(None, Pass::Stranger { deadline, has_failed: true });
+                self.leave();
+                self.pass = Pass::Stranger { deadline, has_failed: true };
                 return Err(if routes.is_known() {
                     &refusal::WRONG_LOGIN
                 } else {
@@ -175,7 +187,7 @@ impl Session {
                 let login = bucket.secrets.iter().find(|login| login.sha256 == used.sha256);
                 login.map(|login| *used = *login).is_some()
             }),
-            Pass::Stranger { .. } | Pass::DiscoveryPort(_) | Pass::None => None,
+            Pass::Stranger { .. } | Pass::DiscoveryPort(_) | Pass::None(_) => None,
         };
         new.filter(same).map(|new| self.bucket = Some(Arc::clone(new))).is_some()
     }
@@ -194,6 +206,6 @@ impl Session {
 
 impl Drop for Session {
     fn drop(&mut self) {
-        self.count(Tally::Disconnects, 1);
+        self.leave();
     }
 }

@@ -1,8 +1,6 @@
 //! The rows of a client's `stats`, under memcached's names. What a gateway does not measure, such
 //! as a bucket's items, is left out.
 
-use std::time::UNIX_EPOCH;
-
 use memdeck_model::MB;
 use memdeck_protocol::reply::VERSION;
 
@@ -18,8 +16,8 @@ fn numbers<const N: usize>(rows: [(&'static str, u64); N]) -> Rows {
 pub fn process(core: &Core) -> Rows {
     let mut rows = numbers([
         ("pid", std::process::id().into()),
-        ("uptime", core.now.duration_since(core.shared.started).as_secs()),
-        ("time", core.time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs()),
+        ("uptime", core.uptime().as_secs()),
+        ("time", core.unix_time().cast_unsigned()),
         ("pointer_size", usize::BITS.into()),
         ("threads", core.shared.latencies.len() as u64),
     ]);
@@ -59,9 +57,10 @@ pub fn traffic(bucket: &Bucket) -> Rows {
 }
 
 pub fn settings(bucket: &Bucket, core: &Core) -> Rows {
+    let seats = core.limits.max_connections as u64;
     numbers([
         ("maxbytes", bucket.quota_mb.saturating_mul(MB)),
-        ("maxconns", core.limits.max_connections as u64),
+        ("maxconns", bucket.limits.connections.map_or(seats, |limit| seats.min(limit.into()))),
         ("num_threads", core.shared.latencies.len() as u64),
     ])
 }

@@ -2,10 +2,12 @@
 #![allow(clippy::unwrap_used)]
 
 mod binary;
+mod bucket_limits;
 mod clients;
 mod copies;
 mod differential;
 mod fallback;
+mod floods;
 mod flush;
 mod isolation;
 mod limits;

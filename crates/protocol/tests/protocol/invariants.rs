@@ -4,6 +4,7 @@ use memdeck_protocol::{
     binary::Opcode,
     decoder::Decoder,
     keys::{Form, MAX_KEY, Place, StoredKey, slot},
+    limits::Lifetimes,
     node::{self, Reply},
     refusal,
     reply::{Answer, Asked},
@@ -45,6 +46,8 @@ pub fn client_stream(bytes: &[u8], chunk: usize) {
             assert!((1..=MAX_KEY).contains(&key.len()), "{request:?}");
             is_one_command(key, &action, request.style);
             is_one_command(key, &action.for_a_copy(), request.style);
+            let lifetimes = Lifetimes { default: Some(60), longest: Some(90), now: 1 << 30 };
+            is_one_command(key, &action.within(lifetimes, &mut Vec::new()), request.style);
             if let Action::Store(store) = action {
                 assert_ne!(store.flags, PLACEHOLDER_FLAGS);
             }

@@ -9,7 +9,7 @@ use std::{
 use memdeck_local::Memcached;
 use serde_json::{Value, json};
 
-use crate::harness::{Bucket, Client, Memdeck, PATIENCE, eventually, sum};
+use crate::harness::{Bucket, Client, Memdeck, PATIENCE, Run, eventually, sum};
 
 const MB: u64 = 1 << 20;
 
@@ -41,6 +41,12 @@ fn pour(
 fn hits(bucket: &Bucket, prefix: &str, keys: std::ops::Range<usize>) -> usize {
     let mut client = bucket.client();
     keys.filter(|n| client.ask(&format!("mg {prefix}{n}")) == "HD").count()
+}
+
+/// Like [`hits`], but leaves the keys as idle as they were.
+fn present(bucket: &Bucket, prefix: &str, count: usize) -> usize {
+    let mut client = bucket.client();
+    (0..count).filter(|n| client.ask(&format!("me {prefix}{n}")).starts_with("ME ")).count()
 }
 
 impl Memdeck {
@@ -80,8 +86,8 @@ async fn a_flood_of_ten_times_the_memory_leaves_an_idle_neighbour_its_keys() {
 
     for (name, size) in [("small", 400), ("large", 100_000)] {
         pour(&loud, |n| format!("{name}{n}"), 320 * MB as usize / (size + 80), size);
-        let kept = hits(&quiet, "small", 0..5000) + hits(&quiet, "large", 0..30);
-        assert!(kept >= 4980, "{name}: {kept}");
+        let kept = (present(&quiet, "small", 5000), present(&quiet, "large", 30));
+        assert!(kept.0 >= 4950 && kept.1 == 30, "{name}: {kept:?}");
         eventually("the writer settles", async || {
             let held: u64 =
                 nodes.iter().map(|node| Client::connect(node.port()).stat("bytes")).sum();
@@ -99,6 +105,53 @@ async fn overwriting_a_full_bucket_is_never_refused_and_evicts_nothing() {
     let bucket = memdeck.create_bucket("shop").await;
     assert_eq!(pour(&bucket, |n| format!("k{}", n % 780), 780 * 20, 10_000), 0);
     assert_eq!(memdeck.usage_where("shop", |items, _| items == 780).await["evictions"], 0);
+}
+
+#[tokio::test]
+async fn a_standalone_gateway_calls_for_the_sweeps_that_its_flood_needs() {
+    let (memdeck, nodes) = Memdeck::with_nodes(1).await;
+    let bucket =
+        memdeck.create_bucket_with(json!({"name": "shop", "quota_mb": 2, "port": null})).await;
+    let data = tempfile::tempdir().unwrap();
+    let mut gateway = Run::gateway(&memdeck.api, data.path(), |run| run);
+    let mut client = Client::log_in(gateway.gateway_port().await, "shop", &bucket.secret).unwrap();
+    client.set("first", "v");
+    memdeck.usage_where("shop", |items, _| items == 1).await;
+
+    let (value, mut direct) = ("v".repeat(100_000), Client::connect(nodes[0].port()));
+    for n in 0..200 {
+        client.try_set(&format!("k{n}"), &value);
+        assert!(direct.stat("bytes") < 7 * MB, "after {n} values");
+    }
+    assert!(memdeck.log().contains("urgent=true"));
+}
+
+#[tokio::test]
+async fn refusals_reach_the_buckets_points() {
+    let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
+    let limits = json!({"connections": 1, "value_bytes": 4});
+    let bucket = memdeck.create_bucket_with(json!({"name": "shop", "limits": limits})).await;
+    let mut client = bucket.client();
+    for _ in 0..2 {
+        assert_eq!(client.try_set("k", "12345"), "SERVER_ERROR object too large for cache");
+    }
+    assert_eq!(bucket.client().line(), "ERROR Too many open connections");
+
+    memdeck.api.patch("/buckets/shop", json!({"mode": "read-only"})).await.expect(200);
+    for _ in 0..3 {
+        assert_eq!(client.try_set("k", "v"), "SERVER_ERROR the bucket is read-only");
+    }
+    let slow = json!({"limits": {"ops_per_second": 1}});
+    memdeck.api.patch("/buckets/shop", slow).await.expect(200);
+    assert_eq!(client.ask(&format!("get{}", " k".repeat(100))), "END");
+    for _ in 0..4 {
+        assert_eq!(client.ask("get k"), "SERVER_ERROR the bucket is over its ops a second");
+    }
+
+    let points = memdeck.await_samples("/buckets/shop").await;
+    let refused: Vec<Value> = points.iter().map(|point| point["refused"].clone()).collect();
+    let causes = ["connections", "size", "mode", "rate", "quota"];
+    assert_eq!(causes.map(|cause| sum(&refused, cause)), [1, 2, 3, 4, 0]);
 }
 
 #[tokio::test]

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use chrono::{TimeDelta, Utc};
 use memdeck_gateway::{Config, Console, ConsoleError, Gateway};
 use memdeck_model::{
-    link::{BucketCounters, FlushRequest, Position, Report, Update},
+    link::{BucketCounters, Census, FlushRequest, Position, Report, SweepCall, Update},
     routing::{ScheduledFlush, Snapshot, TOKEN_BITS},
 };
 use tokio::{sync::watch, time::timeout};
@@ -25,6 +25,8 @@ pub struct State {
     pub answers_to_lose: usize,
     pub positions: BTreeMap<String, Position>,
     pub reports: Vec<Report>,
+    pub census: Arc<Census>,
+    pub sweep_calls: Vec<SweepCall>,
 }
 
 impl State {
@@ -39,10 +41,12 @@ impl State {
         let has_it = position.installation == self.snapshot.installation
             && position.received == self.snapshot.version;
         let released = self.acknowledged().min(self.releases_up_to.unwrap_or(u64::MAX));
+        let is_news = position.census.is_some_and(|seen| seen != self.census.version);
         Update {
             snapshot: (!has_it).then(|| Arc::clone(&self.snapshot)),
             released,
-            ..Update::default()
+            census: self.census.version,
+            censuses: is_news.then(|| Arc::clone(&self.census)).into_iter().collect(),
         }
     }
 }
@@ -99,6 +103,17 @@ impl TestConsole {
         eventually("it is acknowledged", || self.read(State::acknowledged) >= version);
     }
 
+    /// Publishes the next census, and returns once the first gateway has it.
+    pub fn count(&self, edit: impl FnOnce(&mut Census)) {
+        self.set(|state| {
+            let census = Arc::make_mut(&mut state.census);
+            census.version += 1;
+            edit(census);
+        });
+        let version = self.read(|state| state.census.version);
+        eventually("the census has arrived", || self.position().census == Some(version));
+    }
+
     pub fn await_problem(&self, words: &str) {
         eventually(words, || self.position().problems.iter().any(|said| said.contains(words)));
     }
@@ -130,7 +145,10 @@ impl Console for TestConsole {
         });
         let has_news = |state: &State| {
             let update = state.update_for(&position);
-            position.leaving || update.snapshot.is_some() || update.released > position.released
+            position.leaving
+                || update.snapshot.is_some()
+                || update.released > position.released
+                || !update.censuses.is_empty()
         };
         timeout(Duration::from_millis(200), self.0.subscribe().wait_for(has_news)).await.ok();
         self.reachable()?;
@@ -148,6 +166,12 @@ impl Console for TestConsole {
             }
         });
         answer
+    }
+
+    async fn sweep(&self, call: SweepCall) -> Result<(), ConsoleError> {
+        self.reachable()?;
+        self.set(|state| state.sweep_calls.push(call));
+        Ok(())
     }
 
     async fn flush(&self, request: FlushRequest) -> Result<(), ConsoleError> {

@@ -1,0 +1,134 @@
+//! A bucket that grows faster than it is swept.
+
+use memdeck_model::{
+    MB,
+    link::Census,
+    names::{BucketId, ClusterId},
+};
+
+use crate::rig::{BLOG, Client, Rig, SHOP, eventually, packet::Packet};
+
+const NO_ROOM: &str = "SERVER_ERROR out of memory storing object\r\n";
+const SIZE: usize = 100_000;
+/// So many values of [`SIZE`] fit the 2 MB of a bucket that is at its quota.
+const ROOM: std::ops::RangeInclusive<usize> = 20..=21;
+
+/// A sweep has found the shop at its quota.
+fn full(rig: Rig) -> Rig {
+    rig.console.count(|census| {
+        *census = Census {
+            cluster: ClusterId(1),
+            version: census.version,
+            begun: 1,
+            finished: 1,
+            enforced: true,
+            gateways: 1,
+            overshoot_percent: 5,
+            used: vec![(BucketId(1), 10 * MB)],
+        };
+    });
+    rig
+}
+
+/// Stores new keys until one is refused, and gives how many were not.
+fn fill(client: &mut Client, prefix: &str) -> usize {
+    let value = "v".repeat(SIZE);
+    let mut replies = (0..200).map(|n| client.try_set(&format!("{prefix}{n}"), &value));
+    replies.position(|reply| reply == NO_ROOM).unwrap_or(200)
+}
+
+fn calls(rig: &Rig) -> usize {
+    rig.console.read(|state| state.sweep_calls.len())
+}
+
+fn sweep(rig: &Rig) {
+    rig.console.count(|census| census.begun += 1);
+    rig.console.count(|census| census.finished = census.begun);
+}
+
+#[test]
+fn without_room_whatever_grows_the_bucket_is_refused_and_all_else_is_served() {
+    let rig = full(Rig::start(2));
+    let mut client = rig.client(SHOP);
+    client.set("small", "1").set("stale", "1");
+    assert!(ROOM.contains(&fill(&mut client, "k")));
+    assert_eq!(calls(&rig), 1);
+    assert_eq!(rig.console.read(|state| state.sweep_calls[0].buckets.clone()), [BucketId(1)]);
+
+    // Larger than what any thread has drawn ahead.
+    let (value, shorter) = ("w".repeat(SIZE), "w".repeat(SIZE / 2));
+    client.set("k0", &value).set("k1", &shorter);
+    client.ask(&format!("add k0 0 0 {SIZE}\r\n{value}\r\n"), "NOT_STORED\r\n");
+    for store in ["append small 0 0", "add new 0 0", "set stale 0 0", "ms new"] {
+        client.ask(&format!("{store} {SIZE}\r\n{value}\r\n"), NO_ROOM);
+    }
+    assert_eq!(rig.client(SHOP).exchange(Packet::set("new", &value)).status, 0x82);
+    client.ask("mg small v\r\nmg stale\r\nmg new\r\n", "VA 1\r\n1\r\nEN\r\nEN\r\n");
+    rig.expect_count(|row| row.refused.quota, 6);
+    for command in ["mg", "ma"] {
+        assert!((0..1000).any(|n| client.say(&format!("{command} v{command}{n} N0")) == NO_ROOM));
+    }
+    client.ask("ma small N0\r\n", "HD\r\n");
+    rig.client(BLOG).set("k", &value);
+
+    client.ask("flush_all\r\n", "OK\r\n");
+    assert_eq!(fill(&mut client, "flushed"), 0);
+    sweep(&rig);
+    assert!(ROOM.contains(&fill(&mut client, "swept")));
+    assert_eq!(calls(&rig), 2);
+}
+
+#[test]
+fn a_pipelined_flood_of_small_values_stops_at_the_room_with_its_copies_counted() {
+    let rig = full(Rig::start(2).replicated());
+    let mut client = rig.client(SHOP);
+    let value = "v".repeat(300);
+    let flood: String =
+        (0..6000).map(|n| format!("set k{n} 0 0 300 noreply\r\n{value}\r\n")).collect();
+    client.send(flood).ask("mn\r\n", "MN\r\n");
+    let held = rig.nodes_stat("bytes");
+    assert!(held.abs_diff(2 * MB) < MB / 10, "{held}");
+}
+
+#[test]
+fn a_store_that_waits_goes_on_when_a_sweep_makes_room() {
+    let rig = full(Rig::start(1));
+    let mut client = rig.client(SHOP);
+    let value = "v".repeat(900_000);
+    client.set("a", &value).set("b", &value).set("c", &value);
+    rig.console.count(|census| census.begun += 1);
+    client.send(format!("set d 0 0 {SIZE}\r\n{}\r\nmg d\r\n", &value[..SIZE])).expect_silence();
+    rig.console.count(|census| census.finished = census.begun);
+    client.expect("STORED\r\nHD\r\n");
+}
+
+#[test]
+fn overwriting_uses_up_no_room_and_shows_in_no_count_of_the_nodes() {
+    let rig = full(Rig::start(2));
+    let mut client = rig.client(SHOP);
+    for size in [500, 20_000] {
+        let value = "v".repeat(size);
+        let round: String =
+            (0..20).map(|n| format!("set k{n} 7 0 {size}\r\n{value}\r\n")).collect();
+        for _ in 0..10_000_000 / round.len() {
+            client.ask(&round, &"STORED\r\n".repeat(20));
+        }
+    }
+    assert_eq!((calls(&rig), rig.nodes_stat("cmd_get")), (0, 0));
+    assert_eq!(rig.nodes_stat("cmd_set"), client.stat("cmd_set"));
+}
+
+#[test]
+fn nothing_is_refused_before_a_census_where_none_can_be_taken_or_without_the_console() {
+    let rig = Rig::start(1);
+    let mut client = rig.client(SHOP);
+    assert_eq!(fill(&mut client, "before"), 200);
+    let rig = full(rig);
+    assert_eq!(fill(&mut client, "counted"), 0);
+    rig.console.count(|census| census.enforced = false);
+    assert_eq!(fill(&mut client, "unenforced"), 200);
+    rig.console.count(|census| census.enforced = true);
+    assert_eq!(fill(&mut client, "enforced"), 0);
+    rig.console.set(|state| state.down = true);
+    eventually("stores go on", || fill(&mut client, "alone") == 200);
+}

@@ -1,0 +1,212 @@
+//! What a request means to a bucket's limits: the memory that it takes, and the expiry that it sets.
+
+use crate::{
+    meta::MetaRequest,
+    node::Outcome,
+    reply::Answer,
+    request::{Action, Count, Mode, Store, Verb},
+    words::{Put, Words, digits, signed},
+};
+
+/// memcached reads a longer time as a Unix time.
+pub const MAX_RELATIVE_TIME: i64 = 30 * 24 * 3600;
+/// What memcached adds to a key and a value. Client flags other than 0 take four bytes more.
+const ITEM_HEADER: usize = 59;
+/// The shortest prefix of a stored key.
+const KEY_PREFIX: usize = 13;
+
+/// A request that may take memory on a node.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Demand {
+    /// A request that creates a missing item and leaves another as it is counts as an `add`.
+    pub mode: Mode,
+    /// Whether it takes effect only if a CAS value matches.
+    pub compares: bool,
+    /// The length of its value.
+    pub value: usize,
+}
+
+impl Demand {
+    /// About the size of a new item under a client's `key`.
+    #[inline]
+    pub fn size(self, key: &[u8]) -> usize {
+        ITEM_HEADER + KEY_PREFIX + key.len() + self.value
+    }
+
+    /// Whether it adds to the value that is there.
+    #[inline]
+    pub fn extends(self) -> bool {
+        matches!(self.mode, Mode::Append | Mode::Prepend)
+    }
+
+    /// The most bytes that it adds to a node which holds a value of length `held` under `stored`.
+    pub fn growth(self, stored: &[u8], held: Option<usize>) -> i64 {
+        let value = self.value as i64;
+        match (self.mode, held) {
+            (Mode::Set, None) if self.compares => 0,
+            (Mode::Set | Mode::Add, None) => (ITEM_HEADER + stored.len()) as i64 + value,
+            (_, None) | (Mode::Add, Some(_)) => 0,
+            (Mode::Append | Mode::Prepend, Some(_)) => value,
+            (_, Some(held)) if self.compares => (value - held as i64).max(0),
+            (_, Some(held)) => value - held as i64,
+        }
+    }
+}
+
+impl Answer<'_> {
+    /// The length of the value under `stored`, if this answers an `me` that found one. It is four
+    /// too many for an item with client flags, which `me` does not show.
+    pub fn inspected_length(&self, stored: &[u8]) -> Option<usize> {
+        let Self::Status(status) = self else { return None };
+        let mut fields = Words(status.line).skip(2).filter(|_| status.outcome == Outcome::Done);
+        let size = fields.find_map(|field| digits(field.strip_prefix(b"size=")?))?;
+        Some((u32::try_from(size).ok()? as usize).saturating_sub(ITEM_HEADER + stored.len()))
+    }
+}
+
+/// A bucket's default and longest time to live, in seconds.
+#[derive(Clone, Copy, Debug)]
+pub struct Lifetimes {
+    pub default: Option<u32>,
+    pub longest: Option<u32>,
+    /// Unix time.
+    pub now: i64,
+}
+
+impl Lifetimes {
+    /// The expiry time to send in place of a client's.
+    fn apply(self, ttl: i32) -> i32 {
+        let asked = i64::from(ttl);
+        let left = if asked > MAX_RELATIVE_TIME { asked - self.now } else { asked };
+        let seconds = match ttl {
+            0 => self.default.into_iter().chain(self.longest).min(),
+            _ => self.longest.filter(|longest| left > i64::from(*longest)),
+        };
+        seconds.map(i64::from).map_or(ttl, |seconds| {
+            let time = if seconds > MAX_RELATIVE_TIME { self.now + seconds } else { seconds };
+            time.try_into().unwrap_or(i32::MAX)
+        })
+    }
+}
+
+impl<'a> Action<'a> {
+    /// An `me`, which counts in none of a node's stats and leaves the item's recency alone.
+    pub fn inspect() -> Self {
+        Self::Meta(MetaRequest::new(Verb::Inspect, &[], &[]))
+    }
+
+    #[inline]
+    pub fn demand(&self) -> Option<Demand> {
+        match self {
+            Self::Store(Store { mode, cas, value, .. }) => {
+                Some(Demand { mode: *mode, compares: cas.is_some(), value: value.len() })
+            }
+            Self::Count(Count { initial: Some(_), .. }) => Some(CREATION),
+            Self::Meta(meta) => meta.demand(),
+            _ => None,
+        }
+    }
+
+    /// Whether memcached drops the old value when it cannot store this one.
+    pub fn overwrites(&self) -> bool {
+        match self {
+            Self::Store(store) => store.mode == Mode::Set && store.cas.is_none(),
+            Self::Meta(meta) => meta.stores(),
+            Self::Discard(_) => true,
+            _ => false,
+        }
+    }
+
+    /// The same, with every expiry time within `lifetimes`. New meta flags are kept in `buffer`.
+    pub fn within(self, lifetimes: Lifetimes, buffer: &'a mut Vec<u8>) -> Self {
+        match self {
+            Self::GetAndTouch { ttl } => Self::GetAndTouch { ttl: lifetimes.apply(ttl) },
+            Self::Touch { ttl } => Self::Touch { ttl: lifetimes.apply(ttl) },
+            Self::Store(store) => Self::Store(Store { ttl: lifetimes.apply(store.ttl), ..store }),
+            Self::Count(count) => {
+                let initial = count.initial.map(|(value, ttl)| (value, lifetimes.apply(ttl)));
+                Self::Count(Count { initial, ..count })
+            }
+            Self::Meta(meta) => Self::Meta(meta.within(lifetimes, buffer)),
+            Self::Get { .. } | Self::Delete { .. } | Self::Discard(_) => self,
+        }
+    }
+}
+
+const CREATION: Demand = Demand { mode: Mode::Add, compares: false, value: 0 };
+
+impl<'a> MetaRequest<'a> {
+    fn stores(&self) -> bool {
+        matches!(self.verb, Verb::Store | Verb::CompareAndStore)
+    }
+
+    #[inline]
+    fn token(&self, letter: u8) -> Option<&'a [u8]> {
+        if !self.flags.contains(&letter) {
+            return None;
+        }
+        Words(self.flags).find_map(|word| word.strip_prefix(&[letter]))
+    }
+
+    #[inline]
+    fn demand(&self) -> Option<Demand> {
+        if !self.stores() {
+            return (self.verb != Verb::Delete && self.token(b'N').is_some()).then_some(CREATION);
+        }
+        let mode = match self.token(b'M') {
+            Some(b"E") => Mode::Add,
+            Some(b"R") => Mode::Replace,
+            Some(b"A") => Mode::Append,
+            Some(b"P") => Mode::Prepend,
+            _ => Mode::Set,
+        };
+        Some(Demand { mode, compares: self.token(b'C').is_some(), value: self.value.len() })
+    }
+
+    fn within(self, lifetimes: Lifetimes, flags: &'a mut Vec<u8>) -> Self {
+        flags.clear();
+        for word in Words(self.flags) {
+            match word[0] {
+                letter @ (b'N' | b'T') => {
+                    let ttl = lifetimes.apply(signed(&word[1..]).unwrap_or(0));
+                    flags.put(&[b' ', letter]).put_number(ttl)
+                }
+                // These mean nothing to `ms`, and leave room for the `T` below. A node that finds
+                // too many flags takes the value for its next command.
+                b'D' | b'J' | b'R' if self.stores() => continue,
+                _ => flags.put(b" ").put(word),
+            };
+        }
+        if self.stores() && self.token(b'T').is_none() {
+            flags.put(b" T").put_number(lifetimes.apply(0));
+        }
+        Self { flags, ..self }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_expiry_is_cut_or_filled_in_and_stays_in_a_form_that_memcached_reads() {
+        const NOW: i32 = 1_800_000_000;
+        const YEAR: i32 = 365 * 24 * 3600;
+        for (default, longest, asked, sent) in [
+            (None, None, 0, 0),
+            (Some(60), None, 0, 60),
+            (Some(60), None, 90, 90),
+            (Some(600), Some(60), 0, 60),
+            (None, Some(60), 0, 60),
+            (None, Some(60), 61, 60),
+            (None, Some(60), -1, -1),
+            (None, Some(60), NOW + 30, NOW + 30),
+            (None, Some(60), NOW + 61, 60),
+            (None, Some(60), NOW - 5, NOW - 5),
+            (None, Some(YEAR as u32), i32::MAX, NOW + YEAR),
+            (Some(u32::MAX), None, 0, i32::MAX),
+        ] {
+            assert_eq!(Lifetimes { default, longest, now: NOW.into() }.apply(asked), sent);
+        }
+    }
+}
