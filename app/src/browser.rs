@@ -54,6 +54,10 @@ pub fn load(href: &str) {
     _ = window().location().assign(href);
 }
 
+pub fn reload() {
+    _ = window().location().reload();
+}
+
 pub fn find<T: JsCast>(selector: &str) -> Option<T> {
     document().query_selector(selector).ok()??.dyn_into().ok()
 }

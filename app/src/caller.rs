@@ -2,7 +2,10 @@
 
 use leptos::prelude::use_context;
 use memdeck_control::{Actor, Control};
-use memdeck_model::problem::{Problem, ProblemKind};
+use memdeck_model::{
+    names::Secret,
+    problem::{Problem, ProblemKind},
+};
 
 use crate::actions::Failure;
 
@@ -11,6 +14,7 @@ use crate::actions::Failure;
 pub struct Caller {
     pub control: Control,
     pub actor: Actor,
+    pub login: Secret,
 }
 
 impl Caller {

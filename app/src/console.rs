@@ -7,13 +7,14 @@ use leptos_router::{
     NavigateOptions,
     hooks::{use_location, use_navigate},
 };
+use memdeck_model::people::{Identity, Permission};
 use web_sys::HtmlDialogElement;
 
 use crate::{
     browser,
     format::{self, Detail},
     live::Site,
-    place::Place,
+    place::{Page, Place},
     ui::{Dialog, Tone},
 };
 
@@ -31,6 +32,8 @@ pub struct Notice {
 #[derive(Clone, Copy)]
 pub struct Console {
     pub site: StoredValue<Site>,
+    /// When their role changes, the page is loaded afresh.
+    pub user: StoredValue<Identity>,
     /// What the address bar says.
     pub place: Memo<Place>,
     /// False on the server, and in the browser until the page responds to input.
@@ -44,11 +47,12 @@ pub struct Console {
 }
 
 impl Console {
-    pub fn provide(site: Site) -> Self {
+    pub fn provide(site: Site, user: Identity) -> Self {
         let location = use_location();
         let navigate = use_navigate();
         let console = Self {
             site: StoredValue::new(site),
+            user: StoredValue::new(user),
             place: Memo::new(move |_| {
                 Place::parse(&format!("{}?{}", location.pathname.get(), location.search.get()))
             }),
@@ -65,6 +69,15 @@ impl Console {
 
     pub fn current() -> Self {
         expect_context()
+    }
+
+    /// Whether to offer what needs `permission`. The control plane decides for itself.
+    pub fn may(self, permission: Permission) -> bool {
+        self.user.read_value().role.may(permission)
+    }
+
+    pub fn home(self) -> Page {
+        Page::home(self.user.read_value().role)
     }
 
     pub fn go(self, place: &Place) {

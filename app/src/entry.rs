@@ -1,5 +1,5 @@
-//! The pages shown without a login: logging in, the first admin, an outage. They are plain forms
-//! that need no script, so they work from the first byte and with every password manager.
+//! The pages shown without a login: logging in, choosing a password, an outage. They are plain
+//! forms that need no script, so they work from the first byte and with every password manager.
 
 use leptos::prelude::*;
 use memdeck_model::{names::Secret, people::PASSWORD_LENGTHS, problem::Problem};
@@ -58,16 +58,41 @@ pub fn login(head: Head, login: Login) -> String {
 /// The HTML of the page that the one-time link opens.
 pub fn setup(head: Head, code: Secret, problem: Option<Problem>) -> String {
     page(head, "Create the first admin", move || {
-        let fields = [
-            Field::password("password", "Password")
-                .hint(format!("At least {} characters.", PASSWORD_LENGTHS.start()))
-                .autofill("new-password")
-                .first(true),
-            Field::password("repeat", "Repeat the password").autofill("new-password"),
-        ];
         view! {
             <p>"Choose a password for the user "<strong>"admin"</strong>". This link works once."</p>
-            {form("/setup".to_owned(), Some(code), fields, problem, "Create admin")}
+            {form("/setup".to_owned(), Some(code), new_password(), problem, "Create admin")}
+        }
+        .into_any()
+    })
+}
+
+/// The HTML of the page that an invitation's link opens.
+pub fn join(head: Head, name: String, code: Secret, problem: Option<Problem>) -> String {
+    page(head, "Choose a password", move || {
+        view! {
+            <p>"You will log in as "<strong>{name}</strong>". This link works once."</p>
+            {form("/join".to_owned(), Some(code), new_password(), problem, "Save and log in")}
+        }
+        .into_any()
+    })
+}
+
+fn new_password() -> [Field; 2] {
+    [
+        Field::password("password", "Password")
+            .hint(format!("At least {} characters.", PASSWORD_LENGTHS.start()))
+            .autofill("new-password")
+            .first(true),
+        Field::password("repeat", "Repeat the password").autofill("new-password"),
+    ]
+}
+
+/// The HTML of a page that only says why a link led nowhere.
+pub fn refusal(head: Head, title: &'static str, problem: &Problem, back: &Place) -> String {
+    page(head, title, || {
+        view! {
+            {callout(Tone::Warning, problem.message.clone().into_any(), None)}
+            <a class="button" href=back.href()>"Go to the console"</a>
         }
         .into_any()
     })

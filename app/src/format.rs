@@ -97,6 +97,9 @@ pub enum Detail {
     Minute,
     Second,
     DayAndSecond,
+    Date,
+    /// As an `<input>` for a date and time holds it.
+    Input,
 }
 
 /// Writes `seconds` since 1970, which the caller has shifted into the wanted time zone.
@@ -106,6 +109,8 @@ pub fn clock(seconds: i64, detail: Detail) -> String {
         Detail::Minute => "%H:%M",
         Detail::Second => "%H:%M:%S",
         Detail::DayAndSecond => "%-d %b, %H:%M:%S",
+        Detail::Date => "%-d %b %Y",
+        Detail::Input => "%Y-%m-%dT%H:%M",
     };
     or_unknown(chrono::DateTime::from_timestamp(seconds, 0), |at| at.format(pattern).to_string())
 }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use memdeck_model::{
     names::{DEFAULT_NAME, Name, NodeId, OperationId},
+    people::{Permission, Role},
     stats::Range,
 };
 use serde::{Deserialize, Serialize};
@@ -11,9 +12,23 @@ use serde::{Deserialize, Serialize};
 use crate::charts::Metric;
 
 /// The parameters that decide what the server loads. The rest only arrange what a page has.
-const FEED_PARAMS: [&str; 10] = [
-    "bucket", "cluster", "cursor", "kind", "node", "range", "search", "split", "subject", "tenant",
+const FEED_PARAMS: [&str; 13] = [
+    "application",
+    "bucket",
+    "cluster",
+    "cursor",
+    "kind",
+    "node",
+    "range",
+    "search",
+    "since",
+    "split",
+    "subject",
+    "tenant",
+    "until",
 ];
+/// Those of a table, which count too where the server sorts and pages it.
+const TABLE_PARAMS: [&str; 3] = ["page", "q", "sort"];
 
 /// What a URL's path names.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -29,9 +44,12 @@ pub enum Page {
     Operations,
     Operation(OperationId),
     Events,
+    Applications,
     Tenants,
     Gateways,
+    Users,
     Tokens,
+    Account,
     Missing,
 }
 
@@ -50,11 +68,19 @@ impl Page {
             ["operations"] => Self::Operations,
             ["operations", id] => Self::Operation(OperationId(id.parse().ok()?)),
             ["events"] => Self::Events,
+            ["applications"] => Self::Applications,
+            ["users"] => Self::Users,
+            ["account"] => Self::Account,
             ["tenants"] => Self::Tenants,
             ["gateways"] => Self::Gateways,
             ["tokens"] => Self::Tokens,
             _ => return None,
         })
+    }
+
+    /// Where a login leads. A tenant's people have no overview.
+    pub fn home(role: Role) -> Self {
+        if role.may(Permission::View) { Self::Overview } else { Self::Buckets }
     }
 
     pub fn path(&self) -> String {
@@ -72,6 +98,9 @@ impl Page {
             Self::Tenants => "/tenants".to_owned(),
             Self::Gateways => "/gateways".to_owned(),
             Self::Tokens => "/tokens".to_owned(),
+            Self::Applications => "/applications".to_owned(),
+            Self::Users => "/users".to_owned(),
+            Self::Account => "/account".to_owned(),
             Self::Missing => "/missing".to_owned(),
         }
     }
@@ -156,6 +185,11 @@ impl Place {
         self.get("range").and_then(|range| range.parse().ok()).unwrap_or_default()
     }
 
+    /// A parameter that holds a Unix time. None also for one before 1970 or after 9999.
+    pub(crate) fn time(&self, name: &str) -> Option<i64> {
+        self.get(name)?.parse().ok().filter(|at| (0..253_402_300_800).contains(at))
+    }
+
     pub(crate) fn metric(&self) -> Metric {
         self.get("metric").and_then(Metric::from_key).unwrap_or(Metric::Ops)
     }
@@ -169,7 +203,9 @@ impl Place {
     pub fn for_feed(&self) -> Self {
         let mut place = self.clone();
         place.params.retain(|name, _| {
-            FEED_PARAMS.contains(&name.as_str()) || (name == "metric" && self.by_node())
+            FEED_PARAMS.contains(&name.as_str())
+                || (name == "metric" && self.by_node())
+                || (self.page == Page::Buckets && TABLE_PARAMS.contains(&name.as_str()))
         });
         place
     }
@@ -202,6 +238,7 @@ mod tests {
     fn sorting_a_table_or_picking_a_metric_keeps_the_feed() {
         let feed = |url| Place::parse(url).for_feed().href();
         assert_eq!(feed("/nodes?sort=name&q=a&cluster=eu"), "/nodes?cluster=eu");
+        assert_eq!(feed("/buckets?sort=name&via=login"), "/buckets?sort=name");
         assert_eq!(feed("/analytics?metric=hits"), "/analytics");
         assert_eq!(
             feed("/analytics?metric=hits&split=nodes"),

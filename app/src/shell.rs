@@ -1,6 +1,7 @@
 //! What surrounds every page: navigation, the cluster switcher, the feed's state and notices.
 
 use leptos::prelude::*;
+use memdeck_model::people::Permission::{self, Administer, Manage, View, ViewBuckets};
 
 use crate::{
     browser,
@@ -15,9 +16,9 @@ use crate::{
 };
 
 pub fn shell(opening: Opening) -> AnyView {
-    let console = Console::provide(opening.site);
+    let console = Console::provide(opening.site, opening.user);
     let stage = Stage::new(&opening.place, opening.frame);
-    feed::follow(console.place, stage);
+    feed::follow(console, stage);
     let contact = Memo::new(move |_| stage.contact.get());
     let stale = move || matches!(contact.get(), Contact::Dropped | Contact::Failing(_));
     view! {
@@ -41,14 +42,17 @@ pub fn shell(opening: Opening) -> AnyView {
 fn sidebar(console: Console, stage: Stage, contact: Memo<Contact>) -> AnyView {
     let cluster = Memo::new(move |_| stage.scene.read().cluster.clone());
     let section = Memo::new(move |_| stage.scene.read().page.section());
-    let link = move |page: Page, icon: Icon, label: &'static str| {
+    let link = move |page: Page, icon: Icon, label: &'static str, needs: Permission| {
+        if !console.may(needs) {
+            return ().into_any();
+        }
         let place = Memo::new(move |_| page.clone().within(&cluster.read()));
         let current = move || (place.read().page == section.get()).then_some("page");
         view! { <a href=move || place.read().href() aria-current=current>{icon.view()} {label}</a> }
             .into_any()
     };
     let clusters = Signal::derive(move || {
-        let mut names = stage.shell.get().clusters;
+        let mut names = stage.clusters.get();
         if names.is_empty() {
             names.push(cluster.get());
         }
@@ -64,32 +68,46 @@ fn sidebar(console: Console, stage: Stage, contact: Memo<Contact>) -> AnyView {
         Contact::Dropped | Contact::Failing(_) => ("paused", "Not live"),
     };
     let demo = console.site.read_value().demo.is_some();
+    let user = console.user.get_value();
+    let (scope, tenants) = match user.tenant {
+        Some(tenant) => {
+            (view! { <p class="scope"><small>"Tenant"</small>{tenant}</p> }.into_any(), "Tenant")
+        }
+        None => (select("Cluster", clusters, cluster.into(), switch), "Tenants"),
+    };
+    let caption = |words: &'static str, needs: Permission| {
+        console.may(needs).then(|| view! { <span class="caption">{words}</span> })
+    };
+    let account = move || Page::Account.within(&cluster.read()).href();
     view! {
         <aside class="sidebar">
             <div class="masthead">
-                <a href="/">{brand()}</a>
+                <a href=console.home().path()>{brand()}</a>
                 {demo.then(|| view! { <span class="tag">"Demo"</span> })}
             </div>
             <div class="switcher">
-                {select("Cluster", clusters, cluster.into(), switch)}
-                {Button::icon(Icon::Plus, "Create cluster").opens(pages::cluster::create)}
+                {scope}
+                {Button::icon(Icon::Plus, "Create cluster").opens(Manage, pages::cluster::create)}
             </div>
             <nav aria-label="Console">
-                {link(Page::Overview, Icon::Overview, "Overview")}
-                {link(Page::Analytics, Icon::Chart, "Analytics")}
-                {link(Page::Nodes, Icon::Node, "Nodes")}
-                {link(Page::Buckets, Icon::Bucket, "Buckets")}
-                {link(Page::Cluster(String::new()), Icon::Cluster, "Cluster")}
-                {link(Page::Operations, Icon::Move, "Operations")}
-                {link(Page::Events, Icon::Events, "Events")}
-                <span class="caption">"All clusters"</span>
-                {link(Page::Tenants, Icon::Tenant, "Tenants")}
-                {link(Page::Gateways, Icon::Gateway, "Gateways")}
-                {link(Page::Tokens, Icon::Key, "API tokens")}
+                {link(Page::Overview, Icon::Overview, "Overview", View)}
+                {link(Page::Analytics, Icon::Chart, "Analytics", View)}
+                {link(Page::Nodes, Icon::Node, "Nodes", View)}
+                {link(Page::Buckets, Icon::Bucket, "Buckets", ViewBuckets)}
+                {link(Page::Cluster(String::new()), Icon::Cluster, "Cluster", View)}
+                {link(Page::Operations, Icon::Move, "Operations", View)}
+                {link(Page::Events, Icon::Events, "Events", ViewBuckets)}
+                {caption("All clusters", View)}
+                {link(Page::Applications, Icon::Application, "Applications", ViewBuckets)}
+                {link(Page::Tenants, Icon::Tenant, tenants, ViewBuckets)}
+                {link(Page::Gateways, Icon::Gateway, "Gateways", View)}
+                {caption("Access", Administer)}
+                {link(Page::Users, Icon::User, "Users", Administer)}
+                {link(Page::Tokens, Icon::Key, "API tokens", Administer)}
             </nav>
             <div class="account">
                 <div>
-                    <span class="user">{move || stage.shell.get().user}</span>
+                    <a class="user" href=account title="Your account">{user.name}</a>
                     <span class="contact" data-contact=move || state().0>{move || state().1}</span>
                 </div>
                 {Button::icon(Icon::Theme, "Switch between light and dark").does(browser::toggle_theme)}

@@ -46,6 +46,15 @@ impl Sample {
             Metric::Connections => point.connections,
             Metric::BytesIn => point.bytes_in,
             Metric::BytesOut => point.bytes_out,
+            Metric::Refused => {
+                let causes = Metric::REFUSALS.iter().map(|cause| Self::of(*cause, point));
+                Self::sum(&causes.collect::<Vec<_>>()).map(|sum| sum.0)
+            }
+            Metric::RefusedRate => point.refused.map(|refused| refused.rate),
+            Metric::RefusedConnections => point.refused.map(|refused| refused.connections),
+            Metric::RefusedSize => point.refused.map(|refused| refused.size),
+            Metric::RefusedMode => point.refused.map(|refused| refused.mode),
+            Metric::RefusedQuota => point.refused.map(|refused| refused.quota),
         };
         Some(Self(amount?, if metric.unit().is_level() { 1 } else { point.seconds.into() }))
     }
@@ -116,6 +125,11 @@ impl History {
     pub fn samples(&self, metric: Metric, node: Option<NodeId>) -> &[Option<Sample>] {
         let trace = self.traces.iter().find(|trace| trace.metric == metric && trace.node == node);
         trace.map_or(&[], |trace| &trace.samples)
+    }
+
+    /// The sum of a count over the whole history. None if nothing was measured.
+    pub fn total(&self, metric: Metric) -> Option<u64> {
+        Some(Sample::sum(self.samples(metric, None))?.0)
     }
 
     /// How things stand now. None if nothing was measured lately.

@@ -50,6 +50,12 @@ pub enum Metric {
     Connections,
     BytesIn,
     BytesOut,
+    Refused,
+    RefusedRate,
+    RefusedConnections,
+    RefusedSize,
+    RefusedMode,
+    RefusedQuota,
 }
 
 use Metric::*;
@@ -72,7 +78,7 @@ impl Metric {
         BytesIn,
         BytesOut,
     ];
-    /// What gateways measure for a bucket.
+    /// What gateways and sweeps measure for a bucket.
     pub const OF_BUCKETS: &[Self] = &[
         Ops,
         Gets,
@@ -82,11 +88,18 @@ impl Metric {
         HitRatio,
         Updates,
         Deletes,
+        Items,
+        Memory,
+        Evictions,
+        Refused,
         Errors,
         Connections,
         BytesIn,
         BytesOut,
     ];
+    /// The causes that [`Refused`] adds up. They are counted, but not charted.
+    pub const REFUSALS: &[Self] =
+        &[RefusedRate, RefusedConnections, RefusedSize, RefusedMode, RefusedQuota];
     #[cfg(feature = "ssr")]
     pub const OVERVIEW: &[Self] = &[Ops, Hits, Misses, Sets, HitRatio, Evictions];
 
@@ -111,6 +124,14 @@ impl Metric {
             Connections => ("connections", "Connections", Count, "Open client connections"),
             BytesIn => ("bytes_in", "Bytes in", BytesPerSecond, "Read from clients"),
             BytesOut => ("bytes_out", "Bytes out", BytesPerSecond, "Written to clients"),
+            Refused => {
+                ("refused", "Refused", PerSecond, "Turned away by a limit, the mode or the quota")
+            }
+            RefusedRate => ("", "Too many ops", PerSecond, ""),
+            RefusedConnections => ("", "Too many connections", PerSecond, ""),
+            RefusedSize => ("", "Value too large", PerSecond, ""),
+            RefusedMode => ("", "Read-only or suspended", PerSecond, ""),
+            RefusedQuota => ("", "Growing past the quota", PerSecond, ""),
         }
     }
 

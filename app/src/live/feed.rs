@@ -3,7 +3,10 @@
 use std::{cell::Cell, rc::Rc, time::Duration};
 
 use leptos::{prelude::*, task::spawn_local};
-use memdeck_model::problem::{Problem, ProblemKind};
+use memdeck_model::{
+    people::Identity,
+    problem::{Problem, ProblemKind},
+};
 use wasm_bindgen::{JsCast, closure::Closure};
 use web_sys::{EventSource, MessageEvent};
 
@@ -11,14 +14,15 @@ use super::{
     Frame,
     stage::{Contact, Stage},
 };
-use crate::{actions, browser, place::Place};
+use crate::{actions, browser, console::Console, place::Place};
 
 const RECONNECT_AFTER: Duration = Duration::from_secs(1);
 /// The server sends something well within this, even while Postgres hangs.
 const LONGEST_SILENCE: Duration = Duration::from_secs(10);
 
-/// Keeps `stage` supplied with frames for `place`, wherever that moves.
-pub fn follow(place: Memo<Place>, stage: Stage) {
+/// Keeps `stage` supplied with frames for the console's place, wherever that moves.
+pub fn follow(console: Console, stage: Stage) {
+    let Console { place, user, .. } = console;
     let wanted = Memo::new(move |_| place.with(Place::for_feed));
     let reconnect = Trigger::new();
     Effect::new(move || {
@@ -35,6 +39,7 @@ pub fn follow(place: Memo<Place>, stage: Stage) {
         }
         Connection::open(Rc::new(Listener {
             place,
+            user,
             feed,
             stage,
             reconnect,
@@ -90,6 +95,7 @@ impl Drop for Connection {
 struct Listener {
     /// The whole address, to come back to after a login.
     place: Memo<Place>,
+    user: StoredValue<Identity>,
     feed: Place,
     stage: Stage,
     reconnect: Trigger,
@@ -107,6 +113,9 @@ impl Listener {
             return;
         }
         self.delivered.set(true);
+        if frame.shell.as_ref().is_some_and(|shell| shell.user != *self.user.read_value()) {
+            return browser::reload();
+        }
         self.reconnect_in(LONGEST_SILENCE, true);
         let title = frame.title(&self.feed.page);
         if document().title() != title {

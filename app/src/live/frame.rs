@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 
 use memdeck_model::{
+    applications::Application,
     buckets::Bucket,
     clusters::{Cluster, Resilience},
     events::Event,
@@ -10,9 +11,10 @@ use memdeck_model::{
     names::DEFAULT_NAME,
     nodes::{Node, NodeSetting},
     operations::Operation,
-    people::Token,
+    people::{Identity, Token, User},
     problem::{Problem, ProblemKind},
     tenants::Tenant,
+    usage::ClusterUsage,
 };
 use serde::{Deserialize, Serialize};
 
@@ -26,6 +28,7 @@ use crate::{
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Opening {
     pub site: Site,
+    pub user: Identity,
     pub place: Place,
     pub frame: Frame,
 }
@@ -86,6 +89,9 @@ impl Frame {
             (_, Page::Buckets) => "Buckets",
             (_, Page::Operations | Page::Operation(_)) => "Operations",
             (_, Page::Events) => "Events",
+            (_, Page::Applications) => "Applications",
+            (_, Page::Users) => "Users",
+            (_, Page::Account) => "Your account",
             (_, Page::Tenants) => "Tenants",
             (_, Page::Gateways) => "Gateways",
             (_, Page::Tokens) => "API tokens",
@@ -96,9 +102,9 @@ impl Frame {
 }
 
 /// What the navigation around every page shows.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Shell {
-    pub user: String,
+    pub user: Identity,
     pub clusters: Vec<String>,
 }
 
@@ -110,22 +116,33 @@ pub struct Data {
     /// The server's clock, in Unix seconds.
     pub now: i64,
     /// The cluster chosen in the switcher, or that of the page's node, bucket or operation.
+    /// A tenant's people see none.
     pub(crate) cluster: Option<Cluster>,
+    pub(crate) usage: ClusterUsage,
+    /// The one tenant that the user sees.
+    pub(crate) own_tenant: Option<String>,
+    /// What a form can choose from.
+    pub(crate) cluster_names: Vec<String>,
+    pub(crate) tenant_names: Vec<String>,
     pub(crate) nodes: Vec<Node>,
     pub(crate) node: Option<Node>,
     pub(crate) settings: Option<Vec<NodeSetting>>,
     pub(crate) buckets: Vec<Bucket>,
+    /// How many match the filter, of which `buckets` is one page.
+    pub(crate) bucket_count: usize,
     pub(crate) bucket: Option<Bucket>,
+    pub(crate) applications: Vec<Application>,
     pub(crate) bucket_names: Vec<String>,
     pub(crate) tenants: Vec<Tenant>,
     pub(crate) events: Vec<Event>,
     /// The running ones, except on their own list.
     pub(crate) operations: Vec<Operation>,
     pub(crate) operation: Option<Operation>,
-    /// The cursor of the events or operations before these.
+    /// The cursor of the next page of events, operations or applications.
     pub(crate) older: Option<String>,
     pub(crate) resilience: Resilience,
     pub(crate) gateways: Vec<Gateway>,
+    pub(crate) users: Vec<User>,
     pub(crate) tokens: Vec<Token>,
     /// The traffic of the node or bucket if there is one, or else of the cluster.
     pub(crate) history: History,

@@ -1,13 +1,17 @@
 //! Loads what each page shows from the control plane.
 
+use std::collections::BTreeSet;
+
 use chrono::{DateTime, Utc};
+use memdeck_control::{BucketOrder, Ranking};
 use memdeck_model::{
-    buckets::Bucket,
+    buckets::BucketFilter,
     clusters::Cluster,
     events::EventFilter,
     names::{DEFAULT_NAME, NodeId},
     operations::OperationState,
     page::PageRequest,
+    people::Permission,
     problem::Problem,
     stats::{Range, Window},
 };
@@ -17,9 +21,12 @@ use crate::{
     caller::Caller,
     charts::{History, Metric, Span},
     place::{Page, Place},
+    ui::ROWS_ON_A_PAGE,
 };
 
 const BUSIEST_BUCKETS: usize = 5;
+/// How many of the busiest buckets Analytics offers. Every bucket has the same charts on its page.
+const BUCKETS_TO_CHART: usize = 100;
 const RECENT_EVENTS: u32 = 4;
 const EVENTS_ON_A_PAGE: u32 = 50;
 /// How many of the newest operations a page lists, or marks on its charts.
@@ -31,15 +38,18 @@ const WHOLE_HISTORY_SECONDS: i64 = 60;
 
 /// Loads `place`. `since` is the Unix time of the page's last frame, whose history is left out.
 pub async fn load(caller: &Caller, place: &Place, since: Option<i64>) -> Frame {
-    let clusters = match caller.control.clusters(&caller.actor).await {
+    let user = caller.actor.identity();
+    let clusters = match user.role.may(Permission::View) {
+        true => caller.control.clusters(&caller.actor).await,
+        false => Ok(Vec::new()),
+    };
+    let clusters = match clusters {
         Ok(clusters) => clusters,
         Err(problem) => return problem.into(),
     };
-    let shell = Shell {
-        user: caller.actor.name().to_owned(),
-        clusters: clusters.iter().map(|cluster| cluster.name.clone()).collect(),
-    };
-    let data = Data { place: place.for_feed(), now: Utc::now().timestamp(), ..Data::default() };
+    let (now, own_tenant) = (Utc::now().timestamp(), user.tenant.clone());
+    let data = Data { place: place.for_feed(), now, own_tenant, ..Data::default() };
+    let shell = Shell { user, clusters: clusters.iter().map(|it| it.name.clone()).collect() };
     let since = since
         .filter(|since| since / WHOLE_HISTORY_SECONDS == data.now / WHOLE_HISTORY_SECONDS)
         .and_then(|since| DateTime::from_timestamp(since - OVERLAP_SECONDS, 0));
@@ -57,17 +67,21 @@ struct Loader<'a> {
 
 impl Loader<'_> {
     async fn page(&mut self, clusters: Vec<Cluster>) -> Result<(), Problem> {
-        let Caller { control, actor } = self.caller;
+        let Caller { control, actor, .. } = self.caller;
         self.subject().await?;
-        self.choose_cluster(&clusters)?;
+        if self.sees_clusters() {
+            self.choose_cluster(&clusters)?;
+        }
         let cluster = self.data.cluster_name().to_owned();
         match &self.place.page {
             Page::Overview => {
                 self.nodes_with_traffic().await?;
                 self.history(Metric::OVERVIEW).await?;
                 self.data.gateways = control.gateways(actor).await?;
-                self.data.buckets = busiest(control.buckets(actor, Some(&cluster)).await?);
-                self.data.tenants = control.tenants(actor).await?;
+                self.data.buckets =
+                    control.busiest_buckets(actor, &cluster, BUSIEST_BUCKETS).await?;
+                self.data.usage = control.cluster_usage(actor, &cluster).await?;
+                self.data.tenant_names = control.tenant_names(actor).await?;
                 let filter = EventFilter { cluster: Some(cluster), ..EventFilter::default() };
                 self.events(filter, RECENT_EVENTS).await?;
             }
@@ -77,25 +91,20 @@ impl Loader<'_> {
                 self.running_operations(&cluster).await?;
             }
             Page::Node(id) => {
+                self.data.usage = control.cluster_usage(actor, &cluster).await?;
                 self.data.settings = control.node_settings(actor, *id).await?;
                 self.history(Metric::OF_NODES).await?;
                 self.events_about("node", id.to_string()).await?;
             }
-            Page::Buckets => {
-                // A tenant's buckets are wanted whatever cluster they are in.
-                let tenant = self.place.get("tenant");
-                let within = Some(cluster.as_str()).filter(|_| tenant.is_none());
-                self.data.buckets = control.buckets(actor, within).await?;
-                self.data.buckets.retain(|bucket| tenant.is_none_or(|name| bucket.tenant == name));
-                self.data.tenants = control.tenants(actor).await?;
-            }
+            Page::Buckets => self.buckets().await?,
             Page::Bucket(name) => {
-                self.data.tenants = control.tenants(actor).await?;
-                self.history(Metric::OF_BUCKETS).await?;
+                self.data.tenant_names = control.tenant_names(actor).await?;
+                self.history(&[Metric::OF_BUCKETS, Metric::REFUSALS].concat()).await?;
                 self.events_about("bucket", name.clone()).await?;
             }
             Page::Cluster(_) => {
                 self.data.nodes = control.nodes(actor, &cluster).await?;
+                self.data.usage = control.cluster_usage(actor, &cluster).await?;
                 self.data.resilience = control.resilience(actor, &cluster).await?;
                 self.running_operations(&cluster).await?;
             }
@@ -112,18 +121,17 @@ impl Loader<'_> {
                 self.history(Metric::OVERVIEW).await?;
             }
             Page::Events => {
-                let param = |name: &str| self.place.get(name).map(str::to_owned);
-                let filter = EventFilter {
-                    cluster: Some(cluster),
-                    kind: param("kind"),
-                    subject: param("subject"),
-                    search: param("search"),
-                    ..EventFilter::default()
-                };
-                self.events(filter, EVENTS_ON_A_PAGE).await?;
+                self.events(event_filter(self.caller, self.place), EVENTS_ON_A_PAGE).await?;
+            }
+            Page::Applications => {
+                let request = self.request(ROWS_ON_A_PAGE as u32);
+                let search = self.place.get("search").map(str::trim);
+                let page = control.applications(actor, search, &request).await?;
+                (self.data.applications, self.data.older) = (page.items, page.next);
             }
             Page::Tenants => self.data.tenants = control.tenants(actor).await?,
             Page::Gateways => {
+                self.data.tenant_names = control.tenant_names(actor).await?;
                 self.data.gateways = control.gateways(actor).await?;
                 if self.data.gateways.iter().any(|gateway| !gateway.in_contact) {
                     for cluster in &clusters {
@@ -131,7 +139,15 @@ impl Loader<'_> {
                     }
                 }
             }
-            Page::Tokens => self.data.tokens = control.tokens(actor).await?,
+            Page::Users => {
+                self.data.users = control.users(actor).await?;
+                self.data.tenant_names = control.tenant_names(actor).await?;
+            }
+            Page::Tokens => {
+                self.data.tokens = control.tokens(actor).await?;
+                self.data.tenant_names = control.tenant_names(actor).await?;
+            }
+            Page::Account => {}
             Page::Missing => return Err(Problem::not_found("There is no page at this address.")),
         }
         Ok(())
@@ -139,7 +155,7 @@ impl Loader<'_> {
 
     /// Loads the node, bucket or operation that the page is about.
     async fn subject(&mut self) -> Result<(), Problem> {
-        let Caller { control, actor } = self.caller;
+        let Caller { control, actor, .. } = self.caller;
         let (node, bucket) = match &self.place.page {
             Page::Node(id) => (Some(*id), None),
             Page::Bucket(name) => (None, Some(name.as_str())),
@@ -177,12 +193,38 @@ impl Loader<'_> {
         Ok(())
     }
 
+    fn sees_clusters(&self) -> bool {
+        self.caller.actor.role().may(Permission::View)
+    }
+
+    async fn buckets(&mut self) -> Result<(), Problem> {
+        let Caller { control, actor, .. } = self.caller;
+        let param = |name: &str| self.place.get(name).map(|value| value.trim().to_owned());
+        let tenant = param("tenant").or(self.data.own_tenant.clone());
+        let application = param("application");
+        if let Some(tenant) = &tenant {
+            self.data.tenants = vec![control.tenant(actor, tenant).await?];
+        }
+        // A tenant's or an application's buckets are wanted whatever cluster they are in.
+        let cluster = (tenant.is_none() && application.is_none())
+            .then(|| self.data.cluster_name().to_owned());
+        let filter = BucketFilter { cluster, tenant, application, search: param("q") };
+        (self.data.buckets, self.data.bucket_count) =
+            control.ranked_buckets(actor, &filter, ranking(self.place)).await?;
+        self.data.tenant_names = control.tenant_names(actor).await?;
+        if !self.sees_clusters() {
+            self.data.cluster_names = control.cluster_names(actor).await?;
+        }
+        Ok(())
+    }
+
     async fn analytics(&mut self) -> Result<(), Problem> {
-        let Caller { control, actor } = self.caller;
+        let Caller { control, actor, .. } = self.caller;
         let cluster = self.data.cluster_name().to_owned();
         self.data.nodes = control.nodes(actor, &cluster).await?;
-        let buckets = control.buckets(actor, Some(&cluster)).await?;
-        self.data.bucket_names = buckets.into_iter().map(|bucket| bucket.name).collect();
+        let busiest = control.busiest_buckets(actor, &cluster, BUCKETS_TO_CHART).await?;
+        let names = busiest.iter().chain(&self.data.bucket).map(|bucket| bucket.name.clone());
+        self.data.bucket_names = names.collect::<BTreeSet<_>>().into_iter().collect();
         if self.data.bucket.is_some() {
             return self.history(Metric::OF_BUCKETS).await;
         }
@@ -194,13 +236,13 @@ impl Loader<'_> {
     }
 
     async fn nodes_with_traffic(&mut self) -> Result<(), Problem> {
-        let Caller { control, actor } = self.caller;
+        let Caller { control, actor, .. } = self.caller;
         self.data.nodes = control.nodes(actor, self.data.cluster_name()).await?;
         self.history_by_node(Range::MINUTE, &[Metric::Ops, Metric::HitRatio]).await
     }
 
     async fn history(&mut self, metrics: &[Metric]) -> Result<(), Problem> {
-        let Caller { control, actor } = self.caller;
+        let Caller { control, actor, .. } = self.caller;
         let window = Window { range: self.place.range(), since: self.since };
         let series = match (&self.data.node, &self.data.bucket) {
             (Some(node), _) => control.node_stats(actor, node.id, window).await?,
@@ -208,13 +250,16 @@ impl Loader<'_> {
             _ => control.cluster_stats(actor, self.data.cluster_name(), window).await?,
         };
         self.data.history = History::new(window, &[(None, series)], metrics);
+        if !self.sees_clusters() {
+            return Ok(());
+        }
         let cluster = self.data.cluster_name().to_owned();
         self.running_operations(&cluster).await
     }
 
     /// Also notes those that ran within the history, for the charts.
     async fn running_operations(&mut self, cluster: &str) -> Result<(), Problem> {
-        let Caller { control, actor } = self.caller;
+        let Caller { control, actor, .. } = self.caller;
         let newest = PageRequest { cursor: None, limit: Some(OPERATIONS_ON_A_PAGE) };
         let operations = control.operations(actor, cluster, &newest).await?.items;
         let History { from, steps, .. } = self.data.history;
@@ -230,7 +275,7 @@ impl Loader<'_> {
     }
 
     async fn history_by_node(&mut self, range: Range, metrics: &[Metric]) -> Result<(), Problem> {
-        let Caller { control, actor } = self.caller;
+        let Caller { control, actor, .. } = self.caller;
         let window = Window { range, since: self.since };
         let nodes = control.stats_by_node(actor, self.data.cluster_name(), window).await?;
         let series: Vec<_> = nodes.into_iter().map(|each| (Some(each.node), each.series)).collect();
@@ -251,9 +296,35 @@ impl Loader<'_> {
     }
 }
 
-fn busiest(mut buckets: Vec<Bucket>) -> Vec<Bucket> {
-    let ops = |bucket: &Bucket| bucket.activity.as_ref().map_or(0.0, |now| now.ops_per_second);
-    buckets.sort_by(|a, b| ops(b).total_cmp(&ops(a)));
-    buckets.truncate(BUSIEST_BUCKETS);
-    buckets
+/// The events that the Events page shows at `place`, and exports.
+pub fn event_filter(caller: &Caller, place: &Place) -> EventFilter {
+    let param = |name: &str| place.get(name).map(str::to_owned);
+    let time = |name: &str| DateTime::from_timestamp(place.time(name)?, 0);
+    let cluster = place.get("cluster").unwrap_or(DEFAULT_NAME);
+    EventFilter {
+        cluster: caller.actor.role().may(Permission::View).then(|| cluster.to_owned()),
+        kind: param("kind"),
+        subject: param("subject"),
+        search: param("search"),
+        since: time("since"),
+        until: time("until"),
+    }
+}
+
+/// The order and page of the table of buckets, whose columns these are.
+fn ranking(place: &Place) -> Ranking {
+    let sort = place.get("sort").unwrap_or_default();
+    let order = match sort.trim_start_matches('-') {
+        "tenant" => BucketOrder::Tenant,
+        "application" => BucketOrder::Application,
+        "ops" => BucketOrder::Ops,
+        "hit_ratio" => BucketOrder::HitRatio,
+        "copies" => BucketOrder::Copies,
+        "items" => BucketOrder::Items,
+        "evictions" => BucketOrder::Evictions,
+        "memory" => BucketOrder::Memory,
+        _ => BucketOrder::Name,
+    };
+    let page = place.get("page").and_then(|page| page.parse().ok()).unwrap_or(1);
+    Ranking { order, descending: sort.starts_with('-'), page, page_size: ROWS_ON_A_PAGE }
 }

@@ -9,7 +9,7 @@ pub(crate) mod stage;
 pub use frame::{Data, Frame, Opening, Shell, Site};
 use leptos::prelude::*;
 #[cfg(feature = "ssr")]
-pub use load::load;
+pub use load::{event_filter, load};
 
 /// A page's data, which the feed replaces each second.
 #[derive(Clone, Copy)]

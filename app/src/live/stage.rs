@@ -6,7 +6,7 @@ use memdeck_model::{
     problem::{Problem, ProblemKind},
 };
 
-use super::{Data, Frame, Live, Shell};
+use super::{Data, Frame, Live};
 use crate::place::{Page, Place};
 
 /// How the page stands with the server.
@@ -53,7 +53,7 @@ impl Scene {
 #[derive(Clone, Copy)]
 pub struct Stage {
     pub scene: RwSignal<Scene>,
-    pub shell: RwSignal<Shell>,
+    pub clusters: RwSignal<Vec<String>>,
     pub contact: RwSignal<Contact>,
 }
 
@@ -61,7 +61,7 @@ impl Stage {
     pub fn new(place: &Place, frame: Frame) -> Self {
         Self {
             scene: RwSignal::new(Scene::new(0, place, frame.data)),
-            shell: RwSignal::new(frame.shell.unwrap_or_default()),
+            clusters: RwSignal::new(frame.shell.map(|shell| shell.clusters).unwrap_or_default()),
             contact: RwSignal::new(Contact::Connecting),
         }
     }
@@ -73,8 +73,10 @@ impl Stage {
     }
 
     pub fn show(self, place: &Place, frame: Frame) {
-        if let Some(shell) = frame.shell.filter(|shell| *shell != *self.shell.read_untracked()) {
-            self.shell.set(shell);
+        if let Some(shell) =
+            frame.shell.filter(|shell| shell.clusters != *self.clusters.read_untracked())
+        {
+            self.clusters.set(shell.clusters);
         }
         let outage = frame.data.as_ref().err().filter(|problem| is_outage(problem)).cloned();
         self.contact.set(outage.map_or(Contact::Live, Contact::Failing));

@@ -1,32 +1,38 @@
 //! The event log: who changed what, and what happened to nodes.
 
+use chrono::{DateTime, Utc};
 use leptos::prelude::*;
 use memdeck_model::{
-    events::{Event, Severity},
+    events::{Event, FieldChange, Severity},
     names::{NodeId, OperationId},
+    people::Permission::{self, Administer, View, ViewBuckets},
+    problem::Problem,
 };
 
 use crate::{
+    browser,
     console::Console,
     format::{self, Detail},
     live::Live,
     place::Page,
     ui::{
-        Choice, Column, Table, Tone, card, cursor_pager, more_link, page_header, search_box,
-        select, text,
+        Button, Choice, Column, Dialog, Field, Outcome, Table, Tone, card, cursor_pager, more_link,
+        page_header, search_box, select, text,
     },
 };
 
-const KINDS: [(&str, &str); 9] = [
-    ("", "All kinds"),
-    ("node", "Nodes"),
-    ("bucket", "Buckets"),
-    ("operation", "Operations"),
-    ("tenant", "Tenants"),
-    ("cluster", "Clusters"),
-    ("gateway", "Gateways"),
-    ("token", "API tokens"),
-    ("user", "Users"),
+const KINDS: [(&str, &str, Permission); 11] = [
+    ("", "All kinds", ViewBuckets),
+    ("node", "Nodes", View),
+    ("bucket", "Buckets", ViewBuckets),
+    ("application", "Applications", ViewBuckets),
+    ("operation", "Operations", View),
+    ("tenant", "Tenants", ViewBuckets),
+    ("cluster", "Clusters", View),
+    ("gateway", "Gateways", View),
+    ("token", "API tokens", Administer),
+    ("user", "Users", Administer),
+    ("user.login-failed", "Failed logins", Administer),
 ];
 
 /// An icon for the event's severity, which a screen reader reads out where it means trouble.
@@ -59,6 +65,53 @@ fn actor(event: &Event) -> String {
     event.actor.clone().unwrap_or_else(|| "Memdeck".to_owned())
 }
 
+/// The values before and after, unless the event's sentence is a list of them already.
+fn changes(event: &Event) -> Option<AnyView> {
+    let words = |FieldChange { field, before, after }: &FieldChange| match (before, after) {
+        (Some(before), Some(after)) => format!("{field} from {before} to {after}"),
+        (Some(before), None) => format!("{field} was {before}"),
+        (None, after) => format!("{field}: {}", after.as_deref().unwrap_or("none")),
+    };
+    let changes: Vec<String> = event.changes.iter().map(words).collect();
+    (!changes.is_empty() && !event.kind.ends_with(".changed"))
+        .then(|| view! { <p class="changes">{changes.join(" · ")}</p> }.into_any())
+}
+
+/// Asks for the times between which events are shown, by the reader's clock.
+fn choose_times(console: Console) -> Dialog {
+    let place = console.place.get().with("cursor", "");
+    let field = |name: &str, label: &str| {
+        let shown = place.time(name).map(|at| console.time(at, Detail::Input));
+        Field::time(name, label)
+            .value(shown.unwrap_or_default())
+            .hint("Left blank, there is no bound.")
+    };
+    let dialog = Dialog::new("Show the events of a time")
+        .field(field("since", "From"))
+        .field(field("until", "Until"));
+    dialog.action("Show", async move |values| {
+        let mut place = place.clone();
+        for name in ["since", "until"] {
+            let at = values.optional(name).map(|typed| unix_time(name, &typed)).transpose()?;
+            place = place.with(name, &at.map(|at| at.to_string()).unwrap_or_default());
+        }
+        match place.time("since").zip(place.time("until")) {
+            Some((since, until)) if until <= since => {
+                Err(Problem::invalid("until", "Enter a time after the first."))
+            }
+            _ => Ok(Outcome::default().go_to(place)),
+        }
+    })
+}
+
+fn unix_time(field: &str, typed: &str) -> Result<i64, Problem> {
+    let local = format!("{typed}:00Z").parse::<DateTime<Utc>>().ok().map(|at| at.timestamp());
+    // The second look finds the offset on the right side of a change of the clocks.
+    let at = local.map(|local| local - browser::zone_offset(local - browser::zone_offset(local)));
+    at.filter(|at| *at >= 0)
+        .ok_or_else(|| Problem::invalid(field, "Enter a time between 1970 and 9999."))
+}
+
 pub fn page(live: Live) -> AnyView {
     let console = Console::current();
     let events = live.part(|data| data.events.clone());
@@ -73,33 +126,58 @@ pub fn page(live: Live) -> AnyView {
             .class("time"),
             Column::new("Event", |event: Memo<Event>| {
                 let event = event.get_untracked();
-                view! { <div class="event">{mark(&event)} {message(&event)}</div> }.into_any()
+                view! { <div class="event">{mark(&event)} <div>{message(&event)} {changes(&event)}</div></div> }.into_any()
             })
             .class("prose"),
-            Column::text("By", actor).optional(),
+            Column::new("By", |event: Memo<Event>| {
+                let event = event.get_untracked();
+                view! { {actor(&event)} <small>{event.source}</small> }.into_any()
+            })
+            .optional(),
             Column::text("Kind", |event: &Event| event.kind.clone()).class("mono").optional(),
         ],
     };
-    let kinds = KINDS.map(|(value, label)| Choice::new(value, label)).to_vec();
+    let kinds = KINDS.into_iter().filter(|(.., needs)| console.may(*needs));
+    let kinds: Vec<Choice> = kinds.map(|(value, label, _)| Choice::new(value, label)).collect();
     let choose = Callback::new(move |kind: String| {
         console.amend(|place| place.with("kind", &kind).with("subject", "").with("cursor", ""));
     });
     let kind = select("Kind", kinds.into(), Signal::derive(move || console.param("kind")), choose);
-    let summary =
-        format!("Changes and incidents in the cluster {} and in Memdeck itself", live.cluster());
+    let summary = match live.peek(|data| data.own_tenant.clone()) {
+        Some(tenant) => format!("Changes to the tenant {tenant} and its buckets"),
+        None => {
+            format!("Changes and incidents in the cluster {} and in Memdeck itself", live.cluster())
+        }
+    };
+    let download = move || console.href_with("cursor", "").replacen("/events", "/events.csv", 1);
+    let export = view! { <a class="button" rel="external" href=download>"Export CSV"</a> };
+    let times = Memo::new(move |_| {
+        let bound = |name: &str, word: &str| {
+            let at = console.place.read().time(name)?;
+            Some(format!("{word} {}", console.time(at, Detail::DayAndSecond)))
+        };
+        let bounds = [bound("since", "from"), bound("until", "until")];
+        bounds.into_iter().flatten().collect::<Vec<String>>().join(" ")
+    });
+    let any_time =
+        move || console.place.get().with("since", "").with("until", "").with("cursor", "").href();
     view! {
-        {page_header("Events".into_any(), summary.into_any(), Vec::new())}
+        {page_header("Events".into_any(), summary.into_any(), vec![export.into_any()])}
         <section class="card">
             <div class="toolbar">
                 {search_box("Search events".to_owned(), "search")}
                 {kind}
+                {Button::new("Time").opens(ViewBuckets, move || choose_times(console))}
+                <a hidden=move || times.read().is_empty() href=any_time>
+                    {move || format!("Showing events {}. Show all", times.get())}
+                </a>
                 <a hidden=move || console.param("subject").is_empty() href=move || console.href_with("subject", "")>
                     "Showing one subject. Show all"
                 </a>
             </div>
             {table.plain()}
             <p class="nothing" hidden=move || !events.read().is_empty()>"No events match."</p>
-            {cursor_pager(live.part(|data| data.older.clone()))}
+            {cursor_pager(["Newest", "Older"], live.part(|data| data.older.clone()))}
         </section>
     }
     .into_any()

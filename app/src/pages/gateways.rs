@@ -1,9 +1,15 @@
 //! Gateways: how each one is doing, and how to start another.
 
 use leptos::prelude::*;
-use memdeck_model::{gateways::Gateway, people::Role};
+use memdeck_model::{
+    gateways::Gateway,
+    people::{
+        Permission::{Administer, Manage},
+        Role,
+    },
+};
 
-use super::{operations, tokens};
+use super::{operations, people::tokens};
 use crate::{
     actions, browser,
     console::Console,
@@ -76,9 +82,9 @@ fn columns(live: Live) -> Vec<Column<Gateway>> {
         })
         .by_number(|gateway| Some(gateway.last_contact_at.timestamp() as f64))
         .class("number"),
-        Column::actions(move |gateway: Memo<Gateway>| {
+        Column::actions(Manage, move |gateway: Memo<Gateway>| {
             let button = Button::quiet("Forget")
-                .opens(move || forget(gateway.get(), live.peek(|data| data.now)));
+                .opens(Manage, move || forget(gateway.get(), live.peek(|data| data.now)));
             vec![
                 view! { <span class:invisible=move || gateway.read().in_contact>{button}</span> }
                     .into_any(),
@@ -117,7 +123,8 @@ pub fn page(live: Live) -> AnyView {
             {code_block("Command", command)}
         </div>
     };
-    let token = Button::new("Create a gateway token").opens(|| tokens::create(Role::Gateway));
+    let token = Button::new("Create a gateway token")
+        .opens(Administer, move || live.peek(|data| tokens::create(Role::Gateway, data)));
     let summary = "Where applications connect. Every gateway serves every bucket";
     let words =
         |gateway: &Gateway| format!("{} {} {}", gateway.name, gateway.address, gateway.version);
@@ -144,7 +151,7 @@ pub fn out_of_contact(live: Live) -> AnyView {
             format!("The gateway {name} last called {ago}. If it is gone for good, forget it.")
         });
         let forget = move || forget(gateway.clone(), live.peek(|data| data.now));
-        callout(Tone::Neutral, message, Some(Button::new("Forget").opens(forget)))
+        callout(Tone::Neutral, message, Some(Button::new("Forget").opens(Manage, forget)))
     };
     view! { <For each=move || lost.get() key=|gateway| gateway.id.clone() children=entry /> }
         .into_any()

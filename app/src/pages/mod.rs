@@ -1,20 +1,23 @@
 //! The pages, a module for each subject.
 
 mod analytics;
+mod applications;
 mod buckets;
 pub mod cluster;
 mod events;
 mod gateways;
+mod memory;
 mod nodes;
 mod operations;
 mod overview;
+mod people;
 mod tenants;
-mod tokens;
 
 use leptos::prelude::*;
 use memdeck_model::problem::{Problem, ProblemKind};
 
 use crate::{
+    console::Console,
     live::stage::Scene,
     place::Page,
     ui::{Icon, empty_state},
@@ -42,16 +45,22 @@ pub fn page(scene: &Scene) -> AnyView {
         Page::Events => Some(events::page(live)),
         Page::Tenants => Some(tenants::page(live)),
         Page::Gateways => Some(gateways::page(live)),
-        Page::Tokens => Some(tokens::page(live)),
+        Page::Tokens => Some(people::tokens::page(live)),
+        Page::Users => Some(people::users::page(live)),
+        Page::Account => Some(people::account::page()),
+        Page::Applications => Some(applications::page(live)),
         Page::Missing => None,
     };
     page.unwrap_or_else(|| failed(&Problem::not_found("There is no page at this address.")))
 }
 
 fn failed(problem: &Problem) -> AnyView {
-    let home = view! { <a class="button" href="/">"Go to the overview"</a> }.into_any();
+    let home = Console::current().home();
+    let label = if home == Page::Overview { "Go to the overview" } else { "Go to your buckets" };
+    let home = view! { <a class="button" href=home.path()>{label}</a> }.into_any();
     let (icon, title, action) = match problem.kind {
         ProblemKind::NotFound => (Icon::Info, "Not found", home),
+        ProblemKind::Forbidden => (Icon::Key, "Not for your role", home),
         ProblemKind::Unavailable => (
             Icon::Warning,
             "The console is waiting for Postgres",

@@ -4,9 +4,10 @@ use leptos::prelude::*;
 use memdeck_model::{
     names::DEFAULT_NAME,
     nodes::{Node, NodeState},
+    people::Permission::Manage,
 };
 
-use super::{buckets, events, gateways, nodes, operations};
+use super::{buckets, events, gateways, memory, nodes, operations};
 use crate::{
     charts::{Metric, metric_tile, range_picker, traffic},
     console::Console,
@@ -40,6 +41,7 @@ pub fn page(live: Live) -> AnyView {
         {page_header("Overview".into_any(), summary, vec![operations::chip(live), range])}
         {demo_notice(live)}
         {first_steps(live)}
+        {memory::warnings(live, true)}
         <div class="stack" hidden=no_nodes>
             <div class="tiles headline">
                 {health(live)} {tile(Metric::Ops)} {tile(Metric::HitRatio)} {memory(live)}
@@ -67,8 +69,8 @@ fn demo_notice(live: Live) -> Option<AnyView> {
         ", with real memcached nodes and generated traffic. "
         <span hidden=added>"A spare node is waiting at "<code>{spare.clone()}</code>"."</span>
     };
-    let add =
-        Button::new("Add the spare node").opens(move || live.peek(|data| nodes::add(data, &spare)));
+    let add = Button::new("Add the spare node")
+        .opens(Manage, move || live.peek(|data| nodes::add(data, &spare)));
     Some(callout(
         Tone::Neutral,
         message.into_any(),
@@ -100,14 +102,14 @@ fn first_steps(live: Live) -> AnyView {
             Signal::derive(move || !has_node.get()),
             "Add a memcached node",
             "Any stock memcached from 1.6 on. Memdeck starts measuring at once, and leaves the keys already on it alone.",
-            Button::add("Add node").opens(move || live.peek(|data| nodes::add(data, ""))),
+            Button::add("Add node").opens(Manage, move || live.peek(|data| nodes::add(data, ""))),
         ),
         step(
             has_bucket.into(),
             Signal::derive(move || has_node.get() && !has_bucket.get()),
             "Create a bucket",
             "A key space for one application, with its own login, quota and charts.",
-            Button::add("Create bucket").opens(move || live.peek(buckets::create)),
+            Button::add("Create bucket").opens(Manage, move || live.peek(buckets::create)),
         ),
         step(
             false.into(),

@@ -3,9 +3,11 @@
 use leptos::prelude::*;
 use memdeck_model::{
     names::DEFAULT_NAME,
+    people::Permission::{Administer, ManageBuckets},
     tenants::{NewTenant, Tenant, TenantChange},
 };
 
+use super::memory;
 use crate::{
     actions, format,
     live::Live,
@@ -29,6 +31,7 @@ pub fn page(live: Live) -> AnyView {
         let buckets = Place::from(Page::Buckets).with("tenant", &name);
         view! { <a class="subject" href=buckets.href()>{name}</a> }.into_any()
     };
+    let [items, evictions, used] = memory::columns(|it: &Tenant| (it.usage, it.allocated_mb));
     let table = Table {
         noun: "tenants",
         rows: live.part(|data| data.tenants.clone()),
@@ -39,24 +42,32 @@ pub fn page(live: Live) -> AnyView {
                 "Buckets",
                 |tenant: &Tenant| Some(tenant.buckets.into()),
                 format::number,
-            ),
+            )
+            .optional(),
+            items,
+            evictions,
+            used,
             Column::new("Allocated", allocated)
                 .by_number(|tenant| Some(tenant.allocated_mb as f64))
                 .class("wide"),
-            Column::actions(|tenant: Memo<Tenant>| {
+            Column::actions(ManageBuckets, |tenant: Memo<Tenant>| {
                 let fixed = tenant.read_untracked().name == DEFAULT_NAME;
-                let delete = Button::quiet("Delete").opens(move || delete(tenant.get()));
+                let delete =
+                    Button::quiet("Delete").opens(Administer, move || delete(tenant.get()));
                 vec![
-                    Button::quiet("Edit").opens(move || edit(tenant.get())),
-                    Button::quiet("Flush").opens(move || flush(tenant.get())),
+                    Button::quiet("Edit").opens(Administer, move || edit(tenant.get())),
+                    Button::quiet("Flush").opens(ManageBuckets, move || flush(tenant.get())),
                     view! { <span class:invisible=fixed>{delete}</span> }.into_any(),
                 ]
             }),
         ],
     };
-    let summary = "The teams or customers that own buckets, each within a memory quota";
+    let (title, summary) = match live.peek(|data| data.own_tenant.is_some()) {
+        true => ("Tenant", "What your buckets hold, and how much of your quota they have taken"),
+        false => ("Tenants", "The teams or customers that own buckets, each within a memory quota"),
+    };
     view! {
-        {page_header("Tenants".into_any(), summary.into_any(), vec![Button::add("Create tenant").opens(create)])}
+        {page_header(title.into_any(), summary.into_any(), vec![Button::add("Create tenant").opens(Administer, create)])}
         <section class="card">{table.browsable(|tenant| tenant.name.clone(), ().into_any())}</section>
     }
     .into_any()
@@ -97,10 +108,12 @@ fn edit(tenant: Tenant) -> Dialog {
 }
 
 fn holdings(tenant: &Tenant) -> Vec<(&'static str, String)> {
-    vec![
+    let mut figures = vec![
         ("Buckets", tenant.buckets.to_string()),
         ("Their quotas", format::megabytes(tenant.allocated_mb)),
-    ]
+    ];
+    figures.extend(memory::figures(tenant.usage));
+    figures
 }
 
 fn flush(tenant: Tenant) -> Dialog {
@@ -116,7 +129,7 @@ fn flush(tenant: Tenant) -> Dialog {
 
 fn delete(tenant: Tenant) -> Dialog {
     Dialog::new(format!("Delete {}?", tenant.name))
-        .text("Only a tenant without buckets can be deleted.")
+        .text("Only a tenant without buckets and users can be deleted. Its API tokens go with it.")
         .figures(holdings(&tenant))
         .field(Field::confirmation(&tenant.name))
         .destructive()

@@ -1,6 +1,7 @@
 //! Buttons, and the controls whose state lives in the URL.
 
 use leptos::prelude::*;
+use memdeck_model::people::Permission;
 
 use super::{Dialog, Icon};
 use crate::console::Console;
@@ -33,8 +34,16 @@ impl Button {
     }
 
     /// `dialog` is called at the click, so the dialog starts from the figures of that moment.
-    pub fn opens(self, dialog: impl Fn() -> Dialog + Send + Sync + 'static) -> AnyView {
+    /// A user without the permission that it `needs` gets no button.
+    pub fn opens(
+        self,
+        needs: Permission,
+        dialog: impl Fn() -> Dialog + Send + Sync + 'static,
+    ) -> AnyView {
         let console = Console::current();
+        if !console.may(needs) {
+            return ().into_any();
+        }
         self.does(move || console.open(untrack(&dialog)))
     }
 
@@ -150,15 +159,15 @@ pub fn search_box(label: String, param: &'static str) -> AnyView {
 }
 
 /// Links through a list that the server cuts into pages. `older` is the next page's cursor.
-pub fn cursor_pager(older: Memo<Option<String>>) -> AnyView {
+pub fn cursor_pager([first, next]: [&'static str; 2], older: Memo<Option<String>>) -> AnyView {
     let console = Console::current();
     let newest =
         move || console.place.read().get("cursor").map(|_| console.href_with("cursor", ""));
     view! {
-        <nav class="pager" aria-label="Older and newer" hidden=move || older.read().is_none() && newest().is_none()>
-            <a class="button" href=newest>"Newest"</a>
+        <nav class="pager" aria-label="Pages" hidden=move || older.read().is_none() && newest().is_none()>
+            <a class="button" href=newest>{first}</a>
             <a class="button" href=move || older.get().map(|cursor| console.href_with("cursor", &cursor))>
-                "Older"
+                {next}
             </a>
         </nav>
     }

@@ -75,6 +75,11 @@ impl Field {
         Self::new(name, label, Kind::Line("password", "text"))
     }
 
+    /// A date and a time of day.
+    pub fn time(name: &str, label: &str) -> Self {
+        Self::new(name, label, Kind::Line("datetime-local", "text"))
+    }
+
     pub fn lines(name: &str, label: &str) -> Self {
         Self::new(name, label, Kind::Lines)
     }

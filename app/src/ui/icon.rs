@@ -13,6 +13,8 @@ pub enum Icon {
     Events,
     Tenant,
     Gateway,
+    Application,
+    User,
     Key,
     Plus,
     Check,
@@ -47,6 +49,10 @@ impl Icon {
             Self::Key => {
                 "M6.5 10a3.5 3.5 0 1 0 0 7 3.5 3.5 0 0 0 0-7M9 11l7.5-7.5M14 6l2.5 2.5M11.5 8.5l1.5 1.5"
             }
+            Self::Application => {
+                "M10 2.5l7.5 4L10 10.5l-7.5-4zM2.5 10l7.5 4 7.5-4M2.5 13.5l7.5 4 7.5-4"
+            }
+            Self::User => "M10 3a3.3 3.3 0 1 0 0 6.6A3.3 3.3 0 0 0 10 3M3.5 17c.6-6 12.4-6 13 0",
             Self::Plus => "M10 4.5v11M4.5 10h11",
             Self::Check => "M4.5 10.5l3.5 3.5 7.5-8",
             Self::Good => "M10 2.5a7.5 7.5 0 1 0 0 15 7.5 7.5 0 0 0 0-15M6.8 10.3l2.2 2.2 4.2-4.7",

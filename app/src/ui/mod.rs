@@ -16,4 +16,6 @@ pub use icon::{Icon, brand};
 pub use layout::{
     Tone, badge, callout, card, empty_state, facts, gauge, meter, more_link, page_header, text,
 };
+#[cfg(feature = "ssr")]
+pub use table::ROWS_ON_A_PAGE;
 pub use table::{Column, Table};

@@ -3,11 +3,12 @@
 use std::{cmp::Ordering, sync::Arc};
 
 use leptos::prelude::*;
+use memdeck_model::people::Permission;
 
 use super::{search_box, text};
 use crate::{console::Console, format};
 
-const ROWS_ON_A_PAGE: usize = 25;
+pub const ROWS_ON_A_PAGE: usize = 25;
 
 type Compare<T> = Arc<dyn Fn(&T, &T) -> Ordering + Send + Sync>;
 
@@ -17,6 +18,7 @@ pub struct Column<T: Send + Sync + 'static> {
     class: String,
     cell: Arc<dyn Fn(Memo<T>) -> AnyView + Send + Sync>,
     compare: Option<Compare<T>>,
+    offered: bool,
 }
 
 impl<T: Send + Sync + 'static> Column<T> {
@@ -25,7 +27,7 @@ impl<T: Send + Sync + 'static> Column<T> {
         title: &'static str,
         cell: impl Fn(Memo<T>) -> AnyView + Send + Sync + 'static,
     ) -> Self {
-        Self { title, class: String::new(), cell: Arc::new(cell), compare: None }
+        Self { title, class: String::new(), cell: Arc::new(cell), compare: None, offered: true }
     }
 
     pub fn text(title: &'static str, read: fn(&T) -> String) -> Self {
@@ -42,9 +44,13 @@ impl<T: Send + Sync + 'static> Column<T> {
         Self::new(title, cell).by_number(read).class("number")
     }
 
-    /// The buttons at the end of a row.
-    pub fn actions(buttons: impl Fn(Memo<T>) -> Vec<AnyView> + Send + Sync + 'static) -> Self {
-        Self::new("Actions", move |row| buttons(row).into_any()).class("actions")
+    /// The buttons at the end of a row, for users who have the permission that any of them `needs`.
+    pub fn actions(
+        needs: Permission,
+        buttons: impl Fn(Memo<T>) -> Vec<AnyView> + Send + Sync + 'static,
+    ) -> Self {
+        let column = Self::new("Actions", move |row| buttons(row).into_any()).class("actions");
+        Self { offered: Console::current().may(needs), ..column }
     }
 
     pub fn by_text(self, read: fn(&T) -> String) -> Self {
@@ -99,10 +105,8 @@ pub struct Table<T: Send + Sync + 'static> {
 impl<T: Clone + PartialEq + Send + Sync + 'static> Table<T> {
     /// All rows, in the order given.
     pub fn plain(self) -> AnyView {
-        let headings = self.columns.iter().map(|column| heading(column.title, &column.class, None));
-        let headings = headings.collect();
         let rows = self.rows;
-        self.grid(headings, rows)
+        self.grid(None, rows)
     }
 
     /// With a filter on the text that `words` gives, sorting and pages. `empty` stands in for
@@ -113,12 +117,7 @@ impl<T: Clone + PartialEq + Send + Sync + 'static> Table<T> {
         let orders: Vec<(String, Compare<T>)> = (self.columns.iter())
             .filter_map(|column| Some((column.key(), column.compare.clone()?)))
             .collect();
-        let first = self.columns.iter().find(|column| column.compare.is_some());
-        let first = first.map_or_else(String::new, |column| {
-            format!("{}{}", if descends(&column.class) { "-" } else { "" }, column.key())
-        });
-        let sort =
-            Memo::new(move |_| console.place.read().get("sort").unwrap_or(&first).to_owned());
+        let sort = self.sort();
         let matching = Memo::new(move |_| {
             let wanted = console.param("q").trim().to_lowercase();
             let mut rows = rows.get();
@@ -132,27 +131,38 @@ impl<T: Clone + PartialEq + Send + Sync + 'static> Table<T> {
             rows
         });
         let total = Memo::new(move |_| matching.read().len());
-        let page = Memo::new(move |_| {
-            let last = total.get().div_ceil(ROWS_ON_A_PAGE).max(1);
-            console.param("page").parse().unwrap_or(1).clamp(1, last)
-        });
+        let page = page_among(total);
         let shown = Memo::new(move |_| {
             let skipped = (page.get() - 1) * ROWS_ON_A_PAGE;
             matching.read().iter().skip(skipped).take(ROWS_ON_A_PAGE).cloned().collect()
         });
-        let headings = self.columns.iter().map(|column| {
-            heading(
-                column.title,
-                &column.class,
-                column.compare.as_ref().map(|_| (column.key(), sort)),
-            )
-        });
-        let headings = headings.collect();
         let none = Memo::new(move |_| rows.read().is_empty());
-        browser(noun, self.grid(headings, shown), empty, none, total, page)
+        browser(noun, self.grid(Some(sort), shown), empty, none, total, page)
     }
 
-    fn grid(self, headings: Vec<AnyView>, shown: Memo<Vec<T>>) -> AnyView {
+    /// The same for rows that the server has filtered, sorted and cut from a `total`.
+    pub fn served(self, total: Memo<usize>, none: Memo<bool>, empty: AnyView) -> AnyView {
+        let (noun, rows, sort) = (self.noun, self.rows, self.sort());
+        browser(noun, self.grid(Some(sort), rows), empty, none, total, page_among(total))
+    }
+
+    /// The order that the URL asks for, or else that of the first column that has one.
+    fn sort(&self) -> Memo<String> {
+        let console = Console::current();
+        let first = self.columns.iter().find(|column| column.compare.is_some());
+        let first = first.map_or_else(String::new, |column| {
+            format!("{}{}", if descends(&column.class) { "-" } else { "" }, column.key())
+        });
+        Memo::new(move |_| console.place.read().get("sort").unwrap_or(&first).to_owned())
+    }
+
+    fn grid(mut self, sort: Option<Memo<String>>, shown: Memo<Vec<T>>) -> AnyView {
+        self.columns.retain(|column| column.offered);
+        let headings = self.columns.iter().map(|column| {
+            let key = column.compare.as_ref().map(|_| column.key());
+            heading(column.title, &column.class, key.zip(sort))
+        });
+        let headings = headings.collect();
         let (id, columns) = (self.id, Arc::new(self.columns));
         let row = move |first: T| {
             let own = id(&first);
@@ -166,6 +176,15 @@ impl<T: Clone + PartialEq + Send + Sync + 'static> Table<T> {
         let body = view! { <For each=move || shown.get() key=id children=row /> };
         frame(self.noun, headings, body.into_any())
     }
+}
+
+/// The page that the URL asks for, if there are rows enough.
+fn page_among(total: Memo<usize>) -> Memo<usize> {
+    let console = Console::current();
+    Memo::new(move |_| {
+        let last = total.get().div_ceil(ROWS_ON_A_PAGE).max(1);
+        console.param("page").parse().unwrap_or(1).clamp(1, last)
+    })
 }
 
 /// On a narrow screen there is no row of headings, and a cell shows its own.

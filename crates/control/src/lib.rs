@@ -30,6 +30,7 @@ use sqlx::PgPool;
 use tokio::sync::watch;
 
 pub use access::{Actor, LOGIN_LIFETIME, reset_password};
+pub use buckets::{BucketOrder, Ranking};
 pub use gateways::EMBEDDED_GATEWAY;
 pub use sqlx::postgres::PgConnectOptions as DatabaseOptions;
 

@@ -100,6 +100,15 @@ impl Control {
         select(&mut *self.read_with(actor, Permission::ViewBuckets).await?, actor.tenant()).await
     }
 
+    /// The names of [`Self::tenants`], without the cost of their totals.
+    pub async fn tenant_names(&self, actor: &Actor) -> Result<Vec<String>> {
+        let mut db = self.read_with(actor, Permission::ViewBuckets).await?;
+        let query = sqlx::query_scalar(
+            "select name from tenants where $1::bigint is null or id = $1 order by name",
+        );
+        query.bind(actor.tenant_id()).fetch_all(&mut *db).await.or_problem()
+    }
+
     pub async fn tenant(&self, actor: &Actor, name: &str) -> Result<Tenant> {
         find_for(&mut *self.read_with(actor, Permission::ViewBuckets).await?, actor, name).await
     }

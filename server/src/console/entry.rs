@@ -1,4 +1,4 @@
-//! Logging in and out, and creating the first admin. These routes alone need no login.
+//! Logging in and out, and the links that set a password. These routes alone need no login.
 
 use std::net::SocketAddr;
 
@@ -36,6 +36,15 @@ pub struct Setup {
     code: Secret,
     password: Secret,
     repeat: Secret,
+}
+
+impl Setup {
+    fn chosen(&self) -> Result<&Secret, Problem> {
+        if self.password == self.repeat {
+            return Ok(&self.password);
+        }
+        Err(Problem::invalid("repeat", "The two passwords differ. Type them again."))
+    }
 }
 
 /// A form that comes back with a remark on what was typed is an ordinary page.
@@ -125,15 +134,56 @@ pub async fn set_up(
     State(console): State<Console>,
     ConnectInfo(peer): ConnectInfo<SocketAddr>,
     headers: HeaderMap,
-    Form(Setup { code, password, repeat }): Form<Setup>,
+    Form(form): Form<Setup>,
 ) -> Response {
-    let login = if password == repeat {
-        console.control.finish_setup(&code, &password, peer.ip()).await
-    } else {
-        Err(Problem::invalid("repeat", "The two passwords differ. Type them again."))
-    };
-    match login {
-        Ok(login) => (login::set_cookie(&headers, Some(&login)), Redirect::to("/")).into_response(),
-        Err(problem) => show_setup(&headers, code, Some(problem)),
+    let login = async { console.control.finish_setup(&form.code, form.chosen()?, peer.ip()).await };
+    match login.await {
+        Ok(login) => welcome(&headers, &login),
+        Err(problem) => show_setup(&headers, form.code, Some(problem)),
+    }
+}
+
+fn welcome(headers: &HeaderMap, login: &Secret) -> Response {
+    (login::set_cookie(headers, Some(login)), Redirect::to("/")).into_response()
+}
+
+/// The form of an invitation's link, or why the link has none.
+async fn show_join(
+    console: &Console,
+    headers: &HeaderMap,
+    code: Secret,
+    problem: Option<Problem>,
+) -> Response {
+    let head = head(headers);
+    match login::in_time(console.control.invited_name(&code)).await {
+        Ok(name) => (form_status(problem.as_ref()), Html(entry::join(head, name, code, problem)))
+            .into_response(),
+        Err(problem) => {
+            let page =
+                entry::refusal(head, "This link cannot be used", &problem, &Place::default());
+            (form_status(Some(&problem)), Html(page)).into_response()
+        }
+    }
+}
+
+pub async fn join_page(
+    State(console): State<Console>,
+    Query(Setup { code, .. }): Query<Setup>,
+    headers: HeaderMap,
+) -> Response {
+    show_join(&console, &headers, code, None).await
+}
+
+pub async fn join(
+    State(console): State<Console>,
+    ConnectInfo(peer): ConnectInfo<SocketAddr>,
+    headers: HeaderMap,
+    Form(form): Form<Setup>,
+) -> Response {
+    let login =
+        async { console.control.accept_invitation(&form.code, form.chosen()?, peer.ip()).await };
+    match login.await {
+        Ok(login) => welcome(&headers, &login),
+        Err(problem) => show_join(&console, &headers, form.code, Some(problem)).await,
     }
 }

@@ -1,4 +1,4 @@
-//! Live feeds: a page's frames as server-sent events, for as long as its login is good.
+//! Live feeds: a page's frames as server-sent events, for as long as its login and role hold.
 //!
 //! A feed holds no queue. It loads a frame only when the last one has been taken, so a slow
 //! reader gets fewer frames and costs no memory.
@@ -20,7 +20,7 @@ use axum::{
 use futures::{StreamExt, stream};
 use memdeck_app::{live::Frame, place::Place};
 use memdeck_control::Control;
-use memdeck_model::{names::Secret, problem::ProblemKind};
+use memdeck_model::{names::Secret, people::Identity, problem::ProblemKind};
 use serde::Deserialize;
 use tokio::{sync::watch, time};
 
@@ -84,6 +84,8 @@ pub struct Wanted {
 struct Feed {
     control: Control,
     login: Secret,
+    /// Whom the first frame was for.
+    user: Option<Identity>,
     place: Place,
     since: Option<i64>,
     changes: watch::Receiver<()>,
@@ -95,7 +97,11 @@ impl Feed {
     /// Checks the login anew, and loads a frame.
     async fn load(&mut self) -> Frame {
         match pages::frame(&self.control, &self.login, &self.place, self.since).await {
-            Ok(frame) => {
+            Ok((user, frame)) => {
+                // This frame already obeys the new role, and tells the page to load afresh.
+                if *self.user.get_or_insert_with(|| user.clone()) != user {
+                    self.seat = None;
+                }
                 self.since = frame.data.as_ref().ok().map(|data| data.now);
                 frame
             }
@@ -128,6 +134,7 @@ pub async fn feed(
         changes: console.control.changes(),
         control: console.control,
         login,
+        user: None,
         place: Place::parse(&wanted.place),
         since: wanted.since,
     };

@@ -32,7 +32,8 @@ pub fn claimed(headers: &HeaderMap) -> Result<Secret, Problem> {
 
 /// Asks Postgres whose login this is.
 pub async fn verify(control: &Control, login: &Secret) -> Result<Caller, Problem> {
-    Ok(Caller { control: control.clone(), actor: control.actor_for_login(login).await? })
+    let actor = control.actor_for_login(login).await?;
+    Ok(Caller { control: control.clone(), actor, login: login.clone() })
 }
 
 /// Bounds work that only reads, for a Postgres that hangs and does not fail.

@@ -1,6 +1,7 @@
 //! Serves the console: its pages, server functions and live feeds, behind a cookie login.
 
 mod entry;
+mod export;
 mod feeds;
 mod guard;
 mod login;
@@ -45,7 +46,9 @@ pub fn router(control: Control, options: Options) -> Router {
         .route("/favicon.svg", get((icon, FAVICON)))
         .route("/login", get(entry::login_page).post(entry::log_in))
         .route("/setup", get(entry::setup_page).post(entry::set_up))
+        .route("/join", get(entry::join_page).post(entry::join))
         .route("/logout", post(entry::log_out))
+        .route("/events.csv", get(export::events))
         .route("/live", get(feeds::feed))
         .route("/actions/{name}", post(pages::action))
         .fallback(get(pages::page))

@@ -1,22 +1,26 @@
 //! Renders pages and runs server functions, each for a verified login.
 
+use std::net::SocketAddr;
+
 use axum::{
     body::{Body, Bytes},
-    extract::{Request, State},
+    extract::{ConnectInfo, Request, State},
     http::{HeaderMap, HeaderValue, StatusCode, header, request::Parts, uri::Authority},
     response::{Html, IntoResponse, Redirect, Response},
 };
 use leptos::{nonce::use_nonce, prelude::*};
 use leptos_axum::ResponseOptions;
 use memdeck_app::{
+    caller::Caller,
     document::{self, Head, THEME_COOKIE},
     entry,
     live::{self, Frame, Opening, Site},
-    place::Place,
+    place::{Page, Place},
 };
 use memdeck_control::Control;
 use memdeck_model::{
     names::Secret,
+    people::Identity,
     problem::{Problem, ProblemKind},
 };
 
@@ -39,9 +43,10 @@ pub async fn frame(
     login: &Secret,
     place: &Place,
     since: Option<i64>,
-) -> Result<Frame, Problem> {
+) -> Result<(Identity, Frame), Problem> {
     login::in_time(async {
-        Ok(live::load(&login::verify(control, login).await?, place, since).await)
+        let caller = login::verify(control, login).await?;
+        Ok((caller.actor.identity(), live::load(&caller, place, since).await))
     })
     .await
 }
@@ -51,8 +56,8 @@ pub async fn page(State(console): State<Console>, request: Request) -> Response 
     let place = Place::parse(request.uri().path_and_query().map_or("/", |url| url.as_str()));
     let loaded = async { frame(&console.control, &login::claimed(headers)?, &place, None).await };
     let head = head(headers);
-    let frame = match loaded.await {
-        Ok(frame) => frame,
+    let (user, frame) = match loaded.await {
+        Ok(loaded) => loaded,
         Err(problem) if problem.kind == ProblemKind::Unauthenticated => {
             return Redirect::to(&place.login_href()).into_response();
         }
@@ -62,8 +67,12 @@ pub async fn page(State(console): State<Console>, request: Request) -> Response 
             return (guard::status_of(&problem), [(header::REFRESH, "3")], page).into_response();
         }
     };
+    let home = Page::home(user.role);
+    if place.page == Page::Overview && place.page != home {
+        return Redirect::to(&home.path()).into_response();
+    }
     let status = frame.data.as_ref().map_or_else(guard::status_of, |_| StatusCode::OK);
-    let opening = Opening { site: site(&console, headers), place, frame };
+    let opening = Opening { site: site(&console, headers), user, place, frame };
     let render = move || document::console(head, opening.clone());
     let mut response =
         leptos_axum::render_app_async_with_context(allow_own_scripts, render)(request).await;
@@ -91,11 +100,16 @@ fn allow_own_scripts() {
 }
 
 /// Taking the body as `Bytes` is what holds it to the router's limit.
-pub async fn action(State(console): State<Console>, mut parts: Parts, body: Bytes) -> Response {
+pub async fn action(
+    State(console): State<Console>,
+    ConnectInfo(peer): ConnectInfo<SocketAddr>,
+    mut parts: Parts,
+    body: Bytes,
+) -> Response {
     let verified =
         async { login::verify(&console.control, &login::claimed(&parts.headers)?).await };
     let caller = match login::in_time(verified).await {
-        Ok(caller) => caller,
+        Ok(caller) => Caller { actor: caller.actor.calling_from(peer.ip()), ..caller },
         Err(problem) => return guard::refusal(problem),
     };
     // Leptos takes a request for HTML as a plain form's, and redirects it to its referrer.

@@ -1,10 +1,11 @@
 //! Creating, editing, flushing and deleting a bucket, and replacing its secret.
 
+use leptos::prelude::*;
 use memdeck_model::{
     buckets::{Bucket, BucketChange, BucketLogin, NewBucket, Rotation},
     copies::Copies,
     names::{DEFAULT_NAME, Name},
-    problem::parse_field,
+    problem::{Problem, parse_field},
 };
 
 use super::{copies, hit_ratio, ops, snippets::SECRET_VARIABLE};
@@ -12,26 +13,41 @@ use crate::{
     actions,
     format::{self, or_unknown},
     live::Data,
+    pages::memory,
     place::Page,
     ui::{Block, Choice, Dialog, Field, Look, Outcome, Tone},
 };
 
 const GRACE_SECONDS: [u64; 5] = [300, 3600, 86_400, 7 * 86_400, 30 * 86_400];
 
-/// The fields that creating and editing share.
-fn with_settings(dialog: Dialog, bucket: Option<&Bucket>, data: &Data) -> Dialog {
-    let of = |read: fn(&Bucket) -> String| bucket.map(read).unwrap_or_default();
+/// How much `bucket`, or a new one, may ask for.
+fn room(bucket: Option<&Bucket>, data: &Data) -> String {
     let own_mb = bucket.map_or(0, |bucket| bucket.quota_mb);
-    let room_mb = (data.cluster.as_ref())
-        .map_or(0, |cluster| (cluster.memory_mb + own_mb).saturating_sub(cluster.allocated_mb));
+    let left = |total_mb: u64, allocated_mb: u64| {
+        (total_mb + own_mb).saturating_sub(allocated_mb).max(own_mb)
+    };
+    let tenant = data.tenants.first().and_then(|it| Some(left(it.quota_mb?, it.allocated_mb)));
+    match (&data.cluster, tenant) {
+        (Some(cluster), _) if cluster.overcommit => "The cluster allows overcommit.".to_owned(),
+        (Some(it), _) => {
+            format!("The cluster has room for {} MB.", left(it.usable_mb, it.allocated_mb))
+        }
+        (None, Some(room_mb)) => format!("Your tenant has room for {room_mb} MB."),
+        (None, None) => "Over it, the bucket loses its least recently used items.".to_owned(),
+    }
+}
+
+/// The fields that creating and editing share. A tenant's admin gets those that they may set.
+fn with_settings(dialog: Dialog, bucket: Option<&Bucket>, data: &Data) -> Dialog {
     let quota = Field::number("quota_mb", "Quota in MB", bucket.map(|bucket| bucket.quota_mb))
-        .hint(format!("The cluster has room for {room_mb} MB."));
-    let tenants =
-        data.tenants.iter().map(|tenant| Choice::new(&tenant.name, &tenant.name)).collect();
+        .hint(room(bucket, data));
+    let tenants = data.tenant_names.iter().map(|name| Choice::new(name, name)).collect();
     let tenant =
         bucket.map(|bucket| &*bucket.tenant).or(data.place.get("tenant")).unwrap_or(DEFAULT_NAME);
     let application = Field::text("application", "Application")
-        .value(of(|bucket| bucket.application.clone()))
+        .value(
+            bucket.map(|it| &*it.application).or(data.place.get("application")).unwrap_or_default(),
+        )
         .placeholder("The bucket's name")
         .hint("A label for the buckets that one application keeps for many tenants.");
     let choices = Copies::CHOICES.map(|count| Choice::new(count.to_string(), copies(count)));
@@ -39,14 +55,19 @@ fn with_settings(dialog: Dialog, bucket: Option<&Bucket>, data: &Data) -> Dialog
         .value(bucket.map_or(Copies::ONE, |bucket| bucket.copies).to_string())
         .hint("With two or more, losing a node loses no key. The quota counts every copy.");
     let (port, anonymous) = bucket.map_or((None, false), |bucket| (bucket.port, bucket.anonymous));
+    let networks = Field::text("networks", "Networks")
+        .value(bucket.map(|bucket| bucket.networks.join(", ")).unwrap_or_default())
+        .placeholder("Any")
+        .hint("Who may use its own port, such as 10.0.0.0/8, 192.168.1.7.");
+    if data.own_tenant.is_some() {
+        let dialog = dialog.field(quota).field(copies).field(application);
+        return if port.is_some() { dialog.field(networks) } else { dialog };
+    }
     let without_login = vec![
         Field::number("port", "Own port", port.map(u64::from))
             .placeholder("None")
             .hint("Opens on every gateway. Whoever reaches it needs no login."),
-        Field::text("networks", "Networks")
-            .value(of(|bucket| bucket.networks.join(", ")))
-            .placeholder("Any")
-            .hint("Who may use that port, such as 10.0.0.0/8, 192.168.1.7."),
+        networks,
         Field::flag("anonymous", "Serve the shared port's clients that do not log in", anonymous)
             .hint("Only one bucket can. It takes the role from any other."),
     ];
@@ -67,13 +88,21 @@ fn secret(login: &BucketLogin) -> Dialog {
 
 pub fn create(data: &Data) -> Dialog {
     let cluster = data.cluster_name().to_owned();
-    let dialog = Dialog::new(format!("Create a bucket in {cluster}")).field(Field::name());
+    let dialog = match &data.cluster_names[..] {
+        names @ [_, _, ..] => {
+            let clusters = names.iter().map(|name| Choice::new(name, name)).collect();
+            Dialog::new("Create a bucket")
+                .field(Field::name())
+                .field(Field::choice("cluster", "Cluster", clusters))
+        }
+        _ => Dialog::new(format!("Create a bucket in {cluster}")).field(Field::name()),
+    };
     with_settings(dialog, None, data).action("Create bucket", async move |values| {
         let bucket = NewBucket {
             name: parse_field::<Name>("name", &values.text("name"))?.to_string(),
             quota_mb: values.number("quota_mb")?,
             tenant: values.optional("tenant"),
-            cluster: Some(cluster.clone()),
+            cluster: values.optional("cluster").or_else(|| Some(cluster.clone())),
             application: values.optional("application"),
             port: values.optional_number("port")?,
             networks: Some(values.list("networks")),
@@ -88,7 +117,8 @@ pub fn create(data: &Data) -> Dialog {
     })
 }
 
-pub fn edit(bucket: Bucket, data: &Data) -> Dialog {
+pub fn edit(latest: Memo<Bucket>, data: &Data) -> Dialog {
+    let (bucket, operator) = (latest.get(), data.own_tenant.is_none());
     let dialog = with_settings(Dialog::new(format!("Edit {}", bucket.name)), Some(&bucket), data);
     let (had, figures) = (bucket.copies, stakes(&bucket));
     let of_copies = |field: &str| field == "copies";
@@ -106,24 +136,65 @@ pub fn edit(bucket: Bucket, data: &Data) -> Dialog {
             application: Some(
                 values.optional("application").unwrap_or_else(|| bucket.name.clone()),
             ),
-            port: Some(values.optional_number("port")?),
-            networks: Some(values.list("networks")),
-            anonymous: Some(values.flag("anonymous")),
+            port: operator.then_some(values.optional_number("port")?),
+            networks: (operator || bucket.port.is_some()).then(|| values.list("networks")),
+            anonymous: operator.then(|| values.flag("anonymous")),
             // Sent only if chosen here, so that an old form cannot undo another's change and flush.
             copies: Some(parse_field("copies", &values.text("copies"))?).filter(|it| *it != had),
             ..BucketChange::default()
         };
-        let saved = actions::change_bucket(bucket.name.clone(), change).await??;
-        Ok(Outcome::applied(format!("Saved the bucket {}.", bucket.name), &saved.applied))
+        let bucket = latest.try_get_untracked().unwrap_or_else(|| bucket.clone());
+        match shrink(&bucket, &change) {
+            Some(warning) => Ok(Outcome::default().then(warning)),
+            None => save(&bucket.name, change).await,
+        }
     })
 }
 
+async fn save(name: &str, change: BucketChange) -> Result<Outcome, Problem> {
+    let saved = actions::change_bucket(name.to_owned(), change).await??;
+    Ok(Outcome::applied(format!("Saved the bucket {name}."), &saved.applied))
+}
+
+/// What to confirm first, if `change` lowers the quota below what the bucket holds.
+fn shrink(bucket: &Bucket, change: &BucketChange) -> Option<Dialog> {
+    let lower = |quota_mb: &u64| (1..bucket.quota_mb).contains(quota_mb);
+    let quota_mb = u64::try_from(change.quota_mb?).ok().filter(lower)?;
+    let excess = bucket.usage.excess(quota_mb);
+    // New copies flush it all, and that has been said.
+    if excess.bytes == 0 || change.copies.is_some() {
+        return None;
+    }
+    let (name, change) = (bucket.name.clone(), change.clone());
+    let dialog = Dialog::new(format!("Lower the quota of {name}?"))
+        .text("It holds more than that, so the next sweep evicts its least recently used items.")
+        .figures(vec![
+            ("It holds", format::bytes(bucket.usage.bytes)),
+            ("Its new quota", format::megabytes(quota_mb)),
+            ("Memory that goes", format!("About {}", format::bytes(excess.bytes))),
+            (
+                "Items that go",
+                format!(
+                    "About {} of {}",
+                    format::count(excess.items),
+                    format::count(bucket.usage.items)
+                ),
+            ),
+        ]);
+    Some(
+        dialog
+            .destructive()
+            .action("Lower quota", async move |_| save(&name, change.clone()).await),
+    )
+}
+
 fn stakes(bucket: &Bucket) -> Vec<(&'static str, String)> {
-    vec![
+    let mut figures = vec![
         ("Its traffic now", or_unknown(ops(bucket), format::rate)),
         ("Its hit ratio now", or_unknown(hit_ratio(bucket), format::percent)),
-        ("Its quota", format::megabytes(bucket.quota_mb)),
-    ]
+    ];
+    figures.extend(memory::figures(bucket.usage));
+    figures
 }
 
 pub fn flush(bucket: Bucket) -> Dialog {

@@ -1,12 +1,13 @@
 //! The tables of buckets: in full on their own page, and the busiest on the overview.
 
 use leptos::prelude::*;
-use memdeck_model::buckets::Bucket;
+use memdeck_model::{buckets::Bucket, people::Permission::ManageBuckets};
 
-use super::{create, hit_ratio, ops};
+use super::{create, hit_ratio, limits::mode_badge, ops};
 use crate::{
     format,
     live::{Data, Live},
+    pages::memory,
     place::Page,
     ui::{Button, Column, Icon, Table, empty_state, page_header, text},
 };
@@ -15,7 +16,11 @@ fn name_column(detail: fn(&Bucket) -> String) -> Column<Bucket> {
     let cell = move |bucket: Memo<Bucket>| {
         let name = bucket.get_untracked().name;
         let href = Page::Bucket(name.clone()).path();
-        view! { <a class="subject" href=href>{name}</a> <small>{move || bucket.with(detail)}</small> }.into_any()
+        view! {
+            <div class="titled"><a class="subject" href=href>{name}</a> {mode_badge(bucket)}</div>
+            <small>{move || bucket.with(detail)}</small>
+        }
+        .into_any()
     };
     Column::new("Name", cell).by_text(|bucket| bucket.name.clone())
 }
@@ -44,44 +49,58 @@ fn access(bucket: &Bucket) -> String {
 }
 
 fn summary(data: &Data) -> String {
-    match (data.place.get("tenant"), &data.cluster) {
-        (None, Some(cluster)) => format!(
-            "Isolated key spaces in the cluster {} · {} of {} allocated",
-            cluster.name,
-            format::megabytes(cluster.allocated_mb),
-            format::megabytes(cluster.memory_mb),
-        ),
-        (tenant, _) => {
-            format!("The buckets of the tenant {}, in all clusters", tenant.unwrap_or_default())
+    let of = |allocated_mb: u64, room_mb: u64| {
+        format!(
+            " · {} of {} allocated",
+            format::megabytes(allocated_mb),
+            format::megabytes(room_mb)
+        )
+    };
+    match (data.place.get("application"), data.tenants.first(), &data.cluster) {
+        (Some(name), ..) => format!("The buckets of the application {name}, in all clusters"),
+        (_, Some(tenant), _) => {
+            let room = tenant.quota_mb.map(|quota_mb| of(tenant.allocated_mb, quota_mb));
+            format!(
+                "The buckets of the tenant {}, in all clusters{}",
+                tenant.name,
+                room.unwrap_or_default()
+            )
+        }
+        (.., cluster) => {
+            let room = cluster.as_ref().map(|it| of(it.allocated_mb, it.usable_mb));
+            format!(
+                "Isolated key spaces in the cluster {}{}",
+                data.cluster_name(),
+                room.unwrap_or_default()
+            )
         }
     }
 }
 
+/// The server sorts by these columns' titles, in `live::load`.
 pub fn list(live: Live) -> AnyView {
-    let columns = vec![
-        name_column(access),
-        Column::text("Tenant", |bucket: &Bucket| bucket.tenant.clone()).optional(),
+    let mut columns = vec![name_column(access)];
+    if live.peek(|data| data.own_tenant.is_none()) {
+        columns.push(Column::text("Tenant", |bucket: &Bucket| bucket.tenant.clone()).optional());
+    }
+    columns.extend([
         Column::text("Application", |bucket: &Bucket| bucket.application.clone()).optional(),
-        Column::number("Ops", ops, format::rate),
-        Column::number("Hit ratio", hit_ratio, format::percent),
         Column::text("Copies", |bucket: &Bucket| bucket.copies.to_string())
             .class("number")
             .optional(),
-        Column::number(
-            "Quota",
-            |bucket: &Bucket| Some(bucket.quota_mb as f64),
-            |mb| format::megabytes(mb as u64),
-        ),
-    ];
-    let words = |bucket: &Bucket| {
-        format!("{} {} {} {}", bucket.name, bucket.tenant, bucket.application, access(bucket))
-    };
-    let add = || Button::add("Create bucket").opens(move || live.peek(create));
+        Column::number("Ops", ops, format::rate),
+        Column::number("Hit ratio", hit_ratio, format::percent).optional(),
+    ]);
+    columns.extend(memory::columns(|bucket: &Bucket| (bucket.usage, bucket.quota_mb)));
+    let total = live.part(|data| data.bucket_count);
+    let none = live.part(|data| data.bucket_count == 0 && data.place.get("q").is_none());
+    let add = || Button::add("Create bucket").opens(ManageBuckets, move || live.peek(create));
     let advice = "Give each application a bucket: its own keys, login, quota and charts.";
     let empty = empty_state(Icon::Bucket, "No buckets yet", advice, Some(add()));
     view! {
         {page_header("Buckets".into_any(), text(move || live.with(summary)), vec![add()])}
-        <section class="card">{table(live, columns).browsable(words, empty)}</section>
+        {memory::warnings(live, true)}
+        <section class="card">{table(live, columns).served(total, none, empty)}</section>
     }
     .into_any()
 }

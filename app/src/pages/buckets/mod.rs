@@ -1,6 +1,7 @@
 //! Buckets: the list, a bucket's page, their dialogs and the snippets that connect to one.
 
 mod dialogs;
+mod limits;
 mod list;
 mod page;
 mod snippets;

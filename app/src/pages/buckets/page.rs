@@ -1,10 +1,14 @@
 //! A bucket's page: its charts, how to connect to it, and its settings.
 
 use leptos::prelude::*;
-use memdeck_model::buckets::Bucket;
+use memdeck_model::{
+    buckets::Bucket,
+    limits::BucketMode,
+    people::Permission::{Manage, ManageBuckets},
+};
 
 use super::{
-    copies, dialogs,
+    copies, dialogs, limits,
     snippets::{CLIENTS, Client, SECRET_VARIABLE},
 };
 use crate::{
@@ -12,9 +16,10 @@ use crate::{
     console::Console,
     format,
     live::Live,
-    pages::events,
+    pages::{events, memory},
     ui::{
-        Button, Choice, Tone, badge, callout, card, code_block, facts, page_header, segments, text,
+        Button, Choice, Tone, badge, callout, card, code_block, facts, gauge, page_header,
+        segments, text,
     },
 };
 
@@ -25,22 +30,29 @@ pub fn page(live: Live, bucket: Memo<Bucket>) -> AnyView {
             format!("A bucket of the tenant {}, in the cluster {}", it.tenant, it.cluster)
         })
     });
+    // A tenant could otherwise end a suspension by creating the bucket again.
+    let operator = Console::current().may(Manage);
+    let kept = move || !operator && bucket.read().mode == BucketMode::Suspended;
+    let delete = Button::new("Delete").opens(ManageBuckets, move || dialogs::delete(bucket.get()));
+    let title = view! { <span>{name.clone()}</span> {limits::mode_badge(bucket)} };
     let actions = vec![
         view! { <a class="button primary" href="#connect" rel="external">"Connect"</a> }.into_any(),
-        Button::new("Edit").opens(move || live.peek(|data| dialogs::edit(bucket.get(), data))),
-        Button::new("Rotate secret").opens(move || dialogs::rotate(bucket.get())),
-        Button::new("Flush").opens(move || dialogs::flush(bucket.get())),
-        Button::new("Delete").opens(move || dialogs::delete(bucket.get())),
+        Button::new("Edit")
+            .opens(ManageBuckets, move || live.peek(|data| dialogs::edit(bucket, data))),
+        Button::new("Rotate secret").opens(ManageBuckets, move || dialogs::rotate(bucket.get())),
+        Button::new("Flush").opens(ManageBuckets, move || dialogs::flush(bucket.get())),
+        view! { <div class="contents" hidden=kept>{delete}</div> }.into_any(),
     ];
     view! {
-        {page_header(name.clone().into_any(), summary, actions)}
+        {page_header(title.into_any(), summary, actions)}
         {grace(live, bucket)}
         {explorer(live)}
         <div class="columns uneven">
-            {connect(bucket)}
+            <div class="stack">{connect(bucket)} {limits::refusals(live)} {events::about(live, "bucket", &name)}</div>
             <div class="stack">
+                {card("Memory", Vec::new(), holdings(bucket))}
+                {limits::limits(bucket)}
                 {card("Settings", Vec::new(), settings(bucket))}
-                {events::about(live, "bucket", &name)}
             </div>
         </div>
     }
@@ -55,9 +67,18 @@ fn grace(live: Live, bucket: Memo<Bucket>) -> AnyView {
     let message = text(move || {
         format!("The old secret still logs in for {}.", format::duration(left.get().unwrap_or(0)))
     });
-    let end = Button::new("End the grace period").opens(move || dialogs::end_grace(bucket.get()));
+    let end = Button::new("End the grace period")
+        .opens(ManageBuckets, move || dialogs::end_grace(bucket.get()));
     view! { <div hidden=move || left.get().is_none()>{callout(Tone::Neutral, message, Some(end))}</div> }
         .into_any()
+}
+
+fn holdings(bucket: Memo<Bucket>) -> AnyView {
+    facts(vec![
+        ("In use", gauge(move || bucket.with(|it| memory::fill(it.usage, it.quota_mb)))),
+        ("Items", text(move || format::count(bucket.read().usage.items))),
+        ("Evicted for its quota", text(move || format::count(bucket.read().usage.evictions))),
+    ])
 }
 
 fn settings(bucket: Memo<Bucket>) -> AnyView {

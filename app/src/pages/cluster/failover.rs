@@ -4,6 +4,7 @@ use leptos::prelude::*;
 use memdeck_model::{
     clusters::{Cluster, ClusterChange, DOWN_AFTER_SECONDS, Sentence},
     events::Severity,
+    people::Permission::Manage,
 };
 
 use crate::{
@@ -36,7 +37,7 @@ pub fn settings(cluster: Memo<Cluster>) -> AnyView {
             text(move || format!("{} s", cluster.read().down_after_seconds)),
         ),
     ]);
-    card("Failover", vec![Button::new("Edit").opens(move || edit(cluster.get()))], body)
+    card("Failover", vec![Button::new("Edit").opens(Manage, move || edit(cluster.get()))], body)
 }
 
 fn edit(cluster: Cluster) -> Dialog {

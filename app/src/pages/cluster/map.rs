@@ -5,6 +5,7 @@ use memdeck_model::{
     names::NodeId,
     nodes::{Node, NodeState},
     operations::Flow,
+    people::Permission::Manage,
 };
 
 use crate::{
@@ -24,7 +25,7 @@ pub fn map(live: Live) -> AnyView {
         zones
     });
     let none = Memo::new(move |_| zones.read().is_empty());
-    let add = Button::add("Add node").opens(move || live.peek(|data| nodes::add(data, "")));
+    let add = Button::add("Add node").opens(Manage, move || live.peek(|data| nodes::add(data, "")));
     let advice = "The map shows each node in its zone, with its share of the keys.";
     let body = view! {
         <div hidden=move || !none.get()>{empty_state(Icon::Node, "No nodes yet", advice, Some(add))}</div>

@@ -8,11 +8,12 @@ use leptos::prelude::*;
 use memdeck_model::{
     clusters::{Cluster, ClusterChange, NewCluster},
     names::DEFAULT_NAME,
+    people::Permission::{Administer, Manage},
 };
 
 pub use self::map::map;
 use self::node_list::{FORMATS, Format};
-use super::{nodes, operations};
+use super::{memory, nodes, operations};
 use crate::{
     actions,
     console::Console,
@@ -29,32 +30,36 @@ pub fn page(live: Live, cluster: Memo<Cluster>) -> AnyView {
     let name = live.cluster();
     let mut actions = vec![
         operations::chip(live),
-        Button::new("Change nodes").opens(move || live.peek(nodes::several)),
+        Button::new("Change nodes").opens(Manage, move || live.peek(nodes::several)),
     ];
     if name != DEFAULT_NAME {
-        actions.push(Button::new("Delete").opens(move || delete(cluster.get())));
+        actions.push(Button::new("Delete").opens(Manage, move || delete(cluster.get())));
     }
     let fact = move |read: fn(&Cluster) -> String| text(move || cluster.with(read));
     let allocated = gauge(move || {
-        let Cluster { allocated_mb, memory_mb, .. } = cluster.get();
+        let Cluster { allocated_mb, usable_mb, .. } = cluster.get();
         let label =
-            format!("{} of {}", format::megabytes(allocated_mb), format::megabytes(memory_mb));
-        (label, Some(allocated_mb as f64 / memory_mb as f64))
+            format!("{} of {}", format::megabytes(allocated_mb), format::megabytes(usable_mb));
+        (label, Some(allocated_mb as f64 / usable_mb as f64))
     });
     let room = facts(vec![
         ("Nodes", fact(|cluster| cluster.nodes.to_string())),
         ("Nodes down", fact(|cluster| cluster.nodes_down.to_string())),
         ("Buckets", fact(|cluster| cluster.buckets.to_string())),
         ("Allocated to buckets", allocated),
+        ("Overcommit", fact(|it| if it.overcommit { "Allowed" } else { "Not allowed" }.to_owned())),
     ]);
+    let overcommit =
+        Button::new("Overcommit").opens(Administer, move || set_overcommit(cluster.get()));
     let summary = "A set of nodes, and the buckets on them";
     view! {
         {page_header(name.into_any(), summary.into_any(), actions)}
+        {memory::warnings(live, false)}
         {map(live)}
         <div class="columns uneven">
-            <div class="stack">{failover::resilience(live)} {direct_clients(live)} {discovery(cluster)}</div>
+            <div class="stack">{failover::resilience(live)} {memory::split(live)} {direct_clients(live)}</div>
             <div class="stack">
-                {failover::settings(cluster)} {card("Room", Vec::new(), room)}
+                {failover::settings(cluster)} {card("Room", vec![overcommit], room)} {discovery(cluster)}
             </div>
         </div>
     }
@@ -99,7 +104,7 @@ fn discovery(cluster: Memo<Cluster>) -> AnyView {
             <div hidden=move || port.get().is_none()>{code_block("Configuration endpoint", endpoint)}</div>
         </div>
     };
-    let set = Button::new("Set port").opens(move || set_discovery_port(cluster.get()));
+    let set = Button::new("Set port").opens(Manage, move || set_discovery_port(cluster.get()));
     card("Auto discovery", vec![set], body.into_any())
 }
 
@@ -128,6 +133,23 @@ fn set_discovery_port(cluster: Cluster) -> Dialog {
             Ok(Outcome::done(format!("Saved the cluster {}.", cluster.name)))
         },
     )
+}
+
+fn set_overcommit(cluster: Cluster) -> Dialog {
+    let allow = Field::flag("overcommit", "Allow overcommit", cluster.overcommit)
+        .hint("The quotas may then add up to more than the nodes have. When the nodes fill up, one bucket can push out another's keys.");
+    Dialog::new(format!("Overcommit in {}", cluster.name))
+        .figures(vec![
+            ("The buckets' quotas", format::megabytes(cluster.allocated_mb)),
+            ("The nodes' memory", format::megabytes(cluster.usable_mb)),
+        ])
+        .field(allow)
+        .action("Save", async move |values| {
+            let change =
+                ClusterChange { overcommit: Some(values.flag("overcommit")), ..Default::default() };
+            actions::change_cluster(cluster.name.clone(), change).await??;
+            Ok(Outcome::done(format!("Saved the cluster {}.", cluster.name)))
+        })
 }
 
 fn delete(cluster: Cluster) -> Dialog {

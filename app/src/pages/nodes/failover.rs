@@ -1,7 +1,10 @@
 //! Where a node stands in a failover, and failing it over or bringing it back by hand.
 
 use leptos::prelude::*;
-use memdeck_model::nodes::{Node, NodeState};
+use memdeck_model::{
+    nodes::{Node, NodeState},
+    people::Permission::Manage,
+};
 
 use super::present;
 use crate::{
@@ -52,8 +55,8 @@ pub fn button(node: Memo<Node>) -> AnyView {
     });
     let button = move || {
         Some(match out.get()? {
-            true => Button::new("Rejoin").opens(move || rejoin(node.get())),
-            false => Button::new("Fail over").opens(move || fail_over(node.get())),
+            true => Button::new("Rejoin").opens(Manage, move || rejoin(node.get())),
+            false => Button::new("Fail over").opens(Manage, move || fail_over(node.get())),
         })
     };
     button.into_any()

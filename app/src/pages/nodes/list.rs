@@ -1,7 +1,7 @@
 //! The tables of nodes: in full on their own page, and in short on the overview.
 
 use leptos::prelude::*;
-use memdeck_model::nodes::Node;
+use memdeck_model::{nodes::Node, people::Permission::Manage};
 
 use super::{changes, dialogs, memory, memory_gauge, present, state_badge};
 use crate::{
@@ -87,12 +87,12 @@ pub fn list(live: Live) -> AnyView {
         )
         .optional(),
         Column::number("Share", |node: &Node| Some(node.share), format::percent).optional(),
-        Column::actions(move |node: Memo<Node>| {
+        Column::actions(Manage, move |node: Memo<Node>| {
             vec![
                 Button::quiet("Edit")
-                    .opens(move || live.peek(|data| dialogs::edit(node.get(), data))),
+                    .opens(Manage, move || live.peek(|data| dialogs::edit(node.get(), data))),
                 Button::quiet("Remove")
-                    .opens(move || live.peek(|data| changes::remove(node.get(), data))),
+                    .opens(Manage, move || live.peek(|data| changes::remove(node.get(), data))),
             ]
         })
         .optional(),
@@ -108,11 +108,12 @@ pub fn list(live: Live) -> AnyView {
             node.state
         )
     };
-    let add = || Button::add("Add node").opens(move || live.peek(|data| changes::add(data, "")));
+    let add =
+        || Button::add("Add node").opens(Manage, move || live.peek(|data| changes::add(data, "")));
     let advice = "Add a running memcached by its address. Memdeck starts measuring it at once, and leaves the keys already on it alone.";
     let empty = empty_state(Icon::Node, "No nodes yet", advice, Some(add()));
     let summary = format!("The memcached servers of the cluster {}", live.cluster());
-    let change = Button::new("Change nodes").opens(move || live.peek(changes::several));
+    let change = Button::new("Change nodes").opens(Manage, move || live.peek(changes::several));
     view! {
         {page_header("Nodes".into_any(), summary.into_any(), vec![operations::chip(live), change, add()])}
         <section class="card">{table.browsable(words, empty)}</section>

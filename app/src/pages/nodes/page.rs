@@ -1,14 +1,17 @@
 //! A node's page: its charts, what it says of itself, and its settings.
 
 use leptos::prelude::*;
-use memdeck_model::nodes::{Node, NodeSetting};
+use memdeck_model::{
+    nodes::{Node, NodeSetting},
+    people::Permission::Manage,
+};
 
 use super::{changes, dialogs, failover, memory_gauge, present, state_badge};
 use crate::{
     charts::{Color, explorer},
     format::{self, or_unknown},
     live::Live,
-    pages::{events, operations},
+    pages::{events, memory, operations},
     ui::{Button, Column, Icon, Table, card, empty_state, facts, page_header, text},
 };
 
@@ -28,19 +31,24 @@ pub fn page(live: Live, node: Memo<Node>) -> AnyView {
     });
     let actions = vec![
         operations::chip(live),
-        Button::new("Edit").opens(move || live.peek(|data| dialogs::edit(node.get(), data))),
-        Button::new("Set memory limit").opens(move || dialogs::limit_memory(node.get())),
+        Button::new("Edit")
+            .opens(Manage, move || live.peek(|data| dialogs::edit(node.get(), data))),
+        Button::new("Set memory limit").opens(Manage, move || dialogs::limit_memory(node.get())),
         failover::button(node),
-        Button::new("Replace").opens(move || live.peek(|data| changes::replace(node.get(), data))),
-        Button::new("Remove").opens(move || live.peek(|data| changes::remove(node.get(), data))),
+        Button::new("Replace")
+            .opens(Manage, move || live.peek(|data| changes::replace(node.get(), data))),
+        Button::new("Remove")
+            .opens(Manage, move || live.peek(|data| changes::remove(node.get(), data))),
     ];
     view! {
         {page_header(title.into_any(), summary, actions)}
         {failover::trouble(live, node)}
+        {memory::warnings(live, false)}
         {explorer(live)}
         <div class="columns uneven">
             {card("Settings", Vec::new(), settings(live))}
             <div class="stack">
+                {memory::split(live)}
                 {card("Facts", Vec::new(), node_facts(node))}
                 {events::about(live, "node", &first.id.to_string())}
             </div>

@@ -1,7 +1,10 @@
 //! A cluster's operations, newest first.
 
 use leptos::prelude::*;
-use memdeck_model::operations::{Operation, OperationKind};
+use memdeck_model::{
+    operations::{Operation, OperationKind},
+    people::Permission::Manage,
+};
 
 use super::{seconds_taken, state, state_badge};
 use crate::{
@@ -54,14 +57,14 @@ pub fn list(live: Live) -> AnyView {
     let table =
         Table { noun: "operations", rows, id: |it| it.id.to_string(), columns: columns(live) };
     let words = |it: &Operation| format!("{} {} {}", it.summary, it.kind, state(it).1);
-    let change = || Button::new("Change nodes").opens(move || live.peek(nodes::several));
+    let change = || Button::new("Change nodes").opens(Manage, move || live.peek(nodes::several));
     let advice = "When nodes are added, removed or reweighted, their keys move while traffic runs. Each such move is listed here.";
     let empty = empty_state(Icon::Move, "No operations yet", advice, Some(change()));
     let summary = format!("The moves of keys between the nodes of the cluster {}", live.cluster());
     view! {
         {page_header("Operations".into_any(), summary.into_any(), vec![change()])}
         <section class="card">
-            {table.browsable(words, empty)} {cursor_pager(live.part(|data| data.older.clone()))}
+            {table.browsable(words, empty)} {cursor_pager(["Newest", "Older"], live.part(|data| data.older.clone()))}
         </section>
     }
     .into_any()

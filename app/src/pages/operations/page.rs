@@ -1,7 +1,10 @@
 //! An operation's page: how far it has come, what holds it up, and what it does to the traffic.
 
 use leptos::prelude::*;
-use memdeck_model::operations::{Operation, OperationPhase, OperationState};
+use memdeck_model::{
+    operations::{Operation, OperationPhase, OperationState},
+    people::Permission::Manage,
+};
 
 use super::{dialogs, flows, is_running, phase_name, seconds_taken, state_badge};
 use crate::{
@@ -22,8 +25,9 @@ pub fn page(live: Live, operation: Memo<Operation>) -> AnyView {
         format!("Operation {id} of the cluster {cluster} · {asked}")
     });
     let running = Memo::new(move |_| operation.with(is_running));
-    let throttle = Button::new("Throttle").opens(move || dialogs::throttle(operation.get()));
-    let cancel = Button::new("Cancel").opens(move || dialogs::cancel(operation.get()));
+    let throttle =
+        Button::new("Throttle").opens(Manage, move || dialogs::throttle(operation.get()));
+    let cancel = Button::new("Cancel").opens(Manage, move || dialogs::cancel(operation.get()));
     let actions = vec![
         view! { <div hidden=move || !running.get()>{throttle}</div> }.into_any(),
         view! { <div hidden=move || !operation.read().cancellable>{cancel}</div> }.into_any(),

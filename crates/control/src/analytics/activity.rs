@@ -50,6 +50,11 @@ impl RecentTraffic {
         (self.seconds > 0).then(|| Activity { ops_per_second, hit_ratio: hit_ratio(hits, misses) })
     }
 
+    /// The buckets for which `pick` gives a figure, and those figures.
+    pub fn figures(&self, pick: fn(Activity) -> Option<f64>) -> (Vec<i64>, Vec<f64>) {
+        self.sums.keys().filter_map(|id| Some((*id, pick(self.of(&[*id])?)?))).unzip()
+    }
+
     /// The buckets that had any ops, those with the most first.
     pub fn busiest(&self) -> Vec<i64> {
         let mut ids: Vec<i64> =

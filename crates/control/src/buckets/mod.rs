@@ -2,6 +2,7 @@
 
 mod edit;
 mod flush;
+mod ranking;
 mod rules;
 mod secrets;
 
@@ -17,6 +18,7 @@ use memdeck_model::{
 };
 use sqlx::{FromRow, PgConnection};
 
+pub use self::ranking::{BucketOrder, Ranking};
 use crate::{
     Actor, Control, Result, access::Permission, analytics::RecentTraffic, clusters, events::Entry,
     store::OrProblem,
@@ -112,13 +114,13 @@ fn describe(rows: Vec<BucketRow>, traffic: &RecentTraffic) -> Vec<Bucket> {
 }
 
 impl Control {
-    async fn select_buckets(
+    /// Buckets, by name.
+    pub async fn bucket_page(
         &self,
         actor: &Actor,
         filter: &BucketFilter,
-        after: &str,
-        limit: Option<usize>,
-    ) -> Result<Vec<Bucket>> {
+        page: &PageRequest,
+    ) -> Result<Page<Bucket>> {
         let mut db = self.read_with(actor, Permission::ViewBuckets).await?;
         if let Some(cluster) = &filter.cluster {
             clusters::id_of(&mut db, cluster).await?;
@@ -130,36 +132,18 @@ impl Control {
                  and ($6::text is null or strpos(lower(concat_ws(' ', b.name, t.name, application)), lower($6)) > 0)
                order by b.name collate "C" limit $7"#
         )
-        .bind(after)
+        .bind(page.cursor.as_deref().unwrap_or_default())
         .bind(actor.tenant_id())
         .bind(&filter.cluster)
         .bind(&filter.tenant)
         .bind(&filter.application)
         .bind(&filter.search)
-        .bind(limit.map(|limit| limit as i64))
+        .bind(page.size() as i64 + 1)
         .fetch_all(&mut *db)
         .await
         .or_problem()?;
         let ids: Vec<i64> = rows.iter().map(|row| row.id).collect();
-        Ok(describe(rows, &RecentTraffic::read(&mut db, Some(&ids)).await?))
-    }
-
-    /// The buckets of one cluster or of all, by name.
-    pub async fn buckets(&self, actor: &Actor, cluster: Option<&str>) -> Result<Vec<Bucket>> {
-        let filter =
-            BucketFilter { cluster: cluster.map(str::to_owned), ..BucketFilter::default() };
-        self.select_buckets(actor, &filter, "", None).await
-    }
-
-    /// Buckets, by name.
-    pub async fn bucket_page(
-        &self,
-        actor: &Actor,
-        filter: &BucketFilter,
-        page: &PageRequest,
-    ) -> Result<Page<Bucket>> {
-        let after = page.cursor.as_deref().unwrap_or_default();
-        let buckets = self.select_buckets(actor, filter, after, Some(page.size() + 1)).await?;
+        let buckets = describe(rows, &RecentTraffic::read(&mut db, Some(&ids)).await?);
         Ok(page.close(buckets, |bucket| bucket.name.clone()))
     }
 

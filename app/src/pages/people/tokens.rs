@@ -1,20 +1,42 @@
 //! API tokens: the list, and creating and revoking one.
 
+use chrono::DateTime;
 use leptos::prelude::*;
 use memdeck_model::{
-    people::{NewToken, Role, Token},
+    people::{NewToken, Permission::Administer, Role, Token},
     problem::parse_field,
 };
 
+use super::{standing, with_role};
 use crate::{
     actions, browser,
     console::Console,
     format::{self, Detail},
-    live::Live,
+    live::{Data, Live},
     ui::{
-        Button, Choice, Column, Dialog, Field, Icon, Outcome, Table, empty_state, page_header, text,
+        Button, Choice, Column, Dialog, Field, Icon, Outcome, Table, Tone, badge, empty_state,
+        page_header, text,
     },
 };
+
+const LIFETIME_DAYS: [i64; 4] = [7, 30, 90, 365];
+
+fn role(token: &Token) -> String {
+    standing(token.role, token.tenant.as_deref())
+}
+
+fn expiry(live: Live, token: Memo<Token>) -> AnyView {
+    let console = Console::current();
+    let Some(at) = token.read_untracked().expires_at.map(|at| at.timestamp()) else {
+        return "Never".into_any();
+    };
+    let expired = live.part(move |data| at <= data.now);
+    let view = move || match expired.get() {
+        true => badge(Tone::Warning, "Expired"),
+        false => console.time(at, Detail::Date).into_any(),
+    };
+    view.into_any()
+}
 
 fn last_use(token: &Token, now: i64) -> String {
     // It is only recorded to the minute.
@@ -32,7 +54,7 @@ pub fn page(live: Live) -> AnyView {
         id: |token| token.id.to_string(),
         columns: vec![
             Column::text("Name", |token: &Token| token.name.clone()).class("subject"),
-            Column::text("Role", |token: &Token| token.role.to_string()),
+            Column::text("Role", role),
             Column::new("Created", move |token: Memo<Token>| {
                 text(move || {
                     console.time(token.read().created_at.timestamp(), Detail::DayAndSecond)
@@ -40,27 +62,33 @@ pub fn page(live: Live) -> AnyView {
             })
             .by_number(|token| Some(token.created_at.timestamp() as f64))
             .optional(),
+            Column::new("Expires", move |token| expiry(live, token)).by_number(|token: &Token| {
+                Some(token.expires_at.map_or(f64::MAX, |at| at.timestamp() as f64))
+            }),
             Column::new("Last used", move |token: Memo<Token>| {
                 text(move || live.with(|data| last_use(&token.read(), data.now)))
             })
             .by_number(|token| Some(token.last_used_at?.timestamp() as f64))
             .class("steady"),
-            Column::actions(move |token: Memo<Token>| {
+            Column::actions(Administer, move |token: Memo<Token>| {
                 vec![
                     Button::quiet("Revoke")
-                        .opens(move || revoke(token.get(), live.peek(|data| data.now))),
+                        .opens(Administer, move || revoke(token.get(), live.peek(|data| data.now))),
                 ]
             }),
         ],
     };
-    let add = || Button::add("Create token").opens(|| create(Role::Admin));
+    let add = || {
+        Button::add("Create token")
+            .opens(Administer, move || live.peek(|data| create(Role::Viewer, data)))
+    };
     let advice =
         "A token lets a script use the REST API, or a standalone gateway follow this console.";
     let empty = empty_state(Icon::Key, "No API tokens yet", advice, Some(add()));
     let summary = "Logins for scripts and standalone gateways";
     view! {
         {page_header("API tokens".into_any(), summary.into_any(), vec![add()])}
-        <section class="card">{table.browsable(|token| format!("{} {}", token.name, token.role), empty)}</section>
+        <section class="card">{table.browsable(|token| format!("{} {}", token.name, role(token)), empty)}</section>
     }
     .into_any()
 }
@@ -72,24 +100,23 @@ pub fn gateway_command(console_url: &str, token: &str) -> String {
     )
 }
 
-pub fn create(role: Role) -> Dialog {
-    let roles = vec![
-        Choice::new(Role::Admin.as_str(), "Admin: everything in the API"),
-        Choice::new(Role::Gateway.as_str(), "Gateway: what a gateway needs, and nothing else"),
-    ];
-    Dialog::new("Create an API token")
-        .field(
-            Field::text("name", "Name")
-                .hint("Who or what will use it. The event log shows this name."),
-        )
-        .field(Field::choice("role", "Role", roles).value(role.as_str()))
-        .action("Create token", async |values| {
+pub fn create(role: Role, data: &Data) -> Dialog {
+    let name =
+        Field::text("name", "Name").hint("Who or what will use it. The event log shows this name.");
+    let lifetimes =
+        LIFETIME_DAYS.map(|days| Choice::new(days.to_string(), format!("In {days} days")));
+    let lifetimes = [Choice::new("", "Never")].into_iter().chain(lifetimes).collect();
+    let now = data.now;
+    with_role(Dialog::new("Create an API token").field(name), |_| true, (role, None), data)
+        .field(Field::choice("expires_at", "Expires", lifetimes))
+        .action("Create token", async move |values| {
             let role = parse_field("role", &values.text("role"))?;
+            let days = values.optional_number("expires_at")?;
             let issued = actions::create_token(NewToken {
                 name: values.text("name"),
                 role,
-                tenant: None,
-                expires_at: None,
+                tenant: values.optional("tenant"),
+                expires_at: days.and_then(|days| DateTime::from_timestamp(now + days * 86_400, 0)),
             })
             .await??;
             let (token, url) = (issued.token.expose(), browser::origin());
@@ -108,7 +135,7 @@ pub fn create(role: Role) -> Dialog {
 fn revoke(token: Token, now: i64) -> Dialog {
     Dialog::new(format!("Revoke {}?", token.name))
         .text("Whatever uses this token is refused from now on. A gateway that uses it keeps serving its last snapshot, but hears of no change.")
-        .figures(vec![("Role", token.role.to_string()), ("Last used", last_use(&token, now))])
+        .figures(vec![("Role", role(&token)), ("Last used", last_use(&token, now))])
         .destructive()
         .action("Revoke token", async move |_| {
             actions::revoke_token(token.id).await??;

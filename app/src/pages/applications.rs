@@ -1,0 +1,88 @@
+//! Applications: the buckets that share a label, with their tenants and totals.
+
+use leptos::prelude::*;
+use memdeck_model::{applications::Application, people::Permission::ManageBuckets};
+
+use super::memory;
+use crate::{
+    actions,
+    console::Console,
+    format::{self, or_unknown},
+    live::Live,
+    place::{Page, Place},
+    ui::{Button, Column, Dialog, Outcome, Table, cursor_pager, page_header, search_box, text},
+};
+
+fn ops(application: &Application) -> Option<f64> {
+    Some(application.activity.as_ref()?.ops_per_second)
+}
+
+/// Names up to `most` of them.
+fn tenants(application: &Application, most: usize) -> String {
+    let named = &application.tenants[..application.tenants.len().min(most)];
+    match (application.tenant_count as usize).saturating_sub(named.len()) {
+        0 => named.join(", "),
+        more => format!("{} and {more} more", named.join(", ")),
+    }
+}
+
+pub fn page(live: Live) -> AnyView {
+    let console = Console::current();
+    let name = |application: Memo<Application>| {
+        let name = application.get_untracked().name;
+        let buckets = Place::from(Page::Buckets).with("application", &name);
+        let count = move || format::plural(application.read().buckets as usize, "bucket");
+        view! { <a class="subject" href=buckets.href()>{name}</a> <small>{count}</small> }
+            .into_any()
+    };
+    let mut columns = vec![
+        Column::new("Name", name),
+        Column::new("Tenants", |it: Memo<Application>| text(move || tenants(&it.read(), 5)))
+            .class("prose"),
+        Column::number("Ops", ops, format::rate).optional(),
+        Column::number(
+            "Hit ratio",
+            |it: &Application| it.activity.as_ref()?.hit_ratio,
+            format::percent,
+        )
+        .optional(),
+    ];
+    columns.extend(memory::columns(|it: &Application| (it.usage, it.quota_mb)));
+    columns.push(Column::actions(ManageBuckets, |it: Memo<Application>| {
+        vec![Button::quiet("Flush").opens(ManageBuckets, move || flush(it.get()))]
+    }));
+    let rows = live.part(|data| data.applications.clone());
+    let table = Table { noun: "applications", rows, id: |it| it.name.clone(), columns };
+    let nothing = move || match console.param("search").is_empty() {
+        true => "No applications yet. Every bucket names the application that it belongs to.",
+        false => "No applications match this filter.",
+    };
+    let summary = "The buckets that each application keeps, across tenants and clusters";
+    view! {
+        {page_header("Applications".into_any(), summary.into_any(), Vec::new())}
+        <section class="card">
+            <div class="toolbar">{search_box("Filter applications".to_owned(), "search")}</div>
+            {table.plain()}
+            <p class="nothing" hidden=move || !rows.read().is_empty()>{nothing}</p>
+            {cursor_pager(["First", "Next"], live.part(|data| data.older.clone()))}
+        </section>
+    }
+    .into_any()
+}
+
+fn flush(application: Application) -> Dialog {
+    let mut figures = vec![
+        ("Tenants", tenants(&application, usize::MAX)),
+        ("Buckets", application.buckets.to_string()),
+        ("Their traffic now", or_unknown(ops(&application), format::rate)),
+    ];
+    figures.extend(memory::figures(application.usage));
+    Dialog::new(format!("Flush {}?", application.name))
+        .text("Every key that this application keeps for these tenants is gone at once. Reads miss until it fills its buckets again.")
+        .figures(figures)
+        .destructive()
+        .action("Flush application", async move |_| {
+            let applied = actions::flush_application(application.name.clone()).await??;
+            Ok(Outcome::applied(format!("Flushed the application {}.", application.name), &applied))
+        })
+}

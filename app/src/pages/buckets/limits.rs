@@ -1,0 +1,131 @@
+//! What a bucket's clients may do, and how often they were refused.
+
+use leptos::prelude::*;
+use memdeck_model::{
+    buckets::{Bucket, BucketChange},
+    limits::{BucketMode, Limits, MAX_LIMIT, MAX_TTL_SECONDS},
+    people::Permission::{Manage, ManageBuckets},
+    problem::{Problem, in_range, parse_field},
+};
+
+use crate::{
+    actions,
+    charts::Metric,
+    console::Console,
+    format::{self, or_unknown},
+    live::Live,
+    ui::{Button, Choice, Dialog, Field, Outcome, Tone, Values, badge, card, facts, text},
+};
+
+fn mode_label(mode: BucketMode) -> &'static str {
+    match mode {
+        BucketMode::ReadWrite => "Read and write",
+        BucketMode::ReadOnly => "Read-only",
+        BucketMode::Suspended => "Suspended",
+    }
+}
+
+/// Nothing for a bucket that serves every request.
+pub fn mode_badge(bucket: Memo<Bucket>) -> AnyView {
+    let mode = Memo::new(move |_| bucket.read().mode);
+    let view = move || match mode.get() {
+        BucketMode::ReadWrite => None,
+        mode @ BucketMode::ReadOnly => Some(badge(Tone::Neutral, mode_label(mode))),
+        mode @ BucketMode::Suspended => Some(badge(Tone::Warning, mode_label(mode))),
+    };
+    view.into_any()
+}
+
+pub fn limits(bucket: Memo<Bucket>) -> AnyView {
+    let limit = move |pick: fn(&Limits) -> Option<u32>, show: fn(u64) -> String| {
+        text(move || pick(&bucket.read().limits).map_or("None".to_owned(), |it| show(it.into())))
+    };
+    let body = facts(vec![
+        ("Mode", text(move || mode_label(bucket.read().mode).to_owned())),
+        ("Ops a second", limit(|it| it.ops_per_second, format::count)),
+        ("Connections", limit(|it| it.connections, format::count)),
+        ("Largest value", limit(|it| it.value_bytes, format::bytes)),
+        ("Default TTL", limit(|it| it.default_ttl_seconds, format::duration)),
+        ("Longest TTL", limit(|it| it.max_ttl_seconds, format::duration)),
+    ]);
+    let operator = Console::current().may(Manage);
+    let set = Button::new("Set limits").opens(ManageBuckets, move || edit(bucket.get(), operator));
+    card("Limits", vec![set], body)
+}
+
+/// Counts by cause, over the range of the charts.
+pub fn refusals(live: Live) -> AnyView {
+    let count = |&cause: &Metric| {
+        let total = move || live.with(|data| data.history.total(cause));
+        (cause.label(), text(move || or_unknown(total(), format::count)))
+    };
+    let range = move || live.with(|data| format!("In the last {}", data.place.range()));
+    let range = view! { <small>{range}</small> }.into_any();
+    card("Refusals", vec![range], facts(Metric::REFUSALS.iter().map(count).collect()))
+}
+
+fn read_limit(values: &Values, field: &str, most: u32) -> Result<Option<u32>, Problem> {
+    values.optional_number(field)?.map(|limit| in_range(field, limit, 1..=most)).transpose()
+}
+
+/// Suspension and the limits on traffic hold a tenant in, so they are for an `operator` alone.
+fn edit(bucket: Bucket, operator: bool) -> Dialog {
+    let Bucket { name, limits: had, mode, .. } = bucket;
+    let field = |name: &str, label: &str, limit: Option<u32>, hint: &str| {
+        Field::number(name, label, limit.map(u64::from)).placeholder("None").hint(hint)
+    };
+    let mut dialog = Dialog::new(format!("The limits of {name}"));
+    if operator || mode != BucketMode::Suspended {
+        let modes = BucketMode::ALL.iter().filter(|it| operator || **it != BucketMode::Suspended);
+        let modes = modes.map(|mode| Choice::new(mode.as_str(), mode_label(*mode))).collect();
+        let hint = "Read-only refuses every write, and suspended every request. The keys stay.";
+        dialog = dialog.field(Field::choice("mode", "Mode", modes).value(mode.as_str()).hint(hint));
+    }
+    dialog = match operator {
+        true => dialog
+            .field(field("limits.ops_per_second", "Ops a second", had.ops_per_second, "At each gateway.").half())
+            .field(field("limits.connections", "Connections", had.connections, "At each gateway.").half())
+            .field(field("limits.value_bytes", "Largest value in bytes", had.value_bytes, "A larger one is refused.")),
+        false => dialog.text("An operator sets the limits on ops, connections and value size, and suspends or resumes a bucket."),
+    };
+    dialog
+        .field(
+            field(
+                "limits.default_ttl_seconds",
+                "Default TTL in seconds",
+                had.default_ttl_seconds,
+                "For items stored without one.",
+            )
+            .half(),
+        )
+        .field(
+            field(
+                "limits.max_ttl_seconds",
+                "Longest TTL in seconds",
+                had.max_ttl_seconds,
+                "A longer one is cut to this.",
+            )
+            .half(),
+        )
+        .action("Save", async move |values| {
+            let mut limits = had;
+            if operator {
+                limits.ops_per_second = read_limit(&values, "limits.ops_per_second", MAX_LIMIT)?;
+                limits.connections = read_limit(&values, "limits.connections", MAX_LIMIT)?;
+                limits.value_bytes = read_limit(&values, "limits.value_bytes", MAX_LIMIT)?;
+            }
+            limits.default_ttl_seconds =
+                read_limit(&values, "limits.default_ttl_seconds", MAX_TTL_SECONDS)?;
+            limits.max_ttl_seconds =
+                read_limit(&values, "limits.max_ttl_seconds", MAX_TTL_SECONDS)?;
+            let chosen = values.optional("mode").map(|it| parse_field("mode", &it)).transpose()?;
+            // Only what was changed here is sent, so that an old form cannot undo a suspension.
+            let change = BucketChange {
+                limits: Some(limits).filter(|it| *it != had),
+                mode: chosen.filter(|it| *it != mode),
+                ..BucketChange::default()
+            };
+            let saved = actions::change_bucket(name.clone(), change).await??;
+            Ok(Outcome::applied(format!("Saved the limits of {name}."), &saved.applied))
+        })
+}

@@ -1,0 +1,73 @@
+//! One's own account: the role, the password and the logins.
+
+use leptos::prelude::*;
+use memdeck_model::{
+    people::{Identity, PASSWORD_LENGTHS, Permission::ViewBuckets},
+    problem::Problem,
+};
+
+use super::{describe, standing};
+use crate::{
+    actions,
+    console::Console,
+    ui::{Button, Dialog, Field, Outcome, card, facts, page_header},
+};
+
+pub fn page() -> AnyView {
+    let Identity { name, role, tenant } = Console::current().user.get_value();
+    let about = facts(vec![
+        ("User name", name.clone().into_any()),
+        ("Role", standing(role, tenant.as_deref()).into_any()),
+    ]);
+    let section = |title: &'static str, words: &'static str, button: AnyView| {
+        card(title, vec![button], view! { <p class="body muted">{words}</p> }.into_any())
+    };
+    let summary = format!("Your role: {}", describe(role).1);
+    let sign_out = move || sign_out(name.clone());
+    view! {
+        {page_header("Your account".into_any(), summary.into_any(), Vec::new())}
+        <div class="columns even">
+            <div class="stack">
+                {card("You", Vec::new(), about)}
+                {section(
+                    "Password",
+                    "Changing it logs you out of every other browser.",
+                    Button::new("Change password").opens(ViewBuckets, change_password),
+                )}
+                {section(
+                    "Logins",
+                    "If you have left a browser logged in somewhere, end its login from here.",
+                    Button::new("Sign out everywhere").opens(ViewBuckets, sign_out),
+                )}
+            </div>
+        </div>
+    }
+    .into_any()
+}
+
+fn change_password() -> Dialog {
+    let new = Field::password("new", "New password")
+        .hint(format!("At least {} characters.", PASSWORD_LENGTHS.start()));
+    Dialog::new("Change your password")
+        .field(Field::password("current", "Present password").autofill("current-password"))
+        .field(new.autofill("new-password"))
+        .field(Field::password("repeat", "Repeat the new password").autofill("new-password"))
+        .action("Change password", async |values| {
+            let new = values.text("new");
+            if new != values.text("repeat") {
+                return Err(Problem::invalid("repeat", "The two passwords differ."));
+            }
+            actions::change_password(values.text("current").into(), new.into()).await??;
+            Ok(Outcome::done("Changed your password, and ended your other logins."))
+        })
+}
+
+fn sign_out(name: String) -> Dialog {
+    Dialog::new("Sign out everywhere?")
+        .text("Every browser in which you are logged in goes back to the login page, and so does this one.")
+        .destructive()
+        .action("Sign out everywhere", async move |_| {
+            actions::sign_out_user(name.clone()).await??;
+            Ok(Outcome::default())
+        })
+}

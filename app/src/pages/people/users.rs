@@ -1,0 +1,185 @@
+//! Users: the list, and inviting, changing, disabling and deleting one.
+
+use leptos::prelude::*;
+use memdeck_model::{
+    people::{
+        INVITATION_DAYS, Invitation, NewUser, Permission::Administer, Role, User, UserChange,
+        UserState,
+    },
+    problem::parse_field,
+};
+
+use super::{standing, with_role};
+use crate::{
+    actions, browser, format,
+    live::{Data, Live},
+    ui::{Button, Column, Dialog, Field, Outcome, Table, Tone, badge, page_header, text},
+};
+
+fn role(user: &User) -> String {
+    standing(user.role, user.tenant.as_deref())
+}
+
+fn for_users(role: Role) -> bool {
+    role != Role::Gateway
+}
+
+fn state(user: Memo<User>) -> AnyView {
+    let view = move || match user.read().state {
+        UserState::Invited => badge(Tone::Neutral, "Invited"),
+        UserState::Active => badge(Tone::Good, "Active"),
+        UserState::Disabled => badge(Tone::Warning, "Disabled"),
+    };
+    view.into_any()
+}
+
+fn buttons(live: Live, user: Memo<User>) -> Vec<AnyView> {
+    let button = move |label: &'static str, dialog: fn(User) -> Dialog| {
+        Button::quiet(label).opens(Administer, move || dialog(user.get()))
+    };
+    let disabled = move || user.read().state == UserState::Disabled;
+    let (link, sign_out) = (button("New link", renew), button("Sign out", sign_out));
+    let (enable, disable) = (button("Enable", enable), button("Disable", disable));
+    vec![
+        Button::quiet("Edit").opens(Administer, move || live.peek(|data| edit(user.get(), data))),
+        view! {
+            <span class:invisible=disabled>{link}</span>
+            <span class:invisible=move || user.read().logins == 0>{sign_out}</span>
+            <span class="either" hidden=move || !disabled()>{enable}</span>
+            <span class="either" hidden=disabled>{disable}</span>
+        }
+        .into_any(),
+        button("Delete", delete),
+    ]
+}
+
+pub fn page(live: Live) -> AnyView {
+    let name = |user: Memo<User>| {
+        let name = user.get_untracked().name;
+        view! { <span class="subject">{name}</span> <small>{move || user.with(role)}</small> }
+            .into_any()
+    };
+    let last_login = move |user: Memo<User>| {
+        text(move || match user.read().last_login_at {
+            Some(at) => live.with(|data| format::ago(at.timestamp(), data.now)),
+            None => "Never".to_owned(),
+        })
+    };
+    let table = Table {
+        noun: "users",
+        rows: live.part(|data| data.users.clone()),
+        id: |user| user.name.clone(),
+        columns: vec![
+            Column::new("Name", name).by_text(|user| user.name.clone()),
+            Column::new("State", state).by_text(|user| user.state.to_string()).class("state"),
+            Column::new("Last login", last_login)
+                .by_number(|user| Some(user.last_login_at?.timestamp() as f64))
+                .class("steady"),
+            Column::number("Logins", |user: &User| Some(user.logins.into()), format::number),
+            Column::actions(Administer, move |user| buttons(live, user)),
+        ],
+    };
+    let add = Button::add("Invite user").opens(Administer, move || live.peek(invite));
+    let words = |user: &User| format!("{} {} {}", user.name, role(user), user.state);
+    let summary = "Who can log in to the console, and what each may do";
+    view! {
+        {page_header("Users".into_any(), summary.into_any(), vec![add])}
+        <section class="card">{table.browsable(words, ().into_any())}</section>
+    }
+    .into_any()
+}
+
+fn link(Invitation { name, code, .. }: &Invitation) -> Outcome {
+    let link = format!("{}/join?code={}", browser::origin(), code.expose());
+    let shown = Dialog::new(format!("The link for {name}")).secret("Link", &link.into()).text(format!(
+        "Whoever opens it chooses the password of {name}. It works once, for {INVITATION_DAYS} days."
+    ));
+    Outcome::default().then(shown)
+}
+
+fn invite(data: &Data) -> Dialog {
+    let name =
+        Field::text("name", "User name").hint("What they log in as. An email address will do.");
+    with_role(Dialog::new("Invite a user").field(name), for_users, (Role::Viewer, None), data)
+        .action("Make link", async |values| {
+            let user = NewUser {
+                name: values.text("name"),
+                role: parse_field("role", &values.text("role"))?,
+                tenant: values.optional("tenant"),
+            };
+            Ok(link(&actions::invite_user(user).await??))
+        })
+}
+
+fn edit(user: User, data: &Data) -> Dialog {
+    let dialog = Dialog::new(format!("Edit {}", user.name));
+    with_role(dialog, for_users, (user.role, user.tenant.as_deref()), data).action(
+        "Save",
+        async move |values| {
+            let change = UserChange {
+                role: Some(parse_field("role", &values.text("role"))?),
+                tenant: Some(values.text("tenant")),
+                disabled: None,
+            };
+            actions::change_user(user.name.clone(), change).await??;
+            Ok(Outcome::done(format!("Saved the user {}.", user.name)))
+        },
+    )
+}
+
+fn renew(user: User) -> Dialog {
+    Dialog::new(format!("Make a new link for {}?", user.name))
+        .text("With it they choose a new password. Any earlier link stops working, and their present password holds until the new link is used.")
+        .action("Make link", async move |_| {
+            Ok(link(&actions::renew_invitation(user.name.clone()).await??))
+        })
+}
+
+/// A confirmation of something that ends the user's logins.
+fn ending(title: String, words: &str, user: &User) -> Dialog {
+    let figures = vec![("Role", role(user)), ("Logins that end", user.logins.to_string())];
+    Dialog::new(title).text(words).figures(figures).destructive()
+}
+
+fn sign_out(user: User) -> Dialog {
+    let words = "Their open pages go back to the login page. They can log in again.";
+    ending(format!("Sign {} out everywhere?", user.name), words, &user).action(
+        "Sign out everywhere",
+        async move |_| {
+            actions::sign_out_user(user.name.clone()).await??;
+            Ok(Outcome::done(format!("Signed {} out everywhere.", user.name)))
+        },
+    )
+}
+
+fn switch(dialog: Dialog, label: &'static str, name: String, disabled: bool) -> Dialog {
+    dialog.action(label, async move |_| {
+        let change = UserChange { disabled: Some(disabled), ..UserChange::default() };
+        actions::change_user(name.clone(), change).await??;
+        let done = if disabled { "Disabled" } else { "Enabled" };
+        Ok(Outcome::done(format!("{done} the user {name}.")))
+    })
+}
+
+fn disable(user: User) -> Dialog {
+    let words = "They cannot log in until they are enabled again, and their link stops working. API tokens belong to no user, and stay.";
+    switch(ending(format!("Disable {}?", user.name), words, &user), "Disable user", user.name, true)
+}
+
+fn enable(user: User) -> Dialog {
+    let dialog = Dialog::new(format!("Enable {}?", user.name)).text(
+        "They can log in again with their password. If they never chose one, make them a new link.",
+    );
+    switch(dialog, "Enable user", user.name, false)
+}
+
+fn delete(user: User) -> Dialog {
+    let words = "They can no longer log in. The event log keeps what they did.";
+    ending(format!("Delete {}?", user.name), words, &user)
+        .field(Field::confirmation(&user.name))
+        .action("Delete user", async move |values| {
+            values.confirm(&user.name)?;
+            actions::delete_user(user.name.clone()).await??;
+            Ok(Outcome::done(format!("Deleted the user {}.", user.name)))
+        })
+}
