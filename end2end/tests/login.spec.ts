@@ -1,37 +1,9 @@
 import { once } from "node:events";
-import { readFileSync } from "node:fs";
 import { createServer } from "node:http";
-import { join } from "node:path";
 import { expect, logIn, test } from "../support/fixtures.ts";
-import { PASSWORD, ROOT } from "../support/memdeck.ts";
+import { PASSWORD } from "../support/memdeck.ts";
 import { freePort, HOST } from "../support/processes.ts";
 import { Screen } from "../support/screen.ts";
-
-/** What a source file declares, so that nothing new escapes these tests. */
-function declared(file: string, pattern: RegExp): string[] {
-  const source = readFileSync(join(ROOT, "app/src", file), "utf8");
-  const found = [...source.matchAll(pattern)].map((match) => `${match[1]}`);
-  expect(found.length).toBeGreaterThan(10);
-  return found;
-}
-
-test("no page, server function or feed answers without a login", async ({ memdeck, request }) => {
-  const paths = declared("place.rs", /Self::\w+(?:\(\w+\))? => (?:format!\()?"(\/[^"]*)"/g);
-  for (const cookie of ["", "memdeck_login=made-up"]) {
-    const options = { headers: { cookie, origin: memdeck.url }, maxRedirects: 0 };
-    for (const path of paths.map((pattern) => pattern.replace(/\{\w+\}/, "1"))) {
-      const page = await request.get(memdeck.url + path, options);
-      expect([page.status(), await page.text()], path).toEqual([303, ""]);
-      expect(page.headers().location).toMatch(/^\/login/);
-      const feed = await request.get(`${memdeck.url}/live?place=${path}`, options);
-      expect(feed.status(), path).toBe(401);
-    }
-    for (const name of declared("actions.rs", /endpoint = "([^"]+)"/g)) {
-      const call = await request.post(`${memdeck.url}/actions/${name}`, { ...options, data: {} });
-      expect(call.status(), name).toBe(401);
-    }
-  }
-});
 
 test("a login leads to the page that was asked for, and never off the console", async ({
   page,

@@ -4,6 +4,7 @@
 mod access;
 mod analytics;
 mod buckets;
+mod console_access;
 mod harness;
 mod history;
 mod moving;

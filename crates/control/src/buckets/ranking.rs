@@ -1,6 +1,9 @@
 //! Buckets in any order, a screenful at a time, however many there are.
 
-use memdeck_model::buckets::{Bucket, BucketFilter};
+use memdeck_model::{
+    buckets::{Bucket, BucketFilter},
+    routing::ALL_COPIES,
+};
 use sqlx::AssertSqlSafe;
 
 use super::{BucketRow, describe};
@@ -57,8 +60,7 @@ impl Ranking {
             BucketOrder::Items => format!("coalesce(items, 0) {way}"),
             BucketOrder::Evictions => format!("coalesce(evictions, 0) {way}"),
             BucketOrder::Memory => format!("coalesce(bytes, 0) {way}, b.quota_mb {way}"),
-            // A copy on every node is stored as 0, and is the most.
-            BucketOrder::Copies => format!("copies = 0 {way}, copies {way}"),
+            BucketOrder::Copies => format!("copies = {ALL_COPIES} {way}, copies {way}"),
         };
         format!("{first}, {}", naturally("b.name", "asc"))
     }

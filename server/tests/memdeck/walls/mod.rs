@@ -19,7 +19,7 @@ impl Memdeck {
     }
 
     /// The tenant acme has the bucket `shop` and bolt has `store`, both of the application `web`.
-    async fn add_two_tenants(&self) -> [crate::harness::Bucket; 2] {
+    pub(crate) async fn add_two_tenants(&self) -> [crate::harness::Bucket; 2] {
         let add = async |tenant: &str, name: &str| {
             self.api.post("/tenants", json!({"name": tenant, "quota_mb": 20})).await.expect(201);
             self.create_bucket_with(json!({"name": name, "tenant": tenant, "application": "web"}))

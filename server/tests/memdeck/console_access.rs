@@ -1,0 +1,386 @@
+//! Every server function, page and live feed, as everyone; and how logins begin and end.
+
+use memdeck_app::place::Page;
+use memdeck_model::{
+    names::{NodeId, OperationId},
+    people::Role,
+};
+use reqwest::{Method, RequestBuilder, Response, redirect::Policy};
+use serde_json::{Value, json};
+
+use crate::harness::{Memdeck, PATIENCE};
+
+const PASSWORD: &str = "a-chosen-password";
+
+/// What a browser is to the console: a cookie, sent from the console's own origin.
+#[derive(Clone)]
+struct Browser {
+    http: reqwest::Client,
+    base: String,
+    cookie: String,
+}
+
+/// An open live feed.
+struct Feed(Response, Vec<u8>);
+
+impl Feed {
+    /// The next frame, or none at the end.
+    async fn frame(&mut self) -> Option<Value> {
+        loop {
+            if let Some(end) = self.1.windows(2).position(|pair| pair == b"\n\n") {
+                let event: Vec<u8> = self.1.drain(..end + 2).collect();
+                return Some(
+                    serde_json::from_slice(event.strip_prefix(b"data:").unwrap()).unwrap(),
+                );
+            }
+            self.1.extend(self.0.chunk().await.unwrap()?);
+        }
+    }
+
+    /// Reads to the end. The client's time-out fails a feed that goes on.
+    async fn last_frame(mut self) -> Value {
+        let mut last = Value::Null;
+        while let Some(frame) = self.frame().await {
+            last = frame;
+        }
+        last
+    }
+}
+
+impl Browser {
+    fn new(memdeck: &Memdeck) -> Self {
+        let roots: [reqwest::Certificate; 0] = [];
+        let http = reqwest::Client::builder().no_proxy().tls_certs_only(roots);
+        let http = http.redirect(Policy::none()).timeout(PATIENCE).build().unwrap();
+        Self { http, base: memdeck.api.base.clone(), cookie: String::new() }
+    }
+
+    /// A new user, who has followed their link.
+    async fn of(memdeck: &Memdeck, name: &str, role: Role, tenant: Option<&str>) -> Self {
+        let user = json!({"name": name, "role": role, "tenant": tenant});
+        let invitation = memdeck.api.post("/users", user).await.expect(201);
+        Self::new(memdeck).join(&invitation, PASSWORD).await.unwrap()
+    }
+
+    fn request(&self, method: Method, path: &str) -> RequestBuilder {
+        let request = self.http.request(method, format!("{}{path}", self.base));
+        request.header("origin", &self.base).header("cookie", &self.cookie)
+    }
+
+    async fn get(&self, path: &str) -> Response {
+        self.request(Method::GET, path).send().await.unwrap()
+    }
+
+    /// A browser with the login that the form gives, or else the page that refuses it.
+    async fn submit(&self, path: &str, form: String) -> Result<Self, String> {
+        let request = self.request(Method::POST, path).body(form);
+        let request = request.header("content-type", "application/x-www-form-urlencoded");
+        let response = request.send().await.unwrap();
+        match response.headers().get("set-cookie") {
+            Some(cookie) => {
+                let cookie = cookie.to_str().unwrap().split(';').next().unwrap().to_owned();
+                Ok(Self { cookie, ..self.clone() })
+            }
+            None => Err(response.text().await.unwrap()),
+        }
+    }
+
+    async fn join(&self, invitation: &Value, password: &str) -> Result<Self, String> {
+        let code = invitation["code"].as_str().unwrap();
+        self.submit("/join", format!("code={code}&password={password}&repeat={password}")).await
+    }
+
+    async fn log_in(&self, name: &str, password: &str) -> Result<Self, String> {
+        self.submit("/login", format!("username={name}&password={password}")).await
+    }
+
+    async fn is_logged_in(&self) -> bool {
+        self.get("/account").await.status() == 200
+    }
+
+    /// A server function's answer, or the kind of its refusal.
+    async fn call(&self, name: &str, arguments: &Value) -> Result<Value, String> {
+        let request = self.request(Method::POST, &format!("/actions/{name}")).json(arguments);
+        let response = request.send().await.unwrap();
+        let status = response.status().as_u16();
+        let answer: Value = response.json().await.unwrap();
+        assert!(matches!(status, 200 | 401), "{name} was not understood: {answer}");
+        match answer["kind"].as_str().or(answer["Err"]["kind"].as_str()) {
+            Some(kind) => Err(kind.to_owned()),
+            None => Ok(answer["Ok"].clone()),
+        }
+    }
+
+    async fn feed(&self, path: &str) -> Feed {
+        Feed(self.get(&format!("/live?place={}", path.replace('?', "%3F"))).await, Vec::new())
+    }
+}
+
+/// Who is served, besides an admin.
+#[derive(Clone, Copy, PartialEq)]
+enum Open {
+    Admins,
+    Operators,
+    Viewers,
+    /// Operators and the tenant's admin. To another tenant's, the subject does not exist.
+    Owners,
+    /// Viewers and both of the tenant's roles. To another tenant's, the subject does not exist.
+    OwnViewers,
+    /// Each tenant gets its own part.
+    AllManagers,
+    AllUsers,
+}
+
+/// The kind of problem that refuses `caller`, if one does.
+fn refusal(open: Open, caller: &str) -> Option<&'static str> {
+    use Open::*;
+    let allowed = match caller {
+        "nobody" | "a wrong cookie" => return Some("unauthenticated"),
+        "another tenant" if matches!(open, Owners | OwnViewers) => return Some("not-found"),
+        "admin" => true,
+        "operator" => open != Admins,
+        "viewer" => matches!(open, Viewers | OwnViewers | AllUsers),
+        "tenant-admin" | "another tenant" => !matches!(open, Admins | Operators | Viewers),
+        "tenant-viewer" => matches!(open, OwnViewers | AllUsers),
+        _ => panic!("{caller} has no expected result"),
+    };
+    (!allowed).then_some("forbidden")
+}
+
+/// Two tenants, of which acme has `shop` and bolt has `store`, and a browser for each caller.
+async fn everyone(memdeck: &Memdeck) -> Vec<(&'static str, Browser)> {
+    memdeck.add_two_tenants().await;
+    let nobody = Browser::new(memdeck);
+    let mut callers = vec![
+        ("a wrong cookie", Browser { cookie: "memdeck_login=wrong".to_owned(), ..nobody.clone() }),
+        ("nobody", nobody),
+        ("another tenant", Browser::of(memdeck, "other", Role::TenantAdmin, Some("bolt")).await),
+    ];
+    for &role in Role::ALL.iter().filter(|role| **role != Role::Gateway) {
+        let tenant = role.needs_tenant().then_some("acme");
+        callers
+            .push((role.as_str(), Browser::of(memdeck, &format!("an-{role}"), role, tenant).await));
+    }
+    callers
+}
+
+/// A function's rule, arguments that change nothing that a later call needs, and what an allowed
+/// caller gets for them.
+fn of_function(name: &str) -> (Open, Value, &'static str) {
+    use Open::*;
+    let shop = json!({"name": "shop"});
+    match name {
+        "check-login" => (AllUsers, json!({}), "ok"),
+        "change-password" => (AllUsers, json!({"current": "", "new": ""}), "invalid"),
+
+        "create-tenant" => (Admins, json!({"tenant": {"name": ""}}), "invalid"),
+        "change-tenant" => (Admins, json!({"name": "acme", "change": {}}), "ok"),
+        "delete-tenant" => (Admins, json!({"name": "acme"}), "conflict"),
+        "create-token" => (Admins, json!({"token": {"name": "t", "role": "admin"}}), "ok"),
+        "revoke-token" => (Admins, json!({"id": 999}), "not-found"),
+        "invite-user" => (Admins, json!({"user": {"name": "new", "role": "admin"}}), "ok"),
+        "change-user" => (Admins, json!({"name": "admin", "change": {}}), "ok"),
+        "renew-invitation" | "sign-out-user" => (Admins, json!({"name": "admin"}), "ok"),
+        "delete-user" => (Admins, json!({"name": "none"}), "not-found"),
+
+        "probe-node" => (Operators, json!({"node": {"address": ""}}), "invalid"),
+        "preview-rebalance" | "start-rebalance" => {
+            (Operators, json!({"cluster": "none", "change": {}}), "not-found")
+        }
+        "change-node" => (Operators, json!({"id": 1, "change": {}}), "ok"),
+        "fail-over-node" | "rejoin-node" | "cancel-operation" => {
+            (Operators, json!({"id": 999}), "not-found")
+        }
+        "throttle-operation" => (Operators, json!({"id": 999, "throttle": {}}), "not-found"),
+        "create-cluster" => (Operators, json!({"cluster": {"name": ""}}), "invalid"),
+        "change-cluster" => (Operators, json!({"name": "default", "change": {}}), "ok"),
+        "delete-cluster" => (Operators, json!({"name": "default"}), "conflict"),
+        "forget-gateway" => (Operators, json!({"id": "none"}), "not-found"),
+
+        "change-bucket" => (Owners, json!({"name": "shop", "change": {}}), "ok"),
+        "rotate-secret" => (Owners, json!({"name": "shop", "rotation": {}}), "ok"),
+        "flush-bucket" | "end-grace" => (Owners, shop, "ok"),
+        "delete-bucket" => (Owners, json!({"name": "doomed"}), "ok"),
+        "flush-tenant" => (Owners, json!({"name": "acme"}), "ok"),
+        "create-bucket" => (AllManagers, json!({"bucket": {"name": "", "quota_mb": 1}}), "invalid"),
+        "flush-application" => (AllManagers, json!({"name": "web"}), "ok"),
+        _ => panic!("{name} has no expected result"),
+    }
+}
+
+#[tokio::test]
+async fn every_server_function_gives_each_caller_the_expected_result() {
+    let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
+    let callers = everyone(&memdeck).await;
+    let paths: Vec<_> = leptos::server_fn::axum::server_fn_paths().map(|(path, _)| path).collect();
+    assert!(paths.len() > 30, "{paths:?}");
+    for path in paths {
+        let name = path.strip_prefix("/actions/").unwrap();
+        let (open, arguments, allowed) = of_function(name);
+        for (caller, browser) in &callers {
+            if name == "delete-bucket" {
+                let doomed = json!({"name": "doomed", "tenant": "acme", "quota_mb": 1});
+                memdeck.api.post("/buckets", doomed).await;
+            }
+            let got = browser.call(name, &arguments).await.err().unwrap_or("ok".to_owned());
+            assert_eq!(got, refusal(open, caller).unwrap_or(allowed), "{name} as {caller}");
+        }
+    }
+}
+
+/// The match is what makes a new page need a rule. Its example belongs in the list above it.
+fn places() -> Vec<(String, Open)> {
+    use Page::*;
+    let pages = [
+        Overview,
+        Analytics,
+        Nodes,
+        Node(NodeId(1)),
+        Buckets,
+        Bucket("shop".to_owned()),
+        Cluster("default".to_owned()),
+        Operations,
+        Operation(OperationId(1)),
+        Events,
+        Applications,
+        Tenants,
+        Gateways,
+        Users,
+        Tokens,
+        Account,
+    ];
+    let rule = |page: &Page| match page {
+        Users | Tokens => Open::Admins,
+        Overview | Analytics | Nodes | Node(_) | Cluster(_) | Operations | Operation(_)
+        | Gateways => Open::Viewers,
+        Bucket(_) => Open::OwnViewers,
+        Buckets | Events | Applications | Tenants | Account | Missing => Open::AllUsers,
+    };
+    let filtered = [
+        ("/buckets?tenant=acme", Open::OwnViewers),
+        ("/buckets?application=web", Open::AllUsers),
+        ("/buckets?sort=-ops", Open::AllUsers),
+        ("/analytics?node=1", Open::Viewers),
+        ("/events?kind=node", Open::AllUsers),
+        ("/events?kind=user", Open::AllUsers),
+    ];
+    let filtered = filtered.map(|(path, open)| (path.to_owned(), open));
+    pages.iter().map(|page| (page.path(), rule(page))).chain(filtered).collect()
+}
+
+#[tokio::test]
+async fn every_page_and_feed_gives_each_caller_the_expected_result() {
+    let (memdeck, nodes) = Memdeck::with_nodes(1).await;
+    let callers = everyone(&memdeck).await;
+    let node = nodes[0].address().to_string();
+    for (caller, browser) in &callers {
+        let foreign = match *caller {
+            "tenant-admin" | "tenant-viewer" => vec!["bolt", "store", &node, "user.invited"],
+            "another tenant" => vec!["acme", "shop", &node, "user.invited"],
+            "operator" | "viewer" => vec!["user.invited"],
+            _ => Vec::new(),
+        };
+        let keeps_secrets = |path: &str, text: &str| {
+            for word in foreign.iter().filter(|word| !path.contains(**word)) {
+                assert!(!text.contains(word), "{path} shows {word} to {caller}");
+            }
+        };
+        for (path, open) in places() {
+            let refusal = refusal(open, caller);
+            let page = browser.get(&path).await;
+            let status = match refusal {
+                None => 200,
+                Some("unauthenticated") => 303,
+                Some("forbidden") if path == "/" => 303,
+                Some("forbidden") => 403,
+                Some(_) => 404,
+            };
+            assert_eq!(page.status(), status, "{path} as {caller}");
+            keeps_secrets(&path, &page.text().await.unwrap());
+
+            let mut feed = browser.feed(&path).await;
+            if refusal == Some("unauthenticated") {
+                assert_eq!(feed.0.status(), 401, "the feed of {path} as {caller}");
+                continue;
+            }
+            let frame = feed.frame().await.unwrap();
+            let got = frame["data"]["Err"]["kind"].as_str();
+            assert_eq!(got, refusal, "the feed of {path} as {caller}");
+            keeps_secrets(&path, &frame.to_string());
+        }
+
+        let export = browser.get("/events.csv").await;
+        let allowed = refusal(Open::AllUsers, caller).is_none();
+        assert_eq!(export.status(), if allowed { 200 } else { 303 }, "the export as {caller}");
+        let csv = export.text().await.unwrap();
+        assert_eq!(csv.contains("bucket.created"), allowed, "{csv}");
+        assert_eq!(csv.contains("user.invited"), *caller == "admin", "{csv}");
+        keeps_secrets("/events.csv", &csv);
+    }
+}
+
+#[tokio::test]
+async fn a_link_works_once_and_a_new_password_ends_the_other_logins() {
+    let memdeck = Memdeck::start().await;
+    let (admin, door) =
+        (Browser::of(&memdeck, "boss", Role::Admin, None).await, Browser::new(&memdeck));
+    let user = json!({"user": {"name": "dev", "role": "viewer"}});
+    let voided = admin.call("invite-user", &user).await.unwrap();
+    let link = admin.call("renew-invitation", &json!({"name": "dev"})).await.unwrap();
+    assert!(door.join(&voided, PASSWORD).await.err().unwrap().contains("used up"));
+    assert!(door.join(&link, "short").await.err().unwrap().contains("Use 8 to 256"));
+    let first = door.join(&link, PASSWORD).await.unwrap();
+    assert!(door.join(&link, "another-password").await.err().unwrap().contains("used up"));
+
+    let second = door.log_in("dev", PASSWORD).await.unwrap();
+    let change = |current: &str| json!({"current": current, "new": "a-better-password"});
+    assert_eq!(first.call("change-password", &change("a-guess")).await.unwrap_err(), "invalid");
+    assert!(second.is_logged_in().await);
+    first.call("change-password", &change(PASSWORD)).await.unwrap();
+    assert_eq!((first.is_logged_in().await, second.is_logged_in().await), (true, false));
+    assert!(door.log_in("dev", PASSWORD).await.is_err());
+    assert!(door.log_in("a-password-in-the-wrong-field", "x").await.is_err());
+    door.log_in("dev", "a-better-password").await.unwrap();
+
+    let failed = memdeck.api.items("/events?kind=user.login-failed").await;
+    let subjects: Vec<_> = failed.iter().map(|event| event["subject"].as_str().unwrap()).collect();
+    assert_eq!(subjects, ["", "dev", "dev"]);
+    let invited = memdeck.await_event("user.invited").await;
+    assert_eq!(invited["actor"], "boss");
+    assert!(failed.iter().chain([&invited]).all(|event| event["source"] == "127.0.0.1"));
+    let logged = format!("{:?}{}", memdeck.api.items("/events").await, memdeck.log());
+    for secret in [PASSWORD, "a-better-password", "wrong-field", link["code"].as_str().unwrap()] {
+        assert!(!logged.contains(secret), "{secret} was logged");
+    }
+}
+
+#[tokio::test]
+async fn a_feed_ends_when_its_role_or_its_login_does() {
+    let memdeck = Memdeck::start().await;
+    let admin = Browser::of(&memdeck, "boss", Role::Admin, None).await;
+    let dev = Browser::of(&memdeck, "dev", Role::Operator, None).await;
+    let change = async |change: Value| {
+        admin.call("change-user", &json!({"name": "dev", "change": change})).await.unwrap()
+    };
+    let ending = async |feed: Feed| feed.last_frame().await["data"]["Err"]["kind"].clone();
+
+    let feed = dev.feed("/nodes").await;
+    change(json!({"role": "tenant-viewer", "tenant": "default"})).await;
+    assert_eq!(ending(feed).await, "forbidden");
+
+    let feed = dev.feed("/buckets").await;
+    change(json!({"disabled": true})).await;
+    assert_eq!(ending(feed).await, "unauthenticated");
+    assert!(dev.log_in("dev", PASSWORD).await.is_err());
+    change(json!({"disabled": false})).await;
+    assert!(!dev.is_logged_in().await);
+
+    for by_themselves in [true, false] {
+        let here = dev.log_in("dev", PASSWORD).await.unwrap();
+        let feed = dev.log_in("dev", PASSWORD).await.unwrap().feed("/buckets").await;
+        let by = if by_themselves { &here } else { &admin };
+        by.call("sign-out-user", &json!({"name": "dev"})).await.unwrap();
+        assert_eq!(ending(feed).await, "unauthenticated");
+        assert_eq!((here.is_logged_in().await, admin.is_logged_in().await), (false, true));
+    }
+}
