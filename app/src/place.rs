@@ -201,11 +201,12 @@ impl Place {
 
     /// Drops the parameters that make no difference to the feed.
     pub fn for_feed(&self) -> Self {
+        let served = matches!(self.page, Page::Buckets | Page::Applications);
         let mut place = self.clone();
         place.params.retain(|name, _| {
             FEED_PARAMS.contains(&name.as_str())
                 || (name == "metric" && self.by_node())
-                || (self.page == Page::Buckets && TABLE_PARAMS.contains(&name.as_str()))
+                || (served && TABLE_PARAMS.contains(&name.as_str()))
         });
         place
     }

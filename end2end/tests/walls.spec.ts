@@ -38,6 +38,7 @@ test("memory is counted, and a lower quota says first what goes", async ({
   await memdeck.createBucket("large", { quota_mb: 200 });
   await memdeck.api("POST", "/clusters", { name: "locked" });
   await memdeck.addNode(await servers.memcached("-X"), { name: "mute" }, "locked");
+  await memdeck.createBucket("unguarded", { cluster: "locked" });
   await ui.goTo("Overview");
   await expect(ui.page.getByText("add up to 202 MB, and the nodes have 64 MB")).toBeVisible();
   await ui.visit("/?cluster=locked");
@@ -118,6 +119,10 @@ test("buckets are sorted, filtered and paged, and an application is flushed", as
   await expect(names).toHaveText(["three"]);
 
   await ui.goTo("Applications");
+  for (const [column, first] of Object.entries({ Items: "web", Memory: "web", Name: "cache-1" })) {
+    await ui.follow(column);
+    await expect(names.first(), column).toHaveText(first);
+  }
   await page.getByRole("searchbox").fill("web");
   await expect(ui.row("web")).toContainText(/2 buckets.*acme, default.* of 2 MB/);
   await ui.press("Flush", ui.row("web"));

@@ -128,8 +128,8 @@ pub struct Data {
     pub(crate) node: Option<Node>,
     pub(crate) settings: Option<Vec<NodeSetting>>,
     pub(crate) buckets: Vec<Bucket>,
-    /// How many match the filter, of which `buckets` is one page.
-    pub(crate) bucket_count: usize,
+    /// How many match the filter, of which `buckets` or `applications` is one page.
+    pub(crate) matches: usize,
     pub(crate) bucket: Option<Bucket>,
     pub(crate) applications: Vec<Application>,
     pub(crate) bucket_names: Vec<String>,
@@ -138,7 +138,7 @@ pub struct Data {
     /// The running ones, except on their own list.
     pub(crate) operations: Vec<Operation>,
     pub(crate) operation: Option<Operation>,
-    /// The cursor of the next page of events, operations or applications.
+    /// The cursor of the events or operations before these.
     pub(crate) older: Option<String>,
     pub(crate) resilience: Resilience,
     pub(crate) gateways: Vec<Gateway>,

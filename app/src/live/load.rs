@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use chrono::{DateTime, Utc};
-use memdeck_control::{BucketOrder, Ranking};
+use memdeck_control::{Order, Ranking};
 use memdeck_model::{
     buckets::BucketFilter,
     clusters::Cluster,
@@ -98,6 +98,9 @@ impl Loader<'_> {
             }
             Page::Buckets => self.buckets().await?,
             Page::Bucket(name) => {
+                if !self.sees_clusters() {
+                    self.data.tenants = control.tenants(actor).await?;
+                }
                 self.data.tenant_names = control.tenant_names(actor).await?;
                 self.history(&[Metric::OF_BUCKETS, Metric::REFUSALS].concat()).await?;
                 self.events_about("bucket", name.clone()).await?;
@@ -124,10 +127,9 @@ impl Loader<'_> {
                 self.events(event_filter(self.caller, self.place), EVENTS_ON_A_PAGE).await?;
             }
             Page::Applications => {
-                let request = self.request(ROWS_ON_A_PAGE as u32);
-                let search = self.place.get("search").map(str::trim);
-                let page = control.applications(actor, search, &request).await?;
-                (self.data.applications, self.data.older) = (page.items, page.next);
+                let search = self.place.get("q").map(|text| text.trim().to_owned());
+                (self.data.applications, self.data.matches) =
+                    control.ranked_applications(actor, search, ranking(self.place)).await?;
             }
             Page::Tenants => self.data.tenants = control.tenants(actor).await?,
             Page::Gateways => {
@@ -209,7 +211,7 @@ impl Loader<'_> {
         let cluster = (tenant.is_none() && application.is_none())
             .then(|| self.data.cluster_name().to_owned());
         let filter = BucketFilter { cluster, tenant, application, search: param("q") };
-        (self.data.buckets, self.data.bucket_count) =
+        (self.data.buckets, self.data.matches) =
             control.ranked_buckets(actor, &filter, ranking(self.place)).await?;
         self.data.tenant_names = control.tenant_names(actor).await?;
         if !self.sees_clusters() {
@@ -311,19 +313,19 @@ pub fn event_filter(caller: &Caller, place: &Place) -> EventFilter {
     }
 }
 
-/// The order and page of the table of buckets, whose columns these are.
+/// The order and page of the table of buckets or applications, whose columns these are.
 fn ranking(place: &Place) -> Ranking {
     let sort = place.get("sort").unwrap_or_default();
     let order = match sort.trim_start_matches('-') {
-        "tenant" => BucketOrder::Tenant,
-        "application" => BucketOrder::Application,
-        "ops" => BucketOrder::Ops,
-        "hit_ratio" => BucketOrder::HitRatio,
-        "copies" => BucketOrder::Copies,
-        "items" => BucketOrder::Items,
-        "evictions" => BucketOrder::Evictions,
-        "memory" => BucketOrder::Memory,
-        _ => BucketOrder::Name,
+        "tenant" => Order::Tenant,
+        "application" => Order::Application,
+        "ops" => Order::Ops,
+        "hit_ratio" => Order::HitRatio,
+        "copies" => Order::Copies,
+        "items" => Order::Items,
+        "evictions" => Order::Evictions,
+        "memory" => Order::Memory,
+        _ => Order::Name,
     };
     let page = place.get("page").and_then(|page| page.parse().ok()).unwrap_or(1);
     Ranking { order, descending: sort.starts_with('-'), page, page_size: ROWS_ON_A_PAGE }

@@ -6,11 +6,10 @@ use memdeck_model::{applications::Application, people::Permission::ManageBuckets
 use super::memory;
 use crate::{
     actions,
-    console::Console,
     format::{self, or_unknown},
     live::Live,
     place::{Page, Place},
-    ui::{Button, Column, Dialog, Outcome, Table, cursor_pager, page_header, search_box, text},
+    ui::{Button, Column, Dialog, Icon, Outcome, Table, empty_state, page_header, text},
 };
 
 fn ops(application: &Application) -> Option<f64> {
@@ -26,8 +25,8 @@ fn tenants(application: &Application, most: usize) -> String {
     }
 }
 
+/// The server sorts by these columns' titles, in `live::load`.
 pub fn page(live: Live) -> AnyView {
-    let console = Console::current();
     let name = |application: Memo<Application>| {
         let name = application.get_untracked().name;
         let buckets = Place::from(Page::Buckets).with("application", &name);
@@ -36,9 +35,10 @@ pub fn page(live: Live) -> AnyView {
             .into_any()
     };
     let mut columns = vec![
-        Column::new("Name", name),
+        Column::new("Name", name).by_text(|it| it.name.clone()),
         Column::new("Tenants", |it: Memo<Application>| text(move || tenants(&it.read(), 5)))
-            .class("prose"),
+            .class("wrapping")
+            .optional(),
         Column::number("Ops", ops, format::rate).optional(),
         Column::number(
             "Hit ratio",
@@ -53,19 +53,14 @@ pub fn page(live: Live) -> AnyView {
     }));
     let rows = live.part(|data| data.applications.clone());
     let table = Table { noun: "applications", rows, id: |it| it.name.clone(), columns };
-    let nothing = move || match console.param("search").is_empty() {
-        true => "No applications yet. Every bucket names the application that it belongs to.",
-        false => "No applications match this filter.",
-    };
+    let advice = "Every bucket names the application that it belongs to. Create one, and its application is listed here.";
+    let buckets = view! { <a class="button" href=Page::Buckets.path()>"Go to the buckets"</a> };
+    let empty =
+        empty_state(Icon::Application, "No applications yet", advice, Some(buckets.into_any()));
     let summary = "The buckets that each application keeps, across tenants and clusters";
     view! {
         {page_header("Applications".into_any(), summary.into_any(), Vec::new())}
-        <section class="card">
-            <div class="toolbar">{search_box("Filter applications".to_owned(), "search")}</div>
-            {table.plain()}
-            <p class="nothing" hidden=move || !rows.read().is_empty()>{nothing}</p>
-            {cursor_pager(["First", "Next"], live.part(|data| data.older.clone()))}
-        </section>
+        <section class="card">{table.served(live, empty)}</section>
     }
     .into_any()
 }

@@ -177,7 +177,7 @@ pub fn page(live: Live) -> AnyView {
             </div>
             {table.plain()}
             <p class="nothing" hidden=move || !events.read().is_empty()>"No events match."</p>
-            {cursor_pager(["Newest", "Older"], live.part(|data| data.older.clone()))}
+            {cursor_pager(live.part(|data| data.older.clone()))}
         </section>
     }
     .into_any()

@@ -159,15 +159,15 @@ pub fn search_box(label: String, param: &'static str) -> AnyView {
 }
 
 /// Links through a list that the server cuts into pages. `older` is the next page's cursor.
-pub fn cursor_pager([first, next]: [&'static str; 2], older: Memo<Option<String>>) -> AnyView {
+pub fn cursor_pager(older: Memo<Option<String>>) -> AnyView {
     let console = Console::current();
     let newest =
         move || console.place.read().get("cursor").map(|_| console.href_with("cursor", ""));
     view! {
-        <nav class="pager" aria-label="Pages" hidden=move || older.read().is_none() && newest().is_none()>
-            <a class="button" href=newest>{first}</a>
+        <nav class="pager" aria-label="Older and newer" hidden=move || older.read().is_none() && newest().is_none()>
+            <a class="button" href=newest>"Newest"</a>
             <a class="button" href=move || older.get().map(|cursor| console.href_with("cursor", &cursor))>
-                {next}
+                "Older"
             </a>
         </nav>
     }

@@ -6,7 +6,7 @@ use leptos::prelude::*;
 use memdeck_model::people::Permission;
 
 use super::{search_box, text};
-use crate::{console::Console, format};
+use crate::{console::Console, format, live::Live};
 
 pub const ROWS_ON_A_PAGE: usize = 25;
 
@@ -80,7 +80,7 @@ impl<T: Send + Sync + 'static> Column<T> {
 
 /// Of figures the largest are wanted first, and of times the newest.
 fn descends(class: &str) -> bool {
-    class.contains("number") || class.contains("time")
+    ["number", "wide", "time"].iter().any(|kind| class.contains(kind))
 }
 
 /// Orders `cache-2` before `cache-10`, in any letter case.
@@ -140,8 +140,10 @@ impl<T: Clone + PartialEq + Send + Sync + 'static> Table<T> {
         browser(noun, self.grid(Some(sort), shown), empty, none, total, page)
     }
 
-    /// The same for rows that the server has filtered, sorted and cut from a `total`.
-    pub fn served(self, total: Memo<usize>, none: Memo<bool>, empty: AnyView) -> AnyView {
+    /// The same for rows that the server has filtered, sorted and paged.
+    pub fn served(self, live: Live, empty: AnyView) -> AnyView {
+        let total = live.part(|data| data.matches);
+        let none = live.part(|data| data.matches == 0 && data.place.get("q").is_none());
         let (noun, rows, sort) = (self.noun, self.rows, self.sort());
         browser(noun, self.grid(Some(sort), rows), empty, none, total, page_among(total))
     }

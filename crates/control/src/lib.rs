@@ -14,6 +14,7 @@ mod moving;
 mod nodes;
 mod operations;
 mod ports;
+mod ranking;
 mod resilience;
 mod routing;
 mod scan;
@@ -30,8 +31,8 @@ use sqlx::PgPool;
 use tokio::sync::watch;
 
 pub use access::{Actor, LOGIN_LIFETIME, reset_password};
-pub use buckets::{BucketOrder, Ranking};
 pub use gateways::EMBEDDED_GATEWAY;
+pub use ranking::{Order, Ranking};
 pub use sqlx::postgres::PgConnectOptions as DatabaseOptions;
 
 /// What every method of [`Control`] returns.

@@ -259,12 +259,15 @@ fn places() -> Vec<(String, Open)> {
     let filtered = [
         ("/buckets?tenant=acme", Open::OwnViewers),
         ("/buckets?application=web", Open::AllUsers),
-        ("/buckets?sort=-ops", Open::AllUsers),
         ("/analytics?node=1", Open::Viewers),
         ("/events?kind=node", Open::AllUsers),
         ("/events?kind=user", Open::AllUsers),
     ];
-    let filtered = filtered.map(|(path, open)| (path.to_owned(), open));
+    let orders = ["-ops", "hit_ratio", "-memory", "copies", "tenant"];
+    let sorted = ["/buckets", "/applications"]
+        .map(|path| orders.map(|order| (format!("{path}?sort={order}"), Open::AllUsers)));
+    let filtered =
+        filtered.map(|(path, open)| (path.to_owned(), open)).into_iter().chain(sorted.concat());
     pages.iter().map(|page| (page.path(), rule(page))).chain(filtered).collect()
 }
 

@@ -36,6 +36,12 @@ pub fn mode_badge(bucket: Memo<Bucket>) -> AnyView {
     view.into_any()
 }
 
+/// In larger units only where those say it exactly.
+fn ttl(seconds: u64) -> String {
+    let unit = if seconds < 86_400 { 60 } else { 3600 };
+    if seconds.is_multiple_of(unit) { format::duration(seconds) } else { format!("{seconds} s") }
+}
+
 pub fn limits(bucket: Memo<Bucket>) -> AnyView {
     let limit = move |pick: fn(&Limits) -> Option<u32>, show: fn(u64) -> String| {
         text(move || pick(&bucket.read().limits).map_or("None".to_owned(), |it| show(it.into())))
@@ -45,8 +51,8 @@ pub fn limits(bucket: Memo<Bucket>) -> AnyView {
         ("Ops a second", limit(|it| it.ops_per_second, format::count)),
         ("Connections", limit(|it| it.connections, format::count)),
         ("Largest value", limit(|it| it.value_bytes, format::bytes)),
-        ("Default TTL", limit(|it| it.default_ttl_seconds, format::duration)),
-        ("Longest TTL", limit(|it| it.max_ttl_seconds, format::duration)),
+        ("Default TTL", limit(|it| it.default_ttl_seconds, ttl)),
+        ("Longest TTL", limit(|it| it.max_ttl_seconds, ttl)),
     ]);
     let operator = Console::current().may(Manage);
     let set = Button::new("Set limits").opens(ManageBuckets, move || edit(bucket.get(), operator));

@@ -92,15 +92,13 @@ pub fn list(live: Live) -> AnyView {
         Column::number("Hit ratio", hit_ratio, format::percent).optional(),
     ]);
     columns.extend(memory::columns(|bucket: &Bucket| (bucket.usage, bucket.quota_mb)));
-    let total = live.part(|data| data.bucket_count);
-    let none = live.part(|data| data.bucket_count == 0 && data.place.get("q").is_none());
     let add = || Button::add("Create bucket").opens(ManageBuckets, move || live.peek(create));
     let advice = "Give each application a bucket: its own keys, login, quota and charts.";
     let empty = empty_state(Icon::Bucket, "No buckets yet", advice, Some(add()));
     view! {
         {page_header("Buckets".into_any(), text(move || live.with(summary)), vec![add()])}
         {memory::warnings(live, true)}
-        <section class="card">{table(live, columns).served(total, none, empty)}</section>
+        <section class="card">{table(live, columns).served(live, empty)}</section>
     }
     .into_any()
 }

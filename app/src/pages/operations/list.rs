@@ -64,7 +64,7 @@ pub fn list(live: Live) -> AnyView {
     view! {
         {page_header("Operations".into_any(), summary.into_any(), vec![change()])}
         <section class="card">
-            {table.browsable(words, empty)} {cursor_pager(["Newest", "Older"], live.part(|data| data.older.clone()))}
+            {table.browsable(words, empty)} {cursor_pager(live.part(|data| data.older.clone()))}
         </section>
     }
     .into_any()

@@ -6,7 +6,7 @@ use memdeck_model::{
     problem::Problem,
 };
 
-use super::{describe, standing};
+use super::standing;
 use crate::{
     actions,
     console::Console,
@@ -22,7 +22,7 @@ pub fn page() -> AnyView {
     let section = |title: &'static str, words: &'static str, button: AnyView| {
         card(title, vec![button], view! { <p class="body muted">{words}</p> }.into_any())
     };
-    let summary = format!("Your role: {}", describe(role).1);
+    let summary = "Your role, your password and your logins";
     let sign_out = move || sign_out(name.clone());
     view! {
         {page_header("Your account".into_any(), summary.into_any(), Vec::new())}

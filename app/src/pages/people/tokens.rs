@@ -54,11 +54,9 @@ pub fn page(live: Live) -> AnyView {
         id: |token| token.id.to_string(),
         columns: vec![
             Column::text("Name", |token: &Token| token.name.clone()).class("subject"),
-            Column::text("Role", role),
+            Column::text("Role", role).class("wrapping"),
             Column::new("Created", move |token: Memo<Token>| {
-                text(move || {
-                    console.time(token.read().created_at.timestamp(), Detail::DayAndSecond)
-                })
+                text(move || console.time(token.read().created_at.timestamp(), Detail::Date))
             })
             .by_number(|token| Some(token.created_at.timestamp() as f64))
             .optional(),

@@ -50,9 +50,10 @@ impl RecentTraffic {
         (self.seconds > 0).then(|| Activity { ops_per_second, hit_ratio: hit_ratio(hits, misses) })
     }
 
-    /// The buckets for which `pick` gives a figure, and those figures.
-    pub fn figures(&self, pick: fn(Activity) -> Option<f64>) -> (Vec<i64>, Vec<f64>) {
-        self.sums.keys().filter_map(|id| Some((*id, pick(self.of(&[*id])?)?))).unzip()
+    /// The buckets, and their hits, misses and ops, for a query to join.
+    pub fn columns(&self) -> [Vec<i64>; 4] {
+        let sums = |column: usize| self.sums.values().map(|sums| sums[column]).collect();
+        [self.sums.keys().copied().collect(), sums(0), sums(1), sums(2)]
     }
 
     /// The buckets that had any ops, those with the most first.

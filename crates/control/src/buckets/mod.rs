@@ -2,7 +2,6 @@
 
 mod edit;
 mod flush;
-mod ranking;
 mod rules;
 mod secrets;
 
@@ -18,7 +17,6 @@ use memdeck_model::{
 };
 use sqlx::{FromRow, PgConnection};
 
-pub use self::ranking::{BucketOrder, Ranking};
 use crate::{
     Actor, Control, Result, access::Permission, analytics::RecentTraffic, clusters, events::Entry,
     store::OrProblem,
@@ -103,6 +101,20 @@ pub(crate) async fn find(db: &mut PgConnection, actor: &Actor, name: &str) -> Re
     let row = query.bind(name).bind(actor.tenant_id()).fetch_optional(db).await.or_problem()?;
     row.map(Bucket::from)
         .ok_or_else(|| Problem::not_found(format!("There is no bucket named {name}.")))
+}
+
+/// Those of `names` that `actor` sees, in that order.
+pub(crate) async fn named(
+    db: &mut PgConnection,
+    actor: &Actor,
+    names: &[String],
+) -> Result<Vec<Bucket>> {
+    let query = select_buckets!(
+        "where b.name = any($1) and ($2::bigint is null or tenant_id = $2) order by array_position($1, b.name)"
+    );
+    let rows = query.bind(names).bind(actor.tenant_id()).fetch_all(&mut *db).await.or_problem()?;
+    let ids: Vec<i64> = rows.iter().map(|row| row.id).collect();
+    Ok(describe(rows, &RecentTraffic::read(db, Some(&ids)).await?))
 }
 
 fn entry(kind: &'static str, bucket: &Bucket, message: String) -> Entry {
