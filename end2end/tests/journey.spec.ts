@@ -133,7 +133,7 @@ test("the demo says what it is, has traffic, and offers its spare node", async (
   const show = page.getByRole("combobox", { name: "Show" });
   for (const [name, labels] of Object.entries({
     "The whole cluster": ofNodes,
-    Bucket: [...traffic, "Errors", ...wire],
+    Bucket: [...traffic, "Items", "Memory", "Evictions", "Refused", "Errors", ...wire],
     Node: ofNodes,
   })) {
     await show.selectOption({

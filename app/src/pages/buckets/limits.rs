@@ -95,24 +95,18 @@ fn edit(bucket: Bucket, operator: bool) -> Dialog {
         false => dialog.text("An operator sets the limits on ops, connections and value size, and suspends or resumes a bucket."),
     };
     dialog
-        .field(
-            field(
-                "limits.default_ttl_seconds",
-                "Default TTL in seconds",
-                had.default_ttl_seconds,
-                "For items stored without one.",
-            )
-            .half(),
-        )
-        .field(
-            field(
-                "limits.max_ttl_seconds",
-                "Longest TTL in seconds",
-                had.max_ttl_seconds,
-                "A longer one is cut to this.",
-            )
-            .half(),
-        )
+        .field(field(
+            "limits.default_ttl_seconds",
+            "Default TTL in seconds",
+            had.default_ttl_seconds,
+            "For items stored without one.",
+        ))
+        .field(field(
+            "limits.max_ttl_seconds",
+            "Longest TTL in seconds",
+            had.max_ttl_seconds,
+            "A longer one, or none, is cut to this.",
+        ))
         .action("Save", async move |values| {
             let mut limits = had;
             if operator {
