@@ -17,7 +17,7 @@ test("with automatic failover off, a node is failed over and rejoined by hand", 
   await nodes.a.kill();
   await expect(ui.onMap("a")).toContainText(/Down.*Share33.3%.*Not failed over/);
   await expect(ui.card("What it can survive")).toContainText("a is down and still has its slots");
-  await ui.follow("a");
+  await ui.onMap("a").getByRole("link").click();
   await ui.press("Fail over");
   await ui.confirm("Fail over");
   await expect(ui.fact("Share of the keys")).toHaveText("0%");

@@ -99,7 +99,7 @@ test("users are managed, and the audit log shows and exports it", async ({
   const token = { Name: "=1+1", Role: role, Tenant: "default", Expires: "In 7 days" };
   await ui.submit("Create token", token);
   await ui.takeSecret("Token");
-  await expect(ui.row("=1+1")).toContainText(/Tenant viewer of default.*\d \w{3} 2\d{3}/);
+  await expect(ui.row("=1+1")).toContainText(/Tenant viewer of default(\d+ \w{3} \d{4}){2}Never/);
 
   await page.getByTitle("Your account").click();
   await ui.press("Change password");

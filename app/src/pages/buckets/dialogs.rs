@@ -167,7 +167,7 @@ fn shrink(bucket: &Bucket, change: &BucketChange) -> Option<Dialog> {
     }
     let (name, change) = (bucket.name.clone(), change.clone());
     let dialog = Dialog::new(format!("Lower the quota of {name}?"))
-        .text("It holds more than that, so the next sweep evicts its least recently used items.")
+        .text("The next sweep evicts its least recently used items, until it fits.")
         .figures(vec![
             ("It holds", format::bytes(bucket.usage.bytes)),
             ("Its new quota", format::megabytes(quota_mb)),
