@@ -6,6 +6,7 @@ use crate::harness::{Api, Memdeck};
 
 /// Who may call a route, besides an admin.
 #[derive(Clone, Copy)]
+#[allow(clippy::enum_variant_names, reason = "they read as `Open::ToAdmins`")]
 enum Open {
     ToAdmins,
     ToOperators,
