@@ -34,6 +34,8 @@ use crate::{
 /// A node is read once a second. The first failed reading can start a second after the node died,
 /// and the last can take a second, so it is down after this many fewer failures than seconds.
 const SECONDS_BEYOND_FAILURES: u32 = 2;
+/// A gateway's word that it reaches a node can be three seconds old.
+const FAILURES_TO_UNSEEN: u32 = 5;
 /// How long after a failed operation Memdeck starts none of its own.
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(30);
 
@@ -83,7 +85,9 @@ impl Control {
         for (node, seen) in &nodes {
             if seen.failures >= failures_to_down {
                 let verdict = self.evidence(node, seen, blackout).verdict();
-                self.note_silence(node, &seen.problem, verdict, can_fail_over).await?;
+                if verdict != Verdict::Unseen || seen.failures >= FAILURES_TO_UNSEEN {
+                    self.note_silence(node, &seen.problem, verdict, can_fail_over).await?;
+                }
             } else if let (0, Some(answer)) = (seen.failures, &seen.answer) {
                 let stored = memory.stored_settings.get(&node.id);
                 let new_settings =
