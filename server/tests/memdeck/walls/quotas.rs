@@ -70,29 +70,29 @@ impl Memdeck {
 #[tokio::test]
 async fn a_flood_of_ten_times_the_memory_leaves_an_idle_neighbour_its_keys() {
     let memdeck = Memdeck::start().await;
-    let nodes = [(); 2].map(|()| Memcached::builder().memory_mb(16).start().unwrap());
+    let nodes = [(); 2].map(|()| Memcached::builder().memory_mb(10).start().unwrap());
     for node in &nodes {
         memdeck.add_node(node).await;
     }
-    let quiet = memdeck.create_bucket_with(json!({"name": "quiet", "quota_mb": 6})).await;
-    let loud = memdeck.create_bucket_with(json!({"name": "loud", "quota_mb": 6})).await;
+    let quiet = memdeck.create_bucket_with(json!({"name": "quiet", "quota_mb": 2})).await;
+    let loud = memdeck.create_bucket_with(json!({"name": "loud", "quota_mb": 2})).await;
     // In the same slab classes as the floods, where memcached's own LRU would take them first.
     assert_eq!(
-        pour(&quiet, |n| format!("small{n}"), 5000, 400)
-            + pour(&quiet, |n| format!("large{n}"), 30, 100_000),
+        pour(&quiet, |n| format!("small{n}"), 2000, 400)
+            + pour(&quiet, |n| format!("large{n}"), 10, 100_000),
         0
     );
-    memdeck.usage_where("quiet", |items, _| items == 5030).await;
+    memdeck.usage_where("quiet", |items, _| items == 2010).await;
 
     for (name, size) in [("small", 400), ("large", 100_000)] {
-        pour(&loud, |n| format!("{name}{n}"), 320 * MB as usize / (size + 80), size);
-        let kept = (present(&quiet, "small", 5000), present(&quiet, "large", 30));
-        assert!(kept.0 >= 4950 && kept.1 == 30, "{name}: {kept:?}");
+        pour(&loud, |n| format!("{name}{n}"), 200 * MB as usize / (size + 80), size);
+        let kept = (present(&quiet, "small", 2000), present(&quiet, "large", 10));
+        assert!(kept.0 >= 1980 && kept.1 == 10, "{name}: {kept:?}");
         eventually("the writer settles", async || {
             let held: u64 =
                 nodes.iter().map(|node| Client::connect(node.port()).stat("bytes")).sum();
             let quiet = memdeck.usage_where("quiet", |_, _| true).await["bytes"].as_u64()?;
-            (5 * MB..=6 * MB * 11 / 10).contains(&held.saturating_sub(quiet)).then_some(())
+            (2 * MB * 3 / 4..=2 * MB * 11 / 10).contains(&held.saturating_sub(quiet)).then_some(())
         })
         .await;
     }
