@@ -1,6 +1,6 @@
 //! Listed keys, kept in nameless files, which vanish with the process.
 //!
-//! The reads and writes block, but are 64 KB each and go to the page cache.
+//! The reads and writes block, but are 8 KB each and go to the page cache.
 
 use std::{
     fs::File,
@@ -11,7 +11,7 @@ use std::{
 
 /// Slots are dealt into this many files. A restart repeats only those that were unfinished.
 pub(super) const STRIPES: usize = 32;
-const BUFFER: usize = 64 * 1024;
+const BUFFER: usize = 8 * 1024;
 /// A batch ends with the item that takes it past this size.
 const BATCH_BYTES: u64 = 1024 * 1024;
 
