@@ -8,6 +8,7 @@ mod victims;
 
 use std::{
     collections::{HashMap, HashSet},
+    sync::Arc,
     time::Duration,
 };
 
@@ -23,7 +24,7 @@ use tokio::{
 };
 use tokio_util::task::AbortOnDropHandle;
 
-use self::pass::Findings;
+use self::{pass::Findings, usage::Recorder};
 use crate::{Actor, Control, Result, access::Permission, scan::catalog::Catalog};
 
 /// Unless a gateway calls, a sweep is followed by a pause of this many times its length, and at
@@ -127,11 +128,14 @@ impl Control {
     async fn sweep_cluster(self, cluster: ClusterId) {
         let mut census = Census { cluster, ..Census::default() };
         // Kept while the routing stays the same, so that quotas hold while Postgres is away.
-        let mut known: Option<(u64, Catalog)> = None;
+        let mut known: Option<(u64, Arc<Catalog>)> = None;
         let (mut swept, mut due) = (Signs::default(), Instant::now());
-        let mut unstored: HashMap<BucketId, u64> = HashMap::new();
+        let mut recorder = Recorder::default();
         let mut called: HashSet<BucketId> = HashSet::new();
         loop {
+            if recorder.has_failed().await {
+                swept = Signs::default();
+            }
             called.extend(self.0.sweep_calls.take(cluster));
             let (urgent, signs) = (!called.is_empty(), self.signs(cluster));
             if !urgent && (signs == swept || Instant::now() < due) {
@@ -139,7 +143,11 @@ impl Control {
                 continue;
             }
             if known.as_ref().is_none_or(|(version, _)| *version != signs.snapshot) {
-                known = self.catalog(cluster).await.ok().map(|catalog| (signs.snapshot, catalog));
+                known = self
+                    .catalog(cluster)
+                    .await
+                    .ok()
+                    .map(|catalog| (signs.snapshot, Arc::new(catalog)));
             }
             let Some((_, catalog)) = &known else {
                 census.enforced = false;
@@ -165,20 +173,12 @@ impl Control {
             called = findings.unwatched.iter().copied().collect();
             census = self.census_of(catalog, &findings, &census);
             self.0.hub.publish_census(&mut census, false);
-            for (bucket, count) in
-                catalog.buckets.iter().zip(&findings.buckets).filter(|(_, count)| count.evicted > 0)
-            {
-                *unstored.entry(bucket.id).or_default() += count.evicted;
-            }
-            let store = timeout(RECHECK * 10, self.store_usage(catalog, &findings, &unstored));
-            let stored = matches!(store.await, Ok(Ok(())));
-            if stored {
-                unstored.clear();
-            }
-            swept = if stored && findings.is_final { signs } else { Signs::default() };
+            let is_final = findings.is_final;
+            let recorded = recorder.record(&self, catalog, findings);
+            swept = if recorded && is_final { signs } else { Signs::default() };
             due = Instant::now() + MIN_PAUSE.max(took * PAUSE_FACTOR);
             // Even under a flood, a node's crawler is left free for a third of the time.
-            sleep((took / 2).saturating_sub(started.elapsed() - took)).await;
+            sleep(took / 2).await;
         }
     }
 

@@ -1,6 +1,6 @@
 //! What sweeps found, in Postgres.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use chrono::{DateTime, Utc};
 use memdeck_model::{
@@ -8,6 +8,8 @@ use memdeck_model::{
     usage::{ClusterUsage, NodeUsage, Split},
 };
 use sqlx::types::Json;
+use tokio::time::timeout;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::pass::{Count, Findings};
 use crate::{
@@ -38,12 +40,62 @@ const STORE_NODES: &str = "
     from unnest($1, $2, $3) as found (node_id, split, problem) join nodes on id = node_id for key share of nodes
     on conflict (node_id) do update set split = excluded.split, swept_at = excluded.swept_at, problem = excluded.problem";
 
+const STORE_WAIT: Duration = Duration::from_secs(20);
+
+type Evictions = HashMap<BucketId, u64>;
+
+/// Stores findings beside the sweeper, which must not wait for Postgres: gateways wait for it.
+#[derive(Default)]
+pub(super) struct Recorder {
+    unstored: Evictions,
+    /// If it fails, it gives its evictions back.
+    storing: Option<AbortOnDropHandle<Result<(), Evictions>>>,
+}
+
+impl Recorder {
+    /// False if it is still busy with earlier findings. Of these, only the evictions are then kept.
+    pub fn record(
+        &mut self,
+        control: &Control,
+        catalog: &Arc<Catalog>,
+        findings: Findings,
+    ) -> bool {
+        let counts = catalog.buckets.iter().zip(&findings.buckets);
+        self.keep(counts.map(|(bucket, count)| (bucket.id, count.evicted)));
+        if self.storing.is_some() {
+            return false;
+        }
+        let (control, catalog, evictions) =
+            (control.clone(), Arc::clone(catalog), std::mem::take(&mut self.unstored));
+        self.storing = Some(AbortOnDropHandle::new(tokio::spawn(async move {
+            let stored =
+                timeout(STORE_WAIT, control.store_usage(&catalog, &findings, &evictions)).await;
+            if stored == Ok(Ok(())) { Ok(()) } else { Err(evictions) }
+        })));
+        true
+    }
+
+    /// Says once that storing has failed. It does not wait.
+    pub async fn has_failed(&mut self) -> bool {
+        let Some(ended) = self.storing.take_if(|task| task.is_finished()) else { return false };
+        let Ok(Err(evictions)) = ended.await else { return false };
+        self.keep(evictions.into_iter());
+        true
+    }
+
+    fn keep(&mut self, evictions: impl Iterator<Item = (BucketId, u64)>) {
+        for (bucket, count) in evictions.filter(|(_, count)| *count > 0) {
+            *self.unstored.entry(bucket).or_default() += count;
+        }
+    }
+}
+
 impl Control {
-    pub(super) async fn store_usage(
+    async fn store_usage(
         &self,
         catalog: &Catalog,
         findings: &Findings,
-        evictions: &HashMap<BucketId, u64>,
+        evictions: &Evictions,
     ) -> Result<()> {
         let ids = || catalog.buckets.iter().map(|bucket| bucket.id);
         let column = |figure: fn(&Count) -> u64| -> Vec<i64> {

@@ -281,3 +281,27 @@ async fn only_an_admin_allows_overcommit_and_the_cluster_says_when_quotas_do_not
     memdeck.api.patch("/clusters/default", json!({"overcommit": true})).await.expect(200);
     operator.post("/buckets", more).await.expect(201);
 }
+
+#[tokio::test]
+async fn quotas_hold_while_postgres_is_down_and_the_evictions_are_counted_afterwards() {
+    let (mut memdeck, nodes) = Memdeck::with_nodes(1).await;
+    let bucket = memdeck.create_bucket_with(json!({"name": "shop", "quota_mb": 2})).await;
+    bucket.client().set("first", "v");
+    memdeck.usage_where("shop", |items, _| items == 1).await;
+    memdeck.postgres.stop();
+
+    let stored = 1 + 300 - pour(&bucket, |n| format!("k{n}"), 300, 20_000) as u64;
+    let mut direct = Client::connect(nodes[0].port());
+    eventually("it is within its quota", async || (direct.stat("bytes") <= 2 * MB).then_some(()))
+        .await;
+    let left = direct.stat("curr_items");
+    memdeck.postgres.restart().unwrap();
+    eventually("it is ready", async || {
+        (memdeck.api.status_of("/readyz").await == 200).then_some(())
+    })
+    .await;
+    assert_eq!(
+        memdeck.usage_where("shop", |items, _| items == left).await["evictions"],
+        stored - left
+    );
+}
