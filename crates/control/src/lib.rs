@@ -49,7 +49,7 @@ pub struct Settings {
     pub gateway_address: SocketAddr,
     /// How long samples by the minute are kept.
     pub history_days: u32,
-    /// Creates the user `admin` if there is no user.
+    /// Creates the user `admin` if no admin has a password.
     pub admin_password: Option<Secret>,
     /// An admin API token. It replaces the one that was given this way before.
     pub admin_token: Option<Secret>,

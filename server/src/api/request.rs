@@ -73,9 +73,14 @@ impl<S: Sync, T: DeserializeOwned> FromRequestParts<S> for Query<T> {
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ApiError> {
         let found = extract::Query::try_from_uri(&parts.uri);
-        found
-            .map(|query| Self(query.0))
-            .map_err(|error| ApiError::http(StatusCode::BAD_REQUEST, error.body_text()))
+        found.map(|query| Self(query.0)).map_err(|error| {
+            let text = error.body_text();
+            let cause = text.split_once(": ").map_or(text.as_str(), |(_, cause)| cause);
+            ApiError::http(
+                StatusCode::BAD_REQUEST,
+                format!("The query does not fit: {}.", cause.trim_end_matches('.')),
+            )
+        })
     }
 }
 
@@ -99,10 +104,12 @@ impl<S: Send + Sync, T: DeserializeOwned> FromRequest<S> for Body<T> {
                 return malformed(error.inner());
             }
             let field = error.path().iter().next().map(ToString::to_string);
+            let text = error.to_string();
+            let cause = text.rsplit_once(" at line ").map_or(text.as_str(), |(cause, _)| cause);
             Problem {
                 kind: ProblemKind::Invalid,
                 field,
-                message: format!("The body does not fit: {error}."),
+                message: format!("The body does not fit: {}.", cause.trim_end_matches('.')),
             }
             .into()
         })?;

@@ -166,3 +166,14 @@ async fn a_password_is_never_stored_on_a_node_that_wants_none() {
     add(&memdeck, form).await.refused(422, "username", "no login");
     assert_eq!(crate::harness::Client::connect(node.port()).stat("cmd_set"), 0);
 }
+
+#[tokio::test]
+async fn a_buckets_port_is_no_node() {
+    let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
+    let address = format!("127.0.0.1:{}", memdeck.create_bucket("shop").await.port);
+    memdeck.api.post("/probes", json!({"address": address})).await.refused(
+        422,
+        "address",
+        "Memdeck gateway",
+    );
+}

@@ -25,15 +25,15 @@ pub const LOGIN_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
 const FIRST_USER: &str = "admin";
 
 impl Control {
-    /// Whether there is no user yet.
+    /// Whether no admin has a password yet.
     pub async fn needs_setup(&self) -> Result<bool> {
-        no_users(&mut *self.0.pool.acquire().await.or_problem()?).await
+        no_admin(&mut *self.0.pool.acquire().await.or_problem()?).await
     }
 
-    /// While there is no user, a code for [`Self::finish_setup`]. It voids earlier ones.
+    /// While that is so, a code for [`Self::finish_setup`]. It voids earlier ones.
     pub async fn issue_setup_code(&self) -> Result<Option<Secret>> {
         let mut change = self.change(&Actor::WORKER).await?;
-        if !no_users(change.db()).await? {
+        if !no_admin(change.db()).await? {
             return Ok(None);
         }
         let code = secrets::generate("");
@@ -66,7 +66,7 @@ impl Control {
             .execute(change.db())
             .await
             .or_problem()?;
-        if spent.rows_affected() == 0 || !no_users(change.db()).await? {
+        if spent.rows_affected() == 0 || !no_admin(change.db()).await? {
             let message = "This link is used up or out of date. Memdeck prints a new one at each \
                            start until there is an admin.";
             return Err(Problem::invalid("code", message));
@@ -87,7 +87,7 @@ impl Control {
         }
         let hash = self.0.door.hasher.hash(password).await?;
         let mut change = self.change(&Actor::WORKER).await?;
-        if no_users(change.db()).await? {
+        if no_admin(change.db()).await? {
             create_first_user(&mut change, &hash).await?;
         }
         change.commit().await
@@ -184,11 +184,23 @@ pub(super) fn check_length(field: &str, password: &Secret) -> Result<()> {
     Err(Problem::invalid(field, format!("Use {least} to {most} characters.")))
 }
 
-async fn no_users(db: &mut PgConnection) -> Result<bool> {
-    sqlx::query_scalar("select not exists (select from users)").fetch_one(db).await.or_problem()
+/// Users that a token has invited do not count: the first admin must still get in.
+async fn no_admin(db: &mut PgConnection) -> Result<bool> {
+    sqlx::query_scalar(
+        "select not exists (select from users where role = 'admin' and password_hash is not null)",
+    )
+    .fetch_one(db)
+    .await
+    .or_problem()
 }
 
 async fn create_first_user(change: &mut Change<'_>, password_hash: &str) -> Result<i64> {
+    // If someone was invited under that name, their link and logins do not pass to the admin.
+    sqlx::query("delete from users where name = $1")
+        .bind(FIRST_USER)
+        .execute(change.db())
+        .await
+        .or_problem()?;
     change
         .log(Entry::new("user.created", FIRST_USER, format!("Created the user {FIRST_USER}.")))
         .await?;

@@ -101,7 +101,7 @@ impl Actor {
             return Ok(());
         }
         let needed = match permission {
-            Permission::ViewBuckets | Permission::View => "a viewer",
+            Permission::ViewBuckets | Permission::View => "a role that sees all tenants",
             Permission::ManageBuckets | Permission::Manage => "an operator",
             Permission::Administer => "an admin",
             Permission::Serve => "a gateway",
@@ -111,7 +111,7 @@ impl Actor {
                 "A bucket's secret can only flush that bucket.".to_owned()
             }
             Role::Gateway => "A gateway token can only run a gateway.".to_owned(),
-            role => format!("This is for {needed}, and your role is {role}."),
+            role => format!("The role {role} may not do this. It takes {needed}."),
         };
         Err(Problem::new(ProblemKind::Forbidden, message))
     }

@@ -43,12 +43,14 @@ impl<'a> Walls<'a> {
             ("limits.value_bytes", self.limits.value_bytes != before.limits.value_bytes),
             ("mode", suspended(self) != suspended(before)),
         ];
-        match moved.into_iter().find(|(_, moved)| *moved) {
-            Some((field, _)) => {
-                actor.require(Permission::Manage).map_err(|problem| problem.at(field))
+        let Some((field, _)) = moved.into_iter().find(|(_, moved)| *moved) else { return Ok(()) };
+        actor.require(Permission::Manage).map_err(|mut problem| {
+            if field.starts_with("limits.") {
+                problem.message +=
+                    " As `limits` replaces them all, repeat this one's present value.";
             }
-            None => Ok(()),
-        }
+            problem.at(field)
+        })
     }
 }
 

@@ -15,6 +15,7 @@ use super::{NodeRow, find};
 use crate::{
     Actor, Control, Result,
     operations::topology::{self, Order, Topology},
+    routing,
     store::{Change, OrProblem},
 };
 
@@ -38,9 +39,9 @@ pub(super) async fn count_outage(db: &mut PgConnection, node: NodeId) -> Result<
     query.bind(node.0).bind(OUTAGES_FORGIVEN).fetch_one(db).await.or_problem()
 }
 
-/// Whether a member other than `node` is up, to serve its slots.
+/// Whether a node other than `node` is up, to serve its slots.
 pub(super) fn has_stand_in(topology: &Topology, node: NodeId) -> bool {
-    topology.nodes.iter().any(|other| other.id != node && other.is_member() && !other.down)
+    topology.nodes.iter().any(|other| other.id != node && other.can_stand_in())
 }
 
 /// Gives the node's slots to the other members: to a slot's other copies, or else empty.
@@ -57,6 +58,18 @@ pub(super) async fn fail_over(
     .execute(change.db())
     .await
     .or_problem()?;
+    let topology = Topology::read(change.db(), node.cluster_id).await?;
+    if !topology.nodes.iter().any(|other| other.is_member() && !other.down) {
+        // With no member left to copy from, those that wait to join do so at once.
+        let waiting =
+            || topology.nodes.iter().filter(|other| other.id != node.id && other.can_stand_in());
+        let order = Order {
+            joining: waiting().map(|other| other.id).collect(),
+            placements: waiting().map(|other| (other.id, other.asked_placement())).collect(),
+            ..Order::default()
+        };
+        topology::put_in_force(change.db(), &order).await?;
+    }
     topology::settle(change.db(), node.cluster_id).await?;
     let message = format!("Failed over the node {}. The other nodes serve its slots.", node.name);
     change.log(node.entry("node.failed_over", message).severity(Severity::Warning)).await
@@ -73,10 +86,21 @@ pub(super) async fn rejoin(change: &mut Change<'_>, node: &NodeRow) -> Result<No
     };
     let operation_id =
         topology::enqueue(change.db(), node.cluster_id, OperationKind::Rejoin, &order).await?;
-    if !Topology::read(change.db(), node.cluster_id).await?.holds_data() {
+    let topology = Topology::read(change.db(), node.cluster_id).await?;
+    if !topology.holds_data() {
         topology::put_in_force(change.db(), &order).await?;
         topology::close(change.db(), operation_id, OperationState::Done, None).await?;
         topology::settle(change.db(), node.cluster_id).await?;
+    } else if topology
+        .running
+        .iter()
+        .any(|running| running.kind == OperationKind::Rebalance && running.is_moving())
+    {
+        // Missing copies do not wait for a planned move, which may be throttled for hours.
+        let members = topology.members().len() + usize::from(!node.is_member());
+        if routing::read(change.db(), node.cluster_id).await?.lacks_copies(members) {
+            topology::jump(change.db(), node.cluster_id, |_| ()).await?;
+        }
     }
     Ok(NodeOperation { id: node.id, operation_id })
 }

@@ -71,8 +71,8 @@ impl Control {
         nodes: Vec<(&NodeRow, Sighting)>,
         memory: &mut Memory,
     ) -> Result<()> {
-        let members = || nodes.iter().filter(|(node, _)| node.is_member());
-        if members().filter(|(_, seen)| seen.failures > 0).count() * 2 > members().count() {
+        let in_use = || nodes.iter().filter(|(node, _)| !node.failed_over);
+        if in_use().filter(|(_, seen)| seen.failures > 0).count() * 2 > in_use().count() {
             memory.blackouts.insert(cluster.id, Instant::now());
         }
         // Nodes come back into sight one by one, and the last is no worse than the first.
@@ -80,8 +80,8 @@ impl Control {
         let blackout = memory.blackouts.get(&cluster.id).is_some_and(|at| at.elapsed() < grace);
         let failures_to_down =
             cluster.down_after_seconds.saturating_sub(SECONDS_BEYOND_FAILURES).max(1);
-        let can_fail_over =
-            cluster.auto_failover && members().any(|(node, seen)| !node.down && seen.failures == 0);
+        let can_fail_over = cluster.auto_failover
+            && nodes.iter().any(|(node, seen)| node.can_stand_in() && seen.failures == 0);
         for (node, seen) in &nodes {
             if seen.failures >= failures_to_down {
                 let verdict = self.evidence(node, seen, blackout).verdict();
@@ -290,7 +290,7 @@ async fn take_restart(change: &mut Change<'_>, cluster: &Cluster, node: &NodeRow
         return failover::fail_over(change, node, false).await;
     }
     let layout = topology::jump(change.db(), cluster.id, move |layout| layout.forget(id)).await?;
-    if layout.lacks_copies(topology.members().len()) && topology.running.is_empty() {
+    if layout.lacks_copies(topology.members().len()) && topology.bringing_in(id).is_none() {
         failover::rejoin(change, node).await?;
     }
     Ok(())

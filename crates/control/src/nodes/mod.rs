@@ -70,6 +70,11 @@ impl NodeRow {
         self.placement.is_some() && !self.failed_over
     }
 
+    /// Whether it could be given slots now, if the members were lost.
+    fn can_stand_in(&self) -> bool {
+        !self.down && !self.kept_out && (self.placement.is_some() || self.joining)
+    }
+
     /// Whether it is failed over, and will come back by itself if it keeps answering.
     fn awaits_rejoin(&self) -> bool {
         self.failed_over && !self.kept_out && !self.joining && !self.leaving

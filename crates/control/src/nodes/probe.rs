@@ -51,6 +51,12 @@ impl Control {
         let questions = async { Ok((admin.stats().await?, admin.settings().await?)) };
         let (reading, settings) =
             within(deadline - Instant::now(), questions).await.map_err(refusal)?;
+        if reading.is_gateway {
+            return Err(Problem::invalid(
+                "address",
+                "That is a Memdeck gateway, not memcached. Check the port.",
+            ));
+        }
         check_version(reading.facts.version.as_deref())?;
 
         let alike = |node: &&NodeRow| {

@@ -31,6 +31,8 @@ pub(crate) struct Reading {
     pub facts: NodeFacts,
     /// The console's own commands to the node so far, which are no application's traffic.
     pub own: Tally,
+    /// Whether a Memdeck gateway gave it, for one of its buckets.
+    pub is_gateway: bool,
     pid: Option<u64>,
     time: Option<u64>,
     counters: [Option<u64>; COUNTERS.len()],
@@ -48,6 +50,7 @@ impl Reading {
             b"version" => {
                 return self.facts.version = Some(text(value)).filter(|text| !text.is_empty());
             }
+            b"memdeck_gateway" => return self.is_gateway = true,
             b"pid" => &mut self.pid,
             b"time" => &mut self.time,
             b"uptime" => &mut self.facts.uptime_seconds,

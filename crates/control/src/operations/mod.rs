@@ -137,9 +137,13 @@ macro_rules! select_operations {
     };
 }
 
-/// In the order in which they are carried out.
+/// In the order in which they are carried out: the one that has begun, then those that mend the
+/// cluster, then planned ones.
 async fn running(db: &mut PgConnection, cluster: ClusterId) -> Result<Vec<OperationRow>> {
-    let query = select_operations!("where cluster_id = $1 and state = 'running' order by o.id");
+    let query = select_operations!(
+        "where cluster_id = $1 and state = 'running'
+         order by phase = 'queued', kind = 'rebalance', o.id"
+    );
     query.bind(cluster.0).fetch_all(db).await.or_problem()
 }
 

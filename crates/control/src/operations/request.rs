@@ -3,7 +3,7 @@
 use futures::{StreamExt, TryStreamExt, stream};
 use memdeck_model::{
     names::{ClusterId, NodeId},
-    nodes::NewNode,
+    nodes::{NewNode, NodeState},
     operations::{OperationKind, OperationState},
     problem::Problem,
     rebalance::{MAX_NODES, PlacementChange, Rebalance, Rebalancing},
@@ -37,7 +37,7 @@ pub(super) struct Edits<'a> {
     pub removed: Vec<&'a NodeRow>,
     /// Only those that differ from what was asked for before.
     pub placements: Members,
-    /// Whether it leaves the cluster with no node.
+    /// Whether it leaves the cluster with no node that works.
     pub empties: bool,
 }
 
@@ -77,10 +77,17 @@ impl<'a> Edits<'a> {
             }
         }
         let goes = |node: &&NodeRow| wanted.remove.contains(&node.id);
+        let serves = |node: &&NodeRow| node.is_member() && !node.down;
+        let mut staying =
+            topology.nodes.iter().filter(|node| !goes(node) && !topology.is_leaving(node.id));
+        let takes_a_working_node = topology.nodes.iter().filter(goes).any(|node| serves(&node));
         let empties = wanted.add.is_empty()
             && !wanted.remove.is_empty()
-            && topology.nodes.iter().all(|node| goes(&node) || topology.is_leaving(node.id));
-        let removed = topology.nodes.iter().filter(|node| empties || goes(node)).collect();
+            && !staying.any(|node| {
+                !takes_a_working_node || serves(&node) || node.state() == NodeState::Joining
+            });
+        let leaves = |node: &&NodeRow| goes(node) || (empties && topology.is_leaving(node.id));
+        let removed = topology.nodes.iter().filter(leaves).collect();
         Ok(Self { removed, placements, empties })
     }
 }
@@ -160,8 +167,8 @@ impl Control {
         let topology = Topology::read(change.db(), cluster).await?;
         let Edits { removed, placements, empties } = Edits::check(&topology, wanted)?;
         if empties && topology.has_buckets && !wanted.confirm {
-            let message = "This removes the last node of a cluster that has buckets. They lose \
-                           all their keys and answer with errors until a node is added. Confirm to go on.";
+            let message = "This removes the last node that works in a cluster that has buckets. They lose \
+                           all their keys and answer with errors until a node is added or returns. Confirm to go on.";
             return Err(Problem::conflict("confirm", message));
         }
 
@@ -233,11 +240,20 @@ async fn put_ahead_of_queue(
     topology::put_in_force(change.db(), order).await
 }
 
-/// Deletes a node, and cancels an operation that it was the last to join by. Says whether a move
-/// in progress was copying to it.
+/// Deletes a node, and ends an operation that has thereby lost its purpose. Says whether a move in
+/// progress was copying to the node.
 async fn drop_node(change: &mut Change<'_>, node: &NodeRow) -> Result<bool> {
     nodes::delete(change, node).await?;
     let topology = Topology::read(change.db(), node.cluster_id).await?;
+    let overtaken = topology.running.iter().find(|operation| {
+        operation.takes_out(node.id)
+            && !topology.nodes.iter().any(|other| operation.takes_out(other.id))
+            && operation.placements.is_empty()
+    });
+    if let Some(operation) = overtaken.filter(|_| node.placement.is_some()) {
+        let cause = format!("The node {} was removed before its keys had been copied.", node.name);
+        topology::abandon(change, operation, Some(&cause)).await?;
+    }
     let Some(operation) = topology.bringing_in(node.id) else { return Ok(false) };
     if topology.nodes.iter().any(|other| operation.brings_in(other.id)) {
         return Ok(operation.is_moving());

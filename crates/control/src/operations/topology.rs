@@ -4,7 +4,7 @@
 use memdeck_model::{
     events::Severity,
     names::{ClusterId, NodeId, OperationId},
-    operations::{OperationKind, OperationState},
+    operations::{OperationKind, OperationPhase, OperationState},
 };
 use sqlx::{PgConnection, types::Json};
 
@@ -183,11 +183,16 @@ pub(crate) async fn settle(db: &mut PgConnection, cluster: ClusterId) -> Result<
 /// Queues a refill if copies are missing or unevenly spread, and no other operation will see to it.
 pub(crate) async fn order_refill(db: &mut PgConnection, cluster: ClusterId) -> Result<()> {
     let topology = Topology::read(db, cluster).await?;
-    if topology.running.iter().any(OperationRow::has_yet_to_plan) {
-        return Ok(());
-    }
     let (mut layout, members) = (routing::read(db, cluster).await?, topology.members());
     let missing = layout.lacks_copies(members.len());
+    // Any move evens copies out, but missing ones do not wait for a planned move that has yet to begin.
+    let sees_to_it = |operation: &OperationRow| match operation.phase() {
+        Some(OperationPhase::Queued) => !missing || operation.kind != OperationKind::Rebalance,
+        _ => operation.is_moving(),
+    };
+    if topology.running.iter().any(sees_to_it) {
+        return Ok(());
+    }
     let needed = tokio::task::spawn_blocking(move || {
         layout.prepare(&members);
         !layout.flows().is_empty()
@@ -198,12 +203,6 @@ pub(crate) async fn order_refill(db: &mut PgConnection, cluster: ClusterId) -> R
         enqueue(db, cluster, OperationKind::Refill, &order).await?;
     }
     Ok(())
-}
-
-impl OperationRow {
-    fn has_yet_to_plan(&self) -> bool {
-        self.phase.as_deref() != Some("finishing")
-    }
 }
 
 /// Ends an operation unfinished, as failed with `cause` or else as cancelled, and takes back all

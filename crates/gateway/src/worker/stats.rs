@@ -22,6 +22,8 @@ pub fn process(core: &Core) -> Rows {
         ("threads", core.shared.latencies.len() as u64),
     ]);
     rows.insert(3, ("version", VERSION.to_owned()));
+    // By this a console tells that the address is no node.
+    rows.push(("memdeck_gateway", "1".to_owned()));
     rows
 }
 

@@ -157,3 +157,87 @@ async fn a_cluster_that_hangs_as_a_whole_is_not_failed_over_and_returns_with_its
     );
     eventually("every key hits", async || (hits(&bucket, 200, "v") == 200).then_some(())).await;
 }
+
+#[tokio::test]
+async fn a_replacement_takes_over_at_once_when_the_only_node_dies() {
+    let (memdeck, mut nodes) = Memdeck::with_nodes(1).await;
+    let bucket = memdeck.create_bucket("shop").await;
+    fill(&bucket, 300, "v");
+    let new = Memcached::start().unwrap();
+    let wanted = json!({"add": [{"address": new.address()}], "remove": [1], "keys_per_second": 2});
+    let replacing = memdeck.api.post(super::REBALANCES, wanted).await.expect(202);
+    memdeck
+        .operation_where(&replacing, "it copies", |operation| operation["phase"] == "copying")
+        .await;
+    nodes[0].kill();
+    memdeck.await_operation(&replacing).await;
+    fill(&bucket, 300, "w");
+    assert_eq!((memdeck.shares().await, hits(&bucket, 300, "w")), (vec![100], 300));
+}
+
+#[tokio::test]
+async fn missing_copies_do_not_wait_for_a_throttled_move() {
+    let (memdeck, mut nodes) = Memdeck::with_nodes(3).await;
+    let bucket = memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
+    fill(&bucket, 900, "v");
+    let new = Memcached::start().unwrap();
+    let adding = memdeck.add_slowly(&new).await;
+    let mended = async |kind: &str| {
+        eventually("it is mended while the move waits", async || {
+            let newest = memdeck.api.items("/clusters/default/operations").await.remove(0);
+            (newest["kind"] == kind && newest["state"] == "done").then_some(())
+        })
+        .await;
+        memdeck
+            .operation_where(&adding, "the move goes on", |operation| {
+                operation["phase"] == "copying"
+            })
+            .await;
+    };
+    nodes[0].kill();
+    mended("refill").await;
+    memdeck.api.post("/nodes/2/failover", json!({})).await.expect(200);
+    memdeck
+        .operation_where(&adding, "the move goes on", |operation| operation["phase"] == "copying")
+        .await;
+    memdeck.api.post("/nodes/2/rejoin", json!({})).await.expect(202);
+    mended("rejoin").await;
+    assert_eq!(hits(&bucket, 900, "v"), 900);
+}
+
+#[tokio::test]
+async fn the_last_node_that_works_needs_a_confirmation_too() {
+    let (memdeck, _nodes) = Memdeck::with_nodes(2).await;
+    memdeck.create_bucket("shop").await;
+    memdeck.api.post("/nodes/1/failover", json!({})).await.expect(200);
+    let preview =
+        memdeck.api.post("/clusters/default/previews", json!({"remove": [2]})).await.expect(200);
+    assert!(preview["needs_confirmation"] == true && preview["fits"] == false, "{preview}");
+    memdeck.api.delete("/nodes/2?now=true").await.refused(409, "confirm", "last node");
+    memdeck.api.delete("/nodes/2?confirm=true").await.expect(202);
+    memdeck
+        .await_operation(&memdeck.api.post("/nodes/1/rejoin", json!({})).await.expect(202))
+        .await;
+    assert_eq!(memdeck.shares().await, [100]);
+}
+
+#[tokio::test]
+async fn a_removal_that_is_overtaken_says_that_its_keys_were_not_copied() {
+    let (memdeck, _nodes) = Memdeck::with_nodes(2).await;
+    fill(&memdeck.create_bucket("shop").await, 600, "v");
+    let slow = memdeck
+        .api
+        .post(super::REBALANCES, json!({"remove": [1], "keys_per_second": 2}))
+        .await
+        .expect(202);
+    memdeck.api.delete("/nodes/1?now=true").await.expect(202);
+    let ended = memdeck
+        .operation_where(&slow, "it ends", |operation| operation["state"] != "running")
+        .await;
+    assert!(
+        ended["state"] == "failed"
+            && ended["problem"].as_str().unwrap().contains("before its keys"),
+        "{ended}"
+    );
+    assert_eq!(memdeck.shares().await, [100]);
+}

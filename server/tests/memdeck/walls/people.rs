@@ -98,3 +98,19 @@ async fn a_deleted_tenants_tokens_end_and_its_namesake_sees_none_of_its_events()
     api.post("/tenants", json!({"name": "acme"})).await.expect(201);
     assert_eq!(memdeck.api_as("tenant-viewer", Some("acme")).await.items("/events").await.len(), 1);
 }
+
+#[tokio::test]
+async fn the_first_admin_can_still_be_made_after_a_token_has_invited_users() {
+    let mut memdeck = Memdeck::start().await;
+    sqlx::query("delete from users").execute(&mut memdeck.database().await).await.unwrap();
+    for (name, role) in [("admin", "viewer"), ("other", "admin")] {
+        memdeck.api.post("/users", json!({"name": name, "role": role})).await.expect(201);
+    }
+    memdeck.stop(memdeck_local::Signal::SIGTERM);
+    memdeck.start_again().await;
+    let admin = memdeck.api.items("/users").await.remove(0);
+    assert!(
+        admin["name"] == "admin" && admin["role"] == "admin" && admin["state"] == "active",
+        "{admin}"
+    );
+}
