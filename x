@@ -258,7 +258,7 @@ case $command in
     ;;
   history) check_history "$@" ;;
   bench)
-    need postgresql memcached nutcracker
+    need postgresql postgresql-client memcached nutcracker
     build -p memdeck-bench
     exec "$TARGET/release/memdeck-bench" "$@"
     ;;

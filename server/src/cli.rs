@@ -22,7 +22,7 @@ const MAX_STOP_AFTER_SECONDS: u64 = 30 * 24 * 3600;
 
 const SERVE_SECRETS: &str = "\
 Secrets come from the environment alone, where other users cannot read them:
-  MEMDECK_ADMIN_PASSWORD  Creates the user admin at the first start. Without it, a link is printed
+  MEMDECK_ADMIN_PASSWORD  Creates the user admin if there is none. Without it, a link is printed
   MEMDECK_ADMIN_TOKEN     Creates an API token with an admin's rights";
 
 const GATEWAY_SECRETS: &str = "\
@@ -50,6 +50,8 @@ pub enum Command {
     /// Run a gateway alone, following a console
     #[command(after_help = GATEWAY_SECRETS)]
     Gateway(GatewayArguments),
+    /// Print a one-time link with which a user can choose a new password
+    ResetPassword(ResetArguments),
 }
 
 #[derive(Args)]
@@ -110,10 +112,48 @@ pub struct ServeArguments {
 
 impl ServeArguments {
     pub fn database_url(&self) -> Result<Option<Secret>> {
-        match self.database_url.clone().filter(|url| !url.expose().is_empty()) {
-            Some(url) => Ok(Some(url)),
-            None => secret_variable("DATABASE_URL"),
-        }
+        database_url(self.database_url.as_ref())
+    }
+}
+
+fn database_url(given: Option<&Secret>) -> Result<Option<Secret>> {
+    match given.filter(|url| !url.expose().is_empty()) {
+        Some(url) => Ok(Some(url.clone())),
+        None => secret_variable("DATABASE_URL"),
+    }
+}
+
+#[derive(Args)]
+pub struct ResetArguments {
+    /// Whose password it is. A disabled user is enabled
+    #[arg(long, env = "MEMDECK_USER", default_value = "admin", value_name = "NAME")]
+    pub user: String,
+
+    /// The console's address, for the link
+    #[arg(
+        long,
+        env = "MEMDECK_CONSOLE",
+        default_value = "http://127.0.0.1:8080",
+        value_name = "URL"
+    )]
+    pub console: String,
+
+    /// The console's data folder [default: ~/.local/share/memdeck]
+    #[arg(long, env = "MEMDECK_DATA_DIR", value_name = "DIR")]
+    pub data_dir: Option<PathBuf>,
+
+    /// The console's Postgres server, if it has no private one. DATABASE_URL is honoured too
+    #[arg(long, env = "MEMDECK_DATABASE_URL", hide_env_values = true, value_name = "URL")]
+    database_url: Option<Secret>,
+
+    /// The user is the demo's
+    #[arg(long, env = "MEMDECK_DEMO", value_parser = BoolishValueParser::new())]
+    pub demo: bool,
+}
+
+impl ResetArguments {
+    pub fn database_url(&self) -> Result<Option<Secret>> {
+        database_url(self.database_url.as_ref())
     }
 }
 

@@ -23,10 +23,16 @@ pub struct DataFolder {
 }
 
 impl DataFolder {
-    /// Makes and locks `chosen` or the default folder, or the folder `part` inside that.
-    pub fn claim(chosen: Option<&Path>, part: Option<&str>) -> Result<Self> {
+    /// `chosen` or the default folder, or the folder `part` inside that.
+    pub fn locate(chosen: Option<&Path>, part: Option<&str>) -> Result<PathBuf> {
         let mut path = chosen.map_or_else(default_path, |path| Ok(std::path::absolute(path)?))?;
         path.extend(part);
+        Ok(path)
+    }
+
+    /// Makes and locks the folder that [`Self::locate`] gives.
+    pub fn claim(chosen: Option<&Path>, part: Option<&str>) -> Result<Self> {
+        let path = Self::locate(chosen, part)?;
         let lock = (DirBuilder::new().recursive(true).mode(0o700).create(&path))
             .and_then(|()| private_file().open(path.join("lock")))
             .with_context(|| format!("cannot write to the data folder {}", path.display()))?;

@@ -12,6 +12,7 @@ mod folder;
 mod gateway;
 mod http;
 mod lifecycle;
+mod reset;
 mod serve;
 
 use std::{io::Write, process::ExitCode};
@@ -25,6 +26,7 @@ fn main() -> ExitCode {
     let outcome = lifecycle::prepare(&cli.log).and_then(|()| match cli.command {
         Command::Serve(arguments) => serve::run(arguments),
         Command::Gateway(arguments) => gateway::standalone::run(arguments),
+        Command::ResetPassword(arguments) => reset::run(&arguments),
     });
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

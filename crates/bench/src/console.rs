@@ -68,13 +68,13 @@ pub async fn measure(rig: &Rig, options: &Options, report: &mut Report) -> Resul
 }
 
 /// Fetches what a logged-in browser would.
-struct Browser<'a> {
+pub struct Browser<'a> {
     rig: &'a Rig,
     cookie: String,
 }
 
 impl<'a> Browser<'a> {
-    async fn log_in(rig: &'a Rig) -> Result<Self> {
+    pub async fn log_in(rig: &'a Rig) -> Result<Self> {
         let response = (rig.http.post(format!("{}/login", rig.url)))
             .header(header::ORIGIN, &rig.url)
             .header(header::CONTENT_TYPE, "application/x-www-form-urlencoded")
@@ -87,7 +87,7 @@ impl<'a> Browser<'a> {
         Ok(Self { rig, cookie: cookie.to_owned() })
     }
 
-    async fn get(&self, path: &str, encoding: &str) -> Result<Response> {
+    pub async fn get(&self, path: &str, encoding: &str) -> Result<Response> {
         let response = (self.rig.http.get(format!("{}{path}", self.rig.url)))
             .header(header::COOKIE, &self.cookie)
             .header(header::ACCEPT_ENCODING, encoding)

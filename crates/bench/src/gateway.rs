@@ -41,7 +41,13 @@ impl Turns {
     }
 }
 
-pub async fn against_twemproxy(rig: &Rig, options: &Options, report: &mut Report) -> Result<()> {
+/// `setting` goes before the name of each target.
+pub async fn against_twemproxy(
+    rig: &Rig,
+    options: &Options,
+    setting: &str,
+    report: &mut Report,
+) -> Result<()> {
     let loads: Vec<&Load> = LOADS.iter().filter(|load| load.name.contains(&options.load)).collect();
     ensure!(!loads.is_empty(), "--load matches none of {:?}", LOADS.map(|load| load.name));
     let bucket = rig.bucket("throughput").await?;
@@ -63,9 +69,9 @@ pub async fn against_twemproxy(rig: &Rig, options: &Options, report: &mut Report
         let [ours, theirs, _] = compare(load, &contenders, options).await?;
         keys_sent += ours.keys;
         let ratio = |figure| ours.median(figure) / theirs.median(figure);
-        let what = format!("{}: requests per CPU-second, over twemproxy's", load.name);
+        let what = format!("{setting}{}: requests per CPU-second, over twemproxy's", load.name);
         report.judge(&what, ratio(|turn| turn.cpu_us).recip(), Target::AtLeast(1.25), "x");
-        let what = format!("{}: p99, over twemproxy's", load.name);
+        let what = format!("{setting}{}: p99, over twemproxy's", load.name);
         report.judge(&what, ratio(|turn| turn.p99_us), Target::AtMost(1.0), "x");
     }
 

@@ -7,6 +7,7 @@ mod rebalance;
 mod report;
 mod rig;
 mod stock;
+mod tenancy;
 mod usage;
 
 use std::{path::PathBuf, process::ExitCode, time::Duration};
@@ -31,6 +32,10 @@ enum Benchmark {
     Copies,
     /// A full cluster grows by a node and shrinks again, beside twemproxy
     Rebalance,
+    /// Sweeping and flushing a full bucket
+    Sweep,
+    /// Creating, listing and serving with 10,000 buckets
+    Buckets,
 }
 
 /// Measures Memdeck on this machine, which should be otherwise idle. Fails if a target is missed
@@ -57,7 +62,7 @@ struct Options {
     #[arg(long, default_value_t = 0, value_parser = value_parser!(u64).range(0..=86_400))]
     history_seconds: u64,
 
-    /// The keys that the cluster holds while it grows and shrinks
+    /// The keys that the cluster holds while it grows, shrinks or is swept
     #[arg(long, default_value_t = 1_000_000, value_parser = value_parser!(u64).range(10_000..=2_000_000))]
     keys: u64,
 
@@ -99,12 +104,14 @@ async fn measure(options: &Options) -> Result<Report> {
         if options.benchmarks.is_empty() || options.benchmarks.contains(benchmark) {
             match benchmark {
                 Benchmark::Gateway => {
-                    gateway::against_twemproxy(&rig, options, &mut report).await?
+                    gateway::against_twemproxy(&rig, options, "", &mut report).await?
                 }
                 Benchmark::Threads => gateway::threads(&rig, options, &mut report).await?,
                 Benchmark::Idle => gateway::idle_connections(&rig, &mut report).await?,
                 Benchmark::Copies => gateway::copies(&rig, options).await?,
                 Benchmark::Rebalance => rebalance::measure(&binary, options, &mut report).await?,
+                Benchmark::Sweep => tenancy::sweeps(&binary, options, &mut report).await?,
+                Benchmark::Buckets => tenancy::many_buckets(&binary, options, &mut report).await?,
                 Benchmark::Console => console::measure(&rig, options, &mut report).await?,
             }
         }

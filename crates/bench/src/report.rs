@@ -24,7 +24,7 @@ impl Report {
         };
         self.missed += usize::from(!met);
         let (figure, verdict) = (three_digits(figure), if met { "met" } else { "MISSED" });
-        self.rows.push(format!("{what:<58} {figure:>6} {unit:<3} {wanted:<17} {verdict}"));
+        self.rows.push(format!("{what:<72} {figure:>6} {unit:<3} {wanted:<17} {verdict}"));
     }
 
     pub fn close(self) -> ExitCode {

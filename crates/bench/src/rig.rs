@@ -10,7 +10,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use memdeck_local::{Memcached, Process, Signal, find_program, free_port};
+use memdeck_local::{Memcached, Process, RunningPostgres, Signal, find_program, free_port};
 use memdeck_model::stats::Series;
 use reqwest::{Client, RequestBuilder, redirect};
 use serde::de::DeserializeOwned;
@@ -109,8 +109,28 @@ impl Rig {
         self.call(self.http.get(format!("{}/api/v1{path}", self.url))).await
     }
 
-    async fn post(&self, path: &str, body: Value) -> Result<Value> {
+    pub async fn post(&self, path: &str, body: Value) -> Result<Value> {
         self.call(self.http.post(format!("{}/api/v1{path}", self.url)).json(&body)).await
+    }
+
+    pub async fn patch(&self, path: &str, body: Value) -> Result<Value> {
+        self.call(self.http.patch(format!("{}/api/v1{path}", self.url)).json(&body)).await
+    }
+
+    /// A `POST` whose answer has no body.
+    pub async fn tell(&self, path: &str, body: &Value) -> Result<()> {
+        let request = self.http.post(format!("{}/api/v1{path}", self.url)).json(body);
+        request.bearer_auth(&self.secret).send().await?.error_for_status()?;
+        Ok(())
+    }
+
+    /// Runs `statements` in the console's own database.
+    pub fn sql(&self, statements: &str) -> Result<()> {
+        let postgres = RunningPostgres::find(&self.folder.path().join("postgres"))?;
+        let mut psql = Command::new(find_program("psql").context("psql is missing")?);
+        let done = psql.args(["-Xq", "-c", statements, postgres.url()]).status()?;
+        ensure!(done.success(), "psql failed");
+        Ok(())
     }
 
     async fn call<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T> {

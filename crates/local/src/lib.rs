@@ -9,5 +9,5 @@ mod process;
 pub use memcached::{Memcached, MemcachedBuilder};
 pub use nix::sys::signal::Signal;
 pub use ports::{Port, free_port};
-pub use postgres::PrivatePostgres;
+pub use postgres::{PrivatePostgres, RunningPostgres};
 pub use process::{Process, find_program};

@@ -90,8 +90,7 @@ impl PrivatePostgres {
         }
         make_private(&data)?;
         let data = DataFolder::open(&data)?;
-        let host = percent_encode(&data.path_for_clients()?);
-        let url = format!("postgres://memdeck@localhost:5432/postgres?sslmode=disable&host={host}");
+        let url = url_of(&data)?;
         let mut postgres = Self { process: None, programs, data, log, url, throwaway };
         postgres.restart()?;
         Ok(postgres)
@@ -140,6 +139,30 @@ impl PrivatePostgres {
         self.process = Some(process);
         Ok(())
     }
+}
+
+/// A private server that another process keeps running.
+#[derive(Debug)]
+pub struct RunningPostgres {
+    _data: DataFolder,
+    url: String,
+}
+
+impl RunningPostgres {
+    pub fn find(folder: &Path) -> Result<Self> {
+        let data = DataFolder::open(&std::path::absolute(folder)?.join("data"))?;
+        Ok(Self { url: url_of(&data)?, _data: data })
+    }
+
+    /// It holds until this value is dropped.
+    pub fn url(&self) -> &str {
+        &self.url
+    }
+}
+
+fn url_of(data: &DataFolder) -> Result<String> {
+    let host = percent_encode(&data.path_for_clients()?);
+    Ok(format!("postgres://memdeck@localhost:5432/postgres?sslmode=disable&host={host}"))
 }
 
 fn make_private(folder: &Path) -> Result<()> {

@@ -18,7 +18,7 @@ pub struct Run {
 }
 
 impl Run {
-    fn spawn(configure: impl FnOnce(&mut Command) -> &mut Command) -> Self {
+    pub fn spawn(configure: impl FnOnce(&mut Command) -> &mut Command) -> Self {
         let output = NamedTempFile::new().unwrap();
         let mut command = binary(output.path());
         command.env("MEMDECK_NODE_TIMEOUT_MS", "60000").env_remove("XDG_DATA_HOME");

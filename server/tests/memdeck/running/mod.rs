@@ -3,6 +3,7 @@
 mod demo;
 mod installer;
 mod relay;
+mod reset;
 mod serve;
 mod standalone;
 
