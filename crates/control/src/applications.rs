@@ -52,22 +52,19 @@ pub(crate) async fn named(
 }
 
 impl Control {
-    /// The applications whose names hold `search`, by name, with the buckets that `actor` sees.
+    /// The applications, by name, with the buckets that `actor` sees.
     pub async fn applications(
         &self,
         actor: &Actor,
-        search: Option<&str>,
         page: &PageRequest,
     ) -> Result<Page<Application>> {
         let mut db = self.read_with(actor, Permission::ViewBuckets).await?;
         let names: Vec<String> = sqlx::query_scalar(
             r#"select distinct application collate "C" from buckets
-               where ($1::bigint is null or tenant_id = $1) and strpos(lower(application), lower($2)) > 0
-                 and application collate "C" > $3
-               order by 1 limit $4"#,
+               where ($1::bigint is null or tenant_id = $1) and application collate "C" > $2
+               order by 1 limit $3"#,
         )
         .bind(actor.tenant_id())
-        .bind(search.unwrap_or_default())
         .bind(page.cursor.as_deref().unwrap_or_default())
         .bind(page.size() as i64 + 1)
         .fetch_all(&mut *db)

@@ -25,6 +25,8 @@ pub const FOLLOW_WAIT: Duration = Duration::from_secs(1);
 pub const CONTACT_LIMIT: Duration = Duration::from_secs(3);
 /// The most seconds in one [`Report`].
 pub const MAX_REPORT_SECONDS: usize = 60;
+/// The most buckets in one [`SweepCall`].
+pub const MAX_CALLED_BUCKETS: usize = 1000;
 
 /// Who a gateway is.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

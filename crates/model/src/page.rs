@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::problem::Problem;
+
 /// The most items on one page, and the number given when none is asked for.
 pub const MAX_PAGE_SIZE: u32 = 1000;
 
@@ -27,6 +29,12 @@ pub struct PageRequest {
 impl PageRequest {
     pub fn size(&self) -> usize {
         self.limit.unwrap_or(MAX_PAGE_SIZE).clamp(1, MAX_PAGE_SIZE) as usize
+    }
+
+    /// For a list that is newest first: the id that the wanted items are below.
+    pub fn below_id(&self) -> Result<i64, Problem> {
+        (self.cursor.as_deref().map_or(Ok(i64::MAX), str::parse))
+            .map_err(|_| Problem::invalid("cursor", "Use the `next` of the page before."))
     }
 
     /// Cuts the wanted page from a whole list. `key` is unique, and orders the pages.

@@ -151,5 +151,5 @@ async fn list_applications(
     Call(control, actor): Call,
     Query(page): Query<PageRequest>,
 ) -> Answer<Page<Application>> {
-    Ok(Json(control.applications(&actor, None, &page).await?))
+    Ok(Json(control.applications(&actor, &page).await?))
 }

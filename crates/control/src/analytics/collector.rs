@@ -11,7 +11,7 @@ use chrono::Utc;
 use memdeck_dial::DialError;
 use memdeck_model::{
     names::{ClusterId, NodeId},
-    nodes::NodeSetting,
+    nodes::{NodeFacts, NodeSetting},
     routing::NodeEndpoint,
 };
 use tokio_util::task::AbortOnDropHandle;
@@ -75,6 +75,11 @@ impl Collector {
 
     pub fn sighting(&self, node: NodeId) -> Option<Sighting> {
         self.state().sightings.get(&node).cloned()
+    }
+
+    /// What the node said of itself in its last answer.
+    pub fn facts(&self, node: NodeId) -> Option<NodeFacts> {
+        Some(self.state().sightings.get(&node)?.answer.as_ref()?.reading.facts.clone())
     }
 
     /// Counts a new node's traffic from `reading` on.

@@ -113,6 +113,10 @@ pub(crate) async fn named(
         "where b.name = any($1) and ($2::bigint is null or tenant_id = $2) order by array_position($1, b.name)"
     );
     let rows = query.bind(names).bind(actor.tenant_id()).fetch_all(&mut *db).await.or_problem()?;
+    with_traffic(db, rows).await
+}
+
+async fn with_traffic(db: &mut PgConnection, rows: Vec<BucketRow>) -> Result<Vec<Bucket>> {
     let ids: Vec<i64> = rows.iter().map(|row| row.id).collect();
     Ok(describe(rows, &RecentTraffic::read(db, Some(&ids)).await?))
 }
@@ -154,8 +158,7 @@ impl Control {
         .fetch_all(&mut *db)
         .await
         .or_problem()?;
-        let ids: Vec<i64> = rows.iter().map(|row| row.id).collect();
-        let buckets = describe(rows, &RecentTraffic::read(&mut db, Some(&ids)).await?);
+        let buckets = with_traffic(&mut db, rows).await?;
         Ok(page.close(buckets, |bucket| bucket.name.clone()))
     }
 

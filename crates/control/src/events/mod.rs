@@ -6,7 +6,6 @@ use chrono::{DateTime, Utc};
 use memdeck_model::{
     events::{Event, EventFilter, FieldChange, Severity},
     page::{Page, PageRequest},
-    problem::Problem,
 };
 use sqlx::{FromRow, PgConnection, types::Json};
 
@@ -141,8 +140,7 @@ impl Control {
         page: &PageRequest,
     ) -> Result<Page<Event>> {
         actor.require(Permission::ViewBuckets)?;
-        let before: i64 = (page.cursor.as_deref().map_or(Ok(i64::MAX), str::parse))
-            .map_err(|_| Problem::invalid("cursor", "Use the `next` of the page before."))?;
+        let before = page.below_id()?;
         let events = self.select_events(actor, filter, before, page.size() + 1).await?;
         Ok(page.close(events, |event| event.id.to_string()))
     }

@@ -59,7 +59,7 @@ pub(super) async fn fail_over(
     .await
     .or_problem()?;
     let topology = Topology::read(change.db(), node.cluster_id).await?;
-    if !topology.nodes.iter().any(|other| other.is_member() && !other.down) {
+    if !topology.nodes.iter().any(NodeRow::serves) {
         // With no member left to copy from, those that wait to join do so at once.
         let waiting =
             || topology.nodes.iter().filter(|other| other.id != node.id && other.can_stand_in());

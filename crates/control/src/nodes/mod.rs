@@ -51,7 +51,7 @@ pub(crate) struct NodeRow {
     rejoins_at: Option<DateTime<Utc>>,
     /// Whether a running operation brings it in, or takes it out.
     joining: bool,
-    leaving: bool,
+    pub leaving: bool,
     color: i32,
     tls: bool,
     tls_ca: Option<String>,
@@ -68,6 +68,11 @@ impl NodeRow {
     /// Whether the slots are spread over it.
     pub fn is_member(&self) -> bool {
         self.placement.is_some() && !self.failed_over
+    }
+
+    /// Whether it is a member, and up.
+    pub fn serves(&self) -> bool {
+        self.is_member() && !self.down
     }
 
     /// Whether it could be given slots now, if the members were lost.
@@ -195,10 +200,7 @@ impl Control {
 
     /// What the node said last; of one that is down, only what lasts.
     pub(crate) fn live_facts(&self, row: &NodeRow) -> NodeFacts {
-        let answer = self.0.collector.sighting(row.id).and_then(|seen| seen.answer);
-        answer
-            .filter(|_| !row.down)
-            .map_or_else(|| row.facts.clone(), |answer| answer.reading.facts)
+        self.0.collector.facts(row.id).filter(|_| !row.down).unwrap_or_else(|| row.facts.clone())
     }
 
     fn describe_node(&self, row: NodeRow, shares: &HashMap<NodeId, f64>) -> Node {

@@ -167,12 +167,10 @@ impl Control {
     ) -> Result<Page<Operation>> {
         let mut db = self.read(actor).await?;
         let cluster = clusters::id_of(&mut db, cluster).await?;
-        let before: Option<i64> = (page.cursor.as_deref().map(str::parse).transpose())
-            .map_err(|_| Problem::invalid("cursor", "Use the `next` of the page before."))?;
         let rows =
             select_operations!("where cluster_id = $1 and o.id < $2 order by o.id desc limit $3")
                 .bind(cluster.0)
-                .bind(before.unwrap_or(i64::MAX))
+                .bind(page.below_id()?)
                 .bind(page.size() as i64 + 1)
                 .fetch_all(&mut *db)
                 .await

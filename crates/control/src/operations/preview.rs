@@ -68,7 +68,7 @@ impl Control {
         let (before, after, moved) =
             tokio::task::spawn_blocking(planned).await.map_err(internal)?;
 
-        let holders = || topology.nodes.iter().filter(|node| node.is_member() && !node.down);
+        let holders = || topology.nodes.iter().filter(|node| node.serves());
         let bytes: Option<u64> = holders().map(|node| self.live_facts(node).bytes).sum();
         let items: Option<u64> = holders().map(|node| self.live_facts(node).items).sum();
         let part =

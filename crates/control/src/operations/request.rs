@@ -60,7 +60,7 @@ impl<'a> Edits<'a> {
             if named.contains(&id) {
                 return Err(Problem::invalid(field, format!("{} is named twice.", node.name)));
             }
-            if topology.is_leaving(id) && !(field == "remove" && (wanted.now || node.down)) {
+            if node.leaving && !(field == "remove" && (wanted.now || node.down)) {
                 let message = format!("{} is being removed already.", node.name);
                 return Err(Problem::conflict(field, message));
             }
@@ -77,16 +77,14 @@ impl<'a> Edits<'a> {
             }
         }
         let goes = |node: &&NodeRow| wanted.remove.contains(&node.id);
-        let serves = |node: &&NodeRow| node.is_member() && !node.down;
-        let mut staying =
-            topology.nodes.iter().filter(|node| !goes(node) && !topology.is_leaving(node.id));
-        let takes_a_working_node = topology.nodes.iter().filter(goes).any(|node| serves(&node));
+        let mut staying = topology.nodes.iter().filter(|node| !goes(node) && !node.leaving);
+        let takes_a_working_node = topology.nodes.iter().filter(goes).any(NodeRow::serves);
         let empties = wanted.add.is_empty()
             && !wanted.remove.is_empty()
             && !staying.any(|node| {
-                !takes_a_working_node || serves(&node) || node.state() == NodeState::Joining
+                !takes_a_working_node || node.serves() || node.state() == NodeState::Joining
             });
-        let leaves = |node: &&NodeRow| goes(node) || (empties && topology.is_leaving(node.id));
+        let leaves = |node: &&NodeRow| goes(node) || (empties && node.leaving);
         let removed = topology.nodes.iter().filter(leaves).collect();
         Ok(Self { removed, placements, empties })
     }
@@ -202,7 +200,7 @@ impl Control {
         let cold = wanted.now || empties || !topology.holds_data();
         let mut jumps = cold;
         for node in removed {
-            if cold || node.down || !node.is_member() {
+            if cold || !node.serves() {
                 jumps |= node.is_member();
                 jumps |= drop_node(change, node).await?;
             } else {

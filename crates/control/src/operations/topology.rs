@@ -66,15 +66,11 @@ impl Topology {
 
     /// Whether there can be anything to copy, and anywhere to copy it from.
     pub fn holds_data(&self) -> bool {
-        self.has_buckets && self.nodes.iter().any(|node| node.is_member() && !node.down)
+        self.has_buckets && self.nodes.iter().any(NodeRow::serves)
     }
 
     pub fn bringing_in(&self, node: NodeId) -> Option<&OperationRow> {
         self.running.iter().find(|operation| operation.brings_in(node))
-    }
-
-    pub fn is_leaving(&self, node: NodeId) -> bool {
-        self.running.iter().any(|operation| operation.takes_out(node))
     }
 }
 

@@ -14,7 +14,7 @@ use std::{
 
 use memdeck_model::{
     MB,
-    link::{Census, SweepCall},
+    link::{Census, MAX_CALLED_BUCKETS, SweepCall},
     names::{BucketId, ClusterId, NodeId},
     problem::Problem,
 };
@@ -32,7 +32,6 @@ use crate::{Actor, Control, Result, access::Permission, scan::catalog::Catalog};
 const PAUSE_FACTOR: u32 = 10;
 const MIN_PAUSE: Duration = Duration::from_secs(2);
 const RECHECK: Duration = Duration::from_millis(500);
-const MAX_CALLED_BUCKETS: usize = 1000;
 /// Keys are kept for eviction only of buckets that were at least this full.
 const WATCHED_PERCENT: u64 = 80;
 /// Quotas and overshoot should leave the rest of the nodes' memory to memcached's rounding of sizes.
@@ -184,9 +183,7 @@ impl Control {
 
     fn census_of(&self, catalog: &Catalog, findings: &Findings, before: &Census) -> Census {
         let memory: u64 = (findings.nodes.iter())
-            .filter_map(|(node, _)| {
-                self.0.collector.sighting(*node)?.answer?.reading.facts.limit_bytes
-            })
+            .filter_map(|(node, _)| self.0.collector.facts(*node)?.limit_bytes)
             .fold(0, u64::saturating_add);
         let allocated =
             catalog.buckets.iter().map(|bucket| bucket.quota).fold(MB, u64::saturating_add);

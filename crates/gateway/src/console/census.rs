@@ -8,7 +8,7 @@ use std::{
 
 use memdeck_model::{
     MB,
-    link::{Census, SweepCall},
+    link::{Census, MAX_CALLED_BUCKETS, SweepCall},
     names::{BucketId, ClusterId},
 };
 use tokio::{
@@ -19,7 +19,6 @@ use tokio::{
 use super::Console;
 use crate::routes::Routes;
 
-const MAX_BUCKETS_IN_A_CALL: usize = 1000;
 const CALL_LIMIT: Duration = Duration::from_secs(2);
 const RETRY: Duration = Duration::from_millis(250);
 
@@ -64,7 +63,7 @@ impl SweepCalls {
         while wanted.wait_for(|wanted| !wanted.is_empty()).await.is_ok() {
             let mut buckets: Vec<BucketId> = Vec::new();
             self.0.send_modify(|wanted| {
-                buckets.extend(wanted.extract_if(|_| true).take(MAX_BUCKETS_IN_A_CALL));
+                buckets.extend(wanted.extract_if(|_| true).take(MAX_CALLED_BUCKETS));
             });
             let call = console.sweep(SweepCall { buckets: buckets.clone() });
             if !matches!(timeout(CALL_LIMIT, call).await, Ok(Ok(()))) {

@@ -19,8 +19,7 @@ pub const PLACEHOLDER_FLAGS: u32 = 0x9D3A_71C5;
 /// How long the placeholder of a sync that died stays.
 const PLACEHOLDER_SECONDS: u32 = 10;
 const MAX_COMMANDS: u8 = 100;
-/// memcached reads a longer time as a Unix time.
-const MAX_RELATIVE_TIME: u64 = 30 * 24 * 3600;
+const MAX_RELATIVE_TIME: u64 = crate::limits::MAX_RELATIVE_TIME.unsigned_abs();
 
 /// The node that a command is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
