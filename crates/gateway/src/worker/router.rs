@@ -25,6 +25,8 @@ use crate::{
 /// How long requests are held for a release. A console that is up sends it sooner, because it
 /// waits for no gateway beyond [`CONTACT_LIMIT`].
 const MAX_HOLD: Duration = CONTACT_LIMIT.saturating_add(Duration::from_secs(1));
+/// More than one takes a console that sends snapshots, and dies again before it releases any.
+const MAX_LAPSED: usize = 8;
 
 /// Routes that another gateway may still be serving.
 struct Superseded {
@@ -63,6 +65,8 @@ pub struct Router {
     pub generation: u32,
     former: Former,
     superseded: VecDeque<Superseded>,
+    /// Those whose release is overdue. They hold nothing, but other gateways may still serve them.
+    lapsed: VecDeque<Superseded>,
     /// Dropped when no request from before the last swap is left.
     draining: Option<TaskTrackerToken>,
     links: Slab<Link>,
@@ -77,7 +81,18 @@ impl Router {
     /// Whether gateways may be serving different snapshots.
     #[inline]
     pub fn is_changing(&self) -> bool {
-        !self.superseded.is_empty()
+        !(self.superseded.is_empty() && self.lapsed.is_empty())
+    }
+
+    /// Whether another gateway may still take a different home of the slot for its primary. Two
+    /// primaries would lose increments and give a lock twice, and only the release rules them out.
+    pub fn is_contested(&self, bucket: &Bucket, slot: u16) -> bool {
+        let others = bucket.run(slot).all.get(1..).unwrap_or_default();
+        let earlier =
+            self.lapsed.iter().filter_map(|earlier| earlier.routes.buckets.get(&bucket.id));
+        earlier
+            .filter_map(|before| before.run(slot).all.first())
+            .any(|primary| others.contains(primary))
     }
 
     /// Whether a request must wait, because gateways may disagree on where its slot is.
@@ -193,7 +208,10 @@ impl Router {
             link.tick(to);
         }
         if self.draining.is_none() {
-            self.superseded.retain(|earlier| now < earlier.at + MAX_HOLD);
+            let overdue = self.superseded.partition_point(|earlier| now >= earlier.at + MAX_HOLD);
+            let with_buckets = |earlier: &Superseded| !earlier.routes.buckets.is_empty();
+            self.lapsed.extend(self.superseded.drain(..overdue).filter(with_buckets));
+            self.lapsed.truncate(MAX_LAPSED);
         }
     }
 
@@ -220,6 +238,7 @@ impl Router {
 
         if before.installation != self.routes.installation {
             self.superseded.clear();
+            self.lapsed.clear();
             before = Arc::default();
         }
         let (by, at) = (self.routes.version, Instant::now());
@@ -230,5 +249,6 @@ impl Router {
 
     pub fn release(&mut self, version: u64) {
         self.superseded.retain(|earlier| earlier.by > version);
+        self.lapsed.retain(|earlier| earlier.by > version);
     }
 }

@@ -68,6 +68,9 @@ impl Client {
             if core.router.holds(bucket, slot, core.time, access) {
                 return self.park(core);
             }
+            if action.access(style) == Access::Write && core.router.is_contested(bucket, slot) {
+                return self.fail(key, action, style, &refusal::OUT_OF_CONTACT, core);
+            }
         }
         let run = bucket.run(slot);
         let choice = choice::choose(run, action, style, &self.replies, core);

@@ -32,6 +32,21 @@ fn each_step_of_a_move_holds_writes_until_its_release_and_lets_reads_pass() {
 }
 
 #[test]
+fn a_new_primary_that_is_never_released_takes_no_write_but_serves_reads() {
+    let rig = Rig::start(2);
+    rig.console.change(on(&[0], &[1]));
+    let mut client = rig.client(SHOP);
+    client.set("k", "0");
+    withhold_releases(&rig);
+    rig.console.change(on(&[1, 0], &[]));
+    client.ask("incr k 1\r\n", "SERVER_ERROR the gateway has lost its console\r\n");
+    assert_eq!(client.get("k").unwrap(), "0");
+    rig.console.set(|console| console.releases_up_to = None);
+    withhold_releases(&rig);
+    client.ask("incr k 1\r\n", "1\r\n");
+}
+
+#[test]
 fn a_read_of_a_home_that_other_gateways_do_not_write_to_is_held() {
     let rig = Rig::start(2);
     rig.console.change(on(&[0], &[]));
