@@ -42,12 +42,14 @@ provided() {
     libmemcached-tools) has memccapable ;;
     libnss-wrapper | libsasl2-modules) ! has dpkg || dpkg -s "$1" ;;
     libspymemcached-java) [[ -e /usr/share/java/spymemcached.jar ]] ;;
+    nginx-light) has nginx ;;
     nodejs) has node ;;
     php-cli) has php ;;
     php-memcached) php --ri memcached ;;
     postgresql) has initdb || compgen -G '/usr/lib/postgresql/*/bin/initdb' ||
       compgen -G '/usr/pgsql-*/bin/initdb' || compgen -G '/opt/homebrew/opt/postgresql*/bin/initdb' ;;
     postgresql-client) has psql ;;
+    prometheus) has promtool ;;
     python3-pymemcache) /usr/bin/python3 -c 'import pymemcache' ;;
     ruby-dalli) ruby -e 'require "dalli"' ;;
     rustc-web | cargo-web | rust-web-* | rustfmt-web | lld-*) dpkg -s "$1" ;;
@@ -212,7 +214,7 @@ run_tests() {
   unset MEMDECK_SKIP_BUNDLE
   need postgresql postgresql-client memcached nutcracker openssl libmemcached-tools \
     python3-pymemcache php-cli php-memcached libsasl2-modules ruby ruby-dalli \
-    default-jdk-headless libspymemcached-java libnss-wrapper
+    default-jdk-headless libspymemcached-java libnss-wrapper prometheus nginx-light
   need_node
   need_chromium
   lint
@@ -259,7 +261,7 @@ case $command in
   history) check_history "$@" ;;
   bench)
     need postgresql postgresql-client memcached nutcracker
-    build -p memdeck-bench
+    build -p memdeck-bench -p memdeck-client --bins --example shop
     exec "$TARGET/release/memdeck-bench" "$@"
     ;;
   help | -h | --help) usage ;;

@@ -68,7 +68,7 @@ impl Server {
             key_file: folder.path().join("secret.key"),
             scratch_folder: folder.path().to_owned(),
             gateway_address: gateway.address(),
-            history_days: arguments.history_days,
+            retention: arguments.history.retention(),
             admin_password: secret_variable("MEMDECK_ADMIN_PASSWORD")?,
             admin_token: secret_variable("MEMDECK_ADMIN_TOKEN")?,
         })

@@ -1,6 +1,7 @@
 //! Measures a release build of Memdeck from outside, and prints each figure beside its target.
 
 mod console;
+mod fleet;
 mod gateway;
 mod load;
 mod rebalance;
@@ -36,6 +37,8 @@ enum Benchmark {
     Sweep,
     /// Creating, listing and serving with 10,000 buckets
     Buckets,
+    /// Collecting from 50 and from 500 nodes, and serving their charts
+    Fleet,
 }
 
 /// Measures Memdeck on this machine, which should be otherwise idle. Fails if a target is missed
@@ -112,6 +115,7 @@ async fn measure(options: &Options) -> Result<Report> {
                 Benchmark::Rebalance => rebalance::measure(&binary, options, &mut report).await?,
                 Benchmark::Sweep => tenancy::sweeps(&binary, options, &mut report).await?,
                 Benchmark::Buckets => tenancy::many_buckets(&binary, options, &mut report).await?,
+                Benchmark::Fleet => fleet::measure(&binary, options, &mut report).await?,
                 Benchmark::Console => console::measure(&rig, options, &mut report).await?,
             }
         }

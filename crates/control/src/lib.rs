@@ -4,12 +4,18 @@
 //! the acting user, authorizes, validates, and writes its change and its event in one transaction.
 
 mod access;
+mod alerts;
 mod analytics;
 mod applications;
 mod buckets;
+mod cached;
 mod clusters;
 mod events;
 mod gateways;
+mod insight;
+mod inventory;
+mod keys;
+mod metrics;
 mod moving;
 mod nodes;
 mod operations;
@@ -31,6 +37,7 @@ use sqlx::PgPool;
 use tokio::sync::watch;
 
 pub use access::{Actor, LOGIN_LIFETIME, reset_password};
+pub use analytics::Retention;
 pub use gateways::EMBEDDED_GATEWAY;
 pub use ranking::{Order, Ranking};
 pub use sqlx::postgres::PgConnectOptions as DatabaseOptions;
@@ -47,8 +54,7 @@ pub struct Settings {
     pub scratch_folder: PathBuf,
     /// The embedded gateway's shared port.
     pub gateway_address: SocketAddr,
-    /// How long samples by the minute are kept.
-    pub history_days: u32,
+    pub retention: Retention,
     /// Creates the user `admin` if no admin has a password.
     pub admin_password: Option<Secret>,
     /// An admin API token. It replaces the one that was given this way before.
@@ -82,6 +88,9 @@ struct Shared {
     hub: gateways::Hub,
     door: access::Door,
     collector: analytics::Collector,
+    insight: insight::Insight,
+    cached: cached::Cached,
+    key_jobs: keys::Jobs,
     meters: scan::meter::Meters,
     sweep_calls: sweeper::Calls,
     scratch_folder: PathBuf,
@@ -89,7 +98,7 @@ struct Shared {
     admission: tokio::sync::Mutex<()>,
     changes: watch::Sender<()>,
     gateway_address: SocketAddr,
-    history_days: u32,
+    retention: Retention,
 }
 
 impl Control {
@@ -103,13 +112,16 @@ impl Control {
             hub: gateways::Hub::default(),
             door: access::Door::default(),
             collector: analytics::Collector::default(),
+            insight: insight::Insight::default(),
+            cached: cached::Cached::default(),
+            key_jobs: keys::Jobs::default(),
             meters: scan::meter::Meters::default(),
             sweep_calls: sweeper::Calls::default(),
             scratch_folder: settings.scratch_folder,
             admission: tokio::sync::Mutex::default(),
             changes: watch::Sender::new(()),
             gateway_address: settings.gateway_address,
-            history_days: settings.history_days,
+            retention: settings.retention,
         }));
         control.recall_gateways().await?;
         control.refresh_snapshot().await?;

@@ -10,14 +10,12 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     Control, Result,
-    analytics::SECONDS_KEPT,
     store::{CONNECT_WAIT, OrProblem},
 };
 
 /// Nodes are read as each second begins. By this far into it, the healthy ones have answered.
 const AFTER_READINGS: Duration = Duration::from_millis(120);
 const STEP_LIMIT: Duration = Duration::from_secs(30);
-const DAY: Duration = Duration::from_secs(24 * 3600);
 /// How long events, finished operations and retired tokens are kept.
 const LOG_KEPT: Duration = Duration::from_secs(400 * 24 * 3600);
 
@@ -29,7 +27,7 @@ pub(crate) async fn next_second(offset: Duration) -> i64 {
 }
 
 /// Runs `step` and `pause` in turn, for ever. A lasting failure is logged once.
-async fn repeat<P: Future, S: Future<Output = Result<()>>>(
+pub(crate) async fn repeat<P: Future, S: Future<Output = Result<()>>>(
     name: &str,
     pause: impl Fn() -> P,
     step: impl Fn() -> S,
@@ -63,6 +61,12 @@ impl Control {
                 self.collect(),
                 self.drive_operations(),
                 self.sweep(),
+                self.keep_history(),
+                self.keep_insight(),
+                self.keep_cached_names(),
+                self.run_key_jobs(),
+                self.raise_alerts(),
+                self.follow_names(),
                 repeat("samples", each_second, || self.store_and_announce()),
                 repeat(
                     "health",
@@ -92,20 +96,8 @@ impl Control {
     async fn drop_expired(&self) -> Result<()> {
         /// Rows to a statement, so that none runs long.
         const BATCH: u64 = 20_000;
-        let history = DAY * self.0.history_days;
         for (table, condition, kept) in [
-            ("node_samples", "step = 1 and at", SECONDS_KEPT),
-            ("node_samples", "step = 60 and at", history),
-            ("bucket_samples", "step = 1 and at", SECONDS_KEPT),
-            ("bucket_samples", "step = 60 and at", history),
-            ("usage_samples", "step = 1 and at", SECONDS_KEPT),
-            ("usage_samples", "step = 60 and at", history),
             ("invitations", "expires_at", Duration::ZERO),
-            ("copy_samples", "step = 1 and at", SECONDS_KEPT),
-            ("copy_samples", "step = 60 and at", history),
-            ("reported_seconds", "step = 1 and at", SECONDS_KEPT),
-            ("reported_seconds", "step = 60 and at", history),
-            ("gateway_runs", "reported_at", history),
             ("logins", "expires_at", Duration::ZERO),
             ("events", "at", LOG_KEPT),
             ("operations", "finished_at", LOG_KEPT),

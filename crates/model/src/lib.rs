@@ -4,12 +4,19 @@
 //! fields into the newtypes of [`names`] and [`address`], so that an error can name its field.
 
 pub mod address;
+pub mod alerts;
 pub mod applications;
 pub mod buckets;
+pub mod cached;
 pub mod clusters;
 pub mod copies;
 pub mod events;
+pub mod findings;
 pub mod gateways;
+pub mod insight;
+pub mod inventory;
+pub mod keys;
+pub mod latency;
 pub mod limits;
 pub mod link;
 pub mod names;
@@ -21,6 +28,7 @@ pub mod people;
 pub mod problem;
 pub mod rebalance;
 pub mod routing;
+pub mod slabs;
 pub mod stats;
 pub mod tenants;
 pub mod usage;

@@ -2,10 +2,16 @@
 //!
 //! A handler only translates: `control` authorizes and validates.
 
+mod alerts;
 mod buckets;
+mod cached;
 mod clusters;
 mod events;
 mod gateways;
+mod insight;
+mod inventory;
+mod keys;
+mod metrics;
 mod nodes;
 mod operations;
 mod request;
@@ -56,6 +62,11 @@ pub fn router(control: Control) -> Router {
         .merge(tenants::routes())
         .merge(buckets::routes())
         .merge(stats::routes())
+        .merge(alerts::routes())
+        .merge(cached::routes())
+        .merge(insight::routes())
+        .merge(inventory::routes())
+        .merge(keys::routes())
         .merge(events::routes())
         .merge(tokens::routes())
         .merge(users::routes())
@@ -81,6 +92,7 @@ pub fn router(control: Control) -> Router {
         ));
     Router::new()
         .nest("/api/v1", api)
+        .merge(metrics::router(&control))
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))
         .with_state(control)

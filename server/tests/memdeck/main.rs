@@ -2,14 +2,21 @@
 #![allow(clippy::unwrap_used, reason = "a failed step of a test should panic")]
 
 mod access;
+mod alerts;
 mod analytics;
 mod buckets;
+mod client;
 mod console_access;
 mod harness;
 mod history;
+mod insight;
+mod keys;
+mod metrics;
 mod moving;
 mod nodes;
+mod operating;
 mod outages;
 mod probes;
 mod running;
+mod scripting;
 mod walls;

@@ -3,11 +3,13 @@
 mod activity;
 mod collector;
 mod reports;
+mod retention;
 mod samples;
 mod series;
 
 pub(crate) use activity::RecentTraffic;
 pub(crate) use collector::{Answer, Collector, Sighting};
+pub use retention::Retention;
 
 /// How long samples by the second are kept. Longer ranges are drawn from minutes.
 pub(crate) const SECONDS_KEPT: std::time::Duration = std::time::Duration::from_secs(2 * 3600);

@@ -127,6 +127,11 @@ impl Control {
             .execute(&mut *db)
             .await
             .or_problem()?;
-        db.commit().await.or_problem()
+        db.commit().await.or_problem()?;
+        let new: Vec<_> =
+            report.seconds.iter().filter(|second| storable(second.sequence) > counted).collect();
+        self.absorb_insight(&report.gateway, &new);
+        self.absorb_cached_names(&new);
+        Ok(())
     }
 }

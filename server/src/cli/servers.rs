@@ -1,4 +1,4 @@
-//! The command line and the variables that stand for it. Every name here is kept for ever.
+//! The flags of the commands that run a server, or reach its database.
 
 use std::{
     env,
@@ -9,7 +9,7 @@ use std::{
 };
 
 use anyhow::{Result, bail};
-use clap::{Args, Parser, Subcommand, builder::BoolishValueParser, value_parser};
+use clap::{Args, builder::BoolishValueParser, value_parser};
 use memdeck_gateway::Limits;
 use memdeck_model::{
     MB,
@@ -17,42 +17,19 @@ use memdeck_model::{
     names::{Label, Secret},
 };
 
+use super::history::HistoryArguments;
+
 const MAX_THREADS: usize = 256;
 const MAX_STOP_AFTER_SECONDS: u64 = 30 * 24 * 3600;
 
-const SERVE_SECRETS: &str = "\
+pub(super) const SERVE_SECRETS: &str = "\
 Secrets come from the environment alone, where other users cannot read them:
   MEMDECK_ADMIN_PASSWORD  Creates the user admin if there is none. Without it, a link is printed
   MEMDECK_ADMIN_TOKEN     Creates an API token with an admin's rights";
 
-const GATEWAY_SECRETS: &str = "\
+pub(super) const GATEWAY_SECRETS: &str = "\
 The token comes from the environment alone, where other users cannot read it:
   MEMDECK_TOKEN  A gateway token, from the console's Tokens page";
-
-/// An operator console, control plane and gateway for memcached
-#[derive(Parser)]
-#[command(name = "memdeck", version)]
-pub struct Cli {
-    #[command(subcommand)]
-    pub command: Command,
-
-    /// What to log: a level such as warn, or a list such as info,memdeck::http=debug
-    #[arg(long, global = true, env = "MEMDECK_LOG", default_value = "info", value_name = "FILTER")]
-    #[arg(display_order = 100)]
-    pub log: String,
-}
-
-#[derive(Subcommand)]
-pub enum Command {
-    /// Run the console, with a gateway inside
-    #[command(after_help = SERVE_SECRETS)]
-    Serve(ServeArguments),
-    /// Run a gateway alone, following a console
-    #[command(after_help = GATEWAY_SECRETS)]
-    Gateway(GatewayArguments),
-    /// Print a one-time link with which a user can choose a new password
-    ResetPassword(ResetArguments),
-}
 
 #[derive(Args)]
 pub struct ServeArguments {
@@ -78,11 +55,6 @@ pub struct ServeArguments {
     #[arg(long, env = "MEMDECK_DEMO", value_parser = BoolishValueParser::new())]
     pub demo: bool,
 
-    /// How long the charts' history is kept
-    #[arg(long, env = "MEMDECK_HISTORY_DAYS", default_value_t = 30, value_name = "DAYS")]
-    #[arg(value_parser = value_parser!(u32).range(1..=400))]
-    pub history_days: u32,
-
     /// Threads that serve memcached clients
     #[arg(long, env = "MEMDECK_GATEWAY_THREADS", default_value = "1")]
     #[arg(value_name = "N", value_parser = threads)]
@@ -105,6 +77,9 @@ pub struct ServeArguments {
     /// Refuse memcached clients that do not use TLS
     #[arg(long, env = "MEMDECK_GATEWAY_TLS_REQUIRED", value_parser = BoolishValueParser::new())]
     pub gateway_tls_required: bool,
+
+    #[command(flatten)]
+    pub history: HistoryArguments,
 
     #[command(flatten)]
     pub limits: LimitArguments,
@@ -269,25 +244,4 @@ fn address(text: &str) -> Result<SocketAddr, &'static str> {
 fn threads(text: &str) -> Result<NonZeroUsize, String> {
     (text.parse::<NonZeroUsize>().ok().filter(|threads| threads.get() <= MAX_THREADS))
         .ok_or_else(|| format!("write a number from 1 to {MAX_THREADS}"))
-}
-
-#[cfg(test)]
-mod tests {
-    use clap::CommandFactory;
-
-    use super::*;
-
-    #[test]
-    fn every_flag_has_its_variable_and_is_in_the_manual() {
-        let manual =
-            [include_str!("../../docs/running.md"), include_str!("../../docs/gateways.md")];
-        let cli = Cli::command();
-        let commands = cli.get_subcommands().chain([&cli]);
-        for flag in commands.flat_map(|command| command.get_arguments()) {
-            let long = flag.get_long().unwrap();
-            let variable = format!("MEMDECK_{}", long.to_uppercase().replace('-', "_"));
-            assert_eq!(flag.get_env(), Some(variable.as_ref()));
-            assert!(manual.concat().contains(&format!("`--{long}")), "--{long}");
-        }
-    }
 }

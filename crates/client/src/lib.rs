@@ -1,0 +1,1 @@
+//! An application cache on a Memdeck bucket.

@@ -1,0 +1,7 @@
+//! Alerts.
+
+use crate::Control;
+
+impl Control {
+    pub(crate) async fn raise_alerts(&self) {}
+}

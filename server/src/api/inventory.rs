@@ -1,0 +1,8 @@
+//! Routes for inventory.
+
+use memdeck_control::Control;
+use utoipa_axum::router::OpenApiRouter;
+
+pub(super) fn routes() -> OpenApiRouter<Control> {
+    OpenApiRouter::new()
+}

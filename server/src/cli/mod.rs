@@ -1,0 +1,54 @@
+//! The command line and the variables that stand for it. Every name here is kept for ever.
+
+mod history;
+mod servers;
+
+use clap::{Parser, Subcommand};
+
+pub use servers::*;
+
+/// An operator console, control plane and gateway for memcached
+#[derive(Parser)]
+#[command(name = "memdeck", version)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+
+    /// What to log: a level such as warn, or a list such as info,memdeck::http=debug
+    #[arg(long, global = true, env = "MEMDECK_LOG", default_value = "info", value_name = "FILTER")]
+    #[arg(display_order = 100)]
+    pub log: String,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run the console, with a gateway inside
+    #[command(after_help = SERVE_SECRETS)]
+    Serve(ServeArguments),
+    /// Run a gateway alone, following a console
+    #[command(after_help = GATEWAY_SECRETS)]
+    Gateway(GatewayArguments),
+    /// Print a one-time link with which a user can choose a new password
+    ResetPassword(ResetArguments),
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    #[test]
+    fn every_flag_has_its_variable_and_is_in_the_manual() {
+        let manual =
+            [include_str!("../../../docs/running.md"), include_str!("../../../docs/gateways.md")];
+        let cli = Cli::command();
+        let commands = cli.get_subcommands().chain([&cli]);
+        for flag in commands.flat_map(|command| command.get_arguments()) {
+            let long = flag.get_long().unwrap();
+            let variable = format!("MEMDECK_{}", long.to_uppercase().replace('-', "_"));
+            assert_eq!(flag.get_env(), Some(variable.as_ref()));
+            assert!(manual.concat().contains(&format!("`--{long}")), "--{long}");
+        }
+    }
+}
