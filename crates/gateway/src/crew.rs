@@ -20,7 +20,7 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use crate::{
     Config, Limits,
     console::{census::SweepCalls, flush::Errand},
-    meters::Latencies,
+    observe::{Mailbox, Timings},
     routes::Routes,
     worker::{self, Order},
 };
@@ -31,8 +31,12 @@ pub struct Shared {
     pub started: Instant,
     /// Whether serving needs an [`Order::ServeUntil`].
     pub needs_contact: bool,
-    /// One for each thread.
-    pub latencies: Vec<Latencies>,
+    pub threads: usize,
+    /// Of whole requests, however many keys they have.
+    pub timings: Timings,
+    pub notes: Mailbox,
+    /// Failed logins under names that are no bucket's, since the last report.
+    pub unknown_logins: AtomicU64,
     pub flushes: mpsc::UnboundedSender<Errand>,
     pub sweep_calls: SweepCalls,
     /// In milliseconds from `started`.
@@ -75,13 +79,15 @@ impl Crew {
     pub fn start(config: &Config, flushes: mpsc::UnboundedSender<Errand>) -> io::Result<Self> {
         let limits =
             Limits { max_connections: connections_possible(config.limits), ..config.limits };
-        let latencies = (0..config.threads.get()).map(|_| Latencies::default()).collect();
         let mut crew = Self {
             shared: Arc::new(Shared {
                 limits,
                 started: Instant::now(),
                 needs_contact: config.stop_after.is_some(),
-                latencies,
+                threads: config.threads.get(),
+                timings: Timings::new(config.threads.get()),
+                notes: Mailbox::default(),
+                unknown_logins: AtomicU64::new(0),
                 flushes,
                 sweep_calls: SweepCalls::default(),
                 contact_ends: AtomicU64::new(0),

@@ -3,14 +3,17 @@
 //! Each `worker` thread owns its clients and its own connection to every node, so a request meets
 //! no lock that another thread wants, but for the rare store that draws on its bucket's `growth`.
 //! The loops in `console` run on the caller's runtime: they
-//! compile snapshots into `routes`, hand those to the workers, and report the `meters`.
+//! compile snapshots into `routes`, hand those to the workers, and report the `meters` and what
+//! the workers `observe`.
 
 mod config;
 mod console;
 mod crew;
+mod entrance;
 mod greeting;
 mod growth;
 mod meters;
+mod observe;
 mod pace;
 mod ports;
 mod routes;
@@ -27,6 +30,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 pub use config::{Config, Limits, TlsConfig};
 pub use console::{Console, ConsoleError};
+pub use entrance::Entrance;
 
 use crate::{
     console::{flush, follow::Follower, report},
@@ -50,6 +54,7 @@ pub enum StartError {
 /// A running gateway. Dropping it starts a [`Gateway::stop`] that nobody waits for.
 pub struct Gateway {
     address: SocketAddr,
+    entrance: Entrance,
     routes: watch::Receiver<Arc<Routes>>,
     stop: DropGuard,
     task: JoinHandle<()>,
@@ -71,6 +76,7 @@ impl Gateway {
         let (stop, id) = (CancellationToken::new(), config.identity.id.clone());
         let mut follower = Follower::new(config, Arc::clone(&crew), ports, certificate, publisher);
         let (stopping, published) = (stop.clone(), routes.clone());
+        let entrance = Entrance(Arc::downgrade(&crew));
         let task = tokio::spawn(async move {
             let console = Arc::new(console);
             let served = CancellationToken::new();
@@ -87,12 +93,16 @@ impl Gateway {
             tokio::join!(serve, report::run(&*console, id, &crew, &published, &served));
             follower.leave(&*console).await;
         });
-        Ok(Self { address, routes, stop: stop.drop_guard(), task })
+        Ok(Self { address, entrance, routes, stop: stop.drop_guard(), task })
     }
 
     /// The shared port's address.
     pub fn address(&self) -> SocketAddr {
         self.address
+    }
+
+    pub fn entrance(&self) -> Entrance {
+        self.entrance.clone()
     }
 
     /// Waits until a snapshot is in force, from the console or from the snapshot file.

@@ -11,20 +11,24 @@ use std::{
 
 use memdeck_protocol::{node::Outcome, reply::Answer, request::Verb, sync};
 
-use crate::{growth::Growth, pace::Pace};
+use crate::{
+    growth::Growth,
+    observe::{Sampling, Timings},
+    pace::Pace,
+};
 
 /// With a single writer, a load and a store do, and cost no more than a plain addition.
 #[derive(Default)]
-struct Counter(AtomicU64);
+pub struct Counter(AtomicU64);
 
 impl Counter {
     #[inline]
-    fn add(&self, amount: u64) {
+    pub fn add(&self, amount: u64) {
         self.0.store(self.get().wrapping_add(amount), Relaxed);
     }
 
     #[inline]
-    fn get(&self) -> u64 {
+    pub fn get(&self) -> u64 {
         self.0.load(Relaxed)
     }
 }
@@ -49,6 +53,8 @@ pub enum Tally {
     DeleteMisses,
     Flushes,
     Errors,
+    Timeouts,
+    FailedLogins,
     RefusedByRate,
     RefusedConnections,
     RefusedBySize,
@@ -109,6 +115,8 @@ pub struct Meters {
     pub reset: Mark,
     pub growth: Growth,
     pub pace: Pace,
+    pub timings: Timings,
+    pub sampling: Sampling,
     /// Open connections.
     seats: AtomicU64,
 }
@@ -116,7 +124,7 @@ pub struct Meters {
 impl Meters {
     pub fn new(threads: usize) -> Self {
         let lanes = (0..threads).map(|_| Lane::default()).collect();
-        Self { lanes, ..Self::default() }
+        Self { lanes, timings: Timings::new(threads), ..Self::default() }
     }
 
     /// Only worker `thread` may call this.
@@ -228,76 +236,22 @@ impl CopyMeters {
     }
 }
 
-/// Each doubling of time is split into this many steps, so a figure is off by at most 1/16.
-const STEPS: u32 = 8;
-const BINS: usize = (STEPS * (u32::BITS - STEPS.ilog2() + 1)) as usize;
-
-/// One thread's requests, by the microseconds that they took.
-#[repr(align(64))]
-pub struct Latencies([Counter; BINS]);
-
-impl Default for Latencies {
-    fn default() -> Self {
-        Self(array::from_fn(|_| Counter::default()))
-    }
+/// How one node has served this gateway. Any thread adds to the counts, which a report takes.
+#[derive(Default)]
+pub struct NodeMeters {
+    pub timings: Timings,
+    pub errors: AtomicU64,
+    pub timeouts: AtomicU64,
 }
 
-impl Latencies {
-    #[inline]
-    pub fn record(&self, micros: u32) {
-        let shift = (micros | STEPS).ilog2() - STEPS.ilog2();
-        self.0[(shift * STEPS + (micros >> shift)) as usize].add(1);
-    }
-}
-
-/// A reading of every thread's [`Latencies`], or the difference of two.
-pub struct Histogram([u64; BINS]);
-
-impl Histogram {
-    pub fn read(threads: &[Latencies]) -> Self {
-        Self(array::from_fn(|bin| threads.iter().map(|thread| thread.0[bin].get()).sum()))
+impl NodeMeters {
+    pub fn new(threads: usize) -> Self {
+        Self { timings: Timings::new(threads), ..Self::default() }
     }
 
-    pub fn since(&self, earlier: &Self) -> Self {
-        Self(array::from_fn(|bin| self.0[bin].saturating_sub(earlier.0[bin])))
-    }
-
-    /// The middle of the bin that `percent` of the requests do not exceed.
-    pub fn percentile(&self, percent: u64) -> Option<u64> {
-        let rank = (self.0.iter().sum::<u64>() * percent).div_ceil(100).max(1);
-        let mut seen: u64 = 0;
-        let bin = self.0.iter().position(|count| {
-            seen += count;
-            seen >= rank
-        })? as u32;
-        let shift = (bin / STEPS).saturating_sub(1);
-        Some((u64::from(bin - shift * STEPS) << shift) + (1 << shift) / 2)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_percentile_is_within_a_sixteenth() {
-        for micros in [0, 1, 7, 8, 15, 16, 100, 999, 65_535, 1_000_000, u32::MAX] {
-            let threads = [Latencies::default()];
-            threads[0].record(micros);
-            let found = Histogram::read(&threads).percentile(50).unwrap();
-            assert!(found.abs_diff(micros.into()) <= u64::from(micros) / 16, "{micros}: {found}");
-        }
-    }
-
-    #[test]
-    fn percentiles_span_threads_and_leave_out_what_came_before() {
-        let threads = [Latencies::default(), Latencies::default()];
-        threads[0].record(1_000_000);
-        let before = Histogram::read(&threads);
-        assert_eq!(before.since(&before).percentile(50), None);
-        (0..98).for_each(|_| threads[0].record(3));
-        (0..2).for_each(|_| threads[1].record(12));
-        let second = Histogram::read(&threads).since(&before);
-        assert_eq!((second.percentile(50), second.percentile(99)), (Some(3), Some(12)));
+    #[cold]
+    pub fn count_error(&self, timed_out: bool) {
+        self.errors.fetch_add(1, Relaxed);
+        self.timeouts.fetch_add(timed_out.into(), Relaxed);
     }
 }

@@ -24,7 +24,7 @@ use crate::{
     crew::Crew,
     routes::{Door, Routes},
     tls::Certificate,
-    worker::{Arrival, Order},
+    worker::{Arrival, Order, Way},
 };
 
 const BACKLOG: u32 = 4096;
@@ -145,7 +145,8 @@ impl Reception {
                 None => Box::new(stream),
             };
             let peer = peer.to_canonical();
-            orders.send(Order::Adopt(Arrival { stream, peer, port, deadline, seat })).ok();
+            let way = port.map_or(Way::SharedPort, Way::Port);
+            orders.send(Order::Adopt(Arrival { stream, peer, way, deadline, seat })).ok();
             io::Result::Ok(())
         });
         Ok(())

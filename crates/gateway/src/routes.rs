@@ -20,7 +20,7 @@ use memdeck_model::{
 
 use crate::{
     greeting::Incarnation,
-    meters::{CopyMeters, Meters},
+    meters::{CopyMeters, Meters, NodeMeters},
 };
 
 /// Everything that the workers look up. The default is the state before any snapshot.
@@ -45,6 +45,7 @@ pub struct Node {
     /// How many threads have sent it writes that timed out, and that it may yet apply.
     pub doubts: AtomicUsize,
     pub copying: CopyMeters,
+    pub meters: NodeMeters,
 }
 
 /// What a port other than the shared one leads to.
@@ -208,6 +209,7 @@ impl Routes {
                         endpoint: route.endpoint.clone(),
                         doubts: AtomicUsize::new(0),
                         copying: CopyMeters::default(),
+                        meters: NodeMeters::new(threads),
                     }),
                 });
                 (routes.nodes.len() - 1, route)

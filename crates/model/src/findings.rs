@@ -1,1 +1,48 @@
-//! findings.
+//! What an operator should look at, in plain words.
+
+use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize};
+
+use crate::{events::Severity, names::NodeId};
+
+crate::word_enum! {
+    /// What a finding is about.
+    FindingKind {
+        /// Names a bucket, a key and a node. See the node's top keys.
+        HotKey = "hot-key",
+        /// Names a node. See its top keys.
+        SkewedNode = "skewed-node",
+        /// Names a node. See its memory.
+        YoungEvictions = "young-evictions",
+        /// Names a node.
+        ConnectionsNearLimit = "connections-near-limit",
+        /// Names a bucket. See its keys.
+        NeverRead = "never-read",
+        /// Names a bucket and a quota. See its sizing.
+        BucketTooLarge = "bucket-too-large",
+        /// Names a bucket and a quota. See its sizing.
+        BucketTooSmall = "bucket-too-small",
+    }
+}
+
+/// Something that holds now. It goes by itself when it no longer does.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct Finding {
+    pub kind: FindingKind,
+    /// `warning` if requests suffer or soon may, `info` if memory is wasted.
+    pub severity: Severity,
+    /// What is wrong, in one line.
+    pub title: String,
+    /// The figures that show it.
+    pub evidence: String,
+    pub next_step: String,
+    pub node: Option<NodeId>,
+    pub bucket: Option<String>,
+    /// Written as in a list of top keys.
+    pub key: Option<String>,
+    /// The quota that the next step proposes.
+    pub quota_mb: Option<u64>,
+    /// When it was first found.
+    pub since: DateTime<Utc>,
+}

@@ -31,6 +31,7 @@ pub mod routing;
 pub mod slabs;
 pub mod stats;
 pub mod tenants;
+pub mod trace;
 pub mod usage;
 
 /// Bytes in the "MB" of quotas and memory limits, as memcached counts them.

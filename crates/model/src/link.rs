@@ -14,9 +14,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     gateways::GatewayLoad,
+    latency::Histogram,
     limits::Refusals,
     names::{BucketId, ClusterId, NodeId},
     routing::Snapshot,
+    trace::Trace,
 };
 
 /// How long the console keeps a follow call waiting when it has no news.
@@ -27,6 +29,10 @@ pub const CONTACT_LIMIT: Duration = Duration::from_secs(3);
 pub const MAX_REPORT_SECONDS: usize = 60;
 /// The most buckets in one [`SweepCall`].
 pub const MAX_CALLED_BUCKETS: usize = 1000;
+/// The most rows in [`ReportedSecond::top_keys`].
+pub const MAX_REPORTED_KEYS: usize = 10_000;
+/// The longest time from one list of top keys to the next.
+pub const TOP_KEYS_PAUSE: Duration = Duration::from_secs(5);
 
 /// Who a gateway is.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -141,6 +147,47 @@ pub struct ReportedSecond {
     /// The nodes that it sent syncs to.
     #[serde(default)]
     pub copying: Vec<CopyCounters>,
+    /// The nodes that it had commands for.
+    #[serde(default)]
+    pub nodes: Vec<NodeCounters>,
+    /// The busiest keys of each bucket and node. A list replaces the one before it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub top_keys: Option<Vec<KeyRates>>,
+    /// Failed logins under names that are no bucket's.
+    #[serde(default)]
+    pub unknown_logins: u64,
+}
+
+/// How a node served one gateway in one second.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(default)]
+pub struct NodeCounters {
+    pub node: NodeId,
+    /// From queueing a command to its answer or its time-out, for each key.
+    #[cfg_attr(feature = "openapi", schema(value_type = Vec<Vec<u64>>))]
+    pub latency: Histogram,
+    /// Commands that it failed or never answered, and requests that failed as it was down.
+    pub errors: u64,
+    /// Those of the errors that were time-outs.
+    pub timeouts: u64,
+}
+
+/// A key's recent traffic from one gateway to one node, by the second.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(default)]
+pub struct KeyRates {
+    pub bucket: BucketId,
+    pub node: NodeId,
+    /// As [`crate::keys::key_text`] writes it.
+    pub key: String,
+    pub ops: f32,
+    pub hits: f32,
+    pub misses: f32,
+    pub bytes: f32,
+    /// The length of its largest value, if one was seen.
+    pub value_bytes: Option<u32>,
 }
 
 /// What a node counted of a gateway's syncs, which the console takes off the node's figures.
@@ -172,6 +219,24 @@ pub struct BucketCounters {
     pub bytes_out: u64,
     /// Open at the second's end.
     pub connections: u64,
+    /// From reading a request to having its reply, for each key that went to a node.
+    #[serde(skip_serializing_if = "Histogram::is_empty")]
+    #[cfg_attr(feature = "openapi", schema(value_type = Vec<Vec<u64>>))]
+    pub latency: Histogram,
+    /// Requests that a node did not answer in time. One that a copy then served is no error.
+    pub timeouts: u64,
+    /// Logins under its name with a wrong secret, or on another bucket's port.
+    pub failed_logins: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(feature = "openapi", schema(value_type = Option<Object>))]
+    pub trace: Option<Trace>,
+}
+
+impl BucketCounters {
+    pub fn ops(&self) -> u64 {
+        let counts = [self.hits, self.misses, self.sets, self.updates, self.deletes];
+        counts.into_iter().fold(0, u64::saturating_add)
+    }
 }
 
 /// A client's `flush_all`. The call returns when every gateway in contact has acknowledged it.

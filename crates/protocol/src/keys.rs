@@ -34,7 +34,15 @@ const HASHED_HEAD: usize = MAX_BODY - HASH_BYTES / 3 * 4;
 
 /// The slot of a client's key: XXH64, seeded with the bucket's id, of the key or of its `{region}`.
 pub fn slot(bucket: i64, key: &[u8]) -> u16 {
-    XxHash64::oneshot(bucket.cast_unsigned(), region(key).unwrap_or(key)) as u16 & SLOT_MASK
+    slot_and_hash(bucket, key).0
+}
+
+/// The key's [`slot`], and the same hash of the whole key. Only a region takes a second pass.
+#[inline]
+pub fn slot_and_hash(bucket: i64, key: &[u8]) -> (u16, u64) {
+    let hash = |bytes: &[u8]| XxHash64::oneshot(bucket.cast_unsigned(), bytes);
+    let whole = hash(key);
+    (region(key).map_or(whole, hash) as u16 & SLOT_MASK, whole)
 }
 
 /// What stands between the first `{` and the next `}`, unless that is nothing.

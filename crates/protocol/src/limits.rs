@@ -15,6 +15,18 @@ const ITEM_HEADER: usize = 59;
 /// The shortest prefix of a stored key.
 const KEY_PREFIX: usize = 13;
 
+/// About the size of an item with a value of this length, under a client's `key`.
+#[inline]
+pub fn item_size(key: &[u8], value: usize) -> usize {
+    ITEM_HEADER + KEY_PREFIX + key.len() + value
+}
+
+/// How far an expiry time other than 0 is from the Unix time `now`.
+pub fn seconds_left(expiry: i32, now: i64) -> i64 {
+    let expiry = i64::from(expiry);
+    if expiry > MAX_RELATIVE_TIME { expiry - now } else { expiry }
+}
+
 /// A request that may take memory on a node.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Demand {
@@ -30,7 +42,7 @@ impl Demand {
     /// About the size of a new item under a client's `key`.
     #[inline]
     pub fn size(self, key: &[u8]) -> usize {
-        ITEM_HEADER + KEY_PREFIX + key.len() + self.value
+        item_size(key, self.value)
     }
 
     /// Whether it adds to the value that is there.
@@ -76,8 +88,7 @@ pub struct Lifetimes {
 impl Lifetimes {
     /// The expiry time to send in place of a client's.
     fn apply(self, ttl: i32) -> i32 {
-        let asked = i64::from(ttl);
-        let left = if asked > MAX_RELATIVE_TIME { asked - self.now } else { asked };
+        let left = seconds_left(ttl, self.now);
         let seconds = match ttl {
             0 => self.default.into_iter().chain(self.longest).min(),
             _ => self.longest.filter(|longest| left > i64::from(*longest)),
@@ -104,6 +115,20 @@ impl<'a> Action<'a> {
             Self::Count(Count { initial: Some(_), .. }) => Some(CREATION),
             Self::Meta(meta) => meta.demand(),
             _ => None,
+        }
+    }
+
+    /// The expiry time that it gives an item which it stores or touches. Otherwise 0.
+    #[inline]
+    pub fn expiry(&self) -> i32 {
+        match self {
+            Self::GetAndTouch { ttl } | Self::Touch { ttl } | Self::Store(Store { ttl, .. }) => {
+                *ttl
+            }
+            Self::Meta(meta) if meta.verb != Verb::MetaGet => {
+                meta.token(b'T').and_then(signed).unwrap_or(0)
+            }
+            _ => 0,
         }
     }
 

@@ -1,12 +1,18 @@
 //! Reads the meters each second, and sends the readings until the console has them.
 
-use std::{collections::VecDeque, sync::Arc, time::Duration};
+use std::{
+    collections::VecDeque,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::{Duration, Instant},
+};
 
 use chrono::{DateTime, SubsecRound, TimeDelta, Utc};
 use memdeck_model::{
     gateways::GatewayLoad,
     limits::Refusals,
-    link::{BucketCounters, CopyCounters, MAX_REPORT_SECONDS, Report, ReportedSecond},
+    link::{
+        BucketCounters, CopyCounters, MAX_REPORT_SECONDS, NodeCounters, Report, ReportedSecond,
+    },
 };
 use memdeck_protocol::sync;
 use tokio::{
@@ -18,7 +24,8 @@ use tokio_util::sync::CancellationToken;
 use super::Console;
 use crate::{
     crew::Crew,
-    meters::{Histogram, Tally, Totals},
+    meters::{Tally, Totals},
+    observe::Digest,
     routes::{Bucket, Node, Routes},
 };
 
@@ -27,6 +34,10 @@ const MAX_BACKLOG_SECONDS: usize = 3600;
 const MAX_BACKLOG_ROWS: usize = 250_000;
 /// A report ends with the second that takes it past this many rows, for buckets and nodes.
 const REPORT_ROWS: usize = 2000;
+/// With so many seconds waiting, later ones go without traces and top keys, to leave room for counts.
+const MAX_DETAILED_SECONDS: usize = 10;
+/// So many bins of a histogram, or accesses of a trace, take the room of one row.
+const DETAILS_IN_A_ROW: usize = 8;
 const CALL_LIMIT: Duration = Duration::from_secs(10);
 const RETRY: Duration = Duration::from_millis(500);
 /// How long the last reports may delay a stop.
@@ -48,7 +59,7 @@ pub async fn run(
         crew,
         sequence: 0,
         second: Utc::now().trunc_subsecs(0),
-        latencies: Histogram::read(&[]),
+        digest: Digest::new(Instant::now()),
     };
     let read = async {
         loop {
@@ -85,29 +96,32 @@ struct Reader<'a> {
     sequence: u64,
     /// The start of the second that is being counted.
     second: DateTime<Utc>,
-    latencies: Histogram,
+    digest: Digest,
 }
 
 impl Reader<'_> {
     fn close_second(&mut self, routes: &Routes) -> ReportedSecond {
-        let buckets: Vec<BucketCounters> =
+        let shared = &self.crew.shared;
+        let mut buckets: Vec<BucketCounters> =
             routes.buckets.values().filter_map(|bucket| counters(bucket)).collect();
-        let ops = buckets.iter().map(|b| b.hits + b.misses + b.sets + b.updates + b.deletes).sum();
-        let latencies = Histogram::read(&self.crew.shared.latencies);
-        let recent = latencies.since(&self.latencies);
+        let latency = shared.timings.take();
         let load = GatewayLoad {
             connections: self.crew.connections() as u64,
-            ops,
-            latency_p50_us: recent.percentile(50),
-            latency_p99_us: recent.percentile(99),
+            ops: buckets.iter().map(BucketCounters::ops).sum(),
+            latency_p50_us: latency.per_mille(500),
+            latency_p99_us: latency.per_mille(990),
         };
         let at = self.second;
         // The timer and the wall clock can disagree by a little.
         self.second = (Utc::now() + TimeDelta::milliseconds(50)).trunc_subsecs(0);
-        self.latencies = latencies;
         self.sequence += 1;
         let copying = routes.nodes.iter().filter_map(|node| copying(node)).collect();
-        ReportedSecond { sequence: self.sequence, at, load, buckets, copying }
+        let nodes = routes.nodes.iter().filter_map(|node| service(node)).collect();
+        let top_keys =
+            self.digest.close_second(&shared.notes, routes, &mut buckets, Instant::now());
+        let unknown_logins = shared.unknown_logins.swap(0, Relaxed);
+        let sequence = self.sequence;
+        ReportedSecond { sequence, at, load, buckets, copying, nodes, top_keys, unknown_logins }
     }
 }
 
@@ -135,7 +149,22 @@ fn counters(bucket: &Bucket) -> Option<BucketCounters> {
         bytes_in: new[BytesIn],
         bytes_out: new[BytesOut],
         connections: totals.connections(),
+        latency: bucket.meters.timings.take(),
+        timeouts: new[Timeouts],
+        failed_logins: new[FailedLogins],
+        trace: None,
     })
+}
+
+fn service(node: &Node) -> Option<NodeCounters> {
+    let idle = NodeCounters { node: node.id, ..NodeCounters::default() };
+    let counters = NodeCounters {
+        node: node.id,
+        latency: node.meters.timings.take(),
+        errors: node.meters.errors.swap(0, Relaxed),
+        timeouts: node.meters.timeouts.swap(0, Relaxed),
+    };
+    (counters != idle).then_some(counters)
 }
 
 fn copying(node: &Node) -> Option<CopyCounters> {
@@ -150,7 +179,16 @@ fn copying(node: &Node) -> Option<CopyCounters> {
 }
 
 fn rows(second: &ReportedSecond) -> usize {
-    second.buckets.len() + second.copying.len()
+    let accesses = second.buckets.iter().flat_map(|row| &row.trace).map(|t| t.accesses.len());
+    let histograms = (second.buckets.iter().map(|row| &row.latency))
+        .chain(second.nodes.iter().map(|row| &row.latency));
+    let details: usize = histograms.map(|latency| latency.bins().len()).chain(accesses).sum();
+    let keys = second.top_keys.as_ref().map_or(0, Vec::len);
+    second.buckets.len()
+        + second.copying.len()
+        + second.nodes.len()
+        + keys
+        + details / DETAILS_IN_A_ROW
 }
 
 struct Outbox {
@@ -184,8 +222,12 @@ impl Backlog {
 }
 
 impl Outbox {
-    fn add(&self, second: ReportedSecond) {
+    fn add(&self, mut second: ReportedSecond) {
         self.backlog.send_modify(|backlog| {
+            if backlog.seconds.len() >= MAX_DETAILED_SECONDS {
+                second.top_keys = None;
+                second.buckets.iter_mut().for_each(|row| row.trace = None);
+            }
             backlog.rows += rows(&second);
             backlog.seconds.push_back(second);
             backlog.drop_oldest_while(|backlog, _| {

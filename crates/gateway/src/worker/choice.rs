@@ -39,6 +39,14 @@ pub fn choose(
     }
 }
 
+/// Counts a request that could not be sent as an error of each home that is down.
+#[cold]
+pub fn blame(run: &Run, core: &Core) {
+    for home in run.all.iter().filter(|home| !core.router.can_use(core.router.target(home))) {
+        home.node.meters.count_error(false);
+    }
+}
+
 #[inline]
 fn open(home: &Home, core: &Core) -> Result<Target, Obstacle> {
     let target = core.router.target(home);

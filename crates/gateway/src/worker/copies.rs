@@ -146,6 +146,11 @@ impl Copies {
         self.changes.iter().any(|(_, change)| change.origin.generation != generation)
     }
 
+    /// Whether a client waits for the sync with this index.
+    pub fn is_awaited(&self, sync: usize) -> bool {
+        self.changes[self.syncs[sync].change].reply.is_some()
+    }
+
     /// Takes the answer to a request that has a [`Sequel`]. `stored` is its key at that node.
     pub fn note(
         &mut self,
@@ -258,7 +263,7 @@ impl Copies {
             let (target, Change { place, form, body, origin, .. }) = (sync.target(), &*change);
             self.key.clear();
             StoredKey { place: *place, form: *form, body }.write_at(target.epoch, &mut self.key);
-            let origin = Origin { sequel: Sequel::Step(index), ..*origin };
+            let origin = Origin { sequel: Sequel::Step(index), sent_at: courier.micros, ..*origin };
             let write = |out: &mut Vec<u8>| sync.machine.write_command(&self.key, now, out);
             return router.ledger(target).add_step(origin, write);
         };
@@ -298,7 +303,7 @@ impl Retry {
         let Some((position, target)) = found else {
             return courier.reply(origin, &asked, &NODE_FAILED);
         };
-        origin.sequel = Sequel::read(run, position, ttl);
+        (origin.sequel, origin.sent_at) = (Sequel::read(run, position, ttl), courier.micros);
         let action = &asked.read_again(ttl).for_a_copy();
         let place = Place { epoch: target.epoch, ..place };
         router.ledger(target).add(&Job { origin, key, action, style, place });

@@ -1,6 +1,7 @@
 //! The way from a node's answer to its client.
 
 use memdeck_protocol::{
+    node::Outcome,
     refusal,
     reply::{Answer, Asked},
     request::Style,
@@ -15,7 +16,9 @@ use super::{
 };
 use crate::{
     crew::Shared,
-    meters::{Latencies, Tally},
+    meters::Tally,
+    observe::{Observer, Timings},
+    routes::Node,
 };
 
 /// From this size on, a value goes from the node's buffer to the client's socket without a copy.
@@ -25,7 +28,8 @@ const LARGE_VALUE: usize = 8 << 10;
 pub struct Courier<'a> {
     pub clients: &'a mut Clients,
     pub pool: &'a mut Pool,
-    pub latencies: &'a Latencies,
+    pub timings: &'a Timings,
+    pub thread: usize,
     pub micros: u32,
 }
 
@@ -38,8 +42,10 @@ impl Courier<'_> {
         if let Some(tally) = Tally::of(asked.verb, answer) {
             client.session.count(tally, 1);
         }
+        let took = self.micros.wrapping_sub(origin.asked_at);
+        client.session.time(took);
         if !matches!(asked.style, Style::Value { last: false, .. }) {
-            self.latencies.record(self.micros.wrapping_sub(origin.asked_at));
+            self.timings.record(self.thread, took);
         }
         if answer.value().len() >= LARGE_VALUE && client.replies.is_only(origin.ticket) {
             let mut head = self.pool.take();
@@ -56,7 +62,9 @@ impl Courier<'_> {
         if let Some(tally) = tally {
             client.session.count(tally, 1);
         }
-        self.latencies.record(self.micros.wrapping_sub(origin.asked_at));
+        let took = self.micros.wrapping_sub(origin.asked_at);
+        client.session.time(took);
+        self.timings.record(self.thread, took);
         client.replies.fill(origin.ticket, self.pool, |out| out.extend_from_slice(reply));
     }
 }
@@ -66,12 +74,19 @@ pub struct Sorter<'a> {
     pub courier: Courier<'a>,
     pub copies: &'a mut Copies,
     pub probes: &'a mut Probes,
+    pub observer: &'a mut Observer,
     pub shared: &'a Shared,
 }
 
-impl Deliver for Sorter<'_> {
+impl<'a> Sorter<'a> {
+    /// For the answers of `node`, or the failures that stand in for them.
     #[inline]
-    fn deliver(&mut self, origin: Origin, asked: &Asked<'_>, stored: &[u8], answer: &Answer<'_>) {
+    pub fn of<'b>(&'b mut self, node: &'b Node, timed_out: bool) -> NodeSorter<'a, 'b> {
+        NodeSorter { sorter: self, node, timed_out }
+    }
+
+    #[inline]
+    fn sort(&mut self, origin: Origin, asked: &Asked<'_>, stored: &[u8], answer: &Answer<'_>) {
         if matches!(origin.sequel, Sequel::None) {
             self.courier.reply(origin, asked, answer);
         } else if let Sequel::Probe(index) = origin.sequel {
@@ -79,5 +94,56 @@ impl Deliver for Sorter<'_> {
         } else {
             self.copies.note(origin, asked, stored, answer, &mut self.courier);
         }
+    }
+}
+
+/// Measures one node's answers on their way to the [`Sorter`].
+pub struct NodeSorter<'a, 'b> {
+    sorter: &'b mut Sorter<'a>,
+    node: &'b Node,
+    timed_out: bool,
+}
+
+impl NodeSorter<'_, '_> {
+    #[cold]
+    fn count_error(&self, origin: Origin) {
+        self.node.meters.count_error(self.timed_out);
+        let is_awaited = match origin.sequel {
+            Sequel::Probe(_) => false,
+            Sequel::Step(sync) => self.sorter.copies.is_awaited(sync),
+            _ => true,
+        };
+        if self.timed_out
+            && is_awaited
+            && let Some(client) = self.sorter.courier.clients.all.get(origin.client)
+        {
+            client.session.count(Tally::Timeouts, 1);
+        }
+    }
+}
+
+impl Deliver for NodeSorter<'_, '_> {
+    #[inline]
+    fn deliver(&mut self, origin: Origin, asked: &Asked<'_>, stored: &[u8], answer: &Answer<'_>) {
+        match answer {
+            Answer::Failed(_) => self.count_error(origin),
+            // A `CLIENT_ERROR`, such as for an `incr` of text, is not the node's fault.
+            Answer::Status(status)
+                if status.outcome == Outcome::Error && status.line.starts_with(b"SERVER") =>
+            {
+                self.count_error(origin);
+            }
+            _ => {}
+        }
+        let Sorter { courier, observer, .. } = &mut *self.sorter;
+        let took = courier.micros.wrapping_sub(origin.sent_at);
+        self.node.meters.timings.record(courier.thread, took);
+        if !matches!(origin.sequel, Sequel::Step(_) | Sequel::Probe(_))
+            && let Some(client) = courier.clients.all.get(origin.client)
+            && let Some(bucket) = &client.session.bucket
+        {
+            observer.see((bucket, self.node.id), &origin.intent, asked, answer);
+        }
+        self.sorter.sort(origin, asked, stored, answer);
     }
 }

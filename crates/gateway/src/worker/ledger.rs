@@ -11,7 +11,7 @@ use memdeck_protocol::{
 };
 
 use super::buffers::Queue;
-use crate::routes::RunId;
+use crate::{observe::Intent, routes::RunId};
 
 /// Gets that follow one another share a line up to this length, whoever sent them: a node spends
 /// far less on one line of many keys, and answers it in one write.
@@ -33,6 +33,9 @@ pub struct Origin {
     pub ticket: u64,
     /// The worker's clock in microseconds, which wraps.
     pub asked_at: u32,
+    /// When it was queued for this node, on the same clock.
+    pub sent_at: u32,
+    pub intent: Intent,
     /// Which of the worker's snapshots the request was routed by.
     pub generation: u32,
     pub sequel: Sequel,

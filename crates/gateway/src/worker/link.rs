@@ -4,15 +4,10 @@ use std::{
     pin::Pin,
     sync::{Arc, atomic::Ordering},
     task::{Context, Poll, Waker},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
-use super::{
-    TICK,
-    buffers::Queue,
-    ledger::{Deliver, Ledger},
-    wire::Wire,
-};
+use super::{TICK, buffers::Queue, courier::Sorter, ledger::Ledger, wire::Wire};
 use crate::{
     greeting::{self, Greeted, Incarnation},
     routes::Node,
@@ -34,7 +29,8 @@ type Dial = Pin<Box<dyn Future<Output = Result<Greeted, String>> + Send>>;
 
 enum Connection {
     None,
-    Dialling(Dial),
+    /// With when it began.
+    Dialling(Dial, Instant),
     Open(Wire),
 }
 
@@ -128,11 +124,11 @@ impl Link {
 
     /// Writes what has been added to the ledger, dialling first if need be. False if the connection
     /// broke.
-    pub fn send(&mut self, to: &mut impl Deliver) -> bool {
+    pub fn send(&mut self, to: &mut Sorter<'_>) -> bool {
         match &mut self.connection {
             Connection::None if self.ledger.unsent.is_empty() => {}
             Connection::None => self.dial(),
-            Connection::Dialling(_) => {}
+            Connection::Dialling(..) => {}
             Connection::Open(wire) => {
                 self.ledger.seal();
                 let before = self.ledger.unsent.len();
@@ -152,11 +148,15 @@ impl Link {
     }
 
     /// Acts on a wake-up: finishes dialling, or reads and delivers replies.
-    pub fn receive(&mut self, to: &mut impl Deliver) {
-        if let Connection::Dialling(dial) = &mut self.connection {
+    pub fn receive(&mut self, to: &mut Sorter<'_>) {
+        if let Connection::Dialling(dial, began) = &mut self.connection {
             match dial.as_mut().poll(&mut Context::from_waker(&self.waker)) {
                 Poll::Pending => {}
-                Poll::Ready(Err(reason)) => self.go_down(&reason, to),
+                Poll::Ready(Err(reason)) => {
+                    let timed_out = began.elapsed() >= self.patience;
+                    self.ledger.abandon(&mut to.of(&self.node, timed_out));
+                    self.go_down(&reason, to);
+                }
                 Poll::Ready(Ok(Greeted { stream, incarnation })) => {
                     if self.assumed.drain(..).any(|assumed| Some(assumed) != incarnation) {
                         tracing::warn!(node = %self.node.endpoint.address, "A node has restarted");
@@ -179,7 +179,8 @@ impl Link {
                 Poll::Ready(Err(error)) => return self.lose(&error.to_string(), to),
                 Poll::Ready(Ok(_)) => {}
             }
-            let Ok(consumed) = self.ledger.settle(self.input.bytes(), to) else {
+            let settled = self.ledger.settle(self.input.bytes(), &mut to.of(&self.node, false));
+            let Ok(consumed) = settled else {
                 return self.go_down("It sent a reply that fits no request.", to);
             };
             if consumed > 0 || self.input.len() / PROGRESS_BYTES > before / PROGRESS_BYTES {
@@ -193,7 +194,7 @@ impl Link {
         self.waker.wake_by_ref();
     }
 
-    pub fn tick(&mut self, to: &mut impl Deliver) {
+    pub fn tick(&mut self, to: &mut Sorter<'_>) {
         self.silence += TICK;
         match (&self.health, &self.connection) {
             (Health::Down, Connection::None) if self.silence >= REDIAL => self.dial(),
@@ -212,24 +213,26 @@ impl Link {
         }
     }
 
-    fn time_out(&mut self, to: &mut impl Deliver) {
-        if self.ledger.has_writes() {
+    fn time_out(&mut self, to: &mut Sorter<'_>) {
+        let has_writes = self.ledger.has_writes();
+        if has_writes {
             tracing::warn!(node = %self.node.endpoint.address, "Writes to a node have timed out");
             self.health = Health::InDoubt { _doubt: Doubt::raise(&self.node) };
-            self.ledger.abandon(to);
-        } else {
+        }
+        self.ledger.abandon(&mut to.of(&self.node, true));
+        if !has_writes {
             self.go_down("It did not answer in time.", to);
         }
     }
 
     /// A node closes idle connections, and so does a restart. The next request dials again.
-    fn lose(&mut self, reason: &str, to: &mut impl Deliver) {
+    fn lose(&mut self, reason: &str, to: &mut Sorter<'_>) {
         tracing::debug!(node = %self.node.endpoint.address, reason, "A node connection has ended");
         self.hang_up(to);
         self.health = Health::Good;
     }
 
-    fn go_down(&mut self, reason: &str, to: &mut impl Deliver) {
+    fn go_down(&mut self, reason: &str, to: &mut Sorter<'_>) {
         if !matches!(self.health, Health::Down) {
             tracing::warn!(node = %self.node.endpoint.address, reason, "The gateway cannot use a node");
         }
@@ -237,8 +240,8 @@ impl Link {
         self.health = Health::Down;
     }
 
-    fn hang_up(&mut self, to: &mut impl Deliver) {
-        self.ledger.abandon(to);
+    fn hang_up(&mut self, to: &mut Sorter<'_>) {
+        self.ledger.abandon(&mut to.of(&self.node, false));
         self.ledger = Ledger::default();
         self.assumed.clear();
         self.input = Queue::default();
@@ -258,7 +261,7 @@ impl Link {
     fn dial(&mut self) {
         let (node, patience) = (Arc::clone(&self.node), self.patience);
         let dial = async move { greeting::dial(&node.endpoint, patience).await };
-        self.connection = Connection::Dialling(Box::pin(dial));
+        self.connection = Connection::Dialling(Box::pin(dial), Instant::now());
         self.waker.wake_by_ref();
     }
 }

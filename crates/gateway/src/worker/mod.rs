@@ -36,6 +36,7 @@ use tokio::{
 };
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
+pub use self::session::Way;
 use self::{
     buffers::Pool,
     client::{Client, Scratch},
@@ -46,7 +47,7 @@ use self::{
     session::Session,
     wire::{ReadyList, Source, Wire},
 };
-use crate::{Limits, crew::Shared, routes::Routes};
+use crate::{Limits, crew::Shared, observe::Observer, routes::Routes};
 
 /// The worker's one timer. Every time-out is a count of these.
 const TICK: Duration = Duration::from_millis(50);
@@ -82,8 +83,7 @@ pub enum Order {
 pub struct Arrival {
     pub stream: Box<dyn Stream>,
     pub peer: IpAddr,
-    /// None for the shared port.
-    pub port: Option<u16>,
+    pub way: Way,
     /// For its login.
     pub deadline: Instant,
     pub seat: OwnedSemaphorePermit,
@@ -98,6 +98,7 @@ struct Core {
     router: Router,
     copies: Copies,
     probes: Probes,
+    observer: Observer,
     pool: Pool,
     /// The clocks, read once a turn. `time` never goes back, which would undo a delayed flush.
     now: Instant,
@@ -204,6 +205,7 @@ pub async fn run(
             }
             worker.serve_clients();
             if worker.has_stopped() {
+                worker.hand_over_notes();
                 break;
             }
             ready.next(&mut sources).await;
@@ -225,6 +227,7 @@ impl Worker {
             router: Router::default(),
             copies: Copies::default(),
             probes: Probes::default(),
+            observer: Observer::new(),
             pool: Pool::default(),
             now,
             time: SystemTime::now(),
@@ -247,10 +250,16 @@ impl Worker {
     }
 
     fn with_links(&mut self, work: impl FnOnce(&mut Router, &mut Sorter<'_>)) {
-        let Core { router, copies, probes, pool, shared, thread, micros, .. } = &mut self.core;
-        let (clients, latencies) = (&mut self.clients, &shared.latencies[*thread]);
-        let courier = Courier { clients, pool, latencies, micros: *micros };
-        work(router, &mut Sorter { courier, copies, probes, shared });
+        let Core { router, copies, probes, observer, pool, shared, thread, micros, .. } =
+            &mut self.core;
+        let (clients, timings) = (&mut self.clients, &shared.timings);
+        let courier = Courier { clients, pool, timings, thread: *thread, micros: *micros };
+        work(router, &mut Sorter { courier, copies, probes, observer, shared });
+    }
+
+    fn hand_over_notes(&mut self) {
+        let unix_time = self.core.unix_time();
+        self.core.observer.hand_over(&self.core.shared.notes, unix_time);
     }
 
     fn obey(&mut self, order: Order) {
@@ -294,9 +303,9 @@ impl Worker {
         }
     }
 
-    fn adopt(&mut self, Arrival { stream, peer, port, deadline, seat }: Arrival) {
+    fn adopt(&mut self, Arrival { stream, peer, way, deadline, seat }: Arrival) {
         let (core, index) = (&mut self.core, self.clients.all.vacant_key());
-        let session = Session::open(&core.router.routes, port, peer, deadline, core.thread);
+        let session = Session::open(&core.router.routes, way, peer, deadline, core.thread);
         let wire = Wire::new(stream, self.ready.waker(Source::Client(index)));
         let mut client = Client::new(index, wire, session, seat);
         if let Some(refusal) = client.session.bar() {
@@ -339,6 +348,7 @@ impl Worker {
     fn tick(&mut self) {
         let now = self.core.now;
         self.with_links(|router, sorter| router.tick(now, sorter));
+        self.hand_over_notes();
         self.unpark();
         for index in self.core.corked.drain(..) {
             if let Some(client) = self.clients.rouse(index) {

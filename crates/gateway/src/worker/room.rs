@@ -20,7 +20,7 @@ use super::{
     ledger::{Job, Origin, Sequel},
     router::Target,
 };
-use crate::{crew::Shared, growth::Draw, routes::Bucket};
+use crate::{crew::Shared, growth::Draw, observe::Intent, routes::Bucket};
 
 /// How long a store waits for a sweep to make room.
 const MAX_WAIT: Duration = Duration::from_secs(2);
@@ -117,7 +117,7 @@ impl Client {
                 return Verdict::TooLong;
             }
         }
-        let (meters, threads) = (&bucket.meters, core.shared.latencies.len());
+        let (meters, threads) = (&bucket.meters, core.shared.threads);
         if meters.pay(core.thread, claim.bytes) {
             return Verdict::Go;
         }
@@ -161,6 +161,8 @@ impl Client {
             client: self.index,
             ticket,
             asked_at: core.micros,
+            sent_at: core.micros,
+            intent: Intent::default(),
             generation: core.router.generation,
             sequel: Sequel::Probe(core.probes.0.insert(Probe { demand, sample })),
         };

@@ -13,7 +13,8 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::{
     copies::Copies,
-    ledger::{Deliver, Ledger},
+    courier::Sorter,
+    ledger::Ledger,
     link::Link,
     wire::{ReadyList, Source},
 };
@@ -170,7 +171,7 @@ impl Router {
         }
     }
 
-    pub fn receive(&mut self, index: usize, to: &mut impl Deliver) {
+    pub fn receive(&mut self, index: usize, to: &mut Sorter<'_>) {
         if let Some(link) = self.links.get_mut(index) {
             link.receive(to);
             self.list(index);
@@ -178,7 +179,7 @@ impl Router {
     }
 
     /// False if a connection broke, so that its requests have failed.
-    pub fn send(&mut self, to: &mut impl Deliver) -> bool {
+    pub fn send(&mut self, to: &mut Sorter<'_>) -> bool {
         let mut all_sent = true;
         for index in self.to_write.drain(..) {
             if let Some(link) = self.links.get_mut(index) {
@@ -203,7 +204,7 @@ impl Router {
         }
     }
 
-    pub fn tick(&mut self, now: Instant, to: &mut impl Deliver) {
+    pub fn tick(&mut self, now: Instant, to: &mut Sorter<'_>) {
         for (_, link) in &mut self.links {
             link.tick(to);
         }

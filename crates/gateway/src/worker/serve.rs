@@ -1,6 +1,6 @@
 //! Carries out one request: sends it to its node, or answers it here.
 
-use std::mem;
+use std::{mem, sync::atomic::Ordering::Relaxed};
 
 use memdeck_model::link::FlushRequest;
 use memdeck_protocol::{
@@ -21,7 +21,7 @@ use super::{
     room::{Claim, Verdict},
     stats,
 };
-use crate::{console::flush::Errand, meters::Tally};
+use crate::{console::flush::Errand, meters::Tally, observe::Intent};
 
 /// How clients of ElastiCache ask for the node list, if they take it for older than 1.4.14.
 const DISCOVERY_KEY: &[u8] = b"AmazonElastiCache:cluster";
@@ -58,7 +58,7 @@ impl Client {
             self.refuse(style, &refusal::UNAUTHENTICATED, core);
             return Taken::Yes;
         };
-        let slot = keys::slot(bucket.id.0, key);
+        let (slot, hash) = keys::slot_and_hash(bucket.id.0, key);
         if core.out_of_contact {
             return self.fail(key, action, style, &refusal::OUT_OF_CONTACT, core);
         } else if core.router.is_changing() {
@@ -77,10 +77,14 @@ impl Client {
         let (target, sequel) = match choice {
             Ok(chosen) => chosen,
             Err(Obstacle::Full) => return self.park(core),
-            Err(Obstacle::Failed(cause)) => return self.fail(key, action, style, cause, core),
+            Err(Obstacle::Failed(cause)) => {
+                choice::blame(run, core);
+                return self.fail(key, action, style, cause, core);
+            }
         };
         let place = Place { token: bucket.token_at(core.time), slot, epoch: target.epoch };
-        if let Some(demand) = action.demand() {
+        let demand = action.demand();
+        if let Some(demand) = demand {
             let bytes = (demand.size(key) * run.all.len()) as u64;
             if bucket.is_limited && demand.extends() || !bucket.meters.pay(core.thread, bytes) {
                 match self.find_room(&Claim { key, demand, bytes, target, place }, core) {
@@ -100,6 +104,8 @@ impl Client {
             client: self.index,
             ticket: self.replies.reserve(),
             asked_at: core.micros,
+            sent_at: core.micros,
+            intent: Intent::new(hash, demand, action.expiry()),
             generation: core.router.generation,
             sequel,
         };
@@ -227,7 +233,15 @@ impl Client {
         match self.session.log_in(&core.router.routes, credentials, core.time, deadline) {
             Ok(()) => self.succeed(style, "STORED", "Authenticated", core),
             Err(_) if credentials.is_none() => self.refuse(style, &refusal::BAD_LOGIN_FORMAT, core),
-            Err(refusal) => self.refuse(style, refusal, core),
+            Err(refusal) => {
+                if [refusal::WRONG_LOGIN, refusal::WRONG_PORT_LOGIN].contains(refusal) {
+                    match credentials.and_then(|login| core.router.routes.logins.get(login.name)) {
+                        Some(bucket) => bucket.meters.add(core.thread, Tally::FailedLogins, 1),
+                        None => _ = core.shared.unknown_logins.fetch_add(1, Relaxed),
+                    }
+                }
+                self.refuse(style, refusal, core);
+            }
         }
         if let Some(deadline) = self.session.deadline(&core.router.routes, core.now, core.time) {
             core.review_by(deadline);

@@ -6,6 +6,7 @@ use std::{
     time::{Instant, SystemTime},
 };
 
+use memdeck_model::names::BucketId;
 use memdeck_protocol::{
     refusal::{self, Refusal},
     request::Credentials,
@@ -17,6 +18,14 @@ use crate::{
     meters::Tally,
     routes::{Bucket, Door, Login, Routes},
 };
+
+/// How a connection came in.
+#[derive(Clone, Copy)]
+pub enum Way {
+    SharedPort,
+    Port(u16),
+    Entrance(BucketId),
+}
 
 /// By what right a connection is open.
 #[derive(Clone, Copy)]
@@ -30,6 +39,7 @@ enum Pass {
     Secret(Login),
     BucketPort(u16),
     DiscoveryPort(u16),
+    Entrance,
     /// Its port has closed, or does not admit it.
     None(&'static Refusal),
 }
@@ -44,30 +54,30 @@ pub struct Session {
 }
 
 impl Session {
-    /// `port` is None for the shared port.
-    pub fn open(
-        routes: &Routes,
-        port: Option<u16>,
-        peer: IpAddr,
-        deadline: Instant,
-        thread: usize,
-    ) -> Self {
+    pub fn open(routes: &Routes, way: Way, peer: IpAddr, deadline: Instant, thread: usize) -> Self {
         let pass = Pass::None(&refusal::FORBIDDEN_NETWORK);
         let mut session = Self { bucket: None, fresh: true, pass, peer, thread };
-        match port.map(|port| (port, routes.doors.get(&port))) {
-            None => session.pass = Pass::Stranger { deadline, has_failed: false },
-            Some((port, Some(Door::Discovery(_)))) => session.pass = Pass::DiscoveryPort(port),
-            Some((port, Some(Door::Bucket(bucket)))) if bucket.admits(peer) => {
-                session.enter(bucket, Pass::BucketPort(port)).ok();
-            }
-            Some(_) => {}
+        match way {
+            Way::SharedPort => session.pass = Pass::Stranger { deadline, has_failed: false },
+            Way::Port(port) => match routes.doors.get(&port) {
+                Some(Door::Discovery(_)) => session.pass = Pass::DiscoveryPort(port),
+                Some(Door::Bucket(bucket)) if bucket.admits(peer) => {
+                    session.enter(bucket, Pass::BucketPort(port)).ok();
+                }
+                _ => {}
+            },
+            Way::Entrance(id) => match routes.buckets.get(&id) {
+                Some(bucket) => _ = session.enter(bucket, Pass::Entrance),
+                None => session.pass = Pass::None(&refusal::NOT_READY),
+            },
         }
         session
     }
 
     fn enter(&mut self, bucket: &Arc<Bucket>, pass: Pass) -> Result<(), &'static Refusal> {
         self.leave();
-        if !bucket.meters.connect(self.thread, bucket.limits.connections) {
+        let limit = bucket.limits.connections.filter(|_| !matches!(pass, Pass::Entrance));
+        if !bucket.meters.connect(self.thread, limit) {
             self.pass = Pass::None(&refusal::TOO_MANY_CONNECTIONS);
             return Err(&refusal::TOO_MANY_CONNECTIONS);
         }
@@ -85,6 +95,13 @@ impl Session {
     pub fn count(&self, tally: Tally, amount: usize) {
         if let Some(bucket) = &self.bucket {
             bucket.meters.add(self.thread, tally, amount);
+        }
+    }
+
+    #[inline]
+    pub fn time(&self, micros: u32) {
+        if let Some(bucket) = &self.bucket {
+            bucket.meters.timings.record(self.thread, micros);
         }
     }
 
@@ -128,7 +145,7 @@ impl Session {
                 key == b"auth"
                     || self.bucket.as_ref().is_some_and(|own| own.name.as_bytes() == name)
             }),
-            Pass::Secret(_) | Pass::DiscoveryPort(_) | Pass::None(_) => false,
+            Pass::Secret(_) | Pass::Entrance | Pass::DiscoveryPort(_) | Pass::None(_) => false,
         }
     }
 
@@ -179,6 +196,7 @@ impl Session {
         let same = |new: &&Arc<Bucket>| Arc::ptr_eq(&new.meters, &old.meters);
         let new = match &mut self.pass {
             Pass::Anonymous => routes.anonymous.as_ref(),
+            Pass::Entrance => routes.buckets.get(&old.id),
             Pass::BucketPort(port) => match routes.doors.get(port) {
                 Some(Door::Bucket(bucket)) if bucket.admits(self.peer) => Some(bucket),
                 _ => None,

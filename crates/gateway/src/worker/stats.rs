@@ -19,7 +19,7 @@ pub fn process(core: &Core) -> Rows {
         ("uptime", core.uptime().as_secs()),
         ("time", core.unix_time().cast_unsigned()),
         ("pointer_size", usize::BITS.into()),
-        ("threads", core.shared.latencies.len() as u64),
+        ("threads", core.shared.threads as u64),
     ]);
     rows.insert(3, ("version", VERSION.to_owned()));
     // By this a console tells that the address is no node.
@@ -63,6 +63,6 @@ pub fn settings(bucket: &Bucket, core: &Core) -> Rows {
     numbers([
         ("maxbytes", bucket.quota_mb.saturating_mul(MB)),
         ("maxconns", bucket.limits.connections.map_or(seats, |limit| seats.min(limit.into()))),
-        ("num_threads", core.shared.latencies.len() as u64),
+        ("num_threads", core.shared.threads as u64),
     ])
 }

@@ -15,6 +15,7 @@ mod login;
 mod meta;
 mod moves;
 mod nodes;
+mod observing;
 mod ports;
 mod reports;
 mod rig;
