@@ -73,6 +73,8 @@ impl Server {
             admin_token: secret_variable("MEMDECK_ADMIN_TOKEN")?,
         })
         .await?;
+        let entrance = gateway.entrance();
+        control.use_gateway(move |bucket| entrance.open(bucket));
         link.connect(control.clone());
 
         // The demo's nodes come before the workers, who would otherwise find them down.

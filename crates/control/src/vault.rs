@@ -8,7 +8,7 @@ use std::{
 };
 
 use chacha20poly1305::{KeyInit, XChaCha20Poly1305, XNonce, aead::Aead};
-use memdeck_model::routing::NodeLogin;
+use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{Result, store::internal};
 
@@ -41,16 +41,16 @@ impl Vault {
         Ok(Self { cipher })
     }
 
-    pub fn seal(&self, login: &NodeLogin) -> Result<Vec<u8>> {
+    pub fn seal(&self, secret: &impl Serialize) -> Result<Vec<u8>> {
         let nonce: [u8; NONCE_BYTES] = rand::random();
-        let plain = serde_json::to_vec(login).map_err(internal)?;
+        let plain = serde_json::to_vec(secret).map_err(internal)?;
         let sealed =
             self.cipher.encrypt(&XNonce::from(nonce), plain.as_slice()).map_err(internal)?;
         Ok([&[FORMAT], &nonce[..], &sealed].concat())
     }
 
     /// None if `sealed` was made with another key.
-    pub fn unseal(&self, sealed: &[u8]) -> Option<NodeLogin> {
+    pub fn unseal<T: DeserializeOwned>(&self, sealed: &[u8]) -> Option<T> {
         let (nonce, rest) = sealed.strip_prefix(&[FORMAT])?.split_first_chunk::<NONCE_BYTES>()?;
         serde_json::from_slice(&self.cipher.decrypt(&XNonce::from(*nonce), rest).ok()?).ok()
     }
@@ -59,6 +59,8 @@ impl Vault {
 #[cfg(test)]
 mod tests {
     use std::os::unix::fs::PermissionsExt;
+
+    use memdeck_model::routing::NodeLogin;
 
     use super::*;
 
@@ -71,7 +73,10 @@ mod tests {
 
         assert!(!sealed.windows(7).any(|part| part == b"hunter2"));
         assert_eq!(Vault::open(&path).unwrap().unseal(&sealed), Some(login));
-        assert_eq!(Vault::open(&dir.path().join("other")).unwrap().unseal(&sealed), None);
+        assert_eq!(
+            Vault::open(&dir.path().join("other")).unwrap().unseal::<NodeLogin>(&sealed),
+            None
+        );
         assert_eq!(fs::metadata(&path).unwrap().permissions().mode() & 0o777, 0o600);
     }
 }

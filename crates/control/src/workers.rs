@@ -16,7 +16,8 @@ use crate::{
 /// Nodes are read as each second begins. By this far into it, the healthy ones have answered.
 const AFTER_READINGS: Duration = Duration::from_millis(120);
 const STEP_LIMIT: Duration = Duration::from_secs(30);
-/// How long events, finished operations and retired tokens are kept.
+const DELIVERIES_KEPT: Duration = Duration::from_secs(30 * 24 * 3600);
+/// How long events, alerts, finished operations and retired tokens are kept.
 const LOG_KEPT: Duration = Duration::from_secs(400 * 24 * 3600);
 
 /// Sleeps until `offset` into the next second of the wall clock, and returns that Unix second.
@@ -100,6 +101,9 @@ impl Control {
             ("invitations", "expires_at", Duration::ZERO),
             ("logins", "expires_at", Duration::ZERO),
             ("events", "at", LOG_KEPT),
+            ("alerts", "resolved_at", LOG_KEPT),
+            ("alert_silences", "until", Duration::ZERO),
+            ("alert_outbox", "state <> 'pending' and at", DELIVERIES_KEPT),
             ("operations", "finished_at", LOG_KEPT),
             ("retired_tokens", "retired_at", LOG_KEPT),
         ] {

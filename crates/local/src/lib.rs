@@ -1,11 +1,13 @@
 //! Postgres and memcached as child processes on this machine, for `memdeck serve`, the demo,
 //! the tests and the benchmarks. Every call blocks, for a stated time at most.
 
+mod authority;
 mod memcached;
 mod ports;
 mod postgres;
 mod process;
 
+pub use authority::Authority;
 pub use memcached::{Memcached, MemcachedBuilder};
 pub use nix::sys::signal::Signal;
 pub use ports::{Port, free_port};

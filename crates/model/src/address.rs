@@ -101,7 +101,7 @@ fn is_host_name(host: &str) -> bool {
     host.len() <= MAX_HOST_NAME && host.strip_suffix('.').unwrap_or(host).split('.').all(is_label)
 }
 
-/// Refuses addresses where no memcached belongs. Link-local ones hold cloud metadata services,
+/// Refuses addresses where no node, webhook or mail server belongs. Link-local ones hold cloud metadata services,
 /// which a console must not be made to call. A host name passes through here once resolved.
 pub fn check_ip(ip: IpAddr) -> Result<(), String> {
     /// EC2's metadata service, which lies outside the link-local block in IPv6.
@@ -112,7 +112,7 @@ pub fn check_ip(ip: IpAddr) -> Result<(), String> {
         IpAddr::V6(v6) => v6.is_unicast_link_local() || v6 == METADATA_V6,
     };
     if link_local {
-        Err("Link-local and cloud metadata addresses cannot be nodes. Use the server's own address."
+        Err("Link-local and cloud metadata addresses are refused. Use the server's own address."
             .to_owned())
     } else if ip.is_unspecified() || ip.is_multicast() || ip == Ipv4Addr::BROADCAST {
         Err("That address does not name one server. For this machine, use 127.0.0.1.".to_owned())

@@ -133,6 +133,13 @@ pub struct Status<'a> {
     pub value: Option<&'a [u8]>,
 }
 
+impl Status<'_> {
+    /// The number after the meta flag `letter`. None also for the -1 of an item that never expires.
+    pub fn flag(&self, letter: u8) -> Option<u64> {
+        Words(self.line).skip(1).find_map(|word| word.strip_prefix(&[letter])).and_then(digits)
+    }
+}
+
 /// What a [`Status`] comes to.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Outcome {

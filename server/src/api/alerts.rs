@@ -1,8 +1,203 @@
-//! Routes for alerts.
+//! Routes for alerts, their rules and their channels.
 
+use axum::{Json, http::StatusCode};
 use memdeck_control::Control;
-use utoipa_axum::router::OpenApiRouter;
+use memdeck_model::{
+    alerts::{
+        Alert, AlertFilter, AlertRule, Channel, ChannelChange, CreatedChannel, Delivery, RuleChange,
+    },
+    page::{Page, PageRequest},
+};
+use utoipa_axum::{router::OpenApiRouter, routes};
+
+use super::{
+    request::{Body, Call, Path, Query},
+    response::{Answer, AnswerWithStatus, NoAnswer},
+};
 
 pub(super) fn routes() -> OpenApiRouter<Control> {
     OpenApiRouter::new()
+        .routes(routes!(list_alerts))
+        .routes(routes!(acknowledge_alert))
+        .routes(routes!(silence_alert))
+        .routes(routes!(list_rules, create_rule))
+        .routes(routes!(change_rule, delete_rule))
+        .routes(routes!(list_channels, create_channel))
+        .routes(routes!(change_channel, delete_channel))
+        .routes(routes!(test_channel))
+        .routes(routes!(list_deliveries))
+}
+
+#[derive(serde::Deserialize, utoipa::ToSchema)]
+#[serde(deny_unknown_fields)]
+struct Silence {
+    /// Up to 30 days. Zero lifts a silence.
+    seconds: i64,
+}
+
+/// List alerts, newest first.
+#[utoipa::path(
+    get, path = "/alerts", tag = "alerts",
+    params(AlertFilter, PageRequest),
+    responses((status = OK, body = Page<Alert>))
+)]
+async fn list_alerts(
+    Call(control, actor): Call,
+    Query(filter): Query<AlertFilter>,
+    Query(page): Query<PageRequest>,
+) -> Answer<Page<Alert>> {
+    Ok(Json(control.alerts(&actor, &filter, &page).await?))
+}
+
+/// Acknowledge an alert.
+#[utoipa::path(
+    post, path = "/alerts/{id}/acknowledge", tag = "alerts",
+    params(("id" = i64, Path)),
+    responses((status = OK, body = Alert))
+)]
+async fn acknowledge_alert(Call(control, actor): Call, Path(id): Path<i64>) -> Answer<Alert> {
+    Ok(Json(control.acknowledge_alert(&actor, id).await?))
+}
+
+/// Send nothing about an alert's rule and subject for a time.
+#[utoipa::path(
+    post, path = "/alerts/{id}/silence", tag = "alerts",
+    request_body = Silence,
+    params(("id" = i64, Path)),
+    responses((status = OK, body = Alert))
+)]
+async fn silence_alert(
+    Call(control, actor): Call,
+    Path(id): Path<i64>,
+    Body(silence): Body<Silence>,
+) -> Answer<Alert> {
+    Ok(Json(control.silence_alert(&actor, id, silence.seconds).await?))
+}
+
+/// List rules.
+#[utoipa::path(
+    get, path = "/alert-rules", tag = "alerts",
+    params(PageRequest),
+    responses((status = OK, body = Page<AlertRule>))
+)]
+async fn list_rules(
+    Call(control, actor): Call,
+    Query(page): Query<PageRequest>,
+) -> Answer<Page<AlertRule>> {
+    Ok(Json(page.cut(control.alert_rules(&actor).await?, |rule| rule.name.clone())))
+}
+
+/// Create a rule.
+#[utoipa::path(
+    post, path = "/alert-rules", tag = "alerts",
+    request_body = RuleChange,
+    responses((status = CREATED, body = AlertRule))
+)]
+async fn create_rule(
+    Call(control, actor): Call,
+    Body(new): Body<RuleChange>,
+) -> AnswerWithStatus<AlertRule> {
+    Ok((StatusCode::CREATED, Json(control.create_alert_rule(&actor, new).await?)))
+}
+
+/// Change a rule.
+#[utoipa::path(
+    patch, path = "/alert-rules/{id}", tag = "alerts",
+    request_body = RuleChange,
+    params(("id" = i64, Path)),
+    responses((status = OK, body = AlertRule))
+)]
+async fn change_rule(
+    Call(control, actor): Call,
+    Path(id): Path<i64>,
+    Body(change): Body<RuleChange>,
+) -> Answer<AlertRule> {
+    Ok(Json(control.change_alert_rule(&actor, id, change).await?))
+}
+
+/// Delete a rule.
+#[utoipa::path(
+    delete, path = "/alert-rules/{id}", tag = "alerts",
+    params(("id" = i64, Path)),
+    responses((status = NO_CONTENT))
+)]
+async fn delete_rule(Call(control, actor): Call, Path(id): Path<i64>) -> NoAnswer {
+    control.delete_alert_rule(&actor, id).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// List channels.
+#[utoipa::path(
+    get, path = "/channels", tag = "alerts",
+    params(PageRequest),
+    responses((status = OK, body = Page<Channel>))
+)]
+async fn list_channels(
+    Call(control, actor): Call,
+    Query(page): Query<PageRequest>,
+) -> Answer<Page<Channel>> {
+    Ok(Json(page.cut(control.channels(&actor).await?, |channel| channel.name.clone())))
+}
+
+/// Create a channel.
+#[utoipa::path(
+    post, path = "/channels", tag = "alerts",
+    request_body = ChannelChange,
+    responses((status = CREATED, body = CreatedChannel))
+)]
+async fn create_channel(
+    Call(control, actor): Call,
+    Body(new): Body<ChannelChange>,
+) -> AnswerWithStatus<CreatedChannel> {
+    Ok((StatusCode::CREATED, Json(control.create_channel(&actor, new).await?)))
+}
+
+/// Change a channel.
+#[utoipa::path(
+    patch, path = "/channels/{id}", tag = "alerts",
+    request_body = ChannelChange,
+    params(("id" = i64, Path)),
+    responses((status = OK, body = Channel))
+)]
+async fn change_channel(
+    Call(control, actor): Call,
+    Path(id): Path<i64>,
+    Body(change): Body<ChannelChange>,
+) -> Answer<Channel> {
+    Ok(Json(control.change_channel(&actor, id, change).await?))
+}
+
+/// Delete a channel.
+#[utoipa::path(
+    delete, path = "/channels/{id}", tag = "alerts",
+    params(("id" = i64, Path)),
+    responses((status = NO_CONTENT))
+)]
+async fn delete_channel(Call(control, actor): Call, Path(id): Path<i64>) -> NoAnswer {
+    control.delete_channel(&actor, id).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// Send a test message now. A 409 says why it did not arrive.
+#[utoipa::path(
+    post, path = "/channels/{id}/test", tag = "alerts",
+    params(("id" = i64, Path)),
+    responses((status = NO_CONTENT))
+)]
+async fn test_channel(Call(control, actor): Call, Path(id): Path<i64>) -> NoAnswer {
+    control.test_channel(&actor, id).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// List the outbox, newest first.
+#[utoipa::path(
+    get, path = "/deliveries", tag = "alerts",
+    params(PageRequest),
+    responses((status = OK, body = Page<Delivery>))
+)]
+async fn list_deliveries(
+    Call(control, actor): Call,
+    Query(page): Query<PageRequest>,
+) -> Answer<Page<Delivery>> {
+    Ok(Json(control.deliveries(&actor, &page).await?))
 }

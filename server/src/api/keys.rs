@@ -1,8 +1,246 @@
-//! Routes for keys.
+//! Routes for the key browser, and for what else looks inside the nodes.
 
+use axum::{Json, http::StatusCode};
 use memdeck_control::Control;
-use utoipa_axum::router::OpenApiRouter;
+use memdeck_model::{
+    keys::{
+        Capture, Contents, FoundKey, Item, ItemChange, ItemValue, KeyJob, KeyJobKind, KeySpace,
+    },
+    names::NodeId,
+    page::{Page, PageRequest},
+    problem::Problem,
+    slabs::NodeMemory,
+};
+use utoipa_axum::{router::OpenApiRouter, routes};
+
+use super::{
+    request::{Body, Call, Path, Query},
+    response::{Answer, AnswerWithStatus, NoAnswer},
+};
 
 pub(super) fn routes() -> OpenApiRouter<Control> {
     OpenApiRouter::new()
+        .routes(routes!(look_up_key, store_key, delete_key))
+        .routes(routes!(read_value))
+        .routes(routes!(start_key_job))
+        .routes(routes!(look_up_guest, store_guest, delete_guest))
+        .routes(routes!(read_guest_value))
+        .routes(routes!(start_guest_job))
+        .routes(routes!(get_key_job))
+        .routes(routes!(list_found_keys))
+        .routes(routes!(cancel_key_job))
+        .routes(routes!(bucket_contents))
+        .routes(routes!(node_slabs))
+        .routes(routes!(get_capture, start_capture, stop_capture))
+}
+
+#[derive(serde::Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Query)]
+struct KeyQuery {
+    /// With `\xNN` for any byte, and `\\` for a backslash.
+    #[serde(default)]
+    #[param(required = true)]
+    key: String,
+}
+
+#[derive(serde::Deserialize, utoipa::ToSchema)]
+#[serde(deny_unknown_fields)]
+struct NewKeyJob {
+    kind: KeyJobKind,
+    /// A search may leave it out, to find every key.
+    #[serde(default)]
+    prefix: String,
+}
+
+#[derive(serde::Deserialize, utoipa::ToSchema)]
+#[serde(deny_unknown_fields)]
+struct NewCapture {
+    /// From 1 to 300. By default 30.
+    seconds: Option<i64>,
+}
+
+/// The same routes serve a bucket and a node's guests.
+macro_rules! key_routes {
+    ($variable:tt: $type:tt in $space:path, $key:tt, $value:tt, $jobs:tt,
+     [$look_up:ident, $store:ident, $delete:ident, $read:ident, $start:ident]) => {
+        /// Look up a key, without its value.
+        #[utoipa::path(
+                            get, path = $key, tag = "keys",
+                            params(($variable = $type, Path), KeyQuery),
+                            responses((status = OK, body = Item))
+                        )]
+        async fn $look_up(
+            Call(control, actor): Call,
+            Path(id): Path<$type>,
+            Query(query): Query<KeyQuery>,
+        ) -> Answer<Item> {
+            let item = control.look_up_key(&actor, &$space(id.into()), &query.key).await?;
+            Ok(Json(item.ok_or_else(|| Problem::not_found("There is no such key.").at("key"))?))
+        }
+
+        /// Store an item.
+        #[utoipa::path(
+                            post, path = $key, tag = "keys",
+                            request_body = ItemChange,
+                            params(($variable = $type, Path)),
+                            responses((status = NO_CONTENT))
+                        )]
+        async fn $store(
+            Call(control, actor): Call,
+            Path(id): Path<$type>,
+            Body(change): Body<ItemChange>,
+        ) -> NoAnswer {
+            control.write_item(&actor, &$space(id.into()), change).await?;
+            Ok(StatusCode::NO_CONTENT)
+        }
+
+        /// Delete an item.
+        #[utoipa::path(
+                            delete, path = $key, tag = "keys",
+                            params(($variable = $type, Path), KeyQuery),
+                            responses((status = NO_CONTENT))
+                        )]
+        async fn $delete(
+            Call(control, actor): Call,
+            Path(id): Path<$type>,
+            Query(query): Query<KeyQuery>,
+        ) -> NoAnswer {
+            control.delete_item(&actor, &$space(id.into()), &query.key).await?;
+            Ok(StatusCode::NO_CONTENT)
+        }
+
+        /// Read a value. The audit log records it.
+        #[utoipa::path(
+                            get, path = $value, tag = "keys",
+                            params(($variable = $type, Path), KeyQuery),
+                            responses((status = OK, body = ItemValue))
+                        )]
+        async fn $read(
+            Call(control, actor): Call,
+            Path(id): Path<$type>,
+            Query(query): Query<KeyQuery>,
+        ) -> Answer<ItemValue> {
+            Ok(Json(control.read_value(&actor, &$space(id.into()), &query.key).await?))
+        }
+
+        /// Start a search or a deletion by prefix.
+        #[utoipa::path(
+                            post, path = $jobs, tag = "keys",
+                            request_body = NewKeyJob,
+                            params(($variable = $type, Path)),
+                            responses((status = ACCEPTED, body = KeyJob))
+                        )]
+        async fn $start(
+            Call(control, actor): Call,
+            Path(id): Path<$type>,
+            Body(new): Body<NewKeyJob>,
+        ) -> AnswerWithStatus<KeyJob> {
+            let job =
+                control.start_key_job(&actor, &$space(id.into()), new.kind, &new.prefix).await?;
+            Ok((StatusCode::ACCEPTED, Json(job)))
+        }
+    };
+}
+
+key_routes!(
+    "name": String in KeySpace::Bucket, "/buckets/{name}/key", "/buckets/{name}/value", "/buckets/{name}/key-jobs",
+    [look_up_key, store_key, delete_key, read_value, start_key_job]
+);
+key_routes!(
+    "id": i64 in KeySpace::Guests, "/nodes/{id}/key", "/nodes/{id}/value", "/nodes/{id}/key-jobs",
+    [look_up_guest, store_guest, delete_guest, read_guest_value, start_guest_job]
+);
+
+/// Read the progress of a search or a deletion.
+#[utoipa::path(
+    get, path = "/key-jobs/{id}", tag = "keys",
+    params(("id" = i64, Path)),
+    responses((status = OK, body = KeyJob))
+)]
+async fn get_key_job(Call(control, actor): Call, Path(id): Path<i64>) -> Answer<KeyJob> {
+    Ok(Json(control.key_job(&actor, id).await?))
+}
+
+/// List what a search has found. While it runs, every page has a `next`, and may be empty.
+#[utoipa::path(
+    get, path = "/key-jobs/{id}/keys", tag = "keys",
+    params(("id" = i64, Path), PageRequest),
+    responses((status = OK, body = Page<FoundKey>))
+)]
+async fn list_found_keys(
+    Call(control, actor): Call,
+    Path(id): Path<i64>,
+    Query(page): Query<PageRequest>,
+) -> Answer<Page<FoundKey>> {
+    Ok(Json(control.found_keys(&actor, id, &page).await?))
+}
+
+/// Stop a search or a deletion. What is deleted stays so.
+#[utoipa::path(
+    post, path = "/key-jobs/{id}/cancel", tag = "keys",
+    params(("id" = i64, Path)),
+    responses((status = OK, body = KeyJob))
+)]
+async fn cancel_key_job(Call(control, actor): Call, Path(id): Path<i64>) -> Answer<KeyJob> {
+    Ok(Json(control.cancel_key_job(&actor, id).await?))
+}
+
+/// The spread of a bucket's sizes and times to live, and its biggest prefixes.
+#[utoipa::path(
+    get, path = "/buckets/{name}/contents", tag = "keys",
+    params(("name" = String, Path)),
+    responses((status = OK, body = Contents))
+)]
+async fn bucket_contents(Call(control, actor): Call, Path(name): Path<String>) -> Answer<Contents> {
+    Ok(Json(control.bucket_contents(&actor, &name).await?))
+}
+
+/// A node's slab classes.
+#[utoipa::path(
+    get, path = "/nodes/{id}/slabs", tag = "keys",
+    params(("id" = i64, Path)),
+    responses((status = OK, body = NodeMemory))
+)]
+async fn node_slabs(Call(control, actor): Call, Path(id): Path<NodeId>) -> Answer<NodeMemory> {
+    Ok(Json(control.node_memory(&actor, id).await?))
+}
+
+/// Read a node's running or last capture.
+#[utoipa::path(
+    get, path = "/nodes/{id}/capture", tag = "keys",
+    params(("id" = i64, Path)),
+    responses((status = OK, body = Capture))
+)]
+async fn get_capture(Call(control, actor): Call, Path(id): Path<NodeId>) -> Answer<Capture> {
+    let capture = control.capture(&actor, id).await?;
+    Ok(Json(capture.ok_or_else(|| Problem::not_found("That node has no capture. Start one."))?))
+}
+
+/// Capture a node's direct traffic and its evictions.
+#[utoipa::path(
+    post, path = "/nodes/{id}/capture", tag = "keys",
+    request_body = NewCapture,
+    params(("id" = i64, Path)),
+    responses((status = ACCEPTED, body = Capture))
+)]
+async fn start_capture(
+    Call(control, actor): Call,
+    Path(id): Path<NodeId>,
+    Body(new): Body<NewCapture>,
+) -> AnswerWithStatus<Capture> {
+    Ok((
+        StatusCode::ACCEPTED,
+        Json(control.start_capture(&actor, id, new.seconds.unwrap_or(30)).await?),
+    ))
+}
+
+/// End a capture early.
+#[utoipa::path(
+    delete, path = "/nodes/{id}/capture", tag = "keys",
+    params(("id" = i64, Path)),
+    responses((status = NO_CONTENT))
+)]
+async fn stop_capture(Call(control, actor): Call, Path(id): Path<NodeId>) -> NoAnswer {
+    control.stop_capture(&actor, id).await?;
+    Ok(StatusCode::NO_CONTENT)
 }

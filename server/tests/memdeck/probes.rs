@@ -116,29 +116,17 @@ async fn a_node_with_tls_and_a_login_serves_and_its_password_is_sealed() {
     let mut memdeck = Memdeck::start().await;
     let folder = tempfile::tempdir().unwrap();
     let file = |name: &str| folder.path().join(name).display().to_string();
-    let made = std::process::Command::new("openssl")
-        .args(
-            "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=node"
-                .split(' '),
-        )
-        .args([
-            "-addext",
-            "subjectAltName=IP:127.0.0.1",
-            "-addext",
-            "basicConstraints=critical,CA:FALSE",
-        ])
-        .args(["-keyout", &file("key"), "-out", &file("cert")])
-        .output();
-    assert!(made.unwrap().status.success());
+    let authority = memdeck_local::Authority::create().unwrap();
+    let (cert, key) = authority.server();
     std::fs::write(file("users"), "ops:node-password\n").unwrap();
-    let tls = format!("ssl_chain_cert={},ssl_key={}", file("cert"), file("key"));
+    let tls = format!("ssl_chain_cert={},ssl_key={}", cert.display(), key.display());
     let node = Memcached::builder().args(["-Z", "-o", &tls, "-Y", &file("users")]).start().unwrap();
 
     let mut form = json!({"address": node.address()});
     add(&memdeck, form.clone()).await.refused(422, "address", "TLS");
     form["tls"] = json!(true);
     add(&memdeck, form.clone()).await.refused(422, "address", "not trusted");
-    form["tls_ca"] = json!(std::fs::read_to_string(file("cert")).unwrap());
+    form["tls_ca"] = json!(authority.pem());
     add(&memdeck, form.clone()).await.refused(422, "username", "asks for a login");
     (form["username"], form["password"]) = (json!("ops"), json!("wrong"));
     add(&memdeck, form.clone()).await.refused(422, "password", "refused the login");

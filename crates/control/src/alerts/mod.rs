@@ -1,7 +1,180 @@
-//! Alerts.
+//! Alerts: seeing, acknowledging and silencing them here; raising and delivering them in the
+//! submodules.
 
-use crate::Control;
+mod channels;
+mod conditions;
+mod mail;
+mod message;
+mod notices;
+mod outbox;
+mod raise;
+mod rules;
+mod tmp;
+mod webhook;
+
+use std::time::Duration;
+
+use chrono::{DateTime, Utc};
+use memdeck_model::{
+    alerts::{Alert, AlertFilter, MAX_SILENCE_SECONDS, RuleKind, SubjectKind},
+    events::Severity,
+    page::{Page, PageRequest},
+    problem::{Problem, in_range},
+};
+use sqlx::{FromRow, PgConnection};
+use tokio::time::sleep;
+
+pub(crate) use self::notices::is_cue;
+use crate::{Actor, Control, Result, events::Entry, store::OrProblem, workers::repeat};
+
+#[derive(FromRow)]
+struct AlertRow {
+    id: i64,
+    rule_id: i64,
+    #[sqlx(try_from = "String")]
+    kind: RuleKind,
+    rule: String,
+    #[sqlx(try_from = "String")]
+    severity: Severity,
+    #[sqlx(try_from = "String")]
+    subject_kind: SubjectKind,
+    subject: String,
+    cluster: Option<String>,
+    message: String,
+    fired_at: DateTime<Utc>,
+    resolved_at: Option<DateTime<Utc>>,
+    resolution: Option<String>,
+    acknowledged_by: Option<String>,
+    restarted: bool,
+    announced: bool,
+    silenced_until: Option<DateTime<Utc>>,
+}
+
+impl From<AlertRow> for Alert {
+    fn from(row: AlertRow) -> Self {
+        Self {
+            id: row.id,
+            kind: row.kind,
+            rule: row.rule,
+            severity: row.severity,
+            subject_kind: row.subject_kind,
+            subject: row.subject,
+            cluster: row.cluster,
+            message: row.message,
+            fired_at: row.fired_at,
+            resolved_at: row.resolved_at,
+            resolution: row.resolution,
+            acknowledged_by: row.acknowledged_by,
+            silenced_until: row.silenced_until,
+        }
+    }
+}
+
+macro_rules! select_alerts {
+    ($rest:literal) => {
+        sqlx::query_as::<_, $crate::alerts::AlertRow>(concat!(
+            "select alerts.*, until as silenced_until from alerts
+             left join (select * from alert_silences where until > now()) as silences using (rule_id, subject) ",
+            $rest
+        ))
+    };
+}
+use select_alerts;
+
+async fn find(db: &mut PgConnection, id: i64) -> Result<AlertRow> {
+    let row = select_alerts!("where id = $1").bind(id).fetch_optional(db).await.or_problem()?;
+    row.ok_or_else(|| Problem::not_found(format!("There is no alert {id}.")))
+}
 
 impl Control {
-    pub(crate) async fn raise_alerts(&self) {}
+    /// Raises, resolves and delivers alerts. Never returns.
+    pub(crate) async fn raise_alerts(&self) {
+        let memory = tokio::sync::Mutex::default();
+        tokio::join!(
+            repeat("alerts", || sleep(Duration::from_secs(1)), || self.check_rules(&memory)),
+            self.deliver(),
+        );
+    }
+
+    /// Newest first.
+    pub async fn alerts(
+        &self,
+        actor: &Actor,
+        filter: &AlertFilter,
+        page: &PageRequest,
+    ) -> Result<Page<Alert>> {
+        let mut db = self.read(actor).await?;
+        let query = match filter.firing {
+            Some(true) => {
+                select_alerts!("where id < $1 and resolved_at is null order by id desc limit $2")
+            }
+            Some(false) => select_alerts!(
+                "where id < $1 and resolved_at is not null order by id desc limit $2"
+            ),
+            None => select_alerts!("where id < $1 order by id desc limit $2"),
+        };
+        let rows =
+            query.bind(page.below_id()?).bind(page.size() as i64 + 1).fetch_all(&mut *db).await;
+        let alerts: Vec<Alert> = rows.or_problem()?.into_iter().map(Alert::from).collect();
+        Ok(page.close(alerts, |alert| alert.id.to_string()))
+    }
+
+    /// How many fire, and are neither acknowledged nor silenced.
+    pub async fn alerts_needing_attention(&self, actor: &Actor) -> Result<u64> {
+        let query = sqlx::query_scalar(
+            "select count(*) from alerts where resolved_at is null and acknowledged_by is null
+             and (rule_id, subject) not in (select rule_id, subject from alert_silences where until > now())",
+        );
+        let count: i64 = query.fetch_one(&mut *self.read(actor).await?).await.or_problem()?;
+        Ok(count.unsigned_abs())
+    }
+
+    /// Says that someone is seeing to it. That ends an alert about a moment, such as a restart.
+    pub async fn acknowledge_alert(&self, actor: &Actor, id: i64) -> Result<Alert> {
+        let mut change = self.change(actor).await?;
+        let alert = find(change.db(), id).await?;
+        if alert.acknowledged_by.is_none() {
+            let query = sqlx::query(
+                "update alerts set acknowledged_by = $2,
+                     resolved_at = coalesce(resolved_at, case when expires_at is not null then now() end)
+                 where id = $1",
+            );
+            query.bind(id).bind(actor.name()).execute(change.db()).await.or_problem()?;
+            let message = format!("Acknowledged the alert “{}”", alert.message);
+            change.log(Entry::new("alert.acknowledged", id, message)).await?;
+        }
+        let alert = find(change.db(), id).await?;
+        change.commit().await?;
+        Ok(alert.into())
+    }
+
+    /// Sends nothing about the alert's rule and subject for `seconds`, also if it fires anew. Zero
+    /// lifts a silence.
+    pub async fn silence_alert(&self, actor: &Actor, id: i64, seconds: i64) -> Result<Alert> {
+        let mut change = self.change(actor).await?;
+        let alert = find(change.db(), id).await?;
+        let seconds = in_range("seconds", seconds, 0..=MAX_SILENCE_SECONDS)?;
+        let query = sqlx::query(
+            "insert into alert_silences select id, $2, now() + $3 from alert_rules where id = $1
+             on conflict (rule_id, subject) do update set until = excluded.until",
+        );
+        let query = query
+            .bind(alert.rule_id)
+            .bind(&alert.subject)
+            .bind(Duration::from_secs(seconds.into()));
+        if query.execute(change.db()).await.or_problem()?.rows_affected() == 0 {
+            return Err(Problem::conflict(
+                "seconds",
+                "Its rule was deleted, so it cannot fire again.",
+            ));
+        }
+        let message = match seconds {
+            0 => format!("Lifted the silence on “{}”", alert.message),
+            _ => format!("Silenced for {} min: “{}”", seconds.div_ceil(60), alert.message),
+        };
+        change.log(Entry::new("alert.silenced", id, message)).await?;
+        let alert = find(change.db(), id).await?;
+        change.commit().await?;
+        Ok(alert.into())
+    }
 }

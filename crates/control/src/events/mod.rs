@@ -58,6 +58,18 @@ impl Entry {
 pub(crate) struct Edits(Vec<FieldChange>);
 
 impl Edits {
+    /// Between two lists of the same fields. A creation has none before, and empty text is no value.
+    pub fn between<const N: usize>(
+        before: Option<[(&str, String); N]>,
+        after: [(&str, String); N],
+    ) -> Self {
+        let mut edits = Self::default();
+        for (index, (field, value)) in after.iter().enumerate() {
+            edits.note_optional(field, before.as_ref().map(|before| &before[index].1), Some(value));
+        }
+        edits
+    }
+
     pub fn note<T: ToString>(&mut self, field: &str, before: T, after: T) {
         self.note_optional(field, Some(before), Some(after));
     }
@@ -89,8 +101,10 @@ impl Edits {
 
 pub(crate) async fn record(db: &mut PgConnection, actor: &Actor, entry: Entry) -> Result<()> {
     sqlx::query(
-        "insert into events (actor, kind, severity, cluster, subject, message, tenant_id, source, changes)
-         values ($1, $2, $3, $4, $5, $6, (select id from tenants where name = $7), $8, $9)",
+        "with event as (
+             insert into events (actor, kind, severity, cluster, subject, message, tenant_id, source, changes)
+             values ($1, $2, $3, $4, $5, $6, (select id from tenants where name = $7), $8, $9) returning id)
+         insert into alert_cues select id from event where $10",
     )
     .bind(actor.logged_name())
     .bind(entry.kind)
@@ -101,6 +115,7 @@ pub(crate) async fn record(db: &mut PgConnection, actor: &Actor, entry: Entry) -
     .bind(entry.tenant)
     .bind(actor.source().map(|source| source.to_string()))
     .bind(Json(entry.edits.0))
+    .bind(crate::alerts::is_cue(entry.kind))
     .execute(db)
     .await
     .or_problem()?;

@@ -1,10 +1,178 @@
-//! Keys.
+//! Looking inside the nodes: the key browser, a bucket's contents, slab classes and captures.
+//!
+//! Reads go straight to a node, and leave no trace in its order of eviction or in the charts.
+//! A bucket's writes go through the embedded gateway, which keeps copies and subscribers in step.
 
-use crate::Control;
+mod capture;
+mod contents;
+mod deletion;
+mod heaviest;
+mod items;
+mod jobs;
+mod listing;
+mod slabs;
+mod writer;
 
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+
+use chrono::Utc;
+use memdeck_dial::Stream;
+use memdeck_model::{
+    keys::{KeySpace, key_bytes},
+    names::{BucketId, ClusterId, NodeId},
+    problem::{Problem, ProblemKind},
+};
+use memdeck_protocol::keys::MAX_KEY;
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    Actor, Control, Result,
+    access::Permission,
+    buckets, clusters,
+    events::{self, Entry},
+    nodes,
+    scan::{Setback, catalog::Catalog},
+    store::OrProblem,
+};
+
+type Entrance = Box<dyn Fn(BucketId) -> Option<Box<dyn Stream>> + Send + Sync>;
+
+/// The work that runs in the background, and what it found.
 #[derive(Default)]
-pub(crate) struct Jobs {}
+pub(crate) struct Jobs {
+    entrance: OnceLock<Entrance>,
+    stop: CancellationToken,
+    by_prefix: Mutex<jobs::Register>,
+    contents: Mutex<contents::Register>,
+    captures: Mutex<capture::Register>,
+}
+
+impl Jobs {
+    /// Runs `work` until it ends, or the workers stop.
+    fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
+        tokio::spawn(self.stop.clone().run_until_cancelled_owned(work));
+    }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Holder {
+    Bucket(BucketId),
+    Guests(NodeId),
+}
+
+/// A [`KeySpace`] that its caller may use.
+#[derive(Clone)]
+struct Space {
+    holder: Holder,
+    cluster: ClusterId,
+    cluster_name: String,
+    tenant: Option<String>,
+    /// As events name it.
+    subject: String,
+    /// As sentences name it.
+    title: String,
+}
+
+impl Space {
+    fn entry(&self, kind: &'static str, message: String) -> Entry {
+        let entry = Entry::new(kind, &self.subject, message).cluster(&self.cluster_name);
+        match &self.tenant {
+            Some(tenant) => entry.tenant(tenant),
+            None => entry,
+        }
+    }
+}
 
 impl Control {
-    pub(crate) async fn run_key_jobs(&self) {}
+    /// Gives the key browser its way into a bucket. Only the first call counts.
+    pub fn use_gateway(
+        &self,
+        open: impl Fn(BucketId) -> Option<Box<dyn Stream>> + Send + Sync + 'static,
+    ) {
+        let _ = self.0.key_jobs.entrance.set(Box::new(open));
+    }
+
+    /// Stops the jobs when it is dropped. Never returns.
+    pub(crate) async fn run_key_jobs(&self) {
+        let _stopper = self.0.key_jobs.stop.clone().drop_guard();
+        std::future::pending::<()>().await;
+    }
+
+    /// A bucket takes `permission`. Guests' keys belong to no tenant, and take an operator.
+    async fn space(
+        &self,
+        actor: &Actor,
+        space: &KeySpace,
+        permission: Permission,
+    ) -> Result<Space> {
+        Ok(match space {
+            KeySpace::Bucket(name) => {
+                let mut db = self.read_with(actor, permission).await?;
+                let bucket = buckets::find(&mut db, actor, name).await?;
+                Space {
+                    holder: Holder::Bucket(bucket.id),
+                    cluster: clusters::id_of(&mut db, &bucket.cluster).await?,
+                    cluster_name: bucket.cluster,
+                    tenant: Some(bucket.tenant),
+                    title: format!("the bucket {}", bucket.name),
+                    subject: bucket.name,
+                }
+            }
+            KeySpace::Guests(id) => {
+                let mut db = self.read_with(actor, Permission::Manage).await?;
+                let node = nodes::find(&mut db, *id).await?;
+                Space {
+                    holder: Holder::Guests(node.id),
+                    cluster: node.cluster_id,
+                    cluster_name: node.cluster,
+                    tenant: None,
+                    title: format!("the node {}", node.name),
+                    subject: node.id.to_string(),
+                }
+            }
+        })
+    }
+
+    async fn audit(&self, actor: &Actor, entry: Entry) -> Result<()> {
+        events::record(&mut *self.0.pool.acquire().await.or_problem()?, actor, entry).await
+    }
+
+    /// The token that the bucket's keys have now.
+    fn token_of(&self, bucket: BucketId) -> Result<u64> {
+        let snapshot = self.0.hub.snapshot();
+        let route = snapshot.buckets.iter().find(|route| route.id == bucket);
+        let route = route.ok_or_else(|| Problem::not_found("The bucket was deleted."))?;
+        let flush = route.scheduled_flush.filter(|flush| flush.at <= Utc::now());
+        Ok(flush.map_or(route.token, |flush| flush.token))
+    }
+}
+
+/// The bytes of a key or a prefix as it was typed.
+fn parse_key(field: &str, text: &str, shortest: usize) -> Result<Vec<u8>> {
+    let key = key_bytes(text);
+    match key.len() {
+        length if length < shortest => Err(Problem::invalid(field, format!("Enter a {field}."))),
+        length if length > MAX_KEY => Err(Problem::invalid(
+            field,
+            format!("That is {length} bytes long, and a key has at most {MAX_KEY}."),
+        )),
+        _ => Ok(key),
+    }
+}
+
+fn unavailable(message: impl Into<String>) -> Problem {
+    Problem::new(ProblemKind::Unavailable, message)
+}
+
+fn trouble(catalog: &Catalog, setback: &Setback) -> Problem {
+    unavailable(match setback.node() {
+        Some(node) => {
+            format!("The node {} cannot be read. {}", catalog.name(node), setback.cause())
+        }
+        None => setback.cause(),
+    })
 }

@@ -4,7 +4,6 @@
 //! not grow with their number.
 
 mod batch;
-mod spool;
 
 use std::{
     collections::VecDeque,
@@ -22,11 +21,16 @@ use serde::{Deserialize, Serialize};
 use sqlx::types::Json;
 use tokio::time::{Instant, sleep};
 
-use self::spool::{STRIPES, Spool, Stripe};
 use crate::{
     Control, Result,
     operations::OperationRow,
-    scan::{Setback, catalog::Catalog, link::Links, pacer::Pacer},
+    scan::{
+        Setback,
+        catalog::Catalog,
+        link::Links,
+        pacer::Pacer,
+        spool::{STRIPES, Spool, Stripe},
+    },
     store::OrProblem,
 };
 

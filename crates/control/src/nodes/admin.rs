@@ -10,7 +10,8 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use super::stats::Reading;
 
 const MAX_LINE: u64 = 4096;
-const MAX_STATS: usize = 1000;
+/// `stats items` has some 30 lines for each of 63 classes.
+const MAX_STATS: usize = 4096;
 
 /// Why a node gave no usable answer. No message repeats what the peer sent.
 #[derive(Debug, thiserror::Error)]
@@ -93,7 +94,7 @@ impl Admin {
         Ok(self.read_line().await?.trim_ascii_end())
     }
 
-    async fn each_stat(
+    pub async fn each_stat(
         &mut self,
         command: &[u8],
         mut take: impl FnMut(&[u8], &[u8]),
@@ -122,12 +123,16 @@ impl Admin {
         self.stream.flush().await
     }
 
+    /// If this is cancelled, the next call goes on with the same line.
     pub async fn read_line(&mut self) -> Result<&[u8], NodeError> {
-        self.line.clear();
-        let read = (&mut self.stream).take(MAX_LINE).read_until(b'\n', &mut self.line).await?;
+        if self.line.ends_with(b"\n") {
+            self.line.clear();
+        }
+        let room = MAX_LINE.saturating_sub(self.line.len() as u64);
+        (&mut self.stream).take(room).read_until(b'\n', &mut self.line).await?;
         match self.line.last() {
             Some(b'\n') => Ok(&self.line),
-            _ if read as u64 == MAX_LINE => Err(NodeError::Foreign),
+            _ if self.line.len() as u64 == MAX_LINE => Err(NodeError::Foreign),
             _ => Err(NodeError::Closed),
         }
     }

@@ -4,7 +4,7 @@ pub(crate) mod admin;
 mod edit;
 mod failover;
 pub(crate) mod health;
-mod probe;
+pub(crate) mod probe;
 pub(crate) mod stats;
 mod verdict;
 
@@ -99,7 +99,7 @@ impl NodeRow {
         }
     }
 
-    fn problem(&self) -> Option<String> {
+    pub fn problem(&self) -> Option<String> {
         let held = match self.state() {
             NodeState::Down if self.kept_out => {
                 Some("It was failed over by hand, and stays out until you have it rejoin.")

@@ -146,11 +146,7 @@ fn parse_endpoint(new: &NewNode) -> Result<NodeEndpoint> {
         if new.tls != Some(true) {
             return Err(Problem::invalid("tls_ca", "Turn TLS on, or leave the certificate out."));
         }
-        if pem.len() > MAX_CA_BYTES {
-            return Err(Problem::invalid("tls_ca", "Give at most 64 KB of certificates."));
-        }
-        memdeck_dial::check_certificates(pem)
-            .map_err(|error| Problem::invalid("tls_ca", error.to_string()))?;
+        check_authorities(pem)?;
     }
     let tls = (new.tls == Some(true)).then_some(NodeTls { ca });
 
@@ -174,6 +170,15 @@ fn parse_endpoint(new: &NewNode) -> Result<NodeEndpoint> {
         tls,
         login: Some(NodeLogin { username: username.to_owned(), password }),
     })
+}
+
+/// Checks the input field `tls_ca`.
+pub(crate) fn check_authorities(pem: &str) -> Result<()> {
+    if pem.len() > MAX_CA_BYTES {
+        return Err(Problem::invalid("tls_ca", "Give at most 64 KB of certificates."));
+    }
+    memdeck_dial::check_certificates(pem)
+        .map_err(|error| Problem::invalid("tls_ca", error.to_string()))
 }
 
 fn check_version(version: Option<&str>) -> Result<()> {

@@ -39,7 +39,7 @@ pub(crate) struct Reading {
 }
 
 /// A node's text, made safe to store and to show.
-pub(super) fn text(bytes: &[u8]) -> String {
+pub(crate) fn text(bytes: &[u8]) -> String {
     const MAX_CHARS: usize = 200;
     String::from_utf8_lossy(bytes).chars().filter(|c| !c.is_control()).take(MAX_CHARS).collect()
 }

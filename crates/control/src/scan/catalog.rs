@@ -18,7 +18,7 @@ use crate::{
         admin::{Admin, within},
         stats::Reading,
     },
-    routing::{self, Layout, Run},
+    routing::{self, Layout, Map, Run},
     store::OrProblem,
 };
 
@@ -127,9 +127,27 @@ impl Catalog {
     /// None for a guest's key, and for one from before a flush.
     pub fn place<'k>(&self, stored: &'k [u8]) -> Option<(StoredKey<'k>, &Run)> {
         let key = StoredKey::parse(stored)?;
-        let map = &self.layout.maps[self.buckets[*self.tokens.get(&key.place.token)?].map];
-        let run = map.run_of(key.place.slot)?;
-        Some((key, run))
+        Some((key, self.run_of(key.place.token, key.place.slot)?))
+    }
+
+    fn map(&self, token: u64) -> Option<&Map> {
+        Some(&self.layout.maps[self.buckets[*self.tokens.get(&token)?].map])
+    }
+
+    /// The homes of a slot, for the bucket that has `token`.
+    pub fn run_of(&self, token: u64, slot: u16) -> Option<&Run> {
+        self.map(token)?.run_of(slot)
+    }
+
+    /// The homes of all slots, for the bucket that has `token`.
+    pub fn runs(&self, token: u64) -> &[Run] {
+        self.map(token).map_or(&[], |map| &map.runs)
+    }
+
+    /// The nodes that decide any key of the bucket that has `token`.
+    pub fn primaries(&self, token: u64) -> Vec<NodeId> {
+        let primaries = self.runs(token).iter().filter_map(|run| Some(run.homes.first()?.node));
+        primaries.collect::<BTreeSet<NodeId>>().into_iter().collect()
     }
 
     /// The slot of a key that `node` has to hand over, and how many nodes it goes to.

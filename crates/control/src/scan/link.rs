@@ -8,7 +8,7 @@ use memdeck_protocol::{
     node::{Reply, Status, read_reply},
     sync::Tally,
 };
-use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::{
     Setback,
@@ -22,8 +22,7 @@ pub(crate) const NODE_WAIT: Duration = Duration::from_secs(5);
 const READ_SIZE: usize = 64 * 1024;
 
 struct Link {
-    reader: ReadHalf<Box<dyn Stream>>,
-    writer: WriteHalf<Box<dyn Stream>>,
+    stream: Box<dyn Stream>,
     meter: Arc<Meter>,
 }
 
@@ -53,47 +52,58 @@ impl<'a> Links<'a> {
             Some(link) => link,
             None => {
                 let (admin, _) = self.catalog.connect(node).await?;
-                let (reader, writer) = tokio::io::split(admin.into_stream());
-                Link { reader, writer, meter: self.meters.of(node) }
+                Link { stream: admin.into_stream(), meter: self.meters.of(node) }
             }
         };
-        let Link { reader, writer, meter } = &mut link;
-        let input = &mut self.input;
+        let Link { stream, meter } = &mut link;
         let mut tally = Tally::default();
-        // Both at once: a node stops reading while its replies are not read.
-        let send = async {
-            writer.write_all(commands).await?;
-            Ok(writer.flush().await?)
-        };
-        let receive = async {
-            input.clear();
-            let (mut taken, mut start) = (0, 0);
-            while taken < count {
-                match read_reply(&input[start..]) {
-                    Ok(Some((Reply::Status(status), length))) => {
-                        take(taken, &status, &mut tally);
-                        (taken, start) = (taken + 1, start + length);
-                    }
-                    Ok(None) => {
-                        input.drain(..std::mem::take(&mut start));
-                        input.reserve(READ_SIZE);
-                        if within(NODE_WAIT, async { Ok(reader.read_buf(input).await?) }).await?
-                            == 0
-                        {
-                            return Err(NodeError::Closed);
-                        }
-                    }
-                    _ => return Err(NodeError::Foreign),
-                }
-            }
-            Ok(())
-        };
+        let take = |index: usize, reply: &Status<'_>| take(index, reply, &mut tally);
         let pass = meter.pass().await;
-        let exchanged = tokio::try_join!(send, receive);
+        let exchanged = converse(stream, commands, count, &mut self.input, NODE_WAIT, take).await;
         meter.count(&tally);
         drop(pass);
         exchanged.map_err(Setback::of(node))?;
         self.open.insert(node, link);
         Ok(())
     }
+}
+
+/// Sends `commands`, and hands each of the `count` replies to `take`, with its number. `input` is
+/// a buffer, and `patience` the longest that the peer may stay silent.
+pub(crate) async fn converse(
+    stream: &mut Box<dyn Stream>,
+    commands: &[u8],
+    count: usize,
+    input: &mut Vec<u8>,
+    patience: Duration,
+    mut take: impl FnMut(usize, &Status<'_>),
+) -> Result<(), NodeError> {
+    let (mut reader, mut writer) = tokio::io::split(stream);
+    // Both at once: a node stops reading while its replies are not read.
+    let send = async {
+        writer.write_all(commands).await?;
+        Ok(writer.flush().await?)
+    };
+    let receive = async {
+        input.clear();
+        let (mut taken, mut start) = (0, 0);
+        while taken < count {
+            match read_reply(&input[start..]) {
+                Ok(Some((Reply::Status(status), length))) => {
+                    take(taken, &status);
+                    (taken, start) = (taken + 1, start + length);
+                }
+                Ok(None) => {
+                    input.drain(..std::mem::take(&mut start));
+                    input.reserve(READ_SIZE);
+                    if within(patience, async { Ok(reader.read_buf(input).await?) }).await? == 0 {
+                        return Err(NodeError::Closed);
+                    }
+                }
+                _ => return Err(NodeError::Foreign),
+            }
+        }
+        Ok(())
+    };
+    tokio::try_join!(send, receive).map(drop)
 }

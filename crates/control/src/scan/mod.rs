@@ -1,4 +1,4 @@
-//! What the mover and the sweeper share: listing a node's keys, telling whose each is, and sending
+//! What the mover, the sweeper and the key browser share: listing a node's keys, telling whose each is, and sending
 //! commands in bulk.
 
 pub(crate) mod catalog;
@@ -6,6 +6,7 @@ mod dump;
 pub(crate) mod link;
 pub(crate) mod meter;
 pub(crate) mod pacer;
+pub(crate) mod spool;
 
 use memdeck_model::names::NodeId;
 

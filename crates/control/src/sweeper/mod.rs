@@ -4,7 +4,7 @@
 mod ledger;
 mod pass;
 mod usage;
-mod victims;
+pub(crate) mod victims;
 
 use std::{
     collections::{HashMap, HashSet},

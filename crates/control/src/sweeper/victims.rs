@@ -17,7 +17,7 @@ fn recency(item: &ListedItem) -> u64 {
 }
 
 /// Items at even distances in bytes. They come in the order of their hashes, which is random.
-pub(super) struct Sample {
+pub(crate) struct Sample {
     bytes: u64,
     stride: u64,
     /// Bytes since the last pick.
@@ -64,7 +64,7 @@ impl Sample {
     }
 }
 
-pub(super) struct Rule {
+pub(crate) struct Rule {
     shield_from: u64,
     evict_up_to: u64,
     /// The bytes still to evict, which bounds the harm of ties and of an unlucky sample.
@@ -105,7 +105,12 @@ mod tests {
     }
 
     fn written(n: u64) -> ListedItem {
-        ListedItem { size: 100, last_access: (n / 30_000) as u32, cas: n + 1, fetched: false }
+        ListedItem {
+            size: 100,
+            last_access: (n / 30_000) as u32,
+            cas: n + 1,
+            ..ListedItem::default()
+        }
     }
 
     #[test]

@@ -11,7 +11,7 @@
 
 use crate::{
     node::{Outcome, Status},
-    words::{Put, Words, digits},
+    words::{Put, Words},
 };
 
 /// The client flags that mark a placeholder. Gateways read such an item as a miss.
@@ -171,7 +171,7 @@ impl KeySync {
         }
         match (self.step, reply.outcome) {
             (Step::Abandon(fault), _) => Some(Err(fault)),
-            (Step::Look | Step::Claim, Outcome::Done) => self.fence(reply.line),
+            (Step::Look | Step::Claim, Outcome::Done) => self.fence(reply),
             (Step::Look, Outcome::NotFound) if self.present => self.go(Step::Claim),
             (Step::Look, Outcome::NotFound) => Some(Ok(())),
             (Step::Claim, Outcome::NotStored) => self.go(Step::Look),
@@ -197,16 +197,16 @@ impl KeySync {
         (self.commands > MAX_COMMANDS).then_some(Err(Fault::Contended))
     }
 
-    fn fence(&mut self, line: &[u8]) -> Progress {
+    fn fence(&mut self, reply: &Status<'_>) -> Progress {
         self.claimed = self.step == Step::Claim;
-        let is_value = !self.claimed && flag(line, b'f') != Some(PLACEHOLDER_FLAGS.into());
+        let is_value = !self.claimed && reply.flag(b'f') != Some(PLACEHOLDER_FLAGS.into());
         // The copy has changed twice since this sync began, so whoever wrote this value read the
         // primary after that beginning. This keeps a hot key's syncs from starving each other.
         // A key that moves needs no more than a copy: whoever changes it next will sync it.
         if is_value && (self.conflicts >= 2 || self.moving) {
             return Some(Ok(()));
         }
-        match flag(line, b'c') {
+        match reply.flag(b'c') {
             None => Some(Err(Fault::Failed)),
             Some(0) => Some(Err(Fault::NoCas)),
             Some(cas) => {
@@ -220,16 +220,16 @@ impl KeySync {
     /// Its copy is a miss.
     fn keep(&mut self, reply: &Status<'_>) -> Progress {
         let marked = |mark: &[u8]| Words(reply.line).any(|word| word == mark);
-        let (Some(value), Some(flags)) = (reply.value, flag(reply.line, b'f')) else {
+        let (Some(value), Some(flags)) = (reply.value, reply.flag(b'f')) else {
             return self.primary_failed();
         };
-        if let (true, Some(primary_cas)) = (marked(b"W"), flag(reply.line, b'c')) {
+        if let (true, Some(primary_cas)) = (marked(b"W"), reply.flag(b'c')) {
             return self.go(Step::GiveBack { primary_cas });
         }
         if marked(b"X") || (marked(b"Z") && value.is_empty()) || flags == PLACEHOLDER_FLAGS.into() {
             return self.erase();
         }
-        (self.present, self.flags, self.seconds_left) = (true, flags, flag(reply.line, b't'));
+        (self.present, self.flags, self.seconds_left) = (true, flags, reply.flag(b't'));
         value.clone_into(&mut self.value);
         self.go(Step::Write)
     }
@@ -247,11 +247,6 @@ impl KeySync {
 
 fn refusal(reply: &Status<'_>) -> Fault {
     if reply.line.starts_with(b"SERVER_ERROR") { Fault::NoRoom } else { Fault::Failed }
-}
-
-/// The number after the meta flag `letter`. None also for the -1 of an item that never expires.
-fn flag(line: &[u8], letter: u8) -> Option<u64> {
-    Words(line).skip(1).find_map(|word| word.strip_prefix(&[letter])).and_then(digits)
 }
 
 #[cfg(test)]

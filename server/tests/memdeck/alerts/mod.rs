@@ -1,1 +1,59 @@
-//! alerts.
+//! Alerts, from their cause to their receiver.
+
+mod delivery;
+mod receivers;
+mod rules;
+
+use serde_json::{Value, json};
+
+use self::receivers::{Call, Receiver};
+use crate::harness::{Memdeck, eventually};
+
+impl Memdeck {
+    /// Waits for an alert of `kind` that passes `check`.
+    async fn await_alert(&self, kind: &str, check: impl Fn(&Value) -> bool) -> Value {
+        eventually(&format!("there is such an alert of the kind {kind}"), async || {
+            self.api
+                .items("/alerts")
+                .await
+                .into_iter()
+                .find(|alert| alert["kind"] == kind && check(alert))
+        })
+        .await
+    }
+
+    /// Waits until all that has happened so far has been turned into alerts, and those are delivered.
+    async fn await_quiet(&self) {
+        let mut db = self.database().await;
+        eventually("nothing is left to send", async || {
+            let query = "select exists (select from alert_cues) or exists (select from alert_outbox where state = 'pending')";
+            (!sqlx::query_scalar::<_, bool>(query).fetch_one(&mut db).await.unwrap()).then_some(())
+        })
+        .await;
+    }
+
+    /// A webhook that gets every alert from now on.
+    async fn add_webhook(&self) -> Receiver<Call> {
+        let hook = Receiver::<Call>::closed();
+        hook.open().await;
+        self.await_quiet().await;
+        self.api
+            .post("/channels", json!({"name": "hook", "kind": "webhook", "url": hook.url("/")}))
+            .await
+            .expect(201);
+        hook
+    }
+
+    async fn rule_path(&self, kind: &str) -> String {
+        let rules = self.api.items("/alert-rules").await;
+        format!("/alert-rules/{}", rules.iter().find(|rule| rule["kind"] == kind).unwrap()["id"])
+    }
+}
+
+fn fires(alert: &Value) -> bool {
+    alert["resolved_at"].is_null()
+}
+
+fn is_resolved(alert: &Value) -> bool {
+    !fires(alert)
+}

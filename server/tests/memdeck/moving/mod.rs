@@ -4,7 +4,7 @@ mod copies;
 mod dumps;
 mod failover;
 mod rebalancing;
-mod relay;
+pub mod relay;
 
 use memdeck_local::Memcached;
 use serde_json::{Value, json};

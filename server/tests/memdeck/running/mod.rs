@@ -2,7 +2,7 @@
 
 mod demo;
 mod installer;
-mod relay;
+pub mod relay;
 mod reset;
 mod serve;
 mod standalone;

@@ -11,7 +11,7 @@ use crate::harness::{Api, Memdeck};
 
 impl Memdeck {
     /// The API, with a new token of `role`.
-    async fn api_as(&self, role: &str, tenant: Option<&str>) -> Api {
+    pub(crate) async fn api_as(&self, role: &str, tenant: Option<&str>) -> Api {
         let name = format!("{role} {}", tenant.unwrap_or("token"));
         let issued =
             self.api.post("/tokens", json!({"name": name, "role": role, "tenant": tenant})).await;

@@ -10,12 +10,12 @@ use std::{
 };
 
 /// Slots are dealt into this many files. A restart repeats only those that were unfinished.
-pub(super) const STRIPES: usize = 32;
+pub(crate) const STRIPES: usize = 32;
 const BUFFER: usize = 8 * 1024;
 /// A batch ends with the item that takes it past this size.
 const BATCH_BYTES: u64 = 1024 * 1024;
 
-pub(super) struct Spool {
+pub(crate) struct Spool {
     /// None is a stripe that is done.
     stripes: Vec<Option<Mutex<BufWriter<File>>>>,
 }
@@ -54,7 +54,7 @@ impl Spool {
     }
 }
 
-pub(super) struct Stripe {
+pub(crate) struct Stripe {
     pub number: usize,
     file: BufReader<File>,
 }

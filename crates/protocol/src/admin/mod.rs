@@ -1,5 +1,8 @@
 //! The replies of memcached's administrative commands.
 
+pub mod browse;
+pub mod watch;
+
 /// One line of a reply to `stats`.
 #[derive(Debug, PartialEq, Eq)]
 pub enum StatsLine<'a> {
@@ -45,6 +48,8 @@ pub struct ListedItem {
     pub size: u32,
     /// Unix time.
     pub last_access: u32,
+    /// Unix time. None is never.
+    pub expires: Option<u32>,
     pub cas: u64,
     /// Whether it has been read since it was written.
     pub fetched: bool,
@@ -75,6 +80,9 @@ impl DumpLine {
             for field in rest.split(|byte| *byte == b' ') {
                 match field {
                     [b'l', b'a', b'=', digits @ ..] => item.last_access = number(digits) as u32,
+                    [b'e', b'x', b'p', b'=', digits @ ..] => {
+                        item.expires = crate::words::digits(digits).map(|at| at as u32)
+                    }
                     [b'c', b'a', b's', b'=', digits @ ..] => item.cas = number(digits),
                     [b's', b'i', b'z', b'e', b'=', digits @ ..] => {
                         item.size = number(digits) as u32
@@ -133,8 +141,14 @@ mod tests {
     fn each_kind_of_line_in_a_dump_is_told_apart() {
         for (line, expected, expected_key) in [
             (
-                "key=user%3A7%2Fa%25b exp=-1 la=9 cas=2 fetch=yes cls=1 size=70\n",
-                DumpLine::Item(ListedItem { size: 70, last_access: 9, cas: 2, fetched: true }),
+                "key=user%3A7%2Fa%25b exp=77 la=9 cas=2 fetch=yes cls=1 size=70\n",
+                DumpLine::Item(ListedItem {
+                    size: 70,
+                    last_access: 9,
+                    expires: Some(77),
+                    cas: 2,
+                    fetched: true,
+                }),
                 "user:7/a%b",
             ),
             (

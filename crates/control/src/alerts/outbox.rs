@@ -1,0 +1,185 @@
+//! The messages that wait to be delivered, and the worker that delivers them.
+//!
+//! A message is claimed before it is sent and marked after. If the console dies between a
+//! receiver's answer and the mark, it is sent again, with the same id.
+
+use std::{collections::HashMap, time::Duration};
+
+use chrono::{DateTime, Utc};
+use memdeck_model::{
+    alerts::{Alert, Delivery, DeliveryState},
+    events::Severity,
+    page::{Page, PageRequest},
+};
+use sqlx::{FromRow, PgConnection, types::Json};
+use tokio::time::sleep;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{AlertRow, channels, message::Message, select_alerts};
+use crate::{Actor, Control, Result, store::OrProblem, workers::repeat};
+
+/// Longer than any attempt. A message whose sender died is taken up again after it.
+const CLAIM: Duration = Duration::from_secs(30);
+const MAX_PAUSE_SECONDS: u64 = 300;
+const GIVE_UP_AFTER: Duration = Duration::from_secs(24 * 3600);
+/// For one channel. Past it, its oldest messages are given up.
+const MAX_PENDING: i64 = 5000;
+
+/// Puts a message for each channel that wants it into the outbox.
+pub(super) async fn post(db: &mut PgConnection, alert: Alert) -> Result<()> {
+    let rank = Severity::ALL.iter().position(|severity| *severity == alert.severity).unwrap_or(0);
+    let met: Vec<&str> = Severity::ALL[..=rank].iter().map(|severity| severity.as_str()).collect();
+    let query = sqlx::query(
+        "insert into alert_outbox (channel_id, alert_id, message)
+         select id, $1, $2 from alert_channels where enabled and min_severity = any($3)",
+    );
+    query
+        .bind(alert.id)
+        .bind(Json(Message::about(alert)))
+        .bind(met)
+        .execute(db)
+        .await
+        .map(drop)
+        .or_problem()
+}
+
+/// Posts the alerts that are new, or whose silence has ended.
+pub(super) async fn announce_firing(db: &mut PgConnection) -> Result<()> {
+    let query = select_alerts!(
+        "where resolved_at is null and not announced and until is null order by id for update of alerts"
+    );
+    let alerts: Vec<AlertRow> = query.fetch_all(&mut *db).await.or_problem()?;
+    for alert in alerts {
+        let mark = sqlx::query("update alerts set announced = true where id = $1");
+        mark.bind(alert.id).execute(&mut *db).await.or_problem()?;
+        post(db, alert.into()).await?;
+    }
+    Ok(())
+}
+
+/// 1 s after the first failure, and twice as long after each further one.
+fn pause_after(attempts: i32) -> Duration {
+    Duration::from_secs((1_u64 << (attempts - 1).clamp(0, 16)).min(MAX_PAUSE_SECONDS))
+}
+
+#[derive(FromRow)]
+struct DeliveryRow {
+    id: i64,
+    channel: String,
+    title: String,
+    #[sqlx(try_from = "String")]
+    state: DeliveryState,
+    attempts: i32,
+    created_at: DateTime<Utc>,
+    at: DateTime<Utc>,
+    problem: Option<String>,
+}
+
+impl Control {
+    /// The outbox, newest first.
+    pub async fn deliveries(&self, actor: &Actor, page: &PageRequest) -> Result<Page<Delivery>> {
+        let mut db = self.read(actor).await?;
+        let query = sqlx::query_as(
+            "select o.id, c.name as channel, message->>'title' as title, state, attempts, created_at, at, o.problem
+             from alert_outbox o join alert_channels c on c.id = channel_id where o.id < $1 order by o.id desc limit $2",
+        );
+        let query = query.bind(page.below_id()?).bind(page.size() as i64 + 1);
+        let rows: Vec<DeliveryRow> = query.fetch_all(&mut *db).await.or_problem()?;
+        let describe =
+            |DeliveryRow { id, channel, title, state, attempts, created_at, at, problem }| {
+                Delivery {
+                    id,
+                    channel,
+                    title,
+                    state,
+                    attempts: attempts.unsigned_abs(),
+                    created_at,
+                    at,
+                    problem,
+                }
+            };
+        Ok(page.close(rows.into_iter().map(describe).collect(), |delivery: &Delivery| {
+            delivery.id.to_string()
+        }))
+    }
+
+    /// Keeps a task for each channel that has messages due, so that a slow one delays no other.
+    pub(super) async fn deliver(&self) {
+        let senders: tokio::sync::Mutex<HashMap<i64, AbortOnDropHandle<()>>> = Default::default();
+        let start_senders = || async {
+            let query = sqlx::query_scalar(
+                "select distinct channel_id from alert_outbox where state = 'pending' and at <= now()",
+            );
+            let due: Vec<i64> = query.fetch_all(&self.0.pool).await.or_problem()?;
+            let mut senders = senders.lock().await;
+            senders.retain(|_, task| !task.is_finished());
+            for channel in due {
+                let control = self.clone();
+                // After any failure, the next step starts it again.
+                let send = async move { while control.deliver_next(channel).await == Ok(true) {} };
+                senders
+                    .entry(channel)
+                    .or_insert_with(|| AbortOnDropHandle::new(tokio::spawn(send)));
+            }
+            Ok(())
+        };
+        tokio::join!(
+            repeat("deliveries", || sleep(Duration::from_millis(500)), start_senders),
+            repeat("outbox", || sleep(Duration::from_secs(10)), || self.give_up_deliveries()),
+        );
+    }
+
+    /// Whether it delivered one. An alert's resolution waits for its firing.
+    async fn deliver_next(&self, channel_id: i64) -> Result<bool> {
+        let mut db = self.0.pool.acquire().await.or_problem()?;
+        let claim = sqlx::query_as(
+            "update alert_outbox set attempts = attempts + 1, at = now() + $2 where id = (
+                 select id from alert_outbox o where channel_id = $1 and state = 'pending' and at <= now()
+                 and not exists (select from alert_outbox where channel_id = $1 and state = 'pending'
+                                                            and alert_id = o.alert_id and id < o.id)
+                 order by id limit 1 for update skip locked)
+             returning id, attempts, message",
+        );
+        let claimed: Option<(i64, i32, Json<Message>)> =
+            claim.bind(channel_id).bind(CLAIM).fetch_optional(&mut *db).await.or_problem()?;
+        let Some((id, attempts, Json(message))) = claimed else { return Ok(false) };
+        let channel = channels::find(&mut db, channel_id).await?;
+        drop(db);
+
+        let problem = self.send(&channel, &message).await.err();
+        let mark = sqlx::query(
+            "update alert_outbox set problem = $2, at = now() + $3,
+                 state = case when $2 is null then 'delivered' else state end where id = $1",
+        );
+        let pause = if problem.is_some() { pause_after(attempts) } else { Duration::ZERO };
+        mark.bind(id).bind(&problem).bind(pause).execute(&self.0.pool).await.or_problem()?;
+        self.note_attempt(channel_id, problem.as_deref()).await?;
+        Ok(problem.is_none())
+    }
+
+    /// A worker's step.
+    async fn give_up_deliveries(&self) -> Result<()> {
+        let query = sqlx::query(
+            "update alert_outbox set state = 'failed', at = now() where state = 'pending' and id in (
+                 select id from (select id, created_at, rank() over (partition by channel_id order by id desc)
+                                 from alert_outbox where state = 'pending') as waiting
+                 where created_at < now() - $1 or rank > $2)",
+        );
+        query
+            .bind(GIVE_UP_AFTER)
+            .bind(MAX_PENDING)
+            .execute(&self.0.pool)
+            .await
+            .map(drop)
+            .or_problem()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_pause_between_attempts_doubles_up_to_five_minutes() {
+        let seconds = [1, 2, 3, 9, 10, 1000].map(|attempts| super::pause_after(attempts).as_secs());
+        assert_eq!(seconds, [1, 2, 4, 256, 300, 300]);
+    }
+}

@@ -1,0 +1,306 @@
+//! Watches a node for a while: the traffic that goes straight to it, and what it evicts.
+
+use std::{
+    collections::{HashMap, VecDeque},
+    sync::Arc,
+    time::Duration,
+};
+
+use chrono::Utc;
+use memdeck_model::{
+    keys::{CAPTURE_SECONDS, Capture, CapturedKey, EvictedKey, KeySpace, key_text},
+    names::{BucketId, NodeId},
+    problem::{Problem, ProblemKind, in_range},
+    routing::Snapshot,
+    stats::hit_ratio,
+};
+use memdeck_protocol::{admin::watch::WatchLine, keys::StoredKey};
+use tokio::{
+    sync::watch,
+    time::{Instant, interval, sleep},
+};
+use tokio_util::sync::CancellationToken;
+
+use super::{
+    heaviest::{Heaviest, Weight},
+    lock, trouble,
+};
+use crate::{
+    Actor, Control, Result,
+    access::Permission,
+    nodes::admin::{Admin, NodeError, within},
+    scan::{
+        catalog::{Catalog, Owner},
+        link::NODE_WAIT,
+    },
+};
+
+const MAX_RUNNING: usize = 4;
+const MAX_KEPT: usize = 50;
+const SHOWN: usize = 20;
+const PUBLISH_EVERY: Duration = Duration::from_millis(500);
+/// With more connections than this, their last look-ups are counted at once.
+const MAX_UNSETTLED: usize = 16_384;
+
+pub(super) type Register = HashMap<NodeId, (watch::Receiver<Capture>, CancellationToken)>;
+
+impl Control {
+    /// Replaces the node's last capture.
+    pub async fn start_capture(&self, actor: &Actor, id: NodeId, seconds: i64) -> Result<Capture> {
+        let space = self.space(actor, &KeySpace::Guests(id), Permission::Manage).await?;
+        let seconds = in_range("seconds", seconds, CAPTURE_SECONDS)?;
+        let catalog = self.catalog(space.cluster).await?;
+        let (mut admin, _) =
+            catalog.connect(id).await.map_err(|setback| trouble(&catalog, &setback))?;
+        let opening = async {
+            let dropped = dropped_lines(&mut admin).await?;
+            let is_open = admin.ask("watch fetchers mutations evictions\r\n").await? == b"OK";
+            if is_open { Ok(dropped) } else { Err(NodeError::Refused) }
+        };
+        let dropped_before = within(NODE_WAIT, opening).await.map_err(|error| {
+            let hint = if matches!(error, NodeError::Refused) {
+                " It does so if started with -W."
+            } else {
+                ""
+            };
+            Problem::conflict("state", format!("{error}{hint}"))
+        })?;
+        let message = format!("Began to capture the traffic of {} for {seconds} s.", space.title);
+        self.audit(actor, space.entry("key.captured", message)).await?;
+
+        let capture =
+            Capture { started_at: Utc::now(), seconds, running: true, ..Capture::default() };
+        let ((sender, receiver), stop) =
+            (watch::channel(capture.clone()), CancellationToken::new());
+        enrol(&mut lock(&self.0.key_jobs.captures), id, receiver, stop.clone())?;
+        let (control, mut tally) =
+            (self.clone(), Tally::new(id, self.0.hub.snapshot(), capture.clone()));
+        self.0.key_jobs.spawn(async move {
+            let timed = async {
+                tokio::select! {
+                    error = tally.follow(&mut admin, &catalog, &sender) => Some(error),
+                    () = sleep(Duration::from_secs(seconds.into())) => None,
+                }
+            };
+            let error = stop.run_until_cancelled(timed).await.flatten();
+            drop(admin);
+            let mut capture = tally.finish();
+            capture.problem = error.map(|_| "The node stopped sending.".to_owned());
+            if let Ok((mut admin, _)) = catalog.connect(id).await {
+                let dropped = within(NODE_WAIT, dropped_lines(&mut admin)).await.unwrap_or(0);
+                capture.lost = capture.lost.saturating_add(dropped.saturating_sub(dropped_before));
+            }
+            sender.send_replace(capture);
+            control.announce();
+        });
+        Ok(capture)
+    }
+
+    /// The node's running or last capture.
+    pub async fn capture(&self, actor: &Actor, id: NodeId) -> Result<Option<Capture>> {
+        self.space(actor, &KeySpace::Guests(id), Permission::Manage).await?;
+        Ok(lock(&self.0.key_jobs.captures).get(&id).map(|(capture, _)| capture.borrow().clone()))
+    }
+
+    /// Ends a capture early. What it has seen stays.
+    pub async fn stop_capture(&self, actor: &Actor, id: NodeId) -> Result<()> {
+        self.space(actor, &KeySpace::Guests(id), Permission::Manage).await?;
+        if let Some((_, stop)) = lock(&self.0.key_jobs.captures).get(&id) {
+            stop.cancel();
+        }
+        Ok(())
+    }
+}
+
+fn enrol(
+    captures: &mut Register,
+    id: NodeId,
+    new: watch::Receiver<Capture>,
+    stop: CancellationToken,
+) -> Result<()> {
+    let others = || {
+        captures
+            .iter()
+            .filter(|(node, _)| **node != id)
+            .map(|(node, (capture, _))| (*node, capture.borrow()))
+    };
+    if others().filter(|(_, capture)| capture.running).count() >= MAX_RUNNING {
+        let message =
+            format!("{MAX_RUNNING} captures are running. Wait for one to end, or stop it.");
+        return Err(Problem::new(ProblemKind::Throttled, message));
+    }
+    let oldest = others().map(|(node, capture)| (capture.running, capture.started_at, node)).min();
+    if let Some((.., node)) = oldest.filter(|_| captures.len() >= MAX_KEPT) {
+        captures.remove(&node);
+    }
+    if let Some((_, replaced)) = captures.insert(id, (new, stop)) {
+        replaced.cancel();
+    }
+    Ok(())
+}
+
+/// The lines that the node's threads had no room for. Its log does not mention them.
+async fn dropped_lines(admin: &mut Admin) -> Result<u64, NodeError> {
+    let mut dropped: u64 = 0;
+    let take = |name: &[u8], value: &[u8]| {
+        if name == b"log_worker_dropped" {
+            dropped = String::from_utf8_lossy(value).parse().unwrap_or(0);
+        }
+    };
+    admin.each_stat(b"stats\r\n", take).await?;
+    Ok(dropped)
+}
+
+#[derive(Default)]
+struct Figures {
+    hits: u64,
+    misses: u64,
+    stores: u64,
+    bytes: u64,
+    largest: u64,
+}
+
+const WEIGHTS: [Weight<Figures>; 3] =
+    [|key| key.hits + key.misses + key.stores, |key| key.misses, |key| key.largest];
+
+/// A look-up's key, and the size that it found.
+type LookUp = (Vec<u8>, Option<u64>);
+
+struct Tally {
+    node: NodeId,
+    snapshot: Arc<Snapshot>,
+    started: Instant,
+    capture: Capture,
+    keys: Heaviest<Figures>,
+    /// Each connection's last look-up, which is no read if a store of that key follows.
+    unsettled: HashMap<u64, LookUp>,
+    evicted: VecDeque<(Option<BucketId>, EvictedKey)>,
+}
+
+impl Tally {
+    fn new(node: NodeId, snapshot: Arc<Snapshot>, capture: Capture) -> Self {
+        let (keys, unsettled, evicted) = (Heaviest::new(&WEIGHTS), HashMap::new(), VecDeque::new());
+        Self { node, snapshot, started: Instant::now(), capture, keys, unsettled, evicted }
+    }
+
+    /// Returns only if the node breaks off.
+    async fn follow(
+        &mut self,
+        admin: &mut Admin,
+        catalog: &Catalog,
+        sender: &watch::Sender<Capture>,
+    ) -> NodeError {
+        let (mut ticks, mut key): (_, Vec<u8>) = (interval(PUBLISH_EVERY), Vec::new());
+        loop {
+            tokio::select! {
+                line = admin.read_line() => match line {
+                    Ok(line) => self.take(catalog, WatchLine::parse(line, &mut key), &key),
+                    Err(error) => return error,
+                },
+                _ = ticks.tick() => drop(sender.send_replace(self.summary())),
+            }
+            // Lines come out of a buffer, with no wait at which other tasks would get their turn.
+            tokio::task::consume_budget().await;
+        }
+    }
+
+    fn take(&mut self, catalog: &Catalog, line: WatchLine, key: &[u8]) {
+        let owner = catalog.owner(self.node, key);
+        match (line, owner) {
+            (WatchLine::Get { connection, found, size }, Owner::Guest) => {
+                if self.unsettled.len() == MAX_UNSETTLED {
+                    self.settle();
+                }
+                let before =
+                    self.unsettled.insert(connection, (key.to_vec(), found.then_some(size)));
+                before.into_iter().for_each(|before| self.count_read(before));
+            }
+            (WatchLine::Store { connection, size }, Owner::Guest) => {
+                let before = self.unsettled.remove(&connection).filter(|(read, _)| read != key);
+                before.into_iter().for_each(|before| self.count_read(before));
+                self.count(key, size, |figures| &mut figures.stores);
+            }
+            (WatchLine::Eviction { fetched, idle_seconds, size }, _) => {
+                self.capture.evictions += 1;
+                self.capture.evictions_never_read += u64::from(!fetched);
+                let own = StoredKey::parse(key).filter(|_| !matches!(owner, Owner::Guest));
+                let key = own.map_or_else(|| key_text(key), |own| key_text(&own.client_key()));
+                let bucket = if let Owner::Bucket(index) = owner {
+                    Some(catalog.buckets[index].id)
+                } else {
+                    None
+                };
+                self.evicted.truncate(SHOWN - 1);
+                let evicted = EvictedKey {
+                    key,
+                    bucket: None,
+                    value_bytes: size,
+                    idle_seconds,
+                    was_read: fetched,
+                };
+                self.evicted.push_front((bucket, evicted));
+            }
+            (WatchLine::Skipped(lines), _) => {
+                self.capture.lost = self.capture.lost.saturating_add(lines)
+            }
+            _ => {}
+        }
+    }
+
+    fn count_read(&mut self, (key, found): LookUp) {
+        match found {
+            Some(size) => self.count(&key, size, |figures| &mut figures.hits),
+            None => self.count(&key, 0, |figures| &mut figures.misses),
+        }
+    }
+
+    fn count(&mut self, key: &[u8], size: u64, counter: fn(&mut Figures) -> &mut u64) {
+        self.capture.ops += 1;
+        self.keys.update(key, |figures| {
+            *counter(figures) += 1;
+            (figures.bytes, figures.largest) =
+                (figures.bytes.saturating_add(size), figures.largest.max(size));
+        });
+    }
+
+    fn settle(&mut self) {
+        std::mem::take(&mut self.unsettled).into_values().for_each(|read| self.count_read(read));
+    }
+
+    fn finish(mut self) -> Capture {
+        self.settle();
+        Capture { running: false, ..self.summary() }
+    }
+
+    fn summary(&self) -> Capture {
+        let seconds = self.started.elapsed().max(PUBLISH_EVERY).as_secs_f64();
+        let describe = |(key, figures): (&[u8], &Figures)| CapturedKey {
+            key: key_text(key),
+            ops_per_second: WEIGHTS[0](figures) as f64 / seconds,
+            hit_ratio: hit_ratio(figures.hits, figures.misses),
+            misses_per_second: figures.misses as f64 / seconds,
+            bytes_per_second: figures.bytes as f64 / seconds,
+            value_bytes: figures.largest,
+        };
+        let [hottest, most_missed, largest] =
+            WEIGHTS.map(|weight| self.keys.top(weight, SHOWN).into_iter().map(describe).collect());
+        let name = |id: BucketId| {
+            self.snapshot
+                .buckets
+                .iter()
+                .find(|route| route.id == id)
+                .map(|route| route.name.clone())
+        };
+        let evicted = self
+            .evicted
+            .iter()
+            .map(|(id, key)| EvictedKey { bucket: id.and_then(name), ..key.clone() });
+        Capture {
+            hottest,
+            most_missed,
+            largest,
+            evicted: evicted.collect(),
+            ..self.capture.clone()
+        }
+    }
+}

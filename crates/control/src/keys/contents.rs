@@ -1,0 +1,155 @@
+//! The spread of a bucket's sizes and times to live, and its biggest prefixes. It takes a listing
+//! of every node, so it is counted only while someone asks.
+
+use std::{
+    collections::HashMap,
+    ops::ControlFlow,
+    time::{Duration, Instant},
+};
+
+use chrono::Utc;
+use memdeck_model::{
+    keys::{Band, Contents, KeySpace, Prefix, key_text},
+    names::BucketId,
+    usage::Amount,
+};
+
+use super::{
+    Holder, Space,
+    heaviest::{Heaviest, Weight},
+    listing::Listed,
+    lock,
+};
+use crate::{Actor, Control, Result, access::Permission};
+
+const SIZES: [u64; 7] = [128, 512, 2 << 10, 8 << 10, 32 << 10, 128 << 10, 512 << 10];
+const TTLS: [u64; 6] = [60, 600, 3600, 6 * 3600, 24 * 3600, 7 * 24 * 3600];
+const BY_BYTES: [Weight<Amount>; 1] = [|amount| amount.bytes];
+const PREFIXES_SHOWN: usize = 20;
+const MAX_PREFIX_BYTES: usize = 64;
+/// A count is good for this many times as long as it took, and at least for [`MIN_FRESH`].
+const FRESH_FACTOR: u32 = 20;
+const MIN_FRESH: Duration = Duration::from_secs(10);
+const MAX_RUNNING: usize = 2;
+const MAX_KEPT: usize = 200;
+
+pub(super) type Register = HashMap<BucketId, Count>;
+
+pub(super) struct Count {
+    contents: Contents,
+    /// None while it is being counted.
+    fresh_until: Option<Instant>,
+}
+
+impl Control {
+    /// The last count. If that is old, or there is none, it starts another.
+    pub async fn bucket_contents(&self, actor: &Actor, name: &str) -> Result<Contents> {
+        let space =
+            self.space(actor, &KeySpace::Bucket(name.to_owned()), Permission::ViewBuckets).await?;
+        let Holder::Bucket(id) = space.holder else { return Ok(Contents::default()) };
+        let mut counts = lock(&self.0.key_jobs.contents);
+        let contents = counts.get(&id).map(|count| count.contents.clone()).unwrap_or_default();
+        let is_due = |count: &Count| count.fresh_until.is_some_and(|until| until <= Instant::now());
+        let running = counts.values().filter(|count| count.fresh_until.is_none()).count();
+        if running < MAX_RUNNING && counts.get(&id).is_none_or(is_due) {
+            let stalest =
+                counts.iter().filter_map(|(id, count)| Some((count.fresh_until?, *id))).min();
+            if let Some((_, stalest)) = stalest.filter(|_| counts.len() >= MAX_KEPT) {
+                counts.remove(&stalest);
+            }
+            counts.insert(id, Count { contents: contents.clone(), fresh_until: None });
+            let control = self.clone();
+            self.0.key_jobs.spawn(async move {
+                let started = Instant::now();
+                let contents = control.count(&space).await;
+                let fresh_until =
+                    Some(Instant::now() + MIN_FRESH.max(started.elapsed() * FRESH_FACTOR));
+                lock(&control.0.key_jobs.contents).insert(id, Count { contents, fresh_until });
+                control.announce();
+            });
+        }
+        Ok(contents)
+    }
+
+    async fn count(&self, space: &Space) -> Contents {
+        let listing = match self.listing(space).await {
+            Ok(listing) => listing,
+            Err(problem) => {
+                return Contents { problem: Some(problem.message), ..Contents::default() };
+            }
+        };
+        let mut contents =
+            Contents { sizes: bands(&SIZES), ttls: bands(&TTLS), ..Contents::default() };
+        let mut prefixes = Heaviest::new(&BY_BYTES);
+        for node in listing.nodes() {
+            let now = Utc::now().timestamp().unsigned_abs();
+            let mut visit = |listed: Listed<'_>| {
+                let amount = Amount { items: 1, bytes: listed.item.size.into() };
+                contents.total += amount;
+                add(&mut contents.sizes, amount.bytes, amount);
+                match listed.item.expires {
+                    Some(at) => add(&mut contents.ttls, u64::from(at).saturating_sub(now), amount),
+                    None => contents.never_expiring += amount,
+                }
+                prefixes.update(prefix_of(&listed.key), |sum| *sum += amount);
+                ControlFlow::Continue(())
+            };
+            if let Err(problem) = listing.read(node, &mut visit, &|_| ()).await {
+                contents.problem.get_or_insert(problem.message);
+            }
+        }
+        let biggest = prefixes.top(BY_BYTES[0], PREFIXES_SHOWN).into_iter();
+        Contents {
+            counted_at: Some(Utc::now()),
+            prefixes: biggest
+                .map(|(key, amount)| Prefix { prefix: key_text(key), amount: *amount })
+                .collect(),
+            ..contents
+        }
+    }
+}
+
+fn bands(bounds: &[u64]) -> Vec<Band> {
+    let bounds = bounds.iter().copied().map(Some).chain([None]);
+    bounds.map(|up_to| Band { up_to, amount: Amount::default() }).collect()
+}
+
+fn add(bands: &mut [Band], figure: u64, amount: Amount) {
+    if let Some(band) = bands.iter_mut().find(|band| band.up_to.is_none_or(|bound| figure <= bound))
+    {
+        band.amount += amount;
+    }
+}
+
+/// The first part of a key, and the second too if that looks like a word and not like an id. A key
+/// of one part is cut at its first digit.
+fn prefix_of(key: &[u8]) -> &[u8] {
+    let head = &key[..key.len().min(MAX_PREFIX_BYTES)];
+    let mut ends =
+        head.iter().enumerate().filter(|(_, byte)| b":/|".contains(byte)).map(|(at, _)| at + 1);
+    let length = match (ends.next(), ends.next()) {
+        (Some(first), Some(second)) if !head[first..second].iter().any(u8::is_ascii_digit) => {
+            second
+        }
+        (Some(first), _) => first,
+        (None, _) => head.iter().position(u8::is_ascii_digit).unwrap_or(0),
+    };
+    &head[..length]
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_prefix_ends_before_what_looks_like_an_id() {
+        for (key, prefix) in [
+            ("user:42:cart", "user:"),
+            ("app:user:42", "app:user:"),
+            ("v2/page/home/en", "v2/page/"),
+            ("session:abcdef", "session:"),
+            ("row_123", "row_"),
+            ("settings", ""),
+        ] {
+            assert_eq!(super::prefix_of(key.as_bytes()), prefix.as_bytes(), "{key}");
+        }
+    }
+}

@@ -1,0 +1,149 @@
+//! Deletes one node's keys that have a prefix: first lists them into a file, and then deletes.
+
+use std::{io, ops::ControlFlow, time::Duration};
+
+use memdeck_model::{limits::BucketMode, names::NodeId, problem::Problem};
+use memdeck_protocol::{
+    admin::browse::write_delete,
+    keys::{Form, StoredKey},
+    node::Outcome,
+};
+use tokio::time::{Instant, sleep};
+
+use super::{
+    Holder,
+    jobs::Job,
+    listing::{Listed, Listing},
+    trouble, unavailable,
+    writer::Writer,
+};
+use crate::{
+    Control, Result,
+    scan::{Setback, spool::Spool},
+};
+
+const BATCH: usize = 256;
+/// What the gateway refuses, as it does over a bucket's ops a second, is sent again after a pause.
+const RETRY_PAUSE: Duration = Duration::from_millis(250);
+/// It is given up after this long without one deletion.
+const PATIENCE: Duration = Duration::from_secs(10);
+/// The part of a node's progress that its listing stands for.
+const LISTING_SHARE: f64 = 0.2;
+
+impl Control {
+    pub(super) async fn delete_from(
+        &self,
+        job: &Job,
+        listing: &Listing,
+        node: NodeId,
+        advance: &(dyn Fn(f64) + Sync),
+    ) -> Result<ControlFlow<()>> {
+        self.check_writable(job.space.holder)?;
+        let disk = |error: io::Error| trouble(&listing.catalog, &Setback::Disk(error));
+        let spool = Spool::new(&self.0.scratch_folder, &[]).map_err(disk)?;
+        let (mut found, mut spooled): (u64, io::Result<bool>) = (0, Ok(true));
+        let mut visit = |listed: Listed<'_>| {
+            if listed.key.starts_with(&job.prefix) {
+                spooled = spool.add(0, listed.stored, 0);
+                found += 1;
+                job.update(|view| view.found += 1);
+            }
+            if spooled.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+        };
+        let listed = |part: f64| advance(part.min(1.0) * LISTING_SHARE);
+        let _ = listing.read(node, &mut visit, &self.teller(job, node, &listed)).await?;
+        spooled.map_err(disk)?;
+
+        let mut writer = Writer::open(self, &listing.catalog, &job.space)?;
+        let mut done: usize = 0;
+        for mut stripe in spool.into_stripes().map_err(disk)? {
+            loop {
+                let batch = stripe.next_batch(BATCH).map_err(disk)?;
+                if batch.is_empty() {
+                    break;
+                }
+                done += batch.len();
+                self.delete_batch(job, listing, &mut writer, &batch).await?;
+                advance(LISTING_SHARE + (1.0 - LISTING_SHARE) * done as f64 / found as f64);
+            }
+        }
+        Ok(ControlFlow::Continue(()))
+    }
+
+    fn check_writable(&self, holder: Holder) -> Result<()> {
+        let snapshot = self.0.hub.snapshot();
+        match snapshot.buckets.iter().find(|route| holder == Holder::Bucket(route.id)) {
+            Some(route) if route.mode != BucketMode::ReadWrite => {
+                Err(Problem::conflict("prefix", format!("The bucket is {}.", route.mode)))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    async fn delete_batch(
+        &self,
+        job: &Job,
+        listing: &Listing,
+        writer: &mut Writer<'_>,
+        batch: &[Vec<u8>],
+    ) -> Result<()> {
+        let mut commands: Vec<Vec<u8>> = Vec::with_capacity(batch.len());
+        for stored in batch {
+            let own =
+                StoredKey::parse(stored).filter(|_| matches!(job.space.holder, Holder::Bucket(_)));
+            let mut command: Vec<u8> = Vec::new();
+            let written = match own {
+                Some(key) if key.form == Form::Hashed => None,
+                Some(key) => write_delete(&key.client_key(), &mut command),
+                None => write_delete(stored, &mut command),
+            };
+            match (written, own) {
+                (Some(()), _) => commands.push(command),
+                (None, Some(key)) => self.delete_at_homes(job, listing, key).await?,
+                // The count of those deleted shows that it stayed.
+                (None, None) => {}
+            }
+        }
+        let mut give_up = Instant::now() + PATIENCE;
+        while !commands.is_empty() {
+            let replies = writer.send(&commands.concat(), commands.len()).await?;
+            let deleted = replies.iter().filter(|reply| **reply == Ok(Outcome::Done)).count();
+            job.update(|view| view.deleted += deleted as u64);
+            if replies.iter().any(Result::is_ok) {
+                give_up = Instant::now() + PATIENCE;
+            }
+            let mut refused = replies.iter().map(Result::is_err);
+            commands.retain(|_| refused.next() == Some(true));
+            match replies.into_iter().find_map(Result::err) {
+                Some(refusal) if Instant::now() > give_up => return Err(unavailable(refusal)),
+                Some(_) => sleep(RETRY_PAUSE).await,
+                None => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// For a key that cannot be named to a gateway. The primary goes first, so that no sync that
+    /// is under way can bring the item back.
+    async fn delete_at_homes(
+        &self,
+        job: &Job,
+        listing: &Listing,
+        key: StoredKey<'_>,
+    ) -> Result<()> {
+        let Some(run) = listing.catalog.run_of(key.place.token, key.place.slot) else {
+            return Ok(());
+        };
+        for (rank, home) in run.homes.iter().chain(&run.filling).enumerate() {
+            let (mut stored, mut command): (Vec<u8>, Vec<u8>) = Default::default();
+            key.write_at(home.epoch, &mut stored);
+            write_delete(&stored, &mut command);
+            let replies =
+                Writer::to_node(self, &listing.catalog, home.node).send(&command, 1).await?;
+            if rank == 0 && replies == [Ok(Outcome::Done)] {
+                job.update(|view| view.deleted += 1);
+            }
+        }
+        Ok(())
+    }
+}

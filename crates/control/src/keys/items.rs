@@ -1,0 +1,227 @@
+//! One item: looking it up, reading its value, storing it and deleting it.
+
+use memdeck_model::{
+    keys::{
+        Encoding, Item, ItemChange, ItemValue, KeySpace, MAX_EDITED_BYTES, MAX_SHOWN_BYTES,
+        key_text,
+    },
+    limits::MAX_TTL_SECONDS,
+    names::NodeId,
+    problem::{Problem, in_range},
+};
+use memdeck_protocol::{
+    admin::browse::{self, NewItem, SeenItem},
+    keys::{Place, cas_for_client, slot},
+    node::Outcome,
+    sync::PLACEHOLDER_FLAGS,
+};
+
+use super::{Holder, Space, parse_key, trouble, unavailable, writer::Writer};
+use crate::{
+    Actor, Control, Result,
+    access::Permission,
+    scan::{
+        catalog::{Catalog, Owner},
+        link::Links,
+    },
+};
+
+/// Where a key is decided.
+struct Location {
+    node: NodeId,
+    stored: Vec<u8>,
+    /// None for a guest's.
+    epoch: Option<u32>,
+}
+
+fn missing(space: &Space, key: &[u8]) -> Problem {
+    Problem::not_found(format!("There is no key {} in {}.", key_text(key), space.title)).at("key")
+}
+
+fn unspellable() -> Problem {
+    let message = "memcached's text commands cannot name a key that has a space or a control byte \
+                   and more than 186 bytes.";
+    Problem::invalid("key", message)
+}
+
+impl Control {
+    /// None if there is no such item.
+    pub async fn look_up_key(
+        &self,
+        actor: &Actor,
+        space: &KeySpace,
+        key: &str,
+    ) -> Result<Option<Item>> {
+        let space = self.space(actor, space, Permission::ViewBuckets).await?;
+        let found = self.fetch(&space, &parse_key("key", key, 1)?, false).await?;
+        Ok(found.map(|(item, _)| item))
+    }
+
+    /// No value is given out unless the audit log has its reading.
+    pub async fn read_value(
+        &self,
+        actor: &Actor,
+        space: &KeySpace,
+        key: &str,
+    ) -> Result<ItemValue> {
+        let space = self.space(actor, space, Permission::ManageBuckets).await?;
+        let key = parse_key("key", key, 1)?;
+        let (item, value) =
+            self.fetch(&space, &key, true).await?.ok_or_else(|| missing(&space, &key))?;
+        let message = format!("Read the value of {} in {}.", item.key, space.title);
+        self.audit(actor, space.entry("key.read", message)).await?;
+        Ok(ItemValue::new(item, &value))
+    }
+
+    pub async fn write_item(
+        &self,
+        actor: &Actor,
+        space: &KeySpace,
+        change: ItemChange,
+    ) -> Result<()> {
+        let space = self.space(actor, space, Permission::ManageBuckets).await?;
+        let key = parse_key("key", &change.key, 1)?;
+        let value = (change.encoding.unwrap_or(Encoding::Text).decode(&change.value))
+            .ok_or_else(|| Problem::invalid("value", "Write two hex digits for each byte."))?;
+        if value.len() > MAX_EDITED_BYTES {
+            return Err(Problem::invalid("value", "The console stores values of up to 32 KB."));
+        }
+        let item = NewItem {
+            flags: in_range("flags", change.flags.unwrap_or(0), 0..=u32::MAX)?,
+            ttl_seconds: in_range(
+                "ttl_seconds",
+                change.ttl_seconds.unwrap_or(0),
+                0..=MAX_TTL_SECONDS,
+            )?,
+            cas: change.version.filter(|version| *version != 0),
+            value: &value,
+        };
+        let mut command: Vec<u8> = Vec::new();
+        let now = chrono::Utc::now().timestamp().unsigned_abs();
+        browse::write_store(&key, &item, now, &mut command).ok_or_else(unspellable)?;
+        let changed = |how: &str| {
+            Problem::conflict(
+                "version",
+                format!("The item has {how} since you read it. Look it up again."),
+            )
+        };
+        match self.change_item(&space, &key, &command).await? {
+            Outcome::Done => {}
+            Outcome::NotFound => return Err(changed("gone")),
+            _ => return Err(changed("changed")),
+        }
+        let message =
+            format!("Stored {} bytes as {} in {}.", value.len(), key_text(&key), space.title);
+        self.audit(actor, space.entry("key.stored", message)).await
+    }
+
+    pub async fn delete_item(&self, actor: &Actor, space: &KeySpace, key: &str) -> Result<()> {
+        let space = self.space(actor, space, Permission::ManageBuckets).await?;
+        let (key, mut command) = (parse_key("key", key, 1)?, Vec::new());
+        browse::write_delete(&key, &mut command).ok_or_else(unspellable)?;
+        if self.change_item(&space, &key, &command).await? != Outcome::Done {
+            return Err(missing(&space, &key));
+        }
+        let message = format!("Deleted {} from {}.", key_text(&key), space.title);
+        self.audit(actor, space.entry("key.deleted", message)).await
+    }
+
+    async fn change_item(&self, space: &Space, key: &[u8], command: &[u8]) -> Result<Outcome> {
+        let catalog = self.catalog(space.cluster).await?;
+        self.locate(&catalog, space, key)?;
+        let replies = Writer::open(self, &catalog, space)?.send(command, 1).await?;
+        let reply = replies.into_iter().next().ok_or_else(|| unavailable("There was no reply."))?;
+        reply.map_err(|refusal| Problem::conflict("key", refusal))
+    }
+
+    fn locate(&self, catalog: &Catalog, space: &Space, key: &[u8]) -> Result<Location> {
+        match space.holder {
+            Holder::Guests(node) => match catalog.owner(node, key) {
+                Owner::Guest => Ok(Location { node, stored: key.to_vec(), epoch: None }),
+                _ => Err(Problem::invalid(
+                    "key",
+                    "That key is Memdeck's own. Look for it in its bucket.",
+                )),
+            },
+            Holder::Bucket(bucket) => {
+                let (token, slot) = (self.token_of(bucket)?, slot(bucket.0, key));
+                let home = catalog.run_of(token, slot).and_then(|run| run.homes.first());
+                let home =
+                    home.ok_or_else(|| unavailable("No node holds that key's slot. Add a node."))?;
+                let mut stored: Vec<u8> = Vec::new();
+                Place { token, slot, epoch: home.epoch }.write_key(key, &mut stored);
+                Ok(Location { node: home.node, stored, epoch: Some(home.epoch) })
+            }
+        }
+    }
+
+    async fn fetch(
+        &self,
+        space: &Space,
+        key: &[u8],
+        with_value: bool,
+    ) -> Result<Option<(Item, Vec<u8>)>> {
+        let catalog = self.catalog(space.cluster).await?;
+        let location = self.locate(&catalog, space, key)?;
+        let mut links = Links::new(&catalog, &self.0.meters);
+        let mut seen = peek(&catalog, &mut links, &location, false).await?;
+        if let Some(item) = seen.as_ref().filter(|_| with_value) {
+            if item.value_bytes > MAX_SHOWN_BYTES {
+                let message = format!(
+                    "The value has {} bytes. The console shows up to 1 MB.",
+                    item.value_bytes
+                );
+                return Err(Problem::conflict("key", message));
+            }
+            seen = peek(&catalog, &mut links, &location, true).await?;
+        }
+        let Location { node, epoch, .. } = location;
+        let seen = seen.filter(|item| epoch.is_none() || item.flags != PLACEHOLDER_FLAGS);
+        Ok(seen.map(
+            |SeenItem { value_bytes, ttl_seconds, flags, cas, idle_seconds, value, .. }| {
+                let version = epoch.map_or(cas, |epoch| cas_for_client(cas, epoch));
+                let (key, node_name) = (key_text(key), catalog.name(node).to_owned());
+                (
+                    Item {
+                        key,
+                        node,
+                        node_name,
+                        value_bytes,
+                        ttl_seconds,
+                        flags,
+                        version,
+                        idle_seconds,
+                    },
+                    value,
+                )
+            },
+        ))
+    }
+}
+
+async fn peek(
+    catalog: &Catalog,
+    links: &mut Links<'_>,
+    Location { node, stored, .. }: &Location,
+    with_value: bool,
+) -> Result<Option<SeenItem>> {
+    let (mut command, mut seen, mut refused): (Vec<u8>, Option<SeenItem>, bool) =
+        Default::default();
+    browse::write_peek(stored, with_value, &mut command).ok_or_else(unspellable)?;
+    let asked = links.exchange(*node, &command, 1, |_, reply, tally| match reply.outcome {
+        Outcome::Done => (tally.hits, seen) = (1, Some(SeenItem::read(reply))),
+        Outcome::NotFound => tally.misses = 1,
+        _ => refused = true,
+    });
+    asked.await.map_err(|setback| trouble(catalog, &setback))?;
+    if refused {
+        return Err(unavailable(format!("The node {} refused the look-up.", catalog.name(*node))));
+    }
+    if let Some(item) = seen.as_ref().filter(|item| item.won_recache) {
+        command.clear();
+        browse::write_give_back(stored, item.cas, &mut command);
+        let given = links.exchange(*node, &command, 1, |_, _, _| ());
+        given.await.map_err(|setback| trouble(catalog, &setback))?;
+    }
+    Ok(seen)
+}

@@ -1,0 +1,320 @@
+//! Searches and deletions by prefix, which run in the background while their callers watch.
+
+use std::{
+    collections::{BTreeMap, HashSet},
+    ops::ControlFlow,
+    sync::{Arc, Mutex},
+    time::{Duration, Instant},
+};
+
+use chrono::{DateTime, Utc};
+use memdeck_model::{
+    keys::{FoundKey, KeyJob, KeyJobKind, KeySpace, MAX_FOUND_KEYS, key_text},
+    names::NodeId,
+    operations::OperationState,
+    page::{Page, PageRequest},
+    problem::{Problem, ProblemKind},
+};
+use tokio_util::sync::CancellationToken;
+
+use super::{
+    Space,
+    listing::{Listed, Listing, Step},
+    lock, parse_key, unavailable,
+};
+use crate::{Actor, Control, Result, access::Permission};
+
+/// For the whole console, and for one bucket or node.
+const MAX_RUNNING: (usize, usize) = (8, 3);
+const MAX_KEPT: usize = 24;
+const KEPT_FOR: Duration = Duration::from_secs(600);
+const TIME_LIMIT: Duration = Duration::from_secs(6 * 3600);
+/// A job begins again if slots moved meanwhile, as a key could have slipped past it.
+const MAX_PASSES: usize = 4;
+
+pub(super) type Register = BTreeMap<i64, Arc<Job>>;
+
+pub(super) struct Job {
+    pub space: Space,
+    pub prefix: Vec<u8>,
+    cancel: CancellationToken,
+    record: Mutex<Record>,
+}
+
+struct Record {
+    view: KeyJob,
+    found: Vec<FoundKey>,
+    ended: Option<Instant>,
+}
+
+impl Job {
+    fn view(&self) -> KeyJob {
+        lock(&self.record).view.clone()
+    }
+
+    pub fn update(&self, change: impl FnOnce(&mut KeyJob)) {
+        let mut record = lock(&self.record);
+        if record.ended.is_none() {
+            change(&mut record.view);
+        }
+    }
+
+    pub fn note(&self, step: Step<'_>) {
+        self.update(|view| match step {
+            Step::Scanned(keys) => (view.scanned, view.problem) = (view.scanned + keys, None),
+            Step::Waiting(node) => {
+                view.problem = node
+                    .map(|name| format!("The node {name} is listing its keys for someone else."));
+            }
+        });
+    }
+
+    /// Only the first end counts.
+    fn end(&self, state: OperationState, problem: Option<String>) {
+        self.update(|view| {
+            (view.state, view.problem) = (state, problem);
+            if state == OperationState::Done {
+                view.progress = 1.0;
+            }
+        });
+        lock(&self.record).ended.get_or_insert_with(Instant::now);
+        self.cancel.cancel();
+    }
+}
+
+fn permission(kind: KeyJobKind) -> Permission {
+    match kind {
+        KeyJobKind::Search => Permission::ViewBuckets,
+        KeyJobKind::Deletion => Permission::ManageBuckets,
+    }
+}
+
+impl Control {
+    pub async fn start_key_job(
+        &self,
+        actor: &Actor,
+        space: &KeySpace,
+        kind: KeyJobKind,
+        prefix: &str,
+    ) -> Result<KeyJob> {
+        let named = space.clone();
+        let space = self.space(actor, space, permission(kind)).await?;
+        let prefix = parse_key("prefix", prefix, usize::from(kind == KeyJobKind::Deletion))?;
+        let view = KeyJob {
+            id: 0,
+            kind,
+            space: named,
+            prefix: key_text(&prefix),
+            state: OperationState::Running,
+            progress: 0.0,
+            scanned: 0,
+            found: 0,
+            deleted: 0,
+            truncated: false,
+            problem: None,
+            started_at: Utc::now(),
+        };
+        let message = format!(
+            "Began to delete the keys that start with {} from {}.",
+            view.prefix, space.title
+        );
+        let record = Mutex::new(Record { view, found: Vec::new(), ended: None });
+        let job = Arc::new(Job { space, prefix, cancel: CancellationToken::new(), record });
+        enrol(&mut lock(&self.0.key_jobs.by_prefix), &job)?;
+
+        // In a task of its own from here on, so that a caller who leaves strands no job.
+        let (control, running, actor) = (self.clone(), Arc::clone(&job), actor.clone());
+        self.0.key_jobs.spawn(async move {
+            let work = async {
+                if kind == KeyJobKind::Deletion {
+                    control
+                        .audit(&actor, running.space.entry("key.prefix_deleted", message))
+                        .await?;
+                }
+                control.run_job(&running, kind).await
+            };
+            match running.cancel.run_until_cancelled(tokio::time::timeout(TIME_LIMIT, work)).await {
+                Some(Ok(Ok(()))) | None => running.end(OperationState::Done, None),
+                Some(Ok(Err(problem))) => {
+                    running.end(OperationState::Failed, Some(problem.message))
+                }
+                Some(Err(_)) => {
+                    running.end(OperationState::Failed, Some("It took six hours.".to_owned()))
+                }
+            }
+            control.announce();
+        });
+        Ok(job.view())
+    }
+
+    pub async fn key_job(&self, actor: &Actor, id: i64) -> Result<KeyJob> {
+        Ok(self.job(actor, id).await?.view())
+    }
+
+    /// Newest first.
+    pub async fn key_jobs(&self, actor: &Actor, space: &KeySpace) -> Result<Vec<KeyJob>> {
+        let holder = self.space(actor, space, Permission::ViewBuckets).await?.holder;
+        let mut jobs = lock(&self.0.key_jobs.by_prefix);
+        forget_old(&mut jobs);
+        Ok(jobs
+            .values()
+            .rev()
+            .filter(|job| job.space.holder == holder)
+            .map(|job| job.view())
+            .collect())
+    }
+
+    /// What a search has found, in the order of finding. While it runs, every page has a next one.
+    pub async fn found_keys(
+        &self,
+        actor: &Actor,
+        id: i64,
+        page: &PageRequest,
+    ) -> Result<Page<FoundKey>> {
+        let job = self.job(actor, id).await?;
+        let start: usize = (page.cursor.as_deref().map_or(Ok(0), str::parse))
+            .map_err(|_| Problem::invalid("cursor", "Use the `next` of the page before."))?;
+        let record = lock(&job.record);
+        let items: Vec<FoundKey> =
+            record.found.iter().skip(start).take(page.size()).cloned().collect();
+        let end = start.saturating_add(items.len());
+        let more = end < record.found.len() || record.ended.is_none();
+        Ok(Page { items, next: more.then(|| end.to_string()) })
+    }
+
+    pub async fn cancel_key_job(&self, actor: &Actor, id: i64) -> Result<KeyJob> {
+        let job = self.job(actor, id).await?;
+        actor.require(permission(job.view().kind))?;
+        job.end(OperationState::Cancelled, None);
+        self.announce();
+        Ok(job.view())
+    }
+
+    /// To those who cannot see its keys, a job does not exist.
+    async fn job(&self, actor: &Actor, id: i64) -> Result<Arc<Job>> {
+        actor.require(Permission::ViewBuckets)?;
+        let missing =
+            || Problem::not_found("That search or deletion is over and forgotten. Start it again.");
+        let job = lock(&self.0.key_jobs.by_prefix).get(&id).cloned().ok_or_else(missing)?;
+        match self.space(actor, &job.view().space, Permission::ViewBuckets).await {
+            Ok(space) if space.holder == job.space.holder => Ok(job),
+            Err(problem) if problem.kind == ProblemKind::Unavailable => Err(problem),
+            _ => Err(missing()),
+        }
+    }
+
+    /// A node that fails does not keep the others from being done.
+    async fn run_job(&self, job: &Job, kind: KeyJobKind) -> Result<()> {
+        let mut listing = self.listing(&job.space).await?;
+        let mut seen: HashSet<Vec<u8>> = HashSet::new();
+        for _ in 0..MAX_PASSES {
+            let (nodes, mut outcome): (Vec<NodeId>, Result<()>) = (listing.nodes(), Ok(()));
+            for (index, node) in nodes.iter().copied().enumerate() {
+                let advance = |part: f64| {
+                    job.update(|view| {
+                        view.progress = (index as f64 + part.min(1.0)) / nodes.len() as f64
+                    });
+                };
+                let step = match kind {
+                    KeyJobKind::Search => {
+                        self.search(job, &listing, node, &mut seen, &advance).await
+                    }
+                    KeyJobKind::Deletion => self.delete_from(job, &listing, node, &advance).await,
+                };
+                match step {
+                    Ok(ControlFlow::Break(())) => return outcome,
+                    Ok(ControlFlow::Continue(())) => advance(1.0),
+                    // The bucket refuses, and would do so for every node.
+                    Err(problem) if problem.kind == ProblemKind::Conflict => return Err(problem),
+                    Err(problem) => outcome = outcome.and(Err(problem)),
+                }
+                self.announce();
+            }
+            let later = self.listing(&job.space).await?;
+            if listing.agrees_with(&later) {
+                return outcome;
+            }
+            listing = later;
+        }
+        Err(unavailable(
+            "Slots kept moving, so keys may have been missed. Try again when they are settled.",
+        ))
+    }
+
+    async fn search(
+        &self,
+        job: &Job,
+        listing: &Listing,
+        node: NodeId,
+        seen: &mut HashSet<Vec<u8>>,
+        advance: &(dyn Fn(f64) + Sync),
+    ) -> Result<ControlFlow<()>> {
+        let mut visit = |listed: Listed<'_>| {
+            // Two long keys may share their head, but not the hash that ends their stored form.
+            let tail = &listed.stored[listed.stored.len().saturating_sub(32)..];
+            let identity = || [&*listed.key, if listed.shortened { tail } else { b"" }].concat();
+            if !listed.key.starts_with(&job.prefix) || !seen.insert(identity()) {
+                return ControlFlow::Continue(());
+            }
+            let mut record = lock(&job.record);
+            if record.found.len() == MAX_FOUND_KEYS {
+                record.view.truncated = true;
+                return ControlFlow::Break(());
+            }
+            record.view.found += 1;
+            record.found.push(FoundKey {
+                key: key_text(&listed.key),
+                shortened: listed.shortened,
+                node: listed.node,
+                node_name: listing.catalog.name(listed.node).to_owned(),
+                bytes: listed.item.size.into(),
+                expires_at: listed
+                    .item
+                    .expires
+                    .and_then(|at| DateTime::from_timestamp(at.into(), 0)),
+            });
+            ControlFlow::Continue(())
+        };
+        listing.read(node, &mut visit, &self.teller(job, node, advance)).await
+    }
+
+    /// Turns the steps of listing `node` into the job's progress.
+    pub(super) fn teller<'a>(
+        &self,
+        job: &'a Job,
+        node: NodeId,
+        advance: &'a (dyn Fn(f64) + Sync),
+    ) -> impl Fn(Step<'_>) + Sync + use<'a> {
+        let items = self.0.collector.facts(node).and_then(|facts| facts.items).unwrap_or(u64::MAX);
+        let before = job.view().scanned;
+        move |step| {
+            job.note(step);
+            advance((job.view().scanned - before) as f64 / items.max(1) as f64);
+        }
+    }
+}
+
+fn forget_old(jobs: &mut Register) {
+    jobs.retain(|_, job| lock(&job.record).ended.is_none_or(|at| at.elapsed() < KEPT_FOR));
+}
+
+/// Gives `job` its id and its place.
+fn enrol(jobs: &mut Register, job: &Arc<Job>) -> Result<()> {
+    forget_old(jobs);
+    let running = || jobs.values().filter(|other| !other.cancel.is_cancelled());
+    let alike = running().filter(|other| other.space.holder == job.space.holder).count();
+    if running().count() >= MAX_RUNNING.0 || alike >= MAX_RUNNING.1 {
+        let message =
+            "Too many searches and deletions are running. Wait for one to end, or cancel it.";
+        return Err(Problem::new(ProblemKind::Throttled, message));
+    }
+    let oldest = jobs.iter().find(|(_, other)| other.cancel.is_cancelled()).map(|(id, _)| *id);
+    if let Some(id) = oldest.filter(|_| jobs.len() >= MAX_KEPT) {
+        jobs.remove(&id);
+    }
+    // From the clock, so that a link from before a restart finds no other job.
+    let id = jobs.keys().next_back().map_or(0, |last| last + 1).max(Utc::now().timestamp_millis());
+    job.update(|view| view.id = id);
+    jobs.insert(id, Arc::clone(job));
+    Ok(())
+}

@@ -1,0 +1,103 @@
+//! Slab classes, a bucket's contents, and captures.
+
+use memdeck_local::Memcached;
+use serde_json::{Value, json};
+
+use super::fill;
+use crate::harness::{Client, Memdeck, eventually};
+
+fn items(bands: &Value) -> Vec<u64> {
+    bands.as_array().unwrap().iter().map(|band| band["amount"]["items"].as_u64().unwrap()).collect()
+}
+
+#[tokio::test]
+async fn a_buckets_sizes_ttls_and_prefixes_count_each_item_once() {
+    let (memdeck, _nodes) = Memdeck::with_nodes(2).await;
+    let mut client =
+        memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await.client();
+    fill(&mut memdeck.create_bucket("other").await.client(), "page:", 7, 0, 1);
+    fill(&mut client, "user:", 100, 0, 10);
+    fill(&mut client, "page:html:", 20, 500, 3000);
+    let contents = eventually("it is counted", async || {
+        Some(memdeck.api.get("/buckets/shop/contents").await.expect(200))
+            .filter(|found| !found["counted_at"].is_null())
+    })
+    .await;
+    assert_eq!(items(&contents["sizes"]), [100, 0, 0, 20, 0, 0, 0, 0]);
+    assert_eq!(items(&contents["ttls"]), [0, 20, 0, 0, 0, 0, 0]);
+    assert_eq!(
+        (&contents["never_expiring"]["items"], &contents["total"]["items"]),
+        (&json!(100), &json!(120))
+    );
+    assert_eq!(
+        (items(&contents["prefixes"]), &contents["prefixes"][0]["prefix"]),
+        (vec![20, 100], &json!("page:html:"))
+    );
+}
+
+#[tokio::test]
+async fn a_capture_shows_direct_traffic_and_evictions_and_the_slabs_show_the_waste() {
+    let (memdeck, node) =
+        (Memdeck::start().await, Memcached::builder().memory_mb(4).start().unwrap());
+    memdeck.add_node(&node).await;
+    let (api, mut guest) = (&memdeck.api, Client::connect(node.port()));
+    let mut client =
+        memdeck.create_bucket_with(json!({"name": "shop", "quota_mb": 4})).await.client();
+    guest.set("user:7/a%b", "v");
+    api.get("/nodes/1/capture").await.expect(404);
+    api.post("/nodes/1/capture", json!({"seconds": 301})).await.refused(422, "seconds", "1 to 300");
+    api.post("/nodes/1/capture", json!({"seconds": 300})).await.expect(202);
+
+    fill(&mut client, "größe", 10, 0, 100_000);
+    for _ in 0..30 {
+        assert!(guest.get("user:7/a%b").is_some() && client.get("unseen").is_none());
+    }
+    (0..20).for_each(|_| assert_eq!(guest.get("absent"), None));
+    fill(&mut guest, "big", 30, 0, 100_000);
+    let until = async |is: fn(&Value) -> bool| {
+        eventually("the capture shows it", async || {
+            Some(api.get("/nodes/1/capture").await.expect(200)).filter(is)
+        })
+        .await
+    };
+    until(|capture| capture["ops"] == 80).await;
+    api.delete("/nodes/1/capture").await.expect(204);
+    let capture = until(|capture| capture["running"] == false).await;
+    let first = |list: &str| {
+        (capture[list][0]["key"].as_str().unwrap(), capture[list][0]["hit_ratio"].as_f64())
+    };
+    assert_eq!(
+        ["hottest", "most_missed", "largest"].map(first),
+        [("user:7/a%b", Some(1.0)), ("absent", Some(0.0)), ("big0", None)]
+    );
+    let evictions = guest.stat("evictions");
+    assert_eq!([&capture["ops"], &capture["evictions"], &capture["lost"]], [80, evictions, 0]);
+    let own = capture["evicted"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .find(|item| item["bucket"] == "shop")
+        .unwrap();
+    assert!(own["key"].as_str().unwrap().starts_with("größe") && own["was_read"] == false, "{own}");
+
+    let slabs = api.get("/nodes/1/slabs").await.expect(200);
+    let class = slabs["classes"].as_array().unwrap().last().unwrap();
+    let figure = |name: &str| class[name].as_u64().unwrap();
+    assert_eq!([figure("evictions"), figure("items") + evictions], [evictions, 40]);
+    assert_eq!(
+        figure("item_bytes") + figure("wasted_bytes"),
+        figure("items") * figure("chunk_bytes")
+    );
+    assert!(
+        evictions > 0
+            && figure("wasted_bytes") > 0
+            && figure("evicted_age_seconds") < 60
+            && figure("age_seconds") < 60
+    );
+
+    api.post("/nodes/1/capture", json!({"seconds": 1})).await.expect(202);
+    assert_eq!(until(|capture| capture["running"] == false).await["ops"], 0);
+    let unwatchable = Memcached::builder().args(["-W"]).start().unwrap();
+    memdeck.add_node(&unwatchable).await;
+    api.post("/nodes/2/capture", json!({})).await.refused(409, "state", "-W");
+}
