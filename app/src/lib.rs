@@ -16,7 +16,6 @@ mod console;
 pub mod document;
 #[cfg(feature = "ssr")]
 pub mod entry;
-mod format;
 pub mod live;
 mod pages;
 pub mod place;
@@ -28,6 +27,7 @@ use leptos_router::{
     components::{FlatRoutes, Route, Router},
     path,
 };
+use memdeck_model::format;
 use serde::{Deserialize, Serialize};
 
 /// What the pages need to know of a demo installation.

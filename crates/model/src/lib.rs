@@ -12,6 +12,7 @@ pub mod clusters;
 pub mod copies;
 pub mod events;
 pub mod findings;
+pub mod format;
 pub mod gateways;
 pub mod insight;
 pub mod inventory;
