@@ -20,6 +20,8 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use crate::{
     Config, Limits,
     console::{census::SweepCalls, flush::Errand},
+    feed::{Inbox, Outbox},
+    names::Names,
     observe::{Mailbox, Timings},
     routes::Routes,
     worker::{self, Order},
@@ -39,6 +41,9 @@ pub struct Shared {
     pub unknown_logins: AtomicU64,
     pub flushes: mpsc::UnboundedSender<Errand>,
     pub sweep_calls: SweepCalls,
+    pub outbox: Outbox,
+    pub inbox: Inbox,
+    pub names: Names,
     /// In milliseconds from `started`.
     contact_ends: AtomicU64,
 }
@@ -59,7 +64,7 @@ impl Shared {
 }
 
 /// One worker, from outside. The channel needs no bound of its own: it carries one order for each
-/// admitted connection or flush, and the next snapshot only when the last has been taken.
+/// admitted connection, flush or call for changes, and the next snapshot only when the last has been taken.
 pub struct Member {
     pub orders: mpsc::UnboundedSender<Order>,
     pub runtime: Handle,
@@ -90,6 +95,9 @@ impl Crew {
                 unknown_logins: AtomicU64::new(0),
                 flushes,
                 sweep_calls: SweepCalls::default(),
+                outbox: Outbox::default(),
+                inbox: Inbox::default(),
+                names: Names::default(),
                 contact_ends: AtomicU64::new(0),
             }),
             members: Vec::new(),

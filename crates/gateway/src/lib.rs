@@ -1,7 +1,8 @@
 //! Memdeck's data path: serves memcached clients from the nodes that a snapshot names.
 //!
 //! Each `worker` thread owns its clients and its own connection to every node, so a request meets
-//! no lock that another thread wants, but for the rare store that draws on its bucket's `growth`.
+//! no lock that another thread wants, but for the rare store that draws on its bucket's `growth`,
+//! and a change to a bucket that has a `feed`.
 //! The loops in `console` run on the caller's runtime: they
 //! compile snapshots into `routes`, hand those to the workers, and report the `meters` and what
 //! the workers `observe`.
@@ -10,9 +11,11 @@ mod config;
 mod console;
 mod crew;
 mod entrance;
+mod feed;
 mod greeting;
 mod growth;
 mod meters;
+mod names;
 mod observe;
 mod pace;
 mod ports;
@@ -35,6 +38,7 @@ pub use entrance::Entrance;
 use crate::{
     console::{flush, follow::Follower, report},
     crew::Crew,
+    feed::Publisher,
     ports::Ports,
     routes::Routes,
     tls::Certificate,
@@ -80,15 +84,19 @@ impl Gateway {
         let task = tokio::spawn(async move {
             let console = Arc::new(console);
             let served = CancellationToken::new();
+            let mut changes = Publisher::new(id.clone(), &crew.shared.outbox, published.clone());
             let serve = async {
                 // Requests in flight may wait for a release or a flush, so the loops outlast them.
                 tokio::select! {
                     () = follower.run(&*console) => {}
                     () = flush::run(&console, flushes, &published) => {}
                     () = crew.shared.sweep_calls.run(&*console) => {}
+                    () = changes.run(&*console) => {}
+                    () = crew.shared.inbox.run(&*console) => {}
                     () = async { stopping.cancelled().await; crew.stop().await } => {}
                 }
                 served.cancel();
+                changes.finish(&*console).await;
             };
             tokio::join!(serve, report::run(&*console, id, &crew, &published, &served));
             follower.leave(&*console).await;

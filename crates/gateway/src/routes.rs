@@ -64,6 +64,7 @@ pub struct Bucket {
     pub mode: BucketMode,
     /// Whether its limits or its mode bear on a request.
     pub is_limited: bool,
+    pub notifications: bool,
     pub token: u64,
     scheduled_flush: Option<(SystemTime, u64)>,
     pub secrets: Vec<Login>,
@@ -157,6 +158,7 @@ impl Bucket {
             mode: route.mode,
             is_limited: route.mode != BucketMode::ReadWrite
                 || Limits { connections: None, ..route.limits } != Limits::default(),
+            notifications: route.notifications,
             token: route.token,
             scheduled_flush: route.scheduled_flush.map(|flush| (flush.at.into(), flush.token)),
             secrets: route.secrets.iter().filter_map(Login::new).collect(),

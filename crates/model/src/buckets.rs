@@ -38,6 +38,9 @@ pub struct Bucket {
     pub networks: Vec<String>,
     /// Whether clients of the shared port that do not log in get this bucket.
     pub anonymous: bool,
+    /// Whether its clients can follow its changes.
+    #[serde(default)]
+    pub notifications: bool,
     /// Until when the secret from before the last rotation still logs in.
     pub old_secret_expires_at: Option<DateTime<Utc>>,
     /// Its traffic in the last ten seconds. Null if no gateway reported in that time.
@@ -86,6 +89,9 @@ pub struct NewBucket {
     pub limits: Option<Limits>,
     pub mode: Option<BucketMode>,
     pub anonymous: Option<bool>,
+    /// By default off.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub notifications: Option<bool>,
 }
 
 /// Changes to a bucket. What is left out stays as it is.
@@ -111,6 +117,8 @@ pub struct BucketChange {
     pub mode: Option<BucketMode>,
     /// True takes the role from any other bucket.
     pub anonymous: Option<bool>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub notifications: Option<bool>,
 }
 
 /// How to replace a bucket's secret.

@@ -13,6 +13,7 @@ use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 
 use crate::{
+    cached::NameCounters,
     gateways::GatewayLoad,
     latency::Histogram,
     limits::Refusals,
@@ -156,6 +157,9 @@ pub struct ReportedSecond {
     /// Failed logins under names that are no bucket's.
     #[serde(default)]
     pub unknown_logins: u64,
+    /// What clients have said of their cached names.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub cached: Vec<NameCounters>,
 }
 
 /// How a node served one gateway in one second.

@@ -140,6 +140,9 @@ pub struct BucketRoute {
     pub limits: Limits,
     #[serde(default, skip_serializing_if = "is_default")]
     pub mode: BucketMode,
+    /// Whether gateways publish its changes.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub notifications: bool,
 }
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {

@@ -66,6 +66,9 @@ pub const SUSPENDED: Refusal =
 pub const RESERVED_FLAGS: Refusal = invalid("CLIENT_ERROR that value of the flags is reserved");
 pub const WHOLE_NODE: Refusal =
     invalid("CLIENT_ERROR that command acts on a whole node, so a bucket cannot use it");
+pub const NO_NOTIFICATIONS: Refusal =
+    refusal("CLIENT_ERROR the bucket's notifications are off", status::NOT_SUPPORTED);
+pub const TOO_MANY_NAMES: Refusal = invalid("CLIENT_ERROR the bucket has too many cached names");
 pub const DISCOVERY_ONLY: Refusal =
     refusal("CLIENT_ERROR this port only lists the cluster's nodes", status::NOT_SUPPORTED);
 

@@ -65,6 +65,15 @@ pub enum Command<'a> {
     Login(Option<Credentials<'a>>),
     /// ElastiCache's `config get cluster`.
     ClusterConfig,
+    /// The bucket's changes after `cursor`, which is empty in a subscriber's first call.
+    Changes {
+        cursor: &'a [u8],
+    },
+    /// An application's new local hits, hits, misses and microseconds of loading, for one name.
+    Cached {
+        name: &'a [u8],
+        counts: [u64; 4],
+    },
     Refused(&'static Refusal),
 }
 

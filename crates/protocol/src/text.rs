@@ -7,7 +7,7 @@ use crate::{
     meta,
     refusal::{self, Refusal},
     request::{Action, Command, Count, Mode, Store, Style},
-    words::{Words, length, signed, unsigned},
+    words::{Words, digits, length, signed, unsigned},
 };
 
 type Parsed<'a> = Result<Command<'a>, &'static Refusal>;
@@ -80,6 +80,12 @@ fn always_answered<'a>(name: &[u8], arguments: &[&'a [u8]]) -> Command<'a> {
         (b"quit", _) => Command::Quit,
         (b"stats", _) => Command::Stats { group: arguments.first().copied().unwrap_or_default() },
         (b"config", [b"get", b"cluster"]) => Command::ClusterConfig,
+        (b"changes", []) => Command::Changes { cursor: &[] },
+        (b"changes", [cursor]) => Command::Changes { cursor },
+        (b"cached", [name, a, b, c, d]) => match [a, b, c, d].map(|word| digits(word)) {
+            [Some(a), Some(b), Some(c), Some(d)] => Command::Cached { name, counts: [a, b, c, d] },
+            _ => Command::Refused(&refusal::BAD_FORMAT),
+        },
         (
             b"shutdown" | b"cache_memlimit" | b"lru_crawler" | b"lru" | b"watch" | b"slabs"
             | b"extstore" | b"refresh_certs" | b"misbehave" | b"debugtime",

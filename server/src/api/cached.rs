@@ -1,8 +1,71 @@
-//! Routes for cached.
+//! Routes for applications' caches: their cached names, and the gateways' change feed.
 
+use axum::{Json, extract::DefaultBodyLimit};
 use memdeck_control::Control;
-use utoipa_axum::router::OpenApiRouter;
+use memdeck_model::{
+    cached::CachedNames,
+    feed::{News, Poll, Publication, Stamp},
+    stats::Range,
+};
+use utoipa_axum::{router::OpenApiRouter, routes};
+
+use super::{
+    request::{Body, Call, Path, Query},
+    response::Answer,
+};
+
+/// Room for a gateway's full outbox, and a gap for each of 100,000 buckets.
+const MAX_FEED_BYTES: usize = 8 << 20;
 
 pub(super) fn routes() -> OpenApiRouter<Control> {
+    let feed = OpenApiRouter::new().routes(routes!(publish_changes)).routes(routes!(poll_changes));
     OpenApiRouter::new()
+        .routes(routes!(cached_names))
+        .merge(feed.layer(DefaultBodyLimit::max(MAX_FEED_BYTES)))
+}
+
+/// The hits, misses and load time of each name that a bucket's applications cache.
+#[utoipa::path(
+    get, path = "/buckets/{name}/cached-names", tag = "stats",
+    params(("name" = String, Path), NamesQuery),
+    responses((status = OK, body = CachedNames))
+)]
+async fn cached_names(
+    Call(control, actor): Call,
+    Path(name): Path<String>,
+    Query(query): Query<NamesQuery>,
+) -> Answer<CachedNames> {
+    Ok(Json(control.cached_names(&actor, &name, query.range).await?))
+}
+
+#[derive(serde::Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Query)]
+struct NamesQuery {
+    /// How far back: `5m`, `6h` or `7d`. By default `5m`. Counts are kept for 90 days.
+    #[serde(default)]
+    #[param(value_type = Option<String>, pattern = "^[1-9][0-9]*[smhd]$")]
+    range: Range,
+}
+
+/// For gateways: pass on changes to buckets with notifications.
+#[utoipa::path(
+    post, path = "/gateway/publish", tag = "gateways",
+    request_body = Publication,
+    responses((status = OK, body = Stamp))
+)]
+async fn publish_changes(
+    Call(control, actor): Call,
+    Body(publication): Body<Publication>,
+) -> Answer<Stamp> {
+    Ok(Json(control.publish_changes(&actor, publication)?))
+}
+
+/// For gateways: wait a moment for all gateways' changes to some buckets.
+#[utoipa::path(
+    post, path = "/gateway/poll", tag = "gateways",
+    request_body = Poll,
+    responses((status = OK, body = News))
+)]
+async fn poll_changes(Call(control, actor): Call, Body(poll): Body<Poll>) -> Answer<News> {
+    Ok(Json(control.poll_changes(&actor, poll).await?))
 }

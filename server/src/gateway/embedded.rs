@@ -6,6 +6,7 @@ use anyhow::Result;
 use memdeck_control::{Actor, Control, EMBEDDED_GATEWAY};
 use memdeck_gateway::{Config, Console, ConsoleError};
 use memdeck_model::{
+    feed::{News, Poll, Publication, Stamp},
     link::{FlushRequest, Position, Report, SweepCall, Update},
     problem::Problem,
 };
@@ -53,6 +54,14 @@ impl Console for LocalConsole {
 
     async fn sweep(&self, call: SweepCall) -> Result<(), ConsoleError> {
         self.0.wait().await.call_for_sweep(&actor(), &call).map_err(failure)
+    }
+
+    async fn publish(&self, publication: Publication) -> Result<Stamp, ConsoleError> {
+        self.0.wait().await.publish_changes(&actor(), publication).map_err(failure)
+    }
+
+    async fn poll(&self, poll: Poll) -> Result<News, ConsoleError> {
+        self.0.wait().await.poll_changes(&actor(), poll).await.map_err(failure)
     }
 }
 

@@ -5,6 +5,7 @@ use std::{error::Error, fs, path::Path, time::Duration};
 use anyhow::{Context, Result, ensure};
 use memdeck_gateway::{Console, ConsoleError};
 use memdeck_model::{
+    feed::{News, Poll, Publication, Stamp},
     link::{FlushRequest, Position, Report, SweepCall, Update},
     names::Secret,
 };
@@ -13,7 +14,7 @@ use reqwest::{
     header::{AUTHORIZATION, HeaderMap, HeaderValue},
     redirect,
 };
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use crate::lifecycle::VERSION;
 
@@ -91,7 +92,7 @@ impl RemoteConsole {
         }
         match (response.status(), serde_json::from_slice::<Refusal>(&answer)) {
             // A report is forgotten once it succeeds, so a web server's front page must not pass.
-            (StatusCode::OK, _) if name == "follow" => Ok(answer),
+            (StatusCode::OK, _) if matches!(name, "follow" | "publish" | "poll") => Ok(answer),
             (StatusCode::NO_CONTENT, _) => Ok(answer),
             (StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN, _) => {
                 Err(self.failure("refuses the token in MEMDECK_TOKEN. Is it a gateway token?"))
@@ -104,6 +105,16 @@ impl RemoteConsole {
         }
     }
 
+    async fn ask<T: DeserializeOwned>(
+        &self,
+        name: &str,
+        body: &impl Serialize,
+    ) -> Result<T, ConsoleError> {
+        // The parser's own message could quote a node's password from the snapshot.
+        serde_json::from_slice(&self.call(name, body).await?)
+            .map_err(|_| self.failure("sent an answer that this gateway cannot read"))
+    }
+
     fn failure(&self, what: &str) -> ConsoleError {
         ConsoleError(format!("The console at {} {what}", self.url))
     }
@@ -111,9 +122,7 @@ impl RemoteConsole {
 
 impl Console for RemoteConsole {
     async fn follow(&self, position: Position) -> Result<Update, ConsoleError> {
-        // The parser's own message could quote a node's password from the snapshot.
-        serde_json::from_slice(&self.call("follow", &position).await?)
-            .map_err(|_| self.failure("sent an answer that this gateway cannot read"))
+        self.ask("follow", &position).await
     }
 
     async fn report(&self, report: Report) -> Result<(), ConsoleError> {
@@ -126,6 +135,14 @@ impl Console for RemoteConsole {
 
     async fn sweep(&self, call: SweepCall) -> Result<(), ConsoleError> {
         self.call("sweep", &call).await.map(drop)
+    }
+
+    async fn publish(&self, publication: Publication) -> Result<Stamp, ConsoleError> {
+        self.ask("publish", &publication).await
+    }
+
+    async fn poll(&self, poll: Poll) -> Result<News, ConsoleError> {
+        self.ask("poll", &poll).await
     }
 }
 

@@ -61,9 +61,9 @@ impl Control {
         sqlx::query(
             "insert into buckets
                  (name, cluster_id, tenant_id, application, quota_mb, port, networks, anonymous, token, secret_hash,
-                  copies, limits, mode)
+                  copies, limits, mode, notifications)
              values ($1, (select id from clusters where name = $2), (select id from tenants where name = $3),
-                     $4, $5, $6, $7, $8, $9, $10, $11, $12, $13)",
+                     $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14)",
         )
         .bind(name.as_str())
         .bind(cluster)
@@ -78,6 +78,7 @@ impl Control {
         .bind(i32::from(copies.code()))
         .bind(Json(limits))
         .bind(mode.as_str())
+        .bind(new.notifications.unwrap_or(false))
         .execute(change.db())
         .await
         .or_problem()?;
@@ -129,6 +130,7 @@ impl Control {
             limits: walls.limits,
             mode: walls.mode,
             copies: wanted.copies.unwrap_or(before.copies),
+            notifications: wanted.notifications.unwrap_or(before.notifications),
             ..before.clone()
         };
         let edits = edits(Some(&before), Some(&after));
@@ -149,7 +151,8 @@ impl Control {
 
         sqlx::query(
             "update buckets set tenant_id = (select id from tenants where name = $2), application = $3,
-                 quota_mb = $4, port = $5, networks = $6, anonymous = $7, copies = $8, limits = $9, mode = $10
+                 quota_mb = $4, port = $5, networks = $6, anonymous = $7, copies = $8, limits = $9, mode = $10,
+                 notifications = $11
              where id = $1",
         )
         .bind(after.id.0)
@@ -162,6 +165,7 @@ impl Control {
         .bind(i32::from(after.copies.code()))
         .bind(Json(after.limits))
         .bind(after.mode.as_str())
+        .bind(after.notifications)
         .execute(change.db())
         .await
         .or_problem()?;
@@ -219,6 +223,7 @@ fn edits(before: Option<&Bucket>, after: Option<&Bucket>) -> Edits {
     note("port", |bucket| text(bucket.port));
     note("networks", |bucket| Some(bucket.networks.join(" ")));
     note("anonymous", |bucket| text(Some(bucket.anonymous)));
+    note("notifications", |bucket| text(Some(if bucket.notifications { "on" } else { "off" })));
     note("mode", |bucket| text(Some(bucket.mode)));
     note("most ops a second", |bucket| text(bucket.limits.ops_per_second));
     note("most connections", |bucket| text(bucket.limits.connections));

@@ -57,6 +57,7 @@ struct BucketRow {
     port: Option<i32>,
     networks: Vec<String>,
     anonymous: bool,
+    notifications: bool,
     old_secret_expires_at: Option<DateTime<Utc>>,
     created_at: DateTime<Utc>,
 }
@@ -77,6 +78,7 @@ impl From<BucketRow> for Bucket {
             port: row.port.map(|port| port as u16),
             networks: row.networks,
             anonymous: row.anonymous,
+            notifications: row.notifications,
             old_secret_expires_at: row.old_secret_expires_at.filter(|end| *end > Utc::now()),
             activity: None,
             created_at: row.created_at,

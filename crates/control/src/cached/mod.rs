@@ -1,13 +1,16 @@
-//! Cached.
+//! What the console does for applications' caches: it relays their changes between gateways, and
+//! keeps the figures of their cached names.
 
-use crate::Control;
+mod feed;
+mod names;
+
+use std::sync::Mutex;
+
+use memdeck_model::relay::Relay;
+use tokio::sync::watch;
 
 #[derive(Default)]
-pub(crate) struct Cached {}
-
-impl Control {
-    pub(crate) async fn keep_cached_names(&self) {}
-
-    /// Called once with the seconds of a report that are new, after they are stored.
-    pub(crate) fn absorb_cached_names(&self, _seconds: &[&memdeck_model::link::ReportedSecond]) {}
+pub(crate) struct Cached {
+    relay: watch::Sender<Relay>,
+    unstored: Mutex<names::Unstored>,
 }

@@ -33,6 +33,7 @@ struct BucketRow {
     port: Option<i32>,
     networks: Vec<String>,
     anonymous: bool,
+    notifications: bool,
     #[sqlx(json)]
     limits: Limits,
     #[sqlx(try_from = "String")]
@@ -65,6 +66,7 @@ impl BucketRow {
             anonymous: self.anonymous,
             limits: self.limits,
             mode: self.mode,
+            notifications: self.notifications,
         })
     }
 }

@@ -7,10 +7,13 @@ mod reach;
 pub(crate) mod report;
 mod snapshot_file;
 
-use memdeck_model::link::{FlushRequest, Position, Report, SweepCall, Update};
+use memdeck_model::{
+    feed::{News, Poll, Publication, Stamp},
+    link::{FlushRequest, Position, Report, SweepCall, Update},
+};
 
-/// The four calls of [`memdeck_model::link`]. The gateway bounds each with a time-out, and
-/// repeats all but a flush if they fail.
+/// The calls of [`memdeck_model::link`] and [`memdeck_model::feed`]. The gateway bounds each with
+/// a time-out, and repeats all but a flush and a publication if they fail.
 pub trait Console: Send + Sync + 'static {
     fn follow(
         &self,
@@ -23,6 +26,13 @@ pub trait Console: Send + Sync + 'static {
     -> impl Future<Output = Result<(), ConsoleError>> + Send;
 
     fn sweep(&self, call: SweepCall) -> impl Future<Output = Result<(), ConsoleError>> + Send;
+
+    fn publish(
+        &self,
+        publication: Publication,
+    ) -> impl Future<Output = Result<Stamp, ConsoleError>> + Send;
+
+    fn poll(&self, poll: Poll) -> impl Future<Output = Result<News, ConsoleError>> + Send;
 }
 
 /// Why a call failed, in a sentence for the gateway's log. It must hold no secret.

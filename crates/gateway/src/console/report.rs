@@ -120,8 +120,18 @@ impl Reader<'_> {
         let top_keys =
             self.digest.close_second(&shared.notes, routes, &mut buckets, Instant::now());
         let unknown_logins = shared.unknown_logins.swap(0, Relaxed);
-        let sequence = self.sequence;
-        ReportedSecond { sequence, at, load, buckets, copying, nodes, top_keys, unknown_logins }
+        let (sequence, cached) = (self.sequence, shared.names.take());
+        ReportedSecond {
+            sequence,
+            at,
+            load,
+            buckets,
+            copying,
+            nodes,
+            top_keys,
+            unknown_logins,
+            cached,
+        }
     }
 }
 
@@ -187,6 +197,7 @@ fn rows(second: &ReportedSecond) -> usize {
     second.buckets.len()
         + second.copying.len()
         + second.nodes.len()
+        + second.cached.len()
         + keys
         + details / DETAILS_IN_A_ROW
 }

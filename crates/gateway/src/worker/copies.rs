@@ -24,7 +24,11 @@ use super::{
     ledger::{Job, Origin, Sequel},
     router::{Router, Target},
 };
-use crate::{meters::Tally, routes::RunId};
+use crate::{
+    feed::{Notice, Outbox},
+    meters::Tally,
+    routes::RunId,
+};
 
 /// The most syncs that run towards one node. Each holds a value.
 const MAX_RUNNING: usize = 128;
@@ -46,6 +50,7 @@ struct Change {
     body: Vec<u8>,
     /// None if the client has had its reply.
     reply: Option<HeldReply>,
+    notice: Option<Notice>,
     syncs_left: usize,
     failed: bool,
 }
@@ -189,9 +194,20 @@ impl Copies {
             courier.reply(origin, asked, answer);
             None
         };
-        let (body, syncs_left, failed) = (body.to_vec(), 0, false);
-        let change = Change { origin, run, cause, place, form, body, reply, syncs_left, failed };
+        let (body, notice, syncs_left, failed) = (body.to_vec(), None, 0, false);
+        let change =
+            Change { origin, run, cause, place, form, body, reply, notice, syncs_left, failed };
         self.fresh.push(self.changes.insert(change));
+    }
+
+    /// For the write that was noted last. A subscriber who heard of it sooner could read the old
+    /// value again from a copy.
+    pub fn notify_when_synced(&mut self, of: Origin, notice: Notice, outbox: &Outbox) {
+        let last = self.fresh.last().map(|index| &mut self.changes[*index]);
+        match last.filter(|it| (it.origin.client, it.origin.ticket) == (of.client, of.ticket)) {
+            Some(change) => change.notice = Some(notice),
+            None => outbox.add(notice),
+        }
     }
 
     fn note_step(&mut self, index: usize, answer: &Answer<'_>) {
@@ -281,6 +297,9 @@ impl Copies {
 
 impl Change {
     fn conclude(self, courier: &mut Courier<'_>) {
+        if let Some(notice) = self.notice {
+            courier.outbox.add(notice);
+        }
         let Some(HeldReply { bytes, tally, verb, style }) = self.reply else { return };
         if self.failed {
             let asked = Asked { verb, style, key: &[], meta_flags: &[], epoch: 0 };

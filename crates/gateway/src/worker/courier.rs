@@ -1,5 +1,6 @@
 //! The way from a node's answer to its client.
 
+use memdeck_model::names::BucketId;
 use memdeck_protocol::{
     node::Outcome,
     refusal,
@@ -16,6 +17,7 @@ use super::{
 };
 use crate::{
     crew::Shared,
+    feed::{Notice, Outbox},
     meters::Tally,
     observe::{Observer, Timings},
     routes::Node,
@@ -29,6 +31,7 @@ pub struct Courier<'a> {
     pub clients: &'a mut Clients,
     pub pool: &'a mut Pool,
     pub timings: &'a Timings,
+    pub outbox: &'a Outbox,
     pub thread: usize,
     pub micros: u32,
 }
@@ -95,6 +98,26 @@ impl<'a> Sorter<'a> {
             self.copies.note(origin, asked, stored, answer, &mut self.courier);
         }
     }
+
+    /// Like [`Self::sort`], for a client's request in a bucket with notifications.
+    #[inline(never)]
+    fn sort_and_notify(
+        &mut self,
+        (bucket, origin): (BucketId, Origin),
+        asked: &Asked<'_>,
+        stored: &[u8],
+        answer: &Answer<'_>,
+    ) {
+        let mut notice = Notice::of(bucket, asked, answer);
+        let is_synced_first = matches!(origin.sequel, Sequel::Write { .. });
+        if let Some(notice) = notice.take_if(|_| !is_synced_first) {
+            self.courier.outbox.add(notice);
+        }
+        self.sort(origin, asked, stored, answer);
+        if let Some(notice) = notice {
+            self.copies.notify_when_synced(origin, notice, self.courier.outbox);
+        }
+    }
 }
 
 /// Measures one node's answers on their way to the [`Sorter`].
@@ -143,6 +166,10 @@ impl Deliver for NodeSorter<'_, '_> {
             && let Some(bucket) = &client.session.bucket
         {
             observer.see((bucket, self.node.id), &origin.intent, asked, answer);
+            if bucket.notifications {
+                let id = bucket.id;
+                return self.sorter.sort_and_notify((id, origin), asked, stored, answer);
+            }
         }
         self.sorter.sort(origin, asked, stored, answer);
     }

@@ -7,6 +7,7 @@ mod choice;
 mod client;
 mod copies;
 mod courier;
+mod extensions;
 mod ledger;
 mod limits;
 mod link;
@@ -71,6 +72,12 @@ pub enum Order {
         ticket: u64,
         style: Style,
         confirmed: bool,
+    },
+    /// The answer to a client's `changes`.
+    Reply {
+        client: usize,
+        ticket: u64,
+        reply: String,
     },
     /// The end of service unless the console is heard from again. None is never.
     ServeUntil(Option<Instant>),
@@ -252,8 +259,8 @@ impl Worker {
     fn with_links(&mut self, work: impl FnOnce(&mut Router, &mut Sorter<'_>)) {
         let Core { router, copies, probes, observer, pool, shared, thread, micros, .. } =
             &mut self.core;
-        let (clients, timings) = (&mut self.clients, &shared.timings);
-        let courier = Courier { clients, pool, timings, thread: *thread, micros: *micros };
+        let (clients, timings, outbox) = (&mut self.clients, &shared.timings, &shared.outbox);
+        let courier = Courier { clients, pool, timings, outbox, thread: *thread, micros: *micros };
         work(router, &mut Sorter { courier, copies, probes, observer, shared });
     }
 
@@ -283,6 +290,12 @@ impl Worker {
             Order::Flushed { client, ticket, style, confirmed } => {
                 if let Some(client) = self.clients.rouse(client) {
                     client.finish_flush(ticket, style, confirmed, core);
+                }
+            }
+            Order::Reply { client, ticket, reply } => {
+                if let Some(client) = self.clients.rouse(client) {
+                    let write = |out: &mut Vec<u8>| out.extend_from_slice(reply.as_bytes());
+                    client.replies.fill(ticket, &mut core.pool, write);
                 }
             }
             Order::ServeUntil(end) => {

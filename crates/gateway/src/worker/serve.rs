@@ -9,7 +9,7 @@ use memdeck_protocol::{
     limits::MAX_RELATIVE_TIME,
     refusal::{self, Refusal},
     reply::{self, Answer, Asked},
-    request::{Action, Command, Credentials, Misfit, Mode, Request, Store, Style},
+    request::{Action, Command, Credentials, Misfit, Mode, Request, Store, Style, Verb},
 };
 
 use super::{
@@ -21,7 +21,7 @@ use super::{
     room::{Claim, Verdict},
     stats,
 };
-use crate::{console::flush::Errand, meters::Tally, observe::Intent};
+use crate::{console::flush::Errand, feed::Notice, meters::Tally, observe::Intent};
 
 /// How clients of ElastiCache ask for the node list, if they take it for older than 1.4.14.
 const DISCOVERY_KEY: &[u8] = b"AmazonElastiCache:cluster";
@@ -145,6 +145,12 @@ impl Client {
         let asked =
             Asked { verb: action.verb(), style, key, meta_flags: action.meta_flags(), epoch: 0 };
         self.session.count(Tally::Errors, 1);
+        // The key reads as a miss now, and must not live on in a subscriber's own cache.
+        if let Some(bucket) = self.session.bucket.as_ref().filter(|bucket| bucket.notifications)
+            && asked.verb == Verb::Delete
+        {
+            core.shared.outbox.add(Notice::of_delete(bucket.id, key));
+        }
         self.replies.push(&mut core.pool, |out| asked.write_reply(&Answer::Failed(cause), out));
         Taken::Yes
     }
@@ -195,12 +201,16 @@ impl Client {
                 self.session.fresh = false;
                 return self.forward(key, &action, style, core);
             }
-            // These two take in all that the client asked for before them.
-            Command::Flush { .. } | Command::Stats { .. } if !self.replies.all_answered() => {
+            // These take in all that the client asked for before them.
+            Command::Flush { .. } | Command::Stats { .. } | Command::Changes { .. }
+                if !self.replies.all_answered() =>
+            {
                 return Taken::Later;
             }
             Command::Flush { when } => self.flush(when, style, core),
             Command::Stats { group } => self.stats(group, style, core),
+            Command::Changes { cursor } => self.await_changes(cursor, core),
+            Command::Cached { name, counts } => self.count_name(name, counts, core),
             Command::Version => self.replies.push(&mut core.pool, |out| reply::version(style, out)),
             Command::Noop(line) => self.succeed(style, line, "", core),
             Command::Refused(refusal) => {

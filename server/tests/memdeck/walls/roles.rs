@@ -35,6 +35,10 @@ fn expected(route: &str) -> (Open, Value) {
         "post /buckets/{name}/secret" => json!({"grace_seconds": -1}),
         "post /gateway/flush" => json!({"bucket": 999, "delay_seconds": 0}),
         "post /gateway/sweep" => json!({"buckets": []}),
+        "post /gateway/poll" => json!({"cursor": {"log": 0, "position": 0}, "buckets": []}),
+        "post /gateway/publish" => {
+            json!({"gateway": "g", "snapshot": 0, "changes": [], "last": true})
+        }
         "post /gateway/report" => {
             json!({"gateway": "g", "run": 1, "sent_at": "2026-01-01T00:00:00Z", "seconds": []})
         }
@@ -89,6 +93,8 @@ fn expected(route: &str) -> (Open, Value) {
         "post /gateway/follow"
         | "post /gateway/report"
         | "post /gateway/flush"
+        | "post /gateway/publish"
+        | "post /gateway/poll"
         | "post /gateway/sweep" => ToGateways,
 
         "patch /buckets/{name}"
@@ -97,6 +103,7 @@ fn expected(route: &str) -> (Open, Value) {
         | "delete /buckets/{name}/old-secret"
         | "post /tenants/{name}/flush" => ToOwners,
         "post /buckets/{name}/flush" => ToOwnersAndSecret,
+        "get /buckets/{name}/cached-names" => ToOwnViewers,
         "get /buckets/{name}" | "get /buckets/{name}/stats" | "get /tenants/{name}" => ToOwnViewers,
         "post /buckets" | "post /applications/{name}/flush" => ToAllManagers,
         "get /buckets" | "get /tenants" | "get /applications" | "get /events"

@@ -5,6 +5,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use chrono::{TimeDelta, Utc};
 use memdeck_gateway::{Config, Console, ConsoleError, Gateway};
 use memdeck_model::{
+    feed::{News, Poll, Publication, Stamp},
     link::{BucketCounters, Census, FlushRequest, Position, Report, SweepCall, Update},
     routing::{ScheduledFlush, Snapshot, TOKEN_BITS},
 };
@@ -27,6 +28,7 @@ pub struct State {
     pub reports: Vec<Report>,
     pub census: Arc<Census>,
     pub sweep_calls: Vec<SweepCall>,
+    pub publications: Vec<Publication>,
 }
 
 impl State {
@@ -172,6 +174,16 @@ impl Console for TestConsole {
         self.reachable()?;
         self.set(|state| state.sweep_calls.push(call));
         Ok(())
+    }
+
+    async fn publish(&self, publication: Publication) -> Result<Stamp, ConsoleError> {
+        self.reachable()?;
+        self.set(|state| state.publications.push(publication));
+        Ok(Stamp::default())
+    }
+
+    async fn poll(&self, _: Poll) -> Result<News, ConsoleError> {
+        Err(ConsoleError("It relays nothing.".into()))
     }
 
     async fn flush(&self, request: FlushRequest) -> Result<(), ConsoleError> {

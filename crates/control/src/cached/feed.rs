@@ -1,0 +1,42 @@
+//! Relays the changes of buckets with notifications from each gateway to all.
+
+use std::{collections::HashSet, time::Instant};
+
+use memdeck_model::{
+    feed::{BEAT, News, Poll, Publication, Stamp},
+    names::BucketId,
+};
+use tokio::time::timeout_at;
+
+use crate::{Actor, Control, Result, access::Permission, gateways};
+
+impl Control {
+    /// Takes the changes that a gateway has made.
+    pub fn publish_changes(&self, actor: &Actor, publication: Publication) -> Result<Stamp> {
+        actor.require(Permission::Serve)?;
+        gateways::check_id(actor, &publication.gateway)?;
+        let mut stamp = Stamp::default();
+        self.0.cached.relay.send_modify(|relay| {
+            let running = self.0.hub.contacts().into_iter().filter(|contact| !contact.stopped);
+            let serving: Vec<String> = running.map(|contact| contact.identity.id).collect();
+            stamp = relay.take(publication, &serving, self.0.hub.snapshot().version);
+        });
+        Ok(stamp)
+    }
+
+    /// Every gateway's changes to some buckets, as soon as there are any.
+    pub async fn poll_changes(&self, actor: &Actor, poll: Poll) -> Result<News> {
+        actor.require(Permission::Serve)?;
+        let (asked, mut cursor) = (Instant::now(), poll.cursor);
+        let wanted: HashSet<BucketId> = poll.buckets.into_iter().collect();
+        let mut relay = self.0.cached.relay.subscribe();
+        loop {
+            let news = relay.borrow_and_update().log.read(cursor, asked, |id| wanted.contains(&id));
+            if !news.is_empty() || asked.elapsed() >= BEAT {
+                return Ok(news);
+            }
+            cursor = news.cursor;
+            timeout_at((asked + BEAT).into(), relay.changed()).await.ok();
+        }
+    }
+}

@@ -1,0 +1,131 @@
+//! Polls the console for the buckets that have subscribers, and answers those from a log each.
+
+use std::{
+    collections::HashMap,
+    fmt::Write,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::{Duration, Instant},
+};
+
+use memdeck_model::{
+    feed::{BEAT, Change, Cursor, Log, News, Poll},
+    names::BucketId,
+};
+use tokio::{
+    sync::{Notify, watch},
+    time::{sleep, timeout, timeout_at},
+};
+
+use super::{CALL_LIMIT, PAUSE};
+use crate::Console;
+
+/// How far a subscriber can fall behind without a gap, for each bucket.
+const MAX_LOG_BYTES: usize = 1 << 20;
+/// How long a bucket's log is kept after its last subscriber's call.
+const KEPT: Duration = Duration::from_secs(10);
+
+type SharedLog = Arc<watch::Sender<Log>>;
+
+struct Channel {
+    log: SharedLog,
+    asked: Instant,
+    is_polled: bool,
+}
+
+#[derive(Default)]
+pub struct Inbox {
+    channels: Mutex<HashMap<BucketId, Channel>>,
+    opened: Notify,
+}
+
+impl Inbox {
+    /// The reply to a client's `changes`. It comes as soon as there are some, or after a [`BEAT`].
+    pub fn reply(&self, bucket: BucketId, cursor: &[u8]) -> impl Future<Output = String> + use<> {
+        let (asked, cursor) = (Instant::now(), read_cursor(cursor).unwrap_or_default());
+        let mut channels = self.lock();
+        let channel = channels.entry(bucket).or_insert_with(|| {
+            self.opened.notify_one();
+            let log = Arc::new(watch::Sender::new(Log::new(MAX_LOG_BYTES)));
+            Channel { log, asked, is_polled: false }
+        });
+        channel.asked = asked;
+        let mut log = channel.log.subscribe();
+        async move {
+            let has_news = |log: &Log| !log.read(cursor, asked, |_| true).is_empty();
+            timeout_at((asked + BEAT).into(), log.wait_for(has_news)).await.ok();
+            let news = log.borrow().read(cursor, asked, |_| true);
+            write_reply(&news)
+        }
+    }
+
+    /// Never returns. While nobody subscribes it makes no call.
+    pub async fn run(&self, console: &impl Console) {
+        let mut cursor = Cursor::default();
+        loop {
+            let (logs, new) = self.survey();
+            if logs.is_empty() {
+                cursor = Cursor::default();
+                self.opened.notified().await;
+                continue;
+            }
+            let (asked, news) = loop {
+                let (asked, buckets) = (Instant::now(), logs.keys().copied().collect());
+                match timeout(CALL_LIMIT, console.poll(Poll { cursor, buckets })).await {
+                    Ok(Ok(news)) => break (asked, news),
+                    _ => sleep(BEAT).await,
+                }
+            };
+            cursor = news.cursor;
+            let complete_to =
+                news.lag_ms.and_then(|lag| asked.checked_sub(Duration::from_millis(lag)));
+            let mut changes: HashMap<BucketId, Vec<Change>> = HashMap::new();
+            for bucket in logs.keys().filter(|bucket| news.gap || new.contains(bucket)) {
+                changes.insert(*bucket, vec![Change::Gap]);
+            }
+            for (bucket, change) in news.changes {
+                changes.entry(bucket).or_default().push(change);
+            }
+            for (bucket, log) in logs {
+                log.send_if_modified(|log| {
+                    log.complete_to = log.complete_to.max(complete_to);
+                    let Some(changes) = changes.remove(&bucket) else { return false };
+                    changes.into_iter().for_each(|change| log.add(bucket, change));
+                    true
+                });
+            }
+            sleep(PAUSE).await;
+        }
+    }
+
+    /// The logs that are in use, and those of them that no poll has been for yet.
+    fn survey(&self) -> (HashMap<BucketId, SharedLog>, Vec<BucketId>) {
+        let mut channels = self.lock();
+        channels.retain(|_, channel| channel.asked.elapsed() < KEPT);
+        let (mut logs, mut new) = (HashMap::new(), Vec::new());
+        for (bucket, channel) in channels.iter_mut() {
+            logs.insert(*bucket, Arc::clone(&channel.log));
+            if !std::mem::replace(&mut channel.is_polled, true) {
+                new.push(*bucket);
+            }
+        }
+        (logs, new)
+    }
+
+    fn lock(&self) -> MutexGuard<'_, HashMap<BucketId, Channel>> {
+        self.channels.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+fn read_cursor(word: &[u8]) -> Option<Cursor> {
+    let (log, position) = str::from_utf8(word).ok()?.split_once('-')?;
+    Some(Cursor { log: u64::from_str_radix(log, 16).ok()?, position: position.parse().ok()? })
+}
+
+fn write_reply(News { cursor, gap, changes, lag_ms }: &News) -> String {
+    let mut reply = String::new();
+    for change in gap.then_some(&Change::Gap).into_iter().chain(changes.iter().map(|(_, c)| c)) {
+        write!(reply, "{change}\r\n").ok();
+    }
+    let lag = lag_ms.map_or_else(|| "-".to_owned(), |lag| lag.to_string());
+    reply + &format!("END {:x}-{} {lag}\r\n", cursor.log, cursor.position)
+}

@@ -1,0 +1,110 @@
+//! Which answers are changes, and where they wait to be published.
+
+use std::{
+    collections::BTreeSet,
+    mem,
+    sync::{Mutex, MutexGuard, PoisonError},
+};
+
+use memdeck_model::{feed::Change, names::BucketId};
+use memdeck_protocol::{
+    node::Outcome,
+    reply::{Answer, Asked},
+    request::Verb,
+};
+use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
+use tokio::sync::Notify;
+
+/// Past this, a change becomes a gap in its bucket's feed.
+const MAX_BYTES: usize = 1 << 20;
+const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'%');
+
+/// A change that a node has made, or may have.
+pub struct Notice {
+    bucket: BucketId,
+    change: Change,
+    /// False if the node did not answer, and so may still make it.
+    is_settled: bool,
+}
+
+impl Notice {
+    /// None if `answer` shows that nothing has changed.
+    pub fn of(bucket: BucketId, asked: &Asked<'_>, answer: &Answer<'_>) -> Option<Self> {
+        let kind: fn(String) -> Change = match asked.verb {
+            Verb::Get | Verb::MetaGet | Verb::Inspect => return None,
+            Verb::Touch | Verb::GetAndTouch | Verb::MetaGetAndTouch => Change::Touch,
+            Verb::Delete | Verb::Discard(_) => Change::Delete,
+            Verb::Store | Verb::CompareAndStore | Verb::Increment | Verb::Decrement => Change::Set,
+        };
+        let kind = match answer {
+            Answer::Hit(_) | Answer::Silent | Answer::Failed(_) => kind,
+            Answer::Miss => return None,
+            Answer::Status(status) => match (status.outcome, asked.verb) {
+                // What a node has evicted may live on in a subscriber's own cache.
+                (Outcome::Done, _) | (Outcome::NotFound, Verb::Delete | Verb::Discard(_)) => kind,
+                // A node that has no room for a value drops the old one.
+                (Outcome::Error, _) if status.line.starts_with(b"SERVER_ERROR") => Change::Delete,
+                _ => return None,
+            },
+        };
+        let change = kind(spell(asked.key));
+        Some(Self { bucket, change, is_settled: !matches!(answer, Answer::Failed(_)) })
+    }
+
+    /// For a delete that could be sent to no node.
+    pub fn of_delete(bucket: BucketId, key: &[u8]) -> Self {
+        Self { bucket, change: Change::Delete(spell(key)), is_settled: true }
+    }
+}
+
+fn spell(key: &[u8]) -> String {
+    percent_encode(key, ESCAPED).to_string()
+}
+
+#[derive(Default)]
+pub struct Outbox {
+    waiting: Mutex<Waiting>,
+    pub(super) bell: Notify,
+}
+
+#[derive(Default)]
+struct Waiting {
+    changes: Vec<(BucketId, Change)>,
+    bytes: usize,
+    lost: BTreeSet<BucketId>,
+    /// Buckets with writes that a node may yet apply, unseen.
+    unsettled: BTreeSet<BucketId>,
+}
+
+impl Outbox {
+    /// Call when every home has the change, and before its client can hear of it.
+    pub fn add(&self, Notice { bucket, change, is_settled }: Notice) {
+        let mut waiting = self.lock();
+        if !is_settled {
+            waiting.unsettled.insert(bucket);
+        }
+        if waiting.bytes < MAX_BYTES {
+            waiting.bytes += change.size();
+            waiting.changes.push((bucket, change));
+        } else {
+            waiting.lost.insert(bucket);
+        }
+        drop(waiting);
+        self.bell.notify_one();
+    }
+
+    /// The changes, and the buckets that have lost some.
+    pub(super) fn take(&self) -> (Vec<(BucketId, Change)>, BTreeSet<BucketId>) {
+        let mut waiting = self.lock();
+        waiting.bytes = 0;
+        (mem::take(&mut waiting.changes), mem::take(&mut waiting.lost))
+    }
+
+    pub(super) fn take_unsettled(&self) -> BTreeSet<BucketId> {
+        mem::take(&mut self.lock().unsettled)
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Waiting> {
+        self.waiting.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

@@ -1,0 +1,65 @@
+//! The console's side of [`crate::feed`]: one log of all gateways' changes, and the time up to
+//! which it is known to be complete. Losing it costs subscribers a gap, so it is kept in memory.
+
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
+
+use crate::feed::{Log, Publication, Stamp};
+
+const MAX_LOG_BYTES: usize = 16 << 20;
+
+#[derive(Default)]
+struct Publisher {
+    vouched_for: Option<Instant>,
+    /// Whether it has stopped, and published all that it did.
+    is_done: bool,
+}
+
+pub struct Relay {
+    pub log: Log,
+    began: Instant,
+    publishers: BTreeMap<String, Publisher>,
+}
+
+impl Default for Relay {
+    fn default() -> Self {
+        Self { log: Log::new(MAX_LOG_BYTES), began: Instant::now(), publishers: BTreeMap::new() }
+    }
+}
+
+impl Relay {
+    /// Takes a publication. `serving` are the ids of all gateways that may be serving, in contact
+    /// or not, and `snapshot` is the newest version.
+    pub fn take(&mut self, publication: Publication, serving: &[String], snapshot: u64) -> Stamp {
+        let Publication { gateway, vouches_for, changes, last, .. } = publication;
+        for (bucket, change) in changes {
+            self.log.add(bucket, change);
+        }
+        let publisher = self.publishers.entry(gateway).or_default();
+        // One with an older snapshot may not know of a flush, or that a bucket has notifications.
+        let vouched_for = vouches_for
+            .filter(|stamp| stamp.log == self.log.id() && publication.snapshot == snapshot)
+            .and_then(|stamp| self.began.checked_add(Duration::from_millis(stamp.millis)))
+            .filter(|time| *time <= Instant::now());
+        publisher.vouched_for = publisher.vouched_for.max(vouched_for);
+        publisher.is_done = last;
+        self.review(serving);
+        Stamp { log: self.log.id(), millis: self.began.elapsed().as_millis() as u64 }
+    }
+
+    fn review(&mut self, serving: &[String]) {
+        let mut before = std::mem::take(&mut self.publishers);
+        for id in serving {
+            self.publishers.insert(id.clone(), before.remove(id).unwrap_or_default());
+        }
+        if before.values().any(|gone| !gone.is_done) {
+            // It may have taken changes with it. A new log is a gap for everyone.
+            self.log = Log::new(MAX_LOG_BYTES);
+            self.publishers.values_mut().for_each(|publisher| publisher.vouched_for = None);
+        }
+        let slowest = self.publishers.values().map(|publisher| publisher.vouched_for).min();
+        self.log.complete_to = self.log.complete_to.max(slowest.flatten());
+    }
+}
