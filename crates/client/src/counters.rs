@@ -1,0 +1,131 @@
+//! Counts the reads of each cached name, and tells a gateway once a second.
+
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Arc, PoisonError, RwLock,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use tokio::{
+    sync::{mpsc, oneshot},
+    time::timeout,
+};
+
+use crate::{Error, keys, pool::Pool, wire::Batch};
+
+const REPORT_PAUSE: Duration = Duration::from_secs(1);
+
+/// Counts of [`Cache::cached`](crate::Cache::cached), over all names.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stats {
+    /// Reads that the local cache served.
+    pub local_hits: u64,
+    /// Reads that the bucket served, or another caller's load.
+    pub hits: u64,
+    /// Reads that ran their loader.
+    pub misses: u64,
+    /// Of all calls. Those of the feed, and those that report these counts, are left out.
+    pub round_trips: u64,
+    /// False if there is no local cache, or it is bypassed because the feed is off or in doubt.
+    pub local_in_use: bool,
+}
+
+impl Stats {
+    /// Hits of both kinds, and misses.
+    pub fn reads(&self) -> u64 {
+        self.local_hits + self.hits + self.misses
+    }
+}
+
+#[derive(Default)]
+pub struct Tally {
+    pub local_hits: AtomicU64,
+    pub hits: AtomicU64,
+    pub misses: AtomicU64,
+    pub load_us: AtomicU64,
+}
+
+type Reading = BTreeMap<&'static str, [u64; 4]>;
+
+#[derive(Default)]
+pub struct Counters {
+    /// Names are literals, so there are few.
+    names: RwLock<BTreeMap<&'static str, Arc<Tally>>>,
+    pub round_trips: AtomicU64,
+}
+
+impl Counters {
+    pub fn of(&self, name: &'static str) -> Arc<Tally> {
+        let known = self.names.read().unwrap_or_else(PoisonError::into_inner).get(name).cloned();
+        known.unwrap_or_else(|| {
+            let mut names = self.names.write().unwrap_or_else(PoisonError::into_inner);
+            Arc::clone(names.entry(name).or_default())
+        })
+    }
+
+    pub fn stats(&self, local_in_use: bool) -> Stats {
+        let reading = self.read();
+        let [local_hits, hits, misses] = [0, 1, 2].map(|at| reading.values().map(|n| n[at]).sum());
+        Stats {
+            local_hits,
+            hits,
+            misses,
+            round_trips: self.round_trips.load(Relaxed),
+            local_in_use,
+        }
+    }
+
+    fn read(&self) -> Reading {
+        let names = self.names.read().unwrap_or_else(PoisonError::into_inner);
+        let counts = |Tally { local_hits, hits, misses, load_us }: &Tally| {
+            [local_hits, hits, misses, load_us].map(|count| count.load(Relaxed))
+        };
+        names.iter().map(|(name, tally)| (*name, counts(tally))).collect()
+    }
+}
+
+/// When it is dropped, its task reports once more and ends.
+pub struct Reporter(mpsc::Sender<oneshot::Sender<()>>);
+
+impl Reporter {
+    pub fn start(counters: Arc<Counters>, pool: Arc<Pool>) -> Self {
+        let (reporter, mut calls) = mpsc::channel::<oneshot::Sender<()>>(1);
+        tokio::spawn(async move {
+            let mut reported = Reading::new();
+            loop {
+                // A caller waits until its part of the call is dropped.
+                let call = timeout(REPORT_PAUSE, calls.recv()).await;
+                report(&pool, counters.read(), &mut reported).await;
+                if matches!(call, Ok(None)) {
+                    break;
+                }
+            }
+        });
+        Self(reporter)
+    }
+
+    pub async fn report(&self) {
+        let (call, done) = oneshot::channel();
+        self.0.send(call).await.ok();
+        done.await.ok();
+    }
+}
+
+/// Counts that no gateway took are kept for the next report. Those that one may have are not.
+async fn report(pool: &Pool, reading: Reading, reported: &mut Reading) {
+    let mut batch = Batch::default();
+    for (name, counts) in &reading {
+        let before = reported.get(name).copied().unwrap_or_default();
+        if *counts != before {
+            let new = std::array::from_fn(|at| counts[at].wrapping_sub(before[at]));
+            batch.count_name(&keys::name(name), new);
+        }
+    }
+    if batch.count > 0 && matches!(pool.send(batch).await, Ok(_) | Err(Error::Uncertain(_))) {
+        *reported = reading;
+    }
+}

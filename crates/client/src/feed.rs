@@ -1,0 +1,169 @@
+//! Follows the bucket's changes on a connection of its own, for the local cache and subscribers.
+
+use std::{
+    convert::Infallible,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use bytes::BytesMut;
+use percent_encoding::percent_decode;
+use tokio::{
+    io::AsyncWriteExt,
+    sync::{broadcast, watch},
+    task::JoinSet,
+    time::{sleep, timeout_at},
+};
+
+use crate::{Error, Event, Result, dial::Dialer, local::Local, settings::Address, wire};
+
+/// How long after a change was acknowledged the local cache can still return the older value, when
+/// something has failed. Usually it is a few milliseconds. A subscriber hears of the change within
+/// this time too, or else gets [`Event::Missed`].
+pub const MAX_STALENESS: Duration = Duration::from_secs(2);
+/// How far a subscriber can fall behind.
+const MAX_UNREAD_EVENTS: usize = 8192;
+const RETRY: Duration = Duration::from_millis(250);
+/// After this long in doubt, another gateway is tried.
+const DOUBT_LIMIT: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Health {
+    Sound,
+    InDoubt,
+    Refused(Error),
+}
+
+pub struct Feed {
+    /// Events about it are sent while it is locked, so a reader of it sees the two agree.
+    pub health: watch::Receiver<Health>,
+    pub events: broadcast::Sender<Arc<Event>>,
+    _task: JoinSet<()>,
+}
+
+impl Feed {
+    pub fn start(dialer: Arc<Dialer>, local: Option<Arc<Local>>) -> Self {
+        let (judged, health) = watch::channel(Health::InDoubt);
+        let events = broadcast::Sender::new(MAX_UNREAD_EVENTS);
+        let mut task = JoinSet::new();
+        task.spawn(Follower { dialer, local, health: judged, events: events.clone() }.run());
+        Self { health, events, _task: task }
+    }
+}
+
+struct Follower {
+    dialer: Arc<Dialer>,
+    local: Option<Arc<Local>>,
+    health: watch::Sender<Health>,
+    events: broadcast::Sender<Arc<Event>>,
+}
+
+impl Follower {
+    async fn run(self) {
+        let gateways = &self.dialer.settings.gateways;
+        let mut last_failure: Option<Error> = None;
+        for address in gateways.iter().cycle().skip(rand::random_range(0..gateways.len())) {
+            let Err(failure) = self.follow(address).await;
+            let is_refusal = matches!(failure, Error::Refused(_));
+            if is_refusal && last_failure.as_ref() != Some(&failure) {
+                tracing::warn!(%failure, "no notifications, so no local cache either");
+            }
+            self.judge(if is_refusal { Health::Refused(failure.clone()) } else { Health::InDoubt });
+            last_failure = Some(failure);
+            sleep(if is_refusal { 4 * RETRY } else { RETRY }).await;
+        }
+    }
+
+    async fn follow(&self, address: &Address) -> Result<Infallible> {
+        let broken = |cause: std::io::Error| address.unavailable(cause);
+        let mut stream = self.dialer.dial(address).await?;
+        let (mut buffer, mut cursor) = (BytesMut::new(), String::new());
+        let (mut trusted_until, mut last_sound) = (None::<Instant>, Instant::now());
+        loop {
+            let asked = Instant::now();
+            let deadline = trusted_until.unwrap_or(asked + self.dialer.settings.timeout);
+            let call = async {
+                stream.write_all(format!("changes {cursor}\r\n").as_bytes()).await?;
+                stream.flush().await?;
+                loop {
+                    let line = wire::read_line(&mut stream, &mut buffer).await?;
+                    if line[..] == *b"GAP" {
+                        trusted_until = None;
+                        self.judge(Health::InDoubt);
+                    } else if !self.take_change(&line) {
+                        return std::io::Result::Ok(line);
+                    }
+                }
+            };
+            let answer = timeout_at(deadline.into(), call).await;
+            let end = answer.map_err(|_| address.unavailable("it fell silent"))?.map_err(broken)?;
+            let Some((next, lag)) = read_end(&end) else {
+                let refusal = wire::error_text(&end).map(Error::Refused);
+                return Err(refusal.unwrap_or_else(|| broken(wire::garbled())));
+            };
+            cursor = next.to_owned();
+            let vouched =
+                lag.and_then(|lag| MAX_STALENESS.checked_sub(lag)).map(|left| asked + left);
+            trusted_until = trusted_until.max(vouched).filter(|end| Instant::now() < *end);
+            self.judge(if trusted_until.is_some() { Health::Sound } else { Health::InDoubt });
+            if let Some(local) = &self.local {
+                local.trust_until(trusted_until);
+            }
+            if trusted_until.is_some() {
+                last_sound = asked;
+            } else if last_sound.elapsed() > DOUBT_LIMIT && self.dialer.settings.gateways.len() > 1
+            {
+                return Err(address.unavailable("it cannot vouch for the feed"));
+            }
+        }
+    }
+
+    /// False if `line` is no change.
+    fn take_change(&self, line: &[u8]) -> bool {
+        if line == b"FLUSH" {
+            self.local.iter().for_each(|local| local.empty());
+            self.tell(|| Some(Event::Flushed));
+            return true;
+        }
+        let mut words = line.split(|byte| *byte == b' ');
+        let (Some(kind @ (b"SET" | b"DELETE" | b"TOUCH")), Some(key)) =
+            (words.next(), words.next())
+        else {
+            return false;
+        };
+        let key: Vec<u8> = percent_decode(key).collect();
+        self.local.iter().for_each(|local| local.forget(&key));
+        self.tell(|| Event::of(&String::from_utf8_lossy(&key), kind == b"DELETE"));
+        true
+    }
+
+    fn judge(&self, new: Health) {
+        self.health.send_if_modified(|health| {
+            let is_sound = new == Health::Sound;
+            if is_sound != (*health == Health::Sound) {
+                // Also when the doubt ends: a read may have begun before it, and ended since.
+                if let Some(local) = &self.local {
+                    local.trust_until(None);
+                    local.empty();
+                }
+                self.tell(|| Some(if is_sound { Event::Resumed } else { Event::Missed }));
+            }
+            // A refusal is news each time, for a subscriber that waits to hear whether it stands.
+            let is_news = *health != new || matches!(new, Health::Refused(_));
+            *health = new;
+            is_news
+        });
+    }
+
+    fn tell(&self, event: impl FnOnce() -> Option<Event>) {
+        if let Some(event) = (self.events.receiver_count() > 0).then(event).flatten() {
+            self.events.send(Arc::new(event)).ok();
+        }
+    }
+}
+
+/// The cursor and the lag of `END CURSOR LAG`.
+fn read_end(line: &[u8]) -> Option<(&str, Option<Duration>)> {
+    let mut words = str::from_utf8(line).ok()?.strip_prefix("END ")?.split(' ');
+    Some((words.next()?, words.next()?.parse().ok().map(Duration::from_millis)))
+}

@@ -1,0 +1,213 @@
+//! Reads items together with the markers of their region and tags, and writes them.
+//!
+//! A marker holds a random number, and an item notes the numbers that its markers had before its
+//! value was computed. To invalidate is to delete the marker. The next one gets a new number,
+//! whether the last was deleted or evicted, so old items never count again.
+
+use std::{collections::BTreeSet, sync::atomic::Ordering::Relaxed, time::Duration};
+
+use serde::de::DeserializeOwned;
+
+use crate::{
+    Error, Result,
+    cache::Core,
+    envelope::{Envelope, MAX_MARKERS, Stamps},
+    wire::{Batch, Condition, FLAGS, Item, Reply},
+};
+
+/// How often a write by CAS is tried, while the item keeps changing and yet stays the writer's.
+pub const TRIES: usize = 8;
+
+/// What a key holds.
+#[derive(Default)]
+pub struct Entry {
+    cas: Option<u64>,
+    pub ttl: Duration,
+    /// None if there is none, or it has been invalidated.
+    pub envelope: Option<Envelope>,
+    is_foreign: bool,
+}
+
+impl Entry {
+    fn new(item: Option<Item>) -> Self {
+        let Some(Item { cas, flags, ttl, data }) = item else { return Self::default() };
+        let envelope = Some(data).filter(|_| flags == FLAGS).and_then(Envelope::open);
+        Self { cas: Some(cas), ttl, is_foreign: envelope.is_none(), envelope }
+    }
+
+    pub fn value<T: DeserializeOwned>(&self) -> Result<Option<T>> {
+        if self.is_foreign {
+            return Err(Error::Decode("another client library wrote it".to_owned()));
+        }
+        self.envelope.as_ref().map_or(Ok(None), Envelope::value)
+    }
+
+    /// The condition that nobody has written since.
+    pub fn unchanged(&self) -> Condition {
+        self.cas.map_or(Condition::Absent, Condition::Unchanged)
+    }
+
+    pub fn is_held_by(&self, holder: u64) -> bool {
+        self.envelope.as_ref().is_some_and(|envelope| envelope.holder == holder)
+    }
+}
+
+/// Never 0, which is nobody.
+pub fn new_holder() -> u64 {
+    rand::random::<u64>() | 1
+}
+
+impl Core {
+    async fn send(&self, batch: Batch) -> Result<Vec<Reply>> {
+        if batch.count == 0 {
+            return Ok(Vec::new());
+        }
+        self.counters.round_trips.fetch_add(1, Relaxed);
+        self.pool.send(batch).await
+    }
+
+    /// Reads `keys` and those of `markers` that exist in one round trip, after what `batch` holds.
+    async fn fetch(
+        &self,
+        mut batch: Batch,
+        keys: &[&str],
+        markers: &[String],
+    ) -> Result<(Vec<Entry>, Stamps)> {
+        let earlier = batch.count;
+        keys.iter().for_each(|key| batch.get(key));
+        markers.iter().for_each(|marker| batch.get(marker));
+        let mut items = self.send(batch).await?.into_iter().map(Reply::item);
+        items.by_ref().take(earlier).try_for_each(|reply| reply.map(drop))?;
+        let entries = items.by_ref().take(keys.len()).map(|item| item.map(Entry::new));
+        let entries = entries.collect::<Result<Vec<Entry>>>()?;
+        let mut stamps = Stamps::with_capacity(markers.len());
+        for (marker, item) in markers.iter().zip(items) {
+            let number = |item: Item| str::from_utf8(&item.data).ok()?.parse::<u64>().ok();
+            stamps.extend(item?.and_then(number).map(|stamp| (marker.clone(), stamp)));
+        }
+        Ok((entries, stamps))
+    }
+
+    /// Reads `keys`. An item counts if it has all of `markers`, and none of its markers has
+    /// changed. With `to_write`, missing markers are made, so that the stamps are complete.
+    pub async fn look(
+        &self,
+        keys: &[&str],
+        markers: &[String],
+        to_write: bool,
+    ) -> Result<(Vec<Entry>, Stamps)> {
+        if markers.len() > MAX_MARKERS {
+            return Err(Error::Setup(format!(
+                "a key takes at most {MAX_MARKERS} tags and regions"
+            )));
+        }
+        let (mut entries, mut stamps) = self.fetch(Batch::default(), keys, markers).await?;
+        if to_write && stamps.len() < markers.len() {
+            // Repeating these after a delete would bring a number back, and old items with it.
+            let mut batch = Batch::default();
+            for marker in markers.iter().filter(|marker| !has(&stamps, marker)) {
+                let stamp = rand::random::<u64>().to_string();
+                batch.store(marker, stamp.as_bytes(), Duration::MAX, Condition::Absent);
+            }
+            (entries, stamps) = self.fetch(batch, keys, markers).await?;
+            for marker in markers {
+                // It was deleted at once. What is written now is invalid from the start.
+                if !has(&stamps, marker) {
+                    stamps.push((marker.clone(), rand::random()));
+                }
+            }
+        }
+
+        let named = entries.iter().flat_map(|entry| &entry.envelope).flat_map(|it| &it.stamps);
+        let unread: BTreeSet<&String> =
+            named.map(|(marker, _)| marker).filter(|marker| !markers.contains(marker)).collect();
+        let unread: Vec<String> = unread.into_iter().cloned().collect();
+        let further = if unread.is_empty() {
+            Stamps::new()
+        } else {
+            self.fetch(Batch::default(), &[], &unread).await?.1
+        };
+        for entry in &mut entries {
+            entry.envelope.take_if(|envelope| {
+                let holds =
+                    |it: &(String, u64)| stamps.contains(it) || further.binary_search(it).is_ok();
+                !(envelope.stamps.iter().all(holds)
+                    && markers.iter().all(|marker| has(&envelope.stamps, marker)))
+            });
+        }
+        Ok((entries, stamps))
+    }
+
+    pub async fn look_at(
+        &self,
+        key: &str,
+        markers: &[String],
+        to_write: bool,
+    ) -> Result<(Entry, Stamps)> {
+        let (mut entries, stamps) = self.look(&[key], markers, to_write).await?;
+        Ok((entries.pop().unwrap_or_default(), stamps))
+    }
+
+    /// False if `condition` does not hold.
+    pub async fn store(
+        &self,
+        key: &str,
+        envelope: &Envelope,
+        ttl: Duration,
+        condition: Condition,
+    ) -> Result<bool> {
+        let mut batch = Batch::default();
+        batch.store(key, &envelope.seal(), ttl, condition);
+        self.change(key, batch).await
+    }
+
+    pub async fn delete(&self, key: &str, cas: Option<u64>) -> Result<bool> {
+        let mut batch = Batch::default();
+        batch.delete(key, cas);
+        self.change(key, batch).await
+    }
+
+    async fn change(&self, key: &str, batch: Batch) -> Result<bool> {
+        let replies = self.send(batch).await;
+        // This process reads its own writes, without waiting for the feed.
+        if let Some(local) = &self.local {
+            local.forget(key.as_bytes());
+        }
+        replies?.first().map_or(Ok(false), Reply::is_done)
+    }
+
+    /// Replaces the item, or with None deletes it, if it still counts, has the holder and markers
+    /// of `held`, and `is_in_time`. It goes by the holder, as a CAS value from earlier does not
+    /// survive a move of the key, and could recur after a restart of its node.
+    pub async fn replace_held(
+        &self,
+        key: &str,
+        held: &Envelope,
+        new: Option<(&Envelope, Duration)>,
+        is_in_time: impl Fn() -> bool,
+    ) -> Result<bool> {
+        let (markers, mut otherwise) = (held.markers(), Ok(false));
+        for _ in 0..TRIES {
+            let entry = match self.look_at(key, &markers, false).await {
+                Ok((entry, _)) if entry.is_held_by(held.holder) && is_in_time() => entry,
+                Ok(_) => break,
+                Err(error) => return otherwise.and(Err(error)),
+            };
+            let written = match new {
+                Some((envelope, ttl)) => self.store(key, envelope, ttl, entry.unchanged()).await,
+                None => self.delete(key, entry.cas).await,
+            };
+            match written {
+                Ok(false) => {}
+                // The next look tells whether it is still to be done.
+                Err(error @ Error::Uncertain(_)) => otherwise = Err(error),
+                ended => return ended,
+            }
+        }
+        otherwise
+    }
+}
+
+fn has(stamps: &[(String, u64)], marker: &str) -> bool {
+    stamps.iter().any(|(stamped, _)| stamped == marker)
+}

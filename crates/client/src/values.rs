@@ -1,0 +1,104 @@
+//! Typed gets, puts and deletes.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use serde::{Serialize, de::DeserializeOwned};
+
+use crate::{
+    Cache, Result,
+    envelope::{self, Envelope},
+    items::Entry,
+    local::{Local, Moment},
+    wire::Condition,
+};
+
+/// The most keys in one round trip.
+const BATCH_KEYS: usize = 1000;
+
+/// What can be cached. A local hit is a clone, so put a large value in an `Arc`.
+pub trait Value: Serialize + DeserializeOwned + Clone + Send + Sync + 'static {}
+impl<T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static> Value for T {}
+
+impl Cache {
+    /// The value of `key`, which may be any text. While its nodes are down, it is a miss.
+    ///
+    /// ```no_run
+    /// # use std::time::Duration;
+    /// #[derive(Clone, serde::Serialize, serde::Deserialize)]
+    /// struct Book { title: String }
+    ///
+    /// # async fn example(cache: memdeck_client::Cache) -> memdeck_client::Result<()> {
+    /// cache.put("book:1", &Book { title: "Kim".into() }, Duration::from_secs(60)).await?;
+    /// let one: Option<Book> = cache.get("book:1").await?;
+    /// let many: Vec<Option<Book>> = cache.get_many(&["book:1", "book:2"]).await?;
+    /// cache.delete("book:1").await?;
+    /// # Ok(()) }
+    /// ```
+    pub async fn get<T: Value>(&self, key: &str) -> Result<Option<T>> {
+        Ok(self.get_many(&[key]).await?.pop().flatten())
+    }
+
+    /// The values of `keys`, in their order, in one round trip for each thousand.
+    pub async fn get_many<T: Value>(&self, keys: &[impl AsRef<str>]) -> Result<Vec<Option<T>>> {
+        let keys: Vec<String> = keys.iter().map(|key| self.key(key.as_ref())).collect();
+        let mut values: Vec<Option<T>> = keys.iter().map(|key| self.recall(key)).collect();
+        let missing: Vec<usize> = (0..keys.len()).filter(|at| values[*at].is_none()).collect();
+        for places in missing.chunks(BATCH_KEYS) {
+            let wanted: Vec<&str> = places.iter().map(|at| keys[*at].as_str()).collect();
+            let began = self.moment();
+            let (entries, _) = self.core.look(&wanted, &self.markers, false).await?;
+            for (at, entry) in places.iter().zip(entries) {
+                values[*at] = self.decode(&keys[*at], &entry, began)?;
+            }
+        }
+        Ok(values)
+    }
+
+    /// Stores `value`, whatever the key held, and whoever has locked it. `ttl` is rounded up to
+    /// seconds, and [`Duration::MAX`] is for ever.
+    pub async fn put<T>(&self, key: &str, value: &T, ttl: Duration) -> Result<()>
+    where
+        T: Serialize + ?Sized,
+    {
+        let body = self.pack(value)?;
+        let (_, stamps) = self.core.look(&[], &self.markers, true).await?;
+        let envelope = Envelope { holder: 0, stamps, body };
+        self.core.store(&self.key(key), &envelope, ttl, Condition::Always).await.map(drop)
+    }
+
+    /// Removes the value, if there is one.
+    pub async fn delete(&self, key: &str) -> Result<()> {
+        self.core.delete(&self.key(key), None).await.map(drop)
+    }
+
+    pub(crate) fn pack<T: Serialize + ?Sized>(&self, value: &T) -> Result<Bytes> {
+        envelope::pack(value, self.core.dialer.settings.compress_above)
+    }
+
+    /// From the local cache.
+    pub(crate) fn recall<T: Value>(&self, key: &str) -> Option<T> {
+        self.core.local.as_ref()?.get(key, &self.markers)
+    }
+
+    /// Take one before a read whose result may go into the local cache.
+    pub(crate) fn moment(&self) -> Option<Moment> {
+        self.core.local.as_deref().and_then(Local::moment)
+    }
+
+    /// The entry's value, which the local cache then has too.
+    pub(crate) fn decode<T: Value>(
+        &self,
+        key: &str,
+        entry: &Entry,
+        began: Option<Moment>,
+    ) -> Result<Option<T>> {
+        let value: Option<T> = entry.value()?;
+        if let (Some(local), Some(began), Some(value), Some(envelope)) =
+            (&self.core.local, began, &value, &entry.envelope)
+        {
+            local.insert(key, value.clone(), &envelope.stamps, entry.ttl, began);
+        }
+        Ok(value)
+    }
+}

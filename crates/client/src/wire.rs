@@ -1,0 +1,245 @@
+//! The meta commands that the library sends, and their replies. Each command has exactly one.
+
+use std::{
+    io::{self, Write},
+    time::{Duration, SystemTime, UNIX_EPOCH},
+};
+
+use bytes::{Bytes, BytesMut};
+use tokio::io::{AsyncRead, AsyncReadExt};
+
+use crate::{Error, Result};
+
+/// The client flags of every item that the library writes: "MD" and the format's number.
+pub const FLAGS: u32 = 0x4D44_0001;
+const MAX_LINE: usize = 2048;
+/// The largest value, stored or unpacked.
+pub const MAX_VALUE: usize = 64 << 20;
+const READ_SIZE: usize = 32 << 10;
+/// memcached takes a longer time to live for a Unix time.
+const MAX_RELATIVE_SECONDS: u64 = 30 * 24 * 3600;
+
+/// When a store is carried out.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Condition {
+    Always,
+    Absent,
+    /// The item still has this CAS value.
+    Unchanged(u64),
+}
+
+/// Commands that travel together, in one round trip.
+#[derive(Default)]
+pub struct Batch {
+    pub bytes: Vec<u8>,
+    pub count: usize,
+    /// Whether it would do harm to carry it out twice. A second delete costs a miss at most.
+    pub only_once: bool,
+}
+
+impl Batch {
+    fn line(&mut self, line: std::fmt::Arguments<'_>) {
+        self.count += 1;
+        // Writing to a vector does not fail.
+        write!(self.bytes, "{line}\r\n").ok();
+    }
+
+    /// Asking for the CAS value also makes the key's primary answer.
+    pub fn get(&mut self, key: &str) {
+        self.count += 1;
+        self.bytes.reserve(256);
+        for part in ["mg ", key, " v c f t\r\n"] {
+            self.bytes.extend_from_slice(part.as_bytes());
+        }
+    }
+
+    pub fn store(&mut self, key: &str, value: &[u8], ttl: Duration, condition: Condition) {
+        let condition = match condition {
+            Condition::Always => String::new(),
+            Condition::Absent => " ME".to_owned(),
+            Condition::Unchanged(cas) => format!(" C{cas}"),
+        };
+        self.line(format_args!("ms {key} {} F{FLAGS} T{}{condition}", value.len(), expiry(ttl)));
+        self.bytes.extend_from_slice(value);
+        self.bytes.extend_from_slice(b"\r\n");
+        self.only_once = true;
+    }
+
+    pub fn delete(&mut self, key: &str, cas: Option<u64>) {
+        match cas {
+            Some(cas) => self.line(format_args!("md {key} C{cas}")),
+            None => self.line(format_args!("md {key}")),
+        }
+    }
+
+    pub fn count_name(&mut self, name: &str, [local_hits, hits, misses, load_us]: [u64; 4]) {
+        self.line(format_args!("cached {name} {local_hits} {hits} {misses} {load_us}"));
+        self.only_once = true;
+    }
+}
+
+/// A time to live as memcached writes it, where 0 is for ever and -1 is past.
+fn expiry(ttl: Duration) -> i64 {
+    let seconds = ttl.as_secs().saturating_add(u64::from(ttl.subsec_nanos() > 0));
+    match seconds {
+        0 => -1,
+        1..=MAX_RELATIVE_SECONDS => seconds as i64,
+        _ => {
+            let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+            i32::try_from(now.as_secs().saturating_add(seconds)).unwrap_or(0).into()
+        }
+    }
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Reply {
+    Found(Item),
+    Done,
+    /// The key is missing, or the condition does not hold.
+    NotDone,
+    Failed(Error),
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Item {
+    pub cas: u64,
+    pub flags: u32,
+    /// [`Duration::MAX`] is for ever.
+    pub ttl: Duration,
+    pub data: Bytes,
+}
+
+impl Reply {
+    pub fn item(self) -> Result<Option<Item>> {
+        match self {
+            Self::Found(item) => Ok(Some(item)),
+            Self::Done | Self::NotDone => Ok(None),
+            Self::Failed(error) => Err(error),
+        }
+    }
+
+    pub fn is_done(&self) -> Result<bool> {
+        match self {
+            Self::Failed(error) => Err(error.clone()),
+            reply => Ok(*reply == Self::Done),
+        }
+    }
+}
+
+/// The words of an error line, if it is one.
+pub fn error_text(line: &[u8]) -> Option<String> {
+    let line = String::from_utf8_lossy(line);
+    let (kind, text) = line.split_once(' ').unwrap_or((&line, "it does not know the command"));
+    matches!(kind, "ERROR" | "CLIENT_ERROR" | "SERVER_ERROR")
+        .then(|| text.chars().filter(|c| !c.is_control()).take(200).collect())
+}
+
+pub fn garbled() -> io::Error {
+    io::Error::other("it sent something that is no reply")
+}
+
+/// Reads more into `buffer`. The stream's end is an error.
+pub async fn fill(stream: &mut (impl AsyncRead + Unpin), buffer: &mut BytesMut) -> io::Result<()> {
+    if buffer.capacity() - buffer.len() < READ_SIZE / 8 {
+        buffer.reserve(READ_SIZE);
+    }
+    match stream.read_buf(buffer).await? {
+        0 => Err(io::Error::other("it closed the connection")),
+        _ => Ok(()),
+    }
+}
+
+/// The next line, without its ending.
+pub async fn read_line(
+    stream: &mut (impl AsyncRead + Unpin),
+    buffer: &mut BytesMut,
+) -> io::Result<BytesMut> {
+    loop {
+        match buffer.iter().take(MAX_LINE).position(|byte| *byte == b'\n') {
+            Some(end) => {
+                let mut line = buffer.split_to(end + 1);
+                line.truncate(line.trim_ascii_end().len());
+                return Ok(line);
+            }
+            None if buffer.len() >= MAX_LINE => return Err(garbled()),
+            None => fill(stream, buffer).await?,
+        }
+    }
+}
+
+pub async fn read_reply(
+    stream: &mut (impl AsyncRead + Unpin),
+    buffer: &mut BytesMut,
+) -> io::Result<Reply> {
+    let line = read_line(stream, buffer).await?;
+    let mut words = str::from_utf8(&line).map_err(|_| garbled())?.split(' ');
+    match words.next().unwrap_or_default() {
+        "HD" | "OK" => return Ok(Reply::Done),
+        "EN" | "NF" | "NS" | "EX" => return Ok(Reply::NotDone),
+        "VA" => {}
+        _ => return error_text(&line).map(failure).map(Reply::Failed).ok_or_else(garbled),
+    }
+    let size = words.next().and_then(|size| size.parse::<usize>().ok());
+    let size = size.filter(|size| *size <= MAX_VALUE).ok_or_else(garbled)?;
+    let mut item = Item { cas: 0, flags: 0, ttl: Duration::MAX, data: Bytes::new() };
+    for (letter, number) in words.filter_map(|word| word.split_at_checked(1)) {
+        match (letter, number.parse::<u64>()) {
+            ("c", Ok(cas)) => item.cas = cas,
+            ("f", Ok(flags)) => item.flags = flags as u32,
+            ("t", Ok(seconds)) => item.ttl = Duration::from_secs(seconds),
+            _ => {}
+        }
+    }
+    while buffer.len() < size + 2 {
+        fill(stream, buffer).await?;
+    }
+    item.data = buffer.split_to(size + 2).freeze();
+    if item.data.split_off(size) == b"\r\n"[..] { Ok(Reply::Found(item)) } else { Err(garbled()) }
+}
+
+/// A gateway says these two of writes that a node may have applied.
+fn failure(text: String) -> Error {
+    match &*text {
+        "the key's node is not answering" | "a copy of the key could not be written" => {
+            Error::Uncertain(text)
+        }
+        _ => Error::Refused(text),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::FutureExt;
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn read(first: &[u8], second: &[u8]) -> Option<Reply> {
+        read_reply(&mut first.chain(second), &mut BytesMut::new()).now_or_never()?.ok()
+    }
+
+    #[test]
+    fn times_to_live_are_written_as_memcached_reads_them() {
+        let written = [Duration::ZERO, Duration::from_millis(1001), Duration::MAX].map(expiry);
+        assert_eq!(written, [-1, 2, 0]);
+        assert!(expiry(Duration::from_secs(MAX_RELATIVE_SECONDS + 1)) > 1_700_000_000);
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn a_value_is_read_whole_or_not_at_all(data: Vec<u8>, cut: prop::sample::Index) {
+            let bytes = [format!("VA {} c7 f3 t-1\r\n", data.len()).as_bytes(), &data, b"\r\n"].concat();
+            let (first, second) = bytes.split_at(cut.index(bytes.len()));
+            let item = Item { cas: 7, flags: 3, ttl: Duration::MAX, data: data.into() };
+            assert_eq!(read(first, second), Some(Reply::Found(item)));
+            assert_eq!(read(first, &[]), None);
+        }
+
+        #[test]
+        fn a_line_without_its_value_is_no_hit(line in "(VA|HD|ERROR)?[ 0-9cfté-]{0,24}\r?\n") {
+            assert!(!matches!(read(line.as_bytes(), &[]), Some(Reply::Found(_))));
+        }
+    }
+}
