@@ -188,3 +188,35 @@ impl Log {
         News { cursor, gap, changes, lag_ms }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SHOP: BucketId = BucketId(1);
+
+    fn read(log: &Log, cursor: Cursor) -> News {
+        log.read(cursor, Instant::now(), |_| true)
+    }
+
+    #[test]
+    fn a_reader_gets_every_change_in_order_or_a_gap() {
+        let mut log = Log::new(1 << 20);
+        log.complete_to = Some(Instant::now());
+        let start = read(&log, Cursor::default());
+        assert!(start.gap);
+        let changes: Vec<_> = (0..10_000).map(|n| (SHOP, Change::Set(n.to_string()))).collect();
+        changes.iter().for_each(|(bucket, change)| log.add(*bucket, change.clone()));
+
+        let first = read(&log, start.cursor);
+        let second = read(&log, first.cursor);
+        assert!(first.lag_ms.is_none(), "a part of the log promises nothing");
+        assert!(second.lag_ms.is_some() && !first.gap && !second.gap);
+        assert_eq!([first.changes, second.changes].concat(), changes);
+
+        log.add(SHOP, Change::Set("a\r\nFLUSH".into()));
+        assert_eq!(read(&log, second.cursor).changes, [(SHOP, Change::Gap)]);
+        (0..30_000).for_each(|_| log.add(SHOP, Change::Flush));
+        assert!(read(&log, second.cursor).gap);
+    }
+}

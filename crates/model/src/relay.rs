@@ -63,3 +63,35 @@ impl Relay {
         self.log.complete_to = self.log.complete_to.max(slowest.flatten());
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn publish(relay: &mut Relay, gateway: &str, snapshot: u64, last: bool, serving: &[&str]) {
+        let vouches_for = Some(Stamp { log: relay.log.id(), millis: 0 });
+        let (gateway, changes) = (gateway.to_owned(), Vec::new());
+        let serving: Vec<_> = serving.iter().map(ToString::to_string).collect();
+        relay.take(Publication { gateway, snapshot, vouches_for, changes, last }, &serving, 2);
+    }
+
+    #[test]
+    fn the_log_is_complete_only_once_every_gateway_vouches_under_the_newest_snapshot() {
+        let mut relay = Relay::default();
+        for (gateway, snapshot, is_complete) in [("a", 2, false), ("b", 1, false), ("b", 2, true)] {
+            publish(&mut relay, gateway, snapshot, false, &["a", "b"]);
+            assert_eq!(relay.log.complete_to.is_some(), is_complete);
+        }
+    }
+
+    #[test]
+    fn a_gateway_that_goes_without_a_last_publication_is_a_gap() {
+        for last in [true, false] {
+            let mut relay = Relay::default();
+            let log = relay.log.id();
+            publish(&mut relay, "b", 2, last, &["a", "b"]);
+            publish(&mut relay, "a", 2, false, &["a"]);
+            assert_eq!(relay.log.id() == log, last);
+        }
+    }
+}

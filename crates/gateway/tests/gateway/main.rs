@@ -7,6 +7,7 @@ mod clients;
 mod copies;
 mod differential;
 mod fallback;
+mod feed;
 mod floods;
 mod flush;
 mod isolation;

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use chrono::{TimeDelta, Utc};
 use memdeck_gateway::{Config, Console, ConsoleError, Gateway};
 use memdeck_model::{
-    feed::{News, Poll, Publication, Stamp},
+    feed::{Change, News, Poll, Publication, Stamp},
     link::{BucketCounters, Census, FlushRequest, Position, Report, SweepCall, Update},
     routing::{ScheduledFlush, Snapshot, TOKEN_BITS},
 };
@@ -29,6 +29,8 @@ pub struct State {
     pub census: Arc<Census>,
     pub sweep_calls: Vec<SweepCall>,
     pub publications: Vec<Publication>,
+    /// A publication that holds it fails.
+    pub change_to_lose: Option<Change>,
 }
 
 impl State {
@@ -178,6 +180,10 @@ impl Console for TestConsole {
 
     async fn publish(&self, publication: Publication) -> Result<Stamp, ConsoleError> {
         self.reachable()?;
+        let lost = self.read(|state| state.change_to_lose.clone());
+        if publication.changes.iter().any(|(_, change)| Some(change) == lost.as_ref()) {
+            return Err(ConsoleError("The call was lost.".into()));
+        }
         self.set(|state| state.publications.push(publication));
         Ok(Stamp::default())
     }

@@ -1,0 +1,147 @@
+//! Notifications, on the wire and as events.
+
+use memdeck_client::{Cache, Error, Event};
+use memdeck_local::Signal;
+use serde_json::json;
+
+use super::{
+    HOUR,
+    site::{Site, events_before, key},
+    wire::{Fault, Wire},
+};
+use crate::harness::{Client, eventually};
+
+/// One call of `changes`. Gives its lines, and whether it vouches for them.
+fn changes(client: &mut Client, cursor: &mut String) -> (Vec<String>, bool) {
+    let (mut lines, mut line) = (Vec::new(), client.ask(&format!("changes {cursor}")));
+    while !line.starts_with("END ") {
+        assert!(!line.is_empty() && !line.contains("ERROR"), "{line:?}");
+        lines.push(line);
+        line = client.line();
+    }
+    let (next, lag) = line[4..].split_once(' ').unwrap();
+    *cursor = next.to_owned();
+    (lines, lag.parse::<u64>().is_ok())
+}
+
+#[tokio::test]
+async fn any_client_can_follow_its_own_buckets_changes_while_they_are_switched_on() {
+    let site = Site::with_copies(2).await;
+    let blog = json!({"name": "blog", "quota_mb": 1, "notifications": true});
+    let blog = site.memdeck.api.post("/buckets", blog).await.expect(201);
+    let mut blog = Client::log_in(site.ports[0], "blog", blog["secret"].as_str().unwrap()).unwrap();
+    let (mut writer, mut reader, mut cursor) = (site.plain(0), site.plain(1), String::new());
+    assert_eq!(changes(&mut reader, &mut cursor).0, ["GAP"]);
+    eventually("it is sound", async || changes(&mut reader, &mut cursor).1.then_some(())).await;
+
+    blog.set("another-bucket", "1");
+    for (command, reply) in [
+        ("set a 0 0 1\r\n1", "STORED"),
+        ("add a 0 0 1\r\n2", "NOT_STORED"),
+        ("incr a 1", "2"),
+        ("mg a", "HD"),
+        ("touch a 60", "TOUCHED"),
+        ("touch b 60", "NOT_FOUND"),
+        ("ms YSAlCg== 1 b\r\n1", "HD"),
+        ("delete a", "DELETED"),
+        ("delete b", "NOT_FOUND"),
+        ("set last 0 0 1 noreply\r\n1\r\nmn", "MN"),
+    ] {
+        assert_eq!(writer.ask(command), reply);
+    }
+    let mut lines = Vec::new();
+    eventually("all have arrived", async || {
+        lines.extend(changes(&mut reader, &mut cursor).0.into_iter().filter(|line| line != "GAP"));
+        lines.last().filter(|last| *last == "SET last").map(drop)
+    })
+    .await;
+    assert_eq!(lines, ["SET a", "SET a", "TOUCH a", "SET a%20%25%0A", "DELETE a", "DELETE b", "SET last"]);
+    for bad in ["nonsense", "1-99999999999999999999999", &format!("{cursor}999")] {
+        assert_eq!(changes(&mut reader, &mut bad.to_owned()).0, ["GAP"]);
+    }
+
+    let mut subscription = site.cache(0).await.subscribe().await.unwrap();
+    site.edit(json!({"notifications": false})).await;
+    events_before(&mut subscription, Event::Missed).await;
+    assert_eq!(reader.ask("changes"), "CLIENT_ERROR the bucket's notifications are off");
+    assert!(matches!(site.cache(0).await.subscribe().await, Err(Error::Refused(_))));
+    site.edit(json!({"notifications": true})).await;
+    events_before(&mut subscription, Event::Resumed).await;
+}
+
+#[tokio::test]
+async fn a_subscriber_hears_of_its_key_its_region_or_the_bucket_from_any_gateway() {
+    let site = Site::start().await;
+    let (cache, writer, mut plain) = (site.cache(0).await, site.cache(1).await, site.plain(1));
+    let mut bucket = cache.subscribe().await.unwrap();
+    let mut region = cache.region("a b").subscribe().await.unwrap();
+    let mut one_key = cache.tag("t").subscribe_to("k").await.unwrap();
+
+    plain.set("k", "1");
+    writer.region("a b").put("k", &1, HOUR).await.unwrap();
+    writer.delete("other").await.unwrap();
+    writer.clear_region("a b").await.unwrap();
+    writer.invalidate_tag("t").await.unwrap();
+    let all = [
+        Event::Changed(key(None, "k")),
+        Event::Changed(key(Some("a b"), "k")),
+        Event::Removed(key(None, "other")),
+        Event::RegionCleared("a b".to_owned()),
+        Event::TagInvalidated("t".to_owned()),
+    ];
+    assert_eq!(events_before(&mut bucket, all[4].clone()).await, all[..4]);
+    site.memdeck.api.post("/buckets/shop/flush", json!({})).await.expect(200);
+    assert_eq!(events_before(&mut bucket, Event::Flushed).await, []);
+    assert_eq!(events_before(&mut region, Event::Flushed).await, [1, 3].map(|n| all[n].clone()));
+    assert_eq!(events_before(&mut one_key, Event::Flushed).await, [0, 4].map(|n| all[n].clone()));
+
+    for flush in ["flush_all", "flush_all 1"] {
+        // Each gateway tells of a flush, and these come after what they said of the last.
+        for gateway in [0, 1] {
+            site.plain(gateway).set("mark", "1");
+            events_before(&mut bucket, Event::Changed(key(None, "mark"))).await;
+        }
+        assert_eq!(plain.ask(flush), "OK");
+        events_before(&mut bucket, Event::Flushed).await;
+        eventually("it is in force", async || plain.get("mark").is_none().then_some(())).await;
+    }
+
+    // One that does not keep up is told so too.
+    let mut idle = cache.subscribe().await.unwrap();
+    for _ in 0..9 {
+        let burst = format!("{}delete last", "delete k noreply\r\n".repeat(1000));
+        assert_eq!(plain.ask(&burst), "NOT_FOUND");
+        events_before(&mut bucket, Event::Removed(key(None, "last"))).await;
+    }
+    assert_eq!(idle.next().await, Event::Missed);
+}
+
+#[tokio::test]
+async fn a_subscriber_is_told_wherever_the_feed_is_cut_and_when_it_is_whole_again() {
+    let mut site = Site::start().await;
+    let wire = Wire::to(site.ports[0]).await;
+    let cache = Cache::connect(&site.url(&[wire.port], "")).await.unwrap();
+    let mut subscription = cache.subscribe().await.unwrap();
+    for fault in [Fault::FeedCut, Fault::FeedSilent] {
+        wire.set(fault);
+        events_before(&mut subscription, Event::Missed).await;
+        wire.set(Fault::None);
+        events_before(&mut subscription, Event::Resumed).await;
+    }
+
+    // Another gateway may be serving, unheard, until it is back or an operator says that it is gone.
+    site.standalone.stop(Signal::SIGKILL);
+    events_before(&mut subscription, Event::Missed).await;
+    site.plain(0).set("still", "heard");
+    events_before(&mut subscription, Event::Changed(key(None, "still"))).await;
+    site.start_standalone_again().await;
+    events_before(&mut subscription, Event::Resumed).await;
+    site.standalone.stop(Signal::SIGKILL);
+    events_before(&mut subscription, Event::Missed).await;
+    let id = site.memdeck.api.items("/gateways").await[1]["id"].as_str().unwrap().to_owned();
+    eventually("it is forgotten", async || {
+        (site.memdeck.api.delete(&format!("/gateways/{id}")).await.status == 204).then_some(())
+    })
+    .await;
+    events_before(&mut subscription, Event::Resumed).await;
+}

@@ -1,0 +1,94 @@
+//! The local cache, against the feed.
+
+use memdeck_client::{Cache, Event, MAX_STALENESS};
+use memdeck_local::Signal;
+
+use super::{
+    HOUR, read,
+    site::{Site, await_local, events_before, key},
+    wire::{Fault, Wire},
+};
+use crate::harness::eventually;
+
+/// Waits until `cache` gives `value` for the key `k` without a round trip.
+async fn await_kept(cache: &Cache, value: u32) {
+    eventually(&format!("{value} is kept"), async || {
+        let before = cache.stats().round_trips;
+        (cache.get("k").await == Ok(Some(value)) && cache.stats().round_trips == before).then_some(())
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn it_follows_every_kind_of_change_and_this_process_reads_its_own_at_once() {
+    let site = Site::start().await;
+    let near = site.local_cache(site.ports[0]).await.region("r").tag("t");
+    let far = site.cache(1).await.region("r").tag("t");
+    for (value, how) in (1..).zip(["delete", "plain delete", "tag", "region", "flush"]) {
+        for value in [value + 10, value] {
+            far.put("k", &value, HOUR).await.unwrap();
+            await_kept(&near, value).await;
+        }
+        match how {
+            "delete" => far.delete("k").await.unwrap(),
+            "plain delete" => assert_eq!(site.plain(1).ask("delete {r}:k"), "DELETED"),
+            "tag" => far.invalidate_tag("t").await.unwrap(),
+            "region" => far.clear_region("r").await.unwrap(),
+            _ => assert_eq!(site.plain(1).ask("flush_all"), "OK"),
+        }
+        eventually(how, async || near.get::<u32>("k").await.unwrap().is_none().then_some(())).await;
+    }
+    for value in 0..5 {
+        near.put("k", &value, HOUR).await.unwrap();
+        assert_eq!(near.get("k").await, Ok(Some(value)));
+        await_kept(&near, value).await;
+        near.invalidate_tag("t").await.unwrap();
+        assert_eq!(near.get::<u32>("k").await, Ok(None));
+        assert_eq!(read(&near, "n", value).await, value);
+    }
+    // No event tells of an expiry.
+    far.put("k", &7, 2 * MAX_STALENESS).await.unwrap();
+    eventually("it expires", async || near.get::<u32>("k").await.unwrap().is_none().then_some(())).await;
+}
+
+#[tokio::test]
+async fn it_keeps_no_read_that_a_change_overtook_and_nothing_while_the_feed_is_in_doubt() {
+    let mut site = Site::start().await;
+    let wire = Wire::to(site.ports[1]).await;
+    let (near, far) = (site.local_cache(wire.port).await, site.cache(1).await);
+    let mut events = near.subscribe().await.unwrap();
+    let changed = Event::Changed(key(None, "k"));
+    far.put("k", &1, HOUR).await.unwrap();
+    events_before(&mut events, changed.clone()).await;
+    wire.set(Fault::RepliesHeld);
+    let (overtaken, ()) = tokio::join!(near.get("k"), async {
+        wire.await_held().await;
+        far.put("k", &2, HOUR).await.unwrap();
+        events_before(&mut events, changed).await;
+        wire.set(Fault::None);
+    });
+    assert_eq!([overtaken, near.get("k").await], [Ok(Some(1)), Ok(Some(2))]);
+
+    for (value, fault) in [(3, Fault::FeedCut), (4, Fault::FeedSilent)] {
+        await_kept(&near, value - 1).await;
+        wire.set(fault);
+        far.put("k", &value, HOUR).await.unwrap();
+        // The bound holds even if the process had no time to notice.
+        std::thread::sleep(MAX_STALENESS);
+        assert_eq!(near.get("k").await, Ok(Some(value)), "{fault:?}");
+        assert!(!near.stats().local_in_use);
+        wire.set(Fault::None);
+    }
+
+    // What changes while the console is down is never told, so nothing from before may stay.
+    await_kept(&near, 4).await;
+    site.memdeck.stop(Signal::SIGKILL);
+    far.put("k", &5, HOUR).await.unwrap();
+    await_local(&near, false).await;
+    site.memdeck.start_again().await;
+    await_local(&near, true).await;
+    assert_eq!(near.get("k").await, Ok(Some(5)));
+
+    site.standalone.stop(Signal::SIGTERM);
+    site.local_cache(site.ports[0]).await;
+}
