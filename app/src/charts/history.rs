@@ -156,7 +156,7 @@ mod tests {
     /// The last `range` before `to`, with a point for each `(at, hits, misses)`.
     fn history(range: &str, to: i64, since: Option<i64>, points: &[(i64, u64, u64)]) -> History {
         let time = |at| DateTime::from_timestamp(at, 0).unwrap();
-        let window = Window { range: range.parse().unwrap(), since: since.map(time) };
+        let window = Window { range: range.parse().unwrap(), since: since.map(time), until: None };
         let points = points.iter().map(|&(at, hits, misses)| Point {
             at: time(at),
             seconds: 1,

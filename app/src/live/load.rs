@@ -245,7 +245,7 @@ impl Loader<'_> {
 
     async fn history(&mut self, metrics: &[Metric]) -> Result<(), Problem> {
         let Caller { control, actor, .. } = self.caller;
-        let window = Window { range: self.place.range(), since: self.since };
+        let window = Window { range: self.place.range(), since: self.since, until: None };
         let series = match (&self.data.node, &self.data.bucket) {
             (Some(node), _) => control.node_stats(actor, node.id, window).await?,
             (_, Some(bucket)) => control.bucket_stats(actor, &bucket.name, window).await?,
@@ -278,7 +278,7 @@ impl Loader<'_> {
 
     async fn history_by_node(&mut self, range: Range, metrics: &[Metric]) -> Result<(), Problem> {
         let Caller { control, actor, .. } = self.caller;
-        let window = Window { range, since: self.since };
+        let window = Window { range, since: self.since, until: None };
         let nodes = control.stats_by_node(actor, self.data.cluster_name(), window).await?;
         let series: Vec<_> = nodes.into_iter().map(|each| (Some(each.node), each.series)).collect();
         self.data.history_by_node = History::new(window, &series, metrics);

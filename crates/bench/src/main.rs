@@ -69,6 +69,10 @@ struct Options {
     #[arg(long, default_value_t = 1_000_000, value_parser = value_parser!(u64).range(10_000..=2_000_000))]
     keys: u64,
 
+    /// The nodes of the larger fleet. The smaller has a tenth
+    #[arg(long, default_value_t = 500, value_parser = value_parser!(u64).range(40..=500))]
+    nodes: u64,
+
     /// The memdeck to measure [default: the one beside this program]
     #[arg(long, value_name = "FILE")]
     binary: Option<PathBuf>,

@@ -92,7 +92,7 @@ impl Rig {
         self.await_operation(&answer).await
     }
 
-    async fn await_operation(&self, answer: &Value) -> Result<()> {
+    pub async fn await_operation(&self, answer: &Value) -> Result<()> {
         let (path, start) = (format!("/operations/{}", answer["operation_id"]), Instant::now());
         loop {
             let operation: Value = self.get(&path).await?;
@@ -124,13 +124,13 @@ impl Rig {
         Ok(())
     }
 
-    /// Runs `statements` in the console's own database.
-    pub fn sql(&self, statements: &str) -> Result<()> {
+    /// Runs `statements` in the console's own database, and gives the rows.
+    pub fn sql(&self, statements: &str) -> Result<String> {
         let postgres = RunningPostgres::find(&self.folder.path().join("postgres"))?;
         let mut psql = Command::new(find_program("psql").context("psql is missing")?);
-        let done = psql.args(["-Xq", "-c", statements, postgres.url()]).status()?;
-        ensure!(done.success(), "psql failed");
-        Ok(())
+        let done = psql.args(["-XqAt", "-c", statements, postgres.url()]).output()?;
+        ensure!(done.status.success(), "psql failed: {}", String::from_utf8_lossy(&done.stderr));
+        Ok(String::from_utf8(done.stdout)?)
     }
 
     async fn call<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T> {

@@ -34,7 +34,7 @@ struct Swept {
     peak_mb: f64,
 }
 
-async fn milliseconds<T>(work: impl Future<Output = Result<T>>) -> Result<f64> {
+pub async fn milliseconds<T>(work: impl Future<Output = Result<T>>) -> Result<f64> {
     let start = Instant::now();
     work.await?;
     Ok(start.elapsed().as_secs_f64() * 1000.0)

@@ -9,20 +9,33 @@ const TICK: Duration = Duration::from_millis(10);
 
 /// The user and system time of all the process's threads so far.
 pub fn cpu_time(pid: u32) -> Result<Duration> {
-    ticks(&format!("/proc/{pid}/stat"))
+    ticks(&format!("/proc/{pid}/stat"), 2)
+}
+
+/// The same with its children's, living or ended.
+pub fn family_cpu_time(pid: u32) -> Result<Duration> {
+    let living: Duration = children(pid)?.into_iter().flat_map(cpu_time).sum();
+    Ok(living + ticks(&format!("/proc/{pid}/stat"), 4)?)
+}
+
+/// Any of them may end before it is looked at.
+fn children(pid: u32) -> Result<Vec<u32>> {
+    let list = fs::read_to_string(format!("/proc/{pid}/task/{pid}/children"))?;
+    Ok(list.split_whitespace().flat_map(str::parse).collect())
 }
 
 /// The same for each living thread.
 pub fn cpu_time_by_thread(pid: u32) -> Result<Vec<Duration>> {
     let threads = fs::read_dir(format!("/proc/{pid}/task"))?.flatten();
-    Ok(threads.flat_map(|thread| ticks(&format!("{}/stat", thread.path().display()))).collect())
+    Ok(threads.flat_map(|thread| ticks(&format!("{}/stat", thread.path().display()), 2)).collect())
 }
 
-fn ticks(file: &str) -> Result<Duration> {
+fn ticks(file: &str, times: usize) -> Result<Duration> {
     let stat = fs::read_to_string(file).with_context(|| format!("cannot read {file}"))?;
-    // The name, in brackets, may hold spaces. The two times are fields 12 and 13 after it.
+    // The name, in brackets, may hold spaces. Its own two times are fields 12 and 13 after it,
+    // and those of its ended children follow.
     let fields = stat.rsplit(')').next().unwrap_or_default().split_whitespace();
-    let ticks: Result<u32, _> = fields.skip(11).take(2).map(str::parse::<u32>).sum();
+    let ticks: Result<u32, _> = fields.skip(11).take(times).map(str::parse::<u32>).sum();
     Ok(TICK * ticks?)
 }
 
@@ -42,10 +55,8 @@ pub fn forget_peak(pid: u32) -> Result<()> {
 
 /// The memory of a process and its children, with what they share counted once.
 pub fn family_mb(pid: u32) -> Result<f64> {
-    let children = fs::read_to_string(format!("/proc/{pid}/task/{pid}/children"))?;
-    let share = |pid: &str| megabytes(&format!("/proc/{pid}/smaps_rollup"), "Pss");
-    // A child may end while we count.
-    Ok(share(&pid.to_string())? + children.split_whitespace().flat_map(share).sum::<f64>())
+    let share = |pid: u32| megabytes(&format!("/proc/{pid}/smaps_rollup"), "Pss");
+    Ok(share(pid)? + children(pid)?.into_iter().flat_map(share).sum::<f64>())
 }
 
 /// A line on the hardware, without which no figure means much.

@@ -8,7 +8,7 @@ use crate::{
 };
 
 /// The most nodes in a cluster.
-pub const MAX_NODES: usize = 200;
+pub const MAX_NODES: usize = 500;
 
 /// Nodes to add, remove and change, all in one operation.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -2,13 +2,26 @@
 
 use std::{fmt, str::FromStr};
 
-use chrono::{DateTime, Utc};
+use chrono::{DateTime, TimeDelta, Utc};
 use serde::{Deserialize, Serialize};
 
-use crate::names::NodeId;
+use crate::{latency::Percentiles, names::NodeId};
+
+/// The most nodes whose series can be had in one call.
+pub const MAX_CHARTED_NODES: usize = 50;
+
+/// Whose figures are wanted.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Subject {
+    Cluster(String),
+    Node(NodeId),
+    Bucket(String),
+    Tenant(String),
+    Application(String),
+}
 
 /// What was measured in one step. Events are counts, so they add up exactly; `items`, `bytes`,
-/// `limit_bytes` and `connections` are mean levels. Null is unknown, never zero.
+/// `limit_bytes` and `connections` are levels. Null is unknown, never zero.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Point {
@@ -29,15 +42,27 @@ pub struct Point {
     /// `incr`, `decr` and `touch`, and reads that also touch, such as `gat`.
     pub updates: Option<u64>,
     pub deletes: Option<u64>,
+    /// Items removed to make room: by memcached, and but for a node also to keep a quota.
     pub evictions: Option<u64>,
-    /// A bucket's requests that were refused, or that a node failed.
+    /// Those of the evictions that kept a bucket within its quota. Null for a node.
+    #[serde(default)]
+    pub quota_evictions: Option<u64>,
+    /// A bucket's requests that were refused or that a node failed. For a node or a cluster, the
+    /// gateways' commands that failed.
     pub errors: Option<u64>,
+    /// How often a node did not answer a gateway in time.
+    #[serde(default)]
+    pub timeouts: Option<u64>,
+    /// Of all the step's requests through gateways together. Null without any.
+    #[serde(default)]
+    pub latency: Option<Percentiles>,
     /// What a bucket's limits refused.
     pub refused: Option<crate::limits::Refusals>,
     pub bytes_in: Option<u64>,
     pub bytes_out: Option<u64>,
     pub items: Option<u64>,
     pub bytes: Option<u64>,
+    /// The nodes' memory, or the buckets' quota.
     pub limit_bytes: Option<u64>,
     pub connections: Option<u64>,
 }
@@ -66,7 +91,7 @@ pub fn hit_ratio(hits: u64, misses: u64) -> Option<f64> {
     (gets > 0.0).then(|| hits as f64 / gets)
 }
 
-/// A stretch of time that ends now, written `90s`, `5m`, `6h` or `7d`.
+/// A length of time, written `90s`, `5m`, `6h` or `7d`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Range {
@@ -78,6 +103,11 @@ const UNITS: [(char, u32); 4] = [('d', 86_400), ('h', 3600), ('m', 60), ('s', 1)
 impl Range {
     pub const MINUTE: Self = Self { seconds: 60 };
     const LONGEST_DAYS: u32 = 400;
+
+    /// None unless it is from a second to 400 days.
+    pub fn from_seconds(seconds: u32) -> Option<Self> {
+        (1..=Self::LONGEST_DAYS * 86_400).contains(&seconds).then_some(Self { seconds })
+    }
 
     pub fn seconds(self) -> u32 {
         self.seconds
@@ -105,8 +135,7 @@ impl FromStr for Range {
             .find_map(|(unit, size)| {
                 text.strip_suffix(unit)?.parse::<u32>().ok()?.checked_mul(size)
             })
-            .filter(|seconds| (1..=Self::LONGEST_DAYS * 86_400).contains(seconds))
-            .map(|seconds| Self { seconds })
+            .and_then(Self::from_seconds)
             .ok_or_else(|| {
                 format!("Write a range as 90s, 5m, 6h or 7d, up to {}d.", Self::LONGEST_DAYS)
             })
@@ -141,11 +170,33 @@ pub struct Window {
     pub range: Range,
     /// Leaves out the steps that ended before this, for a page that has them already.
     pub since: Option<DateTime<Utc>>,
+    /// Where the range ends. By default it ends now.
+    #[serde(default)]
+    pub until: Option<DateTime<Utc>>,
+}
+
+impl Window {
+    /// A custom range. Parts of a second are ignored.
+    pub fn between(from: DateTime<Utc>, to: DateTime<Utc>) -> Result<Self, String> {
+        let seconds = u32::try_from(to.timestamp() - from.timestamp()).ok();
+        let range = seconds.and_then(Range::from_seconds).ok_or_else(|| {
+            format!("Start before the end, and at most {} days before.", Range::LONGEST_DAYS)
+        })?;
+        Ok(Self { range, since: None, until: Some(to) })
+    }
+
+    /// The same stretch of time `by` earlier, to compare with.
+    pub fn earlier(self, by: Range, now: DateTime<Utc>) -> Self {
+        let back = |at: DateTime<Utc>| {
+            at.checked_sub_signed(TimeDelta::seconds(by.seconds.into())).unwrap_or(at)
+        };
+        Self { since: self.since.map(back), until: Some(back(self.until.unwrap_or(now))), ..self }
+    }
 }
 
 impl From<Range> for Window {
     fn from(range: Range) -> Self {
-        Self { range, since: None }
+        Self { range, since: None, until: None }
     }
 }
 

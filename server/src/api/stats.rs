@@ -1,72 +1,152 @@
 //! Routes for measured traffic.
 
-use axum::Json;
+use axum::{
+    Json,
+    http::header::CONTENT_TYPE,
+    response::{IntoResponse, Response},
+};
+use chrono::{DateTime, Utc};
 use memdeck_control::Control;
 use memdeck_model::{
     names::NodeId,
-    stats::{Range, Series},
+    problem::Problem,
+    stats::{Range, Series, Subject, Window},
 };
 use utoipa_axum::{router::OpenApiRouter, routes};
 
 use super::{
     request::{Call, Path, Query},
-    response::Answer,
+    response::ApiError,
 };
+
+type Figures = Result<Response, ApiError>;
 
 pub(super) fn routes() -> OpenApiRouter<Control> {
     OpenApiRouter::new()
         .routes(routes!(cluster_stats))
         .routes(routes!(node_stats))
         .routes(routes!(bucket_stats))
+        .routes(routes!(tenant_stats))
+        .routes(routes!(application_stats))
 }
 
 /// A cluster's traffic: the sum of its nodes'.
 #[utoipa::path(
     get, path = "/clusters/{cluster}/stats", tag = "stats",
     params(("cluster" = String, Path), StatsQuery),
-    responses((status = OK, body = Series))
+    responses((status = OK, content((Series = "application/json"), (String = "text/csv"))))
 )]
 async fn cluster_stats(
-    Call(control, actor): Call,
+    call: Call,
     Path(cluster): Path<String>,
     Query(query): Query<StatsQuery>,
-) -> Answer<Series> {
-    Ok(Json(control.cluster_stats(&actor, &cluster, query.range.into()).await?))
+) -> Figures {
+    query.answer(call, Subject::Cluster(cluster)).await
 }
 
 /// A node's traffic.
 #[utoipa::path(
     get, path = "/nodes/{id}/stats", tag = "stats",
     params(("id" = i64, Path), StatsQuery),
-    responses((status = OK, body = Series))
+    responses((status = OK, content((Series = "application/json"), (String = "text/csv"))))
 )]
 async fn node_stats(
-    Call(control, actor): Call,
+    call: Call,
     Path(id): Path<NodeId>,
     Query(query): Query<StatsQuery>,
-) -> Answer<Series> {
-    Ok(Json(control.node_stats(&actor, id, query.range.into()).await?))
+) -> Figures {
+    query.answer(call, Subject::Node(id)).await
 }
 
 /// A bucket's traffic through all gateways.
 #[utoipa::path(
     get, path = "/buckets/{name}/stats", tag = "stats",
     params(("name" = String, Path), StatsQuery),
-    responses((status = OK, body = Series))
+    responses((status = OK, content((Series = "application/json"), (String = "text/csv"))))
 )]
 async fn bucket_stats(
-    Call(control, actor): Call,
+    call: Call,
     Path(name): Path<String>,
     Query(query): Query<StatsQuery>,
-) -> Answer<Series> {
-    Ok(Json(control.bucket_stats(&actor, &name, query.range.into()).await?))
+) -> Figures {
+    query.answer(call, Subject::Bucket(name)).await
+}
+
+/// A tenant's traffic: the sum of its buckets'.
+#[utoipa::path(
+    get, path = "/tenants/{name}/stats", tag = "stats",
+    params(("name" = String, Path), StatsQuery),
+    responses((status = OK, content((Series = "application/json"), (String = "text/csv"))))
+)]
+async fn tenant_stats(
+    call: Call,
+    Path(name): Path<String>,
+    Query(query): Query<StatsQuery>,
+) -> Figures {
+    query.answer(call, Subject::Tenant(name)).await
+}
+
+/// An application's traffic: the sum of those of its buckets that the caller sees.
+#[utoipa::path(
+    get, path = "/applications/{name}/stats", tag = "stats",
+    params(("name" = String, Path), StatsQuery),
+    responses((status = OK, content((Series = "application/json"), (String = "text/csv"))))
+)]
+async fn application_stats(
+    call: Call,
+    Path(name): Path<String>,
+    Query(query): Query<StatsQuery>,
+) -> Figures {
+    query.answer(call, Subject::Application(name)).await
+}
+
+#[derive(Default, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum Format {
+    #[default]
+    Json,
+    Csv,
 }
 
 #[derive(serde::Deserialize, utoipa::IntoParams)]
 #[into_params(parameter_in = Query)]
 struct StatsQuery {
     /// How far back: `90s`, `5m`, `6h` or `7d`. By default `5m`.
-    #[serde(default)]
     #[param(value_type = Option<String>, pattern = "^[1-9][0-9]*[smhd]$")]
-    range: Range,
+    range: Option<Range>,
+    /// The start, in place of `range`.
+    from: Option<DateTime<Utc>>,
+    /// The end. By default now.
+    to: Option<DateTime<Utc>>,
+    /// Moves all of it back, to compare with: `1d` for yesterday, `7d` for last week.
+    #[param(value_type = Option<String>, pattern = "^[1-9][0-9]*[smhd]$")]
+    ago: Option<Range>,
+    /// `json`, the default, or `csv`.
+    #[serde(default)]
+    #[param(value_type = Option<String>, pattern = "^(json|csv)$")]
+    format: Format,
+}
+
+impl StatsQuery {
+    fn window(&self) -> Result<Window, Problem> {
+        let now = Utc::now();
+        let window = match (self.from, self.range) {
+            (Some(_), Some(_)) => Err("Give either from or range.".to_owned()),
+            (Some(from), None) => Window::between(from, self.to.unwrap_or(now)),
+            (None, range) => Ok(Window { until: self.to, ..range.unwrap_or_default().into() }),
+        };
+        let window = window.map_err(|message| Problem::invalid("from", message))?;
+        Ok(self.ago.map_or(window, |ago| window.earlier(ago, now)))
+    }
+
+    async fn answer(&self, Call(control, actor): Call, subject: Subject) -> Figures {
+        let window = self.window()?;
+        Ok(match self.format {
+            Format::Json => Json(control.stats(&actor, &subject, window).await?).into_response(),
+            Format::Csv => {
+                let csv = control.export_stats(&actor, &subject, window).await?;
+                ([(CONTENT_TYPE, "text/csv; charset=utf-8")], csv).into_response()
+            }
+        })
+    }
 }

@@ -240,6 +240,6 @@ fn figure(metric: RuleMetric, point: &Point) -> Option<f64> {
         RuleMetric::Evictions => over(point.evictions, Some(point.seconds.into())),
         RuleMetric::Errors => over(point.errors, Some(point.seconds.into())),
         RuleMetric::Memory => over(point.bytes, point.limit_bytes),
-        RuleMetric::Latency => None::<f64>,
+        RuleMetric::Latency => point.latency.map(|latency| latency.p99_us as f64 / 1000.0),
     }
 }

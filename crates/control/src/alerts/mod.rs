@@ -9,7 +9,6 @@ mod notices;
 mod outbox;
 mod raise;
 mod rules;
-mod tmp;
 mod webhook;
 
 use std::time::Duration;

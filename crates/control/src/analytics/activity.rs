@@ -1,12 +1,13 @@
-//! Buckets' traffic in the last few seconds.
+//! Buckets' and nodes' traffic in the last few seconds.
 
-use std::{cmp::Reverse, collections::HashMap};
+use std::{cmp::Reverse, collections::HashMap, ops::Range};
 
 use chrono::{DateTime, SubsecRound, TimeDelta, Utc};
-use memdeck_model::{buckets::Activity, stats::hit_ratio};
-use sqlx::PgConnection;
+use memdeck_model::{buckets::Activity, names::NodeId, stats::hit_ratio};
+use sqlx::{AssertSqlSafe, PgConnection};
 
-use crate::{Result, store::OrProblem};
+use super::{reader::by_time, sums::Kind};
+use crate::{Actor, Control, Result, clusters, store::OrProblem};
 
 const SPAN: TimeDelta = TimeDelta::seconds(10);
 
@@ -22,32 +23,19 @@ impl RecentTraffic {
     pub async fn read(db: &mut PgConnection, buckets: Option<&[i64]>) -> Result<Self> {
         let since = Utc::now().trunc_subsecs(0) - SPAN;
         let reported = sqlx::query_as(
-            "select count(*), max(at) from reported_seconds where step = 1 and at >= $1",
+            "select count(*), max(at) + interval '1 second' from measured_seconds where kind = $1 and at >= $2",
         );
-        let (seconds, newest): (i64, Option<DateTime<Utc>>) =
-            reported.bind(since).fetch_one(&mut *db).await.or_problem()?;
-        let rows: Vec<(i64, i64, i64, i64)> = sqlx::query_as(
-            "select bucket_id, sum(hits)::bigint, sum(misses)::bigint, sum(hits + misses + sets + updates + deletes)::bigint
-             from bucket_samples
-             where step = 1 and at between $1 and $2 and ($3::bigint[] is null or bucket_id = any($3)) group by 1",
-        )
-        .bind(since)
-        .bind(newest)
-        .bind(buckets)
-        .fetch_all(db)
-        .await
-        .or_problem()?;
-        let sums = rows.into_iter().map(|(id, hits, misses, ops)| (id, [hits, misses, ops]));
+        let (seconds, end): (i64, Option<DateTime<Utc>>) =
+            reported.bind(Kind::Gateways).bind(since).fetch_one(&mut *db).await.or_problem()?;
+        let rows = traffic(db, Kind::Bucket, buckets, since..end.unwrap_or(since)).await?;
+        let sums = rows.into_iter().map(|(id, _, hits, misses, ops)| (id, [hits, misses, ops]));
         Ok(Self { seconds, sums: sums.collect() })
     }
 
     /// Of these buckets together. None if no gateway reported.
     pub fn of(&self, buckets: &[i64]) -> Option<Activity> {
         let sums = || buckets.iter().filter_map(|id| self.sums.get(id));
-        let [hits, misses, ops] =
-            [0, 1, 2].map(|column| sums().map(|sums| sums[column] as u64).sum::<u64>());
-        let ops_per_second = ops as f64 / self.seconds as f64;
-        (self.seconds > 0).then(|| Activity { ops_per_second, hit_ratio: hit_ratio(hits, misses) })
+        activity(self.seconds, [0, 1, 2].map(|column| sums().map(|sums| sums[column] as u64).sum()))
     }
 
     /// The buckets, and their hits, misses and ops, for a query to join.
@@ -63,4 +51,64 @@ impl RecentTraffic {
         ids.sort_by_key(|id| (Reverse(self.sums[id][2]), *id));
         ids
     }
+}
+
+/// A subject, its own count of seconds, and its hits, misses and ops less the gateways' own.
+type Traffic = (i64, i64, i64, i64, i64);
+
+/// Far cheaper than adding up whole samples, as every list of buckets or nodes needs it.
+async fn traffic(
+    db: &mut PgConnection,
+    kind: Kind,
+    subjects: Option<&[i64]>,
+    times: Range<DateTime<Utc>>,
+) -> Result<Vec<Traffic>> {
+    let net = |plus: &[&str], minus: &[&str]| {
+        let sum = |name: &&str| format!("coalesce(sum({name}), 0)");
+        let plus: Vec<String> = plus.iter().map(sum).collect();
+        let terms: Vec<String> =
+            [plus.join(" + ")].into_iter().chain(minus.iter().map(sum)).collect();
+        format!("least(greatest({}, 0), 1e14)::bigint", terms.join(" - "))
+    };
+    let counts = [
+        net(&["seconds"], &[]),
+        net(&["hits"], &["own_hits"]),
+        net(&["misses"], &["own_misses"]),
+        net(
+            &["hits", "misses", "sets", "updates", "deletes"],
+            &["own_hits", "own_misses", "own_sets", "own_deletes"],
+        ),
+    ];
+    let whose = subjects.map_or_else(|| by_time(1, 2), |_| "subject = any($4)".to_owned());
+    let sql = format!(
+        "select subject, {} from samples_by_second where at >= $1 and at < $2 and kind = $3 and {whose} group by 1",
+        counts.join(", ")
+    );
+    let query = sqlx::query_as(AssertSqlSafe(sql)).bind(times.start).bind(times.end);
+    query.bind(kind).bind(subjects).fetch_all(db).await.or_problem()
+}
+
+impl Control {
+    /// Those of a cluster's nodes that were measured in the last few seconds.
+    pub async fn node_activity(
+        &self,
+        actor: &Actor,
+        cluster: &str,
+    ) -> Result<Vec<(NodeId, Activity)>> {
+        let mut db = self.read(actor).await?;
+        let (cluster, snapshot) = (clusters::id_of(&mut db, cluster).await?, self.0.hub.snapshot());
+        let routes = snapshot.clusters.iter().filter(|route| route.id == cluster);
+        let nodes: Vec<i64> = routes.flat_map(|route| &route.nodes).map(|node| node.id.0).collect();
+        let now = Utc::now().trunc_subsecs(0);
+        let rows = traffic(&mut db, Kind::Node, Some(&nodes), now - SPAN..now).await?;
+        let described = rows.into_iter().filter_map(|(id, seconds, hits, misses, ops)| {
+            Some((NodeId(id), activity(seconds, [hits, misses, ops].map(|sum| sum as u64))?))
+        });
+        Ok(described.collect())
+    }
+}
+
+fn activity(seconds: i64, [hits, misses, ops]: [u64; 3]) -> Option<Activity> {
+    let ops_per_second = ops as f64 / seconds as f64;
+    (seconds > 0).then(|| Activity { ops_per_second, hit_ratio: hit_ratio(hits, misses) })
 }

@@ -14,9 +14,13 @@ use memdeck_model::{
     nodes::{NodeFacts, NodeSetting},
     routing::NodeEndpoint,
 };
+use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::samples::{Backlog, Sample};
+use super::{
+    samples::{Backlog, Sample},
+    totals::Totals,
+};
 use crate::{
     Control,
     nodes::{
@@ -31,6 +35,8 @@ use crate::{
 const READ_WAIT: Duration = Duration::from_millis(900);
 /// What a late reading counted is spread over up to this many seconds. A longer silence is a gap.
 const MAX_SPREAD_SECONDS: i64 = 5;
+/// How often, and how far apart, the store looks whether a second's readings are all in.
+const LOOKS: (u32, Duration) = (8, Duration::from_millis(40));
 
 /// A node's last answer.
 #[derive(Clone)]
@@ -60,12 +66,14 @@ struct Baseline {
 struct State {
     sightings: HashMap<NodeId, Sighting>,
     baselines: HashMap<NodeId, Baseline>,
+    news: u64,
 }
 
 #[derive(Default)]
 pub(crate) struct Collector {
     state: Mutex<State>,
     pub(super) backlog: Backlog,
+    pub(super) totals: Totals,
 }
 
 impl Collector {
@@ -75,6 +83,27 @@ impl Collector {
 
     pub fn sighting(&self, node: NodeId) -> Option<Sighting> {
         self.state().sightings.get(&node).cloned()
+    }
+
+    /// Grows when a node fails to answer, or answers as another than before.
+    pub fn news(&self) -> u64 {
+        self.state().news
+    }
+
+    /// Gives the slower of the healthy nodes a moment, so that a cluster's second is stored whole.
+    pub(super) async fn await_readings(&self) {
+        let second = Utc::now().timestamp();
+        let awaited = |state: &State| {
+            let healthy =
+                |node: &NodeId| state.sightings.get(node).is_some_and(|seen| seen.failures == 0);
+            state.baselines.iter().any(|(node, last)| last.second < second && healthy(node))
+        };
+        for _ in 0..LOOKS.0 {
+            if !awaited(&self.state()) {
+                return;
+            }
+            sleep(LOOKS.1).await;
+        }
     }
 
     /// What the node said of itself in its last answer.
@@ -106,8 +135,13 @@ impl Collector {
         second: i64,
         outcome: Result<Answer, NodeError>,
     ) {
-        let mut state = self.state();
+        let state = &mut *self.state();
         let seen = state.sightings.entry(node).or_default();
+        // Settings are read anew on each connection, and when a lasting fact changes.
+        let as_before =
+            |(now, last): (&Answer, &Answer)| Arc::ptr_eq(&now.settings, &last.settings);
+        state.news +=
+            u64::from(!outcome.as_ref().ok().zip(seen.answer.as_ref()).is_some_and(as_before));
         let answer = match outcome {
             Ok(answer) => answer,
             Err(error) => {

@@ -2,17 +2,25 @@
 
 mod activity;
 mod collector;
+mod export;
+mod figures;
+mod levels;
+mod points;
+mod reader;
 mod reports;
 mod retention;
 mod samples;
 mod series;
+mod sums;
+mod tiers;
+mod totals;
+mod writer;
 
 pub(crate) use activity::RecentTraffic;
 pub(crate) use collector::{Answer, Collector, Sighting};
 pub use retention::Retention;
-
-/// How long samples by the second are kept. Longer ranges are drawn from minutes.
-pub(crate) const SECONDS_KEPT: std::time::Duration = std::time::Duration::from_secs(2 * 3600);
+pub(crate) use sums::{Figure, Sums};
+pub(crate) use totals::Counted;
 
 /// A count as Postgres stores it. The cap is far above any real figure, and keeps the sums of
 /// whatever a peer claims within a `bigint`.

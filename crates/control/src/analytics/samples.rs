@@ -11,12 +11,23 @@ use memdeck_model::{
     nodes::NodeFacts,
 };
 
-use super::storable;
-use crate::{Control, Result, nodes::stats::Events, store::OrProblem};
+use super::{
+    storable,
+    sums::{Figure, Figure::*, Key, Kind, Sums},
+    writer::Writer,
+};
+use crate::{Control, Result, nodes::stats::Events};
 
 /// While Postgres is down, this many samples wait (about 12 MB). The oldest go first.
 const MAX_BACKLOG: usize = 50_000;
 const MAX_BATCH: usize = 5000;
+/// The collector's name among those who report. No gateway can have it.
+const SOURCE: &str = "(collector)";
+
+/// What [`Sample::events`] and [`Sample::levels`] hold.
+const EVENTS: [Figure; 9] =
+    [Gets, Hits, Misses, Sets, Updates, Deletes, Evictions, BytesIn, BytesOut];
+const LEVELS: [Figure; 4] = [Items, Bytes, LimitBytes, Connections];
 
 /// One second of one node.
 pub(super) struct Sample {
@@ -24,7 +35,6 @@ pub(super) struct Sample {
     node: NodeId,
     second: i64,
     events: Events,
-    /// Items, bytes, the limit and connections.
     levels: [Option<u64>; 4],
 }
 
@@ -44,14 +54,49 @@ impl Sample {
             Self { cluster, node, second, events: events.map(|total| total.map(share)), levels }
         })
     }
+
+    /// Also to its cluster, so that a chart need not add up the nodes.
+    fn write(&self, writer: &mut Writer) {
+        let mut sums = Sums::default();
+        let figures =
+            EVENTS.into_iter().zip(self.events).chain(LEVELS.into_iter().zip(self.levels));
+        for (figure, value) in figures {
+            value.into_iter().for_each(|value| sums.add(figure, storable(value)));
+        }
+        let cluster = Key { at: self.second, kind: Kind::Cluster, subject: self.cluster.0 };
+        writer.add(cluster, &sums);
+        writer.measure(cluster);
+        sums.add(Seconds, 1);
+        writer.add(Key { at: self.second, kind: Kind::Node, subject: self.node.0 }, &sums);
+    }
 }
 
+/// Samples that may have reached Postgres. They are sent again under the same number.
 #[derive(Default)]
-pub(super) struct Backlog(Mutex<VecDeque<Sample>>);
+struct Sending {
+    sequence: u64,
+    batch: Vec<Sample>,
+}
+
+pub(super) struct Backlog {
+    queue: Mutex<VecDeque<Sample>>,
+    sending: tokio::sync::Mutex<Sending>,
+    run: u32,
+}
+
+impl Default for Backlog {
+    fn default() -> Self {
+        Self {
+            queue: Mutex::default(),
+            sending: tokio::sync::Mutex::default(),
+            run: rand::random(),
+        }
+    }
+}
 
 impl Backlog {
     fn queue(&self) -> MutexGuard<'_, VecDeque<Sample>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.queue.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn extend(&self, samples: impl IntoIterator<Item = Sample>) {
@@ -66,67 +111,29 @@ impl Backlog {
         let size = queue.len().min(MAX_BATCH);
         queue.drain(..size).collect()
     }
-
-    fn put_back(&self, batch: Vec<Sample>) {
-        let mut queue = self.queue();
-        batch.into_iter().rev().for_each(|sample| queue.push_front(sample));
-    }
 }
 
-/// Only seconds that are new are added to their minute, so a batch can be sent twice.
-const INSERT: &str = "
-    with new as (
-        insert into node_samples
-        select 1, node_id, to_timestamp(second), cluster_id, 1, gets, hits, misses, sets, updates, deletes,
-               evictions, bytes_in, bytes_out, items, bytes, limit_bytes, connections
-        from unnest($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16)
-            as given (cluster_id, node_id, second, gets, hits, misses, sets, updates, deletes, evictions,
-                      bytes_in, bytes_out, items, bytes, limit_bytes, connections)
-        on conflict do nothing returning *
-    )
-    insert into node_samples as old
-    select 60, node_id, date_trunc('minute', at), cluster_id, count(*), sum(gets), sum(hits), sum(misses),
-           sum(sets), sum(updates), sum(deletes), sum(evictions), sum(bytes_in), sum(bytes_out), sum(items),
-           sum(bytes), sum(limit_bytes), sum(connections)
-    from new group by 2, 3, 4
-    on conflict (step, node_id, at) do update set
-        seconds = old.seconds + excluded.seconds, gets = old.gets + excluded.gets,
-        hits = old.hits + excluded.hits, misses = old.misses + excluded.misses,
-        sets = old.sets + excluded.sets, updates = old.updates + excluded.updates,
-        deletes = old.deletes + excluded.deletes, evictions = old.evictions + excluded.evictions,
-        bytes_in = old.bytes_in + excluded.bytes_in, bytes_out = old.bytes_out + excluded.bytes_out,
-        items = old.items + excluded.items, bytes = old.bytes + excluded.bytes,
-        limit_bytes = old.limit_bytes + excluded.limit_bytes, connections = old.connections + excluded.connections";
-
 impl Control {
-    /// A worker's step: writes the waiting samples, a batch to a statement.
+    /// A worker's step: writes the waiting samples, a batch to a transaction.
     pub(crate) async fn store_samples(&self) -> Result<()> {
+        self.0.collector.await_readings().await;
         let backlog = &self.0.collector.backlog;
+        let mut sending = backlog.sending.lock().await;
         loop {
-            let batch = backlog.take_batch();
-            if batch.is_empty() {
+            if sending.batch.is_empty() {
+                *sending = Sending { sequence: sending.sequence + 1, batch: backlog.take_batch() };
+            }
+            if sending.batch.is_empty() {
                 return Ok(());
             }
-            if let Err(problem) = self.insert_samples(&batch).await {
-                backlog.put_back(batch);
-                return Err(problem);
+            let mut writer = self.writer().await?;
+            let counted = writer.advance(SOURCE, backlog.run, sending.sequence).await?;
+            if storable(sending.sequence) > counted {
+                sending.batch.iter().for_each(|sample| sample.write(&mut writer));
             }
+            writer.commit().await?;
+            sending.batch.clear();
         }
-    }
-
-    async fn insert_samples(&self, batch: &[Sample]) -> Result<()> {
-        let mut columns: [Vec<Option<i64>>; 16] = Default::default();
-        for sample in batch {
-            let keys = [sample.cluster.0, sample.node.0, sample.second].map(Some);
-            let figures =
-                sample.events.iter().chain(&sample.levels).map(|figure| figure.map(storable));
-            for (column, value) in columns.iter_mut().zip(keys.into_iter().chain(figures)) {
-                column.push(value);
-            }
-        }
-        let query =
-            columns.into_iter().fold(sqlx::query(INSERT), |query, column| query.bind(column));
-        query.execute(&self.0.pool).await.map(drop).or_problem()
     }
 }
 

@@ -85,11 +85,6 @@ impl Control {
         rules::provide_copies(change.db(), cluster, copies).await?;
         let message = format!("Created the bucket {name} for {tenant}, with {quota_mb} MB.");
         let bucket = find(change.db(), actor, name.as_str()).await?;
-        let empty = sqlx::query(
-            "insert into usage_samples select step, $1, date_bin(step * interval '1 s', now(), 'epoch'), 0, 0, 0
-             from (values (1), (60)) as steps (step)",
-        );
-        empty.bind(bucket.id.0).execute(change.db()).await.or_problem()?;
         change
             .log(entry("bucket.created", &bucket, message).edits(edits(None, Some(&bucket))))
             .await?;

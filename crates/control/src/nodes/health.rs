@@ -38,6 +38,8 @@ const SECONDS_BEYOND_FAILURES: u32 = 2;
 const FAILURES_TO_UNSEEN: u32 = 5;
 /// How long after a failed operation Memdeck starts none of its own.
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(30);
+/// With no news of a node or of the routing, the stored nodes are read this seldom.
+const QUIET_PAUSE: Duration = Duration::from_millis(900);
 
 /// What the worker keeps from one step to the next.
 #[derive(Default)]
@@ -45,12 +47,18 @@ pub(crate) struct Memory {
     /// When most of a cluster's nodes were last silent.
     blackouts: HashMap<ClusterId, Instant>,
     stored_settings: HashMap<NodeId, Arc<Option<Vec<NodeSetting>>>>,
+    /// The collector's news and the snapshot's version at the last whole check, and its time.
+    checked: Option<((u64, u64), Instant)>,
 }
 
 impl Control {
     /// A worker's step.
     pub(crate) async fn check_health(&self, memory: &tokio::sync::Mutex<Memory>) -> Result<()> {
         let memory = &mut *memory.lock().await;
+        let news = (self.0.collector.news(), self.0.hub.snapshot().version);
+        if memory.checked.is_some_and(|(seen, at)| seen == news && at.elapsed() < QUIET_PAUSE) {
+            return Ok(());
+        }
         let mut db = self.0.pool.acquire().await.or_problem()?;
         let (clusters, nodes) = (clusters::all(&mut db).await?, super::all(&mut db).await?);
         drop(db);
@@ -62,6 +70,7 @@ impl Control {
             self.check_cluster(cluster, seen.collect(), memory).await?;
             self.check_copies(cluster.id, &nodes).await?;
         }
+        memory.checked = Some((news, Instant::now()));
         Ok(())
     }
 

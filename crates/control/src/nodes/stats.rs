@@ -1,5 +1,7 @@
 //! One answer to `stats`, and what happened between two of them.
 
+use std::sync::Arc;
+
 use memdeck_model::{nodes::NodeFacts, routing::incarnation};
 use memdeck_protocol::sync::Tally;
 
@@ -21,6 +23,9 @@ const COUNTERS: [&str; 14] = [
     "bytes_written",
 ];
 
+/// memcached's answer takes about 2 KB, and 3 KB with extstore.
+const MAX_LINES_BYTES: usize = 16 * 1024;
+
 /// The events of a sample: gets, hits, misses, sets, updates, deletes, evictions, bytes in and
 /// bytes out. None is a figure that the node does not give.
 pub(crate) type Events = [Option<u64>; 9];
@@ -36,6 +41,8 @@ pub(crate) struct Reading {
     pid: Option<u64>,
     time: Option<u64>,
     counters: [Option<u64>; COUNTERS.len()],
+    /// Each name and its value, on a line.
+    lines: Arc<String>,
 }
 
 /// A node's text, made safe to store and to show.
@@ -46,6 +53,11 @@ pub(crate) fn text(bytes: &[u8]) -> String {
 
 impl Reading {
     pub(super) fn take(&mut self, name: &[u8], value: &[u8]) {
+        if let (Ok(name), Ok(value)) = (str::from_utf8(name), str::from_utf8(value))
+            && self.lines.len() + name.len() + value.len() < MAX_LINES_BYTES
+        {
+            Arc::make_mut(&mut self.lines).extend([name, " ", value, "\n"]);
+        }
         let field = match name {
             b"version" => {
                 return self.facts.version = Some(text(value)).filter(|text| !text.is_empty());
@@ -66,6 +78,11 @@ impl Reading {
             },
         };
         *field = str::from_utf8(value).ok().and_then(|digits| digits.parse().ok());
+    }
+
+    /// Every name and value, as the node wrote them.
+    pub fn stats(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.lines.lines().filter_map(|line| line.split_once(' '))
     }
 
     /// The process id and start time, which change when the node restarts.

@@ -23,16 +23,10 @@ const STORE_BUCKETS: &str = "
         left join bucket_usage old using (bucket_id) join buckets on id = bucket_id
         where (found.items, found.bytes, found.evictions) <> (coalesce(old.items, 0), coalesce(old.bytes, 0), 0)
         for key share of buckets
-    ), levels as (
-        insert into bucket_usage as old select *, now() from changed
-        on conflict (bucket_id) do update set items = excluded.items, bytes = excluded.bytes,
-            evictions = old.evictions + excluded.evictions, changed_at = now()
     )
-    insert into usage_samples as old
-    select step, bucket_id, date_bin(step * interval '1 s', now(), 'epoch'), items, bytes, evictions
-    from changed, (values (1), (60)) as steps (step)
-    on conflict (step, bucket_id, at) do update set items = excluded.items, bytes = excluded.bytes,
-        evictions = old.evictions + excluded.evictions";
+    insert into bucket_usage as old select *, now() from changed
+    on conflict (bucket_id) do update set items = excluded.items, bytes = excluded.bytes,
+        evictions = old.evictions + excluded.evictions, changed_at = now()";
 
 const STORE_NODES: &str = "
     insert into node_usage
@@ -105,7 +99,7 @@ impl Control {
         let problem = |setback: &crate::scan::Setback| {
             format!("Quotas cannot be enforced on it. {}", setback.cause())
         };
-        let mut db = self.0.pool.begin().await.or_problem()?;
+        let mut record = self.record_sweep().await?;
         // Without a node to count, no count is better than zero.
         if findings.nodes.iter().any(|(_, result)| result.is_ok()) || !catalog.has_nodes() {
             sqlx::query(STORE_BUCKETS)
@@ -117,7 +111,7 @@ impl Control {
                         .map(|id| evictions.get(&id).copied().map_or(0, storable))
                         .collect::<Vec<i64>>(),
                 )
-                .execute(&mut *db)
+                .execute(record.db())
                 .await
                 .or_problem()?;
         }
@@ -131,10 +125,10 @@ impl Control {
             .bind(
                 results().map(|result| result.err().map(problem)).collect::<Vec<Option<String>>>(),
             )
-            .execute(&mut *db)
+            .execute(record.db())
             .await
             .or_problem()?;
-        db.commit().await.or_problem()
+        record.commit(catalog.cluster, evictions).await
     }
 
     /// Whose the items on a cluster's nodes are. A node that is down has no figures.

@@ -1,1 +1,102 @@
-//! metrics.
+//! What Prometheus scrapes, as its own `promtool` judges it.
+
+use std::{
+    io::Write,
+    process::{Command, Stdio},
+};
+
+use serde_json::json;
+
+use crate::harness::{ADMIN_TOKEN, Client, Memdeck, eventually};
+
+async fn scrape(memdeck: &Memdeck, token: &str) -> (u16, String) {
+    let request = memdeck.api.http.get(format!("{}/metrics", memdeck.api.base));
+    let answer = request.bearer_auth(token).send().await.unwrap();
+    (answer.status().as_u16(), answer.text().await.unwrap())
+}
+
+/// The sum of the series of `name` that have all of `labels`. None if there are none.
+fn value(text: &str, name: &str, labels: &[&str]) -> Option<f64> {
+    let wanted = |line: &&str| {
+        line.starts_with(&format!("{name}{{")) && labels.iter().all(|label| line.contains(label))
+    };
+    let values = text.lines().filter(wanted).map(|line| line.rsplit(' ').next().unwrap());
+    values.map(|value| value.parse::<f64>().unwrap()).reduce(|sum, value| sum + value)
+}
+
+fn complaints(text: &str) -> Vec<String> {
+    let mut promtool = Command::new("promtool");
+    promtool.args(["check", "metrics"]).stdin(Stdio::piped()).stderr(Stdio::piped());
+    let mut promtool = promtool.spawn().unwrap();
+    promtool.stdin.take().unwrap().write_all(text.as_bytes()).unwrap();
+    let said = String::from_utf8(promtool.wait_with_output().unwrap().stderr).unwrap();
+    said.lines().filter(|line| !line.is_empty()).map(str::to_owned).collect()
+}
+
+#[tokio::test]
+async fn nodes_buckets_and_gateways_have_true_figures_that_promtool_accepts() {
+    let (memdeck, mut nodes) = Memdeck::with_nodes(2).await;
+    memdeck.api.patch("/nodes/1", json!({"name": r#"a "b" \ ö"#})).await.expect(200);
+    let mut client = memdeck.create_bucket("shop").await.client();
+    (0..30).for_each(|n| client.set(&format!("k{n}"), "v"));
+    (10..35).for_each(|n| drop(client.get(&format!("k{n}"))));
+    let mut guest = Client::connect(nodes[0].port());
+    (0..7).for_each(|_| assert_eq!(guest.ask("incr none 1"), "NOT_FOUND"));
+
+    let (shop, hit) = (r#"bucket="shop""#, r#"status="hit""#);
+    let expected: [(&str, &[&str], f64); 12] = [
+        ("memcached_up", &[], 2.0),
+        ("memcached_current_items", &[], 30.0),
+        ("memcached_limit_bytes", &[r#"node="a \"b\" \\ ö""#], 67_108_864.0),
+        ("memcached_commands_total", &[r#"command="incr",status="miss""#], 7.0),
+        ("memdeck_node_state", &[r#"state="active""#], 2.0),
+        ("memdeck_node_latency_seconds_count", &[], 55.0),
+        ("memdeck_bucket_gets_total", &[shop, hit], 20.0),
+        ("memdeck_bucket_writes_total", &[shop], 30.0),
+        ("memdeck_bucket_items", &[shop], 30.0),
+        ("memdeck_bucket_latency_seconds_bucket", &[shop, r#"le="+Inf""#], 55.0),
+        ("memdeck_gateway_up", &[], 1.0),
+        ("memdeck_gateway_gets_total", &[], 25.0),
+    ];
+    let mut text = String::new();
+    for (name, labels, figure) in expected {
+        text = eventually(&format!("{name} is {figure}"), async || {
+            let (_, text) = scrape(&memdeck, ADMIN_TOKEN).await;
+            (value(&text, name, labels) == Some(figure)).then_some(text)
+        })
+        .await;
+    }
+    let inherited = r#"memcached_uptime_seconds counter metrics should have "_total" suffix"#;
+    assert_eq!(complaints(&text), [inherited]);
+
+    nodes[1].kill();
+    let dead = format!(r#"instance="{}""#, nodes[1].address());
+    let text = eventually("the dead node is not up", async || {
+        let (_, text) = scrape(&memdeck, ADMIN_TOKEN).await;
+        (value(&text, "memcached_up", &[&dead]) == Some(0.0)).then_some(text)
+    })
+    .await;
+    assert_eq!(value(&text, "memcached_current_items", &[&dead]), None);
+}
+
+#[tokio::test]
+async fn a_scrape_needs_a_token_and_a_tenant_gets_only_its_own() {
+    let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
+    let [shop, _] = memdeck.add_two_tenants().await;
+    let token = async |role: &str, tenant: Option<&str>| {
+        let issued =
+            memdeck.api.post("/tokens", json!({"name": role, "role": role, "tenant": tenant}));
+        issued.await.expect(201)["token"].as_str().unwrap().to_owned()
+    };
+    assert_eq!(memdeck.api.status_of("/metrics").await, 401);
+    assert_eq!(scrape(&memdeck, "wrong").await.0, 401);
+    assert_eq!(scrape(&memdeck, &shop.secret).await.0, 403);
+    assert_eq!(scrape(&memdeck, &token("gateway", None).await).await.0, 403);
+
+    let (_, all) = scrape(&memdeck, &token("viewer", None).await).await;
+    let (_, own) = scrape(&memdeck, &token("tenant-viewer", Some("acme")).await).await;
+    for word in ["bolt", "127.0.0.1", "memdeck_gateway"] {
+        assert!(all.contains(word) && !own.contains(word), "{word}");
+    }
+    assert_eq!(value(&own, "memdeck_bucket_quota_bytes", &[]), Some(8_388_608.0));
+}

@@ -105,6 +105,8 @@ fn expected(route: &str) -> (Open, Value) {
         "post /buckets/{name}/flush" => ToOwnersAndSecret,
         "get /buckets/{name}/cached-names" => ToOwnViewers,
         "get /buckets/{name}" | "get /buckets/{name}/stats" | "get /tenants/{name}" => ToOwnViewers,
+        "get /tenants/{name}/stats" => ToOwnViewers,
+        "get /applications/{name}/stats" => ToAllViewers,
         "post /buckets" | "post /applications/{name}/flush" => ToAllManagers,
         "get /buckets" | "get /tenants" | "get /applications" | "get /events"
         | "get /events.csv" => ToAllViewers,

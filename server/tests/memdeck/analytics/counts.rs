@@ -3,7 +3,7 @@
 use chrono::{TimeDelta, Utc};
 use serde_json::json;
 
-use crate::harness::{Client, Memdeck, sum};
+use crate::harness::{Client, Memdeck, eventually, sum};
 
 #[tokio::test]
 async fn hits_and_misses_add_up_exactly_for_bucket_nodes_and_cluster() {
@@ -84,24 +84,62 @@ async fn a_repeated_report_counts_once_and_a_skewed_clock_is_corrected() {
 }
 
 #[tokio::test]
-async fn samples_past_their_time_are_deleted() {
-    let mut memdeck = Memdeck::start_with(&["--history-days", "2"]).await;
-    memdeck.stop(memdeck_local::Signal::SIGTERM);
-    let mut db = memdeck.database().await;
-    sqlx::query(
-        "insert into node_samples (step, node_id, at, cluster_id, seconds)
-         select step, hours, now() - hours * interval '1 hour', 1, 1
-         from unnest(array[1, 60]) as step, unnest(array[1, 47, 49]) as hours",
-    )
-    .execute(&mut db)
-    .await
-    .unwrap();
-    memdeck.start_again().await;
+async fn a_tenant_and_an_application_add_up_their_buckets() {
+    let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
+    let [shop, store] = memdeck.add_two_tenants().await;
+    let till = memdeck.create_bucket_with(json!({"name": "till", "tenant": "acme"})).await;
+    for (bucket, keys) in [(shop, 1), (store, 10), (till, 100)] {
+        let mut client = bucket.client();
+        (0..keys).for_each(|n| client.set(&format!("k{n}"), "v"));
+    }
+    for (subject, keys) in
+        [("/tenants/acme", 101), ("/applications/web", 11), ("/tenants/bolt", 10)]
+    {
+        let points = eventually("the sweeper has counted the keys", async || {
+            let points = memdeck.await_samples(subject).await;
+            (points.last()?["items"] == keys).then_some(points)
+        })
+        .await;
+        assert_eq!(sum(&points, "sets"), keys, "{subject}");
+    }
+    let acme = memdeck.points("/tenants/acme", "5m").await;
+    assert_eq!(acme.last().unwrap()["limit_bytes"], 16 << 20);
 
-    crate::harness::eventually("only the young samples are left", async || {
-        let query = sqlx::query_as("select step, node_id from node_samples order by 1, 2");
-        let left: Vec<(i32, i64)> = query.fetch_all(&mut db).await.unwrap();
-        (left == [(1, 1), (60, 1), (60, 47)]).then_some(())
+    let own = memdeck.api_as("tenant-viewer", Some("acme")).await;
+    let web = own.get("/applications/web/stats").await.expect(200);
+    assert_eq!(sum(web["points"].as_array().unwrap(), "sets"), 1);
+
+    memdeck.api.delete("/buckets/till").await.expect(200);
+    eventually("the tenant holds one key", async || {
+        let points = memdeck.points("/tenants/acme", "5m").await;
+        assert_eq!(sum(&points, "sets"), 101, "the past stays as it was");
+        assert!(points.iter().any(|point| point["items"] == 101));
+        (points.last()?["items"] == 1).then_some(())
     })
     .await;
+}
+
+#[tokio::test]
+async fn a_hung_node_shows_as_time_outs_and_in_the_slow_percentiles() {
+    let (memdeck, mut nodes) = Memdeck::with_nodes(1).await;
+    memdeck.api.patch("/clusters/default", json!({"down_after_seconds": 60})).await.expect(200);
+    let mut client = memdeck.create_bucket("shop").await.client();
+    client.set("k", "v");
+    memdeck.await_samples("/nodes/1").await;
+    nodes[0].pause().unwrap();
+    assert!(client.try_set("k", "w").starts_with("SERVER_ERROR"));
+    nodes[0].resume();
+
+    for subject in ["/buckets/shop", "/nodes/1", "/clusters/default"] {
+        let points = eventually("the time-out is counted", async || {
+            let points = memdeck.points(subject, "5m").await;
+            points.iter().any(|point| point["timeouts"] == 1).then_some(points)
+        })
+        .await;
+        let total = |field| points.iter().filter_map(|point| point[field].as_u64()).sum::<u64>();
+        assert_eq!((total("timeouts"), total("errors")), (1, 1), "{subject}");
+        let times: Vec<u64> =
+            points.iter().filter_map(|point| point["latency"]["p999_us"].as_u64()).collect();
+        assert!(times.len() == 2 && times[0] < times[1] && times[1] > 4_500_000, "{times:?}");
+    }
 }

@@ -1,0 +1,138 @@
+//! Adds stored samples up, by subject and step.
+
+use std::{ops::Range, sync::LazyLock};
+
+use chrono::{DateTime, TimeDelta, Utc};
+use futures::TryStreamExt;
+use sqlx::{AssertSqlSafe, PgConnection, Postgres, Transaction};
+
+use super::{
+    sums::{COLUMNS, Key, Kind, Samples, Sums},
+    tiers::{Marks, Span, Tier, time},
+};
+use crate::{Control, Result, store::OrProblem};
+
+/// The newest partitions have no statistics. Postgres would guess at few rows, and sort them.
+const PLANNING: &str =
+    "select set_config('enable_sort', 'off', true), set_config('work_mem', '32MB', true),
+                                          set_config('plan_cache_mode', 'force_custom_plan', true)";
+
+/// As text, since a sum may not fit a `bigint`.
+static SUMS: LazyLock<String> = LazyLock::new(|| {
+    let sums: Vec<String> = COLUMNS.iter().map(|(_, name)| format!("sum({name})")).collect();
+    format!("array_to_string(array[{}], ',', ''), string_agg(latency, '')", sums.join(", "))
+});
+
+#[derive(Clone, Copy)]
+pub(super) enum Whose<'a> {
+    These(Kind, &'a [i64]),
+    Every(Kind),
+    Everyone,
+}
+
+impl Whose<'_> {
+    pub const GATEWAYS: Self = Self::These(Kind::Gateways, &[0]);
+}
+
+/// Steps of `length` seconds, one of which begins at `origin`.
+#[derive(Clone, Copy)]
+pub(super) struct Grid {
+    pub origin: i64,
+    pub length: i64,
+}
+
+impl Grid {
+    /// All of `times` as one step.
+    pub fn whole(times: &Range<i64>) -> Self {
+        Self { origin: times.start, length: (times.end - times.start).max(1) }
+    }
+}
+
+/// A view of the history at one moment.
+pub(super) struct Reader {
+    transaction: Transaction<'static, Postgres>,
+    marks: Marks,
+}
+
+impl Control {
+    pub(super) async fn reader(&self) -> Result<Reader> {
+        let mut transaction = self.view().await?;
+        let marks = Marks::read(&mut transaction).await?;
+        Ok(Reader { transaction, marks })
+    }
+}
+
+impl Reader {
+    pub fn db(&mut self) -> &mut PgConnection {
+        &mut self.transaction
+    }
+
+    /// For each subject, and each step of this length within `times`.
+    pub async fn steps(
+        &mut self,
+        whose: Whose<'_>,
+        times: Range<i64>,
+        length: i64,
+    ) -> Result<Samples> {
+        let spans = self.marks.spans(Tier::for_step(length), times);
+        add_up(self.db(), whose, &spans, Grid { origin: 0, length }).await
+    }
+
+    /// For each subject, over all of `times`.
+    pub async fn totals(&mut self, whose: Whose<'_>, times: Range<i64>) -> Result<Samples> {
+        let (grid, spans) = (Grid::whole(&times), self.marks.spans(Tier::Hours, times));
+        add_up(self.db(), whose, &spans, grid).await
+    }
+}
+
+/// `db` must be in a transaction.
+pub(super) async fn add_up(
+    db: &mut PgConnection,
+    whose: Whose<'_>,
+    spans: &[Span],
+    grid: Grid,
+) -> Result<Samples> {
+    let mut samples = Samples::new();
+    if spans.is_empty() {
+        return Ok(samples);
+    }
+    let (kind, subjects): (Option<Kind>, &[i64]) = match whose {
+        Whose::These(kind, subjects) => (Some(kind), subjects),
+        Whose::Every(kind) => (Some(kind), &[]),
+        Whose::Everyone => (None, &[]),
+    };
+    let part = |(index, (tier, _)): (usize, &Span)| {
+        let (table, from, to) = (tier.table(), 5 + 2 * index, 6 + 2 * index);
+        let filter = match whose {
+            Whose::These(..) => "kind = $3 and subject = any($4)".to_owned(),
+            _ => format!("{} and ($3 is null or kind = $3)", by_time(from, to)),
+        };
+        format!("select * from {table} where at >= ${from} and at < ${to} and {filter}")
+    };
+    let parts: Vec<String> = spans.iter().enumerate().map(part).collect();
+    let sql = format!(
+        "select date_bin($2, at, $1), kind, subject, {} from ({}) as samples group by 1, 2, 3",
+        *SUMS,
+        parts.join(" union all ")
+    );
+    type Row = (DateTime<Utc>, Kind, i64, String, Option<Vec<u8>>);
+    let mut query = sqlx::query_as::<_, Row>(AssertSqlSafe(sql));
+    query = query.bind(time(grid.origin)).bind(TimeDelta::seconds(grid.length));
+    query = query.bind(kind).bind(subjects);
+    for (_, times) in spans {
+        query = query.bind(time(times.start)).bind(time(times.end));
+    }
+    sqlx::query(PLANNING).execute(&mut *db).await.or_problem()?;
+    let mut rows = query.fetch(db);
+    while let Some((at, kind, subject, figures, latency)) = rows.try_next().await.or_problem()? {
+        let sums = Sums::from_stored(&figures, &latency.unwrap_or_default());
+        samples.insert(Key { at: at.timestamp(), kind, subject }, sums);
+    }
+    Ok(samples)
+}
+
+/// The condition by which the index of all subjects finds the times between two parameters.
+pub(super) fn by_time(from: usize, to: usize) -> String {
+    let utc = "at time zone 'UTC'";
+    format!("at {utc} >= ${from} {utc} and at {utc} < ${to} {utc}")
+}
