@@ -7,13 +7,14 @@ mod load;
 mod rebalance;
 mod report;
 mod rig;
+mod shop;
 mod stock;
 mod tenancy;
 mod usage;
 
 use std::{path::PathBuf, process::ExitCode, time::Duration};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::{Parser, ValueEnum, value_parser};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
@@ -37,6 +38,8 @@ enum Benchmark {
     Sweep,
     /// Creating, listing and serving with 10,000 buckets
     Buckets,
+    /// The example shop, with each way to cache
+    Shop,
     /// Collecting from 50 and from 500 nodes, and serving their charts
     Fleet,
 }
@@ -73,6 +76,14 @@ struct Options {
     #[arg(long, default_value_t = 500, value_parser = value_parser!(u64).range(40..=500))]
     nodes: u64,
 
+    /// How long the shop is measured with each way to cache
+    #[arg(long, default_value_t = 10, value_parser = value_parser!(u64).range(1..=600))]
+    seconds: u64,
+
+    /// Prints the shop's figures as JSON, and judges none of them
+    #[arg(long)]
+    json: bool,
+
     /// The memdeck to measure [default: the one beside this program]
     #[arg(long, value_name = "FILE")]
     binary: Option<PathBuf>,
@@ -88,7 +99,7 @@ impl Options {
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
     match measure(&Options::parse()).await {
-        Ok(report) => report.close(),
+        Ok(code) => code,
         Err(error) => {
             eprintln!("bench: {error:#}");
             ExitCode::FAILURE
@@ -96,13 +107,18 @@ async fn main() -> ExitCode {
     }
 }
 
-async fn measure(options: &Options) -> Result<Report> {
+async fn measure(options: &Options) -> Result<ExitCode> {
     let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
     let binary = match &options.binary {
         Some(file) => std::path::absolute(file)?,
         None => std::env::current_exe()?.with_file_name("memdeck"),
     };
+    if options.json {
+        ensure!(options.benchmarks == [Benchmark::Shop], "--json is for `./x bench shop` alone");
+        println!("{}", serde_json::to_string_pretty(&shop::measure(&binary, options).await?)?);
+        return Ok(ExitCode::SUCCESS);
+    }
     println!("{}", usage::machine().context("the benchmarks need Linux's /proc")?);
 
     let rig = Rig::start(&binary).await?;
@@ -119,10 +135,13 @@ async fn measure(options: &Options) -> Result<Report> {
                 Benchmark::Rebalance => rebalance::measure(&binary, options, &mut report).await?,
                 Benchmark::Sweep => tenancy::sweeps(&binary, options, &mut report).await?,
                 Benchmark::Buckets => tenancy::many_buckets(&binary, options, &mut report).await?,
+                Benchmark::Shop => {
+                    shop::judge(&shop::measure(&binary, options).await?, &mut report)
+                }
                 Benchmark::Fleet => fleet::measure(&binary, options, &mut report).await?,
                 Benchmark::Console => console::measure(&rig, options, &mut report).await?,
             }
         }
     }
-    Ok(report)
+    Ok(report.close())
 }

@@ -80,8 +80,12 @@ impl Rig {
 
     /// Returns the node's id once it has joined.
     pub async fn add_node(&self, node: &Memcached) -> Result<i64> {
-        let added =
-            self.post("/clusters/default/nodes", json!({ "address": node.address() })).await?;
+        self.add_node_to("default", node).await
+    }
+
+    pub async fn add_node_to(&self, cluster: &str, node: &Memcached) -> Result<i64> {
+        let path: String = format!("/clusters/{cluster}/nodes");
+        let added: Value = self.post(&path, json!({ "address": node.address() })).await?;
         self.await_operation(&added).await?;
         added["id"].as_i64().context("the node has no id")
     }
@@ -222,14 +226,18 @@ fn memdeck(binary: &Path, subcommand: &str, folder: &Path) -> Command {
     command
 }
 
-/// Starts a Memdeck, and returns what it prints after `label` once it is ready.
-async fn start_and_read(command: &mut Command, label: &'static str) -> Result<(Process, String)> {
+/// Starts a server, and returns what it prints after `label` once it is ready.
+pub async fn start_and_read(
+    command: &mut Command,
+    label: &'static str,
+) -> Result<(Process, String)> {
     let mut process = Process::spawn(command, Signal::SIGTERM)?;
     let output = BufReader::new(process.take_stdout().context("no output to read")?);
     let reading = tokio::task::spawn_blocking(move || {
         let mut lines = output.lines().map_while(Result::ok);
         lines.find_map(|line| Some(line.trim().strip_prefix(label)?.trim().to_owned()))
     });
-    let text = time::timeout(START_LIMIT, reading).await.context("memdeck did not get ready")??;
-    Ok((process, text.context("memdeck ended before it was ready")?))
+    let text =
+        time::timeout(START_LIMIT, reading).await.context("a server did not get ready")??;
+    Ok((process, text.context("a server ended before it was ready")?))
 }

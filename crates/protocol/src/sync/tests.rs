@@ -3,7 +3,7 @@
 use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
 
 use super::*;
-use crate::node::{Reply, read_reply};
+use crate::node::{Outcome, Reply, Status, read_reply};
 
 #[derive(Default)]
 struct Node {
@@ -21,7 +21,9 @@ impl Node {
 
     fn answer(&mut self, command: &str) -> String {
         let (line, data) = command.split_once("\r\n").unwrap();
-        let number = |letter| flag(line.as_bytes(), letter);
+        let number = |letter| {
+            Status { outcome: Outcome::Done, line: line.as_bytes(), value: None }.flag(letter)
+        };
         match (&line[..2], self.item.clone()) {
             ("mg", None) => "EN\r\n".into(),
             ("mg", Some((cas, flags, value))) if line.contains(" v") => {

@@ -1,0 +1,130 @@
+//! One shop: its database, two front ends, and its cluster if it has one.
+
+use std::{
+    fmt,
+    net::SocketAddr,
+    path::Path,
+    process::{Command, Stdio},
+    rc::Rc,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, ensure};
+use memdeck_local::{Memcached, PrivatePostgres, Process};
+use serde::{Serialize, Serializer};
+use serde_json::{Value, json};
+
+use super::{browser::Browser, users::Shelf};
+use crate::rig::{self, Rig};
+
+const FEED_LIMIT: Duration = Duration::from_secs(30);
+const HYBRID_NODES: usize = 2;
+
+#[derive(Clone, Copy, Eq, Ord, PartialEq, PartialOrd)]
+pub enum Mode {
+    None,
+    InProcess,
+    /// On this many nodes.
+    Distributed(usize),
+    Hybrid,
+}
+
+impl fmt::Display for Mode {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::None => out.write_str("none"),
+            Self::InProcess => out.write_str("in-process"),
+            Self::Distributed(nodes) => write!(out, "distributed-{nodes}"),
+            Self::Hybrid => out.write_str("hybrid"),
+        }
+    }
+}
+
+impl Serialize for Mode {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+pub struct Site {
+    pub mode: Mode,
+    pub addresses: [SocketAddr; 2],
+    pub shelf: Rc<Shelf>,
+    _front_ends: [Process; 2],
+    _nodes: Vec<Memcached>,
+    _postgres: PrivatePostgres,
+}
+
+impl Site {
+    pub async fn start(rig: &Rig, program: &Path, mode: Mode) -> Result<Self> {
+        let (nodes, cache): (Vec<Memcached>, String) = match mode {
+            Mode::None | Mode::InProcess => (Vec::new(), mode.to_string()),
+            Mode::Distributed(nodes) => cluster(rig, mode, nodes, "").await?,
+            Mode::Hybrid => cluster(rig, mode, HYBRID_NODES, "?local=100000").await?,
+        };
+        let postgres: PrivatePostgres = PrivatePostgres::temporary()?;
+        let (first, first_address) = front_end(program, postgres.url(), &cache).await?;
+        let (second, second_address) = front_end(program, postgres.url(), &cache).await?;
+        let site: Self = Self {
+            mode,
+            addresses: [first_address, second_address],
+            shelf: Rc::new(Shelf::read(first_address).await?),
+            _front_ends: [first, second],
+            _nodes: nodes,
+            _postgres: postgres,
+        };
+        let began: Instant = Instant::now();
+        while mode == Mode::Hybrid
+            && site.stats().await?.iter().any(|it| it["local_in_use"] != true)
+        {
+            ensure!(began.elapsed() < FEED_LIMIT, "the shop's local cache did not come into use");
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+        Ok(site)
+    }
+
+    /// Of both front ends, since they started.
+    pub async fn round_trips_and_reads(&self) -> Result<[u64; 2]> {
+        let stats: Vec<Value> = self.stats().await?;
+        Ok(["round_trips", "reads"]
+            .map(|name| stats.iter().filter_map(|it| it[name].as_u64()).sum()))
+    }
+
+    async fn stats(&self) -> Result<Vec<Value>> {
+        let mut stats: Vec<Value> = Vec::new();
+        for address in self.addresses {
+            stats.push(serde_json::from_str(Browser::open(address).await?.get("/stats").await?)?);
+        }
+        Ok(stats)
+    }
+}
+
+/// Makes a cluster with one bucket, and returns its nodes and the bucket's URL.
+async fn cluster(
+    rig: &Rig,
+    mode: Mode,
+    size: usize,
+    options: &str,
+) -> Result<(Vec<Memcached>, String)> {
+    let (name, port): (String, u16) = (mode.to_string(), memdeck_local::free_port()?);
+    let nodes: Vec<Memcached> = (0..size).map(|_| rig::node()).collect::<Result<_>>()?;
+    rig.post("/clusters", json!({ "name": name })).await?;
+    for node in &nodes {
+        rig.add_node_to(&name, node).await?;
+    }
+    let bucket: Value = json!({
+        "name": name, "cluster": name, "port": port, "quota_mb": 128,
+        "notifications": mode == Mode::Hybrid,
+    });
+    rig.post("/buckets", bucket).await?;
+    Ok((nodes, format!("memdeck://127.0.0.1:{port}{options}")))
+}
+
+async fn front_end(program: &Path, database: &str, cache: &str) -> Result<(Process, SocketAddr)> {
+    let mut command: Command = Command::new(program);
+    command.env_clear().env("SHOP_DATABASE_URL", database).env("SHOP_CACHE", cache);
+    command.args(["--listen", "127.0.0.1:0"]).stdout(Stdio::piped());
+    let started = rig::start_and_read(&mut command, "Shop: http://").await;
+    let (process, address) = started.context("the shop did not start")?;
+    Ok((process, address.parse()?))
+}
