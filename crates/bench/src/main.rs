@@ -8,6 +8,7 @@ mod rebalance;
 mod report;
 mod rig;
 mod shop;
+mod sizing;
 mod stock;
 mod tenancy;
 mod usage;
@@ -36,6 +37,8 @@ enum Benchmark {
     Rebalance,
     /// Sweeping and flushing a full bucket
     Sweep,
+    /// Predicted hit ratios beside those that the quotas really give
+    Sizing,
     /// Creating, listing and serving with 10,000 buckets
     Buckets,
     /// The example shop, with each way to cache
@@ -134,6 +137,7 @@ async fn measure(options: &Options) -> Result<ExitCode> {
                 Benchmark::Copies => gateway::copies(&rig, options).await?,
                 Benchmark::Rebalance => rebalance::measure(&binary, options, &mut report).await?,
                 Benchmark::Sweep => tenancy::sweeps(&binary, options, &mut report).await?,
+                Benchmark::Sizing => sizing::measure(&binary, &mut report).await?,
                 Benchmark::Buckets => tenancy::many_buckets(&binary, options, &mut report).await?,
                 Benchmark::Shop => {
                     shop::judge(&shop::measure(&binary, options).await?, &mut report)

@@ -1,11 +1,13 @@
 //! Postgres and memcached as child processes on this machine, for `memdeck serve`, the demo,
-//! the tests and the benchmarks. Every call blocks, for a stated time at most.
+//! the tests and the benchmarks, and a load to put on them. Every call blocks, for a stated time at
+//! most.
 
 mod authority;
 mod memcached;
 mod ports;
 mod postgres;
 mod process;
+mod visitors;
 
 pub use authority::Authority;
 pub use memcached::{Memcached, MemcachedBuilder};
@@ -13,3 +15,4 @@ pub use nix::sys::signal::Signal;
 pub use ports::{Port, free_port};
 pub use postgres::{PrivatePostgres, RunningPostgres};
 pub use process::{Process, find_program};
+pub use visitors::{Habits, Visitors, zipf_rank};

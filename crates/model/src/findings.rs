@@ -14,7 +14,7 @@ crate::word_enum! {
         SkewedNode = "skewed-node",
         /// Names a node. See its memory.
         YoungEvictions = "young-evictions",
-        /// Names a node.
+        /// Names a node, or a bucket.
         ConnectionsNearLimit = "connections-near-limit",
         /// Names a bucket. See its keys.
         NeverRead = "never-read",
@@ -30,7 +30,7 @@ crate::word_enum! {
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Finding {
     pub kind: FindingKind,
-    /// `warning` if requests suffer or soon may, `info` if memory is wasted.
+    /// `warning` if requests suffer or soon may, else `info`.
     pub severity: Severity,
     /// What is wrong, in one line.
     pub title: String,

@@ -39,6 +39,8 @@ pub struct TopKey {
     pub bucket: String,
     /// The node that answers most of its requests.
     pub node: NodeId,
+    /// Its part of the requests that gateways send to that node, from 0 to 1.
+    pub node_share: f64,
     pub ops_per_second: f64,
     pub misses_per_second: f64,
     /// From 0 to 1. Null without gets.

@@ -190,6 +190,8 @@ pub struct KeyRates {
     pub hits: f32,
     pub misses: f32,
     pub bytes: f32,
+    /// All that the gateway sent to the node in the same time.
+    pub node_ops: f32,
     /// The length of its largest value, if one was seen.
     pub value_bytes: Option<u32>,
 }

@@ -1,8 +1,94 @@
-//! Routes for insight.
+//! Routes for top keys, sizing and findings.
 
+use axum::Json;
 use memdeck_control::Control;
-use utoipa_axum::router::OpenApiRouter;
+use memdeck_model::{
+    findings::Finding,
+    insight::{Sizing, TopKey, TopKeysQuery},
+    names::NodeId,
+    page::Page,
+};
+use utoipa_axum::{router::OpenApiRouter, routes};
+
+use super::{
+    request::{Call, Path, Query},
+    response::Answer,
+};
 
 pub(super) fn routes() -> OpenApiRouter<Control> {
     OpenApiRouter::new()
+        .routes(routes!(bucket_top_keys))
+        .routes(routes!(node_top_keys))
+        .routes(routes!(cluster_top_keys))
+        .routes(routes!(bucket_sizing))
+        .routes(routes!(list_findings))
+}
+
+fn whole<T>(items: Vec<T>) -> Json<Page<T>> {
+    Json(Page { items, next: None })
+}
+
+/// A bucket's hottest, most missed or largest keys in the last 30 seconds.
+#[utoipa::path(
+    get, path = "/buckets/{name}/top-keys", tag = "stats",
+    params(("name" = String, Path), TopKeysQuery),
+    responses((status = OK, body = Page<TopKey>))
+)]
+async fn bucket_top_keys(
+    Call(control, actor): Call,
+    Path(name): Path<String>,
+    Query(query): Query<TopKeysQuery>,
+) -> Answer<Page<TopKey>> {
+    Ok(whole(control.bucket_top_keys(&actor, &name, query).await?))
+}
+
+/// The top keys of the traffic that gateways send to a node.
+#[utoipa::path(
+    get, path = "/nodes/{id}/top-keys", tag = "stats",
+    params(("id" = i64, Path), TopKeysQuery),
+    responses((status = OK, body = Page<TopKey>))
+)]
+async fn node_top_keys(
+    Call(control, actor): Call,
+    Path(id): Path<NodeId>,
+    Query(query): Query<TopKeysQuery>,
+) -> Answer<Page<TopKey>> {
+    Ok(whole(control.node_top_keys(&actor, id, query).await?))
+}
+
+/// The top keys of all of a cluster's buckets.
+#[utoipa::path(
+    get, path = "/clusters/{cluster}/top-keys", tag = "stats",
+    params(("cluster" = String, Path), TopKeysQuery),
+    responses((status = OK, body = Page<TopKey>))
+)]
+async fn cluster_top_keys(
+    Call(control, actor): Call,
+    Path(cluster): Path<String>,
+    Query(query): Query<TopKeysQuery>,
+) -> Answer<Page<TopKey>> {
+    Ok(whole(control.cluster_top_keys(&actor, &cluster, query).await?))
+}
+
+/// A bucket's predicted hit ratio, from a quarter to four times its quota.
+#[utoipa::path(
+    get, path = "/buckets/{name}/sizing", tag = "stats",
+    params(("name" = String, Path)),
+    responses((status = OK, body = Sizing))
+)]
+async fn bucket_sizing(Call(control, actor): Call, Path(name): Path<String>) -> Answer<Sizing> {
+    Ok(Json(control.bucket_sizing(&actor, &name).await?))
+}
+
+/// What an operator should look at in a cluster, worst first.
+#[utoipa::path(
+    get, path = "/clusters/{cluster}/findings", tag = "stats",
+    params(("cluster" = String, Path)),
+    responses((status = OK, body = Page<Finding>))
+)]
+async fn list_findings(
+    Call(control, actor): Call,
+    Path(cluster): Path<String>,
+) -> Answer<Page<Finding>> {
+    Ok(whole(control.findings(&actor, &cluster).await?))
 }

@@ -2,13 +2,14 @@
 
 use std::{convert::Infallible, f64::consts::TAU, net::SocketAddr, time::Duration};
 
+use memdeck_local::zipf_rank;
 use memdeck_model::names::Secret;
 use rand::{RngExt, rngs::SmallRng};
 use tokio::time::{self, Instant, MissedTickBehavior};
 
 use super::{
     client::{Client, Failure},
-    workloads::Workload,
+    workloads::{Extra, Workload},
 };
 
 /// Visits are sent in one batch for each tick, which keeps the demo's cost low.
@@ -95,13 +96,23 @@ impl Application {
             (0..keys_per_visit).map(|_| zipf_rank(self.random.random(), keys, skew)).collect();
         ranks.sort_unstable_by(|a, b| b.cmp(a));
         ranks.dedup();
-        ranks.into_iter().map(|rank| format!("{noun}:{rank}")).collect()
+        let mut keys: Vec<String> = ranks.iter().map(|rank| format!("{noun}:{rank}")).collect();
+        for Extra { noun, keys: count, share, .. } in self.workload.extras {
+            if self.random.random_bool(*share) {
+                keys.push(format!("{noun}:{}", zipf_rank(self.random.random(), *count, skew)));
+            }
+        }
+        keys
     }
 
     fn store(&mut self, key: &str) -> String {
-        let length = self.random.random_range(self.workload.value_bytes.clone());
+        let Workload { extras, value_bytes, ttl_seconds, .. } = self.workload;
+        let extra = extras.iter().find(|extra| key.starts_with(extra.noun));
+        let (sizes, ttl) =
+            extra.map_or((value_bytes, ttl_seconds), |it| (&it.value_bytes, &it.ttl_seconds));
+        let length = self.random.random_range(sizes.clone());
         let value = format!(r#"{{"demo":"{key}","filler":"{}"}}"#, ".".repeat(length));
-        format!("set {key} 0 {} {}\r\n{value}\r\n", self.workload.ttl_seconds, value.len())
+        format!("set {key} 0 {ttl} {}\r\n{value}\r\n", value.len())
     }
 }
 
@@ -113,11 +124,4 @@ async fn count(client: &mut Client, counters: &[String]) -> Result<(), Failure> 
         .map(|(key, _)| format!("add {key} 0 3600 1\r\n1\r\n"))
         .collect();
     client.send(&starts).await.map(drop)
-}
-
-/// The rank, from 1 to `keys`, at the point `share` of a power law whose `skew` is not 1.
-fn zipf_rank(share: f64, keys: u32, skew: f64) -> u32 {
-    let power = 1.0 - skew;
-    let rank = (share * (f64::from(keys + 1).powf(power) - 1.0) + 1.0).powf(power.recip());
-    (rank as u32).clamp(1, keys)
 }

@@ -30,6 +30,18 @@ pub struct Workload {
     pub touches: f64,
     /// The share of visits that raise a counter.
     pub counts: f64,
+    pub extras: &'static [Extra],
+}
+
+/// Another kind of item, of which some visits read one.
+pub struct Extra {
+    pub noun: &'static str,
+    pub keys: u32,
+    /// Of the visits.
+    pub share: f64,
+    pub value_bytes: RangeInclusive<usize>,
+    /// 0 is for ever.
+    pub ttl_seconds: u32,
 }
 
 pub const WORKLOADS: &[Workload] = &[
@@ -43,12 +55,30 @@ pub const WORKLOADS: &[Workload] = &[
         skew: 1.25,
         value_bytes: 400..=2400,
         ttl_seconds: 600,
-        visits_per_second: 110.0,
+        visits_per_second: 320.0,
         wave_seconds: 170.0,
-        keys_per_visit: 6,
+        keys_per_visit: 2,
         deletes: 0.02,
         touches: 0.0,
         counts: 0.15,
+        extras: &[
+            // Every visit reads the one item of settings, which makes it a hot key.
+            Extra { noun: "settings", keys: 1, share: 1.0, value_bytes: 200..=200, ttl_seconds: 0 },
+            Extra {
+                noun: "price",
+                keys: 20_000,
+                share: 0.3,
+                value_bytes: 10..=40,
+                ttl_seconds: 30,
+            },
+            Extra {
+                noun: "category",
+                keys: 60,
+                share: 0.03,
+                value_bytes: 8000..=90_000,
+                ttl_seconds: 21_600,
+            },
+        ],
     },
     Workload {
         bucket: "carts",
@@ -66,6 +96,13 @@ pub const WORKLOADS: &[Workload] = &[
         deletes: 0.08,
         touches: 0.4,
         counts: 0.0,
+        extras: &[Extra {
+            noun: "wishlist",
+            keys: 3000,
+            share: 0.1,
+            value_bytes: 50..=3000,
+            ttl_seconds: 86_400,
+        }],
     },
     Workload {
         bucket: "articles",
@@ -83,16 +120,23 @@ pub const WORKLOADS: &[Workload] = &[
         deletes: 0.005,
         touches: 0.0,
         counts: 0.3,
+        extras: &[Extra {
+            noun: "comments",
+            keys: 1500,
+            share: 0.2,
+            value_bytes: 100..=12_000,
+            ttl_seconds: 10,
+        }],
     },
-    // Far more than the nodes can hold, so this one brings the evictions.
+    // Far more than its quota holds, so this one brings the evictions, and a sizing curve that rises.
     Workload {
         bucket: "images",
         tenant: "newsroom",
         quota_mb: 48,
         copies: Copies::ONE,
         noun: "image",
-        keys: 200_000,
-        skew: 0.95,
+        keys: 4000,
+        skew: 0.75,
         value_bytes: 50_000..=70_000,
         ttl_seconds: 3600,
         visits_per_second: 45.0,
@@ -101,5 +145,12 @@ pub const WORKLOADS: &[Workload] = &[
         deletes: 0.0,
         touches: 0.0,
         counts: 0.0,
+        extras: &[Extra {
+            noun: "thumbnail",
+            keys: 5000,
+            share: 0.5,
+            value_bytes: 2000..=5000,
+            ttl_seconds: 1800,
+        }],
     },
 ];

@@ -123,7 +123,7 @@ async fn with_traffic(db: &mut PgConnection, rows: Vec<BucketRow>) -> Result<Vec
     Ok(describe(rows, &RecentTraffic::read(db, Some(&ids)).await?))
 }
 
-fn entry(kind: &'static str, bucket: &Bucket, message: String) -> Entry {
+pub(crate) fn entry(kind: &'static str, bucket: &Bucket, message: String) -> Entry {
     Entry::new(kind, &bucket.name, message).cluster(&bucket.cluster).tenant(&bucket.tenant)
 }
 

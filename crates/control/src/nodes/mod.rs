@@ -8,7 +8,7 @@ pub(crate) mod probe;
 pub(crate) mod stats;
 mod verdict;
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 
 use chrono::{DateTime, Utc};
 use memdeck_model::{
@@ -188,7 +188,7 @@ impl Control {
         Ok(found.ok_or_else(|| missing(id))?.map(|settings| settings.0))
     }
 
-    fn shares(&self, cluster: ClusterId) -> HashMap<NodeId, f64> {
+    fn shares(&self, cluster: ClusterId) -> BTreeMap<NodeId, f64> {
         let snapshot = self.0.hub.snapshot();
         snapshot
             .clusters
@@ -203,7 +203,7 @@ impl Control {
         self.0.collector.facts(row.id).filter(|_| !row.down).unwrap_or_else(|| row.facts.clone())
     }
 
-    fn describe_node(&self, row: NodeRow, shares: &HashMap<NodeId, f64>) -> Node {
+    fn describe_node(&self, row: NodeRow, shares: &BTreeMap<NodeId, f64>) -> Node {
         Node {
             state: row.state(),
             problem: row.problem(),

@@ -4,7 +4,7 @@
 //! of one such step still read each other's writes, so a console that dies between two gateways'
 //! updates causes no stale read.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, ops::RangeInclusive};
 
 use memdeck_model::{
     copies::Copies,
@@ -39,6 +39,29 @@ impl Run {
     }
 }
 
+/// A run's slots and homes, whether it is a [`Run`] or a snapshot's.
+pub(super) type Holding<'a> = (RangeInclusive<u16>, &'a [Home]);
+
+/// Each node's share of the slots, from 0 to 1.
+pub(super) fn primary_shares<'a>(runs: impl Iterator<Item = Holding<'a>>) -> BTreeMap<NodeId, f64> {
+    let mut shares: BTreeMap<NodeId, f64> = BTreeMap::new();
+    for (slots, homes) in runs {
+        if let Some(home) = homes.first() {
+            *shares.entry(home.node).or_default() += slots.len() as f64 / SLOTS as f64;
+        }
+    }
+    shares
+}
+
+/// Whether a run has fewer homes than `members` nodes allow.
+pub(super) fn falls_short<'a>(
+    mut runs: impl Iterator<Item = Holding<'a>>,
+    copies: Copies,
+    members: usize,
+) -> bool {
+    runs.any(|(_, homes)| homes.len() < copies.on(members))
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Map {
     pub copies: Copies,
@@ -59,6 +82,10 @@ impl Map {
 
     pub fn run_of(&self, slot: u16) -> Option<&Run> {
         self.runs.get(self.runs.partition_point(|run| run.last < slot))
+    }
+
+    fn holdings(&self) -> impl Iterator<Item = Holding<'_>> {
+        self.runs.iter().map(|run| (run.first..=run.last, run.homes.as_slice()))
     }
 
     /// Sets every run's target, cutting runs where the plan does.
@@ -202,7 +229,7 @@ impl Layout {
 
     /// Whether a slot in use has fewer homes than `members` nodes allow.
     pub fn lacks_copies(&self, members: usize) -> bool {
-        self.in_use().any(|map| map.runs.iter().any(|run| run.homes.len() < map.copies.on(members)))
+        self.in_use().any(|map| falls_short(map.holdings(), map.copies, members))
     }
 
     /// Each run in use, with the part of the data that one of its homes holds. The whole is what
@@ -227,13 +254,7 @@ impl Layout {
 
     /// Each node's share of the slots, from 0 to 1.
     pub fn shares(&self) -> BTreeMap<NodeId, f64> {
-        let mut shares: BTreeMap<NodeId, f64> = BTreeMap::new();
-        for run in self.maps.iter().take(1).flat_map(|map| &map.runs) {
-            if let Some(home) = run.homes.first() {
-                *shares.entry(home.node).or_default() += run.slots() as f64 / SLOTS as f64;
-            }
-        }
-        shares
+        primary_shares(self.maps.iter().take(1).flat_map(Map::holdings))
     }
 
     /// What a prepared move copies.

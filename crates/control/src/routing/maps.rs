@@ -1,15 +1,15 @@
 //! Slot maps in Postgres.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 
 use memdeck_model::{
     copies::Copies,
     names::{ClusterId, NodeId},
-    routing::{ClusterRoute, SLOTS, Snapshot},
+    routing::{ClusterRoute, SlotMap, Snapshot},
 };
 use sqlx::{PgConnection, types::Json};
 
-use super::layout::{Layout, Map, Run};
+use super::layout::{Holding, Layout, Map, Run, falls_short, primary_shares};
 use crate::{
     Result,
     store::{OrProblem, internal},
@@ -83,19 +83,16 @@ pub(crate) fn lacks_copies(snapshot: &Snapshot, cluster: ClusterId, members: usi
             .any(|bucket| (bucket.cluster, bucket.copies) == (cluster, map.copies))
     });
     in_use.any(|map| {
-        let wanted = Copies::try_from(i32::from(map.copies)).map_or(0, |copies| copies.on(members));
-        map.runs.iter().any(|run| run.homes.len() < wanted)
+        Copies::try_from(i32::from(map.copies))
+            .is_ok_and(|copies| falls_short(holdings(map), copies, members))
     })
 }
 
-/// Each node's share of the cluster's slots, from 0 to 1.
-pub(crate) fn shares(cluster: &ClusterRoute) -> HashMap<NodeId, f64> {
-    let mut shares: HashMap<NodeId, f64> = HashMap::new();
-    for run in cluster.maps.iter().take(1).flat_map(|map| &map.runs) {
-        if let Some(home) = run.homes.first() {
-            *shares.entry(home.node).or_default() +=
-                f64::from(run.last - run.first + 1) / SLOTS as f64;
-        }
-    }
-    shares
+/// [`Layout::shares`], from memory.
+pub(crate) fn shares(cluster: &ClusterRoute) -> BTreeMap<NodeId, f64> {
+    primary_shares(cluster.maps.iter().take(1).flat_map(holdings))
+}
+
+fn holdings(map: &SlotMap) -> impl Iterator<Item = Holding<'_>> {
+    map.runs.iter().map(|run| (run.first..=run.last, run.homes.as_slice()))
 }

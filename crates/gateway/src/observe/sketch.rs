@@ -66,6 +66,8 @@ impl Entry {
 
 pub struct Sketch {
     entries: HashMap<Id, Entry>,
+    /// All requests to each node, by pane.
+    nodes: HashMap<NodeId, [f32; PANES]>,
     /// When each pane began, newest first.
     starts: [Instant; PANES],
     /// When the second began that is being counted.
@@ -78,12 +80,13 @@ pub struct Sketch {
 
 impl Sketch {
     pub fn new(now: Instant) -> Self {
-        let (entries, spells) = Default::default();
-        Self { entries, starts: [now; PANES], second: now, spells, pause: 0 }
+        let (entries, nodes, spells) = Default::default();
+        Self { entries, nodes, starts: [now; PANES], second: now, spells, pause: 0 }
     }
 
     pub(super) fn add(&mut self, key: &[u8], pick: &Pick) {
         let id: Id = (pick.bucket, pick.node, pick.hash);
+        self.nodes.entry(pick.node).or_default()[0] += pick.weight;
         if self.entries.len() >= MAX_ENTRIES && !self.entries.contains_key(&id) {
             return;
         }
@@ -114,9 +117,12 @@ impl Sketch {
             self.starts.rotate_right(1);
             self.starts[0] = now;
             self.entries.retain(|_, entry| {
-                entry.panes.rotate_right(1);
-                entry.panes[0] = Counts::default();
+                move_on(&mut entry.panes);
                 entry.total().ops > 0.0
+            });
+            self.nodes.retain(|_, panes| {
+                move_on(panes);
+                *panes != [0.0; PANES]
             });
             self.spells.retain(|_, (_, last)| *last >= self.starts[PANES - 1]);
         }
@@ -158,9 +164,15 @@ impl Sketch {
             hits: counts.hits / seconds,
             misses: counts.misses / seconds,
             bytes: counts.bytes / seconds,
+            node_ops: self.nodes.get(&node)?.iter().sum::<f32>() / seconds,
             value_bytes: Some(counts.largest).filter(|bytes| *bytes > 0),
         })
     }
+}
+
+fn move_on<T: Default>(panes: &mut [T; PANES]) {
+    panes.rotate_right(1);
+    panes[0] = T::default();
 }
 
 /// For each row, its best place among the keys of its bucket or node, by any measure.

@@ -3,47 +3,49 @@
 use std::{fs, io::Write};
 
 use memdeck_gateway::{Gateway, StartError, TlsConfig};
-use memdeck_local::Memcached;
+use memdeck_local::{Authority, Memcached};
 use memdeck_model::routing::{NodeEndpoint, NodeTls};
 
 use crate::rig::{
-    Authority, NODE_FAILED, RUNTIME, Rig, SHOP, endpoint, eventually, loopback, packet::*,
+    NODE_FAILED, RUNTIME, Rig, SHOP, endpoint, eventually, loopback, packet::*, tls_client,
+    tls_files,
 };
 
 #[test]
 fn every_port_serves_tls_beside_plain_clients() {
-    let authority = Authority::create();
-    let rig = Rig::with(2, |config| config.tls = Some(authority.files(false)));
+    let authority = Authority::create().unwrap();
+    let rig = Rig::with(2, |config| config.tls = Some(tls_files(&authority, false)));
     let large = "x".repeat(900_000);
-    let mut client = authority.client(loopback(rig.port(SHOP)));
+    let mut client = tls_client(&authority, loopback(rig.port(SHOP)));
     assert!(client.set("k", &large).get("k").unwrap() == large);
     client.send("get k\r\n".repeat(10));
     (0..10).for_each(|_| assert_eq!(client.values()[0].1, large));
     client.send("quit\r\n").expect_end();
     assert_eq!(rig.client(SHOP).get("k").unwrap(), large);
 
-    let mut binary = authority.client(rig.config.listen);
+    let mut binary = tls_client(&authority, rig.config.listen);
     assert_eq!(binary.exchange(Packet::login("shop", "shop-secret")).status, 0);
     assert_eq!(binary.exchange(Packet::new(GET, "k")).value, large.as_bytes());
 }
 
 #[test]
 fn tls_can_be_required() {
-    let authority = Authority::create();
-    let rig = Rig::with(1, |config| config.tls = Some(authority.files(true)));
+    let authority = Authority::create().unwrap();
+    let rig = Rig::with(1, |config| config.tls = Some(tls_files(&authority, true)));
     rig.client(SHOP).ask("get k\r\n", "CLIENT_ERROR this gateway requires TLS\r\n").expect_end();
-    authority.client(loopback(rig.port(SHOP))).set("k", "v");
+    tls_client(&authority, loopback(rig.port(SHOP))).set("k", "v");
 }
 
 #[test]
 fn a_new_certificate_is_taken_up_without_closing_a_connection() {
-    let (old, new) = (Authority::create(), Authority::create());
-    let (files, renewed) = (old.files(true), new.files(true));
+    let (old, new) = (Authority::create().unwrap(), Authority::create().unwrap());
+    let (files, renewed) = (tls_files(&old, true), tls_files(&new, true));
     let rig = Rig::with(1, |config| config.tls = Some(files.clone()));
     let address = loopback(rig.port(SHOP));
-    let trusts =
-        |authority: &Authority| authority.client(address).stream.get_mut().write(b"mn\r\n").is_ok();
-    let mut veteran = old.client(address);
+    let trusts = |authority: &Authority| {
+        tls_client(authority, address).stream.get_mut().write(b"mn\r\n").is_ok()
+    };
+    let mut veteran = tls_client(&old, address);
     veteran.set("k", "v");
 
     fs::copy(renewed.certificate, files.certificate).unwrap();
@@ -58,8 +60,8 @@ fn a_new_certificate_is_taken_up_without_closing_a_connection() {
 
 #[test]
 fn unusable_files_stop_the_start_and_are_named() {
-    let (authority, mut rig) = (Authority::create(), Rig::start(0));
-    let files = authority.files(false);
+    let (authority, mut rig) = (Authority::create().unwrap(), Rig::start(0));
+    let files = tls_files(&authority, false);
     rig.config.tls = Some(TlsConfig { key: files.certificate.clone(), ..files });
     let started =
         RUNTIME.block_on(async { Gateway::start(rig.config.clone(), rig.console.clone()) });
@@ -69,8 +71,8 @@ fn unusable_files_stop_the_start_and_are_named() {
 
 #[test]
 fn a_node_is_used_over_tls_only_if_its_certificate_is_trusted() {
-    let (authority, stranger) = (Authority::create(), Authority::create());
-    let TlsConfig { certificate, key, .. } = authority.files(true);
+    let (authority, stranger) = (Authority::create().unwrap(), Authority::create().unwrap());
+    let TlsConfig { certificate, key, .. } = tls_files(&authority, true);
     let options = format!("ssl_chain_cert={},ssl_key={}", certificate.display(), key.display());
     let node = Memcached::builder().args(["-Z", "-o", &options]).start().unwrap();
     let trusting = |authority: &Authority| NodeEndpoint {

@@ -10,7 +10,7 @@ use std::{
     sync::{Arc, atomic::Ordering::SeqCst},
 };
 
-use memdeck_local::{Memcached, Signal};
+use memdeck_local::{Authority, Memcached, Signal};
 use serde_json::{Value, json};
 use tempfile::{TempDir, tempdir};
 
@@ -227,16 +227,8 @@ async fn sigterm_lets_requests_in_flight_finish() {
 #[tokio::test(flavor = "multi_thread")]
 async fn it_speaks_tls_to_its_console_and_its_clients() {
     let site = Site::start().await;
-    let [(cert, key), (other_cert, _)] = ["ours", "other"].map(|name| {
-        let (cert, key) =
-            (site.data.path().join(name), site.data.path().join(format!("{name}.key")));
-        let mut openssl = Command::new("openssl");
-        openssl.args("req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes".split(' '));
-        openssl.args(["-subj", &format!("/CN={name}"), "-addext", "subjectAltName=IP:127.0.0.1"]);
-        openssl.args(["-addext", "basicConstraints=CA:FALSE", "-out"]).arg(&cert).arg("-keyout");
-        assert!(openssl.arg(&key).output().unwrap().status.success());
-        (cert, key)
-    });
+    let [ours, other] = [(); 2].map(|()| Authority::create().unwrap());
+    let (cert, key) = ours.server();
     let acceptor = Some(relay::tls(&cert, &key));
     let relay = relay::start(site.memdeck.launch.console_port, acceptor, Arc::default()).await;
     let start = |trusted: &Path| {
@@ -246,9 +238,9 @@ async fn it_speaks_tls_to_its_console_and_its_clients() {
             command.arg("--tls-cert").arg(&cert).arg("--tls-key").arg(&key)
         })
     };
-    start(&other_cert).printed("invalid peer certificate").await;
+    start(&other.file()).printed("invalid peer certificate").await;
 
-    let (mut gateway, login) = (start(&cert), format!("app {}", site.secret));
+    let (mut gateway, login) = (start(&ours.file()), format!("app {}", site.secret));
     let port = gateway.gateway_port().await;
     assert!(Client::log_in(port, "app", &site.secret).is_none(), "TLS is required");
     let mut client = Command::new("openssl");
@@ -259,7 +251,7 @@ async fn it_speaks_tls_to_its_console_and_its_clients() {
         "-connect",
         &format!("127.0.0.1:{port}"),
     ]);
-    client.arg("-CAfile").arg(&cert).stdin(Stdio::piped()).stdout(Stdio::piped());
+    client.arg("-CAfile").arg(ours.file()).stdin(Stdio::piped()).stdout(Stdio::piped());
     let mut client = client.stderr(Stdio::piped()).spawn().unwrap();
     let script = format!("set a 0 0 {}\r\n{login}\r\nget absent\r\nquit\r\n", login.len());
     client.stdin.take().unwrap().write_all(script.as_bytes()).unwrap();

@@ -90,6 +90,11 @@ fn expected(route: &str) -> (Open, Value) {
         | "get /operations/{id}"
         | "get /gateways" => ToViewers,
 
+        "get /clusters/{cluster}/findings"
+        | "get /clusters/{cluster}/top-keys"
+        | "get /nodes/{id}/top-keys" => ToViewers,
+        "get /buckets/{name}/sizing" | "get /buckets/{name}/top-keys" => ToOwnViewers,
+
         "post /gateway/follow"
         | "post /gateway/report"
         | "post /gateway/flush"

@@ -15,7 +15,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-pub use certificates::Authority;
+pub use certificates::{tls_client, tls_files};
 pub use client::Client;
 pub use console::TestConsole;
 pub use homes::on;

@@ -1,0 +1,61 @@
+//! Sets a bucket's predicted hit ratios beside those that buckets of the other quotas really give.
+
+use std::{net::Ipv4Addr, path::Path, time::Duration};
+
+use anyhow::{Context, Result};
+use memdeck_local::{Habits, Visitors};
+use memdeck_model::insight::Sizing;
+use serde_json::json;
+
+use crate::{
+    report::{Report, Target},
+    rig::Rig,
+};
+
+const QUOTA_MB: u64 = 16;
+/// About 19,000 items fit the quota, so that only a part of the keys is sampled.
+const ZIPF: Habits =
+    Habits { keys: 1_000_000, skew: 0.95, scanned_keys: 0, value_bytes: Some(100..=1500) };
+const ROUNDS: usize = 150;
+const MEASURED_ROUNDS: usize = 50;
+const GETS_IN_A_ROUND: usize = 3000;
+
+pub async fn measure(binary: &Path, report: &mut Report) -> Result<()> {
+    println!("\nSizing from {QUOTA_MB} MB: predicted and real hit ratios");
+    let rig = Rig::start(binary).await?;
+    let scans = Habits { scanned_keys: 25_000, ..ZIPF };
+    for (load, habits, copies, names) in [
+        ("Zipf", &ZIPF, 1, ["zipf-half", "zipf", "zipf-double"]),
+        ("scans", &scans, 1, ["scans-half", "scans", "scans-double"]),
+        ("Zipf, two copies", &ZIPF, 2, ["copies-half", "copies", "copies-double"]),
+    ] {
+        let mut sites: Vec<(u64, Visitors, usize)> = Vec::new();
+        for (name, quota_mb) in names.into_iter().zip([QUOTA_MB / 2, QUOTA_MB, QUOTA_MB * 2]) {
+            let fields = json!({ "quota_mb": quota_mb, "copies": copies });
+            let address = (Ipv4Addr::LOCALHOST, rig.bucket_with(name, fields).await?.port);
+            sites.push((quota_mb, Visitors::connect(address.into(), habits, 1)?, 0));
+        }
+        for rounds_left in (0..ROUNDS).rev() {
+            for (_, visitors, hits) in &mut sites {
+                let found = visitors.visit(GETS_IN_A_ROUND)?;
+                *hits += if rounds_left < MEASURED_ROUNDS { found } else { 0 };
+            }
+        }
+        // For the last second's report.
+        tokio::time::sleep(Duration::from_secs(2)).await;
+        let sizing: Sizing = rig.get(&format!("/buckets/{}/sizing", names[1])).await?;
+        let mut worst: f64 = 0.0;
+        for (quota_mb, _, hits) in sites {
+            let predicted = 100.0 * sizing.at(quota_mb).context(sizing.summary.clone())?.hit_ratio;
+            let real = 100.0 * hits as f64 / (MEASURED_ROUNDS * GETS_IN_A_ROUND) as f64;
+            let sampled = 100.0 * sizing.sampled_share.unwrap_or(0.0);
+            println!(
+                "{load:<17} {quota_mb:>3} MB {predicted:>5.1}% {real:>5.1}%  from {sampled}% of the keys"
+            );
+            worst = worst.max((predicted - real).abs());
+        }
+        let what = format!("Sizing, {load}: the largest error at half and double");
+        report.judge(&what, worst, Target::AtMost(3.0), "pt");
+    }
+    Ok(())
+}

@@ -1,0 +1,142 @@
+//! The model, on loads whose hit ratios can be worked out.
+
+use memdeck_model::trace::{Access, Effect, KEY_BITS, is_sampled};
+use rand::{RngExt, SeedableRng, rngs::StdRng};
+
+use super::*;
+
+/// A bucket that never evicts, and an application that reads its keys at random.
+struct Site {
+    model: Model,
+    shape: Shape,
+    shift: u8,
+    ttl: u32,
+    /// Whether the application stores what it misses.
+    refills: bool,
+    /// Each key's hash, and when it expires.
+    keys: Vec<(u64, u32)>,
+    random: StdRng,
+    now: u32,
+}
+
+impl Site {
+    /// The keys come to 16 MB, which is the quota.
+    fn new(keys: u32, shift: u8) -> Self {
+        let mut random = StdRng::seed_from_u64(1);
+        let keys = (0..keys).map(|_| (random.random_range(0..1 << KEY_BITS), 0)).collect();
+        let shape = Shape { quota_mb: 16, copies: 1, token: 1 };
+        Self { model: Model::default(), shape, shift, ttl: 0, refills: true, keys, random, now: 1 }
+    }
+
+    /// Each second has as many gets as there are keys, and each get is followed by a delete with
+    /// the chance `deletes`.
+    fn run(&mut self, seconds: u32, deletes: f64) -> &mut Self {
+        let (count, ttl) = (self.keys.len(), self.ttl);
+        let size = (16 << 20) / count as u32;
+        for _ in 0..seconds {
+            self.now += 1;
+            let mut traffic = Traffic { gets: count as u64, ..Traffic::default() };
+            let mut trace = Trace { shift: self.shift, accesses: Vec::new() };
+            for _ in 0..count {
+                let (key, expires) = &mut self.keys[self.random.random_range(0..count)];
+                let mut effects =
+                    vec![if *expires > self.now { Effect::Hit } else { Effect::Miss }];
+                traffic.hits += u64::from(*expires > self.now);
+                if *expires <= self.now && self.refills {
+                    *expires = if ttl == 0 { u32::MAX } else { self.now + ttl };
+                    effects.push(Effect::Store);
+                }
+                if self.random.random_bool(deletes) {
+                    *expires = 0;
+                    effects.push(Effect::Delete);
+                }
+                let access = |effect: Effect| Access { key: *key, effect, size, ttl };
+                if is_sampled(*key, self.shift) {
+                    trace.accesses.extend(effects.into_iter().map(access));
+                }
+            }
+            self.model.feed(self.shape, self.now, traffic, &trace);
+        }
+        self
+    }
+
+    /// For a quarter, a half, all and twice the quota.
+    #[track_caller]
+    fn expect(&self, ratios: [f64; 4]) {
+        let curve = self.model.curve(self.now).unwrap();
+        for (index, ratio) in [0, 2, 4, 6].into_iter().zip(ratios) {
+            assert!((curve[index].hit_ratio - ratio).abs() < 0.06, "{curve:#?}");
+        }
+    }
+}
+
+#[test]
+fn under_even_reads_the_hit_ratio_is_the_share_that_fits_whatever_the_sample() {
+    for (keys, shift) in [(2000, 0), (32_000, 4)] {
+        let mut site = Site::new(keys, shift);
+        site.shape.quota_mb = 17;
+        site.run(15, 0.0).expect([0.34, 0.59, 1.0, 1.0]);
+        assert!(site.model.curve(site.now).unwrap().iter().all(|point| point.settled));
+    }
+}
+
+#[test]
+fn what_is_deleted_or_has_expired_takes_no_room() {
+    Site::new(2000, 0).run(15, 0.6).expect([0.28, 0.4, 0.4, 0.4]);
+    let mut site = Site::new(2000, 0);
+    site.ttl = 1;
+    let curve = site.run(15, 0.0).model.curve(site.now).unwrap();
+    assert!(
+        curve[8].hit_ratio < 0.4 && curve[8].hit_ratio - curve[2].hit_ratio < 0.03,
+        "{curve:?}"
+    );
+}
+
+#[test]
+fn copies_take_room() {
+    let at_half = |copies: u32| {
+        let mut site = Site::new(2000, 0);
+        site.shape = Shape { quota_mb: 34, copies, token: 1 };
+        site.run(15, 0.0).model.curve(site.now).unwrap()[2].hit_ratio
+    };
+    assert!(at_half(1) > 0.99 && at_half(2) < 0.9, "{} {}", at_half(1), at_half(2));
+}
+
+#[test]
+fn an_application_that_stores_nothing_it_misses_is_not_credited_with_stores() {
+    let mut site = Site::new(2000, 0);
+    site.run(1, 0.0).refills = false;
+    site.run(3, 0.0);
+    let entries = site.model.entries();
+    site.keys.iter_mut().step_by(2).for_each(|(_, expires)| *expires = u32::MAX);
+    assert_eq!(site.run(3, 0.0).model.entries(), entries);
+}
+
+#[test]
+fn a_flush_empties_the_miniatures_and_a_new_quota_keeps_them() {
+    let mut site = Site::new(2000, 0);
+    site.run(10, 0.0).shape.quota_mb = 32;
+    site.run(2, 0.0).expect([0.53, 1.0, 1.0, 1.0]);
+    site.shape.token += 1;
+    site.model.feed(site.shape, site.now, Traffic::default(), &Trace::default());
+    assert_eq!(site.model.entries(), 0);
+    assert_eq!(site.model.curve(site.now + 3600), Err(Lack::IDLE));
+}
+
+#[test]
+fn to_keep_the_bound_samples_are_halved_and_then_the_unwatched_are_set_aside() {
+    let followed = |id: i64| {
+        let mut site = Site::new(2000, 0);
+        site.run(3, 0.0);
+        let asked_at = if id == 0 { KEPT_SECONDS } else { 0 };
+        (BucketId(id), Followed { model: site.model, asked_at, connections: (0, 0) })
+    };
+    let mut buckets: HashMap<BucketId, Followed> = (0..3).map(followed).collect();
+    for (limit, set_aside) in [(20_000, 0), (4600, 2)] {
+        keep_within(limit, &mut buckets, KEPT_SECONDS);
+        let models = || buckets.values().map(|followed| &followed.model);
+        assert!(models().map(Model::entries).sum::<usize>() <= limit);
+        assert_eq!(models().filter(|model| model.is_set_aside()).count(), set_aside);
+    }
+    assert!(buckets[&BucketId(0)].model.entries() > 0);
+}

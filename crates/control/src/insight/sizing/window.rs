@@ -1,0 +1,94 @@
+//! The stretch of a bucket's traffic that its curve is from: the last third, within an hour.
+//!
+//! A window that grows with the traffic soon leaves a cold start behind, and is steady later on.
+
+use std::collections::VecDeque;
+
+const LONGEST_SECONDS: u32 = 3600;
+const PANE_SECONDS: u32 = 300;
+
+/// A bucket's true counts.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Traffic {
+    pub gets: u64,
+    pub hits: u64,
+    pub sets: u64,
+    pub updates: u64,
+    pub bytes_in: u64,
+}
+
+impl Traffic {
+    pub fn plus(self, more: Self) -> Self {
+        Self {
+            gets: self.gets.saturating_add(more.gets),
+            hits: self.hits.saturating_add(more.hits),
+            sets: self.sets.saturating_add(more.sets),
+            updates: self.updates.saturating_add(more.updates),
+            bytes_in: self.bytes_in.saturating_add(more.bytes_in),
+        }
+    }
+}
+
+/// One miniature in one pane.
+#[derive(Clone, Copy)]
+pub struct Run {
+    /// Scaled up to all keys.
+    pub misses: f64,
+    /// How it stood when the pane began.
+    pub had_filled: bool,
+    pub held: f64,
+}
+
+pub struct Pane {
+    /// Unix time.
+    pub from: u32,
+    pub traffic: Traffic,
+    pub runs: Vec<Run>,
+}
+
+#[derive(Default)]
+pub struct Window {
+    /// Oldest first.
+    panes: VecDeque<Pane>,
+    /// Also those of the panes that have gone.
+    gets: u64,
+}
+
+impl Window {
+    pub fn panes(&self, now: u32) -> impl Iterator<Item = &Pane> + Clone {
+        self.panes.iter().filter(move |pane| now.saturating_sub(pane.from) < LONGEST_SECONDS)
+    }
+
+    pub fn traffic(&self, now: u32) -> Traffic {
+        self.panes(now).fold(Traffic::default(), |sum, pane| sum.plus(pane.traffic))
+    }
+
+    /// Begins a pane if one is due, with the runs that `start` gives. The window is not cut to fewer
+    /// gets than `wanted`.
+    pub fn advance(&mut self, now: u32, wanted: u64, start: impl FnOnce() -> Vec<Run>) {
+        let is_open = |pane: &Pane| {
+            now.saturating_sub(pane.from) < PANE_SECONDS
+                && pane.traffic.gets < (self.gets / 16).max(wanted / 8)
+        };
+        if self.panes.back().is_some_and(is_open) {
+            return;
+        }
+        self.panes.retain(|pane| now.saturating_sub(pane.from) < LONGEST_SECONDS);
+        let mut gets = self.traffic(now).gets;
+        let enough = (self.gets / 3).max(wanted);
+        while let Some(oldest) =
+            self.panes.pop_front_if(|oldest| gets.saturating_sub(oldest.traffic.gets) >= enough)
+        {
+            gets -= oldest.traffic.gets;
+        }
+        self.panes.push_back(Pane { from: now, traffic: Traffic::default(), runs: start() });
+    }
+
+    /// Counts `traffic` in the newest pane, and the `misses` of each miniature.
+    pub fn add(&mut self, traffic: Traffic, misses: &[f64]) {
+        let Some(pane) = self.panes.back_mut() else { return };
+        self.gets = self.gets.saturating_add(traffic.gets);
+        pane.traffic = pane.traffic.plus(traffic);
+        pane.runs.iter_mut().zip(misses).for_each(|(run, misses)| run.misses += misses);
+    }
+}

@@ -1,0 +1,97 @@
+//! Each finding is provoked, and a healthy cluster has none.
+
+use memdeck_local::{Habits, Memcached, Visitors};
+use serde_json::{Value, json};
+
+use crate::harness::{Client, Memdeck, eventually};
+
+const FINDINGS: &str = "/clusters/default/findings";
+
+/// Nearly even reads of so many keys, with values of `size`.
+fn even(keys: u32, size: usize) -> Habits {
+    Habits { keys, skew: 0.01, scanned_keys: 0, value_bytes: Some(size..=size) }
+}
+
+impl Memdeck {
+    /// Repeats `provoke` until there is a finding of `kind`.
+    async fn finding(&self, kind: &str, mut provoke: impl FnMut()) -> Value {
+        let found = eventually(kind, async || {
+            provoke();
+            self.api.items(FINDINGS).await.into_iter().find(|finding| finding["kind"] == kind)
+        })
+        .await;
+        println!("{found}");
+        found
+    }
+}
+
+#[tokio::test]
+async fn a_healthy_cluster_has_none_until_a_key_is_hot_and_skews_its_node() {
+    let (memdeck, _nodes) = Memdeck::with_nodes(3).await;
+    let bucket = memdeck.create_bucket("shop").await;
+    let mut visitors = bucket.visitors(&Habits { skew: 0.7, ..even(2000, 100) });
+    eventually("the worker has seen five seconds of it", async || {
+        visitors.visit(200).unwrap();
+        assert_eq!(memdeck.api.items(FINDINGS).await, [] as [Value; 0]);
+        let points = memdeck.points("/buckets/shop", "1m").await;
+        (points.iter().filter(|point| point["ops"].as_u64() > Some(0)).count() > 5).then_some(())
+    })
+    .await;
+
+    let mut visitors = bucket.visitors(&even(1, 100));
+    let hot = memdeck.finding("hot-key", || _ = visitors.visit(2000).unwrap()).await;
+    assert_eq!((&hot["bucket"], &hot["key"]), (&json!("shop"), &json!("k1")));
+    let skewed = memdeck.finding("skewed-node", || _ = visitors.visit(2000).unwrap()).await;
+    assert_eq!(skewed["node"], hot["node"]);
+    assert_eq!(memdeck.finding("hot-key", || ()).await["since"], hot["since"]);
+}
+
+#[tokio::test]
+async fn a_small_node_evicts_young_items_and_runs_short_of_connections() {
+    let memdeck = Memdeck::start().await;
+    let node = Memcached::builder().memory_mb(8).threads(1).args(["-c", "200"]).start().unwrap();
+    let id = memdeck.add_node(&node).await;
+    let address = node.address().parse().unwrap();
+    let mut guests = Visitors::connect(address, &even(1_000_000, 10_000), 1).unwrap();
+    let young = memdeck.finding("young-evictions", || _ = guests.visit(200).unwrap()).await;
+    assert_eq!((&young["node"], &young["severity"]), (&json!(id), &json!("warning")));
+
+    let crowd: Vec<Client> = (0..165).map(|_| Client::connect(node.port())).collect();
+    let crowded = memdeck.finding("connections-near-limit", || ()).await;
+    assert!(crowded["evidence"].as_str().unwrap().contains("of 200 are open"), "{crowded}");
+    drop(crowd);
+    eventually("it has gone", async || {
+        let findings = memdeck.api.items(FINDINGS).await;
+        findings.iter().all(|finding| finding["kind"] != crowded["kind"]).then_some(())
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn buckets_are_found_unread_too_small_too_large_and_short_of_connections() {
+    let (memdeck, _nodes) = Memdeck::with_nodes(2).await;
+    let create = async |name: &str, quota_mb: u64| {
+        let fields = json!({"name": name, "quota_mb": quota_mb, "limits": {"connections": 5}});
+        memdeck.create_bucket_with(fields).await
+    };
+    let (unread, small) = (create("unread", 2).await, create("small", 4).await);
+    let large = create("large", 100).await;
+    let age = "update buckets set created_at = now() - interval '1 day'";
+    sqlx::query(age).execute(&mut memdeck.database().await).await.unwrap();
+    let _crowd: Vec<Client> = (0..3).map(|_| large.client()).collect();
+    let mut visitors = [
+        unread.visitors(&even(100_000_000, 2000)),
+        small.visitors(&even(800, 10_000)),
+        large.visitors(&even(100, 100)),
+    ];
+    for (kind, bucket, quota_mb) in [
+        ("never-read", "unread", None),
+        ("bucket-too-small", "small", Some(8)),
+        ("bucket-too-large", "large", Some(25)),
+        ("connections-near-limit", "large", None),
+    ] {
+        let visit = || visitors.iter_mut().for_each(|visitors| _ = visitors.visit(200).unwrap());
+        let found = memdeck.finding(kind, visit).await;
+        assert_eq!((&found["bucket"], &found["quota_mb"]), (&json!(bucket), &json!(quota_mb)));
+    }
+}

@@ -1,0 +1,64 @@
+//! Predicted hit ratios, against what buckets of those quotas give on real nodes.
+
+use memdeck_local::Habits;
+use memdeck_model::insight::Sizing;
+use serde_json::json;
+
+use crate::harness::Memdeck;
+
+const QUOTA_MB: u64 = 12;
+/// About 2,000 items fit the quota.
+const ZIPF: Habits =
+    Habits { keys: 30_000, skew: 0.9, scanned_keys: 0, value_bytes: Some(2000..=10_000) };
+const ROUNDS: usize = 90;
+const GETS_IN_A_ROUND: usize = 500;
+
+impl Memdeck {
+    async fn sizing(&self, bucket: &str) -> Sizing {
+        let answer = self.api.get(&format!("/buckets/{bucket}/sizing")).await.expect(200);
+        serde_json::from_value(answer).unwrap()
+    }
+}
+
+/// Plays the same requests to three buckets, and compares the middle one's curve with the others.
+async fn predicts_within_three_points(habits: &Habits) {
+    let (memdeck, _nodes) = Memdeck::with_nodes(2).await;
+    let mut sites = Vec::new();
+    for (name, quota_mb) in [("half", QUOTA_MB / 2), ("shop", QUOTA_MB), ("double", QUOTA_MB * 2)] {
+        let bucket = memdeck.create_bucket_with(json!({"name": name, "quota_mb": quota_mb})).await;
+        sites.push((quota_mb, bucket.visitors(habits), 0));
+    }
+    let idle = memdeck.sizing("shop").await;
+    assert!(idle.items.is_empty() && idle.summary.contains("too little traffic"), "{idle:?}");
+
+    let measured_rounds = ROUNDS / 2;
+    for round in 0..ROUNDS {
+        for (_, visitors, hits) in &mut sites {
+            let found = visitors.visit(GETS_IN_A_ROUND).unwrap();
+            *hits += if round >= ROUNDS - measured_rounds { found } else { 0 };
+        }
+    }
+    memdeck.await_samples("/buckets/shop").await;
+    let sizing = memdeck.sizing("shop").await;
+    let quotas: Vec<u64> = sizing.items.iter().map(|point| point.quota_mb).collect();
+    assert_eq!(quotas, [3, 5, 6, 9, 12, 17, 24, 34, 48]);
+    assert!(sizing.summary.starts_with("Doubling the quota to 24 MB would raise"), "{sizing:?}");
+    let pairs = sites.iter().map(|(quota_mb, _, hits)| {
+        let real = *hits as f64 / (measured_rounds * GETS_IN_A_ROUND) as f64;
+        (sizing.at(*quota_mb).unwrap().hit_ratio, real)
+    });
+    let pairs: Vec<(f64, f64)> = pairs.collect();
+    println!("predicted and real: {pairs:.3?}, from {} gets", sizing.gets);
+    assert!(pairs.iter().all(|(predicted, real)| (predicted - real).abs() <= 0.03));
+    assert!(pairs[2].1 - pairs[0].1 > 0.1, "a flat curve would prove nothing");
+}
+
+#[tokio::test]
+async fn on_a_zipf_load_half_and_double_are_predicted_within_three_points() {
+    predicts_within_three_points(&ZIPF).await;
+}
+
+#[tokio::test]
+async fn on_a_load_with_scans_half_and_double_are_predicted_within_three_points() {
+    predicts_within_three_points(&Habits { scanned_keys: 2500, ..ZIPF }).await;
+}
