@@ -1,4 +1,4 @@
-//! The `memdeck` binary: reads the command line and runs the console or a gateway.
+//! The `memdeck` binary: reads the command line and runs the console, a gateway or a script's command.
 // The types of Leptos views nest deeply.
 #![recursion_limit = "256"]
 
@@ -17,7 +17,7 @@ mod serve;
 
 use std::{io::Write, process::ExitCode};
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 
 use crate::cli::{Cli, Command};
 
@@ -27,12 +27,13 @@ fn main() -> ExitCode {
         Command::Serve(arguments) => serve::run(arguments),
         Command::Gateway(arguments) => gateway::standalone::run(arguments),
         Command::ResetPassword(arguments) => reset::run(&arguments),
+        Command::Script(command) => Ok(memdeck_cli::run(command, Cli::command)?),
     });
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             let _ = writeln!(std::io::stderr(), "memdeck: {error:#}");
-            ExitCode::FAILURE
+            error.downcast_ref().map_or(ExitCode::FAILURE, memdeck_cli::Failure::exit_code)
         }
     }
 }

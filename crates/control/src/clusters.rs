@@ -12,6 +12,7 @@ use crate::{
     Actor, Control, Result,
     access::Permission,
     events::{Edits, Entry},
+    inventory::parse_followed_name,
     store::OrProblem,
 };
 
@@ -29,11 +30,15 @@ struct ClusterRow {
     overcommit: bool,
     buckets: i64,
     allocated_mb: i64,
+    follows: Option<String>,
+    followed_addresses: Vec<String>,
+    follow_problem: Option<String>,
 }
 
 async fn select(db: &mut PgConnection, name: Option<&str>) -> Result<Vec<Cluster>> {
     let rows: Vec<ClusterRow> = sqlx::query_as(
-        "select c.id, c.name, c.discovery_port, c.auto_failover, c.down_after_seconds, c.overcommit, n.*, b.*
+        "select c.id, c.name, c.discovery_port, c.auto_failover, c.down_after_seconds, c.overcommit,
+                c.follows, c.followed_addresses, c.follow_problem, n.*, b.*
          from clusters c,
          lateral (select count(*) as nodes, count(*) filter (where down or failed_over) as nodes_down,
                          least(coalesce(sum(mb), 0), 1e15)::bigint as memory_mb,
@@ -64,6 +69,9 @@ async fn select(db: &mut PgConnection, name: Option<&str>) -> Result<Vec<Cluster
         discovery_port: row.discovery_port.map(|port| port as u16),
         auto_failover: row.auto_failover,
         down_after_seconds: row.down_after_seconds as u32,
+        follows: row.follows,
+        followed_addresses: row.followed_addresses,
+        follow_problem: row.follow_problem,
     };
     Ok(rows.into_iter().map(cluster).collect())
 }
@@ -144,7 +152,12 @@ impl Control {
         if overcommit != before.overcommit {
             actor.require(Permission::Administer).map_err(|problem| problem.at("overcommit"))?;
         }
+        let follows = match wanted.follows {
+            Some(text) => parse_followed_name(text.as_deref())?,
+            None => before.follows.clone(),
+        };
         let mut edits = Edits::default();
+        edits.note_optional("followed name", before.follows.as_ref(), follows.as_ref());
         edits.note("overcommit", before.overcommit, overcommit);
         edits.note("automatic failover", before.auto_failover, auto_failover);
         edits.note("seconds until a node is down", before.down_after_seconds, down_after_seconds);
@@ -152,24 +165,27 @@ impl Control {
         let Some(message) = edits.sentence(&format!("the cluster {name}")) else {
             return Ok(before);
         };
-        sqlx::query("update clusters set discovery_port = $2, auto_failover = $3, down_after_seconds = $4, overcommit = $5 where id = $1")
+        // The nodes of a name that is replaced stay followed, and so give way to the new name's.
+        sqlx::query(
+            "update clusters
+             set discovery_port = $2, auto_failover = $3, down_after_seconds = $4, overcommit = $5, follows = $6,
+                 followed_addresses = case when $6 is null then '{}' else followed_addresses end,
+                 follow_problem = case when follows = $6 then follow_problem end
+             where id = $1",
+        )
             .bind(before.id.0)
             .bind(port.map(i32::from))
             .bind(auto_failover)
             .bind(down_after_seconds as i32)
             .bind(overcommit)
+            .bind(follows)
             .execute(change.db())
             .await
             .or_problem()?;
         change.log(Entry::new("cluster.changed", name, message).cluster(name).edits(edits)).await?;
+        let after = find(change.db(), name).await?;
         change.apply().await?;
-        Ok(Cluster {
-            discovery_port: port,
-            auto_failover,
-            down_after_seconds,
-            overcommit,
-            ..before
-        })
+        Ok(after)
     }
 
     /// Deletes a cluster that has no nodes and no buckets.

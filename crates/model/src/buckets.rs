@@ -1,12 +1,16 @@
 //! Buckets: isolated key spaces, one for each application.
 
+use std::net::IpAddr;
+
 use chrono::{DateTime, Utc};
+use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use crate::{
     copies::Copies,
     limits::{BucketMode, Limits},
     names::{BucketId, Secret},
+    problem::Problem,
     usage::Usage,
 };
 
@@ -148,4 +152,21 @@ pub struct ChangedBucket {
     pub bucket: Bucket,
     #[serde(flatten)]
     pub applied: crate::gateways::Applied,
+}
+
+/// Reads addresses and CIDR blocks into their canonical spelling.
+pub fn parse_networks(typed: &[String]) -> Result<Vec<String>, Problem> {
+    if typed.len() > MAX_NETWORKS {
+        return Err(Problem::invalid("networks", format!("Give at most {MAX_NETWORKS} networks.")));
+    }
+    let parse = |text: &str| {
+        let network = text.parse::<IpNet>().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+        network.map(|network| network.trunc().to_string()).map_err(|_| {
+            Problem::invalid(
+                "networks",
+                format!("{text} is not a network. Write one as 10.0.0.0/8."),
+            )
+        })
+    };
+    typed.iter().map(|text| text.trim()).filter(|text| !text.is_empty()).map(parse).collect()
 }

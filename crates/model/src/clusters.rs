@@ -30,6 +30,15 @@ pub struct Cluster {
     pub auto_failover: bool,
     /// A node that dies or hangs is down within this time.
     pub down_after_seconds: u32,
+    /// The DNS name and port whose addresses are kept as its nodes.
+    #[serde(default)]
+    pub follows: Option<String>,
+    /// The addresses of the nodes that come and go with that name.
+    #[serde(default)]
+    pub followed_addresses: Vec<String>,
+    /// Why its nodes do not match that name just now.
+    #[serde(default)]
+    pub follow_problem: Option<String>,
 }
 
 /// What a cluster can survive now.
@@ -79,4 +88,11 @@ pub struct ClusterChange {
     pub overcommit: Option<bool>,
     /// From 3 to 3600.
     pub down_after_seconds: Option<i64>,
+    /// A DNS name, with the nodes' port if it is not 11211. Null stops following; the nodes stay.
+    #[serde(
+        default,
+        deserialize_with = "crate::patch::present",
+        skip_serializing_if = "Option::is_none"
+    )]
+    pub follows: Option<Option<String>>,
 }

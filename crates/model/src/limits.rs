@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::problem::{Problem, in_range};
+
 /// The longest default or maximum time to live: ten years.
 pub const MAX_TTL_SECONDS: u32 = 10 * 365 * 24 * 3600;
 /// The largest limit on ops a second, connections or a value's bytes.
@@ -39,6 +41,25 @@ pub struct Limits {
     pub default_ttl_seconds: Option<u32>,
     /// A longer time to live, or none, is cut to this.
     pub max_ttl_seconds: Option<u32>,
+}
+
+impl Limits {
+    pub fn check(&self) -> Result<(), Problem> {
+        for (field, limit, most) in [
+            ("limits.ops_per_second", self.ops_per_second, MAX_LIMIT),
+            ("limits.connections", self.connections, MAX_LIMIT),
+            ("limits.value_bytes", self.value_bytes, MAX_LIMIT),
+            ("limits.max_ttl_seconds", self.max_ttl_seconds, MAX_TTL_SECONDS),
+            (
+                "limits.default_ttl_seconds",
+                self.default_ttl_seconds,
+                self.max_ttl_seconds.unwrap_or(MAX_TTL_SECONDS),
+            ),
+        ] {
+            limit.map(|limit| in_range(field, limit.into(), 1..=most)).transpose()?;
+        }
+        Ok(())
+    }
 }
 
 /// A bucket's refused requests and connections, by cause.

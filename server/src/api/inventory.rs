@@ -1,8 +1,45 @@
-//! Routes for inventory.
+//! Routes for importing a list of nodes.
 
+use axum::{Json, http::StatusCode};
 use memdeck_control::Control;
-use utoipa_axum::router::OpenApiRouter;
+use memdeck_model::inventory::{ImportPreview, Imported, NodeImport};
+use utoipa_axum::{router::OpenApiRouter, routes};
+
+use super::{
+    request::{Body, Call, Path},
+    response::{Answer, AnswerWithStatus},
+};
 
 pub(super) fn routes() -> OpenApiRouter<Control> {
-    OpenApiRouter::new()
+    OpenApiRouter::new().routes(routes!(preview_import)).routes(routes!(import_nodes))
+}
+
+/// Read a list of nodes and probe each, without adding any.
+#[utoipa::path(
+    post, path = "/clusters/{cluster}/import-previews", tag = "nodes",
+    request_body = NodeImport,
+    params(("cluster" = String, Path)),
+    responses((status = OK, body = ImportPreview))
+)]
+async fn preview_import(
+    Call(control, actor): Call,
+    Path(cluster): Path<String>,
+    Body(import): Body<NodeImport>,
+) -> Answer<ImportPreview> {
+    Ok(Json(control.preview_import(&actor, &cluster, import).await?))
+}
+
+/// Add a list's nodes in one rebalance, or none if any row is refused.
+#[utoipa::path(
+    post, path = "/clusters/{cluster}/imports", tag = "nodes",
+    request_body = NodeImport,
+    params(("cluster" = String, Path)),
+    responses((status = ACCEPTED, body = Imported))
+)]
+async fn import_nodes(
+    Call(control, actor): Call,
+    Path(cluster): Path<String>,
+    Body(import): Body<NodeImport>,
+) -> AnswerWithStatus<Imported> {
+    Ok((StatusCode::ACCEPTED, Json(control.import_nodes(&actor, &cluster, import).await?)))
 }

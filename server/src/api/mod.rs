@@ -14,6 +14,7 @@ mod keys;
 mod metrics;
 mod nodes;
 mod operations;
+mod reference;
 mod request;
 mod response;
 mod stats;
@@ -73,6 +74,7 @@ pub fn router(control: Control) -> Router {
         .merge(gateways::routes())
         .split_for_parts();
     describe_access_and_errors(&mut document);
+    let reference = reference::router(&document);
     let document = Arc::new(document);
 
     let api = routes
@@ -93,6 +95,7 @@ pub fn router(control: Control) -> Router {
     Router::new()
         .nest("/api/v1", api)
         .merge(metrics::router(&control))
+        .merge(reference)
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))
         .with_state(control)

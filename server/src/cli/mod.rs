@@ -9,7 +9,7 @@ pub use servers::*;
 
 /// An operator console, control plane and gateway for memcached
 #[derive(Parser)]
-#[command(name = "memdeck", version)]
+#[command(name = "memdeck", version, after_help = memdeck_cli::HELP)]
 pub struct Cli {
     #[command(subcommand)]
     pub command: Command,
@@ -30,6 +30,8 @@ pub enum Command {
     Gateway(GatewayArguments),
     /// Print a one-time link with which a user can choose a new password
     ResetPassword(ResetArguments),
+    #[command(flatten)]
+    Script(memdeck_cli::Command),
 }
 
 #[cfg(test)]
@@ -43,7 +45,10 @@ mod tests {
         let manual =
             [include_str!("../../../docs/running.md"), include_str!("../../../docs/gateways.md")];
         let cli = Cli::command();
-        let commands = cli.get_subcommands().chain([&cli]);
+        // A script's flags are a request's fields. `memdeck-cli` tests its own.
+        let servers = (cli.get_subcommands())
+            .filter(|command| !memdeck_cli::Command::has_subcommand(command.get_name()));
+        let commands = servers.chain([&cli]);
         for flag in commands.flat_map(|command| command.get_arguments()) {
             let long = flag.get_long().unwrap();
             let variable = format!("MEMDECK_{}", long.to_uppercase().replace('-', "_"));

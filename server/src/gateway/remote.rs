@@ -1,28 +1,17 @@
 //! A console at the other end of HTTP or HTTPS.
 
-use std::{error::Error, fs, path::Path, time::Duration};
+use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
+use memdeck_cli::link;
 use memdeck_gateway::{Console, ConsoleError};
 use memdeck_model::{
     feed::{News, Poll, Publication, Stamp},
     link::{FlushRequest, Position, Report, SweepCall, Update},
     names::Secret,
 };
-use reqwest::{
-    Certificate, Client, StatusCode, Url,
-    header::{AUTHORIZATION, HeaderMap, HeaderValue},
-    redirect,
-};
+use reqwest::{Client, StatusCode};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
-
-use crate::lifecycle::VERSION;
-
-/// Far above the snapshot of a hundred thousand buckets.
-const MAX_ANSWER_BYTES: usize = 256 << 20;
-const CONNECT_LIMIT: Duration = Duration::from_secs(3);
-/// Below the console's own limit, so that no call is sent on a connection that it is closing.
-const IDLE_LIMIT: Duration = Duration::from_secs(15);
 
 pub struct RemoteConsole {
     client: Client,
@@ -38,37 +27,8 @@ struct Refusal {
 
 impl RemoteConsole {
     pub fn new(url: &str, token: &Secret, authorities: Option<&Path>) -> Result<Self> {
-        let url = (Url::parse(url).ok().filter(|url| matches!(url.scheme(), "http" | "https")))
-            .context("--console must be a URL such as https://memdeck.example.com")?;
-        ensure!(
-            url.username().is_empty() && url.password().is_none(),
-            "leave the login out of --console. The token goes in MEMDECK_TOKEN"
-        );
-        ensure!(
-            url.query().is_none() && url.fragment().is_none(),
-            "--console must end before any ? or #"
-        );
-        let mut bearer = HeaderValue::try_from(format!("Bearer {}", token.expose().trim()))
-            .context("MEMDECK_TOKEN holds characters that no token has")?;
-        bearer.set_sensitive(true);
-
-        // The token goes to the console that was named and nowhere else: no proxy, no redirect.
-        let mut client = Client::builder()
-            .no_proxy()
-            .redirect(redirect::Policy::none())
-            .default_headers(HeaderMap::from_iter([(AUTHORIZATION, bearer)]))
-            .user_agent(format!("memdeck-gateway/{VERSION}"))
-            .connect_timeout(CONNECT_LIMIT)
-            .pool_idle_timeout(IDLE_LIMIT);
-        if let Some(file) = authorities {
-            ensure!(url.scheme() == "https", "--console-ca needs an https URL in --console");
-            client = client.tls_certs_only(read_certificates(file)?);
-        } else if url.scheme() == "http" {
-            // A bare container has no system certificates to load, and needs none.
-            client = client.tls_certs_only([]);
-        }
-        let client = client.build().context("cannot set up HTTPS towards the console")?;
-        Ok(Self { client, url: url.as_str().trim_end_matches('/').to_owned() })
+        let (client, url) = link::connect(url, token, authorities, "memdeck-gateway")?;
+        Ok(Self { client, url })
     }
 
     pub fn url(&self) -> &str {
@@ -77,19 +37,12 @@ impl RemoteConsole {
 
     async fn call(&self, name: &str, body: &impl Serialize) -> Result<Vec<u8>, ConsoleError> {
         let unreachable = |error: reqwest::Error| {
-            let cause = std::iter::successors(Some(&error as &dyn Error), |&error| error.source());
-            let cause = cause.last().map(ToString::to_string).unwrap_or_default();
-            self.failure(&format!("cannot be reached: {cause}"))
+            self.failure(&format!("cannot be reached: {}", link::root_cause(&error)))
         };
         let request = self.client.post(format!("{}/api/v1/gateway/{name}", self.url)).json(body);
         let mut response = request.send().await.map_err(unreachable)?;
-        let mut answer = Vec::new();
-        while let Some(chunk) = response.chunk().await.map_err(unreachable)? {
-            if answer.len() + chunk.len() > MAX_ANSWER_BYTES {
-                return Err(self.failure("sent an answer that is too large"));
-            }
-            answer.extend_from_slice(&chunk);
-        }
+        let answer = link::read(&mut response).await.map_err(unreachable)?;
+        let answer = answer.ok_or_else(|| self.failure("sent an answer that is too large"))?;
         match (response.status(), serde_json::from_slice::<Refusal>(&answer)) {
             // A report is forgotten once it succeeds, so a web server's front page must not pass.
             (StatusCode::OK, _) if matches!(name, "follow" | "publish" | "poll") => Ok(answer),
@@ -144,10 +97,4 @@ impl Console for RemoteConsole {
     async fn poll(&self, poll: Poll) -> Result<News, ConsoleError> {
         self.ask("poll", &poll).await
     }
-}
-
-fn read_certificates(file: &Path) -> Result<Vec<Certificate>> {
-    let pem = fs::read(file).with_context(|| format!("cannot read {}", file.display()))?;
-    (Certificate::from_pem_bundle(&pem).ok().filter(|certificates| !certificates.is_empty()))
-        .with_context(|| format!("{} holds no PEM certificate", file.display()))
 }

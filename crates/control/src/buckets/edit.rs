@@ -1,7 +1,9 @@
 //! Creating, changing and deleting buckets.
 
 use memdeck_model::{
-    buckets::{Bucket, BucketChange, BucketLogin, ChangedBucket, MAX_QUOTA_MB, NewBucket},
+    buckets::{
+        Bucket, BucketChange, BucketLogin, ChangedBucket, MAX_QUOTA_MB, NewBucket, parse_networks,
+    },
     copies::Copies,
     gateways::Applied,
     limits::BucketMode,
@@ -41,10 +43,10 @@ impl Control {
         let quota_mb: u64 = in_range("quota_mb", new.quota_mb, 1..=MAX_QUOTA_MB)?;
         let application: Name =
             parse_field("application", given(&new.application).unwrap_or(name.as_str()))?;
-        let networks = rules::parse_networks(&new.networks.unwrap_or_default())?;
+        let networks = parse_networks(&new.networks.unwrap_or_default())?;
         let copies = new.copies.unwrap_or(Copies::ONE);
         let (limits, mode) = (new.limits.unwrap_or_default(), new.mode.unwrap_or_default());
-        rules::check_limits(&limits)?;
+        limits.check()?;
         let own_tenant = actor.tenant().unwrap_or(DEFAULT_NAME);
         let tenant = given(&new.tenant).unwrap_or(own_tenant);
         let anonymous = new.anonymous.unwrap_or(false);
@@ -108,7 +110,7 @@ impl Control {
             mode: wanted.mode.unwrap_or(before.mode),
         };
         walls.authorize(actor, &old_walls)?;
-        rules::check_limits(&walls.limits)?;
+        walls.limits.check()?;
         let application: Name =
             parse_field("application", given(&wanted.application).unwrap_or(&before.application))?;
         let after = Bucket {
@@ -120,7 +122,7 @@ impl Control {
             tenant: walls.tenant.to_owned(),
             application: application.to_string(),
             port: self.claim_port(change.db(), "port", before.port, wanted.port).await?,
-            networks: rules::parse_networks(wanted.networks.as_ref().unwrap_or(&before.networks))?,
+            networks: parse_networks(wanted.networks.as_ref().unwrap_or(&before.networks))?,
             anonymous: walls.anonymous,
             limits: walls.limits,
             mode: walls.mode,

@@ -1,13 +1,10 @@
 //! What a bucket's settings must satisfy.
 
-use std::net::IpAddr;
-
-use ipnet::IpNet;
 use memdeck_model::{
-    buckets::{Bucket, MAX_NETWORKS},
+    buckets::Bucket,
     copies::Copies,
-    limits::{BucketMode, Limits, MAX_LIMIT, MAX_TTL_SECONDS},
-    problem::{Problem, ProblemKind, in_range},
+    limits::{BucketMode, Limits},
+    problem::{Problem, ProblemKind},
 };
 use sqlx::PgConnection;
 
@@ -52,40 +49,6 @@ impl<'a> Walls<'a> {
             problem.at(field)
         })
     }
-}
-
-pub(super) fn check_limits(limits: &Limits) -> Result<()> {
-    for (field, limit, most) in [
-        ("limits.ops_per_second", limits.ops_per_second, MAX_LIMIT),
-        ("limits.connections", limits.connections, MAX_LIMIT),
-        ("limits.value_bytes", limits.value_bytes, MAX_LIMIT),
-        ("limits.max_ttl_seconds", limits.max_ttl_seconds, MAX_TTL_SECONDS),
-        (
-            "limits.default_ttl_seconds",
-            limits.default_ttl_seconds,
-            limits.max_ttl_seconds.unwrap_or(MAX_TTL_SECONDS),
-        ),
-    ] {
-        limit.map(|limit| in_range(field, limit.into(), 1..=most)).transpose()?;
-    }
-    Ok(())
-}
-
-/// Reads addresses and CIDR blocks into their canonical spelling.
-pub(super) fn parse_networks(typed: &[String]) -> Result<Vec<String>> {
-    if typed.len() > MAX_NETWORKS {
-        return Err(Problem::invalid("networks", format!("Give at most {MAX_NETWORKS} networks.")));
-    }
-    let parse = |text: &str| {
-        let network = text.parse::<IpNet>().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
-        network.map(|network| network.trunc().to_string()).map_err(|_| {
-            Problem::invalid(
-                "networks",
-                format!("{text} is not a network. Write one as 10.0.0.0/8."),
-            )
-        })
-    };
-    typed.iter().map(|text| text.trim()).filter(|text| !text.is_empty()).map(parse).collect()
 }
 
 /// Readies the slot map for a bucket that has just been stored with `copies`.

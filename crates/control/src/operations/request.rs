@@ -116,7 +116,7 @@ fn summarize(added: &[&str], removed: &[&str], changed: &[String]) -> String {
 
 impl Control {
     /// Probes new nodes, each of which must be a server that Memdeck does not have yet.
-    pub(super) async fn examine_all(&self, new: &[NewNode]) -> Result<Vec<Newcomer>> {
+    pub(crate) async fn examine_all(&self, new: &[NewNode]) -> Result<Vec<Newcomer>> {
         if new.len() > MAX_NODES {
             return Err(Problem::invalid(
                 "add",

@@ -1,1 +1,9 @@
-//! scripting.
+//! Many nodes at once, the console from a script, and the packages.
+
+mod applying;
+mod commands;
+mod following;
+mod import;
+mod packages;
+mod reference;
+mod shell;

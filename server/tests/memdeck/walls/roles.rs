@@ -66,6 +66,8 @@ fn expected(route: &str) -> (Open, Value) {
         | "patch /clusters/{cluster}"
         | "delete /clusters/{cluster}"
         | "post /clusters/{cluster}/nodes"
+        | "post /clusters/{cluster}/import-previews"
+        | "post /clusters/{cluster}/imports"
         | "post /clusters/{cluster}/previews"
         | "post /clusters/{cluster}/rebalances"
         | "post /probes"

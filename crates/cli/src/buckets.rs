@@ -1,0 +1,262 @@
+//! `memdeck bucket`.
+
+use clap::{Args, Subcommand};
+use memdeck_model::{
+    buckets::{Activity, Bucket, BucketChange, BucketFilter, BucketLogin, Rotation},
+    copies::Copies,
+    format::{self, megabytes, or_unknown},
+    limits::{BucketMode, Limits},
+    usage::Usage,
+};
+use serde_json::{Value, json};
+
+use crate::{
+    failure::{Exit, Result},
+    input::{Consent, OrNone, patch},
+    print::optional,
+    session::{Session, part, typed, with_query},
+};
+
+#[derive(Subcommand)]
+pub enum Verb {
+    /// List buckets
+    List {
+        /// Only this cluster's
+        #[arg(long, env = "MEMDECK_CLUSTER", value_name = "NAME")]
+        cluster: Option<String>,
+        /// Only this tenant's
+        #[arg(long, value_name = "NAME")]
+        tenant: Option<String>,
+        /// Only this application's
+        #[arg(long, value_name = "NAME")]
+        application: Option<String>,
+        /// Text in the name, the tenant or the application
+        #[arg(long, value_name = "TEXT")]
+        search: Option<String>,
+    },
+    /// Show a bucket
+    Show { name: String },
+    /// Show its items by size, time to live and prefix
+    Contents { name: String },
+    /// Show the hit ratio that other quotas would give
+    Sizing { name: String },
+    /// Create a bucket, and print its secret
+    Add {
+        name: String,
+        /// Its total across the cluster, copies included
+        #[arg(long, value_name = "MB")]
+        quota_mb: i64,
+        /// By default `default`
+        #[arg(long, env = "MEMDECK_CLUSTER", value_name = "NAME")]
+        cluster: Option<String>,
+        #[command(flatten)]
+        settings: Settings,
+    },
+    /// Change a bucket
+    Set {
+        name: String,
+        /// Its total across the cluster, copies included
+        #[arg(long, value_name = "MB")]
+        quota_mb: Option<i64>,
+        #[command(flatten)]
+        settings: Settings,
+        #[command(flatten)]
+        consent: Consent,
+    },
+    /// Empty a bucket
+    Flush(Doomed),
+    /// Replace a bucket's secret, and print the new one
+    Rotate {
+        name: String,
+        /// How long the old one stays valid. By default it ends at once
+        #[arg(long, value_name = "SECONDS")]
+        grace_seconds: Option<i64>,
+    },
+    /// End the old secret's grace period
+    RevokeOldSecret { name: String },
+    /// Delete a bucket and its data
+    Remove(Doomed),
+}
+
+/// What is about to lose its data.
+#[derive(Args)]
+pub struct Doomed {
+    pub(crate) name: String,
+    #[command(flatten)]
+    pub(crate) consent: Consent,
+}
+
+impl Doomed {
+    /// Asks, with the figures of the bucket or tenant at `path`.
+    pub(crate) fn ask(&self, session: &Session, path: &str, verb: &str) -> Result {
+        self.consent.ask(|| {
+            // A bucket's secret may flush it, but not look at it.
+            let usage: Usage = match session.get(path) {
+                Err(failure) if failure.exit == Exit::NotAllowed => {
+                    return Ok(format!("{verb} {}?", self.name));
+                }
+                answer => typed(&answer?["usage"])?,
+            };
+            let (items, bytes) = (format::count(usage.items), format::bytes(usage.bytes));
+            Ok(format!("{verb} {}, and lose {items} items ({bytes})?", self.name))
+        })
+    }
+}
+
+#[derive(Args)]
+pub struct Settings {
+    /// Who owns it
+    #[arg(long, value_name = "NAME")]
+    tenant: Option<String>,
+    /// Its label. At first its name
+    #[arg(long, value_name = "NAME")]
+    application: Option<String>,
+    /// 1, 2, 3 or all. Changing it flushes the bucket
+    #[arg(long)]
+    copies: Option<Copies>,
+    /// Its own port, which needs no login, or `none`
+    #[arg(long)]
+    port: Option<OrNone<i64>>,
+    /// Who may use that port, such as 10.0.0.0/8,10.1.2.3, or `none` for no limit
+    #[arg(long, value_name = "LIST")]
+    networks: Option<OrNone<String>>,
+    /// read-write, read-only or suspended
+    #[arg(long)]
+    mode: Option<BucketMode>,
+    /// Whether clients of the shared port that do not log in get it
+    #[arg(long)]
+    anonymous: Option<bool>,
+    /// At each gateway, or `none`
+    #[arg(long, value_name = "N")]
+    max_ops_per_second: Option<OrNone<u32>>,
+    /// At each gateway, or `none`
+    #[arg(long, value_name = "N")]
+    max_connections: Option<OrNone<u32>>,
+    /// The largest value, or `none`
+    #[arg(long, value_name = "BYTES")]
+    max_value_bytes: Option<OrNone<u32>>,
+    /// For items stored without one, or `none`
+    #[arg(long, value_name = "SECONDS")]
+    default_ttl_seconds: Option<OrNone<u32>>,
+    /// A longer time to live is cut to this, or `none`
+    #[arg(long, value_name = "SECONDS")]
+    max_ttl_seconds: Option<OrNone<u32>>,
+}
+
+impl Settings {
+    /// A request replaces all limits, so those without a flag are taken from `old`.
+    fn change(self, old: Limits) -> BucketChange {
+        let limits = Limits {
+            ops_per_second: patch(self.max_ops_per_second).unwrap_or(old.ops_per_second),
+            connections: patch(self.max_connections).unwrap_or(old.connections),
+            value_bytes: patch(self.max_value_bytes).unwrap_or(old.value_bytes),
+            default_ttl_seconds: patch(self.default_ttl_seconds).unwrap_or(old.default_ttl_seconds),
+            max_ttl_seconds: patch(self.max_ttl_seconds).unwrap_or(old.max_ttl_seconds),
+        };
+        let split = |list: String| list.split(',').map(str::to_owned).collect::<Vec<String>>();
+        BucketChange {
+            tenant: self.tenant,
+            application: self.application,
+            port: patch(self.port),
+            networks: patch(self.networks).map(|list| list.map(split).unwrap_or_default()),
+            copies: self.copies,
+            limits: (limits != old).then_some(limits),
+            mode: self.mode,
+            anonymous: self.anonymous,
+            ..BucketChange::default()
+        }
+    }
+}
+
+pub(crate) fn path(name: &str) -> String {
+    format!("/buckets/{}", part(name))
+}
+
+/// Ops a second, and the hit ratio.
+pub(crate) fn traffic(activity: Option<Activity>) -> [String; 2] {
+    [
+        or_unknown(activity.as_ref(), |activity| format::rate(activity.ops_per_second)),
+        or_unknown(activity.and_then(|activity| activity.hit_ratio), format::percent),
+    ]
+}
+
+fn reveal(session: &Session, answer: &Value, verb: &str) -> Result {
+    let BucketLogin { name, secret, .. } = typed(answer)?;
+    let sentence = format!("{verb} the bucket {name}. Its secret is shown this once:");
+    session.reveal(answer, &sentence, secret.expose())
+}
+
+pub(crate) fn run(session: &Session, verb: Verb) -> Result {
+    match verb {
+        Verb::List { cluster, tenant, application, search } => session.list(
+            &with_query("/buckets", BucketFilter { cluster, tenant, application, search }),
+            [
+                "NAME",
+                "TENANT",
+                "CLUSTER",
+                "COPIES",
+                "PORT",
+                "MODE",
+                "USED",
+                "QUOTA",
+                "OPS",
+                "HIT RATIO",
+            ],
+            |bucket: Bucket| {
+                let [ops, hit_ratio] = traffic(bucket.activity);
+                [
+                    bucket.name,
+                    bucket.tenant,
+                    bucket.cluster,
+                    bucket.copies.to_string(),
+                    optional(bucket.port),
+                    bucket.mode.to_string(),
+                    format::bytes(bucket.usage.bytes),
+                    megabytes(bucket.quota_mb),
+                    ops,
+                    hit_ratio,
+                ]
+            },
+        ),
+        Verb::Show { name } => session.show(&path(&name)),
+        Verb::Contents { name } => session.show(&format!("{}/contents", path(&name))),
+        Verb::Sizing { name } => crate::stats::sizing(session, &path(&name)),
+        Verb::Add { name, quota_mb, cluster, settings } => {
+            let mut new = json!(BucketChange {
+                quota_mb: Some(quota_mb),
+                ..settings.change(Limits::default())
+            });
+            (new["name"], new["cluster"]) = (json!(name), json!(cluster));
+            reveal(session, &session.post("/buckets", new)?, "Created")
+        }
+        Verb::Set { name, quota_mb, settings, consent } => {
+            let (path, done) = (path(&name), format!("Saved the bucket {name}."));
+            let old: Bucket = typed(&session.get(&path)?)?;
+            let change = BucketChange { quota_mb, ..settings.change(old.limits) };
+            if change.copies.is_some_and(|copies| copies != old.copies) {
+                Doomed { name, consent }.ask(session, &path, "Change the copies of")?;
+            }
+            session.done(&session.patch(&path, change)?, &done)
+        }
+        Verb::Flush(bucket) => {
+            let path = path(&bucket.name);
+            bucket.ask(session, &path, "Flush")?;
+            let answer = session.post(&format!("{path}/flush"), ())?;
+            session.done(&answer, &format!("Flushed the bucket {}.", bucket.name))
+        }
+        Verb::Rotate { name, grace_seconds } => {
+            let answer =
+                session.post(&format!("{}/secret", path(&name)), Rotation { grace_seconds })?;
+            reveal(session, &answer, "Rotated")
+        }
+        Verb::RevokeOldSecret { name } => {
+            let answer = session.delete(&format!("{}/old-secret", path(&name)))?;
+            session.done(&answer, &format!("Revoked the old secret of {name}."))
+        }
+        Verb::Remove(bucket) => {
+            let path = path(&bucket.name);
+            bucket.ask(session, &path, "Delete")?;
+            session.done(&session.delete(&path)?, &format!("Deleted the bucket {}.", bucket.name))
+        }
+    }
+}

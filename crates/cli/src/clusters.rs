@@ -1,0 +1,157 @@
+//! `memdeck cluster` and `memdeck gateways`.
+
+use clap::{Args, Subcommand};
+use memdeck_model::{
+    clusters::{Cluster, ClusterChange, NewCluster},
+    format::{self, megabytes, or_unknown},
+    gateways::Gateway,
+    names::DEFAULT_NAME,
+};
+
+use crate::{
+    failure::Result,
+    input::{OrNone, patch},
+    print::{optional, time},
+    session::{Session, part},
+};
+
+#[derive(Args)]
+pub struct InCluster {
+    /// The cluster
+    #[arg(long, env = "MEMDECK_CLUSTER", default_value = DEFAULT_NAME, value_name = "NAME")]
+    pub(crate) cluster: String,
+}
+
+impl InCluster {
+    pub(crate) fn path(&self, rest: &str) -> String {
+        format!("{}/{rest}", path(&self.cluster))
+    }
+}
+
+pub(crate) fn path(name: &str) -> String {
+    format!("/clusters/{}", part(name))
+}
+
+#[derive(Subcommand)]
+pub enum Verb {
+    /// List clusters
+    List,
+    /// Show a cluster, what it can survive, and whose its items are
+    Show { name: String },
+    /// Create a cluster
+    Add { name: String },
+    /// Change a cluster
+    Set {
+        name: String,
+        /// Keep the addresses of this DNS name as its nodes, or `none`
+        #[arg(long, value_name = "NAME[:PORT]")]
+        follows: Option<OrNone<String>>,
+        /// Whether the slots of a node that is down go to the others by themselves
+        #[arg(long)]
+        auto_failover: Option<bool>,
+        /// How soon a silent node is down
+        #[arg(long, value_name = "SECONDS")]
+        down_after_seconds: Option<i64>,
+        /// Whether quotas may add up to more than its memory
+        #[arg(long)]
+        overcommit: Option<bool>,
+        /// Where gateways answer auto discovery, or `none`
+        #[arg(long, value_name = "PORT")]
+        discovery_port: Option<OrNone<i64>>,
+    },
+    /// Delete an empty cluster
+    Remove { name: String },
+}
+
+pub(crate) fn run(session: &Session, verb: Verb) -> Result {
+    match verb {
+        Verb::List => session.list(
+            "/clusters",
+            ["NAME", "NODES", "DOWN", "BUCKETS", "MEMORY", "QUOTAS", "FOLLOWS"],
+            |cluster: Cluster| {
+                [
+                    cluster.name,
+                    cluster.nodes.to_string(),
+                    cluster.nodes_down.to_string(),
+                    cluster.buckets.to_string(),
+                    megabytes(cluster.memory_mb),
+                    megabytes(cluster.allocated_mb),
+                    optional(cluster.follows),
+                ]
+            },
+        ),
+        Verb::Show { name } => {
+            let mut cluster = session.get(&path(&name))?;
+            for more in ["resilience", "usage"] {
+                let answer = session.get(&format!("{}/{more}", path(&name)))?;
+                cluster.as_object_mut().map(|fields| fields.insert(more.to_owned(), answer));
+            }
+            session.fields(&cluster)
+        }
+        Verb::Add { name } => {
+            let answer = session.post("/clusters", NewCluster { name: name.clone() })?;
+            session.done(&answer, &format!("Created the cluster {name}."))
+        }
+        Verb::Set {
+            name,
+            follows,
+            auto_failover,
+            down_after_seconds,
+            overcommit,
+            discovery_port,
+        } => {
+            let (follows, discovery_port) = (patch(follows), patch(discovery_port));
+            let change = ClusterChange {
+                follows,
+                auto_failover,
+                down_after_seconds,
+                overcommit,
+                discovery_port,
+            };
+            session
+                .done(&session.patch(&path(&name), change)?, &format!("Saved the cluster {name}."))
+        }
+        Verb::Remove { name } => {
+            session.done(&session.delete(&path(&name))?, &format!("Deleted the cluster {name}."))
+        }
+    }
+}
+
+#[derive(Subcommand)]
+pub enum GatewayVerb {
+    /// List gateways
+    List,
+    /// Forget a gateway that is out of contact
+    Remove { id: String },
+}
+
+pub(crate) fn run_for_gateways(session: &Session, verb: GatewayVerb) -> Result {
+    match verb {
+        GatewayVerb::List => session.list(
+            "/gateways",
+            ["ID", "NAME", "ADDRESS", "VERSION", "STATE", "CONNECTIONS", "OPS", "LAST CONTACT"],
+            |gateway: Gateway| {
+                let state = match gateway {
+                    Gateway { in_contact: true, up_to_date: true, .. } => "up to date",
+                    Gateway { in_contact: true, .. } => "behind",
+                    Gateway { stopped: true, .. } => "stopped",
+                    _ => "out of contact",
+                };
+                [
+                    gateway.id,
+                    gateway.name,
+                    gateway.address,
+                    gateway.version,
+                    state.to_owned(),
+                    optional(gateway.load.as_ref().map(|load| load.connections)),
+                    or_unknown(gateway.load, |load| format::rate(load.ops as f64)),
+                    time(gateway.last_contact_at),
+                ]
+            },
+        ),
+        GatewayVerb::Remove { id } => {
+            let answer = session.delete(&format!("/gateways/{}", part(&id)))?;
+            session.done(&answer, &format!("Forgot the gateway {id}."))
+        }
+    }
+}

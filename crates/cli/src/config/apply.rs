@@ -1,0 +1,201 @@
+//! `memdeck apply`: shows a plan, and carries it out.
+
+use std::{
+    path::PathBuf,
+    thread::sleep,
+    time::{Duration, Instant},
+};
+
+use clap::Args;
+use memdeck_model::{
+    clusters::Cluster,
+    format::{UNKNOWN, plural},
+    nodes::NewNode,
+};
+use serde_json::{Value, json};
+
+use super::{
+    file::Config,
+    plan::{Action, Difference, FieldDifference, Plan, Step, Target},
+    state::State,
+};
+use crate::{
+    failure::{Exit, Failure, Result},
+    input::{self, Consent},
+    nodes,
+    operations::{ASK_EVERY, Patience},
+    people, print,
+    session::{Session, typed, warn_of_gateways},
+};
+
+const MAX_FILE_BYTES: usize = 64 << 20;
+/// How long a cluster that begins to follow a name has to get a node, before its buckets are tried.
+const FIRST_NODE_WAIT: Duration = Duration::from_secs(15);
+/// How many of the things that are kept are named.
+const MAX_NAMED: usize = 10;
+
+#[derive(Args)]
+pub struct Apply {
+    /// A file such as `memdeck export` writes, or - for standard input
+    file: PathBuf,
+    /// Show the difference, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Also delete what the file's sections lack
+    #[arg(long)]
+    prune: bool,
+    /// PEM certificates to trust for new nodes with TLS, in place of the system's
+    #[arg(long, value_name = "FILE")]
+    tls_ca: Option<PathBuf>,
+    /// For new nodes with a login, with the password in MEMDECK_NODE_PASSWORD
+    #[arg(long, value_name = "NAME")]
+    username: Option<String>,
+    #[command(flatten)]
+    consent: Consent,
+    #[command(flatten)]
+    patience: Patience,
+}
+
+pub(crate) fn apply(session: &Session, arguments: Apply) -> Result {
+    let Apply { file, dry_run, prune, tls_ca, username, consent, patience } = arguments;
+    let config = Config::parse(&input::text_file(&file, MAX_FILE_BYTES)?)?;
+    let access = NewNode {
+        tls_ca: input::certificates(tls_ca.as_deref())?,
+        username,
+        password: input::secret("MEMDECK_NODE_PASSWORD")?,
+        ..NewNode::default()
+    };
+    let state = State::read(session)?;
+    let plan = Plan::new(&state, &config, prune, &access)?;
+    if !session.json {
+        plan.differences.iter().try_for_each(show)?;
+    }
+    if !plan.kept.is_empty() {
+        let named = plan.kept[..plan.kept.len().min(MAX_NAMED)].join(", ");
+        let more = if plan.kept.len() > MAX_NAMED { " and more" } else { "" };
+        print::note(&format!("Not in the file, and kept without --prune: {named}{more}."));
+    }
+    plan.check(session)?;
+
+    let mut run = Run { session, patience, secrets: Vec::new() };
+    let mut outcome: Result = Ok(());
+    if !dry_run {
+        if plan
+            .differences
+            .iter()
+            .any(|d| d.action == Action::Remove || d.fields.iter().any(flushes))
+        {
+            consent.ask(|| Ok("This deletes or flushes. Go on?".to_owned()))?;
+        }
+        outcome = run.all(&plan.steps);
+    }
+    // Also after a failure, as the secrets that were made cannot be asked for again.
+    if session.json {
+        let (changes, applied) = (&plan.differences, !dry_run && outcome.is_ok());
+        print::json(
+            &json!({"changes": changes, "kept": plan.kept, "applied": applied, "secrets": run.secrets}),
+        )?;
+    } else if outcome.is_ok() {
+        print::line(&match plan.differences.len() {
+            0 => "No difference.".to_owned(),
+            count if dry_run => format!("It would apply {}.", plural(count, "change")),
+            count => format!("Applied {}.", plural(count, "change")),
+        })?;
+    }
+    outcome.map_err(|failure| {
+        failure
+            .exit
+            .because(format!("{failure}\nSome changes may have been made. Apply again to go on."))
+    })
+}
+
+fn flushes(field: &FieldDifference) -> bool {
+    field.field == "copies" && !field.before.is_null()
+}
+
+fn show(difference: &Difference) -> Result {
+    let Difference { action, kind, name, fields } = difference;
+    let sign = match action {
+        Action::Add => '+',
+        Action::Change => '~',
+        Action::Remove => '-',
+    };
+    print::line(&format!("{sign} {kind} {name}"))?;
+    for one in fields {
+        let (field, before, after) =
+            (&one.field, print::value(&one.before), print::value(&one.after));
+        let warning = if flushes(one) { " (this flushes the bucket)" } else { "" };
+        match action {
+            Action::Add if after == UNKNOWN || one.after == false => {}
+            Action::Add => print::line(&format!("    {field}: {after}"))?,
+            _ => print::line(&format!("    {field}: {before} → {after}{warning}"))?,
+        }
+    }
+    Ok(())
+}
+
+struct Run<'a> {
+    session: &'a Session,
+    patience: Patience,
+    secrets: Vec<Value>,
+}
+
+impl Run<'_> {
+    /// A step that conflicts is tried again after the others, one of which may make room for it.
+    fn all(&mut self, steps: &[Step]) -> Result {
+        let mut left: Vec<&Step> = steps.iter().collect();
+        loop {
+            let (mut put_off, mut first) = (Vec::<&Step>::new(), None::<Failure>);
+            for step in &left {
+                let Err(failure) = self.one(step) else { continue };
+                // What it refers to may be among those that are put off.
+                let follows_from_first =
+                    first.is_some() && matches!(failure.exit, Exit::BadInput | Exit::NotFound);
+                if failure.exit != Exit::Conflict && !follows_from_first {
+                    return Err(failure.about(&step.subject));
+                }
+                first.get_or_insert(failure.about(&step.subject));
+                put_off.push(step);
+            }
+            match first {
+                None => return Ok(()),
+                Some(failure) if put_off.len() == left.len() => return Err(failure),
+                Some(_) => left = put_off,
+            }
+        }
+    }
+
+    fn one(&mut self, step: &Step) -> Result {
+        let session = self.session;
+        let path = match &step.target {
+            Target::Path(path) => path.clone(),
+            Target::Node(address) => nodes::path(session, address)?,
+        };
+        let answer = session.call(step.method.clone(), &path, &step.body)?;
+        warn_of_gateways(&answer);
+        let link = typed(&answer).ok().map(|invitation| people::link(session, &invitation));
+        let made = answer["secret"].as_str().filter(|_| step.body["secret"].is_null());
+        if let Some(secret) = link.as_deref().or(made) {
+            self.secrets.push(json!({"of": step.subject, "secret": secret}));
+            if !session.json {
+                let what = if link.is_some() { "link" } else { "secret" };
+                print::line(&format!(
+                    "The {what} of the {}, shown this once: {secret}",
+                    step.subject
+                ))?;
+            }
+        }
+        if let Some(id) = answer["operation_id"].as_i64() {
+            self.patience.wait(session, id)?;
+        }
+        let began = Instant::now();
+        while step.body["follows"].is_string() && began.elapsed() < FIRST_NODE_WAIT {
+            let cluster: Cluster = typed(&session.get(&path)?)?;
+            if cluster.nodes > 0 || cluster.follow_problem.is_some() {
+                break;
+            }
+            sleep(ASK_EVERY);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,267 @@
+//! The file that `memdeck apply` reads: its fields, their defaults, and their canonical spelling.
+
+use std::{collections::BTreeMap, ops::RangeInclusive};
+
+use memdeck_model::{
+    address::NodeAddress,
+    alerts::{ChannelKind, MailSettings, Threshold},
+    buckets::{MAX_QUOTA_MB, parse_networks},
+    clusters::DOWN_AFTER_SECONDS,
+    copies::Copies,
+    events::Severity,
+    limits::{BucketMode, Limits},
+    names::{DEFAULT_NAME, Label, Name},
+    nodes::{MAX_WEIGHT, MEMORY_LIMITS_MB, Node},
+    people::Role,
+    problem::{Problem, in_range, parse_field},
+};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::state::Fields;
+use crate::failure::{Exit, Result};
+
+type Specs<T> = Option<BTreeMap<String, T>>;
+type Checked<T = ()> = Result<T, Problem>;
+
+/// A section that is left out is left alone.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Config {
+    pub clusters: Specs<ClusterSpec>,
+    tenants: Specs<TenantSpec>,
+    buckets: Specs<BucketSpec>,
+    users: Specs<UserSpec>,
+    channels: Specs<ChannelSpec>,
+    rules: Specs<RuleSpec>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct ClusterSpec {
+    auto_failover: Option<bool>,
+    down_after_seconds: Option<i64>,
+    #[serde(default)]
+    overcommit: bool,
+    discovery_port: Option<i64>,
+    follows: Option<String>,
+    #[serde(skip_serializing)]
+    pub nodes: Option<Vec<NodeSpec>>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct NodeSpec {
+    pub address: NodeAddress,
+    pub name: Option<String>,
+    pub zone: Option<String>,
+    pub weight: Option<i64>,
+    pub memory_limit_mb: Option<i64>,
+    #[serde(default)]
+    pub tls: bool,
+    #[serde(default)]
+    pub login: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct TenantSpec {
+    quota_mb: Option<i64>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct BucketSpec {
+    quota_mb: i64,
+    tenant: Option<String>,
+    cluster: Option<String>,
+    application: Option<String>,
+    copies: Option<Copies>,
+    port: Option<i64>,
+    #[serde(default)]
+    networks: Vec<String>,
+    #[serde(default)]
+    limits: Limits,
+    #[serde(default)]
+    mode: BucketMode,
+    #[serde(default)]
+    anonymous: bool,
+    #[serde(default)]
+    notifications: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct UserSpec {
+    role: Role,
+    tenant: Option<String>,
+    #[serde(default)]
+    disabled: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ChannelSpec {
+    kind: ChannelKind,
+    enabled: Option<bool>,
+    min_severity: Option<Severity>,
+    mail: Option<MailSettings>,
+    tls_ca: Option<String>,
+}
+
+/// Each built-in rule has defaults of its own, so what is left out stays as it is.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct RuleSpec {
+    enabled: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    severity: Option<Severity>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    for_seconds: Option<u32>,
+    threshold: Option<Threshold>,
+}
+
+impl Config {
+    /// Reads `text`, fills in the defaults, and spells each value as the console would.
+    pub fn parse(text: &str) -> Result<Self> {
+        let mut config: Self = toml::from_str(&text.replace("\r\n", "\n").replace('\r', "\n"))
+            .map_err(|error| Exit::BadInput.because(error.to_string().trim_end()))?;
+        settle("clusters", &mut config.clusters, ClusterSpec::settle)?;
+        settle("tenants", &mut config.tenants, |tenant, name| {
+            within("quota_mb", tenant.quota_mb, 1..=MAX_QUOTA_MB)?;
+            parse_name("name", name)
+        })?;
+        settle("buckets", &mut config.buckets, BucketSpec::settle)?;
+        settle("users", &mut config.users, |user, name| {
+            if user.role.needs_tenant() != user.tenant.is_some() {
+                return Err(Problem::invalid(
+                    "tenant",
+                    "Give one for a tenant's roles, and only so.",
+                ));
+            }
+            parse_label("name", &name.to_lowercase())
+        })?;
+        settle("channels", &mut config.channels, |channel, name| {
+            channel.enabled.get_or_insert(true);
+            channel.min_severity.get_or_insert(Severity::Info);
+            if let Some(mail) = &mut channel.mail {
+                mail.host = mail.host.trim().trim_matches(['[', ']']).to_lowercase();
+            }
+            parse_label("name", name)
+        })?;
+        settle("rules", &mut config.rules, |rule, name| {
+            rule.enabled.get_or_insert(true);
+            parse_label("name", name)
+        })?;
+        Ok(config)
+    }
+}
+
+/// Runs `each`, which gives the canonical name, on all of a section.
+fn settle<T>(
+    section: &str,
+    specs: &mut Specs<T>,
+    each: impl Fn(&mut T, &str) -> Checked<String>,
+) -> Result {
+    let Some(specs) = specs else { return Ok(()) };
+    let mut seen = std::collections::HashSet::<String>::new();
+    for (name, mut spec) in std::mem::take(specs) {
+        let settled =
+            each(&mut spec, &name).and_then(|name| match seen.insert(name.to_lowercase()) {
+                true => Ok(name),
+                false => Err(Problem::invalid("name", "Another differs only in letter case.")),
+            });
+        let settled = settled.map_err(|Problem { field, message, .. }| {
+            Exit::BadInput
+                .because(message)
+                .about(format!("{section}.{name}.{}", field.unwrap_or_default()))
+        })?;
+        specs.insert(settled, spec);
+    }
+    Ok(())
+}
+
+fn parse_name(field: &str, text: &str) -> Checked<String> {
+    parse_field(field, text).map(|name: Name| name.to_string())
+}
+
+fn parse_label(field: &str, text: &str) -> Checked<String> {
+    parse_field(field, text).map(|label: Label| label.as_str().to_owned())
+}
+
+fn within(field: &str, value: Option<i64>, range: RangeInclusive<u64>) -> Checked {
+    value.map(|value| in_range(field, value, range)).transpose().map(drop)
+}
+
+impl ClusterSpec {
+    fn settle(&mut self, name: &str) -> Checked<String> {
+        self.auto_failover.get_or_insert(true);
+        in_range(
+            "down_after_seconds",
+            *self.down_after_seconds.get_or_insert(5),
+            DOWN_AFTER_SECONDS,
+        )?;
+        within("discovery_port", self.discovery_port, 1..=u16::MAX.into())?;
+        let follows = self.follows.as_deref().filter(|name| !name.trim().is_empty());
+        let follows: Option<NodeAddress> =
+            follows.map(|name| parse_field("follows", name)).transpose()?;
+        self.follows = follows.map(String::from);
+        for node in self.nodes.iter_mut().flatten() {
+            node.settle().map_err(|problem| {
+                let field = problem.field.clone().unwrap_or_default();
+                problem.at(&format!("nodes.\"{}\".{field}", node.address))
+            })?;
+        }
+        parse_name("name", name)
+    }
+}
+
+impl NodeSpec {
+    pub fn of(node: &Node) -> Result<Self> {
+        Ok(Self {
+            address: node.address.parse().map_err(|cause: String| Exit::Failed.because(cause))?,
+            name: Some(node.name.clone()).filter(|name| *name != node.address),
+            zone: node.zone.clone(),
+            weight: Some(node.weight.into()),
+            memory_limit_mb: node.memory_limit_mb.map(|limit| limit as i64),
+            tls: node.tls,
+            login: node.login,
+        })
+    }
+
+    /// Its fields, with null for what is off.
+    pub fn written(&self) -> Fields {
+        let mut fields = json!(self).as_object().cloned().unwrap_or_default();
+        fields.values_mut().filter(|value| **value == false).for_each(|value| *value = json!(null));
+        fields
+    }
+
+    fn settle(&mut self) -> Checked {
+        for (field, text) in [("name", &mut self.name), ("zone", &mut self.zone)] {
+            let given = text.as_deref().filter(|text| !text.trim().is_empty());
+            *text = given.map(|text| parse_label(field, text)).transpose()?;
+        }
+        self.name.take_if(|name| *name == self.address.to_string());
+        in_range("weight", *self.weight.get_or_insert(1), 1..=MAX_WEIGHT)?;
+        within("memory_limit_mb", self.memory_limit_mb, MEMORY_LIMITS_MB)
+    }
+}
+
+impl BucketSpec {
+    fn settle(&mut self, name: &str) -> Checked<String> {
+        let name = parse_name("name", name)?;
+        in_range("quota_mb", self.quota_mb, 1..=MAX_QUOTA_MB)?;
+        within("port", self.port, 1..=u16::MAX.into())?;
+        self.copies.get_or_insert(Copies::ONE);
+        for (field, text, default) in [
+            ("tenant", &mut self.tenant, DEFAULT_NAME),
+            ("cluster", &mut self.cluster, DEFAULT_NAME),
+            ("application", &mut self.application, name.as_str()),
+        ] {
+            *text = Some(parse_name(field, text.as_deref().unwrap_or(default))?);
+        }
+        self.networks = parse_networks(&self.networks)?;
+        self.limits.check()?;
+        Ok(name)
+    }
+}

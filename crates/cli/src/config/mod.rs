@@ -1,0 +1,12 @@
+//! The configuration as a file: `memdeck export` and `memdeck apply`.
+
+mod apply;
+mod check;
+mod export;
+mod file;
+mod nodes;
+mod plan;
+mod state;
+
+pub use self::{apply::Apply, export::Export};
+pub(crate) use self::{apply::apply, export::export};

@@ -1,0 +1,244 @@
+//! The difference between a file and a console, and the calls that remove it.
+
+use memdeck_model::nodes::NewNode;
+use reqwest::Method;
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use super::{
+    file::Config,
+    state::{BUCKETS, CHANNELS, CLUSTERS, Fields, KINDS, Kind, Section, State},
+};
+use crate::{
+    failure::{Exit, Result},
+    input,
+};
+
+#[derive(Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Action {
+    Add,
+    Change,
+    Remove,
+}
+
+#[derive(Serialize)]
+pub(super) struct Difference {
+    pub action: Action,
+    pub kind: &'static str,
+    pub name: String,
+    pub fields: Vec<FieldDifference>,
+}
+
+#[derive(Serialize)]
+pub(super) struct FieldDifference {
+    pub field: String,
+    pub before: Value,
+    pub after: Value,
+}
+
+pub(super) enum Target {
+    Path(String),
+    /// The node at this address, which may have no id yet.
+    Node(String),
+}
+
+pub(super) struct Step {
+    /// Such as `bucket shop`.
+    pub subject: String,
+    pub method: Method,
+    pub target: Target,
+    pub body: Value,
+}
+
+impl Step {
+    pub fn new(subject: &str, method: Method, path: String, body: impl Serialize) -> Self {
+        Self { subject: subject.to_owned(), method, target: Target::Path(path), body: json!(body) }
+    }
+}
+
+pub(super) struct Plan<'a> {
+    pub state: &'a State,
+    pub config: &'a Config,
+    /// The file's sections, with the API's fields.
+    wanted: Value,
+    pub prune: bool,
+    pub differences: Vec<Difference>,
+    /// What the file lacks, and `--prune` would remove.
+    pub kept: Vec<String>,
+    pub steps: Vec<Step>,
+    /// With their clusters.
+    pub new_nodes: Vec<(String, NewNode)>,
+}
+
+impl<'a> Plan<'a> {
+    /// `access` is how to reach new nodes.
+    pub fn new(
+        state: &'a State,
+        config: &'a Config,
+        prune: bool,
+        access: &NewNode,
+    ) -> Result<Self> {
+        let (differences, kept, steps, new_nodes) = Default::default();
+        let wanted = json!(config);
+        let mut plan = Self { state, config, wanted, prune, differences, kept, steps, new_nodes };
+        if KINDS.iter().all(|kind| plan.wanted(kind).is_none()) {
+            return Err(Exit::BadInput.because("The file is empty. `memdeck export` writes one."));
+        }
+        plan.free_ports();
+        for kind in &KINDS {
+            plan.add_and_change(kind)?;
+            if kind.section == CLUSTERS.section {
+                plan.place_nodes(access)?;
+            }
+        }
+        KINDS.iter().rev().for_each(|kind| plan.remove(kind));
+        Ok(plan)
+    }
+
+    pub fn wanted(&self, kind: &Kind) -> Option<&Fields> {
+        self.wanted[kind.section].as_object()
+    }
+
+    /// Whether the file has the section, and lacks this thing.
+    pub fn lacks(&self, kind: &Kind, name: &str, item: &Value) -> bool {
+        self.wanted(kind).is_some_and(|wanted| !wanted.contains_key(name))
+            && !kind.is_built_in(name, item)
+    }
+
+    /// A section once the plan has been applied. None if the token may not read it.
+    pub fn outcome(&self, kind: &Kind) -> Option<Section> {
+        let mut section = self.state.section(kind)?.clone();
+        section.retain(|name, item| !(self.prune && self.lacks(kind, name, item)));
+        section.extend(self.wanted(kind).cloned().unwrap_or_default());
+        Some(section)
+    }
+
+    /// Records how `after` differs from `before`, if it does, and gives the new values.
+    pub fn compare(
+        &mut self,
+        kind: &'static str,
+        name: &str,
+        before: Option<&Fields>,
+        after: &Fields,
+    ) -> Fields {
+        let fields: Vec<FieldDifference> = (after.clone().into_iter())
+            .map(|(field, after)| {
+                let before = before.and_then(|before| before.get(&field)).cloned();
+                FieldDifference { before: before.unwrap_or_default(), field, after }
+            })
+            .filter(|field| field.before != field.after)
+            .collect();
+        let changed: Fields = fields.iter().map(|f| (f.field.clone(), f.after.clone())).collect();
+        if before.is_none() || !changed.is_empty() {
+            let action = if before.is_none() { Action::Add } else { Action::Change };
+            self.differences.push(Difference { action, kind, name: name.to_owned(), fields });
+        }
+        changed
+    }
+
+    /// Records that the file lacks something, and says whether it goes.
+    pub fn drops(&mut self, kind: &'static str, name: &str) -> bool {
+        if self.prune {
+            let (action, name) = (Action::Remove, name.to_owned());
+            self.differences.push(Difference { action, kind, name, fields: Vec::new() });
+        } else {
+            self.kept.push(format!("{kind} {name}"));
+        }
+        self.prune
+    }
+
+    fn add_and_change(&mut self, kind: &Kind) -> Result {
+        let Some(wanted) = self.wanted(kind).cloned() else { return Ok(()) };
+        let present = self.state.section(kind).ok_or_else(|| {
+            let section = kind.section;
+            Exit::NotAllowed.because(format!("This token may not see {section}. Leave them out."))
+        })?;
+        for (name, after) in wanted {
+            let (subject, item) = (format!("{} {name}", kind.noun), present.get(&name));
+            let before = item.map(|item| kind.settings(item));
+            let after = after.as_object().cloned().unwrap_or_default();
+            let mut body = self.compare(kind.noun, &name, before.as_ref(), &after);
+            if item.is_some() && body.contains_key(kind.fixed) {
+                let message =
+                    format!("Its {} cannot be changed. Give a new one another name.", kind.fixed);
+                return Err(Exit::BadInput.because(message).about(subject));
+            }
+            if kind.section == CHANNELS.section && !body.is_empty() {
+                add_channel_secrets(&name, &mut body, item.is_none())
+                    .map_err(|f| f.about(&subject))?;
+            }
+            if item.is_none() {
+                let mut new: Fields;
+                let is_later =
+                    |field: &String| kind.set_later.split(' ').any(|later| later == field);
+                (body, new) = body.into_iter().partition(|(field, _)| is_later(field));
+                new.insert("name".to_owned(), json!(name));
+                self.steps.push(Step::new(&subject, Method::POST, kind.list.to_owned(), new));
+            }
+            if !body.is_empty() {
+                let path = kind.path(&name, item.unwrap_or(&Value::Null));
+                self.steps.push(Step::new(&subject, Method::PATCH, path, body));
+            }
+        }
+        Ok(())
+    }
+
+    fn remove(&mut self, kind: &Kind) {
+        for (name, item) in self.state.section(kind).into_iter().flatten() {
+            if self.lacks(kind, name, item) && self.drops(kind.noun, name) {
+                let subject = format!("{} {name}", kind.noun);
+                self.steps.push(Step::new(&subject, Method::DELETE, kind.path(name, item), ()));
+            }
+        }
+    }
+
+    /// Closes the ports that pass from one owner to another, so that two can swap theirs.
+    fn free_ports(&mut self) {
+        const OWNERS: [(Kind, &str); 2] = [(CLUSTERS, "discovery_port"), (BUCKETS, "port")];
+        let mut taken: Vec<Value> = Vec::new();
+        for (kind, field) in &OWNERS {
+            let wanted = self.wanted(kind).into_iter().flatten();
+            taken.extend(wanted.map(|(_, spec)| spec[field].clone()).filter(Value::is_number));
+        }
+        for (kind, field) in &OWNERS {
+            for (name, item) in self.state.section(kind).into_iter().flatten() {
+                let wanted = self.wanted(kind).and_then(|wanted| wanted.get(name));
+                if wanted.is_some_and(|spec| spec[field] != item[field])
+                    && taken.contains(&item[field])
+                {
+                    let (subject, path) = (format!("{} {name}", kind.noun), kind.path(name, item));
+                    self.steps.push(Step::new(
+                        &subject,
+                        Method::PATCH,
+                        path,
+                        json!({*field: null}),
+                    ));
+                }
+            }
+        }
+    }
+}
+
+/// They come from variables such as `MEMDECK_CHANNEL_ON_CALL_URL`.
+fn add_channel_secrets(name: &str, body: &mut Fields, is_new: bool) -> Result {
+    let spelled = |c: char| if c.is_ascii_alphanumeric() { c.to_ascii_uppercase() } else { '_' };
+    let stem: String = name.chars().map(spelled).collect();
+    let has_login = body.get("mail").is_some_and(|mail| mail["username"].is_string());
+    let is_hook = body.get("kind").is_some_and(|kind| kind != "email");
+    for (field, is_needed) in [("url", is_hook), ("password", has_login), ("secret", false)] {
+        let variable = format!("MEMDECK_CHANNEL_{stem}_{}", field.to_uppercase());
+        match input::secret(&variable)? {
+            Some(secret) => body.extend([(field.to_owned(), json!(secret))]),
+            None if is_new && is_needed => {
+                return Err(Exit::BadInput.because(format!("Set {variable} to its {field}.")));
+            }
+            None => {}
+        }
+    }
+    // For a channel, it is empty text that clears the certificates.
+    if let Some(pem) = body.get_mut("tls_ca").filter(|pem| pem.is_null()) {
+        *pem = json!("");
+    }
+    Ok(())
+}

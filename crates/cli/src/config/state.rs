@@ -1,0 +1,128 @@
+//! What a console has now, as sections of named things whose fields are the REST API's.
+
+use std::collections::BTreeMap;
+
+use memdeck_model::{clusters::Cluster, names::DEFAULT_NAME, nodes::Node};
+use serde_json::{Map, Value, json};
+
+use crate::{
+    failure::{Exit, Result},
+    nodes, print,
+    session::{Session, part, typed},
+};
+
+pub(super) type Fields = Map<String, Value>;
+pub(super) type Section = BTreeMap<String, Value>;
+
+/// A section of the file, and how its things are made and changed.
+pub(super) struct Kind {
+    pub section: &'static str,
+    pub noun: &'static str,
+    pub list: &'static str,
+    /// Those of its fields that are configuration, apart by spaces.
+    fields: &'static str,
+    /// Those that only a second call can set.
+    pub set_later: &'static str,
+    /// One that cannot be changed.
+    pub fixed: &'static str,
+    known_by_id: bool,
+}
+
+const fn kind(
+    section: &'static str,
+    noun: &'static str,
+    list: &'static str,
+    fields: &'static str,
+) -> Kind {
+    Kind { section, noun, list, fields, set_later: "", fixed: "", known_by_id: false }
+}
+
+const CLUSTER_FIELDS: &str = "auto_failover discovery_port down_after_seconds follows overcommit";
+const BUCKET_FIELDS: &str =
+    "anonymous application cluster copies limits mode networks notifications port quota_mb tenant";
+
+pub(super) const CLUSTERS: Kind =
+    Kind { set_later: CLUSTER_FIELDS, ..kind("clusters", "cluster", "/clusters", CLUSTER_FIELDS) };
+pub(super) const TENANTS: Kind = kind("tenants", "tenant", "/tenants", "quota_mb");
+pub(super) const BUCKETS: Kind =
+    Kind { fixed: "cluster", ..kind("buckets", "bucket", "/buckets", BUCKET_FIELDS) };
+pub(super) const USERS: Kind =
+    Kind { set_later: "disabled", ..kind("users", "user", "/users", "disabled role tenant") };
+pub(super) const CHANNELS: Kind = Kind {
+    fixed: "kind",
+    known_by_id: true,
+    ..kind("channels", "channel", "/channels", "enabled kind mail min_severity tls_ca")
+};
+pub(super) const RULES: Kind = Kind {
+    known_by_id: true,
+    ..kind("rules", "rule", "/alert-rules", "enabled for_seconds severity threshold")
+};
+
+/// Each may refer to those before it.
+pub(super) const KINDS: [Kind; 6] = [CLUSTERS, TENANTS, BUCKETS, USERS, CHANNELS, RULES];
+
+impl Kind {
+    /// The configuration within an answer of the API.
+    pub fn settings(&self, item: &Value) -> Fields {
+        let value = |field: &str| match field {
+            "disabled" => json!(item["state"] == "disabled"),
+            _ => item[field].clone(),
+        };
+        self.fields.split(' ').map(|field| (field.to_owned(), value(field))).collect()
+    }
+
+    pub fn path(&self, name: &str, item: &Value) -> String {
+        let key = if self.known_by_id { item["id"].to_string() } else { part(name) };
+        format!("{}/{key}", self.list)
+    }
+
+    /// Whether it exists from the start, and cannot be deleted.
+    pub fn is_built_in(&self, name: &str, item: &Value) -> bool {
+        match self.section {
+            "clusters" | "tenants" => name == DEFAULT_NAME,
+            "rules" => item["threshold"].is_null(),
+            _ => false,
+        }
+    }
+}
+
+pub(super) struct State {
+    /// Without those that the token may not read.
+    sections: BTreeMap<&'static str, Section>,
+    pub clusters: Vec<Cluster>,
+    pub nodes: Vec<Node>,
+}
+
+impl State {
+    pub fn read(session: &Session) -> Result<Self> {
+        let mut state = Self { sections: BTreeMap::new(), clusters: Vec::new(), nodes: Vec::new() };
+        for Kind { section, list, .. } in KINDS {
+            let items = match session.items(list, usize::MAX) {
+                // Whoever may see anything may see buckets, so a refusal of those is an error.
+                Err(failure) if failure.exit == Exit::NotAllowed && list != BUCKETS.list => {
+                    continue;
+                }
+                items => items?,
+            };
+            if list == CLUSTERS.list {
+                (state.clusters, state.nodes) = (typed(&json!(items))?, nodes::all(session)?);
+            }
+            let named = items.into_iter().map(|item| (print::value(&item["name"]), item));
+            state.sections.insert(section, named.collect());
+        }
+        Ok(state)
+    }
+
+    pub fn section(&self, kind: &Kind) -> Option<&Section> {
+        self.sections.get(kind.section)
+    }
+
+    pub fn nodes_of<'a>(&'a self, cluster: &'a str) -> impl Iterator<Item = &'a Node> {
+        self.nodes.iter().filter(move |node| node.cluster == cluster)
+    }
+
+    /// Whether it comes and goes with a DNS name, and so is not configuration.
+    pub fn is_followed(&self, node: &Node) -> bool {
+        self.clusters.iter().any(|cluster| cluster.followed_addresses.contains(&node.address))
+    }
+}

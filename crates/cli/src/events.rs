@@ -1,0 +1,51 @@
+//! `memdeck events`.
+
+use chrono::{DateTime, Utc};
+use clap::Args;
+use memdeck_model::events::{Event, EventFilter};
+
+use crate::{
+    failure::Result,
+    print::{optional, time},
+    session::{Session, with_query},
+};
+
+#[derive(Args)]
+pub struct Events {
+    /// This cluster's, and those of no cluster
+    #[arg(long, env = "MEMDECK_CLUSTER", value_name = "NAME")]
+    cluster: Option<String>,
+    /// Such as node.down, or node
+    #[arg(long)]
+    kind: Option<String>,
+    /// A node's id, or the name of anything else
+    #[arg(long)]
+    subject: Option<String>,
+    /// Text in the message, the actor, the source or the values
+    #[arg(long, value_name = "TEXT")]
+    search: Option<String>,
+    /// Such as 2026-01-31T12:00:00Z
+    #[arg(long, value_name = "TIME")]
+    since: Option<DateTime<Utc>>,
+    /// Up to this time
+    #[arg(long, value_name = "TIME")]
+    until: Option<DateTime<Utc>>,
+    /// How many
+    #[arg(long, default_value_t = 20, value_name = "N")]
+    limit: usize,
+}
+
+pub(crate) fn run(session: &Session, arguments: Events) -> Result {
+    let Events { cluster, kind, subject, search, since, until, limit } = arguments;
+    let path = with_query("/events", EventFilter { cluster, kind, subject, search, since, until });
+    let headings = ["TIME", "SEVERITY", "KIND", "ACTOR", "MESSAGE"];
+    session.table(session.items(&path, limit)?, headings, |event: Event| {
+        [
+            time(event.at),
+            event.severity.to_string(),
+            event.kind,
+            optional(event.actor),
+            event.message,
+        ]
+    })
+}

@@ -1,0 +1,187 @@
+//! `memdeck operation`, and waiting for an operation behind a progress bar.
+
+use std::{
+    thread::sleep,
+    time::{Duration, Instant},
+};
+
+use clap::{Args, Subcommand};
+use indicatif::{ProgressBar, ProgressStyle};
+use memdeck_model::{
+    format,
+    operations::{Operation, OperationState, Throttle},
+};
+use serde_json::Value;
+
+use crate::{
+    clusters::InCluster,
+    failure::{Exit, Result},
+    input::OrNone,
+    print::{self, optional, time},
+    session::{Session, typed},
+};
+
+pub(crate) const ASK_EVERY: Duration = Duration::from_millis(200);
+/// An operation survives a restart of the console, and so does waiting for it.
+const AWAY_LIMIT: Duration = Duration::from_secs(60);
+const BAR_STEPS: f64 = 1000.0;
+
+#[derive(Subcommand)]
+pub enum Verb {
+    /// List a cluster's operations, newest first
+    List {
+        #[command(flatten)]
+        cluster: InCluster,
+        /// How many
+        #[arg(long, default_value_t = 20, value_name = "N")]
+        limit: usize,
+    },
+    /// Show an operation
+    Show { id: i64 },
+    /// Wait until an operation has ended
+    Wait {
+        id: i64,
+        #[command(flatten)]
+        patience: Patience,
+    },
+    /// Set how many keys a second an operation copies, or `none`
+    Throttle { id: i64, keys_per_second: OrNone<i64> },
+    /// Cancel an operation, and leave the cluster as it was
+    Cancel { id: i64 },
+}
+
+#[derive(Args)]
+pub struct Patience {
+    /// How long to wait for an operation. It goes on afterwards
+    #[arg(long, default_value_t = 3600, value_name = "SECONDS")]
+    timeout: u32,
+}
+
+/// For a command that starts an operation.
+#[derive(Args)]
+pub struct Waiting {
+    /// Return once the operation has been accepted
+    #[arg(long)]
+    no_wait: bool,
+    #[command(flatten)]
+    patience: Patience,
+}
+
+impl Waiting {
+    /// Waits for the operation that `answer` names, if any, and says that it is `done`.
+    pub(crate) fn finish(&self, session: &Session, answer: &Value, done: &str) -> Result {
+        match answer["operation_id"].as_i64() {
+            Some(id) if self.no_wait => session.done(answer, &format!("Started operation {id}.")),
+            Some(id) => self.patience.wait(session, id).and_then(|_| session.done(answer, done)),
+            None => session.done(answer, done),
+        }
+    }
+}
+
+impl Patience {
+    /// Gives the operation once it is done. Without a terminal there is no bar, only what holds it up.
+    pub(crate) fn wait(&self, session: &Session, id: i64) -> Result<Value> {
+        with_bar(|bar| self.watch(session, id, bar))
+    }
+
+    pub(crate) fn has_run_out(&self, began: Instant) -> bool {
+        began.elapsed().as_secs() >= self.timeout.into()
+    }
+
+    fn watch(&self, session: &Session, id: i64, bar: &ProgressBar) -> Result<Value> {
+        let (began, mut heard, mut said) = (Instant::now(), None::<Instant>, None::<String>);
+        loop {
+            match session.get(&format!("/operations/{id}")) {
+                Ok(answer) => {
+                    heard = Some(Instant::now());
+                    let operation: Operation = typed(&answer)?;
+                    let Operation { state, summary, problem, .. } = &operation;
+                    if matches!(state, OperationState::Failed | OperationState::Cancelled) {
+                        let cause = problem.as_deref().unwrap_or_default();
+                        let message = format!("“{summary}” has ended as {state}. {cause}");
+                        return Err(Exit::OperationFailed.because(message.trim_end()));
+                    }
+                    if let Some(news) = problem.as_ref().filter(|_| *problem != said) {
+                        bar.suspend(|| print::note(news));
+                    }
+                    if *state == OperationState::Done {
+                        return Ok(answer);
+                    }
+                    advance(bar, operation.progress, &progress_in_words(&operation));
+                    said = operation.problem;
+                }
+                Err(failure)
+                    if failure.exit == Exit::Away
+                        && heard.unwrap_or(began).elapsed() < AWAY_LIMIT =>
+                {
+                    bar.set_message("Waiting for the console");
+                }
+                Err(failure) => return Err(failure),
+            }
+            if self.has_run_out(began) {
+                let message = format!("operation {id} goes on. See: memdeck operation wait {id}");
+                return Err(Exit::TimedOut.because(message));
+            }
+            sleep(ASK_EVERY);
+        }
+    }
+}
+
+/// Shows a bar on standard error, if that is a terminal, for as long as `work` takes.
+pub(crate) fn with_bar<T>(work: impl FnOnce(&ProgressBar) -> T) -> T {
+    let style = ProgressStyle::with_template("{bar:30} {percent:>3}% {wide_msg}");
+    let bar = (ProgressBar::new(BAR_STEPS as u64))
+        .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
+    let outcome = work(&bar);
+    bar.finish_and_clear();
+    outcome
+}
+
+/// `progress` is from 0 to 1.
+pub(crate) fn advance(bar: &ProgressBar, progress: f64, words: &str) {
+    bar.set_position((progress * BAR_STEPS) as u64);
+    bar.set_message(print::plain(words));
+}
+
+fn progress_in_words(operation: &Operation) -> String {
+    let Operation { summary, phase, copied, rate, seconds_left, .. } = operation;
+    let mut words = format!("{summary}: {}", optional(*phase));
+    if let Some((rate, left)) = rate.zip(*seconds_left) {
+        let (done, total) = (format::count(copied.keys_done), format::count(copied.keys_total));
+        let (rate, left) = (format::rate(rate), format::duration(left));
+        words += &format!(", {done} of {total} keys, {rate}, {left} left");
+    }
+    words
+}
+
+pub(crate) fn run(session: &Session, verb: Verb) -> Result {
+    match verb {
+        Verb::List { cluster, limit } => session.table(
+            session.items(&cluster.path("operations"), limit)?,
+            ["ID", "STATE", "PROGRESS", "KEYS", "CREATED", "SUMMARY"],
+            |operation: Operation| {
+                [
+                    operation.id.to_string(),
+                    operation.phase.map_or(operation.state.as_str(), |p| p.as_str()).to_owned(),
+                    format::percent(operation.progress),
+                    format::count(operation.copied.keys_done),
+                    time(operation.created_at),
+                    operation.summary,
+                ]
+            },
+        ),
+        Verb::Show { id } => session.show(&format!("/operations/{id}")),
+        Verb::Wait { id, patience } => {
+            session.done(&patience.wait(session, id)?, &format!("Operation {id} is done."))
+        }
+        Verb::Throttle { id, keys_per_second: OrNone(keys_per_second) } => {
+            let answer =
+                session.patch(&format!("/operations/{id}"), Throttle { keys_per_second })?;
+            session.done(&answer, &format!("Saved the throttle of operation {id}."))
+        }
+        Verb::Cancel { id } => {
+            let answer = session.post(&format!("/operations/{id}/cancel"), ())?;
+            session.done(&answer, &format!("Cancelled operation {id}."))
+        }
+    }
+}

@@ -1,0 +1,145 @@
+//! `memdeck user` and `memdeck token`.
+
+use chrono::{TimeDelta, Utc};
+use clap::{Args, Subcommand, value_parser};
+use memdeck_model::people::{
+    Invitation, IssuedToken, NewToken, NewUser, Role, Token, User, UserChange,
+};
+use serde_json::Value;
+
+use crate::{
+    failure::Result,
+    print::{optional, time},
+    session::{Session, part, typed},
+};
+
+#[derive(Args)]
+pub struct Newcomer {
+    name: String,
+    /// admin, operator, viewer, tenant-admin or tenant-viewer; for a token, also gateway
+    #[arg(long)]
+    role: Role,
+    /// For a tenant's roles
+    #[arg(long, value_name = "NAME")]
+    tenant: Option<String>,
+}
+
+#[derive(Subcommand)]
+pub enum UserVerb {
+    /// List users
+    List,
+    /// Invite a user, and print the link with which they choose a password
+    Add(Newcomer),
+    /// Change a user
+    Set {
+        name: String,
+        /// Their new role
+        #[arg(long)]
+        role: Option<Role>,
+        /// For a tenant's roles
+        #[arg(long, value_name = "NAME")]
+        tenant: Option<String>,
+        /// Whether they are kept from logging in
+        #[arg(long)]
+        disabled: Option<bool>,
+    },
+    /// Print a new link with which a user chooses a password
+    Invite { name: String },
+    /// End all of a user's logins
+    SignOut { name: String },
+    /// Delete a user
+    Remove { name: String },
+}
+
+pub(crate) fn link(session: &Session, invitation: &Invitation) -> String {
+    format!("{}/join?code={}", session.url, part(invitation.code.expose()))
+}
+
+fn invite(session: &Session, answer: &Value) -> Result {
+    let invitation: Invitation = typed(answer)?;
+    let (name, until) = (&invitation.name, time(invitation.expires_at));
+    let sentence = format!("{name} can choose a password with this link, once, until {until}:");
+    session.reveal(answer, &sentence, &link(session, &invitation))
+}
+
+pub(crate) fn run_for_user(session: &Session, verb: UserVerb) -> Result {
+    let path = |name: &str| format!("/users/{}", part(name));
+    match verb {
+        UserVerb::List => session.list(
+            "/users",
+            ["NAME", "ROLE", "TENANT", "STATE", "LAST LOGIN"],
+            |user: User| {
+                let (role, state) = (user.role.to_string(), user.state.to_string());
+                [
+                    user.name,
+                    role,
+                    optional(user.tenant),
+                    state,
+                    optional(user.last_login_at.map(time)),
+                ]
+            },
+        ),
+        UserVerb::Add(Newcomer { name, role, tenant }) => {
+            invite(session, &session.post("/users", NewUser { name, role, tenant })?)
+        }
+        UserVerb::Set { name, role, tenant, disabled } => {
+            let answer = session.patch(&path(&name), UserChange { role, tenant, disabled })?;
+            session.done(&answer, &format!("Saved the user {name}."))
+        }
+        UserVerb::Invite { name } => {
+            invite(session, &session.post(&format!("{}/invitation", path(&name)), ())?)
+        }
+        UserVerb::SignOut { name } => {
+            let answer = session.delete(&format!("{}/logins", path(&name)))?;
+            session.done(&answer, &format!("Signed {name} out everywhere."))
+        }
+        UserVerb::Remove { name } => {
+            session.done(&session.delete(&path(&name))?, &format!("Deleted the user {name}."))
+        }
+    }
+}
+
+#[derive(Subcommand)]
+pub enum TokenVerb {
+    /// List API tokens
+    List,
+    /// Create an API token, and print it
+    Add {
+        #[command(flatten)]
+        token: Newcomer,
+        /// When it ends. By default it does not
+        #[arg(long, value_name = "DAYS", value_parser = value_parser!(u16).range(1..))]
+        expires_in_days: Option<u16>,
+    },
+    /// Revoke an API token
+    Remove {
+        /// Its name or id
+        token: String,
+    },
+}
+
+pub(crate) fn run_for_token(session: &Session, verb: TokenVerb) -> Result {
+    match verb {
+        TokenVerb::List => session.list(
+            "/tokens",
+            ["ID", "NAME", "ROLE", "TENANT", "EXPIRES", "LAST USED"],
+            |token: Token| {
+                let [ends, used] =
+                    [token.expires_at, token.last_used_at].map(|at| optional(at.map(time)));
+                let (id, role) = (token.id.to_string(), token.role.to_string());
+                [id, token.name, role, optional(token.tenant), ends, used]
+            },
+        ),
+        TokenVerb::Add { token: Newcomer { name, role, tenant }, expires_in_days } => {
+            let expires_at = expires_in_days.map(|days| Utc::now() + TimeDelta::days(days.into()));
+            let answer = session.post("/tokens", NewToken { name, role, tenant, expires_at })?;
+            let IssuedToken { name, token, .. } = typed(&answer)?;
+            let sentence = format!("Created the token {name}. It is shown this once:");
+            session.reveal(&answer, &sentence, token.expose())
+        }
+        TokenVerb::Remove { token } => {
+            let (path, Token { name, .. }) = session.find("/tokens", "token", &token)?;
+            session.done(&session.delete(&path)?, &format!("Revoked the token {name}."))
+        }
+    }
+}

@@ -1,0 +1,261 @@
+//! Calls to the console, and their answers as a person or a program wants them.
+
+use std::{path::PathBuf, time::Duration};
+
+use clap::Args;
+use memdeck_model::page::Page;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use reqwest::{Client, Method, header::CONTENT_TYPE};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde_json::{Value, json};
+use tokio::runtime::{Builder, Runtime};
+
+use crate::{
+    failure::{Exit, Failure, Result},
+    input, link, print,
+};
+
+/// A little over the console's own limit.
+const ANSWER_LIMIT: Duration = Duration::from_secs(70);
+/// A million items.
+const MAX_PAGES: usize = 1000;
+
+#[derive(Args)]
+#[command(next_help_heading = "Console")]
+pub(crate) struct Connection {
+    /// The console's address, with any path prefix. The token comes from MEMDECK_TOKEN
+    #[arg(
+        long,
+        global = true,
+        env = "MEMDECK_CONSOLE",
+        hide_env_values = true,
+        value_name = "URL"
+    )]
+    #[arg(default_value = "http://127.0.0.1:8080")]
+    console: String,
+
+    /// PEM certificates to trust for the console, in place of the system's
+    #[arg(long, global = true, env = "MEMDECK_CONSOLE_CA", value_name = "FILE")]
+    console_ca: Option<PathBuf>,
+
+    /// Print one JSON document, for programs
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+pub(crate) struct Session {
+    runtime: Runtime,
+    client: Client,
+    /// Without a slash at the end.
+    pub url: String,
+    pub json: bool,
+}
+
+/// An answer in the form of RFC 9457.
+#[derive(Deserialize)]
+struct Refusal {
+    detail: String,
+    field: Option<String>,
+}
+
+/// `text` as one part of a path, or one value of a query.
+pub(crate) fn part(text: &str) -> String {
+    const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
+    utf8_percent_encode(text, ESCAPED).to_string()
+}
+
+/// `path` with those of `fields` that are not null added to its query.
+pub(crate) fn with_query(path: &str, fields: impl Serialize) -> String {
+    let (mut path, fields) = (path.to_owned(), json!(fields));
+    for (name, value) in fields.as_object().into_iter().flatten() {
+        let text = match value {
+            Value::Null => continue,
+            Value::String(text) => text.clone(),
+            other => other.to_string(),
+        };
+        path =
+            format!("{path}{}{name}={}", if path.contains('?') { '&' } else { '?' }, part(&text));
+    }
+    path
+}
+
+pub(crate) fn typed<T: DeserializeOwned>(answer: &Value) -> Result<T> {
+    T::deserialize(answer).map_err(|error| {
+        Exit::Failed.because(format!(
+            "cannot read the console's answer ({error}). Is it older than this memdeck?"
+        ))
+    })
+}
+
+impl Session {
+    pub fn open(connection: Connection) -> Result<Self> {
+        let token = input::secret("MEMDECK_TOKEN")?.ok_or_else(|| {
+            Exit::NotAllowed.because("set MEMDECK_TOKEN to a token from the console's Tokens page")
+        })?;
+        let Connection { console, console_ca, json } = connection;
+        let (client, url) = link::connect(&console, &token, console_ca.as_deref(), "memdeck")
+            .map_err(|error| Exit::BadInput.because(format!("{error:#}")))?;
+        let runtime = Builder::new_current_thread().enable_all().build();
+        Ok(Self {
+            runtime: runtime.map_err(|error| Exit::Failed.because(error))?,
+            client,
+            url,
+            json,
+        })
+    }
+
+    /// The body of a successful answer.
+    pub fn exchange(&self, method: Method, path: &str, body: Option<Vec<u8>>) -> Result<Vec<u8>> {
+        let mut request = self.client.request(method, format!("{}/api/v1{path}", self.url));
+        if let Some(body) = body {
+            request = request.header(CONTENT_TYPE, "application/json").body(body);
+        }
+        let away = |error: reqwest::Error| {
+            self.failure(Exit::Away, &format!("cannot be reached: {}", link::root_cause(&error)))
+        };
+        let (status, answer) = self
+            .runtime
+            .block_on(async {
+                let mut response = request.timeout(ANSWER_LIMIT).send().await?;
+                Ok((response.status(), link::read(&mut response).await?))
+            })
+            .map_err(away)?;
+        let answer =
+            answer.ok_or_else(|| self.failure(Exit::Failed, "sent an answer that is too large"))?;
+        if status.is_success() {
+            return Ok(answer);
+        }
+        let exit = Exit::of_status(status.as_u16());
+        Err(match serde_json::from_slice::<Refusal>(&answer) {
+            Ok(Refusal { detail, field: Some(field) }) => exit.because(detail).about(field),
+            Ok(Refusal { detail, field: None }) => exit.because(detail),
+            Err(_) if exit == Exit::Away => self.failure(exit, &format!("answered {status}")),
+            Err(_) => self.stranger(&format!("answered {status}")),
+        })
+    }
+
+    fn failure(&self, exit: Exit, what: &str) -> Failure {
+        exit.because(format!("the console at {} {what}", self.url))
+    }
+
+    fn stranger(&self, what: &str) -> Failure {
+        self.failure(Exit::Failed, &format!("{what}. Check MEMDECK_CONSOLE, and any path prefix"))
+    }
+
+    /// An answer without a body is `{}`.
+    pub fn call(&self, method: Method, path: &str, body: &Value) -> Result<Value> {
+        let body = (!body.is_null()).then(|| body.to_string().into_bytes());
+        match self.exchange(method, path, body)? {
+            answer if answer.is_empty() => Ok(json!({})),
+            answer => serde_json::from_slice(&answer).map_err(|_| self.stranger("sent no JSON")),
+        }
+    }
+
+    pub fn get(&self, path: &str) -> Result<Value> {
+        self.call(Method::GET, path, &Value::Null)
+    }
+
+    pub fn post(&self, path: &str, body: impl Serialize) -> Result<Value> {
+        self.call(Method::POST, path, &json!(body))
+    }
+
+    pub fn patch(&self, path: &str, body: impl Serialize) -> Result<Value> {
+        self.call(Method::PATCH, path, &json!(body))
+    }
+
+    pub fn delete(&self, path: &str) -> Result<Value> {
+        self.call(Method::DELETE, path, &Value::Null)
+    }
+
+    /// The first `most` items of a list, across its pages.
+    pub fn items(&self, path: &str, most: usize) -> Result<Vec<Value>> {
+        let (mut items, mut cursor) = (Vec::<Value>::new(), None::<String>);
+        for _ in 0..MAX_PAGES {
+            let limit = Some(most - items.len()).filter(|left| *left < 1000);
+            let page = self.get(&with_query(path, json!({"cursor": cursor, "limit": limit})))?;
+            let page: Page<Value> = typed(&page)?;
+            items.extend(page.items);
+            items.truncate(most);
+            cursor = page.next;
+            if cursor.is_none() || items.len() == most {
+                return Ok(items);
+            }
+        }
+        Err(self.failure(Exit::Failed, "sent a list that does not end"))
+    }
+
+    pub fn all<T: DeserializeOwned>(&self, path: &str) -> Result<Vec<T>> {
+        self.items(path, usize::MAX)?.iter().map(typed).collect()
+    }
+
+    /// The item of `list` that has `text` as its name, or else as its id, and its path.
+    pub fn find<T: DeserializeOwned>(
+        &self,
+        list: &str,
+        noun: &str,
+        text: &str,
+    ) -> Result<(String, T)> {
+        let items = self.items(list, usize::MAX)?;
+        let with = |field: &str| items.iter().find(|item| print::value(&item[field]) == text);
+        match with("name").or_else(|| with("id")) {
+            Some(item) => Ok((format!("{list}/{}", item["id"]), typed(item)?)),
+            None => Err(Exit::NotFound.because(format!("No {noun} has the name or id {text}."))),
+        }
+    }
+
+    /// Prints a whole list as a table.
+    pub fn list<T: DeserializeOwned, const N: usize>(
+        &self,
+        path: &str,
+        headings: [&str; N],
+        row: impl Fn(T) -> [String; N],
+    ) -> Result {
+        self.table(self.items(path, usize::MAX)?, headings, row)
+    }
+
+    pub fn table<T: DeserializeOwned, const N: usize>(
+        &self,
+        items: Vec<Value>,
+        headings: [&str; N],
+        row: impl Fn(T) -> [String; N],
+    ) -> Result {
+        if self.json {
+            return print::json(&json!({"items": items}));
+        }
+        let rows: Result<Vec<[String; N]>> =
+            items.iter().map(|item| typed(item).map(&row)).collect();
+        print::table(headings, rows?)
+    }
+
+    /// Prints every field of what is at `path`.
+    pub fn show(&self, path: &str) -> Result {
+        self.fields(&self.get(path)?)
+    }
+
+    pub fn fields(&self, answer: &Value) -> Result {
+        if self.json { print::json(answer) } else { print::fields(answer) }
+    }
+
+    /// Says what was done.
+    pub fn done(&self, answer: &Value, sentence: &str) -> Result {
+        warn_of_gateways(answer);
+        if self.json { print::json(answer) } else { print::line(sentence) }
+    }
+
+    /// Prints a secret alone on standard output, for `$(…)`, and what it is on standard error.
+    pub fn reveal(&self, answer: &Value, sentence: &str, secret: &str) -> Result {
+        if !self.json {
+            print::note(sentence);
+        }
+        self.done(answer, secret)
+    }
+}
+
+pub(crate) fn warn_of_gateways(answer: &Value) {
+    for gateway in answer["gateways_out_of_contact"].as_array().into_iter().flatten() {
+        let name = print::value(gateway);
+        print::note(&format!(
+            "The gateway {name} is out of contact, and does not know of this yet."
+        ));
+    }
+}

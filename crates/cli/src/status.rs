@@ -1,0 +1,125 @@
+//! `memdeck status`: is the cache healthy, is it helping, is it full, and what is going on?
+
+use clap::Args;
+use memdeck_model::{
+    clusters::{Cluster, Resilience},
+    events::Severity,
+    format::{self, megabytes, or_unknown},
+    gateways::Gateway,
+    nodes::{Node, NodeState},
+    operations::{Operation, OperationState},
+    stats::{Point, Series, hit_ratio},
+};
+use serde::Serialize;
+use serde_json::json;
+
+use crate::{
+    clusters,
+    failure::{Exit, Result},
+    print,
+    session::{Session, typed},
+};
+
+/// Running operations are among the newest.
+const RECENT_OPERATIONS: usize = 100;
+
+#[derive(Args)]
+pub struct Status {}
+
+#[derive(Serialize)]
+struct ClusterStatus {
+    #[serde(flatten)]
+    cluster: Cluster,
+    /// Over the last ten seconds.
+    ops_per_second: Option<f64>,
+    hit_ratio: Option<f64>,
+    resilience: Resilience,
+    operations: Vec<Operation>,
+}
+
+/// Also adds what is wrong with it to `troubles`.
+fn look_at(
+    session: &Session,
+    cluster: Cluster,
+    troubles: &mut Vec<String>,
+) -> Result<ClusterStatus> {
+    let (path, name) = (clusters::path(&cluster.name), &cluster.name);
+    for node in session.all::<Node>(&format!("{path}/nodes"))? {
+        if node.state == NodeState::Down {
+            let cause = node.problem.unwrap_or_default();
+            troubles.push(format!("{name}: The node {} is down. {cause}", node.name));
+        }
+    }
+    let resilience: Resilience = typed(&session.get(&format!("{path}/resilience"))?)?;
+    let grave = resilience.sentences.iter().filter(|sentence| sentence.severity == Severity::Error);
+    let causes = grave.map(|sentence| &sentence.text).chain(&cluster.follow_problem);
+    troubles.extend(causes.map(|cause| format!("{name}: {cause}")));
+
+    let recent = session.items(&format!("{path}/operations"), RECENT_OPERATIONS)?;
+    let mut operations: Vec<Operation> = typed(&recent.into())?;
+    operations.retain(|operation| operation.state == OperationState::Running);
+    let Series { points, .. } = typed(&session.get(&format!("{path}/stats?range=10s"))?)?;
+    let sum = |count: fn(&Point) -> Option<u64>| points.iter().filter_map(count).sum::<u64>();
+    let seconds = sum(|point| point.ops.and(Some(point.seconds.into())));
+    Ok(ClusterStatus {
+        cluster,
+        ops_per_second: (seconds > 0).then(|| sum(|point| point.ops) as f64 / seconds as f64),
+        hit_ratio: hit_ratio(sum(|point| point.hits), sum(|point| point.misses)),
+        resilience,
+        operations,
+    })
+}
+
+pub(crate) fn run(session: &Session, _: Status) -> Result {
+    let mut troubles: Vec<String> = Vec::new();
+    let clusters = (session.all::<Cluster>("/clusters")?.into_iter())
+        .map(|cluster| look_at(session, cluster, &mut troubles))
+        .collect::<Result<Vec<ClusterStatus>>>()?;
+    let gateways: Vec<Gateway> = session.all("/gateways")?;
+    for Gateway { name, in_contact, stopped, problems, .. } in &gateways {
+        if !in_contact && !stopped {
+            troubles.push(format!("The gateway {name} is out of contact."));
+        }
+        let problems = problems.iter().filter(|_| *in_contact);
+        troubles.extend(problems.map(|problem| format!("The gateway {name}: {problem}")));
+    }
+    if session.json {
+        print::json(&json!({
+            "healthy": troubles.is_empty(), "troubles": troubles, "clusters": clusters, "gateways": gateways,
+        }))?;
+    } else {
+        describe(&clusters, &gateways, &troubles)?;
+    }
+    match troubles.len() {
+        0 => Ok(()),
+        count => Err(Exit::Trouble.because(format!("{} found", format::plural(count, "problem")))),
+    }
+}
+
+fn describe(clusters: &[ClusterStatus], gateways: &[Gateway], troubles: &[String]) -> Result {
+    let row = |ClusterStatus { cluster, ops_per_second, hit_ratio, .. }: &ClusterStatus| {
+        [
+            cluster.name.clone(),
+            format!("{} of {}", cluster.nodes.saturating_sub(cluster.nodes_down), cluster.nodes),
+            cluster.buckets.to_string(),
+            format!("{} of {}", megabytes(cluster.allocated_mb), megabytes(cluster.usable_mb)),
+            or_unknown(*ops_per_second, format::rate),
+            or_unknown(*hit_ratio, format::percent),
+        ]
+    };
+    let headings = ["CLUSTER", "NODES UP", "BUCKETS", "QUOTAS", "OPS", "HIT RATIO"];
+    print::table(headings, clusters.iter().map(row))?;
+    let in_contact = gateways.iter().filter(|gateway| gateway.in_contact).count();
+    print::line("")?;
+    print::line(&format!("Gateways in contact: {in_contact} of {}", gateways.len()))?;
+    for operation in clusters.iter().flat_map(|status| &status.operations) {
+        let Operation { id, summary, progress, problem, .. } = operation;
+        let (progress, problem) =
+            (format::percent(*progress), problem.as_deref().unwrap_or_default());
+        print::line(format!("Operation {id}: {summary}, {progress} done. {problem}").trim_end())?;
+    }
+    match troubles {
+        [] => print::line("No trouble."),
+        _ => troubles.iter().try_for_each(|trouble| print::line(&format!("Trouble: {trouble}"))),
+    }
+}

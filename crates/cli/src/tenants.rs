@@ -1,0 +1,121 @@
+//! `memdeck tenant` and `memdeck application`: the two ways in which buckets are grouped.
+
+use clap::Subcommand;
+use memdeck_model::{
+    applications::Application,
+    format::{self, megabytes, or_unknown},
+    tenants::{NewTenant, Tenant, TenantChange},
+};
+
+use crate::{
+    buckets::{Doomed, traffic},
+    failure::Result,
+    input::{Consent, OrNone, patch},
+    session::{Session, part},
+};
+
+#[derive(Subcommand)]
+pub enum Verb {
+    /// List tenants
+    List,
+    /// Show a tenant
+    Show { name: String },
+    /// Create a tenant
+    Add {
+        name: String,
+        /// What its buckets' quotas may add up to. By default there is no limit
+        #[arg(long, value_name = "MB")]
+        quota_mb: Option<i64>,
+    },
+    /// Change a tenant
+    Set {
+        tenant: String,
+        /// Its new name
+        #[arg(long)]
+        name: Option<String>,
+        /// What its buckets' quotas may add up to, or `none`
+        #[arg(long, value_name = "MB")]
+        quota_mb: Option<OrNone<i64>>,
+    },
+    /// Empty all of a tenant's buckets
+    Flush(Doomed),
+    /// Delete a tenant that has no buckets and no users, and with it its tokens
+    Remove {
+        name: String,
+        #[command(flatten)]
+        consent: Consent,
+    },
+}
+
+pub(crate) fn run(session: &Session, verb: Verb) -> Result {
+    let path = |name: &str| format!("/tenants/{}", part(name));
+    match verb {
+        Verb::List => session.list(
+            "/tenants",
+            ["NAME", "BUCKETS", "USED", "ALLOCATED", "QUOTA"],
+            |tenant: Tenant| {
+                [
+                    tenant.name,
+                    tenant.buckets.to_string(),
+                    format::bytes(tenant.usage.bytes),
+                    megabytes(tenant.allocated_mb),
+                    or_unknown(tenant.quota_mb, megabytes),
+                ]
+            },
+        ),
+        Verb::Show { name } => session.show(&path(&name)),
+        Verb::Add { name, quota_mb } => {
+            let done = format!("Created the tenant {name}.");
+            session.done(&session.post("/tenants", NewTenant { name, quota_mb })?, &done)
+        }
+        Verb::Set { tenant, name, quota_mb } => {
+            let answer =
+                session.patch(&path(&tenant), TenantChange { name, quota_mb: patch(quota_mb) })?;
+            session.done(&answer, &format!("Saved the tenant {tenant}."))
+        }
+        Verb::Flush(tenant) => {
+            let path = path(&tenant.name);
+            tenant.ask(session, &path, "Flush all buckets of")?;
+            let answer = session.post(&format!("{path}/flush"), ())?;
+            session.done(&answer, &format!("Flushed the buckets of {}.", tenant.name))
+        }
+        Verb::Remove { name, consent } => {
+            consent.ask(|| Ok(format!("Delete {name}, and its tokens?")))?;
+            session.done(&session.delete(&path(&name))?, &format!("Deleted the tenant {name}."))
+        }
+    }
+}
+
+#[derive(Subcommand)]
+pub enum ApplicationVerb {
+    /// List applications
+    List,
+    /// Empty an application's buckets, across all tenants
+    Flush(Doomed),
+}
+
+pub(crate) fn run_for_application(session: &Session, verb: ApplicationVerb) -> Result {
+    match verb {
+        ApplicationVerb::List => session.list(
+            "/applications",
+            ["NAME", "TENANTS", "BUCKETS", "USED", "QUOTA", "OPS", "HIT RATIO"],
+            |application: Application| {
+                let [ops, hit_ratio] = traffic(application.activity);
+                [
+                    application.name,
+                    application.tenant_count.to_string(),
+                    application.buckets.to_string(),
+                    format::bytes(application.usage.bytes),
+                    megabytes(application.quota_mb),
+                    ops,
+                    hit_ratio,
+                ]
+            },
+        ),
+        ApplicationVerb::Flush(Doomed { name, consent }) => {
+            consent.ask(|| Ok(format!("Flush all buckets of {name}?")))?;
+            let answer = session.post(&format!("/applications/{}/flush", part(&name)), ())?;
+            session.done(&answer, &format!("Flushed the buckets of {name}."))
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! Importing a list of nodes through the REST API.
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+use memdeck_local::{Memcached, free_port};
+use serde_json::{Value, json};
+
+use crate::harness::Memdeck;
+
+const PREVIEWS: &str = "/clusters/default/import-previews";
+const IMPORTS: &str = "/clusters/default/imports";
+
+fn column(rows: &Value, field: &str) -> Value {
+    rows.as_array().unwrap().iter().map(|row| row[field].clone()).collect()
+}
+
+#[tokio::test]
+async fn a_spreadsheets_file_is_previewed_and_added_in_one_rebalance() {
+    let (memdeck, old) = Memdeck::with_nodes(1).await;
+    let (api, shop) = (&memdeck.api, memdeck.create_bucket("shop").await);
+    let mut client = shop.client();
+    (0..100).for_each(|n| client.set(&format!("k{n}"), "v"));
+    let new = [(); 2].map(|()| Memcached::builder().start().unwrap());
+    let [old, a, b] = [&old[0], &new[0], &new[1]].map(|node| node.address().replace(':', ";"));
+    let text = format!(
+        "\u{feff}Cache nodes;;\r\n\r\nHOST;Port;Zone;Weight\r\n{old};;\r\n# new\r\n{a};Zürich;2\r\n;;;\r\n{b};;\r\n{b};;\r\n"
+    );
+    let file: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let import = json!({"file_base64": BASE64_STANDARD.encode(file)});
+
+    let preview = api.post(PREVIEWS, import.clone()).await.expect(200);
+    assert_eq!(column(&preview["rows"], "line"), json!([4, 6, 8, 9]));
+    assert_eq!(
+        column(&preview["rows"], "verdict"),
+        json!(["skipped", "ready", "ready", "skipped"])
+    );
+    assert!(preview["rows"][1]["facts"]["version"].as_str().unwrap().starts_with("1."));
+    assert_eq!(api.items("/clusters/default/nodes").await.len(), 1);
+
+    let imported = api.post(IMPORTS, import.clone()).await.expect(202);
+    assert_eq!(imported["added"], json!([2, 3]));
+    memdeck.await_operation(&imported).await;
+    assert_eq!(api.items("/clusters/default/operations").await.len(), 2);
+    let node = api.get("/nodes/2").await.expect(200);
+    assert_eq!((&node["zone"], &node["weight"]), (&json!("Zürich"), &json!(2)));
+    assert!((0..100).all(|n| client.get(&format!("k{n}")).is_some()));
+
+    let again = api.post(IMPORTS, import).await.expect(202);
+    assert_eq!(again, json!({"operation_id": null, "added": []}));
+}
+
+#[tokio::test]
+async fn a_bad_row_is_told_by_its_line_and_nothing_is_added() {
+    let memdeck = Memdeck::start().await;
+    let port = free_port().unwrap();
+    let listen = format!("127.0.0.2:{port},127.0.0.3:{port}");
+    let _twice = Memcached::builder().args(["-l", &listen]).start().unwrap();
+    let good = Memcached::builder().start().unwrap();
+    let (good, closed) = (good.address(), free_port().unwrap());
+    for (row, cause) in [
+        (format!("127.0.0.1:{closed},,"), "Line 4: "),
+        ("127.0.0.1:99999,,".to_owned(), "Line 4: The port"),
+        (format!("127.0.0.3:{port},,"), "are the same server"),
+        (format!("{good},,0"), "Line 4: The weight does not fit"),
+        (format!("{good},One,"), "Line 4: The node on line 2 has the same name"),
+        (format!("127.0.0.2:{port},two,"), "Line 4: Line 2 has it with other settings"),
+    ] {
+        let import =
+            json!({"text": format!("address,name,weight\n127.0.0.2:{port},one,\n\n{row}")});
+        let preview = memdeck.api.post(PREVIEWS, import.clone()).await.expect(200);
+        assert_eq!(column(&preview["rows"], "verdict"), json!(["ready", "refused"]), "{row}");
+        memdeck.api.post(IMPORTS, import).await.refused(422, "text", cause);
+    }
+    for (import, field, cause) in [
+        (json!({}), "text", "empty"),
+        (json!({"file_base64": "?"}), "file_base64", "base64"),
+        (json!({"text": good, "file_base64": "YQ=="}), "text", "not both"),
+        (json!({"text": "#".repeat(140_000)}), "text", "128 KB"),
+    ] {
+        memdeck.api.post(IMPORTS, import).await.refused(422, field, cause);
+    }
+    assert!(memdeck.api.items("/clusters/default/nodes").await.is_empty());
+    assert!(memdeck.api.items("/clusters/default/operations").await.is_empty());
+}

@@ -1,0 +1,42 @@
+//! The tarball and the Debian package, made from the binary under test.
+
+use std::process::Command;
+
+#[test]
+fn each_package_has_the_program_its_units_its_user_completions_and_man_pages() {
+    let folder = tempfile::tempdir().unwrap();
+    let run = |script: &str| {
+        let mut shell = Command::new("bash");
+        shell.args(["-euo", "pipefail", "-c", script]).current_dir(&folder).env("PACK_LEVEL", "1");
+        shell.env("PACK", concat!(env!("CARGO_MANIFEST_DIR"), "/../packaging/pack"));
+        let output = shell.env("BINARY", env!("CARGO_BIN_EXE_memdeck")).output().unwrap();
+        assert!(output.status.success(), "{script}: {}", String::from_utf8_lossy(&output.stderr));
+        String::from_utf8(output.stdout).unwrap()
+    };
+    let made = run(r#""$PACK" "$BINARY" . && mkdir local && tar -xf *.tar.gz -C local --strip-components=1"#);
+    let mut trees = vec!["local"];
+    if memdeck_local::find_program("dpkg").is_some() {
+        assert!(run("dpkg-deb --field *.deb Depends").starts_with("libc6 (>= "), "{made}");
+        assert_eq!(run("dpkg-deb --extract *.deb root && stat -c %a root/etc/memdeck/*"), "600\n600\n");
+        trees.push("root/usr");
+    }
+    for tree in trees {
+        for (script, words) in [
+            ("bin/memdeck --version", env!("CARGO_PKG_VERSION")),
+            ("cat lib/systemd/system/memdeck.service", "\nUser=memdeck\n"),
+            ("cat lib/systemd/system/memdeck-gateway.service", "\nUser=memdeck\n"),
+            ("cat lib/sysusers.d/memdeck.conf", "u memdeck "),
+            ("zcat share/man/man1/memdeck.1.gz", "MEMDECK_TOKEN"),
+            ("zcat share/man/man1/memdeck-serve.1.gz", "MEMDECK_DATA_DIR"),
+            ("cat share/zsh/*/_memdeck", "#compdef memdeck"),
+            ("cat share/fish/*/memdeck.fish", "complete -c memdeck"),
+            (
+                r#"set +eu; . share/bash-completion/*/memdeck; COMP_WORDS=(memdeck node im) COMP_CWORD=2
+                   _memdeck memdeck im node; echo "[${COMPREPLY[*]}]""#,
+                "[import]",
+            ),
+        ] {
+            assert!(run(&format!("cd {tree}; {script}")).contains(words), "{tree}: {script}");
+        }
+    }
+}
