@@ -12,6 +12,8 @@ use std::{
 
 use anyhow::{Context, Result, bail};
 
+/// Holds the key that encrypts the credentials in the database.
+pub const KEY_FILE: &str = "secret.key";
 /// A process that was killed a moment ago may still hold the lock, so it is tried for two seconds.
 const LOCK_TRIES: u32 = 40;
 const LOCK_PAUSE: Duration = Duration::from_millis(50);
@@ -64,16 +66,16 @@ impl DataFolder {
     }
 
     /// Replaces the file `name` whole or not at all, readable by this user alone.
-    pub fn write(&self, name: &str, text: &str) -> Result<()> {
+    pub fn write(&self, name: &str, content: &(impl AsRef<[u8]> + ?Sized)) -> Result<()> {
         let (file, draft) = (self.path.join(name), self.path.join(format!("{name}.new")));
         (private_file().open(&draft))
-            .and_then(|mut out| out.write_all(text.as_bytes()).and_then(|()| out.sync_all()))
+            .and_then(|mut out| out.write_all(content.as_ref()).and_then(|()| out.sync_all()))
             .and_then(|()| fs::rename(&draft, &file))
             .with_context(|| format!("cannot write {}", file.display()))
     }
 }
 
-fn private_file() -> fs::OpenOptions {
+pub fn private_file() -> fs::OpenOptions {
     let mut options = File::options();
     options.create(true).write(true).truncate(true).mode(0o600);
     options

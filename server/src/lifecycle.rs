@@ -1,4 +1,4 @@
-//! What both commands do around their work: logging, file limits, the runtime and signals.
+//! What the commands do around their work: logging, file limits, the runtime and signals.
 
 use std::{
     io::{self, IsTerminal, Write},
@@ -8,6 +8,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow};
+use memdeck_model::names::MAX_NAME_LENGTH;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::{
     runtime,
@@ -23,22 +24,41 @@ const STACK_BYTES: usize = 16 << 20;
 /// Wrappers such as `timeout` signal both the process and its group. That is one request to stop.
 const ECHO: Duration = Duration::from_secs(1);
 
+/// How the log is written.
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum LogFormat {
+    Text,
+    /// One object a line
+    Json,
+}
+
 /// Sets up what belongs to the whole process.
-pub fn prepare(log_filter: &str) -> Result<()> {
+pub fn prepare(log_filter: &str, format: LogFormat) -> Result<()> {
     // Postgres's notices, such as "relation already exists, skipping", are no news.
     let filter = EnvFilter::try_new(format!("sqlx=warn,{log_filter}"))
         .map_err(|error| anyhow!("--log is not a filter: {error}"))?;
-    tracing_subscriber::fmt()
+    let log = tracing_subscriber::fmt()
         .with_env_filter(filter)
         .with_writer(io::stderr)
         .with_ansi(io::stderr().is_terminal())
         // Reporting that standard error is closed, to standard error, would panic.
-        .log_internal_errors(false)
-        .init();
+        .log_internal_errors(false);
+    match format {
+        LogFormat::Text => log.init(),
+        LogFormat::Json => {
+            log.with_ansi(false).json().flatten_event(true).with_span_list(false).init()
+        }
+    }
     // It fails only if a provider is installed already.
     let _ = memdeck_dial::crypto_provider().install_default();
     raise_open_file_limit();
     Ok(())
+}
+
+/// This machine's name. It may be empty.
+pub fn host_name() -> String {
+    let host = nix::unistd::gethostname().unwrap_or_default();
+    host.to_string_lossy().chars().take(MAX_NAME_LENGTH).collect()
 }
 
 /// The usual soft limit, 1024, is less than one busy application's connections.

@@ -6,6 +6,7 @@ mod api;
 mod assets;
 mod cli;
 mod console;
+mod consoles;
 mod database;
 mod demo;
 mod folder;
@@ -23,7 +24,7 @@ use crate::cli::{Cli, Command};
 
 fn main() -> ExitCode {
     let cli = Cli::parse();
-    let outcome = lifecycle::prepare(&cli.log).and_then(|()| match cli.command {
+    let outcome = lifecycle::prepare(&cli.log, cli.log_format).and_then(|()| match cli.command {
         Command::Serve(arguments) => serve::run(arguments),
         Command::Gateway(arguments) => gateway::standalone::run(arguments),
         Command::ResetPassword(arguments) => reset::run(&arguments),

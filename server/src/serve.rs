@@ -2,32 +2,33 @@
 
 use std::{
     net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    sync::Arc,
     time::Duration,
 };
 
 use anyhow::{Context, Result, ensure};
-use memdeck_control::{Control, Settings};
+use memdeck_control::{Control, Lease, Settings};
 use memdeck_gateway::Gateway;
 use tokio::{net::TcpListener, time};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
+    api,
     cli::{ServeArguments, secret_variable},
     console,
+    consoles::{self, Consoles, Election, Holder},
     database::Database,
     demo::Demo,
-    folder::DataFolder,
-    gateway::embedded::{self, LocalConsole},
-    http,
+    folder::{DataFolder, KEY_FILE},
+    gateway::embedded::{self, LeadingConsole},
+    http::{self, Tls},
     lifecycle::{self, VERSION},
 };
 
 /// The most threads for pages and workers. The gateway has its own.
 const CONTROL_THREADS: usize = 4;
-/// How long the gateway may take to get its first snapshot from the control plane beside it.
+/// How long the gateway may take to get its first snapshot, once a console leads.
 const GATEWAY_LIMIT: Duration = Duration::from_secs(60);
-/// How long workers and their queries have to end, in case Postgres hangs.
-const CLOSE_LIMIT: Duration = Duration::from_secs(5);
 
 pub fn run(arguments: ServeArguments) -> Result<()> {
     ensure!(
@@ -38,91 +39,117 @@ pub fn run(arguments: ServeArguments) -> Result<()> {
         DataFolder::claim(arguments.data_dir.as_deref(), arguments.demo.then_some("demo"))?;
     lifecycle::run(CONTROL_THREADS, async |stop| {
         match stop.run_until_cancelled(Server::start(&arguments, &folder)).await {
-            Some(server) => server?.serve(stop).await,
+            Some(server) => server?.serve(&arguments, &folder, &stop).await,
             None => Ok(()),
         }
     })
 }
 
-/// Everything that runs, up to the point of answering HTTP.
+/// What runs whether or not this console leads.
 struct Server {
     listener: TcpListener,
+    tls: Tls,
     database: Database,
-    control: Control,
+    consoles: Arc<Consoles>,
+    lease: Lease,
+    link: LeadingConsole,
     gateway: Gateway,
-    workers: (CancellationToken, tokio::task::JoinHandle<()>),
+    settings: Settings,
     demo: Option<Demo>,
 }
 
 impl Server {
     async fn start(arguments: &ServeArguments, folder: &DataFolder) -> Result<Self> {
-        let gateway_config = embedded::config(arguments)?;
+        let mut gateway_config = embedded::config(arguments)?;
+        let key_file = folder.path().join(KEY_FILE);
+        let consoles = Arc::new(Consoles::new(key_file.clone())?);
+        let tls = Tls::new(consoles.identity.server(), arguments.web.https_files())?;
         let listener = TcpListener::bind(arguments.listen).await.with_context(|| {
             format!("cannot listen on {} (choose another with --listen)", arguments.listen)
         })?;
         let database = open_database(arguments, folder).await?;
-        let link = LocalConsole::default();
-        let gateway = Gateway::start(gateway_config, link.clone())?;
-        let control = Control::open(Settings {
+        // The demo's nodes come before the workers, who would otherwise find them down.
+        let demo = match arguments.demo {
+            true => Some(Demo::start_nodes(folder).await?),
+            false => None,
+        };
+
+        let (listen, advertised) = (listener.local_addr()?, arguments.web.advertise.as_deref());
+        let options = &database.options;
+        let own =
+            consoles::candidate(&consoles.identity, folder.path(), listen, advertised, options);
+        let lease = Lease::join(options.clone(), own.await).await?;
+        gateway_config.identity.id = lease.gateway_id();
+        let link = LeadingConsole::among(consoles.clone());
+        let gateway = match Gateway::start(gateway_config, link.clone()) {
+            Ok(gateway) => gateway,
+            Err(error) => {
+                lease.leave().await;
+                return Err(error.into());
+            }
+        };
+        let settings = Settings {
             database: database.options.clone(),
-            key_file: folder.path().join("secret.key"),
+            key_file,
             scratch_folder: folder.path().to_owned(),
             gateway_address: gateway.address(),
             retention: arguments.history.retention(),
             admin_password: secret_variable("MEMDECK_ADMIN_PASSWORD")?,
             admin_token: secret_variable("MEMDECK_ADMIN_TOKEN")?,
-        })
-        .await?;
-        let entrance = gateway.entrance();
-        control.use_gateway(move |bucket| entrance.open(bucket));
-        link.connect(control.clone());
-
-        // The demo's nodes come before the workers, who would otherwise find them down.
-        let mut demo = match arguments.demo {
-            true => Some(Demo::start_nodes(folder).await?),
-            false => None,
         };
-        let (working, for_workers) = (CancellationToken::new(), control.clone());
-        let until = working.clone();
-        let workers = tokio::spawn(async move { for_workers.run_workers(until).await });
-        (time::timeout(GATEWAY_LIMIT, gateway.ready()).await)
-            .context("the gateway got no snapshot from the control plane")?;
-        if let Some(demo) = &mut demo {
-            demo.start_traffic(&control, folder, reachable(gateway.address())).await?;
-        }
-
-        let url = format!("http://{}", reachable(listener.local_addr()?));
-        announce(&url, &control, folder, demo.as_ref()).await?;
-        Ok(Self { listener, database, control, gateway, workers: (working, workers), demo })
+        Ok(Self { listener, tls, database, consoles, lease, link, gateway, settings, demo })
     }
 
-    async fn serve(self, stop: CancellationToken) -> Result<()> {
-        let Self { listener, database, control, gateway, workers, demo } = self;
-        let options = console::Options {
-            demo: demo.as_ref().map(|demo| memdeck_app::Demo { spare_node: demo.spare_node() }),
-            shutdown: stop.clone(),
+    async fn serve(
+        self,
+        arguments: &ServeArguments,
+        folder: &DataFolder,
+        stop: &CancellationToken,
+    ) -> Result<()> {
+        let Self { listener, tls, database, consoles, lease, link, gateway, settings, mut demo } =
+            self;
+        let url = arguments.web.url(reachable(listener.local_addr()?));
+        let spare_node = demo.as_ref().map(Demo::spare_node);
+        let entrance = gateway.entrance();
+        let furnish = |control: &Control| {
+            let entrance = entrance.clone();
+            control.use_gateway(move |bucket| entrance.open(bucket));
+            let options = console::Options {
+                demo: spare_node.clone().map(|spare_node| memdeck_app::Demo { spare_node }),
+                shutdown: stop.clone(),
+            };
+            let pages = console::router(control.clone(), options);
+            http::with_assets(api::router(control.clone()).merge(pages))
         };
-        let routes = crate::api::router(control.clone());
-        let routes = routes.merge(console::router(control.clone(), options));
-        http::serve(listener, routes, stop).await;
-
-        // Each part stops before what it depends on: the gateway's last counters need the control
-        // plane, and the workers must not see the demo's nodes go.
-        if let Some(demo) = &demo {
-            demo.stop_traffic();
-        }
-        gateway.stop().await;
-        let (working, workers) = workers;
-        working.cancel();
-        let closing = async {
-            let _ = workers.await;
-            control.close().await;
+        let election = Election { consoles: consoles.clone(), folder, settings, furnish: &furnish };
+        let resign = CancellationToken::new();
+        let electing = async {
+            let outcome = election.run(lease, &resign).await;
+            stop.cancel();
+            outcome
         };
-        if time::timeout(CLOSE_LIMIT, closing).await.is_err() {
-            tracing::warn!("cutting off unfinished database work");
-        }
+        let serving = async {
+            let opening = open(&url, &consoles, &gateway, folder, demo.as_mut());
+            let opened = stop.run_until_cancelled(opening).await;
+            if let Some(Ok(())) = opened {
+                let routes = consoles::router(consoles.clone(), stop.clone());
+                tokio::select! {
+                    () = http::serve(listener, tls, arguments.web.edge(), routes, stop.clone()) => {}
+                    () = link.guard_against_pauses(&gateway) => {}
+                }
+            }
+            // Each part stops before what it depends on: the gateway's last counters need the
+            // control plane, and the workers must not see the demo's nodes go.
+            if let Some(demo) = &demo {
+                demo.stop_traffic();
+            }
+            gateway.stop().await;
+            resign.cancel();
+            opened.unwrap_or(Ok(()))
+        };
+        let (elected, served) = tokio::join!(electing, serving);
         drop(demo);
-        database.stop().await
+        elected.and(served).and(database.stop().await)
     }
 }
 
@@ -135,22 +162,34 @@ async fn open_database(arguments: &ServeArguments, folder: &DataFolder) -> Resul
     Database::private(folder.path().join("postgres")).await
 }
 
-async fn announce(
+/// Waits until the gateway serves, sets the demo going, and says that Memdeck is ready.
+async fn open(
     url: &str,
-    control: &Control,
+    consoles: &Consoles,
+    gateway: &Gateway,
     folder: &DataFolder,
-    demo: Option<&Demo>,
+    mut demo: Option<&mut Demo>,
 ) -> Result<()> {
-    let login = match control.issue_setup_code().await? {
-        Some(code) => format!("{url}/setup?code={} (a one-time link)", code.expose()),
-        None => "as admin, with the password from the first start".to_owned(),
-    };
-    let mut lines = vec![
-        ("Console", url.to_owned()),
-        ("Log in", login),
-        ("Gateway", control.gateway_address().to_string()),
-        ("Data", folder.path().display().to_string()),
-    ];
+    consoles.post().await.context("no console leads")?;
+    (time::timeout(GATEWAY_LIMIT, gateway.ready()).await)
+        .context("the gateway got no snapshot from the control plane")?;
+    let mut lines = vec![("Console", url.to_owned())];
+    match &consoles.post().await.context("no console leads")?.holder {
+        Holder::There(leader) => lines.push(("Standby", format!("for {}", leader.address))),
+        Holder::Here(office) => {
+            let control = &office.control;
+            if let Some(demo) = &mut demo {
+                demo.start_traffic(control, folder, reachable(gateway.address())).await?;
+            }
+            let login = match control.issue_setup_code().await? {
+                Some(code) => format!("{url}/setup?code={} (a one-time link)", code.expose()),
+                None => "as admin, with the password from the first start".to_owned(),
+            };
+            lines.push(("Log in", login));
+        }
+    }
+    lines.push(("Gateway", gateway.address().to_string()));
+    lines.push(("Data", folder.path().display().to_string()));
     if let Some(demo) = demo {
         lines.push(("Spare", format!("{} (a node for you to add)", demo.spare_node())));
         lines.push(("Demo", "to start afresh, with a new login, remove that folder".to_owned()));

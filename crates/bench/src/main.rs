@@ -9,6 +9,7 @@ mod report;
 mod rig;
 mod shop;
 mod sizing;
+mod soak;
 mod stock;
 mod tenancy;
 mod usage;
@@ -45,6 +46,8 @@ enum Benchmark {
     Shop,
     /// Collecting from 50 and from 500 nodes, and serving their charts
     Fleet,
+    /// Traffic while nodes, consoles and Postgres are killed in turn. It runs only when named
+    Soak,
 }
 
 /// Measures Memdeck on this machine, which should be otherwise idle. Fails if a target is missed
@@ -87,6 +90,10 @@ struct Options {
     #[arg(long)]
     json: bool,
 
+    /// The length of the soak
+    #[arg(long, default_value_t = 20, value_parser = value_parser!(u32).range(1..=120))]
+    soak_minutes: u32,
+
     /// The memdeck to measure [default: the one beside this program]
     #[arg(long, value_name = "FILE")]
     binary: Option<PathBuf>,
@@ -127,7 +134,8 @@ async fn measure(options: &Options) -> Result<ExitCode> {
     let rig = Rig::start(&binary).await?;
     let mut report = Report::default();
     for benchmark in Benchmark::value_variants() {
-        if options.benchmarks.is_empty() || options.benchmarks.contains(benchmark) {
+        let by_default = options.benchmarks.is_empty() && *benchmark != Benchmark::Soak;
+        if by_default || options.benchmarks.contains(benchmark) {
             match benchmark {
                 Benchmark::Gateway => {
                     gateway::against_twemproxy(&rig, options, "", &mut report).await?
@@ -143,6 +151,7 @@ async fn measure(options: &Options) -> Result<ExitCode> {
                     shop::judge(&shop::measure(&binary, options).await?, &mut report)
                 }
                 Benchmark::Fleet => fleet::measure(&binary, options, &mut report).await?,
+                Benchmark::Soak => soak::measure(&binary, options, &mut report).await?,
                 Benchmark::Console => console::measure(&rig, options, &mut report).await?,
             }
         }

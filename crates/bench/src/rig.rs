@@ -1,6 +1,7 @@
 //! What is measured: three nodes, `memdeck serve` with its private Postgres, and the proxies.
 
 use std::{
+    ffi::OsStr,
     fs,
     io::{BufRead, BufReader},
     net::{Ipv4Addr, SocketAddr, TcpStream},
@@ -53,11 +54,16 @@ pub struct Proxy {
 
 impl Rig {
     pub async fn start(binary: &Path) -> Result<Self> {
+        Self::start_serving(binary, &["--listen", "127.0.0.1:0", "--gateway-listen", "127.0.0.1:0"])
+            .await
+    }
+
+    pub async fn start_serving(binary: &Path, arguments: &[impl AsRef<OsStr>]) -> Result<Self> {
         let _ = memdeck_dial::crypto_provider().install_default();
         let folder = TempDir::with_prefix("memdeck-bench-")?;
         let secret = format!("{:032x}", rand::random::<u128>());
         let mut command = memdeck(binary, "serve", folder.path());
-        command.args(["--listen", "127.0.0.1:0", "--gateway-listen", "127.0.0.1:0"]);
+        command.args(arguments);
         command.env("MEMDECK_ADMIN_PASSWORD", &secret).env("MEMDECK_ADMIN_TOKEN", &secret);
         let (serve, url) = start_and_read(&mut command, "Console:").await?;
         let nodes = (0..NODES).map(|_| node());
@@ -76,6 +82,12 @@ impl Rig {
             rig.add_node(node).await?;
         }
         Ok(rig)
+    }
+
+    /// Starts `memdeck serve` in `folder`, which is empty for that of the first console.
+    pub async fn serve_in(&self, folder: &str, arguments: &[String]) -> Result<Process> {
+        let mut command = memdeck(&self.binary, "serve", &self.folder.path().join(folder));
+        Ok(start_and_read(command.args(arguments), "Console:").await?.0)
     }
 
     /// Returns the node's id once it has joined.
@@ -119,6 +131,12 @@ impl Rig {
 
     pub async fn patch(&self, path: &str, body: Value) -> Result<Value> {
         self.call(self.http.patch(format!("{}/api/v1{path}", self.url)).json(&body)).await
+    }
+
+    pub async fn delete(&self, path: &str) -> Result<()> {
+        let request = self.http.delete(format!("{}/api/v1{path}", self.url));
+        request.bearer_auth(&self.secret).send().await?.error_for_status()?;
+        Ok(())
     }
 
     /// A `POST` whose answer has no body.
@@ -167,12 +185,18 @@ impl Rig {
     pub async fn gateway(&self, bucket: &Bucket, threads: usize) -> Result<Proxy> {
         // Gateways that run side by side differ in their threads.
         let ip = Ipv4Addr::from_bits(STANDALONE_IP.to_bits() + u32::from(threads > 1));
+        let Proxy { process, .. } = self.gateway_on(ip, threads).await?;
+        Proxy::once_listening(process, (ip, bucket.port).into()).await
+    }
+
+    /// Starts `memdeck gateway`, to be reached at its shared port.
+    pub async fn gateway_on(&self, ip: Ipv4Addr, threads: usize) -> Result<Proxy> {
         let mut command =
             memdeck(&self.binary, "gateway", &self.folder.path().join(ip.to_string()));
         command.args(["--console", &self.url, "--listen", &format!("{ip}:0")]);
         command.args(["--threads", &threads.to_string()]).env("MEMDECK_TOKEN", &self.secret);
-        let (process, _) = start_and_read(&mut command, "Gateway:").await?;
-        Proxy::once_listening(process, (ip, bucket.port).into()).await
+        let (process, address) = start_and_read(&mut command, "Gateway:").await?;
+        Ok(Proxy { process, address: address.parse()? })
     }
 
     pub fn postgres_pid(&self) -> Result<u32> {

@@ -10,6 +10,8 @@ mod applications;
 mod buckets;
 mod cached;
 mod clusters;
+mod consoles;
+mod diagnostics;
 mod events;
 mod gateways;
 mod insight;
@@ -38,7 +40,7 @@ use tokio::sync::watch;
 
 pub use access::{Actor, LOGIN_LIFETIME, reset_password};
 pub use analytics::Retention;
-pub use gateways::EMBEDDED_GATEWAY;
+pub use consoles::{Candidate, Leader, Lease, Standing, Term};
 pub use ranking::{Order, Ranking};
 pub use sqlx::postgres::PgConnectOptions as DatabaseOptions;
 
@@ -46,6 +48,7 @@ pub use sqlx::postgres::PgConnectOptions as DatabaseOptions;
 pub type Result<T, E = Problem> = std::result::Result<T, E>;
 
 /// How to start a control plane.
+#[derive(Clone)]
 pub struct Settings {
     pub database: DatabaseOptions,
     /// The key that encrypts nodes' logins. It is made if missing.
@@ -102,14 +105,15 @@ struct Shared {
 }
 
 impl Control {
-    /// Connects, migrates and loads the routing. Nothing runs until [`Self::run_workers`].
-    pub async fn open(settings: Settings) -> Result<Self, OpenError> {
+    /// Connects, migrates and loads the routing. Nothing runs until [`Self::run_workers`], and
+    /// nothing is stored once `term` is over.
+    pub async fn open(settings: Settings, term: &Term) -> Result<Self, OpenError> {
         let vault = vault::Vault::open(&settings.key_file)
             .map_err(|cause| OpenError::KeyFile { path: settings.key_file.clone(), cause })?;
         let control = Self(Arc::new(Shared {
-            pool: store::connect(settings.database).await?,
+            pool: store::connect(settings.database, term).await?,
             vault,
-            hub: gateways::Hub::default(),
+            hub: gateways::Hub::during(term.clone()),
             door: access::Door::default(),
             collector: analytics::Collector::default(),
             insight: insight::Insight::default(),
@@ -131,6 +135,7 @@ impl Control {
         if let Some(token) = &settings.admin_token {
             control.seed_token(token).await?;
         }
+        control.log_takeover(term).await?;
         Ok(control)
     }
 

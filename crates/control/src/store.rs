@@ -7,13 +7,16 @@ use memdeck_model::{
     problem::{Problem, ProblemKind},
 };
 use sqlx::{
-    ConnectOptions, Connection, PgConnection, PgPool, Postgres, Transaction, migrate::MigrateError,
-    pool::PoolConnection, postgres::PgPoolOptions,
+    ConnectOptions, Connection, PgConnection, PgPool, Postgres, Transaction,
+    migrate::{MigrateError, Migrator},
+    pool::PoolConnection,
+    postgres::PgPoolOptions,
 };
 
 use crate::{
-    Actor, Control, DatabaseOptions, OpenError, Result,
+    Actor, Control, DatabaseOptions, OpenError, Result, Term,
     access::Permission,
+    consoles,
     events::{self, Entry},
     routing,
 };
@@ -27,23 +30,65 @@ const MAX_CONNECTIONS: u32 = 12;
 const SESSION: &str =
     "set statement_timeout = '15s'; set idle_in_transaction_session_timeout = '15s'; set jit = off";
 
-pub(crate) async fn connect(options: DatabaseOptions) -> Result<PgPool, OpenError> {
-    let options = options.application_name("memdeck").disable_statement_logging();
-    let mut first = tokio::time::timeout(FIRST_CONNECT_WAIT, options.connect())
+pub(crate) static MIGRATIONS: Migrator = sqlx::migrate!("../../migrations");
+
+pub(crate) fn named(options: DatabaseOptions) -> DatabaseOptions {
+    options.application_name("memdeck").disable_statement_logging()
+}
+
+pub(crate) async fn first_connection(options: &DatabaseOptions) -> Result<PgConnection, OpenError> {
+    tokio::time::timeout(FIRST_CONNECT_WAIT, options.connect())
         .await
         .unwrap_or(Err(sqlx::Error::Io(std::io::ErrorKind::TimedOut.into())))
-        .map_err(OpenError::Connect)?;
-    let migrations = sqlx::migrate!("../../migrations");
-    migrations.run_direct(None, &mut first, false).await.map_err(|error| match error {
+        .map_err(OpenError::Connect)
+}
+
+pub(crate) async fn has_table(db: &mut PgConnection, name: &str) -> Result<bool> {
+    let query = sqlx::query_scalar("select to_regclass($1) is not null").bind(name);
+    query.fetch_one(db).await.or_problem()
+}
+
+/// The migrations that have been run, in order.
+pub(crate) async fn applied_migrations(db: &mut PgConnection) -> Result<Vec<i64>> {
+    if !has_table(db, "_sqlx_migrations").await? {
+        return Ok(Vec::new());
+    }
+    let query = sqlx::query_scalar("select version from _sqlx_migrations order by version");
+    query.fetch_all(db).await.or_problem()
+}
+
+pub(crate) async fn check_not_newer(db: &mut PgConnection) -> Result<(), OpenError> {
+    let applied = applied_migrations(db).await?;
+    let unknown = applied.into_iter().find(|version| !MIGRATIONS.version_exists(*version));
+    unknown.map_or(Ok(()), |version| Err(OpenError::NewerDatabase(version)))
+}
+
+/// Runs the migrations up to `last`, or all.
+pub(crate) async fn migrate(db: &mut PgConnection, last: Option<i64>) -> Result<(), OpenError> {
+    MIGRATIONS.run_direct(last, db, false).await.map_err(|error| match error {
         MigrateError::VersionMissing(version) => OpenError::NewerDatabase(version),
         other => OpenError::Migrate(other),
-    })?;
+    })
+}
+
+/// Shuts earlier leaders out, migrates, and gives connections that work only during `term`.
+pub(crate) async fn connect(options: DatabaseOptions, term: &Term) -> Result<PgPool, OpenError> {
+    let options = named(options);
+    let mut first = first_connection(&options).await?;
+    term.admit(&mut first).await.map_err(OpenError::Connect)?;
+    consoles::end_sessions_before(&mut first, term.number()).await.map_err(OpenError::Connect)?;
+    migrate(&mut first, None).await?;
     first.close().await.map_err(OpenError::Connect)?;
+    let term = term.clone();
     Ok(PgPoolOptions::new()
         .max_connections(MAX_CONNECTIONS)
         .acquire_timeout(CONNECT_WAIT)
-        .after_connect(|db, _| {
-            Box::pin(async { sqlx::raw_sql(SESSION).execute(db).await.map(drop) })
+        .after_connect(move |db, _| {
+            let term = term.clone();
+            Box::pin(async move {
+                sqlx::raw_sql(SESSION).execute(&mut *db).await?;
+                term.admit(db).await
+            })
         })
         .connect_lazy_with(options))
 }

@@ -23,7 +23,7 @@ mod routes;
 mod tls;
 mod worker;
 
-use std::{io, net::SocketAddr, sync::Arc};
+use std::{io, net::SocketAddr, sync::Arc, time::Instant};
 
 use tokio::{
     sync::{mpsc, watch},
@@ -34,6 +34,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 pub use config::{Config, Limits, TlsConfig};
 pub use console::{Console, ConsoleError};
 pub use entrance::Entrance;
+pub use tls::Certificate;
 
 use crate::{
     console::{flush, follow::Follower, report},
@@ -41,7 +42,7 @@ use crate::{
     feed::Publisher,
     ports::Ports,
     routes::Routes,
-    tls::Certificate,
+    worker::Order,
 };
 
 /// Why a gateway could not start.
@@ -111,6 +112,14 @@ impl Gateway {
 
     pub fn entrance(&self) -> Entrance {
         self.entrance.clone()
+    }
+
+    /// Refuses requests from `end` on, until this is called again. Not for a gateway that has a
+    /// [`Config::stop_after`], which sets its own end.
+    pub fn serve_until(&self, end: Option<Instant>) {
+        if let Some(crew) = self.entrance.0.upgrade() {
+            crew.tell(|| Order::ServeUntil(end));
+        }
     }
 
     /// Waits until a snapshot is in force, from the console or from the snapshot file.

@@ -48,7 +48,7 @@ impl Certificate {
         if pem != self.loaded().pem {
             let acceptor = pem.acceptor(&self.files)?;
             *self.loaded() = Loaded { pem, acceptor };
-            tracing::info!("The gateway has loaded a new TLS certificate");
+            tracing::info!(file = %self.files.certificate.display(), "A new TLS certificate is in use");
         }
         Ok(())
     }

@@ -9,6 +9,7 @@ pub mod applications;
 pub mod buckets;
 pub mod cached;
 pub mod clusters;
+pub mod consoles;
 pub mod copies;
 pub mod events;
 pub mod feed;

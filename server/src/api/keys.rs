@@ -60,15 +60,16 @@ struct NewCapture {
 }
 
 /// The same routes serve a bucket and a node's guests.
+#[rustfmt::skip]
 macro_rules! key_routes {
     ($variable:tt: $type:tt in $space:path, $key:tt, $value:tt, $jobs:tt,
      [$look_up:ident, $store:ident, $delete:ident, $read:ident, $start:ident]) => {
         /// Look up a key, without its value.
         #[utoipa::path(
-                                    get, path = $key, tag = "keys",
-                                    params(($variable = $type, Path), KeyQuery),
-                                    responses((status = OK, body = Item))
-                                )]
+            get, path = $key, tag = "keys",
+            params(($variable = $type, Path), KeyQuery),
+            responses((status = OK, body = Item))
+        )]
         async fn $look_up(
             Call(control, actor): Call,
             Path(id): Path<$type>,
@@ -80,11 +81,11 @@ macro_rules! key_routes {
 
         /// Store an item.
         #[utoipa::path(
-                                    post, path = $key, tag = "keys",
-                                    request_body = ItemChange,
-                                    params(($variable = $type, Path)),
-                                    responses((status = NO_CONTENT))
-                                )]
+            post, path = $key, tag = "keys",
+            request_body = ItemChange,
+            params(($variable = $type, Path)),
+            responses((status = NO_CONTENT))
+        )]
         async fn $store(
             Call(control, actor): Call,
             Path(id): Path<$type>,
@@ -96,10 +97,10 @@ macro_rules! key_routes {
 
         /// Delete an item.
         #[utoipa::path(
-                                    delete, path = $key, tag = "keys",
-                                    params(($variable = $type, Path), KeyQuery),
-                                    responses((status = NO_CONTENT))
-                                )]
+            delete, path = $key, tag = "keys",
+            params(($variable = $type, Path), KeyQuery),
+            responses((status = NO_CONTENT))
+        )]
         async fn $delete(
             Call(control, actor): Call,
             Path(id): Path<$type>,
@@ -111,10 +112,10 @@ macro_rules! key_routes {
 
         /// Read a value. The audit log records it.
         #[utoipa::path(
-                                    get, path = $value, tag = "keys",
-                                    params(($variable = $type, Path), KeyQuery),
-                                    responses((status = OK, body = ItemValue))
-                                )]
+            get, path = $value, tag = "keys",
+            params(($variable = $type, Path), KeyQuery),
+            responses((status = OK, body = ItemValue))
+        )]
         async fn $read(
             Call(control, actor): Call,
             Path(id): Path<$type>,
@@ -125,11 +126,11 @@ macro_rules! key_routes {
 
         /// Start a search or a deletion by prefix.
         #[utoipa::path(
-                                    post, path = $jobs, tag = "keys",
-                                    request_body = NewKeyJob,
-                                    params(($variable = $type, Path)),
-                                    responses((status = ACCEPTED, body = KeyJob))
-                                )]
+            post, path = $jobs, tag = "keys",
+            request_body = NewKeyJob,
+            params(($variable = $type, Path)),
+            responses((status = ACCEPTED, body = KeyJob))
+        )]
         async fn $start(
             Call(control, actor): Call,
             Path(id): Path<$type>,

@@ -6,6 +6,7 @@ mod alerts;
 mod buckets;
 mod cached;
 mod clusters;
+mod consoles;
 mod events;
 mod gateways;
 mod insight;
@@ -72,6 +73,7 @@ pub fn router(control: Control) -> Router {
         .merge(tokens::routes())
         .merge(users::routes())
         .merge(gateways::routes())
+        .merge(consoles::routes())
         .split_for_parts();
     describe_access_and_errors(&mut document);
     let reference = reference::router(&document);
@@ -96,7 +98,6 @@ pub fn router(control: Control) -> Router {
         .nest("/api/v1", api)
         .merge(metrics::router(&control))
         .merge(reference)
-        .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(ready))
         .with_state(control)
 }

@@ -2,10 +2,13 @@
 
 mod history;
 mod servers;
+mod web;
 
 use clap::{Parser, Subcommand};
 
 pub use servers::*;
+
+use crate::lifecycle::LogFormat;
 
 /// An operator console, control plane and gateway for memcached
 #[derive(Parser)]
@@ -18,6 +21,11 @@ pub struct Cli {
     #[arg(long, global = true, env = "MEMDECK_LOG", default_value = "info", value_name = "FILTER")]
     #[arg(display_order = 100)]
     pub log: String,
+
+    /// How to write the log
+    #[arg(long, global = true, env = "MEMDECK_LOG_FORMAT", default_value = "text")]
+    #[arg(value_name = "FORMAT", display_order = 101)]
+    pub log_format: LogFormat,
 }
 
 #[derive(Subcommand)]

@@ -17,7 +17,7 @@ use memdeck_model::{
     names::{Label, Secret},
 };
 
-use super::history::HistoryArguments;
+use super::{history::HistoryArguments, web::WebArguments};
 
 const MAX_THREADS: usize = 256;
 const MAX_STOP_AFTER_SECONDS: u64 = 30 * 24 * 3600;
@@ -77,6 +77,9 @@ pub struct ServeArguments {
     /// Refuse memcached clients that do not use TLS
     #[arg(long, env = "MEMDECK_GATEWAY_TLS_REQUIRED", value_parser = BoolishValueParser::new())]
     pub gateway_tls_required: bool,
+
+    #[command(flatten)]
+    pub web: WebArguments,
 
     #[command(flatten)]
     pub history: HistoryArguments,

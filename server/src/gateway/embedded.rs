@@ -1,21 +1,38 @@
-//! The gateway inside `memdeck serve`, which calls the control plane directly.
+//! The gateway inside `memdeck serve`. It calls the control plane directly while its console
+//! leads, and the leader while its console stands by.
 
-use std::sync::Arc;
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use anyhow::Result;
-use memdeck_control::{Actor, Control, EMBEDDED_GATEWAY};
-use memdeck_gateway::{Config, Console, ConsoleError};
+use memdeck_control::Actor;
+use memdeck_gateway::{Config, Console, ConsoleError, Gateway};
 use memdeck_model::{
     feed::{News, Poll, Publication, Stamp},
-    link::{FlushRequest, Position, Report, SweepCall, Update},
+    link::{CONTACT_LIMIT, FOLLOW_WAIT, FlushRequest, Position, Report, SweepCall, Update},
     problem::Problem,
 };
-use tokio::sync::SetOnce;
+use tokio::{
+    sync::watch,
+    time::{sleep, timeout},
+};
 
-use crate::cli::ServeArguments;
+use crate::{
+    cli::ServeArguments,
+    consoles::{Consoles, Holder},
+};
 
+/// After a pause of this length, the leader may have gone on without this gateway.
+const PAUSE: Duration = CONTACT_LIMIT.saturating_sub(FOLLOW_WAIT);
+const PULSE: Duration = Duration::from_millis(200);
+/// With no word from a leader by then, it serves on like any gateway that is out of contact.
+const CATCH_UP_LIMIT: Duration = Duration::from_secs(10);
+
+/// Its id is still to be filled in.
 pub fn config(arguments: &ServeArguments) -> Result<Config> {
-    let mut config = Config::new(arguments.gateway_listen, super::identity(EMBEDDED_GATEWAY, None));
+    let mut config = Config::new(arguments.gateway_listen, super::identity("embedded", None));
     config.threads = arguments.gateway_threads;
     config.zone = arguments.gateway_zone.as_ref().map(|zone| zone.as_str().to_owned());
     config.limits = arguments.limits.limits();
@@ -27,41 +44,120 @@ pub fn config(arguments: &ServeArguments) -> Result<Config> {
     Ok(config)
 }
 
-/// The control plane is opened with the gateway's bound address, so it arrives after the gateway
-/// has started. Calls wait for it.
-#[derive(Clone, Default)]
-pub struct LocalConsole(Arc<SetOnce<Control>>);
+/// Whichever console leads. Calls wait until one does.
+#[derive(Clone)]
+pub struct LeadingConsole {
+    consoles: Arc<Consoles>,
+    /// The start of the last call that found the gateway up to date.
+    confirmed: watch::Sender<Instant>,
+}
 
-impl LocalConsole {
-    pub fn connect(&self, control: Control) {
-        // Only the first counts.
-        let _ = self.0.set(control);
+/// Calls the leader in one way or the other, for as long as its term lasts.
+macro_rules! call {
+    ($link:ident, $office:ident => $here:expr, $remote:ident => $there:expr) => {{
+        let post = $link.consoles.post().await.ok_or_else(no_leader)?;
+        let calling = async {
+            match &post.holder {
+                Holder::Here($office) => $here.map_err(failure),
+                Holder::There(relay) => {
+                    let $remote = &relay.console;
+                    $there
+                }
+            }
+        };
+        post.ended.run_until_cancelled(calling).await.unwrap_or_else(|| Err(no_leader()))
+    }};
+}
+
+impl LeadingConsole {
+    pub fn among(consoles: Arc<Consoles>) -> Self {
+        Self { consoles, confirmed: watch::Sender::new(Instant::now()) }
+    }
+
+    /// Keeps a gateway that wakes from a pause from serving until it has caught up, if there is
+    /// another console that could have flushed a bucket meanwhile. Never returns.
+    pub async fn guard_against_pauses(&self, gateway: &Gateway) {
+        let (mut awake, mut guarded) = (Instant::now(), false);
+        loop {
+            let now = Instant::now();
+            awake = if guarded && now > awake + PAUSE { self.catch_up(now).await } else { now };
+            let company = self.consoles.has_company();
+            if guarded || company {
+                gateway.serve_until(company.then_some(awake + PAUSE));
+            }
+            guarded = company;
+            sleep(PULSE).await;
+        }
+    }
+
+    /// Gives a time after `woken` at which the gateway was as current as it can be.
+    async fn catch_up(&self, woken: Instant) -> Instant {
+        tracing::warn!("this console was paused, so its gateway waits for the leader's word");
+        let mut confirmed = self.confirmed.subscribe();
+        let caught_up = async { confirmed.wait_for(|at| *at >= woken).await.map(|at| *at) };
+        timeout(CATCH_UP_LIMIT, caught_up)
+            .await
+            .ok()
+            .and_then(Result::ok)
+            .unwrap_or_else(Instant::now)
     }
 }
 
-impl Console for LocalConsole {
+impl Console for LeadingConsole {
     async fn follow(&self, position: Position) -> Result<Update, ConsoleError> {
-        self.0.wait().await.follow(&actor(), position).await.map_err(failure)
+        let (asked, mut settled) = (Instant::now(), position.acknowledged == position.received);
+        let update = call!(
+            self,
+            office => {
+                settled &= office.term.is_sure();
+                office.control.follow(&actor(), position).await
+            },
+            remote => remote.follow(position).await
+        )?;
+        if settled && update.snapshot.is_none() {
+            self.confirmed.send_replace(asked);
+        }
+        Ok(update)
     }
 
     async fn report(&self, report: Report) -> Result<(), ConsoleError> {
-        self.0.wait().await.report(&actor(), report).await.map_err(failure)
+        call!(
+            self,
+            office => office.control.report(&actor(), report).await,
+            remote => remote.report(report).await
+        )
     }
 
     async fn flush(&self, request: FlushRequest) -> Result<(), ConsoleError> {
-        self.0.wait().await.flush_for_gateway(&actor(), request).await.map_err(failure)
+        call!(
+            self,
+            office => office.control.flush_for_gateway(&actor(), request).await,
+            remote => remote.flush(request).await
+        )
     }
 
     async fn sweep(&self, call: SweepCall) -> Result<(), ConsoleError> {
-        self.0.wait().await.call_for_sweep(&actor(), &call).map_err(failure)
+        call!(
+            self,
+            office => office.control.call_for_sweep(&actor(), &call),
+            remote => remote.sweep(call).await
+        )
     }
 
     async fn publish(&self, publication: Publication) -> Result<Stamp, ConsoleError> {
-        self.0.wait().await.publish_changes(&actor(), publication).map_err(failure)
+        call!(
+            self,
+            office => office.control.publish_changes(&actor(), publication),
+            remote => remote.publish(publication).await
+        )
     }
 
     async fn poll(&self, poll: Poll) -> Result<News, ConsoleError> {
-        self.0.wait().await.poll_changes(&actor(), poll).await.map_err(failure)
+        call!(
+            self,
+            office => office.control.poll_changes(&actor(), poll).await,
+            remote => remote.poll(poll).await
+        )
     }
 }
 
@@ -71,4 +167,8 @@ fn actor() -> Actor {
 
 fn failure(problem: Problem) -> ConsoleError {
     ConsoleError(problem.message)
+}
+
+fn no_leader() -> ConsoleError {
+    ConsoleError("The leading console has changed.".to_owned())
 }

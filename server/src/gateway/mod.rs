@@ -8,14 +8,14 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use memdeck_gateway::TlsConfig;
-use memdeck_model::{link::GatewayIdentity, names::MAX_NAME_LENGTH};
+use memdeck_model::link::GatewayIdentity;
 
-use crate::lifecycle::VERSION;
+pub use self::remote::RemoteConsole;
+use crate::lifecycle::{VERSION, host_name};
 
 /// The gateway fills in its address once it has bound one.
 fn identity(id: &str, name: Option<&str>) -> GatewayIdentity {
-    let host = nix::unistd::gethostname().unwrap_or_default();
-    let host: String = host.to_string_lossy().chars().take(MAX_NAME_LENGTH).collect();
+    let host = host_name();
     GatewayIdentity {
         id: id.to_owned(),
         name: name.or((!host.is_empty()).then_some(&host)).unwrap_or(id).to_owned(),

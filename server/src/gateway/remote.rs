@@ -31,6 +31,11 @@ impl RemoteConsole {
         Ok(Self { client, url })
     }
 
+    /// For a `client` that proves by itself who is calling.
+    pub fn through(client: Client, url: String) -> Self {
+        Self { client, url }
+    }
+
     pub fn url(&self) -> &str {
         &self.url
     }

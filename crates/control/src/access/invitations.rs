@@ -12,7 +12,7 @@ use memdeck_model::{
     people::{INVITATION_DAYS, Invitation},
     problem::{Problem, ProblemKind},
 };
-use sqlx::PgConnection;
+use sqlx::{Connection, PgConnection};
 
 use super::{
     Actor, Permission,
@@ -54,8 +54,9 @@ pub async fn reset_password(
     database: DatabaseOptions,
     name: &str,
 ) -> Result<Invitation, OpenError> {
-    let pool = store::connect(database).await?;
-    let mut db = pool.begin().await.or_problem()?;
+    let mut connection = store::first_connection(&store::named(database)).await?;
+    store::migrate(&mut connection, None).await?;
+    let mut db = connection.begin().await.or_problem()?;
     let user = users::find(&mut db, name).await?;
     let enable = sqlx::query("update users set disabled = false where id = $1").bind(user.id);
     enable.execute(&mut *db).await.or_problem()?;
@@ -67,7 +68,7 @@ pub async fn reset_password(
     )
     .await?;
     db.commit().await.or_problem()?;
-    pool.close().await;
+    connection.close().await.or_problem()?;
     Ok(invitation)
 }
 

@@ -8,10 +8,11 @@ mod throttle;
 mod tokens;
 mod users;
 
-use std::net::IpAddr;
+use std::{net::IpAddr, sync::OnceLock};
 
 pub(crate) use memdeck_model::people::Permission;
 use memdeck_model::{
+    names::Secret,
     people::{Identity, Role},
     problem::{Problem, ProblemKind},
 };
@@ -143,4 +144,5 @@ async fn tenant_for(
 pub(crate) struct Door {
     throttle: throttle::Throttle,
     hasher: passwords::Hasher,
+    console_token: OnceLock<Secret>,
 }

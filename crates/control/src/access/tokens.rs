@@ -129,8 +129,18 @@ impl Control {
         change.commit().await
     }
 
+    /// The token for the calls of other consoles' gateways. It never leaves this process, and
+    /// works while Postgres is down.
+    pub fn console_token(&self) -> &Secret {
+        self.0.door.console_token.get_or_init(|| secrets::generate(""))
+    }
+
     /// The holder of `token`, which is an API token or a bucket's secret.
     pub async fn actor_for_token(&self, token: &Secret) -> Result<Actor> {
+        // Comparing hashes tells nothing by its timing.
+        if secrets::hash(token) == secrets::hash(self.console_token()) {
+            return Ok(Actor::system("gateway"));
+        }
         let found: Option<Actor> = sqlx::query_as(
             "with valid as (
                  select * from tokens where hash = $1 and revoked_at is null and coalesce(expires_at > now(), true)

@@ -16,7 +16,7 @@ use tokio::{
     time::{Instant, timeout_at},
 };
 
-use crate::Result;
+use crate::{Result, Term};
 
 /// The longest that a change waits for a gateway that keeps calling but does not acknowledge.
 const ACKNOWLEDGE_WAIT: Duration = Duration::from_secs(10);
@@ -56,6 +56,7 @@ struct State {
     censuses: BTreeMap<ClusterId, Arc<Census>>,
     /// The newest census's version.
     census: u64,
+    term: Option<Term>,
 }
 
 impl State {
@@ -72,21 +73,31 @@ impl State {
     }
 
     fn release(&mut self) -> bool {
-        let before = self.released;
-        self.released = before.max(self.acknowledged());
-        if self.released != before && self.behind(self.released).next().is_some() {
-            self.lapsed = self.released;
+        let version = self.acknowledged();
+        if version <= self.released {
+            return false;
         }
-        self.released != before
+        if self.behind(version).next().is_some() {
+            // A gateway that is silent here may be following a new leader.
+            if !self.term.as_ref().is_some_and(Term::is_sure) {
+                return false;
+            }
+            self.lapsed = version;
+        }
+        self.released = version;
+        true
     }
 }
 
-#[derive(Default)]
 pub(crate) struct Hub {
     state: watch::Sender<State>,
 }
 
 impl Hub {
+    pub fn during(term: Term) -> Self {
+        Self { state: watch::Sender::new(State { term: Some(term), ..State::default() }) }
+    }
+
     pub fn snapshot(&self) -> Arc<Snapshot> {
         Arc::clone(&self.state.borrow().snapshot)
     }

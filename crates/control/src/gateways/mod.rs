@@ -4,6 +4,7 @@ mod hub;
 
 use chrono::{DateTime, TimeDelta, Utc};
 use memdeck_model::{
+    consoles::Console,
     gateways::Gateway,
     link::{CONTACT_LIMIT, GatewayIdentity, Position, Update},
     names::Name,
@@ -13,12 +14,15 @@ use memdeck_model::{
 use sqlx::types::Json;
 use tokio::time::Instant;
 
-use crate::{Actor, Control, Result, access::Permission, events::Entry, store::OrProblem};
+use crate::{
+    Actor, Control, Result,
+    access::Permission,
+    consoles::{self, is_embedded},
+    events::Entry,
+    store::OrProblem,
+};
 
 pub(crate) use hub::{Contact, Hub};
-
-/// The id of the gateway inside `memdeck serve`.
-pub const EMBEDDED_GATEWAY: &str = "embedded";
 
 const MAX_PROBLEMS: usize = 20;
 const MAX_TEXT_CHARS: usize = 300;
@@ -30,7 +34,7 @@ pub(crate) fn check_id(actor: &Actor, id: &str) -> Result<()> {
     if !plain
         || id.is_empty()
         || id.trim() != id
-        || (id == EMBEDDED_GATEWAY && actor.role() == Role::Gateway)
+        || (is_embedded(id) && actor.role() == Role::Gateway)
     {
         return Err(Problem::invalid(
             "gateway",
@@ -55,7 +59,7 @@ impl Control {
         self.0.hub.follow(position).await
     }
 
-    /// Every known gateway, the embedded one first.
+    /// Every known gateway, the embedded ones first.
     pub async fn gateways(&self, actor: &Actor) -> Result<Vec<Gateway>> {
         actor.require(Permission::View)?;
         let newest = self.0.hub.snapshot().version;
@@ -63,7 +67,7 @@ impl Control {
             let in_contact = contact.heard && contact.awaited();
             let GatewayIdentity { id, name, version, address } = contact.identity;
             Gateway {
-                embedded: id == EMBEDDED_GATEWAY,
+                embedded: is_embedded(&id),
                 id,
                 name,
                 version,
@@ -106,8 +110,8 @@ impl Control {
         self.save_gateways().await
     }
 
-    /// Those that were in contact when the console stopped are waited for a moment, as they are
-    /// about to call again.
+    /// Those that were in contact with the last leader, and those inside consoles, are waited for
+    /// a moment, as they are about to call.
     pub(crate) async fn recall_gateways(&self) -> Result<()> {
         type Row = (Json<GatewayIdentity>, i64, bool, bool, DateTime<Utc>);
         let rows: Vec<Row> = sqlx::query_as(
@@ -126,17 +130,42 @@ impl Control {
                 ..Contact::default()
             });
         }
+        for console in self.consoles(&Actor::WORKER).await? {
+            let Console { gateway: id, host: name, version, last_seen_at, .. } = console;
+            self.0.hub.remember(Contact {
+                identity: GatewayIdentity { id, name, version, address: String::new() },
+                awaited_until: Some(Instant::now() + CONTACT_LIMIT),
+                last_contact_at: last_seen_at,
+                ..Contact::default()
+            });
+        }
+        Ok(())
+    }
+
+    /// A gateway goes with its console, so that a move need not wait for it.
+    async fn forget_gateways_of_absent_consoles(&self) -> Result<()> {
+        let silent = |contact: &Contact| is_embedded(&contact.identity.id) && !contact.awaited();
+        if !self.0.hub.contacts().iter().any(silent) {
+            return Ok(());
+        }
+        let consoles = consoles::all(&mut *self.0.pool.acquire().await.or_problem()?).await?;
+        for Contact { identity, .. } in self.0.hub.contacts().into_iter().filter(silent) {
+            if !consoles.iter().any(|console| console.present && console.gateway == identity.id) {
+                self.0.hub.forget(&identity.id);
+            }
+        }
         Ok(())
     }
 
     /// A worker's step: stores the list of standalone gateways.
     pub(crate) async fn save_gateways(&self) -> Result<()> {
+        self.forget_gateways_of_absent_consoles().await?;
         let mut rows: Vec<serde_json::Value> = Vec::new();
         for contact in self.0.hub.contacts() {
             let id = &contact.identity.id;
             if contact.stopped && contact.last_contact_at + STOPPED_KEPT < Utc::now() {
                 self.0.hub.forget(id);
-            } else if id != EMBEDDED_GATEWAY {
+            } else if !is_embedded(id) {
                 rows.push(serde_json::json!({
                     "id": id,
                     "identity": contact.identity,

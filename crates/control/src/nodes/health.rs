@@ -23,9 +23,10 @@ use super::{
     verdict::{Evidence, Verdict},
 };
 use crate::{
-    Actor, Control, EMBEDDED_GATEWAY, Result,
+    Actor, Control, Result,
     analytics::{Answer, Sighting},
     clusters,
+    consoles::is_embedded,
     gateways::Contact,
     operations::topology::{self, Topology},
     store::{Change, OrProblem},
@@ -118,7 +119,7 @@ impl Control {
             reached_by_a_gateway: present().any(reaches),
             // One that reaches no node at all may share the console's fault.
             missed_from_elsewhere: present().any(|contact| {
-                contact.identity.id != EMBEDDED_GATEWAY
+                !is_embedded(&contact.identity.id)
                     && !contact.reaches.is_empty()
                     && !reaches(contact)
             }),

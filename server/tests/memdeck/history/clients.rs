@@ -9,9 +9,9 @@ use std::{
     time::{Duration, Instant},
 };
 
+use memdeck_checker::record::{Answer, Call, Command, History, Key};
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
 
-use super::record::{Answer, Call, Command, History, Key};
 use crate::harness::{Client, eventually};
 
 const CLIENTS_PER_GATEWAY: usize = 2;

@@ -5,20 +5,20 @@
 //! their order and each client's dice. How the clients interleave is the machine's doing.
 
 mod changes;
-mod check;
 mod clients;
-mod record;
 mod site;
 mod tap;
 
 use std::env;
 
+use memdeck_checker::{
+    check::{self, Anomaly, Promise},
+    record::History,
+};
 use rand::{SeedableRng, rngs::SmallRng, seq::SliceRandom};
 
 use self::{
     changes::Change,
-    check::{Anomaly, Promise},
-    record::History,
     site::{BUCKETS, Setup, Site},
 };
 

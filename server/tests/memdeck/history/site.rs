@@ -2,12 +2,13 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
+use memdeck_checker::record::History;
 use memdeck_local::Memcached;
 use rand::rngs::SmallRng;
 use serde_json::{Value, json};
 use tempfile::{TempDir, tempdir};
 
-use super::{clients::Traffic, record::History, tap::Tap};
+use super::{clients::Traffic, tap::Tap};
 use crate::harness::{Memdeck, Run, eventually};
 
 /// Each bucket's name, and its copies in JSON.

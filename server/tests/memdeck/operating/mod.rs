@@ -1,1 +1,62 @@
-//! operating.
+//! Memdeck in production: two consoles, proxies, single sign-on, backups and logs.
+
+mod consoles;
+mod https;
+mod reports;
+
+use std::{path::Path, process::Command};
+
+use memdeck_local::Memcached;
+use serde_json::json;
+
+use crate::harness::{ADMIN_PASSWORD, Api, Memdeck, Run};
+
+const NODE_PASSWORD: &str = "a-node-password";
+
+/// Another console on the database at `url`.
+fn console(url: &str, data: &Path, configure: impl FnOnce(&mut Command) -> &mut Command) -> Run {
+    Run::serve(data, |command| configure(command.env("MEMDECK_DATABASE_URL", url)))
+}
+
+/// A client that follows no redirect, and trusts `authority` alone.
+fn client(authority: Option<&str>) -> reqwest::Client {
+    let _ = memdeck_dial::crypto_provider().install_default();
+    let roots = authority.map(|pem| reqwest::Certificate::from_pem(pem.as_bytes()).unwrap());
+    (reqwest::Client::builder().no_proxy().tls_certs_only(roots))
+        .redirect(reqwest::redirect::Policy::none())
+        .timeout(crate::harness::PATIENCE)
+        .build()
+        .unwrap()
+}
+
+/// Posts the login form of the console at `url`, as its own page would.
+fn log_in(http: &reqwest::Client, url: &str) -> reqwest::RequestBuilder {
+    let origin = url::Url::parse(url).unwrap().origin().ascii_serialization();
+    (http.post(format!("{url}/login")).header("origin", origin))
+        .header("content-type", "application/x-www-form-urlencoded")
+        .body(format!("username=admin&password={ADMIN_PASSWORD}"))
+}
+
+fn header<'a>(response: &'a reqwest::Response, name: &str) -> &'a str {
+    let value = response.headers().get(name);
+    value.unwrap_or_else(|| panic!("no {name} in {response:?}")).to_str().unwrap()
+}
+
+/// Adds a node that asks for a login, which Memdeck stores encrypted.
+async fn add_guarded_node(memdeck: &Memdeck) -> (Memcached, tempfile::NamedTempFile) {
+    use std::os::unix::fs::PermissionsExt;
+    let logins = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&logins, format!("ops:{NODE_PASSWORD}\n")).unwrap();
+    std::fs::set_permissions(&logins, std::fs::Permissions::from_mode(0o644)).unwrap();
+    let node = Memcached::builder().args(["-Y", logins.path().to_str().unwrap()]).start().unwrap();
+    let new = json!({"address": node.address(), "username": "ops", "password": NODE_PASSWORD});
+    let added = memdeck.api.post("/clusters/default/nodes", new).await.expect(202);
+    memdeck.await_operation(&added).await;
+    (node, logins)
+}
+
+/// Makes a bucket that is reached by a login at any gateway, and gives its secret.
+async fn create_shop(api: &Api) -> String {
+    let created = api.post("/buckets", json!({"name": "shop", "quota_mb": 8})).await.expect(201);
+    created["secret"].as_str().unwrap().to_owned()
+}

@@ -50,6 +50,7 @@ fn expected(route: &str) -> (Open, Value) {
     };
     let open = match route {
         "get /tokens"
+        | "get /diagnostics"
         | "post /tokens"
         | "delete /tokens/{id}"
         | "get /users"
@@ -90,6 +91,7 @@ fn expected(route: &str) -> (Open, Value) {
         | "get /nodes/{id}/settings"
         | "get /nodes/{id}/stats"
         | "get /operations/{id}"
+        | "get /consoles"
         | "get /gateways" => ToViewers,
 
         "get /clusters/{cluster}/findings"

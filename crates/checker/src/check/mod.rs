@@ -10,7 +10,7 @@ use std::{
     time::Duration,
 };
 
-use super::record::{Answer, Call, Command, History, Key};
+use crate::record::{Answer, Call, Command, History, Key};
 
 /// Each includes those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -237,4 +237,5 @@ impl<'a> Leaders<'a> {
     }
 }
 
+#[cfg(test)]
 mod tests;

@@ -109,6 +109,10 @@ impl History {
         self.calls.iter().filter(|call| wanted(call)).count()
     }
 
+    pub fn hits(&self) -> usize {
+        self.count(|call| call.command == Command::Get && matches!(call.answer, Answer::Value(_)))
+    }
+
     /// A history in which nothing works holds no stale read either.
     pub fn assert_eventful(&self) {
         for gateway in 0..2 {

@@ -1,5 +1,8 @@
 //! The HTTP server: bounds on what a client may hold, the request log, and a graceful end.
 
+mod edge;
+mod tls;
+
 use std::{
     net::SocketAddr,
     pin::pin,
@@ -8,11 +11,11 @@ use std::{
 };
 
 use axum::{
-    Extension, Router,
+    Extension, Json, Router,
     extract::{ConnectInfo, Request},
-    http::StatusCode,
+    http::{StatusCode, header},
     middleware::{self, Next},
-    response::Response,
+    response::{IntoResponse, Response},
 };
 use hyper::server::conn::http1;
 use hyper_util::{
@@ -32,6 +35,11 @@ use tower_http::{
     timeout::TimeoutLayer,
 };
 
+pub use self::{
+    edge::{Edge, PublicUrl},
+    tls::{Channel, Tls},
+};
+
 /// Further clients wait in the kernel's queue.
 const MAX_CONNECTIONS: usize = 4096;
 /// A request's line and headers together.
@@ -45,15 +53,22 @@ const STALL_LIMIT: Duration = Duration::from_secs(60);
 /// How long requests in flight have to finish when Memdeck stops.
 const DRAIN_LIMIT: Duration = Duration::from_secs(5);
 
-/// Serves `routes` and the assets until `stop`, then lets requests in flight finish.
-pub async fn serve(listener: TcpListener, routes: Router, stop: CancellationToken) {
-    let router = guarded(routes);
+/// Serves `routes` until `stop`, then lets requests in flight finish.
+pub async fn serve(
+    listener: TcpListener,
+    tls: Tls,
+    edge: Edge,
+    routes: Router,
+    stop: CancellationToken,
+) {
+    let (router, tls) = (guarded(routes, edge), Arc::new(tls));
     let (places, connections) = (Arc::new(Semaphore::new(MAX_CONNECTIONS)), TaskTracker::new());
     let accepting = async {
         while let Ok(place) = places.clone().acquire_owned().await {
             match listener.accept().await {
                 Ok((stream, peer)) => {
-                    let serving = serve_connection(stream, peer, router.clone(), stop.clone());
+                    let serving =
+                        serve_connection(stream, peer, tls.clone(), router.clone(), stop.clone());
                     connections.spawn(async move {
                         serving.await;
                         drop(place);
@@ -67,7 +82,7 @@ pub async fn serve(listener: TcpListener, routes: Router, stop: CancellationToke
             }
         }
     };
-    stop.run_until_cancelled(accepting).await;
+    stop.run_until_cancelled(async { tokio::join!(accepting, tls.keep_current()) }).await;
     drop(listener);
     connections.close();
     if time::timeout(DRAIN_LIMIT, connections.wait()).await.is_err() {
@@ -75,13 +90,27 @@ pub async fn serve(listener: TcpListener, routes: Router, stop: CancellationToke
     }
 }
 
-fn guarded(routes: Router) -> Router {
+/// Compresses what `routes` answer, and adds the assets, which are compressed already.
+pub fn with_assets(routes: Router) -> Router {
     routes
         .layer(CompressionLayer::new().quality(CompressionLevel::Precise(2)))
         .merge(crate::assets::router())
+        .with_state(())
+}
+
+/// An RFC 9457 answer to a request that has reached no route.
+pub fn refusal(status: StatusCode, detail: &str) -> Response {
+    let title = status.canonical_reason();
+    let problem = serde_json::json!({"type": "about:blank", "title": title, "status": status.as_u16(), "detail": detail});
+    (status, [(header::CONTENT_TYPE, "application/problem+json")], Json(problem)).into_response()
+}
+
+fn guarded(routes: Router, edge: Edge) -> Router {
+    routes
         .layer(TimeoutLayer::with_status_code(StatusCode::REQUEST_TIMEOUT, ANSWER_LIMIT))
         .layer(CatchPanicLayer::new())
         .layer(middleware::from_fn(log_request))
+        .layer(middleware::from_fn_with_state(Arc::new(edge), edge::receive))
         // This builds each route's service once, not for every request.
         .with_state(())
 }
@@ -89,12 +118,20 @@ fn guarded(routes: Router) -> Router {
 async fn serve_connection(
     stream: TcpStream,
     peer: SocketAddr,
+    tls: Arc<Tls>,
     router: Router,
     stop: CancellationToken,
 ) {
     if let Err(error) = tune(&stream) {
         tracing::debug!(%peer, %error, "cannot set a connection's options");
     }
+    let opening = stop.run_until_cancelled(time::timeout(HEAD_LIMIT, tls.open(stream)));
+    let (stream, channel) = match opening.await {
+        Some(Ok(Ok(opened))) => opened,
+        Some(Ok(Err(error))) => return tracing::debug!(%peer, %error, "a handshake failed"),
+        Some(Err(_)) | None => return,
+    };
+    let router = Extension(channel).layer(router);
     let service = TowerToHyperService::new(Extension(ConnectInfo(peer)).layer(router));
     let mut connection = pin!(
         http1::Builder::new()
@@ -141,7 +178,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_panic_costs_one_request_and_stopping_lets_the_last_one_finish() {
-        crate::lifecycle::prepare("off").unwrap();
+        crate::lifecycle::prepare("off", crate::lifecycle::LogFormat::Text).unwrap();
         let stop = CancellationToken::new();
         let stopper = stop.clone();
         let routes = Router::new()
@@ -156,7 +193,9 @@ mod tests {
             );
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
-        let server = tokio::spawn(serve(listener, routes, stop));
+        let consoles = crate::consoles::Consoles::new("unused".into()).unwrap();
+        let tls = Tls::new(consoles.identity.server(), None).unwrap();
+        let server = tokio::spawn(serve(listener, tls, Edge::default(), routes, stop));
         let client = reqwest::Client::builder().no_proxy().build().unwrap();
 
         assert_eq!(client.get(format!("{url}/panic")).send().await.unwrap().status(), 500);

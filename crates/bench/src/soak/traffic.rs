@@ -1,0 +1,177 @@
+//! The soak's applications: threads that write down every call, and reconnect when they must.
+
+use std::{
+    io::{self, BufRead, BufReader, Write},
+    net::{SocketAddr, TcpStream},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    },
+    thread::{self, JoinHandle},
+    time::{Duration, Instant},
+};
+
+use anyhow::{Result, anyhow};
+use memdeck_checker::record::{Answer, Call, Command, History, Key};
+use rand::{RngExt, SeedableRng, rngs::SmallRng};
+
+use crate::load::REPLY_LIMIT;
+
+const KEYS: u32 = 2000;
+/// A client sends this many calls, and rests. Six clients come to about 1,500 calls a second.
+const BURST: usize = 5;
+const REST: Duration = Duration::from_millis(19);
+const RECONNECT_AFTER: Duration = Duration::from_millis(100);
+
+struct Shared {
+    clock: Instant,
+    stopping: AtomicBool,
+    /// No two writes store the same value.
+    values: AtomicU64,
+}
+
+/// A client of each bucket at each gateway.
+pub struct Traffic {
+    shared: Arc<Shared>,
+    clients: Vec<(&'static str, JoinHandle<Vec<Call>>)>,
+    histories: Vec<History>,
+}
+
+impl Traffic {
+    pub fn start(gateways: &[SocketAddr], logins: &[(&'static str, String)]) -> Self {
+        let (stopping, values) = (false.into(), 0.into());
+        let shared: Arc<Shared> = Arc::new(Shared { clock: Instant::now(), stopping, values });
+        let mut traffic: Self = Self { shared, clients: Vec::new(), histories: Vec::new() };
+        for &(bucket, ref secret) in logins {
+            traffic.histories.push(History { bucket, calls: Vec::new() });
+            for (gateway, &address) in gateways.iter().enumerate() {
+                let application: Application = Application {
+                    shared: traffic.shared.clone(),
+                    gateway,
+                    address,
+                    login: format!("{bucket} {secret}"),
+                    dice: SmallRng::seed_from_u64(traffic.clients.len() as u64),
+                    calls: Vec::new(),
+                };
+                traffic.clients.push((bucket, thread::spawn(move || application.run())));
+            }
+        }
+        traffic
+    }
+
+    /// To the checker, a flush is a delete of every key.
+    pub async fn note_flush<T>(
+        &mut self,
+        bucket: &str,
+        flush: impl Future<Output = Result<T>>,
+    ) -> Result<()> {
+        let start: Duration = self.shared.clock.elapsed();
+        flush.await?;
+        let end: Duration = self.shared.clock.elapsed();
+        let (command, gateway) = (Command::Delete, 0);
+        let delete = |key: Key| Call { key, command, answer: Answer::Done, gateway, start, end };
+        self.add(bucket, (0..KEYS).map(Key::Register).map(delete).collect());
+        Ok(())
+    }
+
+    /// Stops the clients, and gives each bucket's history.
+    pub fn finish(&mut self) -> Result<Vec<History>> {
+        self.shared.stopping.store(true, Relaxed);
+        for (bucket, thread) in std::mem::take(&mut self.clients) {
+            self.add(bucket, thread.join().map_err(|_| anyhow!("a client has panicked"))?);
+        }
+        Ok(std::mem::take(&mut self.histories))
+    }
+
+    fn add(&mut self, bucket: &str, calls: Vec<Call>) {
+        if let Some(history) = self.histories.iter_mut().find(|history| history.bucket == bucket) {
+            history.calls.extend(calls);
+        }
+    }
+}
+
+struct Application {
+    shared: Arc<Shared>,
+    gateway: usize,
+    address: SocketAddr,
+    login: String,
+    dice: SmallRng,
+    calls: Vec<Call>,
+}
+
+impl Application {
+    fn run(mut self) -> Vec<Call> {
+        while !self.shared.stopping.load(Relaxed) {
+            if self.connect_and_work().is_err() {
+                thread::sleep(RECONNECT_AFTER);
+            }
+        }
+        self.calls
+    }
+
+    fn connect_and_work(&mut self) -> io::Result<()> {
+        let stream: TcpStream = TcpStream::connect(self.address)?;
+        stream.set_nodelay(true)?;
+        stream.set_read_timeout(Some(REPLY_LIMIT))?;
+        let mut stream: BufReader<TcpStream> = BufReader::new(stream);
+        if ask(&mut stream, &set("auth", &self.login))? != "STORED" {
+            return Err(io::Error::other("the login was refused"));
+        }
+        while !self.shared.stopping.load(Relaxed) {
+            (0..BURST).try_for_each(|_| self.call(&mut stream))?;
+            thread::sleep(REST);
+        }
+        Ok(())
+    }
+
+    fn call(&mut self, stream: &mut BufReader<TcpStream>) -> io::Result<()> {
+        // A few keys are fought over, and many are written so rarely that an old copy would last.
+        let key: Key = Key::Register((self.dice.random::<f64>().powi(3) * f64::from(KEYS)) as u32);
+        let command: Command = match self.dice.random_range(0..100) {
+            0..25 => Command::Set(self.shared.values.fetch_add(1, Relaxed)),
+            25..28 => Command::Delete,
+            _ => Command::Get,
+        };
+        let start: Duration = self.shared.clock.elapsed();
+        let outcome: io::Result<Answer> = exchange(stream, key, command);
+        let (end, gateway) = (self.shared.clock.elapsed(), self.gateway);
+        let answer: Answer =
+            outcome.as_ref().map_or_else(|error| Answer::Failed(error.to_string()), Answer::clone);
+        self.calls.push(Call { key, command, answer, gateway, start, end });
+        outcome.map(drop)
+    }
+}
+
+fn exchange(stream: &mut BufReader<TcpStream>, key: Key, command: Command) -> io::Result<Answer> {
+    let request: String = match command {
+        Command::Set(value) => set(&key.to_string(), &format!("{value:0100}")),
+        Command::Delete => format!("delete {key}\r\n"),
+        _ => format!("get {key}\r\n"),
+    };
+    let reply: String = ask(stream, &request)?;
+    Ok(match (command, reply.as_str()) {
+        (_, error) if error.starts_with("SERVER_ERROR ") => Answer::Failed(reply),
+        (Command::Set(_), "STORED") | (Command::Delete, "DELETED") => Answer::Done,
+        (Command::Get, "END") | (Command::Delete, "NOT_FOUND") => Answer::Absent,
+        (Command::Get, header) if header == format!("VALUE {key} 0 100") => {
+            let (text, end) = (line(stream)?, line(stream)?);
+            text.parse().ok().filter(|_| end == "END").map_or(Answer::Garbled(text), Answer::Value)
+        }
+        _ => Answer::Garbled(reply),
+    })
+}
+
+fn set(key: &str, value: &str) -> String {
+    format!("set {key} 0 0 {}\r\n{value}\r\n", value.len())
+}
+
+fn ask(stream: &mut BufReader<TcpStream>, request: &str) -> io::Result<String> {
+    stream.get_mut().write_all(request.as_bytes())?;
+    line(stream)
+}
+
+fn line(stream: &mut BufReader<TcpStream>) -> io::Result<String> {
+    let mut line: String = String::new();
+    stream.read_line(&mut line)?;
+    line.strip_suffix("\r\n").map(str::to_owned).ok_or_else(|| io::ErrorKind::UnexpectedEof.into())
+}

@@ -1,0 +1,78 @@
+//! Several consoles on one database. One leads, and has the [`Control`] for as long as it does.
+
+mod lease;
+mod term;
+
+use std::time::Duration;
+
+use chrono::{DateTime, Utc};
+use memdeck_model::consoles::Console;
+use sqlx::PgConnection;
+
+pub(crate) use self::term::end_sessions_before;
+pub use self::{
+    lease::{Candidate, Leader, Lease, Standing},
+    term::Term,
+};
+use crate::{
+    Actor, Control, Result,
+    events::{self, Entry},
+    store::OrProblem,
+};
+
+/// How long a lease holds unless it is renewed. A console that is silent for longer is absent.
+const LEASE: Duration = Duration::from_secs(4);
+const FIRST_GATEWAY: &str = "embedded";
+
+fn gateway_id(console: i32) -> String {
+    match console {
+        1 => FIRST_GATEWAY.to_owned(),
+        number => format!("{FIRST_GATEWAY}-{number}"),
+    }
+}
+
+/// Whether `id` is that of a gateway inside `memdeck serve`.
+pub(crate) fn is_embedded(id: &str) -> bool {
+    id.strip_prefix(FIRST_GATEWAY).is_some_and(|rest| {
+        rest.is_empty() || rest.strip_prefix('-').is_some_and(|rest| rest.parse::<u32>().is_ok())
+    })
+}
+
+pub(crate) async fn all(db: &mut PgConnection) -> Result<Vec<Console>> {
+    type Row = (i32, String, String, String, bool, bool, DateTime<Utc>);
+    let query = sqlx::query_as(
+        "select number, host, address, version, holder is not distinct from public_key,
+                seen_at > now() - $1, seen_at
+         from consoles, lease order by number",
+    );
+    let rows: Vec<Row> = query.bind(LEASE).fetch_all(db).await.or_problem()?;
+    let console = |(number, host, address, version, leads, present, last_seen_at): Row| Console {
+        gateway: gateway_id(number),
+        host,
+        address,
+        version,
+        leads,
+        present,
+        last_seen_at,
+    };
+    Ok(rows.into_iter().map(console).collect())
+}
+
+impl Control {
+    /// The consoles that run, and those that have crashed within the hour.
+    pub async fn consoles(&self, actor: &Actor) -> Result<Vec<Console>> {
+        all(&mut *self.read(actor).await?).await
+    }
+
+    pub(crate) async fn log_takeover(&self, term: &Term) -> Result<()> {
+        if !term.is_taken_over() {
+            return Ok(());
+        }
+        let mut db = self.0.pool.acquire().await.or_problem()?;
+        let leader = all(&mut db).await?.into_iter().find(|console| console.leads);
+        let Some(Console { host, address, .. }) = leader else { return Ok(()) };
+        let message = format!("The console on {host}, at {address}, has taken over as the leader.");
+        events::record(&mut db, &Actor::WORKER, Entry::new("console.took-over", host, message))
+            .await
+    }
+}

@@ -1,0 +1,21 @@
+//! The consoles that share one database.
+
+use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize};
+
+/// A run of `memdeck serve`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct Console {
+    /// The id of the gateway inside it.
+    pub gateway: String,
+    pub host: String,
+    /// Where the other consoles reach it.
+    pub address: String,
+    pub version: String,
+    /// Whether it runs the workers, and answers for the others.
+    pub leads: bool,
+    /// Whether it has called on Postgres in the last four seconds.
+    pub present: bool,
+    pub last_seen_at: DateTime<Utc>,
+}

@@ -1,0 +1,60 @@
+//! Where consoles reach each other.
+
+use std::{
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    path::Path,
+};
+
+use memdeck_control::{Candidate, DatabaseOptions};
+use tokio::net::{UdpSocket, lookup_host};
+
+use super::Identity;
+use crate::lifecycle::{VERSION, host_name};
+
+/// This console, as the others will see it.
+pub async fn candidate(
+    identity: &Identity,
+    folder: &Path,
+    listen: SocketAddr,
+    advertised: Option<&str>,
+    database: &DatabaseOptions,
+) -> Candidate {
+    let address = match advertised {
+        Some(address) => address.to_owned(),
+        None if !listen.ip().is_unspecified() => listen.to_string(),
+        None => match ip_towards(database, listen).await {
+            Some(ip) => SocketAddr::new(ip, listen.port()).to_string(),
+            None => format!("{}:{}", host_name(), listen.port()),
+        },
+    };
+    Candidate {
+        public_key: identity.public_key().to_vec(),
+        host: host_name(),
+        data_folder: folder.display().to_string(),
+        address,
+        version: VERSION.to_owned(),
+    }
+}
+
+/// This host's address on the network that it shares with Postgres, and so with other consoles.
+async fn ip_towards(database: &DatabaseOptions, listen: SocketAddr) -> Option<IpAddr> {
+    if database.get_socket().is_some() {
+        return None;
+    }
+    let mut found = lookup_host((database.get_host(), database.get_port())).await.ok()?;
+    let server = found.find(|server| server.is_ipv4() || listen.is_ipv6())?;
+    let any: IpAddr =
+        if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    // Connecting a UDP socket picks a route, and sends nothing.
+    let socket = UdpSocket::bind((any, 0)).await.ok()?;
+    socket.connect(server).await.ok()?;
+    Some(socket.local_addr().ok()?.ip()).filter(|ip| !ip.is_loopback())
+}
+
+/// The URL of `console`. A host need not be able to resolve its own name.
+pub(super) fn url_of(console: &Candidate) -> String {
+    match console.address.rsplit_once(':') {
+        Some((host, port)) if host == host_name() => format!("https://127.0.0.1:{port}"),
+        _ => format!("https://{}", console.address),
+    }
+}

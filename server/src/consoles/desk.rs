@@ -1,0 +1,179 @@
+//! Takes each request to the leader, whether that is this console or another.
+
+use std::{io, sync::Arc, time::Duration};
+
+use axum::{
+    Router,
+    body::{Body, BodyDataStream, Bytes},
+    extract::{Request, State},
+    http::{HeaderValue, StatusCode, header},
+    response::{IntoResponse, Response},
+    routing::get,
+};
+use futures::{StreamExt, stream};
+use tokio::{
+    sync::{Semaphore, SemaphorePermit},
+    time::{Instant, sleep, timeout_at},
+};
+use tokio_util::sync::CancellationToken;
+use tower::Service;
+
+use super::{Consoles, Holder, KEY_PATH, OWN_CALL, Office, Post, TERM_PATH, relay::Passed};
+use crate::http::{Channel, refusal};
+
+/// How long a request waits for a leader. A takeover takes half of it.
+const TAKEOVER_WAIT: Duration = Duration::from_secs(12);
+const RETRY: Duration = Duration::from_millis(100);
+/// A request is held whole while it is passed on. The largest is a gateway's report.
+const MAX_BODY_BYTES: usize = 32 << 20;
+/// The bytes of all such requests together.
+static ROOM: Semaphore = Semaphore::const_new(4 * MAX_BODY_BYTES);
+
+#[derive(Clone)]
+struct Desk {
+    consoles: Arc<Consoles>,
+    stop: CancellationToken,
+}
+
+/// All of this console's routes. `stop` ends the live feeds.
+pub fn router(consoles: Arc<Consoles>, stop: CancellationToken) -> Router {
+    let routes = Router::new().route("/healthz", get(async || "ok\n"));
+    routes.fallback(answer).with_state(Desk { consoles, stop })
+}
+
+async fn answer(State(desk): State<Desk>, request: Request) -> Response {
+    if request.extensions().get::<Channel>() == Some(&Channel::Console) {
+        return desk.answer_console(request).await;
+    }
+    let deadline = Instant::now() + TAKEOVER_WAIT;
+    let (head, mut body) = request.into_parts();
+    let mut held: Option<(Bytes, Option<SemaphorePermit<'static>>)> = None;
+    while let Ok(Some(post)) = timeout_at(deadline, desk.consoles.post()).await {
+        match &post.holder {
+            Holder::Here(office) if desk.may_answer(office) => {
+                let body = held.map_or(body, |(bytes, _)| bytes.into());
+                return desk.serve(&post, office, Request::from_parts(head, body)).await;
+            }
+            Holder::Here(_) => {}
+            Holder::There(relay) => {
+                if held.is_none() {
+                    match hold(std::mem::take(&mut body)).await {
+                        Ok(whole) => held = Some(whole),
+                        Err((status, detail)) => return refusal(status, detail),
+                    }
+                }
+                let bytes = held.as_ref().map(|(bytes, _)| bytes.clone()).unwrap_or_default();
+                match relay.pass(&head, bytes, &post.ended).await {
+                    Passed::Answered(response) => return desk.bounded(response, &post),
+                    Passed::Unanswered => {}
+                    Passed::InDoubt => {
+                        let detail = "The leading console was lost before it answered. See whether \
+                                      the change was made before you try again.";
+                        return refusal(StatusCode::SERVICE_UNAVAILABLE, detail);
+                    }
+                }
+            }
+        }
+        if Instant::now() >= deadline {
+            break;
+        }
+        sleep(RETRY).await;
+    }
+    let detail = "The leading console cannot be reached, and no other has taken over yet. \
+                  Cache traffic goes on.";
+    refusal(StatusCode::SERVICE_UNAVAILABLE, detail)
+}
+
+impl Desk {
+    /// A leader that wakes from a pause first learns whether it still leads, if Postgres can say.
+    fn may_answer(&self, office: &Office) -> bool {
+        office.term.is_sure() || self.consoles.is_cut_off()
+    }
+
+    /// Nothing is passed on twice: the console that sent it looks for the leader again.
+    async fn answer_console(&self, mut request: Request) -> Response {
+        let post = self.consoles.post.borrow().clone();
+        let misdirected =
+            || refusal(StatusCode::MISDIRECTED_REQUEST, "This console does not lead.");
+        let Some(post) = post else { return misdirected() };
+        let office = match &post.holder {
+            Holder::Here(office) if self.may_answer(office) => office,
+            _ => return misdirected(),
+        };
+        if request.headers().contains_key(OWN_CALL) {
+            match request.uri().path() {
+                TERM_PATH => return office.term.number().to_string().into_response(),
+                KEY_PATH => return self.key().await,
+                _ => {}
+            }
+            let bearer = format!("Bearer {}", office.control.console_token().expose());
+            if let Ok(bearer) = HeaderValue::try_from(bearer) {
+                request.headers_mut().insert(header::AUTHORIZATION, bearer);
+            }
+        }
+        self.serve(&post, office, request).await
+    }
+
+    async fn key(&self) -> Response {
+        match tokio::fs::read(&self.consoles.key_file).await {
+            Ok(key) => key.into_response(),
+            Err(_) => refusal(StatusCode::INTERNAL_SERVER_ERROR, "The key file cannot be read."),
+        }
+    }
+
+    async fn serve(&self, post: &Post, office: &Office, request: Request) -> Response {
+        // A router is always ready.
+        let Ok(response) = office.routes.clone().call(request).await;
+        self.bounded(response, post)
+    }
+
+    /// Ends a live feed with the term, or when this console stops. A download from a leader that
+    /// is lost is broken off, so that it does not pass for whole.
+    fn bounded(&self, response: Response, post: &Post) -> Response {
+        let headers = response.headers();
+        let kind = headers.get(header::CONTENT_TYPE).map_or(&[][..], HeaderValue::as_bytes);
+        let ended = post.ended.clone();
+        if kind.starts_with(b"text/event-stream") || headers.contains_key("x-accel-buffering") {
+            let (ended, stop) = (ended.cancelled_owned(), self.stop.clone().cancelled_owned());
+            return response.map(|body| {
+                Body::from_stream(body.into_data_stream().take_until(ended).take_until(stop))
+            });
+        }
+        if matches!(post.holder, Holder::Here(_)) {
+            return response;
+        }
+        let next = |(mut chunks, ended): (BodyDataStream, CancellationToken)| async move {
+            let chunk = tokio::select! {
+                biased;
+                chunk = chunks.next() => chunk?,
+                () = ended.cancelled() => Err(axum::Error::new(io::Error::other("the leader was lost"))),
+            };
+            Some((chunk, (chunks, ended)))
+        };
+        response
+            .map(|body| Body::from_stream(stream::unfold((body.into_data_stream(), ended), next)))
+    }
+}
+
+/// Reads a body whole, so that it can be sent again.
+async fn hold(
+    body: Body,
+) -> Result<(Bytes, Option<SemaphorePermit<'static>>), (StatusCode, &'static str)> {
+    let (mut chunks, mut bytes) = (body.into_data_stream(), Vec::<u8>::new());
+    let mut room: Option<SemaphorePermit<'static>> = None;
+    while let Some(chunk) = chunks.next().await {
+        let chunk = chunk.map_err(|_| (StatusCode::BAD_REQUEST, "The body was cut short."))?;
+        if bytes.len() + chunk.len() > MAX_BODY_BYTES {
+            return Err((StatusCode::PAYLOAD_TOO_LARGE, "The body is too large."));
+        }
+        let permit = ROOM.try_acquire_many(chunk.len() as u32).map_err(|_| {
+            (StatusCode::SERVICE_UNAVAILABLE, "Too many large requests are under way. Try again.")
+        })?;
+        match &mut room {
+            Some(taken) => taken.merge(permit),
+            None => room = Some(permit),
+        }
+        bytes.extend_from_slice(&chunk);
+    }
+    Ok((bytes.into(), room))
+}

@@ -1,0 +1,233 @@
+//! Keeps the lease, and has this console lead or stand by as the lease says.
+
+use std::{
+    fs,
+    io::ErrorKind,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use axum::Router;
+use futures::future::join_all;
+use memdeck_control::{Candidate, Control, Leader, Lease, OpenError, Settings, Standing, Term};
+use tokio::{
+    sync::watch,
+    time::{Instant, sleep, timeout},
+};
+use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
+
+use super::{Consoles, Holder, KEY_PATH, Office, Post, Relay, TERM_PATH};
+use crate::folder::{DataFolder, KEY_FILE};
+
+const RENEW_EVERY: Duration = Duration::from_millis(500);
+const RETRY: Duration = Duration::from_millis(200);
+/// How long a console that starts may try to reach the leader.
+const REACH_LIMIT: Duration = Duration::from_secs(30);
+/// How long the others have to say who leads, so that Postgres is soon tried again.
+const POLL_LIMIT: Duration = Duration::from_millis(500);
+/// How long workers and their queries have to end, in case Postgres hangs.
+const CLOSE_LIMIT: Duration = Duration::from_secs(5);
+
+pub struct Election<'a> {
+    pub consoles: Arc<Consoles>,
+    pub folder: &'a DataFolder,
+    pub settings: Settings,
+    /// Connects a new control plane to the rest, and gives its routes.
+    pub furnish: &'a dyn Fn(&Control) -> Router,
+}
+
+impl Election<'_> {
+    /// Runs until `resign`, and then leaves the lease to the others.
+    pub async fn run(&self, lease: Lease, resign: &CancellationToken) -> Result<()> {
+        let ((rulings, mut leaders), done) =
+            (watch::channel(Leader::Nobody), CancellationToken::new());
+        // A task of its own, so that nothing slow here delays a renewal.
+        let keeper = tokio::spawn(keep(lease, self.consoles.clone(), rulings, done.clone()));
+        let served = self.serve_terms(&mut leaders, resign).await;
+        self.consoles.closed.cancel();
+        done.cancel();
+        served.and(keeper.await?)
+    }
+
+    async fn serve_terms(
+        &self,
+        leaders: &mut watch::Receiver<Leader>,
+        resign: &CancellationToken,
+    ) -> Result<()> {
+        // What stops a start is only tried again by a console that is serving already.
+        let mut starting = true;
+        while !resign.is_cancelled() && leaders.has_changed().is_ok() {
+            let leader = leaders.borrow_and_update().clone();
+            let ended = CancellationToken::new();
+            let watching = async {
+                resign.run_until_cancelled(leaders.changed()).await;
+                self.consoles.post.send_replace(None);
+                ended.cancel();
+                anyhow::Ok(())
+            };
+            let serving = async {
+                match leader {
+                    Leader::Nobody => Ok(()),
+                    Leader::This(term) => self.lead(term, &mut starting, &ended, resign).await,
+                    Leader::Other { console, .. } => {
+                        let standing_by = self.stand_by(&console, &mut starting, &ended);
+                        ended.run_until_cancelled(standing_by).await.unwrap_or(Ok(()))
+                    }
+                }
+            };
+            tokio::try_join!(watching, serving)?;
+        }
+        Ok(())
+    }
+
+    async fn lead(
+        &self,
+        term: Term,
+        starting: &mut bool,
+        ended: &CancellationToken,
+        resign: &CancellationToken,
+    ) -> Result<()> {
+        let Some(control) = ended.run_until_cancelled(self.open(&term, *starting)).await else {
+            return Ok(());
+        };
+        let control = control?;
+        *starting = false;
+        tracing::info!(term = term.number(), "this console leads");
+        let (for_workers, until) = (control.clone(), resign.clone());
+        let workers = tokio::spawn(async move { for_workers.run_workers(until).await });
+        let workers = AbortOnDropHandle::new(workers);
+        let routes = (self.furnish)(&control);
+        self.fill(Holder::Here(Office { term, control: control.clone(), routes }), ended);
+        ended.cancelled().await;
+
+        if !resign.is_cancelled() {
+            tracing::warn!("this console has lost the lease, and stops its workers");
+            // Its sessions have been ended, and nothing that it still holds can be stored.
+            tokio::spawn(async move { control.close().await });
+            return Ok(());
+        }
+        let closing = async {
+            let _ = workers.await;
+            control.close().await;
+        };
+        if timeout(CLOSE_LIMIT, closing).await.is_err() {
+            tracing::warn!("cutting off unfinished database work");
+        }
+        Ok(())
+    }
+
+    async fn open(&self, term: &Term, starting: bool) -> Result<Control> {
+        let deadline = Instant::now() + REACH_LIMIT;
+        loop {
+            match Control::open(self.settings.clone(), term).await {
+                // With Postgres there, this console must make way for one that may do better.
+                Err(
+                    error @ (OpenError::Connect(_) | OpenError::Problem(_) | OpenError::Migrate(_)),
+                ) if !starting && (self.consoles.is_cut_off() || Instant::now() < deadline) => {
+                    tracing::warn!(%error, "cannot take over yet");
+                    sleep(RENEW_EVERY).await;
+                }
+                opened => return Ok(opened?),
+            }
+        }
+    }
+
+    async fn stand_by(
+        &self,
+        leader: &Candidate,
+        starting: &mut bool,
+        ended: &CancellationToken,
+    ) -> Result<()> {
+        let relay = || Relay::to(leader, &self.consoles.identity);
+        let was_starting = *starting;
+        if was_starting {
+            self.share_key(&relay()?).await?;
+            *starting = false;
+        }
+        tracing::info!(leader = leader.address, "this console stands by");
+        self.fill(Holder::There(relay()?), ended);
+        if !was_starting && let Err(error) = self.share_key(&relay()?).await {
+            tracing::error!("{error:#}");
+        }
+        Ok(())
+    }
+
+    /// Takes the leader's key if this console has none, and fails if it has another.
+    async fn share_key(&self, leader: &Relay) -> Result<()> {
+        let (address, deadline) = (&leader.address, Instant::now() + REACH_LIMIT);
+        let key = loop {
+            match leader.ask(KEY_PATH).await {
+                Ok(key) => break key,
+                Err(_) if Instant::now() < deadline => sleep(RETRY).await,
+                Err(error) => bail!(
+                    "cannot reach the leading console at {address} ({}). Have it listen on an \
+                     address that this host can reach, or name one with its --advertise",
+                    error.root_cause()
+                ),
+            }
+        };
+        let file = &self.consoles.key_file;
+        match fs::read(file) {
+            Err(error) if error.kind() == ErrorKind::NotFound => self.folder.write(KEY_FILE, &key),
+            own => {
+                ensure!(
+                    own.with_context(|| format!("cannot read {}", file.display()))? == key[..],
+                    "the key in {} is not that of the leading console at {address}, so one could \
+                     not read the credentials that the other stores. Remove the file that is wrong, \
+                     and start its console again: it is then given the other's",
+                    file.display()
+                );
+                Ok(())
+            }
+        }
+    }
+
+    fn fill(&self, holder: Holder, ended: &CancellationToken) {
+        if !ended.is_cancelled() {
+            self.consoles.post.send_replace(Some(Arc::new(Post { holder, ended: ended.clone() })));
+        }
+    }
+}
+
+/// Renews the lease until `done`, and tells each change of leader.
+async fn keep(
+    mut lease: Lease,
+    consoles: Arc<Consoles>,
+    rulings: watch::Sender<Leader>,
+    done: CancellationToken,
+) -> Result<()> {
+    loop {
+        let term = rulings.borrow().term();
+        let standing = lease.renew().await;
+        consoles.cut_off.store(standing.is_none(), Relaxed);
+        let leader = match standing {
+            Some(Standing::Listed { leader, others }) => {
+                consoles.others.send_replace(others);
+                Some(leader)
+            }
+            Some(Standing::Displaced) => {
+                bail!("this console was out of touch until another took its place. Start it again")
+            }
+            None => poll_others(&consoles).await.filter(|leader| leader.term() > term),
+        };
+        if let Some(leader) = leader.filter(|leader| leader.term() != term) {
+            rulings.send_replace(leader);
+        }
+        if done.run_until_cancelled(sleep(RENEW_EVERY)).await.is_none() {
+            lease.leave().await;
+            return Ok(());
+        }
+    }
+}
+
+/// Postgres may be lost to this console alone, and another may have taken over.
+async fn poll_others(consoles: &Consoles) -> Option<Leader> {
+    let others = consoles.others.borrow().clone();
+    let polls = others.into_iter().map(|console| async move {
+        let relay = Relay::to(&console, &consoles.identity).ok()?;
+        let answer = timeout(POLL_LIMIT, relay.ask(TERM_PATH)).await.ok()?.ok()?;
+        Some(Leader::Other { term: str::from_utf8(&answer).ok()?.parse().ok()?, console })
+    });
+    join_all(polls).await.into_iter().flatten().max_by_key(Leader::term)
+}

@@ -1,0 +1,76 @@
+//! Tells plain HTTP, HTTPS and another console apart, on the one port that they share.
+
+use std::{io, path::PathBuf, sync::Arc, time::Duration};
+
+use anyhow::Result;
+use memdeck_dial::Stream;
+use memdeck_gateway::{Certificate, TlsConfig};
+use tokio::{net::TcpStream, task::spawn_blocking, time::sleep};
+use tokio_rustls::{
+    LazyConfigAcceptor,
+    rustls::{ServerConfig, server::Acceptor},
+};
+
+use crate::consoles::PROTOCOL;
+
+/// The first byte of a TLS handshake, which begins no HTTP method.
+const HANDSHAKE: u8 = 0x16;
+const RELOAD_EVERY: Duration = Duration::from_secs(1);
+
+/// How a request came.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Channel {
+    Plain,
+    Tls,
+    /// From another console, which has proved that it is one.
+    Console,
+}
+
+/// What this console shows in a handshake.
+pub struct Tls {
+    for_consoles: Arc<ServerConfig>,
+    certificate: Option<Arc<Certificate>>,
+}
+
+impl Tls {
+    /// `files` are a certificate chain and its key.
+    pub fn new(for_consoles: Arc<ServerConfig>, files: Option<(PathBuf, PathBuf)>) -> Result<Self> {
+        let files = files.map(|(certificate, key)| TlsConfig { certificate, key, required: true });
+        Ok(Self {
+            for_consoles,
+            certificate: files.map(Certificate::load).transpose()?.map(Arc::new),
+        })
+    }
+
+    pub(super) async fn open(&self, stream: TcpStream) -> io::Result<(Box<dyn Stream>, Channel)> {
+        let mut first = [0];
+        stream.peek(&mut first).await?;
+        if first != [HANDSHAKE] {
+            return Ok((Box::new(stream), Channel::Plain));
+        }
+        let begun = LazyConfigAcceptor::new(Acceptor::default(), stream).await?;
+        let is_console =
+            begun.client_hello().alpn().is_some_and(|mut names| names.any(|name| name == PROTOCOL));
+        let (config, channel) = match &self.certificate {
+            _ if is_console => (self.for_consoles.clone(), Channel::Console),
+            Some(certificate) => (certificate.acceptor().config().clone(), Channel::Tls),
+            None => return Err(io::Error::other("this console has no certificate")),
+        };
+        Ok((Box::new(begun.into_stream(config).await?), channel))
+    }
+
+    /// Takes up a renewed certificate. Never returns.
+    pub(super) async fn keep_current(&self) {
+        let Some(certificate) = &self.certificate else { return std::future::pending().await };
+        let mut failure: Option<String> = None;
+        loop {
+            sleep(RELOAD_EVERY).await;
+            let certificate = certificate.clone();
+            let before = failure;
+            failure = spawn_blocking(move || certificate.reload().err()).await.ok().flatten();
+            if let Some(cause) = failure.as_ref().filter(|_| failure != before) {
+                tracing::warn!(cause, "HTTPS keeps its last certificate");
+            }
+        }
+    }
+}
