@@ -5,6 +5,8 @@ use leptos::prelude::{document, window};
 use wasm_bindgen::prelude::*;
 use web_sys::{Element, HtmlElement, js_sys};
 
+use crate::place::{prefix, url};
+
 /// The cookie that holds a choice of `light` or `dark`, so that the server renders it.
 pub const THEME_COOKIE: &str = "memdeck_theme";
 
@@ -22,11 +24,27 @@ extern "C" {
     #[wasm_bindgen(method, js_name = selectAllChildren)]
     fn select_all(this: &Selection, within: &Element);
 
+    /// What a form holds for a file input. With no file chosen, it has no name.
+    pub type ChosenFile;
+    #[wasm_bindgen(method, getter)]
+    pub fn name(this: &ChosenFile) -> String;
+    #[wasm_bindgen(method, getter)]
+    pub fn size(this: &ChosenFile) -> f64;
+    #[wasm_bindgen(method, catch, js_name = arrayBuffer)]
+    async fn array_buffer(this: &ChosenFile) -> Result<JsValue, JsValue>;
+
     type MediaQuery;
     #[wasm_bindgen(js_name = matchMedia)]
     fn match_media(query: &str) -> MediaQuery;
     #[wasm_bindgen(method, getter)]
     fn matches(this: &MediaQuery) -> bool;
+}
+
+impl ChosenFile {
+    pub async fn base64(&self) -> Option<String> {
+        let bytes = js_sys::Uint8Array::new(&self.array_buffer().await.ok()?).to_vec();
+        window().btoa(&bytes.into_iter().map(char::from).collect::<String>()).ok()
+    }
 }
 
 /// Copies an element's text, and tells whether that worked.
@@ -45,8 +63,9 @@ pub fn zone_offset(at: i64) -> i64 {
     -60 * date.get_timezone_offset() as i64
 }
 
-pub fn origin() -> String {
-    window().location().origin().unwrap_or_default()
+/// Where the console is, with no slash at the end.
+pub fn console_url() -> String {
+    window().location().origin().unwrap_or_default() + prefix()
 }
 
 /// Leaves the running page for `href`.
@@ -93,6 +112,7 @@ pub fn toggle_theme() {
         _ => "system",
     };
     _ = root.set_attribute("data-theme", theme);
-    let cookie = format!("{THEME_COOKIE}={theme}; Path=/; Max-Age=31536000; SameSite=Lax");
+    let cookie =
+        format!("{THEME_COOKIE}={theme}; Path={}; Max-Age=31536000; SameSite=Lax", url("/"));
     _ = js_sys::Reflect::set(&document(), &"cookie".into(), &cookie.into());
 }

@@ -2,19 +2,23 @@
 
 use std::time::Duration;
 
+use chrono::{DateTime, Utc};
 use leptos::prelude::*;
 use leptos_router::{
     NavigateOptions,
     hooks::{use_location, use_navigate},
 };
-use memdeck_model::people::{Identity, Permission};
+use memdeck_model::{
+    people::{Identity, Permission},
+    problem::Problem,
+};
 use web_sys::HtmlDialogElement;
 
 use crate::{
     browser,
     format::{self, Detail},
     live::Site,
-    place::{Page, Place},
+    place::{Page, Place, prefix},
     ui::{Dialog, Tone},
 };
 
@@ -42,6 +46,10 @@ pub struct Console {
     /// update can reset a form or take away a secret that is shown once.
     pub dialog: RwSignal<Option<(u32, Dialog)>>,
     pub notice: RwSignal<Option<Notice>>,
+    /// The step of the page's history at which every chart is read.
+    pub cursor: RwSignal<Option<usize>>,
+    /// Whether times are written in UTC, and not by the reader's clock.
+    utc: Memo<bool>,
     notice_timer: StoredValue<Option<TimeoutHandle>>,
     navigate: Callback<(String, NavigateOptions)>,
 }
@@ -50,13 +58,21 @@ impl Console {
     pub fn provide(site: Site, user: Identity) -> Self {
         let location = use_location();
         let navigate = use_navigate();
+        let place = Memo::new(move |_| {
+            let path = location.pathname.get();
+            // The server has taken the prefix off already.
+            let path =
+                path.strip_prefix(prefix()).filter(|_| !cfg!(feature = "ssr")).unwrap_or(&path);
+            Place::parse(&format!("{path}?{}", location.search.get()))
+        });
+        let hydrated = RwSignal::new(false);
         let console = Self {
             site: StoredValue::new(site),
             user: StoredValue::new(user),
-            place: Memo::new(move |_| {
-                Place::parse(&format!("{}?{}", location.pathname.get(), location.search.get()))
-            }),
-            hydrated: RwSignal::new(false),
+            place,
+            hydrated,
+            cursor: RwSignal::new(None),
+            utc: Memo::new(move |_| !hydrated.get() || place.read().get("tz") == Some("utc")),
             dialog: RwSignal::new(None),
             notice: RwSignal::new(None),
             notice_timer: StoredValue::new(None),
@@ -82,6 +98,11 @@ impl Console {
 
     pub fn go(self, place: &Place) {
         self.navigate.run((place.href(), NavigateOptions::default()));
+    }
+
+    /// Goes to another view of the same page, without scrolling.
+    pub fn shift(self, place: &Place) {
+        self.navigate.run((place.href(), NavigateOptions { scroll: false, ..Default::default() }));
     }
 
     /// Changes the address in place, with no new entry in the history.
@@ -128,10 +149,20 @@ impl Console {
 
     /// Seconds to add to the Unix time `at` for the reader's clock. The server renders UTC.
     pub fn zone_offset(self, at: i64) -> i64 {
-        if self.hydrated.get() { browser::zone_offset(at) } else { 0 }
+        if self.utc.get() { 0 } else { browser::zone_offset(at) }
     }
 
     pub fn time(self, at: i64, detail: Detail) -> String {
         format::clock(at + self.zone_offset(at), detail)
+    }
+
+    /// The reverse of [`Self::time`], for what was typed in the input `field`.
+    pub fn unix_time(self, field: &str, typed: &str) -> Result<i64, Problem> {
+        let local = format!("{typed}:00Z").parse::<DateTime<Utc>>().ok().map(|at| at.timestamp());
+        let offset = |at: i64| untrack(|| self.zone_offset(at));
+        // The second look finds the offset on the right side of a change of the clocks.
+        let at = local.map(|local| local - offset(local - offset(local)));
+        at.filter(|at| *at >= 0)
+            .ok_or_else(|| Problem::invalid(field, "Enter a time between 1970 and 9999."))
     }
 }

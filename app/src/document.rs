@@ -3,7 +3,11 @@
 use leptos::{nonce::use_nonce, prelude::*};
 
 pub use crate::browser::THEME_COOKIE;
-use crate::{App, live::Opening};
+use crate::{
+    App,
+    live::Opening,
+    place::{prefix, url},
+};
 
 /// The console's icon.
 pub const FAVICON: &str = include_str!("favicon.svg");
@@ -22,9 +26,11 @@ pub struct Head {
 pub fn console(head: Head, opening: Opening) -> AnyView {
     let title = opening.frame.title(&opening.place.page);
     provide_context(opening);
-    let Head { script, wasm, .. } = head;
+    let script = url(head.script);
+    let [module, wasm, prefix] = [script.as_str(), &url(head.wasm), prefix()]
+        .map(|text| serde_json::Value::from(text).to_string().replace('<', "\\u003c"));
     let start = format!(
-        "import init, {{ hydrate }} from '{script}'; await init({{ module_or_path: '{wasm}' }}); hydrate();"
+        "import init, {{ hydrate }} from {module}; await init({{ module_or_path: {wasm} }}); hydrate({prefix});"
     );
     let scripts = view! {
         <link rel="modulepreload" href=script nonce=use_nonce() />
@@ -43,8 +49,8 @@ pub(crate) fn document(head: Head, title: String, scripts: AnyView, body: AnyVie
                 <meta charset="utf-8" />
                 <meta name="viewport" content="width=device-width, initial-scale=1" />
                 <title inner_html=title></title>
-                <link rel="icon" href="/favicon.svg" />
-                <link rel="stylesheet" href=head.stylesheet />
+                <link rel="icon" href=url("/favicon.svg") />
+                <link rel="stylesheet" href=url(head.stylesheet) />
                 {scripts}
             </head>
             <body>{body}</body>

@@ -6,7 +6,7 @@ use memdeck_model::{names::Secret, people::PASSWORD_LENGTHS, problem::Problem};
 
 use crate::{
     document::{Head, document},
-    place::Place,
+    place::{Place, url},
     ui::{Field, Tone, brand, callout, problem_banner},
 };
 
@@ -20,11 +20,13 @@ pub struct Login {
     /// Whether there is no user yet.
     pub needs_setup: bool,
     pub demo: bool,
+    /// The name of the single sign-on provider, if there is one.
+    pub sign_on: Option<String>,
 }
 
 /// The login page's HTML.
 pub fn login(head: Head, login: Login) -> String {
-    if login.needs_setup {
+    if login.needs_setup && login.sign_on.is_none() {
         return page(head, "Create the first admin", || {
             view! {
                 <p>"Memdeck has no user yet, and no default password."</p>
@@ -47,7 +49,15 @@ pub fn login(head: Head, login: Login) -> String {
             Field::password("password", "Password").autofill("current-password").first(known),
         ];
         let demo = "This is a demo. Log in as admin, with the password from its first start.";
+        let sign_on = login.sign_on.map(|provider| {
+            // A link, as the content security policy lets no form lead to another site.
+            view! {
+                <a class="button" href=login.next.by_way_of("/sso/start")>{format!("Sign in with {provider}")}</a>
+                <p class="or">"or"</p>
+            }
+        });
         view! {
+            {sign_on}
             {login.demo.then(|| view! { <p>{demo}</p> })}
             {form(login.next.login_href(), None, fields, login.problem, "Log in")}
         }
@@ -60,7 +70,7 @@ pub fn setup(head: Head, code: Secret, problem: Option<Problem>) -> String {
     page(head, "Create the first admin", move || {
         view! {
             <p>"Choose a password for the user "<strong>"admin"</strong>". This link works once."</p>
-            {form("/setup".to_owned(), Some(code), new_password(), problem, "Create admin")}
+            {form(url("/setup"), Some(code), new_password(), problem, "Create admin")}
         }
         .into_any()
     })
@@ -71,7 +81,7 @@ pub fn join(head: Head, name: String, code: Secret, problem: Option<Problem>) ->
     page(head, "Choose a password", move || {
         view! {
             <p>"You will log in as "<strong>{name}</strong>". This link works once."</p>
-            {form("/join".to_owned(), Some(code), new_password(), problem, "Save and log in")}
+            {form(url("/join"), Some(code), new_password(), problem, "Save and log in")}
         }
         .into_any()
     })

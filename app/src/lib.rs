@@ -16,6 +16,7 @@ mod console;
 pub mod document;
 #[cfg(feature = "ssr")]
 pub mod entry;
+mod jump;
 pub mod live;
 mod pages;
 pub mod place;
@@ -55,7 +56,9 @@ pub fn App() -> impl IntoView {
 /// The bundle's entry point.
 #[cfg(feature = "hydrate")]
 #[wasm_bindgen::prelude::wasm_bindgen]
-pub fn hydrate() {
+pub fn hydrate(prefix: &str) {
+    place::set_prefix(prefix);
+    leptos::server_fn::client::set_server_url(place::prefix());
     std::panic::set_hook(Box::new(|panic| leptos::logging::error!("{panic}")));
     leptos::mount::hydrate_body(App);
 }

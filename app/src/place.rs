@@ -1,8 +1,9 @@
 //! The console's URLs. Every view has one, with its filters and time range.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::OnceLock};
 
 use memdeck_model::{
+    insight::KeyOrder,
     names::{DEFAULT_NAME, Name, NodeId, OperationId},
     people::{Permission, Role},
     stats::Range,
@@ -12,11 +13,14 @@ use serde::{Deserialize, Serialize};
 use crate::charts::Metric;
 
 /// The parameters that decide what the server loads. The rest only arrange what a page has.
-const FEED_PARAMS: [&str; 13] = [
+const FEED_PARAMS: [&str; 17] = [
     "application",
     "bucket",
+    "by",
     "cluster",
+    "compare",
     "cursor",
+    "job",
     "kind",
     "node",
     "range",
@@ -26,9 +30,31 @@ const FEED_PARAMS: [&str; 13] = [
     "subject",
     "tenant",
     "until",
+    "view",
 ];
 /// Those of a table, which count too where the server sorts and pages it.
 const TABLE_PARAMS: [&str; 3] = ["page", "q", "sort"];
+
+/// Those that say which time the charts show, and by which clock.
+const TIME_PARAMS: [&str; 4] = ["compare", "range", "tz", "until"];
+
+static PREFIX: OnceLock<String> = OnceLock::new();
+
+/// Puts every URL that the console gives out below `prefix`, such as `/memdeck`. Only the first
+/// call counts. Requests reach the console's routes with the prefix taken off.
+pub fn set_prefix(prefix: &str) {
+    _ = PREFIX.set(prefix.trim_end_matches('/').to_owned());
+}
+
+/// Empty at the root of a host.
+pub fn prefix() -> &'static str {
+    PREFIX.get().map_or("", String::as_str)
+}
+
+/// A path of the console as a browser must ask for it.
+pub fn url(path: &str) -> String {
+    format!("{}{path}", prefix())
+}
 
 /// What a URL's path names.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -43,9 +69,12 @@ pub enum Page {
     Cluster(String),
     Operations,
     Operation(OperationId),
+    Alerts,
     Events,
     Applications,
+    Application(String),
     Tenants,
+    Tenant(String),
     Gateways,
     Users,
     Tokens,
@@ -68,7 +97,10 @@ impl Page {
             ["operations"] => Self::Operations,
             ["operations", id] => Self::Operation(OperationId(id.parse().ok()?)),
             ["events"] => Self::Events,
+            ["alerts"] => Self::Alerts,
             ["applications"] => Self::Applications,
+            ["applications", application] => Self::Application(name(application)?),
+            ["tenants", tenant] => Self::Tenant(name(tenant)?),
             ["users"] => Self::Users,
             ["account"] => Self::Account,
             ["tenants"] => Self::Tenants,
@@ -83,6 +115,11 @@ impl Page {
         if role.may(Permission::View) { Self::Overview } else { Self::Buckets }
     }
 
+    pub fn href(&self) -> String {
+        url(&self.path())
+    }
+
+    /// Without the prefix.
     pub fn path(&self) -> String {
         match self {
             Self::Overview => "/".to_owned(),
@@ -99,6 +136,9 @@ impl Page {
             Self::Gateways => "/gateways".to_owned(),
             Self::Tokens => "/tokens".to_owned(),
             Self::Applications => "/applications".to_owned(),
+            Self::Application(name) => format!("/applications/{name}"),
+            Self::Tenant(name) => format!("/tenants/{name}"),
+            Self::Alerts => "/alerts".to_owned(),
             Self::Users => "/users".to_owned(),
             Self::Account => "/account".to_owned(),
             Self::Missing => "/missing".to_owned(),
@@ -111,6 +151,8 @@ impl Page {
             Self::Node(_) => Self::Nodes,
             Self::Bucket(_) => Self::Buckets,
             Self::Operation(_) => Self::Operations,
+            Self::Application(_) => Self::Applications,
+            Self::Tenant(_) => Self::Tenants,
             other => other.clone(),
         }
     }
@@ -139,7 +181,7 @@ impl From<Page> for Place {
 }
 
 impl Place {
-    /// Reads a path with its query. Any text is some place, if only [`Page::Missing`].
+    /// Reads a path with its query, and without the prefix. Any text is some place, if only [`Page::Missing`].
     pub fn parse(url: &str) -> Self {
         let (path, query) = url.split_once('?').unwrap_or((url, ""));
         let page = Page::at(path).unwrap_or(Page::Missing);
@@ -149,6 +191,10 @@ impl Place {
 
     /// Always a path on this console, whatever was parsed, so it is safe to redirect to.
     pub fn href(&self) -> String {
+        url(&self.unprefixed())
+    }
+
+    fn unprefixed(&self) -> String {
         let query =
             form_urlencoded::Serializer::new(String::new()).extend_pairs(&self.params).finish();
         let separator = if query.is_empty() { "" } else { "?" };
@@ -157,15 +203,20 @@ impl Place {
 
     /// The login page, which leads back here.
     pub fn login_href(&self) -> String {
+        self.by_way_of("/login")
+    }
+
+    /// A route that logs in, and then leads here.
+    pub(crate) fn by_way_of(&self, path: &str) -> String {
         if *self == Self::default() {
-            return "/login".to_owned();
+            return url(path);
         }
-        format!("/login?next={}", self.encoded())
+        url(&format!("{path}?next={}", self.encoded()))
     }
 
     /// This place as the value of a query parameter.
     pub fn encoded(&self) -> String {
-        form_urlencoded::byte_serialize(self.href().as_bytes()).collect()
+        form_urlencoded::byte_serialize(self.unprefixed().as_bytes()).collect()
     }
 
     pub fn get(&self, name: &str) -> Option<&str> {
@@ -185,6 +236,42 @@ impl Place {
         self.get("range").and_then(|range| range.parse().ok()).unwrap_or_default()
     }
 
+    /// Has the charts show the time between two Unix times, if a range can be that long.
+    pub(crate) fn between(self, from: i64, until: i64) -> Result<Self, String> {
+        let range: Range = format!("{}s", until - from).parse()?;
+        Ok(self.with("range", &range.to_string()).with("until", &until.to_string()))
+    }
+
+    /// Has the charts show the time that they do at `other`.
+    pub(crate) fn at_time_of(self, other: &Self) -> Self {
+        let copy = |place: Self, name: &str| place.with(name, other.get(name).unwrap_or_default());
+        TIME_PARAMS.into_iter().fold(self, copy)
+    }
+
+    /// How many seconds earlier the time is that the charts compare with, and its name.
+    pub(crate) fn comparison(&self) -> Option<(i64, &'static str)> {
+        match self.get("compare")? {
+            "day" => Some((86_400, "a day before")),
+            "week" => Some((7 * 86_400, "a week before")),
+            _ => None,
+        }
+    }
+
+    /// The tenant whose buckets the page shows.
+    pub(crate) fn tenant(&self) -> Option<&str> {
+        if let Page::Tenant(name) = &self.page { Some(name) } else { self.get("tenant") }
+    }
+
+    /// The application whose buckets the page shows.
+    pub(crate) fn application(&self) -> Option<&str> {
+        if let Page::Application(name) = &self.page { Some(name) } else { self.get("application") }
+    }
+
+    /// The page's tab. The first is the empty text.
+    pub(crate) fn view(&self) -> &str {
+        self.get("view").unwrap_or_default()
+    }
+
     /// A parameter that holds a Unix time. None also for one before 1970 or after 9999.
     pub(crate) fn time(&self, name: &str) -> Option<i64> {
         self.get(name)?.parse().ok().filter(|at| (0..253_402_300_800).contains(at))
@@ -194,6 +281,10 @@ impl Place {
         self.get("metric").and_then(Metric::from_key).unwrap_or(Metric::Ops)
     }
 
+    pub(crate) fn key_order(&self) -> KeyOrder {
+        self.get("by").and_then(|order| order.parse().ok()).unwrap_or(KeyOrder::Ops)
+    }
+
     /// Whether the large chart shows the nodes side by side.
     pub(crate) fn by_node(&self) -> bool {
         self.get("split") == Some("nodes")
@@ -201,7 +292,10 @@ impl Place {
 
     /// Drops the parameters that make no difference to the feed.
     pub fn for_feed(&self) -> Self {
-        let served = matches!(self.page, Page::Buckets | Page::Applications);
+        let served = matches!(
+            self.page,
+            Page::Buckets | Page::Applications | Page::Application(_) | Page::Tenant(_)
+        ) || self.view() == "keys";
         let mut place = self.clone();
         place.params.retain(|name, _| {
             FEED_PARAMS.contains(&name.as_str())

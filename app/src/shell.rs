@@ -6,14 +6,51 @@ use memdeck_model::people::Permission::{self, Administer, Manage, View, ViewBuck
 use crate::{
     browser,
     console::Console,
+    jump,
     live::{
         Opening, feed,
         stage::{Contact, Stage},
     },
     pages,
-    place::Page,
+    place::{Page, url},
     ui::{Button, Choice, Icon, Tone, brand, callout, dialog_host, select},
 };
+
+/// An entry of the navigation.
+pub struct Section {
+    pub page: Page,
+    icon: Icon,
+    pub label: &'static str,
+    pub needs: Permission,
+    /// The heading of the group that it begins.
+    caption: Option<&'static str>,
+}
+
+const fn section(
+    page: Page,
+    icon: Icon,
+    label: &'static str,
+    needs: Permission,
+    caption: Option<&'static str>,
+) -> Section {
+    Section { page, icon, label, needs, caption }
+}
+
+pub static SECTIONS: [Section; 13] = [
+    section(Page::Overview, Icon::Overview, "Overview", View, None),
+    section(Page::Analytics, Icon::Chart, "Analytics", View, None),
+    section(Page::Nodes, Icon::Node, "Nodes", View, None),
+    section(Page::Buckets, Icon::Bucket, "Buckets", ViewBuckets, None),
+    section(Page::Cluster(String::new()), Icon::Cluster, "Cluster", View, None),
+    section(Page::Operations, Icon::Move, "Operations", View, None),
+    section(Page::Events, Icon::Events, "Events", ViewBuckets, None),
+    section(Page::Alerts, Icon::Bell, "Alerts", View, Some("All clusters")),
+    section(Page::Applications, Icon::Application, "Applications", ViewBuckets, None),
+    section(Page::Tenants, Icon::Tenant, "Tenants", ViewBuckets, None),
+    section(Page::Gateways, Icon::Gateway, "Gateways", View, None),
+    section(Page::Users, Icon::User, "Users", Administer, Some("Access")),
+    section(Page::Tokens, Icon::Key, "API tokens", Administer, None),
+];
 
 pub fn shell(opening: Opening) -> AnyView {
     let console = Console::provide(opening.site, opening.user);
@@ -42,15 +79,24 @@ pub fn shell(opening: Opening) -> AnyView {
 fn sidebar(console: Console, stage: Stage, contact: Memo<Contact>) -> AnyView {
     let cluster = Memo::new(move |_| stage.scene.read().cluster.clone());
     let section = Memo::new(move |_| stage.scene.read().page.section());
-    let link = move |page: Page, icon: Icon, label: &'static str, needs: Permission| {
-        if !console.may(needs) {
-            return ().into_any();
-        }
+    let user = console.user.get_value();
+    let own_tenant = user.tenant.is_some();
+    let link = move |entry: &'static Section| {
+        let Section { page, icon, label, .. } = entry;
         let place = Memo::new(move |_| page.clone().within(&cluster.read()));
         let current = move || (place.read().page == section.get()).then_some("page");
-        view! { <a href=move || place.read().href() aria-current=current>{icon.view()} {label}</a> }
-            .into_any()
+        let label = if own_tenant && *page == Page::Tenants { "Tenant" } else { label };
+        let caption = entry.caption.filter(|_| !own_tenant);
+        let alerts = (*page == Page::Alerts).then(|| {
+            let count = Memo::new(move |_| stage.alerts.get());
+            view! { <b class="count" hidden=move || count.get() == 0>{count}<span>" firing"</span></b> }
+        });
+        view! {
+            {caption.map(|words| view! { <span class="caption">{words}</span> })}
+            <a href=move || place.read().href() aria-current=current>{icon.view()} {label} {alerts}</a>
+        }
     };
+    let links = SECTIONS.iter().filter(|section| console.may(section.needs)).map(link);
     let clusters = Signal::derive(move || {
         let mut names = stage.clusters.get();
         if names.is_empty() {
@@ -68,50 +114,30 @@ fn sidebar(console: Console, stage: Stage, contact: Memo<Contact>) -> AnyView {
         Contact::Dropped | Contact::Failing(_) => ("paused", "Not live"),
     };
     let demo = console.site.read_value().demo.is_some();
-    let user = console.user.get_value();
-    let (scope, tenants) = match user.tenant {
-        Some(tenant) => {
-            (view! { <p class="scope"><small>"Tenant"</small>{tenant}</p> }.into_any(), "Tenant")
-        }
-        None => (select("Cluster", clusters, cluster.into(), switch), "Tenants"),
-    };
-    let caption = |words: &'static str, needs: Permission| {
-        console.may(needs).then(|| view! { <span class="caption">{words}</span> })
+    let scope = match user.tenant {
+        Some(tenant) => view! { <p class="scope"><small>"Tenant"</small>{tenant}</p> }.into_any(),
+        None => select("Cluster", clusters, cluster.into(), switch),
     };
     let account = move || Page::Account.within(&cluster.read()).href();
     view! {
         <aside class="sidebar">
             <div class="masthead">
-                <a href=console.home().path()>{brand()}</a>
+                <a href=console.home().href()>{brand()}</a>
                 {demo.then(|| view! { <span class="tag">"Demo"</span> })}
             </div>
             <div class="switcher">
                 {scope}
                 {Button::icon(Icon::Plus, "Create cluster").opens(Manage, pages::cluster::create)}
             </div>
-            <nav aria-label="Console">
-                {link(Page::Overview, Icon::Overview, "Overview", View)}
-                {link(Page::Analytics, Icon::Chart, "Analytics", View)}
-                {link(Page::Nodes, Icon::Node, "Nodes", View)}
-                {link(Page::Buckets, Icon::Bucket, "Buckets", ViewBuckets)}
-                {link(Page::Cluster(String::new()), Icon::Cluster, "Cluster", View)}
-                {link(Page::Operations, Icon::Move, "Operations", View)}
-                {link(Page::Events, Icon::Events, "Events", ViewBuckets)}
-                {caption("All clusters", View)}
-                {link(Page::Applications, Icon::Application, "Applications", ViewBuckets)}
-                {link(Page::Tenants, Icon::Tenant, tenants, ViewBuckets)}
-                {link(Page::Gateways, Icon::Gateway, "Gateways", View)}
-                {caption("Access", Administer)}
-                {link(Page::Users, Icon::User, "Users", Administer)}
-                {link(Page::Tokens, Icon::Key, "API tokens", Administer)}
-            </nav>
+            {jump::button(console)}
+            <nav aria-label="Console">{links.collect_view()}</nav>
             <div class="account">
                 <div>
                     <a class="user" href=account title="Your account">{user.name}</a>
                     <span class="contact" data-contact=move || state().0>{move || state().1}</span>
                 </div>
                 {Button::icon(Icon::Theme, "Switch between light and dark").does(browser::toggle_theme)}
-                <form method="post" action="/logout">
+                <form method="post" action=url("/logout")>
                     <button class="button quiet icon-only" title="Log out">
                         {Icon::Leave.view()}
                         <span>"Log out"</span>

@@ -39,6 +39,15 @@ export class Screen {
     await this.page.getByRole("main").getByRole("link", { name: label, exact: true }).click();
   }
 
+  /** Opens a tab of the page. */
+  async tab(label: string): Promise<void> {
+    const link = this.page
+      .getByRole("navigation", { name: "Views" })
+      .getByText(label, { exact: true });
+    await link.click();
+    await expect(link).toHaveAttribute("aria-current", "page");
+  }
+
   async press(label: string, within: Locator = this.page.getByRole("main")): Promise<void> {
     await within.getByRole("button", { name: label, exact: true }).first().click();
   }

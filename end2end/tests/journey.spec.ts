@@ -128,12 +128,13 @@ test("the demo says what it is, has traffic, and offers its spare node", async (
   await expect(ui.card("Charts").locator("path.line")).toHaveCount(4);
   const metrics = page.getByRole("navigation", { name: "Metrics" });
   const traffic = ["Ops", "Gets", "Sets", "Hits", "Misses", "Hit ratio", "Updates", "Deletes"];
-  const wire = ["Connections", "Bytes in", "Bytes out"];
-  const ofNodes = [...traffic, "Evictions", "Items", "Memory", ...wire];
+  const served = ["Connections", "Latency p99", "Errors", "Time-outs"];
+  const wire = ["Bytes in", "Bytes out"];
+  const ofNodes = [...traffic, "Evictions", "Items", "Memory", ...served, ...wire];
   const show = page.getByRole("combobox", { name: "Show" });
   for (const [name, labels] of Object.entries({
     "The whole cluster": ofNodes,
-    Bucket: [...traffic, "Items", "Memory", "Evictions", "Refused", "Errors", ...wire],
+    Bucket: [...traffic, "Items", "Memory", "Evictions", ...served, "Refused", ...wire],
     Node: ofNodes,
   })) {
     await show.selectOption({

@@ -124,3 +124,34 @@ test("a node's page edits it, keeps its memory limit, and shows it go down and r
     await expect(ui.page.getByRole("row", { name: event })).toBeVisible();
   }
 });
+
+test("a list of nodes is probed row by row, and a file imports as it was saved", async ({
+  ui,
+  memdeck,
+  servers,
+}) => {
+  const [one, two] = [await servers.memcached(), await servers.memcached()];
+  await ui.goTo("Nodes");
+  await ui.press("Import");
+  await ui.submit("Probe", { List: `\n${one.address}\n${HOST}:${await freePort()}` });
+  const rows = ui.dialog.getByRole("row");
+  await expect(rows).toContainText(["Line", /^3.*Refused/, /^2.*Ready/]);
+  await ui.submit("Import nodes");
+  await expect(ui.dialog.getByRole("alert")).toBeVisible();
+  expect(await memdeck.list("/clusters/default/nodes")).toEqual([]);
+
+  const csv = `\ufeffAddress;Name\r\n${one.address};größe\r\n${two.address};two\r\n`;
+  const buffer = Buffer.from(csv, "utf16le");
+  await ui.field("Or a file").setInputFiles({ name: "nodes.csv", mimeType: "text/csv", buffer });
+  await ui.submit("Probe", { List: "" });
+  await expect(rows).toContainText(["Line", /größe.*Ready/, /two.*Ready/]);
+  await ui.confirm("Import nodes");
+  await expect(ui.row("größe")).toContainText("Active");
+
+  await ui.goTo("Cluster");
+  await ui.press("Set name");
+  await ui.submit("Save", { "DNS name": "two words" });
+  await ui.refuses("DNS name", /./);
+  await ui.confirm("Save", { "DNS name": `localhost:${one.port}` });
+  await expect(ui.fact("Follows")).toHaveText(`localhost:${one.port}`);
+});

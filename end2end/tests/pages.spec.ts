@@ -5,6 +5,10 @@ import { freePort } from "../support/processes.ts";
 
 const MARKUP = `</script><img src=x onerror="alert(1)">`;
 
+function tabs(path: string, title: string, views: string[]): Record<string, string> {
+  return Object.fromEntries(views.map((view) => [`${path}?view=${view}`, title]));
+}
+
 for (const [colorScheme, width] of [
   ["light", 1440],
   ["dark", 390],
@@ -14,6 +18,7 @@ for (const [colorScheme, width] of [
     memdeck,
     servers,
   }) => {
+    test.slow();
     const { page } = ui;
     const id = await memdeck.addNode(await servers.memcached(), { name: MARKUP, zone: MARKUP });
     const bucket = "a-bucket-with-a-rather-long-name-as-generated-ones-have";
@@ -45,6 +50,17 @@ for (const [colorScheme, width] of [
       "/analytics?split=nodes": "Analytics",
       "/buckets": "Buckets",
       [`/buckets/${bucket}`]: bucket,
+      ...tabs(`/buckets/${bucket}`, bucket, [
+        "top",
+        "sizing",
+        "contents",
+        "keys&key=key-1",
+        "names",
+      ]),
+      ...tabs(`/nodes/${id}`, MARKUP, ["top", "slabs", "keys"]),
+      ...tabs("/alerts", "Alerts", ["", "rules", "channels"]),
+      "/tenants/default": "default",
+      [`/applications/${bucket}?compare=day`]: bucket,
       "/clusters/default": "default",
       "/operations": "Operations",
       [`/operations/${operation_id}`]: `Replace ${MARKUP} with second`,
@@ -63,6 +79,10 @@ for (const [colorScheme, width] of [
       await expect(page.getByRole("heading", { level: 1 })).toContainText(title);
       await check(path);
     }
+    await page.keyboard.press("Control+k");
+    await expect(ui.dialog.getByRole("option").first()).toBeVisible();
+    await check("the jump-to box");
+    await page.keyboard.press("Escape");
     await ui.press("Add node");
     await ui.submit("Probe");
     await ui.refuses("Address", /Enter an address/);
@@ -153,4 +173,23 @@ test("the chosen theme outlasts a reload", async ({ ui }) => {
   await ui.press("Switch between light and dark", page.getByRole("complementary"));
   await page.reload();
   await expect(page.locator("html")).toHaveCSS("color-scheme", "dark");
+});
+
+test("Ctrl-K jumps to a node, a bucket or a tenant", async ({ ui, memdeck, servers }) => {
+  const { page } = ui;
+  await memdeck.addNode(await servers.memcached(), { name: "eu-shop-1" });
+  await memdeck.api("POST", "/tenants", { name: "shoppers" });
+  await memdeck.createBucket("shop", { application: "web" });
+  for (const [downs, title] of ["shop", "shoppers", "eu-shop-1"].entries()) {
+    await page.keyboard.press("Control+k");
+    await ui.field("Name").fill("SHOP");
+    await expect(page.getByRole("option").locator("span")).toHaveText([
+      "shop",
+      "shoppers",
+      "eu-shop-1",
+    ]);
+    for (let n = 0; n < downs; n++) await page.keyboard.press("ArrowDown");
+    await page.keyboard.press("Enter");
+    await expect(page).toHaveTitle(`${title} · Memdeck`);
+  }
 });

@@ -116,6 +116,7 @@ impl Server {
             control.use_gateway(move |bucket| entrance.open(bucket));
             let options = console::Options {
                 demo: spare_node.clone().map(|spare_node| memdeck_app::Demo { spare_node }),
+                sign_on: None,
                 shutdown: stop.clone(),
             };
             let pages = console::router(control.clone(), options);

@@ -3,10 +3,10 @@
 //! Positions are SVG attributes in percent, so a chart fits any width without measuring it, and
 //! needs no inline style, which the content security policy forbids.
 
-use leptos::{ev, html::Div, prelude::*};
+use leptos::{ev, prelude::*};
 
 use super::{
-    Span,
+    Mark, Span,
     plot::{BANDS, Plot, SIDE},
     spans,
 };
@@ -15,10 +15,14 @@ use crate::{console::Console, format::Detail, live::Live};
 const SPARKLINE_POINTS: usize = 60;
 /// The most lines that the cursor's box lists, largest first.
 const CURSOR_LINES: usize = 10;
-/// The most operations that it names, newest first.
-const CURSOR_SPANS: usize = 3;
+/// The most operations and events that it names.
+const CURSOR_NOTES: usize = 4;
+/// The part of the width below which a drag is only a click.
+const SHORTEST_DRAG: f64 = 0.015;
+/// In seconds.
+const SHORTEST_ZOOM: i64 = 10;
 
-pub(super) fn percent(share: f64) -> String {
+pub fn percent(share: f64) -> String {
     format!("{:.2}%", share * 100.0)
 }
 
@@ -33,13 +37,13 @@ pub fn sparkline(plot: impl Fn() -> Plot + Send + Sync + 'static) -> AnyView {
 }
 
 fn lines(plot: &Plot, top: f64) -> AnyView {
-    let filled = plot.lines.len() == 1;
+    let filled = plot.lines.iter().filter(|line| !line.earlier).count() == 1;
     // The first line matters most, so it is drawn on top.
     let lines = plot.lines.iter().rev().map(|line| {
         let (stroke, area) = plot.paths(line, top);
         view! {
-            <g class=line.color.class()>
-                <path class="area" d=filled.then_some(area) />
+            <g class=line.class()>
+                <path class="area" d=(filled && !line.earlier).then_some(area) />
                 <path class="line" d=stroke />
             </g>
         }
@@ -52,16 +56,56 @@ fn lines(plot: &Plot, top: f64) -> AnyView {
     .into_any()
 }
 
-/// A chart with values under the pointer, or under a cursor that the arrow keys move.
+/// The step of `plot` under the pointer. The event's target must be as wide as the plot.
+pub(super) fn step_under(event: &ev::PointerEvent, plot: &Plot) -> usize {
+    let width = event_target::<web_sys::Element>(event).client_width().max(1);
+    plot.step_at(f64::from(event.offset_x()) / f64::from(width))
+}
+
+/// A chart with values under the pointer, or under a cursor that the arrow keys move. Dragging
+/// across it zooms in.
 pub fn chart(live: Live, plot: Memo<Plot>) -> AnyView {
-    let spans = live.part(|data| data.spans.clone());
+    let happened = live.part(|data| (data.spans.clone(), data.marks.clone()));
     let console = Console::current();
-    let cursor = RwSignal::new(None::<usize>);
-    let area = NodeRef::<Div>::new();
+    let cursor = console.cursor;
+    on_cleanup(move || _ = cursor.try_set(None));
+    // The Unix time at which a drag began.
+    let anchor = RwSignal::new(None::<i64>);
     let point = move |event: ev::PointerEvent| {
-        let width = area.get_untracked().map_or(1, |area| area.client_width().max(1));
-        let across = f64::from(event.offset_x()) / f64::from(width);
-        cursor.set(Some(plot.read_untracked().step_at(across)));
+        cursor.set(Some(step_under(&event, &plot.read_untracked())));
+    };
+    let grab = move |event: ev::PointerEvent| {
+        // A finger drags the cursor instead, as it cannot hover.
+        if event.pointer_type() == "mouse" && event.button() == 0 {
+            _ = event_target::<web_sys::Element>(&event).set_pointer_capture(event.pointer_id());
+            anchor.set(Some(plot.with_untracked(|plot| plot.time_of(step_under(&event, plot)))));
+        }
+        point(event);
+    };
+    let dragged = move || {
+        let (start, plot) = (anchor.get()?, plot.read());
+        let end = plot.time_of(cursor.get()?);
+        let (from, to) = (start.min(end), start.max(end));
+        let far = plot.across(to) - plot.across(from) >= SHORTEST_DRAG;
+        far.then_some((from, to))
+    };
+    let release = move |_| {
+        let zoomed = untrack(dragged).and_then(|(from, to)| {
+            let until = to + plot.read_untracked().step_seconds;
+            console.place.get_untracked().between(from.min(until - SHORTEST_ZOOM), until).ok()
+        });
+        anchor.set(None);
+        if let Some(place) = zoomed {
+            cursor.set(None);
+            console.shift(&place);
+        }
+    };
+    let selection = move || {
+        let (from, to) = dragged()?;
+        let [left, right] = [from, to].map(|at| plot.read().across(at).max(0.0));
+        Some(
+            view! { <rect class="selection" x=percent(left) width=percent(right - left) height="100%" /> },
+        )
     };
     let press = move |event: ev::KeyboardEvent| {
         let last = plot.read_untracked().steps.saturating_sub(1);
@@ -75,18 +119,20 @@ pub fn chart(live: Live, plot: Memo<Plot>) -> AnyView {
             "Escape" => None,
             _ => return,
         });
+        anchor.set(None);
         event.prevent_default();
     };
+    let step = move || cursor.get().filter(|step| *step < plot.read().steps);
     view! {
         <figure class="chart">
             <div
                 class="plot"
-                node_ref=area
                 tabindex="0"
                 role="group"
                 aria-label="Chart. The arrow keys read its values."
                 on:pointermove=point
-                on:pointerdown=point
+                on:pointerdown=grab
+                on:pointerup=release
                 on:pointerleave=move |event| {
                     // A finger leaves as soon as it lifts; its cursor stays until the focus goes.
                     if event.pointer_type() == "mouse" {
@@ -98,14 +144,16 @@ pub fn chart(live: Live, plot: Memo<Plot>) -> AnyView {
             >
                 <svg aria-hidden="true">
                     {move || plot.with(|plot| axes(plot, console))}
-                    {move || spans::view(&plot.read(), &spans.read())}
+                    {move || spans::view(&plot.read(), &happened.read().0)}
+                    {selection}
                     {move || plot.with(|plot| lines(plot, plot.top()))}
-                    {move || cursor.get().map(|step| plot.with(|plot| marks(plot, step)))}
+                    {move || spans::marks(&plot.read(), &happened.read().1)}
+                    {move || step().map(|step| plot.with(|plot| dots(plot, step)))}
                 </svg>
                 <p class="nothing" hidden=move || plot.read().peak().is_some()>
                     "Nothing was measured in this range."
                 </p>
-                {move || cursor.get().map(|step| readings(&plot.read(), &spans.read(), step, console))}
+                {move || step().map(|step| readings(&plot.read(), &happened.read(), step, console))}
             </div>
             <figcaption class="legend">{move || plot.with(legend)}</figcaption>
         </figure>
@@ -134,17 +182,22 @@ fn axes(plot: &Plot, console: Console) -> AnyView {
     view! { <g class="axes">{values.collect_view()} {times.collect_view()}</g> }.into_any()
 }
 
-fn marks(plot: &Plot, step: usize) -> AnyView {
+fn dots(plot: &Plot, step: usize) -> AnyView {
     let (x, top) = (percent(plot.across(plot.time_of(step))), plot.top());
     let dots = plot.lines.iter().filter_map(|line| {
         let y = percent(1.0 - line.at(step)? / top);
-        Some(view! { <circle class=line.color.class() cx=x.clone() cy=y r="4" /> })
+        Some(view! { <circle class=line.class() cx=x.clone() cy=y r="4" /> })
     });
     let dots = dots.collect_view();
     view! { <g class="cursor"><line x1=x.clone() x2=x y2="100%" />{dots}</g> }.into_any()
 }
 
-fn readings(plot: &Plot, spans: &[Span], step: usize, console: Console) -> AnyView {
+fn readings(
+    plot: &Plot,
+    (spans, marks): &(Vec<Span>, Vec<Mark>),
+    step: usize,
+    console: Console,
+) -> AnyView {
     let at = plot.time_of(step);
     let across = plot.across(at);
     let mut lines: Vec<_> = plot.lines.iter().collect();
@@ -152,7 +205,7 @@ fn readings(plot: &Plot, spans: &[Span], step: usize, console: Console) -> AnyVi
     let rows = lines.into_iter().take(CURSOR_LINES).map(|line| {
         let value = line.at(step).map_or("no data".to_owned(), |value| plot.unit.show(Some(value)));
         view! {
-            <div class=line.color.class()>
+            <div class=line.class()>
                 <i class="swatch"></i>
                 <span>{line.label.clone()}</span>
                 <b>{value}</b>
@@ -160,14 +213,15 @@ fn readings(plot: &Plot, spans: &[Span], step: usize, console: Console) -> AnyVi
         }
     });
     let operations = spans.iter().rev().filter(|span| span.touches(plot, step));
-    let operations =
-        operations.take(CURSOR_SPANS).map(|span| view! { <p>{span.label.clone()}</p> });
+    let events = marks.iter().filter(|mark| mark.touches(plot, step)).map(|mark| &mark.label);
+    let notes = events.chain(operations.map(|span| &span.label)).take(CURSOR_NOTES);
+    let notes = notes.map(|note| view! { <p>{note.clone()}</p> });
     // Never rendered by the server, so its style is set through the DOM, which is allowed.
     view! {
         <div class="readings" class:flipped={across > 0.5} style:left=percent(across) role="status">
             <time>{console.time(at, Detail::DayAndSecond)}</time>
             {rows.collect_view()}
-            {operations.collect_view()}
+            {notes.collect_view()}
         </div>
     }
     .into_any()
@@ -176,7 +230,7 @@ fn readings(plot: &Plot, spans: &[Span], step: usize, console: Console) -> AnyVi
 fn legend(plot: &Plot) -> AnyView {
     let entries = plot.lines.iter().map(|line| {
         view! {
-            <span class=line.color.class()>
+            <span class=line.class()>
                 <i class="swatch"></i>
                 <span class="name">{line.label.clone()}</span>
                 <b>{plot.unit.show(line.latest)}</b>

@@ -1,23 +1,27 @@
-//! One large chart and a grid of small ones to pick from, for a cluster, node or bucket.
+//! One large chart and a grid of small ones to pick from, for nodes or for buckets.
 
 use leptos::prelude::*;
-use memdeck_model::stats::Range;
 
-use super::{Color, Metric, Plot, chart::chart, sparkline};
+use super::{
+    Color, Metric, Plot,
+    chart::{chart, percent, step_under},
+    period::{options, range_picker},
+    plot::Line,
+    sparkline,
+};
 use crate::{
     console::Console,
     live::{Data, Live},
     ui::{Choice, segments},
 };
 
-const RANGES: [&str; 7] = ["1m", "5m", "15m", "1h", "6h", "1d", "7d"];
-
-/// Links that set the `range` of the page's charts.
-pub fn range_picker() -> AnyView {
-    let console = Console::current();
-    let choices = RANGES.map(|range| Choice::new(range, range)).to_vec();
-    let chosen = Signal::derive(move || Range::to_string(&console.place.read().range()));
-    segments("Time range", "range", choices, chosen)
+/// Lines from the page's history, and from the time that it is compared with.
+fn plot_of(data: &Data, lines: &[(Metric, Color)]) -> Plot {
+    let plot = Plot::of(&data.history, lines);
+    match data.place.comparison() {
+        Some(comparison) => plot.compared(&data.history_before, lines, comparison),
+        None => plot,
+    }
 }
 
 /// The hits, misses and sets of the page's history.
@@ -27,31 +31,36 @@ pub fn traffic(live: Live) -> AnyView {
         (Metric::Misses, Color::Contrast),
         (Metric::Sets, Color::Plain),
     ];
-    chart(live, live.part(|data| Plot::of(&data.history, &LINES)))
-}
-
-fn offered(data: &Data) -> &'static [Metric] {
-    if data.bucket.is_some() { Metric::OF_BUCKETS } else { Metric::OF_NODES }
+    chart(live, live.part(|data| plot_of(data, &LINES)))
 }
 
 fn single(data: &Data, metric: Metric) -> Plot {
-    Plot::of(&data.history, &[(metric, data.node.as_ref().map_or(Color::Accent, Color::of))])
+    plot_of(data, &[(metric, data.node.as_ref().map_or(Color::Accent, Color::of))])
+}
+
+fn large(data: &Data, metric: Metric) -> Plot {
+    const LATENCY: [(Metric, Color); 3] = [
+        (Metric::LatencyP50, Color::Plain),
+        (Metric::Latency, Color::Accent),
+        (Metric::LatencyP999, Color::Contrast),
+    ];
+    if metric == Metric::Latency { plot_of(data, &LATENCY) } else { single(data, metric) }
 }
 
 /// Charts the page's history. The metric and the range are in the URL.
 pub fn explorer(live: Live) -> AnyView {
     let console = Console::current();
-    let whole_cluster = live.part(|data| data.node.is_none() && data.bucket.is_none());
-    let metrics = live.part(offered);
+    let whole_cluster = live.part(|data| data.node.is_none() && !data.is_of_buckets());
+    let metrics = live.part(Data::metrics);
     let by_node = live.part(move |data| whole_cluster.get() && data.place.by_node());
     // The nodes' lines come for one metric at a time, so then the data says which it is.
     let metric = live.part(move |data| {
         let asked = if by_node.get() { data.place.metric() } else { console.place.read().metric() };
-        asked.among(offered(data))
+        asked.among(data.metrics())
     });
     let plot = live.part(move |data| match by_node.get() {
         true => Plot::by_node(&data.history_by_node, metric.get(), &data.nodes),
-        false => single(data, metric.get()),
+        false => large(data, metric.get()),
     });
     let splits = vec![Choice::new("", "Total"), Choice::new("nodes", "By node")];
     let split = Signal::derive(move || console.param("split"));
@@ -59,21 +68,28 @@ pub fn explorer(live: Live) -> AnyView {
         let href = Signal::derive(move || console.href_with("metric", shown.key()));
         metric_tile(live, shown, href, Signal::derive(move || metric.get() == shown))
     };
+    let meaning = live.part(move |data| match plot.read().lines.len() {
+        shown if by_node.get() && shown < data.nodes.len() => {
+            format!("The {shown} busiest of {} nodes", data.nodes.len())
+        }
+        _ => metric.get().meaning().to_owned(),
+    });
     view! {
         <section class="card explorer" aria-label="Charts">
             <header>
                 <div>
-                    <h2>{move || metric.get().label()}</h2>
-                    <p class="muted">{move || metric.get().meaning()}</p>
+                    <h2>{move || metric.get().label().trim_end_matches(" p99")}</h2>
+                    <p class="muted">{meaning}</p>
                 </div>
                 <div class="tools">
                     <div hidden=move || !whole_cluster.get()>
                         {segments("Lines", "split", splits, split)}
                     </div>
-                    {range_picker()}
+                    {range_picker(live)}
                 </div>
             </header>
             {chart(live, plot)}
+            {options()}
         </section>
         <nav class="tiles" data-count=move || metrics.get().len() aria-label="Metrics">
             <For each=move || metrics.get().to_vec() key=|metric| *metric children=tile />
@@ -82,14 +98,27 @@ pub fn explorer(live: Live) -> AnyView {
     .into_any()
 }
 
-/// A metric's present figure over its sparkline, as a link.
+/// A metric's figure over its sparkline, as a link. It is that of the cursor, or else the latest.
 pub fn metric_tile(
     live: Live,
     metric: Metric,
     href: Signal<String>,
     chosen: Signal<bool>,
 ) -> AnyView {
-    let figure = move || metric.unit().show(live.with(|data| data.history.latest(metric, None)));
+    let cursor = Console::current().cursor;
+    let plot = live.part(move |data| single(data, metric));
+    let figure = move || {
+        let plot = plot.read();
+        let value = |line: &Line| cursor.get().map_or(line.latest, |step| line.at(step));
+        metric.unit().show(plot.lines.first().and_then(value))
+    };
+    let rule = move || {
+        let x =
+            cursor.get().map(|step| plot.with(|plot| percent(plot.across(plot.time_of(step)))))?;
+        Some(
+            view! { <svg class="cursor" aria-hidden="true"><line x1=x.clone() x2=x y2="100%" /></svg> },
+        )
+    };
     view! {
         <a
             class="tile"
@@ -100,7 +129,14 @@ pub fn metric_tile(
         >
             <span class="label">{metric.label()}</span>
             <span class="figure">{figure}</span>
-            {sparkline(move || live.with(|data| single(data, metric)))}
+            <div
+                class="trace"
+                on:pointermove=move |event| cursor.set(Some(step_under(&event, &plot.read_untracked())))
+                on:pointerleave=move |_| cursor.set(None)
+            >
+                {sparkline(move || plot.get())}
+                {rule}
+            </div>
         </a>
     }
     .into_any()

@@ -41,6 +41,10 @@ impl Sample {
             Metric::Deletes => point.deletes,
             Metric::Evictions => point.evictions,
             Metric::Errors => point.errors,
+            Metric::Timeouts => point.timeouts,
+            Metric::Latency => point.latency.map(|latency| latency.p99_us),
+            Metric::LatencyP50 => point.latency.map(|latency| latency.p50_us),
+            Metric::LatencyP999 => point.latency.map(|latency| latency.p999_us),
             Metric::Items => point.items,
             Metric::Memory => point.bytes,
             Metric::Connections => point.connections,
@@ -109,13 +113,22 @@ impl History {
         Self { from, step_seconds, steps, skipped, traces }
     }
 
+    /// The Unix time at which the last step ends.
+    #[cfg(feature = "ssr")]
+    pub fn until(&self) -> i64 {
+        self.from + self.steps as i64 * i64::from(self.step_seconds)
+    }
+
     /// Fills in the steps that were left out from the history that the page had.
     pub fn complete_from(&mut self, earlier: &Self) {
         let skipped = std::mem::take(&mut self.skipped);
         let shift =
             usize::try_from((self.from - earlier.from) / i64::from(self.step_seconds.max(1)));
         for trace in &mut self.traces {
-            let had = earlier.samples(trace.metric, trace.node);
+            let had = match earlier.step_seconds == self.step_seconds {
+                true => earlier.samples(trace.metric, trace.node),
+                false => &[],
+            };
             let kept = (0..skipped).map(|step| *had.get(shift.ok()? + step)?);
             trace.samples.splice(..0, kept);
         }
@@ -125,6 +138,11 @@ impl History {
     pub fn samples(&self, metric: Metric, node: Option<NodeId>) -> &[Option<Sample>] {
         let trace = self.traces.iter().find(|trace| trace.metric == metric && trace.node == node);
         trace.map_or(&[], |trace| &trace.samples)
+    }
+
+    /// Whether it has samples of this node.
+    pub fn has(&self, node: NodeId) -> bool {
+        self.traces.iter().any(|trace| trace.node == Some(node))
     }
 
     /// The sum of a count over the whole history. None if nothing was measured.

@@ -13,6 +13,7 @@ pub enum Unit {
     Ratio,
     Count,
     Bytes,
+    Microseconds,
 }
 
 impl Unit {
@@ -23,12 +24,13 @@ impl Unit {
             Self::Ratio => format::percent(value),
             Self::Count => format::number(value),
             Self::Bytes => format::size(value),
+            Self::Microseconds => format::microseconds(value as u64),
         })
     }
 
     /// Whether it is a level, of which only the newest reading says how things stand.
     pub fn is_level(self) -> bool {
-        matches!(self, Self::Count | Self::Bytes)
+        matches!(self, Self::Count | Self::Bytes | Self::Microseconds)
     }
 }
 
@@ -45,6 +47,11 @@ pub enum Metric {
     Deletes,
     Evictions,
     Errors,
+    Timeouts,
+    /// At p99.
+    Latency,
+    LatencyP50,
+    LatencyP999,
     Items,
     Memory,
     Connections,
@@ -75,6 +82,9 @@ impl Metric {
         Items,
         Memory,
         Connections,
+        Latency,
+        Errors,
+        Timeouts,
         BytesIn,
         BytesOut,
     ];
@@ -91,15 +101,20 @@ impl Metric {
         Items,
         Memory,
         Evictions,
-        Refused,
-        Errors,
         Connections,
+        Latency,
+        Errors,
+        Timeouts,
+        Refused,
         BytesIn,
         BytesOut,
     ];
     /// The causes that [`Refused`] adds up. They are counted, but not charted.
     pub const REFUSALS: &[Self] =
         &[RefusedRate, RefusedConnections, RefusedSize, RefusedMode, RefusedQuota];
+    /// What the chart of [`Latency`] draws beside it.
+    #[cfg(feature = "ssr")]
+    pub const PERCENTILES: &[Self] = &[LatencyP50, LatencyP999];
     #[cfg(feature = "ssr")]
     pub const OVERVIEW: &[Self] = &[Ops, Hits, Misses, Sets, HitRatio, Evictions];
 
@@ -116,7 +131,23 @@ impl Metric {
             Updates => ("updates", "Updates", PerSecond, "incr, decr, touch and gat"),
             Deletes => ("deletes", "Deletes", PerSecond, "Requests to delete a key"),
             Evictions => ("evictions", "Evictions", PerSecond, "Live items dropped to make room"),
-            Errors => ("errors", "Errors", PerSecond, "Requests refused, or failed by a node"),
+            Errors => (
+                "errors",
+                "Errors",
+                PerSecond,
+                "Requests through gateways that failed or were refused",
+            ),
+            Timeouts => {
+                ("timeouts", "Time-outs", PerSecond, "Requests that a node did not answer in time")
+            }
+            Latency => (
+                "latency_p99",
+                "Latency p99",
+                Microseconds,
+                "How long requests take, as gateways measure it",
+            ),
+            LatencyP50 => ("latency_p50", "Latency p50", Microseconds, ""),
+            LatencyP999 => ("latency_p999", "Latency p99.9", Microseconds, ""),
             Items => {
                 ("items", "Items", Count, "Items stored, expired ones included until reclaimed")
             }

@@ -4,12 +4,14 @@ mod chart;
 mod explorer;
 mod history;
 mod metric;
+mod period;
 mod plot;
 mod spans;
 
-pub use chart::sparkline;
-pub use explorer::{explorer, metric_tile, range_picker, traffic};
+pub use chart::{percent, sparkline};
+pub use explorer::{explorer, metric_tile, traffic};
 pub use history::History;
 pub use metric::Metric;
+pub use period::range_picker;
 pub use plot::{Color, Plot};
-pub use spans::Span;
+pub use spans::{Mark, Span};

@@ -46,9 +46,30 @@ pub struct Line {
     pub color: Color,
     pub samples: Vec<Option<Sample>>,
     pub latest: Option<f64>,
+    /// Of all that was measured.
+    pub sum: Option<Sample>,
+    /// Whether it is of an earlier time, for comparison.
+    pub earlier: bool,
 }
 
 impl Line {
+    fn new(history: &History, metric: Metric, node: Option<&Node>, color: Color) -> Self {
+        let id = node.map(|node| node.id);
+        let samples = history.samples(metric, id).to_vec();
+        Self {
+            label: node.map_or(metric.label(), |node| &node.name).to_owned(),
+            color,
+            latest: history.latest(metric, id),
+            sum: Sample::sum(&samples),
+            samples,
+            earlier: false,
+        }
+    }
+
+    pub fn class(&self) -> String {
+        self.color.class() + if self.earlier { " earlier" } else { "" }
+    }
+
     pub fn at(&self, step: usize) -> Option<f64> {
         (*self.samples.get(step)?)?.value()
     }
@@ -76,24 +97,38 @@ pub struct Plot {
 impl Plot {
     /// A line for each metric.
     pub fn of(history: &History, metrics: &[(Metric, Color)]) -> Self {
-        let lines = metrics.iter().map(|&(metric, color)| Line {
-            label: metric.label().to_owned(),
-            color,
-            samples: history.samples(metric, None).to_vec(),
-            latest: history.latest(metric, None),
-        });
+        let lines = metrics.iter().map(|&(metric, color)| Line::new(history, metric, None, color));
         let unit = metrics.first().map(|(metric, _)| metric.unit()).unwrap_or_default();
         Self::new(history, unit, lines.collect())
     }
 
-    /// A line for each node.
+    /// Adds the same lines from `before`, a history that lies `shift` seconds earlier. Its steps
+    /// may be longer, as the seconds of that time may be gone.
+    pub fn compared(
+        mut self,
+        before: &History,
+        metrics: &[(Metric, Color)],
+        (shift, name): (i64, &str),
+    ) -> Self {
+        let step = i64::from(before.step_seconds.max(1));
+        for &(metric, color) in metrics {
+            let line = Line::new(before, metric, None, color);
+            let sample = |own: usize| {
+                let then = (self.time_of(own) - shift - before.from).div_euclid(step);
+                *line.samples.get(usize::try_from(then).ok()?)?
+            };
+            let samples = (0..self.steps).map(sample).collect();
+            let label = format!("{}, {name}", line.label);
+            self.lines.push(Line { label, samples, earlier: true, ..line });
+        }
+        self
+    }
+
+    /// A line for each node that the history has.
     pub fn by_node(history: &History, metric: Metric, nodes: &[Node]) -> Self {
-        let lines = nodes.iter().map(|node| Line {
-            label: node.name.clone(),
-            color: Color::of(node),
-            samples: history.samples(metric, Some(node.id)).to_vec(),
-            latest: history.latest(metric, Some(node.id)),
-        });
+        let lines = (nodes.iter())
+            .filter(|node| history.has(node.id))
+            .map(|node| Line::new(history, metric, Some(node), Color::of(node)));
         Self::new(history, metric.unit(), lines.collect())
     }
 
@@ -107,9 +142,14 @@ impl Plot {
     pub fn coarsened(mut self, most: usize) -> Self {
         let group = self.steps.div_ceil(most).max(1);
         let lead = (self.from / self.step_seconds).rem_euclid(group as i64) as usize;
+        let merge = |samples: &[Option<Sample>]| match self.unit {
+            // Percentiles have no mean.
+            Unit::Microseconds => samples.iter().flatten().copied().max_by_key(|sample| sample.0),
+            _ => Sample::sum(samples),
+        };
         for line in &mut self.lines {
             line.samples.splice(..0, vec![None; lead]);
-            line.samples = line.samples.chunks(group).map(Sample::sum).collect();
+            line.samples = line.samples.chunks(group).map(merge).collect();
         }
         self.from -= lead as i64 * self.step_seconds;
         self.step_seconds *= group as i64;
@@ -129,7 +169,7 @@ impl Plot {
         let band = match self.unit {
             Unit::Ratio => return 1.0,
             Unit::Bytes | Unit::BytesPerSecond => band.max(1.0).log2().ceil().exp2(),
-            Unit::Count => round_up(band.max(1.0)).ceil(),
+            Unit::Count | Unit::Microseconds => round_up(band.max(1.0)).ceil(),
             Unit::PerSecond => round_up(band.max(0.25)),
         };
         band * f64::from(BANDS)
@@ -149,12 +189,12 @@ impl Plot {
 
     /// The sum of a line over the whole stretch, where that means something.
     pub fn summary(&self, line: &Line) -> Option<String> {
-        let sum = Sample::sum(&line.samples)?;
+        let sum = line.sum?;
         match self.unit {
             Unit::PerSecond => Some(format!("{} in all", format::count(sum.0))),
             Unit::BytesPerSecond => Some(format!("{} in all", format::bytes(sum.0))),
             Unit::Ratio => Some(format!("{} overall", format::percent(sum.value()?))),
-            Unit::Count | Unit::Bytes => None,
+            Unit::Count | Unit::Bytes | Unit::Microseconds => None,
         }
     }
 
@@ -246,8 +286,10 @@ mod tests {
     use super::*;
 
     fn plot(unit: Unit, values: &[Option<u64>]) -> Plot {
-        let samples = values.iter().map(|value| value.map(|value| Sample(value, 1))).collect();
-        let line = Line { label: String::new(), color: Color::Accent, samples, latest: None };
+        let samples: Vec<_> =
+            values.iter().map(|value| value.map(|value| Sample(value, 1))).collect();
+        let (label, sum) = (String::new(), Sample::sum(&samples));
+        let line = Line { label, color: Color::Accent, samples, latest: None, sum, earlier: false };
         Plot { from: 1000, step_seconds: 1, steps: values.len(), unit, lines: vec![line] }
     }
 

@@ -1,11 +1,13 @@
-//! Operations, marked on a chart as shaded stretches of time.
+//! What happened, on a chart: operations as shaded stretches of time, events as marks on its axis.
 
 use leptos::prelude::*;
+use memdeck_model::events::Severity;
 #[cfg(feature = "ssr")]
 use memdeck_model::operations::Operation;
 use serde::{Deserialize, Serialize};
 
 use super::{Plot, chart::percent};
+use crate::ui::Tone;
 
 /// The most characters of a label on the chart. The cursor's box has the rest.
 const LABEL_CHARS: usize = 22;
@@ -32,7 +34,12 @@ impl Span {
         })
     }
 
-    pub fn ends_after(&self, at: i64) -> bool {
+    #[cfg(feature = "ssr")]
+    pub fn lies_in(&self, history: &super::History) -> bool {
+        history.steps > 0 && self.ends_after(history.from) && self.from < history.until()
+    }
+
+    fn ends_after(&self, at: i64) -> bool {
         self.to.is_none_or(|to| to >= at)
     }
 
@@ -41,6 +48,37 @@ impl Span {
         let at = plot.time_of(step);
         self.from < at + 2 * plot.step_seconds && self.ends_after(at - plot.step_seconds)
     }
+}
+
+/// An event, at a Unix time.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Mark {
+    pub label: String,
+    pub severity: Severity,
+    pub at: i64,
+}
+
+impl Mark {
+    /// Whether a pointer at this step of `plot` is on the mark.
+    pub fn touches(&self, plot: &Plot, step: usize) -> bool {
+        let reach = plot.step_seconds * (1 + plot.steps as i64 / 100);
+        (self.at - plot.time_of(step)).abs() <= reach
+    }
+}
+
+/// `marks` are newest first.
+pub fn marks(plot: &Plot, marks: &[Mark]) -> AnyView {
+    let marks = marks.iter().rev().map(|mark| {
+        let class = format!("happened {}", Tone::from(mark.severity).class());
+        let x = percent(plot.across(mark.at).clamp(0.0, 1.0));
+        // Trouble has a shape of its own, as it must not speak by colour alone.
+        let shape = match mark.severity {
+            Severity::Info => "M0-4 4 0 0 4-4 0z",
+            _ => "M0-6 5.5 4h-11z",
+        };
+        view! { <svg class=class x=x y="100%"><path d=shape /></svg> }
+    });
+    marks.collect_view().into_any()
 }
 
 /// A span as it is drawn, from 0 at the chart's left to 1 at its right.

@@ -14,7 +14,11 @@ use super::{
     Frame,
     stage::{Contact, Stage},
 };
-use crate::{actions, browser, console::Console, place::Place};
+use crate::{
+    actions, browser,
+    console::Console,
+    place::{self, Place},
+};
 
 const RECONNECT_AFTER: Duration = Duration::from_secs(1);
 /// The server sends something well within this, even while Postgres hangs.
@@ -59,7 +63,7 @@ struct Connection {
 
 impl Connection {
     fn open(listener: Rc<Listener>) -> Option<Self> {
-        let mut url = format!("/live?place={}", listener.feed.encoded());
+        let mut url = place::url(&format!("/live?place={}", listener.feed.encoded()));
         if let Some(since) = listener.stage.resume_at(&listener.feed) {
             url += &format!("&since={since}");
         }

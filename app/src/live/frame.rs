@@ -3,16 +3,22 @@
 use std::net::SocketAddr;
 
 use memdeck_model::{
+    alerts::{Alert, AlertRule, Channel, Delivery},
     applications::Application,
-    buckets::Bucket,
+    buckets::{Activity, Bucket},
+    cached::CachedName,
     clusters::{Cluster, Resilience},
     events::Event,
+    findings::Finding,
     gateways::Gateway,
-    names::DEFAULT_NAME,
+    insight::{Sizing, TopKey},
+    keys::{Capture, Contents, FoundKey, KeyJob},
+    names::{DEFAULT_NAME, NodeId},
     nodes::{Node, NodeSetting},
     operations::Operation,
     people::{Identity, Token, User},
     problem::{Problem, ProblemKind},
+    slabs::SlabClass,
     tenants::Tenant,
     usage::ClusterUsage,
 };
@@ -20,7 +26,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Demo,
-    charts::{History, Span},
+    charts::{History, Mark, Metric, Span},
     place::{Page, Place},
 };
 
@@ -83,6 +89,8 @@ impl Frame {
             (Ok(Data { node: Some(node), .. }), Page::Node(_)) => &node.name,
             (Ok(Data { operation: Some(operation), .. }), _) => &operation.summary,
             (_, Page::Bucket(name) | Page::Cluster(name)) => name,
+            (_, Page::Tenant(name) | Page::Application(name)) => name,
+            (_, Page::Alerts) => "Alerts",
             (_, Page::Overview) => "Overview",
             (_, Page::Analytics) => "Analytics",
             (_, Page::Nodes | Page::Node(_)) => "Nodes",
@@ -106,6 +114,19 @@ impl Frame {
 pub struct Shell {
     pub user: Identity,
     pub clusters: Vec<String>,
+    /// How many alerts fire and are neither acknowledged nor silenced.
+    pub alerts: u64,
+}
+
+/// All of a cluster's nodes in a few figures, for a page that lists only some.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Fleet {
+    pub nodes: usize,
+    pub down: usize,
+    /// Those that the console cannot reach, down or not.
+    pub unseen: usize,
+    /// Bytes used and bytes allowed, on the nodes that are up and give both figures.
+    pub memory: Option<(u64, u64)>,
 }
 
 /// A page's data. Each page fills the fields that it shows, and leaves the others empty.
@@ -125,30 +146,55 @@ pub struct Data {
     pub(crate) cluster_names: Vec<String>,
     pub(crate) tenant_names: Vec<String>,
     pub(crate) nodes: Vec<Node>,
+    pub(crate) fleet: Fleet,
+    /// In order of their ids.
+    pub(crate) node_activity: Vec<(NodeId, Activity)>,
     pub(crate) node: Option<Node>,
+    pub(crate) slabs: Vec<SlabClass>,
+    /// Why the node gave none.
+    pub(crate) slabs_problem: Option<String>,
+    pub(crate) capture: Option<Capture>,
     pub(crate) settings: Option<Vec<NodeSetting>>,
     pub(crate) buckets: Vec<Bucket>,
-    /// How many match the filter, of which `buckets` or `applications` is one page.
+    /// How many match the filter, of which `buckets`, `applications` or `found_keys` is one page.
     pub(crate) matches: usize,
     pub(crate) bucket: Option<Bucket>,
     pub(crate) applications: Vec<Application>,
+    pub(crate) application: Option<Application>,
+    pub(crate) tenant: Option<Tenant>,
+    pub(crate) findings: Vec<Finding>,
+    pub(crate) top_keys: Vec<TopKey>,
+    pub(crate) sizing: Option<Sizing>,
+    pub(crate) contents: Option<Contents>,
+    pub(crate) cached_names: Vec<CachedName>,
+    pub(crate) key_job: Option<KeyJob>,
+    pub(crate) found_keys: Vec<FoundKey>,
+    pub(crate) firing: Vec<Alert>,
+    pub(crate) past_alerts: Vec<Alert>,
+    pub(crate) rules: Vec<AlertRule>,
+    pub(crate) channels: Vec<Channel>,
+    pub(crate) deliveries: Vec<Delivery>,
     pub(crate) bucket_names: Vec<String>,
     pub(crate) tenants: Vec<Tenant>,
     pub(crate) events: Vec<Event>,
     /// The running ones, except on their own list.
     pub(crate) operations: Vec<Operation>,
     pub(crate) operation: Option<Operation>,
-    /// The cursor of the events or operations before these.
+    /// The cursor of the events, operations, alerts or deliveries before these.
     pub(crate) older: Option<String>,
     pub(crate) resilience: Resilience,
     pub(crate) gateways: Vec<Gateway>,
     pub(crate) users: Vec<User>,
     pub(crate) tokens: Vec<Token>,
-    /// The traffic of the node or bucket if there is one, or else of the cluster.
+    /// The traffic of the page's subject, or else of the cluster.
     pub(crate) history: History,
+    /// The same at the time that it is compared with.
+    pub(crate) history_before: History,
     pub(crate) history_by_node: History,
     /// The operations that ran within the history.
     pub(crate) spans: Vec<Span>,
+    /// The events within it, newest first.
+    pub(crate) marks: Vec<Mark>,
 }
 
 impl Data {
@@ -156,9 +202,25 @@ impl Data {
         self.cluster.as_ref().map_or(DEFAULT_NAME, |cluster| &cluster.name)
     }
 
+    /// Whether the history is of buckets, and not of nodes.
+    pub(crate) fn is_of_buckets(&self) -> bool {
+        self.bucket.is_some() || self.tenant.is_some() || self.application.is_some()
+    }
+
+    /// What the history can chart.
+    pub(crate) fn metrics(&self) -> &'static [Metric] {
+        if self.is_of_buckets() { Metric::OF_BUCKETS } else { Metric::OF_NODES }
+    }
+
+    pub(crate) fn activity_of(&self, node: NodeId) -> Option<&Activity> {
+        let index = self.node_activity.binary_search_by_key(&node.0, |(id, _)| id.0).ok()?;
+        Some(&self.node_activity[index].1)
+    }
+
     /// Moves on to `next`, keeping the history that it left out.
     pub(crate) fn advance(&mut self, mut next: Self) {
         next.history.complete_from(&self.history);
+        next.history_before.complete_from(&self.history_before);
         next.history_by_node.complete_from(&self.history_by_node);
         *self = next;
     }

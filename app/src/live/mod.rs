@@ -1,15 +1,17 @@
 //! Live data: the frames that the server loads for a place, and how pages read them.
 
 pub(crate) mod feed;
+#[cfg(feature = "ssr")]
+pub(crate) mod find;
 mod frame;
 #[cfg(feature = "ssr")]
 mod load;
 pub(crate) mod stage;
 
-pub use frame::{Data, Frame, Opening, Shell, Site};
+pub use frame::{Data, Fleet, Frame, Opening, Shell, Site};
 use leptos::prelude::*;
 #[cfg(feature = "ssr")]
-pub use load::{event_filter, load};
+pub use load::{event_filter, export_charts, load};
 
 /// A page's data, which the feed replaces each second.
 #[derive(Clone, Copy)]

@@ -54,12 +54,15 @@ impl Scene {
 pub struct Stage {
     pub scene: RwSignal<Scene>,
     pub clusters: RwSignal<Vec<String>>,
+    /// How many alerts fire and are neither acknowledged nor silenced.
+    pub alerts: RwSignal<u64>,
     pub contact: RwSignal<Contact>,
 }
 
 impl Stage {
     pub fn new(place: &Place, frame: Frame) -> Self {
         Self {
+            alerts: RwSignal::new(frame.shell.as_ref().map_or(0, |shell| shell.alerts)),
             scene: RwSignal::new(Scene::new(0, place, frame.data)),
             clusters: RwSignal::new(frame.shell.map(|shell| shell.clusters).unwrap_or_default()),
             contact: RwSignal::new(Contact::Connecting),
@@ -73,10 +76,11 @@ impl Stage {
     }
 
     pub fn show(self, place: &Place, frame: Frame) {
-        if let Some(shell) =
-            frame.shell.filter(|shell| shell.clusters != *self.clusters.read_untracked())
-        {
-            self.clusters.set(shell.clusters);
+        if let Some(shell) = frame.shell {
+            self.alerts.set(shell.alerts);
+            if shell.clusters != *self.clusters.read_untracked() {
+                self.clusters.set(shell.clusters);
+            }
         }
         let outage = frame.data.as_ref().err().filter(|problem| is_outage(problem)).cloned();
         self.contact.set(outage.map_or(Contact::Live, Contact::Failing));

@@ -1,7 +1,8 @@
-//! Analytics: the charts of the cluster, or of any of its nodes and buckets.
+//! Analytics: the charts and top keys of the cluster, or of any of its nodes and buckets.
 
 use leptos::prelude::*;
 
+use super::top_keys::top_keys;
 use crate::{
     charts::explorer,
     console::Console,
@@ -32,6 +33,6 @@ pub fn page(live: Live) -> AnyView {
     });
     let summary = format!("The traffic of the cluster {cluster}, measured once a second");
     let subject = select("Show", choices.into(), chosen.into(), choose);
-    view! { {page_header("Analytics".into_any(), summary.into_any(), vec![subject])} {explorer(live)} }
+    view! { {page_header("Analytics".into_any(), summary.into_any(), vec![subject])} {explorer(live)} {top_keys(live)} }
         .into_any()
 }

@@ -3,13 +3,14 @@
 use leptos::prelude::*;
 use memdeck_model::{applications::Application, people::Permission::ManageBuckets};
 
-use super::memory;
+use super::{buckets, memory};
 use crate::{
     actions,
+    charts::explorer,
     format::{self, or_unknown},
     live::Live,
-    place::{Page, Place},
-    ui::{Button, Column, Dialog, Icon, Outcome, Table, empty_state, page_header, text},
+    place::Page,
+    ui::{Button, Column, Dialog, Icon, Outcome, Table, card, empty_state, page_header, text},
 };
 
 fn ops(application: &Application) -> Option<f64> {
@@ -26,13 +27,12 @@ fn tenants(application: &Application, most: usize) -> String {
 }
 
 /// The server sorts by these columns' titles, in `live::load`.
-pub fn page(live: Live) -> AnyView {
+pub fn list(live: Live) -> AnyView {
     let name = |application: Memo<Application>| {
         let name = application.get_untracked().name;
-        let buckets = Place::from(Page::Buckets).with("application", &name);
+        let href = Page::Application(name.clone()).href();
         let count = move || format::plural(application.read().buckets as usize, "bucket");
-        view! { <a class="subject" href=buckets.href()>{name}</a> <small>{count}</small> }
-            .into_any()
+        view! { <a class="subject" href=href>{name}</a> <small>{count}</small> }.into_any()
     };
     let mut columns = vec![
         Column::new("Name", name).by_text(|it| it.name.clone()),
@@ -54,13 +54,28 @@ pub fn page(live: Live) -> AnyView {
     let rows = live.part(|data| data.applications.clone());
     let table = Table { noun: "applications", rows, id: |it| it.name.clone(), columns };
     let advice = "Every bucket names the application that it belongs to. Create one, and its application is listed here.";
-    let buckets = view! { <a class="button" href=Page::Buckets.path()>"Go to the buckets"</a> };
+    let buckets = view! { <a class="button" href=Page::Buckets.href()>"Go to the buckets"</a> };
     let empty =
         empty_state(Icon::Application, "No applications yet", advice, Some(buckets.into_any()));
     let summary = "The buckets that each application keeps, across tenants and clusters";
     view! {
         {page_header("Applications".into_any(), summary.into_any(), Vec::new())}
         <section class="card">{table.served(live, empty)}</section>
+    }
+    .into_any()
+}
+
+pub fn page(live: Live, application: Memo<Application>) -> AnyView {
+    let summary = text(move || {
+        let application = application.read();
+        let buckets = format::plural(application.buckets as usize, "bucket");
+        format!("An application with {buckets}, for {}", tenants(&application, 5))
+    });
+    let actions = vec![Button::new("Flush").opens(ManageBuckets, move || flush(application.get()))];
+    view! {
+        {page_header(application.get_untracked().name.into_any(), summary, actions)}
+        {explorer(live)}
+        {card("Buckets", Vec::new(), buckets::served(live))}
     }
     .into_any()
 }

@@ -1,6 +1,5 @@
 //! The event log: who changed what, and what happened to nodes.
 
-use chrono::{DateTime, Utc};
 use leptos::prelude::*;
 use memdeck_model::{
     events::{Event, FieldChange, Severity},
@@ -10,11 +9,10 @@ use memdeck_model::{
 };
 
 use crate::{
-    browser,
     console::Console,
     format::{self, Detail},
     live::Live,
-    place::Page,
+    place::{Page, prefix, url},
     ui::{
         Button, Choice, Column, Dialog, Field, Outcome, Table, Tone, card, cursor_pager, more_link,
         page_header, search_box, select, text,
@@ -57,7 +55,7 @@ fn message(event: &Event) -> AnyView {
         Some(("bucket", _)) => Some(Page::Bucket(event.subject.clone())),
         _ => None,
     };
-    view! { <a class="message" href=page.map(|page| page.path())>{event.message.clone()}</a> }
+    view! { <a class="message" href=page.map(|page| page.href())>{event.message.clone()}</a> }
         .into_any()
 }
 
@@ -92,7 +90,8 @@ fn choose_times(console: Console) -> Dialog {
     dialog.action("Show", async move |values| {
         let mut place = place.clone();
         for name in ["since", "until"] {
-            let at = values.optional(name).map(|typed| unix_time(name, &typed)).transpose()?;
+            let at =
+                values.optional(name).map(|typed| console.unix_time(name, &typed)).transpose()?;
             place = place.with(name, &at.map(|at| at.to_string()).unwrap_or_default());
         }
         match place.time("since").zip(place.time("until")) {
@@ -102,14 +101,6 @@ fn choose_times(console: Console) -> Dialog {
             _ => Ok(Outcome::default().go_to(place)),
         }
     })
-}
-
-fn unix_time(field: &str, typed: &str) -> Result<i64, Problem> {
-    let local = format!("{typed}:00Z").parse::<DateTime<Utc>>().ok().map(|at| at.timestamp());
-    // The second look finds the offset on the right side of a change of the clocks.
-    let at = local.map(|local| local - browser::zone_offset(local - browser::zone_offset(local)));
-    at.filter(|at| *at >= 0)
-        .ok_or_else(|| Problem::invalid(field, "Enter a time between 1970 and 9999."))
 }
 
 pub fn page(live: Live) -> AnyView {
@@ -149,7 +140,10 @@ pub fn page(live: Live) -> AnyView {
             format!("Changes and incidents in the cluster {} and in Memdeck itself", live.cluster())
         }
     };
-    let download = move || console.href_with("cursor", "").replacen("/events", "/events.csv", 1);
+    let download = move || {
+        let page = console.href_with("cursor", "");
+        url(&page[prefix().len()..].replacen("/events", "/events.csv", 1))
+    };
     let export = view! { <a class="button" rel="external" href=download>"Export CSV"</a> };
     let times = Memo::new(move |_| {
         let bound = |name: &str, word: &str| {

@@ -112,7 +112,7 @@ pub fn page(live: Live) -> AnyView {
             .collect_view()
     };
     let command = Signal::derive(move || {
-        let url = if console.hydrated.get() { browser::origin() } else { "URL".to_owned() };
+        let url = if console.hydrated.get() { browser::console_url() } else { "URL".to_owned() };
         tokens::gateway_command(&url, "TOKEN")
     });
     let guide = view! {

@@ -11,7 +11,7 @@ use crate::{
     format::{self, or_unknown},
     live::{Data, Live},
     place::Page,
-    ui::{Column, Table, Tone, badge, callout, card, gauge},
+    ui::{Column, ROWS_ON_A_PAGE, Table, Tone, badge, callout, card, gauge},
 };
 
 /// A part of a [`Split`]: its label, the class of its colour, and its amount.
@@ -135,20 +135,23 @@ fn by_node(live: Live) -> AnyView {
         swept(data).map(|(node, usage)| (node.name.clone(), usage.clone())).collect::<Vec<Row>>()
     });
     let name = |row: Memo<Row>| {
-        let href = Page::Node(row.read_untracked().1.node).path();
+        let href = Page::Node(row.read_untracked().1.node).href();
         view! {
             <a class="subject" href=href>{move || row.get().0}</a>
             <div hidden=move || row.read().1.problem.is_none()>{badge(Tone::Warning, "No quotas")}</div>
         }
         .into_any()
     };
-    let mut columns = vec![Column::new("Node", name)];
+    let mut columns = vec![Column::new("Node", name).by_text(|row| row.0.clone())];
     columns.extend(["Buckets", "Garbage", "Outside"].into_iter().zip(PARTS).map(
         |(title, (.., pick))| {
             let bytes = move |row: &Row| Some(pick(row.1.split.as_ref()?).bytes as f64);
             Column::number(title, bytes, format::size)
         },
     ));
-    let table = Table { noun: "memory by node", rows, id: |row| row.1.node.to_string(), columns };
-    view! { <div hidden=move || rows.read().is_empty()>{table.plain()}</div> }.into_any()
+    let table = Table { noun: "nodes", rows, id: |row| row.1.node.to_string(), columns };
+    let many = rows.read_untracked().len() > ROWS_ON_A_PAGE;
+    let table =
+        if many { table.browsable(|row| row.0.clone(), ().into_any()) } else { table.plain() };
+    view! { <div hidden=move || rows.read().is_empty()>{table}</div> }.into_any()
 }

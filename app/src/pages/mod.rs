@@ -1,17 +1,21 @@
 //! The pages, a module for each subject.
 
+mod alerts;
 mod analytics;
 mod applications;
 mod buckets;
 pub mod cluster;
 mod events;
+mod findings;
 mod gateways;
+mod keys;
 mod memory;
-mod nodes;
+pub mod nodes;
 mod operations;
 mod overview;
 mod people;
 mod tenants;
+mod top_keys;
 
 use leptos::prelude::*;
 use memdeck_model::problem::{Problem, ProblemKind};
@@ -43,12 +47,17 @@ pub fn page(scene: &Scene) -> AnyView {
             live.subject(|data| &data.operation).map(|it| operations::page(live, it))
         }
         Page::Events => Some(events::page(live)),
-        Page::Tenants => Some(tenants::page(live)),
+        Page::Alerts => Some(alerts::page(live)),
+        Page::Tenants => Some(tenants::list(live)),
+        Page::Tenant(_) => live.subject(|data| &data.tenant).map(|it| tenants::page(live, it)),
         Page::Gateways => Some(gateways::page(live)),
         Page::Tokens => Some(people::tokens::page(live)),
         Page::Users => Some(people::users::page(live)),
         Page::Account => Some(people::account::page()),
-        Page::Applications => Some(applications::page(live)),
+        Page::Applications => Some(applications::list(live)),
+        Page::Application(_) => {
+            live.subject(|data| &data.application).map(|it| applications::page(live, it))
+        }
         Page::Missing => None,
     };
     page.unwrap_or_else(|| failed(&Problem::not_found("There is no page at this address.")))
@@ -57,7 +66,7 @@ pub fn page(scene: &Scene) -> AnyView {
 fn failed(problem: &Problem) -> AnyView {
     let home = Console::current().home();
     let label = if home == Page::Overview { "Go to the overview" } else { "Go to your buckets" };
-    let home = view! { <a class="button" href=home.path()>{label}</a> }.into_any();
+    let home = view! { <a class="button" href=home.href()>{label}</a> }.into_any();
     let (icon, title, action) = match problem.kind {
         ProblemKind::NotFound => (Icon::Info, "Not found", home),
         ProblemKind::Forbidden => (Icon::Key, "Not for your role", home),

@@ -1,18 +1,14 @@
 //! The overview: is the cache healthy, is it helping, is it full, and what changed?
 
 use leptos::prelude::*;
-use memdeck_model::{
-    names::DEFAULT_NAME,
-    nodes::{Node, NodeState},
-    people::Permission::Manage,
-};
+use memdeck_model::{names::DEFAULT_NAME, nodes::NodeState, people::Permission::Manage};
 
-use super::{buckets, events, gateways, memory, nodes, operations};
+use super::{buckets, events, findings::findings, gateways, memory, nodes, operations};
 use crate::{
     charts::{Metric, metric_tile, range_picker, traffic},
     console::Console,
     format,
-    live::{Data, Live},
+    live::{Data, Fleet, Live},
     place::Page,
     ui::{Button, Icon, Tone, callout, card, meter, more_link, page_header, text},
 };
@@ -23,8 +19,7 @@ pub fn page(live: Live) -> AnyView {
     let no_nodes = live.part(|data| data.nodes.is_empty());
     let tile = |metric: Metric| {
         let charts = Page::Analytics.within(&cluster).with("metric", metric.key());
-        let href =
-            Signal::derive(move || charts.clone().with("range", &console.param("range")).href());
+        let href = Signal::derive(move || charts.clone().at_time_of(&console.place.read()).href());
         metric_tile(live, metric, href, Signal::stored(false))
     };
     let all = |label: &'static str, page: Page| vec![more_link(label, &page.within(&cluster))];
@@ -32,11 +27,11 @@ pub fn page(live: Live) -> AnyView {
         live.with(|data| {
             let buckets = data.cluster.as_ref().map_or(0, |cluster| cluster.buckets as usize);
             let (nodes, buckets) =
-                (format::plural(data.nodes.len(), "node"), format::plural(buckets, "bucket"));
+                (format::plural(data.fleet.nodes, "node"), format::plural(buckets, "bucket"));
             format!("Cluster {} · {nodes} · {buckets}", data.cluster_name())
         })
     });
-    let range = view! { <div hidden=no_nodes>{range_picker()}</div> }.into_any();
+    let range = view! { <div hidden=no_nodes>{range_picker(live)}</div> }.into_any();
     view! {
         {page_header("Overview".into_any(), summary, vec![operations::chip(live), range])}
         {demo_notice(live)}
@@ -49,8 +44,11 @@ pub fn page(live: Live) -> AnyView {
             </div>
             <div class="columns">
                 {card("Traffic", all("Analytics", Page::Analytics), traffic(live))}
-                {card("Busiest buckets", all("All buckets", Page::Buckets), buckets::busiest(live))}
-                {card("Nodes", all("All nodes", Page::Nodes), nodes::summary(live))}
+                {findings(live)}
+                <div class="stack">
+                    {card("Nodes", all("All nodes", Page::Nodes), nodes::summary(live))}
+                    {card("Busiest buckets", all("All buckets", Page::Buckets), buckets::busiest(live))}
+                </div>
                 {card("Recent events", all("All events", Page::Events), events::recent(live))}
             </div>
         </div>
@@ -130,32 +128,30 @@ fn first_steps(live: Live) -> AnyView {
 
 /// A verdict on the cluster's nodes and on the gateways, and the reason for it.
 fn verdict(data: &Data) -> (Tone, &'static str, String) {
-    let nodes = &data.nodes;
+    let Fleet { nodes, down, unseen, .. } = data.fleet;
     let troubled =
         (data.gateways.iter()).find(|gateway| gateways::state(gateway).0 == Tone::Warning);
-    let down: Vec<&Node> = nodes.iter().filter(|node| node.state == NodeState::Down).collect();
-    let all = format::plural(nodes.len(), "node");
-    let unseen = nodes.iter().filter(|node| node.problem.is_some()).count();
-    match down[..] {
-        [] if unseen > 0 => {
+    let all = format::plural(nodes, "node");
+    match data.nodes.iter().find(|node| node.state == NodeState::Down) {
+        None if unseen > 0 => {
             (Tone::Warning, "Unknown", format!("The console cannot see {unseen} of {all}"))
         }
-        [] => match troubled {
+        None => match troubled {
             Some(gateway) => {
                 let state = gateways::state(gateway).1.to_lowercase();
                 (Tone::Warning, "Degraded", format!("Gateway {} is {state}", gateway.name))
             }
-            None => (Tone::Good, "Healthy", format!("{} of {all} up", nodes.len())),
+            None => (Tone::Good, "Healthy", format!("{nodes} of {all} up")),
         },
-        _ if down.len() == nodes.len() => (Tone::Error, "Down", "No node answers".to_owned()),
-        [node] => (Tone::Warning, "Degraded", format!("{} is down", node.name)),
-        _ => (Tone::Warning, "Degraded", format!("{} of {all} are down", down.len())),
+        _ if down == nodes => (Tone::Error, "Down", "No node answers".to_owned()),
+        Some(node) if down == 1 => (Tone::Warning, "Degraded", format!("{} is down", node.name)),
+        _ => (Tone::Warning, "Degraded", format!("{down} of {all} are down")),
     }
 }
 
 fn health(live: Live) -> AnyView {
     let verdict = live.part(verdict);
-    let cause = live.part(|data| match data.nodes.iter().all(|node| node.problem.is_none()) {
+    let cause = live.part(|data| match data.fleet.unseen == 0 {
         true if data.gateways.iter().any(|it| gateways::state(it).0 == Tone::Warning) => {
             Page::Gateways
         }
@@ -174,14 +170,8 @@ fn health(live: Live) -> AnyView {
     .into_any()
 }
 
-/// Bytes used and bytes allowed, on the nodes that are up and give both figures.
-fn memory_in_use(data: &Data) -> Option<(u64, u64)> {
-    let figures = data.nodes.iter().filter_map(nodes::memory);
-    figures.reduce(|sum, each| (sum.0.saturating_add(each.0), sum.1.saturating_add(each.1)))
-}
-
 fn memory(live: Live) -> AnyView {
-    let memory = live.part(memory_in_use);
+    let memory = live.part(|data| data.fleet.memory);
     let share = move || memory.get().map(|(used, limit)| used as f64 / limit.max(1) as f64);
     let note = move || match (share(), memory.get()) {
         (Some(share), Some((_, limit))) => {

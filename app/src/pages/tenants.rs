@@ -1,4 +1,4 @@
-//! Tenants: the list, and creating, editing, flushing and deleting one.
+//! Tenants: the list, a tenant's page, and creating, editing, flushing and deleting one.
 
 use leptos::prelude::*;
 use memdeck_model::{
@@ -7,15 +7,17 @@ use memdeck_model::{
     tenants::{NewTenant, Tenant, TenantChange},
 };
 
-use super::memory;
+use super::{buckets, memory};
 use crate::{
-    actions, format,
+    actions,
+    charts::explorer,
+    format,
     live::Live,
-    place::{Page, Place},
-    ui::{Button, Column, Dialog, Field, Outcome, Table, gauge, page_header},
+    place::Page,
+    ui::{Button, Column, Dialog, Field, Outcome, Table, card, gauge, page_header, text},
 };
 
-pub fn page(live: Live) -> AnyView {
+pub fn list(live: Live) -> AnyView {
     let allocated = |tenant: Memo<Tenant>| {
         gauge(move || {
             let Tenant { allocated_mb, quota_mb, .. } = tenant.get();
@@ -28,8 +30,8 @@ pub fn page(live: Live) -> AnyView {
     };
     let name = |tenant: Memo<Tenant>| {
         let name = tenant.get_untracked().name;
-        let buckets = Place::from(Page::Buckets).with("tenant", &name);
-        view! { <a class="subject" href=buckets.href()>{name}</a> }.into_any()
+        let href = Page::Tenant(name.clone()).href();
+        view! { <a class="subject" href=href>{name}</a> }.into_any()
     };
     let [items, evictions, used] = memory::columns(|it: &Tenant| (it.usage, it.allocated_mb));
     let table = Table {
@@ -69,6 +71,24 @@ pub fn page(live: Live) -> AnyView {
     view! {
         {page_header(title.into_any(), summary.into_any(), vec![Button::add("Create tenant").opens(Administer, create)])}
         <section class="card">{table.browsable(|tenant| tenant.name.clone(), ().into_any())}</section>
+    }
+    .into_any()
+}
+
+pub fn page(live: Live, tenant: Memo<Tenant>) -> AnyView {
+    let summary = text(move || {
+        let tenant = tenant.read();
+        let (used, _) = memory::fill(tenant.usage, tenant.allocated_mb);
+        format!(
+            "A tenant with {} · {used} in use",
+            format::plural(tenant.buckets as usize, "bucket")
+        )
+    });
+    let actions = vec![Button::new("Flush").opens(ManageBuckets, move || flush(tenant.get()))];
+    view! {
+        {page_header(tenant.get_untracked().name.into_any(), summary, actions)}
+        {explorer(live)}
+        {card("Buckets", Vec::new(), buckets::served(live))}
     }
     .into_any()
 }

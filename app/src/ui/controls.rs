@@ -1,12 +1,15 @@
 //! Buttons, and the controls whose state lives in the URL.
 
-use leptos::prelude::*;
-use memdeck_model::people::Permission;
+use futures::{FutureExt, future::LocalBoxFuture};
+use leptos::{ev, html::Input, prelude::*, task::spawn_local};
+use memdeck_model::{people::Permission, problem::Problem};
 
-use super::{Dialog, Icon};
-use crate::console::Console;
+use super::{Dialog, Icon, Outcome, Tone};
+use crate::console::{Console, Notice};
 
-/// A button that opens a dialog.
+type Work = LocalBoxFuture<'static, Result<Outcome, Problem>>;
+
+/// A button that opens a dialog, or acts at once.
 pub struct Button {
     label: &'static str,
     class: &'static str,
@@ -48,10 +51,27 @@ impl Button {
     }
 
     pub fn does(self, act: impl Fn() + Send + Sync + 'static) -> AnyView {
-        self.view(Box::new(act))
+        self.view(Box::new(act), None)
     }
 
-    fn view(self, act: Box<dyn Fn() + Send + Sync>) -> AnyView {
+    /// For what needs no question first. A notice says how it went.
+    pub fn runs<F>(self, needs: Permission, work: impl Fn() -> F + Send + Sync + 'static) -> AnyView
+    where
+        F: Future<Output = Result<Outcome, Problem>> + 'static,
+    {
+        self.working(needs, Box::new(move || untrack(&work).boxed_local()))
+    }
+
+    fn working(self, needs: Permission, work: Box<dyn Fn() -> Work + Send + Sync>) -> AnyView {
+        let console = Console::current();
+        if !console.may(needs) {
+            return ().into_any();
+        }
+        let busy = RwSignal::new(false);
+        self.view(Box::new(move || perform(console, busy, work())), Some(busy))
+    }
+
+    fn view(self, act: Box<dyn Fn() + Send + Sync>, busy: Option<RwSignal<bool>>) -> AnyView {
         let hydrated = Console::current().hydrated;
         view! {
             <button
@@ -59,6 +79,7 @@ impl Button {
                 class=self.class
                 title=self.class.ends_with("icon-only").then_some(self.label)
                 disabled=move || !hydrated.get()
+                aria-busy=move || busy?.get().then_some("true")
                 on:click=move |_| act()
             >
                 {self.icon.map(Icon::view)}
@@ -67,6 +88,59 @@ impl Button {
         }
         .into_any()
     }
+}
+
+fn perform(console: Console, busy: RwSignal<bool>, work: Work) {
+    if busy.get_untracked() {
+        return;
+    }
+    busy.set(true);
+    spawn_local(async move {
+        match work.await {
+            Ok(outcome) => outcome.follow(console),
+            Err(problem) => console.announce(Notice { tone: Tone::Error, text: problem.message }),
+        }
+        busy.try_set(false);
+    });
+}
+
+/// A form of one text box and its button, on the page itself. The box follows `value`.
+pub fn line_form(
+    label: &'static str,
+    button: &'static str,
+    value: Memo<String>,
+    send: Box<dyn Fn(String) -> Work + Send + Sync>,
+) -> AnyView {
+    let console = Console::current();
+    let (input, busy) = (NodeRef::<Input>::new(), RwSignal::new(false));
+    let submit = move |event: ev::SubmitEvent| {
+        event.prevent_default();
+        let typed = input.get_untracked().map(|input| input.value()).unwrap_or_default();
+        perform(console, busy, send(typed));
+    };
+    view! {
+        <form class="line-form" on:submit=submit>
+            <input
+                class="mono"
+                node_ref=input
+                maxlength="1000"
+                aria-label=label
+                placeholder=label
+                autocapitalize="none"
+                spellcheck="false"
+                value=value.get_untracked()
+                prop:value=move || value.get()
+            />
+            <button
+                class="button"
+                disabled=move || !console.hydrated.get()
+                aria-busy=move || busy.get().then_some("true")
+            >
+                {button}
+            </button>
+        </form>
+    }
+    .into_any()
 }
 
 /// One of several options.

@@ -7,6 +7,7 @@ use memdeck_model::problem::Problem;
 use web_sys::FormData;
 
 use super::{Choice, Tone, callout};
+use crate::{browser, format};
 
 /// Far above any valid value, and low enough to keep a form within the server's body limit.
 const MAX_LINE_LENGTH: usize = 1000;
@@ -78,6 +79,11 @@ impl Field {
     /// A date and a time of day.
     pub fn time(name: &str, label: &str) -> Self {
         Self::new(name, label, Kind::Line("datetime-local", "text"))
+    }
+
+    /// [`Values::file`] reads it.
+    pub fn file(name: &str, label: &str) -> Self {
+        Self::new(name, label, Kind::Line("file", "text"))
     }
 
     pub fn lines(name: &str, label: &str) -> Self {
@@ -219,6 +225,20 @@ impl Values {
             return Ok(());
         }
         Err(Problem::invalid("name", "That is not its name."))
+    }
+
+    /// The chosen file's bytes in base64. None if none was chosen.
+    pub async fn file(&self, name: &str, most_bytes: usize) -> Result<Option<String>, Problem> {
+        let file = browser::ChosenFile::from(self.0.get(name));
+        if file.name().is_empty() {
+            return Ok(None);
+        }
+        if file.size() > most_bytes as f64 {
+            let most = format::bytes(most_bytes as u64);
+            return Err(Problem::invalid(name, format!("Choose a file of at most {most}.")));
+        }
+        let unread = || Problem::invalid(name, "This file could not be read. Choose it again.");
+        file.base64().await.map(Some).ok_or_else(unread)
     }
 
     pub fn flag(&self, name: &str) -> bool {

@@ -2,6 +2,8 @@
 
 use leptos::prelude::*;
 
+use crate::place::url;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Icon {
     Overview,
@@ -16,6 +18,8 @@ pub enum Icon {
     Application,
     User,
     Key,
+    Bell,
+    Search,
     Plus,
     Check,
     Good,
@@ -53,6 +57,8 @@ impl Icon {
                 "M10 2.5l7.5 4L10 10.5l-7.5-4zM2.5 10l7.5 4 7.5-4M2.5 13.5l7.5 4 7.5-4"
             }
             Self::User => "M10 3a3.3 3.3 0 1 0 0 6.6A3.3 3.3 0 0 0 10 3M3.5 17c.6-6 12.4-6 13 0",
+            Self::Bell => "M3.5 14.5h13L15 12V8A5 5 0 0 0 5 8v4zM8.3 17.2h3.4",
+            Self::Search => "M9 3.5a5.5 5.5 0 1 0 0 11 5.5 5.5 0 0 0 0-11M13 13l4 4",
             Self::Plus => "M10 4.5v11M4.5 10h11",
             Self::Check => "M4.5 10.5l3.5 3.5 7.5-8",
             Self::Good => "M10 2.5a7.5 7.5 0 1 0 0 15 7.5 7.5 0 0 0 0-15M6.8 10.3l2.2 2.2 4.2-4.7",
@@ -75,6 +81,6 @@ impl Icon {
 }
 
 pub fn brand() -> AnyView {
-    view! { <span class="brand"><img src="/favicon.svg" alt="" width="26" height="26" />"Memdeck"</span> }
+    view! { <span class="brand"><img src=url("/favicon.svg") alt="" width="26" height="26" />"Memdeck"</span> }
         .into_any()
 }

@@ -1,6 +1,7 @@
 //! Surfaces and small displays: headers, cards, badges, meters and lists of facts.
 
 use leptos::prelude::*;
+use memdeck_model::events::Severity;
 
 use super::Icon;
 use crate::place::Place;
@@ -12,6 +13,16 @@ pub enum Tone {
     Good,
     Warning,
     Error,
+}
+
+impl From<Severity> for Tone {
+    fn from(severity: Severity) -> Self {
+        match severity {
+            Severity::Info => Self::Neutral,
+            Severity::Warning => Self::Warning,
+            Severity::Error => Self::Error,
+        }
+    }
 }
 
 impl Tone {
@@ -117,10 +128,24 @@ pub fn more_link(label: &'static str, place: &Place) -> AnyView {
     view! { <a class="more" href=place.href()>{label}</a> }.into_any()
 }
 
+/// A remark at the foot of a card, on how its figures were measured.
+pub fn footnote(words: AnyView) -> AnyView {
+    view! { <p class="remark">{words}</p> }.into_any()
+}
+
 /// Labelled values.
 pub fn facts(facts: Vec<(&'static str, AnyView)>) -> AnyView {
+    labelled("facts", facts)
+}
+
+/// A few large figures side by side.
+pub fn figures(figures: Vec<(&'static str, AnyView)>) -> AnyView {
+    labelled("figures", figures)
+}
+
+fn labelled(class: &'static str, facts: Vec<(&'static str, AnyView)>) -> AnyView {
     let rows = facts
         .into_iter()
         .map(|(label, value)| view! { <div><dt>{label}</dt><dd>{value}</dd></div> });
-    view! { <dl class="facts">{rows.collect_view()}</dl> }.into_any()
+    view! { <dl class=class>{rows.collect_view()}</dl> }.into_any()
 }

@@ -6,16 +6,19 @@ mod dialog;
 mod field;
 mod icon;
 mod layout;
+mod sheet;
 mod table;
+mod tabs;
 
 pub use code::code_block;
-pub use controls::{Button, Choice, cursor_pager, search_box, segments, select};
+pub use controls::{Button, Choice, cursor_pager, line_form, search_box, segments, select};
 pub use dialog::{Block, Dialog, Look, MAX_ROWS, Outcome, dialog_host};
 pub use field::{Field, Values, problem_banner};
 pub use icon::{Icon, brand};
 pub use layout::{
-    Tone, badge, callout, card, empty_state, facts, gauge, meter, more_link, page_header, text,
+    Tone, badge, callout, card, empty_state, facts, figures, footnote, gauge, meter, more_link,
+    page_header, text,
 };
-#[cfg(feature = "ssr")]
-pub use table::ROWS_ON_A_PAGE;
-pub use table::{Column, Table};
+pub use sheet::{Cell, Row, Sheet};
+pub use table::{Column, ROWS_ON_A_PAGE, Table, served_pager};
+pub use tabs::{keyed, tabs};

@@ -240,6 +240,26 @@ fn browser(
     total: Memo<usize>,
     page: Memo<usize>,
 ) -> AnyView {
+    view! {
+        <div hidden=move || !none.get()>{empty}</div>
+        <div hidden=none>
+            <div class="toolbar">{search_box(format!("Filter {noun}"), "q")}</div>
+            {grid}
+            <p class="nothing" hidden=move || total.get() != 0>
+                {format!("No {noun} match this filter.")}
+            </p>
+            {pager(total, page)}
+        </div>
+    }
+    .into_any()
+}
+
+/// Links through `total` rows, of which the server sends one page.
+pub fn served_pager(total: Memo<usize>) -> AnyView {
+    pager(total, page_among(total))
+}
+
+fn pager(total: Memo<usize>, page: Memo<usize>) -> AnyView {
     let console = Console::current();
     let position = move || {
         let (total, end) = (total.get(), page.get() * ROWS_ON_A_PAGE);
@@ -250,19 +270,11 @@ fn browser(
         exists.then(|| console.href_with("page", &to.to_string()))
     };
     view! {
-        <div hidden=move || !none.get()>{empty}</div>
-        <div hidden=none>
-            <div class="toolbar">{search_box(format!("Filter {noun}"), "q")}</div>
-            {grid}
-            <p class="nothing" hidden=move || total.get() != 0>
-                {format!("No {noun} match this filter.")}
-            </p>
-            <nav class="pager" aria-label="Pages" hidden=move || total.get().le(&ROWS_ON_A_PAGE)>
-                <span class="muted">{position}</span>
-                <a class="button" data-noscroll="" href=move || link(page.get() - 1)>"Previous"</a>
-                <a class="button" data-noscroll="" href=move || link(page.get() + 1)>"Next"</a>
-            </nav>
-        </div>
+        <nav class="pager" aria-label="Pages" hidden=move || total.get().le(&ROWS_ON_A_PAGE)>
+            <span class="muted">{position}</span>
+            <a class="button" data-noscroll="" href=move || link(page.get() - 1)>"Previous"</a>
+            <a class="button" data-noscroll="" href=move || link(page.get() + 1)>"Next"</a>
+        </nav>
     }
     .into_any()
 }

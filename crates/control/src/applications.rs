@@ -3,6 +3,7 @@
 use memdeck_model::{
     applications::{Application, MAX_NAMED_TENANTS},
     page::{Page, PageRequest},
+    problem::Problem,
 };
 use sqlx::{FromRow, PgConnection};
 
@@ -52,6 +53,13 @@ pub(crate) async fn named(
 }
 
 impl Control {
+    /// One application, with the buckets that `actor` sees. Without any, it does not exist.
+    pub async fn application(&self, actor: &Actor, name: &str) -> Result<Application> {
+        let mut db = self.read_with(actor, Permission::ViewBuckets).await?;
+        let found = named(&mut db, actor, &[name.to_owned()]).await?.pop();
+        found.ok_or_else(|| Problem::not_found(format!("There is no application named {name}.")))
+    }
+
     /// The applications, by name, with the buckets that `actor` sees.
     pub async fn applications(
         &self,

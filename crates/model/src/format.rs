@@ -96,6 +96,7 @@ pub enum Detail {
     Day,
     Minute,
     Second,
+    DayAndMinute,
     DayAndSecond,
     Date,
     /// As an `<input>` for a date and time holds it.
@@ -108,6 +109,7 @@ pub fn clock(seconds: i64, detail: Detail) -> String {
         Detail::Day => "%-d %b",
         Detail::Minute => "%H:%M",
         Detail::Second => "%H:%M:%S",
+        Detail::DayAndMinute => "%-d %b, %H:%M",
         Detail::DayAndSecond => "%-d %b, %H:%M:%S",
         Detail::Date => "%-d %b %Y",
         Detail::Input => "%Y-%m-%dT%H:%M",

@@ -8,7 +8,10 @@ use axum::{
     http::{HeaderMap, StatusCode},
     response::{Html, IntoResponse, Redirect, Response},
 };
-use memdeck_app::{entry, place::Place};
+use memdeck_app::{
+    entry,
+    place::{Place, url},
+};
 use memdeck_model::{
     names::Secret,
     problem::{Problem, ProblemKind},
@@ -66,6 +69,7 @@ impl Console {
             problem: None,
             needs_setup: false,
             demo: self.demo.is_some(),
+            sign_on: self.sign_on.clone(),
         }
     }
 }
@@ -116,7 +120,7 @@ pub async fn log_out(State(console): State<Console>, headers: HeaderMap) -> Resp
     {
         tracing::warn!(%problem, "a login was left to expire");
     }
-    (login::set_cookie(&headers, None), Redirect::to("/login")).into_response()
+    (login::set_cookie(&headers, None), Redirect::to(&url("/login"))).into_response()
 }
 
 pub async fn setup_page(
@@ -125,7 +129,9 @@ pub async fn setup_page(
     headers: HeaderMap,
 ) -> Response {
     match login::in_time(console.control.needs_setup()).await {
-        Ok(needed) if !needed || code.expose().is_empty() => Redirect::to("/login").into_response(),
+        Ok(needed) if !needed || code.expose().is_empty() => {
+            Redirect::to(&url("/login")).into_response()
+        }
         known => show_setup(&headers, code, known.err()),
     }
 }
@@ -144,7 +150,7 @@ pub async fn set_up(
 }
 
 fn welcome(headers: &HeaderMap, login: &Secret) -> Response {
-    (login::set_cookie(headers, Some(login)), Redirect::to("/")).into_response()
+    (login::set_cookie(headers, Some(login)), Redirect::to(&url("/"))).into_response()
 }
 
 /// The form of an invitation's link, or why the link has none.

@@ -1,12 +1,13 @@
-//! The Events page's download.
+//! The downloads of events and of charts.
 
 use axum::{
-    extract::State,
+    extract::{Query, State},
     http::{HeaderMap, Uri, header},
     response::{Html, IntoResponse, Redirect, Response},
 };
 use memdeck_app::{entry, live, place::Place};
-use memdeck_model::problem::ProblemKind;
+use memdeck_model::problem::{Problem, ProblemKind};
+use serde::Deserialize;
 
 use super::{Console, guard, login, pages::head};
 
@@ -18,17 +19,50 @@ pub async fn events(State(console): State<Console>, uri: Uri, headers: HeaderMap
         let filter = live::event_filter(&caller, &place);
         caller.control.export_events(&caller.actor, &filter).await
     };
-    match login::in_time(export).await {
+    download("events", login::in_time(export).await, &place, &headers)
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+pub struct Charted {
+    /// The page's path and query.
+    place: String,
+}
+
+/// Gives the steps that a page's charts are drawn from.
+pub async fn charts(
+    State(console): State<Console>,
+    Query(charted): Query<Charted>,
+    headers: HeaderMap,
+) -> Response {
+    let place = Place::parse(&charted.place);
+    let export = async {
+        let caller = login::verify(&console.control, &login::claimed(&headers)?).await?;
+        live::export_charts(&caller, &place).await
+    };
+    download("charts", login::in_time(export).await, &place, &headers)
+}
+
+fn download(
+    what: &str,
+    csv: Result<String, Problem>,
+    place: &Place,
+    headers: &HeaderMap,
+) -> Response {
+    match csv {
         Ok(csv) => {
-            let kind = (header::CONTENT_TYPE, "text/csv; charset=utf-8");
-            let name = (header::CONTENT_DISPOSITION, "attachment; filename=\"memdeck-events.csv\"");
+            let kind = (header::CONTENT_TYPE, "text/csv; charset=utf-8".to_owned());
+            let name = (
+                header::CONTENT_DISPOSITION,
+                format!("attachment; filename=\"memdeck-{what}.csv\""),
+            );
             ([kind, name], csv).into_response()
         }
         Err(problem) if problem.kind == ProblemKind::Unauthenticated => {
             Redirect::to(&place.login_href()).into_response()
         }
         Err(problem) => {
-            let page = entry::refusal(head(&headers), "Nothing was exported", &problem, &place);
+            let page = entry::refusal(head(headers), "Nothing was exported", &problem, place);
             (guard::status_of(&problem), Html(page)).into_response()
         }
     }

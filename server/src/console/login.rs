@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use axum::http::{HeaderMap, HeaderName, header};
-use memdeck_app::caller::Caller;
+use memdeck_app::{caller::Caller, place::prefix};
 use memdeck_control::{Control, LOGIN_LIFETIME};
 use memdeck_model::{
     names::Secret,
@@ -49,9 +49,12 @@ pub fn set_cookie(request: &HeaderMap, login: Option<&Secret>) -> [(HeaderName, 
     let (value, lifetime) =
         login.map_or(("", 0), |login| (login.expose(), LOGIN_LIFETIME.as_secs()));
     // The browser's own word on its scheme holds behind any proxy.
-    let https = header_text(request, "origin").is_some_and(|origin| origin.starts_with("https:"));
+    let https = header_text(request, "origin").is_some_and(|origin| origin.starts_with("https:"))
+        || header_text(request, "x-forwarded-proto") == Some("https");
+    let path = if prefix().is_empty() { "/" } else { prefix() };
     let secure = if https { "; Secure" } else { "" };
-    let cookie =
-        format!("{COOKIE}={value}; Path=/; Max-Age={lifetime}; HttpOnly; SameSite=Lax{secure}");
+    let cookie = format!(
+        "{COOKIE}={value}; Path={path}; Max-Age={lifetime}; HttpOnly; SameSite=Lax{secure}"
+    );
     [(header::SET_COOKIE, cookie)]
 }

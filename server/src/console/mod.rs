@@ -24,6 +24,8 @@ const MAX_BODY_BYTES: usize = 256 << 10;
 /// How to serve the console.
 pub struct Options {
     pub demo: Option<Demo>,
+    /// The name of the single sign-on provider, if there is one.
+    pub sign_on: Option<String>,
     /// Ends the live feeds, which would otherwise hold up a shutdown.
     pub shutdown: CancellationToken,
 }
@@ -32,6 +34,7 @@ pub struct Options {
 struct Console {
     control: Control,
     demo: Option<Demo>,
+    sign_on: Option<String>,
     shutdown: CancellationToken,
     seats: feeds::Seats,
 }
@@ -40,7 +43,7 @@ struct Console {
 pub fn router(control: Control, options: Options) -> Router {
     // Rendering spawns tasks. This fails only if it has been done before.
     _ = any_spawner::Executor::init_tokio();
-    let Options { demo, shutdown } = options;
+    let Options { demo, sign_on, shutdown } = options;
     let icon = [(header::CONTENT_TYPE, "image/svg+xml"), (header::CACHE_CONTROL, "max-age=86400")];
     Router::new()
         .route("/favicon.svg", get((icon, FAVICON)))
@@ -49,11 +52,12 @@ pub fn router(control: Control, options: Options) -> Router {
         .route("/join", get(entry::join_page).post(entry::join))
         .route("/logout", post(entry::log_out))
         .route("/events.csv", get(export::events))
+        .route("/charts.csv", get(export::charts))
         .route("/live", get(feeds::feed))
         .route("/actions/{name}", post(pages::action))
         .fallback(get(pages::page))
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
         .layer(middleware::from_fn(guard::same_origin_only))
         .layer(middleware::map_response(guard::harden))
-        .with_state(Console { control, demo, shutdown, seats: feeds::Seats::default() })
+        .with_state(Console { control, demo, sign_on, shutdown, seats: feeds::Seats::default() })
 }

@@ -69,7 +69,7 @@ pub async fn page(State(console): State<Console>, request: Request) -> Response 
     };
     let home = Page::home(user.role);
     if place.page == Page::Overview && place.page != home {
-        return Redirect::to(&home.path()).into_response();
+        return Redirect::to(&home.href()).into_response();
     }
     let status = frame.data.as_ref().map_or_else(guard::status_of, |_| StatusCode::OK);
     let opening = Opening { site: site(&console, headers), user, place, frame };

@@ -112,7 +112,7 @@ impl Browser {
     }
 
     async fn feed(&self, path: &str) -> Feed {
-        Feed(self.get(&format!("/live?place={}", path.replace('?', "%3F"))).await, Vec::new())
+        Feed(self.get(&format!("/live?place={}", path.replace('?', "%3F").replace('&', "%26"))).await, Vec::new())
     }
 }
 
@@ -147,6 +147,16 @@ fn refusal(open: Open, caller: &str) -> Option<&'static str> {
     (!allowed).then_some("forbidden")
 }
 
+/// What a page or a download answers with.
+fn status(refusal: Option<&str>) -> u16 {
+    match refusal {
+        None => 200,
+        Some("unauthenticated") => 303,
+        Some("forbidden") => 403,
+        Some(_) => 404,
+    }
+}
+
 /// Two tenants, of which acme has `shop` and bolt has `store`, and a browser for each caller.
 async fn everyone(memdeck: &Memdeck) -> Vec<(&'static str, Browser)> {
     memdeck.add_two_tenants().await;
@@ -169,8 +179,10 @@ async fn everyone(memdeck: &Memdeck) -> Vec<(&'static str, Browser)> {
 fn of_function(name: &str) -> (Open, Value, &'static str) {
     use Open::*;
     let shop = json!({"name": "shop"});
+    let space = json!({"bucket": "shop"});
     match name {
         "check-login" => (AllUsers, json!({}), "ok"),
+        "find-places" => (AllUsers, json!({"text": "s"}), "ok"),
         "change-password" => (AllUsers, json!({"current": "", "new": ""}), "invalid"),
 
         "create-tenant" => (Admins, json!({"tenant": {"name": ""}}), "invalid"),
@@ -196,7 +208,20 @@ fn of_function(name: &str) -> (Open, Value, &'static str) {
         "change-cluster" => (Operators, json!({"name": "default", "change": {}}), "ok"),
         "delete-cluster" => (Operators, json!({"name": "default"}), "conflict"),
         "forget-gateway" => (Operators, json!({"id": "none"}), "not-found"),
+        "preview-import" | "import-nodes" => (Operators, json!({"cluster": "default", "list": {}}), "invalid"),
+        "start-capture" => (Operators, json!({"id": 999, "seconds": 1}), "not-found"),
+        "silence-alert" => (Operators, json!({"id": 999, "seconds": 1}), "not-found"),
+        "stop-capture" | "acknowledge-alert" | "delete-alert-rule" | "delete-channel" | "test-channel" => {
+            (Operators, json!({"id": 999}), "not-found")
+        }
+        "save-alert-rule" | "save-channel" => (Operators, json!({"change": {}}), "invalid"),
 
+        "look-up-key" => (OwnViewers, json!({"space": space, "key": "none"}), "ok"),
+        "read-value" => (Owners, json!({"space": space, "key": "two words"}), "invalid"),
+        "delete-item" => (Owners, json!({"space": space, "key": "two words"}), "invalid"),
+        "write-item" => (Owners, json!({"space": space, "change": {"key": "k", "value": "v"}}), "ok"),
+        "start-key-job" => (Owners, json!({"space": space, "kind": "deletion", "prefix": "none"}), "ok"),
+        "cancel-key-job" => (AllUsers, json!({"id": 999}), "not-found"),
         "change-bucket" => (Owners, json!({"name": "shop", "change": {}}), "ok"),
         "rotate-secret" => (Owners, json!({"name": "shop", "rotation": {}}), "ok"),
         "flush-bucket" | "end-grace" => (Owners, shop, "ok"),
@@ -226,6 +251,17 @@ async fn every_server_function_gives_each_caller_the_expected_result() {
             assert_eq!(got, refusal(open, caller).unwrap_or(allowed), "{name} as {caller}");
         }
     }
+
+    for (caller, browser) in &callers {
+        let guest = json!({"space": {"guests": 1}, "key": "none"});
+        let got = browser.call("look-up-key", &guest).await.err();
+        assert_eq!(got.as_deref(), refusal(Open::Operators, caller), "a guest key as {caller}");
+
+        for (text, open) in [("shop", Open::OwnViewers), ("acme", Open::OwnViewers), ("127.0.0.1", Open::Viewers)] {
+            let found = browser.call("find-places", &json!({"text": text})).await.unwrap_or(json!([]));
+            assert_eq!(found != json!([]), refusal(open, caller).is_none(), "{text} as {caller}");
+        }
+    }
 }
 
 /// The match is what makes a new page need a rule. Its example belongs in the list above it.
@@ -242,8 +278,11 @@ fn places() -> Vec<(String, Open)> {
         Operations,
         Operation(OperationId(1)),
         Events,
+        Alerts,
         Applications,
+        Application("web".to_owned()),
         Tenants,
+        Tenant("acme".to_owned()),
         Gateways,
         Users,
         Tokens,
@@ -252,14 +291,25 @@ fn places() -> Vec<(String, Open)> {
     let rule = |page: &Page| match page {
         Users | Tokens => Open::Admins,
         Overview | Analytics | Nodes | Node(_) | Cluster(_) | Operations | Operation(_)
-        | Gateways => Open::Viewers,
-        Bucket(_) => Open::OwnViewers,
-        Buckets | Events | Applications | Tenants | Account | Missing => Open::AllUsers,
+        | Gateways | Alerts => Open::Viewers,
+        Bucket(_) | Tenant(_) => Open::OwnViewers,
+        Buckets | Events | Applications | Application(_) | Tenants | Account | Missing => Open::AllUsers,
     };
     let filtered = [
         ("/buckets?tenant=acme", Open::OwnViewers),
         ("/buckets?application=web", Open::AllUsers),
         ("/analytics?node=1", Open::Viewers),
+        ("/analytics?split=nodes&compare=week", Open::Viewers),
+        ("/buckets/shop?view=top", Open::OwnViewers),
+        ("/buckets/shop?view=sizing", Open::OwnViewers),
+        ("/buckets/shop?view=contents", Open::OwnViewers),
+        ("/buckets/shop?view=keys", Open::OwnViewers),
+        ("/buckets/shop?view=names", Open::OwnViewers),
+        ("/nodes/1?view=top", Open::Viewers),
+        ("/nodes/1?view=slabs", Open::Viewers),
+        ("/nodes/1?view=keys", Open::Operators),
+        ("/alerts?view=rules", Open::Viewers),
+        ("/alerts?view=channels", Open::Viewers),
         ("/events?kind=node", Open::AllUsers),
         ("/events?kind=user", Open::AllUsers),
     ];
@@ -291,14 +341,8 @@ async fn every_page_and_feed_gives_each_caller_the_expected_result() {
         for (path, open) in places() {
             let refusal = refusal(open, caller);
             let page = browser.get(&path).await;
-            let status = match refusal {
-                None => 200,
-                Some("unauthenticated") => 303,
-                Some("forbidden") if path == "/" => 303,
-                Some("forbidden") => 403,
-                Some(_) => 404,
-            };
-            assert_eq!(page.status(), status, "{path} as {caller}");
+            let sent_home = path == "/" && refusal == Some("forbidden");
+            assert_eq!(page.status(), if sent_home { 303 } else { status(refusal) }, "{path} as {caller}");
             keeps_secrets(&path, &page.text().await.unwrap());
 
             let mut feed = browser.feed(&path).await;
@@ -312,6 +356,10 @@ async fn every_page_and_feed_gives_each_caller_the_expected_result() {
             keeps_secrets(&path, &frame.to_string());
         }
 
+        for (path, open) in [("/", Open::Viewers), ("/nodes/1", Open::Viewers), ("/buckets/shop", Open::OwnViewers), ("/tenants/acme", Open::OwnViewers)] {
+            let export = browser.get(&format!("/charts.csv?place={path}")).await;
+            assert_eq!(export.status(), status(refusal(open, caller)), "the charts of {path} as {caller}");
+        }
         let export = browser.get("/events.csv").await;
         let allowed = refusal(Open::AllUsers, caller).is_none();
         assert_eq!(export.status(), if allowed { 200 } else { 303 }, "the export as {caller}");

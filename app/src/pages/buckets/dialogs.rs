@@ -43,11 +43,9 @@ fn with_settings(dialog: Dialog, bucket: Option<&Bucket>, data: &Data) -> Dialog
         .hint(room(bucket, data));
     let tenants = data.tenant_names.iter().map(|name| Choice::new(name, name)).collect();
     let tenant =
-        bucket.map(|bucket| &*bucket.tenant).or(data.place.get("tenant")).unwrap_or(DEFAULT_NAME);
+        bucket.map(|bucket| &*bucket.tenant).or(data.place.tenant()).unwrap_or(DEFAULT_NAME);
     let application = Field::text("application", "Application")
-        .value(
-            bucket.map(|it| &*it.application).or(data.place.get("application")).unwrap_or_default(),
-        )
+        .value(bucket.map(|it| &*it.application).or(data.place.application()).unwrap_or_default())
         .placeholder("The bucket's name")
         .hint("A label for the buckets that one application keeps for many tenants.");
     let choices = Copies::CHOICES.map(|count| Choice::new(count.to_string(), copies(count)));
@@ -149,6 +147,15 @@ pub fn edit(latest: Memo<Bucket>, data: &Data) -> Dialog {
             None => save(&bucket.name, change).await,
         }
     })
+}
+
+/// Sets a quota at once, unless that would evict what the bucket holds.
+pub async fn apply_quota(bucket: Bucket, quota_mb: u64) -> Result<Outcome, Problem> {
+    let change = BucketChange { quota_mb: i64::try_from(quota_mb).ok(), ..BucketChange::default() };
+    match shrink(&bucket, &change) {
+        Some(warning) => Ok(Outcome::default().then(warning)),
+        None => save(&bucket.name, change).await,
+    }
 }
 
 async fn save(name: &str, change: BucketChange) -> Result<Outcome, Problem> {

@@ -65,7 +65,12 @@ pub fn refusals(live: Live) -> AnyView {
         let total = move || live.with(|data| data.history.total(cause));
         (cause.label(), text(move || or_unknown(total(), format::count)))
     };
-    let range = move || live.with(|data| format!("In the last {}", data.place.range()));
+    let range = move || {
+        live.with(|data| match data.place.time("until") {
+            Some(_) => "In the charts' time".to_owned(),
+            None => format!("In the last {}", data.place.range()),
+        })
+    };
     let range = view! { <small>{range}</small> }.into_any();
     card("Refusals", vec![range], facts(Metric::REFUSALS.iter().map(count).collect()))
 }

@@ -15,7 +15,7 @@ use crate::{
 fn name_column(detail: fn(&Bucket) -> String) -> Column<Bucket> {
     let cell = move |bucket: Memo<Bucket>| {
         let name = bucket.get_untracked().name;
-        let href = Page::Bucket(name.clone()).path();
+        let href = Page::Bucket(name.clone()).href();
         view! {
             <div class="titled"><a class="subject" href=href>{name}</a> {mode_badge(bucket)}</div>
             <small>{move || bucket.with(detail)}</small>
@@ -31,11 +31,13 @@ fn table(live: Live, columns: Vec<Column<Bucket>>) -> Table<Bucket> {
 }
 
 pub fn busiest(live: Live) -> AnyView {
-    let columns = vec![
+    let mut columns = vec![
         name_column(|bucket| bucket.tenant.clone()),
         Column::number("Ops", ops, format::rate),
         Column::number("Hit ratio", hit_ratio, format::percent),
     ];
+    let [.., used] = memory::columns(|bucket: &Bucket| (bucket.usage, bucket.quota_mb));
+    columns.push(used.optional());
     view! {
         {table(live, columns).plain()}
         <p class="nothing" hidden=move || live.with(|data| !data.buckets.is_empty())>"No buckets yet."</p>
@@ -77,8 +79,12 @@ fn summary(data: &Data) -> String {
     }
 }
 
+fn add(live: Live) -> AnyView {
+    Button::add("Create bucket").opens(ManageBuckets, move || live.peek(create))
+}
+
 /// The server sorts by these columns' titles, in `live::load`.
-pub fn list(live: Live) -> AnyView {
+pub fn served(live: Live) -> AnyView {
     let mut columns = vec![name_column(access)];
     if live.peek(|data| data.own_tenant.is_none()) {
         columns.push(Column::text("Tenant", |bucket: &Bucket| bucket.tenant.clone()).optional());
@@ -92,13 +98,16 @@ pub fn list(live: Live) -> AnyView {
         Column::number("Hit ratio", hit_ratio, format::percent).optional(),
     ]);
     columns.extend(memory::columns(|bucket: &Bucket| (bucket.usage, bucket.quota_mb)));
-    let add = || Button::add("Create bucket").opens(ManageBuckets, move || live.peek(create));
     let advice = "Give each application a bucket: its own keys, login, quota and charts.";
-    let empty = empty_state(Icon::Bucket, "No buckets yet", advice, Some(add()));
+    let empty = empty_state(Icon::Bucket, "No buckets yet", advice, Some(add(live)));
+    table(live, columns).served(live, empty)
+}
+
+pub fn list(live: Live) -> AnyView {
     view! {
-        {page_header("Buckets".into_any(), text(move || live.with(summary)), vec![add()])}
+        {page_header("Buckets".into_any(), text(move || live.with(summary)), vec![add(live)])}
         {memory::warnings(live, true)}
-        <section class="card">{table(live, columns).served(live, empty)}</section>
+        <section class="card">{served(live)}</section>
     }
     .into_any()
 }

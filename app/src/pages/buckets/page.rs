@@ -3,12 +3,16 @@
 use leptos::prelude::*;
 use memdeck_model::{
     buckets::Bucket,
+    keys::KeySpace,
     limits::BucketMode,
     people::Permission::{Manage, ManageBuckets},
 };
 
 use super::{
+    cached,
+    contents::contents,
     copies, dialogs, limits,
+    sizing::sizing,
     snippets::{CLIENTS, Client, SECRET_VARIABLE},
 };
 use crate::{
@@ -16,10 +20,10 @@ use crate::{
     console::Console,
     format,
     live::Live,
-    pages::{events, memory},
+    pages::{events, keys, memory, top_keys::top_keys},
     ui::{
         Button, Choice, Tone, badge, callout, card, code_block, facts, gauge, page_header,
-        segments, text,
+        segments, tabs, text,
     },
 };
 
@@ -35,23 +39,49 @@ pub fn page(live: Live, bucket: Memo<Bucket>) -> AnyView {
     let kept = move || !operator && bucket.read().mode == BucketMode::Suspended;
     let delete = Button::new("Delete").opens(ManageBuckets, move || dialogs::delete(bucket.get()));
     let title = view! { <span>{name.clone()}</span> {limits::mode_badge(bucket)} };
+    let console = Console::current();
+    let snippets = move || console.href_with("view", "") + "#connect";
     let actions = vec![
-        view! { <a class="button primary" href="#connect" rel="external">"Connect"</a> }.into_any(),
+        view! { <a class="button primary" href=snippets rel="external">"Connect"</a> }.into_any(),
         Button::new("Edit")
             .opens(ManageBuckets, move || live.peek(|data| dialogs::edit(bucket, data))),
         Button::new("Rotate secret").opens(ManageBuckets, move || dialogs::rotate(bucket.get())),
         Button::new("Flush").opens(ManageBuckets, move || dialogs::flush(bucket.get())),
         view! { <div class="contents" hidden=kept>{delete}</div> }.into_any(),
     ];
+    let views = vec![
+        ("", "Summary"),
+        ("top", "Top keys"),
+        ("sizing", "Sizing"),
+        ("contents", "Contents"),
+        ("keys", "Keys"),
+        ("names", "Cached names"),
+    ];
+    let content = move |view: &str| match view {
+        "top" => top_keys(live),
+        "sizing" => sizing(live, bucket),
+        "contents" => contents(live),
+        "names" => cached::names(live),
+        "keys" => keys::browser(live, KeySpace::Bucket(name.clone())),
+        _ => summary_view(live, bucket, &name),
+    };
     view! {
         {page_header(title.into_any(), summary, actions)}
         {grace(live, bucket)}
+        {tabs(live, views, Box::new(content))}
+    }
+    .into_any()
+}
+
+fn summary_view(live: Live, bucket: Memo<Bucket>, name: &str) -> AnyView {
+    view! {
         {explorer(live)}
         <div class="columns uneven">
-            <div class="stack">{connect(bucket)} {limits::refusals(live)} {events::about(live, "bucket", &name)}</div>
+            <div class="stack">{connect(bucket)} {limits::refusals(live)} {events::about(live, "bucket", name)}</div>
             <div class="stack">
                 {card("Memory", Vec::new(), holdings(bucket))}
                 {limits::limits(bucket)}
+                {cached::notifications(bucket)}
                 {card("Settings", Vec::new(), settings(bucket))}
             </div>
         </div>

@@ -32,7 +32,7 @@ macro_rules! client {
     };
 }
 
-pub const CLIENTS: [Client; 7] = [
+pub const CLIENTS: [Client; 8] = [
     client!("python", "Python", "pymemcache", tested: true),
     client!("php", "PHP", "php-memcached", tested: true),
     client!("java", "Java", "spymemcached", tested: true),
@@ -40,6 +40,7 @@ pub const CLIENTS: [Client; 7] = [
     client!("node", "Node", "memjs", tested: true),
     client!("go", "Go", "memcachier/mc", tested: false),
     client!("ruby", "Ruby", "Dalli", tested: true),
+    client!("rust", "Rust", "memdeck-client", tested: false),
 ];
 
 impl Client {
@@ -81,7 +82,7 @@ mod tests {
             for (own_port, port) in [(None, "11212"), (Some(11300), "11300")] {
                 let code = client.snippet(&site, "shop", own_port);
                 assert!(code.contains("cache.test") && code.contains(port), "{code}");
-                assert!(!code.contains(['@', '|']), "{code}");
+                assert!(!code.replace("}@", "").contains(['@', '|']), "{code}");
                 assert_eq!(
                     code.contains("shop") && code.contains(SECRET_VARIABLE),
                     own_port.is_none()

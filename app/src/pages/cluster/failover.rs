@@ -3,7 +3,6 @@
 use leptos::prelude::*;
 use memdeck_model::{
     clusters::{Cluster, ClusterChange, DOWN_AFTER_SECONDS, Sentence},
-    events::Severity,
     people::Permission::Manage,
 };
 
@@ -16,11 +15,7 @@ use crate::{
 pub fn resilience(live: Live) -> AnyView {
     let sentences = live.part(|data| data.resilience.sentences.clone());
     let entry = |Sentence { severity, text }: Sentence| {
-        let tone = match severity {
-            Severity::Info => Tone::Neutral,
-            Severity::Warning => Tone::Warning,
-            Severity::Error => Tone::Error,
-        };
+        let tone = Tone::from(severity);
         view! { <li class=tone.class()>{tone.icon()} <p>{text}</p></li> }
     };
     let entries = move || sentences.get().into_iter().map(entry).collect_view();

@@ -95,7 +95,7 @@ fn tile(live: Live, node: Memo<Node>) -> AnyView {
         >
             <header>
                 <i class="swatch"></i>
-                <a class="subject" href=Page::Node(id).path()>{move || node.get().name}</a>
+                <a class="subject" href=Page::Node(id).href()>{move || node.get().name}</a>
                 {nodes::state_badge(node)}
             </header>
             <dl>

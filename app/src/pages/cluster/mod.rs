@@ -1,5 +1,6 @@
 //! A cluster's page: its map, what it can survive, its room, and the ways in for direct clients.
 
+mod dns;
 mod failover;
 mod map;
 mod node_list;
@@ -59,7 +60,7 @@ pub fn page(live: Live, cluster: Memo<Cluster>) -> AnyView {
         <div class="columns uneven">
             <div class="stack">{failover::resilience(live)} {memory::split(live)} {direct_clients(live)}</div>
             <div class="stack">
-                {failover::settings(cluster)} {card("Room", vec![overcommit], room)} {discovery(cluster)}
+                {failover::settings(cluster)} {card("Room", vec![overcommit], room)} {dns::dns(cluster)} {discovery(cluster)}
             </div>
         </div>
     }

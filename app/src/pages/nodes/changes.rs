@@ -147,7 +147,7 @@ async fn probe(node: NewNode) -> Result<Vec<Block>, Problem> {
 /// The fields that all of a change's new nodes share.
 const SECURITY: [&str; 4] = ["tls", "tls_ca", "username", "password"];
 
-fn security() -> Vec<Field> {
+pub(super) fn security() -> Vec<Field> {
     vec![
         Field::flag("tls", "Connect with TLS", false),
         Field::lines("tls_ca", "CA certificate")

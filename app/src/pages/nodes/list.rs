@@ -1,9 +1,9 @@
 //! The tables of nodes: in full on their own page, and in short on the overview.
 
 use leptos::prelude::*;
-use memdeck_model::{nodes::Node, people::Permission::Manage};
+use memdeck_model::{buckets::Activity, nodes::Node, people::Permission::Manage};
 
-use super::{changes, dialogs, memory, memory_gauge, present, state_badge};
+use super::{changes, dialogs, import::import, memory, memory_gauge, present, state_badge};
 use crate::{
     charts::{Color, Metric, Plot, sparkline},
     format,
@@ -13,8 +13,8 @@ use crate::{
     ui::{Button, Column, Icon, Table, empty_state, page_header},
 };
 
-/// The most nodes that the overview lists. Those in trouble come first.
-const SUMMARY_ROWS: usize = 12;
+/// A list of more nodes than this has no column for their last minute.
+pub const MOST_TRENDS: usize = 50;
 
 fn name(node: Memo<Node>) -> AnyView {
     let first = node.get_untracked();
@@ -29,7 +29,7 @@ fn name(node: Memo<Node>) -> AnyView {
     view! {
         <div class=format!("named {}", Color::of(&first).class())>
             <i class="swatch"></i>
-            <a class="subject" href=Page::Node(first.id).path()>{move || node.get().name}</a>
+            <a class="subject" href=Page::Node(first.id).href()>{move || node.get().name}</a>
             <small>{detail}</small>
         </div>
     }
@@ -37,37 +37,35 @@ fn name(node: Memo<Node>) -> AnyView {
 }
 
 fn columns(live: Live) -> Vec<Column<Node>> {
-    let latest = move |metric: Metric| {
-        move |node: &Node| live.with(|data| data.history_by_node.latest(metric, Some(node.id)))
+    let latest = move |read: fn(&Activity) -> Option<f64>| {
+        move |node: &Node| live.with(|data| read(data.activity_of(node.id)?))
     };
     let trend = move |node: Memo<Node>| {
         sparkline(move || {
             live.with(|data| Plot::by_node(&data.history_by_node, Metric::Ops, &[node.get()]))
         })
     };
-    vec![
+    let mut columns = vec![
         Column::new("Name", name).by_text(|node| node.name.clone()),
         Column::new("State", state_badge).by_text(|node| node.state.to_string()).class("state"),
-        Column::new("Last minute", trend).class("trend"),
-        Column::number("Ops", latest(Metric::Ops), format::rate).optional(),
-        Column::number("Hit ratio", latest(Metric::HitRatio), format::percent).optional(),
+    ];
+    if live.peek(|data| data.nodes.len() <= MOST_TRENDS) {
+        columns.push(Column::new("Last minute", trend).class("trend"));
+    }
+    columns.extend([
+        Column::number("Ops", latest(|it| Some(it.ops_per_second)), format::rate).optional(),
+        Column::number("Hit ratio", latest(|it| it.hit_ratio), format::percent).optional(),
         Column::new("Memory", memory_gauge)
             .by_number(|node| Some(memory(node)?.0 as f64))
             .class("wide")
             .optional(),
-    ]
+    ]);
+    columns
 }
 
 pub fn summary(live: Live) -> AnyView {
-    let rows = live.part(|data| {
-        let mut nodes = data.nodes.clone();
-        if nodes.len() > SUMMARY_ROWS {
-            nodes.sort_by_key(|node| node.problem.is_none());
-            nodes.truncate(SUMMARY_ROWS);
-        }
-        nodes
-    });
-    let left_out = live.part(|data| data.nodes.len().saturating_sub(SUMMARY_ROWS));
+    let rows = live.part(|data| data.nodes.clone());
+    let left_out = live.part(|data| data.fleet.nodes.saturating_sub(data.nodes.len()));
     view! {
         {Table { noun: "nodes", rows, id: |node| node.id.to_string(), columns: columns(live) }.plain()}
         <p class="nothing" hidden=move || left_out.get() == 0>
@@ -114,8 +112,9 @@ pub fn list(live: Live) -> AnyView {
     let empty = empty_state(Icon::Node, "No nodes yet", advice, Some(add()));
     let summary = format!("The memcached servers of the cluster {}", live.cluster());
     let change = Button::new("Change nodes").opens(Manage, move || live.peek(changes::several));
+    let import = Button::new("Import").opens(Manage, move || import(live.cluster()));
     view! {
-        {page_header("Nodes".into_any(), summary.into_any(), vec![operations::chip(live), change, add()])}
+        {page_header("Nodes".into_any(), summary.into_any(), vec![operations::chip(live), import, change, add()])}
         <section class="card">{table.browsable(words, empty)}</section>
     }
     .into_any()

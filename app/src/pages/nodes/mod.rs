@@ -1,15 +1,20 @@
 //! Nodes: the list, a node's page and their dialogs.
 
+mod capture;
 mod changes;
 mod dialogs;
 mod failover;
+mod import;
 mod list;
 mod page;
 mod preview;
+mod slabs;
 
 pub use changes::{add, several};
 pub use failover::standing;
 use leptos::prelude::*;
+#[cfg(feature = "ssr")]
+pub use list::MOST_TRENDS;
 pub use list::{list, summary};
 use memdeck_model::nodes::{Node, NodeFacts, NodeState};
 pub use page::page;

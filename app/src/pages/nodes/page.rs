@@ -2,17 +2,21 @@
 
 use leptos::prelude::*;
 use memdeck_model::{
+    keys::KeySpace,
     nodes::{Node, NodeSetting},
     people::Permission::Manage,
 };
 
-use super::{changes, dialogs, failover, memory_gauge, present, state_badge};
+use super::{
+    capture::capture, changes, dialogs, failover, memory_gauge, present, slabs::slabs, state_badge,
+};
 use crate::{
     charts::{Color, explorer},
+    console::Console,
     format::{self, or_unknown},
     live::Live,
-    pages::{events, memory, operations},
-    ui::{Button, Column, Icon, Table, card, empty_state, facts, page_header, text},
+    pages::{events, keys, memory, operations, top_keys::top_keys},
+    ui::{Button, Column, Icon, Table, card, empty_state, facts, page_header, tabs, text},
 };
 
 pub fn page(live: Live, node: Memo<Node>) -> AnyView {
@@ -40,17 +44,33 @@ pub fn page(live: Live, node: Memo<Node>) -> AnyView {
         Button::new("Remove")
             .opens(Manage, move || live.peek(|data| changes::remove(node.get(), data))),
     ];
+    let (id, operator) = (first.id, Console::current().may(Manage));
+    let mut views = vec![("", "Summary"), ("top", "Top keys"), ("slabs", "Slabs")];
+    views.extend(operator.then_some(("keys", "Guest keys")));
+    let content = move |view: &str| match view {
+        "top" => view! { {top_keys(live)} {operator.then(|| capture(live, id))} }.into_any(),
+        "slabs" => slabs(live),
+        "keys" => keys::browser(live, KeySpace::Guests(id)),
+        _ => summary_view(live, node),
+    };
     view! {
         {page_header(title.into_any(), summary, actions)}
         {failover::trouble(live, node)}
         {memory::warnings(live, false)}
+        {tabs(live, views, Box::new(content))}
+    }
+    .into_any()
+}
+
+fn summary_view(live: Live, node: Memo<Node>) -> AnyView {
+    view! {
         {explorer(live)}
         <div class="columns uneven">
             {card("Settings", Vec::new(), settings(live))}
             <div class="stack">
                 {memory::split(live)}
                 {card("Facts", Vec::new(), node_facts(node))}
-                {events::about(live, "node", &first.id.to_string())}
+                {events::about(live, "node", &node.read_untracked().id.to_string())}
             </div>
         </div>
     }

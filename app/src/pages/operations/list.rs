@@ -24,7 +24,7 @@ fn name(operation: Memo<Operation>) -> AnyView {
         OperationKind::Refill => "Copies are put right",
     };
     view! {
-        <a class="subject" href=Page::Operation(id).path()>{move || operation.get().summary}</a>
+        <a class="subject" href=Page::Operation(id).href()>{move || operation.get().summary}</a>
         <small>{cause}</small>
     }
     .into_any()

@@ -85,7 +85,7 @@ pub fn chip(live: Live) -> AnyView {
         <a
             class="chip"
             hidden=move || current.read().is_none()
-            href=move || current.get().map(|(id, ..)| Page::Operation(id).path())
+            href=move || current.get().map(|(id, ..)| Page::Operation(id).href())
         >
             <span>{move || current.get().map(|(_, summary, ..)| summary)}</span>
             <b>{figure}</b>
@@ -105,7 +105,7 @@ pub fn held_up(live: Live) -> AnyView {
     let warnings = move || {
         let warnings = held.get().into_iter().map(|(id, summary, problem)| {
             let message = view! {
-                <a href=Page::Operation(id).path()>{summary}</a>
+                <a href=Page::Operation(id).href()>{summary}</a>
                 {format!(" is held up. {problem}")}
             };
             callout(Tone::Warning, message.into_any(), None)

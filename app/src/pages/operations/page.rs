@@ -41,7 +41,7 @@ pub fn page(live: Live, operation: Memo<Operation>) -> AnyView {
         {trouble(live, operation)}
         <div class="columns even">
             {card("Data in motion", Vec::new(), flows::diagram(live, copying))}
-            {card("Traffic", vec![range_picker()], traffic(live))}
+            {card("Traffic", vec![range_picker(live)], traffic(live))}
         </div>
         {cluster::map(live)}
     }

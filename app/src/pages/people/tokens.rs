@@ -13,6 +13,7 @@ use crate::{
     console::Console,
     format::{self, Detail},
     live::{Data, Live},
+    place::url,
     ui::{
         Button, Choice, Column, Dialog, Field, Icon, Outcome, Table, Tone, badge, empty_state,
         page_header, text,
@@ -84,8 +85,10 @@ pub fn page(live: Live) -> AnyView {
         "A token lets a script use the REST API, or a standalone gateway follow this console.";
     let empty = empty_state(Icon::Key, "No API tokens yet", advice, Some(add()));
     let summary = "Logins for scripts and standalone gateways";
+    let reference =
+        view! { <a class="button" rel="external" href=url("/api/docs")>"API reference"</a> };
     view! {
-        {page_header("API tokens".into_any(), summary.into_any(), vec![add()])}
+        {page_header("API tokens".into_any(), summary.into_any(), vec![reference.into_any(), add()])}
         <section class="card">{table.browsable(|token| format!("{} {}", token.name, role(token)), empty)}</section>
     }
     .into_any()
@@ -117,7 +120,7 @@ pub fn create(role: Role, data: &Data) -> Dialog {
                 expires_at: days.and_then(|days| DateTime::from_timestamp(now + days * 86_400, 0)),
             })
             .await??;
-            let (token, url) = (issued.token.expose(), browser::origin());
+            let (token, url) = (issued.token.expose(), browser::console_url());
             let shown =
                 Dialog::new(format!("The token {}", issued.name)).secret("Token", &issued.token);
             Ok(Outcome::default().then(match role {

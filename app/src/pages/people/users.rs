@@ -90,7 +90,7 @@ pub fn page(live: Live) -> AnyView {
 }
 
 fn link(Invitation { name, code, .. }: &Invitation) -> Outcome {
-    let link = format!("{}/join?code={}", browser::origin(), code.expose());
+    let link = format!("{}/join?code={}", browser::console_url(), code.expose());
     let shown = Dialog::new(format!("The link for {name}")).secret("Link", &link.into()).text(format!(
         "Whoever opens it chooses the password of {name}. It works once, for {INVITATION_DAYS} days."
     ));

@@ -74,17 +74,10 @@ impl Progress {
     }
 
     fn finish(self, outcome: Outcome, console: Console) {
-        match outcome.next {
-            Some(next) => console.open(next),
-            None if self.busy.is_disposed() => {}
-            None => console.close_dialog(),
+        if outcome.next.is_none() && !self.busy.is_disposed() {
+            console.close_dialog();
         }
-        if let Some(notice) = outcome.notice {
-            console.announce(notice);
-        }
-        if let Some(place) = outcome.place {
-            console.go(&place);
-        }
+        outcome.follow(console);
     }
 }
 

@@ -10,7 +10,10 @@ use leptos::prelude::ViewFn;
 use memdeck_model::{gateways::Applied, names::Secret, problem::Problem};
 
 use super::{Field, Tone, Values};
-use crate::{console::Notice, place::Place};
+use crate::{
+    console::{Console, Notice},
+    place::Place,
+};
 
 /// The most rows that [`Dialog::rows`] grows to.
 pub const MAX_ROWS: usize = 20;
@@ -60,6 +63,18 @@ impl Outcome {
 
     pub fn then(self, dialog: Dialog) -> Self {
         Self { next: Some(dialog), ..self }
+    }
+
+    pub(super) fn follow(self, console: Console) {
+        if let Some(next) = self.next {
+            console.open(next);
+        }
+        if let Some(notice) = self.notice {
+            console.announce(notice);
+        }
+        if let Some(place) = self.place {
+            console.go(&place);
+        }
     }
 }
 
@@ -145,6 +160,10 @@ impl Dialog {
 
     pub fn warning(self, text: impl Into<String>) -> Self {
         self.with(Block::Callout(Tone::Warning, text.into()))
+    }
+
+    pub fn view(self, view: impl Into<ViewFn>) -> Self {
+        self.with(Block::View(view.into()))
     }
 
     pub fn figures(self, figures: Figures) -> Self {

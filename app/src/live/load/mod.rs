@@ -1,7 +1,10 @@
 //! Loads what each page shows from the control plane.
 
-use std::collections::BTreeSet;
+mod charts;
+mod nodes;
+mod tabs;
 
+pub use charts::export_charts;
 use chrono::{DateTime, Utc};
 use memdeck_control::{Order, Ranking};
 use memdeck_model::{
@@ -13,21 +16,18 @@ use memdeck_model::{
     page::PageRequest,
     people::Permission,
     problem::Problem,
-    stats::{Range, Window},
 };
 
 use super::{Data, Frame, Shell};
 use crate::{
     caller::Caller,
-    charts::{History, Metric, Span},
+    charts::{Metric, Span},
     place::{Page, Place},
     ui::ROWS_ON_A_PAGE,
 };
 
 const BUSIEST_BUCKETS: usize = 5;
-/// How many of the busiest buckets Analytics offers. Every bucket has the same charts on its page.
-const BUCKETS_TO_CHART: usize = 100;
-const RECENT_EVENTS: u32 = 4;
+const RECENT_EVENTS: u32 = 6;
 const EVENTS_ON_A_PAGE: u32 = 50;
 /// How many of the newest operations a page lists, or marks on its charts.
 const OPERATIONS_ON_A_PAGE: u32 = 100;
@@ -39,17 +39,23 @@ const WHOLE_HISTORY_SECONDS: i64 = 60;
 /// Loads `place`. `since` is the Unix time of the page's last frame, whose history is left out.
 pub async fn load(caller: &Caller, place: &Place, since: Option<i64>) -> Frame {
     let user = caller.actor.identity();
-    let clusters = match user.role.may(Permission::View) {
-        true => caller.control.clusters(&caller.actor).await,
-        false => Ok(Vec::new()),
+    let Caller { control, actor, .. } = caller;
+    let around = async {
+        match user.role.may(Permission::View) {
+            true => {
+                Ok((control.clusters(actor).await?, control.alerts_needing_attention(actor).await?))
+            }
+            false => Ok::<_, Problem>((Vec::new(), 0)),
+        }
     };
-    let clusters = match clusters {
-        Ok(clusters) => clusters,
+    let (clusters, alerts) = match around.await {
+        Ok(found) => found,
         Err(problem) => return problem.into(),
     };
     let (now, own_tenant) = (Utc::now().timestamp(), user.tenant.clone());
     let data = Data { place: place.for_feed(), now, own_tenant, ..Data::default() };
-    let shell = Shell { user, clusters: clusters.iter().map(|it| it.name.clone()).collect() };
+    let shell =
+        Shell { user, alerts, clusters: clusters.iter().map(|it| it.name.clone()).collect() };
     let since = since
         .filter(|since| since / WHOLE_HISTORY_SECONDS == data.now / WHOLE_HISTORY_SECONDS)
         .and_then(|since| DateTime::from_timestamp(since - OVERLAP_SECONDS, 0));
@@ -75,26 +81,25 @@ impl Loader<'_> {
         let cluster = self.data.cluster_name().to_owned();
         match &self.place.page {
             Page::Overview => {
-                self.nodes_with_traffic().await?;
+                self.data.usage = control.cluster_usage(actor, &cluster).await?;
+                self.notable_nodes().await?;
                 self.history(Metric::OVERVIEW).await?;
+                self.data.findings = control.findings(actor, &cluster).await?;
                 self.data.gateways = control.gateways(actor).await?;
                 self.data.buckets =
                     control.busiest_buckets(actor, &cluster, BUSIEST_BUCKETS).await?;
-                self.data.usage = control.cluster_usage(actor, &cluster).await?;
                 self.data.tenant_names = control.tenant_names(actor).await?;
                 let filter = EventFilter { cluster: Some(cluster), ..EventFilter::default() };
                 self.events(filter, RECENT_EVENTS).await?;
             }
             Page::Analytics => self.analytics().await?,
             Page::Nodes => {
-                self.nodes_with_traffic().await?;
+                self.all_nodes().await?;
                 self.running_operations(&cluster).await?;
             }
             Page::Node(id) => {
                 self.data.usage = control.cluster_usage(actor, &cluster).await?;
-                self.data.settings = control.node_settings(actor, *id).await?;
-                self.history(Metric::OF_NODES).await?;
-                self.events_about("node", id.to_string()).await?;
+                self.node_tab(*id).await?;
             }
             Page::Buckets => self.buckets().await?,
             Page::Bucket(name) => {
@@ -102,9 +107,13 @@ impl Loader<'_> {
                     self.data.tenants = control.tenants(actor).await?;
                 }
                 self.data.tenant_names = control.tenant_names(actor).await?;
-                self.history(&[Metric::OF_BUCKETS, Metric::REFUSALS].concat()).await?;
-                self.events_about("bucket", name.clone()).await?;
+                self.bucket_tab(name).await?;
             }
+            Page::Tenant(_) | Page::Application(_) => {
+                self.buckets().await?;
+                self.explorer().await?;
+            }
+            Page::Alerts => self.alerts_tab().await?,
             Page::Cluster(_) => {
                 self.data.nodes = control.nodes(actor, &cluster).await?;
                 self.data.usage = control.cluster_usage(actor, &cluster).await?;
@@ -155,7 +164,7 @@ impl Loader<'_> {
         Ok(())
     }
 
-    /// Loads the node, bucket or operation that the page is about.
+    /// Loads the node, bucket, tenant, application or operation that the page is about.
     async fn subject(&mut self) -> Result<(), Problem> {
         let Caller { control, actor, .. } = self.caller;
         let (node, bucket) = match &self.place.page {
@@ -163,6 +172,14 @@ impl Loader<'_> {
             Page::Bucket(name) => (None, Some(name.as_str())),
             Page::Operation(id) => {
                 self.data.operation = Some(control.operation(actor, *id).await?);
+                (None, None)
+            }
+            Page::Tenant(name) => {
+                self.data.tenant = Some(control.tenant(actor, name).await?);
+                (None, None)
+            }
+            Page::Application(name) => {
+                self.data.application = Some(control.application(actor, name).await?);
                 (None, None)
             }
             Page::Analytics => (
@@ -201,16 +218,16 @@ impl Loader<'_> {
 
     async fn buckets(&mut self) -> Result<(), Problem> {
         let Caller { control, actor, .. } = self.caller;
-        let param = |name: &str| self.place.get(name).map(|value| value.trim().to_owned());
-        let tenant = param("tenant").or(self.data.own_tenant.clone());
-        let application = param("application");
+        let given = |value: Option<&str>| value.map(|value| value.trim().to_owned());
+        let tenant = given(self.place.tenant()).or(self.data.own_tenant.clone());
+        let (application, search) = (given(self.place.application()), given(self.place.get("q")));
         if let Some(tenant) = &tenant {
             self.data.tenants = vec![control.tenant(actor, tenant).await?];
         }
         // A tenant's or an application's buckets are wanted whatever cluster they are in.
         let cluster = (tenant.is_none() && application.is_none())
             .then(|| self.data.cluster_name().to_owned());
-        let filter = BucketFilter { cluster, tenant, application, search: param("q") };
+        let filter = BucketFilter { cluster, tenant, application, search };
         (self.data.buckets, self.data.matches) =
             control.ranked_buckets(actor, &filter, ranking(self.place)).await?;
         self.data.tenant_names = control.tenant_names(actor).await?;
@@ -220,53 +237,14 @@ impl Loader<'_> {
         Ok(())
     }
 
-    async fn analytics(&mut self) -> Result<(), Problem> {
-        let Caller { control, actor, .. } = self.caller;
-        let cluster = self.data.cluster_name().to_owned();
-        self.data.nodes = control.nodes(actor, &cluster).await?;
-        let busiest = control.busiest_buckets(actor, &cluster, BUCKETS_TO_CHART).await?;
-        let names = busiest.iter().chain(&self.data.bucket).map(|bucket| bucket.name.clone());
-        self.data.bucket_names = names.collect::<BTreeSet<_>>().into_iter().collect();
-        if self.data.bucket.is_some() {
-            return self.history(Metric::OF_BUCKETS).await;
-        }
-        if self.data.node.is_none() && self.place.by_node() {
-            let metric = self.place.metric().among(Metric::OF_NODES);
-            self.history_by_node(self.place.range(), &[metric]).await?;
-        }
-        self.history(Metric::OF_NODES).await
-    }
-
-    async fn nodes_with_traffic(&mut self) -> Result<(), Problem> {
-        let Caller { control, actor, .. } = self.caller;
-        self.data.nodes = control.nodes(actor, self.data.cluster_name()).await?;
-        self.history_by_node(Range::MINUTE, &[Metric::Ops, Metric::HitRatio]).await
-    }
-
-    async fn history(&mut self, metrics: &[Metric]) -> Result<(), Problem> {
-        let Caller { control, actor, .. } = self.caller;
-        let window = Window { range: self.place.range(), since: self.since, until: None };
-        let series = match (&self.data.node, &self.data.bucket) {
-            (Some(node), _) => control.node_stats(actor, node.id, window).await?,
-            (_, Some(bucket)) => control.bucket_stats(actor, &bucket.name, window).await?,
-            _ => control.cluster_stats(actor, self.data.cluster_name(), window).await?,
-        };
-        self.data.history = History::new(window, &[(None, series)], metrics);
-        if !self.sees_clusters() {
-            return Ok(());
-        }
-        let cluster = self.data.cluster_name().to_owned();
-        self.running_operations(&cluster).await
-    }
-
     /// Also notes those that ran within the history, for the charts.
     async fn running_operations(&mut self, cluster: &str) -> Result<(), Problem> {
         let Caller { control, actor, .. } = self.caller;
         let newest = PageRequest { cursor: None, limit: Some(OPERATIONS_ON_A_PAGE) };
         let operations = control.operations(actor, cluster, &newest).await?.items;
-        let History { from, steps, .. } = self.data.history;
+        let history = &self.data.history;
         let spans = operations.iter().rev().filter_map(Span::of);
-        self.data.spans = spans.filter(|span| steps > 0 && span.ends_after(from)).collect();
+        self.data.spans = spans.filter(|span| span.lies_in(history)).collect();
         let running = operations.into_iter().filter(|it| it.state == OperationState::Running);
         self.data.operations.extend(running);
         Ok(())
@@ -274,15 +252,6 @@ impl Loader<'_> {
 
     fn request(&self, limit: u32) -> PageRequest {
         PageRequest { cursor: self.place.get("cursor").map(str::to_owned), limit: Some(limit) }
-    }
-
-    async fn history_by_node(&mut self, range: Range, metrics: &[Metric]) -> Result<(), Problem> {
-        let Caller { control, actor, .. } = self.caller;
-        let window = Window { range, since: self.since, until: None };
-        let nodes = control.stats_by_node(actor, self.data.cluster_name(), window).await?;
-        let series: Vec<_> = nodes.into_iter().map(|each| (Some(each.node), each.series)).collect();
-        self.data.history_by_node = History::new(window, &series, metrics);
-        Ok(())
     }
 
     async fn events_about(&mut self, kind: &str, subject: String) -> Result<(), Problem> {

@@ -1,5 +1,10 @@
 //! The server functions: thin doors to the control plane, one for each change a page can make.
 
+mod alerts;
+mod keys;
+
+pub use alerts::*;
+pub use keys::*;
 use leptos::{
     prelude::*,
     server_fn::{
@@ -11,6 +16,7 @@ use memdeck_model::{
     buckets::{BucketChange, BucketLogin, ChangedBucket, NewBucket, Rotation},
     clusters::{Cluster, ClusterChange, NewCluster},
     gateways::Applied,
+    inventory::{ImportPreview, NodeImport},
     names::{NodeId, OperationId, Secret, TokenId},
     nodes::{ChangedNode, NewNode, NodeChange, Probe},
     operations::{Operation, Throttle},
@@ -23,6 +29,7 @@ use serde::{Deserialize, Serialize};
 
 #[cfg(feature = "ssr")]
 use crate::caller::Caller;
+use crate::jump::Match;
 
 /// The control plane's verdict, if the call reached it. A refusal is an ordinary answer, which
 /// a form shows beside a field.
@@ -62,6 +69,11 @@ pub async fn check_login() -> Result<(), Failure> {
     Caller::current().map(drop)
 }
 
+#[server(prefix = "/actions", endpoint = "find-places", input = Json)]
+pub async fn find_places(text: String) -> Answer<Vec<Match>> {
+    Ok(crate::live::find::find(&Caller::current()?, &text).await)
+}
+
 #[server(prefix = "/actions", endpoint = "probe-node", input = Json)]
 pub async fn probe_node(node: NewNode) -> Answer<Probe> {
     let Caller { control, actor, .. } = Caller::current()?;
@@ -80,6 +92,22 @@ pub async fn start_rebalance(cluster: String, change: Rebalance) -> Answer<Opera
     Ok(match control.rebalance(&actor, &cluster, change).await {
         Ok(accepted) => control.operation(&actor, accepted.operation_id).await,
         Err(problem) => Err(problem),
+    })
+}
+
+#[server(prefix = "/actions", endpoint = "preview-import", input = Json)]
+pub async fn preview_import(cluster: String, list: NodeImport) -> Answer<ImportPreview> {
+    let Caller { control, actor, .. } = Caller::current()?;
+    Ok(control.preview_import(&actor, &cluster, list).await)
+}
+
+/// None if there was nothing to add.
+#[server(prefix = "/actions", endpoint = "import-nodes", input = Json)]
+pub async fn import_nodes(cluster: String, list: NodeImport) -> Answer<Option<Operation>> {
+    let Caller { control, actor, .. } = Caller::current()?;
+    Ok(match control.import_nodes(&actor, &cluster, list).await.map(|it| it.operation_id) {
+        Ok(Some(id)) => control.operation(&actor, id).await.map(Some),
+        other => other.map(|_| None),
     })
 }
 

@@ -1,0 +1,116 @@
+//! The controls for the time that a page's charts show. All of it is in the URL.
+
+use leptos::prelude::*;
+use memdeck_model::{people::Permission::ViewBuckets, problem::Problem};
+
+use crate::{
+    console::Console,
+    format::Detail,
+    live::Live,
+    place::{Place, url},
+    ui::{Button, Choice, Dialog, Field, Icon, Outcome, segments},
+};
+
+/// As in the URL, and as on the page.
+const RANGES: [(&str, &str); 9] = [
+    ("1m", "1m"),
+    ("5m", "5m"),
+    ("15m", "15m"),
+    ("1h", "1h"),
+    ("6h", "6h"),
+    ("1d", "1d"),
+    ("7d", "7d"),
+    ("30d", "30d"),
+    ("365d", "1y"),
+];
+
+/// The Unix times at which the charts begin and end, unless they follow the clock.
+fn fixed(place: &Place) -> Option<(i64, i64)> {
+    place.time("until").map(|until| (until - i64::from(place.range().seconds()), until))
+}
+
+/// Links to ranges that end now, and a button for any other time.
+pub fn range_picker(live: Live) -> AnyView {
+    let console = Console::current();
+    let following = Memo::new(move |_| console.place.get().with("until", ""));
+    let links = RANGES.map(|(range, label)| {
+        let chosen = move || {
+            console.place.with(|place| fixed(place).is_none() && place.range().to_string() == range)
+        };
+        view! {
+            <a
+                href=move || following.get().with("range", range).href()
+                data-noscroll=""
+                aria-current=move || chosen().then_some("true")
+            >
+                {label}
+            </a>
+        }
+    });
+    let period = Memo::new(move |_| {
+        let (from, until) = console.place.with(fixed)?;
+        let (first, last) = match until - from {
+            ..3600 => (Detail::DayAndSecond, Detail::Second),
+            _ => (Detail::DayAndMinute, Detail::DayAndMinute),
+        };
+        Some(format!("{} – {}", console.time(from, first), console.time(until, last)))
+    });
+    let custom = move || choose(console, live.peek(|data| data.now));
+    view! {
+        <div class="tools">
+            <a
+                class="period"
+                title="Back to now"
+                data-noscroll=""
+                hidden=move || period.read().is_none()
+                href=move || following.get().with("range", "").href()
+            >
+                {move || period.get()}
+                {Icon::Close.view()}
+            </a>
+            <nav class="segments" aria-label="Time range">{links.into_iter().collect_view()}</nav>
+            {Button::new("Custom").opens(ViewBuckets, custom)}
+        </div>
+    }
+    .into_any()
+}
+
+fn choose(console: Console, now: i64) -> Dialog {
+    let place = console.place.get();
+    let (from, until) = fixed(&place).unwrap_or((now - i64::from(place.range().seconds()), now));
+    let field = |name: &str, label: &str, at: i64| {
+        Field::time(name, label).value(console.time(at, Detail::Input))
+    };
+    // The fields hold whole minutes, and the end is rounded up.
+    let dialog = Dialog::new("Chart a time")
+        .text(if place.get("tz") == Some("utc") { "In UTC." } else { "By your clock." })
+        .field(field("from", "From", from))
+        .field(field("until", "Until", until + 59));
+    dialog.action("Show", async move |values| {
+        let from = console.unix_time("from", &values.text("from"))?;
+        let until = console.unix_time("until", &values.text("until"))?;
+        let message = "Enter a time after the first, and within 400 days of it.";
+        let place = place.clone().between(from, until);
+        Ok(Outcome::default().go_to(place.map_err(|_| Problem::invalid("until", message))?))
+    })
+}
+
+/// The comparison, the clock and the export, for the foot of a chart.
+pub fn options() -> AnyView {
+    let console = Console::current();
+    let option = move |label: &'static str, param: &'static str, choices: &[(&str, &str)]| {
+        let choices = choices.iter().map(|(value, label)| Choice::new(*value, *label)).collect();
+        segments(label, param, choices, Signal::derive(move || console.param(param)))
+    };
+    let export = move || url(&format!("/charts.csv?place={}", console.place.read().encoded()));
+    view! {
+        <footer class="options">
+            <small>"Compare with"</small>
+            {option("Compare with", "compare", &[("", "Nothing"), ("day", "Yesterday"), ("week", "Last week")])}
+            <small class="advice">"Drag across the chart to zoom in"</small>
+            {option("Clock", "tz", &[("", "Local time"), ("utc", "UTC")])}
+            <a class="button" rel="external" href=export>"Export CSV"</a>
+        </footer>
+    }
+    .into_any()
+}

@@ -1,0 +1,42 @@
+//! Alerts: those that fire, the rules that raise them, and the channels that deliver them.
+
+mod channels;
+mod list;
+mod rules;
+
+use leptos::prelude::*;
+use memdeck_model::events::Severity;
+
+use crate::{
+    live::Live,
+    ui::{Cell, Choice, Field, page_header, tabs},
+};
+
+fn severity_label(severity: Severity) -> &'static str {
+    match severity {
+        Severity::Info => "Info",
+        Severity::Warning => "Warning",
+        Severity::Error => "Error",
+    }
+}
+
+fn severity_cell(severity: Severity) -> Cell {
+    Cell::state(severity.into(), severity_label(severity), "")
+}
+
+fn severity_field(name: &str, label: &str, chosen: Severity) -> Field {
+    let choices = Severity::ALL.iter().map(|it| Choice::new(it.as_str(), severity_label(*it)));
+    Field::choice(name, label, choices.collect()).value(chosen.as_str())
+}
+
+pub fn page(live: Live) -> AnyView {
+    let views = vec![("", "Alerts"), ("rules", "Rules"), ("channels", "Channels")];
+    let content = move |view: &str| match view {
+        "rules" => rules::rules(live),
+        "channels" => channels::channels(live),
+        _ => list::list(live),
+    };
+    let summary = "Trouble in any cluster, and who is told of it";
+    view! { {page_header("Alerts".into_any(), summary.into_any(), Vec::new())} {tabs(live, views, Box::new(content))} }
+        .into_any()
+}

@@ -1,0 +1,180 @@
+//! The rules that raise alerts, and editing them.
+
+use leptos::prelude::*;
+use memdeck_model::{
+    alerts::{AlertRule, Comparison, RuleChange, RuleMetric, SubjectKind, Threshold},
+    events::Severity,
+    people::Permission::Manage,
+    problem::{Problem, parse_field},
+};
+
+use super::{severity_cell, severity_field};
+use crate::{
+    actions, format,
+    live::{Data, Live},
+    ui::{Button, Cell, Choice, Dialog, Field, Outcome, Row, Sheet, Tone, Values, card},
+};
+
+const COLUMNS: [(&str, &str); 4] =
+    [("Rule", "prose"), ("State", "state"), ("Severity", "state"), ("Fires", "steady")];
+
+fn condition(threshold: &Threshold) -> String {
+    let Threshold { scope, subject, metric, comparison, value } = threshold;
+    let whose =
+        subject.as_ref().map_or(format!("any {scope}"), |name| format!("the {scope} {name}"));
+    format!("The {} of {whose} is {comparison} {}", metric.title(), metric.show(*value))
+}
+
+fn row(rule: &AlertRule) -> Row {
+    let fires = match rule.for_seconds {
+        0 => "At once".to_owned(),
+        seconds => format!("After {}", format::duration(seconds.into())),
+    };
+    let cells = vec![
+        Cell::named(&rule.name, None, rule.threshold.as_ref().map(condition).unwrap_or_default()),
+        if rule.enabled {
+            Cell::state(Tone::Good, "On", "")
+        } else {
+            Cell::state(Tone::Neutral, "Off", "")
+        },
+        severity_cell(rule.severity),
+        fires.into(),
+    ];
+    Row::new(rule.id, cells)
+}
+
+pub fn rules(live: Live) -> AnyView {
+    let find =
+        move |id: i64| live.peek(|data| data.rules.iter().find(|rule| rule.id == id).cloned());
+    let sheet = |noun: &'static str, own: bool| {
+        let rows = move |data: &Data| {
+            data.rules.iter().filter(|it| it.threshold.is_some() == own).map(row).collect()
+        };
+        Sheet::new(live, noun, &COLUMNS, rows).actions(Manage, move |id| {
+            let mut buttons = vec![Button::quiet("Edit").opens(Manage, move || edit(find(id)))];
+            buttons.extend(
+                own.then(|| Button::quiet("Delete").opens(Manage, move || delete(id, find(id)))),
+            );
+            buttons
+        })
+    };
+    let add = Button::add("Create rule").opens(Manage, || edit(None));
+    let advice = "A rule of your own watches the hit ratio, evictions, memory, latency or errors.";
+    view! {
+        {card("Thresholds", vec![add], sheet("threshold rules", true).or_say(advice))}
+        {card("Built in", Vec::new(), sheet("built-in rules", false).or_else(().into_any()))}
+    }
+    .into_any()
+}
+
+/// Ratios are typed in percent.
+fn scale(metric: RuleMetric) -> f64 {
+    if metric.is_ratio() { 100.0 } else { 1.0 }
+}
+
+fn with_threshold(dialog: Dialog, had: Option<&Threshold>) -> Dialog {
+    let choices = |pairs: &[(&str, &str)]| {
+        pairs.iter().map(|(value, label)| Choice::new(*value, *label)).collect()
+    };
+    let chosen = |read: fn(&Threshold) -> String| had.map(read).unwrap_or_default();
+    let scopes = choices(&[
+        (SubjectKind::Bucket.as_str(), "Buckets"),
+        (SubjectKind::Node.as_str(), "Nodes"),
+        (SubjectKind::Cluster.as_str(), "Clusters"),
+    ]);
+    let metrics = choices(&[
+        (RuleMetric::HitRatio.as_str(), "Hit ratio, in %"),
+        (RuleMetric::Evictions.as_str(), "Evictions a second"),
+        (RuleMetric::Memory.as_str(), "Memory used, in %"),
+        (RuleMetric::Latency.as_str(), "Latency at p99, in ms"),
+        (RuleMetric::Errors.as_str(), "Errors a second"),
+    ]);
+    let sides =
+        choices(&[(Comparison::Below.as_str(), "Below"), (Comparison::Above.as_str(), "Above")]);
+    let value = chosen(|it| ((it.value * scale(it.metric) * 1e6).round() / 1e6).to_string());
+    let subject = chosen(|it| it.subject.clone().unwrap_or_default());
+    dialog
+        .field(
+            Field::choice("scope", "Watch", scopes).value(chosen(|it| it.scope.to_string())).half(),
+        )
+        .field(
+            Field::text("subject", "Only the one named")
+                .value(subject)
+                .placeholder("Each of them")
+                .half(),
+        )
+        .field(Field::choice("metric", "Figure", metrics).value(chosen(|it| it.metric.to_string())))
+        .field(
+            Field::choice("comparison", "Fire when it is", sides)
+                .value(chosen(|it| it.comparison.to_string()))
+                .half(),
+        )
+        .field(Field::text("value", "Threshold").value(value).half())
+}
+
+fn read_threshold(values: &Values) -> Result<Threshold, Problem> {
+    let metric: RuleMetric = parse_field("metric", &values.text("metric"))?;
+    let (most, advice) = match metric.is_ratio() {
+        true => (100.0, "Enter a percentage from 0 to 100."),
+        false => (f64::MAX, "Enter a number, such as 2.5."),
+    };
+    // JSON's parser is in the bundle already, and the standard library's is large.
+    let value = serde_json::from_str::<f64>(values.text("value").trim().trim_end_matches('%')).ok();
+    let value = value.filter(|value| (0.0..=most).contains(value));
+    Ok(Threshold {
+        scope: parse_field("scope", &values.text("scope"))?,
+        subject: values.optional("subject"),
+        metric,
+        comparison: parse_field("comparison", &values.text("comparison"))?,
+        value: value.ok_or_else(|| Problem::invalid("value", advice))? / scale(metric),
+    })
+}
+
+/// Edits a rule, or creates a threshold.
+fn edit(rule: Option<AlertRule>) -> Dialog {
+    let had = rule.as_ref();
+    let (id, own) = (had.map(|rule| rule.id), had.is_none_or(|rule| rule.threshold.is_some()));
+    let mut dialog =
+        Dialog::new(had.map_or("Create a rule".to_owned(), |rule| format!("Edit {}", rule.name)));
+    if own {
+        let name = Field::text("name", "Name").value(had.map_or("", |rule| &rule.name));
+        dialog = with_threshold(dialog.field(name), had.and_then(|rule| rule.threshold.as_ref()));
+    }
+    if had.is_none_or(|rule| rule.kind.lasts()) {
+        let seconds = Some(had.map_or(300, |rule| rule.for_seconds.into()));
+        let hint = "How long the trouble must last.";
+        dialog =
+            dialog.field(Field::number("for_seconds", "For seconds", seconds).hint(hint).half());
+    }
+    dialog
+        .field(
+            severity_field(
+                "severity",
+                "Severity",
+                had.map_or(Severity::Warning, |rule| rule.severity),
+            )
+            .half(),
+        )
+        .field(Field::flag("enabled", "On", had.is_none_or(|rule| rule.enabled)))
+        .action(if id.is_some() { "Save" } else { "Create rule" }, async move |values| {
+            let change = RuleChange {
+                name: own.then(|| values.text("name")),
+                enabled: Some(values.flag("enabled")),
+                severity: Some(parse_field("severity", &values.text("severity"))?),
+                for_seconds: values.optional_number("for_seconds")?,
+                threshold: own.then(|| read_threshold(&values)).transpose()?,
+            };
+            actions::save_alert_rule(id, change).await??;
+            Ok(Outcome::done("Saved the rule."))
+        })
+}
+
+fn delete(id: i64, rule: Option<AlertRule>) -> Dialog {
+    Dialog::new(format!("Delete {}?", rule.map(|rule| rule.name).unwrap_or_default()))
+        .text("It raises no more alerts, and those that fire now end.")
+        .destructive()
+        .action("Delete rule", async move |_| {
+            actions::delete_alert_rule(id).await??;
+            Ok(Outcome::done("Deleted the rule."))
+        })
+}

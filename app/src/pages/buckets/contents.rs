@@ -1,0 +1,103 @@
+//! What a bucket holds: its spread of sizes and of TTLs, and its biggest prefixes.
+
+use leptos::prelude::*;
+use memdeck_model::{
+    keys::{Band, Contents},
+    usage::Amount,
+};
+
+use crate::{
+    format,
+    live::Live,
+    ui::{Cell, Row, Sheet, card, figures, footnote, text},
+};
+
+fn row(label: &str, amount: Amount, total: Amount) -> Row {
+    let share = |part: u64, whole: u64| part as f64 / whole.max(1) as f64;
+    let cells = vec![
+        Cell::named(label, None, ""),
+        Cell::Gauge(format::count(amount.items), share(amount.items, total.items)),
+        Cell::Gauge(format::bytes(amount.bytes), share(amount.bytes, total.bytes)),
+    ];
+    Row::new(label, cells)
+}
+
+/// From the first band that has an item to the last.
+fn bands(bands: &[Band], total: Amount, show: fn(u64) -> String) -> Vec<Row> {
+    let first = bands.iter().position(|band| band.amount.items > 0).unwrap_or(bands.len());
+    let end = bands.iter().rposition(|band| band.amount.items > 0).map_or(0, |last| last + 1);
+    let highest = bands.iter().filter_map(|band| band.up_to).max().unwrap_or(0);
+    let of = |band: &Band| {
+        let label = match band.up_to {
+            Some(bound) => format!("Up to {}", show(bound)),
+            None => format!("Over {}", show(highest)),
+        };
+        row(&label, band.amount, total)
+    };
+    bands.get(first..end).unwrap_or_default().iter().map(of).collect()
+}
+
+fn ttls(contents: &Contents) -> Vec<Row> {
+    let Contents { never_expiring, total, .. } = *contents;
+    let mut rows = bands(&contents.ttls, total, format::duration);
+    rows.extend((never_expiring.items > 0).then(|| row("Never expires", never_expiring, total)));
+    rows
+}
+
+fn prefixes(contents: &Contents) -> Vec<Row> {
+    let rows = contents.prefixes.iter().map(|each| {
+        row(
+            if each.prefix.is_empty() { "(no prefix)" } else { &each.prefix },
+            each.amount,
+            contents.total,
+        )
+    });
+    rows.collect()
+}
+
+pub fn contents(live: Live) -> AnyView {
+    let table = |title: &'static str,
+                 first: (&'static str, &'static str),
+                 rows: fn(&Contents) -> Vec<Row>| {
+        let columns = [first, ("Items", "share"), ("Memory", "share")];
+        let sheet = Sheet::new(live, title, &columns, move |data| {
+            data.contents.as_ref().map(rows).unwrap_or_default()
+        });
+        card(title, Vec::new(), sheet.or_say("No items have been counted."))
+    };
+    let total = |read: fn(Amount) -> String| {
+        text(move || {
+            live.with(|data| {
+                let counted = data.contents.as_ref().filter(|it| it.counted_at.is_some());
+                format::or_unknown(counted.map(|it| it.total), read)
+            })
+        })
+    };
+    let totals = figures(vec![
+        ("Items", total(|total| format::count(total.items))),
+        ("Memory", total(|total| format::bytes(total.bytes))),
+        (
+            "Mean item",
+            total(|total| format::or_unknown(total.bytes.checked_div(total.items), format::bytes)),
+        ),
+    ]);
+    let when = live.part(|data| {
+        let Some(Contents { counted_at: Some(at), problem, .. }) = &data.contents else {
+            return "Counting the keys on every node…".to_owned();
+        };
+        let (ago, problem) =
+            (format::ago(at.timestamp(), data.now), problem.as_deref().unwrap_or_default());
+        format!("Counted {ago}, with each item once however many copies it has. {problem}")
+    });
+    view! {
+        {card("What it holds", Vec::new(), vec![totals, footnote(when.into_any())].into_any())}
+        <div class="columns even top">
+            <div class="stack">
+                {table("Sizes", ("Item size", "dense"), |it| bands(&it.sizes, it.total, format::bytes))}
+                {table("Times to live", ("Time left", "dense"), ttls)}
+            </div>
+            {table("Biggest prefixes", ("Prefix", "key dense"), prefixes)}
+        </div>
+    }
+    .into_any()
+}

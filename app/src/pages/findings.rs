@@ -1,0 +1,71 @@
+//! What an operator should look at, each with its evidence and its next step.
+
+use leptos::prelude::*;
+use memdeck_model::findings::{Finding, FindingKind};
+
+use crate::{
+    format,
+    live::Live,
+    place::{Page, Place},
+    ui::{Icon, Tone, card, empty_state},
+};
+
+/// Where the next step is taken.
+fn lead(finding: &Finding) -> Option<(&'static str, Place)> {
+    let (node, bucket) = (finding.node.map(Page::Node), finding.bucket.clone().map(Page::Bucket));
+    let (label, page, view) = match finding.kind {
+        FindingKind::HotKey | FindingKind::SkewedNode => ("See the top keys", node, "top"),
+        FindingKind::YoungEvictions => ("See the slabs", node, "slabs"),
+        FindingKind::ConnectionsNearLimit => ("See the node", node, ""),
+        FindingKind::NeverRead => ("See what it holds", bucket, "contents"),
+        FindingKind::BucketTooLarge | FindingKind::BucketTooSmall => {
+            ("See the sizing", bucket, "sizing")
+        }
+    };
+    let quota = finding.quota_mb.map(|quota| quota.to_string()).unwrap_or_default();
+    Some((label, Place::from(page?).with("view", view).with("quota", &quota)))
+}
+
+fn id(finding: &Finding) -> String {
+    let node = finding.node.map(|node| node.to_string());
+    let parts =
+        [&node, &finding.bucket, &finding.key].map(|part| part.as_deref().unwrap_or_default());
+    format!("{} {}", finding.kind, parts.join(" "))
+}
+
+/// The list scrolls within its card, so that nothing moves when a finding comes or goes.
+pub fn findings(live: Live) -> AnyView {
+    let findings = live.part(|data| data.findings.clone());
+    let entry = move |first: Finding| {
+        let (own, tone) = (id(&first), Tone::from(first.severity));
+        let finding = Memo::new(move |_| {
+            findings.read().iter().find(|finding| id(finding) == own).unwrap_or(&first).clone()
+        });
+        let lead = Memo::new(move |_| finding.with(lead));
+        view! {
+            <li class=tone.class()>
+                {tone.icon()}
+                <div>
+                    <h3>{move || finding.get().title}</h3>
+                    <p class="muted">{move || finding.get().evidence}</p>
+                    <p>
+                        {move || finding.get().next_step + " "}
+                        <a href=move || lead.get().map(|(_, place)| place.href())>
+                            {move || lead.get().map(|(label, _)| label)}
+                        </a>
+                    </p>
+                </div>
+            </li>
+        }
+    };
+    let count = Memo::new(move |_| findings.read().len());
+    let advice = "Hot keys, early evictions and buckets of the wrong size show up here.";
+    let body = view! {
+        <div class="findings">
+            <ul class="sentences"><For each=move || findings.get() key=id children=entry /></ul>
+            <div hidden=move || count.get() != 0>{empty_state(Icon::Check, "Nothing stands out", advice, None)}</div>
+        </div>
+    };
+    let count = view! { <small hidden=move || count.get() == 0>{move || format::plural(count.get(), "finding")}</small> };
+    card("Findings", vec![count.into_any()], body.into_any())
+}
