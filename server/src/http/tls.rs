@@ -3,19 +3,22 @@
 use std::{io, path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::Result;
-use memdeck_dial::Stream;
 use memdeck_gateway::{Certificate, TlsConfig};
 use tokio::{net::TcpStream, task::spawn_blocking, time::sleep};
 use tokio_rustls::{
     LazyConfigAcceptor,
     rustls::{ServerConfig, server::Acceptor},
+    server::TlsStream,
 };
+use tokio_util::either::Either;
 
 use crate::consoles::PROTOCOL;
 
 /// The first byte of a TLS handshake, which begins no HTTP method.
 const HANDSHAKE: u8 = 0x16;
 const RELOAD_EVERY: Duration = Duration::from_secs(1);
+
+type Opened = Either<TcpStream, TlsStream<TcpStream>>;
 
 /// How a request came.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -42,11 +45,11 @@ impl Tls {
         })
     }
 
-    pub(super) async fn open(&self, stream: TcpStream) -> io::Result<(Box<dyn Stream>, Channel)> {
+    pub(super) async fn open(&self, stream: TcpStream) -> io::Result<(Opened, Channel)> {
         let mut first = [0];
         stream.peek(&mut first).await?;
         if first != [HANDSHAKE] {
-            return Ok((Box::new(stream), Channel::Plain));
+            return Ok((Either::Left(stream), Channel::Plain));
         }
         let begun = LazyConfigAcceptor::new(Acceptor::default(), stream).await?;
         let is_console =
@@ -56,7 +59,7 @@ impl Tls {
             Some(certificate) => (certificate.acceptor().config().clone(), Channel::Tls),
             None => return Err(io::Error::other("this console has no certificate")),
         };
-        Ok((Box::new(begun.into_stream(config).await?), channel))
+        Ok((Either::Right(begun.into_stream(config).await?), channel))
     }
 
     /// Takes up a renewed certificate. Never returns.

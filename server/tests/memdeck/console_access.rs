@@ -112,7 +112,11 @@ impl Browser {
     }
 
     async fn feed(&self, path: &str) -> Feed {
-        Feed(self.get(&format!("/live?place={}", path.replace('?', "%3F").replace('&', "%26"))).await, Vec::new())
+        Feed(
+            self.get(&format!("/live?place={}", path.replace('?', "%3F").replace('&', "%26")))
+                .await,
+            Vec::new(),
+        )
     }
 }
 
@@ -208,19 +212,24 @@ fn of_function(name: &str) -> (Open, Value, &'static str) {
         "change-cluster" => (Operators, json!({"name": "default", "change": {}}), "ok"),
         "delete-cluster" => (Operators, json!({"name": "default"}), "conflict"),
         "forget-gateway" => (Operators, json!({"id": "none"}), "not-found"),
-        "preview-import" | "import-nodes" => (Operators, json!({"cluster": "default", "list": {}}), "invalid"),
+        "preview-import" | "import-nodes" => {
+            (Operators, json!({"cluster": "default", "list": {}}), "invalid")
+        }
         "start-capture" => (Operators, json!({"id": 999, "seconds": 1}), "not-found"),
         "silence-alert" => (Operators, json!({"id": 999, "seconds": 1}), "not-found"),
-        "stop-capture" | "acknowledge-alert" | "delete-alert-rule" | "delete-channel" | "test-channel" => {
-            (Operators, json!({"id": 999}), "not-found")
-        }
+        "stop-capture" | "acknowledge-alert" | "delete-alert-rule" | "delete-channel"
+        | "test-channel" => (Operators, json!({"id": 999}), "not-found"),
         "save-alert-rule" | "save-channel" => (Operators, json!({"change": {}}), "invalid"),
 
         "look-up-key" => (OwnViewers, json!({"space": space, "key": "none"}), "ok"),
         "read-value" => (Owners, json!({"space": space, "key": "two words"}), "invalid"),
         "delete-item" => (Owners, json!({"space": space, "key": "two words"}), "invalid"),
-        "write-item" => (Owners, json!({"space": space, "change": {"key": "k", "value": "v"}}), "ok"),
-        "start-key-job" => (Owners, json!({"space": space, "kind": "deletion", "prefix": "none"}), "ok"),
+        "write-item" => {
+            (Owners, json!({"space": space, "change": {"key": "k", "value": "v"}}), "ok")
+        }
+        "start-key-job" => {
+            (Owners, json!({"space": space, "kind": "deletion", "prefix": "none"}), "ok")
+        }
         "cancel-key-job" => (AllUsers, json!({"id": 999}), "not-found"),
         "change-bucket" => (Owners, json!({"name": "shop", "change": {}}), "ok"),
         "rotate-secret" => (Owners, json!({"name": "shop", "rotation": {}}), "ok"),
@@ -257,8 +266,11 @@ async fn every_server_function_gives_each_caller_the_expected_result() {
         let got = browser.call("look-up-key", &guest).await.err();
         assert_eq!(got.as_deref(), refusal(Open::Operators, caller), "a guest key as {caller}");
 
-        for (text, open) in [("shop", Open::OwnViewers), ("acme", Open::OwnViewers), ("127.0.0.1", Open::Viewers)] {
-            let found = browser.call("find-places", &json!({"text": text})).await.unwrap_or(json!([]));
+        for (text, open) in
+            [("shop", Open::OwnViewers), ("acme", Open::OwnViewers), ("127.0.0.1", Open::Viewers)]
+        {
+            let found =
+                browser.call("find-places", &json!({"text": text})).await.unwrap_or(json!([]));
             assert_eq!(found != json!([]), refusal(open, caller).is_none(), "{text} as {caller}");
         }
     }
@@ -293,7 +305,9 @@ fn places() -> Vec<(String, Open)> {
         Overview | Analytics | Nodes | Node(_) | Cluster(_) | Operations | Operation(_)
         | Gateways | Alerts => Open::Viewers,
         Bucket(_) | Tenant(_) => Open::OwnViewers,
-        Buckets | Events | Applications | Application(_) | Tenants | Account | Missing => Open::AllUsers,
+        Buckets | Events | Applications | Application(_) | Tenants | Account | Missing => {
+            Open::AllUsers
+        }
     };
     let filtered = [
         ("/buckets?tenant=acme", Open::OwnViewers),
@@ -342,7 +356,11 @@ async fn every_page_and_feed_gives_each_caller_the_expected_result() {
             let refusal = refusal(open, caller);
             let page = browser.get(&path).await;
             let sent_home = path == "/" && refusal == Some("forbidden");
-            assert_eq!(page.status(), if sent_home { 303 } else { status(refusal) }, "{path} as {caller}");
+            assert_eq!(
+                page.status(),
+                if sent_home { 303 } else { status(refusal) },
+                "{path} as {caller}"
+            );
             keeps_secrets(&path, &page.text().await.unwrap());
 
             let mut feed = browser.feed(&path).await;
@@ -356,9 +374,18 @@ async fn every_page_and_feed_gives_each_caller_the_expected_result() {
             keeps_secrets(&path, &frame.to_string());
         }
 
-        for (path, open) in [("/", Open::Viewers), ("/nodes/1", Open::Viewers), ("/buckets/shop", Open::OwnViewers), ("/tenants/acme", Open::OwnViewers)] {
+        for (path, open) in [
+            ("/", Open::Viewers),
+            ("/nodes/1", Open::Viewers),
+            ("/buckets/shop", Open::OwnViewers),
+            ("/tenants/acme", Open::OwnViewers),
+        ] {
             let export = browser.get(&format!("/charts.csv?place={path}")).await;
-            assert_eq!(export.status(), status(refusal(open, caller)), "the charts of {path} as {caller}");
+            assert_eq!(
+                export.status(),
+                status(refusal(open, caller)),
+                "the charts of {path} as {caller}"
+            );
         }
         let export = browser.get("/events.csv").await;
         let allowed = refusal(Open::AllUsers, caller).is_none();

@@ -52,6 +52,7 @@ struct Known {
 }
 
 pub(crate) struct Catalog {
+    pub cluster: ClusterId,
     layout: Layout,
     pub buckets: Vec<Quota>,
     /// The live tokens, each with the index of its bucket.
@@ -96,7 +97,7 @@ impl Control {
             (node.id, Known { name: node.name, endpoint, incarnation: node.incarnation })
         });
         view.commit().await.or_problem()?;
-        Ok(Catalog { buckets, tokens, retired, nodes: nodes.collect(), layout })
+        Ok(Catalog { cluster, buckets, tokens, retired, nodes: nodes.collect(), layout })
     }
 }
 

@@ -8,7 +8,8 @@ use crate::rig::{BLOG, NODE_FAILED, NODE_TIMEOUT, Rig, SHOP, eventually};
 fn published_up_to(rig: &Rig, last: &Change) -> Vec<(BucketId, Change)> {
     let mut changes = Vec::new();
     eventually(&format!("{last} is published"), || {
-        rig.console.set(|state| changes.extend(state.publications.drain(..).flat_map(|it| it.changes)));
+        rig.console
+            .set(|state| changes.extend(state.publications.drain(..).flat_map(|it| it.changes)));
         changes.iter().any(|(_, change)| change == last)
     });
     changes
@@ -49,8 +50,7 @@ fn a_write_that_a_node_applies_late_is_followed_by_a_gap() {
     let mut client = rig.client(SHOP);
     client.set("a", "1");
     rig.nodes[0].pause().unwrap();
-    assert_eq!(client.ask("set late 0 0 1\r\n1\r\n"), NODE_FAILED);
-    assert_eq!(client.ask("delete a\r\n"), NODE_FAILED);
+    client.ask("set late 0 0 1\r\n1\r\n", NODE_FAILED).ask("delete a\r\n", NODE_FAILED);
     let changes = published_up_to(&rig, &Change::Delete("a".into()));
     assert!(changes.contains(&(BucketId(1), Change::Set("late".into()))));
     rig.nodes[0].resume();

@@ -55,7 +55,10 @@ async fn any_client_can_follow_its_own_buckets_changes_while_they_are_switched_o
         lines.last().filter(|last| *last == "SET last").map(drop)
     })
     .await;
-    assert_eq!(lines, ["SET a", "SET a", "TOUCH a", "SET a%20%25%0A", "DELETE a", "DELETE b", "SET last"]);
+    assert_eq!(
+        lines,
+        ["SET a", "SET a", "TOUCH a", "SET a%20%25%0A", "DELETE a", "DELETE b", "SET last"]
+    );
     for bad in ["nonsense", "1-99999999999999999999999", &format!("{cursor}999")] {
         assert_eq!(changes(&mut reader, &mut bad.to_owned()).0, ["GAP"]);
     }

@@ -57,7 +57,10 @@ async fn a_write_whose_reply_is_lost_is_made_once_and_its_gateway_is_used_again_
     let before = sets(0) + sets(1);
     wire.set(Fault::RepliesLost);
     let outcomes = [cache.put("a", &1, HOUR).await, cache.put("b", &1, HOUR).await];
-    assert!(matches!(outcomes, [Ok(()), Err(Error::Uncertain(_))] | [Err(Error::Uncertain(_)), Ok(())]));
+    assert!(matches!(
+        outcomes,
+        [Ok(()), Err(Error::Uncertain(_))] | [Err(Error::Uncertain(_)), Ok(())]
+    ));
     assert_eq!(cache.get_many(&["a", "b"]).await, Ok(vec![Some(1), Some(1)]));
     assert_eq!(sets(0) + sets(1), before + 2);
 

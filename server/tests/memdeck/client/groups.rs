@@ -61,7 +61,8 @@ fn evict(site: &Site, marker: &str) {
             keys.extend(row.map(|(_, key)| key.into_owned()).filter(|key| key.ends_with(marker)));
             line = node.line();
         }
-        evicted += keys.iter().filter(|key| node.ask(&format!("delete {key}")) == "DELETED").count();
+        evicted +=
+            keys.iter().filter(|key| node.ask(&format!("delete {key}")) == "DELETED").count();
     }
     assert_eq!(evicted, 1, "{marker}");
 }

@@ -14,7 +14,8 @@ use crate::harness::eventually;
 async fn await_kept(cache: &Cache, value: u32) {
     eventually(&format!("{value} is kept"), async || {
         let before = cache.stats().round_trips;
-        (cache.get("k").await == Ok(Some(value)) && cache.stats().round_trips == before).then_some(())
+        (cache.get("k").await == Ok(Some(value)) && cache.stats().round_trips == before)
+            .then_some(())
     })
     .await;
 }
@@ -48,7 +49,8 @@ async fn it_follows_every_kind_of_change_and_this_process_reads_its_own_at_once(
     }
     // No event tells of an expiry.
     far.put("k", &7, 2 * MAX_STALENESS).await.unwrap();
-    eventually("it expires", async || near.get::<u32>("k").await.unwrap().is_none().then_some(())).await;
+    eventually("it expires", async || near.get::<u32>("k").await.unwrap().is_none().then_some(()))
+        .await;
 }
 
 #[tokio::test]

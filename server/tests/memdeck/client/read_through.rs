@@ -26,7 +26,8 @@ fn second_process(site: &Site, test: &str) -> Process {
 
 async fn as_second_process() -> Option<(Cache, impl Fn() -> Client)> {
     let part = env::var(SECOND).ok()?;
-    let [port, secret, url] = part.split(' ').map(str::to_owned).collect::<Vec<_>>().try_into().ok()?;
+    let [port, secret, url] =
+        part.split(' ').map(str::to_owned).collect::<Vec<_>>().try_into().ok()?;
     let plain = move || Client::log_in(port.parse().unwrap(), "shop", &secret).unwrap();
     Some((Cache::connect(&url).await.unwrap(), plain))
 }
@@ -60,7 +61,8 @@ async fn a_hundred_misses_from_two_processes_run_the_loader_once() {
     let site = Site::start().await;
     let mut plain = site.plain(0);
     ["ready", "waiting", "loads", "served"].iter().for_each(|counter| plain.set(counter, "0"));
-    let mut second = second_process(&site, "a_hundred_misses_from_two_processes_run_the_loader_once");
+    let mut second =
+        second_process(&site, "a_hundred_misses_from_two_processes_run_the_loader_once");
     fifty_misses(site.cache(0).await, || site.plain(0)).await;
     assert!(second.wait(PATIENCE).unwrap().success());
     assert_eq!([plain.get("loads").unwrap(), plain.get("served").unwrap()], ["1", "100"]);
@@ -73,7 +75,8 @@ async fn the_next_caller_takes_over_from_a_load_that_fails_is_cancelled_or_dies(
             plain().set("loading", "yes");
             future::pending::<Result<u32, ()>>()
         };
-        return drop(cache.cached("dies", 1, HOUR, load).await);
+        let _ = cache.cached("dies", 1, HOUR, load).await;
+        return;
     }
     let site = Site::start().await;
     let (one, other) = (site.cache(0).await, site.cache(1).await);
@@ -150,7 +153,13 @@ async fn the_name_and_inputs_make_the_key_and_the_loader_serves_whatever_is_down
     let mut site = Site::start().await;
     let cache = site.cache(1).await;
     let long = "word ".repeat(100);
-    let calls = [("a", ("b", "c")), ("a", ("bc", "")), ("b", ("b", "c")), ("a", (&long, "")), ("a", (&long, "c"))];
+    let calls = [
+        ("a", ("b", "c")),
+        ("a", ("bc", "")),
+        ("b", ("b", "c")),
+        ("a", (&long, "")),
+        ("a", (&long, "c")),
+    ];
     for offset in [0, 10] {
         for (at, (name, inputs)) in calls.into_iter().enumerate() {
             let load = || async { Ok::<_, ()>(at + offset) };

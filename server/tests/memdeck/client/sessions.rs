@@ -11,7 +11,8 @@ async fn web_server(cache: Cache) -> (String, JoinHandle<()>) {
     let log_in = async |session: Session, Path(name): Path<String>| {
         session.insert("user", name).await.unwrap();
     };
-    let who = async |session: Session| session.get::<String>("user").await.unwrap().unwrap_or_default();
+    let who =
+        async |session: Session| session.get::<String>("user").await.unwrap().unwrap_or_default();
     let app = Router::new()
         .route("/in/{name}", get(log_in))
         .route("/who", get(who))

@@ -26,7 +26,8 @@ impl Site {
     /// It has two nodes.
     pub async fn with_copies(copies: u8) -> Self {
         let (memdeck, nodes) = Memdeck::with_nodes(2).await;
-        let bucket = json!({"name": "shop", "quota_mb": 16, "copies": copies, "notifications": true});
+        let bucket =
+            json!({"name": "shop", "quota_mb": 16, "copies": copies, "notifications": true});
         let bucket = memdeck.api.post("/buckets", bucket).await.expect(201);
         let (secret, data) = (bucket["secret"].as_str().unwrap().to_owned(), tempdir().unwrap());
         let standalone = Run::gateway(&memdeck.api, data.path(), |command| command);

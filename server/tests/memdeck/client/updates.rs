@@ -47,7 +47,8 @@ async fn lock(cache: &Cache, key: &str, hold: Duration) -> (Option<u32>, Lock) {
 async fn a_lock_expires_reads_ignore_it_and_its_old_holder_cannot_write() {
     let site = Site::start().await;
     let (one, other) = (site.cache(0).await, site.cache(1).await);
-    let is_locked = async |key| matches!(one.get_and_lock::<u32>(key, HOUR).await, Err(Error::Locked));
+    let is_locked =
+        async |key| matches!(one.get_and_lock::<u32>(key, HOUR).await, Err(Error::Locked));
     one.put("stock", &5, HOUR).await.unwrap();
     let (value, held) = lock(&other, "stock", HOUR).await;
     assert!(value == Some(5) && is_locked("stock").await);

@@ -27,9 +27,13 @@ async fn values_keep_their_type_under_any_key_and_large_ones_are_compressed() {
     }
     let before = other.stats().round_trips;
     let found = other.get_many::<Book>(&[&keys[..], &["absent"]].concat()).await.unwrap();
-    assert_eq!(found, keys.map(|key| Some(book(key))).into_iter().chain([None]).collect::<Vec<_>>());
+    assert_eq!(
+        found,
+        keys.map(|key| Some(book(key))).into_iter().chain([None]).collect::<Vec<_>>()
+    );
     assert_eq!(other.stats().round_trips - before, 1);
-    let many: Vec<_> = (0..2500).map(|n| if n == 2400 { "book".into() } else { n.to_string() }).collect();
+    let many: Vec<_> =
+        (0..2500).map(|n| if n == 2400 { "book".into() } else { n.to_string() }).collect();
     let found = other.get_many::<Book>(&many).await.unwrap();
     assert_eq!(found.iter().position(Option::is_some), Some(2400));
 
@@ -50,7 +54,10 @@ async fn values_keep_their_type_under_any_key_and_large_ones_are_compressed() {
     assert_eq!(refused, Err(Error::Refused("object too large for cache".to_owned())));
 
     one.put("brief", &1, Duration::from_secs(1)).await.unwrap();
-    eventually("it expires", async || one.get::<u32>("brief").await.unwrap().is_none().then_some(())).await;
+    eventually("it expires", async || {
+        one.get::<u32>("brief").await.unwrap().is_none().then_some(())
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -82,7 +89,9 @@ async fn the_console_has_the_hits_misses_and_load_time_of_each_name() {
     assert!(names[0]["mean_load_ms"].as_f64().unwrap() >= 20.0);
 
     let mut plain = site.plain(0);
-    for bad in ["cached a 1 2 3 x", "cached a -1 2 3 4", &format!("cached {} 1 1 1 1", "n".repeat(101))] {
+    for bad in
+        ["cached a 1 2 3 x", "cached a -1 2 3 4", &format!("cached {} 1 1 1 1", "n".repeat(101))]
+    {
         assert_eq!(plain.ask(bad), "CLIENT_ERROR bad command line format");
     }
     for _ in 0..2 {

@@ -29,7 +29,10 @@ async fn an_export_has_no_secret_and_makes_another_console_the_same() {
     ] {
         if line.starts_with("rule") {
             let bucket = "bucket add shop --cluster eu --tenant acme --quota-mb 8 --copies 2";
-            let more = format!("--port {} --networks 127.0.0.1 --max-ttl-seconds 60", free_port().unwrap());
+            let more = format!(
+                "--port {} --networks 127.0.0.1 --max-ttl-seconds 60",
+                free_port().unwrap()
+            );
             secrets.push(shell.run(&format!("{bucket} {more}")));
             secrets.push(shell.run("channel add on-call webhook --enabled false"));
             shell.variables.pop();
@@ -48,7 +51,10 @@ async fn an_export_has_no_secret_and_makes_another_console_the_same() {
     shell.variables.push(("MEMDECK_CHANNEL_ON_CALL_URL", hook));
     let blank = shell.run("export");
     let shown = shell.run("apply all.toml --dry-run");
-    assert!(shown.contains("+ bucket shop\n") && shown.contains("It would apply 9 changes."), "{shown}");
+    assert!(
+        shown.contains("+ bucket shop\n") && shown.contains("It would apply 9 changes."),
+        "{shown}"
+    );
     assert_eq!(shell.run("export"), blank);
 
     let applied = shell.json("apply all.toml");
@@ -83,7 +89,11 @@ async fn it_deletes_only_with_prune_and_a_bad_file_changes_nothing() {
         ("[buckets.a]\nquota_mb = 1\ntenant = 'none'".to_owned(), 2, "no tenant named none"),
         ("[buckets.a]\nquota_mb = 500".to_owned(), 5, "add up to 524 MB"),
         (format!("[buckets.a]\nquota_mb = 1\nport = {port}"), 5, "would have the port"),
-        (format!("[[clusters.default.nodes]]\naddress = '127.0.0.1:{closed}'"), 2, "node 127.0.0.1"),
+        (
+            format!("[[clusters.default.nodes]]\naddress = '127.0.0.1:{closed}'"),
+            2,
+            "node 127.0.0.1",
+        ),
     ] {
         shell.write("bad.toml", format!("[tenants.new]\n{rest}"));
         shell.fails(code, "apply bad.toml", cause);

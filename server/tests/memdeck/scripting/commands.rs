@@ -16,7 +16,10 @@ async fn a_script_sets_up_a_cache_uses_it_and_takes_it_down() {
     shell.write("bad.txt", format!("{b}\n\n{c}:x"));
     shell.fails(2, "node import bad.txt", "Line 3: The weight");
     shell.write("nodes.yml", format!("web:\n  servers:\n   - {b}:2 two\n   - {c}:1 three\n"));
-    assert_row(&shell.run("node import nodes.yml --dry-run"), &format!("3 {b} two – 2 ready memcached 1."));
+    assert_row(
+        &shell.run("node import nodes.yml --dry-run"),
+        &format!("3 {b} two – 2 ready memcached 1."),
+    );
     assert_eq!(shell.json("node list")["items"].as_array().unwrap().len(), 1);
     assert_eq!(shell.json("node import nodes.yml")["added"], json!([2, 3]));
     assert_row(&shell.run("node list"), &format!("2 default two {b} active – 2 50.0%"));

@@ -13,11 +13,16 @@ fn each_package_has_the_program_its_units_its_user_completions_and_man_pages() {
         assert!(output.status.success(), "{script}: {}", String::from_utf8_lossy(&output.stderr));
         String::from_utf8(output.stdout).unwrap()
     };
-    let made = run(r#""$PACK" "$BINARY" . && mkdir local && tar -xf *.tar.gz -C local --strip-components=1"#);
+    let made = run(
+        r#""$PACK" "$BINARY" . && mkdir local && tar -xf *.tar.gz -C local --strip-components=1"#,
+    );
     let mut trees = vec!["local"];
     if memdeck_local::find_program("dpkg").is_some() {
         assert!(run("dpkg-deb --field *.deb Depends").starts_with("libc6 (>= "), "{made}");
-        assert_eq!(run("dpkg-deb --extract *.deb root && stat -c %a root/etc/memdeck/*"), "600\n600\n");
+        assert_eq!(
+            run("dpkg-deb --extract *.deb root && stat -c %a root/etc/memdeck/*"),
+            "600\n600\n"
+        );
         trees.push("root/usr");
     }
     for tree in trees {

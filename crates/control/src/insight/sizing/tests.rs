@@ -85,7 +85,8 @@ fn what_is_deleted_or_has_expired_takes_no_room() {
     Site::new(2000, 0).run(15, 0.6).expect([0.28, 0.4, 0.4, 0.4]);
     let mut site = Site::new(2000, 0);
     site.ttl = 1;
-    let curve = site.run(15, 0.0).model.curve(site.now).unwrap();
+    site.run(15, 0.0);
+    let curve = site.model.curve(site.now).unwrap();
     assert!(
         curve[8].hit_ratio < 0.4 && curve[8].hit_ratio - curve[2].hit_ratio < 0.03,
         "{curve:?}"
@@ -97,7 +98,8 @@ fn copies_take_room() {
     let at_half = |copies: u32| {
         let mut site = Site::new(2000, 0);
         site.shape = Shape { quota_mb: 34, copies, token: 1 };
-        site.run(15, 0.0).model.curve(site.now).unwrap()[2].hit_ratio
+        site.run(15, 0.0);
+        site.model.curve(site.now).unwrap()[2].hit_ratio
     };
     assert!(at_half(1) > 0.99 && at_half(2) < 0.9, "{} {}", at_half(1), at_half(2));
 }
