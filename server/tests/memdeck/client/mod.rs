@@ -6,6 +6,7 @@ mod groups;
 mod local;
 mod read_through;
 mod sessions;
+mod shop;
 mod site;
 mod updates;
 mod values;

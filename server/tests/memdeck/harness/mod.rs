@@ -37,9 +37,15 @@ pub async fn eventually<T>(what: &str, mut check: impl AsyncFnMut() -> Option<T>
     }
 }
 
-/// The binary, blind to this shell's settings, writing all its output to `log`.
+pub const BINARY: &str = env!("CARGO_BIN_EXE_memdeck");
+
 pub fn binary(log: &Path) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_memdeck"));
+    program(Path::new(BINARY), log)
+}
+
+/// A program that is blind to this shell's settings, and writes all its output to `log`.
+fn program(path: &Path, log: &Path) -> Command {
+    let mut command = Command::new(path);
     for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("MEMDECK_")) {
         command.env_remove(name);
     }

@@ -9,7 +9,7 @@ use std::{
 use memdeck_local::{Process, Signal};
 use tempfile::NamedTempFile;
 
-use super::{ADMIN_TOKEN, Api, PATIENCE, binary, eventually};
+use super::{ADMIN_TOKEN, Api, BINARY, PATIENCE, eventually, program};
 
 /// One run of the binary.
 pub struct Run {
@@ -19,8 +19,13 @@ pub struct Run {
 
 impl Run {
     pub fn spawn(configure: impl FnOnce(&mut Command) -> &mut Command) -> Self {
+        Self::of(Path::new(BINARY), configure)
+    }
+
+    /// A run of another program, such as an example.
+    pub fn of(path: &Path, configure: impl FnOnce(&mut Command) -> &mut Command) -> Self {
         let output = NamedTempFile::new().unwrap();
-        let mut command = binary(output.path());
+        let mut command = program(path, output.path());
         command.env("MEMDECK_NODE_TIMEOUT_MS", "60000").env_remove("XDG_DATA_HOME");
         Self { process: Process::spawn(configure(&mut command), Signal::SIGTERM).unwrap(), output }
     }

@@ -33,6 +33,9 @@ fn expected(route: &str) -> (Open, Value) {
         "post /tokens" | "post /users" => json!({"name": "", "role": "viewer"}),
         "post /probes" | "post /clusters/{cluster}/nodes" => json!({"address": ""}),
         "post /buckets/{name}/secret" => json!({"grace_seconds": -1}),
+        "post /alerts/{id}/silence" => json!({"seconds": 0}),
+        "post /buckets/{name}/key" | "post /nodes/{id}/key" => json!({"key": "", "value": ""}),
+        "post /buckets/{name}/key-jobs" | "post /nodes/{id}/key-jobs" => json!({"kind": "search"}),
         "post /gateway/flush" => json!({"bucket": 999, "delay_seconds": 0}),
         "post /gateway/sweep" => json!({"buckets": []}),
         "post /gateway/poll" => json!({"cursor": {"log": 0, "position": 0}, "buckets": []}),
@@ -98,6 +101,36 @@ fn expected(route: &str) -> (Open, Value) {
         | "get /clusters/{cluster}/top-keys"
         | "get /nodes/{id}/top-keys" => ToViewers,
         "get /buckets/{name}/sizing" | "get /buckets/{name}/top-keys" => ToOwnViewers,
+
+        "get /alerts" | "get /alert-rules" | "get /channels" | "get /deliveries" => ToViewers,
+        "post /alerts/{id}/acknowledge"
+        | "post /alerts/{id}/silence"
+        | "post /alert-rules"
+        | "patch /alert-rules/{id}"
+        | "delete /alert-rules/{id}"
+        | "post /channels"
+        | "patch /channels/{id}"
+        | "delete /channels/{id}"
+        | "post /channels/{id}/test" => ToOperators,
+
+        "get /nodes/{id}/slabs" => ToViewers,
+        "get /nodes/{id}/key"
+        | "post /nodes/{id}/key"
+        | "delete /nodes/{id}/key"
+        | "get /nodes/{id}/value"
+        | "post /nodes/{id}/key-jobs"
+        | "get /nodes/{id}/capture"
+        | "post /nodes/{id}/capture"
+        | "delete /nodes/{id}/capture" => ToOperators,
+        "get /buckets/{name}/key"
+        | "get /buckets/{name}/contents"
+        | "post /buckets/{name}/key-jobs" => ToOwnViewers,
+        "post /buckets/{name}/key" | "delete /buckets/{name}/key" | "get /buckets/{name}/value" => {
+            ToOwners
+        }
+        "get /key-jobs/{id}" | "get /key-jobs/{id}/keys" | "post /key-jobs/{id}/cancel" => {
+            ToAllViewers
+        }
 
         "post /gateway/follow"
         | "post /gateway/report"

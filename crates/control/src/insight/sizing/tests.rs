@@ -108,7 +108,7 @@ fn copies_take_room() {
 fn an_application_that_stores_nothing_it_misses_is_not_credited_with_stores() {
     let mut site = Site::new(2000, 0);
     site.run(1, 0.0).refills = false;
-    site.run(3, 0.0);
+    site.run(10, 0.0);
     let entries = site.model.entries();
     site.keys.iter_mut().step_by(2).for_each(|(_, expires)| *expires = u32::MAX);
     assert_eq!(site.run(3, 0.0).model.entries(), entries);
