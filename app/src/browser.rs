@@ -5,7 +5,7 @@ use leptos::prelude::{document, window};
 use wasm_bindgen::prelude::*;
 use web_sys::{Element, HtmlElement, js_sys};
 
-use crate::place::{prefix, url};
+use crate::place::{cookie_path, prefix};
 
 /// The cookie that holds a choice of `light` or `dark`, so that the server renders it.
 pub const THEME_COOKIE: &str = "memdeck_theme";
@@ -113,6 +113,6 @@ pub fn toggle_theme() {
     };
     _ = root.set_attribute("data-theme", theme);
     let cookie =
-        format!("{THEME_COOKIE}={theme}; Path={}; Max-Age=31536000; SameSite=Lax", url("/"));
+        format!("{THEME_COOKIE}={theme}; Path={}; Max-Age=31536000; SameSite=Lax", cookie_path());
     _ = js_sys::Reflect::set(&document(), &"cookie".into(), &cookie.into());
 }

@@ -96,6 +96,11 @@ impl Console {
         Page::home(self.user.read_value().role)
     }
 
+    /// Where the reader reaches the console, with no slash at the end.
+    pub fn url(self) -> String {
+        if self.hydrated.get() { browser::console_url() } else { "URL".to_owned() }
+    }
+
     pub fn go(self, place: &Place) {
         self.navigate.run((place.href(), NavigateOptions::default()));
     }

@@ -51,6 +51,11 @@ pub fn prefix() -> &'static str {
     PREFIX.get().map_or("", String::as_str)
 }
 
+/// The `Path` of the console's cookies.
+pub fn cookie_path() -> &'static str {
+    if prefix().is_empty() { "/" } else { prefix() }
+}
+
 /// A path of the console as a browser must ask for it.
 pub fn url(path: &str) -> String {
     format!("{}{path}", prefix())
@@ -76,6 +81,7 @@ pub enum Page {
     Tenants,
     Tenant(String),
     Gateways,
+    System,
     Users,
     Tokens,
     Account,
@@ -105,6 +111,7 @@ impl Page {
             ["account"] => Self::Account,
             ["tenants"] => Self::Tenants,
             ["gateways"] => Self::Gateways,
+            ["system"] => Self::System,
             ["tokens"] => Self::Tokens,
             _ => return None,
         })
@@ -134,6 +141,7 @@ impl Page {
             Self::Events => "/events".to_owned(),
             Self::Tenants => "/tenants".to_owned(),
             Self::Gateways => "/gateways".to_owned(),
+            Self::System => "/system".to_owned(),
             Self::Tokens => "/tokens".to_owned(),
             Self::Applications => "/applications".to_owned(),
             Self::Application(name) => format!("/applications/{name}"),
@@ -181,7 +189,8 @@ impl From<Page> for Place {
 }
 
 impl Place {
-    /// Reads a path with its query, and without the prefix. Any text is some place, if only [`Page::Missing`].
+    /// Reads a path with its query, and without the prefix. Any text is some place, if only
+    /// [`Page::Missing`].
     pub fn parse(url: &str) -> Self {
         let (path, query) = url.split_once('?').unwrap_or((url, ""));
         let page = Page::at(path).unwrap_or(Page::Missing);
@@ -194,11 +203,20 @@ impl Place {
         url(&self.unprefixed())
     }
 
+    /// The address of a download that takes this place's parameters.
+    pub(crate) fn download(&self, path: &str) -> String {
+        url(&self.at(path))
+    }
+
     fn unprefixed(&self) -> String {
+        self.at(&self.page.path())
+    }
+
+    fn at(&self, path: &str) -> String {
         let query =
             form_urlencoded::Serializer::new(String::new()).extend_pairs(&self.params).finish();
         let separator = if query.is_empty() { "" } else { "?" };
-        format!("{}{separator}{query}", self.page.path())
+        format!("{path}{separator}{query}")
     }
 
     /// The login page, which leads back here.

@@ -36,7 +36,7 @@ const fn section(
     Section { page, icon, label, needs, caption }
 }
 
-pub static SECTIONS: [Section; 13] = [
+pub static SECTIONS: [Section; 14] = [
     section(Page::Overview, Icon::Overview, "Overview", View, None),
     section(Page::Analytics, Icon::Chart, "Analytics", View, None),
     section(Page::Nodes, Icon::Node, "Nodes", View, None),
@@ -48,6 +48,7 @@ pub static SECTIONS: [Section; 13] = [
     section(Page::Applications, Icon::Application, "Applications", ViewBuckets, None),
     section(Page::Tenants, Icon::Tenant, "Tenants", ViewBuckets, None),
     section(Page::Gateways, Icon::Gateway, "Gateways", View, None),
+    section(Page::System, Icon::System, "System", View, None),
     section(Page::Users, Icon::User, "Users", Administer, Some("Access")),
     section(Page::Tokens, Icon::Key, "API tokens", Administer, None),
 ];

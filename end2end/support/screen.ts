@@ -1,5 +1,6 @@
 // The console as an operator handles it: by what things are called on the screen.
 
+import { readFile } from "node:fs/promises";
 import { expect, type Locator, type Page } from "@playwright/test";
 
 type Entries = Record<string, string | number | boolean>;
@@ -37,6 +38,12 @@ export class Screen {
 
   async follow(label: string): Promise<void> {
     await this.page.getByRole("main").getByRole("link", { name: label, exact: true }).click();
+  }
+
+  /** Follows a link to a file, and reads that. */
+  async download(label: string): Promise<string> {
+    const [download] = await Promise.all([this.page.waitForEvent("download"), this.follow(label)]);
+    return readFile(await download.path(), "utf8");
   }
 
   /** Opens a tab of the page. */

@@ -33,9 +33,9 @@ export class Servers {
     return node;
   }
 
-  async memdeck(variables: Record<string, string>): Promise<Memdeck> {
+  async memdeck(variables: Record<string, string>, port?: number): Promise<Memdeck> {
     const settings = { MEMDECK_DATA_DIR: this.folder(), ...variables };
-    const memdeck = new Memdeck(await freePort(), await freePort(), settings);
+    const memdeck = new Memdeck(port ?? (await freePort()), await freePort(), settings);
     this.consoles.push(memdeck);
     this.defer(() => memdeck.stop());
     await memdeck.start();

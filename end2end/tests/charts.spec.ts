@@ -1,4 +1,3 @@
-import { readFileSync } from "node:fs";
 import { expect, test } from "../support/fixtures.ts";
 import { Connection } from "../support/memcached.ts";
 import { keepUp } from "../support/traffic.ts";
@@ -53,9 +52,7 @@ test("a tenant's charts share a cursor, mark events, zoom, compare and export", 
   await ui.follow("UTC");
   await expect(period).toContainText(clock(0));
 
-  const download = page.waitForEvent("download");
-  await ui.follow("Export CSV");
-  const [head = [], ...rows] = readFileSync(await (await download).path(), "utf8")
+  const [head = [], ...rows] = (await ui.download("Export CSV"))
     .trim()
     .split(/\r?\n/)
     .map((line) => line.split(","));

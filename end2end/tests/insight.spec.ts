@@ -81,7 +81,9 @@ test("cached names show which caching pays, and notifications have a switch", as
   await ui.visit("/buckets/shop");
   for (const notifications of [true, false]) {
     await ui.press(notifications ? "Turn on" : "Turn off");
-    await expect(ui.card("Notifications").locator(".badge")).toHaveText(notifications ? "On" : "Off");
+    await expect(ui.card("Notifications").locator(".badge")).toHaveText(
+      notifications ? "On" : "Off",
+    );
     expect(await memdeck.api("GET", "/buckets/shop")).toMatchObject({ notifications });
   }
 

@@ -70,6 +70,7 @@ for (const [colorScheme, width] of [
       "/users": "Users",
       "/account": "Your account",
       "/gateways": "Gateways",
+      "/system": "System",
       "/tokens": "API tokens",
       [`/nodes/${id}`]: MARKUP,
       "/nodes": "Nodes",

@@ -1,4 +1,3 @@
-import { readFileSync } from "node:fs";
 import type { Page } from "@playwright/test";
 import { expect, logIn, test } from "../support/fixtures.ts";
 import { PASSWORD } from "../support/memdeck.ts";
@@ -130,10 +129,7 @@ test("users are managed, and the audit log shows and exports it", async ({
 
   await page.getByRole("searchbox").fill("1+1");
   await expect(deletion).toHaveCount(0);
-  const [download] = await Promise.all([page.waitForEvent("download"), ui.follow("Export CSV")]);
-  const lines = readFileSync(await download.path(), "utf8")
-    .trim()
-    .split("\n");
+  const lines = (await ui.download("Export CSV")).trim().split("\n");
   expect(lines).toHaveLength(2);
   expect(lines[1]).toContain("admin,127.0.0.1,token.created,info,,'=1+1,");
   await ui.goTo("Users");

@@ -35,6 +35,9 @@ pub fn run(arguments: ServeArguments) -> Result<()> {
         !(arguments.demo && arguments.gateway_tls_required),
         "the demo's traffic does not use TLS. Leave out --demo or --gateway-tls-required"
     );
+    if let Some(url) = &arguments.web.public_url {
+        memdeck_app::place::set_prefix(url.prefix());
+    }
     let folder =
         DataFolder::claim(arguments.data_dir.as_deref(), arguments.demo.then_some("demo"))?;
     lifecycle::run(CONTROL_THREADS, async |stop| {

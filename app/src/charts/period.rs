@@ -8,7 +8,7 @@ use crate::{
     format::Detail,
     live::Live,
     place::{Place, url},
-    ui::{Button, Choice, Dialog, Field, Icon, Outcome, segments},
+    ui::{Button, Choice, Dialog, Field, Icon, Outcome, outer_link, segments},
 };
 
 /// As in the URL, and as on the page.
@@ -109,7 +109,7 @@ pub fn options() -> AnyView {
             {option("Compare with", "compare", &[("", "Nothing"), ("day", "Yesterday"), ("week", "Last week")])}
             <small class="advice">"Drag across the chart to zoom in"</small>
             {option("Clock", "tz", &[("", "Local time"), ("utc", "UTC")])}
-            <a class="button" rel="external" href=export>"Export CSV"</a>
+            {outer_link("Export CSV", Signal::derive(export))}
         </footer>
     }
     .into_any()

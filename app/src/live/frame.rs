@@ -8,6 +8,7 @@ use memdeck_model::{
     buckets::{Activity, Bucket},
     cached::CachedName,
     clusters::{Cluster, Resilience},
+    consoles::Console,
     events::Event,
     findings::Finding,
     gateways::Gateway,
@@ -102,6 +103,7 @@ impl Frame {
             (_, Page::Account) => "Your account",
             (_, Page::Tenants) => "Tenants",
             (_, Page::Gateways) => "Gateways",
+            (_, Page::System) => "System",
             (_, Page::Tokens) => "API tokens",
             (_, Page::Missing) => "Not found",
         };
@@ -184,6 +186,7 @@ pub struct Data {
     pub(crate) older: Option<String>,
     pub(crate) resilience: Resilience,
     pub(crate) gateways: Vec<Gateway>,
+    pub(crate) consoles: Vec<Console>,
     pub(crate) users: Vec<User>,
     pub(crate) tokens: Vec<Token>,
     /// The traffic of the page's subject, or else of the cluster.

@@ -12,22 +12,27 @@ use crate::{
     console::Console,
     format::{self, Detail},
     live::Live,
-    place::{Page, prefix, url},
+    place::Page,
     ui::{
         Button, Choice, Column, Dialog, Field, Outcome, Table, Tone, card, cursor_pager, more_link,
-        page_header, search_box, select, text,
+        outer_link, page_header, search_box, select, text,
     },
 };
 
-const KINDS: [(&str, &str, Permission); 11] = [
+const KINDS: [(&str, &str, Permission); 16] = [
     ("", "All kinds", ViewBuckets),
     ("node", "Nodes", View),
     ("bucket", "Buckets", ViewBuckets),
+    ("key", "Keys and values", ViewBuckets),
     ("application", "Applications", ViewBuckets),
     ("operation", "Operations", View),
     ("tenant", "Tenants", ViewBuckets),
     ("cluster", "Clusters", View),
     ("gateway", "Gateways", View),
+    ("console", "Consoles", View),
+    ("alert", "Alerts", View),
+    ("rule", "Alert rules", View),
+    ("channel", "Alert channels", View),
     ("token", "API tokens", Administer),
     ("user", "Users", Administer),
     ("user.login-failed", "Failed logins", Administer),
@@ -53,6 +58,8 @@ fn message(event: &Event) -> AnyView {
             event.subject.parse().ok().map(|id| Page::Operation(OperationId(id)))
         }
         Some(("bucket", _)) => Some(Page::Bucket(event.subject.clone())),
+        Some(("alert", _)) => Some(Page::Alerts),
+        Some(("console", _)) => Some(Page::System),
         _ => None,
     };
     view! { <a class="message" href=page.map(|page| page.href())>{event.message.clone()}</a> }
@@ -140,11 +147,8 @@ pub fn page(live: Live) -> AnyView {
             format!("Changes and incidents in the cluster {} and in Memdeck itself", live.cluster())
         }
     };
-    let download = move || {
-        let page = console.href_with("cursor", "");
-        url(&page[prefix().len()..].replacen("/events", "/events.csv", 1))
-    };
-    let export = view! { <a class="button" rel="external" href=download>"Export CSV"</a> };
+    let download = move || console.place.get().with("cursor", "").download("/events.csv");
+    let export = outer_link("Export CSV", Signal::derive(download));
     let times = Memo::new(move |_| {
         let bound = |name: &str, word: &str| {
             let at = console.place.read().time(name)?;
@@ -156,7 +160,7 @@ pub fn page(live: Live) -> AnyView {
     let any_time =
         move || console.place.get().with("since", "").with("until", "").with("cursor", "").href();
     view! {
-        {page_header("Events".into_any(), summary.into_any(), vec![export.into_any()])}
+        {page_header("Events".into_any(), summary.into_any(), vec![export])}
         <section class="card">
             <div class="toolbar">
                 {search_box("Search events".to_owned(), "search")}

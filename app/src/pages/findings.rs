@@ -16,6 +16,7 @@ fn lead(finding: &Finding) -> Option<(&'static str, Place)> {
     let (label, page, view) = match finding.kind {
         FindingKind::HotKey | FindingKind::SkewedNode => ("See the top keys", node, "top"),
         FindingKind::YoungEvictions => ("See the slabs", node, "slabs"),
+        FindingKind::ConnectionsNearLimit if node.is_none() => ("See the bucket", bucket, ""),
         FindingKind::ConnectionsNearLimit => ("See the node", node, ""),
         FindingKind::NeverRead => ("See what it holds", bucket, "contents"),
         FindingKind::BucketTooLarge | FindingKind::BucketTooSmall => {

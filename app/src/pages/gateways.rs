@@ -11,7 +11,7 @@ use memdeck_model::{
 
 use super::{operations, people::tokens};
 use crate::{
-    actions, browser,
+    actions,
     console::Console,
     format,
     live::Live,
@@ -111,10 +111,7 @@ pub fn page(live: Live) -> AnyView {
             .map(|text| callout(Tone::Warning, text.into_any(), None))
             .collect_view()
     };
-    let command = Signal::derive(move || {
-        let url = if console.hydrated.get() { browser::console_url() } else { "URL".to_owned() };
-        tokens::gateway_command(&url, "TOKEN")
-    });
+    let command = Signal::derive(move || tokens::gateway_command(&console.url(), "TOKEN"));
     let guide = view! {
         <div class="body">
             <p class="muted">

@@ -14,6 +14,7 @@ pub mod nodes;
 mod operations;
 mod overview;
 mod people;
+mod system;
 mod tenants;
 mod top_keys;
 
@@ -51,6 +52,7 @@ pub fn page(scene: &Scene) -> AnyView {
         Page::Tenants => Some(tenants::list(live)),
         Page::Tenant(_) => live.subject(|data| &data.tenant).map(|it| tenants::page(live, it)),
         Page::Gateways => Some(gateways::page(live)),
+        Page::System => Some(system::page(live)),
         Page::Tokens => Some(people::tokens::page(live)),
         Page::Users => Some(people::users::page(live)),
         Page::Account => Some(people::account::page()),

@@ -15,6 +15,7 @@ pub enum Icon {
     Events,
     Tenant,
     Gateway,
+    System,
     Application,
     User,
     Key,
@@ -50,6 +51,7 @@ impl Icon {
                 "M8 3.5a3 3 0 1 0 0 6 3 3 0 0 0 0-6M2.5 16.5c.5-5.3 10.5-5.3 11 0M13.5 4c2.3.9 2.3 4.1 0 5M15.5 12.8c1.2.7 1.8 2 2 3.7"
             }
             Self::Gateway => "M2.5 10h15M8 10c3 0 2.5-5.5 6-5.5h3.5M8 10c3 0 2.5 5.5 6 5.5h3.5",
+            Self::System => "M2.5 4h15v9.5h-15zM7 16.5h6M10 13.5v3",
             Self::Key => {
                 "M6.5 10a3.5 3.5 0 1 0 0 7 3.5 3.5 0 0 0 0-7M9 11l7.5-7.5M14 6l2.5 2.5M11.5 8.5l1.5 1.5"
             }

@@ -128,6 +128,11 @@ pub fn more_link(label: &'static str, place: &Place) -> AnyView {
     view! { <a class="more" href=place.href()>{label}</a> }.into_any()
 }
 
+/// A button that leads out of the running page, such as to a download.
+pub fn outer_link(label: &'static str, href: Signal<String>) -> AnyView {
+    view! { <a class="button" rel="external" href=href>{label}</a> }.into_any()
+}
+
 /// A remark at the foot of a card, on how its figures were measured.
 pub fn footnote(words: AnyView) -> AnyView {
     view! { <p class="remark">{words}</p> }.into_any()

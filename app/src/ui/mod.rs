@@ -17,7 +17,7 @@ pub use field::{Field, Values, problem_banner};
 pub use icon::{Icon, brand};
 pub use layout::{
     Tone, badge, callout, card, empty_state, facts, figures, footnote, gauge, meter, more_link,
-    page_header, text,
+    outer_link, page_header, text,
 };
 pub use sheet::{Cell, Row, Sheet};
 pub use table::{Column, ROWS_ON_A_PAGE, Table, served_pager};

@@ -113,6 +113,10 @@ impl Sheet {
         self
     }
 
+    pub fn plain(self) -> AnyView {
+        self.0.plain()
+    }
+
     /// `nothing` stands in for the table while it has no rows.
     pub fn or_else(self, nothing: AnyView) -> AnyView {
         let rows = self.0.rows;

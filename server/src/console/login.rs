@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use axum::http::{HeaderMap, HeaderName, header};
-use memdeck_app::{caller::Caller, place::prefix};
+use memdeck_app::{caller::Caller, place::cookie_path};
 use memdeck_control::{Control, LOGIN_LIFETIME};
 use memdeck_model::{
     names::Secret,
@@ -51,7 +51,7 @@ pub fn set_cookie(request: &HeaderMap, login: Option<&Secret>) -> [(HeaderName, 
     // The browser's own word on its scheme holds behind any proxy.
     let https = header_text(request, "origin").is_some_and(|origin| origin.starts_with("https:"))
         || header_text(request, "x-forwarded-proto") == Some("https");
-    let path = if prefix().is_empty() { "/" } else { prefix() };
+    let path = cookie_path();
     let secure = if https { "; Secure" } else { "" };
     let cookie = format!(
         "{COOKIE}={value}; Path={path}; Max-Age={lifetime}; HttpOnly; SameSite=Lax{secure}"

@@ -53,6 +53,7 @@ pub fn router(control: Control, options: Options) -> Router {
         .route("/logout", post(entry::log_out))
         .route("/events.csv", get(export::events))
         .route("/charts.csv", get(export::charts))
+        .route("/diagnostics.json", get(export::diagnostics))
         .route("/live", get(feeds::feed))
         .route("/actions/{name}", post(pages::action))
         .fallback(get(pages::page))

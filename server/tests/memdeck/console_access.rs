@@ -296,6 +296,7 @@ fn places() -> Vec<(String, Open)> {
         Tenants,
         Tenant("acme".to_owned()),
         Gateways,
+        System,
         Users,
         Tokens,
         Account,
@@ -303,7 +304,7 @@ fn places() -> Vec<(String, Open)> {
     let rule = |page: &Page| match page {
         Users | Tokens => Open::Admins,
         Overview | Analytics | Nodes | Node(_) | Cluster(_) | Operations | Operation(_)
-        | Gateways | Alerts => Open::Viewers,
+        | Gateways | System | Alerts => Open::Viewers,
         Bucket(_) | Tenant(_) => Open::OwnViewers,
         Buckets | Events | Applications | Application(_) | Tenants | Account | Missing => {
             Open::AllUsers
@@ -387,6 +388,12 @@ async fn every_page_and_feed_gives_each_caller_the_expected_result() {
                 "the charts of {path} as {caller}"
             );
         }
+        let report = browser.get("/diagnostics.json").await;
+        assert_eq!(
+            report.status(),
+            status(refusal(Open::Admins, caller)),
+            "the report as {caller}"
+        );
         let export = browser.get("/events.csv").await;
         let allowed = refusal(Open::AllUsers, caller).is_none();
         assert_eq!(export.status(), if allowed { 200 } else { 303 }, "the export as {caller}");

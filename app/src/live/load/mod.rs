@@ -150,6 +150,7 @@ impl Loader<'_> {
                     }
                 }
             }
+            Page::System => self.data.consoles = control.consoles(actor).await?,
             Page::Users => {
                 self.data.users = control.users(actor).await?;
                 self.data.tenant_names = control.tenant_names(actor).await?;

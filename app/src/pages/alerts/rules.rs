@@ -62,7 +62,7 @@ pub fn rules(live: Live) -> AnyView {
     let advice = "A rule of your own watches the hit ratio, evictions, memory, latency or errors.";
     view! {
         {card("Thresholds", vec![add], sheet("threshold rules", true).or_say(advice))}
-        {card("Built in", Vec::new(), sheet("built-in rules", false).or_else(().into_any()))}
+        {card("Built in", Vec::new(), sheet("built-in rules", false).plain())}
     }
     .into_any()
 }

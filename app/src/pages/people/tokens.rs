@@ -16,7 +16,7 @@ use crate::{
     place::url,
     ui::{
         Button, Choice, Column, Dialog, Field, Icon, Outcome, Table, Tone, badge, empty_state,
-        page_header, text,
+        outer_link, page_header, text,
     },
 };
 
@@ -85,10 +85,9 @@ pub fn page(live: Live) -> AnyView {
         "A token lets a script use the REST API, or a standalone gateway follow this console.";
     let empty = empty_state(Icon::Key, "No API tokens yet", advice, Some(add()));
     let summary = "Logins for scripts and standalone gateways";
-    let reference =
-        view! { <a class="button" rel="external" href=url("/api/docs")>"API reference"</a> };
+    let reference = outer_link("API reference", Signal::stored(url("/api/docs")));
     view! {
-        {page_header("API tokens".into_any(), summary.into_any(), vec![reference.into_any(), add()])}
+        {page_header("API tokens".into_any(), summary.into_any(), vec![reference, add()])}
         <section class="card">{table.browsable(|token| format!("{} {}", token.name, role(token)), empty)}</section>
     }
     .into_any()

@@ -1,0 +1,81 @@
+//! Memdeck itself: its consoles, the ways in for other programs, and the diagnostic report.
+
+use leptos::prelude::*;
+use memdeck_model::{consoles::Console as Peer, people::Permission::Administer};
+
+use crate::{
+    console::Console,
+    format,
+    live::{Data, Live},
+    place::url,
+    ui::{Cell, Row, Sheet, Tone, card, code_block, footnote, outer_link, page_header},
+};
+
+const COLUMNS: [(&str, &str); 4] =
+    [("Host", ""), ("State", "steady"), ("Version", "number"), ("Last seen", "time optional")];
+
+fn row(peer: &Peer, now: i64) -> Row {
+    let (tone, state) = match peer {
+        Peer { present: false, .. } => (Tone::Warning, "Out of contact"),
+        Peer { leads: true, .. } => (Tone::Good, "Leading"),
+        _ => (Tone::Neutral, "Standing by"),
+    };
+    let cells = vec![
+        Cell::named(&peer.host, None, &peer.address),
+        Cell::state(tone, state, ""),
+        peer.version.clone().into(),
+        format::ago(peer.last_seen_at.timestamp(), now).into(),
+    ];
+    Row::new(&peer.gateway, cells)
+}
+
+/// A job for `prometheus.yml`. `console` is a URL without a slash at the end.
+fn scrape_job(console: &str) -> String {
+    let (scheme, rest) = console.split_once("://").unwrap_or(("http", console));
+    let (host, prefix) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
+    format!(
+        "- job_name: memdeck\n  scheme: {scheme}\n  metrics_path: {prefix}/metrics\n  authorization:\n    \
+         credentials_file: /etc/prometheus/memdeck-token\n  static_configs:\n    - targets: [\"{host}\"]"
+    )
+}
+
+fn explained(words: &'static str, code: Option<AnyView>) -> AnyView {
+    view! { <div class="body"><p class="muted">{words}</p> {code}</div> }.into_any()
+}
+
+pub fn page(live: Live) -> AnyView {
+    let console = Console::current();
+    let rows = |data: &Data| data.consoles.iter().map(|peer| row(peer, data.now)).collect();
+    let advice = "Start memdeck serve on another host, with the same database and key file, and it stands by. Every console serves; the one that leads also runs the workers.";
+    let consoles =
+        vec![Sheet::new(live, "consoles", &COLUMNS, rows).plain(), footnote(advice.into_any())];
+    let job = code_block("Scrape job", Signal::derive(move || scrape_job(&console.url())));
+    let prometheus = explained(
+        "Nodes, buckets and gateways, under the names of the official memcached exporter where it has one. Put a viewer's API token in the file.",
+        Some(job),
+    );
+    let api = card(
+        "REST API",
+        vec![outer_link("API reference", Signal::stored(url("/api/docs")))],
+        explained(
+            "All that these pages do, for scripts and for the memdeck command. It takes an API token.",
+            None,
+        ),
+    );
+    let report = console.may(Administer).then(|| {
+        card(
+            "Diagnostic report",
+            vec![outer_link("Download", Signal::stored(url("/diagnostics.json")))],
+            explained("Versions, settings and recent events, to attach to a question or a bug report. It holds no secret, key or cached value.", None),
+        )
+    });
+    view! {
+        {page_header("System".into_any(), "Memdeck itself, and how other programs reach it".into_any(), Vec::new())}
+        {card("Consoles", Vec::new(), consoles.into_any())}
+        <div class="columns uneven">
+            {card("Prometheus", Vec::new(), prometheus)}
+            <div class="stack">{api} {report}</div>
+        </div>
+    }
+    .into_any()
+}
