@@ -88,10 +88,7 @@ fn sidebar(console: Console, stage: Stage, contact: Memo<Contact>) -> AnyView {
         let current = move || (place.read().page == section.get()).then_some("page");
         let label = if own_tenant && *page == Page::Tenants { "Tenant" } else { label };
         let caption = entry.caption.filter(|_| !own_tenant);
-        let alerts = (*page == Page::Alerts).then(|| {
-            let count = Memo::new(move |_| stage.alerts.get());
-            view! { <b class="count" hidden=move || count.get() == 0>{count}<span>" firing"</span></b> }
-        });
+        let alerts = (*page == Page::Alerts).then(|| firing(stage));
         view! {
             {caption.map(|words| view! { <span class="caption">{words}</span> })}
             <a href=move || place.read().href() aria-current=current>{icon.view()} {label} {alerts}</a>
@@ -120,12 +117,27 @@ fn sidebar(console: Console, stage: Stage, contact: Memo<Contact>) -> AnyView {
         None => select("Cluster", clusters, cluster.into(), switch),
     };
     let account = move || Page::Account.within(&cluster.read()).href();
+    // Only a narrow screen has a menu to open.
+    let open = RwSignal::new(false);
+    Effect::new(move || {
+        console.place.track();
+        open.set(false);
+    });
     view! {
-        <aside class="sidebar">
+        <aside class="sidebar" class:open=open>
             <div class="masthead">
                 <a href=console.home().href()>{brand()}</a>
                 {demo.then(|| view! { <span class="tag">"Demo"</span> })}
             </div>
+            <button
+                type="button"
+                class="button menu"
+                aria-expanded=move || if open.get() { "true" } else { "false" }
+                disabled=move || !console.hydrated.get()
+                on:click=move |_| open.update(|open| *open = !*open)
+            >
+                {Icon::Menu.view()} "Menu" {firing(stage)}
+            </button>
             <div class="switcher">
                 {scope}
                 {Button::icon(Icon::Plus, "Create cluster").opens(Manage, pages::cluster::create)}
@@ -148,6 +160,12 @@ fn sidebar(console: Console, stage: Stage, contact: Memo<Contact>) -> AnyView {
         </aside>
     }
     .into_any()
+}
+
+fn firing(stage: Stage) -> AnyView {
+    let count = Memo::new(move |_| stage.alerts.get());
+    view! { <b class="count" hidden=move || count.get() == 0>{count}<span>" firing"</span></b> }
+        .into_any()
 }
 
 /// They float over the page, so that nothing moves when one comes or goes.

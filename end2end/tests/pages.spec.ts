@@ -169,6 +169,17 @@ test("live updates leave a form alone, and the keyboard reaches everything", asy
   }).toPass();
 });
 
+test("on a phone the sections are behind a menu", async ({ ui }) => {
+  const { page } = ui;
+  await page.setViewportSize({ width: 390, height: 844 });
+  const sections = page.getByRole("navigation", { name: "Console" });
+  await expect(sections).toBeHidden();
+  await ui.press("Menu", page.getByRole("complementary"));
+  await sections.getByRole("link", { name: "Tenants" }).click();
+  await expect(ui.title).toHaveText("Tenants");
+  await expect(sections).toBeHidden();
+});
+
 test("the chosen theme outlasts a reload", async ({ ui }) => {
   const { page } = ui;
   await ui.press("Switch between light and dark", page.getByRole("complementary"));

@@ -89,7 +89,7 @@ fn first_steps(live: Live) -> AnyView {
                 <span class="step">{Icon::Check.view()}</span>
                 <h3>{title}</h3>
                 <p class="muted">{advice}</p>
-                <div hidden=move || !open.get()>{action}</div>
+                <div class="tools" hidden=move || !open.get()>{action}</div>
             </li>
         }
         .into_any()
@@ -100,7 +100,12 @@ fn first_steps(live: Live) -> AnyView {
             Signal::derive(move || !has_node.get()),
             "Add a memcached node",
             "Any stock memcached from 1.6 on. Memdeck starts measuring at once, and leaves the keys already on it alone.",
-            Button::add("Add node").opens(Manage, move || live.peek(|data| nodes::add(data, ""))),
+            vec![
+                Button::add("Add node")
+                    .opens(Manage, move || live.peek(|data| nodes::add(data, ""))),
+                Button::new("Import a list").opens(Manage, move || nodes::import(live.cluster())),
+            ]
+            .into_any(),
         ),
         step(
             has_bucket.into(),

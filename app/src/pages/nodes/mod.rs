@@ -12,6 +12,7 @@ mod slabs;
 
 pub use changes::{add, several};
 pub use failover::standing;
+pub use import::import;
 use leptos::prelude::*;
 #[cfg(feature = "ssr")]
 pub use list::MOST_TRENDS;
