@@ -70,6 +70,7 @@ for (const [colorScheme, width] of [
       "/users": "Users",
       "/account": "Your account",
       "/gateways": "Gateways",
+      "/system": "System",
       "/tokens": "API tokens",
       [`/nodes/${id}`]: MARKUP,
       "/nodes": "Nodes",
@@ -166,6 +167,17 @@ test("live updates leave a form alone, and the keyboard reaches everything", asy
     await plot.press("ArrowLeft");
     await expect(plot.getByRole("status")).toHaveText(/\d\d:\d\d:\d\dItems1$/, { timeout: 500 });
   }).toPass();
+});
+
+test("on a phone the sections are behind a menu", async ({ ui }) => {
+  const { page } = ui;
+  await page.setViewportSize({ width: 390, height: 844 });
+  const sections = page.getByRole("navigation", { name: "Console" });
+  await expect(sections).toBeHidden();
+  await ui.press("Menu", page.getByRole("complementary"));
+  await sections.getByRole("link", { name: "Tenants" }).click();
+  await expect(ui.title).toHaveText("Tenants");
+  await expect(sections).toBeHidden();
 });
 
 test("the chosen theme outlasts a reload", async ({ ui }) => {

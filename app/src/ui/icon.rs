@@ -15,11 +15,13 @@ pub enum Icon {
     Events,
     Tenant,
     Gateway,
+    System,
     Application,
     User,
     Key,
     Bell,
     Search,
+    Menu,
     Plus,
     Check,
     Good,
@@ -50,6 +52,7 @@ impl Icon {
                 "M8 3.5a3 3 0 1 0 0 6 3 3 0 0 0 0-6M2.5 16.5c.5-5.3 10.5-5.3 11 0M13.5 4c2.3.9 2.3 4.1 0 5M15.5 12.8c1.2.7 1.8 2 2 3.7"
             }
             Self::Gateway => "M2.5 10h15M8 10c3 0 2.5-5.5 6-5.5h3.5M8 10c3 0 2.5 5.5 6 5.5h3.5",
+            Self::System => "M2.5 4h15v9.5h-15zM7 16.5h6M10 13.5v3",
             Self::Key => {
                 "M6.5 10a3.5 3.5 0 1 0 0 7 3.5 3.5 0 0 0 0-7M9 11l7.5-7.5M14 6l2.5 2.5M11.5 8.5l1.5 1.5"
             }
@@ -59,6 +62,7 @@ impl Icon {
             Self::User => "M10 3a3.3 3.3 0 1 0 0 6.6A3.3 3.3 0 0 0 10 3M3.5 17c.6-6 12.4-6 13 0",
             Self::Bell => "M3.5 14.5h13L15 12V8A5 5 0 0 0 5 8v4zM8.3 17.2h3.4",
             Self::Search => "M9 3.5a5.5 5.5 0 1 0 0 11 5.5 5.5 0 0 0 0-11M13 13l4 4",
+            Self::Menu => "M3.5 5h13M3.5 10h13M3.5 15h13",
             Self::Plus => "M10 4.5v11M4.5 10h11",
             Self::Check => "M4.5 10.5l3.5 3.5 7.5-8",
             Self::Good => "M10 2.5a7.5 7.5 0 1 0 0 15 7.5 7.5 0 0 0 0-15M6.8 10.3l2.2 2.2 4.2-4.7",
