@@ -8,9 +8,11 @@ use std::{
 
 use anyhow::{Result, anyhow, ensure};
 use memdeck_control::DatabaseOptions;
-use memdeck_local::PrivatePostgres;
+use memdeck_local::{PrivatePostgres, RunningPostgres};
 use memdeck_model::names::Secret;
 use tokio::task::{self, JoinHandle};
+
+use crate::{cli::StoreArguments, folder::DataFolder};
 
 const CHECK_EVERY: Duration = Duration::from_millis(500);
 /// After a failed start, such as on a full disk.
@@ -48,6 +50,32 @@ impl Database {
         }
         Ok(())
     }
+}
+
+/// Runs `work` on a console's database, whether or not the console is running.
+pub async fn visit<T>(
+    store: &StoreArguments,
+    work: impl AsyncFnOnce(DatabaseOptions) -> Result<T>,
+) -> Result<T> {
+    if let Some(url) = store.database_url()? {
+        return work(Database::at(&url)?.options).await;
+    }
+    let (chosen, part) = (store.data_dir.as_deref(), store.part());
+    let postgres = DataFolder::locate(chosen, part)?.join("postgres");
+    ensure!(
+        postgres.try_exists()?,
+        "there is no database in {}. Give the --data-dir, --database-url or --demo that the console runs with",
+        postgres.display()
+    );
+    let Ok(_folder) = DataFolder::claim(chosen, part) else {
+        // A console has the folder, and with it a Postgres that is running.
+        let running = RunningPostgres::find(&postgres)?;
+        return work(parse(running.url())?).await;
+    };
+    let database = Database::private(postgres).await?;
+    let outcome = work(database.options.clone()).await;
+    database.stop().await?;
+    outcome
 }
 
 /// The parser's own message could quote the password.

@@ -4,6 +4,7 @@
 
 mod api;
 mod assets;
+mod backup;
 mod cli;
 mod console;
 mod consoles;
@@ -15,6 +16,7 @@ mod http;
 mod lifecycle;
 mod reset;
 mod serve;
+mod sign_on;
 
 use std::{io::Write, process::ExitCode};
 
@@ -28,6 +30,8 @@ fn main() -> ExitCode {
         Command::Serve(arguments) => serve::run(arguments),
         Command::Gateway(arguments) => gateway::standalone::run(arguments),
         Command::ResetPassword(arguments) => reset::run(&arguments),
+        Command::Backup(arguments) => backup::back_up(&arguments),
+        Command::Restore(arguments) => backup::restore(&arguments),
         Command::Script(command) => Ok(memdeck_cli::run(command, Cli::command)?),
     });
     match outcome {

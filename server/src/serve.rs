@@ -21,8 +21,9 @@ use crate::{
     demo::Demo,
     folder::{DataFolder, KEY_FILE},
     gateway::embedded::{self, LeadingConsole},
-    http::{self, Tls},
+    http::{self, PublicUrl, Tls},
     lifecycle::{self, VERSION},
+    sign_on::Provider,
 };
 
 /// The most threads for pages and workers. The gateway has its own.
@@ -35,11 +36,14 @@ pub fn run(arguments: ServeArguments) -> Result<()> {
         !(arguments.demo && arguments.gateway_tls_required),
         "the demo's traffic does not use TLS. Leave out --demo or --gateway-tls-required"
     );
+    let public_url = arguments.web.public_url.as_ref();
+    memdeck_app::place::set_prefix(public_url.map_or("", PublicUrl::prefix));
+    let sign_on = arguments.sign_on.provider(public_url.map(PublicUrl::as_str))?.map(Arc::new);
     let folder =
         DataFolder::claim(arguments.data_dir.as_deref(), arguments.demo.then_some("demo"))?;
     lifecycle::run(CONTROL_THREADS, async |stop| {
         match stop.run_until_cancelled(Server::start(&arguments, &folder)).await {
-            Some(server) => server?.serve(&arguments, &folder, &stop).await,
+            Some(server) => server?.serve(&arguments, &folder, sign_on, &stop).await,
             None => Ok(()),
         }
     })
@@ -104,6 +108,7 @@ impl Server {
         self,
         arguments: &ServeArguments,
         folder: &DataFolder,
+        sign_on: Option<Arc<Provider>>,
         stop: &CancellationToken,
     ) -> Result<()> {
         let Self { listener, tls, database, consoles, lease, link, gateway, settings, mut demo } =
@@ -116,7 +121,7 @@ impl Server {
             control.use_gateway(move |bucket| entrance.open(bucket));
             let options = console::Options {
                 demo: spare_node.clone().map(|spare_node| memdeck_app::Demo { spare_node }),
-                sign_on: None,
+                sign_on: sign_on.clone(),
                 shutdown: stop.clone(),
             };
             let pages = console::router(control.clone(), options);

@@ -74,7 +74,7 @@ pub fn root_cause(error: &reqwest::Error) -> String {
     causes.last().map(ToString::to_string).unwrap_or_default()
 }
 
-fn read_certificates(file: &Path) -> Result<Vec<Certificate>> {
+pub fn read_certificates(file: &Path) -> Result<Vec<Certificate>> {
     let pem = fs::read(file).with_context(|| format!("cannot read {}", file.display()))?;
     (Certificate::from_pem_bundle(&pem).ok().filter(|certificates| !certificates.is_empty()))
         .with_context(|| format!("{} holds no PEM certificate", file.display()))

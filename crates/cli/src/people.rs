@@ -70,6 +70,7 @@ pub(crate) fn run_for_user(session: &Session, verb: UserVerb) -> Result {
             ["NAME", "ROLE", "TENANT", "STATE", "LAST LOGIN"],
             |user: User| {
                 let (role, state) = (user.role.to_string(), user.state.to_string());
+                let state = if user.single_sign_on { state + " (single sign-on)" } else { state };
                 [
                     user.name,
                     role,

@@ -7,6 +7,7 @@ mod access;
 mod alerts;
 mod analytics;
 mod applications;
+pub mod backup;
 mod buckets;
 mod cached;
 mod clusters;
@@ -38,7 +39,7 @@ use memdeck_model::{names::Secret, problem::Problem};
 use sqlx::PgPool;
 use tokio::sync::watch;
 
-pub use access::{Actor, LOGIN_LIFETIME, reset_password};
+pub use access::{Actor, Grant, LOGIN_LIFETIME, Visitor, reset_password};
 pub use analytics::Retention;
 pub use consoles::{Candidate, Leader, Lease, Standing, Term};
 pub use ranking::{Order, Ranking};

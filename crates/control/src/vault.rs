@@ -36,6 +36,10 @@ impl Vault {
             file.sync_all()?;
             fs::rename(draft, path)?;
         }
+        Self::read(path)
+    }
+
+    pub fn read(path: &Path) -> io::Result<Self> {
         let cipher = XChaCha20Poly1305::new_from_slice(&fs::read(path)?)
             .map_err(|_| io::Error::other("a key is exactly 32 bytes"))?;
         Ok(Self { cipher })

@@ -72,6 +72,9 @@ pub struct Identity {
     pub name: String,
     pub role: Role,
     pub tenant: Option<String>,
+    /// Left out unless it is true.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub single_sign_on: bool,
 }
 
 crate::word_enum! {
@@ -92,6 +95,9 @@ pub struct User {
     pub role: Role,
     pub tenant: Option<String>,
     pub state: UserState,
+    /// Such a user has no password, and their groups at the provider give their role.
+    #[serde(default)]
+    pub single_sign_on: bool,
     /// How many browsers they are logged in with.
     pub logins: u32,
     pub last_login_at: Option<DateTime<Utc>>,

@@ -2,11 +2,14 @@
 
 mod history;
 mod servers;
+mod sign_on;
+mod store;
 mod web;
 
 use clap::{Parser, Subcommand};
 
 pub use servers::*;
+pub use store::*;
 
 use crate::lifecycle::LogFormat;
 
@@ -38,6 +41,10 @@ pub enum Command {
     Gateway(GatewayArguments),
     /// Print a one-time link with which a user can choose a new password
     ResetPassword(ResetArguments),
+    /// Write the database and the key for stored credentials to one file
+    Backup(BackupArguments),
+    /// Fill a database and a data folder from a backup. Every bucket starts empty
+    Restore(RestoreArguments),
     #[command(flatten)]
     Script(memdeck_cli::Command),
 }
@@ -57,7 +64,8 @@ mod tests {
         let servers = (cli.get_subcommands())
             .filter(|command| !memdeck_cli::Command::has_subcommand(command.get_name()));
         let commands = servers.chain([&cli]);
-        for flag in commands.flat_map(|command| command.get_arguments()) {
+        let arguments = commands.flat_map(|command| command.get_arguments());
+        for flag in arguments.filter(|argument| !argument.is_positional()) {
             let long = flag.get_long().unwrap();
             let variable = format!("MEMDECK_{}", long.to_uppercase().replace('-', "_"));
             assert_eq!(flag.get_env(), Some(variable.as_ref()));

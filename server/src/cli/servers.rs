@@ -1,4 +1,4 @@
-//! The flags of the commands that run a server, or reach its database.
+//! The flags of the commands that run a server.
 
 use std::{
     env,
@@ -17,15 +17,16 @@ use memdeck_model::{
     names::{Label, Secret},
 };
 
-use super::{history::HistoryArguments, web::WebArguments};
+use super::{history::HistoryArguments, sign_on::SignOnArguments, web::WebArguments};
 
 const MAX_THREADS: usize = 256;
 const MAX_STOP_AFTER_SECONDS: u64 = 30 * 24 * 3600;
 
 pub(super) const SERVE_SECRETS: &str = "\
 Secrets come from the environment alone, where other users cannot read them:
-  MEMDECK_ADMIN_PASSWORD  Creates the user admin if there is none. Without it, a link is printed
-  MEMDECK_ADMIN_TOKEN     Creates an API token with an admin's rights";
+  MEMDECK_ADMIN_PASSWORD     Creates the user admin if there is none. Without it, a link is printed
+  MEMDECK_ADMIN_TOKEN        Creates an API token with an admin's rights
+  MEMDECK_SSO_CLIENT_SECRET  The secret that goes with --sso-client-id, if there is one";
 
 pub(super) const GATEWAY_SECRETS: &str = "\
 The token comes from the environment alone, where other users cannot read it:
@@ -82,6 +83,9 @@ pub struct ServeArguments {
     pub web: WebArguments,
 
     #[command(flatten)]
+    pub sign_on: SignOnArguments,
+
+    #[command(flatten)]
     pub history: HistoryArguments,
 
     #[command(flatten)]
@@ -94,44 +98,10 @@ impl ServeArguments {
     }
 }
 
-fn database_url(given: Option<&Secret>) -> Result<Option<Secret>> {
+pub(super) fn database_url(given: Option<&Secret>) -> Result<Option<Secret>> {
     match given.filter(|url| !url.expose().is_empty()) {
         Some(url) => Ok(Some(url.clone())),
         None => secret_variable("DATABASE_URL"),
-    }
-}
-
-#[derive(Args)]
-pub struct ResetArguments {
-    /// Whose password it is. A disabled user is enabled
-    #[arg(long, env = "MEMDECK_USER", default_value = "admin", value_name = "NAME")]
-    pub user: String,
-
-    /// The console's address, for the link
-    #[arg(
-        long,
-        env = "MEMDECK_CONSOLE",
-        default_value = "http://127.0.0.1:8080",
-        value_name = "URL"
-    )]
-    pub console: String,
-
-    /// The console's data folder [default: ~/.local/share/memdeck]
-    #[arg(long, env = "MEMDECK_DATA_DIR", value_name = "DIR")]
-    pub data_dir: Option<PathBuf>,
-
-    /// The console's Postgres server, if it has no private one. DATABASE_URL is honoured too
-    #[arg(long, env = "MEMDECK_DATABASE_URL", hide_env_values = true, value_name = "URL")]
-    database_url: Option<Secret>,
-
-    /// The user is the demo's
-    #[arg(long, env = "MEMDECK_DEMO", value_parser = BoolishValueParser::new())]
-    pub demo: bool,
-}
-
-impl ResetArguments {
-    pub fn database_url(&self) -> Result<Option<Secret>> {
-        database_url(self.database_url.as_ref())
     }
 }
 

@@ -1,4 +1,4 @@
-//! Logging in and out, and the links that set a password. These routes alone need no login.
+//! Logging in and out, and the links that set a password. These routes need no login.
 
 use std::net::SocketAddr;
 
@@ -23,7 +23,7 @@ use super::{Console, guard, login, pages::head};
 #[derive(Default, Deserialize)]
 #[serde(default)]
 pub struct Destination {
-    next: String,
+    pub next: String,
 }
 
 #[derive(Default, Deserialize)]
@@ -69,7 +69,7 @@ impl Console {
             problem: None,
             needs_setup: false,
             demo: self.demo.is_some(),
-            sign_on: self.sign_on.clone(),
+            sign_on: self.sign_on.as_ref().map(|provider| provider.registration.name.clone()),
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The downloads of events and of charts.
+//! The downloads of events, of charts and of the diagnostic report.
 
 use axum::{
     extract::{Query, State},
@@ -11,6 +11,8 @@ use serde::Deserialize;
 
 use super::{Console, guard, login, pages::head};
 
+const CSV: &str = "text/csv; charset=utf-8";
+
 /// Takes the page's own query, and gives all the events that it matches.
 pub async fn events(State(console): State<Console>, uri: Uri, headers: HeaderMap) -> Response {
     let place = Place::parse(&format!("/events?{}", uri.query().unwrap_or_default()));
@@ -19,7 +21,7 @@ pub async fn events(State(console): State<Console>, uri: Uri, headers: HeaderMap
         let filter = live::event_filter(&caller, &place);
         caller.control.export_events(&caller.actor, &filter).await
     };
-    download("events", login::in_time(export).await, &place, &headers)
+    download("events.csv", CSV, login::in_time(export).await, &place, &headers)
 }
 
 #[derive(Default, Deserialize)]
@@ -40,23 +42,33 @@ pub async fn charts(
         let caller = login::verify(&console.control, &login::claimed(&headers)?).await?;
         live::export_charts(&caller, &place).await
     };
-    download("charts", login::in_time(export).await, &place, &headers)
+    download("charts.csv", CSV, login::in_time(export).await, &place, &headers)
+}
+
+pub async fn diagnostics(State(console): State<Console>, headers: HeaderMap) -> Response {
+    let export = async {
+        let caller = login::verify(&console.control, &login::claimed(&headers)?).await?;
+        Ok(format!("{:#}\n", caller.control.diagnostic_report(&caller.actor).await?))
+    };
+    let (report, place) = (login::in_time(export).await, Place::parse("/gateways"));
+    download("diagnostics.json", "application/json", report, &place, &headers)
 }
 
 fn download(
     what: &str,
-    csv: Result<String, Problem>,
+    kind: &str,
+    text: Result<String, Problem>,
     place: &Place,
     headers: &HeaderMap,
 ) -> Response {
-    match csv {
-        Ok(csv) => {
-            let kind = (header::CONTENT_TYPE, "text/csv; charset=utf-8".to_owned());
+    match text {
+        Ok(text) => {
+            let kind = (header::CONTENT_TYPE, kind.to_owned());
             let name = (
                 header::CONTENT_DISPOSITION,
-                format!("attachment; filename=\"memdeck-{what}.csv\""),
+                format!("attachment; filename=\"memdeck-{what}\""),
             );
-            ([kind, name], csv).into_response()
+            ([kind, name], text).into_response()
         }
         Err(problem) if problem.kind == ProblemKind::Unauthenticated => {
             Redirect::to(&place.login_href()).into_response()

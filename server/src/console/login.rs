@@ -48,13 +48,15 @@ pub async fn in_time<T>(work: impl Future<Output = Result<T, Problem>>) -> Resul
 pub fn set_cookie(request: &HeaderMap, login: Option<&Secret>) -> [(HeaderName, String); 1] {
     let (value, lifetime) =
         login.map_or(("", 0), |login| (login.expose(), LOGIN_LIFETIME.as_secs()));
+    let path = if prefix().is_empty() { "/" } else { prefix() };
+    [(header::SET_COOKIE, cookie_line(request, &format!("{COOKIE}={value}"), path, lifetime))]
+}
+
+/// A cookie that no script reads, and that goes only over HTTPS if `request` did.
+pub fn cookie_line(request: &HeaderMap, pair: &str, path: &str, seconds: u64) -> String {
     // The browser's own word on its scheme holds behind any proxy.
     let https = header_text(request, "origin").is_some_and(|origin| origin.starts_with("https:"))
         || header_text(request, "x-forwarded-proto") == Some("https");
-    let path = if prefix().is_empty() { "/" } else { prefix() };
     let secure = if https { "; Secure" } else { "" };
-    let cookie = format!(
-        "{COOKIE}={value}; Path={path}; Max-Age={lifetime}; HttpOnly; SameSite=Lax{secure}"
-    );
-    [(header::SET_COOKIE, cookie)]
+    format!("{pair}; Path={path}; Max-Age={seconds}; HttpOnly; SameSite=Lax{secure}")
 }

@@ -6,6 +6,9 @@ mod feeds;
 mod guard;
 mod login;
 mod pages;
+mod sign_on;
+
+use std::sync::Arc;
 
 use axum::{
     Router,
@@ -18,14 +21,15 @@ use memdeck_app::{Demo, document::FAVICON};
 use memdeck_control::Control;
 use tokio_util::sync::CancellationToken;
 
+use crate::sign_on::Provider;
+
 /// The largest form or server function call. A node's CA certificates are the bulk of it.
 const MAX_BODY_BYTES: usize = 256 << 10;
 
 /// How to serve the console.
 pub struct Options {
     pub demo: Option<Demo>,
-    /// The name of the single sign-on provider, if there is one.
-    pub sign_on: Option<String>,
+    pub sign_on: Option<Arc<Provider>>,
     /// Ends the live feeds, which would otherwise hold up a shutdown.
     pub shutdown: CancellationToken,
 }
@@ -34,7 +38,7 @@ pub struct Options {
 struct Console {
     control: Control,
     demo: Option<Demo>,
-    sign_on: Option<String>,
+    sign_on: Option<Arc<Provider>>,
     shutdown: CancellationToken,
     seats: feeds::Seats,
 }
@@ -50,9 +54,12 @@ pub fn router(control: Control, options: Options) -> Router {
         .route("/login", get(entry::login_page).post(entry::log_in))
         .route("/setup", get(entry::setup_page).post(entry::set_up))
         .route("/join", get(entry::join_page).post(entry::join))
+        .route("/sso/start", get(sign_on::start))
+        .route("/sso/callback", get(sign_on::callback))
         .route("/logout", post(entry::log_out))
         .route("/events.csv", get(export::events))
         .route("/charts.csv", get(export::charts))
+        .route("/diagnostics.json", get(export::diagnostics))
         .route("/live", get(feeds::feed))
         .route("/actions/{name}", post(pages::action))
         .fallback(get(pages::page))

@@ -387,6 +387,9 @@ async fn every_page_and_feed_gives_each_caller_the_expected_result() {
                 "the charts of {path} as {caller}"
             );
         }
+        let report = browser.get("/diagnostics.json").await;
+        assert_eq!(report.status(), status(refusal(Open::Admins, caller)), "the report as {caller}");
+        keeps_secrets("/diagnostics.json", &report.text().await.unwrap());
         let export = browser.get("/events.csv").await;
         let allowed = refusal(Open::AllUsers, caller).is_none();
         assert_eq!(export.status(), if allowed { 200 } else { 303 }, "the export as {caller}");

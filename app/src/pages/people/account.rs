@@ -14,13 +14,20 @@ use crate::{
 };
 
 pub fn page() -> AnyView {
-    let Identity { name, role, tenant } = Console::current().user.get_value();
+    let Identity { name, role, tenant, single_sign_on } = Console::current().user.get_value();
     let about = facts(vec![
         ("User name", name.clone().into_any()),
         ("Role", standing(role, tenant.as_deref()).into_any()),
     ]);
     let section = |title: &'static str, words: &'static str, button: AnyView| {
         card(title, vec![button], view! { <p class="body muted">{words}</p> }.into_any())
+    };
+    let password = if single_sign_on {
+        let words = "You come by single sign-on, so you have no password here. Your groups at the provider give your role.";
+        section("Password", words, ().into_any())
+    } else {
+        let change = Button::new("Change password").opens(ViewBuckets, change_password);
+        section("Password", "Changing it logs you out of every other browser.", change)
     };
     let summary = "Your role, your password and your logins";
     let sign_out = move || sign_out(name.clone());
@@ -29,11 +36,7 @@ pub fn page() -> AnyView {
         <div class="columns even">
             <div class="stack">
                 {card("You", Vec::new(), about)}
-                {section(
-                    "Password",
-                    "Changing it logs you out of every other browser.",
-                    Button::new("Change password").opens(ViewBuckets, change_password),
-                )}
+                {password}
                 {section(
                     "Logins",
                     "If you have left a browser logged in somewhere, end its login from here.",

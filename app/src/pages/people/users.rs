@@ -17,7 +17,8 @@ use crate::{
 };
 
 fn role(user: &User) -> String {
-    standing(user.role, user.tenant.as_deref())
+    let role = standing(user.role, user.tenant.as_deref());
+    if user.single_sign_on { format!("{role}, by single sign-on") } else { role }
 }
 
 fn for_users(role: Role) -> bool {
@@ -40,10 +41,13 @@ fn buttons(live: Live, user: Memo<User>) -> Vec<AnyView> {
     let disabled = move || user.read().state == UserState::Disabled;
     let (link, sign_out) = (button("New link", renew), button("Sign out", sign_out));
     let (enable, disable) = (button("Enable", enable), button("Disable", disable));
+    let signs_on = move || user.read().single_sign_on;
+    let edit =
+        Button::quiet("Edit").opens(Administer, move || live.peek(|data| edit(user.get(), data)));
     vec![
-        Button::quiet("Edit").opens(Administer, move || live.peek(|data| edit(user.get(), data))),
         view! {
-            <span class:invisible=disabled>{link}</span>
+            <span class:invisible=signs_on>{edit}</span>
+            <span class:invisible=move || disabled() || signs_on()>{link}</span>
             <span class:invisible=move || user.read().logins == 0>{sign_out}</span>
             <span class="either" hidden=move || !disabled()>{enable}</span>
             <span class="either" hidden=disabled>{disable}</span>
@@ -167,14 +171,20 @@ fn disable(user: User) -> Dialog {
 }
 
 fn enable(user: User) -> Dialog {
-    let dialog = Dialog::new(format!("Enable {}?", user.name)).text(
-        "They can log in again with their password. If they never chose one, make them a new link.",
-    );
+    let dialog = Dialog::new(format!("Enable {}?", user.name)).text(if user.single_sign_on {
+        "They can log in again by single sign-on, if one of their groups has a role."
+    } else {
+        "They can log in again with their password. If they never chose one, make them a new link."
+    });
     switch(dialog, "Enable user", user.name, false)
 }
 
 fn delete(user: User) -> Dialog {
-    let words = "They can no longer log in. The event log keeps what they did.";
+    let words = if user.single_sign_on {
+        "Their next single sign-on makes the user again. To keep them out, disable them instead."
+    } else {
+        "They can no longer log in. The event log keeps what they did."
+    };
     ending(format!("Delete {}?", user.name), words, &user)
         .field(Field::confirmation(&user.name))
         .action("Delete user", async move |values| {

@@ -28,6 +28,9 @@ use crate::{
 
 /// Voids the user's earlier link.
 pub(super) async fn issue(db: &mut PgConnection, user: &UserRow) -> Result<Invitation> {
+    if user.single_sign_on {
+        return Err(has_no_password(&user.name));
+    }
     let (code, expires_at) =
         (secrets::generate(""), Utc::now() + TimeDelta::days(INVITATION_DAYS.into()));
     let query = sqlx::query(
@@ -42,6 +45,11 @@ pub(super) async fn issue(db: &mut PgConnection, user: &UserRow) -> Result<Invit
         .await
         .or_problem()?;
     Ok(Invitation { name: user.name.clone(), code, expires_at })
+}
+
+/// A password would let them in after their provider has stopped doing so.
+fn has_no_password(name: &str) -> Problem {
+    Problem::conflict("name", format!("{name} comes by single sign-on, and has no password."))
 }
 
 fn issued(user: &UserRow) -> Entry {
@@ -157,6 +165,9 @@ impl Control {
     ) -> Result<()> {
         let no_user = || Problem::new(ProblemKind::Forbidden, "A token has no password.");
         let (user, name) = (actor.user_id.ok_or_else(no_user)?, actor.name());
+        if actor.single_sign_on {
+            return Err(has_no_password(name));
+        }
         check_length("new", new)?;
         let source = actor.source.unwrap_or(Ipv4Addr::UNSPECIFIED.into());
         self.0.door.throttle.attempt(source, name, Instant::now())?;

@@ -22,7 +22,7 @@ use crate::{
 
 /// How long a login lasts.
 pub const LOGIN_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
-const FIRST_USER: &str = "admin";
+pub(super) const FIRST_USER: &str = "admin";
 
 impl Control {
     /// Whether no admin has a password yet.
@@ -162,7 +162,7 @@ impl Control {
     /// The user whose browser holds `login`.
     pub async fn actor_for_login(&self, login: &Secret) -> Result<Actor> {
         let found: Option<Actor> = sqlx::query_as(
-            "select u.name, role, tenant_id, t.name as tenant, user_id
+            "select u.name, role, tenant_id, t.name as tenant, user_id, sso_subject is not null as single_sign_on
              from logins join users u on u.id = user_id left join tenants t on t.id = tenant_id
              where hash = $1 and expires_at > now() and not disabled",
         )
@@ -216,11 +216,15 @@ async fn create_first_user(change: &mut Change<'_>, password_hash: &str) -> Resu
 }
 
 pub(super) async fn open_login(db: &mut PgConnection, user: i64) -> Result<Secret> {
+    open_login_for(db, user, LOGIN_LIFETIME).await
+}
+
+pub(super) async fn open_login_for(db: &mut PgConnection, user: i64, lifetime: Duration) -> Result<Secret> {
     let login = secrets::generate("");
     sqlx::query("with seen as (update users set last_login_at = now() where id = $2) insert into logins values ($1, $2, now() + $3)")
         .bind(secrets::hash(&login))
         .bind(user)
-        .bind(LOGIN_LIFETIME)
+        .bind(lifetime)
         .execute(db)
         .await
         .or_problem()?;

@@ -4,6 +4,7 @@ mod invitations;
 mod logins;
 mod passwords;
 pub(crate) mod secrets;
+mod sign_on;
 mod throttle;
 mod tokens;
 mod users;
@@ -18,7 +19,7 @@ use memdeck_model::{
 };
 use sqlx::{FromRow, PgConnection};
 
-pub use self::{invitations::reset_password, logins::LOGIN_LIFETIME};
+pub use self::{invitations::reset_password, logins::LOGIN_LIFETIME, sign_on::{Grant, Visitor}};
 use crate::{Result, store::OrProblem};
 
 /// Whoever a call is made for. Only a checked login or token gives one, or [`Actor::system`].
@@ -32,6 +33,8 @@ pub struct Actor {
     tenant: Option<String>,
     #[sqlx(default)]
     user_id: Option<i64>,
+    #[sqlx(default)]
+    single_sign_on: bool,
     /// Set for the holder of a bucket's secret, who may flush that bucket and do nothing else.
     #[sqlx(default)]
     bucket: Option<String>,
@@ -46,6 +49,7 @@ impl Actor {
         tenant_id: None,
         tenant: None,
         user_id: None,
+        single_sign_on: false,
         bucket: None,
         source: None,
     };
@@ -69,7 +73,7 @@ impl Actor {
     }
 
     pub fn identity(&self) -> Identity {
-        Identity { name: self.name().to_owned(), role: self.role, tenant: self.tenant.clone() }
+        Identity { name: self.name().to_owned(), role: self.role, tenant: self.tenant.clone(), single_sign_on: self.single_sign_on }
     }
 
     pub(crate) fn logged_name(&self) -> Option<&str> {

@@ -14,17 +14,18 @@ use crate::{
     store::OrProblem,
 };
 
-const MAX_NAME: usize = 64;
+pub(super) const MAX_NAME: usize = 64;
 
 #[derive(FromRow)]
 pub(super) struct UserRow {
     pub id: i64,
     pub name: String,
     #[sqlx(try_from = "String")]
-    role: Role,
-    tenant: Option<String>,
+    pub role: Role,
+    pub tenant: Option<String>,
     pub disabled: bool,
     has_password: bool,
+    pub single_sign_on: bool,
     logins: i64,
     last_login_at: Option<DateTime<Utc>>,
     created_at: DateTime<Utc>,
@@ -35,7 +36,7 @@ impl UserRow {
         self.role == Role::Admin && self.has_password && !self.disabled
     }
 
-    fn facts(&self) -> Edits {
+    pub fn facts(&self) -> Edits {
         let mut facts = Edits::default();
         facts.note_optional("role", None, Some(self.role));
         facts.note_optional("tenant", None, self.tenant.as_ref());
@@ -45,13 +46,13 @@ impl UserRow {
 
 impl From<UserRow> for User {
     fn from(row: UserRow) -> Self {
-        let UserRow { name, role, tenant, last_login_at, created_at, .. } = row;
-        let state = match (row.disabled, row.has_password) {
+        let UserRow { name, role, tenant, single_sign_on, last_login_at, created_at, .. } = row;
+        let state = match (row.disabled, row.has_password || single_sign_on) {
             (true, _) => UserState::Disabled,
             (false, true) => UserState::Active,
             (false, false) => UserState::Invited,
         };
-        Self { name, role, tenant, state, logins: row.logins as u32, last_login_at, created_at }
+        Self { name, role, tenant, state, single_sign_on, logins: row.logins as u32, last_login_at, created_at }
     }
 }
 
@@ -59,7 +60,7 @@ async fn select(db: &mut PgConnection, name: Option<&str>) -> Result<Vec<UserRow
     let query = sqlx::query_as(
         "select u.id, u.name, role, t.name as tenant, disabled, password_hash is not null as has_password,
                 (select count(*) from logins where user_id = u.id and expires_at > now()) as logins,
-                last_login_at, u.created_at
+                sso_subject is not null as single_sign_on, last_login_at, u.created_at
          from users u left join tenants t on t.id = tenant_id
          where $1::text is null or u.name = lower($1) order by u.name",
     );
@@ -71,12 +72,15 @@ pub(super) async fn find(db: &mut PgConnection, name: &str) -> Result<UserRow> {
     found.ok_or_else(|| Problem::not_found(format!("There is no user named {name}.")))
 }
 
+pub(super) fn fits_name(c: char) -> bool {
+    c.is_ascii_alphanumeric() || "._-+@".contains(c)
+}
+
 fn parse_name(typed: &str) -> Result<String> {
     let name = typed.trim().to_lowercase();
-    let allowed = |c: char| c.is_ascii_alphanumeric() || "._-+@".contains(c);
     if name.len() > MAX_NAME
         || !name.starts_with(|c: char| c.is_ascii_alphanumeric())
-        || !name.chars().all(allowed)
+        || !name.chars().all(fits_name)
     {
         let message = format!(
             "Use up to {MAX_NAME} letters, digits and . _ - + @, beginning with a letter or digit."
@@ -97,7 +101,7 @@ fn check_role(role: Role) -> Result<()> {
 async fn keep_an_admin(db: &mut PgConnection, before: &UserRow, field: &str) -> Result<()> {
     if before.is_working_admin() && !select(db, None).await?.iter().any(UserRow::is_working_admin) {
         let message =
-            format!("{} is the last admin who can log in. Make another first.", before.name);
+            format!("{} is the last admin who can log in with a password. Make another first.", before.name);
         return Err(Problem::conflict(field, message));
     }
     Ok(())
@@ -147,6 +151,13 @@ impl Control {
         check_role(role)?;
         let tenant =
             wanted.tenant.as_deref().or(before.tenant.as_deref().filter(|_| role.needs_tenant()));
+        if before.single_sign_on && (role, tenant) != (before.role, before.tenant.as_deref()) {
+            let message = format!(
+                "{} comes by single sign-on. Change their groups at the provider.",
+                before.name
+            );
+            return Err(Problem::conflict("role", message));
+        }
         let tenant = tenant_for(change.db(), role, tenant).await?;
         sqlx::query(
             "with voided as (delete from invitations where user_id = $1 and $4)

@@ -13,7 +13,7 @@ use super::{entry, find};
 use crate::{Actor, Control, Result, access::Permission, events::Entry, store::OrProblem, tenants};
 
 /// Random, not counted, so that a reset database or a second Memdeck never meets old data.
-pub(super) fn new_token() -> i64 {
+pub(crate) fn new_token() -> i64 {
     (rand::random::<u64>() >> (u64::BITS - TOKEN_BITS)) as i64
 }
 

@@ -17,6 +17,7 @@ use memdeck_model::{
 };
 use sqlx::{FromRow, PgConnection};
 
+pub(crate) use self::flush::new_token;
 use crate::{
     Actor, Control, Result, access::Permission, analytics::RecentTraffic, clusters, events::Entry,
     store::OrProblem,

@@ -1,0 +1,66 @@
+//! Reads every table as it was at one moment, while consoles go on working.
+
+use std::{io, mem, path::Path};
+
+use chrono::Utc;
+use futures::TryStreamExt;
+use serde::de::IgnoredAny;
+use sqlx::{Connection, PgConnection};
+
+use super::{BackupError, Contents, Piece, Result, Rows, schema};
+use crate::{DatabaseOptions, OpenError, store, vault::Vault};
+
+/// A table is handed over in pieces of this size, or a row more.
+const PIECE_BYTES: usize = 4 << 20;
+
+/// Hands the database to `write`, if `key_file` goes with it. An older one is not migrated.
+pub async fn dump(
+    database: DatabaseOptions,
+    key_file: &Path,
+    mut write: impl FnMut(Piece) -> io::Result<()>,
+) -> Result<()> {
+    let options = store::named(database).application_name("memdeck backup");
+    let mut connection = store::first_connection(&options).await?;
+    let mut db = connection.begin_with("begin isolation level repeatable read read only").await?;
+    sqlx::raw_sql("set local statement_timeout = 0").execute(&mut *db).await?;
+    store::check_not_newer(&mut db).await?;
+    let migration = store::applied_migrations(&mut db).await?.pop().ok_or(BackupError::Empty)?;
+    check_key(&mut db, key_file).await?;
+
+    let tables = schema::tables(&mut db).await?;
+    let contents = Contents { made_at: Utc::now(), migration, tables };
+    write(Piece::Contents(&contents))?;
+    for table in &contents.tables {
+        let (name, columns) = (&table.name, table.checked_columns(&contents.tables)?);
+        let mut rows =
+            db.copy_out_raw(&format!("copy (select {columns} from {name}) to stdout")).await?;
+        let mut text: Vec<u8> = Vec::new();
+        while let Some(row) = rows.try_next().await? {
+            text.extend_from_slice(&row);
+            if text.len() >= PIECE_BYTES && text.ends_with(b"\n") {
+                write(Piece::Rows(Rows { table: name.clone(), text: mem::take(&mut text) }))?;
+            }
+        }
+        if !text.is_empty() {
+            write(Piece::Rows(Rows { table: name.clone(), text }))?;
+        }
+    }
+    db.commit().await?;
+    Ok(connection.close().await?)
+}
+
+/// A backup with another console's key would look whole until the day it is needed.
+async fn check_key(db: &mut PgConnection, key_file: &Path) -> Result<()> {
+    let vault = Vault::read(key_file)
+        .map_err(|cause| OpenError::KeyFile { path: key_file.to_owned(), cause })?;
+    let logins = sqlx::query_scalar("select sealed_login from nodes where sealed_login is not null");
+    let mut sealed: Vec<Vec<u8>> = logins.fetch_all(&mut *db).await?;
+    if store::has_table(db, "alert_channels").await? {
+        let channels = sqlx::query_scalar::<_, Vec<u8>>("select sealed from alert_channels");
+        sealed.extend(channels.fetch_all(db).await?);
+    }
+    if sealed.is_empty() || sealed.iter().any(|one| vault.unseal::<IgnoredAny>(one).is_some()) {
+        return Ok(());
+    }
+    Err(BackupError::WrongKey(key_file.display().to_string()))
+}

@@ -1,0 +1,71 @@
+//! Tells Memdeck's own tables from any others in the same schema.
+
+use sqlx::{AssertSqlSafe, PgConnection};
+
+use super::{BackupError, Result, Table};
+use crate::store::MIGRATIONS;
+
+/// What belongs to running consoles, and what a restore must not bring back to life.
+const NOT_COPIED: [&str; 6] =
+    ["consoles", "lease", "logins", "invitations", "setup_codes", "alert_cues"];
+
+/// The names of all that any migration creates of one `kind`, such as `table`.
+fn created(kind: &str) -> Vec<&'static str> {
+    let opening = format!("create {kind} ");
+    let lines = MIGRATIONS.iter().flat_map(|migration| migration.sql.as_str().lines());
+    lines.filter_map(|line| line.strip_prefix(&opening)?.split([' ', '(']).next()).collect()
+}
+
+/// The tables whose rows go into a backup.
+pub(super) async fn tables(db: &mut PgConnection) -> Result<Vec<Table>> {
+    let query = sqlx::query_as(
+        "select name,
+                array(select attname::text from pg_attribute
+                      where attrelid = it and attnum > 0 and not attisdropped order by attnum) as columns,
+                array(select substring(inhrelid::regclass::text from '_until_([0-9]{1,18})$')::bigint
+                      from pg_inherits where inhparent = it) as partitions,
+                (select pg_sequence_last_value(pg_get_serial_sequence(name, 'id')::regclass)
+                 from pg_attribute where attrelid = it and attname = 'id') as last_id
+         from unnest($1::text[]) as name, to_regclass(name) as it
+         where it is not null and name <> all($2) order by name",
+    );
+    Ok(query.bind(created("table")).bind(NOT_COPIED).fetch_all(db).await?)
+}
+
+impl Table {
+    /// Its columns as SQL, once `own` has shown that the names are safe there.
+    pub(super) fn checked_columns(&self, own: &[Table]) -> Result<String> {
+        let unknown = |name: &String| BackupError::Unknown(name.clone());
+        let table = own.iter().find(|table| table.name == self.name);
+        let table = table.ok_or_else(|| unknown(&self.name))?;
+        if let Some(column) = self.columns.iter().find(|column| !table.columns.contains(column)) {
+            return Err(unknown(column));
+        }
+        Ok(self.columns.iter().map(|name| format!("\"{name}\"")).collect::<Vec<_>>().join(", "))
+    }
+}
+
+/// Leaves nothing of Memdeck. It fails if something else depends on that.
+pub(super) async fn drop_all(db: &mut PgConnection) -> Result<()> {
+    let [views, tables, functions] =
+        ["view", "table", "function"].map(|kind| created(kind).join(", "));
+    let sql = format!(
+        "drop view if exists {views}; drop table if exists _sqlx_migrations, {tables};
+         drop function if exists {functions}"
+    );
+    sqlx::raw_sql(AssertSqlSafe(sql)).execute(db).await?;
+    Ok(())
+}
+
+/// Drops the foreign keys, so that tables can be filled in any order. Gives the SQL that adds them.
+pub(super) async fn lift_foreign_keys(db: &mut PgConnection) -> Result<String> {
+    let query = sqlx::query_as(
+        "select string_agg(format('alter table %s drop constraint %I', name, conname), ';'),
+                string_agg(format('alter table %s add constraint %I %s', name, conname, pg_get_constraintdef(oid)), ';')
+         from unnest($1::text[]) as name join pg_constraint on conrelid = to_regclass(name)
+         where contype = 'f'",
+    );
+    let (lift, add): (String, String) = query.bind(created("table")).fetch_one(&mut *db).await?;
+    sqlx::raw_sql(AssertSqlSafe(lift)).execute(db).await?;
+    Ok(add)
+}

@@ -1,0 +1,100 @@
+//! `memdeck backup` and `memdeck restore`: the database and its key, to one file and back.
+
+mod archive;
+
+use std::{
+    fs::{self, File},
+    io::{ErrorKind, Seek},
+    path::Path,
+};
+
+use anyhow::{Context, Result, ensure};
+use memdeck_control::backup;
+
+use self::archive::{Opened, Reader, Writer};
+use crate::{
+    cli::{BackupArguments, RestoreArguments, StoreArguments},
+    database::{self, Database},
+    folder::{DataFolder, KEY_FILE, private_file},
+    lifecycle,
+};
+
+/// Where a key that a restore displaces is kept.
+const REPLACED_KEY_FILE: &str = "secret.key.replaced";
+
+pub fn back_up(BackupArguments { file, store }: &BackupArguments) -> Result<()> {
+    ensure!(!file.exists(), "{} exists already. Name a new file", file.display());
+    let draft = file.with_added_extension("unfinished");
+    lifecycle::run(1, async |stop| {
+        let writing = async {
+            let written = stop.run_until_cancelled(write(&draft, store)).await;
+            written.context("stopped, so there is no backup")??;
+            fs::rename(&draft, file).with_context(|| format!("cannot write {}", file.display()))
+        };
+        writing.await.inspect_err(|_| _ = fs::remove_file(&draft))
+    })?;
+    let note = "It holds the key to the stored credentials. Keep it as you would a password.";
+    lifecycle::announce(
+        "Memdeck is backed up.",
+        &[("File", file.display().to_string()), ("Note", note.to_owned())],
+    );
+    Ok(())
+}
+
+async fn write(draft: &Path, store: &StoreArguments) -> Result<()> {
+    let key_file = DataFolder::locate(store.data_dir.as_deref(), store.part())?.join(KEY_FILE);
+    let key = fs::read(&key_file).with_context(|| {
+        format!("cannot read {}. Give the console's own --data-dir", key_file.display())
+    })?;
+    let file =
+        private_file().open(draft).with_context(|| format!("cannot write {}", draft.display()))?;
+    let mut writer = Writer::new(file, key);
+    database::visit(store, async |options| {
+        Ok(backup::dump(options, &key_file, |piece| writer.add(piece)).await?)
+    })
+    .await?;
+    writer.finish().with_context(|| format!("cannot write {}", draft.display()))
+}
+
+pub fn restore(RestoreArguments { file: path, replace, store }: &RestoreArguments) -> Result<()> {
+    let mut file = File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
+    let not_one = || format!("{} is not a whole backup of Memdeck", path.display());
+    archive::verify(&file).and_then(|()| file.rewind()).with_context(not_one)?;
+    let mut reader = Reader::new(file);
+    let Opened { contents, key, rows } = reader.open().with_context(not_one)?;
+
+    let folder = DataFolder::claim(store.data_dir.as_deref(), store.part())?;
+    let key_file = folder.path().join(KEY_FILE);
+    let displaced = match fs::read(&key_file) {
+        Err(error) if error.kind() == ErrorKind::NotFound => None,
+        own => Some(own.with_context(|| format!("cannot read {}", key_file.display()))?),
+    };
+    let displaced = displaced.filter(|own| *own != key);
+    ensure!(
+        *replace || displaced.is_none(),
+        "{} holds another key. Use a new --data-dir, or add --replace",
+        key_file.display()
+    );
+    lifecycle::run(1, async |stop| {
+        let database = match store.database_url()? {
+            Some(url) => Database::at(&url)?,
+            None => Database::private(folder.path().join("postgres")).await?,
+        };
+        let restoring = backup::restore(database.options.clone(), &contents, rows, *replace);
+        let restored = stop.run_until_cancelled(restoring).await;
+        let outcome = restored.context("stopped before the end").and_then(|restored| {
+            restored?;
+            displaced.map_or(Ok(()), |own| folder.write(REPLACED_KEY_FILE, &own))?;
+            folder.write(KEY_FILE, &key)
+        });
+        outcome.and(database.stop().await)
+    })?;
+    lifecycle::announce(
+        "Memdeck is restored. Every bucket starts empty, and everyone logs in again.",
+        &[
+            ("As of", contents.made_at.format("%Y-%m-%d %H:%M:%S UTC").to_string()),
+            ("Data", folder.path().display().to_string()),
+        ],
+    );
+    Ok(())
+}

@@ -1,0 +1,113 @@
+//! The flags that set up single sign-on.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::Args;
+use memdeck_control::Grant;
+use memdeck_model::people::Role;
+
+use super::secret_variable;
+use crate::sign_on::{Provider, Registration, is_private};
+
+#[derive(Args)]
+#[command(next_help_heading = "Single sign-on")]
+pub struct SignOnArguments {
+    /// The OpenID Connect provider, such as https://login.example.com/realms/staff
+    #[arg(long, env = "MEMDECK_SSO_ISSUER", value_name = "URL", value_parser = issuer)]
+    #[arg(requires_all = ["sso_client_id", "sso_roles"])]
+    sso_issuer: Option<String>,
+
+    /// What the provider knows Memdeck as
+    #[arg(long, env = "MEMDECK_SSO_CLIENT_ID", value_name = "ID", requires = "sso_issuer")]
+    sso_client_id: Option<String>,
+
+    /// Each group's role, such as ops=admin,shop=tenant-admin:shop. A user's first match counts
+    #[arg(long, env = "MEMDECK_SSO_ROLES", value_name = "LIST", requires = "sso_issuer")]
+    #[arg(value_delimiter = ',', value_parser = grant)]
+    sso_roles: Vec<Grant>,
+
+    /// The claim that lists a user's groups. Dots lead into objects
+    #[arg(long, env = "MEMDECK_SSO_GROUPS_CLAIM", value_name = "NAME", default_value = "groups")]
+    sso_groups_claim: String,
+
+    /// The scopes to ask for besides openid, with commas between
+    #[arg(long, env = "MEMDECK_SSO_SCOPES", value_name = "LIST", default_value = "profile,email")]
+    #[arg(value_delimiter = ',')]
+    sso_scopes: Vec<String>,
+
+    /// What the login page calls the provider
+    #[arg(long, env = "MEMDECK_SSO_NAME", value_name = "NAME", default_value = "single sign-on")]
+    sso_name: String,
+
+    /// PEM certificates to trust for the provider, in place of the system's
+    #[arg(long, env = "MEMDECK_SSO_CA", value_name = "FILE", requires = "sso_issuer")]
+    sso_ca: Option<PathBuf>,
+}
+
+impl SignOnArguments {
+    /// `console` is where people reach the console, if that is known.
+    pub fn provider(&self, console: Option<&str>) -> Result<Option<Provider>> {
+        let Some((issuer, client_id)) = self.sso_issuer.clone().zip(self.sso_client_id.clone())
+        else {
+            return Ok(None);
+        };
+        let registration = Registration {
+            name: self.sso_name.clone(),
+            issuer,
+            client_id,
+            client_secret: secret_variable("MEMDECK_SSO_CLIENT_SECRET")?,
+            console: console.map(str::to_owned),
+            scopes: self.sso_scopes.clone(),
+            groups_claim: self.sso_groups_claim.clone(),
+            grants: self.sso_roles.clone(),
+        };
+        Provider::new(registration, self.sso_ca.as_deref()).map(Some)
+    }
+}
+
+fn issuer(text: &str) -> Result<String, &'static str> {
+    let base = text.trim().trim_end_matches("/.well-known/openid-configuration");
+    (url::Url::parse(base).ok())
+        .filter(|url| is_private(url) && url.query().is_none() && url.fragment().is_none())
+        .map(|_| base.trim_end_matches('/').to_owned())
+        .ok_or("write an https URL such as https://login.example.com. Only loopback may use http")
+}
+
+/// The group may hold `=` and `:`, as some providers' do.
+fn grant(text: &str) -> Result<Grant, String> {
+    let (group, given) = (text.trim().rsplit_once('=').filter(|(group, _)| !group.is_empty()))
+        .ok_or("write GROUP=ROLE, or GROUP=ROLE:TENANT")?;
+    let (role, tenant) = given.split_once(':').map_or((given, ""), |both| both);
+    let role = (role.trim().parse::<Role>().ok().filter(|role| *role != Role::Gateway))
+        .ok_or("the roles are admin, operator, viewer, tenant-admin and tenant-viewer")?;
+    let tenant = Some(tenant.trim().to_owned()).filter(|tenant| !tenant.is_empty());
+    match (role.needs_tenant(), &tenant) {
+        (true, None) => Err(format!("the role {role} needs a tenant: write {group}={role}:TENANT")),
+        (false, Some(_)) => Err(format!("the role {role} is not tied to a tenant")),
+        _ => Ok(Grant { group: group.trim().to_owned(), role, tenant }),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_grant_names_a_users_role_and_a_tenant_only_where_one_belongs() {
+        let (group, tenant) = ("org:team=a b".to_owned(), Some("shop".to_owned()));
+        let wanted = Grant { group, role: Role::TenantAdmin, tenant };
+        assert_eq!(grant(" org:team=a b=tenant-admin:shop"), Ok(wanted));
+        for bad in ["ops", "=admin", "a=root", "a=gateway", "a=tenant-viewer", "a=viewer:shop"] {
+            assert!(grant(bad).is_err(), "{bad}");
+        }
+    }
+
+    #[test]
+    fn an_issuer_is_reached_over_https_or_loopback() {
+        let pasted = "https://a.test/b/.well-known/openid-configuration";
+        assert_eq!(issuer(pasted).as_deref(), Ok("https://a.test/b"));
+        assert!(issuer("http://localhost:1/").is_ok() && issuer("http://[::1]").is_ok());
+        assert!(issuer("http://a.test").is_err() && issuer("a.test").is_err());
+    }
+}
