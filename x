@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Runs, tests, builds and measures Memdeck, and first installs what that needs.
 set -euo pipefail
+readonly CALLED_FROM=$PWD
 cd "$(dirname "${BASH_SOURCE[0]}")"
 
 usage() {
@@ -13,12 +14,19 @@ Usage: ./x COMMAND
                  Run the history checker for longer than `test` does: 10 rounds, a random seed.
   lint           Run the linters alone.
   build          Build target/release/memdeck.
+  package        Build a tarball and a Debian package, in target/package/.
+  try-installs [tarball|deb|cargo]...
+                 Install each way outside the checkout, and run the main job in a browser.
+  schema [FLAGS] Test the REST API against its reference. FLAGS go to `schemathesis run`.
   bench [NAME]   Measure the release build. `./x bench --help` lists the names.
+
+With MEMDECK_BIN set, package, try-installs and schema use that binary, and do not build one.
 TEXT
 }
 
 readonly WASM=wasm32-unknown-unknown
 readonly OLDEST_NODE=20
+readonly SCHEMATHESIS=4.32.5
 readonly TARGET=${CARGO_TARGET_DIR:-$PWD/target}
 OLDEST_RUST=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
 readonly OLDEST_RUST
@@ -39,6 +47,8 @@ provided() {
     ca-certificates) ! has apt-get || [[ -s /etc/ssl/certs/ca-certificates.crt ]] ;;
     chromium) has_chromium ;;
     default-jdk-headless) has javac ;;
+    dpkg-dev) ! has dpkg || has dpkg-shlibdeps ;;
+    iproute2) has ip ;;
     libmemcached-tools) has memccapable ;;
     libnss-wrapper | libsasl2-modules) ! has dpkg || dpkg -s "$1" ;;
     libspymemcached-java) [[ -e /usr/share/java/spymemcached.jar ]] ;;
@@ -51,6 +61,7 @@ provided() {
     postgresql-client) has psql ;;
     prometheus) has promtool ;;
     python3-pymemcache) /usr/bin/python3 -c 'import pymemcache' ;;
+    python3-venv) python3 -c 'import ensurepip' ;;
     ruby-dalli) ruby -e 'require "dalli"' ;;
     rustc-web | cargo-web | rust-web-* | rustfmt-web | lld-*) dpkg -s "$1" ;;
     *) has "$1" ;;
@@ -201,7 +212,7 @@ lint() {
   need_rust_linters
   need shellcheck
   need_node
-  step shellcheck x .ci/run
+  step shellcheck x .ci/run fuzz/api/run packaging/{pack,try} packaging/debian/{postinst,prerm,postrm}
   step cargo fmt --all --check
   step cargo fmt --manifest-path fuzz/Cargo.toml --check
   step npm --prefix end2end run lint
@@ -214,7 +225,7 @@ run_tests() {
   unset MEMDECK_SKIP_BUNDLE
   need postgresql postgresql-client memcached nutcracker openssl libmemcached-tools \
     python3-pymemcache php-cli php-memcached libsasl2-modules ruby ruby-dalli \
-    default-jdk-headless libspymemcached-java libnss-wrapper prometheus nginx-light
+    default-jdk-headless libspymemcached-java libnss-wrapper prometheus nginx-light dpkg-dev
   need_node
   need_chromium
   lint
@@ -246,6 +257,51 @@ build() {
   step cargo build --locked --release -p memdeck "$@"
 }
 
+# Sets `binary` to MEMDECK_BIN, or else to a release build.
+need_binary() {
+  [[ ${MEMDECK_BIN:-} ]] || build
+  binary=${MEMDECK_BIN:-$TARGET/release/memdeck}
+  [[ -z ${MEMDECK_BIN:-} || $binary == /* ]] || binary=$CALLED_FROM/$binary
+  [[ -f $binary && -x $binary ]] || fail "$binary is not a program"
+}
+
+package() {
+  need dpkg-dev
+  need_binary
+  rm -rf "$TARGET/package"
+  step packaging/pack "$binary" "$TARGET/package"
+}
+
+try_installs() {
+  local way ways=("$@")
+  (($#)) || ways=(tarball deb cargo)
+  for way in "${ways[@]}"; do
+    [[ $way =~ ^(tarball|deb|cargo)$ ]] || fail "./x try-installs takes tarball, deb and cargo, not $way"
+  done
+  need postgresql memcached python3-pymemcache git
+  need_node
+  need_chromium
+  if [[ ${ways[*]} =~ tarball|deb ]]; then package; fi
+  if [[ ${ways[*]} =~ cargo ]]; then
+    need_rust
+    need_wasm
+  fi
+  for way in "${ways[@]}"; do step packaging/try "$way" "$TARGET/package"; done
+}
+
+check_schema() {
+  local venv=${SCHEMATHESIS_VENV:-$TARGET/tools/schemathesis}
+  need postgresql memcached iproute2
+  if ! [[ -x $venv/bin/schemathesis ]]; then
+    need python3-venv
+    say "Installing with pip, in $venv: schemathesis"
+    python3 -m venv "$venv"
+    "$venv/bin/pip" install --quiet "schemathesis==$SCHEMATHESIS"
+  fi
+  need_binary
+  step fuzz/api/run "$binary" "$venv/bin/schemathesis" "$@"
+}
+
 command=${1:-}
 shift || true
 case $command in
@@ -254,10 +310,12 @@ case $command in
     build
     exec "$TARGET/release/memdeck" serve --demo "$@"
     ;;
-  test | lint | build)
+  test | lint | build | package)
     (($# == 0)) || fail "./x $command takes no arguments"
     if [[ $command == test ]]; then run_tests; else "$command"; fi
     ;;
+  try-installs) try_installs "$@" ;;
+  schema) check_schema "$@" ;;
   history) check_history "$@" ;;
   bench)
     need postgresql postgresql-client memcached nutcracker

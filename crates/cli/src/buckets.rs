@@ -6,6 +6,7 @@ use memdeck_model::{
     copies::Copies,
     format::{self, megabytes, or_unknown},
     limits::{BucketMode, Limits},
+    stats::Range,
     usage::Usage,
 };
 use serde_json::{Value, json};
@@ -40,6 +41,13 @@ pub enum Verb {
     Contents { name: String },
     /// Show the hit ratio that other quotas would give
     Sizing { name: String },
+    /// Show the hits, misses and load time of each name that its applications cache
+    CachedNames {
+        name: String,
+        /// How far back: 5m, 6h or 7d
+        #[arg(long, default_value = "1h")]
+        range: Range,
+    },
     /// Create a bucket, and print its secret
     Add {
         name: String,
@@ -126,6 +134,9 @@ pub struct Settings {
     /// Whether clients of the shared port that do not log in get it
     #[arg(long)]
     anonymous: Option<bool>,
+    /// Whether its clients can follow its changes
+    #[arg(long)]
+    notifications: Option<bool>,
     /// At each gateway, or `none`
     #[arg(long, value_name = "N")]
     max_ops_per_second: Option<OrNone<u32>>,
@@ -163,6 +174,7 @@ impl Settings {
             limits: (limits != old).then_some(limits),
             mode: self.mode,
             anonymous: self.anonymous,
+            notifications: self.notifications,
             ..BucketChange::default()
         }
     }
@@ -221,6 +233,9 @@ pub(crate) fn run(session: &Session, verb: Verb) -> Result {
         Verb::Show { name } => session.show(&path(&name)),
         Verb::Contents { name } => session.show(&format!("{}/contents", path(&name))),
         Verb::Sizing { name } => crate::stats::sizing(session, &path(&name)),
+        Verb::CachedNames { name, range } => {
+            crate::stats::cached_names(session, &path(&name), range)
+        }
         Verb::Add { name, quota_mb, cluster, settings } => {
             let mut new = json!(BucketChange {
                 quota_mb: Some(quota_mb),

@@ -33,11 +33,18 @@ pub struct Events {
     /// How many
     #[arg(long, default_value_t = 20, value_name = "N")]
     limit: usize,
+    /// Print up to 50,000 as CSV
+    #[arg(long, conflicts_with = "limit")]
+    csv: bool,
 }
 
 pub(crate) fn run(session: &Session, arguments: Events) -> Result {
-    let Events { cluster, kind, subject, search, since, until, limit } = arguments;
-    let path = with_query("/events", EventFilter { cluster, kind, subject, search, since, until });
+    let Events { cluster, kind, subject, search, since, until, limit, csv } = arguments;
+    let filter = EventFilter { cluster, kind, subject, search, since, until };
+    if csv {
+        return session.csv(&with_query("/events.csv", filter));
+    }
+    let path = with_query("/events", filter);
     let headings = ["TIME", "SEVERITY", "KIND", "ACTOR", "MESSAGE"];
     session.table(session.items(&path, limit)?, headings, |event: Event| {
         [

@@ -3,8 +3,10 @@
 
 mod alerts;
 mod buckets;
+mod capture;
 mod clusters;
 mod config;
+mod consoles;
 mod events;
 mod failure;
 mod import;
@@ -41,7 +43,7 @@ Their exit codes:
 #[derive(Subcommand)]
 pub enum Command {
     /// Show how the clusters, gateways and operations are
-    Status(Call<status::Status>),
+    Status(Call<NoArguments>),
     /// List, create and change clusters
     Cluster(Group<clusters::Verb>),
     /// List, add, import, change and remove nodes
@@ -58,6 +60,8 @@ pub enum Command {
     Application(Group<tenants::ApplicationVerb>),
     /// List and forget gateways
     Gateways(Group<clusters::GatewayVerb>),
+    /// List the consoles, and say which leads
+    Consoles(Call<NoArguments>),
     /// List, invite, change and delete users
     User(Group<people::UserVerb>),
     /// List, create and revoke API tokens
@@ -76,8 +80,10 @@ pub enum Command {
     Top(Call<stats::Top>),
     /// List what a cluster's figures suggest
     Findings(Call<clusters::InCluster>),
+    /// Print the diagnostic report, which holds no secret and no cached value
+    Diagnostics(Call<NoArguments>),
     /// Print the configuration as TOML, without secrets
-    Export(Call<config::Export>),
+    Export(Call<NoArguments>),
     /// Show how a TOML file differs from the configuration, and apply it
     Apply(Call<config::Apply>),
     /// Call any route of the REST API
@@ -87,6 +93,9 @@ pub enum Command {
     /// Write the man pages into a folder
     Man(manual::Man),
 }
+
+#[derive(Args)]
+pub struct NoArguments {}
 
 /// A command that calls the console.
 #[derive(Args)]
@@ -130,6 +139,7 @@ pub fn run(command: Command, whole: fn() -> clap::Command) -> Result {
         Command::Tenant(group) => group.run(tenants::run),
         Command::Application(group) => group.run(tenants::run_for_application),
         Command::Gateways(group) => group.run(clusters::run_for_gateways),
+        Command::Consoles(call) => call.run(consoles::list),
         Command::User(group) => group.run(people::run_for_user),
         Command::Token(group) => group.run(people::run_for_token),
         Command::Alert(group) => group.run(alerts::run),
@@ -139,10 +149,33 @@ pub fn run(command: Command, whole: fn() -> clap::Command) -> Result {
         Command::Stats(call) => call.run(stats::run),
         Command::Top(call) => call.run(stats::top),
         Command::Findings(call) => call.run(stats::findings),
+        Command::Diagnostics(call) => call.run(consoles::diagnostics),
         Command::Export(call) => call.run(config::export),
         Command::Apply(call) => call.run(config::apply),
         Command::Api(call) => call.run(raw::run),
         Command::Completions(completions) => completions.print(whole()),
         Command::Man(man) => man.write(whole()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_command_and_verb_is_in_the_manual() {
+        let whole = Command::augment_subcommands(clap::Command::new("memdeck"));
+        whole.clone().debug_assert();
+        let (_, table) = include_str!("../../../docs/cli.md").split_once("## Commands").unwrap();
+        let quoted = |command: &clap::Command| format!("`{}`", command.get_name());
+        for command in whole.get_subcommands() {
+            let name = quoted(command);
+            let is_its =
+                |row: &&str| row.split('|').nth(1).is_some_and(|cell| cell.contains(&name));
+            let row = table.lines().find(is_its).unwrap_or_else(|| panic!("no row has {name}"));
+            for verb in command.get_subcommands().map(quoted) {
+                assert!(row.contains(&verb), "{name} {verb}");
+            }
+        }
     }
 }

@@ -13,6 +13,7 @@ use memdeck_model::{
 use serde_json::Value;
 
 use crate::{
+    capture,
     clusters::{self, InCluster},
     failure::{Exit, Result},
     import,
@@ -36,6 +37,14 @@ pub enum Verb {
     Settings(Which),
     /// Show a node's slab classes
     Slabs(Which),
+    /// Watch the traffic that goes straight to a node, and list its hottest keys
+    Capture {
+        #[command(flatten)]
+        which: Which,
+        /// For how long, up to 300
+        #[arg(long, default_value_t = 10)]
+        seconds: u32,
+    },
     /// Probe a node, add it, and move its share of the keys to it
     Add(Add),
     /// Add the nodes of a list, a CSV file, twemproxy's YAML or mcrouter's JSON
@@ -227,6 +236,9 @@ pub(crate) fn run(session: &Session, verb: Verb) -> Result {
             |setting: NodeSetting| [setting.name, setting.value],
         ),
         Verb::Slabs(Which { node }) => session.show(&format!("{}/slabs", path(session, &node)?)),
+        Verb::Capture { which: Which { node }, seconds } => {
+            capture::run(session, &path(session, &node)?, seconds)
+        }
         Verb::Add(Add { address, cluster, name, zone, weight, replace, access, moving }) => {
             let done = format!("Added the node {}.", name.as_ref().unwrap_or(&address));
             let add = vec![NewNode { address, name, zone, weight, ..access.node()? }];

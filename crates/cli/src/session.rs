@@ -236,6 +236,18 @@ impl Session {
         if self.json { print::json(answer) } else { print::fields(answer) }
     }
 
+    /// Prints the CSV that is at `path`.
+    pub fn csv(&self, path: &str) -> Result {
+        if self.json {
+            return Err(Exit::BadInput.because("Give --csv or --json, not both."));
+        }
+        let answer = self.exchange(Method::GET, path, None)?;
+        match print::is_terminal() {
+            true => String::from_utf8_lossy(&answer).lines().try_for_each(print::line),
+            false => print::bytes(&answer),
+        }
+    }
+
     /// Says what was done.
     pub fn done(&self, answer: &Value, sentence: &str) -> Result {
         warn_of_gateways(answer);

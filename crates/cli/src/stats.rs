@@ -1,7 +1,9 @@
 //! `memdeck stats`, `memdeck top` and `memdeck findings`: what was measured, and what it means.
 
+use chrono::{DateTime, Utc};
 use clap::Args;
 use memdeck_model::{
+    cached::{CachedName, CachedNames},
     findings::Finding,
     format::{self, megabytes, or_unknown},
     insight::{KeyOrder, Sizing, TopKey},
@@ -27,6 +29,18 @@ pub struct Stats {
     /// How far back: 90s, 5m, 6h or 7d
     #[arg(long, default_value = "1m")]
     range: Range,
+    /// The start, in place of --range, such as 2026-01-31T12:00:00Z
+    #[arg(long, value_name = "TIME", conflicts_with = "range")]
+    since: Option<DateTime<Utc>>,
+    /// The end. By default now
+    #[arg(long, value_name = "TIME")]
+    until: Option<DateTime<Utc>>,
+    /// Move all of it back: 1d for yesterday, 7d for last week
+    #[arg(long, value_name = "RANGE")]
+    ago: Option<Range>,
+    /// Print every figure as CSV
+    #[arg(long)]
+    csv: bool,
 }
 
 /// The path of the subject `name` of a `kind`, such as `bucket`.
@@ -35,9 +49,14 @@ fn subject(session: &Session, kind: &str, name: &str) -> Result<String> {
 }
 
 pub(crate) fn run(session: &Session, arguments: Stats) -> Result {
-    let Stats { kind, name, range } = arguments;
+    let Stats { kind, name, range, since, until, ago, csv } = arguments;
     let path = format!("{}/stats", subject(session, &kind, &name)?);
-    let answer = session.get(&with_query(&path, json!({"range": range})))?;
+    let range = since.is_none().then_some(range);
+    let path = with_query(&path, json!({"range": range, "from": since, "to": until, "ago": ago}));
+    if csv {
+        return session.csv(&with_query(&path, json!({"format": "csv"})));
+    }
+    let answer = session.get(&path)?;
     if session.json {
         return print::json(&answer);
     }
@@ -102,4 +121,22 @@ pub(crate) fn sizing(session: &Session, path: &str) -> Result {
         print::table(["QUOTA", "HIT RATIO"], rows)?;
     }
     session.done(&answer, &summary)
+}
+
+/// Of the bucket at `path`.
+pub(crate) fn cached_names(session: &Session, path: &str, range: Range) -> Result {
+    let answer =
+        session.get(&with_query(&format!("{path}/cached-names"), json!({"range": range})))?;
+    if session.json {
+        return print::json(&answer);
+    }
+    let row = |one: CachedName| {
+        let [local, hits, misses] = [one.local_hits, one.hits, one.misses].map(format::count);
+        let hit_ratio = or_unknown(one.hit_ratio, format::percent);
+        let load = or_unknown(one.mean_load_ms, |ms| format!("{ms:.1} ms"));
+        let saved = or_unknown(one.saved_seconds, |seconds| format!("{seconds:.1} s"));
+        [one.name, local, hits, misses, hit_ratio, load, saved]
+    };
+    let headings = ["NAME", "LOCAL HITS", "HITS", "MISSES", "HIT RATIO", "MEAN LOAD", "SAVED"];
+    print::table(headings, typed::<CachedNames>(&answer)?.items.into_iter().map(row))
 }

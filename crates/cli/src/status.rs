@@ -1,6 +1,5 @@
 //! `memdeck status`: is the cache healthy, is it helping, is it full, and what is going on?
 
-use clap::Args;
 use memdeck_model::{
     clusters::{Cluster, Resilience},
     events::Severity,
@@ -14,7 +13,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use crate::{
-    clusters,
+    NoArguments, clusters,
     failure::{Exit, Result},
     print,
     session::{Session, typed},
@@ -22,9 +21,6 @@ use crate::{
 
 /// Running operations are among the newest.
 const RECENT_OPERATIONS: usize = 100;
-
-#[derive(Args)]
-pub struct Status {}
 
 #[derive(Serialize)]
 struct ClusterStatus {
@@ -70,7 +66,7 @@ fn look_at(
     })
 }
 
-pub(crate) fn run(session: &Session, _: Status) -> Result {
+pub(crate) fn run(session: &Session, _: NoArguments) -> Result {
     let mut troubles: Vec<String> = Vec::new();
     let clusters = (session.all::<Cluster>("/clusters")?.into_iter())
         .map(|cluster| look_at(session, cluster, &mut troubles))

@@ -19,6 +19,7 @@ mod reference;
 mod request;
 mod response;
 mod stats;
+mod strict;
 mod tenants;
 mod tokens;
 mod users;

@@ -11,7 +11,7 @@ use memdeck_control::{Actor, Control};
 use memdeck_model::problem::{Problem, ProblemKind};
 use serde::de::DeserializeOwned;
 
-use super::response::ApiError;
+use super::{response::ApiError, strict::Strict};
 
 /// The control plane, and who is calling it.
 #[derive(Clone)]
@@ -99,7 +99,7 @@ impl<S: Send + Sync, T: DeserializeOwned> FromRequest<S> for Body<T> {
         };
         let mut reader =
             serde_json::Deserializer::from_slice(if json.is_empty() { b"{}" } else { json });
-        let value = serde_path_to_error::deserialize(&mut reader).map_err(|error| {
+        let value = serde_path_to_error::deserialize(Strict(&mut reader)).map_err(|error| {
             if !error.inner().is_data() {
                 return malformed(error.inner());
             }

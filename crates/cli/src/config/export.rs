@@ -1,6 +1,5 @@
 //! `memdeck export`.
 
-use clap::Args;
 use serde_json::{Value, json};
 
 use super::{
@@ -8,6 +7,7 @@ use super::{
     state::{CLUSTERS, Fields, KINDS, State},
 };
 use crate::{
+    NoArguments,
     failure::{Exit, Result},
     print,
     session::Session,
@@ -15,10 +15,7 @@ use crate::{
 
 const HEAD: &str = "# Memdeck's configuration, without secrets. `memdeck apply FILE` reads it.\n";
 
-#[derive(Args)]
-pub struct Export {}
-
-pub(crate) fn export(session: &Session, _: Export) -> Result {
+pub(crate) fn export(session: &Session, _: NoArguments) -> Result {
     let state = State::read(session)?;
     let (mut document, mut text) = (Fields::new(), HEAD.to_owned());
     for kind in KINDS {

@@ -8,5 +8,5 @@ mod nodes;
 mod plan;
 mod state;
 
-pub use self::{apply::Apply, export::Export};
+pub use self::apply::Apply;
 pub(crate) use self::{apply::apply, export::export};

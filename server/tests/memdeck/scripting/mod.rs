@@ -2,6 +2,7 @@
 
 mod applying;
 mod commands;
+mod figures;
 mod following;
 mod import;
 mod packages;

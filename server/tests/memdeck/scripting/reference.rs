@@ -1,6 +1,6 @@
 //! The API's reference, and the document behind it.
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::harness::Memdeck;
 
@@ -39,4 +39,16 @@ async fn the_console_serves_its_reference_and_all_that_it_refers_to() {
     let mut ids: Vec<&str> = operations.map(|one| one["operationId"].as_str().unwrap()).collect();
     ids.sort_unstable();
     assert_eq!(ids.windows(2).find(|pair| pair[0] == pair[1]), None);
+}
+
+#[tokio::test]
+async fn an_array_is_refused_wherever_the_reference_has_an_object() {
+    let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
+    for (path, body, field) in [
+        ("/tenants", json!(["acme", null]), ""),
+        ("/buckets", json!({"name": "shop", "quota_mb": 1, "limits": []}), "limits"),
+        ("/clusters/default/rebalances", json!({"change": [[1, 2]]}), "change"),
+    ] {
+        memdeck.api.post(path, body).await.refused(422, field, "invalid type: sequence");
+    }
 }

@@ -1,0 +1,77 @@
+//! The commands that show what was measured, and Memdeck itself.
+
+use std::thread;
+
+use serde_json::json;
+
+use super::shell::{Shell, assert_row};
+use crate::harness::{Client, Memdeck, eventually};
+
+#[tokio::test]
+async fn a_script_reads_what_the_pages_show_of_a_buckets_traffic() {
+    let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
+    let (shell, mut client) = (Shell::of(&memdeck), memdeck.create_bucket("shop").await.client());
+    shell.run("bucket set shop --notifications true");
+    assert_eq!(shell.json("bucket show shop")["notifications"], true);
+    assert!(shell.run("export").contains("notifications = true"));
+
+    client.set("hot", "value");
+    (0..20).for_each(|_| assert!(client.get("hot").is_some()));
+    assert_eq!(client.ask("cached reviews 1 2 1 500000"), "OK");
+    for (line, row) in [
+        ("top bucket shop", "hot shop"),
+        ("top node 1 --by size", "hot shop"),
+        ("top cluster default", "hot shop"),
+        ("bucket cached-names shop", "reviews 1 2 1 75.0% 500.0 ms 1.5 s"),
+    ] {
+        let has_rows = |table: &String| table.lines().count() > 1;
+        let table = eventually(line, async || Some(shell.run(line)).filter(has_rows)).await;
+        assert_row(&table, row);
+    }
+    let sizing = shell.json("bucket sizing shop");
+    assert_eq!(sizing["quota_mb"], 8);
+    assert!(shell.run("bucket sizing shop").contains(sizing["summary"].as_str().unwrap()));
+    assert_row(&shell.run("findings"), "SEVERITY FINDING EVIDENCE");
+
+    let hits = |flags: &str| -> u64 {
+        let csv = shell.run(&format!("stats bucket shop --csv {flags}"));
+        let column =
+            csv.lines().next().unwrap().split(',').position(|name| name == "hits").unwrap();
+        csv.lines().filter_map(|row| row.split(',').nth(column)?.parse::<u64>().ok()).sum()
+    };
+    eventually("the hits are counted", async || (hits("--range 5m") == 20).then_some(())).await;
+    let created = shell.json("bucket show shop")["created_at"].take();
+    assert_eq!(hits(&format!("--since {}", created.as_str().unwrap())), 20);
+    assert_eq!(hits("--ago 1d"), 0);
+    assert_eq!(shell.run("events --csv --kind bucket.created").lines().count(), 2);
+    shell.fails(2, "events --csv --json", "not both");
+}
+
+#[tokio::test]
+async fn a_capture_lists_a_nodes_direct_traffic() {
+    let (memdeck, nodes) = Memdeck::with_nodes(1).await;
+    let (shell, mut guest) = (Shell::of(&memdeck), Client::connect(nodes[0].port()));
+    shell.fails(2, "node capture 1 --seconds 301", "from 1 to 300");
+    let table = thread::scope(|scope| {
+        let capture = scope.spawn(|| shell.run("node capture 1 --seconds 1"));
+        while !capture.is_finished() {
+            guest.get("absent");
+        }
+        capture.join().unwrap()
+    });
+    assert_row(&table, "absent");
+    assert!(table.ends_with("Evictions: 0.\n"), "{table}");
+}
+
+#[tokio::test]
+async fn a_script_lists_the_consoles_and_saves_the_diagnostic_report() {
+    let memdeck = Memdeck::start().await;
+    let shell = Shell::of(&memdeck);
+    assert!(shell.run("consoles").contains(" leads "));
+    assert_eq!(shell.json("consoles")["items"][0]["leads"], json!(true));
+    let sections = |report: serde_json::Value| -> Vec<String> {
+        report.as_object().unwrap().keys().cloned().collect()
+    };
+    let saved = serde_json::from_str(&shell.run("diagnostics")).unwrap();
+    assert_eq!(sections(saved), sections(memdeck.api.get("/diagnostics").await.expect(200)));
+}
