@@ -43,10 +43,18 @@ export class Servers {
   }
 
   /** A standalone gateway. */
-  async gateway(url: string, token: string, name: string): Promise<{ child: Child; port: number }> {
+  async gateway(
+    url: string,
+    token: string,
+    name: string,
+    ...flags: string[]
+  ): Promise<{ child: Child; port: number }> {
     const port = await freePort();
     const words = ["gateway", "--console", url, "--listen", `${HOST}:${port}`, "--name", name];
-    const child = launch(words, { MEMDECK_TOKEN: token, MEMDECK_DATA_DIR: this.folder() });
+    const child = launch([...words, ...flags], {
+      MEMDECK_TOKEN: token,
+      MEMDECK_DATA_DIR: this.folder(),
+    });
     this.defer(() => child.stop("SIGKILL"));
     await child.until(() => hasAnnounced(child));
     return { child, port };

@@ -125,12 +125,8 @@ pub fn page(live: Live) -> AnyView {
     let summary = "Where applications connect. Every gateway serves every bucket";
     let words =
         |gateway: &Gateway| format!("{} {} {}", gateway.name, gateway.address, gateway.version);
-    let report = console.user.get_value().role.may(Administer).then(|| {
-        let href = crate::place::url("/diagnostics.json");
-        view! { <a class="button" rel="external" href=href>"Diagnostic report"</a> }.into_any()
-    });
     view! {
-        {page_header("Gateways".into_any(), summary.into_any(), Vec::from_iter(report))}
+        {page_header("Gateways".into_any(), summary.into_any(), Vec::new())}
         <section class="card">{table.browsable(words, ().into_any())}</section>
         {problems}
         {operations::held_up(live)}

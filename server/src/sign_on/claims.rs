@@ -29,7 +29,8 @@ pub struct Expected<'a> {
 impl Claims {
     /// `keys` are the provider's. Those of a kind that is not known here are passed over.
     pub fn verify(token: &str, keys: &[Value], expected: &Expected) -> Result<Self, Problem> {
-        let header = jsonwebtoken::decode_header(token).map_err(|_| unproven("it is not signed"))?;
+        let header =
+            jsonwebtoken::decode_header(token).map_err(|_| unproven("it is not signed"))?;
         if matches!(header.alg, Algorithm::HS256 | Algorithm::HS384 | Algorithm::HS512) {
             return Err(unproven("it is signed with a shared secret. Have the provider use RS256"));
         }

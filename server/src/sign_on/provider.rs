@@ -153,8 +153,9 @@ impl Provider {
         let takes = |method: &str| methods.iter().any(|taken| taken == method);
         match client_secret {
             Some(secret) if takes("client_secret_basic") || !takes("client_secret_post") => {
-                let [id, secret] = [client_id.as_str(), secret.expose()]
-                    .map(|text| form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>());
+                let [id, secret] = [client_id.as_str(), secret.expose()].map(|text| {
+                    form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>()
+                });
                 request = request.basic_auth(id, Some(secret));
             }
             secret => {

@@ -389,7 +389,11 @@ async fn every_page_and_feed_gives_each_caller_the_expected_result() {
             );
         }
         let report = browser.get("/diagnostics.json").await;
-        assert_eq!(report.status(), status(refusal(Open::Admins, caller)), "the report as {caller}");
+        assert_eq!(
+            report.status(),
+            status(refusal(Open::Admins, caller)),
+            "the report as {caller}"
+        );
         keeps_secrets("/diagnostics.json", &report.text().await.unwrap());
         let export = browser.get("/events.csv").await;
         let allowed = refusal(Open::AllUsers, caller).is_none();

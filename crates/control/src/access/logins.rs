@@ -219,7 +219,11 @@ pub(super) async fn open_login(db: &mut PgConnection, user: i64) -> Result<Secre
     open_login_for(db, user, LOGIN_LIFETIME).await
 }
 
-pub(super) async fn open_login_for(db: &mut PgConnection, user: i64, lifetime: Duration) -> Result<Secret> {
+pub(super) async fn open_login_for(
+    db: &mut PgConnection,
+    user: i64,
+    lifetime: Duration,
+) -> Result<Secret> {
     let login = secrets::generate("");
     sqlx::query("with seen as (update users set last_login_at = now() where id = $2) insert into logins values ($1, $2, now() + $3)")
         .bind(secrets::hash(&login))

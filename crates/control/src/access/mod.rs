@@ -19,7 +19,11 @@ use memdeck_model::{
 };
 use sqlx::{FromRow, PgConnection};
 
-pub use self::{invitations::reset_password, logins::LOGIN_LIFETIME, sign_on::{Grant, Visitor}};
+pub use self::{
+    invitations::reset_password,
+    logins::LOGIN_LIFETIME,
+    sign_on::{Grant, Visitor},
+};
 use crate::{Result, store::OrProblem};
 
 /// Whoever a call is made for. Only a checked login or token gives one, or [`Actor::system`].
@@ -73,7 +77,12 @@ impl Actor {
     }
 
     pub fn identity(&self) -> Identity {
-        Identity { name: self.name().to_owned(), role: self.role, tenant: self.tenant.clone(), single_sign_on: self.single_sign_on }
+        Identity {
+            name: self.name().to_owned(),
+            role: self.role,
+            tenant: self.tenant.clone(),
+            single_sign_on: self.single_sign_on,
+        }
     }
 
     pub(crate) fn logged_name(&self) -> Option<&str> {

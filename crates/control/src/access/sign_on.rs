@@ -108,7 +108,9 @@ async fn turn_away(
     }
     let name = known.map_or_else(|| stem(&visitor.name), |user| user.name);
     let message = format!("Single sign-on as {name} was refused. {cause}");
-    change.log(Entry::new("user.login-failed", name, message.clone()).severity(Severity::Warning)).await?;
+    change
+        .log(Entry::new("user.login-failed", name, message.clone()).severity(Severity::Warning))
+        .await?;
     change.commit().await?;
     Ok(Problem::new(ProblemKind::Forbidden, format!("{message} Ask an admin.")))
 }

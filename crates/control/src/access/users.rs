@@ -52,7 +52,16 @@ impl From<UserRow> for User {
             (false, true) => UserState::Active,
             (false, false) => UserState::Invited,
         };
-        Self { name, role, tenant, state, single_sign_on, logins: row.logins as u32, last_login_at, created_at }
+        Self {
+            name,
+            role,
+            tenant,
+            state,
+            single_sign_on,
+            logins: row.logins as u32,
+            last_login_at,
+            created_at,
+        }
     }
 }
 
@@ -100,8 +109,10 @@ fn check_role(role: Role) -> Result<()> {
 /// Refuses a change, already written, that has left no admin who can log in.
 async fn keep_an_admin(db: &mut PgConnection, before: &UserRow, field: &str) -> Result<()> {
     if before.is_working_admin() && !select(db, None).await?.iter().any(UserRow::is_working_admin) {
-        let message =
-            format!("{} is the last admin who can log in with a password. Make another first.", before.name);
+        let message = format!(
+            "{} is the last admin who can log in with a password. Make another first.",
+            before.name
+        );
         return Err(Problem::conflict(field, message));
     }
     Ok(())

@@ -53,7 +53,8 @@ pub async fn dump(
 async fn check_key(db: &mut PgConnection, key_file: &Path) -> Result<()> {
     let vault = Vault::read(key_file)
         .map_err(|cause| OpenError::KeyFile { path: key_file.to_owned(), cause })?;
-    let logins = sqlx::query_scalar("select sealed_login from nodes where sealed_login is not null");
+    let logins =
+        sqlx::query_scalar("select sealed_login from nodes where sealed_login is not null");
     let mut sealed: Vec<Vec<u8>> = logins.fetch_all(&mut *db).await?;
     if store::has_table(db, "alert_channels").await? {
         let channels = sqlx::query_scalar::<_, Vec<u8>>("select sealed from alert_channels");

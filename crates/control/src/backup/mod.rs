@@ -58,7 +58,9 @@ pub enum BackupError {
     Occupied,
     #[error("a console is using this database. Stop every console first")]
     InUse,
-    #[error("this backup was made by a newer Memdeck (migration {0}); restore it with that version")]
+    #[error(
+        "this backup was made by a newer Memdeck (migration {0}); restore it with that version"
+    )]
     Newer(i64),
     #[error("the backup names {0:?}, which is no part of Memdeck's database")]
     Unknown(String),

@@ -1,5 +1,6 @@
-//! Memdeck in production: two consoles, proxies, single sign-on, backups and logs.
+//! Memdeck in production: two consoles, HTTPS, backups and logs.
 
+mod backup;
 mod consoles;
 mod https;
 mod reports;

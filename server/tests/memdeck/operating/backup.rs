@@ -1,0 +1,126 @@
+//! `memdeck backup` and `memdeck restore`.
+
+use std::{fs, os::unix::fs::PermissionsExt, path::Path};
+
+use memdeck_local::{PrivatePostgres, Signal};
+use serde_json::{Value, json};
+use tempfile::tempdir;
+
+use super::{add_guarded_node, console, create_shop};
+use crate::harness::{Api, Client, Memdeck, PATIENCE, Run, eventually, sum};
+
+fn command(words: &[&str], file: &Path, url: &str, data: &Path) -> Run {
+    Run::spawn(|command| {
+        command.args(words).arg(file).env("MEMDECK_DATABASE_URL", url).arg("--data-dir").arg(data)
+    })
+}
+
+#[track_caller]
+fn succeeds(mut run: Run) {
+    assert!(run.process.wait(PATIENCE).unwrap().success());
+}
+
+/// The names in each list that an operator has made.
+async fn configuration(api: &Api) -> Vec<Vec<Value>> {
+    let mut lists = Vec::new();
+    for path in ["/clusters/default/nodes", "/buckets", "/tenants", "/users", "/tokens"] {
+        lists.push(api.items(path).await.iter().map(|item| item["name"].clone()).collect());
+    }
+    lists
+}
+
+#[tokio::test]
+async fn a_backup_opens_on_a_new_machine_with_its_history_and_the_nodes_logins() {
+    let mut memdeck = Memdeck::start().await;
+    let _guarded = add_guarded_node(&memdeck).await;
+    let secret = create_shop(&memdeck.api).await;
+    memdeck.api.post("/tenants", json!({"name": "acme", "quota_mb": 8})).await.expect(201);
+    memdeck.await_samples("/buckets/shop").await;
+    let mut client = Client::log_in(memdeck.launch.gateway_port, "shop", &secret).unwrap();
+    (0..7).for_each(|n| client.set(&format!("k{n}"), "v"));
+    memdeck.await_samples("/buckets/shop").await;
+    memdeck.await_samples("/buckets/shop").await;
+    let before = configuration(&memdeck.api).await;
+
+    let folder = tempdir().unwrap();
+    let (file, data) = (folder.path().join("backup.tar.gz"), folder.path().join("data"));
+    succeeds(command(&["backup"], &file, memdeck.postgres.url(), &memdeck.launch.data_dir()));
+    assert_eq!(fs::metadata(&file).unwrap().permissions().mode() & 0o777, 0o600);
+    memdeck.stop(Signal::SIGTERM);
+
+    let postgres = PrivatePostgres::temporary().unwrap();
+    succeeds(command(&["restore"], &file, postgres.url(), &data));
+    let mut restored = console(postgres.url(), &data, |command| command);
+    memdeck.api = restored.api().await;
+    assert_eq!(configuration(&memdeck.api).await, before);
+    assert_eq!(sum(&memdeck.points("/buckets/shop", "5m").await, "sets"), 7);
+    memdeck.await_event("console.restored").await;
+    // The node lets in only those who have its login, which only the key opens.
+    let mut client = Client::log_in(restored.gateway_port().await, "shop", &secret).unwrap();
+    client.set("new", "v");
+    assert_eq!(client.get("k0"), None);
+    memdeck.create_bucket("another").await;
+}
+
+#[tokio::test]
+async fn a_restore_brings_back_no_value_that_was_flushed_or_replaced_since() {
+    let (mut memdeck, _nodes) = Memdeck::with_nodes(2).await;
+    let secret = create_shop(&memdeck.api).await;
+    let folder = tempdir().unwrap();
+    let mut gateway = Run::gateway(&memdeck.api, folder.path(), |command| command);
+    let port = gateway.gateway_port().await;
+    let mut client = Client::log_in(port, "shop", &secret).unwrap();
+    client.set("flushed", "old");
+    client.set("replaced", "old");
+    let (file, data) = (folder.path().join("backup"), memdeck.launch.data_dir());
+    let url = memdeck.postgres.url().to_owned();
+    succeeds(command(&["backup"], &file, &url, &data));
+
+    // The nodes still hold the old values, under the token that the backup has.
+    assert_eq!(client.ask("flush_all"), "OK");
+    client.set("replaced", "new");
+    memdeck.create_bucket("later").await;
+    command(&["restore", "--replace"], &file, &url, &data).fails_with("Stop every console");
+    memdeck.stop(Signal::SIGTERM);
+    command(&["restore"], &file, &url, &data).fails_with("add --replace");
+    succeeds(command(&["restore", "--replace"], &file, &url, &data));
+    memdeck.start_again().await;
+
+    assert_eq!(memdeck.api.items("/buckets").await.len(), 1);
+    let mut embedded = Client::log_in(memdeck.launch.gateway_port, "shop", &secret).unwrap();
+    assert_eq!([embedded.get("flushed"), embedded.get("replaced")], [None, None]);
+    embedded.set("since", "v");
+    // This gateway ran throughout, with a snapshot that is newer than the backup's.
+    let mut client = eventually("the standalone gateway follows", async || {
+        let mut client = Client::log_in(port, "shop", &secret)?;
+        (client.ask("mg since s") == "HD s1").then_some(client)
+    })
+    .await;
+    assert_eq!([client.get("flushed"), client.get("replaced")], [None, None]);
+}
+
+#[tokio::test]
+async fn a_wrong_key_a_damaged_file_and_a_name_in_use_are_refused() {
+    let mut memdeck = Memdeck::start().await;
+    let _guarded = add_guarded_node(&memdeck).await;
+    memdeck.stop(Signal::SIGTERM);
+    let (url, data) = (memdeck.postgres.url().to_owned(), memdeck.launch.data_dir());
+    let other = tempdir().unwrap();
+    let file = other.path().join("backup");
+    fs::write(other.path().join("secret.key"), [7; 32]).unwrap();
+    command(&["backup"], &file, &url, other.path()).fails_with("opens none of the stored");
+    assert_eq!(fs::read_dir(other.path()).unwrap().count(), 1);
+
+    succeeds(command(&["backup"], &file, &url, &data));
+    command(&["backup"], &file, &url, &data).fails_with("exists already");
+    command(&["restore"], &file, &url, other.path()).fails_with("holds another key");
+    let whole = fs::read(&file).unwrap();
+    let mut flipped = whole.clone();
+    flipped[whole.len() / 2] ^= 1;
+    for damaged in [&whole[..whole.len() - 4], &flipped, b"", b"not a backup"] {
+        fs::write(&file, damaged).unwrap();
+        command(&["restore", "--replace"], &file, &url, &data).fails_with("not a whole backup");
+    }
+    memdeck.start_again().await;
+    assert_eq!(memdeck.api.items("/clusters/default/nodes").await.len(), 1);
+}
