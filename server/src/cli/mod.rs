@@ -57,8 +57,12 @@ mod tests {
 
     #[test]
     fn every_flag_has_its_variable_and_is_in_the_manual() {
-        let manual =
-            [include_str!("../../../docs/running.md"), include_str!("../../../docs/gateways.md")];
+        let manual = [
+            include_str!("../../../docs/running.md"),
+            include_str!("../../../docs/gateways.md"),
+            include_str!("../../../docs/sign-on.md"),
+            include_str!("../../../docs/backup.md"),
+        ];
         let cli = Cli::command();
         // A script's flags are a request's fields. `memdeck-cli` tests its own.
         let servers = (cli.get_subcommands())

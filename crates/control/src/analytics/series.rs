@@ -179,18 +179,6 @@ impl Control {
         Ok(nodes.iter().zip(series).map(|(&node, series)| NodeSeries { node, series }).collect())
     }
 
-    /// One series for each of a cluster's first nodes.
-    pub async fn stats_by_node(
-        &self,
-        actor: &Actor,
-        cluster: &str,
-        window: Window,
-    ) -> Result<Vec<NodeSeries>> {
-        let nodes = self.nodes(actor, cluster).await?;
-        let ids: Vec<NodeId> = nodes.iter().take(MAX_CHARTED_NODES).map(|node| node.id).collect();
-        self.stats_of_nodes(actor, &ids, window).await
-    }
-
     /// A bucket's traffic through all gateways.
     pub async fn bucket_stats(&self, actor: &Actor, name: &str, window: Window) -> Result<Series> {
         let (mut reader, steps) = self.look_back(actor, Permission::ViewBuckets, window).await?;
