@@ -222,8 +222,7 @@ fn of_function(name: &str) -> (Open, Value, &'static str) {
         "save-alert-rule" | "save-channel" => (Operators, json!({"change": {}}), "invalid"),
 
         "look-up-key" => (OwnViewers, json!({"space": space, "key": "none"}), "ok"),
-        "read-value" => (Owners, json!({"space": space, "key": "two words"}), "invalid"),
-        "delete-item" => (Owners, json!({"space": space, "key": "two words"}), "invalid"),
+        "read-value" | "delete-item" => (Owners, json!({"space": space, "key": ""}), "invalid"),
         "write-item" => {
             (Owners, json!({"space": space, "change": {"key": "k", "value": "v"}}), "ok")
         }

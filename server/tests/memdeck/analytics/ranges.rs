@@ -21,7 +21,7 @@ fn text(at: DateTime<Utc>) -> String {
 
 #[tokio::test]
 async fn each_range_up_to_a_year_holds_exactly_what_fell_in_it() {
-    let memdeck = Memdeck::start().await;
+    let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
     memdeck.create_bucket("shop").await;
     for (hits, minutes) in
         [(1, 30), (10, 12 * 60), (100, 5 * 1440), (1000, 20 * 1440), (10_000, 300 * 1440)]
@@ -49,7 +49,7 @@ async fn each_range_up_to_a_year_holds_exactly_what_fell_in_it() {
 
 #[tokio::test]
 async fn ratios_and_percentiles_are_those_of_all_the_requests_in_a_step() {
-    let memdeck = Memdeck::start().await;
+    let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
     memdeck.create_bucket("shop").await;
     let start = (Utc::now() - TimeDelta::hours(3)).duration_trunc(TimeDelta::hours(1)).unwrap();
     // Below 16, a bin is its microseconds.

@@ -135,8 +135,13 @@ async fn a_subscriber_is_told_wherever_the_feed_is_cut_and_when_it_is_whole_agai
     // Another gateway may be serving, unheard, until it is back or an operator says that it is gone.
     site.standalone.stop(Signal::SIGKILL);
     events_before(&mut subscription, Event::Missed).await;
-    site.plain(0).set("still", "heard");
-    events_before(&mut subscription, Event::Changed(key(None, "still"))).await;
+    // In doubt a change can be lost, as the client connects anew.
+    eventually("the other gateway's changes still come", async || {
+        site.plain(0).set("still", "heard");
+        let heard = events_before(&mut subscription, Event::Changed(key(None, "still")));
+        tokio::time::timeout(std::time::Duration::from_secs(1), heard).await.ok()
+    })
+    .await;
     site.start_standalone_again().await;
     events_before(&mut subscription, Event::Resumed).await;
     site.standalone.stop(Signal::SIGKILL);

@@ -80,7 +80,8 @@ async fn a_restore_brings_back_no_value_that_was_flushed_or_replaced_since() {
     assert_eq!(client.ask("flush_all"), "OK");
     client.set("replaced", "new");
     memdeck.create_bucket("later").await;
-    command(&["restore", "--replace"], &file, &url, &data).fails_with("Stop every console");
+    let elsewhere = folder.path().join("elsewhere");
+    command(&["restore", "--replace"], &file, &url, &elsewhere).fails_with("Stop every console");
     memdeck.stop(Signal::SIGTERM);
     command(&["restore"], &file, &url, &data).fails_with("add --replace");
     succeeds(command(&["restore", "--replace"], &file, &url, &data));

@@ -47,7 +47,7 @@ async fn a_json_log_gives_each_request_the_id_that_its_answer_has() {
     assert_eq!((&line["span"]["request_id"], &line["status"]), (&json!(id), &json!(401)));
     // The rest is the greeting, on standard output.
     for line in memdeck.log().split_inclusive('\n').filter(|line| line.ends_with('\n')) {
-        let greets = line.starts_with("Memdeck ") || line.starts_with("  ");
+        let greets = ["Memdeck ", "  ", "\n"].iter().any(|start| line.starts_with(start));
         assert!(greets || serde_json::from_str::<Value>(line).is_ok(), "{line}");
     }
 }

@@ -47,7 +47,7 @@ async fn a_script_sets_up_a_cache_uses_it_and_takes_it_down() {
 
     shell.run("rule add Cold bucket hit-ratio below 0.8");
     shell.run("rule set Cold --value 0.5 --severity error");
-    assert!(shell.run("rule list").contains("below 50.0%"));
+    assert!(shell.run("rule list").contains("below 50%"));
     shell.run("rule remove Cold");
     shell.run("channel add ops email --enabled false --host 127.0.0.1 --port 1 --from a@b.test --to c@b.test");
     assert_row(&shell.run("channel list"), "1 ops email false c@b.test");

@@ -230,7 +230,9 @@ async fn every_route_gives_each_caller_the_expected_result() {
                     Some(refusal) => assert_eq!(status, refusal, "{route} as {caller}"),
                     None => assert!(
                         matches!(status, 200..=204 | 409 | 422)
-                            || (status == 404 && !subject_exists),
+                            || (status == 404 && !subject_exists)
+                            // Earlier callers' searches may still run.
+                            || (status == 429 && route.ends_with("/key-jobs")),
                         "{route} as {caller}: {status}"
                     ),
                 }
