@@ -49,7 +49,7 @@ pub(crate) struct Header {
 
 impl Header {
     fn parse(line: u32, content: &str, separator: u8) -> Option<Self> {
-        let content = squeeze(content, separator);
+        let content = squeeze(content, separator, &mut false);
         let record = reader(&content, separator, None).records().next()?.ok()?;
         let headings: Vec<String> = record.iter().map(|cell| clean(cell).to_owned()).collect();
         let columns: Vec<Option<Column>> =
@@ -145,8 +145,9 @@ pub(crate) fn read(text: &str, header: &Header) -> Result<Inventory, Problem> {
             inventory.push(line, Err("It stands above the header. Move it below.".to_owned()))?;
         }
     }
+    let mut quoted = false;
     let body: Vec<String> =
-        lines.chain([END]).map(|line| squeeze(line, header.separator)).collect();
+        lines.chain([END]).map(|line| squeeze(line, header.separator, &mut quoted)).collect();
     let joined = body.join("\n");
     for record in reader(&joined, header.separator, Some(b'#')).records() {
         let record = record.map_err(|error| fault(header.line, error))?;
@@ -177,16 +178,19 @@ fn reader(text: &str, separator: u8, comment: Option<u8>) -> csv::Reader<&[u8]> 
 }
 
 /// Makes one separator of the padding between aligned columns, and takes the padding from before a
-/// quote, which would keep the reader from seeing it as one.
-fn squeeze(line: &str, separator: u8) -> String {
+/// quote, which would keep the reader from seeing it as one. `quoted` says whether a cell goes on
+/// from the line before.
+fn squeeze(line: &str, separator: u8, quoted: &mut bool) -> String {
     let separator = char::from(separator);
     if separator == ' ' {
         return line.split_whitespace().collect::<Vec<&str>>().join(" ");
     }
-    let mut quoted = false;
+    if !*quoted && line.starts_with('#') {
+        return line.to_owned();
+    }
     let cells = line.split(separator).map(|cell| {
-        let opens = !quoted && cell.trim_start().starts_with('"');
-        quoted ^= cell.matches('"').count() % 2 == 1;
+        let opens = !*quoted && cell.trim_start().starts_with('"');
+        *quoted ^= (opens || *quoted) && cell.matches('"').count() % 2 == 1;
         if opens { cell.trim_start() } else { cell }
     });
     cells.collect::<Vec<&str>>().join(&separator.to_string())
