@@ -27,7 +27,7 @@ use crate::cli::{Cli, Command};
 fn main() -> ExitCode {
     let cli = Cli::parse();
     let outcome = lifecycle::prepare(&cli.log, cli.log_format).and_then(|()| match cli.command {
-        Command::Serve(arguments) => serve::run(arguments),
+        Command::Serve(arguments) => serve::run(*arguments),
         Command::Gateway(arguments) => gateway::standalone::run(arguments),
         Command::ResetPassword(arguments) => reset::run(&arguments),
         Command::Backup(arguments) => backup::back_up(&arguments),

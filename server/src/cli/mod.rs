@@ -35,7 +35,7 @@ pub struct Cli {
 pub enum Command {
     /// Run the console, with a gateway inside
     #[command(after_help = SERVE_SECRETS)]
-    Serve(ServeArguments),
+    Serve(Box<ServeArguments>),
     /// Run a gateway alone, following a console
     #[command(after_help = GATEWAY_SECRETS)]
     Gateway(GatewayArguments),

@@ -23,7 +23,7 @@ async fn no_update_is_lost_with_versions_or_with_locks() {
         let (count, lock) = lock(cache, "locked", HOUR).await;
         lock.put_and_unlock(&(count.unwrap_or(0) + 1), HOUR).await.unwrap();
     };
-    join_all(caches.iter().cycle().take(20).map(|cache| add(cache))).await;
+    join_all(caches.iter().cycle().take(20).map(add)).await;
     let [one, other] = caches;
     assert_eq!(one.get_many(&["versioned", "locked"]).await, Ok(vec![Some(20), Some(20)]));
 
