@@ -93,5 +93,5 @@ test("cached names show which caching pays, and notifications have a switch", as
   const client = await Connection.logIn(memdeck.gatewayPort, "shop", secret);
   expect(await client.ask("cached search<b> 60 30 10 250000")).toBe("OK");
   const cells = ui.row("search<b>").getByRole("cell");
-  await expect(cells).toHaveText(["search<b>", "90%", "60", "30", "10", "25 ms", "2.25 s"]);
+  await expect(cells).toHaveText(["search<b>", "90.0%", "60", "30", "10", "25 ms", "2.25 s"]);
 });

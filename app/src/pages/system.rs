@@ -46,7 +46,7 @@ fn explained(words: &'static str, code: Option<AnyView>) -> AnyView {
 pub fn page(live: Live) -> AnyView {
     let console = Console::current();
     let rows = |data: &Data| data.consoles.iter().map(|peer| row(peer, data.now)).collect();
-    let advice = "Start memdeck serve on another host, with the same database and key file, and it stands by. Every console serves; the one that leads also runs the workers.";
+    let advice = "Start memdeck serve on another host, with the same database, and it stands by. Every console serves; the one that leads also runs the workers.";
     let consoles =
         vec![Sheet::new(live, "consoles", &COLUMNS, rows).plain(), footnote(advice.into_any())];
     let job = code_block("Scrape job", Signal::derive(move || scrape_job(&console.url())));

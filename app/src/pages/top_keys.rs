@@ -50,8 +50,8 @@ fn row(data: &Data, key: &TopKey) -> Row {
 
 pub fn top_keys(live: Live) -> AnyView {
     let rows = |data: &Data| data.top_keys.iter().map(|key| row(data, key)).collect();
-    let table = Sheet::new(live, "top keys", &COLUMNS, rows)
-        .or_say("No such key has come through a gateway lately.");
+    let table =
+        Sheet::new(live, "top keys", &COLUMNS, rows).or_say("Gateways have seen none lately.");
     let method = format!(
         "Through all gateways in the last {TOP_KEYS_SECONDS} seconds, estimated from a sample."
     );

@@ -63,7 +63,7 @@ fn unmarked_unicode(bytes: &[u8]) -> Option<&'static Encoding> {
     }
 }
 
-/// One kind of line end, one kind of space, and nothing that cannot be seen.
+/// One kind of line end, one kind of space, nothing that cannot be seen, and no Markdown fence.
 pub(crate) fn tidy(text: &str) -> String {
     let plain = |c: char| match c {
         '\r' | '\u{85}' | '\u{2028}' | '\u{2029}' => Some('\n'),
@@ -72,5 +72,8 @@ pub(crate) fn tidy(text: &str) -> String {
         '\u{feff}' | '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{2060}' | '\0' | '\u{1a}' => None,
         _ => Some(c),
     };
-    text.replace("\r\r\n", "\n").replace("\r\n", "\n").chars().filter_map(plain).collect()
+    let text: String =
+        text.replace("\r\r\n", "\n").replace("\r\n", "\n").chars().filter_map(plain).collect();
+    let lines = text.split('\n').map(|line| if line.starts_with("```") { "" } else { line });
+    lines.collect::<Vec<&str>>().join("\n")
 }

@@ -38,6 +38,9 @@ fn offers(sizing: &Sizing, proposed: Option<u64>) -> Vec<(&'static str, SizingPo
 
 /// Each doubling of the quota is equally wide.
 fn curve(sizing: &Sizing, offers: &[(&str, SizingPoint)]) -> AnyView {
+    if sizing.items.is_empty() {
+        return ().into_any();
+    }
     let scale = |point: &SizingPoint| (point.quota_mb as f64).log2();
     let [least, most] = [sizing.items.first(), sizing.items.last()].map(|it| it.map_or(0.0, scale));
     let across =

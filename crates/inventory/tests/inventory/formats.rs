@@ -60,6 +60,7 @@ fn a_table_has_an_address_or_a_host_and_a_port() {
         "Weight,Host Name,Notes,PORT,name\n2.0,::1,\"a\n# b\",\"11,212\", \"x, y\"\n\n#\nN/A,b,,,",
         &["2 [::1]:11212 x, y 2", "6 b:11211"],
     );
+    assert_rows("```csv\naddress\na\n```\n", &["3 a:11211"]);
     assert_rows("HOST    PORT\na       5   # old\nb       6", &["2 a:5", "3 b:6"]);
     assert_rows("| host | port |\n|---|---|\n| a | 5 |\n| host | port |", &["3 a:5"]);
     assert_rows(
