@@ -98,7 +98,9 @@ pub struct Stamp {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Cursor {
+    #[cfg_attr(feature = "openapi", schema(format = "uint64"))]
     pub log: u64,
+    #[cfg_attr(feature = "openapi", schema(format = "uint64"))]
     pub position: u64,
 }
 

@@ -24,7 +24,7 @@ crate::word_enum! {
 #[cfg_attr(feature = "openapi", derive(utoipa::IntoParams), into_params(parameter_in = Query))]
 pub struct TopKeysQuery {
     /// `ops` for the hottest (the default), `misses` for the most missed, `size` for the largest.
-    #[cfg_attr(feature = "openapi", param(value_type = Option<String>))]
+    #[cfg_attr(feature = "openapi", param(inline))]
     pub by: Option<KeyOrder>,
     /// From 1 to 50. By default 50.
     pub limit: Option<usize>,

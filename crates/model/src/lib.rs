@@ -42,8 +42,10 @@ pub mod usage;
 pub const MB: u64 = 1024 * 1024;
 
 /// Declares an enum without data that is stored and sent as one of a fixed set of words.
+///
+/// A word is a `tt`, since utoipa passes over a `rename` whose value is a `literal` fragment.
 macro_rules! word_enum {
-    ($(#[$doc:meta])* $name:ident { $($(#[$variant_doc:meta])* $variant:ident = $word:literal,)+ }) => {
+    ($(#[$doc:meta])* $name:ident { $($(#[$variant_doc:meta])* $variant:ident = $word:tt,)+ }) => {
         $(#[$doc])*
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
         #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]

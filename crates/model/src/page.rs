@@ -22,7 +22,8 @@ pub struct Page<T> {
 pub struct PageRequest {
     /// The `next` of the page before.
     pub cursor: Option<String>,
-    /// Items on the page, from 1 to 1000.
+    /// Items on the page, from 1 to 1000. Any other number counts as the nearest of those.
+    #[cfg_attr(feature = "openapi", param(format = Int64, maximum = 4294967295.0))]
     pub limit: Option<u32>,
 }
 

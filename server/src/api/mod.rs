@@ -38,7 +38,7 @@ use tower_http::set_header::SetResponseHeaderLayer;
 use utoipa::{
     OpenApi,
     openapi::{
-        self, Content, Ref, ResponseBuilder,
+        self, Content, Ref, RefOr, Required, ResponseBuilder, Schema,
         security::{Http, HttpAuthScheme, SecurityScheme},
     },
 };
@@ -111,11 +111,19 @@ async fn ready(State(control): State<Control>) -> (StatusCode, &'static str) {
     }
 }
 
-/// Every operation takes the same token and fails in the same form.
+/// Every operation takes the same token, fails in the same form, and reads no body as `{}`.
 fn describe_access_and_errors(document: &mut openapi::OpenApi) {
     let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
     document.components.get_or_insert_default().add_security_scheme("token", bearer);
     document.info.license = None;
+    let schemas = document.components.as_ref().map(|all| all.schemas.clone()).unwrap_or_default();
+    let may_be_empty = |content: &RefOr<Content>| {
+        let RefOr::T(Content { schema: Some(RefOr::Ref(reference)), .. }) = content else {
+            return false;
+        };
+        let schema = reference.ref_location.rsplit('/').next().and_then(|name| schemas.get(name));
+        matches!(schema, Some(RefOr::T(Schema::Object(object))) if object.required.is_empty())
+    };
     let problem = ResponseBuilder::new()
         .description("The request was refused, or failed.")
         .content(PROBLEM_JSON, Content::new(Some(Ref::from_schema_name("ProblemDetails"))))
@@ -125,6 +133,11 @@ fn describe_access_and_errors(document: &mut openapi::OpenApi) {
             [&mut path.get, &mut path.post, &mut path.patch, &mut path.delete].into_iter().flatten()
         {
             operation.responses.responses.insert("default".to_owned(), problem.clone().into());
+            if let Some(RefOr::T(body)) = &mut operation.request_body
+                && body.content.values().all(may_be_empty)
+            {
+                body.required = Some(Required::False);
+            }
         }
     }
 }

@@ -28,6 +28,12 @@ async fn the_console_serves_its_reference_and_all_that_it_refers_to() {
 
     let document: Value = serde_json::from_str(&fetch("docs/openapi.json").await).unwrap();
     assert_eq!(document["paths"], memdeck.api.get("/openapi.json").await.expect(200)["paths"]);
+    assert_eq!(
+        document["components"]["schemas"]["Severity"]["enum"],
+        json!(["info", "warning", "error"])
+    );
+    let needs_body = |path: &str| &document["paths"][path]["post"]["requestBody"]["required"];
+    assert_eq!([needs_body("/buckets"), needs_body("/buckets/{name}/secret")], [true, false]);
     let mut found = Vec::new();
     references(&document, &mut found);
     assert!(found.len() > 100);
