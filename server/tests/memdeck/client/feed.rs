@@ -146,7 +146,8 @@ async fn a_subscriber_is_told_wherever_the_feed_is_cut_and_when_it_is_whole_agai
     events_before(&mut subscription, Event::Resumed).await;
     site.standalone.stop(Signal::SIGKILL);
     events_before(&mut subscription, Event::Missed).await;
-    let id = site.memdeck.api.items("/gateways").await[1]["id"].as_str().unwrap().to_owned();
+    let gateways = site.memdeck.api.items("/gateways").await;
+    let id = gateways.iter().find(|one| one["embedded"] == false).unwrap()["id"].as_str().unwrap();
     eventually("it is forgotten", async || {
         (site.memdeck.api.delete(&format!("/gateways/{id}")).await.status == 204).then_some(())
     })
