@@ -3,6 +3,7 @@
 mod console;
 mod fleet;
 mod gateway;
+mod large;
 mod load;
 mod rebalance;
 mod report;
@@ -46,6 +47,8 @@ enum Benchmark {
     Shop,
     /// Collecting from 50 and from 500 nodes, and serving their charts
     Fleet,
+    /// The costs of 1,000 nodes and 100 gateways. It runs only when named
+    Large,
     /// Traffic while nodes, consoles and Postgres are killed in turn. It runs only when named
     Soak,
 }
@@ -78,7 +81,7 @@ struct Options {
     #[arg(long, default_value_t = 1_000_000, value_parser = value_parser!(u64).range(10_000..=2_000_000))]
     keys: u64,
 
-    /// The nodes of the larger fleet. The smaller has a tenth
+    /// The nodes of the larger fleet. The smaller has a tenth, and `large` twice as many
     #[arg(long, default_value_t = 500, value_parser = value_parser!(u64).range(40..=500))]
     nodes: u64,
 
@@ -134,7 +137,8 @@ async fn measure(options: &Options) -> Result<ExitCode> {
     let rig = Rig::start(&binary).await?;
     let mut report = Report::default();
     for benchmark in Benchmark::value_variants() {
-        let by_default = options.benchmarks.is_empty() && *benchmark != Benchmark::Soak;
+        let by_default = options.benchmarks.is_empty()
+            && !matches!(benchmark, Benchmark::Large | Benchmark::Soak);
         if by_default || options.benchmarks.contains(benchmark) {
             match benchmark {
                 Benchmark::Gateway => {
@@ -151,6 +155,7 @@ async fn measure(options: &Options) -> Result<ExitCode> {
                     shop::judge(&shop::measure(&binary, options).await?, &mut report)
                 }
                 Benchmark::Fleet => fleet::measure(&binary, options, &mut report).await?,
+                Benchmark::Large => large::measure(&binary, options).await?,
                 Benchmark::Soak => soak::measure(&binary, options, &mut report).await?,
                 Benchmark::Console => console::measure(&rig, options, &mut report).await?,
             }

@@ -1,0 +1,123 @@
+//! A large installation: two full clusters and a hundred gateways on one console.
+
+use std::{
+    net::Ipv4Addr,
+    path::Path,
+    time::{Duration, Instant},
+};
+
+use anyhow::Result;
+use memdeck_local::Memcached;
+use serde_json::{Value, json};
+use tokio::{net::TcpStream, time};
+
+use crate::{
+    Options,
+    load::{self, Exchange},
+    report::{median, three_digits},
+    rig::{Bucket, NODES, Proxy, Rig},
+    tenancy::milliseconds,
+    usage,
+};
+
+const GATEWAYS: u8 = 100;
+/// No more, since this machine is also every node and gateway.
+const BUSY_GATEWAYS: usize = 10;
+/// With these, a second's gets reach 95% of the nodes.
+const KEYS_FOR_EACH_NODE: usize = 3;
+const SETTLING_SECONDS: u64 = 5;
+const WATCHED_SECONDS: u64 = 15;
+const FLUSHES: usize = 5;
+
+/// Has each client send `traffic` once a second.
+async fn drive(clients: &mut [TcpStream], traffic: &Exchange, seconds: u64) -> Result<()> {
+    let (start, mut buffer): (Instant, [u8; 64]) = (Instant::now(), [0; 64]);
+    for second in 1..=seconds {
+        for client in &mut *clients {
+            traffic.perform(client, &mut buffer).await?;
+        }
+        time::sleep_until((start + Duration::from_secs(second)).into()).await;
+    }
+    Ok(())
+}
+
+/// Prints a row of what the console, its Postgres and `gateway` cost under `traffic`.
+async fn watch(
+    what: &str,
+    rig: &Rig,
+    gateway: &Proxy,
+    clients: &mut [TcpStream],
+    traffic: &Exchange,
+) -> Result<()> {
+    let (console, postgres, gateway): (u32, u32, u32) =
+        (rig.serve.id(), rig.postgres_pid()?, gateway.process.id());
+    let times = || {
+        let postgres: Duration = usage::family_cpu_time(postgres)?;
+        anyhow::Ok([usage::cpu_time(console)?, postgres, usage::cpu_time(gateway)?])
+    };
+    drive(clients, traffic, SETTLING_SECONDS).await?;
+    let (before, start): ([Duration; 3], Instant) = (times()?, Instant::now());
+    drive(clients, traffic, WATCHED_SECONDS).await?;
+    let (after, took): ([Duration; 3], Duration) = (times()?, start.elapsed());
+    let memory: [f64; 3] =
+        [usage::resident_mb(console)?, usage::family_mb(postgres)?, usage::resident_mb(gateway)?];
+    print!("{what:<26}");
+    for ((before, after), memory) in before.into_iter().zip(after).zip(memory) {
+        let share: f64 = after.saturating_sub(before).div_duration_f64(took) * 100.0;
+        print!("{share:>9.1}%{memory:>6.0} MB");
+    }
+    println!();
+    Ok(())
+}
+
+pub async fn measure(binary: &Path, options: &Options) -> Result<()> {
+    let size: usize = options.nodes as usize;
+    let node = |_| Memcached::builder().args(["-o", "hashpower=12"]).start();
+    let nodes: Vec<Memcached> = (NODES..2 * size).map(node).collect::<Result<_>>()?;
+    let rig: Rig = Rig::start(binary).await?;
+    rig.post("/clusters", json!({ "name": "second" })).await?;
+    let (first, second): (&[Memcached], &[Memcached]) = nodes.split_at(size - NODES);
+    let mut buckets: Vec<Bucket> = Vec::new();
+    for (cluster, nodes) in [("default", first), ("second", second)] {
+        let add: Vec<Value> = nodes.iter().map(|node| json!({"address": node.address()})).collect();
+        let path: String = format!("/clusters/{cluster}/rebalances");
+        rig.await_operation(&rig.post(&path, json!({ "add": add })).await?).await?;
+        buckets.push(rig.bucket_with(cluster, json!({"cluster": cluster, "quota_mb": 64})).await?);
+    }
+    let keys: Vec<String> = (0..size * KEYS_FOR_EACH_NODE).map(|n| format!("k{n}")).collect();
+    let gets: Vec<String> =
+        keys.chunks(500).map(|keys| format!("get {}\r\n", keys.join(" "))).collect();
+    let traffic: Exchange = Exchange::new(&gets.concat(), &"END\r\n".repeat(gets.len()));
+
+    let title: String = format!("{} nodes, with", 2 * size);
+    println!("\n{title:<26}{:>19}{:>19}{:>19}", "the console", "its Postgres", "a gateway");
+    let start = |number: u8| rig.gateway_on(Ipv4Addr::new(127, 0, 1, number), 1);
+    let mut gateways: Vec<Proxy> = vec![start(1).await?];
+    watch("1 idle gateway", &rig, &gateways[0], &mut [], &traffic).await?;
+    for number in 2..=GATEWAYS {
+        gateways.push(start(number).await?);
+    }
+    watch(&format!("{GATEWAYS} idle gateways"), &rig, &gateways[0], &mut [], &traffic).await?;
+    let mut clients: Vec<TcpStream> = Vec::new();
+    for gateway in &gateways[..BUSY_GATEWAYS] {
+        for bucket in &buckets {
+            clients.push(load::connect((gateway.address.ip(), bucket.port).into()).await?);
+        }
+    }
+    let what: String = format!("{BUSY_GATEWAYS} of them busy");
+    watch(&what, &rig, &gateways[0], &mut clients, &traffic).await?;
+
+    let mut times: Vec<f64> = Vec::new();
+    let before: Duration = usage::cpu_time(rig.serve.id())?;
+    for _ in 0..FLUSHES {
+        times.push(milliseconds(rig.post("/buckets/default/flush", json!({}))).await?);
+    }
+    let cpu: Duration = usage::cpu_time(rig.serve.id())?.saturating_sub(before) / FLUSHES as u32;
+    println!(
+        "A flush takes {} ms, and {} ms of the console's CPU. Its memory peaked at {:.0} MB.",
+        three_digits(median(times)),
+        cpu.as_millis(),
+        usage::peak_resident_mb(rig.serve.id())?
+    );
+    Ok(())
+}
