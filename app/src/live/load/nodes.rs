@@ -53,16 +53,16 @@ impl Loader<'_> {
             nodes.truncate(NOTABLE_NODES);
         }
         let listed = |id: NodeId| nodes.iter().any(|node| node.id == id);
-        self.node_activity().await?;
-        self.data.node_activity.retain(|(id, _)| listed(*id));
         self.data.usage.nodes.retain(|usage| listed(usage.node));
         self.data.nodes = nodes;
+        self.node_activity().await?;
         self.trends(all).await
     }
 
     pub(super) async fn node_activity(&mut self) -> Result<(), Problem> {
         let Caller { control, actor, .. } = self.caller;
-        self.data.node_activity = control.node_activity(actor, self.data.cluster_name()).await?;
+        let ids: Vec<NodeId> = self.data.nodes.iter().map(|node| node.id).collect();
+        self.data.node_activity = control.node_activity(actor, &ids).await?;
         self.data.node_activity.sort_by_key(|(id, _)| id.0);
         Ok(())
     }

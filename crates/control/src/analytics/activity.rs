@@ -6,8 +6,8 @@ use chrono::{DateTime, SubsecRound, TimeDelta, Utc};
 use memdeck_model::{buckets::Activity, names::NodeId, stats::hit_ratio};
 use sqlx::{AssertSqlSafe, PgConnection};
 
-use super::{reader::by_time, sums::Kind};
-use crate::{Actor, Control, Result, clusters, store::OrProblem};
+use super::{reader::rows_of, sums::Kind};
+use crate::{Actor, Control, Result, store::OrProblem};
 
 const SPAN: TimeDelta = TimeDelta::seconds(10);
 
@@ -79,26 +79,21 @@ async fn traffic(
             &["own_hits", "own_misses", "own_sets", "own_deletes"],
         ),
     ];
-    let whose = subjects.map_or_else(|| by_time(1, 2), |_| "subject = any($4)".to_owned());
-    let sql = format!(
-        "select subject, {} from samples_by_second where at >= $1 and at < $2 and kind = $3 and {whose} group by 1",
-        counts.join(", ")
-    );
+    let rows = rows_of("samples_by_second", (1, 2), subjects.is_some());
+    let sql = format!("select subject, {} from ({rows}) as samples group by 1", counts.join(", "));
     let query = sqlx::query_as(AssertSqlSafe(sql)).bind(times.start).bind(times.end);
     query.bind(kind).bind(subjects).fetch_all(db).await.or_problem()
 }
 
 impl Control {
-    /// Those of a cluster's nodes that were measured in the last few seconds.
+    /// Those of these nodes that were measured in the last few seconds.
     pub async fn node_activity(
         &self,
         actor: &Actor,
-        cluster: &str,
+        nodes: &[NodeId],
     ) -> Result<Vec<(NodeId, Activity)>> {
         let mut db = self.read(actor).await?;
-        let (cluster, snapshot) = (clusters::id_of(&mut db, cluster).await?, self.0.hub.snapshot());
-        let routes = snapshot.clusters.iter().filter(|route| route.id == cluster);
-        let nodes: Vec<i64> = routes.flat_map(|route| &route.nodes).map(|node| node.id.0).collect();
+        let nodes: Vec<i64> = nodes.iter().map(|node| node.0).collect();
         let now = Utc::now().trunc_subsecs(0);
         let rows = traffic(&mut db, Kind::Node, Some(&nodes), now - SPAN..now).await?;
         let described = rows.into_iter().filter_map(|(id, seconds, hits, misses, ops)| {

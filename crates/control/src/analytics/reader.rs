@@ -103,11 +103,7 @@ pub(super) async fn add_up(
     };
     let part = |(index, (tier, _)): (usize, &Span)| {
         let (table, from, to) = (tier.table(), 5 + 2 * index, 6 + 2 * index);
-        let filter = match whose {
-            Whose::These(..) => "kind = $3 and subject = any($4)".to_owned(),
-            _ => format!("{} and ($3 is null or kind = $3)", by_time(from, to)),
-        };
-        format!("select * from {table} where at >= ${from} and at < ${to} and {filter}")
+        rows_of(table, (from, to), matches!(whose, Whose::These(..)))
     };
     let parts: Vec<String> = spans.iter().enumerate().map(part).collect();
     let sql = format!(
@@ -129,6 +125,20 @@ pub(super) async fn add_up(
         samples.insert(Key { at: at.timestamp(), kind, subject }, sums);
     }
     Ok(samples)
+}
+
+/// A query for the rows between the times in two parameters that have the kind `$3`: those of the
+/// subjects `$4` if `chosen`, and else all.
+pub(super) fn rows_of(table: &str, (from, to): (usize, usize), chosen: bool) -> String {
+    let rows = format!("select * from {table} where at >= ${from} and at < ${to}");
+    if chosen {
+        // One at a time. For `= any`, Postgres would go through all rows of the kind.
+        return format!(
+            "select found.* from (select distinct unnest($4::bigint[])) as wanted (id),
+                                 lateral ({rows} and kind = $3 and subject = id offset 0) as found"
+        );
+    }
+    format!("{rows} and {} and ($3::smallint is null or kind = $3)", by_time(from, to))
 }
 
 /// The condition by which the index of all subjects finds the times between two parameters.
