@@ -12,8 +12,8 @@ use crate::{Cache, Error, Result, Value, counters::Tally, keys, lease::Lease};
 
 /// How long a caller waits for others' loads before it runs its own.
 const PATIENCE: Duration = Duration::from_secs(30);
-/// Between looks at a load in another process. Each pause is twice the last.
-const FIRST_PAUSE: Duration = Duration::from_millis(2);
+/// Between looks at a load in another process. Within these, a pause is a quarter of the wait so far.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 
 enum Turn<T> {
@@ -79,7 +79,8 @@ impl Cache {
     }
 
     async fn take_turn<T: Value>(&self, key: &str) -> Result<Turn<T>> {
-        let (deadline, mut pause) = (Instant::now() + PATIENCE, FIRST_PAUSE);
+        let asked = Instant::now();
+        let deadline = asked + PATIENCE;
         let mut has_lost = false;
         while Instant::now() < deadline {
             let began = self.moment();
@@ -99,8 +100,7 @@ impl Cache {
             } else if !std::mem::replace(&mut has_lost, true) {
                 continue;
             }
-            sleep(pause).await;
-            pause = LONGEST_PAUSE.min(2 * pause);
+            sleep((asked.elapsed() / 4).clamp(SHORTEST_PAUSE, LONGEST_PAUSE)).await;
         }
         Err(Error::Locked)
     }

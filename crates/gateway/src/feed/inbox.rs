@@ -13,7 +13,7 @@ use memdeck_model::{
 };
 use tokio::{
     sync::{Notify, watch},
-    time::{sleep, timeout, timeout_at},
+    time::{sleep, sleep_until, timeout, timeout_at},
 };
 
 use super::{CALL_LIMIT, PAUSE};
@@ -93,7 +93,7 @@ impl Inbox {
                     true
                 });
             }
-            sleep(PAUSE).await;
+            sleep_until((asked + PAUSE).into()).await;
         }
     }
 

@@ -13,7 +13,7 @@ use memdeck_model::{
 };
 use tokio::{
     sync::watch,
-    time::{Instant, sleep, sleep_until, timeout},
+    time::{Instant, sleep_until, timeout},
 };
 
 use super::{CALL_LIMIT, Outbox, PAUSE};
@@ -53,7 +53,9 @@ impl<'a> Publisher<'a> {
                 continue;
             }
             loop {
-                sleep(if self.publish(console, false).await { PAUSE } else { BEAT }).await;
+                let began = Instant::now();
+                let pause = if self.publish(console, false).await { PAUSE } else { BEAT };
+                sleep_until(began + pause).await;
                 tokio::select! {
                     biased;
                     Ok(()) = self.routes.changed() => break,
