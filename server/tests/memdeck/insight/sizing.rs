@@ -61,5 +61,6 @@ async fn on_a_zipf_load_half_and_double_are_predicted_within_three_points() {
 
 #[tokio::test]
 async fn on_a_load_with_scans_half_and_double_are_predicted_within_three_points() {
-    predicts_within_three_points(&Habits { scanned_keys: 2500, ..ZIPF }).await;
+    // A scan that only just fits a quota is a cliff, where the sweeper's timing decides.
+    predicts_within_three_points(&Habits { scanned_keys: 10_000, ..ZIPF }).await;
 }
