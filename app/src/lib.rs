@@ -5,6 +5,8 @@
 //! read frames; every change goes through [`actions`].
 // `#[server]` registers a function through `inventory`, which names a system that Rust 1.95 lacks.
 #![allow(unexpected_cfgs)]
+// `cargo install` builds without `erase_components`, and the types of views then nest deeply.
+#![recursion_limit = "512"]
 
 pub mod actions;
 mod browser;
