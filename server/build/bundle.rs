@@ -50,6 +50,8 @@ pub fn build(root: &Path, out: &Path, release: bool) -> Result<Bundle> {
             cargo.env_remove(name);
         }
     }
+    // A build folder of the user's choice is the outer cargo's, which has it locked.
+    cargo.env("CARGO_BUILD_BUILD_DIR", &target);
     // Hydration fails unless server and bundle agree on this.
     let erased = env::var_os("CARGO_CFG_ERASE_COMPONENTS").is_some();
     cargo.env("CARGO_ENCODED_RUSTFLAGS", if erased { "--cfg\x1ferase_components" } else { "" });
