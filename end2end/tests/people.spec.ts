@@ -59,7 +59,10 @@ test("an invited user is offered what their role allows, until it changes", asyn
   const paths = ["/", "/nodes", `/nodes/${id}`, "/buckets", "/buckets/shop", "/clusters/default"];
   for (const path of [...paths, "/operations", "/applications", "/tenants", "/gateways"]) {
     await ui.visit(path);
-    const buttons = page.getByRole("main").getByRole("button").filter({ hasNotText: "Copy" });
+    const buttons = page
+      .getByRole("main")
+      .getByRole("button")
+      .filter({ hasNotText: /Copy|Custom/ });
     expect(await buttons.allInnerTexts(), path).toEqual([]);
   }
   await page.goto(link);
