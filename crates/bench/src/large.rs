@@ -1,4 +1,4 @@
-//! A large installation: two full clusters and a hundred gateways on one console.
+//! A large installation: two full clusters on one console, and what each gateway adds.
 
 use std::{
     net::Ipv4Addr,
@@ -20,9 +20,9 @@ use crate::{
     usage,
 };
 
-const GATEWAYS: u8 = 100;
-/// No more, since this machine is also every node and gateway.
-const BUSY_GATEWAYS: usize = 10;
+/// No more, since this machine is also every node and gateway: about 30 fill two cores.
+const GATEWAYS: u8 = 10;
+const BUSY_GATEWAYS: usize = 5;
 /// With these, a second's gets reach 95% of the nodes.
 const KEYS_FOR_EACH_NODE: usize = 3;
 const SETTLING_SECONDS: u64 = 5;

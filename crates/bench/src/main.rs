@@ -47,7 +47,7 @@ enum Benchmark {
     Shop,
     /// Collecting from 50 and from 500 nodes, and serving their charts
     Fleet,
-    /// The costs of 1,000 nodes and 100 gateways. It runs only when named
+    /// The costs of 1,000 nodes, and of each gateway before them. It runs only when named
     Large,
     /// Traffic while nodes, consoles and Postgres are killed in turn. It runs only when named
     Soak,

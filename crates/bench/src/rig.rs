@@ -225,6 +225,8 @@ pub async fn twemproxy(nodes: &[Memcached], address: Option<SocketAddr>) -> Resu
     fs::write(&settings, text)?;
     let mut command = Command::new(program);
     command.arg("-c").arg(settings.path()).args(["-v", "4"]).stderr(Stdio::null());
+    // Debian's logs to a file that only root may write.
+    command.args(["-o", "/dev/null"]);
     command.args(["-a", "127.0.0.1", "-s", &free_port()?.to_string()]);
     Proxy::once_listening(Process::spawn(&mut command, Signal::SIGKILL)?, address).await
 }
