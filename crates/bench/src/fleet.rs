@@ -8,7 +8,6 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use memdeck_local::Memcached;
 use memdeck_model::stats::Series;
-use serde_json::{Value, json};
 use tokio::{net::TcpStream, time};
 
 use crate::{
@@ -16,7 +15,7 @@ use crate::{
     console::Browser,
     load::{self, Exchange},
     report::{Report, Target, median, percentile, three_digits},
-    rig::{NODES, Proxy, Rig},
+    rig::{NODES, Proxy, Rig, small_nodes},
     tenancy::milliseconds,
     usage,
 };
@@ -73,11 +72,8 @@ type Shares = [f64; 2];
 impl Fleet {
     async fn start(binary: &Path, size: usize) -> Result<Self> {
         let rig = Rig::start(binary).await?;
-        let node = |_| Memcached::builder().args(["-o", "hashpower=12"]).start();
-        let nodes: Vec<Memcached> = (NODES..size).map(node).collect::<Result<_>>()?;
-        let add: Vec<Value> = nodes.iter().map(|node| json!({"address": node.address()})).collect();
-        let operation = rig.post("/clusters/default/rebalances", json!({ "add": add })).await?;
-        rig.await_operation(&operation).await?;
+        let nodes: Vec<Memcached> = small_nodes(size - NODES)?;
+        rig.add_nodes_to("default", &nodes).await?;
         let gateway = rig.gateway(&rig.bucket("fleet").await?, 1).await?;
         let client = load::connect(gateway.address).await?;
 

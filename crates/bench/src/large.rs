@@ -8,14 +8,14 @@ use std::{
 
 use anyhow::Result;
 use memdeck_local::Memcached;
-use serde_json::{Value, json};
+use serde_json::json;
 use tokio::{net::TcpStream, time};
 
 use crate::{
     Options,
     load::{self, Exchange},
     report::{median, three_digits},
-    rig::{Bucket, NODES, Proxy, Rig},
+    rig::{Bucket, NODES, Proxy, Rig, small_nodes},
     tenancy::milliseconds,
     usage,
 };
@@ -72,16 +72,13 @@ async fn watch(
 
 pub async fn measure(binary: &Path, options: &Options) -> Result<()> {
     let size: usize = options.nodes as usize;
-    let node = |_| Memcached::builder().args(["-o", "hashpower=12"]).start();
-    let nodes: Vec<Memcached> = (NODES..2 * size).map(node).collect::<Result<_>>()?;
+    let nodes: Vec<Memcached> = small_nodes(2 * size - NODES)?;
     let rig: Rig = Rig::start(binary).await?;
     rig.post("/clusters", json!({ "name": "second" })).await?;
     let (first, second): (&[Memcached], &[Memcached]) = nodes.split_at(size - NODES);
     let mut buckets: Vec<Bucket> = Vec::new();
     for (cluster, nodes) in [("default", first), ("second", second)] {
-        let add: Vec<Value> = nodes.iter().map(|node| json!({"address": node.address()})).collect();
-        let path: String = format!("/clusters/{cluster}/rebalances");
-        rig.await_operation(&rig.post(&path, json!({ "add": add })).await?).await?;
+        rig.add_nodes_to(cluster, nodes).await?;
         buckets.push(rig.bucket_with(cluster, json!({"cluster": cluster, "quota_mb": 64})).await?);
     }
     let keys: Vec<String> = (0..size * KEYS_FOR_EACH_NODE).map(|n| format!("k{n}")).collect();

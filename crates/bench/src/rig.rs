@@ -102,6 +102,13 @@ impl Rig {
         added["id"].as_i64().context("the node has no id")
     }
 
+    /// Returns once they have all joined, in one rebalance.
+    pub async fn add_nodes_to(&self, cluster: &str, nodes: &[Memcached]) -> Result<()> {
+        let add: Vec<Value> = nodes.iter().map(|node| json!({"address": node.address()})).collect();
+        let path: String = format!("/clusters/{cluster}/rebalances");
+        self.await_operation(&self.post(&path, json!({ "add": add })).await?).await
+    }
+
     /// Returns once the node has been drained.
     pub async fn remove_node(&self, id: i64) -> Result<()> {
         let answer = self.call(self.http.delete(format!("{}/api/v1/nodes/{id}", self.url))).await?;
@@ -208,6 +215,11 @@ impl Rig {
 /// Has room for over a million small keys.
 pub fn node() -> Result<Memcached> {
     Memcached::builder().memory_mb(256).start()
+}
+
+/// Each takes so little memory that one machine holds a thousand.
+pub fn small_nodes(count: usize) -> Result<Vec<Memcached>> {
+    (0..count).map(|_| Memcached::builder().args(["-o", "hashpower=12"]).start()).collect()
 }
 
 /// Starts twemproxy with the settings that its own documentation recommends.
