@@ -43,6 +43,10 @@ for (const [colorScheme, width] of [
       expect.soft(found, what).toEqual([]);
       const drawn = await page.evaluate(() => document.documentElement.scrollWidth);
       expect.soft(drawn, what).toBeLessThanOrEqual(width);
+      const cutOff = await page
+        .locator(".tabs")
+        .evaluateAll((rows) => rows.some((row) => row.scrollWidth > row.clientWidth));
+      expect.soft(cutOff, `the tabs of ${what}`).toBe(false);
     };
 
     for (const [path, title] of Object.entries({
