@@ -27,11 +27,12 @@ fn lead(finding: &Finding) -> Option<(&'static str, Place)> {
     Some((label, Place::from(page?).with("view", view).with("quota", &quota)))
 }
 
+/// The severity is part of it, as an entry keeps the tone that it was first drawn with.
 fn id(finding: &Finding) -> String {
     let node = finding.node.map(|node| node.to_string());
     let parts =
         [&node, &finding.bucket, &finding.key].map(|part| part.as_deref().unwrap_or_default());
-    format!("{} {}", finding.kind, parts.join(" "))
+    format!("{} {} {}", finding.kind, finding.severity.as_str(), parts.join(" "))
 }
 
 /// The list scrolls within its card, so that nothing moves when a finding comes or goes.
