@@ -3,7 +3,7 @@
 //! What is typed lives in the inputs alone, and is read when the form is sent.
 
 use leptos::prelude::*;
-use memdeck_model::problem::Problem;
+use memdeck_model::{names::Secret, problem::Problem};
 use web_sys::FormData;
 
 use super::{Choice, Tone, callout};
@@ -218,6 +218,11 @@ impl Values {
     /// None if the field was left blank.
     pub fn optional(&self, name: &str) -> Option<String> {
         Some(self.text(name).trim().to_owned()).filter(|text| !text.is_empty())
+    }
+
+    /// Untrimmed, as spaces can be part of a password. None if nothing was typed.
+    pub fn password(&self, name: &str) -> Option<Secret> {
+        Some(self.text(name)).filter(|text| !text.is_empty()).map(Secret::from)
     }
 
     pub fn confirm(&self, name: &str) -> Result<(), Problem> {

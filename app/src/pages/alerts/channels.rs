@@ -225,9 +225,7 @@ fn edit(mails: bool, channel: Option<Channel>) -> Dialog {
                 enabled: Some(values.flag("enabled")),
                 min_severity: Some(parse_field("min_severity", &values.text("min_severity"))?),
                 mail: mails.then(|| read_mail(&values)).transpose()?,
-                password: Some(values.text("password"))
-                    .filter(|it| !it.is_empty())
-                    .map(Secret::from),
+                password: values.password("password"),
                 url: values.optional("url").map(Secret::from),
                 secret: None,
                 tls_ca: Some(values.optional("tls_ca").unwrap_or_default()),

@@ -142,17 +142,18 @@ pub fn edit(latest: Memo<Bucket>, data: &Data) -> Dialog {
             ..BucketChange::default()
         };
         let bucket = latest.try_get_untracked().unwrap_or_else(|| bucket.clone());
-        match shrink(&bucket, &change) {
-            Some(warning) => Ok(Outcome::default().then(warning)),
-            None => save(&bucket.name, change).await,
-        }
+        save_or_ask(&bucket, change).await
     })
 }
 
 /// Sets a quota at once, unless that would evict what the bucket holds.
 pub async fn apply_quota(bucket: Bucket, quota_mb: u64) -> Result<Outcome, Problem> {
     let change = BucketChange { quota_mb: i64::try_from(quota_mb).ok(), ..BucketChange::default() };
-    match shrink(&bucket, &change) {
+    save_or_ask(&bucket, change).await
+}
+
+async fn save_or_ask(bucket: &Bucket, change: BucketChange) -> Result<Outcome, Problem> {
+    match shrink(bucket, &change) {
         Some(warning) => Ok(Outcome::default().then(warning)),
         None => save(&bucket.name, change).await,
     }

@@ -6,10 +6,8 @@ use memdeck_model::{
     people::Permission::Manage,
 };
 
-use crate::{
-    actions,
-    ui::{Button, Dialog, Field, Outcome, Tone, callout, card, facts, text},
-};
+use super::save;
+use crate::ui::{Button, Dialog, Field, Tone, callout, card, facts, text};
 
 pub fn dns(cluster: Memo<Cluster>) -> AnyView {
     let follows = Memo::new(move |_| cluster.read().follows.is_some());
@@ -47,7 +45,6 @@ fn edit(cluster: Cluster) -> Dialog {
         .field(name)
         .action("Save", async move |values| {
             let change = ClusterChange { follows: Some(values.optional("follows")), ..ClusterChange::default() };
-            actions::change_cluster(cluster.clone(), change).await??;
-            Ok(Outcome::done(format!("Saved the cluster {cluster}.")))
+            save(&cluster, change).await
         })
 }

@@ -6,10 +6,10 @@ use memdeck_model::{
     people::Permission::Manage,
 };
 
+use super::save;
 use crate::{
-    actions,
     live::Live,
-    ui::{Button, Dialog, Field, Outcome, Tone, card, facts, text},
+    ui::{Button, Dialog, Field, Tone, card, facts, text},
 };
 
 pub fn resilience(live: Live) -> AnyView {
@@ -50,8 +50,7 @@ fn edit(cluster: Cluster) -> Dialog {
                 down_after_seconds: Some(values.number("down_after_seconds")?),
                 ..ClusterChange::default()
             };
-            actions::change_cluster(cluster.name.clone(), change).await??;
-            Ok(Outcome::done(format!("Saved the cluster {}.", cluster.name)))
+            save(&cluster.name, change).await
         },
     )
 }

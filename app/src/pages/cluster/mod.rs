@@ -10,6 +10,7 @@ use memdeck_model::{
     clusters::{Cluster, ClusterChange, NewCluster},
     names::DEFAULT_NAME,
     people::Permission::{Administer, Manage},
+    problem::Problem,
 };
 
 pub use self::map::map;
@@ -119,6 +120,11 @@ pub fn create() -> Dialog {
         })
 }
 
+async fn save(name: &str, change: ClusterChange) -> Result<Outcome, Problem> {
+    actions::change_cluster(name.to_owned(), change).await??;
+    Ok(Outcome::done(format!("Saved the cluster {name}.")))
+}
+
 fn set_discovery_port(cluster: Cluster) -> Dialog {
     let port = Field::number("discovery_port", "Discovery port", cluster.discovery_port.map(u64::from))
         .placeholder("None")
@@ -130,8 +136,7 @@ fn set_discovery_port(cluster: Cluster) -> Dialog {
                 discovery_port: Some(values.optional_number("discovery_port")?),
                 ..Default::default()
             };
-            actions::change_cluster(cluster.name.clone(), change).await??;
-            Ok(Outcome::done(format!("Saved the cluster {}.", cluster.name)))
+            save(&cluster.name, change).await
         },
     )
 }
@@ -148,8 +153,7 @@ fn set_overcommit(cluster: Cluster) -> Dialog {
         .action("Save", async move |values| {
             let change =
                 ClusterChange { overcommit: Some(values.flag("overcommit")), ..Default::default() };
-            actions::change_cluster(cluster.name.clone(), change).await??;
-            Ok(Outcome::done(format!("Saved the cluster {}.", cluster.name)))
+            save(&cluster.name, change).await
         })
 }
 

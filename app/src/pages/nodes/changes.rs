@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use memdeck_model::{
-    names::Secret,
     nodes::{NewNode, Node, NodeState},
     problem::Problem,
     rebalance::{PlacementChange, Rebalance},
@@ -48,7 +47,7 @@ impl Plan {
             tls: values.flag("tls").then_some(true),
             tls_ca: values.optional("tls_ca"),
             username: values.optional("username"),
-            password: Some(values.text("password")).filter(|it| !it.is_empty()).map(Secret::from),
+            password: values.password("password"),
         });
         Ok(())
     }

@@ -3,7 +3,6 @@
 use leptos::prelude::*;
 use memdeck_model::{
     inventory::{ImportPreview, ImportRow, MAX_IMPORT_BYTES, NodeImport, RowVerdict},
-    names::Secret,
     problem::Problem,
 };
 
@@ -32,7 +31,7 @@ async fn read(values: &Values) -> Result<NodeImport, Problem> {
         tls: values.flag("tls").then_some(true),
         tls_ca: values.optional("tls_ca"),
         username: values.optional("username"),
-        password: Some(values.text("password")).filter(|it| !it.is_empty()).map(Secret::from),
+        password: values.password("password"),
         keys_per_second: values.optional_number("keys_per_second")?,
     })
 }

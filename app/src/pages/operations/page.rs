@@ -13,7 +13,7 @@ use crate::{
     format::{self, Detail, or_unknown},
     live::Live,
     pages::{cluster, gateways},
-    ui::{Button, Icon, Tone, callout, card, meter, page_header, text},
+    ui::{Button, Icon, Tone, callout, card, figures, meter, page_header, text},
 };
 
 pub fn page(live: Live, operation: Memo<Operation>) -> AnyView {
@@ -62,9 +62,21 @@ fn trouble(live: Live, operation: Memo<Operation>) -> AnyView {
 fn progress(live: Live, operation: Memo<Operation>) -> AnyView {
     let share = Memo::new(move |_| operation.read().progress);
     let figure = move |label: &'static str, read: fn(&Operation, i64) -> String| {
-        let value = move || live.with(|data| read(&operation.read(), data.now));
-        view! { <div><dt>{label}</dt><dd>{value}</dd></div> }.into_any()
+        (label, text(move || live.with(|data| read(&operation.read(), data.now))))
     };
+    let totals = figures(vec![
+        figure("Keys", |it, _| {
+            let [done, total] = [it.copied.keys_done, it.copied.keys_total].map(format::count);
+            format!("{done} of {total}")
+        }),
+        figure("Data", |it, _| format::bytes(it.copied.bytes_done)),
+        figure("Rate", |it, _| or_unknown(it.rate, format::rate)),
+        figure("Throttle", |it, _| {
+            it.keys_per_second.map_or("None".to_owned(), |most| format::rate(most.into()))
+        }),
+        figure("Time taken", |it, now| or_unknown(seconds_taken(it, now), format::duration)),
+        figure("Time left", |it, _| or_unknown(it.seconds_left, format::duration)),
+    ]);
     let skipped = Memo::new(move |_| operation.read().copied.keys_skipped);
     view! {
         <div class="body progress">
@@ -77,19 +89,7 @@ fn progress(live: Live, operation: Memo<Operation>) -> AnyView {
                 {meter(move || Some(share.get()))}
             </div>
             {phases(operation)}
-            <dl class="figures">
-                {figure("Keys", |it, _| {
-                    let [done, total] = [it.copied.keys_done, it.copied.keys_total].map(format::count);
-                    format!("{done} of {total}")
-                })}
-                {figure("Data", |it, _| format::bytes(it.copied.bytes_done))}
-                {figure("Rate", |it, _| or_unknown(it.rate, format::rate))}
-                {figure("Throttle", |it, _| {
-                    it.keys_per_second.map_or("None".to_owned(), |most| format::rate(most.into()))
-                })}
-                {figure("Time taken", |it, now| or_unknown(seconds_taken(it, now), format::duration))}
-                {figure("Time left", |it, _| or_unknown(it.seconds_left, format::duration))}
-            </dl>
+            {totals}
             <p class="muted" hidden=move || skipped.get() == 0>
                 {move || format!("Keys left out, as their new node had no room: {}.", format::count(skipped.get()))}
             </p>
