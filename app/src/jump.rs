@@ -10,7 +10,7 @@ use crate::{
     ui::{Dialog, Icon},
 };
 
-/// A node, bucket, tenant or page whose name matches.
+/// A page, cluster, node, bucket, tenant or application whose name matches.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Match {
     pub name: String,

@@ -1,8 +1,8 @@
 //! Memdeck's console: pages that the server renders and the browser keeps live.
 //!
 //! A URL is a [`place::Place`]. The server loads all that a place shows as one
-//! [`live::Frame`], for the first render and then each second for the page's feed. Pages only
-//! read frames; every change goes through [`actions`].
+//! [`live::Frame`], for the first render and then each second for the page's feed. Pages read
+//! frames; changes, previews and look-ups go through [`actions`].
 // `#[server]` registers a function through `inventory`, which names a system that Rust 1.95 lacks.
 #![allow(unexpected_cfgs)]
 // `cargo install` builds without `erase_components`, and the types of views then nest deeply.

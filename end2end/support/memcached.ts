@@ -1,6 +1,5 @@
 // A stock memcached, and a bare client for its text protocol.
 
-import { once } from "node:events";
 import { connect, type Socket } from "node:net";
 import { userInfo } from "node:os";
 import { accepts, Child, HOST } from "./processes.ts";
@@ -78,9 +77,5 @@ export class Connection {
     const reply = await this.ask(`get ${key}`);
     if (!reply.endsWith("END")) throw new Error(`get failed: ${reply || "closed"}`);
     return reply.split("\r\n")[1] ?? null;
-  }
-
-  async close(): Promise<void> {
-    if (!this.closed) await once(this.#socket.ref().destroy(), "close");
   }
 }

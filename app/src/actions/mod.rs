@@ -1,4 +1,4 @@
-//! The server functions: thin doors to the control plane, one for each change a page can make.
+//! The server functions: thin doors to the control plane, for a page's changes and look-ups.
 
 mod alerts;
 mod keys;

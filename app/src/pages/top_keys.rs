@@ -22,7 +22,7 @@ pub const COLUMNS: [(&str, &str); 6] = [
 ];
 
 /// Links that choose among the hottest, the most missed and the largest.
-pub fn orders() -> AnyView {
+fn orders() -> AnyView {
     let console = Console::current();
     let choices = vec![
         Choice::new("", "Hottest"),

@@ -135,7 +135,6 @@ impl Field {
         });
         let (id, notes) = (format!("field-{name}"), format!("notes-{name}"));
         let class = match kind {
-            Kind::Flag if half => "field flag half",
             Kind::Flag => "field flag",
             _ if half => "field half",
             _ => "field",

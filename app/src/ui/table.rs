@@ -189,7 +189,7 @@ fn page_among(total: Memo<usize>) -> Memo<usize> {
     })
 }
 
-/// On a narrow screen there is no row of headings, and a cell shows its own.
+/// On a narrow screen a row with buttons becomes a card, where each cell shows its own title.
 fn cell(title: &'static str, class: &str, content: AnyView) -> AnyView {
     view! { <td class=class.trim().to_owned() data-title=title>{content}</td> }.into_any()
 }

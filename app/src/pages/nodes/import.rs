@@ -14,7 +14,7 @@ use crate::{
     ui::{Block, Cell, Dialog, Field, Look, Outcome, Row, Sheet, Tone, Values},
 };
 
-const COLUMNS: [(&str, &str); 3] = [("Line", "line-number"), ("Node", ""), ("Probe", "prose")];
+const COLUMNS: [(&str, &str); 3] = [("Line", ""), ("Node", ""), ("Probe", "prose")];
 
 async fn read(values: &Values) -> Result<NodeImport, Problem> {
     let file_base64 = values.file("file", MAX_IMPORT_BYTES).await?;

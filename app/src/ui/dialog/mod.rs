@@ -222,7 +222,7 @@ impl Dialog {
         Self { action: Some((label, task(run))), ..self }
     }
 
-    /// Makes the action's button red, and starts the focus away from it.
+    /// Makes the action's button red.
     pub fn destructive(self) -> Self {
         Self { destructive: true, ..self }
     }
