@@ -122,7 +122,6 @@ impl Server {
             let options = console::Options {
                 demo: spare_node.clone().map(|spare_node| memdeck_app::Demo { spare_node }),
                 sign_on: sign_on.clone(),
-                shutdown: stop.clone(),
             };
             let pages = console::router(control.clone(), options);
             http::with_assets(api::router(control.clone()).merge(pages))

@@ -1,7 +1,8 @@
 //! Live feeds: a page's frames as server-sent events, for as long as its login and role hold.
 //!
 //! A feed holds no queue. It loads a frame only when the last one has been taken, so a slow
-//! reader gets fewer frames and costs no memory.
+//! reader gets fewer frames and costs no memory. `consoles::desk` ends it with the leader's term,
+//! or when this console stops.
 
 use std::{
     collections::HashMap,
@@ -147,7 +148,6 @@ pub async fn feed(
     };
     let events = (stream::iter([first]).chain(stream::unfold(feed, Feed::next)))
         .take(FRAMES_PER_STREAM)
-        .take_until(console.shutdown.cancelled_owned())
         .map(|frame| Event::default().json_data(frame));
     // The header keeps nginx from holding frames back.
     ([("x-accel-buffering", "no")], Sse::new(events)).into_response()

@@ -19,7 +19,6 @@ use axum::{
 };
 use memdeck_app::{Demo, document::FAVICON};
 use memdeck_control::Control;
-use tokio_util::sync::CancellationToken;
 
 use crate::sign_on::Provider;
 
@@ -30,8 +29,6 @@ const MAX_BODY_BYTES: usize = 256 << 10;
 pub struct Options {
     pub demo: Option<Demo>,
     pub sign_on: Option<Arc<Provider>>,
-    /// Ends the live feeds, which would otherwise hold up a shutdown.
-    pub shutdown: CancellationToken,
 }
 
 #[derive(Clone)]
@@ -39,7 +36,6 @@ struct Console {
     control: Control,
     demo: Option<Demo>,
     sign_on: Option<Arc<Provider>>,
-    shutdown: CancellationToken,
     seats: feeds::Seats,
 }
 
@@ -47,7 +43,7 @@ struct Console {
 pub fn router(control: Control, options: Options) -> Router {
     // Rendering spawns tasks. This fails only if it has been done before.
     _ = any_spawner::Executor::init_tokio();
-    let Options { demo, sign_on, shutdown } = options;
+    let Options { demo, sign_on } = options;
     let icon = [(header::CONTENT_TYPE, "image/svg+xml"), (header::CACHE_CONTROL, "max-age=86400")];
     Router::new()
         .route("/favicon.svg", get((icon, FAVICON)))
@@ -66,5 +62,5 @@ pub fn router(control: Control, options: Options) -> Router {
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
         .layer(middleware::from_fn(guard::same_origin_only))
         .layer(middleware::map_response(guard::harden))
-        .with_state(Console { control, demo, sign_on, shutdown, seats: feeds::Seats::default() })
+        .with_state(Console { control, demo, sign_on, seats: feeds::Seats::default() })
 }

@@ -130,10 +130,10 @@ impl Desk {
     /// Ends a live feed with the term, or when this console stops. A download from a leader that
     /// is lost is broken off, so that it does not pass for whole.
     fn bounded(&self, response: Response, post: &Post) -> Response {
-        let headers = response.headers();
-        let kind = headers.get(header::CONTENT_TYPE).map_or(&[][..], HeaderValue::as_bytes);
+        let kind =
+            response.headers().get(header::CONTENT_TYPE).map_or(&[][..], HeaderValue::as_bytes);
         let ended = post.ended.clone();
-        if kind.starts_with(b"text/event-stream") || headers.contains_key("x-accel-buffering") {
+        if kind.starts_with(b"text/event-stream") {
             let (ended, stop) = (ended.cancelled_owned(), self.stop.clone().cancelled_owned());
             return response.map(|body| {
                 Body::from_stream(body.into_data_stream().take_until(ended).take_until(stop))
