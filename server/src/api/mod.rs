@@ -44,6 +44,7 @@ use utoipa::{
 };
 use utoipa_axum::router::OpenApiRouter;
 
+pub use response::refusal;
 use response::{ApiError, PROBLEM_JSON, ProblemDetails};
 
 const MAX_BODY_BYTES: usize = 256 * 1024;

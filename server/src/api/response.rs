@@ -42,6 +42,11 @@ impl ApiError {
     }
 }
 
+/// The same form of error, for a request that has reached no route.
+pub fn refusal(status: StatusCode, detail: &str) -> Response {
+    ApiError::http(status, detail).into_response()
+}
+
 impl From<Problem> for ApiError {
     fn from(problem: Problem) -> Self {
         let status = StatusCode::from_u16(problem.kind.http_status())

@@ -19,7 +19,7 @@ use tokio_util::sync::CancellationToken;
 use tower::Service;
 
 use super::{Consoles, Holder, KEY_PATH, OWN_CALL, Office, Post, TERM_PATH, relay::Passed};
-use crate::http::{Channel, refusal};
+use crate::{api::refusal, http::Channel};
 
 /// How long a request waits for a leader. A takeover takes half of it.
 const TAKEOVER_WAIT: Duration = Duration::from_secs(12);

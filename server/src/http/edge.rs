@@ -20,8 +20,8 @@ use ipnet::IpNet;
 use tracing::Instrument;
 use url::{Position, Url};
 
-use super::{Channel, refusal};
-use crate::consoles::OWN_CALL;
+use super::Channel;
+use crate::{api::refusal, consoles::OWN_CALL};
 
 const FOR: &str = "x-forwarded-for";
 const HOST: &str = "x-forwarded-host";

@@ -11,11 +11,11 @@ use std::{
 };
 
 use axum::{
-    Extension, Json, Router,
+    Extension, Router,
     extract::{ConnectInfo, Request},
-    http::{StatusCode, header},
+    http::StatusCode,
     middleware::{self, Next},
-    response::{IntoResponse, Response},
+    response::Response,
 };
 use hyper::server::conn::http1;
 use hyper_util::{
@@ -96,13 +96,6 @@ pub fn with_assets(routes: Router) -> Router {
         .layer(CompressionLayer::new().quality(CompressionLevel::Precise(2)))
         .merge(crate::assets::router())
         .with_state(())
-}
-
-/// An RFC 9457 answer to a request that has reached no route.
-pub fn refusal(status: StatusCode, detail: &str) -> Response {
-    let title = status.canonical_reason();
-    let problem = serde_json::json!({"type": "about:blank", "title": title, "status": status.as_u16(), "detail": detail});
-    (status, [(header::CONTENT_TYPE, "application/problem+json")], Json(problem)).into_response()
 }
 
 fn guarded(routes: Router, edge: Edge) -> Router {
