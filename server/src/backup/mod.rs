@@ -46,8 +46,10 @@ async fn write(draft: &Path, store: &StoreArguments) -> Result<()> {
     let key = fs::read(&key_file).with_context(|| {
         format!("cannot read {}. Give the console's own --data-dir", key_file.display())
     })?;
-    let file =
-        private_file().open(draft).with_context(|| format!("cannot write {}", draft.display()))?;
+    // A file that is there already would keep its owner and its mode, and a link would be followed.
+    _ = fs::remove_file(draft);
+    let file = private_file().create_new(true).open(draft);
+    let file = file.with_context(|| format!("cannot write {}", draft.display()))?;
     let mut writer = Writer::new(file, key);
     database::visit(store, async |options| {
         Ok(backup::dump(options, &key_file, |piece| writer.add(piece)).await?)

@@ -44,6 +44,9 @@ async fn a_backup_opens_on_a_new_machine_with_its_history_and_the_nodes_logins()
 
     let folder = tempdir().unwrap();
     let (file, data) = (folder.path().join("backup.tar.gz"), folder.path().join("data"));
+    let leftover = folder.path().join("backup.tar.gz.unfinished");
+    fs::write(&leftover, "").unwrap();
+    fs::set_permissions(&leftover, fs::Permissions::from_mode(0o644)).unwrap();
     succeeds(command(&["backup"], &file, memdeck.postgres.url(), &memdeck.launch.data_dir()));
     assert_eq!(fs::metadata(&file).unwrap().permissions().mode() & 0o777, 0o600);
     memdeck.stop(Signal::SIGTERM);
