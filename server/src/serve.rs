@@ -64,6 +64,8 @@ struct Server {
 
 impl Server {
     async fn start(arguments: &ServeArguments, folder: &DataFolder) -> Result<Self> {
+        let admin_password = secret_variable("MEMDECK_ADMIN_PASSWORD")?;
+        let admin_token = secret_variable("MEMDECK_ADMIN_TOKEN")?;
         let mut gateway_config = embedded::config(arguments)?;
         let key_file = folder.path().join(KEY_FILE);
         let consoles = Arc::new(Consoles::new(key_file.clone())?);
@@ -98,8 +100,8 @@ impl Server {
             scratch_folder: folder.path().to_owned(),
             gateway_address: gateway.address(),
             retention: arguments.history.retention(),
-            admin_password: secret_variable("MEMDECK_ADMIN_PASSWORD")?,
-            admin_token: secret_variable("MEMDECK_ADMIN_TOKEN")?,
+            admin_password,
+            admin_token,
         };
         Ok(Self { listener, tls, database, consoles, lease, link, gateway, settings, demo })
     }
