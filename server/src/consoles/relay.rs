@@ -26,7 +26,8 @@ const OWN_CALL_LIMIT: Duration = Duration::from_secs(3);
 const HOP_HEADERS: [&str; 7] =
     ["connection", "expect", "keep-alive", "te", "trailer", "transfer-encoding", "upgrade"];
 /// The posts that the gateways' protocol lets be sent twice.
-const REPEATABLE_POSTS: [&str; 2] = ["/api/v1/gateway/follow", "/api/v1/gateway/report"];
+const REPEATABLE_POSTS: [&str; 3] =
+    ["/api/v1/gateway/follow", "/api/v1/gateway/poll", "/api/v1/gateway/report"];
 
 /// The way to one run of another console.
 pub struct Relay {
