@@ -2,7 +2,6 @@
 
 use std::net::TcpListener;
 
-use futures::future::join_all;
 use memdeck_local::free_port;
 use serde_json::json;
 
@@ -56,21 +55,6 @@ async fn bad_input_blames_its_field_and_changes_nothing() {
 
     assert_eq!(state().await, before);
     assert_eq!(api.items("/buckets").await.len(), 1);
-}
-
-#[tokio::test]
-async fn concurrent_creations_cannot_exceed_a_quota() {
-    let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
-    memdeck.api.post("/tenants", json!({"name": "acme", "quota_mb": 30})).await.expect(201);
-    let create = |n| {
-        memdeck
-            .api
-            .post("/buckets", json!({"name": format!("b{n}"), "tenant": "acme", "quota_mb": 10}))
-    };
-    let mut statuses: Vec<_> =
-        join_all((0..6).map(create)).await.iter().map(|reply| reply.status).collect();
-    statuses.sort_unstable();
-    assert_eq!(statuses, [201, 201, 201, 409, 409, 409]);
 }
 
 #[tokio::test]

@@ -239,11 +239,11 @@ async fn a_node_without_key_dumps_is_shown_as_unable_and_refuses_no_store() {
 #[tokio::test]
 async fn concurrent_creations_cannot_together_exceed_a_quota() {
     let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
-    memdeck.api.post("/tenants", json!({"name": "acme", "quota_mb": 20})).await.expect(201);
+    memdeck.api.post("/tenants", json!({"name": "acme", "quota_mb": 18})).await.expect(201);
     for (tenant, fit) in [("acme", 3), ("default", 7)] {
         let mut calls = tokio::task::JoinSet::new();
         for n in 0..10 {
-            let api = memdeck.api.with_token(Some(crate::harness::ADMIN_TOKEN));
+            let api = memdeck.api.clone();
             let wanted = json!({"name": format!("{tenant}{n}"), "tenant": tenant, "quota_mb": 6});
             calls.spawn(async move { api.post("/buckets", wanted).await.status });
         }
