@@ -5,10 +5,10 @@ use memdeck_model::{
     names::{NodeId, OperationId},
     people::Role,
 };
-use reqwest::{Method, RequestBuilder, Response, redirect::Policy};
+use reqwest::{Method, RequestBuilder, Response};
 use serde_json::{Value, json};
 
-use crate::harness::{Memdeck, PATIENCE};
+use crate::harness::{Memdeck, web_client};
 
 const PASSWORD: &str = "a-chosen-password";
 
@@ -49,10 +49,7 @@ impl Feed {
 
 impl Browser {
     fn new(memdeck: &Memdeck) -> Self {
-        let roots: [reqwest::Certificate; 0] = [];
-        let http = reqwest::Client::builder().no_proxy().tls_certs_only(roots);
-        let http = http.redirect(Policy::none()).timeout(PATIENCE).build().unwrap();
-        Self { http, base: memdeck.api.base.clone(), cookie: String::new() }
+        Self { http: web_client(None), base: memdeck.api.base.clone(), cookie: String::new() }
     }
 
     /// A new user, who has followed their link.

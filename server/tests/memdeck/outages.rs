@@ -3,7 +3,7 @@
 use memdeck_local::Signal;
 use serde_json::json;
 
-use crate::harness::{Client, Memdeck, eventually, sum};
+use crate::harness::{Client, Memdeck, sum};
 
 #[tokio::test]
 async fn topology_buckets_history_and_values_outlive_a_restart() {
@@ -49,10 +49,7 @@ async fn traffic_goes_on_without_postgres_and_is_counted_afterwards() {
     memdeck.api.get("/buckets").await.refused(503, "", "Cache traffic goes on");
 
     memdeck.postgres.restart().unwrap();
-    eventually("it is ready", async || {
-        (memdeck.api.status_of("/readyz").await == 200).then_some(())
-    })
-    .await;
+    memdeck.api.await_ready().await;
     for subject in ["/buckets/shop", "/clusters/default"] {
         assert_eq!(sum(&memdeck.await_samples(subject).await, "hits"), 30, "{subject}");
     }

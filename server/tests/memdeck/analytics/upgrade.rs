@@ -3,7 +3,7 @@
 use memdeck_local::Signal;
 use serde_json::{Value, json};
 
-use crate::harness::{Memdeck, sum};
+use crate::harness::{Memdeck, sum, time};
 
 /// Two nodes and a bucket. They have a minute each 20 days, 3 days and 3 hours ago, and ten
 /// seconds that are also in their minute. The bucket held 10, 20, 30 and then 40 items.
@@ -66,11 +66,8 @@ async fn earlier_samples_read_as_they_did() {
         }
     }
 
-    let before = |points: Vec<Value>| {
-        let at =
-            |point: &Value| point["at"].as_str().unwrap().parse::<chrono::DateTime<chrono::Utc>>();
-        points.into_iter().filter(move |point| at(point).unwrap() < upgraded)
-    };
+    let before =
+        |points: Vec<Value>| points.into_iter().filter(move |point| time(&point["at"]) < upgraded);
     let node = memdeck.points("/nodes/2", "30d").await.remove(0);
     let levels =
         ["items", "bytes", "limit_bytes", "latency", "timeouts"].map(|field| node[field].clone());

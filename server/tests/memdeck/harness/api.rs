@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::PATIENCE;
+use super::{PATIENCE, eventually};
 
 #[derive(Clone)]
 pub struct Api {
@@ -40,18 +40,21 @@ impl Reply {
     }
 }
 
+fn builder(authority: Option<&str>) -> reqwest::ClientBuilder {
+    let _ = memdeck_dial::crypto_provider().install_default();
+    let roots = authority.map(|pem| reqwest::Certificate::from_pem(pem.as_bytes()).unwrap());
+    reqwest::Client::builder().no_proxy().tls_certs_only(roots).timeout(PATIENCE)
+}
+
+/// A client that follows no redirect, and trusts `authority` alone.
+pub fn web_client(authority: Option<&str>) -> reqwest::Client {
+    builder(authority).redirect(reqwest::redirect::Policy::none()).build().unwrap()
+}
+
 impl Api {
     pub fn new(base: &str, token: Option<&str>) -> Self {
-        let _ = memdeck_dial::crypto_provider().install_default();
-        let roots: [reqwest::Certificate; 0] = [];
-        let http = reqwest::Client::builder()
-            .no_proxy()
-            .tls_certs_only(roots)
-            .timeout(PATIENCE)
-            // A test that blocks for long would find its idle connection closed.
-            .pool_max_idle_per_host(0)
-            .build()
-            .unwrap();
+        // A test that blocks for long would find its idle connection closed.
+        let http = builder(None).pool_max_idle_per_host(0).build().unwrap();
         Self { base: base.to_owned(), token: token.map(str::to_owned), http }
     }
 
@@ -107,5 +110,11 @@ impl Api {
     /// The status of a path outside the API, without a token.
     pub async fn status_of(&self, path: &str) -> u16 {
         self.http.get(format!("{}{path}", self.base)).send().await.unwrap().status().as_u16()
+    }
+
+    /// Waits until a console leads and its Postgres answers.
+    pub async fn await_ready(&self) {
+        eventually("it is ready", async || (self.status_of("/readyz").await == 200).then_some(()))
+            .await;
     }
 }

@@ -16,7 +16,7 @@ use serde_json::{Value, json};
 use sqlx::{Connection, PgConnection};
 use tempfile::TempDir;
 
-pub use api::{Api, Reply};
+pub use api::{Api, Reply, web_client};
 pub use client::Client;
 pub use run::Run;
 
@@ -38,10 +38,6 @@ pub async fn eventually<T>(what: &str, mut check: impl AsyncFnMut() -> Option<T>
 }
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_memdeck");
-
-pub fn binary(log: &Path) -> Command {
-    program(Path::new(BINARY), log)
-}
 
 /// A program that is blind to this shell's settings, and writes all its output to `log`.
 fn program(path: &Path, log: &Path) -> Command {
@@ -85,7 +81,7 @@ impl Launch {
     }
 
     pub fn spawn(&self, postgres: &PrivatePostgres) -> Process {
-        let mut command = binary(&self.log());
+        let mut command = program(Path::new(BINARY), &self.log());
         command
             .args(["serve", "--listen", &format!("127.0.0.1:{}", self.console_port)])
             .args(["--gateway-listen", &format!("127.0.0.1:{}", self.gateway_port)])
@@ -235,9 +231,7 @@ impl Memdeck {
         let now = chrono::Utc::now();
         eventually(&format!("{subject} is sampled"), async || {
             let points = self.points(subject, "5m").await;
-            let newest: chrono::DateTime<chrono::Utc> =
-                points.last()?["at"].as_str()?.parse().ok()?;
-            (newest > now).then_some(points)
+            (time(&points.last()?["at"]) > now).then_some(points)
         })
         .await
     }
@@ -254,6 +248,11 @@ impl Drop for Memdeck {
             );
         }
     }
+}
+
+/// A time as the API writes it.
+pub fn time(value: &Value) -> chrono::DateTime<chrono::Utc> {
+    value.as_str().unwrap().parse().unwrap()
 }
 
 /// The total of `field` over `points`.

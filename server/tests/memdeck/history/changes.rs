@@ -75,7 +75,7 @@ impl Site {
             Change::Queue => {
                 let join = self.join_half_way().await;
                 let drain = self.rebalance(json!({"remove": [id]})).await;
-                self.hurry(&join).await;
+                self.memdeck.lift_throttle(&join).await;
                 self.await_move(&drain).await;
             }
             Change::Kill => {
@@ -122,7 +122,7 @@ impl Site {
             Change::KillConsole => {
                 let join = self.join_half_way().await;
                 self.crash_console().await;
-                self.hurry(&join).await;
+                self.memdeck.lift_throttle(&join).await;
                 // Again, as near to the switch as it can be caught.
                 while self.memdeck.api.get(&path(&join)).await.body["phase"] == "copying" {}
                 self.crash_console().await;
@@ -156,10 +156,6 @@ impl Site {
         join
     }
 
-    async fn hurry(&self, answer: &Value) {
-        self.memdeck.api.patch(&path(answer), json!({"keys_per_second": null})).await.expect(200);
-    }
-
     async fn await_move(&self, answer: &Value) {
         let operation = self.memdeck.await_operation(answer).await;
         assert!(operation["keys_done"].as_u64() > Some(0), "nothing moved: {operation}");
@@ -186,11 +182,7 @@ impl Site {
 
     /// Also lets the clients rewrite the node's keys elsewhere.
     async fn await_failover(&self, id: i64) {
-        eventually(&format!("node {id} is failed over"), async || {
-            let node = self.memdeck.api.get(&format!("/nodes/{id}")).await.expect(200);
-            (node["failed_over"] == true).then_some(())
-        })
-        .await;
+        self.memdeck.await_failover(id).await;
         self.note("failed over");
         self.traffic.await_calls(2 * CALLS).await;
     }

@@ -2,19 +2,14 @@
 
 use std::sync::{Arc, atomic::Ordering::SeqCst};
 
-use chrono::{DateTime, Utc};
 use memdeck_local::Memcached;
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::{
     NODES, fill, hits, items,
     relay::{Script, relay},
 };
-use crate::harness::{Memdeck, eventually};
-
-fn time(value: &Value) -> DateTime<Utc> {
-    value.as_str().unwrap().parse().unwrap()
-}
+use crate::harness::{Memdeck, eventually, time};
 
 #[tokio::test]
 async fn a_flapping_node_never_serves_an_older_value_and_is_held_out_longer_each_time() {

@@ -58,7 +58,7 @@ impl Memdeck {
         answer
     }
 
-    async fn lift_throttle(&self, answer: &Value) {
+    pub(crate) async fn lift_throttle(&self, answer: &Value) {
         let path = format!("/operations/{}", answer["operation_id"]);
         self.api.patch(&path, json!({"keys_per_second": null})).await.expect(200);
     }
@@ -71,7 +71,7 @@ impl Memdeck {
         .await
     }
 
-    async fn await_failover(&self, id: i64) -> Value {
+    pub(crate) async fn await_failover(&self, id: i64) -> Value {
         eventually("the node is failed over", async || {
             let node = self.api.get(&format!("/nodes/{id}")).await.expect(200);
             (node["failed_over"] == true).then_some(node)

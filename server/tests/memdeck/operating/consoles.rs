@@ -142,10 +142,7 @@ async fn both_gateways_serve_without_postgres_and_a_console_with_another_key_is_
     assert_eq!(read(&mut first, "k").await, "HD s1");
 
     memdeck.postgres.restart().unwrap();
-    eventually("it is ready", async || {
-        (standby.api.status_of("/readyz").await == 200).then_some(())
-    })
-    .await;
+    standby.api.await_ready().await;
     standby.run.stop(Signal::SIGTERM);
     await_leader(&memdeck.api, "embedded").await;
     fs::write(standby.data.path().join("secret.key"), [7; 32]).unwrap();

@@ -5,8 +5,8 @@ use std::fs;
 use memdeck_local::Authority;
 use tempfile::TempDir;
 
-use super::{client, header, log_in};
-use crate::harness::{ADMIN_PASSWORD, Run, eventually};
+use super::{header, log_in};
+use crate::harness::{ADMIN_PASSWORD, Run, eventually, web_client};
 
 #[tokio::test]
 async fn it_serves_https_takes_up_a_new_certificate_and_lets_a_gateway_follow() {
@@ -17,7 +17,7 @@ async fn it_serves_https_takes_up_a_new_certificate_and_lets_a_gateway_follow() 
         command.env("MEMDECK_ADMIN_PASSWORD", ADMIN_PASSWORD)
     });
     let api = run.api().await;
-    let (url, http) = (&api.base, client(Some(&first.pem())));
+    let (url, http) = (&api.base, web_client(Some(&first.pem())));
     let plain = url.replace("https://", "http://");
     assert_ne!(*url, plain);
 
@@ -33,7 +33,7 @@ async fn it_serves_https_takes_up_a_new_certificate_and_lets_a_gateway_follow() 
     let second = Authority::create().unwrap();
     fs::copy(second.server().0, &certificate).unwrap();
     fs::copy(second.server().1, &key).unwrap();
-    let http = client(Some(&second.pem()));
+    let http = web_client(Some(&second.pem()));
     eventually("the new certificate is shown", async || {
         http.get(format!("{url}/healthz")).send().await.ok()
     })

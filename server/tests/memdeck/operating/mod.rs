@@ -19,17 +19,6 @@ fn console(url: &str, data: &Path, configure: impl FnOnce(&mut Command) -> &mut 
     Run::serve(data, |command| configure(command.env("MEMDECK_DATABASE_URL", url)))
 }
 
-/// A client that follows no redirect, and trusts `authority` alone.
-fn client(authority: Option<&str>) -> reqwest::Client {
-    let _ = memdeck_dial::crypto_provider().install_default();
-    let roots = authority.map(|pem| reqwest::Certificate::from_pem(pem.as_bytes()).unwrap());
-    (reqwest::Client::builder().no_proxy().tls_certs_only(roots))
-        .redirect(reqwest::redirect::Policy::none())
-        .timeout(crate::harness::PATIENCE)
-        .build()
-        .unwrap()
-}
-
 /// Posts the login form of the console at `url`, as its own page would.
 fn log_in(http: &reqwest::Client, url: &str) -> reqwest::RequestBuilder {
     let origin = url::Url::parse(url).unwrap().origin().ascii_serialization();

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use tempfile::tempdir;
 
 use super::{descendants, is_alive, status};
-use crate::harness::{Api, Client, Run, eventually, sum};
+use crate::harness::{Api, Client, Run, eventually, sum, time};
 
 fn demo(data: &Path) -> Run {
     // Were this URL used, the start would fail.
@@ -27,9 +27,7 @@ async fn await_traffic(api: &Api, subject: &str, fields: &[&str]) {
     eventually(&format!("{subject} has {fields:?}"), async || {
         let series = api.get(&format!("{subject}/stats?range=2m")).await.expect(200);
         let mut points = series["points"].as_array().unwrap().clone();
-        points.retain(|point| {
-            point["at"].as_str().unwrap().parse::<chrono::DateTime<chrono::Utc>>().unwrap() > start
-        });
+        points.retain(|point| time(&point["at"]) > start);
         fields.iter().all(|field| sum(&points, field) > 0).then_some(())
     })
     .await;

@@ -15,7 +15,7 @@ use serde_json::json;
 use tempfile::tempdir;
 
 use super::{descendants, is_alive, kill_9, status};
-use crate::harness::{ADMIN_TOKEN, Api, Memdeck, PATIENCE, Run, eventually};
+use crate::harness::{ADMIN_TOKEN, Api, Memdeck, PATIENCE, Run, eventually, web_client};
 
 fn postgres_pid(data: &Path) -> u32 {
     let text = fs::read_to_string(data.join("postgres/data/postmaster.pid")).unwrap();
@@ -120,8 +120,7 @@ async fn it_runs_from_any_folder_with_its_assets_inside_and_its_data_at_home() {
 
     api.http.get(&link).send().await.unwrap().error_for_status().unwrap();
     let code = link.split_once("code=").unwrap().1;
-    let browser = reqwest::Client::builder().no_proxy().tls_certs_only([]);
-    let browser = browser.redirect(reqwest::redirect::Policy::none()).build().unwrap();
+    let browser = web_client(None);
     let setup = (browser.post(format!("{}/setup", api.base)).header("origin", &api.base))
         .header("content-type", "application/x-www-form-urlencoded")
         .body(format!("code={code}&password=a-long-password&repeat=a-long-password"));

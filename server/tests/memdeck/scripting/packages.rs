@@ -2,6 +2,8 @@
 
 use std::process::Command;
 
+use crate::harness::BINARY;
+
 #[test]
 fn each_package_has_the_program_its_units_its_user_completions_and_man_pages() {
     let folder = tempfile::tempdir().unwrap();
@@ -9,7 +11,7 @@ fn each_package_has_the_program_its_units_its_user_completions_and_man_pages() {
         let mut shell = Command::new("bash");
         shell.args(["-euo", "pipefail", "-c", script]).current_dir(&folder).env("PACK_LEVEL", "1");
         shell.env("PACK", concat!(env!("CARGO_MANIFEST_DIR"), "/../packaging/pack"));
-        let output = shell.env("BINARY", env!("CARGO_BIN_EXE_memdeck")).output().unwrap();
+        let output = shell.env("BINARY", BINARY).output().unwrap();
         assert!(output.status.success(), "{script}: {}", String::from_utf8_lossy(&output.stderr));
         String::from_utf8(output.stdout).unwrap()
     };

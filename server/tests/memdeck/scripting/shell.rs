@@ -8,7 +8,7 @@ use std::{
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::harness::{ADMIN_TOKEN, Memdeck};
+use crate::harness::{ADMIN_TOKEN, BINARY, Memdeck};
 
 pub struct Shell {
     /// The working folder.
@@ -38,7 +38,7 @@ impl Shell {
     /// Asserts the exit code, and gives standard output and standard error.
     #[track_caller]
     pub fn exits(&self, code: i32, line: &str) -> (String, String) {
-        let mut command = self.command(env!("CARGO_BIN_EXE_memdeck"));
+        let mut command = self.command(BINARY);
         let output = command.args(line.split(' ')).output().unwrap();
         let [out, error] = [output.stdout, output.stderr].map(|b| String::from_utf8(b).unwrap());
         assert_eq!(output.status.code(), Some(code), "memdeck {line}\n{out}{error}");
@@ -64,7 +64,7 @@ impl Shell {
     /// What a terminal shows, at which a person types `typed`.
     pub fn at_terminal(&self, line: &str, typed: &str) -> String {
         self.write("typed", typed);
-        let line = format!("stty cols 120 rows 24; '{}' {line}", env!("CARGO_BIN_EXE_memdeck"));
+        let line = format!("stty cols 120 rows 24; '{BINARY}' {line}");
         let mut script = self.command("script");
         script.args(["--quiet", "--command", &line, "/dev/null"]).env("TERM", "xterm");
         script.stdin(fs::File::open(self.folder.path().join("typed")).unwrap());

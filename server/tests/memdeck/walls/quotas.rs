@@ -296,10 +296,7 @@ async fn quotas_hold_while_postgres_is_down_and_the_evictions_are_counted_afterw
         .await;
     let left = direct.stat("curr_items");
     memdeck.postgres.restart().unwrap();
-    eventually("it is ready", async || {
-        (memdeck.api.status_of("/readyz").await == 200).then_some(())
-    })
-    .await;
+    memdeck.api.await_ready().await;
     assert_eq!(
         memdeck.usage_where("shop", |items, _| items == left).await["evictions"],
         stored - left
