@@ -86,7 +86,7 @@ impl Control {
         writer.commit().await?;
         self.0.collector.totals.add(totals);
         self.absorb_insight(&report.gateway, &new);
-        self.absorb_cached_names(&new);
+        self.absorb_cached_names(&new, time);
         Ok(())
     }
 

@@ -107,12 +107,17 @@ impl Control {
         Ok(CachedNames { from, items: items.collect() })
     }
 
-    /// Called once with the seconds of a report that are new, after they are stored.
-    pub(crate) fn absorb_cached_names(&self, seconds: &[&ReportedSecond]) {
-        let (mut unstored, now) = (self.unstored_names(), Utc::now().timestamp());
+    /// Called once with the seconds of a report that are new, after they are stored. `time` gives
+    /// each one's Unix time on the console's clock.
+    pub(crate) fn absorb_cached_names(
+        &self,
+        seconds: &[&ReportedSecond],
+        time: impl Fn(&ReportedSecond) -> i64,
+    ) {
+        let mut unstored = self.unstored_names();
         for second in seconds {
             for counters in &second.cached {
-                unstored.add(second.at.timestamp().clamp(0, now), counters);
+                unstored.add(time(second), counters);
             }
         }
     }
