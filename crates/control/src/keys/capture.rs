@@ -49,6 +49,8 @@ impl Control {
     pub async fn start_capture(&self, actor: &Actor, id: NodeId, seconds: i64) -> Result<Capture> {
         let space = self.space(actor, &KeySpace::Guests(id), Permission::Manage).await?;
         let seconds = in_range("seconds", seconds, CAPTURE_SECONDS)?;
+        // `enrol` decides, but by then the audit log says that the capture began.
+        check_room(&lock(&self.0.key_jobs.captures), id)?;
         let catalog = self.catalog(space.cluster).await?;
         let (mut admin, _) =
             catalog.connect(id).await.map_err(|setback| trouble(&catalog, &setback))?;
@@ -112,24 +114,30 @@ impl Control {
     }
 }
 
+fn check_room(captures: &Register, id: NodeId) -> Result<()> {
+    let others = captures.iter().filter(|(node, _)| **node != id);
+    if others.filter(|(_, (capture, _))| capture.borrow().running).count() >= MAX_RUNNING {
+        let message =
+            format!("{MAX_RUNNING} captures are running. Wait for one to end, or stop it.");
+        return Err(Problem::new(ProblemKind::Throttled, message));
+    }
+    Ok(())
+}
+
 fn enrol(
     captures: &mut Register,
     id: NodeId,
     new: watch::Receiver<Capture>,
     stop: CancellationToken,
 ) -> Result<()> {
-    let others = || {
-        captures
-            .iter()
-            .filter(|(node, _)| **node != id)
-            .map(|(node, (capture, _))| (*node, capture.borrow()))
-    };
-    if others().filter(|(_, capture)| capture.running).count() >= MAX_RUNNING {
-        let message =
-            format!("{MAX_RUNNING} captures are running. Wait for one to end, or stop it.");
-        return Err(Problem::new(ProblemKind::Throttled, message));
-    }
-    let oldest = others().map(|(node, capture)| (capture.running, capture.started_at, node)).min();
+    check_room(captures, id)?;
+    let others = captures.iter().filter(|(node, _)| **node != id);
+    let oldest = others
+        .map(|(node, (capture, _))| {
+            let capture = capture.borrow();
+            (capture.running, capture.started_at, *node)
+        })
+        .min();
     if let Some((.., node)) = oldest.filter(|_| captures.len() >= MAX_KEPT) {
         captures.remove(&node);
     }
