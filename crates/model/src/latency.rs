@@ -52,11 +52,6 @@ impl Histogram {
         self.0.iter().fold(0, |sum, (_, count)| sum.saturating_add(*count))
     }
 
-    /// Adds `count` requests that took `micros` each.
-    pub fn record(&mut self, micros: u32, count: u64) {
-        self.extend([(bin_of(micros), count)]);
-    }
-
     /// The middle of the bin that so many thousandths of the requests do not exceed.
     pub fn per_mille(&self, thousandths: u16) -> Option<u64> {
         let rank = (u128::from(self.count()) * u128::from(thousandths)).div_ceil(1000);
@@ -118,8 +113,7 @@ mod tests {
     #[test]
     fn a_percentile_is_within_a_sixteenth() {
         for micros in [0, 1, 7, 8, 15, 16, 100, 999, 65_535, 1_000_000, u32::MAX] {
-            let mut histogram = Histogram::default();
-            histogram.record(micros, 1);
+            let histogram = Histogram::from(vec![(bin_of(micros), 1)]);
             let found = histogram.per_mille(500).unwrap();
             assert!(found.abs_diff(micros.into()) <= u64::from(micros) / 16, "{micros}: {found}");
         }
@@ -129,9 +123,8 @@ mod tests {
     fn percentiles_are_those_of_the_merged_requests() {
         let (mut quick, mut slow) = (Histogram::default(), Histogram::default());
         assert_eq!(quick.percentiles(), None);
-        quick.record(3, 980);
-        slow.record(15, 2);
-        slow.record(12, 18);
+        quick.extend([(bin_of(3), 980)]);
+        slow.extend([(bin_of(15), 2), (bin_of(12), 18)]);
         quick += &slow;
         assert_eq!(quick.percentiles(), Some(Percentiles { p50_us: 3, p99_us: 12, p999_us: 15 }));
     }

@@ -19,7 +19,6 @@ const WINDOW_SECONDS: u32 = 15;
 const MIN_GETS: u64 = 20;
 
 /// A subject in trouble.
-#[derive(Clone)]
 pub(super) struct Trouble {
     pub subject_kind: SubjectKind,
     pub subject: String,

@@ -15,7 +15,7 @@ use memdeck_model::{
     problem::{Problem, in_range},
 };
 
-use super::message::Message;
+use super::{deepest_cause, message::Message};
 use crate::Result;
 
 const MAX_RECIPIENTS: usize = 50;
@@ -159,14 +159,6 @@ fn explain(error: &Error) -> String {
         None if error.is_response() => {
             "What answers there is no mail server, or wants TLS. Check the port.".to_owned()
         }
-        None => {
-            let causes = std::iter::successors(Some(error as &dyn std::error::Error), |&error| {
-                error.source()
-            });
-            format!(
-                "The mail server cannot be used: {}.",
-                causes.last().map(ToString::to_string).unwrap_or_default()
-            )
-        }
+        None => format!("The mail server cannot be used: {}.", deepest_cause(error)),
     }
 }

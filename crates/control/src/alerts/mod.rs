@@ -85,6 +85,14 @@ async fn find(db: &mut PgConnection, id: i64) -> Result<AlertRow> {
     row.ok_or_else(|| Problem::not_found(format!("There is no alert {id}.")))
 }
 
+/// The last of an error's chain of causes, in words.
+fn deepest_cause(mut error: &dyn std::error::Error) -> String {
+    while let Some(cause) = error.source() {
+        error = cause;
+    }
+    error.to_string()
+}
+
 impl Control {
     /// Raises, resolves and delivers alerts. Never returns.
     pub(crate) async fn raise_alerts(&self) {

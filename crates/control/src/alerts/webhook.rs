@@ -1,7 +1,5 @@
 //! Sends a message over HTTP: as JSON signed in the manner of Standard Webhooks, or in Slack's form.
 
-use std::error::Error;
-
 use base64::{Engine, engine::general_purpose::STANDARD};
 use chrono::Utc;
 use hmac::{Hmac, KeyInit, Mac};
@@ -10,7 +8,7 @@ use reqwest::{Certificate, Client, header::CONTENT_TYPE, redirect};
 use sha2::Sha256;
 use url::Url;
 
-use super::message::Message;
+use super::{deepest_cause, message::Message};
 
 const MAX_URL_BYTES: usize = 2000;
 /// What follows this in a secret is the key in base64. Any other secret is the key itself.
@@ -101,10 +99,5 @@ fn slack_form(message: &Message) -> String {
 
 /// The deepest cause, without the URL.
 fn explain(error: reqwest::Error) -> String {
-    let error = error.without_url();
-    let causes = std::iter::successors(Some(&error as &dyn Error), |&error| error.source());
-    format!(
-        "The receiver cannot be reached: {}.",
-        causes.last().map(ToString::to_string).unwrap_or_default()
-    )
+    format!("The receiver cannot be reached: {}.", deepest_cause(&error.without_url()))
 }

@@ -150,13 +150,13 @@ impl Control {
     }
 
     /// The sum of a cluster's nodes, past ones included, and so of guests' traffic too.
-    pub async fn cluster_stats(&self, actor: &Actor, name: &str, window: Window) -> Result<Series> {
+    async fn cluster_stats(&self, actor: &Actor, name: &str, window: Window) -> Result<Series> {
         let (mut reader, steps) = self.look_back(actor, Permission::View, window).await?;
         let id = clusters::id_of(reader.db(), name).await?;
         Ok(steps.of_servers(&mut reader, Kind::Cluster, &[id.0]).await?.pop().unwrap_or_default())
     }
 
-    pub async fn node_stats(&self, actor: &Actor, id: NodeId, window: Window) -> Result<Series> {
+    async fn node_stats(&self, actor: &Actor, id: NodeId, window: Window) -> Result<Series> {
         let (mut reader, steps) = self.look_back(actor, Permission::View, window).await?;
         nodes::find(reader.db(), id).await?;
         Ok(steps.of_servers(&mut reader, Kind::Node, &[id.0]).await?.pop().unwrap_or_default())
@@ -180,14 +180,14 @@ impl Control {
     }
 
     /// A bucket's traffic through all gateways.
-    pub async fn bucket_stats(&self, actor: &Actor, name: &str, window: Window) -> Result<Series> {
+    async fn bucket_stats(&self, actor: &Actor, name: &str, window: Window) -> Result<Series> {
         let (mut reader, steps) = self.look_back(actor, Permission::ViewBuckets, window).await?;
         let bucket = buckets::find(reader.db(), actor, name).await?;
         steps.of_buckets(&mut reader, Kind::Bucket, &[bucket.id.0], bucket.created_at).await
     }
 
     /// The sum of the buckets that a tenant had at each time.
-    pub async fn tenant_stats(&self, actor: &Actor, name: &str, window: Window) -> Result<Series> {
+    async fn tenant_stats(&self, actor: &Actor, name: &str, window: Window) -> Result<Series> {
         let (mut reader, steps) = self.look_back(actor, Permission::ViewBuckets, window).await?;
         let created = tenants::find_for(reader.db(), actor, name).await?.created_at;
         let id = sqlx::query_scalar("select id from tenants where name = $1").bind(name);
@@ -197,12 +197,7 @@ impl Control {
 
     /// The sum of the buckets that had this label at each time. For a tenant's people, it is the
     /// sum of their own that have it now.
-    pub async fn application_stats(
-        &self,
-        actor: &Actor,
-        name: &str,
-        window: Window,
-    ) -> Result<Series> {
+    async fn application_stats(&self, actor: &Actor, name: &str, window: Window) -> Result<Series> {
         let (mut reader, steps) = self.look_back(actor, Permission::ViewBuckets, window).await?;
         let kind = if actor.tenant_id().is_some() { Kind::Bucket } else { Kind::Application };
         let query = sqlx::query_as(
