@@ -101,8 +101,9 @@ fn is_host_name(host: &str) -> bool {
     host.len() <= MAX_HOST_NAME && host.strip_suffix('.').unwrap_or(host).split('.').all(is_label)
 }
 
-/// Refuses addresses where no node, webhook or mail server belongs. Link-local ones hold cloud metadata services,
-/// which a console must not be made to call. A host name passes through here once resolved.
+/// Refuses addresses where no node, webhook or mail server belongs. Link-local ones hold cloud
+/// metadata services, which a console must not be made to call. A host name passes through here
+/// once resolved.
 pub fn check_ip(ip: IpAddr) -> Result<(), String> {
     /// EC2's metadata service, which lies outside the link-local block in IPv6.
     const METADATA_V6: Ipv6Addr = Ipv6Addr::new(0xfd00, 0xec2, 0, 0, 0, 0, 0, 0x254);

@@ -244,7 +244,7 @@ pub struct ChannelChange {
     /// At first `info`, which is every alert.
     pub min_severity: Option<Severity>,
     pub mail: Option<MailSettings>,
-    /// For the mail server. Give it again when the server or the user name changes.
+    /// For the mail server. Give it again when the server, the user name or `tls_ca` changes.
     pub password: Option<Secret>,
     pub url: Option<Secret>,
     /// Signs a webhook. By default one is made.

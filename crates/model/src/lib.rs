@@ -2,6 +2,8 @@
 //!
 //! Types named `New…` and `…Change` are what a person typed; the control plane parses their
 //! fields into the newtypes of [`names`] and [`address`], so that an error can name its field.
+//!
+//! [`relay`] is for the console alone: it reads `Instant::now()`, which panics in a browser.
 
 pub mod address;
 pub mod alerts;

@@ -42,7 +42,8 @@ pub struct Point {
     /// `incr`, `decr` and `touch`, and reads that also touch, such as `gat`.
     pub updates: Option<u64>,
     pub deletes: Option<u64>,
-    /// Items removed to make room: by memcached, and but for a node also to keep a quota.
+    /// Items removed to make room: by memcached, or to keep a quota. A node has only the first, and
+    /// buckets only the second.
     pub evictions: Option<u64>,
     /// Those of the evictions that kept a bucket within its quota. Null for a node.
     #[serde(default)]

@@ -178,7 +178,7 @@ impl Control {
             _ => {
                 let mut points: HashMap<_, Point> =
                     self.bucket_figures(WINDOW_SECONDS).await?.into_iter().collect();
-                // An idle bucket has no figures, but may well be full.
+                // While no gateway reports, a bucket has no figures, but may well be full.
                 let query =
                     sqlx::query_as("select bucket_id, bytes from bucket_usage where bytes > 0");
                 let held: Vec<(i64, i64)> = query.fetch_all(&self.0.pool).await.or_problem()?;

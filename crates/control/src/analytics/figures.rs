@@ -71,7 +71,8 @@ impl Control {
         Ok(lately.of_servers(ids, points::of_cluster))
     }
 
-    /// Every bucket that had traffic or holds something, with its present use and quota.
+    /// Every bucket that had traffic or holds something, with its present use and quota. There
+    /// are none if no gateway reported.
     pub(crate) async fn bucket_figures(&self, seconds: u32) -> Result<Vec<(BucketId, Point)>> {
         let mut reader = self.reader().await?;
         let Lately { times, sums, reported } =

@@ -76,7 +76,7 @@ figures! {
 pub(crate) struct Sums {
     /// Wide enough for a day of a large cluster's bytes.
     values: [i128; COLUMNS.len()],
-    /// A bit for each figure that was measured.
+    /// A bit for each figure that was measured. Widen it for more than 32 figures.
     known: u32,
     pub latency: Histogram,
 }

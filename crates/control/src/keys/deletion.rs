@@ -123,8 +123,8 @@ impl Control {
         Ok(())
     }
 
-    /// For a key that cannot be named to a gateway. The primary goes first, so that no sync that
-    /// is under way can bring the item back.
+    /// For a key that cannot be named to a gateway, so subscribers do not hear of it. The primary
+    /// goes first, so that no sync that is under way can bring the item back.
     async fn delete_at_homes(
         &self,
         job: &Job,

@@ -2,6 +2,7 @@
 //!
 //! Reads go straight to a node, and leave no trace in its order of eviction or in the charts.
 //! A bucket's writes go through the embedded gateway, which keeps copies and subscribers in step.
+//! Only a deletion by prefix goes past it, to the homes of a key that no command can name.
 
 mod capture;
 mod contents;

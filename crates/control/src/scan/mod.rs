@@ -1,5 +1,5 @@
-//! What the mover, the sweeper and the key browser share: listing a node's keys, telling whose each is, and sending
-//! commands in bulk.
+//! What the mover, the sweeper and the key browser share: listing a node's keys, telling whose each
+//! is, and sending commands in bulk.
 
 pub(crate) mod catalog;
 mod dump;
