@@ -1,9 +1,6 @@
 //! Choosing a password: through a one-time link, or by giving the present one.
 
-use std::{
-    net::{IpAddr, Ipv4Addr},
-    time::Instant,
-};
+use std::net::{IpAddr, Ipv4Addr};
 
 use chrono::{TimeDelta, Utc};
 use memdeck_model::{
@@ -170,11 +167,9 @@ impl Control {
         }
         check_length("new", new)?;
         let source = actor.source.unwrap_or(Ipv4Addr::UNSPECIFIED.into());
-        self.0.door.throttle.attempt(source, name, Instant::now())?;
         if self.check_password(name, current, source).await?.is_none() {
             return Err(Problem::invalid("current", "That is not your present password."));
         }
-        self.0.door.throttle.forgive(source, name);
         let hash = self.0.door.hasher.hash(new).await?;
         let mut change = self.unchecked_change(actor).await?;
         set_password(change.db(), user, &hash, Some(this_login)).await?;

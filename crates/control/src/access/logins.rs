@@ -101,16 +101,11 @@ impl Control {
         source: IpAddr,
     ) -> Result<Secret> {
         let username = username.trim().to_lowercase();
-        self.0.door.throttle.attempt(source, &username, Instant::now())?;
-        let outcome = self.check_password(&username, password, source).await;
-        if !matches!(outcome, Ok(None)) {
-            self.0.door.throttle.forgive(source, &username);
-        }
         let wrong = || {
             Problem::new(ProblemKind::Unauthenticated, "Wrong user name or password.")
                 .at("password")
         };
-        let user = outcome?.ok_or_else(wrong)?;
+        let user = self.check_password(&username, password, source).await?.ok_or_else(wrong)?;
         let mut db = self.0.pool.begin().await.or_problem()?;
         let login = open_login(&mut db, user).await?;
         let entry = Entry::new("user.logged-in", &username, format!("{username} logged in."));
@@ -119,8 +114,23 @@ impl Control {
         Ok(login)
     }
 
-    /// The user's id if they may log in with `password`. A failure is logged.
+    /// The user's id if they may log in with `password`. A failure is logged, and counts towards
+    /// the throttle.
     pub(super) async fn check_password(
+        &self,
+        username: &str,
+        password: &Secret,
+        source: IpAddr,
+    ) -> Result<Option<i64>> {
+        self.0.door.throttle.attempt(source, username, Instant::now())?;
+        let outcome = self.compare_password(username, password, source).await;
+        if !matches!(outcome, Ok(None)) {
+            self.0.door.throttle.forgive(source, username);
+        }
+        outcome
+    }
+
+    async fn compare_password(
         &self,
         username: &str,
         password: &Secret,
