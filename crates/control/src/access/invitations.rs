@@ -95,19 +95,14 @@ async fn set_password(
     hash: &str,
     kept: Option<&Secret>,
 ) -> Result<()> {
-    let query = sqlx::query(
-        "with link as (delete from invitations where user_id = $1),
-              others as (delete from logins where user_id = $1 and hash is distinct from $3)
+    let update = sqlx::query(
+        "with link as (delete from invitations where user_id = $1)
          update users set password_hash = $2 where id = $1",
     );
-    query
-        .bind(user)
-        .bind(hash)
-        .bind(kept.map(secrets::hash))
-        .execute(db)
-        .await
-        .map(drop)
-        .or_problem()
+    update.bind(user).bind(hash).execute(&mut *db).await.or_problem()?;
+    // A statement of its own, so that it sees a login for which the update had to wait.
+    let others = sqlx::query("delete from logins where user_id = $1 and hash is distinct from $2");
+    others.bind(user).bind(kept.map(secrets::hash)).execute(db).await.map(drop).or_problem()
 }
 
 impl Control {

@@ -105,8 +105,16 @@ impl Control {
             Problem::new(ProblemKind::Unauthenticated, "Wrong user name or password.")
                 .at("password")
         };
-        let user = self.check_password(&username, password, source).await?.ok_or_else(wrong)?;
+        let checked = self.check_password(&username, password, source).await?;
+        let (user, hash) = checked.ok_or_else(wrong)?;
         let mut db = self.0.pool.begin().await.or_problem()?;
+        // The check waited for the hasher, and the password may have been changed meanwhile.
+        let unchanged = sqlx::query(
+            "select from users where id = $1 and password_hash = $2 and not disabled for update",
+        );
+        if unchanged.bind(user).bind(hash).fetch_optional(&mut *db).await.or_problem()?.is_none() {
+            return Err(wrong());
+        }
         let login = open_login(&mut db, user).await?;
         let entry = Entry::new("user.logged-in", &username, format!("{username} logged in."));
         events::record(&mut db, &Actor::system(&username).calling_from(source), entry).await?;
@@ -114,14 +122,14 @@ impl Control {
         Ok(login)
     }
 
-    /// The user's id if they may log in with `password`. A failure is logged, and counts towards
-    /// the throttle.
+    /// The user's id and the hash that matched, if they may log in with `password`. A failure is
+    /// logged, and counts towards the throttle.
     pub(super) async fn check_password(
         &self,
         username: &str,
         password: &Secret,
         source: IpAddr,
-    ) -> Result<Option<i64>> {
+    ) -> Result<Option<(i64, String)>> {
         self.0.door.throttle.attempt(source, username, Instant::now())?;
         let outcome = self.compare_password(username, password, source).await;
         if !matches!(outcome, Ok(None)) {
@@ -135,7 +143,7 @@ impl Control {
         username: &str,
         password: &Secret,
         source: IpAddr,
-    ) -> Result<Option<i64>> {
+    ) -> Result<Option<(i64, String)>> {
         let found: Option<(i64, Option<String>, bool)> =
             sqlx::query_as("select id, password_hash, disabled from users where name = $1")
                 .bind(username)
@@ -145,7 +153,7 @@ impl Control {
         let stored = found.as_ref().and_then(|(_, hash, _)| hash.clone());
         let right = self.0.door.hasher.verify(password, stored).await?;
         let (subject, message) = match found {
-            Some((user, _, false)) if right => return Ok(Some(user)),
+            Some((user, Some(hash), false)) if right => return Ok(Some((user, hash))),
             Some((_, _, true)) => {
                 (username, format!("A login as {username} failed: the user is disabled."))
             }
