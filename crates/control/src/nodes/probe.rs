@@ -81,16 +81,18 @@ impl Control {
             .map(|earlier| earlier.endpoint.clone())
             .collect();
             let address = &candidate.endpoint.address;
+            let field = format!("add.{count}.address");
+            let blame = |error: NodeError| refusal(error).at(&field);
             let mut twin = suspects.iter().position(|earlier| earlier.address == *address);
             if twin.is_none() && !suspects.is_empty() {
                 let mut admin =
-                    Admin::connect(&candidate.endpoint, PROBE_WAIT).await.map_err(refusal)?;
-                twin = find_twin(&mut admin, &suspects).await.map_err(refusal)?;
+                    Admin::connect(&candidate.endpoint, PROBE_WAIT).await.map_err(blame)?;
+                twin = find_twin(&mut admin, &suspects).await.map_err(blame)?;
             }
             if let Some(index) = twin {
                 let message =
                     format!("{} and {address} are the same server.", suspects[index].address);
-                return Err(Problem::conflict(&format!("add.{count}.address"), message));
+                return Err(Problem::conflict(&field, message));
             }
         }
         Ok(())
