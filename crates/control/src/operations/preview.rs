@@ -32,6 +32,11 @@ fn simulate(mut layout: Layout, from: &Members, to: &Members) -> (Layout, Layout
     (before, after, moved)
 }
 
+/// A node may report any figure, so the sum saturates. None if one is unknown.
+fn total(mut figures: impl Iterator<Item = Option<u64>>) -> Option<u64> {
+    figures.try_fold(0_u64, |sum, figure| Some(sum.saturating_add(figure?)))
+}
+
 impl Control {
     pub async fn preview_rebalance(
         &self,
@@ -69,8 +74,8 @@ impl Control {
             tokio::task::spawn_blocking(planned).await.map_err(internal)?;
 
         let holders = || topology.nodes.iter().filter(|node| node.serves());
-        let bytes: Option<u64> = holders().map(|node| self.live_facts(node).bytes).sum();
-        let items: Option<u64> = holders().map(|node| self.live_facts(node).items).sum();
+        let bytes = total(holders().map(|node| self.live_facts(node).bytes));
+        let items = total(holders().map(|node| self.live_facts(node).items));
         let part =
             |whole: Option<u64>, share: f64| whole.map(|whole| (whole as f64 * share) as u64);
         let (shares_before, shares_after) = (before.shares(), after.shares());
@@ -91,7 +96,8 @@ impl Control {
             limit_bytes: facts.limit_bytes,
         };
         let staying = listed.iter().filter(|(id, ..)| to.contains_key(id));
-        let memory_mb = staying.filter_map(|(.., facts)| facts.limit_bytes).sum::<u64>() / MB;
+        let limits = staying.filter_map(|(.., facts)| facts.limit_bytes);
+        let memory_mb = limits.fold(0, u64::saturating_add) / MB;
         let nodes: Vec<NodePreview> = listed.into_iter().map(describe).collect();
         let each_fits: Option<Vec<bool>> =
             nodes.iter().map(|node| Some(node.bytes_after? <= node.limit_bytes?)).collect();
@@ -107,5 +113,17 @@ impl Control {
             needs_confirmation,
             operations_ahead: topology.running.len() as u32,
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::total;
+
+    #[test]
+    fn a_total_saturates_and_needs_every_figure() {
+        assert_eq!(total([Some(1), Some(2)].into_iter()), Some(3));
+        assert_eq!(total([Some(u64::MAX), Some(2)].into_iter()), Some(u64::MAX));
+        assert_eq!(total([Some(1), None].into_iter()), None);
     }
 }
