@@ -1,10 +1,9 @@
 //! Clusters.
 
-use memdeck_model::problem::in_range;
 use memdeck_model::{
     clusters::{Cluster, ClusterChange, DOWN_AFTER_SECONDS, NewCluster},
     names::{ClusterId, DEFAULT_NAME, Name},
-    problem::{Problem, ProblemKind, parse_field},
+    problem::{Problem, ProblemKind, in_range, parse_field},
 };
 use sqlx::{FromRow, PgConnection};
 

@@ -48,6 +48,11 @@ pub use sqlx::postgres::PgConnectOptions as DatabaseOptions;
 /// What every method of [`Control`] returns.
 pub type Result<T, E = Problem> = std::result::Result<T, E>;
 
+/// An optional field that was left blank counts as not given.
+fn given(text: &Option<String>) -> Option<&str> {
+    text.as_deref().map(str::trim).filter(|text| !text.is_empty())
+}
+
 /// How to start a control plane.
 #[derive(Clone)]
 pub struct Settings {

@@ -4,7 +4,7 @@ use std::{net::IpAddr, time::Duration};
 
 use memdeck_model::{
     events::Severity,
-    names::Secret,
+    names::{MAX_NAME_LENGTH, Secret},
     people::Role,
     problem::{Problem, ProblemKind},
 };
@@ -14,7 +14,7 @@ use super::{
     Actor,
     logins::{FIRST_USER, open_login_for},
     tenant_for,
-    users::{self, MAX_NAME, UserRow},
+    users::{self, UserRow},
 };
 use crate::{
     Control, Result,
@@ -25,7 +25,7 @@ use crate::{
 /// The provider is asked only at a sign-on, so this is how long its word holds.
 const LIFETIME: Duration = Duration::from_hours(12);
 /// Leaves room for the number that tells namesakes apart.
-const MAX_STEM: usize = MAX_NAME - 8;
+const MAX_STEM: usize = MAX_NAME_LENGTH - 8;
 
 /// Someone for whom a provider has vouched.
 pub struct Visitor {

@@ -2,6 +2,7 @@
 
 use chrono::{DateTime, Utc};
 use memdeck_model::{
+    names::MAX_NAME_LENGTH,
     people::{Invitation, NewUser, Role, User, UserChange, UserState},
     problem::Problem,
 };
@@ -13,8 +14,6 @@ use crate::{
     events::{Edits, Entry},
     store::OrProblem,
 };
-
-pub(super) const MAX_NAME: usize = 64;
 
 #[derive(FromRow)]
 pub(super) struct UserRow {
@@ -87,12 +86,12 @@ pub(super) fn fits_name(c: char) -> bool {
 
 fn parse_name(typed: &str) -> Result<String> {
     let name = typed.trim().to_lowercase();
-    if name.len() > MAX_NAME
+    if name.len() > MAX_NAME_LENGTH
         || !name.starts_with(|c: char| c.is_ascii_alphanumeric())
         || !name.chars().all(fits_name)
     {
         let message = format!(
-            "Use up to {MAX_NAME} letters, digits and . _ - + @, beginning with a letter or digit."
+            "Use up to {MAX_NAME_LENGTH} letters, digits and . _ - + @, beginning with a letter or digit."
         );
         return Err(Problem::invalid("name", message));
     }

@@ -10,22 +10,19 @@ use memdeck_model::{
     names::{DEFAULT_NAME, Name},
     problem::{Problem, in_range, parse_field},
 };
-
-use super::rules::Walls;
-use super::{entry, find, flush, rules};
-use crate::{
-    Actor, Control, Result,
-    access::Permission,
-    access::secrets,
-    events::{Edits, Entry},
-    store::{Change, OrProblem},
-};
 use sqlx::types::Json;
 
-/// An optional field that was left blank counts as not given.
-fn given(text: &Option<String>) -> Option<&str> {
-    text.as_deref().map(str::trim).filter(|text| !text.is_empty())
-}
+use super::{
+    entry, find, flush,
+    rules::{self, Walls},
+};
+use crate::{
+    Actor, Control, Result,
+    access::{Permission, secrets},
+    events::{Edits, Entry},
+    given,
+    store::{Change, OrProblem},
+};
 
 impl Control {
     pub async fn create_bucket(&self, actor: &Actor, new: NewBucket) -> Result<BucketLogin> {

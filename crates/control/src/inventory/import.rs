@@ -15,17 +15,13 @@ use super::blamed;
 use crate::{
     Actor, Control, Result,
     access::Permission,
-    clusters,
+    clusters, given,
     nodes::{self, NodeRow},
     store::internal,
 };
 
 /// How many refused rows an error names. The preview has them all.
 const MAX_NAMED_ROWS: usize = 5;
-
-fn given(text: &Option<String>) -> Option<&str> {
-    text.as_deref().map(str::trim).filter(|text| !text.is_empty())
-}
 
 fn read(import: &NodeImport) -> Result<Inventory> {
     let refuse = |message: &str| Problem::invalid("text", message);

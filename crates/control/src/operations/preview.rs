@@ -44,8 +44,7 @@ impl Control {
         cluster: &str,
         wanted: Rebalance,
     ) -> Result<Preview> {
-        actor.require(Permission::Manage)?;
-        let mut db = self.read(actor).await?;
+        let mut db = self.read_with(actor, Permission::Manage).await?;
         let cluster = clusters::id_of(&mut db, cluster).await?;
         let topology = Topology::read(&mut db, cluster).await?;
         let layout = routing::read(&mut db, cluster).await?;
