@@ -1,5 +1,5 @@
-//! The diagnostic report. Each field is named here, so nothing that is added elsewhere can bring a
-//! secret, a key or a cached value into it.
+//! The diagnostic report. Each column is named here, so that no migration can bring a secret, a
+//! key or a cached value into it. Consoles and gateways are as the API lists them.
 
 use chrono::Utc;
 use serde_json::{Value, json};

@@ -57,7 +57,7 @@ fn given(text: &Option<String>) -> Option<&str> {
 #[derive(Clone)]
 pub struct Settings {
     pub database: DatabaseOptions,
-    /// The key that encrypts nodes' logins. It is made if missing.
+    /// The key that encrypts nodes' and alert channels' credentials. It is made if missing.
     pub key_file: PathBuf,
     /// Where lists of keys are kept while they are moved or swept.
     pub scratch_folder: PathBuf,

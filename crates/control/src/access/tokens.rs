@@ -34,7 +34,7 @@ impl Control {
     pub async fn tokens(&self, actor: &Actor) -> Result<Vec<Token>> {
         let rows: Vec<TokenRow> = sqlx::query_as(
             "select k.*, t.name as tenant from tokens k left join tenants t on t.id = tenant_id
- where revoked_at is null order by k.name",
+             where revoked_at is null order by k.name",
         )
         .fetch_all(&mut *self.read_with(actor, Permission::Administer).await?)
         .await

@@ -9,7 +9,7 @@ use memdeck_model::nodes::NewNode;
 pub(crate) use self::follow::parse_followed_name;
 use crate::{Control, Result, nodes::Newcomer};
 
-/// With this many, a cluster's worth of silent addresses takes under 20 s.
+/// With this many, 100 silent addresses take 10 s, and a full cluster's 500 take 40 s.
 const PROBES_AT_ONCE: usize = 32;
 
 /// The node that a rebalance's field, such as `add.3.address`, blames.
