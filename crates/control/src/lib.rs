@@ -48,11 +48,16 @@ pub use sqlx::postgres::PgConnectOptions as DatabaseOptions;
 /// What every method of [`Control`] returns.
 pub type Result<T, E = Problem> = std::result::Result<T, E>;
 
+/// An optional field that was left blank counts as not given.
+fn given(text: &Option<String>) -> Option<&str> {
+    text.as_deref().map(str::trim).filter(|text| !text.is_empty())
+}
+
 /// How to start a control plane.
 #[derive(Clone)]
 pub struct Settings {
     pub database: DatabaseOptions,
-    /// The key that encrypts nodes' logins. It is made if missing.
+    /// The key that encrypts nodes' and alert channels' credentials. It is made if missing.
     pub key_file: PathBuf,
     /// Where lists of keys are kept while they are moved or swept.
     pub scratch_folder: PathBuf,

@@ -1,9 +1,6 @@
 //! Choosing a password: through a one-time link, or by giving the present one.
 
-use std::{
-    net::{IpAddr, Ipv4Addr},
-    time::Instant,
-};
+use std::net::{IpAddr, Ipv4Addr};
 
 use chrono::{TimeDelta, Utc};
 use memdeck_model::{
@@ -98,19 +95,14 @@ async fn set_password(
     hash: &str,
     kept: Option<&Secret>,
 ) -> Result<()> {
-    let query = sqlx::query(
-        "with link as (delete from invitations where user_id = $1),
-              others as (delete from logins where user_id = $1 and hash is distinct from $3)
+    let update = sqlx::query(
+        "with link as (delete from invitations where user_id = $1)
          update users set password_hash = $2 where id = $1",
     );
-    query
-        .bind(user)
-        .bind(hash)
-        .bind(kept.map(secrets::hash))
-        .execute(db)
-        .await
-        .map(drop)
-        .or_problem()
+    update.bind(user).bind(hash).execute(&mut *db).await.or_problem()?;
+    // A statement of its own, so that it sees a login for which the update had to wait.
+    let others = sqlx::query("delete from logins where user_id = $1 and hash is distinct from $2");
+    others.bind(user).bind(kept.map(secrets::hash)).execute(db).await.map(drop).or_problem()
 }
 
 impl Control {
@@ -170,11 +162,9 @@ impl Control {
         }
         check_length("new", new)?;
         let source = actor.source.unwrap_or(Ipv4Addr::UNSPECIFIED.into());
-        self.0.door.throttle.attempt(source, name, Instant::now())?;
         if self.check_password(name, current, source).await?.is_none() {
             return Err(Problem::invalid("current", "That is not your present password."));
         }
-        self.0.door.throttle.forgive(source, name);
         let hash = self.0.door.hasher.hash(new).await?;
         let mut change = self.unchecked_change(actor).await?;
         set_password(change.db(), user, &hash, Some(this_login)).await?;
