@@ -9,7 +9,7 @@ use crate::{
 };
 
 /// memcached reads a longer time as a Unix time.
-pub const MAX_RELATIVE_TIME: i64 = 30 * 24 * 3600;
+const MAX_RELATIVE_TIME: i64 = 30 * 24 * 3600;
 /// What memcached adds to a key and a value. Client flags other than 0 take four bytes more.
 const ITEM_HEADER: usize = 59;
 /// The shortest prefix of a stored key.
@@ -22,9 +22,15 @@ pub fn item_size(key: &[u8], value: usize) -> usize {
 }
 
 /// How far an expiry time other than 0 is from the Unix time `now`.
-pub fn seconds_left(expiry: i32, now: i64) -> i64 {
-    let expiry = i64::from(expiry);
+pub fn seconds_left(expiry: i64, now: i64) -> i64 {
     if expiry > MAX_RELATIVE_TIME { expiry - now } else { expiry }
+}
+
+/// The expiry time that is `seconds` after the Unix time `now`, or the latest that there is.
+pub(crate) fn expiry_after(seconds: u64, now: u64) -> i32 {
+    let is_far = seconds > MAX_RELATIVE_TIME.unsigned_abs();
+    let time = if is_far { now.saturating_add(seconds) } else { seconds };
+    time.try_into().unwrap_or(i32::MAX)
 }
 
 /// A request that may take memory on a node.
@@ -88,15 +94,12 @@ pub struct Lifetimes {
 impl Lifetimes {
     /// The expiry time to send in place of a client's.
     fn apply(self, ttl: i32) -> i32 {
-        let left = seconds_left(ttl, self.now);
+        let left = seconds_left(ttl.into(), self.now);
         let seconds = match ttl {
             0 => self.default.into_iter().chain(self.longest).min(),
             _ => self.longest.filter(|longest| left > i64::from(*longest)),
         };
-        seconds.map(i64::from).map_or(ttl, |seconds| {
-            let time = if seconds > MAX_RELATIVE_TIME { self.now + seconds } else { seconds };
-            time.try_into().unwrap_or(i32::MAX)
-        })
+        seconds.map_or(ttl, |seconds| expiry_after(seconds.into(), self.now.unsigned_abs()))
     }
 }
 

@@ -136,7 +136,7 @@ impl Observer {
         let is_done = !matches!(answer, Answer::Status(status) if status.outcome != Outcome::Done);
         let whole = |value: usize| item_size(asked.key, value) as u32;
         let found = Some(answer.value().len()).filter(|length| *length > 0).map_or(0, whole);
-        let ttl = seconds_left(intent.expiry, self.unix_time);
+        let ttl = seconds_left(intent.expiry.into(), self.unix_time);
         let (effect, size) = match Tally::of(asked.verb, answer)? {
             _ if matches!(asked.verb, Verb::Discard(_)) => (Effect::Delete, 0),
             Tally::GetHits => (Effect::Hit, found),

@@ -6,7 +6,7 @@ use memdeck_model::link::FlushRequest;
 use memdeck_protocol::{
     copies::Access,
     keys::{self, Place},
-    limits::MAX_RELATIVE_TIME,
+    limits::seconds_left,
     refusal::{self, Refusal},
     reply::{self, Answer, Asked},
     request::{Action, Command, Credentials, Misfit, Mode, Request, Store, Style, Verb},
@@ -264,7 +264,7 @@ impl Client {
         if let Some(denial) = denial_by_mode(bucket.mode, true) {
             return self.deny(denial, style, core);
         }
-        let delay = if when > MAX_RELATIVE_TIME { when - core.unix_time() } else { when };
+        let delay = seconds_left(when, core.unix_time());
         let request =
             FlushRequest { bucket: bucket.id, delay_seconds: delay.try_into().unwrap_or(0) };
         let (orders, client, ticket) = (core.orders.clone(), self.index, self.replies.reserve());

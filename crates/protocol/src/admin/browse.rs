@@ -6,7 +6,7 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 
 use crate::{
     keys::MAX_KEY,
-    limits::MAX_RELATIVE_TIME,
+    limits::expiry_after,
     node::Status,
     words::{Put, Words},
 };
@@ -61,10 +61,9 @@ pub struct NewItem<'a> {
 
 /// `now` is Unix time, as memcached takes a time of over 30 days for a date.
 pub fn write_store(key: &[u8], item: &NewItem<'_>, now: u64, out: &mut Vec<u8>) -> Option<()> {
-    let ttl = u64::from(item.ttl_seconds);
-    let expiry = if ttl > MAX_RELATIVE_TIME.unsigned_abs() { now + ttl } else { ttl };
+    let expiry = expiry_after(item.ttl_seconds.into(), now);
     let out = begin(b"ms", key, Some(item.value.len()), out)?;
-    out.put(b" F").put_number(item.flags).put(b" T").put_number(expiry.min(i32::MAX as u64));
+    out.put(b" F").put_number(item.flags).put(b" T").put_number(expiry);
     if let Some(cas) = item.cas {
         out.put(b" C").put_number(cas);
     }

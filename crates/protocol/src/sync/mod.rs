@@ -10,6 +10,7 @@
 //! placeholder would let a slow sync bring back a key that was deleted meanwhile.
 
 use crate::{
+    limits::expiry_after,
     node::{Outcome, Status},
     words::{Put, Words},
 };
@@ -19,7 +20,6 @@ pub const PLACEHOLDER_FLAGS: u32 = 0x9D3A_71C5;
 /// How long the placeholder of a sync that died stays.
 const PLACEHOLDER_SECONDS: u32 = 10;
 const MAX_COMMANDS: u8 = 100;
-const MAX_RELATIVE_TIME: u64 = crate::limits::MAX_RELATIVE_TIME.unsigned_abs();
 
 /// The node that a command is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -143,14 +143,10 @@ impl KeySync {
                 out.put(b"md ").put(key).put(b" I C").put_number(primary_cas)
             }
             Step::Write => {
-                let expiry: u64 = match self.seconds_left {
-                    None => 0,
-                    Some(left) if left > MAX_RELATIVE_TIME => now.saturating_add(left),
-                    Some(left) => left.max(1),
-                };
+                let expiry = self.seconds_left.map_or(0, |left| expiry_after(left.max(1), now));
                 out.put(b"ms ").put(key).put(b" ").put_number(self.value.len());
                 out.put(b" F").put_number(self.flags);
-                out.put(b" T").put_number(expiry.min(i32::MAX as u64));
+                out.put(b" T").put_number(expiry);
                 out.put(b" C").put_number(self.copy_cas).end_line().put(&self.value)
             }
             Step::Erase | Step::Abandon(_) => {
