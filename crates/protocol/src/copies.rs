@@ -7,7 +7,7 @@ use crate::{
     reply::{Answer, Asked},
     request::{Action, Style, Verb},
     sync::{Cause, PLACEHOLDER_FLAGS},
-    words::{Words, digits},
+    words::Words,
 };
 
 /// How a request uses its item. All but a write can fall back to a copy.
@@ -101,8 +101,7 @@ impl<'a> Answer<'a> {
     /// A node's other answers. An `mg` always asks for the flags that tell a placeholder.
     #[inline]
     pub fn of_status(verb: Verb, status: Status<'a>) -> Self {
-        let flags = || Words(status.line).find_map(|word| digits(word.strip_prefix(b"f")?));
-        if verb.is_meta_get() && flags() == Some(PLACEHOLDER_FLAGS.into()) {
+        if verb.is_meta_get() && status.flag(b'f') == Some(PLACEHOLDER_FLAGS.into()) {
             Self::Miss
         } else {
             Self::Status(status)

@@ -119,7 +119,8 @@ impl Place {
     }
 }
 
-fn is_unsafe(byte: u8) -> bool {
+/// Whether a key in a text command may not hold it.
+pub(crate) fn is_unsafe(byte: u8) -> bool {
     byte <= b' ' || byte == 0x7f
 }
 

@@ -164,10 +164,6 @@ impl<'a> Action<'a> {
 const CREATION: Demand = Demand { mode: Mode::Add, compares: false, value: 0 };
 
 impl<'a> MetaRequest<'a> {
-    fn stores(&self) -> bool {
-        matches!(self.verb, Verb::Store | Verb::CompareAndStore)
-    }
-
     #[inline]
     fn token(&self, letter: u8) -> Option<&'a [u8]> {
         if !self.flags.contains(&letter) {

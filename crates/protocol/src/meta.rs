@@ -179,9 +179,13 @@ impl<'a> MetaRequest<'a> {
         Self { verb, flags, value, at_primary: true }
     }
 
+    pub(crate) fn stores(&self) -> bool {
+        matches!(self.verb, Verb::Store | Verb::CompareAndStore)
+    }
+
     /// Writes the command afresh, so that a node sees no spelling that was not checked here.
     pub(crate) fn write(&self, stored_key: &[u8], epoch: u32, out: &mut Vec<u8>) {
-        let stores = matches!(self.verb, Verb::Store | Verb::CompareAndStore);
+        let stores = self.stores();
         let counts = matches!(self.verb, Verb::Increment | Verb::Decrement);
         let name = match self.verb {
             Verb::MetaGet | Verb::MetaGetAndTouch => b"mg ",

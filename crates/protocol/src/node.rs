@@ -135,8 +135,14 @@ pub struct Status<'a> {
 
 impl Status<'_> {
     /// The number after the meta flag `letter`. None also for the -1 of an item that never expires.
+    #[inline]
     pub fn flag(&self, letter: u8) -> Option<u64> {
         Words(self.line).skip(1).find_map(|word| word.strip_prefix(&[letter])).and_then(digits)
+    }
+
+    /// Whether it has a meta flag that takes no number, such as `W`.
+    pub(crate) fn has_mark(&self, letter: u8) -> bool {
+        Words(self.line).any(|word| matches!(word, [only] if *only == letter))
     }
 }
 

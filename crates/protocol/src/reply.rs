@@ -215,7 +215,7 @@ impl Asked<'_> {
             }
             _ if opcode.is_quiet() => return &[],
             Answer::Status(reply) => {
-                let cas = Words(reply.line).find_map(|word| digits(word.strip_prefix(b"c")?));
+                let cas = reply.flag(b'c');
                 let counted = reply.value.and_then(|value| digits(value.trim_ascii()));
                 number = counted.unwrap_or(0).to_be_bytes();
                 let value: &[u8] = if counted.is_some() { &number } else { &[] };

@@ -5,10 +5,10 @@
 use base64::{Engine, engine::general_purpose::STANDARD};
 
 use crate::{
-    keys::MAX_KEY,
+    keys::{MAX_KEY, is_unsafe},
     limits::expiry_after,
     node::Status,
-    words::{Put, Words},
+    words::Put,
 };
 
 /// Writes `verb`, `key` and `size`. A key with a space or a control byte goes in base64.
@@ -18,8 +18,7 @@ fn begin<'a>(
     size: Option<usize>,
     out: &'a mut Vec<u8>,
 ) -> Option<&'a mut Vec<u8>> {
-    let encoded =
-        key.iter().any(|byte| *byte <= b' ' || *byte == 0x7f).then(|| STANDARD.encode(key));
+    let encoded = key.iter().copied().any(is_unsafe).then(|| STANDARD.encode(key));
     let spelled = encoded.as_ref().map_or(key, String::as_bytes);
     if !(1..=MAX_KEY).contains(&spelled.len()) {
         return None;
@@ -92,7 +91,7 @@ impl SeenItem {
             flags: reply.flag(b'f').unwrap_or(0) as u32,
             cas: reply.flag(b'c').unwrap_or(0),
             idle_seconds: reply.flag(b'l'),
-            won_recache: Words(reply.line).any(|word| word == b"W"),
+            won_recache: reply.has_mark(b'W'),
             value: reply.value.unwrap_or_default().to_vec(),
         }
     }

@@ -12,7 +12,7 @@
 use crate::{
     limits::expiry_after,
     node::{Outcome, Status},
-    words::{Put, Words},
+    words::Put,
 };
 
 /// The client flags that mark a placeholder. Gateways read such an item as a miss.
@@ -215,14 +215,14 @@ impl KeySync {
     /// An item that is stale, or that awaits its first value, has marks that cannot be copied.
     /// Its copy is a miss.
     fn keep(&mut self, reply: &Status<'_>) -> Progress {
-        let marked = |mark: &[u8]| Words(reply.line).any(|word| word == mark);
         let (Some(value), Some(flags)) = (reply.value, reply.flag(b'f')) else {
             return self.primary_failed();
         };
-        if let (true, Some(primary_cas)) = (marked(b"W"), reply.flag(b'c')) {
+        if let (true, Some(primary_cas)) = (reply.has_mark(b'W'), reply.flag(b'c')) {
             return self.go(Step::GiveBack { primary_cas });
         }
-        if marked(b"X") || (marked(b"Z") && value.is_empty()) || flags == PLACEHOLDER_FLAGS.into() {
+        let awaits_a_value = value.is_empty() && reply.has_mark(b'Z');
+        if reply.has_mark(b'X') || awaits_a_value || flags == PLACEHOLDER_FLAGS.into() {
             return self.erase();
         }
         (self.present, self.flags, self.seconds_left) = (true, flags, reply.flag(b't'));
