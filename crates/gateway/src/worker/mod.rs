@@ -322,7 +322,9 @@ impl Worker {
         let wire = Wire::new(stream, self.ready.waker(Source::Client(index)));
         let mut client = Client::new(index, wire, session, seat);
         if let Some(refusal) = client.session.bar() {
+            // No request asked for this line, so any later reply would be out of step.
             client.refuse(Style::LINE, refusal, core);
+            client.end();
         }
         client.meet_deadline(core);
         self.clients.all.insert(client);

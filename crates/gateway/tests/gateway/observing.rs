@@ -4,11 +4,15 @@ use std::collections::BTreeMap;
 
 use memdeck_model::{
     link::{KeyRates, NodeCounters, ReportedSecond},
+    names::BucketId,
     trace::{Access, Effect},
 };
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    time::timeout,
+};
 
-use crate::rig::{BLOG, COPY_FAILED, NODE_FAILED, NODE_TIMEOUT, RUNTIME, Rig, SHOP, id};
+use crate::rig::{BLOG, COPY_FAILED, NODE_FAILED, NODE_TIMEOUT, PATIENCE, RUNTIME, Rig, SHOP, id};
 
 /// Stops the gateway, and gives all that it has reported.
 fn seconds(rig: &mut Rig) -> Vec<ReportedSecond> {
@@ -149,4 +153,15 @@ fn the_entrance_leads_into_a_bucket_until_the_gateway_stops() {
     assert_eq!(rig.client(SHOP).get("auth").unwrap(), "blog x");
     rig.stop_gateway();
     assert!(entrance.open(shop).is_none());
+}
+
+#[test]
+fn the_entrance_to_an_unknown_bucket_gives_one_error_and_closes() {
+    let rig = Rig::start(0);
+    let mut stream = rig.gateway.as_ref().unwrap().entrance().open(BucketId(99)).unwrap();
+    let mut reply = String::new();
+    RUNTIME.block_on(async {
+        timeout(PATIENCE, stream.read_to_string(&mut reply)).await.unwrap().unwrap();
+    });
+    assert_eq!(reply, "SERVER_ERROR the gateway has not reached its console yet\r\n");
 }
