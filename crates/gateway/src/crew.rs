@@ -64,7 +64,8 @@ impl Shared {
 }
 
 /// One worker, from outside. The channel needs no bound of its own: it carries one order for each
-/// admitted connection, flush or call for changes, and the next snapshot only when the last has been taken.
+/// admitted connection, flush or call for changes, a few for each answer from the console, and the
+/// next snapshot only when the last has been taken.
 pub struct Member {
     pub orders: mpsc::UnboundedSender<Order>,
     pub runtime: Handle,

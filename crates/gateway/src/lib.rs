@@ -1,11 +1,11 @@
 //! Memdeck's data path: serves memcached clients from the nodes that a snapshot names.
 //!
 //! Each `worker` thread owns its clients and its own connection to every node, so a request meets
-//! no lock that another thread wants, but for the rare store that draws on its bucket's `growth`,
-//! and a change to a bucket that has a `feed`.
-//! The loops in `console` run on the caller's runtime: they
-//! compile snapshots into `routes`, hand those to the workers, and report the `meters` and what
-//! the workers `observe`.
+//! no lock that another thread wants. The exceptions are the rare store that draws on its bucket's
+//! `growth`, a change to a bucket that has a `feed`, and commands that name no key.
+//!
+//! The loops in `console` run on the caller's runtime: they compile snapshots into `routes`, hand
+//! those to the workers, and report the `meters` and what the workers `observe`.
 
 mod config;
 mod console;

@@ -50,7 +50,7 @@ use self::{
 };
 use crate::{Limits, crew::Shared, observe::Observer, routes::Routes};
 
-/// The worker's one timer. Every time-out is a count of these.
+/// The period of the worker's timer, by which it counts a node's silence and looks for deadlines.
 const TICK: Duration = Duration::from_millis(50);
 /// The least time between two searches of all clients for deadlines.
 const REVIEW_PAUSE: Duration = Duration::from_millis(200);
