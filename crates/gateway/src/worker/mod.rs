@@ -50,7 +50,7 @@ use self::{
 };
 use crate::{Limits, crew::Shared, observe::Observer, routes::Routes};
 
-/// The worker's one timer. Every time-out is a count of these.
+/// The period of the worker's timer, by which it counts a node's silence and looks for deadlines.
 const TICK: Duration = Duration::from_millis(50);
 /// The least time between two searches of all clients for deadlines.
 const REVIEW_PAUSE: Duration = Duration::from_millis(200);
@@ -322,7 +322,9 @@ impl Worker {
         let wire = Wire::new(stream, self.ready.waker(Source::Client(index)));
         let mut client = Client::new(index, wire, session, seat);
         if let Some(refusal) = client.session.bar() {
+            // No request asked for this line, so any later reply would be out of step.
             client.refuse(Style::LINE, refusal, core);
+            client.end();
         }
         client.meet_deadline(core);
         self.clients.all.insert(client);

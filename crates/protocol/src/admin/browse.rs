@@ -5,10 +5,10 @@
 use base64::{Engine, engine::general_purpose::STANDARD};
 
 use crate::{
-    keys::MAX_KEY,
-    limits::MAX_RELATIVE_TIME,
+    keys::{MAX_KEY, is_unsafe},
+    limits::expiry_after,
     node::Status,
-    words::{Put, Words},
+    words::Put,
 };
 
 /// Writes `verb`, `key` and `size`. A key with a space or a control byte goes in base64.
@@ -18,8 +18,7 @@ fn begin<'a>(
     size: Option<usize>,
     out: &'a mut Vec<u8>,
 ) -> Option<&'a mut Vec<u8>> {
-    let encoded =
-        key.iter().any(|byte| *byte <= b' ' || *byte == 0x7f).then(|| STANDARD.encode(key));
+    let encoded = key.iter().copied().any(is_unsafe).then(|| STANDARD.encode(key));
     let spelled = encoded.as_ref().map_or(key, String::as_bytes);
     if !(1..=MAX_KEY).contains(&spelled.len()) {
         return None;
@@ -61,10 +60,9 @@ pub struct NewItem<'a> {
 
 /// `now` is Unix time, as memcached takes a time of over 30 days for a date.
 pub fn write_store(key: &[u8], item: &NewItem<'_>, now: u64, out: &mut Vec<u8>) -> Option<()> {
-    let ttl = u64::from(item.ttl_seconds);
-    let expiry = if ttl > MAX_RELATIVE_TIME.unsigned_abs() { now + ttl } else { ttl };
+    let expiry = expiry_after(item.ttl_seconds.into(), now);
     let out = begin(b"ms", key, Some(item.value.len()), out)?;
-    out.put(b" F").put_number(item.flags).put(b" T").put_number(expiry.min(i32::MAX as u64));
+    out.put(b" F").put_number(item.flags).put(b" T").put_number(expiry);
     if let Some(cas) = item.cas {
         out.put(b" C").put_number(cas);
     }
@@ -93,7 +91,7 @@ impl SeenItem {
             flags: reply.flag(b'f').unwrap_or(0) as u32,
             cas: reply.flag(b'c').unwrap_or(0),
             idle_seconds: reply.flag(b'l'),
-            won_recache: Words(reply.line).any(|word| word == b"W"),
+            won_recache: reply.has_mark(b'W'),
             value: reply.value.unwrap_or_default().to_vec(),
         }
     }
