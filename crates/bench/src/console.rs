@@ -87,7 +87,18 @@ impl<'a> Browser<'a> {
         Ok(Self { rig, cookie: cookie.to_owned() })
     }
 
-    pub async fn get(&self, path: &str, encoding: &str) -> Result<Response> {
+    /// The milliseconds to the last byte of each of `loads` of a page, and its size as sent.
+    pub async fn time(&self, path: &str, loads: usize) -> Result<(Vec<f64>, usize)> {
+        let (mut times, mut bytes): (Vec<f64>, usize) = (Vec::new(), 0);
+        for _ in 0..loads {
+            let start = Instant::now();
+            bytes = self.get(path, "gzip, br").await?.bytes().await?.len();
+            times.push(start.elapsed().as_secs_f64() * 1000.0);
+        }
+        Ok((times, bytes))
+    }
+
+    async fn get(&self, path: &str, encoding: &str) -> Result<Response> {
         let response = (self.rig.http.get(format!("{}{path}", self.rig.url)))
             .header(header::COOKIE, &self.cookie)
             .header(header::ACCEPT_ENCODING, encoding)
@@ -118,12 +129,7 @@ async fn page_times(browser: &Browser<'_>, bucket: &str) -> Result<f64> {
     println!("{:<20}{:>8}{:>8}{:>9}", "page", "p50 ms", "p95 ms", "KB sent");
     let mut slowest = 0.0;
     for page in pages {
-        let (mut times, mut bytes) = (Vec::new(), 0);
-        for _ in 0..LOADS_OF_EACH_PAGE {
-            let start = Instant::now();
-            bytes = browser.get(page, "gzip, br").await?.bytes().await?.len();
-            times.push(start.elapsed().as_secs_f64() * 1000.0);
-        }
+        let (times, bytes) = browser.time(page, LOADS_OF_EACH_PAGE).await?;
         let (p50, p95) = (median(times.clone()), percentile(times, 0.95));
         println!("{page:<20}{p50:>8.1}{p95:>8.1}{:>9.1}", bytes as f64 / 1024.0);
         slowest = p95.max(slowest);

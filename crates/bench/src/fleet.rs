@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use memdeck_local::Memcached;
 use memdeck_model::stats::Series;
 use tokio::{net::TcpStream, time};
@@ -16,7 +16,6 @@ use crate::{
     load::{self, Exchange},
     report::{Report, Target, median, percentile, three_digits},
     rig::{NODES, Proxy, Rig, small_nodes},
-    tenancy::milliseconds,
     usage,
 };
 
@@ -90,26 +89,21 @@ impl Fleet {
         NODES + self.nodes.len()
     }
 
-    fn cpu_times(&self) -> Result<[Duration; 2]> {
-        Ok([
-            usage::cpu_time(self.rig.serve.id())?,
-            usage::family_cpu_time(self.rig.postgres_pid()?)?,
-        ])
-    }
-
     /// Gives every node traffic each second. If the data `grows`, the sweeper has work too.
     async fn watch(&mut self, seconds: u64, grows: bool) -> Result<Shares> {
-        let (before, start) = (self.cpu_times()?, Instant::now());
-        let mut buffer: [u8; 4096] = [0; 4096];
-        for second in 1..=seconds {
-            let new = Exchange::new(&format!("set new{second} 0 0 1\r\nv\r\n"), "STORED\r\n");
-            for exchange in self.traffic.iter().chain(grows.then_some(&new)) {
-                exchange.perform(&mut self.client, &mut buffer).await?;
+        let Self { client, rig, traffic, .. } = self;
+        let work = async {
+            let start: Instant = Instant::now();
+            for second in 1..=seconds {
+                let new = Exchange::new(&format!("set new{second} 0 0 1\r\nv\r\n"), "STORED\r\n");
+                for exchange in traffic.iter().chain(grows.then_some(&new)) {
+                    exchange.perform_in_time(client).await?;
+                }
+                time::sleep_until((start + Duration::from_secs(second)).into()).await;
             }
-            time::sleep_until((start + Duration::from_secs(second)).into()).await;
-        }
-        let (after, took) = (self.cpu_times()?, start.elapsed());
-        Ok([0, 1].map(|n| after[n].saturating_sub(before[n]).div_duration_f64(took) * 100.0))
+            anyhow::Ok(())
+        };
+        usage::cpu_shares(|| rig.cpu_times(), work).await
     }
 
     /// The percentage of the nodes' seconds in the last minute that have a sample.
@@ -137,11 +131,7 @@ impl Fleet {
         ensure!(month.points.len() >= 120, "30 days have {} points", month.points.len());
         let (browser, mut pages) = (Browser::log_in(&self.rig).await?, Vec::new());
         for (_, path) in PAGES {
-            let mut times: Vec<f64> = Vec::new();
-            for _ in 0..PAGE_LOADS {
-                let load = async { Ok(browser.get(path, "gzip, br").await?.bytes().await?) };
-                times.push(milliseconds(load).await.with_context(|| format!("loading {path}"))?);
-            }
+            let (times, _) = browser.time(path, PAGE_LOADS).await?;
             pages.push([median(times.clone()), percentile(times, 0.95)]);
         }
         Ok(pages)

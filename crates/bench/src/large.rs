@@ -31,10 +31,10 @@ const FLUSHES: usize = 5;
 
 /// Has each client send `traffic` once a second.
 async fn drive(clients: &mut [TcpStream], traffic: &Exchange, seconds: u64) -> Result<()> {
-    let (start, mut buffer): (Instant, [u8; 64]) = (Instant::now(), [0; 64]);
+    let start: Instant = Instant::now();
     for second in 1..=seconds {
         for client in &mut *clients {
-            traffic.perform(client, &mut buffer).await?;
+            traffic.perform_in_time(client).await?;
         }
         time::sleep_until((start + Duration::from_secs(second)).into()).await;
     }
@@ -49,21 +49,21 @@ async fn watch(
     clients: &mut [TcpStream],
     traffic: &Exchange,
 ) -> Result<()> {
-    let (console, postgres, gateway): (u32, u32, u32) =
-        (rig.serve.id(), rig.postgres_pid()?, gateway.process.id());
+    let gateway: u32 = gateway.process.id();
     let times = || {
-        let postgres: Duration = usage::family_cpu_time(postgres)?;
-        anyhow::Ok([usage::cpu_time(console)?, postgres, usage::cpu_time(gateway)?])
+        let [console, postgres]: [Duration; 2] = rig.cpu_times()?;
+        anyhow::Ok([console, postgres, usage::cpu_time(gateway)?])
     };
     drive(clients, traffic, SETTLING_SECONDS).await?;
-    let (before, start): ([Duration; 3], Instant) = (times()?, Instant::now());
-    drive(clients, traffic, WATCHED_SECONDS).await?;
-    let (after, took): ([Duration; 3], Duration) = (times()?, start.elapsed());
-    let memory: [f64; 3] =
-        [usage::resident_mb(console)?, usage::family_mb(postgres)?, usage::resident_mb(gateway)?];
+    let shares: [f64; 3] =
+        usage::cpu_shares(times, drive(clients, traffic, WATCHED_SECONDS)).await?;
+    let memory: [f64; 3] = [
+        usage::resident_mb(rig.serve.id())?,
+        usage::family_mb(rig.postgres_pid()?)?,
+        usage::resident_mb(gateway)?,
+    ];
     print!("{what:<26}");
-    for ((before, after), memory) in before.into_iter().zip(after).zip(memory) {
-        let share: f64 = after.saturating_sub(before).div_duration_f64(took) * 100.0;
+    for (share, memory) in shares.into_iter().zip(memory) {
         print!("{share:>9.1}%{memory:>6.0} MB");
     }
     println!();

@@ -67,6 +67,13 @@ impl Exchange {
         Self { request: request.into(), reply: reply.into() }
     }
 
+    /// For an exchange that is not timed, and has no other limit on its wait.
+    pub async fn perform_in_time(&self, stream: &mut TcpStream) -> Result<()> {
+        let mut buffer: [u8; 4096] = [0; 4096];
+        let performing = time::timeout(REPLY_LIMIT, self.perform(stream, &mut buffer));
+        performing.await.context("a reply never came")?
+    }
+
     /// `buffer` is scratch space of any size.
     pub async fn perform(&self, stream: &mut TcpStream, buffer: &mut [u8]) -> Result<()> {
         stream.write_all(&self.request).await?;
@@ -168,7 +175,7 @@ impl Script {
     pub async fn fill(&self, server: SocketAddr) -> Result<u64> {
         let mut stream = connect(server).await?;
         for exchange in &self.filling {
-            time::timeout(REPLY_LIMIT, exchange.perform(&mut stream, &mut [0; 4096])).await??;
+            exchange.perform_in_time(&mut stream).await?;
         }
         Ok(self.filling.iter().map(|sets| (sets.reply.len() / b"STORED\r\n".len()) as u64).sum())
     }

@@ -57,7 +57,7 @@ enum Benchmark {
 #[derive(Parser)]
 #[command(name = "./x bench", bin_name = "./x bench")]
 struct Options {
-    /// What to measure [default: everything]
+    /// What to measure [default: all but `large` and `soak`]
     #[arg(value_name = "NAME")]
     benchmarks: Vec<Benchmark>,
 

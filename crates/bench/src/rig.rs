@@ -12,12 +12,14 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use memdeck_local::{Memcached, Process, RunningPostgres, Signal, find_program, free_port};
-use memdeck_model::stats::Series;
+use memdeck_model::{page::Page, stats::Series};
 use reqwest::{Client, RequestBuilder, redirect};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tempfile::{NamedTempFile, TempDir};
 use tokio::time;
+
+use crate::usage;
 
 pub const NODES: usize = 3;
 /// The same for both proxies, and long enough for a busy machine.
@@ -115,7 +117,7 @@ impl Rig {
         self.await_operation(&answer).await
     }
 
-    pub async fn await_operation(&self, answer: &Value) -> Result<()> {
+    async fn await_operation(&self, answer: &Value) -> Result<()> {
         let (path, start) = (format!("/operations/{}", answer["operation_id"]), Instant::now());
         loop {
             let operation: Value = self.get(&path).await?;
@@ -132,6 +134,11 @@ impl Rig {
         self.call(self.http.get(format!("{}/api/v1{path}", self.url))).await
     }
 
+    /// The first page of a list, which holds up to 1,000.
+    pub async fn items(&self, path: &str) -> Result<Vec<Value>> {
+        Ok(self.get::<Page<Value>>(path).await?.items)
+    }
+
     pub async fn post(&self, path: &str, body: Value) -> Result<Value> {
         self.call(self.http.post(format!("{}/api/v1{path}", self.url)).json(&body)).await
     }
@@ -141,16 +148,12 @@ impl Rig {
     }
 
     pub async fn delete(&self, path: &str) -> Result<()> {
-        let request = self.http.delete(format!("{}/api/v1{path}", self.url));
-        request.bearer_auth(&self.secret).send().await?.error_for_status()?;
-        Ok(())
+        self.send(self.http.delete(format!("{}/api/v1{path}", self.url))).await.map(drop)
     }
 
     /// A `POST` whose answer has no body.
     pub async fn tell(&self, path: &str, body: &Value) -> Result<()> {
-        let request = self.http.post(format!("{}/api/v1{path}", self.url)).json(body);
-        request.bearer_auth(&self.secret).send().await?.error_for_status()?;
-        Ok(())
+        self.send(self.http.post(format!("{}/api/v1{path}", self.url)).json(body)).await.map(drop)
     }
 
     /// Runs `statements` in the console's own database, and gives the rows.
@@ -163,11 +166,15 @@ impl Rig {
     }
 
     async fn call<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T> {
+        Ok(serde_json::from_str(&self.send(request).await?)?)
+    }
+
+    async fn send(&self, request: RequestBuilder) -> Result<String> {
         let response = request.bearer_auth(&self.secret).send().await?;
         let (url, status) = (response.url().clone(), response.status());
         let text = response.text().await?;
         ensure!(status.is_success(), "{url} answered {status}: {text}");
-        Ok(serde_json::from_str(&text)?)
+        Ok(text)
     }
 
     pub async fn bucket(&self, name: &'static str) -> Result<Bucket> {
@@ -204,6 +211,11 @@ impl Rig {
         command.args(["--threads", &threads.to_string()]).env("MEMDECK_TOKEN", &self.secret);
         let (process, address) = start_and_read(&mut command, "Gateway:").await?;
         Ok(Proxy { process, address: address.parse()? })
+    }
+
+    /// Those of the console and of its Postgres.
+    pub fn cpu_times(&self) -> Result<[Duration; 2]> {
+        Ok([usage::cpu_time(self.serve.id())?, usage::family_cpu_time(self.postgres_pid()?)?])
     }
 
     pub fn postgres_pid(&self) -> Result<u32> {

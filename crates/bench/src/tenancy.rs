@@ -159,11 +159,7 @@ pub async fn many_buckets(binary: &Path, options: &Options, report: &mut Report)
     }
     drop(standalone);
     judge("creating one", times, 200.0);
-    let mut times: Vec<f64> = Vec::new();
-    for _ in 0..PAGE_LOADS {
-        let load = async { Ok(browser.get("/buckets", "gzip, br").await?.bytes().await?) };
-        times.push(milliseconds(load).await?);
-    }
+    let (times, _) = browser.time("/buckets", PAGE_LOADS).await?;
     judge("the list page", times, 100.0);
     gateway::against_twemproxy(&rig, options, &format!("{BUCKETS} buckets, "), report).await
 }

@@ -1,6 +1,9 @@
 //! What a process costs, as Linux accounts for it under `/proc`.
 
-use std::{fs, time::Duration};
+use std::{
+    fs,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Context, Result};
 
@@ -24,10 +27,21 @@ fn children(pid: u32) -> Result<Vec<u32>> {
     Ok(list.split_whitespace().flat_map(str::parse).collect())
 }
 
-/// The same for each living thread.
+/// The CPU time of each living thread.
 pub fn cpu_time_by_thread(pid: u32) -> Result<Vec<Duration>> {
     let threads = fs::read_dir(format!("/proc/{pid}/task"))?.flatten();
     Ok(threads.flat_map(|thread| ticks(&format!("{}/stat", thread.path().display()), 2)).collect())
+}
+
+/// The percentage of a core by which each of the CPU `times` grows while `work` runs.
+pub async fn cpu_shares<const N: usize>(
+    times: impl Fn() -> Result<[Duration; N]>,
+    work: impl Future<Output = Result<()>>,
+) -> Result<[f64; N]> {
+    let (before, start): ([Duration; N], Instant) = (times()?, Instant::now());
+    work.await?;
+    let (after, took): ([Duration; N], Duration) = (times()?, start.elapsed());
+    Ok(std::array::from_fn(|n| after[n].saturating_sub(before[n]).div_duration_f64(took) * 100.0))
 }
 
 fn ticks(file: &str, times: usize) -> Result<Duration> {

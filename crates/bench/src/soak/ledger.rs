@@ -51,20 +51,16 @@ impl Ledger {
                 wanted.insert(format!("bucket \"{PREFIX}{step}\" of {quota} MB"));
             }
         }
-        let list = async |path: &str| {
-            let page: Value = rig.get(&format!("{path}?limit=500")).await?;
-            anyhow::Ok(page["items"].as_array().cloned().unwrap_or_default())
-        };
         let is_own =
             |item: &Value| item["name"].as_str().is_some_and(|name| name.starts_with(PREFIX));
         let mut found: BTreeSet<String> = BTreeSet::new();
-        for node in list("/clusters/default/nodes").await? {
+        for node in rig.items("/clusters/default/nodes").await? {
             found.insert(format!("node {}", node["id"]));
         }
-        for tenant in list("/tenants").await?.into_iter().filter(is_own) {
+        for tenant in rig.items("/tenants").await?.into_iter().filter(is_own) {
             found.insert(format!("tenant {}", tenant["name"]));
         }
-        for bucket in list("/buckets").await?.into_iter().filter(is_own) {
+        for bucket in rig.items("/buckets").await?.into_iter().filter(is_own) {
             found.insert(format!("bucket {} of {} MB", bucket["name"], bucket["quota_mb"]));
         }
         let missing = wanted.difference(&found).map(|what| format!("Missing: {what}"));

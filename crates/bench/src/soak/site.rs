@@ -140,18 +140,14 @@ impl Site {
 
     /// Waits until every copy is in place and every gateway up to date.
     async fn settle(&self) -> Result<()> {
-        let items = async |path: &str| {
-            let page: Value = self.rig.get(path).await?;
-            anyhow::Ok(page["items"].as_array().cloned().unwrap_or_default())
-        };
         until("the cluster has settled", async || {
-            for node in items("/clusters/default/nodes").await? {
+            for node in self.rig.items("/clusters/default/nodes").await? {
                 // A node that fails again and again is held out for ever longer.
                 if !node["rejoins_at"].is_null() {
                     self.rig.post(&format!("/nodes/{}/rejoin", node["id"]), json!({})).await?;
                 }
             }
-            let gateways: Vec<Value> = items("/gateways").await?;
+            let gateways: Vec<Value> = self.rig.items("/gateways").await?;
             let current: usize = gateways.iter().filter(|one| one["up_to_date"] == true).count();
             let resilience: Value = self.rig.get("/clusters/default/resilience").await?;
             Ok(resilience["settled"] == true && current == 3)
