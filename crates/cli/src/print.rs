@@ -29,6 +29,14 @@ pub(crate) fn bytes(bytes: &[u8]) -> Result {
     }
 }
 
+/// Text from the console, as it is for a program. A terminal gets nothing that it would obey.
+pub(crate) fn relay(text: &[u8]) -> Result {
+    match is_terminal() {
+        true => String::from_utf8_lossy(text).lines().try_for_each(line),
+        false => bytes(text),
+    }
+}
+
 pub(crate) fn line(text: &str) -> Result {
     bytes(format!("{}\n", plain(text)).as_bytes())
 }

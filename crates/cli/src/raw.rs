@@ -35,6 +35,6 @@ pub(crate) fn run(session: &Session, request: Request) -> Result {
     let answer = session.exchange(method, &format!("/{path}"), body.map(String::into_bytes))?;
     match serde_json::from_slice(&answer) {
         Ok(document) => print::json(&document),
-        Err(_) => print::bytes(&answer),
+        Err(_) => print::relay(&answer),
     }
 }

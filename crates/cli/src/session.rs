@@ -241,11 +241,7 @@ impl Session {
         if self.json {
             return Err(Exit::BadInput.because("Give --csv or --json, not both."));
         }
-        let answer = self.exchange(Method::GET, path, None)?;
-        match print::is_terminal() {
-            true => String::from_utf8_lossy(&answer).lines().try_for_each(print::line),
-            false => print::bytes(&answer),
-        }
+        print::relay(&self.exchange(Method::GET, path, None)?)
     }
 
     /// Says what was done.
