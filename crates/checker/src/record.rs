@@ -56,9 +56,10 @@ pub enum Answer {
     /// A miss, or `NOT_FOUND`.
     Absent,
     Value(u64),
-    /// `SERVER_ERROR`. The command may have taken effect, or may still do so at any time.
+    /// `SERVER_ERROR`, or a connection lost to a gateway that was meant to die. The command may
+    /// have taken effect, or may still do so at any time.
     Failed(String),
-    /// Anything else, a closed connection included. The command may have taken effect too.
+    /// Anything else, other lost connections included. The command may have taken effect too.
     Garbled(String),
 }
 

@@ -1,6 +1,5 @@
 //! Postgres and memcached as child processes on this machine, for `memdeck serve`, the demo,
-//! the tests and the benchmarks, and a load to put on them. Every call blocks, for a stated time at
-//! most.
+//! the tests and the benchmarks, and a load to put on them. Every call blocks.
 
 mod authority;
 mod memcached;
