@@ -15,7 +15,13 @@ use tokio::{
     time::{sleep, timeout_at},
 };
 
-use crate::{Error, Event, Result, dial::Dialer, local::Local, settings::Address, wire};
+use crate::{
+    Error, Event, Result,
+    dial::Dialer,
+    local::{Change, ECHO_MARGIN, Local},
+    settings::Address,
+    wire,
+};
 
 /// How long after a change was acknowledged the local cache can still return the older value, when
 /// something has failed. Usually it is a few milliseconds. A subscriber hears of the change within
@@ -102,8 +108,8 @@ impl Follower {
                 return Err(refusal.unwrap_or_else(|| broken(wire::garbled())));
             };
             cursor = next.to_owned();
-            let vouched =
-                lag.and_then(|lag| MAX_STALENESS.checked_sub(lag)).map(|left| asked + left);
+            let left = lag.and_then(|lag| (MAX_STALENESS - ECHO_MARGIN).checked_sub(lag));
+            let vouched = left.map(|left| asked + left);
             trusted_until = trusted_until.max(vouched).filter(|end| Instant::now() < *end);
             self.judge(if trusted_until.is_some() { Health::Sound } else { Health::InDoubt });
             if let Some(local) = &self.local {
@@ -132,7 +138,13 @@ impl Follower {
             return false;
         };
         let key: Vec<u8> = percent_decode(key).collect();
-        self.local.iter().for_each(|local| local.forget(&key));
+        if let Some(local) = &self.local {
+            match kind {
+                b"SET" => local.hear_of_store(&key),
+                b"DELETE" => local.forget(&key, Change::Delete),
+                _ => local.forget(&key, Change::Write),
+            }
+        }
         self.tell(|| Event::of(&String::from_utf8_lossy(&key), kind == b"DELETE"));
         true
     }

@@ -12,6 +12,7 @@ use crate::{
     Error, Result,
     cache::Core,
     envelope::{Envelope, MAX_MARKERS, Stamps},
+    local::Change,
     wire::{Batch, Condition, FLAGS, Item, Reply},
 };
 
@@ -57,8 +58,13 @@ pub fn new_holder() -> u64 {
     rand::random::<u64>() | 1
 }
 
+/// The number that a marker holds.
+pub fn stamp_of(marker: Item) -> Option<u64> {
+    str::from_utf8(&marker.data).ok()?.parse().ok()
+}
+
 impl Core {
-    async fn send(&self, batch: Batch) -> Result<Vec<Reply>> {
+    pub async fn send(&self, batch: Batch) -> Result<Vec<Reply>> {
         if batch.count == 0 {
             return Ok(Vec::new());
         }
@@ -82,8 +88,7 @@ impl Core {
         let entries = entries.collect::<Result<Vec<Entry>>>()?;
         let mut stamps = Stamps::with_capacity(markers.len());
         for (marker, item) in markers.iter().zip(items) {
-            let number = |item: Item| str::from_utf8(&item.data).ok()?.parse::<u64>().ok();
-            stamps.extend(item?.and_then(number).map(|stamp| (marker.clone(), stamp)));
+            stamps.extend(item?.and_then(stamp_of).map(|stamp| (marker.clone(), stamp)));
         }
         Ok((entries, stamps))
     }
@@ -158,22 +163,22 @@ impl Core {
     ) -> Result<bool> {
         let mut batch = Batch::default();
         batch.store(key, &envelope.seal(), ttl, condition);
-        self.change(key, batch).await
+        self.change(key, Change::Write, batch).await
     }
 
     pub async fn delete(&self, key: &str, cas: Option<u64>) -> Result<bool> {
         let mut batch = Batch::default();
         batch.delete(key, cas);
-        self.change(key, batch).await
+        self.change(key, Change::Delete, batch).await
     }
 
-    async fn change(&self, key: &str, batch: Batch) -> Result<bool> {
+    async fn change(&self, key: &str, change: Change, batch: Batch) -> Result<bool> {
         let replies = self.send(batch).await;
         // This process reads its own writes, without waiting for the feed.
         if let Some(local) = &self.local {
-            local.forget(key.as_bytes());
+            local.forget(key.as_bytes(), change);
         }
-        replies?.first().map_or(Ok(false), Reply::is_done)
+        Ok(replies?.pop().map_or(Ok(None), Reply::done)?.is_some())
     }
 
     /// Replaces the item, or with None deletes it, if it still counts, has the holder and markers

@@ -6,22 +6,25 @@ use std::{
     collections::HashMap,
     convert::Infallible,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
-use tokio::{runtime::Handle, sync::watch, time::sleep};
+use tokio::{sync::watch, time::sleep};
 
 use crate::{
     Cache, Result, Value,
-    cache::Core,
+    claim::Claim,
     envelope::{Envelope, Stamps},
-    items::new_holder,
-    wire::Condition,
+    items::stamp_of,
+    local::{Change, Moment},
+    wire::{Batch, Condition, Item, Reply},
 };
 
 /// How long the lease of a process that has died stands in the way.
 const LEASE: Duration = Duration::from_secs(5);
 const RENEWAL: Duration = Duration::from_secs(1);
+/// For this long a lease is known by its CAS value, which could recur after a restart of its node.
+const QUICK: Duration = Duration::from_millis(100);
 
 type Loaded = Option<Arc<dyn Any + Send + Sync>>;
 
@@ -43,63 +46,51 @@ impl Loads {
     }
 }
 
-/// An item that keeps others waiting: a lease or a lock. If it is dropped while it may be in the
-/// bucket, a task removes it.
-pub struct Claim {
-    pub core: Arc<Core>,
-    pub key: String,
-    pub envelope: Envelope,
-    is_stored: bool,
-}
-
-impl Claim {
-    pub fn new(core: &Arc<Core>, key: String, stamps: Stamps) -> Self {
-        let envelope = Envelope { holder: new_holder(), stamps, ..Envelope::default() };
-        Self { core: Arc::clone(core), key, envelope, is_stored: false }
-    }
-
-    /// False if someone else was first.
-    pub async fn stake(&mut self, ttl: Duration, condition: Condition) -> Result<bool> {
-        self.is_stored = true;
-        self.is_stored = self.core.store(&self.key, &self.envelope, ttl, condition).await?;
-        Ok(self.is_stored)
-    }
-
-    /// Puts `new` in its place, or nothing. False if it was there no longer.
-    pub async fn end(&mut self, new: Option<(&Envelope, Duration)>) -> Result<bool> {
-        let ended = self.core.replace_held(&self.key, &self.envelope, new, || true).await?;
-        self.is_stored = false;
-        Ok(ended)
-    }
-}
-
-impl Drop for Claim {
-    fn drop(&mut self) {
-        if let (true, Ok(runtime)) = (self.is_stored, Handle::try_current()) {
-            let (core, key, held) = (self.core.clone(), self.key.clone(), self.envelope.clone());
-            runtime.spawn(async move { core.replace_held(&key, &held, None, || true).await });
-        }
-    }
-}
-
 pub struct Lease {
     claim: Claim,
     loaded: watch::Sender<Loaded>,
+    cas: u64,
+    asked: Instant,
+    began: Option<Moment>,
+}
+
+/// What a caller knows when it asks for a lease.
+pub struct Bid {
+    /// They must be from before the load begins.
+    pub stamps: Stamps,
+    /// Whether the stamps have yet to be compared with their markers.
+    pub is_guess: bool,
+    pub condition: Condition,
+    /// From before the markers are read.
+    pub began: Option<Moment>,
 }
 
 impl Lease {
-    /// None if someone else was first. `stamps` must be from before the load begins.
-    pub async fn take(
-        core: &Arc<Core>,
-        key: &str,
-        stamps: Stamps,
-        condition: Condition,
-    ) -> Result<Option<Self>> {
-        let claim = Claim::new(core, key.to_owned(), stamps);
+    /// None if someone else was first, or a guess was wrong.
+    pub async fn take(cache: &Cache, key: &str, bid: Bid) -> Result<Option<Self>> {
+        let claim = Claim::new(&cache.core, key.to_owned(), bid.stamps);
         let (loaded, load) = watch::channel(None);
-        core.loads.lock().insert(claim.envelope.holder, load);
-        let mut lease = Self { claim, loaded };
-        Ok(lease.claim.stake(LEASE, condition).await?.then_some(lease))
+        cache.core.loads.lock().insert(claim.envelope.holder, load);
+        let mut lease = Self { claim, loaded, cas: 0, asked: Instant::now(), began: bid.began };
+
+        let Claim { envelope, is_stored, .. } = &mut lease.claim;
+        let guessed = if bid.is_guess { &envelope.stamps[..] } else { &[] };
+        let mut batch = Batch::default();
+        batch.store(key, &envelope.seal(), LEASE, bid.condition);
+        guessed.iter().for_each(|(marker, _)| batch.get(marker));
+        *is_stored = true;
+        let mut replies = cache.core.send(batch).await?.into_iter();
+        let Some(item) = replies.next().map_or(Ok(None), Reply::done)? else {
+            *is_stored = false;
+            return Ok(None);
+        };
+        for ((_, stamp), marker) in guessed.iter().zip(replies) {
+            if marker.item()?.and_then(stamp_of) != Some(*stamp) {
+                return Ok(None);
+            }
+        }
+        lease.cas = item.cas;
+        Ok(Some(lease))
     }
 
     /// Keeps the lease for as long as `load` takes, and then stores its result in its place.
@@ -115,14 +106,49 @@ impl Lease {
             never = self.renew() => match never {},
         };
         self.loaded.send_replace(Some(Arc::new(value.clone())));
-        let stored = async {
-            let (stamps, body) = (self.claim.envelope.stamps.clone(), cache.pack(&value)?);
-            self.claim.end(Some((&Envelope { holder: 0, stamps, body }, ttl))).await
-        };
-        if let Err(error) = stored.await {
+        if let Err(error) = self.store(cache, &value, ttl).await {
             tracing::debug!(%error, "a loaded value was not cached");
         }
         Ok(value)
+    }
+
+    async fn store<T: Value>(&mut self, cache: &Cache, value: &T, ttl: Duration) -> Result<()> {
+        let (stamps, body) = (self.claim.envelope.stamps.clone(), cache.pack(value)?);
+        let (new, sent) = (Envelope { holder: 0, stamps, body }, cache.moment());
+        let is_quick = self.cas != 0 && self.asked.elapsed() < QUICK;
+        let stored = if is_quick { self.store_by_cas(&new, ttl).await } else { None };
+        let Some(left) = stored else {
+            return self.claim.end(Some((&new, ttl))).await.map(drop);
+        };
+        self.claim.is_stored = false;
+        match (&cache.core.local, self.began, sent) {
+            (Some(local), Some(began), Some(sent)) => {
+                local.insert_loaded(
+                    &self.claim.key,
+                    value.clone(),
+                    &new.stamps,
+                    left,
+                    [began, sent],
+                );
+            }
+            (Some(local), ..) => local.forget(self.claim.key.as_bytes(), Change::Write),
+            (None, ..) => {}
+        }
+        Ok(())
+    }
+
+    /// None unless it was stored. Otherwise how long the local cache may keep it, which the
+    /// bucket's limits can make less than `ttl`.
+    async fn store_by_cas(&self, new: &Envelope, ttl: Duration) -> Option<Duration> {
+        let (Claim { core, key, .. }, mut batch) = (&self.claim, Batch::default());
+        batch.store(key, &new.seal(), ttl, Condition::Unchanged(self.cas));
+        if self.began.is_some() {
+            batch.peek(key);
+        }
+        let mut replies = core.send(batch).await.ok()?.into_iter();
+        let mut next = || replies.next()?.done().ok()?;
+        let stored: Item = next()?;
+        Some(next().filter(|found| found.cas == stored.cas).map_or(Duration::ZERO, |it| it.ttl))
     }
 
     async fn renew(&self) -> Infallible {

@@ -27,6 +27,7 @@
 #![warn(missing_docs)]
 
 mod cache;
+mod claim;
 mod connection;
 mod counters;
 mod dial;

@@ -4,41 +4,70 @@
 //! last one for each hash of a key. A value counts if its read began after the last change of its
 //! key and of each of its markers. So a change that overtakes a read is not lost, and a tag needs no
 //! list of its keys. Keys that share a place in the table cost each other a round trip.
+//!
+//! The feed does not say who made a change, so it *echoes* the stores of this process's own loads.
+//! Such a value outlasts as many stores as are sure to be echoed still. If another's store passes
+//! for one of them, the echo that is then left over ends the value.
 
 use std::{
     any::Any,
     hash::{BuildHasher, RandomState},
     sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::SeqCst},
+        Arc, Mutex, MutexGuard, PoisonError,
+        atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering::SeqCst},
     },
     time::{Duration, Instant},
 };
 
-use crate::Value;
+use smallvec::SmallVec;
+
+use crate::{Value, envelope::Stamps};
 
 /// The longest that a value is kept, whatever its time to live.
 const LONGEST_STAY: Duration = Duration::from_secs(300);
+/// A loaded value is kept only if it took less than this to store. So an echo that is left over
+/// follows the other's store by this much at most, and the feed is trusted for that much less.
+pub const ECHO_MARGIN: Duration = Duration::from_millis(100);
 
-/// When a read began.
+/// When a call to the bucket began.
 #[derive(Clone, Copy)]
 pub struct Moment {
     change: u64,
     time: Instant,
 }
 
-struct Kept {
-    value: Box<dyn Any + Send + Sync>,
+/// It is the lowest bit of a change's number.
+#[derive(Clone, Copy)]
+pub enum Change {
+    Write = 0,
+    Delete = 1,
+}
+
+/// In one allocation, as a hit's time goes to following pointers.
+struct Kept<T: ?Sized = dyn Any + Send + Sync> {
     read_after: u64,
+    /// The last change of the key that leaves the value true.
+    true_after: AtomicU64,
+    echoes: AtomicU8,
+    is_guessed: AtomicBool,
     expires: Instant,
-    place: usize,
-    /// Each with its place in the table.
-    markers: Vec<(String, usize)>,
+    hash: u64,
+    /// The hash and the stamp of each.
+    markers: SmallVec<[(u64, u64); 2]>,
+    value: T,
+}
+
+impl Kept {
+    fn stamp(&self, marker: u64) -> Option<u64> {
+        self.markers.iter().find(|(hash, _)| *hash == marker).map(|(_, stamp)| *stamp)
+    }
 }
 
 pub struct Local {
     values: moka::sync::Cache<String, Arc<Kept>>,
     hasher: RandomState,
+    /// Held to note a change, so that they enter the table in the order of their numbers.
+    noting: Mutex<()>,
     changes: AtomicU64,
     last_changes: Box<[AtomicU64]>,
     last_emptied: AtomicU64,
@@ -49,10 +78,11 @@ pub struct Local {
 
 impl Local {
     pub fn new(entries: u64) -> Self {
-        let places = (entries * 8).clamp(1 << 12, 1 << 20);
+        let places = entries.saturating_mul(8).clamp(1 << 12, 1 << 20).next_power_of_two();
         Self {
             values: moka::sync::Cache::new(entries),
             hasher: RandomState::new(),
+            noting: Mutex::new(()),
             changes: AtomicU64::new(0),
             last_changes: (0..places).map(|_| AtomicU64::new(0)).collect(),
             last_emptied: AtomicU64::new(0),
@@ -76,42 +106,75 @@ impl Local {
     pub fn get<T: Value>(&self, key: &str, markers: &[String]) -> Option<T> {
         let now = self.moment()?.time;
         let kept = self.values.get(key)?;
-        let is_older = |change: &AtomicU64| change.load(SeqCst) <= kept.read_after;
         let counts = now < kept.expires
-            && is_older(&self.last_emptied)
-            && is_older(&self.last_changes[kept.place])
-            && kept.markers.iter().all(|(_, place)| is_older(&self.last_changes[*place]))
-            && markers.iter().all(|wanted| kept.markers.iter().any(|(has, _)| has == wanted));
+            && self.last(kept.hash).load(SeqCst) <= kept.true_after.load(SeqCst)
+            && self.has_its_markers(&kept)
+            && markers.iter().all(|marker| kept.stamp(self.hash(marker)).is_some());
         kept.value.downcast_ref().filter(|_| counts).cloned()
     }
 
+    /// If the key's value was kept and has just been deleted, the stamps that `markers` probably
+    /// have. Only the first caller gets them.
+    pub fn guess_stamps(&self, key: &str, markers: &[String]) -> Option<Stamps> {
+        if self.last(self.hash(key)).load(SeqCst) & 1 != Change::Delete as u64 {
+            return None;
+        }
+        let is_new = |kept: &Arc<Kept>| !kept.is_guessed.swap(true, SeqCst);
+        let kept = self.values.get(key).filter(is_new).filter(|kept| self.has_its_markers(kept))?;
+        markers.iter().map(|it| Some((it.clone(), kept.stamp(self.hash(it))?))).collect()
+    }
+
+    /// For a value that was read.
     pub fn insert<T: Value>(
         &self,
         key: &str,
         value: T,
-        stamps: &[(String, u64)],
+        stamps: &Stamps,
         ttl: Duration,
         began: Moment,
     ) {
-        let placed = |(marker, _): &(String, u64)| (marker.clone(), self.place(marker.as_bytes()));
-        let kept = Kept {
-            value: Box::new(value),
-            read_after: began.change,
-            // A node counts the second that has begun as a whole one.
-            expires: began.time + ttl.saturating_sub(Duration::from_secs(1)).min(LONGEST_STAY),
-            place: self.place(key.as_bytes()),
-            markers: stamps.iter().map(placed).collect(),
-        };
-        self.values.insert(key.to_owned(), Arc::new(kept));
+        self.values.insert(key.to_owned(), Arc::new(self.wrap(key, value, stamps, ttl, began)));
+    }
+
+    /// For a value that this process has stored in place of its lease. The moments are from
+    /// before `stamps` were read and the lease was sent, and from before the value was sent.
+    pub fn insert_loaded<T: Value>(
+        &self,
+        key: &str,
+        value: T,
+        stamps: &Stamps,
+        ttl: Duration,
+        [leased, stored]: [Moment; 2],
+    ) {
+        let mut kept = self.wrap(key, value, stamps, ttl, leased);
+        let (before, own) = self.note(&self.lock(), self.last(kept.hash), Change::Write);
+        if before <= stored.change && stored.time.elapsed() < ECHO_MARGIN {
+            kept.true_after = own.into();
+            kept.echoes = if before <= leased.change { 2 } else { 1 }.into();
+            self.values.insert(key.to_owned(), Arc::new(kept));
+        }
     }
 
     /// Call after `key`, which may be a marker, has changed in the bucket.
-    pub fn forget(&self, key: &[u8]) {
-        self.note_change(&self.last_changes[self.place(key)]);
+    pub fn forget(&self, key: &[u8], change: Change) {
+        self.note(&self.lock(), self.last(self.hash(key)), change);
+    }
+
+    /// Forgets `key`, unless the feed's report of this store can be an echo.
+    pub fn hear_of_store(&self, key: &[u8]) {
+        let kept = str::from_utf8(key).ok().and_then(|key| self.values.get(key));
+        let noting = self.lock();
+        let (before, heard) = self.note(&noting, self.last(self.hash(key)), Change::Write);
+        if let Some(kept) = kept.filter(|kept| before <= kept.true_after.load(SeqCst))
+            && let Some(left) = kept.echoes.load(SeqCst).checked_sub(1)
+        {
+            kept.echoes.store(left, SeqCst);
+            kept.true_after.store(heard, SeqCst);
+        }
     }
 
     pub fn empty(&self) {
-        self.note_change(&self.last_emptied);
+        self.note(&self.lock(), &self.last_emptied, Change::Write);
         self.values.invalidate_all();
     }
 
@@ -120,15 +183,101 @@ impl Local {
         self.trusted_until.store(end.map_or(0, |end| self.millis(end)), SeqCst);
     }
 
-    fn note_change(&self, last: &AtomicU64) {
-        last.fetch_max(self.changes.fetch_add(1, SeqCst) + 1, SeqCst);
+    fn wrap<T>(&self, key: &str, value: T, stamps: &Stamps, ttl: Duration, at: Moment) -> Kept<T> {
+        Kept {
+            read_after: at.change,
+            true_after: at.change.into(),
+            echoes: 0.into(),
+            is_guessed: false.into(),
+            // A node counts the second that has begun as a whole one.
+            expires: at.time + ttl.saturating_sub(Duration::from_secs(1)).min(LONGEST_STAY),
+            hash: self.hash(key),
+            markers: stamps.iter().map(|(marker, stamp)| (self.hash(marker), *stamp)).collect(),
+            value,
+        }
     }
 
-    fn place(&self, key: &[u8]) -> usize {
-        self.hasher.hash_one(key) as usize % self.last_changes.len()
+    /// False once one of them has changed, or everything was dropped.
+    fn has_its_markers(&self, kept: &Kept) -> bool {
+        let is_older = |change: &AtomicU64| change.load(SeqCst) <= kept.read_after;
+        is_older(&self.last_emptied) && kept.markers.iter().all(|it| is_older(self.last(it.0)))
+    }
+
+    /// Gives the numbers of the change before it, and of this one.
+    fn note(&self, _: &MutexGuard<'_, ()>, last: &AtomicU64, change: Change) -> (u64, u64) {
+        let number = (self.changes.load(SeqCst) | 1) + 1 + change as u64;
+        self.changes.store(number, SeqCst);
+        (last.swap(number, SeqCst), number)
+    }
+
+    fn lock(&self) -> MutexGuard<'_, ()> {
+        self.noting.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn hash(&self, key: impl AsRef<[u8]>) -> u64 {
+        self.hasher.hash_one(key.as_ref())
+    }
+
+    fn last(&self, hash: u64) -> &AtomicU64 {
+        &self.last_changes[hash as usize & (self.last_changes.len() - 1)]
     }
 
     fn millis(&self, time: Instant) -> u64 {
         time.saturating_duration_since(self.started).as_millis() as u64
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    const HOUR: Duration = Duration::from_secs(3600);
+
+    /// Loads 7 under `k`. The feed's `lines` come after the lease, the value and its reply.
+    fn is_kept(lines: [&str; 3]) -> bool {
+        let local = Local::new(10);
+        local.trust_until(Some(Instant::now() + HOUR));
+        let hear = |lines: &str| {
+            lines.chars().for_each(|line| match line {
+                'S' => local.hear_of_store(b"k"),
+                'D' => local.forget(b"k", Change::Delete),
+                'T' => local.forget(b"tag", Change::Delete),
+                _ => local.empty(),
+            });
+        };
+        let leased = local.moment().unwrap();
+        hear(lines[0]);
+        // However slow the test, the store is in time.
+        let stored = Moment { time: Instant::now() + HOUR, ..local.moment().unwrap() };
+        hear(lines[1]);
+        local.insert_loaded("k", 7, &vec![("tag".to_owned(), 1)], HOUR, [leased, stored]);
+        hear(lines[2]);
+        local.get::<i32>("k", &[]) == Some(7)
+    }
+
+    #[test]
+    fn a_loaded_value_outlasts_the_echoes_of_its_lease_and_of_itself() {
+        for lines in [["", "", ""], ["", "", "S"], ["", "", "SS"], ["S", "", "S"], ["DS", "", "S"]]
+        {
+            assert!(is_kept(lines), "{lines:?}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn it_outlasts_no_other_change_whenever_the_echoes_come(
+            lines in "[SDTF]SS|S[SDTF]S|SS[SDTF]",
+            (leased, stored) in (0..3_usize, 0..4_usize),
+        ) {
+            // The value's echo cannot come before it is sent, nor can a later change of its key.
+            let early = &lines[..leased];
+            prop_assume!(!early.contains('D') && early.matches('S').count() < 2);
+            let stored = stored.max(leased);
+            assert!(!is_kept([early, &lines[leased..stored], &lines[stored..]]));
+        }
     }
 }

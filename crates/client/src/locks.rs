@@ -11,10 +11,10 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
     Cache, Error, Result,
+    claim::Claim,
     envelope::{Envelope, Stamps},
     items::TRIES,
     keys,
-    lease::Claim,
     wire::Condition,
 };
 

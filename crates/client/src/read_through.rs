@@ -8,7 +8,13 @@ use std::{
 use serde::Serialize;
 use tokio::time::{sleep, timeout_at};
 
-use crate::{Cache, Error, Result, Value, counters::Tally, keys, lease::Lease};
+use crate::{
+    Cache, Error, Result, Value,
+    counters::Tally,
+    keys,
+    lease::{Bid, Lease},
+    wire::Condition,
+};
 
 /// How long a caller waits for others' loads before it runs its own.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -81,6 +87,9 @@ impl Cache {
     async fn take_turn<T: Value>(&self, key: &str) -> Result<Turn<T>> {
         let asked = Instant::now();
         let deadline = asked + PATIENCE;
+        if let Some(lease) = self.lease_unseen(key).await {
+            return Ok(Turn::ToLoad(lease));
+        }
         let mut has_lost = false;
         while Instant::now() < deadline {
             let began = self.moment();
@@ -93,16 +102,25 @@ impl Cache {
                 if let Ok(Some(value)) = joined {
                     return Ok(Turn::Found(value));
                 }
-            } else if let Some(lease) =
-                Lease::take(&self.core, key, stamps, entry.unchanged()).await?
-            {
-                return Ok(Turn::ToLoad(lease));
-            } else if !std::mem::replace(&mut has_lost, true) {
-                continue;
+            } else {
+                let bid = Bid { stamps, is_guess: false, condition: entry.unchanged(), began };
+                if let Some(lease) = Lease::take(self, key, bid).await? {
+                    return Ok(Turn::ToLoad(lease));
+                } else if !std::mem::replace(&mut has_lost, true) {
+                    continue;
+                }
             }
             sleep((asked.elapsed() / 4).clamp(SHORTEST_PAUSE, LONGEST_PAUSE)).await;
         }
         Err(Error::Locked)
+    }
+
+    /// Saves the first look at a key that the local cache knows to have been deleted.
+    async fn lease_unseen(&self, key: &str) -> Option<Lease> {
+        let began = Some(self.moment()?);
+        let stamps = self.core.local.as_ref()?.guess_stamps(key, &self.markers)?;
+        let bid = Bid { stamps, is_guess: true, condition: Condition::Absent, began };
+        Lease::take(self, key, bid).await.ok()?
     }
 }
 

@@ -53,13 +53,18 @@ impl Batch {
         }
     }
 
+    /// A get that leaves the value out.
+    pub fn peek(&mut self, key: &str) {
+        self.line(format_args!("mg {key} c t"));
+    }
+
     pub fn store(&mut self, key: &str, value: &[u8], ttl: Duration, condition: Condition) {
         let condition = match condition {
             Condition::Always => String::new(),
             Condition::Absent => " ME".to_owned(),
             Condition::Unchanged(cas) => format!(" C{cas}"),
         };
-        self.line(format_args!("ms {key} {} F{FLAGS} T{}{condition}", value.len(), expiry(ttl)));
+        self.line(format_args!("ms {key} {} c F{FLAGS} T{}{condition}", value.len(), expiry(ttl)));
         self.bytes.extend_from_slice(value);
         self.bytes.extend_from_slice(b"\r\n");
         self.only_once = true;
@@ -94,7 +99,8 @@ fn expiry(ttl: Duration) -> i64 {
 #[derive(Debug, PartialEq)]
 pub enum Reply {
     Found(Item),
-    Done,
+    /// With what it tells of the item, which is never the data.
+    Done(Item),
     /// The key is missing, or the condition does not hold.
     NotDone,
     Failed(Error),
@@ -113,15 +119,16 @@ impl Reply {
     pub fn item(self) -> Result<Option<Item>> {
         match self {
             Self::Found(item) => Ok(Some(item)),
-            Self::Done | Self::NotDone => Ok(None),
+            Self::Done(_) | Self::NotDone => Ok(None),
             Self::Failed(error) => Err(error),
         }
     }
 
-    pub fn is_done(&self) -> Result<bool> {
+    pub fn done(self) -> Result<Option<Item>> {
         match self {
-            Self::Failed(error) => Err(error.clone()),
-            reply => Ok(*reply == Self::Done),
+            Self::Done(item) => Ok(Some(item)),
+            Self::Found(_) | Self::NotDone => Ok(None),
+            Self::Failed(error) => Err(error),
         }
     }
 }
@@ -174,15 +181,24 @@ pub async fn read_reply(
     let line = read_line(stream, buffer).await?;
     let mut words = str::from_utf8(&line).map_err(|_| garbled())?.split(' ');
     match words.next().unwrap_or_default() {
-        "HD" | "OK" => return Ok(Reply::Done),
+        "HD" | "OK" => return Ok(Reply::Done(described(words))),
         "EN" | "NF" | "NS" | "EX" => return Ok(Reply::NotDone),
         "VA" => {}
         _ => return error_text(&line).map(failure).map(Reply::Failed).ok_or_else(garbled),
     }
     let size = words.next().and_then(|size| size.parse::<usize>().ok());
     let size = size.filter(|size| *size <= MAX_VALUE).ok_or_else(garbled)?;
+    let mut item = described(words);
+    while buffer.len() < size + 2 {
+        fill(stream, buffer).await?;
+    }
+    item.data = buffer.split_to(size + 2).freeze();
+    if item.data.split_off(size) == b"\r\n"[..] { Ok(Reply::Found(item)) } else { Err(garbled()) }
+}
+
+fn described<'a>(flags: impl Iterator<Item = &'a str>) -> Item {
     let mut item = Item { cas: 0, flags: 0, ttl: Duration::MAX, data: Bytes::new() };
-    for (letter, number) in words.filter_map(|word| word.split_at_checked(1)) {
+    for (letter, number) in flags.filter_map(|word| word.split_at_checked(1)) {
         match (letter, number.parse::<u64>()) {
             ("c", Ok(cas)) => item.cas = cas,
             ("f", Ok(flags)) => item.flags = flags as u32,
@@ -190,11 +206,7 @@ pub async fn read_reply(
             _ => {}
         }
     }
-    while buffer.len() < size + 2 {
-        fill(stream, buffer).await?;
-    }
-    item.data = buffer.split_to(size + 2).freeze();
-    if item.data.split_off(size) == b"\r\n"[..] { Ok(Reply::Found(item)) } else { Err(garbled()) }
+    item
 }
 
 /// A gateway says these two of writes that a node may have applied.

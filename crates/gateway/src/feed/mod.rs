@@ -12,6 +12,7 @@ pub use inbox::Inbox;
 pub use outbox::{Notice, Outbox};
 pub use publisher::Publisher;
 
-/// The least time from the start of one call to the next of its kind, so that a busy bucket's changes share them.
+/// The least time from the start of one call to the next of its kind, so that a busy bucket's
+/// changes share them.
 const PAUSE: Duration = Duration::from_millis(8);
 const CALL_LIMIT: Duration = Duration::from_secs(2);
