@@ -3,7 +3,7 @@
 use std::{collections::HashSet, time::Instant};
 
 use memdeck_model::{
-    feed::{BEAT, News, Poll, Publication, Stamp},
+    feed::{BEAT, Change, News, Poll, Publication, Stamp},
     names::BucketId,
 };
 use tokio::time::timeout_at;
@@ -22,6 +22,11 @@ impl Control {
             stamp = relay.take(publication, &serving, self.0.hub.snapshot().version);
         });
         Ok(stamp)
+    }
+
+    /// Has a bucket's subscribers drop all that they hold, after changes that went past the gateways.
+    pub(crate) fn publish_gap(&self, bucket: BucketId) {
+        self.0.cached.relay.send_modify(|relay| relay.log.add(bucket, Change::Gap));
     }
 
     /// Every gateway's changes to some buckets, as soon as there are any.

@@ -2,7 +2,11 @@
 
 use std::{io, ops::ControlFlow, time::Duration};
 
-use memdeck_model::{limits::BucketMode, names::NodeId, problem::Problem};
+use memdeck_model::{
+    limits::BucketMode,
+    names::{BucketId, NodeId},
+    problem::Problem,
+};
 use memdeck_protocol::{
     admin::browse::write_delete,
     keys::{Form, StoredKey},
@@ -29,6 +33,16 @@ const RETRY_PAUSE: Duration = Duration::from_millis(250);
 const PATIENCE: Duration = Duration::from_secs(10);
 /// The part of a node's progress that its listing stands for.
 const LISTING_SHARE: f64 = 0.2;
+
+/// Tells a bucket's subscribers of deletions that no gateway saw, even if the job fails or is
+/// cancelled among them.
+struct GapOnDrop<'a>(&'a Control, BucketId);
+
+impl Drop for GapOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.publish_gap(self.1);
+    }
+}
 
 impl Control {
     pub(super) async fn delete_from(
@@ -88,6 +102,7 @@ impl Control {
         batch: &[Vec<u8>],
     ) -> Result<()> {
         let mut commands: Vec<Vec<u8>> = Vec::with_capacity(batch.len());
+        let mut nameless: Vec<StoredKey<'_>> = Vec::new();
         for stored in batch {
             let own =
                 StoredKey::parse(stored).filter(|_| matches!(job.space.holder, Holder::Bucket(_)));
@@ -99,9 +114,17 @@ impl Control {
             };
             match (written, own) {
                 (Some(()), _) => commands.push(command),
-                (None, Some(key)) => self.delete_at_homes(job, listing, key).await?,
+                (None, Some(key)) => nameless.push(key),
                 // The count of those deleted shows that it stayed.
                 (None, None) => {}
+            }
+        }
+        if let Holder::Bucket(bucket) = job.space.holder
+            && !nameless.is_empty()
+        {
+            let _gap = GapOnDrop(self, bucket);
+            for key in nameless {
+                self.delete_at_homes(job, listing, key).await?;
             }
         }
         let mut give_up = Instant::now() + PATIENCE;
@@ -123,8 +146,8 @@ impl Control {
         Ok(())
     }
 
-    /// For a key that cannot be named to a gateway, so subscribers do not hear of it. The primary
-    /// goes first, so that no sync that is under way can bring the item back.
+    /// For a key that cannot be named to a gateway, or to subscribers. The primary goes first, so
+    /// that no sync that is under way can bring the item back.
     async fn delete_at_homes(
         &self,
         job: &Job,

@@ -51,7 +51,7 @@ impl<'a> Writer<'a> {
                 let talk =
                     converse(stream, commands, count, &mut Vec::new(), GATEWAY_WAIT, take).await;
                 talk.map_err(|_| {
-                    unavailable("The console's gateway broke off. The bucket may be at its limit of connections.")
+                    unavailable("The console's gateway broke off, or did not answer in time.")
                 })?;
             }
             Self::Node(catalog, links, node) => {

@@ -202,3 +202,27 @@ async fn a_search_waits_for_a_busy_node_tolerates_repeats_and_gives_up_on_an_end
     );
     api.start_job("/nodes/1", "search", "").await.expect(202);
 }
+
+#[tokio::test]
+async fn subscribers_get_a_gap_for_deleted_keys_that_cannot_be_named() {
+    let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
+    let bucket = memdeck.create_bucket_with(json!({"name": "shop", "notifications": true})).await;
+    let (mut reader, mut cursor) = (bucket.client(), String::new());
+    // Whether the next answer has a gap, and whether it has a lag.
+    let mut changes = || {
+        let (mut gap, mut line) = (false, reader.ask(&format!("changes {cursor}")));
+        while !line.starts_with("END ") {
+            assert!(!line.is_empty() && !line.contains("ERROR"), "{line:?}");
+            gap |= line == "GAP";
+            line = reader.line();
+        }
+        let (next, lag) = line[4..].split_once(' ').unwrap();
+        cursor = next.to_owned();
+        (gap, lag != "-")
+    };
+    bucket.client().set(&"k".repeat(250), "v");
+    eventually("the feed is sound", async || (changes() == (false, true)).then_some(())).await;
+
+    assert_eq!(memdeck.api.job(SHOP, "deletion", "kk").await["deleted"], 1);
+    eventually("there is a gap", async || changes().0.then_some(())).await;
+}
