@@ -236,7 +236,8 @@ async fn vacate_anonymous(change: &mut Change<'_>) -> Result<()> {
             .or_problem()?;
     if let Some(name) = previous {
         let message = format!("The bucket {name} is no longer the anonymous one.");
-        change.log(Entry::new("bucket.changed", name, message)).await?;
+        let bucket = find(change.db(), &Actor::WORKER, &name).await?;
+        change.log(entry("bucket.changed", &bucket, message)).await?;
     }
     Ok(())
 }

@@ -68,3 +68,20 @@ async fn the_export_holds_no_cell_that_a_spreadsheet_would_run() {
         "{text}"
     );
 }
+
+#[tokio::test]
+async fn a_tenant_sees_that_its_bucket_is_no_longer_the_anonymous_one() {
+    let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
+    memdeck.add_two_tenants().await;
+    for bucket in ["/buckets/shop", "/buckets/store"] {
+        memdeck.api.patch(bucket, json!({"anonymous": true})).await.expect(200);
+    }
+    for (tenant, count) in [("acme", 1), ("bolt", 0)] {
+        let viewer = memdeck.api_as("tenant-viewer", Some(tenant)).await;
+        let mut events = viewer.items("/events?kind=bucket.changed").await;
+        events
+            .retain(|event| event["message"] == "The bucket shop is no longer the anonymous one.");
+        assert_eq!(events.len(), count, "{tenant}");
+        assert!(events.iter().all(|event| event["cluster"] == "default"), "{events:?}");
+    }
+}
