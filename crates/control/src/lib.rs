@@ -79,6 +79,10 @@ pub enum OpenError {
         "this database was upgraded by a newer Memdeck (migration {0}); run that version or a later one"
     )]
     NewerDatabase(i64),
+    #[error(
+        "this database is from an older Memdeck (it lacks migration {0}); use that version, or first upgrade the console"
+    )]
+    OlderDatabase(i64),
     #[error("cannot migrate the database: {0}")]
     Migrate(sqlx::migrate::MigrateError),
     #[error("cannot use the key file {}: {cause}", path.display())]

@@ -63,6 +63,12 @@ pub(crate) async fn check_not_newer(db: &mut PgConnection) -> Result<(), OpenErr
     unknown.map_or(Ok(()), |version| Err(OpenError::NewerDatabase(version)))
 }
 
+pub(crate) async fn check_not_older(db: &mut PgConnection) -> Result<(), OpenError> {
+    let applied = applied_migrations(db).await?;
+    let missing = MIGRATIONS.iter().find(|migration| !applied.contains(&migration.version));
+    missing.map_or(Ok(()), |migration| Err(OpenError::OlderDatabase(migration.version)))
+}
+
 /// Runs the migrations up to `last`, or all.
 pub(crate) async fn migrate(db: &mut PgConnection, last: Option<i64>) -> Result<(), OpenError> {
     MIGRATIONS.run_direct(last, db, false).await.map_err(|error| match error {

@@ -3,7 +3,7 @@
 use memdeck_local::Signal;
 use serde_json::json;
 
-use crate::harness::{Client, Memdeck, sum};
+use crate::harness::{Client, Memdeck, Run, sum};
 
 #[tokio::test]
 async fn topology_buckets_history_and_values_outlive_a_restart() {
@@ -68,4 +68,34 @@ async fn a_database_from_a_newer_release_is_refused() {
         !memdeck.launch.spawn(&memdeck.postgres).wait(crate::harness::PATIENCE).unwrap().success()
     );
     assert!(memdeck.log().contains("upgraded by a newer Memdeck"));
+}
+
+#[tokio::test]
+async fn a_password_reset_refuses_a_database_of_another_release() {
+    let mut memdeck = Memdeck::start().await;
+    memdeck.stop(Signal::SIGTERM);
+    let mut db = memdeck.database().await;
+    let reset = || {
+        Run::spawn(|command| {
+            command.arg("reset-password").arg("--data-dir").arg(memdeck.launch.data_dir());
+            command.arg("--database-url").arg(memdeck.postgres.url())
+        })
+    };
+    sqlx::raw_sql("drop schema public cascade; create schema public")
+        .execute(&mut db)
+        .await
+        .unwrap();
+    sqlx::migrate!("../migrations").run_to(4, &mut db).await.unwrap();
+    reset().fails_with("from an older Memdeck");
+    let last: i64 = sqlx::query_scalar("select max(version) from _sqlx_migrations")
+        .fetch_one(&mut db)
+        .await
+        .unwrap();
+    assert_eq!(last, 4);
+
+    sqlx::query("insert into _sqlx_migrations values (9999, 'future', now(), true, '', 0)")
+        .execute(&mut db)
+        .await
+        .unwrap();
+    reset().fails_with("upgraded by a newer Memdeck");
 }

@@ -60,7 +60,12 @@ pub async fn reset_password(
     name: &str,
 ) -> Result<Invitation, OpenError> {
     let mut connection = store::first_connection(&store::named(database)).await?;
-    store::migrate(&mut connection, None).await?;
+    // An upgrade is for the leader to run, as an older one may still be at work.
+    if store::applied_migrations(&mut connection).await?.is_empty() {
+        store::migrate(&mut connection, None).await?;
+    }
+    store::check_not_newer(&mut connection).await?;
+    store::check_not_older(&mut connection).await?;
     let mut db = connection.begin().await.or_problem()?;
     let user = users::find(&mut db, name).await?;
     let enable = sqlx::query("update users set disabled = false where id = $1").bind(user.id);
