@@ -3,6 +3,7 @@
 use std::{
     collections::{BTreeSet, HashMap},
     net::{IpAddr, SocketAddr},
+    sync::atomic::{AtomicUsize, Ordering},
     time::Duration,
 };
 
@@ -22,6 +23,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
+use super::PROBES_AT_ONCE;
 use crate::{
     Actor, Control, Result,
     events::Entry,
@@ -34,6 +36,8 @@ const ASK_EVERY: Duration = Duration::from_secs(2);
 const RESOLVE_LIMIT: Duration = Duration::from_secs(5);
 /// A node leaves once this many answers in a row lack it, so that one odd answer costs nothing.
 const ABSENCES: u32 = 3;
+/// The most new addresses that a step examines. If all are silent, that takes 10 s of its 30.
+const EXAMINED_PER_STEP: usize = 4 * PROBES_AT_ONCE;
 
 /// For each node, how many answers in a row have lacked it.
 type Absences = HashMap<NodeId, u32>;
@@ -76,14 +80,23 @@ async fn resolve(name: &str) -> Result<BTreeSet<String>, String> {
     Ok(found.filter(|to| to.is_ipv4() == has_ipv4).map(|to| to.to_string()).collect())
 }
 
+/// The part of `new` that the step numbered `turn` examines. The parts take turns, so addresses
+/// that never answer keep no others out.
+fn part_for<T>(new: &[T], turn: usize) -> &[T] {
+    let parts = new.len().div_ceil(EXAMINED_PER_STEP).max(1);
+    new.chunks(EXAMINED_PER_STEP).nth(turn % parts).unwrap_or(&[])
+}
+
 impl Control {
     /// Never returns.
     pub(crate) async fn follow_names(&self) {
         let absences: Mutex<Absences> = Mutex::default();
-        repeat("names", || sleep(ASK_EVERY), || self.follow_each(&absences)).await;
+        let turns = AtomicUsize::new(0);
+        let step = || self.follow_each(&absences, turns.fetch_add(1, Ordering::Relaxed));
+        repeat("names", || sleep(ASK_EVERY), step).await;
     }
 
-    async fn follow_each(&self, absences: &Mutex<Absences>) -> Result<()> {
+    async fn follow_each(&self, absences: &Mutex<Absences>, turn: usize) -> Result<()> {
         let followers: Vec<Follower> = sqlx::query_as(
             "select id, name, follows, followed_addresses, follow_problem from clusters where follows is not null",
         )
@@ -92,13 +105,18 @@ impl Control {
         .or_problem()?;
         let mut absences = absences.lock().await;
         let before = std::mem::take(&mut *absences);
-        let steps = followers.iter().map(|follower| self.follow_one(follower, &before));
+        let steps = followers.iter().map(|follower| self.follow_one(follower, &before, turn));
         let steps: Vec<Result<Absences>> = join_all(steps).await;
         absences.extend(steps.iter().flatten().flatten());
         steps.into_iter().try_for_each(|step| step.map(drop))
     }
 
-    async fn follow_one(&self, follower: &Follower, before: &Absences) -> Result<Absences> {
+    async fn follow_one(
+        &self,
+        follower: &Follower,
+        before: &Absences,
+        turn: usize,
+    ) -> Result<Absences> {
         let answer = match resolve(&follower.follows).await {
             Ok(answer) => answer,
             Err(cause) => {
@@ -116,19 +134,22 @@ impl Control {
         let was_named = |address: &String| follower.followed_addresses.contains(address);
 
         let mut problems: Vec<String> = Vec::new();
-        let mut add: Vec<NewNode> = (answer.iter().filter(|address| !known.contains(address)))
+        let new: Vec<NewNode> = (answer.iter().filter(|address| !known.contains(address)))
             .map(|address| NewNode { address: address.clone(), ..NewNode::default() })
             .collect();
-        if nodes.len() + add.len() > MAX_NODES {
-            add.truncate(MAX_NODES.saturating_sub(nodes.len()));
+        let room = MAX_NODES.saturating_sub(nodes.len());
+        if new.len() > room {
             problems.push(format!("A cluster has at most {MAX_NODES} nodes."));
         }
+        let mut add: Vec<NewNode> =
+            if room == 0 { Vec::new() } else { part_for(&new, turn).to_vec() };
         let mut outcomes = self.examine_each(add.clone()).await?.into_iter();
         add.retain(|node| {
             let Some(Err(problem)) = outcomes.next() else { return true };
             problems.push(format!("{} cannot be added. {problem}", node.address));
             false
         });
+        add.truncate(room);
 
         let absent = (nodes.iter()).filter(|node| {
             was_named(&node.address.to_string()) && !is_named(node) && !node.leaving
@@ -154,6 +175,10 @@ impl Control {
                 Err(problem) if problem.kind == ProblemKind::Unavailable => return Err(problem),
                 outcome => problems.extend(outcome.err().map(|problem| problem.message)),
             }
+        }
+        if new.len() > EXAMINED_PER_STEP {
+            // Its cause may be among the addresses that this step passed over.
+            problems.extend(follower.follow_problem.clone());
         }
         self.note_following(follower, followed, problems.into_iter().next()).await?;
         Ok(absences)
@@ -222,5 +247,24 @@ impl Control {
         };
         change.log(entry.cluster(name)).await?;
         change.commit().await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_step_examines_a_bounded_part_and_every_address_gets_its_turn() {
+        for count in [0, 1, EXAMINED_PER_STEP, EXAMINED_PER_STEP + 1, MAX_NODES, 2000] {
+            let new: Vec<usize> = (0..count).collect();
+            let mut examined: BTreeSet<usize> = BTreeSet::new();
+            for turn in 7..7 + count.div_ceil(EXAMINED_PER_STEP).max(1) {
+                let part = part_for(&new, turn);
+                assert!(part.len() <= EXAMINED_PER_STEP);
+                examined.extend(part.iter().copied());
+            }
+            assert_eq!(examined.len(), count);
+        }
     }
 }
