@@ -8,7 +8,7 @@ use memdeck_model::{
 use reqwest::{Method, RequestBuilder, Response};
 use serde_json::{Value, json};
 
-use crate::harness::{Memdeck, web_client};
+use crate::harness::{Memdeck, eventually, web_client};
 
 const PASSWORD: &str = "a-chosen-password";
 
@@ -433,6 +433,48 @@ async fn a_link_works_once_and_a_new_password_ends_the_other_logins() {
     let logged = format!("{:?}{}", memdeck.api.items("/events").await, memdeck.log());
     for secret in [PASSWORD, "a-better-password", "wrong-field", link["code"].as_str().unwrap()] {
         assert!(!logged.contains(secret), "{secret} was logged");
+    }
+}
+
+/// Waits until `count` statements about a password wait for a lock.
+async fn await_queued(memdeck: &Memdeck, count: i64) {
+    const QUEUED: &str = "select count(*) from pg_stat_activity
+                          where wait_event_type = 'Lock' and query like '%password_hash%'";
+    let mut db = memdeck.database().await;
+    eventually("they wait for the user's row", async || {
+        let queued: i64 = sqlx::query_scalar(QUEUED).fetch_one(&mut db).await.unwrap();
+        (queued >= count).then_some(())
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_login_that_races_a_change_of_password_does_not_outlive_it() {
+    let memdeck = Memdeck::start().await;
+    let (door, mut db) = (Browser::new(&memdeck), memdeck.database().await);
+    let wanted = json!({"current": PASSWORD, "new": "a-better-password"});
+    for (name, login_is_first) in [("early", true), ("late", false)] {
+        let owner = Browser::of(&memdeck, name, Role::Viewer, None).await;
+        // Both find the old password right, and then queue for the row in the chosen order.
+        sqlx::raw_sql("begin; select from users for update").execute(&mut db).await.unwrap();
+        let login = async {
+            await_queued(&memdeck, i64::from(!login_is_first)).await;
+            door.log_in(name, PASSWORD).await
+        };
+        let change = async {
+            await_queued(&memdeck, i64::from(login_is_first)).await;
+            owner.call("change-password", &wanted).await.unwrap();
+        };
+        let release = async {
+            await_queued(&memdeck, 2).await;
+            sqlx::raw_sql("commit").execute(&mut db).await.unwrap();
+        };
+        let (login, (), ()) = tokio::join!(login, change, release);
+        match login {
+            Ok(racer) => assert!(!racer.is_logged_in().await, "{name}"),
+            Err(page) => assert!(page.contains("Wrong user name or password"), "{name}"),
+        }
+        assert!(owner.is_logged_in().await, "{name}");
     }
 }
 

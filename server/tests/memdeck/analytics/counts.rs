@@ -84,6 +84,22 @@ async fn a_repeated_report_counts_once_and_a_skewed_clock_is_corrected() {
 }
 
 #[tokio::test]
+async fn cached_names_take_the_correction_of_a_gateways_clock() {
+    let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
+    memdeck.create_bucket("shop").await;
+    let clock = Utc::now() - TimeDelta::hours(5);
+    let cached = json!([{"bucket": 1, "name": "reviews", "reads": {"hits": 3}}]);
+    let second = json!({"sequence": 1, "at": clock, "load": {}, "buckets": [], "cached": cached});
+    let report = json!({"gateway": "edge", "run": 7, "sent_at": clock, "seconds": [second]});
+    memdeck.api.post("/gateway/report", report).await.expect(204);
+    let name = eventually("the name is among those of the last minutes", async || {
+        memdeck.api.items("/buckets/shop/cached-names?range=5m").await.pop()
+    })
+    .await;
+    assert!(name["name"] == "reviews" && name["hits"] == 3, "{name}");
+}
+
+#[tokio::test]
 async fn a_tenant_and_an_application_add_up_their_buckets() {
     let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
     let [shop, store] = memdeck.add_two_tenants().await;

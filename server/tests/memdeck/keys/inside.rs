@@ -101,3 +101,14 @@ async fn a_capture_shows_direct_traffic_and_evictions_and_the_slabs_show_the_was
     memdeck.add_node(&unwatchable).await;
     api.post("/nodes/2/capture", json!({})).await.refused(409, "state", "-W");
 }
+
+#[tokio::test]
+async fn a_fifth_capture_is_refused_and_not_logged() {
+    let (memdeck, _nodes) = Memdeck::with_nodes(5).await;
+    let (api, wanted) = (&memdeck.api, json!({"seconds": 300}));
+    for id in 1..=4 {
+        api.post(&format!("/nodes/{id}/capture"), wanted.clone()).await.expect(202);
+    }
+    api.post("/nodes/5/capture", wanted).await.refused(429, "", "4 captures are running");
+    assert_eq!(memdeck.messages("key.captured").await.len(), 4);
+}
