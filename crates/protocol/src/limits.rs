@@ -40,6 +40,9 @@ pub struct Demand {
     pub mode: Mode,
     /// Whether it takes effect only if a CAS value matches.
     pub compares: bool,
+    /// Whether an append or prepend creates a missing item, as `ms` with `N` does on nodes newer
+    /// than 1.6.18.
+    pub vivifies: bool,
     /// The length of its value.
     pub value: usize,
 }
@@ -60,9 +63,11 @@ impl Demand {
     /// The most bytes that it adds to a node which holds a value of length `held` under `stored`.
     pub fn growth(self, stored: &[u8], held: Option<usize>) -> i64 {
         let value = self.value as i64;
+        let whole = (ITEM_HEADER + stored.len()) as i64 + value;
         match (self.mode, held) {
             (Mode::Set, None) if self.compares => 0,
-            (Mode::Set | Mode::Add, None) => (ITEM_HEADER + stored.len()) as i64 + value,
+            (Mode::Set | Mode::Add, None) => whole,
+            (Mode::Append | Mode::Prepend, None) if self.vivifies => whole,
             (_, None) | (Mode::Add, Some(_)) => 0,
             (Mode::Append | Mode::Prepend, Some(_)) => value,
             (_, Some(held)) if self.compares => (value - held as i64).max(0),
@@ -112,9 +117,12 @@ impl<'a> Action<'a> {
     #[inline]
     pub fn demand(&self) -> Option<Demand> {
         match self {
-            Self::Store(Store { mode, cas, value, .. }) => {
-                Some(Demand { mode: *mode, compares: cas.is_some(), value: value.len() })
-            }
+            Self::Store(Store { mode, cas, value, .. }) => Some(Demand {
+                mode: *mode,
+                compares: cas.is_some(),
+                vivifies: false,
+                value: value.len(),
+            }),
             Self::Count(Count { initial: Some(_), .. }) => Some(CREATION),
             Self::Meta(meta) => meta.demand(),
             _ => None,
@@ -161,7 +169,7 @@ impl<'a> Action<'a> {
     }
 }
 
-const CREATION: Demand = Demand { mode: Mode::Add, compares: false, value: 0 };
+const CREATION: Demand = Demand { mode: Mode::Add, compares: false, vivifies: false, value: 0 };
 
 impl<'a> MetaRequest<'a> {
     #[inline]
@@ -184,7 +192,13 @@ impl<'a> MetaRequest<'a> {
             Some(b"P") => Mode::Prepend,
             _ => Mode::Set,
         };
-        Some(Demand { mode, compares: self.token(b'C').is_some(), value: self.value.len() })
+        let vivifies = matches!(mode, Mode::Append | Mode::Prepend) && self.token(b'N').is_some();
+        Some(Demand {
+            mode,
+            compares: self.token(b'C').is_some(),
+            vivifies,
+            value: self.value.len(),
+        })
     }
 
     fn within(self, lifetimes: Lifetimes, flags: &'a mut Vec<u8>) -> Self {
@@ -211,6 +225,19 @@ impl<'a> MetaRequest<'a> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn an_append_that_may_create_its_item_counts_all_of_it() {
+        let whole = (ITEM_HEADER + 3 + 5) as i64;
+        for (flags, if_missing, if_held) in
+            [(" MA", 0, 5), (" MA N60", whole, 5), (" N0 MP", whole, 5), (" MR N60", 0, 3)]
+        {
+            let request = MetaRequest::new(Verb::Store, flags.as_bytes(), b"value");
+            let demand = request.demand().unwrap();
+            assert_eq!(demand.growth(b"key", None), if_missing, "{flags}");
+            assert_eq!(demand.growth(b"key", Some(2)), if_held, "{flags}");
+        }
+    }
 
     #[test]
     fn an_expiry_is_cut_or_filled_in_and_stays_in_a_form_that_memcached_reads() {
