@@ -33,7 +33,11 @@ mod tenants;
 mod vault;
 mod workers;
 
-use std::{net::SocketAddr, path::PathBuf, sync::Arc};
+use std::{
+    net::SocketAddr,
+    path::PathBuf,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+};
 
 use memdeck_model::{names::Secret, problem::Problem};
 use sqlx::PgPool;
@@ -51,6 +55,11 @@ pub type Result<T, E = Problem> = std::result::Result<T, E>;
 /// An optional field that was left blank counts as not given.
 fn given(text: &Option<String>) -> Option<&str> {
     text.as_deref().map(str::trim).filter(|text| !text.is_empty())
+}
+
+/// Ignores poison, so that one panic does not stop every later user of the lock.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// How to start a control plane.

@@ -6,7 +6,7 @@
 use std::{
     collections::HashMap,
     net::{IpAddr, Ipv6Addr},
-    sync::{Mutex, PoisonError},
+    sync::Mutex,
     time::{Duration, Instant},
 };
 
@@ -15,7 +15,7 @@ use memdeck_model::{
     problem::{Problem, ProblemKind},
 };
 
-use crate::Result;
+use crate::{Result, lock};
 
 const WINDOW: Duration = Duration::from_secs(60);
 const FAILURES_PER_SOURCE: u32 = 10;
@@ -52,7 +52,7 @@ fn keys(source: IpAddr, user: &str) -> [(Key, u32); 2] {
 impl Throttle {
     /// Counts an attempt as failed, or refuses it.
     pub fn attempt(&self, source: IpAddr, user: &str, now: Instant) -> Result<()> {
-        let mut failures = self.failures.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut failures = lock(&self.failures);
         failures.retain(|_, entry| now < entry.since + WINDOW);
         let keys = keys(source, user);
         let blocked_since = (keys.iter())
@@ -73,7 +73,7 @@ impl Throttle {
 
     /// Takes back an attempt that was not a wrong guess.
     pub fn forgive(&self, source: IpAddr, user: &str) {
-        let mut failures = self.failures.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut failures = lock(&self.failures);
         for (key, _) in keys(source, user) {
             failures.entry(key).and_modify(|entry| entry.count = entry.count.saturating_sub(1));
         }

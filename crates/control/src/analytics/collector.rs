@@ -3,7 +3,7 @@
 
 use std::{
     collections::HashMap,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex, MutexGuard},
     time::Duration,
 };
 
@@ -22,7 +22,7 @@ use super::{
     totals::Totals,
 };
 use crate::{
-    Control,
+    Control, lock,
     nodes::{
         admin::{Admin, NodeError, within},
         stats::Reading,
@@ -78,7 +78,7 @@ pub(crate) struct Collector {
 
 impl Collector {
     fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.state)
     }
 
     pub fn sighting(&self, node: NodeId) -> Option<Sighting> {

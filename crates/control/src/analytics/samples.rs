@@ -3,7 +3,7 @@
 use std::{
     collections::VecDeque,
     ops::Range,
-    sync::{Mutex, MutexGuard, PoisonError},
+    sync::{Mutex, MutexGuard},
 };
 
 use memdeck_model::{
@@ -16,7 +16,7 @@ use super::{
     sums::{Figure, Figure::*, Key, Kind, Sums},
     writer::Writer,
 };
-use crate::{Control, Result, nodes::stats::Events};
+use crate::{Control, Result, lock, nodes::stats::Events};
 
 /// While Postgres is down, this many samples wait (about 12 MB). The oldest go first.
 const MAX_BACKLOG: usize = 50_000;
@@ -96,7 +96,7 @@ impl Default for Backlog {
 
 impl Backlog {
     fn queue(&self) -> MutexGuard<'_, VecDeque<Sample>> {
-        self.queue.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.queue)
     }
 
     pub fn extend(&self, samples: impl IntoIterator<Item = Sample>) {

@@ -2,13 +2,13 @@
 
 use std::{
     collections::{HashMap, HashSet},
-    sync::{Mutex, MutexGuard, PoisonError},
+    sync::{Mutex, MutexGuard},
 };
 
 use memdeck_model::names::{BucketId, NodeId};
 
 use super::Sums;
-use crate::Control;
+use crate::{Control, lock};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Counted {
@@ -23,7 +23,7 @@ pub(super) struct Totals(Mutex<HashMap<Counted, Sums>>);
 
 impl Totals {
     fn lock(&self) -> MutexGuard<'_, HashMap<Counted, Sums>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.0)
     }
 
     pub fn add(&self, more: HashMap<Counted, Sums>) {

@@ -1,10 +1,6 @@
 //! Stores and sums what clients report of their cached names.
 
-use std::{
-    collections::BTreeMap,
-    sync::{MutexGuard, PoisonError},
-    time::Duration,
-};
+use std::{collections::BTreeMap, sync::MutexGuard, time::Duration};
 
 use chrono::{DateTime, Utc};
 use memdeck_model::{
@@ -16,8 +12,8 @@ use memdeck_model::{
 use tokio::time::sleep;
 
 use crate::{
-    Actor, Control, Result, access::Permission, analytics::storable, buckets, store::OrProblem,
-    workers::repeat,
+    Actor, Control, Result, access::Permission, analytics::storable, buckets, lock,
+    store::OrProblem, workers::repeat,
 };
 
 const MINUTES_KEPT: Duration = Duration::from_secs(2 * 24 * 3600);
@@ -131,7 +127,7 @@ impl Control {
     }
 
     fn unstored_names(&self) -> MutexGuard<'_, Unstored> {
-        self.0.cached.unstored.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.0.cached.unstored)
     }
 
     async fn store_names(&self) -> Result<()> {

@@ -5,11 +5,13 @@
 //! that holds another's lock. So whichever comes first, no old session is left to write.
 
 use std::{
-    sync::{Arc, Mutex, PoisonError},
+    sync::{Arc, Mutex},
     time::{Duration, Instant},
 };
 
 use sqlx::PgConnection;
+
+use crate::lock;
 
 const END_TRIES: usize = 500;
 const END_PAUSE: Duration = Duration::from_millis(10);
@@ -36,7 +38,7 @@ impl Term {
 
     /// Whether, by this machine's clock, no other console can have the lease yet.
     pub fn is_sure(&self) -> bool {
-        Instant::now() < *self.0.sure_until.lock().unwrap_or_else(PoisonError::into_inner)
+        Instant::now() < *lock(&self.0.sure_until)
     }
 
     /// Whether this console stood by before.
@@ -45,7 +47,7 @@ impl Term {
     }
 
     pub(super) fn extend_to(&self, end: Instant) {
-        *self.0.sure_until.lock().unwrap_or_else(PoisonError::into_inner) = end;
+        *lock(&self.0.sure_until) = end;
     }
 
     /// Makes `db` a session of this term, or fails if the term is over.

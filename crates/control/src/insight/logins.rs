@@ -8,10 +8,10 @@ use std::{
 
 use memdeck_model::{events::Severity, format::plural, link::ReportedSecond, names::BucketId};
 
-use super::lock;
 use crate::{
     Actor, Control, Result, buckets,
     events::{self, Entry},
+    lock,
     store::OrProblem,
 };
 

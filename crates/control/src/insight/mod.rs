@@ -7,10 +7,7 @@ mod logins;
 mod sizing;
 mod top_keys;
 
-use std::{
-    sync::{Mutex, MutexGuard, PoisonError},
-    time::Duration,
-};
+use std::{sync::Mutex, time::Duration};
 
 use memdeck_model::link::ReportedSecond;
 use tokio::time::sleep;
@@ -25,10 +22,6 @@ pub(crate) struct Insight {
     models: sizing::Models,
     logins: logins::Failures,
     findings: findings::Board,
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Control {

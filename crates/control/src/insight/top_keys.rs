@@ -14,8 +14,7 @@ use memdeck_model::{
 };
 use memdeck_protocol::keys::MAX_KEY;
 
-use super::lock;
-use crate::{Actor, Control, Result, access::Permission, buckets, clusters, nodes};
+use crate::{Actor, Control, Result, access::Permission, buckets, clusters, lock, nodes};
 
 /// A list that has not been replaced by then is of a gateway that has gone.
 const LIST_LIFE: Duration = TOP_KEYS_PAUSE.saturating_mul(2);

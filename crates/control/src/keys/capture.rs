@@ -23,11 +23,12 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     heaviest::{Heaviest, Weight},
-    lock, trouble,
+    trouble,
 };
 use crate::{
     Actor, Control, Result,
     access::Permission,
+    lock,
     nodes::admin::{Admin, NodeError, within},
     scan::{
         catalog::{Catalog, Owner},

@@ -20,9 +20,9 @@ use tokio_util::sync::CancellationToken;
 use super::{
     Space,
     listing::{Listed, Listing, Step},
-    lock, parse_key, unavailable,
+    parse_key, unavailable,
 };
-use crate::{Actor, Control, Result, access::Permission};
+use crate::{Actor, Control, Result, access::Permission, lock};
 
 /// For the whole console, and for one bucket or node.
 const MAX_RUNNING: (usize, usize) = (8, 3);

@@ -7,7 +7,7 @@ mod batch;
 
 use std::{
     collections::VecDeque,
-    sync::{Mutex, MutexGuard, PoisonError},
+    sync::{Mutex, MutexGuard},
     time::Duration,
 };
 
@@ -22,7 +22,7 @@ use sqlx::types::Json;
 use tokio::time::{Instant, sleep};
 
 use crate::{
-    Control, Result,
+    Control, Result, lock,
     operations::OperationRow,
     scan::{
         Setback,
@@ -105,7 +105,7 @@ impl Control {
 
 impl Mover<'_> {
     fn progress(&self) -> MutexGuard<'_, Progress> {
-        self.progress.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.progress)
     }
 
     fn explain(&self, setback: &Setback) -> String {

@@ -2,7 +2,7 @@
 
 use std::{
     collections::HashMap,
-    sync::{Arc, Mutex, PoisonError},
+    sync::{Arc, Mutex},
     time::Duration,
 };
 
@@ -12,6 +12,8 @@ use tokio::{
     sync::{RwLock, RwLockReadGuard, RwLockWriteGuard},
     time::timeout,
 };
+
+use crate::lock;
 
 /// How long a reading waits for commands in flight. If they take longer, they are left out of the
 /// next second's figures in place of this one's.
@@ -30,7 +32,7 @@ impl Meter {
     }
 
     pub(super) fn count(&self, more: &Tally) {
-        let mut total = self.total.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut total = lock(&self.total);
         total.hits += more.hits;
         total.misses += more.misses;
         total.sets += more.sets;
@@ -43,7 +45,7 @@ impl Meter {
     }
 
     pub fn total(&self) -> Tally {
-        *self.total.lock().unwrap_or_else(PoisonError::into_inner)
+        *lock(&self.total)
     }
 }
 
@@ -53,7 +55,7 @@ pub(crate) struct Meters(Mutex<HashMap<NodeId, Arc<Meter>>>);
 impl Meters {
     /// A meter lasts as long as someone holds it, as the collector does for each node.
     pub fn of(&self, node: NodeId) -> Arc<Meter> {
-        let mut meters = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut meters = lock(&self.0);
         meters.retain(|_, meter| Arc::strong_count(meter) > 1);
         Arc::clone(meters.entry(node).or_default())
     }

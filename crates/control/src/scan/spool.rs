@@ -9,6 +9,8 @@ use std::{
     sync::{Mutex, PoisonError},
 };
 
+use crate::lock;
+
 /// Slots are dealt into this many files. A restart repeats only those that were unfinished.
 pub(crate) const STRIPES: usize = 32;
 const BUFFER: usize = 8 * 1024;
@@ -35,7 +37,7 @@ impl Spool {
         else {
             return Ok(false);
         };
-        let mut file = file.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut file = lock(file);
         let [a, b, c, d] = size.to_le_bytes();
         file.write_all(&[length, a, b, c, d])?;
         file.write_all(key).map(|()| true)

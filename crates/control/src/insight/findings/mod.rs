@@ -17,9 +17,8 @@ use memdeck_model::{
     stats::Point,
 };
 
-use super::lock;
 use crate::{
-    Actor, Control, Result, clusters,
+    Actor, Control, Result, clusters, lock,
     nodes::{self, NodeRow},
     store::OrProblem,
 };

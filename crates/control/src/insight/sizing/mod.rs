@@ -25,8 +25,7 @@ use tokio::task::spawn_blocking;
 
 use self::model::{Lack, Model, Shape};
 pub(super) use self::window::Traffic;
-use super::lock;
-use crate::{Actor, Control, Result, access::Permission, buckets, store::internal};
+use crate::{Actor, Control, Result, access::Permission, buckets, lock, store::internal};
 
 /// Traces and their accesses that wait for the worker. More are dropped.
 const MAX_QUEUED: usize = 500_000;
