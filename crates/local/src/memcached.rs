@@ -32,7 +32,6 @@ pub struct MemcachedBuilder {
 #[derive(Debug)]
 struct Options {
     memory_mb: u64,
-    threads: u32,
     /// Whom it runs as when we are root.
     user: &'static str,
     arguments: Vec<OsString>,
@@ -48,12 +47,6 @@ impl MemcachedBuilder {
     /// By default 64.
     pub fn memory_mb(mut self, memory_mb: u64) -> Self {
         self.options.memory_mb = memory_mb;
-        self
-    }
-
-    /// By default 1.
-    pub fn threads(mut self, threads: u32) -> Self {
-        self.options.threads = threads;
         self
     }
 
@@ -109,7 +102,7 @@ impl Memcached {
     }
 
     pub fn builder() -> MemcachedBuilder {
-        let options = Options { memory_mb: 64, threads: 1, user: "root", arguments: Vec::new() };
+        let options = Options { memory_mb: 64, user: "root", arguments: Vec::new() };
         MemcachedBuilder { port: None, unix_socket: false, options }
     }
 
@@ -167,8 +160,8 @@ impl Memcached {
                 command.arg("-s").arg(socket_in(folder));
             }
         }
-        let Options { memory_mb, threads, user, arguments } = &self.options;
-        command.args(["-U", "0", "-m", &memory_mb.to_string(), "-t", &threads.to_string()]);
+        let Options { memory_mb, user, arguments } = &self.options;
+        command.args(["-U", "0", "-m", &memory_mb.to_string(), "-t", "1"]);
         if Uid::effective().is_root() {
             command.args(["-u", user]);
         }

@@ -49,7 +49,7 @@ async fn a_healthy_cluster_has_none_until_a_key_is_hot_and_skews_its_node() {
 #[tokio::test]
 async fn a_small_node_evicts_young_items_and_runs_short_of_connections() {
     let memdeck = Memdeck::start().await;
-    let node = Memcached::builder().memory_mb(8).threads(1).args(["-c", "200"]).start().unwrap();
+    let node = Memcached::builder().memory_mb(8).args(["-c", "200"]).start().unwrap();
     let id = memdeck.add_node(&node).await;
     let address = node.address().parse().unwrap();
     let mut guests = Visitors::connect(address, &even(1_000_000, 10_000), 1).unwrap();
