@@ -4,8 +4,8 @@ mod archive;
 
 use std::{
     fs::{self, File},
-    io::{ErrorKind, Seek},
-    path::Path,
+    io::{ErrorKind, Seek, Write},
+    path::{Path, PathBuf},
 };
 
 use anyhow::{Context, Result, ensure};
@@ -77,17 +77,36 @@ pub fn restore(RestoreArguments { file: path, replace, store }: &RestoreArgument
         "{} holds another key. Use a new --data-dir, or add --replace",
         key_file.display()
     );
+    let draft = key_file.with_added_extension("new");
+    let kept = displaced.map(|own| (place_for_replaced_key(folder.path()), own));
     lifecycle::run(1, async |stop| {
         let database = match store.database_url()? {
             Some(url) => Database::at(&url)?,
             None => Database::private(folder.path().join("postgres")).await?,
         };
-        let restoring = backup::restore(database.options.clone(), &contents, rows, *replace);
-        let restored = stop.run_until_cancelled(restoring).await;
-        let outcome = restored.context("stopped before the end").and_then(|restored| {
-            restored?;
-            displaced.map_or(Ok(()), |own| folder.write(REPLACED_KEY_FILE, &own))?;
-            folder.write(KEY_FILE, &key)
+        // Both keys are written first, so that only a rename follows the commit.
+        let attempt = async {
+            _ = fs::remove_file(&draft);
+            write_key(&draft, &key)?;
+            if let Some((place, own)) = &kept {
+                write_key(place, own)?;
+            }
+            let restoring = backup::restore(database.options.clone(), &contents, rows, *replace);
+            stop.run_until_cancelled(restoring).await.context("stopped before the end")??;
+            anyhow::Ok(())
+        };
+        let restored = attempt.await;
+        if restored.is_err() {
+            _ = fs::remove_file(&draft);
+            if let Some((place, _)) = &kept {
+                _ = fs::remove_file(place);
+            }
+        }
+        let outcome = restored.and_then(|()| {
+            fs::rename(&draft, &key_file).with_context(|| {
+                let (from, to) = (draft.display(), key_file.display());
+                format!("the database is restored, but not its key. Rename {from} to {to}")
+            })
         });
         outcome.and(database.stop().await)
     })?;
@@ -99,4 +118,20 @@ pub fn restore(RestoreArguments { file: path, replace, store }: &RestoreArgument
         ],
     );
     Ok(())
+}
+
+/// The first name that is free, as an earlier displaced key may be the only copy of itself.
+fn place_for_replaced_key(folder: &Path) -> PathBuf {
+    let (mut place, mut number) = (folder.join(REPLACED_KEY_FILE), 1);
+    while place.symlink_metadata().is_ok() {
+        number += 1;
+        place = folder.join(format!("{REPLACED_KEY_FILE}.{number}"));
+    }
+    place
+}
+
+fn write_key(path: &Path, key: &[u8]) -> Result<()> {
+    (private_file().create_new(true).open(path))
+        .and_then(|mut file| file.write_all(key).and_then(|()| file.sync_all()))
+        .with_context(|| format!("cannot write {}", path.display()))
 }

@@ -128,3 +128,35 @@ async fn a_wrong_key_a_damaged_file_and_a_name_in_use_are_refused() {
     memdeck.start_again().await;
     assert_eq!(memdeck.api.items("/clusters/default/nodes").await.len(), 1);
 }
+
+#[tokio::test]
+async fn a_failed_restore_changes_nothing_and_no_displaced_key_is_lost() {
+    let mut memdeck = Memdeck::start().await;
+    let _guarded = add_guarded_node(&memdeck).await;
+    let (url, data) = (memdeck.postgres.url().to_owned(), memdeck.launch.data_dir());
+    let other = tempdir().unwrap();
+    let at = |name: &str| other.path().join(name);
+    let restore = || command(&["restore", "--replace"], &at("backup"), &url, other.path());
+    succeeds(command(&["backup"], &at("backup"), &url, &data));
+    memdeck.api.post("/tenants", json!({"name": "later"})).await.expect(201);
+    fs::write(at("secret.key"), [7; 32]).unwrap();
+
+    restore().fails_with("Stop every console");
+    assert!(!at("secret.key.new").exists() && !at("secret.key.replaced").exists());
+    memdeck.stop(Signal::SIGTERM);
+    // A folder in the draft's place stands for a disk that takes no more.
+    fs::create_dir(at("secret.key.new")).unwrap();
+    restore().fails_with("cannot write");
+    assert_eq!(fs::read(at("secret.key")).unwrap(), [7; 32]);
+    memdeck.start_again().await;
+    memdeck.api.get("/tenants/later").await.expect(200);
+    memdeck.stop(Signal::SIGTERM);
+
+    fs::remove_dir(at("secret.key.new")).unwrap();
+    succeeds(restore());
+    fs::write(at("secret.key"), [8; 32]).unwrap();
+    succeeds(restore());
+    assert_eq!(fs::read(at("secret.key.replaced")).unwrap(), [7; 32]);
+    assert_eq!(fs::read(at("secret.key.replaced.2")).unwrap(), [8; 32]);
+    assert_eq!(fs::read(at("secret.key")).unwrap(), fs::read(data.join("secret.key")).unwrap());
+}
