@@ -119,8 +119,8 @@ fn edit(tenant: Tenant) -> Dialog {
         .field(quota_field(tenant.quota_mb))
         .action("Save", async move |values| {
             let change = TenantChange {
-                name: Some(values.text("name")),
-                quota_mb: Some(values.optional_number("quota_mb")?),
+                name: values.if_changed("name", values.text("name")),
+                quota_mb: values.if_changed("quota_mb", values.optional_number("quota_mb")?),
             };
             let saved = actions::change_tenant(tenant.name.clone(), change).await??;
             Ok(Outcome::done(format!("Saved the tenant {}.", saved.name)))

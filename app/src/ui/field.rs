@@ -206,12 +206,27 @@ pub fn problem_banner(problem: Signal<Option<Problem>>, fields: Vec<String>) -> 
 }
 
 /// What a form held when it was sent.
-pub struct Values(pub FormData);
+pub struct Values {
+    pub(super) sent: FormData,
+    /// What it held when it opened.
+    pub(super) opened: Option<FormData>,
+}
 
 impl Values {
+    /// Whether the field differs from what the form opened with. An edit sends only such fields,
+    /// so that an old form does not undo what someone else has changed since.
+    pub fn changed(&self, name: &str) -> bool {
+        self.opened.as_ref().is_none_or(|opened| opened.get(name) != self.sent.get(name))
+    }
+
+    /// `value`, if the field that it was read from has [changed](Self::changed).
+    pub fn if_changed<T>(&self, name: &str, value: T) -> Option<T> {
+        self.changed(name).then_some(value)
+    }
+
     /// Exactly what was typed.
     pub fn text(&self, name: &str) -> String {
-        self.0.get(name).as_string().unwrap_or_default()
+        self.sent.get(name).as_string().unwrap_or_default()
     }
 
     /// None if the field was left blank.
@@ -233,7 +248,7 @@ impl Values {
 
     /// The chosen file's bytes in base64. None if none was chosen.
     pub async fn file(&self, name: &str, most_bytes: usize) -> Result<Option<String>, Problem> {
-        let file = browser::ChosenFile::from(self.0.get(name));
+        let file = browser::ChosenFile::from(self.sent.get(name));
         if file.name().is_empty() {
             return Ok(None);
         }
@@ -246,7 +261,7 @@ impl Values {
     }
 
     pub fn flag(&self, name: &str) -> bool {
-        self.0.has(name)
+        self.sent.has(name)
     }
 
     pub fn optional_number(&self, name: &str) -> Result<Option<i64>, Problem> {

@@ -21,6 +21,9 @@ use crate::{
     },
 };
 
+/// The mail settings are replaced whole, if any of these changes. The password is among them so
+/// that it goes to the server that the form shows.
+const MAIL_FIELDS: [&str; 7] = ["to", "from", "host", "security", "port", "username", "password"];
 const CHANNELS: [(&str, &str); 3] = [("Channel", ""), ("Gets", "steady"), ("State", "prose wide")];
 const DELIVERIES: [(&str, &str); 4] = [
     ("Message", "prose"),
@@ -219,16 +222,19 @@ fn edit(mails: bool, channel: Option<Channel>) -> Dialog {
         .fold("A certificate authority of your own", authority.is_some(), vec![certificate])
         .action(if id.is_some() { "Save" } else { "Add channel" }, async move |values| {
             let kind = if mails { ChannelKind::Email.to_string() } else { values.text("kind") };
+            let sends = |field: &str| id.is_none() || values.changed(field);
+            let mail = mails && MAIL_FIELDS.into_iter().any(sends);
+            let min_severity = parse_field("min_severity", &values.text("min_severity"))?;
             let change = ChannelChange {
-                name: Some(values.text("name")),
+                name: sends("name").then(|| values.text("name")),
                 kind: id.is_none().then(|| parse_field("kind", &kind)).transpose()?,
-                enabled: Some(values.flag("enabled")),
-                min_severity: Some(parse_field("min_severity", &values.text("min_severity"))?),
-                mail: mails.then(|| read_mail(&values)).transpose()?,
+                enabled: sends("enabled").then(|| values.flag("enabled")),
+                min_severity: sends("min_severity").then_some(min_severity),
+                mail: mail.then(|| read_mail(&values)).transpose()?,
                 password: values.password("password"),
                 url: values.optional("url").map(Secret::from),
                 secret: None,
-                tls_ca: Some(values.optional("tls_ca").unwrap_or_default()),
+                tls_ca: sends("tls_ca").then(|| values.optional("tls_ca").unwrap_or_default()),
             };
             let outcome = Outcome::done("Saved the channel. Send a test to see that it works.");
             Ok(match actions::save_channel(id, change).await?? {

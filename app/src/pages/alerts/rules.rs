@@ -17,6 +17,8 @@ use crate::{
 
 const COLUMNS: [(&str, &str); 4] =
     [("Rule", "prose"), ("State", "state"), ("Severity", "state"), ("Fires", "steady")];
+/// A threshold is replaced whole, if any of these changes.
+const THRESHOLD_FIELDS: [&str; 5] = ["scope", "subject", "metric", "comparison", "value"];
 
 fn condition(threshold: &Threshold) -> String {
     let Threshold { scope, subject, metric, comparison, value } = threshold;
@@ -157,12 +159,17 @@ fn edit(rule: Option<AlertRule>) -> Dialog {
         )
         .field(Field::flag("enabled", "On", had.is_none_or(|rule| rule.enabled)))
         .action(if id.is_some() { "Save" } else { "Create rule" }, async move |values| {
+            let sends = |field: &str| id.is_none() || values.changed(field);
+            let threshold = own && THRESHOLD_FIELDS.into_iter().any(sends);
+            let severity = parse_field("severity", &values.text("severity"))?;
             let change = RuleChange {
-                name: own.then(|| values.text("name")),
-                enabled: Some(values.flag("enabled")),
-                severity: Some(parse_field("severity", &values.text("severity"))?),
-                for_seconds: values.optional_number("for_seconds")?,
-                threshold: own.then(|| read_threshold(&values)).transpose()?,
+                name: (own && sends("name")).then(|| values.text("name")),
+                enabled: sends("enabled").then(|| values.flag("enabled")),
+                severity: sends("severity").then_some(severity),
+                for_seconds: values
+                    .optional_number("for_seconds")?
+                    .filter(|_| sends("for_seconds")),
+                threshold: threshold.then(|| read_threshold(&values)).transpose()?,
             };
             actions::save_alert_rule(id, change).await??;
             Ok(Outcome::done("Saved the rule."))

@@ -116,7 +116,7 @@ pub fn create(data: &Data) -> Dialog {
 }
 
 pub fn edit(latest: Memo<Bucket>, data: &Data) -> Dialog {
-    let (bucket, operator) = (latest.get(), data.own_tenant.is_none());
+    let bucket = latest.get();
     let dialog = with_settings(Dialog::new(format!("Edit {}", bucket.name)), Some(&bucket), data);
     let (had, figures) = (bucket.copies, stakes(&bucket));
     let of_copies = |field: &str| field == "copies";
@@ -128,17 +128,16 @@ pub fn edit(latest: Memo<Bucket>, data: &Data) -> Dialog {
         Ok(vec![Block::Callout(Tone::Warning, warning.to_owned()), Block::Figures(figures.clone())])
     });
     dialog.action("Save", async move |values| {
+        let application = values.optional("application").unwrap_or_else(|| bucket.name.clone());
+        // The fields that a tenant's admin is not shown never count as changed.
         let change = BucketChange {
-            quota_mb: Some(values.number("quota_mb")?),
-            tenant: values.optional("tenant"),
-            application: Some(
-                values.optional("application").unwrap_or_else(|| bucket.name.clone()),
-            ),
-            port: operator.then_some(values.optional_number("port")?),
-            networks: (operator || bucket.port.is_some()).then(|| values.list("networks")),
-            anonymous: operator.then(|| values.flag("anonymous")),
-            // Sent only if chosen here, so that an old form cannot undo another's change and flush.
-            copies: Some(parse_field("copies", &values.text("copies"))?).filter(|it| *it != had),
+            quota_mb: values.if_changed("quota_mb", values.number("quota_mb")?),
+            tenant: values.if_changed("tenant", values.text("tenant")),
+            application: values.if_changed("application", application),
+            port: values.if_changed("port", values.optional_number("port")?),
+            networks: values.if_changed("networks", values.list("networks")),
+            anonymous: values.if_changed("anonymous", values.flag("anonymous")),
+            copies: values.if_changed("copies", parse_field("copies", &values.text("copies"))?),
             ..BucketChange::default()
         };
         let bucket = latest.try_get_untracked().unwrap_or_else(|| bucket.clone());

@@ -44,7 +44,8 @@ fn edit(cluster: Cluster) -> Dialog {
         .text("Each of its addresses becomes a node, and is drained when it leaves the name. An empty or failed answer removes nothing.")
         .field(name)
         .action("Save", async move |values| {
-            let change = ClusterChange { follows: Some(values.optional("follows")), ..ClusterChange::default() };
+            let follows = values.if_changed("follows", values.optional("follows"));
+            let change = ClusterChange { follows, ..ClusterChange::default() };
             save(&cluster, change).await
         })
 }

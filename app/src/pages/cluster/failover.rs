@@ -46,8 +46,9 @@ fn edit(cluster: Cluster) -> Dialog {
         "Save",
         async move |values| {
             let change = ClusterChange {
-                auto_failover: Some(values.flag("auto_failover")),
-                down_after_seconds: Some(values.number("down_after_seconds")?),
+                auto_failover: values.if_changed("auto_failover", values.flag("auto_failover")),
+                down_after_seconds: values
+                    .if_changed("down_after_seconds", values.number("down_after_seconds")?),
                 ..ClusterChange::default()
             };
             save(&cluster.name, change).await

@@ -132,10 +132,9 @@ fn set_discovery_port(cluster: Cluster) -> Dialog {
     Dialog::new(format!("Auto discovery for {}", cluster.name)).field(port).action(
         "Save",
         async move |values| {
-            let change = ClusterChange {
-                discovery_port: Some(values.optional_number("discovery_port")?),
-                ..Default::default()
-            };
+            let port = values.optional_number("discovery_port")?;
+            let discovery_port = values.if_changed("discovery_port", port);
+            let change = ClusterChange { discovery_port, ..Default::default() };
             save(&cluster.name, change).await
         },
     )
@@ -151,8 +150,8 @@ fn set_overcommit(cluster: Cluster) -> Dialog {
         ])
         .field(allow)
         .action("Save", async move |values| {
-            let change =
-                ClusterChange { overcommit: Some(values.flag("overcommit")), ..Default::default() };
+            let overcommit = values.if_changed("overcommit", values.flag("overcommit"));
+            let change = ClusterChange { overcommit, ..Default::default() };
             save(&cluster.name, change).await
         })
 }

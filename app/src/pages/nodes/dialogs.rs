@@ -23,7 +23,8 @@ pub fn edit(node: Node, data: &Data) -> Dialog {
     let moves_keys = |field: &str| field != "name";
     with_placement(Dialog::new(format!("Edit {}", node.name)), &node.name, Some(&node))
         .preview("Preview", Look::IfChanged, moves_keys, async move |values| {
-            let (weight, zone) = (Some(values.number("weight")?), Some(values.optional("zone")));
+            let weight = values.if_changed("weight", values.number("weight")?);
+            let zone = values.if_changed("zone", values.optional("zone"));
             let change = vec![PlacementChange { id, weight, zone }];
             match preview::of(&scope, Rebalance { change, ..Rebalance::default() }).await {
                 Ok(found) => Ok(found.effects()),
@@ -35,9 +36,9 @@ pub fn edit(node: Node, data: &Data) -> Dialog {
         })
         .action("Save", async move |values| {
             let change = NodeChange {
-                name: Some(values.text("name")),
-                zone: Some(values.optional("zone")),
-                weight: Some(values.number("weight")?),
+                name: values.if_changed("name", values.text("name")),
+                zone: values.if_changed("zone", values.optional("zone")),
+                weight: values.if_changed("weight", values.number("weight")?),
                 ..NodeChange::default()
             };
             let saved = actions::change_node(id, change).await??;

@@ -120,9 +120,12 @@ fn edit(user: User, data: &Data) -> Dialog {
     with_role(dialog, for_users, (user.role, user.tenant.as_deref()), data).action(
         "Save",
         async move |values| {
+            let role: Role = parse_field("role", &values.text("role"))?;
+            // A role over all tenants must be refused while the form still names one.
+            let widens = values.changed("role") && !role.needs_tenant();
             let change = UserChange {
-                role: Some(parse_field("role", &values.text("role"))?),
-                tenant: Some(values.text("tenant")),
+                role: values.if_changed("role", role),
+                tenant: (widens || values.changed("tenant")).then(|| values.text("tenant")),
                 disabled: None,
             };
             actions::change_user(user.name.clone(), change).await??;

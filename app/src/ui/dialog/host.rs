@@ -94,14 +94,17 @@ fn content(dialog: Dialog, console: Console) -> AnyView {
 
     let form = NodeRef::<Form>::new();
     let sent = StoredValue::new(dialog.clone());
+    let read = move || form.get_untracked().and_then(|form| FormData::new_with_form(&form).ok());
+    let opened = StoredValue::new_local(None::<FormData>);
     let send = move || {
-        let values = form.get_untracked().and_then(|form| FormData::new_with_form(&form).ok());
-        let Some(values) = values.filter(|_| !busy.get_untracked()) else { return };
+        let Some(entries) = read().filter(|_| !busy.get_untracked()) else { return };
+        let values = Values { sent: entries, opened: opened.get_value() };
         busy.set(true);
         problem.set(None);
-        spawn_local(progress.send(sent.get_value(), Values(values), console));
+        spawn_local(progress.send(sent.get_value(), values, console));
     };
     Effect::new(move || {
+        opened.set_value(read());
         if let Some(element) = browser::find::<HtmlDialogElement>("dialog") {
             _ = element.show_modal();
         }
