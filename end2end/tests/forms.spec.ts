@@ -44,3 +44,13 @@ test("an old form keeps what someone else has changed since", async ({ ui, memde
   const rules = await memdeck.list<{ id: number }>("/alert-rules");
   expect(rules.find(({ id }) => id === rule.id)).toMatchObject({ ...raised, name: "x2" });
 });
+
+test("a long list is read whole or refused, and never cut", async ({ ui, servers }) => {
+  const { address } = await servers.memcached();
+  await ui.goTo("Nodes");
+  await ui.press("Import");
+  await ui.submit("Probe", { List: `${address}${" ".repeat(300_000)}` });
+  await ui.refuses("List", /at most 128 KB/);
+  await ui.submit("Probe", { List: `${" ".repeat(120_000)}${address}` });
+  await expect(ui.dialog).toContainText("One operation will add 1 node.");
+});

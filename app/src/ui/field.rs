@@ -3,15 +3,15 @@
 //! What is typed lives in the inputs alone, and is read when the form is sent.
 
 use leptos::prelude::*;
-use memdeck_model::{names::Secret, problem::Problem};
+use memdeck_model::{inventory::MAX_IMPORT_BYTES, names::Secret, problem::Problem};
 use web_sys::FormData;
 
 use super::{Choice, Tone, callout};
 use crate::{browser, format};
 
-/// Far above any valid value, and low enough to keep a form within the server's body limit.
-const MAX_LINE_LENGTH: usize = 1000;
-const MAX_TEXT_LENGTH: usize = 100_000;
+/// The longest valid value is a list to import. Inputs have no `maxlength`: a browser silently cuts
+/// what is pasted to that, and the rest of a list may still be valid.
+const MAX_FIELD_BYTES: usize = MAX_IMPORT_BYTES;
 
 #[derive(Clone, Debug)]
 enum Kind {
@@ -146,7 +146,6 @@ impl Field {
                     inputmode=mode
                     value=value
                     placeholder=placeholder
-                    maxlength=MAX_LINE_LENGTH
                     autocomplete=autofill
                     autocapitalize="none"
                     spellcheck="false"
@@ -158,7 +157,6 @@ impl Field {
                 <textarea
                     rows="3"
                     placeholder=placeholder
-                    maxlength=MAX_TEXT_LENGTH
                     spellcheck="false"
                     prop:value=value
                 ></textarea>
@@ -222,6 +220,14 @@ impl Values {
     /// `value`, if the field that it was read from has [changed](Self::changed).
     pub fn if_changed<T>(&self, name: &str, value: T) -> Option<T> {
         self.changed(name).then_some(value)
+    }
+
+    /// Blames a field that is too long, before the server's body limit refuses the whole form.
+    pub(super) fn check_lengths(&self, names: &[String]) -> Result<(), Problem> {
+        let long = names.iter().find(|name| self.text(name).len() > MAX_FIELD_BYTES);
+        let Some(name) = long else { return Ok(()) };
+        let most = format::bytes(MAX_FIELD_BYTES as u64);
+        Err(Problem::invalid(name.as_str(), format!("This is too long. Enter at most {most}.")))
     }
 
     /// Exactly what was typed.

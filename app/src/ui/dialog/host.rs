@@ -45,8 +45,10 @@ struct Progress {
 impl Progress {
     async fn send(self, dialog: Dialog, values: Values, console: Console) {
         let edits = self.edits.get_value();
-        let result = match (dialog.preview, dialog.action) {
-            (Some(preview), _) if self.previewed.read_untracked().is_none() => {
+        let fits = values.check_lengths(&field_names(&dialog.blocks));
+        let result = match (fits, dialog.preview, dialog.action) {
+            (Err(problem), ..) => Err(problem),
+            (_, Some(preview), _) if self.previewed.read_untracked().is_none() => {
                 (preview.run)(values).await.map(|found| {
                     if self.edits.try_get_value() == Some(edits) {
                         self.previewed.set(Some(found));
@@ -54,11 +56,11 @@ impl Progress {
                     }
                 })
             }
-            (_, Some((_, run))) => match run(values).await {
+            (.., Some((_, run))) => match run(values).await {
                 Ok(outcome) => return self.finish(outcome, console),
                 Err(problem) => Err(problem),
             },
-            (_, None) => return console.close_dialog(),
+            (.., None) => return console.close_dialog(),
         };
         self.busy.try_set(false);
         let Err(problem) = result else { return };
