@@ -71,3 +71,11 @@ test("a tenant's charts share a cursor, mark events, zoom, compare and export", 
   await expect(period).toBeHidden();
   await expect(page).toHaveURL(/\?compare=day&metric=sets&range=365d&tz=utc$/);
 });
+
+test("the overview's tiles keep the time range", async ({ ui, memdeck, servers, page }) => {
+  await memdeck.addNode(await servers.memcached());
+  await ui.visit("/?range=1h");
+  for (const metric of ["ops", "bytes"]) {
+    await expect(page.locator(`a[data-metric=${metric}]`)).toHaveAttribute("href", /range=1h/);
+  }
+});

@@ -185,8 +185,10 @@ fn memory(live: Live) -> AnyView {
         _ => "Not measured".to_owned(),
     };
     let charts = Page::Analytics.within(&live.cluster()).with("metric", Metric::Memory.key());
+    let console = Console::current();
+    let href = move || charts.clone().at_time_of(&console.place.read()).href();
     view! {
-        <a class="tile" href=charts.href() data-metric=Metric::Memory.key()>
+        <a class="tile" href=href data-metric=Metric::Memory.key()>
             <span class="label">"Memory"</span>
             <span class="figure">
                 {move || format::or_unknown(memory.get(), |(used, _)| format::bytes(used))}
