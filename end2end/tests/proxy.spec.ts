@@ -61,6 +61,9 @@ test("pages, feeds and a gateway work through nginx, set up as the manual says",
   ]);
   // It is neither the proxy's address nor the one that the browser claimed.
   expect(await memdeck.list("/events?kind=user.logged-in")).toMatchObject([{ source: HOST }]);
+  expect(await memdeck.api("GET", "/openapi.json")).toMatchObject({
+    servers: [{ url: "/memdeck/api/v1" }],
+  });
 
   await ui.goTo("Nodes");
   await ui.press("Add node");

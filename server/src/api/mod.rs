@@ -38,7 +38,7 @@ use tower_http::set_header::SetResponseHeaderLayer;
 use utoipa::{
     OpenApi,
     openapi::{
-        self, Content, Ref, RefOr, Required, ResponseBuilder, Schema,
+        self, Content, Ref, RefOr, Required, ResponseBuilder, Schema, Server,
         security::{Http, HttpAuthScheme, SecurityScheme},
     },
 };
@@ -52,7 +52,6 @@ const MAX_BODY_BYTES: usize = 256 * 1024;
 #[derive(OpenApi)]
 #[openapi(
     info(title = "Memdeck", description = "Manages clusters of memcached nodes, their tenants and buckets."),
-    servers((url = "/api/v1")),
     security(("token" = [])),
     components(schemas(ProblemDetails))
 )]
@@ -78,6 +77,8 @@ pub fn router(control: Control) -> Router {
         .merge(consoles::routes())
         .split_for_parts();
     describe_access_and_errors(&mut document);
+    let base = format!("{}/api/v1", memdeck_app::place::prefix());
+    document.servers = Some(vec![Server::new(base)]);
     let reference = reference::router(&document);
     let document = Arc::new(document);
 
