@@ -44,8 +44,8 @@ use utoipa::{
 };
 use utoipa_axum::router::OpenApiRouter;
 
-pub use response::refusal;
 use response::{ApiError, PROBLEM_JSON, ProblemDetails};
+pub use response::{explain_failure, refusal};
 
 const MAX_BODY_BYTES: usize = 256 * 1024;
 

@@ -2,7 +2,9 @@
 
 use axum::{
     Json,
+    extract::Request,
     http::{HeaderValue, StatusCode, header},
+    middleware::Next,
     response::{IntoResponse, Response},
 };
 use memdeck_model::problem::Problem;
@@ -45,6 +47,24 @@ impl ApiError {
 /// The same form of error, for a request that has reached no route.
 pub fn refusal(status: StatusCode, detail: &str) -> Response {
     ApiError::http(status, detail).into_response()
+}
+
+/// Gives that form to a time-out or a panic under `/api`, which layers outside the routes answer.
+pub async fn explain_failure(request: Request, next: Next) -> Response {
+    let is_api = request.uri().path().starts_with("/api/");
+    let response = next.run(request).await;
+    let kind = response.headers().get(header::CONTENT_TYPE);
+    if !is_api || kind.is_some_and(|kind| kind == PROBLEM_JSON) {
+        return response;
+    }
+    let detail = match response.status() {
+        StatusCode::REQUEST_TIMEOUT => {
+            "The request took too long. See whether it took effect before you send it again."
+        }
+        StatusCode::INTERNAL_SERVER_ERROR => "Memdeck failed at this request. Its log says why.",
+        _ => return response,
+    };
+    refusal(response.status(), detail)
 }
 
 impl From<Problem> for ApiError {

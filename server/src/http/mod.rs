@@ -102,6 +102,7 @@ fn guarded(routes: Router, edge: Edge) -> Router {
     routes
         .layer(TimeoutLayer::with_status_code(StatusCode::REQUEST_TIMEOUT, ANSWER_LIMIT))
         .layer(CatchPanicLayer::new())
+        .layer(middleware::from_fn(crate::api::explain_failure))
         .layer(middleware::from_fn(log_request))
         .layer(middleware::from_fn_with_state(Arc::new(edge), edge::receive))
         // This builds each route's service once, not for every request.
@@ -132,7 +133,6 @@ async fn serve_connection(
             .header_read_timeout(HEAD_LIMIT)
             .max_buf_size(MAX_HEAD_BYTES)
             .serve_connection(TokioIo::new(stream), service)
-            .with_upgrades()
     );
     // A connection's errors are the client's doing, such as leaving early, and end only it.
     if stop.run_until_cancelled(connection.as_mut()).await.is_none() {
@@ -176,6 +176,9 @@ mod tests {
         let stopper = stop.clone();
         let routes = Router::new()
             .route("/panic", get(async || -> StatusCode { panic!("on purpose") }))
+            .route("/api/panic", get(async || -> StatusCode { panic!("on purpose") }))
+            // The bare status that the time-out gives, without its minute.
+            .route("/api/slow", get(async || StatusCode::REQUEST_TIMEOUT))
             .route(
                 "/stop",
                 get(async move || {
@@ -192,6 +195,12 @@ mod tests {
         let client = reqwest::Client::builder().no_proxy().build().unwrap();
 
         assert_eq!(client.get(format!("{url}/panic")).send().await.unwrap().status(), 500);
+        for (path, status) in [("panic", 500_u16), ("slow", 408)] {
+            let answer = client.get(format!("{url}/api/{path}")).send().await.unwrap();
+            assert_eq!(answer.status(), status);
+            assert_eq!(answer.headers()["content-type"], "application/problem+json");
+            assert_eq!(answer.json::<serde_json::Value>().await.unwrap()["status"], status);
+        }
         let last = client.get(format!("{url}/stop")).send().await.unwrap();
         assert_eq!(last.text().await.unwrap(), "finished");
         server.await.unwrap();
