@@ -1,10 +1,11 @@
 //! `memdeck serve`: its private Postgres, its data folder, its start-up errors and its assets.
 
 use std::{
+    ffi::OsStr,
     fs,
     io::{Read, Write},
     net::{TcpListener, TcpStream},
-    os::unix::{fs::PermissionsExt, process::CommandExt},
+    os::unix::{ffi::OsStrExt, fs::PermissionsExt, process::CommandExt},
     path::Path,
     process::Command,
 };
@@ -182,6 +183,12 @@ async fn a_start_that_cannot_work_names_its_cause() {
         });
         assert!(!run.fails_with(&words).contains("hunter2"));
     }
+    let run = Run::serve(data.path(), |command| {
+        command.env("MEMDECK_ADMIN_PASSWORD", OsStr::from_bytes(b"hunter2-in-latin-\xe9"));
+        command.env("DATABASE_URL", first.postgres.url())
+    });
+    assert!(!run.fails_with("MEMDECK_ADMIN_PASSWORD is not UTF-8").contains("hunter2"));
+    assert_eq!(first.api.items("/consoles").await.len(), 1, "it never joined the consoles");
 }
 
 #[tokio::test]
