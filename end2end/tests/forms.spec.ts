@@ -17,9 +17,7 @@ test("an old form keeps what someone else has changed since", async ({ ui, memde
   await overtaken("/buckets/shop", theirs, { "Quota in MB": 2 });
   expect(await memdeck.api("GET", "/buckets/shop")).toMatchObject({ ...theirs, quota_mb: 2 });
 
-  await ui.goTo("Nodes");
-  await ui.follow("one");
-  await expect(ui.title).toContainText("one");
+  await ui.visit(`/nodes/${node}`);
   await ui.press("Edit");
   await overtaken(`/nodes/${node}`, { zone: "far" }, { Name: "two" });
   expect(await memdeck.api("GET", `/nodes/${node}`)).toMatchObject({ name: "two", zone: "far" });
