@@ -45,8 +45,10 @@ struct Progress {
 impl Progress {
     async fn send(self, dialog: Dialog, values: Values, console: Console) {
         let edits = self.edits.get_value();
-        let result = match (dialog.preview, dialog.action) {
-            (Some(preview), _) if self.previewed.read_untracked().is_none() => {
+        let fits = values.check_lengths(&field_names(&dialog.blocks));
+        let result = match (fits, dialog.preview, dialog.action) {
+            (Err(problem), ..) => Err(problem),
+            (_, Some(preview), _) if self.previewed.read_untracked().is_none() => {
                 (preview.run)(values).await.map(|found| {
                     if self.edits.try_get_value() == Some(edits) {
                         self.previewed.set(Some(found));
@@ -54,11 +56,11 @@ impl Progress {
                     }
                 })
             }
-            (_, Some((_, run))) => match run(values).await {
+            (.., Some((_, run))) => match run(values).await {
                 Ok(outcome) => return self.finish(outcome, console),
                 Err(problem) => Err(problem),
             },
-            (_, None) => return console.close_dialog(),
+            (.., None) => return console.close_dialog(),
         };
         self.busy.try_set(false);
         let Err(problem) = result else { return };
@@ -94,14 +96,17 @@ fn content(dialog: Dialog, console: Console) -> AnyView {
 
     let form = NodeRef::<Form>::new();
     let sent = StoredValue::new(dialog.clone());
+    let read = move || form.get_untracked().and_then(|form| FormData::new_with_form(&form).ok());
+    let opened = StoredValue::new_local(None::<FormData>);
     let send = move || {
-        let values = form.get_untracked().and_then(|form| FormData::new_with_form(&form).ok());
-        let Some(values) = values.filter(|_| !busy.get_untracked()) else { return };
+        let Some(entries) = read().filter(|_| !busy.get_untracked()) else { return };
+        let values = Values { sent: entries, opened: opened.get_value() };
         busy.set(true);
         problem.set(None);
-        spawn_local(progress.send(sent.get_value(), Values(values), console));
+        spawn_local(progress.send(sent.get_value(), values, console));
     };
     Effect::new(move || {
+        opened.set_value(read());
         if let Some(element) = browser::find::<HtmlDialogElement>("dialog") {
             _ = element.show_modal();
         }
