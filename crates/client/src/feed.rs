@@ -138,14 +138,13 @@ impl Follower {
             return false;
         };
         let key: Vec<u8> = percent_decode(key).collect();
-        if let Some(local) = &self.local {
-            match kind {
-                b"SET" => local.hear_of_store(&key),
-                b"DELETE" => local.forget(&key, Change::Delete),
-                _ => local.forget(&key, Change::Write),
-            }
-        }
-        self.tell(|| Event::of(&String::from_utf8_lossy(&key), kind == b"DELETE"));
+        let change = match kind {
+            b"SET" => Change::Heard,
+            b"DELETE" => Change::Delete,
+            _ => Change::Write,
+        };
+        self.local.iter().for_each(|local| local.forget(&key, change));
+        self.tell(|| Event::of(&String::from_utf8_lossy(&key), change == Change::Delete));
         true
     }
 

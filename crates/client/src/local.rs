@@ -1,9 +1,10 @@
 //! Decoded values in this process, which count only while the feed vouches for them.
 //!
-//! Changes are numbered as they are heard of, and a table of fixed size keeps the number of the
-//! last one for each hash of a key. A value counts if its read began after the last change of its
-//! key and of each of its markers. So a change that overtakes a read is not lost, and a tag needs no
-//! list of its keys. Keys that share a place in the table cost each other a round trip.
+//! A change ends its key's value. Changes are also numbered as they are heard of, and a table of
+//! fixed size keeps the number of the last one for each hash of a key. A value is kept if its read
+//! began after the last change of its key, and counts while that holds for each of its markers. So a
+//! change that overtakes a read is not lost, and a tag needs no list of its keys. Keys that share a
+//! place in the table cost each other a round trip.
 //!
 //! The feed does not say who made a change, so it *echoes* the stores of this process's own loads.
 //! Such a value outlasts as many stores as are sure to be echoed still. If another's store passes
@@ -21,7 +22,11 @@ use std::{
 
 use smallvec::SmallVec;
 
-use crate::{Value, envelope::Stamps};
+use crate::{
+    Value,
+    envelope::Stamps,
+    keys::{REGION, TAG},
+};
 
 /// The longest that a value is kept, whatever its time to live.
 const LONGEST_STAY: Duration = Duration::from_secs(300);
@@ -36,22 +41,21 @@ pub struct Moment {
     time: Instant,
 }
 
-/// It is the lowest bit of a change's number.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub enum Change {
-    Write = 0,
-    Delete = 1,
+    /// A store that the feed reports, which may be an echo.
+    Heard,
+    Write,
+    Delete,
 }
 
 /// In one allocation, as a hit's time goes to following pointers.
 struct Kept<T: ?Sized = dyn Any + Send + Sync> {
     read_after: u64,
-    /// The last change of the key that leaves the value true.
-    true_after: AtomicU64,
-    echoes: AtomicU8,
-    is_guessed: AtomicBool,
+    /// 0 once its key has changed. Otherwise one more than the echoes that it outlasts.
+    lives: AtomicU8,
+    is_deleted: AtomicBool,
     expires: Instant,
-    hash: u64,
     /// The hash and the stamp of each.
     markers: SmallVec<[(u64, u64); 2]>,
     value: T,
@@ -66,7 +70,7 @@ impl Kept {
 pub struct Local {
     values: moka::sync::Cache<String, Arc<Kept>>,
     hasher: RandomState,
-    /// Held to note a change, so that they enter the table in the order of their numbers.
+    /// Held to note a change and to admit a value, so that whichever comes second sees the other.
     noting: Mutex<()>,
     changes: AtomicU64,
     last_changes: Box<[AtomicU64]>,
@@ -107,7 +111,7 @@ impl Local {
         let now = self.moment()?.time;
         let kept = self.values.get(key)?;
         let counts = now < kept.expires
-            && self.last(kept.hash).load(SeqCst) <= kept.true_after.load(SeqCst)
+            && kept.lives.load(SeqCst) > 0
             && self.has_its_markers(&kept)
             && markers.iter().all(|marker| kept.stamp(self.hash(marker)).is_some());
         kept.value.downcast_ref().filter(|_| counts).cloned()
@@ -116,11 +120,10 @@ impl Local {
     /// If the key's value was kept and has just been deleted, the stamps that `markers` probably
     /// have. Only the first caller gets them.
     pub fn guess_stamps(&self, key: &str, markers: &[String]) -> Option<Stamps> {
-        if self.last(self.hash(key)).load(SeqCst) & 1 != Change::Delete as u64 {
+        let kept = self.values.get(key)?;
+        if !kept.is_deleted.swap(false, SeqCst) || !self.has_its_markers(&kept) {
             return None;
         }
-        let is_new = |kept: &Arc<Kept>| !kept.is_guessed.swap(true, SeqCst);
-        let kept = self.values.get(key).filter(is_new).filter(|kept| self.has_its_markers(kept))?;
         markers.iter().map(|it| Some((it.clone(), kept.stamp(self.hash(it))?))).collect()
     }
 
@@ -133,7 +136,9 @@ impl Local {
         ttl: Duration,
         began: Moment,
     ) {
-        self.values.insert(key.to_owned(), Arc::new(self.wrap(key, value, stamps, ttl, began)));
+        let kept = self.put(key, value, stamps, ttl, began);
+        let _noting = self.lock();
+        kept.lives.store(u8::from(self.last(self.hash(key)).load(SeqCst) <= began.change), SeqCst);
     }
 
     /// For a value that this process has stored in place of its lease. The moments are from
@@ -146,35 +151,28 @@ impl Local {
         ttl: Duration,
         [leased, stored]: [Moment; 2],
     ) {
-        let mut kept = self.wrap(key, value, stamps, ttl, leased);
-        let (before, own) = self.note(&self.lock(), self.last(kept.hash), Change::Write);
+        let kept = self.put(key, value, stamps, ttl, leased);
+        let noting = self.lock();
+        let before = self.note(&noting, self.last(self.hash(key)));
         if before <= stored.change && stored.time.elapsed() < ECHO_MARGIN {
-            kept.true_after = own.into();
-            kept.echoes = if before <= leased.change { 2 } else { 1 }.into();
-            self.values.insert(key.to_owned(), Arc::new(kept));
+            let echoes: u8 = if before <= leased.change { 2 } else { 1 };
+            kept.lives.store(1 + echoes, SeqCst);
         }
     }
 
     /// Call after `key`, which may be a marker, has changed in the bucket.
     pub fn forget(&self, key: &[u8], change: Change) {
-        self.note(&self.lock(), self.last(self.hash(key)), change);
-    }
-
-    /// Forgets `key`, unless the feed's report of this store can be an echo.
-    pub fn hear_of_store(&self, key: &[u8]) {
-        let kept = str::from_utf8(key).ok().and_then(|key| self.values.get(key));
-        let noting = self.lock();
-        let (before, heard) = self.note(&noting, self.last(self.hash(key)), Change::Write);
-        if let Some(kept) = kept.filter(|kept| before <= kept.true_after.load(SeqCst))
-            && let Some(left) = kept.echoes.load(SeqCst).checked_sub(1)
-        {
-            kept.echoes.store(left, SeqCst);
-            kept.true_after.store(heard, SeqCst);
+        self.note(&self.lock(), self.last(self.hash(key)));
+        if let Some(kept) = str::from_utf8(key).ok().and_then(|key| self.values.get(key)) {
+            let left =
+                |lives: u8| if change == Change::Heard { lives.saturating_sub(1) } else { 0 };
+            kept.lives.fetch_update(SeqCst, SeqCst, |lives| Some(left(lives))).ok();
+            kept.is_deleted.store(change == Change::Delete, SeqCst);
         }
     }
 
     pub fn empty(&self) {
-        self.note(&self.lock(), &self.last_emptied, Change::Write);
+        self.note(&self.lock(), &self.last_emptied);
         self.values.invalidate_all();
     }
 
@@ -183,18 +181,26 @@ impl Local {
         self.trusted_until.store(end.map_or(0, |end| self.millis(end)), SeqCst);
     }
 
-    fn wrap<T>(&self, key: &str, value: T, stamps: &Stamps, ttl: Duration, at: Moment) -> Kept<T> {
-        Kept {
+    /// It does not count yet.
+    fn put<T: Value>(
+        &self,
+        key: &str,
+        value: T,
+        stamps: &Stamps,
+        ttl: Duration,
+        at: Moment,
+    ) -> Arc<Kept> {
+        let kept: Arc<Kept> = Arc::new(Kept {
             read_after: at.change,
-            true_after: at.change.into(),
-            echoes: 0.into(),
-            is_guessed: false.into(),
+            lives: 0.into(),
+            is_deleted: false.into(),
             // A node counts the second that has begun as a whole one.
             expires: at.time + ttl.saturating_sub(Duration::from_secs(1)).min(LONGEST_STAY),
-            hash: self.hash(key),
             markers: stamps.iter().map(|(marker, stamp)| (self.hash(marker), *stamp)).collect(),
             value,
-        }
+        });
+        self.values.insert(key.to_owned(), Arc::clone(&kept));
+        kept
     }
 
     /// False once one of them has changed, or everything was dropped.
@@ -203,19 +209,20 @@ impl Local {
         is_older(&self.last_emptied) && kept.markers.iter().all(|it| is_older(self.last(it.0)))
     }
 
-    /// Gives the numbers of the change before it, and of this one.
-    fn note(&self, _: &MutexGuard<'_, ()>, last: &AtomicU64, change: Change) -> (u64, u64) {
-        let number = (self.changes.load(SeqCst) | 1) + 1 + change as u64;
-        self.changes.store(number, SeqCst);
-        (last.swap(number, SeqCst), number)
+    /// Gives the number of the change before it.
+    fn note(&self, _: &MutexGuard<'_, ()>, last: &AtomicU64) -> u64 {
+        last.swap(self.changes.fetch_add(1, SeqCst) + 1, SeqCst)
     }
 
     fn lock(&self) -> MutexGuard<'_, ()> {
         self.noting.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    /// Markers have places of their own, or one busy key could keep ending all values of a tag.
     fn hash(&self, key: impl AsRef<[u8]>) -> u64 {
-        self.hasher.hash_one(key.as_ref())
+        let key: &[u8] = key.as_ref();
+        let is_marker = key.starts_with(TAG.as_bytes()) || key.ends_with(REGION.as_bytes());
+        self.hasher.hash_one(key) << 1 | u64::from(is_marker)
     }
 
     fn last(&self, hash: u64) -> &AtomicU64 {
@@ -241,7 +248,7 @@ mod tests {
         local.trust_until(Some(Instant::now() + HOUR));
         let hear = |lines: &str| {
             lines.chars().for_each(|line| match line {
-                'S' => local.hear_of_store(b"k"),
+                'S' => local.forget(b"k", Change::Heard),
                 'D' => local.forget(b"k", Change::Delete),
                 'T' => local.forget(b"tag", Change::Delete),
                 _ => local.empty(),
@@ -263,6 +270,15 @@ mod tests {
         {
             assert!(is_kept(lines), "{lines:?}");
         }
+    }
+
+    #[test]
+    fn no_number_of_changed_keys_ends_another_value() {
+        let local = Local::new(10);
+        local.trust_until(Some(Instant::now() + HOUR));
+        local.insert("k", 7, &vec![(format!("{TAG}t"), 1)], HOUR, local.moment().unwrap());
+        (0..50_000).for_each(|n| local.forget(n.to_string().as_bytes(), Change::Delete));
+        assert_eq!(local.get("k", &[]), Some(7));
     }
 
     proptest! {

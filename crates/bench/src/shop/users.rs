@@ -40,7 +40,10 @@ impl Written {
             shown.contains(&id)
                 || shown.iter().filter(|other| **other > id).count() == REVIEWS_SHOWN
         };
-        count_on(page) >= Some(self.reviews) && self.last.is_none_or(has_review)
+        // Both are checked, or the users would do less work for a mode whose pages are stale.
+        let (is_counted, is_listed): (bool, bool) =
+            (count_on(page) >= Some(self.reviews), self.last.is_none_or(has_review));
+        is_counted & is_listed
     }
 }
 
@@ -132,7 +135,7 @@ impl User {
         Ok(tally)
     }
 
-    /// The first front end comes twice, as what it loads reaches its local cache with the next read.
+    /// The first front end comes twice, as a slow load reaches its local cache with the next read.
     async fn visit_share(mut self, share: usize) -> Result<Tally> {
         for side in [0, 1, 0] {
             for path in self.shelf.searches.iter().skip(share).step_by(USERS) {

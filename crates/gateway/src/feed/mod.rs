@@ -14,5 +14,5 @@ pub use publisher::Publisher;
 
 /// The least time from the start of one call to the next of its kind, so that a busy bucket's
 /// changes share them.
-const PAUSE: Duration = Duration::from_millis(8);
+const PAUSE: Duration = Duration::from_millis(12);
 const CALL_LIMIT: Duration = Duration::from_secs(2);

@@ -2,6 +2,7 @@
 
 use memdeck_client::{Cache, Event, MAX_STALENESS};
 use memdeck_local::Signal;
+use serde_json::json;
 
 use super::{
     HOUR, read,
@@ -93,4 +94,56 @@ async fn it_keeps_no_read_that_a_change_overtook_and_nothing_while_the_feed_is_i
 
     site.standalone.stop(Signal::SIGTERM);
     site.local_cache(site.ports[0]).await;
+}
+
+#[tokio::test]
+async fn a_forgotten_value_is_loaded_in_two_round_trips_and_kept_until_another_forgets_it() {
+    let site = Site::start().await;
+    let near = site.local_cache(site.ports[0]).await.tag("t");
+    let (far, mut value) = (site.cache(1).await.tag("t"), 0);
+    let mut events = near.subscribe().await.unwrap();
+    // The feed brings all of one gateway's changes in order.
+    let mut await_echoes = async || {
+        near.delete("last").await.unwrap();
+        events_before(&mut events, Event::Removed(key(None, "last"))).await;
+    };
+    // On a busy machine a load can be too slow for either.
+    eventually("it costs two round trips", async || {
+        value += 1;
+        near.forget("n", 1).await.unwrap();
+        await_echoes().await;
+        let before = near.stats().round_trips;
+        assert_eq!(read(&near, "n", value).await, value);
+        await_echoes().await;
+        assert_eq!([read(&near, "n", 0).await, read(&far, "n", 0).await], [value; 2]);
+        // The third is the delete in `await_echoes`.
+        (near.stats().round_trips == before + 3).then_some(())
+    })
+    .await;
+    far.forget("n", 1).await.unwrap();
+    assert_eq!(read(&far, "n", 0).await, 0);
+    eventually("it follows", async || (read(&near, "n", value).await == 0).then_some(())).await;
+
+    site.edit(json!({"limits": {"max_ttl_seconds": 3}})).await;
+    let untagged = site.local_cache(site.ports[0]).await;
+    assert_eq!(read(&untagged, "short", 1).await, 1);
+    eventually("the bucket's limit ends it", async || {
+        (read(&untagged, "short", 2).await == 2).then_some(())
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_load_serves_everyone_though_its_process_has_yet_to_hear_of_an_invalidated_tag() {
+    let site = Site::start().await;
+    let wire = Wire::to(site.ports[1]).await;
+    let (near, far) = (site.local_cache(wire.port).await.tag("t"), site.cache(1).await.tag("t"));
+    eventually("it is kept", async || {
+        (read(&near, "n", 1).await == 1 && near.stats().local_hits > 0).then_some(())
+    })
+    .await;
+    wire.set(Fault::FeedSilent);
+    far.invalidate_tag("t").await.unwrap();
+    near.forget("n", 1).await.unwrap();
+    assert_eq!([read(&near, "n", 2).await, read(&far, "n", 3).await], [2, 2]);
 }
