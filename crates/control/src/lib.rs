@@ -1,7 +1,8 @@
 //! Memdeck's control plane: the Postgres store, authorization, node administration and workers.
 //!
 //! Pages and REST handlers are two thin doors to the methods of [`Control`]. Each method takes
-//! the acting user, authorizes, validates, and writes its change and its event in one transaction.
+//! the acting user, authorizes, validates, and writes a change of the store and its event in one
+//! transaction.
 
 mod access;
 mod alerts;

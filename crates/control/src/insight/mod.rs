@@ -7,7 +7,7 @@ mod logins;
 mod sizing;
 mod top_keys;
 
-use std::{sync::Mutex, time::Duration};
+use std::time::Duration;
 
 use memdeck_model::link::ReportedSecond;
 use tokio::time::sleep;
