@@ -1,14 +1,19 @@
 //! Finds the system's Postgres programs, which distributions keep off `PATH`.
 
 use std::{
-    fs,
+    fs, io,
     path::{Path, PathBuf},
     process::Stdio,
+    time::Duration,
 };
 
 use anyhow::{Context, Result};
+use nix::sys::signal::Signal;
 
-use crate::process::{bare_command, find_program};
+use crate::process::{Process, bare_command, find_program};
+
+/// A `postgres` that takes longer to tell its version is passed over.
+const VERSION_LIMIT: Duration = Duration::from_secs(20);
 
 /// Folders that hold one folder for each version, and how those folders' names start.
 const SHELVES: [(&str, &str); 6] = [
@@ -22,7 +27,8 @@ const SHELVES: [(&str, &str); 6] = [
 
 /// The folder with the programs that can open `data`: the newest, if it is still to be made.
 pub fn for_data(data: &Path) -> Result<PathBuf> {
-    let mut installed = candidates().filter_map(|folder| Some((major_version(&folder)?, folder)));
+    let mut installed =
+        candidates().filter_map(|folder| Some((major_version(&folder, VERSION_LIMIT)?, folder)));
     let found = match fs::read_to_string(data.join("PG_VERSION")) {
         Ok(wanted) => {
             let wanted = wanted.trim();
@@ -54,9 +60,31 @@ fn candidates() -> impl Iterator<Item = PathBuf> {
 }
 
 /// Reads the 15 in `postgres (PostgreSQL) 15.8 (Debian 15.8-0+deb12u1)`.
-fn major_version(folder: &Path) -> Option<u32> {
+fn major_version(folder: &Path, limit: Duration) -> Option<u32> {
     let mut command = bare_command(folder.join("postgres"));
-    let output = command.arg("--version").stdout(Stdio::piped()).output().ok()?;
-    let text = String::from_utf8(output.stdout).ok()?;
+    command.arg("--version").stdout(Stdio::piped());
+    let mut process = Process::spawn(&mut command, Signal::SIGKILL).ok()?;
+    process.wait(limit)?;
+    let text = io::read_to_string(process.take_stdout()?).ok()?;
     text.split(|c: char| !c.is_ascii_digit()).find(|digits| !digits.is_empty())?.parse().ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_program_that_never_tells_its_version_is_passed_over() {
+        let real = for_data(Path::new("/nonexistent")).unwrap();
+        assert!(major_version(&real, VERSION_LIMIT).is_some_and(|version| version >= 10));
+
+        let folder = tempfile::tempdir().unwrap();
+        let script = folder.path().join("postgres");
+        // Written by a child, as a file that this process has had open for writing may not run.
+        let write = r#"printf '#!/bin/sh\necho 15.8\nexec sleep 600\n' >"$0"; chmod +x "$0""#;
+        assert!(
+            bare_command("/bin/sh").args(["-c", write]).arg(&script).status().unwrap().success()
+        );
+        assert_eq!(major_version(folder.path(), Duration::from_millis(200)), None);
+    }
 }
