@@ -36,6 +36,8 @@ test("a node is added with a preview and live progress, then another dies and is
     await expect(ui.fact("Throttle")).toHaveText("5/s");
     await expect(ui.fact("Rate")).toHaveText(/^\d.*\/s$/);
     await expect(ui.fact("Time left")).toHaveText(/^\d+ (s|min)$/);
+    const bar = await progress.getByRole("progressbar").boundingBox();
+    expect(await ui.fact("Keys").boundingBox()).toMatchObject({ x: bar?.x });
     const before = await done(progress);
     await expect.poll(() => done(progress)).toBeGreaterThan(before);
     await expect(ui.card("Data in motion").getByRole("list", { name: "To" })).toHaveText(/^crec/);
