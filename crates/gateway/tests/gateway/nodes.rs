@@ -169,6 +169,9 @@ fn a_host_name_is_resolved_again_on_reconnect() {
         fs::write(&hosts, format!("{ip} cache.test\n")).unwrap();
         let time = std::time::UNIX_EPOCH + std::time::Duration::from_secs(time);
         fs::File::open(&hosts).unwrap().set_modified(time).unwrap();
+        // nss_wrapper reads it without a lock, so the gateway's threads must not be the first to ask.
+        let mut found = std::net::ToSocketAddrs::to_socket_addrs(&("cache.test", port)).unwrap();
+        assert_eq!(found.next().unwrap().ip().to_string(), ip);
     };
     point_to("127.0.0.2", 1000);
     let rig = Rig::over(&[endpoint(&format!("cache.test:{port}"))], |_| {});
