@@ -11,6 +11,7 @@ mod harness;
 mod history;
 mod insight;
 mod keys;
+mod logins;
 mod metrics;
 mod moving;
 mod nodes;

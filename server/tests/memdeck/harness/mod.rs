@@ -1,6 +1,7 @@
 //! Starts `memdeck serve`, and talks to it as a script and as an application would.
 
 mod api;
+pub mod browser;
 mod client;
 mod run;
 

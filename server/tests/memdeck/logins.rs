@@ -1,0 +1,118 @@
+//! How logins begin and end.
+
+use memdeck_model::people::Role;
+use serde_json::{Value, json};
+
+use crate::harness::{
+    Memdeck,
+    browser::{Browser, Feed, PASSWORD},
+    eventually,
+};
+
+#[tokio::test]
+async fn a_link_works_once_and_a_new_password_ends_the_other_logins() {
+    let memdeck = Memdeck::start().await;
+    let (admin, door) =
+        (Browser::of(&memdeck, "boss", Role::Admin, None).await, Browser::new(&memdeck));
+    let user = json!({"user": {"name": "dev", "role": "viewer"}});
+    let voided = admin.call("invite-user", &user).await.unwrap();
+    let link = admin.call("renew-invitation", &json!({"name": "dev"})).await.unwrap();
+    assert!(door.join(&voided, PASSWORD).await.err().unwrap().contains("used up"));
+    assert!(door.join(&link, "short").await.err().unwrap().contains("Use 8 to 256"));
+    let first = door.join(&link, PASSWORD).await.unwrap();
+    assert!(door.join(&link, "another-password").await.err().unwrap().contains("used up"));
+
+    let second = door.log_in("dev", PASSWORD).await.unwrap();
+    let change = |current: &str| json!({"current": current, "new": "a-better-password"});
+    assert_eq!(first.call("change-password", &change("a-guess")).await.unwrap_err(), "invalid");
+    assert!(second.is_logged_in().await);
+    first.call("change-password", &change(PASSWORD)).await.unwrap();
+    assert_eq!((first.is_logged_in().await, second.is_logged_in().await), (true, false));
+    assert!(door.log_in("dev", PASSWORD).await.is_err());
+    assert!(door.log_in("a-password-in-the-wrong-field", "x").await.is_err());
+    door.log_in("dev", "a-better-password").await.unwrap();
+
+    let failed = memdeck.api.items("/events?kind=user.login-failed").await;
+    let subjects: Vec<_> = failed.iter().map(|event| event["subject"].as_str().unwrap()).collect();
+    assert_eq!(subjects, ["", "dev", "dev"]);
+    let invited = memdeck.await_event("user.invited").await;
+    assert_eq!(invited["actor"], "boss");
+    assert!(failed.iter().chain([&invited]).all(|event| event["source"] == "127.0.0.1"));
+    let logged = format!("{:?}{}", memdeck.api.items("/events").await, memdeck.log());
+    for secret in [PASSWORD, "a-better-password", "wrong-field", link["code"].as_str().unwrap()] {
+        assert!(!logged.contains(secret), "{secret} was logged");
+    }
+}
+
+/// Waits until `count` statements about a password wait for a lock.
+async fn await_queued(memdeck: &Memdeck, count: i64) {
+    const QUEUED: &str = "select count(*) from pg_stat_activity
+                          where wait_event_type = 'Lock' and query like '%password_hash%'";
+    let mut db = memdeck.database().await;
+    eventually("they wait for the user's row", async || {
+        let queued: i64 = sqlx::query_scalar(QUEUED).fetch_one(&mut db).await.unwrap();
+        (queued >= count).then_some(())
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_login_that_races_a_change_of_password_does_not_outlive_it() {
+    let memdeck = Memdeck::start().await;
+    let (door, mut db) = (Browser::new(&memdeck), memdeck.database().await);
+    let wanted = json!({"current": PASSWORD, "new": "a-better-password"});
+    for (name, login_is_first) in [("early", true), ("late", false)] {
+        let owner = Browser::of(&memdeck, name, Role::Viewer, None).await;
+        // Both find the old password right, and then queue for the row in the chosen order.
+        sqlx::raw_sql("begin; select from users for update").execute(&mut db).await.unwrap();
+        let login = async {
+            await_queued(&memdeck, i64::from(!login_is_first)).await;
+            door.log_in(name, PASSWORD).await
+        };
+        let change = async {
+            await_queued(&memdeck, i64::from(login_is_first)).await;
+            owner.call("change-password", &wanted).await.unwrap();
+        };
+        let release = async {
+            await_queued(&memdeck, 2).await;
+            sqlx::raw_sql("commit").execute(&mut db).await.unwrap();
+        };
+        let (login, (), ()) = tokio::join!(login, change, release);
+        match login {
+            Ok(racer) => assert!(!racer.is_logged_in().await, "{name}"),
+            Err(page) => assert!(page.contains("Wrong user name or password"), "{name}"),
+        }
+        assert!(owner.is_logged_in().await, "{name}");
+    }
+}
+
+#[tokio::test]
+async fn a_feed_ends_when_its_role_or_its_login_does() {
+    let memdeck = Memdeck::start().await;
+    let admin = Browser::of(&memdeck, "boss", Role::Admin, None).await;
+    let dev = Browser::of(&memdeck, "dev", Role::Operator, None).await;
+    let change = async |change: Value| {
+        admin.call("change-user", &json!({"name": "dev", "change": change})).await.unwrap()
+    };
+    let ending = async |feed: Feed| feed.last_frame().await["data"]["Err"]["kind"].clone();
+
+    let feed = dev.feed("/nodes").await;
+    change(json!({"role": "tenant-viewer", "tenant": "default"})).await;
+    assert_eq!(ending(feed).await, "forbidden");
+
+    let feed = dev.feed("/buckets").await;
+    change(json!({"disabled": true})).await;
+    assert_eq!(ending(feed).await, "unauthenticated");
+    assert!(dev.log_in("dev", PASSWORD).await.is_err());
+    change(json!({"disabled": false})).await;
+    assert!(!dev.is_logged_in().await);
+
+    for by_themselves in [true, false] {
+        let here = dev.log_in("dev", PASSWORD).await.unwrap();
+        let feed = dev.log_in("dev", PASSWORD).await.unwrap().feed("/buckets").await;
+        let by = if by_themselves { &here } else { &admin };
+        by.call("sign-out-user", &json!({"name": "dev"})).await.unwrap();
+        assert_eq!(ending(feed).await, "unauthenticated");
+        assert_eq!((here.is_logged_in().await, admin.is_logged_in().await), (false, true));
+    }
+}
