@@ -59,7 +59,7 @@ impl Memdeck {
         .await
     }
 
-    async fn split_where(&self, is: impl Fn(&Value) -> bool) -> Value {
+    pub(crate) async fn split_where(&self, is: impl Fn(&Value) -> bool) -> Value {
         eventually("a sweep finds it so", async || {
             Some(self.api.get("/clusters/default/usage").await.expect(200)).filter(&is)
         })
