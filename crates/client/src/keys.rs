@@ -9,6 +9,7 @@ use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use percent_encoding::percent_decode_str;
 use serde::Serialize;
 use sha2::{Digest, Sha256};
+use smallvec::SmallVec;
 
 use crate::{Error, Result};
 
@@ -50,7 +51,7 @@ pub fn plain(prefix: &str, key: &str) -> String {
 }
 
 pub fn call(prefix: &str, name: &str, inputs: &impl Serialize) -> Result<String> {
-    let mut packed: Vec<u8> = Vec::with_capacity(MAX_INPUTS);
+    let mut packed: SmallVec<[u8; MAX_INPUTS]> = SmallVec::new();
     rmp_serde::encode::write_named(&mut packed, inputs)
         .map_err(|e| Error::Encode(e.to_string()))?;
     let mut key = String::with_capacity(prefix.len() + name.len() + 64);

@@ -49,7 +49,10 @@ pub enum Change {
     Delete,
 }
 
-/// In one allocation, as a hit's time goes to following pointers.
+/// Most keys fit in place, as a hit's time goes to following pointers.
+type Key = SmallVec<[u8; 32]>;
+
+/// In one allocation, for the same reason.
 struct Kept<T: ?Sized = dyn Any + Send + Sync> {
     read_after: u64,
     /// 0 once its key has changed. Otherwise one more than the echoes that it outlasts.
@@ -68,7 +71,7 @@ impl Kept {
 }
 
 pub struct Local {
-    values: moka::sync::Cache<String, Arc<Kept>>,
+    values: moka::sync::Cache<Key, Arc<Kept>>,
     hasher: RandomState,
     /// Held to note a change and to admit a value, so that whichever comes second sees the other.
     noting: Mutex<()>,
@@ -109,7 +112,7 @@ impl Local {
     /// The value, if it has all of `markers` and nothing has happened to it.
     pub fn get<T: Value>(&self, key: &str, markers: &[String]) -> Option<T> {
         let now = self.moment()?.time;
-        let kept = self.values.get(key)?;
+        let kept = self.values.get(key.as_bytes())?;
         let counts = now < kept.expires
             && kept.lives.load(SeqCst) > 0
             && self.has_its_markers(&kept)
@@ -120,7 +123,7 @@ impl Local {
     /// If the key's value was kept and has just been deleted, the stamps that `markers` probably
     /// have. Only the first caller gets them.
     pub fn guess_stamps(&self, key: &str, markers: &[String]) -> Option<Stamps> {
-        let kept = self.values.get(key)?;
+        let kept = self.values.get(key.as_bytes())?;
         if !kept.is_deleted.swap(false, SeqCst) || !self.has_its_markers(&kept) {
             return None;
         }
@@ -163,7 +166,7 @@ impl Local {
     /// Call after `key`, which may be a marker, has changed in the bucket.
     pub fn forget(&self, key: &[u8], change: Change) {
         self.note(&self.lock(), self.last(self.hash(key)));
-        if let Some(kept) = str::from_utf8(key).ok().and_then(|key| self.values.get(key)) {
+        if let Some(kept) = self.values.get(key) {
             let left =
                 |lives: u8| if change == Change::Heard { lives.saturating_sub(1) } else { 0 };
             kept.lives.fetch_update(SeqCst, SeqCst, |lives| Some(left(lives))).ok();
@@ -199,7 +202,7 @@ impl Local {
             markers: stamps.iter().map(|(marker, stamp)| (self.hash(marker), *stamp)).collect(),
             value,
         });
-        self.values.insert(key.to_owned(), Arc::clone(&kept));
+        self.values.insert(key.as_bytes().into(), Arc::clone(&kept));
         kept
     }
 
