@@ -39,6 +39,8 @@ pub(crate) enum State {
     MidValue(usize),
     /// This much of a refused value is still to come.
     Skipping(usize),
+    /// The rest of a refused line is still to come.
+    SkippingLine,
     Keys(KeyList),
 }
 
@@ -86,6 +88,17 @@ impl<'a> Step<'a> {
         }
         self
     }
+
+    /// For a client that may not name keys. In place of waiting for more than [`MAX_LINE`] of a
+    /// line, it refuses the line, and throws the rest away as it comes.
+    pub fn before_login(self) -> Self {
+        let State::MidLine(length) = self.next.state else { return self };
+        if length <= MAX_LINE {
+            return self;
+        }
+        let next = Decoder { state: State::SkippingLine, ..self.next };
+        Self { next, ..Self::refuse(&refusal::UNAUTHENTICATED, Style::LINE, length) }
+    }
 }
 
 impl Decoder {
@@ -103,6 +116,10 @@ impl Decoder {
                 let skipped = left.min(input.len());
                 Step::new(None, skipped, State::Start).skipping(left - skipped)
             }
+            State::SkippingLine => match memchr(b'\n', input) {
+                Some(end) => Step::new(None, end + 1, State::Start),
+                None => Step::new(None, input.len(), State::SkippingLine),
+            },
             State::MidValue(length) if input.len() < length => Step::wait(self.state),
             _ if binary => binary::decode(input, max_value),
             State::MidLine(searched) => line(input, searched, max_value, key),

@@ -167,7 +167,10 @@ impl Client {
             let has_bucket = self.session.bucket.is_some()
                 || self.session.fallback(&core.router.routes).is_some();
             let max_value = if has_bucket { core.limits.max_value_bytes } else { MAX_LOGIN_BYTES };
-            let step = self.decoder.step(&input[at..], max_value, key);
+            let mut step = self.decoder.step(&input[at..], max_value, key);
+            if !has_bucket {
+                step = step.before_login();
+            }
             self.stalled =
                 step.request.as_ref().is_some_and(|r| self.serve(r, core) == Taken::Later);
             if self.stalled {

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use chrono::{TimeDelta, Utc};
 use memdeck_model::routing::SecretHash;
+use memdeck_protocol::decoder::{MAX_KEYS_LINE, MAX_LINE};
 
 use crate::rig::{BLOG, Client, Rig, SHOP, hashed, packet::*};
 
@@ -31,6 +32,16 @@ fn the_text_login_picks_the_bucket() {
     );
     assert_eq!(logged_in(&rig, "blog", "blog-secret").get("k"), None);
     assert_eq!(rig.nodes_stat("cmd_set"), 1, "a login was stored as a value");
+}
+
+#[test]
+fn a_long_get_before_a_login_is_refused_once_and_not_kept() {
+    let rig = Rig::start(1);
+    let mut client = rig.stranger();
+    client.ask(&format!("get{}", " k".repeat(MAX_LINE / 2)), UNAUTHENTICATED);
+    client.send(" k".repeat(MAX_KEYS_LINE)).send("\r\n");
+    assert_eq!(client.log_in("shop", "shop-secret"), "STORED\r\n");
+    client.ask(&format!("get{}\r\n", " k".repeat(MAX_LINE * 8)), "END\r\n");
 }
 
 #[test]
