@@ -26,7 +26,9 @@ const TAKEOVER_WAIT: Duration = Duration::from_secs(12);
 const RETRY: Duration = Duration::from_millis(100);
 /// A request is held whole while it is passed on. The largest is a gateway's report.
 const MAX_BODY_BYTES: usize = 32 << 20;
-/// The bytes of all such requests together.
+/// So much of each takes no room, or a few large uploads could keep out logins and gateways.
+const FREE_BODY_BYTES: usize = 16 << 10;
+/// The other bytes of all such requests together.
 static ROOM: Semaphore = Semaphore::const_new(4 * MAX_BODY_BYTES);
 
 #[derive(Clone)]
@@ -163,10 +165,12 @@ async fn hold(
     let mut room: Option<SemaphorePermit<'static>> = None;
     while let Some(chunk) = chunks.next().await {
         let chunk = chunk.map_err(|_| (StatusCode::BAD_REQUEST, "The body was cut short."))?;
-        if bytes.len() + chunk.len() > MAX_BODY_BYTES {
+        let length = bytes.len() + chunk.len();
+        if length > MAX_BODY_BYTES {
             return Err((StatusCode::PAYLOAD_TOO_LARGE, "The body is too large."));
         }
-        let permit = ROOM.try_acquire_many(chunk.len() as u32).map_err(|_| {
+        let charged = length.saturating_sub(FREE_BODY_BYTES).min(chunk.len());
+        let permit = ROOM.try_acquire_many(charged as u32).map_err(|_| {
             (StatusCode::SERVICE_UNAVAILABLE, "Too many large requests are under way. Try again.")
         })?;
         match &mut room {
@@ -176,4 +180,23 @@ async fn hold(
         bytes.extend_from_slice(&chunk);
     }
     Ok((bytes.into(), room))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn large_bodies_share_a_room_that_small_ones_do_not_need() {
+        let status = async |bytes: usize| hold(vec![0; bytes].into()).await.err().map(|it| it.0);
+        assert_eq!(status(MAX_BODY_BYTES + 1).await, Some(StatusCode::PAYLOAD_TOO_LARGE));
+        let mut held = Vec::new();
+        for bytes in [MAX_BODY_BYTES; 4].into_iter().chain([5 * FREE_BODY_BYTES]) {
+            held.push(hold(vec![0; bytes].into()).await.unwrap());
+        }
+        assert_eq!(status(FREE_BODY_BYTES).await, None);
+        assert_eq!(status(FREE_BODY_BYTES + 1).await, Some(StatusCode::SERVICE_UNAVAILABLE));
+        held.pop();
+        assert_eq!(status(FREE_BODY_BYTES + 1).await, None);
+    }
 }
