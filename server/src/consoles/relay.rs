@@ -28,6 +28,8 @@ const HOP_HEADERS: [&str; 7] =
 /// The posts that the gateways' protocol lets be sent twice.
 const REPEATABLE_POSTS: [&str; 3] =
     ["/api/v1/gateway/follow", "/api/v1/gateway/poll", "/api/v1/gateway/report"];
+/// It is too frequent for a handshake each, and a gateway reports a gap after one in doubt.
+const PUBLISH: &str = "/api/v1/gateway/publish";
 
 /// The way to one run of another console.
 pub struct Relay {
@@ -92,7 +94,8 @@ impl Relay {
         ended: &CancellationToken,
     ) -> Passed {
         let repeatable = head.method.is_safe() || REPEATABLE_POSTS.contains(&head.uri.path());
-        let client = if repeatable { &self.pooled } else { &self.fresh };
+        let is_pooled = repeatable || head.uri.path() == PUBLISH;
+        let client = if is_pooled { &self.pooled } else { &self.fresh };
         let target = head.uri.path_and_query().map_or("/", |target| target.as_str());
         let mut headers = head.headers.clone();
         drop_hop_headers(&mut headers);
