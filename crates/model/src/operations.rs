@@ -92,11 +92,14 @@ pub struct Copied {
 }
 
 /// Slots that are copied from one node to another.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Flow {
     pub from: NodeId,
     pub to: NodeId,
+    /// Their names when the move began, as a node may be gone by now. Null in old operations.
+    pub from_name: Option<String>,
+    pub to_name: Option<String>,
     /// Their part of the cluster's data, from 0 to 1.
     pub share: f64,
 }
@@ -108,4 +111,15 @@ pub struct Flow {
 pub struct Throttle {
     /// Null lifts it.
     pub keys_per_second: Option<i64>,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flow_that_was_stored_without_names_is_read() {
+        let flow: Flow = serde_json::from_str(r#"{"from": 1, "to": 2, "share": 0.5}"#).unwrap();
+        assert_eq!((flow.from, flow.from_name, flow.to_name), (NodeId(1), None, None));
+    }
 }

@@ -19,17 +19,24 @@ struct End {
     share: f64,
 }
 
+/// One end of a flow, and the name that it had then.
+type Side = fn(&Flow) -> (NodeId, &Option<String>);
+
 /// The nodes at one end of `flows`, and how many more there are.
-fn ends(flows: &[Flow], nodes: &[Node], side: fn(&Flow) -> NodeId) -> (Vec<End>, usize) {
+fn ends(flows: &[Flow], nodes: &[Node], side: Side) -> (Vec<End>, usize) {
     let mut ends: Vec<End> = Vec::new();
     for flow in flows {
-        let id = side(flow);
+        let (id, former_name) = side(flow);
         if let Some(end) = ends.iter_mut().find(|end| end.id == id) {
             end.share += flow.share;
             continue;
         }
         let node = nodes.iter().find(|node| node.id == id);
-        let name = node.map_or("A removed node", |node| &node.name).to_owned();
+        let name = match (node, former_name) {
+            (Some(node), _) => node.name.clone(),
+            (None, Some(name)) => format!("{name} (removed)"),
+            (None, None) => "A removed node".to_owned(),
+        };
         ends.push(End { id, name, color: node.map_or(Color::Plain, Color::of), share: flow.share });
     }
     ends.sort_by(|a, b| b.share.total_cmp(&a.share));
@@ -77,8 +84,8 @@ fn lines(flows: &[Flow], senders: &[End], receivers: &[End]) -> AnyView {
 pub fn diagram(live: Live, copying: Signal<bool>) -> AnyView {
     let parts = live.part(|data| {
         let flows = data.operation.as_ref().map(|it| it.flows.clone()).unwrap_or_default();
-        let senders = ends(&flows, &data.nodes, |flow| flow.from);
-        let receivers = ends(&flows, &data.nodes, |flow| flow.to);
+        let senders = ends(&flows, &data.nodes, |flow| (flow.from, &flow.from_name));
+        let receivers = ends(&flows, &data.nodes, |flow| (flow.to, &flow.to_name));
         (flows, senders, receivers)
     });
     let drawn = move || {

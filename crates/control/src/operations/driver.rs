@@ -134,8 +134,13 @@ impl Control {
             return change.publish().await.map(drop);
         }
         let plan = move |layout: &mut Layout| layout.prepare(&target);
-        let flows: Vec<Flow> =
+        let mut flows: Vec<Flow> =
             routing::edit(change.db(), operation.cluster_id, plan).await?.flows();
+        let name =
+            |id: NodeId| Some(topology.nodes.iter().find(|node| node.id == id)?.name.clone());
+        for flow in &mut flows {
+            (flow.from_name, flow.to_name) = (name(flow.from), name(flow.to));
+        }
         let query = sqlx::query("update operations set flows = $2 where id = $1");
         query.bind(operation.id.0).bind(Json(flows)).execute(change.db()).await.or_problem()?;
         enter(change.db(), operation, OperationPhase::Preparing).await?;

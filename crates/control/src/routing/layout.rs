@@ -270,7 +270,8 @@ impl Layout {
                 *flows.entry((primary.node, to.node)).or_default() += part;
             }
         }
-        flows.into_iter().map(|((from, to), share)| Flow { from, to, share }).collect()
+        let flow = |((from, to), share)| Flow { from, to, from_name: None, to_name: None, share };
+        flows.into_iter().map(flow).collect()
     }
 }
 
