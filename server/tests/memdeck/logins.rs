@@ -87,6 +87,23 @@ async fn a_login_that_races_a_change_of_password_does_not_outlive_it() {
 }
 
 #[tokio::test]
+async fn a_password_that_postgres_fails_to_check_counts_as_no_wrong_guess() {
+    let memdeck = Memdeck::start().await;
+    let (door, mut db) = (Browser::new(&memdeck), memdeck.database().await);
+    let owner = Browser::of(&memdeck, "dev", Role::Viewer, None).await;
+    let wanted = json!({"current": PASSWORD, "new": "a-better-password"});
+    let away = "alter table users rename password_hash to away";
+    sqlx::raw_sql(away).execute(&mut db).await.unwrap();
+    for _ in 0..12 {
+        assert_eq!(owner.call("change-password", &wanted).await.unwrap_err(), "internal");
+        assert!(door.log_in("dev", PASSWORD).await.is_err());
+    }
+    let back = "alter table users rename away to password_hash";
+    sqlx::raw_sql(back).execute(&mut db).await.unwrap();
+    door.log_in("dev", PASSWORD).await.unwrap();
+}
+
+#[tokio::test]
 async fn a_feed_ends_when_its_role_or_its_login_does() {
     let memdeck = Memdeck::start().await;
     let admin = Browser::of(&memdeck, "boss", Role::Admin, None).await;

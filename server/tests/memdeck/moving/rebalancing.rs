@@ -11,7 +11,10 @@ use std::{
 use memdeck_local::{Memcached, Signal};
 use serde_json::{Value, json};
 
-use super::{NODES, REBALANCES, fill, hits, items};
+use super::{
+    NODES, REBALANCES, fill, hits, items,
+    relay::{Script, relay},
+};
 use crate::harness::{Client, Memdeck, Run, eventually, sum};
 
 #[tokio::test]
@@ -116,6 +119,9 @@ async fn a_preview_tells_shares_what_moves_and_whether_it_fits_and_changes_nothi
     preview(json!({"change": [{"id": 1, "weight": 0}]})).await.refused(422, "change.0.weight", "");
     let twins = json!({"add": [{"address": small.address()}, {"address": format!("localhost:{}", small.port())}]});
     preview(twins).await.refused(409, "add.1.address", "the same server");
+    let rude = Arc::new(Script { hangs_up_at_a_set: true, ..Script::default() });
+    let add = [small.address(), relay(small.port(), &rude)].map(|it| json!({"address": it}));
+    preview(json!({"add": add})).await.refused(422, "add.1.address", "");
     memdeck.api.post(REBALANCES, json!({})).await.refused(422, "change", "nothing");
     assert_eq!(memdeck.shares().await, [33; 3]);
 }

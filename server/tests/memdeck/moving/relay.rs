@@ -31,6 +31,7 @@ pub struct Script {
     /// as only the console does.
     pub blind: AtomicBool,
     pub dump_was_pipelined: AtomicBool,
+    pub hangs_up_at_a_set: bool,
 }
 
 /// Gives the relay's address.
@@ -59,6 +60,9 @@ fn serve(mut caller: TcpStream, node_port: u16, script: &Script) -> std::io::Res
         let request = &buffer[..length];
         if request.is_empty() {
             return node.shutdown(Shutdown::Both);
+        }
+        if script.hangs_up_at_a_set && request.starts_with(b"set ") {
+            return caller.shutdown(Shutdown::Both);
         }
         is_console |= request.starts_with(b"stats settings");
         if request != DUMP && request.windows(DUMP.len()).any(|part| part == DUMP) {

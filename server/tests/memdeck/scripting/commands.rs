@@ -125,3 +125,13 @@ async fn an_operation_is_waited_for_and_a_terminal_gets_a_bar_and_a_question() {
     shell.at_terminal("bucket flush shop", "y\n");
     assert_eq!(client.get("k1"), None);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn text_from_any_route_reaches_a_program_whole_and_a_terminal_disarmed() {
+    const TEXT: &str = "a\x1b[2Jb\n";
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let shell = Shell::calling(format!("http://{}", listener.local_addr().unwrap()));
+    tokio::spawn(axum::serve(listener, axum::Router::new().fallback(async || TEXT)).into_future());
+    assert_eq!(shell.run("api GET /text"), TEXT);
+    assert_eq!(shell.at_terminal("api GET /text", ""), "a [2Jb\r\n");
+}

@@ -19,8 +19,11 @@ pub struct Shell {
 
 impl Shell {
     pub fn of(memdeck: &Memdeck) -> Self {
-        let (console, token) = (memdeck.api.base.clone(), ADMIN_TOKEN.to_owned());
-        let variables = vec![("MEMDECK_CONSOLE", console), ("MEMDECK_TOKEN", token)];
+        Self::calling(memdeck.api.base.clone())
+    }
+
+    pub fn calling(console: String) -> Self {
+        let variables = vec![("MEMDECK_CONSOLE", console), ("MEMDECK_TOKEN", ADMIN_TOKEN.into())];
         Self { folder: tempfile::tempdir().unwrap(), variables }
     }
 
