@@ -124,7 +124,7 @@ test("several nodes change in one operation, and one is replaced, with no key lo
   await ui.confirm("Replace node");
   await expect(ui.title).toContainText("Done");
   await expect(ui.onMap("d")).toContainText("Share75.0%");
-  await expect(ui.page.getByRole("list", { name: "From" })).toContainText("b (removed)");
+  await expect(ui.page.getByRole("list", { name: "From" }).locator(".subject")).toHaveText("b");
   await nodes.b.kill();
   expect(await hits()).toBe(KEYS);
 });

@@ -32,11 +32,8 @@ fn ends(flows: &[Flow], nodes: &[Node], side: Side) -> (Vec<End>, usize) {
             continue;
         }
         let node = nodes.iter().find(|node| node.id == id);
-        let name = match (node, former_name) {
-            (Some(node), _) => node.name.clone(),
-            (None, Some(name)) => format!("{name} (removed)"),
-            (None, None) => "A removed node".to_owned(),
-        };
+        let name = node.map(|node| &node.name).or(former_name.as_ref());
+        let name = name.map_or("A removed node", String::as_str).to_owned();
         ends.push(End { id, name, color: node.map_or(Color::Plain, Color::of), share: flow.share });
     }
     ends.sort_by(|a, b| b.share.total_cmp(&a.share));
