@@ -67,10 +67,13 @@ async fn compare(sites: &[Site], length: Duration) -> Result<Vec<Figures>> {
         let after: [u64; 2] = site.round_trips_and_reads().await?;
         runs.push((trips_per_read(before, after), after, Tally::default()));
     }
+    let mut order: Vec<usize> = (0..sites.len()).collect();
     for _ in 0..length.div_duration_f64(TURN) as u64 {
-        for (site, (_, _, tally)) in sites.iter().zip(&mut runs) {
-            tally.add(users::browse(site, TURN, true).await?);
+        for index in &order {
+            runs[*index].2.add(users::browse(&sites[*index], TURN, true).await?);
         }
+        // Or what the console does once a second would keep falling on one mode.
+        order.rotate_left(1);
     }
 
     let mut figures: Vec<Figures> = Vec::new();
