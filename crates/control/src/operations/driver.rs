@@ -136,8 +136,7 @@ impl Control {
         let plan = move |layout: &mut Layout| layout.prepare(&target);
         let mut flows: Vec<Flow> =
             routing::edit(change.db(), operation.cluster_id, plan).await?.flows();
-        let name =
-            |id: NodeId| Some(topology.nodes.iter().find(|node| node.id == id)?.name.clone());
+        let name = |id: NodeId| topology.node(id).map(|node| node.name.clone());
         for flow in &mut flows {
             (flow.from_name, flow.to_name) = (name(flow.from), name(flow.to));
         }
