@@ -44,6 +44,8 @@ fn look_at(
         if node.state == NodeState::Down {
             let cause = node.problem.unwrap_or_default();
             troubles.push(format!("{name}: The node {} is down. {cause}", node.name));
+        } else if let Some(cause) = node.problem {
+            troubles.push(format!("{name}: The node {} is out of sight. {cause}", node.name));
         }
     }
     let resilience: Resilience = typed(&session.get(&format!("{path}/resilience"))?)?;

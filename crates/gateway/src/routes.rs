@@ -29,6 +29,8 @@ pub struct Routes {
     pub installation: String,
     pub version: u64,
     pub nodes: Vec<Arc<Node>>,
+    /// The run of memcached that the console knows each of `nodes` as.
+    pub incarnations: Vec<Option<Incarnation>>,
     maps: Vec<Arc<Map>>,
     pub buckets: HashMap<BucketId, Arc<Bucket>>,
     pub logins: HashMap<Box<[u8]>, Arc<Bucket>>,
@@ -214,6 +216,7 @@ impl Routes {
                         meters: NodeMeters::new(threads),
                     }),
                 });
+                routes.incarnations.push(route.incarnation.as_deref().map(Incarnation::named));
                 (routes.nodes.len() - 1, route)
             });
         }

@@ -37,6 +37,9 @@ use crate::{
 const SECONDS_BEYOND_FAILURES: u32 = 2;
 /// A gateway's word that it reaches a node can be three seconds old.
 const FAILURES_TO_UNSEEN: u32 = 5;
+/// How long gateways must miss an unseen node before it is down. One that has just started or
+/// reconnected misses it for a moment.
+const UNSEEN_GRACE: Duration = Duration::from_secs(2);
 /// How long after a failed operation Memdeck starts none of its own.
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(30);
 /// With no news of a node or of the routing, the stored nodes are read this seldom.
@@ -47,6 +50,8 @@ const QUIET_PAUSE: Duration = Duration::from_millis(900);
 pub(crate) struct Memory {
     /// When most of a cluster's nodes were last silent.
     blackouts: HashMap<ClusterId, Instant>,
+    /// When a node was last judged unseen.
+    unseen: HashMap<NodeId, Instant>,
     stored_settings: HashMap<NodeId, Arc<Option<Vec<NodeSetting>>>>,
     /// The collector's news and the snapshot's version at the last whole check, and its time.
     checked: Option<((u64, u64), Instant)>,
@@ -64,6 +69,7 @@ impl Control {
         let (clusters, nodes) = (clusters::all(&mut db).await?, super::all(&mut db).await?);
         drop(db);
         memory.blackouts.retain(|id, _| clusters.iter().any(|cluster| cluster.id == *id));
+        memory.unseen.retain(|_, at| at.elapsed() < UNSEEN_GRACE);
         memory.stored_settings.retain(|id, _| nodes.iter().any(|node| node.id == *id));
         for cluster in &clusters {
             let seen = (nodes.iter().filter(|node| node.cluster_id == cluster.id))
@@ -94,8 +100,17 @@ impl Control {
             && nodes.iter().any(|(node, seen)| node.can_stand_in() && seen.failures == 0);
         for (node, seen) in &nodes {
             if seen.failures >= failures_to_down {
-                let verdict = self.evidence(node, seen, blackout).verdict();
-                if verdict != Verdict::Unseen || seen.failures >= FAILURES_TO_UNSEEN {
+                let Some(evidence) = self.evidence(node, seen, blackout) else { continue };
+                let verdict = evidence.verdict();
+                let is_due = if verdict == Verdict::Unseen {
+                    seen.failures >= FAILURES_TO_UNSEEN
+                } else {
+                    !memory.unseen.contains_key(&node.id)
+                };
+                if is_due {
+                    if verdict == Verdict::Unseen {
+                        memory.unseen.insert(node.id, Instant::now());
+                    }
                     self.note_silence(node, &seen.problem, verdict, can_fail_over).await?;
                 }
             } else if let (0, Some(answer)) = (seen.failures, &seen.answer) {
@@ -109,21 +124,29 @@ impl Control {
         Ok(())
     }
 
-    fn evidence(&self, node: &NodeRow, seen: &Sighting, blackout: bool) -> Evidence {
-        let contacts = self.0.hub.contacts();
-        let present = || contacts.iter().filter(|contact| contact.heard && contact.awaited());
+    /// None while a gateway that followed the last leader has yet to call this one.
+    fn evidence(&self, node: &NodeRow, seen: &Sighting, blackout: bool) -> Option<Evidence> {
+        let mut present = self.0.hub.contacts();
+        present.retain(Contact::awaited);
+        if present.iter().any(|contact| !contact.heard) {
+            return None;
+        }
         let reaches = |contact: &Contact| contact.reaches.contains(&node.id);
-        Evidence {
+        // One that reaches no node at all may share the console's fault, and gains no other node.
+        let missing =
+            || present.iter().filter(|contact| !contact.reaches.is_empty() && !reaches(contact));
+        let has_clients = |contact: &Contact| {
+            contact.load.as_ref().is_some_and(|load| load.connections > 0 || load.ops > 0)
+        };
+        Some(Evidence {
             blackout,
             refused: seen.refused,
-            reached_by_a_gateway: present().any(reaches),
-            // One that reaches no node at all may share the console's fault.
-            missed_from_elsewhere: present().any(|contact| {
-                !is_embedded(&contact.identity.id)
-                    && !contact.reaches.is_empty()
-                    && !reaches(contact)
-            }),
-        }
+            has_slots: node.is_member(),
+            reached_by_a_gateway: present.iter().any(reaches),
+            missed_from_elsewhere: missing().any(|contact| !is_embedded(&contact.identity.id)),
+            missed_by_a_console_with_clients: missing()
+                .any(|contact| is_embedded(&contact.identity.id) && has_clients(contact)),
+        })
     }
 
     async fn note_silence(

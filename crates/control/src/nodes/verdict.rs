@@ -7,9 +7,13 @@ pub(super) struct Evidence {
     pub blackout: bool,
     /// Its host refuses connections, so the way there is open.
     pub refused: bool,
+    /// A node without slots has no keys to lose, and only the console can fill it.
+    pub has_slots: bool,
     pub reached_by_a_gateway: bool,
-    /// A gateway other than the console's own is in contact, and cannot reach it either.
+    /// A gateway other than a console's own reaches other nodes, and not this one.
     pub missed_from_elsewhere: bool,
+    /// The same of a console's own gateway, while it has clients.
+    pub missed_by_a_console_with_clients: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -23,10 +27,16 @@ pub(super) enum Verdict {
 
 impl Evidence {
     pub fn verdict(self) -> Verdict {
+        // A failover costs keys, and is worth it only if it gives some client its service back.
+        let fails_clients = self.missed_from_elsewhere || self.missed_by_a_console_with_clients;
         match self {
-            Self { blackout: false, .. } => Verdict::Down,
-            Self { reached_by_a_gateway: true, .. } => Verdict::Unseen,
-            Self { refused: true, .. } | Self { missed_from_elsewhere: true, .. } => Verdict::Down,
+            Self { blackout: true, reached_by_a_gateway: true, .. } => Verdict::Unseen,
+            Self { has_slots: true, reached_by_a_gateway: true, .. } if !fails_clients => {
+                Verdict::Unseen
+            }
+            Self { blackout: false, .. }
+            | Self { refused: true, .. }
+            | Self { missed_from_elsewhere: true, .. } => Verdict::Down,
             _ => Verdict::Doubtful,
         }
     }
@@ -37,11 +47,27 @@ mod tests {
     use super::*;
 
     #[test]
-    fn in_a_blackout_the_consoles_word_alone_is_not_enough() {
-        let blackout = Evidence { blackout: true, ..Evidence::default() };
+    fn a_node_that_serves_every_client_keeps_its_slots() {
+        let silent = Evidence { has_slots: true, ..Evidence::default() };
+        let reached = Evidence { reached_by_a_gateway: true, ..silent };
         for (evidence, expected) in [
-            (Evidence { reached_by_a_gateway: true, ..Evidence::default() }, Verdict::Down),
+            (silent, Verdict::Down),
+            (reached, Verdict::Unseen),
+            (Evidence { refused: true, ..reached }, Verdict::Unseen),
+            (Evidence { missed_from_elsewhere: true, ..reached }, Verdict::Down),
+            (Evidence { missed_by_a_console_with_clients: true, ..reached }, Verdict::Down),
+            (Evidence { has_slots: false, ..reached }, Verdict::Down),
+        ] {
+            assert_eq!(evidence.verdict(), expected, "{evidence:?}");
+        }
+    }
+
+    #[test]
+    fn in_a_blackout_the_consoles_word_alone_is_not_enough() {
+        let blackout = Evidence { blackout: true, has_slots: true, ..Evidence::default() };
+        for (evidence, expected) in [
             (blackout, Verdict::Doubtful),
+            (Evidence { missed_by_a_console_with_clients: true, ..blackout }, Verdict::Doubtful),
             (Evidence { refused: true, ..blackout }, Verdict::Down),
             (Evidence { missed_from_elsewhere: true, ..blackout }, Verdict::Down),
             (Evidence { refused: true, reached_by_a_gateway: true, ..blackout }, Verdict::Unseen),

@@ -17,7 +17,10 @@ use tokio::{
 };
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::routes::{Node, Routes};
+use crate::{
+    greeting::{self, Greeted, Incarnation},
+    routes::{Node, Routes},
+};
 
 const PAUSE: Duration = Duration::from_millis(500);
 /// How long an answer counts, and how long one is waited for.
@@ -28,15 +31,24 @@ pub struct Reach(HashMap<NodeId, Pinger>);
 
 struct Pinger {
     node: Arc<Node>,
+    /// The run of memcached that the console knows.
+    expected: Option<Incarnation>,
     answered: Arc<LastAnswer>,
     _task: AbortOnDropHandle<()>,
 }
 
+#[derive(Clone, Copy)]
+struct Answer {
+    at: Instant,
+    /// None if the node does not tell.
+    incarnation: Option<Incarnation>,
+}
+
 #[derive(Default)]
-struct LastAnswer(Mutex<Option<Instant>>);
+struct LastAnswer(Mutex<Option<Answer>>);
 
 impl LastAnswer {
-    fn lock(&self) -> MutexGuard<'_, Option<Instant>> {
+    fn lock(&self) -> MutexGuard<'_, Option<Answer>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -45,18 +57,17 @@ impl Reach {
     /// Pings the nodes of `routes` from now on, and no others.
     pub fn match_up(&mut self, routes: &Routes) {
         let mut before = std::mem::take(&mut self.0);
-        for node in &routes.nodes {
+        for (node, &expected) in routes.nodes.iter().zip(&routes.incarnations) {
             let known = before.remove(&node.id).filter(|known| Arc::ptr_eq(&known.node, node));
-            self.0.insert(node.id, known.unwrap_or_else(|| Pinger::start(node)));
+            let pinger = known.unwrap_or_else(|| Pinger::start(node));
+            self.0.insert(node.id, Pinger { expected, ..pinger });
         }
     }
 
     /// The nodes that have answered lately, in order.
     pub fn nodes(&self) -> Vec<NodeId> {
-        let answers =
-            |pinger: &&Pinger| pinger.answered.lock().is_some_and(|at| at.elapsed() < RECENT);
-        let mut nodes: Vec<NodeId> =
-            self.0.values().filter(answers).map(|pinger| pinger.node.id).collect();
+        let reached = self.0.values().filter(|pinger| pinger.reaches());
+        let mut nodes: Vec<NodeId> = reached.map(|pinger| pinger.node.id).collect();
         nodes.sort_unstable();
         nodes
     }
@@ -66,18 +77,32 @@ impl Pinger {
     fn start(node: &Arc<Node>) -> Self {
         let answered = Arc::<LastAnswer>::default();
         let task = tokio::spawn(keep_pinging(Arc::clone(node), Arc::clone(&answered)));
-        Self { node: Arc::clone(node), answered, _task: AbortOnDropHandle::new(task) }
+        let _task = AbortOnDropHandle::new(task);
+        Self { node: Arc::clone(node), expected: None, answered, _task }
+    }
+
+    /// A node that has restarted without the console's knowledge does not count: it is empty, and
+    /// the gateway cannot use it for a slot that has copies.
+    fn reaches(&self) -> bool {
+        self.answered.lock().is_some_and(|Answer { at, incarnation }| {
+            let restarted = incarnation.zip(self.expected).is_some_and(|(is, was)| is != was);
+            at.elapsed() < RECENT && !restarted
+        })
     }
 }
 
 async fn keep_pinging(node: Arc<Node>, answered: Arc<LastAnswer>) {
     loop {
-        if let Ok(mut stream) = memdeck_dial::connect(&node.endpoint, RECENT).await {
+        if let Ok(Greeted { mut stream, incarnation }) =
+            greeting::dial(&node.endpoint, RECENT).await
+        {
             while let Ok(Ok(true)) = timeout(RECENT, ping(&mut stream)).await {
-                *answered.lock() = Some(Instant::now());
+                *answered.lock() = Some(Answer { at: Instant::now(), incarnation });
                 sleep(PAUSE).await;
             }
         }
+        // At once, as an old answer would hold up the failover of a node that has died.
+        *answered.lock() = None;
         sleep(PAUSE).await;
     }
 }

@@ -5,6 +5,7 @@ mod dumps;
 mod failover;
 mod rebalancing;
 pub mod relay;
+mod unseen;
 
 use memdeck_local::Memcached;
 use serde_json::{Value, json};

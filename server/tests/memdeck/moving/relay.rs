@@ -30,6 +30,8 @@ pub struct Script {
     /// Swallows what comes on new connections, and on those that have asked for `stats settings`,
     /// as only the console does.
     pub blind: AtomicBool,
+    /// Swallows what comes on connections that have asked for `stats settings`, old or new.
+    pub cuts_the_console: AtomicBool,
     pub dump_was_pipelined: AtomicBool,
     pub hangs_up_at_a_set: bool,
 }
@@ -52,8 +54,12 @@ fn serve(mut caller: TcpStream, node_port: u16, script: &Script) -> std::io::Res
     node.set_nodelay(true)?;
     caller.set_nodelay(true)?;
     let (mut from, mut to) = (node.try_clone()?, caller.try_clone()?);
-    thread::spawn(move || std::io::copy(&mut from, &mut to));
+    thread::spawn(move || {
+        let _ = std::io::copy(&mut from, &mut to);
+        to.shutdown(Shutdown::Both)
+    });
     let mut is_console = script.blind.load(SeqCst);
+    let mut reads_settings = false;
     let mut buffer = vec![0; 1 << 16];
     loop {
         let length = caller.read(&mut buffer)?;
@@ -64,7 +70,8 @@ fn serve(mut caller: TcpStream, node_port: u16, script: &Script) -> std::io::Res
         if script.hangs_up_at_a_set && request.starts_with(b"set ") {
             return caller.shutdown(Shutdown::Both);
         }
-        is_console |= request.starts_with(b"stats settings");
+        reads_settings |= request.starts_with(b"stats settings");
+        is_console |= reads_settings;
         if request != DUMP && request.windows(DUMP.len()).any(|part| part == DUMP) {
             script.dump_was_pipelined.store(true, SeqCst);
         }
@@ -75,6 +82,7 @@ fn serve(mut caller: TcpStream, node_port: u16, script: &Script) -> std::io::Res
         let dump = dump.flatten();
         match dump {
             _ if is_console && script.blind.load(SeqCst) => {}
+            _ if reads_settings && script.cuts_the_console.load(SeqCst) => {}
             None => node.write_all(request)?,
             Some(Dump::Busy) => {
                 caller.write_all(b"BUSY currently processing crawler request\r\n")?
