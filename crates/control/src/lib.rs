@@ -50,6 +50,9 @@ pub use consoles::{Candidate, Leader, Lease, Standing, Term};
 pub use ranking::{Order, Ranking};
 pub use sqlx::postgres::PgConnectOptions as DatabaseOptions;
 
+/// The first major version that has `date_bin`, which the history needs.
+const OLDEST_POSTGRES: u32 = 14;
+
 /// What every method of [`Control`] returns.
 pub type Result<T, E = Problem> = std::result::Result<T, E>;
 
@@ -85,6 +88,10 @@ pub struct Settings {
 pub enum OpenError {
     #[error("cannot connect to Postgres: {0}")]
     Connect(sqlx::Error),
+    #[error(
+        "this is Postgres {0}, and Memdeck needs Postgres {OLDEST_POSTGRES} or later. Upgrade it, or name a newer server with --database-url"
+    )]
+    OldPostgres(u32),
     #[error(
         "this database was upgraded by a newer Memdeck (migration {0}); run that version or a later one"
     )]
@@ -155,6 +162,7 @@ impl Control {
         if let Some(token) = &settings.admin_token {
             control.seed_token(token).await?;
         }
+        control.load_gateway_tokens().await?;
         control.log_takeover(term).await?;
         Ok(control)
     }

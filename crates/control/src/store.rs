@@ -37,10 +37,14 @@ pub(crate) fn named(options: DatabaseOptions) -> DatabaseOptions {
 }
 
 pub(crate) async fn first_connection(options: &DatabaseOptions) -> Result<PgConnection, OpenError> {
-    tokio::time::timeout(FIRST_CONNECT_WAIT, options.connect())
+    let db: PgConnection = tokio::time::timeout(FIRST_CONNECT_WAIT, options.connect())
         .await
         .unwrap_or(Err(sqlx::Error::Io(std::io::ErrorKind::TimedOut.into())))
-        .map_err(OpenError::Connect)
+        .map_err(OpenError::Connect)?;
+    match db.server_version_num().map(|number| number / 10_000) {
+        Some(major) if major < crate::OLDEST_POSTGRES => Err(OpenError::OldPostgres(major)),
+        _ => Ok(db),
+    }
 }
 
 pub(crate) async fn has_table(db: &mut PgConnection, name: &str) -> Result<bool> {

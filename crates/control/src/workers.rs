@@ -77,6 +77,7 @@ impl Control {
                 repeat("snapshot", each_second, || self.refresh_snapshot()),
                 repeat("flushes", each_second, || self.settle_flushes()),
                 repeat("gateways", each_second, || self.save_gateways()),
+                repeat("tokens", each_second, || self.load_gateway_tokens()),
                 repeat("retention", || sleep(Duration::from_secs(60)), || self.drop_expired()),
             )
         };

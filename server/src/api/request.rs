@@ -32,7 +32,12 @@ pub(super) async fn authenticate(
         .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
         .ok_or_else(no_token)?;
     let token = token.trim().into();
-    let actor = control.actor_for_token(&token).await?.calling_from(peer.ip());
+    // Within the nested API, the path has lost `/api/v1`.
+    let actor = match request.uri().path().starts_with("/gateway/") {
+        true => control.actor_for_gateway_token(&token).await?,
+        false => control.actor_for_token(&token).await?,
+    };
+    let actor = actor.calling_from(peer.ip());
     request.extensions_mut().insert(Call(control, actor));
     Ok(next.run(request).await)
 }

@@ -8,6 +8,7 @@ mod buckets;
 mod client;
 mod console_access;
 mod harness;
+mod health;
 mod history;
 mod insight;
 mod keys;

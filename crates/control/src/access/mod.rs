@@ -1,5 +1,6 @@
 //! Who is acting, and what they may do.
 
+mod gateway_tokens;
 mod invitations;
 mod logins;
 mod passwords;
@@ -158,4 +159,5 @@ pub(crate) struct Door {
     throttle: throttle::Throttle,
     hasher: passwords::Hasher,
     console_token: OnceLock<Secret>,
+    gateway_tokens: gateway_tokens::GatewayTokens,
 }

@@ -84,6 +84,8 @@ impl Control {
             Entry::new("token.created", name, format!("Created the {} token {name}.", new.role));
         change.log(entry.edits(facts)).await?;
         change.commit().await?;
+        // The token exists either way, and the worker loads it if this fails.
+        let _ = self.load_gateway_tokens().await;
         Ok(IssuedToken { id: TokenId(id), name: name.to_owned(), token })
     }
 
@@ -100,6 +102,8 @@ impl Control {
         change
             .log(Entry::new("token.revoked", &name, format!("Revoked the token {name}.")))
             .await?;
+        // Before the commit, whose answer may be lost.
+        self.0.door.gateway_tokens.revoke(id);
         change.commit().await
     }
 

@@ -7,13 +7,16 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
 
 use crate::process::{Process, bare_command, find_program};
 
 /// A `postgres` that takes longer to tell its version is passed over.
 const VERSION_LIMIT: Duration = Duration::from_secs(20);
+
+/// The console refuses an older server, and a folder keeps the version that made it.
+const OLDEST_VERSION: u32 = 14;
 
 /// Folders that hold one folder for each version, and how those folders' names start.
 const SHELVES: [(&str, &str); 6] = [
@@ -40,12 +43,22 @@ pub fn for_data(data: &Path) -> Result<PathBuf> {
                 )
             })
         }
-        Err(_) => installed.max().context(
-            "Postgres is not installed. Install it (on Debian or Ubuntu: apt-get install \
-             postgresql), or name a server with --database-url",
-        ),
+        Err(_) => newest(installed),
     };
     Ok(found?.1)
+}
+
+fn newest(installed: impl Iterator<Item = (u32, PathBuf)>) -> Result<(u32, PathBuf)> {
+    let (version, folder) = installed.max().context(
+        "Postgres is not installed. Install it (on Debian or Ubuntu: apt-get install \
+         postgresql), or name a server with --database-url",
+    )?;
+    ensure!(
+        version >= OLDEST_VERSION,
+        "the newest Postgres installed is {version}, and Memdeck needs Postgres {OLDEST_VERSION} \
+         or later. Install one, or name a server with --database-url"
+    );
+    Ok((version, folder))
 }
 
 fn candidates() -> impl Iterator<Item = PathBuf> {
@@ -72,6 +85,15 @@ fn major_version(folder: &Path, limit: Duration) -> Option<u32> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn no_folder_is_made_with_a_postgres_before_14() {
+        let among =
+            |versions: [u32; 2]| newest(versions.map(|it| (it, PathBuf::new())).into_iter());
+        assert_eq!(among([14, 13]).unwrap().0, 14);
+        let refusal = among([12, 13]).unwrap_err().to_string();
+        assert!(refusal.contains("is 13, and Memdeck needs Postgres 14 or later"), "{refusal}");
+    }
 
     #[test]
     fn a_program_that_never_tells_its_version_is_passed_over() {

@@ -1,0 +1,124 @@
+//! A Postgres that is paused, stopped or too old.
+
+use chrono::{TimeDelta, Utc};
+use serde_json::{Value, json};
+use tempfile::tempdir;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpListener,
+};
+
+use super::{Paused, standby};
+use crate::harness::{Api, Client, Memdeck, Run, eventually};
+
+/// Makes a gateway token, and gives it with a client that sends it.
+async fn gateway_token(api: &Api, mut fields: Value) -> (Value, Api) {
+    fields["role"] = json!("gateway");
+    let issued = api.post("/tokens", fields).await.expect(201);
+    let caller = api.with_token(issued["token"].as_str());
+    (issued, caller)
+}
+
+/// The status of a follow call that is answered at once.
+async fn follow(api: &Api) -> u16 {
+    let gateway = json!({"id": "g", "name": "g", "version": "1", "address": "127.0.0.1:1"});
+    let position = json!({
+        "gateway": gateway, "installation": "", "received": 0, "acknowledged": 0, "released": 0,
+        "problems": [], "leaving": true,
+    });
+    api.post("/gateway/follow", position).await.status
+}
+
+#[tokio::test]
+async fn gateways_stay_in_contact_while_postgres_is_paused_or_stopped() {
+    let (mut memdeck, _nodes) = Memdeck::with_nodes(1).await;
+    let (_standby, through_standby, _data) = standby(&memdeck).await;
+    let secret = memdeck.api.post("/buckets", json!({"name": "app", "quota_mb": 8})).await;
+    let secret = secret.expect(201)["secret"].as_str().unwrap().to_owned();
+    let (issued, _) = gateway_token(&memdeck.api, json!({"name": "edge"})).await;
+    let token = issued["token"].as_str().unwrap();
+    let mut gateways = Vec::new();
+    for console in [&memdeck.api, &through_standby] {
+        let data = tempdir().unwrap();
+        let mut run = Run::gateway(console, data.path(), |command| {
+            command.args(["--stop-after-seconds", "6"]).env("MEMDECK_TOKEN", token)
+        });
+        let client = Client::log_in(run.gateway_port().await, "app", &secret).unwrap();
+        gateways.push((client, run, data));
+    }
+    // A follow call with no news takes a second, so this many outlast the gateways' limit.
+    let mut serve_throughout = async |console: &Api| {
+        let caller = console.with_token(Some(token));
+        let gateway = json!({"id": "g", "name": "g", "version": "1", "address": "127.0.0.1:1"});
+        let mut position = json!({
+            "gateway": gateway, "installation": "", "received": 0, "acknowledged": 0,
+            "released": 0, "problems": [], "leaving": false,
+        });
+        for _ in 0..9 {
+            let update = caller.post("/gateway/follow", position.clone()).await.expect(200);
+            if let Some(snapshot) = update["snapshot"].as_object() {
+                position["installation"] = snapshot["installation"].clone();
+                position["received"] = snapshot["version"].clone();
+                position["acknowledged"] = snapshot["version"].clone();
+            }
+            position["released"] = update["released"].clone();
+            gateways.iter_mut().for_each(|(client, ..)| client.set("k", "v"));
+        }
+    };
+
+    let paused = Paused::postgres_of(&memdeck);
+    serve_throughout(&through_standby).await;
+    drop(paused);
+    memdeck.postgres.stop();
+    serve_throughout(&memdeck.api).await;
+}
+
+#[tokio::test]
+async fn a_gateway_token_ends_when_it_is_revoked_or_expires() {
+    let mut memdeck = Memdeck::start().await;
+    let (issued, revoked) = gateway_token(&memdeck.api, json!({"name": "revoked"})).await;
+    assert_eq!(follow(&revoked).await, 200);
+    eventually("its use is noted", async || {
+        let tokens = memdeck.api.items("/tokens").await;
+        tokens.into_iter().find(|it| it["id"] == issued["id"] && it["last_used_at"].is_string())
+    })
+    .await;
+    memdeck.api.delete(&format!("/tokens/{}", issued["id"])).await.expect(204);
+    assert_eq!(follow(&revoked).await, 401);
+
+    let (_, unused) = gateway_token(&memdeck.api, json!({"name": "unused"})).await;
+    let end = Utc::now() + TimeDelta::seconds(3);
+    let (_, brief) = gateway_token(&memdeck.api, json!({"name": "brief", "expires_at": end})).await;
+    eventually("it has expired", async || {
+        let (expired, status) = (Utc::now() >= end, follow(&brief).await);
+        expired.then(|| assert_eq!(status, 401))
+    })
+    .await;
+
+    memdeck.postgres.stop();
+    assert_eq!(follow(&unused).await, 200);
+    assert_eq!([follow(&revoked).await, follow(&brief).await], [503, 503]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_postgres_before_14_is_refused_at_the_start() {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("postgres://memdeck@{}/db?sslmode=disable", listener.local_addr().unwrap());
+    // It answers a login as Postgres 13 does, and nothing else.
+    let server = tokio::spawn(async move {
+        let (mut stream, _) = listener.accept().await.unwrap();
+        let mut startup = vec![0; stream.read_u32().await.unwrap() as usize - 4];
+        stream.read_exact(&mut startup).await.unwrap();
+        let answers: [(u8, &[u8]); 3] =
+            [(b'R', &[0; 4]), (b'S', b"server_version\x0013.22\0"), (b'Z', b"I")];
+        for (kind, body) in answers {
+            let length = (body.len() as u32 + 4).to_be_bytes();
+            stream.write_all(&[&[kind], &length[..], body].concat()).await.unwrap();
+        }
+        stream
+    });
+    let data = tempdir().unwrap();
+    Run::serve(data.path(), |command| command.env("MEMDECK_DATABASE_URL", &url))
+        .fails_with("this is Postgres 13, and Memdeck needs Postgres 14 or later");
+    server.await.unwrap();
+}
