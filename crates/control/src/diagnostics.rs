@@ -67,7 +67,7 @@ const PARTS: [(&str, &str); 11] = [
         "events",
         "select at, kind, severity,
                 case when split_part(kind, '.', 1) in ('console', 'gateway', 'operation')
-                       or kind in ('node.down', 'node.up', 'node.unseen', 'node.restarted')
+                       or kind in ('node.down', 'node.up', 'node.unseen', 'node.fenced', 'node.restarted')
                      then message end as message
          from events order by id desc limit 1000",
     ),

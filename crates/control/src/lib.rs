@@ -114,8 +114,11 @@ pub struct Control(Arc<Shared>);
 
 struct Shared {
     pool: PgPool,
+    /// For judging and fencing nodes alone, so that no amount of other work keeps those waiting.
+    failover_pool: PgPool,
     vault: vault::Vault,
     hub: gateways::Hub,
+    fences: nodes::fence::Fences,
     door: access::Door,
     collector: analytics::Collector,
     insight: insight::Insight,
@@ -138,9 +141,11 @@ impl Control {
         let vault = vault::Vault::open(&settings.key_file)
             .map_err(|cause| OpenError::KeyFile { path: settings.key_file.clone(), cause })?;
         let control = Self(Arc::new(Shared {
+            failover_pool: store::failover_pool(settings.database.clone(), term),
             pool: store::connect(settings.database, term).await?,
             vault,
             hub: gateways::Hub::during(term.clone()),
+            fences: nodes::fence::Fences::default(),
             door: access::Door::default(),
             collector: analytics::Collector::default(),
             insight: insight::Insight::default(),
@@ -170,7 +175,8 @@ impl Control {
     /// Closes the connections to Postgres.
     pub async fn close(&self) {
         // A hung Postgres must not hold up a shutdown.
-        let _ = tokio::time::timeout(store::CONNECT_WAIT, self.0.pool.close()).await;
+        let close = async { tokio::join!(self.0.pool.close(), self.0.failover_pool.close()) };
+        let _ = tokio::time::timeout(store::CONNECT_WAIT, close).await;
     }
 
     /// Whether Postgres answers.

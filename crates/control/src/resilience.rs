@@ -124,7 +124,7 @@ impl Control {
             |severity: Severity, text: String| sentences.push(Sentence { severity, text });
         for node in topology.nodes.iter().filter(|node| node.down && node.is_member()) {
             let text = format!(
-                "The node {} is down and still has its slots, so writes to them fail.",
+                "The node {} is down and still has its slots, so writes fail where no other copy has taken over.",
                 node.name
             );
             say(Severity::Error, text);
@@ -150,7 +150,7 @@ impl Control {
             self.0.hub.contacts().iter().filter(|contact| !contact.stopped && !contact.awaited())
         {
             let text = format!(
-                "The gateway {} is out of contact. It will not learn of a failover, and it holds up moves.",
+                "The gateway {} is out of contact. It will not learn of a failover, and it holds up planned moves.",
                 gateway.identity.name
             );
             say(Severity::Warning, text);

@@ -25,6 +25,8 @@ use crate::{
 pub(crate) const CONNECT_WAIT: Duration = Duration::from_secs(2);
 const FIRST_CONNECT_WAIT: Duration = Duration::from_secs(20);
 const MAX_CONNECTIONS: u32 = 12;
+/// One each for the health worker, the fencing of writes and the fencing of nodes.
+const FAILOVER_CONNECTIONS: u32 = 3;
 /// No statement runs longer, and no abandoned transaction holds its locks longer. JIT compiling
 /// costs the queries here more than it saves.
 const SESSION: &str =
@@ -89,9 +91,18 @@ pub(crate) async fn connect(options: DatabaseOptions, term: &Term) -> Result<PgP
     consoles::end_sessions_before(&mut first, term.number()).await.map_err(OpenError::Connect)?;
     migrate(&mut first, None).await?;
     first.close().await.map_err(OpenError::Connect)?;
+    Ok(pool(options, term, MAX_CONNECTIONS))
+}
+
+/// It connects when it is first used, which must be after [`connect`].
+pub(crate) fn failover_pool(options: DatabaseOptions, term: &Term) -> PgPool {
+    pool(named(options), term, FAILOVER_CONNECTIONS)
+}
+
+fn pool(options: DatabaseOptions, term: &Term, connections: u32) -> PgPool {
     let term = term.clone();
-    Ok(PgPoolOptions::new()
-        .max_connections(MAX_CONNECTIONS)
+    PgPoolOptions::new()
+        .max_connections(connections)
         .acquire_timeout(CONNECT_WAIT)
         .after_connect(move |db, _| {
             let term = term.clone();
@@ -100,7 +111,7 @@ pub(crate) async fn connect(options: DatabaseOptions, term: &Term) -> Result<PgP
                 term.admit(db).await
             })
         })
-        .connect_lazy_with(options))
+        .connect_lazy_with(options)
 }
 
 /// Turns a database error into a problem that is safe to show.
@@ -186,7 +197,16 @@ impl Control {
 
     /// For a caller that has authorized `actor` in another way.
     pub(crate) async fn unchecked_change<'a>(&'a self, actor: &'a Actor) -> Result<Change<'a>> {
-        let mut transaction = self.0.pool.begin().await.or_problem()?;
+        self.begin_change(actor, &self.0.pool).await
+    }
+
+    /// A change that a node's failure calls for.
+    pub(crate) async fn failover_change(&self) -> Result<Change<'_>> {
+        self.begin_change(&Actor::WORKER, &self.0.failover_pool).await
+    }
+
+    async fn begin_change<'a>(&'a self, actor: &'a Actor, pool: &PgPool) -> Result<Change<'a>> {
+        let mut transaction = pool.begin().await.or_problem()?;
         sqlx::query("select from installation for update")
             .execute(&mut *transaction)
             .await

@@ -10,6 +10,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use memdeck_model::names::NodeId;
 use nix::sys::resource::{Resource, getrlimit};
 use tokio::{
     runtime::{Builder, Handle},
@@ -19,7 +20,7 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
     Config, Limits,
-    console::{census::SweepCalls, flush::Errand},
+    console::{census::SweepCalls, fence::FenceCalls, flush::Errand},
     feed::{Inbox, Outbox},
     names::Names,
     observe::{Mailbox, Timings},
@@ -41,6 +42,7 @@ pub struct Shared {
     pub unknown_logins: AtomicU64,
     pub flushes: mpsc::UnboundedSender<Errand>,
     pub sweep_calls: SweepCalls,
+    pub fence_calls: FenceCalls,
     pub outbox: Outbox,
     pub inbox: Inbox,
     pub names: Names,
@@ -52,6 +54,11 @@ impl Shared {
     /// Whether the console can be expected to answer a call for a sweep.
     pub fn is_in_contact(&self, now: Instant) -> bool {
         self.millis(now) < self.contact_ends.load(Relaxed)
+    }
+
+    /// Whether a write that needs `node`, which has failed, should wait for it to be fenced.
+    pub fn awaits_fence_of(&self, node: NodeId, now: Instant) -> bool {
+        self.fence_calls.fence_node(node, now) && self.is_in_contact(now)
     }
 
     pub fn end_contact_at(&self, end: Instant) {
@@ -96,6 +103,7 @@ impl Crew {
                 unknown_logins: AtomicU64::new(0),
                 flushes,
                 sweep_calls: SweepCalls::default(),
+                fence_calls: FenceCalls::default(),
                 outbox: Outbox::default(),
                 inbox: Inbox::default(),
                 names: Names::default(),

@@ -92,6 +92,7 @@ impl Gateway {
                     () = follower.run(&*console) => {}
                     () = flush::run(&console, flushes, &published) => {}
                     () = crew.shared.sweep_calls.run(&*console) => {}
+                    () = crew.shared.fence_calls.run(&*console) => {}
                     () = changes.run(&*console) => {}
                     () = crew.shared.inbox.run(&*console) => {}
                     () = async { stopping.cancelled().await; crew.stop().await } => {}

@@ -13,8 +13,8 @@ use memdeck_model::{
     limits::{BucketMode, Limits},
     names::{BucketId, ClusterId, NodeId},
     routing::{
-        ALL_COPIES, BucketRoute, ClusterRoute, NodeEndpoint, NodeRoute, SLOTS, SecretHash, SlotMap,
-        SlotRun, Snapshot,
+        self, ALL_COPIES, BucketRoute, ClusterRoute, NodeEndpoint, NodeRoute, SLOTS, SecretHash,
+        SlotMap, SlotRun, Snapshot,
     },
 };
 
@@ -28,6 +28,8 @@ use crate::{
 pub struct Routes {
     pub installation: String,
     pub version: u64,
+    /// Whether they come from the saved snapshot, so that no release is worth waiting for.
+    pub is_overdue: bool,
     pub nodes: Vec<Arc<Node>>,
     /// The run of memcached that the console knows each of `nodes` as.
     pub incarnations: Vec<Option<Incarnation>>,
@@ -126,6 +128,13 @@ pub struct Home {
     /// The run of memcached that the node must still be. None where there is no other home: an
     /// empty node is then the best there is.
     pub incarnation: Option<Incarnation>,
+}
+
+impl Home {
+    /// As the snapshot names it.
+    pub fn id(&self) -> routing::Home {
+        routing::Home { node: self.node.id, epoch: self.epoch }
+    }
 }
 
 impl PartialEq for Home {

@@ -1,4 +1,4 @@
-//! What a gateway and its console say to each other: follow, report, flush and sweep.
+//! What a gateway and its console say to each other: follow, report, flush, sweep and fence.
 //!
 //! A snapshot comes into force in two steps, so that two gateways never serve one key from two
 //! places. A gateway that receives one starts to hold requests whose place it changes, lets those
@@ -30,6 +30,10 @@ pub const CONTACT_LIMIT: Duration = Duration::from_secs(3);
 pub const MAX_REPORT_SECONDS: usize = 60;
 /// The most buckets in one [`SweepCall`].
 pub const MAX_CALLED_BUCKETS: usize = 1000;
+/// The most writes, and the most nodes, in one [`FenceRequest`].
+pub const MAX_FENCES: usize = 2000;
+/// The most entries in [`GatewayIdentity::earlier_instances`].
+pub const MAX_EARLIER_INSTANCES: usize = 8;
 /// The most rows in [`ReportedSecond::top_keys`].
 pub const MAX_REPORTED_KEYS: usize = 10_000;
 /// The longest time from one list of top keys to the next.
@@ -45,6 +49,12 @@ pub struct GatewayIdentity {
     pub version: String,
     /// Its shared port's address.
     pub address: String,
+    /// Names its data folder on this boot of this machine. A copy of the folder has another.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub instance: Option<String>,
+    /// Those that its folder had before, which tell a reboot from a copy.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub earlier_instances: Vec<String>,
 }
 
 /// A follow call: where a gateway stands. It is answered as soon as there is news.
@@ -89,6 +99,31 @@ pub struct Update {
     #[serde(default)]
     #[cfg_attr(feature = "openapi", schema(value_type = Vec<Object>))]
     pub censuses: Vec<Arc<Census>>,
+    /// The id to use from now on, as another gateway has the one that it gave.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub new_id: Option<String>,
+}
+
+/// A gateway's call to take slots away from a node, for every gateway.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(default)]
+pub struct FenceRequest {
+    /// At most 2,000.
+    pub writes: Vec<WriteInDoubt>,
+    /// Nodes that it cannot use, and that hold up writes. The console gives up their copies if it
+    /// cannot use them either. At most 2,000.
+    pub failed_nodes: Vec<NodeId>,
+}
+
+/// A write that a node was sent and has not answered, so that it may yet apply it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct WriteInDoubt {
+    pub bucket: BucketId,
+    pub slot: u16,
+    pub node: NodeId,
+    pub epoch: u32,
 }
 
 /// What a cluster's buckets hold, by which a gateway tells that one is outrunning the sweeper.

@@ -4,7 +4,7 @@ use axum::{Json, extract::DefaultBodyLimit, http::StatusCode};
 use memdeck_control::Control;
 use memdeck_model::{
     gateways::Gateway,
-    link::{FlushRequest, Position, Report, SweepCall, Update},
+    link::{FenceRequest, FlushRequest, Position, Report, SweepCall, Update},
     page::{Page, PageRequest},
 };
 use utoipa_axum::{router::OpenApiRouter, routes};
@@ -24,6 +24,7 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
         .routes(routes!(follow))
         .routes(routes!(flush))
         .routes(routes!(sweep))
+        .routes(routes!(fence))
         .merge(
             OpenApiRouter::new()
                 .routes(routes!(report))
@@ -95,5 +96,16 @@ async fn report(Call(control, actor): Call, Body(report): Body<Report>) -> NoAns
 )]
 async fn sweep(Call(control, actor): Call, Body(call): Body<SweepCall>) -> NoAnswer {
     control.call_for_sweep(&actor, &call)?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// For gateways: fence writes in doubt, and nodes that hold up writes.
+#[utoipa::path(
+    post, path = "/gateway/fence", tag = "gateways",
+    request_body = FenceRequest,
+    responses((status = NO_CONTENT))
+)]
+async fn fence(Call(control, actor): Call, Body(request): Body<FenceRequest>) -> NoAnswer {
+    control.fence(&actor, request).await?;
     Ok(StatusCode::NO_CONTENT)
 }

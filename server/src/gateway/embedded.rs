@@ -11,7 +11,9 @@ use memdeck_control::Actor;
 use memdeck_gateway::{Config, Console, ConsoleError, Gateway};
 use memdeck_model::{
     feed::{News, Poll, Publication, Stamp},
-    link::{CONTACT_LIMIT, FOLLOW_WAIT, FlushRequest, Position, Report, SweepCall, Update},
+    link::{
+        CONTACT_LIMIT, FOLLOW_WAIT, FenceRequest, FlushRequest, Position, Report, SweepCall, Update,
+    },
     problem::Problem,
 };
 use tokio::{
@@ -141,6 +143,14 @@ impl Console for LeadingConsole {
             self,
             office => office.control.call_for_sweep(&actor(), &call),
             remote => remote.sweep(call).await
+        )
+    }
+
+    async fn fence(&self, request: FenceRequest) -> Result<(), ConsoleError> {
+        call!(
+            self,
+            office => office.control.fence(&actor(), request).await,
+            remote => remote.fence(request).await
         )
     }
 

@@ -1,6 +1,7 @@
 //! The two ways to run a gateway: inside the console, and alone.
 
 pub mod embedded;
+mod identity;
 mod remote;
 pub mod standalone;
 
@@ -20,7 +21,7 @@ fn identity(id: &str, name: Option<&str>) -> GatewayIdentity {
         id: id.to_owned(),
         name: name.or((!host.is_empty()).then_some(&host)).unwrap_or(id).to_owned(),
         version: VERSION.to_owned(),
-        address: String::new(),
+        ..GatewayIdentity::default()
     }
 }
 

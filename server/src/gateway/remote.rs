@@ -7,16 +7,20 @@ use memdeck_cli::link;
 use memdeck_gateway::{Console, ConsoleError};
 use memdeck_model::{
     feed::{News, Poll, Publication, Stamp},
-    link::{FlushRequest, Position, Report, SweepCall, Update},
+    link::{FenceRequest, FlushRequest, Position, Report, SweepCall, Update},
     names::Secret,
 };
 use reqwest::{Client, StatusCode};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
+use super::identity::StoredId;
+
 pub struct RemoteConsole {
     client: Client,
     /// Without a slash at the end.
     url: String,
+    /// Takes the place of the id that the gateway started with.
+    id: Option<StoredId>,
 }
 
 /// The part of an RFC 9457 answer that is worth logging.
@@ -28,12 +32,22 @@ struct Refusal {
 impl RemoteConsole {
     pub fn new(url: &str, token: &Secret, authorities: Option<&Path>) -> Result<Self> {
         let (client, url) = link::connect(url, token, authorities, "memdeck-gateway")?;
-        Ok(Self { client, url })
+        Ok(Self::through(client, url))
     }
 
     /// For a `client` that proves by itself who is calling.
     pub fn through(client: Client, url: String) -> Self {
-        Self { client, url }
+        Self { client, url, id: None }
+    }
+
+    pub fn calling_as(self, id: StoredId) -> Self {
+        Self { id: Some(id), ..self }
+    }
+
+    fn sign(&self, gateway: &mut String) {
+        if let Some(id) = &self.id {
+            *gateway = id.get();
+        }
     }
 
     pub fn url(&self) -> &str {
@@ -79,11 +93,17 @@ impl RemoteConsole {
 }
 
 impl Console for RemoteConsole {
-    async fn follow(&self, position: Position) -> Result<Update, ConsoleError> {
-        self.ask("follow", &position).await
+    async fn follow(&self, mut position: Position) -> Result<Update, ConsoleError> {
+        self.sign(&mut position.gateway.id);
+        let update: Update = self.ask("follow", &position).await?;
+        if let Some((id, new)) = self.id.as_ref().zip(update.new_id.as_deref()) {
+            id.replace(new);
+        }
+        Ok(update)
     }
 
-    async fn report(&self, report: Report) -> Result<(), ConsoleError> {
+    async fn report(&self, mut report: Report) -> Result<(), ConsoleError> {
+        self.sign(&mut report.gateway);
         self.call("report", &report).await.map(drop)
     }
 
@@ -95,7 +115,12 @@ impl Console for RemoteConsole {
         self.call("sweep", &call).await.map(drop)
     }
 
-    async fn publish(&self, publication: Publication) -> Result<Stamp, ConsoleError> {
+    async fn fence(&self, request: FenceRequest) -> Result<(), ConsoleError> {
+        self.call("fence", &request).await.map(drop)
+    }
+
+    async fn publish(&self, mut publication: Publication) -> Result<Stamp, ConsoleError> {
+        self.sign(&mut publication.gateway);
         self.ask("publish", &publication).await
     }
 

@@ -1,12 +1,15 @@
 //! `memdeck gateway`: a gateway that follows its console over HTTP and needs no database.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use memdeck_gateway::{Config, Gateway};
-use memdeck_model::names::{Label, Name};
+use memdeck_model::names::Label;
 
-use super::remote::RemoteConsole;
+use super::{
+    identity::{self, StoredId},
+    remote::RemoteConsole,
+};
 use crate::{
     cli::{GatewayArguments, secret_variable},
     folder::DataFolder,
@@ -18,10 +21,14 @@ pub fn run(arguments: GatewayArguments) -> Result<()> {
         .context("set MEMDECK_TOKEN to a gateway token, from the console's Tokens page")?;
     let console = RemoteConsole::new(&arguments.console, &token, arguments.console_ca.as_deref())?;
     let tls = super::tls(&arguments.tls_cert, &arguments.tls_key, arguments.tls_required)?;
-    let folder = DataFolder::claim(arguments.data_dir.as_deref(), Some("gateway"))?;
+    let folder = Arc::new(DataFolder::claim(arguments.data_dir.as_deref(), Some("gateway"))?);
+    let id = StoredId::open(Arc::clone(&folder))?;
+    let (instance, earlier_instances) = identity::instances(&folder)?;
 
     let name = arguments.name.as_ref().map(Label::as_str);
-    let mut config = Config::new(arguments.listen, super::identity(&stable_id(&folder)?, name));
+    let mut config = Config::new(arguments.listen, super::identity(&id.get(), name));
+    config.identity.instance = Some(instance);
+    config.identity.earlier_instances = earlier_instances;
     config.threads = arguments.threads;
     config.zone = arguments.zone.as_ref().map(|zone| zone.as_str().to_owned());
     config.stop_after = arguments.stop_after_seconds.map(Duration::from_secs);
@@ -31,7 +38,7 @@ pub fn run(arguments: GatewayArguments) -> Result<()> {
 
     lifecycle::run(1, async |stop| {
         let console_url = console.url().to_owned();
-        let gateway = Gateway::start(config, console)?;
+        let gateway = Gateway::start(config, console.calling_as(id))?;
         tracing::info!(address = %gateway.address(), "listening, and waiting for a snapshot");
         if stop.run_until_cancelled(gateway.ready()).await.is_some() {
             lifecycle::announce(
@@ -47,19 +54,4 @@ pub fn run(arguments: GatewayArguments) -> Result<()> {
         gateway.stop().await;
         Ok(())
     })
-}
-
-/// The id by which the console knows this gateway again after a restart.
-fn stable_id(folder: &DataFolder) -> Result<String> {
-    let Some(stored) = folder.read("id")? else {
-        let id = format!("{:016x}", rand::random::<u64>());
-        folder.write("id", &format!("{id}\n"))?;
-        return Ok(id);
-    };
-    ensure!(
-        stored.parse::<Name>().is_ok(),
-        "{} does not hold a gateway's id. Remove it to get a new one",
-        folder.path().join("id").display()
-    );
-    Ok(stored.trim().to_owned())
 }

@@ -16,6 +16,7 @@ use tokio::{
     time::{Instant, timeout_at},
 };
 
+use super::clones;
 use crate::{Result, Term};
 
 /// The longest that a change waits for a gateway that keeps calling but does not acknowledge.
@@ -46,12 +47,19 @@ impl Contact {
     }
 }
 
+/// The gateways that a move waits for.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Awaited {
+    All,
+    InContact,
+}
+
 #[derive(Default)]
 struct State {
     snapshot: Arc<Snapshot>,
     released: u64,
-    /// The newest version that was released while a gateway had not acknowledged it.
-    lapsed: u64,
+    /// For each gateway, the newest version that was released while it had not acknowledged it.
+    lapsed: BTreeMap<String, u64>,
     contacts: BTreeMap<String, Contact>,
     censuses: BTreeMap<ClusterId, Arc<Census>>,
     /// The newest census's version.
@@ -82,7 +90,10 @@ impl State {
             if !self.term.as_ref().is_some_and(Term::is_sure) {
                 return false;
             }
-            self.lapsed = version;
+            let behind: Vec<String> =
+                self.behind(version).map(|contact| contact.identity.id.clone()).collect();
+            self.lapsed.retain(|id, _| self.contacts.contains_key(id));
+            self.lapsed.extend(behind.into_iter().map(|id| (id, version)));
         }
         self.released = version;
         true
@@ -156,7 +167,9 @@ impl Hub {
         if position.installation != self.snapshot().installation {
             (position.received, position.acknowledged, position.released) = (0, 0, 0);
         }
-        self.note(&position)?;
+        let given_id = position.gateway.id.clone();
+        self.note(&mut position)?;
+        let new_id = Some(position.gateway.id.clone()).filter(|id| *id != given_id);
         let has_news = |state: &State| {
             state.snapshot.version > position.received
                 || state.released > position.released
@@ -172,13 +185,15 @@ impl Hub {
             position.census.is_some_and(|seen| census.version > seen || seen > state.census)
         };
         let censuses = state.censuses.values().filter(is_news).cloned().collect();
-        Ok(Update { snapshot, released: state.released, census: state.census, censuses })
+        Ok(Update { snapshot, released: state.released, census: state.census, censuses, new_id })
     }
 
-    fn note(&self, position: &Position) -> Result<()> {
-        let id = &position.gateway.id;
+    /// Gives `position` an id of its own, if another gateway has the one in it.
+    fn note(&self, position: &mut Position) -> Result<()> {
         let mut full = false;
         self.state.send_if_modified(|state| {
+            position.gateway.id = clones::id_of(&position.gateway, &state.contacts);
+            let id = &position.gateway.id;
             full = state.contacts.len() >= MAX_GATEWAYS && !state.contacts.contains_key(id);
             if full {
                 return false;
@@ -216,23 +231,38 @@ impl Hub {
     }
 
     /// Waits until every gateway in contact has acknowledged the newest snapshot, and names those
-    /// that have not, or that are out of contact.
-    pub async fn await_everyone(&self) -> Vec<String> {
+    /// of the `awaited` that have not, or that are out of contact.
+    pub async fn await_everyone(&self, awaited: Awaited) -> Vec<String> {
         let version = self.snapshot().version;
         self.await_acknowledgements(version).await;
         let state = self.state.borrow();
         let missing = (state.contacts.values()).filter(|contact| {
-            !contact.stopped && (contact.acknowledged < version || !contact.awaited())
+            let is_missing = if contact.awaited() {
+                contact.acknowledged < version
+            } else {
+                awaited == Awaited::All
+            };
+            is_missing && !contact.stopped
         });
         missing.map(|contact| contact.identity.name.clone()).collect()
     }
 
-    /// Whether `version`, just published, came into force at all gateways together: none went on
-    /// without it, and none had time to give up waiting for its release.
-    pub async fn await_unanimous(&self, version: u64) -> bool {
+    /// The ids of the gateways that the next step of a move may leave behind.
+    pub fn excused(&self, awaited: Awaited) -> Vec<String> {
+        let state = self.state.borrow();
+        let absent = state.contacts.values().filter(|contact| !contact.awaited());
+        let excused = absent.filter(|_| awaited == Awaited::InContact);
+        excused.map(|contact| contact.identity.id.clone()).collect()
+    }
+
+    /// Whether `version`, just published, came into force together at all gateways but the `excused`:
+    /// none went on without it, and none had time to give up waiting for its release.
+    pub async fn await_unanimous(&self, version: u64, excused: &[String]) -> bool {
         self.wait(CONTACT_LIMIT - RECHECK, |state| state.released >= version).await;
         let state = self.state.borrow();
-        state.released >= version && state.lapsed < version
+        let is_left_behind =
+            |(id, lapsed): (&String, &u64)| *lapsed >= version && !excused.contains(id);
+        state.released >= version && !state.lapsed.iter().any(is_left_behind)
     }
 
     pub async fn await_newer_than(&self, version: u64) {

@@ -1,12 +1,13 @@
 //! Gateways: following snapshots, and the list that operators see.
 
+mod clones;
 mod hub;
 
 use chrono::{DateTime, TimeDelta, Utc};
 use memdeck_model::{
     consoles::Console,
     gateways::Gateway,
-    link::{CONTACT_LIMIT, GatewayIdentity, Position, Update},
+    link::{CONTACT_LIMIT, GatewayIdentity, MAX_EARLIER_INSTANCES, Position, Update},
     names::Name,
     people::Role,
     problem::{Problem, ProblemKind},
@@ -22,7 +23,7 @@ use crate::{
     store::OrProblem,
 };
 
-pub(crate) use hub::{Contact, Hub};
+pub(crate) use hub::{Awaited, Contact, Hub};
 
 const MAX_PROBLEMS: usize = 20;
 const MAX_TEXT_CHARS: usize = 300;
@@ -52,10 +53,13 @@ impl Control {
     /// A gateway's follow call.
     pub async fn follow(&self, actor: &Actor, mut position: Position) -> Result<Update> {
         actor.require(Permission::Serve)?;
-        let GatewayIdentity { id, name, version, address } = &mut position.gateway;
+        let GatewayIdentity { id, name, version, address, instance, earlier_instances } =
+            &mut position.gateway;
         check_id(actor, id)?;
         position.problems.truncate(MAX_PROBLEMS);
-        position.problems.iter_mut().chain([name, version, address]).for_each(tidy);
+        earlier_instances.truncate(MAX_EARLIER_INSTANCES);
+        let texts = position.problems.iter_mut().chain([name, version, address]);
+        texts.chain(instance).chain(earlier_instances).for_each(tidy);
         self.0.hub.follow(position).await
     }
 
@@ -65,7 +69,7 @@ impl Control {
         let newest = self.0.hub.snapshot().version;
         let describe = |contact: Contact| {
             let in_contact = contact.heard && contact.awaited();
-            let GatewayIdentity { id, name, version, address } = contact.identity;
+            let GatewayIdentity { id, name, version, address, .. } = contact.identity;
             Gateway {
                 embedded: is_embedded(&id),
                 id,
@@ -133,7 +137,7 @@ impl Control {
         for console in self.consoles(&Actor::WORKER).await? {
             let Console { gateway: id, host: name, version, last_seen_at, .. } = console;
             self.0.hub.remember(Contact {
-                identity: GatewayIdentity { id, name, version, address: String::new() },
+                identity: GatewayIdentity { id, name, version, ..GatewayIdentity::default() },
                 awaited_until: Some(Instant::now() + CONTACT_LIMIT),
                 last_contact_at: last_seen_at,
                 ..Contact::default()

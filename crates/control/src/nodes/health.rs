@@ -23,7 +23,7 @@ use super::{
     verdict::{Evidence, Verdict},
 };
 use crate::{
-    Actor, Control, Result,
+    Control, Result,
     analytics::{Answer, Sighting},
     clusters,
     consoles::is_embedded,
@@ -65,7 +65,7 @@ impl Control {
         if memory.checked.is_some_and(|(seen, at)| seen == news && at.elapsed() < QUIET_PAUSE) {
             return Ok(());
         }
-        let mut db = self.0.pool.acquire().await.or_problem()?;
+        let mut db = self.0.failover_pool.acquire().await.or_problem()?;
         let (clusters, nodes) = (clusters::all(&mut db).await?, super::all(&mut db).await?);
         drop(db);
         memory.blackouts.retain(|id, _| clusters.iter().any(|cluster| cluster.id == *id));
@@ -172,7 +172,7 @@ impl Control {
         if node.down && !(fails_over && node.is_member()) {
             return Ok(());
         }
-        let mut change = self.change(&Actor::WORKER).await?;
+        let mut change = self.failover_change().await?;
         let node = find(change.db(), node.id).await?;
         if !node.down {
             let query = sqlx::query("update nodes set down = true, problem = $2 where id = $1");
@@ -196,7 +196,7 @@ impl Control {
         let problem = format!(
             "The console cannot reach it, but gateways can, so it keeps its slots. {cause}"
         );
-        let mut change = self.change(&Actor::WORKER).await?;
+        let mut change = self.failover_change().await?;
         let query = sqlx::query("update nodes set problem = $2 where id = $1");
         query.bind(node.id.0).bind(&problem).execute(change.db()).await.or_problem()?;
         let entry =
@@ -223,7 +223,7 @@ impl Control {
         if !news && !unscheduled && !rejoin_due(node) {
             return Ok(());
         }
-        let mut change = self.change(&Actor::WORKER).await?;
+        let mut change = self.failover_change().await?;
         let before = find(change.db(), node.id).await?;
         if before.facts != node.facts {
             // An operator has changed its memory limit since it gave this answer.
@@ -293,13 +293,13 @@ impl Control {
         if busy
             .bind(cluster.0)
             .bind(PAUSE_AFTER_FAILURE)
-            .fetch_one(&self.0.pool)
+            .fetch_one(&self.0.failover_pool)
             .await
             .or_problem()?
         {
             return Ok(());
         }
-        let mut change = self.change(&Actor::WORKER).await?;
+        let mut change = self.failover_change().await?;
         topology::order_refill(change.db(), cluster).await?;
         change.commit().await
     }

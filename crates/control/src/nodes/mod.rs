@@ -3,6 +3,7 @@
 pub(crate) mod admin;
 mod edit;
 mod failover;
+pub(crate) mod fence;
 pub(crate) mod health;
 pub(crate) mod probe;
 pub(crate) mod stats;

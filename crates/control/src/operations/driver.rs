@@ -5,7 +5,7 @@ use std::{collections::HashMap, time::Duration};
 
 use memdeck_model::{
     names::{ClusterId, NodeId},
-    operations::{Flow, OperationPhase, OperationState},
+    operations::{Flow, OperationKind, OperationPhase, OperationState},
 };
 use sqlx::{PgConnection, types::Json};
 use tokio::time::sleep;
@@ -17,6 +17,7 @@ use super::{
 };
 use crate::{
     Actor, Control, Result,
+    gateways::Awaited,
     moving::Outcome,
     nodes,
     routing::{self, Layout},
@@ -35,6 +36,13 @@ async fn enter(
         "update operations set phase = $2, problem = null, started_at = coalesce(started_at, now()) where id = $1",
     );
     query.bind(operation.id.0).bind(phase.to_string()).execute(db).await.map(drop).or_problem()
+}
+
+impl OperationRow {
+    /// A failover goes ahead without a gateway that is out of contact, and so does its repair.
+    fn awaited_gateways(&self) -> Awaited {
+        if self.kind == OperationKind::Rebalance { Awaited::All } else { Awaited::InContact }
+    }
 }
 
 impl Control {
@@ -75,8 +83,8 @@ impl Control {
             Some(OperationPhase::Queued) => self.prepare(&topology, operation).await?,
             // No one saw whether every gateway took up the filling homes at the same moment.
             Some(OperationPhase::Preparing) => self.start_over(operation).await?,
-            Some(OperationPhase::Copying) => self.copy_and_switch(operation).await?,
-            Some(OperationPhase::Switching) => self.trim(operation).await?,
+            Some(OperationPhase::Copying) => self.copy_and_switch(&topology, operation).await?,
+            Some(OperationPhase::Switching) => self.trim(&topology, operation).await?,
             Some(OperationPhase::Finishing) | None => self.finish(operation).await?,
         }
         Ok(true)
@@ -103,9 +111,18 @@ impl Control {
         Ok(())
     }
 
-    /// Why a move cannot take its next step, if a gateway might not have taken the last.
-    async fn awaited_gateways(&self) -> Option<String> {
-        let behind = self.0.hub.await_everyone().await;
+    /// Why a move cannot take its next step: a node that it may have to fill is away, or a gateway
+    /// might not have taken the last.
+    async fn obstacle(&self, topology: &Topology, operation: &OperationRow) -> Option<String> {
+        let mut homes =
+            topology.nodes.iter().filter(|node| node.is_member() || operation.brings_in(node.id));
+        if let Some(node) = homes.find(|node| self.is_away_since_fence(node.id)) {
+            return Some(format!(
+                "Waiting for the node {} to answer again, or to be failed over.",
+                node.name
+            ));
+        }
+        let behind = self.0.hub.await_everyone(operation.awaited_gateways()).await;
         (!behind.is_empty()).then(|| match behind.as_slice() {
             [one] => format!("Waiting for the gateway {one}, which is out of contact. Bring it back, or forget it."),
             _ => format!(
@@ -123,7 +140,7 @@ impl Control {
             );
             return self.hold_up(operation, cause).await;
         }
-        if let Some(cause) = self.awaited_gateways().await {
+        if let Some(cause) = self.obstacle(topology, operation).await {
             return self.hold_up(operation, cause).await;
         }
         let Some((mut change, topology)) = self.change_for(operation).await? else { return Ok(()) };
@@ -142,12 +159,27 @@ impl Control {
         }
         let query = sqlx::query("update operations set flows = $2 where id = $1");
         query.bind(operation.id.0).bind(Json(flows)).execute(change.db()).await.or_problem()?;
+        self.begin_filling(change, operation).await
+    }
+
+    /// Copies once more, to the homes that fences took from the move while it ran.
+    async fn prepare_again(&self, mut change: Change<'_>, operation: &OperationRow) -> Result<()> {
+        routing::edit(change.db(), operation.cluster_id, Layout::prepare_missing_targets).await?;
+        let query = sqlx::query(
+            "update operations set checkpoint = jsonb_set(checkpoint, '{stripes}', '[]') where id = $1",
+        );
+        query.bind(operation.id.0).execute(change.db()).await.or_problem()?;
+        self.begin_filling(change, operation).await
+    }
+
+    async fn begin_filling(&self, mut change: Change<'_>, operation: &OperationRow) -> Result<()> {
         enter(change.db(), operation, OperationPhase::Preparing).await?;
+        let excused = self.0.hub.excused(operation.awaited_gateways());
         let version = change.publish().await?;
 
         // If one gateway wrote to a filling home while another did not, that home may hold a key
         // which has since been deleted, and which no copying would correct.
-        if !self.0.hub.await_unanimous(version).await {
+        if !self.0.hub.await_unanimous(version, &excused).await {
             return self.start_over(operation).await;
         }
         let Some((mut change, _)) = self.change_for(operation).await? else { return Ok(()) };
@@ -161,20 +193,22 @@ impl Control {
         change.apply().await.map(drop)
     }
 
-    async fn copy_and_switch(&self, operation: &OperationRow) -> Result<()> {
+    async fn copy_and_switch(&self, topology: &Topology, operation: &OperationRow) -> Result<()> {
         let failure = match self.copy(operation).await? {
             Outcome::Superseded => return Ok(()),
             Outcome::Failed(cause) => Some(cause),
             Outcome::Copied => None,
         };
         if failure.is_none()
-            && let Some(cause) = self.awaited_gateways().await
+            && let Some(cause) = self.obstacle(topology, operation).await
         {
             return self.hold_up(operation, cause).await;
         }
         let Some((mut change, topology)) = self.change_for(operation).await? else { return Ok(()) };
         if let Some(cause) = failure {
             topology::abandon(&mut change, &topology.running[0], Some(&cause)).await?;
+        } else if routing::read(change.db(), operation.cluster_id).await?.lacks_targets() {
+            return self.prepare_again(change, operation).await;
         } else {
             routing::edit(change.db(), operation.cluster_id, Layout::switch).await?;
             enter(change.db(), operation, OperationPhase::Switching).await?;
@@ -182,11 +216,14 @@ impl Control {
         change.publish().await.map(drop)
     }
 
-    async fn trim(&self, operation: &OperationRow) -> Result<()> {
-        if let Some(cause) = self.awaited_gateways().await {
+    async fn trim(&self, topology: &Topology, operation: &OperationRow) -> Result<()> {
+        if let Some(cause) = self.obstacle(topology, operation).await {
             return self.hold_up(operation, cause).await;
         }
         let Some((mut change, topology)) = self.change_for(operation).await? else { return Ok(()) };
+        if routing::read(change.db(), operation.cluster_id).await?.lacks_targets() {
+            return self.prepare_again(change, operation).await;
+        }
         routing::edit(change.db(), operation.cluster_id, Layout::trim).await?;
         let ids = |numbers: &[i64]| numbers.iter().copied().map(NodeId).collect();
         let order = Order {

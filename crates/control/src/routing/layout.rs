@@ -1,4 +1,4 @@
-//! A cluster's slot maps, and every way in which they change. No I/O.
+//! A cluster's slot maps, and how moves and failovers change them. No I/O.
 //!
 //! A move is [`Layout::prepare`], [`Layout::switch`] and [`Layout::trim`]. Gateways on either side
 //! of one such step still read each other's writes, so a console that dies between two gateways'
@@ -26,7 +26,7 @@ pub(crate) struct Run {
     pub filling: Vec<Home>,
     /// The homes that a move in progress ends with.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    target: Vec<NodeId>,
+    pub(super) target: Vec<NodeId>,
 }
 
 impl Run {
@@ -34,7 +34,7 @@ impl Run {
         usize::from(self.last - self.first) + 1
     }
 
-    fn home_on(&self, node: NodeId) -> Option<Home> {
+    pub(super) fn home_on(&self, node: NodeId) -> Option<Home> {
         self.homes.iter().chain(&self.filling).find(|home| home.node == node).copied()
     }
 }
@@ -121,13 +121,13 @@ impl Map {
 /// Gives each node one new epoch for all that it gains in one change. No two homes of a slot share
 /// one, so a CAS value from one never matches at another.
 #[derive(Clone, Debug, Default)]
-struct Epochs {
+pub(super) struct Epochs {
     last: u32,
     given: BTreeMap<NodeId, u32>,
 }
 
 impl Epochs {
-    fn new_home(&mut self, node: NodeId) -> Home {
+    pub(super) fn new_home(&mut self, node: NodeId) -> Home {
         let epoch = *self.given.entry(node).or_insert_with(|| {
             self.last += 1;
             self.last
@@ -140,7 +140,7 @@ impl Epochs {
 pub(crate) struct Layout {
     /// The first is for one copy, and is there whether in use or not.
     pub maps: Vec<Map>,
-    epochs: Epochs,
+    pub(super) epochs: Epochs,
 }
 
 impl Layout {
@@ -276,21 +276,21 @@ impl Layout {
 }
 
 #[cfg(test)]
-mod tests {
+pub(super) mod tests {
     use super::{super::Placement, *};
 
-    fn members(ids: &[i64]) -> Members {
+    pub fn members(ids: &[i64]) -> Members {
         ids.iter().map(|id| (NodeId(*id), Placement { weight: 1, zone: None })).collect()
     }
 
-    fn layout(copies: &str, ids: &[i64]) -> Layout {
+    pub fn layout(copies: &str, ids: &[i64]) -> Layout {
         let map = Map { quota_mb: 1, ..Map::homeless(copies.parse().unwrap()) };
         let mut layout = Layout::new(vec![map], 0);
         layout.jump_to(&members(ids));
         Layout::new(layout.maps.clone(), layout.last_epoch())
     }
 
-    fn runs(layout: &Layout) -> impl Iterator<Item = &Run> {
+    pub fn runs(layout: &Layout) -> impl Iterator<Item = &Run> {
         (0..SLOTS as u16).map(|slot| layout.maps[0].run_of(slot).unwrap())
     }
 

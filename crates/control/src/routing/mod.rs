@@ -1,5 +1,6 @@
 //! Routing: which node holds which slot, and the snapshot that tells the gateways.
 
+mod fence;
 mod layout;
 mod maps;
 mod planner;

@@ -51,6 +51,13 @@ pub struct Follower {
     last_upkeep: Instant,
 }
 
+/// Where a snapshot comes from.
+#[derive(Clone, Copy, PartialEq)]
+enum Source {
+    Console,
+    File,
+}
+
 #[derive(Default)]
 struct Problems {
     ports: Vec<String>,
@@ -116,7 +123,9 @@ impl Follower {
     /// The saved snapshot may be long out of date, so the console gets the first word.
     async fn begin(&mut self, console: &impl Console) {
         let file = self.file.clone();
-        let saved = spawn_blocking(move || snapshot_file::load(&file?)).await.ok().flatten();
+        let load =
+            |file: PathBuf| Some((snapshot_file::load(&file)?, snapshot_file::is_released(&file)));
+        let saved = spawn_blocking(move || load(file?)).await.ok().flatten();
         let asked = Instant::now();
         let answer = timeout(BRIEF, console.follow(self.position.clone())).await;
         let update = answer.ok().and_then(Result::ok).unwrap_or_default();
@@ -125,11 +134,14 @@ impl Follower {
                 offered.installation != saved.installation || offered.version >= saved.version
             })
         };
-        if let Some(saved) = saved.filter(|saved| !outdates(saved)) {
+        if let Some((saved, is_released)) = saved.filter(|(saved, _)| !outdates(saved)) {
             let version = saved.version;
-            tracing::info!(version, "The gateway serves its saved snapshot");
-            self.install(Arc::new(saved), console).await;
-            self.crew.tell(|| Order::Release { version });
+            tracing::info!(version, is_released, "The gateway serves its saved snapshot");
+            self.install(Arc::new(saved), Source::File, console).await;
+            // Otherwise another gateway may still serve an earlier one, and only the console knows.
+            if is_released {
+                self.crew.tell(|| Order::Release { version });
+            }
         } else if update.snapshot.is_some() {
             self.take(update, asked, console).await;
         }
@@ -157,7 +169,7 @@ impl Follower {
             let (offered, held) = (snapshot.version, self.position.received);
             if snapshot.installation != self.position.installation || offered > held {
                 self.position.released = 0;
-                self.install(snapshot, console).await;
+                self.install(snapshot, Source::Console, console).await;
             } else if offered < held {
                 self.problems.refusal = Some(format!(
                     "The console's snapshot, {offered}, is older than the gateway's, {held}. If its \
@@ -170,20 +182,27 @@ impl Follower {
         if update.released > self.position.released {
             self.position.released = update.released;
             self.crew.tell(|| Order::Release { version: update.released });
+            if let Some(file) =
+                self.file.clone().filter(|_| update.released >= self.position.received)
+            {
+                spawn_blocking(move || snapshot_file::mark_released(&file)).await.ok();
+            }
         }
         if before == progress(&self.position) {
             sleep(BREATH).await;
         }
     }
 
-    async fn install(&mut self, snapshot: Arc<Snapshot>, console: &impl Console) {
+    async fn install(&mut self, snapshot: Arc<Snapshot>, source: Source, console: &impl Console) {
         let (threads, zone) = (self.crew.members.len(), self.zone.as_deref());
-        let routes = Arc::new(self.routes.borrow().succeeded_by(&snapshot, threads, zone));
+        let mut routes = self.routes.borrow().succeeded_by(&snapshot, threads, zone);
+        routes.is_overdue = source == Source::File;
+        let routes = Arc::new(routes);
         self.censuses.keep(|id| snapshot.clusters.iter().any(|cluster| cluster.id == id));
         self.censuses.apply_to(&routes);
         // Saved before it is acknowledged: a restart must not bring back what a flush removed.
         // Requests are held from the swap on, so the disk goes first.
-        let file = self.file.clone();
+        let file = self.file.clone().filter(|_| source == Source::Console);
         let mut saving = spawn_blocking(move || snapshot_file::save(&file?, &snapshot).err());
         let saved = timeout(SAVE_WAIT, &mut saving).await.ok();
         let drained = self.crew.swap(&routes);

@@ -1,6 +1,7 @@
 //! What a gateway needs of its console, wherever that runs, and the loops that call it.
 
 pub(crate) mod census;
+pub(crate) mod fence;
 pub(crate) mod flush;
 pub(crate) mod follow;
 mod reach;
@@ -9,7 +10,7 @@ mod snapshot_file;
 
 use memdeck_model::{
     feed::{News, Poll, Publication, Stamp},
-    link::{FlushRequest, Position, Report, SweepCall, Update},
+    link::{FenceRequest, FlushRequest, Position, Report, SweepCall, Update},
 };
 
 /// The calls of [`memdeck_model::link`] and [`memdeck_model::feed`]. The gateway bounds each with
@@ -26,6 +27,9 @@ pub trait Console: Send + Sync + 'static {
     -> impl Future<Output = Result<(), ConsoleError>> + Send;
 
     fn sweep(&self, call: SweepCall) -> impl Future<Output = Result<(), ConsoleError>> + Send;
+
+    fn fence(&self, request: FenceRequest)
+    -> impl Future<Output = Result<(), ConsoleError>> + Send;
 
     fn publish(
         &self,

@@ -1,10 +1,10 @@
-//! The last snapshot, on disk.
+//! The last snapshot, on disk. An empty file stands beside it until it has been released.
 
 use std::{
     fs::{self, File, OpenOptions},
     io::{self, Write},
     os::unix::fs::OpenOptionsExt,
-    path::Path,
+    path::{Path, PathBuf},
 };
 
 use memdeck_model::routing::Snapshot;
@@ -22,6 +22,19 @@ pub fn load(path: &Path) -> Option<Snapshot> {
     None
 }
 
+pub fn is_released(path: &Path) -> bool {
+    matches!(unreleased_mark(path).try_exists(), Ok(false))
+}
+
+/// If this is lost, the gateway is only more careful than it need be after a restart.
+pub fn mark_released(path: &Path) {
+    fs::remove_file(unreleased_mark(path)).ok();
+}
+
+fn unreleased_mark(path: &Path) -> PathBuf {
+    path.with_added_extension("unreleased")
+}
+
 /// Replaces the file at one stroke. If that fails the old one goes, as it would serve stale data.
 pub fn save(path: &Path, snapshot: &Snapshot) -> Result<(), String> {
     let draft = path.with_added_extension("new");
@@ -33,6 +46,7 @@ pub fn save(path: &Path, snapshot: &Snapshot) -> Result<(), String> {
 }
 
 fn replace(path: &Path, draft: &Path, snapshot: &Snapshot) -> io::Result<()> {
+    File::create(unreleased_mark(path))?;
     // Only a new file is sure to get the mode.
     fs::remove_file(draft).ok();
     let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(draft)?;

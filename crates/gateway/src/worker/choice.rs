@@ -13,6 +13,10 @@ use crate::routes::{Home, Run};
 pub enum Obstacle {
     /// It can once a node has caught up.
     Full,
+    /// It can once the console has taken a failed node out of the key's homes.
+    AwaitsFence,
+    /// It can once this node has been dialled.
+    Unconnected(Target),
     Failed(&'static Refusal),
 }
 
@@ -32,7 +36,7 @@ pub fn choose(
         [home] => Ok((open(home, core)?, Sequel::None)),
         [primary, copies @ ..] => match action.access(style) {
             Access::Write => {
-                Ok((for_a_write(primary, copies, core)?, Sequel::Write { run: run.id }))
+                Ok((for_a_write(run, primary, copies, core)?, Sequel::Write { run: run.id }))
             }
             access => for_a_read(run, action, access, replies, core),
         },
@@ -42,7 +46,7 @@ pub fn choose(
 /// Counts a request that could not be sent as an error of each home that is down.
 #[cold]
 pub fn blame(run: &Run, core: &Core) {
-    for home in run.all.iter().filter(|home| !core.router.can_use(core.router.target(home))) {
+    for home in run.all.iter().filter(|home| !is_usable(home, core)) {
         home.node.meters.count_error(false);
     }
 }
@@ -60,12 +64,41 @@ fn open(home: &Home, core: &Core) -> Result<Target, Obstacle> {
 }
 
 /// A write that cannot reach every home is not begun.
-fn for_a_write(primary: &Home, copies: &[Home], core: &Core) -> Result<Target, Obstacle> {
-    let target = open(primary, core)?;
-    if !copies.iter().all(|home| core.router.can_use(core.router.target(home))) {
-        return Err(Obstacle::Failed(&refusal::COPY_FAILED));
+fn for_a_write(
+    run: &Run,
+    primary: &Home,
+    copies: &[Home],
+    core: &Core,
+) -> Result<Target, Obstacle> {
+    if !run.all.iter().all(|home| is_usable(home, core)) {
+        return Err(obstacle_of_failed_homes(run, core));
+    }
+    let target = core.router.target(primary);
+    if core.router.is_full(target) {
+        return Err(Obstacle::Full);
+    } else if core.router.needs_dial(target) {
+        // Were it queued and the dial to fail, it could not go to the next primary.
+        return Err(Obstacle::Unconnected(target));
     }
     room_for_syncs(copies, core).map(|()| target)
+}
+
+#[inline]
+fn is_usable(home: &Home, core: &Core) -> bool {
+    core.router.can_use(core.router.target(home))
+}
+
+#[cold]
+fn obstacle_of_failed_homes(run: &Run, core: &Core) -> Obstacle {
+    if run.homes().iter().any(|home| is_usable(home, core)) {
+        let failed = run.all.iter().filter(|home| !is_usable(home, core));
+        // Counted, so that the console hears of each.
+        if failed.filter(|home| core.shared.awaits_fence_of(home.node.id, core.now)).count() > 0 {
+            return Obstacle::AwaitsFence;
+        }
+    }
+    let has_primary = run.all.first().is_some_and(|primary| is_usable(primary, core));
+    Obstacle::Failed(if has_primary { &refusal::COPY_FAILED } else { &refusal::NODE_FAILED })
 }
 
 fn room_for_syncs(copies: &[Home], core: &Core) -> Result<(), Obstacle> {

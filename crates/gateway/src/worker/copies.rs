@@ -10,6 +10,7 @@ use std::{
     time::{SystemTime, UNIX_EPOCH},
 };
 
+use memdeck_model::{link::WriteInDoubt, names::BucketId, routing::Home};
 use memdeck_protocol::{
     keys::{Form, Place, StoredKey},
     refusal,
@@ -21,10 +22,12 @@ use slab::Slab;
 
 use super::{
     courier::Courier,
+    fencing::{self, Fencing, HeldReply, PartialWrite, UnansweredWrite},
     ledger::{Job, Origin, Sequel},
     router::{Router, Target},
 };
 use crate::{
+    crew::Shared,
     feed::{Notice, Outbox},
     meters::Tally,
     routes::RunId,
@@ -52,14 +55,10 @@ struct Change {
     reply: Option<HeldReply>,
     notice: Option<Notice>,
     syncs_left: usize,
+    /// The homes whose nodes gave no reply. The write does without them if they are fenced.
+    missed: Vec<Home>,
+    /// Whether a sync has failed in another way.
     failed: bool,
-}
-
-struct HeldReply {
-    bytes: Vec<u8>,
-    tally: Option<Tally>,
-    verb: Verb,
-    style: Style,
 }
 
 /// A change on its way to one home.
@@ -69,6 +68,7 @@ struct Sync {
     primary: Target,
     copy: Target,
     outcome: Option<Result<(), Fault>>,
+    is_copy_silent: bool,
 }
 
 impl Sync {
@@ -80,6 +80,7 @@ impl Sync {
     }
 
     fn miss_a_reply(&mut self) {
+        self.is_copy_silent = self.machine.side() == Side::Copy;
         self.outcome = match self.machine.side() {
             Side::Primary => self.machine.primary_failed(),
             Side::Copy => Some(Err(Fault::Failed)),
@@ -119,6 +120,7 @@ struct Retry {
 
 #[derive(Default)]
 pub struct Copies {
+    pub fencing: Fencing,
     changes: Slab<Change>,
     syncs: Slab<Sync>,
     /// By link.
@@ -140,6 +142,7 @@ impl Copies {
 
     pub fn has_work(&self) -> bool {
         !(self.fresh.is_empty() && self.due.is_empty() && self.retries.is_empty())
+            || self.fencing.is_due()
     }
 
     pub fn is_full(&self, target: Target) -> bool {
@@ -167,6 +170,16 @@ impl Copies {
     ) {
         let (run, holds_reply) = match origin.sequel {
             Sequel::None | Sequel::Probe(_) => return courier.reply(origin, asked, answer),
+            Sequel::InDoubt(node) => {
+                let found = bucket_of(origin, courier).zip(StoredKey::parse(stored));
+                let Some((bucket, StoredKey { place, .. })) = found else {
+                    return courier.reply(origin, asked, answer);
+                };
+                let write = WriteInDoubt { bucket, slot: place.slot, node, epoch: place.epoch };
+                let (Asked { verb, style, .. }, stored) = (*asked, stored.to_vec());
+                let unanswered = UnansweredWrite { origin, verb, style, write, stored };
+                return self.fencing.hold_failure(unanswered);
+            }
             Sequel::Step(sync) => return self.note_step(sync, answer),
             Sequel::Read { .. } if matches!(answer, Answer::Failed(_)) => {
                 let Some(StoredKey { place, .. }) = StoredKey::parse(stored) else {
@@ -195,8 +208,20 @@ impl Copies {
             None
         };
         let (body, notice, syncs_left, failed) = (body.to_vec(), None, 0, false);
-        let change =
-            Change { origin, run, cause, place, form, body, reply, notice, syncs_left, failed };
+        let missed: Vec<Home> = Vec::new();
+        let change = Change {
+            origin,
+            run,
+            cause,
+            place,
+            form,
+            body,
+            reply,
+            notice,
+            syncs_left,
+            missed,
+            failed,
+        };
         self.fresh.push(self.changes.insert(change));
     }
 
@@ -227,7 +252,13 @@ impl Copies {
     }
 
     /// Queues the commands, and delivers the replies, that the answers so far call for.
-    pub fn pursue(&mut self, router: &mut Router, time: SystemTime, courier: &mut Courier<'_>) {
+    pub fn pursue(
+        &mut self,
+        router: &mut Router,
+        time: SystemTime,
+        shared: &Shared,
+        courier: &mut Courier<'_>,
+    ) {
         for (link, tally) in self.counted.drain(..) {
             router.count_copying(link, tally);
         }
@@ -243,6 +274,9 @@ impl Copies {
         while let Some(sync) = self.due.pop_front() {
             self.advance(sync, router, now, courier);
         }
+        if self.fencing.is_due() {
+            self.fencing.review(router, shared, courier);
+        }
     }
 
     fn begin(&mut self, index: usize, router: &Router, courier: &mut Courier<'_>) {
@@ -251,7 +285,14 @@ impl Copies {
         if let Some(primary) = targets.next() {
             for copy in targets {
                 let machine = KeySync::new(change.cause);
-                let sync = Sync { change: index, machine, primary, copy, outcome: None };
+                let sync = Sync {
+                    change: index,
+                    machine,
+                    primary,
+                    copy,
+                    outcome: None,
+                    is_copy_silent: false,
+                };
                 if self.lanes.len() <= copy.link {
                     self.lanes.resize_with(copy.link + 1, Lane::default);
                 }
@@ -263,7 +304,7 @@ impl Copies {
         }
         if change.syncs_left == 0 {
             change.failed = true;
-            self.changes.remove(index).conclude(courier);
+            self.changes.remove(index).conclude(router, &mut self.fencing, courier);
         }
     }
 
@@ -286,28 +327,40 @@ impl Copies {
         lane.running -= 1;
         lane.expected_size -= lane.expected_size / 16;
         lane.admit(&mut self.due);
-        change.failed |= outcome.is_err();
+        if sync.is_copy_silent {
+            change.missed.push(router.home(sync.copy));
+        } else {
+            change.failed |= outcome.is_err();
+        }
         change.syncs_left -= 1;
         if change.syncs_left == 0 {
-            self.changes.remove(sync.change).conclude(courier);
+            self.changes.remove(sync.change).conclude(router, &mut self.fencing, courier);
         }
         self.syncs.remove(index);
     }
 }
 
 impl Change {
-    fn conclude(self, courier: &mut Courier<'_>) {
-        if let Some(notice) = self.notice {
-            courier.outbox.add(notice);
+    fn conclude(self, router: &Router, fencing: &mut Fencing, courier: &mut Courier<'_>) {
+        let Self { origin, run, place, mut reply, notice, missed, failed, .. } = self;
+        if !missed.is_empty()
+            && !failed
+            && let Some(bucket) = bucket_of(origin, courier)
+            && let Some(reply) = reply.take()
+        {
+            let homes = router.targets(origin.generation, run, true).map(|to| router.home(to));
+            let reached: Vec<Home> = homes.filter(|home| !missed.contains(home)).collect();
+            let slot = place.slot;
+            let write = PartialWrite { origin, reply, notice, bucket, slot, reached, missed };
+            return fencing.hold_partial(write);
         }
-        let Some(HeldReply { bytes, tally, verb, style }) = self.reply else { return };
-        if self.failed {
-            let asked = Asked { verb, style, key: &[], meta_flags: &[], epoch: 0 };
-            courier.reply(self.origin, &asked, &COPY_FAILED);
-        } else {
-            courier.pass_on(self.origin, tally, &bytes);
-        }
+        fencing::conclude(origin, reply, notice, !failed && missed.is_empty(), courier);
     }
+}
+
+/// A client keeps its bucket while it has requests in flight, even once it is closed.
+fn bucket_of(origin: Origin, courier: &Courier<'_>) -> Option<BucketId> {
+    Some(courier.clients.all.get(origin.client)?.session.bucket.as_ref()?.id)
 }
 
 impl Retry {

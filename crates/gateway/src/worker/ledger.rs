@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 
+use memdeck_model::names::NodeId;
 use memdeck_protocol::{
     keys::Place,
     node::{self, Garbled, Reply},
@@ -54,6 +55,8 @@ pub enum Sequel {
     Step(usize),
     /// It is the probe with this index, which asks what a store replaces.
     Probe(usize),
+    /// It is a write that this node has not answered, and may yet apply.
+    InDoubt(NodeId),
 }
 
 impl Sequel {
@@ -195,6 +198,13 @@ impl Ledger {
         });
     }
 
+    /// Adds a delete behind commands that have been abandoned. Nobody gets its answer.
+    pub fn add_unawaited_delete(&mut self, origin: Origin, stored: &[u8]) {
+        if self.abandoned {
+            self.add_step(origin, |out| out.extend([b"delete ", stored, b"\r\n"].concat()));
+        }
+    }
+
     /// Delivers the whole replies in `input`, and returns their length. Anything unexpected is an
     /// error, after which the connection cannot be trusted to be in step.
     pub fn settle(&mut self, input: &[u8], to: &mut impl Deliver) -> Result<usize, Garbled> {
@@ -251,12 +261,16 @@ impl Ledger {
     }
 
     /// Fails every request. The entries stay, to tell when the node has caught up.
-    pub fn abandon(&mut self, to: &mut impl Deliver) {
+    /// `sent_to` is the node, if it may have been sent them.
+    pub fn abandon(&mut self, sent_to: Option<NodeId>, to: &mut impl Deliver) {
         if std::mem::replace(&mut self.abandoned, true) {
             return;
         }
         let mut notes = self.notes.bytes();
-        for entry in &self.entries {
+        for entry in &mut self.entries {
+            if let Some(node) = sent_to.filter(|_| !entry.verb.is_read()) {
+                entry.origin.sequel = Sequel::InDoubt(node);
+            }
             entry.deliver(notes, &Answer::Failed(&refusal::NODE_FAILED), to);
             notes = &notes[entry.notes_length()..];
         }

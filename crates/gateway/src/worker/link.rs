@@ -7,7 +7,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{TICK, buffers::Queue, courier::Sorter, ledger::Ledger, wire::Wire};
+use super::{TICK, buffers::Queue, courier::Sorter, fencing, ledger::Ledger, wire::Wire};
 use crate::{
     greeting::{self, Greeted, Incarnation},
     routes::Node,
@@ -21,8 +21,7 @@ const READS_PER_TURN: usize = 4;
 /// A reply that is arriving counts as a sign of life at each multiple of this.
 const PROGRESS_BYTES: usize = 16 << 10;
 const REDIAL: Duration = Duration::from_millis(200);
-/// How long a connection is kept for a node to answer writes that timed out. A node that is silent
-/// for so long has been marked down, and has new epochs that put those writes out of reach.
+/// How long a connection is kept for a node to answer writes that timed out.
 const DOUBT: Duration = Duration::from_secs(30);
 
 type Dial = Pin<Box<dyn Future<Output = Result<Greeted, String>> + Send>>;
@@ -39,8 +38,8 @@ enum Health {
     /// Requests fail at once, while the node is dialled again in the background.
     Down,
     /// Writes have timed out, and the node may still apply them. Were a later write to go by
-    /// another connection, it could be overtaken, and a client would read the older value. So no
-    /// thread uses the node until it has answered on this one.
+    /// another connection, it could be overtaken, and a client would read the older value. The
+    /// console fences them, but it may be away. So no thread uses the node until it has answered.
     InDoubt {
         _doubt: Doubt,
     },
@@ -80,6 +79,8 @@ pub struct Link {
     silence: Duration,
     /// Whether the socket would not take all of the last write.
     backed_up: bool,
+    /// When a dial last succeeded.
+    opened_at: Option<Instant>,
 }
 
 impl Link {
@@ -97,12 +98,31 @@ impl Link {
             patience,
             silence: Duration::ZERO,
             backed_up: false,
+            opened_at: None,
         }
     }
 
     #[inline]
     pub fn is_up(&self) -> bool {
         matches!(self.health, Health::Good) && self.node.doubts.load(Ordering::Acquire) == 0
+    }
+
+    pub fn is_in_doubt(&self) -> bool {
+        matches!(self.health, Health::InDoubt { .. })
+    }
+
+    /// Whether it is worth waiting for a dial. It is not if the node has only just hung up on the
+    /// last: that wait might never end.
+    #[inline]
+    pub fn needs_dial(&self) -> bool {
+        !matches!(self.connection, Connection::Open(_))
+            && self.opened_at.is_none_or(|opened| opened.elapsed() >= REDIAL)
+    }
+
+    pub fn connect(&mut self) {
+        if matches!(self.connection, Connection::None) {
+            self.dial();
+        }
     }
 
     /// Whether the node is known not to be `incarnation` any more.
@@ -154,7 +174,7 @@ impl Link {
                 Poll::Pending => {}
                 Poll::Ready(Err(reason)) => {
                     let timed_out = began.elapsed() >= self.patience;
-                    self.ledger.abandon(&mut to.of(&self.node, timed_out));
+                    self.ledger.abandon(None, &mut to.of(&self.node, timed_out));
                     self.go_down(&reason, to);
                 }
                 Poll::Ready(Ok(Greeted { stream, incarnation })) => {
@@ -162,7 +182,7 @@ impl Link {
                         tracing::warn!(node = %self.node.endpoint.address, "A node has restarted");
                         self.hang_up(to);
                     }
-                    self.incarnation = incarnation;
+                    (self.incarnation, self.opened_at) = (incarnation, Some(Instant::now()));
                     self.connection = Connection::Open(Wire::new(stream, self.waker.clone()));
                     self.recover();
                 }
@@ -187,7 +207,8 @@ impl Link {
                 self.silence = Duration::ZERO;
             }
             self.input.consume(consumed);
-            if matches!(self.health, Health::InDoubt { .. }) && self.ledger.is_settled() {
+            if self.is_in_doubt() && self.ledger.is_settled() {
+                to.copies.fencing.note_connection(self.node.id, fencing::Connection::Answered);
                 self.recover();
             }
         }
@@ -219,7 +240,7 @@ impl Link {
             tracing::warn!(node = %self.node.endpoint.address, "Writes to a node have timed out");
             self.health = Health::InDoubt { _doubt: Doubt::raise(&self.node) };
         }
-        self.ledger.abandon(&mut to.of(&self.node, true));
+        self.ledger.abandon(Some(self.node.id), &mut to.of(&self.node, true));
         if !has_writes {
             self.go_down("It did not answer in time.", to);
         }
@@ -241,7 +262,10 @@ impl Link {
     }
 
     fn hang_up(&mut self, to: &mut Sorter<'_>) {
-        self.ledger.abandon(&mut to.of(&self.node, false));
+        // A proxy or a firewall can break a connection whose last commands the node has yet to run.
+        let sent_to = matches!(self.connection, Connection::Open(_)).then_some(self.node.id);
+        self.ledger.abandon(sent_to, &mut to.of(&self.node, false));
+        to.copies.fencing.note_connection(self.node.id, fencing::Connection::Lost);
         self.ledger = Ledger::default();
         self.assumed.clear();
         self.input = Queue::default();

@@ -8,6 +8,7 @@ mod client;
 mod copies;
 mod courier;
 mod extensions;
+mod fencing;
 mod ledger;
 mod limits;
 mod link;
@@ -285,6 +286,7 @@ impl Worker {
             }
             Order::Release { version } => {
                 core.router.release(version);
+                core.copies.fencing.wake();
                 self.unpark();
             }
             Order::Flushed { client, ticket, style, confirmed } => {
@@ -385,7 +387,9 @@ impl Worker {
         // A write that fails gives answers too, and those may call for more.
         loop {
             if self.core.copies.has_work() {
-                self.with_links(|router, to| to.copies.pursue(router, time, &mut to.courier));
+                self.with_links(|router, to| {
+                    to.copies.pursue(router, time, to.shared, &mut to.courier);
+                });
             }
             for index in &self.clients.busy {
                 self.clients.all[*index].take_requests(&mut self.core, &mut self.scratch);

@@ -6,7 +6,10 @@ use std::{
     time::{Duration, Instant, SystemTime},
 };
 
-use memdeck_model::link::CONTACT_LIMIT;
+use memdeck_model::{
+    names::{BucketId, NodeId},
+    routing,
+};
 use memdeck_protocol::{copies::Access, sync};
 use slab::Slab;
 use tokio_util::task::task_tracker::TaskTrackerToken;
@@ -19,17 +22,15 @@ use super::{
     wire::{ReadyList, Source},
 };
 use crate::{
+    console::fence::MAX_HOLD,
     greeting::Incarnation,
     routes::{Bucket, Home, Node, Routes, Run, RunId},
 };
 
-/// How long requests are held for a release. A console that is up sends it sooner, because it
-/// waits for no gateway beyond [`CONTACT_LIMIT`].
-const MAX_HOLD: Duration = CONTACT_LIMIT.saturating_add(Duration::from_secs(1));
 /// More than one takes a console that sends snapshots, and dies again before it releases any.
 const MAX_LAPSED: usize = 8;
 
-/// Routes that another gateway may still be serving.
+/// Routes that another gateway may still be serving. Those before this worker's first are unknown.
 struct Superseded {
     routes: Arc<Routes>,
     /// The version whose release ends that.
@@ -88,12 +89,28 @@ impl Router {
     /// Whether another gateway may still take a different home of the slot for its primary. Two
     /// primaries would lose increments and give a lock twice, and only the release rules them out.
     pub fn is_contested(&self, bucket: &Bucket, slot: u16) -> bool {
-        let others = bucket.run(slot).all.get(1..).unwrap_or_default();
-        let earlier =
-            self.lapsed.iter().filter_map(|earlier| earlier.routes.buckets.get(&bucket.id));
-        earlier
-            .filter_map(|before| before.run(slot).all.first())
-            .any(|primary| others.contains(primary))
+        let Some((primary, others)) = bucket.run(slot).all.split_first() else { return false };
+        self.lapsed.iter().any(|earlier| match earlier.routes.buckets.get(&bucket.id) {
+            Some(before) => before
+                .run(slot)
+                .all
+                .split_first()
+                .is_some_and(|(former, rest)| others.contains(former) || rest.contains(primary)),
+            None => !earlier.routes.is_known() && !others.is_empty(),
+        })
+    }
+
+    /// Whether `test` holds for the slot in every snapshot that a gateway in contact may be serving.
+    pub fn holds_everywhere(
+        &self,
+        bucket: BucketId,
+        slot: u16,
+        test: impl Fn(&Run) -> bool,
+    ) -> bool {
+        let earlier = self.superseded.iter().chain(&self.lapsed).map(|earlier| &earlier.routes);
+        earlier.chain([&self.routes]).all(|routes| {
+            routes.buckets.get(&bucket).map_or(routes.is_known(), |bucket| test(bucket.run(slot)))
+        })
     }
 
     /// Whether a request must wait, because gateways may disagree on where its slot is.
@@ -147,6 +164,27 @@ impl Router {
     #[inline]
     pub fn is_full(&self, target: Target) -> bool {
         self.links[target.link].is_full()
+    }
+
+    #[inline]
+    pub fn needs_dial(&self, target: Target) -> bool {
+        self.links[target.link].needs_dial()
+    }
+
+    pub fn connect(&mut self, target: Target) {
+        self.links[target.link].connect();
+    }
+
+    pub fn home(&self, target: Target) -> routing::Home {
+        routing::Home { node: self.links[target.link].node.id, epoch: target.epoch }
+    }
+
+    /// The ledger of the connection on which `node` has yet to answer writes that timed out.
+    pub fn ledger_in_doubt(&mut self, node: NodeId) -> Option<&mut Ledger> {
+        let (index, _) =
+            self.links.iter().find(|(_, link)| link.node.id == node && link.is_in_doubt())?;
+        self.list(index);
+        Some(&mut self.links[index].ledger)
     }
 
     /// Where to queue a command. It is written with all the others of this turn.
@@ -208,10 +246,13 @@ impl Router {
         for (_, link) in &mut self.links {
             link.tick(to);
         }
+        to.copies.fencing.wake();
         if self.draining.is_none() {
             let overdue = self.superseded.partition_point(|earlier| now >= earlier.at + MAX_HOLD);
-            let with_buckets = |earlier: &Superseded| !earlier.routes.buckets.is_empty();
-            self.lapsed.extend(self.superseded.drain(..overdue).filter(with_buckets));
+            let may_route = |earlier: &Superseded| {
+                !earlier.routes.is_known() || !earlier.routes.buckets.is_empty()
+            };
+            self.lapsed.extend(self.superseded.drain(..overdue).filter(may_route));
             self.lapsed.truncate(MAX_LAPSED);
         }
     }
@@ -243,7 +284,8 @@ impl Router {
             before = Arc::default();
         }
         let (by, at) = (self.routes.version, Instant::now());
-        self.superseded.push_back(Superseded { routes: before, by, at });
+        let list = if self.routes.is_overdue { &mut self.lapsed } else { &mut self.superseded };
+        list.push_back(Superseded { routes: before, by, at });
         self.generation = self.generation.wrapping_add(1);
         self.draining = Some(draining);
     }

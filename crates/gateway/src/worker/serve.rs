@@ -76,7 +76,11 @@ impl Client {
         let choice = choice::choose(run, action, style, &self.replies, core);
         let (target, sequel) = match choice {
             Ok(chosen) => chosen,
-            Err(Obstacle::Full) => return self.park(core),
+            Err(Obstacle::Full | Obstacle::AwaitsFence) => return self.park(core),
+            Err(Obstacle::Unconnected(target)) => {
+                core.router.connect(target);
+                return self.park(core);
+            }
             Err(Obstacle::Failed(cause)) => {
                 choice::blame(run, core);
                 return self.fail(key, action, style, cause, core);

@@ -8,6 +8,7 @@ mod copies;
 mod differential;
 mod fallback;
 mod feed;
+mod fences;
 mod floods;
 mod flush;
 mod isolation;

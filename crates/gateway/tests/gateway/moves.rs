@@ -47,6 +47,38 @@ fn a_new_primary_that_is_never_released_takes_no_write_but_serves_reads() {
 }
 
 #[test]
+fn a_restart_does_not_release_a_new_primary() {
+    let folder = TempDir::new().unwrap();
+    let mut rig = Rig::with(2, |config| config.snapshot_file = Some(folder.path().join("saved")));
+    rig.console.change(on(&[0], &[1]));
+    rig.client(SHOP).set("k", "0");
+    withhold_releases(&rig);
+    rig.console.change(on(&[1, 0], &[]));
+    // From its file, twice, and then from a console that releases nothing.
+    for down in [true, true, false] {
+        rig.console.set(|console| console.down = down);
+        rig.restart_gateway();
+        let mut client = rig.client(SHOP);
+        client.ask("incr k 1\r\n", "SERVER_ERROR the gateway has lost its console\r\n");
+        assert_eq!(client.get("k").unwrap(), "0");
+    }
+    rig.console.set(|console| console.releases_up_to = None);
+    withhold_releases(&rig);
+    rig.console.set(|console| console.down = true);
+    rig.restart_gateway();
+    rig.client(SHOP).ask("incr k 1\r\n", "1\r\n");
+}
+
+#[test]
+fn a_copy_that_takes_over_with_no_release_takes_no_write() {
+    let rig = Rig::start(2).replicated();
+    withhold_releases(&rig);
+    rig.console.change(on(&[1], &[]));
+    let reply = rig.client(SHOP).try_set("k", "v");
+    assert_eq!(reply, "SERVER_ERROR the gateway has lost its console\r\n");
+}
+
+#[test]
 fn a_read_of_a_home_that_other_gateways_do_not_write_to_is_held() {
     let rig = Rig::start(2);
     rig.console.change(on(&[0], &[]));

@@ -3,6 +3,8 @@
 mod copies;
 mod dumps;
 mod failover;
+mod fences;
+mod gateways;
 mod rebalancing;
 pub mod relay;
 mod unseen;

@@ -137,6 +137,7 @@ fn expected(route: &str) -> (Open, Value) {
         | "post /gateway/flush"
         | "post /gateway/publish"
         | "post /gateway/poll"
+        | "post /gateway/fence"
         | "post /gateway/sweep" => ToGateways,
 
         "patch /buckets/{name}"

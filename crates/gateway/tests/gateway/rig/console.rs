@@ -6,7 +6,9 @@ use chrono::{TimeDelta, Utc};
 use memdeck_gateway::{Config, Console, ConsoleError, Gateway};
 use memdeck_model::{
     feed::{Change, News, Poll, Publication, Stamp},
-    link::{BucketCounters, Census, FlushRequest, Position, Report, SweepCall, Update},
+    link::{
+        BucketCounters, Census, FenceRequest, FlushRequest, Position, Report, SweepCall, Update,
+    },
     routing::{ScheduledFlush, Snapshot, TOKEN_BITS},
 };
 use tokio::{sync::watch, time::timeout};
@@ -28,6 +30,9 @@ pub struct State {
     pub reports: Vec<Report>,
     pub census: Arc<Census>,
     pub sweep_calls: Vec<SweepCall>,
+    /// Calls for a fence fail unless this is set. They then wait, and the test does the fencing.
+    pub takes_fences: bool,
+    pub fences: Vec<FenceRequest>,
     pub publications: Vec<Publication>,
     /// A publication that holds it fails.
     pub change_to_lose: Option<Change>,
@@ -51,6 +56,7 @@ impl State {
             released,
             census: self.census.version,
             censuses: is_news.then(|| Arc::clone(&self.census)).into_iter().collect(),
+            new_id: None,
         }
     }
 }
@@ -175,6 +181,17 @@ impl Console for TestConsole {
     async fn sweep(&self, call: SweepCall) -> Result<(), ConsoleError> {
         self.reachable()?;
         self.set(|state| state.sweep_calls.push(call));
+        Ok(())
+    }
+
+    async fn fence(&self, request: FenceRequest) -> Result<(), ConsoleError> {
+        self.reachable()?;
+        if !self.read(|state| state.takes_fences) {
+            return Err(ConsoleError("It fences nothing.".into()));
+        }
+        let version = self.snapshot().version;
+        self.set(|state| state.fences.push(request));
+        self.0.subscribe().wait_for(|state| state.acknowledged() > version).await.ok();
         Ok(())
     }
 

@@ -1,0 +1,184 @@
+//! Writes that meet a node as it hangs or dies.
+
+use memdeck_local::Memcached;
+use serde_json::{Value, json};
+use sqlx::Connection;
+use tempfile::{TempDir, tempdir};
+
+use super::{REBALANCES, fill, hits};
+use crate::harness::{Client, Memdeck, Run, eventually};
+
+/// A cluster that fails no node over within a test, so that what happens is a fence's doing.
+async fn site(nodes: usize) -> (Memdeck, Vec<Memcached>) {
+    let memdeck = Memdeck::start().await;
+    memdeck.api.patch("/clusters/default", json!({"down_after_seconds": 600})).await.expect(200);
+    let start = |_| Memcached::builder().args(["-t", "4"]).start().unwrap();
+    let nodes: Vec<_> = (0..nodes).map(start).collect();
+    for node in &nodes {
+        memdeck.add_node(node).await;
+    }
+    (memdeck, nodes)
+}
+
+/// A client of the bucket `shop`, through a new gateway with the default time-out.
+async fn impatient_client(memdeck: &Memdeck, secret: &str) -> (Client, (Run, TempDir)) {
+    let data = tempdir().unwrap();
+    let mut gateway = Run::gateway(&memdeck.api, data.path(), |command| {
+        command.env_remove("MEMDECK_NODE_TIMEOUT_MS")
+    });
+    (Client::log_in(gateway.gateway_port().await, "shop", secret).unwrap(), (gateway, data))
+}
+
+/// Sends a large `set` of `key` to nodes that hang until it has failed.
+fn set_in_doubt(client: &mut Client, key: &str, nodes: &mut [Memcached]) {
+    nodes.iter_mut().for_each(|node| node.pause().unwrap());
+    let reply = client.try_set(key, &"o".repeat(600_000));
+    nodes.iter_mut().for_each(Memcached::resume);
+    assert_eq!(reply, "SERVER_ERROR the key's node is not answering");
+}
+
+#[tokio::test]
+async fn a_write_that_timed_out_at_one_gateway_is_never_read_after_a_write_through_another() {
+    for (copies, outcome) in [(1, "starts empty"), (2, "Other copies have the keys")] {
+        let (memdeck, mut nodes) = site(copies).await;
+        let bucket = memdeck.create_bucket_with(json!({"name": "shop", "copies": copies})).await;
+        let (mut first, _gateway) = impatient_client(&memdeck, &bucket.secret).await;
+        let mut second = bucket.client();
+        fill(&bucket, 300, "v");
+        for (key, later) in [("a", Some("new")), ("b", None), ("c", Some("new"))] {
+            memdeck.await_settled().await;
+            eventually("the nodes are used", async || {
+                (first.try_set(key, "first") == "STORED").then_some(())
+            })
+            .await;
+            set_in_doubt(&mut first, key, &mut nodes);
+            match later {
+                Some(value) => second.set(key, value),
+                None => assert!(!second.ask(&format!("delete {key}")).contains("ERROR")),
+            }
+            eventually("the node has run the late write", async || first.get("k0").map(drop)).await;
+            memdeck.await_samples("/clusters/default").await;
+            assert!(second.get(key).as_deref() == later, "{key} with {copies} copies");
+        }
+        let event = memdeck.await_event("node.fenced").await;
+        assert!(event["message"].as_str().unwrap().contains(outcome), "{event}");
+        memdeck.await_settled().await;
+        assert_eq!(hits(&bucket, 300, "v"), 300, "the other slots keep their keys");
+    }
+}
+
+#[tokio::test]
+async fn with_copies_no_write_fails_when_a_node_dies() {
+    for copies in [json!(2), json!("all")] {
+        let (memdeck, mut nodes) = site(3).await;
+        let bucket = memdeck.create_bucket_with(json!({"name": "shop", "copies": copies})).await;
+        let single = memdeck.create_bucket("single").await;
+        fill(&single, 300, "v");
+        fill(&bucket, 1000, "old");
+        memdeck.await_samples("/nodes/1").await;
+        nodes[0].kill();
+        // A write that is sent before the gateway has seen the connection close is in doubt.
+        assert!(hits(&single, 300, "v") < 300);
+        fill(&bucket, 1000, "new");
+        assert_eq!(hits(&bucket, 1000, "new"), 1000);
+        assert_eq!(memdeck.api.get("/nodes/1").await.expect(200)["failed_over"], false);
+        let resilience = memdeck.api.get("/clusters/default/resilience").await.expect(200);
+        assert_eq!(resilience["settled"], false);
+    }
+}
+
+#[tokio::test]
+async fn a_copy_that_hangs_fails_no_write_and_is_refilled_when_it_returns() {
+    let (memdeck, mut nodes) = site(2).await;
+    let bucket = memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
+    let (mut client, _gateway) = impatient_client(&memdeck, &bucket.secret).await;
+    fill(&bucket, 300, "old");
+    // Only the primary counts the hit of a get.
+    let hits_of = |node: &Memcached| Client::connect(node.port()).stat("get_hits");
+    let before = hits_of(&nodes[0]);
+    client.get("k0").unwrap();
+    let copy = usize::from(hits_of(&nodes[0]) > before);
+
+    nodes[copy].pause().unwrap();
+    (0..300).for_each(|n| client.set(&format!("k{n}"), &format!("new{n}")));
+    nodes[copy].resume();
+    assert_eq!(memdeck.await_settled().await["survives_nodes"], 1);
+    nodes[1 - copy].kill();
+    assert_eq!(hits(&bucket, 300, "new"), 300);
+}
+
+async fn fence(memdeck: &Memdeck, request: Value) {
+    memdeck.api.post("/gateway/fence", request).await.expect(204);
+}
+
+#[tokio::test]
+async fn a_node_keeps_its_copies_if_the_console_reaches_it_or_failover_is_off() {
+    let (memdeck, mut nodes) = site(2).await;
+    memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
+    let unknown = json!({"bucket": 1, "slot": 65_535, "node": 9, "epoch": 0});
+    fence(&memdeck, json!({"failed_nodes": [1, 2, 9], "writes": [unknown]})).await;
+    memdeck.api.patch("/clusters/default", json!({"auto_failover": false})).await.expect(200);
+    nodes[0].kill();
+    fence(&memdeck, json!({"failed_nodes": [1]})).await;
+    assert_eq!(memdeck.api.items("/events?kind=node.fenced").await, [] as [Value; 0]);
+    let too_many = memdeck.api.post("/gateway/fence", json!({"failed_nodes": vec![1; 2001]}));
+    too_many.await.refused(422, "failed_nodes", "at most 2000");
+}
+
+#[tokio::test]
+async fn a_fence_does_not_send_a_move_back_and_the_move_copies_what_it_took() {
+    let (memdeck, mut nodes) = site(2).await;
+    let bucket = memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
+    let (mut client, _gateway) = impatient_client(&memdeck, &bucket.secret).await;
+    fill(&bucket, 300, "v");
+    client.set("{region}kept", "v");
+    let new = [(); 2].map(|()| Memcached::start().unwrap());
+    let add = new.each_ref().map(|node| json!({"address": node.address()}));
+    let wanted = json!({"add": add, "remove": [1, 2], "keys_per_second": 5});
+    let moving = memdeck.api.post(REBALANCES, wanted).await.expect(202);
+    let done = |operation: &Value| operation["keys_done"].as_u64().unwrap();
+    let before = memdeck.operation_where(&moving, "it copies", |it| done(it) > 0).await;
+
+    set_in_doubt(&mut client, "{region}late", &mut nodes);
+    memdeck.await_event("node.fenced").await;
+    let after = memdeck.operation_where(&moving, "it is read", |_| true).await;
+    assert!(after["phase"] == "copying" && done(&after) >= done(&before), "{after}");
+    memdeck.lift_throttle(&moving).await;
+    memdeck.await_operation(&moving).await;
+    assert_eq!(memdeck.await_settled().await["survives_nodes"], 1);
+    nodes.clear();
+    assert_eq!(hits(&bucket, 300, "v"), 300);
+    assert_eq!(
+        (client.get("{region}kept").as_deref(), client.get("{region}late")),
+        (Some("v"), None)
+    );
+}
+
+#[tokio::test]
+async fn a_node_is_fenced_and_failed_over_while_other_work_has_every_connection_to_postgres() {
+    let (memdeck, mut nodes) = Memdeck::with_nodes(2).await;
+    let bucket = memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
+    fill(&bucket, 100, "old");
+    let (mut locker, mut watcher) = (memdeck.database().await, memdeck.database().await);
+    let mut lock = locker.begin().await.unwrap();
+    sqlx::query("lock table users").execute(&mut *lock).await.unwrap();
+    let mut readers = tokio::task::JoinSet::new();
+    for api in vec![memdeck.api.clone(); 40] {
+        readers.spawn(async move {
+            loop {
+                api.try_send("GET", "/users", None).await;
+            }
+        });
+    }
+    let mut holds = async |sql: &'static str| {
+        sqlx::query_scalar::<_, bool>(sql).fetch_one(&mut watcher).await.unwrap().then_some(())
+    };
+    let all_taken = "select count(*) >= 12 from pg_locks where not granted";
+    eventually("the pool is used up", async || holds(all_taken).await).await;
+
+    nodes[0].kill();
+    assert_eq!(hits(&bucket, 100, "old"), 100);
+    fill(&bucket, 100, "new");
+    let failed_over = "select failed_over from nodes where id = 1";
+    eventually("the node is failed over", async || holds(failed_over).await).await;
+}

@@ -1,0 +1,90 @@
+//! Moves and repairs, with gateways that are dead or are copies of each other.
+
+use std::{fs, path::Path};
+
+use memdeck_local::Signal;
+use serde_json::{Value, json};
+use tempfile::tempdir;
+
+use super::{REBALANCES, fill, hits};
+use crate::harness::{Memdeck, Run, eventually};
+
+async fn start(memdeck: &Memdeck, data: &Path, name: &str) -> Run {
+    let mut gateway = Run::gateway(&memdeck.api, data, |command| command.args(["--name", name]));
+    gateway.gateway_port().await;
+    gateway
+}
+
+/// The standalone gateways, by name.
+async fn listed(memdeck: &Memdeck) -> Vec<Value> {
+    let mut gateways = memdeck.api.items("/gateways").await;
+    gateways.retain(|gateway| gateway["embedded"] == false);
+    gateways.sort_by_key(|gateway| gateway["name"].to_string());
+    gateways
+}
+
+#[tokio::test]
+async fn copies_are_refilled_and_a_node_rejoins_while_a_gateway_is_dead() {
+    let (memdeck, mut nodes) = Memdeck::with_nodes(3).await;
+    let bucket = memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
+    fill(&bucket, 500, "v");
+    let data = tempdir().unwrap();
+    start(&memdeck, data.path(), "beside node 1").await.stop(Signal::SIGKILL);
+    nodes[0].kill();
+    memdeck.await_failover(1).await;
+    eventually("every key has two copies again", async || {
+        let resilience = memdeck.api.get("/clusters/default/resilience").await.expect(200);
+        (resilience["survives_nodes"] == 1).then_some(())
+    })
+    .await;
+    nodes[0].restart().unwrap();
+    memdeck.await_settled().await;
+    nodes[1].kill();
+    assert_eq!(hits(&bucket, 500, "v"), 500);
+    assert_eq!(listed(&memdeck).await[0]["in_contact"], false);
+}
+
+#[tokio::test]
+async fn gateways_cloned_from_one_data_folder_are_each_waited_for() {
+    let (memdeck, _nodes) = Memdeck::with_nodes(2).await;
+    fill(&memdeck.create_bucket("shop").await, 100, "v");
+    let [image, first, second] = [(); 3].map(|()| tempdir().unwrap());
+    start(&memdeck, image.path(), "image").await.stop(Signal::SIGTERM);
+    for copy in [&first, &second] {
+        fs::create_dir(copy.path().join("gateway")).unwrap();
+        for file in fs::read_dir(image.path().join("gateway")).unwrap().map(Result::unwrap) {
+            fs::copy(file.path(), copy.path().join("gateway").join(file.file_name())).unwrap();
+        }
+    }
+    let _first = start(&memdeck, first.path(), "first").await;
+    let mut cut_off = start(&memdeck, second.path(), "second").await;
+    let ids = async || -> Vec<Value> {
+        listed(&memdeck).await.into_iter().map(|mut gateway| gateway["id"].take()).collect()
+    };
+    let before = ids().await;
+    assert_eq!(before.len(), 2, "{before:?}");
+    eventually("each reports under its own id", async || {
+        listed(&memdeck).await.iter().all(|gateway| gateway["load"].is_object()).then_some(())
+    })
+    .await;
+
+    cut_off.process.pause().unwrap();
+    let flushed = memdeck.api.post("/buckets/shop/flush", json!({})).await.expect(200);
+    assert_eq!(flushed["gateways_out_of_contact"], json!(["second"]));
+    let removal = memdeck.api.post(REBALANCES, json!({"remove": [1]})).await.expect(202);
+    memdeck
+        .operation_where(&removal, "it waits for the clone", |operation| {
+            operation["problem"].as_str().is_some_and(|problem| problem.contains("gateway second"))
+        })
+        .await;
+    eventually("an alert names it", async || {
+        let alerts = memdeck.api.items("/alerts").await;
+        alerts.iter().find(|alert| alert.to_string().contains("second")).map(drop)
+    })
+    .await;
+
+    cut_off.stop(Signal::SIGKILL);
+    let _second = start(&memdeck, second.path(), "second").await;
+    memdeck.await_operation(&removal).await;
+    assert_eq!(ids().await, before);
+}
