@@ -107,3 +107,22 @@ test("under a path prefix, no link, form, asset, feed or call leaves it", async 
   await expect(page).toHaveURL(`${base}/login`);
   expect([...strays]).toEqual([]);
 });
+
+test("the workers are listed, and a heartbeat is set, seen to arrive and removed", async ({
+  ui,
+  memdeck,
+}) => {
+  await ui.goTo("System");
+  await expect(ui.row("deliveries")).toContainText("Running");
+  const card = ui.card("Heartbeat");
+  await ui.press("Set heartbeat");
+  await ui.submit("Save", { URL: "nowhere" });
+  await ui.refuses("URL", /whole URL/);
+  await ui.confirm("Save", { URL: `${memdeck.url}/healthz`, "Seconds between calls": "1" });
+  await expect(card).toContainText("Arriving");
+  await expect(card).not.toContainText("healthz");
+
+  await ui.press("Remove", card);
+  await ui.confirm("Remove");
+  await expect(card.getByText("No alert gets out")).toBeVisible();
+});

@@ -93,7 +93,12 @@ fn keep(mut postgres: PrivatePostgres, unwanted: &mpsc::Receiver<()>) {
     while unwanted.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
         pause = CHECK_EVERY;
         if !postgres.is_running() {
-            tracing::warn!("the private Postgres has stopped; starting it again");
+            match memdeck_control::postgres_disk_is_full() {
+                true => tracing::warn!(
+                    "the private Postgres has stopped, as the data folder's disk is full; starting it again"
+                ),
+                false => tracing::warn!("the private Postgres has stopped; starting it again"),
+            }
             if let Err(error) = postgres.restart() {
                 tracing::error!("{error:#}");
                 pause = RETRY_AFTER;

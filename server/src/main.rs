@@ -11,10 +11,12 @@ mod consoles;
 mod database;
 mod demo;
 mod folder;
+mod full_disk;
 mod gateway;
 mod http;
 mod lifecycle;
 mod reset;
+mod reset_key;
 mod serve;
 mod sign_on;
 
@@ -30,6 +32,7 @@ fn main() -> ExitCode {
         Command::Serve(arguments) => serve::run(*arguments),
         Command::Gateway(arguments) => gateway::standalone::run(arguments),
         Command::ResetPassword(arguments) => reset::run(&arguments),
+        Command::ResetKey(arguments) => reset_key::run(&arguments),
         Command::Backup(arguments) => backup::back_up(&arguments),
         Command::Restore(arguments) => backup::restore(&arguments),
         Command::Script(command) => Ok(memdeck_cli::run(command, Cli::command)?),

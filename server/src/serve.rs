@@ -1,14 +1,17 @@
 //! `memdeck serve`: starts Postgres, the control plane, the gateway and the pages, and stops them.
 
 use std::{
+    fs,
     net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    path::PathBuf,
     sync::Arc,
     time::Duration,
 };
 
 use anyhow::{Context, Result, ensure};
-use memdeck_control::{Control, Lease, Settings};
+use memdeck_control::{Control, DataDisk, Lease, Monitor, Settings};
 use memdeck_gateway::Gateway;
+use memdeck_model::names::Secret;
 use tokio::{net::TcpListener, time};
 use tokio_util::sync::CancellationToken;
 
@@ -19,7 +22,8 @@ use crate::{
     consoles::{self, Consoles, Election, Holder},
     database::Database,
     demo::Demo,
-    folder::{DataFolder, KEY_FILE},
+    folder::{DataFolder, KEY_FILE, SNAPSHOT_FILE},
+    full_disk,
     gateway::embedded::{self, LeadingConsole},
     http::{self, PublicUrl, Tls},
     lifecycle::{self, VERSION},
@@ -51,7 +55,7 @@ pub fn run(arguments: ServeArguments) -> Result<()> {
 
 /// What runs whether or not this console leads.
 struct Server {
-    listener: TcpListener,
+    listener: std::net::TcpListener,
     tls: Tls,
     database: Database,
     consoles: Arc<Consoles>,
@@ -73,21 +77,51 @@ impl Server {
         let listener = TcpListener::bind(arguments.listen).await.with_context(|| {
             format!("cannot listen on {} (choose another with --listen)", arguments.listen)
         })?;
-        let database = open_database(arguments, folder).await?;
-        // The demo's nodes come before the workers, who would otherwise find them down.
-        let demo = match arguments.demo {
-            true => Some(Demo::start_nodes(folder).await?),
-            false => None,
-        };
-
+        let listener: std::net::TcpListener = listener.into_std()?;
         let (listen, advertised) = (listener.local_addr()?, arguments.web.advertise.as_deref());
-        let options = &database.options;
-        let own =
-            consoles::candidate(&consoles.identity, folder.path(), listen, advertised, options);
-        let lease = Lease::join(options.clone(), own.await).await?;
-        gateway_config.identity.id = lease.gateway_id();
+        let url: Option<Secret> = database_url(arguments)?;
+        let disk: Arc<DataDisk> = DataDisk::new(folder.path(), url.is_none());
         let link = LeadingConsole::among(consoles.clone());
-        let gateway = match Gateway::start(gateway_config, link.clone()) {
+
+        // With a private Postgres no other console can change the routing while this one is down,
+        // so a saved snapshot still holds. It is used only when Postgres may be unable to start.
+        let snapshot_file: PathBuf = folder.path().join(SNAPSHOT_FILE);
+        let keeps_snapshot: bool = url.is_none() && !arguments.demo;
+        gateway_config.snapshot_file = keeps_snapshot.then(|| snapshot_file.clone());
+        let mut early: Option<Gateway> = None;
+        if full_disk::is_full(&disk).await? && keeps_snapshot {
+            early = Some(Gateway::start(gateway_config.clone(), link.clone())?);
+        } else {
+            let _ = fs::remove_file(snapshot_file);
+        }
+        let opening = async {
+            let start = async || match &url {
+                Some(url) => Database::at(url),
+                None => Database::private(folder.path().join("postgres")).await,
+            };
+            let database: Database = full_disk::retry(&disk, start).await?;
+            // The demo's nodes come before the workers, who would otherwise find them down.
+            let demo = match arguments.demo {
+                true => Some(Demo::start_nodes(folder).await?),
+                false => None,
+            };
+            let options = &database.options;
+            let own =
+                consoles::candidate(&consoles.identity, folder.path(), listen, advertised, options);
+            let own = own.await;
+            let join = async || Ok(Lease::join(options.clone(), own.clone()).await?);
+            let lease: Lease = full_disk::retry(&disk, join).await?;
+            Ok((database, demo, lease))
+        };
+        let (database, demo, lease) =
+            full_disk::explaining(&disk, &listener, &consoles, arguments, opening).await?;
+
+        let id: String = lease.gateway_id();
+        if let Some(misnamed) = early.take_if(|_| gateway_config.identity.id != id) {
+            misnamed.stop().await;
+        }
+        gateway_config.identity.id = id;
+        let gateway = match early.map_or_else(|| Gateway::start(gateway_config, link.clone()), Ok) {
             Ok(gateway) => gateway,
             Err(error) => {
                 lease.leave().await;
@@ -96,6 +130,7 @@ impl Server {
         };
         let settings = Settings {
             database: database.options.clone(),
+            monitor: Monitor::new(&lease, key_file.clone(), disk),
             key_file,
             scratch_folder: folder.path().to_owned(),
             gateway_address: gateway.address(),
@@ -116,6 +151,7 @@ impl Server {
         let Self { listener, tls, database, consoles, lease, link, gateway, settings, mut demo } =
             self;
         let url = arguments.web.url(reachable(listener.local_addr()?));
+        let accepting = TcpListener::from_std(listener.try_clone()?)?;
         let spare_node = demo.as_ref().map(Demo::spare_node);
         let entrance = gateway.entrance();
         let furnish = |control: &Control| {
@@ -128,6 +164,8 @@ impl Server {
             let pages = console::router(control.clone(), options);
             http::with_assets(api::router(control.clone()).merge(pages))
         };
+        let monitor: Monitor = settings.monitor.clone();
+        let monitoring = monitor.start();
         let election = Election { consoles: consoles.clone(), folder, settings, furnish: &furnish };
         let resign = CancellationToken::new();
         let electing = async {
@@ -137,14 +175,18 @@ impl Server {
         };
         let serving = async {
             let opening = open(&url, &consoles, &gateway, folder, demo.as_mut());
+            let opening =
+                full_disk::explaining(monitor.disk(), &listener, &consoles, arguments, opening);
             let opened = stop.run_until_cancelled(opening).await;
             if let Some(Ok(())) = opened {
+                drop(listener);
                 let routes = consoles::router(consoles.clone(), stop.clone());
                 tokio::select! {
-                    () = http::serve(listener, tls, arguments.web.edge(), routes, stop.clone()) => {}
+                    () = http::serve(accepting, tls, arguments.web.edge(), routes, stop.clone()) => {}
                     () = link.guard_against_pauses(&gateway) => {}
                 }
             }
+            drop(monitoring);
             // Each part stops before what it depends on: the gateway's last counters need the
             // control plane, and the workers must not see the demo's nodes go.
             if let Some(demo) = &demo {
@@ -160,13 +202,13 @@ impl Server {
     }
 }
 
-async fn open_database(arguments: &ServeArguments, folder: &DataFolder) -> Result<Database> {
-    match arguments.database_url()? {
-        Some(url) if !arguments.demo => return Database::at(&url),
-        Some(_) => tracing::info!("the demo keeps its own Postgres, and ignores the database URL"),
-        None => {}
+/// None for a private Postgres.
+fn database_url(arguments: &ServeArguments) -> Result<Option<Secret>> {
+    let url: Option<Secret> = arguments.database_url()?;
+    if arguments.demo && url.is_some() {
+        tracing::info!("the demo keeps its own Postgres, and ignores the database URL");
     }
-    Database::private(folder.path().join("postgres")).await
+    Ok(url.filter(|_| !arguments.demo))
 }
 
 /// Waits until the gateway serves, sets the demo going, and says that Memdeck is ready.

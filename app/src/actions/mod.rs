@@ -2,6 +2,7 @@
 
 mod alerts;
 mod keys;
+mod system;
 
 pub use alerts::*;
 pub use keys::*;
@@ -26,6 +27,7 @@ use memdeck_model::{
     tenants::{NewTenant, Tenant, TenantChange},
 };
 use serde::{Deserialize, Serialize};
+pub use system::*;
 
 #[cfg(feature = "ssr")]
 use crate::caller::Caller;

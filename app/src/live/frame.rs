@@ -20,6 +20,7 @@ use memdeck_model::{
     people::{Identity, Token, User},
     problem::{Problem, ProblemKind},
     slabs::SlabClass,
+    system::SystemHealth,
     tenants::Tenant,
     usage::ClusterUsage,
 };
@@ -187,6 +188,7 @@ pub struct Data {
     pub(crate) resilience: Resilience,
     pub(crate) gateways: Vec<Gateway>,
     pub(crate) consoles: Vec<Console>,
+    pub(crate) system: SystemHealth,
     pub(crate) users: Vec<User>,
     pub(crate) tokens: Vec<Token>,
     /// The traffic of the page's subject, or else of the cluster.

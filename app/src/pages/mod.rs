@@ -8,6 +8,7 @@ pub mod cluster;
 mod events;
 mod findings;
 mod gateways;
+mod health;
 mod keys;
 mod memory;
 pub mod nodes;

@@ -34,6 +34,7 @@ pub fn page(live: Live) -> AnyView {
     let range = view! { <div hidden=no_nodes>{range_picker(live)}</div> }.into_any();
     view! {
         {page_header("Overview".into_any(), summary, vec![operations::chip(live), range])}
+        {super::health::troubles(live)}
         {demo_notice(live)}
         {first_steps(live)}
         {memory::warnings(live, true)}
@@ -146,6 +147,9 @@ fn verdict(data: &Data) -> (Tone, &'static str, String) {
                 let state = gateways::state(gateway).1.to_lowercase();
                 (Tone::Warning, "Degraded", format!("Gateway {} is {state}", gateway.name))
             }
+            None if !data.system.troubles.is_empty() => {
+                (Tone::Warning, "Degraded", "See the System page".to_owned())
+            }
             None => (Tone::Good, "Healthy", format!("{nodes} of {all} up")),
         },
         _ if down == nodes => (Tone::Error, "Down", "No node answers".to_owned()),
@@ -160,6 +164,7 @@ fn health(live: Live) -> AnyView {
         true if data.gateways.iter().any(|it| gateways::state(it).0 == Tone::Warning) => {
             Page::Gateways
         }
+        true if data.fleet.down == 0 && !data.system.troubles.is_empty() => Page::System,
         _ => Page::Nodes,
     });
     view! {

@@ -1,8 +1,13 @@
-//! Memdeck itself: its consoles, the ways in for other programs, and the diagnostic report.
+//! Memdeck itself: its consoles and their health, the ways in for other programs, and the diagnostic report.
 
 use leptos::prelude::*;
-use memdeck_model::{consoles::Console as Peer, people::Permission::Administer};
+use memdeck_model::{
+    consoles::Console as Peer,
+    people::Permission::Administer,
+    system::{Disk, DiskState},
+};
 
+use super::health;
 use crate::{
     console::Console,
     format,
@@ -11,8 +16,25 @@ use crate::{
     ui::{Cell, Row, Sheet, Tone, card, code_block, footnote, outer_link, page_header},
 };
 
-const COLUMNS: [(&str, &str); 4] =
-    [("Host", ""), ("State", "steady"), ("Version", "number"), ("Last seen", "time optional")];
+const COLUMNS: [(&str, &str); 5] = [
+    ("Host", ""),
+    ("State", "steady"),
+    ("Disk", "steady"),
+    ("Version", "number optional"),
+    ("Last seen", "time optional"),
+];
+
+fn disk(disk: Option<Disk>) -> Cell {
+    let Some(Disk { state, free_bytes, .. }) = disk else {
+        return format::UNKNOWN.to_owned().into();
+    };
+    let (tone, state) = match state {
+        DiskState::Ok => (Tone::Good, "Has room"),
+        DiskState::Low => (Tone::Warning, "Nearly full"),
+        DiskState::Full => (Tone::Error, "Full"),
+    };
+    Cell::state(tone, state, format!("{} free", format::bytes(free_bytes)))
+}
 
 fn row(peer: &Peer, now: i64) -> Row {
     let (tone, state) = match peer {
@@ -23,6 +45,7 @@ fn row(peer: &Peer, now: i64) -> Row {
     let cells = vec![
         Cell::named(&peer.host, None, &peer.address),
         Cell::state(tone, state, ""),
+        disk(peer.disk.filter(|_| peer.present)),
         peer.version.clone().into(),
         format::ago(peer.last_seen_at.timestamp(), now).into(),
     ];
@@ -71,11 +94,14 @@ pub fn page(live: Live) -> AnyView {
     });
     view! {
         {page_header("System".into_any(), "Memdeck itself, and how other programs reach it".into_any(), Vec::new())}
+        {health::troubles(live)}
         {card("Consoles", Vec::new(), consoles.into_any())}
+        {health::heartbeat(live)}
         <div class="columns uneven">
             {card("Prometheus", Vec::new(), prometheus)}
             <div class="stack">{api} {report}</div>
         </div>
+        {health::workers(live)}
     }
     .into_any()
 }

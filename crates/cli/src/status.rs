@@ -8,6 +8,7 @@ use memdeck_model::{
     nodes::{Node, NodeState},
     operations::{Operation, OperationState},
     stats::{Point, Series, hit_ratio},
+    system::SystemHealth,
 };
 use serde::Serialize;
 use serde_json::json;
@@ -69,7 +70,12 @@ fn look_at(
 }
 
 pub(crate) fn run(session: &Session, _: NoArguments) -> Result {
-    let mut troubles: Vec<String> = Vec::new();
+    let system: SystemHealth = match session.get("/system") {
+        // An older console has no such route.
+        Err(failure) if failure.exit == Exit::NotFound => SystemHealth::default(),
+        answer => typed(&answer?)?,
+    };
+    let mut troubles: Vec<String> = system.troubles.into_iter().map(|it| it.message).collect();
     let clusters = (session.all::<Cluster>("/clusters")?.into_iter())
         .map(|cluster| look_at(session, cluster, &mut troubles))
         .collect::<Result<Vec<ClusterStatus>>>()?;

@@ -83,6 +83,7 @@ impl Control {
             "system": format!("{} {}", std::env::consts::OS, std::env::consts::ARCH),
             "cores": std::thread::available_parallelism().ok(),
             "consoles": self.consoles(actor).await?,
+            "health": self.system_health(actor).await?,
             "gateways": self.gateways(actor).await?,
         });
         let mut view = self.view().await?;

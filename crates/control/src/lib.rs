@@ -13,13 +13,16 @@ mod buckets;
 mod cached;
 mod clusters;
 mod consoles;
+mod credentials;
 mod diagnostics;
+mod disk;
 mod events;
 mod gateways;
 mod insight;
 mod inventory;
 mod keys;
 mod metrics;
+mod monitor;
 mod moving;
 mod nodes;
 mod operations;
@@ -29,6 +32,7 @@ mod resilience;
 mod routing;
 mod scan;
 mod store;
+mod supervisor;
 mod sweeper;
 mod tenants;
 mod vault;
@@ -47,6 +51,9 @@ use tokio::sync::watch;
 pub use access::{Actor, Grant, LOGIN_LIFETIME, Visitor, reset_password};
 pub use analytics::Retention;
 pub use consoles::{Candidate, Leader, Lease, Standing, Term};
+pub use credentials::{LostCredentials, reset_key};
+pub use disk::{DataDisk, postgres_disk_is_full};
+pub use monitor::Monitor;
 pub use ranking::{Order, Ranking};
 pub use sqlx::postgres::PgConnectOptions as DatabaseOptions;
 
@@ -70,13 +77,15 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 #[derive(Clone)]
 pub struct Settings {
     pub database: DatabaseOptions,
-    /// The key that encrypts nodes' and alert channels' credentials. It is made if missing.
+    /// The key that encrypts nodes' and alert channels' credentials. It is made if it is missing
+    /// and there are none yet.
     pub key_file: PathBuf,
     /// Where lists of keys are kept while they are moved or swept.
     pub scratch_folder: PathBuf,
     /// The embedded gateway's shared port.
     pub gateway_address: SocketAddr,
     pub retention: Retention,
+    pub monitor: Monitor,
     /// Creates the user `admin` if no admin has a password.
     pub admin_password: Option<Secret>,
     /// An admin API token. It replaces the one that was given this way before.
@@ -104,6 +113,11 @@ pub enum OpenError {
     Migrate(sqlx::migrate::MigrateError),
     #[error("cannot use the key file {}: {cause}", path.display())]
     KeyFile { path: PathBuf, cause: std::io::Error },
+    #[error(
+        "the key file {} {fault}. Put back the secret.key that goes with this database: any other console has it, and so has every backup (tar -xzf BACKUP secret.key). If it is lost for good, run `memdeck reset-key`",
+        path.display()
+    )]
+    WrongKey { path: PathBuf, fault: &'static str },
     #[error(transparent)]
     Problem(#[from] Problem),
 }
@@ -132,14 +146,14 @@ struct Shared {
     changes: watch::Sender<()>,
     gateway_address: SocketAddr,
     retention: Retention,
+    monitor: Monitor,
 }
 
 impl Control {
     /// Connects, migrates and loads the routing. Nothing runs until [`Self::run_workers`], and
     /// nothing is stored once `term` is over.
     pub async fn open(settings: Settings, term: &Term) -> Result<Self, OpenError> {
-        let vault = vault::Vault::open(&settings.key_file)
-            .map_err(|cause| OpenError::KeyFile { path: settings.key_file.clone(), cause })?;
+        let vault = credentials::open_vault(&settings.database, &settings.key_file).await?;
         let control = Self(Arc::new(Shared {
             failover_pool: store::failover_pool(settings.database.clone(), term),
             pool: store::connect(settings.database, term).await?,
@@ -158,6 +172,7 @@ impl Control {
             changes: watch::Sender::new(()),
             gateway_address: settings.gateway_address,
             retention: settings.retention,
+            monitor: settings.monitor,
         }));
         control.recall_gateways().await?;
         control.refresh_snapshot().await?;
@@ -177,12 +192,6 @@ impl Control {
         // A hung Postgres must not hold up a shutdown.
         let close = async { tokio::join!(self.0.pool.close(), self.0.failover_pool.close()) };
         let _ = tokio::time::timeout(store::CONNECT_WAIT, close).await;
-    }
-
-    /// Whether Postgres answers.
-    pub async fn is_ready(&self) -> bool {
-        let ping = sqlx::query("select 1").execute(&self.0.pool);
-        matches!(tokio::time::timeout(store::CONNECT_WAIT, ping).await, Ok(Ok(_)))
     }
 
     /// The embedded gateway's shared port.

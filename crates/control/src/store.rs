@@ -54,6 +54,15 @@ pub(crate) async fn has_table(db: &mut PgConnection, name: &str) -> Result<bool>
     query.fetch_one(db).await.or_problem()
 }
 
+/// Whether a console is connected to the database.
+pub(crate) async fn is_in_use(db: &mut PgConnection) -> Result<bool> {
+    let query = sqlx::query_scalar(
+        "select exists (select from pg_stat_activity
+                        where datname = current_database() and application_name = 'memdeck')",
+    );
+    query.fetch_one(db).await.or_problem()
+}
+
 /// The migrations that have been run, in order.
 pub(crate) async fn applied_migrations(db: &mut PgConnection) -> Result<Vec<i64>> {
     if !has_table(db, "_sqlx_migrations").await? {
@@ -125,19 +134,41 @@ impl<T> OrProblem<T> for Result<T, sqlx::Error> {
     }
 }
 
+/// For a Postgres that does not answer. Its full disk is named, if this console can see it.
+pub(crate) fn unavailable() -> Problem {
+    if crate::disk::postgres_disk_is_full() {
+        return disk_full();
+    }
+    let message = "Postgres is not answering, so the console can show and change nothing. \
+                   Cache traffic goes on.";
+    Problem::new(ProblemKind::Unavailable, message)
+}
+
+fn disk_full() -> Problem {
+    let message = "The disk that holds the database is full, so Postgres cannot write. Make room \
+                   there. Cache traffic goes on.";
+    Problem::new(ProblemKind::Unavailable, message)
+}
+
+/// Why a simple write failed, in Postgres's own words if it gave any, such as that it is read-only.
+pub(crate) fn outage_cause(error: sqlx::Error) -> Problem {
+    match error.as_database_error().filter(|_| !crate::disk::postgres_disk_is_full()) {
+        Some(cause) => {
+            Problem::new(ProblemKind::Unavailable, format!("Postgres says: {}.", cause.message()))
+        }
+        None => unavailable(),
+    }
+}
+
 fn problem(error: sqlx::Error) -> Problem {
     use sqlx::Error::{Database, Io, PoolClosed, PoolTimedOut, Protocol, Tls};
-    let unavailable = || {
-        let message = "Postgres is not answering, so the console can show and change nothing. \
-                       Cache traffic goes on.";
-        Problem::new(ProblemKind::Unavailable, message)
-    };
     let code = match &error {
         Io(_) | Tls(_) | Protocol(_) | PoolTimedOut | PoolClosed => return unavailable(),
         Database(cause) => cause.code().unwrap_or_default().into_owned(),
         _ => String::new(),
     };
     match code.get(..2) {
+        _ if code == "53100" => disk_full(),
         // Connection lost, out of resources, shutting down or timed out.
         Some("08" | "53" | "57") => unavailable(),
         _ if code == "22021" || code == "22P05" => {

@@ -40,7 +40,11 @@ impl Vault {
     }
 
     pub fn read(path: &Path) -> io::Result<Self> {
-        let cipher = XChaCha20Poly1305::new_from_slice(&fs::read(path)?)
+        Self::with_key(&fs::read(path)?)
+    }
+
+    pub fn with_key(key: &[u8]) -> io::Result<Self> {
+        let cipher = XChaCha20Poly1305::new_from_slice(key)
             .map_err(|_| io::Error::other("a key is exactly 32 bytes"))?;
         Ok(Self { cipher })
     }

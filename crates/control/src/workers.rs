@@ -4,18 +4,22 @@
 use std::time::Duration;
 
 use chrono::Utc;
-use memdeck_model::problem::ProblemKind;
-use tokio::time::{sleep, timeout};
+use tokio::{
+    task::JoinSet,
+    time::{sleep, timeout},
+};
 use tokio_util::sync::CancellationToken;
 
+pub(crate) use crate::supervisor::repeat;
 use crate::{
     Control, Result,
     store::{CONNECT_WAIT, OrProblem},
+    supervisor::supervise,
 };
 
 /// Nodes are read as each second begins. By this far into it, the healthy ones have answered.
 const AFTER_READINGS: Duration = Duration::from_millis(120);
-const STEP_LIMIT: Duration = Duration::from_secs(30);
+const HEALTH_PAUSE: Duration = Duration::from_millis(250);
 const DELIVERIES_KEPT: Duration = Duration::from_secs(30 * 24 * 3600);
 /// How long events, alerts, finished operations and retired tokens are kept.
 const LOG_KEPT: Duration = Duration::from_secs(400 * 24 * 3600);
@@ -27,29 +31,17 @@ pub(crate) async fn next_second(offset: Duration) -> i64 {
     (Utc::now() + Duration::from_millis(10)).timestamp()
 }
 
-/// Runs `step` and `pause` in turn, for ever. A lasting failure is logged once.
-pub(crate) async fn repeat<P: Future, S: Future<Output = Result<()>>>(
-    name: &str,
-    pause: impl Fn() -> P,
-    step: impl Fn() -> S,
-) {
-    let mut failing = false;
-    loop {
-        let failure = match timeout(STEP_LIMIT, step()).await {
-            Ok(Ok(())) => None,
-            // Its subject was deleted meanwhile.
-            Ok(Err(problem)) if problem.kind == ProblemKind::NotFound => None,
-            Ok(Err(problem)) => Some(problem.message),
-            Err(_) => Some("It timed out.".to_owned()),
-        };
-        match &failure {
-            Some(cause) if !failing => tracing::warn!(worker = name, cause, "paused"),
-            None if failing => tracing::info!(worker = name, "resumed"),
-            _ => {}
-        }
-        failing = failure.is_some();
-        pause().await;
-    }
+/// Gives each expression a task of its own, in which `$name` is a handle on `$control`. So one that
+/// blocks its thread holds up no other.
+macro_rules! spawn_each {
+    ($name:ident = $control:expr; $($worker:expr,)+) => {{
+        let mut tasks: JoinSet<()> = JoinSet::new();
+        $(
+            let $name: Control = $control.clone();
+            tasks.spawn(async move { $worker.await });
+        )+
+        tasks
+    }};
 }
 
 impl Control {
@@ -57,31 +49,26 @@ impl Control {
     pub async fn run_workers(&self, stop: CancellationToken) {
         let each_second = || next_second(AFTER_READINGS);
         let memory = tokio::sync::Mutex::default();
-        let workers = async {
-            tokio::join!(
-                self.collect(),
-                self.drive_operations(),
-                self.sweep(),
-                self.keep_history(),
-                self.keep_insight(),
-                self.keep_cached_names(),
-                self.run_key_jobs(),
-                self.raise_alerts(),
-                self.follow_names(),
-                repeat("samples", each_second, || self.store_and_announce()),
-                repeat(
-                    "health",
-                    || sleep(Duration::from_millis(250)),
-                    || self.check_health(&memory)
-                ),
-                repeat("snapshot", each_second, || self.refresh_snapshot()),
-                repeat("flushes", each_second, || self.settle_flushes()),
-                repeat("gateways", each_second, || self.save_gateways()),
-                repeat("tokens", each_second, || self.load_gateway_tokens()),
-                repeat("retention", || sleep(Duration::from_secs(60)), || self.drop_expired()),
-            )
-        };
-        stop.run_until_cancelled(workers).await;
+        let mut workers = spawn_each!(control = self;
+            supervise("collector", || control.collect()),
+            supervise("operations", || control.drive_operations()),
+            supervise("sweeper", || control.sweep()),
+            control.keep_history(),
+            control.keep_insight(),
+            control.keep_cached_names(),
+            control.run_key_jobs(),
+            control.raise_alerts(),
+            control.follow_names(),
+            repeat("samples", each_second, || control.store_and_announce()),
+            repeat("health", || sleep(HEALTH_PAUSE), || control.check_health(&memory)),
+            repeat("snapshot", each_second, || control.refresh_snapshot()),
+            repeat("flushes", each_second, || control.settle_flushes()),
+            repeat("gateways", each_second, || control.save_gateways()),
+            repeat("tokens", each_second, || control.load_gateway_tokens()),
+            repeat("retention", || sleep(Duration::from_secs(60)), || control.drop_expired()),
+        );
+        stop.cancelled().await;
+        workers.shutdown().await;
         let _ = timeout(CONNECT_WAIT, async {
             tokio::join!(self.store_samples(), self.save_gateways())
         })

@@ -23,6 +23,11 @@ crate::word_enum! {
         GatewayOutOfContact = "gateway-out-of-contact",
         CopiesMissing = "copies-missing",
         OperationFailed = "operation-failed",
+        PostgresDown = "postgres-down",
+        ConsoleLost = "console-lost",
+        WorkerStalled = "worker-stalled",
+        DiskLow = "disk-low",
+        DiskFull = "disk-full",
         Threshold = "threshold",
     }
 }
@@ -33,7 +38,13 @@ impl RuleKind {
         matches!(
             self,
             Self::NodeDown | Self::GatewayOutOfContact | Self::CopiesMissing | Self::Threshold
-        )
+        ) || self.is_about_memdeck()
+    }
+
+    /// Whether it watches Memdeck itself, and so is sent from memory.
+    pub fn is_about_memdeck(self) -> bool {
+        use RuleKind::{ConsoleLost, DiskFull, DiskLow, PostgresDown, WorkerStalled};
+        matches!(self, PostgresDown | ConsoleLost | WorkerStalled | DiskLow | DiskFull)
     }
 }
 
@@ -87,6 +98,8 @@ crate::word_enum! {
         Cluster = "cluster",
         Gateway = "gateway",
         Operation = "operation",
+        Console = "console",
+        Worker = "worker",
     }
 }
 

@@ -3,6 +3,8 @@
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 
+use crate::system::Disk;
+
 /// A run of `memdeck serve`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
@@ -18,4 +20,7 @@ pub struct Console {
     /// Whether it has called on Postgres in the last four seconds.
     pub present: bool,
     pub last_seen_at: DateTime<Utc>,
+    /// The disk of its data folder. Null until it is measured.
+    #[serde(default)]
+    pub disk: Option<Disk>,
 }

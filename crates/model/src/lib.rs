@@ -36,6 +36,7 @@ pub mod relay;
 pub mod routing;
 pub mod slabs;
 pub mod stats;
+pub mod system;
 pub mod tenants;
 pub mod trace;
 pub mod usage;

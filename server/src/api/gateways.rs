@@ -73,6 +73,7 @@ async fn follow(Call(control, actor): Call, Body(position): Body<Position>) -> A
     responses((status = NO_CONTENT))
 )]
 async fn flush(Call(control, actor): Call, Body(request): Body<FlushRequest>) -> NoAnswer {
+    control.require_postgres()?;
     control.flush_for_gateway(&actor, request).await?;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -84,6 +85,7 @@ async fn flush(Call(control, actor): Call, Body(request): Body<FlushRequest>) ->
     responses((status = NO_CONTENT))
 )]
 async fn report(Call(control, actor): Call, Body(report): Body<Report>) -> NoAnswer {
+    control.require_postgres()?;
     control.report(&actor, report).await?;
     Ok(StatusCode::NO_CONTENT)
 }

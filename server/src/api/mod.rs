@@ -20,6 +20,7 @@ mod request;
 mod response;
 mod stats;
 mod strict;
+mod system;
 mod tenants;
 mod tokens;
 mod users;
@@ -75,6 +76,7 @@ pub fn router(control: Control) -> Router {
         .merge(users::routes())
         .merge(gateways::routes())
         .merge(consoles::routes())
+        .merge(system::routes())
         .split_for_parts();
     describe_access_and_errors(&mut document);
     let base = format!("{}/api/v1", memdeck_app::place::prefix());
@@ -105,11 +107,10 @@ pub fn router(control: Control) -> Router {
         .with_state(control)
 }
 
-async fn ready(State(control): State<Control>) -> (StatusCode, &'static str) {
-    if control.is_ready().await {
-        (StatusCode::OK, "ok\n")
-    } else {
-        (StatusCode::SERVICE_UNAVAILABLE, "Postgres is not answering\n")
+async fn ready(State(control): State<Control>) -> (StatusCode, String) {
+    match &control.why_not_ready().await[..] {
+        [] => (StatusCode::OK, "ok\n".to_owned()),
+        causes => (StatusCode::SERVICE_UNAVAILABLE, causes.join("\n") + "\n"),
     }
 }
 

@@ -15,7 +15,7 @@ use self::archive::{Opened, Reader, Writer};
 use crate::{
     cli::{BackupArguments, RestoreArguments, StoreArguments},
     database::{self, Database},
-    folder::{DataFolder, KEY_FILE, private_file},
+    folder::{DataFolder, KEY_FILE, SNAPSHOT_FILE, private_file},
     lifecycle,
 };
 
@@ -103,6 +103,7 @@ pub fn restore(RestoreArguments { file: path, replace, store }: &RestoreArgument
             }
         }
         let outcome = restored.and_then(|()| {
+            _ = fs::remove_file(folder.path().join(SNAPSHOT_FILE));
             fs::rename(&draft, &key_file).with_context(|| {
                 let (from, to) = (draft.display(), key_file.display());
                 format!("the database is restored, but not its key. Rename {from} to {to}")

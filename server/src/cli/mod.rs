@@ -41,6 +41,8 @@ pub enum Command {
     Gateway(GatewayArguments),
     /// Print a one-time link with which a user can choose a new password
     ResetPassword(ResetArguments),
+    /// Replace the stored credentials whose key is lost for good
+    ResetKey(ResetKeyArguments),
     /// Write the database and the key for stored credentials to one file
     Backup(BackupArguments),
     /// Fill a database and a data folder from a backup. Every bucket starts empty
@@ -62,6 +64,7 @@ mod tests {
             include_str!("../../../docs/gateways.md"),
             include_str!("../../../docs/sign-on.md"),
             include_str!("../../../docs/backup.md"),
+            include_str!("../../../docs/health.md"),
         ];
         let cli = Cli::command();
         // A script's flags are a request's fields. `memdeck-cli` tests its own.

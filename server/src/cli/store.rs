@@ -50,6 +50,20 @@ pub struct ResetArguments {
 }
 
 #[derive(Args)]
+pub struct ResetKeyArguments {
+    /// A line for each node that has a login: ADDRESS USER:PASSWORD. The address * is any other
+    #[arg(long, env = "MEMDECK_NODE_LOGINS", value_name = "FILE")]
+    pub node_logins: Option<PathBuf>,
+
+    /// Give up the credentials that the key does not open. Without it, they are only listed
+    #[arg(long, env = "MEMDECK_DISCARD", value_parser = BoolishValueParser::new())]
+    pub discard: bool,
+
+    #[command(flatten)]
+    pub store: StoreArguments,
+}
+
+#[derive(Args)]
 pub struct BackupArguments {
     /// The file to make, such as memdeck.tar.gz
     pub file: PathBuf,

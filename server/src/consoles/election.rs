@@ -10,7 +10,9 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use axum::Router;
 use futures::future::join_all;
-use memdeck_control::{Candidate, Control, Leader, Lease, OpenError, Settings, Standing, Term};
+use memdeck_control::{
+    Candidate, Control, Leader, Lease, Monitor, OpenError, Settings, Standing, Term,
+};
 use tokio::{
     sync::watch,
     time::{Instant, sleep, timeout},
@@ -28,6 +30,8 @@ const REACH_LIMIT: Duration = Duration::from_secs(30);
 const POLL_LIMIT: Duration = Duration::from_millis(500);
 /// How long workers and their queries have to end, in case Postgres hangs.
 const CLOSE_LIMIT: Duration = Duration::from_secs(5);
+/// A fault that every console shares must not pass the lead round and round.
+const HAND_OVER_PAUSE: Duration = Duration::from_secs(600);
 
 pub struct Election<'a> {
     pub consoles: Arc<Consoles>,
@@ -42,8 +46,10 @@ impl Election<'_> {
     pub async fn run(&self, lease: Lease, resign: &CancellationToken) -> Result<()> {
         let ((rulings, mut leaders), done) =
             (watch::channel(Leader::Nobody), CancellationToken::new());
+        let monitor: Monitor = self.settings.monitor.clone();
         // A task of its own, so that nothing slow here delays a renewal.
-        let keeper = tokio::spawn(keep(lease, self.consoles.clone(), rulings, done.clone()));
+        let keeper =
+            tokio::spawn(keep(lease, self.consoles.clone(), monitor, rulings, done.clone()));
         let served = self.serve_terms(&mut leaders, resign).await;
         self.consoles.closed.cancel();
         done.cancel();
@@ -121,6 +127,11 @@ impl Election<'_> {
         let deadline = Instant::now() + REACH_LIMIT;
         loop {
             match Control::open(self.settings.clone(), term).await {
+                Err(OpenError::Connect(_) | OpenError::Problem(_) | OpenError::Migrate(_))
+                    if self.settings.monitor.disk().holds_up_postgres() =>
+                {
+                    sleep(RENEW_EVERY).await;
+                }
                 // With Postgres there, this console must make way for one that may do better.
                 Err(
                     error @ (OpenError::Connect(_) | OpenError::Problem(_) | OpenError::Migrate(_)),
@@ -194,11 +205,21 @@ impl Election<'_> {
 async fn keep(
     mut lease: Lease,
     consoles: Arc<Consoles>,
+    monitor: Monitor,
     rulings: watch::Sender<Leader>,
     done: CancellationToken,
 ) -> Result<()> {
+    let mut handed_over_at: Option<Instant> = None;
     loop {
         let term = rulings.borrow().term();
+        if matches!(*rulings.borrow(), Leader::This(_))
+            && handed_over_at.is_none_or(|at| at.elapsed() >= HAND_OVER_PAUSE)
+            && let Some(cause) = monitor.cause_to_hand_over()
+        {
+            tracing::error!(cause, "this console gives up the lead");
+            lease.hand_over();
+            handed_over_at = Some(Instant::now());
+        }
         let standing = lease.renew().await;
         consoles.cut_off.store(standing.is_none(), Relaxed);
         let leader = match standing {

@@ -108,7 +108,9 @@ fn of_function(name: &str) -> (Open, Value, &'static str) {
         "silence-alert" => (Operators, json!({"id": 999, "seconds": 1}), "not-found"),
         "stop-capture" | "acknowledge-alert" | "delete-alert-rule" | "delete-channel"
         | "test-channel" => (Operators, json!({"id": 999}), "not-found"),
-        "save-alert-rule" | "save-channel" => (Operators, json!({"change": {}}), "invalid"),
+        "save-alert-rule" | "save-channel" | "save-heartbeat" => {
+            (Operators, json!({"change": {}}), "invalid")
+        }
 
         "look-up-key" => (OwnViewers, json!({"space": space, "key": "none"}), "ok"),
         "read-value" | "delete-item" => (Owners, json!({"space": space, "key": ""}), "invalid"),

@@ -84,6 +84,7 @@ impl Loader<'_> {
                 self.data.usage = control.cluster_usage(actor, &cluster).await?;
                 self.notable_nodes().await?;
                 self.history(Metric::OVERVIEW).await?;
+                self.data.system.troubles = control.system_troubles(actor)?;
                 self.data.findings = control.findings(actor, &cluster).await?;
                 self.data.gateways = control.gateways(actor).await?;
                 self.data.buckets =
@@ -150,7 +151,10 @@ impl Loader<'_> {
                     }
                 }
             }
-            Page::System => self.data.consoles = control.consoles(actor).await?,
+            Page::System => {
+                self.data.consoles = control.consoles(actor).await?;
+                self.data.system = control.system_health(actor).await?;
+            }
             Page::Users => {
                 self.data.users = control.users(actor).await?;
                 self.data.tenant_names = control.tenant_names(actor).await?;

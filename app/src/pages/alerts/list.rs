@@ -35,6 +35,7 @@ fn subject(alert: &Alert) -> Option<Page> {
         SubjectKind::Bucket => Page::Bucket(alert.subject.clone()),
         SubjectKind::Cluster => Page::Cluster(alert.subject.clone()),
         SubjectKind::Gateway => Page::Gateways,
+        SubjectKind::Console | SubjectKind::Worker => Page::System,
     })
 }
 

@@ -13,13 +13,14 @@ use serde::{Deserialize, Serialize};
 use sqlx::{FromRow, PgConnection, types::Json};
 use tokio::time::timeout;
 
-use super::{mail, message::Message, webhook};
+use super::{mail, message::Message, outbox, webhook};
 use crate::{
     Actor, Control, Result,
     access::Permission,
     events::{Edits, Entry},
     nodes::probe::check_authorities,
     store::{Change, OrProblem},
+    vault::Vault,
 };
 
 const MAX_CHANNELS: usize = 50;
@@ -37,12 +38,12 @@ struct Secrets {
 }
 
 #[derive(Clone, FromRow)]
-pub(super) struct ChannelRow {
-    id: i64,
-    name: String,
+pub(crate) struct ChannelRow {
+    pub id: i64,
+    pub name: String,
     #[sqlx(try_from = "String")]
     kind: ChannelKind,
-    enabled: bool,
+    pub enabled: bool,
     #[sqlx(try_from = "String")]
     min_severity: Severity,
     target: String,
@@ -52,6 +53,31 @@ pub(super) struct ChannelRow {
     pending: i64,
     last_delivered_at: Option<DateTime<Utc>>,
     problem: Option<String>,
+}
+
+impl ChannelRow {
+    pub fn wants(&self, severity: Severity) -> bool {
+        self.enabled && outbox::up_to(severity).contains(&self.min_severity)
+    }
+
+    /// The error is a sentence that holds no secret, and nothing that the receiver wrote.
+    pub async fn send(&self, vault: &Vault, message: &Message) -> Result<(), String> {
+        let secrets: Secrets = vault.unseal(&self.sealed).ok_or(LOST_KEY)?;
+        let authorities = self.tls_ca.as_deref();
+        let attempt = async {
+            match (&self.mail, &secrets.url) {
+                (Some(Json(settings)), _) => {
+                    mail::send(settings, secrets.password.as_ref(), authorities, message).await
+                }
+                (None, Some(url)) => {
+                    webhook::send(url, secrets.signing.as_ref(), authorities, message).await
+                }
+                (None, None) => Err(LOST_KEY.to_owned()),
+            }
+        };
+        let silent = |_| Err(format!("There was no answer within {} s.", SEND_LIMIT.as_secs()));
+        timeout(SEND_LIMIT, attempt).await.unwrap_or_else(silent)
+    }
 }
 
 impl From<ChannelRow> for Channel {
@@ -85,7 +111,7 @@ impl From<ChannelRow> for Channel {
     }
 }
 
-async fn all(db: &mut PgConnection) -> Result<Vec<ChannelRow>> {
+pub(crate) async fn all(db: &mut PgConnection) -> Result<Vec<ChannelRow>> {
     let query = sqlx::query_as(
         "select *, (select count(*) from alert_outbox where channel_id = c.id and state = 'pending') as pending
          from alert_channels c order by id",
@@ -202,28 +228,10 @@ impl Control {
     /// Sends a message now, once, and says why if it did not arrive.
     pub async fn test_channel(&self, actor: &Actor, id: i64) -> Result<()> {
         let channel = find(&mut *self.read_with(actor, Permission::Manage).await?, id).await?;
-        let problem = self.send(&channel, &Message::test(&channel.name, actor.name())).await.err();
+        let problem =
+            channel.send(&self.0.vault, &Message::test(&channel.name, actor.name())).await.err();
         self.note_attempt(id, problem.as_deref()).await?;
         problem.map_or(Ok(()), |cause| Err(Problem::conflict("target", cause)))
-    }
-
-    /// The error is a sentence that holds no secret, and nothing that the receiver wrote.
-    pub(super) async fn send(&self, channel: &ChannelRow, message: &Message) -> Result<(), String> {
-        let secrets: Secrets = self.0.vault.unseal(&channel.sealed).ok_or(LOST_KEY)?;
-        let authorities = channel.tls_ca.as_deref();
-        let attempt = async {
-            match (&channel.mail, &secrets.url) {
-                (Some(Json(settings)), _) => {
-                    mail::send(settings, secrets.password.as_ref(), authorities, message).await
-                }
-                (None, Some(url)) => {
-                    webhook::send(url, secrets.signing.as_ref(), authorities, message).await
-                }
-                (None, None) => Err(LOST_KEY.to_owned()),
-            }
-        };
-        let silent = |_| Err(format!("There was no answer within {} s.", SEND_LIMIT.as_secs()));
-        timeout(SEND_LIMIT, attempt).await.unwrap_or_else(silent)
     }
 
     pub(super) async fn note_attempt(&self, id: i64, problem: Option<&str>) -> Result<()> {
@@ -295,9 +303,7 @@ impl Control {
             (channel.target, channel.mail) = (settings.to.join(", "), Some(Json(settings)));
         } else {
             if let Some(url) = &url {
-                let parsed = webhook::parse(url).map_err(|cause| Problem::invalid("url", cause))?;
-                check_host("url", webhook::host_of(&parsed)).await?;
-                channel.target = parsed.origin().ascii_serialization();
+                channel.target = check_url(url).await?;
             }
             secret.as_ref().map(webhook::check_secret).transpose()?;
             (secrets.url, secrets.signing) = (url.or(secrets.url), secret.or(secrets.signing));
@@ -315,6 +321,13 @@ impl Control {
 
 fn filled(secret: Option<Secret>) -> Option<Secret> {
     secret.filter(|secret| !secret.expose().is_empty())
+}
+
+/// Checks the input field `url`, and gives the part of it that is no secret.
+pub(crate) async fn check_url(url: &Secret) -> Result<String> {
+    let parsed = webhook::parse(url).map_err(|cause| Problem::invalid("url", cause))?;
+    check_host("url", webhook::host_of(&parsed)).await?;
+    Ok(parsed.origin().ascii_serialization())
 }
 
 /// The same check as for a node. It is made again before every message.

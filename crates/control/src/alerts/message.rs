@@ -8,7 +8,7 @@ const MAX_TITLE_CHARS: usize = 150;
 
 /// A webhook's body, and the form in which the outbox keeps a message. Only add to it.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Message {
+pub(crate) struct Message {
     /// The same at every attempt, so that a receiver can tell a repeat.
     pub id: String,
     /// `alert.fired`, `alert.resolved` or `test`.

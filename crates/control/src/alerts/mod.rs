@@ -9,7 +9,7 @@ mod notices;
 mod outbox;
 mod raise;
 mod rules;
-mod webhook;
+pub(crate) mod webhook;
 
 use std::time::Duration;
 
@@ -23,7 +23,13 @@ use memdeck_model::{
 use sqlx::{FromRow, PgConnection};
 use tokio::time::sleep;
 
-pub(crate) use self::notices::is_cue;
+pub(crate) use self::{
+    channels::{ChannelRow, all as all_channels, check_url},
+    message::Message,
+    notices::is_cue,
+    outbox::{GIVE_UP_AFTER, pause_after},
+    rules::all as all_rules,
+};
 use crate::{Actor, Control, Result, events::Entry, store::OrProblem, workers::repeat};
 
 #[derive(FromRow)]
@@ -83,6 +89,15 @@ use select_alerts;
 async fn find(db: &mut PgConnection, id: i64) -> Result<AlertRow> {
     let row = select_alerts!("where id = $1").bind(id).fetch_optional(db).await.or_problem()?;
     row.ok_or_else(|| Problem::not_found(format!("There is no alert {id}.")))
+}
+
+/// The stored alerts about Memdeck itself that fire, each with its rule's id.
+pub(crate) async fn firing_about_memdeck(db: &mut PgConnection) -> Result<Vec<(i64, Alert)>> {
+    let kinds = RuleKind::ALL.iter().filter(|kind| kind.is_about_memdeck());
+    let kinds: Vec<&str> = kinds.map(|kind| kind.as_str()).collect();
+    let query = select_alerts!("where resolved_at is null and kind = any($1)").bind(kinds);
+    let rows: Vec<AlertRow> = query.fetch_all(db).await.or_problem()?;
+    Ok(rows.into_iter().map(|row| (row.rule_id, row.into())).collect())
 }
 
 /// The last of an error's chain of causes, in words.

@@ -16,19 +16,23 @@ use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{AlertRow, channels, message::Message, select_alerts};
-use crate::{Actor, Control, Result, store::OrProblem, workers::repeat};
+use crate::{Actor, Control, Result, store::OrProblem, supervisor::supervise, workers::repeat};
 
 /// Longer than any attempt. A message whose sender died is taken up again after it.
 const CLAIM: Duration = Duration::from_secs(30);
 const MAX_PAUSE_SECONDS: u64 = 300;
-const GIVE_UP_AFTER: Duration = Duration::from_secs(24 * 3600);
+pub(crate) const GIVE_UP_AFTER: Duration = Duration::from_secs(24 * 3600);
 /// For one channel. Past it, its oldest messages are given up.
 const MAX_PENDING: i64 = 5000;
 
+/// `severity`, and all that are milder.
+pub(super) fn up_to(severity: Severity) -> &'static [Severity] {
+    &Severity::ALL[..=Severity::ALL.iter().position(|one| *one == severity).unwrap_or(0)]
+}
+
 /// Puts a message for each channel that wants it into the outbox.
 pub(super) async fn post(db: &mut PgConnection, alert: Alert) -> Result<()> {
-    let rank = Severity::ALL.iter().position(|severity| *severity == alert.severity).unwrap_or(0);
-    let met: Vec<&str> = Severity::ALL[..=rank].iter().map(|severity| severity.as_str()).collect();
+    let met: Vec<&str> = up_to(alert.severity).iter().map(|severity| severity.as_str()).collect();
     let query = sqlx::query(
         "insert into alert_outbox (channel_id, alert_id, message)
          select id, $1, $2 from alert_channels where enabled and min_severity = any($3)",
@@ -58,7 +62,7 @@ pub(super) async fn announce_firing(db: &mut PgConnection) -> Result<()> {
 }
 
 /// 1 s after the first failure, and twice as long after each further one.
-fn pause_after(attempts: i32) -> Duration {
+pub(crate) fn pause_after(attempts: i32) -> Duration {
     Duration::from_secs((1_u64 << (attempts - 1).clamp(0, 16)).min(MAX_PAUSE_SECONDS))
 }
 
@@ -116,7 +120,10 @@ impl Control {
             for channel in due {
                 let control = self.clone();
                 // After any failure, the next step starts it again.
-                let send = async move { while control.deliver_next(channel).await == Ok(true) {} };
+                let send = supervise("deliveries", move || {
+                    let control = control.clone();
+                    async move { while control.deliver_next(channel).await == Ok(true) {} }
+                });
                 senders
                     .entry(channel)
                     .or_insert_with(|| AbortOnDropHandle::new(tokio::spawn(send)));
@@ -146,7 +153,7 @@ impl Control {
         let channel = channels::find(&mut db, channel_id).await?;
         drop(db);
 
-        let problem = self.send(&channel, &message).await.err();
+        let problem = channel.send(&self.0.vault, &message).await.err();
         let mark = sqlx::query(
             "update alert_outbox set problem = $2, at = now() + $3,
                  state = case when $2 is null then 'delivered' else state end where id = $1",

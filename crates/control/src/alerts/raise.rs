@@ -97,7 +97,9 @@ impl Memory {
         let present: HashSet<Key> =
             troubles.iter().map(|(rule, trouble)| key(rule, trouble)).collect();
         let query = select_alerts!("where resolved_at is null and expires_at is null");
-        let firing: Vec<AlertRow> = query.fetch_all(&mut *db).await.or_problem()?;
+        let mut firing: Vec<AlertRow> = query.fetch_all(&mut *db).await.or_problem()?;
+        // Those are the monitor's.
+        firing.retain(|alert| !alert.kind.is_about_memdeck());
         let mut open: HashSet<Key> =
             firing.iter().map(|alert| (alert.rule_id, alert.subject.clone())).collect();
         self.troubled_since.retain(|key, _| present.contains(key));

@@ -31,7 +31,7 @@ struct RuleRow {
 }
 
 /// The built-in ones first.
-pub(super) async fn all(db: &mut PgConnection) -> Result<Vec<AlertRule>> {
+pub(crate) async fn all(db: &mut PgConnection) -> Result<Vec<AlertRule>> {
     let query = sqlx::query_as("select * from alert_rules order by kind = 'threshold', id");
     let rows: Vec<RuleRow> = query.fetch_all(db).await.or_problem()?;
     let describe =

@@ -4,7 +4,7 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use chrono::Utc;
 use hmac::{Hmac, KeyInit, Mac};
 use memdeck_model::{names::Secret, problem::Problem};
-use reqwest::{Certificate, Client, header::CONTENT_TYPE, redirect};
+use reqwest::{Certificate, Client, RequestBuilder, header::CONTENT_TYPE, redirect};
 use sha2::Sha256;
 use url::Url;
 
@@ -53,18 +53,8 @@ pub(super) async fn send(
     message: &Message,
 ) -> Result<(), String> {
     let url = parse(url)?;
-    // The client gets the addresses that were checked, so that a name cannot change in between.
-    let (host, port) = (host_of(&url), url.port_or_known_default().unwrap_or(0));
-    let addresses = memdeck_dial::resolve(host, port).await.map_err(|error| error.to_string())?;
-    let mut client = (Client::builder().no_proxy().redirect(redirect::Policy::none()))
-        .user_agent(concat!("memdeck/", env!("CARGO_PKG_VERSION")))
-        .resolve_to_addrs(host, &addresses);
-    if authorities.is_some() || url.scheme() == "http" {
-        let certificates = Certificate::from_pem_bundle(authorities.unwrap_or_default().as_bytes());
-        client = client.tls_certs_only(certificates.map_err(explain)?);
-    }
-    let request =
-        client.build().map_err(explain)?.post(url).header(CONTENT_TYPE, "application/json");
+    let client: Client = client_for(&url, authorities).await?;
+    let request = client.post(url).header(CONTENT_TYPE, "application/json");
     let request = match secret {
         None => request.body(slack_form(message)),
         Some(secret) => {
@@ -77,6 +67,30 @@ pub(super) async fn send(
                 .body(body)
         }
     };
+    finish(request).await
+}
+
+/// Calls `url` with no body, as a heartbeat does.
+pub(crate) async fn get(url: &Secret) -> Result<(), String> {
+    let url: Url = parse(url)?;
+    finish(client_for(&url, None).await?.get(url)).await
+}
+
+async fn client_for(url: &Url, authorities: Option<&str>) -> Result<Client, String> {
+    // The client gets the addresses that were checked, so that a name cannot change in between.
+    let (host, port) = (host_of(url), url.port_or_known_default().unwrap_or(0));
+    let addresses = memdeck_dial::resolve(host, port).await.map_err(|error| error.to_string())?;
+    let mut client = (Client::builder().no_proxy().redirect(redirect::Policy::none()))
+        .user_agent(concat!("memdeck/", env!("CARGO_PKG_VERSION")))
+        .resolve_to_addrs(host, &addresses);
+    if authorities.is_some() || url.scheme() == "http" {
+        let certificates = Certificate::from_pem_bundle(authorities.unwrap_or_default().as_bytes());
+        client = client.tls_certs_only(certificates.map_err(explain)?);
+    }
+    client.build().map_err(explain)
+}
+
+async fn finish(request: RequestBuilder) -> Result<(), String> {
     match request.send().await.map_err(explain)?.status() {
         status if status.is_success() => Ok(()),
         status if status.is_redirection() => Err(format!(

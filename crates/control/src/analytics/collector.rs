@@ -28,6 +28,7 @@ use crate::{
         stats::Reading,
     },
     scan::meter::Meter,
+    supervisor::{progress, supervise},
     workers::next_second,
 };
 
@@ -182,8 +183,10 @@ impl Control {
             for cluster in &snapshot.clusters {
                 for node in &cluster.nodes {
                     let task = gone.remove(&node.id).unwrap_or_else(|| {
-                        let watch =
-                            self.clone().watch_node(cluster.id, node.id, node.endpoint.clone());
+                        let (control, cluster, node) = (self.clone(), cluster.id, node.clone());
+                        let watch = supervise("collector", move || {
+                            control.clone().watch_node(cluster, node.id, node.endpoint.clone())
+                        });
                         AbortOnDropHandle::new(tokio::spawn(watch))
                     });
                     tasks.insert(node.id, task);
@@ -203,6 +206,7 @@ impl Control {
         let mut second = Utc::now().timestamp();
         let meter = self.0.meters.of(node);
         loop {
+            progress(Duration::from_secs(30));
             let outcome = read(link.take(), &endpoint, &meter)
                 .await
                 .map(|fresh| link.insert(fresh).1.clone());

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use chrono::{NaiveDateTime, Utc};
+use memdeck_model::events::Severity;
 use sqlx::{AssertSqlSafe, PgConnection};
 use tokio::time::sleep;
 
@@ -11,7 +12,12 @@ use super::{
     tiers::{Marks, Tier, floor, time},
     writer::insert,
 };
-use crate::{Control, Result, store::OrProblem, workers::repeat};
+use crate::{
+    Actor, Control, Result,
+    events::{self, Entry},
+    store::OrProblem,
+    workers::repeat,
+};
 
 const PAUSE: Duration = Duration::from_secs(5);
 /// A minute is rolled up this many seconds after its end, so that few samples come late.
@@ -67,6 +73,10 @@ impl Control {
     async fn tend_history(&self) -> Result<()> {
         self.forget_totals_of_the_gone();
         let mut marks = Marks::read(&mut *self.0.pool.acquire().await.or_problem()?).await?;
+        // First, as a roll-up needs room.
+        if self.0.monitor.disk().wants_history_dropped() {
+            self.drop_oldest_history(marks).await?;
+        }
         for (finer, tier) in [(Tier::Seconds, Tier::Minutes), (Tier::Minutes, Tier::Hours)] {
             while marks.end_of(tier) < ripe(tier, finer, marks) {
                 marks = self.roll_up(finer, tier).await?;
@@ -110,8 +120,36 @@ impl Control {
         Ok(marks)
     }
 
-    /// Drops those that end by `start`.
-    async fn drop_partitions(&self, tier: Tier, start: i64) -> Result<()> {
+    /// Gives up the oldest partition of seconds, or else of minutes, that a coarser tier holds the
+    /// sums of. One a step, so that no more goes than the disk needs.
+    async fn drop_oldest_history(&self, marks: Marks) -> Result<()> {
+        for (tier, coarser) in [(Tier::Seconds, Tier::Minutes), (Tier::Minutes, Tier::Hours)] {
+            let query = sqlx::query_scalar(
+                "select min(substring(inhrelid::regclass::text from '_until_([0-9]{1,18})$')::bigint)
+                 from pg_inherits where inhparent = $1::regclass",
+            );
+            let oldest: Option<i64> =
+                query.bind(tier.table()).fetch_one(&self.0.pool).await.or_problem()?;
+            let Some(end) = oldest.filter(|end| *end <= marks.end_of(coarser)) else { continue };
+            if !self.drop_partitions(tier, end).await? {
+                return Ok(());
+            }
+            let message = format!(
+                "The disk is nearly full, so the history by the {} from before {} was dropped.",
+                if tier == Tier::Seconds { "second" } else { "minute" },
+                time(end).format("%F %T UTC")
+            );
+            tracing::warn!("{message}");
+            let entry = Entry::new("console.history-dropped", "history", message);
+            let mut db = self.0.pool.acquire().await.or_problem()?;
+            return events::record(&mut db, &Actor::WORKER, entry.severity(Severity::Warning))
+                .await;
+        }
+        Ok(())
+    }
+
+    /// Drops those that end by `start`, and tells whether any went.
+    async fn drop_partitions(&self, tier: Tier, start: i64) -> Result<bool> {
         let expired = sqlx::query_scalar(
             "select name from pg_inherits, lateral (select inhrelid::regclass::text as name) as child
              where inhparent = $1::regclass and substring(name from '_until_([0-9]{1,18})$')::bigint <= $2",
@@ -119,17 +157,17 @@ impl Control {
         let names: Vec<String> =
             expired.bind(tier.table()).bind(start).fetch_all(&self.0.pool).await.or_problem()?;
         if names.is_empty() {
-            return Ok(());
+            return Ok(false);
         }
         // Everyone waits behind a drop, so it gives way to a long reader such as a backup.
         let sql = format!("set local lock_timeout = '250ms'; drop table {}", names.join(", "));
         let mut db = self.0.pool.begin().await.or_problem()?;
         match sqlx::raw_sql(AssertSqlSafe(sql)).execute(&mut *db).await {
-            Ok(_) => db.commit().await.or_problem(),
+            Ok(_) => db.commit().await.map(|()| true).or_problem(),
             Err(sqlx::Error::Database(error))
                 if error.code().is_some_and(|code| code == LOCK_NOT_AVAILABLE) =>
             {
-                db.rollback().await.or_problem()
+                db.rollback().await.map(|()| false).or_problem()
             }
             Err(error) => Err(error).or_problem(),
         }

@@ -6,6 +6,7 @@ use std::{
 };
 
 use chrono::{DateTime, Utc};
+use memdeck_model::problem::{Problem, ProblemKind};
 use sqlx::{PgConnection, Postgres, Transaction};
 
 use super::{
@@ -37,6 +38,11 @@ pub(super) struct Writer {
 
 impl Control {
     pub(super) async fn writer(&self) -> Result<Writer> {
+        // What is left of the disk is for failover and alerts. Samples wait in memory meanwhile.
+        if crate::disk::postgres_disk_is_full() {
+            let message = "The disk of the data folder is full, so no history is stored.";
+            return Err(Problem::new(ProblemKind::Unavailable, message));
+        }
         let mut transaction = self.0.pool.begin().await.or_problem()?;
         let lock = sqlx::query("lock table rolled_up in row share mode");
         lock.execute(&mut *transaction).await.or_problem()?;

@@ -8,7 +8,7 @@ use serde::de::IgnoredAny;
 use sqlx::{Connection, PgConnection};
 
 use super::{BackupError, Contents, Piece, Result, Rows, schema};
-use crate::{DatabaseOptions, OpenError, store, vault::Vault};
+use crate::{DatabaseOptions, OpenError, credentials, store, vault::Vault};
 
 /// A table is handed over in pieces of this size, or a row more.
 const PIECE_BYTES: usize = 4 << 20;
@@ -53,13 +53,7 @@ pub async fn dump(
 async fn check_key(db: &mut PgConnection, key_file: &Path) -> Result<()> {
     let vault = Vault::read(key_file)
         .map_err(|cause| OpenError::KeyFile { path: key_file.to_owned(), cause })?;
-    let logins =
-        sqlx::query_scalar("select sealed_login from nodes where sealed_login is not null");
-    let mut sealed: Vec<Vec<u8>> = logins.fetch_all(&mut *db).await?;
-    if store::has_table(db, "alert_channels").await? {
-        let channels = sqlx::query_scalar::<_, Vec<u8>>("select sealed from alert_channels");
-        sealed.extend(channels.fetch_all(db).await?);
-    }
+    let sealed: Vec<Vec<u8>> = credentials::all_sealed(db).await?;
     if sealed.is_empty() || sealed.iter().any(|one| vault.unseal::<IgnoredAny>(one).is_some()) {
         return Ok(());
     }

@@ -45,11 +45,7 @@ pub async fn restore(
 
 /// Gives the tokens of the Memdeck that it drops, each with its cluster.
 async fn clear(db: &mut PgConnection, replace: bool) -> Result<Vec<(i64, i64)>> {
-    let consoles = sqlx::query_scalar(
-        "select exists (select from pg_stat_activity
-                        where datname = current_database() and application_name = 'memdeck')",
-    );
-    if consoles.fetch_one(&mut *db).await? {
+    if store::is_in_use(db).await? {
         return Err(BackupError::InUse);
     }
     if store::applied_migrations(db).await?.is_empty() {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use sqlx::{ConnectOptions, FromRow, PgConnection};
 use tokio::time::timeout;
 
-use super::{LEASE, Term};
+use super::{LEASE, SILENT_KEPT, Term};
 use crate::{
     DatabaseOptions, OpenError,
     store::{self, CONNECT_WAIT, OrProblem},
@@ -15,8 +15,8 @@ use crate::{
 
 /// After an outage of Postgres the leader gets this long to come back, as it holds the samples.
 const FIRST_REFUSAL: Duration = Duration::from_secs(2);
-/// A console that has crashed is listed for this long.
-const SILENT_KEPT: Duration = Duration::from_secs(3600);
+/// How long a leader that hands over leaves the lease alone. It runs out in half of that.
+const HAND_OVER: Duration = LEASE.saturating_mul(2);
 /// Each try fails only if another console has joined in the same instant.
 const JOIN_TRIES: usize = 20;
 /// A slow disk must not cost the lease. The first change that a term makes takes the term to disk.
@@ -74,6 +74,8 @@ pub struct Lease {
     has_followed: bool,
     /// From when it may take a lease that has run out.
     bids_from: Instant,
+    /// Until when it neither renews the lease nor takes it.
+    abstains_until: Option<Instant>,
 }
 
 impl Lease {
@@ -112,8 +114,17 @@ impl Lease {
             let number: i32 = lowest_free.fetch_one(&mut db).await.or_problem()?;
             if sign_in(&mut db, number, &own).await.or_problem()? {
                 let (db, bids_from) = (Some(db), Instant::now());
-                let (held, has_followed) = (None, false);
-                return Ok(Self { options, db, own, number, held, has_followed, bids_from });
+                let (held, has_followed, abstains_until) = (None, false, None);
+                return Ok(Self {
+                    options,
+                    db,
+                    own,
+                    number,
+                    held,
+                    has_followed,
+                    bids_from,
+                    abstains_until,
+                });
             }
         }
         Err(store::internal("too many consoles are starting at once").into())
@@ -122,6 +133,16 @@ impl Lease {
     /// The id of this console's gateway, which no other console's has.
     pub fn gateway_id(&self) -> String {
         super::gateway_id(self.number)
+    }
+
+    /// The database, and this console as it is listed there.
+    pub(crate) fn member(&self) -> (DatabaseOptions, Candidate) {
+        (self.options.clone(), self.own.clone())
+    }
+
+    /// Lets the lease run out, so that another console takes it. If none does, this one leads on.
+    pub fn hand_over(&mut self) {
+        self.abstains_until = Some(Instant::now() + HAND_OVER);
     }
 
     /// Shows that this console lives, and renews the lease or takes it if it is free. None if
@@ -150,11 +171,12 @@ impl Lease {
             return Ok(Standing::Displaced);
         }
         let (key, asked) = (&self.own.public_key, Instant::now());
+        let wants_lease: bool = self.abstains_until.is_none_or(|end| asked >= end);
         let (term, holder): (i32, Option<Vec<u8>>) = sqlx::query_as(
             "with renewed as (
                  update lease
                  set term = term + (holder is distinct from $1)::integer, holder = $1, expires_at = now() + $2
-                 where holder = $1 or holder is null or ($3 and expires_at < now())
+                 where $4 and (holder = $1 or holder is null or ($3 and expires_at < now()))
                  returning term, holder
              )
              select term, holder from renewed
@@ -163,6 +185,7 @@ impl Lease {
         .bind(key)
         .bind(LEASE)
         .bind(asked >= self.bids_from)
+        .bind(wants_lease)
         .fetch_one(&mut db)
         .await?;
         let others = sqlx::query_as("select * from consoles where public_key <> $1").bind(key);
@@ -172,7 +195,9 @@ impl Lease {
         let leader = if holder.as_ref() == Some(key) {
             let held = self.held.take().filter(|held| held.number() == term);
             let held = held.unwrap_or_else(|| Term::new(term, key.clone(), self.has_followed));
-            held.extend_to(asked + LEASE);
+            if wants_lease {
+                held.extend_to(asked + LEASE);
+            }
             Leader::This(self.held.insert(held).clone())
         } else {
             self.has_followed = true;

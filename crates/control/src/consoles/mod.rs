@@ -6,8 +6,8 @@ mod term;
 use std::time::Duration;
 
 use chrono::{DateTime, Utc};
-use memdeck_model::consoles::Console;
-use sqlx::PgConnection;
+use memdeck_model::{consoles::Console, system::Disk};
+use sqlx::{PgConnection, types::Json};
 
 pub(crate) use self::term::end_sessions_before;
 pub use self::{
@@ -22,6 +22,8 @@ use crate::{
 
 /// How long a lease holds unless it is renewed. A console that is silent for longer is absent.
 const LEASE: Duration = Duration::from_secs(4);
+/// A console that has crashed is listed for this long.
+pub(crate) const SILENT_KEPT: Duration = Duration::from_secs(3600);
 const FIRST_GATEWAY: &str = "embedded";
 
 fn gateway_id(console: i32) -> String {
@@ -39,22 +41,24 @@ pub(crate) fn is_embedded(id: &str) -> bool {
 }
 
 pub(crate) async fn all(db: &mut PgConnection) -> Result<Vec<Console>> {
-    type Row = (i32, String, String, String, bool, bool, DateTime<Utc>);
+    type Row = (i32, String, String, String, bool, bool, DateTime<Utc>, Option<Json<Disk>>);
     let query = sqlx::query_as(
         "select number, host, address, version, holder is not distinct from public_key,
-                seen_at > now() - $1, seen_at
+                seen_at > now() - $1, seen_at, disk
          from consoles, lease order by number",
     );
     let rows: Vec<Row> = query.bind(LEASE).fetch_all(db).await.or_problem()?;
-    let console = |(number, host, address, version, leads, present, last_seen_at): Row| Console {
-        gateway: gateway_id(number),
-        host,
-        address,
-        version,
-        leads,
-        present,
-        last_seen_at,
-    };
+    let console =
+        |(number, host, address, version, leads, present, last_seen_at, disk): Row| Console {
+            gateway: gateway_id(number),
+            host,
+            address,
+            version,
+            leads,
+            present,
+            last_seen_at,
+            disk: disk.map(|json| json.0),
+        };
     Ok(rows.into_iter().map(console).collect())
 }
 

@@ -51,6 +51,7 @@ pub(crate) struct Jobs {
 impl Jobs {
     /// Runs `work` until it ends, or the workers stop.
     fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
+        let work = crate::supervisor::record_once("key jobs", work);
         tokio::spawn(self.stop.clone().run_until_cancelled_owned(work));
     }
 }

@@ -1,6 +1,7 @@
-//! What Prometheus scrapes: nodes, buckets and gateways. A scrape asks no node anything.
+//! What Prometheus scrapes: nodes, buckets, gateways and Memdeck itself. A scrape asks no node anything.
 
 mod exporter;
+mod system;
 mod text;
 
 use std::collections::HashMap;
@@ -134,6 +135,7 @@ impl Control {
         if actor.may(Permission::View) {
             self.write_nodes(&mut out, nodes::all(&mut db).await?, &mut totals);
             write_gateways(&mut out, self.gateways(actor).await?, &mut totals);
+            system::write(&mut out, crate::consoles::all(&mut db).await?);
         }
         drop(db);
         write_buckets(&mut out, buckets, &mut totals);

@@ -22,6 +22,7 @@ use crate::{
     nodes,
     routing::{self, Layout},
     store::{Change, OrProblem},
+    supervisor::{progress, supervise},
 };
 
 /// How long an operation that is held up waits before it looks again.
@@ -51,16 +52,19 @@ impl Control {
         let mut tasks: HashMap<i64, AbortOnDropHandle<()>> = HashMap::new();
         let mut changes = self.changes();
         loop {
+            progress(Duration::from_secs(60));
             tasks.retain(|_, task| !task.is_finished());
             let busy = sqlx::query_scalar(
                 "select distinct cluster_id from operations where state = 'running'",
             );
             // While Postgres is away there is nothing to start; the other workers log that.
             for cluster in busy.fetch_all(&self.0.pool).await.unwrap_or_default() {
-                let drive = || tokio::spawn(self.clone().drive(ClusterId(cluster)));
+                let control = self.clone();
+                let start = move || control.clone().drive(ClusterId(cluster));
+                let drive = || tokio::spawn(supervise("operations", start));
                 tasks.entry(cluster).or_insert_with(|| AbortOnDropHandle::new(drive()));
             }
-            let _ = changes.changed().await;
+            let _ = tokio::time::timeout(Duration::from_secs(5), changes.changed()).await;
         }
     }
 

@@ -25,7 +25,12 @@ use tokio::{
 use tokio_util::task::AbortOnDropHandle;
 
 use self::{pass::Findings, usage::Recorder};
-use crate::{Actor, Control, Result, access::Permission, scan::catalog::Catalog};
+use crate::{
+    Actor, Control, Result,
+    access::Permission,
+    scan::catalog::Catalog,
+    supervisor::{progress, supervise},
+};
 
 /// Unless a gateway calls, a sweep is followed by a pause of this many times its length, and at
 /// least of [`MIN_PAUSE`].
@@ -95,8 +100,9 @@ impl Control {
                 !task.is_finished() && snapshot.clusters.iter().any(|cluster| cluster.id == *id)
             });
             for cluster in &snapshot.clusters {
-                let start =
-                    || AbortOnDropHandle::new(tokio::spawn(self.clone().sweep_cluster(cluster.id)));
+                let (control, id) = (self.clone(), cluster.id);
+                let sweep = supervise("sweeper", move || control.clone().sweep_cluster(id));
+                let start = || AbortOnDropHandle::new(tokio::spawn(sweep));
                 tasks.entry(cluster.id).or_insert_with(start);
             }
             self.0.hub.await_newer_than(snapshot.version).await;
@@ -132,6 +138,8 @@ impl Control {
         let mut recorder = Recorder::default();
         let mut called: HashSet<BucketId> = HashSet::new();
         loop {
+            // A pass over very many keys is slow, and not stalled.
+            progress(Duration::from_secs(3600));
             if recorder.has_failed().await {
                 swept = Signs::default();
             }

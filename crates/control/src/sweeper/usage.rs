@@ -13,7 +13,8 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::pass::{Count, Findings};
 use crate::{
-    Actor, Control, Result, analytics::storable, clusters, scan::catalog::Catalog, store::OrProblem,
+    Actor, Control, Result, analytics::storable, clusters, scan::catalog::Catalog,
+    store::OrProblem, supervisor::record_once,
 };
 
 /// The rows of buckets and nodes are locked against deletion, and passed over if that came first.
@@ -61,11 +62,12 @@ impl Recorder {
         }
         let (control, catalog, evictions) =
             (control.clone(), Arc::clone(catalog), std::mem::take(&mut self.unstored));
-        self.storing = Some(AbortOnDropHandle::new(tokio::spawn(async move {
-            let stored =
-                timeout(STORE_WAIT, control.store_usage(&catalog, &findings, &evictions)).await;
-            if stored == Ok(Ok(())) { Ok(()) } else { Err(evictions) }
-        })));
+        self.storing =
+            Some(AbortOnDropHandle::new(tokio::spawn(record_once("usage", async move {
+                let stored =
+                    timeout(STORE_WAIT, control.store_usage(&catalog, &findings, &evictions)).await;
+                if stored == Ok(Ok(())) { Ok(()) } else { Err(evictions) }
+            }))));
         true
     }
 

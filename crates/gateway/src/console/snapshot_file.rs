@@ -38,7 +38,14 @@ fn unreleased_mark(path: &Path) -> PathBuf {
 /// Replaces the file at one stroke. If that fails the old one goes, as it would serve stale data.
 pub fn save(path: &Path, snapshot: &Snapshot) -> Result<(), String> {
     let draft = path.with_added_extension("new");
-    replace(path, &draft, snapshot).map_err(|error| {
+    let saved = replace(path, &draft, snapshot).or_else(|error| match error.kind() {
+        // The old one would have to go anyway, and its room may do for the new.
+        io::ErrorKind::StorageFull => {
+            fs::remove_file(path).and_then(|()| replace(path, &draft, snapshot)).map_err(|_| error)
+        }
+        _ => Err(error),
+    });
+    saved.map_err(|error| {
         fs::remove_file(&draft).ok();
         fs::remove_file(path).ok();
         format!("The snapshot cannot be saved to {}: {error}.", path.display())

@@ -1,7 +1,7 @@
 //! Alerts, from their cause to their receiver.
 
 mod delivery;
-mod receivers;
+pub mod receivers;
 mod rules;
 
 use serde_json::{Value, json};
@@ -11,7 +11,7 @@ use crate::harness::{Memdeck, eventually};
 
 impl Memdeck {
     /// Waits for an alert of `kind` that passes `check`.
-    async fn await_alert(&self, kind: &str, check: impl Fn(&Value) -> bool) -> Value {
+    pub async fn await_alert(&self, kind: &str, check: impl Fn(&Value) -> bool) -> Value {
         eventually(&format!("there is such an alert of the kind {kind}"), async || {
             self.api
                 .items("/alerts")
@@ -44,7 +44,7 @@ impl Memdeck {
         hook
     }
 
-    async fn rule_path(&self, kind: &str) -> String {
+    pub async fn rule_path(&self, kind: &str) -> String {
         let rules = self.api.items("/alert-rules").await;
         format!("/alert-rules/{}", rules.iter().find(|rule| rule["kind"] == kind).unwrap()["id"])
     }

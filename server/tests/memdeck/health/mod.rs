@@ -1,14 +1,75 @@
 //! Memdeck itself in trouble: its Postgres, its workers, its disk and its key.
 
+mod disk;
+mod key;
 mod postgres;
+mod workers;
 
 use std::fs;
 
 use memdeck_local::Signal;
 use nix::{sys::signal::kill, unistd::Pid};
+use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::harness::{Api, Memdeck, Run};
+use crate::{
+    alerts::receivers::{Call, Receiver},
+    harness::{Api, Memdeck, Run, eventually},
+};
+
+async fn worker(api: &Api, name: &str) -> Value {
+    let system = api.get("/system").await.expect(200);
+    let found = system["workers"].as_array().unwrap().iter().find(|it| it["name"] == name);
+    found.cloned().unwrap_or_default()
+}
+
+/// Waits until the leader's monitor has read all that was stored before this call.
+async fn await_monitor(api: &Api) {
+    for _ in 0..2 {
+        let before = worker(api, "monitor").await["last_run_at"].clone();
+        eventually("the monitor runs", async || {
+            (worker(api, "monitor").await["last_run_at"] != before).then_some(())
+        })
+        .await;
+    }
+}
+
+/// A webhook that the leader's monitor knows of.
+async fn add_webhook(api: &Api) -> Receiver<Call> {
+    let hook = Receiver::<Call>::closed();
+    hook.open().await;
+    let channel = json!({"name": "hook", "kind": "webhook", "url": hook.url("/")});
+    api.post("/channels", channel).await.expect(201);
+    await_monitor(api).await;
+    hook
+}
+
+/// Waits for a message of `kind` about an alert of `rule`, and gives that alert.
+async fn await_message(hook: &Receiver<Call>, kind: &str, rule: &str) -> Value {
+    eventually(&format!("{kind} arrives for {rule}"), async || {
+        let mut messages = hook.got().into_iter().map(|call| call.json());
+        let found = messages.find(|it| it["type"] == kind && it["alert"]["kind"] == rule)?;
+        Some(found["alert"].clone())
+    })
+    .await
+}
+
+/// The status and the text of a path outside the API.
+async fn fetch(api: &Api, path: &str) -> (u16, String) {
+    let answer = api.http.get(format!("{}{path}", api.base)).send().await.unwrap();
+    (answer.status().as_u16(), answer.text().await.unwrap())
+}
+
+/// Asserts that `memdeck status` fails with `words`.
+#[track_caller]
+fn status_finds(api: &Api, words: &str) {
+    let mut run = Run::spawn(|command| {
+        let token = crate::harness::ADMIN_TOKEN;
+        command.arg("status").env("MEMDECK_CONSOLE", &api.base).env("MEMDECK_TOKEN", token)
+    });
+    let status = run.process.wait(crate::harness::PATIENCE).unwrap();
+    assert!(!status.success() && run.output().contains(words), "{}", run.output());
+}
 
 /// A second console on the database of `leader`.
 async fn standby(leader: &Memdeck) -> (Run, Api, TempDir) {

@@ -8,8 +8,11 @@ use tokio::{
     net::TcpListener,
 };
 
-use super::{Paused, standby};
-use crate::harness::{Api, Client, Memdeck, Run, eventually};
+use super::{Paused, add_webhook, await_message, await_monitor, fetch, standby};
+use crate::{
+    alerts::receivers::{Call, Receiver},
+    harness::{Api, Client, Memdeck, Run, eventually},
+};
 
 /// Makes a gateway token, and gives it with a client that sends it.
 async fn gateway_token(api: &Api, mut fields: Value) -> (Value, Api) {
@@ -98,6 +101,82 @@ async fn a_gateway_token_ends_when_it_is_revoked_or_expires() {
     memdeck.postgres.stop();
     assert_eq!(follow(&unused).await, 200);
     assert_eq!([follow(&revoked).await, follow(&brief).await], [503, 503]);
+}
+
+#[tokio::test]
+async fn an_alert_gets_out_and_the_heartbeat_stops_while_postgres_is_away() {
+    let memdeck = Memdeck::start().await;
+    let (api, outside) = (&memdeck.api, Receiver::<Call>::closed());
+    outside.open().await;
+    let path = "/system/heartbeat";
+    api.patch(path, json!({})).await.refused(422, "url", "Enter the URL");
+    api.patch(path, json!({"url": "ftp://x"})).await.refused(422, "url", "whole URL");
+    let heartbeat =
+        |seconds: i64| json!({"url": outside.url("/s3cret"), "interval_seconds": seconds});
+    api.patch(path, heartbeat(0)).await.refused(422, "interval_seconds", "3600");
+    api.patch(path, heartbeat(1)).await.expect(200);
+    api.patch(&memdeck.rule_path("postgres-down").await, json!({"for_seconds": 4}))
+        .await
+        .expect(200);
+    let hook = add_webhook(api).await;
+    assert_eq!(outside.await_count(2).await[0].path, "/s3cret");
+    let shown = api.get("/system").await.expect(200);
+    assert!(shown["heartbeat"]["last_sent_at"].is_string(), "{shown}");
+    assert!(!(shown.to_string() + &memdeck.log()).contains("s3cret"));
+
+    let paused = Paused::postgres_of(&memdeck);
+    let fired = await_message(&hook, "alert.fired", "postgres-down").await;
+    let beats = outside.got().len();
+    assert_eq!(fetch(api, "/readyz").await, (503, "Postgres is not answering\n".to_owned()));
+    let flush = api.post("/gateway/flush", json!({"bucket": 1, "delay_seconds": 0})).await;
+    flush.refused(503, "", "Postgres is not answering");
+    // A poll with no news takes 150 ms, so these outlast two heartbeats.
+    for _ in 0..15 {
+        let poll = json!({"cursor": {"log": 0, "position": 0}, "buckets": []});
+        let news = api.post("/gateway/poll", poll).await.expect(200);
+        api.post("/gateway/poll", json!({"cursor": news["cursor"], "buckets": []}))
+            .await
+            .expect(200);
+    }
+    assert_eq!(outside.got().len(), beats);
+
+    drop(paused);
+    assert_eq!(await_message(&hook, "alert.resolved", "postgres-down").await["id"], fired["id"]);
+    outside.await_count(beats + 1).await;
+    let stored = memdeck.await_alert("postgres-down", |_| true).await;
+    assert_eq!(stored["resolution"], "Postgres answers again.");
+    assert_eq!(hook.got().len(), 2);
+
+    outside.status.store(500, std::sync::atomic::Ordering::SeqCst);
+    eventually("the failure is shown", async || {
+        let problem = api.get("/system").await.body["heartbeat"]["problem"].clone();
+        problem.as_str().filter(|it| it.contains("answered 500")).map(drop)
+    })
+    .await;
+    api.delete(path).await.expect(204);
+    assert_eq!(api.get("/system").await.expect(200)["heartbeat"], Value::Null);
+}
+
+#[tokio::test]
+async fn a_console_that_is_lost_raises_one_alert_also_across_a_restart_of_the_leader() {
+    let mut memdeck = Memdeck::start().await;
+    let (mut second, _, data) = standby(&memdeck).await;
+    let rule = memdeck.rule_path("console-lost").await;
+    memdeck.api.patch(&rule, json!({"for_seconds": 1})).await.expect(200);
+    let hook = add_webhook(&memdeck.api).await;
+    second.stop(memdeck_local::Signal::SIGKILL);
+    let fired = await_message(&hook, "alert.fired", "console-lost").await;
+    assert_eq!(fired["subject"], "embedded-2");
+    super::status_finds(&memdeck.api, "Memdeck has lost the console on");
+
+    memdeck.stop(memdeck_local::Signal::SIGTERM);
+    memdeck.start_again().await;
+    await_monitor(&memdeck.api).await;
+    let url = memdeck.postgres.url();
+    let _second = Run::serve(data.path(), |command| command.env("MEMDECK_DATABASE_URL", url));
+    assert_eq!(await_message(&hook, "alert.resolved", "console-lost").await["id"], fired["id"]);
+    let about_it = hook.got().into_iter().filter(|it| it.json()["alert"]["kind"] == "console-lost");
+    assert_eq!(about_it.count(), 2);
 }
 
 #[tokio::test(flavor = "multi_thread")]

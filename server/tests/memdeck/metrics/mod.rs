@@ -9,14 +9,14 @@ use serde_json::json;
 
 use crate::harness::{ADMIN_TOKEN, Client, Memdeck, eventually};
 
-async fn scrape(memdeck: &Memdeck, token: &str) -> (u16, String) {
+pub async fn scrape(memdeck: &Memdeck, token: &str) -> (u16, String) {
     let request = memdeck.api.http.get(format!("{}/metrics", memdeck.api.base));
     let answer = request.bearer_auth(token).send().await.unwrap();
     (answer.status().as_u16(), answer.text().await.unwrap())
 }
 
 /// The sum of the series of `name` that have all of `labels`. None if there are none.
-fn value(text: &str, name: &str, labels: &[&str]) -> Option<f64> {
+pub fn value(text: &str, name: &str, labels: &[&str]) -> Option<f64> {
     let wanted = |line: &&str| {
         line.starts_with(&format!("{name}{{")) && labels.iter().all(|label| line.contains(label))
     };

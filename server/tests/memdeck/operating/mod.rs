@@ -12,7 +12,7 @@ use serde_json::json;
 
 use crate::harness::{ADMIN_PASSWORD, Api, Memdeck, Run};
 
-const NODE_PASSWORD: &str = "a-node-password";
+pub const NODE_PASSWORD: &str = "a-node-password";
 
 /// Another console on the database at `url`.
 fn console(url: &str, data: &Path, configure: impl FnOnce(&mut Command) -> &mut Command) -> Run {
@@ -33,7 +33,7 @@ fn header<'a>(response: &'a reqwest::Response, name: &str) -> &'a str {
 }
 
 /// Adds a node that asks for a login, which Memdeck stores encrypted.
-async fn add_guarded_node(memdeck: &Memdeck) -> (Memcached, tempfile::NamedTempFile) {
+pub async fn add_guarded_node(memdeck: &Memdeck) -> (Memcached, tempfile::NamedTempFile) {
     use std::os::unix::fs::PermissionsExt;
     let logins = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&logins, format!("ops:{NODE_PASSWORD}\n")).unwrap();

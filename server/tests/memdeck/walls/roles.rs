@@ -95,6 +95,7 @@ fn expected(route: &str) -> (Open, Value) {
         | "get /nodes/{id}/stats"
         | "get /operations/{id}"
         | "get /consoles"
+        | "get /system"
         | "get /gateways" => ToViewers,
 
         "get /clusters/{cluster}/findings"
@@ -111,6 +112,8 @@ fn expected(route: &str) -> (Open, Value) {
         | "post /channels"
         | "patch /channels/{id}"
         | "delete /channels/{id}"
+        | "patch /system/heartbeat"
+        | "delete /system/heartbeat"
         | "post /channels/{id}/test" => ToOperators,
 
         "get /nodes/{id}/slabs" => ToViewers,

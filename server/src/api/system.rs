@@ -1,0 +1,49 @@
+//! Routes about Memdeck's own health, and its heartbeat.
+
+use axum::{Json, http::StatusCode};
+use memdeck_control::Control;
+use memdeck_model::system::{Heartbeat, HeartbeatChange, SystemHealth};
+use utoipa_axum::{router::OpenApiRouter, routes};
+
+use super::{
+    request::{Body, Call},
+    response::{Answer, NoAnswer},
+};
+
+pub(super) fn routes() -> OpenApiRouter<Control> {
+    OpenApiRouter::new()
+        .routes(routes!(get_system))
+        .routes(routes!(set_heartbeat, remove_heartbeat))
+}
+
+/// Get Memdeck's own troubles, its workers and its heartbeat.
+#[utoipa::path(
+    get, path = "/system", tag = "consoles",
+    responses((status = OK, body = SystemHealth))
+)]
+async fn get_system(Call(control, actor): Call) -> Answer<SystemHealth> {
+    Ok(Json(control.system_health(&actor).await?))
+}
+
+/// Set or change the URL that Memdeck calls for as long as it is ready.
+#[utoipa::path(
+    patch, path = "/system/heartbeat", tag = "consoles",
+    request_body = HeartbeatChange,
+    responses((status = OK, body = Heartbeat))
+)]
+async fn set_heartbeat(
+    Call(control, actor): Call,
+    Body(change): Body<HeartbeatChange>,
+) -> Answer<Heartbeat> {
+    Ok(Json(control.set_heartbeat(&actor, change).await?))
+}
+
+/// Stop the heartbeat.
+#[utoipa::path(
+    delete, path = "/system/heartbeat", tag = "consoles",
+    responses((status = NO_CONTENT))
+)]
+async fn remove_heartbeat(Call(control, actor): Call) -> NoAnswer {
+    control.remove_heartbeat(&actor).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
