@@ -155,3 +155,23 @@ test("a list of nodes is probed row by row, and a file imports as it was saved",
   await ui.confirm("Save", { "DNS name": `localhost:${one.port}` });
   await expect(ui.fact("Follows")).toHaveText(`localhost:${one.port}`);
 });
+
+test("a node that lacks what its cluster has is only monitored, and the preview says why", async ({
+  ui,
+  memdeck,
+  servers,
+}) => {
+  await memdeck.addNode(await servers.memcached(), { name: "stock" });
+  await memdeck.createBucket("shop");
+  const node = await servers.memcached("-X");
+
+  await ui.goTo("Nodes");
+  await ui.press("Add node");
+  await ui.submit("Probe", { Address: node.address, Name: "mute" });
+  await expect(ui.dialog).toContainText(/mute gets no slots.*without -X/);
+  await ui.confirm("Add node");
+
+  await ui.visit("/nodes/2");
+  await expect(ui.page.getByText(/monitored, but gets no slots.*without -X/)).toBeVisible();
+  await expect(ui.page.getByRole("button", { name: "Fail over" })).toHaveCount(0);
+});

@@ -27,6 +27,14 @@ use clap::{CommandFactory, Parser};
 use crate::cli::{Cli, Command};
 
 fn main() -> ExitCode {
+    // A console starts this itself, so it is no part of the command line.
+    if std::env::args_os()
+        .nth(1)
+        .is_some_and(|word| word == memdeck_control::DUMP_WATCHDOG_ARGUMENT)
+    {
+        return memdeck_control::run_dump_watchdog()
+            .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS);
+    }
     let cli = Cli::parse();
     let outcome = lifecycle::prepare(&cli.log, cli.log_format).and_then(|()| match cli.command {
         Command::Serve(arguments) => serve::run(*arguments),

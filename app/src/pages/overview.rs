@@ -150,7 +150,12 @@ fn verdict(data: &Data) -> (Tone, &'static str, String) {
             None if !data.system.troubles.is_empty() => {
                 (Tone::Warning, "Degraded", "See the System page".to_owned())
             }
-            None => (Tone::Good, "Healthy", format!("{nodes} of {all} up")),
+            None => match data.nodes.iter().find(|node| super::nodes::is_limited(node)) {
+                Some(node) => {
+                    (Tone::Warning, "Degraded", format!("{} cannot serve in full", node.name))
+                }
+                None => (Tone::Good, "Healthy", format!("{nodes} of {all} up")),
+            },
         },
         _ if down == nodes => (Tone::Error, "Down", "No node answers".to_owned()),
         Some(node) if down == 1 => (Tone::Warning, "Degraded", format!("{} is down", node.name)),

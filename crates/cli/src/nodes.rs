@@ -306,6 +306,7 @@ fn rebalance(
             [node.name, before, after, used, limit]
         });
         print::table(["NODE", "SHARE NOW", "SHARE THEN", "USED THEN", "LIMIT"], rows)?;
+        preview.warnings.iter().for_each(|warning| print::note(warning));
     }
     let (share, keys) = (format::percent(preview.moved_share), preview.moved_keys);
     let fits = if preview.fits == Some(false) { " Not all of the data would fit." } else { "" };

@@ -5,7 +5,7 @@ use memdeck_model::{
     events::Severity,
     format::{self, megabytes, or_unknown},
     gateways::Gateway,
-    nodes::{Node, NodeState},
+    nodes::{Limitation, Node, NodeState},
     operations::{Operation, OperationState},
     stats::{Point, Series, hit_ratio},
     system::SystemHealth,
@@ -32,6 +32,8 @@ struct ClusterStatus {
     hit_ratio: Option<f64>,
     resilience: Resilience,
     operations: Vec<Operation>,
+    /// What its nodes cannot do, where nothing suffers from that.
+    notes: Vec<String>,
 }
 
 /// Also adds what is wrong with it to `troubles`.
@@ -41,7 +43,12 @@ fn look_at(
     troubles: &mut Vec<String>,
 ) -> Result<ClusterStatus> {
     let (path, name) = (clusters::path(&cluster.name), &cluster.name);
+    let mut notes: Vec<String> = Vec::new();
     for node in session.all::<Node>(&format!("{path}/nodes"))? {
+        for Limitation { severity, message, .. } in &node.limitations {
+            let list = if *severity == Severity::Info { &mut notes } else { &mut *troubles };
+            list.push(format!("{name}: The node {}: {message}", node.name));
+        }
         if node.state == NodeState::Down {
             let cause = node.problem.unwrap_or_default();
             troubles.push(format!("{name}: The node {} is down. {cause}", node.name));
@@ -66,6 +73,7 @@ fn look_at(
         hit_ratio: hit_ratio(sum(|point| point.hits), sum(|point| point.misses)),
         resilience,
         operations,
+        notes,
     })
 }
 
@@ -121,6 +129,9 @@ fn describe(clusters: &[ClusterStatus], gateways: &[Gateway], troubles: &[String
         let (progress, problem) =
             (format::percent(*progress), problem.as_deref().unwrap_or_default());
         print::line(format!("Operation {id}: {summary}, {progress} done. {problem}").trim_end())?;
+    }
+    for note in clusters.iter().flat_map(|status| &status.notes) {
+        print::line(&format!("Note: {note}"))?;
     }
     match troubles {
         [] => print::line("No trouble."),

@@ -43,7 +43,10 @@ async fn select(db: &mut PgConnection, name: Option<&str>) -> Result<Vec<Cluster
                          least(coalesce(sum(mb), 0), 1e15)::bigint as memory_mb,
                          least(coalesce(sum(mb) filter (where not failed_over and not leaves), 0), 1e15)::bigint as usable_mb
                   from nodes,
-                       lateral (select (facts ->> 'limit_bytes')::numeric / 1048576 as mb,
+                       lateral (select case when placement is not null
+                                                   or exists (select from operations o where o.cluster_id = c.id and state = 'running'
+                                                                                         and nodes.id = any(joining))
+                                            then (facts ->> 'limit_bytes')::numeric / 1048576 end as mb,
                                        exists (select from operations o where o.cluster_id = c.id and state = 'running'
                                                                           and nodes.id = any(leaving)) as leaves) as one
                   where cluster_id = c.id) n,

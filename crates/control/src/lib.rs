@@ -55,6 +55,7 @@ pub use credentials::{LostCredentials, reset_key};
 pub use disk::{DataDisk, postgres_disk_is_full};
 pub use monitor::Monitor;
 pub use ranking::{Order, Ranking};
+pub use scan::watchdog::{DUMP_WATCHDOG_ARGUMENT, run_dump_watchdog};
 pub use sqlx::postgres::PgConnectOptions as DatabaseOptions;
 
 /// The first major version that has `date_bin`, which the history needs.

@@ -1,21 +1,32 @@
 //! Opens a connection to a node, the same way for the gateway and the control plane: resolve the
 //! name afresh, check the address, connect, shake hands, log in.
 
+mod rewriting;
 mod tls;
 
-use std::{io, net::SocketAddr, time::Duration};
+use std::{
+    io,
+    net::SocketAddr,
+    os::fd::{AsFd, BorrowedFd, OwnedFd},
+    time::Duration,
+};
 
 use memdeck_model::{
     address::{NodeAddress, check_ip},
     routing::{NodeEndpoint, NodeLogin},
 };
+use memdeck_protocol::admin::is_connection_limit;
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
     net::{TcpStream, UnixStream, lookup_host},
     time::{Instant, timeout_at},
 };
 
+pub use rewriting::speaking;
 pub use tls::{check_certificates, crypto_provider};
+
+/// How long a node that is sent nothing gets to say that it is at its connection limit.
+const REJECTION_WAIT: Duration = Duration::from_millis(200);
 
 /// A byte stream to a node. Flush after writing: TLS buffers.
 pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
@@ -35,6 +46,10 @@ pub enum DialError {
     Refused,
     #[error("The connection timed out. Check the address and any firewall on the way.")]
     TimedOut,
+    #[error(
+        "It is at its connection limit, and answers new connections with “ERROR Too many open connections”. Close some, or restart it with a higher -c."
+    )]
+    ConnectionLimit,
     #[error("The connection failed: {}.", .0.kind())]
     Io(#[from] io::Error),
     #[error("{0}")]
@@ -50,16 +65,38 @@ pub async fn connect(
     endpoint: &NodeEndpoint,
     limit: Duration,
 ) -> Result<Box<dyn Stream>, DialError> {
+    establish(endpoint, limit, &mut |_| ()).await
+}
+
+/// [`connect`], with a second handle on the socket, by which the connection can be ended.
+pub async fn connect_with_socket(
+    endpoint: &NodeEndpoint,
+    limit: Duration,
+) -> Result<(Box<dyn Stream>, OwnedFd), DialError> {
+    let mut socket: io::Result<OwnedFd> = Err(io::ErrorKind::NotConnected.into());
+    let stream = establish(endpoint, limit, &mut |own| socket = own.try_clone_to_owned()).await?;
+    Ok((stream, socket?))
+}
+
+type OnSocket<'a> = &'a mut (dyn FnMut(BorrowedFd<'_>) + Send);
+
+async fn establish(
+    endpoint: &NodeEndpoint,
+    limit: Duration,
+    on_socket: OnSocket<'_>,
+) -> Result<Box<dyn Stream>, DialError> {
     let deadline = Instant::now() + limit;
     let steps = async {
-        let (mut stream, host): (Box<dyn Stream>, &str) = match &endpoint.address {
-            NodeAddress::Tcp { host, port } => (Box::new(tcp(host, *port, deadline).await?), host),
-            NodeAddress::Unix { path } => {
-                (Box::new(UnixStream::connect(path).await.map_err(refusal)?), "localhost")
-            }
-        };
+        let (mut stream, host) = open(&endpoint.address, deadline, on_socket).await?;
         if let Some(settings) = &endpoint.tls {
-            stream = tls::shake_hands(stream, host, settings).await?;
+            stream = match tls::shake_hands(stream, host, settings).await {
+                Err(DialError::Tls(tls::HANDSHAKE_FAILED))
+                    if rejects_connections(&endpoint.address, deadline).await =>
+                {
+                    return Err(DialError::ConnectionLimit);
+                }
+                outcome => outcome?,
+            };
         }
         if let Some(login) = &endpoint.login {
             log_in(&mut stream, login).await?;
@@ -67,6 +104,39 @@ pub async fn connect(
         Ok(stream)
     };
     timeout_at(deadline, steps).await.unwrap_or(Err(DialError::TimedOut))
+}
+
+/// Also gives the name that a certificate must be for.
+async fn open<'a>(
+    address: &'a NodeAddress,
+    deadline: Instant,
+    on_socket: OnSocket<'_>,
+) -> Result<(Box<dyn Stream>, &'a str), DialError> {
+    match address {
+        NodeAddress::Tcp { host, port } => {
+            let stream = tcp(host, *port, deadline).await?;
+            on_socket(stream.as_fd());
+            Ok((Box::new(stream), host))
+        }
+        NodeAddress::Unix { path } => {
+            let stream = UnixStream::connect(path).await.map_err(refusal)?;
+            on_socket(stream.as_fd());
+            Ok((Box::new(stream), "localhost"))
+        }
+    }
+}
+
+/// A node at its limit says so in plain text even on a TLS port, where that only breaks the
+/// handshake. This listens for it on a connection of its own.
+async fn rejects_connections(address: &NodeAddress, deadline: Instant) -> bool {
+    let listen = async {
+        let (mut stream, _) = open(address, deadline, &mut |_| ()).await?;
+        exchange(&mut stream, b"").await
+    };
+    matches!(
+        tokio::time::timeout(REJECTION_WAIT, listen).await,
+        Ok(Err(DialError::ConnectionLimit))
+    )
 }
 
 /// Resolves `host` to addresses that may be dialled. One forbidden address refuses the name.
@@ -116,13 +186,14 @@ async fn log_in(stream: &mut Box<dyn Stream>, login: &NodeLogin) -> Result<(), D
 }
 
 /// Sends `request` and reads one short line, and no byte beyond it.
-async fn exchange(stream: &mut Box<dyn Stream>, request: &[u8]) -> io::Result<Vec<u8>> {
+async fn exchange(stream: &mut Box<dyn Stream>, request: &[u8]) -> Result<Vec<u8>, DialError> {
     const MAX_LINE: usize = 128;
-    stream.write_all(request).await?;
-    stream.flush().await?;
+    // A node that has hung up may have said why first. If not, the read fails too.
+    let _ = stream.write_all(request).await;
+    let _ = stream.flush().await;
     let mut line: Vec<u8> = Vec::new();
     while line.len() < MAX_LINE && !line.ends_with(b"\n") {
         line.push(stream.read_u8().await?);
     }
-    Ok(line)
+    if is_connection_limit(&line) { Err(DialError::ConnectionLimit) } else { Ok(line) }
 }

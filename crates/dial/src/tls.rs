@@ -12,6 +12,9 @@ use tokio_rustls::TlsConnector;
 
 use crate::{DialError, Stream};
 
+pub(crate) const HANDSHAKE_FAILED: &str =
+    "The TLS handshake failed. Check that memcached runs with --enable-ssl.";
+
 /// The one TLS provider of the whole program.
 #[expect(
     deprecated,
@@ -79,6 +82,6 @@ fn explain(error: Option<&rustls::Error>) -> &'static str {
         Some(rustls::Error::InvalidCertificate(_)) => {
             "The node's certificate is not trusted. Give the certificate of the authority that signed it."
         }
-        _ => "The TLS handshake failed. Check that memcached runs with --enable-ssl.",
+        _ => HANDSHAKE_FAILED,
     }
 }

@@ -1,16 +1,21 @@
 //! The first exchange on a node connection. The kernel accepts connections for a node that hangs,
-//! so only an answer shows that it works. The answer also shows whether it has restarted.
+//! so only an answer shows that it works. The answer also shows whether it has restarted, and
+//! whether it is too old for some commands.
 
 use std::{
     hash::{DefaultHasher, Hash, Hasher},
     time::Duration,
 };
 
-use memdeck_dial::Stream;
+use memdeck_dial::{DialError, Stream};
 use memdeck_model::routing::{self, NodeEndpoint};
-use memdeck_protocol::{admin::StatsLine, node::NOOP_REPLY};
+use memdeck_protocol::{
+    admin::{StatsLine, is_connection_limit},
+    dialect::{Dialect, PROBE},
+    node::NOOP_REPLY,
+};
 use tokio::{
-    io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
+    io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
     time::timeout,
 };
 
@@ -36,35 +41,66 @@ pub struct Greeted {
     pub incarnation: Option<Incarnation>,
 }
 
-/// Connects and greets, with `patience` for each. The error is a sentence for the log.
-pub async fn dial(endpoint: &NodeEndpoint, patience: Duration) -> Result<Greeted, String> {
-    let connected = memdeck_dial::connect(endpoint, patience).await;
-    let stream = connected.map_err(|error| error.to_string())?;
-    match timeout(patience, greet(stream)).await {
-        Ok(Some(greeted)) => Ok(greeted),
-        Ok(None) => Err("It turned the gateway away.".to_owned()),
-        Err(_) => Err("It accepted the connection, and then was silent.".to_owned()),
-    }
+/// Why there is no connection.
+pub enum Failure {
+    Dial(DialError),
+    TurnedAway,
+    Silent,
 }
 
-async fn greet(mut stream: Box<dyn Stream>) -> Option<Greeted> {
-    stream.write_all(b"stats\r\nmn\r\n").await.ok()?;
-    stream.flush().await.ok()?;
+/// [`open`], with a sentence for the log as its error.
+pub async fn dial(endpoint: &NodeEndpoint, patience: Duration) -> Result<Greeted, String> {
+    open(endpoint, patience).await.map_err(|failure| match failure {
+        Failure::Dial(error) => error.to_string(),
+        Failure::TurnedAway => "It turned the gateway away.".to_owned(),
+        Failure::Silent => "It accepted the connection, and then was silent.".to_owned(),
+    })
+}
+
+/// Connects and greets, with `patience` for each.
+pub async fn open(endpoint: &NodeEndpoint, patience: Duration) -> Result<Greeted, Failure> {
+    let stream = memdeck_dial::connect(endpoint, patience).await.map_err(Failure::Dial)?;
+    timeout(patience, greet(stream)).await.unwrap_or(Err(Failure::Silent))
+}
+
+async fn greet(mut stream: Box<dyn Stream>) -> Result<Greeted, Failure> {
+    // A node that has hung up may have said why first. If not, the read fails too.
+    let _ = stream.write_all(&[b"stats\r\nmn\r\n", PROBE].concat()).await;
+    let _ = stream.flush().await;
     let mut lines = BufReader::new((&mut stream).take(MAX_BYTES));
-    let (mut line, mut pid, mut time, mut uptime) = (Vec::new(), None, None, None);
+    let (mut pid, mut time, mut uptime, mut version) = (None, None, None, None);
     loop {
-        line.clear();
-        lines.read_until(b'\n', &mut line).await.ok()?;
+        let line = read_line(&mut lines).await?;
         let number = |value: &[u8]| str::from_utf8(value).ok()?.parse::<u64>().ok();
         match StatsLine::parse(&line) {
             _ if line == NOOP_REPLY => break,
             StatsLine::Stat { name: b"pid", value } => pid = number(value),
             StatsLine::Stat { name: b"time", value } => time = number(value),
             StatsLine::Stat { name: b"uptime", value } => uptime = number(value),
+            StatsLine::Stat { name: b"version", value } => {
+                version = String::from_utf8(value.to_vec()).ok();
+            }
             StatsLine::Stat { .. } | StatsLine::End | StatsLine::Refused => {}
-            StatsLine::Unauthenticated | StatsLine::Web | StatsLine::Foreign => return None,
+            StatsLine::Unauthenticated | StatsLine::Web | StatsLine::Foreign => {
+                return Err(Failure::TurnedAway);
+            }
         }
     }
+    read_line(&mut lines).await?;
+    let meta_set = read_line(&mut lines).await? == NOOP_REPLY;
+    if !meta_set && read_line(&mut lines).await? != NOOP_REPLY {
+        return Err(Failure::TurnedAway);
+    }
+    let stream = memdeck_dial::speaking(Dialect::new(version.as_deref(), meta_set), stream);
     let name = || Some(routing::incarnation(pid?, time?, uptime?));
-    Some(Greeted { stream, incarnation: name().as_deref().map(Incarnation::named) })
+    Ok(Greeted { stream, incarnation: name().as_deref().map(Incarnation::named) })
+}
+
+async fn read_line(lines: &mut (impl AsyncBufRead + Unpin)) -> Result<Vec<u8>, Failure> {
+    let mut line: Vec<u8> = Vec::new();
+    match lines.read_until(b'\n', &mut line).await {
+        Ok(0) | Err(_) => Err(Failure::TurnedAway),
+        Ok(_) if is_connection_limit(&line) => Err(Failure::Dial(DialError::ConnectionLimit)),
+        Ok(_) => Ok(line),
+    }
 }

@@ -31,6 +31,8 @@ pub struct MemcachedBuilder {
 
 #[derive(Debug)]
 struct Options {
+    /// None is the one that is installed.
+    program: Option<PathBuf>,
     memory_mb: u64,
     /// Whom it runs as when we are root.
     user: &'static str,
@@ -68,6 +70,12 @@ impl MemcachedBuilder {
         self
     }
 
+    /// Runs another memcached than the one that is installed.
+    pub fn program(mut self, path: PathBuf) -> Self {
+        self.options.program = Some(path);
+        self
+    }
+
     /// Adds to its command line.
     pub fn args(mut self, arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Self {
         self.options.arguments.extend(arguments.into_iter().map(|word| word.as_ref().to_owned()));
@@ -102,7 +110,7 @@ impl Memcached {
     }
 
     pub fn builder() -> MemcachedBuilder {
-        let options = Options { memory_mb: 64, user: "root", arguments: Vec::new() };
+        let options = Options { program: None, memory_mb: 64, user: "root", arguments: Vec::new() };
         MemcachedBuilder { port: None, unix_socket: false, options }
     }
 
@@ -147,7 +155,7 @@ impl Memcached {
     /// Kills it if it runs, and starts an empty one at the same address.
     pub fn restart(&mut self) -> Result<()> {
         self.kill();
-        let program = find_program("memcached").context(
+        let program = self.options.program.clone().or_else(|| find_program("memcached")).context(
             "memcached is not installed. On Debian or Ubuntu: apt-get install memcached",
         )?;
         let mut command = bare_command(program);
@@ -160,7 +168,7 @@ impl Memcached {
                 command.arg("-s").arg(socket_in(folder));
             }
         }
-        let Options { memory_mb, user, arguments } = &self.options;
+        let Options { memory_mb, user, arguments, .. } = &self.options;
         command.args(["-U", "0", "-m", &memory_mb.to_string(), "-t", "1"]);
         if Uid::effective().is_root() {
             command.args(["-u", user]);

@@ -3,7 +3,10 @@
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 
-use crate::names::{NodeId, OperationId, Secret};
+use crate::{
+    events::Severity,
+    names::{NodeId, OperationId, Secret},
+};
 
 /// The largest weight. A node's share of the keys is its weight over the cluster's total.
 pub const MAX_WEIGHT: u32 = 1000;
@@ -48,6 +51,12 @@ pub struct Node {
     pub failed_over: bool,
     /// When it will rejoin, if it answers again and is being held out.
     pub rejoins_at: Option<DateTime<Utc>>,
+    /// Whether it gets no slots, because it could not serve them correctly.
+    #[serde(default)]
+    pub monitored_only: bool,
+    /// What it cannot do, though it is alive.
+    #[serde(default)]
+    pub limitations: Vec<Limitation>,
     pub created_at: DateTime<Utc>,
 }
 
@@ -64,6 +73,46 @@ pub struct NodeFacts {
     pub items: Option<u64>,
     pub connections: Option<u64>,
     pub max_connections: Option<u64>,
+    pub features: Option<NodeFeatures>,
+}
+
+/// What a node can do, as found when the console last connected. Null is unknown.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(default)]
+pub struct NodeFeatures {
+    /// Whether it understands `ms KEY LENGTH`, as memcached does from 1.6.10.
+    pub meta_set: bool,
+    /// Whether `md` compares a CAS value, as it does from 1.6.13.
+    pub meta_delete_cas: bool,
+    /// False with `-C`.
+    pub cas: Option<bool>,
+    /// False with `-X`.
+    pub key_dumps: Option<bool>,
+    /// In bytes, as set with `-I`.
+    pub item_size_max: Option<u64>,
+}
+
+crate::word_enum! {
+    /// What holds a node back.
+    LimitationKind {
+        ConnectionLimit = "connection-limit",
+        OldVersion = "old-version",
+        NoCas = "no-cas",
+        NoKeyDumps = "no-key-dumps",
+        ItemSizeLimit = "item-size-limit",
+    }
+}
+
+/// Something that a node cannot do.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct Limitation {
+    pub kind: LimitationKind,
+    /// `warning` if clients or buckets suffer from it, else `info`.
+    pub severity: Severity,
+    /// The cause, its effect and the remedy.
+    pub message: String,
 }
 
 /// One line of a node's `stats settings`.

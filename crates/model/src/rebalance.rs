@@ -72,6 +72,10 @@ pub struct Preview {
     pub needs_confirmation: bool,
     /// How many operations it would wait for.
     pub operations_ahead: u32,
+    /// Which new nodes would get no slots, and which nodes would gain slots that they cannot serve
+    /// in full, each with the reason.
+    #[serde(default)]
+    pub warnings: Vec<String>,
 }
 
 /// One node, before and after.

@@ -4,6 +4,7 @@ pub mod admin;
 pub mod binary;
 pub mod copies;
 pub mod decoder;
+pub mod dialect;
 pub mod keys;
 pub mod limits;
 pub mod meta;

@@ -7,6 +7,7 @@ use memchr::memchr;
 
 use crate::{
     keys::cas_for_node,
+    refusal::NODE_TOO_OLD,
     request::{Action, Count, Mode, Store, Style, Verb},
     words::{Put, Words, digits},
 };
@@ -195,6 +196,12 @@ pub fn read_reply(input: &[u8]) -> Result<Option<(Reply<'_>, usize)>, Garbled> {
                     )
                 },
             ));
+        }
+        // Only `dialect::Rewriter` asks for it, in place of a command that the node cannot take.
+        b"VERSION" => {
+            let line = NODE_TOO_OLD.line.as_bytes();
+            let status = Status { outcome: Outcome::Error, line, value: None };
+            return Ok(Some((Reply::Status(status), start)));
         }
         // Before 1.6.10, meta commands said OK for HD.
         b"STORED" | b"DELETED" | b"TOUCHED" | b"HD" | b"OK" | b"ME" => Outcome::Done,

@@ -92,6 +92,8 @@ pub const NO_NODE: Refusal =
     refusal("SERVER_ERROR no node holds this key", status::TEMPORARY_FAILURE);
 pub const NODE_FAILED: Refusal =
     refusal("SERVER_ERROR the key's node is not answering", status::TEMPORARY_FAILURE);
+pub const NODE_TOO_OLD: Refusal =
+    refusal("SERVER_ERROR the key's node is too old for this command", status::TEMPORARY_FAILURE);
 pub const COPY_FAILED: Refusal =
     refusal("SERVER_ERROR a copy of the key could not be written", status::TEMPORARY_FAILURE);
 pub const OUT_OF_CONTACT: Refusal =

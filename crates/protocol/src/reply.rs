@@ -128,7 +128,13 @@ impl Asked<'_> {
         }
         let mut words = Words(status.line);
         let code = words.next().unwrap_or_default();
-        out.put(code);
+        // An older node says OK for HD, and is sent a classic command in place of some `md`.
+        out.put(match code {
+            b"OK" | b"STORED" => b"HD",
+            b"EXISTS" => b"EX",
+            b"NOT_FOUND" => b"NF",
+            _ => code,
+        });
         let inspects = code == b"ME";
         if inspects {
             words.next();

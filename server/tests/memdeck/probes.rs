@@ -67,6 +67,8 @@ async fn two_servers_with_one_process_id_and_start_time_are_told_apart() {
         "stats" => "STAT pid 1\r\nSTAT uptime 5\r\nSTAT time 100\r\nEND\r\n",
         "set" => "STORED\r\n",
         "me" => "EN\r\n",
+        "ms" | "lru_crawler" => "CLIENT_ERROR\r\n",
+        "mn" => "MN\r\n",
         "delete" => "DELETED\r\n",
         _ => "",
     };

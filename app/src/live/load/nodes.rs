@@ -12,7 +12,7 @@ use crate::{
     caller::Caller,
     charts::Metric,
     live::Fleet,
-    pages::nodes::{MOST_TRENDS, memory},
+    pages::nodes::{MOST_TRENDS, is_limited, memory},
 };
 
 /// The most nodes that the overview lists.
@@ -48,7 +48,12 @@ impl Loader<'_> {
             let usage = self.data.usage.nodes.iter().filter(|usage| usage.problem.is_some());
             let unswept: Vec<NodeId> = usage.map(|usage| usage.node).collect();
             nodes.sort_by_cached_key(|node| {
-                (node.state != NodeState::Down, node.problem.is_none(), !unswept.contains(&node.id))
+                (
+                    node.state != NodeState::Down,
+                    node.problem.is_none(),
+                    !is_limited(node),
+                    !unswept.contains(&node.id),
+                )
             });
             nodes.truncate(NOTABLE_NODES);
         }

@@ -16,7 +16,9 @@ use crate::{
 
 /// A few words on a node that does not serve its share. `now` is in Unix seconds.
 pub fn standing(node: &Node, now: i64) -> Option<String> {
-    if node.state != NodeState::Down {
+    if node.monitored_only {
+        return Some("Monitored only: it gets no slots".to_owned());
+    } else if node.state != NodeState::Down {
         return None;
     }
     Some(match (node.failed_over, time_held_out(node, now)) {
@@ -41,17 +43,27 @@ pub fn trouble(live: Live, node: Memo<Node>) -> AnyView {
         let share = match (node.failed_over, time_held_out(&node, data.now)) {
             (true, Some(left)) => format!("The other nodes serve its share for another {left}."),
             (true, None) => "The other nodes serve its share.".to_owned(),
+            _ if node.monitored_only => "It has no slots.".to_owned(),
             (false, _) => "It keeps its share until it is failed over.".to_owned(),
         };
         Some((Tone::Error, format!("{problem} {share}")))
     });
-    (move || words.get().map(|(tone, words)| callout(tone, words.into_any(), None))).into_any()
+    let limitations = Memo::new(move |_| node.read().limitations.clone());
+    let callouts = move || {
+        let limitations = limitations.get().into_iter().map(|it| (it.severity.into(), it.message));
+        let all = words.get().into_iter().chain(limitations);
+        all.map(|(tone, words)| callout(tone, words.into_any(), None)).collect_view()
+    };
+    callouts.into_any()
 }
 
-/// "Fail over" or "Rejoin", whichever the node can do. One that is joining can do neither.
+/// "Fail over" or "Rejoin", whichever the node can do. One that is joining or only monitored
+/// can do neither.
 pub fn button(node: Memo<Node>) -> AnyView {
     let out = Memo::new(move |_| {
-        node.with(|node| (node.state != NodeState::Joining).then_some(node.failed_over))
+        node.with(|node| {
+            (node.state != NodeState::Joining && !node.monitored_only).then_some(node.failed_over)
+        })
     });
     let button = move || {
         Some(match out.get()? {

@@ -17,7 +17,10 @@ use leptos::prelude::*;
 #[cfg(feature = "ssr")]
 pub use list::MOST_TRENDS;
 pub use list::{list, summary};
-use memdeck_model::nodes::{Node, NodeFacts, NodeState};
+use memdeck_model::{
+    events::Severity,
+    nodes::{Limitation, LimitationKind, Node, NodeFacts, NodeState},
+};
 pub use page::page;
 
 use crate::{
@@ -47,10 +50,24 @@ pub fn memory_gauge(node: Memo<Node>) -> AnyView {
     })
 }
 
+fn has(node: &Node, is: fn(&Limitation) -> bool) -> bool {
+    node.limitations.iter().any(is)
+}
+
+/// Whether clients or buckets suffer from something that it cannot do.
+pub fn is_limited(node: &Node) -> bool {
+    has(node, |it| it.severity != Severity::Info)
+}
+
 pub fn state_badge(node: Memo<Node>) -> AnyView {
     let state = Memo::new(move |_| match node.read().state {
         NodeState::Down => (Tone::Error, "Down"),
         _ if node.read().problem.is_some() => (Tone::Warning, "Out of sight"),
+        _ if has(&node.read(), |it| it.kind == LimitationKind::ConnectionLimit) => {
+            (Tone::Warning, "At -c limit")
+        }
+        _ if node.read().monitored_only => (Tone::Neutral, "No slots"),
+        NodeState::Active if is_limited(&node.read()) => (Tone::Warning, "Limited"),
         NodeState::Active => (Tone::Good, "Active"),
         NodeState::Joining => (Tone::Neutral, "Joining"),
         NodeState::Draining => (Tone::Neutral, "Draining"),

@@ -66,9 +66,11 @@ impl Found<'_> {
     /// Shares, amounts and warnings.
     pub fn effects(&self) -> Vec<Block> {
         let Self { scope, preview, .. } = self;
+        let warn = |text: &String| Block::Callout(Tone::Warning, text.clone());
+        let mut blocks: Vec<Block> = preview.warnings.iter().map(warn).collect();
         if preview.nodes.iter().all(|node| node.id.is_none()) && preview.nodes.len() == 1 {
             // The first node gets everything, and nothing moves.
-            return Vec::new();
+            return blocks;
         }
         let mut figures = Vec::new();
         if self.copies() {
@@ -84,7 +86,7 @@ impl Found<'_> {
             figures.push(("Cluster memory", format!("{before} → {after}")));
         }
         let nodes = preview.nodes.clone();
-        let mut blocks = vec![Block::View((move || shares(&nodes)).into())];
+        blocks.push(Block::View((move || shares(&nodes)).into()));
         blocks.extend((!figures.is_empty()).then_some(Block::Figures(figures)));
         blocks.extend(self.remarks().into_iter().map(|(tone, text)| Block::Callout(tone, text)));
         blocks

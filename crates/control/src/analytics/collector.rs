@@ -4,7 +4,7 @@
 use std::{
     collections::HashMap,
     sync::{Arc, Mutex, MutexGuard},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use chrono::Utc;
@@ -39,6 +39,9 @@ const MAX_SPREAD_SECONDS: i64 = 5;
 /// How often, and how far apart, the store looks whether a second's readings are all in.
 const LOOKS: (u32, Duration) = (8, Duration::from_millis(40));
 
+/// A node counts as full for this long after it last turned a connection away.
+const FULL_FOR: Duration = Duration::from_secs(5);
+
 /// A node's last answer.
 #[derive(Clone)]
 pub(crate) struct Answer {
@@ -55,6 +58,15 @@ pub(crate) struct Sighting {
     pub problem: String,
     /// Whether that cause was a refused connection.
     pub refused: bool,
+    /// When it was last at its connection limit. If it turned the collector away, it is alive, and
+    /// has neither an answer nor failures.
+    full_at: Option<Instant>,
+}
+
+impl Sighting {
+    pub fn is_full(&self) -> bool {
+        self.failures == 0 && self.full_at.is_some_and(|at| at.elapsed() < FULL_FOR)
+    }
 }
 
 /// A reading, and the Unix second at whose start it counts as taken.
@@ -86,6 +98,11 @@ impl Collector {
         self.state().sightings.get(&node).cloned()
     }
 
+    /// Whether the node is at its connection limit.
+    pub fn is_full(&self, node: NodeId) -> bool {
+        self.state().sightings.get(&node).is_some_and(Sighting::is_full)
+    }
+
     /// Grows when a node fails to answer, or answers as another than before.
     pub fn news(&self) -> u64 {
         self.state().news
@@ -95,8 +112,12 @@ impl Collector {
     pub(super) async fn await_readings(&self) {
         let second = Utc::now().timestamp();
         let awaited = |state: &State| {
-            let healthy =
-                |node: &NodeId| state.sightings.get(node).is_some_and(|seen| seen.failures == 0);
+            let healthy = |node: &NodeId| {
+                state
+                    .sightings
+                    .get(node)
+                    .is_some_and(|seen| seen.failures == 0 && seen.answer.is_some())
+            };
             state.baselines.iter().any(|(node, last)| last.second < second && healthy(node))
         };
         for _ in 0..LOOKS.0 {
@@ -145,6 +166,10 @@ impl Collector {
             u64::from(!outcome.as_ref().ok().zip(seen.answer.as_ref()).is_some_and(as_before));
         let answer = match outcome {
             Ok(answer) => answer,
+            Err(NodeError::Dial(DialError::ConnectionLimit)) => {
+                *seen = Sighting { full_at: Some(Instant::now()), ..Sighting::default() };
+                return;
+            }
             Err(error) => {
                 seen.failures = seen.failures.saturating_add(1);
                 seen.problem = error.to_string();
@@ -153,7 +178,9 @@ impl Collector {
             }
         };
         let reading = answer.reading.clone();
-        *seen = Sighting { answer: Some(answer), ..Sighting::default() };
+        let was_full = reading.was_full_since(seen.answer.as_ref().map(|last| &last.reading));
+        let full_at = was_full.then(Instant::now).or(seen.full_at);
+        *seen = Sighting { answer: Some(answer), full_at, ..Sighting::default() };
         if let Some(before) = state.baselines.get(&node) {
             match (second - before.second, reading.events_since(&before.reading)) {
                 (0, _) => return,
@@ -231,11 +258,15 @@ async fn read(
         let mut reading = admin.stats().await?;
         reading.own = meter.total();
         drop(quiet);
-        let settings =
-            match last.filter(|last| last.reading.lasting_facts() == reading.lasting_facts()) {
-                Some(last) => last.settings,
-                None => Arc::new(admin.settings().await?),
-            };
+        reading.facts.features = last.as_ref().and_then(|last| last.reading.facts.features);
+        let is_as_before = |last: &Answer| {
+            last.reading.lasting_facts() == reading.lasting_facts()
+                && last.reading.incarnation() == reading.incarnation()
+        };
+        let settings = match last.filter(is_as_before) {
+            Some(last) => last.settings,
+            None => Arc::new(admin.examine(&mut reading).await?),
+        };
         Ok(Answer { reading, settings })
     };
     let answer = within(READ_WAIT, questions).await?;

@@ -58,21 +58,16 @@ pub(super) async fn provide_copies(
     copies: Copies,
 ) -> Result<()> {
     let cluster = clusters::id_of(db, cluster).await?;
-    let (users, without_cas): (i64, Option<String>) = sqlx::query_as(
-        r#"select (select count(*) from buckets where cluster_id = $1 and copies = $2),
-                  (select min(name) from nodes
-                   where cluster_id = $1 and settings @> '[{"name": "cas_enabled", "value": "no"}]')"#,
-    )
-    .bind(cluster.0)
-    .bind(i32::from(copies.code()))
-    .fetch_one(&mut *db)
-    .await
-    .or_problem()?;
-    if let Some(node) = without_cas.filter(|_| copies != Copies::ONE) {
-        let message =
-            format!("Copies need CAS, and the node {node} was started with --disable-cas.");
-        return Err(Problem::conflict("copies", message));
+    if copies != Copies::ONE {
+        crate::nodes::limitations::check_copies(db, cluster).await?;
     }
+    let users: i64 =
+        sqlx::query_scalar("select count(*) from buckets where cluster_id = $1 and copies = $2")
+            .bind(cluster.0)
+            .bind(i32::from(copies.code()))
+            .fetch_one(&mut *db)
+            .await
+            .or_problem()?;
     if users == 1 { topology::settle(db, cluster).await } else { Ok(()) }
 }
 

@@ -16,7 +16,12 @@ use crate::{
     Actor, Control, Result,
     access::Permission,
     clusters, given,
-    nodes::{self, NodeRow},
+    nodes::{
+        NodeRow,
+        limitations::features_in_use,
+        requirements::{judge_newcomers, why_no_slots},
+    },
+    operations::topology::Topology,
     store::internal,
 };
 
@@ -87,10 +92,10 @@ impl Control {
     ) -> Result<(ImportPreview, Vec<NewNode>)> {
         let mut db = self.read_with(actor, Permission::Manage).await?;
         let cluster = clusters::id_of(&mut db, cluster).await?;
-        let present = nodes::of_cluster(&mut db, cluster).await?;
+        let Topology { nodes: present, has_copies, .. } = Topology::read(&mut db, cluster).await?;
         drop(db);
         let owned = import.clone();
-        let Inventory { format, pools, rows: listed, notes } =
+        let Inventory { format, pools, rows: listed, mut notes } =
             tokio::task::spawn_blocking(move || read(&owned)).await.map_err(internal)??;
 
         let holder =
@@ -143,6 +148,12 @@ impl Control {
                     });
                 }
             }
+        }
+        let probed = || rows.iter().filter(|row| row.facts.is_some());
+        let facts = probed().filter_map(|row| row.facts.as_ref());
+        let judged = probed().zip(judge_newcomers(features_in_use(&present), has_copies, facts));
+        for (row, unmet) in judged.filter(|(_, unmet)| !unmet.is_empty()) {
+            notes.push(why_no_slots(row.name.as_ref().unwrap_or(&row.address), &unmet));
         }
         Ok((ImportPreview { format, pools, rows, notes }, new))
     }

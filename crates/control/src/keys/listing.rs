@@ -24,7 +24,7 @@ pub(super) struct Listed<'a> {
     pub item: ListedItem,
 }
 
-/// Takes a listing. It must not wait, as that would stall the node's crawler.
+/// Takes a listing. It must not wait, as it runs on the runtime's threads.
 pub(super) trait Visitor: Send {
     fn visit(&mut self, listed: Listed<'_>) -> ControlFlow<()>;
 }

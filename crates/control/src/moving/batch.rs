@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 
 use chrono::Utc;
-use memdeck_model::{names::NodeId, operations::Copied};
+use memdeck_model::{format, names::NodeId, operations::Copied};
 use memdeck_protocol::sync::{Cause, Fault, KeySync, Side};
 
 use crate::scan::{Setback, catalog::Catalog, link::Links};
@@ -37,10 +37,12 @@ pub(super) fn size(catalog: &Catalog, keys: &[Vec<u8>]) -> usize {
     keys.iter().filter_map(|key| catalog.place(key)).map(|(_, run)| run.filling.len()).sum()
 }
 
+/// A key that is too large for its new node fails the batch, unless `skips_large` is set.
 pub(super) async fn copy(
     catalog: &Catalog,
     links: &mut Links<'_>,
     keys: &[Vec<u8>],
+    skips_large: bool,
 ) -> Result<Copied, Setback> {
     let mut jobs: Vec<Job<'_>> = Vec::with_capacity(keys.len());
     for key in keys {
@@ -80,18 +82,31 @@ pub(super) async fn copy(
                 .await?;
         }
         for job in &mut jobs {
-            settle(job, &mut copied)?;
+            settle(job, &mut copied, skips_large)?;
         }
         jobs.retain(|job| job.result.is_none());
     }
     Ok(copied)
 }
 
-fn settle(job: &mut Job<'_>, copied: &mut Copied) -> Result<(), Setback> {
+fn settle(job: &mut Job<'_>, copied: &mut Copied, skips_large: bool) -> Result<(), Setback> {
     match job.result {
         Some(Ok(())) if job.sync.wrote() => copied.bytes_done += job.sync.value_len() as u64,
         None | Some(Ok(())) => {}
         Some(Err(Fault::NoRoom)) => copied.keys_skipped += 1,
+        Some(Err(Fault::TooLarge)) if skips_large => copied.keys_skipped += 1,
+        Some(Err(Fault::TooLarge)) => {
+            let cause = format!(
+                "A value of {} is above its item size limit. Restart it with a higher -I, or make the change without copying.",
+                format::bytes(job.sync.value_len() as u64)
+            );
+            return Err(Setback::Lasting(job.to, cause));
+        }
+        Some(Err(Fault::TooOld)) => {
+            let cause = "Its memcached is too old to have keys copied to it. Upgrade it to 1.6.13 or \
+                         later, or make the change without copying.";
+            return Err(Setback::Lasting(job.to, cause.to_owned()));
+        }
         Some(Err(Fault::Contended)) if job.restarts < MAX_RESTARTS => {
             (job.sync, job.result) = (KeySync::new(Cause::Moving), None);
             job.restarts += 1;

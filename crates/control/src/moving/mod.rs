@@ -178,6 +178,8 @@ impl Mover<'_> {
 
     async fn copy_stripe(&self, mut stripe: Stripe) -> Result<(), Setback> {
         let mut links = Links::new(&self.catalog, &self.control.0.meters);
+        // A repair must restore the other keys, and no operator is there to choose.
+        let skips_large = self.operation.kind != OperationKind::Rebalance;
         let mut whole = Copied::default();
         loop {
             let keys = stripe.next_batch(self.pacer.batch_size()).map_err(Setback::Disk)?;
@@ -187,7 +189,7 @@ impl Mover<'_> {
             self.pacer.pace(batch::size(&self.catalog, &keys)).await;
             let mut strikes: u32 = 0;
             let copied = loop {
-                match batch::copy(&self.catalog, &mut links, &keys).await {
+                match batch::copy(&self.catalog, &mut links, &keys, skips_large).await {
                     Ok(copied) => break copied,
                     Err(setback) => self.bear(setback, &mut strikes).await?,
                 }
@@ -201,6 +203,11 @@ impl Mover<'_> {
         let checkpoint = &mut self.progress().checkpoint;
         checkpoint.stripes.push(stripe.number);
         add(&mut checkpoint.copied, &whole);
+        if whole.keys_skipped > 0 && checkpoint.warning.is_none() {
+            let warning = "Some keys were not copied. Their new node is out of memory, or they are \
+                           above its item size limit.";
+            checkpoint.warning = Some(warning.to_owned());
+        }
         Ok(())
     }
 

@@ -4,7 +4,11 @@ use std::{io, time::Duration};
 
 use memdeck_dial::{DialError, Stream};
 use memdeck_model::{nodes::NodeSetting, routing::NodeEndpoint};
-use memdeck_protocol::admin::StatsLine;
+use memdeck_protocol::{
+    admin::{StatsLine, is_connection_limit},
+    dialect::{Dialect, PROBE},
+    node::NOOP_REPLY,
+};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 
 use super::stats::Reading;
@@ -20,9 +24,7 @@ pub(crate) enum NodeError {
     Dial(#[from] DialError),
     #[error("It accepts connections but stays silent. It may be hung, or not be memcached.")]
     Silent,
-    #[error(
-        "It closed the connection. If it is memcached, it may require TLS or SASL, or be out of connections."
-    )]
+    #[error("It closed the connection. If it is memcached, it may require TLS or SASL.")]
     Closed,
     #[error("That is a web server, not memcached. Check the port.")]
     WebServer,
@@ -55,8 +57,22 @@ pub(crate) struct Admin {
 
 impl Admin {
     pub async fn connect(endpoint: &NodeEndpoint, limit: Duration) -> Result<Self, NodeError> {
-        let stream = memdeck_dial::connect(endpoint, limit).await?;
-        Ok(Self { stream: BufReader::with_capacity(32 * 1024, stream), line: Vec::new() })
+        Ok(Self::over(memdeck_dial::connect(endpoint, limit).await?))
+    }
+
+    pub fn over(stream: Box<dyn Stream>) -> Self {
+        Self { stream: BufReader::with_capacity(32 * 1024, stream), line: Vec::new() }
+    }
+
+    /// Tries the node's meta commands. `version` is what its `stats` say.
+    pub async fn dialect(&mut self, version: Option<&str>) -> Result<Dialect, NodeError> {
+        self.send(PROBE).await?;
+        self.read_line().await?;
+        let meta_set = self.read_line().await? == NOOP_REPLY;
+        if !meta_set {
+            self.read_line().await?;
+        }
+        Ok(Dialect::new(version, meta_set))
     }
 
     pub async fn stats(&mut self) -> Result<Reading, NodeError> {
@@ -99,7 +115,8 @@ impl Admin {
         command: &[u8],
         mut take: impl FnMut(&[u8], &[u8]),
     ) -> Result<(), NodeError> {
-        self.send(command).await?;
+        // A node that has hung up may have said why first. If not, the read fails too.
+        let _ = self.send(command).await;
         for _ in 0..MAX_STATS {
             match StatsLine::parse(self.read_line().await?) {
                 StatsLine::Stat { name, value } => take(name, value),
@@ -131,6 +148,7 @@ impl Admin {
         let room = MAX_LINE.saturating_sub(self.line.len() as u64);
         (&mut self.stream).take(room).read_until(b'\n', &mut self.line).await?;
         match self.line.last() {
+            _ if is_connection_limit(&self.line) => Err(DialError::ConnectionLimit.into()),
             Some(b'\n') => Ok(&self.line),
             _ if self.line.len() as u64 == MAX_LINE => Err(NodeError::Foreign),
             _ => Err(NodeError::Closed),

@@ -82,12 +82,16 @@ pub(super) async fn rejoin(change: &mut Change<'_>, node: &NodeRow) -> Result<No
     let order = Order {
         summary: format!("Rejoin {}", node.name),
         joining: vec![node.id],
+        placements: (node.is_monitored_only().then(|| (node.id, node.asked_placement())))
+            .into_iter()
+            .collect(),
         ..Order::default()
     };
     let operation_id =
         topology::enqueue(change.db(), node.cluster_id, OperationKind::Rejoin, &order).await?;
     let topology = Topology::read(change.db(), node.cluster_id).await?;
-    if !topology.holds_data() {
+    // A node that cannot be copied to starts empty, as it would never rejoin otherwise.
+    if !topology.holds_data() || !node.takes_copies() {
         topology::put_in_force(change.db(), &order).await?;
         topology::close(change.db(), operation_id, OperationState::Done, None).await?;
         topology::settle(change.db(), node.cluster_id).await?;
@@ -134,11 +138,15 @@ impl Control {
     pub async fn rejoin_node(&self, actor: &Actor, id: NodeId) -> Result<NodeOperation> {
         let mut change = self.change(actor).await?;
         let node = find(change.db(), id).await?;
+        let has_copies = Topology::read(change.db(), node.cluster_id).await?.has_copies;
         let refusal = match () {
             () if !node.failed_over => Some("is not failed over"),
             () if node.down => Some("does not answer"),
             () if node.joining => Some("is rejoining already"),
             () if node.leaving => Some("is being removed"),
+            () if has_copies && !node.takes_copies() => {
+                Some("cannot hold copies, as its page explains")
+            }
             () => None,
         };
         if let Some(refusal) = refusal {

@@ -130,7 +130,11 @@ impl Control {
         let mut fenced_at = lock(&self.0.fences.fenced_at);
         fenced_at.retain(|node, at| {
             at.elapsed() < READ_AGAIN
-                || self.0.collector.sighting(*node).is_some_and(|seen| seen.failures > 0)
+                || self
+                    .0
+                    .collector
+                    .sighting(*node)
+                    .is_some_and(|seen| seen.failures > 0 || seen.is_full())
         });
         fenced_at.contains_key(&node)
     }
@@ -213,7 +217,7 @@ impl Control {
             topology::jump(change.db(), node.cluster_id, |_| ()).await?;
         }
         let message = format!(
-            "The node {} stopped answering, or restarted, so it was fenced: writes go on to the other copies.",
+            "The node {} stopped answering, restarted or ran out of connections, so it was fenced: writes go on to the other copies.",
             node.name
         );
         change.log(node.entry("node.fenced", message).severity(Severity::Warning)).await?;

@@ -20,6 +20,8 @@ use super::{
     NodeRow,
     failover::{self, count_outage, has_stand_in, hold_out},
     find,
+    limitations::{check_restart, features_in_use, rejoin_if_able},
+    requirements::Requirements,
     verdict::{Evidence, Verdict},
 };
 use crate::{
@@ -98,6 +100,10 @@ impl Control {
             cluster.down_after_seconds.saturating_sub(SECONDS_BEYOND_FAILURES).max(1);
         let can_fail_over = cluster.auto_failover
             && nodes.iter().any(|(node, seen)| node.can_stand_in() && seen.failures == 0);
+        let has_copies = (self.0.hub.snapshot().buckets.iter())
+            .any(|bucket| bucket.cluster == cluster.id && bucket.copies != 1);
+        let members = features_in_use(nodes.iter().map(|(node, _)| *node));
+        let to_join = Requirements::to_join(&members, has_copies);
         for (node, seen) in &nodes {
             if seen.failures >= failures_to_down {
                 let Some(evidence) = self.evidence(node, seen, blackout) else { continue };
@@ -117,8 +123,12 @@ impl Control {
                 let stored = memory.stored_settings.get(&node.id);
                 let new_settings =
                     !stored.is_some_and(|stored| Arc::ptr_eq(stored, &answer.settings));
-                self.note_answer(cluster, node, answer, new_settings).await?;
+                let may_join =
+                    node.is_monitored_only() && to_join.unmet_by(&answer.reading.facts).is_empty();
+                self.note_answer(cluster, node, answer, new_settings, may_join).await?;
                 memory.stored_settings.insert(node.id, Arc::clone(&answer.settings));
+            } else if seen.is_full() && node.problem.is_some() {
+                self.note_full(node).await?;
             }
         }
         Ok(())
@@ -205,20 +215,36 @@ impl Control {
         change.commit().await
     }
 
+    /// For a node that was silent, and now turns the console away at its connection limit.
+    async fn note_full(&self, node: &NodeRow) -> Result<()> {
+        let mut change = self.failover_change().await?;
+        let query = sqlx::query("update nodes set down = false, problem = null where id = $1");
+        query.bind(node.id.0).execute(change.db()).await.or_problem()?;
+        if node.down {
+            let message = format!("The node {} is up again, at its connection limit.", node.name);
+            change.log(node.entry("node.up", message)).await?;
+        }
+        change.commit().await
+    }
+
+    /// `may_join` is for a node that is only monitored, and now meets its cluster's requirements.
     async fn note_answer(
         &self,
         cluster: &Cluster,
         node: &NodeRow,
         answer: &Answer,
         new_settings: bool,
+        may_join: bool,
     ) -> Result<()> {
         let (incarnation, mut facts) =
             (answer.reading.incarnation(), answer.reading.lasting_facts());
         let restarted = incarnation != node.incarnation;
+        let awaits_slots =
+            |node: &NodeRow| node.awaits_rejoin() || (may_join && node.is_monitored_only());
         let rejoin_due = |node: &NodeRow| {
-            node.awaits_rejoin() && node.rejoins_at.is_some_and(|at| at <= Utc::now())
+            awaits_slots(node) && node.rejoins_at.is_some_and(|at| at <= Utc::now())
         };
-        let unscheduled = node.awaits_rejoin() && node.rejoins_at.is_none();
+        let unscheduled = awaits_slots(node) && node.rejoins_at.is_none();
         let news = restarted || new_settings || facts != node.facts || node.problem.is_some();
         if !news && !unscheduled && !rejoin_due(node) {
             return Ok(());
@@ -244,6 +270,7 @@ impl Control {
             }
             change.log(before.entry("node.restarted", message).severity(Severity::Warning)).await?;
         }
+        let lost_slots = restarted && check_restart(&mut change, &before, &facts).await?;
         sqlx::query("update nodes set down = false, problem = null, incarnation = $2, facts = $3, settings = $4 where id = $1")
             .bind(node.id.0)
             .bind(incarnation)
@@ -257,6 +284,9 @@ impl Control {
                 .log(before.entry("node.up", format!("The node {} is up again.", before.name)))
                 .await?;
         }
+        if lost_slots {
+            return change.publish().await.map(drop);
+        }
         if restarted {
             take_restart(&mut change, cluster, &before).await?;
         }
@@ -264,8 +294,8 @@ impl Control {
         let node = find(change.db(), node.id).await?;
         let rejoins = rejoin_due(&node);
         if rejoins {
-            failover::rejoin(&mut change, &node).await?;
-        } else if node.awaits_rejoin() && node.rejoins_at.is_none() {
+            rejoin_if_able(&mut change, &node).await?;
+        } else if awaits_slots(&node) && node.rejoins_at.is_none() {
             // With no news, it has no time set because its last rejoin failed.
             let least = if before.down || restarted { Duration::ZERO } else { PAUSE_AFTER_FAILURE };
             let query = sqlx::query("update nodes set rejoins_at = now() + $2 where id = $1");
@@ -324,7 +354,9 @@ async fn take_restart(change: &mut Change<'_>, cluster: &Cluster, node: &NodeRow
     }
     let layout = topology::jump(change.db(), cluster.id, move |layout| layout.forget(id)).await?;
     if layout.lacks_copies(topology.members().len()) && topology.bringing_in(id).is_none() {
-        failover::rejoin(change, node).await?;
+        // As it is now, for it may have come back with other features.
+        let node = find(change.db(), id).await?;
+        rejoin_if_able(change, &node).await?;
     }
     Ok(())
 }

@@ -3,9 +3,12 @@
 pub(crate) mod admin;
 mod edit;
 mod failover;
+mod features;
 pub(crate) mod fence;
 pub(crate) mod health;
+pub(crate) mod limitations;
 pub(crate) mod probe;
+pub(crate) mod requirements;
 pub(crate) mod stats;
 mod verdict;
 
@@ -22,9 +25,11 @@ use memdeck_model::{
 use sqlx::{FromRow, PgConnection, types::Json};
 
 pub(crate) use self::edit::{Newcomer, ask_placement, change_placement, delete, parse_placement};
+use self::limitations::Standard;
 use crate::{
     Actor, Control, Result, clusters,
     events::Entry,
+    operations::topology::Topology,
     routing::{self, Placement},
     store::OrProblem,
     vault::Vault,
@@ -43,7 +48,8 @@ pub(crate) struct NodeRow {
     pub name: String,
     pub zone: Option<String>,
     pub weight: i32,
-    /// What the slot maps follow. None until it has joined, and once it has left.
+    /// What the slot maps follow. None until it has joined, once it has left, and while it is only
+    /// monitored.
     pub placement: Option<Json<Placement>>,
     pub down: bool,
     failed_over: bool,
@@ -69,6 +75,16 @@ impl NodeRow {
     /// Whether the slots are spread over it.
     pub fn is_member(&self) -> bool {
         self.placement.is_some() && !self.failed_over
+    }
+
+    /// Whether it has no slots and none are on their way, as it could not serve them correctly.
+    pub fn is_monitored_only(&self) -> bool {
+        self.placement.is_none() && !self.joining && !self.leaving
+    }
+
+    /// Whether keys can be copied to it, as far as is known.
+    fn takes_copies(&self) -> bool {
+        self.facts.features.is_none_or(|has| has.meta_set && has.cas != Some(false))
     }
 
     /// Whether it is a member, and up.
@@ -164,14 +180,21 @@ impl Control {
         let mut db = self.read(actor).await?;
         let cluster = clusters::id_of(&mut db, cluster).await?;
         let shares = self.shares(cluster);
-        let rows = of_cluster(&mut db, cluster).await?;
-        Ok(rows.into_iter().map(|row| self.describe_node(row, &shares)).collect())
+        let topology = Topology::read(&mut db, cluster).await?;
+        let standard = Standard::of(&topology);
+        Ok(topology
+            .nodes
+            .into_iter()
+            .map(|row| self.describe_node(row, &shares, &standard))
+            .collect())
     }
 
     pub async fn node(&self, actor: &Actor, id: NodeId) -> Result<Node> {
-        let row = find(&mut *self.read(actor).await?, id).await?;
+        let mut db = self.read(actor).await?;
+        let row = find(&mut db, id).await?;
         let shares = self.shares(row.cluster_id);
-        Ok(self.describe_node(row, &shares))
+        let standard = Standard::of(&Topology::read(&mut db, row.cluster_id).await?);
+        Ok(self.describe_node(row, &shares, &standard))
     }
 
     /// The node's last answer to `stats settings`. None if it refuses the command.
@@ -204,8 +227,15 @@ impl Control {
         self.0.collector.facts(row.id).filter(|_| !row.down).unwrap_or_else(|| row.facts.clone())
     }
 
-    fn describe_node(&self, row: NodeRow, shares: &BTreeMap<NodeId, f64>) -> Node {
+    fn describe_node(
+        &self,
+        row: NodeRow,
+        shares: &BTreeMap<NodeId, f64>,
+        standard: &Standard,
+    ) -> Node {
         Node {
+            monitored_only: row.is_monitored_only(),
+            limitations: standard.limitations(&row, self.0.collector.is_full(row.id)),
             state: row.state(),
             problem: row.problem(),
             facts: self.live_facts(&row),

@@ -9,6 +9,7 @@ use memdeck_model::{
     problem::{Problem, parse_field},
     routing::{NodeEndpoint, NodeLogin, NodeTls},
 };
+use memdeck_protocol::dialect::release;
 use tokio::time::Instant;
 
 use super::{
@@ -48,9 +49,8 @@ impl Control {
 
         let deadline = Instant::now() + PROBE_WAIT;
         let mut admin = Admin::connect(&endpoint, PROBE_WAIT).await.map_err(refusal)?;
-        let questions = async { Ok((admin.stats().await?, admin.settings().await?)) };
-        let (reading, settings) =
-            within(deadline - Instant::now(), questions).await.map_err(refusal)?;
+        let mut reading =
+            within(deadline - Instant::now(), admin.stats()).await.map_err(refusal)?;
         if reading.is_gateway {
             return Err(Problem::invalid(
                 "address",
@@ -58,6 +58,8 @@ impl Control {
             ));
         }
         check_version(reading.facts.version.as_deref())?;
+        let examined = within(deadline - Instant::now(), admin.examine(&mut reading)).await;
+        let settings = examined.map_err(refusal)?;
 
         let alike = |node: &&NodeRow| {
             node.incarnation.is_none() || node.incarnation == reading.incarnation()
@@ -184,10 +186,8 @@ pub(crate) fn check_authorities(pem: &str) -> Result<()> {
 }
 
 fn check_version(version: Option<&str>) -> Result<()> {
-    let mut numbers =
-        version.unwrap_or_default().split(['.', ' ']).map_while(|part| part.parse::<u32>().ok());
-    match numbers.next().zip(numbers.next()) {
-        Some((major, minor)) if (major, minor) < OLDEST_VERSION => Err(Problem::invalid(
+    match version.and_then(release) {
+        Some([major, minor, _]) if (major, minor) < OLDEST_VERSION => Err(Problem::invalid(
             "address",
             format!("That is memcached {major}.{minor}. Memdeck needs 1.6 or later."),
         )),

@@ -38,6 +38,10 @@ pub(crate) struct Reading {
     pub own: Tally,
     /// Whether a Memdeck gateway gave it, for one of its buckets.
     pub is_gateway: bool,
+    /// How many connections it has turned away at its limit.
+    rejected: Option<u64>,
+    /// Zero while it accepts none, as at its limit with `-o no_maxconns_fast`.
+    accepting: Option<u64>,
     pid: Option<u64>,
     time: Option<u64>,
     counters: [Option<u64>; COUNTERS.len()],
@@ -63,6 +67,8 @@ impl Reading {
                 return self.facts.version = Some(text(value)).filter(|text| !text.is_empty());
             }
             b"memdeck_gateway" => return self.is_gateway = true,
+            b"rejected_connections" => &mut self.rejected,
+            b"accepting_conns" => &mut self.accepting,
             b"pid" => &mut self.pid,
             b"time" => &mut self.time,
             b"uptime" => &mut self.facts.uptime_seconds,
@@ -88,6 +94,12 @@ impl Reading {
     /// The process id and start time, which change when the node restarts.
     pub fn incarnation(&self) -> Option<String> {
         Some(incarnation(self.pid?, self.time?, self.facts.uptime_seconds?))
+    }
+
+    /// Whether it has been at its connection limit since `earlier`.
+    pub fn was_full_since(&self, earlier: Option<&Self>) -> bool {
+        let counts = self.rejected.zip(earlier.and_then(|earlier| earlier.rejected));
+        self.accepting == Some(0) || counts.is_some_and(|(now, then)| now > then)
     }
 
     /// The facts that hold from one second to the next, which are the ones worth storing.

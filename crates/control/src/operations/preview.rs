@@ -14,6 +14,11 @@ use crate::{
     Actor, Control, Result,
     access::Permission,
     clusters,
+    nodes::{
+        NodeRow,
+        limitations::Standard,
+        requirements::{Requirements, why_no_slots},
+    },
     routing::{self, Layout, Members},
     store::internal,
 };
@@ -49,8 +54,9 @@ impl Control {
         let topology = Topology::read(&mut db, cluster).await?;
         let layout = routing::read(&mut db, cluster).await?;
         drop(db);
-        let Edits { removed, placements, empties } = Edits::check(&topology, &wanted)?;
         let newcomers = self.examine_all(&wanted.add).await?;
+        let Edits { removed, placements, empties, shortfalls } =
+            Edits::check(&topology, &wanted, &newcomers)?;
 
         let from = topology.members_after(&topology.running);
         let mut to = from.clone();
@@ -61,8 +67,16 @@ impl Control {
             .map(|node| (node.id, node.name.clone(), self.live_facts(node)))
             .collect();
         let last_id = topology.nodes.last().map_or(0, |node| node.id.0);
-        for (id, newcomer) in (last_id + 1..).map(NodeId).zip(newcomers) {
-            to.insert(id, newcomer.placement);
+        let mut warnings: Vec<String> = Vec::new();
+        for ((id, newcomer), unmet) in (last_id + 1..).map(NodeId).zip(newcomers).zip(shortfalls) {
+            let name = &newcomer.name;
+            let lacks = Requirements::in_full(&[]).unmet_by(&newcomer.candidate.reading.facts);
+            if unmet.is_empty() {
+                to.insert(id, newcomer.placement);
+                warnings.extend(lacks.iter().map(|(_, words)| format!("{name}: {words}")));
+            } else {
+                warnings.push(why_no_slots(name, &unmet));
+            }
             listed.push((id, newcomer.name, newcomer.candidate.reading.facts));
         }
 
@@ -80,6 +94,13 @@ impl Control {
         let (shares_before, shares_after) = (before.shares(), after.shares());
         let loads = after.loads_against(&before);
         let of = |parts: &BTreeMap<NodeId, f64>, id: NodeId| parts.get(&id).copied().unwrap_or(0.0);
+        let standard = Standard::of(&topology);
+        let gains = |node: &&NodeRow| of(&shares_after, node.id) > of(&shares_before, node.id);
+        for node in topology.nodes.iter().filter(gains) {
+            let limitations = standard.limitations(node, false).into_iter();
+            warnings
+                .extend(limitations.map(|it| format!("{} gains slots. {}", node.name, it.message)));
+        }
         let describe = |(id, name, facts): (NodeId, String, NodeFacts)| NodePreview {
             id: (id.0 <= last_id).then_some(id),
             name,
@@ -110,6 +131,7 @@ impl Control {
             memory_mb,
             allocated_mb,
             needs_confirmation,
+            warnings,
             operations_ahead: topology.running.len() as u32,
         })
     }

@@ -17,7 +17,11 @@ use crate::{
     Actor, Control, Result,
     access::Permission,
     clusters,
-    nodes::{self, Newcomer, NodeRow},
+    nodes::{
+        self, Newcomer, NodeRow,
+        limitations::{features_in_use, log_monitored_only},
+        requirements::{Shortfall, judge_newcomers, why_no_slots},
+    },
     routing::Members,
     store::{Change, OrProblem},
 };
@@ -39,10 +43,29 @@ pub(super) struct Edits<'a> {
     pub placements: Members,
     /// Whether it leaves the cluster with no node that works.
     pub empties: bool,
+    /// For each new node, why it gets no slots. Empty for one that does.
+    pub shortfalls: Vec<Vec<Shortfall>>,
+}
+
+fn shortfalls(
+    topology: &Topology,
+    wanted: &Rebalance,
+    newcomers: &[Newcomer],
+) -> Vec<Vec<Shortfall>> {
+    // A node that leaves counts as long as its keys are to be copied.
+    let copies = !wanted.now && topology.holds_data();
+    let counts = |node: &&NodeRow| copies || !wanted.remove.contains(&node.id);
+    let members = features_in_use(topology.nodes.iter().filter(counts));
+    let facts = newcomers.iter().map(|newcomer| &newcomer.candidate.reading.facts);
+    judge_newcomers(members, topology.has_copies, facts)
 }
 
 impl<'a> Edits<'a> {
-    pub fn check(topology: &'a Topology, wanted: &Rebalance) -> Result<Self> {
+    pub fn check(
+        topology: &'a Topology,
+        wanted: &Rebalance,
+        newcomers: &[Newcomer],
+    ) -> Result<Self> {
         let find = |field: &str, id: NodeId| {
             let message = || format!("This cluster has no node {id}.");
             topology.node(id).ok_or_else(|| Problem::invalid(field, message()))
@@ -77,16 +100,18 @@ impl<'a> Edits<'a> {
             }
         }
         let goes = |node: &&NodeRow| wanted.remove.contains(&node.id);
-        let mut staying = topology.nodes.iter().filter(|node| !goes(node) && !node.leaving);
+        let stays = |node: &&NodeRow| !goes(node) && !node.leaving && !node.is_monitored_only();
+        let mut staying = topology.nodes.iter().filter(stays);
         let takes_a_working_node = topology.nodes.iter().filter(goes).any(NodeRow::serves);
-        let empties = wanted.add.is_empty()
-            && !wanted.remove.is_empty()
+        let shortfalls = shortfalls(topology, wanted, newcomers);
+        let empties = !shortfalls.iter().any(Vec::is_empty)
+            && topology.nodes.iter().filter(goes).any(|node| !node.is_monitored_only())
             && !staying.any(|node| {
                 !takes_a_working_node || node.serves() || node.state() == NodeState::Joining
             });
         let leaves = |node: &&NodeRow| goes(node) || (empties && node.leaving);
         let removed = topology.nodes.iter().filter(leaves).collect();
-        Ok(Self { removed, placements, empties })
+        Ok(Self { removed, placements, empties, shortfalls })
     }
 }
 
@@ -163,7 +188,8 @@ impl Control {
         newcomers: Vec<Newcomer>,
     ) -> Result<Option<Rebalancing>> {
         let topology = Topology::read(change.db(), cluster).await?;
-        let Edits { removed, placements, empties } = Edits::check(&topology, wanted)?;
+        let Edits { removed, mut placements, empties, shortfalls } =
+            Edits::check(&topology, wanted, &newcomers)?;
         if empties && topology.has_buckets && !wanted.confirm {
             let message = "This removes the last node that works in a cluster that has buckets. They lose \
                            all their keys and answer with errors until a node is added or returns. Confirm to go on.";
@@ -176,11 +202,21 @@ impl Control {
                 changed.push(nodes::change_placement(change, node, placement).await?);
             }
         }
-        let mut added: Vec<NodeRow> = Vec::new();
-        for (index, newcomer) in newcomers.into_iter().enumerate() {
-            added.push(
-                self.insert_node(change, cluster, newcomer).await.map_err(within("add", index))?,
-            );
+        // A placement would make a member of it.
+        placements.retain(|id, _| topology.node(*id).is_some_and(|node| !node.is_monitored_only()));
+        let (mut added, mut added_ids): (Vec<NodeRow>, Vec<NodeId>) = Default::default();
+        let mut warning: Option<String> = None;
+        for (index, (newcomer, unmet)) in newcomers.into_iter().zip(shortfalls).enumerate() {
+            let node =
+                self.insert_node(change, cluster, newcomer).await.map_err(within("add", index))?;
+            added_ids.push(node.id);
+            if unmet.is_empty() {
+                added.push(node);
+            } else {
+                log_monitored_only(change, &node, &unmet).await?;
+                warning.get_or_insert_with(|| why_no_slots(&node.name, &unmet));
+                changed.push(format!("monitor {}, which gets no slots", node.name));
+            }
         }
         let added_names: Vec<&str> = added.iter().map(|node| node.name.as_str()).collect();
         let removed_names: Vec<&str> = removed.iter().map(|node| node.name.as_str()).collect();
@@ -213,12 +249,13 @@ impl Control {
             put_ahead_of_queue(change, cluster, &order).await?;
         }
         if cold || (order.placements.is_empty() && order.leaving.is_empty()) {
-            topology::close(change.db(), operation_id, OperationState::Done, None).await?;
+            topology::close(change.db(), operation_id, OperationState::Done, warning.as_deref())
+                .await?;
         }
         if jumps {
             topology::settle(change.db(), cluster).await?;
         }
-        Ok(Some(Rebalancing { operation_id, added: order.joining }))
+        Ok(Some(Rebalancing { operation_id, added: added_ids }))
     }
 }
 

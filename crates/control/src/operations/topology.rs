@@ -21,14 +21,20 @@ pub(crate) struct Topology {
     /// The first is being carried out, and the others wait.
     pub running: Vec<OperationRow>,
     pub has_buckets: bool,
+    /// Whether any bucket keeps more than one copy.
+    pub has_copies: bool,
 }
 
 impl Topology {
     pub async fn read(db: &mut PgConnection, cluster: ClusterId) -> Result<Self> {
+        // Null without buckets.
         let buckets =
-            sqlx::query_scalar("select exists (select from buckets where cluster_id = $1)");
+            sqlx::query_scalar("select bool_or(copies <> 1) from buckets where cluster_id = $1");
+        let has_copies: Option<bool> =
+            buckets.bind(cluster.0).fetch_one(&mut *db).await.or_problem()?;
         Ok(Self {
-            has_buckets: buckets.bind(cluster.0).fetch_one(&mut *db).await.or_problem()?,
+            has_buckets: has_copies.is_some(),
+            has_copies: has_copies == Some(true),
             nodes: nodes::of_cluster(db, cluster).await?,
             running: super::running(db, cluster).await?,
         })
@@ -122,7 +128,7 @@ pub(crate) async fn close(
         "update operations
          set state = $2, phase = null, attempt = attempt + 1, finished_at = now(),
              started_at = coalesce(started_at, now()),
-             problem = case when $2 = 'done' then checkpoint->>'warning' else $3 end
+             problem = case when $2 = 'done' then coalesce(checkpoint->>'warning', $3) else $3 end
          where id = $1",
     );
     query.bind(id.0).bind(state.to_string()).bind(problem).execute(db).await.map(drop).or_problem()
@@ -224,7 +230,9 @@ pub(crate) async fn abandon(
 
     let topology = Topology::read(change.db(), cluster).await?;
     for node in &topology.nodes {
-        if node.placement.is_none() && operation.brings_in(node.id) {
+        // One that a rejoin brings in was there before, and goes back to being monitored.
+        let is_new = node.placement.is_none() && operation.kind != OperationKind::Rejoin;
+        if is_new && operation.brings_in(node.id) {
             nodes::delete(change, node).await?;
         } else if operation.placements.contains_key(&node.id) {
             let asked =

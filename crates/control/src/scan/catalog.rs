@@ -1,6 +1,9 @@
 //! Where each of a cluster's stored keys belongs, as of one moment.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::{
+    collections::{BTreeSet, HashMap, HashSet},
+    path::PathBuf,
+};
 
 use memdeck_model::{
     MB,
@@ -10,7 +13,7 @@ use memdeck_model::{
 };
 use memdeck_protocol::keys::StoredKey;
 
-use super::Setback;
+use super::{Setback, link::NODE_WAIT};
 use crate::{
     Control, Result,
     nodes::{
@@ -45,10 +48,23 @@ pub(crate) enum Owner {
     Guest,
 }
 
-struct Known {
+#[derive(Clone)]
+pub(super) struct Known {
     name: String,
-    endpoint: NodeEndpoint,
+    pub endpoint: NodeEndpoint,
     incarnation: Option<String>,
+}
+
+impl Known {
+    /// Checks that `admin` leads to the process that the slot maps were made for, and to no
+    /// successor of it.
+    pub async fn verify(&self, node: NodeId, admin: &mut Admin) -> Result<Reading, Setback> {
+        let reading = within(NODE_WAIT, admin.stats()).await.map_err(Setback::of(node))?;
+        if reading.incarnation() != self.incarnation {
+            return Err(Setback::Passing(node, "It has restarted.".to_owned()));
+        }
+        Ok(reading)
+    }
 }
 
 pub(crate) struct Catalog {
@@ -59,6 +75,7 @@ pub(crate) struct Catalog {
     tokens: HashMap<u64, usize>,
     retired: HashSet<u64>,
     nodes: HashMap<NodeId, Known>,
+    pub(super) scratch_folder: PathBuf,
 }
 
 impl Control {
@@ -97,7 +114,15 @@ impl Control {
             (node.id, Known { name: node.name, endpoint, incarnation: node.incarnation })
         });
         view.commit().await.or_problem()?;
-        Ok(Catalog { cluster, buckets, tokens, retired, nodes: nodes.collect(), layout })
+        Ok(Catalog {
+            cluster,
+            buckets,
+            tokens,
+            retired,
+            nodes: nodes.collect(),
+            layout,
+            scratch_folder: self.0.scratch_folder.clone(),
+        })
     }
 }
 
@@ -175,19 +200,17 @@ impl Catalog {
         }
     }
 
+    pub(super) fn known(&self, node: NodeId) -> Result<&Known, Setback> {
+        let gone = || Setback::Passing(node, "It is no longer in the cluster.".to_owned());
+        self.nodes.get(&node).ok_or_else(gone)
+    }
+
     /// Connects to the process that the slot maps were made for, and to no successor of it.
     pub async fn connect(&self, node: NodeId) -> Result<(Admin, Reading), Setback> {
-        let gone = || Setback::Passing(node, "It is no longer in the cluster.".to_owned());
-        let known = self.nodes.get(&node).ok_or_else(gone)?;
-        let greeting = async {
-            let mut admin = Admin::connect(&known.endpoint, super::link::NODE_WAIT).await?;
-            let reading = within(super::link::NODE_WAIT, admin.stats()).await?;
-            Ok((admin, reading))
-        };
-        let (admin, reading) = greeting.await.map_err(Setback::of(node))?;
-        if reading.incarnation() != known.incarnation {
-            return Err(Setback::Passing(node, "It has restarted.".to_owned()));
-        }
+        let known = self.known(node)?;
+        let mut admin =
+            Admin::connect(&known.endpoint, NODE_WAIT).await.map_err(Setback::of(node))?;
+        let reading = known.verify(node, &mut admin).await?;
         Ok((admin, reading))
     }
 }

@@ -4,25 +4,30 @@ use std::{io, time::Duration};
 
 use memdeck_model::names::NodeId;
 use memdeck_protocol::admin::{DumpLine, ListedItem};
-use tokio::time::{Instant, sleep};
+use tokio::{
+    task::yield_now,
+    time::{Instant, sleep, timeout},
+};
 
-use super::{Setback, catalog::Catalog, link::NODE_WAIT};
-use crate::nodes::admin::{Admin, within};
+use super::{
+    Setback,
+    catalog::Catalog,
+    link::NODE_WAIT,
+    reader::{Reader, endless},
+};
+use crate::nodes::admin::NodeError;
 
 /// A node lists its keys for one caller at a time.
 const BUSY_PAUSE: Duration = Duration::from_millis(50);
 const BUSY_LIMIT: Duration = Duration::from_secs(600);
-/// A list may be twice as long as the node's count of items, and this much more.
-const SPARE_ROWS: u64 = 100_000;
-/// For a node that does not count its items.
-const ASSUMED_ITEMS: u64 = 500_000_000;
+const MAX_LINE: usize = 4096;
 
 /// Takes a stored key and its item.
 type Keep<'a> = &'a mut (dyn FnMut(&[u8], ListedItem) -> io::Result<()> + Send);
 
 impl Catalog {
-    /// Hands every key of `node` to `keep`, some perhaps twice. The node's crawler stalls on a slow
-    /// reader, so `keep` must not wait. `waiting` hears whether the node is busy.
+    /// Hands every key of `node` to `keep`, some perhaps twice. The node does not wait for `keep`.
+    /// `waiting` hears whether the node is busy.
     pub async fn dump(
         &self,
         node: NodeId,
@@ -31,11 +36,9 @@ impl Catalog {
     ) -> Result<(), Setback> {
         let give_up = Instant::now() + BUSY_LIMIT;
         loop {
-            let (mut admin, reading) = self.connect(node).await?;
-            let items = reading.facts.items.unwrap_or(ASSUMED_ITEMS);
-            if read(&mut admin, node, items.saturating_mul(2).saturating_add(SPARE_ROWS), keep)
-                .await?
-            {
+            let reader =
+                Reader::start(node, self.known(node)?.clone(), &self.scratch_folder).await?;
+            if read(reader, node, keep).await? {
                 waiting(false);
                 return Ok(());
             }
@@ -50,26 +53,31 @@ impl Catalog {
 }
 
 /// False if the node is busy.
-async fn read(
-    admin: &mut Admin,
-    node: NodeId,
-    max_rows: u64,
-    keep: Keep<'_>,
-) -> Result<bool, Setback> {
-    let ask = async { Ok(admin.send(b"lru_crawler metadump hash\r\n").await?) };
-    within(NODE_WAIT, ask).await.map_err(Setback::of(node))?;
-    let mut key: Vec<u8> = Vec::new();
-    for _ in 0..max_rows {
-        let line = within(NODE_WAIT, admin.read_line()).await.map_err(|error| {
-            Setback::Passing(node, format!("Its list of keys broke off. {error}"))
-        })?;
-        match DumpLine::parse(line, &mut key) {
-            DumpLine::Item(item) => keep(&key, item).map_err(Setback::Disk)?,
-            DumpLine::Opening => {}
-            DumpLine::End => return Ok(true),
-            DumpLine::Busy => return Ok(false),
-            DumpLine::Refused => return Err(Setback::Unlisted(node)),
+async fn read(reader: Reader, node: NodeId, keep: Keep<'_>) -> Result<bool, Setback> {
+    let broke_off =
+        |error: NodeError| Setback::Passing(node, format!("Its list of keys broke off. {error}"));
+    let (mut input, mut key): (Vec<u8>, Vec<u8>) = Default::default();
+    let mut rows: u64 = 0;
+    while rows < reader.max_rows {
+        let taken = timeout(NODE_WAIT, reader.backlog.take(&mut input)).await;
+        taken.map_err(|_| broke_off(NodeError::Silent))??;
+        let whole = input.iter().rposition(|byte| *byte == b'\n').map_or(0, |at| at + 1);
+        for line in input[..whole].split_inclusive(|byte| *byte == b'\n') {
+            rows += 1;
+            match DumpLine::parse(line, &mut key) {
+                DumpLine::Item(item) => keep(&key, item).map_err(Setback::Disk)?,
+                DumpLine::Opening => {}
+                DumpLine::End => return Ok(true),
+                DumpLine::Busy => return Ok(false),
+                DumpLine::Refused => return Err(Setback::Unlisted(node)),
+            }
         }
+        input.drain(..whole);
+        if input.len() >= MAX_LINE {
+            return Err(broke_off(NodeError::Foreign));
+        }
+        // A long backlog is always ready, and would keep the thread from all other work.
+        yield_now().await;
     }
-    Err(Setback::Passing(node, "Its list of keys does not end.".to_owned()))
+    Err(endless(node))
 }

@@ -51,8 +51,11 @@ impl<'a> Links<'a> {
         let mut link = match self.open.remove(&node) {
             Some(link) => link,
             None => {
-                let (admin, _) = self.catalog.connect(node).await?;
-                Link { stream: admin.into_stream(), meter: self.meters.of(node) }
+                let (mut admin, reading) = self.catalog.connect(node).await?;
+                let dialect = within(NODE_WAIT, admin.dialect(reading.facts.version.as_deref()));
+                let dialect = dialect.await.map_err(Setback::of(node))?;
+                let stream = memdeck_dial::speaking(dialect, admin.into_stream());
+                Link { stream, meter: self.meters.of(node) }
             }
         };
         let Link { stream, meter } = &mut link;

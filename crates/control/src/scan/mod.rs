@@ -1,12 +1,15 @@
 //! What the mover, the sweeper and the key browser share: listing a node's keys, telling whose each
 //! is, and sending commands in bulk.
 
+mod backlog;
 pub(crate) mod catalog;
 mod dump;
 pub(crate) mod link;
 pub(crate) mod meter;
 pub(crate) mod pacer;
+mod reader;
 pub(crate) mod spool;
+pub(crate) mod watchdog;
 
 use memdeck_model::names::NodeId;
 

@@ -8,7 +8,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use memdeck_dial::Stream;
+use memdeck_dial::{DialError, Stream};
 use memdeck_model::names::NodeId;
 use memdeck_protocol::node::{NOOP, NOOP_REPLY};
 use tokio::{
@@ -18,7 +18,7 @@ use tokio::{
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
-    greeting::{self, Greeted, Incarnation},
+    greeting::{self, Failure, Greeted, Incarnation},
     routes::{Node, Routes},
 };
 
@@ -93,16 +93,17 @@ impl Pinger {
 
 async fn keep_pinging(node: Arc<Node>, answered: Arc<LastAnswer>) {
     loop {
-        if let Ok(Greeted { mut stream, incarnation }) =
-            greeting::dial(&node.endpoint, RECENT).await
-        {
+        let opened = greeting::open(&node.endpoint, RECENT).await;
+        // A node at its connection limit is alive.
+        let is_full = matches!(opened, Err(Failure::Dial(DialError::ConnectionLimit)));
+        if let Ok(Greeted { mut stream, incarnation }) = opened {
             while let Ok(Ok(true)) = timeout(RECENT, ping(&mut stream)).await {
                 *answered.lock() = Some(Answer { at: Instant::now(), incarnation });
                 sleep(PAUSE).await;
             }
         }
         // At once, as an old answer would hold up the failover of a node that has died.
-        *answered.lock() = None;
+        *answered.lock() = is_full.then(|| Answer { at: Instant::now(), incarnation: None });
         sleep(PAUSE).await;
     }
 }

@@ -3,6 +3,11 @@
 pub mod browse;
 pub mod watch;
 
+/// Whether `line` is what a node at its connection limit writes before it closes a new connection.
+pub fn is_connection_limit(line: &[u8]) -> bool {
+    line.trim_ascii_end() == crate::refusal::TOO_MANY_CONNECTIONS.line.as_bytes()
+}
+
 /// One line of a reply to `stats`.
 #[derive(Debug, PartialEq, Eq)]
 pub enum StatsLine<'a> {

@@ -12,6 +12,7 @@
 use crate::{
     limits::expiry_after,
     node::{Outcome, Status},
+    refusal::{NODE_TOO_OLD, TOO_LARGE},
     words::Put,
 };
 
@@ -44,6 +45,10 @@ pub enum Cause {
 pub enum Fault {
     /// The copy's node has no room for the item. It holds no older value.
     NoRoom,
+    /// The item is above the size limit of the copy's node, which holds no older value.
+    TooLarge,
+    /// The copy's node does not carry out the commands of a sync correctly.
+    TooOld,
     /// The copy's node was started with `--disable-cas`.
     NoCas,
     /// The primary did not answer, or a node answered with an error.
@@ -166,6 +171,8 @@ impl KeySync {
             (Step::Erase | Step::Abandon(_), _) => tally.deletes += 1,
         }
         match (self.step, reply.outcome) {
+            // The older value may still be there, which no other fault allows.
+            (Step::Abandon(_), Outcome::Error) => Some(Err(Fault::Failed)),
             (Step::Abandon(fault), _) => Some(Err(fault)),
             (Step::Look | Step::Claim, Outcome::Done) => self.fence(reply),
             (Step::Look, Outcome::NotFound) if self.present => self.go(Step::Claim),
@@ -196,20 +203,21 @@ impl KeySync {
     fn fence(&mut self, reply: &Status<'_>) -> Progress {
         self.claimed = self.step == Step::Claim;
         let is_value = !self.claimed && reply.flag(b'f') != Some(PLACEHOLDER_FLAGS.into());
+        let cas = match reply.flag(b'c') {
+            None => return Some(Err(Fault::Failed)),
+            Some(0) => return Some(Err(Fault::NoCas)),
+            // The node saw a conflict though the copy has not changed, as `md` does before 1.6.13.
+            Some(cas) if cas == self.copy_cas => return Some(Err(Fault::TooOld)),
+            Some(cas) => cas,
+        };
         // The copy has changed twice since this sync began, so whoever wrote this value read the
         // primary after that beginning. This keeps a hot key's syncs from starving each other.
         // A key that moves needs no more than a copy: whoever changes it next will sync it.
         if is_value && (self.conflicts >= 2 || self.moving) {
             return Some(Ok(()));
         }
-        match reply.flag(b'c') {
-            None => Some(Err(Fault::Failed)),
-            Some(0) => Some(Err(Fault::NoCas)),
-            Some(cas) => {
-                self.copy_cas = cas;
-                self.go(Step::Read)
-            }
-        }
+        self.copy_cas = cas;
+        self.go(Step::Read)
     }
 
     /// An item that is stale, or that awaits its first value, has marks that cannot be copied.
@@ -242,7 +250,12 @@ impl KeySync {
 }
 
 fn refusal(reply: &Status<'_>) -> Fault {
-    if reply.line.starts_with(b"SERVER_ERROR") { Fault::NoRoom } else { Fault::Failed }
+    match reply.line {
+        line if line == TOO_LARGE.line.as_bytes() => Fault::TooLarge,
+        line if line == NODE_TOO_OLD.line.as_bytes() => Fault::TooOld,
+        line if line.starts_with(b"SERVER_ERROR out of memory") => Fault::NoRoom,
+        _ => Fault::Failed,
+    }
 }
 
 #[cfg(test)]

@@ -87,11 +87,30 @@ fn a_stale_item_keeps_its_token_and_is_not_copied() {
 
 #[test]
 fn a_copy_that_cannot_be_written_is_taken_away() {
-    let mut sync = after_reading("VA 2 f0 t5 c3\r\nhi\r\n");
-    assert_eq!(hand(&mut sync, "SERVER_ERROR object too large for cache\r\n"), None);
-    assert_eq!(command(&sync), "md k C7\r\n");
-    assert_eq!(hand(&mut sync, "NF\r\n"), Some(Err(Fault::NoRoom)));
+    for (error, erased, fault) in [
+        ("object too large for cache", "NF", Fault::TooLarge),
+        ("out of memory storing object", "HD", Fault::NoRoom),
+        ("out of memory storing object", "SERVER_ERROR busy", Fault::Failed),
+        ("anything else", "HD", Fault::Failed),
+    ] {
+        let mut sync = after_reading("VA 2 f0 t5 c3\r\nhi\r\n");
+        assert_eq!(hand(&mut sync, &format!("SERVER_ERROR {error}\r\n")), None);
+        assert_eq!(command(&sync), "md k C7\r\n");
+        assert_eq!(hand(&mut sync, &format!("{erased}\r\n")), Some(Err(fault)));
+    }
     assert_eq!(hand(&mut KeySync::new(Cause::Moving), "HD c0\r\n"), Some(Err(Fault::NoCas)));
+    assert_eq!(
+        hand(&mut KeySync::new(Cause::Moving), "VERSION 1.6.9\r\n"),
+        Some(Err(Fault::TooOld))
+    );
+}
+
+#[test]
+fn a_delete_that_the_node_never_carries_out_is_no_success() {
+    let mut sync = KeySync::new(Cause::Deleted);
+    // What 1.6.10 answers to the look, the read and the `md`, however often it is asked.
+    let mut replies = ["HD c7 f0\r\n", "EN\r\n", "EX \r\n"].into_iter().cycle();
+    assert_eq!(replies.find_map(|reply| hand(&mut sync, reply)), Some(Err(Fault::TooOld)));
 }
 
 proptest! {

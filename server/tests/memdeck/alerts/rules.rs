@@ -15,16 +15,15 @@ fn said(call: &super::Call) -> String {
 async fn each_built_in_rule_sends_one_message_for_its_event() {
     let memdeck = Memdeck::start().await;
     let (api, hook) = (&memdeck.api, memdeck.add_webhook().await);
-    let (mut first, without_cas) =
-        (Memcached::start().unwrap(), Memcached::builder().args(["-C"]).start().unwrap());
+    // No keys can be moved off the first, so adding the second fails.
+    let (mut first, second) =
+        (Memcached::builder().args(["-X"]).start().unwrap(), Memcached::start().unwrap());
     // Else a slow restart would be an outage.
     api.patch("/clusters/default", json!({"down_after_seconds": 60})).await.expect(200);
     memdeck.add_node(&first).await;
     let bucket = memdeck.create_bucket("shop").await;
     (0..20).for_each(|n| bucket.client().set(&format!("k{n}"), "v"));
-    api.post("/clusters/default/nodes", json!({"address": without_cas.address()}))
-        .await
-        .expect(202);
+    api.post("/clusters/default/nodes", json!({"address": second.address()})).await.expect(202);
     (0..3).for_each(|_| {
         assert!(Client::log_in(memdeck.launch.gateway_port, "shop", "wrong").is_none())
     });

@@ -2,14 +2,14 @@
 
 use std::sync::{Arc, atomic::Ordering::SeqCst};
 
-use memdeck_local::Memcached;
+use memdeck_local::{Memcached, Signal};
 use serde_json::{Value, json};
 
 use super::{
     NODES, fill, hits,
     relay::{Dump, Script, relay},
 };
-use crate::harness::{Bucket, Memdeck};
+use crate::harness::{Bucket, Client, Memdeck, eventually};
 
 /// Fills a cluster of one node, and starts to add a second.
 async fn grow(first: String, second: &Memcached) -> (Memdeck, Bucket, Value) {
@@ -64,8 +64,35 @@ async fn a_node_that_refuses_to_list_its_keys_can_still_be_changed_without_copyi
 
 #[tokio::test]
 async fn keys_are_not_copied_to_a_node_without_cas() {
-    let (first, second) =
-        (Memcached::start().unwrap(), Memcached::builder().args(["-C"]).start().unwrap());
+    let [first, second] = [(); 2].map(|()| Memcached::builder().args(["-C"]).start().unwrap());
     let (memdeck, bucket, answer) = grow(first.address(), &second).await;
     assert_fails(&memdeck, &bucket, &answer, "--disable-cas").await;
+}
+
+#[tokio::test]
+async fn a_console_that_is_paused_in_a_dump_does_not_stop_the_node() {
+    let (first, second) = (Memcached::start().unwrap(), Memcached::start().unwrap());
+    // A list of 30 MB, which is more than all the sockets on its way can hold.
+    let (mut guest, padding) = (Client::connect(first.port()), ":".repeat(230));
+    let sets: String =
+        (0..40_000).map(|n| format!("set {padding}{n} 0 0 0 noreply\r\n\r\n")).collect();
+    assert_eq!(guest.ask(&format!("{sets}mn")), "MN");
+    let (mut memdeck, script) = (Memdeck::start().await, Arc::new(Script::default()));
+    script.dumps.lock().unwrap().push_back(Dump::Held);
+    memdeck.api.post(NODES, json!({"address": relay(first.port(), &script)})).await.expect(202);
+    let bucket = memdeck.create_bucket("shop").await;
+
+    eventually("the sweeper asks for the list", async || script.holding.load(SeqCst).then_some(()))
+        .await;
+    memdeck.process.pause().unwrap();
+    script.dumps.lock().unwrap().clear();
+    eventually("the list is cut off", async || script.reply_was_cut.load(SeqCst).then_some(()))
+        .await;
+    // Between them, these keys need every one of the node's locks.
+    (0..10_000).for_each(|n| assert_eq!(guest.ask(&format!("mg absent{n}")), "EN"));
+
+    memdeck.process.signal(Signal::SIGCONT);
+    fill(&bucket, 200, "v");
+    memdeck.add_node(&second).await;
+    assert_eq!((memdeck.shares().await, hits(&bucket, 200, "v")), (vec![50, 50], 200));
 }

@@ -1,10 +1,13 @@
 //! Nodes come and go.
 
+mod connection_limit;
 mod copies;
 mod dumps;
 mod failover;
+mod features;
 mod fences;
 mod gateways;
+mod older;
 mod rebalancing;
 pub mod relay;
 mod unseen;

@@ -9,6 +9,7 @@ use std::{
         atomic::{AtomicBool, Ordering::SeqCst},
     },
     thread,
+    time::Duration,
 };
 
 use crate::harness::Client;
@@ -21,6 +22,8 @@ pub enum Dump {
     Busy,
     OpensWithOkAndRepeats,
     Endless,
+    /// Passed on once [`Script::dumps`] is empty.
+    Held,
 }
 
 #[derive(Default)]
@@ -33,6 +36,10 @@ pub struct Script {
     /// Swallows what comes on connections that have asked for `stats settings`, old or new.
     pub cuts_the_console: AtomicBool,
     pub dump_was_pipelined: AtomicBool,
+    /// Whether a request has met [`Dump::Held`].
+    pub holding: AtomicBool,
+    /// Whether the caller of such a request has reset its connection in the middle of the list.
+    pub reply_was_cut: AtomicBool,
     pub hangs_up_at_a_set: bool,
 }
 
@@ -49,13 +56,17 @@ pub fn relay(node_port: u16, script: &Arc<Script>) -> String {
     address.to_string()
 }
 
-fn serve(mut caller: TcpStream, node_port: u16, script: &Script) -> std::io::Result<()> {
+fn serve(mut caller: TcpStream, node_port: u16, script: &Arc<Script>) -> std::io::Result<()> {
     let mut node = TcpStream::connect(("127.0.0.1", node_port))?;
     node.set_nodelay(true)?;
     caller.set_nodelay(true)?;
     let (mut from, mut to) = (node.try_clone()?, caller.try_clone()?);
+    let held = Arc::new(AtomicBool::new(false));
+    let (was_held, shared) = (Arc::clone(&held), Arc::clone(script));
     thread::spawn(move || {
-        let _ = std::io::copy(&mut from, &mut to);
+        if std::io::copy(&mut from, &mut to).is_err() && was_held.load(SeqCst) {
+            shared.reply_was_cut.store(true, SeqCst);
+        }
         to.shutdown(Shutdown::Both)
     });
     let mut is_console = script.blind.load(SeqCst);
@@ -86,6 +97,14 @@ fn serve(mut caller: TcpStream, node_port: u16, script: &Script) -> std::io::Res
             None => node.write_all(request)?,
             Some(Dump::Busy) => {
                 caller.write_all(b"BUSY currently processing crawler request\r\n")?
+            }
+            Some(Dump::Held) => {
+                held.store(true, SeqCst);
+                script.holding.store(true, SeqCst);
+                while !script.dumps.lock().unwrap().is_empty() {
+                    thread::sleep(Duration::from_millis(10));
+                }
+                node.write_all(request)?;
             }
             Some(Dump::Endless) => loop {
                 caller.write_all(&b"key=guest exp=-1 size=60\n".repeat(1000))?;

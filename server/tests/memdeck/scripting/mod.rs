@@ -7,4 +7,4 @@ mod following;
 mod import;
 mod packages;
 mod reference;
-mod shell;
+pub mod shell;

@@ -160,6 +160,18 @@ impl Control {
     }
 
     fn crowding(&self, node: &NodeRow) -> Option<Weighed> {
+        let next_step = "Restart it with a higher -c, shrink the clients' pools, or send them through \
+                         a gateway, which needs one connection for each of its threads.";
+        if self.0.collector.is_full(node.id) {
+            let words = [
+                format!("{} is at its limit of connections", node.name),
+                "It answers new ones with “ERROR Too many open connections”, so a gateway that has \
+                 none yet fails its requests. It is alive, and is not failed over."
+                    .to_owned(),
+                next_step.to_owned(),
+            ];
+            return Some((1.0, of_node(FindingKind::ConnectionsNearLimit, node, words)));
+        }
         let facts = self.0.collector.facts(node.id)?;
         let (open, limit) = (facts.connections?, facts.max_connections.filter(|limit| *limit > 0)?);
         let share = open as f64 / limit as f64;
@@ -171,9 +183,7 @@ impl Control {
                     count(open),
                     count(limit)
                 ),
-                "Restart it with a higher -c, shrink the clients' pools, or send them through a \
-                 gateway, which needs one connection for each of its threads."
-                    .to_owned(),
+                next_step.to_owned(),
             ];
             (share, of_node(FindingKind::ConnectionsNearLimit, node, words))
         })

@@ -22,6 +22,8 @@ impl ScriptedNode {
                 thread::spawn(move || {
                     for line in BufReader::new(&stream).lines().map_while(Result::ok) {
                         let reply = match line.split(' ').nth(1) {
+                            Some(_) if line.starts_with("ms ") => "CLIENT_ERROR\r\n".to_owned(),
+                            None if line == "version" => continue,
                             Some(key) => script(key),
                             None if line == "stats" => "ERROR\r\n".to_owned(),
                             None => "MN\r\n".to_owned(),

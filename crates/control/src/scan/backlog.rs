@@ -1,0 +1,106 @@
+//! The part of a key dump that has been read from the node, and not looked at yet.
+//!
+//! It is kept in memory while it is small, and else in a nameless file. The reads and writes block,
+//! but are 64 KB each and go to the page cache.
+
+use std::{
+    io::{self, Read, Seek, SeekFrom, Write},
+    path::Path,
+    sync::Mutex,
+};
+
+use tempfile::SpooledTempFile;
+use tokio::sync::Notify;
+
+use super::Setback;
+use crate::lock;
+
+pub(super) const CHUNK: usize = 64 * 1024;
+const IN_MEMORY: usize = 1024 * 1024;
+
+pub(super) struct Backlog {
+    state: Mutex<State>,
+    arrived: Notify,
+    limit: u64,
+}
+
+struct State {
+    file: SpooledTempFile,
+    taken: u64,
+    written: u64,
+    /// Why no more will come.
+    end: Option<Setback>,
+}
+
+impl Backlog {
+    /// It never holds more than `limit` bytes.
+    pub fn new(folder: &Path, limit: u64) -> Self {
+        let file = tempfile::spooled_tempfile_in(IN_MEMORY, folder);
+        let state = Mutex::new(State { file, taken: 0, written: 0, end: None });
+        Self { state, arrived: Notify::new(), limit }
+    }
+
+    /// Never waits for the taker. False if there is no room.
+    pub fn add(&self, bytes: &[u8]) -> io::Result<bool> {
+        let state = &mut *lock(&self.state);
+        if state.taken == state.written {
+            (state.taken, state.written) = (0, 0);
+        }
+        if state.written + bytes.len() as u64 > self.limit {
+            return Ok(false);
+        }
+        state.file.seek(SeekFrom::Start(state.written))?;
+        state.file.write_all(bytes)?;
+        state.written += bytes.len() as u64;
+        self.arrived.notify_one();
+        Ok(true)
+    }
+
+    pub fn end(&self, cause: Setback) {
+        lock(&self.state).end = Some(cause);
+        self.arrived.notify_one();
+    }
+
+    /// Appends the next bytes to `out`. The cause of the end comes after the last of them.
+    pub async fn take(&self, out: &mut Vec<u8>) -> Result<(), Setback> {
+        while !self.try_take(out)? {
+            self.arrived.notified().await;
+        }
+        Ok(())
+    }
+
+    fn try_take(&self, out: &mut Vec<u8>) -> Result<bool, Setback> {
+        let state = &mut *lock(&self.state);
+        let length = (state.written - state.taken).min(CHUNK as u64);
+        if length == 0 {
+            return state.end.take().map_or(Ok(false), Err);
+        }
+        let start = out.len();
+        out.resize(start + length as usize, 0);
+        state.file.seek(SeekFrom::Start(state.taken)).map_err(Setback::Disk)?;
+        state.file.read_exact(&mut out[start..]).map_err(Setback::Disk)?;
+        state.taken += length;
+        Ok(true)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use memdeck_model::names::NodeId;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn it_fills_without_a_taker_up_to_its_limit_and_gives_all_back_before_its_end() {
+        let backlog = Backlog::new(&std::env::temp_dir(), 3_000_000);
+        let pieces = [1, 2, 3].map(|byte: u8| vec![byte; 1_000_000]);
+        assert!(pieces.iter().all(|piece| backlog.add(piece).unwrap()));
+        assert!(!backlog.add(b"x").unwrap());
+        backlog.end(Setback::Unlisted(NodeId(1)));
+
+        let mut out: Vec<u8> = Vec::new();
+        while backlog.take(&mut out).await.is_ok() {}
+        assert!(out == pieces.concat());
+        assert!(backlog.add(b"x").unwrap(), "the room is used again");
+    }
+}
