@@ -13,6 +13,7 @@ Usage: ./x COMMAND
   history [ROUNDS] [SEED]
                  Run the history checker for longer than `test` does: 10 rounds, a random seed.
   lint           Run the linters alone.
+  released       Build the released version from git history, for the tests that run its gateway.
   build          Build target/release/memdeck.
   package        Build a tarball and a Debian package, in target/package/.
   try-installs [tarball|deb|cargo]...
@@ -24,6 +25,7 @@ With MEMDECK_BIN set, package, try-installs and schema use that binary, and do n
 TEXT
 }
 
+readonly RELEASED=8a336315b28c0cff1f1284113a92d0405086229d
 readonly WASM=wasm32-unknown-unknown
 readonly OLDEST_NODE=20
 readonly SCHEMATHESIS=4.32.5
@@ -221,14 +223,36 @@ lint() {
   step cargo clippy --locked --manifest-path fuzz/Cargo.toml --target-dir "$TARGET" -- -D warnings
 }
 
+# Builds target/debug/memdeck-released with no bundle, from the dependencies that the tests use.
+released() {
+  local source=$TARGET/released
+  [[ -x $TARGET/debug/memdeck-released && -e $source/built-$RELEASED ]] && return
+  need git
+  need_rust
+  git cat-file -e "$RELEASED^{commit}" 2>/dev/null ||
+    fail "the tests need the released commit, $RELEASED. In a shallow clone, run: git fetch --unshallow"
+  rm -rf "$source"
+  mkdir -p "$source"
+  git archive "$RELEASED" | tar -xm -C "$source"
+  # Another version and another name keep its crates and its program apart from today's.
+  sed -i.original 's/^version = "\(.*\)"$/version = "\1+released"/' "$source/Cargo.toml"
+  printf '\n[[bin]]\nname = "memdeck-released"\npath = "src/main.rs"\n' >>"$source/server/Cargo.toml"
+  # With a test to build, cargo gives the dependencies the features that `cargo test` does.
+  touch "$source/server/tests/empty.rs"
+  MEMDECK_SKIP_BUNDLE=1 CARGO_INCREMENTAL=0 step cargo build --manifest-path "$source/Cargo.toml" \
+    --target-dir "$TARGET" --workspace --bin memdeck-released --test empty
+  touch "$source/built-$RELEASED"
+}
+
 run_tests() {
-  unset MEMDECK_SKIP_BUNDLE
+  unset MEMDECK_SKIP_BUNDLE MEMDECK_BIN
   need postgresql postgresql-client memcached nutcracker openssl libmemcached-tools \
     python3-pymemcache php-cli php-memcached libsasl2-modules ruby ruby-dalli \
     default-jdk-headless libspymemcached-java libnss-wrapper prometheus nginx-light dpkg-dev
   need_node
   need_chromium
   lint
+  [[ ${MEMDECK_RELEASED_BIN:-} ]] || released
   # The whole workspace at once, so that each dependency is built with one set of features. This
   # also builds the server that the browser tests then use.
   step cargo test --locked --workspace --no-fail-fast
@@ -310,7 +334,7 @@ case $command in
     build
     exec "$TARGET/release/memdeck" serve --demo "$@"
     ;;
-  test | lint | build | package)
+  test | lint | released | build | package)
     (($# == 0)) || fail "./x $command takes no arguments"
     if [[ $command == test ]]; then run_tests; else "$command"; fi
     ;;

@@ -19,6 +19,7 @@ mod nodes;
 mod operating;
 mod outages;
 mod probes;
+mod released;
 mod running;
 mod scripting;
 mod walls;

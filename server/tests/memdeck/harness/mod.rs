@@ -40,6 +40,11 @@ pub async fn eventually<T>(what: &str, mut check: impl AsyncFnMut() -> Option<T>
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_memdeck");
 
+/// The binary under test: the one that `MEMDECK_BIN` names, or else this build's.
+fn binary() -> PathBuf {
+    std::env::var_os("MEMDECK_BIN").map_or_else(|| BINARY.into(), PathBuf::from)
+}
+
 /// A program that is blind to this shell's settings, and writes all its output to `log`.
 fn program(path: &Path, log: &Path) -> Command {
     let mut command = Command::new(path);
@@ -82,7 +87,7 @@ impl Launch {
     }
 
     pub fn spawn(&self, postgres: &PrivatePostgres) -> Process {
-        let mut command = program(Path::new(BINARY), &self.log());
+        let mut command = program(&binary(), &self.log());
         command
             .args(["serve", "--listen", &format!("127.0.0.1:{}", self.console_port)])
             .args(["--gateway-listen", &format!("127.0.0.1:{}", self.gateway_port)])

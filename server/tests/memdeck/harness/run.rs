@@ -9,7 +9,7 @@ use std::{
 use memdeck_local::{Process, Signal};
 use tempfile::NamedTempFile;
 
-use super::{ADMIN_TOKEN, Api, BINARY, PATIENCE, eventually, program};
+use super::{ADMIN_TOKEN, Api, PATIENCE, binary, eventually, program};
 
 /// One run of the binary.
 pub struct Run {
@@ -19,7 +19,7 @@ pub struct Run {
 
 impl Run {
     pub fn spawn(configure: impl FnOnce(&mut Command) -> &mut Command) -> Self {
-        Self::of(Path::new(BINARY), configure)
+        Self::of(&binary(), configure)
     }
 
     /// A run of another program, such as an example.

@@ -1,0 +1,168 @@
+//! Has version 1 write the files in `v1/`. The contributors' page has the command.
+
+use std::{
+    fs::{self, File},
+    io::Write,
+    process::Command,
+};
+
+use flate2::{Compression, write::GzEncoder};
+use memdeck_local::Signal;
+use memdeck_model::people::Role;
+use serde_json::{Value, json};
+use tempfile::tempdir;
+
+use super::{BUCKETS, NODE_LOGIN, Nodes, Record, USER, fixture, keys, value};
+use crate::harness::{Api, Client, Memdeck, PATIENCE, Run, browser::Browser, eventually};
+
+const LAST_MIGRATION: i64 = 10;
+const LISTS: [(&str, &[&str]); 8] = [
+    ("/clusters/default/nodes", &["id", "name", "zone", "weight", "state"]),
+    ("/buckets", &["name", "tenant", "application", "quota_mb", "copies", "limits", "mode"]),
+    ("/tenants", &["name", "quota_mb"]),
+    ("/users", &["name", "role", "tenant"]),
+    ("/tokens", &["name", "role"]),
+    ("/alert-rules", &["id", "name", "kind", "severity", "enabled", "for_seconds", "threshold"]),
+    ("/channels", &["name", "kind", "target", "enabled"]),
+    ("/alerts", &["id", "kind", "severity", "message"]),
+];
+
+#[tokio::test]
+#[ignore = "it writes the fixtures, and needs version 1 in MEMDECK_BIN"]
+async fn make() {
+    let (mut memdeck, nodes) = (Memdeck::start().await, Nodes::start());
+    let mut db = memdeck.database().await;
+    let last = sqlx::query_scalar::<_, i64>("select max(version) from _sqlx_migrations");
+    assert_eq!(last.fetch_one(&mut db).await.unwrap(), LAST_MIGRATION, "this is not version 1");
+
+    let secrets: Vec<String> = configure(&memdeck, &nodes).await;
+    let viewer_token: String = create_token(&memdeck.api, "viewer").await;
+    let gateway_token: String = create_token(&memdeck.api, "gateway").await;
+    let folder = tempdir().unwrap();
+    let mut gateway: Run = Run::gateway(&memdeck.api, folder.path(), |command| {
+        command.args(["--name", "edge"]).env("MEMDECK_TOKEN", &gateway_token)
+    });
+    for ((bucket, _), secret) in BUCKETS.iter().zip(&secrets) {
+        let mut client = Client::log_in(gateway.gateway_port().await, bucket, secret).unwrap();
+        keys().iter().enumerate().for_each(|(index, key)| client.set(key, &value(bucket, index)));
+    }
+    let made_at: i64 = chrono::Utc::now().timestamp();
+    let next_minute: i64 = (made_at / 60 + 1) * 60;
+    tokio::time::sleep(std::time::Duration::from_secs((next_minute - made_at).unsigned_abs()))
+        .await;
+    eventually("the writes are in their minute too", async || {
+        let query =
+            sqlx::query_scalar::<_, bool>("select minutes >= to_timestamp($1) from rolled_up");
+        query.bind(next_minute as f64).fetch_one(&mut db).await.unwrap().then_some(())
+    })
+    .await;
+
+    let lists: Vec<(String, Vec<Value>)> = lasting_fields(&memdeck.api).await;
+    assert!(gateway.stop(Signal::SIGTERM).success());
+    memdeck.stop(Signal::SIGTERM);
+    let items = (0..nodes.servers.len()).map(|index| items_of(nodes.client(index))).collect();
+    let record: Record = Record { lists, secrets, viewer_token, gateway_token, items, made_at };
+    fs::write(fixture("record.json"), serde_json::to_string(&record).unwrap() + "\n").unwrap();
+    fs::copy(memdeck.launch.data_dir().join("secret.key"), fixture("secret.key")).unwrap();
+    for name in ["id", "snapshot.json"] {
+        fs::copy(folder.path().join("gateway").join(name), fixture(name)).unwrap();
+    }
+    write_backup(&memdeck);
+    write_dump(&memdeck);
+}
+
+/// Gives the buckets' secrets.
+async fn configure(memdeck: &Memdeck, nodes: &Nodes) -> Vec<String> {
+    let api: &Api = &memdeck.api;
+    let ([guarded, open], (username, password)) = (&nodes.servers, NODE_LOGIN);
+    for node in [
+        json!({"name": "guarded", "address": guarded.address(), "username": username, "password": password}),
+        json!({"name": "open", "address": open.address(), "zone": "east", "weight": 2}),
+    ] {
+        memdeck.await_operation(&api.post("/clusters/default/nodes", node).await.expect(202)).await;
+    }
+    api.post("/tenants", json!({"name": "acme", "quota_mb": 32})).await.expect(201);
+    let mut secrets: Vec<String> = Vec::new();
+    for (name, copies) in BUCKETS {
+        let bucket: Value = json!({
+            "name": name, "copies": copies, "quota_mb": 8, "tenant": "acme", "application": "web",
+            "limits": {"connections": 100},
+        });
+        secrets.push(
+            api.post("/buckets", bucket).await.expect(201)["secret"].as_str().unwrap().into(),
+        );
+    }
+    Browser::of(memdeck, USER, Role::Operator, None).await;
+    let rule: Value = json!({"name": "Shop misses", "for_seconds": 600, "threshold":
+        {"scope": "bucket", "subject": "shop", "metric": "hit-ratio", "comparison": "below", "value": 0.8}});
+    api.post("/alert-rules", rule).await.expect(201);
+    // Turned off, as its port is not the test's own when the fixtures are opened.
+    let url: String = format!("{}/hook", api.base);
+    let channel: Value = json!({"name": "hook", "kind": "webhook", "url": url, "enabled": false});
+    api.post("/channels", channel).await.expect(201);
+    secrets
+}
+
+async fn create_token(api: &Api, role: &str) -> String {
+    let created: Value = api.post("/tokens", json!({"name": role, "role": role})).await.expect(201);
+    created["token"].as_str().unwrap().to_owned()
+}
+
+async fn lasting_fields(api: &Api) -> Vec<(String, Vec<Value>)> {
+    let mut lists: Vec<(String, Vec<Value>)> = Vec::new();
+    for (path, fields) in LISTS {
+        let pick = |item: &Value| -> Value {
+            let field = |name: &&'static str| {
+                (*name, item.get(name).unwrap_or_else(|| panic!("no {name} in {item}")).clone())
+            };
+            fields.iter().map(field).collect()
+        };
+        let items: Vec<Value> = api.items(path).await.iter().map(pick).collect();
+        assert!(!items.is_empty(), "{path}");
+        lists.push((path.to_owned(), items));
+    }
+    lists
+}
+
+fn items_of(mut node: Client) -> Vec<(String, u32, String)> {
+    let first: String = node.ask("lru_crawler metadump hash");
+    let rows = std::iter::once(first).chain(std::iter::repeat_with(|| node.line()));
+    let key = |row: String| {
+        let pair: &str = row.split(' ').next().unwrap();
+        url::form_urlencoded::parse(pair.as_bytes()).next().unwrap().1.into_owned()
+    };
+    let keys: Vec<String> = rows.take_while(|row| row != "END").map(key).collect();
+    let read = |key: String| {
+        let flags: u32 =
+            node.ask(&format!("mg {key} f")).strip_prefix("HD f").unwrap().parse().unwrap();
+        let value: String = node.get(&key).unwrap();
+        (key, flags, value)
+    };
+    keys.into_iter().map(read).collect()
+}
+
+fn write_backup(memdeck: &Memdeck) {
+    let _ = fs::remove_file(fixture("backup.tar.gz"));
+    let mut backup: Run = Run::spawn(|command| {
+        command.arg("backup").arg(fixture("backup.tar.gz"));
+        command.arg("--data-dir").arg(memdeck.launch.data_dir());
+        command.env("MEMDECK_DATABASE_URL", memdeck.postgres.url())
+    });
+    assert!(backup.process.wait(PATIENCE).unwrap().success());
+}
+
+/// Plain SQL, less the lines for psql and the settings, which differ between versions of Postgres.
+fn write_dump(memdeck: &Memdeck) {
+    let mut command: Command = Command::new("pg_dump");
+    command.args(["--rows-per-insert=1000", "--no-owner", "--no-privileges"]);
+    let dump = command.arg(memdeck.postgres.url()).output().unwrap();
+    assert!(dump.status.success(), "{}", String::from_utf8_lossy(&dump.stderr));
+    let is_kept = |line: &&str| {
+        !["\\", "SET ", "SELECT pg_catalog.set_config"].iter().any(|start| line.starts_with(start))
+    };
+    let sql: String = String::from_utf8(dump.stdout).unwrap();
+    let mut file =
+        GzEncoder::new(File::create(fixture("database.sql.gz")).unwrap(), Compression::best());
+    sql.lines().filter(is_kept).for_each(|line| writeln!(file, "{line}").unwrap());
+    file.finish().unwrap();
+}

@@ -1,0 +1,76 @@
+//! What version 1 wrote still opens, and its gateway still works with today's console.
+
+mod fixtures;
+mod gateway;
+mod stored;
+
+use std::{
+    fs::{self, Permissions},
+    os::unix::fs::PermissionsExt,
+    path::{Path, PathBuf},
+};
+
+use memdeck_local::Memcached;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use tempfile::NamedTempFile;
+
+use crate::harness::Client;
+
+/// The first node lets in only those who have this login.
+const NODE_LOGIN: (&str, &str) = ("ops", "a-node-password");
+const USER: &str = "ada";
+/// Each bucket's name and copies.
+const BUCKETS: [(&str, u64); 2] = [("shop", 1), ("sessions", 2)];
+
+/// What version 1 answered while the fixtures were made, and what its nodes held.
+#[derive(Deserialize, Serialize)]
+struct Record {
+    /// The lasting fields of each list's items, by its path.
+    lists: Vec<(String, Vec<Value>)>,
+    /// In the order of [`BUCKETS`].
+    secrets: Vec<String>,
+    viewer_token: String,
+    gateway_token: String,
+    /// For each node, its keys, flags and values.
+    items: Vec<Vec<(String, u32, String)>>,
+    made_at: i64,
+}
+
+fn fixture(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/memdeck/released/v1").join(name)
+}
+
+/// The keys that every bucket holds: plain ones, two in a region, and one whose tail is hashed.
+fn keys() -> Vec<String> {
+    let special: [String; 3] = ["{user:7}:cart".into(), "{user:7}:name".into(), "k".repeat(250)];
+    (0..12).map(|number| format!("key:{number}")).chain(special).collect()
+}
+
+fn value(bucket: &str, index: usize) -> String {
+    format!("value {index} of {bucket}")
+}
+
+/// Two nodes, which get the ids 1 and 2.
+struct Nodes {
+    servers: [Memcached; 2],
+    _logins: NamedTempFile,
+}
+
+impl Nodes {
+    fn start() -> Self {
+        let logins: NamedTempFile = NamedTempFile::new().unwrap();
+        fs::write(&logins, format!("{}:{}\n", NODE_LOGIN.0, NODE_LOGIN.1)).unwrap();
+        fs::set_permissions(&logins, Permissions::from_mode(0o644)).unwrap();
+        let guarded = Memcached::builder().args(["-Y", logins.path().to_str().unwrap()]);
+        Self { servers: [guarded.start().unwrap(), Memcached::start().unwrap()], _logins: logins }
+    }
+
+    fn client(&self, index: usize) -> Client {
+        let port: u16 = self.servers[index].port();
+        match index {
+            0 => Client::log_in(port, NODE_LOGIN.0, NODE_LOGIN.1).unwrap(),
+            _ => Client::connect(port),
+        }
+    }
+}

@@ -1,0 +1,246 @@
+//! Opens the database, the backup, the gateway's folder and the cached items of version 1.
+
+use std::{
+    collections::HashMap,
+    fs::{self, File},
+    io,
+};
+
+use chrono::{NaiveDate, TimeDelta};
+use flate2::read::GzDecoder;
+use memdeck_local::Signal;
+use serde_json::Value;
+use sqlx::AssertSqlSafe;
+use tempfile::tempdir;
+
+use super::{BUCKETS, Nodes, Record, USER, fixture, keys, value};
+use crate::harness::{
+    Client, Memdeck, PATIENCE, Run,
+    browser::{Browser, PASSWORD},
+    eventually, sum,
+};
+
+/// Every partition of the history begins at a multiple of a length that divides this.
+const PERIOD: TimeDelta = TimeDelta::days(28);
+
+/// A stopped console with an empty database, and nodes that hold what those of version 1 held.
+struct Site {
+    memdeck: Memdeck,
+    nodes: Nodes,
+    record: Record,
+}
+
+impl Site {
+    async fn start() -> Self {
+        let record: Record =
+            serde_json::from_slice(&fs::read(fixture("record.json")).unwrap()).unwrap();
+        let (mut memdeck, nodes) = (Memdeck::start().await, Nodes::start());
+        memdeck.stop(Signal::SIGTERM);
+        fs::remove_dir_all(memdeck.launch.data_dir()).unwrap();
+        let empty = sqlx::raw_sql("drop schema public cascade; create schema public");
+        empty.execute(&mut memdeck.database().await).await.unwrap();
+        for (index, items) in record.items.iter().enumerate() {
+            let mut node: Client = nodes.client(index);
+            for (key, flags, value) in items {
+                assert_eq!(
+                    node.ask(&format!("set {key} {flags} 0 {}\r\n{value}", value.len())),
+                    "STORED"
+                );
+            }
+        }
+        Self { memdeck, nodes, record }
+    }
+
+    async fn with_database() -> Self {
+        let site: Self = Self::start().await;
+        let dump = GzDecoder::new(File::open(fixture("database.sql.gz")).unwrap());
+        let sql: String = aged(&io::read_to_string(dump).unwrap(), site.record.made_at);
+        sqlx::raw_sql(AssertSqlSafe(sql))
+            .execute(&mut site.memdeck.database().await)
+            .await
+            .unwrap();
+        fs::create_dir(site.memdeck.launch.data_dir()).unwrap();
+        fs::copy(fixture("secret.key"), site.memdeck.launch.data_dir().join("secret.key")).unwrap();
+        site.point_at_nodes().await;
+        site
+    }
+
+    /// The address of the node at `index`, and the name of its run. With these, it passes for the
+    /// node that version 1 knew.
+    fn identity(&self, index: usize) -> (String, String) {
+        let mut node: Client = self.nodes.client(index);
+        let first: String = node.ask("stats");
+        let lines = std::iter::once(first).chain(std::iter::repeat_with(|| node.line()));
+        let stats: HashMap<String, u64> = (lines.take_while(|line| line != "END"))
+            .filter_map(|line| {
+                let (name, figure) = line.strip_prefix("STAT ")?.split_once(' ')?;
+                Some((name.to_owned(), figure.parse().ok()?))
+            })
+            .collect();
+        let incarnation: String = format!("{}@{}", stats["pid"], stats["time"] - stats["uptime"]);
+        (self.nodes.servers[index].address(), incarnation)
+    }
+
+    async fn point_at_nodes(&self) {
+        let mut db = self.memdeck.database().await;
+        for index in 0..self.nodes.servers.len() {
+            let (address, incarnation) = self.identity(index);
+            let query =
+                sqlx::query("update nodes set address = $2, incarnation = $3 where id = $1");
+            let query = query.bind(index as i64 + 1).bind(address).bind(incarnation);
+            assert_eq!(query.execute(&mut db).await.unwrap().rows_affected(), 1);
+        }
+    }
+
+    fn clients(&self, port: u16) -> impl Iterator<Item = (&str, Client)> {
+        let buckets = BUCKETS.iter().zip(&self.record.secrets);
+        buckets.map(move |((name, _), secret)| (*name, Client::log_in(port, name, secret).unwrap()))
+    }
+
+    #[track_caller]
+    fn assert_keys_are_read(&self, port: u16) {
+        for (bucket, mut client) in self.clients(port) {
+            for (index, key) in keys().iter().enumerate() {
+                assert_eq!(client.get(key), Some(value(bucket, index)), "{key}");
+            }
+        }
+    }
+
+    /// With two copies each write reaches the first node, whose login is sealed.
+    fn assert_keys_are_written(&self, port: u16) {
+        for (_, mut client) in self.clients(port) {
+            for key in (0..12).map(|number| format!("new:{number}")) {
+                client.set(&key, "new");
+                assert_eq!(client.get(&key).as_deref(), Some("new"));
+            }
+        }
+    }
+
+    async fn assert_configuration_is_kept(&self, but: &[&str]) {
+        for (path, expected) in self.record.lists.iter().filter(|(path, _)| !but.contains(&&**path))
+        {
+            let items: Vec<Value> = self.memdeck.api.items(path).await;
+            for old in expected {
+                assert!(
+                    items.iter().any(|new| includes(new, old)),
+                    "{path} lacks {old}: {items:#?}"
+                );
+            }
+        }
+        let viewer = self.memdeck.api.with_token(Some(&self.record.viewer_token));
+        viewer.get("/buckets").await.expect(200);
+        viewer.delete("/buckets/shop").await.expect(403);
+        let browser: Browser = Browser::new(&self.memdeck).log_in(USER, PASSWORD).await.unwrap();
+        assert!(browser.is_logged_in().await);
+    }
+}
+
+/// Whether `new` is `old`, but for fields that have been added.
+fn includes(new: &Value, old: &Value) -> bool {
+    match old.as_object() {
+        Some(fields) => {
+            fields.iter().all(|(name, old)| new.get(name).is_some_and(|new| includes(new, old)))
+        }
+        None => new == old,
+    }
+}
+
+/// Moves the dates in a dump, and the times in its partitions' names, so that it was made four to
+/// eight weeks ago. Otherwise its history would expire as the fixture grows old.
+fn aged(sql: &str, made_at: i64) -> String {
+    let periods: i64 = (chrono::Utc::now().timestamp() - made_at).div_euclid(PERIOD.num_seconds());
+    let shift: TimeDelta = PERIOD * (periods as i32 - 1);
+    let shift_date = |part: &str| {
+        let date: NaiveDate = NaiveDate::parse_from_str(part.get(..10)?, "%F").ok()?;
+        Some(format!("{}{}", date + shift, &part[10..]))
+    };
+    let shift_time = |part: &str| {
+        let time: i64 = part.get(..10)?.parse().ok()?;
+        Some(format!("{}{}", time + shift.num_seconds(), &part[10..]))
+    };
+    let rewrite = |text: &str, after: &str, shift: &dyn Fn(&str) -> Option<String>| {
+        let parts = text.split(after).map(|part| shift(part).unwrap_or_else(|| part.to_owned()));
+        parts.collect::<Vec<String>>().join(after)
+    };
+    rewrite(&rewrite(sql, "'", &shift_date), "_until_", &shift_time)
+}
+
+#[tokio::test]
+async fn its_database_and_its_cached_items_open() {
+    let mut site: Site = Site::with_database().await;
+    site.memdeck.start_again().await;
+    site.assert_keys_are_read(site.memdeck.launch.gateway_port);
+    site.assert_configuration_is_kept(&[]).await;
+    for (subject, buckets) in [("/buckets/shop", 1), ("/tenants/acme", 2)] {
+        eventually(&format!("the history of {subject} shows"), async || {
+            let sets: u64 = sum(&site.memdeck.points(subject, "90d").await, "sets");
+            (sets == buckets * keys().len() as u64).then_some(())
+        })
+        .await;
+    }
+    site.assert_keys_are_written(site.memdeck.launch.gateway_port);
+
+    // The console reads the stored keys too, to count them and to move them.
+    let removal: Value = site.memdeck.api.delete("/nodes/2").await.expect(202);
+    site.memdeck.await_operation(&removal).await;
+    site.nodes.servers[1].kill();
+    site.assert_keys_are_read(site.memdeck.launch.gateway_port);
+}
+
+#[tokio::test]
+async fn its_backup_restores() {
+    let mut site: Site = Site::start().await;
+    let mut restore: Run = Run::spawn(|command| {
+        command.arg("restore").arg(fixture("backup.tar.gz"));
+        command.arg("--data-dir").arg(site.memdeck.launch.data_dir());
+        command.env("MEMDECK_DATABASE_URL", site.memdeck.postgres.url())
+    });
+    assert!(restore.process.wait(PATIENCE).unwrap().success());
+    // The file is as it was written, so a console may find its history and its alerts expired.
+    let query = sqlx::query_as(
+        "select (select sum(sets)::bigint from samples_by_minute where kind = 3), (select count(*) from alerts)",
+    );
+    let found: (i64, i64) = query.fetch_one(&mut site.memdeck.database().await).await.unwrap();
+    let (_, alerts) = site.record.lists.iter().find(|(path, _)| path == "/alerts").unwrap();
+    assert_eq!(found, ((BUCKETS.len() * keys().len()) as i64, alerts.len() as i64));
+
+    site.point_at_nodes().await;
+    site.memdeck.start_again().await;
+    site.assert_configuration_is_kept(&["/alerts"]).await;
+    site.assert_keys_are_written(site.memdeck.launch.gateway_port);
+}
+
+#[tokio::test]
+async fn its_gateways_folder_serves_without_a_console_and_keeps_its_id() {
+    let (mut site, data) = (Site::with_database().await, tempdir().unwrap());
+    let mut snapshot: Value =
+        serde_json::from_slice(&fs::read(fixture("snapshot.json")).unwrap()).unwrap();
+    for node in snapshot["clusters"][0]["nodes"].as_array_mut().unwrap() {
+        let (address, incarnation) = site.identity(node["id"].as_u64().unwrap() as usize - 1);
+        (node["endpoint"]["address"], node["incarnation"]) = (address.into(), incarnation.into());
+    }
+    let folder = data.path().join("gateway");
+    fs::create_dir(&folder).unwrap();
+    fs::write(folder.join("snapshot.json"), snapshot.to_string()).unwrap();
+    fs::copy(fixture("id"), folder.join("id")).unwrap();
+
+    let mut gateway: Run = Run::gateway(&site.memdeck.api, data.path(), |command| {
+        command.env("MEMDECK_TOKEN", &site.record.gateway_token)
+    });
+    let port: u16 = gateway.gateway_port().await;
+    site.assert_keys_are_read(port);
+    site.assert_keys_are_written(port);
+
+    site.memdeck.start_again().await;
+    let listed: Vec<Value> = eventually("the gateway follows the console", async || {
+        let mut listed: Vec<Value> = site.memdeck.api.items("/gateways").await;
+        listed.retain(|gateway| gateway["embedded"] == false);
+        let follows =
+            |gateway: &Value| gateway["in_contact"] == true && gateway["up_to_date"] == true;
+        listed.iter().any(follows).then_some(listed)
+    })
+    .await;
+    let ids: Vec<&Value> = listed.iter().map(|gateway| &gateway["id"]).collect();
+    assert_eq!(ids, [fs::read_to_string(fixture("id")).unwrap().trim()]);
+    site.assert_keys_are_read(port);
+}
