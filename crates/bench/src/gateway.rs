@@ -1,6 +1,6 @@
 //! The standalone gateway: its cost beside twemproxy's, its threads, copies and idle connections.
 
-use std::{net::SocketAddr, time::Duration};
+use std::{net::SocketAddr, path::Path, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use serde_json::json;
@@ -9,12 +9,14 @@ use tokio::time;
 use crate::{
     Options,
     load::{self, CONNECTIONS, Exchange, LOADS, Load, PIPELINES, SETS, Turn},
-    report::{Report, Target, median, three_digits},
+    report::{Report, Target, median, percentile, three_digits},
     rig::{self, NODES, Proxy, Rig},
     usage,
 };
 
 const IDLE_CONNECTIONS: usize = 10_000;
+/// Equal binaries would miss a target of 1 in every second run.
+const SPEED_NOISE: f64 = 0.95;
 
 /// A process that a load is played against.
 struct Contender {
@@ -126,6 +128,46 @@ pub async fn copies(rig: &Rig, options: &Options) -> Result<()> {
             ratio(|turn| turn.cpu_us),
             ratio(|turn| turn.p50_us),
         );
+    }
+    Ok(())
+}
+
+/// Each binary has a console and nodes of its own. A ratio is of two turns that follow each other.
+pub async fn against_baseline(binary: &Path, options: &Options, report: &mut Report) -> Result<()> {
+    let Some(baseline) = &options.baseline else {
+        println!(
+            "\nThe healthy path was not compared. Name an earlier binary in MEMDECK_BASELINE_BIN."
+        );
+        return Ok(());
+    };
+    let rigs: [Rig; 2] =
+        [Rig::start(binary).await?, Rig::start(&std::path::absolute(baseline)?).await?];
+    for (name, copies) in [("one-copy", 1), ("two-copies", 2)] {
+        let mut gateways: Vec<Proxy> = Vec::new();
+        for rig in &rigs {
+            let bucket = rig.bucket_with(name, json!({ "quota_mb": 64, "copies": copies })).await?;
+            gateways.push(rig.gateway(&bucket, 1).await?);
+        }
+        let contenders: [Contender; 2] = [
+            Contender::proxy("this binary", &gateways[0]),
+            Contender::proxy("the baseline", &gateways[1]),
+        ];
+        heading(&format!("The healthy path, {name}"), options);
+        for load in [&load::ONE_KEY, &SETS, &PIPELINES] {
+            let [ours, theirs] = compare(load, &contenders, options).await?;
+            let mut judge = |what: &str, speed: fn(&Turn) -> f64| {
+                let pairs = ours.turns.iter().zip(&theirs.turns);
+                let ratios: Vec<f64> =
+                    pairs.map(|(ours, theirs)| speed(ours) / speed(theirs)).collect();
+                let [least, middle, most] =
+                    [0.0, 0.5, 1.0].map(|share| percentile(ratios.clone(), share));
+                let what: String = format!("{name}, {}: {what}, over the baseline's", load.name);
+                println!("{what}: {middle:.2}, from {least:.2} to {most:.2}");
+                report.judge(&what, middle, Target::AtLeast(SPEED_NOISE), "x");
+            };
+            judge("requests a second", |turn| turn.requests_per_second);
+            judge("requests per CPU-second", |turn| turn.cpu_us.recip());
+        }
     }
     Ok(())
 }

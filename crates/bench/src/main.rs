@@ -1,6 +1,7 @@
 //! Measures a release build of Memdeck from outside, and prints each figure beside its target.
 
 mod console;
+mod failover;
 mod fleet;
 mod gateway;
 mod large;
@@ -35,6 +36,8 @@ enum Benchmark {
     Console,
     /// Writes with one copy and with two
     Copies,
+    /// A node is killed under load, and the healthy path beside `--baseline`
+    Failover,
     /// A full cluster grows by a node and shrinks again, beside twemproxy
     Rebalance,
     /// Sweeping and flushing a full bucket
@@ -100,6 +103,10 @@ struct Options {
     /// The memdeck to measure [default: the one beside this program]
     #[arg(long, value_name = "FILE")]
     binary: Option<PathBuf>,
+
+    /// An earlier memdeck, beside which `failover` measures the healthy path
+    #[arg(long, env = "MEMDECK_BASELINE_BIN", value_name = "FILE")]
+    baseline: Option<PathBuf>,
 }
 
 impl Options {
@@ -127,6 +134,9 @@ async fn measure(options: &Options) -> Result<ExitCode> {
         Some(file) => std::path::absolute(file)?,
         None => std::env::current_exe()?.with_file_name("memdeck"),
     };
+    if let Some(file) = &options.baseline {
+        ensure!(file.is_file(), "the baseline, {}, is not a file", file.display());
+    }
     if options.json {
         ensure!(options.benchmarks == [Benchmark::Shop], "--json is for `./x bench shop` alone");
         println!("{}", serde_json::to_string_pretty(&shop::measure(&binary, options).await?)?);
@@ -147,6 +157,10 @@ async fn measure(options: &Options) -> Result<ExitCode> {
                 Benchmark::Threads => gateway::threads(&rig, options, &mut report).await?,
                 Benchmark::Idle => gateway::idle_connections(&rig, &mut report).await?,
                 Benchmark::Copies => gateway::copies(&rig, options).await?,
+                Benchmark::Failover => {
+                    failover::measure(&binary, &mut report).await?;
+                    gateway::against_baseline(&binary, options, &mut report).await?
+                }
                 Benchmark::Rebalance => rebalance::measure(&binary, options, &mut report).await?,
                 Benchmark::Sweep => tenancy::sweeps(&binary, options, &mut report).await?,
                 Benchmark::Sizing => sizing::measure(&binary, &mut report).await?,

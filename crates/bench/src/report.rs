@@ -6,6 +6,7 @@ use std::process::ExitCode;
 #[derive(Clone, Copy)]
 pub enum Target {
     AtMost(f64),
+    Under(f64),
     AtLeast(f64),
 }
 
@@ -20,6 +21,7 @@ impl Report {
     pub fn judge(&mut self, what: &str, figure: f64, target: Target, unit: &str) {
         let (met, wanted) = match target {
             Target::AtMost(most) => (figure <= most, format!("at most {most} {unit}")),
+            Target::Under(bound) => (figure < bound, format!("under {bound} {unit}")),
             Target::AtLeast(least) => (figure >= least, format!("at least {least} {unit}")),
         };
         self.missed += usize::from(!met);
@@ -74,6 +76,7 @@ mod tests {
         report.judge("over", 2.1, Target::AtMost(2.0), "s");
         report.judge("under", 1.2, Target::AtLeast(1.25), "x");
         report.judge("not measured", median([]), Target::AtMost(2.0), "s");
-        assert_eq!(report.missed, 3);
+        report.judge("not under", 1.0, Target::Under(1.0), "%");
+        assert_eq!(report.missed, 4);
     }
 }

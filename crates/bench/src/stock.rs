@@ -37,13 +37,13 @@ fn value(key: &str) -> String {
     format!("{key:.<100}")
 }
 
-struct Client {
+pub struct Client {
     stream: BufReader<TcpStream>,
     line: String,
 }
 
 impl Client {
-    async fn connect(server: SocketAddr) -> Result<Self> {
+    pub async fn connect(server: SocketAddr) -> Result<Self> {
         let stream = BufReader::with_capacity(64 << 10, load::connect(server).await?);
         Ok(Self { stream, line: String::new() })
     }
@@ -54,7 +54,7 @@ impl Client {
         self.line.strip_suffix("\r\n").context("the server closed the connection")
     }
 
-    async fn store(&mut self, numbers: std::ops::Range<u64>) -> Result<()> {
+    pub async fn store(&mut self, numbers: std::ops::Range<u64>) -> Result<()> {
         let set = |key: String| format!("set {key} 7 3600 100\r\n{}\r\n", value(&key));
         let sets: String = numbers.clone().map(key).map(set).collect();
         self.stream.write_all(sets.as_bytes()).await?;
@@ -66,7 +66,7 @@ impl Client {
     }
 
     /// How many of the keys hit, with the flags and the value that they were given.
-    async fn hits(&mut self, numbers: std::ops::Range<u64>) -> Result<u64> {
+    pub async fn hits(&mut self, numbers: std::ops::Range<u64>) -> Result<u64> {
         let keys: Vec<String> = numbers.map(key).collect();
         self.stream.write_all(format!("get {}\r\n", keys.join(" ")).as_bytes()).await?;
         let mut hits = 0;

@@ -1,0 +1,182 @@
+//! Kills a node under a load that arrives at a fixed rate, and counts the requests that fail.
+
+use std::{
+    net::SocketAddr,
+    path::Path,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Result, ensure};
+use rand::{RngExt, SeedableRng, rngs::SmallRng};
+use serde_json::{Value, json};
+use tokio::{
+    sync::{Mutex, Semaphore},
+    task::JoinSet,
+    time::sleep_until,
+};
+
+use crate::{
+    report::{Report, Target, percentile},
+    rig::{NODES, Rig},
+    stock::{self, Client},
+};
+
+const KEYS: u64 = 20_000;
+const INTERVAL: Duration = Duration::from_micros(250);
+/// Every so many requests, one is a write.
+const WRITE_EVERY: u32 = 4;
+const BEFORE_KILL: Duration = Duration::from_secs(1);
+const WRITES_COUNTED: Duration = Duration::from_secs(5);
+/// Long enough for the failover and the refill.
+const AFTER_KILL: Duration = Duration::from_secs(10);
+/// Each request in flight has a connection. One that finds them all in use has failed.
+const MAX_IN_FLIGHT: usize = 8000;
+const SLOW: Duration = Duration::from_secs(1);
+
+struct Outcome {
+    is_write: bool,
+    /// From the start of the load.
+    due: Duration,
+    /// From when it was due.
+    wait: Duration,
+    /// An error, a broken connection, no answer in time, or a miss.
+    has_failed: bool,
+}
+
+/// The connections that are not in use.
+struct Pool {
+    server: SocketAddr,
+    idle: Mutex<Vec<Client>>,
+    in_flight: Semaphore,
+}
+
+impl Pool {
+    async fn request(&self, is_write: bool, key: u64) -> Result<()> {
+        let _permit = self.in_flight.try_acquire()?;
+        let idle: Option<Client> = self.idle.lock().await.pop();
+        let mut client: Client = match idle {
+            Some(client) => client,
+            None => Client::connect(self.server).await?,
+        };
+        if is_write {
+            client.store(key..key + 1).await?;
+        } else {
+            ensure!(client.hits(key..key + 1).await? == 1, "a stored key is missing");
+        }
+        self.idle.lock().await.push(client);
+        Ok(())
+    }
+}
+
+/// Sends each request when it is due, whatever has become of the earlier ones. So a write that is
+/// held keeps no later one from being tried while the node is dead.
+async fn play(server: SocketAddr, keys: u64, start: Instant, length: Duration) -> Vec<Outcome> {
+    let in_flight: Semaphore = Semaphore::new(MAX_IN_FLIGHT);
+    let pool: Arc<Pool> = Arc::new(Pool { server, idle: Mutex::default(), in_flight });
+    let (mut random, mut requests) = (SmallRng::seed_from_u64(1), JoinSet::new());
+    for number in (0..).take_while(|number| INTERVAL * *number < length) {
+        let (due, is_write) = (INTERVAL * number, number.is_multiple_of(WRITE_EVERY));
+        let (pool, key) = (pool.clone(), random.random_range(0..keys));
+        sleep_until((start + due).into()).await;
+        requests.spawn(async move {
+            let has_failed: bool = pool.request(is_write, key).await.is_err();
+            Outcome { is_write, due, wait: (start + due).elapsed(), has_failed }
+        });
+    }
+    requests.join_all().await
+}
+
+/// The outcomes from the kill on, each with `due` counted from it.
+async fn kill_under_load(binary: &Path, copies: &Value, node: usize) -> Result<Vec<Outcome>> {
+    let mut rig: Rig = Rig::start(binary).await?;
+    let bucket = rig.bucket_with("failover", json!({ "quota_mb": 64, "copies": copies })).await?;
+    let gateway = rig.gateway(&bucket, 1).await?;
+    stock::fill(gateway.address, KEYS).await?;
+    let start: Instant = Instant::now();
+    let killing = async {
+        sleep_until((start + BEFORE_KILL).into()).await;
+        rig.nodes[node].kill();
+    };
+    let (outcomes, ()) =
+        tokio::join!(play(gateway.address, KEYS, start, BEFORE_KILL + AFTER_KILL), killing);
+    let failed_over: Value = rig.get(&format!("/nodes/{}", node + 1)).await?;
+    ensure!(failed_over["failed_over"] == true, "the node was not failed over: {failed_over}");
+    // A request that was in flight at the kill counts as due then.
+    let outcomes =
+        outcomes.into_iter().filter(|one| one.has_failed || one.due + one.wait >= BEFORE_KILL);
+    Ok(outcomes.map(|one| Outcome { due: one.due.saturating_sub(BEFORE_KILL), ..one }).collect())
+}
+
+pub async fn measure(binary: &Path, report: &mut Report) -> Result<()> {
+    println!(
+        "\nOne of {NODES} nodes is killed, under {:.0} requests a second\n\
+         {:<8}{:>5}{:>8}{:>8}{:>17}{:>15}{:>8}{:>10}{:>18}",
+        INTERVAL.as_secs_f64().recip(),
+        "copies",
+        "node",
+        "reads",
+        "failed",
+        "longest read ms",
+        "writes in 5 s",
+        "failed",
+        "over 1 s",
+        "longest write ms",
+    );
+    for (name, copies) in [("2", json!(2)), ("all", json!("all"))] {
+        let (mut failed_reads, mut failed_shares) = (0, Vec::new());
+        for node in 0..NODES {
+            let outcomes: Vec<Outcome> = kill_under_load(binary, &copies, node).await?;
+            let (mut writes, reads): (Vec<&Outcome>, Vec<&Outcome>) =
+                outcomes.iter().partition(|one| one.is_write);
+            writes.retain(|write| write.due < WRITES_COUNTED);
+            let failed = |all: &[&Outcome]| all.iter().filter(|one| one.has_failed).count();
+            let longest_ms = |all: &[&Outcome]| {
+                percentile(all.iter().map(|one| one.wait.as_secs_f64() * 1e3), 1.0)
+            };
+            println!(
+                "{name:<8}{:>5}{:>8}{:>8}{:>17.1}{:>15}{:>8}{:>10}{:>18.1}",
+                node + 1,
+                reads.len(),
+                failed(&reads),
+                longest_ms(&reads),
+                writes.len(),
+                failed(&writes),
+                writes.iter().filter(|write| write.wait > SLOW).count(),
+                longest_ms(&writes),
+            );
+            failed_reads += failed(&reads);
+            failed_shares.push(100.0 * failed(&writes) as f64 / writes.len() as f64);
+        }
+        let what: String = format!("a node dies, {name} copies: failed reads");
+        report.judge(&what, failed_reads as f64, Target::AtMost(0.0), "");
+        let what: String =
+            format!("a node dies, {name} copies: failed writes in the next 5 s, at worst");
+        report.judge(&what, percentile(failed_shares, 1.0), Target::Under(1.0), "%");
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use memdeck_local::Memcached;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn every_request_is_tried_and_a_miss_or_a_dead_server_fails_it() {
+        let mut node: Memcached = Memcached::start().unwrap();
+        let address: SocketAddr = node.address().parse().unwrap();
+        // The failed reads and the failed writes, of 30 and 10.
+        let failures = async |keys: u64| {
+            let outcomes: Vec<Outcome> = play(address, keys, Instant::now(), INTERVAL * 40).await;
+            let failed = || outcomes.iter().filter(|one| one.has_failed);
+            [false, true].map(|is_write| failed().filter(|one| one.is_write == is_write).count())
+        };
+        stock::fill(address, 10).await.unwrap();
+        assert_eq!(failures(10).await, [0, 0]);
+        assert_eq!(failures(u64::MAX - 1).await, [30, 0]);
+        node.kill();
+        assert_eq!(failures(10).await, [30, 10]);
+    }
+}
