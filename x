@@ -12,6 +12,8 @@ Usage: ./x COMMAND
   test           Run the linters, the Rust tests and the browser tests.
   history [ROUNDS] [SEED]
                  Run the history checker for longer than `test` does: 10 rounds, a random seed.
+  history --operations N [SEED]
+                 Run its faults against a release build under a heavy load, for N operations.
   lint           Run the linters alone.
   released       Build the released version from git history, for the tests that run its gateway.
   build          Build target/release/memdeck.
@@ -21,7 +23,7 @@ Usage: ./x COMMAND
   schema [FLAGS] Test the REST API against its reference. FLAGS go to `schemathesis run`.
   bench [NAME]   Measure the release build. `./x bench --help` lists the names.
 
-With MEMDECK_BIN set, package, try-installs and schema use that binary, and do not build one.
+With MEMDECK_BIN set, history, package, try-installs and schema use that binary.
 TEXT
 }
 
@@ -261,15 +263,27 @@ run_tests() {
 }
 
 check_history() {
-  local rounds=${1:-10} seed=${2:-$RANDOM}
-  [[ $# -le 2 && $rounds =~ ^[1-9][0-9]*$ && $seed =~ ^[0-9]+$ ]] ||
-    fail "./x history takes a number of rounds and a seed, such as: ./x history 10 42"
+  local unit=rounds tests=(history:: -- --show-output)
+  if [[ ${1:-} == --operations ]]; then
+    shift
+    unit=operations tests=(history::through_faults -- --nocapture)
+    (($#)) || fail "--operations takes a number, such as: ./x history --operations 10000000"
+  fi
+  local count=${1:-10} seed=${2:-$RANDOM}
+  [[ $# -le 2 && $count =~ ^[1-9][0-9]*$ && $seed =~ ^[0-9]+$ ]] ||
+    fail "./x history takes a number of $unit and a seed, such as: ./x history 10 42"
   need postgresql memcached
   need_rust
   need_wasm
-  say "Rounds: $rounds. Seed: $seed"
-  HISTORY_ROUNDS=$rounds HISTORY_SEED=$seed \
-    step cargo test --locked --workspace --test memdeck history:: -- --show-output
+  if [[ $unit == operations || ${MEMDECK_BIN:-} ]]; then
+    need_binary
+    export MEMDECK_BIN=$binary
+  fi
+  say "$count $unit, from seed $seed"
+  export HISTORY_SEED=$seed
+  if [[ $unit == rounds ]]; then export HISTORY_ROUNDS=$count; else export HISTORY_OPERATIONS=$count; fi
+  step cargo test --locked --workspace --test memdeck "${tests[@]}"
+  say "Nothing was found, in $((SECONDS / 60)) min"
 }
 
 build() {

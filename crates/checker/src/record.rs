@@ -57,10 +57,21 @@ pub enum Answer {
     Absent,
     Value(u64),
     /// `SERVER_ERROR`, or a connection lost to a gateway that was meant to die. The command may
-    /// have taken effect, or may still do so at any time.
+    /// have taken effect, but must not do so from now on, unless a [`Window`] allows it.
     Failed(String),
     /// Anything else, other lost connections included. The command may have taken effect too.
     Garbled(String),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Protocol {
+    Text,
+    Meta,
+    Binary,
+}
+
+impl Protocol {
+    pub const ALL: [Self; 3] = [Self::Text, Self::Meta, Self::Binary];
 }
 
 /// One command and its answer. All times come from one clock.
@@ -70,6 +81,7 @@ pub struct Call {
     pub command: Command,
     pub answer: Answer,
     pub gateway: usize,
+    pub protocol: Protocol,
     /// Before the first byte was sent.
     pub start: Duration,
     /// After the last byte was read.
@@ -93,9 +105,42 @@ impl Call {
 
 impl fmt::Display for Call {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { command, answer, gateway, .. } = self;
+        let Self { command, answer, gateway, protocol, .. } = self;
         let (start, end) = (self.start.as_secs_f64(), self.end.as_secs_f64());
-        write!(out, "{start:.6} to {end:.6} s, gateway {gateway}: {command:?} gave {answer:?}")
+        write!(out, "{start:.6} to {end:.6} s, gateway {gateway}, {protocol:?}: ")?;
+        write!(out, "{command:?} gave {answer:?}")
+    }
+}
+
+/// A case in which the promise of no stale read is known to end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Exception {
+    /// The gateway could not have its writes in doubt fenced, or was killed with them in flight.
+    /// They may land until the window closes.
+    Unfenced,
+    /// The console changed the routing, and the gateway went on with the old one.
+    OldRouting,
+}
+
+/// The time for which an exception held at one gateway, as known to whoever caused the fault.
+#[derive(Clone, Copy, Debug)]
+pub struct Window {
+    pub exception: Exception,
+    pub gateway: usize,
+    pub start: Duration,
+    pub end: Duration,
+}
+
+impl Window {
+    pub fn covers(&self, call: &Call) -> bool {
+        let is_concerned: bool = match self.exception {
+            Exception::Unfenced => call.is_in_doubt() && call.command != Command::Get,
+            Exception::OldRouting => true,
+        };
+        is_concerned
+            && call.gateway == self.gateway
+            && call.start <= self.end
+            && self.start <= call.end
     }
 }
 
@@ -103,11 +148,19 @@ impl fmt::Display for Call {
 pub struct History {
     pub bucket: &'static str,
     pub calls: Vec<Call>,
+    pub windows: Vec<Window>,
 }
 
 impl History {
     fn count(&self, wanted: impl Fn(&Call) -> bool) -> usize {
         self.calls.iter().filter(|call| wanted(call)).count()
+    }
+
+    /// How many calls lie in a window of `exception`.
+    pub fn covered(&self, exception: Exception) -> usize {
+        let windows: Vec<&Window> =
+            self.windows.iter().filter(|window| window.exception == exception).collect();
+        self.count(|call| windows.iter().any(|window| window.covers(call)))
     }
 
     pub fn hits(&self) -> usize {
@@ -116,9 +169,10 @@ impl History {
 
     /// A history in which nothing works holds no stale read either.
     pub fn assert_eventful(&self) {
-        for gateway in 0..2 {
+        for (gateway, protocol) in (0..2).flat_map(|at| Protocol::ALL.map(|one| (at, one))) {
             let mut successes = [0; 6];
-            for call in self.calls.iter().filter(|call| call.gateway == gateway) {
+            let is_own = |call: &&Call| (call.gateway, call.protocol) == (gateway, protocol);
+            for call in self.calls.iter().filter(is_own) {
                 let kind = match call.command {
                     Command::Get => 0,
                     Command::Set(_) => 1,
@@ -130,7 +184,8 @@ impl History {
                 successes[kind] +=
                     u32::from(matches!(call.answer, Answer::Done | Answer::Value(_)));
             }
-            assert!(successes.iter().all(|count| *count >= 10), "{self}: {successes:?}");
+            let is_eventful: bool = successes.iter().all(|count| *count >= 10);
+            assert!(is_eventful, "{self}: {successes:?} in {protocol:?} at gateway {gateway}");
         }
     }
 }

@@ -12,7 +12,7 @@ use std::{
 };
 
 use anyhow::{Result, anyhow};
-use memdeck_checker::record::{Answer, Call, Command, History, Key};
+use memdeck_checker::record::{Answer, Call, Command, Exception, History, Key, Protocol, Window};
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
 
 use crate::load::REPLY_LIMIT;
@@ -22,6 +22,8 @@ const KEYS: u32 = 2000;
 const BURST: usize = 5;
 const REST: Duration = Duration::from_millis(19);
 const RECONNECT_AFTER: Duration = Duration::from_millis(100);
+/// How long a node may take to run what a killed gateway had sent.
+const IN_FLIGHT: Duration = Duration::from_secs(1);
 
 struct Shared {
     clock: Instant,
@@ -43,7 +45,7 @@ impl Traffic {
         let shared: Arc<Shared> = Arc::new(Shared { clock: Instant::now(), stopping, values });
         let mut traffic: Self = Self { shared, clients: Vec::new(), histories: Vec::new() };
         for &(bucket, ref secret) in logins {
-            traffic.histories.push(History { bucket, calls: Vec::new() });
+            traffic.histories.push(History { bucket, calls: Vec::new(), windows: Vec::new() });
             for (gateway, &address) in gateways.iter().enumerate() {
                 let application: Application = Application {
                     shared: traffic.shared.clone(),
@@ -68,8 +70,9 @@ impl Traffic {
         let start: Duration = self.shared.clock.elapsed();
         flush.await?;
         let end: Duration = self.shared.clock.elapsed();
-        let (command, gateway) = (Command::Delete, 0);
-        let delete = |key: Key| Call { key, command, answer: Answer::Done, gateway, start, end };
+        let (command, gateway, protocol) = (Command::Delete, 0, Protocol::Text);
+        let delete =
+            |key: Key| Call { key, command, answer: Answer::Done, gateway, protocol, start, end };
         self.add(bucket, (0..KEYS).map(Key::Register).map(delete).collect());
         Ok(())
     }
@@ -85,9 +88,18 @@ impl Traffic {
 
     fn add(&mut self, bucket: &str, calls: Vec<Call>) {
         if let Some(history) = self.histories.iter_mut().find(|history| history.bucket == bucket) {
+            history.windows.extend(calls.iter().filter_map(window_of_kill));
             history.calls.extend(calls);
         }
     }
+}
+
+/// A gateway that was killed with a write in flight could not have it fenced.
+fn window_of_kill(call: &Call) -> Option<Window> {
+    let Call { answer: Answer::Failed(cause), gateway, end, .. } = call else { return None };
+    let (exception, gateway) = (Exception::Unfenced, *gateway);
+    let window: Window = Window { exception, gateway, start: *end, end: *end + IN_FLIGHT };
+    (!cause.starts_with("SERVER_ERROR ")).then_some(window)
 }
 
 struct Application {
@@ -137,7 +149,15 @@ impl Application {
         let (end, gateway) = (self.shared.clock.elapsed(), self.gateway);
         let answer: Answer =
             outcome.as_ref().map_or_else(|error| Answer::Failed(error.to_string()), Answer::clone);
-        self.calls.push(Call { key, command, answer, gateway, start, end });
+        self.calls.push(Call {
+            key,
+            command,
+            answer,
+            gateway,
+            protocol: Protocol::Text,
+            start,
+            end,
+        });
         outcome.map(drop)
     }
 }

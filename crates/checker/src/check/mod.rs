@@ -2,7 +2,7 @@
 //! others can explain.
 //!
 //! This is linearizability, key by key, less what a cache does not promise. A write that failed may
-//! show, vanish and show again, until an acknowledged one that began after it was seen.
+//! show, vanish and show again, until an acknowledged one that began after it failed or was seen.
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -10,7 +10,7 @@ use std::{
     time::Duration,
 };
 
-use crate::record::{Answer, Call, Command, History, Key};
+use crate::record::{Answer, Call, Command, Exception, History, Key, Window};
 
 /// Each includes those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -26,6 +26,8 @@ pub enum Promise {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Anomaly {
     StaleRead,
+    /// A write that had failed took effect after a later one was acknowledged.
+    LateWrite,
     /// A value that nobody had stored, such as that of a refused write.
     Phantom,
     Garbled,
@@ -41,7 +43,8 @@ pub enum Anomaly {
 impl Anomaly {
     fn breaks(self) -> Promise {
         match self {
-            Self::StaleRead | Self::Phantom | Self::Garbled | Self::CasWonTwice => Promise::Fresh,
+            Self::StaleRead | Self::LateWrite | Self::Phantom => Promise::Fresh,
+            Self::Garbled | Self::CasWonTwice => Promise::Fresh,
             Self::LostWrite | Self::LostIncrement | Self::LockWonTwice => Promise::Durable,
             Self::Miss | Self::Error => Promise::Seamless,
         }
@@ -65,57 +68,106 @@ type Found<'a> = Vec<(Anomaly, Vec<&'a Call>)>;
 
 /// All that breaks `promise`: the gravest kind first, and within a kind the earliest.
 pub fn findings(history: &History, promise: Promise) -> Vec<Finding<'_>> {
-    let (mut by_key, mut found) = (BTreeMap::<Key, Vec<&Call>>::new(), Found::new());
+    findings_outside(history, promise, &history.windows)
+}
+
+/// The findings that there would be if the history had no windows.
+pub fn strict_findings(history: &History, promise: Promise) -> Vec<Finding<'_>> {
+    findings_outside(history, promise, &[])
+}
+
+fn findings_outside<'a>(
+    history: &'a History,
+    promise: Promise,
+    windows: &[Window],
+) -> Vec<Finding<'a>> {
+    let (mut by_key, mut all) = (BTreeMap::<Key, Vec<&Call>>::new(), Found::new());
     for call in &history.calls {
         by_key.entry(call.key).or_default().push(call);
         match call.answer {
-            Answer::Failed(_) => found.push((Anomaly::Error, vec![call])),
-            Answer::Garbled(_) => found.push((Anomaly::Garbled, vec![call])),
+            Answer::Failed(_) => all.push((Anomaly::Error, vec![call])),
+            Answer::Garbled(_) => all.push((Anomaly::Garbled, vec![call])),
             _ => {}
         }
     }
     for (key, mut calls) in by_key {
         calls.sort_by_key(|call| call.end);
+        let mut found: Found = Found::new();
         match key {
             Key::Register(_) => {
-                stale_values(&calls, &mut found);
-                lost_values(&calls, &mut found);
+                stale_values(&calls, windows, &mut found);
+                lost_values(&calls, windows, &mut found);
                 won_twice(&calls, &mut found);
             }
-            Key::Counter(_) => counts(&calls, &mut found),
+            Key::Counter(_) => {
+                counts(&calls, &mut found);
+                late_increments(&calls, windows, &mut found);
+            }
             Key::Lock(_) => won_twice(&calls, &mut found),
         }
+        excuse_old_routing(&calls, windows, &mut found);
+        all.append(&mut found);
     }
     let mut findings = Vec::new();
-    for (anomaly, mut proof) in found {
-        proof.sort_by_key(|call| call.start);
+    for (anomaly, mut proof) in all.into_iter().filter(|(kind, _)| kind.breaks() <= promise) {
+        proof.sort_by_key(|call| (call.start, call.end));
         proof.dedup_by(|one, other| std::ptr::eq(*one, *other));
         findings.push(Finding { anomaly, bucket: history.bucket, proof });
     }
-    findings.retain(|finding| finding.anomaly.breaks() <= promise);
     findings.sort_by_key(|finding| (finding.anomaly, finding.proof.last().map(|call| call.start)));
     findings
+}
+
+/// The last moment at which `write` may take effect.
+fn deadline(write: &Call, windows: &[Window]) -> Duration {
+    if !write.is_in_doubt() {
+        return write.end;
+    }
+    let unfenced = windows.iter().filter(|window| window.exception == Exception::Unfenced);
+    unfenced.filter(|window| window.covers(write)).fold(write.end, |at, window| at.max(window.end))
+}
+
+/// Drops the proofs that rest on a call under an old routing, or that span a write under one: its
+/// sync can carry an old value to the key's present homes.
+fn excuse_old_routing(calls: &[&Call], windows: &[Window], found: &mut Found<'_>) {
+    let old: Vec<&Window> =
+        windows.iter().filter(|window| window.exception == Exception::OldRouting).collect();
+    let is_covered = |call: &Call| old.iter().any(|window| window.covers(call));
+    let writes = calls.iter().copied().filter(|call| call.command != Command::Get);
+    let writes: Leaders = Leaders::new(writes.filter(|c| is_covered(c)), |c| c.start, |c| c.end);
+    found.retain(|(anomaly, proof)| {
+        let start: Duration = proof.iter().map(|call| call.start).min().unwrap_or_default();
+        let end: Duration = proof.iter().map(|call| call.end).max().unwrap_or_default();
+        let is_excused: bool = proof.iter().any(|call| is_covered(call))
+            || writes.before(end).is_some_and(|write| write.end >= start);
+        *anomaly == Anomaly::Phantom || !is_excused
+    });
 }
 
 /// A write, and the calls that saw its value.
 #[derive(Clone, Copy)]
 struct Life<'a> {
     write: &'a Call,
-    /// The first to end, of the write if it was acknowledged, and those that saw it.
-    first: Option<&'a Call>,
+    /// The first to end, of the write and those that saw it.
+    first: &'a Call,
+    /// When `first` shows that the write had taken effect, if it ever did.
+    landed_by: Duration,
     /// The last to start, of the write and those that saw it.
     last: &'a Call,
 }
 
 /// A read is stale if a write was acknowledged before it began, and that write is the newer one:
-/// it began after the value was known, or was itself seen after the value was acknowledged.
-fn stale_values<'a>(calls: &[&'a Call], found: &mut Found<'a>) {
+/// it began after the value's write ended or was seen, or was itself seen after the value was
+/// acknowledged.
+fn stale_values<'a>(calls: &[&'a Call], windows: &[Window], found: &mut Found<'a>) {
     let (mut lives, mut places) = (Vec::new(), HashMap::new());
     for &write in calls {
-        let acknowledged = write.is_acknowledged_write();
-        if acknowledged || (write.is_in_doubt() && write.command.stores().is_some()) {
+        if write.is_acknowledged_write()
+            || (write.is_in_doubt() && write.command.stores().is_some())
+        {
             places.extend(write.command.stores().map(|value| (value, lives.len())));
-            lives.push(Life { write, first: acknowledged.then_some(write), last: write });
+            let landed_by: Duration = deadline(write, windows);
+            lives.push(Life { write, first: write, landed_by, last: write });
         }
     }
     for &call in calls {
@@ -126,37 +178,44 @@ fn stale_values<'a>(calls: &[&'a Call], found: &mut Found<'a>) {
         };
         match places.get(&value).map(|place| &mut lives[*place]) {
             Some(life) if life.write.start < call.end => {
-                life.first = life.first.filter(|first| first.end <= call.end).or(Some(call));
+                if call.end < life.landed_by {
+                    (life.first, life.landed_by) = (call, call.end);
+                }
                 life.last = if call.start > life.last.start { call } else { life.last };
             }
             _ => found.push((Anomaly::Phantom, vec![call])),
         }
     }
+    let acknowledged: Vec<&Life> =
+        lives.iter().filter(|life| life.write.is_acknowledged_write()).collect();
     for old in &lives {
-        let Some(first) = old.first else { continue };
         // If a write that ended earlier conflicts with this one, it is found from its own side.
-        let newer = lives[lives.partition_point(|life| life.write.end <= first.end)..]
+        // The search passes over only the writes that were in flight at `landed_by`.
+        let newer = acknowledged
+            [acknowledged.partition_point(|new| new.write.end <= old.landed_by)..]
             .iter()
             .take_while(|new| new.write.end < old.last.start)
-            .filter(|new| new.write.is_acknowledged_write() && !std::ptr::eq(new.write, old.write))
+            .filter(|new| !std::ptr::eq(new.write, old.write))
             .find_map(|new| match () {
-                () if first.end < new.write.start => Some([new.write, new.write]),
+                () if old.landed_by < new.write.start => Some([new.write, new.write]),
                 () if old.write.is_acknowledged_write() && old.write.end < new.last.start => {
                     Some([new.write, new.last])
                 }
                 () => None,
             });
         if let Some([write, witness]) = newer {
-            found.push((Anomaly::StaleRead, vec![old.write, first, write, witness, old.last]));
+            let is_late: bool = old.first.is_in_doubt();
+            let anomaly: Anomaly = if is_late { Anomaly::LateWrite } else { Anomaly::StaleRead };
+            found.push((anomaly, vec![old.write, old.first, write, witness, old.last]));
         }
     }
 }
 
 /// A key was absent after an acknowledged store, and every delete was over before that store.
-fn lost_values<'a>(calls: &[&'a Call], found: &mut Found<'a>) {
+fn lost_values<'a>(calls: &[&'a Call], windows: &[Window], found: &mut Found<'a>) {
     let is_store = |call: &&Call| call.answer == Answer::Done && call.command.stores().is_some();
     let stores = Leaders::new(calls.iter().copied().filter(is_store), |c| c.end, |c| c.start);
-    let over = |call: &Call| if call.is_in_doubt() { Duration::MAX } else { call.end };
+    let over = |call: &Call| deadline(call, windows);
     let deletes = calls.iter().copied().filter(|call| call.command == Command::Delete);
     let deletes = Leaders::new(deletes, |call| call.start, over);
     for &call in calls {
@@ -214,6 +273,31 @@ fn counts<'a>(calls: &[&'a Call], found: &mut Found<'a>) {
             _ => continue,
         };
         found.extend(other.map(|other| (anomaly, vec![other, call])));
+    }
+}
+
+/// A count exceeds an acknowledged one by no more than the increments that could still land then.
+fn late_increments<'a>(calls: &[&'a Call], windows: &[Window], found: &mut Found<'a>) {
+    let increments = || calls.iter().copied().filter(|call| call.command == Command::Incr);
+    let sorted = |time: &dyn Fn(&Call) -> Duration| {
+        let mut times: Vec<Duration> = increments().map(time).collect();
+        times.sort_unstable();
+        times
+    };
+    let (sent, over) = (sorted(&|call| call.start), sorted(&|call| deadline(call, windows)));
+    let acknowledged = increments().filter(|call| call.is_acknowledged_write());
+    let newest: Leaders = Leaders::new(acknowledged, |call| call.end, |call| call.start);
+    for &call in calls {
+        let Some(base) = newest.before(call.start) else { continue };
+        let (&Answer::Value(then), &Answer::Value(now)) = (&base.answer, &call.answer) else {
+            continue;
+        };
+        let sent: usize = sent.partition_point(|at| *at < call.end);
+        // `base` is one of those that were not over when it began.
+        let open: usize = sent - over.partition_point(|at| *at < base.start);
+        if now >= then.saturating_add(open as u64) && now <= sent as u64 {
+            found.push((Anomaly::LateWrite, vec![base, call]));
+        }
     }
 }
 

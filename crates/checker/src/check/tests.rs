@@ -2,19 +2,35 @@
 
 use std::time::Duration;
 
-use super::{Anomaly::*, Answer::*, Command::*, *};
+use super::{Anomaly::*, Answer::*, Command::*, Exception::*, *};
+use crate::record::Protocol;
 
 const FAILED: Answer = Failed(String::new());
 
-/// Each call is its start, its end, its command and its answer.
-fn verdict<const N: usize>(key: Key, calls: [(u64, u64, Command, Answer); N]) -> Vec<Anomaly> {
-    let calls = calls.map(|(start, end, command, answer)| {
-        let [start, end] = [start, end].map(Duration::from_secs);
-        Call { key, command, answer, gateway: 0, start, end }
-    });
-    let history = History { bucket: "test", calls: calls.into() };
+/// A call's start, its end, its command and its answer.
+type Brief = (u64, u64, Command, Answer);
+
+fn call(key: Key, gateway: usize, (start, end, command, answer): Brief) -> Call {
+    let [start, end] = [start, end].map(Duration::from_secs);
+    Call { key, command, answer, gateway, protocol: Protocol::Text, start, end }
+}
+
+fn window(exception: Exception, gateway: usize, start: u64, end: u64) -> Window {
+    Window { exception, gateway, start: Duration::from_secs(start), end: Duration::from_secs(end) }
+}
+
+fn anomalies(calls: Vec<Call>, windows: &[Window]) -> Vec<Anomaly> {
+    let history = History { bucket: "test", calls, windows: windows.to_vec() };
     let all = findings(&history, Promise::Seamless).into_iter().map(|finding| finding.anomaly);
     all.filter(|anomaly| *anomaly != Error).collect()
+}
+
+fn verdict<const N: usize>(key: Key, calls: [Brief; N]) -> Vec<Anomaly> {
+    verdict_with(key, calls, &[])
+}
+
+fn verdict_with<const N: usize>(key: Key, calls: [Brief; N], windows: &[Window]) -> Vec<Anomaly> {
+    anomalies(calls.map(|brief| call(key, 0, brief)).into(), windows)
 }
 
 fn register<const N: usize>(calls: [(u64, u64, Command, Answer); N]) -> Vec<Anomaly> {
@@ -48,11 +64,82 @@ fn racing_writes_may_end_either_way_but_not_both() {
 }
 
 #[test]
-fn a_failed_write_may_land_late_but_only_once() {
-    let (failed, later) = ((1, 2, Set(1), FAILED), (5, 6, Set(2), Done));
+fn a_failed_write_must_not_land_after_a_later_one_is_acknowledged() {
+    for (later, answer) in [(Set(2), Done), (Delete, Done), (Delete, Absent)] {
+        let then = |start, answer, read_at| {
+            register([
+                (1, 3, Set(1), FAILED),
+                (start, 6, later, answer),
+                (read_at, 9, Get, Value(1)),
+            ])
+        };
+        assert_eq!(then(4, answer.clone(), 7), [LateWrite]);
+        // The two writes raced, the read raced with the second, or the second failed too.
+        assert_eq!(then(2, answer.clone(), 7), []);
+        assert_eq!(then(4, answer, 5), []);
+        assert_eq!(then(4, FAILED, 7), []);
+    }
+}
+
+#[test]
+fn an_unfenced_write_may_land_until_its_window_closes_and_only_once() {
+    let (failed, later) = ((2, 3, Set(1), FAILED), (6, 7, Set(2), Done));
     let read = |start| (start, start + 1, Get, Value(1));
-    assert_eq!(register([failed.clone(), later.clone(), read(7)]), []);
-    assert_eq!(register([failed, read(3), later, read(7)]), [StaleRead]);
+    let within = |window| {
+        verdict_with(Key::Register(0), [failed.clone(), later.clone(), read(9)], &[window])
+    };
+    assert_eq!(within(window(Unfenced, 0, 1, 8)), []);
+    // It closed before the later write, opened after the failure, or is another gateway's.
+    for (gateway, start, end) in [(0, 1, 5), (0, 4, 8), (1, 1, 8)] {
+        assert_eq!(within(window(Unfenced, gateway, start, end)), [LateWrite]);
+    }
+    let open = [window(Unfenced, 0, 1, 8)];
+    let seen = [failed, read(4), later.clone(), read(9)];
+    assert_eq!(verdict_with(Key::Register(0), seen, &open), [StaleRead]);
+    let acknowledged = [(2, 3, Set(1), Done), later, read(9)];
+    assert_eq!(verdict_with(Key::Register(0), acknowledged, &open), [StaleRead]);
+}
+
+#[test]
+fn a_failed_delete_or_increment_must_not_land_late_either() {
+    let open = [window(Unfenced, 0, 1, 6)];
+    let deleted = [(1, 2, Delete, FAILED), (3, 4, Set(1), Done), (7, 8, Add(2), Done)];
+    assert_eq!(register(deleted.clone()), [LostWrite]);
+    assert_eq!(verdict_with(Key::Register(0), deleted, &open), []);
+
+    let raised =
+        |failed_at| [(1, failed_at, Incr, FAILED), (3, 5, Incr, Value(1)), (7, 8, Get, Value(2))];
+    assert_eq!(verdict(Key::Counter(0), raised(2)), [LateWrite]);
+    assert_eq!(verdict(Key::Counter(0), raised(4)), []);
+    assert_eq!(verdict_with(Key::Counter(0), raised(2), &open), []);
+}
+
+#[test]
+fn an_old_routing_excuses_only_what_its_gateway_touched() {
+    let (key, open) = (Key::Register(0), [window(OldRouting, 1, 5, 8)]);
+    let after = |more: &[(usize, Brief)]| {
+        let writes = [(0, (1, 2, Set(1), Done)), (0, (3, 4, Set(2), Done))];
+        let calls = writes.iter().chain(more).map(|(at, brief)| call(key, *at, brief.clone()));
+        anomalies(calls.collect(), &open)
+    };
+    let stale = |start| (start, start + 1, Get, Value(1));
+    assert_eq!(after(&[(1, stale(6))]), []);
+    assert_eq!(after(&[(1, (6, 7, Set(3), FAILED)), (0, stale(9))]), []);
+    assert_eq!([after(&[(0, stale(6))]), after(&[(1, stale(9))])], [[StaleRead], [StaleRead]]);
+    assert_eq!(after(&[(1, (6, 7, Get, Value(2))), (0, stale(9))]), [StaleRead]);
+    assert_eq!(after(&[(1, (6, 7, Get, Value(9)))]), [Phantom]);
+}
+
+/// Each of these values is read after all the failures. A search through those for each would
+/// take 10^10 steps, and never end within a test run.
+#[test]
+fn a_long_row_of_failed_writes_is_checked() {
+    const WRITES: u64 = 150_000;
+    let failed = (0..WRITES).map(|n| (2 * n, 2 * n + 1, Set(n), FAILED));
+    let reads = (0..WRITES).map(|n| (3 * WRITES + n, 3 * WRITES + n + 1, Get, Value(n)));
+    let calls = failed.chain([(2 * WRITES, 2 * WRITES + 1, Delete, Done)]).chain(reads);
+    let found = anomalies(calls.map(|brief| call(Key::Register(0), 0, brief)).collect(), &[]);
+    assert_eq!(found, vec![LateWrite; WRITES as usize]);
 }
 
 #[test]
@@ -75,7 +162,7 @@ fn only_a_delete_explains_an_absent_key() {
     let (set, miss) = ((3, 5, Set(1), Done), (7, 9, Get, Absent));
     assert_eq!(register([set.clone(), (7, 9, Add(2), Done)]), [LostWrite]);
     assert_eq!(register([(1, 2, Delete, Done), set.clone(), miss.clone()]), [Miss]);
-    for delete in [(1, 4, Delete, Done), (1, 2, Delete, FAILED), (8, 10, Delete, Done)] {
+    for delete in [(1, 4, Delete, Done), (1, 4, Delete, FAILED), (8, 10, Delete, Done)] {
         assert_eq!(register([delete, set.clone(), miss.clone()]), []);
     }
 }

@@ -1,21 +1,23 @@
 //! What is done to the cluster, by its operator and by bad luck.
 
-use std::sync::atomic::Ordering::SeqCst;
+use std::{sync::atomic::Ordering::SeqCst, time::Duration};
 
 use memdeck_local::Signal;
-use rand::RngExt;
+use rand::{RngExt, seq::IteratorRandom};
 use serde_json::{Value, json};
 
-use super::site::{Node, Site};
+use super::{
+    relay::Cut,
+    site::{Node, Site},
+    traffic::{Size, Step},
+};
 use crate::harness::eventually;
 
-/// Calls that each client makes between two steps.
-const CALLS: u64 = 150;
 /// Keys a second. Slow enough for many writes to race with the copying.
 const UNHURRIED: u32 = 2000;
 /// Keys a second. Holds an operation in the middle of its copying.
 const CRAWLING: u32 = 5;
-const CUTS: usize = 6;
+const CUT_REPLIES: usize = 3;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Change {
@@ -36,20 +38,57 @@ pub enum Change {
     Pause,
     /// A node hangs until the gateways give up on it, and then runs what they had sent.
     Stall,
+    /// The same, but what one gateway had sent is large, and the other sends small writes after it.
+    StallUnderLargeWrites,
     /// Connections to a node break in the middle of a value.
-    Cut,
+    CutReply,
     KillInMove,
     /// The console is killed in the middle of a move.
     KillConsole,
+    /// One gateway's link to one node is cut.
+    GatewayToNode(Cut),
+    GatewayToConsole(Cut),
+    ConsoleToNode(Cut),
+    RestartGatewayInSwitch,
+    PausePostgres,
+    /// Postgres is stopped, and then a gateway's link to a node is cut.
+    CutWithoutPostgres,
+    KillGatewayAndNode,
+    /// A gateway is killed while a link holds its writes.
+    KillGatewayInCut,
+    KillConsoleAndNode,
+    /// A node hangs while a gateway with `--stop-after-seconds` is cut off from the console.
+    FailOverPastGateway,
+}
+
+/// What a change is done to, as places in the site's lists. It harms one node at most.
+#[derive(Clone, Copy)]
+pub struct Target {
+    pub node: usize,
+    /// The node for a change that needs a relay.
+    pub relayed: usize,
+    pub gateway: usize,
+}
+
+impl Target {
+    pub fn other_gateway(self) -> usize {
+        1 - self.gateway
+    }
 }
 
 impl Site {
     /// Makes `change` under traffic, and returns once the cluster is whole again.
     pub async fn undergo(&mut self, change: Change) {
-        self.traffic.await_calls(CALLS).await;
+        self.traffic.await_calls().await;
         let place = self.dice.random_range(0..self.nodes.len());
         let id = self.nodes[place].id;
-        self.note(&format!("{change:?}, with node {id} as the one picked"));
+        let relayed = (0..self.nodes.len()).filter(|place| self.nodes[*place].relay.is_some());
+        let relayed: usize = relayed.choose(&mut self.dice).unwrap();
+        let target = Target { node: place, relayed, gateway: self.dice.random_range(0..2) };
+        let (relayed, gateway) = (self.nodes[relayed].id, target.gateway);
+        self.note(&format!(
+            "{change:?}, with node {id}, relayed node {relayed} or gateway {gateway}"
+        ));
         match change {
             Change::Join => {
                 let join = self.join(json!({"keys_per_second": UNHURRIED})).await;
@@ -68,18 +107,20 @@ impl Site {
                 self.await_move(&replace).await;
             }
             Change::Cancel => {
-                let path = path(&self.join_half_way().await);
+                let path = path(&self.join_half_way(json!({})).await);
                 self.memdeck.api.post(&format!("{path}/cancel"), json!({})).await.expect(200);
                 self.await_state(&path, |operation| operation["state"] == "cancelled").await;
             }
             Change::Queue => {
-                let join = self.join_half_way().await;
+                let join = self.join_half_way(json!({})).await;
                 let drain = self.rebalance(json!({"remove": [id]})).await;
                 self.memdeck.lift_throttle(&join).await;
                 self.await_move(&drain).await;
             }
             Change::Kill => {
                 self.nodes[place].memcached.kill();
+                // Broken syncs have done their harm, and no refill could finish without sound ones.
+                self.break_syncs(false);
                 self.await_failover(id).await;
                 self.nodes[place].memcached.restart().unwrap();
             }
@@ -97,18 +138,15 @@ impl Site {
                 self.nodes[place].memcached.resume();
             }
             Change::Stall => {
-                let errors = self.traffic.errors();
                 self.nodes[place].memcached.pause().unwrap();
-                eventually("a write fails", async || {
-                    (self.traffic.errors() > errors).then_some(())
-                })
-                .await;
+                self.traffic.probe(gateway, Step::Store, Size::Small).wait();
                 self.nodes[place].memcached.resume();
                 self.memdeck.await_samples(&format!("/nodes/{id}")).await;
             }
-            Change::Cut => self.cut_replies(place).await,
+            Change::StallUnderLargeWrites => self.stall_under_large_writes(target).await,
+            Change::CutReply => self.cut_replies(place).await,
             Change::KillInMove => {
-                let join = self.join_half_way().await;
+                let join = self.join_half_way(json!({})).await;
                 // Either a node that gives keys, or the one that gets them.
                 let place = if self.dice.random() { place } else { self.nodes.len() - 1 };
                 self.nodes[place].memcached.kill();
@@ -116,11 +154,11 @@ impl Site {
                 // The operation may have failed by now, and then has no throttle to lift.
                 self.memdeck.api.patch(&path(&join), json!({"keys_per_second": null})).await;
                 self.await_state(&path(&join), |operation| operation["state"] != "running").await;
-                self.traffic.await_calls(CALLS).await;
+                self.traffic.work().await;
                 self.nodes[place].memcached.restart().unwrap();
             }
             Change::KillConsole => {
-                let join = self.join_half_way().await;
+                let join = self.join_half_way(json!({"remove": [id]})).await;
                 self.crash_console().await;
                 self.memdeck.lift_throttle(&join).await;
                 // Again, as near to the switch as it can be caught.
@@ -128,9 +166,20 @@ impl Site {
                 self.crash_console().await;
                 self.await_move(&join).await;
             }
+            Change::GatewayToNode(cut) => self.cut_gateway_from_node(target, cut).await,
+            Change::GatewayToConsole(cut) => self.cut_console_from_gateway(target, cut).await,
+            Change::ConsoleToNode(cut) => self.cut_console_from_node(target, cut).await,
+            Change::RestartGatewayInSwitch => self.restart_gateway_in_switch(target).await,
+            Change::PausePostgres => self.pause_postgres().await,
+            Change::CutWithoutPostgres => self.cut_without_postgres(target).await,
+            Change::KillGatewayAndNode => self.kill_gateway_and_node(target).await,
+            Change::KillGatewayInCut => self.kill_gateway_in_cut(target).await,
+            Change::KillConsoleAndNode => self.kill_console_and_node(target).await,
+            Change::FailOverPastGateway => self.fail_over_past_gateway(target).await,
         }
+        // A write that is still held may yet cost a slot one of its homes.
+        self.traffic.await_calls().await;
         self.settle().await;
-        self.traffic.await_calls(CALLS).await;
         // Only now do the nodes that have left stop, so a late request still finds old values there.
         let listed = self.memdeck.api.items("/clusters/default/nodes").await;
         self.nodes.retain(|node| listed.iter().any(|item| item["id"] == node.id));
@@ -149,19 +198,20 @@ impl Site {
         answer
     }
 
-    async fn join_half_way(&mut self) -> Value {
-        let join = self.join(json!({"keys_per_second": CRAWLING})).await;
+    pub async fn join_half_way(&mut self, mut request: Value) -> Value {
+        request["keys_per_second"] = CRAWLING.into();
+        let join = self.join(request).await;
         self.await_state(&path(&join), |operation| operation["keys_done"].as_u64() > Some(0)).await;
-        self.traffic.await_calls(CALLS).await;
+        self.traffic.await_calls().await;
         join
     }
 
-    async fn await_move(&self, answer: &Value) {
+    pub async fn await_move(&self, answer: &Value) {
         let operation = self.memdeck.await_operation(answer).await;
         assert!(operation["keys_done"].as_u64() > Some(0), "nothing moved: {operation}");
     }
 
-    async fn await_state(&self, path: &str, reached: impl Fn(&Value) -> bool) {
+    pub async fn await_state(&self, path: &str, reached: impl Fn(&Value) -> bool) {
         let mut last = Value::Null;
         eventually(&format!("{path} gets further"), async || {
             let operation = self.memdeck.api.get(path).await.expect(200);
@@ -181,32 +231,35 @@ impl Site {
     }
 
     /// Also lets the clients rewrite the node's keys elsewhere.
-    async fn await_failover(&self, id: i64) {
+    pub async fn await_failover(&self, id: i64) {
         self.memdeck.await_failover(id).await;
         self.note("failed over");
-        self.traffic.await_calls(2 * CALLS).await;
+        self.traffic.await_calls().await;
     }
 
     async fn cut_replies(&self, place: usize) {
-        let taps: Vec<_> = self.nodes.iter().flat_map(|node| &node.tap).collect();
-        for tap in taps.iter().cycle().skip(place).take(CUTS) {
-            tap.switches.cutting.store(true, SeqCst);
-            let is_cut = async || (!tap.switches.cutting.load(SeqCst)).then_some(());
+        let relays: Vec<_> = self.nodes.iter().flat_map(|node| &node.relay).collect();
+        for relay in relays.iter().cycle().skip(place).take(CUT_REPLIES) {
+            relay.switches.cutting_reply.store(true, SeqCst);
+            let is_cut = async || (!relay.switches.cutting_reply.load(SeqCst)).then_some(());
             eventually("a reply is cut", is_cut).await;
-            self.traffic.await_calls(CALLS / 3).await;
+            // A write that was in flight costs its slot this home.
+            self.traffic.await_calls().await;
+            self.settle().await;
         }
     }
 
     async fn crash_console(&mut self) {
+        let start: Duration = self.traffic.now();
         self.memdeck.stop(Signal::SIGKILL);
         self.note("the console is killed");
-        self.traffic.await_calls(CALLS).await;
+        self.traffic.work().await;
         self.memdeck.start_again().await;
-        self.note("the console is back");
+        self.await_console(start).await;
     }
 }
 
 /// The path of the operation that `answer` names.
-fn path(answer: &Value) -> String {
+pub fn path(answer: &Value) -> String {
     format!("/operations/{}", answer["operation_id"])
 }

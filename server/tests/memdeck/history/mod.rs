@@ -1,93 +1,132 @@
 //! The history checker: clients work through two gateways while the cluster is changed and broken,
 //! and all that they saw is then held against the promises.
 //!
-//! `HISTORY_SEED` and `HISTORY_ROUNDS` make the long run of `./x history`. A seed fixes the changes,
-//! their order and each client's dice. How the clients interleave is the machine's doing.
+//! `HISTORY_SEED`, and `HISTORY_ROUNDS` or `HISTORY_OPERATIONS`, make the long runs of
+//! `./x history`. A seed fixes the changes, their order and each client's dice. How the clients
+//! interleave is the machine's doing.
 
+mod application;
 mod changes;
-mod clients;
+mod figures;
+mod outages;
+mod processes;
+mod relay;
 mod site;
-mod tap;
+mod traffic;
 
 use std::env;
 
 use memdeck_checker::{
     check::{self, Anomaly, Promise},
-    record::History,
+    record::{History, Protocol},
 };
 use rand::{SeedableRng, rngs::SmallRng, seq::SliceRandom};
 
 use self::{
     changes::Change,
+    figures::Figures,
+    relay::Cut,
     site::{BUCKETS, Setup, Site},
+    traffic::Load,
 };
+
+/// What a debug binary takes on two busy cores.
+const LIGHT: Load = Load { protocols: &Protocol::ALL, depth: 3, longest_rest_ms: 240, calls: 40 };
+/// For a release binary.
+const HEAVY: Load = Load { depth: 48, longest_rest_ms: 60, calls: 1500, ..LIGHT };
 
 /// For a cluster that loses no node and no connection.
 const PLANNED: [Change; 6] =
     [Change::Join, Change::Drain, Change::Reweigh, Change::Replace, Change::Cancel, Change::Queue];
-const FAULTS: [Change; 7] = [
+const FAULTS: [Change; 22] = [
+    Change::Join,
+    Change::Drain,
     Change::Kill,
     Change::Restart,
     Change::Pause,
     Change::Stall,
-    Change::Cut,
+    Change::StallUnderLargeWrites,
+    Change::CutReply,
     Change::KillInMove,
     Change::KillConsole,
+    Change::GatewayToNode(Cut::HoldRequests),
+    Change::GatewayToNode(Cut::HoldReplies),
+    Change::GatewayToNode(Cut::HoldBoth),
+    Change::GatewayToNode(Cut::Reset),
+    Change::GatewayToNode(Cut::HoldAndClose),
+    Change::RestartGatewayInSwitch,
+    Change::PausePostgres,
+    Change::CutWithoutPostgres,
+    Change::KillGatewayAndNode,
+    Change::KillGatewayInCut,
+    Change::KillConsoleAndNode,
+    Change::FailOverPastGateway,
 ];
 
-fn seeds() -> impl Iterator<Item = u64> {
-    let number = |name| env::var(name).map_or(1, |text| text.parse::<u64>().expect(name));
-    let first = number("HISTORY_SEED");
-    (0..number("HISTORY_ROUNDS")).map(move |round| first.wrapping_add(round))
+/// The console is slow to miss a peer, so a round cuts each of its links in two of the four ways:
+/// in one direction, and in both. The next round has the others.
+fn faults(seed: u64) -> Vec<Change> {
+    let mut ways = [[Cut::HoldRequests, Cut::Reset], [Cut::HoldReplies, Cut::HoldBoth]];
+    ways.rotate_left((seed % 2) as usize);
+    [&FAULTS[..], &ways[0].map(Change::ConsoleToNode), &ways[1].map(Change::GatewayToConsole)]
+        .concat()
+}
+
+fn number(variable: &str) -> Option<u64> {
+    env::var(variable).ok().map(|text| text.parse().expect(variable))
 }
 
 /// Makes each of `changes` once, in the seed's order, and gives each bucket's history.
-async fn play(seed: u64, setup: Setup, changes: &[Change]) -> Vec<History> {
+async fn play(seed: u64, setup: Setup, load: Load, changes: &[Change]) -> Vec<History> {
     let (mut dice, mut changes) = (SmallRng::seed_from_u64(seed), changes.to_vec());
     changes.shuffle(&mut dice);
     println!("Seed {seed}: {changes:?}");
-    let mut site = Site::start(setup, dice).await;
+    let mut site = Site::start(setup, load, dice).await;
     for change in changes {
         site.undergo(change).await;
     }
     site.finish()
 }
 
-fn assert_kept(histories: &[History], promises: [Promise; BUCKETS.len()]) {
-    let mut evidence = Vec::new();
-    for (history, promise) in histories.iter().zip(promises) {
-        println!("{history}");
-        history.assert_eventful();
-        let findings = check::findings(history, promise);
-        evidence.extend(findings.iter().take(8).map(ToString::to_string));
-        if findings.len() > 8 {
-            evidence.push(format!("and {} more in {}", findings.len() - 8, history.bucket));
+/// Each round has a cluster of its own, and is judged and dropped before the next.
+async fn play_rounds(
+    setup: Setup,
+    changes: fn(u64) -> Vec<Change>,
+    promises: [Promise; BUCKETS.len()],
+) {
+    let (first, operations) = (number("HISTORY_SEED").unwrap_or(1), number("HISTORY_OPERATIONS"));
+    let rounds: u64 = operations.map_or(number("HISTORY_ROUNDS").unwrap_or(1), |_| u64::MAX);
+    let load: Load = if operations.is_some() { HEAVY } else { LIGHT };
+    let mut figures: Figures = Figures::default();
+    for seed in (0..rounds).map(|round| first.wrapping_add(round)) {
+        let histories: Vec<History> = play(seed, setup, load, &changes(seed)).await;
+        histories.iter().for_each(|history| println!("{history}"));
+        figures.add_round(&changes(seed), &histories, &promises);
+        assert!(figures.evidence.is_empty(), "\n{}\n\n{figures}", figures.evidence.join("\n"));
+        histories.iter().for_each(History::assert_eventful);
+        if operations.is_some_and(|wanted| figures.operations() >= wanted) {
+            break;
         }
     }
-    assert!(evidence.is_empty(), "\n{}", evidence.join("\n"));
+    println!("\n{figures}");
 }
 
 #[tokio::test]
 async fn while_nodes_join_and_drain_nothing_is_stale_lost_or_refused() {
-    for seed in seeds() {
-        let histories = play(seed, Setup::Patient, &PLANNED).await;
-        assert_kept(&histories, [Promise::Seamless; 3]);
-    }
+    play_rounds(Setup::Patient, |_| PLANNED.to_vec(), [Promise::Seamless; 3]).await;
 }
 
 #[tokio::test]
 async fn through_faults_no_read_is_stale_and_copies_lose_nothing() {
-    for seed in seeds() {
-        let changes = [&FAULTS[..], &[Change::Join, Change::Drain]].concat();
-        let histories = play(seed, Setup::Ordinary, &changes).await;
-        assert_kept(&histories, [Promise::Fresh, Promise::Durable, Promise::Durable]);
-    }
+    play_rounds(Setup::Ordinary, faults, [Promise::Fresh, Promise::Durable, Promise::Durable])
+        .await;
 }
 
 /// The same clients, checks and loss of a node as above, but syncs no longer reach their copies.
 #[tokio::test]
 async fn a_broken_sync_is_caught() {
-    let histories = play(1, Setup::BrokenSync, &[Change::Kill]).await;
+    let load: Load = Load { protocols: &[Protocol::Text; 3], calls: 150, ..LIGHT };
+    let histories = play(1, Setup::BrokenSync, load, &[Change::Kill]).await;
     let findings = check::findings(&histories[1], Promise::Durable);
     for anomaly in [Anomaly::StaleRead, Anomaly::LostIncrement, Anomaly::LockWonTwice] {
         let finding = findings.iter().find(|finding| finding.anomaly == anomaly);

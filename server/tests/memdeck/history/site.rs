@@ -1,21 +1,33 @@
 //! What the checker runs against: a console, its nodes, two standalone gateways and the clients.
 
-use std::sync::atomic::Ordering::SeqCst;
+use std::{
+    sync::atomic::Ordering::SeqCst,
+    time::{Duration, Instant},
+};
 
-use memdeck_checker::record::History;
-use memdeck_local::Memcached;
+use memdeck_checker::record::{Exception, History, Window};
+use memdeck_local::{Memcached, Signal, free_port};
 use rand::rngs::SmallRng;
 use serde_json::{Value, json};
 use tempfile::{TempDir, tempdir};
 
-use super::{clients::Traffic, tap::Tap};
-use crate::harness::{Memdeck, Run, eventually};
+use super::{
+    relay::Relay,
+    traffic::{Load, Traffic},
+};
+use crate::harness::{Api, Memdeck, PATIENCE, Run, eventually, time};
 
 /// Each bucket's name, and its copies in JSON.
 pub const BUCKETS: [(&str, &str); 3] =
     [("one-copy", "1"), ("two-copies", "2"), ("all-copies", "\"all\"")];
+/// The first two are also the gateways' names.
 const ZONES: [&str; 3] = ["east", "west", "north"];
 const FIRST_NODES: usize = 4;
+/// So much that nothing is evicted, with large values on every node.
+const NODE_MB: u64 = 512;
+const QUOTA_MB: u64 = 256;
+/// A refill and a rejoin may both be due, and each copies keys while the clients fill the machine.
+const SETTLE_LIMIT: Duration = PATIENCE.saturating_mul(3);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Setup {
@@ -23,42 +35,74 @@ pub enum Setup {
     Ordinary,
     /// Nothing times out, so that a busy machine passes for no fault.
     Patient,
-    /// Once every key has its copies, syncs stop changing them.
+    /// Once every key has its copies, syncs stop changing them, until a node is killed.
     BrokenSync,
 }
 
 pub struct Node {
     pub id: i64,
     pub memcached: Memcached,
-    /// Half of the nodes have none, since a relay changes how a dead node looks.
-    pub tap: Option<Tap>,
+    /// Half of the first nodes have none, since a relay changes how a dead node looks.
+    pub relay: Option<Relay>,
+}
+
+pub struct Gateway {
+    pub run: Run,
+    /// Stands between it and the console.
+    pub relay: Relay,
+    launch: Launch,
+}
+
+/// All that is needed to start the same gateway again.
+struct Launch {
+    name: &'static str,
+    port: u16,
+    data: TempDir,
+    setup: Setup,
 }
 
 /// Fields drop in order: the clients go first, and the nodes last.
 pub struct Site {
     pub traffic: Traffic,
-    _gateways: Vec<(Run, TempDir)>,
+    pub gateways: Vec<Gateway>,
     pub memdeck: Memdeck,
     pub nodes: Vec<Node>,
     pub dice: SmallRng,
+    windows: Vec<Window>,
 }
 
 impl Node {
     /// Starts the `number`th node, and gives the request that adds it. Its id is not known yet.
-    pub fn start(number: usize, tapped: bool) -> (Self, Value) {
-        let memcached = Memcached::start().unwrap();
-        let tap = tapped.then(|| Tap::start(memcached.port()));
-        let port = tap.as_ref().map_or(memcached.port(), |tap| tap.port);
+    pub fn start(number: usize, relayed: bool) -> (Self, Value) {
+        // With one thread, a node runs what its connections sent in the order of their arrival.
+        let memcached = Memcached::builder().memory_mb(NODE_MB).args(["-t", "4"]).start().unwrap();
+        let relay = relayed.then(|| Relay::start(memcached.port()));
+        let port = relay.as_ref().map_or(memcached.port(), |relay| relay.port);
         let zone = ZONES[number % ZONES.len()];
         (
-            Self { id: 0, memcached, tap },
+            Self { id: 0, memcached, relay },
             json!({"address": format!("127.0.0.1:{port}"), "zone": zone}),
         )
     }
 }
 
+impl Launch {
+    async fn start(&self, relay: &Relay, flags: &[&str]) -> Run {
+        let console: Api = Api::new(&format!("http://127.0.0.1:{}", relay.port), None);
+        let mut run: Run = Run::gateway(&console, self.data.path(), |command| {
+            if self.setup != Setup::Patient {
+                command.env_remove("MEMDECK_NODE_TIMEOUT_MS");
+            }
+            command.env("MEMDECK_LISTEN", format!("127.0.0.1:{}", self.port));
+            command.args(["--name", self.name, "--zone", self.name, "--threads", "2"]).args(flags)
+        });
+        run.gateway_port().await;
+        run
+    }
+}
+
 impl Site {
-    pub async fn start(setup: Setup, mut dice: SmallRng) -> Self {
+    pub async fn start(setup: Setup, load: Load, mut dice: SmallRng) -> Self {
         let memdeck = Memdeck::start().await;
         let api = &memdeck.api;
         if setup == Setup::Patient {
@@ -75,55 +119,109 @@ impl Site {
         let mut logins = Vec::new();
         for (name, copies) in BUCKETS {
             let copies: Value = copies.parse().unwrap();
-            let bucket = json!({"name": name, "quota_mb": 16, "copies": copies});
+            let bucket = json!({"name": name, "quota_mb": QUOTA_MB, "copies": copies});
             let created = api.post("/buckets", bucket).await.expect(201);
             logins.push((name, created["secret"].as_str().unwrap().to_owned()));
         }
-        let (mut gateways, mut ports) = (Vec::new(), [0; 2]);
-        for (port, zone) in ports.iter_mut().zip(ZONES) {
-            let data = tempdir().unwrap();
-            let mut gateway = Run::gateway(api, data.path(), |command| {
-                if setup != Setup::Patient {
-                    command.env_remove("MEMDECK_NODE_TIMEOUT_MS");
-                }
-                command.args(["--name", zone, "--zone", zone, "--threads", "2"])
-            });
-            *port = gateway.gateway_port().await;
-            gateways.push((gateway, data));
+        let (mut gateways, ports) = (Vec::new(), [(); 2].map(|()| free_port().unwrap()));
+        for (port, name) in ports.into_iter().zip(ZONES) {
+            let launch: Launch = Launch { name, port, data: tempdir().unwrap(), setup };
+            let relay: Relay = Relay::start(memdeck.launch.console_port);
+            gateways.push(Gateway { run: launch.start(&relay, &[]).await, relay, launch });
         }
-        let traffic = Traffic::start(ports, &logins, &mut dice);
-        let site = Self { traffic, _gateways: gateways, memdeck, nodes, dice };
+        let traffic = Traffic::start(ports, logins, load, &mut dice);
+        let site = Self { traffic, gateways, memdeck, nodes, dice, windows: Vec::new() };
         site.settle().await;
-        for tap in site.nodes.iter().flat_map(|node| &node.tap) {
-            tap.switches.breaking_syncs.store(setup == Setup::BrokenSync, SeqCst);
-        }
+        site.break_syncs(setup == Setup::BrokenSync);
         site
+    }
+
+    pub fn break_syncs(&self, are_broken: bool) {
+        for relay in self.nodes.iter().flat_map(|node| &node.relay) {
+            relay.switches.breaking_syncs.store(are_broken, SeqCst);
+        }
     }
 
     /// Prints a line with the clients' clock, to read a finding by.
     pub fn note(&self, what: &str) {
-        println!("{:10.3} s: {what}", self.traffic.now());
+        println!("{:10.3} s: {what}", self.traffic.now().as_secs_f64());
+    }
+
+    /// Records that `exception` has held at `gateways` from `start` until now.
+    pub fn excuse(&mut self, exception: Exception, gateways: &[usize], start: Duration) {
+        let end: Duration = self.traffic.now();
+        self.note(&format!("{exception:?} held at gateways {gateways:?} since {start:.3?}"));
+        self.windows.extend(gateways.iter().map(|&gateway| Window {
+            exception,
+            gateway,
+            start,
+            end,
+        }));
+    }
+
+    pub fn kill_gateway(&mut self, gateway: usize) {
+        self.traffic.note_kill_or_start(gateway);
+        self.gateways[gateway].run.stop(Signal::SIGKILL);
+        self.note(&format!("gateway {gateway} is killed"));
+    }
+
+    pub async fn start_gateway(&mut self, gateway: usize, flags: &[&str]) {
+        let Gateway { run, relay, launch } = &mut self.gateways[gateway];
+        *run = launch.start(relay, flags).await;
+        self.traffic.note_kill_or_start(gateway);
+        self.note(&format!("gateway {gateway} is back, with {flags:?}"));
+    }
+
+    /// Waits until the console's entry for `gateway` passes `check`.
+    pub async fn await_gateway(&self, gateway: usize, what: &str, check: impl Fn(&Value) -> bool) {
+        eventually(&format!("gateway {gateway} is {what}"), async || {
+            let listed: Vec<Value> = self.memdeck.api.items("/gateways").await;
+            listed.iter().find(|item| item["name"] == ZONES[gateway] && check(item)).map(drop)
+        })
+        .await;
+    }
+
+    /// Waits until `gateway` has called the console again, with the newest snapshot.
+    pub async fn await_contact(&self, gateway: usize) {
+        let now = chrono::Utc::now();
+        let is_back =
+            |item: &Value| item["up_to_date"] == true && time(&item["last_contact_at"]) > now;
+        self.await_gateway(gateway, "in contact", is_back).await;
+    }
+
+    /// The newest snapshot that any gateway has.
+    pub async fn routing(&self) -> Option<u64> {
+        self.memdeck
+            .api
+            .items("/gateways")
+            .await
+            .iter()
+            .filter_map(|item| item["snapshot"].as_u64())
+            .max()
     }
 
     /// Waits until every node is active and every copy in place. Two copies survive one loss at a
     /// time, so each fault waits for this.
     pub async fn settle(&self) {
         let api = &self.memdeck.api;
-        eventually("the cluster has settled", async || {
+        let start: Instant = Instant::now();
+        while api.get("/clusters/default/resilience").await.expect(200)["settled"] != true {
             for node in api.items("/clusters/default/nodes").await {
                 // A node that fails again and again is held out for longer than a test should wait.
                 if !node["rejoins_at"].is_null() {
                     api.post(&format!("/nodes/{}/rejoin", node["id"]), json!({})).await;
                 }
             }
-            let resilience = api.get("/clusters/default/resilience").await.expect(200);
-            (resilience["settled"] == true).then_some(())
-        })
-        .await;
+            if start.elapsed() > SETTLE_LIMIT {
+                let operations: Value = api.get("/clusters/default/operations?limit=3").await.body;
+                panic!("the cluster did not settle. Its last operations: {operations:#}");
+            }
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
         self.note("settled");
     }
 
     pub fn finish(self) -> Vec<History> {
-        self.traffic.finish()
+        self.traffic.finish(&self.windows)
     }
 }

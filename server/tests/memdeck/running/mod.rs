@@ -16,17 +16,22 @@ use crate::harness::Run;
 
 /// The children of `run`, and theirs.
 fn descendants(run: &Run) -> Vec<u32> {
+    family(run.process.id()).split_off(1)
+}
+
+/// The process `root`, and then its descendants.
+pub fn family(root: u32) -> Vec<u32> {
     let processes: Vec<(u32, u32)> = (fs::read_dir("/proc").unwrap().flatten())
         .filter_map(|entry| entry.file_name().to_str()?.parse().ok())
         .filter_map(|pid| Some((pid, status(pid, "PPid")?.parse().ok()?)))
         .collect();
-    let mut family = vec![run.process.id()];
+    let mut family = vec![root];
     let mut next = 0;
     while let Some(&parent) = family.get(next) {
         family.extend(processes.iter().filter(|(_, of)| *of == parent).map(|(pid, _)| pid));
         next += 1;
     }
-    family.split_off(1)
+    family
 }
 
 /// The first word of a line in the process's status.

@@ -1,0 +1,258 @@
+//! All the clients together: those that work throughout, and probes that aim at a late write.
+
+use std::{
+    ops::Range,
+    sync::{
+        Arc, Mutex, RwLock,
+        atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
+    },
+    thread::{self, JoinHandle},
+    time::{Duration, Instant},
+};
+
+use memdeck_checker::{
+    record::{Answer, Call, Command, History, Key, Protocol, Window},
+    wire::{LARGE, Request},
+};
+use rand::{RngExt, rngs::SmallRng};
+
+use super::application::Application;
+use crate::harness::eventually;
+
+/// There is a new lock to race for after this many tries in all buckets, for each step of depth.
+const TRIES_PER_LOCK: u64 = 12;
+/// Registers that only probes use. So many that each node has some.
+const PROBED: Range<u32> = 1000..1024;
+const PROBED_LARGE: Range<u32> = 2000..2006;
+/// How long clients are waited for while a fault may hold them up.
+const WORK_LIMIT: Duration = Duration::from_secs(1);
+
+/// A bucket's name and secret.
+pub type Login = (&'static str, String);
+
+#[derive(Clone, Copy)]
+pub struct Load {
+    /// Each bucket has a client of each of these at each gateway.
+    pub protocols: &'static [Protocol],
+    /// The most requests in a pipeline.
+    pub depth: u64,
+    pub longest_rest_ms: u64,
+    /// Calls that each client makes between two steps.
+    pub calls: u64,
+}
+
+/// Whom a client talks to, and how.
+#[derive(Clone, Copy)]
+pub struct Endpoint {
+    pub bucket: usize,
+    pub gateway: usize,
+    pub protocol: Protocol,
+}
+
+pub struct Shared {
+    pub clock: Instant,
+    pub load: Load,
+    pub ports: [u16; 2],
+    pub logins: Vec<Login>,
+    /// How often each gateway has been killed or started again, so odd while it is dead.
+    pub lives: [AtomicU64; 2],
+    pub lock_tries: AtomicU64,
+    /// The last value handed out. Zero is a counter's first.
+    values: AtomicU64,
+    stopping: AtomicBool,
+    /// Each client holds this for reading while it has requests in flight.
+    running: RwLock<()>,
+    /// The calls of clients that have ended, by bucket.
+    calls: Mutex<Vec<Vec<Call>>>,
+}
+
+impl Shared {
+    pub fn newest_lock(&self) -> u32 {
+        (self.lock_tries.load(SeqCst) / TRIES_PER_LOCK / self.load.depth) as u32
+    }
+
+    pub fn fresh(&self) -> u64 {
+        self.values.fetch_add(1, SeqCst) + 1
+    }
+
+    fn keep_calls(&self, application: Application) {
+        let (bucket, calls) = application.into_calls();
+        self.calls.lock().unwrap()[bucket].extend(calls);
+    }
+}
+
+struct Running {
+    gateway: usize,
+    calls: Arc<AtomicU64>,
+    thread: JoinHandle<()>,
+}
+
+/// One step of a probe, for every probed key of every bucket.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Step {
+    Store,
+    /// Sets half of them to a small value, and deletes the others.
+    Replace,
+    Read,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Size {
+    Small,
+    Large,
+}
+
+/// A step that is under way.
+#[must_use]
+pub struct Probe(Vec<JoinHandle<bool>>);
+
+impl Probe {
+    /// Waits for its answers, and tells whether all of them were errors.
+    pub fn wait(self) -> bool {
+        let failed: Vec<bool> = self.0.into_iter().map(|thread| thread.join().unwrap()).collect();
+        !failed.contains(&false)
+    }
+}
+
+/// Clients of every bucket, through each gateway.
+pub struct Traffic {
+    shared: Arc<Shared>,
+    clients: Vec<Running>,
+}
+
+impl Traffic {
+    /// Returns once every register and counter has a value.
+    pub fn start(ports: [u16; 2], logins: Vec<Login>, load: Load, dice: &mut SmallRng) -> Self {
+        let buckets: usize = logins.len();
+        let shared: Arc<Shared> = Arc::new(Shared {
+            clock: Instant::now(),
+            load,
+            ports,
+            logins,
+            lives: Default::default(),
+            lock_tries: 0.into(),
+            values: 0.into(),
+            stopping: false.into(),
+            running: RwLock::default(),
+            calls: Mutex::new(vec![Vec::new(); buckets]),
+        });
+        let mut traffic: Self = Self { shared, clients: Vec::new() };
+        for bucket in 0..buckets {
+            traffic.once(bucket, Application::stock);
+            for gateway in 0..ports.len() {
+                for &protocol in load.protocols {
+                    traffic.launch(Endpoint { bucket, gateway, protocol }, dice.random());
+                }
+            }
+        }
+        traffic
+    }
+
+    fn once(&self, bucket: usize, job: fn(&mut Application)) {
+        let endpoint: Endpoint = Endpoint { bucket, gateway: 0, protocol: Protocol::Text };
+        let mut application: Application = Application::new(&self.shared, endpoint, 0);
+        job(&mut application);
+        self.shared.keep_calls(application);
+    }
+
+    fn launch(&mut self, endpoint: Endpoint, seed: u64) {
+        let (shared, calls) = (self.shared.clone(), Arc::<AtomicU64>::default());
+        let count: Arc<AtomicU64> = calls.clone();
+        let thread: JoinHandle<()> = thread::spawn(move || {
+            let mut application: Application = Application::new(&shared, endpoint, seed);
+            while !shared.stopping.load(SeqCst) && !application.is_lost() {
+                let running = shared.running.read();
+                count.fetch_add(application.act(), SeqCst);
+                drop(running);
+                application.rest();
+            }
+            shared.keep_calls(application);
+        });
+        self.clients.push(Running { gateway: endpoint.gateway, calls, thread });
+    }
+
+    /// The time on the clock that calls are timed by.
+    pub fn now(&self) -> Duration {
+        self.shared.clock.elapsed()
+    }
+
+    /// Call before `gateway` is killed, and when it serves again.
+    pub fn note_kill_or_start(&self, gateway: usize) {
+        self.shared.lives[gateway].fetch_add(1, SeqCst);
+    }
+
+    /// Runs `job` while only probes have requests in flight.
+    pub fn while_idle(&self, job: impl FnOnce()) {
+        let _idle = self.shared.running.write();
+        job();
+    }
+
+    /// Begins `step` through `gateway`. Clients that choose keys at random seldom replace and then
+    /// read just the key whose write is in doubt, and a probe does.
+    pub fn probe(&self, gateway: usize, step: Step, size: Size) -> Probe {
+        let probe_bucket = |bucket: usize| {
+            let shared: Arc<Shared> = self.shared.clone();
+            let protocols: &[Protocol] = shared.load.protocols;
+            let protocol: Protocol = protocols[shared.fresh() as usize % protocols.len()];
+            let (keys, base) =
+                if size == Size::Large { (PROBED_LARGE, LARGE) } else { (PROBED, 0) };
+            let command = |number: u32| match step {
+                Step::Store => Command::Set(base + shared.fresh()),
+                Step::Replace if number.is_multiple_of(2) => Command::Set(shared.fresh()),
+                Step::Replace => Command::Delete,
+                Step::Read => Command::Get,
+            };
+            let requests: Vec<Request> =
+                keys.map(|number| Request::new(Key::Register(number), command(number))).collect();
+            thread::spawn(move || {
+                let mut application =
+                    Application::new(&shared, Endpoint { bucket, gateway, protocol }, 0);
+                let replies = application.call(&requests);
+                shared.keep_calls(application);
+                replies.iter().all(|reply| matches!(reply.answer, Answer::Failed(_)))
+            })
+        };
+        Probe((0..self.shared.logins.len()).map(probe_bucket).collect())
+    }
+
+    /// Waits until every client of a live gateway has made more calls, unless it has given up.
+    pub async fn await_calls(&self) {
+        self.await_calls_or(Duration::MAX).await;
+    }
+
+    /// Lets the clients work during a fault, which may hold some of them up.
+    pub async fn work(&self) {
+        self.await_calls_or(WORK_LIMIT).await;
+    }
+
+    async fn await_calls_or(&self, limit: Duration) {
+        let goal = |client: &Running| client.calls.load(SeqCst) + self.shared.load.calls;
+        let (goals, start) = (self.clients.iter().map(goal).collect::<Vec<u64>>(), Instant::now());
+        let is_done = |(client, goal): (&Running, &u64)| {
+            client.calls.load(SeqCst) >= *goal
+                || client.thread.is_finished()
+                || self.shared.lives[client.gateway].load(SeqCst) % 2 == 1
+        };
+        eventually("every client gets answers", async || {
+            (self.clients.iter().zip(&goals).all(is_done) || start.elapsed() > limit).then_some(())
+        })
+        .await;
+    }
+
+    /// Stops the clients, tries every key once more, and gives each bucket's history.
+    pub fn finish(mut self, windows: &[Window]) -> Vec<History> {
+        self.shared.stopping.store(true, SeqCst);
+        self.clients.drain(..).for_each(|client| client.thread.join().unwrap());
+        (0..self.shared.logins.len()).for_each(|bucket| self.once(bucket, Application::audit));
+        let calls: Vec<Vec<Call>> = std::mem::take(&mut self.shared.calls.lock().unwrap());
+        (self.shared.logins.iter().zip(calls))
+            .map(|((bucket, _), calls)| History { bucket, calls, windows: windows.to_vec() })
+            .collect()
+    }
+}
+
+impl Drop for Traffic {
+    fn drop(&mut self) {
+        self.shared.stopping.store(true, SeqCst);
+    }
+}
