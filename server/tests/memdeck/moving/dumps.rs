@@ -91,6 +91,8 @@ async fn a_console_that_is_paused_in_a_dump_does_not_stop_the_node() {
     // Between them, these keys need every one of the node's locks.
     (0..10_000).for_each(|n| assert_eq!(guest.ask(&format!("mg absent{n}")), "EN"));
 
+    // A debug build takes many seconds over such a list, and every sweep would be one.
+    assert_eq!(guest.ask("flush_all"), "OK");
     memdeck.process.signal(Signal::SIGCONT);
     fill(&bucket, 200, "v");
     memdeck.add_node(&second).await;
