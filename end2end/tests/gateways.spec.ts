@@ -23,6 +23,8 @@ test("a standalone gateway appears, goes out of contact and is forgotten", async
     await expect(row.getByRole("cell")).toContainText([...figures, "just now"], { timeout: 300 });
   }).toPass();
 
+  await expect(row).toContainText("of 256 MB");
+
   await gateway.child.stop("SIGKILL");
   await expect(row).toContainText("Out of contact");
   await ui.goTo("Overview");

@@ -2,7 +2,7 @@
 
 use leptos::prelude::*;
 use memdeck_model::{
-    gateways::Gateway,
+    gateways::{Gateway, GatewayLoad},
     people::{
         Permission::{Administer, Manage},
         Role,
@@ -37,6 +37,30 @@ fn name(gateway: Memo<Gateway>) -> AnyView {
         <span class="subject">{move || gateway.get().name}</span>
         <small>{move || format!("{} · {kind}", gateway.read().address)}</small>
     }
+    .into_any()
+}
+
+/// Its use of the memory budget, and below that what it has refused or closed since it started.
+fn buffers(gateway: Memo<Gateway>) -> AnyView {
+    let memory = move || gateway.read().load.as_ref().and_then(|load| load.memory);
+    let used = text(move || format::or_unknown(memory(), |it| format::bytes(it.used_bytes)));
+    let budget = text(move || {
+        memory().map_or_else(String::new, |it| format!("of {}", format::bytes(it.budget_bytes)))
+    });
+    let cost = move |what: &'static str, read: fn(&GatewayLoad) -> Option<u64>| {
+        let count = move || gateway.read().load.as_ref().and_then(read).filter(|count| *count > 0);
+        let line = text(move || {
+            count().map_or_else(String::new, |n| format!("{what}: {}", format::count(n)))
+        });
+        view! { <small>{line}</small> }.into_any()
+    };
+    vec![
+        used,
+        view! { <small>{budget}</small> }.into_any(),
+        cost("Values dropped", |load| Some(load.memory?.dropped_replies)),
+        cost("Closed for memory", |load| Some(load.memory?.closed_connections)),
+        cost("Closed as idle", |load| load.idle_closed),
+    ]
     .into_any()
 }
 
@@ -75,6 +99,9 @@ fn columns(live: Live) -> Vec<Column<Gateway>> {
             |it: &Gateway| Some(it.load.as_ref()?.latency_p99_us? as f64),
             latency,
         ),
+        Column::new("Buffers", buffers)
+            .by_number(|gateway| Some(gateway.load.as_ref()?.memory?.used_bytes as f64))
+            .class("number wide"),
         Column::new("Last contact", move |gateway: Memo<Gateway>| {
             text(move || {
                 live.with(|data| format::ago(gateway.read().last_contact_at.timestamp(), data.now))

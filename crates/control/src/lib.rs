@@ -141,6 +141,7 @@ struct Shared {
     key_jobs: keys::Jobs,
     meters: scan::meter::Meters,
     sweep_calls: sweeper::Calls,
+    tenant_queue: buckets::TenantQueue,
     scratch_folder: PathBuf,
     /// Held from a node's probe to its insertion, so that one server is not added twice at once.
     admission: tokio::sync::Mutex<()>,
@@ -168,6 +169,7 @@ impl Control {
             key_jobs: keys::Jobs::default(),
             meters: scan::meter::Meters::default(),
             sweep_calls: sweeper::Calls::default(),
+            tenant_queue: buckets::TenantQueue::default(),
             scratch_folder: settings.scratch_folder,
             admission: tokio::sync::Mutex::default(),
             changes: watch::Sender::new(()),

@@ -61,6 +61,10 @@ pub struct Limits {
     pub login_timeout: Duration,
     /// How long a node may take to accept a connection, or stay silent while it owes a reply.
     pub node_timeout: Duration,
+    /// The most that all clients' unread replies and half-received requests may take.
+    pub memory_bytes: usize,
+    /// Closes a client that has sent and read nothing for this long.
+    pub idle_timeout: Option<Duration>,
 }
 
 impl Default for Limits {
@@ -70,6 +74,8 @@ impl Default for Limits {
             max_value_bytes: 16 * 1024 * 1024,
             login_timeout: Duration::from_secs(10),
             node_timeout: Duration::from_secs(1),
+            memory_bytes: 256 * 1024 * 1024,
+            idle_timeout: None,
         }
     }
 }

@@ -4,7 +4,7 @@ use std::{
     io,
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed},
     },
     thread,
     time::{Duration, Instant},
@@ -24,8 +24,10 @@ use crate::{
     feed::{Inbox, Outbox},
     names::Names,
     observe::{Mailbox, Timings},
+    restarts::Restarts,
     routes::Routes,
-    worker::{self, Order},
+    supervisor,
+    worker::{BudgetMeters, Order},
 };
 
 /// What all workers have in common.
@@ -46,6 +48,10 @@ pub struct Shared {
     pub outbox: Outbox,
     pub inbox: Inbox,
     pub names: Names,
+    pub budget: BudgetMeters,
+    /// Connections that the idle timeout has closed.
+    pub idle_closed: AtomicU64,
+    pub restarts: Restarts,
     /// In milliseconds from `started`.
     contact_ends: AtomicU64,
 }
@@ -65,6 +71,11 @@ impl Shared {
         self.contact_ends.store(self.millis(end), Relaxed);
     }
 
+    /// It never moves the end later: a worker that read its clock just before would be in contact again.
+    pub fn lose_contact_at(&self, time: Instant) {
+        self.contact_ends.fetch_min(self.millis(time), Relaxed);
+    }
+
     fn millis(&self, time: Instant) -> u64 {
         time.duration_since(self.started).as_millis() as u64
     }
@@ -75,7 +86,9 @@ impl Shared {
 /// next snapshot only when the last has been taken.
 pub struct Member {
     pub orders: mpsc::UnboundedSender<Order>,
+    /// It outlasts a worker that panics.
     pub runtime: Handle,
+    is_alive: Arc<AtomicBool>,
 }
 
 pub struct Crew {
@@ -86,6 +99,9 @@ pub struct Crew {
     /// Closes the ports.
     pub stopping: CancellationToken,
     threads: TaskTracker,
+    /// The workers that are still draining after a swap.
+    draining: TaskTracker,
+    arrivals: AtomicUsize,
 }
 
 impl Crew {
@@ -107,19 +123,24 @@ impl Crew {
                 outbox: Outbox::default(),
                 inbox: Inbox::default(),
                 names: Names::default(),
+                budget: BudgetMeters::new(config.threads.get()),
+                idle_closed: AtomicU64::new(0),
+                restarts: Restarts::default(),
                 contact_ends: AtomicU64::new(0),
             }),
             members: Vec::new(),
             seats: Arc::new(Semaphore::new(limits.max_connections)),
             stopping: CancellationToken::new(),
             threads: TaskTracker::new(),
+            draining: TaskTracker::new(),
+            arrivals: AtomicUsize::new(0),
         };
         for index in 0..config.threads.get() {
             let runtime = Builder::new_current_thread().enable_all().build()?;
             let (orders, inbox) = mpsc::unbounded_channel();
-            let work =
-                runtime.spawn(worker::run(index, Arc::clone(&crew.shared), orders.clone(), inbox));
-            crew.members.push(Member { orders, runtime: runtime.handle().clone() });
+            let (shared, is_alive) = (Arc::clone(&crew.shared), Arc::new(AtomicBool::new(true)));
+            let work = runtime.spawn(supervisor::run(index, shared, Arc::clone(&is_alive), inbox));
+            crew.members.push(Member { orders, runtime: runtime.handle().clone(), is_alive });
             let running = crew.threads.token();
             thread::Builder::new().name(format!("gateway-{index}")).spawn(move || {
                 if let Err(error) = runtime.block_on(work) {
@@ -131,6 +152,7 @@ impl Crew {
             })?;
         }
         crew.threads.close();
+        crew.draining.close();
         Ok(crew)
     }
 
@@ -142,18 +164,25 @@ impl Crew {
 
     /// Puts `routes` in force. The future ends when no request made under earlier ones is left.
     pub fn swap(&self, routes: &Arc<Routes>) -> impl Future<Output = ()> + use<> {
-        let draining = TaskTracker::new();
+        let draining: TaskTracker = self.draining.clone();
         self.tell(|| Order::Swap { routes: Arc::clone(routes), draining: draining.token() });
-        draining.close();
         async move { draining.wait().await }
+    }
+
+    /// Waits for the end of a swap whose own future was lost.
+    pub async fn drained(&self) {
+        self.draining.wait().await;
     }
 
     pub fn connections(&self) -> usize {
         self.shared.limits.max_connections - self.seats.available_permits()
     }
 
-    pub fn has_lost_a_thread(&self) -> bool {
-        !self.stopping.is_cancelled() && self.threads.len() < self.members.len()
+    /// The worker to give a new connection. None while every one is waiting to restart.
+    pub fn next_member(&self) -> Option<&Member> {
+        let first: usize = self.arrivals.fetch_add(1, Relaxed) % self.members.len();
+        let (earlier, later) = self.members.split_at(first);
+        later.iter().chain(earlier).find(|member| member.is_alive.load(Relaxed))
     }
 
     pub async fn stop(&self) {

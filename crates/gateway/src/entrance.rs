@@ -33,7 +33,7 @@ impl Entrance {
             deadline: Instant::now(),
             seat: Arc::clone(&crew.seats).try_acquire_owned().ok()?,
         };
-        crew.members.first()?.orders.send(Order::Adopt(arrival)).ok()?;
+        crew.next_member()?.orders.send(Order::Adopt(arrival)).ok()?;
         Some(Box::new(ours))
     }
 }

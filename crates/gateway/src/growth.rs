@@ -2,14 +2,17 @@
 //!
 //! A thread draws bytes in lots of random size, and pays for its stores from them without a lock.
 //! The store that needs a new lot is a sample: its node is asked what it replaces, and the whole lot
-//! is taken to grow the bucket in the same proportion. So overwriting uses up no room.
+//! is taken to change the bucket in the same way. So overwriting uses up no room.
+//!
+//! While no sweep can be had, items that have expired since the last one give their room back.
 
 use std::{
     sync::{Mutex, MutexGuard, PoisonError},
     time::Instant,
 };
 
-use memdeck_model::{MB, link::Census};
+use memdeck_model::{MB, expiries::Expiries, link::Census};
+use serde::{Deserialize, Serialize};
 
 const MIN_OVERSHOOT: u64 = 2 * MB;
 /// The lots of all threads together are at most the room divided by this.
@@ -24,42 +27,121 @@ const MAX_REFUND: i64 = 16;
 #[derive(Debug, PartialEq)]
 pub enum Draw {
     /// The bytes that it needs, and `spare` more. If `sampled`, it must [`Growth::settle`] them.
-    Granted {
-        spare: u64,
-        sampled: bool,
-    },
-    Full {
-        since: Instant,
-    },
+    Granted { spare: u64, sampled: bool },
+    /// A sweep may make room.
+    Full { since: Instant },
+    /// No sweep is to be expected.
+    Exhausted,
+}
+
+/// An item on a node, with its key and header.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Item {
+    pub bytes: i64,
+    /// Unix time. None is never.
+    pub expires: Option<u32>,
+}
+
+/// What a request does to its item. One that is not there has no bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Effect {
+    pub before: Item,
+    pub after: Item,
+}
+
+impl Effect {
+    pub fn growth(&self) -> i64 {
+        self.after.bytes - self.before.bytes
+    }
+}
+
+/// When a thread draws.
+#[derive(Clone, Copy)]
+pub struct Moment {
+    pub now: Instant,
+    pub unix_time: u32,
+    pub in_contact: bool,
 }
 
 #[derive(Default)]
 pub struct Growth(Mutex<Account>);
 
-#[derive(Default)]
-struct Account {
-    /// None while the quota is not enforced.
-    room: Option<u64>,
+/// Bytes, and when those of them that expire do.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+struct Amount {
+    bytes: i64,
+    expiries: Expiries,
+}
+
+impl Amount {
+    fn add(&mut self, effect: Effect, weight: f64, unix_time: u32) {
+        let weighed = |bytes: i64| (bytes as f64 * weight) as i64;
+        self.bytes = self.bytes.saturating_add(weighed(effect.growth()));
+        for (item, sign) in [(effect.before, -1), (effect.after, 1)] {
+            if let Some(at) = item.expires {
+                self.expiries.add(at, sign * weighed(item.bytes), unix_time);
+            }
+        }
+    }
+}
+
+/// All that is known of one bucket. By default it is empty, and has this gateway alone. It is kept
+/// on disk, so only add to it.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Account {
     /// [`Census::begun`] and [`Census::finished`].
     sweeps: (u64, u64),
-    /// What the last finished sweep may have missed.
-    uncounted: u64,
+    /// What the last finished sweep found.
+    counted: Amount,
+    /// What it may have missed.
+    uncounted: Amount,
     /// What the next may miss.
-    since_census: u64,
+    since_census: Amount,
+    gateways: u32,
+    overshoot_percent: u32,
+    /// Whether its nodes refuse to be swept.
+    unenforced: bool,
+    /// [`Census::stalled`].
+    #[serde(skip)]
+    stalled: bool,
+    #[serde(skip)]
+    quota: u64,
     /// Drawn, and waiting for a sample's answer.
+    #[serde(skip)]
     unsettled: u64,
+    #[serde(skip)]
     has_called: bool,
+    #[serde(skip)]
     full_since: Option<Instant>,
 }
 
 impl Account {
-    fn add(&mut self, bytes: i64) {
-        self.uncounted = self.uncounted.saturating_add_signed(bytes);
-        self.since_census = self.since_census.saturating_add_signed(bytes);
+    fn add(&mut self, effect: Effect, weight: f64, unix_time: u32) {
+        self.uncounted.add(effect, weight, unix_time);
+        self.since_census.add(effect, weight, unix_time);
     }
 
-    fn is_full(&self) -> bool {
-        self.room.is_some_and(|room| self.uncounted.saturating_add(self.unsettled) >= room)
+    /// This gateway's part of `bytes`.
+    fn share(&self, bytes: i64) -> i64 {
+        bytes / i64::from(self.gateways.max(1))
+    }
+
+    fn room(&self) -> i64 {
+        let overshoot: u64 = (self.quota / 100).saturating_mul(self.overshoot_percent.into());
+        let left: u64 = self.quota.saturating_sub(self.counted.bytes.unsigned_abs());
+        self.share(left.saturating_add(overshoot.max(MIN_OVERSHOOT)).try_into().unwrap_or(i64::MAX))
+    }
+
+    /// With what has expired at the given time taken off, if one is given.
+    fn is_full(&self, unix_time: Option<u32>) -> bool {
+        let expired: i64 = unix_time.map_or(0, |time| {
+            let counted: i64 = self.share(self.counted.expiries.expired_by(time));
+            counted.saturating_add(self.uncounted.expiries.expired_by(time)).max(0)
+        });
+        let grown: i64 = self.uncounted.bytes.saturating_sub(expired);
+        grown.saturating_add_unsigned(self.unsettled) >= self.room()
     }
 }
 
@@ -68,58 +150,96 @@ impl Growth {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Takes in a census, or a new quota under the same one. Both figures are in bytes.
-    pub fn heed(&self, census: &Census, quota: u64, used: u64) {
-        let mut account = self.account();
-        if census.finished != account.sweeps.1 {
-            account.uncounted = account.since_census;
+    /// In bytes.
+    pub fn set_quota(&self, quota: u64) {
+        self.account().quota = quota;
+    }
+
+    /// Takes in a census, and the bucket's figures in it.
+    pub fn heed(&self, census: &Census, used: u64, expiries: Option<&Expiries>) {
+        let account: &mut Account = &mut self.account();
+        (account.gateways, account.stalled) = (census.gateways, census.stalled);
+        // A console that has just started knows less than its last census did.
+        let finished: u64 = if census.finished == 0 { account.sweeps.1 } else { census.finished };
+        if census.finished != 0 {
+            let bytes: i64 = used.try_into().unwrap_or(i64::MAX);
+            account.counted = Amount { bytes, expiries: expiries.cloned().unwrap_or_default() };
+            account.overshoot_percent = census.overshoot_percent;
+            account.unenforced = !census.enforced && !census.stalled;
+        }
+        if finished != account.sweeps.1 {
+            account.uncounted = account.since_census.clone();
+            // The sweep has seen some of what shrank while it ran.
+            account.uncounted.bytes = account.uncounted.bytes.max(0);
             account.has_called = false;
         }
-        if (census.begun, census.finished) != account.sweeps {
-            account.sweeps = (census.begun, census.finished);
-            account.since_census = 0;
+        if (census.begun, finished) != account.sweeps {
+            account.sweeps = (census.begun, finished);
+            account.since_census = Amount::default();
         }
-        let overshoot = (quota / 100).saturating_mul(census.overshoot_percent.into());
-        let shared = quota.saturating_sub(used).saturating_add(overshoot.max(MIN_OVERSHOOT));
-        account.room = census.enforced.then(|| shared.div_ceil(census.gateways.max(1).into()));
-        if !account.is_full() {
+        if !account.is_full(None) {
             account.full_since = None;
         }
     }
 
     /// While any room is left, a store of any size fits.
-    pub fn draw(&self, needed: u64, threads: usize, in_contact: bool, now: Instant) -> Draw {
+    pub fn draw(&self, needed: u64, threads: usize, moment: Moment) -> Draw {
         let mut account = self.account();
-        let Some(room) = account.room.filter(|_| in_contact) else {
+        if account.unenforced {
+            let after = Item { bytes: (needed + UNCHECKED_LOT).cast_signed(), expires: None };
             account.full_since = None;
-            account.add((needed + UNCHECKED_LOT).cast_signed());
+            account.add(Effect { after, ..Effect::default() }, 1.0, moment.unix_time);
             return Draw::Granted { spare: UNCHECKED_LOT, sampled: false };
-        };
-        if account.is_full() {
-            return Draw::Full { since: *account.full_since.get_or_insert(now) };
         }
-        let spare = rand::random_range(0..=MAX_LOT.min(room / LOTS_IN_A_ROOM / threads as u64));
+        let is_swept: bool = moment.in_contact && !account.stalled;
+        if is_swept && account.is_full(None) {
+            return Draw::Full { since: *account.full_since.get_or_insert(moment.now) };
+        }
         account.full_since = None;
+        if !is_swept && account.is_full(Some(moment.unix_time)) {
+            return Draw::Exhausted;
+        }
+        let longest: u64 = account.room().unsigned_abs() / LOTS_IN_A_ROOM / threads as u64;
+        let spare: u64 = rand::random_range(0..=MAX_LOT.min(longest));
         account.unsettled += needed + spare;
         Draw::Granted { spare, sampled: true }
     }
 
-    /// Books the bytes `drawn` for a sample of `size`, which proved to add `growth`.
-    pub fn settle(&self, drawn: u64, size: usize, growth: i64) {
+    /// Books the bytes `drawn` for a sample of `size`, which proved to have `effect`.
+    pub fn settle(&self, drawn: u64, size: usize, mut effect: Effect, unix_time: u32) {
         let size = size.max(1) as i64;
-        let share = growth.max(-MAX_REFUND * size) as f64 / size as f64;
+        effect.before.bytes = effect.before.bytes.min(effect.after.bytes + MAX_REFUND * size);
         let mut account = self.account();
         account.unsettled -= drawn;
-        account.add((drawn as f64 * share) as i64);
+        account.add(effect, drawn as f64 / size as f64, unix_time);
+    }
+
+    /// Books a request that drew nothing, to an item that has so many `copies`.
+    pub fn record(&self, effect: Effect, copies: usize, unix_time: u32) {
+        self.account().add(effect, copies as f64, unix_time);
     }
 
     /// True once for each finished sweep, when half the room is gone.
     pub fn wants_a_sweep(&self) -> bool {
         let mut account = self.account();
-        let wants =
-            !account.has_called && account.room.is_some_and(|room| account.uncounted >= room / 2);
+        let wants: bool = !account.has_called
+            && !account.unenforced
+            && account.uncounted.bytes >= account.room() / 2;
         account.has_called |= wants;
         wants
+    }
+
+    pub fn is_stalled(&self) -> bool {
+        self.account().stalled
+    }
+
+    pub fn save(&self) -> Account {
+        self.account().clone()
+    }
+
+    /// Call before anything is drawn.
+    pub fn restore(&self, saved: Account) {
+        *self.account() = saved;
     }
 }
 
@@ -127,28 +247,53 @@ impl Growth {
 mod tests {
     use super::*;
 
+    const NOW: u32 = 1_800_000_000;
+    const SIZE: u64 = MB / 4;
+
+    fn with_quota(quota: u64) -> Growth {
+        let growth = Growth::default();
+        growth.set_quota(quota);
+        growth
+    }
+
     /// A full bucket of 10 MB, with a room of 2 MB.
     fn heed(growth: &Growth, begun: u64, finished: u64) {
         let census = Census { begun, finished, enforced: true, ..Census::default() };
-        growth.heed(&census, 10 * MB, 10 * MB);
+        growth.heed(&census, 10 * MB, None);
     }
 
-    /// How many of `count` new items of 256 KB fit.
-    fn fill(growth: &Growth, count: usize) -> usize {
+    fn item(expires: Option<u32>) -> Item {
+        Item { bytes: SIZE as i64, expires }
+    }
+
+    /// How many of `count` stores of 256 KB fit.
+    fn store(growth: &Growth, count: usize, effect: Effect, moment: Moment) -> usize {
         let fits = |_: &usize| {
-            let draw = growth.draw(MB / 4, usize::MAX, true, Instant::now());
+            let draw = growth.draw(SIZE, usize::MAX, moment);
             let granted = draw == Draw::Granted { spare: 0, sampled: true };
             if granted {
-                growth.settle(MB / 4, 1, 1);
+                growth.settle(SIZE, SIZE as usize, effect, moment.unix_time);
             }
             granted
         };
         (0..count).take_while(fits).count()
     }
 
+    fn new_item(expires: Option<u32>) -> Effect {
+        Effect { after: item(expires), ..Effect::default() }
+    }
+
+    fn away(seconds: u32) -> Moment {
+        Moment { now: Instant::now(), unix_time: NOW + seconds, in_contact: false }
+    }
+
+    fn fill(growth: &Growth, count: usize) -> usize {
+        store(growth, count, new_item(None), Moment { in_contact: true, ..away(0) })
+    }
+
     #[test]
     fn growth_counts_from_a_sweeps_beginning_or_else_from_the_census_before() {
-        let growth = Growth::default();
+        let growth = with_quota(10 * MB);
         heed(&growth, 1, 1);
         assert_eq!((fill(&growth, 3), growth.wants_a_sweep()), (3, false));
         assert_eq!((fill(&growth, 2), growth.wants_a_sweep()), (2, true));
@@ -162,10 +307,47 @@ mod tests {
 
     #[test]
     fn gateways_share_what_is_left_of_the_quota_and_the_overshoot() {
-        let growth = Growth::default();
-        let census =
-            Census { enforced: true, gateways: 4, overshoot_percent: 10, ..Census::default() };
-        growth.heed(&census, 100 * MB, 70 * MB);
+        let growth = with_quota(100 * MB);
+        let census = Census {
+            finished: 1,
+            enforced: true,
+            gateways: 4,
+            overshoot_percent: 10,
+            ..Census::default()
+        };
+        growth.heed(&census, 70 * MB, None);
         assert_eq!(fill(&growth, 99), 40);
+    }
+
+    #[test]
+    fn a_console_that_has_yet_to_count_gives_no_new_room() {
+        let growth = with_quota(10 * MB);
+        heed(&growth, 1, 1);
+        assert_eq!(fill(&growth, 99), 8);
+        growth.heed(&Census { begun: 2, ..Census::default() }, 0, None);
+        assert_eq!(fill(&growth, 99), 0);
+    }
+
+    #[test]
+    fn through_a_day_without_sweeps_items_that_expire_give_their_room_back() {
+        let (growth, mut expiries) = (with_quota(10 * MB), Expiries::default());
+        (1..=40).for_each(|n| expiries.add(NOW + 60 * n, SIZE as i64, NOW));
+        let census = Census { finished: 1, enforced: true, ..Census::default() };
+        growth.heed(&census, 10 * MB, Some(&expiries));
+        for time in (60..86_400).step_by(60) {
+            let effect = new_item(Some(NOW + time + 2400));
+            assert_eq!(store(&growth, 1, effect, away(time)), 1, "after {time} s");
+        }
+        assert!((4..=9).contains(&store(&growth, 99, new_item(None), away(86_400))));
+        assert_eq!(growth.draw(1, 1, away(86_400)), Draw::Exhausted);
+    }
+
+    #[test]
+    fn an_item_that_is_overwritten_to_live_longer_keeps_its_room() {
+        let growth = with_quota(10 * MB);
+        assert_eq!(store(&growth, 40, new_item(Some(NOW + 10)), away(0)), 40);
+        let for_good = Effect { before: item(Some(NOW + 10)), after: item(None) };
+        assert_eq!(store(&growth, 40, for_good, away(5)), 40);
+        assert_eq!(store(&growth, 99, new_item(None), away(100)), 8);
     }
 }

@@ -19,7 +19,9 @@ mod names;
 mod observe;
 mod pace;
 mod ports;
+mod restarts;
 mod routes;
+mod supervisor;
 mod tls;
 mod worker;
 
@@ -37,7 +39,7 @@ pub use entrance::Entrance;
 pub use tls::Certificate;
 
 use crate::{
-    console::{flush, follow::Follower, report},
+    console::{flush, follow::Follower, report, usage_file},
     crew::Crew,
     feed::Publisher,
     ports::Ports,
@@ -69,7 +71,7 @@ impl Gateway {
     /// Opens the shared port. Call it on a tokio runtime, which then runs the calls to `console`.
     pub fn start(mut config: Config, console: impl Console) -> Result<Self, StartError> {
         let certificate = config.tls.clone().map(Certificate::load).transpose()?.map(Arc::new);
-        let (flush_sender, flushes) = mpsc::unbounded_channel();
+        let (flush_sender, mut flushes) = mpsc::unbounded_channel();
         let crew = Arc::new(Crew::start(&config, flush_sender).map_err(StartError::Threads)?);
         let (ports, address) = Ports::open(&config, Arc::clone(&crew), certificate.clone())
             .map_err(|cause| StartError::Listen { address: config.listen, cause })?;
@@ -79,29 +81,48 @@ impl Gateway {
 
         let (publisher, routes) = watch::channel(Arc::<Routes>::default());
         let (stop, id) = (CancellationToken::new(), config.identity.id.clone());
+        let snapshot_file = config.snapshot_file.clone();
         let mut follower = Follower::new(config, Arc::clone(&crew), ports, certificate, publisher);
         let (stopping, published) = (stop.clone(), routes.clone());
         let entrance = Entrance(Arc::downgrade(&crew));
         let task = tokio::spawn(async move {
-            let console = Arc::new(console);
+            let (console, shared) = (&console, &*crew.shared);
             let served = CancellationToken::new();
-            let mut changes = Publisher::new(id.clone(), &crew.shared.outbox, published.clone());
+            let mut changes = Publisher::new(id.clone(), &shared.outbox, published.clone());
+            // Runs a loop again after each panic, unless serving has ended.
+            macro_rules! supervised {
+                ($name:literal, $work:expr) => {
+                    async {
+                        while shared.restarts.panicked($name, $work).await && !served.is_cancelled()
+                        {
+                        }
+                    }
+                };
+            }
             let serve = async {
                 // Requests in flight may wait for a release or a flush, so the loops outlast them.
                 tokio::select! {
-                    () = follower.run(&*console) => {}
-                    () = flush::run(&console, flushes, &published) => {}
-                    () = crew.shared.sweep_calls.run(&*console) => {}
-                    () = crew.shared.fence_calls.run(&*console) => {}
-                    () = changes.run(&*console) => {}
-                    () = crew.shared.inbox.run(&*console) => {}
+                    () = supervised!("snapshot loop", follower.run(console)) => {}
+                    () = supervised!("flush loop", flush::run(console, &mut flushes, &published)) => {}
+                    () = supervised!("sweep call loop", shared.sweep_calls.run(console)) => {}
+                    () = supervised!("change publishing loop", changes.run(console)) => {}
+                    () = supervised!("change polling loop", shared.inbox.run(console)) => {}
+                    () = supervised!("fence call loop", shared.fence_calls.run(console)) => {}
                     () = async { stopping.cancelled().await; crew.stop().await } => {}
                 }
                 served.cancel();
-                changes.finish(&*console).await;
+                changes.finish(console).await;
             };
-            tokio::join!(serve, report::run(&*console, id, &crew, &published, &served));
-            follower.leave(&*console).await;
+            let file = snapshot_file.as_deref();
+            tokio::join!(
+                serve,
+                supervised!(
+                    "report loop",
+                    report::run(console, id.clone(), &crew, &published, &served)
+                ),
+                supervised!("usage saving loop", usage_file::run(file, &published, &served)),
+            );
+            follower.leave(console).await;
         });
         Ok(Self { address, entrance, routes, stop: stop.drop_guard(), task })
     }
@@ -120,6 +141,16 @@ impl Gateway {
     pub fn serve_until(&self, end: Option<Instant>) {
         if let Some(crew) = self.entrance.0.upgrade() {
             crew.tell(|| Order::ServeUntil(end));
+        }
+    }
+
+    /// Makes a worker thread panic, for the tests of its restart. No input can do that.
+    #[doc(hidden)]
+    pub fn panic_thread(&self, index: usize) {
+        if let Some(member) =
+            self.entrance.0.upgrade().as_ref().and_then(|it| it.members.get(index))
+        {
+            member.orders.send(Order::Panic).ok();
         }
     }
 

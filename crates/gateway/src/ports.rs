@@ -4,15 +4,13 @@ use std::{
     collections::BTreeMap,
     io::{self, Read, Write},
     net::{IpAddr, SocketAddr},
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering::Relaxed},
-    },
+    sync::Arc,
     time::{Duration, Instant},
 };
 
 use memdeck_dial::Stream;
 use memdeck_protocol::refusal::{self, Refusal};
+use socket2::{SockRef, TcpKeepalive};
 use tokio::{
     net::{TcpListener, TcpSocket, TcpStream},
     task::JoinHandle,
@@ -29,6 +27,11 @@ use crate::{
 
 const BACKLOG: u32 = 4096;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+/// Ends a connection whose peer has vanished, 90 s after its last packet.
+const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
+    .with_time(Duration::from_secs(60))
+    .with_interval(Duration::from_secs(10))
+    .with_retries(3);
 /// The first byte of a TLS connection, and of no command.
 const TLS_HANDSHAKE: u8 = 0x16;
 
@@ -43,7 +46,6 @@ pub struct Ports {
 struct Reception {
     crew: Arc<Crew>,
     certificate: Option<Arc<Certificate>>,
-    arrivals: AtomicUsize,
 }
 
 impl Ports {
@@ -53,7 +55,7 @@ impl Ports {
         crew: Arc<Crew>,
         certificate: Option<Arc<Certificate>>,
     ) -> io::Result<(Self, SocketAddr)> {
-        let reception = Arc::new(Reception { crew, certificate, arrivals: AtomicUsize::new(0) });
+        let reception = Arc::new(Reception { crew, certificate });
         let listener = reception.listen(config.listen)?;
         let address = listener.local_addr()?;
         let ports =
@@ -130,12 +132,14 @@ impl Reception {
 
     fn admit(&self, stream: TcpStream, peer: IpAddr, port: Option<u16>) -> io::Result<()> {
         stream.set_nodelay(true)?;
+        SockRef::from(&stream).set_tcp_keepalive(&KEEPALIVE)?;
         let stream = stream.into_std()?;
         let Ok(seat) = Arc::clone(&self.crew.seats).try_acquire_owned() else {
             return turn_away(stream, &refusal::TOO_MANY_CONNECTIONS);
         };
-        let members = &self.crew.members;
-        let member = &members[self.arrivals.fetch_add(1, Relaxed) % members.len()];
+        let Some(member) = self.crew.next_member() else {
+            return turn_away(stream, &refusal::RESTARTING);
+        };
         let (orders, certificate) = (member.orders.clone(), self.certificate.clone());
         let deadline = Instant::now() + self.crew.shared.limits.login_timeout;
         member.runtime.spawn(async move {

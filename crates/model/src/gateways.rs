@@ -38,6 +38,36 @@ pub struct GatewayLoad {
     /// From reading a request to having its reply. Null without requests.
     pub latency_p50_us: Option<u64>,
     pub latency_p99_us: Option<u64>,
+    /// Null from a gateway of a version that has no memory budget.
+    pub memory: Option<BufferMemory>,
+    /// Connections closed by the idle timeout since it started. Null without that timeout.
+    pub idle_closed: Option<u64>,
+    /// Null from a gateway of a version that does not tell.
+    pub failures: Option<TaskFailures>,
+}
+
+/// What a gateway holds of clients' unread replies and half-received requests.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(default)]
+pub struct BufferMemory {
+    pub budget_bytes: u64,
+    pub used_bytes: u64,
+    /// Values answered as misses since it started, as their client had too much unread.
+    pub dropped_replies: u64,
+    /// Connections closed since it started, to keep within the budget.
+    pub closed_connections: u64,
+}
+
+/// Panics of a gateway's threads and loops. Each is restarted after a pause.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(default)]
+pub struct TaskFailures {
+    /// Since the gateway started.
+    pub total: u64,
+    /// How many are waiting to restart.
+    pub down: u64,
 }
 
 /// How far a change of routing has come when its call returns.

@@ -14,6 +14,7 @@ pub mod clusters;
 pub mod consoles;
 pub mod copies;
 pub mod events;
+pub mod expiries;
 pub mod feed;
 pub mod findings;
 pub mod format;

@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     cached::NameCounters,
+    expiries::Expiries,
     gateways::GatewayLoad,
     latency::Histogram,
     limits::Refusals,
@@ -38,6 +39,8 @@ pub const MAX_EARLIER_INSTANCES: usize = 8;
 pub const MAX_REPORTED_KEYS: usize = 10_000;
 /// The longest time from one list of top keys to the next.
 pub const TOP_KEYS_PAUSE: Duration = Duration::from_secs(5);
+/// Opens the message that refuses a [`FlushRequest`] past its bucket's limit. Gateways look for it.
+pub const TOO_MANY_FLUSHES: &str = "Too many flushes.";
 
 /// Who a gateway is.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -135,16 +138,22 @@ pub struct Census {
     pub version: u64,
     /// Names the sweep that began last. What a bucket grows from then on is not in its count.
     pub begun: u64,
-    /// Names the sweep that `used` is from.
+    /// Names the sweep that `used` is from. 0 until this console has counted.
     pub finished: u64,
-    /// False while the cluster cannot be swept. No store is then held or refused.
+    /// False while the cluster cannot be swept. Unless `stalled`, no store is then held or refused.
     pub enforced: bool,
+    /// Whether that is for a passing reason. `used` is then from the last sweep that counted.
+    #[serde(default)]
+    pub stalled: bool,
     /// How many gateways share each bucket's room.
     pub gateways: u32,
     /// How far a bucket may go over its quota before its stores must wait for a sweep.
     pub overshoot_percent: u32,
     /// Bytes on the nodes, copies included. A bucket that is left out has none.
     pub used: Vec<(BucketId, u64)>,
+    /// When those bytes expire, for the buckets in which many do.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub expiries: Vec<(BucketId, Expiries)>,
 }
 
 /// A gateway's call for a sweep now, as buckets are nearing the end of their room.

@@ -85,6 +85,17 @@ impl Answer<'_> {
         let size = fields.find_map(|field| digits(field.strip_prefix(b"size=")?))?;
         Some((u32::try_from(size).ok()? as usize).saturating_sub(ITEM_HEADER + stored.len()))
     }
+
+    /// The item's whole size, and the seconds that it has left if it expires, from an `me`.
+    pub fn inspected_item(&self) -> Option<(u32, Option<u32>)> {
+        let Self::Status(status) = self else { return None };
+        let field =
+            |name: &[u8]| Words(status.line).skip(2).find_map(|word| word.strip_prefix(name));
+        let size = digits(field(b"size=").filter(|_| status.outcome == Outcome::Done)?)?;
+        // -1 is never. Some versions, 1.6.18 among them, negate the seconds.
+        let left: Option<i32> = field(b"exp=").and_then(signed).filter(|left| *left != -1);
+        Some((size.try_into().ok()?, left.map(i32::unsigned_abs)))
+    }
 }
 
 /// A bucket's default and longest time to live, in seconds.

@@ -100,3 +100,7 @@ pub const OUT_OF_CONTACT: Refusal =
     refusal("SERVER_ERROR the gateway has lost its console", status::TEMPORARY_FAILURE);
 pub const FLUSH_FAILED: Refusal =
     refusal("SERVER_ERROR the console did not confirm the flush", status::TEMPORARY_FAILURE);
+pub const FLUSH_LIMITED: Refusal =
+    refusal("SERVER_ERROR the bucket is flushed too often", status::TEMPORARY_FAILURE);
+pub const RESTARTING: Refusal =
+    fatal(refusal("SERVER_ERROR the gateway's threads are restarting", status::TEMPORARY_FAILURE));

@@ -20,6 +20,7 @@ use memdeck_model::{
 use super::{history::HistoryArguments, sign_on::SignOnArguments, web::WebArguments};
 
 const MAX_THREADS: usize = 256;
+const MAX_IDLE_SECONDS: u64 = 30 * 24 * 3600;
 const MAX_STOP_AFTER_SECONDS: u64 = 30 * 24 * 3600;
 
 pub(super) const SERVE_SECRETS: &str = "\
@@ -185,6 +186,17 @@ pub struct LimitArguments {
     #[arg(default_value_t = Limits::default().node_timeout.as_millis() as u64)]
     #[arg(value_parser = value_parser!(u64).range(10..=60_000))]
     node_timeout_ms: u64,
+
+    /// Memory for all clients' unread replies and half-received requests
+    #[arg(long, env = "MEMDECK_MAX_BUFFER_MB", value_name = "MB")]
+    #[arg(default_value_t = Limits::default().memory_bytes as u64 / MB)]
+    #[arg(value_parser = value_parser!(u64).range(8..=1_048_576))]
+    max_buffer_mb: u64,
+
+    /// Close a client that has sent and read nothing for this long [default: never]
+    #[arg(long, env = "MEMDECK_IDLE_TIMEOUT_SECONDS", value_name = "SECONDS")]
+    #[arg(value_parser = value_parser!(u64).range(1..=MAX_IDLE_SECONDS))]
+    idle_timeout_seconds: Option<u64>,
 }
 
 impl LimitArguments {
@@ -194,6 +206,8 @@ impl LimitArguments {
             max_value_bytes: (self.max_value_mb * MB) as usize,
             login_timeout: Duration::from_millis(self.login_timeout_ms),
             node_timeout: Duration::from_millis(self.node_timeout_ms),
+            memory_bytes: (self.max_buffer_mb * MB) as usize,
+            idle_timeout: self.idle_timeout_seconds.map(Duration::from_secs),
         }
     }
 }

@@ -26,7 +26,7 @@ use crate::{
 
 impl Control {
     pub async fn create_bucket(&self, actor: &Actor, new: NewBucket) -> Result<BucketLogin> {
-        let mut change = self.change_with(actor, Permission::ManageBuckets).await?;
+        let mut change = self.change_buckets(actor).await?;
         let name: Name = parse_field("name", &new.name)?;
         let taken: Option<String> =
             sqlx::query_scalar("select name from buckets where lower(name) = lower($1)")
@@ -96,7 +96,7 @@ impl Control {
         name: &str,
         wanted: BucketChange,
     ) -> Result<ChangedBucket> {
-        let mut change = self.change_with(actor, Permission::ManageBuckets).await?;
+        let mut change = self.change_buckets(actor).await?;
         let before = find(change.db(), actor, name).await?;
         let old_walls = Walls::of(&before);
         let walls = Walls {
@@ -179,7 +179,7 @@ impl Control {
 
     /// Deletes a bucket, closes its connections and puts its data out of reach.
     pub async fn delete_bucket(&self, actor: &Actor, name: &str) -> Result<Applied> {
-        let mut change = self.change_with(actor, Permission::ManageBuckets).await?;
+        let mut change = self.change_buckets(actor).await?;
         let bucket = find(change.db(), actor, name).await?;
         if bucket.mode == BucketMode::Suspended {
             // Else its tenant could end the suspension by creating it again.

@@ -1,6 +1,6 @@
 //! Flushing. A flush is a new token: no node is told, whatever the bucket holds.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, time::Instant};
 
 use chrono::{TimeDelta, Utc};
 use memdeck_model::{
@@ -9,7 +9,10 @@ use memdeck_model::{
 };
 use sqlx::PgConnection;
 
-use super::{entry, find};
+use super::{
+    entry, find,
+    tenant_queue::{Requester, commit_unpublished},
+};
 use crate::{Actor, Control, Result, access::Permission, events::Entry, store::OrProblem, tenants};
 
 /// Random, not counted, so that a reset database or a second Memdeck never meets old data.
@@ -55,10 +58,11 @@ async fn settle_delayed_flushes(db: &mut PgConnection) -> Result<()> {
 
 impl Control {
     pub async fn flush_bucket(&self, actor: &Actor, name: &str) -> Result<Applied> {
-        if !actor.holds_secret_of(name) {
-            actor.require(Permission::ManageBuckets)?;
-        }
-        let mut change = self.unchecked_change(actor).await?;
+        let mut change = if actor.holds_secret_of(name) {
+            self.change_buckets_as(actor, Some(Requester::Bucket(name.to_owned()))).await?
+        } else {
+            self.change_buckets(actor).await?
+        };
         let bucket = find(change.db(), actor, name).await?;
         if actor.holds_secret_of(name) && bucket.mode != BucketMode::ReadWrite {
             let message =
@@ -72,7 +76,7 @@ impl Control {
 
     /// Flushes all of a tenant's buckets in one step.
     pub async fn flush_tenant(&self, actor: &Actor, name: &str) -> Result<Applied> {
-        let mut change = self.change_with(actor, Permission::ManageBuckets).await?;
+        let mut change = self.change_buckets(actor).await?;
         tenants::find_for(change.db(), actor, name).await?;
         let buckets: Vec<i64> = sqlx::query_scalar(
             "select b.id from buckets b join tenants t on t.id = tenant_id where t.name = $1",
@@ -97,7 +101,7 @@ impl Control {
 
     /// Flushes an application's buckets, across all tenants that `actor` sees, in one step.
     pub async fn flush_application(&self, actor: &Actor, name: &str) -> Result<Applied> {
-        let mut change = self.change_with(actor, Permission::ManageBuckets).await?;
+        let mut change = self.change_buckets(actor).await?;
         let found: Vec<(i64, String)> = sqlx::query_as(
             "select b.id, t.name from buckets b join tenants t on t.id = tenant_id
              where application = $1 and ($2::bigint is null or tenant_id = $2)",
@@ -122,18 +126,27 @@ impl Control {
         change.apply().await
     }
 
-    /// A client's `flush_all`, passed on by its gateway.
+    /// A client's `flush_all`, passed on by its gateway. Those that wait together share one flush.
     pub async fn flush_for_gateway(&self, actor: &Actor, request: FlushRequest) -> Result<()> {
         actor.require(Permission::Serve)?;
-        let client = Actor::system("cache client");
-        let mut change = self.change(&client).await?;
+        let (asked, queue) = (Instant::now(), &self.0.tenant_queue);
         let FlushRequest { bucket: id, delay_seconds } = request;
-        let name: Option<String> = sqlx::query_scalar("select name from buckets where id = $1")
-            .bind(id.0)
-            .fetch_optional(change.db())
-            .await
-            .or_problem()?;
-        let name = name.ok_or_else(|| Problem::not_found(format!("There is no bucket {id}.")))?;
+        let found: Option<(String, i64)> =
+            sqlx::query_as("select name, tenant_id from buckets where id = $1")
+                .bind(id.0)
+                .fetch_optional(&self.0.pool)
+                .await
+                .or_problem()?;
+        let missing = || Problem::not_found(format!("There is no bucket {id}."));
+        let (name, tenant) = found.ok_or_else(missing)?;
+        let turn = queue.await_turn(tenant).await?;
+        if let Some(version) = queue.flush_since(id, asked).filter(|_| delay_seconds == 0) {
+            drop(turn);
+            return self.await_in_force(version).await.map(drop);
+        }
+        let (began, client) = (Instant::now(), Actor::system("cache client"));
+        queue.admit(Requester::Bucket(name.clone()), began)?;
+        let mut change = self.change(&client).await?;
         let bucket = find(change.db(), &client, &name).await?;
         let message = if delay_seconds == 0 {
             renew_tokens(change.db(), &[id.0]).await?;
@@ -151,7 +164,12 @@ impl Control {
             format!("Asked with flush_all to flush the bucket {name} in {delay_seconds} s.")
         };
         change.log(entry("bucket.flushed", &bucket, message)).await?;
-        change.apply().await.map(drop)
+        let version: u64 = commit_unpublished(change).await?;
+        if delay_seconds == 0 {
+            queue.note_flush(id, began, version);
+        }
+        drop(turn);
+        self.await_in_force(version).await.map(drop)
     }
 
     /// A worker's step: records the delayed flushes whose time has come.

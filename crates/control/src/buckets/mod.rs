@@ -4,6 +4,7 @@ mod edit;
 mod flush;
 mod rules;
 mod secrets;
+mod tenant_queue;
 
 use chrono::{DateTime, Utc};
 use memdeck_model::{
@@ -17,7 +18,7 @@ use memdeck_model::{
 };
 use sqlx::{FromRow, PgConnection};
 
-pub(crate) use self::flush::new_token;
+pub(crate) use self::{flush::new_token, tenant_queue::TenantQueue};
 use crate::{
     Actor, Control, Result, access::Permission, analytics::RecentTraffic, clusters, events::Entry,
     store::OrProblem,

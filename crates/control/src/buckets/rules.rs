@@ -4,12 +4,19 @@ use memdeck_model::{
     buckets::Bucket,
     copies::Copies,
     limits::{BucketMode, Limits},
+    operations::OperationPhase,
     problem::{Problem, ProblemKind},
 };
 use sqlx::PgConnection;
 
 use crate::{
-    Actor, Result, access::Permission, clusters, operations::topology, store::OrProblem, tenants,
+    Actor, Result,
+    access::Permission,
+    clusters,
+    operations::topology::Topology,
+    routing::{self, MoveInProgress},
+    store::OrProblem,
+    tenants,
 };
 
 /// The settings of a bucket that hold a tenant in, or that belong to the whole installation.
@@ -51,7 +58,7 @@ impl<'a> Walls<'a> {
     }
 }
 
-/// Readies the slot map for a bucket that has just been stored with `copies`.
+/// Readies the slot map for a bucket that has just been stored with `copies`, and is empty.
 pub(super) async fn provide_copies(
     db: &mut PgConnection,
     cluster: &str,
@@ -68,7 +75,19 @@ pub(super) async fn provide_copies(
             .fetch_one(&mut *db)
             .await
             .or_problem()?;
-    if users == 1 { topology::settle(db, cluster).await } else { Ok(()) }
+    if users > 1 {
+        return Ok(());
+    }
+    let topology = Topology::read(db, cluster).await?;
+    let moving =
+        topology.running.first().filter(|first| first.is_moving()).map(|first| MoveInProgress {
+            target: topology.members_after(&topology.running[..1]),
+            has_switched: first.phase() == Some(OperationPhase::Switching),
+        });
+    let members = topology.members();
+    routing::edit(db, cluster, move |layout| layout.start_map(copies, &members, moving))
+        .await
+        .map(drop)
 }
 
 /// Checks that `quota_mb` fits the tenant and the cluster, in place of the bucket `replacing`.

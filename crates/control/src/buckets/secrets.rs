@@ -8,7 +8,7 @@ use memdeck_model::{
 };
 
 use super::{entry, find};
-use crate::{Actor, Control, Result, access::Permission, access::secrets, store::OrProblem};
+use crate::{Actor, Control, Result, access::secrets, store::OrProblem};
 
 impl Control {
     /// Replaces the secret. Only the one that it replaces can have a grace period.
@@ -18,7 +18,7 @@ impl Control {
         name: &str,
         rotation: Rotation,
     ) -> Result<BucketLogin> {
-        let mut change = self.change_with(actor, Permission::ManageBuckets).await?;
+        let mut change = self.change_buckets(actor).await?;
         let bucket = find(change.db(), actor, name).await?;
         let grace: u32 =
             in_range("grace_seconds", rotation.grace_seconds.unwrap_or(0), 0..=MAX_GRACE_SECONDS)?;
@@ -46,7 +46,7 @@ impl Control {
 
     /// Revokes the old secret now, and closes the connections that used it.
     pub async fn end_grace(&self, actor: &Actor, name: &str) -> Result<Applied> {
-        let mut change = self.change_with(actor, Permission::ManageBuckets).await?;
+        let mut change = self.change_buckets(actor).await?;
         let bucket = find(change.db(), actor, name).await?;
         sqlx::query(
             "update buckets set old_secret_hash = null, old_secret_expires_at = null where id = $1",

@@ -1,6 +1,7 @@
 //! What Prometheus scrapes: nodes, buckets, gateways and Memdeck itself. A scrape asks no node anything.
 
 mod exporter;
+mod gateway_health;
 mod system;
 mod text;
 
@@ -123,6 +124,7 @@ fn write_gateways(out: &mut Exposition, gateways: Vec<Gateway>, totals: &mut Tot
     out.lines(&gateways, &[], |(gateway, _)| Some(gateway.problems.len()));
     out.gauge("memdeck_gateway_connections", "Open connections of clients.");
     out.lines(&gateways, &[], |(gateway, _)| Some(gateway.load.as_ref()?.connections));
+    gateway_health::write(out, &gateways);
     write_traffic(out, "gateway", &gateways);
 }
 

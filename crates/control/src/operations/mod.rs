@@ -58,7 +58,7 @@ pub(crate) struct OperationRow {
 }
 
 impl OperationRow {
-    fn phase(&self) -> Option<OperationPhase> {
+    pub fn phase(&self) -> Option<OperationPhase> {
         self.phase.as_deref().and_then(|phase| phase.parse().ok())
     }
 

@@ -24,11 +24,14 @@ use tokio::{
 };
 use tokio_util::task::AbortOnDropHandle;
 
-use self::{pass::Findings, usage::Recorder};
+use self::{
+    pass::{Count, Findings},
+    usage::Recorder,
+};
 use crate::{
     Actor, Control, Result,
     access::Permission,
-    scan::catalog::Catalog,
+    scan::{Setback, catalog::Catalog},
     supervisor::{progress, supervise},
 };
 
@@ -42,6 +45,9 @@ const WATCHED_PERCENT: u64 = 80;
 /// Quotas and overshoot should leave the rest of the nodes' memory to memcached's rounding of sizes.
 const FILLABLE_PERCENT: u64 = 70;
 const OVERSHOOT_PERCENTS: (u64, u64) = (5, 25);
+/// A census tells when a bucket's bytes expire if at least so many do, and at about so many times.
+const MIN_EXPIRING_BYTES: i64 = MB as i64 / 2;
+const EXPIRY_TIMES: i64 = 16;
 
 /// The buckets for which gateways have called for a sweep.
 #[derive(Default)]
@@ -131,7 +137,7 @@ impl Control {
     }
 
     async fn sweep_cluster(self, cluster: ClusterId) {
-        let mut census = Census { cluster, ..Census::default() };
+        let mut census = Census { cluster, enforced: true, ..Census::default() };
         // Kept while the routing stays the same, so that quotas hold while Postgres is away.
         let mut known: Option<(u64, Arc<Catalog>)> = None;
         let (mut swept, mut due) = (Signs::default(), Instant::now());
@@ -157,7 +163,7 @@ impl Control {
                     .map(|catalog| (signs.snapshot, Arc::new(catalog)));
             }
             let Some((_, catalog)) = &known else {
-                census.enforced = false;
+                (census.enforced, census.stalled) = (false, true);
                 self.0.hub.publish_census(&mut census, false);
                 sleep(MIN_PAUSE).await;
                 continue;
@@ -180,16 +186,29 @@ impl Control {
             called = findings.unwatched.iter().copied().collect();
             census = self.census_of(catalog, &findings, &census);
             self.0.hub.publish_census(&mut census, false);
-            let is_final = findings.is_final;
+            let is_final = findings.is_final && !census.stalled;
             let recorded = recorder.record(&self, catalog, findings);
             swept = if recorded && is_final { signs } else { Signs::default() };
             due = Instant::now() + MIN_PAUSE.max(took * PAUSE_FACTOR);
             // Even under a flood, a node's crawler is left free for a third of the time.
-            sleep(took / 2).await;
+            sleep(if census.stalled { RECHECK.max(took / 2) } else { took / 2 }).await;
         }
     }
 
     fn census_of(&self, catalog: &Catalog, findings: &Findings, before: &Census) -> Census {
+        let results = || findings.nodes.iter().map(|(_, split)| split);
+        let has_counted: bool = results().any(Result::is_ok) || !catalog.has_nodes();
+        let is_refused: bool = !findings.nodes.is_empty()
+            && results().all(|split| matches!(split, Err(Setback::Unlisted(_))));
+        if !has_counted && !is_refused {
+            // Nothing was counted, which is not to say that the buckets are empty.
+            return Census { enforced: false, stalled: true, ..before.clone() };
+        }
+        let expiries = |count: &Count| {
+            let kept: f64 = count.held.bytes as f64 / count.listed_bytes.max(1) as f64;
+            (count.expiries.expired_by(u32::MAX) >= MIN_EXPIRING_BYTES)
+                .then(|| count.expiries.summary(kept, EXPIRY_TIMES))
+        };
         let memory: u64 = (findings.nodes.iter())
             .filter_map(|(node, _)| self.0.collector.facts(*node)?.limit_bytes)
             .fold(0, u64::saturating_add);
@@ -203,7 +222,10 @@ impl Control {
             .map(|(bucket, count)| (bucket.id, count.held.bytes));
         Census {
             finished: before.begun,
-            enforced: findings.nodes.iter().any(|(_, split)| split.is_ok()),
+            enforced: has_counted,
+            expiries: (catalog.buckets.iter().zip(&findings.buckets))
+                .filter_map(|(bucket, count)| Some((bucket.id, expiries(count)?)))
+                .collect(),
             overshoot_percent: (spare / (allocated / 100))
                 .clamp(OVERSHOOT_PERCENTS.0, OVERSHOOT_PERCENTS.1)
                 as u32,

@@ -5,6 +5,7 @@ use std::{collections::HashMap, io::Write};
 
 use futures::{StreamExt, stream};
 use memdeck_model::{
+    expiries::Expiries,
     names::{BucketId, NodeId},
     usage::{Amount, Split, TRIM_TO_PERCENT},
 };
@@ -34,10 +35,13 @@ const MAX_PICKS: usize = 500_000;
 /// Entries are read in lots of at most this many, between which other tasks run.
 const LOT: usize = 8192;
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Default)]
 pub(super) struct Count {
     pub held: Amount,
     pub evicted: u64,
+    /// The bytes that were listed, before any was evicted, and when they expire.
+    pub listed_bytes: u64,
+    pub expiries: Expiries,
 }
 
 /// What is on the nodes after a sweep.
@@ -68,6 +72,10 @@ struct Removed {
     garbage: Amount,
 }
 
+fn unix_time() -> u32 {
+    chrono::Utc::now().timestamp() as u32
+}
+
 fn amount(item: &ListedItem) -> Amount {
     Amount { items: 1, bytes: item.size.into() }
 }
@@ -94,11 +102,11 @@ impl Control {
         while let Some((node, listed)) = lists.next().await {
             match listed {
                 Ok((listing, held)) => {
-                    findings
-                        .buckets
-                        .iter_mut()
-                        .zip(held)
-                        .for_each(|(count, held)| count.held += held);
+                    for (count, on_node) in findings.buckets.iter_mut().zip(held) {
+                        count.held += on_node.held;
+                        count.listed_bytes = count.held.bytes;
+                        count.expiries.merge(&on_node.expiries, unix_time());
+                    }
                     let Split { buckets, garbage, outside } = listing.split;
                     findings.listed += buckets.items + garbage.items + outside.items;
                     listings.push(listing);
@@ -149,9 +157,10 @@ impl Control {
         catalog: &Catalog,
         node: NodeId,
         watched: &[bool],
-    ) -> Result<(Listing, Vec<Amount>), Setback> {
+    ) -> Result<(Listing, Vec<Count>), Setback> {
         let mut ledger = LedgerWriter::new(&self.0.scratch_folder).map_err(Setback::Disk)?;
-        let (mut split, mut held) = (Split::default(), vec![Amount::default(); watched.len()]);
+        let (mut split, mut held) = (Split::default(), vec![Count::default(); watched.len()]);
+        let now: u32 = unix_time();
         if catalog.has_written() {
             let mut keep = |key: &[u8], item: ListedItem| {
                 let owner = catalog.owner(node, key);
@@ -162,7 +171,10 @@ impl Control {
                 } += amount(&item);
                 match owner {
                     Owner::Bucket(index) => {
-                        held[index] += amount(&item);
+                        held[index].held += amount(&item);
+                        if let Some(at) = item.expires {
+                            held[index].expiries.add(at, item.size.into(), now);
+                        }
                         if watched[index] {
                             ledger.add(Entry { bucket: Some(index), item }, key)
                         } else {
@@ -186,7 +198,7 @@ impl Control {
             .iter()
             .enumerate()
             .filter(|(index, _)| watched[*index])
-            .map(|(index, held)| (index, held.bytes));
+            .map(|(index, count)| (index, count.held.bytes));
         let listing = Listing {
             node,
             split,

@@ -2,12 +2,14 @@
 
 use std::{
     collections::{HashMap, HashSet},
+    path::Path,
     sync::Arc,
     time::Duration,
 };
 
 use memdeck_model::{
     MB,
+    expiries::Expiries,
     link::{Census, MAX_CALLED_BUCKETS, SweepCall},
     names::{BucketId, ClusterId},
 };
@@ -16,33 +18,64 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::Console;
-use crate::routes::Routes;
+use super::{
+    Console,
+    usage_file::{self, SavedUsage},
+};
+use crate::{growth::Growth, routes::Routes};
 
 const CALL_LIMIT: Duration = Duration::from_secs(2);
 const RETRY: Duration = Duration::from_millis(250);
 
-/// The newest census of each cluster, with its figures by bucket.
+/// A census, with its figures by bucket.
+struct Indexed {
+    census: Arc<Census>,
+    used: HashMap<BucketId, u64>,
+    expiries: HashMap<BucketId, Expiries>,
+}
+
 #[derive(Default)]
-pub struct Censuses(HashMap<ClusterId, (Arc<Census>, HashMap<BucketId, u64>)>);
+pub struct Censuses {
+    newest: HashMap<ClusterId, Indexed>,
+    /// From the gateway's last run, until its first snapshot.
+    saved: SavedUsage,
+}
 
 impl Censuses {
+    pub fn saved_beside(snapshot_file: Option<&Path>) -> Self {
+        Self { saved: snapshot_file.map(usage_file::load).unwrap_or_default(), ..Self::default() }
+    }
+
     pub fn add(&mut self, censuses: Vec<Arc<Census>>) {
         for census in censuses {
             let used = census.used.iter().copied().collect();
-            self.0.insert(census.cluster, (census, used));
+            let expiries = census.expiries.iter().cloned().collect();
+            self.newest.insert(census.cluster, Indexed { census, used, expiries });
         }
     }
 
     pub fn keep(&mut self, exists: impl Fn(ClusterId) -> bool) {
-        self.0.retain(|cluster, _| exists(*cluster));
+        self.newest.retain(|cluster, _| exists(*cluster));
     }
 
-    pub fn apply_to(&self, routes: &Routes) {
+    /// Call before workers get `routes`: a bucket that no sweep has counted has a room too.
+    pub fn apply_to(&mut self, routes: &Routes) {
+        if !routes.is_known() {
+            return;
+        }
+        let mut saved: SavedUsage = std::mem::take(&mut self.saved);
+        if saved.installation != routes.installation {
+            saved.buckets.clear();
+        }
         for bucket in routes.buckets.values() {
-            if let Some((census, used)) = self.0.get(&bucket.cluster) {
-                let used = used.get(&bucket.id).copied().unwrap_or(0);
-                bucket.meters.growth.heed(census, bucket.quota_mb.saturating_mul(MB), used);
+            let growth: &Growth = &bucket.meters.growth;
+            if let Some(account) = saved.buckets.remove(&bucket.id) {
+                growth.restore(account);
+            }
+            growth.set_quota(bucket.quota_mb.saturating_mul(MB));
+            if let Some(Indexed { census, used, expiries }) = self.newest.get(&bucket.cluster) {
+                let used: u64 = used.get(&bucket.id).copied().unwrap_or(0);
+                growth.heed(census, used, expiries.get(&bucket.id));
             }
         }
     }

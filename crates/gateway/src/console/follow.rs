@@ -74,6 +74,7 @@ impl Follower {
         certificate: Option<Arc<Certificate>>,
         routes: watch::Sender<Arc<Routes>>,
     ) -> Self {
+        let censuses = Censuses::saved_beside(config.snapshot_file.as_deref());
         Self {
             crew,
             ports,
@@ -83,7 +84,7 @@ impl Follower {
             stop_after: config.stop_after,
             contact: None,
             reach: Reach::default(),
-            censuses: Censuses::default(),
+            censuses,
             routes,
             position: Position { gateway: config.identity, census: Some(0), ..Position::default() },
             problems: Problems::default(),
@@ -91,9 +92,14 @@ impl Follower {
         }
     }
 
-    /// Never returns.
+    /// Never returns. After a panic it is run again, and asks anew for a snapshot that it had not
+    /// yet acknowledged.
     pub async fn run(&mut self, console: &impl Console) {
-        self.begin(console).await;
+        self.crew.drained().await;
+        self.position.received = self.position.acknowledged;
+        if self.position.installation.is_empty() {
+            self.begin(console).await;
+        }
         let (mut limit, mut in_contact) = (USUAL, true);
         loop {
             self.keep_up().await;
@@ -113,7 +119,7 @@ impl Follower {
                         tracing::warn!(reason, "The gateway cannot reach its console");
                     }
                     in_contact = false;
-                    self.crew.shared.end_contact_at(asked);
+                    self.crew.shared.lose_contact_at(asked);
                     sleep(RETRY).await;
                 }
             }
@@ -262,8 +268,7 @@ impl Follower {
             }
         }
         let Problems { ports, certificate, file, refusal } = &self.problems;
-        let lost =
-            self.crew.has_lost_a_thread().then(|| "A thread has failed. Restart it.".to_owned());
+        let lost = self.crew.shared.restarts.problem(Instant::now());
         let all = [&lost, refusal, file, certificate].into_iter().flatten();
         let problems: Vec<String> =
             all.chain(&routes.problems).chain(ports).take(MAX_PROBLEMS).cloned().collect();

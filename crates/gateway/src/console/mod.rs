@@ -7,6 +7,7 @@ pub(crate) mod follow;
 mod reach;
 pub(crate) mod report;
 mod snapshot_file;
+pub(crate) mod usage_file;
 
 use memdeck_model::{
     feed::{News, Poll, Publication, Stamp},

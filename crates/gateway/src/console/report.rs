@@ -110,6 +110,9 @@ impl Reader<'_> {
             ops: buckets.iter().map(BucketCounters::ops).sum(),
             latency_p50_us: latency.per_mille(500),
             latency_p99_us: latency.per_mille(990),
+            memory: Some(shared.budget.figures(shared.limits.memory_bytes)),
+            idle_closed: shared.limits.idle_timeout.map(|_| shared.idle_closed.load(Relaxed)),
+            failures: Some(shared.restarts.figures()),
         };
         let at = self.second;
         // The timer and the wall clock can disagree by a little.

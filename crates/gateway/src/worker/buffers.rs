@@ -12,6 +12,8 @@ const POOLED_BUFFER_BYTES: usize = 256 << 10;
 pub struct Queue {
     buffer: Vec<u8>,
     start: usize,
+    /// The longest that [`Self::footprint`] has seen this buffer.
+    peak: usize,
 }
 
 impl Queue {
@@ -57,6 +59,14 @@ impl Queue {
             self.buffer.clear();
             self.start = 0;
         }
+    }
+
+    /// The memory that it takes. Of a large buffer, only what has been written to counts.
+    #[inline]
+    pub fn footprint(&mut self) -> usize {
+        let capacity: usize = self.buffer.capacity();
+        self.peak = self.peak.max(self.buffer.len()).max(POOLED_BUFFER_BYTES).min(capacity);
+        self.peak
     }
 
     /// Frees the buffer, if nothing is in it and a burst has left it large.

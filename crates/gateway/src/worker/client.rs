@@ -2,6 +2,7 @@
 
 use std::{
     mem,
+    sync::atomic::Ordering::Relaxed,
     task::Poll,
     time::{Duration, Instant},
 };
@@ -87,6 +88,10 @@ pub struct Client {
     /// What its bucket's limits made of its last request, or of the first key in that line.
     pub denial: Option<Denial>,
     pub inquiry: Option<Inquiry>,
+    /// What the memory budget counts for it.
+    pub charged: usize,
+    /// When it last sent or read anything, or was answered.
+    active_at: Instant,
     /// None once closed. The client stays until the nodes have answered for it.
     wire: Option<Wire>,
     decoder: Decoder,
@@ -99,7 +104,13 @@ pub struct Client {
 }
 
 impl Client {
-    pub fn new(index: usize, wire: Wire, session: Session, seat: OwnedSemaphorePermit) -> Self {
+    pub fn new(
+        index: usize,
+        wire: Wire,
+        session: Session,
+        seat: OwnedSemaphorePermit,
+        now: Instant,
+    ) -> Self {
         Self {
             index,
             session,
@@ -109,6 +120,8 @@ impl Client {
             flushing: false,
             denial: None,
             inquiry: None,
+            charged: 0,
+            active_at: now,
             wire: Some(wire),
             decoder: Decoder::default(),
             input: Queue::default(),
@@ -144,7 +157,7 @@ impl Client {
                     self.readable = false;
                     return self.end();
                 }
-                Poll::Ready(Ok(_)) => {}
+                Poll::Ready(Ok(_)) => self.active_at = core.now,
             }
             let consumed = self.run(&scratch.input, core, &mut scratch.key);
             if let rest @ [_, ..] = &scratch.input[consumed..] {
@@ -204,7 +217,8 @@ impl Client {
     pub fn write_replies(&mut self, core: &mut Core, scratch: &mut Scratch) {
         let unwritten = self.replies.output.len();
         let Some(wire) = &mut self.wire else {
-            return self.replies.output.consume(unwritten);
+            self.replies.output.consume(unwritten);
+            return self.replies.output.release(&mut core.pool);
         };
         if unwritten > 0 && !self.replies.is_worth_writing() {
             if !mem::replace(&mut self.listed.corked, true) {
@@ -215,6 +229,10 @@ impl Client {
         let outcome = wire.write(&mut self.replies.output);
         let written = unwritten - self.replies.output.len();
         self.session.count(Tally::BytesOut, written);
+        // A large value may have been written already, straight from its node's buffer.
+        if written > 0 || unwritten == 0 {
+            self.active_at = core.now;
+        }
         if self.stalled && written > 0 {
             wire.come_back();
         }
@@ -261,7 +279,25 @@ impl Client {
     pub fn close(&mut self) {
         self.wire = None;
         self.input = Queue::default();
+        self.replies.discard();
         self.phase = Phase::Ending;
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.wire.is_some()
+    }
+
+    /// The memory that its unread replies and its unfinished requests take.
+    #[inline]
+    pub fn buffered_bytes(&mut self) -> usize {
+        self.input.footprint() + self.replies.footprint()
+    }
+
+    /// Whether it has let the gateway wait for so long. Waiting for the gateway does not count.
+    pub fn is_inactive(&self, time: Duration, now: Instant) -> bool {
+        let is_waiting: bool =
+            self.replies.output.is_empty() && (self.listed.parked || !self.replies.all_answered());
+        self.is_open() && !is_waiting && now >= self.active_at + time
     }
 
     pub fn is_amid_keys(&self) -> bool {
@@ -282,6 +318,14 @@ impl Client {
 
     /// Acts on a deadline that has passed, and says whether one had. Others are noted in `core`.
     pub fn meet_deadline(&mut self, core: &mut Core) -> bool {
+        if let Some(timeout) = core.limits.idle_timeout.filter(|_| self.is_open()) {
+            if self.is_inactive(timeout, core.now) {
+                core.shared.idle_closed.fetch_add(1, Relaxed);
+                self.close();
+                return true;
+            }
+            core.review_by(self.active_at + timeout);
+        }
         let deadline = match self.phase {
             Phase::Lingering { until } => Some(until),
             _ => self.session.deadline(&core.router.routes, core.now, core.time),

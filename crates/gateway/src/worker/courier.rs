@@ -1,5 +1,7 @@
 //! The way from a node's answer to its client.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use memdeck_model::names::BucketId;
 use memdeck_protocol::{
     node::Outcome,
@@ -9,7 +11,7 @@ use memdeck_protocol::{
 };
 
 use super::{
-    Clients,
+    BudgetMeters, Clients,
     buffers::Pool,
     copies::Copies,
     ledger::{Deliver, Origin, Sequel},
@@ -32,6 +34,7 @@ pub struct Courier<'a> {
     pub pool: &'a mut Pool,
     pub timings: &'a Timings,
     pub outbox: &'a Outbox,
+    pub budget: &'a BudgetMeters,
     pub thread: usize,
     pub micros: u32,
 }
@@ -40,7 +43,11 @@ impl Courier<'_> {
     #[inline]
     pub fn reply(&mut self, origin: Origin, asked: &Asked<'_>, answer: &Answer<'_>) {
         let Some(client) = self.clients.rouse(origin.client) else { return };
-        let dropped = asked.verb.is_read() && client.replies.is_overfull();
+        let dropped =
+            client.replies.is_overfull() && asked.verb.is_read() && !answer.value().is_empty();
+        if dropped {
+            self.budget.dropped_replies.fetch_add(1, Relaxed);
+        }
         let answer = if dropped { &Answer::Failed(&refusal::NODE_FAILED) } else { answer };
         if let Some(tally) = Tally::of(asked.verb, answer) {
             client.session.count(tally, 1);
@@ -160,7 +167,10 @@ impl Deliver for NodeSorter<'_, '_> {
         }
         let Sorter { courier, observer, .. } = &mut *self.sorter;
         let took = courier.micros.wrapping_sub(origin.sent_at);
-        self.node.meters.timings.record(courier.thread, took);
+        // Probes are a random sample, and no node counts them either.
+        if !matches!(origin.sequel, Sequel::Probe(_)) {
+            self.node.meters.timings.record(courier.thread, took);
+        }
         if !matches!(origin.sequel, Sequel::Step(_) | Sequel::Probe(_))
             && let Some(client) = courier.clients.all.get(origin.client)
             && let Some(bucket) = &client.session.bucket

@@ -261,7 +261,7 @@ impl Link {
         self.health = Health::Down;
     }
 
-    fn hang_up(&mut self, to: &mut Sorter<'_>) {
+    pub fn hang_up(&mut self, to: &mut Sorter<'_>) {
         // A proxy or a firewall can break a connection whose last commands the node has yet to run.
         let sent_to = matches!(self.connection, Connection::Open(_)).then_some(self.node.id);
         self.ledger.abandon(sent_to, &mut to.of(&self.node, false));

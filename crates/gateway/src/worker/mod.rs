@@ -2,6 +2,7 @@
 //! writes once to each node and once to each client. System calls are most of a proxy's cost, and
 //! this way the busier it gets, the more requests share each one.
 
+mod budget;
 mod buffers;
 mod choice;
 mod client;
@@ -23,11 +24,13 @@ mod wire;
 use std::{
     mem,
     net::IpAddr,
+    panic::{AssertUnwindSafe, resume_unwind},
     sync::Arc,
     task::{Context, Poll, Waker},
     time::{Duration, Instant, SystemTime, UNIX_EPOCH},
 };
 
+use futures::FutureExt;
 use memdeck_dial::Stream;
 use memdeck_protocol::request::Style;
 use slab::Slab;
@@ -38,8 +41,8 @@ use tokio::{
 };
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
-pub use self::session::Way;
 use self::{
+    budget::Budget,
     buffers::Pool,
     client::{Client, Scratch},
     copies::Copies,
@@ -49,7 +52,10 @@ use self::{
     session::Session,
     wire::{ReadyList, Source, Wire},
 };
-use crate::{Limits, crew::Shared, observe::Observer, routes::Routes};
+pub use self::{budget::BudgetMeters, session::Way};
+use crate::{
+    Limits, console::flush::FlushOutcome, crew::Shared, observe::Observer, routes::Routes,
+};
 
 /// The period of the worker's timer, by which it counts a node's silence and looks for deadlines.
 const TICK: Duration = Duration::from_millis(50);
@@ -72,7 +78,7 @@ pub enum Order {
         client: usize,
         ticket: u64,
         style: Style,
-        confirmed: bool,
+        outcome: FlushOutcome,
     },
     /// The answer to a client's `changes`.
     Reply {
@@ -84,6 +90,8 @@ pub enum Order {
     ServeUntil(Option<Instant>),
     /// A census has come, which may have made room.
     Retry,
+    /// Only tests send it.
+    Panic,
     Stop,
 }
 
@@ -119,6 +127,10 @@ struct Core {
     next_review: Option<Instant>,
     serve_until: Option<Instant>,
     out_of_contact: bool,
+    /// Whether some bucket can expect no sweep, so that deletes and touches must be measured.
+    is_unswept: bool,
+    /// Whether the console has said so of some bucket.
+    has_stalled_sweeps: bool,
     stopping: bool,
 }
 
@@ -126,6 +138,11 @@ impl Core {
     #[inline]
     fn heed_contact(&mut self) {
         self.out_of_contact = self.serve_until.is_some_and(|end| end <= self.now);
+    }
+
+    fn heed_censuses(&mut self) {
+        let mut buckets = self.router.routes.buckets.values();
+        self.has_stalled_sweeps = buckets.any(|bucket| bucket.meters.growth.is_stalled());
     }
 
     fn uptime(&self) -> Duration {
@@ -172,6 +189,7 @@ impl Clients {
 struct Worker {
     core: Core,
     clients: Clients,
+    budget: Budget,
     scratch: Scratch,
     ready: Arc<ReadyList>,
     last_review: Instant,
@@ -193,7 +211,7 @@ pub async fn run(
     let mut sources: Vec<Source> = vec![Source::Orders, Source::Clock];
 
     // The loop shares out its time itself, and tokio's budget would cut a turn short.
-    unconstrained(async {
+    let serving = unconstrained(async {
         loop {
             worker.read_clocks();
             // Orders come first: a request that arrived after a snapshot is routed by it.
@@ -212,24 +230,33 @@ pub async fn run(
                 }
             }
             worker.serve_clients();
+            while worker.budget.enforce(&mut worker.clients, worker.core.now) {
+                worker.serve_clients();
+            }
             if worker.has_stopped() {
                 worker.hand_over_notes();
                 break;
             }
             ready.next(&mut sources).await;
         }
-    })
-    .await;
+    });
+    if let Err(panic) = AssertUnwindSafe(serving).catch_unwind().await {
+        // Its state may be broken, so this can fail too. That ends the worker all the same.
+        worker.fence_unanswered_writes();
+        resume_unwind(panic);
+    }
 }
 
 impl Worker {
     fn new(thread: usize, shared: Arc<Shared>, orders: mpsc::UnboundedSender<Order>) -> Self {
-        let now = Instant::now();
+        let (now, budget) = (Instant::now(), Budget::new(Arc::clone(&shared), thread));
         let core = Core {
             thread,
             limits: shared.limits,
             serve_until: shared.needs_contact.then_some(now),
             out_of_contact: false,
+            is_unswept: false,
+            has_stalled_sweeps: false,
             shared,
             orders,
             router: Router::default(),
@@ -246,7 +273,7 @@ impl Worker {
             stopping: false,
         };
         let (clients, scratch, ready) = Default::default();
-        Self { core, clients, scratch, ready, last_review: now, stop_by: None }
+        Self { core, clients, budget, scratch, ready, last_review: now, stop_by: None }
     }
 
     fn read_clocks(&mut self) {
@@ -261,8 +288,24 @@ impl Worker {
         let Core { router, copies, probes, observer, pool, shared, thread, micros, .. } =
             &mut self.core;
         let (clients, timings, outbox) = (&mut self.clients, &shared.timings, &shared.outbox);
-        let courier = Courier { clients, pool, timings, outbox, thread: *thread, micros: *micros };
+        let courier = Courier {
+            clients,
+            pool,
+            timings,
+            outbox,
+            budget: &shared.budget,
+            thread: *thread,
+            micros: *micros,
+        };
         work(router, &mut Sorter { courier, copies, probes, observer, shared });
+    }
+
+    /// The nodes may yet apply them, after their clients have written again elsewhere.
+    fn fence_unanswered_writes(&mut self) {
+        self.with_links(|router, to| {
+            router.hang_up(to);
+            to.copies.fencing.review(router, to.shared, &mut to.courier);
+        });
     }
 
     fn hand_over_notes(&mut self) {
@@ -276,6 +319,7 @@ impl Worker {
             Order::Adopt(arrival) => self.adopt(arrival),
             Order::Swap { routes, draining } => {
                 core.router.swap(routes, draining, &self.ready, core.limits.node_timeout);
+                core.heed_censuses();
                 self.clients.visit(|client| {
                     let revoked = !client.session.renew(&core.router.routes);
                     if revoked {
@@ -289,9 +333,9 @@ impl Worker {
                 core.copies.fencing.wake();
                 self.unpark();
             }
-            Order::Flushed { client, ticket, style, confirmed } => {
+            Order::Flushed { client, ticket, style, outcome } => {
                 if let Some(client) = self.clients.rouse(client) {
-                    client.finish_flush(ticket, style, confirmed, core);
+                    client.finish_flush(ticket, style, outcome, core);
                 }
             }
             Order::Reply { client, ticket, reply } => {
@@ -304,7 +348,11 @@ impl Worker {
                 core.serve_until = end;
                 core.heed_contact();
             }
-            Order::Retry => self.unpark(),
+            Order::Retry => {
+                core.heed_censuses();
+                self.unpark();
+            }
+            Order::Panic => panic!("a test has ordered this thread to fail"),
             Order::Stop => {
                 // What has reached the socket counts as in flight.
                 self.clients.visit(|client| {
@@ -322,7 +370,7 @@ impl Worker {
         let (core, index) = (&mut self.core, self.clients.all.vacant_key());
         let session = Session::open(&core.router.routes, way, peer, deadline, core.thread);
         let wire = Wire::new(stream, self.ready.waker(Source::Client(index)));
-        let mut client = Client::new(index, wire, session, seat);
+        let mut client = Client::new(index, wire, session, seat, core.now);
         if let Some(refusal) = client.session.bar() {
             // No request asked for this line, so any later reply would be out of step.
             client.refuse(Style::LINE, refusal, core);
@@ -366,6 +414,8 @@ impl Worker {
         let now = self.core.now;
         self.with_links(|router, sorter| router.tick(now, sorter));
         self.hand_over_notes();
+        self.core.is_unswept = self.core.has_stalled_sweeps || !self.core.shared.is_in_contact(now);
+        self.budget.review(&mut self.clients, now);
         self.unpark();
         for index in self.core.corked.drain(..) {
             if let Some(client) = self.clients.rouse(index) {
@@ -405,7 +455,9 @@ impl Worker {
             let client = &mut self.clients.all[index];
             client.listed.busy = false;
             client.write_replies(&mut self.core, &mut self.scratch);
+            self.budget.charge(client);
             if client.is_finished() {
+                self.budget.remove(client);
                 self.clients.all.remove(index);
             }
         }

@@ -18,6 +18,18 @@ const HARD_MAX_UNREAD: usize = 64 << 20;
 /// Worth a write of its own, even with more on the way.
 const FULL_WRITE: usize = 64 << 10;
 
+#[derive(Clone, Copy, PartialEq)]
+struct Bounds {
+    in_flight: usize,
+    unread: usize,
+    hard_unread: usize,
+}
+
+const USUAL: Bounds =
+    Bounds { in_flight: MAX_IN_FLIGHT, unread: MAX_UNREAD, hard_unread: HARD_MAX_UNREAD };
+/// While its bucket is over its share of the memory budget: one request at a time.
+const THROTTLED: Bounds = Bounds { in_flight: 1, unread: 1, hard_unread: MAX_UNREAD };
+
 pub struct Replies {
     /// In order, and ready to be written.
     pub output: Queue,
@@ -32,6 +44,9 @@ pub struct Replies {
     write_at: u64,
     /// The ticket after that of the last write to a key with several homes.
     synced_at: u64,
+    bounds: Bounds,
+    /// Whether the connection is closed, so that no reply need be kept.
+    is_discarding: bool,
 }
 
 impl Default for Replies {
@@ -44,6 +59,8 @@ impl Default for Replies {
             expected_size: FIRST_GUESS,
             write_at: 0,
             synced_at: 0,
+            bounds: USUAL,
+            is_discarding: false,
         }
     }
 }
@@ -51,14 +68,31 @@ impl Default for Replies {
 impl Replies {
     #[inline]
     pub fn has_room(&self) -> bool {
-        self.waiting.len() < MAX_IN_FLIGHT
+        self.waiting.len() < self.bounds.in_flight
             && self.waiting.len() * self.expected_size < MAX_EXPECTED
-            && self.unread() < MAX_UNREAD
+            && self.unread() < self.bounds.unread
     }
 
     #[inline]
     pub fn is_overfull(&self) -> bool {
-        self.unread() > HARD_MAX_UNREAD
+        self.unread() > self.bounds.hard_unread
+    }
+
+    /// Says whether that is a change.
+    pub fn throttle(&mut self, throttled: bool) -> bool {
+        let bounds: Bounds = if throttled { THROTTLED } else { USUAL };
+        std::mem::replace(&mut self.bounds, bounds) != bounds
+    }
+
+    #[inline]
+    pub fn footprint(&mut self) -> usize {
+        self.output.footprint() + self.early_bytes
+    }
+
+    /// Frees the replies that it has, and keeps none that come.
+    pub fn discard(&mut self) {
+        self.waiting.iter_mut().flatten().for_each(|early| *early = Vec::new());
+        (self.output, self.early_bytes, self.is_discarding) = (Queue::default(), 0, true);
     }
 
     #[inline]
@@ -128,7 +162,9 @@ impl Replies {
             }
         } else {
             let mut early = pool.take();
-            write(&mut early);
+            if !self.is_discarding {
+                write(&mut early);
+            }
             size = early.len();
             self.early_bytes += size;
             self.waiting[(ticket - self.first) as usize] = Some(early);

@@ -228,6 +228,10 @@ impl Router {
         all_sent
     }
 
+    pub fn hang_up(&mut self, to: &mut Sorter<'_>) {
+        self.links.iter_mut().for_each(|(_, link)| link.hang_up(to));
+    }
+
     /// Lets the last swap be acknowledged, if no request and no sync from before it is left.
     pub fn finish_draining(&mut self, copies: &Copies) {
         if self.draining.is_some()

@@ -21,7 +21,12 @@ use super::{
     room::{Claim, Verdict},
     stats,
 };
-use crate::{console::flush::Errand, feed::Notice, meters::Tally, observe::Intent};
+use crate::{
+    console::flush::{Errand, FlushOutcome},
+    feed::Notice,
+    meters::Tally,
+    observe::Intent,
+};
 
 /// How clients of ElastiCache ask for the node list, if they take it for older than 1.4.14.
 const DISCOVERY_KEY: &[u8] = b"AmazonElastiCache:cluster";
@@ -91,7 +96,17 @@ impl Client {
         if let Some(demand) = demand {
             let bytes = (demand.size(key) * run.all.len()) as u64;
             if bucket.is_limited && demand.extends() || !bucket.meters.pay(core.thread, bytes) {
-                match self.find_room(&Claim { key, demand, bytes, target, place }, core) {
+                match self.find_room(
+                    &Claim {
+                        key,
+                        demand,
+                        expiry: action.expiry(),
+                        copies: run.all.len(),
+                        target,
+                        place,
+                    },
+                    core,
+                ) {
                     Verdict::Go => {}
                     Verdict::Wait => return self.park(core),
                     Verdict::TooLong => {
@@ -103,6 +118,9 @@ impl Client {
                     }
                 }
             }
+        }
+        if core.is_unswept {
+            self.measure_removal_or_touch(key, action, (target, place), core);
         }
         let origin = Origin {
             client: self.index,
@@ -272,25 +290,25 @@ impl Client {
         let request =
             FlushRequest { bucket: bucket.id, delay_seconds: delay.try_into().unwrap_or(0) };
         let (orders, client, ticket) = (core.orders.clone(), self.index, self.replies.reserve());
-        let done = Box::new(move |confirmed: bool| {
-            orders.send(Order::Flushed { client, ticket, style, confirmed }).ok();
-        });
+        let done = move |outcome: FlushOutcome| {
+            orders.send(Order::Flushed { client, ticket, style, outcome }).ok();
+        };
         self.flushing = true;
-        if let Err(unsent) = core.shared.flushes.send(Errand { request, token: bucket.token, done })
-        {
-            (unsent.0.done)(false);
-        }
+        core.shared.flushes.send(Errand::new(request, bucket.token, done)).ok();
     }
 
-    pub fn finish_flush(&mut self, ticket: u64, style: Style, confirmed: bool, core: &mut Core) {
+    pub fn finish_flush(
+        &mut self,
+        ticket: u64,
+        style: Style,
+        outcome: FlushOutcome,
+        core: &mut Core,
+    ) {
         self.flushing = false;
-        self.session.count(if confirmed { Tally::Flushes } else { Tally::Errors }, 1);
-        self.replies.fill(ticket, &mut core.pool, |out| {
-            if confirmed {
-                reply::succeed(style, "OK", "", out);
-            } else {
-                reply::refuse(style, &refusal::FLUSH_FAILED, out);
-            }
+        self.session.count(if outcome.is_ok() { Tally::Flushes } else { Tally::Errors }, 1);
+        self.replies.fill(ticket, &mut core.pool, |out| match outcome {
+            Ok(()) => reply::succeed(style, "OK", "", out),
+            Err(refusal) => reply::refuse(style, refusal, out),
         });
     }
 

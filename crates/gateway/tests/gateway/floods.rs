@@ -1,10 +1,13 @@
 //! A bucket that grows faster than it is swept.
 
+use chrono::Utc;
 use memdeck_model::{
     MB,
+    expiries::Expiries,
     link::Census,
     names::{BucketId, ClusterId},
 };
+use tempfile::TempDir;
 
 use crate::rig::{BLOG, Client, Rig, SHOP, eventually, packet::Packet};
 
@@ -25,6 +28,7 @@ fn full(rig: Rig) -> Rig {
             gateways: 1,
             overshoot_percent: 5,
             used: vec![(BucketId(1), 10 * MB)],
+            ..Census::default()
         };
     });
     rig
@@ -119,16 +123,88 @@ fn overwriting_uses_up_no_room_and_shows_in_no_count_of_the_nodes() {
 }
 
 #[test]
-fn nothing_is_refused_before_a_census_where_none_can_be_taken_or_without_the_console() {
-    let rig = Rig::start(1);
+fn a_bucket_that_no_sweep_has_counted_is_held_to_its_quota_from_the_first_store() {
+    let mut rig = Rig::start(1);
+    rig.console.set(|state| state.census = Default::default());
+    rig.restart_gateway();
+    // 10 MB, and 2 MB of overshoot.
+    assert!((122..=128).contains(&fill(&mut rig.client(SHOP), "k")));
+    assert_eq!(calls(&rig), 1);
+}
+
+#[test]
+fn nothing_is_refused_where_the_nodes_refuse_sweeps_but_a_stalled_sweeper_lifts_no_quota() {
+    let rig = full(Rig::start(1));
     let mut client = rig.client(SHOP);
-    assert_eq!(fill(&mut client, "before"), 200);
-    let rig = full(rig);
-    assert_eq!(fill(&mut client, "counted"), 0);
     rig.console.count(|census| census.enforced = false);
     assert_eq!(fill(&mut client, "unenforced"), 200);
-    rig.console.count(|census| census.enforced = true);
-    assert_eq!(fill(&mut client, "enforced"), 0);
+    rig.console.count(|census| census.stalled = true);
+    assert_eq!(fill(&mut client, "stalled"), 0);
+}
+
+/// Returns once the gateway knows that the console is away: only then does it measure touches.
+fn lose_console(rig: &Rig, client: &mut Client) {
     rig.console.set(|state| state.down = true);
-    eventually("stores go on", || fill(&mut client, "alone") == 200);
+    let (mut node, touches) = (rig.direct(0), "touch p 0\r\n".repeat(500));
+    client.set("p", "v");
+    eventually("the node answers an `me` for each touch", || {
+        let before = node.stat("bytes_written");
+        client.ask(&touches, &"TOUCHED\r\n".repeat(500));
+        node.stat("bytes_written") - before > 500 * 55
+    });
+}
+
+#[test]
+fn without_the_console_the_room_holds_also_after_a_restart_and_overwriting_goes_on() {
+    let folder = TempDir::new().unwrap();
+    let file = folder.path().join("snapshot.json");
+    let mut rig = full(Rig::with(1, |config| config.snapshot_file = Some(file)));
+    let mut client = rig.client(SHOP);
+    lose_console(&rig, &mut client);
+    assert!(ROOM.contains(&fill(&mut client, "k")));
+
+    rig.restart_gateway();
+    let (mut client, value) = (rig.client(SHOP), "w".repeat(SIZE));
+    assert_eq!(fill(&mut client, "restarted"), 0);
+    (0..200).for_each(|n| _ = client.set(&format!("k{}", n % 20), &value));
+    rig.client(BLOG).set("k", &value);
+
+    // A delete gives its room back, unless it leaves the item.
+    for n in 0..10 {
+        client.ask(&format!("md k{n} C1\r\nmd k{n} I\r\n"), "EX\r\nHD\r\n");
+    }
+    assert_eq!(fill(&mut client, "kept"), 0);
+    (0..10).for_each(|n| _ = client.ask(&format!("delete k{n}\r\n"), "DELETED\r\n"));
+    assert!((9..=11).contains(&fill(&mut client, "freed")));
+}
+
+#[test]
+fn without_the_console_items_that_expire_give_their_room_back_unless_they_are_kept_alive() {
+    let rig = full(Rig::start(1));
+    let (mut client, value) = (rig.client(SHOP), "v".repeat(SIZE));
+    lose_console(&rig, &mut client);
+    for n in 0..18 {
+        client.ask(&format!("set k{n} 0 8 {SIZE}\r\n{value}\r\n"), "STORED\r\n");
+        match n {
+            0..4 => _ = client.ask(&format!("touch k{n} 0\r\n"), "TOUCHED\r\n"),
+            4..8 => _ = client.set(&format!("k{n}"), &value),
+            _ => {}
+        }
+    }
+    let (mut stored, last_expiry) = (fill(&mut client, "early"), Utc::now().timestamp() + 10);
+    eventually("the ten others have expired", || Utc::now().timestamp() > last_expiry);
+    stored += fill(&mut client, "late");
+    assert!((11..=15).contains(&stored), "{stored}");
+}
+
+#[test]
+fn without_the_console_what_the_last_sweep_counted_expires_too() {
+    let rig = full(Rig::start(1));
+    let (mut expiries, now) = (Expiries::default(), Utc::now().timestamp() as u32);
+    expiries.add(now, 2 * MB as i64, now);
+    expiries.add(now + 3600, 8 * MB as i64, now);
+    rig.console.count(|census| census.expiries = vec![(BucketId(1), expiries)]);
+    let mut client = rig.client(SHOP);
+    lose_console(&rig, &mut client);
+    assert!((40..=43).contains(&fill(&mut client, "k")));
 }

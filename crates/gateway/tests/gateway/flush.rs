@@ -57,3 +57,23 @@ fn a_flush_fails_while_the_console_is_down() {
     client.ask("flush_all\r\n", "SERVER_ERROR the console did not confirm the flush\r\n");
     assert_eq!(client.get("k").unwrap(), "v");
 }
+
+#[test]
+fn flushes_that_arrive_during_a_call_share_the_next_and_not_that_one() {
+    let rig = Rig::start(1);
+    let (mut first, before) = (rig.client(SHOP), rig.console.snapshot().version);
+    rig.console.set(|console| console.holds_flushes = true);
+    first.send("flush_all\r\n");
+    eventually("the first is in force", || rig.console.position().released == before + 1);
+    let mut later: Vec<_> = (0..20).map(|_| rig.client(SHOP)).collect();
+    for client in &mut later {
+        client.ask("set k 0 0 1\r\nv\r\nflush_all\r\n", "STORED\r\n");
+    }
+    later[19].expect_silence();
+    rig.console.set(|console| console.holds_flushes = false);
+    first.expect("OK\r\n");
+    for client in &mut later {
+        assert_eq!(client.expect("OK\r\n").get("k"), None);
+    }
+    assert_eq!(rig.console.snapshot().version, before + 2);
+}

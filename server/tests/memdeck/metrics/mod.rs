@@ -5,9 +5,10 @@ use std::{
     process::{Command, Stdio},
 };
 
+use memdeck_model::people::Role;
 use serde_json::json;
 
-use crate::harness::{ADMIN_TOKEN, Client, Memdeck, eventually};
+use crate::harness::{ADMIN_TOKEN, Client, Memdeck, browser::Browser, eventually};
 
 pub async fn scrape(memdeck: &Memdeck, token: &str) -> (u16, String) {
     let request = memdeck.api.http.get(format!("{}/metrics", memdeck.api.base));
@@ -99,4 +100,50 @@ async fn a_scrape_needs_a_token_and_a_tenant_gets_only_its_own() {
         assert!(all.contains(word) && !own.contains(word), "{word}");
     }
     assert_eq!(value(&own, "memdeck_bucket_quota_bytes", &[]), Some(8_388_608.0));
+}
+
+#[tokio::test]
+async fn a_gateways_memory_budget_and_failed_threads_reach_its_page_and_its_metrics() {
+    let memdeck =
+        Memdeck::start_with(&["--max-buffer-mb", "8", "--idle-timeout-seconds", "1"]).await;
+    let node = memdeck_local::Memcached::start().unwrap();
+    memdeck.add_node(&node).await;
+    let bucket = memdeck.create_bucket("shop").await;
+    assert_eq!(bucket.client().line(), "");
+    let too_much: String = format!("set k 0 0 12000000\r\n{}", "v".repeat(11_000_000));
+    assert_eq!(bucket.client().ask(&too_much), "");
+
+    let browser = Browser::of(&memdeck, "ada", Role::Viewer, None).await;
+    let closed = "memdeck_gateway_closed_connections_total";
+    let text = eventually("both are counted", async || {
+        let (_, text) = scrape(&memdeck, ADMIN_TOKEN).await;
+        let counts = ["\"memory", "\"idle"].map(|cause| value(&text, closed, &[cause]));
+        (counts == [Some(1.0); 2]).then_some(text)
+    })
+    .await;
+    assert_eq!(value(&text, "memdeck_gateway_buffer_limit_bytes", &[]), Some(8_388_608.0));
+    assert_eq!(value(&text, "memdeck_gateway_task_failures_total", &[]), Some(0.0));
+    let page = browser.get("/gateways").await.text().await.unwrap();
+    for words in ["of 8", "Closed for memory: 1", "Closed as idle: 1"] {
+        assert!(page.contains(words), "{words}");
+    }
+
+    // No input makes a thread fail, so this is what a gateway then says.
+    let gateway = json!({"id": "edge", "name": "edge", "version": "1", "address": ""});
+    let position = json!({"gateway": gateway, "installation": "", "received": 0, "acknowledged": 0,
+        "released": 0, "problems": ["Its thread 1 failed."], "leaving": false});
+    let (now, load) = (chrono::Utc::now(), json!({"failures": {"total": 3, "down": 1}}));
+    let second = json!({"sequence": 1, "at": now, "load": load, "buckets": []});
+    let report = json!({"gateway": "edge", "run": 1, "sent_at": now, "seconds": [second]});
+    eventually("the failures show", async || {
+        memdeck.api.post("/gateway/follow", position.clone()).await.expect(200);
+        memdeck.api.post("/gateway/report", report.clone()).await.expect(204);
+        let (_, text) = scrape(&memdeck, ADMIN_TOKEN).await;
+        let figures = ["task_failures_total", "tasks_down", "buffer_bytes"]
+            .map(|name| value(&text, &format!("memdeck_gateway_{name}"), &["\"edge\""]));
+        (figures == [Some(3.0), Some(1.0), None]).then_some(())
+    })
+    .await;
+    let page = browser.get("/gateways").await.text().await.unwrap();
+    assert!(page.contains("edge: Its thread 1 failed."));
 }

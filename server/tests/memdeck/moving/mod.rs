@@ -10,6 +10,7 @@ mod gateways;
 mod older;
 mod rebalancing;
 pub mod relay;
+mod tenants;
 mod unseen;
 
 use memdeck_local::Memcached;

@@ -1,6 +1,7 @@
 //! What keeps tenants apart: quotas, roles and the audit log.
 
 mod audit;
+mod limits;
 mod people;
 mod quotas;
 mod roles;

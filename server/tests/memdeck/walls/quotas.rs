@@ -6,7 +6,7 @@ use std::{
     thread,
 };
 
-use memdeck_local::Memcached;
+use memdeck_local::{Memcached, Signal};
 use serde_json::{Value, json};
 
 use crate::harness::{Bucket, Client, Memdeck, PATIENCE, Run, eventually, sum};
@@ -97,6 +97,46 @@ async fn a_flood_of_ten_times_the_memory_leaves_an_idle_neighbour_its_keys() {
         .await;
     }
     assert_eq!(memdeck.usage_where("quiet", |_, _| true).await["evictions"], 0);
+}
+
+#[tokio::test]
+async fn a_flood_just_after_its_cluster_is_made_leaves_the_neighbour_its_keys() {
+    let (memdeck, _nodes) = Memdeck::with_nodes(2).await;
+    let quiet = memdeck.create_bucket_with(json!({"name": "quiet", "quota_mb": 32})).await;
+    let loud = memdeck.create_bucket_with(json!({"name": "loud", "quota_mb": 32})).await;
+    assert_eq!(pour(&quiet, |n| format!("k{n}"), 1000, 2000), 0);
+    pour(&loud, |n| format!("k{n}"), 80_000, 2000);
+    assert_eq!(present(&quiet, "k", 1000), 1000);
+}
+
+#[tokio::test]
+async fn a_gateway_that_restarts_without_its_console_keeps_the_quota_and_frees_what_expires() {
+    let (mut memdeck, nodes) = Memdeck::with_nodes(1).await;
+    let bucket = memdeck.create_bucket_with(json!({"name": "shop", "port": null})).await;
+    let (data, api) = (tempfile::tempdir().unwrap(), memdeck.api.clone());
+    let mut gateway = Run::gateway(&api, data.path(), |run| run);
+    let mut client = Client::log_in(gateway.gateway_port().await, "shop", &bucket.secret).unwrap();
+    let value = "v".repeat(100_000);
+    for n in 0..80 {
+        let ttl = if n < 40 { 0 } else { 15 };
+        assert_eq!(client.ask(&format!("set k{n} 0 {ttl} 100000\r\n{value}")), "STORED");
+    }
+    memdeck.usage_where("shop", |_, bytes| bytes > 4_000_000).await;
+    memdeck.stop(Signal::SIGKILL);
+    gateway.stop(Signal::SIGTERM);
+
+    let mut gateway = Run::gateway(&api, data.path(), |run| run);
+    let mut client = Client::log_in(gateway.gateway_port().await, "shop", &bucket.secret).unwrap();
+    let mut stored: u64 = 0;
+    // Half of the overshoot and of what expires is this gateway's: the rest is the embedded one's.
+    eventually("more is stored than the room was", async || {
+        stored += u64::from(client.try_set(&format!("new{stored}"), &value) == "STORED");
+        (stored >= 25).then_some(())
+    })
+    .await;
+    let refused = (0..100).filter(|n| client.try_set(&format!("more{n}"), &value) != "STORED");
+    assert!(refused.count() >= 60);
+    assert_eq!(Client::connect(nodes[0].port()).stat("evictions"), 0);
 }
 
 #[tokio::test]

@@ -6,9 +6,11 @@ use chrono::{TimeDelta, Utc};
 use memdeck_gateway::{Config, Console, ConsoleError, Gateway};
 use memdeck_model::{
     feed::{Change, News, Poll, Publication, Stamp},
+    gateways::GatewayLoad,
     link::{
         BucketCounters, Census, FenceRequest, FlushRequest, Position, Report, SweepCall, Update,
     },
+    names::ClusterId,
     routing::{ScheduledFlush, Snapshot, TOKEN_BITS},
 };
 use tokio::{sync::watch, time::timeout};
@@ -36,6 +38,10 @@ pub struct State {
     pub publications: Vec<Publication>,
     /// A publication that holds it fails.
     pub change_to_lose: Option<Change>,
+    /// The next call of this name panics, in the gateway's loop that makes it.
+    pub call_to_panic: Option<&'static str>,
+    /// Flushes are published, and then not answered while this is set.
+    pub holds_flushes: bool,
 }
 
 impl State {
@@ -67,7 +73,11 @@ pub fn new_token() -> u64 {
 
 impl TestConsole {
     pub fn new(snapshot: Snapshot) -> Self {
-        Self(Arc::new(watch::Sender::new(State { snapshot: snapshot.into(), ..State::default() })))
+        // It never sweeps, so quotas hold only in the tests that give a census of their own.
+        let census =
+            Census { cluster: ClusterId(1), version: 1, finished: u64::MAX, ..Census::default() };
+        let (snapshot, census) = (snapshot.into(), census.into());
+        Self(Arc::new(watch::Sender::new(State { snapshot, census, ..State::default() })))
     }
 
     /// Returns once the gateway has a snapshot.
@@ -142,6 +152,19 @@ impl TestConsole {
         rows.filter(|row| row.bucket == id).map(counter).sum()
     }
 
+    /// The last second that was reported.
+    pub fn load(&self) -> GatewayLoad {
+        let last = |state: &State| Some(state.reports.last()?.seconds.last()?.load.clone());
+        self.read(last).unwrap_or_default()
+    }
+
+    fn panic_if_asked(&self, call: &str) {
+        let asked = self
+            .0
+            .send_if_modified(|state| state.call_to_panic.take_if(|it| *it == call).is_some());
+        assert!(!asked, "a test has asked {call} to fail");
+    }
+
     fn reachable(&self) -> Result<(), ConsoleError> {
         if self.read(|state| state.down) { Err(ConsoleError("It is down.".into())) } else { Ok(()) }
     }
@@ -149,6 +172,7 @@ impl TestConsole {
 
 impl Console for TestConsole {
     async fn follow(&self, position: Position) -> Result<Update, ConsoleError> {
+        self.panic_if_asked("follow");
         self.reachable()?;
         self.set(|state| {
             drop(state.positions.insert(position.gateway.id.clone(), position.clone()))
@@ -166,6 +190,7 @@ impl Console for TestConsole {
     }
 
     async fn report(&self, report: Report) -> Result<(), ConsoleError> {
+        self.panic_if_asked("report");
         self.reachable()?;
         let mut answer = Ok(());
         self.set(|state| {
@@ -210,6 +235,7 @@ impl Console for TestConsole {
     }
 
     async fn flush(&self, request: FlushRequest) -> Result<(), ConsoleError> {
+        self.panic_if_asked("flush");
         self.reachable()?;
         let version = self.publish(|snapshot| {
             let bucket = snapshot.buckets.iter_mut().find(|b| b.id == request.bucket).unwrap();
@@ -225,7 +251,11 @@ impl Console for TestConsole {
                 }
             }
         });
-        self.0.subscribe().wait_for(|state| state.acknowledged() >= version).await.ok();
+        self.0
+            .subscribe()
+            .wait_for(|state| state.acknowledged() >= version && !state.holds_flushes)
+            .await
+            .ok();
         Ok(())
     }
 }
