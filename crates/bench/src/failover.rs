@@ -1,13 +1,14 @@
 //! Kills a node under a load that arrives at a fixed rate, and counts the requests that fail.
 
 use std::{
+    collections::BTreeMap,
     net::SocketAddr,
     path::Path,
     sync::Arc,
     time::{Duration, Instant},
 };
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
 use serde_json::{Value, json};
 use tokio::{
@@ -17,13 +18,13 @@ use tokio::{
 };
 
 use crate::{
+    Options,
     report::{Report, Target, percentile},
     rig::{NODES, Rig},
     stock::{self, Client},
 };
 
 const KEYS: u64 = 20_000;
-const INTERVAL: Duration = Duration::from_micros(250);
 /// Every so many requests, one is a write.
 const WRITE_EVERY: u32 = 4;
 const BEFORE_KILL: Duration = Duration::from_secs(1);
@@ -41,7 +42,7 @@ struct Outcome {
     /// From when it was due.
     wait: Duration,
     /// An error, a broken connection, no answer in time, or a miss.
-    has_failed: bool,
+    failure: Option<String>,
 }
 
 /// The connections that are not in use.
@@ -53,7 +54,7 @@ struct Pool {
 
 impl Pool {
     async fn request(&self, is_write: bool, key: u64) -> Result<()> {
-        let _permit = self.in_flight.try_acquire()?;
+        let _permit = self.in_flight.try_acquire().context("too many requests are in flight")?;
         let idle: Option<Client> = self.idle.lock().await.pop();
         let mut client: Client = match idle {
             Some(client) => client,
@@ -71,24 +72,37 @@ impl Pool {
 
 /// Sends each request when it is due, whatever has become of the earlier ones. So a write that is
 /// held keeps no later one from being tried while the node is dead.
-async fn play(server: SocketAddr, keys: u64, start: Instant, length: Duration) -> Vec<Outcome> {
+async fn play(
+    server: SocketAddr,
+    keys: u64,
+    rate: u32,
+    start: Instant,
+    length: Duration,
+) -> Vec<Outcome> {
+    let interval: Duration = Duration::from_secs(1) / rate;
     let in_flight: Semaphore = Semaphore::new(MAX_IN_FLIGHT);
     let pool: Arc<Pool> = Arc::new(Pool { server, idle: Mutex::default(), in_flight });
     let (mut random, mut requests) = (SmallRng::seed_from_u64(1), JoinSet::new());
-    for number in (0..).take_while(|number| INTERVAL * *number < length) {
-        let (due, is_write) = (INTERVAL * number, number.is_multiple_of(WRITE_EVERY));
+    for number in (0..).take_while(|number| interval * *number < length) {
+        let (due, is_write) = (interval * number, number.is_multiple_of(WRITE_EVERY));
         let (pool, key) = (pool.clone(), random.random_range(0..keys));
         sleep_until((start + due).into()).await;
         requests.spawn(async move {
-            let has_failed: bool = pool.request(is_write, key).await.is_err();
-            Outcome { is_write, due, wait: (start + due).elapsed(), has_failed }
+            let failure: Option<String> =
+                pool.request(is_write, key).await.err().map(|error| format!("{error:#}"));
+            Outcome { is_write, due, wait: (start + due).elapsed(), failure }
         });
     }
     requests.join_all().await
 }
 
 /// The outcomes from the kill on, each with `due` counted from it.
-async fn kill_under_load(binary: &Path, copies: &Value, node: usize) -> Result<Vec<Outcome>> {
+async fn kill_under_load(
+    binary: &Path,
+    copies: &Value,
+    node: usize,
+    rate: u32,
+) -> Result<Vec<Outcome>> {
     let mut rig: Rig = Rig::start(binary).await?;
     let bucket = rig.bucket_with("failover", json!({ "quota_mb": 64, "copies": copies })).await?;
     let gateway = rig.gateway(&bucket, 1).await?;
@@ -99,20 +113,26 @@ async fn kill_under_load(binary: &Path, copies: &Value, node: usize) -> Result<V
         rig.nodes[node].kill();
     };
     let (outcomes, ()) =
-        tokio::join!(play(gateway.address, KEYS, start, BEFORE_KILL + AFTER_KILL), killing);
+        tokio::join!(play(gateway.address, KEYS, rate, start, BEFORE_KILL + AFTER_KILL), killing);
+    let early = outcomes.iter().filter(|one| one.due < BEFORE_KILL / 2);
+    ensure!(
+        percentile(early.map(|one| one.wait.as_secs_f64()), 0.5) < BEFORE_KILL.as_secs_f64() / 2.0,
+        "this machine fell behind {rate} requests a second before the kill. Lower --rate"
+    );
     let failed_over: Value = rig.get(&format!("/nodes/{}", node + 1)).await?;
     ensure!(failed_over["failed_over"] == true, "the node was not failed over: {failed_over}");
     // A request that was in flight at the kill counts as due then.
-    let outcomes =
-        outcomes.into_iter().filter(|one| one.has_failed || one.due + one.wait >= BEFORE_KILL);
+    let outcomes = outcomes
+        .into_iter()
+        .filter(|one| one.failure.is_some() || one.due + one.wait >= BEFORE_KILL);
     Ok(outcomes.map(|one| Outcome { due: one.due.saturating_sub(BEFORE_KILL), ..one }).collect())
 }
 
-pub async fn measure(binary: &Path, report: &mut Report) -> Result<()> {
+pub async fn measure(binary: &Path, options: &Options, report: &mut Report) -> Result<()> {
     println!(
-        "\nOne of {NODES} nodes is killed, under {:.0} requests a second\n\
+        "\nOne of {NODES} nodes is killed, under {} requests a second\n\
          {:<8}{:>5}{:>8}{:>8}{:>17}{:>15}{:>8}{:>10}{:>18}",
-        INTERVAL.as_secs_f64().recip(),
+        options.rate,
         "copies",
         "node",
         "reads",
@@ -126,11 +146,12 @@ pub async fn measure(binary: &Path, report: &mut Report) -> Result<()> {
     for (name, copies) in [("2", json!(2)), ("all", json!("all"))] {
         let (mut failed_reads, mut failed_shares) = (0, Vec::new());
         for node in 0..NODES {
-            let outcomes: Vec<Outcome> = kill_under_load(binary, &copies, node).await?;
+            let outcomes: Vec<Outcome> =
+                kill_under_load(binary, &copies, node, options.rate).await?;
             let (mut writes, reads): (Vec<&Outcome>, Vec<&Outcome>) =
                 outcomes.iter().partition(|one| one.is_write);
             writes.retain(|write| write.due < WRITES_COUNTED);
-            let failed = |all: &[&Outcome]| all.iter().filter(|one| one.has_failed).count();
+            let failed = |all: &[&Outcome]| all.iter().filter(|one| one.failure.is_some()).count();
             let longest_ms = |all: &[&Outcome]| {
                 percentile(all.iter().map(|one| one.wait.as_secs_f64() * 1e3), 1.0)
             };
@@ -145,6 +166,11 @@ pub async fn measure(binary: &Path, report: &mut Report) -> Result<()> {
                 writes.iter().filter(|write| write.wait > SLOW).count(),
                 longest_ms(&writes),
             );
+            let mut causes: BTreeMap<&String, usize> = BTreeMap::new();
+            for cause in reads.iter().chain(&writes).flat_map(|one| &one.failure) {
+                *causes.entry(cause).or_default() += 1;
+            }
+            causes.iter().for_each(|(cause, count)| println!("{count:>13} failed: {cause}"));
             failed_reads += failed(&reads);
             failed_shares.push(100.0 * failed(&writes) as f64 / writes.len() as f64);
         }
@@ -169,8 +195,9 @@ mod tests {
         let address: SocketAddr = node.address().parse().unwrap();
         // The failed reads and the failed writes, of 30 and 10.
         let failures = async |keys: u64| {
-            let outcomes: Vec<Outcome> = play(address, keys, Instant::now(), INTERVAL * 40).await;
-            let failed = || outcomes.iter().filter(|one| one.has_failed);
+            let outcomes: Vec<Outcome> =
+                play(address, keys, 4000, Instant::now(), Duration::from_millis(10)).await;
+            let failed = || outcomes.iter().filter(|one| one.failure.is_some());
             [false, true].map(|is_write| failed().filter(|one| one.is_write == is_write).count())
         };
         stock::fill(address, 10).await.unwrap();

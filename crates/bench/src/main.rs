@@ -96,6 +96,10 @@ struct Options {
     #[arg(long)]
     json: bool,
 
+    /// The requests a second under which `failover` kills a node
+    #[arg(long, default_value_t = 4000, value_parser = value_parser!(u32).range(100..=20_000))]
+    rate: u32,
+
     /// The length of the soak
     #[arg(long, default_value_t = 20, value_parser = value_parser!(u32).range(1..=120))]
     soak_minutes: u32,
@@ -158,7 +162,7 @@ async fn measure(options: &Options) -> Result<ExitCode> {
                 Benchmark::Idle => gateway::idle_connections(&rig, &mut report).await?,
                 Benchmark::Copies => gateway::copies(&rig, options).await?,
                 Benchmark::Failover => {
-                    failover::measure(&binary, &mut report).await?;
+                    failover::measure(&binary, options, &mut report).await?;
                     gateway::against_baseline(&binary, options, &mut report).await?
                 }
                 Benchmark::Rebalance => rebalance::measure(&binary, options, &mut report).await?,
