@@ -214,7 +214,7 @@ impl Control {
             && (topology.running.iter())
                 .any(|running| running.kind == OperationKind::Rebalance && running.is_moving())
         {
-            topology::jump(change.db(), node.cluster_id, |_| ()).await?;
+            topology::settle(change.db(), node.cluster_id).await?;
         }
         let message = format!(
             "The node {} stopped answering, restarted or ran out of connections, so it was fenced: writes go on to the other copies.",

@@ -318,7 +318,8 @@ impl Control {
         }
         let busy = sqlx::query_scalar(
             "select exists (select from operations where cluster_id = $1
-                            and (state = 'running' or (state = 'failed' and kind = 'refill' and finished_at > now() - $2)))",
+                            and ((state = 'running' and (kind, phase) <> ('rebalance', 'queued'))
+                                 or (state = 'failed' and kind = 'refill' and finished_at > now() - $2)))",
         );
         if busy
             .bind(cluster.0)

@@ -115,25 +115,39 @@ impl Control {
         Ok(())
     }
 
-    /// Why a move cannot take its next step: a node that it may have to fill is away, or a gateway
-    /// might not have taken the last.
-    async fn obstacle(&self, topology: &Topology, operation: &OperationRow) -> Option<String> {
+    /// Whether a move cannot take its next step: a node that it may have to fill is away, or a
+    /// gateway might not have taken the last. It has then paused.
+    async fn is_held_up(&self, topology: &Topology, operation: &OperationRow) -> Result<bool> {
         let mut homes =
             topology.nodes.iter().filter(|node| node.is_member() || operation.brings_in(node.id));
         if let Some(node) = homes.find(|node| self.is_away_since_fence(node.id)) {
-            return Some(format!(
+            let cause = format!(
                 "Waiting for the node {} to answer again, or to be failed over.",
                 node.name
-            ));
+            );
+            return self.hold_up(operation, cause).await.map(|()| true);
         }
-        let behind = self.0.hub.await_everyone(operation.awaited_gateways()).await;
-        (!behind.is_empty()).then(|| match behind.as_slice() {
-            [one] => format!("Waiting for the gateway {one}, which is out of contact. Bring it back, or forget it."),
-            _ => format!(
-                "Waiting for the gateways {}, which are out of contact. Bring them back, or forget them.",
-                behind.join(", ")
+        let cause = match &self.0.hub.await_everyone(operation.awaited_gateways()).await[..] {
+            [] => return Ok(false),
+            [one] => format!(
+                "Waiting for the gateway {one}, which is out of contact. Bring it back, or forget it."
             ),
-        })
+            several => format!(
+                "Waiting for the gateways {}, which are out of contact. Bring them back, or forget them.",
+                several.join(", ")
+            ),
+        };
+        // That wait may be for a person, so a planned move makes way for the refill of missing copies.
+        let (snapshot, members) = (self.0.hub.snapshot(), topology.members().len());
+        if operation.kind == OperationKind::Rebalance
+            && operation.is_moving()
+            && routing::lacks_copies(&snapshot, operation.cluster_id, members)
+        {
+            self.start_over(operation).await?;
+        } else {
+            self.hold_up(operation, cause).await?;
+        }
+        Ok(true)
     }
 
     async fn prepare(&self, topology: &Topology, operation: &OperationRow) -> Result<()> {
@@ -144,8 +158,8 @@ impl Control {
             );
             return self.hold_up(operation, cause).await;
         }
-        if let Some(cause) = self.obstacle(topology, operation).await {
-            return self.hold_up(operation, cause).await;
+        if self.is_held_up(topology, operation).await? {
+            return Ok(());
         }
         let Some((mut change, topology)) = self.change_for(operation).await? else { return Ok(()) };
         let target = topology.members_after(&topology.running[..1]);
@@ -203,10 +217,8 @@ impl Control {
             Outcome::Failed(cause) => Some(cause),
             Outcome::Copied => None,
         };
-        if failure.is_none()
-            && let Some(cause) = self.obstacle(topology, operation).await
-        {
-            return self.hold_up(operation, cause).await;
+        if failure.is_none() && self.is_held_up(topology, operation).await? {
+            return Ok(());
         }
         let Some((mut change, topology)) = self.change_for(operation).await? else { return Ok(()) };
         if let Some(cause) = failure {
@@ -221,8 +233,8 @@ impl Control {
     }
 
     async fn trim(&self, topology: &Topology, operation: &OperationRow) -> Result<()> {
-        if let Some(cause) = self.obstacle(topology, operation).await {
-            return self.hold_up(operation, cause).await;
+        if self.is_held_up(topology, operation).await? {
+            return Ok(());
         }
         let Some((mut change, topology)) = self.change_for(operation).await? else { return Ok(()) };
         if routing::read(change.db(), operation.cluster_id).await?.lacks_targets() {

@@ -1,6 +1,6 @@
 //! Writes that meet a node as it hangs or dies.
 
-use memdeck_local::Memcached;
+use memdeck_local::{Memcached, Signal};
 use serde_json::{Value, json};
 use sqlx::Connection;
 use tempfile::{TempDir, tempdir};
@@ -152,6 +152,32 @@ async fn a_fence_does_not_send_a_move_back_and_the_move_copies_what_it_took() {
         (client.get("{region}kept").as_deref(), client.get("{region}late")),
         (Some("v"), None)
     );
+}
+
+#[tokio::test]
+async fn a_fenced_copy_is_refilled_while_a_planned_move_waits_for_a_dead_gateway() {
+    let (memdeck, mut nodes) = site(2).await;
+    let bucket = memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
+    let (mut client, (mut gateway, _data)) = impatient_client(&memdeck, &bucket.secret).await;
+    fill(&bucket, 100, "v");
+    client.set("k", "v");
+    let new = Memcached::start().unwrap();
+    let adding = memdeck.add_slowly(&new).await;
+    set_in_doubt(&mut client, "k", &mut nodes);
+    memdeck.await_event("node.fenced").await;
+    gateway.stop(Signal::SIGKILL);
+    eventually("it is out of contact", async || {
+        memdeck.api.items("/gateways").await.into_iter().find(|it| it["in_contact"] == false)
+    })
+    .await;
+    memdeck.lift_throttle(&adding).await;
+    eventually("every key has two copies again", async || {
+        let resilience = memdeck.api.get("/clusters/default/resilience").await.expect(200);
+        (resilience["survives_nodes"] == 1).then_some(())
+    })
+    .await;
+    let waits = |it: &Value| it["problem"].as_str().is_some_and(|why| why.contains("the gateway"));
+    memdeck.operation_where(&adding, "the move still waits", waits).await;
 }
 
 #[tokio::test]
