@@ -14,6 +14,7 @@ use memdeck_protocol::{
     dialect::{Dialect, PROBE},
     node::NOOP_REPLY,
 };
+use socket2::SockRef;
 use tokio::{
     io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
     time::timeout,
@@ -59,7 +60,12 @@ pub async fn dial(endpoint: &NodeEndpoint, patience: Duration) -> Result<Greeted
 
 /// Connects and greets, with `patience` for each.
 pub async fn open(endpoint: &NodeEndpoint, patience: Duration) -> Result<Greeted, Failure> {
-    let stream = memdeck_dial::connect(endpoint, patience).await.map_err(Failure::Dial)?;
+    let connected = memdeck_dial::connect_with_socket(endpoint, patience).await;
+    let (stream, socket) = connected.map_err(Failure::Dial)?;
+    // Otherwise the kernel would go on sending writes for minutes after this gateway has given up
+    // on them, or has died.
+    SockRef::from(&socket).set_linger(Some(Duration::ZERO)).ok();
+    drop(socket);
     timeout(patience, greet(stream)).await.unwrap_or(Err(Failure::Silent))
 }
 

@@ -7,6 +7,7 @@ mod analytics;
 mod buckets;
 mod client;
 mod console_access;
+mod guarantees;
 mod harness;
 mod health;
 mod history;

@@ -8,6 +8,7 @@ use memdeck_model::{
     routing::TOKEN_BITS,
 };
 use sqlx::PgConnection;
+use tokio::time::sleep;
 
 use super::{
     entry, find,
@@ -139,13 +140,24 @@ impl Control {
                 .or_problem()?;
         let missing = || Problem::not_found(format!("There is no bucket {id}."));
         let (name, tenant) = found.ok_or_else(missing)?;
-        let turn = queue.await_turn(tenant).await?;
-        if let Some(version) = queue.flush_since(id, asked).filter(|_| delay_seconds == 0) {
+        let mut is_admitted: bool = false;
+        let turn = loop {
+            let turn = queue.await_turn(tenant).await?;
+            if let Some(version) = queue.flush_since(id, asked).filter(|_| delay_seconds == 0) {
+                drop(turn);
+                return self.await_in_force(version).await.map(drop);
+            } else if std::mem::replace(&mut is_admitted, true) {
+                break turn;
+            }
+            let delay = queue.admit(Requester::Bucket(name.clone()), Instant::now())?;
+            if delay.is_zero() {
+                break turn;
+            }
+            // Other tenants do not wait with it.
             drop(turn);
-            return self.await_in_force(version).await.map(drop);
-        }
+            sleep(delay).await;
+        };
         let (began, client) = (Instant::now(), Actor::system("cache client"));
-        queue.admit(Requester::Bucket(name.clone()), began)?;
         let mut change = self.change(&client).await?;
         let bucket = find(change.db(), &client, &name).await?;
         let message = if delay_seconds == 0 {

@@ -19,7 +19,7 @@ use memdeck_model::{
 };
 use tokio::{
     sync::{Mutex as AsyncMutex, MutexGuard, OwnedMutexGuard},
-    time::timeout,
+    time::{sleep, timeout},
 };
 
 use crate::{
@@ -32,7 +32,10 @@ use crate::{
 /// Each [`Requester`] may make this many changes at once, and then one in each [`INTERVAL`].
 const BURST: u32 = 100;
 const INTERVAL: Duration = Duration::from_millis(500);
-/// The longest wait for a turn. It ends before a gateway gives up on a flush.
+/// A change past that rate is delayed, so that a script is slowed and not broken. One that would be
+/// delayed for longer than this is refused.
+const MAX_DELAY: Duration = Duration::from_secs(4);
+/// The longest wait for a turn.
 const TURN_WAIT: Duration = Duration::from_secs(8);
 
 /// Whose limit a change counts against.
@@ -62,14 +65,15 @@ pub(super) struct Turn<'a> {
 }
 
 impl TenantQueue {
-    /// Counts a change, or refuses it.
-    pub(super) fn admit(&self, requester: Requester, now: Instant) -> Result<()> {
+    /// Counts a change and gives how long it must wait, or refuses it.
+    pub(super) fn admit(&self, requester: Requester, now: Instant) -> Result<Duration> {
         let mut rested_at = lock(&self.rested_at);
         rested_at.retain(|_, at| *at > now);
         let next: Instant = *rested_at.get(&requester).unwrap_or(&now) + INTERVAL;
-        if next <= now + INTERVAL * BURST {
+        let delay: Duration = next.saturating_duration_since(now + INTERVAL * BURST);
+        if delay <= MAX_DELAY {
             rested_at.insert(requester, next);
-            return Ok(());
+            return Ok(delay);
         }
         let rate: u128 = 1000 / INTERVAL.as_millis();
         let what: String = match requester {
@@ -172,7 +176,7 @@ impl Control {
     ) -> Result<BucketTransaction<'a>> {
         let mut turn: Option<Turn<'a>> = None;
         if let Some((requester, tenant)) = requester.zip(actor.tenant_id()) {
-            self.0.tenant_queue.admit(requester, Instant::now())?;
+            sleep(self.0.tenant_queue.admit(requester, Instant::now())?).await;
             turn = Some(self.0.tenant_queue.await_turn(tenant).await?);
         }
         Ok(BucketTransaction { control: self, change: self.unchecked_change(actor).await?, turn })
@@ -206,11 +210,13 @@ mod tests {
         let (queue, start) = (TenantQueue::default(), Instant::now());
         let admitted = |tenant: i64, seconds: u64| {
             let now = start + Duration::from_secs(seconds);
-            (0..999).filter(|_| queue.admit(Requester::Tenant(tenant), now).is_ok()).count()
+            let delays = (0..999).filter_map(|_| queue.admit(Requester::Tenant(tenant), now).ok());
+            let (at_once, delayed): (Vec<_>, Vec<_>) = delays.partition(Duration::is_zero);
+            (at_once.len(), delayed.len())
         };
         assert_eq!(
-            [admitted(1, 0), admitted(2, 0), admitted(1, 3), admitted(1, 999)],
-            [100, 100, 6, 100]
+            [admitted(1, 0), admitted(2, 0), admitted(1, 7), admitted(1, 999)],
+            [(100, 8), (100, 8), (6, 8), (100, 8)]
         );
     }
 

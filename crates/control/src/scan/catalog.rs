@@ -135,6 +135,12 @@ impl Catalog {
         !self.nodes.is_empty()
     }
 
+    /// The nodes that have slots, or are being given some.
+    pub fn homes(&self) -> BTreeSet<NodeId> {
+        let runs = self.layout.maps.iter().flat_map(|map| &map.runs);
+        runs.flat_map(|run| run.homes.iter().chain(&run.filling)).map(|home| home.node).collect()
+    }
+
     /// Whether any key on the nodes can be Memdeck's.
     pub fn has_written(&self) -> bool {
         !self.tokens.is_empty() || !self.retired.is_empty()

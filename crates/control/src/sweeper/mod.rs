@@ -209,7 +209,8 @@ impl Control {
             (count.expiries.expired_by(u32::MAX) >= MIN_EXPIRING_BYTES)
                 .then(|| count.expiries.summary(kept, EXPIRY_TIMES))
         };
-        let memory: u64 = (findings.nodes.iter())
+        let homes = catalog.homes();
+        let memory: u64 = (findings.nodes.iter().filter(|(node, _)| homes.contains(node)))
             .filter_map(|(node, _)| self.0.collector.facts(*node)?.limit_bytes)
             .fold(0, u64::saturating_add);
         let allocated =

@@ -98,9 +98,15 @@ impl Control {
             findings.buckets.iter().map(figure).map(storable).collect()
         };
         let results = || findings.nodes.iter().map(|(_, result)| result.as_ref());
-        let problem = |setback: &crate::scan::Setback| {
-            format!("Quotas cannot be enforced on it. {}", setback.cause())
-        };
+        let homes = catalog.homes();
+        let problems = findings.nodes.iter().map(|(node, result)| {
+            let effect: &str = match homes.contains(node) {
+                true => "Quotas cannot be enforced on it.",
+                false => "Its keys cannot be counted.",
+            };
+            Some(format!("{effect} {}", result.as_ref().err()?.cause()))
+        });
+        let problems: Vec<Option<String>> = problems.collect();
         let mut record = self.record_sweep().await?;
         // Without a node to count, no count is better than zero.
         if findings.nodes.iter().any(|(_, result)| result.is_ok()) || !catalog.has_nodes() {
@@ -124,9 +130,7 @@ impl Control {
                     .map(|result| result.ok().map(Json))
                     .collect::<Vec<Option<Json<&Split>>>>(),
             )
-            .bind(
-                results().map(|result| result.err().map(problem)).collect::<Vec<Option<String>>>(),
-            )
+            .bind(problems)
             .execute(record.db())
             .await
             .or_problem()?;

@@ -68,6 +68,31 @@ async fn a_write_that_timed_out_at_one_gateway_is_never_read_after_a_write_throu
 }
 
 #[tokio::test]
+async fn a_write_that_a_killed_gateway_had_not_delivered_never_arrives() {
+    let (memdeck, mut nodes) = site(1).await;
+    let bucket = memdeck.create_bucket("shop").await;
+    let data = tempdir().unwrap();
+    let mut gateway = Run::gateway(&memdeck.api, data.path(), |command| command);
+    let mut client = Client::log_in(gateway.gateway_port().await, "shop", &bucket.secret).unwrap();
+    client.set("k", "first");
+    nodes[0].pause().unwrap();
+    let writer = std::thread::spawn(move || client.try_set("k", &"o".repeat(900_000)));
+    let node_end = format!(":{:04X}", nodes[0].port());
+    eventually("the gateway's kernel holds most of it", async || {
+        let sockets = std::fs::read_to_string("/proc/net/tcp").unwrap();
+        let rows = sockets.lines().map(|row| row.split_whitespace().collect::<Vec<_>>());
+        let mut to_node = rows.filter(|row| row[2].ends_with(&node_end));
+        to_node.find(|row| u64::from_str_radix(&row[4][..8], 16).unwrap() > 500_000).map(drop)
+    })
+    .await;
+    gateway.stop(Signal::SIGKILL);
+    assert_eq!(writer.join().unwrap(), "");
+    nodes[0].resume();
+    memdeck.await_samples("/nodes/1").await;
+    assert!(bucket.client().get("k").as_deref() == Some("first"));
+}
+
+#[tokio::test]
 async fn with_copies_no_write_fails_when_a_node_dies() {
     for copies in [json!(2), json!("all")] {
         let (memdeck, mut nodes) = site(3).await;

@@ -2,14 +2,30 @@
 
 use std::thread;
 
-use serde_json::json;
+use futures::future::join_all;
+use serde_json::{Value, json};
 
-use crate::harness::{Client, Memdeck, Run};
+use crate::harness::{Api, Client, Memdeck, Reply, Run};
 
-const LIMITED: &str = "SERVER_ERROR the bucket is flushed too often";
+/// Sends 40 requests at a time until one is refused, and gives that one and how many were not.
+async fn flood(api: &Api, method: &str, path: &str, body: Value) -> (Reply, usize) {
+    let mut made = 0;
+    for _ in 0..25 {
+        let calls = (0..40).map(|_| api.send(method, path, Some(body.to_string())));
+        let (done, mut refused): (Vec<_>, Vec<_>) =
+            join_all(calls).await.into_iter().partition(|reply| reply.status == 200);
+        made += done.len();
+        // On a slow machine some also wait too long for their turn.
+        refused.retain(|reply| !reply.body.to_string().contains("are waiting"));
+        if let Some(reply) = refused.pop() {
+            return (reply, made);
+        }
+    }
+    panic!("nothing was refused");
+}
 
 #[tokio::test]
-async fn flushes_past_the_limit_are_refused_and_each_acknowledged_one_holds_everywhere() {
+async fn flushes_are_shared_and_limited_and_each_acknowledged_one_holds_everywhere() {
     let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
     let shop = memdeck.create_bucket_with(json!({"name": "shop", "port": null})).await;
     let blog = memdeck.create_bucket_with(json!({"name": "blog", "port": null})).await;
@@ -17,40 +33,26 @@ async fn flushes_past_the_limit_are_refused_and_each_acknowledged_one_holds_ever
     let mut gateway = Run::gateway(&memdeck.api, data.path(), |run| run);
     let ports = [memdeck.launch.gateway_port, gateway.gateway_port().await];
 
-    let flush_until_refused = |own: usize| {
+    let flush = |own: usize, times: usize| {
         let [mut here, mut there] =
             [own, own + 1].map(|n| Client::log_in(ports[n % 2], "shop", &shop.secret).unwrap());
         let key: String = format!("k{own}");
-        for acknowledged in 0..1000 {
+        for _ in 0..times {
             there.set(&key, "v");
-            match here.ask("flush_all").as_str() {
-                "OK" => assert_eq!(there.get(&key), None),
-                refusal => {
-                    assert_eq!(refusal, LIMITED);
-                    return acknowledged;
-                }
-            }
+            assert_eq!(here.ask("flush_all"), "OK");
+            assert_eq!(there.get(&key), None);
         }
-        panic!("no flush was refused");
     };
-    let acknowledged: i64 = thread::scope(|scope| {
-        let clients: Vec<_> =
-            (0..8).map(|own| scope.spawn(move || flush_until_refused(own))).collect();
-        clients.into_iter().map(|client| client.join().unwrap()).sum()
-    });
+    thread::scope(|scope| (0..8).for_each(|own| drop(scope.spawn(move || flush(own, 10)))));
     let count = sqlx::query_scalar("select count(*) from events where kind = 'bucket.flushed'");
     let made: i64 = count.fetch_one(&mut memdeck.database().await).await.unwrap();
-    assert!((100..acknowledged).contains(&made), "{made} flushes for {acknowledged}");
+    assert!((10..80).contains(&made), "{made} flushes for 80");
 
     let by_secret = memdeck.api.with_token(Some(&shop.secret));
-    for attempt in 0.. {
-        let reply = by_secret.post("/buckets/shop/flush", json!({})).await;
-        if reply.status != 200 {
-            reply.refused(429, "", "Too many flushes");
-            break;
-        }
-        assert!(attempt < 50, "the secret has a limit of its own");
-    }
+    let (refusal, _) = flood(&by_secret, "POST", "/buckets/shop/flush", json!({})).await;
+    refusal.refused(429, "", "Too many flushes");
+    // Past the limit, a client that flushes again and again is slowed and not refused.
+    flush(0, 6);
     assert_eq!(Client::log_in(ports[0], "blog", &blog.secret).unwrap().ask("flush_all"), "OK");
     memdeck.api.post("/buckets/shop/flush", json!({})).await.expect(200);
 }
@@ -61,15 +63,12 @@ async fn a_tenant_past_its_limit_is_refused_and_holds_back_nobody_else() {
     memdeck.add_two_tenants().await;
     let acme = memdeck.api_as("tenant-admin", Some("acme")).await;
     let bolt = memdeck.api_as("tenant-admin", Some("bolt")).await;
-    for made in 0.. {
-        let reply = acme.patch("/buckets/shop", json!({"quota_mb": 1 + made % 2})).await;
-        if reply.status != 200 {
-            reply.refused(429, "", "100 times at once, and then 2 times a second");
-            assert!(made >= 100);
-            break;
-        }
-        assert!(made < 1000, "no change was refused");
-    }
+    let (refusal, made) = flood(&acme, "PATCH", "/buckets/shop", json!({"quota_mb": 2})).await;
+    refusal.refused(429, "", "100 times at once, and then 2 times a second");
+    assert!(made >= 100, "{made}");
     bolt.patch("/buckets/store", json!({"quota_mb": 3})).await.expect(200);
     memdeck.api.patch("/buckets/shop", json!({"quota_mb": 3})).await.expect(200);
+    for quota_mb in 1..=4 {
+        acme.patch("/buckets/shop", json!({"quota_mb": quota_mb})).await.expect(200);
+    }
 }
