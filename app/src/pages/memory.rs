@@ -72,7 +72,9 @@ fn warnings_in(data: &Data, overfull: bool) -> Vec<(Tone, String)> {
         );
         (tone, text)
     });
-    let nodes = swept(data).filter_map(|(node, usage)| {
+    // A limited node's own page gives the cause already.
+    let is_news = |node: &Node| data.node.is_none() || !super::nodes::is_limited(node);
+    let nodes = swept(data).filter(|(node, _)| is_news(node)).filter_map(|(node, usage)| {
         Some((Tone::Warning, format!("{}: {}", node.name, usage.problem.as_ref()?)))
     });
     cluster.chain(nodes).collect()

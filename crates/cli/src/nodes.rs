@@ -220,7 +220,8 @@ pub(crate) fn run(session: &Session, verb: Verb) -> Result {
                     node.cluster,
                     node.name,
                     node.address,
-                    node.state.to_string(),
+                    (node.limitations.iter())
+                        .fold(node.state.to_string(), |state, it| format!("{state},{}", it.kind)),
                     optional(node.zone),
                     node.weight.to_string(),
                     format::percent(node.share),

@@ -14,6 +14,7 @@ crate::word_enum! {
     /// What a rule watches. Each kind but `threshold` has one rule, which is built in.
     RuleKind {
         NodeDown = "node-down",
+        NodeConnectionLimit = "node-connection-limit",
         NodeRestarted = "node-restarted",
         NodeJoined = "node-joined",
         NodeLeft = "node-left",
@@ -37,7 +38,11 @@ impl RuleKind {
     pub fn lasts(self) -> bool {
         matches!(
             self,
-            Self::NodeDown | Self::GatewayOutOfContact | Self::CopiesMissing | Self::Threshold
+            Self::NodeDown
+                | Self::NodeConnectionLimit
+                | Self::GatewayOutOfContact
+                | Self::CopiesMissing
+                | Self::Threshold
         ) || self.is_about_memdeck()
     }
 

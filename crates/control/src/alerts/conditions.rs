@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use memdeck_dial::DialError;
 use memdeck_model::{
     MB,
     alerts::{Comparison, RuleKind, RuleMetric, SubjectKind, Threshold},
@@ -29,6 +30,8 @@ pub(super) struct Trouble {
 /// What the built-in rules look at.
 pub(super) struct Scene<'a> {
     pub nodes: &'a [NodeRow],
+    /// Those at their connection limit.
+    pub full_nodes: &'a [NodeId],
     pub snapshot: &'a Snapshot,
     pub gateways: &'a [Contact],
 }
@@ -38,6 +41,10 @@ impl Scene<'_> {
         match kind {
             RuleKind::NodeDown => {
                 self.nodes.iter().filter(|node| node.down).map(node_down).collect()
+            }
+            RuleKind::NodeConnectionLimit => {
+                let full = self.nodes.iter().filter(|node| self.full_nodes.contains(&node.id));
+                full.map(out_of_connections).collect()
             }
             RuleKind::GatewayOutOfContact => {
                 let lost =
@@ -63,6 +70,14 @@ impl Scene<'_> {
                         format!("The node {} is back. It has restarted.", node.name)
                     }
                     Some(node) => format!("The node {} is back.", node.name),
+                    None => "The node was removed.".to_owned(),
+                }
+            }
+            RuleKind::NodeConnectionLimit => {
+                match self.nodes.iter().find(|node| node.id.to_string() == subject) {
+                    Some(node) => {
+                        format!("The node {} has stopped turning connections away.", node.name)
+                    }
                     None => "The node was removed.".to_owned(),
                 }
             }
@@ -114,11 +129,22 @@ impl Scene<'_> {
 
 fn node_down(node: &NodeRow) -> Trouble {
     let cause = node.problem().unwrap_or_default();
+    of_node(node, format!("The node {} is down. {cause}", node.name).trim_end().to_owned())
+}
+
+fn out_of_connections(node: &NodeRow) -> Trouble {
+    of_node(
+        node,
+        format!("The node {} turns clients away. {}", node.name, DialError::ConnectionLimit),
+    )
+}
+
+fn of_node(node: &NodeRow, message: String) -> Trouble {
     Trouble {
         subject_kind: SubjectKind::Node,
         subject: node.id.to_string(),
         cluster: Some(node.cluster.clone()),
-        message: format!("The node {} is down. {cause}", node.name).trim_end().to_owned(),
+        message,
     }
 }
 

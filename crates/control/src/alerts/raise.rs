@@ -47,7 +47,14 @@ impl Control {
         drop(db);
         rules.retain(|rule| rule.enabled);
         let (snapshot, gateways) = (self.0.hub.snapshot(), self.0.hub.contacts());
-        let scene = Scene { nodes: &nodes, snapshot: &snapshot, gateways: &gateways };
+        let ids = nodes.iter().map(|node| node.id);
+        let full_nodes: Vec<_> = ids.filter(|id| self.0.collector.is_full(*id)).collect();
+        let scene = Scene {
+            nodes: &nodes,
+            full_nodes: &full_nodes,
+            snapshot: &snapshot,
+            gateways: &gateways,
+        };
 
         memory.measured.retain(|_, (at, _)| at.elapsed() < MEASURE_EVERY);
         let mut troubles: Vec<(&AlertRule, Trouble)> = Vec::new();

@@ -2,12 +2,13 @@
 //! health worker can judge it, and take from it no more than they must.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, HashMap},
+    collections::{BTreeMap, BTreeSet, HashMap, HashSet},
     sync::Mutex,
     time::{Duration, Instant},
 };
 
 use futures::future::join_all;
+use memdeck_dial::DialError;
 use memdeck_model::{
     events::Severity,
     link::{FenceRequest, MAX_FENCES, WriteInDoubt},
@@ -39,20 +40,43 @@ const READ_AGAIN: Duration = Duration::from_secs(2);
 pub(crate) struct Fences {
     /// Every gateway calls at about the same time. Under these locks, the first does the work.
     writes: tokio::sync::Mutex<()>,
-    /// When each node's last probe began, and whether it answered.
-    probes: tokio::sync::Mutex<HashMap<NodeId, (Instant, bool)>>,
+    /// When each node's last probe began, and what it found.
+    probes: tokio::sync::Mutex<HashMap<NodeId, (Instant, ProbeResult)>>,
     fenced_at: Mutex<HashMap<NodeId, Instant>>,
 }
 
 /// A slot of the map with this many copies, and one of its homes.
 type SlotHome = (u8, u16, Home);
 
-/// What is still to be fenced of `writes`, by node, with whether it is its slot's only home.
-fn unfenced(
-    snapshot: &Snapshot,
-    writes: &[WriteInDoubt],
-) -> BTreeMap<NodeId, HashMap<SlotHome, bool>> {
-    let mut found: BTreeMap<NodeId, HashMap<SlotHome, bool>> = BTreeMap::new();
+/// What a probe found.
+#[derive(Clone, Copy, PartialEq)]
+enum ProbeResult {
+    Answers,
+    /// It serves the connections that it has, and takes no more.
+    Full,
+    Restarted,
+    Silent,
+}
+
+impl ProbeResult {
+    /// Why a gateway cannot use the node, if that is the node's fault.
+    fn fault(self) -> Option<&'static str> {
+        match self {
+            Self::Answers => None,
+            Self::Full => Some("is out of connections"),
+            Self::Restarted => Some("has restarted"),
+            Self::Silent => Some("does not answer"),
+        }
+    }
+
+    fn has_its_keys(self) -> bool {
+        matches!(self, Self::Answers | Self::Full)
+    }
+}
+
+/// What is still to be fenced of `writes`, by node.
+fn unfenced(snapshot: &Snapshot, writes: &[WriteInDoubt]) -> BTreeMap<NodeId, HashSet<SlotHome>> {
+    let mut found: BTreeMap<NodeId, HashSet<SlotHome>> = BTreeMap::new();
     for &WriteInDoubt { bucket, slot, node, epoch } in writes {
         let locate = || -> Option<(u8, &SlotRun)> {
             let bucket = snapshot.buckets.iter().find(|route| route.id == bucket)?;
@@ -61,8 +85,8 @@ fn unfenced(
             Some((bucket.copies, runs.get(runs.partition_point(|run| run.last < slot))?))
         };
         let home = Home { node, epoch };
-        if let Some((copies, run)) = locate().filter(|(_, run)| run.homes.contains(&home)) {
-            found.entry(node).or_default().insert((copies, slot, home), run.homes.len() == 1);
+        if let Some((copies, _)) = locate().filter(|(_, run)| run.homes.contains(&home)) {
+            found.entry(node).or_default().insert((copies, slot, home));
         }
     }
     found
@@ -78,12 +102,13 @@ fn partners(cluster: &ClusterRoute, node: NodeId) -> Vec<&NodeRoute> {
     cluster.nodes.iter().filter(|other| other.id != node && ids.contains(&other.id)).collect()
 }
 
-/// Whether the node answers, and has not restarted and so lost its keys.
-async fn probe(node: &NodeRoute) -> bool {
+async fn probe(node: &NodeRoute) -> ProbeResult {
     let read = async { Admin::connect(&node.endpoint, PROBE_WAIT).await?.stats().await };
     match within(PROBE_WAIT, read).await {
-        Ok(reading) => reading.incarnation() == node.incarnation,
-        Err(error) => matches!(error, NodeError::Refused),
+        Ok(reading) if reading.incarnation() != node.incarnation => ProbeResult::Restarted,
+        Ok(_) | Err(NodeError::Refused) => ProbeResult::Answers,
+        Err(NodeError::Dial(DialError::ConnectionLimit)) => ProbeResult::Full,
+        Err(_) => ProbeResult::Silent,
     }
 }
 
@@ -148,15 +173,22 @@ impl Control {
         let mut change = self.failover_change().await?;
         for (id, slots) in by_node {
             let node = find(change.db(), id).await?;
-            let emptied = slots.values().filter(|is_only_home| **is_only_home).count();
-            let message = describe_slots(&node.name, slots.len(), emptied);
-            change.log(node.entry("node.fenced", message).severity(Severity::Warning)).await?;
+            let homes: HashSet<SlotHome> = slots.clone();
             let fence = move |layout: &mut Layout| {
-                for (copies, slot, home) in slots.into_keys() {
-                    layout.fence_slot(copies, slot, home);
-                }
+                homes
+                    .into_iter()
+                    .for_each(|(copies, slot, home)| layout.fence_slot(copies, slot, home));
             };
-            routing::edit(change.db(), node.cluster_id, fence).await?;
+            let layout = routing::edit(change.db(), node.cluster_id, fence).await?;
+            // The node stays a home only where it was the last.
+            let is_emptied = |(copies, slot, _): &&SlotHome| {
+                let maps = layout.maps.iter().filter(|map| map.copies.code() == *copies);
+                let mut homes = maps.filter_map(|map| map.run_of(*slot)).flat_map(|run| &run.homes);
+                homes.any(|home| home.node == id)
+            };
+            let message =
+                describe_slots(&node.name, slots.len(), slots.iter().filter(is_emptied).count());
+            change.log(node.entry("node.fenced", message).severity(Severity::Warning)).await?;
             lock(&self.0.fences.fenced_at).insert(id, Instant::now());
         }
         change.publish().await.map(drop)
@@ -167,15 +199,14 @@ impl Control {
         let asked = Instant::now();
         let mut probes = self.0.fences.probes.lock().await;
         probes.retain(|_, (began, _)| began.elapsed() < READ_AGAIN);
-        let mut answering = async |nodes: &[&NodeRoute]| -> BTreeSet<NodeId> {
+        let mut probe_all = async |nodes: &[&NodeRoute]| -> Vec<(NodeId, ProbeResult)> {
             let is_stale =
                 |node: &&&NodeRoute| probes.get(&node.id).is_none_or(|last| last.0 < asked);
-            let (stale, began): (Vec<&NodeRoute>, _) =
-                (nodes.iter().filter(is_stale).copied().collect(), Instant::now());
-            let answers = join_all(stale.iter().map(|node| probe(node))).await;
-            probes.extend(stale.iter().zip(answers).map(|(node, ok)| (node.id, (began, ok))));
-            let ids = nodes.iter().map(|node| node.id);
-            ids.filter(|id| probes.get(id).is_some_and(|last| last.1)).collect()
+            let stale: Vec<&NodeRoute> = nodes.iter().filter(is_stale).copied().collect();
+            let began = Instant::now();
+            let results = join_all(stale.iter().map(|node| probe(node))).await;
+            probes.extend(stale.iter().zip(results).map(|(node, found)| (node.id, (began, found))));
+            nodes.iter().filter_map(|node| Some((node.id, probes.get(&node.id)?.1))).collect()
         };
         let snapshot = self.0.hub.snapshot();
         for cluster in &snapshot.clusters {
@@ -186,11 +217,13 @@ impl Control {
             if suspects.is_empty() || !self.fails_over_by_itself(cluster).await? {
                 continue;
             }
-            let alive = answering(&suspects).await;
-            for node in suspects.into_iter().filter(|node| !alive.contains(&node.id)) {
-                let others = answering(&partners(cluster, node.id)).await;
-                if !others.is_empty() {
-                    self.fence_node(node.id, others).await?;
+            for (node, found) in probe_all(&suspects).await {
+                let Some(fault) = found.fault() else { continue };
+                let others = probe_all(&partners(cluster, node)).await.into_iter();
+                let able = others.filter(|(_, found)| found.has_its_keys());
+                let able: BTreeSet<NodeId> = able.map(|(other, _)| other).collect();
+                if !able.is_empty() {
+                    self.fence_node(node, fault, able).await?;
                 }
             }
         }
@@ -203,7 +236,7 @@ impl Control {
         Ok(found.or_problem()?.is_some())
     }
 
-    async fn fence_node(&self, id: NodeId, answering: BTreeSet<NodeId>) -> Result<()> {
+    async fn fence_node(&self, id: NodeId, fault: &str, answering: BTreeSet<NodeId>) -> Result<()> {
         let mut change = self.failover_change().await?;
         let node = find(change.db(), id).await?;
         let fence = move |layout: &mut Layout| layout.fence_node(id, &answering);
@@ -217,7 +250,7 @@ impl Control {
             topology::settle(change.db(), node.cluster_id).await?;
         }
         let message = format!(
-            "The node {} stopped answering, restarted or ran out of connections, so it was fenced: writes go on to the other copies.",
+            "The node {} {fault}, so it was fenced: writes go on to the other copies.",
             node.name
         );
         change.log(node.entry("node.fenced", message).severity(Severity::Warning)).await?;

@@ -121,10 +121,11 @@ impl Control {
         let mut homes =
             topology.nodes.iter().filter(|node| node.is_member() || operation.brings_in(node.id));
         if let Some(node) = homes.find(|node| self.is_away_since_fence(node.id)) {
-            let cause = format!(
-                "Waiting for the node {} to answer again, or to be failed over.",
-                node.name
-            );
+            let awaited: &str = match self.0.collector.is_full(node.id) {
+                true => "take connections again",
+                false => "answer again, or to be failed over",
+            };
+            let cause = format!("Waiting for the node {} to {awaited}.", node.name);
             return self.hold_up(operation, cause).await.map(|()| true);
         }
         let cause = match &self.0.hub.await_everyone(operation.awaited_gateways()).await[..] {

@@ -26,6 +26,7 @@ pub(super) struct Backlog {
 
 struct State {
     file: SpooledTempFile,
+    /// Counts of bytes. The file is a ring of the limit's size.
     taken: u64,
     written: u64,
     /// Why no more will come.
@@ -46,12 +47,16 @@ impl Backlog {
         if state.taken == state.written {
             (state.taken, state.written) = (0, 0);
         }
-        if state.written + bytes.len() as u64 > self.limit {
+        if state.written - state.taken + bytes.len() as u64 > self.limit {
             return Ok(false);
         }
-        state.file.seek(SeekFrom::Start(state.written))?;
-        state.file.write_all(bytes)?;
-        state.written += bytes.len() as u64;
+        let until_end: u64 = self.limit - state.written % self.limit;
+        let (head, tail) = bytes.split_at(until_end.min(bytes.len() as u64) as usize);
+        for part in [head, tail] {
+            state.file.seek(SeekFrom::Start(state.written % self.limit))?;
+            state.file.write_all(part)?;
+            state.written += part.len() as u64;
+        }
         self.arrived.notify_one();
         Ok(true)
     }
@@ -71,13 +76,14 @@ impl Backlog {
 
     fn try_take(&self, out: &mut Vec<u8>) -> Result<bool, Setback> {
         let state = &mut *lock(&self.state);
-        let length = (state.written - state.taken).min(CHUNK as u64);
+        let at: u64 = state.taken % self.limit;
+        let length = (state.written - state.taken).min(CHUNK as u64).min(self.limit - at);
         if length == 0 {
             return state.end.take().map_or(Ok(false), Err);
         }
         let start = out.len();
         out.resize(start + length as usize, 0);
-        state.file.seek(SeekFrom::Start(state.taken)).map_err(Setback::Disk)?;
+        state.file.seek(SeekFrom::Start(at)).map_err(Setback::Disk)?;
         state.file.read_exact(&mut out[start..]).map_err(Setback::Disk)?;
         state.taken += length;
         Ok(true)
@@ -102,5 +108,20 @@ mod tests {
         while backlog.take(&mut out).await.is_ok() {}
         assert!(out == pieces.concat());
         assert!(backlog.add(b"x").unwrap(), "the room is used again");
+    }
+
+    #[tokio::test]
+    async fn a_taker_that_stays_a_little_behind_never_meets_the_limit() {
+        let backlog = Backlog::new(&std::env::temp_dir(), 5 * CHUNK as u64 + 7);
+        let (mut sent, mut out): (Vec<u8>, Vec<u8>) = Default::default();
+        for round in 0..100_u8 {
+            let piece = vec![round; CHUNK - 100];
+            assert!(backlog.add(&piece).unwrap(), "round {round}");
+            sent.extend(piece);
+            while sent.len() - out.len() > 3 * CHUNK {
+                assert!(backlog.take(&mut out).await.is_ok());
+            }
+        }
+        assert!(sent.starts_with(&out) && out.len() > 90 * CHUNK);
     }
 }

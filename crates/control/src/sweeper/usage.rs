@@ -100,11 +100,8 @@ impl Control {
         let results = || findings.nodes.iter().map(|(_, result)| result.as_ref());
         let homes = catalog.homes();
         let problems = findings.nodes.iter().map(|(node, result)| {
-            let effect: &str = match homes.contains(node) {
-                true => "Quotas cannot be enforced on it.",
-                false => "Its keys cannot be counted.",
-            };
-            Some(format!("{effect} {}", result.as_ref().err()?.cause()))
+            let setback = result.as_ref().err().filter(|_| homes.contains(node))?;
+            Some(format!("Quotas cannot be enforced on it. {}", setback.cause()))
         });
         let problems: Vec<Option<String>> = problems.collect();
         let mut record = self.record_sweep().await?;

@@ -67,6 +67,9 @@ async fn a_node_at_its_connection_limit_is_shown_as_full_and_never_failed_over()
     }
     assert_is_shown_as_full(&memdeck, &node, &mut crowd).await;
     fill(&double, 200, "v");
+    let alert =
+        memdeck.await_alert("node-connection-limit", |it| it["resolved_at"].is_null()).await;
+    assert!(alert["message"].as_str().unwrap().contains(WORDS), "{alert}");
 
     drop(crowd);
     eventually("it is well again", async || {
@@ -76,6 +79,21 @@ async fn a_node_at_its_connection_limit_is_shown_as_full_and_never_failed_over()
     assert_eq!(memdeck.api.items("/events?kind=node.down").await.len(), 0);
     memdeck.await_settled().await;
     assert_eq!([&bucket, &double].map(|bucket| hits(bucket, 200, "v")), [200; 2]);
+}
+
+#[tokio::test]
+async fn a_full_node_takes_over_the_writes_of_a_dead_one() {
+    let (memdeck, mut nodes) = Memdeck::with_nodes(1).await;
+    memdeck.api.patch("/clusters/default", json!({"down_after_seconds": 600})).await.expect(200);
+    let node = Memcached::builder().args(["-c", "60"]).start().unwrap();
+    memdeck.add_node(&node).await;
+    let bucket = memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
+    fill(&bucket, 200, "old");
+    let mut crowd: Vec<Client> = Vec::new();
+    assert_is_shown_as_full(&memdeck, &node, &mut crowd).await;
+    nodes[0].kill();
+    assert_eq!(hits(&bucket, 200, "old"), 200);
+    fill(&bucket, 200, "new");
 }
 
 #[tokio::test]

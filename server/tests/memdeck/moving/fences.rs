@@ -151,6 +151,21 @@ async fn a_node_keeps_its_copies_if_the_console_reaches_it_or_failover_is_off() 
 }
 
 #[tokio::test]
+async fn a_fence_of_both_homes_of_a_slot_says_that_it_starts_empty() {
+    let (memdeck, _nodes) = site(2).await;
+    memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
+    let query = sqlx::query_scalar("select runs->0->'homes' from slot_maps where copies = 2");
+    let mut writes: Value = query.fetch_one(&mut memdeck.database().await).await.unwrap();
+    for write in writes.as_array_mut().unwrap() {
+        (write["bucket"], write["slot"]) = (json!(1), json!(0));
+    }
+    fence(&memdeck, json!({"writes": writes})).await;
+    let events = memdeck.api.items("/events?kind=node.fenced").await;
+    let is_emptied = |event: &Value| event["message"].as_str().unwrap().contains("starts empty");
+    assert_eq!(events.iter().map(is_emptied).collect::<Vec<_>>(), [true, false]);
+}
+
+#[tokio::test]
 async fn a_fence_does_not_send_a_move_back_and_the_move_copies_what_it_took() {
     let (memdeck, mut nodes) = site(2).await;
     let bucket = memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
