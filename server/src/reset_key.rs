@@ -4,6 +4,7 @@ use std::{fs::File, io::Read, path::Path};
 
 use anyhow::{Context, Result, bail, ensure};
 use memdeck_control::LostCredentials;
+use memdeck_inventory::{Decoded, decode};
 use memdeck_model::routing::NodeLogin;
 
 use crate::{
@@ -55,10 +56,13 @@ pub fn run(ResetKeyArguments { node_logins, discard, store }: &ResetKeyArguments
 
 /// Each line is `ADDRESS USER:PASSWORD`. No error quotes one.
 fn read_logins(path: &Path) -> Result<Vec<(String, NodeLogin)>> {
-    let mut text = String::new();
-    (File::open(path).and_then(|file| file.take(MAX_LOGINS_BYTES + 1).read_to_string(&mut text)))
+    let mut bytes: Vec<u8> = Vec::new();
+    (File::open(path).and_then(|file| file.take(MAX_LOGINS_BYTES + 1).read_to_end(&mut bytes)))
         .with_context(|| format!("cannot read {}", path.display()))?;
-    ensure!(text.len() as u64 <= MAX_LOGINS_BYTES, "{} is larger than 4 MB", path.display());
+    ensure!(bytes.len() as u64 <= MAX_LOGINS_BYTES, "{} is larger than 4 MB", path.display());
+    let Decoded { text, guessed } =
+        decode(&bytes, None).with_context(|| format!("cannot read {}", path.display()))?;
+    ensure!(guessed.is_none(), "save {} as UTF-8, or its passwords may be misread", path.display());
     let mut logins: Vec<(String, NodeLogin)> = Vec::new();
     for (number, line) in (1..).zip(text.lines()).filter(|(_, line)| !line.trim().is_empty()) {
         let parts = (line.trim().rsplit_once(char::is_whitespace))

@@ -63,7 +63,12 @@ async fn a_key_that_does_not_open_the_database_is_refused_until_it_is_back_or_re
         fs::write(&logins, line).unwrap();
         assert!(!command(&memdeck, &reset).fails_with(words).contains(NODE_PASSWORD));
     }
-    fs::write(&logins, format!("* ops:{NODE_PASSWORD}\n")).unwrap();
+    fs::write(&logins, b"* ops:caf\xe9").unwrap();
+    command(&memdeck, &reset).fails_with("as UTF-8");
+    // As Windows saves it.
+    let text = format!("\u{feff}* ops:{NODE_PASSWORD}\r\n\r\n");
+    fs::write(&logins, text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<u8>>())
+        .unwrap();
     output_of(command(&memdeck, &reset));
     memdeck.start_again().await;
     assert_eq!(bucket.client().get("k").as_deref(), Some("v"));
