@@ -36,7 +36,7 @@ fn build() -> Result<()> {
     ensure!(!(skip && release), "A release needs its bundle. Unset MEMDECK_SKIP_BUNDLE.");
     let bundle = if skip { bundle::Bundle::absent() } else { bundle::build(root, &out, release)? };
 
-    let mut listing = Listing { out: &out, constants: String::new(), rows: String::new() };
+    let mut listing = Listing { out: &out, release, constants: String::new(), rows: String::new() };
     listing.add("STYLESHEET", "css", "text/css; charset=utf-8", &stylesheet(root)?, true)?;
     listing.add("SCRIPT", "js", "text/javascript; charset=utf-8", &bundle.script, true)?;
     // An unoptimized bundle is large, and packing it would slow every debug build.
@@ -66,6 +66,7 @@ fn watch(path: &Path) {
 /// The generated code: a constant with each asset's URL, and a table of their contents.
 struct Listing<'a> {
     out: &'a Path,
+    release: bool,
     constants: String,
     rows: String,
 }
@@ -76,14 +77,29 @@ impl Listing<'_> {
         writeln!(self.constants, "pub const {name}: &str = \"/assets/memdeck-{hash}.{suffix}\";")?;
         let plain = self.embed(suffix, body)?;
         let gzip = if pack {
-            let mut encoder = GzEncoder::new(Vec::new(), Compression::best());
-            encoder.write_all(body)?;
-            format!("Some({})", self.embed(&format!("{suffix}.gz"), &encoder.finish()?)?)
+            format!("Some({})", self.embed(&format!("{suffix}.gz"), &self.gzip(body)?)?)
         } else {
             "None".to_owned()
         };
         let row = format!("url: {name}, content_type: {kind:?}, plain: {plain}, gzip: {gzip}");
         Ok(writeln!(self.rows, "Asset {{ {row} }},")?)
+    }
+
+    /// Zopfli's gzip is about 5% smaller, and takes too long for a debug build.
+    fn gzip(&self, body: &[u8]) -> Result<Vec<u8>> {
+        if !self.release {
+            let mut encoder = GzEncoder::new(Vec::new(), Compression::best());
+            encoder.write_all(body)?;
+            return Ok(encoder.finish()?);
+        }
+        let options = zopfli::Options {
+            iteration_count: 5.try_into()?,
+            maximum_block_splits: 100,
+            ..zopfli::Options::default()
+        };
+        let mut packed: Vec<u8> = Vec::new();
+        zopfli::compress(options, zopfli::Format::Gzip, body, &mut packed)?;
+        Ok(packed)
     }
 
     fn embed(&self, suffix: &str, body: &[u8]) -> Result<String> {
