@@ -216,7 +216,13 @@ fn lost_values<'a>(calls: &[&'a Call], windows: &[Window], found: &mut Found<'a>
     let is_store = |call: &&Call| call.answer == Answer::Done && call.command.stores().is_some();
     let stores = Leaders::new(calls.iter().copied().filter(is_store), |c| c.end, |c| c.start);
     let over = |call: &Call| deadline(call, windows);
-    let deletes = calls.iter().copied().filter(|call| call.command == Command::Delete);
+    // A gateway that gets no fence for a set in doubt sends a delete behind it.
+    let is_unfenced_set =
+        |call: &Call| matches!(call.command, Command::Set(_)) && over(call) > call.end;
+    let deletes = calls
+        .iter()
+        .copied()
+        .filter(|call| call.command == Command::Delete || is_unfenced_set(call));
     let deletes = Leaders::new(deletes, |call| call.start, over);
     for &call in calls {
         let anomaly = match (call.command, &call.answer) {

@@ -107,6 +107,11 @@ fn a_failed_delete_or_increment_must_not_land_late_either() {
     assert_eq!(register(deleted.clone()), [LostWrite]);
     assert_eq!(verdict_with(Key::Register(0), deleted, &open), []);
 
+    let behind = |failed| [(1, 2, failed, FAILED), (3, 4, Set(1), Done), (7, 8, Add(2), Done)];
+    assert_eq!(register(behind(Set(3))), [LostWrite]);
+    assert_eq!(verdict_with(Key::Register(0), behind(Set(3)), &open), []);
+    assert_eq!(verdict_with(Key::Register(0), behind(Add(3)), &open), [LostWrite]);
+
     let raised =
         |failed_at| [(1, failed_at, Incr, FAILED), (3, 5, Incr, Value(1)), (7, 8, Get, Value(2))];
     assert_eq!(verdict(Key::Counter(0), raised(2)), [LateWrite]);

@@ -8,6 +8,7 @@ use memdeck_protocol::{
     limits::{Demand, item_size, seconds_left},
     node::Outcome,
     reply::{Answer, Asked},
+    request::Mode,
     request::Verb,
 };
 use rand::{RngExt, rngs::SmallRng};
@@ -31,6 +32,8 @@ pub struct Intent {
     value: u32,
     expiry: i32,
     extends: bool,
+    /// Whether it changes the value of an item that is there, whatever that is.
+    pub overwrites: bool,
 }
 
 impl Intent {
@@ -42,6 +45,7 @@ impl Intent {
             value: demand.map_or(0, |demand| demand.value as u32),
             expiry,
             extends: demand.is_some_and(Demand::extends),
+            overwrites: demand.is_some_and(|demand| demand.mode != Mode::Add && !demand.compares),
         }
     }
 }

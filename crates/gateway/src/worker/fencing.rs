@@ -153,9 +153,10 @@ impl Fencing {
 
 impl UnansweredWrite {
     /// With no fence, this is all that is left: the node deletes the key right after it has applied
-    /// the write. Only a write that brings a value can put an older one back.
+    /// the write. Behind an `add` or a `cas`, which may be refused, that would take away another's value.
     fn delete_when_applied(&self, router: &mut Router) {
-        if matches!(self.verb, Verb::Store | Verb::CompareAndStore)
+        if self.verb == Verb::Store
+            && self.origin.intent.overwrites
             && let Some(ledger) = router.ledger_in_doubt(self.write.node)
         {
             ledger.add_unawaited_delete(self.origin, &self.stored);

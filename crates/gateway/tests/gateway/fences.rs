@@ -53,16 +53,18 @@ fn a_write_whose_connection_breaks_is_in_doubt_too() {
 fn with_no_console_a_write_that_lands_late_is_deleted_right_behind() {
     let mut rig = with_fences(1);
     let mut client = rig.client(SHOP);
-    client.set("k", "first").set("count", "5");
+    client.set("k", "first").set("count", "5").set("lock", "held");
     rig.console.set(|console| console.down = true);
     rig.nodes[0].pause().unwrap();
-    client.ask("set k 0 0 4\r\nlate\r\nincr count 1\r\n", &NODE_FAILED.repeat(2));
+    let refused = "add lock 0 0 1\r\nx\r\nms lock 1 ME\r\nx\r\ncas lock 0 0 1 1\r\nx\r\n";
+    client
+        .ask(&format!("set k 0 0 4\r\nlate\r\nincr count 1\r\n{refused}"), &NODE_FAILED.repeat(5));
     rig.nodes[0].resume();
     eventually("the node is used again", || client.get("count").as_deref() == Some("6"));
-    assert_eq!(client.get("k"), None);
+    assert_eq!((client.get("k"), client.get("lock").as_deref()), (None, Some("held")));
 
     rig.console.set(|console| console.down = false);
-    await_call(&rig, |call| call.writes.len() == 2);
+    await_call(&rig, |call| call.writes.len() == 3);
 }
 
 #[test]
