@@ -25,6 +25,8 @@ export class Provider {
   claims: Claims = {};
   /** What only UserInfo tells. */
   userInfo: Claims = {};
+  /** What only the access token tells. */
+  access: Claims = {};
   /** Signs in place of the published key. */
   forger: KeyObject | undefined;
   readonly #port: number;
@@ -74,7 +76,7 @@ export class Provider {
       case "/keys":
         return { keys: [{ ...this.#keys.publicKey.export({ format: "jwk" }), kid: "one" }] };
       case "/userinfo":
-        return authorization === "Bearer access"
+        return authorization === `Bearer ${this.#accessToken()}`
           ? { sub: this.claims.sub, ...this.userInfo }
           : undefined;
       default:
@@ -82,6 +84,10 @@ export class Provider {
           ? this.#redeem(form)
           : undefined;
     }
+  }
+
+  #accessToken(): string {
+    return `${encoded({ alg: "none" })}.${encoded({ sub: this.claims.sub, ...this.access })}.`;
   }
 
   #redeem(form: URLSearchParams): object | undefined {
@@ -103,6 +109,9 @@ export class Provider {
     };
     const signed = `${encoded({ alg: "RS256", kid: "one" })}.${encoded(claims)}`;
     const signature = sign("sha256", Buffer.from(signed), this.forger ?? this.#keys.privateKey);
-    return { id_token: `${signed}.${signature.toString("base64url")}`, access_token: "access" };
+    return {
+      id_token: `${signed}.${signature.toString("base64url")}`,
+      access_token: this.#accessToken(),
+    };
   }
 }

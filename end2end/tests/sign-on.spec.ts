@@ -17,7 +17,7 @@ const test = base.extend<{ provider: Provider; signOn: (path?: string) => Promis
       MEMDECK_SSO_ISSUER: provider.issuer,
       MEMDECK_SSO_CLIENT_ID: CLIENT_ID,
       MEMDECK_SSO_CLIENT_SECRET: CLIENT_SECRET,
-      MEMDECK_SSO_ROLES: "ops=operator,shop=tenant-admin:shop,staff=viewer",
+      MEMDECK_SSO_ROLES: 'ops=operator,shop=tenant-admin:shop,staff=viewer,"CN=dev,OU=x"=viewer',
       MEMDECK_SSO_NAME: "Staff login",
       MEMDECK_LOG: "debug",
       ...WITH_ADMIN,
@@ -72,6 +72,29 @@ test("groups give the role, anew at each sign-on", async ({
   await signOn();
   await expect(page.getByText("None of the user's groups has a role")).toBeVisible();
   expect(await memdeck.list("/events?kind=user.login-failed")).toHaveLength(1);
+});
+
+test("groups that a provider leaves out are named as the cause, and a group may have a comma", async ({
+  page,
+  provider,
+  signOn,
+  expectedErrors,
+}) => {
+  expectedErrors.push(/status of 403/);
+  const user = { sub: "1", preferred_username: "on-call" };
+  for (const [claims, access, words] of [
+    [{ _claim_names: { groups: "src1" } }, {}, "as there are too many"],
+    [{}, { groups: ["ops"] }, "in the access token only"],
+    [{}, {}, "sent no claim groups"],
+  ] as const) {
+    provider.claims = { ...user, ...claims };
+    provider.access = access;
+    await signOn();
+    await expect(page.getByText(words)).toBeVisible();
+  }
+  provider.claims = { ...user, groups: ["CN=dev,OU=x"] };
+  await signOn();
+  await new Screen(page).isLive();
 });
 
 test("an answer that proves nothing is refused, and passwords outlast the provider", async ({

@@ -24,8 +24,13 @@ pub struct SignOnArguments {
 
     /// Each group's role, such as ops=admin,shop=tenant-admin:shop. A user's first match counts
     #[arg(long, env = "MEMDECK_SSO_ROLES", value_name = "LIST", requires = "sso_issuer")]
-    #[arg(value_delimiter = ',', value_parser = grant)]
-    sso_roles: Vec<Grant>,
+    #[arg(value_parser = grants)]
+    sso_roles: Vec<Grants>,
+
+    /// Admit only accounts of these domains, with commas between
+    #[arg(long, env = "MEMDECK_SSO_DOMAINS", value_name = "LIST", requires = "sso_issuer")]
+    #[arg(value_delimiter = ',', value_parser = domain)]
+    sso_domains: Vec<String>,
 
     /// The claim that lists a user's groups. Dots lead into objects
     #[arg(long, env = "MEMDECK_SSO_GROUPS_CLAIM", value_name = "NAME", default_value = "groups")]
@@ -45,6 +50,10 @@ pub struct SignOnArguments {
     sso_ca: Option<PathBuf>,
 }
 
+/// One `--sso-roles`.
+#[derive(Clone)]
+struct Grants(Vec<Grant>);
+
 impl SignOnArguments {
     /// `console` is where people reach the console, if that is known.
     pub fn provider(&self, console: Option<&str>) -> Result<Option<Provider>> {
@@ -60,7 +69,8 @@ impl SignOnArguments {
             console: console.map(str::to_owned),
             scopes: self.sso_scopes.clone(),
             groups_claim: self.sso_groups_claim.clone(),
-            grants: self.sso_roles.clone(),
+            grants: self.sso_roles.iter().flat_map(|list| list.0.clone()).collect(),
+            domains: self.sso_domains.clone(),
         };
         Provider::new(registration, self.sso_ca.as_deref()).map(Some)
     }
@@ -72,6 +82,34 @@ fn issuer(text: &str) -> Result<String, &'static str> {
         .filter(|url| is_private(url) && url.query().is_none() && url.fragment().is_none())
         .map(|_| base.trim_end_matches('/').to_owned())
         .ok_or("write an https URL such as https://login.example.com. Only loopback may use http")
+}
+
+fn domain(text: &str) -> Result<String, &'static str> {
+    match url::Host::parse(text.trim().trim_start_matches('@')) {
+        Ok(url::Host::Domain(name)) if !name.contains('*') => Ok(name),
+        _ => Err("write a domain, such as example.com"),
+    }
+}
+
+/// A group in double quotes may hold commas, as LDAP's names do.
+fn grants(mut list: &str) -> Result<Grants, String> {
+    let mut grants: Vec<Grant> = Vec::new();
+    loop {
+        list = list.trim_start();
+        let quoted = list.strip_prefix('"').and_then(|rest| rest.split_once("\"="));
+        let (start, rest) = match quoted {
+            Some((group, rest)) => (format!("{group}="), rest),
+            None => (String::new(), list),
+        };
+        let (end, more) = rest.split_once(',').map_or((rest, None), |(a, b)| (a, Some(b)));
+        let advice =
+            |fault: String| format!("{fault}. Put a group that has a comma in double quotes");
+        grants.push(grant(&(start + end)).map_err(advice)?);
+        match more {
+            Some(more) => list = more,
+            None => return Ok(Grants(grants)),
+        }
+    }
 }
 
 /// The group may hold `=` and `:`, as some providers' do.
@@ -100,6 +138,16 @@ mod tests {
         assert_eq!(grant(" org:team=a b=tenant-admin:shop"), Ok(wanted));
         for bad in ["ops", "=admin", "a=root", "a=gateway", "a=tenant-viewer", "a=viewer:shop"] {
             assert!(grant(bad).is_err(), "{bad}");
+        }
+    }
+
+    #[test]
+    fn a_group_in_quotes_keeps_its_commas() {
+        let Grants(list) = grants(r#"a=admin, "CN=admin,OU=b\, c"=operator,*=viewer"#).unwrap();
+        let groups: Vec<&str> = list.iter().map(|grant| grant.group.as_str()).collect();
+        assert_eq!((groups, list[1].role), (vec!["a", r"CN=admin,OU=b\, c", "*"], Role::Operator));
+        for bad in ["CN=ops,OU=b=admin", r#""CN=ops,OU=b=admin"#, r#"""=admin"#, "a=admin,"] {
+            assert!(grants(bad).is_err_and(|fault| fault.contains("double quotes")), "{bad}");
         }
     }
 

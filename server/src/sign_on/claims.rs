@@ -93,7 +93,7 @@ impl Claims {
         })
     }
 
-    fn text(&self, name: &str) -> Option<&str> {
+    pub fn text(&self, name: &str) -> Option<&str> {
         self.rest.get(name)?.as_str().filter(|text| !text.is_empty())
     }
 
@@ -108,7 +108,7 @@ impl Claims {
             one => one.map(std::slice::from_ref).unwrap_or_default(),
         };
         let matches = |grant: &&Grant| {
-            grant.group == "*" || groups.iter().any(|group| *group == *grant.group)
+            grant.is_for_everyone() || groups.iter().any(|group| *group == *grant.group)
         };
         grants.iter().find(matches)
     }

@@ -1,5 +1,6 @@
 //! Single sign-on by OpenID Connect: the authorization code flow, with PKCE.
 
+mod admission;
 mod attempt;
 mod claims;
 mod provider;
@@ -27,6 +28,8 @@ pub struct Registration {
     pub groups_claim: String,
     /// The first that a user's groups match is theirs.
     pub grants: Vec<Grant>,
+    /// If there are any, a user must be of one.
+    pub domains: Vec<String>,
 }
 
 /// Whether nobody on the way to `url` can read or change what is sent.

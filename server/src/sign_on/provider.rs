@@ -21,6 +21,7 @@ use url::{Url, form_urlencoded};
 
 use super::{
     Attempt, Registration,
+    admission::ADMITS_ANYONE,
     claims::{Claims, Expected},
     error_code, failure, is_loopback, is_private,
 };
@@ -66,6 +67,9 @@ struct Keys {
 
 impl Provider {
     pub fn new(registration: Registration, authorities: Option<&Path>) -> Result<Self> {
+        if registration.would_admit_anyone() {
+            tracing::warn!("{ADMITS_ANYONE}");
+        }
         let issuer = Url::parse(&registration.issuer)?;
         let mut http = Client::builder().redirect(redirect::Policy::none()).timeout(CALL_LIMIT);
         if is_loopback(&issuer) {
@@ -113,7 +117,7 @@ impl Provider {
         let _place = self.places.try_acquire().map_err(|_| {
             Problem::new(ProblemKind::Throttled, "Too many sign-ons are under way. Try again.")
         })?;
-        let Registration { client_id, groups_claim, grants, .. } = &self.registration;
+        let Registration { client_id, groups_claim, domains, .. } = &self.registration;
         let found = self.discover().await?;
         let redeeming = self.redemption(&found, attempt, callback, code)?;
         let Tokens { id_token, access_token } = call("token", redeeming).await?;
@@ -121,16 +125,19 @@ impl Provider {
         let Keys { keys } = call("keys", self.http.get(endpoint(&found.jwks_uri)?)).await?;
         let expected = Expected { issuer: &found.issuer, client_id, nonce: &attempt.nonce() };
         let mut claims = Claims::verify(id_token.expose(), &keys, &expected)?;
-        if (claims.get(groups_claim).is_none() || claims.name().is_none())
+        let access_token: Option<&str> = access_token.as_ref().map(Secret::expose);
+        let lacks_address = !domains.is_empty() && claims.text("email").is_none();
+        if (claims.get(groups_claim).is_none() || claims.name().is_none() || lacks_address)
             && let Some((url, token)) = found.userinfo_endpoint.as_ref().zip(access_token)
         {
-            let asking = self.http.get(endpoint(url)?).bearer_auth(token.expose());
+            let asking = self.http.get(endpoint(url)?).bearer_auth(token);
             claims.complete_with(call("UserInfo", asking).await?)?;
         }
         Ok(Visitor {
             issuer: found.issuer.clone(),
             name: claims.name().unwrap_or(&claims.sub).to_owned(),
-            grant: claims.grant(groups_claim, grants).cloned(),
+            grant: self.registration.admit(&claims, access_token),
+            why_no_groups: self.registration.why_no_groups(&claims, access_token),
             subject: claims.sub,
         })
     }

@@ -34,8 +34,10 @@ pub struct Visitor {
     pub subject: String,
     /// What they would like to be called. It proves nothing.
     pub name: String,
-    /// None if none of their groups has a role.
-    pub grant: Option<Grant>,
+    /// Or else why they get no role.
+    pub grant: Result<Grant, String>,
+    /// Why the provider did not say which groups they are in, if it did not.
+    pub why_no_groups: Option<String>,
 }
 
 /// The role that a group gives.
@@ -44,6 +46,12 @@ pub struct Grant {
     pub group: String,
     pub role: Role,
     pub tenant: Option<String>,
+}
+
+impl Grant {
+    pub fn is_for_everyone(&self) -> bool {
+        self.group == "*"
+    }
 }
 
 impl Control {
@@ -61,7 +69,10 @@ impl Control {
             None => create(&mut change, visitor, grant, tenant).await?,
         };
         let login = open_login_for(change.db(), user.id, LIFETIME).await?;
-        let message = format!("{} logged in by single sign-on.", user.name);
+        let mut message = format!("{} logged in by single sign-on.", user.name);
+        if let Some(cause) = &visitor.why_no_groups {
+            message += &format!(" They got the role for everyone. {cause}");
+        }
         let entry = Entry::new("user.logged-in", &user.name, message);
         events::record(change.db(), &Actor::system(&user.name).calling_from(source), entry).await?;
         change.commit().await?;
@@ -87,8 +98,9 @@ async fn admission<'a>(
     if known.is_some_and(|user| user.disabled) {
         return Ok(Err("The user is disabled.".to_owned()));
     }
-    let Some(grant) = &visitor.grant else {
-        return Ok(Err("None of the user's groups has a role in Memdeck.".to_owned()));
+    let grant = match &visitor.grant {
+        Ok(grant) => grant,
+        Err(cause) => return Ok(Err(cause.clone())),
     };
     match tenant_for(db, grant.role, grant.tenant.as_deref()).await {
         Err(problem) if problem.kind == ProblemKind::Invalid => Ok(Err(problem.message)),
