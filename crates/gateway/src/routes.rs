@@ -30,6 +30,8 @@ pub struct Routes {
     pub version: u64,
     /// Whether they come from the saved snapshot, so that no release is worth waiting for.
     pub is_overdue: bool,
+    /// The version before, if its requests in flight can end under these routes as they would have.
+    pub continues: Option<u64>,
     pub nodes: Vec<Arc<Node>>,
     /// The run of memcached that the console knows each of `nodes` as.
     pub incarnations: Vec<Option<Incarnation>>,
@@ -262,7 +264,32 @@ impl Routes {
             routes.logins.insert(route.name.as_bytes().into(), Arc::clone(&bucket));
             routes.buckets.insert(route.id, bucket);
         }
+        routes.continues = routes.keeps_every_place_of(before).then_some(before.version);
         routes
+    }
+
+    /// Whether every key, run and node is where `before` has it, and writes are taken as there.
+    fn keeps_every_place_of(&self, before: &Self) -> bool {
+        let same_run = |(a, b): (&Run, &Run)| a.all == b.all && a.readable == b.readable;
+        let same_map = |(a, b): (&Arc<Map>, &Arc<Map>)| {
+            a.run_of == b.run_of
+                && a.runs.len() == b.runs.len()
+                && a.runs.iter().zip(&b.runs).all(same_run)
+        };
+        let position = |routes: &Self, bucket: &Bucket| {
+            routes.maps.iter().position(|map| Arc::ptr_eq(map, &bucket.map))
+        };
+        let terms = |it: &Bucket| (it.token, it.scheduled_flush, it.mode, it.notifications);
+        let stays = |old: &Arc<Bucket>| {
+            self.buckets.get(&old.id).is_some_and(|new| {
+                terms(new) == terms(old) && position(self, new) == position(before, old)
+            })
+        };
+        self.nodes.iter().map(Arc::as_ptr).eq(before.nodes.iter().map(Arc::as_ptr))
+            && self.incarnations == before.incarnations
+            && self.maps.len() >= before.maps.len()
+            && self.maps.iter().zip(&before.maps).all(same_map)
+            && before.buckets.values().all(stays)
     }
 
     /// The next of `self.maps`.

@@ -63,7 +63,7 @@ impl Target {
 #[derive(Default)]
 pub struct Router {
     pub routes: Arc<Routes>,
-    /// Counts swaps.
+    /// Counts the swaps that requests in flight must end before.
     pub generation: u32,
     former: Former,
     superseded: VecDeque<Superseded>,
@@ -282,6 +282,10 @@ impl Router {
         }
         self.retired.extend(unused.into_values());
 
+        // Otherwise a node that hangs would hold up every change of a setting.
+        if self.routes.continues != Some(before.version) {
+            self.generation = self.generation.wrapping_add(1);
+        }
         if before.installation != self.routes.installation {
             self.superseded.clear();
             self.lapsed.clear();
@@ -290,7 +294,6 @@ impl Router {
         let (by, at) = (self.routes.version, Instant::now());
         let list = if self.routes.is_overdue { &mut self.lapsed } else { &mut self.superseded };
         list.push_back(Superseded { routes: before, by, at });
-        self.generation = self.generation.wrapping_add(1);
         self.draining = Some(draining);
     }
 
