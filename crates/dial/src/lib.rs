@@ -1,6 +1,7 @@
 //! Opens a connection to a node, the same way for the gateway and the control plane: resolve the
 //! name afresh, check the address, connect, shake hands, log in.
 
+mod pinning;
 mod rewriting;
 mod tls;
 
@@ -54,6 +55,9 @@ pub enum DialError {
     Io(#[from] io::Error),
     #[error("{0}")]
     Tls(&'static str),
+    /// It speaks TLS, and its certificate is refused.
+    #[error("{0}")]
+    Certificate(&'static str),
     #[error("The node refused the login. Check the user name and password.")]
     LoginRefused,
     #[error("The node asks for no login. Leave the user name and password empty.")]

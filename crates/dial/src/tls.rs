@@ -5,12 +5,13 @@ use std::sync::{Arc, OnceLock};
 use memdeck_model::routing::NodeTls;
 use rustls::{
     CertificateError, ClientConfig, RootCertStore,
+    client::WebPkiServerVerifier,
     crypto::CryptoProvider,
     pki_types::{CertificateDer, ServerName, pem::PemObject},
 };
 use tokio_rustls::TlsConnector;
 
-use crate::{DialError, Stream};
+use crate::{DialError, Stream, pinning::PinningVerifier};
 
 pub(crate) const HANDSHAKE_FAILED: &str =
     "The TLS handshake failed. Check that memcached runs with --enable-ssl.";
@@ -26,20 +27,20 @@ pub fn crypto_provider() -> CryptoProvider {
 
 /// Checks that `pem` holds certificates that can be trusted for a node.
 pub fn check_certificates(pem: &str) -> Result<(), DialError> {
-    roots_from(pem).map(drop)
+    verifier_of(pem).map(drop)
 }
 
-fn roots_from(pem: &str) -> Result<Arc<RootCertStore>, DialError> {
+fn verifier_of(pem: &str) -> Result<PinningVerifier, DialError> {
+    let named: Vec<CertificateDer<'static>> =
+        CertificateDer::pem_slice_iter(pem.as_bytes()).map_while(Result::ok).collect();
     let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(
-        CertificateDer::pem_slice_iter(pem.as_bytes()).map_while(Result::ok),
-    );
-    if roots.is_empty() {
-        return Err(DialError::Tls(
-            "That holds no certificate. Paste PEM, from BEGIN CERTIFICATE on.",
-        ));
-    }
-    Ok(Arc::new(roots))
+    roots.add_parsable_certificates(named.iter().cloned());
+    let signed =
+        WebPkiServerVerifier::builder_with_provider(roots.into(), crypto_provider().into());
+    let signed = signed.build().map_err(|_| {
+        DialError::Tls("That holds no certificate. Paste PEM, from BEGIN CERTIFICATE on.")
+    })?;
+    Ok(PinningVerifier { signed, named })
 }
 
 fn system_roots() -> Arc<RootCertStore> {
@@ -56,32 +57,38 @@ pub(crate) async fn shake_hands(
     host: &str,
     settings: &NodeTls,
 ) -> Result<Box<dyn Stream>, DialError> {
-    let roots = settings.ca.as_deref().map_or_else(|| Ok(system_roots()), roots_from)?;
     let config = ClientConfig::builder_with_provider(Arc::new(crypto_provider()))
         .with_safe_default_protocol_versions()
-        .map_err(|_| DialError::Tls("TLS could not be set up."))?
-        .with_root_certificates(roots)
-        .with_no_client_auth();
+        .map_err(|_| DialError::Tls("TLS could not be set up."))?;
+    let config = match settings.ca.as_deref() {
+        Some(pem) => {
+            config.dangerous().with_custom_certificate_verifier(Arc::new(verifier_of(pem)?))
+        }
+        None => config.with_root_certificates(system_roots()),
+    };
+    let config = config.with_no_client_auth();
     let name = ServerName::try_from(host.to_owned())
         .map_err(|_| DialError::Tls("No certificate can be issued for that host name."))?;
     match TlsConnector::from(Arc::new(config)).connect(name, stream).await {
         Ok(stream) => Ok(Box::new(stream)),
-        Err(error) => Err(DialError::Tls(explain(error.get_ref().and_then(|e| e.downcast_ref())))),
+        Err(error) => Err(match error.get_ref().and_then(|error| error.downcast_ref()) {
+            Some(rustls::Error::InvalidCertificate(fault)) => {
+                DialError::Certificate(explain(fault))
+            }
+            _ => DialError::Tls(HANDSHAKE_FAILED),
+        }),
     }
 }
 
-fn explain(error: Option<&rustls::Error>) -> &'static str {
+fn explain(fault: &CertificateError) -> &'static str {
     use CertificateError::{Expired, ExpiredContext, NotValidForName, NotValidForNameContext};
-    match error {
-        Some(rustls::Error::InvalidCertificate(
-            NotValidForName | NotValidForNameContext { .. },
-        )) => "The node's certificate is for another name. Use an address that it lists.",
-        Some(rustls::Error::InvalidCertificate(Expired | ExpiredContext { .. })) => {
-            "The node's certificate has expired. Renew it."
+    match fault {
+        NotValidForName | NotValidForNameContext { .. } => {
+            "The node's certificate is for another name. Use an address that it lists."
         }
-        Some(rustls::Error::InvalidCertificate(_)) => {
-            "The node's certificate is not trusted. Give the certificate of the authority that signed it."
+        Expired | ExpiredContext { .. } => "The node's certificate has expired. Renew it.",
+        _ => {
+            "The node's certificate is not trusted. Give that of the authority that signed it, or its own if it is self-signed."
         }
-        _ => HANDSHAKE_FAILED,
     }
 }

@@ -24,7 +24,7 @@ pub struct Gateway {
     pub up_to_date: bool,
     /// Its last reported second. Null while it is out of contact.
     pub load: Option<GatewayLoad>,
-    /// What it cannot do, such as open a port.
+    /// What it cannot do, such as open a port. Empty unless it is in contact.
     pub problems: Vec<String>,
 }
 

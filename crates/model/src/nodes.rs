@@ -87,8 +87,10 @@ pub struct NodeFeatures {
     pub meta_delete_cas: bool,
     /// False with `-C`.
     pub cas: Option<bool>,
-    /// False with `-X`.
+    /// False with `-X`, and without the crawler.
     pub key_dumps: Option<bool>,
+    /// False with `-o no_modern` or `-o no_lru_crawler`.
+    pub lru_crawler: Option<bool>,
     /// In bytes, as set with `-I`.
     pub item_size_max: Option<u64>,
 }
@@ -137,7 +139,7 @@ pub struct NewNode {
     pub weight: Option<i64>,
     /// Connect with TLS.
     pub tls: Option<bool>,
-    /// PEM certificates to trust for this node, in place of the system's.
+    /// PEM certificates to trust for this node, in place of the system's: authorities, or its own.
     pub tls_ca: Option<String>,
     /// For a node started with `--auth-file`.
     pub username: Option<String>,

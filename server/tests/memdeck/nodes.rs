@@ -94,3 +94,29 @@ async fn a_hung_node_is_down_and_delays_no_other() {
     memdeck.await_event("node.up").await;
     assert_eq!(memdeck.api.items("/events?kind=node.restarted").await.len(), 0);
 }
+
+#[tokio::test]
+async fn a_node_that_hangs_under_a_request_delays_no_unrelated_setting() {
+    let memdeck = Memdeck::start_with(&["--node-timeout-ms", "30000"]).await;
+    let mut node = Memcached::start().unwrap();
+    memdeck.add_node(&node).await;
+    memdeck.api.patch("/clusters/default", json!({"down_after_seconds": 600})).await.expect(200);
+    let mut client = memdeck.create_bucket("shop").await.client();
+    client.set("k", "v");
+    node.pause().unwrap();
+    // The two go in one packet, so the first one's reply shows that the second has been read.
+    assert!(client.ask("version\r\nget k").starts_with("VERSION "));
+
+    let limit = memdeck.api.patch("/nodes/1", json!({"memory_limit_mb": 100}));
+    let others = async {
+        let new = json!({"name": "other", "quota_mb": 1});
+        let created = memdeck.api.post("/buckets", new).await.expect(201);
+        let changed = memdeck.api.patch("/buckets/shop", json!({"quota_mb": 9})).await.expect(200);
+        for answer in [created, changed] {
+            assert_eq!(answer["gateways_out_of_contact"], json!([]), "{answer}");
+        }
+    };
+    tokio::join!(limit, others).0.refused(409, "memory_limit_mb", "silent");
+    node.resume();
+    assert_eq!([(); 3].map(|()| client.line()), ["VALUE k 0 1", "v", "END"]);
+}

@@ -4,6 +4,7 @@ use std::{
     collections::HashSet,
     io::{BufRead, BufReader, Write},
     net::TcpListener,
+    os::unix::fs::PermissionsExt,
     thread,
 };
 
@@ -125,7 +126,7 @@ async fn a_node_with_tls_and_a_login_serves_and_its_password_is_sealed() {
     let node = Memcached::builder().args(["-Z", "-o", &tls, "-Y", &file("users")]).start().unwrap();
 
     let mut form = json!({"address": node.address()});
-    add(&memdeck, form.clone()).await.refused(422, "address", "TLS");
+    add(&memdeck, form.clone()).await.refused(422, "address", "requires TLS");
     form["tls"] = json!(true);
     add(&memdeck, form.clone()).await.refused(422, "address", "not trusted");
     form["tls_ca"] = json!(authority.pem());
@@ -158,12 +159,73 @@ async fn a_password_is_never_stored_on_a_node_that_wants_none() {
 }
 
 #[tokio::test]
-async fn a_buckets_port_is_no_node() {
+async fn no_port_of_a_gateway_is_taken_for_a_node() {
     let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
-    let address = format!("127.0.0.1:{}", memdeck.create_bucket("shop").await.port);
-    memdeck.api.post("/probes", json!({"address": address})).await.refused(
-        422,
-        "address",
-        "Memdeck gateway",
-    );
+    let (shared, discovery) = (memdeck.launch.gateway_port, free_port().unwrap());
+    memdeck.api.patch("/clusters/default", json!({"discovery_port": discovery})).await.expect(200);
+    let own = memdeck.create_bucket("shop").await.port;
+    for (port, login) in [(own, None), (discovery, None), (shared, None), (shared, Some("wrong"))] {
+        let address = format!("127.0.0.1:{port}");
+        let form = json!({"address": address, "username": login, "password": login});
+        memdeck.api.post("/probes", form).await.refused(422, "address", "Memdeck gateway");
+    }
+}
+
+#[tokio::test]
+async fn a_node_that_speaks_only_binary_is_not_called_hung() {
+    let (memdeck, folder) = (Memdeck::start().await, tempfile::tempdir().unwrap());
+    // SASL finds its settings through a variable.
+    let with_sasl = folder.path().join("memcached");
+    std::fs::write(folder.path().join("memcached.conf"), "mech_list: plain\n").unwrap();
+    let script = "#!/bin/sh\nSASL_CONF_PATH=${0%/*} exec memcached -S \"$@\"\n";
+    std::fs::write(&with_sasl, script).unwrap();
+    std::fs::set_permissions(&with_sasl, PermissionsExt::from_mode(0o755)).unwrap();
+    let binary = Memcached::builder().args(["-B", "binary"]).start().unwrap();
+    let sasl = Memcached::builder().program(with_sasl).start().unwrap();
+
+    for (node, login, words) in
+        [(&binary, None, "without -B binary"), (&sasl, None, "SASL"), (&sasl, Some("ops"), "SASL")]
+    {
+        let form = json!({"address": node.address(), "username": login, "password": login});
+        add(&memdeck, form).await.refused(422, "address", words);
+    }
+}
+
+#[tokio::test]
+async fn a_name_that_is_taken_is_refused_by_the_preview_and_a_dead_node_is_not_blamed_on_tls() {
+    let (memdeck, mut nodes) = Memdeck::with_nodes(1).await;
+    memdeck.api.patch("/nodes/1", json!({"name": "first"})).await.expect(200);
+    let new = [(); 2].map(|()| Memcached::start().unwrap());
+    for (names, field) in [(["First", "b"], "add.0.name"), (["b", "B"], "add.1.name")] {
+        let add = [0, 1].map(|at| json!({"address": new[at].address(), "name": names[at]}));
+        let preview = memdeck.api.post("/clusters/default/previews", json!({"add": add})).await;
+        preview.refused(409, field, "already named");
+    }
+
+    // As a port forward does whose memcached has been killed.
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap().to_string();
+    thread::spawn(move || listener.incoming().for_each(drop));
+    let said = add(&memdeck, json!({"address": address})).await.refused(422, "address", "closed");
+    nodes[0].kill();
+    let problem = memdeck.await_node_state(1, "down").await["problem"].to_string();
+    assert!(!said.contains("TLS") && !problem.contains("TLS"), "{said} {problem}");
+}
+
+#[tokio::test]
+async fn a_self_signed_certificate_is_trusted_by_naming_it() {
+    let memdeck = Memdeck::start().await;
+    // An authority's own certificate is what `openssl req -x509` makes: it names no address.
+    let [own, other] = [(); 2].map(|()| memdeck_local::Authority::create().unwrap());
+    let (cert, key) = (own.file(), own.file().with_extension("key"));
+    let tls = format!("ssl_chain_cert={},ssl_key={}", cert.display(), key.display());
+    let node = Memcached::builder().args(["-Z", "-o", &tls]).start().unwrap();
+
+    let mut form = json!({"address": node.address(), "tls": true, "tls_ca": other.pem()});
+    add(&memdeck, form.clone()).await.refused(422, "address", "self-signed");
+    form["tls_ca"] = json!(own.pem());
+    add(&memdeck, form).await.expect(202);
+    let mut client = memdeck.create_bucket("shop").await.client();
+    client.set("k", "v");
+    assert_eq!(client.get("k").unwrap(), "v");
 }

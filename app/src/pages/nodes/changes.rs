@@ -151,7 +151,7 @@ pub(super) fn security() -> Vec<Field> {
         Field::flag("tls", "Connect with TLS", false),
         Field::lines("tls_ca", "CA certificate")
             .placeholder("-----BEGIN CERTIFICATE-----")
-            .hint("In PEM. Left blank, the system's certificates are trusted."),
+            .hint("In PEM: the authority's, or a self-signed node's own. Left blank, the system's are trusted."),
         Field::text("username", "User name").hint("For a node with --auth-file.").half(),
         Field::password("password", "Password")
             .autofill("new-password")

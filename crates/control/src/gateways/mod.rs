@@ -82,7 +82,7 @@ impl Control {
                 snapshot: contact.acknowledged,
                 up_to_date: contact.acknowledged == newest,
                 load: contact.load.filter(|_| in_contact),
-                problems: contact.problems,
+                problems: if in_contact { contact.problems } else { Vec::new() },
             }
         };
         let mut gateways: Vec<Gateway> = self.0.hub.contacts().into_iter().map(describe).collect();

@@ -5,7 +5,7 @@ use std::{io, time::Duration};
 use memdeck_dial::{DialError, Stream};
 use memdeck_model::{nodes::NodeSetting, routing::NodeEndpoint};
 use memdeck_protocol::{
-    admin::{StatsLine, is_connection_limit},
+    admin::{StatsLine, is_connection_limit, is_gateway_refusal},
     dialect::{Dialect, PROBE},
     node::NOOP_REPLY,
 };
@@ -24,8 +24,20 @@ pub(crate) enum NodeError {
     Dial(#[from] DialError),
     #[error("It accepts connections but stays silent. It may be hung, or not be memcached.")]
     Silent,
-    #[error("It closed the connection. If it is memcached, it may require TLS or SASL.")]
+    #[error("It closed the connection without an answer. Check that memcached runs there.")]
     Closed,
+    #[error("It requires TLS. Turn TLS on for this node.")]
+    NeedsTls,
+    #[error(
+        "It speaks only the binary protocol, and Memdeck needs the text protocol. Restart it without -B binary."
+    )]
+    BinaryOnly,
+    #[error(
+        "It requires SASL, with which memcached speaks only the binary protocol, and Memdeck needs the text protocol. Restart it without -S. For a login, use --auth-file."
+    )]
+    Sasl,
+    #[error("That is a Memdeck gateway, not memcached. Check the port.")]
+    Gateway,
     #[error("That is a web server, not memcached. Check the port.")]
     WebServer,
     #[error("What answers there is not memcached. Check the port.")]
@@ -149,6 +161,7 @@ impl Admin {
         (&mut self.stream).take(room).read_until(b'\n', &mut self.line).await?;
         match self.line.last() {
             _ if is_connection_limit(&self.line) => Err(DialError::ConnectionLimit.into()),
+            _ if is_gateway_refusal(&self.line) => Err(NodeError::Gateway),
             Some(b'\n') => Ok(&self.line),
             _ if self.line.len() as u64 == MAX_LINE => Err(NodeError::Foreign),
             _ => Err(NodeError::Closed),

@@ -1,5 +1,7 @@
 //! Adding, changing and removing single nodes, and the rows that a rebalance writes.
 
+use std::collections::HashSet;
+
 use memdeck_model::{
     MB,
     names::{ClusterId, Label, NodeId},
@@ -15,10 +17,11 @@ use super::{
     NodeRow,
     admin::{Admin, NodeError, within},
     find,
-    probe::{Candidate, PROBE_WAIT},
+    probe::{Candidate, PROBE_WAIT, first_reading},
 };
 use crate::{
     Actor, Control, Result,
+    access::Permission,
     events::Edits,
     routing::Placement,
     store::{Change, OrProblem, internal},
@@ -65,13 +68,20 @@ async fn check_name(
     .fetch_one(db)
     .await
     .or_problem()?;
-    if taken {
-        return Err(Problem::conflict(
-            "name",
-            format!("A node of this cluster is already named {name}."),
-        ));
+    if taken { Err(name_taken("name", name)) } else { Ok(()) }
+}
+
+fn name_taken(field: &str, name: &str) -> Problem {
+    Problem::conflict(field, format!("A node of this cluster is already named {name}."))
+}
+
+/// [`check_name`] for the nodes that one change adds to `present`, before any is stored.
+pub(crate) fn check_new_names(present: &[NodeRow], newcomers: &[Newcomer]) -> Result<()> {
+    let mut taken: HashSet<String> = present.iter().map(|node| node.name.to_lowercase()).collect();
+    match newcomers.iter().position(|new| !taken.insert(new.name.to_lowercase())) {
+        Some(index) => Err(name_taken(&format!("add.{index}.name"), &newcomers[index].name)),
+        None => Ok(()),
     }
-    Ok(())
 }
 
 /// Tells clients with auto discovery that the list has changed.
@@ -202,6 +212,15 @@ impl Control {
         id: NodeId,
         wanted: NodeChange,
     ) -> Result<ChangedNode> {
+        let unchanged = |error: NodeError| {
+            Problem::conflict("memory_limit_mb", format!("The limit was not changed. {error}"))
+        };
+        if let Some(Some(limit)) = wanted.memory_limit_mb {
+            // Outside the lock, so that a node which hangs holds up no other change.
+            let node = find(&mut *self.read_with(actor, Permission::Manage).await?, id).await?;
+            in_range("memory_limit_mb", limit, MEMORY_LIMITS_MB)?;
+            first_reading(&node.endpoint(&self.0.vault)).await.map_err(unchanged)?;
+        }
         let mut change = self.change(actor).await?;
         let before = find(change.db(), id).await?;
         let name = match wanted.name {
@@ -224,10 +243,8 @@ impl Control {
         let memory_limit_mb = wanted.memory_limit_mb.unwrap_or(before.memory_limit_mb);
         let mut facts = before.facts.clone();
         if let Some(Some(limit)) = wanted.memory_limit_mb {
-            let limit: u64 = in_range("memory_limit_mb", limit, MEMORY_LIMITS_MB)?;
-            self.set_memory_limit(&before, limit).await.map_err(|error| {
-                Problem::conflict("memory_limit_mb", format!("The limit was not changed. {error}"))
-            })?;
+            let limit = limit.unsigned_abs();
+            self.set_memory_limit(&before, limit).await.map_err(unchanged)?;
             facts.limit_bytes = Some(limit * MB);
         }
         sqlx::query("update nodes set memory_limit_mb = $2, facts = $3 where id = $1")

@@ -1,7 +1,7 @@
 //! Finds out what a node can do: by trying, where that changes nothing, and else from its version
 //! and settings.
 
-use memdeck_model::nodes::{NodeFeatures, NodeSetting};
+use memdeck_model::nodes::{NodeFacts, NodeFeatures, NodeSetting};
 use memdeck_protocol::dialect::{Dialect, release};
 
 use super::{
@@ -11,6 +11,21 @@ use super::{
 
 /// The first release with `lru_crawler metadump hash`.
 const HASH_DUMPS_FROM: [u32; 3] = [1, 6, 9];
+
+fn lacks_hash_dumps(version: Option<&str>) -> bool {
+    version.and_then(release).is_some_and(|release| release < HASH_DUMPS_FROM)
+}
+
+/// The cause and the remedy, for a node that does not list its keys.
+pub(crate) fn why_no_key_dumps(facts: &NodeFacts) -> &'static str {
+    if lacks_hash_dumps(facts.version.as_deref()) {
+        "memcached before 1.6.9 cannot list them all. Upgrade it."
+    } else if facts.features.is_some_and(|features| features.lru_crawler == Some(false)) {
+        "Its LRU crawler is off, as with -o no_modern. Restart it with -o lru_crawler after that."
+    } else {
+        "Its key dumps are off. Restart it without -X."
+    }
+}
 
 impl Admin {
     /// Adds the node's features to `reading`, and gives its [settings](Self::settings).
@@ -26,9 +41,8 @@ impl Admin {
         let is_on = |name: &str| value(name).map(|value| value != "no");
         let version = reading.facts.version.as_deref();
         let Dialect { meta_set, meta_delete_cas } = self.dialect(version).await?;
-        let lacks_hash_dumps = version.and_then(release).is_some_and(|it| it < HASH_DUMPS_FROM);
         let key_dumps = match is_on("dump_enabled") {
-            _ if lacks_hash_dumps || is_on("lru_crawler") == Some(false) => false,
+            _ if lacks_hash_dumps(version) || is_on("lru_crawler") == Some(false) => false,
             Some(enabled) => enabled,
             // There is no class 0, so a node that allows dumps objects to that, and starts none.
             None => self.ask("lru_crawler metadump 0\r\n").await?.starts_with(b"BADCLASS"),
@@ -38,6 +52,7 @@ impl Admin {
             meta_delete_cas,
             cas: is_on("cas_enabled"),
             key_dumps: Some(key_dumps),
+            lru_crawler: is_on("lru_crawler"),
             item_size_max: value("item_size_max").and_then(|bytes| bytes.parse().ok()),
         });
         Ok(settings)

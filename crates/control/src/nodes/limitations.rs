@@ -12,6 +12,7 @@ use sqlx::PgConnection;
 use super::{
     NodeRow,
     failover::{self, has_stand_in},
+    features::why_no_key_dumps,
     of_cluster,
     requirements::{Requirements, Shortfall, explain, why_no_slots},
 };
@@ -69,6 +70,16 @@ impl Standard {
             .chain(requirements.unmet_by(&node.facts).into_iter().map(describe))
             .collect()
     }
+}
+
+/// A preview's warning for a node whose keys the move would have to list, if it cannot.
+pub(crate) fn why_keys_cannot_leave(node: &NodeRow) -> Option<String> {
+    (node.facts.features?.key_dumps == Some(false)).then(|| {
+        let (name, cause) = (&node.name, why_no_key_dumps(&node.facts));
+        format!(
+            "The move would fail, as {name} does not list its keys. {cause} Or make the change without copying."
+        )
+    })
 }
 
 /// Refuses copies in a cluster that has slots on a node which cannot hold them.

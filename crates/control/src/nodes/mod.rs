@@ -1,9 +1,10 @@
 //! Nodes: reading them here; talking to them, changing them and judging them in the submodules.
 
 pub(crate) mod admin;
+mod diagnosis;
 mod edit;
 mod failover;
-mod features;
+pub(crate) mod features;
 pub(crate) mod fence;
 pub(crate) mod health;
 pub(crate) mod limitations;
@@ -24,7 +25,9 @@ use memdeck_model::{
 };
 use sqlx::{FromRow, PgConnection, types::Json};
 
-pub(crate) use self::edit::{Newcomer, ask_placement, change_placement, delete, parse_placement};
+pub(crate) use self::edit::{
+    Newcomer, ask_placement, change_placement, check_new_names, delete, parse_placement,
+};
 use self::limitations::Standard;
 use crate::{
     Actor, Control, Result, clusters,

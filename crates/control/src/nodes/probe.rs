@@ -15,6 +15,7 @@ use tokio::time::Instant;
 use super::{
     Newcomer, NodeRow,
     admin::{Admin, NodeError, within},
+    diagnosis::diagnose,
     stats::Reading,
 };
 use crate::{Actor, Control, Result, access::Permission, store::OrProblem};
@@ -36,7 +37,7 @@ impl Control {
     /// Checks that a node can be added, and says what it is.
     pub async fn probe_node(&self, actor: &Actor, new: &NewNode) -> Result<Probe> {
         actor.require(Permission::Manage)?;
-        let Candidate { endpoint, reading, .. } = self.examine(new).await?;
+        let Candidate { endpoint, reading, .. } = self.examine_newcomer(new).await?.candidate;
         Ok(Probe { address: endpoint.address.to_string(), facts: reading.facts })
     }
 
@@ -48,14 +49,12 @@ impl Control {
         }
 
         let deadline = Instant::now() + PROBE_WAIT;
-        let mut admin = Admin::connect(&endpoint, PROBE_WAIT).await.map_err(refusal)?;
-        let mut reading =
-            within(deadline - Instant::now(), admin.stats()).await.map_err(refusal)?;
+        let (mut admin, mut reading) = match first_reading(&endpoint).await {
+            Ok(answered) => answered,
+            Err(symptom) => return Err(refusal(diagnose(&endpoint, symptom).await)),
+        };
         if reading.is_gateway {
-            return Err(Problem::invalid(
-                "address",
-                "That is a Memdeck gateway, not memcached. Check the port.",
-            ));
+            return Err(refusal(NodeError::Gateway));
         }
         check_version(reading.facts.version.as_deref())?;
         let examined = within(deadline - Instant::now(), admin.examine(&mut reading)).await;
@@ -99,6 +98,14 @@ impl Control {
         }
         Ok(())
     }
+}
+
+/// Connects and reads `stats`, within [`PROBE_WAIT`].
+pub(super) async fn first_reading(endpoint: &NodeEndpoint) -> Result<(Admin, Reading), NodeError> {
+    let deadline = Instant::now() + PROBE_WAIT;
+    let mut admin = Admin::connect(endpoint, PROBE_WAIT).await?;
+    let reading = within(deadline - Instant::now(), admin.stats()).await?;
+    Ok((admin, reading))
 }
 
 /// Which of `suspects` is the server behind `admin`. Containers started together share a process

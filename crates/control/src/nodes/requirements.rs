@@ -5,6 +5,8 @@ use memdeck_model::{
     nodes::{LimitationKind, NodeFacts, NodeFeatures},
 };
 
+use super::features::why_no_key_dumps;
+
 /// One requirement that a node does not meet, with the cause and the remedy.
 pub(crate) type Shortfall = (LimitationKind, String);
 
@@ -73,9 +75,11 @@ impl Requirements {
             unmet.push((LimitationKind::NoCas, words.to_owned()));
         }
         if self.key_dumps && has.key_dumps == Some(false) {
-            let words = "It does not list its keys, which quotas, moves and searches need. Restart \
-                         it without -X, and with its LRU crawler on.";
-            unmet.push((LimitationKind::NoKeyDumps, words.to_owned()));
+            let cause = why_no_key_dumps(facts);
+            let words = format!(
+                "It does not list its keys, which quotas, moves and searches need. {cause}"
+            );
+            unmet.push((LimitationKind::NoKeyDumps, words));
         }
         if let Some((own, needed)) = has.item_size_max.zip(self.item_size)
             && own < needed
@@ -125,6 +129,7 @@ mod tests {
         meta_delete_cas: true,
         cas: Some(true),
         key_dumps: Some(true),
+        lru_crawler: Some(true),
         item_size_max: Some(1 << 20),
     };
     const OLD: NodeFeatures = NodeFeatures { meta_delete_cas: false, ..STOCK };

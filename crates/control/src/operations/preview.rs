@@ -16,7 +16,7 @@ use crate::{
     clusters,
     nodes::{
         NodeRow,
-        limitations::Standard,
+        limitations::{Standard, why_keys_cannot_leave},
         requirements::{Requirements, why_no_slots},
     },
     routing::{self, Layout, Members},
@@ -101,6 +101,9 @@ impl Control {
             warnings
                 .extend(limitations.map(|it| format!("{} gains slots. {}", node.name, it.message)));
         }
+        let gives = |node: &&NodeRow| of(&shares_after, node.id) < of(&shares_before, node.id);
+        let sources = holders().filter(|_| !wanted.now && topology.holds_data()).filter(gives);
+        warnings.extend(sources.filter_map(why_keys_cannot_leave));
         let describe = |(id, name, facts): (NodeId, String, NodeFacts)| NodePreview {
             id: (id.0 <= last_id).then_some(id),
             name,

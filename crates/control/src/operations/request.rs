@@ -76,6 +76,7 @@ impl<'a> Edits<'a> {
                 format!("A cluster has at most {MAX_NODES} nodes."),
             ));
         }
+        nodes::check_new_names(&topology.nodes, newcomers)?;
         let mut named: Vec<NodeId> = Vec::new();
         let changed = wanted.change.iter().map(|change| ("change", change.id));
         for (field, id) in wanted.remove.iter().map(|id| ("remove", *id)).chain(changed) {

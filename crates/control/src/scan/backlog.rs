@@ -102,7 +102,7 @@ mod tests {
         let pieces = [1, 2, 3].map(|byte: u8| vec![byte; 1_000_000]);
         assert!(pieces.iter().all(|piece| backlog.add(piece).unwrap()));
         assert!(!backlog.add(b"x").unwrap());
-        backlog.end(Setback::Unlisted(NodeId(1)));
+        backlog.end(Setback::Passing(NodeId(1), String::new()));
 
         let mut out: Vec<u8> = Vec::new();
         while backlog.take(&mut out).await.is_ok() {}

@@ -53,6 +53,8 @@ pub(super) struct Known {
     name: String,
     pub endpoint: NodeEndpoint,
     incarnation: Option<String>,
+    /// Should it refuse to list its keys.
+    pub why_unlisted: &'static str,
 }
 
 impl Known {
@@ -111,7 +113,11 @@ impl Control {
         let retired = retired.into_iter().map(|token| token as u64).collect();
         let nodes = nodes::of_cluster(&mut view, cluster).await?.into_iter().map(|node| {
             let endpoint = node.endpoint(&self.0.vault);
-            (node.id, Known { name: node.name, endpoint, incarnation: node.incarnation })
+            let why_unlisted = nodes::features::why_no_key_dumps(&self.live_facts(&node));
+            (
+                node.id,
+                Known { name: node.name, endpoint, incarnation: node.incarnation, why_unlisted },
+            )
         });
         view.commit().await.or_problem()?;
         Ok(Catalog {

@@ -10,7 +10,7 @@ use tokio::{
 };
 
 use super::{
-    Setback,
+    Setback, Unlisted,
     catalog::Catalog,
     link::NODE_WAIT,
     reader::{Reader, endless},
@@ -36,9 +36,9 @@ impl Catalog {
     ) -> Result<(), Setback> {
         let give_up = Instant::now() + BUSY_LIMIT;
         loop {
-            let reader =
-                Reader::start(node, self.known(node)?.clone(), &self.scratch_folder).await?;
-            if read(reader, node, keep).await? {
+            let known = self.known(node)?;
+            let reader = Reader::start(node, known.clone(), &self.scratch_folder).await?;
+            if read(reader, Unlisted { node, cause: known.why_unlisted }, keep).await? {
                 waiting(false);
                 return Ok(());
             }
@@ -53,7 +53,8 @@ impl Catalog {
 }
 
 /// False if the node is busy.
-async fn read(reader: Reader, node: NodeId, keep: Keep<'_>) -> Result<bool, Setback> {
+async fn read(reader: Reader, if_refused: Unlisted, keep: Keep<'_>) -> Result<bool, Setback> {
+    let node = if_refused.node;
     let broke_off =
         |error: NodeError| Setback::Passing(node, format!("Its list of keys broke off. {error}"));
     let (mut input, mut key): (Vec<u8>, Vec<u8>) = Default::default();
@@ -69,7 +70,7 @@ async fn read(reader: Reader, node: NodeId, keep: Keep<'_>) -> Result<bool, Setb
                 DumpLine::Opening => {}
                 DumpLine::End => return Ok(true),
                 DumpLine::Busy => return Ok(false),
-                DumpLine::Refused => return Err(Setback::Unlisted(node)),
+                DumpLine::Refused => return Err(Setback::Unlisted(if_refused)),
             }
         }
         input.drain(..whole);

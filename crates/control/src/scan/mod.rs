@@ -22,8 +22,14 @@ pub(crate) enum Setback {
     Passing(NodeId, String),
     Lasting(NodeId, String),
     /// The node will not list its keys.
-    Unlisted(NodeId),
+    Unlisted(Unlisted),
     Disk(std::io::Error),
+}
+
+#[derive(Debug)]
+pub(crate) struct Unlisted {
+    node: NodeId,
+    cause: &'static str,
 }
 
 impl Setback {
@@ -33,7 +39,8 @@ impl Setback {
 
     pub fn node(&self) -> Option<NodeId> {
         match self {
-            Self::Passing(node, _) | Self::Lasting(node, _) | Self::Unlisted(node) => Some(*node),
+            Self::Passing(node, _) | Self::Lasting(node, _) => Some(*node),
+            Self::Unlisted(unlisted) => Some(unlisted.node),
             Self::Disk(_) => None,
         }
     }
@@ -42,8 +49,8 @@ impl Setback {
     pub fn cause(&self) -> String {
         match self {
             Self::Passing(_, cause) | Self::Lasting(_, cause) => cause.clone(),
-            Self::Unlisted(_) => {
-                "It refuses to list its keys, as it does if started with -X.".to_owned()
+            Self::Unlisted(Unlisted { cause, .. }) => {
+                format!("It refuses to list its keys. {cause}")
             }
             Self::Disk(error) => {
                 format!("The list of keys cannot be kept in the data folder: {error}.")

@@ -8,6 +8,13 @@ pub fn is_connection_limit(line: &[u8]) -> bool {
     line.trim_ascii_end() == crate::refusal::TOO_MANY_CONNECTIONS.line.as_bytes()
 }
 
+/// Whether `line` is a refusal that a gateway gives a new connection, and no memcached does.
+pub fn is_gateway_refusal(line: &[u8]) -> bool {
+    use crate::refusal::{DISCOVERY_ONLY, FORBIDDEN_NETWORK, NOT_READY, SUSPENDED, TLS_REQUIRED};
+    let refusals = [DISCOVERY_ONLY, FORBIDDEN_NETWORK, NOT_READY, SUSPENDED, TLS_REQUIRED];
+    refusals.iter().any(|refusal| line.trim_ascii_end() == refusal.line.as_bytes())
+}
+
 /// One line of a reply to `stats`.
 #[derive(Debug, PartialEq, Eq)]
 pub enum StatsLine<'a> {

@@ -63,6 +63,25 @@ async fn a_node_that_refuses_to_list_its_keys_can_still_be_changed_without_copyi
 }
 
 #[tokio::test]
+async fn a_crawler_that_is_off_is_named_by_the_preview_and_by_the_move() {
+    let [first, second] = ["no_modern", "no_modern,lru_crawler"]
+        .map(|options| Memcached::builder().args(["-o", options]).start().unwrap());
+    let (memdeck, bucket, answer) = grow(first.address(), &second).await;
+    assert_fails(&memdeck, &bucket, &answer, "-o lru_crawler").await;
+
+    let mut wanted = json!({"add": [{"address": second.address()}]});
+    let path = "/clusters/default/previews";
+    let warnings = memdeck.api.post(path, wanted.clone()).await.expect(200)["warnings"].clone();
+    let [warning] = &warnings.as_array().unwrap()[..] else { panic!("{warnings}") };
+    let warning = warning.as_str().unwrap();
+    assert!(warning.contains("would fail") && warning.contains("-o lru_crawler"), "{warning}");
+    assert!(!warning.contains("-X"), "{warning}");
+    wanted["now"] = json!(true);
+    let warnings = memdeck.api.post(path, wanted).await.expect(200)["warnings"].to_string();
+    assert!(!warnings.contains("would fail"), "{warnings}");
+}
+
+#[tokio::test]
 async fn keys_are_not_copied_to_a_node_without_cas() {
     let [first, second] = [(); 2].map(|()| Memcached::builder().args(["-C"]).start().unwrap());
     let (memdeck, bucket, answer) = grow(first.address(), &second).await;

@@ -206,6 +206,18 @@ async fn its_counters_are_neither_lost_nor_doubled() {
 }
 
 #[tokio::test]
+async fn its_warnings_about_ports_go_when_it_stops() {
+    let site = Site::start().await;
+    // The console's own gateway has the port, on the same host.
+    site.memdeck.create_bucket("shop").await;
+    let mut gateway = site.gateway(|command| command);
+    site.await_listed(|gateway| gateway["problems"][0].is_string()).await;
+    assert!(gateway.stop(Signal::SIGTERM).success());
+    let stopped = site.await_listed(|gateway| gateway["stopped"] == true).await;
+    assert_eq!(stopped["problems"], json!([]));
+}
+
+#[tokio::test]
 async fn sigterm_lets_requests_in_flight_finish() {
     let mut site = Site::start().await;
     let mut gateway = site.gateway(|command| command);
