@@ -49,11 +49,13 @@ fn row(data: &Data, key: &TopKey) -> Row {
 }
 
 pub fn top_keys(live: Live) -> AnyView {
-    let rows = |data: &Data| data.top_keys.iter().map(|key| row(data, key)).collect();
-    let table =
-        Sheet::new(live, "top keys", &COLUMNS, rows).or_say("Gateways have seen none lately.");
-    let method = format!(
-        "Through all gateways in the last {TOP_KEYS_SECONDS} seconds, estimated from a sample."
-    );
+    let rows = |data: &Data| data.top_keys.items.iter().map(|key| row(data, key)).collect();
+    let table = Sheet::new(live, "top keys", &COLUMNS, rows).or_say("None to show.");
+    let method = live.part(|data| match data.top_keys.to {
+        Some(_) => format!(
+            "Through all gateways in the last {TOP_KEYS_SECONDS} seconds, estimated from a sample."
+        ),
+        None => "Not measured: no gateway has reported lately.".to_owned(),
+    });
     card("Top keys", vec![orders()], vec![table, footnote(method.into_any())].into_any())
 }

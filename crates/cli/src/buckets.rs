@@ -231,7 +231,7 @@ pub(crate) fn run(session: &Session, verb: Verb) -> Result {
             },
         ),
         Verb::Show { name } => session.show(&path(&name)),
-        Verb::Contents { name } => session.show(&format!("{}/contents", path(&name))),
+        Verb::Contents { name } => crate::stats::contents(session, &path(&name)),
         Verb::Sizing { name } => crate::stats::sizing(session, &path(&name)),
         Verb::CachedNames { name, range } => {
             crate::stats::cached_names(session, &path(&name), range)

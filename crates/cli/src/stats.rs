@@ -6,7 +6,8 @@ use memdeck_model::{
     cached::{CachedName, CachedNames},
     findings::Finding,
     format::{self, megabytes, or_unknown},
-    insight::{KeyOrder, Sizing, TopKey},
+    insight::{KeyOrder, Sizing, TopKey, TopKeys},
+    keys::Contents,
     page::Page,
     stats::{Point, Range, Series},
 };
@@ -14,7 +15,7 @@ use serde_json::{Value, json};
 
 use crate::{
     clusters::InCluster,
-    failure::Result,
+    failure::{Exit, Result},
     nodes, print,
     session::{Session, part, typed, with_query},
 };
@@ -95,8 +96,20 @@ pub struct Top {
 pub(crate) fn top(session: &Session, arguments: Top) -> Result {
     let Top { kind, name, by, limit } = arguments;
     let path = format!("{}/top-keys", subject(session, &kind, &name)?);
-    let page: Page<Value> =
-        typed(&session.get(&with_query(&path, json!({"by": by, "limit": limit})))?)?;
+    let answer = session.get(&with_query(&path, json!({"by": by, "limit": limit})))?;
+    if session.json {
+        return print::json(&answer);
+    }
+    let (page, TopKeys { from, to, .. }): (Page<Value>, _) = (typed(&answer)?, typed(&answer)?);
+    match from.zip(to) {
+        Some((from, to)) => {
+            print::note(&format!("From {} to {}.", print::time(from), print::time(to)))
+        }
+        None if page.items.is_empty() => {
+            print::note("Not measured: no gateway has reported lately.")
+        }
+        None => {}
+    }
     let headings = ["KEY", "BUCKET", "OPS", "MISSES", "HIT RATIO", "VALUE"];
     session.table(page.items, headings, |top: TopKey| {
         let [ops, misses] = [top.ops_per_second, top.misses_per_second].map(format::rate);
@@ -110,6 +123,18 @@ pub(crate) fn findings(session: &Session, cluster: InCluster) -> Result {
     session.list(&cluster.path("findings"), headings, |finding: Finding| {
         [finding.severity.to_string(), finding.title, finding.evidence, finding.next_step]
     })
+}
+
+/// Of the bucket at `path`.
+pub(crate) fn contents(session: &Session, path: &str) -> Result {
+    let answer = session.get(&format!("{path}/contents"))?;
+    match typed(&answer)? {
+        Contents { counted_at: Some(_), .. } => session.fields(&answer),
+        Contents { problem: Some(problem), .. } => {
+            Err(Exit::Failed.because(format!("Not counted. {problem}")))
+        }
+        _ => Err(Exit::TimedOut.because("The first count is still running. Ask again soon.")),
+    }
 }
 
 /// Of the bucket at `path`.

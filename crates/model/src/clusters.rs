@@ -96,3 +96,10 @@ pub struct ClusterChange {
     )]
     pub follows: Option<Option<String>>,
 }
+
+impl Cluster {
+    /// What quotas can still grow by, without overcommitting.
+    pub fn spare_mb(&self) -> u64 {
+        self.usable_mb.saturating_sub(self.allocated_mb)
+    }
+}

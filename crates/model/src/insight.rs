@@ -30,6 +30,18 @@ pub struct TopKeysQuery {
     pub limit: Option<usize>,
 }
 
+/// The top keys, and the time that they are of.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct TopKeys {
+    pub items: Vec<TopKey>,
+    /// Always null: the list is one page.
+    pub next: Option<String>,
+    /// Null, as is `to`, while no gateway has reported. An empty list then says nothing.
+    pub from: Option<DateTime<Utc>>,
+    pub to: Option<DateTime<Utc>>,
+}
+
 /// A key's traffic through all gateways in the last 30 seconds, estimated from a sample.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
@@ -61,6 +73,9 @@ pub struct Sizing {
     pub next: Option<String>,
     /// Today's quota.
     pub quota_mb: u64,
+    /// The largest that the cluster has room for.
+    #[serde(default)]
+    pub max_quota_mb: Option<u64>,
     /// What doubling and halving the quota would do, or why that is not known, in plain words.
     pub summary: String,
     /// The gets that the curve is from.
@@ -85,6 +100,10 @@ pub struct SizingPoint {
 impl Sizing {
     pub fn at(&self, quota_mb: u64) -> Option<SizingPoint> {
         self.items.iter().find(|point| point.quota_mb == quota_mb).copied()
+    }
+
+    pub fn has_room_for(&self, quota_mb: u64) -> bool {
+        self.max_quota_mb.is_some_and(|most| quota_mb <= most)
     }
 
     pub fn today(&self) -> Option<SizingPoint> {

@@ -236,11 +236,12 @@ pub struct Prefix {
 pub struct Contents {
     /// Null until the first count has ended. Asking starts one, if the last is old.
     pub counted_at: Option<DateTime<Utc>>,
-    pub total: Amount,
+    /// Null while `counted_at` is, as is `never_expiring`.
+    pub total: Option<Amount>,
     pub sizes: Vec<Band>,
     /// By the time left to live.
     pub ttls: Vec<Band>,
-    pub never_expiring: Amount,
+    pub never_expiring: Option<Amount>,
     /// The 20 with the most bytes.
     pub prefixes: Vec<Prefix>,
     /// Why some node's items are left out.

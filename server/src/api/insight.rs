@@ -4,14 +4,14 @@ use axum::Json;
 use memdeck_control::Control;
 use memdeck_model::{
     findings::Finding,
-    insight::{Sizing, TopKey, TopKeysQuery},
+    insight::{Sizing, TopKeys, TopKeysQuery},
     names::NodeId,
     page::Page,
 };
 use utoipa_axum::{router::OpenApiRouter, routes};
 
 use super::{
-    request::{Call, Path, Query},
+    request::{Call, OfNow, Path, Query},
     response::Answer,
 };
 
@@ -24,50 +24,49 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
         .routes(routes!(list_findings))
 }
 
-fn whole<T>(items: Vec<T>) -> Json<Page<T>> {
-    Json(Page { items, next: None })
-}
-
 /// A bucket's hottest, most missed or largest keys in the last 30 seconds.
 #[utoipa::path(
     get, path = "/buckets/{name}/top-keys", tag = "stats",
     params(("name" = String, Path), TopKeysQuery),
-    responses((status = OK, body = Page<TopKey>))
+    responses((status = OK, body = TopKeys))
 )]
 async fn bucket_top_keys(
     Call(control, actor): Call,
     Path(name): Path<String>,
     Query(query): Query<TopKeysQuery>,
-) -> Answer<Page<TopKey>> {
-    Ok(whole(control.bucket_top_keys(&actor, &name, query).await?))
+    _: OfNow,
+) -> Answer<TopKeys> {
+    Ok(Json(control.bucket_top_keys(&actor, &name, query).await?))
 }
 
 /// The top keys of the traffic that gateways send to a node.
 #[utoipa::path(
     get, path = "/nodes/{id}/top-keys", tag = "stats",
     params(("id" = i64, Path), TopKeysQuery),
-    responses((status = OK, body = Page<TopKey>))
+    responses((status = OK, body = TopKeys))
 )]
 async fn node_top_keys(
     Call(control, actor): Call,
     Path(id): Path<NodeId>,
     Query(query): Query<TopKeysQuery>,
-) -> Answer<Page<TopKey>> {
-    Ok(whole(control.node_top_keys(&actor, id, query).await?))
+    _: OfNow,
+) -> Answer<TopKeys> {
+    Ok(Json(control.node_top_keys(&actor, id, query).await?))
 }
 
 /// The top keys of all of a cluster's buckets.
 #[utoipa::path(
     get, path = "/clusters/{cluster}/top-keys", tag = "stats",
     params(("cluster" = String, Path), TopKeysQuery),
-    responses((status = OK, body = Page<TopKey>))
+    responses((status = OK, body = TopKeys))
 )]
 async fn cluster_top_keys(
     Call(control, actor): Call,
     Path(cluster): Path<String>,
     Query(query): Query<TopKeysQuery>,
-) -> Answer<Page<TopKey>> {
-    Ok(whole(control.cluster_top_keys(&actor, &cluster, query).await?))
+    _: OfNow,
+) -> Answer<TopKeys> {
+    Ok(Json(control.cluster_top_keys(&actor, &cluster, query).await?))
 }
 
 /// A bucket's predicted hit ratio, from a quarter to four times its quota.
@@ -76,7 +75,11 @@ async fn cluster_top_keys(
     params(("name" = String, Path)),
     responses((status = OK, body = Sizing))
 )]
-async fn bucket_sizing(Call(control, actor): Call, Path(name): Path<String>) -> Answer<Sizing> {
+async fn bucket_sizing(
+    Call(control, actor): Call,
+    Path(name): Path<String>,
+    _: OfNow,
+) -> Answer<Sizing> {
     Ok(Json(control.bucket_sizing(&actor, &name).await?))
 }
 
@@ -89,6 +92,7 @@ async fn bucket_sizing(Call(control, actor): Call, Path(name): Path<String>) -> 
 async fn list_findings(
     Call(control, actor): Call,
     Path(cluster): Path<String>,
+    _: OfNow,
 ) -> Answer<Page<Finding>> {
-    Ok(whole(control.findings(&actor, &cluster).await?))
+    Ok(Json(Page { items: control.findings(&actor, &cluster).await?, next: None }))
 }

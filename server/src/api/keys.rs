@@ -187,13 +187,19 @@ async fn cancel_key_job(Call(control, actor): Call, Path(id): Path<i64>) -> Answ
 }
 
 /// The spread of a bucket's sizes and times to live, and its biggest prefixes.
+///
+/// If the last count is old, the answer waits up to 10 s for another.
 #[utoipa::path(
     get, path = "/buckets/{name}/contents", tag = "keys",
     params(("name" = String, Path)),
     responses((status = OK, body = Contents))
 )]
-async fn bucket_contents(Call(control, actor): Call, Path(name): Path<String>) -> Answer<Contents> {
-    Ok(Json(control.bucket_contents(&actor, &name).await?))
+async fn bucket_contents(
+    Call(control, actor): Call,
+    Path(name): Path<String>,
+    _: super::request::OfNow,
+) -> Answer<Contents> {
+    Ok(Json(control.fresh_bucket_contents(&actor, &name).await?))
 }
 
 /// A node's slab classes.

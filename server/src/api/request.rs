@@ -89,6 +89,25 @@ impl<S: Sync, T: DeserializeOwned> FromRequestParts<S> for Query<T> {
     }
 }
 
+/// For figures that have no history. It refuses a query that asks for another time, which would
+/// otherwise get today's.
+pub(super) struct OfNow;
+
+impl<S: Sync> FromRequestParts<S> for OfNow {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ApiError> {
+        let query = url::form_urlencoded::parse(parts.uri.query().unwrap_or_default().as_bytes());
+        let mut names = query.map(|(name, _)| name);
+        let Some(name) = names.find(|name| ["ago", "range", "from", "to"].contains(&&**name))
+        else {
+            return Ok(Self);
+        };
+        let message = format!("These figures are of now, and have no history. Leave {name} out.");
+        Err(Problem::invalid(&name, message).into())
+    }
+}
+
 /// A JSON body, whatever its declared type. An empty one counts as `{}`.
 pub(super) struct Body<T>(pub T);
 

@@ -25,7 +25,9 @@ impl Loader<'_> {
                 self.top_keys().await?;
                 if self.sees_clusters() {
                     let mut nodes = control.nodes(actor, self.data.cluster_name()).await?;
-                    nodes.retain(|node| self.data.top_keys.iter().any(|key| key.node == node.id));
+                    nodes.retain(|node| {
+                        self.data.top_keys.items.iter().any(|key| key.node == node.id)
+                    });
                     self.data.nodes = nodes;
                 }
             }

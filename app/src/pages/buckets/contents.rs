@@ -12,7 +12,8 @@ use crate::{
     ui::{Cell, Row, Sheet, card, figures, footnote, text},
 };
 
-fn row(label: &str, amount: Amount, total: Amount) -> Row {
+fn row(label: &str, amount: Amount, total: Option<Amount>) -> Row {
+    let total = total.unwrap_or(amount);
     let share = |part: u64, whole: u64| part as f64 / whole.max(1) as f64;
     let cells = vec![
         Cell::named(label, None, ""),
@@ -23,7 +24,7 @@ fn row(label: &str, amount: Amount, total: Amount) -> Row {
 }
 
 /// From the first band that has an item to the last.
-fn bands(bands: &[Band], total: Amount, show: fn(u64) -> String) -> Vec<Row> {
+fn bands(bands: &[Band], total: Option<Amount>, show: fn(u64) -> String) -> Vec<Row> {
     let first = bands.iter().position(|band| band.amount.items > 0).unwrap_or(bands.len());
     let end = bands.iter().rposition(|band| band.amount.items > 0).map_or(0, |last| last + 1);
     let highest = bands.iter().filter_map(|band| band.up_to).max().unwrap_or(0);
@@ -40,7 +41,8 @@ fn bands(bands: &[Band], total: Amount, show: fn(u64) -> String) -> Vec<Row> {
 fn ttls(contents: &Contents) -> Vec<Row> {
     let Contents { never_expiring, total, .. } = *contents;
     let mut rows = bands(&contents.ttls, total, format::duration);
-    rows.extend((never_expiring.items > 0).then(|| row("Never expires", never_expiring, total)));
+    let never_expiring = never_expiring.filter(|amount| amount.items > 0);
+    rows.extend(never_expiring.map(|amount| row("Never expires", amount, total)));
     rows
 }
 
@@ -68,8 +70,7 @@ pub fn contents(live: Live) -> AnyView {
     let total = |read: fn(Amount) -> String| {
         text(move || {
             live.with(|data| {
-                let counted = data.contents.as_ref().filter(|it| it.counted_at.is_some());
-                format::or_unknown(counted.map(|it| it.total), read)
+                format::or_unknown(data.contents.as_ref().and_then(|it| it.total), read)
             })
         })
     };
@@ -83,7 +84,10 @@ pub fn contents(live: Live) -> AnyView {
     ]);
     let when = live.part(|data| {
         let Some(Contents { counted_at: Some(at), problem, .. }) = &data.contents else {
-            return "Counting the keys on every node…".to_owned();
+            return match data.contents.as_ref().and_then(|it| it.problem.as_ref()) {
+                Some(problem) => format!("Not counted. {problem}"),
+                None => "Counting the keys on every node…".to_owned(),
+            };
         };
         let (ago, problem) =
             (format::ago(at.timestamp(), data.now), problem.as_deref().unwrap_or_default());

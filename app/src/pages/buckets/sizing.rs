@@ -98,6 +98,8 @@ pub fn sizing(live: Live, bucket: Memo<Bucket>) -> AnyView {
             }
             None => "Measured".to_owned(),
         };
+        let fits =
+            Memo::new(move |_| sizing.read().as_ref().is_some_and(|it| it.has_room_for(quota_mb)));
         let apply = move || dialogs::apply_quota(bucket.get(), quota_mb);
         let name = format!("{label}: {}", format::megabytes(quota_mb));
         view! {
@@ -105,7 +107,11 @@ pub fn sizing(live: Live, bucket: Memo<Bucket>) -> AnyView {
                 <span class="muted">{name.clone()}</span>
                 <b>{move || format::percent(point.get().hit_ratio)}</b>
                 <small>{change}</small>
-                {(label != "Today").then(|| Button::new("Apply").runs(ManageBuckets, apply))}
+                {move || match fits.get() {
+                    _ if label == "Today" => ().into_any(),
+                    true => Button::new("Apply").runs(ManageBuckets, apply).into_any(),
+                    false => view! { <small>"No room in the cluster"</small> }.into_any(),
+                }}
             </li>
         }
     };

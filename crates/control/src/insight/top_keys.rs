@@ -6,8 +6,9 @@ use std::{
     time::{Duration, Instant},
 };
 
+use chrono::{SubsecRound, Utc};
 use memdeck_model::{
-    insight::{KeyOrder, MAX_TOP_KEYS, TopKey, TopKeysQuery},
+    insight::{KeyOrder, MAX_TOP_KEYS, TOP_KEYS_SECONDS, TopKey, TopKeys, TopKeysQuery},
     link::{KeyRates, MAX_REPORTED_KEYS, TOP_KEYS_PAUSE},
     names::{BucketId, ClusterId, NodeId},
     problem::Problem,
@@ -91,14 +92,21 @@ impl Lists {
     pub fn replace(&self, gateway: &str, list: &[KeyRates]) {
         let mut lists = lock(&self.0);
         lists.retain(|id, (came, _)| id != gateway && came.elapsed() < LIST_LIFE);
-        let share = MAX_REPORTED_KEYS.min(MAX_ROWS / (lists.len() + 1));
+        let busy = lists.values().filter(|(_, other)| !other.is_empty()).count();
+        let share = MAX_REPORTED_KEYS.min(MAX_ROWS / (busy + 1));
         for (_, other) in lists.values_mut().filter(|(_, other)| other.len() > share) {
             *other = other[..share].into();
         }
         let list: List = list.iter().filter(|row| is_sound(row)).take(share).cloned().collect();
-        if !list.is_empty() {
-            lists.insert(gateway.to_owned(), (Instant::now(), list));
-        }
+        lists.insert(gateway.to_owned(), (Instant::now(), list));
+    }
+
+    /// Adds the time that the newest list is of.
+    fn dated(&self, items: Vec<TopKey>) -> TopKeys {
+        let age = lock(&self.0).values().map(|(came, _)| came.elapsed()).min();
+        let to = age.filter(|age| *age < LIST_LIFE).map(|age| (Utc::now() - age).trunc_subsecs(0));
+        let from = to.map(|to| to - Duration::from_secs(TOP_KEYS_SECONDS));
+        TopKeys { items, next: None, from, to }
     }
 
     /// The first `limit` keys of the `buckets`, counting only the rows that are `wanted`.
@@ -142,11 +150,12 @@ impl Control {
         actor: &Actor,
         name: &str,
         query: TopKeysQuery,
-    ) -> Result<Vec<TopKey>> {
+    ) -> Result<TopKeys> {
         let mut db = self.read_with(actor, Permission::ViewBuckets).await?;
         let id = buckets::find(&mut db, actor, name).await?.id;
         let (bucket, ranking) = (HashMap::from([(id, name)]), parse(query)?);
-        Ok(self.0.insight.top_keys.leaders(&bucket, |row| row.bucket == id, ranking))
+        let lists = &self.0.insight.top_keys;
+        Ok(lists.dated(lists.leaders(&bucket, |row| row.bucket == id, ranking)))
     }
 
     /// Of the traffic that gateways send to it.
@@ -155,9 +164,10 @@ impl Control {
         actor: &Actor,
         id: NodeId,
         query: TopKeysQuery,
-    ) -> Result<Vec<TopKey>> {
+    ) -> Result<TopKeys> {
         let cluster = nodes::find(&mut *self.read(actor).await?, id).await?.cluster_id;
-        Ok(self.top_keys_of(cluster, |row| row.node == id, parse(query)?))
+        let keys = self.top_keys_of(cluster, |row| row.node == id, parse(query)?);
+        Ok(self.0.insight.top_keys.dated(keys))
     }
 
     pub async fn cluster_top_keys(
@@ -165,9 +175,9 @@ impl Control {
         actor: &Actor,
         cluster: &str,
         query: TopKeysQuery,
-    ) -> Result<Vec<TopKey>> {
+    ) -> Result<TopKeys> {
         let cluster = clusters::id_of(&mut *self.read(actor).await?, cluster).await?;
-        Ok(self.top_keys_of(cluster, |_| true, parse(query)?))
+        Ok(self.0.insight.top_keys.dated(self.top_keys_of(cluster, |_| true, parse(query)?)))
     }
 
     pub(super) fn top_keys_of(

@@ -29,6 +29,9 @@ const MAX_PREFIX_BYTES: usize = 64;
 /// A count is good for this many times as long as it took, and at least for [`MIN_FRESH`].
 const FRESH_FACTOR: u32 = 20;
 const MIN_FRESH: Duration = Duration::from_secs(10);
+/// How long a script waits for a count, and how often it looks.
+const COUNT_WAIT: Duration = Duration::from_secs(10);
+const RECHECK: Duration = Duration::from_millis(50);
 const MAX_RUNNING: usize = 2;
 const MAX_KEPT: usize = 200;
 
@@ -43,12 +46,31 @@ pub(super) struct Count {
 impl Control {
     /// The last count. If that is old, or there is none, it starts another.
     pub async fn bucket_contents(&self, actor: &Actor, name: &str) -> Result<Contents> {
+        Ok(self.last_count(actor, name).await?.0)
+    }
+
+    /// [`Self::bucket_contents`], after waiting a while for the count that it starts.
+    pub async fn fresh_bucket_contents(&self, actor: &Actor, name: &str) -> Result<Contents> {
+        let deadline = Instant::now() + COUNT_WAIT;
+        loop {
+            let (contents, is_fresh) = self.last_count(actor, name).await?;
+            if is_fresh || Instant::now() >= deadline {
+                return Ok(contents);
+            }
+            tokio::time::sleep(RECHECK).await;
+        }
+    }
+
+    /// With whether it is fresh.
+    async fn last_count(&self, actor: &Actor, name: &str) -> Result<(Contents, bool)> {
         let space =
             self.space(actor, &KeySpace::Bucket(name.to_owned()), Permission::ViewBuckets).await?;
-        let Holder::Bucket(id) = space.holder else { return Ok(Contents::default()) };
+        let Holder::Bucket(id) = space.holder else { return Ok((Contents::default(), true)) };
         let mut counts = lock(&self.0.key_jobs.contents);
         let contents = counts.get(&id).map(|count| count.contents.clone()).unwrap_or_default();
         let is_due = |count: &Count| count.fresh_until.is_some_and(|until| until <= Instant::now());
+        let is_fresh =
+            counts.get(&id).is_some_and(|count| count.fresh_until.is_some() && !is_due(count));
         let running = counts.values().filter(|count| count.fresh_until.is_none()).count();
         if running < MAX_RUNNING && counts.get(&id).is_none_or(is_due) {
             let stalest =
@@ -67,7 +89,7 @@ impl Control {
                 control.announce();
             });
         }
-        Ok(contents)
+        Ok((contents, is_fresh))
     }
 
     async fn count(&self, space: &Space) -> Contents {
@@ -79,27 +101,35 @@ impl Control {
         };
         let mut contents =
             Contents { sizes: bands(&SIZES), ttls: bands(&TTLS), ..Contents::default() };
+        let (mut total, mut never_expiring) = (Amount::default(), Amount::default());
+        let mut has_listed = false;
         let mut prefixes = Heaviest::new(&BY_BYTES);
         for node in listing.nodes() {
             let now = Utc::now().timestamp().unsigned_abs();
             let mut visit = |listed: Listed<'_>| {
                 let amount = Amount { items: 1, bytes: listed.item.size.into() };
-                contents.total += amount;
+                total += amount;
                 add(&mut contents.sizes, amount.bytes, amount);
                 match listed.item.expires {
                     Some(at) => add(&mut contents.ttls, u64::from(at).saturating_sub(now), amount),
-                    None => contents.never_expiring += amount,
+                    None => never_expiring += amount,
                 }
                 prefixes.update(prefix_of(&listed.key), |sum| *sum += amount);
                 ControlFlow::Continue(())
             };
-            if let Err(problem) = listing.read(node, &mut visit, &|_| ()).await {
-                contents.problem.get_or_insert(problem.message);
+            match listing.read(node, &mut visit, &|_| ()).await {
+                Ok(_) => has_listed = true,
+                Err(problem) => _ = contents.problem.get_or_insert(problem.message),
             }
+        }
+        if !has_listed && contents.problem.is_some() {
+            return Contents { problem: contents.problem, ..Contents::default() };
         }
         let biggest = prefixes.top(BY_BYTES[0], PREFIXES_SHOWN).into_iter();
         Contents {
             counted_at: Some(Utc::now()),
+            total: Some(total),
+            never_expiring: Some(never_expiring),
             prefixes: biggest
                 .map(|(key, amount)| Prefix { prefix: key_text(key), amount: *amount })
                 .collect(),

@@ -94,4 +94,18 @@ async fn buckets_are_found_unread_too_small_too_large_and_short_of_connections()
         let found = memdeck.finding(kind, visit).await;
         assert_eq!((&found["bucket"], &found["quota_mb"]), (&json!(bucket), &json!(quota_mb)));
     }
+
+    let cluster = memdeck.api.get("/clusters/default").await.expect(200);
+    let spare = cluster["usable_mb"].as_u64().unwrap() - cluster["allocated_mb"].as_u64().unwrap();
+    memdeck.api.patch("/buckets/large", json!({"quota_mb": 100 + spare - 1})).await.expect(200);
+    let sizing = memdeck.api.get("/buckets/small/sizing").await.expect(200);
+    assert!(sizing["summary"].as_str().unwrap().contains("quota of 5 MB at most"), "{sizing}");
+    eventually("no quota is advised that does not fit", async || {
+        visitors[1].visit(200).unwrap();
+        let mut findings = memdeck.api.items(FINDINGS).await.into_iter();
+        let small = findings.find(|finding| finding["kind"] == "bucket-too-small")?;
+        let has_no_room = small["next_step"].as_str()?.contains("no room");
+        (has_no_room && small["quota_mb"].is_null()).then_some(())
+    })
+    .await;
 }

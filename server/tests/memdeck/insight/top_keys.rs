@@ -71,6 +71,13 @@ async fn keys_are_ranked_by_ops_misses_or_size_and_stay_in_their_bucket() {
     let of_blog = top("/buckets/blog/top-keys").await;
     assert_eq!((keys(&of_blog), &of_blog[0]["hit_ratio"]), (vec!["hot"], &Value::Null));
 
+    let answer = memdeck.api.get("/buckets/shop/top-keys").await.expect(200);
+    let [from, to] = ["from", "to"].map(|end| crate::harness::time(&answer[end]));
+    assert!((to - from).num_seconds() == 30 && (chrono::Utc::now() - to).num_seconds() < 30);
+    for figures in ["top-keys", "sizing", "contents"] {
+        let past = memdeck.api.get(&format!("/buckets/shop/{figures}?ago=1m")).await;
+        past.refused(422, "ago", "no history");
+    }
     memdeck.api.get("/buckets/shop/top-keys?limit=51").await.refused(422, "limit", "1 to 50");
     for path in ["/buckets/none/top-keys", "/nodes/9/top-keys", "/clusters/none/top-keys"] {
         memdeck.api.get(path).await.expect(404);

@@ -18,11 +18,8 @@ async fn a_buckets_sizes_ttls_and_prefixes_count_each_item_once() {
     fill(&mut memdeck.create_bucket("other").await.client(), "page:", 7, 0, 1);
     fill(&mut client, "user:", 100, 0, 10);
     fill(&mut client, "page:html:", 20, 500, 3000);
-    let contents = eventually("it is counted", async || {
-        Some(memdeck.api.get("/buckets/shop/contents").await.expect(200))
-            .filter(|found| !found["counted_at"].is_null())
-    })
-    .await;
+    let contents = crate::scripting::shell::Shell::of(&memdeck).json("bucket contents shop");
+    assert!(contents["counted_at"].is_string(), "the first answer is a count: {contents}");
     assert_eq!(items(&contents["sizes"]), [100, 0, 0, 20, 0, 0, 0, 0]);
     assert_eq!(items(&contents["ttls"]), [0, 20, 0, 0, 0, 0, 0]);
     assert_eq!(
@@ -33,6 +30,17 @@ async fn a_buckets_sizes_ttls_and_prefixes_count_each_item_once() {
         (items(&contents["prefixes"]), &contents["prefixes"][0]["prefix"]),
         (vec![20, 100], &json!("page:html:"))
     );
+}
+
+#[tokio::test]
+async fn contents_that_cannot_be_counted_are_unknown_and_not_zero() {
+    let memdeck = Memdeck::start().await;
+    let node = Memcached::builder().args(["-X"]).start().unwrap();
+    memdeck.add_node(&node).await;
+    memdeck.create_bucket("shop").await.client().set("k", "v");
+    let contents = memdeck.api.get("/buckets/shop/contents").await.expect(200);
+    assert!(contents["total"].is_null() && contents["counted_at"].is_null(), "{contents}");
+    crate::scripting::shell::Shell::of(&memdeck).fails(1, "bucket contents shop", "Not counted");
 }
 
 #[tokio::test]

@@ -14,7 +14,7 @@ use memdeck_model::{
 
 use super::{NEAR_LIMIT, Weighed, finding};
 use crate::{
-    Control, Result,
+    Control, Result, clusters,
     insight::sizing::{NO_DIFFERENCE, Outlook, Traffic},
     store::OrProblem,
 };
@@ -66,6 +66,11 @@ fn too_small(bucket: &BucketRoute, outlook: &Outlook) -> Option<Weighed> {
     let doubled = outlook.sizing.doubled()?;
     let gain = doubled.hit_ratio - today;
     (gain >= GAIN || gain >= GAIN / 2.0 && gain >= (1.0 - today) / 2.0).then(|| {
+        let quota_mb = Some(doubled.quota_mb).filter(|quota| outlook.sizing.has_room_for(*quota));
+        let advice = match quota_mb {
+            Some(quota_mb) => format!("Raise its quota to {}.", megabytes(quota_mb)),
+            None => "The cluster has no room for that. Add a node, or lower another quota.".into(),
+        };
         let words = [
             format!("The quota of {} is far too small", bucket.name),
             format!(
@@ -74,10 +79,10 @@ fn too_small(bucket: &BucketRoute, outlook: &Outlook) -> Option<Weighed> {
                 megabytes(bucket.quota_mb),
                 percent(doubled.hit_ratio)
             ),
-            format!("Raise its quota to {}.", megabytes(doubled.quota_mb)),
+            advice,
         ];
         let found = of_bucket(FindingKind::BucketTooSmall, Severity::Warning, &bucket.name, words);
-        (gain, Finding { quota_mb: Some(doubled.quota_mb), ..found })
+        (gain, Finding { quota_mb, ..found })
     })
 }
 
@@ -145,11 +150,15 @@ impl Control {
         .await
         .or_problem()?;
         let roomy: HashMap<i64, i64> = roomy.into_iter().collect();
+        let clusters = clusters::all(&mut *self.0.pool.acquire().await.or_problem()?).await?;
+        let spare: HashMap<ClusterId, u64> =
+            clusters.iter().map(|cluster| (cluster.id, cluster.spare_mb())).collect();
         let watched = self.0.insight.findings.started.elapsed();
 
         let mut found: HashMap<ClusterId, Vec<Weighed>> = HashMap::new();
         for bucket in &self.0.hub.snapshot().buckets {
-            let outlook = self.0.insight.models.outlook(bucket.id, bucket.quota_mb);
+            let spare_mb = spare.get(&bucket.cluster).copied().unwrap_or(0);
+            let outlook = self.0.insight.models.outlook(bucket.id, bucket.quota_mb, spare_mb);
             let used = roomy.get(&bucket.id.0).map(|used| used.unsigned_abs());
             let all = [
                 never_read(bucket, &outlook),

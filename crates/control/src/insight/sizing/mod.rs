@@ -25,7 +25,7 @@ use tokio::task::spawn_blocking;
 
 use self::model::{Lack, Model, Shape};
 pub(super) use self::window::Traffic;
-use crate::{Actor, Control, Result, access::Permission, buckets, lock, store::internal};
+use crate::{Actor, Control, Result, access::Permission, buckets, clusters, lock, store::internal};
 
 /// Traces and their accesses that wait for the worker. More are dropped.
 const MAX_QUEUED: usize = 500_000;
@@ -141,10 +141,12 @@ impl Models {
         keep_within(MAX_ENTRIES, &mut buckets, now);
     }
 
-    pub fn outlook(&self, bucket: BucketId, quota_mb: u64) -> Outlook {
+    /// `spare_mb` is what its cluster has room for beside all quotas.
+    pub fn outlook(&self, bucket: BucketId, quota_mb: u64, spare_mb: u64) -> Outlook {
         let (now, buckets) = (unix_time(), lock(&self.buckets));
         let mut outlook = Outlook { lack: Some(Lack::IDLE), ..Outlook::default() };
         outlook.sizing.quota_mb = quota_mb;
+        outlook.sizing.max_quota_mb = Some(quota_mb.saturating_add(spare_mb));
         let Some(Followed { model, connections, .. }) = buckets.get(&bucket) else {
             return outlook;
         };
@@ -229,6 +231,10 @@ fn summary(Outlook { sizing, lack, .. }: &Outlook) -> String {
         sentences
             .push(format!("{change} the quota to {} would {effect}.", megabytes(point.quota_mb)));
     }
+    if sizing.doubled().is_some_and(|doubled| !sizing.has_room_for(doubled.quota_mb)) {
+        let most = megabytes(sizing.max_quota_mb.unwrap_or(sizing.quota_mb));
+        sentences.push(format!("The cluster has room for a quota of {most} at most."));
+    }
     if [sizing.doubled(), sizing.halved()].iter().flatten().any(|point| !point.settled) {
         sentences.push("The data is still growing, so these figures may yet change.".to_owned());
     }
@@ -252,7 +258,8 @@ impl Control {
         let bucket = buckets::find(&mut db, actor, name).await?;
         let models = &self.0.insight.models;
         models.note_interest(bucket.id);
-        let outlook = models.outlook(bucket.id, bucket.quota_mb);
+        let spare_mb = clusters::find(&mut db, &bucket.cluster).await?.spare_mb();
+        let outlook = models.outlook(bucket.id, bucket.quota_mb, spare_mb);
         Ok(Sizing { summary: summary(&outlook), ..outlook.sizing })
     }
 }

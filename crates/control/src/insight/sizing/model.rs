@@ -138,7 +138,9 @@ impl Model {
         quotas.dedup();
         let old = std::mem::take(&mut self.miniatures);
         for quota_mb in quotas.into_iter().filter(|_| !self.is_set_aside) {
-            let seed = old.iter().find(|old| old.quota_mb >= quota_mb).or(old.last());
+            // Today's miniature stands for the real bucket, which has only what the last quota let it keep.
+            let held_mb = if quota_mb == shape.quota_mb { self.shape.quota_mb } else { quota_mb };
+            let seed = old.iter().find(|old| old.quota_mb >= held_mb).or(old.last());
             self.miniatures.push(Miniature::new(quota_mb, seed));
         }
         (self.shape, self.at.copies) = (shape, shape.copies);
@@ -239,6 +241,9 @@ impl Model {
         let misses = |index: usize| -> f64 {
             panes.clone().filter_map(|pane| pane.runs.get(index)).map(|run| run.misses).sum()
         };
+        // After a rise of the quota, a larger miniature has what the bucket has yet to store.
+        let largest = self.miniatures.last().map_or(0.0, |largest| largest.full_size(self.at));
+        let is_catching_up = !own.has_filled && own.full_size(self.at) * STEADY_GROWTH < largest;
         let is_settled = |index: usize| {
             let held = self.miniatures[index].full_size(self.at);
             first
@@ -250,7 +255,7 @@ impl Model {
             quota_mb: miniature.quota_mb,
             hit_ratio: ((hits as f64 + (misses(today) - misses(index))) / gets as f64)
                 .clamp(0.0, 1.0),
-            settled: is_settled(index) && is_settled(today),
+            settled: is_settled(index) && is_settled(today) && !is_catching_up,
         };
         let mut points: Vec<SizingPoint> = self.miniatures.iter().enumerate().map(point).collect();
         // A dip is the sample's noise.

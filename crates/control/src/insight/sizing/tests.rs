@@ -142,3 +142,40 @@ fn to_keep_the_bound_samples_are_halved_and_then_the_unwatched_are_set_aside() {
     }
     assert!(buckets[&BucketId(0)].model.entries() > 0);
 }
+
+#[test]
+fn just_after_a_quota_is_doubled_the_old_one_keeps_its_hit_ratio_and_nothing_is_settled() {
+    let (mut model, mut random) = (Model::default(), StdRng::seed_from_u64(1));
+    let mut real = miniature::Miniature::new(24, None);
+    let mut at = miniature::Moment { copies: 1, ..miniature::Moment::default() };
+    // 8,000 keys of 8 KB come to 64 MB.
+    let mut run = |quota_mb: u64, seconds: u32| {
+        real.quota_mb = quota_mb;
+        for _ in 0..seconds {
+            at.now += 1;
+            let (mut traffic, mut trace) = (Traffic::default(), Trace::default());
+            for _ in 0..1000 {
+                let (key, size) = (random.random_range(0..8000), 8192);
+                at.serial += 1;
+                let effects: &[Effect] = if real.read(key, false, at) {
+                    &[Effect::Hit]
+                } else {
+                    real.store(key, size, 0, at);
+                    &[Effect::Miss, Effect::Store]
+                };
+                traffic.gets += 1;
+                traffic.hits += u64::from(effects.len() == 1);
+                let access = |effect: &Effect| Access { key, effect: *effect, size, ttl: 0 };
+                trace.accesses.extend(effects.iter().map(access));
+            }
+            model.feed(Shape { quota_mb, copies: 1, token: 1 }, at.now, traffic, &trace);
+        }
+        model.curve(at.now).unwrap()
+    };
+    let (before, after) = (run(24, 60), run(48, 1));
+    assert!((0.3..0.45).contains(&before[4].hit_ratio), "{before:#?}");
+    assert_eq!([before[4].quota_mb, after[2].quota_mb], [24, 24]);
+    assert!((after[2].hit_ratio - before[4].hit_ratio).abs() < 0.06, "{before:#?} {after:#?}");
+    assert!(after[6].hit_ratio > 0.9 && after.iter().all(|point| !point.settled), "{after:#?}");
+    assert!(run(48, 60)[4].settled);
+}
