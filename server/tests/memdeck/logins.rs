@@ -34,7 +34,12 @@ async fn a_link_works_once_and_a_new_password_ends_the_other_logins() {
 
     let failed = memdeck.api.items("/events?kind=user.login-failed").await;
     let subjects: Vec<_> = failed.iter().map(|event| event["subject"].as_str().unwrap()).collect();
-    assert_eq!(subjects, ["", "dev", "dev"]);
+    assert_eq!(subjects, ["", "dev"]);
+    let mistyped = memdeck.await_event("user.password-change-failed").await;
+    assert_eq!(
+        mistyped["message"],
+        "dev tried to change their password, and got the present one wrong."
+    );
     let invited = memdeck.await_event("user.invited").await;
     assert_eq!(invited["actor"], "boss");
     assert!(failed.iter().chain([&invited]).all(|event| event["source"] == "127.0.0.1"));

@@ -13,7 +13,7 @@ use sqlx::{Connection, PgConnection};
 
 use super::{
     Actor, Permission,
-    logins::{check_length, open_login},
+    logins::{Purpose, check_length, open_login},
     secrets,
     users::{self, UserRow},
 };
@@ -167,7 +167,7 @@ impl Control {
         }
         check_length("new", new)?;
         let source = actor.source.unwrap_or(Ipv4Addr::UNSPECIFIED.into());
-        if self.check_password(name, current, source).await?.is_none() {
+        if self.check_password(name, current, source, Purpose::PasswordChange).await?.is_none() {
             return Err(Problem::invalid("current", "That is not your present password."));
         }
         let hash = self.0.door.hasher.hash(new).await?;

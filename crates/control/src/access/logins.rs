@@ -24,6 +24,13 @@ use crate::{
 pub const LOGIN_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
 pub(super) const FIRST_USER: &str = "admin";
 
+/// What a password was typed for.
+#[derive(Clone, Copy)]
+pub(super) enum Purpose {
+    Login,
+    PasswordChange,
+}
+
 impl Control {
     /// Whether no admin has a password yet.
     pub async fn needs_setup(&self) -> Result<bool> {
@@ -105,7 +112,7 @@ impl Control {
             Problem::new(ProblemKind::Unauthenticated, "Wrong user name or password.")
                 .at("password")
         };
-        let checked = self.check_password(&username, password, source).await?;
+        let checked = self.check_password(&username, password, source, Purpose::Login).await?;
         let (user, hash) = checked.ok_or_else(wrong)?;
         let mut db = self.0.pool.begin().await.or_problem()?;
         // The check waited for the hasher, and the password may have been changed meanwhile.
@@ -129,9 +136,10 @@ impl Control {
         username: &str,
         password: &Secret,
         source: IpAddr,
+        purpose: Purpose,
     ) -> Result<Option<(i64, String)>> {
         self.0.door.throttle.attempt(source, username, Instant::now())?;
-        let outcome = self.compare_password(username, password, source).await;
+        let outcome = self.compare_password(username, password, source, purpose).await;
         if !matches!(outcome, Ok(None)) {
             self.0.door.throttle.forgive(source, username);
         }
@@ -143,6 +151,7 @@ impl Control {
         username: &str,
         password: &Secret,
         source: IpAddr,
+        purpose: Purpose,
     ) -> Result<Option<(i64, String)>> {
         let found: Option<(i64, Option<String>, bool)> =
             sqlx::query_as("select id, password_hash, disabled from users where name = $1")
@@ -161,9 +170,21 @@ impl Control {
             // An unknown name is not logged: it may be a password in the wrong field.
             None => ("", "A login gave an unknown user name.".to_owned()),
         };
-        let entry = Entry::new("user.login-failed", subject, message).severity(Severity::Warning);
+        let (actor, entry) = match purpose {
+            Purpose::Login => (Actor::WORKER, Entry::new("user.login-failed", subject, message)),
+            Purpose::PasswordChange => {
+                let message = format!(
+                    "{username} tried to change their password, and got the present one wrong."
+                );
+                (
+                    Actor::system(username),
+                    Entry::new("user.password-change-failed", username, message),
+                )
+            }
+        };
         let mut db = self.0.pool.acquire().await.or_problem()?;
-        events::record(&mut db, &Actor::WORKER.calling_from(source), entry).await?;
+        events::record(&mut db, &actor.calling_from(source), entry.severity(Severity::Warning))
+            .await?;
         Ok(None)
     }
 
