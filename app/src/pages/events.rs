@@ -52,12 +52,12 @@ fn mark(event: &Event) -> AnyView {
 /// The event's sentence, as a link if its subject has a page.
 fn message(event: &Event) -> AnyView {
     let page = match event.kind.split_once('.') {
+        _ if event.bucket.is_some() => event.bucket.clone().map(Page::Bucket),
         Some((_, "removed" | "deleted")) => None,
         Some(("node", _)) => event.subject.parse().ok().map(|id| Page::Node(NodeId(id))),
         Some(("operation", _)) => {
             event.subject.parse().ok().map(|id| Page::Operation(OperationId(id)))
         }
-        Some(("bucket", _)) => Some(Page::Bucket(event.subject.clone())),
         Some(("alert", _)) => Some(Page::Alerts),
         Some(("console", _)) => Some(Page::System),
         _ => None,
@@ -113,6 +113,8 @@ fn choose_times(console: Console) -> Dialog {
 pub fn page(live: Live) -> AnyView {
     let console = Console::current();
     let events = live.part(|data| data.events.clone());
+    let scope = Signal::derive(move || console.param("view"));
+    let everywhere = Memo::new(move |_| scope.get() == "all");
     let table = Table {
         noun: "events",
         rows: events,
@@ -124,7 +126,8 @@ pub fn page(live: Live) -> AnyView {
             .class("time"),
             Column::new("Event", |event: Memo<Event>| {
                 let event = event.get_untracked();
-                view! { <div class="event">{mark(&event)} <div>{message(&event)} {changes(&event)}</div></div> }.into_any()
+                let by = view! { <p class="changes narrow-only">{format!("By {}", actor(&event))}</p> };
+                view! { <div class="event">{mark(&event)} <div>{message(&event)} {changes(&event)} {by}</div></div> }.into_any()
             })
             .class("prose"),
             Column::new("By", |event: Memo<Event>| {
@@ -132,7 +135,12 @@ pub fn page(live: Live) -> AnyView {
                 view! { {actor(&event)} <small>{event.source}</small> }.into_any()
             })
             .optional(),
-            Column::text("Kind", |event: &Event| event.kind.clone()).class("mono").optional(),
+            Column::new("Kind", move |event: Memo<Event>| {
+                let Event { kind, cluster, .. } = event.get_untracked();
+                view! { {kind} <small hidden=move || !everywhere.get()>{cluster.map(|name| format!("in {name}"))}</small> }.into_any()
+            })
+            .class("mono")
+            .optional(),
         ],
     };
     let kinds = KINDS.into_iter().filter(|(.., needs)| console.may(*needs));
@@ -141,12 +149,26 @@ pub fn page(live: Live) -> AnyView {
         console.amend(|place| place.with("kind", &kind).with("subject", "").with("cursor", ""));
     });
     let kind = select("Kind", kinds.into(), Signal::derive(move || console.param("kind")), choose);
-    let summary = match live.peek(|data| data.own_tenant.clone()) {
+    let (tenant, cluster) = (live.peek(|data| data.own_tenant.clone()), live.cluster());
+    let clusters = tenant.is_none().then(|| {
+        let choices = vec![Choice::new("", "This cluster"), Choice::new("all", "All clusters")];
+        let choose = Callback::new(move |scope: String| {
+            console.amend(|place| place.with("view", &scope).with("cursor", ""));
+        });
+        select("Clusters", choices.into(), scope, choose)
+    });
+    let summary = text(move || match &tenant {
         Some(tenant) => format!("Changes to the tenant {tenant} and its buckets"),
-        None => {
-            format!("Changes and incidents in the cluster {} and in Memdeck itself", live.cluster())
+        None if everywhere.get() => {
+            "Changes and incidents in all clusters and in Memdeck itself".to_owned()
         }
+        None => format!("Changes and incidents in the cluster {cluster} and in Memdeck itself"),
+    });
+    let any_subject = move || {
+        console.place.get().with("subject", "").with("bucket", "").with("cursor", "").href()
     };
+    let no_subject =
+        move || console.param("subject").is_empty() && console.param("bucket").is_empty();
     let download = move || console.place.get().with("cursor", "").download("/events.csv");
     let export = outer_link("Export CSV", Signal::derive(download));
     let times = Memo::new(move |_| {
@@ -160,16 +182,17 @@ pub fn page(live: Live) -> AnyView {
     let any_time =
         move || console.place.get().with("since", "").with("until", "").with("cursor", "").href();
     view! {
-        {page_header("Events".into_any(), summary.into_any(), vec![export])}
+        {page_header("Events".into_any(), summary, vec![export])}
         <section class="card">
             <div class="toolbar">
                 {search_box("Search events".to_owned(), "search")}
                 {kind}
+                {clusters}
                 {Button::new("Time").opens(ViewBuckets, move || choose_times(console))}
                 <a hidden=move || times.read().is_empty() href=any_time>
                     {move || format!("Showing events {}. Show all", times.get())}
                 </a>
-                <a hidden=move || console.param("subject").is_empty() href=move || console.href_with("subject", "")>
+                <a hidden=no_subject href=any_subject>
                     "Showing one subject. Show all"
                 </a>
             </div>
@@ -208,6 +231,10 @@ pub fn recent(live: Live) -> AnyView {
 
 /// A card with the newest events of one node or bucket.
 pub fn about(live: Live, kind: &str, subject: &str) -> AnyView {
-    let all = Page::Events.within(&live.cluster()).with("kind", kind).with("subject", subject);
+    let all = Page::Events.within(&live.cluster());
+    let all = match kind {
+        "bucket" => all.with("bucket", subject),
+        _ => all.with("kind", kind).with("subject", subject),
+    };
     card("Recent events", vec![more_link("All events", &all)], recent(live))
 }

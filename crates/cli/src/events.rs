@@ -15,13 +15,19 @@ pub struct Events {
     /// This cluster's, and those of no cluster
     #[arg(long, env = "MEMDECK_CLUSTER", value_name = "NAME")]
     cluster: Option<String>,
+    /// Every cluster's, even if MEMDECK_CLUSTER is set
+    #[arg(long)]
+    all_clusters: bool,
     /// Such as node.down, or node
     #[arg(long)]
     kind: Option<String>,
     /// A node's id, or the name of anything else
     #[arg(long)]
     subject: Option<String>,
-    /// Text in the message, the actor, the source or the values
+    /// All that touched this bucket, its keys included
+    #[arg(long, value_name = "NAME")]
+    bucket: Option<String>,
+    /// Text in the kind, the message, the actor, the source or the values
     #[arg(long, value_name = "TEXT")]
     search: Option<String>,
     /// Such as 2026-01-31T12:00:00Z
@@ -39,8 +45,10 @@ pub struct Events {
 }
 
 pub(crate) fn run(session: &Session, arguments: Events) -> Result {
-    let Events { cluster, kind, subject, search, since, until, limit, csv } = arguments;
-    let filter = EventFilter { cluster, kind, subject, search, since, until };
+    let Events { cluster, all_clusters, kind, subject, bucket, search, since, until, limit, csv } =
+        arguments;
+    let cluster = cluster.filter(|_| !all_clusters);
+    let filter = EventFilter { cluster, kind, subject, bucket, search, since, until };
     if csv {
         return session.csv(&with_query("/events.csv", filter));
     }

@@ -26,6 +26,9 @@ pub struct Event {
     pub cluster: Option<String>,
     /// A node's id, or the name of any other subject.
     pub subject: String,
+    /// The bucket that is its subject, while that exists. A new bucket of the same name is not it.
+    #[serde(default)]
+    pub bucket: Option<String>,
     pub message: String,
     /// The address that the actor called from. Only admins see it.
     pub source: Option<String>,
@@ -41,7 +44,8 @@ pub struct FieldChange {
     pub after: Option<String>,
 }
 
-/// Which events are wanted. Every given field must match.
+/// Which events are wanted. Every given field must match. A name means the cluster, tenant or
+/// bucket that has it now, or else all that had it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::IntoParams), into_params(parameter_in = Query))]
 pub struct EventFilter {
@@ -50,7 +54,9 @@ pub struct EventFilter {
     /// A whole kind, such as `node.down`, or its first part, such as `node`.
     pub kind: Option<String>,
     pub subject: Option<String>,
-    /// Text in the message, the actor, the source or the values, in any letter case.
+    /// All that touched this bucket: also changes of its keys, and flushes of its tenant or application.
+    pub bucket: Option<String>,
+    /// Text in the kind, the message, the actor, the source or the values, in any letter case.
     pub search: Option<String>,
     pub since: Option<DateTime<Utc>>,
     /// Up to this time, but not at it.

@@ -59,10 +59,12 @@ fn bears_on(data: &Data, event: &Event) -> bool {
         ("node", _) => data.node.as_ref().is_none_or(|node| node.id.to_string() == *name),
         ("gateway", _) => true,
         ("bucket", "created" | "changed" | "flushed" | "deleted") => {
-            !data.is_of_buckets() || data.buckets.iter().chain(bucket).any(|it| it.name == *name)
+            let mut buckets = data.buckets.iter().chain(bucket);
+            !data.is_of_buckets() || buckets.any(|it| event.bucket.as_ref() == Some(&it.name))
         }
         ("tenant" | "application", "flushed") => {
-            let mut buckets = data.buckets.iter().chain(bucket);
+            let mut buckets =
+                data.buckets.iter().chain(bucket).filter(|it| it.created_at <= event.at);
             !data.is_of_buckets()
                 || buckets.any(|it| {
                     *name == if kind == "tenant" { &*it.tenant } else { &*it.application }

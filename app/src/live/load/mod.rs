@@ -264,6 +264,11 @@ impl Loader<'_> {
         self.events(EventFilter { kind, subject, ..EventFilter::default() }, RECENT_EVENTS).await
     }
 
+    async fn events_of_bucket(&mut self, name: &str) -> Result<(), Problem> {
+        let filter = EventFilter { bucket: Some(name.to_owned()), ..EventFilter::default() };
+        self.events(filter, RECENT_EVENTS).await
+    }
+
     async fn events(&mut self, filter: EventFilter, limit: u32) -> Result<(), Problem> {
         let request = self.request(limit);
         let page = self.caller.control.events(&self.caller.actor, &filter, &request).await?;
@@ -277,10 +282,12 @@ pub fn event_filter(caller: &Caller, place: &Place) -> EventFilter {
     let param = |name: &str| place.get(name).map(str::to_owned);
     let time = |name: &str| DateTime::from_timestamp(place.time(name)?, 0);
     let cluster = place.get("cluster").unwrap_or(DEFAULT_NAME);
+    let in_one = caller.actor.role().may(Permission::View) && place.view() != "all";
     EventFilter {
-        cluster: caller.actor.role().may(Permission::View).then(|| cluster.to_owned()),
+        cluster: in_one.then(|| cluster.to_owned()),
         kind: param("kind"),
         subject: param("subject"),
+        bucket: param("bucket"),
         search: param("search"),
         since: time("since"),
         until: time("until"),

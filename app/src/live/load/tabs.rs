@@ -40,7 +40,7 @@ impl Loader<'_> {
             "keys" => self.key_job(&KeySpace::Bucket(name.to_owned())).await?,
             _ => {
                 self.explorer().await?;
-                self.events_about("bucket", name.to_owned()).await?;
+                self.events_of_bucket(name).await?;
             }
         }
         Ok(())

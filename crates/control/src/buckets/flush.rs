@@ -1,6 +1,6 @@
 //! Flushing. A flush is a new token: no node is told, whatever the bucket holds.
 
-use std::{collections::BTreeSet, time::Instant};
+use std::time::Instant;
 
 use chrono::{TimeDelta, Utc};
 use memdeck_model::{
@@ -87,15 +87,9 @@ impl Control {
         .await
         .or_problem()?;
         renew_tokens(change.db(), &buckets).await?;
+        let message = format!("Flushed every bucket of the tenant {name}.");
         change
-            .log(
-                Entry::new(
-                    "tenant.flushed",
-                    name,
-                    format!("Flushed every bucket of the tenant {name}."),
-                )
-                .tenant(name),
-            )
+            .log(Entry::new("tenant.flushed", name, message).tenant(name).buckets(&buckets))
             .await?;
         change.apply().await
     }
@@ -103,26 +97,27 @@ impl Control {
     /// Flushes an application's buckets, across all tenants that `actor` sees, in one step.
     pub async fn flush_application(&self, actor: &Actor, name: &str) -> Result<Applied> {
         let mut change = self.change_buckets(actor).await?;
-        let found: Vec<(i64, String)> = sqlx::query_as(
-            "select b.id, t.name from buckets b join tenants t on t.id = tenant_id
-             where application = $1 and ($2::bigint is null or tenant_id = $2)",
+        let found: Vec<(String, Vec<i64>)> = sqlx::query_as(
+            "select t.name, array_agg(b.id) from buckets b join tenants t on t.id = tenant_id
+             where application = $1 and ($2::bigint is null or tenant_id = $2) group by 1 order by 1",
         )
         .bind(name)
         .bind(actor.tenant_id())
         .fetch_all(change.db())
         .await
         .or_problem()?;
-        let (buckets, tenants): (Vec<i64>, BTreeSet<String>) = found.into_iter().unzip();
+        let buckets: Vec<i64> = found.iter().flat_map(|(_, own)| own).copied().collect();
         if buckets.is_empty() {
             return Err(Problem::not_found(format!(
                 "No bucket belongs to an application named {name}."
             )));
         }
         renew_tokens(change.db(), &buckets).await?;
-        for tenant in tenants {
+        for (tenant, own) in found {
             let message =
                 format!("Flushed every bucket that {tenant} has of the application {name}.");
-            change.log(Entry::new("application.flushed", name, message).tenant(&tenant)).await?;
+            let entry = Entry::new("application.flushed", name, message);
+            change.log(entry.tenant(&tenant).buckets(&own)).await?;
         }
         change.apply().await
     }

@@ -126,7 +126,8 @@ async fn with_traffic(db: &mut PgConnection, rows: Vec<BucketRow>) -> Result<Vec
 }
 
 pub(crate) fn entry(kind: &'static str, bucket: &Bucket, message: String) -> Entry {
-    Entry::new(kind, &bucket.name, message).cluster(&bucket.cluster).tenant(&bucket.tenant)
+    let entry = Entry::new(kind, &bucket.name, message).buckets(&[bucket.id.0]);
+    entry.cluster(&bucket.cluster).tenant(&bucket.tenant)
 }
 
 fn describe(rows: Vec<BucketRow>, traffic: &RecentTraffic) -> Vec<Bucket> {

@@ -1,22 +1,21 @@
 //! The event log, which is also the audit log.
 
 mod export;
+mod query;
 
-use chrono::{DateTime, Utc};
-use memdeck_model::{
-    events::{Event, EventFilter, FieldChange, Severity},
-    page::{Page, PageRequest},
-};
-use sqlx::{FromRow, PgConnection, types::Json};
+use memdeck_model::events::{FieldChange, Severity};
+use sqlx::{PgConnection, types::Json};
 
-use crate::{Actor, Control, Result, access::Permission, store::OrProblem};
+use crate::{Actor, Result, store::OrProblem};
 
-/// An event to record.
+/// An event to record. It belongs to the cluster, tenant and bucket that have its names at that time.
+#[derive(Clone)]
 pub(crate) struct Entry {
     kind: &'static str,
     severity: Severity,
     cluster: Option<String>,
     tenant: Option<String>,
+    buckets: Option<Vec<i64>>,
     subject: String,
     message: String,
     edits: Edits,
@@ -29,6 +28,7 @@ impl Entry {
             severity: Severity::Info,
             cluster: None,
             tenant: None,
+            buckets: None,
             edits: Edits::default(),
             subject: subject.to_string(),
             message,
@@ -44,6 +44,11 @@ impl Entry {
         Self { tenant: Some(tenant.to_owned()), ..self }
     }
 
+    /// Shows it among these buckets' own events. A `bucket.` event is its subject's without this.
+    pub fn buckets(self, ids: &[i64]) -> Self {
+        Self { buckets: Some(ids.to_vec()), ..self }
+    }
+
     pub fn edits(self, edits: Edits) -> Self {
         Self { edits, ..self }
     }
@@ -54,7 +59,7 @@ impl Entry {
 }
 
 /// The fields that an edit changed.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Edits(Vec<FieldChange>);
 
 impl Edits {
@@ -100,11 +105,22 @@ impl Edits {
 }
 
 pub(crate) async fn record(db: &mut PgConnection, actor: &Actor, entry: Entry) -> Result<()> {
-    sqlx::query(
+    insert(db, actor, entry).await.map(drop)
+}
+
+/// Records `entry`, and gives its id.
+pub(crate) async fn insert(db: &mut PgConnection, actor: &Actor, entry: Entry) -> Result<i64> {
+    sqlx::query_scalar(
         "with event as (
-             insert into events (actor, kind, severity, cluster, subject, message, tenant_id, source, changes)
-             values ($1, $2, $3, $4, $5, $6, (select id from tenants where name = $7), $8, $9) returning id)
-         insert into alert_cues select id from event where $10",
+             insert into events (actor, kind, severity, cluster, subject, message, tenant_id, source, changes,
+                                 cluster_id, bucket_ids)
+             values ($1, $2, $3, $4, $5, $6, (select id from tenants where name = $7), $8, $9,
+                     (select id from clusters where name = $4),
+                     coalesce($11, case when $2 like 'bucket.%' and $4 is not null
+                                        then array(select id from buckets where name = $5) end))
+             returning id),
+         cue as (insert into alert_cues select id from event where $10)
+         select id from event",
     )
     .bind(actor.logged_name())
     .bind(entry.kind)
@@ -116,91 +132,21 @@ pub(crate) async fn record(db: &mut PgConnection, actor: &Actor, entry: Entry) -
     .bind(actor.source().map(|source| source.to_string()))
     .bind(Json(entry.edits.0))
     .bind(crate::alerts::is_cue(entry.kind))
-    .execute(db)
+    .bind(entry.buckets)
+    .fetch_one(db)
     .await
-    .or_problem()?;
-    Ok(())
+    .or_problem()
 }
 
-#[derive(FromRow)]
-struct EventRow {
+/// Puts `entry` in the place of the event `id`, once. It gets a new id, so that whoever follows the
+/// log sees it. `db` must be in a transaction.
+pub(crate) async fn replace(
+    db: &mut PgConnection,
     id: i64,
-    at: DateTime<Utc>,
-    actor: Option<String>,
-    kind: String,
-    #[sqlx(try_from = "String")]
-    severity: Severity,
-    cluster: Option<String>,
-    subject: String,
-    message: String,
-    source: Option<String>,
-    #[sqlx(json)]
-    changes: Vec<FieldChange>,
-}
-
-impl From<EventRow> for Event {
-    fn from(row: EventRow) -> Self {
-        let EventRow { id, at, actor, kind, severity, cluster, subject, message, source, changes } =
-            row;
-        Self { id, at, actor, kind, severity, cluster, subject, message, source, changes }
-    }
-}
-
-impl Control {
-    /// Events, newest first.
-    pub async fn events(
-        &self,
-        actor: &Actor,
-        filter: &EventFilter,
-        page: &PageRequest,
-    ) -> Result<Page<Event>> {
-        actor.require(Permission::ViewBuckets)?;
-        let before = page.below_id()?;
-        let events = self.select_events(actor, filter, before, page.size() + 1).await?;
-        Ok(page.close(events, |event| event.id.to_string()))
-    }
-
-    /// Events about users and tokens, and all source addresses, are for admins alone.
-    async fn select_events(
-        &self,
-        actor: &Actor,
-        filter: &EventFilter,
-        before: i64,
-        limit: usize,
-    ) -> Result<Vec<Event>> {
-        let mut db = self.read_with(actor, Permission::ViewBuckets).await?;
-        let rows: Vec<EventRow> = sqlx::query_as(
-            "select id, at, actor, kind, severity, cluster, subject, message, changes, seen.source
-             from events, lateral (select case when $8 then source end as source) as seen
-             where id < $1
-               and ($7::bigint is null or tenant_id = $7)
-               and ($8 or split_part(kind, '.', 1) not in ('user', 'token'))
-               and ($2::text is null or cluster is null or cluster = $2)
-               and ($3::text is null or kind = $3 or split_part(kind, '.', 1) = $3)
-               and ($4::text is null or subject = $4)
-               and ($5::text is null or strpos(lower(concat_ws(' ', message, actor, seen.source,
-                        jsonb_path_query_array(changes, '$[*].* ? (@ != null)'))), lower($5)) > 0)
-               and ($9::timestamptz is null or at >= $9) and ($10::timestamptz is null or at < $10)
-             order by id desc limit $6",
-        )
-        .bind(before)
-        .bind(&filter.cluster)
-        .bind(&filter.kind)
-        .bind(&filter.subject)
-        .bind(&filter.search)
-        .bind(limit as i64)
-        .bind(actor.tenant_id())
-        .bind(actor.may(Permission::Administer))
-        .bind(filter.since.map(storable))
-        .bind(filter.until.map(storable))
-        .fetch_all(&mut *db)
-        .await
-        .or_problem()?;
-        Ok(rows.into_iter().map(Event::from).collect())
-    }
-}
-
-/// Postgres refuses times far in the past.
-fn storable(at: DateTime<Utc>) -> DateTime<Utc> {
-    at.max(DateTime::UNIX_EPOCH)
+    actor: &Actor,
+    entry: Entry,
+) -> Result<()> {
+    let query = sqlx::query("delete from events where id = $1").bind(id);
+    let deleted: u64 = query.execute(&mut *db).await.or_problem()?.rows_affected();
+    if deleted == 0 { Ok(()) } else { record(db, actor, entry).await }
 }

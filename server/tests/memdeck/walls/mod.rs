@@ -5,6 +5,7 @@ mod limits;
 mod people;
 mod quotas;
 mod roles;
+mod subjects;
 
 use serde_json::json;
 
