@@ -27,7 +27,7 @@ export class Memcached {
   }
 }
 
-const LAST_LINE = /(^|\r\n)(END|STORED|NOT_STORED|OK|(CLIENT_|SERVER_)?ERROR[^\r]*)\r\n$/;
+const LAST_LINE = /(^|\r\n)(END|STORED|NOT_STORED|TOUCHED|OK|(CLIENT_|SERVER_)?ERROR[^\r]*)\r\n$/;
 
 /** One connection that never reconnects, so that a test sees when it is closed. */
 export class Connection {

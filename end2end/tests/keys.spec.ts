@@ -36,15 +36,24 @@ test("keys are found, read, edited and deleted, and stay text", async ({
   expect(await readings()).toBe(1);
 
   await ui.press("Edit value");
+  await client.ask(`touch ${key} 470`);
   await ui.submit("Store", { Value: "no", "Written as": "Hex" });
   await ui.refuses("Value", /hex/i);
   await ui.confirm("Store", { Value: "two\nlines", "Written as": "Text" });
   expect(await client.ask(`get ${key}`)).toContain(" 42 9\r\ntwo\nlines\r\n");
   await expect(ui.fact("Size")).toHaveText("9 B");
+  await expect(ui.fact("TTL")).toHaveText(/^[67] min$/);
   await ui.press("Delete key");
   await ui.confirm("Delete key");
   await expect(page.getByText("There is no item with this key.")).toBeVisible();
   expect(await client.get(key)).toBeNull();
+
+  await ui.press("Store a value");
+  await client.set(key, "theirs");
+  await ui.submit("Store", { Value: "mine" });
+  await expect(ui.dialog.getByRole("alert")).toContainText("stored with this key meanwhile");
+  await ui.confirm("Cancel");
+  expect(await client.get(key)).toBe("theirs");
 
   await client.set("carton", "kept");
   await send("Prefix", "cart:");
@@ -57,4 +66,29 @@ test("keys are found, read, edited and deleted, and stay text", async ({
   await ui.confirm("Delete keys");
   await expect(search).toContainText("Deleted 30 keys.");
   expect([await client.get("cart:3"), await client.get("carton")]).toEqual([null, "kept"]);
+});
+
+test("all keys outside buckets are deleted in one confirmed step", async ({
+  ui,
+  memdeck,
+  servers,
+}) => {
+  const nodes = [await servers.memcached(), await servers.memcached()];
+  for (const node of nodes) await memdeck.addNode(node);
+  const secret = await memdeck.createBucket("shop");
+  const client = await Connection.logIn(memdeck.gatewayPort, "shop", secret);
+  await client.set("k", "kept");
+  const direct = nodes.map((node) => new Connection(node.port));
+  for (const guest of direct) await guest.set("k", "gone");
+
+  await ui.visit("/clusters/default");
+  await expect(ui.card("Whose memory")).toContainText(/Outside any bucket\d+ B in 2 items/);
+  await ui.press("Delete keys outside buckets");
+  await expect(ui.dialog).toContainText(/found 2 keys \(\d+ B\) outside buckets, on 2 nodes/);
+  await ui.submit("Delete keys");
+  await ui.refuses("Name", /not its name/);
+  await ui.confirm("Delete keys", { Name: "default" });
+  await expect(ui.card("Whose memory")).toContainText("Deleted 2 keys.");
+  const left = await Promise.all([client, ...direct].map((each) => each.get("k")));
+  expect(left).toEqual(["kept", null, null]);
 });

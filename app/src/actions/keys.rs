@@ -40,6 +40,12 @@ pub async fn start_key_job(space: KeySpace, kind: KeyJobKind, prefix: String) ->
     Ok(control.start_key_job(&actor, &space, kind, &prefix).await)
 }
 
+#[server(prefix = "/actions", endpoint = "delete-outside-keys", input = Json)]
+pub async fn delete_outside_keys(cluster: String, confirm: String) -> Answer<()> {
+    let Caller { control, actor, .. } = Caller::current()?;
+    Ok(control.delete_outside_keys(&actor, &cluster, &confirm).await.map(drop))
+}
+
 #[server(prefix = "/actions", endpoint = "cancel-key-job", input = Json)]
 pub async fn cancel_key_job(id: i64) -> Answer<()> {
     let Caller { control, actor, .. } = Caller::current()?;

@@ -7,6 +7,7 @@ use memdeck_model::{
     usage::{Amount, NodeUsage, Split, Usage},
 };
 
+use super::keys::outside;
 use crate::{
     format::{self, or_unknown},
     live::{Data, Live},
@@ -109,8 +110,7 @@ pub fn split(live: Live) -> AnyView {
     let parts = PARTS.map(|(label, color, pick)| {
         let amount = move || {
             or_unknown(split.get().as_ref().map(pick), |Amount { items, bytes }| {
-                let noun = if items == 1 { "item" } else { "items" };
-                format!("{} in {} {noun}", format::bytes(bytes), format::count(items))
+                format!("{} in {}", format::bytes(bytes), format::counted(items, "item"))
             })
         };
         view! { <div><dt><i class=format!("swatch {color}")></i>{label}</dt><dd>{amount}</dd></div> }
@@ -121,14 +121,17 @@ pub fn split(live: Live) -> AnyView {
             None => "Not swept".to_owned(),
         })
     };
+    let of_cluster = live.peek(|data| data.node.is_none());
     let body = view! {
         <div class="body split">
             <svg class="meter" aria-hidden="true">{bars.collect_view()}</svg>
             <dl class="facts">{parts.into_iter().collect_view()}</dl>
         </div>
-        {live.peek(|data| data.node.is_none()).then(|| by_node(live))}
+        {of_cluster.then(|| vec![outside::status(live), by_node(live)])}
     };
-    card("Whose memory", vec![view! { <small>{when}</small> }.into_any()], body.into_any())
+    let mut tools = vec![view! { <small>{when}</small> }.into_any()];
+    tools.extend(of_cluster.then(|| outside::button(live)));
+    card("Whose memory", tools, body.into_any())
 }
 
 fn by_node(live: Live) -> AnyView {

@@ -6,14 +6,15 @@ use clap::{Args, Subcommand};
 use memdeck_model::{
     format::{self, plural},
     keys::{
-        Encoding, FoundKey, ItemChange, ItemValue, KeyJob, KeyJobKind, MAX_EDITED_BYTES, to_hex,
+        Encoding, FoundKey, ItemChange, ItemValue, KeyJob, KeyJobKind, MAX_EDITED_BYTES,
+        OutsideKeys, to_hex,
     },
     operations::OperationState,
 };
 use serde_json::{Value, json};
 
 use crate::{
-    buckets,
+    buckets, clusters,
     failure::{Exit, Result},
     input::{self, Consent},
     nodes,
@@ -73,6 +74,12 @@ pub enum Verb {
         /// memcached's flags. By default 0
         #[arg(long, value_name = "N")]
         flags: Option<i64>,
+        /// Replace the value of an item, which expires when it would have
+        #[arg(long, conflicts_with_all = ["ttl_seconds", "if_absent"])]
+        keep_ttl: bool,
+        /// Refuse to replace an item
+        #[arg(long)]
+        if_absent: bool,
     },
     /// Delete a key
     Remove {
@@ -81,6 +88,17 @@ pub enum Verb {
         /// Delete all keys that begin so
         #[arg(long)]
         prefix: bool,
+        #[command(flatten)]
+        consent: Consent,
+        #[command(flatten)]
+        patience: Patience,
+    },
+    /// Delete all keys outside buckets, on every node of a cluster
+    RemoveOutside {
+        cluster: String,
+        /// Only say how many there are
+        #[arg(long)]
+        dry_run: bool,
         #[command(flatten)]
         consent: Consent,
         #[command(flatten)]
@@ -118,11 +136,21 @@ pub(crate) fn run(session: &Session, verb: Verb) -> Result {
                 false => print::bytes(&found.bytes()),
             }
         }
-        Verb::Set { place, value, ttl_seconds, flags } => {
+        Verb::Set { place, value, ttl_seconds, flags, keep_ttl, if_absent } => {
             let typed_in = || input::file(Path::new("-"), MAX_EDITED_BYTES);
             let bytes = value.map_or_else(typed_in, |text| Ok(text.into_bytes()))?;
             let (key, value, encoding) = (place.key.clone(), to_hex(&bytes), Some(Encoding::Hex));
-            let item = ItemChange { key, value, encoding, flags, ttl_seconds, version: None };
+            let (keep_ttl, if_absent) = (keep_ttl.then_some(true), if_absent.then_some(true));
+            let item = ItemChange {
+                key,
+                value,
+                encoding,
+                flags,
+                ttl_seconds,
+                version: None,
+                keep_ttl,
+                if_absent,
+            };
             let answer = session.post(&place.route(session, "key")?, item)?;
             session.done(&answer, &format!("Stored {}.", place.key))
         }
@@ -132,21 +160,40 @@ pub(crate) fn run(session: &Session, verb: Verb) -> Result {
         }
         Verb::Remove { place, consent, patience, .. } => {
             consent.ask(|| Ok(format!("Delete all keys that begin with {}?", place.key)))?;
-            let answer = job(session, &place, KeyJobKind::Deletion, &patience)?;
-            let deleted = typed::<KeyJob>(&answer)?.deleted as usize;
-            session.done(&answer, &format!("Deleted {}.", plural(deleted, "key")))
+            report_deletion(session, &job(session, &place, KeyJobKind::Deletion, &patience)?)
+        }
+        Verb::RemoveOutside { cluster, dry_run, consent, patience } => {
+            let path = format!("{}/outside-keys", clusters::path(&cluster));
+            let found = session.get(&path)?;
+            let summary = typed::<OutsideKeys>(&found)?.summary();
+            if dry_run {
+                return session.done(&found, &summary);
+            }
+            print::note(&summary);
+            consent.ask(|| Ok(format!("Delete all keys outside buckets in {cluster}?")))?;
+            let started = session.post(&format!("{path}/delete"), json!({"confirm": cluster}))?;
+            report_deletion(session, &follow(session, started, &patience)?)
         }
     }
+}
+
+fn report_deletion(session: &Session, answer: &Value) -> Result {
+    let deleted = typed::<KeyJob>(answer)?.deleted as usize;
+    session.done(answer, &format!("Deleted {}.", plural(deleted, "key")))
 }
 
 /// Starts a job, and gives it once it is done.
 fn job(session: &Session, place: &Place, kind: KeyJobKind, patience: &Patience) -> Result<Value> {
     let new = json!({"kind": kind, "prefix": place.key});
-    let (mut answer, began) =
-        (session.post(&place.route(session, "key-jobs")?, new)?, Instant::now());
+    follow(session, session.post(&place.route(session, "key-jobs")?, new)?, patience)
+}
+
+/// Gives the job in `answer` once it is done.
+fn follow(session: &Session, mut answer: Value, patience: &Patience) -> Result<Value> {
+    let began = Instant::now();
     with_bar(|bar| {
         loop {
-            let KeyJob { id, state, progress, found, problem, .. } = typed(&answer)?;
+            let KeyJob { id, kind, state, progress, found, deleted, problem, .. } = typed(&answer)?;
             let problem = problem.unwrap_or_default();
             match state {
                 OperationState::Running => {
@@ -154,8 +201,12 @@ fn job(session: &Session, place: &Place, kind: KeyJobKind, patience: &Patience) 
                 }
                 OperationState::Done => return Ok(answer),
                 _ => {
-                    return Err(Exit::OperationFailed
-                        .because(format!("It has ended as {state}. {problem}")));
+                    let mut message = format!("It has ended as {state}. {problem}");
+                    if kind == KeyJobKind::Deletion {
+                        let keys = plural(deleted as usize, "key");
+                        message = format!("{} Deleted {keys}.", message.trim_end());
+                    }
+                    return Err(Exit::OperationFailed.because(message));
                 }
             }
             if patience.has_run_out(began) {

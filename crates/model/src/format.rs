@@ -90,6 +90,11 @@ pub fn plural(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
+/// [`plural`] for a count that may be large: "1 key", "12.3k keys".
+pub fn counted(value: u64, noun: &str) -> String {
+    format!("{} {noun}{}", count(value), if value == 1 { "" } else { "s" })
+}
+
 /// How much of a time to write.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Detail {

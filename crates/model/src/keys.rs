@@ -7,7 +7,11 @@ use std::fmt::Write;
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 
-use crate::{names::NodeId, usage::Amount};
+use crate::{
+    format::{self, counted, plural},
+    names::NodeId,
+    usage::{Amount, ClusterUsage},
+};
 
 /// The most keys that a search keeps.
 pub const MAX_FOUND_KEYS: usize = 10_000;
@@ -87,6 +91,56 @@ pub enum KeySpace {
     Bucket(String),
     /// The keys that clients wrote straight to this node.
     Guests(NodeId),
+    /// Those on all nodes of this cluster.
+    Outside(String),
+}
+
+/// A cluster's keys outside buckets, as the last sweep counted them.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct OutsideKeys {
+    /// Null if no node has been counted.
+    pub amount: Option<Amount>,
+    /// The nodes that hold any.
+    pub nodes: Vec<NodeId>,
+    /// The nodes that are down or have not been swept. They may hold more.
+    pub uncounted_nodes: Vec<NodeId>,
+    /// The oldest of the counts. A sweep follows each change on a node.
+    pub counted_at: Option<DateTime<Utc>>,
+}
+
+impl OutsideKeys {
+    pub fn of(usage: &ClusterUsage) -> Self {
+        let mut found = Self { amount: usage.split.map(|split| split.outside), ..Self::default() };
+        for node in &usage.nodes {
+            match node.split {
+                None => found.uncounted_nodes.push(node.node),
+                Some(split) if split.outside.items > 0 => found.nodes.push(node.node),
+                Some(_) => {}
+            }
+        }
+        Self { counted_at: usage.nodes.iter().filter_map(|node| node.swept_at).min(), ..found }
+    }
+
+    /// What there is to delete.
+    pub fn summary(&self) -> String {
+        let Some(Amount { items, bytes }) = self.amount else {
+            return "No node has been counted, so how many keys there are is not known.".to_owned();
+        };
+        let found = format!(
+            "The last sweep found {} ({}) outside buckets, on {}.",
+            counted(items, "key"),
+            format::bytes(bytes),
+            plural(self.nodes.len(), "node")
+        );
+        match self.uncounted_nodes.len() {
+            0 => found,
+            more => format!(
+                "{found} There may be more on {} that it could not count.",
+                plural(more, "node")
+            ),
+        }
+    }
 }
 
 /// An item, without its value.
@@ -96,6 +150,7 @@ pub struct Item {
     pub key: String,
     /// The node that decides it.
     pub node: NodeId,
+    /// To a tenant's roles, only `node` and its id.
     pub node_name: String,
     pub value_bytes: u64,
     /// Null if it never expires.
@@ -165,6 +220,12 @@ pub struct ItemChange {
     pub ttl_seconds: Option<i64>,
     /// Stores it only if the item still has this version.
     pub version: Option<u64>,
+    /// In place of `ttl_seconds`: the item must exist, and expires when it would have.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub keep_ttl: Option<bool>,
+    /// Stores it only if there is no item with this key.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub if_absent: Option<bool>,
 }
 
 crate::word_enum! {
@@ -175,7 +236,7 @@ crate::word_enum! {
     }
 }
 
-/// A search or a deletion by prefix. It is kept for ten minutes after its end, in memory.
+/// A search or a deletion. It is kept for ten minutes after its end, in memory.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct KeyJob {
@@ -205,6 +266,7 @@ pub struct FoundKey {
     /// Whether `key` is only the head of a very long key, whose tail the nodes do not keep.
     pub shortened: bool,
     pub node: NodeId,
+    /// To a tenant's roles, only `node` and its id.
     pub node_name: String,
     /// With its key and header.
     pub bytes: u64,

@@ -5,6 +5,7 @@ use memdeck_control::Control;
 use memdeck_model::{
     keys::{
         Capture, Contents, FoundKey, Item, ItemChange, ItemValue, KeyJob, KeyJobKind, KeySpace,
+        OutsideKeys,
     },
     names::NodeId,
     page::{Page, PageRequest},
@@ -26,6 +27,8 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
         .routes(routes!(look_up_guest, store_guest, delete_guest))
         .routes(routes!(read_guest_value))
         .routes(routes!(start_guest_job))
+        .routes(routes!(outside_keys))
+        .routes(routes!(delete_outside_keys))
         .routes(routes!(get_key_job))
         .routes(routes!(list_found_keys))
         .routes(routes!(cancel_key_job))
@@ -50,6 +53,15 @@ struct NewKeyJob {
     /// A search may leave it out, to find every key.
     #[serde(default)]
     prefix: String,
+}
+
+#[derive(serde::Deserialize, utoipa::ToSchema)]
+#[serde(deny_unknown_fields)]
+struct OutsideDeletion {
+    /// The cluster's name, once more.
+    #[serde(default)]
+    #[schema(required = true)]
+    confirm: String,
 }
 
 #[derive(serde::Deserialize, utoipa::ToSchema)]
@@ -151,6 +163,35 @@ key_routes!(
     "id": i64 in KeySpace::Guests, "/nodes/{id}/key", "/nodes/{id}/value", "/nodes/{id}/key-jobs",
     [look_up_guest, store_guest, delete_guest, read_guest_value, start_guest_job]
 );
+
+/// Count a cluster's keys outside buckets, which a deletion of them would remove.
+#[utoipa::path(
+    get, path = "/clusters/{cluster}/outside-keys", tag = "keys",
+    params(("cluster" = String, Path)),
+    responses((status = OK, body = OutsideKeys))
+)]
+async fn outside_keys(
+    Call(control, actor): Call,
+    Path(cluster): Path<String>,
+) -> Answer<OutsideKeys> {
+    Ok(Json(control.outside_keys(&actor, &cluster).await?))
+}
+
+/// Start deleting all keys outside buckets, on every node of a cluster.
+#[utoipa::path(
+    post, path = "/clusters/{cluster}/outside-keys/delete", tag = "keys",
+    request_body = OutsideDeletion,
+    params(("cluster" = String, Path)),
+    responses((status = ACCEPTED, body = KeyJob))
+)]
+async fn delete_outside_keys(
+    Call(control, actor): Call,
+    Path(cluster): Path<String>,
+    Body(deletion): Body<OutsideDeletion>,
+) -> AnswerWithStatus<KeyJob> {
+    let job = control.delete_outside_keys(&actor, &cluster, &deletion.confirm).await?;
+    Ok((StatusCode::ACCEPTED, Json(job)))
+}
 
 /// Read the progress of a search or a deletion.
 #[utoipa::path(

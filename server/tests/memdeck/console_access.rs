@@ -120,6 +120,9 @@ fn of_function(name: &str) -> (Open, Value, &'static str) {
         "start-key-job" => {
             (Owners, json!({"space": space, "kind": "deletion", "prefix": "none"}), "ok")
         }
+        "delete-outside-keys" => {
+            (Operators, json!({"cluster": "default", "confirm": ""}), "invalid")
+        }
         "cancel-key-job" => (AllUsers, json!({"id": 999}), "not-found"),
         "change-bucket" => (Owners, json!({"name": "shop", "change": {}}), "ok"),
         "rotate-secret" => (Owners, json!({"name": "shop", "rotation": {}}), "ok"),
@@ -217,6 +220,7 @@ fn places() -> Vec<(String, Open)> {
         ("/alerts?view=channels", Open::Viewers),
         ("/events?kind=node", Open::AllUsers),
         ("/events?kind=user", Open::AllUsers),
+        ("/events?view=all&bucket=shop", Open::AllUsers),
     ];
     let orders = ["-ops", "hit_ratio", "-memory", "copies", "tenant"];
     let sorted = ["/buckets", "/applications"]

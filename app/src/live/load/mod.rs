@@ -119,6 +119,7 @@ impl Loader<'_> {
                 self.data.nodes = control.nodes(actor, &cluster).await?;
                 self.data.usage = control.cluster_usage(actor, &cluster).await?;
                 self.data.resilience = control.resilience(actor, &cluster).await?;
+                self.outside_deletion(&cluster).await?;
                 self.running_operations(&cluster).await?;
             }
             Page::Operations => {

@@ -104,6 +104,16 @@ impl Loader<'_> {
         Ok(())
     }
 
+    /// The newest deletion of the cluster's keys outside buckets, for those who may start one.
+    pub(super) async fn outside_deletion(&mut self, cluster: &str) -> Result<(), Problem> {
+        let Caller { control, actor, .. } = self.caller;
+        if actor.role().may(Permission::Manage) {
+            let jobs = control.key_jobs(actor, &KeySpace::Outside(cluster.to_owned())).await?;
+            self.data.key_job = jobs.into_iter().find(|job| job.kind == KeyJobKind::Deletion);
+        }
+        Ok(())
+    }
+
     /// The job that the URL names, with a page of its keys; or else a deletion that still runs.
     async fn key_job(&mut self, space: &KeySpace) -> Result<(), Problem> {
         let Caller { control, actor, .. } = self.caller;

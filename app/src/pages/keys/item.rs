@@ -120,12 +120,15 @@ fn found(live: Live, sought: Sought, item: &Item) -> AnyView {
         Some(Ok(left)) => format::duration(left),
         Some(Err(_)) => "Expired".to_owned(),
     });
-    let facts = facts(vec![
-        ("Node", item.node_name.clone().into_any()),
+    let mut known = vec![
         ("Size", format::bytes(item.value_bytes).into_any()),
         ("TTL", ttl.into_any()),
         ("Flags", item.flags.to_string().into_any()),
-    ]);
+    ];
+    if live.peek(|data| data.own_tenant.is_none()) {
+        known.insert(0, ("Node", item.node_name.clone().into_any()));
+    }
+    let facts = facts(known);
     let read = Button::new("Show value").runs(may, move || {
         let (space, key) = sought.address();
         async move {
@@ -177,28 +180,33 @@ fn edit(sought: Sought) -> Dialog {
     let version = item.map(|item| item.version);
     let encodings = vec![Choice::new("text", "Text"), Choice::new("hex", "Hex")];
     let encoding = had.as_ref().map_or(Encoding::Text, |had| had.encoding);
-    let ttl = item.and_then(|item| item.ttl_seconds).map(|ttl| ttl.max(1));
+    let ttl = Field::number("ttl_seconds", "TTL in seconds", None).half();
+    let ttl = match item {
+        Some(_) => ttl.placeholder("Unchanged").hint("With 0 it never expires."),
+        None => ttl.placeholder("Never expires"),
+    };
     Dialog::new(format!("The value of {key}"))
         .wide()
         .field(Field::lines("value", "Value").value(had.as_ref().map_or("", |had| &had.value)))
         .field(Field::choice("encoding", "Written as", encodings).value(encoding.as_str()))
-        .field(
-            Field::number("ttl_seconds", "TTL in seconds", ttl).placeholder("Never expires").half(),
-        )
+        .field(ttl)
         .field(
             Field::number("flags", "Flags", Some(item.map_or(0, |item| item.flags.into())))
                 .hint("Clients keep a value's type here.")
                 .half(),
         )
         .action("Store", async move |values| {
+            let ttl_seconds = values.optional_number("ttl_seconds")?;
             let change = ItemChange {
                 key: key.clone(),
                 // Some browsers give each line break of a form a carriage return.
                 value: values.text("value").replace("\r\n", "\n"),
                 encoding: Some(parse_field("encoding", &values.text("encoding"))?),
                 flags: values.optional_number("flags")?,
-                ttl_seconds: values.optional_number("ttl_seconds")?,
+                ttl_seconds,
                 version,
+                keep_ttl: Some(version.is_some() && ttl_seconds.is_none()),
+                if_absent: Some(version.is_none()),
             };
             actions::write_item(space.clone(), change).await??;
             again(round);

@@ -1,6 +1,8 @@
 //! The key browser, for a bucket's keys and for a node's guests.
 
 mod item;
+mod job;
+pub mod outside;
 mod search;
 mod value;
 
@@ -21,7 +23,7 @@ pub fn href(page: Page, key: &str) -> String {
 fn needs(space: &KeySpace) -> Permission {
     match space {
         KeySpace::Bucket(_) => Permission::ManageBuckets,
-        KeySpace::Guests(_) => Permission::Manage,
+        KeySpace::Guests(_) | KeySpace::Outside(_) => Permission::Manage,
     }
 }
 

@@ -3,20 +3,22 @@
 use futures::FutureExt;
 use leptos::prelude::*;
 use memdeck_model::{
-    keys::{FoundKey, KeyJob, KeyJobKind, KeySpace, MAX_FOUND_KEYS},
+    keys::{FoundKey, KeyJob, KeyJobKind, KeySpace},
     operations::OperationState,
-    people::Permission,
     problem::Problem,
 };
 
-use super::needs;
+use super::{
+    job::{keys, status},
+    needs,
+};
 use crate::{
     actions,
     console::Console,
     format,
     live::{Data, Live},
     place::Place,
-    ui::{Button, Cell, Dialog, Outcome, Row, Sheet, card, line_form, meter, served_pager},
+    ui::{Button, Cell, Dialog, Outcome, Row, Sheet, card, line_form, served_pager},
 };
 
 const COLUMNS: [(&str, &str); 3] = [("Key", "key"), ("Memory", "number"), ("TTL", "number")];
@@ -32,28 +34,8 @@ async fn start(
     Ok(Outcome::default().go_to(here.with("job", &job.id.to_string()).with("page", "")))
 }
 
-fn keys(count: u64) -> String {
-    format!("{} key{}", format::count(count), if count == 1 { "" } else { "s" })
-}
-
-fn standing(job: &KeyJob) -> String {
-    let (found, deleted) = (keys(job.found), keys(job.deleted));
-    let words = match (job.kind, job.state) {
-        (KeyJobKind::Search, OperationState::Running) => format!("Searching: {found} so far."),
-        (KeyJobKind::Search, OperationState::Done) if job.truncated => {
-            format!("Stopped at the first {}. Try a longer prefix.", keys(MAX_FOUND_KEYS as u64))
-        }
-        (KeyJobKind::Search, OperationState::Done) => format!("Found {found}."),
-        (KeyJobKind::Search, _) => format!("Stopped early, with {found} found."),
-        (KeyJobKind::Deletion, OperationState::Running) => format!("Deleting: {deleted} so far."),
-        (KeyJobKind::Deletion, OperationState::Done) => format!("Deleted {deleted}."),
-        (KeyJobKind::Deletion, _) => format!("Stopped early, with {deleted} deleted."),
-    };
-    format!("{words} {}", job.problem.as_deref().unwrap_or_default())
-}
-
 fn row(data: &Data, here: &Place, found: &FoundKey) -> Row {
-    let node = if data.node.is_some() { "" } else { &found.node_name };
+    let node = if data.node.is_some() || data.own_tenant.is_some() { "" } else { &found.node_name };
     let key = match found.shortened {
         true => Cell::named(
             &format!("{}…", found.key),
@@ -76,14 +58,6 @@ pub fn search(live: Live, space: StoredValue<KeySpace>) -> AnyView {
         start(console.place.get_untracked(), space.get_value(), KeyJobKind::Search, prefix)
             .boxed_local()
     };
-    let is = move |test: fn(&KeyJob) -> bool| job.read().as_ref().is_some_and(test);
-    let stop = Button::new("Stop").runs(Permission::ViewBuckets, move || {
-        let id = job.get().map_or(0, |job| job.id);
-        async move {
-            actions::cancel_key_job(id).await??;
-            Ok(Outcome::default())
-        }
-    });
     let delete = Button::new("Delete these keys")
         .opens(space.with_value(needs), move || delete(console, space.get_value(), job.get()));
     let deletable = |job: &KeyJob| {
@@ -92,6 +66,8 @@ pub fn search(live: Live, space: StoredValue<KeySpace>) -> AnyView {
             && job.found > 0
             && !job.prefix.is_empty()
     };
+    let delete =
+        view! { <div hidden=move || !job.read().as_ref().is_some_and(deletable)>{delete}</div> };
     let rows = move |data: &Data| {
         let here = console.place.read();
         data.found_keys.iter().map(|found| row(data, &here, found)).collect()
@@ -103,14 +79,7 @@ pub fn search(live: Live, space: StoredValue<KeySpace>) -> AnyView {
     let body = view! {
         {line_form("Prefix", "Search", prefix, Box::new(begin))}
         <p class="nothing" hidden=move || job.read().is_some()>{advice}</p>
-        <div class="body job" hidden=move || job.read().is_none()>
-            <div class="footnote">
-                <p role="status">{move || job.read().as_ref().map(standing)}</p>
-                <div hidden=move || !is(|job| job.state == OperationState::Running)>{stop}</div>
-                <div hidden=move || !is(deletable)>{delete}</div>
-            </div>
-            {meter(move || job.read().as_ref().map(|job| job.progress))}
-        </div>
+        {status(job, delete.into_any())}
         {Sheet::new(live, "keys found", &COLUMNS, rows).or_else(().into_any())}
         {served_pager(live.part(|data| data.matches))}
     };

@@ -89,7 +89,8 @@ impl Control {
                 control.announce();
             });
         }
-        Ok((contents, is_fresh))
+        let problem = contents.problem.map(|problem| super::redaction::sentence(actor, problem));
+        Ok((Contents { problem, ..contents }, is_fresh))
     }
 
     async fn count(&self, space: &Space) -> Contents {

@@ -3,6 +3,7 @@
 use std::{io, ops::ControlFlow, time::Duration};
 
 use memdeck_model::{
+    format::plural,
     limits::BucketMode,
     names::{BucketId, NodeId},
     problem::Problem,
@@ -18,12 +19,16 @@ use super::{
     Holder,
     jobs::Job,
     listing::{Listed, Listing},
-    trouble, unavailable,
+    redaction, trouble, unavailable,
     writer::Writer,
 };
 use crate::{
     Control, Result,
-    scan::{Setback, spool::Spool},
+    scan::{
+        Setback,
+        catalog::{Catalog, Owner},
+        spool::Spool,
+    },
 };
 
 const BATCH: usize = 256;
@@ -68,18 +73,37 @@ impl Control {
         let _ = listing.read(node, &mut visit, &self.teller(job, node, &listed)).await?;
         spooled.map_err(disk)?;
 
-        let mut writer = Writer::open(self, &listing.catalog, &job.space)?;
-        let mut done: usize = 0;
+        // A bucket that was created or flushed during the listing has a token that it did not know.
+        let later: Option<Catalog> = match job.space.holder {
+            Holder::Bucket(_) => None,
+            Holder::Guests(_) | Holder::Outside => Some(self.catalog(job.space.cluster).await?),
+        };
+        let is_wanted = |stored: &[u8]| {
+            later.as_ref().is_none_or(|later| matches!(later.owner(node, stored), Owner::Guest))
+        };
+        let mut writer = Writer::open(self, &listing.catalog, &job.space, node)?;
+        let (mut done, mut skipped): (usize, usize) = (0, 0);
         for mut stripe in spool.into_stripes().map_err(disk)? {
             loop {
-                let batch = stripe.next_batch(BATCH).map_err(disk)?;
+                let mut batch = stripe.next_batch(BATCH).map_err(disk)?;
                 if batch.is_empty() {
                     break;
                 }
-                done += batch.len();
-                self.delete_batch(job, listing, &mut writer, &batch).await?;
+                let listed: usize = batch.len();
+                done += listed;
+                batch.retain(|stored| is_wanted(stored));
+                job.update(|view| view.found -= (listed - batch.len()) as u64);
+                skipped += self.delete_batch(job, listing, &mut writer, &batch).await?;
                 advance(LISTING_SHARE + (1.0 - LISTING_SHARE) * done as f64 / found as f64);
             }
+        }
+        if skipped > 0 {
+            let rest = format!(
+                "keeps {} that no text command can name, with a space or a control byte and more \
+                 than 186 bytes.",
+                plural(skipped, "key")
+            );
+            return Err(unavailable(redaction::about_node(listing.catalog.name(node), &rest)));
         }
         Ok(ControlFlow::Continue(()))
     }
@@ -94,13 +118,15 @@ impl Control {
         }
     }
 
+    /// Gives the number of keys that had to stay.
     async fn delete_batch(
         &self,
         job: &Job,
         listing: &Listing,
         writer: &mut Writer<'_>,
         batch: &[Vec<u8>],
-    ) -> Result<()> {
+    ) -> Result<usize> {
+        let mut skipped: usize = 0;
         let mut commands: Vec<Vec<u8>> = Vec::with_capacity(batch.len());
         let mut nameless: Vec<StoredKey<'_>> = Vec::new();
         for stored in batch {
@@ -115,8 +141,7 @@ impl Control {
             match (written, own) {
                 (Some(()), _) => commands.push(command),
                 (None, Some(key)) => nameless.push(key),
-                // The count of those deleted shows that it stayed.
-                (None, None) => {}
+                (None, None) => skipped += 1,
             }
         }
         if let Holder::Bucket(bucket) = job.space.holder
@@ -143,7 +168,7 @@ impl Control {
                 None => {}
             }
         }
-        Ok(())
+        Ok(skipped)
     }
 
     /// For a key that cannot be named to a gateway, or to subscribers. The primary goes first, so

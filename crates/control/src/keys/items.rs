@@ -1,6 +1,7 @@
 //! One item: looking it up, reading its value, storing it and deleting it.
 
 use memdeck_model::{
+    format::plural,
     keys::{
         Encoding, Item, ItemChange, ItemValue, KeySpace, MAX_EDITED_BYTES, MAX_SHOWN_BYTES,
         key_text,
@@ -16,7 +17,9 @@ use memdeck_protocol::{
     sync::PLACEHOLDER_FLAGS,
 };
 
-use super::{Holder, Space, parse_key, trouble, unavailable, writer::Writer};
+use super::{
+    Holder, Space, audit::ItemAction, parse_key, redaction, trouble, unavailable, writer::Writer,
+};
 use crate::{
     Actor, Control, Result,
     access::Permission,
@@ -38,6 +41,10 @@ fn missing(space: &Space, key: &[u8]) -> Problem {
     Problem::not_found(format!("There is no key {} in {}.", key_text(key), space.title)).at("key")
 }
 
+fn changed(how: &str) -> Problem {
+    Problem::conflict("version", format!("The item has {how} since you read it. Look it up again."))
+}
+
 fn unspellable() -> Problem {
     let message = "memcached's text commands cannot name a key that has a space or a control byte \
                    and more than 186 bytes.";
@@ -53,7 +60,7 @@ impl Control {
         key: &str,
     ) -> Result<Option<Item>> {
         let space = self.space(actor, space, Permission::ViewBuckets).await?;
-        let found = self.fetch(&space, &parse_key("key", key, 1)?, false).await?;
+        let found = self.fetch(actor, &space, &parse_key("key", key, 1)?, false).await?;
         Ok(found.map(|(item, _)| item))
     }
 
@@ -67,7 +74,7 @@ impl Control {
         let space = self.space(actor, space, Permission::ManageBuckets).await?;
         let key = parse_key("key", key, 1)?;
         let (item, value) =
-            self.fetch(&space, &key, true).await?.ok_or_else(|| missing(&space, &key))?;
+            self.fetch(actor, &space, &key, true).await?.ok_or_else(|| missing(&space, &key))?;
         let message = format!("Read the value of {} in {}.", item.key, space.title);
         self.audit(actor, space.entry("key.read", message)).await?;
         Ok(ItemValue::new(item, &value))
@@ -86,7 +93,7 @@ impl Control {
         if value.len() > MAX_EDITED_BYTES {
             return Err(Problem::invalid("value", "The console stores values of up to 32 KB."));
         }
-        let item = NewItem {
+        let mut item = NewItem {
             flags: in_range("flags", change.flags.unwrap_or(0), 0..=u32::MAX)?,
             ttl_seconds: in_range(
                 "ttl_seconds",
@@ -94,48 +101,89 @@ impl Control {
                 0..=MAX_TTL_SECONDS,
             )?,
             cas: change.version.filter(|version| *version != 0),
+            if_absent: change.if_absent.unwrap_or(false),
             value: &value,
         };
-        let mut command: Vec<u8> = Vec::new();
-        let now = chrono::Utc::now().timestamp().unsigned_abs();
-        browse::write_store(&key, &item, now, &mut command).ok_or_else(unspellable)?;
-        let changed = |how: &str| {
-            Problem::conflict(
-                "version",
-                format!("The item has {how} since you read it. Look it up again."),
-            )
-        };
-        match self.change_item(&space, &key, &command).await? {
-            Outcome::Done => {}
-            Outcome::NotFound => return Err(changed("gone")),
-            _ => return Err(changed("changed")),
+        let keeps_ttl: bool = change.keep_ttl.unwrap_or(false);
+        if keeps_ttl && change.ttl_seconds.is_some() {
+            return Err(Problem::invalid("keep_ttl", "Give a time to live or keep it, not both."));
         }
-        let message =
-            format!("Stored {} bytes as {} in {}.", value.len(), key_text(&key), space.title);
-        self.audit(actor, space.entry("key.stored", message)).await
+        if item.if_absent && (keeps_ttl || item.cas.is_some()) {
+            let message = "A key that is absent has no version, and no time to live to keep.";
+            return Err(Problem::invalid("if_absent", message));
+        }
+        browse::write_delete(&key, &mut Vec::new()).ok_or_else(unspellable)?;
+        let (catalog, node) = self.deciding_node(&space, &key).await?;
+        let size: String = plural(value.len(), "byte");
+        let object = format!("{size} as {} in {}", key_text(&key), space.title);
+        let store = async {
+            // Read last, so that no wait for the audit log lengthens the item's life.
+            if keeps_ttl {
+                let (now, _) =
+                    (self.fetch(actor, &space, &key, false).await?).ok_or_else(|| {
+                        item.cas.map_or_else(|| missing(&space, &key), |_| changed("gone"))
+                    })?;
+                let left = |seconds: u64| seconds.clamp(1, MAX_TTL_SECONDS.into()) as u32;
+                item.ttl_seconds = now.ttl_seconds.map_or(0, left);
+                item.cas = item.cas.or((now.version != 0).then_some(now.version));
+            }
+            let mut command: Vec<u8> = Vec::new();
+            let now = chrono::Utc::now().timestamp().unsigned_abs();
+            browse::write_store(&key, &item, now, &mut command).ok_or_else(unspellable)?;
+            match self.change_item(&catalog, &space, node, &command).await? {
+                Outcome::Done => Ok(()),
+                _ if item.if_absent => {
+                    let message =
+                        "An item has been stored with this key meanwhile. Look it up again.";
+                    Err(Problem::conflict("if_absent", message))
+                }
+                Outcome::NotFound => Err(changed("gone")),
+                _ => Err(changed("changed")),
+            }
+        };
+        let action = ItemAction { kind: "key.stored", verb: ("store", "Stored"), object };
+        self.audited(actor, &space, action, store).await
     }
 
     pub async fn delete_item(&self, actor: &Actor, space: &KeySpace, key: &str) -> Result<()> {
         let space = self.space(actor, space, Permission::ManageBuckets).await?;
         let (key, mut command) = (parse_key("key", key, 1)?, Vec::new());
         browse::write_delete(&key, &mut command).ok_or_else(unspellable)?;
-        if self.change_item(&space, &key, &command).await? != Outcome::Done {
-            return Err(missing(&space, &key));
-        }
-        let message = format!("Deleted {} from {}.", key_text(&key), space.title);
-        self.audit(actor, space.entry("key.deleted", message)).await
+        let (catalog, node) = self.deciding_node(&space, &key).await?;
+        let delete = async {
+            match self.change_item(&catalog, &space, node, &command).await? {
+                Outcome::Done => Ok(()),
+                _ => Err(missing(&space, &key)),
+            }
+        };
+        let object = format!("{} from {}", key_text(&key), space.title);
+        let action = ItemAction { kind: "key.deleted", verb: ("delete", "Deleted"), object };
+        self.audited(actor, &space, action, delete).await
     }
 
-    async fn change_item(&self, space: &Space, key: &[u8], command: &[u8]) -> Result<Outcome> {
+    async fn deciding_node(&self, space: &Space, key: &[u8]) -> Result<(Catalog, NodeId)> {
         let catalog = self.catalog(space.cluster).await?;
-        self.locate(&catalog, space, key)?;
-        let replies = Writer::open(self, &catalog, space)?.send(command, 1).await?;
+        let node: NodeId = self.locate(&catalog, space, key)?.node;
+        Ok((catalog, node))
+    }
+
+    async fn change_item(
+        &self,
+        catalog: &Catalog,
+        space: &Space,
+        node: NodeId,
+        command: &[u8],
+    ) -> Result<Outcome> {
+        let replies = Writer::open(self, catalog, space, node)?.send(command, 1).await?;
         let reply = replies.into_iter().next().ok_or_else(|| unavailable("There was no reply."))?;
         reply.map_err(|refusal| Problem::conflict("key", refusal))
     }
 
     fn locate(&self, catalog: &Catalog, space: &Space, key: &[u8]) -> Result<Location> {
         match space.holder {
+            Holder::Outside => {
+                Err(Problem::invalid("key", "Look for a key outside buckets on its node."))
+            }
             Holder::Guests(node) => match catalog.owner(node, key) {
                 Owner::Guest => Ok(Location { node, stored: key.to_vec(), epoch: None }),
                 _ => Err(Problem::invalid(
@@ -157,6 +205,7 @@ impl Control {
 
     async fn fetch(
         &self,
+        actor: &Actor,
         space: &Space,
         key: &[u8],
         with_value: bool,
@@ -164,7 +213,8 @@ impl Control {
         let catalog = self.catalog(space.cluster).await?;
         let location = self.locate(&catalog, space, key)?;
         let mut links = Links::new(&catalog, &self.0.meters);
-        let mut seen = peek(&catalog, &mut links, &location, false).await?;
+        let redact = |problem: Problem| redaction::problem(actor, problem);
+        let mut seen = peek(&catalog, &mut links, &location, false).await.map_err(redact)?;
         if let Some(item) = seen.as_ref().filter(|_| with_value) {
             if item.value_bytes > MAX_SHOWN_BYTES {
                 let message = format!(
@@ -173,14 +223,15 @@ impl Control {
                 );
                 return Err(Problem::conflict("key", message));
             }
-            seen = peek(&catalog, &mut links, &location, true).await?;
+            seen = peek(&catalog, &mut links, &location, true).await.map_err(redact)?;
         }
         let Location { node, epoch, .. } = location;
         let seen = seen.filter(|item| epoch.is_none() || item.flags != PLACEHOLDER_FLAGS);
         Ok(seen.map(
             |SeenItem { value_bytes, ttl_seconds, flags, cas, idle_seconds, value, .. }| {
                 let version = epoch.map_or(cas, |epoch| cas_for_client(cas, epoch));
-                let (key, node_name) = (key_text(key), catalog.name(node).to_owned());
+                let (key, node_name) =
+                    (key_text(key), redaction::node_name(actor, node, catalog.name(node)));
                 (
                     Item {
                         key,
@@ -215,7 +266,10 @@ async fn peek(
     });
     asked.await.map_err(|setback| trouble(catalog, &setback))?;
     if refused {
-        return Err(unavailable(format!("The node {} refused the look-up.", catalog.name(*node))));
+        return Err(unavailable(redaction::about_node(
+            catalog.name(*node),
+            "refused the look-up.",
+        )));
     }
     if let Some(item) = seen.as_ref().filter(|item| item.won_recache) {
         command.clear();

@@ -1,4 +1,4 @@
-//! Searches and deletions by prefix, which run in the background while their callers watch.
+//! Searches and deletions, which run in the background while their callers watch.
 
 use std::{
     collections::{BTreeMap, HashSet},
@@ -9,8 +9,9 @@ use std::{
 
 use chrono::{DateTime, Utc};
 use memdeck_model::{
+    format::plural,
     keys::{FoundKey, KeyJob, KeyJobKind, KeySpace, MAX_FOUND_KEYS, key_text},
-    names::NodeId,
+    names::{BucketId, NodeId},
     operations::OperationState,
     page::{Page, PageRequest},
     problem::{Problem, ProblemKind},
@@ -18,13 +19,13 @@ use memdeck_model::{
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Space,
+    Holder, Space,
     listing::{Listed, Listing, Step},
-    parse_key, unavailable,
+    parse_key, redaction, unavailable,
 };
 use crate::{Actor, Control, Result, access::Permission, lock};
 
-/// For the whole console, and for one bucket or node.
+/// For the whole console, and for one bucket, node or cluster.
 const MAX_RUNNING: (usize, usize) = (8, 3);
 const MAX_KEPT: usize = 24;
 const KEPT_FOR: Duration = Duration::from_secs(600);
@@ -44,6 +45,8 @@ pub(super) struct Job {
 struct Record {
     view: KeyJob,
     found: Vec<FoundKey>,
+    /// Who stopped it.
+    cancelled_by: Option<Actor>,
     ended: Option<Instant>,
 }
 
@@ -63,8 +66,9 @@ impl Job {
         self.update(|view| match step {
             Step::Scanned(keys) => (view.scanned, view.problem) = (view.scanned + keys, None),
             Step::Waiting(node) => {
-                view.problem = node
-                    .map(|name| format!("The node {name} is listing its keys for someone else."));
+                view.problem = node.map(|name| {
+                    redaction::about_node(name, "is listing its keys for someone else.")
+                });
             }
         });
     }
@@ -79,6 +83,11 @@ impl Job {
         });
         lock(&self.record).ended.get_or_insert_with(Instant::now);
         self.cancel.cancel();
+    }
+
+    fn stop(&self, actor: &Actor) {
+        lock(&self.record).cancelled_by.get_or_insert_with(|| actor.clone());
+        self.end(OperationState::Cancelled, None);
     }
 }
 
@@ -100,6 +109,17 @@ impl Control {
         let named = space.clone();
         let space = self.space(actor, space, permission(kind)).await?;
         let prefix = parse_key("prefix", prefix, usize::from(kind == KeyJobKind::Deletion))?;
+        self.start_job(actor, named, space, kind, prefix)
+    }
+
+    pub(super) fn start_job(
+        &self,
+        actor: &Actor,
+        named: KeySpace,
+        space: Space,
+        kind: KeyJobKind,
+        prefix: Vec<u8>,
+    ) -> Result<KeyJob> {
         let view = KeyJob {
             id: 0,
             kind,
@@ -114,53 +134,81 @@ impl Control {
             problem: None,
             started_at: Utc::now(),
         };
-        let message = format!(
-            "Began to delete the keys that start with {} from {}.",
-            view.prefix, space.title
-        );
-        let record = Mutex::new(Record { view, found: Vec::new(), ended: None });
+        let record =
+            Mutex::new(Record { view, found: Vec::new(), cancelled_by: None, ended: None });
         let job = Arc::new(Job { space, prefix, cancel: CancellationToken::new(), record });
         enrol(&mut lock(&self.0.key_jobs.by_prefix), &job)?;
 
         // In a task of its own from here on, so that a caller who leaves strands no job.
-        let (control, running, actor) = (self.clone(), Arc::clone(&job), actor.clone());
+        let (control, running, starter) = (self.clone(), Arc::clone(&job), actor.clone());
         self.0.key_jobs.spawn(async move {
-            let work = async {
-                if kind == KeyJobKind::Deletion {
-                    control
-                        .audit(&actor, running.space.entry("key.prefix_deleted", message))
-                        .await?;
-                }
-                control.run_job(&running, kind).await
-            };
-            match running.cancel.run_until_cancelled(tokio::time::timeout(TIME_LIMIT, work)).await {
-                Some(Ok(Ok(()))) | None => running.end(OperationState::Done, None),
-                Some(Ok(Err(problem))) => {
-                    running.end(OperationState::Failed, Some(problem.message))
-                }
-                Some(Err(_)) => {
-                    running.end(OperationState::Failed, Some("It took six hours.".to_owned()))
-                }
-            }
+            let (state, problem) = control.run_and_log(&starter, &running, kind).await;
+            running.end(state, problem);
             control.announce();
         });
-        Ok(job.view())
+        Ok(redaction::job(actor, job.view()))
+    }
+
+    /// Gives how the job ended. A deletion is in the log before it begins, and its outcome before
+    /// it is shown as over, unless it was cancelled.
+    async fn run_and_log(
+        &self,
+        actor: &Actor,
+        job: &Job,
+        kind: KeyJobKind,
+    ) -> (OperationState, Option<String>) {
+        let deletes: bool = kind == KeyJobKind::Deletion;
+        if deletes
+            && let Err(problem) = self.audit(actor, job.space.deletion_began(&job.view())).await
+        {
+            return (OperationState::Failed, Some(problem.message));
+        }
+        let work = tokio::time::timeout(TIME_LIMIT, self.run_job(job, kind));
+        let (state, problem) = match job.cancel.run_until_cancelled(work).await {
+            None => (OperationState::Cancelled, None),
+            Some(Ok(Ok(()))) => (OperationState::Done, None),
+            Some(Ok(Err(problem))) => (OperationState::Failed, Some(problem.message)),
+            Some(Err(_)) => (OperationState::Failed, Some("It took six hours.".to_owned())),
+        };
+        if deletes {
+            let stopper: Option<Actor> = lock(&job.record)
+                .cancelled_by
+                .clone()
+                .filter(|_| state == OperationState::Cancelled);
+            let ended = KeyJob { state, problem: problem.clone(), ..job.view() };
+            let entry = job.space.deletion_ended(&ended);
+            self.log_outcome(stopper.as_ref().unwrap_or(actor), entry, None).await;
+        }
+        (state, problem)
+    }
+
+    /// For a bucket that changes hands: what one tenant began must not delete the next one's keys,
+    /// and what it found is not for the next one's eyes.
+    pub(crate) fn forget_key_jobs(&self, actor: &Actor, bucket: BucketId) {
+        lock(&self.0.key_jobs.by_prefix).retain(|_, job| {
+            let is_other: bool = job.space.holder != Holder::Bucket(bucket);
+            if !is_other {
+                job.stop(actor);
+            }
+            is_other
+        });
+        lock(&self.0.key_jobs.contents).remove(&bucket);
     }
 
     pub async fn key_job(&self, actor: &Actor, id: i64) -> Result<KeyJob> {
-        Ok(self.job(actor, id).await?.view())
+        Ok(redaction::job(actor, self.job(actor, id).await?.view()))
     }
 
     /// Newest first.
     pub async fn key_jobs(&self, actor: &Actor, space: &KeySpace) -> Result<Vec<KeyJob>> {
-        let holder = self.space(actor, space, Permission::ViewBuckets).await?.holder;
+        let space = self.space(actor, space, Permission::ViewBuckets).await?;
         let mut jobs = lock(&self.0.key_jobs.by_prefix);
         forget_old(&mut jobs);
         Ok(jobs
             .values()
             .rev()
-            .filter(|job| job.space.holder == holder)
-            .map(|job| job.view())
+            .filter(|job| job.space.is(&space))
+            .map(|job| redaction::job(actor, job.view()))
             .collect())
     }
 
@@ -175,8 +223,12 @@ impl Control {
         let start: usize = (page.cursor.as_deref().map_or(Ok(0), str::parse))
             .map_err(|_| Problem::invalid("cursor", "Use the `next` of the page before."))?;
         let record = lock(&job.record);
+        let redact = |found: &FoundKey| FoundKey {
+            node_name: redaction::node_name(actor, found.node, &found.node_name),
+            ..found.clone()
+        };
         let items: Vec<FoundKey> =
-            record.found.iter().skip(start).take(page.size()).cloned().collect();
+            record.found.iter().skip(start).take(page.size()).map(redact).collect();
         let end = start.saturating_add(items.len());
         let more = end < record.found.len() || record.ended.is_none();
         Ok(Page { items, next: more.then(|| end.to_string()) })
@@ -185,9 +237,9 @@ impl Control {
     pub async fn cancel_key_job(&self, actor: &Actor, id: i64) -> Result<KeyJob> {
         let job = self.job(actor, id).await?;
         actor.require(permission(job.view().kind))?;
-        job.end(OperationState::Cancelled, None);
+        job.stop(actor);
         self.announce();
-        Ok(job.view())
+        Ok(redaction::job(actor, job.view()))
     }
 
     /// To those who cannot see its keys, a job does not exist.
@@ -197,7 +249,7 @@ impl Control {
             || Problem::not_found("That search or deletion is over and forgotten. Start it again.");
         let job = lock(&self.0.key_jobs.by_prefix).get(&id).cloned().ok_or_else(missing)?;
         match self.space(actor, &job.view().space, Permission::ViewBuckets).await {
-            Ok(space) if space.holder == job.space.holder => Ok(job),
+            Ok(space) if space.is(&job.space) => Ok(job),
             Err(problem) if problem.kind == ProblemKind::Unavailable => Err(problem),
             _ => Err(missing()),
         }
@@ -208,7 +260,7 @@ impl Control {
         let mut listing = self.listing(&job.space).await?;
         let mut seen: HashSet<Vec<u8>> = HashSet::new();
         for _ in 0..MAX_PASSES {
-            let (nodes, mut outcome): (Vec<NodeId>, Result<()>) = (listing.nodes(), Ok(()));
+            let (nodes, mut failures): (Vec<NodeId>, Vec<Problem>) = (listing.nodes(), Vec::new());
             for (index, node) in nodes.iter().copied().enumerate() {
                 let advance = |part: f64| {
                     job.update(|view| {
@@ -222,17 +274,17 @@ impl Control {
                     KeyJobKind::Deletion => self.delete_from(job, &listing, node, &advance).await,
                 };
                 match step {
-                    Ok(ControlFlow::Break(())) => return outcome,
+                    Ok(ControlFlow::Break(())) => return outcome(failures),
                     Ok(ControlFlow::Continue(())) => advance(1.0),
                     // The bucket refuses, and would do so for every node.
                     Err(problem) if problem.kind == ProblemKind::Conflict => return Err(problem),
-                    Err(problem) => outcome = outcome.and(Err(problem)),
+                    Err(problem) => failures.push(problem),
                 }
                 self.announce();
             }
             let later = self.listing(&job.space).await?;
             if listing.agrees_with(&later) {
-                return outcome;
+                return outcome(failures);
             }
             listing = later;
         }
@@ -294,6 +346,16 @@ impl Control {
     }
 }
 
+/// Names the first of the nodes that failed, and counts the others.
+fn outcome(failures: Vec<Problem>) -> Result<()> {
+    let more: usize = failures.len().saturating_sub(1);
+    let Some(mut first) = failures.into_iter().next() else { return Ok(()) };
+    if more > 0 {
+        first.message += &format!(" It also failed on {}.", plural(more, "other node"));
+    }
+    Err(first)
+}
+
 fn forget_old(jobs: &mut Register) {
     jobs.retain(|_, job| lock(&job.record).ended.is_none_or(|at| at.elapsed() < KEPT_FOR));
 }
@@ -302,7 +364,7 @@ fn forget_old(jobs: &mut Register) {
 fn enrol(jobs: &mut Register, job: &Arc<Job>) -> Result<()> {
     forget_old(jobs);
     let running = || jobs.values().filter(|other| !other.cancel.is_cancelled());
-    let alike = running().filter(|other| other.space.holder == job.space.holder).count();
+    let alike = running().filter(|other| other.space.is(&job.space)).count();
     if running().count() >= MAX_RUNNING.0 || alike >= MAX_RUNNING.1 {
         let message =
             "Too many searches and deletions are running. Wait for one to end, or cancel it.";

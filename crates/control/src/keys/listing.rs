@@ -1,4 +1,4 @@
-//! Lists the keys of a bucket, or of a node's guests, as their clients wrote them.
+//! Lists the keys of a bucket, or those outside buckets, as their clients wrote them.
 
 use std::{borrow::Cow, io, ops::ControlFlow};
 
@@ -10,8 +10,9 @@ use memdeck_protocol::{
 
 use super::{Holder, Space, trouble};
 use crate::{
-    Control, Result,
+    Control, Result, nodes,
     scan::catalog::{Catalog, Owner},
+    store::OrProblem,
 };
 
 /// One key of a space.
@@ -49,7 +50,7 @@ const LOT: u64 = 4096;
 /// What a space has, as of one moment.
 pub(super) struct Listing {
     pub catalog: Catalog,
-    holder: Holder,
+    nodes: Vec<NodeId>,
     token: Option<u64>,
 }
 
@@ -57,20 +58,25 @@ impl Control {
     pub(super) async fn listing(&self, space: &Space) -> Result<Listing> {
         let token = match space.holder {
             Holder::Bucket(bucket) => Some(self.token_of(bucket)?),
-            Holder::Guests(_) => None,
+            Holder::Guests(_) | Holder::Outside => None,
         };
-        Ok(Listing { catalog: self.catalog(space.cluster).await?, holder: space.holder, token })
+        let catalog = self.catalog(space.cluster).await?;
+        let nodes: Vec<NodeId> = match space.holder {
+            Holder::Bucket(_) => token.map(|token| catalog.primaries(token)).unwrap_or_default(),
+            Holder::Guests(node) => vec![node],
+            Holder::Outside => {
+                let mut db = self.0.pool.acquire().await.or_problem()?;
+                let all = nodes::of_cluster(&mut db, space.cluster).await?;
+                all.iter().map(|node| node.id).collect()
+            }
+        };
+        Ok(Listing { catalog, nodes, token })
     }
 }
 
 impl Listing {
     pub fn nodes(&self) -> Vec<NodeId> {
-        match self.holder {
-            Holder::Guests(node) => vec![node],
-            Holder::Bucket(_) => {
-                self.token.map(|token| self.catalog.primaries(token)).unwrap_or_default()
-            }
-        }
+        self.nodes.clone()
     }
 
     /// Whether `later` finds every key in the same place.

@@ -4,6 +4,7 @@
 //! A bucket's writes go through the embedded gateway, which keeps copies and subscribers in step.
 //! Only a deletion by prefix goes past it, to the homes of a key that no command can name.
 
+mod audit;
 mod capture;
 mod contents;
 mod deletion;
@@ -11,6 +12,8 @@ mod heaviest;
 mod items;
 mod jobs;
 mod listing;
+mod outside;
+mod redaction;
 mod slabs;
 mod writer;
 
@@ -30,10 +33,9 @@ use crate::{
     Actor, Control, Result,
     access::Permission,
     buckets, clusters,
-    events::{self, Entry},
+    events::Entry,
     nodes,
     scan::{Setback, catalog::Catalog},
-    store::OrProblem,
 };
 
 type Entrance = Box<dyn Fn(BucketId) -> Option<Box<dyn Stream>> + Send + Sync>;
@@ -60,6 +62,8 @@ impl Jobs {
 enum Holder {
     Bucket(BucketId),
     Guests(NodeId),
+    /// The guests of all nodes of the cluster.
+    Outside,
 }
 
 /// A [`KeySpace`] that its caller may use.
@@ -76,11 +80,15 @@ struct Space {
 }
 
 impl Space {
+    fn is(&self, other: &Self) -> bool {
+        (self.holder, self.cluster) == (other.holder, other.cluster)
+    }
+
     fn entry(&self, kind: &'static str, message: String) -> Entry {
         let entry = Entry::new(kind, &self.subject, message).cluster(&self.cluster_name);
-        match &self.tenant {
-            Some(tenant) => entry.tenant(tenant),
-            None => entry,
+        match (self.holder, &self.tenant) {
+            (Holder::Bucket(id), Some(tenant)) => entry.tenant(tenant).buckets(&[id.0]),
+            _ => entry,
         }
     }
 }
@@ -132,11 +140,18 @@ impl Control {
                     subject: node.id.to_string(),
                 }
             }
+            KeySpace::Outside(name) => {
+                let mut db = self.read_with(actor, Permission::Manage).await?;
+                Space {
+                    holder: Holder::Outside,
+                    cluster: clusters::id_of(&mut db, name).await?,
+                    cluster_name: name.clone(),
+                    tenant: None,
+                    title: format!("the cluster {name}"),
+                    subject: name.clone(),
+                }
+            }
         })
-    }
-
-    async fn audit(&self, actor: &Actor, entry: Entry) -> Result<()> {
-        events::record(&mut *self.0.pool.acquire().await.or_problem()?, actor, entry).await
     }
 
     /// The token that the bucket's keys have now.
@@ -169,7 +184,8 @@ fn unavailable(message: impl Into<String>) -> Problem {
 fn trouble(catalog: &Catalog, setback: &Setback) -> Problem {
     unavailable(match setback.node() {
         Some(node) => {
-            format!("The node {} cannot be read. {}", catalog.name(node), setback.cause())
+            let rest = format!("cannot be read. {}", setback.cause());
+            redaction::about_node(catalog.name(node), &rest)
         }
         None => setback.cause(),
     })

@@ -28,9 +28,15 @@ pub(super) enum Writer<'a> {
 }
 
 impl<'a> Writer<'a> {
-    pub fn open(control: &'a Control, catalog: &'a Catalog, space: &Space) -> Result<Self> {
+    /// For the keys of `space` that `node` decides.
+    pub fn open(
+        control: &'a Control,
+        catalog: &'a Catalog,
+        space: &Space,
+        node: NodeId,
+    ) -> Result<Self> {
         match space.holder {
-            Holder::Guests(node) => Ok(Self::to_node(control, catalog, node)),
+            Holder::Guests(_) | Holder::Outside => Ok(Self::to_node(control, catalog, node)),
             Holder::Bucket(bucket) => (control.0.key_jobs.entrance.get())
                 .and_then(|open| open(bucket))
                 .map(Self::Gateway)

@@ -55,6 +55,8 @@ pub struct NewItem<'a> {
     /// Zero is for ever.
     pub ttl_seconds: u32,
     pub cas: Option<u64>,
+    /// Whether it is stored only where there is no item, as by `add`.
+    pub if_absent: bool,
     pub value: &'a [u8],
 }
 
@@ -65,6 +67,9 @@ pub fn write_store(key: &[u8], item: &NewItem<'_>, now: u64, out: &mut Vec<u8>) 
     out.put(b" F").put_number(item.flags).put(b" T").put_number(expiry);
     if let Some(cas) = item.cas {
         out.put(b" C").put_number(cas);
+    }
+    if item.if_absent {
+        out.put(b" ME");
     }
     out.end_line().put(item.value).end_line();
     Some(())

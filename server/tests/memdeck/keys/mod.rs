@@ -1,7 +1,9 @@
 //! The key browser, and what else looks inside the nodes.
 
 mod browsing;
+mod editing;
 mod inside;
+mod outside;
 
 use serde_json::{Value, json};
 
@@ -29,8 +31,11 @@ impl Api {
 
     /// Runs a job to its end.
     async fn job(&self, space: &str, kind: &str, prefix: &str) -> Value {
-        let path =
-            format!("/key-jobs/{}", self.start_job(space, kind, prefix).await.expect(202)["id"]);
+        self.await_job(&self.start_job(space, kind, prefix).await.expect(202)).await
+    }
+
+    async fn await_job(&self, started: &Value) -> Value {
+        let path = format!("/key-jobs/{}", started["id"]);
         eventually("the job ends", async || {
             Some(self.get(&path).await.expect(200)).filter(|job| job["state"] != "running")
         })

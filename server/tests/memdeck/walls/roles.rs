@@ -117,6 +117,9 @@ fn expected(route: &str) -> (Open, Value) {
         | "post /channels/{id}/test" => ToOperators,
 
         "get /nodes/{id}/slabs" => ToViewers,
+        "get /clusters/{cluster}/outside-keys" | "post /clusters/{cluster}/outside-keys/delete" => {
+            ToOperators
+        }
         "get /nodes/{id}/key"
         | "post /nodes/{id}/key"
         | "delete /nodes/{id}/key"

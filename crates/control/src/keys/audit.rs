@@ -1,0 +1,146 @@
+//! The key browser's entries in the audit log.
+//!
+//! memcached and Postgres share no transaction. So an entry is stored before any key is changed,
+//! and the outcome follows it.
+
+use std::time::Duration;
+
+use memdeck_model::{
+    events::Severity,
+    format::plural,
+    keys::KeyJob,
+    operations::OperationState,
+    problem::{Problem, ProblemKind},
+};
+use tokio::time::sleep;
+
+use super::{Holder, Space, redaction};
+use crate::{
+    Actor, Control, Result,
+    events::{self, Edits, Entry},
+    store::OrProblem,
+};
+
+/// An outcome that Postgres does not take is offered again for ten minutes.
+const RETRY_PAUSE: Duration = Duration::from_secs(2);
+const RETRIES: u32 = 300;
+
+/// A change of one item, in words.
+pub(super) struct ItemAction {
+    /// The kind of its event, if it works.
+    pub kind: &'static str,
+    /// Its verb, as after "to" and as in the past.
+    pub verb: (&'static str, &'static str),
+    /// The rest of its sentence.
+    pub object: String,
+}
+
+impl Space {
+    /// A cause as this space's events may give it. Tenants read those of their buckets.
+    fn cause_for_log(&self, cause: &str) -> String {
+        match self.holder {
+            Holder::Bucket(_) => redaction::without_node(cause),
+            Holder::Guests(_) | Holder::Outside => cause.to_owned(),
+        }
+    }
+
+    fn deletion_object(&self, prefix: &str) -> String {
+        match prefix {
+            "" => format!("all keys outside buckets from {}", self.title),
+            _ => format!("the keys that start with {prefix} from {}", self.title),
+        }
+    }
+
+    pub(super) fn deletion_began(&self, job: &KeyJob) -> Entry {
+        let message = format!("Began to delete {}.", self.deletion_object(&job.prefix));
+        self.entry("key.deletion_began", message)
+    }
+
+    pub(super) fn deletion_ended(&self, job: &KeyJob) -> Entry {
+        let (object, keys) =
+            (self.deletion_object(&job.prefix), plural(job.deleted as usize, "key"));
+        let cause: String = self.cause_for_log(job.problem.as_deref().unwrap_or_default());
+        let (severity, message) = match job.state {
+            OperationState::Done => (Severity::Info, format!("Deleted {object}: {keys}.")),
+            // The replies to its last batch were not waited for.
+            OperationState::Cancelled => {
+                (Severity::Warning, format!("Stopped deleting {object}, after at least {keys}."))
+            }
+            _ => (Severity::Warning, format!("Could not delete {object}. {cause} Deleted {keys}.")),
+        };
+        let kind = if job.prefix.is_empty() { "key.outside_deleted" } else { "key.prefix_deleted" };
+        let figures =
+            [("outcome", job.state.to_string()), ("keys deleted", job.deleted.to_string())];
+        self.entry(kind, message).severity(severity).edits(Edits::between(None, figures))
+    }
+}
+
+impl Control {
+    pub(super) async fn audit(&self, actor: &Actor, entry: Entry) -> Result<()> {
+        events::record(&mut *self.0.pool.acquire().await.or_problem()?, actor, entry).await
+    }
+
+    /// Makes `change` only once the log has an entry for it, which its outcome then replaces.
+    pub(super) async fn audited(
+        &self,
+        actor: &Actor,
+        space: &Space,
+        ItemAction { kind, verb: (verb, past), object }: ItemAction,
+        change: impl Future<Output = Result<()>>,
+    ) -> Result<()> {
+        let began = space.entry("key.change_began", format!("Began to {verb} {object}."));
+        let id: i64 = {
+            let mut db = self.0.pool.acquire().await.or_problem()?;
+            events::insert(&mut db, actor, began).await?
+        };
+        let outcome: Result<()> = change.await;
+        let entry = match &outcome {
+            Ok(()) => space.entry(kind, format!("{past} {object}.")),
+            Err(Problem { kind, message, .. }) => {
+                let cause: String = space.cause_for_log(message);
+                let message = match kind {
+                    ProblemKind::Unavailable => {
+                        format!(
+                            "Tried to {verb} {object}, which may or may not have worked. {cause}"
+                        )
+                    }
+                    _ => format!("Could not {verb} {object}. {cause}"),
+                };
+                space.entry("key.change_failed", message).severity(Severity::Warning)
+            }
+        };
+        self.log_outcome(actor, entry, Some(id)).await;
+        outcome
+    }
+
+    /// The change cannot be taken back, so a failure here is no failure of it.
+    pub(super) async fn log_outcome(&self, actor: &Actor, entry: Entry, replaces: Option<i64>) {
+        if self.store_outcome(actor, entry.clone(), replaces).await.is_ok() {
+            return;
+        }
+        let (control, actor) = (self.clone(), actor.clone());
+        self.0.key_jobs.spawn(async move {
+            for _ in 0..RETRIES {
+                sleep(RETRY_PAUSE).await;
+                if control.store_outcome(&actor, entry.clone(), replaces).await.is_ok() {
+                    return control.announce();
+                }
+            }
+            tracing::warn!("the audit log has the start of a change of keys, but not its outcome");
+        });
+    }
+
+    async fn store_outcome(
+        &self,
+        actor: &Actor,
+        entry: Entry,
+        replaces: Option<i64>,
+    ) -> Result<()> {
+        let mut db = self.0.pool.begin().await.or_problem()?;
+        match replaces {
+            Some(id) => events::replace(&mut db, id, actor, entry).await?,
+            None => events::record(&mut db, actor, entry).await?,
+        }
+        db.commit().await.or_problem()
+    }
+}
