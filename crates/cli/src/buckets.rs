@@ -16,6 +16,7 @@ use crate::{
     input::{Consent, OrNone, patch},
     print::optional,
     session::{Session, part, typed, with_query},
+    transfer::{self, Transfer},
 };
 
 #[derive(Subcommand)]
@@ -69,6 +70,8 @@ pub enum Verb {
         #[command(flatten)]
         settings: Settings,
         #[command(flatten)]
+        transfer: Transfer,
+        #[command(flatten)]
         consent: Consent,
     },
     /// Empty a bucket
@@ -105,8 +108,8 @@ impl Doomed {
                 }
                 answer => typed(&answer?["usage"])?,
             };
-            let (items, bytes) = (format::count(usage.items), format::bytes(usage.bytes));
-            Ok(format!("{verb} {}, and lose {items} items ({bytes})?", self.name))
+            let (items, bytes) = (format::counted(usage.items, "item"), format::bytes(usage.bytes));
+            Ok(format!("{verb} {}, and lose {items} ({bytes})?", self.name))
         })
     }
 }
@@ -244,14 +247,16 @@ pub(crate) fn run(session: &Session, verb: Verb) -> Result {
             (new["name"], new["cluster"]) = (json!(name), json!(cluster));
             reveal(session, &session.post("/buckets", new)?, "Created")
         }
-        Verb::Set { name, quota_mb, settings, consent } => {
+        Verb::Set { name, quota_mb, settings, transfer, consent } => {
             let (path, done) = (path(&name), format!("Saved the bucket {name}."));
             let old: Bucket = typed(&session.get(&path)?)?;
-            let change = BucketChange { quota_mb, ..settings.change(old.limits) };
+            let change = transfer.add_to(BucketChange { quota_mb, ..settings.change(old.limits) });
             if change.copies.is_some_and(|copies| copies != old.copies) {
                 Doomed { name, consent }.ask(session, &path, "Change the copies of")?;
+            } else if change.flush.is_some() {
+                Doomed { name, consent }.ask(session, &path, "Give away and flush")?;
             }
-            session.done(&session.patch(&path, change)?, &done)
+            transfer::report(session, &old, &session.patch(&path, change)?, &done)
         }
         Verb::Flush(bucket) => {
             let path = path(&bucket.name);

@@ -23,6 +23,7 @@ mod session;
 mod stats;
 mod status;
 mod tenants;
+mod transfer;
 
 use clap::{Args, Subcommand};
 

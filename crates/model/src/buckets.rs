@@ -104,7 +104,14 @@ pub struct NewBucket {
 #[serde(deny_unknown_fields)]
 pub struct BucketChange {
     pub quota_mb: Option<i64>,
+    /// The bucket keeps its secret and its keys, unless `rotate_secret` and `flush` say otherwise.
     pub tenant: Option<String>,
+    /// With a new `tenant`: ends the old secret in the same step. The answer has the new one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub rotate_secret: Option<bool>,
+    /// With a new `tenant`: empties the bucket in the same step.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub flush: Option<bool>,
     pub application: Option<String>,
     /// Null closes the port.
     #[serde(
@@ -150,6 +157,9 @@ pub struct BucketLogin {
 pub struct ChangedBucket {
     #[serde(flatten)]
     pub bucket: Bucket,
+    /// After `rotate_secret`, the new one. It is shown this once.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub secret: Option<Secret>,
     #[serde(flatten)]
     pub applied: crate::gateways::Applied,
 }

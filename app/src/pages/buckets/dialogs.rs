@@ -115,17 +115,43 @@ pub fn create(data: &Data) -> Dialog {
     })
 }
 
+/// What it means to give `bucket` to `tenant`, and the two choices that go with it.
+fn transfer(bucket: &Bucket, tenant: &str, is_flushed_anyway: bool) -> Vec<Block> {
+    let old = &bucket.tenant;
+    let mut warning = format!(
+        "With the present secret, the tenant {old} could still read and change what {tenant} stores. Without a flush, {tenant} could read what {old} has stored."
+    );
+    if bucket.port.is_some() || bucket.anonymous {
+        warning += " The bucket is also open without a login, which a new secret does not end.";
+    }
+    let rotate = Field::flag("rotate_secret", "Rotate the secret", true)
+        .hint("The old one ends at once, and its connections close.");
+    let mut blocks = vec![Block::Callout(Tone::Warning, warning), Block::Field(rotate)];
+    if !is_flushed_anyway {
+        blocks.push(Block::Field(Field::flag("flush", "Flush the bucket", true)));
+    }
+    blocks
+}
+
 pub fn edit(latest: Memo<Bucket>, data: &Data) -> Dialog {
     let bucket = latest.get();
     let dialog = with_settings(Dialog::new(format!("Edit {}", bucket.name)), Some(&bucket), data);
     let (had, figures) = (bucket.copies, stakes(&bucket));
-    let of_copies = |field: &str| field == "copies";
-    let dialog = dialog.preview("Review", Look::IfChanged, of_copies, async move |values| {
-        if values.text("copies") == had.to_string() {
-            return Ok(Vec::new());
+    let earlier = bucket.clone();
+    let costs = |field: &str| matches!(field, "copies" | "tenant");
+    let dialog = dialog.preview("Review", Look::IfChanged, costs, async move |values| {
+        let (mut blocks, recopied) = (Vec::new(), values.text("copies") != had.to_string());
+        if recopied {
+            let warning = "Changing the copies flushes the bucket: reads miss until the application fills it again.";
+            blocks.push(Block::Callout(Tone::Warning, warning.to_owned()));
         }
-        let warning = "Changing the copies flushes the bucket: reads miss until the application fills it again.";
-        Ok(vec![Block::Callout(Tone::Warning, warning.to_owned()), Block::Figures(figures.clone())])
+        if values.changed("tenant") {
+            blocks.extend(transfer(&earlier, &values.text("tenant"), recopied));
+        }
+        if !blocks.is_empty() {
+            blocks.push(Block::Figures(figures.clone()));
+        }
+        Ok(blocks)
     });
     dialog.action("Save", async move |values| {
         let application = values.optional("application").unwrap_or_else(|| bucket.name.clone());
@@ -133,6 +159,8 @@ pub fn edit(latest: Memo<Bucket>, data: &Data) -> Dialog {
         let change = BucketChange {
             quota_mb: values.if_changed("quota_mb", values.number("quota_mb")?),
             tenant: values.if_changed("tenant", values.text("tenant")),
+            rotate_secret: values.flag("rotate_secret").then_some(true),
+            flush: values.flag("flush").then_some(true),
             application: values.if_changed("application", application),
             port: values.if_changed("port", values.optional_number("port")?),
             networks: values.if_changed("networks", values.list("networks")),
@@ -160,7 +188,15 @@ async fn save_or_ask(bucket: &Bucket, change: BucketChange) -> Result<Outcome, P
 
 async fn save(name: &str, change: BucketChange) -> Result<Outcome, Problem> {
     let saved = actions::change_bucket(name.to_owned(), change).await??;
-    Ok(Outcome::applied(format!("Saved the bucket {name}."), &saved.applied))
+    let outcome = Outcome::applied(format!("Saved the bucket {name}."), &saved.applied);
+    Ok(match saved.secret {
+        Some(new) => outcome.then(secret(&BucketLogin {
+            name: name.to_owned(),
+            secret: new,
+            applied: saved.applied,
+        })),
+        None => outcome,
+    })
 }
 
 /// What to confirm first, if `change` lowers the quota below what the bucket holds.
@@ -168,8 +204,8 @@ fn shrink(bucket: &Bucket, change: &BucketChange) -> Option<Dialog> {
     let lower = |quota_mb: &u64| (1..bucket.quota_mb).contains(quota_mb);
     let quota_mb = u64::try_from(change.quota_mb?).ok().filter(lower)?;
     let excess = bucket.usage.excess(quota_mb);
-    // New copies flush it all, and that has been said.
-    if excess.bytes == 0 || change.copies.is_some() {
+    // New copies or a new tenant flush it all, and that has been said.
+    if excess.bytes == 0 || change.copies.is_some() || change.flush.is_some() {
         return None;
     }
     let (name, change) = (bucket.name.clone(), change.clone());

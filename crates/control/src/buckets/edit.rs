@@ -15,6 +15,7 @@ use sqlx::types::Json;
 use super::{
     entry, find, flush,
     rules::{self, Walls},
+    transfer::Transfer,
 };
 use crate::{
     Actor, Control, Result,
@@ -127,9 +128,10 @@ impl Control {
             notifications: wanted.notifications.unwrap_or(before.notifications),
             ..before.clone()
         };
+        let transfer = Transfer::of(&wanted, &before, &after)?;
         let edits = edits(Some(&before), Some(&after));
         let Some(message) = edits.sentence(&format!("the bucket {name}")) else {
-            return Ok(ChangedBucket { bucket: before, applied: Applied::default() });
+            return Ok(ChangedBucket { bucket: before, secret: None, applied: Applied::default() });
         };
         rules::check_room(
             change.db(),
@@ -174,7 +176,15 @@ impl Control {
         change
             .log(if after.tenant == before.tenant { logged.tenant(&after.tenant) } else { logged })
             .await?;
-        Ok(ChangedBucket { bucket: after, applied: change.apply().await? })
+        let secret = match &transfer {
+            Some(transfer) => transfer.carry_out(&mut change, &before, &after).await?,
+            None => None,
+        };
+        let applied = change.apply().await?;
+        if transfer.is_some() {
+            self.forget_key_jobs(actor, after.id);
+        }
+        Ok(ChangedBucket { bucket: after, secret, applied })
     }
 
     /// Deletes a bucket, closes its connections and puts its data out of reach.

@@ -5,6 +5,7 @@ mod flush;
 mod rules;
 mod secrets;
 mod tenant_queue;
+mod transfer;
 
 use chrono::{DateTime, Utc};
 use memdeck_model::{

@@ -6,6 +6,7 @@ mod people;
 mod quotas;
 mod roles;
 mod subjects;
+mod transfer;
 
 use serde_json::json;
 

@@ -1,0 +1,78 @@
+//! Giving a bucket to another tenant.
+
+use memdeck_model::{
+    buckets::{Bucket, BucketChange},
+    events::Severity,
+    names::Secret,
+    problem::Problem,
+};
+
+use super::{entry, flush};
+use crate::{
+    Result,
+    access::secrets,
+    store::{Change, OrProblem},
+};
+
+/// What a bucket sheds as it changes hands.
+pub(super) struct Transfer {
+    rotates_secret: bool,
+    flushes: bool,
+}
+
+impl Transfer {
+    /// None if the bucket stays with its tenant.
+    pub fn of(wanted: &BucketChange, before: &Bucket, after: &Bucket) -> Result<Option<Self>> {
+        let (rotates_secret, flushes) =
+            (wanted.rotate_secret.unwrap_or(false), wanted.flush.unwrap_or(false));
+        if after.tenant != before.tenant {
+            let flushes: bool = flushes || after.copies != before.copies;
+            return Ok(Some(Self { rotates_secret, flushes }));
+        }
+        let (field, verb) = match (rotates_secret, flushes) {
+            (true, _) => ("rotate_secret", "Rotate its secret"),
+            (_, true) => ("flush", "Flush it"),
+            _ => return Ok(None),
+        };
+        let message = format!(
+            "This goes with a change of tenant, and {} belongs to {} already. {verb} in a step of its own.",
+            before.name, before.tenant
+        );
+        Err(Problem::invalid(field, message))
+    }
+
+    /// Gives the new secret, if there is one. Each tenant's entry names no other tenant.
+    pub async fn carry_out(
+        &self,
+        change: &mut Change<'_>,
+        before: &Bucket,
+        after: &Bucket,
+    ) -> Result<Option<Secret>> {
+        if self.flushes {
+            flush::renew_tokens(change.db(), &[after.id.0]).await?;
+        }
+        let secret: Option<Secret> = self.rotates_secret.then(|| secrets::generate(""));
+        if let Some(secret) = &secret {
+            let query = sqlx::query(
+                "update buckets set secret_hash = $2, old_secret_hash = null, old_secret_expires_at = null
+                 where id = $1",
+            );
+            let query = query.bind(after.id.0).bind(secrets::hash(secret));
+            query.execute(change.db()).await.or_problem()?;
+        }
+        let (severity, effect) = match (self.rotates_secret, self.flushes) {
+            (true, true) => (Severity::Info, "It was flushed, and has a new secret."),
+            (true, false) => (Severity::Info, "It keeps its keys, and has a new secret."),
+            (false, true) => (Severity::Warning, "It was flushed, and its old secret still works."),
+            (false, false) => {
+                (Severity::Warning, "It keeps its keys, and its old secret still works.")
+            }
+        };
+        let name: &str = &after.name;
+        let left = format!("Took the bucket {name} from the tenant {}. {effect}", before.tenant);
+        change.log(entry("bucket.transferred-out", before, left).severity(severity)).await?;
+        let came = format!("Gave the bucket {name} to the tenant {}. {effect}", after.tenant);
+        change.log(entry("bucket.transferred-in", after, came).severity(severity)).await?;
+        Ok(secret)
+    }
+}
