@@ -26,7 +26,10 @@ pub fn throttle(operation: Operation) -> Dialog {
             let keys_per_second = values.optional_number("keys_per_second")?;
             actions::throttle_operation(operation.id, Throttle { keys_per_second }).await??;
             Ok(Outcome::done(match keys_per_second {
-                Some(most) => format!("It now copies at most {most} keys a second."),
+                Some(most) => format!(
+                    "It now copies at most {} a second.",
+                    format::plural(most as usize, "key")
+                ),
                 None => "Lifted the throttle.".to_owned(),
             }))
         })

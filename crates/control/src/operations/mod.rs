@@ -198,7 +198,10 @@ impl Control {
         let query = sqlx::query("update operations set keys_per_second = $2 where id = $1");
         query.bind(id.0).bind(limit).execute(change.db()).await.or_problem()?;
         let message = match limit {
-            Some(limit) => format!("Throttled “{}” to {limit} keys a second.", operation.summary),
+            Some(limit) => {
+                let keys = memdeck_model::format::plural(limit as usize, "key");
+                format!("Throttled “{}” to {keys} a second.", operation.summary)
+            }
             None => format!("Lifted the throttle of “{}”.", operation.summary),
         };
         let mut edits = Edits::default();
