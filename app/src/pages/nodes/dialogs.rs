@@ -2,7 +2,9 @@
 
 use memdeck_model::{
     MB,
+    names::NodeId,
     nodes::{Node, NodeChange},
+    problem::Problem,
     rebalance::{PlacementChange, Rebalance},
 };
 
@@ -15,34 +17,47 @@ use crate::{
     actions,
     format::{self, or_unknown},
     live::Data,
-    ui::{Dialog, Field, Look, Outcome},
+    pages::operations,
+    ui::{Dialog, Field, Look, Outcome, Values},
 };
+
+fn placement(id: NodeId, values: &Values) -> Result<PlacementChange, Problem> {
+    Ok(PlacementChange {
+        id,
+        weight: values.if_changed("weight", values.number("weight")?),
+        zone: values.if_changed("zone", values.optional("zone")),
+    })
+}
+
+/// Turns a rebalance's `change.0.weight` into `weight`.
+fn of_the_node(problem: Problem) -> Problem {
+    Problem { field: problem.field.map(|field| field.replace("change.0.", "")), ..problem }
+}
 
 pub fn edit(node: Node, data: &Data) -> Dialog {
     let (id, scope) = (node.id, Scope::of(data));
-    let moves_keys = |field: &str| field != "name";
+    let cluster = node.cluster.clone();
+    let moves_keys = |field: &str| matches!(field, "weight" | "zone");
     with_placement(Dialog::new(format!("Edit {}", node.name)), &node.name, Some(&node))
         .preview("Preview", Look::IfChanged, moves_keys, async move |values| {
-            let weight = values.if_changed("weight", values.number("weight")?);
-            let zone = values.if_changed("zone", values.optional("zone"));
-            let change = vec![PlacementChange { id, weight, zone }];
-            match preview::of(&scope, Rebalance { change, ..Rebalance::default() }).await {
-                Ok(found) => Ok(found.effects()),
-                Err(mut problem) => {
-                    problem.field = problem.field.map(|field| field.replace("change.0.", ""));
-                    Err(problem)
-                }
-            }
+            let change = vec![placement(id, &values)?];
+            let found = preview::of(&scope, Rebalance { change, ..Rebalance::default() }).await;
+            let found = found.map_err(of_the_node)?;
+            Ok(found.effects().into_iter().chain(found.questions()).collect())
         })
         .action("Save", async move |values| {
-            let change = NodeChange {
-                name: values.if_changed("name", values.text("name")),
-                zone: values.if_changed("zone", values.optional("zone")),
-                weight: values.if_changed("weight", values.number("weight")?),
-                ..NodeChange::default()
-            };
-            let saved = actions::change_node(id, change).await??;
-            Ok(Outcome::done(format!("Saved the node {}.", saved.node.name)))
+            let placement = placement(id, &values)?;
+            let keys_per_second = values.optional_number("keys_per_second")?;
+            let name = values.if_changed("name", values.text("name"));
+            let saved =
+                actions::change_node(id, NodeChange { name, ..NodeChange::default() }).await??;
+            if placement.weight.is_none() && placement.zone.is_none() {
+                return Ok(Outcome::done(format!("Saved the node {}.", saved.node.name)));
+            }
+            let change =
+                Rebalance { change: vec![placement], keys_per_second, ..Rebalance::default() };
+            let started = actions::start_rebalance(cluster.clone(), change).await?;
+            Ok(operations::started(&started.map_err(of_the_node)?, None))
         })
 }
 
