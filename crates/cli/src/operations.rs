@@ -46,6 +46,10 @@ pub enum Verb {
     },
     /// Set how many keys a second an operation copies, or `none`
     Throttle { id: i64, keys_per_second: OrNone<i64> },
+    /// Pause an operation. It keeps what it has copied
+    Pause { id: i64 },
+    /// Resume an operation that is paused
+    Resume { id: i64 },
     /// Cancel an operation, and leave the cluster as it was
     Cancel { id: i64 },
 }
@@ -72,9 +76,18 @@ impl Waiting {
     pub(crate) fn finish(&self, session: &Session, answer: &Value, done: &str) -> Result {
         match answer["operation_id"].as_i64() {
             Some(id) if self.no_wait => session.done(answer, &format!("Started operation {id}.")),
-            Some(id) => self.patience.wait(session, id).and_then(|_| session.done(answer, done)),
+            Some(id) => session.done(answer, &with_loss(done, &self.patience.wait(session, id)?)),
             None => session.done(answer, done),
         }
+    }
+}
+
+/// The sentence `done`, which must not pass for good news if `operation` has lost keys.
+fn with_loss(done: &str, operation: &Value) -> String {
+    match (&operation["loss_summary"], operation["keys_lost"].is_null()) {
+        (Value::Null, _) => done.to_owned(),
+        (_, true) if operation["losses"][0].is_null() => format!("{done} Keys may have been lost."),
+        _ => format!("{done} Keys were lost."),
     }
 }
 
@@ -95,20 +108,26 @@ impl Patience {
                 Ok(answer) => {
                     heard = Some(Instant::now());
                     let operation: Operation = typed(&answer)?;
-                    let Operation { state, summary, problem, .. } = &operation;
+                    let Operation { state, summary, loss_summary, .. } = &operation;
+                    let paused = || format!("It is paused. See: memdeck operation resume {id}");
+                    let problem = operation.paused.then(paused).or(operation.problem.clone());
+                    if let Some(loss) = loss_summary.as_ref().filter(|_| operation.phase.is_none())
+                    {
+                        bar.suspend(|| print::note(loss));
+                    }
                     if matches!(state, OperationState::Failed | OperationState::Cancelled) {
                         let cause = problem.as_deref().unwrap_or_default();
                         let message = format!("“{summary}” has ended as {state}. {cause}");
                         return Err(Exit::OperationFailed.because(message.trim_end()));
                     }
-                    if let Some(news) = problem.as_ref().filter(|_| *problem != said) {
+                    if let Some(news) = problem.as_ref().filter(|_| problem != said) {
                         bar.suspend(|| print::note(news));
                     }
                     if *state == OperationState::Done {
                         return Ok(answer);
                     }
                     advance(bar, operation.progress, &progress_in_words(&operation));
-                    said = operation.problem;
+                    said = problem;
                 }
                 Err(failure)
                     if failure.exit == Exit::Away
@@ -154,17 +173,29 @@ fn progress_in_words(operation: &Operation) -> String {
     words
 }
 
+fn state_in_a_word(operation: &Operation) -> &'static str {
+    match operation.phase {
+        _ if operation.paused => "paused",
+        Some(phase) => phase.as_str(),
+        None => operation.state.as_str(),
+    }
+}
+
 pub(crate) fn run(session: &Session, verb: Verb) -> Result {
     match verb {
         Verb::List { cluster, limit } => session.table(
             session.items(&cluster.path("operations"), limit)?,
-            ["ID", "STATE", "PROGRESS", "KEYS", "CREATED", "SUMMARY"],
+            ["ID", "STATE", "PROGRESS", "KEYS", "LOST", "CREATED", "SUMMARY"],
             |operation: Operation| {
                 [
                     operation.id.to_string(),
-                    operation.phase.map_or(operation.state.as_str(), |p| p.as_str()).to_owned(),
+                    state_in_a_word(&operation).to_owned(),
                     format::percent(operation.progress),
                     format::count(operation.copied.keys_done),
+                    optional(operation.keys_lost.map(|keys| {
+                        let about = if operation.losses_estimated { "~" } else { "" };
+                        format!("{about}{}", format::count(keys))
+                    })),
                     time(operation.created_at),
                     operation.summary,
                 ]
@@ -172,12 +203,21 @@ pub(crate) fn run(session: &Session, verb: Verb) -> Result {
         ),
         Verb::Show { id } => session.show(&format!("/operations/{id}")),
         Verb::Wait { id, patience } => {
-            session.done(&patience.wait(session, id)?, &format!("Operation {id} is done."))
+            let answer = patience.wait(session, id)?;
+            session.done(&answer, &with_loss(&format!("Operation {id} is done."), &answer))
         }
         Verb::Throttle { id, keys_per_second: OrNone(keys_per_second) } => {
             let answer =
                 session.patch(&format!("/operations/{id}"), Throttle { keys_per_second })?;
             session.done(&answer, &format!("Saved the throttle of operation {id}."))
+        }
+        Verb::Pause { id } => {
+            let answer = session.post(&format!("/operations/{id}/pause"), ())?;
+            session.done(&answer, &format!("Paused operation {id}."))
+        }
+        Verb::Resume { id } => {
+            let answer = session.post(&format!("/operations/{id}/resume"), ())?;
+            session.done(&answer, &format!("Resumed operation {id}."))
         }
         Verb::Cancel { id } => {
             let answer = session.post(&format!("/operations/{id}/cancel"), ())?;

@@ -21,6 +21,7 @@ mod gateways;
 mod insight;
 mod inventory;
 mod keys;
+mod losses;
 mod metrics;
 mod monitor;
 mod moving;

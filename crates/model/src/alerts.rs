@@ -24,6 +24,7 @@ crate::word_enum! {
         GatewayOutOfContact = "gateway-out-of-contact",
         CopiesMissing = "copies-missing",
         OperationFailed = "operation-failed",
+        KeysLost = "keys-lost",
         PostgresDown = "postgres-down",
         ConsoleLost = "console-lost",
         WorkerStalled = "worker-stalled",

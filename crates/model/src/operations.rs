@@ -61,7 +61,11 @@ pub struct Operation {
     pub progress: f64,
     /// What holds it up, or why it failed.
     pub problem: Option<String>,
+    /// Whether it can be cancelled, and so paused.
     pub cancellable: bool,
+    /// A paused operation is still `running`.
+    #[serde(default)]
+    pub paused: bool,
     /// The throttle.
     pub keys_per_second: Option<u32>,
     #[serde(flatten)]
@@ -69,12 +73,34 @@ pub struct Operation {
     /// Keys a second just now, and the time that the rest takes at that rate. Null unless copying.
     pub rate: Option<f64>,
     pub seconds_left: Option<u64>,
+    /// The keys that could be read before it, and not after. Null while that is unknown, as it is
+    /// until the operation has ended or has lost some.
+    pub keys_lost: Option<u64>,
+    /// Whether the figures of its losses are estimates.
+    #[serde(default)]
+    pub losses_estimated: bool,
+    /// The 50 buckets that lost the largest shares.
+    #[serde(default)]
+    pub losses: Vec<BucketLoss>,
+    /// What was lost, or may have been, and why, in words. Null if nothing is known to be.
+    pub loss_summary: Option<String>,
     /// Where data goes from and to.
     pub flows: Vec<Flow>,
     pub created_at: DateTime<Utc>,
     /// When it left the queue.
     pub started_at: Option<DateTime<Utc>>,
     pub finished_at: Option<DateTime<Utc>>,
+}
+
+/// What one bucket has lost.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct BucketLoss {
+    pub bucket: String,
+    /// Null if its keys had not been counted.
+    pub keys: Option<u64>,
+    /// The part of its keys, from 0 to 1.
+    pub share: f64,
 }
 
 /// How much has been copied. A key that goes to two nodes counts twice.

@@ -24,6 +24,8 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
         .routes(routes!(list_operations))
         .routes(routes!(get_operation, throttle_operation))
         .routes(routes!(cancel_operation))
+        .routes(routes!(pause_operation))
+        .routes(routes!(resume_operation))
         .routes(routes!(fail_over_node))
         .routes(routes!(rejoin_node))
         .routes(routes!(get_resilience))
@@ -112,6 +114,32 @@ async fn cancel_operation(
     Path(id): Path<OperationId>,
 ) -> Answer<Operation> {
     Ok(Json(control.cancel_operation(&actor, id).await?))
+}
+
+/// Pause an operation. It keeps what it has copied.
+#[utoipa::path(
+    post, path = "/operations/{id}/pause", tag = "operations",
+    params(("id" = i64, Path)),
+    responses((status = OK, body = Operation))
+)]
+async fn pause_operation(
+    Call(control, actor): Call,
+    Path(id): Path<OperationId>,
+) -> Answer<Operation> {
+    Ok(Json(control.pause_operation(&actor, id).await?))
+}
+
+/// Resume an operation that is paused.
+#[utoipa::path(
+    post, path = "/operations/{id}/resume", tag = "operations",
+    params(("id" = i64, Path)),
+    responses((status = OK, body = Operation))
+)]
+async fn resume_operation(
+    Call(control, actor): Call,
+    Path(id): Path<OperationId>,
+) -> Answer<Operation> {
+    Ok(Json(control.resume_operation(&actor, id).await?))
 }
 
 /// Fail a node over. It stays out until it is told to rejoin.

@@ -6,7 +6,7 @@ use sqlx::{FromRow, PgConnection};
 use super::{conditions::Trouble, raise::fire};
 use crate::{Result, store::OrProblem};
 
-const CUES: [(&str, RuleKind, SubjectKind); 7] = [
+const CUES: [(&str, RuleKind, SubjectKind); 9] = [
     ("node.restarted", RuleKind::NodeRestarted, SubjectKind::Node),
     ("node.added", RuleKind::NodeJoined, SubjectKind::Node),
     ("node.removed", RuleKind::NodeLeft, SubjectKind::Node),
@@ -14,6 +14,8 @@ const CUES: [(&str, RuleKind, SubjectKind); 7] = [
     ("bucket.deleted", RuleKind::BucketDeleted, SubjectKind::Bucket),
     ("bucket.logins_failed", RuleKind::LoginsFailed, SubjectKind::Bucket),
     ("operation.failed", RuleKind::OperationFailed, SubjectKind::Operation),
+    ("operation.keys_lost", RuleKind::KeysLost, SubjectKind::Operation),
+    ("cluster.keys_lost", RuleKind::KeysLost, SubjectKind::Cluster),
 ];
 const MAX_CUES: i64 = 1000;
 /// More events of one kind than this in one step, as from an import, make one alert.

@@ -6,8 +6,15 @@ use super::{BackupError, Result, Table};
 use crate::store::MIGRATIONS;
 
 /// What belongs to running consoles, and what a restore must not bring back to life.
-const NOT_COPIED: [&str; 6] =
-    ["consoles", "lease", "logins", "invitations", "setup_codes", "alert_cues"];
+const NOT_COPIED: [&str; 7] = [
+    "consoles",
+    "lease",
+    "logins",
+    "invitations",
+    "setup_codes",
+    "alert_cues",
+    "operation_samples",
+];
 
 /// The names of all that any migration creates of one `kind`, such as `table`.
 fn created(kind: &str) -> Vec<&'static str> {

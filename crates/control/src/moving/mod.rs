@@ -23,6 +23,7 @@ use tokio::time::{Instant, sleep};
 
 use crate::{
     Control, Result, lock,
+    losses::{KeySample, read_counters},
     operations::OperationRow,
     scan::{
         Setback,
@@ -58,6 +59,9 @@ pub(crate) struct Checkpoint {
     copied: Copied,
     /// What was left out, for the operator.
     warning: Option<String>,
+    /// The nodes whose keys were left out.
+    #[serde(default)]
+    pub uncopied: Vec<NodeId>,
 }
 
 #[derive(Default)]
@@ -65,6 +69,24 @@ struct Progress {
     copied: Copied,
     checkpoint: Checkpoint,
     problem: Option<String>,
+    /// What was last shown before a pause, a restart or a change of leader.
+    earlier: Copied,
+    has_listed: bool,
+}
+
+impl Progress {
+    /// Keys are listed again, and unfinished stripes copied again, without the figures going back.
+    fn shown(&self) -> Copied {
+        let Self { copied, earlier, .. } = self;
+        let keys_done = copied.keys_done.max(earlier.keys_done);
+        let least_total = if self.has_listed { keys_done } else { earlier.keys_total };
+        Copied {
+            keys_total: copied.keys_total.max(least_total),
+            keys_done,
+            keys_skipped: copied.keys_skipped.max(earlier.keys_skipped),
+            bytes_done: copied.bytes_done.max(earlier.bytes_done),
+        }
+    }
 }
 
 /// One attempt at an operation's copying.
@@ -74,6 +96,8 @@ struct Mover<'a> {
     catalog: Catalog,
     pacer: Pacer,
     progress: Mutex<Progress>,
+    /// What the cluster holds, to tell later what was lost. None if an earlier attempt has stored that.
+    sample: Option<Mutex<KeySample>>,
 }
 
 impl Control {
@@ -83,13 +107,16 @@ impl Control {
         if checkpoint.stripes.len() == STRIPES {
             return Ok(Outcome::Copied);
         }
-        let progress = Progress { copied: checkpoint.copied, checkpoint, problem: None };
+        let earlier = operation.copied.map(|copied| copied.0).unwrap_or_default();
+        let progress =
+            Progress { copied: checkpoint.copied, checkpoint, earlier, ..Progress::default() };
         let mover = Mover {
             control: self,
             operation,
             catalog: self.catalog(operation.cluster_id).await?,
             pacer: Pacer::new(operation.keys_per_second),
             progress: Mutex::new(progress),
+            sample: (!self.has_sample(operation.id).await?).then(Mutex::default),
         };
         let worked = tokio::select! {
             worked = mover.work() => worked,
@@ -125,8 +152,25 @@ impl Mover<'_> {
         let spool = Spool::new(&self.control.0.scratch_folder, &done).map_err(Setback::Disk)?;
         let sources = stream::iter(self.catalog.sources()).map(Ok);
         sources.try_for_each_concurrent(AT_ONCE, |source| self.list(source, &spool)).await?;
+        self.progress().has_listed = true;
+        self.store_sample().await;
         let stripes = stream::iter(spool.into_stripes().map_err(Setback::Disk)?).map(Ok);
         stripes.try_for_each_concurrent(AT_ONCE, |stripe| self.copy_stripe(stripe)).await
+    }
+
+    /// Completes the sample with the nodes that hand nothing over.
+    async fn store_sample(&self) {
+        let Self { control, catalog, operation, .. } = self;
+        let mut sample = KeySample::default();
+        if let Some(partial) = &self.sample {
+            let others = control.answering(&catalog.holders() - &catalog.sources());
+            KeySample::list(partial, catalog, others).await;
+            sample = std::mem::take(&mut *lock(partial));
+        }
+        let counters = read_counters(catalog, control.answering(catalog.homes())).await;
+        while control.store_sample(operation.id, catalog, &mut sample, &counters).await.is_err() {
+            sleep(RETRY_PAUSE).await;
+        }
     }
 
     /// Pauses before another try, or gives the setback back as final. Failures of a node that the
@@ -144,6 +188,9 @@ impl Mover<'_> {
     async fn list(&self, source: NodeId, spool: &Spool) -> Result<(), Setback> {
         let mut strikes: u32 = 0;
         let mut keep = |key: &[u8], item: ListedItem| {
+            if let Some(sample) = &self.sample {
+                lock(sample).add(&self.catalog, source, key, item);
+            }
             if let Some((slot, copies)) = self.catalog.copies_wanted(source, key)
                 && spool.add(slot, key, item.size)?
             {
@@ -166,11 +213,17 @@ impl Mover<'_> {
                         && !self.catalog.has_copies() =>
                 {
                     let warning = format!("Some keys were not copied. {}", self.explain(&setback));
-                    self.progress().checkpoint.warning = Some(warning);
-                    break;
+                    let mut progress = self.progress();
+                    progress.checkpoint.warning = Some(warning);
+                    progress.checkpoint.uncopied.push(source);
+                    progress.problem = None;
+                    return Ok(());
                 }
                 Err(setback) => return Err(setback),
             }
+        }
+        if let Some(sample) = &self.sample {
+            lock(sample).mark_listed(source);
         }
         self.progress().problem = None;
         Ok(())
@@ -214,16 +267,16 @@ impl Mover<'_> {
     /// Stores the progress and takes up the throttle. False if the attempt is no longer wanted.
     async fn report(&self, rate: Option<f64>) -> Result<bool> {
         let query = {
-            let Progress { copied, checkpoint, problem } = &*self.progress();
+            let progress = self.progress();
             sqlx::query_scalar(
                 "update operations set copied = $3, checkpoint = $4, problem = $5, rate = $6
                  where id = $1 and attempt = $2 returning keys_per_second",
             )
             .bind(self.operation.id.0)
             .bind(self.operation.attempt)
-            .bind(Json(*copied))
-            .bind(Json(checkpoint.clone()))
-            .bind(problem.clone())
+            .bind(Json(progress.shown()))
+            .bind(Json(progress.checkpoint.clone()))
+            .bind(progress.problem.clone())
             .bind(rate)
         };
         let throttle: Option<Option<i32>> =

@@ -273,13 +273,10 @@ impl Control {
         id: NodeId,
         removal: Removal,
     ) -> Result<NodeOperation> {
-        let mut change = self.change(actor).await?;
-        let node = find(change.db(), id).await?;
+        let node = find(&mut *self.read_with(actor, Permission::Manage).await?, id).await?;
         let Removal { now, confirm } = removal;
         let wanted = Rebalance { remove: vec![id], now, confirm, ..Rebalance::default() };
-        let accepted = self.accept(&mut change, node.cluster_id, &wanted, Vec::new()).await?;
-        let operation_id = accepted.ok_or_else(|| internal("no node was removed"))?.operation_id;
-        change.apply().await?;
+        let operation_id = self.rebalance(actor, &node.cluster, wanted).await?.operation_id;
         Ok(NodeOperation { id, operation_id })
     }
 

@@ -14,6 +14,8 @@ use sqlx::PgConnection;
 use super::{NodeRow, find};
 use crate::{
     Actor, Control, Result,
+    access::Permission,
+    losses::{Baseline, Blame},
     operations::topology::{self, Order, Topology},
     routing,
     store::{Change, OrProblem},
@@ -45,7 +47,7 @@ pub(super) fn has_stand_in(topology: &Topology, node: NodeId) -> bool {
 }
 
 /// Gives the node's slots to the other members: to a slot's other copies, or else empty.
-pub(super) async fn fail_over(
+pub(crate) async fn fail_over(
     change: &mut Change<'_>,
     node: &NodeRow,
     kept_out: bool,
@@ -73,6 +75,11 @@ pub(super) async fn fail_over(
     topology::settle(change.db(), node.cluster_id).await?;
     let message = format!("Failed over the node {}. The other nodes serve its slots.", node.name);
     change.log(node.entry("node.failed_over", message).severity(Severity::Warning)).await
+}
+
+/// Why a failover has lost keys.
+pub(super) fn failover_cause(node: &NodeRow) -> String {
+    format!("The node {} was failed over, and had the only copy.", node.name)
 }
 
 /// Starts the operation that gives a node its share again.
@@ -109,9 +116,19 @@ pub(super) async fn rejoin(change: &mut Change<'_>, node: &NodeRow) -> Result<No
     Ok(NodeOperation { id: node.id, operation_id })
 }
 
+/// Why a rejoin has lost keys at once.
+pub(super) fn rejoin_cause(node: &NodeRow) -> String {
+    format!("The node {} rejoined empty, as no keys could be copied to it.", node.name)
+}
+
 impl Control {
     /// Fails a node over, whether it answers or not. It stays out until [`Self::rejoin_node`].
     pub async fn fail_over_node(&self, actor: &Actor, id: NodeId) -> Result<Node> {
+        let node = find(&mut *self.read_with(actor, Permission::Manage).await?, id).await?;
+        let listing = match node.is_member() && !self.answering([id]).is_empty() {
+            true => self.list_before_change(node.cluster_id).await,
+            false => None,
+        };
         let mut change = self.change(actor).await?;
         let node = find(change.db(), id).await?;
         let topology = Topology::read(change.db(), node.cluster_id).await?;
@@ -126,10 +143,12 @@ impl Control {
             let message = format!("{} cannot be failed over: it {refusal}.", node.name);
             return Err(Problem::conflict("state", message));
         }
+        let baseline = Baseline::read(change.db(), node.cluster_id).await?.with_listing(listing);
         if let Some(operation) = topology.bringing_in(id) {
             topology::abandon(&mut change, operation, None).await?;
         }
         fail_over(&mut change, &node, true).await?;
+        baseline.record(change.db(), Blame::Node(id), failover_cause(&node)).await?;
         change.apply().await?;
         self.node(actor, id).await
     }
@@ -155,7 +174,10 @@ impl Control {
                 format!("{} cannot rejoin: it {refusal}.", node.name),
             ));
         }
+        let baseline = Baseline::read(change.db(), node.cluster_id).await?;
         let started = rejoin(&mut change, &node).await?;
+        let blame = Blame::Operation(started.operation_id);
+        baseline.record(change.db(), blame, rejoin_cause(&node)).await?;
         change
             .log(node.entry("node.rejoining", format!("Had the node {} rejoin.", node.name)))
             .await?;

@@ -26,6 +26,7 @@ use crate::{
     Actor, Control, Result,
     access::Permission,
     lock,
+    losses::{Baseline, Blame},
     operations::topology::{self, Topology},
     routing::{self, Layout},
     store::OrProblem,
@@ -173,6 +174,7 @@ impl Control {
         let mut change = self.failover_change().await?;
         for (id, slots) in by_node {
             let node = find(change.db(), id).await?;
+            let baseline = Baseline::read(change.db(), node.cluster_id).await?;
             let homes: HashSet<SlotHome> = slots.clone();
             let fence = move |layout: &mut Layout| {
                 homes
@@ -189,6 +191,8 @@ impl Control {
             let message =
                 describe_slots(&node.name, slots.len(), slots.iter().filter(is_emptied).count());
             change.log(node.entry("node.fenced", message).severity(Severity::Warning)).await?;
+            let cause = format!("The node {} was fenced, and had the only copy.", node.name);
+            baseline.record(change.db(), Blame::Node(id), cause).await?;
             lock(&self.0.fences.fenced_at).insert(id, Instant::now());
         }
         change.publish().await.map(drop)

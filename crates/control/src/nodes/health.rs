@@ -18,8 +18,9 @@ use sqlx::types::Json;
 
 use super::{
     NodeRow,
-    failover::{self, count_outage, has_stand_in, hold_out},
+    failover::{self, count_outage, failover_cause, has_stand_in, hold_out, rejoin_cause},
     find,
+    flushes::Delayed,
     limitations::{check_restart, features_in_use, rejoin_if_able},
     requirements::Requirements,
     verdict::{Evidence, Verdict},
@@ -30,6 +31,7 @@ use crate::{
     clusters,
     consoles::is_embedded,
     gateways::Contact,
+    losses::{Baseline, Blame},
     operations::topology::{self, Topology},
     store::{Change, OrProblem},
 };
@@ -55,6 +57,7 @@ pub(crate) struct Memory {
     /// When a node was last judged unseen.
     unseen: HashMap<NodeId, Instant>,
     stored_settings: HashMap<NodeId, Arc<Option<Vec<NodeSetting>>>>,
+    delayed_flushes: Delayed,
     /// The collector's news and the snapshot's version at the last whole check, and its time.
     checked: Option<((u64, u64), Instant)>,
 }
@@ -73,6 +76,7 @@ impl Control {
         memory.blackouts.retain(|id, _| clusters.iter().any(|cluster| cluster.id == *id));
         memory.unseen.retain(|_, at| at.elapsed() < UNSEEN_GRACE);
         memory.stored_settings.retain(|id, _| nodes.iter().any(|node| node.id == *id));
+        memory.delayed_flushes.retain(|id, _| nodes.iter().any(|node| node.id == *id));
         for cluster in &clusters {
             let seen = (nodes.iter().filter(|node| node.cluster_id == cluster.id))
                 .filter_map(|node| Some((node, self.0.collector.sighting(node.id)?)));
@@ -127,6 +131,7 @@ impl Control {
                     node.is_monitored_only() && to_join.unmet_by(&answer.reading.facts).is_empty();
                 self.note_answer(cluster, node, answer, new_settings, may_join).await?;
                 memory.stored_settings.insert(node.id, Arc::clone(&answer.settings));
+                self.check_flushes(node, &answer.reading, &mut memory.delayed_flushes).await?;
             } else if seen.is_full() && node.problem.is_some() {
                 self.note_full(node).await?;
             }
@@ -192,6 +197,7 @@ impl Control {
             change.log(entry.severity(Severity::Error)).await?;
         }
         let topology = Topology::read(change.db(), node.cluster_id).await?;
+        let baseline = Baseline::read(change.db(), node.cluster_id).await?;
         if let Some(operation) = topology.bringing_in(node.id) {
             let cause = format!("The node {} went down while it was joining. {cause}", node.name);
             topology::abandon(&mut change, operation, Some(&cause)).await?;
@@ -199,6 +205,7 @@ impl Control {
         if fails_over && node.is_member() && has_stand_in(&topology, node.id) {
             failover::fail_over(&mut change, &node, false).await?;
         }
+        baseline.record(change.db(), Blame::Node(node.id), failover_cause(&node)).await?;
         change.publish().await.map(drop)
     }
 
@@ -270,6 +277,10 @@ impl Control {
             }
             change.log(before.entry("node.restarted", message).severity(Severity::Warning)).await?;
         }
+        let baseline = match restarted {
+            true => Some(Baseline::read(change.db(), cluster.id).await?),
+            false => None,
+        };
         let lost_slots = restarted && check_restart(&mut change, &before, &facts).await?;
         sqlx::query("update nodes set down = false, problem = null, incarnation = $2, facts = $3, settings = $4 where id = $1")
             .bind(node.id.0)
@@ -284,17 +295,23 @@ impl Control {
                 .log(before.entry("node.up", format!("The node {} is up again.", before.name)))
                 .await?;
         }
+        if let Some(baseline) = baseline {
+            if !lost_slots {
+                take_restart(&mut change, cluster, &before).await?;
+            }
+            let cause = format!("The node {} restarted, and had the only copy.", before.name);
+            baseline.record(change.db(), Blame::Node(node.id), cause).await?;
+        }
         if lost_slots {
             return change.publish().await.map(drop);
-        }
-        if restarted {
-            take_restart(&mut change, cluster, &before).await?;
         }
 
         let node = find(change.db(), node.id).await?;
         let rejoins = rejoin_due(&node);
         if rejoins {
+            let baseline = Baseline::read(change.db(), cluster.id).await?;
             rejoin_if_able(&mut change, &node).await?;
+            baseline.record(change.db(), Blame::Node(node.id), rejoin_cause(&node)).await?;
         } else if awaits_slots(&node) && node.rejoins_at.is_none() {
             // With no news, it has no time set because its last rejoin failed.
             let least = if before.down || restarted { Duration::ZERO } else { PAUSE_AFTER_FAILURE };

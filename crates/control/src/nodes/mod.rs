@@ -6,6 +6,7 @@ mod edit;
 mod failover;
 pub(crate) mod features;
 pub(crate) mod fence;
+mod flushes;
 pub(crate) mod health;
 pub(crate) mod limitations;
 pub(crate) mod probe;
@@ -29,6 +30,7 @@ pub(crate) use self::edit::{
     Newcomer, ask_placement, change_placement, check_new_names, delete, parse_placement,
 };
 use self::limitations::Standard;
+pub(crate) use self::{failover::fail_over, flushes::note_flushes};
 use crate::{
     Actor, Control, Result, clusters,
     events::Entry,
@@ -58,6 +60,8 @@ pub(crate) struct NodeRow {
     failed_over: bool,
     kept_out: bool,
     outages: i32,
+    flushes: Option<i64>,
+    flushed_until: Option<i64>,
     rejoins_at: Option<DateTime<Utc>>,
     /// Whether a running operation brings it in, or takes it out.
     joining: bool,
@@ -146,7 +150,7 @@ macro_rules! select_nodes {
         sqlx::query_as::<_, NodeRow>(concat!(
             "select n.id, cluster_id, c.name as cluster, address, n.name, zone, weight, placement, color, tls,
                     tls_ca, sealed_login, memory_limit_mb, incarnation, facts, problem, created_at,
-                    down, failed_over, kept_out, outages, rejoins_at, o.*
+                    down, failed_over, kept_out, outages, rejoins_at, flushes, flushed_until, o.*
              from nodes n join clusters c on c.id = cluster_id,
              lateral (select coalesce(bool_or(n.id = any(joining)), false) as joining,
                              coalesce(bool_or(n.id = any(leaving)), false) as leaving

@@ -4,6 +4,7 @@
 use std::{collections::HashMap, time::Duration};
 
 use memdeck_model::{
+    events::Severity,
     names::{ClusterId, NodeId},
     operations::{Flow, OperationKind, OperationPhase, OperationState},
 };
@@ -18,6 +19,7 @@ use super::{
 use crate::{
     Actor, Control, Result,
     gateways::Awaited,
+    losses::{self, Baseline, Blame},
     moving::Outcome,
     nodes,
     routing::{self, Layout},
@@ -55,7 +57,8 @@ impl Control {
             progress(Duration::from_secs(60));
             tasks.retain(|_, task| !task.is_finished());
             let busy = sqlx::query_scalar(
-                "select distinct cluster_id from operations where state = 'running'",
+                "select cluster_id from operations where state = 'running'
+                 union select cluster_id from operation_samples join operations on id = operation_id",
             );
             // While Postgres is away there is nothing to start; the other workers log that.
             for cluster in busy.fetch_all(&self.0.pool).await.unwrap_or_default() {
@@ -80,10 +83,17 @@ impl Control {
 
     /// False once there is no operation left.
     async fn step(&self, cluster: ClusterId) -> Result<bool> {
-        let topology =
-            Topology::read(&mut *self.0.pool.acquire().await.or_problem()?, cluster).await?;
+        let mut db = self.0.pool.acquire().await.or_problem()?;
+        let topology = Topology::read(&mut db, cluster).await?;
+        let unmeasured = losses::unmeasured(&mut db, cluster).await?;
+        drop(db);
+        if let Some(abandoned) = unmeasured {
+            // Keys that it skipped are still at their old homes.
+            return self.measure_losses(cluster, abandoned, 0).await.map(|()| true);
+        }
         let Some(operation) = topology.running.first() else { return Ok(false) };
         match operation.phase() {
+            _ if operation.paused => self.stay_paused(&topology, operation).await?,
             Some(OperationPhase::Queued) => self.prepare(&topology, operation).await?,
             // No one saw whether every gateway took up the filling homes at the same moment.
             Some(OperationPhase::Preparing) => self.start_over(operation).await?,
@@ -206,7 +216,7 @@ impl Control {
         change.commit().await
     }
 
-    async fn start_over(&self, operation: &OperationRow) -> Result<()> {
+    pub(super) async fn start_over(&self, operation: &OperationRow) -> Result<()> {
         let Some((mut change, _)) = self.change_for(operation).await? else { return Ok(()) };
         topology::jump(change.db(), operation.cluster_id, |_| ()).await?;
         change.apply().await.map(drop)
@@ -227,7 +237,13 @@ impl Control {
         } else if routing::read(change.db(), operation.cluster_id).await?.lacks_targets() {
             return self.prepare_again(change, operation).await;
         } else {
+            let checkpoint = topology.running[0].checkpoint.as_ref();
+            let uncopied = checkpoint.map(|it| it.uncopied.clone()).unwrap_or_default();
+            let baseline = Baseline::read(change.db(), operation.cluster_id).await?;
             routing::edit(change.db(), operation.cluster_id, Layout::switch).await?;
+            let cause = "A node did not list its keys, so they could not be copied.".to_owned();
+            let blame = Blame::Operation(operation.id);
+            baseline.uncopied(uncopied).record(change.db(), blame, cause).await?;
             enter(change.db(), operation, OperationPhase::Switching).await?;
         }
         change.publish().await.map(drop)
@@ -255,6 +271,8 @@ impl Control {
     }
 
     async fn finish(&self, operation: &OperationRow) -> Result<()> {
+        let skipped = operation.copied.as_ref().map_or(0, |copied| copied.keys_skipped);
+        self.measure_losses(operation.cluster_id, operation.id, skipped).await?;
         let Some((mut change, topology)) = self.change_for(operation).await? else { return Ok(()) };
         for node in topology.nodes.iter().filter(|node| operation.takes_out(node.id)) {
             nodes::delete(&mut change, node).await?;
@@ -264,7 +282,12 @@ impl Control {
             operation.copied.as_ref().map_or(0, |copied| copied.keys_done - copied.keys_skipped);
         let plural = if keys == 1 { "" } else { "s" };
         let message = format!("“{}” is done. It copied {keys} key{plural}.", operation.summary);
-        change.log(operation.entry("operation.done", message)).await?;
+        let lost = topology.running[0].losses.as_ref().and_then(|losses| losses.summary());
+        let (message, severity) = match lost {
+            Some(lost) => (format!("{message} {lost}"), Severity::Warning),
+            None => (message, Severity::Info),
+        };
+        change.log(operation.entry("operation.done", message).severity(severity)).await?;
         change.publish().await.map(drop)
     }
 }

@@ -2,6 +2,7 @@
 //! submodules.
 
 mod driver;
+mod pause;
 mod preview;
 mod request;
 pub(crate) mod topology;
@@ -21,6 +22,7 @@ use sqlx::{FromRow, PgConnection, types::Json};
 use crate::{
     Actor, Control, Result, clusters,
     events::{Edits, Entry},
+    losses::Losses,
     moving::Checkpoint,
     routing::Members,
     store::OrProblem,
@@ -48,10 +50,15 @@ pub(crate) struct OperationRow {
     pub keys_per_second: Option<i32>,
     #[sqlx(json)]
     flows: Vec<Flow>,
-    copied: Option<Json<Copied>>,
+    pub copied: Option<Json<Copied>>,
     pub checkpoint: Option<Json<Checkpoint>>,
     rate: Option<f64>,
     problem: Option<String>,
+    paused: bool,
+    /// None if it is from before losses were measured.
+    losses: Option<Json<Losses>>,
+    /// Whether the losses of its copying have yet to be measured.
+    has_sample: bool,
     created_at: DateTime<Utc>,
     started_at: Option<DateTime<Utc>>,
     finished_at: Option<DateTime<Utc>>,
@@ -104,6 +111,8 @@ impl OperationRow {
             (_, Some(OperationPhase::Switching | OperationPhase::Finishing)) => 0.99,
             _ => (copied.keys_done as f64 / copied.keys_total.max(1) as f64).min(0.99),
         };
+        let is_measured = self.losses.is_some() && phase.is_none() && !self.has_sample;
+        let losses = self.losses.map(|losses| losses.0).unwrap_or_default();
         Operation {
             id: self.id,
             cluster: self.cluster,
@@ -114,12 +123,17 @@ impl OperationRow {
             progress,
             problem: self.problem,
             cancellable,
+            paused: self.paused && phase.is_some(),
             keys_per_second: self.keys_per_second.map(|limit| limit as u32),
             copied,
             rate,
             seconds_left: rate
                 .filter(|rate| *rate > 0.0)
                 .map(|rate| (keys_left / rate).ceil() as u64),
+            keys_lost: losses.keys().filter(|keys| is_measured || *keys > 0),
+            losses_estimated: losses.estimated,
+            loss_summary: losses.summary(),
+            losses: losses.buckets,
             flows: self.flows,
             created_at: self.created_at,
             started_at: self.started_at,
@@ -131,7 +145,9 @@ impl OperationRow {
 macro_rules! select_operations {
     ($rest:literal) => {
         sqlx::query_as::<_, OperationRow>(concat!(
-            "select o.*, c.name as cluster from operations o join clusters c on c.id = cluster_id ",
+            "select o.*, c.name as cluster,
+                    exists (select from operation_samples where operation_id = o.id) as has_sample
+             from operations o join clusters c on c.id = cluster_id ",
             $rest
         ))
     };

@@ -17,6 +17,7 @@ use crate::{
     Actor, Control, Result,
     access::Permission,
     clusters,
+    losses::{Baseline, Blame, Listing},
     nodes::{
         self, Newcomer, NodeRow,
         limitations::{features_in_use, log_monitored_only},
@@ -169,11 +170,19 @@ impl Control {
         parse_throttle(wanted.keys_per_second)?;
         // Once outside the lock, so that a silent address holds up no one else.
         self.examine_all(&wanted.add).await?;
-        let _admission = self.0.admission.lock().await;
+        let _admission = match wanted.add.is_empty() {
+            true => None,
+            false => Some(self.0.admission.lock().await),
+        };
         let newcomers = self.examine_all(&wanted.add).await?;
+        let listing = match wanted.now || wanted.confirm {
+            true => self.list_before_change(cluster).await,
+            false => None,
+        };
 
         let mut change = self.change(actor).await?;
-        let accepted = self.accept(&mut change, cluster, &wanted, newcomers).await?;
+        let accepted =
+            self.accept_listed(&mut change, cluster, &wanted, newcomers, listing).await?;
         let nothing = || Problem::invalid("change", "This would change nothing.");
         let accepted = accepted.ok_or_else(nothing)?;
         change.apply().await?;
@@ -187,6 +196,18 @@ impl Control {
         cluster: ClusterId,
         wanted: &Rebalance,
         newcomers: Vec<Newcomer>,
+    ) -> Result<Option<Rebalancing>> {
+        self.accept_listed(change, cluster, wanted, newcomers, None).await
+    }
+
+    /// Without a `listing`, the keys that are lost at once are estimated.
+    async fn accept_listed(
+        &self,
+        change: &mut Change<'_>,
+        cluster: ClusterId,
+        wanted: &Rebalance,
+        newcomers: Vec<Newcomer>,
+        listing: Option<Listing>,
     ) -> Result<Option<Rebalancing>> {
         let topology = Topology::read(change.db(), cluster).await?;
         let Edits { removed, mut placements, empties, shortfalls } =
@@ -208,8 +229,10 @@ impl Control {
         let (mut added, mut added_ids): (Vec<NodeRow>, Vec<NodeId>) = Default::default();
         let mut warning: Option<String> = None;
         for (index, (newcomer, unmet)) in newcomers.into_iter().zip(shortfalls).enumerate() {
+            let reading = newcomer.candidate.reading.clone();
             let node =
                 self.insert_node(change, cluster, newcomer).await.map_err(within("add", index))?;
+            nodes::note_flushes(change.db(), node.id, &reading).await?;
             added_ids.push(node.id);
             if unmet.is_empty() {
                 added.push(node);
@@ -233,15 +256,17 @@ impl Control {
         }
         order.placements.extend(added.iter().map(|node| (node.id, node.asked_placement())));
 
-        // A node that has nothing to hand over goes at once, whatever becomes of the rest.
+        let baseline = Baseline::read(change.db(), cluster).await?.with_listing(listing);
         let cold = wanted.now || empties || !topology.holds_data();
+        let moves = !cold && (!order.placements.is_empty() || removed.iter().any(|it| it.serves()));
         let mut jumps = cold;
-        for node in removed {
-            if cold || !node.serves() {
+        for node in &removed {
+            // One that is down stays until the move is done, so that cancelling brings it back.
+            if moves && (node.serves() || (node.placement.is_some() && !node.leaving)) {
+                order.leaving.push(node.id);
+            } else {
                 jumps |= node.is_member();
                 jumps |= drop_node(change, node).await?;
-            } else {
-                order.leaving.push(node.id);
             }
         }
         let operation_id =
@@ -253,9 +278,21 @@ impl Control {
             topology::close(change.db(), operation_id, OperationState::Done, warning.as_deref())
                 .await?;
         }
+        for node in &removed {
+            if node.is_member() && node.down && order.leaving.contains(&node.id) {
+                nodes::fail_over(change, node, false).await?;
+            }
+        }
         if jumps {
             topology::settle(change.db(), cluster).await?;
         }
+        let cause = match removed.iter().find(|node| node.is_member() && node.down) {
+            Some(node) if !wanted.now => {
+                format!("The node {} was down, so its keys could not be copied.", node.name)
+            }
+            _ => "The change was made without copying.".to_owned(),
+        };
+        baseline.record(change.db(), Blame::Operation(operation_id), cause).await?;
         Ok(Some(Rebalancing { operation_id, added: added_ids }))
     }
 }

@@ -162,6 +162,17 @@ impl Catalog {
         self.layout.flows().iter().map(|flow| flow.from).collect()
     }
 
+    /// The nodes that are being filled.
+    pub fn receivers(&self) -> BTreeSet<NodeId> {
+        self.layout.flows().iter().map(|flow| flow.to).collect()
+    }
+
+    /// The nodes that serve any bucket's keys.
+    pub fn holders(&self) -> BTreeSet<NodeId> {
+        let runs = self.layout.in_use().flat_map(|map| &map.runs);
+        runs.flat_map(|run| &run.homes).map(|home| home.node).collect()
+    }
+
     /// None for a guest's key, and for one from before a flush.
     pub fn place<'k>(&self, stored: &'k [u8]) -> Option<(StoredKey<'k>, &Run)> {
         let key = StoredKey::parse(stored)?;

@@ -39,6 +39,7 @@ async fn each_built_in_rule_sends_one_message_for_its_event() {
     let expected = [
         "bucket-created",
         "bucket-deleted",
+        "keys-lost",
         "logins-failed",
         "node-joined",
         "node-joined",
@@ -47,7 +48,7 @@ async fn each_built_in_rule_sends_one_message_for_its_event() {
         "operation-failed",
     ];
     assert_eq!(kinds, expected.map(|kind| format!("alert.fired {kind}")));
-    assert_eq!(api.items("/alerts?firing=true").await.len(), 3);
+    assert_eq!(api.items("/alerts?firing=true").await.len(), 4);
     let seen =
         api.post(&format!("/alerts/{}/acknowledge", failed["id"]), json!({})).await.expect(200);
     assert!(is_resolved(&seen) && seen["acknowledged_by"].is_string(), "{seen}");
@@ -59,7 +60,7 @@ async fn each_built_in_rule_sends_one_message_for_its_event() {
     memdeck.create_bucket("quiet").await;
     api.delete("/buckets/quiet").await.expect(200);
     memdeck.await_quiet().await;
-    assert_eq!((api.items("/alerts").await.len(), hook.got().len()), (9, 8));
+    assert_eq!((api.items("/alerts").await.len(), hook.got().len()), (10, 9));
 }
 
 #[tokio::test]

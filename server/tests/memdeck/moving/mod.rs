@@ -7,9 +7,11 @@ mod failover;
 mod features;
 mod fences;
 mod gateways;
+mod losses;
 mod older;
 mod rebalancing;
 pub mod relay;
+mod steering;
 mod tenants;
 mod unseen;
 

@@ -81,6 +81,8 @@ fn expected(route: &str) -> (Open, Value) {
         | "post /nodes/{id}/rejoin"
         | "patch /operations/{id}"
         | "post /operations/{id}/cancel"
+        | "post /operations/{id}/pause"
+        | "post /operations/{id}/resume"
         | "delete /gateways/{id}" => ToOperators,
 
         "get /clusters"

@@ -1,0 +1,115 @@
+//! Pausing, resuming and cancelling an operation.
+
+use memdeck_local::{Memcached, Signal};
+use serde_json::{Value, json};
+
+use super::{NODES, REBALANCES, fill, hits, items};
+use crate::{
+    harness::{Memdeck, eventually},
+    scripting::shell::{Shell, assert_row},
+};
+
+#[tokio::test]
+async fn a_pause_survives_a_restart_and_progress_goes_on_from_where_it_was() {
+    let (mut memdeck, _nodes) = Memdeck::with_nodes(2).await;
+    let bucket = memdeck.create_bucket("shop").await;
+    fill(&bucket, 1500, "v");
+    let new = Memcached::start().unwrap();
+    let adding = memdeck.add_slowly(&new).await;
+    let (id, shell) = (&adding["operation_id"], Shell::of(&memdeck));
+    let path = format!("/operations/{id}");
+    let progress = |operation: &Value| operation["progress"].as_f64().unwrap();
+    memdeck.api.patch(&path, json!({"keys_per_second": 40})).await.expect(200);
+    memdeck.operation_where(&adding, "it is under way", |it| progress(it) > 0.2).await;
+
+    let paused = shell.json(&format!("operation pause {id}"));
+    assert_eq!((&paused["paused"], &paused["state"]), (&json!(true), &json!("running")));
+    memdeck.stop(Signal::SIGKILL);
+    memdeck.start_again().await;
+    let copied = items(&new);
+    memdeck.await_samples("/clusters/default").await;
+    assert!(items(&new) <= copied);
+    assert_eq!(memdeck.api.get(&path).await.expect(200), paused);
+    assert_row(&shell.run("operation list"), &format!("{id} paused"));
+    fill(&bucket, 300, "w");
+
+    // Each time, the new attempt has to list the keys again.
+    let mut last = progress(&paused);
+    shell.run(&format!("operation resume {id}"));
+    for restarts in [true, false] {
+        let goal = last + 0.05;
+        eventually("it goes on", async || {
+            let now = progress(&memdeck.api.get(&path).await.expect(200));
+            assert!((last..0.99).contains(&now), "from {last} to {now}");
+            last = now;
+            (now > goal).then_some(())
+        })
+        .await;
+        if restarts {
+            memdeck.stop(Signal::SIGKILL);
+            memdeck.start_again().await;
+        }
+    }
+    memdeck.lift_throttle(&adding).await;
+    let done = memdeck.await_operation(&adding).await;
+    assert_eq!((&done["keys_lost"], &done["keys_done"]), (&json!(0), &done["keys_total"]));
+    assert_eq!(hits(&bucket, 300, "w"), 300);
+    shell.fails(5, &format!("operation pause {id}"), "has ended");
+    shell.fails(5, &format!("operation resume {id}"), "has ended");
+}
+
+#[tokio::test]
+async fn a_paused_move_holds_up_neither_a_refill_nor_a_rejoin() {
+    let (memdeck, mut nodes) = Memdeck::with_nodes(3).await;
+    let bucket = memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
+    fill(&bucket, 600, "v");
+    nodes[0].kill();
+    memdeck.await_failover(1).await;
+    let new = Memcached::start().unwrap();
+    let adding = memdeck.add_slowly(&new).await;
+    let path = format!("/operations/{}", adding["operation_id"]);
+    memdeck.api.post(&format!("{path}/pause"), json!({})).await.expect(200);
+
+    // No copy is missing, so a move that was not paused would go first.
+    nodes[0].restart().unwrap();
+    memdeck.await_node_state(1, "active").await;
+    nodes[1].kill();
+    memdeck.await_failover(2).await;
+    eventually("the copies are refilled", async || {
+        let newest = &memdeck.api.items("/clusters/default/operations").await[0];
+        (newest["kind"] == "refill" && newest["state"] == "done").then_some(())
+    })
+    .await;
+    assert_eq!(memdeck.api.get(&path).await.expect(200)["paused"], true);
+
+    memdeck.lift_throttle(&adding).await;
+    memdeck.api.post(&format!("{path}/resume"), json!({})).await.expect(200);
+    assert_eq!(memdeck.await_operation(&adding).await["keys_lost"], 0);
+    assert_eq!((memdeck.shares().await, hits(&bucket, 600, "v")), (vec![33, 0, 33, 33], 600));
+}
+
+#[tokio::test]
+async fn a_down_node_stays_if_its_replacement_is_cancelled_and_goes_when_that_is_done() {
+    let (memdeck, mut nodes) = Memdeck::with_nodes(2).await;
+    memdeck.api.patch("/clusters/default", json!({"auto_failover": false})).await.expect(200);
+    fill(&memdeck.create_bucket("shop").await, 400, "v");
+    nodes[0].kill();
+    memdeck.await_node_state(1, "down").await;
+    let new = Memcached::start().unwrap();
+    let ids = async || -> Vec<Value> {
+        memdeck.api.items(NODES).await.iter().map(|node| node["id"].clone()).collect()
+    };
+    let mut wanted =
+        json!({"add": [{"address": new.address()}], "remove": [1], "keys_per_second": 1});
+    let replacing = memdeck.api.post(REBALANCES, wanted.clone()).await.expect(202);
+    let copying =
+        memdeck.operation_where(&replacing, "it copies", |it| it["phase"] == "copying").await;
+    assert_eq!(copying["losses"][0]["share"], 0.5, "{copying}");
+    let cancel = format!("/operations/{}/cancel", replacing["operation_id"]);
+    memdeck.api.post(&cancel, json!({})).await.expect(200);
+    assert_eq!(ids().await, [1, 2]);
+
+    wanted["keys_per_second"] = Value::Null;
+    memdeck.await_operation(&memdeck.api.post(REBALANCES, wanted).await.expect(202)).await;
+    assert_eq!((ids().await, memdeck.shares().await), (vec![json!(2), json!(4)], vec![50, 50]));
+}
