@@ -193,8 +193,14 @@ test("Remove now skips the copying, and the last node needs a confirmation", asy
   await ui.field("Remove now").check();
   await expect(ui.dialog).toContainText("up to 50.0% of the keys will miss once");
   await ui.confirm("Remove node");
+  await expect(ui.title).toContainText("Keys lost");
+  const left = await hits();
+  expect(left / KEYS).toBeCloseTo(0.5, 0.5);
+  await expect(ui.fact("Lost")).toHaveText(`${KEYS - left}`);
+  await expect(ui.page.locator(".callout.warning")).toContainText("% of the bucket shop");
+  await ui.goTo("Nodes");
+  await expect(ui.row("b")).toBeVisible();
   await expect(ui.row("a")).toHaveCount(0);
-  expect((await hits()) / KEYS).toBeCloseTo(0.5, 0.5);
 
   await ui.press("Remove", ui.row("b"));
   await expect(ui.dialog).toContainText("This leaves no node.");
@@ -202,7 +208,42 @@ test("Remove now skips the copying, and the last node needs a confirmation", asy
   await ui.refuses("Leave the buckets without a node", /last node/);
   expect(await memdeck.list("/clusters/default/nodes")).toHaveLength(1);
   await ui.confirm("Remove node", { "Leave the buckets without a node": true });
+  await expect(ui.page.locator(".callout.warning")).toContainText(`${left} keys were lost: 100%`);
+  await ui.goTo("Nodes");
   await expect(ui.page.getByText("No nodes yet")).toBeVisible();
+});
+
+test("a new weight is a move like any other, which can be paused, and a phone shows its whole title", async ({
+  ui,
+  memdeck,
+  servers,
+}) => {
+  const name = "cache-17.eu-west.example.com";
+  const { hits } = await stock(memdeck, servers, { [name]: null, b: null });
+  await ui.goTo("Nodes");
+  await ui.press("Edit", ui.row(name));
+  await ui.submit("Preview", { Weight: 3 });
+  await ui.confirm("Save", { "Keys a second": 1 });
+  await expect(ui.title).toContainText("Copying");
+  await expect(ui.fact("Throttle")).toHaveText("1/s");
+
+  await ui.press("Pause");
+  await expect(ui.title).toContainText("Paused");
+  await ui.press("Throttle");
+  await ui.confirm("Set throttle", { "Keys a second": "" });
+  await ui.goTo("Overview");
+  await expect(ui.page.locator(".chip")).toContainText("Paused");
+  await ui.page.locator(".chip").click();
+  await ui.press("Resume");
+  await expect(ui.title).toContainText("Done");
+  await expect(ui.fact("Lost")).toHaveText("0");
+  expect(await hits()).toBe(KEYS);
+
+  await ui.goTo("Operations");
+  await ui.page.setViewportSize({ width: 390, height: 800 });
+  const title = ui.page.getByRole("link", { name: `Give ${name} the weight 3` });
+  await expect(title).toBeInViewport({ ratio: 1 });
+  expect(await title.evaluate((link) => link.scrollWidth - link.clientWidth)).toBe(0);
 });
 
 test("a gateway out of contact holds up a move until it is forgotten", async ({

@@ -137,6 +137,16 @@ pub async fn throttle_operation(id: OperationId, throttle: Throttle) -> Answer<(
     Ok(control.throttle_operation(&actor, id, throttle).await.map(drop))
 }
 
+/// Resumes it if `paused` is false.
+#[server(prefix = "/actions", endpoint = "pause-operation", input = Json)]
+pub async fn pause_operation(id: OperationId, paused: bool) -> Answer<()> {
+    let Caller { control, actor, .. } = Caller::current()?;
+    Ok(match paused {
+        true => control.pause_operation(&actor, id).await.map(drop),
+        false => control.resume_operation(&actor, id).await.map(drop),
+    })
+}
+
 #[server(prefix = "/actions", endpoint = "cancel-operation", input = Json)]
 pub async fn cancel_operation(id: OperationId) -> Answer<()> {
     let Caller { control, actor, .. } = Caller::current()?;

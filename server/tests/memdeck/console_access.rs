@@ -96,6 +96,7 @@ fn of_function(name: &str) -> (Open, Value, &'static str) {
         "fail-over-node" | "rejoin-node" | "cancel-operation" => {
             (Operators, json!({"id": 999}), "not-found")
         }
+        "pause-operation" => (Operators, json!({"id": 999, "paused": true}), "not-found"),
         "throttle-operation" => (Operators, json!({"id": 999, "throttle": {}}), "not-found"),
         "create-cluster" => (Operators, json!({"cluster": {"name": ""}}), "invalid"),
         "change-cluster" => (Operators, json!({"name": "default", "change": {}}), "ok"),

@@ -37,7 +37,7 @@ pub fn throttle(operation: Operation) -> Dialog {
 
 pub fn cancel(operation: Operation) -> Dialog {
     Dialog::new("Cancel this operation?")
-        .text("The nodes keep the shares that they had before it, and no key is lost. Nodes that it was adding leave the cluster.")
+        .text("The nodes keep the shares that they had before it, with the keys that they hold. Nodes that it was adding leave the cluster, and those that it was to remove stay.")
         .figures(vec![
             ("Operation", operation.summary.clone()),
             ("Progress", format::percent(operation.progress)),

@@ -6,7 +6,7 @@ use memdeck_model::{
     people::Permission::Manage,
 };
 
-use super::{seconds_taken, state, state_badge};
+use super::{keys_lost, seconds_taken, state, state_badge};
 use crate::{
     console::Console,
     format::{self, Detail},
@@ -25,7 +25,7 @@ fn name(operation: Memo<Operation>) -> AnyView {
     };
     view! {
         <a class="subject" href=Page::Operation(id).href()>{move || operation.get().summary}</a>
-        <small>{cause}</small>
+        <small>{move || operation.get().loss_summary.unwrap_or_else(|| cause.to_owned())}</small>
     }
     .into_any()
 }
@@ -38,13 +38,18 @@ fn columns(live: Live) -> Vec<Column<Operation>> {
     let progress = |operation: Memo<Operation>| {
         gauge(move || operation.with(|it| (format::percent(it.progress), Some(it.progress))))
     };
+    let lost = |operation: Memo<Operation>| text(move || operation.with(keys_lost));
     let taken = move |it: &Operation| Some(live.with(|data| seconds_taken(it, data.now))? as f64);
     vec![
         Column::new("Time", asked).by_number(|it| Some(it.id.0 as f64)).class("time"),
-        Column::new("Operation", name).by_text(|it| it.summary.clone()).class("broad"),
+        Column::new("Operation", name).by_text(|it| it.summary.clone()).class("prose"),
         Column::new("State", state_badge).by_text(|it| state(it).1.to_owned()).class("state"),
         Column::new("Progress", progress).class("wide").optional(),
         Column::number("Keys", |it: &Operation| Some(it.copied.keys_done as f64), format::number)
+            .optional(),
+        Column::new("Lost", lost)
+            .by_number(|it| Some(it.keys_lost? as f64))
+            .class("number")
             .optional(),
         Column::number("Data", |it: &Operation| Some(it.copied.bytes_done as f64), format::size)
             .optional(),

@@ -18,9 +18,10 @@ use crate::{
     ui::{Outcome, Tone, badge, callout, meter},
 };
 
-/// What follows a change of nodes: its operation's page, unless there was nothing to copy.
+/// What follows a change of nodes: its operation's page, unless nothing was copied or lost.
 pub fn started(operation: &Operation, leave_for: Option<Place>) -> Outcome {
-    if operation.state != OperationState::Done || !operation.flows.is_empty() {
+    let has_news = !operation.flows.is_empty() || operation.loss_summary.is_some();
+    if operation.state != OperationState::Done || has_news {
         return Outcome::default().go_to(Page::Operation(operation.id));
     }
     let outcome = Outcome::done(format!("Done: {}.", operation.summary));
@@ -46,11 +47,25 @@ fn phase_name(phase: OperationPhase) -> &'static str {
 
 fn state(operation: &Operation) -> (Tone, &'static str) {
     match operation.state {
+        OperationState::Running if operation.paused => (Tone::Neutral, "Paused"),
         OperationState::Running if operation.problem.is_some() => (Tone::Warning, "Held up"),
         OperationState::Running => (Tone::Neutral, operation.phase.map_or("Running", phase_name)),
+        OperationState::Done if !operation.losses.is_empty() => (Tone::Warning, "Keys lost"),
+        OperationState::Done if operation.loss_summary.is_some() => (Tone::Warning, "Loss unknown"),
+        // It is from before losses were measured.
+        OperationState::Done if operation.keys_lost.is_none() => (Tone::Neutral, "Done"),
         OperationState::Done => (Tone::Good, "Done"),
         OperationState::Failed => (Tone::Error, "Failed"),
         OperationState::Cancelled => (Tone::Neutral, "Cancelled"),
+    }
+}
+
+fn keys_lost(operation: &Operation) -> String {
+    let about = if operation.losses_estimated { "about " } else { "" };
+    match operation.keys_lost {
+        Some(keys) => format!("{about}{}", format::count(keys)),
+        None if operation.loss_summary.is_some() => "Unknown".to_owned(),
+        None => format::UNKNOWN.to_owned(),
     }
 }
 
@@ -75,11 +90,12 @@ pub fn current(data: &Data) -> Option<&Operation> {
 /// anything.
 pub fn chip(live: Live) -> AnyView {
     let current = live.part(|data| {
-        current(data).map(|it| (it.id, it.summary.clone(), it.progress, it.problem.is_some()))
+        let halt = |it: &Operation| (it.paused || it.problem.is_some()).then(|| state(it).1);
+        current(data).map(|it| (it.id, it.summary.clone(), it.progress, halt(it)))
     });
     let figure = move || {
-        let (_, _, progress, held_up) = current.get()?;
-        Some(if held_up { "Held up".to_owned() } else { format::percent(progress) })
+        let (_, _, progress, halt) = current.get()?;
+        Some(halt.map_or_else(|| format::percent(progress), str::to_owned))
     };
     view! {
         <a

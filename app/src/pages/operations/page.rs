@@ -6,14 +6,15 @@ use memdeck_model::{
     people::Permission::Manage,
 };
 
-use super::{dialogs, flows, is_running, phase_name, seconds_taken, state_badge};
+use super::{dialogs, flows, is_running, keys_lost, phase_name, seconds_taken, state_badge};
 use crate::{
+    actions,
     charts::{range_picker, traffic},
     console::Console,
     format::{self, Detail, or_unknown},
     live::Live,
     pages::{cluster, gateways},
-    ui::{Button, Icon, Tone, callout, card, figures, meter, page_header, text},
+    ui::{Button, Icon, Outcome, Tone, callout, card, figures, meter, page_header, text},
 };
 
 pub fn page(live: Live, operation: Memo<Operation>) -> AnyView {
@@ -28,15 +29,32 @@ pub fn page(live: Live, operation: Memo<Operation>) -> AnyView {
     let throttle =
         Button::new("Throttle").opens(Manage, move || dialogs::throttle(operation.get()));
     let cancel = Button::new("Cancel").opens(Manage, move || dialogs::cancel(operation.get()));
+    let pause = move |label: &'static str, paused: bool, done: &'static str| {
+        let button = Button::new(label).runs(Manage, move || {
+            let id = operation.read().id;
+            async move {
+                actions::pause_operation(id, paused).await??;
+                Ok(Outcome::done(done))
+            }
+        });
+        let hidden = move || operation.with(|it| !it.cancellable || it.paused == paused);
+        view! { <div hidden=hidden>{button}</div> }.into_any()
+    };
     let actions = vec![
+        pause("Pause", true, "Paused. It keeps what it has copied."),
+        pause("Resume", false, "Resumed."),
         view! { <div hidden=move || !running.get()>{throttle}</div> }.into_any(),
         view! { <div hidden=move || !operation.read().cancellable>{cancel}</div> }.into_any(),
     ];
     let copying = Signal::derive(move || {
-        operation.with(|it| it.phase == Some(OperationPhase::Copying) && it.problem.is_none())
+        operation.with(|it| {
+            it.phase == Some(OperationPhase::Copying) && it.problem.is_none() && !it.paused
+        })
     });
+    let lost = Memo::new(move |_| operation.read().loss_summary.clone());
     view! {
         {page_header(title.into_any(), summary, actions)}
+        {move || lost.get().map(|words| callout(Tone::Warning, words.into_any(), None))}
         {card("Progress", Vec::new(), progress(live, operation))}
         {trouble(live, operation)}
         <div class="columns even">
@@ -69,6 +87,7 @@ fn progress(live: Live, operation: Memo<Operation>) -> AnyView {
             let [done, total] = [it.copied.keys_done, it.copied.keys_total].map(format::count);
             format!("{done} of {total}")
         }),
+        figure("Lost", |it, _| keys_lost(it)),
         figure("Data", |it, _| format::bytes(it.copied.bytes_done)),
         figure("Rate", |it, _| or_unknown(it.rate, format::rate)),
         figure("Throttle", |it, _| {
