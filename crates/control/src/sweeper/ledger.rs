@@ -66,7 +66,8 @@ impl Ledger {
         let [fetched, length] = self.bytes()?;
         key.resize(length.into(), 0);
         self.0.read_exact(key)?;
-        let item = ListedItem { size, last_access, cas, fetched: fetched != 0, expires: None };
+        let item =
+            ListedItem { size, last_access, cas, fetched: fetched != 0, ..ListedItem::default() };
         Ok(Some(Entry { bucket: (bucket != GARBAGE).then_some(bucket as usize), item }))
     }
 }

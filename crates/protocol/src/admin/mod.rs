@@ -65,6 +65,8 @@ pub struct ListedItem {
     pub cas: u64,
     /// Whether it has been read since it was written.
     pub fetched: bool,
+    /// Its slab class.
+    pub class: u8,
 }
 
 /// One line of a reply to `lru_crawler metadump`.
@@ -99,6 +101,7 @@ impl DumpLine {
                     [b's', b'i', b'z', b'e', b'=', digits @ ..] => {
                         item.size = number(digits) as u32
                     }
+                    [b'c', b'l', b's', b'=', digits @ ..] => item.class = number(digits) as u8,
                     b"fetch=yes" => item.fetched = true,
                     _ => {}
                 }
@@ -160,6 +163,7 @@ mod tests {
                     expires: Some(77),
                     cas: 2,
                     fetched: true,
+                    class: 1,
                 }),
                 "user:7/a%b",
             ),

@@ -41,7 +41,7 @@ pub struct Item {
 impl Item {
     fn listed(&self) -> ListedItem {
         let Self { size, last_access, written, fetched, .. } = *self;
-        ListedItem { size, last_access, expires: None, cas: written.into(), fetched }
+        ListedItem { size, last_access, cas: written.into(), fetched, ..ListedItem::default() }
     }
 }
 
