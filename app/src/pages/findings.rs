@@ -15,6 +15,7 @@ fn lead(finding: &Finding) -> Option<(&'static str, Place)> {
     let (node, bucket) = (finding.node.map(Page::Node), finding.bucket.clone().map(Page::Bucket));
     let (label, page, view) = match finding.kind {
         FindingKind::HotKey | FindingKind::SkewedNode => ("See the top keys", node, "top"),
+        FindingKind::EvictedByNodes => ("See the node", node, ""),
         FindingKind::YoungEvictions => ("See the slabs", node, "slabs"),
         FindingKind::ConnectionsNearLimit if node.is_none() => ("See the bucket", bucket, ""),
         FindingKind::ConnectionsNearLimit => ("See the node", node, ""),

@@ -4,17 +4,18 @@ use chrono::{DateTime, Utc};
 use clap::Args;
 use memdeck_model::{
     cached::{CachedName, CachedNames},
+    clusters::Cluster,
     findings::Finding,
     format::{self, megabytes, or_unknown},
     insight::{KeyOrder, Sizing, TopKey, TopKeys},
     keys::Contents,
     page::Page,
-    stats::{Point, Range, Series},
+    stats::{Point, Range, RemovedNode, Series},
 };
 use serde_json::{Value, json};
 
 use crate::{
-    clusters::InCluster,
+    clusters::{self, InCluster},
     failure::{Exit, Result},
     nodes, print,
     session::{Session, part, typed, with_query},
@@ -25,7 +26,7 @@ pub struct Stats {
     /// Whose traffic
     #[arg(value_parser = ["cluster", "node", "bucket", "tenant", "application"])]
     kind: String,
-    /// Its name. For a node, also its id or address
+    /// Its name. For a node, also its id or address. The node may have been removed
     name: String,
     /// How far back: 90s, 5m, 6h or 7d
     #[arg(long, default_value = "1m")]
@@ -49,9 +50,32 @@ fn subject(session: &Session, kind: &str, name: &str) -> Result<String> {
     if kind == "node" { nodes::path(session, name) } else { Ok(format!("/{kind}s/{}", part(name))) }
 }
 
+/// The path of the node removed last that has `text` as its id, name or address.
+fn removed_node(session: &Session, text: &str) -> Result<Option<String>> {
+    let mut removed: Vec<RemovedNode> = Vec::new();
+    for cluster in session.all::<Cluster>("/clusters")? {
+        removed.extend(
+            session
+                .all::<RemovedNode>(&format!("{}/removed-nodes", clusters::path(&cluster.name)))?,
+        );
+    }
+    removed.retain(|node| {
+        [&node.id.to_string(), &node.name, &node.address]
+            .iter()
+            .any(|its| its.to_lowercase() == text.to_lowercase())
+    });
+    Ok(removed.iter().max_by_key(|node| node.removed_at).map(|node| format!("/nodes/{}", node.id)))
+}
+
 pub(crate) fn run(session: &Session, arguments: Stats) -> Result {
     let Stats { kind, name, range, since, until, ago, csv } = arguments;
-    let path = format!("{}/stats", subject(session, &kind, &name)?);
+    let path = match subject(session, &kind, &name) {
+        Err(failure) if failure.exit == Exit::NotFound => {
+            removed_node(session, &name)?.ok_or(failure)?
+        }
+        found => found?,
+    };
+    let path = format!("{path}/stats");
     let range = since.is_none().then_some(range);
     let path = with_query(&path, json!({"range": range, "from": since, "to": until, "ago": ago}));
     if csv {
@@ -72,9 +96,20 @@ pub(crate) fn run(session: &Session, arguments: Stats) -> Result {
             or_unknown(point.evictions, rate),
             or_unknown(point.items, format::count),
             or_unknown(point.bytes, format::bytes),
+            or_unknown(point.node_evictions, rate),
         ]
     };
-    let headings = ["TIME", "OPS", "GETS", "SETS", "HIT RATIO", "EVICTIONS", "ITEMS", "USED"];
+    let headings = [
+        "TIME",
+        "OPS",
+        "GETS",
+        "SETS",
+        "HIT RATIO",
+        "EVICTIONS",
+        "ITEMS",
+        "USED",
+        "EVICTED BY NODES",
+    ];
     print::table(headings, typed::<Series>(&answer)?.points.into_iter().map(row))
 }
 

@@ -31,7 +31,8 @@ pub(crate) async fn named(
     let query = sqlx::query_as(
         "select application as name, array_agg(distinct t.name order by t.name) as tenants,
                 array_agg(b.id) as bucket_ids, sum(b.quota_mb)::bigint as quota_mb,
-                sum(items)::bigint as items, sum(bytes)::bigint as bytes, sum(evictions)::bigint as evictions
+                sum(items)::bigint as items, sum(bytes)::bigint as bytes, sum(evictions)::bigint as evictions,
+                sum(node_evictions)::bigint as node_evictions
          from buckets b join tenants t on t.id = tenant_id left join bucket_usage on bucket_id = b.id
          where application = any($1) and ($2::bigint is null or tenant_id = $2)
          group by application order by array_position($1, application)",

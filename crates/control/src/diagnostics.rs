@@ -49,7 +49,7 @@ const PARTS: [(&str, &str); 11] = [
     (
         "buckets",
         "select id, name, cluster_id, tenant_id, application, quota_mb, copies, port, anonymous, limits,
-                mode, items, bytes, evictions
+                mode, items, bytes, evictions, node_evictions
          from buckets left join bucket_usage on bucket_id = id order by id limit 10000",
     ),
     (

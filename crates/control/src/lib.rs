@@ -50,7 +50,7 @@ use sqlx::PgPool;
 use tokio::sync::watch;
 
 pub use access::{Actor, Grant, LOGIN_LIFETIME, Visitor, reset_password};
-pub use analytics::Retention;
+pub use analytics::{Retention, series_as_csv};
 pub use consoles::{Candidate, Leader, Lease, Standing, Term};
 pub use credentials::{LostCredentials, reset_key};
 pub use disk::{DataDisk, postgres_disk_is_full};

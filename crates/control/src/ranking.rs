@@ -71,7 +71,7 @@ impl Ranking {
                 format!("{sum}(hits)::float8 / nullif({sum}(hits + misses), 0) {way}")
             }
             Order::Items => format!("coalesce({sum}(items), 0) {way}"),
-            Order::Evictions => format!("coalesce({sum}(evictions), 0) {way}"),
+            Order::Evictions => format!("coalesce({sum}(evictions + node_evictions), 0) {way}"),
             Order::Memory => format!("coalesce({sum}(bytes), 0) {way}, {sum}(b.quota_mb) {way}"),
             Order::Copies => format!("{least}(copies) = {ALL_COPIES} {way}, {least}(copies) {way}"),
         };

@@ -32,7 +32,8 @@ async fn select(db: &mut PgConnection, name: Option<&str>) -> Result<Vec<Tenant>
     let rows: Vec<TenantRow> = sqlx::query_as(
         "select t.*, b.* from tenants t,
          lateral (select count(*) as buckets, coalesce(sum(quota_mb), 0)::bigint as allocated_mb,
-                         sum(items)::bigint as items, sum(bytes)::bigint as bytes, sum(evictions)::bigint as evictions
+                         sum(items)::bigint as items, sum(bytes)::bigint as bytes, sum(evictions)::bigint as evictions,
+                         sum(node_evictions)::bigint as node_evictions
                   from buckets left join bucket_usage on bucket_id = id where tenant_id = t.id) b
          where $1::text is null or t.name = $1 order by t.name",
     )

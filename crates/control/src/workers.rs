@@ -93,6 +93,7 @@ impl Control {
             ("alert_silences", "until", Duration::ZERO),
             ("alert_outbox", "state <> 'pending' and at", DELIVERIES_KEPT),
             ("operations", "finished_at", LOG_KEPT),
+            ("removed_nodes", "removed_at", LOG_KEPT),
             ("retired_tokens", "retired_at", LOG_KEPT),
         ] {
             let sql = format!(

@@ -12,7 +12,9 @@ crate::word_enum! {
         HotKey = "hot-key",
         /// Names a node. See its top keys.
         SkewedNode = "skewed-node",
-        /// Names a node. See its memory.
+        /// Names a bucket, and the node on which it lost most. See that node's memory.
+        EvictedByNodes = "evicted-by-nodes",
+        /// Names a node, and any bucket that suffers. See its memory.
         YoungEvictions = "young-evictions",
         /// Names a node, or a bucket.
         ConnectionsNearLimit = "connections-near-limit",

@@ -1,5 +1,7 @@
 //! Numbers and times in words: three significant digits, with units.
 
+use chrono::{DateTime, Datelike};
+
 /// What stands in for a figure that was not measured.
 pub const UNKNOWN: &str = "–";
 
@@ -108,9 +110,26 @@ pub enum Detail {
     Input,
 }
 
+impl Detail {
+    /// The day and the time, with the seconds if the Unix time `at` has any.
+    pub fn to_show(at: i64) -> Self {
+        if at % 60 == 0 { Self::DayAndMinute } else { Self::DayAndSecond }
+    }
+}
+
 /// Writes `seconds` since 1970, which the caller has shifted into the wanted time zone.
 pub fn clock(seconds: i64, detail: Detail) -> String {
+    clock_seen_at(seconds, seconds, detail)
+}
+
+/// Like [`clock`], but a day has its year unless that is the year of `now`.
+pub fn clock_seen_at(now: i64, seconds: i64, detail: Detail) -> String {
+    let year = |at: i64| DateTime::from_timestamp(at, 0).map(|at| at.year());
+    let dated = year(seconds) != year(now);
     let pattern = match detail {
+        Detail::Day if dated => "%-d %b %Y",
+        Detail::DayAndMinute if dated => "%-d %b %Y, %H:%M",
+        Detail::DayAndSecond if dated => "%-d %b %Y, %H:%M:%S",
         Detail::Day => "%-d %b",
         Detail::Minute => "%H:%M",
         Detail::Second => "%H:%M:%S",
@@ -119,7 +138,7 @@ pub fn clock(seconds: i64, detail: Detail) -> String {
         Detail::Date => "%-d %b %Y",
         Detail::Input => "%Y-%m-%dT%H:%M",
     };
-    or_unknown(chrono::DateTime::from_timestamp(seconds, 0), |at| at.format(pattern).to_string())
+    or_unknown(DateTime::from_timestamp(seconds, 0), |at| at.format(pattern).to_string())
 }
 
 #[cfg(test)]
@@ -149,5 +168,6 @@ mod tests {
         assert_eq!([duration(59), duration(3600), duration(90_000)], ["59 s", "1 h", "1 d 1 h"]);
         assert_eq!([ago(100, 98), ago(100, 230)], ["just now", "2 min ago"]);
         assert_eq!(clock(86_400 + 3723, Detail::DayAndSecond), "2 Jan, 01:02:03");
+        assert_eq!(clock_seen_at(400 * 86_400, 3723, Detail::DayAndMinute), "1 Jan 1970, 01:02");
     }
 }

@@ -25,7 +25,7 @@ pub enum Subject {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Point {
-    /// The step's start.
+    /// The step's start. The first step begins with the series.
     pub at: DateTime<Utc>,
     /// How many of the step's seconds were measured. A rate is a count over this.
     pub seconds: u32,
@@ -42,9 +42,11 @@ pub struct Point {
     /// `incr`, `decr` and `touch`, and reads that also touch, such as `gat`.
     pub updates: Option<u64>,
     pub deletes: Option<u64>,
-    /// Items removed to make room: by memcached, or to keep a quota. A node has only the first, and
-    /// buckets only the second.
+    /// Items removed to make room: by memcached, or to keep a quota. A node has only the first.
     pub evictions: Option<u64>,
+    /// Those of the evictions that full nodes made by their own LRU. For buckets it is an estimate.
+    #[serde(default)]
+    pub node_evictions: Option<u64>,
     /// Those of the evictions that kept a bucket within its quota. Null for a node.
     #[serde(default)]
     pub quota_evictions: Option<u64>,
@@ -73,6 +75,8 @@ pub struct Point {
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Series {
     pub step_seconds: u32,
+    /// The points cover exactly the time from this up to `to`. Where seconds are no longer kept,
+    /// an end that was asked for moves out to a whole minute or hour.
     pub from: DateTime<Utc>,
     pub to: DateTime<Utc>,
     pub points: Vec<Point>,
@@ -84,6 +88,20 @@ pub struct Series {
 pub struct NodeSeries {
     pub node: NodeId,
     pub series: Series,
+}
+
+/// A node that was taken out of its cluster. Its `stats` can still be read.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct RemovedNode {
+    pub id: NodeId,
+    pub cluster: String,
+    pub name: String,
+    pub address: String,
+    pub color: u32,
+    pub removed_at: DateTime<Utc>,
+    /// The node that has its address now, and so carries its history on.
+    pub returned_as: Option<NodeId>,
 }
 
 /// Hits over gets.
@@ -102,6 +120,7 @@ pub struct Range {
 const UNITS: [(char, u32); 4] = [('d', 86_400), ('h', 3600), ('m', 60), ('s', 1)];
 
 impl Range {
+    pub const TEN_SECONDS: Self = Self { seconds: 10 };
     pub const MINUTE: Self = Self { seconds: 60 };
     const LONGEST_DAYS: u32 = 400;
 

@@ -38,6 +38,10 @@ pub struct Usage {
     pub bytes: u64,
     /// Items removed to keep within the quota, since the bucket was created.
     pub evictions: u64,
+    /// Items that full nodes evicted by their own LRU, since then too. The nodes count them, and
+    /// sweeps estimate whose they were.
+    #[serde(default)]
+    pub node_evictions: u64,
 }
 
 impl Usage {
@@ -90,7 +94,7 @@ mod tests {
 
     #[test]
     fn only_a_quota_below_the_usage_removes_anything() {
-        let usage = Usage { items: 2000, bytes: 200 * MB, evictions: 0 };
+        let usage = Usage { items: 2000, bytes: 200 * MB, ..Usage::default() };
         assert_eq!(usage.excess(200), Amount::default());
         assert_eq!(usage.excess(100), Amount { items: 1050, bytes: 105 * MB });
     }

@@ -9,14 +9,15 @@ use chrono::{DateTime, Utc};
 use memdeck_control::Control;
 use memdeck_model::{
     names::NodeId,
+    page::{MAX_PAGE_SIZE, Page},
     problem::Problem,
-    stats::{Range, Series, Subject, Window},
+    stats::{Range, RemovedNode, Series, Subject, Window},
 };
 use utoipa_axum::{router::OpenApiRouter, routes};
 
 use super::{
     request::{Call, Path, Query},
-    response::ApiError,
+    response::{Answer, ApiError},
 };
 
 type Figures = Result<Response, ApiError>;
@@ -25,6 +26,7 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
     OpenApiRouter::new()
         .routes(routes!(cluster_stats))
         .routes(routes!(node_stats))
+        .routes(routes!(list_removed_nodes))
         .routes(routes!(bucket_stats))
         .routes(routes!(tenant_stats))
         .routes(routes!(application_stats))
@@ -44,7 +46,7 @@ async fn cluster_stats(
     query.answer(call, Subject::Cluster(cluster)).await
 }
 
-/// A node's traffic.
+/// A node's traffic, also from the times that its address was a node before. It may be removed.
 #[utoipa::path(
     get, path = "/nodes/{id}/stats", tag = "stats",
     params(("id" = i64, Path), StatsQuery),
@@ -56,6 +58,20 @@ async fn node_stats(
     Query(query): Query<StatsQuery>,
 ) -> Figures {
     query.answer(call, Subject::Node(id)).await
+}
+
+/// The nodes that were removed from a cluster: the last at each address, the newest 1,000.
+#[utoipa::path(
+    get, path = "/clusters/{cluster}/removed-nodes", tag = "stats",
+    params(("cluster" = String, Path)),
+    responses((status = OK, body = Page<RemovedNode>))
+)]
+async fn list_removed_nodes(
+    Call(control, actor): Call,
+    Path(cluster): Path<String>,
+) -> Answer<Page<RemovedNode>> {
+    let items = control.removed_nodes(&actor, &cluster, MAX_PAGE_SIZE).await?;
+    Ok(Json(Page { items, next: None }))
 }
 
 /// A bucket's traffic through all gateways.

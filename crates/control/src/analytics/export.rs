@@ -1,13 +1,13 @@
-//! A series as CSV. No cell holds anyone's text.
+//! Series as CSV.
 
 use chrono::SecondsFormat;
-use memdeck_model::stats::{Point, Subject, Window};
+use memdeck_model::stats::{Point, Series, Subject, Window};
 
-use crate::{Actor, Control, Result, store::internal};
+use crate::{Actor, Control, Result, events::defuse, store::internal};
 
 type Count = fn(&Point) -> Option<u64>;
 
-const COUNTS: [(&str, Count); 25] = [
+const COUNTS: [(&str, Count); 26] = [
     ("ops", |point| point.ops),
     ("gets", |point| point.gets),
     ("hits", |point| point.hits),
@@ -33,30 +33,39 @@ const COUNTS: [(&str, Count); 25] = [
     ("refused_size", |point| Some(point.refused?.size)),
     ("refused_mode", |point| Some(point.refused?.mode)),
     ("refused_quota", |point| Some(point.refused?.quota)),
+    ("node_evictions", |point| point.node_evictions),
 ];
 
 fn cell(figure: Option<impl ToString>) -> String {
     figure.map(|figure| figure.to_string()).unwrap_or_default()
 }
 
+/// A row for each point. An unknown figure is an empty cell. Each series comes with its cells for
+/// the first columns, which are named `headings` and tell the series apart.
+pub fn series_as_csv(headings: &[&str], all: &[(Vec<String>, Series)]) -> Result<String> {
+    let mut writer = csv::Writer::from_writer(Vec::new());
+    let names = ["at", "seconds", "hit_ratio"].into_iter().chain(COUNTS.map(|(name, _)| name));
+    writer.write_record(headings.iter().copied().chain(names)).map_err(internal)?;
+    for (labels, series) in all {
+        for point in &series.points {
+            let at = point.at.to_rfc3339_opts(SecondsFormat::Secs, true);
+            let first = [at, point.seconds.to_string(), cell(point.hit_ratio)];
+            let counts = COUNTS.map(|(_, count)| cell(count(point)));
+            let labels = labels.iter().map(|label| defuse(label));
+            writer.write_record(labels.chain(first).chain(counts)).map_err(internal)?;
+        }
+    }
+    String::from_utf8(writer.into_inner().map_err(internal)?).map_err(internal)
+}
+
 impl Control {
-    /// [`Self::stats`] with a row for each point. An unknown figure is an empty cell.
+    /// [`Self::stats`] as CSV.
     pub async fn export_stats(
         &self,
         actor: &Actor,
         subject: &Subject,
         window: Window,
     ) -> Result<String> {
-        let series = self.stats(actor, subject, window).await?;
-        let mut writer = csv::Writer::from_writer(Vec::new());
-        let names = ["at", "seconds", "hit_ratio"].into_iter().chain(COUNTS.map(|(name, _)| name));
-        writer.write_record(names).map_err(internal)?;
-        for point in &series.points {
-            let at = point.at.to_rfc3339_opts(SecondsFormat::Secs, true);
-            let first = [at, point.seconds.to_string(), cell(point.hit_ratio)];
-            let counts = COUNTS.map(|(_, count)| cell(count(point)));
-            writer.write_record(first.into_iter().chain(counts)).map_err(internal)?;
-        }
-        String::from_utf8(writer.into_inner().map_err(internal)?).map_err(internal)
+        series_as_csv(&[], &[(Vec::new(), self.stats(actor, subject, window).await?)])
     }
 }

@@ -71,6 +71,14 @@ impl Level {
     }
 }
 
+/// The items that a bucket has lost for room.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub(crate) struct Evicted {
+    pub by_quota: u64,
+    /// By their own LRU.
+    pub by_nodes: u64,
+}
+
 /// The transaction in which a sweep stores what it found.
 pub(crate) struct SweepRecord(Writer);
 
@@ -89,7 +97,7 @@ impl SweepRecord {
     pub async fn commit(
         self,
         cluster: ClusterId,
-        evictions: &HashMap<BucketId, u64>,
+        evictions: &HashMap<BucketId, Evicted>,
     ) -> Result<()> {
         let Self(mut writer) = self;
         // Clusters are swept side by side, and a tenant may have buckets in several.
@@ -107,11 +115,16 @@ impl SweepRecord {
 
         let buckets: Vec<i64> = evictions.keys().map(|bucket| bucket.0).collect();
         let mut subjects = writer.subjects_of(&buckets).await?;
-        for (bucket, count) in evictions {
-            let sums = Sums::of_counts([(Figure::QuotaEvictions, *count)]);
-            let own = subjects.remove(&bucket.0).unwrap_or_default();
-            for (kind, subject) in own.into_iter().chain([(Kind::Cluster, cluster.0)]) {
+        for (bucket, evicted) in evictions {
+            let by_quota = (Figure::QuotaEvictions, evicted.by_quota);
+            let sums = Sums::of_counts([by_quota, (Figure::NodeEvictions, evicted.by_nodes)]);
+            for (kind, subject) in subjects.remove(&bucket.0).unwrap_or_default() {
                 writer.add(Key { at, kind, subject }, &sums);
+            }
+            // The cluster has its nodes' own count of the others.
+            if evicted.by_quota > 0 {
+                let key = Key { at, kind: Kind::Cluster, subject: cluster.0 };
+                writer.add(key, &Sums::of_counts([by_quota]));
             }
         }
         writer.commit().await

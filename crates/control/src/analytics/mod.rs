@@ -7,6 +7,7 @@ mod figures;
 mod levels;
 mod points;
 mod reader;
+mod removed_nodes;
 mod reports;
 mod retention;
 mod samples;
@@ -18,6 +19,9 @@ mod writer;
 
 pub(crate) use activity::RecentTraffic;
 pub(crate) use collector::{Answer, Collector, Sighting};
+pub use export::series_as_csv;
+pub(crate) use levels::Evicted;
+pub(crate) use removed_nodes::keep_history_of;
 pub use retention::Retention;
 pub(crate) use sums::{Figure, Sums};
 pub(crate) use totals::Counted;

@@ -106,9 +106,10 @@ impl Control {
             .flat_map(|cluster| cluster.nodes.iter().map(|node| (node.id, cluster.id)))
             .collect();
         let (mut totals, mut served) = (HashMap::<Counted, Sums>::new(), Sums::default());
-        // Says that a subject with no time-outs had none, which older history cannot.
+        // Says that a subject with no time-outs or evictions by nodes had none, which older history cannot.
         let mut timed = Sums::default();
         timed.add(Timeouts, 0);
+        timed.add(NodeEvictions, 0);
 
         for second in seconds {
             let at = time(second);

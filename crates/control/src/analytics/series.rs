@@ -17,6 +17,7 @@ use super::{
     levels::Level,
     points,
     reader::{Reader, Whose},
+    removed_nodes::ids_by_address,
     sums::{Figure, Kind, Samples, Sums},
     tiers::{Tier, ceiling, floor, time},
 };
@@ -29,7 +30,7 @@ const OVERDUE: i64 = 3;
 /// The end of time, as far as samples go.
 const LAST_TIME: i64 = 1 << 33;
 
-/// A window, cut into whole steps.
+/// A window, cut into steps. The first and the last may be parts of one.
 struct Steps {
     length: i64,
     from: i64,
@@ -40,18 +41,25 @@ struct Steps {
 }
 
 impl Steps {
-    /// The step suits the range, unless samples that fine are no longer kept.
+    /// The step suits the range, unless samples that fine are no longer kept. An end of the window
+    /// that falls within the finest sample kept of its time moves out to take all of that in.
     fn of(window: Window, retention: Retention) -> Self {
         let now = Utc::now().timestamp();
+        let finest = |at: i64| {
+            let kept = Tier::ALL.into_iter().find(|tier| at >= retention.shown_from(*tier, now));
+            kept.unwrap_or(Tier::Hours).step()
+        };
         let until = window.until.map(|until| until.timestamp().clamp(0, LAST_TIME));
-        let to = until.unwrap_or(now);
-        let start = to - i64::from(window.range.seconds());
-        let kept = Tier::ALL.into_iter().find(|tier| start >= retention.shown_from(*tier, now));
-        let length = kept.unwrap_or(Tier::Hours).step().max(window.range.step_seconds().into());
-        let first = window.since.map_or(start, |since| since.timestamp().clamp(start, to));
-        let first = floor(first, length).max(retention.shown_from(Tier::Hours, now));
-        let wanted = first..ceiling(until.unwrap_or(now + 1), length);
-        Self { length, from: floor(start, length), to, wanted, now }
+        let start = until.unwrap_or(now) - i64::from(window.range.seconds());
+        let length = finest(start).max(window.range.step_seconds().into());
+        let (from, to) = match until {
+            Some(until) => (floor(start, finest(start)), ceiling(until, finest(until))),
+            // A live page gets its first step anew only as each minute begins.
+            None => (floor(start, finest(start).max(length.min(Tier::Minutes.step()))), now),
+        };
+        let first = window.since.map_or(from, |since| floor(since.timestamp().min(to), length));
+        let wanted = first.max(from).max(retention.shown_from(Tier::Hours, now))..to;
+        Self { length, from, to, wanted, now }
     }
 
     async fn read(&self, reader: &mut Reader, whose: Whose<'_>) -> Result<Samples> {
@@ -71,32 +79,38 @@ impl Steps {
         Ok(steps)
     }
 
-    fn series(&self, points: Vec<Point>) -> Series {
+    fn series(&self, mut points: Vec<Point>) -> Series {
         let (from, to) = (time(self.from), time(self.to));
+        points.iter_mut().take(1).for_each(|first| first.at = first.at.max(from));
         Series { step_seconds: self.length as u32, from, to, points }
     }
 
-    /// A series for each of these nodes or clusters, in their order.
+    /// A series for each of these nodes or clusters, in their order. Each has all the ids it has had.
     async fn of_servers(
         &self,
         reader: &mut Reader,
         kind: Kind,
-        ids: &[i64],
+        servers: &[Vec<i64>],
     ) -> Result<Vec<Series>> {
         let reported = self.read_as_one(reader, Whose::GATEWAYS).await?;
         let mut by_id: HashMap<i64, Vec<(i64, Sums)>> = HashMap::new();
-        for (key, sums) in self.read(reader, Whose::These(kind, ids)).await? {
+        for (key, sums) in self.read(reader, Whose::These(kind, &servers.concat())).await? {
             if sums.get(Figure::Seconds).is_some() || key.at + OVERDUE <= self.now {
                 by_id.entry(key.subject).or_default().push((key.at, sums));
             }
         }
-        by_id.values_mut().for_each(|steps| points::take_off_own(steps));
         let point = if kind == Kind::Cluster { points::of_cluster } else { points::of_node };
-        let series = |id: &i64| {
-            let steps = by_id.get(id).into_iter().flatten();
-            self.series(steps.filter_map(|(at, sums)| point(*at, sums, reported.get(at))).collect())
+        let series = |ids: &Vec<i64>| {
+            let mut steps: BTreeMap<i64, Sums> = BTreeMap::new();
+            for (at, sums) in ids.iter().filter_map(|id| by_id.get(id)).flatten() {
+                *steps.entry(*at).or_default() += sums;
+            }
+            let mut steps: Vec<(i64, Sums)> = steps.into_iter().collect();
+            points::take_off_own(&mut steps);
+            let points = steps.iter().filter_map(|(at, sums)| point(*at, sums, reported.get(at)));
+            self.series(points.collect())
         };
-        Ok(ids.iter().map(series).collect())
+        Ok(servers.iter().map(series).collect())
     }
 
     /// One series for these subjects together. Before `created`, only steps with traffic count:
@@ -118,7 +132,7 @@ impl Steps {
         let (mut points, idle) = (Vec::new(), Sums::default());
         for (at, reported) in reported.iter().rev() {
             steps.split_off(&(at + 1)).values().for_each(|sums| level.undo(sums));
-            let end = at + self.length;
+            let end = (at + self.length).min(self.to);
             let sums = steps.get(at).or((end > created.timestamp()).then_some(&idle));
             let known = (end > level.known_from).then_some(level);
             points.extend(sums.and_then(|sums| points::of_buckets(*at, sums, reported, known)));
@@ -153,13 +167,21 @@ impl Control {
     async fn cluster_stats(&self, actor: &Actor, name: &str, window: Window) -> Result<Series> {
         let (mut reader, steps) = self.look_back(actor, Permission::View, window).await?;
         let id = clusters::id_of(reader.db(), name).await?;
-        Ok(steps.of_servers(&mut reader, Kind::Cluster, &[id.0]).await?.pop().unwrap_or_default())
+        Ok(steps
+            .of_servers(&mut reader, Kind::Cluster, &[vec![id.0]])
+            .await?
+            .pop()
+            .unwrap_or_default())
     }
 
+    /// Of its address, so also of a node that was removed, and from before one came back.
     async fn node_stats(&self, actor: &Actor, id: NodeId, window: Window) -> Result<Series> {
         let (mut reader, steps) = self.look_back(actor, Permission::View, window).await?;
-        nodes::find(reader.db(), id).await?;
-        Ok(steps.of_servers(&mut reader, Kind::Node, &[id.0]).await?.pop().unwrap_or_default())
+        let ids = ids_by_address(reader.db(), &[id]).await?;
+        if ids.iter().all(Vec::is_empty) {
+            return Err(nodes::missing(id));
+        }
+        Ok(steps.of_servers(&mut reader, Kind::Node, &ids).await?.pop().unwrap_or_default())
     }
 
     /// One series for each of these nodes.
@@ -174,7 +196,7 @@ impl Control {
             let message = format!("Choose at most {MAX_CHARTED_NODES} nodes.");
             return Err(Problem::invalid("nodes", message));
         }
-        let ids: Vec<i64> = nodes.iter().map(|node| node.0).collect();
+        let ids = ids_by_address(reader.db(), nodes).await?;
         let series = steps.of_servers(&mut reader, Kind::Node, &ids).await?;
         Ok(nodes.iter().zip(series).map(|(&node, series)| NodeSeries { node, series }).collect())
     }

@@ -70,6 +70,7 @@ figures! {
     ItemsChange = "items_change",
     BytesChange = "bytes_change",
     QuotaChange = "quota_change",
+    NodeEvictions = "node_evictions",
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]

@@ -31,13 +31,15 @@ pub(crate) struct UsageRow {
     items: Option<i64>,
     bytes: Option<i64>,
     evictions: Option<i64>,
+    node_evictions: Option<i64>,
 }
 
 impl From<UsageRow> for Usage {
     fn from(row: UsageRow) -> Self {
-        let [items, bytes, evictions] =
-            [row.items, row.bytes, row.evictions].map(|count| count.unwrap_or(0) as u64);
-        Self { items, bytes, evictions }
+        let [items, bytes, evictions, node_evictions] =
+            [row.items, row.bytes, row.evictions, row.node_evictions]
+                .map(|count| count.unwrap_or(0) as u64);
+        Self { items, bytes, evictions, node_evictions }
     }
 }
 
@@ -92,7 +94,7 @@ impl From<BucketRow> for Bucket {
 macro_rules! select_buckets {
     ($rest:literal) => {
         sqlx::query_as::<_, BucketRow>(concat!(
-            "select b.*, t.name as tenant, c.name as cluster, items, bytes, evictions from buckets b
+            "select b.*, t.name as tenant, c.name as cluster, items, bytes, evictions, node_evictions from buckets b
              join tenants t on t.id = b.tenant_id join clusters c on c.id = b.cluster_id
              left join bucket_usage on bucket_id = b.id ",
             $rest

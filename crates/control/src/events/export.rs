@@ -15,7 +15,7 @@ const COLUMNS: [&str; 10] = [
 
 /// A spreadsheet runs a cell that begins like a formula, even in quotes, and one set for semicolons
 /// begins a new cell after each of those. An apostrophe makes such a cell text.
-fn defuse(cell: &str) -> String {
+pub(crate) fn defuse(cell: &str) -> String {
     let mut safe = String::with_capacity(cell.len());
     let mut at_start = true;
     for c in cell.chars() {

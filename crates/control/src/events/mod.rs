@@ -6,6 +6,7 @@ mod query;
 use memdeck_model::events::{FieldChange, Severity};
 use sqlx::{PgConnection, types::Json};
 
+pub(crate) use self::export::defuse;
 use crate::{Actor, Result, store::OrProblem};
 
 /// An event to record. It belongs to the cluster, tenant and bucket that have its names at that time.

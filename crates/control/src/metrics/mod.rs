@@ -32,13 +32,15 @@ struct BucketRow {
     items: i64,
     bytes: i64,
     evictions: i64,
+    node_evictions: i64,
 }
 
 /// Those that `actor` sees.
 async fn buckets(db: &mut PgConnection, actor: &Actor) -> Result<Vec<BucketRow>> {
     let query = sqlx::query_as(
         "select b.id, b.name, t.name as tenant, application, c.name as cluster, b.quota_mb,
-                coalesce(items, 0) as items, coalesce(bytes, 0) as bytes, coalesce(evictions, 0) as evictions
+                coalesce(items, 0) as items, coalesce(bytes, 0) as bytes, coalesce(evictions, 0) as evictions,
+                coalesce(node_evictions, 0) as node_evictions
          from buckets b join tenants t on t.id = tenant_id join clusters c on c.id = cluster_id
          left join bucket_usage on bucket_id = b.id where $1::bigint is null or tenant_id = $1 order by b.id",
     );
@@ -99,6 +101,11 @@ fn write_buckets(out: &mut Exposition, rows: Vec<BucketRow>, totals: &mut Totals
     out.lines(&buckets, &[], |(row, _)| Some((row.quota_mb as u64).saturating_mul(MB)));
     out.counter("memdeck_bucket_evictions_total", "Items removed to keep it within its quota.");
     out.lines(&buckets, &[], |(row, _)| Some(row.evictions));
+    out.counter(
+        "memdeck_bucket_node_evictions_total",
+        "Items that full nodes evicted by their own LRU.",
+    );
+    out.lines(&buckets, &[], |(row, _)| Some(row.node_evictions));
     out.counter("memdeck_bucket_refused_total", "What its limits refused, by cause.")
         .lines(&buckets, &[("cause", "rate")], total(Figure::RefusedRate))
         .lines(&buckets, &[("cause", "connections")], total(Figure::RefusedConnections))

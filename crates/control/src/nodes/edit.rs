@@ -125,6 +125,7 @@ pub(crate) async fn change_placement(
 
 /// Nothing is sent to the node, so guests' keys stay.
 pub(crate) async fn delete(change: &mut Change<'_>, node: &NodeRow) -> Result<()> {
+    crate::analytics::keep_history_of(change.db(), node.id).await?;
     let query = sqlx::query("delete from nodes where id = $1").bind(node.id.0);
     if query.execute(change.db()).await.or_problem()?.rows_affected() == 0 {
         return Ok(());

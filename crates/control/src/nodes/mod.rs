@@ -177,7 +177,7 @@ pub(crate) async fn find(db: &mut PgConnection, id: NodeId) -> Result<NodeRow> {
     row.ok_or_else(|| missing(id))
 }
 
-fn missing(id: NodeId) -> Problem {
+pub(crate) fn missing(id: NodeId) -> Problem {
     Problem::not_found(format!("There is no node {id}."))
 }
 

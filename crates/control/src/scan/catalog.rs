@@ -137,6 +137,10 @@ impl Catalog {
         self.nodes.get(&node).map_or("that was removed", |known| &known.name)
     }
 
+    pub fn has_node(&self, node: NodeId) -> bool {
+        self.nodes.contains_key(&node)
+    }
+
     pub fn has_nodes(&self) -> bool {
         !self.nodes.is_empty()
     }

@@ -1,6 +1,8 @@
 //! The sweeper counts what each bucket holds, cuts those that are over their quota, and reclaims
 //! garbage. Here is when it runs; `pass` is what it does.
 
+mod attribution;
+mod counters;
 mod ledger;
 mod pass;
 mod usage;
@@ -25,6 +27,7 @@ use tokio::{
 use tokio_util::task::AbortOnDropHandle;
 
 use self::{
+    attribution::Tracker,
     pass::{Count, Findings},
     usage::Recorder,
 };
@@ -43,7 +46,7 @@ const RECHECK: Duration = Duration::from_millis(500);
 /// Keys are kept for eviction only of buckets that were at least this full.
 const WATCHED_PERCENT: u64 = 80;
 /// Quotas and overshoot should leave the rest of the nodes' memory to memcached's rounding of sizes.
-const FILLABLE_PERCENT: u64 = 70;
+pub(crate) const FILLABLE_PERCENT: u64 = 70;
 const OVERSHOOT_PERCENTS: (u64, u64) = (5, 25);
 /// A census tells when a bucket's bytes expire if at least so many do, and at about so many times.
 const MIN_EXPIRING_BYTES: i64 = MB as i64 / 2;
@@ -76,8 +79,8 @@ impl Calls {
 #[derive(Default, PartialEq)]
 struct Signs {
     snapshot: u64,
-    /// The items and bytes of each node that answers.
-    nodes: Vec<(NodeId, Option<u64>, Option<u64>)>,
+    /// The items, bytes and evictions of each node that answers.
+    nodes: Vec<(NodeId, Option<u64>, Option<u64>, u64)>,
 }
 
 impl Control {
@@ -123,15 +126,9 @@ impl Control {
             .filter(|route| route.id == cluster)
             .flat_map(|route| &route.nodes);
         let figures = nodes.filter_map(|node| {
-            let facts = self
-                .0
-                .collector
-                .sighting(node.id)
-                .filter(|seen| seen.failures == 0)?
-                .answer?
-                .reading
-                .facts;
-            Some((node.id, facts.items, facts.bytes))
+            let seen = self.0.collector.sighting(node.id).filter(|seen| seen.failures == 0)?;
+            let reading = seen.answer?.reading;
+            Some((node.id, reading.facts.items, reading.facts.bytes, counters::evicted(&reading)))
         });
         Signs { snapshot: snapshot.version, nodes: figures.collect() }
     }
@@ -142,6 +139,7 @@ impl Control {
         let mut known: Option<(u64, Arc<Catalog>)> = None;
         let (mut swept, mut due) = (Signs::default(), Instant::now());
         let mut recorder = Recorder::default();
+        let mut trackers: HashMap<NodeId, Tracker> = HashMap::new();
         let mut called: HashSet<BucketId> = HashSet::new();
         loop {
             // A pass over very many keys is slow, and not stalled.
@@ -179,7 +177,8 @@ impl Control {
             let nodes: Vec<NodeId> = signs.nodes.iter().map(|(node, ..)| *node).collect();
             let started = Instant::now();
             self.0.hub.publish_census(&mut census, true);
-            let findings = self.pass(catalog, &nodes, watched.collect(), urgent).await;
+            let findings =
+                self.pass(catalog, &nodes, watched.collect(), urgent, &mut trackers).await;
             let took = started.elapsed();
             tracing::debug!(%cluster, keys = findings.listed, ?took, urgent, "swept");
 
@@ -187,6 +186,9 @@ impl Control {
             census = self.census_of(catalog, &findings, &census);
             self.0.hub.publish_census(&mut census, false);
             let is_final = findings.is_final && !census.stalled;
+            for (node, lost) in &findings.node_evictions {
+                self.note_node_evictions(*node, lost);
+            }
             let recorded = recorder.record(&self, catalog, findings);
             swept = if recorded && is_final { signs } else { Signs::default() };
             due = Instant::now() + MIN_PAUSE.max(took * PAUSE_FACTOR);

@@ -12,6 +12,8 @@ use memdeck_model::{
 use memdeck_protocol::{admin::ListedItem, node::Outcome};
 
 use super::{
+    attribution::{self, ByBucket, KeySample, Tracker},
+    counters,
     ledger::{Entry, Ledger, LedgerWriter},
     victims::{Rule, Sample},
 };
@@ -34,6 +36,8 @@ const PICKS: (usize, usize) = (64, 4096);
 const MAX_PICKS: usize = 500_000;
 /// Entries are read in lots of at most this many, between which other tasks run.
 const LOT: usize = 8192;
+/// The keys that are remembered to tell whose items nodes evict: in a cluster, and at least of a node.
+const SAMPLED_KEYS: (usize, usize) = (131_072, 512);
 
 #[derive(Clone, Default)]
 pub(super) struct Count {
@@ -50,6 +54,8 @@ pub(super) struct Findings {
     /// In the order of the catalog's buckets.
     pub buckets: Vec<Count>,
     pub nodes: Vec<(NodeId, Result<Split, Setback>)>,
+    /// What each node has evicted by its own LRU since the last sweep.
+    pub node_evictions: Vec<(NodeId, ByBucket)>,
     pub listed: u64,
     /// Those that are over their quota, but whose keys were not kept.
     pub unwatched: Vec<BucketId>,
@@ -88,20 +94,29 @@ impl Control {
         nodes: &[NodeId],
         watched: Vec<bool>,
         urgent: bool,
+        trackers: &mut HashMap<NodeId, Tracker>,
     ) -> Findings {
         let mut findings = Findings {
             buckets: vec![Count::default(); watched.len()],
             is_final: true,
             ..Findings::default()
         };
-        let mut listings: Vec<Listing> = Vec::new();
+        let mut listings: Vec<(Listing, Tracker)> = Vec::new();
         let watched = &watched;
-        let mut lists = stream::iter(nodes.to_vec())
-            .map(|node| async move { (node, self.list(catalog, node, watched).await) })
+        let sampled = (SAMPLED_KEYS.0 / nodes.len().max(1)).max(SAMPLED_KEYS.1);
+        trackers.retain(|node, _| catalog.has_node(*node));
+        let tracked: Vec<(NodeId, Tracker)> =
+            nodes.iter().map(|node| (*node, trackers.remove(node).unwrap_or_default())).collect();
+        let mut lists = stream::iter(tracked)
+            .map(|(node, mut tracker)| async move {
+                let listed =
+                    self.list_and_track(catalog, node, watched, sampled, &mut tracker).await;
+                (node, tracker, listed)
+            })
             .buffer_unordered(NODES_AT_ONCE);
-        while let Some((node, listed)) = lists.next().await {
+        while let Some((node, tracker, listed)) = lists.next().await {
             match listed {
-                Ok((listing, held)) => {
+                Ok((listing, held, lost)) => {
                     for (count, on_node) in findings.buckets.iter_mut().zip(held) {
                         count.held += on_node.held;
                         count.listed_bytes = count.held.bytes;
@@ -109,11 +124,13 @@ impl Control {
                     }
                     let Split { buckets, garbage, outside } = listing.split;
                     findings.listed += buckets.items + garbage.items + outside.items;
-                    listings.push(listing);
+                    findings.node_evictions.push((node, lost));
+                    listings.push((listing, tracker));
                 }
                 Err(setback) => {
                     findings.is_final &= matches!(setback, Setback::Unlisted(_));
                     findings.nodes.push((node, Err(setback)));
+                    trackers.insert(node, tracker);
                 }
             }
         }
@@ -132,13 +149,15 @@ impl Control {
         }
         let keep = &keep;
         let mut cuts = stream::iter(listings)
-            .map(|listing| async move {
+            .map(|(listing, mut tracker)| async move {
                 let (node, split, mut removed) = (listing.node, listing.split, Removed::default());
-                let cut = self.cut(catalog, listing, keep, urgent, &mut removed).await;
-                (node, split, removed, cut)
+                let cut =
+                    self.cut(catalog, listing, keep, urgent, &mut removed, &mut tracker).await;
+                (node, split, removed, cut, tracker)
             })
             .buffer_unordered(NODES_AT_ONCE);
-        while let Some((node, mut split, removed, cut)) = cuts.next().await {
+        while let Some((node, mut split, removed, cut, tracker)) = cuts.next().await {
+            trackers.insert(node, tracker);
             findings.is_final &= cut.is_ok();
             split.garbage -= removed.garbage;
             for (index, gone) in removed.buckets {
@@ -151,12 +170,34 @@ impl Control {
         findings
     }
 
+    /// [`Self::list`], and what the node has evicted of each bucket.
+    async fn list_and_track(
+        &self,
+        catalog: &Catalog,
+        node: NodeId,
+        watched: &[bool],
+        sampled: usize,
+        tracker: &mut Tracker,
+    ) -> Result<(Listing, Vec<Count>, ByBucket), Setback> {
+        let before = self.eviction_counters(catalog, node, tracker.counters.as_ref()).await;
+        let mut sample = KeySample::new(sampled);
+        let (listing, held) = self.list(catalog, node, watched, &mut sample).await?;
+        // The last sample stays, for a sweep that does get the counters.
+        let Some(before) = before else { return Ok((listing, held, ByBucket::new())) };
+        tracker.begin(before);
+        sample.finish();
+        let gone = tracker.gone(&sample, unix_time());
+        let after = if gone.is_empty() { None } else { counters::read(catalog, node).await };
+        Ok((listing, held, tracker.finish(sample, &gone, after)))
+    }
+
     /// Also gives what each bucket holds on the node.
     async fn list(
         &self,
         catalog: &Catalog,
         node: NodeId,
         watched: &[bool],
+        sample: &mut KeySample,
     ) -> Result<(Listing, Vec<Count>), Setback> {
         let mut ledger = LedgerWriter::new(&self.0.scratch_folder).map_err(Setback::Disk)?;
         let (mut split, mut held) = (Split::default(), vec![Count::default(); watched.len()]);
@@ -164,6 +205,11 @@ impl Control {
         if catalog.has_written() {
             let mut keep = |key: &[u8], item: ListedItem| {
                 let owner = catalog.owner(node, key);
+                let bucket = match owner {
+                    Owner::Bucket(index) => Some(catalog.buckets[index].id),
+                    _ => None,
+                };
+                sample.offer(key, bucket, &item);
                 *match owner {
                     Owner::Bucket(_) => &mut split.buckets,
                     Owner::Garbage | Owner::InTransit => &mut split.garbage,
@@ -216,6 +262,7 @@ impl Control {
         keep: &HashMap<usize, f64>,
         urgent: bool,
         removed: &mut Removed,
+        tracker: &mut Tracker,
     ) -> Result<(), Setback> {
         let Listing { node, mut ledger, watched, split } = listing;
         if keep.is_empty() && split.garbage.items == 0 {
@@ -227,7 +274,7 @@ impl Control {
         let (mut key, mut commands): (Vec<u8>, Vec<u8>) = Default::default();
         let mut more = true;
         while more {
-            let mut batch: Vec<Entry> = Vec::new();
+            let mut batch: Vec<(Entry, u64)> = Vec::new();
             commands.clear();
             for _ in 0..LOT {
                 let next = ledger.next(&mut key).map_err(Setback::Disk)?;
@@ -241,7 +288,7 @@ impl Control {
                 };
                 if goes {
                     write_delete(&key, entry.item.cas, &mut commands);
-                    batch.push(entry);
+                    batch.push((entry, attribution::hash(&key)));
                 }
                 if batch.len() == pacer.batch_size() {
                     break;
@@ -255,8 +302,9 @@ impl Control {
             links
                 .exchange(node, &commands, batch.len(), |index, reply, tally| {
                     tally.deletes += 1;
-                    let Entry { bucket, item } = batch[index];
+                    let (Entry { bucket, item }, hash) = batch[index];
                     if reply.outcome == Outcome::Done {
+                        tracker.forget(hash);
                         *bucket.map_or(&mut removed.garbage, |index| {
                             removed.buckets.entry(index).or_default()
                         }) += amount(&item);

@@ -13,21 +13,28 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::pass::{Count, Findings};
 use crate::{
-    Actor, Control, Result, analytics::storable, clusters, scan::catalog::Catalog,
-    store::OrProblem, supervisor::record_once,
+    Actor, Control, Result,
+    analytics::{Evicted, storable},
+    clusters,
+    scan::catalog::Catalog,
+    store::OrProblem,
+    supervisor::record_once,
 };
 
 /// The rows of buckets and nodes are locked against deletion, and passed over if that came first.
 const STORE_BUCKETS: &str = "
     with changed as (
-        select found.* from unnest($1, $2, $3, $4) as found (bucket_id, items, bytes, evictions)
+        select found.* from unnest($1, $2, $3, $4, $5) as found (bucket_id, items, bytes, evictions, node_evictions)
         left join bucket_usage old using (bucket_id) join buckets on id = bucket_id
-        where (found.items, found.bytes, found.evictions) <> (coalesce(old.items, 0), coalesce(old.bytes, 0), 0)
+        where (found.items, found.bytes, found.evictions, found.node_evictions)
+              <> (coalesce(old.items, 0), coalesce(old.bytes, 0), 0, 0)
         for key share of buckets
     )
-    insert into bucket_usage as old select *, now() from changed
+    insert into bucket_usage as old (bucket_id, items, bytes, evictions, node_evictions, changed_at)
+    select *, now() from changed
     on conflict (bucket_id) do update set items = excluded.items, bytes = excluded.bytes,
-        evictions = old.evictions + excluded.evictions, changed_at = now()";
+        evictions = old.evictions + excluded.evictions, node_evictions = old.node_evictions + excluded.node_evictions,
+        changed_at = now()";
 
 const STORE_NODES: &str = "
     insert into node_usage
@@ -37,7 +44,7 @@ const STORE_NODES: &str = "
 
 const STORE_WAIT: Duration = Duration::from_secs(20);
 
-type Evictions = HashMap<BucketId, u64>;
+type Evictions = HashMap<BucketId, Evicted>;
 
 /// Stores findings beside the sweeper, which must not wait for Postgres: gateways wait for it.
 #[derive(Default)]
@@ -56,7 +63,13 @@ impl Recorder {
         findings: Findings,
     ) -> bool {
         let counts = catalog.buckets.iter().zip(&findings.buckets);
-        self.keep(counts.map(|(bucket, count)| (bucket.id, count.evicted)));
+        self.keep(
+            counts.map(|(bucket, count)| {
+                (bucket.id, Evicted { by_quota: count.evicted, by_nodes: 0 })
+            }),
+        );
+        let lost = findings.node_evictions.iter().flat_map(|(_, lost)| lost);
+        self.keep(lost.map(|(bucket, count)| (*bucket, Evicted { by_quota: 0, by_nodes: *count })));
         if self.storing.is_some() {
             return false;
         }
@@ -79,9 +92,11 @@ impl Recorder {
         true
     }
 
-    fn keep(&mut self, evictions: impl Iterator<Item = (BucketId, u64)>) {
-        for (bucket, count) in evictions.filter(|(_, count)| *count > 0) {
-            *self.unstored.entry(bucket).or_default() += count;
+    fn keep(&mut self, evictions: impl Iterator<Item = (BucketId, Evicted)>) {
+        for (bucket, more) in evictions.filter(|(_, more)| *more != Evicted::default()) {
+            let kept = self.unstored.entry(bucket).or_default();
+            kept.by_quota += more.by_quota;
+            kept.by_nodes = kept.by_nodes.saturating_add(more.by_nodes);
         }
     }
 }
@@ -97,6 +112,9 @@ impl Control {
         let column = |figure: fn(&Count) -> u64| -> Vec<i64> {
             findings.buckets.iter().map(figure).map(storable).collect()
         };
+        let evicted = |figure: fn(&Evicted) -> u64| -> Vec<i64> {
+            ids().map(|id| storable(evictions.get(&id).map_or(0, figure))).collect()
+        };
         let results = || findings.nodes.iter().map(|(_, result)| result.as_ref());
         let homes = catalog.homes();
         let problems = findings.nodes.iter().map(|(node, result)| {
@@ -111,11 +129,8 @@ impl Control {
                 .bind(ids().map(|id| id.0).collect::<Vec<i64>>())
                 .bind(column(|count| count.held.items))
                 .bind(column(|count| count.held.bytes))
-                .bind(
-                    ids()
-                        .map(|id| evictions.get(&id).copied().map_or(0, storable))
-                        .collect::<Vec<i64>>(),
-                )
+                .bind(evicted(|evicted| evicted.by_quota))
+                .bind(evicted(|evicted| evicted.by_nodes))
                 .execute(record.db())
                 .await
                 .or_problem()?;

@@ -12,7 +12,7 @@ const SHIELDED_SHARE: f64 = 0.6;
 const SLACK: f64 = 0.02;
 
 /// Times have whole seconds. Within one, CAS values give the order of writing.
-fn recency(item: &ListedItem) -> u64 {
+pub(super) fn recency(item: &ListedItem) -> u64 {
     u64::from(item.last_access) << 32 | item.cas & 0xffff_ffff
 }
 

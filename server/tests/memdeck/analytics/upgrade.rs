@@ -27,7 +27,10 @@ const EARLIER: &str = "
     select step, 1, at, 5 * s, 2 * s, 3 * s, s, 4 * s, 6 * s, 8 * s, 9 * s, 13 * s, 14 * s, 0, 0, 0, 15 * s
     from (select step, at, seconds as s from steps) as steps;
     insert into usage_samples select step, 1, at, items, items * 100, seconds from steps;
-    insert into bucket_usage values (1, 40, 4000, 190, now())";
+    insert into bucket_usage values (1, 40, 4000, 190, now());
+    insert into events (kind, severity, cluster, subject, message)
+    values ('node.removed', 'info', 'default', '7', 'Removed the node old (one) (cache:11211).'),
+           ('node.removed', 'info', 'default', '8', 'Removed the node 10.0.0.8:11211.')";
 
 #[tokio::test]
 async fn earlier_samples_read_as_they_did() {
@@ -66,6 +69,12 @@ async fn earlier_samples_read_as_they_did() {
         }
     }
 
+    let removed = memdeck.api.items("/clusters/default/removed-nodes").await;
+    let removed: Vec<Value> =
+        removed.iter().map(|it| json!([it["id"], it["name"], it["address"]])).collect();
+    let bare = "10.0.0.8:11211";
+    assert_eq!(json!(removed), json!([[8, bare, bare], [7, "old (one)", "cache:11211"]]));
+
     let before =
         |points: Vec<Value>| points.into_iter().filter(move |point| time(&point["at"]) < upgraded);
     let node = memdeck.points("/nodes/2", "30d").await.remove(0);
@@ -74,6 +83,7 @@ async fn earlier_samples_read_as_they_did() {
     assert_eq!(json!(levels), json!([11, 1200, 5000, null, null]));
     let week: Vec<Value> = before(memdeck.points("/buckets/shop", "7d").await).collect();
     assert_eq!((&week[0]["items"], &week[1]["bytes"]), (&json!(20), &json!(3000)));
+    assert!(week[0]["node_evictions"].is_null(), "they were not counted then");
     let refused = json!({"rate": 840, "connections": 0, "size": 0, "mode": 0, "quota": 900});
     assert_eq!((&week[0]["refused"], &week[0]["errors"]), (&refused, &json!(360)));
     assert_eq!(memdeck.points("/buckets/shop", "30d").await[0]["items"], 10);

@@ -89,6 +89,7 @@ fn expected(route: &str) -> (Open, Value) {
         | "get /clusters/{cluster}"
         | "get /clusters/{cluster}/nodes"
         | "get /clusters/{cluster}/operations"
+        | "get /clusters/{cluster}/removed-nodes"
         | "get /clusters/{cluster}/resilience"
         | "get /clusters/{cluster}/stats"
         | "get /clusters/{cluster}/usage"

@@ -1,6 +1,7 @@
 //! Looks over every cluster for what an operator should know, and keeps the list for the overview.
 
 mod of_buckets;
+mod of_evictions;
 mod of_nodes;
 
 use std::{
@@ -29,12 +30,13 @@ const NEAR_LIMIT: f64 = 0.8;
 
 pub(super) struct Board {
     findings: Mutex<HashMap<ClusterId, Vec<Finding>>>,
+    evictions: Mutex<of_evictions::RecentEvictions>,
     started: Instant,
 }
 
 impl Default for Board {
     fn default() -> Self {
-        Self { findings: Mutex::default(), started: Instant::now() }
+        Self { findings: Mutex::default(), evictions: Mutex::default(), started: Instant::now() }
     }
 }
 
@@ -95,6 +97,9 @@ impl Control {
         for (cluster, nodes) in members {
             let of_nodes = self.findings_of_nodes(cluster, &nodes, &figures).await;
             found.entry(cluster).or_default().extend(of_nodes);
+        }
+        for (cluster, evicted) in self.findings_of_evictions().await? {
+            of_evictions::merge(found.entry(cluster).or_default(), evicted);
         }
         let mut board = lock(&self.0.insight.findings.findings);
         let lists = found.into_iter().map(|(cluster, found)| {
