@@ -33,6 +33,10 @@ extern "C" {
     #[wasm_bindgen(method, catch, js_name = arrayBuffer)]
     async fn array_buffer(this: &ChosenFile) -> Result<JsValue, JsValue>;
 
+    type Scrollable;
+    #[wasm_bindgen(method, js_name = scrollIntoView)]
+    fn scroll_into_view(this: &Scrollable, options: &JsValue);
+
     type MediaQuery;
     #[wasm_bindgen(js_name = matchMedia)]
     fn match_media(query: &str) -> MediaQuery;
@@ -94,6 +98,15 @@ pub fn focus(selector: &str) -> bool {
 pub fn reveal(selector: &str) {
     if let Some(element) = find::<Element>(selector) {
         element.scroll_into_view_with_bool(false);
+    }
+}
+
+/// Scrolls no further than it takes for all of the first match to show.
+pub fn bring_into_view(selector: &str) {
+    if let (Some(element), Ok(options)) =
+        (find::<Element>(selector), js_sys::JSON::parse(r#"{"block":"nearest"}"#))
+    {
+        element.unchecked_ref::<Scrollable>().scroll_into_view(&options);
     }
 }
 

@@ -157,8 +157,14 @@ impl Console {
         if self.utc.get() { 0 } else { browser::zone_offset(at) }
     }
 
+    /// A day of another year has that year.
     pub fn time(self, at: i64, detail: Detail) -> String {
-        format::clock(at + self.zone_offset(at), detail)
+        #[cfg(feature = "ssr")]
+        let now = Utc::now().timestamp();
+        #[cfg(not(feature = "ssr"))]
+        let now = (web_sys::js_sys::Date::now() / 1000.0) as i64;
+        let offset = self.zone_offset(at);
+        format::clock_seen_at(now + offset, at + offset, detail)
     }
 
     /// The reverse of [`Self::time`], for what was typed in the input `field`.

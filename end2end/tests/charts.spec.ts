@@ -79,3 +79,31 @@ test("the overview's tiles keep the time range", async ({ ui, memdeck, servers, 
     await expect(page.locator(`a[data-metric=${metric}]`)).toHaveAttribute("href", /range=1h/);
   }
 });
+
+test("a node's page outlives it, and on a phone a tile brings its chart into view", async ({
+  ui,
+  memdeck,
+  servers,
+  page,
+}) => {
+  await memdeck.addNode(await servers.memcached());
+  const id = await memdeck.addNode(await servers.memcached(), { name: "leaver" });
+  await page.setViewportSize({ width: 390, height: 844 });
+  await ui.visit(`/nodes/${id}?range=6h`);
+  await expect(page.locator("[data-metric=connections] .figure")).toHaveText(/^\d/);
+  await memdeck.api("DELETE", `/nodes/${id}`);
+  await expect(page.getByRole("heading", { level: 1 })).toHaveText(/leaver\s*Removed/);
+
+  const [chart, tile] = [ui.card("Charts"), page.locator("[data-metric=bytes_out]")];
+  await tile.scrollIntoViewIfNeeded();
+  await expect(chart.locator(".plot")).not.toBeInViewport();
+  await tile.click();
+  await expect(chart.getByRole("heading")).toHaveText("Bytes out");
+  await expect(chart.locator(".plot")).toBeInViewport({ ratio: 1 });
+  await expect(chart.locator(".legend")).toContainText("in all");
+
+  await ui.visit("/analytics?until=1000000000&range=1d&tz=utc");
+  await expect(page.getByTitle("Back to now")).toHaveText("8 Sep 2001, 01:00 – 9 Sep 2001, 02:00");
+  await page.getByRole("combobox", { name: "Show" }).selectOption({ label: "Removed node leaver" });
+  await expect(page).toHaveURL(new RegExp(`node=${id}`));
+});

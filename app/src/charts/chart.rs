@@ -10,7 +10,11 @@ use super::{
     plot::{BANDS, Plot, SIDE},
     spans,
 };
-use crate::{console::Console, format::Detail, live::Live};
+use crate::{
+    console::Console,
+    format::{self, Detail},
+    live::Live,
+};
 
 const SPARKLINE_POINTS: usize = 60;
 /// The most lines that the cursor's box lists, largest first.
@@ -60,6 +64,20 @@ fn lines(plot: &Plot, top: f64) -> AnyView {
 pub(super) fn step_under(event: &ev::PointerEvent, plot: &Plot) -> usize {
     let width = event_target::<web_sys::Element>(event).client_width().max(1);
     plot.step_at(f64::from(event.offset_x()) / f64::from(width))
+}
+
+/// The time that a step's values are of.
+pub(super) fn time_of_step(plot: &Plot, step: usize, console: Console) -> String {
+    match plot.extent_of(step) {
+        (start, 1) => console.time(start, Detail::DayAndSecond),
+        (start, seconds) => {
+            format!(
+                "{} from {}",
+                format::duration(seconds),
+                console.time(start, Detail::to_show(start))
+            )
+        }
+    }
 }
 
 /// A chart with values under the pointer, or under a cursor that the arrow keys move. Dragging
@@ -219,7 +237,7 @@ fn readings(
     // Never rendered by the server, so its style is set through the DOM, which is allowed.
     view! {
         <div class="readings" class:flipped={across > 0.5} style:left=percent(across) role="status">
-            <time>{console.time(at, Detail::DayAndSecond)}</time>
+            <time>{time_of_step(plot, step, console)}</time>
             {rows.collect_view()}
             {notes.collect_view()}
         </div>

@@ -3,25 +3,38 @@
 use leptos::prelude::*;
 
 use super::{
-    Color, Metric, Plot,
-    chart::{chart, percent, step_under},
+    Color, History, Metric, Plot,
+    chart::{chart, percent, step_under, time_of_step},
     period::{options, range_picker},
     plot::Line,
     sparkline,
 };
 use crate::{
+    browser,
     console::Console,
     live::{Data, Live},
     ui::{Choice, segments},
 };
 
-/// Lines from the page's history, and from the time that it is compared with.
-fn plot_of(data: &Data, lines: &[(Metric, Color)]) -> Plot {
-    let plot = Plot::of(&data.history, lines);
+/// Draws a history, and the same from the time that the page compares it with.
+fn compared(
+    data: &Data,
+    [history, before]: [&History; 2],
+    draw: &dyn Fn(&History) -> Plot,
+) -> Plot {
     match data.place.comparison() {
-        Some(comparison) => plot.compared(&data.history_before, lines, comparison),
-        None => plot,
+        Some(comparison) => draw(history).compared(draw(before), comparison),
+        None => draw(history),
     }
+}
+
+fn plot_of(data: &Data, lines: &[(Metric, Color)]) -> Plot {
+    compared(data, [&data.history, &data.history_before], &|history| Plot::of(history, lines))
+}
+
+fn plot_by_node(data: &Data, metric: Metric) -> Plot {
+    let draw = |history: &History| Plot::by_node(history, metric, &data.charted_nodes);
+    compared(data, [&data.history_by_node, &data.history_by_node_before], &draw)
 }
 
 /// The hits, misses and sets of the page's history.
@@ -44,13 +57,19 @@ fn large(data: &Data, metric: Metric) -> Plot {
         (Metric::Latency, Color::Accent),
         (Metric::LatencyP999, Color::Contrast),
     ];
-    if metric == Metric::Latency { plot_of(data, &LATENCY) } else { single(data, metric) }
+    const EVICTIONS: [(Metric, Color); 2] =
+        [(Metric::NodeEvictions, Color::Contrast), (Metric::QuotaEvictions, Color::Accent)];
+    match metric {
+        Metric::Latency => plot_of(data, &LATENCY),
+        Metric::Evictions if data.node_id().is_none() => plot_of(data, &EVICTIONS),
+        _ => single(data, metric),
+    }
 }
 
 /// Charts the page's history. The metric and the range are in the URL.
 pub fn explorer(live: Live) -> AnyView {
     let console = Console::current();
-    let whole_cluster = live.part(|data| data.node.is_none() && !data.is_of_buckets());
+    let whole_cluster = live.part(|data| data.node_id().is_none() && !data.is_of_buckets());
     let metrics = live.part(Data::metrics);
     let by_node = live.part(move |data| whole_cluster.get() && data.place.by_node());
     // The nodes' lines come for one metric at a time, so then the data says which it is.
@@ -59,21 +78,26 @@ pub fn explorer(live: Live) -> AnyView {
         asked.among(data.metrics())
     });
     let plot = live.part(move |data| match by_node.get() {
-        true => Plot::by_node(&data.history_by_node, metric.get(), &data.nodes),
+        true => plot_by_node(data, metric.get()),
         false => large(data, metric.get()),
     });
     let splits = vec![Choice::new("", "Total"), Choice::new("nodes", "By node")];
     let split = Signal::derive(move || console.param("split"));
     let tile = move |shown: Metric| {
         let href = Signal::derive(move || console.href_with("metric", shown.key()));
-        metric_tile(live, shown, href, Signal::derive(move || metric.get() == shown))
+        metric_tile(live, shown, href, Some(Signal::derive(move || metric.get() == shown)))
     };
-    let meaning = live.part(move |data| match plot.read().lines.len() {
+    let meaning = live.part(move |data| match data.charted_nodes.len() {
         shown if by_node.get() && shown < data.nodes.len() => {
             format!("The {shown} busiest of {} nodes", data.nodes.len())
         }
         _ => metric.get().meaning().to_owned(),
     });
+    let time = move || match (console.cursor.get(), live.with(|data| data.history.fixed)) {
+        (Some(step), _) => format!("At the cursor: {}", time_of_step(&plot.read(), step, console)),
+        (None, true) => "Rates are the period's averages, and levels those at its end".to_owned(),
+        (None, false) => "Rates are of the last 10 s, and levels of now".to_owned(),
+    };
     view! {
         <section class="card explorer" aria-label="Charts">
             <header>
@@ -91,7 +115,13 @@ pub fn explorer(live: Live) -> AnyView {
             {chart(live, plot)}
             {options()}
         </section>
-        <nav class="tiles" data-count=move || metrics.get().len() aria-label="Metrics">
+        <small class="tiles-time">{time}</small>
+        <nav
+            class="tiles"
+            data-count=move || metrics.get().len()
+            aria-label="Metrics"
+            on:click=|_| browser::bring_into_view(".explorer")
+        >
             <For each=move || metrics.get().to_vec() key=|metric| *metric children=tile />
         </nav>
     }
@@ -99,18 +129,24 @@ pub fn explorer(live: Live) -> AnyView {
 }
 
 /// A metric's figure over its sparkline, as a link. It is that of the cursor, or else the latest.
+/// One that cannot be `chosen` stands apart from a chart, and so says itself which time it is of.
 pub fn metric_tile(
     live: Live,
     metric: Metric,
     href: Signal<String>,
-    chosen: Signal<bool>,
+    chosen: Option<Signal<bool>>,
 ) -> AnyView {
-    let cursor = Console::current().cursor;
+    let console = Console::current();
+    let cursor = console.cursor;
     let plot = live.part(move |data| single(data, metric));
     let figure = move || {
         let plot = plot.read();
         let value = |line: &Line| cursor.get().map_or(line.latest, |step| line.at(step));
         metric.unit().show(plot.lines.first().and_then(value))
+    };
+    let time = move || match cursor.get() {
+        Some(step) => time_of_step(&plot.read(), step, console),
+        None => live.with(|data| data.history.time_of_latest(metric)).to_owned(),
     };
     let rule = move || {
         let x =
@@ -125,7 +161,7 @@ pub fn metric_tile(
             href=href
             data-metric=metric.key()
             data-noscroll=""
-            aria-current=move || chosen.get().then_some("true")
+            aria-current=move || chosen?.get().then_some("true")
         >
             <span class="label">{metric.label()}</span>
             <span class="figure">{figure}</span>
@@ -137,6 +173,7 @@ pub fn metric_tile(
                 {sparkline(move || plot.get())}
                 {rule}
             </div>
+            {chosen.is_none().then(|| view! { <small class="time">{time}</small> })}
         </a>
     }
     .into_any()

@@ -5,7 +5,7 @@ use memdeck_model::names::NodeId;
 use memdeck_model::stats::{Point, Series, Window};
 use serde::{Deserialize, Serialize};
 
-use super::Metric;
+use super::{Metric, metric::Unit};
 
 /// How far back "now" reaches, as for a bucket's activity.
 const RECENT_SECONDS: usize = 10;
@@ -40,6 +40,8 @@ impl Sample {
             Metric::Updates => point.updates,
             Metric::Deletes => point.deletes,
             Metric::Evictions => point.evictions,
+            Metric::NodeEvictions => point.node_evictions,
+            Metric::QuotaEvictions => point.quota_evictions,
             Metric::Errors => point.errors,
             Metric::Timeouts => point.timeouts,
             Metric::Latency => point.latency.map(|latency| latency.p99_us),
@@ -79,6 +81,12 @@ pub struct History {
     pub from: i64,
     pub step_seconds: u32,
     pub steps: usize,
+    /// The Unix times between which it counts. They may lie within the first and the last step.
+    pub period: (i64, i64),
+    /// Whether the page stands at this period, and does not follow the clock.
+    pub fixed: bool,
+    /// Its last seconds, if it follows the clock in steps too long to say how things stand.
+    pub recent: Option<Box<History>>,
     /// How many of the first steps the traces leave out, as the page has them already.
     skipped: usize,
     traces: Vec<Trace>,
@@ -90,9 +98,9 @@ impl History {
         let Some((_, first)) = series.first() else { return Self::default() };
         let step_seconds = first.step_seconds.max(1);
         let step = i64::from(step_seconds);
-        let steps = window.range.seconds().div_ceil(step_seconds) as usize;
-        let last = (first.to.timestamp() - 1).div_euclid(step);
-        let from = (last + 1 - steps as i64) * step;
+        let period = (first.from.timestamp(), first.to.timestamp());
+        let from = period.0.div_euclid(step) * step;
+        let steps = period.1.abs_diff(from).div_ceil(step_seconds.into()) as usize;
         let index = |at: i64| usize::try_from((at - from).div_euclid(step)).ok();
         let skipped =
             window.since.and_then(|since| index(since.timestamp())).unwrap_or(0).min(steps);
@@ -110,13 +118,7 @@ impl History {
                 traces.push(Trace { metric, node: *node, samples });
             }
         }
-        Self { from, step_seconds, steps, skipped, traces }
-    }
-
-    /// The Unix time at which the last step ends.
-    #[cfg(feature = "ssr")]
-    pub fn until(&self) -> i64 {
-        self.from + self.steps as i64 * i64::from(self.step_seconds)
+        Self { from, step_seconds, steps, period, skipped, traces, ..Self::default() }
     }
 
     /// Fills in the steps that were left out from the history that the page had.
@@ -150,8 +152,21 @@ impl History {
         Some(Sample::sum(self.samples(metric, None))?.0)
     }
 
-    /// How things stand now. None if nothing was measured lately.
+    /// Which time [`Self::latest`] is of.
+    pub fn time_of_latest(&self, metric: Metric) -> &'static str {
+        match (self.fixed, metric.unit()) {
+            (false, Unit::Count | Unit::Bytes) => "Now",
+            (false, _) => "Last 10 s",
+            (true, unit) if unit.is_level() => "At the period's end",
+            (true, _) => "Period's average",
+        }
+    }
+
+    /// How things stand now, or stood in a fixed period. None if nothing was measured then.
     pub fn latest(&self, metric: Metric, node: Option<NodeId>) -> Option<f64> {
+        if let Some(recent) = &self.recent {
+            return recent.latest(metric, node);
+        }
         let samples = self.samples(metric, node);
         // The newest step may have only just begun, so the one before it always counts too.
         let steps = (RECENT_SECONDS / self.step_seconds.max(1) as usize).max(2);
@@ -159,7 +174,7 @@ impl History {
         if metric.unit().is_level() {
             recent.iter().flatten().last()?.value()
         } else {
-            Sample::sum(recent)?.value()
+            Sample::sum(if self.fixed { samples } else { recent })?.value()
         }
     }
 }
@@ -183,8 +198,8 @@ mod tests {
             ..Point::default()
         });
         let step_seconds = window.range.step_seconds();
-        let series =
-            Series { step_seconds, to: time(to), points: points.collect(), ..Series::default() };
+        let from = time(to - i64::from(window.range.seconds()));
+        let series = Series { step_seconds, from, to: time(to), points: points.collect() };
         History::new(window, &[(None, series)], Metric::OF_NODES)
     }
 

@@ -46,6 +46,8 @@ pub enum Metric {
     Updates,
     Deletes,
     Evictions,
+    NodeEvictions,
+    QuotaEvictions,
     Errors,
     Timeouts,
     /// At p99.
@@ -112,9 +114,9 @@ impl Metric {
     /// The causes that [`Refused`] adds up. They are counted, but not charted.
     pub const REFUSALS: &[Self] =
         &[RefusedRate, RefusedConnections, RefusedSize, RefusedMode, RefusedQuota];
-    /// What the chart of [`Latency`] draws beside it.
+    /// What the charts of [`Latency`] and [`Evictions`] draw besides.
     #[cfg(feature = "ssr")]
-    pub const PERCENTILES: &[Self] = &[LatencyP50, LatencyP999];
+    pub const DETAILS: &[Self] = &[LatencyP50, LatencyP999, NodeEvictions, QuotaEvictions];
     #[cfg(feature = "ssr")]
     pub const OVERVIEW: &[Self] = &[Ops, Hits, Misses, Sets, HitRatio, Evictions];
 
@@ -131,6 +133,8 @@ impl Metric {
             Updates => ("updates", "Updates", PerSecond, "incr, decr, touch and gat"),
             Deletes => ("deletes", "Deletes", PerSecond, "Requests to delete a key"),
             Evictions => ("evictions", "Evictions", PerSecond, "Live items dropped to make room"),
+            NodeEvictions => ("", "By full nodes", PerSecond, ""),
+            QuotaEvictions => ("", "For a quota", PerSecond, ""),
             Errors => (
                 "errors",
                 "Errors",

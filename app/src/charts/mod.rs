@@ -13,5 +13,5 @@ pub use explorer::{explorer, metric_tile, traffic};
 pub use history::History;
 pub use metric::Metric;
 pub use period::range_picker;
-pub use plot::{Color, Plot};
+pub use plot::{ChartedNode, Color, Plot};
 pub use spans::{Mark, Span};

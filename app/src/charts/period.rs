@@ -48,10 +48,11 @@ pub fn range_picker(live: Live) -> AnyView {
         }
     });
     let period = Memo::new(move |_| {
-        let (from, until) = console.place.with(fixed)?;
+        // What was counted, which for an old time can be more than the URL asks for.
+        let (from, until) = live.with(|data| data.history.fixed.then_some(data.history.period))?;
         let (first, last) = match until - from {
             ..3600 => (Detail::DayAndSecond, Detail::Second),
-            _ => (Detail::DayAndMinute, Detail::DayAndMinute),
+            _ => (Detail::to_show(from), Detail::to_show(until)),
         };
         Some(format!("{} – {}", console.time(from, first), console.time(until, last)))
     });

@@ -2,7 +2,8 @@
 
 use std::fmt::Write;
 
-use memdeck_model::nodes::Node;
+use memdeck_model::{names::NodeId, nodes::Node, stats::RemovedNode};
+use serde::{Deserialize, Serialize};
 
 use super::{History, Metric, history::Sample, metric::Unit};
 use crate::format::{self, Detail};
@@ -40,6 +41,26 @@ impl Color {
     }
 }
 
+/// A node that has a line of its own.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ChartedNode {
+    pub id: NodeId,
+    pub name: String,
+    color: u32,
+}
+
+impl From<&Node> for ChartedNode {
+    fn from(node: &Node) -> Self {
+        Self { id: node.id, name: node.name.clone(), color: node.color }
+    }
+}
+
+impl From<&RemovedNode> for ChartedNode {
+    fn from(node: &RemovedNode) -> Self {
+        Self { id: node.id, name: format!("{} (removed)", node.name), color: node.color }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Line {
     pub label: String,
@@ -53,7 +74,7 @@ pub struct Line {
 }
 
 impl Line {
-    fn new(history: &History, metric: Metric, node: Option<&Node>, color: Color) -> Self {
+    fn new(history: &History, metric: Metric, node: Option<&ChartedNode>, color: Color) -> Self {
         let id = node.map(|node| node.id);
         let samples = history.samples(metric, id).to_vec();
         Self {
@@ -90,6 +111,8 @@ pub struct Plot {
     pub from: i64,
     pub step_seconds: i64,
     pub steps: usize,
+    /// As its history's.
+    pub period: (i64, i64),
     pub unit: Unit,
     pub lines: Vec<Line>,
 }
@@ -102,39 +125,45 @@ impl Plot {
         Self::new(history, unit, lines.collect())
     }
 
-    /// Adds the same lines from `before`, a history that lies `shift` seconds earlier. Its steps
+    /// Adds the lines of `before`, a plot that lies `shift` seconds earlier. Its steps and its period
     /// may be longer, as the seconds of that time may be gone.
-    pub fn compared(
-        mut self,
-        before: &History,
-        metrics: &[(Metric, Color)],
-        (shift, name): (i64, &str),
-    ) -> Self {
-        let step = i64::from(before.step_seconds.max(1));
-        for &(metric, color) in metrics {
-            let line = Line::new(before, metric, None, color);
+    pub fn compared(mut self, before: Self, (shift, name): (i64, &str)) -> Self {
+        let [own, seconds] = [self.period, before.period].map(|(from, to)| to.abs_diff(from));
+        let length = match seconds > own + own / 100 {
+            true => format!(" ({})", format::duration(seconds)),
+            false => String::new(),
+        };
+        for line in before.lines {
             let sample = |own: usize| {
-                let then = (self.time_of(own) - shift - before.from).div_euclid(step);
+                let then =
+                    (self.time_of(own) - shift - before.from).div_euclid(before.step_seconds);
                 *line.samples.get(usize::try_from(then).ok()?)?
             };
             let samples = (0..self.steps).map(sample).collect();
-            let label = format!("{}, {name}", line.label);
+            let label = format!("{}, {name}{length}", line.label);
             self.lines.push(Line { label, samples, earlier: true, ..line });
         }
         self
     }
 
     /// A line for each node that the history has.
-    pub fn by_node(history: &History, metric: Metric, nodes: &[Node]) -> Self {
+    pub fn by_node(history: &History, metric: Metric, nodes: &[ChartedNode]) -> Self {
         let lines = (nodes.iter())
             .filter(|node| history.has(node.id))
-            .map(|node| Line::new(history, metric, Some(node), Color::of(node)));
+            .map(|node| Line::new(history, metric, Some(node), Color::Series(node.color)));
         Self::new(history, metric.unit(), lines.collect())
     }
 
     fn new(history: &History, unit: Unit, lines: Vec<Line>) -> Self {
         let step_seconds = history.step_seconds.max(1).into();
-        Self { from: history.from, step_seconds, steps: history.steps, unit, lines }
+        Self {
+            from: history.from,
+            step_seconds,
+            steps: history.steps,
+            period: history.period,
+            unit,
+            lines,
+        }
     }
 
     /// Merges steps until at most about `most` are left. Groups are cut by the clock, so that
@@ -200,6 +229,12 @@ impl Plot {
 
     pub fn time_of(&self, step: usize) -> i64 {
         self.from + step as i64 * self.step_seconds
+    }
+
+    /// When the part of a step begins that is within the period, and its seconds.
+    pub fn extent_of(&self, step: usize) -> (i64, u64) {
+        let start = self.time_of(step).max(self.period.0);
+        (start, self.time_of(step + 1).min(self.period.1).abs_diff(start))
     }
 
     /// Where the Unix time `at` lies, from 0 at the left to 1 at the right.
@@ -290,7 +325,14 @@ mod tests {
             values.iter().map(|value| value.map(|value| Sample(value, 1))).collect();
         let (label, sum) = (String::new(), Sample::sum(&samples));
         let line = Line { label, color: Color::Accent, samples, latest: None, sum, earlier: false };
-        Plot { from: 1000, step_seconds: 1, steps: values.len(), unit, lines: vec![line] }
+        Plot {
+            from: 1000,
+            step_seconds: 1,
+            steps: values.len(),
+            unit,
+            lines: vec![line],
+            ..Plot::default()
+        }
     }
 
     #[test]

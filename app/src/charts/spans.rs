@@ -36,7 +36,7 @@ impl Span {
 
     #[cfg(feature = "ssr")]
     pub fn lies_in(&self, history: &super::History) -> bool {
-        history.steps > 0 && self.ends_after(history.from) && self.from < history.until()
+        history.steps > 0 && self.ends_after(history.period.0) && self.from < history.period.1
     }
 
     fn ends_after(&self, at: i64) -> bool {

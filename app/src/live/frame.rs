@@ -20,6 +20,7 @@ use memdeck_model::{
     people::{Identity, Token, User},
     problem::{Problem, ProblemKind},
     slabs::SlabClass,
+    stats::RemovedNode,
     system::SystemHealth,
     tenants::Tenant,
     usage::ClusterUsage,
@@ -28,7 +29,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Demo,
-    charts::{History, Mark, Metric, Span},
+    charts::{ChartedNode, History, Mark, Metric, Span},
     place::{Page, Place},
 };
 
@@ -89,6 +90,7 @@ impl Frame {
         let name = match (&self.data, page) {
             (Err(problem), _) if problem.kind == ProblemKind::NotFound => "Not found",
             (Ok(Data { node: Some(node), .. }), Page::Node(_)) => &node.name,
+            (Ok(Data { removed_node: Some(node), .. }), Page::Node(_)) => &node.name,
             (Ok(Data { operation: Some(operation), .. }), _) => &operation.summary,
             (_, Page::Bucket(name) | Page::Cluster(name)) => name,
             (_, Page::Tenant(name) | Page::Application(name)) => name,
@@ -153,6 +155,10 @@ pub struct Data {
     /// In order of their ids.
     pub(crate) node_activity: Vec<(NodeId, Activity)>,
     pub(crate) node: Option<Node>,
+    /// In place of `node`.
+    pub(crate) removed_node: Option<RemovedNode>,
+    /// Those that have not come back, newest first.
+    pub(crate) removed_nodes: Vec<RemovedNode>,
     pub(crate) slabs: Vec<SlabClass>,
     /// Why the node gave none.
     pub(crate) slabs_problem: Option<String>,
@@ -196,6 +202,9 @@ pub struct Data {
     /// The same at the time that it is compared with.
     pub(crate) history_before: History,
     pub(crate) history_by_node: History,
+    pub(crate) history_by_node_before: History,
+    /// Those that "By node" draws.
+    pub(crate) charted_nodes: Vec<ChartedNode>,
     /// The operations that ran within the history.
     pub(crate) spans: Vec<Span>,
     /// The events within it, newest first.
@@ -205,6 +214,16 @@ pub struct Data {
 impl Data {
     pub(crate) fn cluster_name(&self) -> &str {
         self.cluster.as_ref().map_or(DEFAULT_NAME, |cluster| &cluster.name)
+    }
+
+    /// The present or removed node that the page is about.
+    pub(crate) fn node_id(&self) -> Option<NodeId> {
+        self.node.as_ref().map(|node| node.id).or(self.removed_node.as_ref().map(|node| node.id))
+    }
+
+    /// Whether the node whose page `shown` is for has been removed since.
+    pub(crate) fn ends_page_of(&self, shown: &Self) -> bool {
+        matches!(self.place.page, Page::Node(_)) && self.node.is_none() && shown.node.is_some()
     }
 
     /// Whether the history is of buckets, and not of nodes.
@@ -227,6 +246,7 @@ impl Data {
         next.history.complete_from(&self.history);
         next.history_before.complete_from(&self.history_before);
         next.history_by_node.complete_from(&self.history_by_node);
+        next.history_by_node_before.complete_from(&self.history_by_node_before);
         *self = next;
     }
 }

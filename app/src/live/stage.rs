@@ -88,7 +88,11 @@ impl Stage {
         let scene = self.scene.get_untracked();
         let same_page = scene.page == place.page;
         match (scene.content, frame.data) {
-            (Ok(shown), Ok(next)) if same_page && next.cluster_name() == scene.cluster => {
+            (Ok(shown), Ok(next))
+                if same_page
+                    && next.cluster_name() == scene.cluster
+                    && !next.ends_page_of(&shown.read_untracked()) =>
+            {
                 shown.update(|data| data.advance(next));
             }
             // In an outage the last figures are worth more than an empty page.

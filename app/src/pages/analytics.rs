@@ -17,12 +17,17 @@ pub fn page(live: Live) -> AnyView {
     let choices = live.part(|data| {
         let nodes = (data.nodes.iter())
             .map(|node| Choice::new(format!("node={}", node.id), format!("Node {}", node.name)));
+        let unlisted = data.removed_node.iter().filter(|node| !data.removed_nodes.contains(node));
+        let removed = data.removed_nodes.iter().chain(unlisted).map(|node| {
+            Choice::new(format!("node={}", node.id), format!("Removed node {}", node.name))
+        });
         let buckets = (data.bucket_names.iter())
             .map(|name| Choice::new(format!("bucket={name}"), format!("Bucket {name}")));
-        [Choice::new("", "The whole cluster")].into_iter().chain(nodes).chain(buckets).collect()
+        let cluster = [Choice::new("", "The whole cluster")];
+        cluster.into_iter().chain(nodes).chain(buckets).chain(removed).collect()
     });
-    let chosen = live.part(|data| match (&data.node, &data.bucket) {
-        (Some(node), _) => format!("node={}", node.id),
+    let chosen = live.part(|data| match (data.node_id(), &data.bucket) {
+        (Some(id), _) => format!("node={id}"),
         (_, Some(bucket)) => format!("bucket={}", bucket.name),
         _ => String::new(),
     });
@@ -33,6 +38,11 @@ pub fn page(live: Live) -> AnyView {
     });
     let summary = format!("The traffic of the cluster {cluster}, measured once a second");
     let subject = select("Show", choices.into(), chosen.into(), choose);
-    view! { {page_header("Analytics".into_any(), summary.into_any(), vec![subject])} {explorer(live)} {top_keys(live)} }
-        .into_any()
+    let removed = live.part(|data| data.removed_node.is_some());
+    view! {
+        {page_header("Analytics".into_any(), summary.into_any(), vec![subject])}
+        {explorer(live)}
+        <div hidden=removed>{top_keys(live)}</div>
+    }
+    .into_any()
 }

@@ -32,6 +32,7 @@ pub fn fill(usage: Usage, quota_mb: u64) -> (String, Option<f64>) {
 
 /// Items, evictions and memory. `read` gives a row's usage and the quotas that it counts against.
 pub fn columns<T: Send + Sync + 'static>(read: fn(&T) -> (Usage, u64)) -> [Column<T>; 3] {
+    let evictions = |usage: Usage| usage.evictions as f64 + usage.node_evictions as f64;
     let memory = move |row: Memo<T>| {
         gauge(move || {
             let (usage, quota_mb) = row.with(read);
@@ -41,7 +42,7 @@ pub fn columns<T: Send + Sync + 'static>(read: fn(&T) -> (Usage, u64)) -> [Colum
     [
         Column::number("Items", move |row| Some(read(row).0.items as f64), format::number)
             .optional(),
-        Column::number("Evictions", move |row| Some(read(row).0.evictions as f64), format::number)
+        Column::number("Evictions", move |row| Some(evictions(read(row).0)), format::number)
             .optional(),
         Column::new("Memory", memory)
             .by_number(move |row| Some(read(row).0.bytes as f64))

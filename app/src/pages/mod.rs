@@ -38,6 +38,9 @@ pub fn page(scene: &Scene) -> AnyView {
         Page::Overview => Some(overview::page(live)),
         Page::Analytics => Some(analytics::page(live)),
         Page::Nodes => Some(nodes::list(live)),
+        Page::Node(_) if live.peek(|data| data.removed_node.is_some()) => {
+            live.subject(|data| &data.removed_node).map(|node| nodes::removed(live, node))
+        }
         Page::Node(_) => live.subject(|data| &data.node).map(|node| nodes::page(live, node)),
         Page::Buckets => Some(buckets::list(live)),
         Page::Bucket(_) => {

@@ -20,7 +20,7 @@ pub fn page(live: Live) -> AnyView {
     let tile = |metric: Metric| {
         let charts = Page::Analytics.within(&cluster).with("metric", metric.key());
         let href = Signal::derive(move || charts.clone().at_time_of(&console.place.read()).href());
-        metric_tile(live, metric, href, Signal::stored(false))
+        metric_tile(live, metric, href, None)
     };
     let all = |label: &'static str, page: Page| vec![more_link(label, &page.within(&cluster))];
     let summary = text(move || {
@@ -180,6 +180,7 @@ fn health(live: Live) -> AnyView {
             <span class="label">"Health"</span>
             <span class="figure">{move || verdict.read().0.icon()} {move || verdict.read().1}</span>
             <span class="note">{move || verdict.get().2}</span>
+            <small class="time">"Now"</small>
         </a>
     }
     .into_any()
@@ -204,6 +205,7 @@ fn memory(live: Live) -> AnyView {
                 {move || format::or_unknown(memory.get(), |(used, _)| format::bytes(used))}
             </span>
             <span class="note">{note} {meter(share)}</span>
+            <small class="time">"Now"</small>
         </a>
     }
     .into_any()

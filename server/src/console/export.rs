@@ -45,7 +45,11 @@ pub async fn charts(
         let caller = login::verify(&console.control, &login::claimed(&headers)?).await?;
         live::export_charts(&caller, &place).await
     };
-    download("charts.csv", CSV, login::in_time(export).await, &place, &headers)
+    let (name, content) = match login::in_time(export).await {
+        Ok((name, content)) => (name, Ok(content)),
+        Err(problem) => (String::new(), Err(problem)),
+    };
+    download(&name, CSV, content, &place, &headers)
 }
 
 pub async fn diagnostics(State(console): State<Console>, headers: HeaderMap) -> Response {

@@ -1,20 +1,21 @@
 //! Loads what the charts show, for the time that the URL asks for.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 
-use chrono::{DateTime, TimeDelta, Utc};
+use chrono::{DateTime, Utc};
 use memdeck_model::{
     events::{Event, EventFilter},
-    names::{DEFAULT_NAME, NodeId},
+    names::NodeId,
+    nodes::Node,
     page::PageRequest,
     problem::Problem,
-    stats::{Subject, Window},
+    stats::{Range, RemovedNode, Series, Subject, Window},
 };
 
 use super::Loader;
 use crate::{
     caller::Caller,
-    charts::{History, Mark, Metric},
+    charts::{ChartedNode, History, Mark, Metric},
     live::Data,
     place::{Page, Place},
 };
@@ -23,12 +24,14 @@ use crate::{
 const BUCKETS_TO_CHART: usize = 100;
 /// How many of the busiest nodes are drawn side by side. There are as many colours.
 const NODES_TO_CHART: usize = 10;
+/// How many of the nodes that were removed last it offers.
+const REMOVED_TO_CHART: u32 = 20;
 /// How many of the newest events are looked at, and how many of those are marked.
 const EVENTS_READ: u32 = 200;
 const MOST_MARKS: usize = 50;
 
 /// Whose traffic `place` charts. `cluster` is the one chosen in the switcher.
-fn subject(place: &Place, cluster: &str) -> Subject {
+pub(super) fn subject(place: &Place, cluster: &str) -> Subject {
     let node = place.get("node").and_then(|id| id.parse().ok()).map(NodeId);
     match (&place.page, node, place.get("bucket")) {
         (&Page::Node(id), ..) | (Page::Analytics, Some(id), _) => Subject::Node(id),
@@ -40,31 +43,88 @@ fn subject(place: &Place, cluster: &str) -> Subject {
     }
 }
 
-fn window(place: &Place, since: Option<DateTime<Utc>>) -> Window {
+pub(super) fn window(place: &Place, since: Option<DateTime<Utc>>) -> Window {
     let until = place.time("until").and_then(|until| DateTime::from_timestamp(until, 0));
     Window { range: place.range(), since, until }
 }
 
-/// The steps that the charts at `place` are drawn from, as CSV.
-pub async fn export_charts(caller: &Caller, place: &Place) -> Result<String, Problem> {
-    let subject = subject(place, place.get("cluster").unwrap_or(DEFAULT_NAME));
-    caller.control.export_stats(&caller.actor, &subject, window(place, None)).await
+/// The time that `place` compares `window` with.
+pub(super) fn window_before(place: &Place, window: Window) -> Option<Window> {
+    let shift = Range::from_seconds(place.comparison()?.0.try_into().ok()?)?;
+    Some(window.earlier(shift, Utc::now()))
 }
 
-/// Whether `event` can explain a change in the traffic that `data` charts.
-fn bears_on(data: &Data, event: &Event) -> bool {
+/// Whose series a chart draws.
+#[derive(Clone, Copy)]
+pub(super) enum Lines<'a> {
+    One(&'a Subject),
+    Nodes(&'a [NodeId]),
+}
+
+impl Lines<'_> {
+    pub async fn read(
+        self,
+        Caller { control, actor, .. }: &Caller,
+        window: Window,
+    ) -> Result<Vec<(Option<NodeId>, Series)>, Problem> {
+        Ok(match self {
+            Self::One(subject) => vec![(None, control.stats(actor, subject, window).await?)],
+            Self::Nodes(ids) => {
+                let nodes = control.stats_of_nodes(actor, ids, window).await?;
+                nodes.into_iter().map(|each| (Some(each.node), each.series)).collect()
+            }
+        })
+    }
+}
+
+/// The nodes that were removed from `cluster` last, and have not come back.
+pub(super) async fn removed_nodes(
+    Caller { control, actor, .. }: &Caller,
+    cluster: &str,
+) -> Result<Vec<RemovedNode>, Problem> {
+    let mut nodes = control.removed_nodes(actor, cluster, REMOVED_TO_CHART).await?;
+    nodes.retain(|node| node.returned_as.is_none());
+    Ok(nodes)
+}
+
+/// The busiest of `nodes` and, where there is room, those that were removed since `window` began.
+pub(super) async fn nodes_to_chart(
+    Caller { control, actor, .. }: &Caller,
+    nodes: &[Node],
+    removed: &[RemovedNode],
+    window: Window,
+) -> Result<Vec<ChartedNode>, Problem> {
+    let mut charted: Vec<ChartedNode> = nodes.iter().map(ChartedNode::from).collect();
+    if charted.len() > NODES_TO_CHART {
+        let ids: Vec<NodeId> = nodes.iter().map(|node| node.id).collect();
+        let activity = control.node_activity(actor, &ids).await?;
+        let ops: HashMap<NodeId, f64> =
+            activity.into_iter().map(|(id, it)| (id, it.ops_per_second)).collect();
+        let ops = |node: &ChartedNode| ops.get(&node.id).copied().unwrap_or(0.0);
+        charted.sort_by(|a, b| ops(b).total_cmp(&ops(a)));
+    }
+    let start = window.until.unwrap_or(Utc::now()).timestamp() - i64::from(window.range.seconds());
+    let since = removed.iter().filter(|node| node.removed_at.timestamp() >= start);
+    charted.extend(since.map(ChartedNode::from));
+    charted.truncate(NODES_TO_CHART);
+    Ok(charted)
+}
+
+/// Whether `event` can explain a change in the traffic that `data` charts. If that is a node's,
+/// `node_ids` are those that its address has had.
+fn bears_on(data: &Data, node_ids: &[NodeId], event: &Event) -> bool {
     let Some((kind, verb)) = event.kind.split_once('.') else { return false };
-    let (name, bucket) = (&event.subject, data.bucket.as_ref());
+    let name = &event.subject;
+    // What came before a bucket was made befell another of its name.
+    let mut buckets =
+        data.buckets.iter().chain(&data.bucket).filter(|bucket| bucket.created_at <= event.at);
     match (kind, verb) {
-        ("node", _) => data.node.as_ref().is_none_or(|node| node.id.to_string() == *name),
+        ("node", _) => node_ids.is_empty() || node_ids.iter().any(|id| id.to_string() == *name),
         ("gateway", _) => true,
         ("bucket", "created" | "changed" | "flushed" | "deleted") => {
-            let mut buckets = data.buckets.iter().chain(bucket);
             !data.is_of_buckets() || buckets.any(|it| event.bucket.as_ref() == Some(&it.name))
         }
         ("tenant" | "application", "flushed") => {
-            let mut buckets =
-                data.buckets.iter().chain(bucket).filter(|it| it.created_at <= event.at);
             !data.is_of_buckets()
                 || buckets.any(|it| {
                     *name == if kind == "tenant" { &*it.tenant } else { &*it.application }
@@ -79,52 +139,48 @@ impl Loader<'_> {
         let Caller { control, actor, .. } = self.caller;
         let cluster = self.data.cluster_name().to_owned();
         self.data.nodes = control.nodes(actor, &cluster).await?;
+        self.data.removed_nodes = removed_nodes(self.caller, &cluster).await?;
         let busiest = control.busiest_buckets(actor, &cluster, BUCKETS_TO_CHART).await?;
         let names = busiest.iter().chain(&self.data.bucket).map(|bucket| bucket.name.clone());
         self.data.bucket_names = names.collect::<BTreeSet<_>>().into_iter().collect();
-        if self.data.node.is_none() && self.data.bucket.is_none() && self.place.by_node() {
-            let mut ids: Vec<NodeId> = self.data.nodes.iter().map(|node| node.id).collect();
-            if ids.len() > NODES_TO_CHART {
-                self.node_activity().await?;
-                let ops =
-                    |id: &NodeId| self.data.activity_of(*id).map_or(0.0, |it| it.ops_per_second);
-                ids.sort_by(|a, b| ops(b).total_cmp(&ops(a)));
-                ids.truncate(NODES_TO_CHART);
-                self.data.node_activity.clear();
-            }
-            let metric = self.place.metric().among(Metric::OF_NODES);
-            // The busiest may not be those of the last frame, so nothing is left out.
-            let since = self.since.filter(|_| ids.len() == self.data.nodes.len());
-            self.history_by_node(&ids, window(self.place, since), metric).await?;
+        if self.data.node_id().is_none() && self.data.bucket.is_none() && self.place.by_node() {
+            self.by_node().await?;
         }
-        self.top_keys().await?;
+        if self.data.removed_node.is_none() {
+            self.top_keys().await?;
+        }
         self.explorer().await
+    }
+
+    async fn by_node(&mut self) -> Result<(), Problem> {
+        let Data { nodes, removed_nodes, .. } = &self.data;
+        // Nothing is left out if the lines may not be those of the last frame.
+        let since = self.since.filter(|since| {
+            nodes.len() + removed_nodes.len() <= NODES_TO_CHART
+                && nodes.iter().all(|node| node.created_at < *since)
+        });
+        let window = window(self.place, since);
+        let charted = nodes_to_chart(self.caller, nodes, removed_nodes, window).await?;
+        let ids: Vec<NodeId> = charted.iter().map(|node| node.id).collect();
+        let metric = self.place.metric().among(Metric::OF_NODES);
+        [self.data.history_by_node, self.data.history_by_node_before] =
+            self.histories(Lines::Nodes(&ids), window, &[metric]).await?;
+        self.data.charted_nodes = charted;
+        Ok(())
     }
 
     /// All that the large chart and its tiles can show.
     pub(super) async fn explorer(&mut self) -> Result<(), Problem> {
         let refusals =
             if matches!(self.place.page, Page::Bucket(_)) { Metric::REFUSALS } else { &[] };
-        self.history(&[self.data.metrics(), Metric::PERCENTILES, refusals].concat()).await
+        self.history(&[self.data.metrics(), Metric::DETAILS, refusals].concat()).await
     }
 
     pub(super) async fn history(&mut self, metrics: &[Metric]) -> Result<(), Problem> {
-        let Caller { control, actor, .. } = self.caller;
         let cluster = self.data.cluster_name().to_owned();
         let (subject, window) = (subject(self.place, &cluster), window(self.place, self.since));
-        let series = control.stats(actor, &subject, window).await?;
-        if let Some((shift, _)) = self.place.comparison() {
-            let earlier =
-                |at: DateTime<Utc>| (at - TimeDelta::seconds(shift)).max(DateTime::UNIX_EPOCH);
-            let window = Window {
-                since: window.since.map(earlier),
-                until: Some(earlier(series.to)),
-                ..window
-            };
-            let series = control.stats(actor, &subject, window).await?;
-            self.data.history_before = History::new(window, &[(None, series)], metrics);
-        }
-        self.data.history = History::new(window, &[(None, series)], metrics);
+        [self.data.history, self.data.history_before] =
+            self.histories(Lines::One(&subject), window, metrics).await?;
 
         let in_one_cluster = self.sees_clusters()
             && !matches!(subject, Subject::Tenant(_) | Subject::Application(_));
@@ -134,32 +190,49 @@ impl Loader<'_> {
         self.marks(in_one_cluster.then_some(cluster)).await
     }
 
+    /// That of `window`, and that of the time it is compared with, if any.
+    async fn histories(
+        &self,
+        lines: Lines<'_>,
+        window: Window,
+        metrics: &[Metric],
+    ) -> Result<[History; 2], Problem> {
+        let fixed = window.until.is_some();
+        let mut histories: [History; 2] = Default::default();
+        for (index, window) in
+            [Some(window), window_before(self.place, window)].into_iter().enumerate()
+        {
+            let Some(window) = window else { continue };
+            let history = &mut histories[index];
+            *history = History::new(window, &lines.read(self.caller, window).await?, metrics);
+            history.fixed = fixed;
+            if !fixed && history.step_seconds > 1 {
+                let window = Window { range: Range::TEN_SECONDS, since: None, ..window };
+                let series = lines.read(self.caller, window).await?;
+                history.recent = Some(Box::new(History::new(window, &series, metrics)));
+            }
+        }
+        Ok(histories)
+    }
+
     async fn marks(&mut self, cluster: Option<String>) -> Result<(), Problem> {
-        let history = &self.data.history;
-        let [since, until] =
-            [history.from, history.until()].map(|at| DateTime::from_timestamp(at, 0));
+        let Caller { control, actor, .. } = self.caller;
+        let (from, to) = self.data.history.period;
+        let [since, until] = [from, to].map(|at| DateTime::from_timestamp(at, 0));
         let filter = EventFilter { cluster, since, until, ..EventFilter::default() };
         let newest = PageRequest { cursor: None, limit: Some(EVENTS_READ) };
-        let events = self.caller.control.events(&self.caller.actor, &filter, &newest).await?.items;
-        let events = events.into_iter().filter(|event| bears_on(&self.data, event));
+        let events = control.events(actor, &filter, &newest).await?.items;
+        let node_ids = match self.data.node_id() {
+            Some(id) => control.node_ids(actor, id).await?,
+            None => Vec::new(),
+        };
+        let events = events.into_iter().filter(|event| bears_on(&self.data, &node_ids, event));
         let mark = |event: Event| Mark {
             at: event.at.timestamp(),
             severity: event.severity,
             label: event.message,
         };
         self.data.marks = events.take(MOST_MARKS).map(mark).collect();
-        Ok(())
-    }
-
-    pub(super) async fn history_by_node(
-        &mut self,
-        ids: &[NodeId],
-        window: Window,
-        metric: Metric,
-    ) -> Result<(), Problem> {
-        let nodes = self.caller.control.stats_of_nodes(&self.caller.actor, ids, window).await?;
-        let series: Vec<_> = nodes.into_iter().map(|each| (Some(each.node), each.series)).collect();
-        self.data.history_by_node = History::new(window, &series, &[metric]);
         Ok(())
     }
 }

@@ -1,11 +1,12 @@
 //! Loads what each page shows from the control plane.
 
 mod charts;
+mod export;
 mod nodes;
 mod tabs;
 
-pub use charts::export_charts;
 use chrono::{DateTime, Utc};
+pub use export::export_charts;
 use memdeck_control::{Order, Ranking};
 use memdeck_model::{
     buckets::BucketFilter,
@@ -97,6 +98,10 @@ impl Loader<'_> {
             Page::Nodes => {
                 self.all_nodes().await?;
                 self.running_operations(&cluster).await?;
+            }
+            Page::Node(id) if self.data.removed_node.is_some() => {
+                self.explorer().await?;
+                self.events_about("node", id.to_string()).await?;
             }
             Page::Node(id) => {
                 self.data.usage = control.cluster_usage(actor, &cluster).await?;
@@ -195,7 +200,12 @@ impl Loader<'_> {
             _ => (None, None),
         };
         if let Some(id) = node {
-            self.data.node = Some(control.node(actor, id).await?);
+            self.data.removed_node = control.removed_node(actor, id).await?;
+            match self.data.removed_node {
+                // Its page may be built anew, and then has none of the history.
+                Some(_) => self.since = None,
+                None => self.data.node = Some(control.node(actor, id).await?),
+            }
         } else if let Some(name) = bucket {
             self.data.bucket = Some(control.bucket(actor, name).await?);
         }
@@ -210,6 +220,7 @@ impl Loader<'_> {
             (.., Page::Operation(_)) => self.data.operation.as_ref().map(|it| it.cluster.as_str()),
             _ => self.place.get("cluster"),
         };
+        let asked = self.data.removed_node.as_ref().map(|node| node.cluster.as_str()).or(asked);
         let name = asked.unwrap_or(DEFAULT_NAME);
         let chosen = (clusters.iter().find(|cluster| cluster.name == name))
             .or(clusters.first().filter(|_| asked.is_none()))

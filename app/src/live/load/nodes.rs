@@ -7,10 +7,10 @@ use memdeck_model::{
     stats::{Range, Window},
 };
 
-use super::Loader;
+use super::{Loader, charts::Lines};
 use crate::{
     caller::Caller,
-    charts::Metric,
+    charts::{History, Metric},
     live::Fleet,
     pages::nodes::{MOST_TRENDS, is_limited, memory},
 };
@@ -76,6 +76,8 @@ impl Loader<'_> {
     async fn trends(&mut self, steady: bool) -> Result<(), Problem> {
         let ids: Vec<NodeId> = self.data.nodes.iter().map(|node| node.id).collect();
         let window = Window { since: self.since.filter(|_| steady), ..Range::MINUTE.into() };
-        self.history_by_node(&ids, window, Metric::Ops).await
+        let series = Lines::Nodes(&ids).read(self.caller, window).await?;
+        self.data.history_by_node = History::new(window, &series, &[Metric::Ops]);
+        Ok(())
     }
 }

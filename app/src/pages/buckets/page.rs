@@ -108,6 +108,7 @@ fn holdings(bucket: Memo<Bucket>) -> AnyView {
         ("In use", gauge(move || bucket.with(|it| memory::fill(it.usage, it.quota_mb)))),
         ("Items", text(move || format::count(bucket.read().usage.items))),
         ("Evicted for its quota", text(move || format::count(bucket.read().usage.evictions))),
+        ("Evicted by full nodes", text(move || format::count(bucket.read().usage.node_evictions))),
     ])
 }
 

@@ -42,7 +42,9 @@ fn columns(live: Live) -> Vec<Column<Node>> {
     };
     let trend = move |node: Memo<Node>| {
         sparkline(move || {
-            live.with(|data| Plot::by_node(&data.history_by_node, Metric::Ops, &[node.get()]))
+            live.with(|data| {
+                Plot::by_node(&data.history_by_node, Metric::Ops, &[(&*node.read()).into()])
+            })
         })
     };
     let mut columns = vec![

@@ -8,6 +8,7 @@ mod import;
 mod list;
 mod page;
 mod preview;
+mod removed;
 mod slabs;
 
 pub use changes::{add, several};
@@ -22,6 +23,7 @@ use memdeck_model::{
     nodes::{Limitation, LimitationKind, Node, NodeFacts, NodeState},
 };
 pub use page::page;
+pub use removed::removed;
 
 use crate::{
     format,

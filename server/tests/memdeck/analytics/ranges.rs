@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use crate::harness::{ADMIN_TOKEN, Memdeck, sum};
 
 /// Reports one second of the first bucket, as a gateway that has been out of contact would.
-async fn report(memdeck: &Memdeck, gateway: &str, at: DateTime<Utc>, mut counters: Value) {
+pub async fn report(memdeck: &Memdeck, gateway: &str, at: DateTime<Utc>, mut counters: Value) {
     counters["bucket"] = 1.into();
     let second = json!({"sequence": 1, "at": at, "load": {}, "buckets": [counters]});
     let run = at.timestamp() as u32;
@@ -15,7 +15,7 @@ async fn report(memdeck: &Memdeck, gateway: &str, at: DateTime<Utc>, mut counter
     memdeck.api.post("/gateway/report", report).await.expect(204);
 }
 
-fn text(at: DateTime<Utc>) -> String {
+pub fn text(at: DateTime<Utc>) -> String {
     at.to_rfc3339_opts(SecondsFormat::Secs, true)
 }
 
