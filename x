@@ -65,6 +65,7 @@ provided() {
     postgresql-client) has psql ;;
     prometheus) has promtool ;;
     python3-pymemcache) /usr/bin/python3 -c 'import pymemcache' ;;
+    python3-aiosmtpd) /usr/bin/python3 -c 'import aiosmtpd' ;;
     python3-venv) python3 -c 'import ensurepip' ;;
     ruby-dalli) ruby -e 'require "dalli"' ;;
     rustc-web | cargo-web | rust-web-* | rustfmt-web | lld-*) dpkg -s "$1" ;;
@@ -251,6 +252,7 @@ run_tests() {
   need postgresql postgresql-client memcached nutcracker openssl libmemcached-tools \
     python3-pymemcache php-cli php-memcached libsasl2-modules ruby ruby-dalli \
     default-jdk-headless libspymemcached-java libnss-wrapper prometheus nginx-light dpkg-dev
+  need pgbouncer python3-aiosmtpd
   need_node
   need_chromium
   lint

@@ -104,6 +104,10 @@ pub enum OpenError {
     )]
     OldPostgres(u32),
     #[error(
+        "the database URL leads to a pooler in transaction or statement mode, such as PgBouncer with pool_mode = transaction. Memdeck needs sessions of its own: their locks keep a former leader from writing. Connect to Postgres directly, or set pool_mode=session for this database"
+    )]
+    SharedSessions,
+    #[error(
         "this database was upgraded by a newer Memdeck (migration {0}); run that version or a later one"
     )]
     NewerDatabase(i64),

@@ -35,18 +35,27 @@ const SESSION: &str =
 pub(crate) static MIGRATIONS: Migrator = sqlx::migrate!("../../migrations");
 
 pub(crate) fn named(options: DatabaseOptions) -> DatabaseOptions {
-    options.application_name("memdeck").disable_statement_logging()
+    // PgBouncer refuses that parameter, and since Postgres 12 floats are exact without it.
+    options.extra_float_digits(None).application_name("memdeck").disable_statement_logging()
 }
 
+/// Connects, and refuses a server or a pooler that Memdeck cannot work with.
 pub(crate) async fn first_connection(options: &DatabaseOptions) -> Result<PgConnection, OpenError> {
-    let db: PgConnection = tokio::time::timeout(FIRST_CONNECT_WAIT, options.connect())
-        .await
-        .unwrap_or(Err(sqlx::Error::Io(std::io::ErrorKind::TimedOut.into())))
-        .map_err(OpenError::Connect)?;
+    let mut db: PgConnection = in_first_wait(options.connect()).await?;
     match db.server_version_num().map(|number| number / 10_000) {
         Some(major) if major < crate::OLDEST_POSTGRES => Err(OpenError::OldPostgres(major)),
+        _ if in_first_wait(consoles::shares_sessions(&mut db, options)).await? => {
+            Err(OpenError::SharedSessions)
+        }
         _ => Ok(db),
     }
+}
+
+async fn in_first_wait<T>(call: impl Future<Output = sqlx::Result<T>>) -> Result<T, OpenError> {
+    tokio::time::timeout(FIRST_CONNECT_WAIT, call)
+        .await
+        .unwrap_or(Err(sqlx::Error::Io(std::io::ErrorKind::TimedOut.into())))
+        .map_err(OpenError::Connect)
 }
 
 pub(crate) async fn has_table(db: &mut PgConnection, name: &str) -> Result<bool> {

@@ -94,7 +94,10 @@ impl Lease {
                  delete from consoles
                  where seen_at < now() - $3
                     or (host = $1 and data_folder = $2
-                        and (seen_at < now() - $4 or session not in (select pid from pg_stat_activity)))
+                        and (seen_at < now() - $4 or session not in (
+                            -- A pooler keeps a dead console's session, and may have given it to this one.
+                            select pid from pg_stat_activity
+                            where application_name = 'memdeck' and pid <> pg_backend_pid())))
                  returning public_key
              )
              update lease set holder = null where holder in (select public_key from gone)",

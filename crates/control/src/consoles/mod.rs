@@ -1,6 +1,7 @@
 //! Several consoles on one database. One leads, and has the [`Control`] for as long as it does.
 
 mod lease;
+mod pooler;
 mod term;
 
 use std::time::Duration;
@@ -9,11 +10,11 @@ use chrono::{DateTime, Utc};
 use memdeck_model::{consoles::Console, system::Disk};
 use sqlx::{PgConnection, types::Json};
 
-pub(crate) use self::term::end_sessions_before;
 pub use self::{
     lease::{Candidate, Leader, Lease, Standing},
     term::Term,
 };
+pub(crate) use self::{pooler::shares_sessions, term::end_sessions_before};
 use crate::{
     Actor, Control, Result,
     events::{self, Entry},

@@ -3,6 +3,7 @@
 mod backup;
 mod consoles;
 mod https;
+mod pooler;
 mod reports;
 
 use std::{path::Path, process::Command};
