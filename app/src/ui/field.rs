@@ -270,6 +270,8 @@ impl Values {
         self.sent.has(name)
     }
 
+    /// For a field whose blank has a meaning of its own, such as "no limit". Never pass its None to
+    /// an API that takes that as "leave it as it is".
     pub fn optional_number(&self, name: &str) -> Result<Option<i64>, Problem> {
         self.optional(name).map(|_| self.number(name)).transpose()
     }
@@ -279,8 +281,44 @@ impl Values {
             .map_err(|_| Problem::invalid(name, "Enter a whole number."))
     }
 
+    /// A figure that may have a fraction, and a per cent sign.
+    pub fn decimal(&self, name: &str) -> Option<f64> {
+        parse_decimal(&self.text(name))
+    }
+
     /// The entries of a list typed with spaces, commas or line breaks between them.
     pub fn list(&self, name: &str) -> Vec<String> {
         self.text(name).replace(',', " ").split_whitespace().map(str::to_owned).collect()
+    }
+}
+
+/// JSON's parser is in the bundle already, and the standard library's is large. But it takes none
+/// of `.5`, `5.`, `+5` and `05`.
+fn parse_decimal(typed: &str) -> Option<f64> {
+    let typed = typed.trim().trim_end_matches('%').trim_end();
+    let typed = typed.strip_prefix('+').unwrap_or(typed);
+    let (whole, fraction) = typed.split_once('.').unwrap_or((typed, ""));
+    let is_plain = [whole, fraction].iter().all(|part| part.bytes().all(|it| it.is_ascii_digit()));
+    if !is_plain || (whole.is_empty() && fraction.is_empty()) {
+        return serde_json::from_str(typed).ok();
+    }
+    let whole = Some(whole.trim_start_matches('0')).filter(|it| !it.is_empty()).unwrap_or("0");
+    serde_json::from_str(&format!("{whole}.{fraction}0")).ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::parse_decimal;
+
+    #[test]
+    fn a_decimal_is_read_as_a_person_types_it() {
+        let typed = [".5", "0.5", "00.50", " .5 %", "5.", "+5", "05", "0", "100", "1.5e3"];
+        assert_eq!(
+            typed.map(parse_decimal),
+            [0.5, 0.5, 0.5, 0.5, 5., 5., 5., 0., 100., 1500.].map(Some)
+        );
+        for typed in ["", ".", "%", "+", "0-1", "1,5", "1.2.3", "1 000", "0 5", "NaN", "1e999"] {
+            assert_eq!(parse_decimal(typed), None, "{typed}");
+        }
     }
 }

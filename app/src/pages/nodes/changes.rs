@@ -43,7 +43,7 @@ impl Plan {
             address: values.text(&format!("{row}address")),
             name: values.optional(&format!("{row}name")),
             zone: values.optional(&format!("{row}zone")),
-            weight: values.optional_number(&format!("{row}weight"))?,
+            weight: Some(values.number(&format!("{row}weight"))?),
             tls: values.flag("tls").then_some(true),
             tls_ca: values.optional("tls_ca"),
             username: values.optional("username"),
