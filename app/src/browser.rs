@@ -94,6 +94,15 @@ pub fn focus(selector: &str) -> bool {
     element.focus().is_ok()
 }
 
+/// For a button that is about to go: hands the focus to its card, or else to the page.
+pub fn focus_surroundings() {
+    let around = ["section:focus-within", "main"].into_iter().find_map(find::<HtmlElement>);
+    if let Some(element) = around {
+        element.set_tab_index(-1);
+        _ = element.focus();
+    }
+}
+
 /// Scrolls until the end of the first match shows.
 pub fn reveal(selector: &str) {
     if let Some(element) = find::<Element>(selector) {

@@ -22,6 +22,12 @@ pub async fn silence_alert(id: i64, seconds: i64) -> Answer<()> {
     Ok(control.silence_alert(&actor, id, seconds).await.map(drop))
 }
 
+#[server(prefix = "/actions", endpoint = "lift-silence", input = Json)]
+pub async fn lift_silence(id: i64) -> Answer<()> {
+    let Caller { control, actor, .. } = Caller::current()?;
+    Ok(control.lift_silence(&actor, id).await)
+}
+
 /// Without an id it creates one.
 #[server(prefix = "/actions", endpoint = "save-alert-rule", input = Json)]
 pub async fn save_alert_rule(id: Option<i64>, change: RuleChange) -> Answer<()> {

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use memdeck_model::{
-    alerts::{Alert, AlertRule, Channel, Delivery},
+    alerts::{Alert, AlertRule, Channel, Delivery, Silence},
     applications::Application,
     buckets::{Activity, Bucket},
     cached::CachedName,
@@ -180,6 +180,8 @@ pub struct Data {
     pub(crate) found_keys: Vec<FoundKey>,
     pub(crate) firing: Vec<Alert>,
     pub(crate) past_alerts: Vec<Alert>,
+    /// Those on what the page is about.
+    pub(crate) silences: Vec<Silence>,
     pub(crate) rules: Vec<AlertRule>,
     pub(crate) channels: Vec<Channel>,
     pub(crate) deliveries: Vec<Delivery>,

@@ -156,6 +156,7 @@ pub fn page(live: Live) -> AnyView {
         {page_header("Gateways".into_any(), summary.into_any(), Vec::new())}
         <section class="card">{table.browsable(words, ().into_any())}</section>
         {problems}
+        {crate::pages::alerts::silences::notices(live)}
         {operations::held_up(live)}
         {card("Start a standalone gateway", vec![token], guide.into_any())}
     }

@@ -95,6 +95,7 @@ pub fn page(live: Live) -> AnyView {
     view! {
         {page_header("System".into_any(), "Memdeck itself, and how other programs reach it".into_any(), Vec::new())}
         {health::troubles(live)}
+        {crate::pages::alerts::silences::notices(live)}
         {card("Consoles", Vec::new(), consoles.into_any())}
         {health::heartbeat(live)}
         <div class="columns uneven">

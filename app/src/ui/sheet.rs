@@ -12,6 +12,8 @@ use crate::live::{Data, Live};
 #[derive(Clone, Debug, PartialEq)]
 pub enum Cell {
     Text(String),
+    /// Text, and its note.
+    Lines(String, String),
     Named {
         name: String,
         href: Option<String>,
@@ -44,6 +46,10 @@ impl Cell {
     fn view(self) -> AnyView {
         match self {
             Self::Text(text) => text.into_any(),
+            Self::Lines(text, note) => {
+                view! { <div>{text.into_any()} <small hidden=note.is_empty()>{note.clone()}</small></div> }
+                    .into_any()
+            }
             Self::Named { name, href, note } => {
                 view! { <a class="subject" href=href>{name}</a> <small hidden=note.is_empty()>{note.clone()}</small> }
                     .into_any()

@@ -6,7 +6,7 @@ use clap::{Args, Subcommand};
 use memdeck_model::{
     alerts::{
         Alert, AlertFilter, AlertRule, Channel, ChannelChange, ChannelKind, Comparison, Delivery,
-        MailSecurity, MailSettings, RuleChange, RuleMetric, SubjectKind, Threshold,
+        MailSecurity, MailSettings, RuleChange, RuleMetric, Silence, SubjectKind, Threshold,
     },
     events::Severity,
     format,
@@ -35,6 +35,13 @@ pub enum Verb {
     Acknowledge { id: i64 },
     /// Send nothing about its rule and subject for a time. 0 ends a silence
     Silence { id: i64, seconds: i64 },
+    /// List the silences in force
+    Silences,
+    /// Lift a silence
+    Unsilence {
+        /// Its id, from `alert silences`
+        silence: i64,
+    },
 }
 
 pub(crate) fn run(session: &Session, verb: Verb) -> Result {
@@ -44,13 +51,22 @@ pub(crate) fn run(session: &Session, verb: Verb) -> Result {
             let headings = ["ID", "FIRED", "SEVERITY", "STATE", "MESSAGE"];
             session.table(session.items(&path, limit)?, headings, |alert: Alert| {
                 let state = match alert {
+                    Alert { recovered: Some(false), .. } => "ended",
                     Alert { resolved_at: Some(_), .. } => "resolved",
+                    Alert { silenced_until: Some(_), acknowledged_by: Some(_), .. } => {
+                        "acknowledged,silenced"
+                    }
                     Alert { silenced_until: Some(_), .. } => "silenced",
                     Alert { acknowledged_by: Some(_), .. } => "acknowledged",
                     _ => "firing",
                 };
                 let (id, severity) = (alert.id.to_string(), alert.severity.to_string());
-                [id, time(alert.fired_at), severity, state.to_owned(), alert.message]
+                let label = if alert.no_data_since.is_some() { "No data: " } else { "" };
+                let message = match alert.note.or(alert.resolution) {
+                    Some(note) => format!("{} {label}{note}", alert.message),
+                    None => alert.message,
+                };
+                [id, time(alert.fired_at), severity, state.to_owned(), message]
             })
         }
         Verb::Acknowledge { id } => {
@@ -61,6 +77,18 @@ pub(crate) fn run(session: &Session, verb: Verb) -> Result {
             let answer =
                 session.post(&format!("/alerts/{id}/silence"), json!({"seconds": seconds}))?;
             session.done(&answer, &format!("Saved the silence of alert {id}."))
+        }
+        Verb::Silences => session.list(
+            "/silences",
+            ["ID", "RULE", "SUBJECT", "UNTIL", "BY"],
+            |Silence { id, rule, subject_kind, subject_name, until, silenced_by, .. }| {
+                let subject = format!("{subject_kind} {subject_name}");
+                [id.to_string(), rule, subject, time(until), optional(silenced_by)]
+            },
+        ),
+        Verb::Unsilence { silence } => {
+            let answer = session.delete(&format!("/silences/{silence}"))?;
+            session.done(&answer, &format!("Lifted silence {silence}."))
         }
     }
 }
@@ -130,9 +158,10 @@ pub(crate) fn run_for_rule(session: &Session, verb: RuleVerb) -> Result {
             RULES,
             ["ID", "NAME", "ENABLED", "SEVERITY", "FOR", "THRESHOLD"],
             |rule: AlertRule| {
+                let gone = if rule.subject_gone { " (gone)" } else { "" };
                 let words = |Threshold { scope, subject, metric, comparison, value }: Threshold| {
-                    let subject =
-                        subject.map_or(format!("each {scope}"), |name| format!("{scope} {name}"));
+                    let subject = subject
+                        .map_or(format!("each {scope}"), |name| format!("{scope} {name}{gone}"));
                     format!("{subject}: {} {comparison} {}", metric.title(), metric.show(value))
                 };
                 [
@@ -228,11 +257,25 @@ pub struct ChannelSettings {
     /// The recipients, apart by commas
     #[arg(long, requires = "host", value_name = "ADDRESSES", value_delimiter = ',')]
     to: Vec<String>,
+    /// The name to greet the mail server with. By default the console's host name
+    #[arg(long, requires = "host", value_name = "NAME")]
+    hello_name: Option<String>,
 }
 
 impl ChannelSettings {
     fn change(self) -> Result<ChannelChange> {
-        let Self { enabled, min_severity, tls_ca, host, port, security, username, from, to } = self;
+        let Self {
+            enabled,
+            min_severity,
+            tls_ca,
+            host,
+            port,
+            security,
+            username,
+            from,
+            to,
+            hello_name,
+        } = self;
         let security = security.unwrap_or(MailSecurity::StartTls);
         Ok(ChannelChange {
             enabled,
@@ -244,6 +287,7 @@ impl ChannelSettings {
                 username,
                 from,
                 to,
+                hello_name,
             }),
             password: input::secret("MEMDECK_CHANNEL_PASSWORD")?,
             url: input::secret("MEMDECK_CHANNEL_URL")?,

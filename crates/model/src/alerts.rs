@@ -123,7 +123,8 @@ crate::word_enum! {
 #[serde(deny_unknown_fields)]
 pub struct Threshold {
     pub scope: SubjectKind,
-    /// The name of one node, bucket or cluster. By default each is watched.
+    /// The name of one node, bucket or cluster. By default each is watched. The rule stays with
+    /// that one through a rename, and does not pass to a later one of the same name.
     pub subject: Option<String>,
     pub metric: RuleMetric,
     pub comparison: Comparison,
@@ -143,6 +144,12 @@ pub struct AlertRule {
     pub for_seconds: u32,
     /// Null for a built-in rule.
     pub threshold: Option<Threshold>,
+    /// Its one subject no longer exists, so it watches nothing until its threshold is given again.
+    #[serde(default)]
+    pub subject_gone: bool,
+    /// For the control plane: the ids that the threshold's `subject` stands for.
+    #[serde(skip)]
+    pub subject_ids: Option<Vec<i64>>,
 }
 
 /// A threshold rule to create, with `name` and `threshold`, or what to change in any rule.
@@ -166,7 +173,7 @@ pub struct RuleChange {
 pub struct Alert {
     pub id: i64,
     pub kind: RuleKind,
-    /// The rule's name when it fired.
+    /// Its rule's name. This, the severity and the message follow the present while it fires.
     pub rule: String,
     pub severity: Severity,
     pub subject_kind: SubjectKind,
@@ -182,6 +189,39 @@ pub struct Alert {
     pub acknowledged_by: Option<String>,
     /// Until then nothing is sent about this rule and subject.
     pub silenced_until: Option<DateTime<Utc>>,
+    /// Its node, bucket or cluster no longer exists, though another may have that name.
+    #[serde(default)]
+    pub subject_gone: bool,
+    /// Why it still fires, while its trouble is not seen.
+    pub note: Option<String>,
+    /// Since when it has fired with no data to judge by.
+    pub no_data_since: Option<DateTime<Utc>>,
+    /// Whether it ended with a measured recovery. Null while it fires, and for one about a moment.
+    pub recovered: Option<bool>,
+}
+
+/// Until it ends, nothing is sent about one rule and one subject.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct Silence {
+    pub id: i64,
+    pub rule_id: i64,
+    pub rule: String,
+    pub subject_kind: SubjectKind,
+    /// As in an alert.
+    pub subject: String,
+    pub subject_name: String,
+    pub until: DateTime<Utc>,
+    pub silenced_by: Option<String>,
+}
+
+/// Which silences are wanted.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::IntoParams), into_params(parameter_in = Query))]
+pub struct SilenceFilter {
+    pub subject_kind: Option<SubjectKind>,
+    /// The name of a bucket or a cluster, or the id of anything else.
+    pub subject: Option<String>,
 }
 
 /// Which alerts are wanted.
@@ -227,6 +267,10 @@ pub struct MailSettings {
     pub from: String,
     /// Up to 50.
     pub to: Vec<String>,
+    /// The name to greet the server with. By default the console's host name.
+    // Left out when it is not set, as older programs refuse a field that they do not know.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hello_name: Option<String>,
 }
 
 /// Where alerts are sent. It holds no secret.
@@ -246,7 +290,7 @@ pub struct Channel {
     /// Messages that have yet to be delivered.
     pub pending: u64,
     pub last_delivered_at: Option<DateTime<Utc>>,
-    /// Why the last attempt failed, if it did.
+    /// Why the last attempt failed, or which recipients it did not reach.
     pub problem: Option<String>,
 }
 
@@ -304,6 +348,6 @@ pub struct Delivery {
     pub created_at: DateTime<Utc>,
     /// When it was delivered or given up, or is tried next.
     pub at: DateTime<Utc>,
-    /// Why the last attempt failed, if it did.
+    /// Why the last attempt failed, or which recipients it did not reach.
     pub problem: Option<String>,
 }

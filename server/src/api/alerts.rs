@@ -4,7 +4,8 @@ use axum::{Json, http::StatusCode};
 use memdeck_control::Control;
 use memdeck_model::{
     alerts::{
-        Alert, AlertFilter, AlertRule, Channel, ChannelChange, CreatedChannel, Delivery, RuleChange,
+        Alert, AlertFilter, AlertRule, Channel, ChannelChange, CreatedChannel, Delivery,
+        RuleChange, Silence, SilenceFilter,
     },
     page::{Page, PageRequest},
 };
@@ -20,6 +21,8 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
         .routes(routes!(list_alerts))
         .routes(routes!(acknowledge_alert))
         .routes(routes!(silence_alert))
+        .routes(routes!(list_silences))
+        .routes(routes!(lift_silence))
         .routes(routes!(list_rules, create_rule))
         .routes(routes!(change_rule, delete_rule))
         .routes(routes!(list_channels, create_channel))
@@ -30,7 +33,7 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
 
 #[derive(serde::Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
-struct Silence {
+struct NewSilence {
     /// Up to 30 days. Zero lifts a silence.
     seconds: i64,
 }
@@ -62,16 +65,41 @@ async fn acknowledge_alert(Call(control, actor): Call, Path(id): Path<i64>) -> A
 /// Send nothing about an alert's rule and subject for a time.
 #[utoipa::path(
     post, path = "/alerts/{id}/silence", tag = "alerts",
-    request_body = Silence,
+    request_body = NewSilence,
     params(("id" = i64, Path)),
     responses((status = OK, body = Alert))
 )]
 async fn silence_alert(
     Call(control, actor): Call,
     Path(id): Path<i64>,
-    Body(silence): Body<Silence>,
+    Body(silence): Body<NewSilence>,
 ) -> Answer<Alert> {
     Ok(Json(control.silence_alert(&actor, id, silence.seconds).await?))
+}
+
+/// List the silences in force, newest first.
+#[utoipa::path(
+    get, path = "/silences", tag = "alerts",
+    params(SilenceFilter, PageRequest),
+    responses((status = OK, body = Page<Silence>))
+)]
+async fn list_silences(
+    Call(control, actor): Call,
+    Query(filter): Query<SilenceFilter>,
+    Query(page): Query<PageRequest>,
+) -> Answer<Page<Silence>> {
+    Ok(Json(control.silences(&actor, &filter, &page).await?))
+}
+
+/// Lift a silence.
+#[utoipa::path(
+    delete, path = "/silences/{id}", tag = "alerts",
+    params(("id" = i64, Path)),
+    responses((status = NO_CONTENT))
+)]
+async fn lift_silence(Call(control, actor): Call, Path(id): Path<i64>) -> NoAnswer {
+    control.lift_silence(&actor, id).await?;
+    Ok(StatusCode::NO_CONTENT)
 }
 
 /// List rules.

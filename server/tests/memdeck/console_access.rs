@@ -107,6 +107,7 @@ fn of_function(name: &str) -> (Open, Value, &'static str) {
         }
         "start-capture" => (Operators, json!({"id": 999, "seconds": 1}), "not-found"),
         "silence-alert" => (Operators, json!({"id": 999, "seconds": 1}), "not-found"),
+        "lift-silence" => (Operators, json!({"id": 999}), "not-found"),
         "stop-capture" | "acknowledge-alert" | "delete-alert-rule" | "delete-channel"
         | "test-channel" => (Operators, json!({"id": 999}), "not-found"),
         "save-alert-rule" | "save-channel" | "save-heartbeat" => {

@@ -3,6 +3,7 @@
 mod charts;
 mod export;
 mod nodes;
+mod silences;
 mod tabs;
 
 use chrono::{DateTime, Utc};
@@ -78,6 +79,7 @@ impl Loader<'_> {
         self.subject().await?;
         if self.sees_clusters() {
             self.choose_cluster(&clusters)?;
+            self.silences().await?;
         }
         let cluster = self.data.cluster_name().to_owned();
         match &self.place.page {

@@ -23,7 +23,8 @@ use crate::{
 
 /// The mail settings are replaced whole, if any of these changes. The password is among them so
 /// that it goes to the server that the form shows.
-const MAIL_FIELDS: [&str; 7] = ["to", "from", "host", "security", "port", "username", "password"];
+const MAIL_FIELDS: [&str; 8] =
+    ["hello_name", "to", "from", "host", "security", "port", "username", "password"];
 const CHANNELS: [(&str, &str); 3] = [("Channel", ""), ("Gets", "steady"), ("State", "prose wide")];
 const DELIVERIES: [(&str, &str); 4] = [
     ("Message", "prose"),
@@ -45,6 +46,9 @@ fn channel_row(channel: &Channel, now: i64) -> Row {
     };
     let state = match (&channel.problem, channel.last_delivered_at) {
         _ if !channel.enabled => Cell::state(Tone::Neutral, "Off", ""),
+        (Some(problem), _) if channel.pending == 0 => {
+            Cell::state(Tone::Warning, "Failing", problem)
+        }
         (Some(problem), _) => Cell::state(
             Tone::Warning,
             "Failing",
@@ -64,6 +68,9 @@ fn channel_row(channel: &Channel, now: i64) -> Row {
 fn delivery_row(delivery: &Delivery, now: i64) -> Row {
     let at = delivery.at.timestamp();
     let state = match delivery.state {
+        DeliveryState::Delivered if delivery.problem.is_some() => {
+            Cell::state(Tone::Warning, "Not to all", format::ago(at, now))
+        }
         DeliveryState::Delivered => Cell::state(Tone::Good, "Delivered", format::ago(at, now)),
         DeliveryState::Failed => Cell::state(Tone::Error, "Given up", format::ago(at, now)),
         DeliveryState::Pending if delivery.problem.is_none() => {
@@ -74,7 +81,7 @@ fn delivery_row(delivery: &Delivery, now: i64) -> Row {
             Cell::state(Tone::Warning, "Retrying", format!("Again in {wait}"))
         }
     };
-    let problem = delivery.problem.as_ref().filter(|_| delivery.state != DeliveryState::Delivered);
+    let problem = delivery.problem.as_ref();
     let note = format!(
         "To {}{}",
         delivery.channel,
@@ -144,7 +151,14 @@ fn with_mail(dialog: Dialog, had: Option<&MailSettings>) -> Dialog {
                 .half(),
         )
         .field(
-            text("host", "Mail server", |mail| mail.host.clone()).placeholder("smtp.example.com"),
+            text("host", "Mail server", |mail| mail.host.clone())
+                .placeholder("smtp.example.com")
+                .half(),
+        )
+        .field(
+            text("hello_name", "Greet it as", |mail| mail.hello_name.clone().unwrap_or_default())
+                .placeholder("This host's name")
+                .half(),
         )
         .field(Field::choice("security", "Security", securities).value(security.as_str()).half())
         .field(
@@ -166,6 +180,7 @@ fn read_mail(values: &Values) -> Result<MailSettings, Problem> {
         security: parse_field("security", &values.text("security"))?,
         username: values.optional("username"),
         from: values.text("from"),
+        hello_name: values.optional("hello_name"),
         to: to
             .split([',', ';'])
             .map(str::trim)

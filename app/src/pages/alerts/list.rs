@@ -1,64 +1,64 @@
 //! The alerts that fire and those that are over, and acknowledging or silencing one.
 
 use leptos::prelude::*;
-use memdeck_model::{
-    alerts::{Alert, SubjectKind},
-    names::{NodeId, OperationId},
-    people::Permission::Manage,
-};
+use memdeck_model::{alerts::Alert, people::Permission::Manage};
 
-use super::severity_cell;
+use super::{severity_cell, silences, subject_href};
 use crate::{
-    actions, format,
+    actions, browser, format,
     live::{Data, Live},
-    place::Page,
     ui::{
-        Button, Cell, Choice, Dialog, Field, Icon, Outcome, Row, Sheet, card, cursor_pager,
+        Button, Cell, Choice, Dialog, Field, Icon, Outcome, Row, Sheet, Tone, card, cursor_pager,
         empty_state,
     },
 };
 
 const SILENCES: [u64; 5] = [3600, 4 * 3600, 86_400, 7 * 86_400, 30 * 86_400];
 const FIRING: [(&str, &str); 4] =
-    [("Alert", "prose"), ("Severity", "state"), ("Fired", "steady"), ("Handled", "steady")];
-const PAST: [(&str, &str); 4] = [
-    ("Alert", "prose"),
-    ("Severity", "state optional"),
-    ("Fired", "time"),
-    ("Lasted", "number optional"),
-];
-
-fn subject(alert: &Alert) -> Option<Page> {
-    Some(match alert.subject_kind {
-        SubjectKind::Node => Page::Node(NodeId(alert.subject.parse().ok()?)),
-        SubjectKind::Operation => Page::Operation(OperationId(alert.subject.parse().ok()?)),
-        SubjectKind::Bucket => Page::Bucket(alert.subject.clone()),
-        SubjectKind::Cluster => Page::Cluster(alert.subject.clone()),
-        SubjectKind::Gateway => Page::Gateways,
-        SubjectKind::Console | SubjectKind::Worker => Page::System,
-    })
-}
+    [("Alert", "prose"), ("Severity", "state"), ("Fired", "steady"), ("Handled", "wide wraps")];
+const PAST: [(&str, &str); 4] =
+    [("Alert", "prose"), ("Severity", "state optional"), ("Fired", "time"), ("End", "steady")];
 
 /// How much longer it is silenced.
 fn silence_left(alert: &Alert, now: i64) -> Option<u64> {
     u64::try_from(alert.silenced_until?.timestamp() - now).ok()
 }
 
+fn ending(alert: &Alert, lasted: u64) -> Cell {
+    let lasted = format!("After {}", format::duration(lasted));
+    match alert.recovered {
+        Some(true) => Cell::state(Tone::Good, "Resolved", lasted),
+        Some(false) => Cell::state(Tone::Neutral, "No recovery", lasted),
+        None if alert.kind.lasts() => lasted.into(),
+        None => format::UNKNOWN.to_owned().into(),
+    }
+}
+
 fn row(alert: &Alert, now: i64) -> Row {
-    let note = [Some(&alert.rule), alert.cluster.as_ref(), alert.resolution.as_ref()];
-    let note: Vec<&str> = note.into_iter().flatten().map(String::as_str).collect();
-    let last = match (alert.resolved_at, silence_left(alert, now), &alert.acknowledged_by) {
-        (Some(_), ..) if !alert.kind.lasts() => format::UNKNOWN.to_owned(),
-        (Some(end), ..) => format::duration((end - alert.fired_at).num_seconds().unsigned_abs()),
-        (_, Some(left), _) => format!("Silenced for {}", format::duration(left)),
-        (_, _, Some(name)) => format!("Acknowledged by {name}"),
-        _ => "Not yet".to_owned(),
+    let acknowledged = alert.acknowledged_by.as_ref().map(|name| format!("Acknowledged by {name}"));
+    let silenced = silence_left(alert, now).map(format::duration);
+    let mut handled =
+        acknowledged.into_iter().chain(silenced.map(|it| format!("Silenced for {it}")));
+    let last = match alert.resolved_at {
+        Some(end) => ending(alert, (end - alert.fired_at).num_seconds().unsigned_abs()),
+        None => Cell::Lines(
+            handled.next().unwrap_or("Not yet".to_owned()),
+            handled.next().unwrap_or_default(),
+        ),
     };
+    let blind = alert.no_data_since.map(|at| (now - at.timestamp()).max(0).unsigned_abs());
+    let blind = blind.map(|seconds| format!("No data for {}", format::duration(seconds)));
+    let mut notes = vec![alert.rule.clone()];
+    notes.extend(alert.cluster.clone());
+    // A past alert has no column for that.
+    notes.extend(handled);
+    notes.extend([&blind, &alert.note, &alert.resolution].into_iter().flatten().cloned());
+    let href = subject_href(alert.subject_kind, &alert.subject).filter(|_| !alert.subject_gone);
     let cells = vec![
-        Cell::named(&alert.message, subject(alert).map(|page| page.href()), note.join(" · ")),
+        Cell::named(&alert.message, href, notes.join(" · ")),
         severity_cell(alert.severity),
         format::ago(alert.fired_at.timestamp(), now).into(),
-        last.into(),
+        last,
     ];
     Row::new(alert.id, cells)
 }
@@ -70,6 +70,11 @@ fn find(data: &Data, id: i64) -> Option<&Alert> {
 pub fn list(live: Live) -> AnyView {
     let buttons = move |id: i64| {
         let acknowledge = Button::quiet("Acknowledge").runs(Manage, move || async move {
+            // This button is about to go, and with an alert about a moment so is its row.
+            let stays = live.peek(|data| find(data, id).is_some_and(|it| it.kind.lasts()));
+            if !(stays && browser::focus("tr:focus-within td.actions > .button")) {
+                browser::focus_surroundings();
+            }
             actions::acknowledge_alert(id).await??;
             Ok(Outcome::done("Acknowledged the alert."))
         });
@@ -97,6 +102,7 @@ pub fn list(live: Live) -> AnyView {
     ];
     view! {
         {card("Firing", Vec::new(), firing.actions(Manage, buttons).or_else(calm))}
+        {silences::list(live)}
         {card("Past", Vec::new(), past.into_any())}
     }
     .into_any()
@@ -104,9 +110,7 @@ pub fn list(live: Live) -> AnyView {
 
 fn silence(data: &Data, id: i64) -> Dialog {
     let alert = find(data, id);
-    let mut choices = SILENCES.map(|it| Choice::new(it.to_string(), format::duration(it))).to_vec();
-    let silenced = alert.and_then(|alert| silence_left(alert, data.now));
-    choices.extend(silenced.map(|_| Choice::new("0", "No longer")));
+    let choices = SILENCES.map(|it| Choice::new(it.to_string(), format::duration(it))).to_vec();
     let field = Field::choice("seconds", "Silence it for", choices).hint(
         "Meanwhile nothing is sent about this rule and subject, even if it ends and fires again.",
     );
@@ -114,12 +118,7 @@ fn silence(data: &Data, id: i64) -> Dialog {
         .text(alert.map(|alert| alert.message.clone()).unwrap_or_default())
         .field(field)
         .action("Silence", async move |values| {
-            let seconds = values.number("seconds")?;
-            actions::silence_alert(id, seconds).await??;
-            Ok(Outcome::done(if seconds == 0 {
-                "Ended the silence."
-            } else {
-                "Silenced the alert."
-            }))
+            actions::silence_alert(id, values.number("seconds")?).await??;
+            Ok(Outcome::done("Silenced the alert."))
         })
 }

@@ -3,14 +3,32 @@
 mod channels;
 mod list;
 mod rules;
+pub mod silences;
 
 use leptos::prelude::*;
-use memdeck_model::events::Severity;
+use memdeck_model::{
+    alerts::SubjectKind,
+    events::Severity,
+    names::{NodeId, OperationId},
+};
 
 use crate::{
     live::Live,
+    place::Page,
     ui::{Cell, Choice, Field, page_header, tabs},
 };
+
+fn subject_href(kind: SubjectKind, subject: &str) -> Option<String> {
+    let page = match kind {
+        SubjectKind::Node => Page::Node(NodeId(subject.parse().ok()?)),
+        SubjectKind::Operation => Page::Operation(OperationId(subject.parse().ok()?)),
+        SubjectKind::Bucket => Page::Bucket(subject.to_owned()),
+        SubjectKind::Cluster => Page::Cluster(subject.to_owned()),
+        SubjectKind::Gateway => Page::Gateways,
+        SubjectKind::Console | SubjectKind::Worker => Page::System,
+    };
+    Some(page.href())
+}
 
 fn severity_label(severity: Severity) -> &'static str {
     match severity {

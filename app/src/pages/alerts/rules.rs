@@ -27,18 +27,25 @@ fn condition(threshold: &Threshold) -> String {
     format!("The {} of {whose} is {comparison} {}", metric.title(), metric.show(*value))
 }
 
-fn row(rule: &AlertRule) -> Row {
+fn row(rule: &AlertRule, data: &Data) -> Row {
     let fires = match rule.for_seconds {
         0 => "At once".to_owned(),
         seconds => format!("After {}", format::duration(seconds.into())),
     };
+    let silenced = match data.silences.iter().filter(|it| it.rule_id == rule.id).count() {
+        0 => String::new(),
+        count => format::plural(count, "silence"),
+    };
+    let state = match rule {
+        AlertRule { enabled: false, .. } => Cell::state(Tone::Neutral, "Off", ""),
+        AlertRule { subject_gone: true, .. } => {
+            Cell::state(Tone::Warning, "Idle", "Its subject is gone")
+        }
+        _ => Cell::state(Tone::Good, "On", silenced),
+    };
     let cells = vec![
         Cell::named(&rule.name, None, rule.threshold.as_ref().map(condition).unwrap_or_default()),
-        if rule.enabled {
-            Cell::state(Tone::Good, "On", "")
-        } else {
-            Cell::state(Tone::Neutral, "Off", "")
-        },
+        state,
         severity_cell(rule.severity),
         fires.into(),
     ];
@@ -50,7 +57,11 @@ pub fn rules(live: Live) -> AnyView {
         move |id: i64| live.peek(|data| data.rules.iter().find(|rule| rule.id == id).cloned());
     let sheet = |noun: &'static str, own: bool| {
         let rows = move |data: &Data| {
-            data.rules.iter().filter(|it| it.threshold.is_some() == own).map(row).collect()
+            data.rules
+                .iter()
+                .filter(|it| it.threshold.is_some() == own)
+                .map(|it| row(it, data))
+                .collect()
         };
         Sheet::new(live, noun, &COLUMNS, rows).actions(Manage, move |id| {
             let mut buttons = vec![Button::quiet("Edit").opens(Manage, move || edit(find(id)))];
@@ -120,8 +131,7 @@ fn read_threshold(values: &Values) -> Result<Threshold, Problem> {
         true => (100.0, "Enter a percentage from 0 to 100."),
         false => (f64::MAX, "Enter a number, such as 2.5."),
     };
-    // JSON's parser is in the bundle already, and the standard library's is large.
-    let value = serde_json::from_str::<f64>(values.text("value").trim().trim_end_matches('%')).ok();
+    let value = values.decimal("value");
     let value = value.filter(|value| (0.0..=most).contains(value));
     Ok(Threshold {
         scope: parse_field("scope", &values.text("scope"))?,
@@ -138,13 +148,20 @@ fn edit(rule: Option<AlertRule>) -> Dialog {
     let (id, own) = (had.map(|rule| rule.id), had.is_none_or(|rule| rule.threshold.is_some()));
     let mut dialog =
         Dialog::new(had.map_or("Create a rule".to_owned(), |rule| format!("Edit {}", rule.name)));
+    let is_idle = had.is_some_and(|rule| rule.subject_gone);
+    if is_idle {
+        dialog = dialog.warning(
+            "What this rule watched is gone. Once saved, it watches what has that name now.",
+        );
+    }
     if own {
         let name = Field::text("name", "Name").value(had.map_or("", |rule| &rule.name));
         dialog = with_threshold(dialog.field(name), had.and_then(|rule| rule.threshold.as_ref()));
     }
-    if had.is_none_or(|rule| rule.kind.lasts()) {
+    let lasts = had.is_none_or(|rule| rule.kind.lasts());
+    if lasts {
         let seconds = Some(had.map_or(300, |rule| rule.for_seconds.into()));
-        let hint = "How long the trouble must last.";
+        let hint = "How long the trouble must last. With 0 it fires at once.";
         dialog =
             dialog.field(Field::number("for_seconds", "For seconds", seconds).hint(hint).half());
     }
@@ -160,15 +177,15 @@ fn edit(rule: Option<AlertRule>) -> Dialog {
         .field(Field::flag("enabled", "On", had.is_none_or(|rule| rule.enabled)))
         .action(if id.is_some() { "Save" } else { "Create rule" }, async move |values| {
             let sends = |field: &str| id.is_none() || values.changed(field);
-            let threshold = own && THRESHOLD_FIELDS.into_iter().any(sends);
+            let threshold = own && (is_idle || THRESHOLD_FIELDS.into_iter().any(sends));
             let severity = parse_field("severity", &values.text("severity"))?;
             let change = RuleChange {
                 name: (own && sends("name")).then(|| values.text("name")),
                 enabled: sends("enabled").then(|| values.flag("enabled")),
                 severity: sends("severity").then_some(severity),
-                for_seconds: values
-                    .optional_number("for_seconds")?
-                    .filter(|_| sends("for_seconds")),
+                for_seconds: (lasts && sends("for_seconds"))
+                    .then(|| values.number("for_seconds"))
+                    .transpose()?,
                 threshold: threshold.then(|| read_threshold(&values)).transpose()?,
             };
             actions::save_alert_rule(id, change).await??;
@@ -178,7 +195,7 @@ fn edit(rule: Option<AlertRule>) -> Dialog {
 
 fn delete(id: i64, rule: Option<AlertRule>) -> Dialog {
     Dialog::new(format!("Delete {}?", rule.map(|rule| rule.name).unwrap_or_default()))
-        .text("It raises no more alerts, and those that fire now end.")
+        .text("It raises no more alerts, and those that fire now end without a recovery.")
         .destructive()
         .action("Delete rule", async move |_| {
             actions::delete_alert_rule(id).await??;

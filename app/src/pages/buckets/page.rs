@@ -68,6 +68,7 @@ pub fn page(live: Live, bucket: Memo<Bucket>) -> AnyView {
     view! {
         {page_header(title.into_any(), summary, actions)}
         {grace(live, bucket)}
+        {crate::pages::alerts::silences::notices(live)}
         {tabs(live, views, Box::new(content))}
     }
     .into_any()

@@ -57,6 +57,7 @@ pub fn page(live: Live, cluster: Memo<Cluster>) -> AnyView {
     view! {
         {page_header(name.into_any(), summary.into_any(), actions)}
         {memory::warnings(live, false)}
+        {crate::pages::alerts::silences::notices(live)}
         {map(live)}
         <div class="columns uneven">
             <div class="stack">{failover::resilience(live)} {memory::split(live)} {direct_clients(live)}</div>

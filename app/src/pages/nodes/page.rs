@@ -57,6 +57,7 @@ pub fn page(live: Live, node: Memo<Node>) -> AnyView {
         {page_header(title.into_any(), summary, actions)}
         {failover::trouble(live, node)}
         {memory::warnings(live, false)}
+        {crate::pages::alerts::silences::notices(live)}
         {tabs(live, views, Box::new(content))}
     }
     .into_any()

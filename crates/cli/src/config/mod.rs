@@ -6,6 +6,7 @@ mod export;
 mod file;
 mod nodes;
 mod plan;
+mod rules;
 mod state;
 
 pub use self::apply::Apply;

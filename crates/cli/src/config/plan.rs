@@ -156,7 +156,7 @@ impl<'a> Plan<'a> {
         })?;
         for (name, after) in wanted {
             let (subject, item) = (format!("{} {name}", kind.noun), present.get(&name));
-            let before = item.map(|item| kind.settings(item));
+            let before = item.map(|item| self.present_settings(kind, item));
             let after = after.as_object().cloned().unwrap_or_default();
             let mut body = self.compare(kind.noun, &name, before.as_ref(), &after);
             if item.is_some() && body.contains_key(kind.fixed) {

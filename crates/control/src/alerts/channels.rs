@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use sqlx::{FromRow, PgConnection, types::Json};
 use tokio::time::timeout;
 
-use super::{mail, message::Message, outbox, webhook};
+use super::{mail, message::Message, webhook};
 use crate::{
     Actor, Control, Result,
     access::Permission,
@@ -56,12 +56,18 @@ pub(crate) struct ChannelRow {
 }
 
 impl ChannelRow {
-    pub fn wants(&self, severity: Severity) -> bool {
-        self.enabled && outbox::up_to(severity).contains(&self.min_severity)
+    /// Whether it is on, and its least severity is one of `met`.
+    pub fn wants(&self, met: &[Severity]) -> bool {
+        self.enabled && met.contains(&self.min_severity)
+    }
+
+    /// None for a webhook.
+    pub(super) fn recipients(&mut self) -> Option<&mut Vec<String>> {
+        self.mail.as_mut().map(|Json(settings)| &mut settings.to)
     }
 
     /// The error is a sentence that holds no secret, and nothing that the receiver wrote.
-    pub async fn send(&self, vault: &Vault, message: &Message) -> Result<(), String> {
+    pub async fn send(&self, vault: &Vault, message: &Message) -> Result<mail::Refusals, String> {
         let secrets: Secrets = vault.unseal(&self.sealed).ok_or(LOST_KEY)?;
         let authorities = self.tls_ca.as_deref();
         let attempt = async {
@@ -70,7 +76,8 @@ impl ChannelRow {
                     mail::send(settings, secrets.password.as_ref(), authorities, message).await
                 }
                 (None, Some(url)) => {
-                    webhook::send(url, secrets.signing.as_ref(), authorities, message).await
+                    webhook::send(url, secrets.signing.as_ref(), authorities, message).await?;
+                    Ok(mail::Refusals::default())
                 }
                 (None, None) => Err(LOST_KEY.to_owned()),
             }
@@ -228,18 +235,25 @@ impl Control {
     /// Sends a message now, once, and says why if it did not arrive.
     pub async fn test_channel(&self, actor: &Actor, id: i64) -> Result<()> {
         let channel = find(&mut *self.read_with(actor, Permission::Manage).await?, id).await?;
-        let problem =
-            channel.send(&self.0.vault, &Message::test(&channel.name, actor.name())).await.err();
-        self.note_attempt(id, problem.as_deref()).await?;
+        let sent = channel.send(&self.0.vault, &Message::test(&channel.name, actor.name())).await;
+        let is_delivered: bool = sent.is_ok();
+        let problem: Option<String> = sent.map_or_else(Some, |refusals| refusals.sentence());
+        self.note_attempt(id, is_delivered, problem.as_deref()).await?;
         problem.map_or(Ok(()), |cause| Err(Problem::conflict("target", cause)))
     }
 
-    pub(super) async fn note_attempt(&self, id: i64, problem: Option<&str>) -> Result<()> {
+    /// A mail can be delivered and have a problem, if some of its recipients were refused.
+    pub(super) async fn note_attempt(
+        &self,
+        id: i64,
+        is_delivered: bool,
+        problem: Option<&str>,
+    ) -> Result<()> {
         let query = sqlx::query(
             "update alert_channels set problem = $2,
-                 last_delivered_at = case when $2 is null then now() else last_delivered_at end where id = $1",
+                 last_delivered_at = case when $3 then now() else last_delivered_at end where id = $1",
         );
-        query.bind(id).bind(problem).execute(&self.0.pool).await.or_problem()?;
+        query.bind(id).bind(problem).bind(is_delivered).execute(&self.0.pool).await.or_problem()?;
         self.announce();
         Ok(())
     }
@@ -379,6 +393,10 @@ fn edits(before: Option<&ChannelRow>, after: &ChannelRow) -> Edits {
             ("target", channel.target.clone()),
             ("server", channel.mail.as_ref().map(|mail| mail::login_of(mail)).unwrap_or_default()),
             ("from", channel.mail.as_ref().map(|mail| mail.from.clone()).unwrap_or_default()),
+            (
+                "hello_name",
+                channel.mail.as_ref().and_then(|mail| mail.hello_name.clone()).unwrap_or_default(),
+            ),
             (
                 "tls_ca",
                 channel

@@ -1,23 +1,20 @@
-//! Which subjects are in the trouble that a rule watches for, just now.
+//! Which subjects are in the trouble that a built-in rule watches for, just now.
 
-use std::collections::HashMap;
+use std::collections::HashSet;
 
 use memdeck_dial::DialError;
 use memdeck_model::{
-    MB,
-    alerts::{Comparison, RuleKind, RuleMetric, SubjectKind, Threshold},
+    alerts::{RuleKind, SubjectKind},
     copies::Copies,
     names::{ClusterId, NodeId},
-    routing::{ClusterRoute, Snapshot},
-    stats::Point,
+    routing::{BucketRoute, ClusterRoute, SlotMap, SlotRun, Snapshot},
 };
 
-use crate::{Control, Result, gateways::Contact, nodes::NodeRow, store::OrProblem};
-
-/// A threshold is compared with the sums of this many seconds.
-const WINDOW_SECONDS: u32 = 15;
-/// The hit ratio of fewer gets than this says nothing.
-const MIN_GETS: u64 = 20;
+use super::{
+    AlertRow,
+    verdict::{Breach, Limit, Verdict},
+};
+use crate::{gateways::Contact, nodes::NodeRow};
 
 /// A subject in trouble.
 pub(super) struct Trouble {
@@ -27,29 +24,37 @@ pub(super) struct Trouble {
     pub message: String,
 }
 
-/// What the built-in rules look at.
+/// What the rules look at.
 pub(super) struct Scene<'a> {
     pub nodes: &'a [NodeRow],
     /// Those at their connection limit.
     pub full_nodes: &'a [NodeId],
+    /// Those that gave their figures when they were last asked.
+    pub answering: &'a HashSet<NodeId>,
     pub snapshot: &'a Snapshot,
     pub gateways: &'a [Contact],
+    /// Whether this console has led for long enough to have a whole window of its own readings.
+    pub is_settled: bool,
 }
 
 impl Scene<'_> {
-    pub fn troubles(&self, kind: RuleKind) -> Vec<Trouble> {
+    pub fn breaches(&self, kind: RuleKind) -> Vec<Breach> {
         match kind {
-            RuleKind::NodeDown => {
-                self.nodes.iter().filter(|node| node.down).map(node_down).collect()
-            }
+            RuleKind::NodeDown => self
+                .nodes
+                .iter()
+                .filter(|node| node.down)
+                .map(node_down)
+                .map(Breach::from)
+                .collect(),
             RuleKind::NodeConnectionLimit => {
                 let full = self.nodes.iter().filter(|node| self.full_nodes.contains(&node.id));
-                full.map(out_of_connections).collect()
+                full.map(out_of_connections).map(Breach::from).collect()
             }
             RuleKind::GatewayOutOfContact => {
                 let lost =
                     self.gateways.iter().filter(|contact| !contact.stopped && !contact.awaited());
-                lost.map(out_of_contact).collect()
+                lost.map(out_of_contact).map(Breach::from).collect()
             }
             RuleKind::CopiesMissing => self
                 .snapshot
@@ -61,68 +66,120 @@ impl Scene<'_> {
         }
     }
 
-    /// How the trouble of `subject` has ended.
-    pub fn resolution(&self, kind: RuleKind, subject: &str, restarted: bool) -> String {
-        match kind {
-            RuleKind::NodeDown => {
-                match self.nodes.iter().find(|node| node.id.to_string() == subject) {
-                    Some(node) if restarted => {
-                        format!("The node {} is back. It has restarted.", node.name)
-                    }
-                    Some(node) => format!("The node {} is back.", node.name),
-                    None => "The node was removed.".to_owned(),
-                }
-            }
-            RuleKind::NodeConnectionLimit => {
-                match self.nodes.iter().find(|node| node.id.to_string() == subject) {
-                    Some(node) => {
-                        format!("The node {} has stopped turning connections away.", node.name)
-                    }
-                    None => "The node was removed.".to_owned(),
-                }
-            }
-            RuleKind::GatewayOutOfContact => {
-                match self.gateways.iter().find(|contact| contact.identity.id == subject) {
-                    Some(contact) if contact.stopped => {
-                        format!("The gateway {} has stopped.", contact.identity.name)
-                    }
-                    Some(contact) => {
-                        format!("The gateway {} is in contact again.", contact.identity.name)
-                    }
-                    None => "The gateway was forgotten.".to_owned(),
-                }
-            }
-            RuleKind::CopiesMissing => format!("No copies are missing in the cluster {subject}."),
-            _ => "It is no longer past the threshold.".to_owned(),
+    /// For an alert that is not among the [breaches](Self::breaches) of its kind.
+    pub fn verdict(&self, alert: &AlertRow) -> Verdict {
+        match alert.subject_kind {
+            SubjectKind::Node => self.verdict_on_node(alert),
+            SubjectKind::Gateway => self.verdict_on_gateway(&alert.subject),
+            _ => self.verdict_on_copies(alert),
         }
     }
 
+    fn verdict_on_node(&self, alert: &AlertRow) -> Verdict {
+        let Some(node) = self.nodes.iter().find(|node| node.id.to_string() == alert.subject) else {
+            return Verdict::Ended("The node was removed.".to_owned());
+        };
+        let (name, silent) = (&node.name, self.silent_among(|it| it.id == node.id));
+        let (cause, words): (Option<String>, &str) = match alert.kind {
+            RuleKind::NodeDown => (
+                silent.filter(|_| !self.full_nodes.contains(&node.id)),
+                if alert.restarted { "is back. It has restarted." } else { "is back." },
+            ),
+            _ => (self.just_started().or(silent), "has stopped turning connections away."),
+        };
+        cause
+            .map_or_else(|| Verdict::Recovered(format!("The node {name} {words}")), Verdict::NoData)
+    }
+
+    fn verdict_on_gateway(&self, id: &str) -> Verdict {
+        let Some(contact) = self.gateways.iter().find(|contact| contact.identity.id == id) else {
+            return Verdict::Ended("The gateway was forgotten.".to_owned());
+        };
+        let name: &str = &contact.identity.name;
+        match contact {
+            Contact { stopped: true, .. } => {
+                Verdict::Ended(format!("The gateway {name} has stopped."))
+            }
+            Contact { heard: true, .. } => {
+                Verdict::Recovered(format!("The gateway {name} is in contact again."))
+            }
+            _ => Verdict::NoData("It has not called this console yet.".to_owned()),
+        }
+    }
+
+    fn verdict_on_copies(&self, alert: &AlertRow) -> Verdict {
+        let Some(cluster) = self.snapshot.clusters.iter().find(|it| it.id.0 == alert.subject_id)
+        else {
+            return Verdict::Ended("The cluster was deleted.".to_owned());
+        };
+        if let Some(Limit::Copies { map: copies, wanted }) = alert.breached.as_deref() {
+            let map: Option<&SlotMap> = cluster.maps.iter().find(|map| map.copies == *copies);
+            let Some(map) = map.filter(|map| self.bucket_on(cluster, map).is_some()) else {
+                let words = "The buckets that lacked copies were deleted, or given another number.";
+                return Verdict::Ended(words.to_owned());
+            };
+            let fewest: usize = self.fewest_copies(map).unwrap_or(0);
+            if fewest < *wanted {
+                return Verdict::Ended(format!(
+                    "The cluster has fewer nodes now, so some keys stay at {fewest} of {wanted} copies."
+                ));
+            }
+        }
+        let words = format!("No copies are missing in the cluster {}.", cluster.name);
+        self.silent_member(cluster.id).map_or(Verdict::Recovered(words), Verdict::NoData)
+    }
+
+    pub fn just_started(&self) -> Option<String> {
+        (!self.is_settled).then(|| "The console has only just started.".to_owned())
+    }
+
+    /// Names a node among the `chosen` that does not answer.
+    pub fn silent_among(&self, chosen: impl Fn(&NodeRow) -> bool) -> Option<String> {
+        let silent = self.nodes.iter().find(|it| chosen(it) && !self.answering.contains(&it.id));
+        silent.map(|node| format!("The node {} does not answer.", node.name))
+    }
+
+    /// Says so if some keys of `cluster` are on no node that answers.
+    pub fn silent_member(&self, cluster: ClusterId) -> Option<String> {
+        let is_member = |node: &NodeRow| node.cluster_id == cluster && node.is_member();
+        if !self.nodes.iter().any(is_member) {
+            return Some("No node serves the cluster.".to_owned());
+        }
+        self.silent_among(is_member)
+    }
+
+    fn bucket_on(&self, cluster: &ClusterRoute, map: &SlotMap) -> Option<&BucketRoute> {
+        let mut buckets = self.snapshot.buckets.iter();
+        buckets.find(|bucket| (bucket.cluster, bucket.copies) == (cluster.id, map.copies))
+    }
+
+    fn fewest_copies(&self, map: &SlotMap) -> Option<usize> {
+        let down: Vec<NodeId> = self.nodes.iter().filter(|it| it.down).map(|it| it.id).collect();
+        let held = |run: &SlotRun| run.homes.iter().filter(|it| !down.contains(&it.node)).count();
+        map.runs.iter().map(held).min()
+    }
+
     /// A node that is failed over still counts, so that two copies on one node left are too few.
-    fn copies_missing(&self, cluster: &ClusterRoute) -> Option<Trouble> {
-        let nodes = || self.nodes.iter().filter(|node| node.cluster_id == cluster.id);
-        let down: Vec<NodeId> = nodes().filter(|node| node.down).map(|node| node.id).collect();
-        let short = cluster.maps.iter().find_map(|map| {
+    fn copies_missing(&self, cluster: &ClusterRoute) -> Option<Breach> {
+        let is_placed = |node: &&NodeRow| node.cluster_id == cluster.id && node.placement.is_some();
+        cluster.maps.iter().find_map(|map| {
             let copies = Copies::try_from(i32::from(map.copies))
                 .ok()
                 .filter(|copies| *copies != Copies::ONE)?;
-            let wanted = copies.on(nodes().filter(|node| node.placement.is_some()).count());
-            let held = map
-                .runs
-                .iter()
-                .map(|run| run.homes.iter().filter(|home| !down.contains(&home.node)).count());
-            let fewest = held.min().filter(|fewest| *fewest < wanted)?;
-            let bucket = (self.snapshot.buckets.iter())
-                .find(|bucket| (bucket.cluster, bucket.copies) == (cluster.id, map.copies))?;
-            Some((bucket, fewest, wanted))
-        });
-        short.map(|(bucket, fewest, wanted)| Trouble {
-            subject_kind: SubjectKind::Cluster,
-            subject: cluster.name.clone(),
-            cluster: Some(cluster.name.clone()),
-            message: format!(
-                "Copies are missing in the cluster {}. Some keys of the bucket {} have {fewest} of {wanted}.",
-                cluster.name, bucket.name
-            ),
+            let wanted: usize = copies.on(self.nodes.iter().filter(is_placed).count());
+            let fewest: usize = self.fewest_copies(map).filter(|fewest| *fewest < wanted)?;
+            let trouble = Trouble {
+                subject_kind: SubjectKind::Cluster,
+                subject: cluster.name.clone(),
+                cluster: Some(cluster.name.clone()),
+                message: format!(
+                    "Copies are missing in the cluster {}. Some keys of the bucket {} have {fewest} of {wanted}.",
+                    cluster.name,
+                    self.bucket_on(cluster, map)?.name
+                ),
+            };
+            let limit = Some(Limit::Copies { map: map.copies, wanted });
+            Some(Breach { trouble, subject_id: cluster.id.0, limit })
         })
     }
 }
@@ -155,116 +212,5 @@ fn out_of_contact(contact: &Contact) -> Trouble {
         subject: contact.identity.id.clone(),
         cluster: None,
         message: format!("The gateway {name} is out of contact. It last called at {since}."),
-    }
-}
-
-/// A node, a bucket or a cluster, with its recent figures.
-pub(super) struct Measured {
-    subject: String,
-    name: String,
-    cluster: ClusterId,
-    point: Point,
-}
-
-impl Control {
-    pub(super) async fn measure(
-        &self,
-        scope: SubjectKind,
-        scene: &Scene<'_>,
-    ) -> Result<Vec<Measured>> {
-        let mut all: Vec<Measured> = Vec::new();
-        let mut add = |subject: String, name: &str, cluster: ClusterId, point: Option<Point>| {
-            all.extend(point.map(|point| Measured {
-                subject,
-                name: name.to_owned(),
-                cluster,
-                point,
-            }));
-        };
-        match scope {
-            SubjectKind::Node => {
-                let mut points: HashMap<_, Point> =
-                    self.node_figures(WINDOW_SECONDS).await?.into_iter().collect();
-                for node in scene.nodes {
-                    add(node.id.to_string(), &node.name, node.cluster_id, points.remove(&node.id));
-                }
-            }
-            SubjectKind::Cluster => {
-                let mut points: HashMap<_, Point> =
-                    self.cluster_figures(WINDOW_SECONDS).await?.into_iter().collect();
-                for cluster in &scene.snapshot.clusters {
-                    add(
-                        cluster.name.clone(),
-                        &cluster.name,
-                        cluster.id,
-                        points.remove(&cluster.id),
-                    );
-                }
-            }
-            _ => {
-                let mut points: HashMap<_, Point> =
-                    self.bucket_figures(WINDOW_SECONDS).await?.into_iter().collect();
-                // While no gateway reports, a bucket has no figures, but may well be full.
-                let query =
-                    sqlx::query_as("select bucket_id, bytes from bucket_usage where bytes > 0");
-                let held: Vec<(i64, i64)> = query.fetch_all(&self.0.pool).await.or_problem()?;
-                for (id, bytes) in held {
-                    points.entry(id.into()).or_default().bytes = Some(bytes.unsigned_abs());
-                }
-                for bucket in &scene.snapshot.buckets {
-                    let limit_bytes = Some(bucket.quota_mb.saturating_mul(MB));
-                    let point =
-                        points.remove(&bucket.id).map(|point| Point { limit_bytes, ..point });
-                    add(bucket.name.clone(), &bucket.name, bucket.cluster, point);
-                }
-            }
-        }
-        Ok(all)
-    }
-}
-
-/// Those of `measured` that are past `threshold`. A figure that is unknown is past none.
-pub(super) fn breaches(
-    threshold: &Threshold,
-    measured: &[Measured],
-    snapshot: &Snapshot,
-) -> Vec<Trouble> {
-    let Threshold { scope, subject, metric, comparison, value: limit } = threshold;
-    let watched =
-        measured.iter().filter(|one| subject.as_ref().is_none_or(|name| *name == one.name));
-    let breach = |one: &Measured| {
-        let value = figure(*metric, &one.point)?;
-        let is_past =
-            if *comparison == Comparison::Above { value > *limit } else { value < *limit };
-        is_past.then(|| Trouble {
-            subject_kind: *scope,
-            subject: one.subject.clone(),
-            cluster: snapshot
-                .clusters
-                .iter()
-                .find(|route| route.id == one.cluster)
-                .map(|route| route.name.clone()),
-            message: format!(
-                "The {} of the {scope} {} is {}, {comparison} {}.",
-                metric.title(),
-                one.name,
-                metric.show(value),
-                metric.show(*limit)
-            ),
-        })
-    };
-    watched.filter_map(breach).collect()
-}
-
-fn figure(metric: RuleMetric, point: &Point) -> Option<f64> {
-    let over = |count: Option<u64>, whole: Option<u64>| {
-        Some(count? as f64 / whole.filter(|whole| *whole > 0)? as f64)
-    };
-    match metric {
-        RuleMetric::HitRatio => point.hit_ratio.filter(|_| point.gets >= Some(MIN_GETS)),
-        RuleMetric::Evictions => over(point.evictions, Some(point.seconds.into())),
-        RuleMetric::Errors => over(point.errors, Some(point.seconds.into())),
-        RuleMetric::Memory => over(point.bytes, point.limit_bytes),
-        RuleMetric::Latency => point.latency.map(|latency| latency.p99_us as f64 / 1000.0),
     }
 }

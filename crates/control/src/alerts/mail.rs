@@ -1,12 +1,16 @@
 //! Sends a message by SMTP.
 
+use std::{net::SocketAddr, time::Duration};
+
 use lettre::{
-    AsyncSmtpTransport, AsyncTransport, Tokio1Executor,
+    Address,
     message::{Mailbox, header::ContentType},
     transport::smtp::{
         Error,
-        authentication::Credentials,
-        client::{Certificate, CertificateStore, Tls, TlsParameters},
+        authentication::{Credentials, DEFAULT_MECHANISMS},
+        client::{AsyncSmtpConnection, Certificate, CertificateStore, TlsParameters},
+        commands::{Data, Mail, Rcpt},
+        extension::{ClientId, Extension, MailBodyParameter, MailParameter},
     },
 };
 use memdeck_model::{
@@ -20,6 +24,27 @@ use crate::Result;
 
 const MAX_RECIPIENTS: usize = 50;
 const MAX_TEXT_BYTES: usize = 254;
+const QUIT_WAIT: Duration = Duration::from_secs(1);
+
+/// The recipients whom a server turned away while it took a mail for the others, with its codes.
+#[derive(Default)]
+pub(crate) struct Refusals(Vec<(String, u16)>);
+
+impl Refusals {
+    /// Those for whom it asked to be tried again later.
+    pub fn temporary(&self) -> impl Iterator<Item = String> {
+        self.0.iter().filter(|(_, code)| *code < 500).map(|(address, _)| address.clone())
+    }
+
+    pub fn sentence(&self) -> Option<String> {
+        (!self.0.is_empty()).then(|| format!("{} It took the mail for the others.", self.list()))
+    }
+
+    fn list(&self) -> String {
+        let each: Vec<String> = self.0.iter().map(|(to, code)| format!("{to} ({code})")).collect();
+        format!("The mail server refused {}.", each.join(", "))
+    }
+}
 
 /// Gives the settings without stray spaces and empty entries.
 pub(super) fn check(settings: MailSettings) -> Result<MailSettings> {
@@ -52,13 +77,36 @@ pub(super) fn check(settings: MailSettings) -> Result<MailSettings> {
         return Err(Problem::invalid("to", format!("Give 1 to {MAX_RECIPIENTS} addresses.")));
     }
     let username = Some(tidy("username", settings.username.as_deref().unwrap_or_default())?);
+    let hello_name = tidy("hello_name", settings.hello_name.as_deref().unwrap_or_default())?;
+    if !hello_name.is_empty() && !is_host_name(&hello_name) {
+        let message = "Enter a host's name, such as memdeck.example.com.";
+        return Err(Problem::invalid("hello_name", message));
+    }
     Ok(MailSettings {
+        hello_name: Some(hello_name).filter(|name| !name.is_empty()),
         host,
         from,
         to,
         username: username.filter(|name| !name.is_empty()),
         ..settings
     })
+}
+
+fn is_host_name(text: &str) -> bool {
+    let is_label = |label: &str| {
+        !label.is_empty() && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
+    };
+    text.split('.').all(is_label)
+}
+
+/// Relays turn away a client that calls itself `localhost`, so then the sender's domain stands in.
+fn hello_name(settings: &MailSettings, from: &Address) -> ClientId {
+    let own = || {
+        let name: String = nix::unistd::gethostname().ok()?.into_string().ok()?;
+        (is_host_name(&name) && name.split('.').next() != Some("localhost")).then_some(name)
+    };
+    let name: Option<String> = settings.hello_name.clone().or_else(own);
+    ClientId::Domain(name.unwrap_or_else(|| from.domain().to_owned()))
 }
 
 pub(super) fn check_login(settings: &MailSettings, password: Option<&Secret>) -> Result<()> {
@@ -97,10 +145,33 @@ pub(super) async fn send(
     password: Option<&Secret>,
     authorities: Option<&str>,
     message: &Message,
-) -> Result<(), String> {
-    let mail =
-        compose(settings, message).ok_or("The mail cannot be written. Check its addresses.")?;
-    let parameters = || {
+) -> Result<Refusals, String> {
+    let unwritten = "The mail cannot be written. Check its addresses.";
+    let mail: lettre::Message = compose(settings, message).ok_or(unwritten)?;
+    let hello: ClientId = hello_name(settings, mail.envelope().from().ok_or(unwritten)?);
+    let addresses = memdeck_dial::resolve(&settings.host, port_of(settings))
+        .await
+        .map_err(|error| error.to_string())?;
+    let mut cause: String = memdeck_dial::DialError::Unresolved.to_string();
+    for address in addresses {
+        match connect(address, settings, password, authorities, &hello).await {
+            Ok(mut server) => return hand_over(&mut server, &settings.to, &mail).await,
+            Err(error) if error.status().is_some() => return Err(explain(&error)),
+            Err(error) => cause = explain(&error),
+        }
+    }
+    Err(cause)
+}
+
+/// Greets the server, changes to TLS and logs in, as far as `settings` ask for those.
+async fn connect(
+    address: SocketAddr,
+    settings: &MailSettings,
+    password: Option<&Secret>,
+    authorities: Option<&str>,
+    hello: &ClientId,
+) -> Result<AsyncSmtpConnection, Error> {
+    let tls = || {
         let mut builder = TlsParameters::builder(settings.host.clone());
         if let Some(pem) = authorities {
             let certificate = Certificate::from_pem(pem.as_bytes())?;
@@ -109,31 +180,58 @@ pub(super) async fn send(
         }
         builder.build_rustls()
     };
-    let tls = match settings.security {
-        MailSecurity::StartTls => Tls::Required(parameters().map_err(|error| explain(&error))?),
-        MailSecurity::Tls => Tls::Wrapper(parameters().map_err(|error| explain(&error))?),
-        MailSecurity::None => Tls::None,
-    };
-    let addresses = memdeck_dial::resolve(&settings.host, port_of(settings))
-        .await
-        .map_err(|error| error.to_string())?;
-    let mut outcome = Err(memdeck_dial::DialError::Unresolved.to_string());
-    for address in addresses {
-        let mut transport =
-            AsyncSmtpTransport::<Tokio1Executor>::builder_dangerous(address.ip().to_string())
-                .port(address.port())
-                .tls(tls.clone());
-        if let Some((name, password)) = settings.username.as_ref().zip(password) {
-            transport =
-                transport.credentials(Credentials::new(name.clone(), password.expose().to_owned()));
+    let at_once: Option<TlsParameters> =
+        (settings.security == MailSecurity::Tls).then(tls).transpose()?;
+    let mut server =
+        AsyncSmtpConnection::connect_tokio1(address, None, hello, at_once, None).await?;
+    if settings.security == MailSecurity::StartTls {
+        server.starttls(tls()?, hello).await?;
+    }
+    if let Some((name, password)) = settings.username.as_ref().zip(password) {
+        let login = Credentials::new(name.clone(), password.expose().to_owned());
+        server.auth(DEFAULT_MECHANISMS, &login).await?;
+    }
+    Ok(server)
+}
+
+/// lettre's own `send` gives the whole mail up at the first recipient who is refused.
+async fn hand_over(
+    server: &mut AsyncSmtpConnection,
+    recipients: &[String],
+    mail: &lettre::Message,
+) -> Result<Refusals, String> {
+    let (envelope, text) = (mail.envelope(), mail.formatted());
+    let failed = |error: Error| explain(&error);
+    let offers = |extension: Extension| server.server_info().supports_feature(extension);
+    let mut options: Vec<MailParameter> = Vec::new();
+    if !text.is_ascii() {
+        if !offers(Extension::SmtpUtfEight) {
+            return Err("The mail server takes only addresses in ASCII.".to_owned());
         }
-        match transport.build::<Tokio1Executor>().send(mail.clone()).await {
-            Ok(_) => return Ok(()),
-            Err(error) if error.status().is_some() => return Err(explain(&error)),
-            Err(error) => outcome = Err(explain(&error)),
+        options.push(MailParameter::SmtpUtfEight);
+        let eight_bit = MailParameter::Body(MailBodyParameter::EightBitMime);
+        options.extend(offers(Extension::EightBitMime).then_some(eight_bit));
+    }
+    server.command(Mail::new(envelope.from().cloned(), options)).await.map_err(failed)?;
+    let mut refusals = Refusals::default();
+    for (recipient, address) in recipients.iter().zip(envelope.to()) {
+        let Err(error) = server.command(Rcpt::new(address.clone(), Vec::new())).await else {
+            continue;
+        };
+        match error.status().map(u16::from) {
+            // These are about the session, and not about one recipient.
+            None | Some(421 | 530) => return Err(failed(error)),
+            Some(code) => refusals.0.push((recipient.clone(), code)),
         }
     }
-    outcome
+    if refusals.0.len() == recipients.len() {
+        return Err(refusals.list());
+    }
+    server.command(Data).await.map_err(failed)?;
+    server.message(&text).await.map_err(failed)?;
+    // It has the mail, so a server that is slow to part must not make that a failure.
+    let _ = tokio::time::timeout(QUIT_WAIT, server.quit()).await;
+    Ok(refusals)
 }
 
 fn compose(settings: &MailSettings, message: &Message) -> Option<lettre::Message> {
@@ -155,6 +253,9 @@ fn explain(error: &Error) -> String {
         Some(code @ (530 | 534 | 535)) => {
             format!("The mail server refused the login ({code}). Check the user name and password.")
         }
+        Some(421) => "The mail server closed the connection (421). It may be busy, or not accept \
+                      the name that Memdeck greets it with."
+            .to_owned(),
         Some(code) => format!("The mail server refused the mail ({code})."),
         None if error.is_response() => {
             "What answers there is no mail server, or wants TLS. Check the port.".to_owned()

@@ -26,17 +26,21 @@ impl Message {
         let mut facts = format!("Rule: {}\nSeverity: {}\n", alert.rule, alert.severity);
         facts.extend(alert.cluster.as_ref().map(|cluster| format!("Cluster: {cluster}\n")));
         facts += &format!("Fired: {}", time(alert.fired_at));
+        let headline: String = first_sentence(&alert.message);
         let (kind, title, text) = match alert.resolved_at.zip(alert.resolution.as_ref()) {
-            Some((at, resolution)) => (
-                "alert.resolved",
-                format!("Resolved: {}", first_sentence(&alert.message)),
-                format!("{resolution}\n\n{facts}\nResolved: {}", time(at)),
-            ),
-            None => (
-                "alert.fired",
-                first_sentence(&alert.message),
-                format!("{}\n\n{facts}", alert.message),
-            ),
+            Some((at, resolution)) => {
+                let (opening, label) = match alert.recovered {
+                    Some(true) => ("Resolved", "Resolved"),
+                    _ => ("Ended without recovery", "Ended"),
+                };
+                let text = format!("{resolution}\n\n{facts}\n{label}: {}", time(at));
+                ("alert.resolved", format!("{opening}: {headline}"), text)
+            }
+            None => {
+                let note = alert.note.as_ref().map(|note| format!("\nSince then: {note}"));
+                let text = format!("{}{}\n\n{facts}", alert.message, note.unwrap_or_default());
+                ("alert.fired", headline, text)
+            }
         };
         Self::new(kind, title, text, Some(alert))
     }

@@ -1,4 +1,4 @@
-//! Alerts: seeing, acknowledging and silencing them here; raising and delivering them in the
+//! Alerts: seeing and acknowledging them here; raising, silencing and delivering them in the
 //! submodules.
 
 mod channels;
@@ -9,26 +9,31 @@ mod notices;
 mod outbox;
 mod raise;
 mod rules;
+mod silences;
+mod subjects;
+mod thresholds;
+mod verdict;
 pub(crate) mod webhook;
 
 use std::time::Duration;
 
 use chrono::{DateTime, Utc};
 use memdeck_model::{
-    alerts::{Alert, AlertFilter, MAX_SILENCE_SECONDS, RuleKind, SubjectKind},
+    alerts::{Alert, AlertFilter, RuleKind, SubjectKind},
     events::Severity,
     page::{Page, PageRequest},
-    problem::{Problem, in_range},
+    problem::Problem,
 };
-use sqlx::{FromRow, PgConnection};
+use sqlx::{FromRow, PgConnection, types::Json};
 use tokio::time::sleep;
 
 pub(crate) use self::{
     channels::{ChannelRow, all as all_channels, check_url},
     message::Message,
     notices::is_cue,
-    outbox::{GIVE_UP_AFTER, pause_after},
+    outbox::{GIVE_UP_AFTER, pause_after, up_to},
     rules::all as all_rules,
+    verdict::Verdict,
 };
 use crate::{Actor, Control, Result, events::Entry, store::OrProblem, workers::repeat};
 
@@ -51,8 +56,21 @@ struct AlertRow {
     resolution: Option<String>,
     acknowledged_by: Option<String>,
     restarted: bool,
-    announced: bool,
+    announced_severity: Option<String>,
     silenced_until: Option<DateTime<Utc>>,
+    subject_id: i64,
+    subject_gone: bool,
+    breached: Option<Json<verdict::Limit>>,
+    note: Option<String>,
+    no_data_since: Option<DateTime<Utc>>,
+    recovered: Option<bool>,
+}
+
+impl AlertRow {
+    /// The least severities of the channels that it has been sent to.
+    fn reached(&self) -> &'static [Severity] {
+        self.announced_severity.as_ref().and_then(|word| word.parse().ok()).map_or(&[], up_to)
+    }
 }
 
 impl From<AlertRow> for Alert {
@@ -71,6 +89,10 @@ impl From<AlertRow> for Alert {
             resolution: row.resolution,
             acknowledged_by: row.acknowledged_by,
             silenced_until: row.silenced_until,
+            subject_gone: row.subject_gone,
+            note: row.note,
+            no_data_since: row.no_data_since,
+            recovered: row.recovered,
         }
     }
 }
@@ -78,8 +100,10 @@ impl From<AlertRow> for Alert {
 macro_rules! select_alerts {
     ($rest:literal) => {
         sqlx::query_as::<_, $crate::alerts::AlertRow>(concat!(
-            "select alerts.*, until as silenced_until from alerts
-             left join (select * from alert_silences where until > now()) as silences using (rule_id, subject) ",
+            "select alerts.*, until as silenced_until,
+                    subject_is_gone(subject_kind, subject, subject_id) as subject_gone
+             from alerts left join (select rule_id, subject, subject_id, until from alert_silences
+                                    where until > now()) as silences using (rule_id, subject, subject_id) ",
             $rest
         ))
     };
@@ -145,7 +169,8 @@ impl Control {
     pub async fn alerts_needing_attention(&self, actor: &Actor) -> Result<u64> {
         let query = sqlx::query_scalar(
             "select count(*) from alerts where resolved_at is null and acknowledged_by is null
-             and (rule_id, subject) not in (select rule_id, subject from alert_silences where until > now())",
+             and (rule_id, subject, subject_id) not in
+                 (select rule_id, subject, subject_id from alert_silences where until > now())",
         );
         let count: i64 = query.fetch_one(&mut *self.read(actor).await?).await.or_problem()?;
         Ok(count.unsigned_abs())
@@ -165,36 +190,6 @@ impl Control {
             let message = format!("Acknowledged the alert “{}”", alert.message);
             change.log(Entry::new("alert.acknowledged", id, message)).await?;
         }
-        let alert = find(change.db(), id).await?;
-        change.commit().await?;
-        Ok(alert.into())
-    }
-
-    /// Sends nothing about the alert's rule and subject for `seconds`, also if it fires anew. Zero
-    /// lifts a silence.
-    pub async fn silence_alert(&self, actor: &Actor, id: i64, seconds: i64) -> Result<Alert> {
-        let mut change = self.change(actor).await?;
-        let alert = find(change.db(), id).await?;
-        let seconds = in_range("seconds", seconds, 0..=MAX_SILENCE_SECONDS)?;
-        let query = sqlx::query(
-            "insert into alert_silences select id, $2, now() + $3 from alert_rules where id = $1
-             on conflict (rule_id, subject) do update set until = excluded.until",
-        );
-        let query = query
-            .bind(alert.rule_id)
-            .bind(&alert.subject)
-            .bind(Duration::from_secs(seconds.into()));
-        if query.execute(change.db()).await.or_problem()?.rows_affected() == 0 {
-            return Err(Problem::conflict(
-                "seconds",
-                "Its rule was deleted, so it cannot fire again.",
-            ));
-        }
-        let message = match seconds {
-            0 => format!("Lifted the silence on “{}”", alert.message),
-            _ => format!("Silenced for {} min: “{}”", seconds.div_ceil(60), alert.message),
-        };
-        change.log(Entry::new("alert.silenced", id, message)).await?;
         let alert = find(change.db(), id).await?;
         change.commit().await?;
         Ok(alert.into())

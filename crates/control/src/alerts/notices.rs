@@ -75,7 +75,8 @@ async fn joins_an_alert(db: &mut PgConnection, kind: RuleKind, subject: &str) ->
         }
         RuleKind::LoginsFailed => {
             "update alerts set expires_at = now() + interval '1 hour'
-             where kind = 'logins-failed' and subject = $1 and expires_at > now()"
+             where kind = 'logins-failed' and subject = $1 and expires_at > now()
+               and (subject_id = 0 or not subject_is_gone(subject_kind, subject, subject_id))"
         }
         _ => return Ok(false),
     };

@@ -26,13 +26,13 @@ pub(crate) const GIVE_UP_AFTER: Duration = Duration::from_secs(24 * 3600);
 const MAX_PENDING: i64 = 5000;
 
 /// `severity`, and all that are milder.
-pub(super) fn up_to(severity: Severity) -> &'static [Severity] {
+pub(crate) fn up_to(severity: Severity) -> &'static [Severity] {
     &Severity::ALL[..=Severity::ALL.iter().position(|one| *one == severity).unwrap_or(0)]
 }
 
-/// Puts a message for each channel that wants it into the outbox.
-pub(super) async fn post(db: &mut PgConnection, alert: Alert) -> Result<()> {
-    let met: Vec<&str> = up_to(alert.severity).iter().map(|severity| severity.as_str()).collect();
+/// Puts a message into the outbox, for each channel whose least severity is one of `met`.
+pub(super) async fn post(db: &mut PgConnection, met: &[Severity], alert: Alert) -> Result<()> {
+    let met: Vec<&str> = met.iter().map(|severity| severity.as_str()).collect();
     let query = sqlx::query(
         "insert into alert_outbox (channel_id, alert_id, message)
          select id, $1, $2 from alert_channels where enabled and min_severity = any($3)",
@@ -47,16 +47,22 @@ pub(super) async fn post(db: &mut PgConnection, alert: Alert) -> Result<()> {
         .or_problem()
 }
 
-/// Posts the alerts that are new, or whose silence has ended.
+/// Posts the alerts that are new, or whose silence has ended. One that has grown more severe goes
+/// to the channels that want it only now.
 pub(super) async fn announce_firing(db: &mut PgConnection) -> Result<()> {
     let query = select_alerts!(
-        "where resolved_at is null and not announced and until is null order by id for update of alerts"
+        "where resolved_at is null and announced_severity is distinct from severity and until is null order by id"
     );
     let alerts: Vec<AlertRow> = query.fetch_all(&mut *db).await.or_problem()?;
-    for alert in alerts {
-        let mark = sqlx::query("update alerts set announced = true where id = $1");
-        mark.bind(alert.id).execute(&mut *db).await.or_problem()?;
-        post(db, alert.into()).await?;
+    for alert in alerts.into_iter().filter(|alert| !alert.kind.is_about_memdeck()) {
+        let Some(further @ [_, ..]) = up_to(alert.severity).strip_prefix(alert.reached()) else {
+            continue;
+        };
+        let mark = sqlx::query(
+            "update alerts set announced = true, announced_severity = $2 where id = $1",
+        );
+        mark.bind(alert.id).bind(alert.severity.as_str()).execute(&mut *db).await.or_problem()?;
+        post(db, further, alert.into()).await?;
     }
     Ok(())
 }
@@ -77,6 +83,18 @@ struct DeliveryRow {
     created_at: DateTime<Utc>,
     at: DateTime<Utc>,
     problem: Option<String>,
+}
+
+/// A message that is about to be sent.
+#[derive(FromRow)]
+struct Claimed {
+    id: i64,
+    attempts: i32,
+    message: Json<Message>,
+    /// Set for a mail that its other recipients have got.
+    recipients: Option<Vec<String>>,
+    /// Those who still wait for an earlier mail about its alert.
+    behind: Vec<String>,
 }
 
 impl Control {
@@ -136,32 +154,64 @@ impl Control {
         );
     }
 
-    /// Whether it delivered one. An alert's resolution waits for its firing.
+    /// Whether it delivered one. An alert's resolution waits for its firing, but only for the
+    /// recipients who have yet to get that.
     async fn deliver_next(&self, channel_id: i64) -> Result<bool> {
         let mut db = self.0.pool.acquire().await.or_problem()?;
         let claim = sqlx::query_as(
-            "update alert_outbox set attempts = attempts + 1, at = now() + $2 where id = (
+            "update alert_outbox c set attempts = attempts + 1, at = now() + $2 where id = (
                  select id from alert_outbox o where channel_id = $1 and state = 'pending' and at <= now()
-                 and not exists (select from alert_outbox where channel_id = $1 and state = 'pending'
-                                                            and alert_id = o.alert_id and id < o.id)
+                 and not exists (select from alert_outbox
+                                 where channel_id = $1 and state = 'pending' and alert_id = o.alert_id
+                                   and (created_at, id) < (o.created_at, o.id)
+                                   and (recipients is null or recipients && o.recipients))
                  order by id limit 1 for update skip locked)
-             returning id, attempts, message",
+             returning id, attempts, message, recipients,
+                 array(select unnest(recipients) from alert_outbox
+                       where channel_id = $1 and state = 'pending' and alert_id = c.alert_id
+                         and (created_at, id) < (c.created_at, c.id)) as behind",
         );
-        let claimed: Option<(i64, i32, Json<Message>)> =
+        let claimed: Option<Claimed> =
             claim.bind(channel_id).bind(CLAIM).fetch_optional(&mut *db).await.or_problem()?;
-        let Some((id, attempts, Json(message))) = claimed else { return Ok(false) };
-        let channel = channels::find(&mut db, channel_id).await?;
+        let Some(Claimed { id, attempts, message, recipients, behind }) = claimed else {
+            return Ok(false);
+        };
+        let mut channel = channels::find(&mut db, channel_id).await?;
+        let mut later: Vec<String> = Vec::new();
+        if let Some(to) = channel.recipients() {
+            to.retain(|address| recipients.as_ref().is_none_or(|only| only.contains(address)));
+            later.extend(to.extract_if(.., |address| behind.contains(address)));
+            if to.is_empty() {
+                let set_aside = sqlx::query(
+                    "update alert_outbox set recipients = $2, at = now(),
+                         state = case when $2 = '{}' then 'failed' else state end where id = $1",
+                );
+                set_aside.bind(id).bind(later).execute(&mut *db).await.or_problem()?;
+                return Ok(true);
+            }
+        }
         drop(db);
 
-        let problem = channel.send(&self.0.vault, &message).await.err();
+        let sent = channel.send(&self.0.vault, &message).await;
+        let (is_delivered, problem): (bool, Option<String>) = match sent {
+            Ok(refusals) => {
+                later.extend(refusals.temporary());
+                (true, refusals.sentence())
+            }
+            Err(cause) => (false, Some(cause)),
+        };
         let mark = sqlx::query(
-            "update alert_outbox set problem = $2, at = now() + $3,
-                 state = case when $2 is null then 'delivered' else state end where id = $1",
+            "with rest as (
+                 insert into alert_outbox (channel_id, alert_id, message, created_at, at, recipients)
+                 select channel_id, alert_id, message, created_at, now() + $3, $5 from alert_outbox
+                 where id = $1 and state = 'pending' and $4 and $5 <> '{}'::text[])
+             update alert_outbox set problem = $2, at = case when $4 then now() else now() + $3 end,
+                 state = case when $4 then 'delivered' else state end where id = $1",
         );
-        let pause = if problem.is_some() { pause_after(attempts) } else { Duration::ZERO };
-        mark.bind(id).bind(&problem).bind(pause).execute(&self.0.pool).await.or_problem()?;
-        self.note_attempt(channel_id, problem.as_deref()).await?;
-        Ok(problem.is_none())
+        let mark = mark.bind(id).bind(&problem).bind(pause_after(attempts)).bind(is_delivered);
+        mark.bind(later).execute(&self.0.pool).await.or_problem()?;
+        self.note_attempt(channel_id, is_delivered, problem.as_deref()).await?;
+        Ok(is_delivered)
     }
 
     /// A worker's step.

@@ -6,77 +6,154 @@ use std::{
     time::{Duration, Instant},
 };
 
+use chrono::{TimeDelta, Utc};
 use memdeck_model::{
-    alerts::{AlertRule, RuleKind, SubjectKind},
+    alerts::{AlertRule, RuleKind, RuleMetric, SubjectKind},
     events::Severity,
+    names::NodeId,
 };
-use sqlx::PgConnection;
+use sqlx::{PgConnection, types::Json};
 
 use super::{
     AlertRow,
-    conditions::{Measured, Scene, Trouble, breaches},
-    find, notices, outbox, rules, select_alerts,
+    conditions::{Scene, Trouble},
+    find, notices, outbox, rules, select_alerts, silences, subjects,
+    thresholds::{Figures, Measured, WINDOW_SECONDS},
+    verdict::{Breach, Limit, Verdict},
 };
 use crate::{Control, Result, nodes, store::OrProblem};
 
 const MEASURE_EVERY: Duration = Duration::from_secs(5);
 /// A threshold's alert ends when the figure has been good for the rule's duration, or for this long.
 const MAX_CALM: Duration = Duration::from_secs(60);
+/// A threshold's alert ends after this long without data, as a bucket may never be used again.
+const MAX_NO_DATA: TimeDelta = TimeDelta::days(1);
 /// No more fire for one rule, so that an outage of 10,000 buckets is not 10,000 mails.
 const MAX_FIRING: usize = 100;
 /// How long an alert about a moment asks for attention, unless it is only information.
 const MOMENT_LASTS: Duration = Duration::from_secs(3600);
 
-/// A rule's id, and a subject.
-type Key = (i64, String);
+/// What one alert is about.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Key {
+    rule: i64,
+    subject: (SubjectKind, String, i64),
+    metric: Option<RuleMetric>,
+}
+
+impl Key {
+    fn of_breach(rule: &AlertRule, Breach { trouble, subject_id, limit }: &Breach) -> Self {
+        let subject = (trouble.subject_kind, trouble.subject.clone(), *subject_id);
+        Self { rule: rule.id, subject, metric: limit.as_ref().and_then(Limit::metric) }
+    }
+
+    fn of_alert(alert: &AlertRow) -> Self {
+        let subject = (alert.subject_kind, alert.subject.clone(), alert.subject_id);
+        Self {
+            rule: alert.rule_id,
+            subject,
+            metric: alert.breached.as_deref().and_then(Limit::metric),
+        }
+    }
+}
 
 /// What the worker keeps from one step to the next.
 #[derive(Default)]
 pub(super) struct Memory {
+    started_at: Option<Instant>,
+    measured: HashMap<SubjectKind, (Instant, Measured)>,
+    timers: Timers,
+}
+
+#[derive(Default)]
+struct Timers {
     troubled_since: HashMap<Key, Instant>,
-    calm_since: HashMap<Key, Instant>,
-    measured: HashMap<SubjectKind, (Instant, Vec<Measured>)>,
+    /// By alert.
+    calm_since: HashMap<i64, Instant>,
+}
+
+/// The rules, and all that they look at.
+struct Checks<'a> {
+    rules: &'a [AlertRule],
+    scene: &'a Scene<'a>,
+    figures: HashMap<SubjectKind, Figures<'a>>,
+}
+
+impl Checks<'_> {
+    fn breaches(&self, rule: &AlertRule) -> Vec<Breach> {
+        let Some(threshold) = &rule.threshold else { return self.scene.breaches(rule.kind) };
+        let figures = self.figures.get(&threshold.scope);
+        figures.map(|figures| figures.breaches(rule, threshold)).unwrap_or_default()
+    }
+
+    /// For an alert that is not among the breaches. With it comes how long a recovery must last.
+    fn verdict(&self, alert: &AlertRow) -> (Verdict, Duration) {
+        let ended = |words: &str| (Verdict::Ended(words.to_owned()), Duration::ZERO);
+        let rule: &AlertRule = match self.rules.iter().find(|rule| rule.id == alert.rule_id) {
+            None => return ended("Its rule was deleted."),
+            Some(rule) if !rule.enabled => return ended("Its rule was turned off."),
+            Some(rule) => rule,
+        };
+        let threshold = rule.threshold.as_ref();
+        let verdict: Verdict =
+            match threshold.zip(threshold.and_then(|it| self.figures.get(&it.scope))) {
+                Some((threshold, figures)) => figures.verdict(rule, threshold, alert),
+                None => self.scene.verdict(alert),
+            };
+        let is_stale: bool = alert.no_data_since.is_some_and(|at| at + MAX_NO_DATA < Utc::now());
+        match verdict {
+            Verdict::NoData(cause) if is_stale && threshold.is_some() => {
+                ended(&format!("There has been no data for a day. {cause}"))
+            }
+            verdict => (verdict, calm_needed(rule)),
+        }
+    }
 }
 
 impl Control {
     /// A worker's step.
     pub(super) async fn check_rules(&self, memory: &tokio::sync::Mutex<Memory>) -> Result<()> {
-        let memory = &mut *memory.lock().await;
+        let Memory { started_at, measured, timers } = &mut *memory.lock().await;
         let mut db = self.0.pool.acquire().await.or_problem()?;
-        let (mut rules, nodes) = (rules::all(&mut db).await?, nodes::all(&mut db).await?);
+        subjects::note_renames(&mut db).await?;
+        let (rules, nodes) = (rules::all(&mut db).await?, nodes::all(&mut db).await?);
         drop(db);
-        rules.retain(|rule| rule.enabled);
+        let enabled: Vec<AlertRule> = rules.iter().filter(|rule| rule.enabled).cloned().collect();
+        measured.retain(|_, (at, _)| at.elapsed() < MEASURE_EVERY);
+        let thresholds = enabled.iter().filter_map(|rule| rule.threshold.as_ref());
+        let scopes: HashSet<SubjectKind> = thresholds.map(|it| it.scope).collect();
+        for scope in scopes {
+            if let Entry::Vacant(place) = measured.entry(scope) {
+                place.insert((Instant::now(), self.measure(scope).await?));
+            }
+        }
+
         let (snapshot, gateways) = (self.0.hub.snapshot(), self.0.hub.contacts());
-        let ids = nodes.iter().map(|node| node.id);
-        let full_nodes: Vec<_> = ids.filter(|id| self.0.collector.is_full(*id)).collect();
+        let (mut full_nodes, mut answering) = (Vec::<NodeId>::new(), HashSet::<NodeId>::new());
+        for node in &nodes {
+            let Some(seen) = self.0.collector.sighting(node.id) else { continue };
+            full_nodes.extend(seen.is_full().then_some(node.id));
+            answering.extend((seen.failures == 0 && seen.answer.is_some()).then_some(node.id));
+        }
+        let running: Duration = started_at.get_or_insert_with(Instant::now).elapsed();
         let scene = Scene {
             nodes: &nodes,
             full_nodes: &full_nodes,
+            answering: &answering,
             snapshot: &snapshot,
             gateways: &gateways,
+            is_settled: running >= Duration::from_secs(WINDOW_SECONDS.into()) + MEASURE_EVERY,
         };
-
-        memory.measured.retain(|_, (at, _)| at.elapsed() < MEASURE_EVERY);
-        let mut troubles: Vec<(&AlertRule, Trouble)> = Vec::new();
-        for rule in &rules {
-            let found = match &rule.threshold {
-                None => scene.troubles(rule.kind),
-                Some(threshold) => {
-                    let (_, measured) = match memory.measured.entry(threshold.scope) {
-                        Entry::Occupied(known) => known.into_mut(),
-                        Entry::Vacant(place) => place
-                            .insert((Instant::now(), self.measure(threshold.scope, &scene).await?)),
-                    };
-                    breaches(threshold, measured, &snapshot)
-                }
-            };
-            troubles.extend(found.into_iter().map(|trouble| (rule, trouble)));
-        }
+        let figures: HashMap<SubjectKind, Figures<'_>> = (measured.iter())
+            .map(|(scope, (_, measured))| (*scope, Figures::new(*scope, &scene, measured)))
+            .collect();
+        let checks = Checks { rules: &rules, scene: &scene, figures };
 
         // The nodes were read first, so a node that is back has its restart among the events.
         let mut db = self.0.pool.begin().await.or_problem()?;
-        let mut changed = notices::take(&mut db, &rules).await?;
-        changed |= memory.reconcile(&mut db, &rules, &scene, troubles).await?;
+        let mut changed = notices::take(&mut db, &enabled).await?;
+        changed |= follow_rules(&mut db).await?;
+        changed |= timers.reconcile(&mut db, &checks).await?;
         outbox::announce_firing(&mut db).await?;
         let expire = sqlx::query(
             "update alerts set resolved_at = now() where resolved_at is null and expires_at <= now()",
@@ -86,58 +163,65 @@ impl Control {
         if changed {
             self.announce();
         }
-        Ok(())
+        silences::drop_orphans(&mut *self.0.pool.acquire().await.or_problem()?).await
     }
 }
 
-impl Memory {
-    /// Whether any alert fired or was resolved.
-    async fn reconcile(
-        &mut self,
-        db: &mut PgConnection,
-        rules: &[AlertRule],
-        scene: &Scene<'_>,
-        troubles: Vec<(&AlertRule, Trouble)>,
-    ) -> Result<bool> {
-        let key =
-            |rule: &AlertRule, trouble: &Trouble| -> Key { (rule.id, trouble.subject.clone()) };
-        let present: HashSet<Key> =
-            troubles.iter().map(|(rule, trouble)| key(rule, trouble)).collect();
+impl Timers {
+    /// Whether any alert fired, changed or ended.
+    async fn reconcile(&mut self, db: &mut PgConnection, checks: &Checks<'_>) -> Result<bool> {
+        let mut breaches: Vec<(Key, &AlertRule, Breach)> = Vec::new();
+        for rule in checks.rules.iter().filter(|rule| rule.enabled) {
+            let found = checks.breaches(rule).into_iter();
+            breaches.extend(found.map(|breach| (Key::of_breach(rule, &breach), rule, breach)));
+        }
+        let present: HashMap<&Key, &Breach> =
+            breaches.iter().map(|(key, _, breach)| (key, breach)).collect();
+        self.troubled_since.retain(|key, _| present.contains_key(key));
         let query = select_alerts!("where resolved_at is null and expires_at is null");
         let mut firing: Vec<AlertRow> = query.fetch_all(&mut *db).await.or_problem()?;
         // Those are the monitor's.
         firing.retain(|alert| !alert.kind.is_about_memdeck());
-        let mut open: HashSet<Key> =
-            firing.iter().map(|alert| (alert.rule_id, alert.subject.clone())).collect();
-        self.troubled_since.retain(|key, _| present.contains(key));
-        self.calm_since.retain(|key, _| open.contains(key) && !present.contains(key));
 
-        let mut changed = false;
-        for alert in firing {
-            let key: Key = (alert.rule_id, alert.subject.clone());
-            if present.contains(&key) {
+        let calm_before: HashMap<i64, Instant> = std::mem::take(&mut self.calm_since);
+        let (mut open, mut changed) = (HashSet::<Key>::new(), false);
+        for alert in &firing {
+            let key = Key::of_alert(alert);
+            if let Some(breach) = present.get(&key) {
+                changed |= follow_breach(db, alert, breach).await?;
+                open.insert(key);
                 continue;
             }
-            let calm_for =
-                self.calm_since.entry(key.clone()).or_insert_with(Instant::now).elapsed();
-            let resolution = match rules.iter().find(|rule| rule.id == alert.rule_id) {
-                None => "Its rule was turned off or deleted.".to_owned(),
-                Some(rule) if calm_for < calm_needed(rule) => continue,
-                Some(rule) => scene.resolution(rule.kind, &alert.subject, alert.restarted),
+            let calm_since: Instant =
+                calm_before.get(&alert.id).copied().unwrap_or_else(Instant::now);
+            let (note, lacks_data): (String, bool) = match checks.verdict(alert) {
+                (Verdict::NoData(cause), _) => (cause, true),
+                (Verdict::Recovered(words), calm) if calm_since.elapsed() < calm => {
+                    self.calm_since.insert(alert.id, calm_since);
+                    (format!("{words} The alert is resolved if that lasts."), false)
+                }
+                (Verdict::Recovered(words), _) => {
+                    changed |= resolve(db, alert.id, &words, true).await?;
+                    continue;
+                }
+                (Verdict::Ended(words), _) => {
+                    changed |= resolve(db, alert.id, &words, false).await?;
+                    continue;
+                }
             };
-            resolve(db, alert.id, &resolution).await?;
-            open.remove(&key);
-            changed = true;
+            changed |= annotate(db, alert, &note, lacks_data).await?;
+            open.insert(key);
         }
 
         let mut counts: HashMap<i64, usize> = HashMap::new();
-        open.iter().for_each(|(rule, _)| *counts.entry(*rule).or_default() += 1);
-        for (rule, trouble) in troubles {
-            let (key, count) = (key(rule, &trouble), counts.entry(rule.id).or_default());
-            let is_new = !open.contains(&key);
-            let lasted = self.troubled_since.entry(key).or_insert_with(Instant::now).elapsed();
-            if is_new && lasted.as_secs() >= rule.for_seconds.into() && *count < MAX_FIRING {
-                fire(db, rule, &trouble).await?;
+        open.iter().for_each(|key| *counts.entry(key.rule).or_default() += 1);
+        for (key, rule, Breach { trouble, subject_id, limit }) in &breaches {
+            let count: &mut usize = counts.entry(rule.id).or_default();
+            let since: Instant =
+                *self.troubled_since.entry(key.clone()).or_insert_with(Instant::now);
+            let is_due: bool = since.elapsed().as_secs() >= rule.for_seconds.into();
+            if is_due && !open.contains(key) && *count < MAX_FIRING {
+                insert(db, rule, trouble, *subject_id, limit.as_ref()).await?;
                 (*count, changed) = (*count + 1, true);
             }
         }
@@ -148,17 +232,43 @@ impl Memory {
 fn calm_needed(rule: &AlertRule) -> Duration {
     match rule.kind {
         RuleKind::Threshold => MAX_CALM.min(Duration::from_secs(rule.for_seconds.into())),
-        // A console that has just started takes every gateway to be in contact for a moment.
+        // One call does not show that it stays in contact.
         RuleKind::GatewayOutOfContact => memdeck_model::link::CONTACT_LIMIT * 2,
         _ => Duration::ZERO,
     }
 }
 
+/// Fires an alert about a moment, for the bucket or cluster that has the subject's name now.
 pub(super) async fn fire(db: &mut PgConnection, rule: &AlertRule, trouble: &Trouble) -> Result<()> {
+    let lookup: Option<&'static str> = match (trouble.subject_kind, rule.kind) {
+        (_, RuleKind::BucketDeleted) => None,
+        // Without a cluster, it is about names that are no bucket's.
+        (SubjectKind::Bucket, _) if trouble.cluster.is_some() => {
+            Some("select id from buckets where name = $1")
+        }
+        (SubjectKind::Cluster, _) => Some("select id from clusters where name = $1"),
+        _ => None,
+    };
+    let mut id: Option<i64> = None;
+    if let Some(sql) = lookup {
+        let query = sqlx::query_scalar(sql).bind(&trouble.subject);
+        id = query.fetch_optional(&mut *db).await.or_problem()?;
+    }
+    insert(db, rule, trouble, id.unwrap_or(0), None).await
+}
+
+async fn insert(
+    db: &mut PgConnection,
+    rule: &AlertRule,
+    trouble: &Trouble,
+    subject_id: i64,
+    limit: Option<&Limit>,
+) -> Result<()> {
     let lasts = if rule.severity == Severity::Info { Duration::ZERO } else { MOMENT_LASTS };
     sqlx::query(
-        "insert into alerts (rule_id, kind, rule, severity, subject_kind, subject, cluster, message, expires_at)
-         values ($1, $2, $3, $4, $5, $6, $7, $8, now() + $9) on conflict do nothing",
+        "insert into alerts (rule_id, kind, rule, severity, subject_kind, subject, cluster, message, expires_at,
+                             subject_id, breached)
+         values ($1, $2, $3, $4, $5, $6, $7, $8, now() + $9, $10, $11) on conflict do nothing",
     )
     .bind(rule.id)
     .bind(rule.kind.as_str())
@@ -169,21 +279,73 @@ pub(super) async fn fire(db: &mut PgConnection, rule: &AlertRule, trouble: &Trou
     .bind(&trouble.cluster)
     .bind(&trouble.message)
     .bind((!rule.kind.lasts()).then_some(lasts))
+    .bind(subject_id)
+    .bind(limit.map(Json))
     .execute(db)
     .await
     .map(drop)
     .or_problem()
 }
 
-async fn resolve(db: &mut PgConnection, id: i64, resolution: &str) -> Result<()> {
+/// Gives open alerts the present name and severity of their rules. Whether any changed.
+async fn follow_rules(db: &mut PgConnection) -> Result<bool> {
     let query = sqlx::query(
-        "update alerts set resolved_at = now(), resolution = $2 where id = $1 and resolved_at is null",
+        "update alerts a set rule = r.name, severity = r.severity from alert_rules r
+         where r.id = rule_id and resolved_at is null and (a.rule, a.severity) <> (r.name, r.severity)",
     );
-    let resolved =
-        query.bind(id).bind(resolution).execute(&mut *db).await.or_problem()?.rows_affected() == 1;
-    let alert = find(db, id).await?;
-    if resolved && alert.announced && alert.silenced_until.is_none() {
-        outbox::post(db, alert.into()).await?;
+    Ok(query.execute(db).await.or_problem()?.rows_affected() > 0)
+}
+
+/// Has `alert` say how its trouble stands now. Whether that is news.
+async fn follow_breach(db: &mut PgConnection, alert: &AlertRow, breach: &Breach) -> Result<bool> {
+    let Breach { trouble: Trouble { message, .. }, limit, .. } = breach;
+    let is_news: bool = alert.message != *message
+        || alert.breached.as_deref() != limit.as_ref()
+        || alert.note.is_some();
+    if is_news {
+        let query = sqlx::query(
+            "update alerts set message = $2, breached = $3, note = null, no_data_since = null where id = $1",
+        );
+        let query = query.bind(alert.id).bind(message).bind(limit.as_ref().map(Json));
+        query.execute(db).await.or_problem()?;
     }
-    Ok(())
+    Ok(is_news)
+}
+
+/// Says why `alert` fires on though its trouble is not seen. Whether that is news.
+async fn annotate(
+    db: &mut PgConnection,
+    alert: &AlertRow,
+    note: &str,
+    lacks_data: bool,
+) -> Result<bool> {
+    let is_news: bool = alert.note.as_deref() != Some(note);
+    if is_news {
+        let query = sqlx::query(
+            "update alerts set note = $2, no_data_since = case when $3 then coalesce(no_data_since, now()) end
+             where id = $1",
+        );
+        query.bind(alert.id).bind(note).bind(lacks_data).execute(db).await.or_problem()?;
+    }
+    Ok(is_news)
+}
+
+/// Whether it was still open.
+async fn resolve(
+    db: &mut PgConnection,
+    id: i64,
+    resolution: &str,
+    recovered: bool,
+) -> Result<bool> {
+    let query = sqlx::query(
+        "update alerts set resolved_at = now(), resolution = $2, recovered = $3, note = null, no_data_since = null
+         where id = $1 and resolved_at is null",
+    );
+    let query = query.bind(id).bind(resolution).bind(recovered);
+    let resolved: bool = query.execute(&mut *db).await.or_problem()?.rows_affected() == 1;
+    let alert = find(db, id).await?;
+    if resolved && alert.silenced_until.is_none() {
+        outbox::post(db, alert.reached(), alert.into()).await?;
+    }
+    Ok(resolved)
 }

@@ -1,13 +1,14 @@
 //! The rules that raise alerts.
 
 use memdeck_model::{
-    alerts::{AlertRule, MAX_FOR_SECONDS, RuleChange, RuleKind, SubjectKind, Threshold},
+    alerts::{AlertRule, MAX_FOR_SECONDS, RuleChange, RuleKind, Threshold},
     events::Severity,
     names::Label,
     problem::{Problem, in_range, parse_field},
 };
 use sqlx::{FromRow, PgConnection, types::Json};
 
+use super::subjects;
 use crate::{
     Actor, Control, Result,
     events::{Edits, Entry},
@@ -28,23 +29,43 @@ struct RuleRow {
     severity: Severity,
     for_seconds: i32,
     threshold: Option<Json<Threshold>>,
+    subject_ids: Option<Vec<i64>>,
+    /// The present name of its subject, if it has one that still exists.
+    subject_name: Option<String>,
 }
 
-/// The built-in ones first.
-pub(crate) async fn all(db: &mut PgConnection) -> Result<Vec<AlertRule>> {
-    let query = sqlx::query_as("select * from alert_rules order by kind = 'threshold', id");
-    let rows: Vec<RuleRow> = query.fetch_all(db).await.or_problem()?;
-    let describe =
-        |RuleRow { id, kind, name, enabled, severity, for_seconds, threshold }| AlertRule {
+impl From<RuleRow> for AlertRule {
+    fn from(row: RuleRow) -> Self {
+        let RuleRow { id, kind, name, enabled, severity, subject_ids, subject_name, .. } = row;
+        Self {
             id,
             kind,
             name,
             enabled,
             severity,
-            for_seconds: for_seconds.unsigned_abs(),
-            threshold: threshold.map(|json| json.0),
-        };
-    Ok(rows.into_iter().map(describe).collect())
+            for_seconds: row.for_seconds.unsigned_abs(),
+            subject_gone: subject_ids.is_some() && subject_name.is_none(),
+            subject_ids,
+            threshold: (row.threshold).map(|Json(stored)| Threshold {
+                subject: subject_name.or(stored.subject),
+                ..stored
+            }),
+        }
+    }
+}
+
+/// The built-in ones first.
+pub(crate) async fn all(db: &mut PgConnection) -> Result<Vec<AlertRule>> {
+    let query = sqlx::query_as(
+        "select *, case threshold->>'scope'
+             when 'node' then (select name from nodes where id = any(subject_ids)
+                               order by name <> threshold->>'subject', id limit 1)
+             when 'bucket' then (select name from buckets where id = subject_ids[1])
+             when 'cluster' then (select name from clusters where id = subject_ids[1]) end as subject_name
+         from alert_rules order by kind = 'threshold', id",
+    );
+    let rows: Vec<RuleRow> = query.fetch_all(db).await.or_problem()?;
+    Ok(rows.into_iter().map(AlertRule::from).collect())
 }
 
 fn find(rules: &[AlertRule], id: i64) -> Result<AlertRule> {
@@ -74,15 +95,18 @@ impl Control {
             severity: Severity::Warning,
             for_seconds: 300,
             threshold: None,
+            subject_gone: false,
+            subject_ids: None,
         };
         let mut rule = apply(change.db(), &rules, blank, new).await?;
         let query = sqlx::query_scalar(
-            "insert into alert_rules (kind, name, enabled, severity, for_seconds, threshold)
-             values ('threshold', $1, $2, $3, $4, $5) returning id",
+            "insert into alert_rules (kind, name, enabled, severity, for_seconds, threshold, subject_ids)
+             values ('threshold', $1, $2, $3, $4, $5, $6) returning id",
         );
         rule.id = (query.bind(&rule.name).bind(rule.enabled).bind(rule.severity.as_str()))
             .bind(rule.for_seconds as i32)
             .bind(rule.threshold.as_ref().map(Json))
+            .bind(&rule.subject_ids)
             .fetch_one(change.db())
             .await
             .or_problem()?;
@@ -102,11 +126,13 @@ impl Control {
         let before = find(&rules, id)?;
         let rule = apply(change.db(), &rules, before.clone(), wanted).await?;
         let query = sqlx::query(
-            "update alert_rules set name = $1, enabled = $2, severity = $3, for_seconds = $4, threshold = $5 where id = $6",
+            "update alert_rules set name = $1, enabled = $2, severity = $3, for_seconds = $4, threshold = $5,
+                 subject_ids = $6 where id = $7",
         );
         (query.bind(&rule.name).bind(rule.enabled).bind(rule.severity.as_str()))
             .bind(rule.for_seconds as i32)
             .bind(rule.threshold.as_ref().map(Json))
+            .bind(&rule.subject_ids)
             .bind(id)
             .execute(change.db())
             .await
@@ -165,9 +191,10 @@ async fn apply(
         }
     }
     match (rule.kind == RuleKind::Threshold, threshold) {
-        // What it watches may have gone since, which must not keep it from being turned off.
-        (true, Some(threshold)) if rule.threshold.as_ref() == Some(&threshold) => {}
-        (true, Some(threshold)) => rule.threshold = Some(check(db, threshold).await?),
+        (true, Some(threshold)) => {
+            check_value(&threshold)?;
+            rule.threshold = Some(subjects::bind(db, &mut rule, threshold).await?);
+        }
         (true, None) if rule.threshold.is_none() => {
             return Err(Problem::invalid("threshold", "Say what the rule compares."));
         }
@@ -179,14 +206,7 @@ async fn apply(
     Ok(rule)
 }
 
-async fn check(db: &mut PgConnection, mut threshold: Threshold) -> Result<Threshold> {
-    let Threshold { scope, metric, value, .. } = threshold;
-    let exists = match scope {
-        SubjectKind::Node => "select exists (select from nodes where name = $1)",
-        SubjectKind::Bucket => "select exists (select from buckets where name = $1)",
-        SubjectKind::Cluster => "select exists (select from clusters where name = $1)",
-        _ => return Err(Problem::invalid("scope", "Use one of: node, bucket, cluster.")),
-    };
+fn check_value(&Threshold { metric, value, .. }: &Threshold) -> Result<()> {
     let most = if metric.is_ratio() { 1.0 } else { MAX_VALUE };
     if !(0.0..=most).contains(&value) {
         let range = if metric.is_ratio() {
@@ -196,23 +216,17 @@ async fn check(db: &mut PgConnection, mut threshold: Threshold) -> Result<Thresh
         };
         return Err(Problem::invalid("value", format!("The {} is {range}.", metric.title())));
     }
-    threshold.subject =
-        threshold.subject.map(|name| name.trim().to_owned()).filter(|name| !name.is_empty());
-    if let Some(name) = &threshold.subject
-        && !sqlx::query_scalar::<_, bool>(exists).bind(name).fetch_one(db).await.or_problem()?
-    {
-        return Err(Problem::invalid("subject", format!("There is no {scope} named {name}.")));
-    }
-    Ok(threshold)
+    Ok(())
 }
 
 fn edits(before: Option<&AlertRule>, after: &AlertRule) -> Edits {
     let fields = |rule: &AlertRule| {
+        let former: &str = if rule.subject_gone { "former " } else { "" };
         let threshold = rule.threshold.as_ref().map(
             |Threshold { scope, subject, metric, comparison, value }| {
                 let subject = subject
                     .as_ref()
-                    .map_or(format!("any {scope}"), |name| format!("the {scope} {name}"));
+                    .map_or(format!("any {scope}"), |name| format!("the {former}{scope} {name}"));
                 format!("{} of {subject} {comparison} {}", metric.title(), metric.show(*value))
             },
         );

@@ -95,4 +95,14 @@ impl Control {
         });
         Ok(figures.collect())
     }
+
+    /// The point of any bucket that [`Self::bucket_figures`] leaves out. None if no gateway reported.
+    pub(crate) async fn idle_bucket_figures(&self, seconds: u32) -> Result<Option<Point>> {
+        let now = Utc::now().timestamp();
+        let times = now - i64::from(seconds)..now;
+        let reported = self.reader().await?.totals(Whose::GATEWAYS, times.clone()).await?;
+        let idle =
+            |reported: Sums| points::of_buckets(times.start, &Sums::default(), &reported, None);
+        Ok(reported.into_values().next().and_then(idle).map(|it| Point { bytes: Some(0), ..it }))
+    }
 }

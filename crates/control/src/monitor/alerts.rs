@@ -6,7 +6,10 @@
 use std::{collections::HashMap, time::Duration};
 
 use chrono::{DateTime, Utc};
-use memdeck_model::alerts::{Alert, AlertRule, RuleKind};
+use memdeck_model::{
+    alerts::{Alert, AlertRule, RuleKind},
+    events::Severity,
+};
 use sqlx::PgConnection;
 use tokio::{
     sync::mpsc,
@@ -17,7 +20,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::{Monitor, troubles::Trouble};
 use crate::{
     Result,
-    alerts::{self, GIVE_UP_AFTER, Message},
+    alerts::{self, GIVE_UP_AFTER, Message, Verdict, up_to},
     lock,
     store::OrProblem,
     supervisor::record_once,
@@ -35,8 +38,8 @@ struct Tracked {
     rule_id: i64,
     /// Its row, once it has one. That becomes its id, unless a message has given it another.
     row: Option<i64>,
-    /// Whether its firing has been sent.
-    announced: bool,
+    /// The least severities of the channels that its firing has been sent to.
+    reached: &'static [Severity],
     /// Whether its resolution has been sent, or needs no sending.
     closed: bool,
     /// Whether its row says all that there is to say.
@@ -46,6 +49,36 @@ struct Tracked {
 impl Tracked {
     fn fires_for(&self, kind: RuleKind, subject: &str) -> bool {
         self.alert.resolved_at.is_none() && self.alert.kind == kind && self.alert.subject == subject
+    }
+
+    /// Brings an alert that fires up to date with its rule and its trouble, or ends it.
+    fn follow(&mut self, monitor: &Monitor, rule: Option<&AlertRule>, trouble: Option<&Trouble>) {
+        let (before, alert): (Alert, &mut Alert) = (self.alert.clone(), &mut self.alert);
+        if let Some(rule) = rule {
+            (alert.rule, alert.severity) = (rule.name.clone(), rule.severity);
+        }
+        (alert.note, alert.no_data_since) = (None, None);
+        let verdict: Option<Verdict> = match (rule, trouble) {
+            (None, _) => Some(Verdict::Ended("Its rule was turned off.".to_owned())),
+            (_, None) => Some(monitor.verdict(&before)),
+            (_, Some(trouble)) => {
+                alert.message.clone_from(&trouble.message);
+                None
+            }
+        };
+        let recovered: bool = matches!(verdict, Some(Verdict::Recovered(_)));
+        match verdict {
+            Some(Verdict::NoData(cause)) => {
+                (alert.note, alert.no_data_since) =
+                    (Some(cause), before.no_data_since.or(Some(Utc::now())));
+            }
+            Some(Verdict::Recovered(words) | Verdict::Ended(words)) => {
+                (alert.resolved_at, alert.resolution) = (Some(Utc::now()), Some(words));
+                alert.recovered = Some(recovered);
+            }
+            None => {}
+        }
+        self.stored &= *alert == before;
     }
 }
 
@@ -81,12 +114,13 @@ impl Alerts {
             let row: Option<i64> = Some(alert.id);
             let is_known = |it: &Tracked| it.row == row || it.fires_for(alert.kind, &alert.subject);
             if !self.tracked.iter().any(is_known) {
-                let announced: bool = alert.silenced_until.is_none();
+                let reached: &[Severity] =
+                    if alert.silenced_until.is_none() { up_to(alert.severity) } else { &[] };
                 self.tracked.push(Tracked {
                     alert,
                     rule_id,
                     row,
-                    announced,
+                    reached,
                     closed: false,
                     stored: true,
                 });
@@ -102,17 +136,10 @@ impl Alerts {
             troubles.iter().any(|it| it.kind == kind && it.subject == subject)
         };
         self.troubled_since.retain(|(kind, subject), _| is_present(*kind, subject));
-        for Tracked { alert, rule_id, stored, .. } in &mut self.tracked {
-            let resolution: Option<String> = match self.rules.iter().any(|it| it.id == *rule_id) {
-                _ if alert.resolved_at.is_some() => None,
-                false => Some("Its rule was turned off.".to_owned()),
-                true if is_present(alert.kind, &alert.subject) => None,
-                true => monitor.resolution(alert.kind, &alert.subject),
-            };
-            if resolution.is_some() {
-                (alert.resolved_at, alert.resolution, *stored) =
-                    (Some(Utc::now()), resolution, false);
-            }
+        for tracked in self.tracked.iter_mut().filter(|it| it.alert.resolved_at.is_none()) {
+            let rule = self.rules.iter().find(|rule| rule.id == tracked.rule_id);
+            let trouble = troubles.iter().find(|it| tracked.fires_for(it.kind, &it.subject));
+            tracked.follow(monitor, rule, trouble);
         }
         for trouble in troubles {
             let key: Key = (trouble.kind, trouble.subject.clone());
@@ -137,14 +164,10 @@ impl Alerts {
                 None => insert(db, tracked).await?,
             };
             tracked.row = Some(row);
-            let Alert { id, resolved_at, resolution, .. } = &mut tracked.alert;
-            if !tracked.announced {
-                *id = row;
+            if tracked.reached.is_empty() {
+                tracked.alert.id = row;
             }
-            let query =
-                sqlx::query("update alerts set resolved_at = $2, resolution = $3 where id = $1");
-            let query = query.bind(row).bind(*resolved_at).bind(&*resolution);
-            query.execute(&mut *db).await.or_problem()?;
+            update(db, row, &tracked.alert).await?;
             tracked.stored = true;
         }
         Ok(())
@@ -152,17 +175,19 @@ impl Alerts {
 
     /// Hands what is new to the channels' senders.
     pub fn send(&mut self, monitor: &Monitor) {
-        let mut due: Vec<Alert> = Vec::new();
-        for Tracked { alert, rule_id, announced, closed, .. } in &mut self.tracked {
+        let mut due: Vec<(Alert, &[Severity])> = Vec::new();
+        for Tracked { alert, rule_id, reached, closed, .. } in &mut self.tracked {
             let is_silenced: bool = self.silences.iter().any(|(rule, subject, until)| {
                 rule == rule_id && *subject == alert.subject && *until > Utc::now()
             });
             if alert.resolved_at.is_some() {
-                due.extend((*announced && !*closed && !is_silenced).then(|| alert.clone()));
+                due.extend((!*closed && !is_silenced).then(|| (alert.clone(), *reached)));
                 *closed = true;
-            } else if !*announced && !is_silenced {
-                due.push(alert.clone());
-                *announced = true;
+            } else if !is_silenced
+                && let Some(further @ [_, ..]) = up_to(alert.severity).strip_prefix(*reached)
+            {
+                due.push((alert.clone(), further));
+                *reached = up_to(alert.severity);
             }
         }
         self.tracked.retain(|it| !(it.closed && it.stored));
@@ -176,8 +201,8 @@ impl Alerts {
         self.senders.retain(|id, sender| {
             !sender.queue.is_closed() && channels.iter().any(|it| it.id == *id && it.enabled)
         });
-        for alert in due {
-            for channel in channels.iter().filter(|channel| channel.wants(alert.severity)) {
+        for (alert, met) in due {
+            for channel in channels.iter().filter(|channel| channel.wants(met)) {
                 let start = || Sender::start(monitor.clone(), channel.id);
                 let sender: &Sender = self.senders.entry(channel.id).or_insert_with(start);
                 if sender.queue.try_send(Message::about(alert.clone())).is_err() {
@@ -208,8 +233,12 @@ fn fire(rule: &AlertRule, Trouble { kind, subject_kind, subject, message }: Trou
         resolution: None,
         acknowledged_by: None,
         silenced_until: None,
+        subject_gone: false,
+        note: None,
+        no_data_since: None,
+        recovered: None,
     };
-    Tracked { alert, rule_id: rule.id, row: None, announced: false, closed: false, stored: false }
+    Tracked { alert, rule_id: rule.id, row: None, reached: &[], closed: false, stored: false }
 }
 
 /// Gives its row. One that fires for the same subject, as after an answer that was lost, is taken.
@@ -229,6 +258,23 @@ async fn insert(db: &mut PgConnection, Tracked { alert, rule_id, .. }: &Tracked)
         .bind(alert.resolved_at)
         .fetch_one(db)
         .await
+        .or_problem()
+}
+
+async fn update(db: &mut PgConnection, row: i64, alert: &Alert) -> Result<()> {
+    let query = sqlx::query(
+        "update alerts set (rule, severity, message, note, no_data_since, resolved_at, resolution, recovered)
+             = ($2, $3, $4, $5, $6, $7, $8, $9) where id = $1",
+    );
+    (query.bind(row).bind(&alert.rule).bind(alert.severity.as_str()).bind(&alert.message))
+        .bind(&alert.note)
+        .bind(alert.no_data_since)
+        .bind(alert.resolved_at)
+        .bind(&alert.resolution)
+        .bind(alert.recovered)
+        .execute(db)
+        .await
+        .map(drop)
         .or_problem()
 }
 
@@ -256,12 +302,18 @@ impl Monitor {
                 (state.channels.iter().find(|it| it.id == channel_id).cloned(), state.vault.clone())
             };
             if let Some((channel, vault)) = channel.zip(vault) {
-                let Err(cause) = channel.send(&vault, message).await else { return };
-                tracing::warn!(
-                    channel = channel.name,
-                    cause,
-                    "an alert about Memdeck did not arrive"
-                );
+                let sent = channel.send(&vault, message).await;
+                let is_delivered: bool = sent.is_ok();
+                if let Some(cause) = sent.map_or_else(Some, |refusals| refusals.sentence()) {
+                    tracing::warn!(
+                        channel = channel.name,
+                        cause,
+                        "an alert about Memdeck did not arrive"
+                    );
+                }
+                if is_delivered {
+                    return;
+                }
             }
             sleep(alerts::pause_after(attempts)).await;
         }

@@ -2,23 +2,25 @@
 
 use std::time::Duration;
 
-use chrono::Utc;
+use chrono::{TimeDelta, Utc};
 use memdeck_model::{
-    alerts::{RuleKind, SubjectKind},
+    alerts::{Alert, RuleKind, SubjectKind},
     consoles::Console,
     events::Severity,
     format::bytes,
-    system::{DiskState, SystemTrouble, Worker, WorkerState},
+    system::{Disk, DiskState, SystemTrouble, Worker, WorkerState},
 };
 use tokio::time::Instant;
 
 use super::Monitor;
-use crate::{consoles::SILENT_KEPT, disk, lock, supervisor};
+use crate::{alerts::Verdict, consoles::SILENT_KEPT, disk, lock, supervisor};
 
 /// A worker with no good run for this long is in trouble.
 const WORKER_GRACE: Duration = Duration::from_secs(10);
 /// After this long with a vital one, another console may do better.
 const HAND_OVER_AFTER: Duration = Duration::from_secs(30);
+/// How long an alert waits for a run of a worker that has no task, as after a restart.
+const WORKER_AWAITED: TimeDelta = TimeDelta::minutes(1);
 const DISK_FULL: &str = "The disk of the data folder is full";
 
 pub(super) struct Trouble {
@@ -80,6 +82,30 @@ fn of_worker(worker: &Worker) -> Trouble {
     }
 }
 
+fn verdict_on_worker(alert: &Alert) -> Verdict {
+    let mut workers = supervisor::workers().into_iter().map(|(worker, _)| worker);
+    let is_overdue: bool = alert.no_data_since.is_some_and(|at| at + WORKER_AWAITED < Utc::now());
+    match workers.find(|worker| worker.name == alert.subject) {
+        Some(Worker { state: WorkerState::Running, last_run_at: Some(at), .. })
+            if at > alert.fired_at =>
+        {
+            Verdict::Recovered("The worker runs again.".to_owned())
+        }
+        None | Some(Worker { state: WorkerState::Running, .. }) if is_overdue => Verdict::Ended(
+            "The task that failed is gone, and the worker has not run since.".to_owned(),
+        ),
+        _ => Verdict::NoData("It has had no good run yet.".to_owned()),
+    }
+}
+
+fn verdict_on_disk(kind: RuleKind, disk: Option<Disk>) -> Verdict {
+    let worst_left = if kind == RuleKind::DiskFull { DiskState::Low } else { DiskState::Ok };
+    match disk.filter(|disk| disk.state == DiskState::Ok || disk.state == worst_left) {
+        Some(disk) => Verdict::Recovered(format!("The disk has {} free.", bytes(disk.free_bytes))),
+        None => Verdict::NoData("The disk has not been measured yet.".to_owned()),
+    }
+}
+
 impl Monitor {
     /// Those with no good run for `long`, not counting the time in which they could not have had one.
     fn workers_down_for(&self, long: Duration) -> Vec<Worker> {
@@ -115,42 +141,34 @@ impl Monitor {
         troubles
     }
 
-    /// How the trouble of `subject`, which is no longer among [`Self::troubles`], has ended. None
-    /// while that is not known to be good news.
-    pub(super) fn resolution(&self, kind: RuleKind, subject: &str) -> Option<String> {
-        let console: Option<Console> =
-            lock(&self.0.state).consoles.iter().find(|it| it.gateway == subject).cloned();
-        let words: &str = match (kind, console) {
-            (RuleKind::PostgresDown, _) => "Postgres answers again.",
-            (RuleKind::WorkerStalled, _) => {
-                let is_unwell = |(worker, _): &(Worker, Option<Instant>)| {
-                    worker.name == subject && worker.state != WorkerState::Running
-                };
-                let workers = supervisor::workers();
-                // A console that has only just taken over has not started the worker yet.
-                let has_started = workers.iter().any(|(worker, _)| worker.name == "health");
-                (has_started && !workers.iter().any(is_unwell))
-                    .then_some("The worker runs again.")?
-            }
-            (_, None) => "The console has left.",
-            (_, Some(console)) if is_given_up(&console) => {
-                "The console has been gone for an hour, and is no longer watched."
-            }
-            (RuleKind::ConsoleLost, Some(console)) => {
-                console.present.then_some("The console is back.")?
-            }
-            (_, Some(console)) => {
-                let disk = match console.gateway == self.0.id {
-                    true => self.0.disk.last()?,
-                    false => console.disk.filter(|_| console.present)?,
-                };
-                let worst_left =
-                    if kind == RuleKind::DiskFull { DiskState::Low } else { DiskState::Ok };
-                let has_room: bool = disk.state == DiskState::Ok || disk.state == worst_left;
-                return has_room.then(|| format!("The disk has {} free.", bytes(disk.free_bytes)));
-            }
+    /// For an alert that is no longer among [`Self::troubles`].
+    pub(super) fn verdict(&self, alert: &Alert) -> Verdict {
+        let (console, is_cut_off): (Option<Console>, bool) = {
+            let state = lock(&self.0.state);
+            let console = state.consoles.iter().find(|it| it.gateway == alert.subject);
+            (console.cloned(), state.outage.is_some())
         };
-        Some(words.to_owned())
+        let is_own: bool = alert.subject == self.0.id;
+        let [no_data, recovered, ended] = [Verdict::NoData, Verdict::Recovered, Verdict::Ended]
+            .map(|verdict| move |words: &str| verdict(words.to_owned()));
+        match (alert.kind, console) {
+            (RuleKind::PostgresDown, _) if is_own => recovered("Postgres answers again."),
+            _ if !self.leads() => ended("The console that raised it no longer leads."),
+            (RuleKind::WorkerStalled, _) => verdict_on_worker(alert),
+            (RuleKind::DiskLow | RuleKind::DiskFull, _) if is_own => {
+                verdict_on_disk(alert.kind, self.0.disk.last())
+            }
+            // What is known of the others is from before.
+            _ if is_cut_off => no_data("Postgres is not answering."),
+            (_, None) => ended("The console has left."),
+            (_, Some(console)) if is_given_up(&console) => {
+                ended("The console has been gone for an hour, and is no longer watched.")
+            }
+            (_, Some(console)) if !console.present => no_data("The console is absent."),
+            (RuleKind::PostgresDown, _) => recovered("Postgres answers again."),
+            (RuleKind::ConsoleLost, _) => recovered("The console is back."),
+            (_, Some(console)) => verdict_on_disk(alert.kind, console.disk),
+        }
     }
 
     pub(super) fn summary(&self) -> Vec<SystemTrouble> {

@@ -23,7 +23,7 @@ fn mail_channel(mail: &Receiver<String>, authority: &Authority, security: &str) 
     })
 }
 
-fn assert_signed(call: &Call, secret: &str) {
+pub(super) fn assert_signed(call: &Call, secret: &str) {
     let header = |name: &str| call.headers[name].to_str().unwrap();
     let key = STANDARD.decode(secret.strip_prefix("whsec_").unwrap()).unwrap();
     let content = format!("{}.{}.{}", header("webhook-id"), header("webhook-timestamp"), call.body);

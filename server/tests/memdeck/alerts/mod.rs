@@ -1,8 +1,11 @@
 //! Alerts, from their cause to their receiver.
 
 mod delivery;
+mod endings;
 pub mod receivers;
 mod rules;
+mod silences;
+mod transports;
 
 use serde_json::{Value, json};
 
@@ -48,6 +51,13 @@ impl Memdeck {
         let rules = self.api.items("/alert-rules").await;
         format!("/alert-rules/{}", rules.iter().find(|rule| rule["kind"] == kind).unwrap()["id"])
     }
+}
+
+/// The titles of the messages that `hook` has got about alerts of `kind`.
+pub fn titles(hook: &Receiver<Call>, kind: &str) -> Vec<String> {
+    let messages = hook.got().into_iter().map(|call| call.json());
+    let about_it = messages.filter(|message| message["alert"]["kind"] == kind);
+    about_it.map(|message| message["title"].as_str().unwrap().to_owned()).collect()
 }
 
 fn fires(alert: &Value) -> bool {

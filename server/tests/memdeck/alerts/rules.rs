@@ -3,7 +3,7 @@
 use memdeck_local::{Memcached, Signal};
 use serde_json::{Value, json};
 
-use super::{fires, is_resolved};
+use super::{fires, is_resolved, titles};
 use crate::harness::{Client, Memdeck, Run, eventually};
 
 fn said(call: &super::Call) -> String {
@@ -113,6 +113,8 @@ async fn a_lost_gateway_and_missing_copies_fire_and_resolve_and_a_silence_holds_
         messages[3..],
         ["alert.fired gateway-out-of-contact", "alert.resolved gateway-out-of-contact"]
     );
+    assert!(titles(&hook, "copies-missing")[2].starts_with("Resolved: "));
+    assert!(titles(&hook, "gateway-out-of-contact")[1].starts_with("Ended without recovery: "));
 }
 
 #[tokio::test]

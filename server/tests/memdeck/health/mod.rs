@@ -1,5 +1,6 @@
 //! Memdeck itself in trouble: its Postgres, its workers, its disk and its key.
 
+mod alerts;
 mod disk;
 mod key;
 mod postgres;

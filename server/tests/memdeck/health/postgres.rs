@@ -145,6 +145,7 @@ async fn an_alert_gets_out_and_the_heartbeat_stops_while_postgres_is_away() {
     outside.await_count(beats + 1).await;
     let stored = memdeck.await_alert("postgres-down", |_| true).await;
     assert_eq!(stored["resolution"], "Postgres answers again.");
+    assert_eq!(stored["recovered"], true);
     assert_eq!(hook.got().len(), 2);
 
     outside.status.store(500, std::sync::atomic::Ordering::SeqCst);

@@ -46,7 +46,7 @@ async fn a_vital_worker_that_stays_down_is_shown_and_alerted_and_costs_the_lead(
     .await;
     let rename = sqlx::raw_sql("alter table alert_outbox rename elsewhere to at");
     rename.execute(&mut db).await.unwrap();
-    await_message(&hook, "alert.resolved", "worker-stalled").await;
+    assert_eq!(await_message(&hook, "alert.resolved", "worker-stalled").await["recovered"], true);
     api.await_ready().await;
     assert!(api.items("/consoles").await.iter().all(|console| console["present"] == true));
 }

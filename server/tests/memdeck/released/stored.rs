@@ -171,6 +171,10 @@ async fn its_database_and_its_cached_items_open() {
     site.memdeck.start_again().await;
     site.assert_keys_are_read(site.memdeck.launch.gateway_port);
     site.assert_configuration_is_kept(&[]).await;
+    let watched = sqlx::query_scalar::<_, String>(
+        "select b.name from alert_rules join buckets b on b.id = any(subject_ids)",
+    );
+    assert_eq!(watched.fetch_all(&mut site.memdeck.database().await).await.unwrap(), ["shop"]);
     for (subject, buckets) in [("/buckets/shop", 1), ("/tenants/acme", 2)] {
         eventually(&format!("the history of {subject} shows"), async || {
             let sets: u64 = sum(&site.memdeck.points(subject, "90d").await, "sets");

@@ -107,6 +107,8 @@ fn expected(route: &str) -> (Open, Value) {
         "get /buckets/{name}/sizing" | "get /buckets/{name}/top-keys" => ToOwnViewers,
 
         "get /alerts" | "get /alert-rules" | "get /channels" | "get /deliveries" => ToViewers,
+        "get /silences" => ToViewers,
+        "delete /silences/{id}" => ToOperators,
         "post /alerts/{id}/acknowledge"
         | "post /alerts/{id}/silence"
         | "post /alert-rules"

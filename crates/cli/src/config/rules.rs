@@ -1,0 +1,39 @@
+//! A rule whose subject is gone differs from its entry in the file once a new one has that name.
+
+use serde_json::{Value, json};
+
+use super::{
+    plan::Plan,
+    state::{BUCKETS, CLUSTERS, Fields, Kind},
+};
+
+impl Plan<'_> {
+    /// The settings of `item`, in which such a subject is marked, so that the rule is saved again.
+    pub fn present_settings(&self, kind: &Kind, item: &Value) -> Fields {
+        let mut settings: Fields = kind.settings(item);
+        if item["subject_gone"] == true
+            && let Some(threshold) = settings.get_mut("threshold")
+            && let Some(name) = item["threshold"]["subject"].as_str()
+            && self.will_have(&threshold["scope"], name)
+        {
+            threshold["subject"] = json!(format!("{name} (gone)"));
+        }
+        settings
+    }
+
+    fn will_have(&self, scope: &Value, name: &str) -> bool {
+        let has = |kind: &Kind| self.outcome(kind).is_some_and(|all| all.contains_key(name));
+        match scope.as_str() {
+            Some("bucket") => has(&BUCKETS),
+            Some("cluster") => has(&CLUSTERS),
+            _ => {
+                let present = self.state.nodes.iter().map(|node| &node.name);
+                let new = self
+                    .new_nodes
+                    .iter()
+                    .map(|(_, node)| node.name.as_ref().unwrap_or(&node.address));
+                present.chain(new).any(|other| other == name)
+            }
+        }
+    }
+}
