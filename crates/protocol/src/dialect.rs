@@ -7,7 +7,9 @@ use crate::words::{Put, Words, digits};
 /// Shows whether a node skips the value of an `ms` that it refuses. It stores nothing, and counts
 /// in no statistic. The first line of the reply is an error. A node that took the length answers
 /// `MN` next. Any other runs the value as a command, and has a line for that before the `MN`.
-pub const PROBE: &[u8] = b"ms memdeck-probe 7 !\r\nversion\r\nmn\r\n";
+///
+/// The fault is in a flag's number. For a flag that is no letter, 1.6.45 refuses the whole line.
+pub const PROBE: &[u8] = b"ms memdeck-probe 7 T!\r\nversion\r\nmn\r\n";
 
 /// Stands in for a command that the node must not be sent. It keeps the replies in step, and
 /// [`crate::node::read_reply`] reads its reply as [`crate::refusal::NODE_TOO_OLD`].
