@@ -18,7 +18,7 @@ fn lead(finding: &Finding) -> Option<(&'static str, Place)> {
         FindingKind::EvictedByNodes => ("See the node", node, ""),
         FindingKind::YoungEvictions => ("See the slabs", node, "slabs"),
         FindingKind::ConnectionsNearLimit if node.is_none() => ("See the bucket", bucket, ""),
-        FindingKind::ConnectionsNearLimit => ("See the node", node, ""),
+        FindingKind::ConnectionsNearLimit | FindingKind::ClockDrift => ("See the node", node, ""),
         FindingKind::NeverRead => ("See what it holds", bucket, "contents"),
         FindingKind::BucketTooLarge | FindingKind::BucketTooSmall => {
             ("See the sizing", bucket, "sizing")

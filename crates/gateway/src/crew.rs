@@ -20,7 +20,7 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
     Config, Limits,
-    console::{census::SweepCalls, fence::FenceCalls, flush::Errand},
+    console::{census::SweepCalls, dump::Dumps, fence::FenceCalls, flush::Errand},
     feed::{Inbox, Outbox},
     names::Names,
     observe::{Mailbox, Timings},
@@ -45,6 +45,7 @@ pub struct Shared {
     pub flushes: mpsc::UnboundedSender<Errand>,
     pub sweep_calls: SweepCalls,
     pub fence_calls: FenceCalls,
+    pub dumps: Dumps,
     pub outbox: Outbox,
     pub inbox: Inbox,
     pub names: Names,
@@ -82,7 +83,7 @@ impl Shared {
 }
 
 /// One worker, from outside. The channel needs no bound of its own: it carries one order for each
-/// admitted connection, flush or call for changes, a few for each answer from the console, and the
+/// admitted connection, flush, dump or call for changes, a few for each answer from the console, and the
 /// next snapshot only when the last has been taken.
 pub struct Member {
     pub orders: mpsc::UnboundedSender<Order>,
@@ -120,6 +121,7 @@ impl Crew {
                 flushes,
                 sweep_calls: SweepCalls::default(),
                 fence_calls: FenceCalls::default(),
+                dumps: Dumps::default(),
                 outbox: Outbox::default(),
                 inbox: Inbox::default(),
                 names: Names::default(),

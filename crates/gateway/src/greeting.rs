@@ -8,7 +8,7 @@ use std::{
 };
 
 use memdeck_dial::{DialError, Stream};
-use memdeck_model::routing::{self, NodeEndpoint};
+use memdeck_model::routing;
 use memdeck_protocol::{
     admin::{StatsLine, is_connection_limit},
     dialect::{Dialect, PROBE},
@@ -19,6 +19,8 @@ use tokio::{
     io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
     time::timeout,
 };
+
+use crate::{node_info::NodeInfo, routes::Node};
 
 /// Many times what memcached's `stats` come to.
 const MAX_BYTES: u64 = 256 << 10;
@@ -50,8 +52,8 @@ pub enum Failure {
 }
 
 /// [`open`], with a sentence for the log as its error.
-pub async fn dial(endpoint: &NodeEndpoint, patience: Duration) -> Result<Greeted, String> {
-    open(endpoint, patience).await.map_err(|failure| match failure {
+pub async fn dial(node: &Node, patience: Duration) -> Result<Greeted, String> {
+    open(node, patience).await.map_err(|failure| match failure {
         Failure::Dial(error) => error.to_string(),
         Failure::TurnedAway => "It turned the gateway away.".to_owned(),
         Failure::Silent => "It accepted the connection, and then was silent.".to_owned(),
@@ -59,17 +61,20 @@ pub async fn dial(endpoint: &NodeEndpoint, patience: Duration) -> Result<Greeted
 }
 
 /// Connects and greets, with `patience` for each.
-pub async fn open(endpoint: &NodeEndpoint, patience: Duration) -> Result<Greeted, Failure> {
-    let connected = memdeck_dial::connect_with_socket(endpoint, patience).await;
+pub async fn open(node: &Node, patience: Duration) -> Result<Greeted, Failure> {
+    let connected = memdeck_dial::connect_with_socket(&node.endpoint, patience).await;
     let (stream, socket) = connected.map_err(Failure::Dial)?;
     // Otherwise the kernel would go on sending writes for minutes after this gateway has given up
     // on them, or has died.
     SockRef::from(&socket).set_linger(Some(Duration::ZERO)).ok();
+    if let Some(peer) = SockRef::from(&socket).peer_addr().ok().and_then(|peer| peer.as_socket()) {
+        node.info.set_ip(peer.ip());
+    }
     drop(socket);
-    timeout(patience, greet(stream)).await.unwrap_or(Err(Failure::Silent))
+    timeout(patience, greet(stream, &node.info)).await.unwrap_or(Err(Failure::Silent))
 }
 
-async fn greet(mut stream: Box<dyn Stream>) -> Result<Greeted, Failure> {
+async fn greet(mut stream: Box<dyn Stream>, info: &NodeInfo) -> Result<Greeted, Failure> {
     // A node that has hung up may have said why first. If not, the read fails too.
     let _ = stream.write_all(&[b"stats\r\nmn\r\n", PROBE].concat()).await;
     let _ = stream.flush().await;
@@ -81,7 +86,9 @@ async fn greet(mut stream: Box<dyn Stream>) -> Result<Greeted, Failure> {
         match StatsLine::parse(&line) {
             _ if line == NOOP_REPLY => break,
             StatsLine::Stat { name: b"pid", value } => pid = number(value),
-            StatsLine::Stat { name: b"time", value } => time = number(value),
+            StatsLine::Stat { name: b"time", value } => {
+                time = number(value).inspect(|time| info.set_time(*time));
+            }
             StatsLine::Stat { name: b"uptime", value } => uptime = number(value),
             StatsLine::Stat { name: b"version", value } => {
                 version = String::from_utf8(value.to_vec()).ok();

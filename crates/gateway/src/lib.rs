@@ -10,12 +10,14 @@
 mod config;
 mod console;
 mod crew;
+mod discovery;
 mod entrance;
 mod feed;
 mod greeting;
 mod growth;
 mod meters;
 mod names;
+mod node_info;
 mod observe;
 mod pace;
 mod ports;
@@ -108,6 +110,7 @@ impl Gateway {
                     () = supervised!("change publishing loop", changes.run(console)) => {}
                     () = supervised!("change polling loop", shared.inbox.run(console)) => {}
                     () = supervised!("fence call loop", shared.fence_calls.run(console)) => {}
+                    () = supervised!("key dump loop", shared.dumps.run(console)) => {}
                     () = async { stopping.cancelled().await; crew.stop().await } => {}
                 }
                 served.cancel();

@@ -9,6 +9,7 @@ use std::{
     },
 };
 
+use memdeck_model::link::BucketStats;
 use memdeck_protocol::{node::Outcome, reply::Answer, request::Verb, sync};
 
 use crate::{
@@ -118,6 +119,11 @@ pub struct Meters {
     pub reported: Mark,
     /// Where a client's `stats reset` left off.
     pub reset: Mark,
+    pub evictions_at_reset: AtomicU64,
+    /// None until the console has told them.
+    stats: Mutex<Option<BucketStats>>,
+    /// Held while the console lists the bucket's keys for this gateway.
+    pub dumping: tokio::sync::Mutex<()>,
     pub growth: Growth,
     pub pace: Pace,
     pub timings: Timings,
@@ -169,6 +175,14 @@ impl Meters {
     pub fn disconnect(&self, thread: usize) {
         self.seats.fetch_sub(1, Relaxed);
         self.add(thread, Tally::Disconnects, 1);
+    }
+
+    pub fn stats(&self) -> Option<BucketStats> {
+        *self.stats.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn set_stats(&self, stats: BucketStats) {
+        *self.stats.lock().unwrap_or_else(PoisonError::into_inner) = Some(stats);
     }
 
     pub fn totals(&self) -> Totals {

@@ -9,18 +9,19 @@ use std::{
 
 use ipnet::IpNet;
 use memdeck_model::{
-    address::NodeAddress,
     limits::{BucketMode, Limits},
     names::{BucketId, ClusterId, NodeId},
     routing::{
-        self, ALL_COPIES, BucketRoute, ClusterRoute, NodeEndpoint, NodeRoute, SLOTS, SecretHash,
-        SlotMap, SlotRun, Snapshot,
+        self, ALL_COPIES, BucketRoute, NodeEndpoint, NodeRoute, SLOTS, SecretHash, SlotMap,
+        SlotRun, Snapshot,
     },
 };
 
 use crate::{
+    discovery::Discovery,
     greeting::Incarnation,
     meters::{CopyMeters, Meters, NodeMeters},
+    node_info::NodeInfo,
 };
 
 /// Everything that the workers look up. The default is the state before any snapshot.
@@ -52,13 +53,13 @@ pub struct Node {
     pub doubts: AtomicUsize,
     pub copying: CopyMeters,
     pub meters: NodeMeters,
+    pub info: NodeInfo,
 }
 
 /// What a port other than the shared one leads to.
 pub enum Door {
     Bucket(Arc<Bucket>),
-    /// A cluster's nodes, as ElastiCache lists them.
-    Discovery(String),
+    Discovery(Discovery),
 }
 
 pub struct Bucket {
@@ -225,6 +226,7 @@ impl Routes {
                         doubts: AtomicUsize::new(0),
                         copying: CopyMeters::default(),
                         meters: NodeMeters::new(threads),
+                        info: NodeInfo::default(),
                     }),
                 });
                 routes.incarnations.push(route.incarnation.as_deref().map(Incarnation::named));
@@ -239,7 +241,10 @@ impl Routes {
                 routes.maps.push(Arc::clone(&compiled));
                 maps.insert((cluster.id, map.copies), compiled);
             }
-            routes.add_door(cluster.discovery_port, || Door::Discovery(listing(cluster)));
+            let indexes = cluster.nodes.iter().filter_map(|node| Some(listed.get(&node.id)?.0));
+            let nodes = indexes.map(|index| Arc::clone(&routes.nodes[index])).collect();
+            let discovery = Discovery { version: cluster.nodes_version, nodes };
+            routes.add_door(cluster.discovery_port, || Door::Discovery(discovery));
         }
 
         routes.buckets.reserve(snapshot.buckets.len());
@@ -339,16 +344,4 @@ impl Routes {
             self.problems.push(format!("Port {port} is assigned twice. Change one of the two."));
         }
     }
-}
-
-/// The version of the list, then `host|ip|port` for each node. The format lets the IP be empty.
-fn listing(cluster: &ClusterRoute) -> String {
-    let nodes = cluster.nodes.iter().filter_map(|node| match &node.endpoint.address {
-        NodeAddress::Tcp { host, port } => {
-            let ip = if host.parse::<IpAddr>().is_ok() { host.as_str() } else { "" };
-            Some(format!("{host}|{ip}|{port}"))
-        }
-        NodeAddress::Unix { .. } => None,
-    });
-    format!("{}\n{}\n", cluster.nodes_version, nodes.collect::<Vec<String>>().join(" "))
 }

@@ -37,6 +37,8 @@ struct Options {
     /// Whom it runs as when we are root.
     user: &'static str,
     arguments: Vec<OsString>,
+    /// How many seconds its clock is ahead.
+    clock_offset: i32,
 }
 
 #[derive(Debug)]
@@ -76,6 +78,12 @@ impl MemcachedBuilder {
         self
     }
 
+    /// Sets its clock ahead, or back, with Debian's libfaketime.
+    pub fn clock_offset(mut self, seconds: i32) -> Self {
+        self.options.clock_offset = seconds;
+        self
+    }
+
     /// Adds to its command line.
     pub fn args(mut self, arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Self {
         self.options.arguments.extend(arguments.into_iter().map(|word| word.as_ref().to_owned()));
@@ -110,7 +118,13 @@ impl Memcached {
     }
 
     pub fn builder() -> MemcachedBuilder {
-        let options = Options { program: None, memory_mb: 64, user: "root", arguments: Vec::new() };
+        let options = Options {
+            program: None,
+            memory_mb: 64,
+            user: "root",
+            arguments: Vec::new(),
+            clock_offset: 0,
+        };
         MemcachedBuilder { port: None, unix_socket: false, options }
     }
 
@@ -168,7 +182,13 @@ impl Memcached {
                 command.arg("-s").arg(socket_in(folder));
             }
         }
-        let Options { memory_mb, user, arguments, .. } = &self.options;
+        let Options { memory_mb, user, arguments, clock_offset, .. } = &self.options;
+        if *clock_offset != 0 {
+            // The `faketime` command would stay as its parent, and take the signals meant for it.
+            command.env("LD_PRELOAD", "/usr/$LIB/faketime/libfaketimeMT.so.1");
+            command.env("FAKETIME", format!("{clock_offset:+}"));
+            command.env("FAKETIME_DONT_FAKE_MONOTONIC", "1");
+        }
         command.args(["-U", "0", "-m", &memory_mb.to_string(), "-t", "1"]);
         if Uid::effective().is_root() {
             command.args(["-u", user]);
@@ -181,6 +201,12 @@ impl Memcached {
             Some(_) => Some(false),
             None => self.accepts().then_some(true),
         });
+        if *clock_offset != 0 {
+            // libfaketime leaves these behind when its process is killed.
+            for name in ["faketime_shm", "sem.faketime_sem"] {
+                let _ = fs::remove_file(format!("/dev/shm/{name}_{}", process.id()));
+            }
+        }
         if started != Some(true) {
             let mut said = String::new();
             log.rewind()?;

@@ -18,6 +18,8 @@ crate::word_enum! {
         YoungEvictions = "young-evictions",
         /// Names a node, or a bucket.
         ConnectionsNearLimit = "connections-near-limit",
+        /// Names a node.
+        ClockDrift = "clock-drift",
         /// Names a bucket. See its keys.
         NeverRead = "never-read",
         /// Names a bucket and a quota. See its sizing.

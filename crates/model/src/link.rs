@@ -1,4 +1,4 @@
-//! What a gateway and its console say to each other: follow, report, flush, sweep and fence.
+//! What a gateway and its console say to each other: follow, report, flush, sweep, fence and dump.
 //!
 //! A snapshot comes into force in two steps, so that two gateways never serve one key from two
 //! places. A gateway that receives one starts to hold requests whose place it changes, lets those
@@ -39,6 +39,10 @@ pub const MAX_EARLIER_INSTANCES: usize = 8;
 pub const MAX_REPORTED_KEYS: usize = 10_000;
 /// The longest time from one list of top keys to the next.
 pub const TOP_KEYS_PAUSE: Duration = Duration::from_secs(5);
+/// The most bytes in the reply to a `stats cachedump`, as in memcached.
+pub const MAX_DUMP_BYTES: usize = 2 << 20;
+/// The longest that the console takes over a [`DumpRequest`], with the wait for its turn.
+pub const DUMP_WAIT: Duration = Duration::from_secs(20);
 /// Opens the message that refuses a [`FlushRequest`] past its bucket's limit. Gateways look for it.
 pub const TOO_MANY_FLUSHES: &str = "Too many flushes.";
 
@@ -102,6 +106,10 @@ pub struct Update {
     #[serde(default)]
     #[cfg_attr(feature = "openapi", schema(value_type = Vec<Object>))]
     pub censuses: Vec<Arc<Census>>,
+    /// Those that are newer than [`Position::census`].
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[cfg_attr(feature = "openapi", schema(value_type = Vec<Object>))]
+    pub usage: Vec<Arc<UsageReport>>,
     /// The id to use from now on, as another gateway has the one that it gave.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub new_id: Option<String>,
@@ -154,6 +162,44 @@ pub struct Census {
     /// When those bytes expire, for the buckets in which many do.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub expiries: Vec<(BucketId, Expiries)>,
+}
+
+/// The figures that the console shows of a cluster's buckets, for their clients' `stats`.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct UsageReport {
+    pub cluster: ClusterId,
+    /// In one sequence with [`Census::version`].
+    pub version: u64,
+    /// A bucket that is left out has only zeros.
+    pub buckets: Vec<(BucketId, BucketStats)>,
+}
+
+/// What a bucket held at the last sweep, copies included, and what it has lost since it was created.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct BucketStats {
+    pub items: u64,
+    pub bytes: u64,
+    pub evictions: u64,
+}
+
+/// A client's `stats cachedump`.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct DumpRequest {
+    pub bucket: BucketId,
+    /// The bucket's token, as the gateway knows it.
+    pub token: u64,
+    /// The most keys. Zero is as many as fit in 2 MB.
+    pub limit: u32,
+}
+
+/// Some of a bucket's keys.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct Dump {
+    /// Each `ITEM` line of the reply, as [`crate::keys::key_text`] writes it.
+    pub lines: Vec<String>,
 }
 
 /// A gateway's call for a sweep now, as buckets are nearing the end of their room.

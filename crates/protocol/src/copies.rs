@@ -37,7 +37,7 @@ impl Action<'_> {
                 let has = |letters: &[u8]| Words(meta.flags).any(|word| letters.contains(&word[0]));
                 if has(b"TNR") {
                     Access::ReadAndMark
-                } else if has(b"c") || meta.verb == Verb::Inspect {
+                } else if has(b"cC") || meta.verb == Verb::Inspect {
                     Access::ReadPrimary
                 } else {
                     Access::Read
@@ -81,6 +81,11 @@ impl<'a> Asked<'a> {
         };
         match (self.verb, outcome) {
             (Verb::Get | Verb::MetaGet | Verb::Inspect, _) => None,
+            (Verb::Delete, Outcome::Done)
+                if MetaRequest::new(self.verb, self.meta_flags, &[]).empties() =>
+            {
+                Some(Cause::Written)
+            }
             // The primary may have evicted what a copy still has.
             (Verb::Delete | Verb::Discard(_), Outcome::Done | Outcome::NotFound) => {
                 Some(Cause::Deleted)

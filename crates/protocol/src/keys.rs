@@ -203,13 +203,21 @@ fn cas_offset(epoch: u32) -> u64 {
 
 /// The CAS value that a client sees for a node's. Zero, which means none, stays zero.
 pub fn cas_for_client(cas: u64, epoch: u32) -> u64 {
-    if cas == 0 { 0 } else { cas.wrapping_add(cas_offset(epoch)) }
+    shift(cas, cas_offset(epoch))
 }
 
-/// The node's CAS value for a client's. One from another home matches no item.
+/// The node's CAS value for a client's. One from another home matches no item, and one that a
+/// client has chosen with `E` reads back as it was.
 pub fn cas_for_node(cas: u64, epoch: u32) -> u64 {
-    match cas.saturating_sub(cas_offset(epoch)) {
-        0 if cas != 0 => u64::MAX,
-        unfolded => unfolded,
+    shift(cas, cas_offset(epoch).wrapping_neg())
+}
+
+/// The value that would become zero takes the place that zero leaves free.
+#[inline]
+fn shift(cas: u64, by: u64) -> u64 {
+    match cas.wrapping_add(by) {
+        _ if cas == 0 => 0,
+        0 => by,
+        shifted => shifted,
     }
 }

@@ -2,6 +2,7 @@
 
 pub mod admin;
 pub mod binary;
+pub mod clock;
 pub mod copies;
 pub mod decoder;
 pub mod dialect;

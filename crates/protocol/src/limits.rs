@@ -9,7 +9,7 @@ use crate::{
 };
 
 /// memcached reads a longer time as a Unix time.
-const MAX_RELATIVE_TIME: i64 = 30 * 24 * 3600;
+pub(crate) const MAX_RELATIVE_TIME: i64 = 30 * 24 * 3600;
 /// What memcached adds to a key and a value. Client flags other than 0 take four bytes more.
 const ITEM_HEADER: usize = 59;
 /// The shortest prefix of a stored key.
@@ -19,6 +19,12 @@ const KEY_PREFIX: usize = 13;
 #[inline]
 pub fn item_size(key: &[u8], value: usize) -> usize {
     ITEM_HEADER + KEY_PREFIX + key.len() + value
+}
+
+/// The length of the value in an item of `size` under `stored`. It is four too many for an item
+/// with client flags.
+pub fn value_length(stored: &[u8], size: u32) -> usize {
+    (size as usize).saturating_sub(ITEM_HEADER + stored.len())
 }
 
 /// How far an expiry time other than 0 is from the Unix time `now`.
@@ -83,7 +89,7 @@ impl Answer<'_> {
         let Self::Status(status) = self else { return None };
         let mut fields = Words(status.line).skip(2).filter(|_| status.outcome == Outcome::Done);
         let size = fields.find_map(|field| digits(field.strip_prefix(b"size=")?))?;
-        Some((u32::try_from(size).ok()? as usize).saturating_sub(ITEM_HEADER + stored.len()))
+        Some(value_length(stored, size.try_into().ok()?))
     }
 
     /// The item's whole size, and the seconds that it has left if it expires, from an `me`.
@@ -183,6 +189,11 @@ impl<'a> Action<'a> {
 const CREATION: Demand = Demand { mode: Mode::Add, compares: false, vivifies: false, value: 0 };
 
 impl<'a> MetaRequest<'a> {
+    /// Whether it is an `md` with `x`, which leaves an empty item with an expiry time of its own.
+    pub(crate) fn empties(&self) -> bool {
+        self.verb == Verb::Delete && self.token(b'x').is_some()
+    }
+
     #[inline]
     fn token(&self, letter: u8) -> Option<&'a [u8]> {
         if !self.flags.contains(&letter) {
@@ -214,19 +225,20 @@ impl<'a> MetaRequest<'a> {
 
     fn within(self, lifetimes: Lifetimes, flags: &'a mut Vec<u8>) -> Self {
         flags.clear();
+        let writes_an_item: bool = self.stores() || self.empties();
         for word in Words(self.flags) {
             match word[0] {
                 letter @ (b'N' | b'T') => {
                     let ttl = lifetimes.apply(signed(&word[1..]).unwrap_or(0));
                     flags.put(&[b' ', letter]).put_number(ttl)
                 }
-                // These mean nothing to `ms`, and leave room for the `T` below. A node that finds
-                // too many flags takes the value for its next command.
-                b'D' | b'J' | b'R' if self.stores() => continue,
+                // These mean nothing to `ms` and `md`, and leave room for the `T` below. A node
+                // that finds too many flags takes the value for its next command.
+                b'D' | b'J' | b'R' | b'h' | b'l' if writes_an_item => continue,
                 _ => flags.put(b" ").put(word),
             };
         }
-        if self.stores() && self.token(b'T').is_none() {
+        if writes_an_item && self.token(b'T').is_none() {
             flags.put(b" T").put_number(lifetimes.apply(0));
         }
         Self { flags, ..self }

@@ -40,6 +40,7 @@ struct Flags {
     mode: Option<u8>,
     long_opaque: bool,
     reserved: bool,
+    zero_cas: bool,
     /// The length of the decoded key, if it came in base64.
     decoded: Option<usize>,
 }
@@ -65,6 +66,10 @@ impl Flags {
                 }
                 b'N' | b'R' | b'T' => (signed(token).is_some(), &refusal::BAD_TOKEN),
                 b'C' => (unsigned(token).is_some(), &refusal::BAD_TOKEN),
+                b'E' => {
+                    flags.zero_cas = unsigned(token) == Some(0);
+                    (unsigned(token).is_some(), &refusal::BAD_TOKEN)
+                }
                 b'F' => {
                     let number = unsigned(token);
                     flags.reserved = number.is_some_and(|n| n as u32 == PLACEHOLDER_FLAGS);
@@ -80,7 +85,7 @@ impl Flags {
                     flags.long_opaque = word.len() > MAX_OPAQUE;
                     continue;
                 }
-                _ if b"cfhklqstuvILP".contains(&letter) => continue,
+                _ if b"cfhklqstuvxILP".contains(&letter) => continue,
                 _ => return Err(&refusal::BAD_FLAG),
             };
             if !sound {
@@ -106,8 +111,12 @@ impl Flags {
             (b'a', _) => return Err(&refusal::BAD_COUNT_MODE),
             _ => Verb::Delete,
         };
-        if self.reserved && command == b's' {
+        if self.reserved && (command == b's' || command == b'd' && self.has(b'x')) {
             return Err(&refusal::RESERVED_FLAGS);
+        }
+        // A sync takes a node that shows this value for one that has no CAS.
+        if self.zero_cas {
+            return Err(&refusal::ZERO_CAS);
         }
         if self.long_opaque { Err(&refusal::LONG_OPAQUE) } else { Ok(verb) }
     }
@@ -184,7 +193,13 @@ impl<'a> MetaRequest<'a> {
     }
 
     /// Writes the command afresh, so that a node sees no spelling that was not checked here.
-    pub(crate) fn write(&self, stored_key: &[u8], epoch: u32, out: &mut Vec<u8>) {
+    pub(crate) fn write(
+        &self,
+        stored_key: &[u8],
+        epoch: u32,
+        expiry: impl Fn(i32) -> i32,
+        out: &mut Vec<u8>,
+    ) {
         let stores = self.stores();
         let counts = matches!(self.verb, Verb::Increment | Verb::Decrement);
         let name = match self.verb {
@@ -208,16 +223,17 @@ impl<'a> MetaRequest<'a> {
                 b'q' if counts => out.put(b" q"),
                 b'b' | b'q' | b'L' | b'P' => continue,
                 // These mean nothing to `mg`, and leave room for the `f` below.
-                b'C' | b'D' | b'F' | b'I' | b'J' if gets => continue,
+                b'D' | b'F' | b'I' | b'J' if gets => continue,
+                b'x' if self.verb != Verb::Delete => continue,
                 b'N' if !self.at_primary => continue,
                 b'M' if !stores && !counts => continue,
                 b'M' | b'O' => out.put(b" ").put(word),
                 b'N' | b'R' | b'T' => {
-                    out.put(&[b' ', letter]).put_number(signed(token).unwrap_or(0))
+                    out.put(&[b' ', letter]).put_number(expiry(signed(token).unwrap_or(0)))
                 }
                 b'D' | b'J' => out.put(&[b' ', letter]).put_number(number()),
                 b'F' => out.put(b" F").put_number(number() as u32),
-                b'C' => out.put(b" C").put_number(cas_for_node(number(), epoch)),
+                b'C' | b'E' => out.put(&[b' ', letter]).put_number(cas_for_node(number(), epoch)),
                 _ => out.put(&[b' ', letter]),
             };
         }

@@ -6,6 +6,7 @@
 use memchr::memchr;
 
 use crate::{
+    clock::{Clocks, expiry_for_node},
     keys::cas_for_node,
     refusal::NODE_TOO_OLD,
     request::{Action, Count, Mode, Store, Style, Verb},
@@ -29,7 +30,14 @@ pub fn may_be_silent(verb: Verb, style: Style) -> bool {
 }
 
 /// Appends the command that carries out `action` on the item stored as `key` at `epoch`.
-pub fn write_command(action: &Action<'_>, style: Style, key: &[u8], epoch: u32, out: &mut Vec<u8>) {
+pub fn write_command(
+    action: &Action<'_>,
+    style: Style,
+    (key, epoch): (&[u8], u32),
+    clocks: impl Fn() -> Clocks,
+    out: &mut Vec<u8>,
+) {
+    let expiry = |ttl: i32| expiry_for_node(ttl, &clocks);
     // Binary responses carry a CAS value, which of the text commands only the meta ones return.
     let binary = matches!(style, Style::Binary { .. });
     let put_cas = |out: &mut Vec<u8>, before: &[u8], cas: Option<u64>| {
@@ -42,10 +50,10 @@ pub fn write_command(action: &Action<'_>, style: Style, key: &[u8], epoch: u32, 
             out.put(if cas { b"gets " } else { b"get " }).put(key);
         }
         Action::GetAndTouch { ttl } => {
-            out.put(b"gats ").put_number(ttl).put(b" ").put(key);
+            out.put(b"gats ").put_number(expiry(ttl)).put(b" ").put(key);
         }
         Action::Touch { ttl } => {
-            out.put(b"touch ").put(key).put(b" ").put_number(ttl);
+            out.put(b"touch ").put(key).put(b" ").put_number(expiry(ttl));
         }
         Action::Store(Store { mode, flags, ttl, cas, value }) => {
             let (name, letter): (&[u8], &[u8]) = match mode {
@@ -61,13 +69,13 @@ pub fn write_command(action: &Action<'_>, style: Style, key: &[u8], epoch: u32, 
                 out.put(b" c F")
                     .put_number(flags)
                     .put(b" T")
-                    .put_number(ttl)
+                    .put_number(expiry(ttl))
                     .put(b" M")
                     .put(letter);
                 put_cas(out, b" C", cas);
             } else {
                 out.put(name).put(key).put(b" ").put_number(flags);
-                out.put(b" ").put_number(ttl).put(b" ").put_number(value.len());
+                out.put(b" ").put_number(expiry(ttl)).put(b" ").put_number(value.len());
                 put_cas(out, b" ", cas);
             }
             out.end_line().put(value);
@@ -80,7 +88,7 @@ pub fn write_command(action: &Action<'_>, style: Style, key: &[u8], epoch: u32, 
             out.put(b"ma ").put(key).put(if up { b" v c MI D" } else { b" v c MD D" });
             out.put_number(delta);
             if let Some((value, ttl)) = initial {
-                out.put(b" J").put_number(value).put(b" N").put_number(ttl);
+                out.put(b" J").put_number(value).put(b" N").put_number(expiry(ttl));
             }
             put_cas(out, b" C", cas);
         }
@@ -88,7 +96,7 @@ pub fn write_command(action: &Action<'_>, style: Style, key: &[u8], epoch: u32, 
             out.put(if up { b"incr " } else { b"decr " }).put(key).put(b" ").put_number(delta);
         }
         Action::Meta(meta) => {
-            meta.write(key, epoch, out);
+            meta.write(key, epoch, expiry, out);
             if may_be_silent(meta.verb, style) {
                 out.put(NOOP);
             }

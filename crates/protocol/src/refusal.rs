@@ -46,9 +46,22 @@ pub const BAD_COUNT_MODE: Refusal = invalid("CLIENT_ERROR invalid mode for ma M 
 pub const BAD_META_INITIAL: Refusal = invalid("CLIENT_ERROR invalid numeric initial value");
 pub const BAD_META_DELTA: Refusal = invalid("CLIENT_ERROR invalid numeric delta value");
 
+pub const ZERO_CAS: Refusal = invalid("CLIENT_ERROR invalid flag E: its value cannot be 0");
+pub const NODE_LACKS_E: Refusal =
+    invalid("CLIENT_ERROR invalid flag E: the key's node is older than memcached 1.6.27");
+pub const NODE_LACKS_X: Refusal =
+    invalid("CLIENT_ERROR invalid flag x: the key's node is older than memcached 1.6.27");
+
 pub const BAD_PACKET: Refusal = fatal(BAD_FORMAT);
 pub const BAD_LENGTHS: Refusal = fatal(UNKNOWN);
 pub const NO_SUCH_STATS: Refusal = refusal("ERROR", status::NOT_FOUND);
+
+pub const BAD_DUMP: Refusal = invalid("CLIENT_ERROR bad command line");
+pub const NO_SUCH_SLAB: Refusal = invalid("CLIENT_ERROR Illegal slab id");
+// In reply to a dump, a `SERVER_ERROR` fails an assertion in libmemcached, which ends PHP's process,
+// and php-memcached takes a `CLIENT_ERROR` for an empty list.
+pub const DUMP_FAILED: Refusal = invalid("ERROR the console could not list the bucket's keys");
+pub const DUMP_SUSPENDED: Refusal = invalid("ERROR the bucket is suspended");
 
 pub const LONG_LINE: Refusal = fatal(invalid("CLIENT_ERROR line too long"));
 pub const HTTP: Refusal = fatal(invalid("CLIENT_ERROR this port speaks memcached, not HTTP"));

@@ -4,10 +4,10 @@ use base64::Engine;
 
 use crate::{
     binary::{Opcode, Operation, Response, status},
-    keys::{MAX_KEY, cas_for_client},
+    keys::{MAX_KEY, cas_for_client, is_unsafe},
     meta::BASE64,
     node::{Item, Outcome, Status},
-    refusal::Refusal,
+    refusal::{self, Refusal},
     request::{Mode, Style, Verb},
     words::{Put, Words, digits},
 };
@@ -123,7 +123,7 @@ impl Asked<'_> {
             return false;
         }
         if status.outcome == Outcome::Error {
-            out.put(status.line).end_line();
+            out.put(self.name_the_flag(status.line)).end_line();
             return true;
         }
         let mut words = Words(status.line);
@@ -155,6 +155,22 @@ impl Asked<'_> {
         }
         out.end_line();
         true
+    }
+
+    /// Every flag has been checked, so a node can only refuse one that is newer than itself.
+    #[cold]
+    fn name_the_flag<'e>(&self, error: &'e [u8]) -> &'e [u8] {
+        let has = |letter: u8| Words(self.meta_flags).any(|word| word[0] == letter);
+        let refusals = [refusal::BAD_FLAG, refusal::BAD_OR_DUPLICATE_FLAG];
+        if !refusals.iter().any(|refusal| refusal.line.as_bytes() == error) {
+            error
+        } else if self.verb == Verb::Delete && has(b'x') {
+            refusal::NODE_LACKS_X.line.as_bytes()
+        } else if has(b'E') {
+            refusal::NODE_LACKS_E.line.as_bytes()
+        } else {
+            error
+        }
     }
 
     fn write_meta_miss(&self, base64: bool, out: &mut Vec<u8>) {
@@ -300,6 +316,15 @@ pub fn stats(style: Style, rows: &[(&str, String)], out: &mut Vec<u8>) {
         }
     }
     succeed(style, "END", "", out);
+}
+
+/// Appends a line of the reply to `stats cachedump`. As in memcached, a key that a text command
+/// cannot name is left out. `expires` is a Unix time, or 0 for never.
+pub fn dumped_item(key: &[u8], value_bytes: u32, expires: u32, out: &mut Vec<u8>) {
+    if !key.is_empty() && !key.iter().copied().any(is_unsafe) {
+        out.put(b"ITEM ").put(key).put(b" [").put_number(value_bytes);
+        out.put(b" b; ").put_number(expires).put(b" s]").end_line();
+    }
 }
 
 /// Appends the reply to ElastiCache's `config get cluster`.

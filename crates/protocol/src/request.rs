@@ -56,6 +56,11 @@ pub enum Command<'a> {
     Stats {
         group: &'a [u8],
     },
+    /// `stats cachedump`. A `limit` of 0 is none.
+    CacheDump {
+        class: u8,
+        limit: u32,
+    },
     Version,
     /// A command that changes nothing here, with its reply in the text protocol.
     Noop(&'static str),

@@ -14,6 +14,8 @@ type Parsed<'a> = Result<Command<'a>, &'static Refusal>;
 
 /// One more than any command takes.
 const MAX_ARGUMENTS: usize = 7;
+/// memcached numbers them from 0.
+const SLAB_CLASSES: u64 = 64;
 
 pub(crate) fn decode<'a>(line: Line<'a>, key_buffer: &'a mut KeyBuffer) -> Step<'a> {
     let mut words = Words(line.text);
@@ -78,6 +80,8 @@ fn always_answered<'a>(name: &[u8], arguments: &[&'a [u8]]) -> Command<'a> {
         (b"mn", _) => Command::Noop("MN"),
         (b"version", _) => Command::Version,
         (b"quit", _) => Command::Quit,
+        (b"stats", [b"cachedump", class, limit, ..]) => cache_dump(class, limit),
+        (b"stats", [b"cachedump", ..]) => Command::Refused(&refusal::BAD_DUMP),
         (b"stats", _) => Command::Stats { group: arguments.first().copied().unwrap_or_default() },
         (b"config", [b"get", b"cluster"]) => Command::ClusterConfig,
         (b"changes", []) => Command::Changes { cursor: &[] },
@@ -94,6 +98,16 @@ fn always_answered<'a>(name: &[u8], arguments: &[&'a [u8]]) -> Command<'a> {
         // A web page can make a browser post here, and the body would run as commands.
         (_, [.., last]) if last.starts_with(b"HTTP/") => Command::Refused(&refusal::HTTP),
         _ => Command::Refused(&refusal::UNKNOWN),
+    }
+}
+
+fn cache_dump(class: &[u8], limit: &[u8]) -> Command<'static> {
+    match (unsigned(class), unsigned(limit)) {
+        (Some(class @ ..SLAB_CLASSES), Some(limit)) => {
+            Command::CacheDump { class: class as u8, limit: limit.try_into().unwrap_or(u32::MAX) }
+        }
+        (Some(_), Some(_)) => Command::Refused(&refusal::NO_SUCH_SLAB),
+        _ => Command::Refused(&refusal::BAD_FORMAT),
     }
 }
 

@@ -4,7 +4,7 @@ use axum::{Json, extract::DefaultBodyLimit, http::StatusCode};
 use memdeck_control::Control;
 use memdeck_model::{
     gateways::Gateway,
-    link::{FenceRequest, FlushRequest, Position, Report, SweepCall, Update},
+    link::{Dump, DumpRequest, FenceRequest, FlushRequest, Position, Report, SweepCall, Update},
     page::{Page, PageRequest},
 };
 use utoipa_axum::{router::OpenApiRouter, routes};
@@ -25,6 +25,7 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
         .routes(routes!(flush))
         .routes(routes!(sweep))
         .routes(routes!(fence))
+        .routes(routes!(dump))
         .merge(
             OpenApiRouter::new()
                 .routes(routes!(report))
@@ -110,4 +111,15 @@ async fn sweep(Call(control, actor): Call, Body(call): Body<SweepCall>) -> NoAns
 async fn fence(Call(control, actor): Call, Body(request): Body<FenceRequest>) -> NoAnswer {
     control.fence(&actor, request).await?;
     Ok(StatusCode::NO_CONTENT)
+}
+
+/// For gateways: list a bucket's keys, for a client's `stats cachedump`.
+#[utoipa::path(
+    post, path = "/gateway/dump", tag = "gateways",
+    request_body = DumpRequest,
+    responses((status = OK, body = Dump))
+)]
+async fn dump(Call(control, actor): Call, Body(request): Body<DumpRequest>) -> Answer<Dump> {
+    control.require_postgres()?;
+    Ok(Json(control.dump_for_gateway(&actor, request).await?))
 }

@@ -12,7 +12,8 @@ use memdeck_gateway::{Config, Console, ConsoleError, Gateway};
 use memdeck_model::{
     feed::{News, Poll, Publication, Stamp},
     link::{
-        CONTACT_LIMIT, FOLLOW_WAIT, FenceRequest, FlushRequest, Position, Report, SweepCall, Update,
+        CONTACT_LIMIT, Dump, DumpRequest, FOLLOW_WAIT, FenceRequest, FlushRequest, Position,
+        Report, SweepCall, Update,
     },
     problem::Problem,
 };
@@ -151,6 +152,14 @@ impl Console for LeadingConsole {
             self,
             office => office.control.fence(&actor(), request).await,
             remote => remote.fence(request).await
+        )
+    }
+
+    async fn dump(&self, request: DumpRequest) -> Result<Dump, ConsoleError> {
+        call!(
+            self,
+            office => office.control.dump_for_gateway(&actor(), request).await,
+            remote => remote.dump(request).await
         )
     }
 

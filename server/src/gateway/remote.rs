@@ -7,7 +7,7 @@ use memdeck_cli::link;
 use memdeck_gateway::{Console, ConsoleError};
 use memdeck_model::{
     feed::{News, Poll, Publication, Stamp},
-    link::{FenceRequest, FlushRequest, Position, Report, SweepCall, Update},
+    link::{Dump, DumpRequest, FenceRequest, FlushRequest, Position, Report, SweepCall, Update},
     names::Secret,
 };
 use reqwest::{Client, StatusCode};
@@ -64,7 +64,9 @@ impl RemoteConsole {
         let answer = answer.ok_or_else(|| self.failure("sent an answer that is too large"))?;
         match (response.status(), serde_json::from_slice::<Refusal>(&answer)) {
             // A report is forgotten once it succeeds, so a web server's front page must not pass.
-            (StatusCode::OK, _) if matches!(name, "follow" | "publish" | "poll") => Ok(answer),
+            (StatusCode::OK, _) if matches!(name, "follow" | "publish" | "poll" | "dump") => {
+                Ok(answer)
+            }
             (StatusCode::NO_CONTENT, _) => Ok(answer),
             (StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN, _) => {
                 Err(self.failure("refuses the token in MEMDECK_TOKEN. Is it a gateway token?"))
@@ -117,6 +119,10 @@ impl Console for RemoteConsole {
 
     async fn fence(&self, request: FenceRequest) -> Result<(), ConsoleError> {
         self.call("fence", &request).await.map(drop)
+    }
+
+    async fn dump(&self, request: DumpRequest) -> Result<Dump, ConsoleError> {
+        self.ask("dump", &request).await
     }
 
     async fn publish(&self, mut publication: Publication) -> Result<Stamp, ConsoleError> {

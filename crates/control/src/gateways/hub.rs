@@ -6,8 +6,11 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use chrono::{DateTime, Utc};
 use memdeck_model::{
     gateways::{Applied, GatewayLoad},
-    link::{CONTACT_LIMIT, Census, FOLLOW_WAIT, GatewayIdentity, Position, Update},
-    names::{ClusterId, NodeId},
+    link::{
+        BucketStats, CONTACT_LIMIT, Census, FOLLOW_WAIT, GatewayIdentity, Position, Update,
+        UsageReport,
+    },
+    names::{BucketId, ClusterId, NodeId},
     problem::Problem,
     routing::Snapshot,
 };
@@ -62,7 +65,8 @@ struct State {
     lapsed: BTreeMap<String, u64>,
     contacts: BTreeMap<String, Contact>,
     censuses: BTreeMap<ClusterId, Arc<Census>>,
-    /// The newest census's version.
+    usage: BTreeMap<ClusterId, Arc<UsageReport>>,
+    /// The version of the newest census or report of usage.
     census: u64,
     term: Option<Term>,
 }
@@ -78,6 +82,12 @@ impl State {
         self.contacts
             .values()
             .filter(move |contact| !contact.stopped && contact.acknowledged < version)
+    }
+
+    fn next_census(&mut self) -> u64 {
+        // From the clock, so that a number from before a restart is not given again.
+        self.census = (self.census + 1).max(Utc::now().timestamp_millis().unsigned_abs());
+        self.census
     }
 
     fn release(&mut self) -> bool {
@@ -130,9 +140,7 @@ impl Hub {
     /// Numbers `census` and sends it to the gateways. `begins` names a new sweep in it.
     pub fn publish_census(&self, census: &mut Census, begins: bool) {
         self.state.send_modify(|state| {
-            // From the clock, so that a number from before a restart is not given again.
-            state.census = (state.census + 1).max(Utc::now().timestamp_millis().unsigned_abs());
-            census.version = state.census;
+            census.version = state.next_census();
             if begins {
                 census.begun = state.census;
             }
@@ -141,6 +149,20 @@ impl Hub {
             state.censuses.insert(census.cluster, Arc::new(census.clone()));
             let clusters = &state.snapshot.clusters;
             state.censuses.retain(|id, _| clusters.iter().any(|cluster| cluster.id == *id));
+        });
+    }
+
+    /// Sends the figures of a cluster's buckets to the gateways, unless they are as before.
+    pub fn publish_usage(&self, cluster: ClusterId, buckets: Vec<(BucketId, BucketStats)>) {
+        self.state.send_if_modified(|state| {
+            if state.usage.get(&cluster).is_some_and(|last| last.buckets == buckets) {
+                return false;
+            }
+            let report = UsageReport { cluster, version: state.next_census(), buckets };
+            state.usage.insert(cluster, Arc::new(report));
+            let clusters = &state.snapshot.clusters;
+            state.usage.retain(|id, _| clusters.iter().any(|cluster| cluster.id == *id));
+            true
         });
     }
 
@@ -181,11 +203,19 @@ impl Hub {
         let state = self.state.borrow();
         let snapshot =
             (state.snapshot.version > position.received).then(|| Arc::clone(&state.snapshot));
-        let is_news = |census: &&Arc<Census>| {
-            position.census.is_some_and(|seen| census.version > seen || seen > state.census)
+        let is_news = |version: u64| {
+            position.census.is_some_and(|seen| version > seen || seen > state.census)
         };
-        let censuses = state.censuses.values().filter(is_news).cloned().collect();
-        Ok(Update { snapshot, released: state.released, census: state.census, censuses, new_id })
+        let censuses = state.censuses.values().filter(|it| is_news(it.version)).cloned().collect();
+        let usage = state.usage.values().filter(|it| is_news(it.version)).cloned().collect();
+        Ok(Update {
+            snapshot,
+            released: state.released,
+            census: state.census,
+            censuses,
+            usage,
+            new_id,
+        })
     }
 
     /// Gives `position` an id of its own, if another gateway has the one in it.

@@ -2,6 +2,7 @@
 
 mod clones;
 mod hub;
+mod usage;
 
 use chrono::{DateTime, TimeDelta, Utc};
 use memdeck_model::{

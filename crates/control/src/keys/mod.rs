@@ -5,6 +5,7 @@
 //! Only a deletion by prefix goes past it, to the homes of a key that no command can name.
 
 mod audit;
+mod cachedump;
 mod capture;
 mod contents;
 mod deletion;
@@ -48,6 +49,7 @@ pub(crate) struct Jobs {
     by_prefix: Mutex<jobs::Register>,
     contents: Mutex<contents::Register>,
     captures: Mutex<capture::Register>,
+    cachedump: cachedump::Turn,
 }
 
 impl Jobs {

@@ -44,6 +44,8 @@ pub(crate) struct Reading {
     accepting: Option<u64>,
     pid: Option<u64>,
     time: Option<u64>,
+    /// The console's Unix time when the node gave its own.
+    read_at: i64,
     counters: [Option<u64>; COUNTERS.len()],
     /// Each name and its value, on a line.
     lines: Arc<String>,
@@ -70,7 +72,10 @@ impl Reading {
             b"rejected_connections" => &mut self.rejected,
             b"accepting_conns" => &mut self.accepting,
             b"pid" => &mut self.pid,
-            b"time" => &mut self.time,
+            b"time" => {
+                self.read_at = chrono::Utc::now().timestamp();
+                &mut self.time
+            }
             b"uptime" => &mut self.facts.uptime_seconds,
             b"threads" => &mut self.facts.threads,
             b"limit_maxbytes" => &mut self.facts.limit_bytes,
@@ -94,6 +99,11 @@ impl Reading {
     /// The process id and start time, which change when the node restarts.
     pub fn incarnation(&self) -> Option<String> {
         Some(incarnation(self.pid?, self.time?, self.facts.uptime_seconds?))
+    }
+
+    /// How many seconds the node's clock is ahead of the console's.
+    pub fn clock_ahead(&self) -> Option<i64> {
+        i64::try_from(self.time?).ok()?.checked_sub(self.read_at)
     }
 
     /// Whether it has been at its connection limit since `earlier`.

@@ -79,7 +79,13 @@ impl Recorder {
             Some(AbortOnDropHandle::new(tokio::spawn(record_once("usage", async move {
                 let stored =
                     timeout(STORE_WAIT, control.store_usage(&catalog, &findings, &evictions)).await;
-                if stored == Ok(Ok(())) { Ok(()) } else { Err(evictions) }
+                if stored != Ok(Ok(())) {
+                    return Err(evictions);
+                }
+                if findings.nodes.iter().any(|(_, split)| split.is_ok()) || !catalog.has_nodes() {
+                    timeout(STORE_WAIT, control.publish_usage(catalog.cluster)).await.ok();
+                }
+                Ok(())
             }))));
         true
     }

@@ -1,4 +1,5 @@
-//! Gives each bucket its room by the console's censuses, and carries calls for a sweep back.
+//! Gives each bucket its room and its figures by what the console has counted, and carries calls
+//! for a sweep back.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -10,7 +11,7 @@ use std::{
 use memdeck_model::{
     MB,
     expiries::Expiries,
-    link::{Census, MAX_CALLED_BUCKETS, SweepCall},
+    link::{BucketStats, Census, MAX_CALLED_BUCKETS, SweepCall, UsageReport},
     names::{BucketId, ClusterId},
 };
 use tokio::{
@@ -37,6 +38,7 @@ struct Indexed {
 #[derive(Default)]
 pub struct Censuses {
     newest: HashMap<ClusterId, Indexed>,
+    stats: HashMap<ClusterId, HashMap<BucketId, BucketStats>>,
     /// From the gateway's last run, until its first snapshot.
     saved: SavedUsage,
 }
@@ -46,7 +48,10 @@ impl Censuses {
         Self { saved: snapshot_file.map(usage_file::load).unwrap_or_default(), ..Self::default() }
     }
 
-    pub fn add(&mut self, censuses: Vec<Arc<Census>>) {
+    pub fn add(&mut self, censuses: Vec<Arc<Census>>, usage: &[Arc<UsageReport>]) {
+        for report in usage {
+            self.stats.insert(report.cluster, report.buckets.iter().copied().collect());
+        }
         for census in censuses {
             let used = census.used.iter().copied().collect();
             let expiries = census.expiries.iter().cloned().collect();
@@ -56,6 +61,7 @@ impl Censuses {
 
     pub fn keep(&mut self, exists: impl Fn(ClusterId) -> bool) {
         self.newest.retain(|cluster, _| exists(*cluster));
+        self.stats.retain(|cluster, _| exists(*cluster));
     }
 
     /// Call before workers get `routes`: a bucket that no sweep has counted has a room too.
@@ -76,6 +82,9 @@ impl Censuses {
             if let Some(Indexed { census, used, expiries }) = self.newest.get(&bucket.cluster) {
                 let used: u64 = used.get(&bucket.id).copied().unwrap_or(0);
                 growth.heed(census, used, expiries.get(&bucket.id));
+            }
+            if let Some(stats) = self.stats.get(&bucket.cluster) {
+                bucket.meters.set_stats(stats.get(&bucket.id).copied().unwrap_or_default());
             }
         }
     }

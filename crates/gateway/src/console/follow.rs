@@ -165,8 +165,8 @@ impl Follower {
         if installation.is_some_and(|offered| *offered != self.position.installation) {
             self.censuses = Censuses::default();
         }
-        if !update.censuses.is_empty() {
-            self.censuses.add(update.censuses);
+        if !(update.censuses.is_empty() && update.usage.is_empty()) {
+            self.censuses.add(update.censuses, &update.usage);
             self.censuses.apply_to(&self.routes.borrow());
             self.crew.tell(|| Order::Retry);
         }

@@ -1,6 +1,7 @@
 //! What a gateway needs of its console, wherever that runs, and the loops that call it.
 
 pub(crate) mod census;
+pub(crate) mod dump;
 pub(crate) mod fence;
 pub(crate) mod flush;
 pub(crate) mod follow;
@@ -11,11 +12,11 @@ pub(crate) mod usage_file;
 
 use memdeck_model::{
     feed::{News, Poll, Publication, Stamp},
-    link::{FenceRequest, FlushRequest, Position, Report, SweepCall, Update},
+    link::{Dump, DumpRequest, FenceRequest, FlushRequest, Position, Report, SweepCall, Update},
 };
 
 /// The calls of [`memdeck_model::link`] and [`memdeck_model::feed`]. The gateway bounds each with
-/// a time-out, and repeats all but a flush and a publication if they fail.
+/// a time-out, and repeats all but a flush, a dump and a publication if they fail.
 pub trait Console: Send + Sync + 'static {
     fn follow(
         &self,
@@ -31,6 +32,9 @@ pub trait Console: Send + Sync + 'static {
 
     fn fence(&self, request: FenceRequest)
     -> impl Future<Output = Result<(), ConsoleError>> + Send;
+
+    fn dump(&self, request: DumpRequest)
+    -> impl Future<Output = Result<Dump, ConsoleError>> + Send;
 
     fn publish(
         &self,

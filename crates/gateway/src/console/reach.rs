@@ -9,7 +9,7 @@ use std::{
 };
 
 use memdeck_dial::{DialError, Stream};
-use memdeck_model::names::NodeId;
+use memdeck_model::{address::NodeAddress, names::NodeId};
 use memdeck_protocol::node::{NOOP, NOOP_REPLY};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -93,7 +93,7 @@ impl Pinger {
 
 async fn keep_pinging(node: Arc<Node>, answered: Arc<LastAnswer>) {
     loop {
-        let opened = greeting::open(&node.endpoint, RECENT).await;
+        let opened = greeting::open(&node, RECENT).await;
         // A node at its connection limit is alive.
         let is_full = matches!(opened, Err(Failure::Dial(DialError::ConnectionLimit)));
         if let Ok(Greeted { mut stream, incarnation }) = opened {
@@ -104,7 +104,19 @@ async fn keep_pinging(node: Arc<Node>, answered: Arc<LastAnswer>) {
         }
         // At once, as an old answer would hold up the failover of a node that has died.
         *answered.lock() = is_full.then(|| Answer { at: Instant::now(), incarnation: None });
+        if node.info.ip().is_none() {
+            timeout(RECENT, resolve(&node)).await.ok();
+        }
         sleep(PAUSE).await;
+    }
+}
+
+/// Finds the address that discovery lists for a node which has never taken a connection.
+async fn resolve(node: &Node) {
+    let NodeAddress::Tcp { host, port } = &node.endpoint.address else { return };
+    let found = memdeck_dial::resolve(host, *port).await.unwrap_or_default();
+    if let Some(address) = found.iter().min_by_key(|address| address.is_ipv6()) {
+        node.info.set_ip(address.ip());
     }
 }
 

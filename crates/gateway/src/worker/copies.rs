@@ -321,6 +321,7 @@ impl Copies {
             self.key.clear();
             StoredKey { place: *place, form: *form, body }.write_at(target.epoch, &mut self.key);
             let origin = Origin { sequel: Sequel::Step(index), sent_at: courier.micros, ..*origin };
+            let now: u64 = router.time_at(target, now);
             let write = |out: &mut Vec<u8>| sync.machine.write_command(&self.key, now, out);
             return router.ledger(target).add_step(origin, write);
         };
@@ -378,6 +379,6 @@ impl Retry {
         (origin.sequel, origin.sent_at) = (Sequel::read(run, position, ttl), courier.micros);
         let action = &asked.read_again(ttl).for_a_copy();
         let place = Place { epoch: target.epoch, ..place };
-        router.ledger(target).add(&Job { origin, key, action, style, place });
+        router.queue(target, &Job { origin, key, action, style, place });
     }
 }

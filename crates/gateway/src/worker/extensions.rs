@@ -17,7 +17,7 @@ impl Client {
         let reply = core.shared.inbox.reply(bucket.id, cursor);
         let (orders, client, ticket) = (core.orders.clone(), self.index, self.replies.reserve());
         tokio::spawn(async move {
-            let reply = reply.await;
+            let reply: Vec<u8> = reply.await.into_bytes();
             orders.send(Order::Reply { client, ticket, reply }).ok();
         });
     }

@@ -12,7 +12,7 @@ use memdeck_protocol::{
 };
 
 use super::buffers::Queue;
-use crate::{observe::Intent, routes::RunId};
+use crate::{node_info::NodeInfo, observe::Intent, routes::RunId};
 
 /// Gets that follow one another share a line up to this length, whoever sent them: a node spends
 /// far less on one line of many keys, and answers it in one write.
@@ -139,7 +139,7 @@ impl Ledger {
     }
 
     #[inline]
-    pub fn add(&mut self, job: &Job<'_>) {
+    pub fn add(&mut self, job: &Job<'_>, info: &NodeInfo) {
         let notes = self.notes.back();
         let start = notes.len();
         job.place.write_key(job.key, notes);
@@ -157,8 +157,8 @@ impl Ledger {
                 node::write_command(
                     &action,
                     job.style,
-                    stored,
-                    job.place.epoch,
+                    (stored, job.place.epoch),
+                    || info.clocks(),
                     self.unsent.back(),
                 );
                 self.open_get = match action {

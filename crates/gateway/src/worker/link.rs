@@ -284,7 +284,7 @@ impl Link {
 
     fn dial(&mut self) {
         let (node, patience) = (Arc::clone(&self.node), self.patience);
-        let dial = async move { greeting::dial(&node.endpoint, patience).await };
+        let dial = async move { greeting::dial(&node, patience).await };
         self.connection = Connection::Dialling(Box::pin(dial), Instant::now());
         self.waker.wake_by_ref();
     }

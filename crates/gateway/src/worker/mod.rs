@@ -80,11 +80,11 @@ pub enum Order {
         style: Style,
         outcome: FlushOutcome,
     },
-    /// The answer to a client's `changes`.
+    /// The answer to a client's `changes` or `stats cachedump`.
     Reply {
         client: usize,
         ticket: u64,
-        reply: String,
+        reply: Vec<u8>,
     },
     /// The end of service unless the console is heard from again. None is never.
     ServeUntil(Option<Instant>),
@@ -340,7 +340,7 @@ impl Worker {
             }
             Order::Reply { client, ticket, reply } => {
                 if let Some(client) = self.clients.rouse(client) {
-                    let write = |out: &mut Vec<u8>| out.extend_from_slice(reply.as_bytes());
+                    let write = |out: &mut Vec<u8>| out.extend_from_slice(&reply);
                     client.replies.fill(ticket, &mut core.pool, write);
                 }
             }

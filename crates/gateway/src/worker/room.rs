@@ -298,6 +298,6 @@ impl Client {
             sequel: Sequel::Probe(core.probes.0.insert(probe)),
         };
         let job = Job { origin, key, action: &Action::inspect(), style: Style::LINE, place };
-        core.router.ledger(target).add(&job);
+        core.router.queue(target, &job);
     }
 }

@@ -17,7 +17,7 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 use super::{
     copies::Copies,
     courier::Sorter,
-    ledger::Ledger,
+    ledger::{Job, Ledger},
     link::Link,
     wire::{ReadyList, Source},
 };
@@ -190,12 +190,30 @@ impl Router {
     /// Where to queue a command. It is written with all the others of this turn.
     #[inline]
     pub fn ledger(&mut self, target: Target) -> &mut Ledger {
+        &mut self.link_to_write(target).ledger
+    }
+
+    /// Queues a request for one key.
+    #[inline]
+    pub fn queue(&mut self, target: Target, job: &Job<'_>) {
+        let link = self.link_to_write(target);
+        link.ledger.add(job, &link.node.info);
+    }
+
+    /// The time by the node's clock, when it is `unix_time` by the gateway's.
+    #[inline]
+    pub fn time_at(&self, target: Target, unix_time: u64) -> u64 {
+        unix_time.saturating_add_signed(self.links[target.link].node.info.seconds_ahead())
+    }
+
+    #[inline]
+    fn link_to_write(&mut self, target: Target) -> &mut Link {
         self.list(target.link);
         let link = &mut self.links[target.link];
         if let Some(incarnation) = target.incarnation {
             link.assume(incarnation);
         }
-        &mut link.ledger
+        link
     }
 
     pub fn count_copying(&self, link: usize, tally: sync::Tally) {

@@ -23,6 +23,7 @@ use super::{
 };
 use crate::{
     console::flush::{Errand, FlushOutcome},
+    discovery::Discovery,
     feed::Notice,
     meters::Tally,
     observe::Intent,
@@ -143,7 +144,7 @@ impl Client {
             }
             _ => action,
         };
-        core.router.ledger(target).add(&Job { origin, key, action, style, place });
+        core.router.queue(target, &Job { origin, key, action, style, place });
         Taken::Yes
     }
 
@@ -224,13 +225,17 @@ impl Client {
                 return self.forward(key, &action, style, core);
             }
             // These take in all that the client asked for before them.
-            Command::Flush { .. } | Command::Stats { .. } | Command::Changes { .. }
+            Command::Flush { .. }
+            | Command::Stats { .. }
+            | Command::CacheDump { .. }
+            | Command::Changes { .. }
                 if !self.replies.all_answered() =>
             {
                 return Taken::Later;
             }
             Command::Flush { when } => self.flush(when, style, core),
             Command::Stats { group } => self.stats(group, style, core),
+            Command::CacheDump { class, limit } => self.cache_dump(class, limit, core),
             Command::Changes { cursor } => self.await_changes(cursor, core),
             Command::Cached { name, counts } => self.count_name(name, counts, core),
             Command::Version => self.replies.push(&mut core.pool, |out| reply::version(style, out)),
@@ -312,26 +317,9 @@ impl Client {
         });
     }
 
-    fn stats(&mut self, group: &[u8], style: Style, core: &mut Core) {
-        let Some(bucket) = &self.session.bucket else { return };
-        let rows = match group {
-            b"" => [stats::process(core), stats::traffic(bucket)].concat(),
-            b"settings" => stats::settings(bucket, core),
-            // Slabs belong to the nodes, and are shared with other buckets.
-            b"items" | b"slabs" | b"sizes" => Vec::new(),
-            b"reset" => {
-                bucket.meters.reset.set(bucket.meters.totals());
-                return self.succeed(style, "RESET", "", core);
-            }
-            b"cachedump" | b"conns" | b"detail" | b"extstore" | b"sizes_enable"
-            | b"sizes_disable" => return self.refuse(style, &refusal::WHOLE_NODE, core),
-            _ => return self.refuse(style, &refusal::NO_SUCH_STATS, core),
-        };
-        self.replies.push(&mut core.pool, |out| reply::stats(style, &rows, out));
-    }
-
     fn discover(&mut self, command: Command<'_>, style: Style, core: &mut Core) {
-        let listing = self.session.listing(&core.router.routes).unwrap_or_default().as_bytes();
+        let listing = self.session.listing(&core.router.routes).map(Discovery::listing);
+        let listing: &[u8] = listing.as_deref().unwrap_or_default().as_bytes();
         match command {
             Command::ClusterConfig => {
                 self.replies.push(&mut core.pool, |out| reply::cluster_config(listing, out));

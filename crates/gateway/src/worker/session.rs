@@ -15,6 +15,7 @@ use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 
 use crate::{
+    discovery::Discovery,
     meters::Tally,
     routes::{Bucket, Door, Login, Routes},
 };
@@ -111,7 +112,7 @@ impl Session {
     }
 
     /// The node list, on a discovery port.
-    pub fn listing<'a>(&self, routes: &'a Routes) -> Option<&'a str> {
+    pub fn listing<'a>(&self, routes: &'a Routes) -> Option<&'a Discovery> {
         let Pass::DiscoveryPort(port) = self.pass else { return None };
         match routes.doors.get(&port)? {
             Door::Discovery(listing) => Some(listing),

@@ -36,13 +36,13 @@ impl Rig {
 
 /// Checks that `key` has `seconds` to live, less what a slow machine takes.
 #[track_caller]
-fn expect_ttl(client: &mut Client, key: &str, seconds: i64) {
+pub fn expect_ttl(client: &mut Client, key: &str, seconds: i64) {
     let reply = client.say(&format!("mg {key} t"));
     let left: i64 = reply.split_whitespace().nth(1).unwrap()[1..].parse().unwrap();
     assert!((seconds - 60..=seconds + 2).contains(&left), "{key} has {left} s for {seconds}");
 }
 
-fn with_ttl(opcode: u8, key: &str, before: usize, ttl: u32) -> Packet {
+pub fn with_ttl(opcode: u8, key: &str, before: usize, ttl: u32) -> Packet {
     let extras = [&vec![0; before][..], &ttl.to_be_bytes()].concat();
     Packet { extras, ..Packet::new(opcode, key) }
 }

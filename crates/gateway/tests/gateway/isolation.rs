@@ -83,7 +83,6 @@ fn commands_for_a_whole_node_reach_none() {
         "lru mode flat",
         "watch fetchers",
         "slabs automove 0",
-        "stats cachedump 1 100",
         "stats detail on",
         "stats conns",
         "extstore item_size 1",
@@ -93,8 +92,10 @@ fn commands_for_a_whole_node_reach_none() {
             "CLIENT_ERROR that command acts on a whole node, so a bucket cannot use it\r\n";
         assert_eq!(client.say(command), refusal, "{command}");
     }
+    assert!(client.say("stats cachedump 1 100").starts_with("ERROR the console"));
+    assert_eq!(client.stat_of("stats slabs", "active_slabs"), 1);
     client.ask(
-        "verbosity 3\r\nstats reset\r\nstats slabs\r\nflush_all\r\n",
+        "verbosity 3\r\nstats reset\r\nstats sizes\r\nflush_all\r\n",
         "OK\r\nRESET\r\nEND\r\nOK\r\n",
     );
     assert_eq!(client.stat("cmd_set"), 0);

@@ -4,6 +4,7 @@
 mod binary;
 mod bucket_limits;
 mod clients;
+mod clocks;
 mod copies;
 mod differential;
 mod fallback;
@@ -24,6 +25,7 @@ mod reports;
 mod restarts;
 mod rig;
 mod snapshots;
+mod stats;
 mod stopping;
 mod text;
 mod tls;

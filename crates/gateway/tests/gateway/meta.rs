@@ -1,8 +1,12 @@
 //! The meta commands.
 
 use base64::{Engine, engine::general_purpose::STANDARD};
+use memdeck_protocol::dialect::release;
 
-use crate::rig::{Rig, SHOP};
+use crate::{
+    bucket_limits::expect_ttl,
+    rig::{Rig, SHOP},
+};
 
 #[test]
 fn replies_echo_the_clients_key_and_opaque() {
@@ -73,4 +77,47 @@ fn one_client_wins_the_right_to_recache() {
     second.ask(&format!("ms k 4 I C{before}\r\nlate\r\n"), "HD\r\n");
     assert!(first.say("mg k").contains(" X"));
     first.ask("ms k 3\r\nnew\r\nmg k v\r\n", "HD\r\nVA 3\r\nnew\r\n");
+}
+
+/// Which half runs depends on the memcached that is first on `PATH`.
+#[test]
+fn the_flags_of_1_6_27_work_where_the_node_has_them_and_are_named_where_not() {
+    let rig = Rig::start(2).replicated();
+    let mut client = rig.client(SHOP);
+    client
+        .set("k", "v")
+        .ask("ms k 2 E0\r\nhi\r\n", "CLIENT_ERROR invalid flag E: its value cannot be 0\r\n")
+        .ask("md k x F2637853125\r\n", "CLIENT_ERROR that value of the flags is reserved\r\n");
+    if release(&rig.direct(0).stats("stats")["version"]) < Some([1, 6, 27]) {
+        for (command, flag) in [
+            ("md k x", 'x'),
+            ("md k I x T30 q", 'x'),
+            ("ms k 2 E555\r\nmn", 'E'),
+            ("md k I E555", 'E'),
+            ("ma k E555", 'E'),
+            ("mg k N30 E555", 'E'),
+        ] {
+            let cause = "the key's node is older than memcached 1.6.27";
+            assert_eq!(
+                client.say(command),
+                format!("CLIENT_ERROR invalid flag {flag}: {cause}\r\n")
+            );
+        }
+        assert_eq!(client.get("k").unwrap(), "v");
+        return;
+    }
+    client
+        .ask("ms k 2 E555 c\r\n41\r\n", "HD c555\r\n")
+        .ask("ma k C555 E556 c v\r\n", "VA 2 c556\r\n42\r\n")
+        .ask("ms k 1 C555\r\nx\r\n", "EX\r\n")
+        .ask("mg k C556 v\r\n", "HD\r\n");
+    assert_eq!(rig.held_by(1, "k").unwrap(), "42");
+
+    rig.console.change(|snapshot| snapshot.buckets[SHOP].limits.max_ttl_seconds = Some(600));
+    client.ask("md k x\r\nmg k v\r\n", "HD\r\nVA 0\r\n\r\n");
+    assert_eq!(rig.held_by(1, "k").unwrap(), "");
+    expect_ttl(&mut client, "k", 600);
+    client.set("k", "v").ask("md k I x T300\r\nmg k v\r\n", "HD\r\nVA 0 X W\r\n\r\n");
+    assert_eq!(rig.held_by(1, "k"), None);
+    expect_ttl(&mut client, "k", 300);
 }

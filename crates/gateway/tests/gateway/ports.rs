@@ -3,7 +3,7 @@
 use std::net::{TcpListener, TcpStream};
 
 use memdeck_gateway::{Gateway, StartError};
-use memdeck_local::free_port;
+use memdeck_local::{Memcached, free_port};
 
 use crate::rig::{BLOG, Client, RUNTIME, Rig, SHOP, endpoint, eventually, loopback};
 
@@ -71,21 +71,35 @@ fn a_shared_port_in_use_stops_the_start() {
 
 #[test]
 fn a_discovery_port_lists_the_nodes_as_they_change() {
-    // No key is asked for, so neither node is dialled.
-    let rig = Rig::over(&[endpoint("127.0.0.1:1"), endpoint("localhost:2")], |_| {});
+    let (node, [first, down]) =
+        (Memcached::start().unwrap(), [(); 2].map(|()| free_port().unwrap()));
+    let addresses = [
+        format!("127.0.0.1:{first}"),
+        format!("localhost:{}", node.port()),
+        format!("localhost:{down}"),
+    ];
+    let rig = Rig::over(&addresses.map(|address| endpoint(&address)), |_| {});
     let port = free_port().unwrap();
     rig.console.change(|snapshot| snapshot.clusters[0].discovery_port = Some(port));
     let mut client = Client::connect(loopback(port));
+    let by_ip = format!("127.0.0.1|127.0.0.1|{first}");
+    let listing =
+        format!("1\n{by_ip} localhost|127.0.0.1|{} localhost|127.0.0.1|{down}\n", node.port());
+    eventually("the names are resolved, of a node that is down too", || {
+        let listed = client.get("AmazonElastiCache:cluster").unwrap();
+        assert!(!listed.contains("||"), "{listed}");
+        listed == listing
+    });
     client.ask("version\r\n", "VERSION 1.6.18\r\n").ask(
         "config get cluster\r\n",
-        "CONFIG cluster 0 37\r\n1\n127.0.0.1|127.0.0.1|1 localhost||2\n\r\nEND\r\n",
+        &format!("CONFIG cluster 0 {}\r\n{listing}\r\nEND\r\n", listing.len()),
     );
 
     rig.console.change(|snapshot| {
-        snapshot.clusters[0].nodes.pop();
+        snapshot.clusters[0].nodes.truncate(1);
         snapshot.clusters[0].nodes_version = 2;
     });
-    assert_eq!(client.get("AmazonElastiCache:cluster").unwrap(), "2\n127.0.0.1|127.0.0.1|1\n");
+    assert_eq!(client.get("AmazonElastiCache:cluster").unwrap(), format!("2\n{by_ip}\n"));
     let refusal = "CLIENT_ERROR this port only lists the cluster's nodes\r\n";
     assert_eq!(client.log_in("shop", "shop-secret"), refusal);
     client.ask("flush_all\r\n", refusal);

@@ -2,6 +2,7 @@
 
 use memdeck_protocol::{
     binary::Opcode,
+    clock::Clocks,
     decoder::Decoder,
     keys::{Form, MAX_KEY, Place, StoredKey, slot},
     limits::Lifetimes,
@@ -60,7 +61,8 @@ pub fn client_stream(bytes: &[u8], chunk: usize) {
 fn is_one_command(key: &[u8], action: &Action<'_>, style: Style) {
     let (mut stored, mut sent) = (Vec::new(), Vec::new());
     PLACE.write_key(key, &mut stored);
-    node::write_command(action, style, &stored, PLACE.epoch, &mut sent);
+    let clocks = || Clocks { gateway: 1_800_000_000, node: 1_800_003_600 };
+    node::write_command(action, style, (&stored, PLACE.epoch), clocks, &mut sent);
     let noops = usize::from(node::may_be_silent(action.verb(), style));
     let mut seen = (0, 0);
     let consumed = decode(&sent, usize::MAX, |request| match (request.command, request.style) {

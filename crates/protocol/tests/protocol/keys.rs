@@ -57,4 +57,13 @@ proptest! {
         prop_assert_eq!(cas_for_node(seen, epoch), cas);
         prop_assert!(cas_for_node(seen, epoch + later) >= 1 << 36);
     }
+
+    #[test]
+    fn a_cas_value_that_a_client_chose_reads_back(
+        chosen in prop_oneof![1..1000_u64, (1..4_u64).prop_map(|n| n << 36), 1..=u64::MAX],
+        epoch in 0..4_u32,
+    ) {
+        prop_assert_ne!(cas_for_node(chosen, epoch), 0);
+        prop_assert_eq!(cas_for_client(cas_for_node(chosen, epoch), epoch), chosen);
+    }
 }

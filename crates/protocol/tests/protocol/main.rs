@@ -1,5 +1,6 @@
 //! Seeded property tests of the wire formats.
 
+mod commands;
 mod invariants;
 mod keys;
 mod streams;

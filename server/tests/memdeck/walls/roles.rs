@@ -37,6 +37,7 @@ fn expected(route: &str) -> (Open, Value) {
         "post /buckets/{name}/key" | "post /nodes/{id}/key" => json!({"key": "", "value": ""}),
         "post /buckets/{name}/key-jobs" | "post /nodes/{id}/key-jobs" => json!({"kind": "search"}),
         "post /gateway/flush" => json!({"bucket": 999, "delay_seconds": 0}),
+        "post /gateway/dump" => json!({"bucket": 999, "token": 0, "limit": 1}),
         "post /gateway/sweep" => json!({"buckets": []}),
         "post /gateway/poll" => json!({"cursor": {"log": 0, "position": 0}, "buckets": []}),
         "post /gateway/publish" => {
@@ -149,6 +150,7 @@ fn expected(route: &str) -> (Open, Value) {
         | "post /gateway/publish"
         | "post /gateway/poll"
         | "post /gateway/fence"
+        | "post /gateway/dump"
         | "post /gateway/sweep" => ToGateways,
 
         "patch /buckets/{name}"
@@ -158,6 +160,7 @@ fn expected(route: &str) -> (Open, Value) {
         | "post /tenants/{name}/flush" => ToOwners,
         "post /buckets/{name}/flush" => ToOwnersAndSecret,
         "get /buckets/{name}/cached-names" => ToOwnViewers,
+        "get /buckets/{name}/connection" => ToOwnViewers,
         "get /buckets/{name}" | "get /buckets/{name}/stats" | "get /tenants/{name}" => ToOwnViewers,
         "get /tenants/{name}/stats" => ToOwnViewers,
         "get /applications/{name}/stats" => ToAllViewers,

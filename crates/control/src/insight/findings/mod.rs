@@ -1,5 +1,6 @@
 //! Looks over every cluster for what an operator should know, and keeps the list for the overview.
 
+mod clock_drift;
 mod of_buckets;
 mod of_evictions;
 mod of_nodes;

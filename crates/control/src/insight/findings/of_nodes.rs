@@ -131,6 +131,7 @@ impl Control {
     ) -> Vec<Weighed> {
         let mut found = skewed_nodes(nodes, figures);
         found.extend(nodes.iter().filter_map(|node| self.crowding(node)));
+        found.extend(nodes.iter().filter_map(|node| self.clock_drift(node)));
 
         let stands_out = |row: &KeyRates| f64::from(row.ops / row.node_ops) >= HOT_SHARE / 4.0;
         let keys = self.top_keys_of(cluster, stands_out, (KeyOrder::Ops, usize::MAX));

@@ -8,7 +8,8 @@ use memdeck_model::{
     feed::{Change, News, Poll, Publication, Stamp},
     gateways::GatewayLoad,
     link::{
-        BucketCounters, Census, FenceRequest, FlushRequest, Position, Report, SweepCall, Update,
+        BucketCounters, Census, Dump, DumpRequest, FenceRequest, FlushRequest, Position, Report,
+        SweepCall, Update, UsageReport,
     },
     names::ClusterId,
     routing::{ScheduledFlush, Snapshot, TOKEN_BITS},
@@ -31,6 +32,8 @@ pub struct State {
     pub positions: BTreeMap<String, Position>,
     pub reports: Vec<Report>,
     pub census: Arc<Census>,
+    /// Sent with each census.
+    pub usage: Option<Arc<UsageReport>>,
     pub sweep_calls: Vec<SweepCall>,
     /// Calls for a fence fail unless this is set. They then wait, and the test does the fencing.
     pub takes_fences: bool,
@@ -62,6 +65,7 @@ impl State {
             released,
             census: self.census.version,
             censuses: is_news.then(|| Arc::clone(&self.census)).into_iter().collect(),
+            usage: self.usage.clone().filter(|_| is_news).into_iter().collect(),
             new_id: None,
         }
     }
@@ -228,6 +232,11 @@ impl Console for TestConsole {
         }
         self.set(|state| state.publications.push(publication));
         Ok(Stamp::default())
+    }
+
+    async fn dump(&self, _: DumpRequest) -> Result<Dump, ConsoleError> {
+        self.panic_if_asked("dump");
+        Err(ConsoleError("It lists nothing.".into()))
     }
 
     async fn poll(&self, _: Poll) -> Result<News, ConsoleError> {

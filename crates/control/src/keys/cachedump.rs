@@ -1,0 +1,89 @@
+//! Lists a bucket's keys for a client's `stats cachedump`.
+
+use std::{collections::HashSet, ops::ControlFlow};
+
+use memdeck_model::{
+    keys::{KeySpace, key_text},
+    link::{DUMP_WAIT, Dump, DumpRequest, MAX_DUMP_BYTES},
+    problem::Problem,
+};
+use memdeck_protocol::{limits::value_length, reply::dumped_item};
+use tokio::{
+    sync::Mutex,
+    time::{Instant, sleep_until, timeout_at},
+};
+
+use super::{
+    listing::{Listed, Listing},
+    unavailable,
+};
+use crate::{Actor, Control, Result, access::Permission};
+
+/// When the next listing may begin. They run one at a time, and each is followed by a pause of its
+/// own length, so that clients cannot keep the nodes' crawlers from sweeps and moves.
+pub(super) type Turn = Mutex<Option<Instant>>;
+
+impl Control {
+    /// Fails if a node that has some of the keys cannot list them, as the rest would pass for all.
+    pub async fn dump_for_gateway(&self, actor: &Actor, request: DumpRequest) -> Result<Dump> {
+        actor.require(Permission::Serve)?;
+        let deadline = Instant::now() + DUMP_WAIT;
+        let too_slow = |_| unavailable("The nodes did not list their keys in time.");
+        let turn = async {
+            let next = self.0.key_jobs.cachedump.lock().await;
+            sleep_until(next.unwrap_or_else(Instant::now)).await;
+            next
+        };
+        let mut next = timeout_at(deadline, turn).await.map_err(too_slow)?;
+        let started = Instant::now();
+        let dump = timeout_at(deadline, self.dump_bucket(&request)).await;
+        *next = Some(Instant::now() + started.elapsed());
+        dump.map_err(too_slow)?
+    }
+
+    async fn dump_bucket(&self, request: &DumpRequest) -> Result<Dump> {
+        let listing: Listing = self.listing_for(request).await?;
+        let most: usize = if request.limit == 0 { usize::MAX } else { request.limit as usize };
+        let (mut dump, mut bytes) = (Dump::default(), "END\r\n".len());
+        let mut seen: HashSet<Vec<u8>> = HashSet::new();
+        for node in listing.nodes() {
+            let ahead: i64 = self.clock_ahead(node).unwrap_or(0);
+            let mut visit = |Listed { key, shortened, stored, item, .. }: Listed<'_>| {
+                let expires = |at: u32| u32::try_from(i64::from(at).saturating_sub(ahead)).ok();
+                let (length, expires) =
+                    (value_length(stored, item.size), item.expires.and_then(expires));
+                let mut line: Vec<u8> = Vec::new();
+                dumped_item(&key, length as u32, expires.unwrap_or(0), &mut line);
+                if shortened || line.is_empty() || !seen.insert(key.into_owned()) {
+                    return ControlFlow::Continue(());
+                }
+                bytes += line.len();
+                if bytes > MAX_DUMP_BYTES {
+                    return ControlFlow::Break(());
+                }
+                dump.lines.push(key_text(&line));
+                if dump.lines.len() < most {
+                    ControlFlow::Continue(())
+                } else {
+                    ControlFlow::Break(())
+                }
+            };
+            if listing.read(node, &mut visit, &|_| ()).await?.is_break() {
+                break;
+            }
+        }
+        Ok(dump)
+    }
+
+    async fn listing_for(&self, request: &DumpRequest) -> Result<Listing> {
+        // To a gateway that has yet to hear of a restore, the id may mean another bucket.
+        if self.token_of(request.bucket)? != request.token {
+            return Err(Problem::conflict("token", "The bucket has been flushed meanwhile."));
+        }
+        let snapshot = self.0.hub.snapshot();
+        let route = snapshot.buckets.iter().find(|route| route.id == request.bucket);
+        let bucket = KeySpace::Bucket(route.map(|route| route.name.clone()).unwrap_or_default());
+        let space = self.space(&Actor::system("gateway"), &bucket, Permission::ViewBuckets).await?;
+        self.listing(&space).await
+    }
+}
