@@ -53,8 +53,9 @@ provided() {
     default-jdk-headless) has javac ;;
     dpkg-dev) ! has dpkg || has dpkg-shlibdeps ;;
     iproute2) has ip ;;
+    libfaketime) compgen -G '/usr/lib/*/faketime/libfaketimeMT.so.1' || compgen -G '/usr/lib*/faketime/libfaketimeMT.so.1' ;;
     libmemcached-tools) has memccapable ;;
-    libnss-wrapper | libsasl2-modules) ! has dpkg || dpkg -s "$1" ;;
+    libnss-wrapper | libsasl2-modules | php-illuminate-* | php-vlucas-phpdotenv) ! has dpkg || dpkg -s "$1" ;;
     libspymemcached-java) [[ -e /usr/share/java/spymemcached.jar ]] ;;
     nginx-light) has nginx ;;
     nodejs) has node ;;
@@ -67,6 +68,7 @@ provided() {
     python3-pymemcache) /usr/bin/python3 -c 'import pymemcache' ;;
     python3-aiosmtpd) /usr/bin/python3 -c 'import aiosmtpd' ;;
     python3-venv) python3 -c 'import ensurepip' ;;
+    ruby-activesupport) ruby -e 'require "active_support"' ;;
     ruby-dalli) ruby -e 'require "dalli"' ;;
     rustc-web | cargo-web | rust-web-* | rustfmt-web | lld-*) dpkg -s "$1" ;;
     *) has "$1" ;;
@@ -173,6 +175,16 @@ need_node() {
   fi
 }
 
+need_python_clients() {
+  local venv=$TARGET/tools/python-clients
+  cmp -s end2end/requirements.txt "$venv/requirements.txt" && return
+  need python3-venv
+  say "Installing with pip, in $venv: the packages of end2end/requirements.txt"
+  python3 -m venv --clear "$venv"
+  "$venv/bin/pip" install --quiet --requirement end2end/requirements.txt
+  cp end2end/requirements.txt "$venv"
+}
+
 has_chromium() {
   chromium --version || chromium-browser --version || google-chrome --version
 } >/dev/null 2>&1
@@ -251,8 +263,11 @@ run_tests() {
   unset MEMDECK_SKIP_BUNDLE MEMDECK_BIN
   need postgresql postgresql-client memcached nutcracker openssl libmemcached-tools \
     python3-pymemcache php-cli php-memcached libsasl2-modules ruby ruby-dalli \
-    default-jdk-headless libspymemcached-java libnss-wrapper prometheus nginx-light dpkg-dev
+    default-jdk-headless libspymemcached-java libnss-wrapper prometheus nginx-light dpkg-dev \
+    libfaketime ruby-activesupport php-illuminate-cache php-illuminate-config \
+    php-illuminate-container php-vlucas-phpdotenv
   need pgbouncer python3-aiosmtpd
+  need_python_clients
   need_node
   need_chromium
   lint

@@ -13,10 +13,11 @@ use serde::{Deserialize, Serialize};
 use crate::charts::Metric;
 
 /// The parameters that decide what the server loads. The rest only arrange what a page has.
-const FEED_PARAMS: [&str; 17] = [
+const FEED_PARAMS: [&str; 19] = [
     "application",
     "bucket",
     "by",
+    "client",
     "cluster",
     "compare",
     "cursor",
@@ -30,6 +31,7 @@ const FEED_PARAMS: [&str; 17] = [
     "subject",
     "tenant",
     "until",
+    "via",
     "view",
 ];
 /// Those of a table, which count too where the server sorts and pages it.

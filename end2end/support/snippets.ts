@@ -6,8 +6,11 @@ import { ROOT } from "./memdeck.ts";
 import { run } from "./processes.ts";
 import type { Servers } from "./servers.ts";
 
-/** A file name and the command that runs it, for each language by its label on the page. */
-export const RUNNERS: Record<string, [file: string, program: string, ...words: string[]]> = {
+/** The name of the file that a snippet is saved as, and the command that is given that name. */
+export type Runner = [file: string, program: string, ...words: string[]];
+
+/** For each language, by its label on the page. */
+export const RUNNERS = {
   Python: ["example.py", "/usr/bin/python3"],
   PHP: ["example.php", "php"],
   Java: [
@@ -19,16 +22,17 @@ export const RUNNERS: Record<string, [file: string, program: string, ...words: s
   ],
   Node: ["example.mjs", process.execPath],
   Ruby: ["example.rb", "ruby"],
-};
+} satisfies Record<string, Runner>;
 
 /** Returns the last line that the program printed. Some clients log before it. */
 export async function runSnippet(
   servers: Servers,
-  language: string,
+  language: string | Runner,
   code: string,
   secret?: string,
 ): Promise<string | undefined> {
-  const runner = RUNNERS[language];
+  const known: Record<string, Runner> = RUNNERS;
+  const runner = typeof language === "string" ? known[language] : language;
   if (!runner) throw new Error(`nothing runs ${language}`);
   const [file, program, ...words] = runner;
   const cwd = servers.folder();

@@ -1,7 +1,6 @@
 import { expect, test } from "../support/fixtures.ts";
 import { Connection } from "../support/memcached.ts";
 import { freePort } from "../support/processes.ts";
-import { RUNNERS, runSnippet } from "../support/snippets.ts";
 
 test.beforeEach(async ({ memdeck, servers }) => {
   await memdeck.addNode(await servers.memcached());
@@ -107,38 +106,4 @@ test("an old secret lasts for its grace period, until it is revoked", async ({ u
   await expect.poll(() => withOld.closed).toBe(true);
   await expect(logIn(old)).rejects.toThrow("refused");
   expect(await withNew.set("key", "value")).toBe("STORED");
-});
-
-test("each snippet runs on both ports, or the page says that no test runs it", async ({
-  ui,
-  memdeck,
-  servers,
-}) => {
-  const port = await freePort();
-  const secret = await memdeck.createBucket("shop", { port });
-  const bucket = new Connection(port);
-  await ui.visit("/buckets/shop");
-  const languages = ui.page.getByRole("navigation", { name: "Language" }).getByRole("link");
-  await expect(languages).toContainText(["Python", "PHP", "Java", "C#", "Node", "Go", "Ruby"]);
-
-  for (const language of await languages.allInnerTexts()) {
-    await ui.follow(language);
-    await expect(languages.and(ui.page.locator("[aria-current]"))).toHaveText(language);
-    const runs = language in RUNNERS;
-    await expect(ui.card("Connect")).toContainText(runs ? "Run by" : "Not run by any test");
-    if (!runs) continue;
-    for (const [way, shownPort, password] of [
-      ["Own port", port, undefined],
-      ["Shared port", memdeck.gatewayPort, secret],
-    ] as const) {
-      await test.step(`${language}, ${way}`, async () => {
-        await ui.follow(way);
-        await expect(ui.code("Snippet")).toContainText(`${shownPort}`);
-        expect(await bucket.ask("flush_all")).toBe("OK");
-        const code = await ui.code("Snippet").innerText();
-        expect(await runSnippet(servers, language, code, password)).toBe("hello");
-        expect(await bucket.get("greeting")).toContain("hello");
-      });
-    }
-  }
 });

@@ -30,6 +30,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     Demo,
     charts::{ChartedNode, History, Mark, Metric, Span},
+    pages::buckets::ShownSnippet,
     place::{Page, Place},
 };
 
@@ -168,6 +169,9 @@ pub struct Data {
     /// How many match the filter, of which `buckets`, `applications` or `found_keys` is one page.
     pub(crate) matches: usize,
     pub(crate) bucket: Option<Bucket>,
+    pub(crate) snippet: Option<ShownSnippet>,
+    /// The port that a form offers a bucket.
+    pub(crate) free_port: Option<u16>,
     pub(crate) applications: Vec<Application>,
     pub(crate) application: Option<Application>,
     pub(crate) tenant: Option<Tenant>,

@@ -3,7 +3,7 @@
 mod alerts;
 mod analytics;
 mod applications;
-mod buckets;
+pub(crate) mod buckets;
 pub mod cluster;
 mod events;
 mod findings;

@@ -36,8 +36,17 @@ pub enum Verb {
         #[arg(long, value_name = "TEXT")]
         search: Option<String>,
     },
-    /// Show a bucket
+    /// Show a bucket, with the address to connect to
     Show { name: String },
+    /// Print a program, or a framework's settings, that connects to it
+    Snippet {
+        name: String,
+        /// Such as python or django. Without it, all are listed
+        client: Option<String>,
+        /// Log in on the shared port, even if the bucket has a port of its own
+        #[arg(long)]
+        shared_port: bool,
+    },
     /// Show its items by size, time to live and prefix
     Contents { name: String },
     /// Show the hit ratio that other quotas would give
@@ -233,7 +242,10 @@ pub(crate) fn run(session: &Session, verb: Verb) -> Result {
                 ]
             },
         ),
-        Verb::Show { name } => session.show(&path(&name)),
+        Verb::Show { name } => crate::connecting::show(session, &path(&name)),
+        Verb::Snippet { name, client, shared_port } => {
+            crate::connecting::snippet(session, &path(&name), client.as_deref(), shared_port)
+        }
         Verb::Contents { name } => crate::stats::contents(session, &path(&name)),
         Verb::Sizing { name } => crate::stats::sizing(session, &path(&name)),
         Verb::CachedNames { name, range } => {

@@ -6,6 +6,7 @@ mod buckets;
 mod capture;
 mod clusters;
 mod config;
+mod connecting;
 mod consoles;
 mod events;
 mod failure;

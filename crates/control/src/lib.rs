@@ -12,6 +12,7 @@ pub mod backup;
 mod buckets;
 mod cached;
 mod clusters;
+mod connecting;
 mod consoles;
 mod credentials;
 mod diagnostics;

@@ -1,14 +1,38 @@
 //! The ports that gateways open for buckets and for discovery.
 
-use std::net::SocketAddr;
+use std::{collections::HashSet, io, net::SocketAddr};
 
 use memdeck_model::problem::{Problem, in_range};
 use sqlx::PgConnection;
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpSocket};
 
 use crate::{Control, Result, store::OrProblem};
 
+/// Ports are offered from this far above the shared one, which by default is from 11300.
+const FIRST_OFFER: u16 = 88;
+/// How many ports that no bucket has are tried for an offer.
+const MAX_TRIES: usize = 50;
+
+/// It does not listen, so whoever opens the port at the same moment still gets it.
+fn try_to_bind(address: SocketAddr) -> io::Result<()> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)
+}
+
 impl Control {
+    /// A port that a bucket could have now. It is not kept for the caller.
+    pub fn free_port(&self) -> Option<u16> {
+        let (snapshot, gateway) = (self.0.hub.snapshot(), self.gateway_address());
+        let taken: HashSet<u16> = (snapshot.buckets.iter().filter_map(|bucket| bucket.port))
+            .chain(snapshot.clusters.iter().filter_map(|cluster| cluster.discovery_port))
+            .collect();
+        (gateway.port().checked_add(FIRST_OFFER)?..=u16::MAX)
+            .filter(|port| !taken.contains(port))
+            .take(MAX_TRIES)
+            .find(|port| try_to_bind(SocketAddr::new(gateway.ip(), *port)).is_ok())
+    }
+
     /// The port that results from changing `current` as `wanted` says, once it is known to be free.
     pub(crate) async fn claim_port(
         &self,
@@ -39,7 +63,7 @@ impl Control {
         let cause = match (owner, TcpListener::bind(SocketAddr::new(gateway.ip(), port)).await) {
             (Some(owner), _) => format!("is in use by {owner}"),
             (None, Ok(_)) => return Ok(Some(port)),
-            (None, Err(error)) if error.kind() == std::io::ErrorKind::AddrInUse => {
+            (None, Err(error)) if error.kind() == io::ErrorKind::AddrInUse => {
                 "is in use by another program".to_owned()
             }
             (None, Err(error)) => format!("cannot be opened: {}", error.kind()),

@@ -11,6 +11,7 @@ pub mod applications;
 pub mod buckets;
 pub mod cached;
 pub mod clusters;
+pub mod connecting;
 pub mod consoles;
 pub mod copies;
 pub mod events;

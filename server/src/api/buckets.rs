@@ -1,12 +1,16 @@
 //! Routes for buckets.
 
-use axum::{Json, http::StatusCode};
+use axum::{
+    Json,
+    http::{HeaderMap, StatusCode},
+};
 use memdeck_control::Control;
 use memdeck_model::{
     applications::Application,
     buckets::{
         Bucket, BucketChange, BucketFilter, BucketLogin, ChangedBucket, NewBucket, Rotation,
     },
+    connecting::Connection,
     gateways::Applied,
     page::{Page, PageRequest},
 };
@@ -22,6 +26,7 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
         .routes(routes!(list_applications))
         .routes(routes!(list_buckets, create_bucket))
         .routes(routes!(get_bucket, change_bucket, delete_bucket))
+        .routes(routes!(get_connection))
         .routes(routes!(flush_bucket))
         .routes(routes!(rotate_secret))
         .routes(routes!(revoke_old_secret))
@@ -63,6 +68,20 @@ async fn create_bucket(
 )]
 async fn get_bucket(Call(control, actor): Call, Path(name): Path<String>) -> Answer<Bucket> {
     Ok(Json(control.bucket(&actor, &name).await?))
+}
+
+/// Read a bucket's addresses, and a snippet for each client and framework.
+#[utoipa::path(
+    get, path = "/buckets/{name}/connection", tag = "buckets",
+    params(("name" = String, Path)),
+    responses((status = OK, body = Connection))
+)]
+async fn get_connection(
+    Call(control, actor): Call,
+    Path(name): Path<String>,
+    headers: HeaderMap,
+) -> Answer<Connection> {
+    Ok(Json(control.bucket_connection(&actor, &name, &crate::http::host(&headers)).await?))
 }
 
 /// Change a bucket.

@@ -89,6 +89,7 @@ struct Feed {
     user: Option<Identity>,
     place: Place,
     since: Option<i64>,
+    host: String,
     changes: watch::Receiver<()>,
     /// Without one, the feed ends after the frame in hand.
     seat: Option<Seat>,
@@ -97,7 +98,7 @@ struct Feed {
 impl Feed {
     /// Checks the login anew, and loads a frame.
     async fn load(&mut self) -> Frame {
-        match pages::frame(&self.control, &self.login, &self.place, self.since).await {
+        match pages::frame(&self.control, &self.login, &self.place, self.since, &self.host).await {
             Ok((user, frame)) => {
                 // This frame already obeys the new role, and tells the page to load afresh.
                 if *self.user.get_or_insert_with(|| user.clone()) != user {
@@ -138,6 +139,7 @@ pub async fn feed(
         user: None,
         place: Place::parse(&wanted.place),
         since: wanted.since,
+        host: crate::http::host(&headers),
     };
     feed.changes.mark_unchanged();
     let first = match feed.load().await {

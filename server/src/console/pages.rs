@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use axum::{
     body::{Body, Bytes},
     extract::{ConnectInfo, Request, State},
-    http::{HeaderMap, HeaderValue, StatusCode, header, request::Parts, uri::Authority},
+    http::{HeaderMap, HeaderValue, StatusCode, header, request::Parts},
     response::{Html, IntoResponse, Redirect, Response},
 };
 use leptos::{nonce::use_nonce, prelude::*};
@@ -25,7 +25,7 @@ use memdeck_model::{
 };
 
 use super::{Console, guard, login};
-use crate::assets;
+use crate::{assets, http};
 
 pub fn head(request: &HeaderMap) -> Head {
     let theme = match login::cookie(request, THEME_COOKIE) {
@@ -43,10 +43,11 @@ pub async fn frame(
     login: &Secret,
     place: &Place,
     since: Option<i64>,
+    host: &str,
 ) -> Result<(Identity, Frame), Problem> {
     login::in_time(async {
         let caller = login::verify(control, login).await?;
-        Ok((caller.actor.identity(), live::load(&caller, place, since).await))
+        Ok((caller.actor.identity(), live::load(&caller, place, since, host).await))
     })
     .await
 }
@@ -54,7 +55,9 @@ pub async fn frame(
 pub async fn page(State(console): State<Console>, request: Request) -> Response {
     let headers = request.headers();
     let place = Place::parse(request.uri().path_and_query().map_or("/", |url| url.as_str()));
-    let loaded = async { frame(&console.control, &login::claimed(headers)?, &place, None).await };
+    let host: String = http::host(headers);
+    let loaded =
+        async { frame(&console.control, &login::claimed(headers)?, &place, None, &host).await };
     let head = head(headers);
     let (user, frame) = match loaded.await {
         Ok(loaded) => loaded,
@@ -72,7 +75,7 @@ pub async fn page(State(console): State<Console>, request: Request) -> Response 
         return Redirect::to(&home.href()).into_response();
     }
     let status = frame.data.as_ref().map_or_else(guard::status_of, |_| StatusCode::OK);
-    let opening = Opening { site: site(&console, headers), user, place, frame };
+    let opening = Opening { site: site(&console, host), user, place, frame };
     let render = move || document::console(head, opening.clone());
     let mut response =
         leptos_axum::render_app_async_with_context(allow_own_scripts, render)(request).await;
@@ -80,15 +83,8 @@ pub async fn page(State(console): State<Console>, request: Request) -> Response 
     response
 }
 
-fn site(console: &Console, request: &HeaderMap) -> Site {
-    let authority =
-        guard::header_text(request, "host").and_then(|host| host.parse::<Authority>().ok());
-    let host = authority.as_ref().map_or("localhost", Authority::host).trim_matches(['[', ']']);
-    Site {
-        demo: console.demo.clone(),
-        host: host.to_owned(),
-        gateway: console.control.gateway_address(),
-    }
+fn site(console: &Console, host: String) -> Site {
+    Site { demo: console.demo.clone(), host, gateway: console.control.gateway_address() }
 }
 
 fn allow_own_scripts() {

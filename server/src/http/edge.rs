@@ -12,7 +12,7 @@ use std::{
 use axum::{
     Extension,
     extract::{ConnectInfo, OriginalUri, Request, State},
-    http::{HeaderMap, HeaderValue, StatusCode, Uri, header},
+    http::{HeaderMap, HeaderValue, StatusCode, Uri, header, uri::Authority},
     middleware::Next,
     response::Response,
 };
@@ -28,6 +28,13 @@ const HOST: &str = "x-forwarded-host";
 const PROTO: &str = "x-forwarded-proto";
 const REQUEST_ID: &str = "x-request-id";
 const MAX_ID_BYTES: usize = 64;
+
+/// The name or IP address by which the caller has reached the console, without port or brackets.
+pub fn host(headers: &HeaderMap) -> String {
+    let given = headers.get(header::HOST).and_then(|host| host.to_str().ok());
+    let authority = given.and_then(|host| host.parse::<Authority>().ok());
+    authority.as_ref().map_or("localhost", Authority::host).trim_matches(['[', ']']).to_owned()
+}
 
 /// Where people reach the console.
 #[derive(Clone, Debug)]

@@ -36,7 +36,7 @@ use tower_http::{
 };
 
 pub use self::{
-    edge::{Edge, PublicUrl},
+    edge::{Edge, PublicUrl, host},
     tls::{Channel, Tls},
 };
 

@@ -6,6 +6,7 @@ mod alerts;
 mod analytics;
 mod buckets;
 mod client;
+mod connecting;
 mod console_access;
 mod guarantees;
 mod harness;

@@ -39,7 +39,8 @@ const OVERLAP_SECONDS: i64 = 10;
 const WHOLE_HISTORY_SECONDS: i64 = 60;
 
 /// Loads `place`. `since` is the Unix time of the page's last frame, whose history is left out.
-pub async fn load(caller: &Caller, place: &Place, since: Option<i64>) -> Frame {
+/// `host` is the name by which the browser has reached the console.
+pub async fn load(caller: &Caller, place: &Place, since: Option<i64>, host: &str) -> Frame {
     let user = caller.actor.identity();
     let Caller { control, actor, .. } = caller;
     let around = async {
@@ -61,7 +62,7 @@ pub async fn load(caller: &Caller, place: &Place, since: Option<i64>) -> Frame {
     let since = since
         .filter(|since| since / WHOLE_HISTORY_SECONDS == data.now / WHOLE_HISTORY_SECONDS)
         .and_then(|since| DateTime::from_timestamp(since - OVERLAP_SECONDS, 0));
-    let mut loader = Loader { caller, place, since, data };
+    let mut loader = Loader { caller, place, since, host, data };
     let data = loader.page(clusters).await.map(|()| loader.data);
     Frame { shell: Some(shell), data }
 }
@@ -70,6 +71,7 @@ struct Loader<'a> {
     caller: &'a Caller,
     place: &'a Place,
     since: Option<DateTime<Utc>>,
+    host: &'a str,
     data: Data,
 }
 
@@ -80,6 +82,17 @@ impl Loader<'_> {
         if self.sees_clusters() {
             self.choose_cluster(&clusters)?;
             self.silences().await?;
+        }
+        let has_buckets = matches!(
+            self.place.page,
+            Page::Overview
+                | Page::Buckets
+                | Page::Bucket(_)
+                | Page::Tenant(_)
+                | Page::Application(_)
+        );
+        if has_buckets && actor.role().may(Permission::Manage) {
+            self.data.free_port = control.free_port();
         }
         let cluster = self.data.cluster_name().to_owned();
         match &self.place.page {

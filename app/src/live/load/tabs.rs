@@ -39,6 +39,10 @@ impl Loader<'_> {
             }
             "keys" => self.key_job(&KeySpace::Bucket(name.to_owned())).await?,
             _ => {
+                let client = self.place.get("client").unwrap_or_default();
+                let shared_port = self.place.get("via") == Some("login");
+                self.data.snippet = (self.data.bucket.as_ref())
+                    .map(|bucket| control.snippet(bucket, self.host, client, shared_port).into());
                 self.explorer().await?;
                 self.events_of_bucket(name).await?;
             }

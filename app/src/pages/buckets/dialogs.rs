@@ -3,12 +3,13 @@
 use leptos::prelude::*;
 use memdeck_model::{
     buckets::{Bucket, BucketChange, BucketLogin, NewBucket, Rotation},
+    connecting::SECRET_VARIABLE,
     copies::Copies,
     names::{DEFAULT_NAME, Name},
     problem::{Problem, parse_field},
 };
 
-use super::{copies, hit_ratio, ops, snippets::SECRET_VARIABLE};
+use super::{copies, hit_ratio, ops};
 use crate::{
     actions,
     format::{self, or_unknown},
@@ -37,6 +38,20 @@ fn room(bucket: Option<&Bucket>, data: &Data) -> String {
     }
 }
 
+fn own_port(port: Option<u16>) -> Field {
+    Field::number("port", "Own port", port.map(u64::from))
+        .placeholder("None")
+        .hint("Whoever reaches it on a gateway needs no login. Empty is none.")
+        .half()
+}
+
+fn networks(bucket: Option<&Bucket>) -> Field {
+    Field::text("networks", "Networks")
+        .value(bucket.map(|bucket| bucket.networks.join(", ")).unwrap_or_default())
+        .placeholder("Any")
+        .hint("Who may use its own port, such as 10.0.0.0/8, 192.168.1.7.")
+}
+
 /// The fields that creating and editing share. A tenant's admin gets those that they may set.
 fn with_settings(dialog: Dialog, bucket: Option<&Bucket>, data: &Data) -> Dialog {
     let quota = Field::number("quota_mb", "Quota in MB", bucket.map(|bucket| bucket.quota_mb))
@@ -52,20 +67,15 @@ fn with_settings(dialog: Dialog, bucket: Option<&Bucket>, data: &Data) -> Dialog
     let copies = Field::choice("copies", "Copies", choices.to_vec())
         .value(bucket.map_or(Copies::ONE, |bucket| bucket.copies).to_string())
         .hint("With two or more, losing a node loses no key. The quota counts every copy.");
-    let (port, anonymous) = bucket.map_or((None, false), |bucket| (bucket.port, bucket.anonymous));
-    let networks = Field::text("networks", "Networks")
-        .value(bucket.map(|bucket| bucket.networks.join(", ")).unwrap_or_default())
-        .placeholder("Any")
-        .hint("Who may use its own port, such as 10.0.0.0/8, 192.168.1.7.");
+    let (port, anonymous) = bucket.map_or((data.free_port, false), |it| (it.port, it.anonymous));
+    let networks = networks(bucket);
     if data.own_tenant.is_some() {
         let dialog = dialog.field(quota).field(copies).field(application);
         return if port.is_some() { dialog.field(networks) } else { dialog };
     }
     let without_login = vec![
-        Field::number("port", "Own port", port.map(u64::from))
-            .placeholder("None")
-            .hint("Opens on every gateway. Whoever reaches it needs no login."),
-        networks,
+        own_port(port),
+        networks.half(),
         Field::flag("anonymous", "Serve the shared port's clients that do not log in", anonymous)
             .hint("Only one bucket can. It takes the role from any other."),
     ];
@@ -79,7 +89,7 @@ fn with_settings(dialog: Dialog, bucket: Option<&Bucket>, data: &Data) -> Dialog
 
 fn secret(login: &BucketLogin) -> Dialog {
     Dialog::new(format!("The secret of {}", login.name)).secret("Secret", &login.secret).text(format!(
-        "Clients log in as {} with this secret. The snippets on the bucket's page read it from {SECRET_VARIABLE}.",
+        "On the shared port, clients log in as {} with this secret. The snippets on the bucket's page read it from {SECRET_VARIABLE}.",
         login.name
     ))
 }
@@ -171,6 +181,20 @@ pub fn edit(latest: Memo<Bucket>, data: &Data) -> Dialog {
         let bucket = latest.try_get_untracked().unwrap_or_else(|| bucket.clone());
         save_or_ask(&bucket, change).await
     })
+}
+
+pub fn give_port(bucket: Bucket, data: &Data) -> Dialog {
+    Dialog::new(format!("Give {} a port", bucket.name))
+        .field(own_port(data.free_port))
+        .field(networks(Some(&bucket)).half())
+        .action("Save", async move |values| {
+            let change = BucketChange {
+                port: Some(values.optional_number("port")?),
+                networks: Some(values.list("networks")),
+                ..BucketChange::default()
+            };
+            save(&bucket.name, change).await
+        })
 }
 
 /// Sets a quota at once, unless that would evict what the bucket holds.

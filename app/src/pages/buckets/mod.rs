@@ -1,14 +1,15 @@
 //! Buckets: the list, a bucket's page, their dialogs and the snippets that connect to one.
 
 mod cached;
+mod connect;
 mod contents;
 mod dialogs;
 mod limits;
 mod list;
 mod page;
 mod sizing;
-mod snippets;
 
+pub use connect::ShownSnippet;
 pub use dialogs::create;
 pub use list::{busiest, list, served};
 use memdeck_model::{buckets::Bucket, copies::Copies};

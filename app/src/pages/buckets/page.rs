@@ -9,11 +9,7 @@ use memdeck_model::{
 };
 
 use super::{
-    cached,
-    contents::contents,
-    copies, dialogs, limits,
-    sizing::sizing,
-    snippets::{CLIENTS, Client, SECRET_VARIABLE},
+    cached, connect::connect, contents::contents, copies, dialogs, limits, sizing::sizing,
 };
 use crate::{
     charts::explorer,
@@ -21,10 +17,7 @@ use crate::{
     format,
     live::Live,
     pages::{events, keys, memory, top_keys::top_keys},
-    ui::{
-        Button, Choice, Tone, badge, callout, card, code_block, facts, gauge, page_header,
-        segments, tabs, text,
-    },
+    ui::{Button, Tone, callout, card, facts, gauge, page_header, tabs, text},
 };
 
 pub fn page(live: Live, bucket: Memo<Bucket>) -> AnyView {
@@ -78,7 +71,7 @@ fn summary_view(live: Live, bucket: Memo<Bucket>, name: &str) -> AnyView {
     view! {
         {explorer(live)}
         <div class="columns uneven">
-            <div class="stack">{connect(bucket)} {limits::refusals(live)} {events::about(live, "bucket", name)}</div>
+            <div class="stack">{connect(live, bucket)} {limits::refusals(live)} {events::about(live, "bucket", name)}</div>
             <div class="stack">
                 {card("Memory", Vec::new(), holdings(bucket))}
                 {limits::limits(bucket)}
@@ -143,41 +136,4 @@ fn settings(bucket: Memo<Bucket>) -> AnyView {
             }),
         ),
     ])
-}
-
-fn connect(bucket: Memo<Bucket>) -> AnyView {
-    let console = Console::current();
-    let client = Memo::new(move |_| Client::named(&console.param("client")));
-    let own_port =
-        Memo::new(move |_| bucket.read().port.filter(|_| console.param("via") != "login"));
-    let code = Signal::derive(move || {
-        client.get().snippet(&console.site.read_value(), &bucket.read().name, own_port.get())
-    });
-    let clients = CLIENTS.iter().map(|client| Choice::new(client.key, client.language)).collect();
-    let ways = vec![Choice::new("", "Own port"), Choice::new("login", "Shared port")];
-    let way = view! {
-        <div hidden=move || bucket.read().port.is_none()>
-            {segments("Port", "via", ways, Signal::derive(move || console.param("via")))}
-        </div>
-    };
-    let advice = move || match own_port.get() {
-        Some(_) => format!("With {}. The bucket's own port needs no login.", client.get().library),
-        None => {
-            format!("With {}. Put the bucket's secret in {SECRET_VARIABLE}.", client.get().library)
-        }
-    };
-    let body = view! {
-        <div class="body">
-            {segments("Language", "client", clients, Signal::derive(move || client.get().key.to_owned()))}
-            {code_block("Snippet", code)}
-            <p class="footnote">
-                <span class="muted">{advice}</span>
-                {move || match client.get().tested {
-                    true => badge(Tone::Good, "Run by Memdeck's tests"),
-                    false => badge(Tone::Neutral, "Not run by any test"),
-                }}
-            </p>
-        </div>
-    };
-    card("Connect", vec![way.into_any()], body.into_any()).attr("id", "connect").into_any()
 }

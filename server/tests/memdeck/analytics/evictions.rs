@@ -110,6 +110,8 @@ async fn keys_that_are_evicted_before_any_sweep_saw_them_are_counted() {
     let lost = missing(&mut shop, 1200);
     assert!(lost > 800, "{lost}");
     await_usage(&memdeck, "shop", |counts| counts == [1200 - lost, 0, lost]).await;
+    eventually("its stats have them", async || (shop.stat("evictions") == lost).then_some(()))
+        .await;
     // The node's own finding lasts only while it evicts.
     let young = eventually("the node's finding names the bucket", async || {
         store(&mut shop, "k", 400, 3000);
