@@ -13,8 +13,8 @@ use sqlx::{FromRow, PgConnection, Postgres, QueryBuilder};
 use crate::{Actor, Control, Result, access::Permission, store::OrProblem};
 
 /// Holds for an event whose `subject` is a bucket's name.
-const NAMES_BUCKET: &str =
-    "(bucket_ids is not null and split_part(kind, '.', 1) not in ('tenant', 'application'))";
+const NAMES_BUCKET: &str = "(bucket_ids is not null
+    and split_part(kind, '.', 1) not in ('tenant', 'application', 'cluster', 'node', 'operation'))";
 const NAMES_TENANT: &str = "split_part(kind, '.', 1) = 'tenant'";
 const NAMES_CLUSTER: &str = "(split_part(kind, '.', 1) = 'cluster'
     or (bucket_ids is null and split_part(kind, '.', 1) = 'key' and cluster = subject))";

@@ -135,6 +135,9 @@ async fn record(
     let Some(message) = losses.summary() else { return Ok(()) };
     let name = sqlx::query_scalar("select name from clusters where id = $1").bind(cluster.0);
     let name: String = name.fetch_one(&mut *db).await.or_problem()?;
+    let names: Vec<&str> = losses.buckets.iter().map(|loss| loss.bucket.as_str()).collect();
+    let query = sqlx::query_scalar("select id from buckets where name = any($1)").bind(names);
+    let buckets: Vec<i64> = query.fetch_all(&mut *db).await.or_problem()?;
     let entry = match operation {
         None => Entry::new("cluster.keys_lost", &name, message),
         Some(id) => {
@@ -148,7 +151,8 @@ async fn record(
             Entry::new("operation.keys_lost", id, format!("{message} See “{summary}”."))
         }
     };
-    events::record(db, &Actor::WORKER, entry.cluster(&name).severity(Severity::Warning)).await
+    let entry = entry.cluster(&name).buckets(&buckets).severity(Severity::Warning);
+    events::record(db, &Actor::WORKER, entry).await
 }
 
 #[cfg(test)]

@@ -128,11 +128,12 @@ async fn take_flush(change: &mut Change<'_>, node: &NodeRow) -> Result<()> {
         map.runs.iter().flat_map(|run| run.homes.iter().chain(&run.filling)).any(|it| it.node == id)
     });
     let copies: Vec<i32> = on_node.map(|map| map.copies.code().into()).collect();
-    let query = sqlx::query_scalar(
-        "select name from buckets where cluster_id = $1 and copies = any($2) order by name",
+    let query = sqlx::query_as(
+        "select id, name from buckets where cluster_id = $1 and copies = any($2) order by name",
     );
-    let buckets: Vec<String> =
+    let rows: Vec<(i64, String)> =
         query.bind(cluster.0).bind(copies).fetch_all(change.db()).await.or_problem()?;
+    let (ids, buckets): (Vec<i64>, Vec<String>) = rows.into_iter().unzip();
     let effect = match &buckets[..] {
         [] => "No bucket had keys on it.".to_owned(),
         [one] => format!("The bucket {one} lost what it had there."),
@@ -145,7 +146,9 @@ async fn take_flush(change: &mut Change<'_>, node: &NodeRow) -> Result<()> {
         }
     };
     let message = format!("Someone sent flush_all straight to the node {}. {effect}", node.name);
-    change.log(node.entry("node.flushed", message).severity(Severity::Warning)).await?;
+    change
+        .log(node.entry("node.flushed", message).buckets(&ids).severity(Severity::Warning))
+        .await?;
     if buckets.is_empty() {
         return Ok(());
     }

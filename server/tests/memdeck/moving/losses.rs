@@ -179,6 +179,13 @@ async fn a_flush_sent_straight_to_a_node_is_logged_and_its_copies_are_refilled()
     assert!(message.contains("lost: 50.0% of the bucket shop. "), "{alert}");
     memdeck.await_settled().await;
     assert_eq!(memdeck.api.items("/events?kind=node.flushed").await.len(), 1);
+    for (bucket, losses) in [("shop", 1), ("safe", 0)] {
+        let events = memdeck.api.items(&format!("/events?bucket={bucket}")).await;
+        let count = |ending: &str| {
+            events.iter().filter(|it| it["kind"].as_str().unwrap().ends_with(ending)).count()
+        };
+        assert_eq!((count("node.flushed"), count(".keys_lost")), (1, losses), "{events:?}");
+    }
     assert!(items(&nodes[0]) >= 400 && hits(&bucket, 400, "v") < 300);
     nodes[1].kill();
     memdeck.await_failover(2).await;
