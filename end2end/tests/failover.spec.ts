@@ -17,8 +17,19 @@ test("with automatic failover off, a node is failed over and rejoined by hand", 
   await nodes.a.kill();
   await expect(ui.onMap("a")).toContainText(/Down.*Share33.3%.*Not failed over/);
   await expect(ui.card("What it can survive")).toContainText("a is down and still has its slots");
+  await ui.onMap("b").getByRole("link").click();
+  for (const [button, way] of [
+    ["Safe to stop?", "Done"],
+    ["Fail over", "Cancel"],
+  ] as const) {
+    await ui.press(button);
+    await expect(ui.dialog).toContainText(/shop will lose about \d+ keys/);
+    await ui.confirm(way);
+  }
+  await ui.goTo("Cluster");
   await ui.onMap("a").getByRole("link").click();
   await ui.press("Fail over");
+  await expect(ui.dialog).toContainText("No key will be lost.");
   await ui.confirm("Fail over");
   await expect(ui.fact("Share of the keys")).toHaveText("0%");
   expect(await hits()).toBe(KEYS);
@@ -42,7 +53,7 @@ test("a bucket's copies are chosen and changed, and the cluster says what it sur
   const { hits } = await stock(memdeck, servers, { a: "east", b: "west" });
   const survival = ui.card("What it can survive");
   await ui.goTo("Cluster");
-  await expect(survival).toContainText("shop has one copy: losing a node loses up to 50%");
+  await expect(survival).toContainText("shop has one copy: losing a node loses about 50%");
 
   await ui.visit("/buckets/shop");
   await ui.press("Edit");

@@ -23,7 +23,7 @@ test("a node is added with a preview and live progress, then another dies and is
     await ui.submit("Probe", { Address, Name: "c", Zone: "north" });
     await expect(ui.dialog.getByRole("row", { name: /^a / })).toContainText("50.0% → 33.3%");
     await expect(ui.dialog.getByRole("row", { name: /^c / })).toContainText("0% → 33.3%");
-    await expect(ui.fact("Keys to copy", ui.dialog)).toHaveText(/^up to [1-9]/);
+    await expect(ui.fact("Keys to copy", ui.dialog)).toHaveText(/^about [1-9]/);
     await expect(ui.dialog).toContainText("The data will fit.");
     await ui.submit("Add node", { "Keys a second": 0 });
     await ui.refuses("Keys a second", /from 1 to/);
@@ -191,7 +191,8 @@ test("Remove now skips the copying, and the last node needs a confirmation", asy
   await ui.press("Remove", ui.row("a"));
   await expect(ui.fact("Share that moves", ui.dialog)).toHaveText("50.0%");
   await ui.field("Remove now").check();
-  await expect(ui.dialog).toContainText("up to 50.0% of the keys will miss once");
+  await expect(ui.dialog).toContainText(/shop will lose about \d+ keys/);
+  const foretold = Number(/lose about (\d+)/.exec(await ui.dialog.innerText())?.[1]);
   await ui.confirm("Remove node");
   await expect(ui.title).toContainText("Keys lost");
   const left = await hits();
@@ -201,6 +202,7 @@ test("Remove now skips the copying, and the last node needs a confirmation", asy
   await ui.goTo("Nodes");
   await expect(ui.row("b")).toBeVisible();
   await expect(ui.row("a")).toHaveCount(0);
+  expect(left).toBe(KEYS - foretold);
 
   await ui.press("Remove", ui.row("b"));
   await expect(ui.dialog).toContainText("This leaves no node.");

@@ -16,6 +16,7 @@ use leptos::{
 use memdeck_model::{
     buckets::{BucketChange, BucketLogin, ChangedBucket, NewBucket, Rotation},
     clusters::{Cluster, ClusterChange, NewCluster},
+    forecast::Forecast,
     gateways::Applied,
     inventory::{ImportPreview, NodeImport},
     names::{NodeId, OperationId, Secret, TokenId},
@@ -117,6 +118,12 @@ pub async fn import_nodes(cluster: String, list: NodeImport) -> Answer<Option<Op
 pub async fn change_node(id: NodeId, change: NodeChange) -> Answer<ChangedNode> {
     let Caller { control, actor, .. } = Caller::current()?;
     Ok(control.change_node(&actor, id, change).await)
+}
+
+#[server(prefix = "/actions", endpoint = "preview-stop", input = Json)]
+pub async fn preview_stop(id: NodeId) -> Answer<Forecast> {
+    let Caller { control, actor, .. } = Caller::current()?;
+    Ok(control.forecast_stop(&actor, id).await)
 }
 
 #[server(prefix = "/actions", endpoint = "fail-over-node", input = Json)]

@@ -97,7 +97,7 @@ pub fn split(live: Live) -> AnyView {
     });
     let limit = live.part(|data| {
         let counted = swept(data).filter(|(_, usage)| usage.split.is_some());
-        counted.filter_map(|(node, _)| node.facts.limit_bytes).map(|it| it as f64).sum::<f64>()
+        counted.filter_map(|(node, _)| node.facts.capacity_bytes()).map(|it| it as f64).sum::<f64>()
     });
     // Each bar starts at the left, and the parts before it are drawn over it.
     let bars = (0..PARTS.len()).rev().map(|last| {

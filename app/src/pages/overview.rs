@@ -154,6 +154,9 @@ fn verdict(data: &Data) -> (Tone, &'static str, String) {
                 Some(node) => {
                     (Tone::Warning, "Degraded", format!("{} cannot serve in full", node.name))
                 }
+                None if !data.resilience.healthy => {
+                    (Tone::Warning, "Degraded", "Some keys lack their copies".to_owned())
+                }
                 None => (Tone::Good, "Healthy", format!("{nodes} of {all} up")),
             },
         },
@@ -170,6 +173,7 @@ fn health(live: Live) -> AnyView {
             Page::Gateways
         }
         true if data.fleet.down == 0 && !data.system.troubles.is_empty() => Page::System,
+        true if !data.resilience.healthy => Page::Cluster(data.cluster_name().to_owned()),
         _ => Page::Nodes,
     });
     view! {

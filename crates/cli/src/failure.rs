@@ -16,7 +16,7 @@ pub(crate) enum Exit {
     /// The console, or its Postgres, does not answer.
     Away = 6,
     OperationFailed = 7,
-    /// `status` has found some.
+    /// `status` has found some, or `node can-stop` a risk.
     Trouble = 8,
     TimedOut = 9,
 }

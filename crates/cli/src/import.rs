@@ -62,6 +62,7 @@ pub(crate) fn run(session: &Session, arguments: Import) -> Result {
         print::json(&answer)?;
     }
     preview.notes.iter().for_each(|note| print::note(note));
+    preview.forecast.iter().for_each(|forecast| print::note(&forecast.text()));
     if let Some(first) = preview.rows.iter().find(|row| row.verdict == RowVerdict::Refused) {
         return Err(Exit::BadInput.because(format!(
             "Nothing was added, because of {}. Line {}: {}",

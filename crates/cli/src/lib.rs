@@ -45,7 +45,7 @@ Their exit codes:
 #[derive(Subcommand)]
 pub enum Command {
     /// Show how the clusters, gateways and operations are
-    Status(Call<NoArguments>),
+    Status(Call<status::Until>),
     /// List, create and change clusters
     Cluster(Group<clusters::Verb>),
     /// List, add, import, change and remove nodes

@@ -6,6 +6,7 @@ use clap::{Args, Subcommand};
 use memdeck_model::{
     address::NodeAddress,
     clusters::Cluster,
+    forecast::{Forecast, Risk},
     format::{self, or_unknown},
     nodes::{NewNode, Node, NodeChange, NodeSetting},
     rebalance::{Preview, Rebalance},
@@ -21,6 +22,7 @@ use crate::{
     operations::Waiting,
     print::{self, optional},
     session::{Session, typed},
+    status::Until,
 };
 
 #[derive(Subcommand)]
@@ -70,6 +72,13 @@ pub enum Verb {
     },
     /// Move the keys of nodes to the others, and remove them
     Remove(Remove),
+    /// Say whether a node can be stopped or failed over without losing a key
+    CanStop {
+        #[command(flatten)]
+        which: Which,
+        #[command(flatten)]
+        until: Until,
+    },
     /// Give a node's slots to the others until it rejoins
     Failover(Which),
     /// Bring back a node that is failed over
@@ -259,21 +268,21 @@ pub(crate) fn run(session: &Session, verb: Verb) -> Result {
             let (known, names) = (all(session)?, nodes.join(", "));
             let leaving: Vec<&Node> =
                 nodes.iter().map(|node| pick(&known, node)).collect::<Result<_>>()?;
-            if now && !moving.dry_run {
-                consent
-                    .ask(|| Ok(format!("Remove {names}, and lose the keys that no other has?")))?;
-            }
             let cluster = leaving.first().map(|node| node.cluster.clone()).unwrap_or_default();
             let remove = leaving.iter().map(|node| node.id).collect();
             let wanted = Rebalance { remove, now, confirm, ..Rebalance::default() };
-            rebalance(
-                session,
-                &InCluster { cluster },
-                wanted,
-                &moving,
-                &format!("Removed {names}."),
-            )
+            let cluster = InCluster { cluster };
+            if now && !moving.dry_run {
+                consent.ask(|| {
+                    let preview: Preview =
+                        typed(&session.post(&cluster.path("previews"), &wanted)?)?;
+                    let losses = preview.forecast.map(|it| it.text() + " ").unwrap_or_default();
+                    Ok(format!("{losses}Remove {names} without copying?"))
+                })?;
+            }
+            rebalance(session, &cluster, wanted, &moving, &format!("Removed {names}."))
         }
+        Verb::CanStop { which: Which { node }, until } => can_stop(session, &node, &until),
         Verb::Failover(Which { node }) => {
             let answer = session.post(&format!("{}/failover", path(session, &node)?), ())?;
             session.done(&answer, &format!("Failed the node {node} over."))
@@ -282,6 +291,21 @@ pub(crate) fn run(session: &Session, verb: Verb) -> Result {
             let answer = session.post(&format!("{}/rejoin", path(session, &node)?), ())?;
             waiting.finish(session, &answer, &format!("The node {node} has rejoined."))
         }
+    }
+}
+
+fn can_stop(session: &Session, node: &str, until: &Until) -> Result {
+    let ask = || typed(&session.get(&format!("{}/stop-preview", path(session, node)?))?);
+    let risk = |forecast: &Forecast| (forecast.risk != Risk::Safe).then(|| forecast.text());
+    let (forecast, exit) = until.ask(ask, risk)?;
+    if session.json {
+        print::json(&serde_json::json!(forecast))?;
+    } else {
+        forecast.sentences.iter().try_for_each(|sentence| print::line(&sentence.text))?;
+    }
+    match forecast.risk {
+        Risk::Safe => Ok(()),
+        _ => Err(exit.because(format!("it is not safe to stop {node} now"))),
     }
 }
 
@@ -310,7 +334,7 @@ fn rebalance(
         preview.warnings.iter().for_each(|warning| print::note(warning));
     }
     let (share, keys) = (format::percent(preview.moved_share), preview.moved_keys);
-    let fits = if preview.fits == Some(false) { " Not all of the data would fit." } else { "" };
+    let losses = preview.forecast.map(|it| format!(" {}", it.text())).unwrap_or_default();
     let keys = or_unknown(keys, format::count);
-    session.done(&answer, &format!("It would move {share} of the data, about {keys} keys.{fits}"))
+    session.done(&answer, &format!("It would move {share} of the data, about {keys} keys.{losses}"))
 }

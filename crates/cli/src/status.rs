@@ -1,5 +1,11 @@
 //! `memdeck status`: is the cache healthy, is it helping, is it full, and what is going on?
 
+use std::{
+    thread::sleep,
+    time::{Duration, Instant},
+};
+
+use clap::Args;
 use memdeck_model::{
     clusters::{Cluster, Resilience},
     events::Severity,
@@ -11,10 +17,9 @@ use memdeck_model::{
     system::SystemHealth,
 };
 use serde::Serialize;
-use serde_json::json;
 
 use crate::{
-    NoArguments, clusters,
+    clusters,
     failure::{Exit, Result},
     print,
     session::{Session, typed},
@@ -22,6 +27,55 @@ use crate::{
 
 /// Running operations are among the newest.
 const RECENT_OPERATIONS: usize = 100;
+/// Each question has the console ask every node.
+const ASK_EVERY: Duration = Duration::from_secs(1);
+
+/// For a command that asks whether all is well.
+#[derive(Args)]
+pub struct Until {
+    /// Ask again until the answer is good
+    #[arg(long)]
+    wait: bool,
+    /// How long to keep asking. By default an hour
+    #[arg(long, value_name = "SECONDS", requires = "wait")]
+    timeout: Option<u32>,
+}
+
+impl Until {
+    /// Asks once, or with `--wait` until `trouble` finds none. Gives the last answer, and what to
+    /// exit with if that has any.
+    pub(crate) fn ask<T>(
+        &self,
+        ask: impl Fn() -> Result<T>,
+        trouble: impl Fn(&T) -> Option<String>,
+    ) -> Result<(T, Exit)> {
+        let (began, mut said) = (Instant::now(), None::<String>);
+        loop {
+            let answer = ask();
+            let cause: Option<String> = match &answer {
+                Ok(answer) => trouble(answer),
+                Err(failure) => (failure.exit == Exit::Away).then(|| failure.to_string()),
+            };
+            let has_run_out = began.elapsed().as_secs() >= self.timeout.unwrap_or(3600).into();
+            let Some(cause) = cause.filter(|_| self.wait && !has_run_out) else {
+                return Ok((answer?, if self.wait { Exit::TimedOut } else { Exit::Trouble }));
+            };
+            if said.as_ref() != Some(&cause) {
+                print::note(&format!("Waiting: {cause}"));
+            }
+            said = Some(cause);
+            sleep(ASK_EVERY);
+        }
+    }
+}
+
+#[derive(Serialize)]
+struct Status {
+    healthy: bool,
+    troubles: Vec<String>,
+    clusters: Vec<ClusterStatus>,
+    gateways: Vec<Gateway>,
+}
 
 #[derive(Serialize)]
 struct ClusterStatus {
@@ -32,7 +86,7 @@ struct ClusterStatus {
     hit_ratio: Option<f64>,
     resilience: Resilience,
     operations: Vec<Operation>,
-    /// What its nodes cannot do, where nothing suffers from that.
+    /// What to know of it, though nothing suffers from that now.
     notes: Vec<String>,
 }
 
@@ -60,6 +114,8 @@ fn look_at(
     let grave = resilience.sentences.iter().filter(|sentence| sentence.severity == Severity::Error);
     let causes = grave.map(|sentence| &sentence.text).chain(&cluster.follow_problem);
     troubles.extend(causes.map(|cause| format!("{name}: {cause}")));
+    let warnings = resilience.sentences.iter().filter(|it| it.severity == Severity::Warning);
+    notes.extend(warnings.map(|sentence| format!("{name}: {}", sentence.text)));
 
     let recent = session.items(&format!("{path}/operations"), RECENT_OPERATIONS)?;
     let mut operations: Vec<Operation> = typed(&recent.into())?;
@@ -77,7 +133,7 @@ fn look_at(
     })
 }
 
-pub(crate) fn run(session: &Session, _: NoArguments) -> Result {
+fn read(session: &Session) -> Result<Status> {
     let system: SystemHealth = match session.get("/system") {
         // An older console has no such route.
         Err(failure) if failure.exit == Exit::NotFound => SystemHealth::default(),
@@ -95,31 +151,37 @@ pub(crate) fn run(session: &Session, _: NoArguments) -> Result {
         let problems = problems.iter().filter(|_| *in_contact);
         troubles.extend(problems.map(|problem| format!("The gateway {name}: {problem}")));
     }
+    Ok(Status { healthy: troubles.is_empty(), troubles, clusters, gateways })
+}
+
+pub(crate) fn run(session: &Session, until: Until) -> Result {
+    let (status, exit) = until.ask(|| read(session), |status| status.troubles.first().cloned())?;
     if session.json {
-        print::json(&json!({
-            "healthy": troubles.is_empty(), "troubles": troubles, "clusters": clusters, "gateways": gateways,
-        }))?;
+        print::json(&serde_json::json!(status))?;
     } else {
-        describe(&clusters, &gateways, &troubles)?;
+        describe(&status)?;
     }
-    match troubles.len() {
+    match status.troubles.len() {
         0 => Ok(()),
-        count => Err(Exit::Trouble.because(format!("{} found", format::plural(count, "problem")))),
+        count => Err(exit.because(format!("{} found", format::plural(count, "problem")))),
     }
 }
 
-fn describe(clusters: &[ClusterStatus], gateways: &[Gateway], troubles: &[String]) -> Result {
+fn describe(Status { clusters, gateways, troubles, .. }: &Status) -> Result {
     let row = |ClusterStatus { cluster, ops_per_second, hit_ratio, .. }: &ClusterStatus| {
         [
             cluster.name.clone(),
             format!("{} of {}", cluster.nodes.saturating_sub(cluster.nodes_down), cluster.nodes),
             cluster.buckets.to_string(),
             format!("{} of {}", megabytes(cluster.allocated_mb), megabytes(cluster.usable_mb)),
+            or_unknown(cluster.outside_mb, megabytes),
+            or_unknown(cluster.fitting_mb, |mb| megabytes(mb.saturating_sub(cluster.allocated_mb))),
             or_unknown(*ops_per_second, format::rate),
             or_unknown(*hit_ratio, format::percent),
         ]
     };
-    let headings = ["CLUSTER", "NODES UP", "BUCKETS", "QUOTAS", "OPS", "HIT RATIO"];
+    let headings =
+        ["CLUSTER", "NODES UP", "BUCKETS", "QUOTAS", "OUTSIDE", "ROOM", "OPS", "HIT RATIO"];
     print::table(headings, clusters.iter().map(row))?;
     let in_contact = gateways.iter().filter(|gateway| gateway.in_contact).count();
     print::line("")?;
@@ -133,7 +195,7 @@ fn describe(clusters: &[ClusterStatus], gateways: &[Gateway], troubles: &[String
     for note in clusters.iter().flat_map(|status| &status.notes) {
         print::line(&format!("Note: {note}"))?;
     }
-    match troubles {
+    match troubles[..] {
         [] => print::line("No trouble."),
         _ => troubles.iter().try_for_each(|trouble| print::line(&format!("Trouble: {trouble}"))),
     }

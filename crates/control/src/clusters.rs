@@ -25,6 +25,7 @@ struct ClusterRow {
     nodes: i64,
     nodes_down: i64,
     memory_mb: i64,
+    flash_mb: i64,
     usable_mb: i64,
     overcommit: bool,
     buckets: i64,
@@ -41,12 +42,14 @@ async fn select(db: &mut PgConnection, name: Option<&str>) -> Result<Vec<Cluster
          from clusters c,
          lateral (select count(*) as nodes, count(*) filter (where down or failed_over) as nodes_down,
                          least(coalesce(sum(mb), 0), 1e15)::bigint as memory_mb,
-                         least(coalesce(sum(mb) filter (where not failed_over and not leaves), 0), 1e15)::bigint as usable_mb
+                         least(coalesce(sum(flash) filter (where mb is not null), 0), 1e15)::bigint as flash_mb,
+                         least(coalesce(sum(mb + flash) filter (where not failed_over and not leaves), 0), 1e15)::bigint as usable_mb
                   from nodes,
                        lateral (select case when placement is not null
                                                    or exists (select from operations o where o.cluster_id = c.id and state = 'running'
                                                                                          and nodes.id = any(joining))
                                             then (facts ->> 'limit_bytes')::numeric / 1048576 end as mb,
+                                       coalesce((facts ->> 'flash_limit_bytes')::numeric / 1048576, 0) as flash,
                                        exists (select from operations o where o.cluster_id = c.id and state = 'running'
                                                                           and nodes.id = any(leaving)) as leaves) as one
                   where cluster_id = c.id) n,
@@ -65,7 +68,10 @@ async fn select(db: &mut PgConnection, name: Option<&str>) -> Result<Vec<Cluster
         nodes_down: row.nodes_down as u32,
         buckets: row.buckets as u32,
         memory_mb: row.memory_mb as u64,
+        flash_mb: row.flash_mb as u64,
         usable_mb: row.usable_mb as u64,
+        outside_mb: None,
+        fitting_mb: None,
         overcommit: row.overcommit,
         allocated_mb: row.allocated_mb as u64,
         discovery_port: row.discovery_port.map(|port| port as u16),
@@ -98,7 +104,10 @@ fn missing(name: &str) -> Problem {
 
 impl Control {
     pub async fn clusters(&self, actor: &Actor) -> Result<Vec<Cluster>> {
-        all(&mut *self.read(actor).await?).await
+        let mut db = self.read(actor).await?;
+        let mut clusters = all(&mut db).await?;
+        self.measure_room(&mut db, &mut clusters).await?;
+        Ok(clusters)
     }
 
     /// What a tenant's people may know of the clusters, in order to place a bucket.
@@ -112,7 +121,14 @@ impl Control {
     }
 
     pub async fn cluster(&self, actor: &Actor, name: &str) -> Result<Cluster> {
-        find(&mut *self.read(actor).await?, name).await
+        self.measured(&mut *self.read(actor).await?, name).await
+    }
+
+    /// [`find`], with the figures of its room.
+    async fn measured(&self, db: &mut PgConnection, name: &str) -> Result<Cluster> {
+        let mut cluster = find(db, name).await?;
+        self.measure_room(db, std::slice::from_mut(&mut cluster)).await?;
+        Ok(cluster)
     }
 
     pub async fn create_cluster(&self, actor: &Actor, new: NewCluster) -> Result<Cluster> {
@@ -129,7 +145,7 @@ impl Control {
         }
         let entry = Entry::new("cluster.created", &name, format!("Created the cluster {name}."));
         change.log(entry.cluster(name.as_str())).await?;
-        let cluster = find(change.db(), name.as_str()).await?;
+        let cluster = self.measured(change.db(), name.as_str()).await?;
         change.publish().await?;
         Ok(cluster)
     }
@@ -141,7 +157,7 @@ impl Control {
         wanted: ClusterChange,
     ) -> Result<Cluster> {
         let mut change = self.change(actor).await?;
-        let before = find(change.db(), name).await?;
+        let before = self.measured(change.db(), name).await?;
         let port = self
             .claim_port(change.db(), "discovery_port", before.discovery_port, wanted.discovery_port)
             .await?;
@@ -185,7 +201,7 @@ impl Control {
             .await
             .or_problem()?;
         change.log(Entry::new("cluster.changed", name, message).cluster(name).edits(edits)).await?;
-        let after = find(change.db(), name).await?;
+        let after = self.measured(change.db(), name).await?;
         change.apply().await?;
         Ok(after)
     }

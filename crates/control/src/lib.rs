@@ -18,6 +18,7 @@ mod credentials;
 mod diagnostics;
 mod disk;
 mod events;
+mod forecast;
 mod gateways;
 mod insight;
 mod inventory;
@@ -30,7 +31,6 @@ mod nodes;
 mod operations;
 mod ports;
 mod ranking;
-mod resilience;
 mod routing;
 mod scan;
 mod store;
@@ -55,6 +55,7 @@ pub use analytics::{Retention, series_as_csv};
 pub use consoles::{Candidate, Leader, Lease, Standing, Term};
 pub use credentials::{LostCredentials, reset_key};
 pub use disk::{DataDisk, postgres_disk_is_full};
+pub use forecast::Freshness;
 pub use monitor::Monitor;
 pub use ranking::{Order, Ranking};
 pub use scan::watchdog::{DUMP_WATCHDOG_ARGUMENT, run_dump_watchdog};
@@ -144,6 +145,7 @@ struct Shared {
     collector: analytics::Collector,
     insight: insight::Insight,
     cached: cached::Cached,
+    forecast_turns: forecast::Turns,
     key_jobs: keys::Jobs,
     meters: scan::meter::Meters,
     sweep_calls: sweeper::Calls,
@@ -172,6 +174,7 @@ impl Control {
             collector: analytics::Collector::default(),
             insight: insight::Insight::default(),
             cached: cached::Cached::default(),
+            forecast_turns: forecast::Turns::default(),
             key_jobs: keys::Jobs::default(),
             meters: scan::meter::Meters::default(),
             sweep_calls: sweeper::Calls::default(),

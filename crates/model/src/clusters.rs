@@ -18,8 +18,18 @@ pub struct Cluster {
     pub buckets: u32,
     /// The sum of its nodes' memory limits.
     pub memory_mb: u64,
-    /// The room for buckets: that sum without the nodes that are failed over or leaving.
+    /// The sum of their flash (extstore).
+    #[serde(default)]
+    pub flash_mb: u64,
+    /// The most that quotas may add up to: both sums, without the nodes that are failed over or leaving.
     pub usable_mb: u64,
+    /// What keys outside any bucket take of that. Null if a node does not tell.
+    #[serde(default)]
+    pub outside_mb: Option<u64>,
+    /// About what quotas can add up to before a node evicts, given those keys and memcached's
+    /// rounding of sizes. Null if a node does not tell.
+    #[serde(default)]
+    pub fitting_mb: Option<u64>,
     /// Whether its buckets' quotas may add up to more than that.
     pub overcommit: bool,
     /// The sum of its buckets' quotas.
@@ -45,6 +55,10 @@ pub struct Cluster {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Resilience {
+    /// Whether every node that has slots answers and has not restarted, and every slot is on as many
+    /// of them as its buckets keep copies. If not, the sentences of severity `error` say why.
+    #[serde(default)]
+    pub healthy: bool,
     /// Whether every node is active, no operation runs, and every copy is in place.
     pub settled: bool,
     /// How many nodes can be lost at once with no bucket losing a key. Null without buckets.

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::{
+    forecast::Forecast,
     names::{NodeId, OperationId, Secret},
     nodes::NodeFacts,
 };
@@ -81,6 +82,9 @@ pub struct ImportPreview {
     pub rows: Vec<ImportRow>,
     /// What was guessed or passed over, in sentences.
     pub notes: Vec<String>,
+    /// What adding the nodes would lose. Null if it adds none.
+    #[serde(default)]
+    pub forecast: Option<Forecast>,
 }
 
 impl ImportPreview {

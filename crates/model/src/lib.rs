@@ -18,6 +18,7 @@ pub mod events;
 pub mod expiries;
 pub mod feed;
 pub mod findings;
+pub mod forecast;
 pub mod format;
 pub mod gateways;
 pub mod insight;

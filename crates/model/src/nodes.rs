@@ -68,12 +68,28 @@ pub struct NodeFacts {
     pub version: Option<String>,
     pub uptime_seconds: Option<u64>,
     pub threads: Option<u64>,
+    /// Its memory, and what items take of that.
     pub limit_bytes: Option<u64>,
     pub bytes: Option<u64>,
+    /// The same of its flash. Null without extstore.
+    pub flash_limit_bytes: Option<u64>,
+    pub flash_bytes: Option<u64>,
     pub items: Option<u64>,
     pub connections: Option<u64>,
     pub max_connections: Option<u64>,
     pub features: Option<NodeFeatures>,
+}
+
+impl NodeFacts {
+    /// Its memory and its flash together.
+    pub fn capacity_bytes(&self) -> Option<u64> {
+        Some(self.limit_bytes?.saturating_add(self.flash_limit_bytes.unwrap_or(0)))
+    }
+
+    /// What items take of both.
+    pub fn stored_bytes(&self) -> Option<u64> {
+        Some(self.bytes?.saturating_add(self.flash_bytes.unwrap_or(0)))
+    }
 }
 
 /// What a node can do, as found when the console last connected. Null is unknown.

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::{
+    forecast::Forecast,
     names::{NodeId, OperationId},
     nodes::NewNode,
 };
@@ -53,8 +54,8 @@ pub struct Rebalancing {
 
 /// What a [`Rebalance`] would do, after the operations that are ahead of it.
 ///
-/// Keys and bytes are estimates from all that the nodes hold, guests' keys included, and so err on
-/// the high side. They are null if a node does not tell.
+/// Keys and bytes are what the nodes hold as it is asked, so they are estimates and no bounds. They
+/// are null if a node does not tell.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Preview {
@@ -63,17 +64,22 @@ pub struct Preview {
     pub moved_share: f64,
     pub moved_keys: Option<u64>,
     pub moved_bytes: Option<u64>,
-    /// Whether every node has room for what it would hold.
+    /// Whether every node has room for what it would be sent. Null if that is in doubt.
     pub fits: Option<bool>,
-    /// The memory of the nodes that remain, and the buckets' quotas that it has to cover.
+    /// What it would lose. Null only from an older console.
+    #[serde(default)]
+    pub forecast: Option<Forecast>,
+    /// The memory and flash of the nodes that remain, and the buckets' quotas that they have to cover.
     pub memory_mb: u64,
+    #[serde(default)]
+    pub flash_mb: u64,
     pub allocated_mb: u64,
     /// Whether it leaves buckets with no node, and so needs `confirm`.
     pub needs_confirmation: bool,
     /// How many operations it would wait for.
     pub operations_ahead: u32,
     /// Which new nodes would get no slots, and which nodes would gain slots that they cannot serve
-    /// in full, each with the reason.
+    /// in full, each with the reason; and whether too few nodes are left for buckets' copies.
     #[serde(default)]
     pub warnings: Vec<String>,
 }
@@ -89,6 +95,7 @@ pub struct NodePreview {
     /// Its share of the slots, from 0 to 1.
     pub share_before: f64,
     pub share_after: f64,
+    /// These three count memory and flash together.
     pub bytes_before: Option<u64>,
     pub bytes_after: Option<u64>,
     pub limit_bytes: Option<u64>,

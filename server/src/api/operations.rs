@@ -1,9 +1,10 @@
 //! Routes for changing several nodes at once, for failover, and for operations.
 
 use axum::{Json, http::StatusCode};
-use memdeck_control::Control;
+use memdeck_control::{Control, Freshness};
 use memdeck_model::{
     clusters::Resilience,
+    forecast::Forecast,
     names::{NodeId, OperationId},
     nodes::{Node, NodeOperation},
     operations::{Operation, Throttle},
@@ -29,6 +30,7 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
         .routes(routes!(fail_over_node))
         .routes(routes!(rejoin_node))
         .routes(routes!(get_resilience))
+        .routes(routes!(forecast_stop))
 }
 
 /// See what a rebalance would do.
@@ -165,7 +167,17 @@ async fn rejoin_node(
     Ok((StatusCode::ACCEPTED, Json(control.rejoin_node(&actor, id).await?)))
 }
 
-/// Read what a cluster can survive now.
+/// See whether a node can be stopped or failed over without loss.
+#[utoipa::path(
+    get, path = "/nodes/{id}/stop-preview", tag = "nodes",
+    params(("id" = i64, Path)),
+    responses((status = OK, body = Forecast))
+)]
+async fn forecast_stop(Call(control, actor): Call, Path(id): Path<NodeId>) -> Answer<Forecast> {
+    Ok(Json(control.forecast_stop(&actor, id).await?))
+}
+
+/// Ask a cluster's nodes whether every key has its copies, and read what it can survive now.
 #[utoipa::path(
     get, path = "/clusters/{cluster}/resilience", tag = "clusters",
     params(("cluster" = String, Path)),
@@ -175,5 +187,5 @@ async fn get_resilience(
     Call(control, actor): Call,
     Path(cluster): Path<String>,
 ) -> Answer<Resilience> {
-    Ok(Json(control.resilience(&actor, &cluster).await?))
+    Ok(Json(control.resilience(&actor, &cluster, Freshness::Now).await?))
 }

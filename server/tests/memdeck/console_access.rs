@@ -92,6 +92,7 @@ fn of_function(name: &str) -> (Open, Value, &'static str) {
         "preview-rebalance" | "start-rebalance" => {
             (Operators, json!({"cluster": "none", "change": {}}), "not-found")
         }
+        "preview-stop" => (Viewers, json!({"id": 999}), "not-found"),
         "change-node" => (Operators, json!({"id": 1, "change": {}}), "ok"),
         "fail-over-node" | "rejoin-node" | "cancel-operation" => {
             (Operators, json!({"id": 999}), "not-found")

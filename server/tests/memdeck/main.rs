@@ -8,6 +8,7 @@ mod buckets;
 mod client;
 mod connecting;
 mod console_access;
+mod forecast;
 mod guarantees;
 mod harness;
 mod health;

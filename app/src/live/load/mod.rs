@@ -8,7 +8,7 @@ mod tabs;
 
 use chrono::{DateTime, Utc};
 pub use export::export_charts;
-use memdeck_control::{Order, Ranking};
+use memdeck_control::{Freshness, Order, Ranking};
 use memdeck_model::{
     buckets::BucketFilter,
     clusters::Cluster,
@@ -98,6 +98,7 @@ impl Loader<'_> {
         match &self.place.page {
             Page::Overview => {
                 self.data.usage = control.cluster_usage(actor, &cluster).await?;
+                self.resilience(&cluster).await?;
                 self.notable_nodes().await?;
                 self.history(Metric::OVERVIEW).await?;
                 self.data.system.troubles = control.system_troubles(actor)?;
@@ -138,7 +139,7 @@ impl Loader<'_> {
             Page::Cluster(_) => {
                 self.data.nodes = control.nodes(actor, &cluster).await?;
                 self.data.usage = control.cluster_usage(actor, &cluster).await?;
-                self.data.resilience = control.resilience(actor, &cluster).await?;
+                self.resilience(&cluster).await?;
                 self.outside_deletion(&cluster).await?;
                 self.running_operations(&cluster).await?;
             }
@@ -241,6 +242,14 @@ impl Loader<'_> {
             .or(clusters.first().filter(|_| asked.is_none()))
             .ok_or_else(|| Problem::not_found(format!("There is no cluster named {name}.")))?;
         self.data.cluster = Some(chosen.clone());
+        Ok(())
+    }
+
+    /// A page that opens asks the nodes. Its later frames each follow a second's readings.
+    async fn resilience(&mut self, cluster: &str) -> Result<(), Problem> {
+        let Caller { control, actor, .. } = self.caller;
+        let freshness = if self.since.is_none() { Freshness::Now } else { Freshness::EverySecond };
+        self.data.resilience = control.resilience(actor, cluster, freshness).await?;
         Ok(())
     }
 

@@ -29,9 +29,16 @@ fn room(bucket: Option<&Bucket>, data: &Data) -> String {
     };
     let tenant = data.tenants.first().and_then(|it| Some(left(it.quota_mb?, it.allocated_mb)));
     match (&data.cluster, tenant) {
-        (Some(cluster), _) if cluster.overcommit => "The cluster allows overcommit.".to_owned(),
         (Some(it), _) => {
-            format!("The cluster has room for {} MB.", left(it.usable_mb, it.allocated_mb))
+            let fits = it.fitting_mb.map(|mb| (mb + own_mb).saturating_sub(it.allocated_mb));
+            let fits = fits.map(|mb| format!("About {mb} MB fit without evictions. "));
+            let outside = it.outside_mb.filter(|mb| *mb > 0);
+            let outside = outside.map(|mb| format!("Keys outside buckets take {mb} MB. "));
+            let allowed = match it.overcommit {
+                true => "The cluster allows overcommit.".to_owned(),
+                false => format!("At most {} MB are allowed.", left(it.usable_mb, it.allocated_mb)),
+            };
+            [fits, outside, Some(allowed)].into_iter().flatten().collect()
         }
         (None, Some(room_mb)) => format!("Your tenant has room for {room_mb} MB."),
         (None, None) => "Over it, the bucket loses its least recently used items.".to_owned(),

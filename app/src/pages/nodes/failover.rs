@@ -2,16 +2,17 @@
 
 use leptos::prelude::*;
 use memdeck_model::{
+    names::NodeId,
     nodes::{Node, NodeState},
-    people::Permission::Manage,
+    people::Permission::{Manage, View},
 };
 
-use super::present;
+use super::{present, preview::losses};
 use crate::{
     actions,
     format::{self, or_unknown},
     live::Live,
-    ui::{Button, Dialog, Outcome, Tone, callout},
+    ui::{Block, Button, Dialog, Look, Outcome, Tone, callout},
 };
 
 /// A few words on a node that does not serve its share. `now` is in Unix seconds.
@@ -74,9 +75,35 @@ pub fn button(node: Memo<Node>) -> AnyView {
     button.into_any()
 }
 
+/// Has the dialog say, as it opens, what the loss of the node would cost.
+fn with_losses(dialog: Dialog, id: NodeId) -> Dialog {
+    dialog.preview(
+        "Check",
+        Look::AtOnce,
+        |_| false,
+        async move |_| // A failover must not depend on its preview.
+            Ok(match actions::preview_stop(id).await? {
+                Ok(forecast) => losses(&forecast),
+                Err(problem) => {
+                    let text = format!("It is not known what would be lost. {}", problem.message);
+                    vec![Block::Callout(Tone::Warning, text)]
+                }
+            }),
+    )
+}
+
+pub fn stop_button(node: Memo<Node>) -> AnyView {
+    Button::new("Safe to stop?").opens(View, move || {
+        let Node { id, name, .. } = node.get();
+        let dialog = Dialog::new(format!("Is it safe to stop {name}?"))
+            .text("This looks for its keys on the other nodes, and for room to refill their copies. It changes nothing.");
+        with_losses(dialog, id)
+    })
+}
+
 fn fail_over(node: Node) -> Dialog {
-    Dialog::new(format!("Fail over {}?", node.name))
-        .text("The other nodes serve its share at once, and nothing is copied first. Its keys miss once, except in buckets with more than one copy. It stays out until you let it rejoin.")
+    with_losses(Dialog::new(format!("Fail over {}?", node.name)), node.id)
+        .text("The other nodes serve its share at once, and nothing is copied first. It stays out until you let it rejoin.")
         .figures(vec![
             ("Its share of the keys", format::percent(node.share)),
             ("Items on it", or_unknown(present(&node, |facts| facts.items), format::count)),

@@ -6,7 +6,7 @@ use memdeck_model::{
     problem::Problem,
 };
 
-use super::changes::security;
+use super::{changes::security, preview::losses};
 use crate::{
     actions,
     format::{self, or_unknown},
@@ -74,10 +74,11 @@ fn blocks(mut preview: ImportPreview) -> Vec<Block> {
         blocks.push(Block::Text(format!("Its pools are {}.", preview.pools.join(", "))));
     }
     blocks.extend(preview.notes.into_iter().map(Block::Text));
+    blocks.extend(preview.forecast.iter().flat_map(losses));
     blocks.push(match (ready, refused) {
         (0, 0) => Block::Callout(Tone::Neutral, "There is no new node in this list.".to_owned()),
         (_, 0) => Block::Callout(
-            Tone::Good,
+            Tone::Neutral,
             format!("One operation will add {}.", format::plural(ready, "node")),
         ),
         _ => {

@@ -40,16 +40,24 @@ pub fn memory(node: &Node) -> Option<(u64, u64)> {
     present(node, |facts| facts.bytes).zip(node.facts.limit_bytes)
 }
 
-pub fn memory_gauge(node: Memo<Node>) -> AnyView {
+type Figure = fn(&NodeFacts) -> Option<u64>;
+
+fn fill_gauge(node: Memo<Node>, used: Figure, limit: Figure) -> AnyView {
     gauge(move || {
         let node = node.read();
-        let used = format::or_unknown(present(&node, |facts| facts.bytes), format::bytes);
-        let limit = format::or_unknown(node.facts.limit_bytes, format::bytes);
-        (
-            format!("{used} of {limit}"),
-            memory(&node).map(|(used, limit)| used as f64 / limit as f64),
-        )
+        let (used, limit) = (present(&node, used), limit(&node.facts));
+        let fill = used.zip(limit).map(|(used, limit)| used as f64 / limit as f64);
+        let [used, limit] = [used, limit].map(|bytes| format::or_unknown(bytes, format::bytes));
+        (format!("{used} of {limit}"), fill)
     })
+}
+
+pub fn memory_gauge(node: Memo<Node>) -> AnyView {
+    fill_gauge(node, |facts| facts.bytes, |facts| facts.limit_bytes)
+}
+
+fn flash_gauge(node: Memo<Node>) -> AnyView {
+    fill_gauge(node, |facts| facts.flash_bytes, |facts| facts.flash_limit_bytes)
 }
 
 fn has(node: &Node, is: fn(&Limitation) -> bool) -> bool {

@@ -8,7 +8,8 @@ use memdeck_model::{
 };
 
 use super::{
-    capture::capture, changes, dialogs, failover, memory_gauge, present, slabs::slabs, state_badge,
+    capture::capture, changes, dialogs, failover, flash_gauge, memory_gauge, present, slabs::slabs,
+    state_badge,
 };
 use crate::{
     charts::{Color, explorer},
@@ -38,6 +39,7 @@ pub fn page(live: Live, node: Memo<Node>) -> AnyView {
         Button::new("Edit")
             .opens(Manage, move || live.peek(|data| dialogs::edit(node.get(), data))),
         Button::new("Set memory limit").opens(Manage, move || dialogs::limit_memory(node.get())),
+        failover::stop_button(node),
         failover::button(node),
         Button::new("Replace")
             .opens(Manage, move || live.peek(|data| changes::replace(node.get(), data))),
@@ -80,7 +82,7 @@ fn summary_view(live: Live, node: Memo<Node>) -> AnyView {
 
 fn node_facts(node: Memo<Node>) -> AnyView {
     let fact = move |read: fn(&Node) -> String| text(move || node.with(read));
-    facts(vec![
+    let mut all = vec![
         ("Version", fact(|node| or_unknown(node.facts.version.clone(), String::from))),
         (
             "Uptime",
@@ -112,7 +114,11 @@ fn node_facts(node: Memo<Node>) -> AnyView {
                 format!("{transport}, {} login", if node.login { "a" } else { "no" })
             }),
         ),
-    ])
+    ];
+    if node.read_untracked().facts.flash_limit_bytes.is_some() {
+        all.insert(3, ("Flash", flash_gauge(node)));
+    }
+    facts(all)
 }
 
 fn settings(live: Live) -> AnyView {

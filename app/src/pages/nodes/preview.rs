@@ -2,6 +2,7 @@
 
 use leptos::prelude::*;
 use memdeck_model::{
+    forecast::{Forecast, Risk},
     names::NodeId,
     nodes::NodeState,
     problem::Problem,
@@ -53,6 +54,15 @@ pub async fn of(scope: &Scope, change: Rebalance) -> Result<Found<'_>, Problem> 
     Ok(Found { scope, preview, now })
 }
 
+/// What would be lost, in the control plane's words.
+pub fn losses(forecast: &Forecast) -> Vec<Block> {
+    let sentences = forecast.sentences.iter().map(|sentence| {
+        let tone = if forecast.risk == Risk::Safe { Tone::Good } else { sentence.severity.into() };
+        Block::Callout(tone, sentence.text.clone())
+    });
+    sentences.collect()
+}
+
 impl Found<'_> {
     fn moves_keys(&self) -> bool {
         let had_nodes = self.preview.nodes.iter().any(|node| node.share_before > 0.0);
@@ -74,11 +84,11 @@ impl Found<'_> {
         }
         let mut figures = Vec::new();
         if self.copies() {
-            let at_most = |amount: String| format!("up to {amount}");
+            let about = |amount: String| format!("about {amount}");
             figures.extend([
                 ("Share that moves", format::percent(preview.moved_share)),
-                ("Keys to copy", or_unknown(preview.moved_keys.map(format::count), at_most)),
-                ("Data to copy", or_unknown(preview.moved_bytes.map(format::bytes), at_most)),
+                ("Keys to copy", or_unknown(preview.moved_keys.map(format::count), about)),
+                ("Data to copy", or_unknown(preview.moved_bytes.map(format::bytes), about)),
             ]);
         }
         if scope.memory_mb != preview.memory_mb {
@@ -88,6 +98,7 @@ impl Found<'_> {
         let nodes = preview.nodes.clone();
         blocks.push(Block::View((move || shares(&nodes)).into()));
         blocks.extend((!figures.is_empty()).then_some(Block::Figures(figures)));
+        blocks.extend(preview.forecast.iter().filter(|_| scope.has_buckets).flat_map(losses));
         blocks.extend(self.remarks().into_iter().map(|(tone, text)| Block::Callout(tone, text)));
         blocks
     }
@@ -99,21 +110,7 @@ impl Found<'_> {
             return vec![(Tone::Error, text.to_owned())];
         }
         let mut remarks = Vec::new();
-        if self.copies() {
-            let (tone, text) = match preview.fits {
-                Some(true) => (Tone::Good, "The data will fit."),
-                Some(false) => (Tone::Warning, "The data will not fit: some keys will be evicted."),
-                None => {
-                    (Tone::Neutral, "A node does not report its memory, so the data may not fit.")
-                }
-            };
-            remarks.push((tone, text.to_owned()));
-        } else if self.moves_keys() {
-            let share = format::percent(preview.moved_share);
-            let text = format!("Nothing is copied: up to {share} of the keys will miss once.");
-            remarks.push((Tone::Warning, text));
-        }
-        if preview.allocated_mb > preview.memory_mb {
+        if preview.allocated_mb > preview.memory_mb.saturating_add(preview.flash_mb) {
             let quotas = format::megabytes(preview.allocated_mb);
             let text = format!("The buckets' quotas add up to {quotas}, more than will be left.");
             remarks.push((Tone::Warning, text));

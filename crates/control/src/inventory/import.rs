@@ -155,7 +155,7 @@ impl Control {
         for (row, unmet) in judged.filter(|(_, unmet)| !unmet.is_empty()) {
             notes.push(why_no_slots(row.name.as_ref().unwrap_or(&row.address), &unmet));
         }
-        Ok((ImportPreview { format, pools, rows, notes }, new))
+        Ok((ImportPreview { format, pools, rows, notes, forecast: None }, new))
     }
 
     /// Reads a list of nodes and probes each, without adding any.
@@ -165,7 +165,12 @@ impl Control {
         cluster: &str,
         import: NodeImport,
     ) -> Result<ImportPreview> {
-        Ok(self.examine_list(actor, cluster, &import).await?.0)
+        let (mut preview, add) = self.examine_list(actor, cluster, &import).await?;
+        if !add.is_empty() && preview.count(RowVerdict::Refused) == 0 {
+            let wanted = Rebalance { add, ..Rebalance::default() };
+            preview.forecast = self.preview_rebalance(actor, cluster, wanted).await?.forecast;
+        }
+        Ok(preview)
     }
 
     /// Adds a list's nodes in one rebalance. If any row is refused, nothing is added.

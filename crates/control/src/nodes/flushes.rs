@@ -39,6 +39,13 @@ fn flushes(reading: &Reading) -> Option<i64> {
     reading.stats().find(|(name, _)| *name == "cmd_flush")?.1.parse().ok()
 }
 
+impl NodeRow {
+    /// Whether `reading` shows a flush that has yet to be dealt with.
+    pub(crate) fn has_new_flush(&self, reading: &Reading) -> bool {
+        flushes(reading).zip(self.flushes).is_some_and(|(now, known)| now > 0 && now != known)
+    }
+}
+
 /// Flushes up to `reading` are no news.
 pub(crate) async fn note_flushes(
     db: &mut PgConnection,

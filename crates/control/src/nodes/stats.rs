@@ -42,6 +42,8 @@ pub(crate) struct Reading {
     rejected: Option<u64>,
     /// Zero while it accepts none, as at its limit with `-o no_maxconns_fast`.
     accepting: Option<u64>,
+    /// The node's own `bytes`, which counts what is in flash too.
+    stored_bytes: Option<u64>,
     pid: Option<u64>,
     time: Option<u64>,
     /// The console's Unix time when the node gave its own.
@@ -79,7 +81,9 @@ impl Reading {
             b"uptime" => &mut self.facts.uptime_seconds,
             b"threads" => &mut self.facts.threads,
             b"limit_maxbytes" => &mut self.facts.limit_bytes,
-            b"bytes" => &mut self.facts.bytes,
+            b"bytes" => &mut self.stored_bytes,
+            b"extstore_bytes_used" => &mut self.facts.flash_bytes,
+            b"extstore_limit_maxbytes" => &mut self.facts.flash_limit_bytes,
             b"curr_items" => &mut self.facts.items,
             b"curr_connections" => &mut self.facts.connections,
             b"max_connections" => &mut self.facts.max_connections,
@@ -89,6 +93,13 @@ impl Reading {
             },
         };
         *field = str::from_utf8(value).ok().and_then(|digits| digits.parse().ok());
+        let in_flash = self.facts.flash_bytes.unwrap_or(0);
+        self.facts.bytes = self.stored_bytes.map(|bytes| bytes.saturating_sub(in_flash));
+    }
+
+    /// How many items it has evicted since it started.
+    pub fn evictions(&self) -> Option<u64> {
+        self.stats().find(|(name, _)| *name == "evictions")?.1.parse().ok()
     }
 
     /// Every name and value, as the node wrote them.
@@ -117,6 +128,7 @@ impl Reading {
         NodeFacts {
             uptime_seconds: None,
             bytes: None,
+            flash_bytes: None,
             items: None,
             connections: None,
             ..self.facts.clone()

@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 
 use memdeck_model::{
     MB,
+    copies::Copies,
+    format,
     names::NodeId,
     nodes::NodeFacts,
     rebalance::{NodePreview, Preview, Rebalance},
@@ -14,6 +16,7 @@ use crate::{
     Actor, Control, Result,
     access::Permission,
     clusters,
+    forecast::{NewHome, Step},
     nodes::{
         NodeRow,
         limitations::{Standard, why_keys_cannot_leave},
@@ -37,9 +40,44 @@ fn simulate(mut layout: Layout, from: &Members, to: &Members) -> (Layout, Layout
     (before, after, moved)
 }
 
-/// A node may report any figure, so the sum saturates. None if one is unknown.
-fn total(mut figures: impl Iterator<Item = Option<u64>>) -> Option<u64> {
-    figures.try_fold(0_u64, |sum, figure| Some(sum.saturating_add(figure?)))
+/// How the slot maps get to `to`, as accepting the change and the operations ahead of it have them.
+/// `from` are the members once those operations are done.
+fn steps(
+    topology: &Topology,
+    removed: &[&NodeRow],
+    cold: bool,
+    from: &Members,
+    to: &Members,
+) -> Vec<Step> {
+    // A node that has nothing to hand over goes at once.
+    let goes_at_once =
+        |id: &NodeId| removed.iter().any(|node| node.id == *id && (cold || !node.serves()));
+    let (mut now, mut ahead) = (topology.members(), from.clone());
+    let jumps: bool = cold || now.keys().any(goes_at_once);
+    now.retain(|id, _| !goes_at_once(id));
+    ahead.retain(|id, _| !goes_at_once(id));
+    if cold {
+        let changed = to.iter().filter(|(id, placement)| from.get(id) != Some(placement));
+        now.extend(changed.map(|(id, placement)| (*id, placement.clone())));
+    }
+    let mut steps: Vec<Step> = Vec::new();
+    steps.extend(jumps.then(|| Step::Jump(now.clone())));
+    // Missing copies are refilled ahead of any planned move.
+    steps.extend((jumps && now != *to).then_some(Step::Move(now)));
+    steps.extend((!cold && !topology.running.is_empty()).then_some(Step::Move(ahead)));
+    steps.push(Step::Move(to.clone()));
+    steps
+}
+
+/// A warning for each number of copies that `nodes` nodes are too few for.
+fn too_few_nodes(layout: &Layout, nodes: usize) -> impl Iterator<Item = String> {
+    let fixed = layout.in_use().map(|map| map.copies).filter(|it| *it != Copies::ON_EVERY_NODE);
+    fixed.filter(move |copies| (1..copies.code().into()).contains(&nodes)).map(move |copies| {
+        format!(
+            "Only {} will be left, so buckets that keep {copies} copies of each key will have {nodes}.",
+            format::plural(nodes, "node")
+        )
+    })
 }
 
 impl Control {
@@ -68,11 +106,14 @@ impl Control {
             .collect();
         let last_id = topology.nodes.last().map_or(0, |node| node.id.0);
         let mut warnings: Vec<String> = Vec::new();
+        let mut new_homes: Vec<NewHome> = Vec::new();
         for ((id, newcomer), unmet) in (last_id + 1..).map(NodeId).zip(newcomers).zip(shortfalls) {
             let name = &newcomer.name;
             let lacks = Requirements::in_full(&[]).unmet_by(&newcomer.candidate.reading.facts);
             if unmet.is_empty() {
                 to.insert(id, newcomer.placement);
+                let endpoint = newcomer.candidate.endpoint;
+                new_homes.push(NewHome { id, name: name.clone(), endpoint });
                 warnings.extend(lacks.iter().map(|(_, words)| format!("{name}: {words}")));
             } else {
                 warnings.push(why_no_slots(name, &unmet));
@@ -80,19 +121,20 @@ impl Control {
             listed.push((id, newcomer.name, newcomer.candidate.reading.facts));
         }
 
+        if to.len() < from.len() {
+            warnings.extend(too_few_nodes(&layout, to.len()));
+        }
+        let cold = wanted.now || empties || !topology.holds_data();
+        let steps = steps(&topology, &removed, cold, &from, &to);
+        let projection = self.project(cluster, &topology, steps, &new_homes).await?;
+
         let allocated_mb = layout.in_use().map(|map| map.quota_mb).sum();
         let (members_before, members_after) = (from.clone(), to.clone());
         let planned = move || simulate(layout, &members_before, &members_after);
         let (before, after, moved) =
             tokio::task::spawn_blocking(planned).await.map_err(internal)?;
 
-        let holders = || topology.nodes.iter().filter(|node| node.serves());
-        let bytes = total(holders().map(|node| self.live_facts(node).bytes));
-        let items = total(holders().map(|node| self.live_facts(node).items));
-        let part =
-            |whole: Option<u64>, share: f64| whole.map(|whole| (whole as f64 * share) as u64);
         let (shares_before, shares_after) = (before.shares(), after.shares());
-        let loads = after.loads_against(&before);
         let of = |parts: &BTreeMap<NodeId, f64>, id: NodeId| parts.get(&id).copied().unwrap_or(0.0);
         let standard = Standard::of(&topology);
         let gains = |node: &&NodeRow| of(&shares_after, node.id) > of(&shares_before, node.id);
@@ -102,7 +144,7 @@ impl Control {
                 .extend(limitations.map(|it| format!("{} gains slots. {}", node.name, it.message)));
         }
         let gives = |node: &&NodeRow| of(&shares_after, node.id) < of(&shares_before, node.id);
-        let sources = holders().filter(|_| !wanted.now && topology.holds_data()).filter(gives);
+        let sources = topology.nodes.iter().filter(|node| !cold && node.serves()).filter(gives);
         warnings.extend(sources.filter_map(why_keys_cannot_leave));
         let describe = |(id, name, facts): (NodeId, String, NodeFacts)| NodePreview {
             id: (id.0 <= last_id).then_some(id),
@@ -110,44 +152,32 @@ impl Control {
             zone: to.get(&id).or(from.get(&id)).and_then(|placement| placement.zone.clone()),
             share_before: of(&shares_before, id),
             share_after: of(&shares_after, id),
-            bytes_before: facts.bytes,
-            bytes_after: if topology.holds_data() {
-                part(bytes, of(&loads, id))
-            } else {
-                facts.bytes
-            },
-            limit_bytes: facts.limit_bytes,
+            bytes_before: facts.stored_bytes(),
+            bytes_after: (facts.stored_bytes().zip(projection.growth.as_ref()))
+                .map(|(bytes, growth)| (bytes as f64 + of(growth, id)) as u64),
+            limit_bytes: facts.capacity_bytes(),
         };
-        let staying = listed.iter().filter(|(id, ..)| to.contains_key(id));
-        let limits = staying.filter_map(|(.., facts)| facts.limit_bytes);
-        let memory_mb = limits.fold(0, u64::saturating_add) / MB;
+        let staying_mb = |limit: fn(&NodeFacts) -> Option<u64>| {
+            let staying = listed.iter().filter(|(id, ..)| to.contains_key(id));
+            staying.filter_map(|(.., facts)| limit(facts)).fold(0, u64::saturating_add) / MB
+        };
+        let memory_mb = staying_mb(|facts| facts.limit_bytes);
+        let flash_mb = staying_mb(|facts| facts.flash_limit_bytes);
         let nodes: Vec<NodePreview> = listed.into_iter().map(describe).collect();
-        let each_fits: Option<Vec<bool>> =
-            nodes.iter().map(|node| Some(node.bytes_after? <= node.limit_bytes?)).collect();
         let needs_confirmation = empties && topology.has_buckets;
         Ok(Preview {
             moved_share: moved.min(1.0),
-            moved_keys: part(items, moved),
-            moved_bytes: part(bytes, moved),
-            fits: each_fits.map(|each| !needs_confirmation && each.into_iter().all(|fits| fits)),
+            moved_keys: projection.moved_keys,
+            moved_bytes: projection.moved_bytes,
+            fits: if needs_confirmation { Some(false) } else { projection.fits },
+            forecast: Some(projection.forecast),
             nodes,
             memory_mb,
+            flash_mb,
             allocated_mb,
             needs_confirmation,
             warnings,
             operations_ahead: topology.running.len() as u32,
         })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::total;
-
-    #[test]
-    fn a_total_saturates_and_needs_every_figure() {
-        assert_eq!(total([Some(1), Some(2)].into_iter()), Some(3));
-        assert_eq!(total([Some(u64::MAX), Some(2)].into_iter()), Some(u64::MAX));
-        assert_eq!(total([Some(1), None].into_iter()), None);
     }
 }

@@ -232,24 +232,15 @@ impl Layout {
         self.in_use().any(|map| falls_short(map.holdings(), map.copies, members))
     }
 
-    /// Each run in use, with the part of the data that one of its homes holds. The whole is what
-    /// `whole` holds, and is divided among the maps as the quotas suggest.
-    fn weighed_runs<'a>(&'a self, whole: &'a Self) -> impl Iterator<Item = (&'a Run, f64)> {
+    /// Each run in use, with the part of the data that one of its homes holds. The data is divided
+    /// among the maps as the quotas suggest.
+    fn weighed_runs(&self) -> impl Iterator<Item = (&Run, f64)> {
         let total: f64 = self.in_use().map(|map| map.quota_mb as f64).sum();
-        self.in_use().zip(whole.in_use()).flat_map(move |(map, whole)| {
-            let homes: usize = whole.runs.iter().map(|run| run.slots() * run.homes.len()).sum();
+        self.in_use().flat_map(move |map| {
+            let homes: usize = map.runs.iter().map(|run| run.slots() * run.homes.len()).sum();
             let each = map.quota_mb as f64 / total / homes.max(SLOTS) as f64;
             map.runs.iter().map(move |run| (run, each * run.slots() as f64))
         })
-    }
-
-    /// What each node holds, as a part of what all held in the layout `before`.
-    pub fn loads_against(&self, before: &Self) -> BTreeMap<NodeId, f64> {
-        let mut loads: BTreeMap<NodeId, f64> = BTreeMap::new();
-        for (run, part) in self.weighed_runs(before) {
-            run.homes.iter().for_each(|home| *loads.entry(home.node).or_default() += part);
-        }
-        loads
     }
 
     /// Each node's share of the slots, from 0 to 1.
@@ -260,7 +251,7 @@ impl Layout {
     /// What a prepared move copies.
     pub fn flows(&self) -> Vec<Flow> {
         let mut flows: BTreeMap<(NodeId, NodeId), f64> = BTreeMap::new();
-        for (run, part) in self.weighed_runs(self) {
+        for (run, part) in self.weighed_runs() {
             for (primary, to) in run
                 .homes
                 .iter()
@@ -309,7 +300,8 @@ pub(super) mod tests {
                 }
             }
             assert!(
-                !layout.lacks_copies(4) && !layout.loads_against(&layout).contains_key(&NodeId(1))
+                !layout.lacks_copies(4)
+                    && runs(&layout).all(|run| run.home_on(NodeId(1)).is_none())
             );
         }
     }

@@ -33,7 +33,7 @@ pub(crate) struct Quota {
     /// In bytes.
     pub quota: u64,
     /// The index of its slot map.
-    map: usize,
+    pub map: usize,
 }
 
 /// Whose a key on a node is.
@@ -139,6 +139,15 @@ impl Catalog {
 
     pub fn has_node(&self, node: NodeId) -> bool {
         self.nodes.contains_key(&node)
+    }
+
+    pub fn layout(&self) -> &Layout {
+        &self.layout
+    }
+
+    /// The index of the bucket that has `token`.
+    pub fn bucket_of(&self, token: u64) -> Option<usize> {
+        self.tokens.get(&token).copied()
     }
 
     pub fn has_nodes(&self) -> bool {

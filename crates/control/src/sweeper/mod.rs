@@ -34,6 +34,7 @@ use self::{
 use crate::{
     Actor, Control, Result,
     access::Permission,
+    forecast::FILLABLE_PERCENT,
     scan::{Setback, catalog::Catalog},
     supervisor::{progress, supervise},
 };
@@ -45,8 +46,6 @@ const MIN_PAUSE: Duration = Duration::from_secs(2);
 const RECHECK: Duration = Duration::from_millis(500);
 /// Keys are kept for eviction only of buckets that were at least this full.
 const WATCHED_PERCENT: u64 = 80;
-/// Quotas and overshoot should leave the rest of the nodes' memory to memcached's rounding of sizes.
-pub(crate) const FILLABLE_PERCENT: u64 = 70;
 const OVERSHOOT_PERCENTS: (u64, u64) = (5, 25);
 /// A census tells when a bucket's bytes expire if at least so many do, and at about so many times.
 const MIN_EXPIRING_BYTES: i64 = MB as i64 / 2;
@@ -213,7 +212,7 @@ impl Control {
         };
         let homes = catalog.homes();
         let memory: u64 = (findings.nodes.iter().filter(|(node, _)| homes.contains(node)))
-            .filter_map(|(node, _)| self.0.collector.facts(*node)?.limit_bytes)
+            .filter_map(|(node, _)| self.0.collector.facts(*node)?.capacity_bytes())
             .fold(0, u64::saturating_add);
         let allocated =
             catalog.buckets.iter().map(|bucket| bucket.quota).fold(MB, u64::saturating_add);

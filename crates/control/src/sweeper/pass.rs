@@ -234,7 +234,7 @@ impl Control {
             catalog.dump(node, &mut keep, &|_| ()).await?;
         } else {
             let facts = self.0.collector.facts(node);
-            let figures = facts.and_then(|facts| facts.items.zip(facts.bytes));
+            let figures = facts.and_then(|facts| facts.items.zip(facts.stored_bytes()));
             let (items, bytes) = figures.ok_or_else(|| {
                 Setback::Passing(node, "It does not tell what it holds.".to_owned())
             })?;

@@ -97,6 +97,7 @@ fn expected(route: &str) -> (Open, Value) {
         | "get /nodes/{id}"
         | "get /nodes/{id}/settings"
         | "get /nodes/{id}/stats"
+        | "get /nodes/{id}/stop-preview"
         | "get /operations/{id}"
         | "get /consoles"
         | "get /system"

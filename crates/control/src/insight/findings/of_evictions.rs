@@ -15,7 +15,7 @@ use memdeck_model::{
 use sqlx::types::Json;
 
 use super::{Weighed, finding};
-use crate::{Control, Result, lock, store::OrProblem, sweeper::FILLABLE_PERCENT};
+use crate::{Control, Result, forecast::FILLABLE_PERCENT, lock, store::OrProblem};
 
 const MINUTES: i64 = 15;
 /// A bucket suffers from this share of its items.
@@ -114,7 +114,7 @@ impl Control {
     fn allocation(&self, snapshot: &Snapshot, cluster: ClusterId) -> [u64; 2] {
         let buckets = snapshot.buckets.iter().filter(|bucket| bucket.cluster == cluster);
         let nodes = snapshot.clusters.iter().filter(|it| it.id == cluster).flat_map(|it| &it.nodes);
-        let limits = nodes.filter_map(|node| self.0.collector.facts(node.id)?.limit_bytes);
+        let limits = nodes.filter_map(|node| self.0.collector.facts(node.id)?.capacity_bytes());
         [
             buckets.map(|bucket| bucket.quota_mb.saturating_mul(MB)).fold(0, u64::saturating_add),
             limits.fold(0, u64::saturating_add),
@@ -148,7 +148,7 @@ impl Control {
             let Some(node_name) = node_name.filter(|_| share >= LOST_SHARE) else { continue };
             let allocation =
                 *allocations.entry(cluster).or_insert_with(|| self.allocation(&snapshot, cluster));
-            let limit = self.0.collector.facts(node).and_then(|facts| facts.limit_bytes);
+            let limit = self.0.collector.facts(node).and_then(|facts| facts.capacity_bytes());
             let [cause, next_step] = match split.zip(limit) {
                 Some((Json(split), limit)) => cause(&node_name, split, limit, allocation),
                 None => [

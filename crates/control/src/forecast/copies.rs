@@ -1,0 +1,234 @@
+//! What a cluster can survive now, and whether every key has its copies.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use memdeck_model::{
+    clusters::{Resilience, Sentence},
+    copies::Copies,
+    events::Severity,
+    names::NodeId,
+    nodes::NodeState,
+};
+
+use super::{
+    presence::{Freshness, Presence},
+    words::list,
+};
+use crate::{
+    Actor, Control, Result,
+    nodes::NodeRow,
+    operations::topology::Topology,
+    routing::{self, Map, Run},
+    store::OrProblem,
+};
+
+/// What the buckets of one slot map can survive.
+struct Safety {
+    /// How many copies each slot should have.
+    wanted: usize,
+    /// The fewest copies of any slot on nodes that are known to hold them.
+    fewest: usize,
+    /// Whether a slot has no node but those that are down.
+    is_unserved: bool,
+    /// Whether every slot has copies in two zones.
+    spans_zones: bool,
+}
+
+impl Safety {
+    fn of(map: &Map, topology: &Topology, presence: &BTreeMap<NodeId, Presence>) -> Self {
+        let holds = |node: &NodeId| presence.get(node).is_some_and(Presence::holds_its_keys);
+        let holding: BTreeMap<NodeId, Option<&str>> = (topology.nodes.iter())
+            .filter(|node| holds(&node.id))
+            .map(|node| (node.id, node.zone.as_deref()))
+            .collect();
+        let copies = |run: &Run| run.homes.iter().filter(|home| holds(&home.node)).count();
+        let zones = |run: &Run| -> BTreeSet<&str> {
+            run.homes.iter().filter_map(|home| *holding.get(&home.node)?).collect()
+        };
+        let is_down =
+            |node: &NodeId| presence.get(node).is_none_or(|it| matches!(it, Presence::Down));
+        // A node that is failed over still belongs to "every node".
+        let placed = topology.nodes.iter().filter(|node| node.placement.is_some() && !node.leaving);
+        Self {
+            wanted: match map.copies {
+                Copies::ON_EVERY_NODE => placed.count().max(1),
+                copies => copies.code().into(),
+            },
+            fewest: map.runs.iter().map(copies).min().unwrap_or(0),
+            is_unserved: map.runs.iter().any(|run| run.homes.iter().all(|it| is_down(&it.node))),
+            spans_zones: map.runs.iter().all(|run| zones(run).len() > 1),
+        }
+    }
+
+    fn is_short(&self) -> bool {
+        self.fewest < self.wanted
+    }
+
+    fn sentence(&self, buckets: &[&str], copies: Copies, largest_share: f64) -> Sentence {
+        let one = buckets.len() == 1;
+        let (has, its, loses) =
+            if one { ("has", "its", "loses") } else { ("have", "their", "lose") };
+        let names = list("bucket", buckets);
+        let (severity, text) = match self.fewest {
+            0 if self.is_unserved => {
+                (Severity::Error, format!("{names} {has} keys with no node to serve them."))
+            }
+            0 => (Severity::Error, format!("{names} {has} keys that no node is known to hold.")),
+            1 if copies == Copies::ONE => {
+                let percent = (largest_share * 100.0).round();
+                (
+                    Severity::Info,
+                    format!(
+                        "{names} {has} one copy: losing a node loses about {percent}% of {its} keys."
+                    ),
+                )
+            }
+            1 => (
+                if self.is_short() { Severity::Error } else { Severity::Warning },
+                format!(
+                    "{names} {has} keys with only one copy just now, so losing a node could lose them."
+                ),
+            ),
+            fewest if self.is_short() => (
+                Severity::Error,
+                format!(
+                    "{names} {has} keys with only {fewest} of {} copies just now.",
+                    self.wanted
+                ),
+            ),
+            fewest => {
+                let nodes = if fewest == 2 {
+                    "any one node".to_owned()
+                } else {
+                    format!("any {} nodes", fewest - 1)
+                };
+                let zone = if self.spans_zones { ", or any one zone," } else { "" };
+                let verb = if fewest == 2 || self.spans_zones { "fails" } else { "fail" };
+                (Severity::Info, format!("{names} {loses} nothing if {nodes}{zone} {verb}."))
+            }
+        };
+        Sentence { severity, text }
+    }
+}
+
+/// What is wrong with a node that has slots, if anything.
+fn trouble(node: &NodeRow, presence: &Presence) -> Option<String> {
+    let words = match presence {
+        Presence::Holds(_) => return None,
+        Presence::Down => {
+            "is down and still has its slots, so writes fail where no other copy has taken over"
+        }
+        Presence::Silent => "did not answer just now, so its keys cannot be counted on",
+        Presence::Restarted => "has just restarted, and has lost its keys",
+        Presence::Flushed => "has been sent flush_all, so its keys cannot be counted on",
+    };
+    Some(format!("The node {} {words}.", node.name))
+}
+
+impl Control {
+    pub async fn resilience(
+        &self,
+        actor: &Actor,
+        cluster: &str,
+        freshness: Freshness,
+    ) -> Result<Resilience> {
+        let cluster = self.cluster(actor, cluster).await?;
+        let mut view = self.view().await?;
+        let topology = Topology::read(&mut view, cluster.id).await?;
+        let layout = routing::read(&mut view, cluster.id).await?;
+        let buckets: Vec<(String, i32)> =
+            sqlx::query_as("select name, copies from buckets where cluster_id = $1 order by name")
+                .bind(cluster.id.0)
+                .fetch_all(&mut *view)
+                .await
+                .or_problem()?;
+        view.commit().await.or_problem()?;
+        let presence = self.presence(&topology, freshness).await;
+
+        let largest_share = layout.shares().into_values().fold(0.0, f64::max);
+        let safeties: Vec<(Copies, Safety)> = layout
+            .in_use()
+            .map(|map| (map.copies, Safety::of(map, &topology, &presence)))
+            .collect();
+        let mut sentences: Vec<Sentence> = Vec::new();
+        for (copies, safety) in &safeties {
+            let using = buckets.iter().filter(|(_, code)| *code == i32::from(copies.code()));
+            let names: Vec<&str> = using.map(|(name, _)| name.as_str()).collect();
+            sentences.push(safety.sentence(&names, *copies, largest_share));
+        }
+        let mut say =
+            |severity: Severity, text: String| sentences.push(Sentence { severity, text });
+        let members = || topology.nodes.iter().filter(|node| node.is_member());
+        let troubles: Vec<String> =
+            members().filter_map(|node| trouble(node, presence.get(&node.id)?)).collect();
+        let all_answer: bool = troubles.is_empty();
+        troubles.into_iter().for_each(|text| say(Severity::Error, text));
+        let has_evicted = |node: &&NodeRow| {
+            let reading = presence.get(&node.id).and_then(Presence::reading);
+            reading.and_then(|it| it.evictions()).is_some_and(|evictions| evictions > 0)
+        };
+        let evicting: Vec<&str> = members().filter(has_evicted).map(|it| &*it.name).collect();
+        if topology.has_copies && !evicting.is_empty() {
+            let has = if evicting.len() == 1 { "has" } else { "have" };
+            let text = format!(
+                "{} {has} evicted items, so single keys may lack a copy. Before you stop a node, ask whether it is safe to stop.",
+                list("node", &evicting)
+            );
+            say(Severity::Warning, text);
+        }
+        if !topology.has_buckets {
+            say(
+                Severity::Info,
+                "The cluster has no buckets, so it has nothing to lose.".to_owned(),
+            );
+        }
+        if cluster.allocated_mb > cluster.usable_mb {
+            let text = format!(
+                "The buckets' quotas add up to {} MB, and the nodes have {} MB, so one bucket can push out another's keys.",
+                cluster.allocated_mb, cluster.usable_mb
+            );
+            say(Severity::Warning, text);
+        } else if let Some((outside_mb @ 1.., fitting_mb)) =
+            cluster.outside_mb.zip(cluster.fitting_mb)
+            && cluster.allocated_mb > fitting_mb
+        {
+            let text = format!(
+                "Keys outside buckets take {outside_mb} MB, which leaves room for about {fitting_mb} MB of the buckets' {} MB. As those fill, the nodes will evict.",
+                cluster.allocated_mb
+            );
+            say(Severity::Warning, text);
+        }
+        if !cluster.auto_failover {
+            let text = "Automatic failover is off: a node that dies keeps its slots until you fail it over.";
+            say(Severity::Warning, text.to_owned());
+        }
+        for gateway in
+            self.0.hub.contacts().iter().filter(|contact| !contact.stopped && !contact.awaited())
+        {
+            let text = format!(
+                "The gateway {} is out of contact. It will not learn of a failover, and it holds up planned moves.",
+                gateway.identity.name
+            );
+            say(Severity::Warning, text);
+        }
+        sentences.sort_by_key(|sentence| match sentence.severity {
+            Severity::Error => 0,
+            Severity::Warning => 1,
+            Severity::Info => 2,
+        });
+        Ok(Resilience {
+            healthy: all_answer && !safeties.iter().any(|(_, safety)| safety.is_short()),
+            settled: all_answer
+                && topology.running.is_empty()
+                && topology.nodes.iter().all(|node| node.state() == NodeState::Active)
+                && !layout.lacks_copies(topology.members().len()),
+            survives_nodes: safeties
+                .iter()
+                .map(|(_, safety)| safety.fewest.saturating_sub(1) as u32)
+                .min(),
+            survives_zone: !safeties.is_empty()
+                && safeties.iter().all(|(_, safety)| safety.spans_zones),
+            sentences,
+        })
+    }
+}

@@ -1,0 +1,68 @@
+//! How much quota a cluster's nodes can hold without evicting.
+
+use memdeck_model::{MB, clusters::Cluster, names::NodeId, usage::Split};
+use sqlx::{PgConnection, types::Json};
+
+use crate::{Control, Result, store::OrProblem};
+
+/// Items should leave the rest of a node's memory to memcached's rounding of sizes.
+pub(crate) const FILLABLE_PERCENT: u64 = 70;
+
+/// A node that counts as room.
+struct Space {
+    weight: f64,
+    /// Memory and flash, in bytes.
+    capacity: f64,
+    outside: f64,
+}
+
+/// The quotas that fit, in MB. Keys are spread by weight, so the node that fills first decides.
+fn fitting_mb(nodes: &[Space]) -> u64 {
+    let weights: f64 = nodes.iter().map(|node| node.weight).sum();
+    let allows = |node: &Space| {
+        (node.capacity * FILLABLE_PERCENT as f64 / 100.0 - node.outside) * weights / node.weight
+    };
+    nodes.iter().map(allows).reduce(f64::min).map_or(0, |bytes| bytes as u64 / MB)
+}
+
+impl Control {
+    /// Fills in `outside_mb` and `fitting_mb`.
+    pub(crate) async fn measure_room(
+        &self,
+        db: &mut PgConnection,
+        clusters: &mut [Cluster],
+    ) -> Result<()> {
+        type Row = (i64, i64, i32, Option<Json<Split>>);
+        let rows: Vec<Row> = sqlx::query_as(
+            "select cluster_id, n.id, weight, split from nodes n left join node_usage on node_id = n.id,
+             lateral (select coalesce(bool_or(n.id = any(joining)), false) as joins,
+                             coalesce(bool_or(n.id = any(leaving)), false) as leaves
+                      from operations where cluster_id = n.cluster_id and state = 'running') o
+             where cluster_id = any($1) and (placement is not null or joins) and not failed_over and not leaves",
+        )
+        .bind(clusters.iter().map(|cluster| cluster.id.0).collect::<Vec<i64>>())
+        .fetch_all(db)
+        .await
+        .or_problem()?;
+        for cluster in clusters {
+            let quotas = cluster.allocated_mb as f64 * MB as f64;
+            let space = |(_, id, weight, split): &Row| {
+                let facts = self.0.collector.facts(NodeId(*id))?;
+                let held = facts.stored_bytes()? as f64;
+                // What buckets cannot account for has come from outside since the sweep.
+                let outside = split.as_ref().map_or(held, |split| {
+                    let own = quotas + split.buckets.bytes as f64 + split.garbage.bytes as f64;
+                    (split.outside.bytes as f64).min(held).max(held - own)
+                });
+                let capacity = facts.capacity_bytes()? as f64;
+                Some(Space { weight: f64::from(*weight), capacity, outside })
+            };
+            let own = rows.iter().filter(|(id, ..)| *id == cluster.id.0);
+            let Some(nodes) = own.map(space).collect::<Option<Vec<Space>>>() else { continue };
+            let outside: f64 = nodes.iter().map(|node| node.outside).sum();
+            cluster.outside_mb = Some((outside / MB as f64).round() as u64);
+            cluster.fitting_mb = Some(fitting_mb(&nodes));
+        }
+        Ok(())
+    }
+}
