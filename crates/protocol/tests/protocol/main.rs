@@ -1,4 +1,5 @@
 //! Seeded property tests of the wire formats.
+#![allow(clippy::unwrap_used, reason = "a failed step of a test should panic")]
 
 mod commands;
 mod invariants;
