@@ -81,6 +81,7 @@ pub(crate) fn run(session: &Session, arguments: Import) -> Result {
 }
 
 fn cells(row: ImportRow) -> [String; 7] {
+    let unprobed = row.verdict == RowVerdict::Ready && row.facts.is_none();
     let found = row.facts.map(|facts| {
         let memory = or_unknown(facts.limit_bytes, format::bytes);
         format!("memcached {}, {memory}", optional(facts.version))
@@ -91,7 +92,7 @@ fn cells(row: ImportRow) -> [String; 7] {
         optional(row.name),
         optional(row.zone),
         optional(row.weight),
-        row.verdict.to_string(),
+        if unprobed { "not probed".to_owned() } else { row.verdict.to_string() },
         optional(row.reason.or(found)),
     ]
 }

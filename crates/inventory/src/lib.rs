@@ -1,5 +1,6 @@
 //! Reads lists of memcached nodes, in the formats and encodings that people save. No I/O.
 
+mod foreign;
 mod list;
 mod pools;
 mod table;
@@ -93,6 +94,7 @@ pub fn read(text: &str, pool: Option<&str>) -> Result<Inventory, Problem> {
     } else if let Some(header) = table::find_header(&text) {
         table::read(&text, &header)?
     } else {
+        foreign::check(&text)?;
         list::read(&text)?
     };
     if inventory.rows.is_empty() {
@@ -127,6 +129,7 @@ fn without_decimals(number: &str) -> &str {
 }
 
 fn parse_weight(text: &str) -> Result<i64, String> {
-    (without_decimals(text).parse())
+    // A spreadsheet's `2E+00`. With a higher power, digits may have been rounded away.
+    (without_decimals(text.strip_suffix("E+00").unwrap_or(text)).parse())
         .map_err(|_| format!("The weight {} is not a plain whole number, such as 2.", quote(text)))
 }

@@ -2,7 +2,7 @@
 
 use memdeck_model::{inventory::ImportFormat, problem::Problem};
 
-use crate::{Inventory, Listed, is_comment, is_number};
+use crate::{Inventory, Listed, is_comment, is_number, quote};
 
 /// The addresses on a line, without the quotes, brackets and bullets of where it was copied from.
 pub(crate) fn words(line: &str) -> impl Iterator<Item = &str> {
@@ -18,10 +18,15 @@ pub(crate) fn read(text: &str) -> Result<Inventory, Problem> {
         if inventory.rows.is_empty() && is_heading(content) {
             continue;
         }
+        let is_prose = is_prose(content);
         while let Some(word) = words.next() {
             let port = words.next_if(|next| is_number(next) && !word.contains([':', '/']));
             let node = match port {
                 Some(port) => Listed::at(&format!("{word}:{port}")),
+                None if is_prose && is_plain_word(word) => Err(format!(
+                    "{} reads as a word of a sentence. Put # before a remark, or give a host its port.",
+                    quote(word)
+                )),
                 None => Listed::weighted(word),
             };
             inventory.push(line, node)?;
@@ -30,8 +35,20 @@ pub(crate) fn read(text: &str) -> Result<Inventory, Problem> {
     Ok(inventory)
 }
 
+fn is_plain_word(word: &str) -> bool {
+    word.chars().all(char::is_alphabetic)
+}
+
+/// Whether it has two words of letters alone, with only spaces between them.
+fn is_prose(line: &str) -> bool {
+    let parts: Vec<&str> = line.split_whitespace().take_while(|part| !is_comment(part)).collect();
+    parts.windows(2).any(|pair| {
+        is_plain_word(pair[0]) && is_plain_word(pair[1].trim_end_matches(['.', ',', ':', '!', '?']))
+    })
+}
+
 /// Such as `Our cache nodes:`.
-fn is_heading(line: &str) -> bool {
+pub(crate) fn is_heading(line: &str) -> bool {
     let is_wording = |c: char| c.is_alphabetic() || c == ' ';
     line.trim_end().strip_suffix(':').is_some_and(|words| words.chars().all(is_wording))
 }

@@ -18,8 +18,14 @@ pub(crate) fn parse(text: &str) -> Option<Result<Tree, Problem>> {
         (key.starts_with("servers:") && line.starts_with([' ', '\t'])) || key.contains("servers:[")
     };
     // YAML forbids tabs as indentation, but editors put them there.
+    let blame_tabs = |mut problem: Problem| {
+        if text.contains("\n\t") {
+            problem.message += " Some lines are indented with tabs. Use spaces.";
+        }
+        problem
+    };
     (text.lines().any(|line| !is_comment(line) && lists_servers(line)))
-        .then(|| Tree::parse(&text.replace('\t', "    "), false))
+        .then(|| Tree::parse(&text.replace('\t', "    "), false).map_err(blame_tabs))
 }
 
 /// mcrouter allows comments in its JSON. Without them, and without tabs, it is YAML too.

@@ -27,6 +27,10 @@ enum Column {
 
 impl Column {
     fn named(heading: &str) -> Option<Self> {
+        // Such as `[host]` or `'HOST': ''` in a settings file.
+        if heading.contains(['=', '[', '{', '"', '\'']) {
+            return None;
+        }
         let letters: String = heading.chars().filter(|c| c.is_alphanumeric()).collect();
         Some(match letters.to_lowercase().as_str() {
             "address" => Self::Address,
@@ -76,6 +80,9 @@ impl Header {
         }
         let cell = |column: Column| self.cell(cells, column);
         let given = cell(Column::Address).or(cell(Column::Host)).ok_or("It has no address.")?;
+        if ["total", "totals", "sum"].iter().any(|word| given.eq_ignore_ascii_case(word)) {
+            return Err("It reads as a row of totals. Take it out.".to_owned());
+        }
         let mut node = Listed::at(given)?;
         if let Some(wanted) = cell(Column::Port).map(parse_port).transpose()?
             && let NodeAddress::Tcp { host, port } = &mut node.address

@@ -45,7 +45,8 @@ crate::word_enum! {
 crate::word_enum! {
     /// What an import does with a row.
     RowVerdict {
-        /// It has passed its probe, and is added.
+        /// It has passed its probe, and is added. Without `facts`, a refused row has kept it from
+        /// being probed.
         Ready = "ready",
         /// It is in the cluster already, or earlier in the list.
         Skipped = "skipped",
@@ -66,7 +67,7 @@ pub struct ImportRow {
     pub zone: Option<String>,
     pub weight: Option<i64>,
     pub verdict: RowVerdict,
-    /// Why it is skipped or refused.
+    /// Why it is skipped, refused or not probed.
     pub reason: Option<String>,
     /// What the probe found, if it is ready.
     pub facts: Option<NodeFacts>,

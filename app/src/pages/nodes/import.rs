@@ -39,10 +39,12 @@ async fn read(values: &Values) -> Result<NodeImport, Problem> {
 fn row((index, row): (usize, &ImportRow)) -> Row {
     let reason = row.reason.clone().unwrap_or_default();
     let probe = match (row.verdict, &row.facts) {
-        (RowVerdict::Ready, facts) => {
-            let facts = facts.clone().unwrap_or_default();
-            let (version, memory) =
-                (facts.version.unwrap_or_default(), or_unknown(facts.limit_bytes, format::bytes));
+        (RowVerdict::Ready, None) => Cell::state(Tone::Neutral, "Not probed", reason),
+        (RowVerdict::Ready, Some(facts)) => {
+            let (version, memory) = (
+                facts.version.clone().unwrap_or_default(),
+                or_unknown(facts.limit_bytes, format::bytes),
+            );
             Cell::state(Tone::Good, "Ready", format!("memcached {version} · {memory}"))
         }
         (RowVerdict::Skipped, _) => Cell::state(Tone::Neutral, "Skipped", reason),

@@ -6,8 +6,9 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use memdeck_inventory::{Inventory, Listed, Row};
 use memdeck_model::{
     inventory::{ImportPreview, ImportRow, Imported, MAX_IMPORT_BYTES, NodeImport, RowVerdict},
+    names::Label,
     nodes::NewNode,
-    problem::Problem,
+    problem::{Problem, parse_field},
     rebalance::{MAX_NODES, Rebalance},
 };
 
@@ -17,7 +18,7 @@ use crate::{
     access::Permission,
     clusters, given,
     nodes::{
-        NodeRow,
+        self, NodeRow,
         limitations::features_in_use,
         requirements::{judge_newcomers, why_no_slots},
     },
@@ -56,6 +57,8 @@ fn read(import: &NodeImport) -> Result<Inventory> {
 /// Judges rows by the cluster's nodes and by the rows before them. What passes is yet to be probed.
 struct Sorter<'a> {
     present: &'a [NodeRow],
+    /// The nodes of all clusters.
+    known: Vec<NodeRow>,
     earlier: Vec<(u32, Listed)>,
     /// Who has each name, in lower case.
     names: HashMap<String, String>,
@@ -68,6 +71,13 @@ impl Sorter<'_> {
                 true => (RowVerdict::Refused, "It is being removed. Wait for that.".to_owned()),
                 false => (RowVerdict::Skipped, format!("It is already the node {}.", same.name)),
             });
+        }
+        if let Some(same) = self.known.iter().find(|known| known.address == node.address) {
+            return Some((RowVerdict::Refused, nodes::probe::already(same).message));
+        }
+        if let Err(problem) = check_settings(node) {
+            let field = problem.field.as_deref().unwrap_or_default();
+            return Some((RowVerdict::Refused, format!("The {field} does not fit. {problem}")));
         }
         if let Some((first, same)) = self.earlier.iter().find(|(_, e)| e.address == node.address) {
             return Some(match same == node {
@@ -82,6 +92,11 @@ impl Sorter<'_> {
     }
 }
 
+fn check_settings(node: &Listed) -> Result<()> {
+    node.name.as_ref().map(|name| parse_field::<Label>("name", name)).transpose()?;
+    nodes::parse_placement(node.weight.unwrap_or(1), node.zone.as_deref()).map(drop)
+}
+
 impl Control {
     /// Reads a list and probes its nodes. Also gives those that are ready, in order.
     async fn examine_list(
@@ -93,6 +108,7 @@ impl Control {
         let mut db = self.read_with(actor, Permission::Manage).await?;
         let cluster = clusters::id_of(&mut db, cluster).await?;
         let Topology { nodes: present, has_copies, .. } = Topology::read(&mut db, cluster).await?;
+        let known = nodes::all(&mut db).await?;
         drop(db);
         let owned = import.clone();
         let Inventory { format, pools, rows: listed, mut notes } =
@@ -101,7 +117,7 @@ impl Control {
         let holder =
             |node: &NodeRow| (node.name.to_lowercase(), "A node of this cluster".to_owned());
         let names = present.iter().map(holder).collect();
-        let mut sorter = Sorter { present: &present, earlier: Vec::new(), names };
+        let mut sorter = Sorter { present: &present, known, earlier: Vec::new(), names };
         let (mut rows, mut new) = (Vec::<ImportRow>::new(), Vec::<NewNode>::new());
         for Row { line, node } in listed {
             let objection = match &node {
@@ -132,6 +148,13 @@ impl Control {
             return Err(Problem::conflict("text", message));
         }
 
+        // A file with a bad row may be no node list at all, and its other words no hosts to call.
+        if rows.iter().any(|row| row.verdict == RowVerdict::Refused) {
+            for row in rows.iter_mut().filter(|row| row.verdict == RowVerdict::Ready) {
+                row.reason = Some("It is probed once no row is refused.".to_owned());
+            }
+            new.clear();
+        }
         let outcomes = self.examine_each(new.clone()).await?;
         let unprobed = rows.iter_mut().filter(|row| row.verdict == RowVerdict::Ready);
         for (row, outcome) in unprobed.zip(outcomes) {
@@ -140,9 +163,6 @@ impl Control {
                 Err(problem) => {
                     row.verdict = RowVerdict::Refused;
                     row.reason = Some(match problem.field.as_deref() {
-                        Some(field @ ("name" | "zone" | "weight")) => {
-                            format!("The {field} does not fit. {problem}")
-                        }
                         Some("tls_ca") | None => return Err(problem),
                         Some(_) => problem.message,
                     });

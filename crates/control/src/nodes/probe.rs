@@ -133,7 +133,7 @@ async fn find_twin(
     Ok(twin)
 }
 
-fn already(node: &NodeRow) -> Problem {
+pub(crate) fn already(node: &NodeRow) -> Problem {
     let NodeRow { name, address, cluster, .. } = node;
     Problem::conflict(
         "address",

@@ -67,6 +67,10 @@ fn a_table_has_an_address_or_a_host_and_a_port() {
         "Address, zone and more\nsep=;\naddress;zone;name\na;z # old; new",
         &["4 a:11211 new z # old"],
     );
+    assert_rows(
+        "host,weight\na,2E+00\nb,1E+02\nTotal,102",
+        &["2 a:11211 2", "3 ! The weight", "4 ! It reads as a row of totals"],
+    );
     let notes = read("address,rack\na,1", None).unwrap().notes;
     assert_eq!(notes, ["These columns are not used: “rack”."]);
 }
@@ -122,6 +126,7 @@ fn what_cannot_be_read_at_all_is_told_why() {
         ("address,notes\n\na,\"open\nb,c\n", None, "Line 3: A quote opens"),
         ("host,Host\na,b", None, "Line 1: Two columns"),
         ("{\"pools\": {\n\"A\": ]}", None, "Line 2: This is not JSON"),
+        ("a:\n\tlisten: x\n  servers:\n   - b:1", None, "indented with tabs"),
         ("{\"route\": 1}", None, "no memcached pool"),
         (TWEMPROXY, Some("delta"), "pools are “alpha”, “beta”"),
         ("a:1", Some("alpha"), "Leave the pool out"),
@@ -131,4 +136,43 @@ fn what_cannot_be_read_at_all_is_told_why() {
         let message = read(text, pool).unwrap_err().message;
         assert!(message.contains(cause), "{message}");
     }
+}
+
+#[test]
+fn a_program_or_its_settings_are_no_list() {
+    let django = "\"\"\"Django settings\"\"\"\nimport os\nSECRET_KEY = 'abc:123'\n\
+                  DATABASES = {'default': {\n    'HOST': '',\n    \"HOST\": \"\",\n    'PORT': '',\n}}\n\
+                  CACHES = {'default': {'LOCATION': ['a:11211', 'b:11212', 'u:pw@c:11211']}}";
+    for (text, cause, nodes) in [
+        (django, "Line 3: This looks like a program", "a:11211 b:11212"),
+        ("-- routes\npools{ main = { backends = { \"a:11211\" } } }", "Line 2", "a:11211"),
+        ("require('routelib')", "Line 1: This looks like a program", ""),
+        ("; the cache\n[host]\nserver=a:11211", "Line 2: This looks like an ini", "a:11211"),
+        ("[memcached]\ncache1\n[web]\nweb1", "an Ansible inventory", ""),
+        ("cache1\n[all:children]\nweb", "Line 2: This looks like an ini", ""),
+        ("cache1 ansible_host=127.0.0.1", "a program or its settings", ""),
+        ("all:\n  hosts:\n    cache1:\n    web1:", "Line 3: This looks like settings in YAML", ""),
+        ("-m 64\n-l 127.0.0.1", "a program's options", ""),
+        ("<add address=\"a\" />", "a program or its settings", ""),
+    ] {
+        let message = read(text, None).unwrap_err().message;
+        assert!(message.contains(cause) && message.contains("not a node list"), "{message}");
+        assert_eq!(message.split_once("may be nodes: ").map_or("", |(_, found)| found), nodes);
+    }
+}
+
+#[test]
+fn the_words_of_a_sentence_are_no_hosts() {
+    assert_rows("Please add a:1", &["1 ! “Please” reads as", "1 ! “add” reads as", "1 a:1"]);
+    assert_rows(
+        "red, blue # x = y, my nodes\nc1 c2 [fd00::1] /run/a=b",
+        &[
+            "1 red:11211",
+            "1 blue:11211",
+            "2 c1:11211",
+            "2 c2:11211",
+            "2 [fd00::1]:11211",
+            "2 /run/a=b",
+        ],
+    );
 }

@@ -1,9 +1,12 @@
 //! Importing a list of nodes through the REST API.
 
+use std::{io::ErrorKind, net::TcpListener};
+
 use base64::{Engine, prelude::BASE64_STANDARD};
 use memdeck_local::{Memcached, free_port};
 use serde_json::{Value, json};
 
+use super::shell::{Shell, assert_row};
 use crate::harness::Memdeck;
 
 const PREVIEWS: &str = "/clusters/default/import-previews";
@@ -80,4 +83,36 @@ async fn a_bad_row_is_told_by_its_line_and_nothing_is_added() {
     }
     assert!(memdeck.api.items("/clusters/default/nodes").await.is_empty());
     assert!(memdeck.api.items("/clusters/default/operations").await.is_empty());
+}
+
+#[tokio::test]
+async fn nothing_is_dialled_while_a_row_is_refused() {
+    let (memdeck, nodes) = Memdeck::with_nodes(1).await;
+    let shell = Shell::of(&memdeck);
+    shell.run("cluster add eu");
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let unused = TcpListener::bind("127.0.0.1:0").unwrap();
+    listener.set_nonblocking(true).unwrap();
+    let at = listener.local_addr().unwrap();
+    for (text, cause) in [
+        (format!("CACHES = {{\n 'default': {{\n  'LOCATION': '{at}',\n }}\n}}"), "not a node list"),
+        (format!("pools{{ main = {{ backends = {{ \"{at}\" }} }} }}"), "not a node list"),
+        (format!("[memcached:children]\n{at}"), "not a node list"),
+        (format!("{at}\n127.0.0.1:99999"), "Line 2: The port"),
+        (format!("{at}:1\n{}:0", unused.local_addr().unwrap()), "Line 2: The weight"),
+        (format!("{at}\n{}", nodes[0].address()), "Line 2: That server is already the node"),
+    ] {
+        shell.write("nodes", text);
+        shell.fails(2, "node import nodes --cluster eu", cause);
+    }
+    let (table, _) = shell.exits(2, "node import nodes --cluster eu --dry-run");
+    assert_row(&table, &format!("1 {at} – – – not probed"));
+    let import = json!({"text": format!("{at}\n127.0.0.1:0")});
+    memdeck.api.post(IMPORTS, import).await.refused(422, "text", "Line 2");
+    assert_eq!(listener.accept().unwrap_err().kind(), ErrorKind::WouldBlock);
+
+    // The listener would have noticed.
+    shell.write("nodes", at.to_string());
+    shell.exits(2, "node import nodes");
+    listener.accept().unwrap();
 }
