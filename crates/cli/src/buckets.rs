@@ -5,7 +5,7 @@ use memdeck_model::{
     buckets::{Activity, Bucket, BucketChange, BucketFilter, BucketLogin, Rotation},
     copies::Copies,
     format::{self, megabytes, or_unknown},
-    limits::{BucketMode, Limits},
+    limits::{BucketMode, LimitChanges, Limits},
     stats::Range,
     usage::Usage,
 };
@@ -149,6 +149,9 @@ pub struct Settings {
     /// Whether its clients can follow its changes
     #[arg(long)]
     notifications: Option<bool>,
+    /// Whether it is protected from deletion
+    #[arg(long)]
+    protected: Option<bool>,
     /// At each gateway, or `none`
     #[arg(long, value_name = "N")]
     max_ops_per_second: Option<OrNone<u32>>,
@@ -167,14 +170,13 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// A request replaces all limits, so those without a flag are taken from `old`.
-    fn change(self, old: Limits) -> BucketChange {
-        let limits = Limits {
-            ops_per_second: patch(self.max_ops_per_second).unwrap_or(old.ops_per_second),
-            connections: patch(self.max_connections).unwrap_or(old.connections),
-            value_bytes: patch(self.max_value_bytes).unwrap_or(old.value_bytes),
-            default_ttl_seconds: patch(self.default_ttl_seconds).unwrap_or(old.default_ttl_seconds),
-            max_ttl_seconds: patch(self.max_ttl_seconds).unwrap_or(old.max_ttl_seconds),
+    fn change(self) -> BucketChange {
+        let limits = LimitChanges {
+            ops_per_second: patch(self.max_ops_per_second),
+            connections: patch(self.max_connections),
+            value_bytes: patch(self.max_value_bytes),
+            default_ttl_seconds: patch(self.default_ttl_seconds),
+            max_ttl_seconds: patch(self.max_ttl_seconds),
         };
         let split = |list: String| list.split(',').map(str::to_owned).collect::<Vec<String>>();
         BucketChange {
@@ -183,7 +185,8 @@ impl Settings {
             port: patch(self.port),
             networks: patch(self.networks).map(|list| list.map(split).unwrap_or_default()),
             copies: self.copies,
-            limits: (limits != old).then_some(limits),
+            limit_changes: (limits != LimitChanges::default()).then_some(limits),
+            protected: self.protected,
             mode: self.mode,
             anonymous: self.anonymous,
             notifications: self.notifications,
@@ -252,17 +255,16 @@ pub(crate) fn run(session: &Session, verb: Verb) -> Result {
             crate::stats::cached_names(session, &path(&name), range)
         }
         Verb::Add { name, quota_mb, cluster, settings } => {
-            let mut new = json!(BucketChange {
-                quota_mb: Some(quota_mb),
-                ..settings.change(Limits::default())
-            });
+            let mut change = settings.change();
+            change.limits = change.limit_changes.take().map(|it| it.applied_to(Limits::default()));
+            let mut new = json!(BucketChange { quota_mb: Some(quota_mb), ..change });
             (new["name"], new["cluster"]) = (json!(name), json!(cluster));
             reveal(session, &session.post("/buckets", new)?, "Created")
         }
         Verb::Set { name, quota_mb, settings, transfer, consent } => {
             let (path, done) = (path(&name), format!("Saved the bucket {name}."));
             let old: Bucket = typed(&session.get(&path)?)?;
-            let change = transfer.add_to(BucketChange { quota_mb, ..settings.change(old.limits) });
+            let change = transfer.add_to(BucketChange { quota_mb, ..settings.change() });
             if change.copies.is_some_and(|copies| copies != old.copies) {
                 Doomed { name, consent }.ask(session, &path, "Change the copies of")?;
             } else if change.flush.is_some() {

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     copies::Copies,
-    limits::{BucketMode, Limits},
+    limits::{BucketMode, LimitChanges, Limits},
     names::{BucketId, Secret},
     problem::Problem,
     usage::Usage,
@@ -45,6 +45,9 @@ pub struct Bucket {
     /// Whether its clients can follow its changes.
     #[serde(default)]
     pub notifications: bool,
+    /// Whether it is protected from deletion.
+    #[serde(default)]
+    pub protected: bool,
     /// Until when the secret from before the last rotation still logs in.
     pub old_secret_expires_at: Option<DateTime<Utc>>,
     /// Its traffic in the last ten seconds. Null if no gateway reported in that time.
@@ -96,6 +99,9 @@ pub struct NewBucket {
     /// By default off.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub notifications: Option<bool>,
+    /// Whether it is protected from deletion. By default not.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub protected: Option<bool>,
 }
 
 /// Changes to a bucket. What is left out stays as it is.
@@ -125,6 +131,12 @@ pub struct BucketChange {
     pub copies: Option<Copies>,
     /// Replaces all of them.
     pub limits: Option<Limits>,
+    /// Changes some of them, and keeps the others.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub limit_changes: Option<LimitChanges>,
+    /// Whether it is protected from deletion.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub protected: Option<bool>,
     pub mode: Option<BucketMode>,
     /// True takes the role from any other bucket.
     pub anonymous: Option<bool>,

@@ -2,7 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::problem::{Problem, in_range};
+use crate::{
+    patch::present,
+    problem::{Problem, in_range},
+};
 
 /// The longest default or maximum time to live: ten years.
 pub const MAX_TTL_SECONDS: u32 = 10 * 365 * 24 * 3600;
@@ -59,6 +62,35 @@ impl Limits {
             limit.map(|limit| in_range(field, limit.into(), 1..=most)).transpose()?;
         }
         Ok(())
+    }
+}
+
+/// Changes to a bucket's limits. What is left out stays as it is, and null lifts a limit.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(default, deny_unknown_fields)]
+pub struct LimitChanges {
+    #[serde(deserialize_with = "present", skip_serializing_if = "Option::is_none")]
+    pub ops_per_second: Option<Option<u32>>,
+    #[serde(deserialize_with = "present", skip_serializing_if = "Option::is_none")]
+    pub connections: Option<Option<u32>>,
+    #[serde(deserialize_with = "present", skip_serializing_if = "Option::is_none")]
+    pub value_bytes: Option<Option<u32>>,
+    #[serde(deserialize_with = "present", skip_serializing_if = "Option::is_none")]
+    pub default_ttl_seconds: Option<Option<u32>>,
+    #[serde(deserialize_with = "present", skip_serializing_if = "Option::is_none")]
+    pub max_ttl_seconds: Option<Option<u32>>,
+}
+
+impl LimitChanges {
+    pub fn applied_to(self, old: Limits) -> Limits {
+        Limits {
+            ops_per_second: self.ops_per_second.unwrap_or(old.ops_per_second),
+            connections: self.connections.unwrap_or(old.connections),
+            value_bytes: self.value_bytes.unwrap_or(old.value_bytes),
+            default_ttl_seconds: self.default_ttl_seconds.unwrap_or(old.default_ttl_seconds),
+            max_ttl_seconds: self.max_ttl_seconds.unwrap_or(old.max_ttl_seconds),
+        }
     }
 }
 

@@ -76,8 +76,10 @@ fn with_settings(dialog: Dialog, bucket: Option<&Bucket>, data: &Data) -> Dialog
         .hint("With two or more, losing a node loses no key. The quota counts every copy.");
     let (port, anonymous) = bucket.map_or((data.free_port, false), |it| (it.port, it.anonymous));
     let networks = networks(bucket);
+    let is_protected = bucket.is_some_and(|bucket| bucket.protected);
+    let protected = Field::flag("protected", "Protect from deletion", is_protected);
     if data.own_tenant.is_some() {
-        let dialog = dialog.field(quota).field(copies).field(application);
+        let dialog = dialog.field(quota).field(copies).field(application).field(protected);
         return if port.is_some() { dialog.field(networks) } else { dialog };
     }
     let without_login = vec![
@@ -91,6 +93,7 @@ fn with_settings(dialog: Dialog, bucket: Option<&Bucket>, data: &Data) -> Dialog
         .field(Field::choice("tenant", "Tenant", tenants).value(tenant).half())
         .field(copies)
         .field(application)
+        .field(protected)
         .fold("Access without a login", port.is_some() || anonymous, without_login)
 }
 
@@ -123,6 +126,7 @@ pub fn create(data: &Data) -> Dialog {
             networks: Some(values.list("networks")),
             anonymous: Some(values.flag("anonymous")),
             copies: Some(parse_field("copies", &values.text("copies"))?),
+            protected: Some(values.flag("protected")),
             ..NewBucket::default()
         };
         let login = actions::create_bucket(bucket).await??;
@@ -183,6 +187,7 @@ pub fn edit(latest: Memo<Bucket>, data: &Data) -> Dialog {
             networks: values.if_changed("networks", values.list("networks")),
             anonymous: values.if_changed("anonymous", values.flag("anonymous")),
             copies: values.if_changed("copies", parse_field("copies", &values.text("copies"))?),
+            protected: values.if_changed("protected", values.flag("protected")),
             ..BucketChange::default()
         };
         let bucket = latest.try_get_untracked().unwrap_or_else(|| bucket.clone());
@@ -283,6 +288,10 @@ pub fn flush(bucket: Bucket) -> Dialog {
 }
 
 pub fn delete(bucket: Bucket) -> Dialog {
+    if bucket.protected {
+        return Dialog::new(format!("{} is protected", bucket.name))
+            .text("To delete it, first choose Edit and turn off “Protect from deletion”.");
+    }
     Dialog::new(format!("Delete {}?", bucket.name))
         .text("Its keys, its secret and its charts are gone for good, and its clients' connections close.")
         .figures(stakes(&bucket))

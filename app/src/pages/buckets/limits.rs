@@ -3,7 +3,7 @@
 use leptos::prelude::*;
 use memdeck_model::{
     buckets::{Bucket, BucketChange},
-    limits::{BucketMode, Limits, MAX_LIMIT, MAX_TTL_SECONDS},
+    limits::{BucketMode, LimitChanges, Limits, MAX_LIMIT, MAX_TTL_SECONDS},
     people::Permission::{Manage, ManageBuckets},
     problem::{Problem, in_range, parse_field},
 };
@@ -75,8 +75,10 @@ pub fn refusals(live: Live) -> AnyView {
     card("Refusals", vec![range], facts(Metric::REFUSALS.iter().map(count).collect()))
 }
 
-fn read_limit(values: &Values, field: &str, most: u32) -> Result<Option<u32>, Problem> {
-    values.optional_number(field)?.map(|limit| in_range(field, limit, 1..=most)).transpose()
+/// None for a field that was left alone, or that the form does not have.
+fn changed_limit(values: &Values, field: &str, most: u32) -> Result<Option<Option<u32>>, Problem> {
+    let limit = values.optional_number(field)?.map(|limit| in_range(field, limit, 1..=most));
+    Ok(values.if_changed(field, limit.transpose()?))
 }
 
 /// Suspension and the limits on traffic hold a tenant in, so they are for an `operator` alone.
@@ -113,20 +115,21 @@ fn edit(bucket: Bucket, operator: bool) -> Dialog {
             "A longer one, or none, is cut to this.",
         ))
         .action("Save", async move |values| {
-            let mut limits = had;
-            if operator {
-                limits.ops_per_second = read_limit(&values, "limits.ops_per_second", MAX_LIMIT)?;
-                limits.connections = read_limit(&values, "limits.connections", MAX_LIMIT)?;
-                limits.value_bytes = read_limit(&values, "limits.value_bytes", MAX_LIMIT)?;
-            }
-            limits.default_ttl_seconds =
-                read_limit(&values, "limits.default_ttl_seconds", MAX_TTL_SECONDS)?;
-            limits.max_ttl_seconds =
-                read_limit(&values, "limits.max_ttl_seconds", MAX_TTL_SECONDS)?;
+            let limits = LimitChanges {
+                ops_per_second: changed_limit(&values, "limits.ops_per_second", MAX_LIMIT)?,
+                connections: changed_limit(&values, "limits.connections", MAX_LIMIT)?,
+                value_bytes: changed_limit(&values, "limits.value_bytes", MAX_LIMIT)?,
+                default_ttl_seconds: changed_limit(
+                    &values,
+                    "limits.default_ttl_seconds",
+                    MAX_TTL_SECONDS,
+                )?,
+                max_ttl_seconds: changed_limit(&values, "limits.max_ttl_seconds", MAX_TTL_SECONDS)?,
+            };
             let chosen = values.optional("mode").map(|it| parse_field("mode", &it)).transpose()?;
-            // Only what was changed here is sent, so that an old form cannot undo a suspension.
+            // Only what was changed here is sent, so that an old form undoes no one else's change.
             let change = BucketChange {
-                limits: Some(limits).filter(|it| *it != had),
+                limit_changes: Some(limits),
                 mode: chosen.filter(|it| *it != mode),
                 ..BucketChange::default()
             };

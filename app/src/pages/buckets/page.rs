@@ -119,6 +119,10 @@ fn settings(bucket: Memo<Bucket>) -> AnyView {
         ("Tenant", fact(|bucket| bucket.tenant.clone())),
         ("Application", fact(|bucket| bucket.application.clone())),
         (
+            "Deletion",
+            fact(|bucket| if bucket.protected { "Protected" } else { "Allowed" }.to_owned()),
+        ),
+        (
             "Shared port",
             site.with_value(|site| site.gateway_address(site.gateway.port())).into_any(),
         ),

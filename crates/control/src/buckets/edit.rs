@@ -61,9 +61,9 @@ impl Control {
         sqlx::query(
             "insert into buckets
                  (name, cluster_id, tenant_id, application, quota_mb, port, networks, anonymous, token, secret_hash,
-                  copies, limits, mode, notifications)
+                  copies, limits, mode, notifications, protected)
              values ($1, (select id from clusters where name = $2), (select id from tenants where name = $3),
-                     $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14)",
+                     $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15)",
         )
         .bind(name.as_str())
         .bind(cluster)
@@ -79,6 +79,7 @@ impl Control {
         .bind(Json(limits))
         .bind(mode.as_str())
         .bind(new.notifications.unwrap_or(false))
+        .bind(new.protected.unwrap_or(false))
         .execute(change.db())
         .await
         .or_problem()?;
@@ -104,7 +105,8 @@ impl Control {
             tenant: given(&wanted.tenant).unwrap_or(&before.tenant),
             port: wanted.port.unwrap_or(old_walls.port),
             anonymous: wanted.anonymous.unwrap_or(before.anonymous),
-            limits: wanted.limits.unwrap_or(before.limits),
+            limits: (wanted.limit_changes.unwrap_or_default())
+                .applied_to(wanted.limits.unwrap_or(before.limits)),
             mode: wanted.mode.unwrap_or(before.mode),
         };
         walls.authorize(actor, &old_walls)?;
@@ -126,6 +128,7 @@ impl Control {
             mode: walls.mode,
             copies: wanted.copies.unwrap_or(before.copies),
             notifications: wanted.notifications.unwrap_or(before.notifications),
+            protected: wanted.protected.unwrap_or(before.protected),
             ..before.clone()
         };
         let transfer = Transfer::of(&wanted, &before, &after)?;
@@ -148,7 +151,7 @@ impl Control {
         sqlx::query(
             "update buckets set tenant_id = (select id from tenants where name = $2), application = $3,
                  quota_mb = $4, port = $5, networks = $6, anonymous = $7, copies = $8, limits = $9, mode = $10,
-                 notifications = $11
+                 notifications = $11, protected = $12
              where id = $1",
         )
         .bind(after.id.0)
@@ -162,6 +165,7 @@ impl Control {
         .bind(Json(after.limits))
         .bind(after.mode.as_str())
         .bind(after.notifications)
+        .bind(after.protected)
         .execute(change.db())
         .await
         .or_problem()?;
@@ -194,6 +198,11 @@ impl Control {
         if bucket.mode == BucketMode::Suspended {
             // Else its tenant could end the suspension by creating it again.
             actor.require(Permission::Manage).map_err(|problem| problem.at("mode"))?;
+        }
+        if bucket.protected {
+            let message =
+                format!("The bucket {name} is protected from deletion. Turn that off first.");
+            return Err(Problem::conflict("protected", message));
         }
         flush::renew_tokens(change.db(), &[bucket.id.0]).await?;
         sqlx::query("delete from buckets where id = $1")
@@ -228,6 +237,7 @@ fn edits(before: Option<&Bucket>, after: Option<&Bucket>) -> Edits {
     note("networks", |bucket| Some(bucket.networks.join(" ")));
     note("anonymous", |bucket| text(Some(bucket.anonymous)));
     note("notifications", |bucket| text(Some(if bucket.notifications { "on" } else { "off" })));
+    note("protection", |bucket| text(Some(if bucket.protected { "on" } else { "off" })));
     note("mode", |bucket| text(Some(bucket.mode)));
     note("most ops a second", |bucket| text(bucket.limits.ops_per_second));
     note("most connections", |bucket| text(bucket.limits.connections));

@@ -63,6 +63,7 @@ struct BucketRow {
     networks: Vec<String>,
     anonymous: bool,
     notifications: bool,
+    protected: bool,
     old_secret_expires_at: Option<DateTime<Utc>>,
     created_at: DateTime<Utc>,
 }
@@ -84,6 +85,7 @@ impl From<BucketRow> for Bucket {
             networks: row.networks,
             anonymous: row.anonymous,
             notifications: row.notifications,
+            protected: row.protected,
             old_secret_expires_at: row.old_secret_expires_at.filter(|end| *end > Utc::now()),
             activity: None,
             created_at: row.created_at,

@@ -51,7 +51,7 @@ impl<'a> Walls<'a> {
         actor.require(Permission::Manage).map_err(|mut problem| {
             if field.starts_with("limits.") {
                 problem.message +=
-                    " As `limits` replaces them all, repeat this one's present value.";
+                    " As `limits` replaces them all, use `limit_changes` for the others.";
             }
             problem.at(field)
         })

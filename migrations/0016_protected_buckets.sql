@@ -1,0 +1,2 @@
+-- A protected bucket cannot be deleted.
+alter table buckets add protected boolean not null default false;
