@@ -17,6 +17,7 @@ mod consoles;
 mod credentials;
 mod diagnostics;
 mod disk;
+mod dry_run;
 mod events;
 mod forecast;
 mod gateways;
@@ -55,6 +56,7 @@ pub use analytics::{Retention, series_as_csv};
 pub use consoles::{Candidate, Leader, Lease, Standing, Term};
 pub use credentials::{LostCredentials, reset_key};
 pub use disk::{DataDisk, postgres_disk_is_full};
+pub use dry_run::DryRun;
 pub use forecast::Freshness;
 pub use monitor::Monitor;
 pub use ranking::{Order, Ranking};
@@ -135,6 +137,12 @@ pub enum OpenError {
 pub struct Control(Arc<Shared>);
 
 struct Shared {
+    /// This and the next are kept to make the `Control` of a dry run.
+    settings: Settings,
+    term: Term,
+    dry_run_turns: dry_run::Turns,
+    /// None in the real one.
+    dry_run: Option<dry_run::Baseline>,
     pool: PgPool,
     /// For judging and fencing nodes alone, so that no amount of other work keeps those waiting.
     failover_pool: PgPool,
@@ -160,13 +168,20 @@ struct Shared {
 }
 
 impl Control {
-    /// Connects, migrates and loads the routing. Nothing runs until [`Self::run_workers`], and
-    /// nothing is stored once `term` is over.
-    pub async fn open(settings: Settings, term: &Term) -> Result<Self, OpenError> {
-        let vault = credentials::open_vault(&settings.database, &settings.key_file).await?;
-        let control = Self(Arc::new(Shared {
-            failover_pool: store::failover_pool(settings.database.clone(), term),
-            pool: store::connect(settings.database, term).await?,
+    fn assemble(
+        settings: Settings,
+        term: &Term,
+        vault: vault::Vault,
+        (pool, failover_pool): (PgPool, PgPool),
+        dry_run: Option<dry_run::Baseline>,
+    ) -> Self {
+        Self(Arc::new(Shared {
+            settings: settings.clone(),
+            term: term.clone(),
+            dry_run_turns: dry_run::Turns::default(),
+            dry_run,
+            failover_pool,
+            pool,
             vault,
             hub: gateways::Hub::during(term.clone()),
             fences: nodes::fence::Fences::default(),
@@ -185,7 +200,16 @@ impl Control {
             gateway_address: settings.gateway_address,
             retention: settings.retention,
             monitor: settings.monitor,
-        }));
+        }))
+    }
+
+    /// Connects, migrates and loads the routing. Nothing runs until [`Self::run_workers`], and
+    /// nothing is stored once `term` is over.
+    pub async fn open(settings: Settings, term: &Term) -> Result<Self, OpenError> {
+        let vault = credentials::open_vault(&settings.database, &settings.key_file).await?;
+        let pool = store::connect(settings.database.clone(), term).await?;
+        let pools = (pool, store::failover_pool(settings.database.clone(), term));
+        let control = Self::assemble(settings.clone(), term, vault, pools, None);
         control.recall_gateways().await?;
         control.refresh_snapshot().await?;
         if let Some(password) = &settings.admin_password {

@@ -63,6 +63,7 @@ impl Control {
         let cause = match (owner, TcpListener::bind(SocketAddr::new(gateway.ip(), port)).await) {
             (Some(owner), _) => format!("is in use by {owner}"),
             (None, Ok(_)) => return Ok(Some(port)),
+            (None, Err(_)) if self.would_have_closed(port) => return Ok(Some(port)),
             (None, Err(error)) if error.kind() == io::ErrorKind::AddrInUse => {
                 "is in use by another program".to_owned()
             }

@@ -218,6 +218,10 @@ impl Control {
 
     /// A transaction that sees one moment, and changes nothing.
     pub(crate) async fn view(&self) -> Result<Transaction<'static, Postgres>> {
+        if self.is_dry_run() {
+            // All of it is one such transaction already.
+            return self.0.pool.begin().await.or_problem();
+        }
         self.0.pool.begin_with("begin isolation level repeatable read read only").await.or_problem()
     }
 
@@ -273,6 +277,10 @@ impl Change<'_> {
 
     /// Commits, publishes the new snapshot, and returns its version.
     pub async fn publish(mut self) -> Result<u64> {
+        if self.control.is_dry_run() {
+            // It has no gateways.
+            return self.commit().await.map(|()| 0);
+        }
         sqlx::query("update installation set snapshot_version = snapshot_version + 1")
             .execute(self.db())
             .await

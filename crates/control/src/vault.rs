@@ -16,6 +16,7 @@ const NONCE_BYTES: usize = 24;
 /// The first byte of a sealed value. The nonce and the ciphertext follow.
 const FORMAT: u8 = 1;
 
+#[derive(Clone)]
 pub(crate) struct Vault {
     cipher: XChaCha20Poly1305,
 }

@@ -7,6 +7,7 @@ mod buckets;
 mod cached;
 mod clusters;
 mod consoles;
+mod dry_runs;
 mod events;
 mod gateways;
 mod insight;
@@ -76,6 +77,7 @@ pub fn router(control: Control) -> Router {
         .merge(users::routes())
         .merge(gateways::routes())
         .merge(consoles::routes())
+        .merge(dry_runs::routes())
         .merge(system::routes())
         .split_for_parts();
     describe_access_and_errors(&mut document);

@@ -5,7 +5,7 @@
 
 mod dump;
 mod restore;
-mod schema;
+pub(crate) mod schema;
 
 use memdeck_model::problem::Problem;
 use serde::{Deserialize, Serialize};

@@ -17,7 +17,7 @@ const NOT_COPIED: [&str; 7] = [
 ];
 
 /// The names of all that any migration creates of one `kind`, such as `table`.
-fn created(kind: &str) -> Vec<&'static str> {
+pub(crate) fn created(kind: &str) -> Vec<&'static str> {
     let opening = format!("create {kind} ");
     let lines = MIGRATIONS.iter().flat_map(|migration| migration.sql.as_str().lines());
     lines.filter_map(|line| line.strip_prefix(&opening)?.split([' ', '(']).next()).collect()

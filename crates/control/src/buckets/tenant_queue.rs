@@ -175,6 +175,7 @@ impl Control {
         requester: Option<Requester>,
     ) -> Result<BucketTransaction<'a>> {
         let mut turn: Option<Turn<'a>> = None;
+        let requester = requester.filter(|_| !self.is_dry_run());
         if let Some((requester, tenant)) = requester.zip(actor.tenant_id()) {
             sleep(self.0.tenant_queue.admit(requester, Instant::now())?).await;
             turn = Some(self.0.tenant_queue.await_turn(tenant).await?);

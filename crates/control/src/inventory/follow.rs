@@ -96,6 +96,11 @@ impl Control {
         repeat("names", || sleep(ASK_EVERY), step).await;
     }
 
+    /// One step, in which no node leaves.
+    pub(crate) async fn follow_names_once(&self) -> Result<()> {
+        self.follow_each(&Mutex::default(), 0).await
+    }
+
     async fn follow_each(&self, absences: &Mutex<Absences>, turn: usize) -> Result<()> {
         let followers: Vec<Follower> = sqlx::query_as(
             "select id, name, follows, followed_addresses, follow_problem from clusters where follows is not null",

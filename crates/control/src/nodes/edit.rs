@@ -287,6 +287,9 @@ impl Control {
         megabytes: u64,
     ) -> Result<(), NodeError> {
         let mut admin = Admin::connect(&node.endpoint(&self.0.vault), PROBE_WAIT).await?;
+        if self.is_dry_run() {
+            return Ok(());
+        }
         within(PROBE_WAIT, admin.set_memory_limit(megabytes)).await?;
         self.0.collector.note_memory_limit(node.id, megabytes * MB);
         Ok(())

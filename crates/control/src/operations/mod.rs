@@ -2,6 +2,7 @@
 //! submodules.
 
 mod driver;
+mod dry_run;
 mod pause;
 mod preview;
 mod request;
@@ -19,6 +20,7 @@ use memdeck_model::{
 };
 use sqlx::{FromRow, PgConnection, types::Json};
 
+pub(crate) use self::dry_run::finish_without_copying;
 use crate::{
     Actor, Control, Result, clusters,
     events::{Edits, Entry},

@@ -165,6 +165,7 @@ fn expected(route: &str) -> (Open, Value) {
         "get /buckets/{name}" | "get /buckets/{name}/stats" | "get /tenants/{name}" => ToOwnViewers,
         "get /tenants/{name}/stats" => ToOwnViewers,
         "get /applications/{name}/stats" => ToAllViewers,
+        "post /dry-runs" => ToAllManagers,
         "post /buckets" | "post /applications/{name}/flush" => ToAllManagers,
         "get /buckets" | "get /tenants" | "get /applications" | "get /events"
         | "get /events.csv" => ToAllViewers,
