@@ -19,6 +19,8 @@ pub(crate) enum Exit {
     /// `status` has found some, or `node can-stop` a risk.
     Trouble = 8,
     TimedOut = 9,
+    /// `apply --check` has found a difference.
+    Drift = 10,
 }
 
 impl Exit {

@@ -40,7 +40,8 @@ The commands from `status` to `api` call a console:
 
 Their exit codes:
   0 done   1 failed    2 bad input    3 not allowed        4 not found   5 conflict
-  6 console away       7 operation failed or cancelled     8 trouble     9 timed out";
+  6 console away       7 operation failed or cancelled     8 trouble     9 timed out
+  10 `apply --check` found a difference";
 
 #[derive(Subcommand)]
 pub enum Command {

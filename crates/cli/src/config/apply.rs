@@ -18,9 +18,10 @@ use super::{
     file::Config,
     plan::{Action, Difference, FieldDifference, Plan, Step, Target},
     state::State,
+    truncation,
 };
 use crate::{
-    failure::{Exit, Failure, Result},
+    failure::{Exit, Result},
     input::{self, Consent},
     nodes,
     operations::{ASK_EVERY, Patience},
@@ -38,9 +39,12 @@ const MAX_NAMED: usize = 10;
 pub struct Apply {
     /// A file such as `memdeck export` writes, or - for standard input
     file: PathBuf,
-    /// Show the difference, and change nothing
+    /// Show the difference, have the console validate it, and change nothing
     #[arg(long)]
     dry_run: bool,
+    /// A dry run that exits with 10 if there is a difference
+    #[arg(long)]
+    check: bool,
     /// Also delete what the file's sections lack
     #[arg(long)]
     prune: bool,
@@ -57,8 +61,11 @@ pub struct Apply {
 }
 
 pub(crate) fn apply(session: &Session, arguments: Apply) -> Result {
-    let Apply { file, dry_run, prune, tls_ca, username, consent, patience } = arguments;
-    let config = Config::parse(&input::text_file(&file, MAX_FILE_BYTES)?)?;
+    let Apply { file, dry_run, check, prune, tls_ca, username, consent, patience } = arguments;
+    let dry_run = dry_run || check;
+    let text = input::text_file(&file, MAX_FILE_BYTES)?.replace("\r\n", "\n").replace('\r', "\n");
+    truncation::check_whole(&text)?;
+    let mut config = Config::parse(&text)?;
     let access = NewNode {
         tls_ca: input::certificates(tls_ca.as_deref())?,
         username,
@@ -66,7 +73,9 @@ pub(crate) fn apply(session: &Session, arguments: Apply) -> Result {
         ..NewNode::default()
     };
     let state = State::read(session)?;
+    config.respell(&state);
     let plan = Plan::new(&state, &config, prune, &access)?;
+    truncation::check_old_export(&text, &plan)?;
     if !session.json {
         plan.differences.iter().try_for_each(show)?;
     }
@@ -75,7 +84,13 @@ pub(crate) fn apply(session: &Session, arguments: Apply) -> Result {
         let more = if plan.kept.len() > MAX_NAMED { " and more" } else { "" };
         print::note(&format!("Not in the file, and kept without --prune: {named}{more}."));
     }
-    plan.check(session)?;
+    let steps: Option<Vec<&Step>> = plan.validate(session)?;
+    let validated = steps.is_some();
+    match (validated, dry_run) {
+        (true, _) => {}
+        (false, true) => print::note("Not validated: this token may change nothing."),
+        (false, false) => return Err(Exit::NotAllowed.because("This token may change nothing.")),
+    }
 
     let mut run = Run { session, patience, secrets: Vec::new() };
     let mut outcome: Result = Ok(());
@@ -87,20 +102,26 @@ pub(crate) fn apply(session: &Session, arguments: Apply) -> Result {
         {
             consent.ask(|| Ok("This deletes or flushes. Go on?".to_owned()))?;
         }
-        outcome = run.all(&plan.steps);
+        outcome = (steps.into_iter().flatten())
+            .try_for_each(|step| run.one(step).map_err(|failure| failure.about(&step.subject)));
     }
     // Also after a failure, as the secrets that were made cannot be asked for again.
     if session.json {
         let (changes, applied) = (&plan.differences, !dry_run && outcome.is_ok());
-        print::json(
-            &json!({"changes": changes, "kept": plan.kept, "applied": applied, "secrets": run.secrets}),
-        )?;
+        print::json(&json!({
+            "changes": changes, "kept": plan.kept, "validated": validated, "applied": applied,
+            "secrets": run.secrets,
+        }))?;
     } else if outcome.is_ok() {
         print::line(&match plan.differences.len() {
             0 => "No difference.".to_owned(),
+            count if !validated => format!("It has {}.", plural(count, "difference")),
             count if dry_run => format!("It would apply {}.", plural(count, "change")),
             count => format!("Applied {}.", plural(count, "change")),
         })?;
+    }
+    if check && !plan.differences.is_empty() {
+        return Err(Exit::Drift.because("The configuration differs from the file."));
     }
     outcome.map_err(|failure| {
         failure
@@ -141,30 +162,6 @@ struct Run<'a> {
 }
 
 impl Run<'_> {
-    /// A step that conflicts is tried again after the others, one of which may make room for it.
-    fn all(&mut self, steps: &[Step]) -> Result {
-        let mut left: Vec<&Step> = steps.iter().collect();
-        loop {
-            let (mut put_off, mut first) = (Vec::<&Step>::new(), None::<Failure>);
-            for step in &left {
-                let Err(failure) = self.one(step) else { continue };
-                // What it refers to may be among those that are put off.
-                let follows_from_first =
-                    first.is_some() && matches!(failure.exit, Exit::BadInput | Exit::NotFound);
-                if failure.exit != Exit::Conflict && !follows_from_first {
-                    return Err(failure.about(&step.subject));
-                }
-                first.get_or_insert(failure.about(&step.subject));
-                put_off.push(step);
-            }
-            match first {
-                None => return Ok(()),
-                Some(failure) if put_off.len() == left.len() => return Err(failure),
-                Some(_) => left = put_off,
-            }
-        }
-    }
-
     fn one(&mut self, step: &Step) -> Result {
         let session = self.session;
         let path = match &step.target {
@@ -191,7 +188,7 @@ impl Run<'_> {
         let began = Instant::now();
         while step.body["follows"].is_string() && began.elapsed() < FIRST_NODE_WAIT {
             let cluster: Cluster = typed(&session.get(&path)?)?;
-            if cluster.nodes > 0 || cluster.follow_problem.is_some() {
+            if !cluster.followed_addresses.is_empty() || cluster.follow_problem.is_some() {
                 break;
             }
             sleep(ASK_EVERY);

@@ -1,89 +1,100 @@
-//! Finds, before anything changes, what would stop a plan half way.
+//! Has the console try a plan on a copy of its configuration, before anything changes.
 
 use std::collections::HashMap;
 
-use memdeck_model::{MB, nodes::Probe};
-use serde_json::Value;
+use memdeck_model::clusters::Cluster;
+use serde::Deserialize;
+use serde_json::{Value, json};
 
 use super::{
-    plan::{Action, Difference, Plan},
-    state::{BUCKETS, CLUSTERS, Section, TENANTS, USERS},
+    plan::{Action, Plan, Step, Target},
+    state::BUCKETS,
 };
 use crate::{
-    failure::{Exit, Result},
-    print,
-    session::{Session, typed},
+    failure::{Exit, Failure, Result},
+    session::{Session, part, typed},
 };
 
+/// The answer of `POST /dry-runs`.
+#[derive(Deserialize)]
+struct DryRun {
+    order: Vec<usize>,
+    refusals: Vec<RefusedCall>,
+    clusters: Vec<Cluster>,
+}
+
+#[derive(Deserialize)]
+struct RefusedCall {
+    call: usize,
+    status: u16,
+    detail: String,
+    field: Option<String>,
+}
+
+impl Step {
+    fn call(&self) -> Value {
+        let path = match &self.target {
+            Target::Path(path) => path.clone(),
+            Target::Node(address) => format!("/nodes/{}", part(address)),
+        };
+        json!({"method": self.method.as_str(), "path": path, "body": self.body})
+    }
+}
+
 impl Plan<'_> {
-    pub fn check(&self, session: &Session) -> Result {
-        let buckets = self.outcome(&BUCKETS).unwrap_or_default();
-        self.check_references()?;
-        self.check_claims(&buckets)?;
-        for (name, tenant) in self.outcome(&TENANTS).unwrap_or_default() {
-            let needed = quotas(&buckets, "tenant", &name);
-            if let Some(quota) = tenant["quota_mb"].as_u64().filter(|quota| *quota < needed) {
-                let message =
-                    format!("Its buckets' quotas add up to {needed} MB, and it has {quota} MB.");
-                return Err(Exit::Conflict.because(message).about(format!("tenant {name}")));
+    /// The steps, in an order in which the console takes them all. None if the token may change
+    /// nothing, and so may try nothing.
+    pub fn validate(&self, session: &Session) -> Result<Option<Vec<&Step>>> {
+        self.check_claims()?;
+        if self.steps.is_empty() {
+            return Ok(Some(Vec::new()));
+        }
+        let calls: Vec<Value> = self.steps.iter().map(Step::call).collect();
+        let answer = match session.post("/dry-runs", json!({"calls": calls})) {
+            Err(failure) if failure.exit == Exit::NotAllowed => return Ok(None),
+            Err(failure) if failure.exit == Exit::NotFound => {
+                let message = "The console is older than this memdeck, and cannot validate a file. \
+                               Upgrade it, or use a memdeck of its version.";
+                return Err(Exit::Failed.because(message));
             }
+            answer => answer.map_err(|failure| failure.without("calls: "))?,
+        };
+        let DryRun { order, refusals, clusters } = typed(&answer)?;
+        if let Some(first) = refusals.first() {
+            let causes: Vec<String> =
+                refusals.iter().map(|it| self.explain(it).to_string()).collect();
+            let message = format!("{}\nNothing was changed.", causes.join("\n"));
+            return Err(Exit::of_status(first.status).because(message));
         }
-        let mut limits: HashMap<&str, Option<u64>> = HashMap::new();
-        for (_, node) in &self.new_nodes {
-            let probe = session.post("/probes", node);
-            let Probe { facts, .. } =
-                typed(&probe.map_err(|f| f.about(format!("node {}", node.address)))?)?;
-            limits.insert(&node.address, facts.limit_bytes);
+        clusters.iter().try_for_each(|cluster| self.check_room(cluster))?;
+        let steps: Vec<&Step> = order.iter().filter_map(|index| self.steps.get(*index)).collect();
+        if steps.len() != self.steps.len() {
+            return Err(Exit::Failed.because("The console has not tried every change."));
         }
-        for (name, cluster) in self.outcome(&CLUSTERS).unwrap_or_default() {
-            let needed = quotas(&buckets, "cluster", &name);
-            let is_bound = cluster["overcommit"] == false && cluster["follows"].is_null();
-            if let Some(room) = self.memory_mb(&name, &limits)
-                && is_bound
-                && room < needed
-                && self.tightens(&name, &buckets)
-            {
-                let message = format!(
-                    "Its buckets' quotas add up to {needed} MB, and its nodes have {room} MB. Ask for \
-                     less, add a node, or allow overcommit."
-                );
-                return Err(Exit::Conflict.because(message).about(format!("cluster {name}")));
-            }
-        }
-        Ok(())
+        Ok(Some(steps))
     }
 
-    fn check_references(&self) -> Result {
-        for (kind, target) in [(BUCKETS, CLUSTERS), (BUCKETS, TENANTS), (USERS, TENANTS)] {
-            let Some((things, known)) = self.outcome(&kind).zip(self.outcome(&target)) else {
-                continue;
-            };
-            for (name, fields) in things {
-                if let Some(missing) =
-                    fields[target.noun].as_str().filter(|n| !known.contains_key(*n))
-                {
-                    let message = format!("There would be no {} named {missing}.", target.noun);
-                    return Err(Exit::BadInput
-                        .because(message)
-                        .about(format!("{} {name}", kind.noun)));
-                }
-            }
+    /// In the file's terms, where a rebalance's `add.0.address` is a node.
+    fn explain(&self, refused: &RefusedCall) -> Failure {
+        let failure = Exit::of_status(refused.status).because(&refused.detail);
+        let Some(step) = self.steps.get(refused.call) else { return failure };
+        let Some(field) = &refused.field else { return failure.about(&step.subject) };
+        let of_new_node = || {
+            let (index, field) = field.strip_prefix("add.")?.split_once('.')?;
+            Some((step.body["add"][index.parse::<usize>().ok()?]["address"].as_str()?, field))
+        };
+        match of_new_node() {
+            Some((address, field)) => failure.about(field).about(format!("node {address}")),
+            None => failure.about(field).about(&step.subject),
         }
-        Ok(())
     }
 
-    /// What only one may have: a port, a node's address or name, and being the anonymous bucket.
-    fn check_claims(&self, buckets: &Section) -> Result {
+    /// What the file gives to two. The console would take both calls, and the later would win.
+    fn check_claims(&self) -> Result {
         let mut claims: Vec<(String, String)> = Vec::new();
-        let clusters = self.outcome(&CLUSTERS).unwrap_or_default();
-        for (noun, section, field) in
-            [("cluster", &clusters, "discovery_port"), ("bucket", buckets, "port")]
-        {
-            for (name, fields) in section {
-                let claim = |what: String| (what, format!("{noun} {name}"));
-                claims.extend(fields[field].as_u64().map(|port| claim(format!("the port {port}"))));
-                claims
-                    .extend((fields["anonymous"] == true).then(|| claim("`anonymous`".to_owned())));
+        for (name, fields) in self.outcome(&BUCKETS).unwrap_or_default() {
+            if fields["anonymous"] == true {
+                claims.push(("`anonymous`".to_owned(), format!("bucket {name}")));
             }
         }
         for (cluster, spec) in self.config.clusters.iter().flatten() {
@@ -103,46 +114,20 @@ impl Plan<'_> {
         })
     }
 
-    fn difference(&self, kind: &str, name: &str) -> Option<&Difference> {
-        self.differences.iter().find(|found| found.kind == kind && found.name == name)
-    }
-
-    fn removes_node(&self, address: &str) -> bool {
-        self.difference("node", address).is_some_and(|found| found.action == Action::Remove)
-    }
-
-    /// What a cluster's nodes will have, if all of them tell.
-    fn memory_mb(&self, cluster: &str, probed: &HashMap<&str, Option<u64>>) -> Option<u64> {
-        let staying = (self.state.nodes_of(cluster))
-            .filter(|node| !self.removes_node(&node.address) && !node.failed_over)
-            .map(|node| (node.address.as_str(), node.facts.limit_bytes));
-        let new = self.new_nodes.iter().filter(|(home, _)| home == cluster);
-        let new = new.map(|(_, node)| {
-            (node.address.as_str(), probed.get(&*node.address).copied().flatten())
+    /// An operator may remove a node that the quotas need, having seen the preview. A file may not.
+    fn check_room(&self, after: &Cluster) -> Result {
+        let Cluster { name, allocated_mb, usable_mb, .. } = after;
+        let loses_a_node = self.state.nodes_of(name).any(|node| {
+            let mut removed = self.differences.iter().filter(|it| it.action == Action::Remove);
+            removed.any(|it| it.kind == "node" && it.name == node.address)
         });
-        let megabytes = |(address, limit): (&str, Option<u64>)| {
-            let fields =
-                self.difference("node", address).into_iter().flat_map(|found| &found.fields);
-            let set =
-                fields.filter(|f| f.field == "memory_limit_mb").find_map(|f| f.after.as_u64());
-            set.or(limit.map(|bytes| bytes / MB))
-        };
-        staying.chain(new).map(megabytes).sum()
+        if !loses_a_node || allocated_mb <= usable_mb || after.overcommit || after.follows.is_some()
+        {
+            return Ok(());
+        }
+        Err(Exit::Conflict.because(format!(
+            "cluster {name}: Its buckets' quotas add up to {allocated_mb} MB, and its nodes would \
+             have {usable_mb} MB. Ask for less, add a node, or allow overcommit."
+        )))
     }
-
-    /// A cluster that has lost a node may be overfull already. That stops only what makes it worse.
-    fn tightens(&self, cluster: &str, buckets: &Section) -> bool {
-        let before = |name: &str| self.state.section(&BUCKETS)?.get(name)?["quota_mb"].as_u64();
-        let grows = |(name, bucket): (&String, &Value)| {
-            bucket["cluster"] == cluster && bucket["quota_mb"].as_u64() > before(name)
-        };
-        buckets.iter().any(grows)
-            || self.state.nodes_of(cluster).any(|node| self.removes_node(&node.address))
-    }
-}
-
-/// The sum over the buckets that have `name` in `field`.
-fn quotas(buckets: &Section, field: &str, name: &str) -> u64 {
-    let own = buckets.values().filter(|bucket| print::value(&bucket[field]) == name);
-    own.filter_map(|bucket| bucket["quota_mb"].as_u64()).sum()
 }

@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 use super::{
     file::NodeSpec,
     state::{CLUSTERS, Fields, KINDS, State},
+    truncation::{FIRST_LINE, LAST_LINE, unreadable},
 };
 use crate::{
     NoArguments,
@@ -13,15 +14,16 @@ use crate::{
     session::Session,
 };
 
-const HEAD: &str = "# Memdeck's configuration, without secrets. `memdeck apply FILE` reads it.\n";
-
 pub(crate) fn export(session: &Session, _: NoArguments) -> Result {
     let state = State::read(session)?;
-    let (mut document, mut text) = (Fields::new(), HEAD.to_owned());
+    let mut document = Fields::new();
+    let mut text = format!(
+        "{FIRST_LINE}\n# `memdeck apply FILE` reads it, and knows by its first and last line that it is whole.\n"
+    );
     for kind in KINDS {
         let name = kind.section;
         let Some(section) = state.section(&kind) else {
-            text += &format!("\n# This token may not read the {name}.\n");
+            text += &format!("\n{}\n", unreadable(&kind));
             continue;
         };
         let mut things = Fields::new();
@@ -43,6 +45,7 @@ pub(crate) fn export(session: &Session, _: NoArguments) -> Result {
         }
         document.insert(name.to_owned(), things.into());
     }
+    text += &format!("\n{LAST_LINE}\n");
     if session.json { print::json(&document.into()) } else { print::bytes(text.as_bytes()) }
 }
 

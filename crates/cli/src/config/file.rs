@@ -21,7 +21,7 @@ use serde_json::json;
 use super::state::Fields;
 use crate::failure::{Exit, Result};
 
-type Specs<T> = Option<BTreeMap<String, T>>;
+pub(super) type Specs<T> = Option<BTreeMap<String, T>>;
 type Checked<T = ()> = Result<T, Problem>;
 
 /// A section that is left out is left alone.
@@ -29,11 +29,11 @@ type Checked<T = ()> = Result<T, Problem>;
 #[serde(deny_unknown_fields)]
 pub(super) struct Config {
     pub clusters: Specs<ClusterSpec>,
-    tenants: Specs<TenantSpec>,
-    buckets: Specs<BucketSpec>,
-    users: Specs<UserSpec>,
-    channels: Specs<ChannelSpec>,
-    rules: Specs<RuleSpec>,
+    pub tenants: Specs<TenantSpec>,
+    pub buckets: Specs<BucketSpec>,
+    pub users: Specs<UserSpec>,
+    pub channels: Specs<ChannelSpec>,
+    pub rules: Specs<RuleSpec>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -65,17 +65,18 @@ pub(super) struct NodeSpec {
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-struct TenantSpec {
+pub(super) struct TenantSpec {
     quota_mb: Option<i64>,
 }
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-struct BucketSpec {
+pub(super) struct BucketSpec {
     quota_mb: i64,
-    tenant: Option<String>,
-    cluster: Option<String>,
-    application: Option<String>,
+    pub tenant: Option<String>,
+    pub cluster: Option<String>,
+    /// By default the bucket's name, once that has the console's spelling.
+    pub application: Option<String>,
     copies: Option<Copies>,
     port: Option<i64>,
     #[serde(default)]
@@ -88,20 +89,23 @@ struct BucketSpec {
     anonymous: bool,
     #[serde(default)]
     notifications: bool,
+    /// Left out, it stays as it is, so that a file which knows nothing of it lifts no protection.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    protected: Option<bool>,
 }
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-struct UserSpec {
+pub(super) struct UserSpec {
     role: Role,
-    tenant: Option<String>,
+    pub tenant: Option<String>,
     #[serde(default)]
     disabled: bool,
 }
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-struct ChannelSpec {
+pub(super) struct ChannelSpec {
     kind: ChannelKind,
     enabled: Option<bool>,
     min_severity: Option<Severity>,
@@ -112,19 +116,19 @@ struct ChannelSpec {
 /// Each built-in rule has defaults of its own, so what is left out stays as it is.
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-struct RuleSpec {
+pub(super) struct RuleSpec {
     enabled: Option<bool>,
     #[serde(skip_serializing_if = "Option::is_none")]
     severity: Option<Severity>,
     #[serde(skip_serializing_if = "Option::is_none")]
     for_seconds: Option<u32>,
-    threshold: Option<Threshold>,
+    pub threshold: Option<Threshold>,
 }
 
 impl Config {
     /// Reads `text`, fills in the defaults, and spells each value as the console would.
     pub fn parse(text: &str) -> Result<Self> {
-        let mut config: Self = toml::from_str(&text.replace("\r\n", "\n").replace('\r', "\n"))
+        let mut config: Self = toml::from_str(text)
             .map_err(|error| Exit::BadInput.because(error.to_string().trim_end()))?;
         settle("clusters", &mut config.clusters, ClusterSpec::settle)?;
         settle("tenants", &mut config.tenants, |tenant, name| {
@@ -151,6 +155,10 @@ impl Config {
         })?;
         settle("rules", &mut config.rules, |rule, name| {
             rule.enabled.get_or_insert(true);
+            if let Some(Threshold { subject, .. }) = &mut rule.threshold {
+                *subject =
+                    subject.take().map(|it| it.trim().to_owned()).filter(|it| !it.is_empty());
+            }
             parse_label("name", name)
         })?;
         Ok(config)
@@ -253,13 +261,11 @@ impl BucketSpec {
         in_range("quota_mb", self.quota_mb, 1..=MAX_QUOTA_MB)?;
         within("port", self.port, 1..=u16::MAX.into())?;
         self.copies.get_or_insert(Copies::ONE);
-        for (field, text, default) in [
-            ("tenant", &mut self.tenant, DEFAULT_NAME),
-            ("cluster", &mut self.cluster, DEFAULT_NAME),
-            ("application", &mut self.application, name.as_str()),
-        ] {
-            *text = Some(parse_name(field, text.as_deref().unwrap_or(default))?);
+        for (field, text) in [("tenant", &mut self.tenant), ("cluster", &mut self.cluster)] {
+            *text = Some(parse_name(field, text.as_deref().unwrap_or(DEFAULT_NAME))?);
         }
+        self.application =
+            self.application.as_ref().map(|text| parse_name("application", text)).transpose()?;
         self.networks = parse_networks(&self.networks)?;
         self.limits.check()?;
         Ok(name)

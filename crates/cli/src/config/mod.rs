@@ -7,7 +7,9 @@ mod file;
 mod nodes;
 mod plan;
 mod rules;
+mod spelling;
 mod state;
+mod truncation;
 
 pub use self::apply::Apply;
 pub(crate) use self::{apply::apply, export::export};

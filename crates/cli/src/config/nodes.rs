@@ -57,7 +57,6 @@ impl Plan<'_> {
             match present {
                 None => {
                     let new = new_node(spec, access).map_err(|failure| failure.about(&subject))?;
-                    self.new_nodes.push((cluster.to_owned(), new.clone()));
                     rebalance.add.push(new);
                     changed.remove("name");
                 }

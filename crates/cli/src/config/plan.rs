@@ -67,8 +67,6 @@ pub(super) struct Plan<'a> {
     /// What the file lacks, and `--prune` would remove.
     pub kept: Vec<String>,
     pub steps: Vec<Step>,
-    /// With their clusters.
-    pub new_nodes: Vec<(String, NewNode)>,
 }
 
 impl<'a> Plan<'a> {
@@ -79,9 +77,9 @@ impl<'a> Plan<'a> {
         prune: bool,
         access: &NewNode,
     ) -> Result<Self> {
-        let (differences, kept, steps, new_nodes) = Default::default();
+        let (differences, kept, steps) = Default::default();
         let wanted = json!(config);
-        let mut plan = Self { state, config, wanted, prune, differences, kept, steps, new_nodes };
+        let mut plan = Self { state, config, wanted, prune, differences, kept, steps };
         if KINDS.iter().all(|kind| plan.wanted(kind).is_none()) {
             return Err(Exit::BadInput.because("The file is empty. `memdeck export` writes one."));
         }

@@ -26,14 +26,7 @@ impl Plan<'_> {
         match scope.as_str() {
             Some("bucket") => has(&BUCKETS),
             Some("cluster") => has(&CLUSTERS),
-            _ => {
-                let present = self.state.nodes.iter().map(|node| &node.name);
-                let new = self
-                    .new_nodes
-                    .iter()
-                    .map(|(_, node)| node.name.as_ref().unwrap_or(&node.address));
-                present.chain(new).any(|other| other == name)
-            }
+            _ => self.config.node_names(self.state).iter().any(|other| other == name),
         }
     }
 }

@@ -38,8 +38,8 @@ const fn kind(
 }
 
 const CLUSTER_FIELDS: &str = "auto_failover discovery_port down_after_seconds follows overcommit";
-const BUCKET_FIELDS: &str =
-    "anonymous application cluster copies limits mode networks notifications port quota_mb tenant";
+const BUCKET_FIELDS: &str = "anonymous application cluster copies limits mode networks notifications \
+                             port protected quota_mb tenant";
 
 pub(super) const CLUSTERS: Kind =
     Kind { set_later: CLUSTER_FIELDS, ..kind("clusters", "cluster", "/clusters", CLUSTER_FIELDS) };

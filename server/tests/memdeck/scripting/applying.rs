@@ -87,8 +87,8 @@ async fn it_deletes_only_with_prune_and_a_bad_file_changes_nothing() {
         ("[buckets.a]\nquota = 1".to_owned(), 2, "line 3"),
         ("[buckets.a]\nquota_mb = 0".to_owned(), 2, "buckets.a.quota_mb"),
         ("[buckets.a]\nquota_mb = 1\ntenant = 'none'".to_owned(), 2, "no tenant named none"),
-        ("[buckets.a]\nquota_mb = 500".to_owned(), 5, "add up to 524 MB"),
-        (format!("[buckets.a]\nquota_mb = 1\nport = {port}"), 5, "would have the port"),
+        ("[buckets.a]\nquota_mb = 500".to_owned(), 5, "room for 104 MB of its 128 MB"),
+        (format!("[buckets.a]\nquota_mb = 1\nport = {port}"), 5, "in use by the bucket shop"),
         (
             format!("[[clusters.default.nodes]]\naddress = '127.0.0.1:{closed}'"),
             2,

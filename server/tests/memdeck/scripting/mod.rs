@@ -8,3 +8,4 @@ mod import;
 mod packages;
 mod reference;
 pub mod shell;
+mod unattended;

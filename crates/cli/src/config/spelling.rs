@@ -1,0 +1,92 @@
+//! Names that differ only in letter case are one name to the console, and so they are in a file.
+
+use std::collections::HashMap;
+
+use memdeck_model::alerts::SubjectKind;
+
+use super::{
+    file::{Config, Specs},
+    state::{BUCKETS, CHANNELS, CLUSTERS, Kind, RULES, State, TENANTS, USERS},
+};
+
+/// The names of one kind of thing, by their lower case.
+#[derive(Default)]
+struct Spellings(HashMap<String, String>);
+
+impl Spellings {
+    /// The first spelling that it was given of this name.
+    fn learn(&mut self, name: &str) -> String {
+        self.0.entry(name.to_lowercase()).or_insert_with(|| name.to_owned()).clone()
+    }
+
+    /// A name that nothing has stays, for the console to refuse.
+    fn correct(&self, reference: &mut Option<String>) {
+        if let Some(known) = reference.as_ref().and_then(|name| self.0.get(&name.to_lowercase())) {
+            *reference = Some(known.clone());
+        }
+    }
+}
+
+/// Gives a section's entries the console's spelling, and gives the names of both.
+fn respell<T>(specs: &mut Specs<T>, state: &State, kind: &Kind) -> Spellings {
+    let mut names = Spellings::default();
+    for name in state.section(kind).into_iter().flat_map(|section| section.keys()) {
+        names.learn(name);
+    }
+    *specs = (specs.take())
+        .map(|specs| specs.into_iter().map(|(name, spec)| (names.learn(&name), spec)).collect());
+    names
+}
+
+impl Config {
+    /// The file's and then the console's. A node is known by its address, so its name is a setting.
+    pub fn node_names(&self, state: &State) -> Vec<String> {
+        let listed = self.clusters.iter().flatten().flat_map(|(_, it)| it.nodes.iter().flatten());
+        listed
+            .map(|node| node.name.clone().unwrap_or_else(|| node.address.to_string()))
+            .chain(state.nodes.iter().map(|node| node.name.clone()))
+            .collect()
+    }
+
+    /// Spells each name, and each reference to one, as the console does. A new thing keeps the
+    /// spelling of its entry.
+    pub fn respell(&mut self, state: &State) {
+        let mut clusters = respell(&mut self.clusters, state, &CLUSTERS);
+        let tenants = respell(&mut self.tenants, state, &TENANTS);
+        let buckets = respell(&mut self.buckets, state, &BUCKETS);
+        respell(&mut self.users, state, &USERS);
+        respell(&mut self.channels, state, &CHANNELS);
+        respell(&mut self.rules, state, &RULES);
+        // A tenant's token sees clusters only in its buckets.
+        for (_, bucket) in state.section(&BUCKETS).into_iter().flatten() {
+            clusters.learn(bucket["cluster"].as_str().unwrap_or_default());
+        }
+
+        for (name, bucket) in self.buckets.iter_mut().flatten() {
+            clusters.correct(&mut bucket.cluster);
+            tenants.correct(&mut bucket.tenant);
+            bucket.application.get_or_insert_with(|| name.clone());
+        }
+        for (_, user) in self.users.iter_mut().flatten() {
+            tenants.correct(&mut user.tenant);
+        }
+
+        let node_names: Vec<String> = self.node_names(state);
+        let mut nodes = Spellings::default();
+        for name in &node_names {
+            nodes.learn(name);
+        }
+        for (_, rule) in self.rules.iter_mut().flatten() {
+            let Some(threshold) = &mut rule.threshold else { continue };
+            let subject = &mut threshold.subject;
+            // Nodes of different clusters may differ in letter case alone.
+            let names_a_node = subject.as_ref().is_some_and(|name| node_names.contains(name));
+            match threshold.scope {
+                SubjectKind::Cluster => clusters.correct(subject),
+                SubjectKind::Bucket => buckets.correct(subject),
+                SubjectKind::Node if !names_a_node => nodes.correct(subject),
+                _ => {}
+            }
+        }
+    }
+}
