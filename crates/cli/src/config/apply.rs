@@ -145,7 +145,11 @@ fn show(difference: &Difference) -> Result {
     for one in fields {
         let (field, before, after) =
             (&one.field, print::value(&one.before), print::value(&one.after));
-        let warning = if flushes(one) { " (this flushes the bucket)" } else { "" };
+        let warning = match (*kind, field.as_str()) {
+            _ if flushes(one) => " (this flushes the bucket)",
+            ("bucket", "tenant") => " (its keys and its secret go with it)",
+            _ => "",
+        };
         match action {
             Action::Add if after == UNKNOWN || one.after == false => {}
             Action::Add => print::line(&format!("    {field}: {after}"))?,

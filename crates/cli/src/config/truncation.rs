@@ -39,7 +39,7 @@ pub(super) fn check_whole(text: &str) -> Result {
     )))
 }
 
-/// An export of version 1 that stops before its last rules was cut, or shortened by hand. It is
+/// An export of version 1 that stops before `OLD_LAST_RULE` was cut, or shortened by hand. It is
 /// refused if a cut would explain one of its changes.
 pub(super) fn check_old_export(text: &str, plan: &Plan) -> Result {
     if !has_line(text, OLD_FIRST_LINE) || has_line(text, LAST_LINE) {

@@ -160,6 +160,8 @@ async fn names_and_references_match_in_any_letter_case() {
     );
     assert!(shell.run("apply c.toml").contains("~ bucket tmp1\n    quota_mb: 1 → 2\n"));
     assert_eq!(shell.json("bucket show more")["tenant"], "New");
+    shell.write("d.toml", "[buckets.more]\nquota_mb = 1\ncluster = 'eu'\ntenant = 'acme'");
+    assert!(shell.run("apply d.toml").contains("New → Acme (its keys and its secret go with it)"));
     assert!(
         Client::log_in(memdeck.launch.gateway_port, "tmp1", secret.as_str().unwrap()).is_some()
     );
