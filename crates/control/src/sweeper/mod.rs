@@ -185,8 +185,10 @@ impl Control {
             census = self.census_of(catalog, &findings, &census);
             self.0.hub.publish_census(&mut census, false);
             let is_final = findings.is_final && !census.stalled;
-            for (node, lost) in &findings.node_evictions {
-                self.note_node_evictions(*node, lost);
+            for (node, split) in &findings.nodes {
+                let lost = findings.node_evictions.iter().find(|(evicting, _)| evicting == node);
+                let (split, lost) = (split.as_ref().ok().copied(), lost.map(|(_, lost)| lost));
+                self.note_swept_node(*node, split, lost);
             }
             let recorded = recorder.record(&self, catalog, findings);
             swept = if recorded && is_final { signs } else { Signs::default() };

@@ -1,6 +1,6 @@
 //! The finding that nodes evict a bucket's items by their own LRU, and why they are full.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use chrono::Utc;
 use memdeck_model::{
@@ -12,7 +12,6 @@ use memdeck_model::{
     routing::Snapshot,
     usage::Split,
 };
-use sqlx::types::Json;
 
 use super::{Weighed, finding};
 use crate::{Control, Result, forecast::FILLABLE_PERCENT, lock, store::OrProblem};
@@ -29,9 +28,13 @@ struct Loss {
     worst: (u64, NodeId),
 }
 
-/// By bucket, and by the minute since 1970.
 #[derive(Default)]
-pub(super) struct RecentEvictions(HashMap<BucketId, BTreeMap<i64, Loss>>);
+pub(super) struct RecentEvictions {
+    /// By bucket, and by the minute since 1970.
+    losses: HashMap<BucketId, BTreeMap<i64, Loss>>,
+    /// What the last sweep found on the nodes. Postgres may still have the one before the loss.
+    splits: HashMap<NodeId, Split>,
+}
 
 impl Loss {
     fn and(self, more: Self) -> Self {
@@ -42,14 +45,17 @@ impl Loss {
 impl RecentEvictions {
     fn totals(&mut self) -> HashMap<BucketId, Loss> {
         let oldest = Utc::now().timestamp() / 60 - MINUTES;
-        self.0.retain(|_, minutes| {
+        self.losses.retain(|_, minutes| {
             minutes.retain(|minute, _| *minute > oldest);
             !minutes.is_empty()
         });
         let total = |minutes: &BTreeMap<i64, Loss>| {
             minutes.values().copied().fold(Loss::default(), Loss::and)
         };
-        self.0.iter().map(|(bucket, minutes)| (*bucket, total(minutes))).collect()
+        let named = self.losses.values().flat_map(BTreeMap::values).map(|loss| loss.worst.1);
+        let named: HashSet<NodeId> = named.collect();
+        self.splits.retain(|node, _| named.contains(node));
+        self.losses.iter().map(|(bucket, minutes)| (*bucket, total(minutes))).collect()
     }
 }
 
@@ -98,12 +104,21 @@ pub(super) fn merge(found: &mut Vec<Weighed>, mut evicted: Vec<Weighed>) {
 }
 
 impl Control {
-    /// What a sweep found that `node` had evicted.
-    pub(crate) fn note_node_evictions(&self, node: NodeId, lost: &HashMap<BucketId, u64>) {
+    /// What a sweep found on `node`, and what that had evicted.
+    pub(crate) fn note_swept_node(
+        &self,
+        node: NodeId,
+        split: Option<Split>,
+        lost: Option<&HashMap<BucketId, u64>>,
+    ) {
         let minute = Utc::now().timestamp() / 60;
         let mut recent = lock(&self.0.insight.findings.evictions);
-        for (&bucket, &items) in lost {
-            let minutes = recent.0.entry(bucket).or_default();
+        match split {
+            Some(split) => recent.splits.insert(node, split),
+            None => recent.splits.remove(&node),
+        };
+        for (&bucket, &items) in lost.into_iter().flatten() {
+            let minutes = recent.losses.entry(bucket).or_default();
             let loss = minutes.entry(minute).or_default();
             *loss = loss.and(Loss { items, worst: (items, node) });
             minutes.retain(|old, _| *old > minute - MINUTES);
@@ -127,11 +142,11 @@ impl Control {
         if losses.is_empty() {
             return Ok(found);
         }
-        type Row = (i64, String, i64, i64, Option<String>, Option<Json<Split>>);
+        type Row = (i64, String, i64, i64, Option<String>);
         let query = sqlx::query_as(
-            "select b.id, b.name, b.cluster_id, coalesce(items, 0), n.name, split
+            "select b.id, b.name, b.cluster_id, coalesce(items, 0), n.name
              from unnest($1::bigint[], $2::bigint[]) as lost (bucket_id, node_id) join buckets b on b.id = bucket_id
-             left join bucket_usage using (bucket_id) left join node_usage using (node_id)
+             left join bucket_usage using (bucket_id)
              left join nodes n on n.id = node_id",
         );
         let (buckets, nodes): (Vec<i64>, Vec<i64>) =
@@ -140,7 +155,7 @@ impl Control {
             query.bind(buckets).bind(nodes).fetch_all(&self.0.pool).await.or_problem()?;
         let snapshot = self.0.hub.snapshot();
         let mut allocations: HashMap<ClusterId, [u64; 2]> = HashMap::new();
-        for (id, name, cluster, held, node_name, split) in rows {
+        for (id, name, cluster, held, node_name) in rows {
             let (Loss { items, worst: (_, node) }, cluster) =
                 (losses[&BucketId(id)], ClusterId(cluster));
             let share = items as f64 / (items as f64 + held as f64);
@@ -149,8 +164,9 @@ impl Control {
             let allocation =
                 *allocations.entry(cluster).or_insert_with(|| self.allocation(&snapshot, cluster));
             let limit = self.0.collector.facts(node).and_then(|facts| facts.capacity_bytes());
+            let split = lock(&self.0.insight.findings.evictions).splits.get(&node).copied();
             let [cause, next_step] = match split.zip(limit) {
-                Some((Json(split), limit)) => cause(&node_name, split, limit, allocation),
+                Some((split, limit)) => cause(&node_name, split, limit, allocation),
                 None => [
                     format!("What fills {node_name} is not known, as it cannot be swept now."),
                     "See the node.".to_owned(),
