@@ -125,7 +125,7 @@ impl Control {
     }
 
     /// [`find`], with the figures of its room.
-    async fn measured(&self, db: &mut PgConnection, name: &str) -> Result<Cluster> {
+    pub(crate) async fn measured(&self, db: &mut PgConnection, name: &str) -> Result<Cluster> {
         let mut cluster = find(db, name).await?;
         self.measure_room(db, std::slice::from_mut(&mut cluster)).await?;
         Ok(cluster)

@@ -112,8 +112,10 @@ pub struct ClusterChange {
 }
 
 impl Cluster {
-    /// What quotas can still grow by, without overcommitting.
+    /// What quotas can still grow by, beside the keys outside buckets and without overcommitting.
     pub fn spare_mb(&self) -> u64 {
-        self.usable_mb.saturating_sub(self.allocated_mb)
+        self.usable_mb
+            .saturating_sub(self.allocated_mb)
+            .saturating_sub(self.outside_mb.unwrap_or(0))
     }
 }

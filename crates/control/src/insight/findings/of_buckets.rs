@@ -14,7 +14,7 @@ use memdeck_model::{
 
 use super::{NEAR_LIMIT, Weighed, finding};
 use crate::{
-    Control, Result, clusters,
+    Actor, Control, Result,
     insight::sizing::{NO_DIFFERENCE, Outlook, Traffic},
     store::OrProblem,
 };
@@ -150,7 +150,7 @@ impl Control {
         .await
         .or_problem()?;
         let roomy: HashMap<i64, i64> = roomy.into_iter().collect();
-        let clusters = clusters::all(&mut *self.0.pool.acquire().await.or_problem()?).await?;
+        let clusters = self.clusters(&Actor::WORKER).await?;
         let spare: HashMap<ClusterId, u64> =
             clusters.iter().map(|cluster| (cluster.id, cluster.spare_mb())).collect();
         let watched = self.0.insight.findings.started.elapsed();

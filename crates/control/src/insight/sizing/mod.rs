@@ -25,7 +25,7 @@ use tokio::task::spawn_blocking;
 
 use self::model::{Lack, Model, Shape};
 pub(super) use self::window::Traffic;
-use crate::{Actor, Control, Result, access::Permission, buckets, clusters, lock, store::internal};
+use crate::{Actor, Control, Result, access::Permission, buckets, lock, store::internal};
 
 /// Traces and their accesses that wait for the worker. More are dropped.
 const MAX_QUEUED: usize = 500_000;
@@ -258,8 +258,8 @@ impl Control {
         let bucket = buckets::find(&mut db, actor, name).await?;
         let models = &self.0.insight.models;
         models.note_interest(bucket.id);
-        let spare_mb = clusters::find(&mut db, &bucket.cluster).await?.spare_mb();
-        let outlook = models.outlook(bucket.id, bucket.quota_mb, spare_mb);
+        let cluster = self.measured(&mut db, &bucket.cluster).await?;
+        let outlook = models.outlook(bucket.id, bucket.quota_mb, cluster.spare_mb());
         Ok(Sizing { summary: summary(&outlook), ..outlook.sizing })
     }
 }
