@@ -130,8 +130,13 @@ impl<'a> Round<'a> {
             outcomes.safe_with_keys_copied += u32::from(operation["keys_done"].as_u64() > Some(0));
         }
         if lost > 0 {
-            let names_buckets = operation["losses"].as_array().is_some_and(|it| !it.is_empty());
-            assert!(operation["keys_lost"].as_u64() > Some(0) && names_buckets, "{story}");
+            // A change without copying is followed by a refill, which can evict in its turn.
+            let mut since: Vec<Value> = api.items(&format!("{path}/operations")).await;
+            since.retain(|later| later["id"].as_i64() >= operation["id"].as_i64());
+            let says_so = |it: &Value| {
+                it["keys_lost"].as_u64() > Some(0) && it["losses"][0]["bucket"].is_string()
+            };
+            assert!(since.iter().any(says_so), "{story}\n{since:?}");
         }
         outcomes.keys_lost += u32::from(lost > 0);
 
@@ -142,12 +147,13 @@ impl<'a> Round<'a> {
     }
 }
 
-/// `FORECAST_ROUNDS` plays more seeds.
+/// `FORECAST_SEED` is the first seed, and `FORECAST_ROUNDS` how many are played.
 #[tokio::test]
 async fn a_change_that_was_called_safe_loses_nothing_and_any_loss_shows_on_its_operation() {
-    let rounds: u64 = std::env::var("FORECAST_ROUNDS").map_or(6, |text| text.parse().unwrap());
+    let number = |name: &str| std::env::var(name).ok().map(|text| text.parse::<u64>().unwrap());
+    let first: u64 = number("FORECAST_SEED").unwrap_or(1);
     let (memdeck, mut outcomes) = (Memdeck::start().await, Outcomes::default());
-    for seed in 1..=rounds {
+    for seed in first..first + number("FORECAST_ROUNDS").unwrap_or(6) {
         let mut round = Round::start(&memdeck, seed).await;
         for _ in 0..CHANGES_IN_A_ROUND {
             round.play(&mut outcomes).await;
