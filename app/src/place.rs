@@ -353,7 +353,9 @@ mod tests {
     fn sorting_a_table_or_picking_a_metric_keeps_the_feed() {
         let feed = |url| Place::parse(url).for_feed().href();
         assert_eq!(feed("/nodes?sort=name&q=a&cluster=eu"), "/nodes?cluster=eu");
-        assert_eq!(feed("/buckets?sort=name&via=login"), "/buckets?sort=name");
+        assert_eq!(feed("/buckets?sort=name&metric=hits"), "/buckets?sort=name");
+        // The server writes the snippet.
+        assert_eq!(feed("/buckets/shop?via=login"), "/buckets/shop?via=login");
         assert_eq!(feed("/analytics?metric=hits"), "/analytics");
         assert_eq!(
             feed("/analytics?metric=hits&split=nodes"),

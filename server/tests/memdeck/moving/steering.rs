@@ -31,6 +31,7 @@ async fn a_pause_survives_a_restart_and_progress_goes_on_from_where_it_was() {
     assert!(items(&new) <= copied);
     assert_eq!(memdeck.api.get(&path).await.expect(200), paused);
     assert_row(&shell.run("operation list"), &format!("{id} paused"));
+    assert!(shell.run("status --wait").contains("done and paused"));
     fill(&bucket, 300, "w");
 
     // Each time, the new attempt has to list the keys again.
@@ -99,8 +100,9 @@ async fn a_down_node_stays_if_its_replacement_is_cancelled_and_goes_when_that_is
     let ids = async || -> Vec<Value> {
         memdeck.api.items(NODES).await.iter().map(|node| node["id"].clone()).collect()
     };
-    let mut wanted =
-        json!({"add": [{"address": new.address()}], "remove": [1], "keys_per_second": 1});
+    // With the dead node's share alone, it might have no key to copy, and be done at once.
+    let add = json!([{"address": new.address(), "weight": 3}]);
+    let mut wanted = json!({"add": add, "remove": [1], "keys_per_second": 1});
     let replacing = memdeck.api.post(REBALANCES, wanted.clone()).await.expect(202);
     let copying =
         memdeck.operation_where(&replacing, "it copies", |it| it["phase"] == "copying").await;
@@ -111,5 +113,5 @@ async fn a_down_node_stays_if_its_replacement_is_cancelled_and_goes_when_that_is
 
     wanted["keys_per_second"] = Value::Null;
     memdeck.await_operation(&memdeck.api.post(REBALANCES, wanted).await.expect(202)).await;
-    assert_eq!((ids().await, memdeck.shares().await), (vec![json!(2), json!(4)], vec![50, 50]));
+    assert_eq!((ids().await, memdeck.shares().await), (vec![json!(2), json!(4)], vec![25, 75]));
 }
