@@ -23,7 +23,7 @@ test("with automatic failover off, a node is failed over and rejoined by hand", 
     ["Fail over", "Cancel"],
   ] as const) {
     await ui.press(button);
-    await expect(ui.dialog).toContainText(/shop will lose about \d+ keys/);
+    await expect(ui.dialog).toContainText(/not safe to stop.*shop will lose about \d+ keys/);
     await ui.confirm(way);
   }
   await ui.goTo("Cluster");

@@ -95,7 +95,9 @@ pub fn explorer(live: Live) -> AnyView {
     });
     let time = move || match (console.cursor.get(), live.with(|data| data.history.fixed)) {
         (Some(step), _) => format!("At the cursor: {}", time_of_step(&plot.read(), step, console)),
-        (None, true) => "Rates are the period's averages, and levels those at its end".to_owned(),
+        (None, true) => {
+            "Rates are the period's averages, and levels those of its last step".to_owned()
+        }
         (None, false) => "Rates are of the last 10 s, and levels of now".to_owned(),
     };
     view! {

@@ -187,10 +187,13 @@ fn describe(Status { clusters, gateways, troubles, .. }: &Status) -> Result {
     print::line("")?;
     print::line(&format!("Gateways in contact: {in_contact} of {}", gateways.len()))?;
     for operation in clusters.iter().flat_map(|status| &status.operations) {
-        let Operation { id, summary, progress, problem, .. } = operation;
+        let Operation { id, summary, progress, problem, paused, .. } = operation;
+        let paused = if *paused { " and paused" } else { "" };
         let (progress, problem) =
             (format::percent(*progress), problem.as_deref().unwrap_or_default());
-        print::line(format!("Operation {id}: {summary}, {progress} done. {problem}").trim_end())?;
+        print::line(
+            format!("Operation {id}: {summary}, {progress} done{paused}. {problem}").trim_end(),
+        )?;
     }
     for note in clusters.iter().flat_map(|status| &status.notes) {
         print::line(&format!("Note: {note}"))?;

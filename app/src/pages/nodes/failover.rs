@@ -2,6 +2,7 @@
 
 use leptos::prelude::*;
 use memdeck_model::{
+    forecast::Risk,
     names::NodeId,
     nodes::{Node, NodeState},
     people::Permission::{Manage, View},
@@ -83,7 +84,18 @@ fn with_losses(dialog: Dialog, id: NodeId) -> Dialog {
         |_| false,
         async move |_| // A failover must not depend on its preview.
             Ok(match actions::preview_stop(id).await? {
-                Ok(forecast) => losses(&forecast),
+                Ok(forecast) => {
+                    let verdict = match forecast.risk {
+                        Risk::Safe => "It is safe to stop.",
+                        Risk::Loss => "It is not safe to stop.",
+                        Risk::Uncertain => "It may not be safe to stop.",
+                    };
+                    let mut blocks = losses(&forecast);
+                    if let Some(Block::Callout(_, text)) = blocks.first_mut() {
+                        *text = format!("{verdict} {text}");
+                    }
+                    blocks
+                }
                 Err(problem) => {
                     let text = format!("It is not known what would be lost. {}", problem.message);
                     vec![Block::Callout(Tone::Warning, text)]

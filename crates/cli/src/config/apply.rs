@@ -9,8 +9,10 @@ use std::{
 use clap::Args;
 use memdeck_model::{
     clusters::Cluster,
+    forecast::Risk,
     format::{UNKNOWN, plural},
     nodes::NewNode,
+    rebalance::Preview,
 };
 use serde_json::{Value, json};
 
@@ -92,6 +94,10 @@ pub(crate) fn apply(session: &Session, arguments: Apply) -> Result {
         (false, false) => return Err(Exit::NotAllowed.because("This token may change nothing.")),
     }
 
+    for step in steps.iter().flatten() {
+        warn_of_losses(session, step)?;
+    }
+
     let mut run = Run { session, patience, secrets: Vec::new() };
     let mut outcome: Result = Ok(());
     if !dry_run {
@@ -128,6 +134,24 @@ pub(crate) fn apply(session: &Session, arguments: Apply) -> Result {
             .exit
             .because(format!("{failure}\nSome changes may have been made. Apply again to go on."))
     })
+}
+
+/// Says what a change of a cluster's nodes would lose, as `node add --dry-run` does.
+fn warn_of_losses(session: &Session, step: &Step) -> Result {
+    let Target::Path(path) = &step.target else { return Ok(()) };
+    let Some(cluster) = path.strip_suffix("/rebalances") else { return Ok(()) };
+    let note = |text: &str| print::note(&format!("The {}: {text}", step.subject));
+    match session.post(&format!("{cluster}/previews"), &step.body) {
+        Ok(answer) => {
+            let Preview { warnings, forecast, .. } = typed(&answer)?;
+            let risk = forecast.filter(|forecast| forecast.risk != Risk::Safe);
+            warnings.into_iter().chain(risk.map(|it| it.text())).for_each(|text| note(&text));
+        }
+        // The file creates the cluster, so it has nothing to lose.
+        Err(failure) if failure.exit == Exit::NotFound => {}
+        Err(failure) => note(&format!("It is not known what would be lost. {failure}")),
+    }
+    Ok(())
 }
 
 fn flushes(field: &FieldDifference) -> bool {

@@ -32,6 +32,8 @@ struct Safety {
     is_unserved: bool,
     /// Whether every slot has copies in two zones.
     spans_zones: bool,
+    /// Whether a node that has slots has evicted items, which may have been copies.
+    may_lack_keys: bool,
 }
 
 impl Safety {
@@ -57,6 +59,7 @@ impl Safety {
             fewest: map.runs.iter().map(copies).min().unwrap_or(0),
             is_unserved: map.runs.iter().any(|run| run.homes.iter().all(|it| is_down(&it.node))),
             spans_zones: map.runs.iter().all(|run| zones(run).len() > 1),
+            may_lack_keys: topology.nodes.iter().any(|node| has_evicted(node, presence)),
         }
     }
 
@@ -104,11 +107,20 @@ impl Safety {
                 };
                 let zone = if self.spans_zones { ", or any one zone," } else { "" };
                 let verb = if fewest == 2 || self.spans_zones { "fails" } else { "fail" };
-                (Severity::Info, format!("{names} {loses} nothing if {nodes}{zone} {verb}."))
+                let what = match self.may_lack_keys {
+                    true => "only keys whose other copies were evicted",
+                    false => "nothing",
+                };
+                (Severity::Info, format!("{names} {loses} {what} if {nodes}{zone} {verb}."))
             }
         };
         Sentence { severity, text }
     }
+}
+
+fn has_evicted(node: &NodeRow, presence: &BTreeMap<NodeId, Presence>) -> bool {
+    let reading = presence.get(&node.id).and_then(Presence::reading).filter(|_| node.is_member());
+    reading.and_then(|it| it.evictions()).is_some_and(|evictions| evictions > 0)
 }
 
 /// What is wrong with a node that has slots, if anything.
@@ -163,11 +175,8 @@ impl Control {
             members().filter_map(|node| trouble(node, presence.get(&node.id)?)).collect();
         let all_answer: bool = troubles.is_empty();
         troubles.into_iter().for_each(|text| say(Severity::Error, text));
-        let has_evicted = |node: &&NodeRow| {
-            let reading = presence.get(&node.id).and_then(Presence::reading);
-            reading.and_then(|it| it.evictions()).is_some_and(|evictions| evictions > 0)
-        };
-        let evicting: Vec<&str> = members().filter(has_evicted).map(|it| &*it.name).collect();
+        let evicting = members().filter(|node| has_evicted(node, &presence));
+        let evicting: Vec<&str> = evicting.map(|node| &*node.name).collect();
         if topology.has_copies && !evicting.is_empty() {
             let has = if evicting.len() == 1 { "has" } else { "have" };
             let text = format!(
@@ -192,9 +201,15 @@ impl Control {
             cluster.outside_mb.zip(cluster.fitting_mb)
             && cluster.allocated_mb > fitting_mb
         {
+            let room = match fitting_mb {
+                0 => "fills a node".to_owned(),
+                _ => format!(
+                    "leaves room for about {fitting_mb} MB of the buckets' {} MB",
+                    cluster.allocated_mb
+                ),
+            };
             let text = format!(
-                "Keys outside buckets take {outside_mb} MB, which leaves room for about {fitting_mb} MB of the buckets' {} MB. As those fill, the nodes will evict.",
-                cluster.allocated_mb
+                "Keys outside buckets take {outside_mb} MB, which {room}. As the buckets fill, the nodes will evict. Delete those keys, or add memory."
             );
             say(Severity::Warning, text);
         }

@@ -71,6 +71,7 @@ async fn a_copy_that_its_node_has_evicted_is_not_counted_on() {
     store(nodes[1].port(), "guest", 3000, 1000);
     let resilience = memdeck.api.get("/clusters/default/resilience").await.expect(200);
     assert!(words(&resilience).contains("single keys may lack a copy"), "{resilience}");
+    assert!(!words(&resilience).contains("loses nothing"), "{resilience}");
 
     let (forecast, before) = (stop_preview(&memdeck, 1).await, present(shop.port, "k", 1000));
     memdeck.api.post("/nodes/1/failover", json!({})).await.expect(200);

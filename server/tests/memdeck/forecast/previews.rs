@@ -34,6 +34,11 @@ async fn a_preview_counts_what_a_new_node_holds_already_and_so_does_an_import() 
     let shell = Shell::of(&memdeck);
     shell.write("nodes.txt", full.address());
     assert!(shell.exits(0, "node import nodes.txt --dry-run").1.contains("will not fit"));
+    shell.write(
+        "file.toml",
+        format!("[[clusters.default.nodes]]\naddress = \"{}\"", full.address()),
+    );
+    assert!(shell.exits(0, "apply file.toml --dry-run").1.contains("will not fit"));
 
     let started = memdeck.api.post(REBALANCES, adding(&full)).await.expect(202);
     assert_eq!(memdeck.await_operation(&started).await["keys_total"], preview["moved_keys"]);

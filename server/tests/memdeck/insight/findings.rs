@@ -100,6 +100,7 @@ async fn buckets_are_found_unread_too_small_too_large_and_short_of_connections()
     memdeck.api.patch("/buckets/large", json!({"quota_mb": 100 + spare - 1})).await.expect(200);
     let sizing = memdeck.api.get("/buckets/small/sizing").await.expect(200);
     assert!(sizing["summary"].as_str().unwrap().contains("quota of 5 MB at most"), "{sizing}");
+    assert!(sizing["summary"].as_str().unwrap().contains("may evict"), "{sizing}");
     eventually("no quota is advised that does not fit", async || {
         visitors[1].visit(200).unwrap();
         let mut findings = memdeck.api.items(FINDINGS).await.into_iter();

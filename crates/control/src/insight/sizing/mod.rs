@@ -260,6 +260,18 @@ impl Control {
         models.note_interest(bucket.id);
         let cluster = self.measured(&mut db, &bucket.cluster).await?;
         let outlook = models.outlook(bucket.id, bucket.quota_mb, cluster.spare_mb());
-        Ok(Sizing { summary: summary(&outlook), ..outlook.sizing })
+        let mut summary = summary(&outlook);
+        let fits = cluster
+            .fitting_mb
+            .map(|mb| (mb + bucket.quota_mb).saturating_sub(cluster.allocated_mb));
+        let offered = outlook.sizing.items.iter().map(|point| point.quota_mb);
+        let largest = offered.filter(|quota_mb| outlook.sizing.has_room_for(*quota_mb)).max();
+        if let Some(fits) = fits.filter(|fits| largest.is_some_and(|largest| largest > *fits)) {
+            summary += &match fits {
+                0 => " A node is full, so it may evict before any quota is reached.".to_owned(),
+                _ => format!(" Above about {}, the nodes may evict first.", megabytes(fits)),
+            };
+        }
+        Ok(Sizing { summary, ..outlook.sizing })
     }
 }
