@@ -35,7 +35,9 @@ test("a bad address gets its own message beside the field, and adds nothing", as
   await ui.submit("Probe", { Address: fresh.address, Weight: "heavy" });
   await ui.refuses("Weight", /whole number/);
   await ui.submit("Probe", { Weight: 1, Name: "known" });
-  await ui.submit("Add node");
+  await ui.refuses("Name", /already/);
+  await ui.submit("Probe", { Name: "free" });
+  await ui.submit("Add node", { Name: "known" });
   await ui.refuses("Name", /already/);
 
   // A changed address must be probed again.

@@ -63,7 +63,8 @@ test("an invited user is offered what their role allows, until it changes", asyn
       .getByRole("main")
       .getByRole("button")
       .filter({ hasNotText: /Copy|Custom/ });
-    expect(await buttons.allInnerTexts(), path).toEqual([]);
+    const changeNothing = path === `/nodes/${id}` ? ["Safe to stop?"] : [];
+    expect(await buttons.allInnerTexts(), path).toEqual(changeNothing);
   }
   await page.goto(link);
   await expect(page.getByText("This link is used up")).toBeVisible();
