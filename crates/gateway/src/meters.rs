@@ -10,7 +10,7 @@ use std::{
 };
 
 use memdeck_model::link::BucketStats;
-use memdeck_protocol::{node::Outcome, reply::Answer, request::Verb, sync};
+use memdeck_protocol::{node::Outcome, reply::KeyReply, request::Verb, sync};
 
 use crate::{
     growth::Growth,
@@ -77,12 +77,12 @@ const TALLIES: usize = Tally::Disconnects as usize + 1;
 impl Tally {
     /// Files a request where its node files it, so that the two agree.
     #[inline]
-    pub fn of(verb: Verb, answer: &Answer<'_>) -> Option<Self> {
+    pub fn of(verb: Verb, answer: &KeyReply<'_>) -> Option<Self> {
         let outcome = match answer {
-            Answer::Hit(_) | Answer::Silent => Outcome::Done,
-            Answer::Miss => Outcome::NotFound,
-            Answer::Status(status) => status.outcome,
-            Answer::Failed(_) => Outcome::Error,
+            KeyReply::Hit(_) | KeyReply::Silent => Outcome::Done,
+            KeyReply::Miss => Outcome::NotFound,
+            KeyReply::Status(status) => status.outcome,
+            KeyReply::Failed(_) => Outcome::Error,
         };
         let (hit, miss) = match verb {
             _ if outcome == Outcome::Error => return Some(Self::Errors),
@@ -241,7 +241,7 @@ impl Mark {
 pub struct CopyMeters([AtomicU64; 4]);
 
 impl CopyMeters {
-    pub fn add(&self, sync::Tally { hits, misses, sets, deletes }: sync::Tally) {
+    pub fn add(&self, sync::SyncCommands { hits, misses, sets, deletes }: sync::SyncCommands) {
         for (counter, amount) in self.0.iter().zip([hits, misses, sets, deletes]) {
             if amount > 0 {
                 counter.fetch_add(amount, Relaxed);
@@ -249,9 +249,9 @@ impl CopyMeters {
         }
     }
 
-    pub fn take(&self) -> sync::Tally {
+    pub fn take(&self) -> sync::SyncCommands {
         let [hits, misses, sets, deletes] = self.0.each_ref().map(|n| n.swap(0, Relaxed));
-        sync::Tally { hits, misses, sets, deletes }
+        sync::SyncCommands { hits, misses, sets, deletes }
     }
 }
 

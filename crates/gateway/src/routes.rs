@@ -72,7 +72,7 @@ pub struct Bucket {
     /// Whether its limits or its mode bear on a request.
     pub is_limited: bool,
     pub notifications: bool,
-    pub token: u64,
+    pub namespace: u64,
     scheduled_flush: Option<(SystemTime, u64)>,
     pub secrets: Vec<Login>,
     networks: Vec<IpNet>,
@@ -87,11 +87,11 @@ pub struct Login {
     pub expires_at: Option<SystemTime>,
 }
 
-/// The homes of every slot.
+/// The replicas of every slot.
 struct Map {
     /// For each slot, an index into `runs`.
     run_of: Box<[u16]>,
-    /// The first is empty, for the slots without a home.
+    /// The first is empty, for the slots without a replica.
     runs: Vec<Run>,
 }
 
@@ -102,20 +102,20 @@ pub struct RunId {
     run: u16,
 }
 
-/// The homes that some slots have in common.
+/// The replicas that some slots have in common.
 #[derive(Default)]
 pub struct Run {
     pub id: RunId,
-    /// Those that take writes: the primary, the other homes, then those that are filling.
-    pub all: Vec<Home>,
+    /// Those that take writes: the primary, the other replicas, then those that are backfilling.
+    pub all: Vec<Replica>,
     readable: usize,
-    /// The position of the home that plain reads go to.
+    /// The position of the replica that plain reads go to.
     pub nearest: usize,
 }
 
 impl Run {
     /// Those that may be read, primary first.
-    pub fn homes(&self) -> &[Home] {
+    pub fn replicas(&self) -> &[Replica] {
         &self.all[..self.readable]
     }
 }
@@ -123,24 +123,24 @@ impl Run {
 /// Every node of a snapshot, with its position in [`Routes::nodes`].
 type Listed<'a> = HashMap<NodeId, (usize, &'a NodeRoute)>;
 
-pub struct Home {
+pub struct Replica {
     pub node: Arc<Node>,
     /// The node's position in [`Routes::nodes`].
     pub index: usize,
     pub epoch: u32,
-    /// The run of memcached that the node must still be. None where there is no other home: an
+    /// The run of memcached that the node must still be. None where there is no other replica: an
     /// empty node is then the best there is.
     pub incarnation: Option<Incarnation>,
 }
 
-impl Home {
+impl Replica {
     /// As the snapshot names it.
-    pub fn id(&self) -> routing::Home {
-        routing::Home { node: self.node.id, epoch: self.epoch }
+    pub fn id(&self) -> routing::Replica {
+        routing::Replica { node: self.node.id, epoch: self.epoch }
     }
 }
 
-impl PartialEq for Home {
+impl PartialEq for Replica {
     fn eq(&self, other: &Self) -> bool {
         self.epoch == other.epoch && Arc::ptr_eq(&self.node, &other.node)
     }
@@ -148,8 +148,10 @@ impl PartialEq for Home {
 
 impl Bucket {
     #[inline]
-    pub fn token_at(&self, time: SystemTime) -> u64 {
-        self.scheduled_flush.filter(|(at, _)| *at <= time).map_or(self.token, |(_, token)| token)
+    pub fn namespace_at(&self, time: SystemTime) -> u64 {
+        self.scheduled_flush
+            .filter(|(at, _)| *at <= time)
+            .map_or(self.namespace, |(_, namespace)| namespace)
     }
 
     #[inline]
@@ -173,8 +175,8 @@ impl Bucket {
             is_limited: route.mode != BucketMode::ReadWrite
                 || Limits { connections: None, ..route.limits } != Limits::default(),
             notifications: route.notifications,
-            token: route.token,
-            scheduled_flush: route.scheduled_flush.map(|flush| (flush.at.into(), flush.token)),
+            namespace: route.namespace,
+            scheduled_flush: route.scheduled_flush.map(|flush| (flush.at.into(), flush.namespace)),
             secrets: route.secrets.iter().filter_map(Login::new).collect(),
             networks: route.networks.clone(),
             map,
@@ -249,9 +251,9 @@ impl Routes {
 
         routes.buckets.reserve(snapshot.buckets.len());
         routes.logins.reserve(snapshot.buckets.len());
-        let homeless = Arc::new(routes.compile(&SlotMap::default(), &listed, None));
+        let unassigned = Arc::new(routes.compile(&SlotMap::default(), &listed, None));
         for route in &snapshot.buckets {
-            let map = maps.get(&(route.cluster, route.copies)).unwrap_or(&homeless);
+            let map = maps.get(&(route.cluster, route.copies)).unwrap_or(&unassigned);
             let meters = match before.buckets.get(&route.id) {
                 Some(bucket) => {
                     if bucket.limits.ops_per_second != route.limits.ops_per_second {
@@ -284,7 +286,7 @@ impl Routes {
         let position = |routes: &Self, bucket: &Bucket| {
             routes.maps.iter().position(|map| Arc::ptr_eq(map, &bucket.map))
         };
-        let terms = |it: &Bucket| (it.token, it.scheduled_flush, it.mode, it.notifications);
+        let terms = |it: &Bucket| (it.namespace, it.scheduled_flush, it.mode, it.notifications);
         let stays = |old: &Arc<Bucket>| {
             self.buckets.get(&old.id).is_some_and(|new| {
                 terms(new) == terms(old) && position(self, new) == position(before, old)
@@ -319,18 +321,18 @@ impl Routes {
         listed: &Listed<'_>,
         zone: Option<&str>,
     ) -> Option<Run> {
-        let readable = run.homes.len();
+        let readable = run.replicas.len();
         let mut compiled = Run { id, all: Vec::new(), readable, nearest: 0 };
         let mut nearest: Option<usize> = None;
-        for (position, home) in run.homes.iter().chain(&run.filling).enumerate() {
-            let (index, route) = *listed.get(&home.node)?;
+        for (position, replica) in run.replicas.iter().chain(&run.backfilling).enumerate() {
+            let (index, route) = *listed.get(&replica.node)?;
             let name = route.incarnation.as_deref().filter(|_| readable > 1 || position > 0);
             if position < readable && zone.is_some() && route.zone.as_deref() == zone {
                 nearest.get_or_insert(position);
             }
             let (node, incarnation) =
                 (Arc::clone(&self.nodes[index]), name.map(Incarnation::named));
-            compiled.all.push(Home { node, index, epoch: home.epoch, incarnation });
+            compiled.all.push(Replica { node, index, epoch: replica.epoch, incarnation });
         }
         compiled.nearest = nearest.unwrap_or(0);
         (readable > 0).then_some(compiled)

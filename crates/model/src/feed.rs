@@ -78,7 +78,8 @@ pub struct Publication {
     pub snapshot: u64,
     /// The answer to an earlier publication. With this one, the console has every change that the
     /// gateway had acknowledged by then. No two clocks are compared, and no delay can make it untrue.
-    pub vouches_for: Option<Stamp>,
+    #[serde(rename = "vouches_for")]
+    pub watermark: Option<Stamp>,
     #[cfg_attr(feature = "openapi", schema(value_type = Vec<Object>))]
     pub changes: Vec<(BucketId, Change)>,
     /// True once it has stopped serving.

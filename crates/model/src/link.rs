@@ -188,8 +188,9 @@ pub struct BucketStats {
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct DumpRequest {
     pub bucket: BucketId,
-    /// The bucket's token, as the gateway knows it.
-    pub token: u64,
+    /// The bucket's namespace, as the gateway knows it.
+    #[serde(rename = "token")]
+    pub namespace: u64,
     /// The most keys. Zero is as many as fit in 2 MB.
     pub limit: u32,
 }

@@ -35,12 +35,12 @@ crate::word_enum! {
     OperationPhase {
         /// It waits for another operation, a gateway or a node.
         Queued = "queued",
-        /// Gateways are starting to send writes to the new homes too.
+        /// Gateways are starting to send writes to the new replicas too.
         Preparing = "preparing",
         Copying = "copying",
-        /// Gateways are turning to the new homes.
+        /// Gateways are turning to the new replicas.
         Switching = "switching",
-        /// Gateways are letting go of the old homes.
+        /// Gateways are letting go of the old replicas.
         Finishing = "finishing",
     }
 }

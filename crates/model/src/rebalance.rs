@@ -60,7 +60,7 @@ pub struct Rebalancing {
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Preview {
     pub nodes: Vec<NodePreview>,
-    /// The part of the data that gets a new home, from 0 to 1.
+    /// The part of the data that gets a new replica, from 0 to 1.
     pub moved_share: f64,
     pub moved_keys: Option<u64>,
     pub moved_bytes: Option<u64>,

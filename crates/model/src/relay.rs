@@ -12,7 +12,7 @@ const MAX_LOG_BYTES: usize = 16 << 20;
 
 #[derive(Default)]
 struct Publisher {
-    vouched_for: Option<Instant>,
+    watermark: Option<Instant>,
     /// Whether it has stopped, and published all that it did.
     is_done: bool,
 }
@@ -33,17 +33,17 @@ impl Relay {
     /// Takes a publication. `serving` are the ids of all gateways that may be serving, in contact
     /// or not, and `snapshot` is the newest version.
     pub fn take(&mut self, publication: Publication, serving: &[String], snapshot: u64) -> Stamp {
-        let Publication { gateway, vouches_for, changes, last, .. } = publication;
+        let Publication { gateway, watermark, changes, last, .. } = publication;
         for (bucket, change) in changes {
             self.log.add(bucket, change);
         }
         let publisher = self.publishers.entry(gateway).or_default();
         // One with an older snapshot may not know of a flush, or that a bucket has notifications.
-        let vouched_for = vouches_for
+        let watermark = watermark
             .filter(|stamp| stamp.log == self.log.id() && publication.snapshot == snapshot)
             .and_then(|stamp| self.began.checked_add(Duration::from_millis(stamp.millis)))
             .filter(|time| *time <= Instant::now());
-        publisher.vouched_for = publisher.vouched_for.max(vouched_for);
+        publisher.watermark = publisher.watermark.max(watermark);
         publisher.is_done = last;
         self.review(serving);
         Stamp { log: self.log.id(), millis: self.began.elapsed().as_millis() as u64 }
@@ -57,9 +57,9 @@ impl Relay {
         if before.values().any(|gone| !gone.is_done) {
             // It may have taken changes with it. A new log is a gap for everyone.
             self.log = Log::new(MAX_LOG_BYTES);
-            self.publishers.values_mut().for_each(|publisher| publisher.vouched_for = None);
+            self.publishers.values_mut().for_each(|publisher| publisher.watermark = None);
         }
-        let slowest = self.publishers.values().map(|publisher| publisher.vouched_for).min();
+        let slowest = self.publishers.values().map(|publisher| publisher.watermark).min();
         self.log.complete_to = self.log.complete_to.max(slowest.flatten());
     }
 }
@@ -69,10 +69,10 @@ mod tests {
     use super::*;
 
     fn publish(relay: &mut Relay, gateway: &str, snapshot: u64, last: bool, serving: &[&str]) {
-        let vouches_for = Some(Stamp { log: relay.log.id(), millis: 0 });
+        let watermark = Some(Stamp { log: relay.log.id(), millis: 0 });
         let (gateway, changes) = (gateway.to_owned(), Vec::new());
         let serving: Vec<_> = serving.iter().map(ToString::to_string).collect();
-        relay.take(Publication { gateway, snapshot, vouches_for, changes, last }, &serving, 2);
+        relay.take(Publication { gateway, snapshot, watermark, changes, last }, &serving, 2);
     }
 
     #[test]

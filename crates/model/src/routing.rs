@@ -50,7 +50,7 @@ pub struct NodeRoute {
     pub endpoint: NodeEndpoint,
     pub zone: Option<String>,
     /// The run of memcached that holds the node's data. One that has restarted since is empty, and
-    /// must not speak for a slot that has another home. None if the node does not tell.
+    /// must not speak for a slot that has another replica. None if the node does not tell.
     #[serde(default)]
     pub incarnation: Option<String>,
 }
@@ -88,29 +88,30 @@ pub struct NodeLogin {
     pub password: Secret,
 }
 
-/// The homes of every slot, for the buckets that keep this many copies.
+/// The replicas of every slot, for the buckets that keep this many copies.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct SlotMap {
     pub copies: u8,
-    /// In order, without overlap. A slot in no run has no home: reads miss and writes fail.
+    /// In order, without overlap. A slot in no run has no replica: reads miss and writes fail.
     pub runs: Vec<SlotRun>,
 }
 
-/// Neighbouring slots with the same homes.
+/// Neighbouring slots with the same replicas.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct SlotRun {
     pub first: u16,
     pub last: u16,
     /// Primary first. Each has every acknowledged write.
-    pub homes: Vec<Home>,
-    /// Homes to be. Writes are synced to them, but they are not read.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub filling: Vec<Home>,
+    #[serde(rename = "homes")]
+    pub replicas: Vec<Replica>,
+    /// Replicas to be. Writes are synced to them, but they are not read.
+    #[serde(rename = "filling", default, skip_serializing_if = "Vec::is_empty")]
+    pub backfilling: Vec<Replica>,
 }
 
 /// A node's tenure of a slot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Home {
+pub struct Replica {
     pub node: NodeId,
     /// New each time the node gains the slot, which puts what it kept from before out of reach.
     /// Counted from 1 for the whole installation.
@@ -125,8 +126,9 @@ pub struct BucketRoute {
     pub cluster: ClusterId,
     pub copies: u8,
     pub quota_mb: u64,
-    /// [`TOKEN_BITS`] random bits in front of every stored key. A flush is a new token.
-    pub token: u64,
+    /// [`NAMESPACE_BITS`] random bits in front of every stored key. A flush is a new namespace.
+    #[serde(rename = "token")]
+    pub namespace: u64,
     /// A delayed `flush_all`.
     pub scheduled_flush: Option<ScheduledFlush>,
     /// Any of these logs in. A connection closes when the one that it used goes or expires.
@@ -149,14 +151,15 @@ fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }
 
-/// The size of a bucket's token.
-pub const TOKEN_BITS: u32 = 48;
+/// The size of a bucket's namespace.
+pub const NAMESPACE_BITS: u32 = 48;
 
-/// A token that replaces the bucket's at a set time, whether or not the console is up then.
+/// A namespace that replaces the bucket's at a set time, whether or not the console is up then.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct ScheduledFlush {
     pub at: DateTime<Utc>,
-    pub token: u64,
+    #[serde(rename = "token")]
+    pub namespace: u64,
 }
 
 /// A bucket's secret. Secrets are long and random, so a fast hash protects them.

@@ -1,10 +1,10 @@
-//! What a request needs when its key has several homes, and what its answer obliges a gateway to.
+//! What a request needs when its key has several replicas, and what its answer obliges a gateway to.
 
 use crate::{
     binary::Operation,
     meta::MetaRequest,
     node::{Item, Outcome, Status},
-    reply::{Answer, Asked},
+    reply::{KeyReply, ReplyContext},
     request::{Action, Style, Verb},
     sync::{Cause, PLACEHOLDER_FLAGS},
     words::Words,
@@ -13,9 +13,9 @@ use crate::{
 /// How a request uses its item. All but a write can fall back to a copy.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Access {
-    /// Any home answers it equally well.
+    /// Any replica answers it equally well.
     Read,
-    /// It returns what differs between homes, such as the CAS value. The primary's is the one to have.
+    /// It returns what differs between replicas, such as the CAS value. The primary's is the one to have.
     ReadPrimary,
     /// It also touches the item, creates it, or may win the right to recache it.
     ReadAndMark,
@@ -47,7 +47,7 @@ impl Action<'_> {
         }
     }
 
-    /// The same read, for a home other than the primary. Only the primary creates an item.
+    /// The same read, for a replica other than the primary. Only the primary creates an item.
     pub fn for_a_copy(self) -> Self {
         match self {
             Self::Meta(meta) => Self::Meta(MetaRequest { at_primary: false, ..meta }),
@@ -56,7 +56,7 @@ impl Action<'_> {
     }
 }
 
-impl<'a> Asked<'a> {
+impl<'a> ReplyContext<'a> {
     /// The read that was asked. `ttl` is that of a `gat`, which a reply has no need of.
     pub fn read_again(&self, ttl: i32) -> Action<'a> {
         match self.verb {
@@ -69,15 +69,15 @@ impl<'a> Asked<'a> {
     }
 
     /// Why the copies need a sync after the primary's `answer`, if they do.
-    pub fn sync_after(&self, answer: &Answer<'_>) -> Option<Cause> {
+    pub fn sync_after(&self, answer: &KeyReply<'_>) -> Option<Cause> {
         let outcome = match answer {
-            Answer::Hit(_) | Answer::Silent => Outcome::Done,
-            Answer::Miss | Answer::Failed(_) => return None,
+            KeyReply::Hit(_) | KeyReply::Silent => Outcome::Done,
+            KeyReply::Miss | KeyReply::Failed(_) => return None,
             // A node that has no room for a value drops the old one.
-            Answer::Status(status) if status.line.starts_with(b"SERVER_ERROR") => {
+            KeyReply::Status(status) if status.line.starts_with(b"SERVER_ERROR") => {
                 return (!self.verb.is_read()).then_some(Cause::Deleted);
             }
-            Answer::Status(status) => status.outcome,
+            KeyReply::Status(status) => status.outcome,
         };
         match (self.verb, outcome) {
             (Verb::Get | Verb::MetaGet | Verb::Inspect, _) => None,
@@ -96,7 +96,7 @@ impl<'a> Asked<'a> {
     }
 }
 
-impl<'a> Answer<'a> {
+impl<'a> KeyReply<'a> {
     /// A node's `VALUE`. A sync's placeholder is a miss.
     #[inline]
     pub fn of_item(item: Item<'a>) -> Self {

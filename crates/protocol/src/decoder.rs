@@ -6,7 +6,7 @@ use crate::{
     binary,
     keys::MAX_KEY,
     refusal::{self, Refusal},
-    request::{Action, Command, Misfit, Request, Style},
+    request::{Action, BadValue, Command, Request, Style},
     text,
     words::Words,
 };
@@ -207,7 +207,7 @@ impl<'a> Line<'a> {
 /// What becomes of a value that is too large. Only one that `overwrites` takes the old one along.
 pub(crate) fn oversized(key: &[u8], overwrites: bool) -> Command<'_> {
     if overwrites {
-        Command::Keyed { key, action: Action::Discard(Misfit::TooLarge) }
+        Command::Keyed { key, action: Action::Discard(BadValue::TooLarge) }
     } else {
         Command::Refused(&refusal::TOO_LARGE)
     }

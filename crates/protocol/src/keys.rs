@@ -4,8 +4,8 @@
 //! ~ TTTTTTTT SSS E… body
 //! ```
 //!
-//! After the marker come URL-safe base64 digits: eight of the bucket's token, three that pack the
-//! slot, the body's [`Form`] and the epoch's width, and one to six of the home epoch. A stored key
+//! After the marker come URL-safe base64 digits: eight of the bucket's namespace, three that pack the
+//! slot, the body's [`Form`] and the epoch's width, and one to six of the replica epoch. A stored key
 //! never holds a space or a control byte, so it is safe in any text command.
 //!
 //! Items outlive releases, so this format and [`slot`] never change.
@@ -22,11 +22,11 @@ pub const MAX_KEY: usize = 250;
 
 const MARKER: u8 = b'~';
 const DIGITS: &[u8; 64] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
-const TOKEN_WIDTH: usize = 8;
+const NAMESPACE_WIDTH: usize = 8;
 const PACKED_WIDTH: usize = 3;
 const EPOCH_WIDTHS: [usize; 4] = [1, 2, 3, 6];
 const SLOT_MASK: u16 = (1 << 14) - 1;
-const MAX_PREFIX: usize = 1 + TOKEN_WIDTH + PACKED_WIDTH + EPOCH_WIDTHS[3];
+const MAX_PREFIX: usize = 1 + NAMESPACE_WIDTH + PACKED_WIDTH + EPOCH_WIDTHS[3];
 /// Leaves room for the widest epoch, so that a body stays the same when its key moves.
 const MAX_BODY: usize = MAX_KEY - MAX_PREFIX;
 const HASH_BYTES: usize = 24;
@@ -53,9 +53,9 @@ fn region(key: &[u8]) -> Option<&[u8]> {
 
 /// Where an item lives.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Place {
-    /// The bucket's token. Its low 48 bits count.
-    pub token: u64,
+pub struct KeyPrefix {
+    /// The bucket's namespace. Its low 48 bits count.
+    pub namespace: u64,
     pub slot: u16,
     pub epoch: u32,
 }
@@ -71,7 +71,7 @@ pub enum Form {
     Hashed,
 }
 
-impl Place {
+impl KeyPrefix {
     /// Appends the stored form of a client's `key`.
     pub fn write_key(self, key: &[u8], out: &mut Vec<u8>) {
         // A fold has no early exit, which lets the compiler test many bytes at once.
@@ -110,12 +110,12 @@ impl Place {
         let width = EPOCH_WIDTHS.iter().position(|width| epoch >> (6 * width) == 0).unwrap_or(3);
         let packed = u64::from(self.slot & SLOT_MASK) << 4 | (form as u64) << 2 | width as u64;
         let mut prefix = [MARKER; MAX_PREFIX];
-        let (token_digits, rest) = prefix[1..].split_at_mut(TOKEN_WIDTH);
+        let (namespace_digits, rest) = prefix[1..].split_at_mut(NAMESPACE_WIDTH);
         let (packed_digits, epoch_digits) = rest.split_at_mut(PACKED_WIDTH);
-        write_digits(self.token, token_digits);
+        write_digits(self.namespace, namespace_digits);
         write_digits(packed, packed_digits);
         write_digits(epoch, &mut epoch_digits[..EPOCH_WIDTHS[width]]);
-        out.extend_from_slice(&prefix[..1 + TOKEN_WIDTH + PACKED_WIDTH + EPOCH_WIDTHS[width]]);
+        out.extend_from_slice(&prefix[..1 + NAMESPACE_WIDTH + PACKED_WIDTH + EPOCH_WIDTHS[width]]);
     }
 }
 
@@ -140,16 +140,17 @@ fn read_digits(digits: &[u8]) -> Option<u64> {
 /// A key on a node, taken apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct StoredKey<'a> {
-    pub place: Place,
+    pub place: KeyPrefix,
     pub form: Form,
     pub body: &'a [u8],
 }
 
 impl<'a> StoredKey<'a> {
     /// None for a key that no gateway writes. A guest's key can have this shape by chance, so a
-    /// key is one Memdeck's own only if that Memdeck issued its token.
+    /// key is one Memdeck's own only if that Memdeck issued its namespace.
     pub fn parse(stored: &'a [u8]) -> Option<Self> {
-        let (token, rest) = stored.strip_prefix(&[MARKER])?.split_at_checked(TOKEN_WIDTH)?;
+        let (namespace, rest) =
+            stored.strip_prefix(&[MARKER])?.split_at_checked(NAMESPACE_WIDTH)?;
         let (packed, rest) = rest.split_at_checked(PACKED_WIDTH)?;
         let packed = read_digits(packed)? as usize;
         let width = packed & 3;
@@ -164,13 +165,13 @@ impl<'a> StoredKey<'a> {
         {
             return None;
         }
-        let (token, epoch) = (read_digits(token)?, epoch.try_into().ok()?);
-        Some(Self { place: Place { token, slot: (packed >> 4) as u16, epoch }, form, body })
+        let (namespace, epoch) = (read_digits(namespace)?, epoch.try_into().ok()?);
+        Some(Self { place: KeyPrefix { namespace, slot: (packed >> 4) as u16, epoch }, form, body })
     }
 
-    /// Appends the key that the same item has at the home with `epoch`.
+    /// Appends the key that the same item has at the replica with `epoch`.
     pub fn write_at(&self, epoch: u32, out: &mut Vec<u8>) {
-        Place { epoch, ..self.place }.write_prefix(self.form, out);
+        KeyPrefix { epoch, ..self.place }.write_prefix(self.form, out);
         out.extend_from_slice(self.body);
     }
 
@@ -206,7 +207,7 @@ pub fn cas_for_client(cas: u64, epoch: u32) -> u64 {
     shift(cas, cas_offset(epoch))
 }
 
-/// The node's CAS value for a client's. One from another home matches no item, and one that a
+/// The node's CAS value for a client's. One from another replica matches no item, and one that a
 /// client has chosen with `E` reads back as it was.
 pub fn cas_for_node(cas: u64, epoch: u32) -> u64 {
     shift(cas, cas_offset(epoch).wrapping_neg())

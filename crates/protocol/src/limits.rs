@@ -3,7 +3,7 @@
 use crate::{
     meta::MetaRequest,
     node::Outcome,
-    reply::Answer,
+    reply::KeyReply,
     request::{Action, Count, Mode, Store, Verb},
     words::{Put, Words, digits, signed},
 };
@@ -82,7 +82,7 @@ impl Demand {
     }
 }
 
-impl Answer<'_> {
+impl KeyReply<'_> {
     /// The length of the value under `stored`, if this answers an `me` that found one. It is four
     /// too many for an item with client flags, which `me` does not show.
     pub fn inspected_length(&self, stored: &[u8]) -> Option<usize> {

@@ -167,33 +167,36 @@ pub enum Outcome {
 
 /// The node sent what no command of the gateway's is answered with.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Garbled;
+pub struct MalformedReply;
 
 /// The first reply in `input` and its length, once all of it has arrived.
 #[inline]
-pub fn read_reply(input: &[u8]) -> Result<Option<(Reply<'_>, usize)>, Garbled> {
+pub fn read_reply(input: &[u8]) -> Result<Option<(Reply<'_>, usize)>, MalformedReply> {
     if input.starts_with(b"END\r\n") {
         return Ok(Some((Reply::End, 5)));
     }
     let Some(end) = memchr(b'\n', &input[..input.len().min(MAX_REPLY_LINE)]) else {
-        return if input.len() < MAX_REPLY_LINE { Ok(None) } else { Err(Garbled) };
+        return if input.len() < MAX_REPLY_LINE { Ok(None) } else { Err(MalformedReply) };
     };
-    let line = input[..end].strip_suffix(b"\r").ok_or(Garbled)?;
+    let line = input[..end].strip_suffix(b"\r").ok_or(MalformedReply)?;
     let start = end + 1;
     if let Some(rest) = line.strip_prefix(b"VALUE ") {
-        let (key, numbers) = rest.split_at(memchr(b' ', rest).ok_or(Garbled)?);
+        let (key, numbers) = rest.split_at(memchr(b' ', rest).ok_or(MalformedReply)?);
         let mut numbers = numbers[1..].split(|byte| *byte == b' ').map(digits);
-        let flags =
-            numbers.next().flatten().and_then(|flags| flags.try_into().ok()).ok_or(Garbled)?;
+        let flags = numbers
+            .next()
+            .flatten()
+            .and_then(|flags| flags.try_into().ok())
+            .ok_or(MalformedReply)?;
         let size = numbers.next().flatten();
-        let cas = numbers.next().map(|cas| cas.ok_or(Garbled)).transpose()?;
+        let cas = numbers.next().map(|cas| cas.ok_or(MalformedReply)).transpose()?;
         return Ok(data_block(input, start, size)?.map(|(value, end)| {
             let after_key = &input[b"VALUE ".len() + key.len()..start];
             (Reply::Item(Item { key, flags, cas, value, after_key }), end)
         }));
     }
     let mut words = Words(line);
-    let outcome = match words.next().ok_or(Garbled)? {
+    let outcome = match words.next().ok_or(MalformedReply)? {
         b"MN" => return Ok(Some((Reply::Noop, start))),
         b"VA" => {
             return Ok(data_block(input, start, words.next().and_then(digits))?.map(
@@ -218,7 +221,7 @@ pub fn read_reply(input: &[u8]) -> Result<Option<(Reply<'_>, usize)>, Garbled> {
         b"EXISTS" | b"EX" => Outcome::Exists,
         b"CLIENT_ERROR" | b"SERVER_ERROR" => Outcome::Error,
         number if digits(number).is_some() => Outcome::Done,
-        _ => return Err(Garbled),
+        _ => return Err(MalformedReply),
     };
     Ok(Some((Reply::Status(Status { outcome, line, value: None }), start)))
 }
@@ -228,8 +231,8 @@ fn data_block(
     input: &[u8],
     start: usize,
     size: Option<u64>,
-) -> Result<Option<(&[u8], usize)>, Garbled> {
-    let end = start + size.filter(|size| *size <= MAX_ITEM).ok_or(Garbled)? as usize + 2;
+) -> Result<Option<(&[u8], usize)>, MalformedReply> {
+    let end = start + size.filter(|size| *size <= MAX_ITEM).ok_or(MalformedReply)? as usize + 2;
     let block = input.get(start..end);
-    block.map(|block| Ok((block.strip_suffix(b"\r\n").ok_or(Garbled)?, end))).transpose()
+    block.map(|block| Ok((block.strip_suffix(b"\r\n").ok_or(MalformedReply)?, end))).transpose()
 }

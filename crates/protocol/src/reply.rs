@@ -17,7 +17,7 @@ pub const VERSION: &str = "1.6.18";
 
 /// What came of a request for one key.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Answer<'a> {
+pub enum KeyReply<'a> {
     Hit(Item<'a>),
     Miss,
     Status(Status<'a>),
@@ -28,25 +28,25 @@ pub enum Answer<'a> {
 }
 
 /// A reply's value and what follows that. Either may be empty.
-pub type Rest<'a> = [&'a [u8]; 2];
+pub type ReplyTail<'a> = [&'a [u8]; 2];
 
 /// What a reply repeats of its request.
 #[derive(Clone, Copy, Debug)]
-pub struct Asked<'a> {
+pub struct ReplyContext<'a> {
     pub verb: Verb,
     pub style: Style,
     /// The client's key.
     pub key: &'a [u8],
     /// See [`crate::request::Action::meta_flags`].
     pub meta_flags: &'a [u8],
-    /// The epoch of the home that answers.
+    /// The epoch of the replica that answers.
     pub epoch: u32,
 }
 
-impl Asked<'_> {
+impl ReplyContext<'_> {
     /// Appends the reply, which may be nothing.
     #[inline]
-    pub fn write_reply(&self, answer: &Answer<'_>, out: &mut Vec<u8>) {
+    pub fn write_reply(&self, answer: &KeyReply<'_>, out: &mut Vec<u8>) {
         let [value, tail] = self.write_head(answer, out);
         out.reserve(value.len() + tail.len());
         out.put(value).put(tail);
@@ -54,13 +54,13 @@ impl Asked<'_> {
 
     /// Appends the reply as far as its value. The rest is returned, and need not be copied.
     #[inline]
-    pub fn write_head<'v>(&self, answer: &Answer<'v>, out: &mut Vec<u8>) -> Rest<'v> {
+    pub fn write_head<'v>(&self, answer: &KeyReply<'v>, out: &mut Vec<u8>) -> ReplyTail<'v> {
         if let Verb::Discard(misfit) = self.verb {
             refuse(self.style, misfit.refusal(), out);
             return [&[], &[]];
         }
         match (self.style, answer) {
-            (Style::Value { cas, last }, Answer::Hit(item)) => {
+            (Style::Value { cas, last }, KeyReply::Hit(item)) => {
                 self.write_value_line(item, cas, out);
                 return [item.value, if last { b"\r\nEND\r\n" } else { b"\r\n" }];
             }
@@ -71,20 +71,22 @@ impl Asked<'_> {
             (Style::Binary { opcode, opaque }, _) => {
                 return [self.write_packet(opcode, opaque, answer, out), &[]];
             }
-            (Style::Meta { quiet, base64 }, Answer::Status(status)) => {
+            (Style::Meta { quiet, base64 }, KeyReply::Status(status)) => {
                 if self.write_meta(status, quiet, base64, out)
                     && let Some(value) = status.value
                 {
                     return [value, b"\r\n"];
                 }
             }
-            (Style::Meta { quiet: false, base64 }, Answer::Miss | Answer::Failed(_))
+            (Style::Meta { quiet: false, base64 }, KeyReply::Miss | KeyReply::Failed(_))
                 if self.verb.is_read() =>
             {
                 self.write_meta_miss(base64, out);
             }
-            (style, Answer::Failed(refusal)) if !self.verb.is_read() => refuse(style, refusal, out),
-            (Style::Line { noreply: false }, Answer::Status(status)) => {
+            (style, KeyReply::Failed(refusal)) if !self.verb.is_read() => {
+                refuse(style, refusal, out)
+            }
+            (Style::Line { noreply: false }, KeyReply::Status(status)) => {
                 out.put(status.line).end_line();
             }
             _ => {}
@@ -207,7 +209,7 @@ impl Asked<'_> {
         &self,
         opcode: Opcode,
         opaque: u32,
-        answer: &Answer<'v>,
+        answer: &KeyReply<'v>,
         out: &mut Vec<u8>,
     ) -> &'v [u8] {
         let operation = opcode.operation();
@@ -220,7 +222,7 @@ impl Asked<'_> {
         let key = if with_key { self.key } else { &[] };
         let number: [u8; 8];
         let response = match answer {
-            Answer::Hit(item) => {
+            KeyReply::Hit(item) => {
                 let flags = item.flags.to_be_bytes();
                 let cas = cas_for_client(item.cas.unwrap_or(0), self.epoch);
                 let value = if reads { item.value } else { &[] };
@@ -228,15 +230,15 @@ impl Asked<'_> {
                     .write_head(opcode, opaque, out);
                 return value;
             }
-            Answer::Failed(refusal) if !reads => {
+            KeyReply::Failed(refusal) if !reads => {
                 refuse(self.style, refusal, out);
                 return &[];
             }
-            Answer::Status(reply) if reply.outcome != Outcome::Done => {
+            KeyReply::Status(reply) if reply.outcome != Outcome::Done => {
                 Response::error(failure_status(reply, operation), reply.line)
             }
             _ if opcode.is_quiet() => return &[],
-            Answer::Status(reply) => {
+            KeyReply::Status(reply) => {
                 let cas = reply.flag(b'c');
                 let counted = reply.value.and_then(|value| digits(value.trim_ascii()));
                 number = counted.unwrap_or(0).to_be_bytes();
@@ -333,7 +335,7 @@ pub fn cluster_config(listing: &[u8], out: &mut Vec<u8>) {
     out.put(listing).end_line().put(b"END\r\n");
 }
 
-impl<'a> Answer<'a> {
+impl<'a> KeyReply<'a> {
     /// Empty if it has none.
     #[inline]
     pub fn value(&self) -> &'a [u8] {

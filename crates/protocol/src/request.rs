@@ -134,17 +134,17 @@ pub enum Action<'a> {
     Count(Count),
     Meta(MetaRequest<'a>),
     /// A `set` of a value that does not fit. As in memcached, the old value must not outlive it.
-    Discard(Misfit),
+    Discard(BadValue),
 }
 
 /// Why a value is not stored.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Misfit {
+pub enum BadValue {
     TooLarge,
     NoRoom,
 }
 
-impl Misfit {
+impl BadValue {
     pub fn refusal(self) -> &'static Refusal {
         match self {
             Self::TooLarge => &refusal::TOO_LARGE,
@@ -197,7 +197,7 @@ pub enum Verb {
     Delete,
     Increment,
     Decrement,
-    Discard(Misfit),
+    Discard(BadValue),
 }
 
 impl Verb {

@@ -155,7 +155,8 @@ impl Scene<'_> {
 
     fn fewest_copies(&self, map: &SlotMap) -> Option<usize> {
         let down: Vec<NodeId> = self.nodes.iter().filter(|it| it.down).map(|it| it.id).collect();
-        let held = |run: &SlotRun| run.homes.iter().filter(|it| !down.contains(&it.node)).count();
+        let held =
+            |run: &SlotRun| run.replicas.iter().filter(|it| !down.contains(&it.node)).count();
         map.runs.iter().map(held).min()
     }
 

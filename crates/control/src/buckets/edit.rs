@@ -73,7 +73,7 @@ impl Control {
         .bind(port.map(i32::from))
         .bind(networks)
         .bind(anonymous)
-        .bind(flush::new_token())
+        .bind(flush::new_namespace())
         .bind(secrets::hash(&secret))
         .bind(i32::from(copies.code()))
         .bind(Json(limits))
@@ -171,7 +171,7 @@ impl Control {
         .or_problem()?;
         if after.copies != before.copies {
             // Its keys are under another slot map now, and must not come back with the old one.
-            flush::renew_tokens(change.db(), &[after.id.0]).await?;
+            flush::renew_namespaces(change.db(), &[after.id.0]).await?;
             rules::provide_copies(change.db(), &after.cluster, after.copies).await?;
         }
         let logged =
@@ -204,7 +204,7 @@ impl Control {
                 format!("The bucket {name} is protected from deletion. Turn that off first.");
             return Err(Problem::conflict("protected", message));
         }
-        flush::renew_tokens(change.db(), &[bucket.id.0]).await?;
+        flush::renew_namespaces(change.db(), &[bucket.id.0]).await?;
         sqlx::query("delete from buckets where id = $1")
             .bind(bucket.id.0)
             .execute(change.db())

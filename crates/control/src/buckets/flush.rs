@@ -1,11 +1,11 @@
-//! Flushing. A flush is a new token: no node is told, whatever the bucket holds.
+//! Flushing. A flush is a new namespace: no node is told, whatever the bucket holds.
 
 use std::time::Instant;
 
 use chrono::{TimeDelta, Utc};
 use memdeck_model::{
     gateways::Applied, limits::BucketMode, link::FlushRequest, problem::Problem,
-    routing::TOKEN_BITS,
+    routing::NAMESPACE_BITS,
 };
 use sqlx::PgConnection;
 use tokio::time::sleep;
@@ -17,13 +17,13 @@ use super::{
 use crate::{Actor, Control, Result, access::Permission, events::Entry, store::OrProblem, tenants};
 
 /// Random, not counted, so that a reset database or a second Memdeck never meets old data.
-pub(crate) fn new_token() -> i64 {
-    (rand::random::<u64>() >> (u64::BITS - TOKEN_BITS)) as i64
+pub(crate) fn new_namespace() -> i64 {
+    (rand::random::<u64>() >> (u64::BITS - NAMESPACE_BITS)) as i64
 }
 
-/// Gives each bucket a new token, and drops any flush that was still to come.
-pub(super) async fn renew_tokens(db: &mut PgConnection, buckets: &[i64]) -> Result<()> {
-    let tokens: Vec<i64> = buckets.iter().map(|_| new_token()).collect();
+/// Gives each bucket a new namespace, and drops any flush that was still to come.
+pub(super) async fn renew_namespaces(db: &mut PgConnection, buckets: &[i64]) -> Result<()> {
+    let namespaces: Vec<i64> = buckets.iter().map(|_| new_namespace()).collect();
     sqlx::query(
         "with retired as (
              insert into retired_tokens (token, cluster_id)
@@ -34,14 +34,14 @@ pub(super) async fn renew_tokens(db: &mut PgConnection, buckets: &[i64]) -> Resu
          from unnest($1, $2) as new (id, token) where buckets.id = new.id",
     )
     .bind(buckets)
-    .bind(tokens)
+    .bind(namespaces)
     .execute(db)
     .await
     .or_problem()?;
     Ok(())
 }
 
-/// Gateways switch to a delayed flush's token by the clock. This brings the rows up to date.
+/// Gateways switch to a delayed flush's namespace by the clock. This brings the rows up to date.
 async fn settle_delayed_flushes(db: &mut PgConnection) -> Result<()> {
     sqlx::query(
         "with retired as (
@@ -70,7 +70,7 @@ impl Control {
                 format!("The bucket {name} is {}, so its secret cannot flush it.", bucket.mode);
             return Err(Problem::conflict("mode", message));
         }
-        renew_tokens(change.db(), &[bucket.id.0]).await?;
+        renew_namespaces(change.db(), &[bucket.id.0]).await?;
         change.log(entry("bucket.flushed", &bucket, format!("Flushed the bucket {name}."))).await?;
         change.apply().await
     }
@@ -86,7 +86,7 @@ impl Control {
         .fetch_all(change.db())
         .await
         .or_problem()?;
-        renew_tokens(change.db(), &buckets).await?;
+        renew_namespaces(change.db(), &buckets).await?;
         let message = format!("Flushed every bucket of the tenant {name}.");
         change
             .log(Entry::new("tenant.flushed", name, message).tenant(name).buckets(&buckets))
@@ -112,7 +112,7 @@ impl Control {
                 "No bucket belongs to an application named {name}."
             )));
         }
-        renew_tokens(change.db(), &buckets).await?;
+        renew_namespaces(change.db(), &buckets).await?;
         for (tenant, own) in found {
             let message =
                 format!("Flushed every bucket that {tenant} has of the application {name}.");
@@ -156,14 +156,14 @@ impl Control {
         let mut change = self.change(&client).await?;
         let bucket = find(change.db(), &client, &name).await?;
         let message = if delay_seconds == 0 {
-            renew_tokens(change.db(), &[id.0]).await?;
+            renew_namespaces(change.db(), &[id.0]).await?;
             format!("Flushed the bucket {name} with flush_all.")
         } else {
             settle_delayed_flushes(change.db()).await?;
-            // A token that is still to come is kept: a gateway whose clock is ahead may use it already.
+            // A namespace that is still to come is kept: a gateway whose clock is ahead may use it already.
             sqlx::query("update buckets set next_token = coalesce(next_token, $2), flush_at = $3 where id = $1")
                 .bind(id.0)
-                .bind(new_token())
+                .bind(new_namespace())
                 .bind(Utc::now() + TimeDelta::seconds(delay_seconds.into()))
                 .execute(change.db())
                 .await

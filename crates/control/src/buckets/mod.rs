@@ -19,7 +19,7 @@ use memdeck_model::{
 };
 use sqlx::{FromRow, PgConnection};
 
-pub(crate) use self::{flush::new_token, tenant_queue::TenantQueue};
+pub(crate) use self::{flush::new_namespace, tenant_queue::TenantQueue};
 use crate::{
     Actor, Control, Result, access::Permission, analytics::RecentTraffic, clusters, events::Entry,
     store::OrProblem,

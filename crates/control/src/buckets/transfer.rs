@@ -49,7 +49,7 @@ impl Transfer {
         after: &Bucket,
     ) -> Result<Option<Secret>> {
         if self.flushes {
-            flush::renew_tokens(change.db(), &[after.id.0]).await?;
+            flush::renew_namespaces(change.db(), &[after.id.0]).await?;
         }
         let secret: Option<Secret> = self.rotates_secret.then(|| secrets::generate(""));
         if let Some(secret) = &secret {

@@ -43,9 +43,9 @@ impl Safety {
             .filter(|node| holds(&node.id))
             .map(|node| (node.id, node.zone.as_deref()))
             .collect();
-        let copies = |run: &Run| run.homes.iter().filter(|home| holds(&home.node)).count();
+        let copies = |run: &Run| run.replicas.iter().filter(|replica| holds(&replica.node)).count();
         let zones = |run: &Run| -> BTreeSet<&str> {
-            run.homes.iter().filter_map(|home| *holding.get(&home.node)?).collect()
+            run.replicas.iter().filter_map(|replica| *holding.get(&replica.node)?).collect()
         };
         let is_down =
             |node: &NodeId| presence.get(node).is_none_or(|it| matches!(it, Presence::Down));
@@ -57,7 +57,7 @@ impl Safety {
                 copies => copies.code().into(),
             },
             fewest: map.runs.iter().map(copies).min().unwrap_or(0),
-            is_unserved: map.runs.iter().any(|run| run.homes.iter().all(|it| is_down(&it.node))),
+            is_unserved: map.runs.iter().any(|run| run.replicas.iter().all(|it| is_down(&it.node))),
             spans_zones: map.runs.iter().all(|run| zones(run).len() > 1),
             may_lack_keys: topology.nodes.iter().any(|node| has_evicted(node, presence)),
         }

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashSet};
 
 use memdeck_model::{
     names::NodeId,
-    routing::{Home, SLOTS},
+    routing::{Replica, SLOTS},
 };
 
 use crate::routing::{Layout, Members};
@@ -21,14 +21,14 @@ pub(crate) enum Step {
 pub(super) struct Fate {
     last: u16,
     slots: usize,
-    /// The home that they are read from now. None if no node that has them answers.
-    pub origin: Option<Home>,
+    /// The replica that they are read from now. None if no node that has them answers.
+    pub origin: Option<Replica>,
     /// Whether they start empty.
     pub dropped: bool,
     /// The present copies that will be read in the origin's place. A key that one lacks is lost.
-    pub successors: Vec<Home>,
-    /// The homes that they are copied to, each with whether the last step does that.
-    pub arrivals: Vec<(Home, bool)>,
+    pub successors: Vec<Replica>,
+    /// The replicas that they are copied to, each with whether the last step does that.
+    pub arrivals: Vec<(Replica, bool)>,
     /// The nodes that have them now or on the way, and not in the end.
     pub departures: Vec<NodeId>,
     /// The nodes that they would have to be copied from, if none of those answers.
@@ -36,32 +36,35 @@ pub(super) struct Fate {
 }
 
 impl Fate {
-    /// `stages` has the slots' homes after each step, with whether that step copies.
-    fn of(now: &[Home], stages: &[(&[Home], bool)], absent: &BTreeSet<NodeId>) -> Self {
-        let first = |homes: &[Home]| homes.iter().find(|it| !absent.contains(&it.node)).copied();
+    /// `stages` has the slots' replicas after each step, with whether that step copies.
+    fn of(now: &[Replica], stages: &[(&[Replica], bool)], absent: &BTreeSet<NodeId>) -> Self {
+        let first =
+            |replicas: &[Replica]| replicas.iter().find(|it| !absent.contains(&it.node)).copied();
         let mut fate = Self { origin: first(now), ..Self::default() };
-        let mut before: HashSet<Home> = now.iter().copied().collect();
-        for (index, (homes, copies)) in stages.iter().enumerate() {
-            let primary = first(homes);
-            let survives = primary.is_some_and(|home| *copies || before.contains(&home));
-            // Keys that are out of reach already are lost only if their homes are given up.
-            let stays = homes.iter().any(|home| before.contains(home));
+        let mut before: HashSet<Replica> = now.iter().copied().collect();
+        for (index, (replicas, copies)) in stages.iter().enumerate() {
+            let primary = first(replicas);
+            let survives = primary.is_some_and(|replica| *copies || before.contains(&replica));
+            // Keys that are out of reach already are lost only if their replicas are given up.
+            let stays = replicas.iter().any(|replica| before.contains(replica));
             if !before.is_empty() && !survives && (fate.origin.is_some() || !stays) {
-                let departures: Vec<NodeId> = now.iter().map(|home| home.node).collect();
+                let departures: Vec<NodeId> = now.iter().map(|replica| replica.node).collect();
                 return Self { origin: fate.origin, dropped: true, departures, ..Self::default() };
             }
-            let is_successor = |home: &Home| {
-                Some(*home) != fate.origin && now.contains(home) && !fate.successors.contains(home)
+            let is_successor = |replica: &Replica| {
+                Some(*replica) != fate.origin
+                    && now.contains(replica)
+                    && !fate.successors.contains(replica)
             };
             let successor = primary.filter(is_successor);
             fate.successors.extend(successor);
-            let after: HashSet<Home> = homes.iter().copied().collect();
+            let after: HashSet<Replica> = replicas.iter().copied().collect();
             if fate.origin.is_some() {
-                let new = homes.iter().filter(|home| !before.contains(home));
-                fate.arrivals.extend(new.map(|home| (*home, index + 1 == stages.len())));
-                fate.departures.extend(before.difference(&after).map(|home| home.node));
+                let new = replicas.iter().filter(|replica| !before.contains(replica));
+                fate.arrivals.extend(new.map(|replica| (*replica, index + 1 == stages.len())));
+                fate.departures.extend(before.difference(&after).map(|replica| replica.node));
             } else if after != before {
-                fate.stranded_on = now.iter().map(|home| home.node).collect();
+                fate.stranded_on = now.iter().map(|replica| replica.node).collect();
             }
             before = after;
         }
@@ -112,12 +115,12 @@ impl Fates {
             let ends: BTreeSet<u16> = runs.map(|run| run.last).collect();
             let mut first: usize = 0;
             let fate = |last: u16| {
-                let homes = |layout| homes_of(layout, index, last);
-                let after: Vec<(&[Home], bool)> =
-                    stages.iter().map(|(layout, copies)| (homes(layout), *copies)).collect();
+                let replicas = |layout| replicas_of(layout, index, last);
+                let after: Vec<(&[Replica], bool)> =
+                    stages.iter().map(|(layout, copies)| (replicas(layout), *copies)).collect();
                 let slots = usize::from(last) + 1 - first;
                 first += slots;
-                Fate { last, slots, ..Fate::of(homes(layout), &after, absent) }
+                Fate { last, slots, ..Fate::of(replicas(layout), &after, absent) }
             };
             ends.into_iter().map(fate).collect()
         };
@@ -143,7 +146,12 @@ impl Fates {
 
     /// The nodes that keys are copied to.
     pub fn targets(&self) -> BTreeSet<NodeId> {
-        self.0.iter().flatten().flat_map(|fate| &fate.arrivals).map(|(home, _)| home.node).collect()
+        self.0
+            .iter()
+            .flatten()
+            .flat_map(|fate| &fate.arrivals)
+            .map(|(replica, _)| replica.node)
+            .collect()
     }
 
     /// For each map, given the nodes whose keys were `listed`.
@@ -152,7 +160,7 @@ impl Fates {
             let mut coverage = Coverage::default();
             for fate in fates {
                 let share = fate.slots as f64 / SLOTS as f64;
-                if fate.origin.is_some_and(|home| listed.contains(&home.node)) {
+                if fate.origin.is_some_and(|replica| listed.contains(&replica.node)) {
                     coverage.listed += share;
                 } else if fate.dropped {
                     coverage.dropped_unlisted += share;
@@ -164,8 +172,8 @@ impl Fates {
     }
 }
 
-fn homes_of(layout: &Layout, map: usize, slot: u16) -> &[Home] {
-    layout.maps[map].run_of(slot).map_or(&[], |run| &run.homes)
+fn replicas_of(layout: &Layout, map: usize, slot: u16) -> &[Replica] {
+    layout.maps[map].run_of(slot).map_or(&[], |run| &run.replicas)
 }
 
 #[cfg(test)]
@@ -185,7 +193,7 @@ mod tests {
             let mut dice = SmallRng::seed_from_u64(seed);
             let copies = ["1", "2", "3", "all"][seed as usize % 4].parse().unwrap();
             let nodes: i64 = dice.random_range(2..6);
-            let mut layout = Layout::new(vec![Map { quota_mb: 1, ..Map::homeless(copies) }], 0);
+            let mut layout = Layout::new(vec![Map { quota_mb: 1, ..Map::unassigned(copies) }], 0);
             layout.jump_to(&members(1..=nodes));
             let absent: BTreeSet<NodeId> =
                 (2..=nodes).filter(|_| dice.random_bool(0.3)).map(NodeId).collect();
@@ -194,7 +202,7 @@ mod tests {
             let stopped = Fates::of(&layout, &stop, &absent);
             let moved = Fates::of(&layout, &[Step::Move(members(2..=9))], &BTreeSet::new());
             for slot in (0..SLOTS as u16).step_by(7) {
-                let mut holders = homes_of(&layout, 0, slot).iter().map(|home| home.node);
+                let mut holders = replicas_of(&layout, 0, slot).iter().map(|replica| replica.node);
                 let is_on_first = holders.clone().any(|node| node == NodeId(1));
                 let survives = holders.any(|node| node != NodeId(1) && !absent.contains(&node));
                 let fate = stopped.of_slot(0, slot).unwrap();

@@ -9,7 +9,7 @@ use std::{
 };
 
 use futures::{StreamExt, stream};
-use memdeck_model::{names::NodeId, routing::Home};
+use memdeck_model::{names::NodeId, routing::Replica};
 use memdeck_protocol::{admin::ListedItem, keys::StoredKey};
 use tokio::time::{Instant, timeout_at};
 
@@ -80,7 +80,7 @@ impl Count {
 struct Check<'a> {
     bucket: usize,
     key: Vec<u8>,
-    successors: &'a [Home],
+    successors: &'a [Replica],
 }
 
 struct Lister<'a> {
@@ -179,25 +179,25 @@ impl<'a> Lister<'a> {
         stored: &[u8],
         size: u32,
         count: &mut Count,
-    ) -> Option<(usize, &'a [Home])> {
+    ) -> Option<(usize, &'a [Replica])> {
         let key = StoredKey::parse(stored)?;
-        let bucket = self.catalog.bucket_of(key.place.token)?;
+        let bucket = self.catalog.bucket_of(key.place.namespace)?;
         let fate = (self.fates.of_slot(self.catalog.buckets[bucket].map, key.place.slot))
-            .filter(|fate| fate.origin == Some(Home { node, epoch: key.place.epoch }))?;
+            .filter(|fate| fate.origin == Some(Replica { node, epoch: key.place.epoch }))?;
         let keys = count.buckets.entry(bucket).or_default();
         keys.listed += 1.0;
         keys.lost += f64::from(fate.dropped);
         let mut moves: f64 = fate.dropped.into();
         let mut new_key: Vec<u8> = Vec::new();
-        for (home, is_of_last_step) in &fate.arrivals {
+        for (replica, is_of_last_step) in &fate.arrivals {
             moves += f64::from(*is_of_last_step);
-            *count.growth.entry(home.node).or_default() += f64::from(size);
-            let Some(slabs) = self.slabs.get(&home.node) else { continue };
+            *count.growth.entry(replica.node).or_default() += f64::from(size);
+            let Some(slabs) = self.slabs.get(&replica.node) else { continue };
             new_key.clear();
-            key.write_at(home.epoch, &mut new_key);
+            key.write_at(replica.epoch, &mut new_key);
             let key_bytes = new_key.len() as u64;
             let new_size = (u64::from(size) + key_bytes).saturating_sub(stored.len() as u64);
-            slabs.place(key_bytes, new_size, count.demands.entry(home.node).or_default());
+            slabs.place(key_bytes, new_size, count.demands.entry(replica.node).or_default());
         }
         for node in &fate.departures {
             *count.growth.entry(*node).or_default() -= f64::from(size);
@@ -220,10 +220,10 @@ impl<'a> Lister<'a> {
                 if at_origin {
                     asked.entry(origin).or_default().push((index, check.key.clone()));
                 } else if let Some(key) = StoredKey::parse(&check.key) {
-                    for home in check.successors {
-                        let mut at_home: Vec<u8> = Vec::new();
-                        key.write_at(home.epoch, &mut at_home);
-                        asked.entry(home.node).or_default().push((index, at_home));
+                    for replica in check.successors {
+                        let mut at_replica: Vec<u8> = Vec::new();
+                        key.write_at(replica.epoch, &mut at_replica);
+                        asked.entry(replica.node).or_default().push((index, at_replica));
                     }
                 }
             }

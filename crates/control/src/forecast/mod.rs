@@ -57,7 +57,7 @@ impl Default for Turns {
 }
 
 /// A node that a change would add.
-pub(crate) struct NewHome {
+pub(crate) struct NewReplica {
     pub id: NodeId,
     pub name: String,
     pub endpoint: NodeEndpoint,
@@ -67,7 +67,7 @@ pub(crate) struct NewHome {
 pub(crate) struct Projection {
     pub forecast: Forecast,
     pub fits: Option<bool>,
-    /// What gets a new home in the last step.
+    /// What gets a new replica in the last step.
     pub moved_keys: Option<u64>,
     pub moved_bytes: Option<u64>,
     /// How many bytes each node gains, or if negative gives up.
@@ -95,7 +95,7 @@ impl Control {
         cluster: ClusterId,
         topology: &Topology,
         steps: Vec<Step>,
-        new: &[NewHome],
+        new: &[NewReplica],
     ) -> Result<Projection> {
         let Ok(Ok(_turn)) = timeout(TURN_WAIT, self.0.forecast_turns.0.acquire()).await else {
             let message = "The console is busy with other previews. Try again.";
@@ -113,12 +113,12 @@ impl Control {
         let planned = tokio::task::spawn_blocking(move || Fates::of(&layout, &steps, &absent));
         let fates = planned.await.map_err(internal)?;
 
-        let name = |id: NodeId| match new.iter().find(|home| home.id == id) {
-            Some(home) => home.name.clone(),
+        let name = |id: NodeId| match new.iter().find(|replica| replica.id == id) {
+            Some(replica) => replica.name.clone(),
             None => catalog.name(id).to_owned(),
         };
-        let endpoint = |id: NodeId| match new.iter().find(|home| home.id == id) {
-            Some(home) => Some(home.endpoint.clone()),
+        let endpoint = |id: NodeId| match new.iter().find(|replica| replica.id == id) {
+            Some(replica) => Some(replica.endpoint.clone()),
             None => topology.node(id).filter(|_| holds(&id)).map(|it| it.endpoint(&self.0.vault)),
         };
         let targets: Vec<(NodeId, Option<NodeEndpoint>)> =

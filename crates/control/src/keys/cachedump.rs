@@ -77,7 +77,7 @@ impl Control {
 
     async fn listing_for(&self, request: &DumpRequest) -> Result<Listing> {
         // To a gateway that has yet to hear of a restore, the id may mean another bucket.
-        if self.token_of(request.bucket)? != request.token {
+        if self.namespace_of(request.bucket)? != request.namespace {
             return Err(Problem::conflict("token", "The bucket has been flushed meanwhile."));
         }
         let snapshot = self.0.hub.snapshot();

@@ -73,7 +73,7 @@ impl Control {
         let _ = listing.read(node, &mut visit, &self.teller(job, node, &listed)).await?;
         spooled.map_err(disk)?;
 
-        // A bucket that was created or flushed during the listing has a token that it did not know.
+        // A bucket that was created or flushed during the listing has a namespace that it did not know.
         let later: Option<Catalog> = match job.space.holder {
             Holder::Bucket(_) => None,
             Holder::Guests(_) | Holder::Outside => Some(self.catalog(job.space.cluster).await?),
@@ -149,7 +149,7 @@ impl Control {
         {
             let _gap = GapOnDrop(self, bucket);
             for key in nameless {
-                self.delete_at_homes(job, listing, key).await?;
+                self.delete_at_replicas(job, listing, key).await?;
             }
         }
         let mut give_up = Instant::now() + PATIENCE;
@@ -173,21 +173,21 @@ impl Control {
 
     /// For a key that cannot be named to a gateway, or to subscribers. The primary goes first, so
     /// that no sync that is under way can bring the item back.
-    async fn delete_at_homes(
+    async fn delete_at_replicas(
         &self,
         job: &Job,
         listing: &Listing,
         key: StoredKey<'_>,
     ) -> Result<()> {
-        let Some(run) = listing.catalog.run_of(key.place.token, key.place.slot) else {
+        let Some(run) = listing.catalog.run_of(key.place.namespace, key.place.slot) else {
             return Ok(());
         };
-        for (rank, home) in run.homes.iter().chain(&run.filling).enumerate() {
+        for (rank, replica) in run.replicas.iter().chain(&run.backfilling).enumerate() {
             let (mut stored, mut command): (Vec<u8>, Vec<u8>) = Default::default();
-            key.write_at(home.epoch, &mut stored);
+            key.write_at(replica.epoch, &mut stored);
             write_delete(&stored, &mut command);
             let replies =
-                Writer::to_node(self, &listing.catalog, home.node).send(&command, 1).await?;
+                Writer::to_node(self, &listing.catalog, replica.node).send(&command, 1).await?;
             if rank == 0 && replies == [Ok(Outcome::Done)] {
                 job.update(|view| view.deleted += 1);
             }

@@ -12,7 +12,7 @@ use memdeck_model::{
 };
 use memdeck_protocol::{
     admin::browse::{self, NewItem, SeenItem},
-    keys::{Place, cas_for_client, slot},
+    keys::{KeyPrefix, cas_for_client, slot},
     node::Outcome,
     sync::PLACEHOLDER_FLAGS,
 };
@@ -192,13 +192,13 @@ impl Control {
                 )),
             },
             Holder::Bucket(bucket) => {
-                let (token, slot) = (self.token_of(bucket)?, slot(bucket.0, key));
-                let home = catalog.run_of(token, slot).and_then(|run| run.homes.first());
-                let home =
-                    home.ok_or_else(|| unavailable("No node holds that key's slot. Add a node."))?;
+                let (namespace, slot) = (self.namespace_of(bucket)?, slot(bucket.0, key));
+                let replica = catalog.run_of(namespace, slot).and_then(|run| run.replicas.first());
+                let replica = replica
+                    .ok_or_else(|| unavailable("No node holds that key's slot. Add a node."))?;
                 let mut stored: Vec<u8> = Vec::new();
-                Place { token, slot, epoch: home.epoch }.write_key(key, &mut stored);
-                Ok(Location { node: home.node, stored, epoch: Some(home.epoch) })
+                KeyPrefix { namespace, slot, epoch: replica.epoch }.write_key(key, &mut stored);
+                Ok(Location { node: replica.node, stored, epoch: Some(replica.epoch) })
             }
         }
     }

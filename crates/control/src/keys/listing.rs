@@ -2,7 +2,7 @@
 
 use std::{borrow::Cow, io, ops::ControlFlow};
 
-use memdeck_model::{names::NodeId, routing::Home};
+use memdeck_model::{names::NodeId, routing::Replica};
 use memdeck_protocol::{
     admin::ListedItem,
     keys::{Form, StoredKey},
@@ -51,18 +51,20 @@ const LOT: u64 = 4096;
 pub(super) struct Listing {
     pub catalog: Catalog,
     nodes: Vec<NodeId>,
-    token: Option<u64>,
+    namespace: Option<u64>,
 }
 
 impl Control {
     pub(super) async fn listing(&self, space: &Space) -> Result<Listing> {
-        let token = match space.holder {
-            Holder::Bucket(bucket) => Some(self.token_of(bucket)?),
+        let namespace = match space.holder {
+            Holder::Bucket(bucket) => Some(self.namespace_of(bucket)?),
             Holder::Guests(_) | Holder::Outside => None,
         };
         let catalog = self.catalog(space.cluster).await?;
         let nodes: Vec<NodeId> = match space.holder {
-            Holder::Bucket(_) => token.map(|token| catalog.primaries(token)).unwrap_or_default(),
+            Holder::Bucket(_) => {
+                namespace.map(|namespace| catalog.primaries(namespace)).unwrap_or_default()
+            }
             Holder::Guests(node) => vec![node],
             Holder::Outside => {
                 let mut db = self.0.pool.acquire().await.or_problem()?;
@@ -70,7 +72,7 @@ impl Control {
                 all.iter().map(|node| node.id).collect()
             }
         };
-        Ok(Listing { catalog, nodes, token })
+        Ok(Listing { catalog, nodes, namespace })
     }
 }
 
@@ -81,7 +83,8 @@ impl Listing {
 
     /// Whether `later` finds every key in the same place.
     pub fn agrees_with(&self, later: &Self) -> bool {
-        self.token.is_none_or(|token| self.catalog.runs(token) == later.catalog.runs(token))
+        self.namespace
+            .is_none_or(|namespace| self.catalog.runs(namespace) == later.catalog.runs(namespace))
     }
 
     /// Hands each key that `node` decides to `visitor`, some perhaps twice, until that breaks off.
@@ -112,13 +115,13 @@ impl Listing {
     }
 
     fn client_key<'a>(&self, node: NodeId, stored: &'a [u8]) -> Option<(Cow<'a, [u8]>, bool)> {
-        let Some(token) = self.token else {
+        let Some(namespace) = self.namespace else {
             return matches!(self.catalog.owner(node, stored), Owner::Guest)
                 .then_some((stored.into(), false));
         };
-        let key = StoredKey::parse(stored).filter(|key| key.place.token == token)?;
-        let primary = self.catalog.run_of(token, key.place.slot)?.homes.first()?;
-        (*primary == Home { node, epoch: key.place.epoch })
+        let key = StoredKey::parse(stored).filter(|key| key.place.namespace == namespace)?;
+        let primary = self.catalog.run_of(namespace, key.place.slot)?.replicas.first()?;
+        (*primary == Replica { node, epoch: key.place.epoch })
             .then(|| (key.client_key(), key.form == Form::Hashed))
     }
 }

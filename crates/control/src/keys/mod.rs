@@ -2,7 +2,7 @@
 //!
 //! Reads go straight to a node, and leave no trace in its order of eviction or in the charts.
 //! A bucket's writes go through the embedded gateway, which keeps copies and subscribers in step.
-//! Only a deletion by prefix goes past it, to the homes of a key that no command can name.
+//! Only a deletion by prefix goes past it, to the replicas of a key that no command can name.
 
 mod audit;
 mod cachedump;
@@ -156,13 +156,13 @@ impl Control {
         })
     }
 
-    /// The token that the bucket's keys have now.
-    fn token_of(&self, bucket: BucketId) -> Result<u64> {
+    /// The namespace that the bucket's keys have now.
+    fn namespace_of(&self, bucket: BucketId) -> Result<u64> {
         let snapshot = self.0.hub.snapshot();
         let route = snapshot.buckets.iter().find(|route| route.id == bucket);
         let route = route.ok_or_else(|| Problem::not_found("The bucket was deleted."))?;
         let flush = route.scheduled_flush.filter(|flush| flush.at <= Utc::now());
-        Ok(flush.map_or(route.token, |flush| flush.token))
+        Ok(flush.map_or(route.namespace, |flush| flush.namespace))
     }
 }
 

@@ -199,7 +199,7 @@ impl Control {
         let bytes: Vec<u8> = query.bind(operation.0).fetch_one(&self.0.pool).await.or_problem()?;
         let sample = KeySample::decode(row.level.unsigned_abs(), &bytes);
         let mut found: HashMap<u64, Found> = HashMap::new();
-        sample.keys.values().for_each(|key| found.entry(key.token).or_default().held += 1);
+        sample.keys.values().for_each(|key| found.entry(key.namespace).or_default().held += 1);
         let suspects = if row.has_gaps { catalog.holders() } else { dropped.nodes.clone() };
         let missing = self.missing_of(sample, catalog, suspects.clone()).await;
 
@@ -212,16 +212,17 @@ impl Control {
         let buckets: Vec<(i64, String, i32)> =
             query.bind(catalog.cluster.0).fetch_all(&self.0.pool).await.or_problem()?;
         let copies: HashMap<u64, i32> =
-            buckets.iter().map(|(token, _, copies)| (*token as u64, *copies)).collect();
+            buckets.iter().map(|(namespace, _, copies)| (*namespace as u64, *copies)).collect();
 
         let expired_by = Utc::now().timestamp() + EXPIRY_SLACK_SECONDS;
         for key in missing.keys.values().filter(|key| i64::from(key.expires) > expired_by) {
-            let primary = catalog.run_of(key.token, key.slot).and_then(|run| run.homes.first());
-            let Some((primary, copies)) = primary.zip(copies.get(&key.token)) else { continue };
+            let primary =
+                catalog.run_of(key.namespace, key.slot).and_then(|run| run.replicas.first());
+            let Some((primary, copies)) = primary.zip(copies.get(&key.namespace)) else { continue };
             if emptied.contains(&slot_number(*copies, key.slot)) {
                 continue;
             }
-            let found = found.entry(key.token).or_default();
+            let found = found.entry(key.namespace).or_default();
             let is_listed = missing.listed.contains(&primary.node);
             if is_listed && key.lacks_a_copy() {
                 found.gaps += 1;
@@ -237,8 +238,8 @@ impl Control {
         let all_missing = found.values().map(|found| found.dropped as f64 * weight).sum::<f64>();
         let part =
             dropped.items.map_or(1.0, |items| (items as f64 / all_missing.max(1.0)).min(1.0));
-        let loss = |(token, bucket, _): (i64, String, i32)| {
-            let found = found.get(&(token as u64))?;
+        let loss = |(namespace, bucket, _): (i64, String, i32)| {
+            let found = found.get(&(namespace as u64))?;
             let lost = found.dropped as f64 * part + found.gaps as f64;
             let (keys, share) = (Some((lost * weight).ceil() as u64), lost / found.held as f64);
             (lost > 0.0).then_some(BucketLoss { bucket, keys, share })

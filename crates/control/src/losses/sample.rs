@@ -9,7 +9,7 @@ use std::{
 use futures::{StreamExt, future::BoxFuture, stream};
 use memdeck_model::{
     names::{ClusterId, NodeId},
-    routing::Home,
+    routing::Replica,
 };
 use memdeck_protocol::{admin::ListedItem, keys::slot_and_hash};
 use serde::{Deserialize, Serialize};
@@ -32,11 +32,11 @@ const MAX_LISTED_ITEMS: u64 = 2_000_000;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) struct SampledKey {
-    pub token: u64,
+    pub namespace: u64,
     pub slot: u16,
     /// Unix time.
     pub expires: u32,
-    /// A bit for each of the slot's first eight homes that has it.
+    /// A bit for each of the slot's first eight replicas that has it.
     holders: u8,
 }
 
@@ -66,7 +66,7 @@ impl KeySample {
         1 << self.level.min(40)
     }
 
-    /// The hash of a key that is at one of its homes, which is the same at each, and that home's rank.
+    /// The hash of a key that is at one of its replicas, which is the same at each, and that replica's rank.
     fn identify(
         &mut self,
         catalog: &Catalog,
@@ -74,12 +74,12 @@ impl KeySample {
         stored: &[u8],
     ) -> Option<(u64, usize, SampledKey)> {
         let (key, run) = catalog.place(stored)?;
-        let home = Home { node, epoch: key.place.epoch };
-        let rank = run.homes.iter().position(|other| *other == home)?;
+        let replica = Replica { node, epoch: key.place.epoch };
+        let rank = run.replicas.iter().position(|other| *other == replica)?;
         self.buffer.clear();
         key.write_at(0, &mut self.buffer);
-        let (token, slot) = (key.place.token, key.place.slot);
-        let sampled = SampledKey { token, slot, expires: u32::MAX, holders: 0 };
+        let (namespace, slot) = (key.place.namespace, key.place.slot);
+        let sampled = SampledKey { namespace, slot, expires: u32::MAX, holders: 0 };
         Some((slot_and_hash(0, &self.buffer).1, rank, sampled))
     }
 
@@ -115,16 +115,17 @@ impl KeySample {
     /// Keeps the keys that a client could read. Nodes are listed at different moments, so a copy
     /// counts as missing only on a node that has ever evicted or refused an item.
     pub(super) fn seal(&mut self, catalog: &Catalog, counters: &BTreeMap<NodeId, Counters>) {
-        let may_lack = |home: &Home| {
-            self.listed.contains(&home.node)
-                && counters.get(&home.node).is_some_and(|it| it.evicted > 0 || it.refused > 0)
+        let may_lack = |replica: &Replica| {
+            self.listed.contains(&replica.node)
+                && counters.get(&replica.node).is_some_and(|it| it.evicted > 0 || it.refused > 0)
         };
         self.keys.retain(|_, key| {
-            let Some(run) = catalog.run_of(key.token, key.slot) else { return false };
-            for rank in (1..8).filter(|rank| !run.homes.get(*rank).is_some_and(may_lack)) {
+            let Some(run) = catalog.run_of(key.namespace, key.slot) else { return false };
+            for rank in (1..8).filter(|rank| !run.replicas.get(*rank).is_some_and(may_lack)) {
                 key.holders |= 1 << rank;
             }
-            key.is_held_at(0) && run.homes.first().is_some_and(|it| self.listed.contains(&it.node))
+            key.is_held_at(0)
+                && run.replicas.first().is_some_and(|it| self.listed.contains(&it.node))
         });
     }
 
@@ -132,7 +133,7 @@ impl KeySample {
         let mut bytes: Vec<u8> = Vec::with_capacity(self.keys.len() * STORED_BYTES);
         for (hash, key) in &self.keys {
             bytes.extend_from_slice(&hash.to_le_bytes());
-            bytes.extend_from_slice(&key.token.to_le_bytes());
+            bytes.extend_from_slice(&key.namespace.to_le_bytes());
             bytes.extend_from_slice(&key.slot.to_le_bytes());
             bytes.extend_from_slice(&key.expires.to_le_bytes());
             bytes.push(key.holders);
@@ -143,11 +144,11 @@ impl KeySample {
     pub(super) fn decode(level: u32, bytes: &[u8]) -> Self {
         let entry = |bytes: &[u8]| {
             let (hash, rest) = bytes.split_first_chunk()?;
-            let (token, rest) = rest.split_first_chunk()?;
+            let (namespace, rest) = rest.split_first_chunk()?;
             let (slot, rest) = rest.split_first_chunk()?;
             let (expires, rest) = rest.split_first_chunk()?;
             let key = SampledKey {
-                token: u64::from_le_bytes(*token),
+                namespace: u64::from_le_bytes(*namespace),
                 slot: u16::from_le_bytes(*slot),
                 expires: u32::from_le_bytes(*expires),
                 holders: *rest.first()?,
@@ -258,7 +259,7 @@ impl Control {
     pub(crate) async fn list_before_change(&self, cluster: ClusterId) -> Option<Listing> {
         let version = self.0.hub.snapshot().version;
         let catalog = self.catalog(cluster).await.ok()?;
-        let nodes = self.answering(catalog.homes());
+        let nodes = self.answering(catalog.replicas());
         let items: u64 = (nodes.iter())
             .filter_map(|node| self.0.collector.facts(*node)?.items)
             .fold(0, u64::saturating_add);
@@ -287,7 +288,7 @@ mod tests {
     fn a_sample_is_bounded_stands_for_all_keys_and_reads_back() {
         let (mut dice, mut sample) = (SmallRng::seed_from_u64(1), KeySample::default());
         for slot in 0..300_000_u32 {
-            let key = SampledKey { token: 7, slot: slot as u16, expires: slot, holders: 1 };
+            let key = SampledKey { namespace: 7, slot: slot as u16, expires: slot, holders: 1 };
             sample.insert(dice.random(), key);
         }
         assert!(sample.keys.len() <= MAX_KEYS);

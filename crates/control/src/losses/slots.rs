@@ -6,7 +6,7 @@ use std::collections::{BTreeSet, HashMap};
 use memdeck_model::{
     names::{ClusterId, NodeId, OperationId},
     operations::BucketLoss,
-    routing::{Home, SLOTS},
+    routing::{Replica, SLOTS},
 };
 use sqlx::{FromRow, PgConnection};
 
@@ -42,7 +42,8 @@ pub(crate) struct Baseline {
 #[derive(FromRow)]
 struct BucketRow {
     name: String,
-    token: i64,
+    #[sqlx(rename = "token")]
+    namespace: i64,
     copies: i32,
     /// At the last sweep, copies included.
     items: i64,
@@ -111,16 +112,18 @@ impl Baseline {
         Self { flushed: Some(node), ..self }
     }
 
-    /// The keys of `nodes` have not been copied to the filling homes.
+    /// The keys of `nodes` have not been copied to the backfilling replicas.
     pub fn uncopied(self, nodes: Vec<NodeId>) -> Self {
         Self { uncopied: nodes, ..self }
     }
 
     fn is_emptied(&self, old: &Run, new: &Run) -> bool {
-        let Some(primary) = old.homes.first() else { return false };
-        let has_keys = |home: &Home| old.homes.contains(home) && Some(home.node) != self.flushed;
-        !new.homes.iter().any(has_keys)
-            || (self.uncopied.contains(&primary.node) && !old.filling.is_empty())
+        let Some(primary) = old.replicas.first() else { return false };
+        let has_keys = |replica: &Replica| {
+            old.replicas.contains(replica) && Some(replica.node) != self.flushed
+        };
+        !new.replicas.iter().any(has_keys)
+            || (self.uncopied.contains(&primary.node) && !old.backfilling.is_empty())
     }
 
     fn compare<'a>(&self, before: &'a Map, after: &'a Map) -> MapChange<'a> {
@@ -131,34 +134,34 @@ impl Baseline {
                 && self.is_emptied(old, new)
             {
                 change.emptied.push(slot);
-                let listed = |home: &Home| self.sample.listed.contains(&home.node);
-                change.unlisted += usize::from(!old.homes.first().is_some_and(listed));
+                let listed = |replica: &Replica| self.sample.listed.contains(&replica.node);
+                change.unlisted += usize::from(!old.replicas.first().is_some_and(listed));
             }
         }
-        let slots_on = |counts: &dyn Fn(&&Home) -> bool| -> usize {
+        let slots_on = |counts: &dyn Fn(&&Replica) -> bool| -> usize {
             let of_run = |run: &Run| {
-                let homes = run.homes.iter().take(before.copies.on(run.homes.len()));
-                run.slots() * homes.filter(counts).count()
+                let replicas = run.replicas.iter().take(before.copies.on(run.replicas.len()));
+                run.slots() * replicas.filter(counts).count()
             };
             before.runs.iter().map(of_run).sum()
         };
-        change.counted_slots = match slots_on(&|home| self.counted.contains(&home.node.0)) {
+        change.counted_slots = match slots_on(&|replica| self.counted.contains(&replica.node.0)) {
             0 => slots_on(&|_| true).max(1),
             slots => slots,
         };
         change
     }
 
-    /// By the buckets' tokens.
+    /// By the buckets' namespaces.
     fn find(&self, maps: &HashMap<u64, &MapChange<'_>>) -> HashMap<u64, Found> {
         let mut found: HashMap<u64, Found> = HashMap::new();
         for key in self.sample.keys.values() {
-            let Some(map) = maps.get(&key.token) else { continue };
+            let Some(map) = maps.get(&key.namespace) else { continue };
             let rank = || {
-                let primary = map.after.run_of(key.slot)?.homes.first()?;
-                map.before.run_of(key.slot)?.homes.iter().position(|home| home == primary)
+                let primary = map.after.run_of(key.slot)?.replicas.first()?;
+                map.before.run_of(key.slot)?.replicas.iter().position(|replica| replica == primary)
             };
-            let found = found.entry(key.token).or_default();
+            let found = found.entry(key.namespace).or_default();
             found.held += 1;
             if map.emptied.binary_search(&key.slot).is_ok() {
                 found.emptied += 1;
@@ -231,7 +234,7 @@ impl Baseline {
         let maps: HashMap<u64, &MapChange<'_>> = (buckets.iter())
             .filter_map(|bucket| {
                 Some((
-                    bucket.token as u64,
+                    bucket.namespace as u64,
                     changes.iter().find(|map| copies(map) == bucket.copies)?,
                 ))
             })
@@ -239,8 +242,12 @@ impl Baseline {
         let found = self.find(&maps);
         let (lost, estimates): (Vec<BucketLoss>, BTreeSet<bool>) = (buckets.iter())
             .filter_map(|bucket| {
-                let token = bucket.token as u64;
-                self.loss(bucket, maps.get(&token)?, found.get(&token).copied().unwrap_or_default())
+                let namespace = bucket.namespace as u64;
+                self.loss(
+                    bucket,
+                    maps.get(&namespace)?,
+                    found.get(&namespace).copied().unwrap_or_default(),
+                )
             })
             .unzip();
         let operation = match blame {

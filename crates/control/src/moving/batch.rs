@@ -34,7 +34,7 @@ impl Job<'_> {
 
 /// How many syncs `keys` take.
 pub(super) fn size(catalog: &Catalog, keys: &[Vec<u8>]) -> usize {
-    keys.iter().filter_map(|key| catalog.place(key)).map(|(_, run)| run.filling.len()).sum()
+    keys.iter().filter_map(|key| catalog.place(key)).map(|(_, run)| run.backfilling.len()).sum()
 }
 
 /// A key that is too large for its new node fails the batch, unless `skips_large` is set.
@@ -47,15 +47,15 @@ pub(super) async fn copy(
     let mut jobs: Vec<Job<'_>> = Vec::with_capacity(keys.len());
     for key in keys {
         let Some((stored, run)) = catalog.place(key) else { continue };
-        let Some(primary) = run.homes.first() else { continue };
-        for home in &run.filling {
+        let Some(primary) = run.replicas.first() else { continue };
+        for replica in &run.backfilling {
             let mut new_key: Vec<u8> = Vec::with_capacity(key.len() + 4);
-            stored.write_at(home.epoch, &mut new_key);
+            stored.write_at(replica.epoch, &mut new_key);
             let sync = KeySync::new(Cause::Moving);
             jobs.push(Job {
                 from: primary.node,
                 key,
-                to: home.node,
+                to: replica.node,
                 new_key,
                 sync,
                 restarts: 0,

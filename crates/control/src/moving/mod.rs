@@ -1,4 +1,4 @@
-//! Copies keys from their primaries to the filling homes.
+//! Copies keys from their primaries to the backfilling replicas.
 //!
 //! The nodes' keys are listed into files, and copied from there in batches, so that memory does
 //! not grow with their number.
@@ -101,7 +101,7 @@ struct Mover<'a> {
 }
 
 impl Control {
-    /// Brings every filling home of the operation's cluster into line.
+    /// Brings every backfilling replica of the operation's cluster into line.
     pub(crate) async fn copy(&self, operation: &OperationRow) -> Result<Outcome> {
         let checkpoint = operation.checkpoint.clone().unwrap_or_default().0;
         if checkpoint.stripes.len() == STRIPES {
@@ -167,7 +167,7 @@ impl Mover<'_> {
             KeySample::list(partial, catalog, others).await;
             sample = std::mem::take(&mut *lock(partial));
         }
-        let counters = read_counters(catalog, control.answering(catalog.homes())).await;
+        let counters = read_counters(catalog, control.answering(catalog.replicas())).await;
         while control.store_sample(operation.id, catalog, &mut sample, &counters).await.is_err() {
             sleep(RETRY_PAUSE).await;
         }

@@ -15,7 +15,7 @@ use memdeck_model::{
     names::NodeId,
     operations::OperationKind,
     problem::Problem,
-    routing::{ClusterRoute, Home, NodeRoute, SlotRun, Snapshot},
+    routing::{ClusterRoute, NodeRoute, Replica, SlotRun, Snapshot},
 };
 
 use super::{
@@ -46,8 +46,8 @@ pub(crate) struct Fences {
     fenced_at: Mutex<HashMap<NodeId, Instant>>,
 }
 
-/// A slot of the map with this many copies, and one of its homes.
-type SlotHome = (u8, u16, Home);
+/// A slot of the map with this many copies, and one of its replicas.
+type SlotReplica = (u8, u16, Replica);
 
 /// What a probe found.
 #[derive(Clone, Copy, PartialEq)]
@@ -76,8 +76,11 @@ impl ProbeResult {
 }
 
 /// What is still to be fenced of `writes`, by node.
-fn unfenced(snapshot: &Snapshot, writes: &[WriteInDoubt]) -> BTreeMap<NodeId, HashSet<SlotHome>> {
-    let mut found: BTreeMap<NodeId, HashSet<SlotHome>> = BTreeMap::new();
+fn unfenced(
+    snapshot: &Snapshot,
+    writes: &[WriteInDoubt],
+) -> BTreeMap<NodeId, HashSet<SlotReplica>> {
+    let mut found: BTreeMap<NodeId, HashSet<SlotReplica>> = BTreeMap::new();
     for &WriteInDoubt { bucket, slot, node, epoch } in writes {
         let locate = || -> Option<(u8, &SlotRun)> {
             let bucket = snapshot.buckets.iter().find(|route| route.id == bucket)?;
@@ -85,9 +88,9 @@ fn unfenced(snapshot: &Snapshot, writes: &[WriteInDoubt]) -> BTreeMap<NodeId, Ha
             let runs = &cluster.maps.iter().find(|map| map.copies == bucket.copies)?.runs;
             Some((bucket.copies, runs.get(runs.partition_point(|run| run.last < slot))?))
         };
-        let home = Home { node, epoch };
-        if let Some((copies, _)) = locate().filter(|(_, run)| run.homes.contains(&home)) {
-            found.entry(node).or_default().insert((copies, slot, home));
+        let replica = Replica { node, epoch };
+        if let Some((copies, _)) = locate().filter(|(_, run)| run.replicas.contains(&replica)) {
+            found.entry(node).or_default().insert((copies, slot, replica));
         }
     }
     found
@@ -97,8 +100,10 @@ fn unfenced(snapshot: &Snapshot, writes: &[WriteInDoubt]) -> BTreeMap<NodeId, Ha
 fn partners(cluster: &ClusterRoute, node: NodeId) -> Vec<&NodeRoute> {
     let runs = cluster.maps.iter().flat_map(|map| &map.runs);
     let ids: BTreeSet<NodeId> = runs
-        .filter(|run| run.homes.iter().chain(&run.filling).any(|home| home.node == node))
-        .flat_map(|run| run.homes.iter().map(|home| home.node))
+        .filter(|run| {
+            run.replicas.iter().chain(&run.backfilling).any(|replica| replica.node == node)
+        })
+        .flat_map(|run| run.replicas.iter().map(|replica| replica.node))
         .collect();
     cluster.nodes.iter().filter(|other| other.id != node && ids.contains(&other.id)).collect()
 }
@@ -150,7 +155,7 @@ impl Control {
         Ok(())
     }
 
-    /// Whether `node` has been fenced, and is not yet known to answer again. Filling it would hold
+    /// Whether `node` has been fenced, and is not yet known to answer again. Backfilling it would hold
     /// up writes once more.
     pub(crate) fn is_away_since_fence(&self, node: NodeId) -> bool {
         let mut fenced_at = lock(&self.0.fences.fenced_at);
@@ -175,18 +180,19 @@ impl Control {
         for (id, slots) in by_node {
             let node = find(change.db(), id).await?;
             let baseline = Baseline::read(change.db(), node.cluster_id).await?;
-            let homes: HashSet<SlotHome> = slots.clone();
+            let replicas: HashSet<SlotReplica> = slots.clone();
             let fence = move |layout: &mut Layout| {
-                homes
+                replicas
                     .into_iter()
-                    .for_each(|(copies, slot, home)| layout.fence_slot(copies, slot, home));
+                    .for_each(|(copies, slot, replica)| layout.fence_slot(copies, slot, replica));
             };
             let layout = routing::edit(change.db(), node.cluster_id, fence).await?;
-            // The node stays a home only where it was the last.
-            let is_emptied = |(copies, slot, _): &&SlotHome| {
+            // The node stays a replica only where it was the last.
+            let is_emptied = |(copies, slot, _): &&SlotReplica| {
                 let maps = layout.maps.iter().filter(|map| map.copies.code() == *copies);
-                let mut homes = maps.filter_map(|map| map.run_of(*slot)).flat_map(|run| &run.homes);
-                homes.any(|home| home.node == id)
+                let mut replicas =
+                    maps.filter_map(|map| map.run_of(*slot)).flat_map(|run| &run.replicas);
+                replicas.any(|replica| replica.node == id)
             };
             let message =
                 describe_slots(&node.name, slots.len(), slots.iter().filter(is_emptied).count());

@@ -132,7 +132,10 @@ async fn take_flush(change: &mut Change<'_>, node: &NodeRow) -> Result<()> {
     let (id, cluster) = (node.id, node.cluster_id);
     let layout = routing::read(change.db(), cluster).await?;
     let on_node = layout.in_use().filter(|map| {
-        map.runs.iter().flat_map(|run| run.homes.iter().chain(&run.filling)).any(|it| it.node == id)
+        map.runs
+            .iter()
+            .flat_map(|run| run.replicas.iter().chain(&run.backfilling))
+            .any(|it| it.node == id)
     });
     let copies: Vec<i32> = on_node.map(|map| map.copies.code().into()).collect();
     let query = sqlx::query_as(

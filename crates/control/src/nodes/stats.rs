@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use memdeck_model::{nodes::NodeFacts, routing::incarnation};
-use memdeck_protocol::sync::Tally;
+use memdeck_protocol::sync::SyncCommands;
 
 /// The cumulative counters that are sampled, in the order of [`Reading::counters`].
 const COUNTERS: [&str; 14] = [
@@ -35,7 +35,7 @@ pub(crate) type Events = [Option<u64>; 9];
 pub(crate) struct Reading {
     pub facts: NodeFacts,
     /// The console's own commands to the node so far, which are no application's traffic.
-    pub own: Tally,
+    pub own: SyncCommands,
     /// Whether a Memdeck gateway gave it, for one of its buckets.
     pub is_gateway: bool,
     /// How many connections it has turned away at its limit.
@@ -151,7 +151,7 @@ impl Reading {
         };
         let mut events =
             [0..=0, 1..=1, 2..=2, 3..=3, 4..=8, 9..=10, 11..=11, 12..=12, 13..=13].map(sum);
-        let own = |Tally { hits, misses, sets, deletes }: Tally| {
+        let own = |SyncCommands { hits, misses, sets, deletes }: SyncCommands| {
             [hits + misses, hits, misses, sets, 0, deletes]
         };
         for (count, (now, then)) in

@@ -88,14 +88,14 @@ impl Control {
         let unmeasured = losses::unmeasured(&mut db, cluster).await?;
         drop(db);
         if let Some(abandoned) = unmeasured {
-            // Keys that it skipped are still at their old homes.
+            // Keys that it skipped are still at their old replicas.
             return self.measure_losses(cluster, abandoned, 0).await.map(|()| true);
         }
         let Some(operation) = topology.running.first() else { return Ok(false) };
         match operation.phase() {
             _ if operation.paused => self.stay_paused(&topology, operation).await?,
             Some(OperationPhase::Queued) => self.prepare(&topology, operation).await?,
-            // No one saw whether every gateway took up the filling homes at the same moment.
+            // No one saw whether every gateway took up the backfilling replicas at the same moment.
             Some(OperationPhase::Preparing) => self.start_over(operation).await?,
             Some(OperationPhase::Copying) => self.copy_and_switch(&topology, operation).await?,
             Some(OperationPhase::Switching) => self.trim(&topology, operation).await?,
@@ -128,9 +128,9 @@ impl Control {
     /// Whether a move cannot take its next step: a node that it may have to fill is away, or a
     /// gateway might not have taken the last. It has then paused.
     async fn is_held_up(&self, topology: &Topology, operation: &OperationRow) -> Result<bool> {
-        let mut homes =
+        let mut replicas =
             topology.nodes.iter().filter(|node| node.is_member() || operation.brings_in(node.id));
-        if let Some(node) = homes.find(|node| self.is_away_since_fence(node.id)) {
+        if let Some(node) = replicas.find(|node| self.is_away_since_fence(node.id)) {
             let awaited: &str = match self.0.collector.is_full(node.id) {
                 true => "take connections again",
                 false => "answer again, or to be failed over",
@@ -188,25 +188,29 @@ impl Control {
         }
         let query = sqlx::query("update operations set flows = $2 where id = $1");
         query.bind(operation.id.0).bind(Json(flows)).execute(change.db()).await.or_problem()?;
-        self.begin_filling(change, operation).await
+        self.begin_backfilling(change, operation).await
     }
 
-    /// Copies once more, to the homes that fences took from the move while it ran.
+    /// Copies once more, to the replicas that fences took from the move while it ran.
     async fn prepare_again(&self, mut change: Change<'_>, operation: &OperationRow) -> Result<()> {
         routing::edit(change.db(), operation.cluster_id, Layout::prepare_missing_targets).await?;
         let query = sqlx::query(
             "update operations set checkpoint = jsonb_set(checkpoint, '{stripes}', '[]') where id = $1",
         );
         query.bind(operation.id.0).execute(change.db()).await.or_problem()?;
-        self.begin_filling(change, operation).await
+        self.begin_backfilling(change, operation).await
     }
 
-    async fn begin_filling(&self, mut change: Change<'_>, operation: &OperationRow) -> Result<()> {
+    async fn begin_backfilling(
+        &self,
+        mut change: Change<'_>,
+        operation: &OperationRow,
+    ) -> Result<()> {
         enter(change.db(), operation, OperationPhase::Preparing).await?;
         let excused = self.0.hub.excused(operation.awaited_gateways());
         let version = change.publish().await?;
 
-        // If one gateway wrote to a filling home while another did not, that home may hold a key
+        // If one gateway wrote to a backfilling replica while another did not, that replica may hold a key
         // which has since been deleted, and which no copying would correct.
         if !self.0.hub.await_unanimous(version, &excused).await {
             return self.start_over(operation).await;

@@ -15,7 +15,7 @@ use crate::{Actor, Control, Result, routing, store::OrProblem};
 const RECHECK: Duration = Duration::from_secs(1);
 
 impl Control {
-    /// Stops the copying, and keeps what has been copied. Gateways go on writing to the new homes too.
+    /// Stops the copying, and keeps what has been copied. Gateways go on writing to the new replicas too.
     pub async fn pause_operation(&self, actor: &Actor, id: OperationId) -> Result<Operation> {
         self.set_paused(actor, id, true).await
     }

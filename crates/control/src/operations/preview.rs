@@ -16,7 +16,7 @@ use crate::{
     Actor, Control, Result,
     access::Permission,
     clusters,
-    forecast::{NewHome, Step},
+    forecast::{NewReplica, Step},
     nodes::{
         NodeRow,
         limitations::{Standard, why_keys_cannot_leave},
@@ -106,14 +106,14 @@ impl Control {
             .collect();
         let last_id = topology.nodes.last().map_or(0, |node| node.id.0);
         let mut warnings: Vec<String> = Vec::new();
-        let mut new_homes: Vec<NewHome> = Vec::new();
+        let mut new_replicas: Vec<NewReplica> = Vec::new();
         for ((id, newcomer), unmet) in (last_id + 1..).map(NodeId).zip(newcomers).zip(shortfalls) {
             let name = &newcomer.name;
             let lacks = Requirements::in_full(&[]).unmet_by(&newcomer.candidate.reading.facts);
             if unmet.is_empty() {
                 to.insert(id, newcomer.placement);
                 let endpoint = newcomer.candidate.endpoint;
-                new_homes.push(NewHome { id, name: name.clone(), endpoint });
+                new_replicas.push(NewReplica { id, name: name.clone(), endpoint });
                 warnings.extend(lacks.iter().map(|(_, words)| format!("{name}: {words}")));
             } else {
                 warnings.push(why_no_slots(name, &unmet));
@@ -126,7 +126,7 @@ impl Control {
         }
         let cold = wanted.now || empties || !topology.holds_data();
         let steps = steps(&topology, &removed, cold, &from, &to);
-        let projection = self.project(cluster, &topology, steps, &new_homes).await?;
+        let projection = self.project(cluster, &topology, steps, &new_replicas).await?;
 
         let allocated_mb = layout.in_use().map(|map| map.quota_mb).sum();
         let (members_before, members_after) = (from.clone(), to.clone());

@@ -10,7 +10,7 @@ use memdeck_model::{
     copies::Copies,
     names::NodeId,
     operations::Flow,
-    routing::{Home, SLOTS},
+    routing::{Replica, SLOTS},
 };
 use serde::{Deserialize, Serialize};
 
@@ -21,10 +21,11 @@ use super::planner::{self, Members, Span};
 pub(crate) struct Run {
     pub first: u16,
     pub last: u16,
-    pub homes: Vec<Home>,
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub filling: Vec<Home>,
-    /// The homes that a move in progress ends with.
+    #[serde(rename = "homes")]
+    pub replicas: Vec<Replica>,
+    #[serde(rename = "filling", default, skip_serializing_if = "Vec::is_empty")]
+    pub backfilling: Vec<Replica>,
+    /// The replicas that a move in progress ends with.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(super) target: Vec<NodeId>,
 }
@@ -34,32 +35,32 @@ impl Run {
         usize::from(self.last - self.first) + 1
     }
 
-    pub(super) fn home_on(&self, node: NodeId) -> Option<Home> {
-        self.homes.iter().chain(&self.filling).find(|home| home.node == node).copied()
+    pub(super) fn replica_on(&self, node: NodeId) -> Option<Replica> {
+        self.replicas.iter().chain(&self.backfilling).find(|replica| replica.node == node).copied()
     }
 }
 
-/// A run's slots and homes, whether it is a [`Run`] or a snapshot's.
-pub(super) type Holding<'a> = (RangeInclusive<u16>, &'a [Home]);
+/// A run's slots and replicas, whether it is a [`Run`] or a snapshot's.
+pub(super) type Holding<'a> = (RangeInclusive<u16>, &'a [Replica]);
 
 /// Each node's share of the slots, from 0 to 1.
 pub(super) fn primary_shares<'a>(runs: impl Iterator<Item = Holding<'a>>) -> BTreeMap<NodeId, f64> {
     let mut shares: BTreeMap<NodeId, f64> = BTreeMap::new();
-    for (slots, homes) in runs {
-        if let Some(home) = homes.first() {
-            *shares.entry(home.node).or_default() += slots.len() as f64 / SLOTS as f64;
+    for (slots, replicas) in runs {
+        if let Some(replica) = replicas.first() {
+            *shares.entry(replica.node).or_default() += slots.len() as f64 / SLOTS as f64;
         }
     }
     shares
 }
 
-/// Whether a run has fewer homes than `members` nodes allow.
+/// Whether a run has fewer replicas than `members` nodes allow.
 pub(super) fn falls_short<'a>(
     mut runs: impl Iterator<Item = Holding<'a>>,
     copies: Copies,
     members: usize,
 ) -> bool {
-    runs.any(|(_, homes)| homes.len() < copies.on(members))
+    runs.any(|(_, replicas)| replicas.len() < copies.on(members))
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -72,7 +73,7 @@ pub(crate) struct Map {
 }
 
 impl Map {
-    pub fn homeless(copies: Copies) -> Self {
+    pub fn unassigned(copies: Copies) -> Self {
         Self { copies, quota_mb: 0, runs: vec![Run { last: SLOTS as u16 - 1, ..Run::default() }] }
     }
 
@@ -85,22 +86,22 @@ impl Map {
     }
 
     fn holdings(&self) -> impl Iterator<Item = Holding<'_>> {
-        self.runs.iter().map(|run| (run.first..=run.last, run.homes.as_slice()))
+        self.runs.iter().map(|run| (run.first..=run.last, run.replicas.as_slice()))
     }
 
     /// Sets every run's target, cutting runs where the plan does.
     fn aim_at(&mut self, members: &Members) {
         let span = |run: &Run| Span {
             slots: run.slots(),
-            nodes: run.homes.iter().map(|home| home.node).collect(),
+            nodes: run.replicas.iter().map(|replica| replica.node).collect(),
         };
         let spans: Vec<Span> = self.runs.iter().map(span).collect();
         let plan = planner::plan(&spans, members, self.copies.code());
         for (run, pieces) in std::mem::take(&mut self.runs).into_iter().zip(plan) {
             let mut first = run.first;
             for Span { slots, nodes: target } in pieces {
-                let (last, homes) = (first + (slots - 1) as u16, run.homes.clone());
-                self.runs.push(Run { first, last, homes, filling: Vec::new(), target });
+                let (last, replicas) = (first + (slots - 1) as u16, run.replicas.clone());
+                self.runs.push(Run { first, last, replicas, backfilling: Vec::new(), target });
                 first = last + 1;
             }
         }
@@ -108,8 +109,8 @@ impl Map {
 
     pub(super) fn merge_runs(&mut self) {
         self.runs.dedup_by(|next, run| {
-            let same = (&run.homes, &run.filling, &run.target)
-                == (&next.homes, &next.filling, &next.target);
+            let same = (&run.replicas, &run.backfilling, &run.target)
+                == (&next.replicas, &next.backfilling, &next.target);
             if same {
                 run.last = next.last;
             }
@@ -118,7 +119,7 @@ impl Map {
     }
 }
 
-/// Gives each node one new epoch for all that it gains in one change. No two homes of a slot share
+/// Gives each node one new epoch for all that it gains in one change. No two replicas of a slot share
 /// one, so a CAS value from one never matches at another.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Epochs {
@@ -127,12 +128,12 @@ pub(super) struct Epochs {
 }
 
 impl Epochs {
-    pub(super) fn new_home(&mut self, node: NodeId) -> Home {
+    pub(super) fn new_replica(&mut self, node: NodeId) -> Replica {
         let epoch = *self.given.entry(node).or_insert_with(|| {
             self.last += 1;
             self.last
         });
-        Home { node, epoch }
+        Replica { node, epoch }
     }
 }
 
@@ -156,39 +157,40 @@ impl Layout {
         self.maps.iter().filter(|map| map.in_use())
     }
 
-    /// Plans a move to `members`, and adds the new homes as filling.
+    /// Plans a move to `members`, and adds the new replicas as backfilling.
     pub fn prepare(&mut self, members: &Members) {
         for map in &mut self.maps {
             map.aim_at(members);
             let in_use = map.in_use();
             for run in &mut map.runs {
-                let new = run.target.iter().filter(|node| run.home_on(**node).is_none());
-                let new: Vec<Home> = new.map(|node| self.epochs.new_home(*node)).collect();
-                if in_use && !run.homes.is_empty() {
-                    run.filling = new;
+                let new = run.target.iter().filter(|node| run.replica_on(**node).is_none());
+                let new: Vec<Replica> = new.map(|node| self.epochs.new_replica(*node)).collect();
+                if in_use && !run.replicas.is_empty() {
+                    run.backfilling = new;
                 } else if in_use {
-                    run.homes = new;
+                    run.replicas = new;
                 }
             }
         }
     }
 
-    /// Puts the new homes first. The old ones still get every write.
+    /// Puts the new replicas first. The old ones still get every write.
     pub fn switch(&mut self) {
         for run in self.maps.iter_mut().flat_map(|map| &mut map.runs) {
-            let new = (run.target.iter())
-                .map(|node| run.home_on(*node).unwrap_or_else(|| self.epochs.new_home(*node)));
-            let old = run.homes.iter().filter(|home| !run.target.contains(&home.node));
-            run.homes = new.chain(old.copied()).collect();
-            run.filling.clear();
+            let new = (run.target.iter()).map(|node| {
+                run.replica_on(*node).unwrap_or_else(|| self.epochs.new_replica(*node))
+            });
+            let old = run.replicas.iter().filter(|replica| !run.target.contains(&replica.node));
+            run.replicas = new.chain(old.copied()).collect();
+            run.backfilling.clear();
         }
     }
 
-    /// Drops the old homes.
+    /// Drops the old replicas.
     pub fn trim(&mut self) {
         for run in self.maps.iter_mut().flat_map(|map| &mut map.runs) {
             let target = std::mem::take(&mut run.target);
-            run.homes.retain(|home| target.contains(&home.node));
+            run.replicas.retain(|replica| target.contains(&replica.node));
         }
     }
 
@@ -200,45 +202,45 @@ impl Layout {
             map.aim_at(members);
             let keeps_copies = map.in_use() && map.copies != Copies::ONE;
             for run in &mut map.runs {
-                run.homes.retain(|home| members.contains_key(&home.node));
+                run.replicas.retain(|replica| members.contains_key(&replica.node));
                 let target = std::mem::take(&mut run.target);
-                let has_all = target.iter().all(|node| run.home_on(*node).is_some());
-                if !keeps_copies || has_all || run.homes.is_empty() {
-                    let home = |node: &NodeId| {
-                        run.home_on(*node).unwrap_or_else(|| self.epochs.new_home(*node))
+                let has_all = target.iter().all(|node| run.replica_on(*node).is_some());
+                if !keeps_copies || has_all || run.replicas.is_empty() {
+                    let replica = |node: &NodeId| {
+                        run.replica_on(*node).unwrap_or_else(|| self.epochs.new_replica(*node))
                     };
-                    run.homes = target.iter().map(home).collect();
+                    run.replicas = target.iter().map(replica).collect();
                 }
             }
         }
     }
 
-    /// For a node that has lost its data: it leaves the slots that have another home, and starts
+    /// For a node that has lost its data: it leaves the slots that have another replica, and starts
     /// afresh in the rest.
     pub fn forget(&mut self, node: NodeId) {
         for map in &mut self.maps {
             let in_use = map.in_use();
-            for run in map.runs.iter_mut().filter(|run| in_use && run.home_on(node).is_some()) {
-                run.homes.retain(|home| home.node != node);
-                if run.homes.is_empty() {
-                    run.homes.push(self.epochs.new_home(node));
+            for run in map.runs.iter_mut().filter(|run| in_use && run.replica_on(node).is_some()) {
+                run.replicas.retain(|replica| replica.node != node);
+                if run.replicas.is_empty() {
+                    run.replicas.push(self.epochs.new_replica(node));
                 }
             }
         }
     }
 
-    /// Whether a slot in use has fewer homes than `members` nodes allow.
+    /// Whether a slot in use has fewer replicas than `members` nodes allow.
     pub fn lacks_copies(&self, members: usize) -> bool {
         self.in_use().any(|map| falls_short(map.holdings(), map.copies, members))
     }
 
-    /// Each run in use, with the part of the data that one of its homes holds. The data is divided
+    /// Each run in use, with the part of the data that one of its replicas holds. The data is divided
     /// among the maps as the quotas suggest.
     fn weighed_runs(&self) -> impl Iterator<Item = (&Run, f64)> {
         let total: f64 = self.in_use().map(|map| map.quota_mb as f64).sum();
         self.in_use().flat_map(move |map| {
-            let homes: usize = map.runs.iter().map(|run| run.slots() * run.homes.len()).sum();
-            let each = map.quota_mb as f64 / total / homes.max(SLOTS) as f64;
+            let replicas: usize = map.runs.iter().map(|run| run.slots() * run.replicas.len()).sum();
+            let each = map.quota_mb as f64 / total / replicas.max(SLOTS) as f64;
             map.runs.iter().map(move |run| (run, each * run.slots() as f64))
         })
     }
@@ -253,10 +255,10 @@ impl Layout {
         let mut flows: BTreeMap<(NodeId, NodeId), f64> = BTreeMap::new();
         for (run, part) in self.weighed_runs() {
             for (primary, to) in run
-                .homes
+                .replicas
                 .iter()
                 .take(1)
-                .flat_map(|primary| run.filling.iter().map(move |to| (primary, to)))
+                .flat_map(|primary| run.backfilling.iter().map(move |to| (primary, to)))
             {
                 *flows.entry((primary.node, to.node)).or_default() += part;
             }
@@ -275,7 +277,7 @@ pub(super) mod tests {
     }
 
     pub fn layout(copies: &str, ids: &[i64]) -> Layout {
-        let map = Map { quota_mb: 1, ..Map::homeless(copies.parse().unwrap()) };
+        let map = Map { quota_mb: 1, ..Map::unassigned(copies.parse().unwrap()) };
         let mut layout = Layout::new(vec![map], 0);
         layout.jump_to(&members(ids));
         Layout::new(layout.maps.clone(), layout.last_epoch())
@@ -295,13 +297,13 @@ pub(super) mod tests {
                 let before = layout.clone();
                 step(&mut layout);
                 for (old, new) in runs(&before).zip(runs(&layout)) {
-                    assert_eq!(old.home_on(new.homes[0].node), Some(new.homes[0]));
-                    assert_eq!(new.home_on(old.homes[0].node), Some(old.homes[0]));
+                    assert_eq!(old.replica_on(new.replicas[0].node), Some(new.replicas[0]));
+                    assert_eq!(new.replica_on(old.replicas[0].node), Some(old.replicas[0]));
                 }
             }
             assert!(
                 !layout.lacks_copies(4)
-                    && runs(&layout).all(|run| run.home_on(NodeId(1)).is_none())
+                    && runs(&layout).all(|run| run.replica_on(NodeId(1)).is_none())
             );
         }
     }
@@ -313,9 +315,9 @@ pub(super) mod tests {
         after.prepare(&members(&[1, 2, 3, 4]));
         after.jump_to(&members(&[2, 3]));
         for (old, new) in runs(&before).zip(runs(&after)) {
-            let left = old.homes.iter().filter(|home| home.node != NodeId(1));
-            assert!(left.clone().all(|home| new.homes.contains(home)));
-            assert_eq!((new.homes.len(), new.filling.len()), (left.count(), 0));
+            let left = old.replicas.iter().filter(|replica| replica.node != NodeId(1));
+            assert!(left.clone().all(|replica| new.replicas.contains(replica)));
+            assert_eq!((new.replicas.len(), new.backfilling.len()), (left.count(), 0));
         }
         assert!(after.lacks_copies(2));
     }
@@ -326,7 +328,10 @@ pub(super) mod tests {
         let mut after = before.clone();
         after.jump_to(&members(&[2]));
         after.jump_to(&members(&[1, 2]));
-        let mut on_first = runs(&after).filter_map(|run| run.home_on(NodeId(1))).peekable();
-        assert!(on_first.peek().is_some() && on_first.all(|home| home.epoch > before.last_epoch()));
+        let mut on_first = runs(&after).filter_map(|run| run.replica_on(NodeId(1))).peekable();
+        assert!(
+            on_first.peek().is_some()
+                && on_first.all(|replica| replica.epoch > before.last_epoch())
+        );
     }
 }

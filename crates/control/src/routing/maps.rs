@@ -15,7 +15,7 @@ use crate::{
     store::{OrProblem, internal},
 };
 
-/// The maps that the cluster's buckets call for. One that has just come into use has no homes.
+/// The maps that the cluster's buckets call for. One that has just come into use has no replicas.
 pub(crate) async fn read(db: &mut PgConnection, cluster: ClusterId) -> Result<Layout> {
     type Row = (i64, i32, i64, Option<Json<Vec<Run>>>);
     let rows: Vec<Row> = sqlx::query_as(
@@ -32,9 +32,9 @@ pub(crate) async fn read(db: &mut PgConnection, cluster: ClusterId) -> Result<La
     .or_problem()?;
     let last_epoch = rows.first().map_or(0, |(last_epoch, ..)| *last_epoch);
     let map = |(_, copies, quota_mb, runs): Row| {
-        let homeless = Map::homeless(Copies::try_from(copies).map_err(internal)?);
-        let runs = runs.map_or(homeless.runs, |runs| runs.0);
-        Ok(Map { copies: homeless.copies, quota_mb: quota_mb as u64, runs })
+        let unassigned = Map::unassigned(Copies::try_from(copies).map_err(internal)?);
+        let runs = runs.map_or(unassigned.runs, |runs| runs.0);
+        Ok(Map { copies: unassigned.copies, quota_mb: quota_mb as u64, runs })
     };
     let maps = rows.into_iter().map(map).collect::<Result<_>>()?;
     Ok(Layout::new(maps, last_epoch.try_into().map_err(internal)?))
@@ -94,5 +94,5 @@ pub(crate) fn shares(cluster: &ClusterRoute) -> BTreeMap<NodeId, f64> {
 }
 
 fn holdings(map: &SlotMap) -> impl Iterator<Item = Holding<'_>> {
-    map.runs.iter().map(|run| (run.first..=run.last, run.homes.as_slice()))
+    map.runs.iter().map(|run| (run.first..=run.last, run.replicas.as_slice()))
 }

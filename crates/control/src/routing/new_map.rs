@@ -14,13 +14,13 @@ pub(crate) struct MoveInProgress {
 
 impl Layout {
     /// The map joins a move at the step that the move has reached. Nothing has to be copied for it:
-    /// its one bucket is empty, and every write to that goes to the filling homes too.
+    /// its one bucket is empty, and every write to that goes to the backfilling replicas too.
     pub fn start_map(&mut self, copies: Copies, members: &Members, moving: Option<MoveInProgress>) {
         let Some(index) = self.maps.iter().position(|map| map.copies == copies) else { return };
         let mut map: Map = self.maps.remove(index);
         // The map of one copy is kept up even while unused. Any other may lack copies.
         if copies != Copies::ONE {
-            map.runs = Map::homeless(copies).runs;
+            map.runs = Map::unassigned(copies).runs;
         }
         let others: Vec<Map> = std::mem::replace(&mut self.maps, vec![map]);
         self.jump_to(members);
@@ -46,11 +46,11 @@ mod tests {
     }
 
     #[test]
-    fn a_map_started_at_any_step_of_a_move_ends_on_homes_that_had_all_its_writes() {
+    fn a_map_started_at_any_step_of_a_move_ends_on_replicas_that_had_all_its_writes() {
         let (before, target) = (members(&[1, 2, 3]), members(&[2, 3, 4, 5]));
         let two: Copies = "2".parse().unwrap();
         for (new, has_switched) in [(0, false), (0, true), (1, false), (1, true)] {
-            let mut maps = vec![Map::homeless(Copies::ONE), Map::homeless(two)];
+            let mut maps = vec![Map::unassigned(Copies::ONE), Map::unassigned(two)];
             maps[1 - new].quota_mb = 1;
             let mut layout = Layout::new(maps, 0);
             layout.jump_to(&before);
@@ -72,10 +72,12 @@ mod tests {
             for slot in 0..SLOTS as u16 {
                 let (first, last) =
                     (started.run_of(slot).unwrap(), layout.maps[new].run_of(slot).unwrap());
-                assert_eq!(last.homes.len(), new + 1);
-                for home in &last.homes {
-                    assert!(first.homes.contains(home) || first.filling.contains(home));
-                    assert!(target.contains_key(&home.node));
+                assert_eq!(last.replicas.len(), new + 1);
+                for replica in &last.replicas {
+                    assert!(
+                        first.replicas.contains(replica) || first.backfilling.contains(replica)
+                    );
+                    assert!(target.contains_key(&replica.node));
                 }
             }
         }

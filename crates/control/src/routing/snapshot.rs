@@ -24,8 +24,10 @@ struct BucketRow {
     cluster_id: i64,
     copies: i32,
     quota_mb: i64,
-    token: i64,
-    next_token: Option<i64>,
+    #[sqlx(rename = "token")]
+    namespace: i64,
+    #[sqlx(rename = "next_token")]
+    next_namespace: Option<i64>,
     flush_at: Option<DateTime<Utc>>,
     secret_hash: String,
     old_secret_hash: Option<String>,
@@ -46,16 +48,16 @@ impl BucketRow {
         let old = self
             .old_secret_hash
             .map(|sha256| SecretHash { sha256, expires_at: self.old_secret_expires_at });
-        let scheduled = self.flush_at.zip(self.next_token);
+        let scheduled = self.flush_at.zip(self.next_namespace);
         Ok(BucketRoute {
             id: BucketId(self.id),
             name: self.name,
             cluster: ClusterId(self.cluster_id),
             copies: self.copies as u8,
             quota_mb: self.quota_mb as u64,
-            token: self.token as u64,
+            namespace: self.namespace as u64,
             scheduled_flush: scheduled
-                .map(|(at, token)| ScheduledFlush { at, token: token as u64 }),
+                .map(|(at, namespace)| ScheduledFlush { at, namespace: namespace as u64 }),
             secrets: [current].into_iter().chain(old).collect(),
             port: self.port.map(|port| port as u16),
             networks: self

@@ -9,7 +9,7 @@ use memdeck_model::{
     MB,
     copies::Copies,
     names::{BucketId, ClusterId, NodeId},
-    routing::{Home, NodeEndpoint},
+    routing::{NodeEndpoint, Replica},
 };
 use memdeck_protocol::keys::StoredKey;
 
@@ -25,7 +25,7 @@ use crate::{
     store::OrProblem,
 };
 
-/// Data under older tokens than these passes for a guest's, and is left for the node to evict.
+/// Data under older namespaces than these passes for a guest's, and is left for the node to evict.
 const MAX_RETIRED_TOKENS: i64 = 100_000;
 
 pub(crate) struct Quota {
@@ -43,7 +43,7 @@ pub(crate) enum Owner {
     Bucket(usize),
     /// An extra copy of a move in progress.
     InTransit,
-    /// Under a token or an epoch that is retired. Neither is ever given again.
+    /// Under a namespace or an epoch that is retired. Neither is ever given again.
     Garbage,
     Guest,
 }
@@ -73,8 +73,8 @@ pub(crate) struct Catalog {
     pub cluster: ClusterId,
     layout: Layout,
     pub buckets: Vec<Quota>,
-    /// The live tokens, each with the index of its bucket.
-    tokens: HashMap<u64, usize>,
+    /// The live namespaces, each with the index of its bucket.
+    namespaces: HashMap<u64, usize>,
     retired: HashSet<u64>,
     nodes: HashMap<NodeId, Known>,
     pub(super) scratch_folder: PathBuf,
@@ -89,15 +89,18 @@ impl Control {
         );
         let rows: Vec<(i64, i64, i32, i64, Option<i64>)> =
             query.bind(cluster.0).fetch_all(&mut *view).await.or_problem()?;
-        let (mut buckets, mut tokens): (Vec<Quota>, HashMap<u64, usize>) = Default::default();
-        for (id, quota_mb, copies, token, next_token) in rows {
+        let (mut buckets, mut namespaces): (Vec<Quota>, HashMap<u64, usize>) = Default::default();
+        for (id, quota_mb, copies, namespace, next_namespace) in rows {
             let Some(map) =
                 layout.maps.iter().position(|map| i32::from(map.copies.code()) == copies)
             else {
                 continue;
             };
-            tokens.extend(
-                next_token.into_iter().chain([token]).map(|token| (token as u64, buckets.len())),
+            namespaces.extend(
+                next_namespace
+                    .into_iter()
+                    .chain([namespace])
+                    .map(|namespace| (namespace as u64, buckets.len())),
             );
             buckets.push(Quota { id: BucketId(id), quota: quota_mb as u64 * MB, map });
         }
@@ -110,7 +113,7 @@ impl Control {
             .fetch_all(&mut *view)
             .await
             .or_problem()?;
-        let retired = retired.into_iter().map(|token| token as u64).collect();
+        let retired = retired.into_iter().map(|namespace| namespace as u64).collect();
         let nodes = nodes::of_cluster(&mut view, cluster).await?.into_iter().map(|node| {
             let endpoint = node.endpoint(&self.0.vault);
             let why_unlisted = nodes::features::why_no_key_dumps(&self.live_facts(&node));
@@ -123,7 +126,7 @@ impl Control {
         Ok(Catalog {
             cluster,
             buckets,
-            tokens,
+            namespaces,
             retired,
             nodes: nodes.collect(),
             layout,
@@ -145,9 +148,9 @@ impl Catalog {
         &self.layout
     }
 
-    /// The index of the bucket that has `token`.
-    pub fn bucket_of(&self, token: u64) -> Option<usize> {
-        self.tokens.get(&token).copied()
+    /// The index of the bucket that has `namespace`.
+    pub fn bucket_of(&self, namespace: u64) -> Option<usize> {
+        self.namespaces.get(&namespace).copied()
     }
 
     pub fn has_nodes(&self) -> bool {
@@ -155,14 +158,16 @@ impl Catalog {
     }
 
     /// The nodes that have slots, or are being given some.
-    pub fn homes(&self) -> BTreeSet<NodeId> {
+    pub fn replicas(&self) -> BTreeSet<NodeId> {
         let runs = self.layout.maps.iter().flat_map(|map| &map.runs);
-        runs.flat_map(|run| run.homes.iter().chain(&run.filling)).map(|home| home.node).collect()
+        runs.flat_map(|run| run.replicas.iter().chain(&run.backfilling))
+            .map(|replica| replica.node)
+            .collect()
     }
 
     /// Whether any key on the nodes can be Memdeck's.
     pub fn has_written(&self) -> bool {
-        !self.tokens.is_empty() || !self.retired.is_empty()
+        !self.namespaces.is_empty() || !self.retired.is_empty()
     }
 
     /// Whether any bucket has more than one copy.
@@ -183,53 +188,61 @@ impl Catalog {
     /// The nodes that serve any bucket's keys.
     pub fn holders(&self) -> BTreeSet<NodeId> {
         let runs = self.layout.in_use().flat_map(|map| &map.runs);
-        runs.flat_map(|run| &run.homes).map(|home| home.node).collect()
+        runs.flat_map(|run| &run.replicas).map(|replica| replica.node).collect()
     }
 
     /// None for a guest's key, and for one from before a flush.
     pub fn place<'k>(&self, stored: &'k [u8]) -> Option<(StoredKey<'k>, &Run)> {
         let key = StoredKey::parse(stored)?;
-        Some((key, self.run_of(key.place.token, key.place.slot)?))
+        Some((key, self.run_of(key.place.namespace, key.place.slot)?))
     }
 
-    fn map(&self, token: u64) -> Option<&Map> {
-        Some(&self.layout.maps[self.buckets[*self.tokens.get(&token)?].map])
+    fn map(&self, namespace: u64) -> Option<&Map> {
+        Some(&self.layout.maps[self.buckets[*self.namespaces.get(&namespace)?].map])
     }
 
-    /// The homes of a slot, for the bucket that has `token`.
-    pub fn run_of(&self, token: u64, slot: u16) -> Option<&Run> {
-        self.map(token)?.run_of(slot)
+    /// The replicas of a slot, for the bucket that has `namespace`.
+    pub fn run_of(&self, namespace: u64, slot: u16) -> Option<&Run> {
+        self.map(namespace)?.run_of(slot)
     }
 
-    /// The homes of all slots, for the bucket that has `token`.
-    pub fn runs(&self, token: u64) -> &[Run] {
-        self.map(token).map_or(&[], |map| &map.runs)
+    /// The replicas of all slots, for the bucket that has `namespace`.
+    pub fn runs(&self, namespace: u64) -> &[Run] {
+        self.map(namespace).map_or(&[], |map| &map.runs)
     }
 
-    /// The nodes that decide any key of the bucket that has `token`.
-    pub fn primaries(&self, token: u64) -> Vec<NodeId> {
-        let primaries = self.runs(token).iter().filter_map(|run| Some(run.homes.first()?.node));
+    /// The nodes that decide any key of the bucket that has `namespace`.
+    pub fn primaries(&self, namespace: u64) -> Vec<NodeId> {
+        let primaries =
+            self.runs(namespace).iter().filter_map(|run| Some(run.replicas.first()?.node));
         primaries.collect::<BTreeSet<NodeId>>().into_iter().collect()
     }
 
     /// The slot of a key that `node` has to hand over, and how many nodes it goes to.
     pub fn copies_wanted(&self, node: NodeId, stored: &[u8]) -> Option<(u16, usize)> {
         let (key, run) = self.place(stored)?;
-        let is_primary = run.homes.first() == Some(&Home { node, epoch: key.place.epoch });
-        (is_primary && !run.filling.is_empty()).then_some((key.place.slot, run.filling.len()))
+        let is_primary = run.replicas.first() == Some(&Replica { node, epoch: key.place.epoch });
+        (is_primary && !run.backfilling.is_empty())
+            .then_some((key.place.slot, run.backfilling.len()))
     }
 
     pub fn owner(&self, node: NodeId, stored: &[u8]) -> Owner {
         let Some(StoredKey { place, .. }) = StoredKey::parse(stored) else { return Owner::Guest };
-        let Some(&index) = self.tokens.get(&place.token) else {
-            return if self.retired.contains(&place.token) { Owner::Garbage } else { Owner::Guest };
+        let Some(&index) = self.namespaces.get(&place.namespace) else {
+            return if self.retired.contains(&place.namespace) {
+                Owner::Garbage
+            } else {
+                Owner::Guest
+            };
         };
-        let (map, home) =
-            (&self.layout.maps[self.buckets[index].map], Home { node, epoch: place.epoch });
+        let (map, replica) =
+            (&self.layout.maps[self.buckets[index].map], Replica { node, epoch: place.epoch });
         let Some(run) = map.run_of(place.slot) else { return Owner::Guest };
-        match run.homes.iter().position(|other| *other == home) {
-            Some(rank) if rank < map.copies.on(run.homes.len()) => Owner::Bucket(index),
-            None if home.epoch <= self.layout.last_epoch() && !run.filling.contains(&home) => {
+        match run.replicas.iter().position(|other| *other == replica) {
+            Some(rank) if rank < map.copies.on(run.replicas.len()) => Owner::Bucket(index),
+            None if replica.epoch <= self.layout.last_epoch()
+                && !run.backfilling.contains(&replica) =>
+            {
                 Owner::Garbage
             }
             _ => Owner::InTransit,

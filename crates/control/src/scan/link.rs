@@ -6,7 +6,7 @@ use memdeck_dial::Stream;
 use memdeck_model::names::NodeId;
 use memdeck_protocol::{
     node::{Reply, Status, read_reply},
-    sync::Tally,
+    sync::SyncCommands,
 };
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
@@ -45,7 +45,7 @@ impl<'a> Links<'a> {
         node: NodeId,
         commands: &[u8],
         count: usize,
-        mut take: impl FnMut(usize, &Status<'_>, &mut Tally),
+        mut take: impl FnMut(usize, &Status<'_>, &mut SyncCommands),
     ) -> Result<(), Setback> {
         // A link that fails is not put back, as it may be out of step.
         let mut link = match self.open.remove(&node) {
@@ -59,7 +59,7 @@ impl<'a> Links<'a> {
             }
         };
         let Link { stream, meter } = &mut link;
-        let mut tally = Tally::default();
+        let mut tally = SyncCommands::default();
         let take = |index: usize, reply: &Status<'_>| take(index, reply, &mut tally);
         let pass = meter.pass().await;
         let exchanged = converse(stream, commands, count, &mut self.input, NODE_WAIT, take).await;

@@ -7,7 +7,7 @@ use std::{
 };
 
 use memdeck_model::names::NodeId;
-use memdeck_protocol::sync::Tally;
+use memdeck_protocol::sync::SyncCommands;
 use tokio::{
     sync::{RwLock, RwLockReadGuard, RwLockWriteGuard},
     time::timeout,
@@ -22,7 +22,7 @@ const QUIET_WAIT: Duration = Duration::from_millis(200);
 #[derive(Default)]
 pub(crate) struct Meter {
     gate: RwLock<()>,
-    total: Mutex<Tally>,
+    total: Mutex<SyncCommands>,
 }
 
 impl Meter {
@@ -31,7 +31,7 @@ impl Meter {
         self.gate.read().await
     }
 
-    pub(super) fn count(&self, more: &Tally) {
+    pub(super) fn count(&self, more: &SyncCommands) {
         let mut total = lock(&self.total);
         total.hits += more.hits;
         total.misses += more.misses;
@@ -44,7 +44,7 @@ impl Meter {
         timeout(QUIET_WAIT, self.gate.write()).await.ok()
     }
 
-    pub fn total(&self) -> Tally {
+    pub fn total(&self) -> SyncCommands {
         *lock(&self.total)
     }
 }

@@ -212,8 +212,8 @@ impl Control {
             (count.expiries.expired_by(u32::MAX) >= MIN_EXPIRING_BYTES)
                 .then(|| count.expiries.summary(kept, EXPIRY_TIMES))
         };
-        let homes = catalog.homes();
-        let memory: u64 = (findings.nodes.iter().filter(|(node, _)| homes.contains(node)))
+        let replicas = catalog.replicas();
+        let memory: u64 = (findings.nodes.iter().filter(|(node, _)| replicas.contains(node)))
             .filter_map(|(node, _)| self.0.collector.facts(*node)?.capacity_bytes())
             .fold(0, u64::saturating_add);
         let allocated =

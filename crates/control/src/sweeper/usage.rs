@@ -122,9 +122,9 @@ impl Control {
             ids().map(|id| storable(evictions.get(&id).map_or(0, figure))).collect()
         };
         let results = || findings.nodes.iter().map(|(_, result)| result.as_ref());
-        let homes = catalog.homes();
+        let replicas = catalog.replicas();
         let problems = findings.nodes.iter().map(|(node, result)| {
-            let setback = result.as_ref().err().filter(|_| homes.contains(node))?;
+            let setback = result.as_ref().err().filter(|_| replicas.contains(node))?;
             Some(format!("Quotas cannot be enforced on it. {}", setback.cause()))
         });
         let problems: Vec<Option<String>> = problems.collect();

@@ -31,8 +31,8 @@ pub type FlushOutcome = Result<(), &'static Refusal>;
 /// One client's flush. A client has at most one at a time. If this is dropped, the flush has failed.
 pub struct Errand {
     request: FlushRequest,
-    /// The token that the flush is to replace.
-    token: u64,
+    /// The namespace that the flush is to replace.
+    namespace: u64,
     deadline: Instant,
     done: Option<Box<dyn FnOnce(FlushOutcome) + Send>>,
 }
@@ -40,10 +40,10 @@ pub struct Errand {
 impl Errand {
     pub fn new(
         request: FlushRequest,
-        token: u64,
+        namespace: u64,
         done: impl FnOnce(FlushOutcome) + Send + 'static,
     ) -> Self {
-        Self { request, token, deadline: Instant::now() + LIMIT, done: Some(Box::new(done)) }
+        Self { request, namespace, deadline: Instant::now() + LIMIT, done: Some(Box::new(done)) }
     }
 
     fn finish(&mut self, outcome: FlushOutcome) {
@@ -101,7 +101,7 @@ async fn call(
     turns: &Semaphore,
     mut routes: watch::Receiver<Arc<Routes>>,
 ) -> BucketId {
-    let tokens: Vec<u64> = errands.iter().map(|errand| errand.token).collect();
+    let namespaces: Vec<u64> = errands.iter().map(|errand| errand.namespace).collect();
     let flush = async {
         let _turn = turns.acquire().await;
         if let Err(error) = console.flush(request.clone()).await {
@@ -111,7 +111,10 @@ async fn call(
         }
         // A console that holds this gateway to be out of contact has not waited for it.
         let in_force = |routes: &Arc<Routes>| {
-            routes.buckets.get(&request.bucket).is_none_or(|bucket| !tokens.contains(&bucket.token))
+            routes
+                .buckets
+                .get(&request.bucket)
+                .is_none_or(|bucket| !namespaces.contains(&bucket.namespace))
         };
         let is_done: bool = request.delay_seconds > 0 || routes.wait_for(in_force).await.is_ok();
         if is_done { Ok(()) } else { Err(&refusal::FLUSH_FAILED) }

@@ -181,8 +181,8 @@ fn service(node: &Node) -> Option<NodeCounters> {
 }
 
 fn copying(node: &Node) -> Option<CopyCounters> {
-    let tally @ sync::Tally { hits, misses, sets, deletes } = node.copying.take();
-    (tally != sync::Tally::default()).then_some(CopyCounters {
+    let tally @ sync::SyncCommands { hits, misses, sets, deletes } = node.copying.take();
+    (tally != sync::SyncCommands::default()).then_some(CopyCounters {
         node: node.id,
         hits,
         misses,

@@ -9,7 +9,7 @@ use std::{
 use memdeck_model::{feed::Change, names::BucketId};
 use memdeck_protocol::{
     node::Outcome,
-    reply::{Answer, Asked},
+    reply::{KeyReply, ReplyContext},
     request::Verb,
 };
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
@@ -29,7 +29,7 @@ pub struct Notice {
 
 impl Notice {
     /// None if `answer` shows that nothing has changed.
-    pub fn of(bucket: BucketId, asked: &Asked<'_>, answer: &Answer<'_>) -> Option<Self> {
+    pub fn of(bucket: BucketId, asked: &ReplyContext<'_>, answer: &KeyReply<'_>) -> Option<Self> {
         let kind: fn(String) -> Change = match asked.verb {
             Verb::Get | Verb::MetaGet | Verb::Inspect => return None,
             Verb::Touch | Verb::GetAndTouch | Verb::MetaGetAndTouch => Change::Touch,
@@ -37,9 +37,9 @@ impl Notice {
             Verb::Store | Verb::CompareAndStore | Verb::Increment | Verb::Decrement => Change::Set,
         };
         let kind = match answer {
-            Answer::Hit(_) | Answer::Silent | Answer::Failed(_) => kind,
-            Answer::Miss => return None,
-            Answer::Status(status) => match (status.outcome, asked.verb) {
+            KeyReply::Hit(_) | KeyReply::Silent | KeyReply::Failed(_) => kind,
+            KeyReply::Miss => return None,
+            KeyReply::Status(status) => match (status.outcome, asked.verb) {
                 // What a node has evicted may live on in a subscriber's own cache.
                 (Outcome::Done, _) | (Outcome::NotFound, Verb::Delete | Verb::Discard(_)) => kind,
                 // A node that has no room for a value drops the old one.
@@ -48,7 +48,7 @@ impl Notice {
             },
         };
         let change = kind(spell(asked.key));
-        Some(Self { bucket, change, is_settled: !matches!(answer, Answer::Failed(_)) })
+        Some(Self { bucket, change, is_settled: !matches!(answer, KeyReply::Failed(_)) })
     }
 
     /// For a delete that could be sent to no node.
@@ -77,7 +77,7 @@ struct Waiting {
 }
 
 impl Outbox {
-    /// Call when every home has the change, and before its client can hear of it.
+    /// Call when every replica has the change, and before its client can hear of it.
     pub fn add(&self, Notice { bucket, change, is_settled }: Notice) {
         let mut waiting = self.lock();
         if !is_settled {

@@ -23,9 +23,9 @@ pub struct Publisher<'a> {
     gateway: String,
     outbox: &'a Outbox,
     routes: watch::Receiver<Arc<Routes>>,
-    /// What the last survey saw: the snapshot's version, and each notifying bucket's token.
+    /// What the last survey saw: the snapshot's version, and each notifying bucket's namespace.
     version: u64,
-    tokens: HashMap<BucketId, u64>,
+    namespaces: HashMap<BucketId, u64>,
     flushed: Vec<BucketId>,
     /// Buckets whose next publication ends in a gap.
     lost: BTreeSet<BucketId>,
@@ -36,9 +36,9 @@ pub struct Publisher<'a> {
 
 impl<'a> Publisher<'a> {
     pub fn new(gateway: String, outbox: &'a Outbox, routes: watch::Receiver<Arc<Routes>>) -> Self {
-        let (tokens, flushed, lost) = Default::default();
+        let (namespaces, flushed, lost) = Default::default();
         let (stamp, surveyed) = (None, None);
-        Self { gateway, outbox, routes, version: 0, tokens, flushed, lost, stamp, surveyed }
+        Self { gateway, outbox, routes, version: 0, namespaces, flushed, lost, stamp, surveyed }
     }
 
     /// Never returns. While no bucket has notifications it makes no call.
@@ -46,7 +46,7 @@ impl<'a> Publisher<'a> {
         loop {
             self.survey();
             let next_survey = Instant::now() + BEAT;
-            if self.tokens.is_empty() {
+            if self.namespaces.is_empty() {
                 if self.routes.changed().await.is_err() {
                     sleep_until(next_survey).await;
                 }
@@ -69,7 +69,7 @@ impl<'a> Publisher<'a> {
     /// Call once the workers have stopped. It spares subscribers a gap.
     pub async fn finish(&mut self, console: &impl Console) {
         self.survey();
-        if !self.tokens.is_empty() {
+        if !self.namespaces.is_empty() {
             self.publish(console, true).await;
         }
     }
@@ -79,14 +79,14 @@ impl<'a> Publisher<'a> {
     fn survey(&mut self) {
         self.surveyed = self.stamp;
         let (routes, time) = (Arc::clone(&self.routes.borrow_and_update()), SystemTime::now());
-        let before = mem::take(&mut self.tokens);
+        let before = mem::take(&mut self.namespaces);
         for bucket in routes.buckets.values().filter(|bucket| bucket.notifications) {
-            let token = bucket.token_at(time);
-            self.tokens.insert(bucket.id, token);
+            let namespace = bucket.namespace_at(time);
+            self.namespaces.insert(bucket.id, namespace);
             match before.get(&bucket.id) {
                 // Nobody has reported on it so far, or an earlier run of this gateway has.
                 None => drop(self.lost.insert(bucket.id)),
-                Some(earlier) if *earlier != token => self.flushed.push(bucket.id),
+                Some(earlier) if *earlier != namespace => self.flushed.push(bucket.id),
                 Some(_) => {}
             }
         }
@@ -103,15 +103,15 @@ impl<'a> Publisher<'a> {
         changes.extend(self.flushed.drain(..).map(|bucket| (bucket, Change::Flush)));
         changes.extend(self.lost.iter().map(|bucket| (*bucket, Change::Gap)));
         self.lost.extend(changes.iter().map(|(bucket, _)| *bucket));
-        let (gateway, snapshot, vouches_for) = (self.gateway.clone(), self.version, self.surveyed);
-        let publication = Publication { gateway, snapshot, vouches_for, changes, last };
+        let (gateway, snapshot, watermark) = (self.gateway.clone(), self.version, self.surveyed);
+        let publication = Publication { gateway, snapshot, watermark, changes, last };
         let Ok(Ok(stamp)) = timeout(CALL_LIMIT, console.publish(publication)).await else {
             return false;
         };
         self.lost.clear();
         if self.stamp.replace(stamp).is_some_and(|earlier| earlier.log != stamp.log) {
             // Another console may have taken changes after its subscribers had left it.
-            self.lost.extend(self.tokens.keys());
+            self.lost.extend(self.namespaces.keys());
         }
         true
     }

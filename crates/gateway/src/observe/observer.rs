@@ -7,7 +7,7 @@ use memdeck_model::{
 use memdeck_protocol::{
     limits::{Demand, item_size, seconds_left},
     node::Outcome,
-    reply::{Answer, Asked},
+    reply::{KeyReply, ReplyContext},
     request::Mode,
     request::Verb,
 };
@@ -78,8 +78,8 @@ impl Observer {
         &mut self,
         (bucket, node): (&Bucket, NodeId),
         intent: &Intent,
-        asked: &Asked<'_>,
-        answer: &Answer<'_>,
+        asked: &ReplyContext<'_>,
+        answer: &KeyReply<'_>,
     ) {
         let sampling = &bucket.meters.sampling;
         let bytes = intent.value.max(answer.value().len() as u32);
@@ -97,8 +97,8 @@ impl Observer {
         &mut self,
         (bucket, node): (&Bucket, NodeId),
         intent: &Intent,
-        asked: &Asked<'_>,
-        answer: &Answer<'_>,
+        asked: &ReplyContext<'_>,
+        answer: &KeyReply<'_>,
         (bytes, chance): (u32, f32),
     ) {
         let Some(tally) = Tally::of(asked.verb, answer) else { return };
@@ -125,7 +125,13 @@ impl Observer {
     }
 
     #[inline(never)]
-    fn trace(&mut self, bucket: &Bucket, intent: &Intent, asked: &Asked<'_>, answer: &Answer<'_>) {
+    fn trace(
+        &mut self,
+        bucket: &Bucket,
+        intent: &Intent,
+        asked: &ReplyContext<'_>,
+        answer: &KeyReply<'_>,
+    ) {
         let Some(access) = self.access(intent, asked, answer) else { return };
         let (last, times) = &mut self.recent[intent.hash as usize % RECENT];
         *times = if *last == access { times.saturating_add(1) } else { 1 };
@@ -136,8 +142,14 @@ impl Observer {
     }
 
     /// None for a request that neither counts as a get nor changes what a cache holds.
-    fn access(&self, intent: &Intent, asked: &Asked<'_>, answer: &Answer<'_>) -> Option<Access> {
-        let is_done = !matches!(answer, Answer::Status(status) if status.outcome != Outcome::Done);
+    fn access(
+        &self,
+        intent: &Intent,
+        asked: &ReplyContext<'_>,
+        answer: &KeyReply<'_>,
+    ) -> Option<Access> {
+        let is_done =
+            !matches!(answer, KeyReply::Status(status) if status.outcome != Outcome::Done);
         let whole = |value: usize| item_size(asked.key, value) as u32;
         let found = Some(answer.value().len()).filter(|length| *length > 0).map_or(0, whole);
         let ttl = seconds_left(intent.expiry.into(), self.unix_time);

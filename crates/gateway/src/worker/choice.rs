@@ -1,4 +1,4 @@
-//! Chooses which of its key's homes a request goes to first.
+//! Chooses which of its key's replicas a request goes to first.
 
 use memdeck_protocol::{
     copies::Access,
@@ -7,13 +7,13 @@ use memdeck_protocol::{
 };
 
 use super::{Core, ledger::Sequel, replies::Replies, router::Target};
-use crate::routes::{Home, Run};
+use crate::routes::{Replica, Run};
 
 /// Why a request cannot be sent.
 pub enum Obstacle {
     /// It can once a node has caught up.
     Full,
-    /// It can once the console has taken a failed node out of the key's homes.
+    /// It can once the console has taken a failed node out of the key's replicas.
     AwaitsFence,
     /// It can once this node has been dialled.
     Unconnected(Target),
@@ -33,7 +33,7 @@ pub fn choose(
 ) -> Choice {
     match &run.all[..] {
         [] => Err(Obstacle::Failed(&refusal::NO_NODE)),
-        [home] => Ok((open(home, core)?, Sequel::None)),
+        [replica] => Ok((open(replica, core)?, Sequel::None)),
         [primary, copies @ ..] => match action.access(style) {
             Access::Write => {
                 Ok((for_a_write(run, primary, copies, core)?, Sequel::Write { run: run.id }))
@@ -43,17 +43,17 @@ pub fn choose(
     }
 }
 
-/// Counts a request that could not be sent as an error of each home that is down.
+/// Counts a request that could not be sent as an error of each replica that is down.
 #[cold]
 pub fn blame(run: &Run, core: &Core) {
-    for home in run.all.iter().filter(|home| !is_usable(home, core)) {
-        home.node.meters.count_error(false);
+    for replica in run.all.iter().filter(|replica| !is_usable(replica, core)) {
+        replica.node.meters.count_error(false);
     }
 }
 
 #[inline]
-fn open(home: &Home, core: &Core) -> Result<Target, Obstacle> {
-    let target = core.router.target(home);
+fn open(replica: &Replica, core: &Core) -> Result<Target, Obstacle> {
+    let target = core.router.target(replica);
     if !core.router.can_use(target) {
         Err(Obstacle::Failed(&refusal::NODE_FAILED))
     } else if core.router.is_full(target) {
@@ -63,15 +63,15 @@ fn open(home: &Home, core: &Core) -> Result<Target, Obstacle> {
     }
 }
 
-/// A write that cannot reach every home is not begun.
+/// A write that cannot reach every replica is not begun.
 fn for_a_write(
     run: &Run,
-    primary: &Home,
-    copies: &[Home],
+    primary: &Replica,
+    copies: &[Replica],
     core: &Core,
 ) -> Result<Target, Obstacle> {
-    if !run.all.iter().all(|home| is_usable(home, core)) {
-        return Err(obstacle_of_failed_homes(run, core));
+    if !run.all.iter().all(|replica| is_usable(replica, core)) {
+        return Err(obstacle_of_failed_replicas(run, core));
     }
     let target = core.router.target(primary);
     if core.router.is_full(target) {
@@ -84,16 +84,18 @@ fn for_a_write(
 }
 
 #[inline]
-fn is_usable(home: &Home, core: &Core) -> bool {
-    core.router.can_use(core.router.target(home))
+fn is_usable(replica: &Replica, core: &Core) -> bool {
+    core.router.can_use(core.router.target(replica))
 }
 
 #[cold]
-fn obstacle_of_failed_homes(run: &Run, core: &Core) -> Obstacle {
-    if run.homes().iter().any(|home| is_usable(home, core)) {
-        let failed = run.all.iter().filter(|home| !is_usable(home, core));
+fn obstacle_of_failed_replicas(run: &Run, core: &Core) -> Obstacle {
+    if run.replicas().iter().any(|replica| is_usable(replica, core)) {
+        let failed = run.all.iter().filter(|replica| !is_usable(replica, core));
         // Counted, so that the console hears of each.
-        if failed.filter(|home| core.shared.awaits_fence_of(home.node.id, core.now)).count() > 0 {
+        if failed.filter(|replica| core.shared.awaits_fence_of(replica.node.id, core.now)).count()
+            > 0
+        {
             return Obstacle::AwaitsFence;
         }
     }
@@ -101,8 +103,8 @@ fn obstacle_of_failed_homes(run: &Run, core: &Core) -> Obstacle {
     Obstacle::Failed(if has_primary { &refusal::COPY_FAILED } else { &refusal::NODE_FAILED })
 }
 
-fn room_for_syncs(copies: &[Home], core: &Core) -> Result<(), Obstacle> {
-    let is_full = |home: &Home| core.copies.is_full(core.router.target(home));
+fn room_for_syncs(copies: &[Replica], core: &Core) -> Result<(), Obstacle> {
+    let is_full = |replica: &Replica| core.copies.is_full(core.router.target(replica));
     if copies.iter().any(is_full) { Err(Obstacle::Full) } else { Ok(()) }
 }
 
@@ -123,8 +125,8 @@ fn for_a_read(
         }
     }
     let ttl = if let Action::GetAndTouch { ttl } = *action { ttl } else { 0 };
-    for (position, home) in run.homes().iter().enumerate() {
-        match open(home, core) {
+    for (position, replica) in run.replicas().iter().enumerate() {
+        match open(replica, core) {
             Err(Obstacle::Failed(_)) => {}
             opened => return Ok((opened?, Sequel::read(run.id, position, ttl))),
         }

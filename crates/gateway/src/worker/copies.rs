@@ -1,4 +1,4 @@
-//! What follows a node's answer when the key has several homes: a write is synced to the others
+//! What follows a node's answer when the key has several replicas: a write is synced to the others
 //! before its client hears of it, and a read that failed is asked of the next.
 //!
 //! Answers arrive while their link is being read, so they are only noted here.
@@ -10,11 +10,11 @@ use std::{
     time::{SystemTime, UNIX_EPOCH},
 };
 
-use memdeck_model::{link::WriteInDoubt, names::BucketId, routing::Home};
+use memdeck_model::{link::WriteInDoubt, names::BucketId, routing::Replica};
 use memdeck_protocol::{
-    keys::{Form, Place, StoredKey},
+    keys::{Form, KeyPrefix, StoredKey},
     refusal,
-    reply::{Answer, Asked},
+    reply::{KeyReply, ReplyContext},
     request::{Style, Verb},
     sync::{self, Cause, Fault, KeySync, Side},
 };
@@ -40,28 +40,28 @@ const MAX_RUNNING_BYTES: usize = 8 << 20;
 /// With this many syncs waiting for their turn at a node, its writers are held back.
 const MAX_WAITING: usize = 1024;
 
-const COPY_FAILED: Answer<'_> = Answer::Failed(&refusal::COPY_FAILED);
-const NODE_FAILED: Answer<'_> = Answer::Failed(&refusal::NODE_FAILED);
+const COPY_FAILED: KeyReply<'_> = KeyReply::Failed(&refusal::COPY_FAILED);
+const NODE_FAILED: KeyReply<'_> = KeyReply::Failed(&refusal::NODE_FAILED);
 
 /// A change that the primary has made.
 struct Change {
     origin: Origin,
     run: RunId,
     cause: Cause,
-    place: Place,
+    place: KeyPrefix,
     form: Form,
     body: Vec<u8>,
     /// None if the client has had its reply.
     reply: Option<HeldReply>,
     notice: Option<Notice>,
     syncs_left: usize,
-    /// The homes whose nodes gave no reply. The write does without them if they are fenced.
-    missed: Vec<Home>,
+    /// The replicas whose nodes gave no reply. The write does without them if they are fenced.
+    missed: Vec<Replica>,
     /// Whether a sync has failed in another way.
     failed: bool,
 }
 
-/// A change on its way to one home.
+/// A change on its way to one replica.
 struct Sync {
     change: usize,
     machine: KeySync,
@@ -113,7 +113,7 @@ struct Retry {
     origin: Origin,
     verb: Verb,
     style: Style,
-    place: Place,
+    place: KeyPrefix,
     key: Vec<u8>,
     meta_flags: Vec<u8>,
 }
@@ -130,7 +130,7 @@ pub struct Copies {
     /// Syncs that have a command to send, or have ended.
     due: VecDeque<usize>,
     /// What nodes have counted of syncs in this turn, by link.
-    counted: Vec<(usize, sync::Tally)>,
+    counted: Vec<(usize, sync::SyncCommands)>,
     retries: Vec<Retry>,
     key: Vec<u8>,
 }
@@ -163,9 +163,9 @@ impl Copies {
     pub fn note(
         &mut self,
         origin: Origin,
-        asked: &Asked<'_>,
+        asked: &ReplyContext<'_>,
         stored: &[u8],
-        answer: &Answer<'_>,
+        answer: &KeyReply<'_>,
         courier: &mut Courier<'_>,
     ) {
         let (run, holds_reply) = match origin.sequel {
@@ -176,16 +176,16 @@ impl Copies {
                     return courier.reply(origin, asked, answer);
                 };
                 let write = WriteInDoubt { bucket, slot: place.slot, node, epoch: place.epoch };
-                let (Asked { verb, style, .. }, stored) = (*asked, stored.to_vec());
+                let (ReplyContext { verb, style, .. }, stored) = (*asked, stored.to_vec());
                 let unanswered = UnansweredWrite { origin, verb, style, write, stored };
                 return self.fencing.hold_failure(unanswered);
             }
             Sequel::Step(sync) => return self.note_step(sync, answer),
-            Sequel::Read { .. } if matches!(answer, Answer::Failed(_)) => {
+            Sequel::Read { .. } if matches!(answer, KeyReply::Failed(_)) => {
                 let Some(StoredKey { place, .. }) = StoredKey::parse(stored) else {
                     return courier.reply(origin, asked, answer);
                 };
-                let Asked { verb, style, key, meta_flags, .. } = *asked;
+                let ReplyContext { verb, style, key, meta_flags, .. } = *asked;
                 let (key, meta_flags) = (key.to_vec(), meta_flags.to_vec());
                 return self.retries.push(Retry { origin, verb, style, place, key, meta_flags });
             }
@@ -200,7 +200,7 @@ impl Copies {
             return courier.reply(origin, asked, &COPY_FAILED);
         };
         let reply = if holds_reply {
-            let (mut bytes, Asked { verb, style, .. }) = (Vec::new(), *asked);
+            let (mut bytes, ReplyContext { verb, style, .. }) = (Vec::new(), *asked);
             asked.write_reply(answer, &mut bytes);
             Some(HeldReply { bytes, tally: Tally::of(verb, answer), verb, style })
         } else {
@@ -208,7 +208,7 @@ impl Copies {
             None
         };
         let (body, notice, syncs_left, failed) = (body.to_vec(), None, 0, false);
-        let missed: Vec<Home> = Vec::new();
+        let missed: Vec<Replica> = Vec::new();
         let change = Change {
             origin,
             run,
@@ -235,12 +235,12 @@ impl Copies {
         }
     }
 
-    fn note_step(&mut self, index: usize, answer: &Answer<'_>) {
+    fn note_step(&mut self, index: usize, answer: &KeyReply<'_>) {
         let sync = &mut self.syncs[index];
-        if let Answer::Status(status) = answer {
+        if let KeyReply::Status(status) = answer {
             let link = sync.target().link;
             if self.counted.last().is_none_or(|(last, _)| *last != link) {
-                self.counted.push((link, sync::Tally::default()));
+                self.counted.push((link, sync::SyncCommands::default()));
             }
             if let Some((_, tally)) = self.counted.last_mut() {
                 sync.outcome = sync.machine.take(status, tally);
@@ -329,7 +329,7 @@ impl Copies {
         lane.expected_size -= lane.expected_size / 16;
         lane.admit(&mut self.due);
         if sync.is_copy_silent {
-            change.missed.push(router.home(sync.copy));
+            change.missed.push(router.replica(sync.copy));
         } else {
             change.failed |= outcome.is_err();
         }
@@ -349,8 +349,10 @@ impl Change {
             && let Some(bucket) = bucket_of(origin, courier)
             && let Some(reply) = reply.take()
         {
-            let homes = router.targets(origin.generation, run, true).map(|to| router.home(to));
-            let reached: Vec<Home> = homes.filter(|home| !missed.contains(home)).collect();
+            let replicas =
+                router.targets(origin.generation, run, true).map(|to| router.replica(to));
+            let reached: Vec<Replica> =
+                replicas.filter(|replica| !missed.contains(replica)).collect();
             let slot = place.slot;
             let write = PartialWrite { origin, reply, notice, bucket, slot, reached, missed };
             return fencing.hold_partial(write);
@@ -367,7 +369,7 @@ fn bucket_of(origin: Origin, courier: &Courier<'_>) -> Option<BucketId> {
 impl Retry {
     fn send(self, router: &mut Router, courier: &mut Courier<'_>) {
         let Self { mut origin, verb, style, place, ref key, ref meta_flags } = self;
-        let asked = Asked { verb, style, key, meta_flags, epoch: 0 };
+        let asked = ReplyContext { verb, style, key, meta_flags, epoch: 0 };
         let Sequel::Read { run, next, ttl, .. } = origin.sequel else {
             return courier.reply(origin, &asked, &NODE_FAILED);
         };
@@ -378,7 +380,7 @@ impl Retry {
         };
         (origin.sequel, origin.sent_at) = (Sequel::read(run, position, ttl), courier.micros);
         let action = &asked.read_again(ttl).for_a_copy();
-        let place = Place { epoch: target.epoch, ..place };
+        let place = KeyPrefix { epoch: target.epoch, ..place };
         router.queue(target, &Job { origin, key, action, style, place });
     }
 }

@@ -6,7 +6,7 @@ use memdeck_model::names::BucketId;
 use memdeck_protocol::{
     node::Outcome,
     refusal,
-    reply::{Answer, Asked},
+    reply::{KeyReply, ReplyContext},
     request::Style,
 };
 
@@ -41,14 +41,14 @@ pub struct Courier<'a> {
 
 impl Courier<'_> {
     #[inline]
-    pub fn reply(&mut self, origin: Origin, asked: &Asked<'_>, answer: &Answer<'_>) {
+    pub fn reply(&mut self, origin: Origin, asked: &ReplyContext<'_>, answer: &KeyReply<'_>) {
         let Some(client) = self.clients.rouse(origin.client) else { return };
         let dropped =
             client.replies.is_overfull() && asked.verb.is_read() && !answer.value().is_empty();
         if dropped {
             self.budget.dropped_replies.fetch_add(1, Relaxed);
         }
-        let answer = if dropped { &Answer::Failed(&refusal::NODE_FAILED) } else { answer };
+        let answer = if dropped { &KeyReply::Failed(&refusal::NODE_FAILED) } else { answer };
         if let Some(tally) = Tally::of(asked.verb, answer) {
             client.session.count(tally, 1);
         }
@@ -96,7 +96,13 @@ impl<'a> Sorter<'a> {
     }
 
     #[inline]
-    fn sort(&mut self, origin: Origin, asked: &Asked<'_>, stored: &[u8], answer: &Answer<'_>) {
+    fn sort(
+        &mut self,
+        origin: Origin,
+        asked: &ReplyContext<'_>,
+        stored: &[u8],
+        answer: &KeyReply<'_>,
+    ) {
         if matches!(origin.sequel, Sequel::None) {
             self.courier.reply(origin, asked, answer);
         } else if let Sequel::Probe(index) = origin.sequel {
@@ -111,9 +117,9 @@ impl<'a> Sorter<'a> {
     fn sort_and_notify(
         &mut self,
         (bucket, origin): (BucketId, Origin),
-        asked: &Asked<'_>,
+        asked: &ReplyContext<'_>,
         stored: &[u8],
-        answer: &Answer<'_>,
+        answer: &KeyReply<'_>,
     ) {
         let mut notice = Notice::of(bucket, asked, answer);
         let is_synced_first = matches!(origin.sequel, Sequel::Write { .. });
@@ -154,11 +160,17 @@ impl NodeSorter<'_, '_> {
 
 impl Deliver for NodeSorter<'_, '_> {
     #[inline]
-    fn deliver(&mut self, origin: Origin, asked: &Asked<'_>, stored: &[u8], answer: &Answer<'_>) {
+    fn deliver(
+        &mut self,
+        origin: Origin,
+        asked: &ReplyContext<'_>,
+        stored: &[u8],
+        answer: &KeyReply<'_>,
+    ) {
         match answer {
-            Answer::Failed(_) => self.count_error(origin),
+            KeyReply::Failed(_) => self.count_error(origin),
             // A `CLIENT_ERROR`, such as for an `incr` of text, is not the node's fault.
-            Answer::Status(status)
+            KeyReply::Status(status)
                 if status.outcome == Outcome::Error && status.line.starts_with(b"SERVER") =>
             {
                 self.count_error(origin);

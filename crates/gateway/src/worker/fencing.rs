@@ -9,11 +9,11 @@ use std::time::Instant;
 use memdeck_model::{
     link::WriteInDoubt,
     names::{BucketId, NodeId},
-    routing::Home,
+    routing::Replica,
 };
 use memdeck_protocol::{
     refusal::{self, Refusal},
-    reply::{Answer, Asked},
+    reply::{KeyReply, ReplyContext},
     request::{Style, Verb},
 };
 
@@ -51,7 +51,7 @@ struct HeldFailure {
     deadline: Option<Instant>,
 }
 
-/// The primary's answer to a write, while the write is on its way to the other homes.
+/// The primary's answer to a write, while the write is on its way to the other replicas.
 pub struct HeldReply {
     pub bytes: Vec<u8>,
     pub tally: Option<Tally>,
@@ -59,15 +59,15 @@ pub struct HeldReply {
     pub style: Style,
 }
 
-/// A write that has reached its primary, and not all of its other homes.
+/// A write that has reached its primary, and not all of its other replicas.
 pub struct PartialWrite {
     pub origin: Origin,
     pub reply: HeldReply,
     pub notice: Option<Notice>,
     pub bucket: BucketId,
     pub slot: u16,
-    pub reached: Vec<Home>,
-    pub missed: Vec<Home>,
+    pub reached: Vec<Replica>,
+    pub missed: Vec<Replica>,
 }
 
 /// Each entry is a request that its client has in flight, which bounds them.
@@ -121,9 +121,9 @@ impl Fencing {
                 shared.fence_calls.fence_write(write);
                 now + MAX_HOLD
             });
-            let home = Home { node: write.node, epoch: write.epoch };
+            let replica = Replica { node: write.node, epoch: write.epoch };
             let is_fenced =
-                router.holds_everywhere(write.bucket, write.slot, |run| !has(run, home));
+                router.holds_everywhere(write.bucket, write.slot, |run| !has(run, replica));
             let waits = match held.connection {
                 _ if is_fenced => false,
                 Connection::Answered => false,
@@ -140,8 +140,8 @@ impl Fencing {
             waits
         });
         for write in std::mem::take(&mut self.partial) {
-            let is_awaited = |home: &&Home| shared.awaits_fence_of(home.node, now);
-            let is_whole = write.is_on_every_home(router);
+            let is_awaited = |replica: &&Replica| shared.awaits_fence_of(replica.node, now);
+            let is_whole = write.is_on_every_replica(router);
             if !is_whole && write.missed.iter().filter(is_awaited).count() > 0 {
                 self.partial.push(write);
             } else {
@@ -165,20 +165,20 @@ impl UnansweredWrite {
 }
 
 impl PartialWrite {
-    /// A home that has begun to fill since then gets the write from one that has it.
-    fn is_on_every_home(&self, router: &Router) -> bool {
+    /// A replica that has begun to fill since then gets the write from one that has it.
+    fn is_on_every_replica(&self, router: &Router) -> bool {
         router.holds_everywhere(self.bucket, self.slot, |run| {
-            run.homes().iter().all(|home| self.reached.contains(&home.id()))
-                && !self.missed.iter().any(|home| has(run, *home))
+            run.replicas().iter().all(|replica| self.reached.contains(&replica.id()))
+                && !self.missed.iter().any(|replica| has(run, *replica))
         })
     }
 }
 
-fn has(run: &Run, home: Home) -> bool {
-    run.all.iter().map(routes::Home::id).any(|other| other == home)
+fn has(run: &Run, replica: Replica) -> bool {
+    run.all.iter().map(routes::Replica::id).any(|other| other == replica)
 }
 
-/// Ends a write that its primary has made, and that is now on every home or never will be.
+/// Ends a write that its primary has made, and that is now on every replica or never will be.
 #[inline]
 pub fn conclude(
     origin: Origin,
@@ -204,6 +204,6 @@ fn refuse(
     cause: &'static Refusal,
     courier: &mut Courier<'_>,
 ) {
-    let asked = Asked { verb, style, key: &[], meta_flags: &[], epoch: 0 };
-    courier.reply(origin, &asked, &Answer::Failed(cause));
+    let asked = ReplyContext { verb, style, key: &[], meta_flags: &[], epoch: 0 };
+    courier.reply(origin, &asked, &KeyReply::Failed(cause));
 }

@@ -4,10 +4,10 @@ use std::collections::VecDeque;
 
 use memdeck_model::names::NodeId;
 use memdeck_protocol::{
-    keys::Place,
-    node::{self, Garbled, Reply},
+    keys::KeyPrefix,
+    node::{self, MalformedReply, Reply},
     refusal,
-    reply::{Answer, Asked},
+    reply::{KeyReply, ReplyContext},
     request::{Action, Style, Verb},
 };
 
@@ -24,7 +24,7 @@ pub struct Job<'a> {
     pub key: &'a [u8],
     pub action: &'a Action<'a>,
     pub style: Style,
-    pub place: Place,
+    pub place: KeyPrefix,
 }
 
 /// Where an answer goes.
@@ -45,11 +45,11 @@ pub struct Origin {
 /// What an answer may call for, besides a reply.
 #[derive(Clone, Copy)]
 pub enum Sequel {
-    /// The key has one home.
+    /// The key has one replica.
     None,
-    /// If it fails, the homes from position `next` on are tried. `ttl` is that of a `gat`.
+    /// If it fails, the replicas from position `next` on are tried. `ttl` is that of a `gat`.
     Read { run: RunId, next: u16, ttl: i32, at_primary: bool },
-    /// The other homes are brought into line first.
+    /// The other replicas are brought into line first.
     Write { run: RunId },
     /// It is a command of the sync with this index, and no client's.
     Step(usize),
@@ -60,7 +60,7 @@ pub enum Sequel {
 }
 
 impl Sequel {
-    /// For a read of the home at `position`, when those before it have failed.
+    /// For a read of the replica at `position`, when those before it have failed.
     pub fn read(run: RunId, position: usize, ttl: i32) -> Self {
         let next = u16::try_from(position + 1).unwrap_or(u16::MAX);
         Self::Read { run, next, ttl, at_primary: position == 0 }
@@ -70,7 +70,13 @@ impl Sequel {
 /// Takes answers to their clients.
 pub trait Deliver {
     /// `stored` is the key at the node.
-    fn deliver(&mut self, origin: Origin, asked: &Asked<'_>, stored: &[u8], answer: &Answer<'_>);
+    fn deliver(
+        &mut self,
+        origin: Origin,
+        asked: &ReplyContext<'_>,
+        stored: &[u8],
+        answer: &KeyReply<'_>,
+    );
 }
 
 struct Entry {
@@ -87,11 +93,11 @@ struct Entry {
 impl Entry {
     /// `notes` start with its own.
     #[inline]
-    fn deliver(&self, notes: &[u8], answer: &Answer<'_>, to: &mut impl Deliver) {
+    fn deliver(&self, notes: &[u8], answer: &KeyReply<'_>, to: &mut impl Deliver) {
         let [stored, key, flags] = self.notes.map(usize::from);
         let (key, meta_flags) = notes[stored..stored + key + flags].split_at(key);
         let asked =
-            Asked { verb: self.verb, style: self.style, key, meta_flags, epoch: self.epoch };
+            ReplyContext { verb: self.verb, style: self.style, key, meta_flags, epoch: self.epoch };
         to.deliver(self.origin, &asked, &notes[..stored], answer);
     }
 
@@ -207,13 +213,13 @@ impl Ledger {
 
     /// Delivers the whole replies in `input`, and returns their length. Anything unexpected is an
     /// error, after which the connection cannot be trusted to be in step.
-    pub fn settle(&mut self, input: &[u8], to: &mut impl Deliver) -> Result<usize, Garbled> {
+    pub fn settle(&mut self, input: &[u8], to: &mut impl Deliver) -> Result<usize, MalformedReply> {
         let mut at: usize = 0;
         while let Some((reply, length)) = node::read_reply(&input[at..])? {
             at += length;
             match self.closing.take() {
                 Some(closing) if closing == reply => {}
-                Some(_) => return Err(Garbled),
+                Some(_) => return Err(MalformedReply),
                 None => self.answer(reply, to)?,
             }
         }
@@ -222,27 +228,27 @@ impl Ledger {
     }
 
     #[inline]
-    fn answer(&mut self, reply: Reply<'_>, to: &mut impl Deliver) -> Result<(), Garbled> {
+    fn answer(&mut self, reply: Reply<'_>, to: &mut impl Deliver) -> Result<(), MalformedReply> {
         loop {
-            let entry = self.entries.front().ok_or(Garbled)?;
+            let entry = self.entries.front().ok_or(MalformedReply)?;
             let (ends_line, lists) = (entry.ends_line, entry.verb.lists_items());
             let quiet = node::may_be_silent(entry.verb, entry.style);
             let stored_key = &self.notes.bytes()[..usize::from(entry.notes[0])];
             let (answer, closing) = match reply {
                 Reply::Item(item) if lists && item.key == stored_key => {
-                    (Answer::of_item(item), ends_line.then_some(Reply::End))
+                    (KeyReply::of_item(item), ends_line.then_some(Reply::End))
                 }
                 // Hits come in the order of their keys, so a key that is passed over has missed.
                 Reply::Item(_) | Reply::End if !ends_line => {
-                    self.close_first(&Answer::Miss, to);
+                    self.close_first(&KeyReply::Miss, to);
                     continue;
                 }
-                Reply::End if lists => (Answer::Miss, None),
+                Reply::End if lists => (KeyReply::Miss, None),
                 Reply::Status(status) if !lists => {
-                    (Answer::of_status(entry.verb, status), quiet.then_some(Reply::Noop))
+                    (KeyReply::of_status(entry.verb, status), quiet.then_some(Reply::Noop))
                 }
-                Reply::Noop if quiet => (Answer::Silent, None),
-                _ => return Err(Garbled),
+                Reply::Noop if quiet => (KeyReply::Silent, None),
+                _ => return Err(MalformedReply),
             };
             self.closing = closing;
             self.close_first(&answer, to);
@@ -251,7 +257,7 @@ impl Ledger {
     }
 
     #[inline]
-    fn close_first(&mut self, answer: &Answer<'_>, to: &mut impl Deliver) {
+    fn close_first(&mut self, answer: &KeyReply<'_>, to: &mut impl Deliver) {
         if let Some(entry) = self.entries.pop_front() {
             if !self.abandoned {
                 entry.deliver(self.notes.bytes(), answer, to);
@@ -271,7 +277,7 @@ impl Ledger {
             if let Some(node) = sent_to.filter(|_| !entry.verb.is_read()) {
                 entry.origin.sequel = Sequel::InDoubt(node);
             }
-            entry.deliver(notes, &Answer::Failed(&refusal::NODE_FAILED), to);
+            entry.deliver(notes, &KeyReply::Failed(&refusal::NODE_FAILED), to);
             notes = &notes[entry.notes_length()..];
         }
     }

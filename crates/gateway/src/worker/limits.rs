@@ -5,7 +5,7 @@ use memdeck_protocol::{
     copies::Access,
     limits::Lifetimes,
     refusal::{self, Refusal},
-    request::{Action, Misfit, Style},
+    request::{Action, BadValue, Style},
 };
 
 use super::{
@@ -78,7 +78,7 @@ impl Client {
                 || action.demand().is_some_and(|demand| demand.value > limit as usize)
         };
         if limits.value_bytes.is_some_and(is_too_large) {
-            return self.turn_away(key, action, style, Misfit::TooLarge, core);
+            return self.turn_away(key, action, style, BadValue::TooLarge, core);
         }
         let (default, longest) = (limits.default_ttl_seconds, limits.max_ttl_seconds);
         if default.is_none() && longest.is_none() {
@@ -97,12 +97,12 @@ impl Client {
         key: &[u8],
         action: &Action<'_>,
         style: Style,
-        misfit: Misfit,
+        misfit: BadValue,
         core: &mut Core,
     ) -> Taken {
         let tally = match misfit {
-            Misfit::TooLarge => Tally::RefusedBySize,
-            Misfit::NoRoom => Tally::RefusedByQuota,
+            BadValue::TooLarge => Tally::RefusedBySize,
+            BadValue::NoRoom => Tally::RefusedByQuota,
         };
         if !action.overwrites() {
             self.deny((misfit.refusal(), tally), style, core);

@@ -42,7 +42,7 @@ pub struct Replies {
     /// Output is kept until the requests before this ticket are answered. They arrived together,
     /// so their client waits for them all, and one write costs half of two.
     write_at: u64,
-    /// The ticket after that of the last write to a key with several homes.
+    /// The ticket after that of the last write to a key with several replicas.
     synced_at: u64,
     bounds: Bounds,
     /// Whether the connection is closed, so that no reply need be kept.
@@ -117,7 +117,7 @@ impl Replies {
         ticket + 1 == self.first + self.waiting.len() as u64
     }
 
-    /// Notes that the request with `ticket` is a write that goes to several homes.
+    /// Notes that the request with `ticket` is a write that goes to several replicas.
     pub fn await_sync(&mut self, ticket: u64) {
         self.synced_at = ticket + 1;
     }

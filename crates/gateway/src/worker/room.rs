@@ -6,9 +6,9 @@ use std::{
 };
 
 use memdeck_protocol::{
-    keys::Place,
+    keys::KeyPrefix,
     limits::{Demand, seconds_left},
-    reply::Answer,
+    reply::KeyReply,
     request::{Action, Mode, Style, Verb},
 };
 use slab::Slab;
@@ -38,7 +38,7 @@ pub struct Claim<'a> {
     pub expiry: i32,
     pub copies: usize,
     pub target: Target,
-    pub place: Place,
+    pub place: KeyPrefix,
 }
 
 pub enum Verdict {
@@ -124,7 +124,7 @@ impl Probes {
         &mut self,
         (index, origin): (usize, Origin),
         stored: &[u8],
-        answer: &Answer<'_>,
+        answer: &KeyReply<'_>,
         courier: &mut Courier<'_>,
         shared: &Shared,
     ) {
@@ -236,7 +236,7 @@ impl Client {
         &self,
         key: &[u8],
         action: &Action<'_>,
-        (target, place): (Target, Place),
+        (target, place): (Target, KeyPrefix),
         core: &mut Core,
     ) {
         let Some(bucket) = &self.session.bucket else { return };
@@ -282,7 +282,7 @@ impl Client {
     fn probe(
         &self,
         key: &[u8],
-        (target, place): (Target, Place),
+        (target, place): (Target, KeyPrefix),
         ticket: u64,
         (change, purpose): (Change, Purpose),
         core: &mut Core,

@@ -24,7 +24,7 @@ use super::{
 use crate::{
     console::fence::MAX_HOLD,
     greeting::Incarnation,
-    routes::{Bucket, Home, Node, Routes, Run, RunId},
+    routes::{Bucket, Node, Replica, Routes, Run, RunId},
 };
 
 /// More than one takes a console that sends snapshots, and dies again before it releases any.
@@ -45,7 +45,7 @@ struct Former {
     link_of: Vec<usize>,
 }
 
-/// A home, as this worker reaches it. It holds until its routes have drained.
+/// A replica, as this worker reaches it. It holds until its routes have drained.
 #[derive(Clone, Copy)]
 pub struct Target {
     pub link: usize,
@@ -55,8 +55,12 @@ pub struct Target {
 
 impl Target {
     #[inline]
-    fn new(home: &Home, link_of: &[usize]) -> Self {
-        Self { link: link_of[home.index], epoch: home.epoch, incarnation: home.incarnation }
+    fn new(replica: &Replica, link_of: &[usize]) -> Self {
+        Self {
+            link: link_of[replica.index],
+            epoch: replica.epoch,
+            incarnation: replica.incarnation,
+        }
     }
 }
 
@@ -86,7 +90,7 @@ impl Router {
         !(self.superseded.is_empty() && self.lapsed.is_empty())
     }
 
-    /// Whether another gateway may still take a different home of the slot for its primary. Two
+    /// Whether another gateway may still take a different replica of the slot for its primary. Two
     /// primaries would lose increments and give a lock twice, and only the release rules them out.
     pub fn is_contested(&self, bucket: &Bucket, slot: u16) -> bool {
         let Some((primary, others)) = bucket.run(slot).all.split_first() else { return false };
@@ -117,42 +121,43 @@ impl Router {
     pub fn holds(&self, bucket: &Bucket, slot: u16, time: SystemTime, access: Access) -> bool {
         let now = bucket.run(slot);
         let agrees = |before: &Run| match access {
-            // Whoever still serves the earlier snapshot keeps these homes up to date too.
+            // Whoever still serves the earlier snapshot keeps these replicas up to date too.
             Access::Read | Access::ReadPrimary => {
-                now.homes() == before.homes()
-                    || now.homes().iter().all(|home| before.all.contains(home))
+                now.replicas() == before.replicas()
+                    || now.replicas().iter().all(|replica| before.all.contains(replica))
             }
             Access::ReadAndMark | Access::Write => {
-                now.all == before.all && now.homes().len() == before.homes().len()
+                now.all == before.all && now.replicas().len() == before.replicas().len()
             }
         };
         self.superseded.iter().any(|earlier| {
             earlier.routes.buckets.get(&bucket.id).is_none_or(|before| {
-                before.token_at(time) != bucket.token_at(time) || !agrees(before.run(slot))
+                before.namespace_at(time) != bucket.namespace_at(time) || !agrees(before.run(slot))
             })
         })
     }
 
-    /// For a home of the present routes.
+    /// For a replica of the present routes.
     #[inline]
-    pub fn target(&self, home: &Home) -> Target {
-        Target::new(home, &self.link_of)
+    pub fn target(&self, replica: &Replica) -> Target {
+        Target::new(replica, &self.link_of)
     }
 
-    /// The homes of a run that a request of `generation` was routed by, primary first.
+    /// The replicas of a run that a request of `generation` was routed by, primary first.
     pub fn targets(
         &self,
         generation: u32,
         run: RunId,
-        with_filling: bool,
+        with_backfilling: bool,
     ) -> impl Iterator<Item = Target> {
         let (routes, link_of) = if generation == self.generation {
             (&self.routes, &self.link_of)
         } else {
             (&self.former.routes, &self.former.link_of)
         };
-        let homes = routes.run(run).map(|run| if with_filling { &run.all } else { run.homes() });
-        homes.unwrap_or_default().iter().map(|home| Target::new(home, link_of))
+        let replicas =
+            routes.run(run).map(|run| if with_backfilling { &run.all } else { run.replicas() });
+        replicas.unwrap_or_default().iter().map(|replica| Target::new(replica, link_of))
     }
 
     #[inline]
@@ -175,8 +180,8 @@ impl Router {
         self.links[target.link].connect();
     }
 
-    pub fn home(&self, target: Target) -> routing::Home {
-        routing::Home { node: self.links[target.link].node.id, epoch: target.epoch }
+    pub fn replica(&self, target: Target) -> routing::Replica {
+        routing::Replica { node: self.links[target.link].node.id, epoch: target.epoch }
     }
 
     /// The ledger of the connection on which `node` has yet to answer writes that timed out.
@@ -216,7 +221,7 @@ impl Router {
         link
     }
 
-    pub fn count_copying(&self, link: usize, tally: sync::Tally) {
+    pub fn count_copying(&self, link: usize, tally: sync::SyncCommands) {
         self.links[link].node.copying.add(tally);
     }
 

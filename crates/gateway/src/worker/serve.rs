@@ -5,11 +5,11 @@ use std::{mem, sync::atomic::Ordering::Relaxed};
 use memdeck_model::link::FlushRequest;
 use memdeck_protocol::{
     copies::Access,
-    keys::{self, Place},
+    keys::{self, KeyPrefix},
     limits::seconds_left,
     refusal::{self, Refusal},
-    reply::{self, Answer, Asked},
-    request::{Action, Command, Credentials, Misfit, Mode, Request, Store, Style, Verb},
+    reply::{self, KeyReply, ReplyContext},
+    request::{Action, BadValue, Command, Credentials, Mode, Request, Store, Style, Verb},
 };
 
 use super::{
@@ -92,7 +92,8 @@ impl Client {
                 return self.fail(key, action, style, cause, core);
             }
         };
-        let place = Place { token: bucket.token_at(core.time), slot, epoch: target.epoch };
+        let place =
+            KeyPrefix { namespace: bucket.namespace_at(core.time), slot, epoch: target.epoch };
         let demand = action.demand();
         if let Some(demand) = demand {
             let bytes = (demand.size(key) * run.all.len()) as u64;
@@ -115,7 +116,7 @@ impl Client {
                         return Taken::Yes;
                     }
                     Verdict::NoRoom => {
-                        return self.turn_away(key, action, style, Misfit::NoRoom, core);
+                        return self.turn_away(key, action, style, BadValue::NoRoom, core);
                     }
                 }
             }
@@ -165,8 +166,13 @@ impl Client {
         cause: &'static Refusal,
         core: &mut Core,
     ) -> Taken {
-        let asked =
-            Asked { verb: action.verb(), style, key, meta_flags: action.meta_flags(), epoch: 0 };
+        let asked = ReplyContext {
+            verb: action.verb(),
+            style,
+            key,
+            meta_flags: action.meta_flags(),
+            epoch: 0,
+        };
         self.session.count(Tally::Errors, 1);
         // The key reads as a miss now, and must not live on in a subscriber's own cache.
         if let Some(bucket) = self.session.bucket.as_ref().filter(|bucket| bucket.notifications)
@@ -174,7 +180,7 @@ impl Client {
         {
             core.shared.outbox.add(Notice::of_delete(bucket.id, key));
         }
-        self.replies.push(&mut core.pool, |out| asked.write_reply(&Answer::Failed(cause), out));
+        self.replies.push(&mut core.pool, |out| asked.write_reply(&KeyReply::Failed(cause), out));
         Taken::Yes
     }
 
@@ -299,7 +305,7 @@ impl Client {
             orders.send(Order::Flushed { client, ticket, style, outcome }).ok();
         };
         self.flushing = true;
-        core.shared.flushes.send(Errand::new(request, bucket.token, done)).ok();
+        core.shared.flushes.send(Errand::new(request, bucket.namespace, done)).ok();
     }
 
     pub fn finish_flush(
@@ -325,9 +331,13 @@ impl Client {
                 self.replies.push(&mut core.pool, |out| reply::cluster_config(listing, out));
             }
             Command::Keyed { key, action: action @ Action::Get { .. } } => {
-                let asked = Asked { verb: action.verb(), style, key, meta_flags: &[], epoch: 0 };
-                let answer =
-                    if key == DISCOVERY_KEY { Answer::local_hit(listing) } else { Answer::Miss };
+                let asked =
+                    ReplyContext { verb: action.verb(), style, key, meta_flags: &[], epoch: 0 };
+                let answer = if key == DISCOVERY_KEY {
+                    KeyReply::local_hit(listing)
+                } else {
+                    KeyReply::Miss
+                };
                 self.replies.push(&mut core.pool, |out| asked.write_reply(&answer, out));
             }
             // Some clients read the version from here.

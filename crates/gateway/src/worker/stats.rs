@@ -55,7 +55,8 @@ impl Client {
         } else if class != CLASS {
             return self.succeed(Style::LINE, "END", "", core);
         }
-        let request = DumpRequest { bucket: bucket.id, token: bucket.token_at(core.time), limit };
+        let request =
+            DumpRequest { bucket: bucket.id, namespace: bucket.namespace_at(core.time), limit };
         let reply = core.shared.dumps.reply(request, Arc::clone(&bucket.meters));
         let (orders, client, ticket) = (core.orders.clone(), self.index, self.replies.reserve());
         tokio::spawn(async move {

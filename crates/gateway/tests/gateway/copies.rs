@@ -1,4 +1,4 @@
-//! Writes to a key that has several homes.
+//! Writes to a key that has several replicas.
 
 use std::thread;
 
@@ -8,7 +8,7 @@ use memdeck_protocol::sync::PLACEHOLDER_FLAGS;
 use crate::rig::{COPY_FAILED, NODE_TIMEOUT, Rig, SHOP, eventually, id, on, packet::*};
 
 #[test]
-fn every_kind_of_write_is_on_every_home_when_it_is_answered() {
+fn every_kind_of_write_is_on_every_replica_when_it_is_answered() {
     let rig = Rig::start(3);
     rig.console.change(on(&[0, 1], &[2]));
     let (mut text, mut binary) = (rig.client(SHOP), rig.client(SHOP));
@@ -131,7 +131,7 @@ fn a_write_fails_if_its_copy_does_and_the_next_is_not_begun() {
 }
 
 #[test]
-fn writers_that_race_through_two_gateways_leave_the_homes_alike() {
+fn writers_that_race_through_two_gateways_leave_the_replicas_alike() {
     let rig = Rig::start(3).replicated();
     let second = rig.second_gateway();
     for round in 0..10 {

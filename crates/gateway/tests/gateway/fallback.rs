@@ -1,11 +1,11 @@
-//! Which home answers a read.
+//! Which replica answers a read.
 
 use memdeck_model::routing::ALL_COPIES;
 
 use crate::rig::{COPY_FAILED, NODE_FAILED, NODE_TIMEOUT, Rig, SHOP, eventually, on, packet::*};
 
 #[test]
-fn every_kind_of_read_goes_on_to_the_next_home() {
+fn every_kind_of_read_goes_on_to_the_next_replica() {
     let mut rig = Rig::start(3).replicated();
     let (mut text, mut binary) = (rig.client(SHOP), rig.client(SHOP));
     text.set("k", "v");
@@ -54,7 +54,7 @@ fn a_primary_that_hangs_costs_a_read_time_but_not_its_value() {
 }
 
 #[test]
-fn a_filling_home_is_never_read() {
+fn a_backfilling_replica_is_never_read() {
     let mut rig = Rig::start(2);
     rig.console.change(on(&[0], &[1]));
     let mut client = rig.client(SHOP);
@@ -65,7 +65,7 @@ fn a_filling_home_is_never_read() {
 }
 
 #[test]
-fn a_restarted_node_serves_only_slots_that_have_no_other_home() {
+fn a_restarted_node_serves_only_slots_that_have_no_other_replica() {
     let mut rig = Rig::start(2).replicated();
     let mut client = rig.client(SHOP);
     client.set("lock", "held");
@@ -86,7 +86,7 @@ fn a_restarted_node_serves_only_slots_that_have_no_other_home() {
     assert_eq!(rig.held_by(0, "k").unwrap(), "filled");
 }
 
-/// Three homes, each in a zone of its own, that each answer `k` with their number.
+/// Three replicas, each in a zone of its own, that each answer `k` with their number.
 fn in_zone_2(copies: u8) -> Rig {
     let rig = Rig::with(3, |config| config.zone = Some("zone-2".into()));
     rig.console.change(|snapshot| {

@@ -79,7 +79,7 @@ fn a_copy_that_takes_over_with_no_release_takes_no_write() {
 }
 
 #[test]
-fn a_read_of_a_home_that_other_gateways_do_not_write_to_is_held() {
+fn a_read_of_a_replica_that_other_gateways_do_not_write_to_is_held() {
     let rig = Rig::start(2);
     rig.console.change(on(&[0], &[]));
     withhold_releases(&rig);

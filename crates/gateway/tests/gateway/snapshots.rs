@@ -21,7 +21,7 @@ fn a_node_that_leaves_and_returns_never_gives_an_older_value() {
 }
 
 #[test]
-fn a_cas_value_from_a_former_home_matches_nothing() {
+fn a_cas_value_from_a_former_replica_matches_nothing() {
     let rig = Rig::start(2);
     let (key, mut client) = (rig.key_on(0), rig.client(SHOP));
     let former = client.set(&key, "first").cas_of(&key);
@@ -58,7 +58,7 @@ fn requests_whose_place_changes_wait_for_the_release() {
     let (mut moved, mut unmoved) = (rig.client(SHOP), rig.client(BLOG));
     moved.set("k", "v");
     rig.console.set(|console| console.releases_up_to = Some(1));
-    rig.console.change(|snapshot| snapshot.buckets[SHOP].token ^= 1);
+    rig.console.change(|snapshot| snapshot.buckets[SHOP].namespace ^= 1);
     moved.send("get k\r\n").expect_silence();
     unmoved.set("k", "v");
     rig.console.set(|console| console.releases_up_to = None);
@@ -69,7 +69,7 @@ fn requests_whose_place_changes_wait_for_the_release() {
 fn held_requests_go_on_if_the_console_is_lost() {
     let rig = Rig::start(1);
     rig.console.set(|console| console.releases_up_to = Some(1));
-    rig.console.change(|snapshot| snapshot.buckets[SHOP].token ^= 1);
+    rig.console.change(|snapshot| snapshot.buckets[SHOP].namespace ^= 1);
     rig.console.set(|console| console.down = true);
     rig.client(SHOP).set("k", "v");
 }
@@ -108,7 +108,7 @@ fn a_file_that_is_out_of_date_is_not_served_while_the_console_is_up() {
     let mut rig = Rig::with(1, |config| config.snapshot_file = Some(folder.path().join("saved")));
     rig.client(SHOP).set("k", "v");
     rig.stop_gateway();
-    rig.console.change(|snapshot| snapshot.buckets[SHOP].token ^= 1);
+    rig.console.change(|snapshot| snapshot.buckets[SHOP].namespace ^= 1);
     rig.gateway = Some(rig.console.start_gateway(&rig.config));
     assert_eq!(rig.client(SHOP).get("k"), None);
 }

@@ -59,7 +59,7 @@ pub enum Fault {
 
 /// Commands of syncs, as a node's `stats` count them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Tally {
+pub struct SyncCommands {
     pub hits: u64,
     pub misses: u64,
     pub sets: u64,
@@ -162,7 +162,7 @@ impl KeySync {
     }
 
     /// Takes the reply to the last command, and counts that in its node's `tally`.
-    pub fn take(&mut self, reply: &Status<'_>, tally: &mut Tally) -> Progress {
+    pub fn take(&mut self, reply: &Status<'_>, tally: &mut SyncCommands) -> Progress {
         match (self.step, reply.outcome) {
             (_, Outcome::Error) | (Step::GiveBack { .. }, _) => {}
             (Step::Look | Step::Read, Outcome::Done) => tally.hits += 1,

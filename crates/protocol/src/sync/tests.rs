@@ -57,7 +57,7 @@ fn command(sync: &KeySync) -> String {
 
 fn hand(sync: &mut KeySync, reply: &str) -> Progress {
     let Ok(Some((Reply::Status(status), _))) = read_reply(reply.as_bytes()) else { panic!() };
-    sync.take(&status, &mut Tally::default())
+    sync.take(&status, &mut SyncCommands::default())
 }
 
 fn after_reading(reply: &str) -> KeySync {

@@ -4,17 +4,17 @@ use memdeck_protocol::{
     binary::Opcode,
     clock::Clocks,
     decoder::Decoder,
-    keys::{Form, MAX_KEY, Place, StoredKey, slot},
+    keys::{Form, KeyPrefix, MAX_KEY, StoredKey, slot},
     limits::Lifetimes,
     node::{self, Reply},
     refusal,
-    reply::{Answer, Asked},
+    reply::{KeyReply, ReplyContext},
     request::{Action, Command, Request, Style, Verb},
-    sync::{Cause, KeySync, PLACEHOLDER_FLAGS, Tally},
+    sync::{Cause, KeySync, PLACEHOLDER_FLAGS, SyncCommands},
 };
 
 const MAX_VALUE: usize = 64;
-const PLACE: Place = Place { token: 0xabcd_ef01_2345, slot: 77, epoch: 5 };
+const PREFIX: KeyPrefix = KeyPrefix { namespace: 0xabcd_ef01_2345, slot: 77, epoch: 5 };
 
 /// Decodes `bytes` as they would arrive `chunk` at a time, and returns how many were consumed.
 fn decode(bytes: &[u8], chunk: usize, mut visit: impl FnMut(Request<'_>)) -> usize {
@@ -60,9 +60,9 @@ pub fn client_stream(bytes: &[u8], chunk: usize) {
 
 fn is_one_command(key: &[u8], action: &Action<'_>, style: Style) {
     let (mut stored, mut sent) = (Vec::new(), Vec::new());
-    PLACE.write_key(key, &mut stored);
+    PREFIX.write_key(key, &mut stored);
     let clocks = || Clocks { gateway: 1_800_000_000, node: 1_800_003_600 };
-    node::write_command(action, style, (&stored, PLACE.epoch), clocks, &mut sent);
+    node::write_command(action, style, (&stored, PREFIX.epoch), clocks, &mut sent);
     let noops = usize::from(node::may_be_silent(action.verb(), style));
     let mut seen = (0, 0);
     let consumed = decode(&sent, usize::MAX, |request| match (request.command, request.style) {
@@ -83,9 +83,9 @@ pub fn node_stream(mut bytes: &[u8]) {
         }
         bytes = &bytes[length..];
         let answer = |verb: Verb| match reply {
-            Reply::Item(item) => Answer::of_item(item),
-            Reply::Status(status) => Answer::of_status(verb, status),
-            Reply::End | Reply::Noop => Answer::Miss,
+            Reply::Item(item) => KeyReply::of_item(item),
+            Reply::Status(status) => KeyReply::of_status(verb, status),
+            Reply::End | Reply::Noop => KeyReply::Miss,
         };
         let binary = |opcode: u8| Style::Binary { opcode: Opcode(opcode), opaque: 1 };
         for (verb, style) in [
@@ -96,7 +96,7 @@ pub fn node_stream(mut bytes: &[u8]) {
             (Verb::Increment, binary(0x05)),
         ] {
             let mut out = Vec::new();
-            Asked { verb, style, key: b"k", meta_flags: b"k", epoch: 9 }
+            ReplyContext { verb, style, key: b"k", meta_flags: b"k", epoch: 9 }
                 .write_reply(&answer(verb), &mut out);
             if let (Style::Binary { .. }, Some(size)) =
                 (style, out[8.min(out.len())..].first_chunk())
@@ -114,7 +114,7 @@ pub fn sync_stream(mut bytes: &[u8], cause: Cause) {
     let mut sync = KeySync::new(cause);
     while let Ok(Some((Reply::Status(status), length))) = node::read_reply(bytes) {
         bytes = &bytes[length..];
-        if sync.take(&status, &mut Tally::default()).is_some() {
+        if sync.take(&status, &mut SyncCommands::default()).is_some() {
             return;
         }
         let mut sent = Vec::new();
@@ -142,7 +142,7 @@ pub fn key(bytes: &[u8], epoch: u32) {
     if !(1..=MAX_KEY).contains(&bytes.len()) {
         return;
     }
-    let place = Place { slot: slot(1, bytes), epoch, ..PLACE };
+    let place = KeyPrefix { slot: slot(1, bytes), epoch, ..PREFIX };
     let (mut stored, mut moved, mut written_there) = (Vec::new(), Vec::new(), Vec::new());
     place.write_key(bytes, &mut stored);
     assert!(stored.len() <= MAX_KEY && stored.iter().all(|byte| *byte > b' ' && *byte != 0x7f));
@@ -152,6 +152,6 @@ pub fn key(bytes: &[u8], epoch: u32) {
     assert!(parsed.form == Form::Hashed || parsed.client_key() == bytes);
 
     parsed.write_at(!epoch, &mut moved);
-    Place { epoch: !epoch, ..place }.write_key(bytes, &mut written_there);
+    KeyPrefix { epoch: !epoch, ..place }.write_key(bytes, &mut written_there);
     assert_eq!(moved, written_there);
 }

@@ -1,13 +1,13 @@
 //! Stored keys, slots and CAS values.
 
-use memdeck_protocol::keys::{Place, StoredKey, cas_for_client, cas_for_node, slot};
+use memdeck_protocol::keys::{KeyPrefix, StoredKey, cas_for_client, cas_for_node, slot};
 use proptest::{collection::vec, prelude::*};
 
 use crate::invariants;
 
 fn stored(key: &[u8]) -> Vec<u8> {
     let mut stored = Vec::new();
-    Place { token: 1, slot: 2, epoch: 3 }.write_key(key, &mut stored);
+    KeyPrefix { namespace: 1, slot: 2, epoch: 3 }.write_key(key, &mut stored);
     stored
 }
 
@@ -47,7 +47,7 @@ proptest! {
     }
 
     #[test]
-    fn a_cas_value_holds_at_its_own_home_alone(
+    fn a_cas_value_holds_at_its_own_replica_alone(
         cas in 1..1_u64 << 35,
         epoch in 1..100_000_u32,
         later in 1..60_000_u32,

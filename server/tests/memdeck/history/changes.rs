@@ -177,7 +177,7 @@ impl Site {
             Change::KillConsoleAndNode => self.kill_console_and_node(target).await,
             Change::FailOverPastGateway => self.fail_over_past_gateway(target).await,
         }
-        // A write that is still held may yet cost a slot one of its homes.
+        // A write that is still held may yet cost a slot one of its replicas.
         self.traffic.await_calls().await;
         self.settle().await;
         // Only now do the nodes that have left stop, so a late request still finds old values there.
@@ -243,7 +243,7 @@ impl Site {
             relay.switches.cutting_reply.store(true, SeqCst);
             let is_cut = async || (!relay.switches.cutting_reply.load(SeqCst)).then_some(());
             eventually("a reply is cut", is_cut).await;
-            // A write that was in flight costs its slot this home.
+            // A write that was in flight costs its slot this replica.
             self.traffic.await_calls().await;
             self.settle().await;
         }

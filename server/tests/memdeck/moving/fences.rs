@@ -151,7 +151,7 @@ async fn a_node_keeps_its_copies_if_the_console_reaches_it_or_failover_is_off() 
 }
 
 #[tokio::test]
-async fn a_fence_of_both_homes_of_a_slot_says_that_it_starts_empty() {
+async fn a_fence_of_both_replicas_of_a_slot_says_that_it_starts_empty() {
     let (memdeck, _nodes) = site(2).await;
     memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
     let query = sqlx::query_scalar("select runs->0->'homes' from slot_maps where copies = 2");

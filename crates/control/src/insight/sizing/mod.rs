@@ -127,9 +127,9 @@ impl Models {
                 followed.connections = (connections, at);
             }
             if let Some(trace) = trace {
-                let homes = nodes.get(&route.cluster).map_or(1, |nodes| *nodes as u32);
-                let copies = u32::from(route.copies).min(homes);
-                let shape = Shape { quota_mb: route.quota_mb, copies, token: route.token };
+                let replicas = nodes.get(&route.cluster).map_or(1, |nodes| *nodes as u32);
+                let copies = u32::from(route.copies).min(replicas);
+                let shape = Shape { quota_mb: route.quota_mb, copies, namespace: route.namespace };
                 followed.model.feed(shape, at, traffic, &trace);
             }
         }

@@ -31,7 +31,7 @@ const STEADY_GROWTH: f64 = 1.03;
 pub struct Shape {
     pub quota_mb: u64,
     pub copies: u32,
-    pub token: u64,
+    pub namespace: u64,
 }
 
 /// Why there is no curve.
@@ -129,7 +129,7 @@ impl Model {
         if shape.quota_mb != self.shape.quota_mb {
             self.window = Window::default();
         }
-        if shape.token != self.shape.token {
+        if shape.namespace != self.shape.namespace {
             self.miniatures.clear();
             self.at.shift = 0;
         }

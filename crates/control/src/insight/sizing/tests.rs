@@ -24,7 +24,7 @@ impl Site {
     fn new(keys: u32, shift: u8) -> Self {
         let mut random = StdRng::seed_from_u64(1);
         let keys = (0..keys).map(|_| (random.random_range(0..1 << KEY_BITS), 0)).collect();
-        let shape = Shape { quota_mb: 16, copies: 1, token: 1 };
+        let shape = Shape { quota_mb: 16, copies: 1, namespace: 1 };
         Self { model: Model::default(), shape, shift, ttl: 0, refills: true, keys, random, now: 1 }
     }
 
@@ -97,7 +97,7 @@ fn what_is_deleted_or_has_expired_takes_no_room() {
 fn copies_take_room() {
     let at_half = |copies: u32| {
         let mut site = Site::new(2000, 0);
-        site.shape = Shape { quota_mb: 34, copies, token: 1 };
+        site.shape = Shape { quota_mb: 34, copies, namespace: 1 };
         site.run(15, 0.0);
         site.model.curve(site.now).unwrap()[2].hit_ratio
     };
@@ -119,7 +119,7 @@ fn a_flush_empties_the_miniatures_and_a_new_quota_keeps_them() {
     let mut site = Site::new(2000, 0);
     site.run(10, 0.0).shape.quota_mb = 32;
     site.run(2, 0.0).expect([0.53, 1.0, 1.0, 1.0]);
-    site.shape.token += 1;
+    site.shape.namespace += 1;
     site.model.feed(site.shape, site.now, Traffic::default(), &Trace::default());
     assert_eq!(site.model.entries(), 0);
     assert_eq!(site.model.curve(site.now + 3600), Err(Lack::IDLE));
@@ -168,7 +168,7 @@ fn just_after_a_quota_is_doubled_the_old_one_keeps_its_hit_ratio_and_nothing_is_
                 let access = |effect: &Effect| Access { key, effect: *effect, size, ttl: 0 };
                 trace.accesses.extend(effects.iter().map(access));
             }
-            model.feed(Shape { quota_mb, copies: 1, token: 1 }, at.now, traffic, &trace);
+            model.feed(Shape { quota_mb, copies: 1, namespace: 1 }, at.now, traffic, &trace);
         }
         model.curve(at.now).unwrap()
     };

@@ -1,7 +1,7 @@
-//! Hands slots from nodes above their quota to nodes below it, making as few new homes as can be.
+//! Hands slots from nodes above their quota to nodes below it, making as few new replicas as can be.
 //!
 //! This is a minimum-cost flow, found by successive shortest paths. A step from one node to another
-//! replaces the first by the second in some slots, and costs the homes that it makes new.
+//! replaces the first by the second in some slots, and costs the replicas that it makes new.
 
 use std::cmp::Reverse;
 
@@ -11,16 +11,16 @@ pub(super) struct Group {
     /// Which of the spans it came from.
     pub span: usize,
     pub slots: usize,
-    pub homes: Vec<usize>,
+    pub replicas: Vec<usize>,
     /// The nodes that it may choose from, where they are limited.
     pub among: Vec<usize>,
-    /// The homes that cost nothing.
+    /// The replicas that cost nothing.
     before: Vec<usize>,
 }
 
 impl Group {
-    pub fn new(span: usize, slots: usize, homes: Vec<usize>, among: Vec<usize>) -> Self {
-        Self { span, slots, before: homes.clone(), homes, among }
+    pub fn new(span: usize, slots: usize, replicas: Vec<usize>, among: Vec<usize>) -> Self {
+        Self { span, slots, before: replicas.clone(), replicas, among }
     }
 
     fn cost(&self, from: usize, to: usize) -> i32 {
@@ -32,7 +32,7 @@ impl Group {
 pub(super) fn holdings(groups: &[Group], nodes: usize) -> Vec<usize> {
     let mut held: Vec<usize> = vec![0; nodes];
     for group in groups {
-        group.homes.iter().for_each(|node| held[*node] += group.slots);
+        group.replicas.iter().for_each(|node| held[*node] += group.slots);
     }
     held
 }
@@ -49,7 +49,7 @@ pub(super) struct Layout<A> {
     /// What each node holds beyond its quota.
     excess: Vec<isize>,
     lot: usize,
-    /// Whether a group, with one home perhaps leaving, may take on a node.
+    /// Whether a group, with one replica perhaps leaving, may take on a node.
     admits: A,
 }
 
@@ -62,7 +62,7 @@ impl<A: Fn(&Group, Option<usize>, usize) -> bool> Layout<A> {
 
     fn may_take(&self, group: usize, from: Option<usize>, to: usize) -> bool {
         let group = &self.groups[group];
-        !group.homes.contains(&to) && (self.admits)(group, from, to)
+        !group.replicas.contains(&to) && (self.admits)(group, from, to)
     }
 
     /// Puts `to` in the place of `from` in some of a group's slots, which become a new last group
@@ -73,19 +73,19 @@ impl<A: Fn(&Group, Option<usize>, usize) -> bool> Layout<A> {
             self.groups.push(Group { slots, ..self.groups[group].clone() });
             group = self.groups.len() - 1;
         }
-        let homes = &mut self.groups[group].homes;
-        homes.retain(|home| Some(*home) != from);
-        homes.push(to);
+        let replicas = &mut self.groups[group].replicas;
+        replicas.retain(|replica| Some(*replica) != from);
+        replicas.push(to);
         self.excess[to] += slots as isize;
         from.into_iter().for_each(|from| self.excess[from] -= slots as isize);
     }
 
-    /// Gives every group `width` homes.
+    /// Gives every group `width` replicas.
     pub fn fill(&mut self, width: usize) {
         let (mut group, mut dice): (usize, u64) = (0, 0);
-        while let Some(Group { homes, slots, .. }) = self.groups.get(group) {
+        while let Some(Group { replicas, slots, .. }) = self.groups.get(group) {
             let open = (0..self.excess.len())
-                .filter(|node| homes.len() < width && self.may_take(group, None, *node));
+                .filter(|node| replicas.len() < width && self.may_take(group, None, *node));
             let open: Vec<usize> = open.collect();
             let room = |node: &usize| self.excess[*node].min(0).unsigned_abs();
             let all_room: usize = open.iter().map(room).sum();
@@ -129,7 +129,8 @@ impl<A: Fn(&Group, Option<usize>, usize) -> bool> Layout<A> {
                 (0..self.excess.len()).filter(|n| self.excess[*n] < 0).collect();
             let mut moved = false;
             for group in order {
-                let givers = self.groups[group].homes.iter().filter(|node| self.excess[**node] > 0);
+                let givers =
+                    self.groups[group].replicas.iter().filter(|node| self.excess[**node] > 0);
                 let steps = givers.flat_map(|from| short.iter().map(|to| (*from, *to)));
                 let best = steps
                     .filter(|(from, to)| {
@@ -177,7 +178,7 @@ impl<A: Fn(&Group, Option<usize>, usize) -> bool> Layout<A> {
         }
         let mut edges: Vec<Option<(i32, Reverse<usize>, usize)>> = vec![None; nodes * nodes];
         for (index, group) in self.groups.iter().enumerate() {
-            for &from in &group.homes {
+            for &from in &group.replicas {
                 for to in (0..nodes).filter(|to| self.may_take(index, Some(from), *to)) {
                     let edge = (group.cost(from, to), Reverse(group.slots), index);
                     let best = &mut edges[from * nodes + to];

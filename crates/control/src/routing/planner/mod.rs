@@ -37,8 +37,8 @@ pub(crate) struct Span {
 
 /// Cuts each of the `current` spans, which cover all slots, into the spans that it should become.
 ///
-/// In order of rank: a slot has `copies` homes, or one on every member; they lie in as many zones
-/// as there are; each member holds its weight's share; as few homes as can be are new.
+/// In order of rank: a slot has `copies` replicas, or one on every member; they lie in as many zones
+/// as there are; each member holds its weight's share; as few replicas as can be are new.
 pub(crate) fn plan(current: &[Span], members: &Members, copies: u8) -> Vec<Vec<Span>> {
     let ids: Vec<NodeId> = members.keys().copied().collect();
     let index = |node: &NodeId| ids.binary_search(node).ok();
@@ -46,19 +46,19 @@ pub(crate) fn plan(current: &[Span], members: &Members, copies: u8) -> Vec<Vec<S
     let groups = current.iter().enumerate().map(|(span, Span { slots, nodes })| {
         Group::new(span, *slots, nodes.iter().filter_map(index).collect(), Vec::new())
     });
-    let homes = place_copies(groups.collect(), members, width);
+    let replicas = place_copies(groups.collect(), members, width);
 
     // Where every node has every slot, choosing afresh keeps the map to one span for each node.
     let afresh = copies == ALL_COPIES;
-    let groups = homes.into_iter().map(|group| {
+    let groups = replicas.into_iter().map(|group| {
         let before = current[group.span].nodes.first().and_then(index);
-        let kept = before.filter(|node| !afresh && group.homes.contains(node));
-        Group::new(group.span, group.slots, kept.into_iter().collect(), group.homes)
+        let kept = before.filter(|node| !afresh && group.replicas.contains(node));
+        Group::new(group.span, group.slots, kept.into_iter().collect(), group.replicas)
     });
     let mut pieces: Vec<BTreeMap<Vec<NodeId>, usize>> = vec![BTreeMap::new(); current.len()];
     for group in choose_primaries(groups.collect(), members, width) {
-        let others = group.among.iter().filter(|node| !group.homes.contains(node));
-        let nodes = group.homes.iter().chain(others).map(|node| ids[*node]).collect();
+        let others = group.among.iter().filter(|node| !group.replicas.contains(node));
+        let nodes = group.replicas.iter().chain(others).map(|node| ids[*node]).collect();
         *pieces[group.span].entry(nodes).or_default() += group.slots;
     }
     let span = |(nodes, slots): (Vec<NodeId>, usize)| Span { slots, nodes };
@@ -76,20 +76,20 @@ fn zones_of(members: &Members) -> Vec<usize> {
 
 fn place_copies(mut groups: Vec<Group>, members: &Members, width: usize) -> Vec<Group> {
     if width == members.len() {
-        groups.iter_mut().for_each(|group| group.homes = (0..width).collect());
+        groups.iter_mut().for_each(|group| group.replicas = (0..width).collect());
         return groups;
     }
     let zones = zones_of(members);
     let zone_count = zones.iter().enumerate().filter(|(node, zone)| node == *zone).count();
     let per_zone = (width + 1).saturating_sub(zone_count).max(1);
     let admits = |group: &Group, leaving: Option<usize>, node: usize| {
-        let staying = group.homes.iter().filter(|home| Some(**home) != leaving);
-        staying.filter(|home| zones[**home] == zones[node]).count() < per_zone
+        let staying = group.replicas.iter().filter(|replica| Some(**replica) != leaving);
+        staying.filter(|replica| zones[**replica] == zones[node]).count() < per_zone
     };
     for group in &mut groups {
-        for node in std::mem::take(&mut group.homes) {
-            if group.homes.len() < width && admits(group, None, node) {
-                group.homes.push(node);
+        for node in std::mem::take(&mut group.replicas) {
+            if group.replicas.len() < width && admits(group, None, node) {
+                group.replicas.push(node);
             }
         }
     }

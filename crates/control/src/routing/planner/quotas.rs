@@ -8,7 +8,7 @@ const ALL: f64 = SLOTS as f64;
 /// Below this, a fraction of a slot is rounding noise.
 const NOISE: f64 = 1e-6;
 
-/// Shares `width` homes of every slot by weight. A node holds a slot at most once and a zone at
+/// Shares `width` replicas of every slot by weight. A node holds a slot at most once and a zone at
 /// most `per_zone` times; what that keeps from them goes to the others, again by weight.
 pub(super) fn exact(weights: &[f64], zones: &[usize], width: usize, per_zone: usize) -> Vec<f64> {
     let zone_limit = ALL * per_zone as f64;

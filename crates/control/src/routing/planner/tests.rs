@@ -19,7 +19,7 @@ fn empty() -> Vec<Span> {
     vec![Span { slots: SLOTS, nodes: Vec::new() }]
 }
 
-/// The new map, and how many homes in it are new.
+/// The new map, and how many replicas in it are new.
 fn replan(current: &[Span], members: &Members, copies: u8) -> (Vec<Span>, usize) {
     let planned = plan(current, members, copies);
     let mut moved = 0;
@@ -40,7 +40,7 @@ fn led(map: &[Span], node: NodeId) -> usize {
     map.iter().filter(|span| span.nodes.first() == Some(&node)).map(|span| span.slots).sum()
 }
 
-/// No plan can move fewer homes than its nodes gain.
+/// No plan can move fewer replicas than its nodes gain.
 fn gained(before: &[Span], after: &[Span], members: &Members) -> usize {
     members.keys().map(|node| held(after, *node).saturating_sub(held(before, *node))).sum()
 }

@@ -12,7 +12,7 @@ use memdeck_model::{
         SweepCall, Update, UsageReport,
     },
     names::ClusterId,
-    routing::{ScheduledFlush, Snapshot, TOKEN_BITS},
+    routing::{NAMESPACE_BITS, ScheduledFlush, Snapshot},
 };
 use tokio::{sync::watch, time::timeout};
 
@@ -71,8 +71,8 @@ impl State {
     }
 }
 
-pub fn new_token() -> u64 {
-    rand::random::<u64>() >> (u64::BITS - TOKEN_BITS)
+pub fn new_namespace() -> u64 {
+    rand::random::<u64>() >> (u64::BITS - NAMESPACE_BITS)
 }
 
 impl TestConsole {
@@ -248,15 +248,15 @@ impl Console for TestConsole {
         self.reachable()?;
         let version = self.publish(|snapshot| {
             let bucket = snapshot.buckets.iter_mut().find(|b| b.id == request.bucket).unwrap();
-            let (now, token) = (Utc::now(), new_token());
+            let (now, namespace) = (Utc::now(), new_namespace());
             if let Some(past) = bucket.scheduled_flush.take().filter(|flush| flush.at <= now) {
-                bucket.token = past.token;
+                bucket.namespace = past.namespace;
             }
             match request.delay_seconds {
-                0 => bucket.token = token,
+                0 => bucket.namespace = namespace,
                 delay => {
                     let at = now + TimeDelta::seconds(delay.into());
-                    bucket.scheduled_flush = Some(ScheduledFlush { at, token });
+                    bucket.scheduled_flush = Some(ScheduledFlush { at, namespace });
                 }
             }
         });

@@ -3,8 +3,8 @@
 mod certificates;
 mod client;
 mod console;
-mod homes;
 pub mod packet;
+mod replicas;
 mod scripted;
 mod tap;
 
@@ -18,7 +18,6 @@ use std::{
 pub use certificates::{tls_client, tls_files};
 pub use client::Client;
 pub use console::TestConsole;
-pub use homes::on;
 use memdeck_gateway::{Config, Gateway};
 use memdeck_local::{Memcached, free_port};
 use memdeck_model::{
@@ -26,11 +25,12 @@ use memdeck_model::{
     link::GatewayIdentity,
     names::{BucketId, ClusterId, NodeId},
     routing::{
-        BucketRoute, ClusterRoute, Home, NodeEndpoint, NodeRoute, SLOTS, SecretHash, SlotMap,
+        BucketRoute, ClusterRoute, NodeEndpoint, NodeRoute, Replica, SLOTS, SecretHash, SlotMap,
         SlotRun, Snapshot,
     },
 };
 use memdeck_protocol::keys;
+pub use replicas::on;
 pub use scripted::ScriptedNode;
 use sha2::{Digest, Sha256};
 pub use tap::Tap;
@@ -123,7 +123,9 @@ impl Rig {
         let is_there = |key: &String| {
             let slot = keys::slot(snapshot.buckets[SHOP].id.0, key.as_bytes());
             let mut runs = snapshot.clusters[0].maps[0].runs.iter();
-            runs.any(|run| (run.first..=run.last).contains(&slot) && run.homes[0].node == id(node))
+            runs.any(|run| {
+                (run.first..=run.last).contains(&slot) && run.replicas[0].node == id(node)
+            })
         };
         (0..10_000).map(|number| format!("key{number}")).find(is_there).unwrap()
     }
@@ -161,8 +163,8 @@ pub fn spread(nodes: impl IntoIterator<Item = usize>, epoch: u32) -> Vec<SlotMap
     let runs = nodes.iter().enumerate().map(|(share, node)| SlotRun {
         first: edge(share) as u16,
         last: (edge(share + 1) - 1) as u16,
-        homes: vec![Home { node: id(*node), epoch: epoch + share as u32 }],
-        filling: Vec::new(),
+        replicas: vec![Replica { node: id(*node), epoch: epoch + share as u32 }],
+        backfilling: Vec::new(),
     });
     vec![SlotMap { copies: 1, runs: runs.collect() }]
 }
@@ -189,7 +191,7 @@ pub fn snapshot(endpoints: &[NodeEndpoint]) -> Snapshot {
         cluster: ClusterId(1),
         copies: 1,
         quota_mb: 10,
-        token: console::new_token(),
+        namespace: console::new_namespace(),
         secrets: vec![hashed(&format!("{name}-secret"))],
         port: Some(free_port().unwrap()),
         ..Default::default()

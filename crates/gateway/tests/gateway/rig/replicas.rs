@@ -1,7 +1,7 @@
-//! Layouts in which every slot has the same homes, and a look at what each home holds.
+//! Layouts in which every slot has the same replicas, and a look at what each replica holds.
 
-use memdeck_model::routing::{self, Home, SLOTS, SlotMap, SlotRun, Snapshot};
-use memdeck_protocol::keys::{self, Place};
+use memdeck_model::routing::{self, Replica, SLOTS, SlotMap, SlotRun, Snapshot};
+use memdeck_protocol::keys::{self, KeyPrefix};
 
 use super::{Rig, SHOP, id};
 
@@ -9,13 +9,17 @@ fn epoch(node: usize) -> u32 {
     100 + node as u32
 }
 
-/// Puts every slot on `homes` and `filling`.
-pub fn on(homes: &[usize], filling: &[usize]) -> impl FnOnce(&mut Snapshot) + use<> {
+/// Puts every slot on `replicas` and `backfilling`.
+pub fn on(replicas: &[usize], backfilling: &[usize]) -> impl FnOnce(&mut Snapshot) + use<> {
     let list = |nodes: &[usize]| {
-        nodes.iter().map(|node| Home { node: id(*node), epoch: epoch(*node) }).collect()
+        nodes.iter().map(|node| Replica { node: id(*node), epoch: epoch(*node) }).collect()
     };
-    let run =
-        SlotRun { first: 0, last: SLOTS as u16 - 1, homes: list(homes), filling: list(filling) };
+    let run = SlotRun {
+        first: 0,
+        last: SLOTS as u16 - 1,
+        replicas: list(replicas),
+        backfilling: list(backfilling),
+    };
     |snapshot| {
         let copies = snapshot.buckets[SHOP].copies;
         snapshot.clusters[0].maps = vec![SlotMap { copies, runs: vec![run] }];
@@ -23,7 +27,7 @@ pub fn on(homes: &[usize], filling: &[usize]) -> impl FnOnce(&mut Snapshot) + us
 }
 
 impl Rig {
-    /// Makes every node a home of every slot, node 0 the primary, and notes their incarnations.
+    /// Makes every node a replica of every slot, node 0 the primary, and notes their incarnations.
     pub fn replicated(self) -> Self {
         self.console.change(on(&(0..self.nodes.len()).collect::<Vec<_>>(), &[]));
         (0..self.nodes.len()).for_each(|node| self.note_incarnation(node));
@@ -44,7 +48,7 @@ impl Rig {
         let bucket = &self.console.snapshot().buckets[SHOP];
         let slot = keys::slot(bucket.id.0, key.as_bytes());
         let mut stored = Vec::new();
-        Place { token: bucket.token, slot, epoch: epoch(node) }
+        KeyPrefix { namespace: bucket.namespace, slot, epoch: epoch(node) }
             .write_key(key.as_bytes(), &mut stored);
         String::from_utf8(stored).unwrap()
     }
@@ -54,7 +58,7 @@ impl Rig {
         self.direct(node).get(&self.stored_key(node, key))
     }
 
-    /// Stores a value on one home alone, so that a test can tell which home answers.
+    /// Stores a value on one replica alone, so that a test can tell which replica answers.
     pub fn plant(&self, node: usize, key: &str, value: &str) {
         self.direct(node).set(&self.stored_key(node, key), value);
     }
