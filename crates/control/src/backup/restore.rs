@@ -106,7 +106,7 @@ async fn fill(
 ///   so that a console which was only cut off does not go on leading with what it has in memory.
 async fn begin_afresh(db: &mut PgConnection, contents: &Contents) -> Result<()> {
     let ids: Vec<i64> = sqlx::query_scalar("select id from buckets").fetch_all(&mut *db).await?;
-    let tokens: Vec<i64> = ids.iter().map(|_| buckets::new_token()).collect();
+    let tokens: Vec<i64> = ids.iter().map(|_| buckets::new_namespace()).collect();
     let query = sqlx::query(
         "with renamed as (update installation set id = default),
               terms as (update lease set term = greatest(0, extract(epoch from now() - '2025-01-01'))),
