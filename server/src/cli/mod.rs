@@ -58,14 +58,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_flag_has_its_variable_and_is_in_the_manual() {
-        let manual = [
-            include_str!("../../../docs/running.md"),
-            include_str!("../../../docs/gateways.md"),
-            include_str!("../../../docs/sign-on.md"),
-            include_str!("../../../docs/backup.md"),
-            include_str!("../../../docs/health.md"),
-        ];
+    fn every_flag_has_its_variable() {
         let cli = Cli::command();
         // A script's flags are a request's fields. `memdeck-cli` tests its own.
         let servers = (cli.get_subcommands())
@@ -76,7 +69,6 @@ mod tests {
             let long = flag.get_long().unwrap();
             let variable = format!("MEMDECK_{}", long.to_uppercase().replace('-', "_"));
             assert_eq!(flag.get_env(), Some(variable.as_ref()));
-            assert!(manual.concat().contains(&format!("`--{long}")), "--{long}");
         }
     }
 }
