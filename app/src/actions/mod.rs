@@ -24,7 +24,7 @@ use memdeck_model::{
     operations::{Operation, Throttle},
     people::{Invitation, IssuedToken, NewToken, NewUser, UserChange},
     problem::{Problem, ProblemKind},
-    rebalance::{Preview, Rebalance},
+    rebalance::{Rebalance, RebalancePreview},
     tenants::{NewTenant, Tenant, TenantChange},
 };
 use serde::{Deserialize, Serialize};
@@ -84,7 +84,7 @@ pub async fn probe_node(node: NewNode) -> Answer<Probe> {
 }
 
 #[server(prefix = "/actions", endpoint = "preview-rebalance", input = Json)]
-pub async fn preview_rebalance(cluster: String, change: Rebalance) -> Answer<Preview> {
+pub async fn preview_rebalance(cluster: String, change: Rebalance) -> Answer<RebalancePreview> {
     let Caller { control, actor, .. } = Caller::current()?;
     Ok(control.preview_rebalance(&actor, &cluster, change).await)
 }

@@ -2,7 +2,7 @@
 
 use leptos::prelude::*;
 use memdeck_model::{
-    events::{Event, FieldChange, Severity},
+    events::{AuditEvent, FieldChange, Severity},
     names::{NodeId, OperationId},
     people::Permission::{self, Administer, View, ViewBuckets},
     problem::Problem,
@@ -39,7 +39,7 @@ const KINDS: [(&str, &str, Permission); 16] = [
 ];
 
 /// An icon for the event's severity, which a screen reader reads out where it means trouble.
-fn mark(event: &Event) -> AnyView {
+fn mark(event: &AuditEvent) -> AnyView {
     let (tone, label) = match event.severity {
         Severity::Info => return view! { <span class="mark"></span> }.into_any(),
         Severity::Warning => (Tone::Warning, "Warning"),
@@ -50,7 +50,7 @@ fn mark(event: &Event) -> AnyView {
 }
 
 /// The event's sentence, as a link if its subject has a page.
-fn message(event: &Event) -> AnyView {
+fn message(event: &AuditEvent) -> AnyView {
     let page = match event.kind.split_once('.') {
         _ if event.bucket.is_some() => event.bucket.clone().map(Page::Bucket),
         Some((_, "removed" | "deleted")) => None,
@@ -66,12 +66,12 @@ fn message(event: &Event) -> AnyView {
         .into_any()
 }
 
-fn actor(event: &Event) -> String {
+fn actor(event: &AuditEvent) -> String {
     event.actor.clone().unwrap_or_else(|| "Memdeck".to_owned())
 }
 
 /// The values before and after, unless the event's sentence is a list of them already.
-fn changes(event: &Event) -> Option<AnyView> {
+fn changes(event: &AuditEvent) -> Option<AnyView> {
     let words = |FieldChange { field, before, after }: &FieldChange| match (before, after) {
         (Some(before), Some(after)) => format!("{field} from {before} to {after}"),
         (Some(before), None) => format!("{field} was {before}"),
@@ -120,23 +120,23 @@ pub fn page(live: Live) -> AnyView {
         rows: events,
         id: |event| event.id.to_string(),
         columns: vec![
-            Column::new("Time", move |event: Memo<Event>| {
+            Column::new("Time", move |event: Memo<AuditEvent>| {
                 text(move || console.time(event.read().at.timestamp(), Detail::DayAndSecond))
             })
             .class("time"),
-            Column::new("Event", |event: Memo<Event>| {
+            Column::new("Event", |event: Memo<AuditEvent>| {
                 let event = event.get_untracked();
                 let by = view! { <p class="changes narrow-only">{format!("By {}", actor(&event))}</p> };
                 view! { <div class="event">{mark(&event)} <div>{message(&event)} {changes(&event)} {by}</div></div> }.into_any()
             })
             .class("prose"),
-            Column::new("By", |event: Memo<Event>| {
+            Column::new("By", |event: Memo<AuditEvent>| {
                 let event = event.get_untracked();
                 view! { {actor(&event)} <small>{event.source}</small> }.into_any()
             })
             .optional(),
-            Column::new("Kind", move |event: Memo<Event>| {
-                let Event { kind, cluster, .. } = event.get_untracked();
+            Column::new("Kind", move |event: Memo<AuditEvent>| {
+                let AuditEvent { kind, cluster, .. } = event.get_untracked();
                 view! { {kind} <small hidden=move || !everywhere.get()>{cluster.map(|name| format!("in {name}"))}</small> }.into_any()
             })
             .class("mono")
@@ -208,7 +208,7 @@ pub fn page(live: Live) -> AnyView {
 pub fn recent(live: Live) -> AnyView {
     let console = Console::current();
     let events = live.part(|data| data.events.clone());
-    let entry = move |event: Event| {
+    let entry = move |event: AuditEvent| {
         let at = event.at.timestamp();
         view! {
             <li class="event">

@@ -3,7 +3,7 @@
 use leptos::prelude::*;
 use memdeck_model::{
     people::Permission::Manage,
-    system::{Heartbeat, HeartbeatChange, Worker, WorkerState},
+    system::{Heartbeat, HeartbeatChange, WorkerState, WorkerStatus},
 };
 
 use crate::{
@@ -30,7 +30,7 @@ fn ago(at: Option<chrono::DateTime<chrono::Utc>>, now: i64) -> String {
     format::or_unknown(at, |at| format::ago(at.timestamp(), now))
 }
 
-fn worker_row(worker: &Worker, now: i64) -> Row {
+fn worker_row(worker: &WorkerStatus, now: i64) -> Row {
     let (tone, state) = match worker.state {
         WorkerState::Starting => (Tone::Neutral, "Starting"),
         WorkerState::Running => (Tone::Good, "Running"),

@@ -4,7 +4,7 @@ use leptos::prelude::*;
 use memdeck_model::{
     MB,
     nodes::Node,
-    usage::{Amount, NodeUsage, Split, Usage},
+    usage::{Amount, NodeUsage, Usage, UsageSplit},
 };
 
 use super::keys::outside;
@@ -15,8 +15,8 @@ use crate::{
     ui::{Column, ROWS_ON_A_PAGE, Table, Tone, badge, callout, card, gauge},
 };
 
-/// A part of a [`Split`]: its label, the class of its colour, and its amount.
-type Part = (&'static str, &'static str, fn(&Split) -> Amount);
+/// A part of a [`UsageSplit`]: its label, the class of its colour, and its amount.
+type Part = (&'static str, &'static str, fn(&UsageSplit) -> Amount);
 
 const PARTS: [Part; 3] = [
     ("In buckets", "series-accent", |split| split.buckets),

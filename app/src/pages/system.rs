@@ -2,7 +2,7 @@
 
 use leptos::prelude::*;
 use memdeck_model::{
-    consoles::Console as Peer,
+    consoles::ControlServer as Peer,
     people::Permission::Administer,
     system::{Disk, DiskState},
 };

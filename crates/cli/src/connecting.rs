@@ -1,6 +1,6 @@
 //! `memdeck bucket show` and `memdeck bucket snippet`: where a bucket is, and how to connect to it.
 
-use memdeck_model::connecting::{Connection, Snippet};
+use memdeck_model::connecting::{ConnectionInfo, Snippet};
 use serde_json::{Value, json};
 
 use crate::{
@@ -9,14 +9,14 @@ use crate::{
     session::{Session, typed},
 };
 
-fn connection(session: &Session, bucket_path: &str) -> Result<Connection> {
+fn connection(session: &Session, bucket_path: &str) -> Result<ConnectionInfo> {
     typed(&session.get(&format!("{bucket_path}/connection"))?)
 }
 
 pub(crate) fn show(session: &Session, bucket_path: &str) -> Result {
     let mut bucket: Value = session.get(bucket_path)?;
     match (connection(session, bucket_path), bucket.as_object_mut()) {
-        (Ok(Connection { address, shared_address, .. }), Some(fields)) => {
+        (Ok(ConnectionInfo { address, shared_address, .. }), Some(fields)) => {
             fields.insert("address".to_owned(), json!(address));
             fields.insert("shared_address".to_owned(), json!(shared_address));
         }

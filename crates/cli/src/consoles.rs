@@ -1,6 +1,6 @@
 //! `memdeck consoles` and `memdeck diagnostics`: Memdeck itself.
 
-use memdeck_model::consoles::Console;
+use memdeck_model::consoles::ControlServer;
 
 use crate::{
     NoArguments,
@@ -11,13 +11,13 @@ use crate::{
 
 pub(crate) fn list(session: &Session, _: NoArguments) -> Result {
     let headings = ["HOST", "ADDRESS", "VERSION", "STATE", "LAST SEEN"];
-    session.list("/consoles", headings, |console: Console| {
+    session.list("/consoles", headings, |console: ControlServer| {
         let state = match console {
-            Console { present: false, .. } => "away",
-            Console { leads: true, .. } => "leads",
+            ControlServer { present: false, .. } => "away",
+            ControlServer { leads: true, .. } => "leads",
             _ => "stands by",
         };
-        let Console { host, address, version, last_seen_at, .. } = console;
+        let ControlServer { host, address, version, last_seen_at, .. } = console;
         [host, address, version, state.to_owned(), time(last_seen_at)]
     })
 }

@@ -2,7 +2,7 @@
 
 use chrono::{DateTime, Utc};
 use clap::Args;
-use memdeck_model::events::{Event, EventFilter};
+use memdeck_model::events::{AuditEvent, EventFilter};
 
 use crate::{
     failure::Result,
@@ -54,7 +54,7 @@ pub(crate) fn run(session: &Session, arguments: Events) -> Result {
     }
     let path = with_query("/events", filter);
     let headings = ["TIME", "SEVERITY", "KIND", "ACTOR", "MESSAGE"];
-    session.table(session.items(&path, limit)?, headings, |event: Event| {
+    session.table(session.items(&path, limit)?, headings, |event: AuditEvent| {
         [
             time(event.at),
             event.severity.to_string(),

@@ -7,7 +7,7 @@ use memdeck_model::{
     format::{self, plural},
     keys::{
         Encoding, FoundKey, ItemChange, ItemValue, KeyJob, KeyJobKind, MAX_EDITED_BYTES,
-        OutsideKeys, to_hex,
+        UnmanagedKeys, to_hex,
     },
     operations::OperationState,
 };
@@ -165,7 +165,7 @@ pub(crate) fn run(session: &Session, verb: Verb) -> Result {
         Verb::RemoveOutside { cluster, dry_run, consent, patience } => {
             let path = format!("{}/outside-keys", clusters::path(&cluster));
             let found = session.get(&path)?;
-            let summary = typed::<OutsideKeys>(&found)?.summary();
+            let summary = typed::<UnmanagedKeys>(&found)?.summary();
             if dry_run {
                 return session.done(&found, &summary);
             }

@@ -9,7 +9,7 @@ use memdeck_model::{
     forecast::{Forecast, Risk},
     format::{self, or_unknown},
     nodes::{NewNode, Node, NodeChange, NodeSetting},
-    rebalance::{Preview, Rebalance},
+    rebalance::{Rebalance, RebalancePreview},
 };
 use serde_json::Value;
 
@@ -274,7 +274,7 @@ pub(crate) fn run(session: &Session, verb: Verb) -> Result {
             let cluster = InCluster { cluster };
             if now && !moving.dry_run {
                 consent.ask(|| {
-                    let preview: Preview =
+                    let preview: RebalancePreview =
                         typed(&session.post(&cluster.path("previews"), &wanted)?)?;
                     let losses = preview.forecast.map(|it| it.text() + " ").unwrap_or_default();
                     Ok(format!("{losses}Remove {names} without copying?"))
@@ -322,7 +322,7 @@ fn rebalance(
     if !moving.dry_run {
         return moving.waiting.finish(session, &answer, done);
     }
-    let preview: Preview = typed(&answer)?;
+    let preview: RebalancePreview = typed(&answer)?;
     if !session.json {
         let rows = preview.nodes.into_iter().map(|node| {
             let [before, after] = [node.share_before, node.share_after].map(format::percent);

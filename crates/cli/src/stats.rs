@@ -8,7 +8,7 @@ use memdeck_model::{
     findings::Finding,
     format::{self, megabytes, or_unknown},
     insight::{KeyOrder, Sizing, TopKey, TopKeys},
-    keys::Contents,
+    keys::BucketContents,
     page::Page,
     stats::{Point, Range, RemovedNode, Series},
 };
@@ -164,8 +164,8 @@ pub(crate) fn findings(session: &Session, cluster: InCluster) -> Result {
 pub(crate) fn contents(session: &Session, path: &str) -> Result {
     let answer = session.get(&format!("{path}/contents"))?;
     match typed(&answer)? {
-        Contents { counted_at: Some(_), .. } => session.fields(&answer),
-        Contents { problem: Some(problem), .. } => {
+        BucketContents { counted_at: Some(_), .. } => session.fields(&answer),
+        BucketContents { problem: Some(problem), .. } => {
             Err(Exit::Failed.because(format!("Not counted. {problem}")))
         }
         _ => Err(Exit::TimedOut.because("The first count is still running. Ask again soon.")),

@@ -17,7 +17,7 @@ use chrono::Utc;
 use futures::FutureExt;
 use memdeck_model::{
     problem::ProblemKind,
-    system::{Worker, WorkerState},
+    system::{WorkerState, WorkerStatus},
 };
 use tokio::time::{Instant, sleep, timeout};
 
@@ -43,7 +43,7 @@ tokio::task_local! {
 }
 
 struct Record {
-    worker: Worker,
+    worker: WorkerStatus,
     tasks: HashMap<u64, TaskState>,
 }
 
@@ -80,10 +80,10 @@ struct TaskId {
 }
 
 impl TaskId {
-    fn update<T>(self, change: impl FnOnce(&mut Worker, &mut TaskState) -> T) -> T {
+    fn update<T>(self, change: impl FnOnce(&mut WorkerStatus, &mut TaskState) -> T) -> T {
         let mut workers = lock(&WORKERS);
         let Record { worker, tasks } = workers.entry(self.name).or_insert_with(|| Record {
-            worker: Worker {
+            worker: WorkerStatus {
                 name: self.name.to_owned(),
                 vital: VITAL.contains(&self.name),
                 state: WorkerState::Starting,
@@ -244,7 +244,7 @@ pub(crate) async fn record_once<T>(name: &'static str, work: impl Future<Output 
 }
 
 /// Every worker by name, each with the time since which it has had no good run, if it is in trouble.
-pub(crate) fn workers() -> Vec<(Worker, Option<Instant>)> {
+pub(crate) fn workers() -> Vec<(WorkerStatus, Option<Instant>)> {
     let describe = |Record { worker, tasks }: &Record| {
         let worst = tasks.values().filter_map(TaskState::trouble).min_by_key(|(_, since)| *since);
         let state: WorkerState = match worst {
@@ -252,7 +252,7 @@ pub(crate) fn workers() -> Vec<(Worker, Option<Instant>)> {
             None if worker.last_run_at.is_none() && !tasks.is_empty() => WorkerState::Starting,
             None => WorkerState::Running,
         };
-        (Worker { state, ..worker.clone() }, worst.map(|(_, since)| since))
+        (WorkerStatus { state, ..worker.clone() }, worst.map(|(_, since)| since))
     };
     lock(&WORKERS).values().map(describe).collect()
 }
@@ -266,7 +266,7 @@ mod tests {
 
     use super::*;
 
-    async fn await_worker(name: &str, check: impl Fn(&Worker) -> bool) -> Worker {
+    async fn await_worker(name: &str, check: impl Fn(&WorkerStatus) -> bool) -> WorkerStatus {
         let found = async {
             loop {
                 match workers().into_iter().find(|(it, _)| it.name == name && check(it)) {

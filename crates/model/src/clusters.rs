@@ -66,13 +66,13 @@ pub struct Resilience {
     /// Whether the nodes have zones, and any one zone can be lost with no bucket losing a key.
     pub survives_zone: bool,
     /// The same and more in words, the gravest first.
-    pub sentences: Vec<Sentence>,
+    pub sentences: Vec<ClusterNotice>,
 }
 
 /// Something that an operator should know of a cluster.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
-pub struct Sentence {
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = Sentence))]
+pub struct ClusterNotice {
     pub severity: Severity,
     pub text: String,
 }

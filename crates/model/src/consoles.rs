@@ -7,8 +7,8 @@ use crate::system::Disk;
 
 /// A run of `memdeck serve`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
-pub struct Console {
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = Console))]
+pub struct ControlServer {
     /// The id of the gateway inside it.
     pub gateway: String,
     pub host: String,

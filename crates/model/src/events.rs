@@ -14,8 +14,8 @@ crate::word_enum! {
 
 /// One entry of the log.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
-pub struct Event {
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = Event))]
+pub struct AuditEvent {
     pub id: i64,
     pub at: DateTime<Utc>,
     /// A user, a token or a bucket's client. Null for what Memdeck observed or did itself.

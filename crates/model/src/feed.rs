@@ -25,7 +25,7 @@ const MAX_KEY_CHARS: usize = 750;
 /// ASCII is written `%XX`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Change {
+pub enum FeedChange {
     Set(String),
     Delete(String),
     Touch(String),
@@ -34,7 +34,7 @@ pub enum Change {
     Gap,
 }
 
-impl Change {
+impl FeedChange {
     pub fn key(&self) -> Option<&str> {
         match self {
             Self::Set(key) | Self::Delete(key) | Self::Touch(key) => Some(key),
@@ -56,7 +56,7 @@ impl Change {
 }
 
 /// As a subscriber reads it.
-impl fmt::Display for Change {
+impl fmt::Display for FeedChange {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Set(key) => write!(out, "SET {key}"),
@@ -79,26 +79,26 @@ pub struct Publication {
     /// The answer to an earlier publication. With this one, the console has every change that the
     /// gateway had acknowledged by then. No two clocks are compared, and no delay can make it untrue.
     #[serde(rename = "vouches_for")]
-    pub watermark: Option<Stamp>,
+    pub watermark: Option<FeedTimestamp>,
     #[cfg_attr(feature = "openapi", schema(value_type = Vec<Object>))]
-    pub changes: Vec<(BucketId, Change)>,
+    pub changes: Vec<(BucketId, FeedChange)>,
     /// True once it has stopped serving.
     pub last: bool,
 }
 
 /// A moment on the console's clock.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
-pub struct Stamp {
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = Stamp))]
+pub struct FeedTimestamp {
     /// Another one means that the console has lost what was published before.
     pub log: u64,
     pub millis: u64,
 }
 
-/// A place in a [`Log`].
+/// A place in a [`FeedLog`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
-pub struct Cursor {
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = Cursor))]
+pub struct FeedCursor {
     #[cfg_attr(feature = "openapi", schema(format = "uint64"))]
     pub log: u64,
     #[cfg_attr(feature = "openapi", schema(format = "uint64"))]
@@ -107,49 +107,49 @@ pub struct Cursor {
 
 /// A gateway's call for changes. It is answered as soon as there are some, or after a [`BEAT`].
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
-pub struct Poll {
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = Poll))]
+pub struct FeedPoll {
     /// From the last answer.
-    pub cursor: Cursor,
+    pub cursor: FeedCursor,
     /// Those that have subscribers.
     pub buckets: Vec<BucketId>,
 }
 
-/// What a [`Log`] holds after a cursor.
+/// What a [`FeedLog`] holds after a cursor.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
-pub struct News {
-    pub cursor: Cursor,
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = News))]
+pub struct FeedBatch {
+    pub cursor: FeedCursor,
     /// True if the log does not reach back to the cursor that was given.
     pub gap: bool,
     #[cfg_attr(feature = "openapi", schema(value_type = Vec<Object>))]
-    pub changes: Vec<(BucketId, Change)>,
+    pub changes: Vec<(BucketId, FeedChange)>,
     /// The caller now has every change that was acknowledged this long before it asked, or
     /// earlier. Null promises nothing.
     pub lag_ms: Option<u64>,
 }
 
-impl News {
+impl FeedBatch {
     pub fn is_empty(&self) -> bool {
         !self.gap && self.changes.is_empty()
     }
 }
 
 /// The latest changes, in the order of their arrival.
-pub struct Log {
+pub struct FeedLog {
     /// Of the oldest change that is kept.
-    first: Cursor,
-    changes: VecDeque<(BucketId, Change)>,
+    first: FeedCursor,
+    changes: VecDeque<(BucketId, FeedChange)>,
     bytes: usize,
     max_bytes: usize,
     /// Every change that was acknowledged before this has been added, or a gap in its place.
     pub complete_to: Option<Instant>,
 }
 
-impl Log {
+impl FeedLog {
     pub fn new(max_bytes: usize) -> Self {
         // Never 0, which is the default cursor's, and exact as a float, for any reader of JSON.
-        let first = Cursor { log: RandomState::new().hash_one(()) >> 12 | 1, position: 0 };
+        let first = FeedCursor { log: RandomState::new().hash_one(()) >> 12 | 1, position: 0 };
         Self { first, changes: VecDeque::new(), bytes: 0, max_bytes, complete_to: None }
     }
 
@@ -157,8 +157,8 @@ impl Log {
         self.first.log
     }
 
-    pub fn add(&mut self, bucket: BucketId, change: Change) {
-        let change = if change.is_well_formed() { change } else { Change::Gap };
+    pub fn add(&mut self, bucket: BucketId, change: FeedChange) {
+        let change = if change.is_well_formed() { change } else { FeedChange::Gap };
         self.bytes += change.size();
         self.changes.push_back((bucket, change));
         while self.bytes > self.max_bytes
@@ -170,11 +170,16 @@ impl Log {
     }
 
     /// The `wanted` changes after `cursor`, for a call that arrived at `asked`.
-    pub fn read(&self, cursor: Cursor, asked: Instant, wanted: impl Fn(BucketId) -> bool) -> News {
+    pub fn read(
+        &self,
+        cursor: FeedCursor,
+        asked: Instant,
+        wanted: impl Fn(BucketId) -> bool,
+    ) -> FeedBatch {
         let end = self.first.position + self.changes.len() as u64;
         let gap =
             cursor.log != self.id() || !(self.first.position..=end).contains(&cursor.position);
-        let mut cursor = if gap { Cursor { position: end, ..self.first } } else { cursor };
+        let mut cursor = if gap { FeedCursor { position: end, ..self.first } } else { cursor };
         let (mut changes, mut bytes) = (Vec::new(), 0);
         for entry in self.changes.range((cursor.position - self.first.position) as usize..) {
             if bytes > MAX_ANSWER_BYTES {
@@ -188,7 +193,7 @@ impl Log {
         }
         let lag = |to: Instant| asked.saturating_duration_since(to).as_millis() as u64 + 1;
         let lag_ms = self.complete_to.filter(|_| cursor.position == end).map(lag);
-        News { cursor, gap, changes, lag_ms }
+        FeedBatch { cursor, gap, changes, lag_ms }
     }
 }
 
@@ -198,17 +203,17 @@ mod tests {
 
     const SHOP: BucketId = BucketId(1);
 
-    fn read(log: &Log, cursor: Cursor) -> News {
+    fn read(log: &FeedLog, cursor: FeedCursor) -> FeedBatch {
         log.read(cursor, Instant::now(), |_| true)
     }
 
     #[test]
     fn a_reader_gets_every_change_in_order_or_a_gap() {
-        let mut log = Log::new(1 << 20);
+        let mut log = FeedLog::new(1 << 20);
         log.complete_to = Some(Instant::now());
-        let start = read(&log, Cursor::default());
+        let start = read(&log, FeedCursor::default());
         assert!(start.gap);
-        let changes: Vec<_> = (0..10_000).map(|n| (SHOP, Change::Set(n.to_string()))).collect();
+        let changes: Vec<_> = (0..10_000).map(|n| (SHOP, FeedChange::Set(n.to_string()))).collect();
         changes.iter().for_each(|(bucket, change)| log.add(*bucket, change.clone()));
 
         let first = read(&log, start.cursor);
@@ -217,9 +222,9 @@ mod tests {
         assert!(second.lag_ms.is_some() && !first.gap && !second.gap);
         assert_eq!([first.changes, second.changes].concat(), changes);
 
-        log.add(SHOP, Change::Set("a\r\nFLUSH".into()));
-        assert_eq!(read(&log, second.cursor).changes, [(SHOP, Change::Gap)]);
-        (0..30_000).for_each(|_| log.add(SHOP, Change::Flush));
+        log.add(SHOP, FeedChange::Set("a\r\nFLUSH".into()));
+        assert_eq!(read(&log, second.cursor).changes, [(SHOP, FeedChange::Gap)]);
+        (0..30_000).for_each(|_| log.add(SHOP, FeedChange::Flush));
         assert!(read(&log, second.cursor).gap);
     }
 }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::clusters::Sentence;
+use crate::clusters::ClusterNotice;
 
 crate::word_enum! {
     /// Whether keys would be lost.
@@ -27,7 +27,7 @@ pub struct Forecast {
     /// Whether the figures are from a sample of the keys, and not from all.
     pub sampled: bool,
     /// The same in words, with the causes.
-    pub sentences: Vec<Sentence>,
+    pub sentences: Vec<ClusterNotice>,
 }
 
 /// What one bucket would lose.

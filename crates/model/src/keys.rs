@@ -97,8 +97,8 @@ pub enum KeySpace {
 
 /// A cluster's keys outside buckets, as the last sweep counted them.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
-pub struct OutsideKeys {
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = OutsideKeys))]
+pub struct UnmanagedKeys {
     /// Null if no node has been counted.
     pub amount: Option<Amount>,
     /// The nodes that hold any.
@@ -109,7 +109,7 @@ pub struct OutsideKeys {
     pub counted_at: Option<DateTime<Utc>>,
 }
 
-impl OutsideKeys {
+impl UnmanagedKeys {
     pub fn of(usage: &ClusterUsage) -> Self {
         let mut found = Self { amount: usage.split.map(|split| split.outside), ..Self::default() };
         for node in &usage.nodes {
@@ -294,8 +294,8 @@ pub struct Prefix {
 
 /// What a bucket holds, with each item counted once however many copies it has.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
-pub struct Contents {
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = Contents))]
+pub struct BucketContents {
     /// Null until the first count has ended. Asking starts one, if the last is old.
     pub counted_at: Option<DateTime<Utc>>,
     /// Null while `counted_at` is, as is `never_expiring`.

@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::feed::{Log, Publication, Stamp};
+use crate::feed::{FeedLog, FeedTimestamp, Publication};
 
 const MAX_LOG_BYTES: usize = 16 << 20;
 
@@ -17,22 +17,31 @@ struct Publisher {
     is_done: bool,
 }
 
-pub struct Relay {
-    pub log: Log,
+pub struct FeedRelay {
+    pub log: FeedLog,
     began: Instant,
     publishers: BTreeMap<String, Publisher>,
 }
 
-impl Default for Relay {
+impl Default for FeedRelay {
     fn default() -> Self {
-        Self { log: Log::new(MAX_LOG_BYTES), began: Instant::now(), publishers: BTreeMap::new() }
+        Self {
+            log: FeedLog::new(MAX_LOG_BYTES),
+            began: Instant::now(),
+            publishers: BTreeMap::new(),
+        }
     }
 }
 
-impl Relay {
+impl FeedRelay {
     /// Takes a publication. `serving` are the ids of all gateways that may be serving, in contact
     /// or not, and `snapshot` is the newest version.
-    pub fn take(&mut self, publication: Publication, serving: &[String], snapshot: u64) -> Stamp {
+    pub fn take(
+        &mut self,
+        publication: Publication,
+        serving: &[String],
+        snapshot: u64,
+    ) -> FeedTimestamp {
         let Publication { gateway, watermark, changes, last, .. } = publication;
         for (bucket, change) in changes {
             self.log.add(bucket, change);
@@ -46,7 +55,7 @@ impl Relay {
         publisher.watermark = publisher.watermark.max(watermark);
         publisher.is_done = last;
         self.review(serving);
-        Stamp { log: self.log.id(), millis: self.began.elapsed().as_millis() as u64 }
+        FeedTimestamp { log: self.log.id(), millis: self.began.elapsed().as_millis() as u64 }
     }
 
     fn review(&mut self, serving: &[String]) {
@@ -56,7 +65,7 @@ impl Relay {
         }
         if before.values().any(|gone| !gone.is_done) {
             // It may have taken changes with it. A new log is a gap for everyone.
-            self.log = Log::new(MAX_LOG_BYTES);
+            self.log = FeedLog::new(MAX_LOG_BYTES);
             self.publishers.values_mut().for_each(|publisher| publisher.watermark = None);
         }
         let slowest = self.publishers.values().map(|publisher| publisher.watermark).min();
@@ -68,8 +77,8 @@ impl Relay {
 mod tests {
     use super::*;
 
-    fn publish(relay: &mut Relay, gateway: &str, snapshot: u64, last: bool, serving: &[&str]) {
-        let watermark = Some(Stamp { log: relay.log.id(), millis: 0 });
+    fn publish(relay: &mut FeedRelay, gateway: &str, snapshot: u64, last: bool, serving: &[&str]) {
+        let watermark = Some(FeedTimestamp { log: relay.log.id(), millis: 0 });
         let (gateway, changes) = (gateway.to_owned(), Vec::new());
         let serving: Vec<_> = serving.iter().map(ToString::to_string).collect();
         relay.take(Publication { gateway, snapshot, watermark, changes, last }, &serving, 2);
@@ -77,7 +86,7 @@ mod tests {
 
     #[test]
     fn the_log_is_complete_only_once_every_gateway_vouches_under_the_newest_snapshot() {
-        let mut relay = Relay::default();
+        let mut relay = FeedRelay::default();
         for (gateway, snapshot, is_complete) in [("a", 2, false), ("b", 1, false), ("b", 2, true)] {
             publish(&mut relay, gateway, snapshot, false, &["a", "b"]);
             assert_eq!(relay.log.complete_to.is_some(), is_complete);
@@ -87,7 +96,7 @@ mod tests {
     #[test]
     fn a_gateway_that_goes_without_a_last_publication_is_a_gap() {
         for last in [true, false] {
-            let mut relay = Relay::default();
+            let mut relay = FeedRelay::default();
             let log = relay.log.id();
             publish(&mut relay, "b", 2, last, &["a", "b"]);
             publish(&mut relay, "a", 2, false, &["a"]);

@@ -12,7 +12,7 @@ pub struct SystemHealth {
     /// The worst first.
     pub troubles: Vec<SystemTrouble>,
     /// The leading console's.
-    pub workers: Vec<Worker>,
+    pub workers: Vec<WorkerStatus>,
     /// Null if none is set.
     pub heartbeat: Option<Heartbeat>,
 }
@@ -40,8 +40,8 @@ crate::word_enum! {
 
 /// A background job of the console.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
-pub struct Worker {
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = Worker))]
+pub struct WorkerStatus {
     pub name: String,
     /// Whether the console is not ready without it.
     pub vital: bool,

@@ -5,7 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
-/// The size of [`Access::key`].
+/// The size of [`KeyAccess::key`].
 pub const KEY_BITS: u32 = 50;
 /// The smallest sample is one key in 2 to this power.
 pub const MAX_SHIFT: u8 = 30;
@@ -23,16 +23,16 @@ pub struct Trace {
     /// See [`is_sampled`].
     pub shift: u8,
     /// In order. Of many that are alike and close together, only the first few are listed.
-    pub accesses: Vec<Access>,
+    pub accesses: Vec<KeyAccess>,
 }
 
 /// One request for a sampled key. It is sent as an array of its four fields.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(from = "(u64, u8, u32, u32)", into = "(u64, u8, u32, u32)")]
-pub struct Access {
+pub struct KeyAccess {
     /// A hash of the bucket and the key.
     pub key: u64,
-    pub effect: Effect,
+    pub effect: AccessOutcome,
     /// The item's bytes on one node, or those that were added to it. 0 is unknown.
     pub size: u32,
     /// The seconds that a stored or touched item has to live. 0 is for ever.
@@ -41,7 +41,7 @@ pub struct Access {
 
 /// What a request came to.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum Effect {
+pub enum AccessOutcome {
     Hit = 0,
     Miss = 1,
     Store = 2,
@@ -53,16 +53,16 @@ pub enum Effect {
     Other = 255,
 }
 
-impl From<(u64, u8, u32, u32)> for Access {
+impl From<(u64, u8, u32, u32)> for KeyAccess {
     fn from((key, effect, size, ttl): (u64, u8, u32, u32)) -> Self {
-        use Effect::*;
+        use AccessOutcome::*;
         let known = [Hit, Miss, Store, Extend, Touch, Delete].get(usize::from(effect)).copied();
         Self { key, effect: known.unwrap_or(Other), size, ttl }
     }
 }
 
-impl From<Access> for (u64, u8, u32, u32) {
-    fn from(Access { key, effect, size, ttl }: Access) -> Self {
+impl From<KeyAccess> for (u64, u8, u32, u32) {
+    fn from(KeyAccess { key, effect, size, ttl }: KeyAccess) -> Self {
         (key, effect as u8, size, ttl)
     }
 }

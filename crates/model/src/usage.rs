@@ -58,8 +58,8 @@ impl Usage {
 
 /// Whose the items on a node, or in a cluster, are.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
-pub struct Split {
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = Split))]
+pub struct UsageSplit {
     pub buckets: Amount,
     /// Left by flushes and moves, and not yet reclaimed; and the extra copies of a move in progress.
     pub garbage: Amount,
@@ -73,7 +73,7 @@ pub struct Split {
 pub struct NodeUsage {
     pub node: NodeId,
     /// Null until it has been swept, and if it cannot be.
-    pub split: Option<Split>,
+    pub split: Option<UsageSplit>,
     pub swept_at: Option<DateTime<Utc>>,
     /// Why quotas cannot be enforced on it.
     pub problem: Option<String>,
@@ -84,7 +84,7 @@ pub struct NodeUsage {
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct ClusterUsage {
     /// The sum over the nodes that have one. Null if none has.
-    pub split: Option<Split>,
+    pub split: Option<UsageSplit>,
     pub nodes: Vec<NodeUsage>,
 }
 

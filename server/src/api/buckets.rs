@@ -10,7 +10,7 @@ use memdeck_model::{
     buckets::{
         Bucket, BucketChange, BucketFilter, BucketLogin, ChangedBucket, NewBucket, Rotation,
     },
-    connecting::Connection,
+    connecting::ConnectionInfo,
     gateways::Applied,
     page::{Page, PageRequest},
 };
@@ -74,13 +74,13 @@ async fn get_bucket(Call(control, actor): Call, Path(name): Path<String>) -> Ans
 #[utoipa::path(
     get, path = "/buckets/{name}/connection", tag = "buckets",
     params(("name" = String, Path)),
-    responses((status = OK, body = Connection))
+    responses((status = OK, body = ConnectionInfo))
 )]
 async fn get_connection(
     Call(control, actor): Call,
     Path(name): Path<String>,
     headers: HeaderMap,
-) -> Answer<Connection> {
+) -> Answer<ConnectionInfo> {
     Ok(Json(control.bucket_connection(&actor, &name, &crate::http::host(&headers)).await?))
 }
 

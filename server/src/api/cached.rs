@@ -4,7 +4,7 @@ use axum::{Json, extract::DefaultBodyLimit};
 use memdeck_control::Control;
 use memdeck_model::{
     cached::CachedNames,
-    feed::{News, Poll, Publication, Stamp},
+    feed::{FeedBatch, FeedPoll, FeedTimestamp, Publication},
     stats::Range,
 };
 use utoipa_axum::{router::OpenApiRouter, routes};
@@ -51,21 +51,21 @@ struct NamesQuery {
 #[utoipa::path(
     post, path = "/gateway/publish", tag = "gateways",
     request_body = Publication,
-    responses((status = OK, body = Stamp))
+    responses((status = OK, body = FeedTimestamp))
 )]
 async fn publish_changes(
     Call(control, actor): Call,
     Body(publication): Body<Publication>,
-) -> Answer<Stamp> {
+) -> Answer<FeedTimestamp> {
     Ok(Json(control.publish_changes(&actor, publication)?))
 }
 
 /// For gateways: wait a moment for all gateways' changes to some buckets.
 #[utoipa::path(
     post, path = "/gateway/poll", tag = "gateways",
-    request_body = Poll,
-    responses((status = OK, body = News))
+    request_body = FeedPoll,
+    responses((status = OK, body = FeedBatch))
 )]
-async fn poll_changes(Call(control, actor): Call, Body(poll): Body<Poll>) -> Answer<News> {
+async fn poll_changes(Call(control, actor): Call, Body(poll): Body<FeedPoll>) -> Answer<FeedBatch> {
     Ok(Json(control.poll_changes(&actor, poll).await?))
 }

@@ -3,7 +3,7 @@
 use axum::Json;
 use memdeck_control::Control;
 use memdeck_model::{
-    consoles::Console,
+    consoles::ControlServer,
     page::{Page, PageRequest},
 };
 use serde_json::Value;
@@ -22,12 +22,12 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
 #[utoipa::path(
     get, path = "/consoles", tag = "consoles",
     params(PageRequest),
-    responses((status = OK, body = Page<Console>))
+    responses((status = OK, body = Page<ControlServer>))
 )]
 async fn list_consoles(
     Call(control, actor): Call,
     Query(page): Query<PageRequest>,
-) -> Answer<Page<Console>> {
+) -> Answer<Page<ControlServer>> {
     Ok(Json(page.cut(control.consoles(&actor).await?, |console| console.gateway.clone())))
 }
 

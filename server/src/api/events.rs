@@ -3,7 +3,7 @@
 use axum::{Json, http::header::CONTENT_TYPE, response::IntoResponse};
 use memdeck_control::Control;
 use memdeck_model::{
-    events::{Event, EventFilter},
+    events::{AuditEvent, EventFilter},
     page::{Page, PageRequest},
 };
 use utoipa_axum::{router::OpenApiRouter, routes};
@@ -21,13 +21,13 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
 #[utoipa::path(
     get, path = "/events", tag = "events",
     params(EventFilter, PageRequest),
-    responses((status = OK, body = Page<Event>))
+    responses((status = OK, body = Page<AuditEvent>))
 )]
 async fn list_events(
     Call(control, actor): Call,
     Query(filter): Query<EventFilter>,
     Query(page): Query<PageRequest>,
-) -> Answer<Page<Event>> {
+) -> Answer<Page<AuditEvent>> {
     Ok(Json(control.events(&actor, &filter, &page).await?))
 }
 

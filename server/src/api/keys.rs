@@ -4,8 +4,8 @@ use axum::{Json, http::StatusCode};
 use memdeck_control::Control;
 use memdeck_model::{
     keys::{
-        Capture, Contents, FoundKey, Item, ItemChange, ItemValue, KeyJob, KeyJobKind, KeySpace,
-        OutsideKeys,
+        BucketContents, Capture, FoundKey, Item, ItemChange, ItemValue, KeyJob, KeyJobKind,
+        KeySpace, UnmanagedKeys,
     },
     names::NodeId,
     page::{Page, PageRequest},
@@ -168,12 +168,12 @@ key_routes!(
 #[utoipa::path(
     get, path = "/clusters/{cluster}/outside-keys", tag = "keys",
     params(("cluster" = String, Path)),
-    responses((status = OK, body = OutsideKeys))
+    responses((status = OK, body = UnmanagedKeys))
 )]
 async fn outside_keys(
     Call(control, actor): Call,
     Path(cluster): Path<String>,
-) -> Answer<OutsideKeys> {
+) -> Answer<UnmanagedKeys> {
     Ok(Json(control.outside_keys(&actor, &cluster).await?))
 }
 
@@ -233,13 +233,13 @@ async fn cancel_key_job(Call(control, actor): Call, Path(id): Path<i64>) -> Answ
 #[utoipa::path(
     get, path = "/buckets/{name}/contents", tag = "keys",
     params(("name" = String, Path)),
-    responses((status = OK, body = Contents))
+    responses((status = OK, body = BucketContents))
 )]
 async fn bucket_contents(
     Call(control, actor): Call,
     Path(name): Path<String>,
     _: super::request::OfNow,
-) -> Answer<Contents> {
+) -> Answer<BucketContents> {
     Ok(Json(control.fresh_bucket_contents(&actor, &name).await?))
 }
 

@@ -9,7 +9,7 @@ use memdeck_model::{
     nodes::{Node, NodeOperation},
     operations::{Operation, Throttle},
     page::{Page, PageRequest},
-    rebalance::{Preview, Rebalance, Rebalancing},
+    rebalance::{Rebalance, RebalancePreview, Rebalancing},
 };
 use utoipa_axum::{router::OpenApiRouter, routes};
 
@@ -38,13 +38,13 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
     post, path = "/clusters/{cluster}/previews", tag = "operations",
     request_body = Rebalance,
     params(("cluster" = String, Path)),
-    responses((status = OK, body = Preview))
+    responses((status = OK, body = RebalancePreview))
 )]
 async fn preview_rebalance(
     Call(control, actor): Call,
     Path(cluster): Path<String>,
     Body(wanted): Body<Rebalance>,
-) -> Answer<Preview> {
+) -> Answer<RebalancePreview> {
     Ok(Json(control.preview_rebalance(&actor, &cluster, wanted).await?))
 }
 

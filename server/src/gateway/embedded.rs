@@ -10,7 +10,7 @@ use anyhow::Result;
 use memdeck_control::Actor;
 use memdeck_gateway::{Config, Console, ConsoleError, Gateway};
 use memdeck_model::{
-    feed::{News, Poll, Publication, Stamp},
+    feed::{FeedBatch, FeedPoll, FeedTimestamp, Publication},
     link::{
         CONTACT_LIMIT, Dump, DumpRequest, FOLLOW_WAIT, FenceRequest, FlushRequest, Position,
         Report, SweepCall, Update,
@@ -163,7 +163,7 @@ impl Console for LeadingConsole {
         )
     }
 
-    async fn publish(&self, publication: Publication) -> Result<Stamp, ConsoleError> {
+    async fn publish(&self, publication: Publication) -> Result<FeedTimestamp, ConsoleError> {
         call!(
             self,
             office => office.control.publish_changes(&actor(), publication),
@@ -171,7 +171,7 @@ impl Console for LeadingConsole {
         )
     }
 
-    async fn poll(&self, poll: Poll) -> Result<News, ConsoleError> {
+    async fn poll(&self, poll: FeedPoll) -> Result<FeedBatch, ConsoleError> {
         call!(
             self,
             office => office.control.poll_changes(&actor(), poll).await,

@@ -6,7 +6,7 @@ use anyhow::Result;
 use memdeck_cli::link;
 use memdeck_gateway::{Console, ConsoleError};
 use memdeck_model::{
-    feed::{News, Poll, Publication, Stamp},
+    feed::{FeedBatch, FeedPoll, FeedTimestamp, Publication},
     link::{Dump, DumpRequest, FenceRequest, FlushRequest, Position, Report, SweepCall, Update},
     names::Secret,
 };
@@ -125,12 +125,12 @@ impl Console for RemoteConsole {
         self.ask("dump", &request).await
     }
 
-    async fn publish(&self, mut publication: Publication) -> Result<Stamp, ConsoleError> {
+    async fn publish(&self, mut publication: Publication) -> Result<FeedTimestamp, ConsoleError> {
         self.sign(&mut publication.gateway);
         self.ask("publish", &publication).await
     }
 
-    async fn poll(&self, poll: Poll) -> Result<News, ConsoleError> {
+    async fn poll(&self, poll: FeedPoll) -> Result<FeedBatch, ConsoleError> {
         self.ask("poll", &poll).await
     }
 }

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use chrono::{DateTime, Utc};
 use memdeck_model::{
-    events::{Event, EventFilter},
+    events::{AuditEvent, EventFilter},
     names::NodeId,
     nodes::Node,
     page::PageRequest,
@@ -112,7 +112,7 @@ pub(super) async fn nodes_to_chart(
 
 /// Whether `event` can explain a change in the traffic that `data` charts. If that is a node's,
 /// `node_ids` are those that its address has had.
-fn bears_on(data: &Data, node_ids: &[NodeId], event: &Event) -> bool {
+fn bears_on(data: &Data, node_ids: &[NodeId], event: &AuditEvent) -> bool {
     let Some((kind, verb)) = event.kind.split_once('.') else { return false };
     let name = &event.subject;
     // What came before a bucket was made befell another of its name.
@@ -227,7 +227,7 @@ impl Loader<'_> {
             None => Vec::new(),
         };
         let events = events.into_iter().filter(|event| bears_on(&self.data, &node_ids, event));
-        let mark = |event: Event| Mark {
+        let mark = |event: AuditEvent| Mark {
             at: event.at.timestamp(),
             severity: event.severity,
             label: event.message,

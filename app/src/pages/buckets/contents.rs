@@ -2,7 +2,7 @@
 
 use leptos::prelude::*;
 use memdeck_model::{
-    keys::{Band, Contents},
+    keys::{Band, BucketContents},
     usage::Amount,
 };
 
@@ -38,15 +38,15 @@ fn bands(bands: &[Band], total: Option<Amount>, show: fn(u64) -> String) -> Vec<
     bands.get(first..end).unwrap_or_default().iter().map(of).collect()
 }
 
-fn ttls(contents: &Contents) -> Vec<Row> {
-    let Contents { never_expiring, total, .. } = *contents;
+fn ttls(contents: &BucketContents) -> Vec<Row> {
+    let BucketContents { never_expiring, total, .. } = *contents;
     let mut rows = bands(&contents.ttls, total, format::duration);
     let never_expiring = never_expiring.filter(|amount| amount.items > 0);
     rows.extend(never_expiring.map(|amount| row("Never expires", amount, total)));
     rows
 }
 
-fn prefixes(contents: &Contents) -> Vec<Row> {
+fn prefixes(contents: &BucketContents) -> Vec<Row> {
     let rows = contents.prefixes.iter().map(|each| {
         row(
             if each.prefix.is_empty() { "(no prefix)" } else { &each.prefix },
@@ -60,7 +60,7 @@ fn prefixes(contents: &Contents) -> Vec<Row> {
 pub fn contents(live: Live) -> AnyView {
     let table = |title: &'static str,
                  first: (&'static str, &'static str),
-                 rows: fn(&Contents) -> Vec<Row>| {
+                 rows: fn(&BucketContents) -> Vec<Row>| {
         let columns = [first, ("Items", "share"), ("Memory", "share")];
         let sheet = Sheet::new(live, title, &columns, move |data| {
             data.contents.as_ref().map(rows).unwrap_or_default()
@@ -83,7 +83,7 @@ pub fn contents(live: Live) -> AnyView {
         ),
     ]);
     let when = live.part(|data| {
-        let Some(Contents { counted_at: Some(at), problem, .. }) = &data.contents else {
+        let Some(BucketContents { counted_at: Some(at), problem, .. }) = &data.contents else {
             return match data.contents.as_ref().and_then(|it| it.problem.as_ref()) {
                 Some(problem) => format!("Not counted. {problem}"),
                 None => "Counting the keys on every node…".to_owned(),

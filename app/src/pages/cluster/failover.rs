@@ -2,7 +2,7 @@
 
 use leptos::prelude::*;
 use memdeck_model::{
-    clusters::{Cluster, ClusterChange, DOWN_AFTER_SECONDS, Sentence},
+    clusters::{Cluster, ClusterChange, ClusterNotice, DOWN_AFTER_SECONDS},
     people::Permission::Manage,
 };
 
@@ -14,7 +14,7 @@ use crate::{
 
 pub fn resilience(live: Live) -> AnyView {
     let sentences = live.part(|data| data.resilience.sentences.clone());
-    let entry = |Sentence { severity, text }: Sentence| {
+    let entry = |ClusterNotice { severity, text }: ClusterNotice| {
         let tone = Tone::from(severity);
         view! { <li class=tone.class()>{tone.icon()} <p>{text}</p></li> }
     };

@@ -1,7 +1,7 @@
 //! Deleting all of a cluster's keys outside buckets.
 
 use leptos::prelude::*;
-use memdeck_model::{keys::OutsideKeys, people::Permission};
+use memdeck_model::{keys::UnmanagedKeys, people::Permission};
 
 use super::job;
 use crate::{
@@ -13,7 +13,7 @@ use crate::{
 /// It is there unless every node is known to have no such key.
 pub fn button(live: Live) -> AnyView {
     let none = live.part(|data| {
-        let found = OutsideKeys::of(&data.usage);
+        let found = UnmanagedKeys::of(&data.usage);
         found.nodes.is_empty() && found.uncounted_nodes.is_empty()
     });
     let button = Button::new("Delete keys outside buckets")
@@ -29,7 +29,7 @@ pub fn status(live: Live) -> AnyView {
 fn confirm(data: &Data) -> Dialog {
     let cluster = data.cluster_name().to_owned();
     Dialog::new(format!("Delete all keys outside buckets in {cluster}?"))
-        .warning(OutsideKeys::of(&data.usage).summary())
+        .warning(UnmanagedKeys::of(&data.usage).summary())
         .text("Applications that go straight to the nodes lose all that they have cached, sessions included. So does any other Memdeck on these nodes. This one's buckets are not touched.")
         .field(Field::confirmation(&cluster))
         .destructive()

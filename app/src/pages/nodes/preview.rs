@@ -6,7 +6,7 @@ use memdeck_model::{
     names::NodeId,
     nodes::NodeState,
     problem::Problem,
-    rebalance::{NodePreview, Preview, Rebalance},
+    rebalance::{NodePreview, Rebalance, RebalancePreview},
 };
 
 use crate::{
@@ -42,7 +42,7 @@ impl Scope {
 /// The control plane's preview of one change.
 pub struct Found<'a> {
     scope: &'a Scope,
-    preview: Preview,
+    preview: RebalancePreview,
     now: bool,
 }
 

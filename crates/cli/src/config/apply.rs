@@ -12,7 +12,7 @@ use memdeck_model::{
     forecast::Risk,
     format::{UNKNOWN, plural},
     nodes::NewNode,
-    rebalance::Preview,
+    rebalance::RebalancePreview,
 };
 use serde_json::{Value, json};
 
@@ -143,7 +143,7 @@ fn warn_of_losses(session: &Session, step: &Step) -> Result {
     let note = |text: &str| print::note(&format!("The {}: {text}", step.subject));
     match session.post(&format!("{cluster}/previews"), &step.body) {
         Ok(answer) => {
-            let Preview { warnings, forecast, .. } = typed(&answer)?;
+            let RebalancePreview { warnings, forecast, .. } = typed(&answer)?;
             let risk = forecast.filter(|forecast| forecast.risk != Risk::Safe);
             warnings.into_iter().chain(risk.map(|it| it.text())).for_each(|text| note(&text));
         }

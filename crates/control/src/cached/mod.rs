@@ -6,11 +6,11 @@ mod names;
 
 use std::sync::Mutex;
 
-use memdeck_model::relay::Relay;
+use memdeck_model::relay::FeedRelay;
 use tokio::sync::watch;
 
 #[derive(Default)]
 pub(crate) struct Cached {
-    relay: watch::Sender<Relay>,
+    relay: watch::Sender<FeedRelay>,
     unstored: Mutex<names::Unstored>,
 }

@@ -4,7 +4,7 @@ mod clients;
 
 use memdeck_model::{
     buckets::Bucket,
-    connecting::{Connection, SECRET_VARIABLE, Snippet},
+    connecting::{ConnectionInfo, SECRET_VARIABLE, Snippet},
 };
 
 use self::clients::{CLIENTS, Client};
@@ -17,7 +17,7 @@ impl Control {
         actor: &Actor,
         name: &str,
         console_host: &str,
-    ) -> Result<Connection> {
+    ) -> Result<ConnectionInfo> {
         let bucket: Bucket = self.bucket(actor, name).await?;
         let gateway = self.gateway_as_seen_from(console_host);
         let ways: &[bool] = if bucket.port.is_some() { &[false, true] } else { &[true] };
@@ -25,7 +25,7 @@ impl Control {
         for client in &CLIENTS {
             snippets.extend(ways.iter().map(|shared| gateway.snippet(client, &bucket, *shared)));
         }
-        Ok(Connection {
+        Ok(ConnectionInfo {
             address: gateway.address(bucket.port.unwrap_or(gateway.shared_port)),
             shared_address: gateway.address(gateway.shared_port),
             snippets,

@@ -7,7 +7,7 @@ mod term;
 use std::time::Duration;
 
 use chrono::{DateTime, Utc};
-use memdeck_model::{consoles::Console, system::Disk};
+use memdeck_model::{consoles::ControlServer, system::Disk};
 use sqlx::{PgConnection, types::Json};
 
 pub use self::{
@@ -41,7 +41,7 @@ pub(crate) fn is_embedded(id: &str) -> bool {
     })
 }
 
-pub(crate) async fn all(db: &mut PgConnection) -> Result<Vec<Console>> {
+pub(crate) async fn all(db: &mut PgConnection) -> Result<Vec<ControlServer>> {
     type Row = (i32, String, String, String, bool, bool, DateTime<Utc>, Option<Json<Disk>>);
     let query = sqlx::query_as(
         "select number, host, address, version, holder is not distinct from public_key,
@@ -50,7 +50,7 @@ pub(crate) async fn all(db: &mut PgConnection) -> Result<Vec<Console>> {
     );
     let rows: Vec<Row> = query.bind(LEASE).fetch_all(db).await.or_problem()?;
     let console =
-        |(number, host, address, version, leads, present, last_seen_at, disk): Row| Console {
+        |(number, host, address, version, leads, present, last_seen_at, disk): Row| ControlServer {
             gateway: gateway_id(number),
             host,
             address,
@@ -65,7 +65,7 @@ pub(crate) async fn all(db: &mut PgConnection) -> Result<Vec<Console>> {
 
 impl Control {
     /// The consoles that run, and those that have crashed within the hour.
-    pub async fn consoles(&self, actor: &Actor) -> Result<Vec<Console>> {
+    pub async fn consoles(&self, actor: &Actor) -> Result<Vec<ControlServer>> {
         all(&mut *self.read(actor).await?).await
     }
 
@@ -75,7 +75,7 @@ impl Control {
         }
         let mut db = self.0.pool.acquire().await.or_problem()?;
         let leader = all(&mut db).await?.into_iter().find(|console| console.leads);
-        let Some(Console { host, address, .. }) = leader else { return Ok(()) };
+        let Some(ControlServer { host, address, .. }) = leader else { return Ok(()) };
         let message = format!("The console on {host}, at {address}, has taken over as the leader.");
         events::record(&mut db, &Actor::WORKER, Entry::new("console.took-over", host, message))
             .await

@@ -1,7 +1,7 @@
 //! The log as CSV.
 
 use memdeck_model::{
-    events::{Event, EventFilter},
+    events::{AuditEvent, EventFilter},
     problem::Problem,
 };
 
@@ -28,7 +28,7 @@ pub(crate) fn defuse(cell: &str) -> String {
     safe
 }
 
-fn row(event: Event) -> [String; COLUMNS.len()] {
+fn row(event: AuditEvent) -> [String; COLUMNS.len()] {
     let values = |after: bool| {
         let pairs = event.changes.iter().filter_map(|change| {
             let value = if after { &change.after } else { &change.before };

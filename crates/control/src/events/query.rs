@@ -5,7 +5,7 @@
 
 use chrono::{DateTime, Utc};
 use memdeck_model::{
-    events::{Event, EventFilter, FieldChange, Severity},
+    events::{AuditEvent, EventFilter, FieldChange, Severity},
     page::{Page, PageRequest},
 };
 use sqlx::{FromRow, PgConnection, Postgres, QueryBuilder};
@@ -36,7 +36,7 @@ struct EventRow {
     changes: Vec<FieldChange>,
 }
 
-impl From<EventRow> for Event {
+impl From<EventRow> for AuditEvent {
     fn from(row: EventRow) -> Self {
         Self {
             id: row.id,
@@ -129,7 +129,7 @@ impl Control {
         actor: &Actor,
         filter: &EventFilter,
         page: &PageRequest,
-    ) -> Result<Page<Event>> {
+    ) -> Result<Page<AuditEvent>> {
         actor.require(Permission::ViewBuckets)?;
         let before = page.below_id()?;
         let events = self.select_events(actor, filter, before, page.size() + 1).await?;
@@ -143,7 +143,7 @@ impl Control {
         filter: &EventFilter,
         before: i64,
         limit: usize,
-    ) -> Result<Vec<Event>> {
+    ) -> Result<Vec<AuditEvent>> {
         let mut db = self.read_with(actor, Permission::ViewBuckets).await?;
         let is_admin: bool = actor.may(Permission::Administer);
         let source: &str = if is_admin { "source" } else { "null::text" };
@@ -181,7 +181,7 @@ impl Control {
         // Planned anew each time: the best index depends on how busy the subject is.
         let query = sql.build_query_as::<EventRow>().persistent(false);
         let rows: Vec<EventRow> = query.fetch_all(&mut *db).await.or_problem()?;
-        Ok(rows.into_iter().map(Event::from).collect())
+        Ok(rows.into_iter().map(AuditEvent::from).collect())
     }
 }
 

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use memdeck_model::{
-    clusters::{Resilience, Sentence},
+    clusters::{ClusterNotice, Resilience},
     copies::Copies,
     events::Severity,
     names::NodeId,
@@ -67,7 +67,7 @@ impl Safety {
         self.fewest < self.wanted
     }
 
-    fn sentence(&self, buckets: &[&str], copies: Copies, largest_share: f64) -> Sentence {
+    fn sentence(&self, buckets: &[&str], copies: Copies, largest_share: f64) -> ClusterNotice {
         let one = buckets.len() == 1;
         let (has, its, loses) =
             if one { ("has", "its", "loses") } else { ("have", "their", "lose") };
@@ -114,7 +114,7 @@ impl Safety {
                 (Severity::Info, format!("{names} {loses} {what} if {nodes}{zone} {verb}."))
             }
         };
-        Sentence { severity, text }
+        ClusterNotice { severity, text }
     }
 }
 
@@ -162,14 +162,14 @@ impl Control {
             .in_use()
             .map(|map| (map.copies, Safety::of(map, &topology, &presence)))
             .collect();
-        let mut sentences: Vec<Sentence> = Vec::new();
+        let mut sentences: Vec<ClusterNotice> = Vec::new();
         for (copies, safety) in &safeties {
             let using = buckets.iter().filter(|(_, code)| *code == i32::from(copies.code()));
             let names: Vec<&str> = using.map(|(name, _)| name.as_str()).collect();
             sentences.push(safety.sentence(&names, *copies, largest_share));
         }
         let mut say =
-            |severity: Severity, text: String| sentences.push(Sentence { severity, text });
+            |severity: Severity, text: String| sentences.push(ClusterNotice { severity, text });
         let members = || topology.nodes.iter().filter(|node| node.is_member());
         let troubles: Vec<String> =
             members().filter_map(|node| trouble(node, presence.get(&node.id)?)).collect();

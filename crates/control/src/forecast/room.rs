@@ -1,6 +1,6 @@
 //! How much quota a cluster's nodes can hold without evicting.
 
-use memdeck_model::{MB, clusters::Cluster, names::NodeId, usage::Split};
+use memdeck_model::{MB, clusters::Cluster, names::NodeId, usage::UsageSplit};
 use sqlx::{PgConnection, types::Json};
 
 use crate::{Control, Result, store::OrProblem};
@@ -32,7 +32,7 @@ impl Control {
         db: &mut PgConnection,
         clusters: &mut [Cluster],
     ) -> Result<()> {
-        type Row = (i64, i64, i32, Option<Json<Split>>);
+        type Row = (i64, i64, i32, Option<Json<UsageSplit>>);
         let rows: Vec<Row> = sqlx::query_as(
             "select cluster_id, n.id, weight, split from nodes n left join node_usage on node_id = n.id,
              lateral (select coalesce(bool_or(n.id = any(joining)), false) as joins,

@@ -1,7 +1,7 @@
 //! A forecast's verdict and its sentences. No I/O.
 
 use memdeck_model::{
-    clusters::Sentence,
+    clusters::ClusterNotice,
     events::Severity,
     forecast::{BucketAtRisk, Forecast, Risk},
     format,
@@ -82,14 +82,14 @@ impl Findings {
             ("node", self.fits.iter().filter_map(of_node).collect()),
             ("node", self.doubts.iter().map(doubt).collect()),
         ];
-        let mut sentences: Vec<Sentence> = Vec::new();
+        let mut sentences: Vec<ClusterNotice> = Vec::new();
         for (noun, mut texts) in groups.into_iter().filter(|(_, texts)| !texts.is_empty()) {
             if texts.len() > NAMED {
                 let rest = format::plural(texts.len() - NAMED, &format!("more {noun}"));
                 texts.truncate(NAMED);
                 texts.push(format!("The like holds for {rest}."));
             }
-            let warning = |text: String| Sentence { severity: Severity::Warning, text };
+            let warning = |text: String| ClusterNotice { severity: Severity::Warning, text };
             sentences.extend(texts.into_iter().map(warning));
         }
         let risk = match () {
@@ -107,7 +107,7 @@ impl Findings {
             (_, true) => Some("The figures are from a sample of the keys.".to_owned()),
             (_, false) => None,
         };
-        sentences.extend(closing.map(|text| Sentence { severity: Severity::Info, text }));
+        sentences.extend(closing.map(|text| ClusterNotice { severity: Severity::Info, text }));
         Forecast { risk, buckets: self.buckets, evictions, sampled: self.sampled, sentences }
     }
 }

@@ -6,7 +6,7 @@ mod usage;
 
 use chrono::{DateTime, TimeDelta, Utc};
 use memdeck_model::{
-    consoles::Console,
+    consoles::ControlServer,
     gateways::Gateway,
     link::{CONTACT_LIMIT, GatewayIdentity, MAX_EARLIER_INSTANCES, Position, Update},
     names::Name,
@@ -136,7 +136,7 @@ impl Control {
             });
         }
         for console in self.consoles(&Actor::WORKER).await? {
-            let Console { gateway: id, host: name, version, last_seen_at, .. } = console;
+            let ControlServer { gateway: id, host: name, version, last_seen_at, .. } = console;
             self.0.hub.remember(Contact {
                 identity: GatewayIdentity { id, name, version, ..GatewayIdentity::default() },
                 awaited_until: Some(Instant::now() + CONTACT_LIMIT),

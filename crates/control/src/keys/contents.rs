@@ -9,7 +9,7 @@ use std::{
 
 use chrono::Utc;
 use memdeck_model::{
-    keys::{Band, Contents, KeySpace, Prefix, key_text},
+    keys::{Band, BucketContents, KeySpace, Prefix, key_text},
     names::BucketId,
     usage::Amount,
 };
@@ -38,19 +38,19 @@ const MAX_KEPT: usize = 200;
 pub(super) type Register = HashMap<BucketId, Count>;
 
 pub(super) struct Count {
-    contents: Contents,
+    contents: BucketContents,
     /// None while it is being counted.
     fresh_until: Option<Instant>,
 }
 
 impl Control {
     /// The last count. If that is old, or there is none, it starts another.
-    pub async fn bucket_contents(&self, actor: &Actor, name: &str) -> Result<Contents> {
+    pub async fn bucket_contents(&self, actor: &Actor, name: &str) -> Result<BucketContents> {
         Ok(self.last_count(actor, name).await?.0)
     }
 
     /// [`Self::bucket_contents`], after waiting a while for the count that it starts.
-    pub async fn fresh_bucket_contents(&self, actor: &Actor, name: &str) -> Result<Contents> {
+    pub async fn fresh_bucket_contents(&self, actor: &Actor, name: &str) -> Result<BucketContents> {
         let deadline = Instant::now() + COUNT_WAIT;
         loop {
             let (contents, is_fresh) = self.last_count(actor, name).await?;
@@ -62,10 +62,10 @@ impl Control {
     }
 
     /// With whether it is fresh.
-    async fn last_count(&self, actor: &Actor, name: &str) -> Result<(Contents, bool)> {
+    async fn last_count(&self, actor: &Actor, name: &str) -> Result<(BucketContents, bool)> {
         let space =
             self.space(actor, &KeySpace::Bucket(name.to_owned()), Permission::ViewBuckets).await?;
-        let Holder::Bucket(id) = space.holder else { return Ok((Contents::default(), true)) };
+        let Holder::Bucket(id) = space.holder else { return Ok((BucketContents::default(), true)) };
         let mut counts = lock(&self.0.key_jobs.contents);
         let contents = counts.get(&id).map(|count| count.contents.clone()).unwrap_or_default();
         let is_due = |count: &Count| count.fresh_until.is_some_and(|until| until <= Instant::now());
@@ -90,18 +90,24 @@ impl Control {
             });
         }
         let problem = contents.problem.map(|problem| super::redaction::sentence(actor, problem));
-        Ok((Contents { problem, ..contents }, is_fresh))
+        Ok((BucketContents { problem, ..contents }, is_fresh))
     }
 
-    async fn count(&self, space: &Space) -> Contents {
+    async fn count(&self, space: &Space) -> BucketContents {
         let listing = match self.listing(space).await {
             Ok(listing) => listing,
             Err(problem) => {
-                return Contents { problem: Some(problem.message), ..Contents::default() };
+                return BucketContents {
+                    problem: Some(problem.message),
+                    ..BucketContents::default()
+                };
             }
         };
-        let mut contents =
-            Contents { sizes: bands(&SIZES), ttls: bands(&TTLS), ..Contents::default() };
+        let mut contents = BucketContents {
+            sizes: bands(&SIZES),
+            ttls: bands(&TTLS),
+            ..BucketContents::default()
+        };
         let (mut total, mut never_expiring) = (Amount::default(), Amount::default());
         let mut has_listed = false;
         let mut prefixes = Heaviest::new(&BY_BYTES);
@@ -124,10 +130,10 @@ impl Control {
             }
         }
         if !has_listed && contents.problem.is_some() {
-            return Contents { problem: contents.problem, ..Contents::default() };
+            return BucketContents { problem: contents.problem, ..BucketContents::default() };
         }
         let biggest = prefixes.top(BY_BYTES[0], PREFIXES_SHOWN).into_iter();
-        Contents {
+        BucketContents {
             counted_at: Some(Utc::now()),
             total: Some(total),
             never_expiring: Some(never_expiring),

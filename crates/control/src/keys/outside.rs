@@ -1,7 +1,7 @@
 //! Deleting all keys outside buckets, on every node of a cluster.
 
 use memdeck_model::{
-    keys::{KeyJob, KeyJobKind, KeySpace, OutsideKeys},
+    keys::{KeyJob, KeyJobKind, KeySpace, UnmanagedKeys},
     problem::Problem,
 };
 
@@ -9,9 +9,9 @@ use crate::{Actor, Control, Result, access::Permission};
 
 impl Control {
     /// What [`Self::delete_outside_keys`] would delete.
-    pub async fn outside_keys(&self, actor: &Actor, cluster: &str) -> Result<OutsideKeys> {
+    pub async fn outside_keys(&self, actor: &Actor, cluster: &str) -> Result<UnmanagedKeys> {
         actor.require(Permission::Manage)?;
-        Ok(OutsideKeys::of(&self.cluster_usage(actor, cluster).await?))
+        Ok(UnmanagedKeys::of(&self.cluster_usage(actor, cluster).await?))
     }
 
     /// `confirm` must repeat the cluster's name.

@@ -1,16 +1,17 @@
 //! The metrics of Memdeck itself: its workers, its consoles and their disks.
 
 use memdeck_model::{
-    consoles::Console,
-    system::{Worker, WorkerState},
+    consoles::ControlServer,
+    system::{WorkerState, WorkerStatus},
 };
 
 use super::text::{Exposition, Labels};
 use crate::supervisor;
 
-pub(super) fn write(out: &mut Exposition, consoles: Vec<Console>) {
-    let label = |(worker, _): (Worker, _)| (Labels::of(&[("worker", &worker.name)]), worker);
-    let workers: Vec<(Labels, Worker)> = supervisor::workers().into_iter().map(label).collect();
+pub(super) fn write(out: &mut Exposition, consoles: Vec<ControlServer>) {
+    let label = |(worker, _): (WorkerStatus, _)| (Labels::of(&[("worker", &worker.name)]), worker);
+    let workers: Vec<(Labels, WorkerStatus)> =
+        supervisor::workers().into_iter().map(label).collect();
     out.gauge("memdeck_worker_state", "1 for the state that the worker is in, else 0.");
     for state in WorkerState::ALL {
         out.lines(&workers, &[("state", state.as_str())], |it| Some(u8::from(it.state == *state)));
@@ -24,8 +25,9 @@ pub(super) fn write(out: &mut Exposition, consoles: Vec<Console>) {
     out.counter("memdeck_worker_restarts_total", "Runs that panicked or stalled.");
     out.lines(&workers, &[], |it| Some(it.restarts));
 
-    let label = |it: Console| (Labels::of(&[("console", &it.address), ("host", &it.host)]), it);
-    let consoles: Vec<(Labels, Console)> = consoles.into_iter().map(label).collect();
+    let label =
+        |it: ControlServer| (Labels::of(&[("console", &it.address), ("host", &it.host)]), it);
+    let consoles: Vec<(Labels, ControlServer)> = consoles.into_iter().map(label).collect();
     out.gauge("memdeck_console_up", "Whether the console has called on Postgres in the last 4 s.");
     out.lines(&consoles, &[], |it| Some(u8::from(it.present)));
     out.gauge("memdeck_console_disk_free_bytes", "Free on the disk of its data folder.");

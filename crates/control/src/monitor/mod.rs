@@ -14,9 +14,9 @@ use std::{
 };
 
 use memdeck_model::{
-    consoles::Console,
+    consoles::ControlServer,
     problem::{Problem, ProblemKind},
-    system::{SystemHealth, SystemTrouble, Worker, WorkerState},
+    system::{SystemHealth, SystemTrouble, WorkerState, WorkerStatus},
 };
 use sqlx::{ConnectOptions, PgConnection, types::Json};
 use tokio::{
@@ -46,7 +46,7 @@ pub struct Monitor(Arc<Shared>);
 struct Shared {
     options: DatabaseOptions,
     key_file: PathBuf,
-    /// This console's, as [`Console::gateway`] gives it.
+    /// This console's, as [`ControlServer::gateway`] gives it.
     id: String,
     own: crate::Candidate,
     disk: Arc<DataDisk>,
@@ -61,7 +61,7 @@ struct State {
     outage: Option<(Instant, Problem)>,
     /// When Postgres last came back, or its disk was last full.
     recovered_at: Option<Instant>,
-    consoles: Vec<Console>,
+    consoles: Vec<ControlServer>,
     channels: Vec<ChannelRow>,
     heartbeat: Option<heartbeat::HeartbeatRow>,
     vault: Option<Arc<Vault>>,
@@ -172,7 +172,7 @@ impl Monitor {
     }
 
     async fn load(&self, db: &mut PgConnection, alerts: &mut alerts::Alerts) -> Result<()> {
-        let consoles: Vec<Console> = consoles::all(db).await?;
+        let consoles: Vec<ControlServer> = consoles::all(db).await?;
         lock(&self.0.state).consoles = consoles;
         alerts.load(self, db).await?;
         let heartbeat: Option<heartbeat::HeartbeatRow> = heartbeat::find(db).await?;
@@ -200,7 +200,8 @@ impl Control {
     pub async fn system_health(&self, actor: &Actor) -> Result<SystemHealth> {
         let row: Option<heartbeat::HeartbeatRow> =
             heartbeat::find(&mut *self.read(actor).await?).await?;
-        let mut workers: Vec<Worker> = supervisor::workers().into_iter().map(|it| it.0).collect();
+        let mut workers: Vec<WorkerStatus> =
+            supervisor::workers().into_iter().map(|it| it.0).collect();
         workers.sort_by_key(|worker| {
             (matches!(worker.state, WorkerState::Starting | WorkerState::Running), !worker.vital)
         });

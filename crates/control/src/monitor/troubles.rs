@@ -5,10 +5,10 @@ use std::time::Duration;
 use chrono::{TimeDelta, Utc};
 use memdeck_model::{
     alerts::{Alert, RuleKind, SubjectKind},
-    consoles::Console,
+    consoles::ControlServer,
     events::Severity,
     format::bytes,
-    system::{Disk, DiskState, SystemTrouble, Worker, WorkerState},
+    system::{Disk, DiskState, SystemTrouble, WorkerState, WorkerStatus},
 };
 use tokio::time::Instant;
 
@@ -39,12 +39,12 @@ fn of_console(kind: RuleKind, id: &str, message: String) -> Trouble {
     Trouble { kind, subject_kind: SubjectKind::Console, subject: id.to_owned(), message }
 }
 
-fn is_given_up(console: &Console) -> bool {
+fn is_given_up(console: &ControlServer) -> bool {
     (Utc::now() - console.last_seen_at).to_std().is_ok_and(|silence| silence > SILENT_KEPT)
 }
 
-fn troubles_of(console: &Console) -> Vec<Trouble> {
-    let Console { gateway: id, host, address, .. } = console;
+fn troubles_of(console: &ControlServer) -> Vec<Trouble> {
+    let ControlServer { gateway: id, host, address, .. } = console;
     let name = format!("the console on {host}, at {address}");
     let mut troubles: Vec<Trouble> = Vec::new();
     if !console.present {
@@ -68,8 +68,8 @@ fn troubles_of(console: &Console) -> Vec<Trouble> {
     troubles
 }
 
-fn of_worker(worker: &Worker) -> Trouble {
-    let Worker { name, state, .. } = worker;
+fn of_worker(worker: &WorkerStatus) -> Trouble {
+    let WorkerStatus { name, state, .. } = worker;
     let cause: &str = match (state, &worker.last_error) {
         (WorkerState::Failing, Some(error)) => error,
         _ => "Its run does not end in time.",
@@ -86,14 +86,16 @@ fn verdict_on_worker(alert: &Alert) -> Verdict {
     let mut workers = supervisor::workers().into_iter().map(|(worker, _)| worker);
     let is_overdue: bool = alert.no_data_since.is_some_and(|at| at + WORKER_AWAITED < Utc::now());
     match workers.find(|worker| worker.name == alert.subject) {
-        Some(Worker { state: WorkerState::Running, last_run_at: Some(at), .. })
+        Some(WorkerStatus { state: WorkerState::Running, last_run_at: Some(at), .. })
             if at > alert.fired_at =>
         {
             Verdict::Recovered("The worker runs again.".to_owned())
         }
-        None | Some(Worker { state: WorkerState::Running, .. }) if is_overdue => Verdict::Ended(
-            "The task that failed is gone, and the worker has not run since.".to_owned(),
-        ),
+        None | Some(WorkerStatus { state: WorkerState::Running, .. }) if is_overdue => {
+            Verdict::Ended(
+                "The task that failed is gone, and the worker has not run since.".to_owned(),
+            )
+        }
         _ => Verdict::NoData("It has had no good run yet.".to_owned()),
     }
 }
@@ -108,7 +110,7 @@ fn verdict_on_disk(kind: RuleKind, disk: Option<Disk>) -> Verdict {
 
 impl Monitor {
     /// Those with no good run for `long`, not counting the time in which they could not have had one.
-    fn workers_down_for(&self, long: Duration) -> Vec<Worker> {
+    fn workers_down_for(&self, long: Duration) -> Vec<WorkerStatus> {
         let excused_until: Option<Instant> = {
             let state = lock(&self.0.state);
             state.outage.as_ref().map(|_| Instant::now()).or(state.recovered_at)
@@ -143,7 +145,7 @@ impl Monitor {
 
     /// For an alert that is no longer among [`Self::troubles`].
     pub(super) fn verdict(&self, alert: &Alert) -> Verdict {
-        let (console, is_cut_off): (Option<Console>, bool) = {
+        let (console, is_cut_off): (Option<ControlServer>, bool) = {
             let state = lock(&self.0.state);
             let console = state.consoles.iter().find(|it| it.gateway == alert.subject);
             (console.cloned(), state.outage.is_some())
@@ -204,7 +206,7 @@ impl Monitor {
 
     /// Why another console should lead in this one's place, if one can.
     pub fn cause_to_hand_over(&self) -> Option<String> {
-        let can_lead = |console: &Console| {
+        let can_lead = |console: &ControlServer| {
             let is_full = console.disk.is_some_and(|disk| disk.state == DiskState::Full);
             console.gateway != self.0.id && console.present && !is_full
         };

@@ -8,7 +8,7 @@ use memdeck_model::{
     format,
     names::NodeId,
     nodes::NodeFacts,
-    rebalance::{NodePreview, Preview, Rebalance},
+    rebalance::{NodePreview, Rebalance, RebalancePreview},
 };
 
 use super::{request::Edits, topology::Topology};
@@ -86,7 +86,7 @@ impl Control {
         actor: &Actor,
         cluster: &str,
         wanted: Rebalance,
-    ) -> Result<Preview> {
+    ) -> Result<RebalancePreview> {
         let mut db = self.read_with(actor, Permission::Manage).await?;
         let cluster = clusters::id_of(&mut db, cluster).await?;
         let topology = Topology::read(&mut db, cluster).await?;
@@ -165,7 +165,7 @@ impl Control {
         let flash_mb = staying_mb(|facts| facts.flash_limit_bytes);
         let nodes: Vec<NodePreview> = listed.into_iter().map(describe).collect();
         let needs_confirmation = empties && topology.has_buckets;
-        Ok(Preview {
+        Ok(RebalancePreview {
             moved_share: moved.min(1.0),
             moved_keys: projection.moved_keys,
             moved_bytes: projection.moved_bytes,

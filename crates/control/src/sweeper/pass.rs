@@ -7,7 +7,7 @@ use futures::{StreamExt, stream};
 use memdeck_model::{
     expiries::Expiries,
     names::{BucketId, NodeId},
-    usage::{Amount, Split, TRIM_TO_PERCENT},
+    usage::{Amount, TRIM_TO_PERCENT, UsageSplit},
 };
 use memdeck_protocol::{admin::ListedItem, node::Outcome};
 
@@ -53,7 +53,7 @@ pub(super) struct Count {
 pub(super) struct Findings {
     /// In the order of the catalog's buckets.
     pub buckets: Vec<Count>,
-    pub nodes: Vec<(NodeId, Result<Split, Setback>)>,
+    pub nodes: Vec<(NodeId, Result<UsageSplit, Setback>)>,
     /// What each node has evicted by its own LRU since the last sweep.
     pub node_evictions: Vec<(NodeId, ByBucket)>,
     pub listed: u64,
@@ -65,7 +65,7 @@ pub(super) struct Findings {
 
 struct Listing {
     node: NodeId,
-    split: Split,
+    split: UsageSplit,
     ledger: Ledger,
     /// The bytes of each watched bucket.
     watched: HashMap<usize, u64>,
@@ -122,7 +122,7 @@ impl Control {
                         count.listed_bytes = count.held.bytes;
                         count.expiries.merge(&on_node.expiries, unix_time());
                     }
-                    let Split { buckets, garbage, outside } = listing.split;
+                    let UsageSplit { buckets, garbage, outside } = listing.split;
                     findings.listed += buckets.items + garbage.items + outside.items;
                     findings.node_evictions.push((node, lost));
                     listings.push((listing, tracker));
@@ -200,7 +200,7 @@ impl Control {
         sample: &mut KeySample,
     ) -> Result<(Listing, Vec<Count>), Setback> {
         let mut ledger = LedgerWriter::new(&self.0.scratch_folder).map_err(Setback::Disk)?;
-        let (mut split, mut held) = (Split::default(), vec![Count::default(); watched.len()]);
+        let (mut split, mut held) = (UsageSplit::default(), vec![Count::default(); watched.len()]);
         let now: u32 = unix_time();
         if catalog.has_written() {
             let mut keep = |key: &[u8], item: ListedItem| {

@@ -5,7 +5,7 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 use chrono::{DateTime, Utc};
 use memdeck_model::{
     names::{BucketId, NodeId},
-    usage::{ClusterUsage, NodeUsage, Split},
+    usage::{ClusterUsage, NodeUsage, UsageSplit},
 };
 use sqlx::types::Json;
 use tokio::time::timeout;
@@ -146,7 +146,7 @@ impl Control {
             .bind(
                 results()
                     .map(|result| result.ok().map(Json))
-                    .collect::<Vec<Option<Json<&Split>>>>(),
+                    .collect::<Vec<Option<Json<&UsageSplit>>>>(),
             )
             .bind(problems)
             .execute(record.db())
@@ -157,7 +157,7 @@ impl Control {
 
     /// Whose the items on a cluster's nodes are. A node that is down has no figures.
     pub async fn cluster_usage(&self, actor: &Actor, cluster: &str) -> Result<ClusterUsage> {
-        type Row = (i64, Option<Json<Split>>, Option<DateTime<Utc>>, Option<String>);
+        type Row = (i64, Option<Json<UsageSplit>>, Option<DateTime<Utc>>, Option<String>);
         let mut db = self.read(actor).await?;
         let cluster = clusters::id_of(&mut db, cluster).await?;
         let query = sqlx::query_as(

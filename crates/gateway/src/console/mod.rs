@@ -11,7 +11,7 @@ mod snapshot_file;
 pub(crate) mod usage_file;
 
 use memdeck_model::{
-    feed::{News, Poll, Publication, Stamp},
+    feed::{FeedBatch, FeedPoll, FeedTimestamp, Publication},
     link::{Dump, DumpRequest, FenceRequest, FlushRequest, Position, Report, SweepCall, Update},
 };
 
@@ -39,9 +39,9 @@ pub trait Console: Send + Sync + 'static {
     fn publish(
         &self,
         publication: Publication,
-    ) -> impl Future<Output = Result<Stamp, ConsoleError>> + Send;
+    ) -> impl Future<Output = Result<FeedTimestamp, ConsoleError>> + Send;
 
-    fn poll(&self, poll: Poll) -> impl Future<Output = Result<News, ConsoleError>> + Send;
+    fn poll(&self, poll: FeedPoll) -> impl Future<Output = Result<FeedBatch, ConsoleError>> + Send;
 }
 
 /// Why a call failed, in a sentence for the gateway's log. It must hold no secret.

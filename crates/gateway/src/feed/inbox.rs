@@ -8,7 +8,7 @@ use std::{
 };
 
 use memdeck_model::{
-    feed::{BEAT, Change, Cursor, Log, News, Poll},
+    feed::{BEAT, FeedBatch, FeedChange, FeedCursor, FeedLog, FeedPoll},
     names::BucketId,
 };
 use tokio::{
@@ -24,7 +24,7 @@ const MAX_LOG_BYTES: usize = 1 << 20;
 /// How long a bucket's log is kept after its last subscriber's call.
 const KEPT: Duration = Duration::from_secs(10);
 
-type SharedLog = Arc<watch::Sender<Log>>;
+type SharedLog = Arc<watch::Sender<FeedLog>>;
 
 struct Channel {
     log: SharedLog,
@@ -45,13 +45,13 @@ impl Inbox {
         let mut channels = self.lock();
         let channel = channels.entry(bucket).or_insert_with(|| {
             self.opened.notify_one();
-            let log = Arc::new(watch::Sender::new(Log::new(MAX_LOG_BYTES)));
+            let log = Arc::new(watch::Sender::new(FeedLog::new(MAX_LOG_BYTES)));
             Channel { log, asked, is_polled: false }
         });
         channel.asked = asked;
         let mut log = channel.log.subscribe();
         async move {
-            let has_news = |log: &Log| !log.read(cursor, asked, |_| true).is_empty();
+            let has_news = |log: &FeedLog| !log.read(cursor, asked, |_| true).is_empty();
             timeout_at((asked + BEAT).into(), log.wait_for(has_news)).await.ok();
             let news = log.borrow().read(cursor, asked, |_| true);
             write_reply(&news)
@@ -60,17 +60,17 @@ impl Inbox {
 
     /// Never returns. While nobody subscribes it makes no call.
     pub async fn run(&self, console: &impl Console) {
-        let mut cursor = Cursor::default();
+        let mut cursor = FeedCursor::default();
         loop {
             let (logs, new) = self.survey();
             if logs.is_empty() {
-                cursor = Cursor::default();
+                cursor = FeedCursor::default();
                 self.opened.notified().await;
                 continue;
             }
             let (asked, news) = loop {
                 let (asked, buckets) = (Instant::now(), logs.keys().copied().collect());
-                match timeout(CALL_LIMIT, console.poll(Poll { cursor, buckets })).await {
+                match timeout(CALL_LIMIT, console.poll(FeedPoll { cursor, buckets })).await {
                     Ok(Ok(news)) => break (asked, news),
                     _ => sleep(BEAT).await,
                 }
@@ -78,9 +78,9 @@ impl Inbox {
             cursor = news.cursor;
             let complete_to =
                 news.lag_ms.and_then(|lag| asked.checked_sub(Duration::from_millis(lag)));
-            let mut changes: HashMap<BucketId, Vec<Change>> = HashMap::new();
+            let mut changes: HashMap<BucketId, Vec<FeedChange>> = HashMap::new();
             for bucket in logs.keys().filter(|bucket| news.gap || new.contains(bucket)) {
-                changes.insert(*bucket, vec![Change::Gap]);
+                changes.insert(*bucket, vec![FeedChange::Gap]);
             }
             for (bucket, change) in news.changes {
                 changes.entry(bucket).or_default().push(change);
@@ -116,14 +116,15 @@ impl Inbox {
     }
 }
 
-fn read_cursor(word: &[u8]) -> Option<Cursor> {
+fn read_cursor(word: &[u8]) -> Option<FeedCursor> {
     let (log, position) = str::from_utf8(word).ok()?.split_once('-')?;
-    Some(Cursor { log: u64::from_str_radix(log, 16).ok()?, position: position.parse().ok()? })
+    Some(FeedCursor { log: u64::from_str_radix(log, 16).ok()?, position: position.parse().ok()? })
 }
 
-fn write_reply(News { cursor, gap, changes, lag_ms }: &News) -> String {
+fn write_reply(FeedBatch { cursor, gap, changes, lag_ms }: &FeedBatch) -> String {
     let mut reply = String::new();
-    for change in gap.then_some(&Change::Gap).into_iter().chain(changes.iter().map(|(_, c)| c)) {
+    for change in gap.then_some(&FeedChange::Gap).into_iter().chain(changes.iter().map(|(_, c)| c))
+    {
         write!(reply, "{change}\r\n").ok();
     }
     let lag = lag_ms.map_or_else(|| "-".to_owned(), |lag| lag.to_string());

@@ -6,7 +6,7 @@ use std::{
     sync::{Mutex, MutexGuard, PoisonError},
 };
 
-use memdeck_model::{feed::Change, names::BucketId};
+use memdeck_model::{feed::FeedChange, names::BucketId};
 use memdeck_protocol::{
     node::Outcome,
     reply::{KeyReply, ReplyContext},
@@ -22,7 +22,7 @@ const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'%');
 /// A change that a node has made, or may have.
 pub struct Notice {
     bucket: BucketId,
-    change: Change,
+    change: FeedChange,
     /// False if the node did not answer, and so may still make it.
     is_settled: bool,
 }
@@ -30,11 +30,13 @@ pub struct Notice {
 impl Notice {
     /// None if `answer` shows that nothing has changed.
     pub fn of(bucket: BucketId, asked: &ReplyContext<'_>, answer: &KeyReply<'_>) -> Option<Self> {
-        let kind: fn(String) -> Change = match asked.verb {
+        let kind: fn(String) -> FeedChange = match asked.verb {
             Verb::Get | Verb::MetaGet | Verb::Inspect => return None,
-            Verb::Touch | Verb::GetAndTouch | Verb::MetaGetAndTouch => Change::Touch,
-            Verb::Delete | Verb::Discard(_) => Change::Delete,
-            Verb::Store | Verb::CompareAndStore | Verb::Increment | Verb::Decrement => Change::Set,
+            Verb::Touch | Verb::GetAndTouch | Verb::MetaGetAndTouch => FeedChange::Touch,
+            Verb::Delete | Verb::Discard(_) => FeedChange::Delete,
+            Verb::Store | Verb::CompareAndStore | Verb::Increment | Verb::Decrement => {
+                FeedChange::Set
+            }
         };
         let kind = match answer {
             KeyReply::Hit(_) | KeyReply::Silent | KeyReply::Failed(_) => kind,
@@ -43,7 +45,9 @@ impl Notice {
                 // What a node has evicted may live on in a subscriber's own cache.
                 (Outcome::Done, _) | (Outcome::NotFound, Verb::Delete | Verb::Discard(_)) => kind,
                 // A node that has no room for a value drops the old one.
-                (Outcome::Error, _) if status.line.starts_with(b"SERVER_ERROR") => Change::Delete,
+                (Outcome::Error, _) if status.line.starts_with(b"SERVER_ERROR") => {
+                    FeedChange::Delete
+                }
                 _ => return None,
             },
         };
@@ -53,7 +57,7 @@ impl Notice {
 
     /// For a delete that could be sent to no node.
     pub fn of_delete(bucket: BucketId, key: &[u8]) -> Self {
-        Self { bucket, change: Change::Delete(spell(key)), is_settled: true }
+        Self { bucket, change: FeedChange::Delete(spell(key)), is_settled: true }
     }
 }
 
@@ -69,7 +73,7 @@ pub struct Outbox {
 
 #[derive(Default)]
 struct Waiting {
-    changes: Vec<(BucketId, Change)>,
+    changes: Vec<(BucketId, FeedChange)>,
     bytes: usize,
     lost: BTreeSet<BucketId>,
     /// Buckets with writes that a node may yet apply, unseen.
@@ -94,7 +98,7 @@ impl Outbox {
     }
 
     /// The changes, and the buckets that have lost some.
-    pub(super) fn take(&self) -> (Vec<(BucketId, Change)>, BTreeSet<BucketId>) {
+    pub(super) fn take(&self) -> (Vec<(BucketId, FeedChange)>, BTreeSet<BucketId>) {
         let mut waiting = self.lock();
         waiting.bytes = 0;
         (mem::take(&mut waiting.changes), mem::take(&mut waiting.lost))

@@ -8,7 +8,7 @@ use std::{
 };
 
 use memdeck_model::{
-    feed::{BEAT, Change, Publication, Stamp},
+    feed::{BEAT, FeedChange, FeedTimestamp, Publication},
     names::BucketId,
 };
 use tokio::{
@@ -30,8 +30,8 @@ pub struct Publisher<'a> {
     /// Buckets whose next publication ends in a gap.
     lost: BTreeSet<BucketId>,
     /// The console's last answer, and its last before the last survey.
-    stamp: Option<Stamp>,
-    surveyed: Option<Stamp>,
+    stamp: Option<FeedTimestamp>,
+    surveyed: Option<FeedTimestamp>,
 }
 
 impl<'a> Publisher<'a> {
@@ -100,8 +100,8 @@ impl<'a> Publisher<'a> {
     async fn publish(&mut self, console: &impl Console, last: bool) -> bool {
         let (mut changes, mut overflowed) = self.outbox.take();
         self.lost.append(&mut overflowed);
-        changes.extend(self.flushed.drain(..).map(|bucket| (bucket, Change::Flush)));
-        changes.extend(self.lost.iter().map(|bucket| (*bucket, Change::Gap)));
+        changes.extend(self.flushed.drain(..).map(|bucket| (bucket, FeedChange::Flush)));
+        changes.extend(self.lost.iter().map(|bucket| (*bucket, FeedChange::Gap)));
         self.lost.extend(changes.iter().map(|(bucket, _)| *bucket));
         let (gateway, snapshot, watermark) = (self.gateway.clone(), self.version, self.surveyed);
         let publication = Publication { gateway, snapshot, watermark, changes, last };

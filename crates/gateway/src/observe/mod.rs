@@ -20,7 +20,7 @@ use std::{
 use memdeck_model::{
     link::{BucketCounters, KeyRates},
     names::{BucketId, NodeId},
-    trace::{Access, Trace},
+    trace::{KeyAccess, Trace},
 };
 
 use self::sketch::Sketch;
@@ -40,7 +40,7 @@ struct Notes {
     picks: Vec<Pick>,
     /// The picks' keys, end to end.
     keys: Vec<u8>,
-    accesses: Vec<(BucketId, Access)>,
+    accesses: Vec<(BucketId, KeyAccess)>,
 }
 
 /// A request that was drawn for the top keys.
@@ -97,7 +97,7 @@ impl Digest {
         now: Instant,
     ) -> Option<Vec<KeyRates>> {
         let (waiting, _) = mem::take(&mut *mailbox.lock());
-        let mut traces: HashMap<BucketId, Vec<Access>> = HashMap::new();
+        let mut traces: HashMap<BucketId, Vec<KeyAccess>> = HashMap::new();
         for Notes { picks, keys, accesses } in waiting {
             for (bucket, access) in accesses {
                 traces.entry(bucket).or_default().push(access);

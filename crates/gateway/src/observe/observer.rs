@@ -2,7 +2,7 @@
 
 use memdeck_model::{
     names::NodeId,
-    trace::{Access, Effect, KEY_BITS, is_sampled},
+    trace::{AccessOutcome, KEY_BITS, KeyAccess, is_sampled},
 };
 use memdeck_protocol::{
     limits::{Demand, item_size, seconds_left},
@@ -56,7 +56,7 @@ pub struct Observer {
     /// What every chance of a pick is multiplied by until the next tick.
     thinning: f32,
     /// The last access of some keys, and how many times in a row it was made.
-    recent: Box<[(Access, u8); RECENT]>,
+    recent: Box<[(KeyAccess, u8); RECENT]>,
     /// At the last tick.
     unix_time: i64,
 }
@@ -67,7 +67,7 @@ impl Observer {
             random: rand::make_rng(),
             notes: Notes::default(),
             thinning: 1.0,
-            recent: Box::new([(Access::default(), 0); RECENT]),
+            recent: Box::new([(KeyAccess::default(), 0); RECENT]),
             unix_time: 0,
         }
     }
@@ -147,27 +147,27 @@ impl Observer {
         intent: &Intent,
         asked: &ReplyContext<'_>,
         answer: &KeyReply<'_>,
-    ) -> Option<Access> {
+    ) -> Option<KeyAccess> {
         let is_done =
             !matches!(answer, KeyReply::Status(status) if status.outcome != Outcome::Done);
         let whole = |value: usize| item_size(asked.key, value) as u32;
         let found = Some(answer.value().len()).filter(|length| *length > 0).map_or(0, whole);
         let ttl = seconds_left(intent.expiry.into(), self.unix_time);
         let (effect, size) = match Tally::of(asked.verb, answer)? {
-            _ if matches!(asked.verb, Verb::Discard(_)) => (Effect::Delete, 0),
-            Tally::GetHits => (Effect::Hit, found),
-            Tally::GetMisses => (Effect::Miss, 0),
-            Tally::DeleteHits | Tally::DeleteMisses => (Effect::Delete, 0),
+            _ if matches!(asked.verb, Verb::Discard(_)) => (AccessOutcome::Delete, 0),
+            Tally::GetHits => (AccessOutcome::Hit, found),
+            Tally::GetMisses => (AccessOutcome::Miss, 0),
+            Tally::DeleteHits | Tally::DeleteMisses => (AccessOutcome::Delete, 0),
             Tally::Stores if !is_done => return None,
-            Tally::Stores if intent.extends => (Effect::Extend, intent.value),
+            Tally::Stores if intent.extends => (AccessOutcome::Extend, intent.value),
             Tally::Stores | Tally::CasHits | Tally::TouchHits if intent.expiry != 0 && ttl <= 0 => {
-                (Effect::Delete, 0)
+                (AccessOutcome::Delete, 0)
             }
-            Tally::Stores | Tally::CasHits => (Effect::Store, whole(intent.value as usize)),
-            Tally::TouchHits => (Effect::Touch, found),
+            Tally::Stores | Tally::CasHits => (AccessOutcome::Store, whole(intent.value as usize)),
+            Tally::TouchHits => (AccessOutcome::Touch, found),
             _ => return None,
         };
-        Some(Access { key: intent.hash, effect, size, ttl: ttl.try_into().unwrap_or(0) })
+        Some(KeyAccess { key: intent.hash, effect, size, ttl: ttl.try_into().unwrap_or(0) })
     }
 
     /// Call at every tick.
@@ -178,7 +178,7 @@ impl Observer {
             self.notes.picks.clear();
             self.notes.keys.clear();
             self.notes.accesses.clear();
-            self.recent.fill((Access::default(), 0));
+            self.recent.fill((KeyAccess::default(), 0));
         }
     }
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use memdeck_model::{
     link::{KeyRates, NodeCounters, ReportedSecond},
     names::BucketId,
-    trace::{Access, Effect},
+    trace::{AccessOutcome, KeyAccess},
 };
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -105,10 +105,10 @@ fn a_trace_tells_what_became_of_each_request() {
     let seconds = seconds(&mut rig);
 
     let traces = seconds.iter().flat_map(|second| &second.buckets).flat_map(|row| &row.trace);
-    let accesses: Vec<Access> = traces.flat_map(|trace| trace.accesses.clone()).collect();
+    let accesses: Vec<KeyAccess> = traces.flat_map(|trace| trace.accesses.clone()).collect();
     assert!(accesses.iter().all(|access| access.key == accesses[0].key));
     assert!(inspected.contains("size=74"), "{inspected}");
-    use Effect::*;
+    use AccessOutcome::*;
     assert_eq!(
         accesses.iter().map(|access| (access.effect, access.size, access.ttl)).collect::<Vec<_>>(),
         [

@@ -10,7 +10,7 @@ use memdeck_model::{
     format::{bytes, count, percent},
     names::{BucketId, ClusterId, NodeId},
     routing::Snapshot,
-    usage::Split,
+    usage::UsageSplit,
 };
 
 use super::{Weighed, finding};
@@ -33,7 +33,7 @@ pub(super) struct RecentEvictions {
     /// By bucket, and by the minute since 1970.
     losses: HashMap<BucketId, BTreeMap<i64, Loss>>,
     /// What the last sweep found on the nodes. Postgres may still have the one before the loss.
-    splits: HashMap<NodeId, Split>,
+    splits: HashMap<NodeId, UsageSplit>,
 }
 
 impl Loss {
@@ -60,8 +60,8 @@ impl RecentEvictions {
 }
 
 /// Why a node with `limit` bytes has no room, and what to do. The cluster has `memory` for `quotas`.
-fn cause(node: &str, split: Split, limit: u64, [quotas, memory]: [u64; 2]) -> [String; 2] {
-    let Split { buckets, garbage, outside } = split;
+fn cause(node: &str, split: UsageSplit, limit: u64, [quotas, memory]: [u64; 2]) -> [String; 2] {
+    let UsageSplit { buckets, garbage, outside } = split;
     let used = buckets.bytes.saturating_add(garbage.bytes).saturating_add(outside.bytes);
     let of_limit = |part: u64| format!("{} of the {} of {node}", bytes(part), bytes(limit));
     let (cause, next_step) = if outside.bytes >= limit / 4 {
@@ -108,7 +108,7 @@ impl Control {
     pub(crate) fn note_swept_node(
         &self,
         node: NodeId,
-        split: Option<Split>,
+        split: Option<UsageSplit>,
         lost: Option<&HashMap<BucketId, u64>>,
     ) {
         let minute = Utc::now().timestamp() / 60;
@@ -209,7 +209,7 @@ mod tests {
         ] {
             let [buckets, outside] =
                 [buckets, outside].map(|mb| Amount { items: 1, bytes: mb * MB });
-            let split = Split { buckets, outside, ..Split::default() };
+            let split = UsageSplit { buckets, outside, ..UsageSplit::default() };
             let [found, _] = cause("one", split, 64 * MB, [quotas * MB, 128 * MB]);
             assert!(found.contains(words), "{found}");
         }

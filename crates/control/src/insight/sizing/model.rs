@@ -3,7 +3,7 @@
 use memdeck_model::{
     buckets::MAX_QUOTA_MB,
     insight::SizingPoint,
-    trace::{Access, Effect, MAX_SHIFT, Trace, is_sampled},
+    trace::{AccessOutcome, KeyAccess, MAX_SHIFT, Trace, is_sampled},
 };
 
 use super::{
@@ -56,11 +56,13 @@ impl Default for Refills {
 }
 
 impl Refills {
-    fn note(&mut self, access: &Access) {
+    fn note(&mut self, access: &KeyAccess) {
         let (slot, tag) = (access.key as usize % 512, (access.key >> 9) as u16 | 1);
         match (access.effect, self.missed[slot] == tag) {
-            (Effect::Miss, false) => (self.missed[slot], self.misses) = (tag, self.misses + 1),
-            (Effect::Store, true) => (self.missed[slot], self.stores) = (0, self.stores + 1),
+            (AccessOutcome::Miss, false) => {
+                (self.missed[slot], self.misses) = (tag, self.misses + 1)
+            }
+            (AccessOutcome::Store, true) => (self.missed[slot], self.stores) = (0, self.stores + 1),
             _ => {}
         }
         if self.misses > 1000 {
@@ -183,14 +185,14 @@ impl Model {
         self.window.add(traffic, &misses);
     }
 
-    fn replay(&mut self, access: &Access, misses: &mut [f64]) {
-        let Access { key, effect, size, ttl } = *access;
+    fn replay(&mut self, access: &KeyAccess, misses: &mut [f64]) {
+        let KeyAccess { key, effect, size, ttl } = *access;
         if !is_sampled(key, self.at.shift) {
             return;
         }
         self.at.serial = self.at.serial.wrapping_add(1);
         self.refills.note(access);
-        if effect == Effect::Store {
+        if effect == AccessOutcome::Store {
             self.usual = (size, ttl);
         }
         let known = self.miniatures.last().and_then(|largest| largest.last_known(key));
@@ -198,19 +200,21 @@ impl Model {
         let at = self.at;
         for (miniature, misses) in self.miniatures.iter_mut().zip(misses) {
             match effect {
-                Effect::Hit | Effect::Miss if !miniature.read(key, effect == Effect::Miss, at) => {
+                AccessOutcome::Hit | AccessOutcome::Miss
+                    if !miniature.read(key, effect == AccessOutcome::Miss, at) =>
+                {
                     *misses += f64::from(1u32 << at.shift);
                     // After a real miss the application's own store is in the trace.
-                    if effect == Effect::Hit && self.refills.are_usual() {
+                    if effect == AccessOutcome::Hit && self.refills.are_usual() {
                         let size = if size > 0 { size } else { known_size };
                         miniature.store(key, size, known_ttl, at);
                     }
                 }
-                Effect::Store => miniature.store(key, size, ttl, at),
-                Effect::Extend => miniature.extend(key, size, at),
-                Effect::Touch => miniature.touch(key, ttl, at),
-                Effect::Delete => miniature.delete(key),
-                Effect::Hit | Effect::Miss | Effect::Other => {}
+                AccessOutcome::Store => miniature.store(key, size, ttl, at),
+                AccessOutcome::Extend => miniature.extend(key, size, at),
+                AccessOutcome::Touch => miniature.touch(key, ttl, at),
+                AccessOutcome::Delete => miniature.delete(key),
+                AccessOutcome::Hit | AccessOutcome::Miss | AccessOutcome::Other => {}
             }
         }
     }

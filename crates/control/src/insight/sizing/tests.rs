@@ -1,6 +1,6 @@
 //! The model, on loads whose hit ratios can be worked out.
 
-use memdeck_model::trace::{Access, Effect, KEY_BITS, is_sampled};
+use memdeck_model::trace::{AccessOutcome, KEY_BITS, KeyAccess, is_sampled};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use super::*;
@@ -39,18 +39,21 @@ impl Site {
             let mut trace = Trace { shift: self.shift, accesses: Vec::new() };
             for _ in 0..count {
                 let (key, expires) = &mut self.keys[self.random.random_range(0..count)];
-                let mut effects =
-                    vec![if *expires > self.now { Effect::Hit } else { Effect::Miss }];
+                let mut effects = vec![if *expires > self.now {
+                    AccessOutcome::Hit
+                } else {
+                    AccessOutcome::Miss
+                }];
                 traffic.hits += u64::from(*expires > self.now);
                 if *expires <= self.now && self.refills {
                     *expires = if ttl == 0 { u32::MAX } else { self.now + ttl };
-                    effects.push(Effect::Store);
+                    effects.push(AccessOutcome::Store);
                 }
                 if self.random.random_bool(deletes) {
                     *expires = 0;
-                    effects.push(Effect::Delete);
+                    effects.push(AccessOutcome::Delete);
                 }
-                let access = |effect: Effect| Access { key: *key, effect, size, ttl };
+                let access = |effect: AccessOutcome| KeyAccess { key: *key, effect, size, ttl };
                 if is_sampled(*key, self.shift) {
                     trace.accesses.extend(effects.into_iter().map(access));
                 }
@@ -157,15 +160,16 @@ fn just_after_a_quota_is_doubled_the_old_one_keeps_its_hit_ratio_and_nothing_is_
             for _ in 0..1000 {
                 let (key, size) = (random.random_range(0..8000), 8192);
                 at.serial += 1;
-                let effects: &[Effect] = if real.read(key, false, at) {
-                    &[Effect::Hit]
+                let effects: &[AccessOutcome] = if real.read(key, false, at) {
+                    &[AccessOutcome::Hit]
                 } else {
                     real.store(key, size, 0, at);
-                    &[Effect::Miss, Effect::Store]
+                    &[AccessOutcome::Miss, AccessOutcome::Store]
                 };
                 traffic.gets += 1;
                 traffic.hits += u64::from(effects.len() == 1);
-                let access = |effect: &Effect| Access { key, effect: *effect, size, ttl: 0 };
+                let access =
+                    |effect: &AccessOutcome| KeyAccess { key, effect: *effect, size, ttl: 0 };
                 trace.accesses.extend(effects.iter().map(access));
             }
             model.feed(Shape { quota_mb, copies: 1, namespace: 1 }, at.now, traffic, &trace);

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use chrono::{TimeDelta, Utc};
 use memdeck_gateway::{Config, Console, ConsoleError, Gateway};
 use memdeck_model::{
-    feed::{Change, News, Poll, Publication, Stamp},
+    feed::{FeedBatch, FeedChange, FeedPoll, FeedTimestamp, Publication},
     gateways::GatewayLoad,
     link::{
         BucketCounters, Census, Dump, DumpRequest, FenceRequest, FlushRequest, Position, Report,
@@ -40,7 +40,7 @@ pub struct State {
     pub fences: Vec<FenceRequest>,
     pub publications: Vec<Publication>,
     /// A publication that holds it fails.
-    pub change_to_lose: Option<Change>,
+    pub change_to_lose: Option<FeedChange>,
     /// The next call of this name panics, in the gateway's loop that makes it.
     pub call_to_panic: Option<&'static str>,
     /// Flushes are published, and then not answered while this is set.
@@ -224,14 +224,14 @@ impl Console for TestConsole {
         Ok(())
     }
 
-    async fn publish(&self, publication: Publication) -> Result<Stamp, ConsoleError> {
+    async fn publish(&self, publication: Publication) -> Result<FeedTimestamp, ConsoleError> {
         self.reachable()?;
         let lost = self.read(|state| state.change_to_lose.clone());
         if publication.changes.iter().any(|(_, change)| Some(change) == lost.as_ref()) {
             return Err(ConsoleError("The call was lost.".into()));
         }
         self.set(|state| state.publications.push(publication));
-        Ok(Stamp::default())
+        Ok(FeedTimestamp::default())
     }
 
     async fn dump(&self, _: DumpRequest) -> Result<Dump, ConsoleError> {
@@ -239,7 +239,7 @@ impl Console for TestConsole {
         Err(ConsoleError("It lists nothing.".into()))
     }
 
-    async fn poll(&self, _: Poll) -> Result<News, ConsoleError> {
+    async fn poll(&self, _: FeedPoll) -> Result<FeedBatch, ConsoleError> {
         Err(ConsoleError("It relays nothing.".into()))
     }
 
