@@ -183,7 +183,10 @@ impl Control {
             failover_pool,
             pool,
             vault,
-            hub: gateways::Hub::during(term.clone()),
+            hub: gateways::Hub::new({
+                let term = term.clone();
+                move || term.is_sure()
+            }),
             fences: nodes::fence::Fences::default(),
             door: access::Door::default(),
             collector: analytics::Collector::default(),

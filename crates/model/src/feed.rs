@@ -88,7 +88,7 @@ pub struct Publication {
 
 /// A moment on the console's clock.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = Stamp))]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = FeedTimestamp))]
 pub struct FeedTimestamp {
     /// Another one means that the console has lost what was published before.
     pub log: u64,
@@ -97,7 +97,7 @@ pub struct FeedTimestamp {
 
 /// A place in a [`FeedLog`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = Cursor))]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = FeedCursor))]
 pub struct FeedCursor {
     #[cfg_attr(feature = "openapi", schema(format = "uint64"))]
     pub log: u64,
@@ -107,7 +107,7 @@ pub struct FeedCursor {
 
 /// A gateway's call for changes. It is answered as soon as there are some, or after a [`BEAT`].
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = Poll))]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = FeedPoll))]
 pub struct FeedPoll {
     /// From the last answer.
     pub cursor: FeedCursor,
@@ -117,7 +117,7 @@ pub struct FeedPoll {
 
 /// What a [`FeedLog`] holds after a cursor.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = News))]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = FeedBatch))]
 pub struct FeedBatch {
     pub cursor: FeedCursor,
     /// True if the log does not reach back to the cursor that was given.

@@ -97,7 +97,7 @@ pub enum KeySpace {
 
 /// A cluster's keys outside buckets, as the last sweep counted them.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = OutsideKeys))]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = UnmanagedKeys))]
 pub struct UnmanagedKeys {
     /// Null if no node has been counted.
     pub amount: Option<Amount>,
@@ -294,7 +294,7 @@ pub struct Prefix {
 
 /// What a bucket holds, with each item counted once however many copies it has.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = Contents))]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = BucketContents))]
 pub struct BucketContents {
     /// Null until the first count has ended. Asking starts one, if the last is old.
     pub counted_at: Option<DateTime<Utc>>,

@@ -40,7 +40,7 @@ crate::word_enum! {
 
 /// A background job of the console.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = Worker))]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = WorkerStatus))]
 pub struct WorkerStatus {
     pub name: String,
     /// Whether the console is not ready without it.

@@ -52,8 +52,10 @@ impl Scene<'_> {
                 full.map(out_of_connections).map(Breach::from).collect()
             }
             RuleKind::GatewayOutOfContact => {
-                let lost =
-                    self.gateways.iter().filter(|contact| !contact.stopped && !contact.awaited());
+                let lost = self
+                    .gateways
+                    .iter()
+                    .filter(|contact| contact.is_lost(std::time::Instant::now()));
                 lost.map(out_of_contact).map(Breach::from).collect()
             }
             RuleKind::CopiesMissing => self

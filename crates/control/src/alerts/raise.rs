@@ -131,7 +131,7 @@ impl Control {
         let (snapshot, gateways) = (self.0.hub.snapshot(), self.0.hub.contacts());
         let (mut full_nodes, mut answering) = (Vec::<NodeId>::new(), HashSet::<NodeId>::new());
         for node in &nodes {
-            let Some(seen) = self.0.collector.sighting(node.id) else { continue };
+            let Some(seen) = self.0.collector.latest(node.id) else { continue };
             full_nodes.extend(seen.is_full().then_some(node.id));
             answering.extend((seen.failures == 0 && seen.answer.is_some()).then_some(node.id));
         }

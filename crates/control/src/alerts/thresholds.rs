@@ -196,7 +196,7 @@ impl<'a> Figures<'a> {
         };
         // One that was lost before the alert's first window had no part in it.
         let began = alert.fired_at - TimeDelta::seconds(WINDOW_SECONDS.into());
-        let mut lost = scene.gateways.iter().filter(|it| !it.stopped && !it.awaited());
+        let mut lost = scene.gateways.iter().filter(|it| it.is_lost(std::time::Instant::now()));
         let gateway = lost.find(|it| is_from_gateways && it.last_contact_at > began);
         (scene.just_started().or(nodes))
             .or(gateway.map(|it| format!("The gateway {} is out of contact.", it.identity.name)))

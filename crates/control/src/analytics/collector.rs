@@ -3,17 +3,17 @@
 
 use std::{
     collections::HashMap,
-    sync::{Arc, Mutex, MutexGuard},
-    time::{Duration, Instant},
+    sync::{Arc, Mutex},
+    time::Duration,
 };
 
 use chrono::Utc;
-use memdeck_dial::DialError;
 use memdeck_model::{
     names::{ClusterId, NodeId},
-    nodes::{NodeFacts, NodeSetting},
+    nodes::NodeSetting,
     routing::NodeEndpoint,
 };
+use memdeck_node_io::board::{NodeBoard, NodeReport as Answer};
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -39,36 +39,6 @@ const MAX_SPREAD_SECONDS: i64 = 5;
 /// How often, and how far apart, the store looks whether a second's readings are all in.
 const LOOKS: (u32, Duration) = (8, Duration::from_millis(40));
 
-/// A node counts as full for this long after it last turned a connection away.
-const FULL_FOR: Duration = Duration::from_secs(5);
-
-/// A node's last answer.
-#[derive(Clone)]
-pub(crate) struct Answer {
-    pub reading: Reading,
-    pub settings: Arc<Option<Vec<NodeSetting>>>,
-}
-
-/// What the collector knows of a node.
-#[derive(Clone, Default)]
-pub(crate) struct Sighting {
-    pub answer: Option<Answer>,
-    /// Failed readings since that answer, and the last one's cause.
-    pub failures: u32,
-    pub problem: String,
-    /// Whether that cause was a refused connection.
-    pub refused: bool,
-    /// When it was last at its connection limit. If it turned the collector away, it is alive, and
-    /// has neither an answer nor failures.
-    full_at: Option<Instant>,
-}
-
-impl Sighting {
-    pub fn is_full(&self) -> bool {
-        self.failures == 0 && self.full_at.is_some_and(|at| at.elapsed() < FULL_FOR)
-    }
-}
-
 /// A reading, and the Unix second at whose start it counts as taken.
 struct Baseline {
     second: i64,
@@ -76,78 +46,40 @@ struct Baseline {
 }
 
 #[derive(Default)]
-struct State {
-    sightings: HashMap<NodeId, Sighting>,
-    baselines: HashMap<NodeId, Baseline>,
-    news: u64,
-}
-
-#[derive(Default)]
 pub(crate) struct Collector {
-    state: Mutex<State>,
+    pub board: Arc<NodeBoard>,
+    baselines: Mutex<HashMap<NodeId, Baseline>>,
     pub(super) backlog: Backlog,
     pub(super) totals: Totals,
 }
 
+impl std::ops::Deref for Collector {
+    type Target = NodeBoard;
+
+    fn deref(&self) -> &NodeBoard {
+        &self.board
+    }
+}
+
 impl Collector {
-    fn state(&self) -> MutexGuard<'_, State> {
-        lock(&self.state)
-    }
-
-    pub fn sighting(&self, node: NodeId) -> Option<Sighting> {
-        self.state().sightings.get(&node).cloned()
-    }
-
-    /// Whether the node is at its connection limit.
-    pub fn is_full(&self, node: NodeId) -> bool {
-        self.state().sightings.get(&node).is_some_and(Sighting::is_full)
-    }
-
-    /// Grows when a node fails to answer, or answers as another than before.
-    pub fn news(&self) -> u64 {
-        self.state().news
-    }
-
     /// Gives the slower of the healthy nodes a moment, so that a cluster's second is stored whole.
     pub(super) async fn await_readings(&self) {
         let second = Utc::now().timestamp();
-        let awaited = |state: &State| {
-            let healthy = |node: &NodeId| {
-                state
-                    .sightings
-                    .get(node)
-                    .is_some_and(|seen| seen.failures == 0 && seen.answer.is_some())
-            };
-            state.baselines.iter().any(|(node, last)| last.second < second && healthy(node))
+        let is_awaited = |(node, last): (&NodeId, &Baseline)| {
+            last.second < second && self.board.is_healthy(*node)
         };
         for _ in 0..LOOKS.0 {
-            if !awaited(&self.state()) {
+            if !lock(&self.baselines).iter().any(is_awaited) {
                 return;
             }
             sleep(LOOKS.1).await;
         }
     }
 
-    /// What the node said of itself in its last answer.
-    pub fn facts(&self, node: NodeId) -> Option<NodeFacts> {
-        Some(self.state().sightings.get(&node)?.answer.as_ref()?.reading.facts.clone())
-    }
-
     /// Counts a new node's traffic from `reading` on.
     pub fn start_from(&self, node: NodeId, reading: Reading, settings: Option<Vec<NodeSetting>>) {
-        let answer = Some(Answer { reading: reading.clone(), settings: Arc::new(settings) });
-        let mut state = self.state();
-        state.sightings.insert(node, Sighting { answer, ..Sighting::default() });
-        state.baselines.insert(node, Baseline { second: Utc::now().timestamp(), reading });
-    }
-
-    /// Shows a limit that the node has just accepted, ahead of the next reading.
-    pub fn note_memory_limit(&self, node: NodeId, bytes: u64) {
-        if let Some(answer) =
-            self.state().sightings.get_mut(&node).and_then(|seen| seen.answer.as_mut())
-        {
-            answer.reading.facts.limit_bytes = Some(bytes);
-        }
+        self.board.insert(node, reading.clone(), settings);
+        lock(&self.baselines).insert(node, Baseline { second: Utc::now().timestamp(), reading });
     }
 
     fn record(
@@ -157,31 +89,11 @@ impl Collector {
         second: i64,
         outcome: Result<Answer, NodeError>,
     ) {
-        let state = &mut *self.state();
-        let seen = state.sightings.entry(node).or_default();
-        // Settings are read anew on each connection, and when a lasting fact changes.
-        let as_before =
-            |(now, last): (&Answer, &Answer)| Arc::ptr_eq(&now.settings, &last.settings);
-        state.news +=
-            u64::from(!outcome.as_ref().ok().zip(seen.answer.as_ref()).is_some_and(as_before));
-        let answer = match outcome {
-            Ok(answer) => answer,
-            Err(NodeError::Dial(DialError::ConnectionLimit)) => {
-                *seen = Sighting { full_at: Some(Instant::now()), ..Sighting::default() };
-                return;
-            }
-            Err(error) => {
-                seen.failures = seen.failures.saturating_add(1);
-                seen.problem = error.to_string();
-                seen.refused = matches!(error, NodeError::Dial(DialError::Refused));
-                return;
-            }
-        };
-        let reading = answer.reading.clone();
-        let was_full = reading.was_full_since(seen.answer.as_ref().map(|last| &last.reading));
-        let full_at = was_full.then(Instant::now).or(seen.full_at);
-        *seen = Sighting { answer: Some(answer), full_at, ..Sighting::default() };
-        if let Some(before) = state.baselines.get(&node) {
+        let mut baselines = lock(&self.baselines);
+        let reading = outcome.as_ref().ok().map(|answer| answer.reading.clone());
+        self.board.record(node, outcome);
+        let Some(reading) = reading else { return };
+        if let Some(before) = baselines.get(&node) {
             match (second - before.second, reading.events_since(&before.reading)) {
                 (0, _) => return,
                 (1..=MAX_SPREAD_SECONDS, Some(events)) => {
@@ -196,7 +108,7 @@ impl Collector {
                 _ => {}
             }
         }
-        state.baselines.insert(node, Baseline { second, reading });
+        baselines.insert(node, Baseline { second, reading });
     }
 }
 
@@ -220,9 +132,8 @@ impl Control {
                 }
             }
             for (node, _) in gone {
-                let mut state = self.0.collector.state();
-                state.sightings.remove(&node);
-                state.baselines.remove(&node);
+                self.0.collector.board.remove(node);
+                lock(&self.0.collector.baselines).remove(&node);
             }
             self.0.hub.await_newer_than(snapshot.version).await;
         }

@@ -18,9 +18,10 @@ mod totals;
 mod writer;
 
 pub(crate) use activity::RecentTraffic;
-pub(crate) use collector::{Answer, Collector, Sighting};
+pub(crate) use collector::Collector;
 pub use export::series_as_csv;
 pub(crate) use levels::Evicted;
+pub(crate) use memdeck_node_io::board::{NodeReport as Answer, ProbeResult as Sighting};
 pub(crate) use removed_nodes::keep_history_of;
 pub use retention::Retention;
 pub(crate) use sums::{Figure, Sums};

@@ -6,11 +6,10 @@ mod names;
 
 use std::sync::Mutex;
 
-use memdeck_model::relay::FeedRelay;
-use tokio::sync::watch;
+use memdeck_distribution::ChangeFeed;
 
 #[derive(Default)]
 pub(crate) struct Cached {
-    relay: watch::Sender<FeedRelay>,
+    feed: ChangeFeed,
     unstored: Mutex<names::Unstored>,
 }

@@ -7,6 +7,8 @@ mod term;
 use std::time::Duration;
 
 use chrono::{DateTime, Utc};
+use memdeck_distribution::embedded_id as gateway_id;
+pub(crate) use memdeck_distribution::is_embedded;
 use memdeck_model::{consoles::ControlServer, system::Disk};
 use sqlx::{PgConnection, types::Json};
 
@@ -25,21 +27,6 @@ use crate::{
 const LEASE: Duration = Duration::from_secs(4);
 /// A console that has crashed is listed for this long.
 pub(crate) const SILENT_KEPT: Duration = Duration::from_secs(3600);
-const FIRST_GATEWAY: &str = "embedded";
-
-fn gateway_id(console: i32) -> String {
-    match console {
-        1 => FIRST_GATEWAY.to_owned(),
-        number => format!("{FIRST_GATEWAY}-{number}"),
-    }
-}
-
-/// Whether `id` is that of a gateway inside `memdeck serve`.
-pub(crate) fn is_embedded(id: &str) -> bool {
-    id.strip_prefix(FIRST_GATEWAY).is_some_and(|rest| {
-        rest.is_empty() || rest.strip_prefix('-').is_some_and(|rest| rest.parse::<u32>().is_ok())
-    })
-}
 
 pub(crate) async fn all(db: &mut PgConnection) -> Result<Vec<ControlServer>> {
     type Row = (i32, String, String, String, bool, bool, DateTime<Utc>, Option<Json<Disk>>);

@@ -217,8 +217,12 @@ impl Control {
             let text = "Automatic failover is off: a node that dies keeps its slots until you fail it over.";
             say(Severity::Warning, text.to_owned());
         }
-        for gateway in
-            self.0.hub.contacts().iter().filter(|contact| !contact.stopped && !contact.awaited())
+        for gateway in self
+            .0
+            .hub
+            .contacts()
+            .iter()
+            .filter(|contact| contact.is_lost(std::time::Instant::now()))
         {
             let text = format!(
                 "The gateway {} is out of contact. It will not learn of a failover, and it holds up planned moves.",

@@ -231,7 +231,7 @@ impl<'a> Lister<'a> {
             for (node, keys) in asked {
                 let (mut admin, _) = self.catalog.connect(node).await?;
                 let found = find_missing(&mut admin, &keys, &mut missing).await;
-                found.map_err(|error| Setback::Passing(node, error.to_string()))?;
+                found.map_err(|error| Setback::Transient(node, error.to_string()))?;
             }
             let stays = |(index, _): &(usize, Check<'a>)| missing.contains(index) != at_origin;
             checks = checks.into_iter().enumerate().filter(stays).map(|(_, it)| it).collect();

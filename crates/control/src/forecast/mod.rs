@@ -5,12 +5,20 @@
 //! slots, and `slabs` fits them into their new nodes. `room` is for quotas.
 
 mod copies;
-mod fates;
+mod fates {
+    pub(crate) use memdeck_planner::forecast::fates::{PlannedChange as Step, SlotFates as Fates};
+}
 mod listing;
 mod presence;
 mod room;
-mod slabs;
-mod words;
+mod slabs {
+    pub(crate) use memdeck_planner::forecast::slabs::{
+        SlabDemand as Demand, SlabFit as Fit, SlabLayout as Slabs,
+    };
+}
+mod words {
+    pub(crate) use memdeck_planner::forecast::findings::{ForecastFindings as Findings, list};
+}
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -30,14 +38,17 @@ pub use self::presence::Freshness;
 use self::{
     fates::Fates,
     listing::Count,
-    presence::{Presence, READS_AT_ONCE},
+    presence::{Presence, READ_WAIT, READS_AT_ONCE},
     slabs::{Fit, Slabs},
     words::Findings,
 };
 pub(crate) use self::{fates::Step, room::FILLABLE_PERCENT};
 use crate::{
     Actor, Control, Result,
-    nodes::{self, admin::NodeError},
+    nodes::{
+        self,
+        admin::{Admin, NodeError, within},
+    },
     operations::topology::Topology,
     scan::catalog::{Catalog, Quota},
     store::{OrProblem, internal},
@@ -83,7 +94,7 @@ impl Control {
         drop(db);
         let mut others = topology.members();
         let steps = match others.remove(&id) {
-            Some(_) => vec![Step::Jump(others.clone()), Step::Move(others)],
+            Some(_) => vec![Step::Reassign(others.clone()), Step::Move(others)],
             None => Vec::new(),
         };
         Ok(self.project(cluster, &topology, steps, &[]).await?.forecast)
@@ -192,7 +203,8 @@ async fn read_slabs(
         let Some(endpoint) = endpoint else {
             return (id, Err(ABSENT.to_owned()));
         };
-        let slabs = match Slabs::read(&endpoint).await {
+        let ask = async { Admin::connect(&endpoint, READ_WAIT).await?.slab_figures().await };
+        let slabs = match within(READ_WAIT, ask).await.map(|figures| Slabs::of(&figures)) {
             Ok(Some(slabs)) => Ok(slabs),
             Ok(None) | Err(NodeError::Refused) => {
                 Err("It does not tell how it divides its memory.".to_owned())

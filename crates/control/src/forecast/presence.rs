@@ -76,7 +76,7 @@ impl Control {
         let mut readings: BTreeMap<NodeId, Reading> = BTreeMap::new();
         let mut to_ask: Vec<(NodeId, NodeEndpoint)> = Vec::new();
         for node in topology.nodes.iter().filter(in_use).filter(|node| !node.down) {
-            let seen = self.0.collector.sighting(node.id).unwrap_or_default();
+            let seen = self.0.collector.latest(node.id).unwrap_or_default();
             // One that has just failed to answer would only keep the caller waiting.
             match freshness {
                 _ if seen.failures > 0 => {}

@@ -1,8 +1,8 @@
 //! Gateways: following snapshots, and the list that operators see.
 
-mod clones;
-mod hub;
 mod usage;
+
+use std::time::Instant;
 
 use chrono::{DateTime, TimeDelta, Utc};
 use memdeck_model::{
@@ -14,7 +14,6 @@ use memdeck_model::{
     problem::{Problem, ProblemKind},
 };
 use sqlx::types::Json;
-use tokio::time::Instant;
 
 use crate::{
     Actor, Control, Result,
@@ -24,7 +23,7 @@ use crate::{
     store::OrProblem,
 };
 
-pub(crate) use hub::{Awaited, Contact, Hub};
+pub(crate) use memdeck_distribution::{GatewayContact as Contact, Hub};
 
 const MAX_PROBLEMS: usize = 20;
 const MAX_TEXT_CHARS: usize = 300;
@@ -69,7 +68,7 @@ impl Control {
         actor.require(Permission::View)?;
         let newest = self.0.hub.snapshot().version;
         let describe = |contact: Contact| {
-            let in_contact = contact.heard && contact.awaited();
+            let in_contact = contact.heard && contact.is_awaited(Instant::now());
             let GatewayIdentity { id, name, version, address, .. } = contact.identity;
             Gateway {
                 embedded: is_embedded(&id),
@@ -149,7 +148,9 @@ impl Control {
 
     /// A gateway goes with its console, so that a move need not wait for it.
     async fn forget_gateways_of_absent_consoles(&self) -> Result<()> {
-        let silent = |contact: &Contact| is_embedded(&contact.identity.id) && !contact.awaited();
+        let silent = |contact: &Contact| {
+            is_embedded(&contact.identity.id) && !contact.is_awaited(Instant::now())
+        };
         if !self.0.hub.contacts().iter().any(silent) {
             return Ok(());
         }
@@ -175,7 +176,7 @@ impl Control {
                     "id": id,
                     "identity": contact.identity,
                     "acknowledged": contact.acknowledged as i64,
-                    "in_contact": contact.awaited(),
+                    "in_contact": contact.is_awaited(Instant::now()),
                     "stopped": contact.stopped,
                     "last_contact_at": contact.last_contact_at,
                 }));

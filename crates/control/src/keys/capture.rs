@@ -216,7 +216,7 @@ impl Tally {
     fn take(&mut self, catalog: &Catalog, line: WatchLine, key: &[u8]) {
         let owner = catalog.owner(self.node, key);
         match (line, owner) {
-            (WatchLine::Get { connection, found, size }, Owner::Guest) => {
+            (WatchLine::Get { connection, found, size }, Owner::Unmanaged) => {
                 if self.unsettled.len() == MAX_UNSETTLED {
                     self.settle();
                 }
@@ -224,7 +224,7 @@ impl Tally {
                     self.unsettled.insert(connection, (key.to_vec(), found.then_some(size)));
                 before.into_iter().for_each(|before| self.count_read(before));
             }
-            (WatchLine::Store { connection, size }, Owner::Guest) => {
+            (WatchLine::Store { connection, size }, Owner::Unmanaged) => {
                 let before = self.unsettled.remove(&connection).filter(|(read, _)| read != key);
                 before.into_iter().for_each(|before| self.count_read(before));
                 self.count(key, size, |figures| &mut figures.stores);
@@ -232,7 +232,7 @@ impl Tally {
             (WatchLine::Eviction { fetched, idle_seconds, size }, _) => {
                 self.capture.evictions += 1;
                 self.capture.evictions_never_read += u64::from(!fetched);
-                let own = StoredKey::parse(key).filter(|_| !matches!(owner, Owner::Guest));
+                let own = StoredKey::parse(key).filter(|_| !matches!(owner, Owner::Unmanaged));
                 let key = own.map_or_else(|| key_text(key), |own| key_text(&own.client_key()));
                 let bucket = if let Owner::Bucket(index) = owner {
                     Some(catalog.buckets[index].id)

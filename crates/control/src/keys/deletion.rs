@@ -79,7 +79,7 @@ impl Control {
             Holder::Guests(_) | Holder::Outside => Some(self.catalog(job.space.cluster).await?),
         };
         let is_wanted = |stored: &[u8]| {
-            later.as_ref().is_none_or(|later| matches!(later.owner(node, stored), Owner::Guest))
+            later.as_ref().is_none_or(|later| matches!(later.owner(node, stored), Owner::Unmanaged))
         };
         let mut writer = Writer::open(self, &listing.catalog, &job.space, node)?;
         let (mut done, mut skipped): (usize, usize) = (0, 0);

@@ -185,7 +185,7 @@ impl Control {
                 Err(Problem::invalid("key", "Look for a key outside buckets on its node."))
             }
             Holder::Guests(node) => match catalog.owner(node, key) {
-                Owner::Guest => Ok(Location { node, stored: key.to_vec(), epoch: None }),
+                Owner::Unmanaged => Ok(Location { node, stored: key.to_vec(), epoch: None }),
                 _ => Err(Problem::invalid(
                     "key",
                     "That key is Memdeck's own. Look for it in its bucket.",

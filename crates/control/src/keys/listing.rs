@@ -116,7 +116,7 @@ impl Listing {
 
     fn client_key<'a>(&self, node: NodeId, stored: &'a [u8]) -> Option<(Cow<'a, [u8]>, bool)> {
         let Some(namespace) = self.namespace else {
-            return matches!(self.catalog.owner(node, stored), Owner::Guest)
+            return matches!(self.catalog.owner(node, stored), Owner::Unmanaged)
                 .then_some((stored.into(), false));
         };
         let key = StoredKey::parse(stored).filter(|key| key.place.namespace == namespace)?;

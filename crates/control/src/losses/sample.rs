@@ -251,7 +251,7 @@ impl Control {
     /// Those of `nodes` whose last reading did not fail.
     pub(crate) fn answering(&self, nodes: impl IntoIterator<Item = NodeId>) -> Vec<NodeId> {
         let answers =
-            |node: &NodeId| self.0.collector.sighting(*node).is_none_or(|seen| seen.failures == 0);
+            |node: &NodeId| self.0.collector.latest(*node).is_none_or(|seen| seen.failures == 0);
         nodes.into_iter().filter(answers).collect()
     }
 

@@ -161,7 +161,7 @@ impl Control {
                 ("node", &row.name),
             ]);
             // One that has not been asked yet is neither up nor down.
-            if let Some(seen) = self.0.collector.sighting(row.id) {
+            if let Some(seen) = self.0.collector.latest(row.id) {
                 let answer = seen.answer.filter(|_| seen.failures == 0);
                 readings.push((labels.clone(), answer.map(|answer| answer.reading)));
             }

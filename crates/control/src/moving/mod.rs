@@ -3,8 +3,6 @@
 //! The nodes' keys are listed into files, and copied from there in batches, so that memory does
 //! not grow with their number.
 
-mod batch;
-
 use std::{
     collections::VecDeque,
     sync::{Mutex, MutexGuard},
@@ -16,6 +14,7 @@ use memdeck_model::{
     names::NodeId,
     operations::{Copied, OperationKind},
 };
+use memdeck_node_io::batch::{self, SyncBatch};
 use memdeck_protocol::admin::ListedItem;
 use serde::{Deserialize, Serialize};
 use sqlx::types::Json;
@@ -138,7 +137,7 @@ impl Mover<'_> {
     fn explain(&self, setback: &Setback) -> String {
         let Some(node) = setback.node() else { return setback.cause() };
         let way_out =
-            matches!(setback, Setback::Unlisted(_)).then_some(" Make the change without copying.");
+            matches!(setback, Setback::Unlisted(..)).then_some(" Make the change without copying.");
         format!(
             "The node {}: {}{}",
             self.catalog.name(node),
@@ -176,11 +175,10 @@ impl Mover<'_> {
     /// Pauses before another try, or gives the setback back as final. Failures of a node that the
     /// collector cannot reach either are not counted: the health worker decides on that node.
     async fn bear(&self, setback: Setback, strikes: &mut u32) -> Result<(), Setback> {
-        let Setback::Passing(node, _) = setback else { return Err(setback) };
+        let Setback::Transient(node, _) = setback else { return Err(setback) };
         self.progress().problem = Some(format!("Trying again. {}", self.explain(&setback)));
         sleep(RETRY_PAUSE).await;
-        let answers =
-            self.control.0.collector.sighting(node).is_some_and(|seen| seen.failures == 0);
+        let answers = self.control.0.collector.latest(node).is_some_and(|seen| seen.failures == 0);
         *strikes += u32::from(answers);
         if *strikes < MAX_STRIKES { Ok(()) } else { Err(setback) }
     }
@@ -239,10 +237,11 @@ impl Mover<'_> {
             if keys.is_empty() {
                 break;
             }
-            self.pacer.pace(batch::size(&self.catalog, &keys)).await;
+            let new_batch = || SyncBatch::new(&self.catalog, &keys, skips_large);
+            self.pacer.pace(new_batch().remaining()).await;
             let mut strikes: u32 = 0;
             let copied = loop {
-                match batch::copy(&self.catalog, &mut links, &keys, skips_large).await {
+                match batch::copy(new_batch(), &mut links).await {
                     Ok(copied) => break copied,
                     Err(setback) => self.bear(setback, &mut strikes).await?,
                 }

@@ -164,7 +164,7 @@ impl Control {
                 || self
                     .0
                     .collector
-                    .sighting(*node)
+                    .latest(*node)
                     .is_some_and(|seen| seen.failures > 0 || seen.is_full())
         });
         fenced_at.contains_key(&node)

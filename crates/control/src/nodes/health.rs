@@ -79,7 +79,7 @@ impl Control {
         memory.delayed_flushes.retain(|id, _| nodes.iter().any(|node| node.id == *id));
         for cluster in &clusters {
             let seen = (nodes.iter().filter(|node| node.cluster_id == cluster.id))
-                .filter_map(|node| Some((node, self.0.collector.sighting(node.id)?)));
+                .filter_map(|node| Some((node, self.0.collector.latest(node.id)?)));
             self.check_cluster(cluster, seen.collect(), memory).await?;
             self.check_copies(cluster.id, &nodes).await?;
         }
@@ -142,7 +142,7 @@ impl Control {
     /// None while a gateway that followed the last leader has yet to call this one.
     fn evidence(&self, node: &NodeRow, seen: &Sighting, blackout: bool) -> Option<Evidence> {
         let mut present = self.0.hub.contacts();
-        present.retain(Contact::awaited);
+        present.retain(|contact| contact.is_awaited(Instant::now()));
         if present.iter().any(|contact| !contact.heard) {
             return None;
         }
@@ -159,7 +159,7 @@ impl Control {
             has_slots: node.is_member(),
             reached_by_a_gateway: present.iter().any(reaches),
             missed_from_elsewhere: missing().any(|contact| !is_embedded(&contact.identity.id)),
-            missed_by_a_console_with_clients: missing()
+            missed_by_a_busy_embedded_gateway: missing()
                 .any(|contact| is_embedded(&contact.identity.id) && has_clients(contact)),
         })
     }

@@ -1,18 +1,26 @@
 //! Nodes: reading them here; talking to them, changing them and judging them in the submodules.
 
-pub(crate) mod admin;
-mod diagnosis;
 mod edit;
 mod failover;
-pub(crate) mod features;
 pub(crate) mod fence;
 mod flushes;
 pub(crate) mod health;
 pub(crate) mod limitations;
 pub(crate) mod probe;
-pub(crate) mod requirements;
-pub(crate) mod stats;
-mod verdict;
+pub(crate) mod admin {
+    pub(crate) use memdeck_node_io::admin::{AdminConnection as Admin, NodeError, within};
+}
+pub(crate) mod stats {
+    pub(crate) use memdeck_node_io::stats::{NodeEvents as Events, StatsReading as Reading, text};
+}
+mod verdict {
+    pub(crate) use memdeck_planner::verdict::{
+        OutageEvidence as Evidence, OutageVerdict as Verdict,
+    };
+}
+
+use memdeck_node_io::diagnosis;
+pub(crate) use memdeck_planner::{requirements, requirements as features};
 
 use std::collections::BTreeMap;
 

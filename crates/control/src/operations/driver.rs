@@ -18,7 +18,6 @@ use super::{
 };
 use crate::{
     Actor, Control, Result,
-    gateways::Awaited,
     losses::{self, Baseline, Blame},
     moving::Outcome,
     nodes,
@@ -39,13 +38,6 @@ async fn enter(
         "update operations set phase = $2, problem = null, started_at = coalesce(started_at, now()) where id = $1",
     );
     query.bind(operation.id.0).bind(phase.to_string()).execute(db).await.map(drop).or_problem()
-}
-
-impl OperationRow {
-    /// A failover goes ahead without a gateway that is out of contact, and so does its repair.
-    fn awaited_gateways(&self) -> Awaited {
-        if self.kind == OperationKind::Rebalance { Awaited::All } else { Awaited::InContact }
-    }
 }
 
 impl Control {
@@ -138,7 +130,7 @@ impl Control {
             let cause = format!("Waiting for the node {} to {awaited}.", node.name);
             return self.hold_up(operation, cause).await.map(|()| true);
         }
-        let cause = match &self.0.hub.await_everyone(operation.awaited_gateways()).await[..] {
+        let cause = match &self.0.hub.await_everyone(operation.kind).await[..] {
             [] => return Ok(false),
             [one] => format!(
                 "Waiting for the gateway {one}, which is out of contact. Bring it back, or forget it."
@@ -207,7 +199,7 @@ impl Control {
         operation: &OperationRow,
     ) -> Result<()> {
         enter(change.db(), operation, OperationPhase::Preparing).await?;
-        let excused = self.0.hub.excused(operation.awaited_gateways());
+        let excused = self.0.hub.excused(operation.kind);
         let version = change.publish().await?;
 
         // If one gateway wrote to a backfilling replica while another did not, that replica may hold a key

@@ -61,7 +61,7 @@ fn steps(
         now.extend(changed.map(|(id, placement)| (*id, placement.clone())));
     }
     let mut steps: Vec<Step> = Vec::new();
-    steps.extend(jumps.then(|| Step::Jump(now.clone())));
+    steps.extend(jumps.then(|| Step::Reassign(now.clone())));
     // Missing copies are refilled ahead of any planned move.
     steps.extend((jumps && now != *to).then_some(Step::Move(now)));
     steps.extend((!cold && !topology.running.is_empty()).then_some(Step::Move(ahead)));

@@ -170,7 +170,7 @@ pub(crate) async fn jump(
     .or_problem()?;
     let members = Topology::read(db, cluster).await?.members();
     routing::edit(db, cluster, move |layout| {
-        layout.jump_to(&members);
+        layout.reassign(&members);
         also(layout);
     })
     .await

@@ -1,15 +1,9 @@
 //! Slot maps in Postgres.
 
-use std::collections::BTreeMap;
-
-use memdeck_model::{
-    copies::Copies,
-    names::{ClusterId, NodeId},
-    routing::{ClusterRoute, SlotMap, Snapshot},
-};
+use memdeck_model::{copies::Copies, names::ClusterId};
 use sqlx::{PgConnection, types::Json};
 
-use super::layout::{Holding, Layout, Map, Run, falls_short, primary_shares};
+use super::{Layout, Map, Run};
 use crate::{
     Result,
     store::{OrProblem, internal},
@@ -49,8 +43,7 @@ pub(crate) async fn edit(
     let mut layout = read(db, cluster).await?;
     // Planning a large cluster takes long enough to keep off the runtime's threads.
     let planned = tokio::task::spawn_blocking(move || {
-        work(&mut layout);
-        layout.maps.iter_mut().for_each(Map::merge_runs);
+        layout.edit(work);
         layout
     });
     let layout = planned.await.map_err(internal)?;
@@ -70,29 +63,4 @@ pub(crate) async fn edit(
     .await
     .or_problem()?;
     Ok(layout)
-}
-
-/// [`Layout::lacks_copies`], from memory.
-pub(crate) fn lacks_copies(snapshot: &Snapshot, cluster: ClusterId, members: usize) -> bool {
-    let maps =
-        snapshot.clusters.iter().filter(|route| route.id == cluster).flat_map(|route| &route.maps);
-    let mut in_use = maps.filter(|map| {
-        snapshot
-            .buckets
-            .iter()
-            .any(|bucket| (bucket.cluster, bucket.copies) == (cluster, map.copies))
-    });
-    in_use.any(|map| {
-        Copies::try_from(i32::from(map.copies))
-            .is_ok_and(|copies| falls_short(holdings(map), copies, members))
-    })
-}
-
-/// [`Layout::shares`], from memory.
-pub(crate) fn shares(cluster: &ClusterRoute) -> BTreeMap<NodeId, f64> {
-    primary_shares(cluster.maps.iter().take(1).flat_map(holdings))
-}
-
-fn holdings(map: &SlotMap) -> impl Iterator<Item = Holding<'_>> {
-    map.runs.iter().map(|run| (run.first..=run.last, run.replicas.as_slice()))
 }

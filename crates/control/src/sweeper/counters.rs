@@ -53,7 +53,7 @@ impl Control {
         node: NodeId,
         last: Option<&Counters>,
     ) -> Option<Counters> {
-        let seen = without_classes(&self.0.collector.sighting(node)?.answer?.reading);
+        let seen = without_classes(&self.0.collector.latest(node)?.answer?.reading);
         match last {
             Some(last) if last.total == seen.total && last.incarnation == seen.incarnation => {
                 Some(last.clone())

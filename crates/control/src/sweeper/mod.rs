@@ -1,12 +1,21 @@
 //! The sweeper counts what each bucket holds, cuts those that are over their quota, and reclaims
 //! garbage. Here is when it runs; `pass` is what it does.
 
-mod attribution;
+mod attribution {
+    pub(crate) use memdeck_planner::sweep::attribution::{
+        EvictionCounters as Counters, EvictionTracker as Tracker, EvictionsByBucket as ByBucket,
+        REASSIGNED, TrackedKeys as KeySample, hash,
+    };
+}
 mod counters;
 mod ledger;
 mod pass;
 mod usage;
-pub(crate) mod victims;
+pub(crate) mod victims {
+    pub(crate) use memdeck_planner::sweep::victims::{
+        EvictionRule as Rule, RecencySample as Sample,
+    };
+}
 
 use std::{
     collections::{HashMap, HashSet},
@@ -125,7 +134,7 @@ impl Control {
             .filter(|route| route.id == cluster)
             .flat_map(|route| &route.nodes);
         let figures = nodes.filter_map(|node| {
-            let seen = self.0.collector.sighting(node.id).filter(|seen| seen.failures == 0)?;
+            let seen = self.0.collector.latest(node.id).filter(|seen| seen.failures == 0)?;
             let reading = seen.answer?.reading;
             Some((node.id, reading.facts.items, reading.facts.bytes, counters::evicted(&reading)))
         });
@@ -202,7 +211,7 @@ impl Control {
         let results = || findings.nodes.iter().map(|(_, split)| split);
         let has_counted: bool = results().any(Result::is_ok) || !catalog.has_nodes();
         let is_refused: bool = !findings.nodes.is_empty()
-            && results().all(|split| matches!(split, Err(Setback::Unlisted(_))));
+            && results().all(|split| matches!(split, Err(Setback::Unlisted(..))));
         if !has_counted && !is_refused {
             // Nothing was counted, which is not to say that the buckets are empty.
             return Census { enforced: false, stalled: true, ..before.clone() };

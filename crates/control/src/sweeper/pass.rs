@@ -128,7 +128,7 @@ impl Control {
                     listings.push((listing, tracker));
                 }
                 Err(setback) => {
-                    findings.is_final &= matches!(setback, Setback::Unlisted(_));
+                    findings.is_final &= matches!(setback, Setback::Unlisted(..));
                     findings.nodes.push((node, Err(setback)));
                     trackers.insert(node, tracker);
                 }
@@ -213,7 +213,7 @@ impl Control {
                 *match owner {
                     Owner::Bucket(_) => &mut split.buckets,
                     Owner::Garbage | Owner::InTransit => &mut split.garbage,
-                    Owner::Guest => &mut split.outside,
+                    Owner::Unmanaged => &mut split.outside,
                 } += amount(&item);
                 match owner {
                     Owner::Bucket(index) => {
@@ -228,7 +228,7 @@ impl Control {
                         }
                     }
                     Owner::Garbage => ledger.add(Entry { bucket: None, item }, key),
-                    Owner::InTransit | Owner::Guest => Ok(()),
+                    Owner::InTransit | Owner::Unmanaged => Ok(()),
                 }
             };
             catalog.dump(node, &mut keep, &|_| ()).await?;
@@ -236,7 +236,7 @@ impl Control {
             let facts = self.0.collector.facts(node);
             let figures = facts.and_then(|facts| facts.items.zip(facts.stored_bytes()));
             let (items, bytes) = figures.ok_or_else(|| {
-                Setback::Passing(node, "It does not tell what it holds.".to_owned())
+                Setback::Transient(node, "It does not tell what it holds.".to_owned())
             })?;
             split.outside = Amount { items, bytes };
         }

@@ -17,7 +17,7 @@ const NOTABLE_SECONDS: u64 = 30;
 impl Control {
     /// How many seconds the node's clock was ahead of the console's, at its last answer.
     pub(crate) fn clock_ahead(&self, node: NodeId) -> Option<i64> {
-        let ahead: i64 = self.0.collector.sighting(node)?.answer?.reading.clock_ahead()?;
+        let ahead: i64 = self.0.collector.latest(node)?.answer?.reading.clock_ahead()?;
         Some(if ahead.unsigned_abs() <= TOLERANCE_SECONDS { 0 } else { ahead })
     }
 

@@ -1,0 +1,127 @@
+//! Shares a [`Rollout`] among tasks, gives it the time, and waits on it.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use chrono::Utc;
+use memdeck_model::{
+    gateways::{Applied, GatewayLoad},
+    link::{BucketStats, Census, FOLLOW_WAIT, Position, Update},
+    names::{BucketId, ClusterId},
+    operations::OperationKind,
+    problem::Problem,
+    routing::Snapshot,
+};
+use tokio::{sync::watch, time::timeout_at};
+
+use crate::{
+    contact::GatewayContact,
+    rollout::{ACKNOWLEDGE_WAIT, RECHECK, Rollout, UNANIMITY_WAIT},
+};
+
+pub struct Hub {
+    state: watch::Sender<Rollout>,
+    lease_is_sure: Box<dyn Fn() -> bool + Send + Sync>,
+}
+
+impl Hub {
+    /// `lease_is_sure` says whether no other control server can be the leader yet.
+    pub fn new(lease_is_sure: impl Fn() -> bool + Send + Sync + 'static) -> Self {
+        Self { state: watch::Sender::default(), lease_is_sure: Box::new(lease_is_sure) }
+    }
+
+    pub fn snapshot(&self) -> Arc<Snapshot> {
+        Arc::clone(self.state.borrow().snapshot())
+    }
+
+    pub fn contacts(&self) -> Vec<GatewayContact> {
+        self.state.borrow().contacts.values().cloned().collect()
+    }
+
+    pub fn publish(&self, snapshot: Snapshot) {
+        self.state.send_if_modified(|state| state.publish(snapshot));
+    }
+
+    pub fn publish_census(&self, census: &mut Census, begins: bool) {
+        self.state
+            .send_modify(|state| state.publish_census(census, begins, Instant::now(), Utc::now()));
+    }
+
+    pub fn publish_usage(&self, cluster: ClusterId, buckets: Vec<(BucketId, BucketStats)>) {
+        self.state.send_if_modified(|state| state.publish_usage(cluster, buckets, Utc::now()));
+    }
+
+    pub fn remember(&self, contact: GatewayContact) {
+        let id = contact.identity.id.clone();
+        self.state.send_modify(|state| drop(state.contacts.insert(id, contact)));
+    }
+
+    pub fn forget(&self, id: &str) {
+        self.state.send_modify(|state| drop(state.contacts.remove(id)));
+    }
+
+    pub fn note_load(&self, id: &str, load: &GatewayLoad) {
+        self.state.send_if_modified(|state| {
+            if let Some(contact) = state.contacts.get_mut(id) {
+                contact.load = Some(load.clone());
+            }
+            false
+        });
+    }
+
+    /// Notes where a gateway stands, and answers when there is news for it.
+    pub async fn follow(&self, position: Position) -> Result<Update, Problem> {
+        let mut call = None;
+        self.state.send_if_modified(|state| {
+            let call = call.insert(state.follow(position, Instant::now(), Utc::now()));
+            call.as_ref().is_ok_and(|call| call.has_advanced)
+        });
+        let Some(call) = call.transpose()? else { return Ok(Update::default()) };
+        self.wait(FOLLOW_WAIT, |state| state.has_news(&call)).await;
+        Ok(self.state.borrow().answer(call))
+    }
+
+    /// Waits until every gateway in contact has acknowledged `version`, and names the others.
+    pub async fn await_acknowledgements(&self, version: u64) -> Applied {
+        self.wait(ACKNOWLEDGE_WAIT, |state| state.acknowledged(Instant::now()) >= version).await;
+        self.state.borrow().applied(version)
+    }
+
+    /// Waits likewise for the newest snapshot, and names those that hold up an operation of `kind`.
+    pub async fn await_everyone(&self, kind: OperationKind) -> Vec<String> {
+        let version = self.snapshot().version;
+        self.await_acknowledgements(version).await;
+        self.state.borrow().holding_up(version, kind, Instant::now())
+    }
+
+    pub fn excused(&self, kind: OperationKind) -> Vec<String> {
+        self.state.borrow().excused(kind, Instant::now())
+    }
+
+    /// Whether `version`, just published, came into force together at all gateways but the `excused`.
+    pub async fn await_unanimous(&self, version: u64, excused: &[String]) -> bool {
+        self.wait(UNANIMITY_WAIT, |state| state.released() >= version).await;
+        self.state.borrow().is_unanimous(version, excused)
+    }
+
+    pub async fn await_newer_than(&self, version: u64) {
+        // The sender lives as long as `self`, so this cannot fail.
+        let _ = self.state.subscribe().wait_for(|state| state.snapshot().version > version).await;
+    }
+
+    async fn wait(&self, limit: Duration, done: impl Fn(&Rollout) -> bool) {
+        let deadline = Instant::now() + limit;
+        let mut changes = self.state.subscribe();
+        loop {
+            self.state
+                .send_if_modified(|state| state.release(Instant::now(), (self.lease_is_sure)()));
+            if done(&changes.borrow_and_update()) || Instant::now() >= deadline {
+                return;
+            }
+            let _ =
+                timeout_at(deadline.min(Instant::now() + RECHECK).into(), changes.changed()).await;
+        }
+    }
+}

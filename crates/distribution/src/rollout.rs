@@ -1,0 +1,233 @@
+//! The snapshot protocol, with no I/O and no clock: who is in contact, how far each gateway has
+//! come, and which version is released.
+
+use std::{
+    collections::BTreeMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use chrono::{DateTime, Utc};
+use memdeck_model::{
+    gateways::Applied,
+    link::{BucketStats, CONTACT_LIMIT, Census, Position, Update, UsageReport},
+    names::{BucketId, ClusterId},
+    operations::OperationKind,
+    problem::Problem,
+    routing::Snapshot,
+};
+
+use crate::{clones, contact::GatewayContact};
+
+/// The longest that a change waits for a gateway that keeps calling but does not acknowledge.
+pub const ACKNOWLEDGE_WAIT: Duration = Duration::from_secs(10);
+/// Contact runs out with no message, so [`Rollout::release`] is tried this often.
+pub const RECHECK: Duration = Duration::from_millis(100);
+/// The longest wait for [`Rollout::is_unanimous`]. After it, a gateway may have given up waiting
+/// for the release.
+pub const UNANIMITY_WAIT: Duration = CONTACT_LIMIT.saturating_sub(RECHECK);
+const MAX_GATEWAYS: usize = 1000;
+
+/// A follow call that awaits its answer.
+pub struct FollowCall {
+    position: Position,
+    new_id: Option<String>,
+    /// Whether it may allow a release.
+    pub has_advanced: bool,
+}
+
+#[derive(Default)]
+pub struct Rollout {
+    snapshot: Arc<Snapshot>,
+    released: u64,
+    /// For each gateway, the newest version that was released while it had not acknowledged it.
+    lapsed: BTreeMap<String, u64>,
+    /// By id.
+    pub contacts: BTreeMap<String, GatewayContact>,
+    censuses: BTreeMap<ClusterId, Arc<Census>>,
+    usage: BTreeMap<ClusterId, Arc<UsageReport>>,
+    /// The version of the newest of either.
+    report_version: u64,
+}
+
+/// A failover goes ahead without a gateway that is out of contact, and so does its repair.
+fn waits_for_absent_gateways(kind: OperationKind) -> bool {
+    kind == OperationKind::Rebalance
+}
+
+impl Rollout {
+    pub fn snapshot(&self) -> &Arc<Snapshot> {
+        &self.snapshot
+    }
+
+    pub fn released(&self) -> u64 {
+        self.released
+    }
+
+    /// False if it has a snapshot that is as new.
+    pub fn publish(&mut self, snapshot: Snapshot) -> bool {
+        let is_newer = snapshot.version > self.snapshot.version;
+        if is_newer {
+            self.snapshot = Arc::new(snapshot);
+        }
+        is_newer
+    }
+
+    /// Notes where a gateway stands. It gets an id of its own, if another has the one that it gave.
+    pub fn follow(
+        &mut self,
+        mut position: Position,
+        now: Instant,
+        time: DateTime<Utc>,
+    ) -> Result<FollowCall, Problem> {
+        if position.installation != self.snapshot.installation {
+            (position.received, position.acknowledged, position.released) = (0, 0, 0);
+        }
+        let id = clones::id_of(&position.gateway, &self.contacts, now);
+        if self.contacts.len() >= MAX_GATEWAYS && !self.contacts.contains_key(&id) {
+            let message = format!(
+                "The console knows {MAX_GATEWAYS} gateways already. Forget those that are gone."
+            );
+            return Err(Problem::conflict("gateway", message));
+        }
+        let new_id = (id != position.gateway.id).then(|| id.clone());
+        position.gateway.id = id.clone();
+        let contact = self.contacts.entry(id).or_default();
+        let has_advanced = contact.acknowledged != position.acknowledged || position.leaving;
+        *contact = GatewayContact {
+            identity: position.gateway.clone(),
+            acknowledged: position.acknowledged,
+            awaited_until: (!position.leaving).then(|| now + CONTACT_LIMIT),
+            heard: true,
+            stopped: position.leaving,
+            last_contact_at: time,
+            problems: position.problems.clone(),
+            reaches: position.reaches.clone(),
+            load: contact.load.take(),
+        };
+        Ok(FollowCall { position, new_id, has_advanced })
+    }
+
+    /// Whether to answer `call` at once. Otherwise it waits, for at most `FOLLOW_WAIT`.
+    pub fn has_news(&self, FollowCall { position, .. }: &FollowCall) -> bool {
+        position.leaving
+            || self.snapshot.version > position.received
+            || self.released > position.released
+            || position.census.is_some_and(|seen| seen != self.report_version)
+    }
+
+    pub fn answer(&self, FollowCall { position, new_id, .. }: FollowCall) -> Update {
+        let is_news = |version: u64| {
+            position.census.is_some_and(|seen| version > seen || seen > self.report_version)
+        };
+        Update {
+            snapshot: (self.snapshot.version > position.received)
+                .then(|| Arc::clone(&self.snapshot)),
+            released: self.released,
+            census: self.report_version,
+            censuses: self.censuses.values().filter(|it| is_news(it.version)).cloned().collect(),
+            usage: self.usage.values().filter(|it| is_news(it.version)).cloned().collect(),
+            new_id,
+        }
+    }
+
+    /// The newest version that every gateway in contact has acknowledged.
+    pub fn acknowledged(&self, now: Instant) -> u64 {
+        let awaited = self.contacts.values().filter(|contact| contact.is_awaited(now));
+        awaited.map(|contact| contact.acknowledged).fold(self.snapshot.version, u64::min)
+    }
+
+    fn behind(&self, version: u64) -> impl Iterator<Item = &GatewayContact> {
+        self.contacts.values().filter(move |it| !it.stopped && it.acknowledged < version)
+    }
+
+    /// Releases what can be, and says whether that is anything. `lease_is_sure` is whether no other
+    /// control server can be the leader yet.
+    pub fn release(&mut self, now: Instant, lease_is_sure: bool) -> bool {
+        let version = self.acknowledged(now);
+        if version <= self.released {
+            return false;
+        }
+        let behind: Vec<String> = self.behind(version).map(|it| it.identity.id.clone()).collect();
+        if !behind.is_empty() {
+            // A gateway that is silent here may be following a new leader.
+            if !lease_is_sure {
+                return false;
+            }
+            self.lapsed.retain(|id, _| self.contacts.contains_key(id));
+            self.lapsed.extend(behind.into_iter().map(|id| (id, version)));
+        }
+        self.released = version;
+        true
+    }
+
+    /// Names the gateways that have not acknowledged `version`.
+    pub fn applied(&self, version: u64) -> Applied {
+        let behind = self.behind(version).map(|contact| contact.identity.name.clone());
+        Applied { gateways_out_of_contact: behind.collect() }
+    }
+
+    /// Names the gateways that keep an operation of `kind` from the step after `version`.
+    pub fn holding_up(&self, version: u64, kind: OperationKind, now: Instant) -> Vec<String> {
+        let holds_up = |contact: &&GatewayContact| match contact.is_awaited(now) {
+            true => contact.acknowledged < version,
+            false => waits_for_absent_gateways(kind),
+        };
+        let running = self.contacts.values().filter(|contact| !contact.stopped);
+        running.filter(holds_up).map(|contact| contact.identity.name.clone()).collect()
+    }
+
+    /// The ids of the gateways that the next step of an operation of `kind` may leave behind.
+    pub fn excused(&self, kind: OperationKind, now: Instant) -> Vec<String> {
+        let absent = self.contacts.values().filter(|contact| !contact.is_awaited(now));
+        let excused = absent.filter(|_| !waits_for_absent_gateways(kind));
+        excused.map(|contact| contact.identity.id.clone()).collect()
+    }
+
+    /// Whether `version` has been released, and no gateway but the `excused` went on without it.
+    pub fn is_unanimous(&self, version: u64, excused: &[String]) -> bool {
+        let is_left_behind =
+            |(id, lapsed): (&String, &u64)| *lapsed >= version && !excused.contains(id);
+        self.released >= version && !self.lapsed.iter().any(is_left_behind)
+    }
+
+    fn next_report_version(&mut self, time: DateTime<Utc>) -> u64 {
+        // From the clock, so that a number from before a restart is not given again.
+        self.report_version = (self.report_version + 1).max(time.timestamp_millis().unsigned_abs());
+        self.report_version
+    }
+
+    /// Numbers `census` and sends it to the gateways. `begins` names a new sweep in it.
+    pub fn publish_census(
+        &mut self,
+        census: &mut Census,
+        begins: bool,
+        now: Instant,
+        time: DateTime<Utc>,
+    ) {
+        census.version = self.next_report_version(time);
+        if begins {
+            census.begun = census.version;
+        }
+        census.gateways =
+            self.contacts.values().filter(|it| it.is_awaited(now)).count().max(1) as u32;
+        self.censuses.insert(census.cluster, Arc::new(census.clone()));
+        self.censuses.retain(|id, _| self.snapshot.clusters.iter().any(|it| it.id == *id));
+    }
+
+    /// Sends the figures of a cluster's buckets to the gateways. False if they are as before.
+    pub fn publish_usage(
+        &mut self,
+        cluster: ClusterId,
+        buckets: Vec<(BucketId, BucketStats)>,
+        time: DateTime<Utc>,
+    ) -> bool {
+        if self.usage.get(&cluster).is_some_and(|last| last.buckets == buckets) {
+            return false;
+        }
+        let report = UsageReport { cluster, version: self.next_report_version(time), buckets };
+        self.usage.insert(cluster, Arc::new(report));
+        self.usage.retain(|id, _| self.snapshot.clusters.iter().any(|it| it.id == *id));
+        true
+    }
+}

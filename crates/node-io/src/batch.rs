@@ -1,0 +1,163 @@
+//! Runs the syncs of a batch of keys side by side: each round sends every node all the commands
+//! that are due there. [`SyncBatch`] does no I/O, and [`copy`] drives it over sockets.
+
+use std::collections::BTreeMap;
+
+use chrono::Utc;
+use memdeck_model::{format, names::NodeId, operations::Copied};
+use memdeck_protocol::{
+    node::Status,
+    sync::{Cause, Fault, KeySync, Side, SyncCommands},
+};
+
+use crate::{catalog::Catalog, error::ScanError, pipeline::Pipelines};
+
+/// How often a sync begins again for a key that gateways keep writing.
+const MAX_RESTARTS: u32 = 20;
+
+/// One key on its way to one node.
+struct KeyCopy {
+    from: NodeId,
+    key: Vec<u8>,
+    to: NodeId,
+    new_key: Vec<u8>,
+    sync: KeySync,
+    restarts: u32,
+    result: Option<Result<(), Fault>>,
+}
+
+impl KeyCopy {
+    fn next(&self) -> (NodeId, &[u8]) {
+        match self.sync.side() {
+            Side::Primary => (self.from, &self.key),
+            Side::Copy => (self.to, &self.new_key),
+        }
+    }
+}
+
+pub enum BatchStep {
+    /// Each of the replies goes to [`SyncBatch::take_reply`] before the next step.
+    Send {
+        node: NodeId,
+        commands: Vec<u8>,
+        replies: usize,
+    },
+    Done(Copied),
+}
+
+/// Syncs listed keys from their primaries to their backfilling replicas.
+pub struct SyncBatch {
+    jobs: Vec<KeyCopy>,
+    /// The jobs of this round that have yet to be sent, by node.
+    due: BTreeMap<NodeId, Vec<usize>>,
+    /// The jobs that await a reply, in order.
+    sent: std::vec::IntoIter<usize>,
+    copied: Copied,
+    skips_large: bool,
+}
+
+impl SyncBatch {
+    /// A key that is too large for its new node fails the batch, unless `skips_large` is set.
+    pub fn new(catalog: &Catalog, keys: &[Vec<u8>], skips_large: bool) -> Self {
+        let mut jobs: Vec<KeyCopy> = Vec::with_capacity(keys.len());
+        for key in keys {
+            let Some((stored, run)) = catalog.place(key) else { continue };
+            let Some(primary) = run.replicas.first() else { continue };
+            for replica in &run.backfilling {
+                let mut new_key: Vec<u8> = Vec::with_capacity(key.len() + 4);
+                stored.write_at(replica.epoch, &mut new_key);
+                let (from, to, key) = (primary.node, replica.node, key.clone());
+                let sync = KeySync::new(Cause::Moving);
+                jobs.push(KeyCopy { from, key, to, new_key, sync, restarts: 0, result: None });
+            }
+        }
+        let copied = Copied { keys_done: jobs.len() as u64, ..Copied::default() };
+        Self { jobs, due: BTreeMap::new(), sent: Default::default(), copied, skips_large }
+    }
+
+    /// How many syncs it has yet to finish.
+    pub fn remaining(&self) -> usize {
+        self.jobs.len()
+    }
+
+    pub fn next_step(&mut self, unix_time: u64) -> Result<BatchStep, ScanError> {
+        if self.due.is_empty() {
+            for job in &mut self.jobs {
+                settle(job, &mut self.copied, self.skips_large)?;
+            }
+            self.jobs.retain(|job| job.result.is_none());
+            for (index, job) in self.jobs.iter().enumerate() {
+                self.due.entry(job.next().0).or_default().push(index);
+            }
+        }
+        let Some((node, due)) = self.due.pop_first() else {
+            return Ok(BatchStep::Done(self.copied));
+        };
+        let mut commands: Vec<u8> = Vec::new();
+        for job in due.iter().map(|index| &self.jobs[*index]) {
+            job.sync.write_command(job.next().1, unix_time, &mut commands);
+        }
+        self.sent = due.into_iter();
+        Ok(BatchStep::Send { node, commands, replies: self.sent.len() })
+    }
+
+    /// Adds to `counted` what the node has counted of the command.
+    pub fn take_reply(&mut self, reply: &Status<'_>, counted: &mut SyncCommands) {
+        if let Some(job) = self.sent.next().and_then(|index| self.jobs.get_mut(index)) {
+            job.result = job.sync.take(reply, counted);
+        }
+    }
+}
+
+pub async fn copy(
+    mut batch: SyncBatch,
+    pipelines: &mut Pipelines<'_>,
+) -> Result<Copied, ScanError> {
+    loop {
+        match batch.next_step(Utc::now().timestamp().unsigned_abs())? {
+            BatchStep::Done(copied) => return Ok(copied),
+            BatchStep::Send { node, commands, replies } => {
+                let take =
+                    |_, reply: &Status<'_>, counted: &mut _| batch.take_reply(reply, counted);
+                pipelines.exchange(node, &commands, replies, take).await?;
+            }
+        }
+    }
+}
+
+fn settle(job: &mut KeyCopy, copied: &mut Copied, skips_large: bool) -> Result<(), ScanError> {
+    match job.result {
+        Some(Ok(())) if job.sync.wrote() => copied.bytes_done += job.sync.value_len() as u64,
+        None | Some(Ok(())) => {}
+        Some(Err(Fault::NoRoom)) => copied.keys_skipped += 1,
+        Some(Err(Fault::TooLarge)) if skips_large => copied.keys_skipped += 1,
+        Some(Err(Fault::TooLarge)) => {
+            let cause = format!(
+                "A value of {} is above its item size limit. Restart it with a higher -I, or make the change without copying.",
+                format::bytes(job.sync.value_len() as u64)
+            );
+            return Err(ScanError::Permanent(job.to, cause));
+        }
+        Some(Err(Fault::TooOld)) => {
+            let cause = "Its memcached is too old to have keys copied to it. Upgrade it to 1.6.13 or \
+                         later, or make the change without copying.";
+            return Err(ScanError::Permanent(job.to, cause.to_owned()));
+        }
+        Some(Err(Fault::Contended)) if job.restarts < MAX_RESTARTS => {
+            (job.sync, job.result) = (KeySync::new(Cause::Moving), None);
+            job.restarts += 1;
+        }
+        Some(Err(Fault::NoCas)) => {
+            let cause =
+                "It was started with --disable-cas, and keys cannot be copied safely without CAS.";
+            return Err(ScanError::Permanent(job.to, cause.to_owned()));
+        }
+        Some(Err(Fault::Failed | Fault::Contended)) => {
+            return Err(ScanError::Transient(
+                job.to,
+                "A key could not be copied to it.".to_owned(),
+            ));
+        }
+    }
+    Ok(())
+}

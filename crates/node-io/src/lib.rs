@@ -1,0 +1,18 @@
+//! Talks to memcached nodes for the control server: probes, stats, key dumps and batches of syncs.
+//! It knows nothing of Postgres.
+
+pub mod admin;
+pub mod batch;
+pub mod board;
+pub mod catalog;
+pub mod diagnosis;
+pub mod dump;
+pub mod error;
+mod features;
+pub mod meter;
+pub mod pipeline;
+pub mod probe;
+pub mod rate_limit;
+pub mod spool;
+pub mod stats;
+pub mod sync;

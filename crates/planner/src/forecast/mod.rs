@@ -1,0 +1,5 @@
+//! What a change would do to the keys that a cluster holds.
+
+pub mod fates;
+pub mod findings;
+pub mod slabs;
