@@ -1,4 +1,4 @@
-# Memdeck with Postgres and three nodes. docs/install.md says how to start it.
+# Memdeck with Postgres and three nodes. docs/guides/install.md says how to start it.
 name: memdeck
 
 x-node: &node
@@ -26,7 +26,7 @@ services:
     restart: unless-stopped
     stop_grace_period: 30s
 
-  # Adds the nodes that the cluster lacks, and ends. It is run again until the console answers.
+  # Adds the nodes that the cluster lacks, and ends. It is run again until the control server answers.
   add-nodes:
     build: .
     entrypoint: ["sh", "-c", "echo node1 node2 node3 | memdeck node import -"]

@@ -16,7 +16,7 @@ async function nginx(servers: Servers, port: number, upstream: string): Promise<
   const request = `req -x509 -newkey rsa:2048 -nodes -subj /CN=test -out ops.pem -keyout ops.key
     -addext subjectAltName=IP:${HOST} -addext basicConstraints=CA:FALSE`;
   await run("openssl", request.split(/\s+/), { cwd: folder });
-  const manual = readFileSync(join(ROOT, "docs/proxy.md"), "utf8");
+  const manual = readFileSync(join(ROOT, "docs/guides/serve-over-https.md"), "utf8");
   const site = (manual.match(/```nginx\n(.*?)```/s)?.[1] ?? "")
     .replace("listen 443", `listen ${HOST}:${port}`)
     .replaceAll("/etc/ssl/private", folder)

@@ -1,5 +1,5 @@
 //! Random commands in all three protocols, cut at random bytes, go to a bucket and to a bare
-//! memcached. The replies must agree, but for the differences that docs/protocol.md lists.
+//! memcached. The replies must agree, but for the differences that docs/reference/protocol.md lists.
 //!
 //! `MEMDECK_TEST_SEEDS=500` tries more seeds.
 
