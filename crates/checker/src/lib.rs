@@ -1,4 +1,4 @@
-//! Holds a record of cache calls against Memdeck's promises, for the tests and the soak.
+//! Holds a record of cache calls against Memdeck's promises, for the tests, the simulation and the soak.
 
 pub mod check;
 pub mod record;

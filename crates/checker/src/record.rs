@@ -4,7 +4,7 @@ use std::{fmt, time::Duration};
 
 /// Each kind of key gets its own commands, so that its history has one reading.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Key {
+pub enum OpKey {
     /// Gets every command but `incr`. No two writes store the same value.
     Register(u32),
     /// Starts at zero, and is only raised by one and read.
@@ -13,7 +13,7 @@ pub enum Key {
     Lock(u32),
 }
 
-impl fmt::Display for Key {
+impl fmt::Display for OpKey {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Register(number) => write!(out, "register:{number}"),
@@ -24,7 +24,7 @@ impl fmt::Display for Key {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Command {
+pub enum Op {
     Get,
     Set(u64),
     Add(u64),
@@ -37,7 +37,7 @@ pub enum Command {
     Incr,
 }
 
-impl Command {
+impl Op {
     /// The value that it stores, if it succeeds.
     pub fn stores(self) -> Option<u64> {
         match self {
@@ -48,7 +48,7 @@ impl Command {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Answer {
+pub enum OpResult {
     /// `STORED` or `DELETED`.
     Done,
     /// `NOT_STORED` or `EXISTS`.
@@ -57,7 +57,7 @@ pub enum Answer {
     Absent,
     Value(u64),
     /// `SERVER_ERROR`, or a connection lost to a gateway that was meant to die. The command may
-    /// have taken effect, but must not do so from now on, unless a [`Window`] allows it.
+    /// have taken effect, but must not do so from now on, unless a [`Exemption`] allows it.
     Failed(String),
     /// Anything else, other lost connections included. The command may have taken effect too.
     Garbled(String),
@@ -76,10 +76,10 @@ impl Protocol {
 
 /// One command and its answer. All times come from one clock.
 #[derive(Clone, Debug)]
-pub struct Call {
-    pub key: Key,
-    pub command: Command,
-    pub answer: Answer,
+pub struct OpRecord {
+    pub key: OpKey,
+    pub command: Op,
+    pub answer: OpResult,
     pub gateway: usize,
     pub protocol: Protocol,
     /// Before the first byte was sent.
@@ -88,22 +88,22 @@ pub struct Call {
     pub end: Duration,
 }
 
-impl Call {
+impl OpRecord {
     pub fn is_in_doubt(&self) -> bool {
-        matches!(self.answer, Answer::Failed(_) | Answer::Garbled(_))
+        matches!(self.answer, OpResult::Failed(_) | OpResult::Garbled(_))
     }
 
     /// Whether it is a write that the client was told is in force.
     pub fn is_acknowledged_write(&self) -> bool {
         match self.command {
-            Command::Get => false,
-            Command::Delete => matches!(self.answer, Answer::Done | Answer::Absent),
-            _ => matches!(self.answer, Answer::Done | Answer::Value(_)),
+            Op::Get => false,
+            Op::Delete => matches!(self.answer, OpResult::Done | OpResult::Absent),
+            _ => matches!(self.answer, OpResult::Done | OpResult::Value(_)),
         }
     }
 }
 
-impl fmt::Display for Call {
+impl fmt::Display for OpRecord {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { command, answer, gateway, protocol, .. } = self;
         let (start, end) = (self.start.as_secs_f64(), self.end.as_secs_f64());
@@ -118,23 +118,23 @@ pub enum Exception {
     /// The gateway could not have its writes in doubt fenced, or was killed with them in flight.
     /// They may land until the window closes.
     Unfenced,
-    /// The console changed the routing, and the gateway went on with the old one.
+    /// The control server changed the routing, and the gateway went on with the old one.
     OldRouting,
 }
 
 /// The time for which an exception held at one gateway, as known to whoever caused the fault.
 #[derive(Clone, Copy, Debug)]
-pub struct Window {
+pub struct Exemption {
     pub exception: Exception,
     pub gateway: usize,
     pub start: Duration,
     pub end: Duration,
 }
 
-impl Window {
-    pub fn covers(&self, call: &Call) -> bool {
+impl Exemption {
+    pub fn covers(&self, call: &OpRecord) -> bool {
         let is_concerned: bool = match self.exception {
-            Exception::Unfenced => call.is_in_doubt() && call.command != Command::Get,
+            Exception::Unfenced => call.is_in_doubt() && call.command != Op::Get,
             Exception::OldRouting => true,
         };
         is_concerned
@@ -145,44 +145,44 @@ impl Window {
 }
 
 /// Every call to one bucket.
-pub struct History {
+pub struct OpHistory {
     pub bucket: &'static str,
-    pub calls: Vec<Call>,
-    pub windows: Vec<Window>,
+    pub calls: Vec<OpRecord>,
+    pub windows: Vec<Exemption>,
 }
 
-impl History {
-    fn count(&self, wanted: impl Fn(&Call) -> bool) -> usize {
+impl OpHistory {
+    fn count(&self, wanted: impl Fn(&OpRecord) -> bool) -> usize {
         self.calls.iter().filter(|call| wanted(call)).count()
     }
 
     /// How many calls lie in a window of `exception`.
     pub fn covered(&self, exception: Exception) -> usize {
-        let windows: Vec<&Window> =
+        let windows: Vec<&Exemption> =
             self.windows.iter().filter(|window| window.exception == exception).collect();
         self.count(|call| windows.iter().any(|window| window.covers(call)))
     }
 
     pub fn hits(&self) -> usize {
-        self.count(|call| call.command == Command::Get && matches!(call.answer, Answer::Value(_)))
+        self.count(|call| call.command == Op::Get && matches!(call.answer, OpResult::Value(_)))
     }
 
     /// A history in which nothing works holds no stale read either.
     pub fn assert_eventful(&self) {
         for (gateway, protocol) in (0..2).flat_map(|at| Protocol::ALL.map(|one| (at, one))) {
             let mut successes = [0; 6];
-            let is_own = |call: &&Call| (call.gateway, call.protocol) == (gateway, protocol);
+            let is_own = |call: &&OpRecord| (call.gateway, call.protocol) == (gateway, protocol);
             for call in self.calls.iter().filter(is_own) {
                 let kind = match call.command {
-                    Command::Get => 0,
-                    Command::Set(_) => 1,
-                    Command::Add(_) => 2,
-                    Command::Cas { .. } => 3,
-                    Command::Delete => 4,
-                    Command::Incr => 5,
+                    Op::Get => 0,
+                    Op::Set(_) => 1,
+                    Op::Add(_) => 2,
+                    Op::Cas { .. } => 3,
+                    Op::Delete => 4,
+                    Op::Incr => 5,
                 };
                 successes[kind] +=
-                    u32::from(matches!(call.answer, Answer::Done | Answer::Value(_)));
+                    u32::from(matches!(call.answer, OpResult::Done | OpResult::Value(_)));
             }
             let is_eventful: bool = successes.iter().all(|count| *count >= 10);
             assert!(is_eventful, "{self}: {successes:?} in {protocol:?} at gateway {gateway}");
@@ -190,10 +190,10 @@ impl History {
     }
 }
 
-impl fmt::Display for History {
+impl fmt::Display for OpHistory {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (calls, failed) = (self.calls.len(), self.count(Call::is_in_doubt));
-        let writes = self.count(Call::is_acknowledged_write);
+        let (calls, failed) = (self.calls.len(), self.count(OpRecord::is_in_doubt));
+        let writes = self.count(OpRecord::is_acknowledged_write);
         write!(out, "{}: {calls} calls, {writes} acknowledged writes, {failed} errors", self.bucket)
     }
 }

@@ -25,7 +25,7 @@ use crate::{
 const TURN: Duration = Duration::from_secs(20);
 /// What the allocator keeps differs by this much between two moments of the same load.
 const MEMORY_NOISE: f64 = 1.1;
-const FINDINGS_SHOWN: usize = 5;
+const VIOLATIONS_SHOWN: usize = 5;
 
 pub async fn measure(binary: &Path, options: &Options, report: &mut Report) -> Result<()> {
     let rounds: u32 = options.soak_minutes;
@@ -64,9 +64,9 @@ pub async fn measure(binary: &Path, options: &Options, report: &mut Report) -> R
     for history in site.traffic.finish()? {
         let hits: usize = history.hits();
         println!("{history}, {hits} hits");
-        let findings: Vec<check::Finding> = check::findings(&history, Promise::Fresh);
-        findings.iter().take(FINDINGS_SHOWN).for_each(|finding| println!("{finding}"));
-        stale += findings.len();
+        let violations: Vec<check::Violation> = check::violations(&history, Promise::Fresh);
+        violations.iter().take(VIOLATIONS_SHOWN).for_each(|violation| println!("{violation}"));
+        stale += violations.len();
         // A cache that only misses is never stale either.
         let share: f64 = 100.0 * hits as f64 / history.calls.len() as f64;
         let what: String = format!("soak: calls that were hits in {}", history.bucket);

@@ -12,7 +12,9 @@ use std::{
 };
 
 use anyhow::{Result, anyhow};
-use memdeck_checker::record::{Answer, Call, Command, Exception, History, Key, Protocol, Window};
+use memdeck_checker::record::{
+    Exception, Exemption, Op, OpHistory, OpKey, OpRecord, OpResult, Protocol,
+};
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
 
 use crate::load::REPLY_LIMIT;
@@ -35,8 +37,8 @@ struct Shared {
 /// A client of each bucket at each gateway.
 pub struct Traffic {
     shared: Arc<Shared>,
-    clients: Vec<(&'static str, JoinHandle<Vec<Call>>)>,
-    histories: Vec<History>,
+    clients: Vec<(&'static str, JoinHandle<Vec<OpRecord>>)>,
+    histories: Vec<OpHistory>,
 }
 
 impl Traffic {
@@ -45,7 +47,7 @@ impl Traffic {
         let shared: Arc<Shared> = Arc::new(Shared { clock: Instant::now(), stopping, values });
         let mut traffic: Self = Self { shared, clients: Vec::new(), histories: Vec::new() };
         for &(bucket, ref secret) in logins {
-            traffic.histories.push(History { bucket, calls: Vec::new(), windows: Vec::new() });
+            traffic.histories.push(OpHistory { bucket, calls: Vec::new(), windows: Vec::new() });
             for (gateway, &address) in gateways.iter().enumerate() {
                 let application: Application = Application {
                     shared: traffic.shared.clone(),
@@ -70,15 +72,22 @@ impl Traffic {
         let start: Duration = self.shared.clock.elapsed();
         flush.await?;
         let end: Duration = self.shared.clock.elapsed();
-        let (command, gateway, protocol) = (Command::Delete, 0, Protocol::Text);
-        let delete =
-            |key: Key| Call { key, command, answer: Answer::Done, gateway, protocol, start, end };
-        self.add(bucket, (0..KEYS).map(Key::Register).map(delete).collect());
+        let (command, gateway, protocol) = (Op::Delete, 0, Protocol::Text);
+        let delete = |key: OpKey| OpRecord {
+            key,
+            command,
+            answer: OpResult::Done,
+            gateway,
+            protocol,
+            start,
+            end,
+        };
+        self.add(bucket, (0..KEYS).map(OpKey::Register).map(delete).collect());
         Ok(())
     }
 
     /// Stops the clients, and gives each bucket's history.
-    pub fn finish(&mut self) -> Result<Vec<History>> {
+    pub fn finish(&mut self) -> Result<Vec<OpHistory>> {
         self.shared.stopping.store(true, Relaxed);
         for (bucket, thread) in std::mem::take(&mut self.clients) {
             self.add(bucket, thread.join().map_err(|_| anyhow!("a client has panicked"))?);
@@ -86,7 +95,7 @@ impl Traffic {
         Ok(std::mem::take(&mut self.histories))
     }
 
-    fn add(&mut self, bucket: &str, calls: Vec<Call>) {
+    fn add(&mut self, bucket: &str, calls: Vec<OpRecord>) {
         if let Some(history) = self.histories.iter_mut().find(|history| history.bucket == bucket) {
             history.windows.extend(calls.iter().filter_map(window_of_kill));
             history.calls.extend(calls);
@@ -95,10 +104,10 @@ impl Traffic {
 }
 
 /// A gateway that was killed with a write in flight could not have it fenced.
-fn window_of_kill(call: &Call) -> Option<Window> {
-    let Call { answer: Answer::Failed(cause), gateway, end, .. } = call else { return None };
+fn window_of_kill(call: &OpRecord) -> Option<Exemption> {
+    let OpRecord { answer: OpResult::Failed(cause), gateway, end, .. } = call else { return None };
     let (exception, gateway) = (Exception::Unfenced, *gateway);
-    let window: Window = Window { exception, gateway, start: *end, end: *end + IN_FLIGHT };
+    let window: Exemption = Exemption { exception, gateway, start: *end, end: *end + IN_FLIGHT };
     (!cause.starts_with("SERVER_ERROR ")).then_some(window)
 }
 
@@ -108,11 +117,11 @@ struct Application {
     address: SocketAddr,
     login: String,
     dice: SmallRng,
-    calls: Vec<Call>,
+    calls: Vec<OpRecord>,
 }
 
 impl Application {
-    fn run(mut self) -> Vec<Call> {
+    fn run(mut self) -> Vec<OpRecord> {
         while !self.shared.stopping.load(Relaxed) {
             if self.connect_and_work().is_err() {
                 thread::sleep(RECONNECT_AFTER);
@@ -138,18 +147,20 @@ impl Application {
 
     fn call(&mut self, stream: &mut BufReader<TcpStream>) -> io::Result<()> {
         // A few keys are fought over, and many are written so rarely that an old copy would last.
-        let key: Key = Key::Register((self.dice.random::<f64>().powi(3) * f64::from(KEYS)) as u32);
-        let command: Command = match self.dice.random_range(0..100) {
-            0..25 => Command::Set(self.shared.values.fetch_add(1, Relaxed)),
-            25..28 => Command::Delete,
-            _ => Command::Get,
+        let key: OpKey =
+            OpKey::Register((self.dice.random::<f64>().powi(3) * f64::from(KEYS)) as u32);
+        let command: Op = match self.dice.random_range(0..100) {
+            0..25 => Op::Set(self.shared.values.fetch_add(1, Relaxed)),
+            25..28 => Op::Delete,
+            _ => Op::Get,
         };
         let start: Duration = self.shared.clock.elapsed();
-        let outcome: io::Result<Answer> = exchange(stream, key, command);
+        let outcome: io::Result<OpResult> = exchange(stream, key, command);
         let (end, gateway) = (self.shared.clock.elapsed(), self.gateway);
-        let answer: Answer =
-            outcome.as_ref().map_or_else(|error| Answer::Failed(error.to_string()), Answer::clone);
-        self.calls.push(Call {
+        let answer: OpResult = outcome
+            .as_ref()
+            .map_or_else(|error| OpResult::Failed(error.to_string()), OpResult::clone);
+        self.calls.push(OpRecord {
             key,
             command,
             answer,
@@ -162,22 +173,25 @@ impl Application {
     }
 }
 
-fn exchange(stream: &mut BufReader<TcpStream>, key: Key, command: Command) -> io::Result<Answer> {
+fn exchange(stream: &mut BufReader<TcpStream>, key: OpKey, command: Op) -> io::Result<OpResult> {
     let request: String = match command {
-        Command::Set(value) => set(&key.to_string(), &format!("{value:0100}")),
-        Command::Delete => format!("delete {key}\r\n"),
+        Op::Set(value) => set(&key.to_string(), &format!("{value:0100}")),
+        Op::Delete => format!("delete {key}\r\n"),
         _ => format!("get {key}\r\n"),
     };
     let reply: String = ask(stream, &request)?;
     Ok(match (command, reply.as_str()) {
-        (_, error) if error.starts_with("SERVER_ERROR ") => Answer::Failed(reply),
-        (Command::Set(_), "STORED") | (Command::Delete, "DELETED") => Answer::Done,
-        (Command::Get, "END") | (Command::Delete, "NOT_FOUND") => Answer::Absent,
-        (Command::Get, header) if header == format!("VALUE {key} 0 100") => {
+        (_, error) if error.starts_with("SERVER_ERROR ") => OpResult::Failed(reply),
+        (Op::Set(_), "STORED") | (Op::Delete, "DELETED") => OpResult::Done,
+        (Op::Get, "END") | (Op::Delete, "NOT_FOUND") => OpResult::Absent,
+        (Op::Get, header) if header == format!("VALUE {key} 0 100") => {
             let (text, end) = (line(stream)?, line(stream)?);
-            text.parse().ok().filter(|_| end == "END").map_or(Answer::Garbled(text), Answer::Value)
+            text.parse()
+                .ok()
+                .filter(|_| end == "END")
+                .map_or(OpResult::Garbled(text), OpResult::Value)
         }
-        _ => Answer::Garbled(reply),
+        _ => OpResult::Garbled(reply),
     })
 }
 

@@ -1,4 +1,4 @@
-//! Holds a history against the promises. Each finding is a proof: a few calls that no order of the
+//! Holds a history against the promises. Each violation is a proof: a few calls that no order of the
 //! others can explain.
 //!
 //! This is linearizability, key by key, less what a cache does not promise. A write that failed may
@@ -10,7 +10,7 @@ use std::{
     time::Duration,
 };
 
-use crate::record::{Answer, Call, Command, Exception, History, Key, Window};
+use crate::record::{Exception, Exemption, Op, OpHistory, OpKey, OpRecord, OpResult};
 
 /// Each includes those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -51,75 +51,77 @@ impl Anomaly {
     }
 }
 
-pub struct Finding<'a> {
+pub struct Violation<'a> {
     pub anomaly: Anomaly,
     bucket: &'static str,
-    proof: Vec<&'a Call>,
+    proof: Vec<&'a OpRecord>,
 }
 
-impl fmt::Display for Finding<'_> {
+impl fmt::Display for Violation<'_> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(out, "{:?} of {} in {}", self.anomaly, self.proof[0].key, self.bucket)?;
         self.proof.iter().try_for_each(|call| write!(out, "\n    {call}"))
     }
 }
 
-type Found<'a> = Vec<(Anomaly, Vec<&'a Call>)>;
+type Proofs<'a> = Vec<(Anomaly, Vec<&'a OpRecord>)>;
 
 /// All that breaks `promise`: the gravest kind first, and within a kind the earliest.
-pub fn findings(history: &History, promise: Promise) -> Vec<Finding<'_>> {
-    findings_outside(history, promise, &history.windows)
+pub fn violations(history: &OpHistory, promise: Promise) -> Vec<Violation<'_>> {
+    violations_outside(history, promise, &history.windows)
 }
 
-/// The findings that there would be if the history had no windows.
-pub fn strict_findings(history: &History, promise: Promise) -> Vec<Finding<'_>> {
-    findings_outside(history, promise, &[])
+/// The violations that there would be if the history had no windows.
+pub fn strict_violations(history: &OpHistory, promise: Promise) -> Vec<Violation<'_>> {
+    violations_outside(history, promise, &[])
 }
 
-fn findings_outside<'a>(
-    history: &'a History,
+fn violations_outside<'a>(
+    history: &'a OpHistory,
     promise: Promise,
-    windows: &[Window],
-) -> Vec<Finding<'a>> {
-    let (mut by_key, mut all) = (BTreeMap::<Key, Vec<&Call>>::new(), Found::new());
+    windows: &[Exemption],
+) -> Vec<Violation<'a>> {
+    let (mut by_key, mut all) = (BTreeMap::<OpKey, Vec<&OpRecord>>::new(), Proofs::new());
     for call in &history.calls {
         by_key.entry(call.key).or_default().push(call);
         match call.answer {
-            Answer::Failed(_) => all.push((Anomaly::Error, vec![call])),
-            Answer::Garbled(_) => all.push((Anomaly::Garbled, vec![call])),
+            OpResult::Failed(_) => all.push((Anomaly::Error, vec![call])),
+            OpResult::Garbled(_) => all.push((Anomaly::Garbled, vec![call])),
             _ => {}
         }
     }
     for (key, mut calls) in by_key {
         calls.sort_by_key(|call| call.end);
-        let mut found: Found = Found::new();
+        let mut found: Proofs = Proofs::new();
         match key {
-            Key::Register(_) => {
+            OpKey::Register(_) => {
                 stale_values(&calls, windows, &mut found);
                 lost_values(&calls, windows, &mut found);
                 won_twice(&calls, &mut found);
             }
-            Key::Counter(_) => {
+            OpKey::Counter(_) => {
                 counts(&calls, &mut found);
                 late_increments(&calls, windows, &mut found);
             }
-            Key::Lock(_) => won_twice(&calls, &mut found),
+            OpKey::Lock(_) => won_twice(&calls, &mut found),
         }
         excuse_old_routing(&calls, windows, &mut found);
         all.append(&mut found);
     }
-    let mut findings = Vec::new();
+    let mut violations = Vec::new();
     for (anomaly, mut proof) in all.into_iter().filter(|(kind, _)| kind.breaks() <= promise) {
         proof.sort_by_key(|call| (call.start, call.end));
         proof.dedup_by(|one, other| std::ptr::eq(*one, *other));
-        findings.push(Finding { anomaly, bucket: history.bucket, proof });
+        violations.push(Violation { anomaly, bucket: history.bucket, proof });
     }
-    findings.sort_by_key(|finding| (finding.anomaly, finding.proof.last().map(|call| call.start)));
-    findings
+    violations.sort_by_key(|violation| {
+        (violation.anomaly, violation.proof.last().map(|call| call.start))
+    });
+    violations
 }
 
 /// The last moment at which `write` may take effect.
-fn deadline(write: &Call, windows: &[Window]) -> Duration {
+fn deadline(write: &OpRecord, windows: &[Exemption]) -> Duration {
     if !write.is_in_doubt() {
         return write.end;
     }
@@ -128,13 +130,14 @@ fn deadline(write: &Call, windows: &[Window]) -> Duration {
 }
 
 /// Drops the proofs that rest on a call under an old routing, or that span a write under one: its
-/// sync can carry an old value to the key's present homes.
-fn excuse_old_routing(calls: &[&Call], windows: &[Window], found: &mut Found<'_>) {
-    let old: Vec<&Window> =
+/// sync can carry an old value to the key's present replicas.
+fn excuse_old_routing(calls: &[&OpRecord], windows: &[Exemption], found: &mut Proofs<'_>) {
+    let old: Vec<&Exemption> =
         windows.iter().filter(|window| window.exception == Exception::OldRouting).collect();
-    let is_covered = |call: &Call| old.iter().any(|window| window.covers(call));
-    let writes = calls.iter().copied().filter(|call| call.command != Command::Get);
-    let writes: Leaders = Leaders::new(writes.filter(|c| is_covered(c)), |c| c.start, |c| c.end);
+    let is_covered = |call: &OpRecord| old.iter().any(|window| window.covers(call));
+    let writes = calls.iter().copied().filter(|call| call.command != Op::Get);
+    let writes: RunningMax =
+        RunningMax::new(writes.filter(|c| is_covered(c)), |c| c.start, |c| c.end);
     found.retain(|(anomaly, proof)| {
         let start: Duration = proof.iter().map(|call| call.start).min().unwrap_or_default();
         let end: Duration = proof.iter().map(|call| call.end).max().unwrap_or_default();
@@ -146,49 +149,49 @@ fn excuse_old_routing(calls: &[&Call], windows: &[Window], found: &mut Found<'_>
 
 /// A write, and the calls that saw its value.
 #[derive(Clone, Copy)]
-struct Life<'a> {
-    write: &'a Call,
+struct WriteSpan<'a> {
+    write: &'a OpRecord,
     /// The first to end, of the write and those that saw it.
-    first: &'a Call,
+    first: &'a OpRecord,
     /// When `first` shows that the write had taken effect, if it ever did.
     landed_by: Duration,
     /// The last to start, of the write and those that saw it.
-    last: &'a Call,
+    last: &'a OpRecord,
 }
 
 /// A read is stale if a write was acknowledged before it began, and that write is the newer one:
 /// it began after the value's write ended or was seen, or was itself seen after the value was
 /// acknowledged.
-fn stale_values<'a>(calls: &[&'a Call], windows: &[Window], found: &mut Found<'a>) {
-    let (mut lives, mut places) = (Vec::new(), HashMap::new());
+fn stale_values<'a>(calls: &[&'a OpRecord], windows: &[Exemption], found: &mut Proofs<'a>) {
+    let (mut spans, mut places) = (Vec::new(), HashMap::new());
     for &write in calls {
         if write.is_acknowledged_write()
             || (write.is_in_doubt() && write.command.stores().is_some())
         {
-            places.extend(write.command.stores().map(|value| (value, lives.len())));
+            places.extend(write.command.stores().map(|value| (value, spans.len())));
             let landed_by: Duration = deadline(write, windows);
-            lives.push(Life { write, first: write, landed_by, last: write });
+            spans.push(WriteSpan { write, first: write, landed_by, last: write });
         }
     }
     for &call in calls {
-        let ((Command::Get, &Answer::Value(value))
-        | (Command::Cas { old: value, .. }, Answer::Done)) = (call.command, &call.answer)
+        let ((Op::Get, &OpResult::Value(value)) | (Op::Cas { old: value, .. }, OpResult::Done)) =
+            (call.command, &call.answer)
         else {
             continue;
         };
-        match places.get(&value).map(|place| &mut lives[*place]) {
-            Some(life) if life.write.start < call.end => {
-                if call.end < life.landed_by {
-                    (life.first, life.landed_by) = (call, call.end);
+        match places.get(&value).map(|place| &mut spans[*place]) {
+            Some(span) if span.write.start < call.end => {
+                if call.end < span.landed_by {
+                    (span.first, span.landed_by) = (call, call.end);
                 }
-                life.last = if call.start > life.last.start { call } else { life.last };
+                span.last = if call.start > span.last.start { call } else { span.last };
             }
             _ => found.push((Anomaly::Phantom, vec![call])),
         }
     }
-    let acknowledged: Vec<&Life> =
-        lives.iter().filter(|life| life.write.is_acknowledged_write()).collect();
-    for old in &lives {
+    let acknowledged: Vec<&WriteSpan> =
+        spans.iter().filter(|span| span.write.is_acknowledged_write()).collect();
+    for old in &spans {
         // If a write that ended earlier conflicts with this one, it is found from its own side.
         // The search passes over only the writes that were in flight at `landed_by`.
         let newer = acknowledged
@@ -212,24 +215,21 @@ fn stale_values<'a>(calls: &[&'a Call], windows: &[Window], found: &mut Found<'a
 }
 
 /// A key was absent after an acknowledged store, and every delete was over before that store.
-fn lost_values<'a>(calls: &[&'a Call], windows: &[Window], found: &mut Found<'a>) {
-    let is_store = |call: &&Call| call.answer == Answer::Done && call.command.stores().is_some();
-    let stores = Leaders::new(calls.iter().copied().filter(is_store), |c| c.end, |c| c.start);
-    let over = |call: &Call| deadline(call, windows);
+fn lost_values<'a>(calls: &[&'a OpRecord], windows: &[Exemption], found: &mut Proofs<'a>) {
+    let is_store =
+        |call: &&OpRecord| call.answer == OpResult::Done && call.command.stores().is_some();
+    let stores = RunningMax::new(calls.iter().copied().filter(is_store), |c| c.end, |c| c.start);
+    let over = |call: &OpRecord| deadline(call, windows);
     // A gateway that gets no fence for a set in doubt sends a delete behind it.
     let is_unfenced_set =
-        |call: &Call| matches!(call.command, Command::Set(_)) && over(call) > call.end;
-    let deletes = calls
-        .iter()
-        .copied()
-        .filter(|call| call.command == Command::Delete || is_unfenced_set(call));
-    let deletes = Leaders::new(deletes, |call| call.start, over);
+        |call: &OpRecord| matches!(call.command, Op::Set(_)) && over(call) > call.end;
+    let deletes =
+        calls.iter().copied().filter(|call| call.command == Op::Delete || is_unfenced_set(call));
+    let deletes = RunningMax::new(deletes, |call| call.start, over);
     for &call in calls {
         let anomaly = match (call.command, &call.answer) {
-            (Command::Get, Answer::Absent) => Anomaly::Miss,
-            (Command::Add(_), Answer::Done) | (Command::Cas { .. }, Answer::Absent) => {
-                Anomaly::LostWrite
-            }
+            (Op::Get, OpResult::Absent) => Anomaly::Miss,
+            (Op::Add(_), OpResult::Done) | (Op::Cas { .. }, OpResult::Absent) => Anomaly::LostWrite,
             _ => continue,
         };
         if let Some(store) = stores.before(call.start)
@@ -240,12 +240,12 @@ fn lost_values<'a>(calls: &[&'a Call], windows: &[Window], found: &mut Found<'a>
     }
 }
 
-fn won_twice<'a>(calls: &[&'a Call], found: &mut Found<'a>) {
+fn won_twice<'a>(calls: &[&'a OpRecord], found: &mut Proofs<'a>) {
     let mut winners = HashMap::new();
-    for &call in calls.iter().filter(|call| call.answer == Answer::Done) {
+    for &call in calls.iter().filter(|call| call.answer == OpResult::Done) {
         let (anomaly, prize) = match (call.key, call.command) {
-            (Key::Lock(_), _) => (Anomaly::LockWonTwice, 0),
-            (_, Command::Cas { old, .. }) => (Anomaly::CasWonTwice, old),
+            (OpKey::Lock(_), _) => (Anomaly::LockWonTwice, 0),
+            (_, Op::Cas { old, .. }) => (Anomaly::CasWonTwice, old),
             _ => continue,
         };
         found.extend(winners.insert(prize, call).map(|other| (anomaly, vec![other, call])));
@@ -253,29 +253,31 @@ fn won_twice<'a>(calls: &[&'a Call], found: &mut Found<'a>) {
 }
 
 /// No count is given twice, is below one that was acknowledged, or above the increments sent.
-fn counts<'a>(calls: &[&'a Call], found: &mut Found<'a>) {
-    let count = |call: &Call| if let Answer::Value(count) = call.answer { count } else { 0 };
+fn counts<'a>(calls: &[&'a OpRecord], found: &mut Proofs<'a>) {
+    let count = |call: &OpRecord| if let OpResult::Value(count) = call.answer { count } else { 0 };
     let writes = calls.iter().copied().filter(|call| call.is_acknowledged_write());
-    let highest = Leaders::new(writes, |call| call.end, count);
-    let increments = calls.iter().filter(|call| call.command == Command::Incr);
+    let highest = RunningMax::new(writes, |call| call.end, count);
+    let increments = calls.iter().filter(|call| call.command == Op::Incr);
     let mut sent: Vec<Duration> = increments.map(|call| call.start).collect();
     sent.sort_unstable();
     let mut given = HashMap::new();
     for &call in calls {
         let before = highest.before(call.start);
         let (anomaly, other) = match (call.command, &call.answer) {
-            (_, &Answer::Value(now)) if now > sent.partition_point(|at| *at < call.end) as u64 => {
+            (_, &OpResult::Value(now))
+                if now > sent.partition_point(|at| *at < call.end) as u64 =>
+            {
                 (Anomaly::Phantom, Some(call))
             }
-            (Command::Get, &Answer::Value(now)) => {
+            (Op::Get, &OpResult::Value(now)) => {
                 (Anomaly::StaleRead, before.filter(|before| count(before) > now))
             }
-            (Command::Incr, &Answer::Value(now)) => {
+            (Op::Incr, &OpResult::Value(now)) => {
                 let higher = before.filter(|before| count(before) >= now);
                 (Anomaly::LostIncrement, given.insert(now, call).or(higher))
             }
-            (Command::Get, Answer::Absent) => (Anomaly::Miss, before),
-            (Command::Incr, Answer::Absent) => (Anomaly::LostIncrement, before),
+            (Op::Get, OpResult::Absent) => (Anomaly::Miss, before),
+            (Op::Incr, OpResult::Absent) => (Anomaly::LostIncrement, before),
             _ => continue,
         };
         found.extend(other.map(|other| (anomaly, vec![other, call])));
@@ -283,19 +285,19 @@ fn counts<'a>(calls: &[&'a Call], found: &mut Found<'a>) {
 }
 
 /// A count exceeds an acknowledged one by no more than the increments that could still land then.
-fn late_increments<'a>(calls: &[&'a Call], windows: &[Window], found: &mut Found<'a>) {
-    let increments = || calls.iter().copied().filter(|call| call.command == Command::Incr);
-    let sorted = |time: &dyn Fn(&Call) -> Duration| {
+fn late_increments<'a>(calls: &[&'a OpRecord], windows: &[Exemption], found: &mut Proofs<'a>) {
+    let increments = || calls.iter().copied().filter(|call| call.command == Op::Incr);
+    let sorted = |time: &dyn Fn(&OpRecord) -> Duration| {
         let mut times: Vec<Duration> = increments().map(time).collect();
         times.sort_unstable();
         times
     };
     let (sent, over) = (sorted(&|call| call.start), sorted(&|call| deadline(call, windows)));
     let acknowledged = increments().filter(|call| call.is_acknowledged_write());
-    let newest: Leaders = Leaders::new(acknowledged, |call| call.end, |call| call.start);
+    let newest: RunningMax = RunningMax::new(acknowledged, |call| call.end, |call| call.start);
     for &call in calls {
         let Some(base) = newest.before(call.start) else { continue };
-        let (&Answer::Value(then), &Answer::Value(now)) = (&base.answer, &call.answer) else {
+        let (&OpResult::Value(then), &OpResult::Value(now)) = (&base.answer, &call.answer) else {
             continue;
         };
         let sent: usize = sent.partition_point(|at| *at < call.end);
@@ -308,21 +310,21 @@ fn late_increments<'a>(calls: &[&'a Call], windows: &[Window], found: &mut Found
 }
 
 /// For any moment, the call that ranks highest among those whose `time` is before it.
-struct Leaders<'a>(Vec<(Duration, &'a Call)>);
+struct RunningMax<'a>(Vec<(Duration, &'a OpRecord)>);
 
-impl<'a> Leaders<'a> {
+impl<'a> RunningMax<'a> {
     fn new<Rank: Ord>(
-        calls: impl Iterator<Item = &'a Call>,
-        time: impl Fn(&Call) -> Duration,
-        rank: impl Fn(&Call) -> Rank,
+        calls: impl Iterator<Item = &'a OpRecord>,
+        time: impl Fn(&OpRecord) -> Duration,
+        rank: impl Fn(&OpRecord) -> Rank,
     ) -> Self {
-        let mut leaders: Vec<_> = calls.map(|call| (time(call), call)).collect();
-        leaders.sort_by_key(|(time, _)| *time);
-        leaders.dedup_by(|(_, call), (_, leader)| rank(call) <= rank(leader));
-        Self(leaders)
+        let mut maxima: Vec<_> = calls.map(|call| (time(call), call)).collect();
+        maxima.sort_by_key(|(time, _)| *time);
+        maxima.dedup_by(|(_, call), (_, highest)| rank(call) <= rank(highest));
+        Self(maxima)
     }
 
-    fn before(&self, moment: Duration) -> Option<&'a Call> {
+    fn before(&self, moment: Duration) -> Option<&'a OpRecord> {
         self.0[..self.0.partition_point(|(time, _)| *time < moment)].last().map(|(_, call)| *call)
     }
 }

@@ -1,9 +1,12 @@
 //! The checker's calls in the binary protocol.
 
-use std::io::{self, Write};
+use std::io::{self, BufRead};
 
-use super::{Input, Reply, Request, item, read_bytes, value_of};
-use crate::record::{Answer, Command};
+use super::item::{OpReply, OpRequest, item, read_bytes, value_of};
+use crate::record::{
+    Op,
+    OpResult::{self, Absent, Done, Failed, Garbled, Refused, Value},
+};
 
 const REQUEST: u8 = 0x80;
 const RESPONSE: u8 = 0x81;
@@ -22,7 +25,7 @@ const EXISTS: u64 = 0x02;
 const OUT_OF_MEMORY: u64 = 0x82;
 const TEMPORARY_FAILURE: u64 = 0x86;
 
-struct Response {
+struct BinaryPacket {
     opcode: u8,
     status: u64,
     cas: u64,
@@ -31,33 +34,36 @@ struct Response {
     value: Vec<u8>,
 }
 
-pub fn log_in(input: &mut Input, bucket: &str, secret: &str) -> io::Result<bool> {
+pub fn login(bucket: &str, secret: &str) -> Vec<u8> {
     let (mut bytes, login) = (Vec::new(), format!("\0{bucket}\0{secret}"));
     write_packet(SASL_AUTH, 0, [&[], b"PLAIN", login.as_bytes()], &mut bytes);
-    input.get_mut().write_all(&bytes)?;
+    bytes
+}
+
+pub fn read_login(input: &mut impl BufRead) -> io::Result<bool> {
     Ok(read_packet(input)?.status == SUCCESS)
 }
 
-fn opcode(command: Command) -> u8 {
+fn opcode(command: Op) -> u8 {
     match command {
-        Command::Get => GET_WITH_KEY,
-        Command::Set(_) | Command::Cas { .. } => SET,
-        Command::Add(_) => ADD,
-        Command::Delete => DELETE,
-        Command::Incr => INCREMENT,
+        Op::Get => GET_WITH_KEY,
+        Op::Set(_) | Op::Cas { .. } => SET,
+        Op::Add(_) => ADD,
+        Op::Delete => DELETE,
+        Op::Incr => INCREMENT,
     }
 }
 
-pub fn write(&Request { key, command, cas }: &Request, out: &mut Vec<u8>) {
+pub fn write(&OpRequest { key, command, cas }: &OpRequest, out: &mut Vec<u8>) {
     let (extras, value): (Vec<u8>, Vec<u8>) = match command.stores().map(|value| item(key, value)) {
         Some((flags, bytes)) => ([flags.to_be_bytes(), [0; 4]].concat(), bytes),
         // An expiry of all ones keeps a missing counter from being created.
-        None if command == Command::Incr => {
+        None if command == Op::Incr => {
             ([&1_u64.to_be_bytes()[..], &[0; 8], &[0xff; 4]].concat(), Vec::new())
         }
         None => (Vec::new(), Vec::new()),
     };
-    let cas: u64 = cas.filter(|_| command != Command::Get).unwrap_or(0);
+    let cas: u64 = cas.filter(|_| command != Op::Get).unwrap_or(0);
     write_packet(opcode(command), cas, [&extras, key.to_string().as_bytes(), &value], out);
 }
 
@@ -71,37 +77,33 @@ fn write_packet(opcode: u8, cas: u64, body @ [extras, key, _]: [&[u8]; 3], out: 
     body.iter().for_each(|part| out.extend_from_slice(part));
 }
 
-pub fn read(request: &Request, input: &mut Input) -> io::Result<Reply> {
-    let Response { opcode: echoed, status, cas, extras, key, value } = read_packet(input)?;
+pub fn read(request: &OpRequest, input: &mut impl BufRead) -> io::Result<OpReply> {
+    let BinaryPacket { opcode: echoed, status, cas, extras, key, value } = read_packet(input)?;
     let described = || {
         format!("status {status:#04x} {}", String::from_utf8_lossy(&value[..value.len().min(80)]))
     };
-    let answer: Answer = match (request.command, status) {
-        _ if echoed != opcode(request.command) => Answer::Garbled(format!("opcode {echoed:#04x}")),
-        (_, OUT_OF_MEMORY | TEMPORARY_FAILURE) => Answer::Failed(described()),
-        (Command::Get, SUCCESS) if extras.len() == 4 => {
-            let answer: Answer = value_of(request.key, &key, number(&extras) as u32, &value);
-            return Ok(Reply { answer, cas: Some(cas) });
+    let answer: OpResult = match (request.command, status) {
+        _ if echoed != opcode(request.command) => Garbled(format!("opcode {echoed:#04x}")),
+        (_, OUT_OF_MEMORY | TEMPORARY_FAILURE) => Failed(described()),
+        (Op::Get, SUCCESS) if extras.len() == 4 => {
+            let answer: OpResult = value_of(request.key, &key, number(&extras) as u32, &value);
+            return Ok(OpReply { answer, cas: Some(cas) });
         }
-        (Command::Incr, SUCCESS) if value.len() == 8 => Answer::Value(number(&value)),
-        (Command::Set(_) | Command::Add(_) | Command::Cas { .. } | Command::Delete, SUCCESS) => {
-            Answer::Done
-        }
-        (Command::Add(_) | Command::Cas { .. }, EXISTS) => Answer::Refused,
-        (Command::Get | Command::Cas { .. } | Command::Delete | Command::Incr, NOT_FOUND) => {
-            Answer::Absent
-        }
-        _ => Answer::Garbled(described()),
+        (Op::Incr, SUCCESS) if value.len() == 8 => Value(number(&value)),
+        (Op::Set(_) | Op::Add(_) | Op::Cas { .. } | Op::Delete, SUCCESS) => Done,
+        (Op::Add(_) | Op::Cas { .. }, EXISTS) => Refused,
+        (Op::Get | Op::Cas { .. } | Op::Delete | Op::Incr, NOT_FOUND) => Absent,
+        _ => Garbled(described()),
     };
     Ok(answer.into())
 }
 
-fn read_packet(input: &mut Input) -> io::Result<Response> {
+fn read_packet(input: &mut impl BufRead) -> io::Result<BinaryPacket> {
     let header: Vec<u8> = read_bytes(input, HEADER_BYTES)?;
     let [key, extras, body] = [2..4, 4..5, 8..12].map(|field| number(&header[field]) as usize);
     let value: usize = (body.checked_sub(extras + key).filter(|_| header[0] == RESPONSE))
         .ok_or_else(|| io::Error::other(format!("no header: {}", header.escape_ascii())))?;
-    Ok(Response {
+    Ok(BinaryPacket {
         opcode: header[1],
         status: number(&header[6..8]),
         cas: number(&header[16..24]),

@@ -9,8 +9,8 @@ use std::{
 };
 
 use memdeck_checker::{
-    record::{Answer, Call, Command, Key},
-    wire::{Connection, LARGE, Reply, Request},
+    record::{Op, OpKey, OpRecord, OpResult},
+    wire::{LARGE, OpReply, OpRequest, TestClient},
 };
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
 
@@ -28,11 +28,11 @@ pub struct Application {
     shared: Arc<Shared>,
     endpoint: Endpoint,
     /// With how often its gateway had been killed or started when it connected.
-    connection: Option<(Connection, u64)>,
+    connection: Option<(TestClient, u64)>,
     dice: SmallRng,
-    calls: Vec<Call>,
+    calls: Vec<OpRecord>,
     /// The `cas` commands that follow the last pipeline's reads.
-    swaps: Vec<Request>,
+    swaps: Vec<OpRequest>,
     is_lost: bool,
 }
 
@@ -50,10 +50,10 @@ impl Application {
     }
 
     pub fn stock(&mut self) {
-        let registers = (0..REGISTERS).map(|number| (Key::Register(number), self.shared.fresh()));
-        let counters = (0..COUNTERS).map(|number| (Key::Counter(number), 0));
-        let set = |(key, value)| Request::new(key, Command::Set(value));
-        let sets: Vec<Request> = registers.chain(counters).map(set).collect();
+        let registers = (0..REGISTERS).map(|number| (OpKey::Register(number), self.shared.fresh()));
+        let counters = (0..COUNTERS).map(|number| (OpKey::Counter(number), 0));
+        let set = |(key, value)| OpRequest::new(key, Op::Set(value));
+        let sets: Vec<OpRequest> = registers.chain(counters).map(set).collect();
         self.call(&sets);
     }
 
@@ -64,22 +64,22 @@ impl Application {
 
     /// Sends one pipeline, and gives its length.
     pub fn act(&mut self) -> u64 {
-        let mut requests: Vec<Request> = mem::take(&mut self.swaps);
+        let mut requests: Vec<OpRequest> = mem::take(&mut self.swaps);
         if self.dice.random_bool(LARGE_SHARE) {
             // First, or the gateway might wait for its replies to be read while this is being sent.
-            let key: Key = Key::Register(self.dice.random_range(0..LARGE_REGISTERS));
-            requests.insert(0, Request::new(key, Command::Set(LARGE + self.shared.fresh())));
+            let key: OpKey = OpKey::Register(self.dice.random_range(0..LARGE_REGISTERS));
+            requests.insert(0, OpRequest::new(key, Op::Set(LARGE + self.shared.fresh())));
         }
         for _ in 0..self.dice.random_range(1..=self.shared.load.depth) {
             requests.push(self.choose());
         }
-        let replies: Vec<Reply> = self.call(&requests);
+        let replies: Vec<OpReply> = self.call(&requests);
         for (request, reply) in requests.iter().zip(&replies) {
-            if let (Command::Get, Some(_), &Answer::Value(old)) =
+            if let (Op::Get, Some(_), &OpResult::Value(old)) =
                 (request.command, request.cas, &reply.answer)
             {
-                let command: Command = Command::Cas { old, new: self.shared.fresh() };
-                self.swaps.push(Request { key: request.key, command, cas: reply.cas });
+                let command: Op = Op::Cas { old, new: self.shared.fresh() };
+                self.swaps.push(OpRequest { key: request.key, command, cas: reply.cas });
             }
         }
         replies.len() as u64
@@ -93,47 +93,48 @@ impl Application {
         }
     }
 
-    fn choose(&mut self) -> Request {
+    fn choose(&mut self) -> OpRequest {
         // A few keys are fought over, and many are written so rarely that only a move copies them.
         let rank: f64 = self.dice.random::<f64>().powi(5);
         let pick = |keys: u32| (rank * f64::from(keys)) as u32;
-        let (register, counter) = (Key::Register(pick(REGISTERS)), Key::Counter(pick(COUNTERS)));
+        let (register, counter) =
+            (OpKey::Register(pick(REGISTERS)), OpKey::Counter(pick(COUNTERS)));
         let (key, command) = match self.dice.random_range(0..100) {
-            0..15 => (register, Command::Set(self.shared.fresh())),
-            15..20 => (register, Command::Add(self.shared.fresh())),
+            0..15 => (register, Op::Set(self.shared.fresh())),
+            15..20 => (register, Op::Add(self.shared.fresh())),
             // Half of them are never deleted, so that nothing excuses their loss.
-            20..28 if pick(REGISTERS) % 2 == 0 => (register, Command::Delete),
-            28..36 => return Request { key: register, command: Command::Get, cas: Some(0) },
-            36..50 => (counter, Command::Incr),
-            50..58 => (counter, Command::Get),
+            20..28 if pick(REGISTERS) % 2 == 0 => (register, Op::Delete),
+            28..36 => return OpRequest { key: register, command: Op::Get, cas: Some(0) },
+            36..50 => (counter, Op::Incr),
+            50..58 => (counter, Op::Get),
             58..68 => {
                 self.shared.lock_tries.fetch_add(1, SeqCst);
                 let newest: u32 = self.shared.newest_lock();
-                (Key::Lock(newest - pick(newest)), Command::Add(self.shared.fresh()))
+                (OpKey::Lock(newest - pick(newest)), Op::Add(self.shared.fresh()))
             }
-            _ => (register, Command::Get),
+            _ => (register, Op::Get),
         };
-        Request::new(key, command)
+        OpRequest::new(key, command)
     }
 
     /// Whatever was lost and never asked for again shows here.
     pub fn audit(&mut self) {
-        let registers = (0..REGISTERS).map(Key::Register);
-        let keys = registers.chain((0..COUNTERS).map(Key::Counter));
-        for key in keys.chain((0..=self.shared.newest_lock()).map(Key::Lock)) {
-            let commands: Vec<Command> = match key {
-                Key::Register(_) => vec![Command::Get, Command::Add(self.shared.fresh())],
-                Key::Counter(_) => vec![Command::Get, Command::Incr],
-                Key::Lock(_) => vec![Command::Add(self.shared.fresh())],
+        let registers = (0..REGISTERS).map(OpKey::Register);
+        let keys = registers.chain((0..COUNTERS).map(OpKey::Counter));
+        for key in keys.chain((0..=self.shared.newest_lock()).map(OpKey::Lock)) {
+            let commands: Vec<Op> = match key {
+                OpKey::Register(_) => vec![Op::Get, Op::Add(self.shared.fresh())],
+                OpKey::Counter(_) => vec![Op::Get, Op::Incr],
+                OpKey::Lock(_) => vec![Op::Add(self.shared.fresh())],
             };
-            let requests: Vec<Request> =
-                commands.into_iter().map(|command| Request::new(key, command)).collect();
+            let requests: Vec<OpRequest> =
+                commands.into_iter().map(|command| OpRequest::new(key, command)).collect();
             self.call(&requests);
         }
     }
 
     /// Sends `requests` together, and gives their replies, or none while its gateway is dead.
-    pub fn call(&mut self, requests: &[Request]) -> Vec<Reply> {
+    pub fn call(&mut self, requests: &[OpRequest]) -> Vec<OpReply> {
         let Endpoint { gateway, protocol, .. } = self.endpoint;
         let Some((mut connection, life)) = self.connection.take().or_else(|| self.connect()) else {
             thread::sleep(RECONNECT_AFTER);
@@ -141,16 +142,16 @@ impl Application {
         };
         let start: Duration = self.shared.clock.elapsed();
         let mut broken: Option<io::Error> = connection.send(requests).err();
-        let mut replies: Vec<Reply> = Vec::new();
-        for request @ &Request { key, command, .. } in requests {
-            let reply: Option<Reply> = match broken {
+        let mut replies: Vec<OpReply> = Vec::new();
+        for request @ &OpRequest { key, command, .. } in requests {
+            let reply: Option<OpReply> = match broken {
                 None => connection.receive(request).map_err(|error| broken = Some(error)).ok(),
                 Some(_) => None,
             };
-            let reply: Reply = reply.unwrap_or_else(|| self.loss(life, broken.as_ref()).into());
+            let reply: OpReply = reply.unwrap_or_else(|| self.loss(life, broken.as_ref()).into());
             let (answer, end) = (reply.answer.clone(), self.shared.clock.elapsed());
-            self.is_lost |= matches!(answer, Answer::Garbled(_));
-            self.calls.push(Call { key, command, answer, gateway, protocol, start, end });
+            self.is_lost |= matches!(answer, OpResult::Garbled(_));
+            self.calls.push(OpRecord { key, command, answer, gateway, protocol, start, end });
             replies.push(reply);
         }
         self.connection = (broken.is_none() && !self.is_lost).then_some((connection, life));
@@ -158,15 +159,15 @@ impl Application {
     }
 
     /// No fault but its gateway's death may cost a client its connection.
-    fn loss(&self, life: u64, error: Option<&io::Error>) -> Answer {
+    fn loss(&self, life: u64, error: Option<&io::Error>) -> OpResult {
         if self.shared.lives[self.endpoint.gateway].load(SeqCst) == life {
-            Answer::Garbled(format!("the connection broke: {error:?}"))
+            OpResult::Garbled(format!("the connection broke: {error:?}"))
         } else {
-            Answer::Failed("the gateway was killed".to_owned())
+            OpResult::Failed("the gateway was killed".to_owned())
         }
     }
 
-    fn connect(&self) -> Option<(Connection, u64)> {
+    fn connect(&self) -> Option<(TestClient, u64)> {
         let Endpoint { bucket, gateway, protocol }: Endpoint = self.endpoint;
         let life: u64 = self.shared.lives[gateway].load(SeqCst);
         if self.is_lost || life % 2 == 1 {
@@ -174,12 +175,12 @@ impl Application {
         }
         let address = (Ipv4Addr::LOCALHOST, self.shared.ports[gateway]).into();
         let (name, secret) = &self.shared.logins[bucket];
-        let opened = Connection::open(address, protocol, (name, secret), PATIENCE);
+        let opened = TestClient::open(address, protocol, (name, secret), PATIENCE);
         let is_killed: bool = self.shared.lives[gateway].load(SeqCst) != life;
         (!is_killed).then(|| (opened.unwrap(), life))
     }
 
-    pub fn into_calls(self) -> (usize, Vec<Call>) {
+    pub fn into_calls(self) -> (usize, Vec<OpRecord>) {
         (self.endpoint.bucket, self.calls)
     }
 }

@@ -4,13 +4,13 @@ use std::{collections::BTreeMap, fmt, time::Duration};
 
 use memdeck_checker::{
     check::{self, Promise},
-    record::{Answer, Exception, History, Protocol},
+    record::{Exception, OpHistory, OpResult, Protocol},
     wire::LARGE,
 };
 
 use super::changes::Change;
 
-const FINDINGS_SHOWN: usize = 4;
+const VIOLATIONS_SHOWN: usize = 4;
 
 type Counts = BTreeMap<String, usize>;
 
@@ -25,7 +25,7 @@ pub struct Figures {
     /// For each exception: its windows, their length, and the calls in them.
     windows: BTreeMap<Exception, (usize, Duration, usize)>,
     excused: usize,
-    findings: Counts,
+    violations: Counts,
     /// The first findings of each kind and bucket, with their proofs.
     pub evidence: Vec<String>,
 }
@@ -35,7 +35,7 @@ impl Figures {
         self.by_protocol.iter().sum()
     }
 
-    pub fn add_round(&mut self, changes: &[Change], histories: &[History], promises: &[Promise]) {
+    pub fn add_round(&mut self, changes: &[Change], histories: &[OpHistory], promises: &[Promise]) {
         self.rounds += 1;
         for change in changes {
             *self.changes.entry(format!("{change:?}")).or_default() += 1;
@@ -51,10 +51,10 @@ impl Figures {
         }
     }
 
-    fn count(&mut self, history: &History) {
+    fn count(&mut self, history: &OpHistory) {
         for call in &history.calls {
             self.by_protocol[call.protocol as usize] += 1;
-            if let Answer::Failed(cause) = &call.answer {
+            if let OpResult::Failed(cause) = &call.answer {
                 *self.errors.entry(cause.clone()).or_default() += 1;
             } else if call.is_acknowledged_write() {
                 self.acknowledged_writes += 1;
@@ -66,15 +66,15 @@ impl Figures {
         }
     }
 
-    fn judge(&mut self, history: &History, promise: Promise) {
-        let findings: Vec<check::Finding> = check::findings(history, promise);
+    fn judge(&mut self, history: &OpHistory, promise: Promise) {
+        let violations: Vec<check::Violation> = check::violations(history, promise);
         self.excused +=
-            check::strict_findings(history, promise).len().saturating_sub(findings.len());
-        for finding in findings {
-            let kind: String = format!("{:?} in {}", finding.anomaly, history.bucket);
-            let count: &mut usize = self.findings.entry(kind).or_default();
+            check::strict_violations(history, promise).len().saturating_sub(violations.len());
+        for violation in violations {
+            let kind: String = format!("{:?} in {}", violation.anomaly, history.bucket);
+            let count: &mut usize = self.violations.entry(kind).or_default();
             *count += 1;
-            self.evidence.extend((*count <= FINDINGS_SHOWN).then(|| finding.to_string()));
+            self.evidence.extend((*count <= VIOLATIONS_SHOWN).then(|| violation.to_string()));
         }
     }
 }
@@ -101,6 +101,6 @@ impl fmt::Display for Figures {
             )?;
         }
         writeln!(out, "Findings that windows excuse: {}", self.excused)?;
-        list(out, "Findings", &self.findings)
+        list(out, "Findings", &self.violations)
     }
 }

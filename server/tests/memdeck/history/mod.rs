@@ -18,7 +18,7 @@ use std::env;
 
 use memdeck_checker::{
     check::{self, Anomaly, Promise},
-    record::{History, Protocol},
+    record::{OpHistory, Protocol},
 };
 use rand::{SeedableRng, rngs::SmallRng, seq::SliceRandom};
 
@@ -77,7 +77,7 @@ fn number(variable: &str) -> Option<u64> {
 }
 
 /// Makes each of `changes` once, in the seed's order, and gives each bucket's history.
-async fn play(seed: u64, setup: Setup, load: Load, changes: &[Change]) -> Vec<History> {
+async fn play(seed: u64, setup: Setup, load: Load, changes: &[Change]) -> Vec<OpHistory> {
     let (mut dice, mut changes) = (SmallRng::seed_from_u64(seed), changes.to_vec());
     changes.shuffle(&mut dice);
     println!("Seed {seed}: {changes:?}");
@@ -99,11 +99,11 @@ async fn play_rounds(
     let load: Load = if operations.is_some() { HEAVY } else { LIGHT };
     let mut figures: Figures = Figures::default();
     for seed in (0..rounds).map(|round| first.wrapping_add(round)) {
-        let histories: Vec<History> = play(seed, setup, load, &changes(seed)).await;
+        let histories: Vec<OpHistory> = play(seed, setup, load, &changes(seed)).await;
         histories.iter().for_each(|history| println!("{history}"));
         figures.add_round(&changes(seed), &histories, &promises);
         assert!(figures.evidence.is_empty(), "\n{}\n\n{figures}", figures.evidence.join("\n"));
-        histories.iter().for_each(History::assert_eventful);
+        histories.iter().for_each(OpHistory::assert_eventful);
         if operations.is_some_and(|wanted| figures.operations() >= wanted) {
             break;
         }
@@ -127,9 +127,9 @@ async fn through_faults_no_read_is_stale_and_copies_lose_nothing() {
 async fn a_broken_sync_is_caught() {
     let load: Load = Load { protocols: &[Protocol::Text; 3], calls: 150, ..LIGHT };
     let histories = play(1, Setup::BrokenSync, load, &[Change::Kill]).await;
-    let findings = check::findings(&histories[1], Promise::Durable);
+    let violations = check::violations(&histories[1], Promise::Durable);
     for anomaly in [Anomaly::StaleRead, Anomaly::LostIncrement, Anomaly::LockWonTwice] {
-        let finding = findings.iter().find(|finding| finding.anomaly == anomaly);
-        println!("{}", finding.unwrap_or_else(|| panic!("no {anomaly:?} was found")));
+        let violation = violations.iter().find(|violation| violation.anomaly == anomaly);
+        println!("{}", violation.unwrap_or_else(|| panic!("no {anomaly:?} was found")));
     }
 }

@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use memdeck_checker::record::{Exception, History, Window};
+use memdeck_checker::record::{Exception, Exemption, OpHistory};
 use memdeck_local::{Memcached, Signal, free_port};
 use rand::rngs::SmallRng;
 use serde_json::{Value, json};
@@ -68,7 +68,7 @@ pub struct Site {
     pub memdeck: Memdeck,
     pub nodes: Vec<Node>,
     pub dice: SmallRng,
-    windows: Vec<Window>,
+    windows: Vec<Exemption>,
 }
 
 impl Node {
@@ -151,7 +151,7 @@ impl Site {
     pub fn excuse(&mut self, exception: Exception, gateways: &[usize], start: Duration) {
         let end: Duration = self.traffic.now();
         self.note(&format!("{exception:?} held at gateways {gateways:?} since {start:.3?}"));
-        self.windows.extend(gateways.iter().map(|&gateway| Window {
+        self.windows.extend(gateways.iter().map(|&gateway| Exemption {
             exception,
             gateway,
             start,
@@ -221,7 +221,7 @@ impl Site {
         self.note("settled");
     }
 
-    pub fn finish(self) -> Vec<History> {
+    pub fn finish(self) -> Vec<OpHistory> {
         self.traffic.finish(&self.windows)
     }
 }

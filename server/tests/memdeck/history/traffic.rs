@@ -11,8 +11,8 @@ use std::{
 };
 
 use memdeck_checker::{
-    record::{Answer, Call, Command, History, Key, Protocol, Window},
-    wire::{LARGE, Request},
+    record::{Exemption, Op, OpHistory, OpKey, OpRecord, OpResult, Protocol},
+    wire::{LARGE, OpRequest},
 };
 use rand::{RngExt, rngs::SmallRng};
 
@@ -63,7 +63,7 @@ pub struct Shared {
     /// Each client holds this for reading while it has requests in flight.
     running: RwLock<()>,
     /// The calls of clients that have ended, by bucket.
-    calls: Mutex<Vec<Vec<Call>>>,
+    calls: Mutex<Vec<Vec<OpRecord>>>,
 }
 
 impl Shared {
@@ -197,19 +197,20 @@ impl Traffic {
             let (keys, base) =
                 if size == Size::Large { (PROBED_LARGE, LARGE) } else { (PROBED, 0) };
             let command = |number: u32| match step {
-                Step::Store => Command::Set(base + shared.fresh()),
-                Step::Replace if number.is_multiple_of(2) => Command::Set(shared.fresh()),
-                Step::Replace => Command::Delete,
-                Step::Read => Command::Get,
+                Step::Store => Op::Set(base + shared.fresh()),
+                Step::Replace if number.is_multiple_of(2) => Op::Set(shared.fresh()),
+                Step::Replace => Op::Delete,
+                Step::Read => Op::Get,
             };
-            let requests: Vec<Request> =
-                keys.map(|number| Request::new(Key::Register(number), command(number))).collect();
+            let requests: Vec<OpRequest> = keys
+                .map(|number| OpRequest::new(OpKey::Register(number), command(number)))
+                .collect();
             thread::spawn(move || {
                 let mut application =
                     Application::new(&shared, Endpoint { bucket, gateway, protocol }, 0);
                 let replies = application.call(&requests);
                 shared.keep_calls(application);
-                replies.iter().all(|reply| matches!(reply.answer, Answer::Failed(_)))
+                replies.iter().all(|reply| matches!(reply.answer, OpResult::Failed(_)))
             })
         };
         Probe((0..self.shared.logins.len()).map(probe_bucket).collect())
@@ -240,13 +241,13 @@ impl Traffic {
     }
 
     /// Stops the clients, tries every key once more, and gives each bucket's history.
-    pub fn finish(mut self, windows: &[Window]) -> Vec<History> {
+    pub fn finish(mut self, windows: &[Exemption]) -> Vec<OpHistory> {
         self.shared.stopping.store(true, SeqCst);
         self.clients.drain(..).for_each(|client| client.thread.join().unwrap());
         (0..self.shared.logins.len()).for_each(|bucket| self.once(bucket, Application::audit));
-        let calls: Vec<Vec<Call>> = std::mem::take(&mut self.shared.calls.lock().unwrap());
+        let calls: Vec<Vec<OpRecord>> = std::mem::take(&mut self.shared.calls.lock().unwrap());
         (self.shared.logins.iter().zip(calls))
-            .map(|((bucket, _), calls)| History { bucket, calls, windows: windows.to_vec() })
+            .map(|((bucket, _), calls)| OpHistory { bucket, calls, windows: windows.to_vec() })
             .collect()
     }
 }
