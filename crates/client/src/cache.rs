@@ -1,48 +1,17 @@
 //! The handle: connecting, and narrowing it to a region and tags.
 
-use std::{
-    fmt,
-    sync::{Arc, OnceLock},
-};
+use std::{fmt, sync::Arc};
 
-use crate::{
-    Result, Stats,
-    counters::{Counters, Reporter},
-    dial::Dialer,
-    feed::Feed,
-    keys,
-    lease::Loads,
-    local::Local,
-    pool::Pool,
-    settings::Settings,
-};
+use crate::{Result, Stats, keys, shared::SharedCache};
 
 /// A bucket. Clones are cheap, and share connections and the local cache.
 #[derive(Clone)]
 pub struct Cache {
-    pub(crate) core: Arc<Core>,
+    pub(crate) core: Arc<SharedCache>,
     /// What this handle's keys begin with: its region, or nothing.
     pub(crate) prefix: String,
     /// Of its region and its tags.
     pub(crate) markers: Vec<String>,
-}
-
-/// What all handles of one connect share. Its tasks end with it.
-pub struct Core {
-    pub dialer: Arc<Dialer>,
-    pub pool: Arc<Pool>,
-    pub counters: Arc<Counters>,
-    pub local: Option<Arc<Local>>,
-    pub loads: Loads,
-    feed: OnceLock<Feed>,
-    reporter: Reporter,
-}
-
-impl Core {
-    /// Starts with its first use.
-    pub fn feed(&self) -> &Feed {
-        self.feed.get_or_init(|| Feed::start(Arc::clone(&self.dialer), self.local.clone()))
-    }
 }
 
 impl Cache {
@@ -69,22 +38,11 @@ impl Cache {
     /// # Ok(()) }
     /// ```
     pub async fn connect(url: &str) -> Result<Self> {
-        let dialer = Arc::new(Dialer::new(Settings::parse(url)?)?);
-        let (pool, counters) = (Arc::new(Pool::open(&dialer).await?), Arc::<Counters>::default());
-        let entries = dialer.settings.local_entries;
-        let core = Core {
-            reporter: Reporter::start(Arc::clone(&counters), Arc::clone(&pool)),
-            local: (entries > 0).then(|| Arc::new(Local::new(entries))),
-            loads: Loads::default(),
-            feed: OnceLock::new(),
-            dialer,
-            pool,
-            counters,
-        };
-        if core.local.is_some() {
-            core.feed();
-        }
-        Ok(Self { core: Arc::new(core), prefix: String::new(), markers: Vec::new() })
+        Ok(Self {
+            core: Arc::new(SharedCache::connect(url).await?),
+            prefix: String::new(),
+            markers: Vec::new(),
+        })
     }
 
     /// A handle on a region: a key space of its own, which lies on one node and can be cleared as

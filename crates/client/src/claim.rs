@@ -6,29 +6,29 @@ use tokio::runtime::Handle;
 
 use crate::{
     Result,
-    cache::Core,
     envelope::{Envelope, Stamps},
     items::new_holder,
-    wire::Condition,
+    shared::SharedCache,
+    wire::StoreCondition,
 };
 
 /// If it is dropped while it may be in the bucket, a task removes it.
-pub struct Claim {
-    pub core: Arc<Core>,
+pub struct HeldItem {
+    pub core: Arc<SharedCache>,
     pub key: String,
     pub envelope: Envelope,
     /// Whether it may be in the bucket.
     pub is_stored: bool,
 }
 
-impl Claim {
-    pub fn new(core: &Arc<Core>, key: String, stamps: Stamps) -> Self {
+impl HeldItem {
+    pub fn new(core: &Arc<SharedCache>, key: String, stamps: Stamps) -> Self {
         let envelope = Envelope { holder: new_holder(), stamps, ..Envelope::default() };
         Self { core: Arc::clone(core), key, envelope, is_stored: false }
     }
 
     /// False if someone else was first.
-    pub async fn stake(&mut self, ttl: Duration, condition: Condition) -> Result<bool> {
+    pub async fn acquire(&mut self, ttl: Duration, condition: StoreCondition) -> Result<bool> {
         self.is_stored = true;
         self.is_stored = self.core.store(&self.key, &self.envelope, ttl, condition).await?;
         Ok(self.is_stored)
@@ -42,7 +42,7 @@ impl Claim {
     }
 }
 
-impl Drop for Claim {
+impl Drop for HeldItem {
     fn drop(&mut self) {
         if let (true, Ok(runtime)) = (self.is_stored, Handle::try_current()) {
             let (core, key, held) = (self.core.clone(), self.key.clone(), self.envelope.clone());

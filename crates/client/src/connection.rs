@@ -4,32 +4,33 @@
 use std::{convert::Infallible, io};
 
 use bytes::{Bytes, BytesMut};
+use memdeck_dial::Stream;
 use tokio::{
     io::{AsyncWriteExt, ReadHalf, WriteHalf},
     sync::{mpsc, oneshot},
     time::{Instant, timeout_at},
 };
 
-use crate::{
-    dial::Stream,
-    wire::{self, Reply},
-};
+use crate::wire::{self, MetaReply};
 
 /// The most requests that wait to be written, and the most that wait for their replies.
 pub const MAX_WAITING: usize = 4096;
 /// Worth a write of its own, even with more requests waiting.
 const FULL_WRITE: usize = 64 << 10;
 
-pub struct Request {
+pub struct PipelinedRequest {
     pub bytes: Bytes,
     pub replies: usize,
     pub deadline: Instant,
     /// Gets None if the request was never written. If it is dropped, the outcome is unknown.
-    pub answer: oneshot::Sender<Option<Vec<Reply>>>,
+    pub answer: oneshot::Sender<Option<Vec<MetaReply>>>,
 }
 
 /// Serves `requests` until the connection fails, and says why it did.
-pub async fn drive(stream: Stream, mut requests: mpsc::Receiver<Request>) -> io::Error {
+pub async fn drive(
+    stream: Box<dyn Stream>,
+    mut requests: mpsc::Receiver<PipelinedRequest>,
+) -> io::Error {
     let (input, output) = tokio::io::split(stream);
     let (written, awaited) = mpsc::channel(MAX_WAITING);
     let Err(cause) = tokio::select! {
@@ -48,9 +49,9 @@ fn closed() -> io::Error {
 }
 
 async fn write(
-    mut output: WriteHalf<Stream>,
-    requests: &mut mpsc::Receiver<Request>,
-    written: mpsc::Sender<Request>,
+    mut output: WriteHalf<Box<dyn Stream>>,
+    requests: &mut mpsc::Receiver<PipelinedRequest>,
+    written: mpsc::Sender<PipelinedRequest>,
 ) -> io::Result<Infallible> {
     let mut bytes: Vec<u8> = Vec::new();
     loop {
@@ -75,8 +76,8 @@ async fn write(
 }
 
 async fn read(
-    mut input: ReadHalf<Stream>,
-    mut awaited: mpsc::Receiver<Request>,
+    mut input: ReadHalf<Box<dyn Stream>>,
+    mut awaited: mpsc::Receiver<PipelinedRequest>,
 ) -> io::Result<Infallible> {
     let mut buffer = BytesMut::new();
     loop {
@@ -89,7 +90,7 @@ async fn read(
                 awaited.try_recv().map_err(|_| wire::garbled())?
             }
         };
-        let mut replies: Vec<Reply> = Vec::with_capacity(request.replies);
+        let mut replies: Vec<MetaReply> = Vec::with_capacity(request.replies);
         let reading = async {
             while replies.len() < request.replies {
                 replies.push(wire::read_reply(&mut input, &mut buffer).await?);

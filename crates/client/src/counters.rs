@@ -14,7 +14,7 @@ use tokio::{
     time::timeout,
 };
 
-use crate::{Error, keys, pool::Pool, wire::Batch};
+use crate::{Error, keys, pool::GatewayPool, wire::CommandBatch};
 
 const REPORT_PAUSE: Duration = Duration::from_secs(1);
 
@@ -42,24 +42,24 @@ impl Stats {
 }
 
 #[derive(Default)]
-pub struct Tally {
+pub struct NameCounts {
     pub local_hits: AtomicU64,
     pub hits: AtomicU64,
     pub misses: AtomicU64,
     pub load_us: AtomicU64,
 }
 
-type Reading = BTreeMap<&'static str, [u64; 4]>;
+type CountsByName = BTreeMap<&'static str, [u64; 4]>;
 
 #[derive(Default)]
-pub struct Counters {
+pub struct ReadCounters {
     /// Names are literals, so there are few.
-    names: RwLock<BTreeMap<&'static str, Arc<Tally>>>,
+    names: RwLock<BTreeMap<&'static str, Arc<NameCounts>>>,
     pub round_trips: AtomicU64,
 }
 
-impl Counters {
-    pub fn of(&self, name: &'static str) -> Arc<Tally> {
+impl ReadCounters {
+    pub fn of(&self, name: &'static str) -> Arc<NameCounts> {
         let known = self.names.read().unwrap_or_else(PoisonError::into_inner).get(name).cloned();
         known.unwrap_or_else(|| {
             let mut names = self.names.write().unwrap_or_else(PoisonError::into_inner);
@@ -79,23 +79,23 @@ impl Counters {
         }
     }
 
-    fn read(&self) -> Reading {
+    fn read(&self) -> CountsByName {
         let names = self.names.read().unwrap_or_else(PoisonError::into_inner);
-        let counts = |Tally { local_hits, hits, misses, load_us }: &Tally| {
+        let load = |NameCounts { local_hits, hits, misses, load_us }: &NameCounts| {
             [local_hits, hits, misses, load_us].map(|count| count.load(Relaxed))
         };
-        names.iter().map(|(name, tally)| (*name, counts(tally))).collect()
+        names.iter().map(|(name, counts)| (*name, load(counts))).collect()
     }
 }
 
 /// When it is dropped, its task reports once more and ends.
-pub struct Reporter(mpsc::Sender<oneshot::Sender<()>>);
+pub struct StatsReporter(mpsc::Sender<oneshot::Sender<()>>);
 
-impl Reporter {
-    pub fn start(counters: Arc<Counters>, pool: Arc<Pool>) -> Self {
+impl StatsReporter {
+    pub fn start(counters: Arc<ReadCounters>, pool: Arc<GatewayPool>) -> Self {
         let (reporter, mut calls) = mpsc::channel::<oneshot::Sender<()>>(1);
         tokio::spawn(async move {
-            let mut reported = Reading::new();
+            let mut reported = CountsByName::new();
             loop {
                 // A caller waits until its part of the call is dropped.
                 let call = timeout(REPORT_PAUSE, calls.recv()).await;
@@ -116,8 +116,8 @@ impl Reporter {
 }
 
 /// Counts that no gateway took are kept for the next report. Those that one may have are not.
-async fn report(pool: &Pool, reading: Reading, reported: &mut Reading) {
-    let mut batch = Batch::default();
+async fn report(pool: &GatewayPool, reading: CountsByName, reported: &mut CountsByName) {
+    let mut batch = CommandBatch::default();
     for (name, counts) in &reading {
         let before = reported.get(name).copied().unwrap_or_default();
         if *counts != before {

@@ -17,6 +17,10 @@ pub const MAX_MARKERS: usize = 64;
 const PLAIN: u8 = 1;
 const COMPRESSED: u8 = 2;
 
+/// What can be cached. A local hit is a clone, so put a large value in an `Arc`.
+pub trait Value: Serialize + DeserializeOwned + Clone + Send + Sync + 'static {}
+impl<T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static> Value for T {}
+
 /// The keys of a region's and of tags' markers, each with the random number that it held.
 pub type Stamps = Vec<(String, u64)>;
 

@@ -18,8 +18,8 @@ use tokio::{
 use crate::{
     Error, Event, Result,
     dial::Dialer,
-    local::{Change, ECHO_MARGIN, Local},
-    settings::Address,
+    local::{ECHO_MARGIN, LocalCache, LocalChange},
+    settings::GatewayAddress,
     wire,
 };
 
@@ -30,41 +30,41 @@ pub const MAX_STALENESS: Duration = Duration::from_secs(2);
 /// How far a subscriber can fall behind.
 const MAX_UNREAD_EVENTS: usize = 8192;
 const RETRY: Duration = Duration::from_millis(250);
-/// After this long in doubt, another gateway is tried.
-const DOUBT_LIMIT: Duration = Duration::from_secs(10);
+/// After this long unconfirmed, another gateway is tried.
+const UNCONFIRMED_LIMIT: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Health {
-    Sound,
-    InDoubt,
+pub enum FeedHealth {
+    Current,
+    Unconfirmed,
     Refused(Error),
 }
 
-pub struct Feed {
+pub struct FeedClient {
     /// Events about it are sent while it is locked, so a reader of it sees the two agree.
-    pub health: watch::Receiver<Health>,
+    pub health: watch::Receiver<FeedHealth>,
     pub events: broadcast::Sender<Arc<Event>>,
     _task: JoinSet<()>,
 }
 
-impl Feed {
-    pub fn start(dialer: Arc<Dialer>, local: Option<Arc<Local>>) -> Self {
-        let (judged, health) = watch::channel(Health::InDoubt);
+impl FeedClient {
+    pub fn start(dialer: Arc<Dialer>, local: Option<Arc<LocalCache>>) -> Self {
+        let (judged, health) = watch::channel(FeedHealth::Unconfirmed);
         let events = broadcast::Sender::new(MAX_UNREAD_EVENTS);
         let mut task = JoinSet::new();
-        task.spawn(Follower { dialer, local, health: judged, events: events.clone() }.run());
+        task.spawn(FeedFollower { dialer, local, health: judged, events: events.clone() }.run());
         Self { health, events, _task: task }
     }
 }
 
-struct Follower {
+struct FeedFollower {
     dialer: Arc<Dialer>,
-    local: Option<Arc<Local>>,
-    health: watch::Sender<Health>,
+    local: Option<Arc<LocalCache>>,
+    health: watch::Sender<FeedHealth>,
     events: broadcast::Sender<Arc<Event>>,
 }
 
-impl Follower {
+impl FeedFollower {
     async fn run(self) {
         let gateways = &self.dialer.settings.gateways;
         let mut last_failure: Option<Error> = None;
@@ -74,17 +74,21 @@ impl Follower {
             if is_refusal && last_failure.as_ref() != Some(&failure) {
                 tracing::warn!(%failure, "no notifications, so no local cache either");
             }
-            self.judge(if is_refusal { Health::Refused(failure.clone()) } else { Health::InDoubt });
+            self.set_health(if is_refusal {
+                FeedHealth::Refused(failure.clone())
+            } else {
+                FeedHealth::Unconfirmed
+            });
             last_failure = Some(failure);
             sleep(if is_refusal { 4 * RETRY } else { RETRY }).await;
         }
     }
 
-    async fn follow(&self, address: &Address) -> Result<Infallible> {
+    async fn follow(&self, address: &GatewayAddress) -> Result<Infallible> {
         let broken = |cause: std::io::Error| address.unavailable(cause);
         let mut stream = self.dialer.dial(address).await?;
         let (mut buffer, mut cursor) = (BytesMut::new(), String::new());
-        let (mut trusted_until, mut last_sound) = (None::<Instant>, Instant::now());
+        let (mut trusted_until, mut last_current) = (None::<Instant>, Instant::now());
         loop {
             let asked = Instant::now();
             let deadline = trusted_until.unwrap_or(asked + self.dialer.settings.timeout);
@@ -95,7 +99,7 @@ impl Follower {
                     let line = wire::read_line(&mut stream, &mut buffer).await?;
                     if line[..] == *b"GAP" {
                         trusted_until = None;
-                        self.judge(Health::InDoubt);
+                        self.set_health(FeedHealth::Unconfirmed);
                     } else if !self.take_change(&line) {
                         return std::io::Result::Ok(line);
                     }
@@ -109,15 +113,20 @@ impl Follower {
             };
             cursor = next.to_owned();
             let left = lag.and_then(|lag| (MAX_STALENESS - ECHO_MARGIN).checked_sub(lag));
-            let vouched = left.map(|left| asked + left);
-            trusted_until = trusted_until.max(vouched).filter(|end| Instant::now() < *end);
-            self.judge(if trusted_until.is_some() { Health::Sound } else { Health::InDoubt });
+            let confirmed = left.map(|left| asked + left);
+            trusted_until = trusted_until.max(confirmed).filter(|end| Instant::now() < *end);
+            self.set_health(if trusted_until.is_some() {
+                FeedHealth::Current
+            } else {
+                FeedHealth::Unconfirmed
+            });
             if let Some(local) = &self.local {
                 local.trust_until(trusted_until);
             }
             if trusted_until.is_some() {
-                last_sound = asked;
-            } else if last_sound.elapsed() > DOUBT_LIMIT && self.dialer.settings.gateways.len() > 1
+                last_current = asked;
+            } else if last_current.elapsed() > UNCONFIRMED_LIMIT
+                && self.dialer.settings.gateways.len() > 1
             {
                 return Err(address.unavailable("it cannot vouch for the feed"));
             }
@@ -139,28 +148,28 @@ impl Follower {
         };
         let key: Vec<u8> = percent_decode(key).collect();
         let change = match kind {
-            b"SET" => Change::Heard,
-            b"DELETE" => Change::Delete,
-            _ => Change::Write,
+            b"SET" => LocalChange::Heard,
+            b"DELETE" => LocalChange::Delete,
+            _ => LocalChange::Write,
         };
         self.local.iter().for_each(|local| local.forget(&key, change));
-        self.tell(|| Event::of(&String::from_utf8_lossy(&key), change == Change::Delete));
+        self.tell(|| Event::of(&String::from_utf8_lossy(&key), change == LocalChange::Delete));
         true
     }
 
-    fn judge(&self, new: Health) {
+    fn set_health(&self, new: FeedHealth) {
         self.health.send_if_modified(|health| {
-            let is_sound = new == Health::Sound;
-            if is_sound != (*health == Health::Sound) {
-                // Also when the doubt ends: a read may have begun before it, and ended since.
+            let is_current = new == FeedHealth::Current;
+            if is_current != (*health == FeedHealth::Current) {
+                // Also when it is current again: a read may have begun before the gap, and ended since.
                 if let Some(local) = &self.local {
                     local.trust_until(None);
                     local.empty();
                 }
-                self.tell(|| Some(if is_sound { Event::Resumed } else { Event::Missed }));
+                self.tell(|| Some(if is_current { Event::Resumed } else { Event::Missed }));
             }
             // A refusal is news each time, for a subscriber that waits to hear whether it stands.
-            let is_news = *health != new || matches!(new, Health::Refused(_));
+            let is_news = *health != new || matches!(new, FeedHealth::Refused(_));
             *health = new;
             is_news
         });

@@ -10,10 +10,10 @@ use serde::de::DeserializeOwned;
 
 use crate::{
     Error, Result,
-    cache::Core,
     envelope::{Envelope, MAX_MARKERS, Stamps},
-    local::Change,
-    wire::{Batch, Condition, FLAGS, Item, Reply},
+    local::LocalChange,
+    shared::SharedCache,
+    wire::{CommandBatch, FLAGS, MetaReply, RawItem, StoreCondition},
 };
 
 /// How often a write by CAS is tried, while the item keeps changing and yet stays the writer's.
@@ -21,7 +21,7 @@ pub const TRIES: usize = 8;
 
 /// What a key holds.
 #[derive(Default)]
-pub struct Entry {
+pub struct KeyState {
     cas: Option<u64>,
     pub ttl: Duration,
     /// None if there is none, or it has been invalidated.
@@ -29,9 +29,9 @@ pub struct Entry {
     is_foreign: bool,
 }
 
-impl Entry {
-    fn new(item: Option<Item>) -> Self {
-        let Some(Item { cas, flags, ttl, data }) = item else { return Self::default() };
+impl KeyState {
+    fn new(item: Option<RawItem>) -> Self {
+        let Some(RawItem { cas, flags, ttl, data }) = item else { return Self::default() };
         let envelope = Some(data).filter(|_| flags == FLAGS).and_then(Envelope::open);
         Self { cas: Some(cas), ttl, is_foreign: envelope.is_none(), envelope }
     }
@@ -44,8 +44,8 @@ impl Entry {
     }
 
     /// The condition that nobody has written since.
-    pub fn unchanged(&self) -> Condition {
-        self.cas.map_or(Condition::Absent, Condition::Unchanged)
+    pub fn unchanged(&self) -> StoreCondition {
+        self.cas.map_or(StoreCondition::Absent, StoreCondition::Unchanged)
     }
 
     pub fn is_held_by(&self, holder: u64) -> bool {
@@ -59,12 +59,12 @@ pub fn new_holder() -> u64 {
 }
 
 /// The number that a marker holds.
-pub fn stamp_of(marker: Item) -> Option<u64> {
+pub fn stamp_of(marker: RawItem) -> Option<u64> {
     str::from_utf8(&marker.data).ok()?.parse().ok()
 }
 
-impl Core {
-    pub async fn send(&self, batch: Batch) -> Result<Vec<Reply>> {
+impl SharedCache {
+    pub async fn send(&self, batch: CommandBatch) -> Result<Vec<MetaReply>> {
         if batch.count == 0 {
             return Ok(Vec::new());
         }
@@ -75,17 +75,17 @@ impl Core {
     /// Reads `keys` and those of `markers` that exist in one round trip, after what `batch` holds.
     async fn fetch(
         &self,
-        mut batch: Batch,
+        mut batch: CommandBatch,
         keys: &[&str],
         markers: &[String],
-    ) -> Result<(Vec<Entry>, Stamps)> {
+    ) -> Result<(Vec<KeyState>, Stamps)> {
         let earlier = batch.count;
         keys.iter().for_each(|key| batch.get(key));
         markers.iter().for_each(|marker| batch.get(marker));
-        let mut items = self.send(batch).await?.into_iter().map(Reply::item);
+        let mut items = self.send(batch).await?.into_iter().map(MetaReply::item);
         items.by_ref().take(earlier).try_for_each(|reply| reply.map(drop))?;
-        let entries = items.by_ref().take(keys.len()).map(|item| item.map(Entry::new));
-        let entries = entries.collect::<Result<Vec<Entry>>>()?;
+        let entries = items.by_ref().take(keys.len()).map(|item| item.map(KeyState::new));
+        let entries = entries.collect::<Result<Vec<KeyState>>>()?;
         let mut stamps = Stamps::with_capacity(markers.len());
         for (marker, item) in markers.iter().zip(items) {
             stamps.extend(item?.and_then(stamp_of).map(|stamp| (marker.clone(), stamp)));
@@ -100,19 +100,19 @@ impl Core {
         keys: &[&str],
         markers: &[String],
         to_write: bool,
-    ) -> Result<(Vec<Entry>, Stamps)> {
+    ) -> Result<(Vec<KeyState>, Stamps)> {
         if markers.len() > MAX_MARKERS {
             return Err(Error::Setup(format!(
                 "a key takes at most {MAX_MARKERS} tags and regions"
             )));
         }
-        let (mut entries, mut stamps) = self.fetch(Batch::default(), keys, markers).await?;
+        let (mut entries, mut stamps) = self.fetch(CommandBatch::default(), keys, markers).await?;
         if to_write && stamps.len() < markers.len() {
             // Repeating these after a delete would bring a number back, and old items with it.
-            let mut batch = Batch::default();
+            let mut batch = CommandBatch::default();
             for marker in markers.iter().filter(|marker| !has(&stamps, marker)) {
                 let stamp = rand::random::<u64>().to_string();
-                batch.store(marker, stamp.as_bytes(), Duration::MAX, Condition::Absent);
+                batch.store(marker, stamp.as_bytes(), Duration::MAX, StoreCondition::Absent);
             }
             (entries, stamps) = self.fetch(batch, keys, markers).await?;
             for marker in markers {
@@ -130,7 +130,7 @@ impl Core {
         let further = if unread.is_empty() {
             Stamps::new()
         } else {
-            self.fetch(Batch::default(), &[], &unread).await?.1
+            self.fetch(CommandBatch::default(), &[], &unread).await?.1
         };
         for entry in &mut entries {
             entry.envelope.take_if(|envelope| {
@@ -148,7 +148,7 @@ impl Core {
         key: &str,
         markers: &[String],
         to_write: bool,
-    ) -> Result<(Entry, Stamps)> {
+    ) -> Result<(KeyState, Stamps)> {
         let (mut entries, stamps) = self.look(&[key], markers, to_write).await?;
         Ok((entries.pop().unwrap_or_default(), stamps))
     }
@@ -159,26 +159,26 @@ impl Core {
         key: &str,
         envelope: &Envelope,
         ttl: Duration,
-        condition: Condition,
+        condition: StoreCondition,
     ) -> Result<bool> {
-        let mut batch = Batch::default();
+        let mut batch = CommandBatch::default();
         batch.store(key, &envelope.seal(), ttl, condition);
-        self.change(key, Change::Write, batch).await
+        self.change(key, LocalChange::Write, batch).await
     }
 
     pub async fn delete(&self, key: &str, cas: Option<u64>) -> Result<bool> {
-        let mut batch = Batch::default();
+        let mut batch = CommandBatch::default();
         batch.delete(key, cas);
-        self.change(key, Change::Delete, batch).await
+        self.change(key, LocalChange::Delete, batch).await
     }
 
-    async fn change(&self, key: &str, change: Change, batch: Batch) -> Result<bool> {
+    async fn change(&self, key: &str, change: LocalChange, batch: CommandBatch) -> Result<bool> {
         let replies = self.send(batch).await;
         // This process reads its own writes, without waiting for the feed.
         if let Some(local) = &self.local {
             local.forget(key.as_bytes(), change);
         }
-        Ok(replies?.pop().map_or(Ok(None), Reply::done)?.is_some())
+        Ok(replies?.pop().map_or(Ok(None), MetaReply::done)?.is_some())
     }
 
     /// Replaces the item, or with None deletes it, if it still counts, has the holder and markers

@@ -2,10 +2,8 @@
 //! invalidates the key, by any client, also ends the lease, and the load's result is not stored.
 
 use std::{
-    any::Any,
-    collections::HashMap,
     convert::Infallible,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -13,11 +11,12 @@ use tokio::{sync::watch, time::sleep};
 
 use crate::{
     Cache, Result, Value,
-    claim::Claim,
+    claim::HeldItem,
     envelope::{Envelope, Stamps},
     items::stamp_of,
-    local::{Change, Moment},
-    wire::{Batch, Condition, Item, Reply},
+    loads::LoadResult,
+    local::{LocalChange, ReadStart},
+    wire::{CommandBatch, MetaReply, RawItem, StoreCondition},
 };
 
 /// How long the lease of a process that has died stands in the way.
@@ -26,61 +25,41 @@ const RENEWAL: Duration = Duration::from_secs(1);
 /// For this long a lease is known by its CAS value, which could recur after a restart of its node.
 const QUICK: Duration = Duration::from_millis(100);
 
-type Loaded = Option<Arc<dyn Any + Send + Sync>>;
-
-/// The loads that run in this process, by holder. A caller joins the one whose lease it has just
-/// read. Joining by key could give it a result from before an invalidation that it knows of.
-#[derive(Default)]
-pub struct Loads(Mutex<HashMap<u64, watch::Receiver<Loaded>>>);
-
-impl Loads {
-    /// None if the load runs elsewhere, or fails.
-    pub async fn join<T: Value>(&self, holder: u64) -> Option<T> {
-        let mut load = self.lock().get(&holder)?.clone();
-        let loaded = load.wait_for(Option::is_some).await.ok()?.clone()?;
-        loaded.downcast_ref().cloned()
-    }
-
-    fn lock(&self) -> MutexGuard<'_, HashMap<u64, watch::Receiver<Loaded>>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
-pub struct Lease {
-    claim: Claim,
-    loaded: watch::Sender<Loaded>,
+pub struct LoadLease {
+    claim: HeldItem,
+    loaded: watch::Sender<LoadResult>,
     cas: u64,
     asked: Instant,
-    began: Option<Moment>,
+    began: Option<ReadStart>,
 }
 
 /// What a caller knows when it asks for a lease.
-pub struct Bid {
+pub struct LeaseRequest {
     /// They must be from before the load begins.
     pub stamps: Stamps,
     /// Whether the stamps have yet to be compared with their markers.
     pub is_guess: bool,
-    pub condition: Condition,
+    pub condition: StoreCondition,
     /// From before the markers are read.
-    pub began: Option<Moment>,
+    pub began: Option<ReadStart>,
 }
 
-impl Lease {
+impl LoadLease {
     /// None if someone else was first, or a guess was wrong.
-    pub async fn take(cache: &Cache, key: &str, bid: Bid) -> Result<Option<Self>> {
-        let claim = Claim::new(&cache.core, key.to_owned(), bid.stamps);
+    pub async fn take(cache: &Cache, key: &str, bid: LeaseRequest) -> Result<Option<Self>> {
+        let claim = HeldItem::new(&cache.core, key.to_owned(), bid.stamps);
         let (loaded, load) = watch::channel(None);
         cache.core.loads.lock().insert(claim.envelope.holder, load);
         let mut lease = Self { claim, loaded, cas: 0, asked: Instant::now(), began: bid.began };
 
-        let Claim { envelope, is_stored, .. } = &mut lease.claim;
+        let HeldItem { envelope, is_stored, .. } = &mut lease.claim;
         let guessed = if bid.is_guess { &envelope.stamps[..] } else { &[] };
-        let mut batch = Batch::default();
+        let mut batch = CommandBatch::default();
         batch.store(key, &envelope.seal(), LEASE, bid.condition);
         guessed.iter().for_each(|(marker, _)| batch.get(marker));
         *is_stored = true;
         let mut replies = cache.core.send(batch).await?.into_iter();
-        let Some(item) = replies.next().map_or(Ok(None), Reply::done)? else {
+        let Some(item) = replies.next().map_or(Ok(None), MetaReply::done)? else {
             *is_stored = false;
             return Ok(None);
         };
@@ -131,7 +110,7 @@ impl Lease {
                     [began, sent],
                 );
             }
-            (Some(local), ..) => local.forget(self.claim.key.as_bytes(), Change::Write),
+            (Some(local), ..) => local.forget(self.claim.key.as_bytes(), LocalChange::Write),
             (None, ..) => {}
         }
         Ok(())
@@ -140,19 +119,19 @@ impl Lease {
     /// None unless it was stored. Otherwise how long the local cache may keep it, which the
     /// bucket's limits can make less than `ttl`.
     async fn store_by_cas(&self, new: &Envelope, ttl: Duration) -> Option<Duration> {
-        let (Claim { core, key, .. }, mut batch) = (&self.claim, Batch::default());
-        batch.store(key, &new.seal(), ttl, Condition::Unchanged(self.cas));
+        let (HeldItem { core, key, .. }, mut batch) = (&self.claim, CommandBatch::default());
+        batch.store(key, &new.seal(), ttl, StoreCondition::Unchanged(self.cas));
         if self.began.is_some() {
             batch.peek(key);
         }
         let mut replies = core.send(batch).await.ok()?.into_iter();
         let mut next = || replies.next()?.done().ok()?;
-        let stored: Item = next()?;
+        let stored: RawItem = next()?;
         Some(next().filter(|found| found.cas == stored.cas).map_or(Duration::ZERO, |it| it.ttl))
     }
 
     async fn renew(&self) -> Infallible {
-        let Claim { core, key, envelope, .. } = &self.claim;
+        let HeldItem { core, key, envelope, .. } = &self.claim;
         loop {
             sleep(RENEWAL).await;
             core.replace_held(key, envelope, Some((envelope, LEASE)), || true).await.ok();
@@ -160,7 +139,7 @@ impl Lease {
     }
 }
 
-impl Drop for Lease {
+impl Drop for LoadLease {
     fn drop(&mut self) {
         self.claim.core.loads.lock().remove(&self.claim.envelope.holder);
     }

@@ -38,6 +38,7 @@ mod feed;
 mod items;
 mod keys;
 mod lease;
+mod loads;
 mod local;
 mod locks;
 mod pool;
@@ -45,19 +46,22 @@ mod read_through;
 #[cfg(feature = "sessions")]
 mod sessions;
 mod settings;
+mod shared;
+mod subscription;
 mod values;
 mod versions;
 mod wire;
 
 pub use cache::Cache;
 pub use counters::Stats;
+pub use envelope::Value;
 pub use error::{Error, Result};
-pub use events::{Event, Key, Subscription};
+pub use events::{Event, Key};
 pub use feed::MAX_STALENESS;
 pub use locks::Lock;
 #[cfg(feature = "sessions")]
 pub use sessions::SessionStore;
-pub use values::Value;
+pub use subscription::Subscription;
 pub use versions::Version;
 
 /// The same cases in every run.

@@ -1,4 +1,4 @@
-//! Decoded values in this process, which count only while the feed vouches for them.
+//! Decoded values in this process, which count only while the feed is current.
 //!
 //! A change ends its key's value. Changes are also numbered as they are heard of, and a table of
 //! fixed size keeps the number of the last one for each hash of a key. A value is kept if its read
@@ -36,13 +36,13 @@ pub const ECHO_MARGIN: Duration = Duration::from_millis(100);
 
 /// When a call to the bucket began.
 #[derive(Clone, Copy)]
-pub struct Moment {
+pub struct ReadStart {
     change: u64,
     time: Instant,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Change {
+pub enum LocalChange {
     /// A store that the feed reports, which may be an echo.
     Heard,
     Write,
@@ -50,10 +50,10 @@ pub enum Change {
 }
 
 /// Most keys fit in place, as a hit's time goes to following pointers.
-type Key = SmallVec<[u8; 32]>;
+type InlineKey = SmallVec<[u8; 32]>;
 
 /// In one allocation, for the same reason.
-struct Kept<T: ?Sized = dyn Any + Send + Sync> {
+struct LocalValue<T: ?Sized = dyn Any + Send + Sync> {
     read_after: u64,
     /// 0 once its key has changed. Otherwise one more than the echoes that it outlasts.
     lives: AtomicU8,
@@ -64,14 +64,14 @@ struct Kept<T: ?Sized = dyn Any + Send + Sync> {
     value: T,
 }
 
-impl Kept {
+impl LocalValue {
     fn stamp(&self, marker: u64) -> Option<u64> {
         self.markers.iter().find(|(hash, _)| *hash == marker).map(|(_, stamp)| *stamp)
     }
 }
 
-pub struct Local {
-    values: moka::sync::Cache<Key, Arc<Kept>>,
+pub struct LocalCache {
+    values: moka::sync::Cache<InlineKey, Arc<LocalValue>>,
     hasher: RandomState,
     /// Held to note a change and to admit a value, so that whichever comes second sees the other.
     noting: Mutex<()>,
@@ -83,7 +83,7 @@ pub struct Local {
     trusted_until: AtomicU64,
 }
 
-impl Local {
+impl LocalCache {
     pub fn new(entries: u64) -> Self {
         let places = entries.saturating_mul(8).clamp(1 << 12, 1 << 20).next_power_of_two();
         Self {
@@ -102,11 +102,11 @@ impl Local {
         self.moment().is_some()
     }
 
-    /// None while the feed is in doubt.
-    pub fn moment(&self) -> Option<Moment> {
+    /// None while the feed is not current.
+    pub fn moment(&self) -> Option<ReadStart> {
         let time = Instant::now();
         (self.millis(time) < self.trusted_until.load(SeqCst))
-            .then(|| Moment { change: self.changes.load(SeqCst), time })
+            .then(|| ReadStart { change: self.changes.load(SeqCst), time })
     }
 
     /// The value, if it has all of `markers` and nothing has happened to it.
@@ -137,7 +137,7 @@ impl Local {
         value: T,
         stamps: &Stamps,
         ttl: Duration,
-        began: Moment,
+        began: ReadStart,
     ) {
         let kept = self.put(key, value, stamps, ttl, began);
         let _noting = self.lock();
@@ -152,7 +152,7 @@ impl Local {
         value: T,
         stamps: &Stamps,
         ttl: Duration,
-        [leased, stored]: [Moment; 2],
+        [leased, stored]: [ReadStart; 2],
     ) {
         let kept = self.put(key, value, stamps, ttl, leased);
         let noting = self.lock();
@@ -164,13 +164,13 @@ impl Local {
     }
 
     /// Call after `key`, which may be a marker, has changed in the bucket.
-    pub fn forget(&self, key: &[u8], change: Change) {
+    pub fn forget(&self, key: &[u8], change: LocalChange) {
         self.note(&self.lock(), self.last(self.hash(key)));
         if let Some(kept) = self.values.get(key) {
             let left =
-                |lives: u8| if change == Change::Heard { lives.saturating_sub(1) } else { 0 };
+                |lives: u8| if change == LocalChange::Heard { lives.saturating_sub(1) } else { 0 };
             kept.lives.fetch_update(SeqCst, SeqCst, |lives| Some(left(lives))).ok();
-            kept.is_deleted.store(change == Change::Delete, SeqCst);
+            kept.is_deleted.store(change == LocalChange::Delete, SeqCst);
         }
     }
 
@@ -191,9 +191,9 @@ impl Local {
         value: T,
         stamps: &Stamps,
         ttl: Duration,
-        at: Moment,
-    ) -> Arc<Kept> {
-        let kept: Arc<Kept> = Arc::new(Kept {
+        at: ReadStart,
+    ) -> Arc<LocalValue> {
+        let kept: Arc<LocalValue> = Arc::new(LocalValue {
             read_after: at.change,
             lives: 0.into(),
             is_deleted: false.into(),
@@ -207,7 +207,7 @@ impl Local {
     }
 
     /// False once one of them has changed, or everything was dropped.
-    fn has_its_markers(&self, kept: &Kept) -> bool {
+    fn has_its_markers(&self, kept: &LocalValue) -> bool {
         let is_older = |change: &AtomicU64| change.load(SeqCst) <= kept.read_after;
         is_older(&self.last_emptied) && kept.markers.iter().all(|it| is_older(self.last(it.0)))
     }
@@ -247,20 +247,20 @@ mod tests {
 
     /// Loads 7 under `k`. The feed's `lines` come after the lease, the value and its reply.
     fn is_kept(lines: [&str; 3]) -> bool {
-        let local = Local::new(10);
+        let local = LocalCache::new(10);
         local.trust_until(Some(Instant::now() + HOUR));
         let hear = |lines: &str| {
             lines.chars().for_each(|line| match line {
-                'S' => local.forget(b"k", Change::Heard),
-                'D' => local.forget(b"k", Change::Delete),
-                'T' => local.forget(b"tag", Change::Delete),
+                'S' => local.forget(b"k", LocalChange::Heard),
+                'D' => local.forget(b"k", LocalChange::Delete),
+                'T' => local.forget(b"tag", LocalChange::Delete),
                 _ => local.empty(),
             });
         };
         let leased = local.moment().unwrap();
         hear(lines[0]);
         // However slow the test, the store is in time.
-        let stored = Moment { time: Instant::now() + HOUR, ..local.moment().unwrap() };
+        let stored = ReadStart { time: Instant::now() + HOUR, ..local.moment().unwrap() };
         hear(lines[1]);
         local.insert_loaded("k", 7, &vec![("tag".to_owned(), 1)], HOUR, [leased, stored]);
         hear(lines[2]);
@@ -277,10 +277,10 @@ mod tests {
 
     #[test]
     fn no_number_of_changed_keys_ends_another_value() {
-        let local = Local::new(10);
+        let local = LocalCache::new(10);
         local.trust_until(Some(Instant::now() + HOUR));
         local.insert("k", 7, &vec![(format!("{TAG}t"), 1)], HOUR, local.moment().unwrap());
-        (0..50_000).for_each(|n| local.forget(n.to_string().as_bytes(), Change::Delete));
+        (0..50_000).for_each(|n| local.forget(n.to_string().as_bytes(), LocalChange::Delete));
         assert_eq!(local.get("k", &[]), Some(7));
     }
 

@@ -11,11 +11,11 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
     Cache, Error, Result,
-    claim::Claim,
+    claim::HeldItem,
     envelope::{Envelope, Stamps},
     items::TRIES,
     keys,
-    wire::Condition,
+    wire::StoreCondition,
 };
 
 const LONGEST_LOCK: Duration = Duration::from_secs(24 * 3600);
@@ -28,7 +28,7 @@ const TICK: Duration = Duration::from_secs(1);
 pub struct Lock {
     cache: Cache,
     key: String,
-    claim: Claim,
+    claim: HeldItem,
     /// What the value's item was marked with.
     fence: Envelope,
     expires: Instant,
@@ -59,8 +59,8 @@ impl Cache {
     ) -> Result<(Option<T>, Lock)> {
         let (key, hold) = (self.key(key), hold.min(LONGEST_LOCK));
         let expires = Instant::now() + hold;
-        let mut claim = Claim::new(&self.core, format!("{key}{}", keys::LOCK), Stamps::new());
-        if !claim.stake(hold + TICK, Condition::Absent).await? {
+        let mut claim = HeldItem::new(&self.core, format!("{key}{}", keys::LOCK), Stamps::new());
+        if !claim.acquire(hold + TICK, StoreCondition::Absent).await? {
             return Err(Error::Locked);
         }
         for _ in 0..TRIES {

@@ -18,26 +18,26 @@ use tokio::{
 
 use crate::{
     Error, Result,
-    connection::{self, MAX_WAITING, Request},
+    connection::{self, MAX_WAITING, PipelinedRequest},
     dial::Dialer,
-    settings::Address,
-    wire::{Batch, Reply},
+    settings::GatewayAddress,
+    wire::{CommandBatch, MetaReply},
 };
 
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
 /// The way to a gateway, or why there is none. None until it has been dialled once.
-type State = Option<Result<mpsc::Sender<Request>>>;
+type GatewayLink = Option<Result<mpsc::Sender<PipelinedRequest>>>;
 
-pub struct Pool {
-    gateways: Vec<watch::Receiver<State>>,
-    turn: AtomicUsize,
+pub struct GatewayPool {
+    gateways: Vec<watch::Receiver<GatewayLink>>,
+    next_gateway: AtomicUsize,
     timeout: Duration,
     _tasks: JoinSet<()>,
 }
 
-impl Pool {
+impl GatewayPool {
     /// Returns once one gateway is up or all have failed. Only a fault of the setup is an error:
     /// an application must be able to start while its cache is down.
     pub async fn open(dialer: &Arc<Dialer>) -> Result<Self> {
@@ -60,14 +60,14 @@ impl Pool {
                 }
             }
         }
-        let (turn, timeout) = (AtomicUsize::new(0), dialer.settings.timeout);
-        fault.map(|()| Self { gateways, turn, timeout, _tasks: tasks })
+        let (next_gateway, timeout) = (AtomicUsize::new(0), dialer.settings.timeout);
+        fault.map(|()| Self { gateways, next_gateway, timeout, _tasks: tasks })
     }
 
     /// Gives one reply for each command. Each gateway is tried once at most, and a batch that must
     /// run only once goes to another only if it was never written.
-    pub async fn send(&self, batch: Batch) -> Result<Vec<Reply>> {
-        let (bytes, first) = (Bytes::from(batch.bytes), self.turn.fetch_add(1, Relaxed));
+    pub async fn send(&self, batch: CommandBatch) -> Result<Vec<MetaReply>> {
+        let (bytes, first) = (Bytes::from(batch.bytes), self.next_gateway.fetch_add(1, Relaxed));
         let mut failure: Option<Error> = None;
         let count = self.gateways.len();
         for index in (0..count).map(|step| (first % count + step) % count) {
@@ -83,7 +83,12 @@ impl Pool {
             let Ok(place) = requests.reserve().await else { continue };
             let (answer, answered) = oneshot::channel();
             let deadline = Instant::now() + self.timeout;
-            place.send(Request { bytes: bytes.clone(), replies: batch.count, deadline, answer });
+            place.send(PipelinedRequest {
+                bytes: bytes.clone(),
+                replies: batch.count,
+                deadline,
+                answer,
+            });
             match answered.await {
                 Ok(Some(replies)) => return Ok(replies),
                 Err(_) if batch.only_once => return Err(Error::Uncertain(NO_ANSWER.to_owned())),
@@ -96,11 +101,15 @@ impl Pool {
 
 const NO_ANSWER: &str = "the gateway did not answer";
 
-async fn first_try(mut gateway: watch::Receiver<State>) -> Option<Error> {
+async fn first_try(mut gateway: watch::Receiver<GatewayLink>) -> Option<Error> {
     gateway.wait_for(Option::is_some).await.ok()?.clone()?.err()
 }
 
-async fn keep_connected(dialer: Arc<Dialer>, address: Address, state: watch::Sender<State>) {
+async fn keep_connected(
+    dialer: Arc<Dialer>,
+    address: GatewayAddress,
+    state: watch::Sender<GatewayLink>,
+) {
     let mut pause = FIRST_PAUSE;
     loop {
         let failure = match dialer.dial(&address).await {

@@ -10,21 +10,21 @@ use tokio::time::{sleep, timeout_at};
 
 use crate::{
     Cache, Error, Result, Value,
-    counters::Tally,
+    counters::NameCounts,
     keys,
-    lease::{Bid, Lease},
-    wire::Condition,
+    lease::{LeaseRequest, LoadLease},
+    wire::StoreCondition,
 };
 
 /// How long a caller waits for others' loads before it runs its own.
-const PATIENCE: Duration = Duration::from_secs(30);
+const LOAD_WAIT: Duration = Duration::from_secs(30);
 /// Between looks at a load in another process. Within these, a pause is a quarter of the wait so far.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 
-enum Turn<T> {
+enum ReadOutcome<T> {
     Found(T),
-    ToLoad(Lease),
+    ToLoad(LoadLease),
 }
 
 impl Cache {
@@ -55,25 +55,27 @@ impl Cache {
         ttl: Duration,
         load: impl FnOnce() -> F,
     ) -> Result<T, E> {
-        let (tally, key) = (self.core.counters.of(name), keys::call(&self.prefix, name, &inputs));
+        let (counts, key) = (self.core.counters.of(name), keys::call(&self.prefix, name, &inputs));
         if let Some(value) = key.as_ref().ok().and_then(|key| self.recall(key)) {
-            tally.local_hits.fetch_add(1, Relaxed);
+            counts.local_hits.fetch_add(1, Relaxed);
             return Ok(value);
         }
         // Boxed, so that a hit does not carry the state of a load around.
         let turn = match &key {
-            Ok(key) => Box::pin(self.take_turn(key)).await,
+            Ok(key) => Box::pin(self.read_or_lease(key)).await,
             Err(error) => Err(error.clone()),
         };
         match turn {
-            Ok(Turn::Found(value)) => {
-                tally.hits.fetch_add(1, Relaxed);
+            Ok(ReadOutcome::Found(value)) => {
+                counts.hits.fetch_add(1, Relaxed);
                 Ok(value)
             }
-            Ok(Turn::ToLoad(lease)) => Box::pin(lease.fill(self, ttl, timed(&tally, load))).await,
+            Ok(ReadOutcome::ToLoad(lease)) => {
+                Box::pin(lease.fill(self, ttl, timed(&counts, load))).await
+            }
             Err(error) => {
                 tracing::debug!(name, %error, "loading without the cache");
-                Box::pin(timed(&tally, load)).await
+                Box::pin(timed(&counts, load)).await
             }
         }
     }
@@ -84,28 +86,29 @@ impl Cache {
         self.core.delete(&key, None).await.map(drop)
     }
 
-    async fn take_turn<T: Value>(&self, key: &str) -> Result<Turn<T>> {
+    async fn read_or_lease<T: Value>(&self, key: &str) -> Result<ReadOutcome<T>> {
         let asked = Instant::now();
-        let deadline = asked + PATIENCE;
+        let deadline = asked + LOAD_WAIT;
         if let Some(lease) = self.lease_unseen(key).await {
-            return Ok(Turn::ToLoad(lease));
+            return Ok(ReadOutcome::ToLoad(lease));
         }
         let mut has_lost = false;
         while Instant::now() < deadline {
             let began = self.moment();
             let (entry, stamps) = self.core.look_at(key, &self.markers, true).await?;
             if let Ok(Some(value)) = self.decode(key, &entry, began) {
-                return Ok(Turn::Found(value));
+                return Ok(ReadOutcome::Found(value));
             }
             if let Some(lease) = entry.envelope.as_ref().filter(|found| found.body.is_empty()) {
                 let joined = timeout_at(deadline.into(), self.core.loads.join(lease.holder)).await;
                 if let Ok(Some(value)) = joined {
-                    return Ok(Turn::Found(value));
+                    return Ok(ReadOutcome::Found(value));
                 }
             } else {
-                let bid = Bid { stamps, is_guess: false, condition: entry.unchanged(), began };
-                if let Some(lease) = Lease::take(self, key, bid).await? {
-                    return Ok(Turn::ToLoad(lease));
+                let bid =
+                    LeaseRequest { stamps, is_guess: false, condition: entry.unchanged(), began };
+                if let Some(lease) = LoadLease::take(self, key, bid).await? {
+                    return Ok(ReadOutcome::ToLoad(lease));
                 } else if !std::mem::replace(&mut has_lost, true) {
                     continue;
                 }
@@ -116,18 +119,18 @@ impl Cache {
     }
 
     /// Saves the first look at a key that the local cache knows to have been deleted.
-    async fn lease_unseen(&self, key: &str) -> Option<Lease> {
+    async fn lease_unseen(&self, key: &str) -> Option<LoadLease> {
         let began = Some(self.moment()?);
         let stamps = self.core.local.as_ref()?.guess_stamps(key, &self.markers)?;
-        let bid = Bid { stamps, is_guess: true, condition: Condition::Absent, began };
-        Lease::take(self, key, bid).await.ok()?
+        let bid = LeaseRequest { stamps, is_guess: true, condition: StoreCondition::Absent, began };
+        LoadLease::take(self, key, bid).await.ok()?
     }
 }
 
-async fn timed<F: Future>(tally: &Tally, load: impl FnOnce() -> F) -> F::Output {
+async fn timed<F: Future>(counts: &NameCounts, load: impl FnOnce() -> F) -> F::Output {
     let began = Instant::now();
     let loaded = load().await;
-    tally.load_us.fetch_add(began.elapsed().as_micros() as u64, Relaxed);
-    tally.misses.fetch_add(1, Relaxed);
+    counts.load_us.fetch_add(began.elapsed().as_micros() as u64, Relaxed);
+    counts.misses.fetch_add(1, Relaxed);
     loaded
 }

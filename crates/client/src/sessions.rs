@@ -8,7 +8,7 @@ use tower_sessions_core::{
     session_store,
 };
 
-use crate::{Cache, Error, Result, envelope::Envelope, keys, wire::Condition};
+use crate::{Cache, Error, Result, envelope::Envelope, keys, wire::StoreCondition};
 
 /// Keeps logins in a bucket, so that any web server knows them. Give the bucket two copies, and
 /// they also survive the loss of a node.
@@ -37,7 +37,7 @@ impl SessionStore {
         self.0.key(&format!("session:{}", keys::digest(&id.0.to_le_bytes())))
     }
 
-    async fn store(&self, record: &Record, condition: Condition) -> Result<bool> {
+    async fn store(&self, record: &Record, condition: StoreCondition) -> Result<bool> {
         let Cache { core, markers, .. } = &self.0;
         // The id stays out of the value too.
         let body = self.0.pack(&Record { id: Id(0), ..record.clone() })?;
@@ -67,7 +67,7 @@ impl session_store::SessionStore for SessionStore {
         // Another id is likely to be on other nodes too, so a login works while one is down.
         let mut failed = Error::Conflict;
         for _ in 0..crate::items::TRIES {
-            match self.store(record, Condition::Absent).await {
+            match self.store(record, StoreCondition::Absent).await {
                 Ok(true) => return Ok(()),
                 Ok(false) => {}
                 Err(error @ Error::Uncertain(_)) => failed = error,
@@ -79,7 +79,7 @@ impl session_store::SessionStore for SessionStore {
     }
 
     async fn save(&self, record: &Record) -> session_store::Result<()> {
-        self.store(record, Condition::Always).await.map(drop).map_err(failure)
+        self.store(record, StoreCondition::Always).await.map(drop).map_err(failure)
     }
 
     async fn load(&self, id: &Id) -> session_store::Result<Option<Record>> {

@@ -2,16 +2,17 @@
 
 use std::{path::PathBuf, time::Duration};
 
+use memdeck_protocol::node::login_command;
 use percent_encoding::percent_decode_str;
 
 use crate::{Error, Result};
 
 const DEFAULT_PORT: u16 = 11212;
 
-pub struct Settings {
-    pub gateways: Vec<Address>,
-    /// The bucket's name, a space and its secret.
-    pub login: Option<String>,
+pub struct UrlSettings {
+    pub gateways: Vec<GatewayAddress>,
+    /// The command that logs in with the bucket's name and secret.
+    pub login: Option<Vec<u8>>,
     pub tls: bool,
     pub authorities: Option<PathBuf>,
     pub timeout: Duration,
@@ -20,7 +21,7 @@ pub struct Settings {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Address {
+pub struct GatewayAddress {
     pub host: String,
     pub port: u16,
 }
@@ -29,7 +30,7 @@ fn invalid(what: &str) -> Error {
     Error::Setup(format!("the cache's URL {what}"))
 }
 
-impl Settings {
+impl UrlSettings {
     pub fn parse(url: &str) -> Result<Self> {
         let (tls, rest) = match url.trim().split_once("://") {
             Some(("memdeck", rest)) => (false, rest),
@@ -41,7 +42,7 @@ impl Settings {
             Some((login, hosts)) => (Some(parse_login(login)?), hosts),
             None => (None, rest),
         };
-        let gateways = hosts.trim_end_matches('/').split(',').map(Address::parse);
+        let gateways = hosts.trim_end_matches('/').split(',').map(GatewayAddress::parse);
         let mut settings = Self {
             gateways: gateways.collect::<Option<_>>().ok_or_else(|| {
                 invalid("must list its gateways as HOST or HOST:PORT, with commas between them")
@@ -82,15 +83,15 @@ fn decode(text: &str) -> String {
     percent_decode_str(text).decode_utf8_lossy().into_owned()
 }
 
-fn parse_login(login: &str) -> Result<String> {
+fn parse_login(login: &str) -> Result<Vec<u8>> {
     let is_word = |word: &String| !word.is_empty() && word.bytes().all(|b| b.is_ascii_graphic());
     (login.split_once(':').map(|(name, secret)| [decode(name), decode(secret)]))
         .filter(|words| words.iter().all(is_word))
-        .map(|words| words.join(" "))
+        .map(|[name, secret]| login_command(&name, &secret))
         .ok_or_else(|| invalid("must have BUCKET:SECRET before its @"))
 }
 
-impl Address {
+impl GatewayAddress {
     fn parse(text: &str) -> Option<Self> {
         let (host, port) = match text.strip_prefix('[') {
             Some(bracketed) => bracketed.split_once(']')?,
@@ -111,10 +112,11 @@ mod tests {
     #[test]
     fn a_url_gives_gateways_a_login_and_options() {
         let url = "memdecks://shop:a%40b@one,[::1]:7,two:8/?local=9&ca=/a%20b.pem&timeout_ms=50";
-        let settings = Settings::parse(url).unwrap();
+        let settings = UrlSettings::parse(url).unwrap();
         let gateways: Vec<_> = settings.gateways.iter().map(|a| (&*a.host, a.port)).collect();
         assert_eq!(gateways, [("one", 11212), ("::1", 7), ("two", 8)]);
-        assert_eq!((settings.login.as_deref(), settings.local_entries), (Some("shop a@b"), 9));
+        assert_eq!(settings.login.unwrap(), b"set auth 0 0 8\r\nshop a@b\r\n");
+        assert_eq!(settings.local_entries, 9);
         assert_eq!(settings.authorities, Some("/a b.pem".into()));
         assert_eq!(settings.timeout, Duration::from_millis(50));
     }
@@ -124,7 +126,7 @@ mod tests {
 
         #[test]
         fn no_error_quotes_the_secret(before in "[a:@/?=,\\[\\]%]{0,4}", after in "[a:@/?=&,é]{0,6}") {
-            if let Err(error) = Settings::parse(&format!("memdeck://{before}SECRET{after}")) {
+            if let Err(error) = UrlSettings::parse(&format!("memdeck://{before}SECRET{after}")) {
                 assert!(!error.to_string().replace("BUCKET:SECRET", "").contains("SECRET"));
             }
         }

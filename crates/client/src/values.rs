@@ -3,22 +3,18 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use serde::{Serialize, de::DeserializeOwned};
+use serde::Serialize;
 
 use crate::{
-    Cache, Result,
+    Cache, Result, Value,
     envelope::{self, Envelope},
-    items::Entry,
-    local::{Local, Moment},
-    wire::Condition,
+    items::KeyState,
+    local::{LocalCache, ReadStart},
+    wire::StoreCondition,
 };
 
 /// The most keys in one round trip.
 const BATCH_KEYS: usize = 1000;
-
-/// What can be cached. A local hit is a clone, so put a large value in an `Arc`.
-pub trait Value: Serialize + DeserializeOwned + Clone + Send + Sync + 'static {}
-impl<T: Serialize + DeserializeOwned + Clone + Send + Sync + 'static> Value for T {}
 
 impl Cache {
     /// The value of `key`, which may be any text. While its nodes are down, it is a miss.
@@ -64,7 +60,7 @@ impl Cache {
         let body = self.pack(value)?;
         let (_, stamps) = self.core.look(&[], &self.markers, true).await?;
         let envelope = Envelope { holder: 0, stamps, body };
-        self.core.store(&self.key(key), &envelope, ttl, Condition::Always).await.map(drop)
+        self.core.store(&self.key(key), &envelope, ttl, StoreCondition::Always).await.map(drop)
     }
 
     /// Removes the value, if there is one.
@@ -82,16 +78,16 @@ impl Cache {
     }
 
     /// Take one before a read whose result may go into the local cache.
-    pub(crate) fn moment(&self) -> Option<Moment> {
-        self.core.local.as_deref().and_then(Local::moment)
+    pub(crate) fn moment(&self) -> Option<ReadStart> {
+        self.core.local.as_deref().and_then(LocalCache::moment)
     }
 
     /// The entry's value, which the local cache then has too.
     pub(crate) fn decode<T: Value>(
         &self,
         key: &str,
-        entry: &Entry,
-        began: Option<Moment>,
+        entry: &KeyState,
+        began: Option<ReadStart>,
     ) -> Result<Option<T>> {
         let value: Option<T> = entry.value()?;
         if let (Some(local), Some(began), Some(value), Some(envelope)) =

@@ -7,13 +7,13 @@ use serde::{Serialize, de::DeserializeOwned};
 use crate::{
     Cache, Error, Result,
     envelope::{Envelope, Stamps},
-    wire::Condition,
+    wire::StoreCondition,
 };
 
 /// The state in which [`Cache::get_versioned`] found a key, with or without a value.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Version {
-    condition: Condition,
+    condition: StoreCondition,
     stamps: Stamps,
 }
 

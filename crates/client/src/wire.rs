@@ -1,4 +1,4 @@
-//! The meta commands that the library sends, and their replies. Each command has exactly one.
+//! The meta commands that the library sends, and what their replies mean to it. Each has exactly one.
 
 use std::{
     io::{self, Write},
@@ -6,6 +6,11 @@ use std::{
 };
 
 use bytes::{Bytes, BytesMut};
+use memdeck_protocol::{
+    limits::MAX_RELATIVE_TIME,
+    node::{self, Outcome},
+    refusal::{COPY_FAILED, NODE_FAILED},
+};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
 use crate::{Error, Result};
@@ -16,12 +21,10 @@ const MAX_LINE: usize = 2048;
 /// The largest value, stored or unpacked.
 pub const MAX_VALUE: usize = 64 << 20;
 const READ_SIZE: usize = 32 << 10;
-/// memcached takes a longer time to live for a Unix time.
-const MAX_RELATIVE_SECONDS: u64 = 30 * 24 * 3600;
 
 /// When a store is carried out.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Condition {
+pub enum StoreCondition {
     Always,
     Absent,
     /// The item still has this CAS value.
@@ -30,14 +33,14 @@ pub enum Condition {
 
 /// Commands that travel together, in one round trip.
 #[derive(Default)]
-pub struct Batch {
+pub struct CommandBatch {
     pub bytes: Vec<u8>,
     pub count: usize,
     /// Whether it would do harm to carry it out twice. A second delete costs a miss at most.
     pub only_once: bool,
 }
 
-impl Batch {
+impl CommandBatch {
     fn line(&mut self, line: std::fmt::Arguments<'_>) {
         self.count += 1;
         // Writing to a vector does not fail.
@@ -58,11 +61,11 @@ impl Batch {
         self.line(format_args!("mg {key} c t"));
     }
 
-    pub fn store(&mut self, key: &str, value: &[u8], ttl: Duration, condition: Condition) {
+    pub fn store(&mut self, key: &str, value: &[u8], ttl: Duration, condition: StoreCondition) {
         let condition = match condition {
-            Condition::Always => String::new(),
-            Condition::Absent => " ME".to_owned(),
-            Condition::Unchanged(cas) => format!(" C{cas}"),
+            StoreCondition::Always => String::new(),
+            StoreCondition::Absent => " ME".to_owned(),
+            StoreCondition::Unchanged(cas) => format!(" C{cas}"),
         };
         self.line(format_args!("ms {key} {} c F{FLAGS} T{}{condition}", value.len(), expiry(ttl)));
         self.bytes.extend_from_slice(value);
@@ -88,7 +91,7 @@ fn expiry(ttl: Duration) -> i64 {
     let seconds = ttl.as_secs().saturating_add(u64::from(ttl.subsec_nanos() > 0));
     match seconds {
         0 => -1,
-        1..=MAX_RELATIVE_SECONDS => seconds as i64,
+        _ if seconds <= MAX_RELATIVE_TIME as u64 => seconds as i64,
         _ => {
             let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
             i32::try_from(now.as_secs().saturating_add(seconds)).unwrap_or(0).into()
@@ -97,17 +100,17 @@ fn expiry(ttl: Duration) -> i64 {
 }
 
 #[derive(Debug, PartialEq)]
-pub enum Reply {
-    Found(Item),
+pub enum MetaReply {
+    Found(RawItem),
     /// With what it tells of the item, which is never the data.
-    Done(Item),
+    Done(RawItem),
     /// The key is missing, or the condition does not hold.
     NotDone,
     Failed(Error),
 }
 
 #[derive(Debug, PartialEq)]
-pub struct Item {
+pub struct RawItem {
     pub cas: u64,
     pub flags: u32,
     /// [`Duration::MAX`] is for ever.
@@ -115,8 +118,8 @@ pub struct Item {
     pub data: Bytes,
 }
 
-impl Reply {
-    pub fn item(self) -> Result<Option<Item>> {
+impl MetaReply {
+    pub fn item(self) -> Result<Option<RawItem>> {
         match self {
             Self::Found(item) => Ok(Some(item)),
             Self::Done(_) | Self::NotDone => Ok(None),
@@ -124,7 +127,7 @@ impl Reply {
         }
     }
 
-    pub fn done(self) -> Result<Option<Item>> {
+    pub fn done(self) -> Result<Option<RawItem>> {
         match self {
             Self::Done(item) => Ok(Some(item)),
             Self::Found(_) | Self::NotDone => Ok(None),
@@ -177,46 +180,34 @@ pub async fn read_line(
 pub async fn read_reply(
     stream: &mut (impl AsyncRead + Unpin),
     buffer: &mut BytesMut,
-) -> io::Result<Reply> {
-    let line = read_line(stream, buffer).await?;
-    let mut words = str::from_utf8(&line).map_err(|_| garbled())?.split(' ');
-    match words.next().unwrap_or_default() {
-        "HD" | "OK" => return Ok(Reply::Done(described(words))),
-        "EN" | "NF" | "NS" | "EX" => return Ok(Reply::NotDone),
-        "VA" => {}
-        _ => return error_text(&line).map(failure).map(Reply::Failed).ok_or_else(garbled),
-    }
-    let size = words.next().and_then(|size| size.parse::<usize>().ok());
-    let size = size.filter(|size| *size <= MAX_VALUE).ok_or_else(garbled)?;
-    let mut item = described(words);
-    while buffer.len() < size + 2 {
-        fill(stream, buffer).await?;
-    }
-    item.data = buffer.split_to(size + 2).freeze();
-    if item.data.split_off(size) == b"\r\n"[..] { Ok(Reply::Found(item)) } else { Err(garbled()) }
+) -> io::Result<MetaReply> {
+    let (status, length) = loop {
+        match node::read_reply(buffer) {
+            Ok(Some((node::Reply::Status(status), length))) if status.outcome != Outcome::Error => {
+                break (status, length);
+            }
+            Ok(None) if buffer.len() < MAX_LINE + MAX_VALUE => fill(stream, buffer).await?,
+            _ => return failure(&read_line(stream, buffer).await?).ok_or_else(garbled),
+        }
+    };
+    let (cas, flags) = (status.flag(b'c').unwrap_or(0), status.flag(b'f').unwrap_or(0) as u32);
+    let ttl = status.flag(b't').map_or(Duration::MAX, Duration::from_secs);
+    let (is_done, size) = (status.outcome == Outcome::Done, status.value.map(<[u8]>::len));
+    let whole: Bytes = buffer.split_to(length).freeze();
+    let data = whole.slice(length - 2 - size.unwrap_or(0)..length - 2);
+    Ok(match size {
+        Some(_) => MetaReply::Found(RawItem { cas, flags, ttl, data }),
+        None if is_done => MetaReply::Done(RawItem { cas, flags, ttl, data }),
+        None => MetaReply::NotDone,
+    })
 }
 
-fn described<'a>(flags: impl Iterator<Item = &'a str>) -> Item {
-    let mut item = Item { cas: 0, flags: 0, ttl: Duration::MAX, data: Bytes::new() };
-    for (letter, number) in flags.filter_map(|word| word.split_at_checked(1)) {
-        match (letter, number.parse::<u64>()) {
-            ("c", Ok(cas)) => item.cas = cas,
-            ("f", Ok(flags)) => item.flags = flags as u32,
-            ("t", Ok(seconds)) => item.ttl = Duration::from_secs(seconds),
-            _ => {}
-        }
-    }
-    item
-}
-
-/// A gateway says these two of writes that a node may have applied.
-fn failure(text: String) -> Error {
-    match &*text {
-        "the key's node is not answering" | "a copy of the key could not be written" => {
-            Error::Uncertain(text)
-        }
-        _ => Error::Refused(text),
-    }
+fn failure(line: &[u8]) -> Option<MetaReply> {
+    // A gateway says these two of writes that a node may have applied.
+    let is_uncertain = [NODE_FAILED, COPY_FAILED].iter().any(|it| it.line.as_bytes() == line);
+    error_text(line)
+        .map(if is_uncertain { Error::Uncertain } else { Error::Refused })
+        .map(MetaReply::Failed)
 }
 
 #[cfg(test)]
@@ -226,7 +217,7 @@ mod tests {
 
     use super::*;
 
-    fn read(first: &[u8], second: &[u8]) -> Option<Reply> {
+    fn read(first: &[u8], second: &[u8]) -> Option<MetaReply> {
         read_reply(&mut first.chain(second), &mut BytesMut::new()).now_or_never()?.ok()
     }
 
@@ -234,7 +225,18 @@ mod tests {
     fn times_to_live_are_written_as_memcached_reads_them() {
         let written = [Duration::ZERO, Duration::from_millis(1001), Duration::MAX].map(expiry);
         assert_eq!(written, [-1, 2, 0]);
-        assert!(expiry(Duration::from_secs(MAX_RELATIVE_SECONDS + 1)) > 1_700_000_000);
+        assert!(expiry(Duration::from_secs(MAX_RELATIVE_TIME as u64 + 1)) > 1_700_000_000);
+    }
+
+    #[test]
+    fn an_error_is_a_refusal_unless_a_node_may_have_applied_the_write() {
+        for (line, error) in [
+            ("ERROR", Error::Refused("it does not know the command".into())),
+            ("CLIENT_ERROR bad data chunk", Error::Refused("bad data chunk".into())),
+            (NODE_FAILED.line, Error::Uncertain("the key's node is not answering".into())),
+        ] {
+            assert_eq!(read(line.as_bytes(), b"\r\n"), Some(MetaReply::Failed(error)));
+        }
     }
 
     proptest! {
@@ -244,14 +246,14 @@ mod tests {
         fn a_value_is_read_whole_or_not_at_all(data: Vec<u8>, cut: prop::sample::Index) {
             let bytes = [format!("VA {} c7 f3 t-1\r\n", data.len()).as_bytes(), &data, b"\r\n"].concat();
             let (first, second) = bytes.split_at(cut.index(bytes.len()));
-            let item = Item { cas: 7, flags: 3, ttl: Duration::MAX, data: data.into() };
-            assert_eq!(read(first, second), Some(Reply::Found(item)));
+            let item = RawItem { cas: 7, flags: 3, ttl: Duration::MAX, data: data.into() };
+            assert_eq!(read(first, second), Some(MetaReply::Found(item)));
             assert_eq!(read(first, &[]), None);
         }
 
         #[test]
         fn a_line_without_its_value_is_no_hit(line in "(VA|HD|ERROR)?[ 0-9cfté-]{0,24}\r?\n") {
-            assert!(!matches!(read(line.as_bytes(), &[]), Some(Reply::Found(_))));
+            assert!(!matches!(read(line.as_bytes(), &[]), Some(MetaReply::Found(_))));
         }
     }
 }

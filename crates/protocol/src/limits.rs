@@ -9,7 +9,7 @@ use crate::{
 };
 
 /// memcached reads a longer time as a Unix time.
-pub(crate) const MAX_RELATIVE_TIME: i64 = 30 * 24 * 3600;
+pub const MAX_RELATIVE_TIME: i64 = 30 * 24 * 3600;
 /// What memcached adds to a key and a value. Client flags other than 0 take four bytes more.
 const ITEM_HEADER: usize = 59;
 /// The shortest prefix of a stored key.

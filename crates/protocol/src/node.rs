@@ -106,6 +106,12 @@ pub fn write_command(
     out.end_line();
 }
 
+/// memcached's text login is a `set` whose value is the user name and password.
+pub fn login_command(user: &str, password: &str) -> Vec<u8> {
+    let value: String = format!("{user} {password}");
+    format!("set auth 0 0 {}\r\n{value}\r\n", value.len()).into_bytes()
+}
+
 /// Adds `key` to the `get` or `gets` that `out` ends with.
 pub fn extend_get(key: &[u8], out: &mut Vec<u8>) {
     out.truncate(out.len().saturating_sub(2));

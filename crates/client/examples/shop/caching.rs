@@ -89,3 +89,10 @@ impl Caching {
 fn tag(tenant: i32) -> String {
     format!("tenant:{tenant}")
 }
+
+/// One tenant of the shop, with its part of the cache.
+pub struct Storefront {
+    pub id: i32,
+    pub name: String,
+    pub caching: Caching,
+}

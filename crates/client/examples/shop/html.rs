@@ -5,20 +5,20 @@ use std::fmt::{self, Display, Write};
 use axum::response::Html;
 
 use crate::{
+    caching::Storefront,
     catalog::{Book, Rating, Review},
-    routes::Tenant,
 };
 
 const STYLE: &str = "body{font:1rem/1.5 system-ui;max-width:42rem;margin:2rem auto;padding:0 1rem}\
     header{display:flex;flex-wrap:wrap;gap:1rem;justify-content:space-between}\
     li{margin:.5rem 0}textarea{display:block;width:100%;margin:.5rem 0}";
 
-pub fn front<'a>(tenants: impl Iterator<Item = &'a Tenant>) -> Html<String> {
-    let link = |it: &Tenant| format!("<li><a href=\"/shops/{}\">{}</a>", it.id, Text(&it.name));
+pub fn front<'a>(tenants: impl Iterator<Item = &'a Storefront>) -> Html<String> {
+    let link = |it: &Storefront| format!("<li><a href=\"/shops/{}\">{}</a>", it.id, Text(&it.name));
     page("Bookshops", None, &format!("<ul>{}</ul>", tenants.map(link).collect::<String>()))
 }
 
-pub fn home(tenant: &Tenant, subjects: &[String]) -> Html<String> {
+pub fn home(tenant: &Storefront, subjects: &[String]) -> Html<String> {
     let id: i32 = tenant.id;
     let link = |word: &String| format!("<a href=\"/shops/{id}/search?q={0}\">{0}</a> ", Text(word));
     let body: String = format!(
@@ -28,7 +28,7 @@ pub fn home(tenant: &Tenant, subjects: &[String]) -> Html<String> {
     page("Subjects", Some(tenant), &body)
 }
 
-pub fn results(tenant: &Tenant, words: &str, books: &[Book]) -> Html<String> {
+pub fn results(tenant: &Storefront, words: &str, books: &[Book]) -> Html<String> {
     let item = |book: &Book| {
         let (title, blurb, price) = (Text(&book.title), Text(&book.blurb), Price(book.cents));
         let (tenant, book): (i32, i32) = (tenant.id, book.id);
@@ -41,7 +41,7 @@ pub fn results(tenant: &Tenant, words: &str, books: &[Book]) -> Html<String> {
     page(&format!("Books on {words}"), Some(tenant), &body)
 }
 
-pub fn book(tenant: &Tenant, book: &Book, rating: Rating, reviews: &[Review]) -> Html<String> {
+pub fn book(tenant: &Storefront, book: &Book, rating: Rating, reviews: &[Review]) -> Html<String> {
     let item = |Review { id, stars, comment }: &Review| {
         format!("<li id=\"review-{id}\">{} {}", "★".repeat(*stars as usize), Text(comment))
     };
@@ -59,8 +59,8 @@ pub fn book(tenant: &Tenant, book: &Book, rating: Rating, reviews: &[Review]) ->
     page(&book.title, Some(tenant), &body)
 }
 
-fn page(title: &str, tenant: Option<&Tenant>, body: &str) -> Html<String> {
-    let header = |Tenant { id, name, .. }: &Tenant| {
+fn page(title: &str, tenant: Option<&Storefront>, body: &str) -> Html<String> {
+    let header = |Storefront { id, name, .. }: &Storefront| {
         format!(
             "<header><a href=\"/shops/{id}\">{}</a><form action=\"/shops/{id}/search\">\
              <input name=q aria-label=Words> <button>Search</button></form></header>",

@@ -25,7 +25,7 @@ const DATABASE_CONNECTIONS: u32 = 8;
 /// A bookshop with generated data, which it makes at its first start
 #[derive(Parser)]
 #[command(name = "shop")]
-struct Options {
+struct ShopArguments {
     /// A database for the shop alone
     #[arg(long, env = "SHOP_DATABASE_URL", hide_env_values = true, value_name = "URL")]
     database_url: String,
@@ -41,7 +41,7 @@ struct Options {
 
 #[tokio::main]
 async fn main() -> Result<()> {
-    let options: Options = Options::parse();
+    let options: ShopArguments = ShopArguments::parse();
     let caching: Caching = match options.cache.as_str() {
         "none" => Caching::None,
         "in-process" => Caching::in_process(),

@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 use sqlx::PgPool;
 
 use crate::{
-    caching::Caching,
+    caching::{Caching, Storefront},
     catalog::{self, Book},
     html,
 };
@@ -24,25 +24,19 @@ const MAX_TEXT_BYTES: usize = 2000;
 struct Shop {
     database: PgPool,
     caching: Caching,
-    tenants: BTreeMap<i32, Tenant>,
+    tenants: BTreeMap<i32, Storefront>,
     subjects: Vec<String>,
 }
 
-pub struct Tenant {
-    pub id: i32,
-    pub name: String,
-    caching: Caching,
-}
-
 impl Shop {
-    fn tenant(&self, id: i32) -> Result<&Tenant, Failure> {
-        self.tenants.get(&id).ok_or(Failure::NoSuch("shop"))
+    fn tenant(&self, id: i32) -> Result<&Storefront, ShopError> {
+        self.tenants.get(&id).ok_or(ShopError::NoSuch("shop"))
     }
 }
 
 pub async fn router(database: PgPool, caching: Caching) -> sqlx::Result<Router> {
     let tenant =
-        |(id, name): (i32, String)| (id, Tenant { id, name, caching: caching.for_tenant(id) });
+        |(id, name): (i32, String)| (id, Storefront { id, name, caching: caching.for_tenant(id) });
     let shop: Shop = Shop {
         tenants: catalog::tenants(&database).await?.into_iter().map(tenant).collect(),
         subjects: catalog::subjects(&database).await?,
@@ -59,13 +53,13 @@ pub async fn router(database: PgPool, caching: Caching) -> sqlx::Result<Router> 
         .with_state(Arc::new(shop)))
 }
 
-type Page = Result<Html<String>, Failure>;
+type ShopPage = Result<Html<String>, ShopError>;
 
 async fn front(State(shop): State<Arc<Shop>>) -> Html<String> {
     html::front(shop.tenants.values())
 }
 
-async fn home(State(shop): State<Arc<Shop>>, Path(tenant): Path<i32>) -> Page {
+async fn home(State(shop): State<Arc<Shop>>, Path(tenant): Path<i32>) -> ShopPage {
     Ok(html::home(shop.tenant(tenant)?, &shop.subjects))
 }
 
@@ -78,22 +72,22 @@ async fn search(
     State(shop): State<Arc<Shop>>,
     Path(id): Path<i32>,
     Query(Search { q }): Query<Search>,
-) -> Page {
-    let (tenant, words): (&Tenant, &str) = (shop.tenant(id)?, checked(&q)?);
+) -> ShopPage {
+    let (tenant, words): (&Storefront, &str) = (shop.tenant(id)?, checked(&q)?);
     let load = || catalog::search(&shop.database, id, words);
     let books: Arc<[Book]> = tenant.caching.cached("search", id, words, load).await?;
     Ok(html::results(tenant, words, &books))
 }
 
-async fn book(State(shop): State<Arc<Shop>>, Path((id, book)): Path<(i32, i32)>) -> Page {
-    let (tenant, input): (&Tenant, String) = (shop.tenant(id)?, book.to_string());
+async fn book(State(shop): State<Arc<Shop>>, Path((id, book)): Path<(i32, i32)>) -> ShopPage {
+    let (tenant, input): (&Storefront, String) = (shop.tenant(id)?, book.to_string());
     let (caching, database): (&Caching, &PgPool) = (&tenant.caching, &shop.database);
     let (book, rating, reviews) = tokio::try_join!(
         caching.cached("book", id, &input, || catalog::book(database, id, book)),
         caching.cached("rating", id, &input, || catalog::rating(database, id, book)),
         caching.cached("reviews", id, &input, || catalog::reviews(database, id, book)),
     )?;
-    let book: Arc<Book> = book.ok_or(Failure::NoSuch("book"))?;
+    let book: Arc<Book> = book.ok_or(ShopError::NoSuch("book"))?;
     Ok(html::book(tenant, &book, rating, &reviews))
 }
 
@@ -107,20 +101,20 @@ async fn review(
     State(shop): State<Arc<Shop>>,
     Path((id, book)): Path<(i32, i32)>,
     Form(NewReview { stars, comment }): Form<NewReview>,
-) -> Result<Redirect, Failure> {
+) -> Result<Redirect, ShopError> {
     let (caching, input): (&Caching, String) = (&shop.tenant(id)?.caching, book.to_string());
     if !(1..=5).contains(&stars) {
-        return Err(Failure::Invalid("A review gives 1 to 5 stars.".to_owned()));
+        return Err(ShopError::Invalid("A review gives 1 to 5 stars.".to_owned()));
     }
     let added = catalog::add_review(&shop.database, id, book, stars, checked(&comment)?).await?;
-    let review: i64 = added.ok_or(Failure::NoSuch("book"))?;
+    let review: i64 = added.ok_or(ShopError::NoSuch("book"))?;
     // After the commit, or a load in between would store the old value again.
     tokio::try_join!(caching.forget("rating", id, &input), caching.forget("reviews", id, &input))?;
     Ok(Redirect::to(&format!("/shops/{id}/books/{book}#review-{review}")))
 }
 
-async fn sale(State(shop): State<Arc<Shop>>, Path(id): Path<i32>) -> Result<Redirect, Failure> {
-    let tenant: &Tenant = shop.tenant(id)?;
+async fn sale(State(shop): State<Arc<Shop>>, Path(id): Path<i32>) -> Result<Redirect, ShopError> {
+    let tenant: &Storefront = shop.tenant(id)?;
     catalog::lower_prices(&shop.database, id).await?;
     tenant.caching.forget_tenant(id).await?;
     Ok(Redirect::to(&format!("/shops/{id}")))
@@ -135,16 +129,16 @@ async fn stats(State(shop): State<Arc<Shop>>) -> Json<Value> {
     }))
 }
 
-fn checked(text: &str) -> Result<&str, Failure> {
+fn checked(text: &str) -> Result<&str, ShopError> {
     if text.len() > MAX_TEXT_BYTES || text.contains('\0') {
         let rule: String = format!("A text has at most {MAX_TEXT_BYTES} bytes, and no zero byte.");
-        return Err(Failure::Invalid(rule));
+        return Err(ShopError::Invalid(rule));
     }
     Ok(text.trim())
 }
 
 #[derive(Debug, thiserror::Error)]
-enum Failure {
+enum ShopError {
     #[error("There is no such {0}.")]
     NoSuch(&'static str),
     #[error("{0}")]
@@ -155,7 +149,7 @@ enum Failure {
     Cache(#[from] memdeck_client::Error),
 }
 
-impl IntoResponse for Failure {
+impl IntoResponse for ShopError {
     fn into_response(self) -> Response {
         let status: StatusCode = match self {
             Self::NoSuch(_) => StatusCode::NOT_FOUND,

@@ -1,29 +1,19 @@
 //! TLS towards a node.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use memdeck_model::routing::NodeTls;
 use rustls::{
     CertificateError, ClientConfig, RootCertStore,
     client::WebPkiServerVerifier,
-    crypto::CryptoProvider,
     pki_types::{CertificateDer, ServerName, pem::PemObject},
 };
-use tokio_rustls::TlsConnector;
 
-use crate::{DialError, Stream, pinning::PinningVerifier};
+use super::{error::DialError, pinning::PinningVerifier};
+use crate::transport::{Stream, crypto_provider, start_tls, system_roots, tls_fault};
 
 pub(crate) const HANDSHAKE_FAILED: &str =
     "The TLS handshake failed. Check that memcached runs with --enable-ssl.";
-
-/// The one TLS provider of the whole program.
-#[expect(
-    deprecated,
-    reason = "ring lacks post-quantum key exchange, but builds with only a C compiler"
-)]
-pub fn crypto_provider() -> CryptoProvider {
-    rustls::crypto::ring::default_provider()
-}
 
 /// Checks that `pem` holds certificates that can be trusted for a node.
 pub fn check_certificates(pem: &str) -> Result<(), DialError> {
@@ -43,16 +33,7 @@ fn verifier_of(pem: &str) -> Result<PinningVerifier, DialError> {
     Ok(PinningVerifier { signed, named })
 }
 
-fn system_roots() -> Arc<RootCertStore> {
-    static ROOTS: OnceLock<Arc<RootCertStore>> = OnceLock::new();
-    Arc::clone(ROOTS.get_or_init(|| {
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-        Arc::new(roots)
-    }))
-}
-
-pub(crate) async fn shake_hands(
+pub(crate) async fn handshake(
     stream: Box<dyn Stream>,
     host: &str,
     settings: &NodeTls,
@@ -69,15 +50,10 @@ pub(crate) async fn shake_hands(
     let config = config.with_no_client_auth();
     let name = ServerName::try_from(host.to_owned())
         .map_err(|_| DialError::Tls("No certificate can be issued for that host name."))?;
-    match TlsConnector::from(Arc::new(config)).connect(name, stream).await {
-        Ok(stream) => Ok(Box::new(stream)),
-        Err(error) => Err(match error.get_ref().and_then(|error| error.downcast_ref()) {
-            Some(rustls::Error::InvalidCertificate(fault)) => {
-                DialError::Certificate(explain(fault))
-            }
-            _ => DialError::Tls(HANDSHAKE_FAILED),
-        }),
-    }
+    start_tls(stream, name, Arc::new(config)).await.map_err(|error| match tls_fault(&error) {
+        Some(rustls::Error::InvalidCertificate(fault)) => DialError::Certificate(explain(fault)),
+        _ => DialError::Tls(HANDSHAKE_FAILED),
+    })
 }
 
 fn explain(fault: &CertificateError) -> &'static str {
