@@ -231,3 +231,53 @@ impl Rollout {
         true
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use memdeck_model::link::GatewayIdentity;
+
+    use super::*;
+
+    /// With version 2 published, which `a` has acknowledged and `b` has not. `b` called first.
+    fn rollout(start: Instant) -> Rollout {
+        let mut rollout = Rollout::default();
+        rollout.publish(Snapshot { version: 2, ..Snapshot::default() });
+        call(&mut rollout, "b", 1, start);
+        call(&mut rollout, "a", 2, start + RECHECK);
+        rollout
+    }
+
+    fn call(rollout: &mut Rollout, id: &str, version: u64, now: Instant) -> FollowCall {
+        let gateway =
+            GatewayIdentity { id: id.into(), name: id.into(), ..GatewayIdentity::default() };
+        let position =
+            Position { gateway, received: version, acknowledged: version, ..Position::default() };
+        rollout.follow(position, now, DateTime::default()).unwrap()
+    }
+
+    #[test]
+    fn a_version_is_released_once_every_gateway_in_contact_has_acknowledged_it() {
+        let now = Instant::now();
+        let mut rollout = rollout(now);
+        rollout.release(now, true);
+        assert_eq!(
+            (rollout.released(), rollout.holding_up(2, OperationKind::Refill, now)),
+            (1, vec!["b".into()])
+        );
+        let last = call(&mut rollout, "b", 2, now);
+        assert!(last.has_advanced && rollout.release(now, false) && rollout.is_unanimous(2, &[]));
+        assert!(rollout.has_news(&last));
+        assert_eq!(rollout.answer(last), Update { released: 2, ..Update::default() });
+    }
+
+    #[test]
+    fn a_release_past_a_silent_gateway_needs_the_lease_and_is_not_unanimous() {
+        let start = Instant::now();
+        let (mut rollout, now) = (rollout(start), start + CONTACT_LIMIT);
+        assert!(!rollout.release(now, false) && rollout.release(now, true));
+        for (kind, goes_on) in [(OperationKind::Rebalance, false), (OperationKind::Refill, true)] {
+            assert_eq!(rollout.is_unanimous(2, &rollout.excused(kind, now)), goes_on);
+            assert_eq!(rollout.holding_up(2, kind, now).is_empty(), goes_on);
+        }
+    }
+}

@@ -161,3 +161,59 @@ fn settle(job: &mut KeyCopy, copied: &mut Copied, skips_large: bool) -> Result<(
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use memdeck_model::{
+        copies::Copies,
+        names::{BucketId, ClusterId},
+    };
+    use memdeck_planner::{
+        layout::{Layout, LayoutMap},
+        placement::Placement,
+    };
+    use memdeck_protocol::keys::KeyPrefix;
+
+    use super::*;
+    use crate::pipeline::take_replies;
+
+    #[test]
+    fn a_batch_syncs_the_primarys_keys_whose_replies_come_in_any_pieces() {
+        let on = |id: i64| [(NodeId(id), Placement { weight: 1, zone: None })].into();
+        let mut layout =
+            Layout::new(vec![LayoutMap { quota_mb: 1, ..LayoutMap::unassigned(Copies::ONE) }], 0);
+        layout.reassign(&on(1));
+        layout.prepare(&on(2));
+        let mut catalog = Catalog::new(ClusterId(1), layout);
+        catalog.add_bucket(BucketId(1), 1, 1, [7]);
+        let key = |namespace: u64, epoch: u32| {
+            let mut stored: Vec<u8> = Vec::new();
+            KeyPrefix { namespace, slot: 5, epoch }.write_key(b"k", &mut stored);
+            stored
+        };
+        let wanted =
+            [key(7, 1), key(7, 9), key(8, 1)].map(|it| catalog.copies_wanted(NodeId(1), &it));
+        assert_eq!(wanted, [Some((5, 1)), None, None]);
+
+        let mut batch = SyncBatch::new(&catalog, &[key(7, 1), key(8, 1)], false);
+        for (expected, reply) in [(2, "HD c1\r\n"), (1, "VA 2 f0 t-1 c9\r\nhi\r\n"), (2, "HD\r\n")]
+        {
+            let Ok(BatchStep::Send { node, replies: 1, .. }) = batch.next_step(1) else {
+                panic!("{reply}")
+            };
+            assert_eq!(node, NodeId(expected));
+            let mut input: Vec<u8> = Vec::new();
+            for byte in reply.bytes() {
+                input.push(byte);
+                take_replies(&mut input, 1, |it| {
+                    batch.take_reply(it, &mut SyncCommands::default())
+                })
+                .unwrap();
+            }
+        }
+        assert!(matches!(
+            batch.next_step(1),
+            Ok(BatchStep::Done(Copied { keys_done: 1, bytes_done: 2, .. }))
+        ));
+    }
+}

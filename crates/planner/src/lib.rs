@@ -1,8 +1,15 @@
 //! Decides what should happen to a cluster: pure functions of state and time, with no I/O and no clock.
 
+pub mod cluster;
+pub mod fences;
 pub mod forecast;
+pub mod health;
 pub mod layout;
+pub mod losses;
+pub mod node;
+pub mod operation;
 pub mod placement;
 pub mod requirements;
 pub mod sweep;
+pub mod topology;
 pub mod verdict;

@@ -17,13 +17,13 @@ const MAX_PLACEHOLDERS: f64 = 2048.0;
 const SAMPLE_MARGIN: f64 = 1.1;
 
 #[derive(Clone, Copy, Debug, Default)]
-struct SlabClass {
+struct ChunkClass {
     chunk: u64,
     pages: u64,
     used_chunks: u64,
 }
 
-impl SlabClass {
+impl ChunkClass {
     fn per_page(self) -> f64 {
         (PAGE / self.chunk) as f64
     }
@@ -41,7 +41,7 @@ struct Extstore {
 #[derive(Debug)]
 pub struct SlabLayout {
     /// Smallest first.
-    classes: Vec<SlabClass>,
+    classes: Vec<ChunkClass>,
     limit_bytes: u64,
     max_item: u64,
     flash: Option<Extstore>,
@@ -118,7 +118,7 @@ impl SlabLayout {
             return None;
         }
         let sizes = chunk_sizes(figure("chunk_size").unwrap_or(48), factor, largest);
-        let mut classes: Vec<SlabClass> = Vec::new();
+        let mut classes: Vec<ChunkClass> = Vec::new();
         for (id, chunk) in (1..).zip(sizes) {
             let of_class = |name: &str| figure(&format!("{id}:{name}"));
             if of_class("chunk_size").is_some_and(|told| told != chunk) {
@@ -126,7 +126,7 @@ impl SlabLayout {
             }
             let [pages, used_chunks] =
                 ["total_pages", "used_chunks"].map(|name| of_class(name).unwrap_or(0));
-            classes.push(SlabClass { chunk, pages, used_chunks });
+            classes.push(ChunkClass { chunk, pages, used_chunks });
         }
         let flash = figure("extstore_limit_maxbytes").filter(|limit| *limit > 0).map(|limit| {
             let taken = ["extstore_bytes_used", "extstore_bytes_fragmented"].map(figure);
@@ -174,14 +174,14 @@ impl SlabLayout {
     fn overflow(&self, chunks: &BTreeMap<usize, f64>) -> f64 {
         let taken: f64 = self.classes.iter().map(|class| class.pages as f64).sum();
         let mut free_pages: f64 = (self.limit_bytes / PAGE) as f64 - taken;
-        let mut wanting: Vec<(SlabClass, f64)> = Vec::new();
+        let mut wanting: Vec<(ChunkClass, f64)> = Vec::new();
         for (index, count) in chunks.iter().filter(|(_, count)| **count > 0.0) {
             let class = self.classes[*index];
             free_pages -= f64::from(class.pages == 0);
             let free = class.pages.max(1) as f64 * class.per_page() - class.used_chunks as f64;
             wanting.extend((*count > free).then_some((class, count - free)));
         }
-        let pages = |(class, count): &(SlabClass, f64)| (count / class.per_page()).ceil();
+        let pages = |(class, count): &(ChunkClass, f64)| (count / class.per_page()).ceil();
         let wanted: f64 = wanting.iter().map(pages).sum();
         if wanted <= free_pages.max(0.0) {
             return 0.0;
@@ -189,7 +189,7 @@ impl SlabLayout {
         // The keys arrive in no order, so the classes share the last pages by their needs.
         let granted: f64 = free_pages.max(0.0) / wanted;
         let left_out =
-            |it: &(SlabClass, f64)| (it.1 - pages(it) * granted * it.0.per_page()).max(0.0);
+            |it: &(ChunkClass, f64)| (it.1 - pages(it) * granted * it.0.per_page()).max(0.0);
         wanting.iter().map(left_out).sum::<f64>().max(1.0)
     }
 

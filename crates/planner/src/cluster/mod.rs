@@ -1,0 +1,15 @@
+//! Every change of a cluster's membership, operations and slot maps, as a method of [`ClusterState`].
+//!
+//! The caller reads the state, calls a method, and stores the difference in one transaction.
+
+mod failover;
+mod fencing;
+mod health;
+mod requests;
+mod state;
+mod steps;
+#[cfg(test)]
+mod tests;
+
+pub use state::{ClusterChanges, ClusterEvent, ClusterState, Commit, JournalEntry};
+pub use steps::{CopyOutcome, NextStep, StepInputs, Transition, next_step};

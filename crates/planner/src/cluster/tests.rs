@@ -1,0 +1,206 @@
+//! Drives a cluster in memory through requests, failures and the steps of its operations.
+
+use std::time::{Duration, Instant};
+
+use memdeck_model::{
+    names::{ClusterId, NodeId, OperationId},
+    operations::{OperationKind, OperationPhase},
+    routing::{BucketRoute, ClusterRoute, Snapshot},
+};
+use rand::{RngExt, SeedableRng, rngs::SmallRng, seq::IndexedRandom};
+
+use super::*;
+use crate::{
+    fences::NodeFence,
+    health::*,
+    layout::{Layout, LayoutMap},
+    node::NodeRecord,
+    operation::OperationOrder,
+    topology::Topology,
+};
+
+fn cluster(copies: &str) -> ClusterState {
+    let map = LayoutMap { quota_mb: 1, ..LayoutMap::unassigned(copies.parse().unwrap()) };
+    let mut state = ClusterState {
+        topology: Topology { has_buckets: true, has_copies: copies != "1", ..Topology::default() },
+        layout: Layout::new(vec![map], 0),
+        now: Default::default(),
+        next_operation_id: OperationId(1),
+        changes: ClusterChanges::default(),
+    };
+    (1..=3).for_each(|id| add(&mut state, id));
+    finish_all(&mut state);
+    state
+}
+
+fn add(state: &mut ClusterState, id: i64) {
+    let node = NodeRecord::new(NodeId(id), ClusterId(0), format!("n{id}:1").parse().unwrap());
+    let placements = [(node.id, node.asked_placement())].into();
+    let order = OperationOrder { joining: vec![node.id], placements, ..OperationOrder::default() };
+    state.topology.nodes.push(node);
+    state.accept(order, false, false, None);
+}
+
+fn next(state: &ClusterState, holding_up: &[&str]) -> Option<NextStep> {
+    let snapshot = Snapshot {
+        clusters: vec![ClusterRoute { maps: state.layout.slot_maps(), ..ClusterRoute::default() }],
+        buckets: vec![BucketRoute {
+            copies: state.layout.maps[0].copies.code(),
+            ..BucketRoute::default()
+        }],
+        ..Snapshot::default()
+    };
+    let gateways = Some(holding_up.iter().map(ToString::to_string).collect());
+    let inputs = StepInputs { gateways, copy: Some(CopyOutcome::Copied), ..StepInputs::default() };
+    next_step(&state.topology, &snapshot, &inputs)
+}
+
+/// False if there is none to take.
+fn step(state: &mut ClusterState, is_unanimous: bool) -> bool {
+    let Some(NextStep::Advance(transition)) = next(state, &[]) else { return false };
+    let operation = state.topology.running[0].clone();
+    if state.advance(&operation, transition) == Some(Commit::Backfill) {
+        state.advance(&operation, Transition::after_backfill(is_unanimous));
+    }
+    true
+}
+
+fn finish_all(state: &mut ClusterState) {
+    assert!((0..200).any(|_| !step(state, true)) && state.topology.running.is_empty());
+}
+
+fn answers(state: &mut ClusterState, id: NodeId, incarnation: Option<String>) {
+    let answer = Box::new(NodeAnswer { incarnation, ..NodeAnswer::default() });
+    state.apply_health(id, HealthAction::Answered { answer, may_join: false, auto_failover: true });
+}
+
+#[test]
+fn after_any_history_every_node_that_answers_has_its_share_and_every_slot_its_copies() {
+    for (seed, copies) in (0..24).zip(["1", "2", "all"].into_iter().cycle()) {
+        let (mut rng, mut state) = (SmallRng::seed_from_u64(seed), cluster(copies));
+        for turn in 4..24 {
+            let node = state.topology.nodes.choose(&mut rng).unwrap().clone();
+            let staying =
+                state.topology.nodes.iter().filter(|it| it.serves() && !it.leaving).count();
+            match rng.random_range(0..10) {
+                0 if state.topology.nodes.len() < 5 => add(&mut state, turn),
+                1 if staying > 2 && !node.leaving => {
+                    let order =
+                        OperationOrder { leaving: vec![node.id], ..OperationOrder::default() };
+                    state.accept(order, rng.random(), false, None);
+                }
+                2 if staying > 2 => {
+                    state.apply_health(
+                        node.id,
+                        HealthAction::Down { cause: String::new(), fails_over: true },
+                    );
+                }
+                3 => answers(&mut state, node.id, Some(turn.to_string())),
+                4 => {
+                    let able = state.topology.members().into_keys().collect();
+                    state.fence_node(&NodeFence { node: node.id, fault: "", able });
+                }
+                5 => {
+                    if let Some(last) = state
+                        .topology
+                        .running
+                        .last()
+                        .cloned()
+                        .filter(|it| it.refusal_to_cancel().is_none())
+                    {
+                        state.abandon(&last, None);
+                    }
+                }
+                _ => drop(step(&mut state, rng.random_bool(0.8))),
+            }
+            for run in &state.layout.maps[0].runs {
+                let is_usable = |id: NodeId| state.topology.node(id).is_some_and(|it| !it.down);
+                assert!(!run.replicas.is_empty(), "seed {seed}");
+                assert!(
+                    run.replicas.iter().chain(&run.backfilling).all(|it| is_usable(it.node)),
+                    "seed {seed}"
+                );
+            }
+        }
+        for _ in 0..3 {
+            for node in state.topology.nodes.clone() {
+                answers(&mut state, node.id, node.incarnation);
+            }
+            state.order_refill();
+            finish_all(&mut state);
+            state.now += Duration::from_secs(600);
+        }
+        assert!(
+            state.topology.nodes.iter().all(NodeRecord::serves) && !state.lacks_copies(),
+            "seed {seed}"
+        );
+        assert!(
+            state.layout.shares().into_keys().eq(state.topology.members().into_keys()),
+            "seed {seed}"
+        );
+    }
+}
+
+#[test]
+fn a_backfill_that_a_gateway_missed_is_repeated_with_new_epochs() {
+    let mut state = cluster("1");
+    add(&mut state, 4);
+    let stale = state.topology.running[0].clone();
+    step(&mut state, false);
+    let last_epoch = state.layout.last_epoch();
+    assert_eq!(state.advance(&stale, Transition::BeginCopying), None);
+    step(&mut state, true);
+    let mut backfilling =
+        state.layout.maps[0].runs.iter().flat_map(|run| &run.backfilling).peekable();
+    assert!(backfilling.peek().is_some() && backfilling.all(|it| it.epoch > last_epoch));
+}
+
+#[test]
+fn a_planned_move_waits_for_a_gateway_but_makes_way_for_missing_copies() {
+    let mut state = cluster("2");
+    add(&mut state, 4);
+    step(&mut state, true);
+    assert!(matches!(next(&state, &["g"]), Some(NextStep::HoldUp(_))));
+    let fence = NodeFence { node: NodeId(1), fault: "", able: [NodeId(2), NodeId(3)].into() };
+    let mut unnoticed = state.clone();
+    unnoticed.layout.fence_node(fence.node, &fence.able);
+    assert_eq!(next(&unnoticed, &["g"]), Some(NextStep::Advance(Transition::StartOver)));
+    state.fence_node(&fence);
+    let queue: Vec<_> = state.topology.running.iter().map(|it| (it.kind, it.phase)).collect();
+    assert_eq!(
+        queue,
+        [OperationKind::Refill, OperationKind::Rebalance]
+            .map(|it| (it, Some(OperationPhase::Queued)))
+    );
+}
+
+#[test]
+fn a_silent_node_is_down_only_once_gateways_have_missed_it_for_a_while() {
+    let (state, mut judge, start) = (cluster("1"), HealthJudge::default(), Instant::now());
+    let policy = FailoverPolicy {
+        cluster: ClusterId(0),
+        auto_failover: true,
+        down_after_seconds: 5,
+        has_copies: false,
+    };
+    let down = HealthAction::Down { cause: String::new(), fails_over: true };
+    for (second, failures, heard, reaches, expected) in [
+        (0, 2, true, 2, None),
+        (1, 3, false, 2, None),
+        (3, 5, true, 1, Some(HealthAction::Unseen { cause: String::new() })),
+        (4, 6, true, 2, None),
+        (5, 7, true, 2, Some(down)),
+    ] {
+        let seen = [failures, 0, 0]
+            .map(|failures| NodeObservation { failures, ..NodeObservation::default() });
+        let nodes: Vec<_> = state.topology.nodes.iter().zip(seen).collect();
+        let gateway =
+            GatewayWitness { heard, reaches: vec![NodeId(reaches)], ..GatewayWitness::default() };
+        let now = (start + Duration::from_secs(second), state.now);
+        assert_eq!(
+            judge.judge(policy, &nodes, &[gateway], now),
+            [expected, None, None],
+            "{second}"
+        );
+    }
+}
