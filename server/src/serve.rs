@@ -9,7 +9,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use memdeck_control::{Control, DataDisk, Lease, Monitor, Settings};
+use memdeck_control::{Control, ControlSettings, DataDisk, Lease, Monitor};
 use memdeck_gateway::Gateway;
 use memdeck_model::names::Secret;
 use tokio::{net::TcpListener, time};
@@ -62,7 +62,7 @@ struct Server {
     lease: Lease,
     link: LeadingConsole,
     gateway: Gateway,
-    settings: Settings,
+    settings: ControlSettings,
     demo: Option<Demo>,
 }
 
@@ -128,7 +128,7 @@ impl Server {
                 return Err(error.into());
             }
         };
-        let settings = Settings {
+        let settings = ControlSettings {
             database: database.options.clone(),
             monitor: Monitor::new(&lease, key_file.clone(), disk),
             key_file,
@@ -156,7 +156,7 @@ impl Server {
         let entrance = gateway.entrance();
         let furnish = |control: &Control| {
             let entrance = entrance.clone();
-            control.use_gateway(move |bucket| entrance.open(bucket));
+            control.keys.use_gateway(move |bucket| entrance.open(bucket));
             let options = console::Options {
                 demo: spare_node.clone().map(|spare_node| memdeck_app::Demo { spare_node }),
                 sign_on: sign_on.clone(),
@@ -230,7 +230,7 @@ async fn open(
             if let Some(demo) = &mut demo {
                 demo.start_traffic(control, folder, reachable(gateway.address())).await?;
             }
-            let login = match control.issue_setup_code().await? {
+            let login = match control.logins.issue_setup_code().await? {
                 Some(code) => format!("{url}/setup?code={} (a one-time link)", code.expose()),
                 None => "as admin, with the password from the first start".to_owned(),
             };

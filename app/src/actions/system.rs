@@ -12,7 +12,7 @@ use crate::caller::Caller;
 pub async fn save_heartbeat(change: Option<HeartbeatChange>) -> Answer<()> {
     let Caller { control, actor, .. } = Caller::current()?;
     Ok(match change {
-        Some(change) => control.set_heartbeat(&actor, change).await.map(drop),
-        None => control.remove_heartbeat(&actor).await,
+        Some(change) => control.system.set_heartbeat(&actor, change).await.map(drop),
+        None => control.system.remove_heartbeat(&actor).await,
     })
 }

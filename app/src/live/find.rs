@@ -1,6 +1,6 @@
 //! Finds what the jump-to box offers, among all that the caller may see.
 
-use memdeck_control::{Order, Ranking};
+use memdeck_control::{Ranking, SortKey};
 use memdeck_model::{
     buckets::BucketFilter, names::DEFAULT_NAME, people::Permission::View, problem::Problem,
 };
@@ -30,11 +30,11 @@ pub async fn find(caller: &Caller, text: &str) -> Result<Vec<Match>, Problem> {
     if !wanted.is_empty() {
         let filter = BucketFilter { search: Some(wanted.clone()), ..BucketFilter::default() };
         let first =
-            |page_size| Ranking { order: Order::Name, descending: false, page: 1, page_size };
+            |page_size| Ranking { order: SortKey::Name, descending: false, page: 1, page_size };
         let (mut buckets, all) =
-            control.ranked_buckets(actor, &filter, first(BUCKETS_RANKED)).await?;
+            control.buckets.ranked(actor, &filter, first(BUCKETS_RANKED)).await?;
         if all > buckets.len() && buckets.iter().all(|bucket| bucket.name != text.trim()) {
-            buckets.extend(control.bucket(actor, text.trim()).await.ok());
+            buckets.extend(control.buckets.get(actor, text.trim()).await.ok());
         }
         for bucket in buckets {
             offer(
@@ -43,11 +43,11 @@ pub async fn find(caller: &Caller, text: &str) -> Result<Vec<Match>, Problem> {
                 Page::Bucket(bucket.name.clone()).into(),
             );
         }
-        for name in control.tenant_names(actor).await? {
+        for name in control.tenants.names(actor).await? {
             offer(&name, "Tenant".to_owned(), Page::Tenant(name.clone()).into());
         }
         for application in
-            control.ranked_applications(actor, filter.search, first(MOST_MATCHES)).await?.0
+            control.applications.ranked(actor, filter.search, first(MOST_MATCHES)).await?.0
         {
             offer(
                 &application.name,
@@ -57,9 +57,9 @@ pub async fn find(caller: &Caller, text: &str) -> Result<Vec<Match>, Problem> {
         }
     }
     if !wanted.is_empty() && actor.role().may(View) {
-        for cluster in control.cluster_names(actor).await? {
+        for cluster in control.clusters.names(actor).await? {
             offer(&cluster, "Cluster".to_owned(), Page::Cluster(cluster.clone()).into());
-            for node in control.nodes(actor, &cluster).await? {
+            for node in control.nodes.list(actor, &cluster).await? {
                 offer(&node.name, format!("Node at {}", node.address), Page::Node(node.id).into());
             }
         }

@@ -1,17 +1,24 @@
 //! The ports that gateways open for buckets and for discovery.
 
-use std::{collections::HashSet, io, net::SocketAddr};
+use std::{collections::HashSet, io, net::SocketAddr, sync::Arc};
 
+use memdeck_distribution::Hub;
 use memdeck_model::problem::{Problem, in_range};
-use sqlx::PgConnection;
+use memdeck_store::{PgConnection, Result, Store, buckets};
 use tokio::net::{TcpListener, TcpSocket};
-
-use crate::{Control, Result, store::OrProblem};
 
 /// Ports are offered from this far above the shared one, which by default is from 11300.
 const FIRST_OFFER: u16 = 88;
 /// How many ports that no bucket has are tried for an offer.
 const MAX_TRIES: usize = 50;
+
+#[derive(Clone)]
+pub struct Ports {
+    pub(crate) store: Store,
+    pub(crate) hub: Arc<Hub>,
+    /// The embedded gateway's shared port.
+    pub(crate) gateway: SocketAddr,
+}
 
 /// It does not listen, so whoever opens the port at the same moment still gets it.
 fn try_to_bind(address: SocketAddr) -> io::Result<()> {
@@ -20,10 +27,9 @@ fn try_to_bind(address: SocketAddr) -> io::Result<()> {
     socket.bind(address)
 }
 
-impl Control {
-    /// A port that a bucket could have now. It is not kept for the caller.
-    pub fn free_port(&self) -> Option<u16> {
-        let (snapshot, gateway) = (self.0.hub.snapshot(), self.gateway_address());
+impl Ports {
+    pub fn free(&self) -> Option<u16> {
+        let (snapshot, gateway) = (self.hub.snapshot(), self.gateway);
         let taken: HashSet<u16> = (snapshot.buckets.iter().filter_map(|bucket| bucket.port))
             .chain(snapshot.clusters.iter().filter_map(|cluster| cluster.discovery_port))
             .collect();
@@ -34,7 +40,7 @@ impl Control {
     }
 
     /// The port that results from changing `current` as `wanted` says, once it is known to be free.
-    pub(crate) async fn claim_port(
+    pub(crate) async fn claim(
         &self,
         db: &mut PgConnection,
         field: &str,
@@ -49,21 +55,14 @@ impl Control {
         if current == Some(port) {
             return Ok(current);
         }
-        let owner: Option<String> = sqlx::query_scalar(
-            "select 'the bucket ' || name from buckets where port = $1
-             union all select 'discovery for the cluster ' || name from clusters where discovery_port = $1",
-        )
-        .bind(i32::from(port))
-        .fetch_optional(db)
-        .await
-        .or_problem()?;
-        let gateway = self.gateway_address();
+        let owner: Option<String> = buckets::port_owner(db, port).await?;
+        let gateway = self.gateway;
         let owner =
             owner.or((port == gateway.port()).then(|| "the gateway's shared port".to_owned()));
         let cause = match (owner, TcpListener::bind(SocketAddr::new(gateway.ip(), port)).await) {
             (Some(owner), _) => format!("is in use by {owner}"),
             (None, Ok(_)) => return Ok(Some(port)),
-            (None, Err(_)) if self.would_have_closed(port) => return Ok(Some(port)),
+            (None, Err(_)) if self.store.would_have_closed(port) => return Ok(Some(port)),
             (None, Err(error)) if error.kind() == io::ErrorKind::AddrInUse => {
                 "is in use by another program".to_owned()
             }

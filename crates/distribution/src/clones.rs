@@ -2,10 +2,10 @@
 
 use std::{collections::BTreeMap, time::Instant};
 
-use memdeck_model::link::GatewayIdentity;
+use memdeck_model::{consoles::is_embedded, link::GatewayIdentity};
 use sha2::{Digest, Sha256};
 
-use crate::contact::{GatewayContact, is_embedded};
+use crate::contact::GatewayContact;
 
 /// What a clone's id keeps of the one that it gave, which leaves room for its suffix.
 const KEPT_CHARS: usize = 48;

@@ -5,23 +5,6 @@ use std::time::Instant;
 use chrono::{DateTime, Utc};
 use memdeck_model::{gateways::GatewayLoad, link::GatewayIdentity, names::NodeId};
 
-const FIRST_GATEWAY: &str = "embedded";
-
-/// The id of the gateway inside the control server with this number.
-pub fn embedded_id(server: i32) -> String {
-    match server {
-        1 => FIRST_GATEWAY.to_owned(),
-        number => format!("{FIRST_GATEWAY}-{number}"),
-    }
-}
-
-/// Whether `id` is that of a gateway inside `memdeck serve`.
-pub fn is_embedded(id: &str) -> bool {
-    id.strip_prefix(FIRST_GATEWAY).is_some_and(|rest| {
-        rest.is_empty() || rest.strip_prefix('-').is_some_and(|rest| rest.parse::<u32>().is_ok())
-    })
-}
-
 #[derive(Clone, Default)]
 pub struct GatewayContact {
     pub identity: GatewayIdentity,

@@ -7,6 +7,6 @@ mod feed;
 mod hub;
 pub mod rollout;
 
-pub use contact::{GatewayContact, embedded_id, is_embedded};
+pub use contact::GatewayContact;
 pub use feed::ChangeFeed;
 pub use hub::Hub;

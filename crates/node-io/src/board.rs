@@ -17,6 +17,8 @@ use memdeck_model::{
 
 use crate::{admin::NodeError, stats::StatsReading, sync::lock};
 
+/// memcached's clock ticks once a second, so a right one can seem to be off by this much.
+const TOLERANCE_SECONDS: u64 = 2;
 /// A node counts as full for this long after it last turned a connection away.
 const FULL_FOR: Duration = Duration::from_secs(5);
 
@@ -90,6 +92,12 @@ impl NodeBoard {
     /// What the node said of itself in its last answer.
     pub fn facts(&self, node: NodeId) -> Option<NodeFacts> {
         Some(lock(&self.results).get(&node)?.answer.as_ref()?.reading.facts.clone())
+    }
+
+    /// How many seconds the node's clock was ahead of the console's, at its last answer.
+    pub fn clock_ahead(&self, node: NodeId) -> Option<i64> {
+        let ahead: i64 = self.latest(node)?.answer?.reading.clock_ahead()?;
+        Some(if ahead.unsigned_abs() <= TOLERANCE_SECONDS { 0 } else { ahead })
     }
 
     /// For a node that has just been added.

@@ -49,7 +49,7 @@ async fn list_alerts(
     Query(filter): Query<AlertFilter>,
     Query(page): Query<PageRequest>,
 ) -> Answer<Page<Alert>> {
-    Ok(Json(control.alerts(&actor, &filter, &page).await?))
+    Ok(Json(control.alerts.list(&actor, &filter, &page).await?))
 }
 
 /// Acknowledge an alert.
@@ -59,7 +59,7 @@ async fn list_alerts(
     responses((status = OK, body = Alert))
 )]
 async fn acknowledge_alert(Call(control, actor): Call, Path(id): Path<i64>) -> Answer<Alert> {
-    Ok(Json(control.acknowledge_alert(&actor, id).await?))
+    Ok(Json(control.alerts.acknowledge(&actor, id).await?))
 }
 
 /// Send nothing about an alert's rule and subject for a time.
@@ -74,7 +74,7 @@ async fn silence_alert(
     Path(id): Path<i64>,
     Body(silence): Body<NewSilence>,
 ) -> Answer<Alert> {
-    Ok(Json(control.silence_alert(&actor, id, silence.seconds).await?))
+    Ok(Json(control.alerts.silence(&actor, id, silence.seconds).await?))
 }
 
 /// List the silences in force, newest first.
@@ -88,7 +88,7 @@ async fn list_silences(
     Query(filter): Query<SilenceFilter>,
     Query(page): Query<PageRequest>,
 ) -> Answer<Page<Silence>> {
-    Ok(Json(control.silences(&actor, &filter, &page).await?))
+    Ok(Json(control.alerts.silences(&actor, &filter, &page).await?))
 }
 
 /// Lift a silence.
@@ -98,7 +98,7 @@ async fn list_silences(
     responses((status = NO_CONTENT))
 )]
 async fn lift_silence(Call(control, actor): Call, Path(id): Path<i64>) -> NoAnswer {
-    control.lift_silence(&actor, id).await?;
+    control.alerts.lift_silence(&actor, id).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -112,7 +112,7 @@ async fn list_rules(
     Call(control, actor): Call,
     Query(page): Query<PageRequest>,
 ) -> Answer<Page<AlertRule>> {
-    Ok(Json(page.cut(control.alert_rules(&actor).await?, |rule| rule.name.clone())))
+    Ok(Json(page.cut(control.alerts.rules(&actor).await?, |rule| rule.name.clone())))
 }
 
 /// Create a rule.
@@ -125,7 +125,7 @@ async fn create_rule(
     Call(control, actor): Call,
     Body(new): Body<RuleChange>,
 ) -> AnswerWithStatus<AlertRule> {
-    Ok((StatusCode::CREATED, Json(control.create_alert_rule(&actor, new).await?)))
+    Ok((StatusCode::CREATED, Json(control.alerts.create_rule(&actor, new).await?)))
 }
 
 /// Change a rule.
@@ -140,7 +140,7 @@ async fn change_rule(
     Path(id): Path<i64>,
     Body(change): Body<RuleChange>,
 ) -> Answer<AlertRule> {
-    Ok(Json(control.change_alert_rule(&actor, id, change).await?))
+    Ok(Json(control.alerts.update_rule(&actor, id, change).await?))
 }
 
 /// Delete a rule.
@@ -150,7 +150,7 @@ async fn change_rule(
     responses((status = NO_CONTENT))
 )]
 async fn delete_rule(Call(control, actor): Call, Path(id): Path<i64>) -> NoAnswer {
-    control.delete_alert_rule(&actor, id).await?;
+    control.alerts.delete_rule(&actor, id).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -164,7 +164,7 @@ async fn list_channels(
     Call(control, actor): Call,
     Query(page): Query<PageRequest>,
 ) -> Answer<Page<Channel>> {
-    Ok(Json(page.cut(control.channels(&actor).await?, |channel| channel.name.clone())))
+    Ok(Json(page.cut(control.alerts.channels(&actor).await?, |channel| channel.name.clone())))
 }
 
 /// Create a channel.
@@ -177,7 +177,7 @@ async fn create_channel(
     Call(control, actor): Call,
     Body(new): Body<ChannelChange>,
 ) -> AnswerWithStatus<CreatedChannel> {
-    Ok((StatusCode::CREATED, Json(control.create_channel(&actor, new).await?)))
+    Ok((StatusCode::CREATED, Json(control.alerts.create_channel(&actor, new).await?)))
 }
 
 /// Change a channel.
@@ -192,7 +192,7 @@ async fn change_channel(
     Path(id): Path<i64>,
     Body(change): Body<ChannelChange>,
 ) -> Answer<Channel> {
-    Ok(Json(control.change_channel(&actor, id, change).await?))
+    Ok(Json(control.alerts.update_channel(&actor, id, change).await?))
 }
 
 /// Delete a channel.
@@ -202,7 +202,7 @@ async fn change_channel(
     responses((status = NO_CONTENT))
 )]
 async fn delete_channel(Call(control, actor): Call, Path(id): Path<i64>) -> NoAnswer {
-    control.delete_channel(&actor, id).await?;
+    control.alerts.delete_channel(&actor, id).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -213,7 +213,7 @@ async fn delete_channel(Call(control, actor): Call, Path(id): Path<i64>) -> NoAn
     responses((status = NO_CONTENT))
 )]
 async fn test_channel(Call(control, actor): Call, Path(id): Path<i64>) -> NoAnswer {
-    control.test_channel(&actor, id).await?;
+    control.alerts.test_channel(&actor, id).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -227,5 +227,5 @@ async fn list_deliveries(
     Call(control, actor): Call,
     Query(page): Query<PageRequest>,
 ) -> Answer<Page<Delivery>> {
-    Ok(Json(control.deliveries(&actor, &page).await?))
+    Ok(Json(control.alerts.deliveries(&actor, &page).await?))
 }

@@ -44,7 +44,7 @@ async fn list_buckets(
     Query(filter): Query<BucketFilter>,
     Query(page): Query<PageRequest>,
 ) -> Answer<Page<Bucket>> {
-    Ok(Json(control.bucket_page(&actor, &filter, &page).await?))
+    Ok(Json(control.buckets.list(&actor, &filter, &page).await?))
 }
 
 /// Create a bucket. Its secret is in this answer alone.
@@ -57,7 +57,7 @@ async fn create_bucket(
     Call(control, actor): Call,
     Body(new): Body<NewBucket>,
 ) -> AnswerWithStatus<BucketLogin> {
-    Ok((StatusCode::CREATED, Json(control.create_bucket(&actor, new).await?)))
+    Ok((StatusCode::CREATED, Json(control.buckets.create(&actor, new).await?)))
 }
 
 /// Read a bucket.
@@ -67,7 +67,7 @@ async fn create_bucket(
     responses((status = OK, body = Bucket))
 )]
 async fn get_bucket(Call(control, actor): Call, Path(name): Path<String>) -> Answer<Bucket> {
-    Ok(Json(control.bucket(&actor, &name).await?))
+    Ok(Json(control.buckets.get(&actor, &name).await?))
 }
 
 /// Read a bucket's addresses, and a snippet for each client and framework.
@@ -81,7 +81,7 @@ async fn get_connection(
     Path(name): Path<String>,
     headers: HeaderMap,
 ) -> Answer<ConnectionInfo> {
-    Ok(Json(control.bucket_connection(&actor, &name, &crate::http::host(&headers)).await?))
+    Ok(Json(control.buckets.connection(&actor, &name, &crate::http::host(&headers)).await?))
 }
 
 /// Change a bucket.
@@ -96,7 +96,7 @@ async fn change_bucket(
     Path(name): Path<String>,
     Body(change): Body<BucketChange>,
 ) -> Answer<ChangedBucket> {
-    Ok(Json(control.change_bucket(&actor, &name, change).await?))
+    Ok(Json(control.buckets.update(&actor, &name, change).await?))
 }
 
 /// Delete a bucket and close its connections.
@@ -106,7 +106,7 @@ async fn change_bucket(
     responses((status = OK, body = Applied))
 )]
 async fn delete_bucket(Call(control, actor): Call, Path(name): Path<String>) -> Answer<Applied> {
-    Ok(Json(control.delete_bucket(&actor, &name).await?))
+    Ok(Json(control.buckets.delete(&actor, &name).await?))
 }
 
 /// Flush a bucket.
@@ -116,7 +116,7 @@ async fn delete_bucket(Call(control, actor): Call, Path(name): Path<String>) -> 
     responses((status = OK, body = Applied))
 )]
 async fn flush_bucket(Call(control, actor): Call, Path(name): Path<String>) -> Answer<Applied> {
-    Ok(Json(control.flush_bucket(&actor, &name).await?))
+    Ok(Json(control.buckets.flush(&actor, &name).await?))
 }
 
 /// Replace a bucket's secret.
@@ -131,7 +131,7 @@ async fn rotate_secret(
     Path(name): Path<String>,
     Body(rotation): Body<Rotation>,
 ) -> Answer<BucketLogin> {
-    Ok(Json(control.rotate_secret(&actor, &name, rotation).await?))
+    Ok(Json(control.buckets.rotate_secret(&actor, &name, rotation).await?))
 }
 
 /// Revoke the old secret before its grace period ends.
@@ -144,7 +144,7 @@ async fn revoke_old_secret(
     Call(control, actor): Call,
     Path(name): Path<String>,
 ) -> Answer<Applied> {
-    Ok(Json(control.end_grace(&actor, &name).await?))
+    Ok(Json(control.buckets.end_grace(&actor, &name).await?))
 }
 
 /// Flush an application's buckets, across all tenants.
@@ -157,7 +157,7 @@ async fn flush_application(
     Call(control, actor): Call,
     Path(name): Path<String>,
 ) -> Answer<Applied> {
-    Ok(Json(control.flush_application(&actor, &name).await?))
+    Ok(Json(control.buckets.flush_application(&actor, &name).await?))
 }
 
 /// List applications, with their tenants and totals.
@@ -170,5 +170,5 @@ async fn list_applications(
     Call(control, actor): Call,
     Query(page): Query<PageRequest>,
 ) -> Answer<Page<Application>> {
-    Ok(Json(control.applications(&actor, &page).await?))
+    Ok(Json(control.applications.list(&actor, &page).await?))
 }

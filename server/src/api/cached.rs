@@ -35,7 +35,7 @@ async fn cached_names(
     Path(name): Path<String>,
     Query(query): Query<NamesQuery>,
 ) -> Answer<CachedNames> {
-    Ok(Json(control.cached_names(&actor, &name, query.range).await?))
+    Ok(Json(control.analytics.cached_names(&actor, &name, query.range).await?))
 }
 
 #[derive(serde::Deserialize, utoipa::IntoParams)]
@@ -57,7 +57,7 @@ async fn publish_changes(
     Call(control, actor): Call,
     Body(publication): Body<Publication>,
 ) -> Answer<FeedTimestamp> {
-    Ok(Json(control.publish_changes(&actor, publication)?))
+    Ok(Json(control.gateways.publish_changes(&actor, publication)?))
 }
 
 /// For gateways: wait a moment for all gateways' changes to some buckets.
@@ -67,5 +67,5 @@ async fn publish_changes(
     responses((status = OK, body = FeedBatch))
 )]
 async fn poll_changes(Call(control, actor): Call, Body(poll): Body<FeedPoll>) -> Answer<FeedBatch> {
-    Ok(Json(control.poll_changes(&actor, poll).await?))
+    Ok(Json(control.gateways.poll_changes(&actor, poll).await?))
 }

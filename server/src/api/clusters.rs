@@ -31,7 +31,7 @@ async fn list_clusters(
     Call(control, actor): Call,
     Query(page): Query<PageRequest>,
 ) -> Answer<Page<Cluster>> {
-    Ok(Json(page.cut(control.clusters(&actor).await?, |cluster| cluster.name.clone())))
+    Ok(Json(page.cut(control.clusters.list(&actor).await?, |cluster| cluster.name.clone())))
 }
 
 /// Create a cluster.
@@ -44,7 +44,7 @@ async fn create_cluster(
     Call(control, actor): Call,
     Body(new): Body<NewCluster>,
 ) -> AnswerWithStatus<Cluster> {
-    Ok((StatusCode::CREATED, Json(control.create_cluster(&actor, new).await?)))
+    Ok((StatusCode::CREATED, Json(control.clusters.create(&actor, new).await?)))
 }
 
 /// Read a cluster.
@@ -54,7 +54,7 @@ async fn create_cluster(
     responses((status = OK, body = Cluster))
 )]
 async fn get_cluster(Call(control, actor): Call, Path(cluster): Path<String>) -> Answer<Cluster> {
-    Ok(Json(control.cluster(&actor, &cluster).await?))
+    Ok(Json(control.clusters.get(&actor, &cluster).await?))
 }
 
 /// Change a cluster.
@@ -69,7 +69,7 @@ async fn change_cluster(
     Path(cluster): Path<String>,
     Body(change): Body<ClusterChange>,
 ) -> Answer<Cluster> {
-    Ok(Json(control.change_cluster(&actor, &cluster, change).await?))
+    Ok(Json(control.clusters.update(&actor, &cluster, change).await?))
 }
 
 /// Delete an empty cluster.
@@ -79,7 +79,7 @@ async fn change_cluster(
     responses((status = NO_CONTENT))
 )]
 async fn delete_cluster(Call(control, actor): Call, Path(cluster): Path<String>) -> NoAnswer {
-    control.delete_cluster(&actor, &cluster).await?;
+    control.clusters.delete(&actor, &cluster).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -93,5 +93,5 @@ async fn get_usage(
     Call(control, actor): Call,
     Path(cluster): Path<String>,
 ) -> Answer<ClusterUsage> {
-    Ok(Json(control.cluster_usage(&actor, &cluster).await?))
+    Ok(Json(control.clusters.usage(&actor, &cluster).await?))
 }

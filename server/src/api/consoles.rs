@@ -28,7 +28,7 @@ async fn list_consoles(
     Call(control, actor): Call,
     Query(page): Query<PageRequest>,
 ) -> Answer<Page<ControlServer>> {
-    Ok(Json(page.cut(control.consoles(&actor).await?, |console| console.gateway.clone())))
+    Ok(Json(page.cut(control.system.consoles(&actor).await?, |console| console.gateway.clone())))
 }
 
 /// Get a report to attach to a question or a bug report. It holds no secret, key or cached value.
@@ -37,5 +37,5 @@ async fn list_consoles(
     responses((status = OK, body = Object))
 )]
 async fn get_diagnostics(Call(control, actor): Call) -> Answer<Value> {
-    Ok(Json(control.diagnostic_report(&actor).await?))
+    Ok(Json(control.system.diagnostic_report(&actor).await?))
 }

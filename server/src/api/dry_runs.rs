@@ -173,7 +173,7 @@ async fn try_all(
     }
     result.refusals.truncate(MAX_REFUSALS);
     if result.refusals.is_empty() {
-        result.clusters = match copy.control().clusters(actor).await {
+        result.clusters = match copy.control().clusters.list(actor).await {
             Err(problem) if problem.kind == ProblemKind::Forbidden => Vec::new(),
             clusters => clusters?,
         };

@@ -28,7 +28,7 @@ async fn list_events(
     Query(filter): Query<EventFilter>,
     Query(page): Query<PageRequest>,
 ) -> Answer<Page<AuditEvent>> {
-    Ok(Json(control.events(&actor, &filter, &page).await?))
+    Ok(Json(control.events.list(&actor, &filter, &page).await?))
 }
 
 /// Export up to 50,000 events as CSV that is safe to open in a spreadsheet.
@@ -41,5 +41,5 @@ async fn export_events(
     Call(control, actor): Call,
     Query(filter): Query<EventFilter>,
 ) -> Result<impl IntoResponse, ApiError> {
-    Ok(([(CONTENT_TYPE, "text/csv; charset=utf-8")], control.export_events(&actor, &filter).await?))
+    Ok(([(CONTENT_TYPE, "text/csv; charset=utf-8")], control.events.export(&actor, &filter).await?))
 }

@@ -43,7 +43,7 @@ async fn list_gateways(
     Call(control, actor): Call,
     Query(page): Query<PageRequest>,
 ) -> Answer<Page<Gateway>> {
-    Ok(Json(page.cut(control.gateways(&actor).await?, |gateway| gateway.id.clone())))
+    Ok(Json(page.cut(control.gateways.list(&actor).await?, |gateway| gateway.id.clone())))
 }
 
 /// Forget a gateway that is out of contact.
@@ -53,7 +53,7 @@ async fn list_gateways(
     responses((status = NO_CONTENT))
 )]
 async fn forget_gateway(Call(control, actor): Call, Path(id): Path<String>) -> NoAnswer {
-    control.forget_gateway(&actor, &id).await?;
+    control.gateways.forget(&actor, &id).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -64,7 +64,7 @@ async fn forget_gateway(Call(control, actor): Call, Path(id): Path<String>) -> N
     responses((status = OK, body = Update))
 )]
 async fn follow(Call(control, actor): Call, Body(position): Body<Position>) -> Answer<Update> {
-    Ok(Json(control.follow(&actor, position).await?))
+    Ok(Json(control.gateways.follow(&actor, position).await?))
 }
 
 /// For gateways: pass on a client's `flush_all`.
@@ -74,8 +74,8 @@ async fn follow(Call(control, actor): Call, Body(position): Body<Position>) -> A
     responses((status = NO_CONTENT))
 )]
 async fn flush(Call(control, actor): Call, Body(request): Body<FlushRequest>) -> NoAnswer {
-    control.require_postgres()?;
-    control.flush_for_gateway(&actor, request).await?;
+    control.system.require_postgres()?;
+    control.buckets.flush_for_gateway(&actor, request).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -86,8 +86,8 @@ async fn flush(Call(control, actor): Call, Body(request): Body<FlushRequest>) ->
     responses((status = NO_CONTENT))
 )]
 async fn report(Call(control, actor): Call, Body(report): Body<Report>) -> NoAnswer {
-    control.require_postgres()?;
-    control.report(&actor, report).await?;
+    control.system.require_postgres()?;
+    control.gateways.report(&actor, report).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -98,7 +98,7 @@ async fn report(Call(control, actor): Call, Body(report): Body<Report>) -> NoAns
     responses((status = NO_CONTENT))
 )]
 async fn sweep(Call(control, actor): Call, Body(call): Body<SweepCall>) -> NoAnswer {
-    control.call_for_sweep(&actor, &call)?;
+    control.gateways.call_for_sweep(&actor, &call)?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -109,7 +109,7 @@ async fn sweep(Call(control, actor): Call, Body(call): Body<SweepCall>) -> NoAns
     responses((status = NO_CONTENT))
 )]
 async fn fence(Call(control, actor): Call, Body(request): Body<FenceRequest>) -> NoAnswer {
-    control.fence(&actor, request).await?;
+    control.gateways.fence(&actor, request).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -120,6 +120,6 @@ async fn fence(Call(control, actor): Call, Body(request): Body<FenceRequest>) ->
     responses((status = OK, body = Dump))
 )]
 async fn dump(Call(control, actor): Call, Body(request): Body<DumpRequest>) -> Answer<Dump> {
-    control.require_postgres()?;
-    Ok(Json(control.dump_for_gateway(&actor, request).await?))
+    control.system.require_postgres()?;
+    Ok(Json(control.keys.dump_for_gateway(&actor, request).await?))
 }

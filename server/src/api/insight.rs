@@ -36,7 +36,7 @@ async fn bucket_top_keys(
     Query(query): Query<TopKeysQuery>,
     _: OfNow,
 ) -> Answer<TopKeys> {
-    Ok(Json(control.bucket_top_keys(&actor, &name, query).await?))
+    Ok(Json(control.insight.bucket_top_keys(&actor, &name, query).await?))
 }
 
 /// The top keys of the traffic that gateways send to a node.
@@ -51,7 +51,7 @@ async fn node_top_keys(
     Query(query): Query<TopKeysQuery>,
     _: OfNow,
 ) -> Answer<TopKeys> {
-    Ok(Json(control.node_top_keys(&actor, id, query).await?))
+    Ok(Json(control.insight.node_top_keys(&actor, id, query).await?))
 }
 
 /// The top keys of all of a cluster's buckets.
@@ -66,7 +66,7 @@ async fn cluster_top_keys(
     Query(query): Query<TopKeysQuery>,
     _: OfNow,
 ) -> Answer<TopKeys> {
-    Ok(Json(control.cluster_top_keys(&actor, &cluster, query).await?))
+    Ok(Json(control.insight.cluster_top_keys(&actor, &cluster, query).await?))
 }
 
 /// A bucket's predicted hit ratio, from a quarter to four times its quota.
@@ -80,7 +80,7 @@ async fn bucket_sizing(
     Path(name): Path<String>,
     _: OfNow,
 ) -> Answer<Sizing> {
-    Ok(Json(control.bucket_sizing(&actor, &name).await?))
+    Ok(Json(control.insight.bucket_sizing(&actor, &name).await?))
 }
 
 /// What an operator should look at in a cluster, worst first.
@@ -94,5 +94,5 @@ async fn list_findings(
     Path(cluster): Path<String>,
     _: OfNow,
 ) -> Answer<Page<Finding>> {
-    Ok(Json(Page { items: control.findings(&actor, &cluster).await?, next: None }))
+    Ok(Json(Page { items: control.insight.findings(&actor, &cluster).await?, next: None }))
 }

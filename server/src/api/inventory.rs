@@ -26,7 +26,7 @@ async fn preview_import(
     Path(cluster): Path<String>,
     Body(import): Body<NodeImport>,
 ) -> Answer<ImportPreview> {
-    Ok(Json(control.preview_import(&actor, &cluster, import).await?))
+    Ok(Json(control.imports.preview(&actor, &cluster, import).await?))
 }
 
 /// Add a list's nodes in one rebalance, or none if any row is refused.
@@ -41,5 +41,5 @@ async fn import_nodes(
     Path(cluster): Path<String>,
     Body(import): Body<NodeImport>,
 ) -> AnswerWithStatus<Imported> {
-    Ok((StatusCode::ACCEPTED, Json(control.import_nodes(&actor, &cluster, import).await?)))
+    Ok((StatusCode::ACCEPTED, Json(control.imports.apply(&actor, &cluster, import).await?)))
 }

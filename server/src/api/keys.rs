@@ -87,7 +87,7 @@ macro_rules! key_routes {
             Path(id): Path<$type>,
             Query(query): Query<KeyQuery>,
         ) -> Answer<Item> {
-            let item = control.look_up_key(&actor, &$space(id.into()), &query.key).await?;
+            let item = control.keys.look_up_key(&actor, &$space(id.into()), &query.key).await?;
             Ok(Json(item.ok_or_else(|| Problem::not_found("There is no such key.").at("key"))?))
         }
 
@@ -103,7 +103,7 @@ macro_rules! key_routes {
             Path(id): Path<$type>,
             Body(change): Body<ItemChange>,
         ) -> NoAnswer {
-            control.write_item(&actor, &$space(id.into()), change).await?;
+            control.keys.write_item(&actor, &$space(id.into()), change).await?;
             Ok(StatusCode::NO_CONTENT)
         }
 
@@ -118,7 +118,7 @@ macro_rules! key_routes {
             Path(id): Path<$type>,
             Query(query): Query<KeyQuery>,
         ) -> NoAnswer {
-            control.delete_item(&actor, &$space(id.into()), &query.key).await?;
+            control.keys.delete_item(&actor, &$space(id.into()), &query.key).await?;
             Ok(StatusCode::NO_CONTENT)
         }
 
@@ -133,7 +133,7 @@ macro_rules! key_routes {
             Path(id): Path<$type>,
             Query(query): Query<KeyQuery>,
         ) -> Answer<ItemValue> {
-            Ok(Json(control.read_value(&actor, &$space(id.into()), &query.key).await?))
+            Ok(Json(control.keys.read_value(&actor, &$space(id.into()), &query.key).await?))
         }
 
         /// Start a search or a deletion by prefix.
@@ -149,7 +149,7 @@ macro_rules! key_routes {
             Body(new): Body<NewKeyJob>,
         ) -> AnswerWithStatus<KeyJob> {
             let job =
-                control.start_key_job(&actor, &$space(id.into()), new.kind, &new.prefix).await?;
+                control.keys.start_key_job(&actor, &$space(id.into()), new.kind, &new.prefix).await?;
             Ok((StatusCode::ACCEPTED, Json(job)))
         }
     };
@@ -174,7 +174,7 @@ async fn outside_keys(
     Call(control, actor): Call,
     Path(cluster): Path<String>,
 ) -> Answer<UnmanagedKeys> {
-    Ok(Json(control.outside_keys(&actor, &cluster).await?))
+    Ok(Json(control.keys.outside_keys(&actor, &cluster).await?))
 }
 
 /// Start deleting all keys outside buckets, on every node of a cluster.
@@ -189,7 +189,7 @@ async fn delete_outside_keys(
     Path(cluster): Path<String>,
     Body(deletion): Body<OutsideDeletion>,
 ) -> AnswerWithStatus<KeyJob> {
-    let job = control.delete_outside_keys(&actor, &cluster, &deletion.confirm).await?;
+    let job = control.keys.delete_outside_keys(&actor, &cluster, &deletion.confirm).await?;
     Ok((StatusCode::ACCEPTED, Json(job)))
 }
 
@@ -200,7 +200,7 @@ async fn delete_outside_keys(
     responses((status = OK, body = KeyJob))
 )]
 async fn get_key_job(Call(control, actor): Call, Path(id): Path<i64>) -> Answer<KeyJob> {
-    Ok(Json(control.key_job(&actor, id).await?))
+    Ok(Json(control.keys.key_job(&actor, id).await?))
 }
 
 /// List what a search has found. While it runs, every page has a `next`, and may be empty.
@@ -214,7 +214,7 @@ async fn list_found_keys(
     Path(id): Path<i64>,
     Query(page): Query<PageRequest>,
 ) -> Answer<Page<FoundKey>> {
-    Ok(Json(control.found_keys(&actor, id, &page).await?))
+    Ok(Json(control.keys.found_keys(&actor, id, &page).await?))
 }
 
 /// Stop a search or a deletion. What is deleted stays so.
@@ -224,7 +224,7 @@ async fn list_found_keys(
     responses((status = OK, body = KeyJob))
 )]
 async fn cancel_key_job(Call(control, actor): Call, Path(id): Path<i64>) -> Answer<KeyJob> {
-    Ok(Json(control.cancel_key_job(&actor, id).await?))
+    Ok(Json(control.keys.cancel_key_job(&actor, id).await?))
 }
 
 /// The spread of a bucket's sizes and times to live, and its biggest prefixes.
@@ -240,7 +240,7 @@ async fn bucket_contents(
     Path(name): Path<String>,
     _: super::request::OfNow,
 ) -> Answer<BucketContents> {
-    Ok(Json(control.fresh_bucket_contents(&actor, &name).await?))
+    Ok(Json(control.keys.fresh_bucket_contents(&actor, &name).await?))
 }
 
 /// A node's slab classes.
@@ -250,7 +250,7 @@ async fn bucket_contents(
     responses((status = OK, body = NodeMemory))
 )]
 async fn node_slabs(Call(control, actor): Call, Path(id): Path<NodeId>) -> Answer<NodeMemory> {
-    Ok(Json(control.node_memory(&actor, id).await?))
+    Ok(Json(control.nodes.memory(&actor, id).await?))
 }
 
 /// Read a node's running or last capture.
@@ -260,7 +260,7 @@ async fn node_slabs(Call(control, actor): Call, Path(id): Path<NodeId>) -> Answe
     responses((status = OK, body = Capture))
 )]
 async fn get_capture(Call(control, actor): Call, Path(id): Path<NodeId>) -> Answer<Capture> {
-    let capture = control.capture(&actor, id).await?;
+    let capture = control.keys.capture(&actor, id).await?;
     Ok(Json(capture.ok_or_else(|| Problem::not_found("That node has no capture. Start one."))?))
 }
 
@@ -278,7 +278,7 @@ async fn start_capture(
 ) -> AnswerWithStatus<Capture> {
     Ok((
         StatusCode::ACCEPTED,
-        Json(control.start_capture(&actor, id, new.seconds.unwrap_or(30)).await?),
+        Json(control.keys.start_capture(&actor, id, new.seconds.unwrap_or(30)).await?),
     ))
 }
 
@@ -289,6 +289,6 @@ async fn start_capture(
     responses((status = NO_CONTENT))
 )]
 async fn stop_capture(Call(control, actor): Call, Path(id): Path<NodeId>) -> NoAnswer {
-    control.stop_capture(&actor, id).await?;
+    control.keys.stop_capture(&actor, id).await?;
     Ok(StatusCode::NO_CONTENT)
 }

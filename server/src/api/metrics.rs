@@ -21,5 +21,5 @@ pub(super) fn router(control: &Control) -> Router<Control> {
 
 async fn metrics(Call(control, actor): Call) -> Result<impl IntoResponse, ApiError> {
     let kind = (CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8");
-    Ok(([kind, (CACHE_CONTROL, "no-store")], control.metrics(&actor).await?))
+    Ok(([kind, (CACHE_CONTROL, "no-store")], control.system.metrics(&actor).await?))
 }

@@ -110,7 +110,7 @@ pub fn router(control: Control) -> Router {
 }
 
 async fn ready(State(control): State<Control>) -> (StatusCode, String) {
-    match &control.why_not_ready().await[..] {
+    match &control.system.why_not_ready().await[..] {
         [] => (StatusCode::OK, "ok\n".to_owned()),
         causes => (StatusCode::SERVICE_UNAVAILABLE, causes.join("\n") + "\n"),
     }

@@ -34,7 +34,9 @@ async fn list_nodes(
     Path(cluster): Path<String>,
     Query(page): Query<PageRequest>,
 ) -> Answer<Page<Node>> {
-    Ok(Json(page.cut(control.nodes(&actor, &cluster).await?, |node| format!("{:019}", node.id))))
+    Ok(Json(
+        page.cut(control.nodes.list(&actor, &cluster).await?, |node| format!("{:019}", node.id)),
+    ))
 }
 
 /// Probe a node and add it.
@@ -49,7 +51,7 @@ async fn add_node(
     Path(cluster): Path<String>,
     Body(new): Body<NewNode>,
 ) -> AnswerWithStatus<NodeOperation> {
-    Ok((StatusCode::ACCEPTED, Json(control.add_node(&actor, &cluster, new).await?)))
+    Ok((StatusCode::ACCEPTED, Json(control.nodes.add(&actor, &cluster, new).await?)))
 }
 
 /// Probe a node without adding it.
@@ -59,7 +61,7 @@ async fn add_node(
     responses((status = OK, body = Probe))
 )]
 async fn probe_node(Call(control, actor): Call, Body(new): Body<NewNode>) -> Answer<Probe> {
-    Ok(Json(control.probe_node(&actor, &new).await?))
+    Ok(Json(control.nodes.probe(&actor, &new).await?))
 }
 
 /// Read a node.
@@ -69,7 +71,7 @@ async fn probe_node(Call(control, actor): Call, Body(new): Body<NewNode>) -> Ans
     responses((status = OK, body = Node))
 )]
 async fn get_node(Call(control, actor): Call, Path(id): Path<NodeId>) -> Answer<Node> {
-    Ok(Json(control.node(&actor, id).await?))
+    Ok(Json(control.nodes.get(&actor, id).await?))
 }
 
 /// Change a node's name, zone, weight or memory limit.
@@ -84,7 +86,7 @@ async fn change_node(
     Path(id): Path<NodeId>,
     Body(change): Body<NodeChange>,
 ) -> Answer<ChangedNode> {
-    Ok(Json(control.change_node(&actor, id, change).await?))
+    Ok(Json(control.nodes.update(&actor, id, change).await?))
 }
 
 /// Move a node's keys to the others, and remove it.
@@ -98,7 +100,7 @@ async fn remove_node(
     Path(id): Path<NodeId>,
     Query(removal): Query<Removal>,
 ) -> AnswerWithStatus<NodeOperation> {
-    Ok((StatusCode::ACCEPTED, Json(control.remove_node(&actor, id, removal).await?)))
+    Ok((StatusCode::ACCEPTED, Json(control.nodes.remove(&actor, id, removal).await?)))
 }
 
 /// List a node's `stats settings`.
@@ -112,7 +114,7 @@ async fn list_node_settings(
     Path(id): Path<NodeId>,
     Query(page): Query<PageRequest>,
 ) -> Answer<Page<NodeSetting>> {
-    let settings = control.node_settings(&actor, id).await?;
+    let settings = control.nodes.settings(&actor, id).await?;
     let settings =
         settings.ok_or_else(|| Problem::not_found("This node does not give its settings."))?;
     Ok(Json(page.cut(settings, |setting| setting.name.clone())))

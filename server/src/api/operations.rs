@@ -45,7 +45,7 @@ async fn preview_rebalance(
     Path(cluster): Path<String>,
     Body(wanted): Body<Rebalance>,
 ) -> Answer<RebalancePreview> {
-    Ok(Json(control.preview_rebalance(&actor, &cluster, wanted).await?))
+    Ok(Json(control.previews.rebalance(&actor, &cluster, wanted).await?))
 }
 
 /// Add, remove and change nodes in one operation.
@@ -60,7 +60,7 @@ async fn rebalance(
     Path(cluster): Path<String>,
     Body(wanted): Body<Rebalance>,
 ) -> AnswerWithStatus<Rebalancing> {
-    Ok((StatusCode::ACCEPTED, Json(control.rebalance(&actor, &cluster, wanted).await?)))
+    Ok((StatusCode::ACCEPTED, Json(control.operations.rebalance(&actor, &cluster, wanted).await?)))
 }
 
 /// List a cluster's operations, newest first.
@@ -74,7 +74,7 @@ async fn list_operations(
     Path(cluster): Path<String>,
     Query(page): Query<PageRequest>,
 ) -> Answer<Page<Operation>> {
-    Ok(Json(control.operations(&actor, &cluster, &page).await?))
+    Ok(Json(control.operations.list(&actor, &cluster, &page).await?))
 }
 
 /// Read an operation.
@@ -87,7 +87,7 @@ async fn get_operation(
     Call(control, actor): Call,
     Path(id): Path<OperationId>,
 ) -> Answer<Operation> {
-    Ok(Json(control.operation(&actor, id).await?))
+    Ok(Json(control.operations.get(&actor, id).await?))
 }
 
 /// Throttle an operation, or lift its throttle.
@@ -102,7 +102,7 @@ async fn throttle_operation(
     Path(id): Path<OperationId>,
     Body(throttle): Body<Throttle>,
 ) -> Answer<Operation> {
-    Ok(Json(control.throttle_operation(&actor, id, throttle).await?))
+    Ok(Json(control.operations.throttle(&actor, id, throttle).await?))
 }
 
 /// Cancel an operation.
@@ -115,7 +115,7 @@ async fn cancel_operation(
     Call(control, actor): Call,
     Path(id): Path<OperationId>,
 ) -> Answer<Operation> {
-    Ok(Json(control.cancel_operation(&actor, id).await?))
+    Ok(Json(control.operations.cancel(&actor, id).await?))
 }
 
 /// Pause an operation. It keeps what it has copied.
@@ -128,7 +128,7 @@ async fn pause_operation(
     Call(control, actor): Call,
     Path(id): Path<OperationId>,
 ) -> Answer<Operation> {
-    Ok(Json(control.pause_operation(&actor, id).await?))
+    Ok(Json(control.operations.pause(&actor, id).await?))
 }
 
 /// Resume an operation that is paused.
@@ -141,7 +141,7 @@ async fn resume_operation(
     Call(control, actor): Call,
     Path(id): Path<OperationId>,
 ) -> Answer<Operation> {
-    Ok(Json(control.resume_operation(&actor, id).await?))
+    Ok(Json(control.operations.resume(&actor, id).await?))
 }
 
 /// Fail a node over. It stays out until it is told to rejoin.
@@ -151,7 +151,7 @@ async fn resume_operation(
     responses((status = OK, body = Node))
 )]
 async fn fail_over_node(Call(control, actor): Call, Path(id): Path<NodeId>) -> Answer<Node> {
-    Ok(Json(control.fail_over_node(&actor, id).await?))
+    Ok(Json(control.nodes.fail_over(&actor, id).await?))
 }
 
 /// Bring back a node that is failed over.
@@ -164,7 +164,7 @@ async fn rejoin_node(
     Call(control, actor): Call,
     Path(id): Path<NodeId>,
 ) -> AnswerWithStatus<NodeOperation> {
-    Ok((StatusCode::ACCEPTED, Json(control.rejoin_node(&actor, id).await?)))
+    Ok((StatusCode::ACCEPTED, Json(control.nodes.rejoin(&actor, id).await?)))
 }
 
 /// See whether a node can be stopped or failed over without loss.
@@ -174,7 +174,7 @@ async fn rejoin_node(
     responses((status = OK, body = Forecast))
 )]
 async fn forecast_stop(Call(control, actor): Call, Path(id): Path<NodeId>) -> Answer<Forecast> {
-    Ok(Json(control.forecast_stop(&actor, id).await?))
+    Ok(Json(control.previews.stop_node(&actor, id).await?))
 }
 
 /// Ask a cluster's nodes whether every key has its copies, and read what it can survive now.
@@ -187,5 +187,5 @@ async fn get_resilience(
     Call(control, actor): Call,
     Path(cluster): Path<String>,
 ) -> Answer<Resilience> {
-    Ok(Json(control.resilience(&actor, &cluster, Freshness::Now).await?))
+    Ok(Json(control.previews.resilience(&actor, &cluster, Freshness::Now).await?))
 }

@@ -34,8 +34,8 @@ pub(super) async fn authenticate(
     let token = token.trim().into();
     // Within the nested API, the path has lost `/api/v1`.
     let actor = match request.uri().path().starts_with("/gateway/") {
-        true => control.actor_for_gateway_token(&token).await?,
-        false => control.actor_for_token(&token).await?,
+        true => control.tokens.gateway_actor(&token).await?,
+        false => control.tokens.actor(&token).await?,
     };
     let actor = actor.calling_from(peer.ip());
     request.extensions_mut().insert(Call(control, actor));

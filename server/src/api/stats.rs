@@ -70,7 +70,7 @@ async fn list_removed_nodes(
     Call(control, actor): Call,
     Path(cluster): Path<String>,
 ) -> Answer<Page<RemovedNode>> {
-    let items = control.removed_nodes(&actor, &cluster, MAX_PAGE_SIZE).await?;
+    let items = control.analytics.removed_nodes(&actor, &cluster, MAX_PAGE_SIZE).await?;
     Ok(Json(Page { items, next: None }))
 }
 
@@ -158,9 +158,11 @@ impl StatsQuery {
     async fn answer(&self, Call(control, actor): Call, subject: Subject) -> Figures {
         let window = self.window()?;
         Ok(match self.format {
-            Format::Json => Json(control.stats(&actor, &subject, window).await?).into_response(),
+            Format::Json => {
+                Json(control.analytics.stats(&actor, &subject, window).await?).into_response()
+            }
             Format::Csv => {
-                let csv = control.export_stats(&actor, &subject, window).await?;
+                let csv = control.analytics.export_stats(&actor, &subject, window).await?;
                 ([(CONTENT_TYPE, "text/csv; charset=utf-8")], csv).into_response()
             }
         })

@@ -22,7 +22,7 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
     responses((status = OK, body = SystemHealth))
 )]
 async fn get_system(Call(control, actor): Call) -> Answer<SystemHealth> {
-    Ok(Json(control.system_health(&actor).await?))
+    Ok(Json(control.system.health(&actor).await?))
 }
 
 /// Set or change the URL that Memdeck calls for as long as it is ready.
@@ -35,7 +35,7 @@ async fn set_heartbeat(
     Call(control, actor): Call,
     Body(change): Body<HeartbeatChange>,
 ) -> Answer<Heartbeat> {
-    Ok(Json(control.set_heartbeat(&actor, change).await?))
+    Ok(Json(control.system.set_heartbeat(&actor, change).await?))
 }
 
 /// Stop the heartbeat.
@@ -44,6 +44,6 @@ async fn set_heartbeat(
     responses((status = NO_CONTENT))
 )]
 async fn remove_heartbeat(Call(control, actor): Call) -> NoAnswer {
-    control.remove_heartbeat(&actor).await?;
+    control.system.remove_heartbeat(&actor).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -31,7 +31,7 @@ async fn list_tenants(
     Call(control, actor): Call,
     Query(page): Query<PageRequest>,
 ) -> Answer<Page<Tenant>> {
-    Ok(Json(page.cut(control.tenants(&actor).await?, |tenant| tenant.name.clone())))
+    Ok(Json(page.cut(control.tenants.list(&actor).await?, |tenant| tenant.name.clone())))
 }
 
 /// Create a tenant.
@@ -44,7 +44,7 @@ async fn create_tenant(
     Call(control, actor): Call,
     Body(new): Body<NewTenant>,
 ) -> AnswerWithStatus<Tenant> {
-    Ok((StatusCode::CREATED, Json(control.create_tenant(&actor, new).await?)))
+    Ok((StatusCode::CREATED, Json(control.tenants.create(&actor, new).await?)))
 }
 
 /// Read a tenant.
@@ -54,7 +54,7 @@ async fn create_tenant(
     responses((status = OK, body = Tenant))
 )]
 async fn get_tenant(Call(control, actor): Call, Path(name): Path<String>) -> Answer<Tenant> {
-    Ok(Json(control.tenant(&actor, &name).await?))
+    Ok(Json(control.tenants.get(&actor, &name).await?))
 }
 
 /// Change a tenant.
@@ -69,7 +69,7 @@ async fn change_tenant(
     Path(name): Path<String>,
     Body(change): Body<TenantChange>,
 ) -> Answer<Tenant> {
-    Ok(Json(control.change_tenant(&actor, &name, change).await?))
+    Ok(Json(control.tenants.update(&actor, &name, change).await?))
 }
 
 /// Delete a tenant that has no buckets.
@@ -79,7 +79,7 @@ async fn change_tenant(
     responses((status = NO_CONTENT))
 )]
 async fn delete_tenant(Call(control, actor): Call, Path(name): Path<String>) -> NoAnswer {
-    control.delete_tenant(&actor, &name).await?;
+    control.tenants.delete(&actor, &name).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -90,5 +90,5 @@ async fn delete_tenant(Call(control, actor): Call, Path(name): Path<String>) -> 
     responses((status = OK, body = Applied))
 )]
 async fn flush_tenant(Call(control, actor): Call, Path(name): Path<String>) -> Answer<Applied> {
-    Ok(Json(control.flush_tenant(&actor, &name).await?))
+    Ok(Json(control.buckets.flush_tenant(&actor, &name).await?))
 }

@@ -28,7 +28,7 @@ async fn list_tokens(
     Call(control, actor): Call,
     Query(page): Query<PageRequest>,
 ) -> Answer<Page<Token>> {
-    Ok(Json(page.cut(control.tokens(&actor).await?, |token| token.name.clone())))
+    Ok(Json(page.cut(control.tokens.list(&actor).await?, |token| token.name.clone())))
 }
 
 /// Create an API token. Its secret is in this answer alone.
@@ -41,7 +41,7 @@ async fn create_token(
     Call(control, actor): Call,
     Body(new): Body<NewToken>,
 ) -> AnswerWithStatus<IssuedToken> {
-    Ok((StatusCode::CREATED, Json(control.create_token(&actor, new).await?)))
+    Ok((StatusCode::CREATED, Json(control.tokens.create(&actor, new).await?)))
 }
 
 /// Revoke an API token.
@@ -51,6 +51,6 @@ async fn create_token(
     responses((status = NO_CONTENT))
 )]
 async fn revoke_token(Call(control, actor): Call, Path(id): Path<TokenId>) -> NoAnswer {
-    control.revoke_token(&actor, id).await?;
+    control.tokens.revoke(&actor, id).await?;
     Ok(StatusCode::NO_CONTENT)
 }

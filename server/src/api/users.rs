@@ -31,7 +31,7 @@ async fn list_users(
     Call(control, actor): Call,
     Query(page): Query<PageRequest>,
 ) -> Answer<Page<User>> {
-    Ok(Json(page.cut(control.users(&actor).await?, |user| user.name.clone())))
+    Ok(Json(page.cut(control.users.list(&actor).await?, |user| user.name.clone())))
 }
 
 /// Invite a user. The code of their link is in this answer alone.
@@ -44,7 +44,7 @@ async fn invite_user(
     Call(control, actor): Call,
     Body(new): Body<NewUser>,
 ) -> AnswerWithStatus<Invitation> {
-    Ok((StatusCode::CREATED, Json(control.invite_user(&actor, new).await?)))
+    Ok((StatusCode::CREATED, Json(control.users.invite(&actor, new).await?)))
 }
 
 /// Change a user's role, or disable them.
@@ -59,7 +59,7 @@ async fn change_user(
     Path(name): Path<String>,
     Body(change): Body<UserChange>,
 ) -> Answer<User> {
-    Ok(Json(control.change_user(&actor, &name, change).await?))
+    Ok(Json(control.users.update(&actor, &name, change).await?))
 }
 
 /// Delete a user.
@@ -69,7 +69,7 @@ async fn change_user(
     responses((status = NO_CONTENT))
 )]
 async fn delete_user(Call(control, actor): Call, Path(name): Path<String>) -> NoAnswer {
-    control.delete_user(&actor, &name).await?;
+    control.users.delete(&actor, &name).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -83,7 +83,7 @@ async fn renew_invitation(
     Call(control, actor): Call,
     Path(name): Path<String>,
 ) -> Answer<Invitation> {
-    Ok(Json(control.renew_invitation(&actor, &name).await?))
+    Ok(Json(control.users.renew_invitation(&actor, &name).await?))
 }
 
 /// Sign a user out everywhere.
@@ -93,6 +93,6 @@ async fn renew_invitation(
     responses((status = NO_CONTENT))
 )]
 async fn sign_out_user(Call(control, actor): Call, Path(name): Path<String>) -> NoAnswer {
-    control.sign_out_user(&actor, &name).await?;
+    control.users.sign_out(&actor, &name).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -6,7 +6,7 @@ use std::{
 };
 
 use flate2::{Compression, read::GzDecoder, write::GzEncoder};
-use memdeck_control::backup::{Contents, Piece, Rows};
+use memdeck_control::backup::{BackupContents, BackupPiece, TableRows};
 use tar::{Archive, Builder, Entries, Header};
 
 use crate::folder::KEY_FILE;
@@ -27,7 +27,7 @@ impl Writer {
         Self { tar: Builder::new(GzEncoder::new(file, Compression::fast())), key, pieces: 0 }
     }
 
-    pub fn add(&mut self, piece: Piece) -> io::Result<()> {
+    pub fn add(&mut self, piece: BackupPiece) -> io::Result<()> {
         let mut append = |name: &str, bytes: &[u8]| {
             let mut header = Header::new_gnu();
             header.set_size(bytes.len() as u64);
@@ -36,11 +36,11 @@ impl Writer {
             self.tar.append_data(&mut header, name, bytes)
         };
         match piece {
-            Piece::Contents(contents) => {
+            BackupPiece::Contents(contents) => {
                 append(CONTENTS, &serde_json::to_vec_pretty(contents)?)?;
                 append(KEY_FILE, &self.key)
             }
-            Piece::Rows(Rows { table, text }) => {
+            BackupPiece::Rows(TableRows { table, text }) => {
                 self.pieces += 1;
                 append(&format!("{TABLES}{table}/{}", self.pieces), &text)
             }
@@ -62,7 +62,7 @@ pub struct Reader(Archive<GzDecoder<File>>);
 
 /// A backup that is being read.
 pub struct Opened<'a> {
-    pub contents: Contents,
+    pub contents: BackupContents,
     pub key: Vec<u8>,
     pub rows: Pieces<'a>,
 }
@@ -99,13 +99,13 @@ impl Pieces<'_> {
 }
 
 impl Iterator for Pieces<'_> {
-    type Item = io::Result<Rows>;
+    type Item = io::Result<TableRows>;
 
     fn next(&mut self) -> Option<Self::Item> {
         Some(self.entry().transpose()?.and_then(|(name, text)| {
             let table = name.strip_prefix(TABLES).and_then(|rest| rest.split_once('/'));
             let (table, _) = table.ok_or_else(|| invalid(format!("{name:?} is no table")))?;
-            Ok(Rows { table: table.to_owned(), text })
+            Ok(TableRows { table: table.to_owned(), text })
         }))
     }
 }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Args;
-use memdeck_control::Grant;
+use memdeck_control::RoleGrant;
 use memdeck_model::people::Role;
 
 use super::secret_variable;
@@ -52,7 +52,7 @@ pub struct SignOnArguments {
 
 /// One `--sso-roles`.
 #[derive(Clone)]
-struct Grants(Vec<Grant>);
+struct Grants(Vec<RoleGrant>);
 
 impl SignOnArguments {
     /// `console` is where people reach the console, if that is known.
@@ -93,7 +93,7 @@ fn domain(text: &str) -> Result<String, &'static str> {
 
 /// A group in double quotes may hold commas, as LDAP's names do.
 fn grants(mut list: &str) -> Result<Grants, String> {
-    let mut grants: Vec<Grant> = Vec::new();
+    let mut grants: Vec<RoleGrant> = Vec::new();
     loop {
         list = list.trim_start();
         let quoted = list.strip_prefix('"').and_then(|rest| rest.split_once("\"="));
@@ -113,7 +113,7 @@ fn grants(mut list: &str) -> Result<Grants, String> {
 }
 
 /// The group may hold `=` and `:`, as some providers' do.
-fn grant(text: &str) -> Result<Grant, String> {
+fn grant(text: &str) -> Result<RoleGrant, String> {
     let (group, given) = (text.trim().rsplit_once('=').filter(|(group, _)| !group.is_empty()))
         .ok_or("write GROUP=ROLE, or GROUP=ROLE:TENANT")?;
     let (role, tenant) = given.split_once(':').map_or((given, ""), |both| both);
@@ -123,7 +123,7 @@ fn grant(text: &str) -> Result<Grant, String> {
     match (role.needs_tenant(), &tenant) {
         (true, None) => Err(format!("the role {role} needs a tenant: write {group}={role}:TENANT")),
         (false, Some(_)) => Err(format!("the role {role} is not tied to a tenant")),
-        _ => Ok(Grant { group: group.trim().to_owned(), role, tenant }),
+        _ => Ok(RoleGrant { group: group.trim().to_owned(), role, tenant }),
     }
 }
 
@@ -134,7 +134,7 @@ mod tests {
     #[test]
     fn a_grant_names_a_users_role_and_a_tenant_only_where_one_belongs() {
         let (group, tenant) = ("org:team=a b".to_owned(), Some("shop".to_owned()));
-        let wanted = Grant { group, role: Role::TenantAdmin, tenant };
+        let wanted = RoleGrant { group, role: Role::TenantAdmin, tenant };
         assert_eq!(grant(" org:team=a b=tenant-admin:shop"), Ok(wanted));
         for bad in ["ops", "=admin", "a=root", "a=gateway", "a=tenant-viewer", "a=viewer:shop"] {
             assert!(grant(bad).is_err(), "{bad}");

@@ -89,7 +89,7 @@ pub async fn login_page(
     headers: HeaderMap,
 ) -> Response {
     let mut form = console.login_form(&next);
-    match login::in_time(console.control.needs_setup()).await {
+    match login::in_time(console.control.logins.needs_setup()).await {
         Ok(needs_setup) => form.needs_setup = needs_setup,
         Err(problem) => form.problem = Some(problem),
     }
@@ -104,7 +104,7 @@ pub async fn log_in(
     Form(Credentials { username, password }): Form<Credentials>,
 ) -> Response {
     let form = console.login_form(&next);
-    match console.control.log_in(&username, &password, peer.ip()).await {
+    match console.control.logins.log_in(&username, &password, peer.ip()).await {
         Ok(login) => (login::set_cookie(&headers, Some(&login)), Redirect::to(&form.next.href()))
             .into_response(),
         Err(problem) => {
@@ -116,7 +116,7 @@ pub async fn log_in(
 pub async fn log_out(State(console): State<Console>, headers: HeaderMap) -> Response {
     // With Postgres down the login cannot be ended, but this browser can still forget it.
     if let Ok(login) = login::claimed(&headers)
-        && let Err(problem) = login::in_time(console.control.log_out(&login)).await
+        && let Err(problem) = login::in_time(console.control.logins.log_out(&login)).await
     {
         tracing::warn!(%problem, "a login was left to expire");
     }
@@ -128,7 +128,7 @@ pub async fn setup_page(
     Query(Setup { code, .. }): Query<Setup>,
     headers: HeaderMap,
 ) -> Response {
-    match login::in_time(console.control.needs_setup()).await {
+    match login::in_time(console.control.logins.needs_setup()).await {
         Ok(needed) if !needed || code.expose().is_empty() => {
             Redirect::to(&url("/login")).into_response()
         }
@@ -142,7 +142,8 @@ pub async fn set_up(
     headers: HeaderMap,
     Form(form): Form<Setup>,
 ) -> Response {
-    let login = async { console.control.finish_setup(&form.code, form.chosen()?, peer.ip()).await };
+    let login =
+        async { console.control.logins.finish_setup(&form.code, form.chosen()?, peer.ip()).await };
     match login.await {
         Ok(login) => welcome(&headers, &login),
         Err(problem) => show_setup(&headers, form.code, Some(problem)),
@@ -161,7 +162,7 @@ async fn show_join(
     problem: Option<Problem>,
 ) -> Response {
     let head = head(headers);
-    match login::in_time(console.control.invited_name(&code)).await {
+    match login::in_time(console.control.logins.invited_name(&code)).await {
         Ok(name) => (form_status(problem.as_ref()), Html(entry::join(head, name, code, problem)))
             .into_response(),
         Err(problem) => {
@@ -186,8 +187,9 @@ pub async fn join(
     headers: HeaderMap,
     Form(form): Form<Setup>,
 ) -> Response {
-    let login =
-        async { console.control.accept_invitation(&form.code, form.chosen()?, peer.ip()).await };
+    let login = async {
+        console.control.logins.accept_invitation(&form.code, form.chosen()?, peer.ip()).await
+    };
     match login.await {
         Ok(login) => welcome(&headers, &login),
         Err(problem) => show_join(&console, &headers, form.code, Some(problem)).await,

@@ -22,7 +22,7 @@ pub async fn events(State(console): State<Console>, uri: Uri, headers: HeaderMap
     let export = async {
         let caller = login::verify(&console.control, &login::claimed(&headers)?).await?;
         let filter = live::event_filter(&caller, &place);
-        caller.control.export_events(&caller.actor, &filter).await
+        caller.control.events.export(&caller.actor, &filter).await
     };
     download("events.csv", CSV, login::in_time(export).await, &place, &headers)
 }
@@ -55,7 +55,7 @@ pub async fn charts(
 pub async fn diagnostics(State(console): State<Console>, headers: HeaderMap) -> Response {
     let report = async {
         let caller = login::verify(&console.control, &login::claimed(&headers)?).await?;
-        Ok(format!("{:#}\n", caller.control.diagnostic_report(&caller.actor).await?))
+        Ok(format!("{:#}\n", caller.control.system.diagnostic_report(&caller.actor).await?))
     };
     let report = login::in_time(report).await;
     download("diagnostics.json", "application/json", report, &Page::System.into(), &headers)

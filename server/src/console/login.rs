@@ -32,7 +32,7 @@ pub fn claimed(headers: &HeaderMap) -> Result<Secret, Problem> {
 
 /// Asks Postgres whose login this is.
 pub async fn verify(control: &Control, login: &Secret) -> Result<Caller, Problem> {
-    let actor = control.actor_for_login(login).await?;
+    let actor = control.logins.actor(login).await?;
     Ok(Caller { control: control.clone(), actor, login: login.clone() })
 }
 

@@ -94,7 +94,7 @@ pub async fn callback(
         }
         let callback = callback_url(provider, &headers);
         let visitor = provider.finish(&attempt, &callback, &answer.code).await?;
-        console.control.sign_on(&visitor, peer.ip()).await
+        console.control.logins.sign_on(&visitor, peer.ip()).await
     };
     match login.await {
         Ok(login) => {

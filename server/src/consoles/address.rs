@@ -5,7 +5,7 @@ use std::{
     path::Path,
 };
 
-use memdeck_control::{Candidate, DatabaseOptions};
+use memdeck_control::{DatabaseOptions, ServerIdentity};
 use tokio::net::{UdpSocket, lookup_host};
 
 use super::Identity;
@@ -18,7 +18,7 @@ pub async fn candidate(
     listen: SocketAddr,
     advertised: Option<&str>,
     database: &DatabaseOptions,
-) -> Candidate {
+) -> ServerIdentity {
     let address = match advertised {
         Some(address) => address.to_owned(),
         None if !listen.ip().is_unspecified() => listen.to_string(),
@@ -27,7 +27,7 @@ pub async fn candidate(
             None => format!("{}:{}", host_name(), listen.port()),
         },
     };
-    Candidate {
+    ServerIdentity {
         public_key: identity.public_key().to_vec(),
         host: host_name(),
         data_folder: folder.display().to_string(),
@@ -52,7 +52,7 @@ async fn ip_towards(database: &DatabaseOptions, listen: SocketAddr) -> Option<Ip
 }
 
 /// The URL of `console`. A host need not be able to resolve its own name.
-pub(super) fn url_of(console: &Candidate) -> String {
+pub(super) fn url_of(console: &ServerIdentity) -> String {
     match console.address.rsplit_once(':') {
         Some((host, port)) if host == host_name() => format!("https://127.0.0.1:{port}"),
         _ => format!("https://{}", console.address),

@@ -108,7 +108,7 @@ impl Desk {
                 KEY_PATH => return self.key().await,
                 _ => {}
             }
-            let bearer = format!("Bearer {}", office.control.console_token().expose());
+            let bearer = format!("Bearer {}", office.control.tokens.console_token().expose());
             if let Ok(bearer) = HeaderValue::try_from(bearer) {
                 request.headers_mut().insert(header::AUTHORIZATION, bearer);
             }

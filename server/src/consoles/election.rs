@@ -11,7 +11,7 @@ use anyhow::{Context, Result, bail, ensure};
 use axum::Router;
 use futures::future::join_all;
 use memdeck_control::{
-    Candidate, Control, Leader, Lease, Monitor, OpenError, Settings, Standing, Term,
+    Control, ControlSettings, Leader, Lease, Membership, Monitor, OpenError, ServerIdentity, Term,
 };
 use tokio::{
     sync::watch,
@@ -36,7 +36,7 @@ const HAND_OVER_PAUSE: Duration = Duration::from_secs(600);
 pub struct Election<'a> {
     pub consoles: Arc<Consoles>,
     pub folder: &'a DataFolder,
-    pub settings: Settings,
+    pub settings: ControlSettings,
     /// Connects a new control plane to the rest, and gives its routes.
     pub furnish: &'a dyn Fn(&Control) -> Router,
 }
@@ -146,7 +146,7 @@ impl Election<'_> {
 
     async fn stand_by(
         &self,
-        leader: &Candidate,
+        leader: &ServerIdentity,
         starting: &mut bool,
         ended: &CancellationToken,
     ) -> Result<()> {
@@ -223,11 +223,11 @@ async fn keep(
         let standing = lease.renew().await;
         consoles.cut_off.store(standing.is_none(), Relaxed);
         let leader = match standing {
-            Some(Standing::Listed { leader, others }) => {
+            Some(Membership::Listed { leader, others }) => {
                 consoles.others.send_replace(others);
                 Some(leader)
             }
-            Some(Standing::Displaced) => {
+            Some(Membership::Displaced) => {
                 bail!("this console was out of touch until another took its place. Start it again")
             }
             None => poll_others(&consoles).await.filter(|leader| leader.term() > term),

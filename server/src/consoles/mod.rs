@@ -15,7 +15,7 @@ use std::{
 };
 
 use axum::Router;
-use memdeck_control::{Candidate, Control, Term};
+use memdeck_control::{Control, ServerIdentity, Term};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
@@ -56,7 +56,7 @@ pub struct Consoles {
     pub identity: Identity,
     key_file: PathBuf,
     post: watch::Sender<Option<Arc<Post>>>,
-    others: watch::Sender<Vec<Candidate>>,
+    others: watch::Sender<Vec<ServerIdentity>>,
     /// Whether the last call on Postgres failed.
     cut_off: AtomicBool,
     /// Cancelled when no further post will come.

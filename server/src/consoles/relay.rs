@@ -8,7 +8,7 @@ use axum::{
     http::{self, HeaderMap, HeaderName, HeaderValue, StatusCode, request::Parts},
     response::Response,
 };
-use memdeck_control::Candidate;
+use memdeck_control::ServerIdentity;
 use reqwest::{Client, redirect};
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
@@ -54,7 +54,7 @@ pub(super) enum Passed {
 }
 
 impl Relay {
-    pub(super) fn to(console: &Candidate, identity: &Identity) -> Result<Self> {
+    pub(super) fn to(console: &ServerIdentity, identity: &Identity) -> Result<Self> {
         let tls = identity.client_of(console)?;
         let client = |idle: usize, headers: HeaderMap| {
             Client::builder()

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use memdeck_control::Candidate;
+use memdeck_control::ServerIdentity;
 use tokio::sync::watch;
 use tokio_rustls::rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, DistinguishedName, Error, ServerConfig,
@@ -40,7 +40,7 @@ pub struct Identity {
 
 impl Identity {
     /// As a server, it admits whoever is among `others` at the time.
-    pub(super) fn generate(others: watch::Receiver<Vec<Candidate>>) -> Result<Self> {
+    pub(super) fn generate(others: watch::Receiver<Vec<ServerIdentity>>) -> Result<Self> {
         let provider = Arc::new(memdeck_dial::crypto_provider());
         let private = [ED25519_HEADER, &rand::random::<[u8; 32]>()[..]].concat();
         let private =
@@ -66,7 +66,7 @@ impl Identity {
     }
 
     /// Talks to that run of `console`, and to nothing else that may have its address.
-    pub(super) fn client_of(&self, console: &Candidate) -> Result<ClientConfig> {
+    pub(super) fn client_of(&self, console: &ServerIdentity) -> Result<ClientConfig> {
         let consoles = watch::channel(vec![console.clone()]).1;
         let known = Known { provider: self.provider.clone(), consoles };
         let own = AlwaysResolvesClientRawPublicKeys::new(self.key.clone());
@@ -84,7 +84,7 @@ impl Identity {
 #[derive(Debug)]
 struct Known {
     provider: Arc<CryptoProvider>,
-    consoles: watch::Receiver<Vec<Candidate>>,
+    consoles: watch::Receiver<Vec<ServerIdentity>>,
 }
 
 impl Known {
@@ -165,9 +165,15 @@ mod tests {
 
     use super::*;
 
-    fn listed(identity: &Identity) -> Candidate {
+    fn listed(identity: &Identity) -> ServerIdentity {
         let [host, data_folder, address, version] = Default::default();
-        Candidate { public_key: identity.public_key.clone(), host, data_folder, address, version }
+        ServerIdentity {
+            public_key: identity.public_key.clone(),
+            host,
+            data_folder,
+            address,
+            version,
+        }
     }
 
     async fn meet(client: &Identity, expected: &Identity, server: &Identity) -> bool {

@@ -37,8 +37,10 @@ pub async fn prepare(
         }
         // The visitor has rotated the secret. Theirs stays valid for a day beside the new one.
         let rotation = Rotation { grace_seconds: Some(86_400) };
-        match unless(ProblemKind::NotFound, control.rotate_secret(&actor, bucket, rotation).await)?
-        {
+        match unless(
+            ProblemKind::NotFound,
+            control.buckets.rotate_secret(&actor, bucket, rotation).await,
+        )? {
             Some(login) => state.secrets.insert(login.name, login.secret),
             None => state.secrets.remove(bucket),
         };
@@ -54,11 +56,11 @@ async fn seed(control: &Control, actor: &Actor, state: &mut State) -> Result<(),
             zone: Some(format!("zone-{letter}")),
             ..NewNode::default()
         };
-        unless(ProblemKind::Conflict, control.add_node(actor, DEFAULT_NAME, node).await)?;
+        unless(ProblemKind::Conflict, control.nodes.add(actor, DEFAULT_NAME, node).await)?;
     }
     for (name, quota_mb) in TENANTS {
         let tenant = NewTenant { name: name.to_owned(), quota_mb: Some(quota_mb) };
-        unless(ProblemKind::Conflict, control.create_tenant(actor, tenant).await)?;
+        unless(ProblemKind::Conflict, control.tenants.create(actor, tenant).await)?;
     }
     for workload in WORKLOADS {
         let bucket = NewBucket {
@@ -68,7 +70,7 @@ async fn seed(control: &Control, actor: &Actor, state: &mut State) -> Result<(),
             tenant: Some(workload.tenant.to_owned()),
             ..NewBucket::default()
         };
-        let login = unless(ProblemKind::Conflict, control.create_bucket(actor, bucket).await)?;
+        let login = unless(ProblemKind::Conflict, control.buckets.create(actor, bucket).await)?;
         state.secrets.extend(login.map(|login| (login.name, login.secret)));
     }
     Ok(())
@@ -81,11 +83,11 @@ async fn replace_lost_nodes(
     state: &mut State,
 ) -> Result<(), Problem> {
     while let Some(&(lost, place)) = state.lost_ports.last() {
-        for cluster in control.clusters(actor).await? {
-            let nodes = control.nodes(actor, &cluster.name).await?;
+        for cluster in control.clusters.list(actor).await? {
+            let nodes = control.nodes.list(actor, &cluster.name).await?;
             let old = nodes.into_iter().find(|node| node.address == address(lost));
             let Some((old, port)) = old.zip(state.ports.get(place)) else { continue };
-            control.remove_node(actor, old.id, Removal { now: true, confirm: true }).await?;
+            control.nodes.remove(actor, old.id, Removal { now: true, confirm: true }).await?;
             let node = NewNode {
                 address: address(*port),
                 name: Some(old.name),
@@ -93,7 +95,7 @@ async fn replace_lost_nodes(
                 weight: Some(old.weight.into()),
                 ..NewNode::default()
             };
-            unless(ProblemKind::Conflict, control.add_node(actor, &cluster.name, node).await)?;
+            unless(ProblemKind::Conflict, control.nodes.add(actor, &cluster.name, node).await)?;
         }
         state.lost_ports.pop();
     }

@@ -113,7 +113,7 @@ impl Console for LeadingConsole {
             self,
             office => {
                 settled &= office.term.is_sure();
-                office.control.follow(&actor(), position).await
+                office.control.gateways.follow(&actor(), position).await
             },
             remote => remote.follow(position).await
         )?;
@@ -126,7 +126,7 @@ impl Console for LeadingConsole {
     async fn report(&self, report: Report) -> Result<(), ConsoleError> {
         call!(
             self,
-            office => office.control.report(&actor(), report).await,
+            office => office.control.gateways.report(&actor(), report).await,
             remote => remote.report(report).await
         )
     }
@@ -134,7 +134,7 @@ impl Console for LeadingConsole {
     async fn flush(&self, request: FlushRequest) -> Result<(), ConsoleError> {
         call!(
             self,
-            office => office.control.flush_for_gateway(&actor(), request).await,
+            office => office.control.buckets.flush_for_gateway(&actor(), request).await,
             remote => remote.flush(request).await
         )
     }
@@ -142,7 +142,7 @@ impl Console for LeadingConsole {
     async fn sweep(&self, call: SweepCall) -> Result<(), ConsoleError> {
         call!(
             self,
-            office => office.control.call_for_sweep(&actor(), &call),
+            office => office.control.gateways.call_for_sweep(&actor(), &call),
             remote => remote.sweep(call).await
         )
     }
@@ -150,7 +150,7 @@ impl Console for LeadingConsole {
     async fn fence(&self, request: FenceRequest) -> Result<(), ConsoleError> {
         call!(
             self,
-            office => office.control.fence(&actor(), request).await,
+            office => office.control.gateways.fence(&actor(), request).await,
             remote => remote.fence(request).await
         )
     }
@@ -158,7 +158,7 @@ impl Console for LeadingConsole {
     async fn dump(&self, request: DumpRequest) -> Result<Dump, ConsoleError> {
         call!(
             self,
-            office => office.control.dump_for_gateway(&actor(), request).await,
+            office => office.control.keys.dump_for_gateway(&actor(), request).await,
             remote => remote.dump(request).await
         )
     }
@@ -166,7 +166,7 @@ impl Console for LeadingConsole {
     async fn publish(&self, publication: Publication) -> Result<FeedTimestamp, ConsoleError> {
         call!(
             self,
-            office => office.control.publish_changes(&actor(), publication),
+            office => office.control.gateways.publish_changes(&actor(), publication),
             remote => remote.publish(publication).await
         )
     }
@@ -174,7 +174,7 @@ impl Console for LeadingConsole {
     async fn poll(&self, poll: FeedPoll) -> Result<FeedBatch, ConsoleError> {
         call!(
             self,
-            office => office.control.poll_changes(&actor(), poll).await,
+            office => office.control.gateways.poll_changes(&actor(), poll).await,
             remote => remote.poll(poll).await
         )
     }

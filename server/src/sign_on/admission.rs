@@ -1,7 +1,7 @@
 //! Decides a user's role from their claims, and names the cause where there is none. No I/O.
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
-use memdeck_control::Grant;
+use memdeck_control::RoleGrant;
 
 use super::{Registration, claims::Claims};
 
@@ -20,14 +20,14 @@ impl Registration {
     pub fn would_admit_anyone(&self) -> bool {
         OPEN_ISSUERS.contains(&self.issuer.to_lowercase().as_str())
             && self.domains.is_empty()
-            && self.grants.iter().any(Grant::is_for_everyone)
+            && self.grants.iter().any(RoleGrant::is_for_everyone)
     }
 
     /// The user's grant, or why they have none. `access_token` is looked at only to name a cause.
-    pub fn admit(&self, claims: &Claims, access_token: Option<&str>) -> Result<Grant, String> {
+    pub fn admit(&self, claims: &Claims, access_token: Option<&str>) -> Result<RoleGrant, String> {
         self.check_domain(claims)?;
-        let is_safe = |grant: &&Grant| !(grant.is_for_everyone() && self.would_admit_anyone());
-        let grants: Vec<Grant> = self.grants.iter().filter(is_safe).cloned().collect();
+        let is_safe = |grant: &&RoleGrant| !(grant.is_for_everyone() && self.would_admit_anyone());
+        let grants: Vec<RoleGrant> = self.grants.iter().filter(is_safe).cloned().collect();
         claims.grant(&self.groups_claim, &grants).cloned().ok_or_else(|| {
             let cause = self.would_admit_anyone().then(|| ADMITS_ANYONE.to_owned());
             (cause.or_else(|| self.why_no_groups(claims, access_token)))
@@ -38,7 +38,7 @@ impl Registration {
     /// None if the provider has sent the user's groups, or no rule needs them.
     pub fn why_no_groups(&self, claims: &Claims, access_token: Option<&str>) -> Option<String> {
         let claim = &self.groups_claim;
-        if claims.get(claim).is_some() || self.grants.iter().all(Grant::is_for_everyone) {
+        if claims.get(claim).is_some() || self.grants.iter().all(RoleGrant::is_for_everyone) {
             return None;
         }
         let is_too_long = claims.get("_claim_names").is_some_and(|names| names[claim].is_string())
@@ -90,7 +90,7 @@ mod tests {
 
     fn admit(issuer: &str, domains: &[&str], mut claims: Value) -> Result<Role, String> {
         let grants = [("lead@a.test", Role::Admin), ("*", Role::Viewer)]
-            .map(|(group, role)| Grant { group: group.to_owned(), role, tenant: None });
+            .map(|(group, role)| RoleGrant { group: group.to_owned(), role, tenant: None });
         let registration = Registration {
             name: String::new(),
             issuer: issuer.to_owned(),

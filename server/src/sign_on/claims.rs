@@ -1,7 +1,7 @@
 //! Checks an ID token, and reads from it who someone is. No I/O.
 
 use jsonwebtoken::{Algorithm, DecodingKey, Validation, errors::ErrorKind, jwk::Jwk};
-use memdeck_control::Grant;
+use memdeck_control::RoleGrant;
 use memdeck_model::problem::Problem;
 use serde::Deserialize;
 use serde_json::{Map, Value};
@@ -102,12 +102,12 @@ impl Claims {
     }
 
     /// The first of `grants` that is for one of the groups in `claim`, or for everyone.
-    pub fn grant<'a>(&self, claim: &str, grants: &'a [Grant]) -> Option<&'a Grant> {
+    pub fn grant<'a>(&self, claim: &str, grants: &'a [RoleGrant]) -> Option<&'a RoleGrant> {
         let groups: &[Value] = match self.get(claim) {
             Some(Value::Array(groups)) => groups,
             one => one.map(std::slice::from_ref).unwrap_or_default(),
         };
-        let matches = |grant: &&Grant| {
+        let matches = |grant: &&RoleGrant| {
             grant.is_for_everyone() || groups.iter().any(|group| *group == *grant.group)
         };
         grants.iter().find(matches)
@@ -124,7 +124,7 @@ mod tests {
     #[test]
     fn groups_are_found_in_a_list_alone_in_an_object_or_under_a_url() {
         let grants = [("ops", Role::Admin), ("dev", Role::Operator), ("*", Role::Viewer)]
-            .map(|(group, role)| Grant { group: group.to_owned(), role, tenant: None });
+            .map(|(group, role)| RoleGrant { group: group.to_owned(), role, tenant: None });
         let claims = Claims::deserialize(json!({
             "sub": "1", "list": ["dev", 7, "ops"], "one": "dev", "near": ["Ops", "devs"],
             "realm": {"roles": ["dev"]}, "https://a.test/groups": ["ops"],

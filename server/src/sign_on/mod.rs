@@ -5,7 +5,7 @@ mod attempt;
 mod claims;
 mod provider;
 
-use memdeck_control::Grant;
+use memdeck_control::RoleGrant;
 use memdeck_model::{
     names::Secret,
     problem::{Problem, ProblemKind},
@@ -27,7 +27,7 @@ pub struct Registration {
     pub scopes: Vec<String>,
     pub groups_claim: String,
     /// The first that a user's groups match is theirs.
-    pub grants: Vec<Grant>,
+    pub grants: Vec<RoleGrant>,
     /// If there are any, a user must be of one.
     pub domains: Vec<String>,
 }

@@ -8,7 +8,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use memdeck_cli::link;
-use memdeck_control::Visitor;
+use memdeck_control::SsoIdentity;
 use memdeck_model::{
     names::Secret,
     problem::{Problem, ProblemKind},
@@ -113,7 +113,7 @@ impl Provider {
         attempt: &Attempt,
         callback: &str,
         code: &Secret,
-    ) -> Result<Visitor, Problem> {
+    ) -> Result<SsoIdentity, Problem> {
         let _place = self.places.try_acquire().map_err(|_| {
             Problem::new(ProblemKind::Throttled, "Too many sign-ons are under way. Try again.")
         })?;
@@ -133,7 +133,7 @@ impl Provider {
             let asking = self.http.get(endpoint(url)?).bearer_auth(token);
             claims.complete_with(call("UserInfo", asking).await?)?;
         }
-        Ok(Visitor {
+        Ok(SsoIdentity {
             issuer: found.issuer.clone(),
             name: claims.name().unwrap_or(&claims.sub).to_owned(),
             grant: self.registration.admit(&claims, access_token),

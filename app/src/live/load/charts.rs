@@ -68,9 +68,11 @@ impl Lines<'_> {
         window: Window,
     ) -> Result<Vec<(Option<NodeId>, Series)>, Problem> {
         Ok(match self {
-            Self::One(subject) => vec![(None, control.stats(actor, subject, window).await?)],
+            Self::One(subject) => {
+                vec![(None, control.analytics.stats(actor, subject, window).await?)]
+            }
             Self::Nodes(ids) => {
-                let nodes = control.stats_of_nodes(actor, ids, window).await?;
+                let nodes = control.analytics.stats_of_nodes(actor, ids, window).await?;
                 nodes.into_iter().map(|each| (Some(each.node), each.series)).collect()
             }
         })
@@ -82,7 +84,7 @@ pub(super) async fn removed_nodes(
     Caller { control, actor, .. }: &Caller,
     cluster: &str,
 ) -> Result<Vec<RemovedNode>, Problem> {
-    let mut nodes = control.removed_nodes(actor, cluster, REMOVED_TO_CHART).await?;
+    let mut nodes = control.analytics.removed_nodes(actor, cluster, REMOVED_TO_CHART).await?;
     nodes.retain(|node| node.returned_as.is_none());
     Ok(nodes)
 }
@@ -97,7 +99,7 @@ pub(super) async fn nodes_to_chart(
     let mut charted: Vec<ChartedNode> = nodes.iter().map(ChartedNode::from).collect();
     if charted.len() > NODES_TO_CHART {
         let ids: Vec<NodeId> = nodes.iter().map(|node| node.id).collect();
-        let activity = control.node_activity(actor, &ids).await?;
+        let activity = control.analytics.node_activity(actor, &ids).await?;
         let ops: HashMap<NodeId, f64> =
             activity.into_iter().map(|(id, it)| (id, it.ops_per_second)).collect();
         let ops = |node: &ChartedNode| ops.get(&node.id).copied().unwrap_or(0.0);
@@ -138,9 +140,9 @@ impl Loader<'_> {
     pub(super) async fn analytics(&mut self) -> Result<(), Problem> {
         let Caller { control, actor, .. } = self.caller;
         let cluster = self.data.cluster_name().to_owned();
-        self.data.nodes = control.nodes(actor, &cluster).await?;
+        self.data.nodes = control.nodes.list(actor, &cluster).await?;
         self.data.removed_nodes = removed_nodes(self.caller, &cluster).await?;
-        let busiest = control.busiest_buckets(actor, &cluster, BUCKETS_TO_CHART).await?;
+        let busiest = control.buckets.busiest(actor, &cluster, BUCKETS_TO_CHART).await?;
         let names = busiest.iter().chain(&self.data.bucket).map(|bucket| bucket.name.clone());
         self.data.bucket_names = names.collect::<BTreeSet<_>>().into_iter().collect();
         if self.data.node_id().is_none() && self.data.bucket.is_none() && self.place.by_node() {
@@ -221,9 +223,9 @@ impl Loader<'_> {
         let [since, until] = [from, to].map(|at| DateTime::from_timestamp(at, 0));
         let filter = EventFilter { cluster, since, until, ..EventFilter::default() };
         let newest = PageRequest { cursor: None, limit: Some(EVENTS_READ) };
-        let events = control.events(actor, &filter, &newest).await?.items;
+        let events = control.events.list(actor, &filter, &newest).await?.items;
         let node_ids = match self.data.node_id() {
-            Some(id) => control.node_ids(actor, id).await?,
+            Some(id) => control.analytics.node_ids(actor, id).await?,
             None => Vec::new(),
         };
         let events = events.into_iter().filter(|event| bears_on(&self.data, &node_ids, event));

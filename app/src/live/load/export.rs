@@ -21,7 +21,7 @@ pub async fn export_charts(caller: &Caller, place: &Place) -> Result<(String, St
     let nodes = match &subject {
         Subject::Cluster(name) if place.page == Page::Analytics && place.by_node() => {
             let (nodes, removed) =
-                (control.nodes(actor, name).await?, removed_nodes(caller, name).await?);
+                (control.nodes.list(actor, name).await?, removed_nodes(caller, name).await?);
             nodes_to_chart(caller, &nodes, &removed, window).await?
         }
         _ => Vec::new(),
@@ -58,9 +58,9 @@ async fn title(
         Subject::Bucket(name) => ("bucket", name.clone()),
         Subject::Tenant(name) => ("tenant", name.clone()),
         Subject::Application(name) => ("application", name.clone()),
-        Subject::Node(id) => match control.removed_node(actor, *id).await? {
+        Subject::Node(id) => match control.analytics.removed_node(actor, *id).await? {
             Some(node) => ("node", node.name),
-            None => ("node", control.node(actor, *id).await?.name),
+            None => ("node", control.nodes.get(actor, *id).await?.name),
         },
     };
     let is_unsafe = |c: char| !c.is_ascii_alphanumeric() && !"._-".contains(c);

@@ -8,7 +8,7 @@ mod tabs;
 
 use chrono::{DateTime, Utc};
 pub use export::export_charts;
-use memdeck_control::{Freshness, Order, Ranking};
+use memdeck_control::{Freshness, Ranking, SortKey};
 use memdeck_model::{
     buckets::BucketFilter,
     clusters::Cluster,
@@ -45,9 +45,10 @@ pub async fn load(caller: &Caller, place: &Place, since: Option<i64>, host: &str
     let Caller { control, actor, .. } = caller;
     let around = async {
         match user.role.may(Permission::View) {
-            true => {
-                Ok((control.clusters(actor).await?, control.alerts_needing_attention(actor).await?))
-            }
+            true => Ok((
+                control.clusters.list(actor).await?,
+                control.alerts.needing_attention(actor).await?,
+            )),
             false => Ok::<_, Problem>((Vec::new(), 0)),
         }
     };
@@ -92,21 +93,21 @@ impl Loader<'_> {
                 | Page::Application(_)
         );
         if has_buckets && actor.role().may(Permission::Manage) {
-            self.data.free_port = control.free_port();
+            self.data.free_port = control.buckets.free_port();
         }
         let cluster = self.data.cluster_name().to_owned();
         match &self.place.page {
             Page::Overview => {
-                self.data.usage = control.cluster_usage(actor, &cluster).await?;
+                self.data.usage = control.clusters.usage(actor, &cluster).await?;
                 self.resilience(&cluster).await?;
                 self.notable_nodes().await?;
                 self.history(Metric::OVERVIEW).await?;
-                self.data.system.troubles = control.system_troubles(actor)?;
-                self.data.findings = control.findings(actor, &cluster).await?;
-                self.data.gateways = control.gateways(actor).await?;
+                self.data.system.troubles = control.system.troubles(actor)?;
+                self.data.findings = control.insight.findings(actor, &cluster).await?;
+                self.data.gateways = control.gateways.list(actor).await?;
                 self.data.buckets =
-                    control.busiest_buckets(actor, &cluster, BUSIEST_BUCKETS).await?;
-                self.data.tenant_names = control.tenant_names(actor).await?;
+                    control.buckets.busiest(actor, &cluster, BUSIEST_BUCKETS).await?;
+                self.data.tenant_names = control.tenants.names(actor).await?;
                 let filter = EventFilter { cluster: Some(cluster), ..EventFilter::default() };
                 self.events(filter, RECENT_EVENTS).await?;
             }
@@ -120,15 +121,15 @@ impl Loader<'_> {
                 self.events_about("node", id.to_string()).await?;
             }
             Page::Node(id) => {
-                self.data.usage = control.cluster_usage(actor, &cluster).await?;
+                self.data.usage = control.clusters.usage(actor, &cluster).await?;
                 self.node_tab(*id).await?;
             }
             Page::Buckets => self.buckets().await?,
             Page::Bucket(name) => {
                 if !self.sees_clusters() {
-                    self.data.tenants = control.tenants(actor).await?;
+                    self.data.tenants = control.tenants.list(actor).await?;
                 }
-                self.data.tenant_names = control.tenant_names(actor).await?;
+                self.data.tenant_names = control.tenants.names(actor).await?;
                 self.bucket_tab(name).await?;
             }
             Page::Tenant(_) | Page::Application(_) => {
@@ -137,22 +138,22 @@ impl Loader<'_> {
             }
             Page::Alerts => self.alerts_tab().await?,
             Page::Cluster(_) => {
-                self.data.nodes = control.nodes(actor, &cluster).await?;
-                self.data.usage = control.cluster_usage(actor, &cluster).await?;
+                self.data.nodes = control.nodes.list(actor, &cluster).await?;
+                self.data.usage = control.clusters.usage(actor, &cluster).await?;
                 self.resilience(&cluster).await?;
                 self.outside_deletion(&cluster).await?;
                 self.running_operations(&cluster).await?;
             }
             Page::Operations => {
-                self.data.nodes = control.nodes(actor, &cluster).await?;
+                self.data.nodes = control.nodes.list(actor, &cluster).await?;
                 let request = self.request(OPERATIONS_ON_A_PAGE);
-                let page = control.operations(actor, &cluster, &request).await?;
+                let page = control.operations.list(actor, &cluster, &request).await?;
                 (self.data.operations, self.data.older) = (page.items, page.next);
                 self.data.operations.iter_mut().for_each(|operation| operation.flows.clear());
             }
             Page::Operation(_) => {
-                self.data.nodes = control.nodes(actor, &cluster).await?;
-                self.data.gateways = control.gateways(actor).await?;
+                self.data.nodes = control.nodes.list(actor, &cluster).await?;
+                self.data.gateways = control.gateways.list(actor).await?;
                 self.history(Metric::OVERVIEW).await?;
             }
             Page::Events => {
@@ -161,12 +162,12 @@ impl Loader<'_> {
             Page::Applications => {
                 let search = self.place.get("q").map(|text| text.trim().to_owned());
                 (self.data.applications, self.data.matches) =
-                    control.ranked_applications(actor, search, ranking(self.place)).await?;
+                    control.applications.ranked(actor, search, ranking(self.place)).await?;
             }
-            Page::Tenants => self.data.tenants = control.tenants(actor).await?,
+            Page::Tenants => self.data.tenants = control.tenants.list(actor).await?,
             Page::Gateways => {
-                self.data.tenant_names = control.tenant_names(actor).await?;
-                self.data.gateways = control.gateways(actor).await?;
+                self.data.tenant_names = control.tenants.names(actor).await?;
+                self.data.gateways = control.gateways.list(actor).await?;
                 if self.data.gateways.iter().any(|gateway| !gateway.in_contact) {
                     for cluster in &clusters {
                         self.running_operations(&cluster.name).await?;
@@ -174,16 +175,16 @@ impl Loader<'_> {
                 }
             }
             Page::System => {
-                self.data.consoles = control.consoles(actor).await?;
-                self.data.system = control.system_health(actor).await?;
+                self.data.consoles = control.system.consoles(actor).await?;
+                self.data.system = control.system.health(actor).await?;
             }
             Page::Users => {
-                self.data.users = control.users(actor).await?;
-                self.data.tenant_names = control.tenant_names(actor).await?;
+                self.data.users = control.users.list(actor).await?;
+                self.data.tenant_names = control.tenants.names(actor).await?;
             }
             Page::Tokens => {
-                self.data.tokens = control.tokens(actor).await?;
-                self.data.tenant_names = control.tenant_names(actor).await?;
+                self.data.tokens = control.tokens.list(actor).await?;
+                self.data.tenant_names = control.tenants.names(actor).await?;
             }
             Page::Account => {}
             Page::Missing => return Err(Problem::not_found("There is no page at this address.")),
@@ -198,15 +199,15 @@ impl Loader<'_> {
             Page::Node(id) => (Some(*id), None),
             Page::Bucket(name) => (None, Some(name.as_str())),
             Page::Operation(id) => {
-                self.data.operation = Some(control.operation(actor, *id).await?);
+                self.data.operation = Some(control.operations.get(actor, *id).await?);
                 (None, None)
             }
             Page::Tenant(name) => {
-                self.data.tenant = Some(control.tenant(actor, name).await?);
+                self.data.tenant = Some(control.tenants.get(actor, name).await?);
                 (None, None)
             }
             Page::Application(name) => {
-                self.data.application = Some(control.application(actor, name).await?);
+                self.data.application = Some(control.applications.get(actor, name).await?);
                 (None, None)
             }
             Page::Analytics => (
@@ -216,14 +217,14 @@ impl Loader<'_> {
             _ => (None, None),
         };
         if let Some(id) = node {
-            self.data.removed_node = control.removed_node(actor, id).await?;
+            self.data.removed_node = control.analytics.removed_node(actor, id).await?;
             match self.data.removed_node {
                 // Its page may be built anew, and then has none of the history.
                 Some(_) => self.since = None,
-                None => self.data.node = Some(control.node(actor, id).await?),
+                None => self.data.node = Some(control.nodes.get(actor, id).await?),
             }
         } else if let Some(name) = bucket {
-            self.data.bucket = Some(control.bucket(actor, name).await?);
+            self.data.bucket = Some(control.buckets.get(actor, name).await?);
         }
         Ok(())
     }
@@ -249,7 +250,7 @@ impl Loader<'_> {
     async fn resilience(&mut self, cluster: &str) -> Result<(), Problem> {
         let Caller { control, actor, .. } = self.caller;
         let freshness = if self.since.is_none() { Freshness::Now } else { Freshness::EverySecond };
-        self.data.resilience = control.resilience(actor, cluster, freshness).await?;
+        self.data.resilience = control.previews.resilience(actor, cluster, freshness).await?;
         Ok(())
     }
 
@@ -263,17 +264,17 @@ impl Loader<'_> {
         let tenant = given(self.place.tenant()).or(self.data.own_tenant.clone());
         let (application, search) = (given(self.place.application()), given(self.place.get("q")));
         if let Some(tenant) = &tenant {
-            self.data.tenants = vec![control.tenant(actor, tenant).await?];
+            self.data.tenants = vec![control.tenants.get(actor, tenant).await?];
         }
         // A tenant's or an application's buckets are wanted whatever cluster they are in.
         let cluster = (tenant.is_none() && application.is_none())
             .then(|| self.data.cluster_name().to_owned());
         let filter = BucketFilter { cluster, tenant, application, search };
         (self.data.buckets, self.data.matches) =
-            control.ranked_buckets(actor, &filter, ranking(self.place)).await?;
-        self.data.tenant_names = control.tenant_names(actor).await?;
+            control.buckets.ranked(actor, &filter, ranking(self.place)).await?;
+        self.data.tenant_names = control.tenants.names(actor).await?;
         if !self.sees_clusters() {
-            self.data.cluster_names = control.cluster_names(actor).await?;
+            self.data.cluster_names = control.clusters.names(actor).await?;
         }
         Ok(())
     }
@@ -282,7 +283,7 @@ impl Loader<'_> {
     async fn running_operations(&mut self, cluster: &str) -> Result<(), Problem> {
         let Caller { control, actor, .. } = self.caller;
         let newest = PageRequest { cursor: None, limit: Some(OPERATIONS_ON_A_PAGE) };
-        let operations = control.operations(actor, cluster, &newest).await?.items;
+        let operations = control.operations.list(actor, cluster, &newest).await?.items;
         let history = &self.data.history;
         let spans = operations.iter().rev().filter_map(Span::of);
         self.data.spans = spans.filter(|span| span.lies_in(history)).collect();
@@ -307,7 +308,7 @@ impl Loader<'_> {
 
     async fn events(&mut self, filter: EventFilter, limit: u32) -> Result<(), Problem> {
         let request = self.request(limit);
-        let page = self.caller.control.events(&self.caller.actor, &filter, &request).await?;
+        let page = self.caller.control.events.list(&self.caller.actor, &filter, &request).await?;
         (self.data.events, self.data.older) = (page.items, page.next);
         Ok(())
     }
@@ -334,15 +335,15 @@ pub fn event_filter(caller: &Caller, place: &Place) -> EventFilter {
 fn ranking(place: &Place) -> Ranking {
     let sort = place.get("sort").unwrap_or_default();
     let order = match sort.trim_start_matches('-') {
-        "tenant" => Order::Tenant,
-        "application" => Order::Application,
-        "ops" => Order::Ops,
-        "hit_ratio" => Order::HitRatio,
-        "copies" => Order::Copies,
-        "items" => Order::Items,
-        "evictions" => Order::Evictions,
-        "memory" => Order::Memory,
-        _ => Order::Name,
+        "tenant" => SortKey::Tenant,
+        "application" => SortKey::Application,
+        "ops" => SortKey::Ops,
+        "hit_ratio" => SortKey::HitRatio,
+        "copies" => SortKey::Copies,
+        "items" => SortKey::Items,
+        "evictions" => SortKey::Evictions,
+        "memory" => SortKey::Memory,
+        _ => SortKey::Name,
     };
     let page = place.get("page").and_then(|page| page.parse().ok()).unwrap_or(1);
     Ranking { order, descending: sort.starts_with('-'), page, page_size: ROWS_ON_A_PAGE }

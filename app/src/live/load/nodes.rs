@@ -33,7 +33,7 @@ fn fleet(nodes: &[Node]) -> Fleet {
 impl Loader<'_> {
     pub(super) async fn all_nodes(&mut self) -> Result<(), Problem> {
         let Caller { control, actor, .. } = self.caller;
-        self.data.nodes = control.nodes(actor, self.data.cluster_name()).await?;
+        self.data.nodes = control.nodes.list(actor, self.data.cluster_name()).await?;
         self.node_activity().await?;
         if self.data.nodes.len() > MOST_TRENDS { Ok(()) } else { self.trends(true).await }
     }
@@ -41,7 +41,7 @@ impl Loader<'_> {
     /// A few nodes, those in trouble first, and figures for all. The usage must be loaded.
     pub(super) async fn notable_nodes(&mut self) -> Result<(), Problem> {
         let Caller { control, actor, .. } = self.caller;
-        let mut nodes = control.nodes(actor, self.data.cluster_name()).await?;
+        let mut nodes = control.nodes.list(actor, self.data.cluster_name()).await?;
         self.data.fleet = fleet(&nodes);
         let all = nodes.len() <= NOTABLE_NODES;
         if !all {
@@ -67,7 +67,7 @@ impl Loader<'_> {
     pub(super) async fn node_activity(&mut self) -> Result<(), Problem> {
         let Caller { control, actor, .. } = self.caller;
         let ids: Vec<NodeId> = self.data.nodes.iter().map(|node| node.id).collect();
-        self.data.node_activity = control.node_activity(actor, &ids).await?;
+        self.data.node_activity = control.analytics.node_activity(actor, &ids).await?;
         self.data.node_activity.sort_by_key(|(id, _)| id.0);
         Ok(())
     }

@@ -26,7 +26,9 @@ impl Loader<'_> {
         let newest = PageRequest { cursor: None, limit: Some(MOST_SILENCES) };
         for kind in kinds {
             let filter = SilenceFilter { subject_kind: *kind, subject: subject.clone() };
-            self.data.silences.extend(control.silences(actor, &filter, &newest).await?.items);
+            self.data
+                .silences
+                .extend(control.alerts.silences(actor, &filter, &newest).await?.items);
         }
         Ok(())
     }

@@ -24,25 +24,28 @@ impl Loader<'_> {
             "top" => {
                 self.top_keys().await?;
                 if self.sees_clusters() {
-                    let mut nodes = control.nodes(actor, self.data.cluster_name()).await?;
+                    let mut nodes = control.nodes.list(actor, self.data.cluster_name()).await?;
                     nodes.retain(|node| {
                         self.data.top_keys.items.iter().any(|key| key.node == node.id)
                     });
                     self.data.nodes = nodes;
                 }
             }
-            "sizing" => self.data.sizing = Some(control.bucket_sizing(actor, name).await?),
-            "contents" => self.data.contents = Some(control.bucket_contents(actor, name).await?),
+            "sizing" => self.data.sizing = Some(control.insight.bucket_sizing(actor, name).await?),
+            "contents" => {
+                self.data.contents = Some(control.keys.bucket_contents(actor, name).await?)
+            }
             "names" => {
                 self.data.cached_names =
-                    control.cached_names(actor, name, self.place.range()).await?.items
+                    control.analytics.cached_names(actor, name, self.place.range()).await?.items
             }
             "keys" => self.key_job(&KeySpace::Bucket(name.to_owned())).await?,
             _ => {
                 let client = self.place.get("client").unwrap_or_default();
                 let shared_port = self.place.get("via") == Some("login");
-                self.data.snippet = (self.data.bucket.as_ref())
-                    .map(|bucket| control.snippet(bucket, self.host, client, shared_port).into());
+                self.data.snippet = (self.data.bucket.as_ref()).map(|bucket| {
+                    control.buckets.snippet(bucket, self.host, client, shared_port).into()
+                });
                 self.explorer().await?;
                 self.events_of_bucket(name).await?;
             }
@@ -56,17 +59,17 @@ impl Loader<'_> {
             "top" => {
                 self.top_keys().await?;
                 if actor.role().may(Permission::Manage) {
-                    self.data.capture = control.capture(actor, id).await?;
+                    self.data.capture = control.keys.capture(actor, id).await?;
                 }
             }
-            "slabs" => match control.node_memory(actor, id).await {
+            "slabs" => match control.nodes.memory(actor, id).await {
                 Ok(memory) => self.data.slabs = memory.classes,
                 // A node that is down is no outage of the console.
                 Err(problem) => self.data.slabs_problem = Some(problem.message),
             },
             "keys" => self.key_job(&KeySpace::Guests(id)).await?,
             _ => {
-                self.data.settings = control.node_settings(actor, id).await?;
+                self.data.settings = control.nodes.settings(actor, id).await?;
                 self.explorer().await?;
                 return self.events_about("node", id.to_string()).await;
             }
@@ -79,17 +82,17 @@ impl Loader<'_> {
         let Caller { control, actor, .. } = self.caller;
         let request = self.request(ROWS_ON_A_PAGE as u32);
         match self.place.view() {
-            "rules" => self.data.rules = control.alert_rules(actor).await?,
+            "rules" => self.data.rules = control.alerts.rules(actor).await?,
             "channels" => {
-                self.data.channels = control.channels(actor).await?;
-                let page = control.deliveries(actor, &request).await?;
+                self.data.channels = control.alerts.channels(actor).await?;
+                let page = control.alerts.deliveries(actor, &request).await?;
                 (self.data.deliveries, self.data.older) = (page.items, page.next);
             }
             _ => {
                 let newest = PageRequest { cursor: None, limit: Some(MOST_FIRING) };
                 let [firing, past] = [true, false].map(|it| AlertFilter { firing: Some(it) });
-                self.data.firing = control.alerts(actor, &firing, &newest).await?.items;
-                let page = control.alerts(actor, &past, &request).await?;
+                self.data.firing = control.alerts.list(actor, &firing, &newest).await?.items;
+                let page = control.alerts.list(actor, &past, &request).await?;
                 (self.data.past_alerts, self.data.older) = (page.items, page.next);
             }
         }
@@ -101,9 +104,11 @@ impl Loader<'_> {
         let Caller { control, actor, .. } = self.caller;
         let query = TopKeysQuery { by: Some(self.place.key_order()), limit: Some(TOP_KEYS) };
         self.data.top_keys = match (&self.data.node, &self.data.bucket) {
-            (Some(node), _) => control.node_top_keys(actor, node.id, query).await?,
-            (_, Some(bucket)) => control.bucket_top_keys(actor, &bucket.name, query).await?,
-            _ => control.cluster_top_keys(actor, self.data.cluster_name(), query).await?,
+            (Some(node), _) => control.insight.node_top_keys(actor, node.id, query).await?,
+            (_, Some(bucket)) => {
+                control.insight.bucket_top_keys(actor, &bucket.name, query).await?
+            }
+            _ => control.insight.cluster_top_keys(actor, self.data.cluster_name(), query).await?,
         };
         Ok(())
     }
@@ -112,7 +117,7 @@ impl Loader<'_> {
     pub(super) async fn outside_deletion(&mut self, cluster: &str) -> Result<(), Problem> {
         let Caller { control, actor, .. } = self.caller;
         if actor.role().may(Permission::Manage) {
-            let jobs = control.key_jobs(actor, &KeySpace::Outside(cluster.to_owned())).await?;
+            let jobs = control.keys.key_jobs(actor, &KeySpace::Outside(cluster.to_owned())).await?;
             self.data.key_job = jobs.into_iter().find(|job| job.kind == KeyJobKind::Deletion);
         }
         Ok(())
@@ -121,7 +126,7 @@ impl Loader<'_> {
     /// The job that the URL names, with a page of its keys; or else a deletion that still runs.
     async fn key_job(&mut self, space: &KeySpace) -> Result<(), Problem> {
         let Caller { control, actor, .. } = self.caller;
-        let mut jobs = control.key_jobs(actor, space).await?.into_iter();
+        let mut jobs = control.keys.key_jobs(actor, space).await?.into_iter();
         let job = match self.place.get("job") {
             Some(id) => jobs.find(|job| job.id.to_string() == id),
             None => jobs.find(|job| {
@@ -137,7 +142,7 @@ impl Loader<'_> {
                 cursor: Some(skipped.to_string()),
                 limit: Some(ROWS_ON_A_PAGE as u32),
             };
-            self.data.found_keys = control.found_keys(actor, job.id, &request).await?.items;
+            self.data.found_keys = control.keys.found_keys(actor, job.id, &request).await?.items;
         }
         self.data.key_job = job;
         Ok(())

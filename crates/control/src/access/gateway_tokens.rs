@@ -5,27 +5,21 @@ use std::{
     sync::Mutex,
 };
 
-use chrono::{DateTime, Utc};
+use chrono::Utc;
 use memdeck_model::{
     names::{Secret, TokenId},
-    people::Role,
+    people::{Permission, Role},
 };
-use sqlx::FromRow;
+use memdeck_store::{
+    Result, Store, secrets,
+    tokens::{self, KnownToken},
+};
+use memdeck_supervisor::lock;
 
-use super::{Actor, Permission, secrets};
-use crate::{Control, Result, lock, store::OrProblem};
-
-#[derive(FromRow)]
-struct KnownToken {
-    id: i64,
-    hash: String,
-    expires_at: Option<DateTime<Utc>>,
-    #[sqlx(flatten)]
-    actor: Actor,
-}
+use super::actor::Actor;
 
 #[derive(Default)]
-struct Tokens {
+struct TokenCache {
     by_hash: HashMap<String, KnownToken>,
     /// Those whose revocation has begun. A load that read them earlier must not bring them back.
     revoked: HashSet<i64>,
@@ -34,8 +28,8 @@ struct Tokens {
 }
 
 #[derive(Default)]
-pub(super) struct GatewayTokens {
-    tokens: Mutex<Tokens>,
+pub(crate) struct GatewayTokens {
+    tokens: Mutex<TokenCache>,
     /// Held during a load, so that an older list never replaces a newer one.
     loading: tokio::sync::Mutex<()>,
 }
@@ -46,39 +40,25 @@ impl GatewayTokens {
         lock(&self.tokens).revoked.insert(id.0);
     }
 
-    fn actor_for(&self, token: &Secret) -> Option<Actor> {
+    pub fn actor_for(&self, token: &Secret) -> Option<Actor> {
         let hash: String = secrets::hash(token);
-        let Tokens { by_hash, revoked, used } = &mut *lock(&self.tokens);
+        let TokenCache { by_hash, revoked, used } = &mut *lock(&self.tokens);
         let known: &KnownToken = by_hash.get(&hash)?;
         if revoked.contains(&known.id) || known.expires_at.is_some_and(|end| end <= Utc::now()) {
             return None;
         }
         used.insert(known.id);
-        Some(known.actor.clone())
-    }
-}
-
-impl Control {
-    /// Like [`Self::actor_for_token`], but asks Postgres only about a token that is not known to
-    /// be good for a gateway.
-    pub async fn actor_for_gateway_token(&self, token: &Secret) -> Result<Actor> {
-        match self.0.door.gateway_tokens.actor_for(token) {
-            Some(actor) => Ok(actor),
-            None => self.actor_for_token(token).await,
-        }
+        Some(Actor::new(known.principal.clone()))
     }
 
     /// A worker's step: reads the tokens again, and notes which have been used.
-    pub(crate) async fn load_gateway_tokens(&self) -> Result<()> {
-        let GatewayTokens { tokens, loading } = &self.0.door.gateway_tokens;
+    pub(crate) async fn load(&self, store: &Store) -> Result<()> {
+        let GatewayTokens { tokens, loading } = self;
         let _loading = loading.lock().await;
         let serving = Role::ALL.iter().filter(|role| role.may(Permission::Serve));
         let roles: Vec<&str> = serving.map(|role| role.as_str()).collect();
-        let query = sqlx::query_as(
-            "select id, hash, expires_at, 'token ' || name as name, role, tenant_id, null as tenant
-             from tokens where revoked_at is null and tenant_id is null and role = any($1)",
-        );
-        let rows: Vec<KnownToken> = query.bind(roles).fetch_all(&self.0.pool).await.or_problem()?;
+        let rows: Vec<KnownToken> =
+            tokens::with_roles(&mut *store.connect().await?, &roles).await?;
         let used: Vec<i64> = {
             let mut tokens = lock(tokens);
             tokens.revoked.retain(|id| rows.iter().any(|row| row.id == *id));
@@ -88,10 +68,6 @@ impl Control {
         if used.is_empty() {
             return Ok(());
         }
-        let note = sqlx::query(
-            "update tokens set last_used_at = now()
-             where id = any($1) and coalesce(last_used_at < now() - interval '1 minute', true)",
-        );
-        note.bind(used).execute(&self.0.pool).await.map(drop).or_problem()
+        tokens::note_used(&mut *store.connect().await?, &used).await
     }
 }

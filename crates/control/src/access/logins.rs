@@ -8,50 +8,52 @@ use std::{
 use memdeck_model::{
     events::Severity,
     names::Secret,
-    people::{PASSWORD_LENGTHS, Role},
+    people::PASSWORD_LENGTHS,
     problem::{Problem, ProblemKind},
 };
-use sqlx::PgConnection;
-
-use super::{Actor, secrets};
-use crate::{
-    Control, Result,
-    events::{self, Entry},
-    store::{Change, OrProblem},
+use memdeck_store::{
+    ConfigTransaction, Result, Store,
+    events::{self, Author, NewEvent},
+    logins, secrets, users,
 };
+
+use super::{actor::Actor, passwords::PasswordHashing, throttle::LoginThrottle};
 
 /// How long a login lasts.
 pub const LOGIN_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
-pub(super) const FIRST_USER: &str = "admin";
+pub(crate) const FIRST_USER: &str = "admin";
 
 /// What a password was typed for.
 #[derive(Clone, Copy)]
-pub(super) enum Purpose {
+pub(crate) enum PasswordPurpose {
     Login,
     PasswordChange,
 }
 
-impl Control {
+pub struct LoginService {
+    pub(super) store: Store,
+    throttle: LoginThrottle,
+    pub(super) hasher: PasswordHashing,
+}
+
+impl LoginService {
+    pub(crate) fn new(store: Store) -> Self {
+        Self { store, throttle: LoginThrottle::default(), hasher: PasswordHashing::default() }
+    }
+
     /// Whether no admin has a password yet.
     pub async fn needs_setup(&self) -> Result<bool> {
-        no_admin(&mut *self.0.pool.acquire().await.or_problem()?).await
+        logins::lacks_admin(&mut *self.store.connect().await?).await
     }
 
     /// While that is so, a code for [`Self::finish_setup`]. It voids earlier ones.
     pub async fn issue_setup_code(&self) -> Result<Option<Secret>> {
-        let mut change = self.change(&Actor::WORKER).await?;
-        if !no_admin(change.db()).await? {
+        let mut change = self.store.change(Author::MEMDECK).await?;
+        if !logins::lacks_admin(change.db()).await? {
             return Ok(None);
         }
         let code = secrets::generate("");
-        sqlx::query(
-            "with voided as (delete from setup_codes)
-             insert into setup_codes values ($1, now() + interval '1 day')",
-        )
-        .bind(secrets::hash(&code))
-        .execute(change.db())
-        .await
-        .or_problem()?;
+        logins::replace_setup_code(change.db(), &code).await?;
         change.commit().await?;
         Ok(Some(code))
     }
@@ -64,24 +66,20 @@ impl Control {
         source: IpAddr,
     ) -> Result<Secret> {
         check_length("password", password)?;
-        self.0.door.throttle.attempt(source, FIRST_USER, Instant::now())?;
-        let hash = self.0.door.hasher.hash(password).await?;
-        let actor = Actor::system(FIRST_USER).calling_from(source);
-        let mut change = self.change(&actor).await?;
-        let spent = sqlx::query("delete from setup_codes where hash = $1 and expires_at > now()")
-            .bind(secrets::hash(code))
-            .execute(change.db())
-            .await
-            .or_problem()?;
-        if spent.rows_affected() == 0 || !no_admin(change.db()).await? {
+        self.throttle.attempt(source, FIRST_USER, Instant::now())?;
+        let hash = self.hasher.hash(password).await?;
+        let author = Author::named(FIRST_USER).calling_from(source);
+        let mut change = self.store.change(author).await?;
+        let is_valid: bool = logins::spend_setup_code(change.db(), code).await?;
+        if !is_valid || !logins::lacks_admin(change.db()).await? {
             let message = "This link is used up or out of date. Memdeck prints a new one at each \
                            start until there is an admin.";
             return Err(Problem::invalid("code", message));
         }
         let user = create_first_user(&mut change, &hash).await?;
-        let login = open_login(change.db(), user).await?;
+        let login = logins::open(change.db(), user, LOGIN_LIFETIME).await?;
         change.commit().await?;
-        self.0.door.throttle.forgive(source, FIRST_USER);
+        self.throttle.refund(source, FIRST_USER);
         Ok(login)
     }
 
@@ -92,9 +90,9 @@ impl Control {
         if password.expose().chars().count() < *PASSWORD_LENGTHS.start() {
             tracing::warn!("the admin password is short enough to guess");
         }
-        let hash = self.0.door.hasher.hash(password).await?;
-        let mut change = self.change(&Actor::WORKER).await?;
-        if no_admin(change.db()).await? {
+        let hash = self.hasher.hash(password).await?;
+        let mut change = self.store.change(Author::MEMDECK).await?;
+        if logins::lacks_admin(change.db()).await? {
             create_first_user(&mut change, &hash).await?;
         }
         change.commit().await
@@ -112,20 +110,18 @@ impl Control {
             Problem::new(ProblemKind::Unauthenticated, "Wrong user name or password.")
                 .at("password")
         };
-        let checked = self.check_password(&username, password, source, Purpose::Login).await?;
+        let checked =
+            self.check_password(&username, password, source, PasswordPurpose::Login).await?;
         let (user, hash) = checked.ok_or_else(wrong)?;
-        let mut db = self.0.pool.begin().await.or_problem()?;
+        let mut db = self.store.begin().await?;
         // The check waited for the hasher, and the password may have been changed meanwhile.
-        let unchanged = sqlx::query(
-            "select from users where id = $1 and password_hash = $2 and not disabled for update",
-        );
-        if unchanged.bind(user).bind(hash).fetch_optional(&mut *db).await.or_problem()?.is_none() {
+        if !logins::lock_if_unchanged(&mut db, user, &hash).await? {
             return Err(wrong());
         }
-        let login = open_login(&mut db, user).await?;
-        let entry = Entry::new("user.logged-in", &username, format!("{username} logged in."));
-        events::record(&mut db, &Actor::system(&username).calling_from(source), entry).await?;
-        db.commit().await.or_problem()?;
+        let login = logins::open(&mut db, user, LOGIN_LIFETIME).await?;
+        let entry = NewEvent::new("user.logged-in", &username, format!("{username} logged in."));
+        events::record(&mut db, &Author::named(&username).calling_from(source), entry).await?;
+        db.commit().await?;
         Ok(login)
     }
 
@@ -136,12 +132,12 @@ impl Control {
         username: &str,
         password: &Secret,
         source: IpAddr,
-        purpose: Purpose,
+        purpose: PasswordPurpose,
     ) -> Result<Option<(i64, String)>> {
-        self.0.door.throttle.attempt(source, username, Instant::now())?;
+        self.throttle.attempt(source, username, Instant::now())?;
         let outcome = self.compare_password(username, password, source, purpose).await;
         if !matches!(outcome, Ok(None)) {
-            self.0.door.throttle.forgive(source, username);
+            self.throttle.refund(source, username);
         }
         outcome
     }
@@ -151,16 +147,12 @@ impl Control {
         username: &str,
         password: &Secret,
         source: IpAddr,
-        purpose: Purpose,
+        purpose: PasswordPurpose,
     ) -> Result<Option<(i64, String)>> {
         let found: Option<(i64, Option<String>, bool)> =
-            sqlx::query_as("select id, password_hash, disabled from users where name = $1")
-                .bind(username)
-                .fetch_optional(&self.0.pool)
-                .await
-                .or_problem()?;
+            logins::password_of(&mut *self.store.connect().await?, username).await?;
         let stored = found.as_ref().and_then(|(_, hash, _)| hash.clone());
-        let right = self.0.door.hasher.verify(password, stored).await?;
+        let right = self.hasher.verify(password, stored).await?;
         let (subject, message) = match found {
             Some((user, Some(hash), false)) if right => return Ok(Some((user, hash))),
             Some((_, _, true)) => {
@@ -170,52 +162,42 @@ impl Control {
             // An unknown name is not logged: it may be a password in the wrong field.
             None => ("", "A login gave an unknown user name.".to_owned()),
         };
-        let (actor, entry) = match purpose {
-            Purpose::Login => (Actor::WORKER, Entry::new("user.login-failed", subject, message)),
-            Purpose::PasswordChange => {
+        let (author, entry) = match purpose {
+            PasswordPurpose::Login => {
+                (Author::MEMDECK, NewEvent::new("user.login-failed", subject, message))
+            }
+            PasswordPurpose::PasswordChange => {
                 let message = format!(
                     "{username} tried to change their password, and got the present one wrong."
                 );
                 (
-                    Actor::system(username),
-                    Entry::new("user.password-change-failed", username, message),
+                    Author::named(username),
+                    NewEvent::new("user.password-change-failed", username, message),
                 )
             }
         };
-        let mut db = self.0.pool.acquire().await.or_problem()?;
-        events::record(&mut db, &actor.calling_from(source), entry.severity(Severity::Warning))
+        let mut db = self.store.connect().await?;
+        events::record(&mut db, &author.calling_from(source), entry.severity(Severity::Warning))
             .await?;
         Ok(None)
     }
 
     pub async fn log_out(&self, login: &Secret) -> Result<()> {
-        sqlx::query("delete from logins where hash = $1")
-            .bind(secrets::hash(login))
-            .execute(&self.0.pool)
-            .await
-            .or_problem()?;
-        self.announce();
+        logins::end(&mut *self.store.connect().await?, login).await?;
+        self.store.announce();
         Ok(())
     }
 
     /// The user whose browser holds `login`.
-    pub async fn actor_for_login(&self, login: &Secret) -> Result<Actor> {
-        let found: Option<Actor> = sqlx::query_as(
-            "select u.name, role, tenant_id, t.name as tenant, user_id, sso_subject is not null as single_sign_on
-             from logins join users u on u.id = user_id left join tenants t on t.id = tenant_id
-             where hash = $1 and expires_at > now() and not disabled",
-        )
-        .bind(secrets::hash(login))
-        .fetch_optional(&self.0.pool)
-        .await
-        .or_problem()?;
-        found.ok_or_else(|| {
+    pub async fn actor(&self, login: &Secret) -> Result<Actor> {
+        let found = logins::principal(&mut *self.store.connect().await?, login).await?;
+        found.map(Actor::new).ok_or_else(|| {
             Problem::new(ProblemKind::Unauthenticated, "Your login has ended. Log in again.")
         })
     }
 }
 
-pub(super) fn check_length(field: &str, password: &Secret) -> Result<()> {
+pub(crate) fn check_length(field: &str, password: &Secret) -> Result<()> {
     if PASSWORD_LENGTHS.contains(&password.expose().chars().count()) {
         return Ok(());
     }
@@ -223,53 +205,11 @@ pub(super) fn check_length(field: &str, password: &Secret) -> Result<()> {
     Err(Problem::invalid(field, format!("Use {least} to {most} characters.")))
 }
 
-/// Users that a token has invited do not count: the first admin must still get in.
-async fn no_admin(db: &mut PgConnection) -> Result<bool> {
-    sqlx::query_scalar(
-        "select not exists (select from users where role = 'admin' and password_hash is not null)",
-    )
-    .fetch_one(db)
-    .await
-    .or_problem()
-}
-
-async fn create_first_user(change: &mut Change<'_>, password_hash: &str) -> Result<i64> {
+async fn create_first_user(change: &mut ConfigTransaction, password_hash: &str) -> Result<i64> {
     // If someone was invited under that name, their link and logins do not pass to the admin.
-    sqlx::query("delete from users where name = $1")
-        .bind(FIRST_USER)
-        .execute(change.db())
-        .await
-        .or_problem()?;
+    users::delete(change.db(), FIRST_USER).await?;
     change
-        .log(Entry::new("user.created", FIRST_USER, format!("Created the user {FIRST_USER}.")))
+        .log(NewEvent::new("user.created", FIRST_USER, format!("Created the user {FIRST_USER}.")))
         .await?;
-    sqlx::query_scalar(
-        "insert into users (name, role, password_hash) values ($1, $2, $3) returning id",
-    )
-    .bind(FIRST_USER)
-    .bind(Role::Admin.as_str())
-    .bind(password_hash)
-    .fetch_one(change.db())
-    .await
-    .or_problem()
-}
-
-pub(super) async fn open_login(db: &mut PgConnection, user: i64) -> Result<Secret> {
-    open_login_for(db, user, LOGIN_LIFETIME).await
-}
-
-pub(super) async fn open_login_for(
-    db: &mut PgConnection,
-    user: i64,
-    lifetime: Duration,
-) -> Result<Secret> {
-    let login = secrets::generate("");
-    sqlx::query("with seen as (update users set last_login_at = now() where id = $2) insert into logins values ($1, $2, now() + $3)")
-        .bind(secrets::hash(&login))
-        .bind(user)
-        .bind(lifetime)
-        .execute(db)
-        .await
-        .or_problem()?;
-    Ok(login)
+    users::insert_admin(change.db(), FIRST_USER, password_hash).await
 }

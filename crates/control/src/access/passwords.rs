@@ -10,9 +10,8 @@ use memdeck_model::{
     names::Secret,
     problem::{Problem, ProblemKind},
 };
+use memdeck_store::{Result, internal};
 use tokio::sync::Mutex;
-
-use crate::{Result, store::internal};
 
 /// Above OWASP's 19 MiB, and above the 32 MiB up to which glibc would keep the freed block.
 const MEMORY_KIB: u32 = 33 * 1024;
@@ -20,11 +19,11 @@ const PASSES: u32 = 2;
 const QUEUE_WAIT: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
-pub(super) struct Hasher {
-    turn: Arc<Mutex<()>>,
+pub(crate) struct PasswordHashing {
+    running: Arc<Mutex<()>>,
 }
 
-impl Hasher {
+impl PasswordHashing {
     pub async fn hash(&self, password: &Secret) -> Result<String> {
         let password = password.clone();
         self.run(move || {
@@ -51,14 +50,15 @@ impl Hasher {
         &self,
         work: impl FnOnce() -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let turn =
-            tokio::time::timeout(QUEUE_WAIT, Arc::clone(&self.turn).lock_owned()).await.map_err(
-                |_| Problem::new(ProblemKind::Throttled, "Too many logins at once. Try again."),
-            )?;
-        let in_turn = move || {
-            let _turn = turn;
+        let running = tokio::time::timeout(QUEUE_WAIT, Arc::clone(&self.running).lock_owned())
+            .await
+            .map_err(|_| {
+                Problem::new(ProblemKind::Throttled, "Too many logins at once. Try again.")
+            })?;
+        let exclusively = move || {
+            let _running = running;
             work()
         };
-        tokio::task::spawn_blocking(in_turn).await.map_err(internal)?
+        tokio::task::spawn_blocking(exclusively).await.map_err(internal)?
     }
 }

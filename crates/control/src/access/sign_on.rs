@@ -8,18 +8,17 @@ use memdeck_model::{
     people::Role,
     problem::{Problem, ProblemKind},
 };
-use sqlx::PgConnection;
-
-use super::{
-    Actor,
-    logins::{FIRST_USER, open_login_for},
-    tenant_for,
+use memdeck_store::{
+    ConfigTransaction, PgConnection, Result,
+    events::{self, Author, Edits, NewEvent},
+    logins,
     users::{self, UserRow},
 };
-use crate::{
-    Control, Result,
-    events::{self, Edits, Entry},
-    store::{Change, OrProblem},
+
+use super::{
+    actor::tenant_for,
+    logins::{FIRST_USER, LoginService},
+    users::fits_name,
 };
 
 /// The provider is asked only at a sign-on, so this is how long its word holds.
@@ -27,78 +26,76 @@ const LIFETIME: Duration = Duration::from_hours(12);
 /// Leaves room for the number that tells namesakes apart.
 const MAX_STEM: usize = MAX_NAME_LENGTH - 8;
 
-/// Someone for whom a provider has vouched.
-pub struct Visitor {
+/// Someone whom a provider has authenticated.
+pub struct SsoIdentity {
     pub issuer: String,
     /// The provider's lasting id for them.
     pub subject: String,
     /// What they would like to be called. It proves nothing.
     pub name: String,
     /// Or else why they get no role.
-    pub grant: Result<Grant, String>,
+    pub grant: Result<RoleGrant, String>,
     /// Why the provider did not say which groups they are in, if it did not.
     pub why_no_groups: Option<String>,
 }
 
 /// The role that a group gives.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Grant {
+pub struct RoleGrant {
     pub group: String,
     pub role: Role,
     pub tenant: Option<String>,
 }
 
-impl Grant {
+impl RoleGrant {
     pub fn is_for_everyone(&self) -> bool {
         self.group == "*"
     }
 }
 
-impl Control {
-    /// Makes or updates the visitor's user, and gives the secret for the browser's cookie.
-    pub async fn sign_on(&self, visitor: &Visitor, source: IpAddr) -> Result<Secret> {
-        let memdeck = Actor::system("single sign-on").calling_from(source);
-        let mut change = self.change(&memdeck).await?;
-        let known = known_user(change.db(), visitor).await?;
-        let (grant, tenant) = match admission(change.db(), visitor, known.as_ref()).await? {
+impl LoginService {
+    /// Makes or updates the identity's user, and gives the secret for the browser's cookie.
+    pub async fn sign_on(&self, identity: &SsoIdentity, source: IpAddr) -> Result<Secret> {
+        let memdeck = Author::named("single sign-on").calling_from(source);
+        let mut change = self.store.change(memdeck).await?;
+        let known = known_user(change.db(), identity).await?;
+        let (grant, tenant) = match admission(change.db(), identity, known.as_ref()).await? {
             Ok(admitted) => admitted,
-            Err(cause) => return Err(turn_away(change, visitor, known, &cause).await?),
+            Err(cause) => return Err(refuse(change, identity, known, &cause).await?),
         };
         let user = match known {
             Some(before) => update(&mut change, before, grant, tenant).await?,
-            None => create(&mut change, visitor, grant, tenant).await?,
+            None => create(&mut change, identity, grant, tenant).await?,
         };
-        let login = open_login_for(change.db(), user.id, LIFETIME).await?;
+        let login = logins::open(change.db(), user.id, LIFETIME).await?;
         let mut message = format!("{} logged in by single sign-on.", user.name);
-        if let Some(cause) = &visitor.why_no_groups {
+        if let Some(cause) = &identity.why_no_groups {
             message += &format!(" They got the role for everyone. {cause}");
         }
-        let entry = Entry::new("user.logged-in", &user.name, message);
-        events::record(change.db(), &Actor::system(&user.name).calling_from(source), entry).await?;
+        let entry = NewEvent::new("user.logged-in", &user.name, message);
+        events::record(change.db(), &Author::named(&user.name).calling_from(source), entry).await?;
         change.commit().await?;
         Ok(login)
     }
 }
 
-async fn known_user(db: &mut PgConnection, visitor: &Visitor) -> Result<Option<UserRow>> {
-    let query =
-        sqlx::query_scalar("select name from users where sso_issuer = $1 and sso_subject = $2");
-    let query = query.bind(&visitor.issuer).bind(&visitor.subject);
-    let name: Option<String> = query.fetch_optional(&mut *db).await.or_problem()?;
+async fn known_user(db: &mut PgConnection, identity: &SsoIdentity) -> Result<Option<UserRow>> {
+    let name: Option<String> =
+        users::name_of_identity(&mut *db, &identity.issuer, &identity.subject).await?;
     let Some(name) = name else { return Ok(None) };
     users::find(db, &name).await.map(Some)
 }
 
-/// The visitor's grant and the id of its tenant, or else why they may not come in.
-async fn admission<'a>(
+/// The identity's grant and the id of its tenant, or else why they may not come in.
+pub(crate) async fn admission<'a>(
     db: &mut PgConnection,
-    visitor: &'a Visitor,
+    identity: &'a SsoIdentity,
     known: Option<&UserRow>,
-) -> Result<Result<(&'a Grant, Option<i64>), String>> {
+) -> Result<Result<(&'a RoleGrant, Option<i64>), String>> {
     if known.is_some_and(|user| user.disabled) {
         return Ok(Err("The user is disabled.".to_owned()));
     }
-    let grant = match &visitor.grant {
+    let grant = match &identity.grant {
         Ok(grant) => grant,
         Err(cause) => return Ok(Err(cause.clone())),
     };
@@ -109,64 +106,60 @@ async fn admission<'a>(
 }
 
 /// Ends the logins that an earlier word of the provider gave.
-async fn turn_away(
-    mut change: Change<'_>,
-    visitor: &Visitor,
+async fn refuse(
+    mut change: ConfigTransaction,
+    identity: &SsoIdentity,
     known: Option<UserRow>,
     cause: &str,
 ) -> Result<Problem> {
     if let Some(user) = &known {
-        users::end_logins(change.db(), user.id).await?;
+        logins::end_all(change.db(), user.id).await?;
     }
-    let name = known.map_or_else(|| stem(&visitor.name), |user| user.name);
+    let name = known.map_or_else(|| stem(&identity.name), |user| user.name);
     let message = format!("Single sign-on as {name} was refused. {cause}");
     change
-        .log(Entry::new("user.login-failed", name, message.clone()).severity(Severity::Warning))
+        .log(NewEvent::new("user.login-failed", name, message.clone()).severity(Severity::Warning))
         .await?;
     change.commit().await?;
     Ok(Problem::new(ProblemKind::Forbidden, format!("{message} Ask an admin.")))
 }
 
-/// A name that is taken stays its owner's: the visitor gets it with a number.
+/// A name that is taken stays its owner's: the identity gets it with a number.
 async fn create(
-    change: &mut Change<'_>,
-    visitor: &Visitor,
-    grant: &Grant,
+    change: &mut ConfigTransaction,
+    identity: &SsoIdentity,
+    grant: &RoleGrant,
     tenant: Option<i64>,
 ) -> Result<UserRow> {
-    let query = sqlx::query_scalar(
-        "insert into users (name, role, tenant_id, sso_issuer, sso_subject)
-         select free, $2, $3, $4, $5
-         from generate_series(1, (select count(*) + 2 from users)) as number,
-              concat($1::text, '-' || nullif(number, 1)) as free
-         where free <> $6 and not exists (select from users where name = free)
-         order by number limit 1 returning name",
-    );
-    let query = query.bind(stem(&visitor.name)).bind(grant.role.as_str()).bind(tenant);
-    let query = query.bind(&visitor.issuer).bind(&visitor.subject).bind(FIRST_USER);
-    let name: String = query.fetch_one(change.db()).await.or_problem()?;
+    let name: String = users::insert_identity(
+        change.db(),
+        &stem(&identity.name),
+        grant.role,
+        tenant,
+        [&identity.issuer, &identity.subject],
+        FIRST_USER,
+    )
+    .await?;
     let user = users::find(change.db(), &name).await?;
-    let Grant { group, role, .. } = grant;
+    let RoleGrant { group, role, .. } = grant;
     let message = format!("Created the user {name}, whom the group {group} makes {role}.");
-    change.log(Entry::new("user.created", name, message).edits(user.facts())).await?;
+    change.log(NewEvent::new("user.created", name, message).edits(user.facts())).await?;
     Ok(user)
 }
 
 async fn update(
-    change: &mut Change<'_>,
+    change: &mut ConfigTransaction,
     before: UserRow,
-    grant: &Grant,
+    grant: &RoleGrant,
     tenant: Option<i64>,
 ) -> Result<UserRow> {
-    let query = sqlx::query("update users set role = $2, tenant_id = $3 where id = $1");
-    let query = query.bind(before.id).bind(grant.role.as_str()).bind(tenant);
-    query.execute(change.db()).await.or_problem()?;
+    users::update(change.db(), before.id, grant.role, tenant, before.disabled).await?;
     let mut edits = Edits::default();
     edits.note("role", before.role, grant.role);
     edits.note_optional("tenant", before.tenant.as_ref(), grant.tenant.as_ref());
     let subject = format!("the user {}, by the group {}", before.name, grant.group);
     if let Some(message) = edits.sentence(&subject) {
-        change.log(Entry::new("user.changed", &before.name, message).edits(edits)).await?;
+        change.log(NewEvent::new("user.changed", &before.name, message).edits(edits)).await?;
     }
     Ok(before)
 }
@@ -174,7 +167,7 @@ async fn update(
 /// The nearest thing to `wanted` that a user may be named.
 fn stem(wanted: &str) -> String {
     let lower = wanted.to_lowercase();
-    let words = lower.split(|c: char| !users::fits_name(c)).filter(|word| !word.is_empty());
+    let words = lower.split(|c: char| !fits_name(c)).filter(|word| !word.is_empty());
     let joined = words.collect::<Vec<_>>().join("-");
     match joined.trim_start_matches(|c: char| !c.is_ascii_alphanumeric()) {
         "" => "user".to_owned(),

@@ -1,52 +1,50 @@
 //! API tokens.
 
-use chrono::{DateTime, TimeDelta, Utc};
+use chrono::{TimeDelta, Utc};
 use memdeck_model::{
     names::{Label, Secret, TokenId},
-    people::{IssuedToken, NewToken, Role, Token},
+    people::{IssuedToken, NewToken, Permission, Token},
     problem::{Problem, ProblemKind, parse_field},
 };
-use sqlx::FromRow;
+use memdeck_store::{
+    Result, Store,
+    events::{Author, Edits, NewEvent},
+    secrets, tokens,
+};
 
-use super::{Actor, Permission, secrets, tenant_for};
-use crate::{
-    Control, Result,
-    events::{Edits, Entry},
-    store::OrProblem,
+use super::{
+    actor::{Actor, tenant_for},
+    gateway_tokens::GatewayTokens,
 };
 
 const ENVIRONMENT_TOKEN: &str = "MEMDECK_ADMIN_TOKEN";
 const LONGEST_LIFE: TimeDelta = TimeDelta::days(36_525);
 
-#[derive(FromRow)]
-struct TokenRow {
-    id: i64,
-    name: String,
-    #[sqlx(try_from = "String")]
-    role: Role,
-    tenant: Option<String>,
-    expires_at: Option<DateTime<Utc>>,
-    created_at: DateTime<Utc>,
-    last_used_at: Option<DateTime<Utc>>,
+pub struct TokenService {
+    store: Store,
+    console_token: Secret,
+    gateway_tokens: GatewayTokens,
 }
 
-impl Control {
-    pub async fn tokens(&self, actor: &Actor) -> Result<Vec<Token>> {
-        let rows: Vec<TokenRow> = sqlx::query_as(
-            "select k.*, t.name as tenant from tokens k left join tenants t on t.id = tenant_id
-             where revoked_at is null order by k.name",
-        )
-        .fetch_all(&mut *self.read_with(actor, Permission::Administer).await?)
-        .await
-        .or_problem()?;
-        let token = |TokenRow { id, name, role, tenant, expires_at, created_at, last_used_at }| {
-            Token { id: TokenId(id), name, role, tenant, expires_at, created_at, last_used_at }
-        };
-        Ok(rows.into_iter().map(token).collect())
+impl TokenService {
+    pub(crate) fn new(store: Store) -> Self {
+        Self {
+            store,
+            console_token: secrets::generate(""),
+            gateway_tokens: GatewayTokens::default(),
+        }
     }
 
-    pub async fn create_token(&self, actor: &Actor, new: NewToken) -> Result<IssuedToken> {
-        let mut change = self.change_with(actor, Permission::Administer).await?;
+    pub(crate) async fn load_gateway_tokens(&self) -> Result<()> {
+        self.gateway_tokens.load(&self.store).await
+    }
+
+    pub async fn list(&self, actor: &Actor) -> Result<Vec<Token>> {
+        tokens::list(&mut *actor.read(&self.store, Permission::Administer).await?).await
+    }
+
+    pub async fn create(&self, actor: &Actor, new: NewToken) -> Result<IssuedToken> {
+        let mut change = actor.change(&self.store, Permission::Administer).await?;
         let name: Label = parse_field("name", &new.name)?;
         let name = name.as_str();
         if name.eq_ignore_ascii_case(ENVIRONMENT_TOKEN) {
@@ -61,18 +59,7 @@ impl Control {
             ));
         }
         let token = secrets::generate("mdk_");
-        let id: Option<i64> = sqlx::query_scalar(
-            "insert into tokens (name, role, hash, tenant_id, expires_at) values ($1, $2, $3, $4, $5)
-             on conflict do nothing returning id",
-        )
-        .bind(name)
-        .bind(new.role.as_str())
-        .bind(secrets::hash(&token))
-        .bind(tenant)
-        .bind(new.expires_at)
-        .fetch_optional(change.db())
-        .await
-        .or_problem()?;
+        let id: Option<i64> = tokens::insert(change.db(), name, &new, tenant, &token).await?;
         let id = id.ok_or_else(|| {
             Problem::conflict("name", format!("A token is already named {name}."))
         })?;
@@ -81,7 +68,7 @@ impl Control {
         facts.note_optional("tenant", None, new.tenant);
         facts.note_optional("expiry", None, new.expires_at);
         let entry =
-            Entry::new("token.created", name, format!("Created the {} token {name}.", new.role));
+            NewEvent::new("token.created", name, format!("Created the {} token {name}.", new.role));
         change.log(entry.edits(facts)).await?;
         change.commit().await?;
         // The token exists either way, and the worker loads it if this fails.
@@ -89,21 +76,15 @@ impl Control {
         Ok(IssuedToken { id: TokenId(id), name: name.to_owned(), token })
     }
 
-    pub async fn revoke_token(&self, actor: &Actor, id: TokenId) -> Result<()> {
-        let mut change = self.change_with(actor, Permission::Administer).await?;
-        let name: Option<String> = sqlx::query_scalar(
-            "update tokens set revoked_at = now() where id = $1 and revoked_at is null returning name",
-        )
-        .bind(id.0)
-        .fetch_optional(change.db())
-        .await
-        .or_problem()?;
+    pub async fn revoke(&self, actor: &Actor, id: TokenId) -> Result<()> {
+        let mut change = actor.change(&self.store, Permission::Administer).await?;
+        let name: Option<String> = tokens::revoke(change.db(), id).await?;
         let name = name.ok_or_else(|| Problem::not_found(format!("There is no token {id}.")))?;
         change
-            .log(Entry::new("token.revoked", &name, format!("Revoked the token {name}.")))
+            .log(NewEvent::new("token.revoked", &name, format!("Revoked the token {name}.")))
             .await?;
         // Before the commit, whose answer may be lost.
-        self.0.door.gateway_tokens.revoke(id);
+        self.gateway_tokens.revoke(id);
         change.commit().await
     }
 
@@ -111,59 +92,35 @@ impl Control {
         if token.expose().is_empty() {
             return Ok(());
         }
-        let hash = secrets::hash(token);
-        let mut change = self.change(&Actor::WORKER).await?;
-        sqlx::query(
-            "delete from tokens where from_environment and revoked_at is null and hash <> $1",
-        )
-        .bind(&hash)
-        .execute(change.db())
-        .await
-        .or_problem()?;
-        sqlx::query(
-            "insert into tokens (name, role, hash, from_environment) values ($1, $2, $3, true)
-             on conflict do nothing",
-        )
-        .bind(ENVIRONMENT_TOKEN)
-        .bind(Role::Admin.as_str())
-        .bind(&hash)
-        .execute(change.db())
-        .await
-        .or_problem()?;
+
+        let mut change = self.store.change(Author::MEMDECK).await?;
+        tokens::replace_environment_token(change.db(), ENVIRONMENT_TOKEN, token).await?;
         change.commit().await
     }
 
     /// The token for the calls of other consoles' gateways. It never leaves this process, and
     /// works while Postgres is down.
     pub fn console_token(&self) -> &Secret {
-        self.0.door.console_token.get_or_init(|| secrets::generate(""))
+        &self.console_token
+    }
+
+    /// Like [`Self::actor`], but asks Postgres only about a token that is not known to
+    /// be good for a gateway.
+    pub async fn gateway_actor(&self, token: &Secret) -> Result<Actor> {
+        match self.gateway_tokens.actor_for(token) {
+            Some(actor) => Ok(actor),
+            None => self.actor(token).await,
+        }
     }
 
     /// The holder of `token`, which is an API token or a bucket's secret.
-    pub async fn actor_for_token(&self, token: &Secret) -> Result<Actor> {
+    pub async fn actor(&self, token: &Secret) -> Result<Actor> {
         // Comparing hashes tells nothing by its timing.
         if secrets::hash(token) == secrets::hash(self.console_token()) {
             return Ok(Actor::system("gateway"));
         }
-        let found: Option<Actor> = sqlx::query_as(
-            "with valid as (
-                 select * from tokens where hash = $1 and revoked_at is null and coalesce(expires_at > now(), true)
-             ), used as (
-                 update tokens set last_used_at = now()
-                 where id in (select id from valid) and coalesce(last_used_at < now() - interval '1 minute', true)
-             )
-             select 'token ' || valid.name as name, role, tenant_id, t.name as tenant, null as bucket
-             from valid left join tenants t on t.id = tenant_id
-             union all
-             select 'secret of ' || b.name, 'tenant-viewer', tenant_id, t.name, b.name
-             from buckets b join tenants t on t.id = tenant_id
-             where secret_hash = $1 or (old_secret_hash = $1 and old_secret_expires_at > now())",
-        )
-        .bind(secrets::hash(token))
-        .fetch_optional(&self.0.pool)
-        .await
-        .or_problem()?;
-        found.ok_or_else(|| {
+        let found = tokens::principal(&mut *self.store.connect().await?, token).await?;
+        found.map(Actor::new).ok_or_else(|| {
             Problem::new(ProblemKind::Unauthenticated, "That token is unknown, revoked or expired.")
         })
     }

@@ -1,139 +1,38 @@
-//! The channels that alerts are sent to.
+//! Reading, changing and testing the channels that alerts are sent to.
 
-use std::time::Duration;
-
-use chrono::{DateTime, Utc};
 use memdeck_model::{
-    alerts::{Channel, ChannelChange, ChannelKind, CreatedChannel, MailSettings},
+    alerts::{Channel, ChannelChange, ChannelKind, CreatedChannel},
     events::Severity,
     names::{Label, Secret},
+    people::Permission,
     problem::{Problem, parse_field},
 };
-use serde::{Deserialize, Serialize};
-use sqlx::{FromRow, PgConnection, types::Json};
-use tokio::time::timeout;
-
-use super::{mail, message::Message, webhook};
-use crate::{
-    Actor, Control, Result,
-    access::Permission,
-    events::{Edits, Entry},
-    nodes::probe::check_authorities,
-    store::{Change, OrProblem},
-    vault::Vault,
+use memdeck_node_io::probe::check_authorities;
+use memdeck_store::{
+    ConfigTransaction, Result,
+    events::{Edits, NewEvent},
+    sql,
 };
+use memdeck_telemetry::alerts::{
+    channels::{self, ChannelRow, LOST_KEY, Secrets, check_host, check_url},
+    mail,
+    message::Message,
+    webhook,
+};
+use sqlx::types::Json;
+
+use super::service::AlertService;
+use crate::access::actor::Actor;
 
 const MAX_CHANNELS: usize = 50;
-/// For one attempt, from resolving the name to the answer.
-const SEND_LIMIT: Duration = Duration::from_secs(15);
-const RESOLVE_LIMIT: Duration = Duration::from_secs(5);
-const LOST_KEY: &str =
-    "Its secrets were encrypted with another key file. Restore that file, or enter them again.";
 
-#[derive(Default, Serialize, Deserialize)]
-struct Secrets {
-    url: Option<Secret>,
-    signing: Option<Secret>,
-    password: Option<Secret>,
-}
-
-#[derive(Clone, FromRow)]
-pub(crate) struct ChannelRow {
-    pub id: i64,
-    pub name: String,
-    #[sqlx(try_from = "String")]
-    kind: ChannelKind,
-    pub enabled: bool,
-    #[sqlx(try_from = "String")]
-    min_severity: Severity,
-    target: String,
-    mail: Option<Json<MailSettings>>,
-    tls_ca: Option<String>,
-    sealed: Vec<u8>,
-    pending: i64,
-    last_delivered_at: Option<DateTime<Utc>>,
-    problem: Option<String>,
-}
-
-impl ChannelRow {
-    /// Whether it is on, and its least severity is one of `met`.
-    pub fn wants(&self, met: &[Severity]) -> bool {
-        self.enabled && met.contains(&self.min_severity)
-    }
-
-    /// None for a webhook.
-    pub(super) fn recipients(&mut self) -> Option<&mut Vec<String>> {
-        self.mail.as_mut().map(|Json(settings)| &mut settings.to)
-    }
-
-    /// The error is a sentence that holds no secret, and nothing that the receiver wrote.
-    pub async fn send(&self, vault: &Vault, message: &Message) -> Result<mail::Refusals, String> {
-        let secrets: Secrets = vault.unseal(&self.sealed).ok_or(LOST_KEY)?;
-        let authorities = self.tls_ca.as_deref();
-        let attempt = async {
-            match (&self.mail, &secrets.url) {
-                (Some(Json(settings)), _) => {
-                    mail::send(settings, secrets.password.as_ref(), authorities, message).await
-                }
-                (None, Some(url)) => {
-                    webhook::send(url, secrets.signing.as_ref(), authorities, message).await?;
-                    Ok(mail::Refusals::default())
-                }
-                (None, None) => Err(LOST_KEY.to_owned()),
-            }
-        };
-        let silent = |_| Err(format!("There was no answer within {} s.", SEND_LIMIT.as_secs()));
-        timeout(SEND_LIMIT, attempt).await.unwrap_or_else(silent)
-    }
-}
-
-impl From<ChannelRow> for Channel {
-    fn from(row: ChannelRow) -> Self {
-        let ChannelRow {
-            id,
-            name,
-            kind,
-            enabled,
-            min_severity,
-            target,
-            tls_ca,
-            last_delivered_at,
-            problem,
-            ..
-        } = row;
-        let (mail, pending) = (row.mail.map(|json| json.0), row.pending.unsigned_abs());
-        Self {
-            id,
-            name,
-            kind,
-            enabled,
-            min_severity,
-            target,
-            mail,
-            tls_ca,
-            pending,
-            last_delivered_at,
-            problem,
-        }
-    }
-}
-
-pub(crate) async fn all(db: &mut PgConnection) -> Result<Vec<ChannelRow>> {
-    let query = sqlx::query_as(
-        "select *, (select count(*) from alert_outbox where channel_id = c.id and state = 'pending') as pending
-         from alert_channels c order by id",
-    );
-    query.fetch_all(db).await.or_problem()
-}
-
-pub(super) async fn find(db: &mut PgConnection, id: i64) -> Result<ChannelRow> {
-    let found = all(db).await?.into_iter().find(|channel| channel.id == id);
-    found.ok_or_else(|| Problem::not_found(format!("There is no channel {id}.")))
-}
-
-impl Control {
+impl AlertService {
     pub async fn channels(&self, actor: &Actor) -> Result<Vec<Channel>> {
-        Ok(all(&mut *self.read(actor).await?).await?.into_iter().map(Channel::from).collect())
+        Ok(channels::all(&mut *actor.read(&self.store, Permission::View).await?)
+            .await?
+            .into_iter()
+            .map(Channel::from)
+            .collect())
     }
 
     pub async fn create_channel(
@@ -164,15 +63,15 @@ impl Control {
             problem: None,
         };
         let mut channel = self.apply(blank, new).await?;
-        let mut change = self.change(actor).await?;
-        if all(change.db()).await?.len() >= MAX_CHANNELS {
+        let mut change = actor.change(&self.store, Permission::Manage).await?;
+        if channels::all(change.db()).await?.len() >= MAX_CHANNELS {
             return Err(Problem::conflict(
                 "name",
                 format!("There are {MAX_CHANNELS} channels. Delete one first."),
             ));
         }
         channel.id = store(&mut change, &channel).await?;
-        let entry = Entry::new(
+        let entry = NewEvent::new(
             "channel.created",
             channel.id,
             format!("Created the channel {}.", channel.name),
@@ -183,79 +82,65 @@ impl Control {
     }
 
     /// Its waiting messages are tried again at once, or given up if it is turned off.
-    pub async fn change_channel(
+    pub async fn update_channel(
         &self,
         actor: &Actor,
         id: i64,
         wanted: ChannelChange,
     ) -> Result<Channel> {
-        let before = find(&mut *self.read_with(actor, Permission::Manage).await?, id).await?;
+        let before =
+            channels::find(&mut *actor.read(&self.store, Permission::Manage).await?, id).await?;
         let new_secrets = [&wanted.url, &wanted.secret, &wanted.password]
             .into_iter()
             .any(|given| filled(given.clone()).is_some());
         // Names are resolved before the change begins, as that holds up every other.
         let channel = self.apply(before.clone(), wanted).await?;
-        let mut change = self.change(actor).await?;
-        if find(change.db(), id).await?.sealed != before.sealed {
+        let mut change = actor.change(&self.store, Permission::Manage).await?;
+        if channels::find(change.db(), id).await?.sealed != before.sealed {
             return Err(Problem::conflict(
                 "name",
                 "Someone else has just changed that channel. Try again.",
             ));
         }
         store(&mut change, &channel).await?;
-        let query = sqlx::query(
+        sql!(
             "update alert_outbox set at = now(), state = case when $2 then state else 'failed' end,
                  problem = case when $2 then problem else 'The channel was turned off.' end
              where channel_id = $1 and state = 'pending'",
-        );
-        query.bind(id).bind(channel.enabled).execute(change.db()).await.or_problem()?;
+            id,
+            channel.enabled
+        )
+        .execute(change.db())
+        .await?;
         let mut edits = edits(Some(&before), &channel);
         edits.note("secrets", "the old", if new_secrets { "new ones" } else { "the old" });
         if let Some(message) = edits.sentence(&format!("the channel {}", before.name)) {
-            change.log(Entry::new("channel.changed", id, message).edits(edits)).await?;
+            change.log(NewEvent::new("channel.changed", id, message).edits(edits)).await?;
         }
-        let channel = find(change.db(), id).await?;
+        let channel = channels::find(change.db(), id).await?;
         change.commit().await.map(|()| channel.into())
     }
 
     pub async fn delete_channel(&self, actor: &Actor, id: i64) -> Result<()> {
-        let mut change = self.change(actor).await?;
-        let channel = find(change.db(), id).await?;
-        sqlx::query("delete from alert_channels where id = $1")
-            .bind(id)
-            .execute(change.db())
-            .await
-            .or_problem()?;
+        let mut change = actor.change(&self.store, Permission::Manage).await?;
+        let channel = channels::find(change.db(), id).await?;
+        sql!("delete from alert_channels where id = $1", id).execute(change.db()).await?;
         let entry =
-            Entry::new("channel.deleted", id, format!("Deleted the channel {}.", channel.name));
+            NewEvent::new("channel.deleted", id, format!("Deleted the channel {}.", channel.name));
         change.log(entry.edits(edits(None, &channel).reversed())).await?;
         change.commit().await
     }
 
     /// Sends a message now, once, and says why if it did not arrive.
     pub async fn test_channel(&self, actor: &Actor, id: i64) -> Result<()> {
-        let channel = find(&mut *self.read_with(actor, Permission::Manage).await?, id).await?;
-        let sent = channel.send(&self.0.vault, &Message::test(&channel.name, actor.name())).await;
+        let channel =
+            channels::find(&mut *actor.read(&self.store, Permission::Manage).await?, id).await?;
+        let sent =
+            channel.send(&self.store.vault, &Message::test(&channel.name, actor.name())).await;
         let is_delivered: bool = sent.is_ok();
         let problem: Option<String> = sent.map_or_else(Some, |refusals| refusals.sentence());
-        self.note_attempt(id, is_delivered, problem.as_deref()).await?;
+        channels::note_attempt(&self.store, id, is_delivered, problem.as_deref()).await?;
         problem.map_or(Ok(()), |cause| Err(Problem::conflict("target", cause)))
-    }
-
-    /// A mail can be delivered and have a problem, if some of its recipients were refused.
-    pub(super) async fn note_attempt(
-        &self,
-        id: i64,
-        is_delivered: bool,
-        problem: Option<&str>,
-    ) -> Result<()> {
-        let query = sqlx::query(
-            "update alert_channels set problem = $2,
-                 last_delivered_at = case when $3 then now() else last_delivered_at end where id = $1",
-        );
-        query.bind(id).bind(problem).bind(is_delivered).execute(&self.0.pool).await.or_problem()?;
-        self.announce();
-        Ok(())
     }
 
     async fn apply(&self, mut channel: ChannelRow, wanted: ChannelChange) -> Result<ChannelRow> {
@@ -298,7 +183,7 @@ impl Control {
         }
 
         // With a lost key file, they must be entered again.
-        let mut secrets: Secrets = self.0.vault.unseal(&channel.sealed).unwrap_or_default();
+        let mut secrets: Secrets = self.store.vault.unseal(&channel.sealed).unwrap_or_default();
         if is_mail {
             let old = channel.mail.take().map(|json| json.0);
             let settings = mail.or(old.clone()).ok_or_else(|| {
@@ -328,7 +213,7 @@ impl Control {
                 return Err(Problem::invalid("secret", LOST_KEY));
             }
         }
-        channel.sealed = self.0.vault.seal(&secrets)?;
+        channel.sealed = self.store.vault.seal(&secrets)?;
         Ok(channel)
     }
 }
@@ -337,50 +222,37 @@ fn filled(secret: Option<Secret>) -> Option<Secret> {
     secret.filter(|secret| !secret.expose().is_empty())
 }
 
-/// Checks the input field `url`, and gives the part of it that is no secret.
-pub(crate) async fn check_url(url: &Secret) -> Result<String> {
-    let parsed = webhook::parse(url).map_err(|cause| Problem::invalid("url", cause))?;
-    check_host("url", webhook::host_of(&parsed)).await?;
-    Ok(parsed.origin().ascii_serialization())
-}
-
-/// The same check as for a node. It is made again before every message.
-async fn check_host(field: &str, host: &str) -> Result<()> {
-    match timeout(RESOLVE_LIMIT, memdeck_dial::resolve(host, 0)).await {
-        Ok(resolved) => {
-            resolved.map(drop).map_err(|error| Problem::invalid(field, error.to_string()))
-        }
-        Err(_) => Err(Problem::invalid(field, "The host name takes too long to resolve.")),
-    }
-}
-
 /// Inserts a channel whose id is 0, and else updates it. Gives its id.
-async fn store(change: &mut Change<'_>, channel: &ChannelRow) -> Result<i64> {
+pub(crate) async fn store(change: &mut ConfigTransaction, channel: &ChannelRow) -> Result<i64> {
     let is_namesake = |other: &ChannelRow| {
         other.id != channel.id && other.name.to_lowercase() == channel.name.to_lowercase()
     };
-    if all(change.db()).await?.iter().any(is_namesake) {
+    if channels::all(change.db()).await?.iter().any(is_namesake) {
         return Err(Problem::conflict(
             "name",
             format!("There is already a channel named {}.", channel.name),
         ));
     }
-    let query = sqlx::query_scalar(if channel.id == 0 {
-        "insert into alert_channels (name, kind, enabled, min_severity, target, mail, tls_ca, sealed)
-         values ($2, $3, $4, $5, $6, $7, $8, $9) returning id"
+    let query = if channel.id == 0 {
+        sql!(
+            "insert into alert_channels (name, kind, enabled, min_severity, target, mail, tls_ca,
+         sealed)
+         values ($2, $3, $4, $5, $6, $7, $8, $9) returning id",
+            channel.id,
+            &channel.name,
+            channel.kind.as_str(),
+            channel.enabled,
+            channel.min_severity.as_str(),
+            &channel.target,
+            &channel.mail,
+            &channel.tls_ca,
+            &channel.sealed
+        )
     } else {
-        "update alert_channels set (name, kind, enabled, min_severity, target, mail, tls_ca, sealed)
-             = ($2, $3, $4, $5, $6, $7, $8, $9) where id = $1 returning id"
-    });
-    (query.bind(channel.id).bind(&channel.name).bind(channel.kind.as_str()).bind(channel.enabled))
-        .bind(channel.min_severity.as_str())
-        .bind(&channel.target)
-        .bind(&channel.mail)
-        .bind(&channel.tls_ca)
-        .bind(&channel.sealed)
-        .fetch_one(change.db())
-        .await
-        .or_problem()
+        sql!("update alert_channels set (name, kind, enabled, min_severity, target, mail, tls_ca, sealed)
+             = ($2, $3, $4, $5, $6, $7, $8, $9) where id = $1 returning id", channel.id, &channel.name, channel.kind.as_str(), channel.enabled, channel.min_severity.as_str(), &channel.target, &channel.mail, &channel.tls_ca, &channel.sealed)
+    };
+    query.value(change.db()).await
 }
 
 fn edits(before: Option<&ChannelRow>, after: &ChannelRow) -> Edits {

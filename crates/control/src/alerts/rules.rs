@@ -1,86 +1,40 @@
-//! The rules that raise alerts.
+//! Reading and changing the rules that raise alerts.
 
 use memdeck_model::{
     alerts::{AlertRule, MAX_FOR_SECONDS, RuleChange, RuleKind, Threshold},
     events::Severity,
     names::Label,
+    people::Permission,
     problem::{Problem, in_range, parse_field},
 };
-use sqlx::{FromRow, PgConnection, types::Json};
-
-use super::subjects;
-use crate::{
-    Actor, Control, Result,
-    events::{Edits, Entry},
-    store::OrProblem,
+use memdeck_store::{
+    PgConnection, Result,
+    events::{Edits, NewEvent},
+    sql,
 };
+use memdeck_telemetry::alerts::{rules, subjects};
+use sqlx::types::Json;
+
+use super::service::AlertService;
+use crate::access::actor::Actor;
 
 const MAX_RULES: usize = 200;
+
 const MAX_VALUE: f64 = 1e12;
-
-#[derive(FromRow)]
-struct RuleRow {
-    id: i64,
-    #[sqlx(try_from = "String")]
-    kind: RuleKind,
-    name: String,
-    enabled: bool,
-    #[sqlx(try_from = "String")]
-    severity: Severity,
-    for_seconds: i32,
-    threshold: Option<Json<Threshold>>,
-    subject_ids: Option<Vec<i64>>,
-    /// The present name of its subject, if it has one that still exists.
-    subject_name: Option<String>,
-}
-
-impl From<RuleRow> for AlertRule {
-    fn from(row: RuleRow) -> Self {
-        let RuleRow { id, kind, name, enabled, severity, subject_ids, subject_name, .. } = row;
-        Self {
-            id,
-            kind,
-            name,
-            enabled,
-            severity,
-            for_seconds: row.for_seconds.unsigned_abs(),
-            subject_gone: subject_ids.is_some() && subject_name.is_none(),
-            subject_ids,
-            threshold: (row.threshold).map(|Json(stored)| Threshold {
-                subject: subject_name.or(stored.subject),
-                ..stored
-            }),
-        }
-    }
-}
-
-/// The built-in ones first.
-pub(crate) async fn all(db: &mut PgConnection) -> Result<Vec<AlertRule>> {
-    let query = sqlx::query_as(
-        "select *, case threshold->>'scope'
-             when 'node' then (select name from nodes where id = any(subject_ids)
-                               order by name <> threshold->>'subject', id limit 1)
-             when 'bucket' then (select name from buckets where id = subject_ids[1])
-             when 'cluster' then (select name from clusters where id = subject_ids[1]) end as subject_name
-         from alert_rules order by kind = 'threshold', id",
-    );
-    let rows: Vec<RuleRow> = query.fetch_all(db).await.or_problem()?;
-    Ok(rows.into_iter().map(AlertRule::from).collect())
-}
 
 fn find(rules: &[AlertRule], id: i64) -> Result<AlertRule> {
     let found = rules.iter().find(|rule| rule.id == id).cloned();
     found.ok_or_else(|| Problem::not_found(format!("There is no rule {id}.")))
 }
 
-impl Control {
-    pub async fn alert_rules(&self, actor: &Actor) -> Result<Vec<AlertRule>> {
-        all(&mut *self.read(actor).await?).await
+impl AlertService {
+    pub async fn rules(&self, actor: &Actor) -> Result<Vec<AlertRule>> {
+        rules::all(&mut *actor.read(&self.store, Permission::View).await?).await
     }
 
-    pub async fn create_alert_rule(&self, actor: &Actor, new: RuleChange) -> Result<AlertRule> {
-        let mut change = self.change(actor).await?;
-        let rules = all(change.db()).await?;
+    pub async fn create_rule(&self, actor: &Actor, new: RuleChange) -> Result<AlertRule> {
+        let mut change = actor.change(&self.store, Permission::Manage).await?;
+        let rules = rules::all(change.db()).await?;
         if rules.len() >= MAX_RULES {
             return Err(Problem::conflict(
                 "name",
@@ -99,63 +53,64 @@ impl Control {
             subject_ids: None,
         };
         let mut rule = apply(change.db(), &rules, blank, new).await?;
-        let query = sqlx::query_scalar(
-            "insert into alert_rules (kind, name, enabled, severity, for_seconds, threshold, subject_ids)
+        rule.id = sql!(
+            "insert into alert_rules (kind, name, enabled, severity, for_seconds, threshold,
+             subject_ids)
              values ('threshold', $1, $2, $3, $4, $5, $6) returning id",
-        );
-        rule.id = (query.bind(&rule.name).bind(rule.enabled).bind(rule.severity.as_str()))
-            .bind(rule.for_seconds as i32)
-            .bind(rule.threshold.as_ref().map(Json))
-            .bind(&rule.subject_ids)
-            .fetch_one(change.db())
-            .await
-            .or_problem()?;
-        let entry = Entry::new("rule.created", rule.id, format!("Created the rule {}.", rule.name));
+            &rule.name,
+            rule.enabled,
+            rule.severity.as_str(),
+            rule.for_seconds as i32,
+            rule.threshold.as_ref().map(Json),
+            &rule.subject_ids
+        )
+        .value(change.db())
+        .await?;
+        let entry =
+            NewEvent::new("rule.created", rule.id, format!("Created the rule {}.", rule.name));
         change.log(entry.edits(edits(None, &rule))).await?;
         change.commit().await.map(|()| rule)
     }
 
-    pub async fn change_alert_rule(
+    pub async fn update_rule(
         &self,
         actor: &Actor,
         id: i64,
         wanted: RuleChange,
     ) -> Result<AlertRule> {
-        let mut change = self.change(actor).await?;
-        let rules = all(change.db()).await?;
+        let mut change = actor.change(&self.store, Permission::Manage).await?;
+        let rules = rules::all(change.db()).await?;
         let before = find(&rules, id)?;
         let rule = apply(change.db(), &rules, before.clone(), wanted).await?;
-        let query = sqlx::query(
-            "update alert_rules set name = $1, enabled = $2, severity = $3, for_seconds = $4, threshold = $5,
-                 subject_ids = $6 where id = $7",
-        );
-        (query.bind(&rule.name).bind(rule.enabled).bind(rule.severity.as_str()))
-            .bind(rule.for_seconds as i32)
-            .bind(rule.threshold.as_ref().map(Json))
-            .bind(&rule.subject_ids)
-            .bind(id)
-            .execute(change.db())
-            .await
-            .or_problem()?;
+        sql!(
+            "update alert_rules set name = $1, enabled = $2, severity = $3, for_seconds = $4,
+             threshold = $5,
+             subject_ids = $6 where id = $7",
+            &rule.name,
+            rule.enabled,
+            rule.severity.as_str(),
+            rule.for_seconds as i32,
+            rule.threshold.as_ref().map(Json),
+            &rule.subject_ids,
+            id
+        )
+        .execute(change.db())
+        .await?;
         let edits = edits(Some(&before), &rule);
         if let Some(message) = edits.sentence(&format!("the rule {}", before.name)) {
-            change.log(Entry::new("rule.changed", id, message).edits(edits)).await?;
+            change.log(NewEvent::new("rule.changed", id, message).edits(edits)).await?;
         }
         change.commit().await.map(|()| rule)
     }
 
-    pub async fn delete_alert_rule(&self, actor: &Actor, id: i64) -> Result<()> {
-        let mut change = self.change(actor).await?;
-        let rule = find(&all(change.db()).await?, id)?;
+    pub async fn delete_rule(&self, actor: &Actor, id: i64) -> Result<()> {
+        let mut change = actor.change(&self.store, Permission::Manage).await?;
+        let rule = find(&rules::all(change.db()).await?, id)?;
         if rule.kind != RuleKind::Threshold {
             return Err(Problem::conflict("kind", "That rule is built in. Turn it off instead."));
         }
-        sqlx::query("delete from alert_rules where id = $1")
-            .bind(id)
-            .execute(change.db())
-            .await
-            .or_problem()?;
-        let entry = Entry::new("rule.deleted", id, format!("Deleted the rule {}.", rule.name));
+        sql!("delete from alert_rules where id = $1", id).execute(change.db()).await?;
+        let entry = NewEvent::new("rule.deleted", id, format!("Deleted the rule {}.", rule.name));
         change.log(entry.edits(edits(None, &rule).reversed())).await?;
         change.commit().await
     }

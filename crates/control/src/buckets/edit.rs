@@ -8,33 +8,28 @@ use memdeck_model::{
     gateways::Applied,
     limits::BucketMode,
     names::{DEFAULT_NAME, Name},
+    people::Permission,
     problem::{Problem, in_range, parse_field},
 };
-use sqlx::types::Json;
+use memdeck_store::{
+    ConfigTransaction, Result,
+    buckets::{self, NewBucketRow},
+    events::{Edits, NewEvent},
+    namespaces, secrets,
+};
 
 use super::{
-    entry, find, flush,
-    rules::{self, Walls},
+    rules::{self, OperatorSettings},
+    service::BucketService,
     transfer::Transfer,
 };
-use crate::{
-    Actor, Control, Result,
-    access::{Permission, secrets},
-    events::{Edits, Entry},
-    given,
-    store::{Change, OrProblem},
-};
+use crate::{access::actor::Actor, input::given};
 
-impl Control {
-    pub async fn create_bucket(&self, actor: &Actor, new: NewBucket) -> Result<BucketLogin> {
-        let mut change = self.change_buckets(actor).await?;
+impl BucketService {
+    pub async fn create(&self, actor: &Actor, new: NewBucket) -> Result<BucketLogin> {
+        let mut change = self.begin(actor).await?;
         let name: Name = parse_field("name", &new.name)?;
-        let taken: Option<String> =
-            sqlx::query_scalar("select name from buckets where lower(name) = lower($1)")
-                .bind(name.as_str())
-                .fetch_optional(change.db())
-                .await
-                .or_problem()?;
+        let taken: Option<String> = buckets::namesake(change.db(), name.as_str()).await?;
         if let Some(taken) = taken {
             return Err(Problem::conflict("name", format!("A bucket is already named {taken}.")));
         }
@@ -48,69 +43,68 @@ impl Control {
         let own_tenant = actor.tenant().unwrap_or(DEFAULT_NAME);
         let tenant = given(&new.tenant).unwrap_or(own_tenant);
         let anonymous = new.anonymous.unwrap_or(false);
-        let walls = Walls { tenant, port: new.port, anonymous, limits, mode };
-        walls.authorize(actor, &Walls { tenant: own_tenant, ..Walls::default() })?;
+        let guarded = OperatorSettings { tenant, port: new.port, anonymous, limits, mode };
+        guarded.authorize(
+            actor,
+            &OperatorSettings { tenant: own_tenant, ..OperatorSettings::default() },
+        )?;
         let cluster = given(&new.cluster).unwrap_or(DEFAULT_NAME);
-        rules::check_room(change.db(), tenant, cluster, quota_mb, None).await?;
-        let port = self.claim_port(change.db(), "port", None, Some(new.port)).await?;
+        rules::check_quota(change.db(), tenant, cluster, quota_mb, None).await?;
+        let port = self.ports.claim(change.db(), "port", None, Some(new.port)).await?;
         if anonymous {
             vacate_anonymous(&mut change).await?;
         }
 
+        let (notifications, protected) =
+            (new.notifications.unwrap_or(false), new.protected.unwrap_or(false));
+        let row = NewBucketRow {
+            name: name.as_str(),
+            cluster,
+            tenant,
+            application: application.as_str(),
+            quota_mb,
+            port,
+            networks,
+            anonymous,
+            copies,
+            limits,
+            mode,
+            notifications,
+            protected,
+        };
         let secret = secrets::generate("");
-        sqlx::query(
-            "insert into buckets
-                 (name, cluster_id, tenant_id, application, quota_mb, port, networks, anonymous, token, secret_hash,
-                  copies, limits, mode, notifications, protected)
-             values ($1, (select id from clusters where name = $2), (select id from tenants where name = $3),
-                     $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15)",
-        )
-        .bind(name.as_str())
-        .bind(cluster)
-        .bind(tenant)
-        .bind(application.as_str())
-        .bind(quota_mb as i64)
-        .bind(port.map(i32::from))
-        .bind(networks)
-        .bind(anonymous)
-        .bind(flush::new_namespace())
-        .bind(secrets::hash(&secret))
-        .bind(i32::from(copies.code()))
-        .bind(Json(limits))
-        .bind(mode.as_str())
-        .bind(new.notifications.unwrap_or(false))
-        .bind(new.protected.unwrap_or(false))
-        .execute(change.db())
-        .await
-        .or_problem()?;
+        buckets::insert(change.db(), row, &secret).await?;
         rules::provide_copies(change.db(), cluster, copies).await?;
         let message = format!("Created the bucket {name} for {tenant}, with {quota_mb} MB.");
-        let bucket = find(change.db(), actor, name.as_str()).await?;
+        let bucket = buckets::find(change.db(), actor.tenant_id(), name.as_str()).await?;
         change
-            .log(entry("bucket.created", &bucket, message).edits(edits(None, Some(&bucket))))
+            .log(
+                buckets::event("bucket.created", &bucket, message)
+                    .edits(edits(None, Some(&bucket))),
+            )
             .await?;
-        Ok(BucketLogin { name: name.to_string(), secret, applied: change.apply().await? })
+        Ok(BucketLogin { name: name.to_string(), secret, applied: self.apply(change).await? })
     }
 
-    pub async fn change_bucket(
+    pub async fn update(
         &self,
         actor: &Actor,
         name: &str,
         wanted: BucketChange,
     ) -> Result<ChangedBucket> {
-        let mut change = self.change_buckets(actor).await?;
-        let before = find(change.db(), actor, name).await?;
-        let old_walls = Walls::of(&before);
-        let walls = Walls {
+        let mut change = self.begin(actor).await?;
+        let before = buckets::find(change.db(), actor.tenant_id(), name).await?;
+        let guarded_before = OperatorSettings::of(&before);
+        let guarded = OperatorSettings {
             tenant: given(&wanted.tenant).unwrap_or(&before.tenant),
-            port: wanted.port.unwrap_or(old_walls.port),
+            port: wanted.port.unwrap_or(guarded_before.port),
             anonymous: wanted.anonymous.unwrap_or(before.anonymous),
             limits: (wanted.limit_changes.unwrap_or_default())
                 .applied_to(wanted.limits.unwrap_or(before.limits)),
             mode: wanted.mode.unwrap_or(before.mode),
         };
-        walls.authorize(actor, &old_walls)?;
-        walls.limits.check()?;
+        guarded.authorize(actor, &guarded_before)?;
+        guarded.limits.check()?;
         let application: Name =
             parse_field("application", given(&wanted.application).unwrap_or(&before.application))?;
         let after = Bucket {
@@ -119,13 +113,13 @@ impl Control {
                 wanted.quota_mb.unwrap_or(before.quota_mb as i64),
                 1..=MAX_QUOTA_MB,
             )?,
-            tenant: walls.tenant.to_owned(),
+            tenant: guarded.tenant.to_owned(),
             application: application.to_string(),
-            port: self.claim_port(change.db(), "port", before.port, wanted.port).await?,
+            port: self.ports.claim(change.db(), "port", before.port, wanted.port).await?,
             networks: parse_networks(wanted.networks.as_ref().unwrap_or(&before.networks))?,
-            anonymous: walls.anonymous,
-            limits: walls.limits,
-            mode: walls.mode,
+            anonymous: guarded.anonymous,
+            limits: guarded.limits,
+            mode: guarded.mode,
             copies: wanted.copies.unwrap_or(before.copies),
             notifications: wanted.notifications.unwrap_or(before.notifications),
             protected: wanted.protected.unwrap_or(before.protected),
@@ -136,7 +130,7 @@ impl Control {
         let Some(message) = edits.sentence(&format!("the bucket {name}")) else {
             return Ok(ChangedBucket { bucket: before, secret: None, applied: Applied::default() });
         };
-        rules::check_room(
+        rules::check_quota(
             change.db(),
             &after.tenant,
             &after.cluster,
@@ -148,34 +142,14 @@ impl Control {
             vacate_anonymous(&mut change).await?;
         }
 
-        sqlx::query(
-            "update buckets set tenant_id = (select id from tenants where name = $2), application = $3,
-                 quota_mb = $4, port = $5, networks = $6, anonymous = $7, copies = $8, limits = $9, mode = $10,
-                 notifications = $11, protected = $12
-             where id = $1",
-        )
-        .bind(after.id.0)
-        .bind(&after.tenant)
-        .bind(&after.application)
-        .bind(after.quota_mb as i64)
-        .bind(after.port.map(i32::from))
-        .bind(&after.networks)
-        .bind(after.anonymous)
-        .bind(i32::from(after.copies.code()))
-        .bind(Json(after.limits))
-        .bind(after.mode.as_str())
-        .bind(after.notifications)
-        .bind(after.protected)
-        .execute(change.db())
-        .await
-        .or_problem()?;
+        buckets::update(change.db(), &after).await?;
         if after.copies != before.copies {
             // Its keys are under another slot map now, and must not come back with the old one.
-            flush::renew_namespaces(change.db(), &[after.id.0]).await?;
+            namespaces::renew(change.db(), &[after.id.0]).await?;
             rules::provide_copies(change.db(), &after.cluster, after.copies).await?;
         }
         let logged =
-            Entry::new("bucket.changed", name, message).cluster(&after.cluster).edits(edits);
+            NewEvent::new("bucket.changed", name, message).cluster(&after.cluster).edits(edits);
         // One that names two tenants is for neither's eyes.
         change
             .log(if after.tenant == before.tenant { logged.tenant(&after.tenant) } else { logged })
@@ -184,39 +158,36 @@ impl Control {
             Some(transfer) => transfer.carry_out(&mut change, &before, &after).await?,
             None => None,
         };
-        let applied = change.apply().await?;
+        let applied = self.apply(change).await?;
         if transfer.is_some() {
-            self.forget_key_jobs(actor, after.id);
+            self.key_jobs.forget_bucket(actor, after.id);
         }
         Ok(ChangedBucket { bucket: after, secret, applied })
     }
 
     /// Deletes a bucket, closes its connections and puts its data out of reach.
-    pub async fn delete_bucket(&self, actor: &Actor, name: &str) -> Result<Applied> {
-        let mut change = self.change_buckets(actor).await?;
-        let bucket = find(change.db(), actor, name).await?;
+    pub async fn delete(&self, actor: &Actor, name: &str) -> Result<Applied> {
+        let mut change = self.begin(actor).await?;
+        let bucket = buckets::find(change.db(), actor.tenant_id(), name).await?;
         if bucket.mode == BucketMode::Suspended {
             // Else its tenant could end the suspension by creating it again.
             actor.require(Permission::Manage).map_err(|problem| problem.at("mode"))?;
         }
         if bucket.protected {
-            let message =
-                format!("The bucket {name} is protected from deletion. Turn that off first.");
+            let message = format!(
+                "The bucket {name} is protected from deletion. QueuePermit that off first."
+            );
             return Err(Problem::conflict("protected", message));
         }
-        flush::renew_namespaces(change.db(), &[bucket.id.0]).await?;
-        sqlx::query("delete from buckets where id = $1")
-            .bind(bucket.id.0)
-            .execute(change.db())
-            .await
-            .or_problem()?;
+        namespaces::renew(change.db(), &[bucket.id.0]).await?;
+        buckets::delete(change.db(), bucket.id).await?;
         change
             .log(
-                entry("bucket.deleted", &bucket, format!("Deleted the bucket {name}."))
+                buckets::event("bucket.deleted", &bucket, format!("Deleted the bucket {name}."))
                     .edits(edits(Some(&bucket), None)),
             )
             .await?;
-        change.apply().await
+        self.apply(change).await
     }
 }
 
@@ -248,16 +219,12 @@ fn edits(before: Option<&Bucket>, after: Option<&Bucket>) -> Edits {
 }
 
 /// The shared port has at most one anonymous bucket.
-async fn vacate_anonymous(change: &mut Change<'_>) -> Result<()> {
-    let previous: Option<String> =
-        sqlx::query_scalar("update buckets set anonymous = false where anonymous returning name")
-            .fetch_optional(change.db())
-            .await
-            .or_problem()?;
+async fn vacate_anonymous(change: &mut ConfigTransaction) -> Result<()> {
+    let previous: Option<String> = buckets::clear_anonymous(change.db()).await?;
     if let Some(name) = previous {
         let message = format!("The bucket {name} is no longer the anonymous one.");
-        let bucket = find(change.db(), &Actor::WORKER, &name).await?;
-        change.log(entry("bucket.changed", &bucket, message)).await?;
+        let bucket = buckets::find(change.db(), None, &name).await?;
+        change.log(buckets::event("bucket.changed", &bucket, message)).await?;
     }
     Ok(())
 }

@@ -5,23 +5,18 @@ use memdeck_model::{
     copies::Copies,
     limits::{BucketMode, Limits},
     operations::OperationPhase,
+    people::Permission,
     problem::{Problem, ProblemKind},
 };
-use sqlx::PgConnection;
+use memdeck_planner::layout::MoveInProgress;
+use memdeck_reconciler::{limitations, topology::Topology};
+use memdeck_store::{PgConnection, Result, buckets, clusters, slot_maps, tenants};
 
-use crate::{
-    Actor, Result,
-    access::Permission,
-    clusters,
-    operations::topology::Topology,
-    routing::{self, MoveInProgress},
-    store::OrProblem,
-    tenants,
-};
+use crate::access::actor::Actor;
 
 /// The settings of a bucket that hold a tenant in, or that belong to the whole installation.
 #[derive(Default)]
-pub(super) struct Walls<'a> {
+pub(crate) struct OperatorSettings<'a> {
     pub tenant: &'a str,
     pub port: Option<i64>,
     pub anonymous: bool,
@@ -29,7 +24,7 @@ pub(super) struct Walls<'a> {
     pub mode: BucketMode,
 }
 
-impl<'a> Walls<'a> {
+impl<'a> OperatorSettings<'a> {
     pub fn of(bucket: &'a Bucket) -> Self {
         let Bucket { anonymous, limits, mode, .. } = *bucket;
         Self { tenant: &bucket.tenant, port: bucket.port.map(i64::from), anonymous, limits, mode }
@@ -37,7 +32,7 @@ impl<'a> Walls<'a> {
 
     /// Only an operator may move them from `before`.
     pub fn authorize(&self, actor: &Actor, before: &Self) -> Result<()> {
-        let suspended = |walls: &Self| walls.mode == BucketMode::Suspended;
+        let suspended = |guarded: &Self| guarded.mode == BucketMode::Suspended;
         let moved = [
             ("tenant", self.tenant != before.tenant),
             ("port", self.port != before.port),
@@ -59,22 +54,16 @@ impl<'a> Walls<'a> {
 }
 
 /// Readies the slot map for a bucket that has just been stored with `copies`, and is empty.
-pub(super) async fn provide_copies(
+pub(crate) async fn provide_copies(
     db: &mut PgConnection,
     cluster: &str,
     copies: Copies,
 ) -> Result<()> {
     let cluster = clusters::id_of(db, cluster).await?;
     if copies != Copies::ONE {
-        crate::nodes::limitations::check_copies(db, cluster).await?;
+        limitations::check_copies(db, cluster).await?;
     }
-    let users: i64 =
-        sqlx::query_scalar("select count(*) from buckets where cluster_id = $1 and copies = $2")
-            .bind(cluster.0)
-            .bind(i32::from(copies.code()))
-            .fetch_one(&mut *db)
-            .await
-            .or_problem()?;
+    let users: i64 = buckets::count_with_copies(&mut *db, cluster, copies).await?;
     if users > 1 {
         return Ok(());
     }
@@ -85,13 +74,13 @@ pub(super) async fn provide_copies(
             has_switched: first.phase() == Some(OperationPhase::Switching),
         });
     let members = topology.members();
-    routing::edit(db, cluster, move |layout| layout.start_map(copies, &members, moving))
+    slot_maps::edit(db, cluster, move |layout| layout.start_map(copies, &members, moving))
         .await
         .map(drop)
 }
 
 /// Checks that `quota_mb` fits the tenant and the cluster, in place of the bucket `replacing`.
-pub(super) async fn check_room(
+pub(crate) async fn check_quota(
     db: &mut PgConnection,
     tenant: &str,
     cluster: &str,

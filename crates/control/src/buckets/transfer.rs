@@ -6,16 +6,10 @@ use memdeck_model::{
     names::Secret,
     problem::Problem,
 };
-
-use super::{entry, flush};
-use crate::{
-    Result,
-    access::secrets,
-    store::{Change, OrProblem},
-};
+use memdeck_store::{ConfigTransaction, Result, buckets, namespaces, secrets};
 
 /// What a bucket sheds as it changes hands.
-pub(super) struct Transfer {
+pub(crate) struct Transfer {
     rotates_secret: bool,
     flushes: bool,
 }
@@ -44,21 +38,16 @@ impl Transfer {
     /// Gives the new secret, if there is one. Each tenant's entry names no other tenant.
     pub async fn carry_out(
         &self,
-        change: &mut Change<'_>,
+        change: &mut ConfigTransaction,
         before: &Bucket,
         after: &Bucket,
     ) -> Result<Option<Secret>> {
         if self.flushes {
-            flush::renew_namespaces(change.db(), &[after.id.0]).await?;
+            namespaces::renew(change.db(), &[after.id.0]).await?;
         }
         let secret: Option<Secret> = self.rotates_secret.then(|| secrets::generate(""));
         if let Some(secret) = &secret {
-            let query = sqlx::query(
-                "update buckets set secret_hash = $2, old_secret_hash = null, old_secret_expires_at = null
-                 where id = $1",
-            );
-            let query = query.bind(after.id.0).bind(secrets::hash(secret));
-            query.execute(change.db()).await.or_problem()?;
+            buckets::set_secret(change.db(), after.id, secret, None).await?;
         }
         let (severity, effect) = match (self.rotates_secret, self.flushes) {
             (true, true) => (Severity::Info, "It was flushed, and has a new secret."),
@@ -70,9 +59,11 @@ impl Transfer {
         };
         let name: &str = &after.name;
         let left = format!("Took the bucket {name} from the tenant {}. {effect}", before.tenant);
-        change.log(entry("bucket.transferred-out", before, left).severity(severity)).await?;
+        change
+            .log(buckets::event("bucket.transferred-out", before, left).severity(severity))
+            .await?;
         let came = format!("Gave the bucket {name} to the tenant {}. {effect}", after.tenant);
-        change.log(entry("bucket.transferred-in", after, came).severity(severity)).await?;
+        change.log(buckets::event("bucket.transferred-in", after, came).severity(severity)).await?;
         Ok(secret)
     }
 }

@@ -12,21 +12,25 @@ use memdeck_model::{
     operations::OperationState,
     problem::{Problem, ProblemKind},
 };
+use memdeck_store::{
+    Result,
+    events::{self, Edits, NewEvent},
+};
 use tokio::time::sleep;
 
-use super::{Holder, Space, redaction};
-use crate::{
-    Actor, Control, Result,
-    events::{self, Edits, Entry},
-    store::OrProblem,
+use super::{
+    redaction,
+    service::KeyService,
+    space::{AuthorizedSpace, KeyHolder},
 };
+use crate::access::actor::Actor;
 
 /// An outcome that Postgres does not take is offered again for ten minutes.
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
 const RETRIES: u32 = 300;
 
 /// A change of one item, in words.
-pub(super) struct ItemAction {
+pub(crate) struct ItemAction {
     /// The kind of its event, if it works.
     pub kind: &'static str,
     /// Its verb, as after "to" and as in the past.
@@ -35,12 +39,12 @@ pub(super) struct ItemAction {
     pub object: String,
 }
 
-impl Space {
+impl AuthorizedSpace {
     /// A cause as this space's events may give it. Tenants read those of their buckets.
     fn cause_for_log(&self, cause: &str) -> String {
         match self.holder {
-            Holder::Bucket(_) => redaction::without_node(cause),
-            Holder::Guests(_) | Holder::Outside => cause.to_owned(),
+            KeyHolder::Bucket(_) => redaction::without_node(cause),
+            KeyHolder::Node(_) | KeyHolder::Cluster => cause.to_owned(),
         }
     }
 
@@ -51,12 +55,12 @@ impl Space {
         }
     }
 
-    pub(super) fn deletion_began(&self, job: &KeyJob) -> Entry {
+    pub(super) fn deletion_began(&self, job: &KeyJob) -> NewEvent {
         let message = format!("Began to delete {}.", self.deletion_object(&job.prefix));
         self.entry("key.deletion_began", message)
     }
 
-    pub(super) fn deletion_ended(&self, job: &KeyJob) -> Entry {
+    pub(super) fn deletion_ended(&self, job: &KeyJob) -> NewEvent {
         let (object, keys) =
             (self.deletion_object(&job.prefix), plural(job.deleted as usize, "key"));
         let cause: String = self.cause_for_log(job.problem.as_deref().unwrap_or_default());
@@ -75,23 +79,23 @@ impl Space {
     }
 }
 
-impl Control {
-    pub(super) async fn audit(&self, actor: &Actor, entry: Entry) -> Result<()> {
-        events::record(&mut *self.0.pool.acquire().await.or_problem()?, actor, entry).await
+impl KeyService {
+    pub(super) async fn audit(&self, actor: &Actor, entry: NewEvent) -> Result<()> {
+        events::record(&mut *self.store.connect().await?, &actor.author(), entry).await
     }
 
     /// Makes `change` only once the log has an entry for it, which its outcome then replaces.
     pub(super) async fn audited(
         &self,
         actor: &Actor,
-        space: &Space,
+        space: &AuthorizedSpace,
         ItemAction { kind, verb: (verb, past), object }: ItemAction,
         change: impl Future<Output = Result<()>>,
     ) -> Result<()> {
         let began = space.entry("key.change_began", format!("Began to {verb} {object}."));
         let id: i64 = {
-            let mut db = self.0.pool.acquire().await.or_problem()?;
-            events::insert(&mut db, actor, began).await?
+            let mut db = self.store.connect().await?;
+            events::insert(&mut db, &actor.author(), began).await?
         };
         let outcome: Result<()> = change.await;
         let entry = match &outcome {
@@ -114,16 +118,16 @@ impl Control {
     }
 
     /// The change cannot be taken back, so a failure here is no failure of it.
-    pub(super) async fn log_outcome(&self, actor: &Actor, entry: Entry, replaces: Option<i64>) {
+    pub(super) async fn log_outcome(&self, actor: &Actor, entry: NewEvent, replaces: Option<i64>) {
         if self.store_outcome(actor, entry.clone(), replaces).await.is_ok() {
             return;
         }
-        let (control, actor) = (self.clone(), actor.clone());
-        self.0.key_jobs.spawn(async move {
+        let (service, actor) = (self.clone(), actor.clone());
+        self.jobs.spawn(async move {
             for _ in 0..RETRIES {
                 sleep(RETRY_PAUSE).await;
-                if control.store_outcome(&actor, entry.clone(), replaces).await.is_ok() {
-                    return control.announce();
+                if service.store_outcome(&actor, entry.clone(), replaces).await.is_ok() {
+                    return service.store.announce();
                 }
             }
             tracing::warn!("the audit log has the start of a change of keys, but not its outcome");
@@ -133,14 +137,14 @@ impl Control {
     async fn store_outcome(
         &self,
         actor: &Actor,
-        entry: Entry,
+        entry: NewEvent,
         replaces: Option<i64>,
     ) -> Result<()> {
-        let mut db = self.0.pool.begin().await.or_problem()?;
+        let mut db = self.store.begin().await?;
         match replaces {
-            Some(id) => events::replace(&mut db, id, actor, entry).await?,
-            None => events::record(&mut db, actor, entry).await?,
+            Some(id) => events::replace(&mut db, id, &actor.author(), entry).await?,
+            None => events::record(&mut db, &actor.author(), entry).await?,
         }
-        db.commit().await.or_problem()
+        db.commit().await
     }
 }

@@ -5,32 +5,28 @@ use std::{collections::HashSet, ops::ControlFlow};
 use memdeck_model::{
     keys::{KeySpace, key_text},
     link::{DUMP_WAIT, Dump, DumpRequest, MAX_DUMP_BYTES},
+    people::Permission,
     problem::Problem,
 };
 use memdeck_protocol::{limits::value_length, reply::dumped_item};
-use tokio::{
-    sync::Mutex,
-    time::{Instant, sleep_until, timeout_at},
-};
+use memdeck_store::Result;
+use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::{
-    listing::{Listed, Listing},
-    unavailable,
+    listing::{KeyListing, ListedKey},
+    service::KeyService,
+    space::unavailable,
 };
-use crate::{Actor, Control, Result, access::Permission};
+use crate::access::actor::Actor;
 
-/// When the next listing may begin. They run one at a time, and each is followed by a pause of its
-/// own length, so that clients cannot keep the nodes' crawlers from sweeps and moves.
-pub(super) type Turn = Mutex<Option<Instant>>;
-
-impl Control {
+impl KeyService {
     /// Fails if a node that has some of the keys cannot list them, as the rest would pass for all.
     pub async fn dump_for_gateway(&self, actor: &Actor, request: DumpRequest) -> Result<Dump> {
         actor.require(Permission::Serve)?;
         let deadline = Instant::now() + DUMP_WAIT;
         let too_slow = |_| unavailable("The nodes did not list their keys in time.");
         let turn = async {
-            let next = self.0.key_jobs.cachedump.lock().await;
+            let next = self.jobs.cachedump.lock().await;
             sleep_until(next.unwrap_or_else(Instant::now)).await;
             next
         };
@@ -42,13 +38,13 @@ impl Control {
     }
 
     async fn dump_bucket(&self, request: &DumpRequest) -> Result<Dump> {
-        let listing: Listing = self.listing_for(request).await?;
+        let listing: KeyListing = self.listing_for(request).await?;
         let most: usize = if request.limit == 0 { usize::MAX } else { request.limit as usize };
         let (mut dump, mut bytes) = (Dump::default(), "END\r\n".len());
         let mut seen: HashSet<Vec<u8>> = HashSet::new();
         for node in listing.nodes() {
-            let ahead: i64 = self.clock_ahead(node).unwrap_or(0);
-            let mut visit = |Listed { key, shortened, stored, item, .. }: Listed<'_>| {
+            let ahead: i64 = self.board.clock_ahead(node).unwrap_or(0);
+            let mut visit = |ListedKey { key, shortened, stored, item, .. }: ListedKey<'_>| {
                 let expires = |at: u32| u32::try_from(i64::from(at).saturating_sub(ahead)).ok();
                 let (length, expires) =
                     (value_length(stored, item.size), item.expires.and_then(expires));
@@ -75,12 +71,12 @@ impl Control {
         Ok(dump)
     }
 
-    async fn listing_for(&self, request: &DumpRequest) -> Result<Listing> {
+    async fn listing_for(&self, request: &DumpRequest) -> Result<KeyListing> {
         // To a gateway that has yet to hear of a restore, the id may mean another bucket.
         if self.namespace_of(request.bucket)? != request.namespace {
             return Err(Problem::conflict("token", "The bucket has been flushed meanwhile."));
         }
-        let snapshot = self.0.hub.snapshot();
+        let snapshot = self.hub.snapshot();
         let route = snapshot.buckets.iter().find(|route| route.id == request.bucket);
         let bucket = KeySpace::Bucket(route.map(|route| route.name.clone()).unwrap_or_default());
         let space = self.space(&Actor::system("gateway"), &bucket, Permission::ViewBuckets).await?;

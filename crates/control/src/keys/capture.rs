@@ -10,11 +10,18 @@ use chrono::Utc;
 use memdeck_model::{
     keys::{CAPTURE_SECONDS, Capture, CapturedKey, EvictedKey, KeySpace, key_text},
     names::{BucketId, NodeId},
+    people::Permission,
     problem::{Problem, ProblemKind, in_range},
     routing::Snapshot,
     stats::hit_ratio,
 };
+use memdeck_node_io::{
+    admin::{AdminConnection, NODE_WAIT, NodeError, within},
+    catalog::{Catalog, KeyOwner},
+};
 use memdeck_protocol::{admin::watch::WatchLine, keys::StoredKey};
+use memdeck_store::Result;
+use memdeck_supervisor::lock;
 use tokio::{
     sync::watch,
     time::{Instant, interval, sleep},
@@ -22,39 +29,30 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    heaviest::{Heaviest, Weight},
-    trouble,
+    background::Captures,
+    heavy_hitters::{HeavyHitters, Weight},
+    service::KeyService,
+    space::scan_problem,
 };
-use crate::{
-    Actor, Control, Result,
-    access::Permission,
-    lock,
-    nodes::admin::{Admin, NodeError, within},
-    scan::{
-        catalog::{Catalog, Owner},
-        link::NODE_WAIT,
-    },
-};
+use crate::access::actor::Actor;
 
 const MAX_RUNNING: usize = 4;
 const MAX_KEPT: usize = 50;
 const SHOWN: usize = 20;
 const PUBLISH_EVERY: Duration = Duration::from_millis(500);
 /// With more connections than this, their last look-ups are counted at once.
-const MAX_UNSETTLED: usize = 16_384;
+const MAX_PENDING: usize = 16_384;
 
-pub(super) type Register = HashMap<NodeId, (watch::Receiver<Capture>, CancellationToken)>;
-
-impl Control {
+impl KeyService {
     /// Replaces the node's last capture.
     pub async fn start_capture(&self, actor: &Actor, id: NodeId, seconds: i64) -> Result<Capture> {
         let space = self.space(actor, &KeySpace::Guests(id), Permission::Manage).await?;
         let seconds = in_range("seconds", seconds, CAPTURE_SECONDS)?;
-        // `enrol` decides, but by then the audit log says that the capture began.
-        check_room(&lock(&self.0.key_jobs.captures), id)?;
-        let catalog = self.catalog(space.cluster).await?;
+        // `register` decides, but by then the audit log says that the capture began.
+        check_capacity(&lock(&self.jobs.captures), id)?;
+        let catalog = self.catalogs.load(space.cluster).await?;
         let (mut admin, _) =
-            catalog.connect(id).await.map_err(|setback| trouble(&catalog, &setback))?;
+            catalog.connect(id).await.map_err(|error| scan_problem(&catalog, &error))?;
         let opening = async {
             let dropped = dropped_lines(&mut admin).await?;
             let is_open = admin.ask("watch fetchers mutations evictions\r\n").await? == b"OK";
@@ -75,26 +73,26 @@ impl Control {
             Capture { started_at: Utc::now(), seconds, running: true, ..Capture::default() };
         let ((sender, receiver), stop) =
             (watch::channel(capture.clone()), CancellationToken::new());
-        enrol(&mut lock(&self.0.key_jobs.captures), id, receiver, stop.clone())?;
-        let (control, mut tally) =
-            (self.clone(), Tally::new(id, self.0.hub.snapshot(), capture.clone()));
-        self.0.key_jobs.spawn(async move {
+        register(&mut lock(&self.jobs.captures), id, receiver, stop.clone())?;
+        let (service, mut counts) =
+            (self.clone(), CaptureState::new(id, self.hub.snapshot(), capture.clone()));
+        self.jobs.spawn(async move {
             let timed = async {
                 tokio::select! {
-                    error = tally.follow(&mut admin, &catalog, &sender) => Some(error),
+                    error = counts.follow(&mut admin, &catalog, &sender) => Some(error),
                     () = sleep(Duration::from_secs(seconds.into())) => None,
                 }
             };
             let error = stop.run_until_cancelled(timed).await.flatten();
             drop(admin);
-            let mut capture = tally.finish();
+            let mut capture = counts.finish();
             capture.problem = error.map(|_| "The node stopped sending.".to_owned());
             if let Ok((mut admin, _)) = catalog.connect(id).await {
                 let dropped = within(NODE_WAIT, dropped_lines(&mut admin)).await.unwrap_or(0);
                 capture.lost = capture.lost.saturating_add(dropped.saturating_sub(dropped_before));
             }
             sender.send_replace(capture);
-            control.announce();
+            service.store.announce();
         });
         Ok(capture)
     }
@@ -102,20 +100,20 @@ impl Control {
     /// The node's running or last capture.
     pub async fn capture(&self, actor: &Actor, id: NodeId) -> Result<Option<Capture>> {
         self.space(actor, &KeySpace::Guests(id), Permission::Manage).await?;
-        Ok(lock(&self.0.key_jobs.captures).get(&id).map(|(capture, _)| capture.borrow().clone()))
+        Ok(lock(&self.jobs.captures).get(&id).map(|(capture, _)| capture.borrow().clone()))
     }
 
     /// Ends a capture early. What it has seen stays.
     pub async fn stop_capture(&self, actor: &Actor, id: NodeId) -> Result<()> {
         self.space(actor, &KeySpace::Guests(id), Permission::Manage).await?;
-        if let Some((_, stop)) = lock(&self.0.key_jobs.captures).get(&id) {
+        if let Some((_, stop)) = lock(&self.jobs.captures).get(&id) {
             stop.cancel();
         }
         Ok(())
     }
 }
 
-fn check_room(captures: &Register, id: NodeId) -> Result<()> {
+fn check_capacity(captures: &Captures, id: NodeId) -> Result<()> {
     let others = captures.iter().filter(|(node, _)| **node != id);
     if others.filter(|(_, (capture, _))| capture.borrow().running).count() >= MAX_RUNNING {
         let message =
@@ -125,13 +123,13 @@ fn check_room(captures: &Register, id: NodeId) -> Result<()> {
     Ok(())
 }
 
-fn enrol(
-    captures: &mut Register,
+fn register(
+    captures: &mut Captures,
     id: NodeId,
     new: watch::Receiver<Capture>,
     stop: CancellationToken,
 ) -> Result<()> {
-    check_room(captures, id)?;
+    check_capacity(captures, id)?;
     let others = captures.iter().filter(|(node, _)| **node != id);
     let oldest = others
         .map(|(node, (capture, _))| {
@@ -149,7 +147,7 @@ fn enrol(
 }
 
 /// The lines that the node's threads had no room for. Its log does not mention them.
-async fn dropped_lines(admin: &mut Admin) -> Result<u64, NodeError> {
+async fn dropped_lines(admin: &mut AdminConnection) -> Result<u64, NodeError> {
     let mut dropped: u64 = 0;
     let take = |name: &[u8], value: &[u8]| {
         if name == b"log_worker_dropped" {
@@ -161,7 +159,7 @@ async fn dropped_lines(admin: &mut Admin) -> Result<u64, NodeError> {
 }
 
 #[derive(Default)]
-struct Figures {
+struct KeyTraffic {
     hits: u64,
     misses: u64,
     stores: u64,
@@ -169,33 +167,34 @@ struct Figures {
     largest: u64,
 }
 
-const WEIGHTS: [Weight<Figures>; 3] =
+const WEIGHTS: [Weight<KeyTraffic>; 3] =
     [|key| key.hits + key.misses + key.stores, |key| key.misses, |key| key.largest];
 
 /// A look-up's key, and the size that it found.
 type LookUp = (Vec<u8>, Option<u64>);
 
-struct Tally {
+struct CaptureState {
     node: NodeId,
     snapshot: Arc<Snapshot>,
     started: Instant,
     capture: Capture,
-    keys: Heaviest<Figures>,
+    keys: HeavyHitters<KeyTraffic>,
     /// Each connection's last look-up, which is no read if a store of that key follows.
-    unsettled: HashMap<u64, LookUp>,
+    pending: HashMap<u64, LookUp>,
     evicted: VecDeque<(Option<BucketId>, EvictedKey)>,
 }
 
-impl Tally {
+impl CaptureState {
     fn new(node: NodeId, snapshot: Arc<Snapshot>, capture: Capture) -> Self {
-        let (keys, unsettled, evicted) = (Heaviest::new(&WEIGHTS), HashMap::new(), VecDeque::new());
-        Self { node, snapshot, started: Instant::now(), capture, keys, unsettled, evicted }
+        let (keys, pending, evicted) =
+            (HeavyHitters::new(&WEIGHTS), HashMap::new(), VecDeque::new());
+        Self { node, snapshot, started: Instant::now(), capture, keys, pending, evicted }
     }
 
     /// Returns only if the node breaks off.
     async fn follow(
         &mut self,
-        admin: &mut Admin,
+        admin: &mut AdminConnection,
         catalog: &Catalog,
         sender: &watch::Sender<Capture>,
     ) -> NodeError {
@@ -216,25 +215,24 @@ impl Tally {
     fn take(&mut self, catalog: &Catalog, line: WatchLine, key: &[u8]) {
         let owner = catalog.owner(self.node, key);
         match (line, owner) {
-            (WatchLine::Get { connection, found, size }, Owner::Unmanaged) => {
-                if self.unsettled.len() == MAX_UNSETTLED {
-                    self.settle();
+            (WatchLine::Get { connection, found, size }, KeyOwner::Unmanaged) => {
+                if self.pending.len() == MAX_PENDING {
+                    self.count_pending();
                 }
-                let before =
-                    self.unsettled.insert(connection, (key.to_vec(), found.then_some(size)));
+                let before = self.pending.insert(connection, (key.to_vec(), found.then_some(size)));
                 before.into_iter().for_each(|before| self.count_read(before));
             }
-            (WatchLine::Store { connection, size }, Owner::Unmanaged) => {
-                let before = self.unsettled.remove(&connection).filter(|(read, _)| read != key);
+            (WatchLine::Store { connection, size }, KeyOwner::Unmanaged) => {
+                let before = self.pending.remove(&connection).filter(|(read, _)| read != key);
                 before.into_iter().for_each(|before| self.count_read(before));
                 self.count(key, size, |figures| &mut figures.stores);
             }
             (WatchLine::Eviction { fetched, idle_seconds, size }, _) => {
                 self.capture.evictions += 1;
                 self.capture.evictions_never_read += u64::from(!fetched);
-                let own = StoredKey::parse(key).filter(|_| !matches!(owner, Owner::Unmanaged));
+                let own = StoredKey::parse(key).filter(|_| !matches!(owner, KeyOwner::Unmanaged));
                 let key = own.map_or_else(|| key_text(key), |own| key_text(&own.client_key()));
-                let bucket = if let Owner::Bucket(index) = owner {
+                let bucket = if let KeyOwner::Bucket(index) = owner {
                     Some(catalog.buckets[index].id)
                 } else {
                     None
@@ -263,7 +261,7 @@ impl Tally {
         }
     }
 
-    fn count(&mut self, key: &[u8], size: u64, counter: fn(&mut Figures) -> &mut u64) {
+    fn count(&mut self, key: &[u8], size: u64, counter: fn(&mut KeyTraffic) -> &mut u64) {
         self.capture.ops += 1;
         self.keys.update(key, |figures| {
             *counter(figures) += 1;
@@ -272,18 +270,18 @@ impl Tally {
         });
     }
 
-    fn settle(&mut self) {
-        std::mem::take(&mut self.unsettled).into_values().for_each(|read| self.count_read(read));
+    fn count_pending(&mut self) {
+        std::mem::take(&mut self.pending).into_values().for_each(|read| self.count_read(read));
     }
 
     fn finish(mut self) -> Capture {
-        self.settle();
+        self.count_pending();
         Capture { running: false, ..self.summary() }
     }
 
     fn summary(&self) -> Capture {
         let seconds = self.started.elapsed().max(PUBLISH_EVERY).as_secs_f64();
-        let describe = |(key, figures): (&[u8], &Figures)| CapturedKey {
+        let describe = |(key, figures): (&[u8], &KeyTraffic)| CapturedKey {
             key: key_text(key),
             ops_per_second: WEIGHTS[0](figures) as f64 / seconds,
             hit_ratio: hit_ratio(figures.hits, figures.misses),

@@ -2,7 +2,6 @@
 //! of every node, so it is counted only while someone asks.
 
 use std::{
-    collections::HashMap,
     ops::ControlFlow,
     time::{Duration, Instant},
 };
@@ -10,16 +9,21 @@ use std::{
 use chrono::Utc;
 use memdeck_model::{
     keys::{Band, BucketContents, KeySpace, Prefix, key_text},
-    names::BucketId,
+    people::Permission,
     usage::Amount,
 };
+use memdeck_store::Result;
+use memdeck_supervisor::lock;
 
 use super::{
-    Holder, Space,
-    heaviest::{Heaviest, Weight},
-    listing::Listed,
+    background::CountedContents,
+    heavy_hitters::{HeavyHitters, Weight},
+    listing::ListedKey,
+    redaction,
+    service::KeyService,
+    space::{AuthorizedSpace, KeyHolder},
 };
-use crate::{Actor, Control, Result, access::Permission, lock};
+use crate::access::actor::Actor;
 
 const SIZES: [u64; 7] = [128, 512, 2 << 10, 8 << 10, 32 << 10, 128 << 10, 512 << 10];
 const TTLS: [u64; 6] = [60, 600, 3600, 6 * 3600, 24 * 3600, 7 * 24 * 3600];
@@ -35,15 +39,7 @@ const RECHECK: Duration = Duration::from_millis(50);
 const MAX_RUNNING: usize = 2;
 const MAX_KEPT: usize = 200;
 
-pub(super) type Register = HashMap<BucketId, Count>;
-
-pub(super) struct Count {
-    contents: BucketContents,
-    /// None while it is being counted.
-    fresh_until: Option<Instant>,
-}
-
-impl Control {
+impl KeyService {
     /// The last count. If that is old, or there is none, it starts another.
     pub async fn bucket_contents(&self, actor: &Actor, name: &str) -> Result<BucketContents> {
         Ok(self.last_count(actor, name).await?.0)
@@ -65,10 +61,14 @@ impl Control {
     async fn last_count(&self, actor: &Actor, name: &str) -> Result<(BucketContents, bool)> {
         let space =
             self.space(actor, &KeySpace::Bucket(name.to_owned()), Permission::ViewBuckets).await?;
-        let Holder::Bucket(id) = space.holder else { return Ok((BucketContents::default(), true)) };
-        let mut counts = lock(&self.0.key_jobs.contents);
+        let KeyHolder::Bucket(id) = space.holder else {
+            return Ok((BucketContents::default(), true));
+        };
+        let mut counts = lock(&self.jobs.contents);
         let contents = counts.get(&id).map(|count| count.contents.clone()).unwrap_or_default();
-        let is_due = |count: &Count| count.fresh_until.is_some_and(|until| until <= Instant::now());
+        let is_due = |count: &CountedContents| {
+            count.fresh_until.is_some_and(|until| until <= Instant::now())
+        };
         let is_fresh =
             counts.get(&id).is_some_and(|count| count.fresh_until.is_some() && !is_due(count));
         let running = counts.values().filter(|count| count.fresh_until.is_none()).count();
@@ -78,22 +78,22 @@ impl Control {
             if let Some((_, stalest)) = stalest.filter(|_| counts.len() >= MAX_KEPT) {
                 counts.remove(&stalest);
             }
-            counts.insert(id, Count { contents: contents.clone(), fresh_until: None });
-            let control = self.clone();
-            self.0.key_jobs.spawn(async move {
+            counts.insert(id, CountedContents { contents: contents.clone(), fresh_until: None });
+            let service = self.clone();
+            self.jobs.spawn(async move {
                 let started = Instant::now();
-                let contents = control.count(&space).await;
+                let contents = service.count(&space).await;
                 let fresh_until =
                     Some(Instant::now() + MIN_FRESH.max(started.elapsed() * FRESH_FACTOR));
-                lock(&control.0.key_jobs.contents).insert(id, Count { contents, fresh_until });
-                control.announce();
+                lock(&service.jobs.contents).insert(id, CountedContents { contents, fresh_until });
+                service.store.announce();
             });
         }
-        let problem = contents.problem.map(|problem| super::redaction::sentence(actor, problem));
+        let problem = contents.problem.map(|problem| redaction::sentence(actor, problem));
         Ok((BucketContents { problem, ..contents }, is_fresh))
     }
 
-    async fn count(&self, space: &Space) -> BucketContents {
+    async fn count(&self, space: &AuthorizedSpace) -> BucketContents {
         let listing = match self.listing(space).await {
             Ok(listing) => listing,
             Err(problem) => {
@@ -110,10 +110,10 @@ impl Control {
         };
         let (mut total, mut never_expiring) = (Amount::default(), Amount::default());
         let mut has_listed = false;
-        let mut prefixes = Heaviest::new(&BY_BYTES);
+        let mut prefixes = HeavyHitters::new(&BY_BYTES);
         for node in listing.nodes() {
             let now = Utc::now().timestamp().unsigned_abs();
-            let mut visit = |listed: Listed<'_>| {
+            let mut visit = |listed: ListedKey<'_>| {
                 let amount = Amount { items: 1, bytes: listed.item.size.into() };
                 total += amount;
                 add(&mut contents.sizes, amount.bytes, amount);

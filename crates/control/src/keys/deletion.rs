@@ -8,60 +8,59 @@ use memdeck_model::{
     names::{BucketId, NodeId},
     problem::Problem,
 };
+use memdeck_node_io::{
+    catalog::{Catalog, KeyOwner},
+    error::ScanError,
+    spool::KeySpool,
+};
 use memdeck_protocol::{
     admin::browse::write_delete,
     keys::{Form, StoredKey},
     node::Outcome,
 };
+use memdeck_store::Result;
 use tokio::time::{Instant, sleep};
 
 use super::{
-    Holder,
-    jobs::Job,
-    listing::{Listed, Listing},
-    redaction, trouble, unavailable,
-    writer::Writer,
-};
-use crate::{
-    Control, Result,
-    scan::{
-        Setback,
-        catalog::{Catalog, Owner},
-        spool::Spool,
-    },
+    background::RunningJob,
+    listing::{KeyListing, ListedKey},
+    redaction,
+    service::KeyService,
+    space::{KeyHolder, scan_problem, unavailable},
+    writer::ItemWriter,
 };
 
 const BATCH: usize = 256;
 /// What the gateway refuses, as it does over a bucket's ops a second, is sent again after a pause.
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 /// It is given up after this long without one deletion.
-const PATIENCE: Duration = Duration::from_secs(10);
+const GIVE_UP_AFTER: Duration = Duration::from_secs(10);
 /// The part of a node's progress that its listing stands for.
 const LISTING_SHARE: f64 = 0.2;
 
 /// Tells a bucket's subscribers of deletions that no gateway saw, even if the job fails or is
 /// cancelled among them.
-struct GapOnDrop<'a>(&'a Control, BucketId);
+struct GapOnDrop<'a>(&'a KeyService, BucketId);
 
 impl Drop for GapOnDrop<'_> {
     fn drop(&mut self) {
-        self.0.publish_gap(self.1);
+        self.0.feed.publish_gap(self.1);
     }
 }
 
-impl Control {
+impl KeyService {
     pub(super) async fn delete_from(
         &self,
-        job: &Job,
-        listing: &Listing,
+        job: &RunningJob,
+        listing: &KeyListing,
         node: NodeId,
         advance: &(dyn Fn(f64) + Sync),
     ) -> Result<ControlFlow<()>> {
         self.check_writable(job.space.holder)?;
-        let disk = |error: io::Error| trouble(&listing.catalog, &Setback::Disk(error));
-        let spool = Spool::new(&self.0.scratch_folder, &[]).map_err(disk)?;
+        let disk = |error: io::Error| scan_problem(&listing.catalog, &ScanError::Disk(error));
+        let spool = KeySpool::new(&self.catalogs.scratch_folder, &[]).map_err(disk)?;
         let (mut found, mut spooled): (u64, io::Result<bool>) = (0, Ok(true));
-        let mut visit = |listed: Listed<'_>| {
+        let mut visit = |listed: ListedKey<'_>| {
             if listed.key.starts_with(&job.prefix) {
                 spooled = spool.add(0, listed.stored, 0);
                 found += 1;
@@ -70,18 +69,22 @@ impl Control {
             if spooled.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
         };
         let listed = |part: f64| advance(part.min(1.0) * LISTING_SHARE);
-        let _ = listing.read(node, &mut visit, &self.teller(job, node, &listed)).await?;
+        let _ = listing.read(node, &mut visit, &self.progress_reporter(job, node, &listed)).await?;
         spooled.map_err(disk)?;
 
         // A bucket that was created or flushed during the listing has a namespace that it did not know.
         let later: Option<Catalog> = match job.space.holder {
-            Holder::Bucket(_) => None,
-            Holder::Guests(_) | Holder::Outside => Some(self.catalog(job.space.cluster).await?),
+            KeyHolder::Bucket(_) => None,
+            KeyHolder::Node(_) | KeyHolder::Cluster => {
+                Some(self.catalogs.load(job.space.cluster).await?)
+            }
         };
         let is_wanted = |stored: &[u8]| {
-            later.as_ref().is_none_or(|later| matches!(later.owner(node, stored), Owner::Unmanaged))
+            later
+                .as_ref()
+                .is_none_or(|later| matches!(later.owner(node, stored), KeyOwner::Unmanaged))
         };
-        let mut writer = Writer::open(self, &listing.catalog, &job.space, node)?;
+        let mut writer = ItemWriter::open(self, &listing.catalog, &job.space, node)?;
         let (mut done, mut skipped): (usize, usize) = (0, 0);
         for mut stripe in spool.into_stripes().map_err(disk)? {
             loop {
@@ -99,7 +102,7 @@ impl Control {
         }
         if skipped > 0 {
             let rest = format!(
-                "keeps {} that no text command can name, with a space or a control byte and more \
+                "keeps {} that no text command can name, with a space or a service byte and more \
                  than 186 bytes.",
                 plural(skipped, "key")
             );
@@ -108,9 +111,9 @@ impl Control {
         Ok(ControlFlow::Continue(()))
     }
 
-    fn check_writable(&self, holder: Holder) -> Result<()> {
-        let snapshot = self.0.hub.snapshot();
-        match snapshot.buckets.iter().find(|route| holder == Holder::Bucket(route.id)) {
+    fn check_writable(&self, holder: KeyHolder) -> Result<()> {
+        let snapshot = self.hub.snapshot();
+        match snapshot.buckets.iter().find(|route| holder == KeyHolder::Bucket(route.id)) {
             Some(route) if route.mode != BucketMode::ReadWrite => {
                 Err(Problem::conflict("prefix", format!("The bucket is {}.", route.mode)))
             }
@@ -121,17 +124,17 @@ impl Control {
     /// Gives the number of keys that had to stay.
     async fn delete_batch(
         &self,
-        job: &Job,
-        listing: &Listing,
-        writer: &mut Writer<'_>,
+        job: &RunningJob,
+        listing: &KeyListing,
+        writer: &mut ItemWriter<'_>,
         batch: &[Vec<u8>],
     ) -> Result<usize> {
         let mut skipped: usize = 0;
         let mut commands: Vec<Vec<u8>> = Vec::with_capacity(batch.len());
         let mut nameless: Vec<StoredKey<'_>> = Vec::new();
         for stored in batch {
-            let own =
-                StoredKey::parse(stored).filter(|_| matches!(job.space.holder, Holder::Bucket(_)));
+            let own = StoredKey::parse(stored)
+                .filter(|_| matches!(job.space.holder, KeyHolder::Bucket(_)));
             let mut command: Vec<u8> = Vec::new();
             let written = match own {
                 Some(key) if key.form == Form::Hashed => None,
@@ -144,7 +147,7 @@ impl Control {
                 (None, None) => skipped += 1,
             }
         }
-        if let Holder::Bucket(bucket) = job.space.holder
+        if let KeyHolder::Bucket(bucket) = job.space.holder
             && !nameless.is_empty()
         {
             let _gap = GapOnDrop(self, bucket);
@@ -152,13 +155,13 @@ impl Control {
                 self.delete_at_replicas(job, listing, key).await?;
             }
         }
-        let mut give_up = Instant::now() + PATIENCE;
+        let mut give_up = Instant::now() + GIVE_UP_AFTER;
         while !commands.is_empty() {
             let replies = writer.send(&commands.concat(), commands.len()).await?;
             let deleted = replies.iter().filter(|reply| **reply == Ok(Outcome::Done)).count();
             job.update(|view| view.deleted += deleted as u64);
             if replies.iter().any(Result::is_ok) {
-                give_up = Instant::now() + PATIENCE;
+                give_up = Instant::now() + GIVE_UP_AFTER;
             }
             let mut refused = replies.iter().map(Result::is_err);
             commands.retain(|_| refused.next() == Some(true));
@@ -175,8 +178,8 @@ impl Control {
     /// that no sync that is under way can bring the item back.
     async fn delete_at_replicas(
         &self,
-        job: &Job,
-        listing: &Listing,
+        job: &RunningJob,
+        listing: &KeyListing,
         key: StoredKey<'_>,
     ) -> Result<()> {
         let Some(run) = listing.catalog.run_of(key.place.namespace, key.place.slot) else {
@@ -187,7 +190,7 @@ impl Control {
             key.write_at(replica.epoch, &mut stored);
             write_delete(&stored, &mut command);
             let replies =
-                Writer::to_node(self, &listing.catalog, replica.node).send(&command, 1).await?;
+                ItemWriter::to_node(self, &listing.catalog, replica.node).send(&command, 1).await?;
             if rank == 0 && replies == [Ok(Outcome::Done)] {
                 job.update(|view| view.deleted += 1);
             }

@@ -8,7 +8,12 @@ use memdeck_model::{
     },
     limits::MAX_TTL_SECONDS,
     names::NodeId,
+    people::Permission,
     problem::{Problem, in_range},
+};
+use memdeck_node_io::{
+    catalog::{Catalog, KeyOwner},
+    pipeline::Pipelines,
 };
 use memdeck_protocol::{
     admin::browse::{self, NewItem, SeenItem},
@@ -16,28 +21,26 @@ use memdeck_protocol::{
     node::Outcome,
     sync::PLACEHOLDER_FLAGS,
 };
+use memdeck_store::Result;
 
 use super::{
-    Holder, Space, audit::ItemAction, parse_key, redaction, trouble, unavailable, writer::Writer,
+    audit::ItemAction,
+    redaction,
+    service::KeyService,
+    space::{AuthorizedSpace, KeyHolder, parse_key, scan_problem, unavailable},
+    writer::ItemWriter,
 };
-use crate::{
-    Actor, Control, Result,
-    access::Permission,
-    scan::{
-        catalog::{Catalog, Owner},
-        link::Links,
-    },
-};
+use crate::access::actor::Actor;
 
 /// Where a key is decided.
-struct Location {
+struct KeyLocation {
     node: NodeId,
     stored: Vec<u8>,
-    /// None for a guest's.
+    /// None for an unmanaged key.
     epoch: Option<u32>,
 }
 
-fn missing(space: &Space, key: &[u8]) -> Problem {
+fn missing(space: &AuthorizedSpace, key: &[u8]) -> Problem {
     Problem::not_found(format!("There is no key {} in {}.", key_text(key), space.title)).at("key")
 }
 
@@ -45,13 +48,13 @@ fn changed(how: &str) -> Problem {
     Problem::conflict("version", format!("The item has {how} since you read it. Look it up again."))
 }
 
-fn unspellable() -> Problem {
-    let message = "memcached's text commands cannot name a key that has a space or a control byte \
+fn unnameable_key() -> Problem {
+    let message = "memcached's text commands cannot name a key that has a space or a service byte \
                    and more than 186 bytes.";
     Problem::invalid("key", message)
 }
 
-impl Control {
+impl KeyService {
     /// None if there is no such item.
     pub async fn look_up_key(
         &self,
@@ -112,7 +115,7 @@ impl Control {
             let message = "A key that is absent has no version, and no time to live to keep.";
             return Err(Problem::invalid("if_absent", message));
         }
-        browse::write_delete(&key, &mut Vec::new()).ok_or_else(unspellable)?;
+        browse::write_delete(&key, &mut Vec::new()).ok_or_else(unnameable_key)?;
         let (catalog, node) = self.deciding_node(&space, &key).await?;
         let size: String = plural(value.len(), "byte");
         let object = format!("{size} as {} in {}", key_text(&key), space.title);
@@ -129,7 +132,7 @@ impl Control {
             }
             let mut command: Vec<u8> = Vec::new();
             let now = chrono::Utc::now().timestamp().unsigned_abs();
-            browse::write_store(&key, &item, now, &mut command).ok_or_else(unspellable)?;
+            browse::write_store(&key, &item, now, &mut command).ok_or_else(unnameable_key)?;
             match self.change_item(&catalog, &space, node, &command).await? {
                 Outcome::Done => Ok(()),
                 _ if item.if_absent => {
@@ -148,7 +151,7 @@ impl Control {
     pub async fn delete_item(&self, actor: &Actor, space: &KeySpace, key: &str) -> Result<()> {
         let space = self.space(actor, space, Permission::ManageBuckets).await?;
         let (key, mut command) = (parse_key("key", key, 1)?, Vec::new());
-        browse::write_delete(&key, &mut command).ok_or_else(unspellable)?;
+        browse::write_delete(&key, &mut command).ok_or_else(unnameable_key)?;
         let (catalog, node) = self.deciding_node(&space, &key).await?;
         let delete = async {
             match self.change_item(&catalog, &space, node, &command).await? {
@@ -161,8 +164,12 @@ impl Control {
         self.audited(actor, &space, action, delete).await
     }
 
-    async fn deciding_node(&self, space: &Space, key: &[u8]) -> Result<(Catalog, NodeId)> {
-        let catalog = self.catalog(space.cluster).await?;
+    async fn deciding_node(
+        &self,
+        space: &AuthorizedSpace,
+        key: &[u8],
+    ) -> Result<(Catalog, NodeId)> {
+        let catalog = self.catalogs.load(space.cluster).await?;
         let node: NodeId = self.locate(&catalog, space, key)?.node;
         Ok((catalog, node))
     }
@@ -170,35 +177,40 @@ impl Control {
     async fn change_item(
         &self,
         catalog: &Catalog,
-        space: &Space,
+        space: &AuthorizedSpace,
         node: NodeId,
         command: &[u8],
     ) -> Result<Outcome> {
-        let replies = Writer::open(self, catalog, space, node)?.send(command, 1).await?;
+        let replies = ItemWriter::open(self, catalog, space, node)?.send(command, 1).await?;
         let reply = replies.into_iter().next().ok_or_else(|| unavailable("There was no reply."))?;
         reply.map_err(|refusal| Problem::conflict("key", refusal))
     }
 
-    fn locate(&self, catalog: &Catalog, space: &Space, key: &[u8]) -> Result<Location> {
+    fn locate(
+        &self,
+        catalog: &Catalog,
+        space: &AuthorizedSpace,
+        key: &[u8],
+    ) -> Result<KeyLocation> {
         match space.holder {
-            Holder::Outside => {
+            KeyHolder::Cluster => {
                 Err(Problem::invalid("key", "Look for a key outside buckets on its node."))
             }
-            Holder::Guests(node) => match catalog.owner(node, key) {
-                Owner::Unmanaged => Ok(Location { node, stored: key.to_vec(), epoch: None }),
+            KeyHolder::Node(node) => match catalog.owner(node, key) {
+                KeyOwner::Unmanaged => Ok(KeyLocation { node, stored: key.to_vec(), epoch: None }),
                 _ => Err(Problem::invalid(
                     "key",
                     "That key is Memdeck's own. Look for it in its bucket.",
                 )),
             },
-            Holder::Bucket(bucket) => {
+            KeyHolder::Bucket(bucket) => {
                 let (namespace, slot) = (self.namespace_of(bucket)?, slot(bucket.0, key));
                 let replica = catalog.run_of(namespace, slot).and_then(|run| run.replicas.first());
                 let replica = replica
                     .ok_or_else(|| unavailable("No node holds that key's slot. Add a node."))?;
                 let mut stored: Vec<u8> = Vec::new();
                 KeyPrefix { namespace, slot, epoch: replica.epoch }.write_key(key, &mut stored);
-                Ok(Location { node: replica.node, stored, epoch: Some(replica.epoch) })
+                Ok(KeyLocation { node: replica.node, stored, epoch: Some(replica.epoch) })
             }
         }
     }
@@ -206,15 +218,15 @@ impl Control {
     async fn fetch(
         &self,
         actor: &Actor,
-        space: &Space,
+        space: &AuthorizedSpace,
         key: &[u8],
         with_value: bool,
     ) -> Result<Option<(Item, Vec<u8>)>> {
-        let catalog = self.catalog(space.cluster).await?;
+        let catalog = self.catalogs.load(space.cluster).await?;
         let location = self.locate(&catalog, space, key)?;
-        let mut links = Links::new(&catalog, &self.0.meters);
+        let mut pipelines = Pipelines::new(&catalog, &self.catalogs.meters);
         let redact = |problem: Problem| redaction::problem(actor, problem);
-        let mut seen = peek(&catalog, &mut links, &location, false).await.map_err(redact)?;
+        let mut seen = peek(&catalog, &mut pipelines, &location, false).await.map_err(redact)?;
         if let Some(item) = seen.as_ref().filter(|_| with_value) {
             if item.value_bytes > MAX_SHOWN_BYTES {
                 let message = format!(
@@ -223,9 +235,9 @@ impl Control {
                 );
                 return Err(Problem::conflict("key", message));
             }
-            seen = peek(&catalog, &mut links, &location, true).await.map_err(redact)?;
+            seen = peek(&catalog, &mut pipelines, &location, true).await.map_err(redact)?;
         }
-        let Location { node, epoch, .. } = location;
+        let KeyLocation { node, epoch, .. } = location;
         let seen = seen.filter(|item| epoch.is_none() || item.flags != PLACEHOLDER_FLAGS);
         Ok(seen.map(
             |SeenItem { value_bytes, ttl_seconds, flags, cas, idle_seconds, value, .. }| {
@@ -252,19 +264,19 @@ impl Control {
 
 async fn peek(
     catalog: &Catalog,
-    links: &mut Links<'_>,
-    Location { node, stored, .. }: &Location,
+    pipelines: &mut Pipelines<'_>,
+    KeyLocation { node, stored, .. }: &KeyLocation,
     with_value: bool,
 ) -> Result<Option<SeenItem>> {
     let (mut command, mut seen, mut refused): (Vec<u8>, Option<SeenItem>, bool) =
         Default::default();
-    browse::write_peek(stored, with_value, &mut command).ok_or_else(unspellable)?;
-    let asked = links.exchange(*node, &command, 1, |_, reply, tally| match reply.outcome {
-        Outcome::Done => (tally.hits, seen) = (1, Some(SeenItem::read(reply))),
-        Outcome::NotFound => tally.misses = 1,
+    browse::write_peek(stored, with_value, &mut command).ok_or_else(unnameable_key)?;
+    let asked = pipelines.exchange(*node, &command, 1, |_, reply, counts| match reply.outcome {
+        Outcome::Done => (counts.hits, seen) = (1, Some(SeenItem::read(reply))),
+        Outcome::NotFound => counts.misses = 1,
         _ => refused = true,
     });
-    asked.await.map_err(|setback| trouble(catalog, &setback))?;
+    asked.await.map_err(|error| scan_problem(catalog, &error))?;
     if refused {
         return Err(unavailable(redaction::about_node(
             catalog.name(*node),
@@ -274,8 +286,8 @@ async fn peek(
     if let Some(item) = seen.as_ref().filter(|item| item.won_recache) {
         command.clear();
         browse::write_give_back(stored, item.cas, &mut command);
-        let given = links.exchange(*node, &command, 1, |_, _, _| ());
-        given.await.map_err(|setback| trouble(catalog, &setback))?;
+        let given = pipelines.exchange(*node, &command, 1, |_, _, _| ());
+        given.await.map_err(|error| scan_problem(catalog, &error))?;
     }
     Ok(seen)
 }

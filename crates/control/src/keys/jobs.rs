@@ -4,26 +4,31 @@ use std::{
     collections::{BTreeMap, HashSet},
     ops::ControlFlow,
     sync::{Arc, Mutex},
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use chrono::{DateTime, Utc};
 use memdeck_model::{
     format::plural,
     keys::{FoundKey, KeyJob, KeyJobKind, KeySpace, MAX_FOUND_KEYS, key_text},
-    names::{BucketId, NodeId},
+    names::NodeId,
     operations::OperationState,
     page::{Page, PageRequest},
+    people::Permission,
     problem::{Problem, ProblemKind},
 };
+use memdeck_store::Result;
+use memdeck_supervisor::lock;
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Holder, Space,
-    listing::{Listed, Listing, Step},
-    parse_key, redaction, unavailable,
+    background::{JobProgress, RunningJob},
+    listing::{KeyListing, ListedKey},
+    redaction,
+    service::KeyService,
+    space::{AuthorizedSpace, parse_key, unavailable},
 };
-use crate::{Actor, Control, Result, access::Permission, lock};
+use crate::access::actor::Actor;
 
 /// For the whole console, and for one bucket, node or cluster.
 const MAX_RUNNING: (usize, usize) = (8, 3);
@@ -33,64 +38,6 @@ const TIME_LIMIT: Duration = Duration::from_secs(6 * 3600);
 /// A job begins again if slots moved meanwhile, as a key could have slipped past it.
 const MAX_PASSES: usize = 4;
 
-pub(super) type Register = BTreeMap<i64, Arc<Job>>;
-
-pub(super) struct Job {
-    pub space: Space,
-    pub prefix: Vec<u8>,
-    cancel: CancellationToken,
-    record: Mutex<Record>,
-}
-
-struct Record {
-    view: KeyJob,
-    found: Vec<FoundKey>,
-    /// Who stopped it.
-    cancelled_by: Option<Actor>,
-    ended: Option<Instant>,
-}
-
-impl Job {
-    fn view(&self) -> KeyJob {
-        lock(&self.record).view.clone()
-    }
-
-    pub fn update(&self, change: impl FnOnce(&mut KeyJob)) {
-        let mut record = lock(&self.record);
-        if record.ended.is_none() {
-            change(&mut record.view);
-        }
-    }
-
-    pub fn note(&self, step: Step<'_>) {
-        self.update(|view| match step {
-            Step::Scanned(keys) => (view.scanned, view.problem) = (view.scanned + keys, None),
-            Step::Waiting(node) => {
-                view.problem = node.map(|name| {
-                    redaction::about_node(name, "is listing its keys for someone else.")
-                });
-            }
-        });
-    }
-
-    /// Only the first end counts.
-    fn end(&self, state: OperationState, problem: Option<String>) {
-        self.update(|view| {
-            (view.state, view.problem) = (state, problem);
-            if state == OperationState::Done {
-                view.progress = 1.0;
-            }
-        });
-        lock(&self.record).ended.get_or_insert_with(Instant::now);
-        self.cancel.cancel();
-    }
-
-    fn stop(&self, actor: &Actor) {
-        lock(&self.record).cancelled_by.get_or_insert_with(|| actor.clone());
-        self.end(OperationState::Cancelled, None);
-    }
-}
-
 fn permission(kind: KeyJobKind) -> Permission {
     match kind {
         KeyJobKind::Search => Permission::ViewBuckets,
@@ -98,7 +45,7 @@ fn permission(kind: KeyJobKind) -> Permission {
     }
 }
 
-impl Control {
+impl KeyService {
     pub async fn start_key_job(
         &self,
         actor: &Actor,
@@ -116,7 +63,7 @@ impl Control {
         &self,
         actor: &Actor,
         named: KeySpace,
-        space: Space,
+        space: AuthorizedSpace,
         kind: KeyJobKind,
         prefix: Vec<u8>,
     ) -> Result<KeyJob> {
@@ -135,16 +82,16 @@ impl Control {
             started_at: Utc::now(),
         };
         let record =
-            Mutex::new(Record { view, found: Vec::new(), cancelled_by: None, ended: None });
-        let job = Arc::new(Job { space, prefix, cancel: CancellationToken::new(), record });
-        enrol(&mut lock(&self.0.key_jobs.by_prefix), &job)?;
+            Mutex::new(JobProgress { view, found: Vec::new(), cancelled_by: None, ended: None });
+        let job = Arc::new(RunningJob { space, prefix, cancel: CancellationToken::new(), record });
+        register(&mut lock(&self.jobs.by_prefix), &job)?;
 
         // In a task of its own from here on, so that a caller who leaves strands no job.
-        let (control, running, starter) = (self.clone(), Arc::clone(&job), actor.clone());
-        self.0.key_jobs.spawn(async move {
-            let (state, problem) = control.run_and_log(&starter, &running, kind).await;
+        let (service, running, starter) = (self.clone(), Arc::clone(&job), actor.clone());
+        self.jobs.spawn(async move {
+            let (state, problem) = service.run_and_log(&starter, &running, kind).await;
             running.end(state, problem);
-            control.announce();
+            service.store.announce();
         });
         Ok(redaction::job(actor, job.view()))
     }
@@ -154,7 +101,7 @@ impl Control {
     async fn run_and_log(
         &self,
         actor: &Actor,
-        job: &Job,
+        job: &RunningJob,
         kind: KeyJobKind,
     ) -> (OperationState, Option<String>) {
         let deletes: bool = kind == KeyJobKind::Deletion;
@@ -182,19 +129,6 @@ impl Control {
         (state, problem)
     }
 
-    /// For a bucket that changes hands: what one tenant began must not delete the next one's keys,
-    /// and what it found is not for the next one's eyes.
-    pub(crate) fn forget_key_jobs(&self, actor: &Actor, bucket: BucketId) {
-        lock(&self.0.key_jobs.by_prefix).retain(|_, job| {
-            let is_other: bool = job.space.holder != Holder::Bucket(bucket);
-            if !is_other {
-                job.stop(actor);
-            }
-            is_other
-        });
-        lock(&self.0.key_jobs.contents).remove(&bucket);
-    }
-
     pub async fn key_job(&self, actor: &Actor, id: i64) -> Result<KeyJob> {
         Ok(redaction::job(actor, self.job(actor, id).await?.view()))
     }
@@ -202,7 +136,7 @@ impl Control {
     /// Newest first.
     pub async fn key_jobs(&self, actor: &Actor, space: &KeySpace) -> Result<Vec<KeyJob>> {
         let space = self.space(actor, space, Permission::ViewBuckets).await?;
-        let mut jobs = lock(&self.0.key_jobs.by_prefix);
+        let mut jobs = lock(&self.jobs.by_prefix);
         forget_old(&mut jobs);
         Ok(jobs
             .values()
@@ -238,16 +172,16 @@ impl Control {
         let job = self.job(actor, id).await?;
         actor.require(permission(job.view().kind))?;
         job.stop(actor);
-        self.announce();
+        self.store.announce();
         Ok(redaction::job(actor, job.view()))
     }
 
     /// To those who cannot see its keys, a job does not exist.
-    async fn job(&self, actor: &Actor, id: i64) -> Result<Arc<Job>> {
+    async fn job(&self, actor: &Actor, id: i64) -> Result<Arc<RunningJob>> {
         actor.require(Permission::ViewBuckets)?;
         let missing =
             || Problem::not_found("That search or deletion is over and forgotten. Start it again.");
-        let job = lock(&self.0.key_jobs.by_prefix).get(&id).cloned().ok_or_else(missing)?;
+        let job = lock(&self.jobs.by_prefix).get(&id).cloned().ok_or_else(missing)?;
         match self.space(actor, &job.view().space, Permission::ViewBuckets).await {
             Ok(space) if space.is(&job.space) => Ok(job),
             Err(problem) if problem.kind == ProblemKind::Unavailable => Err(problem),
@@ -256,7 +190,7 @@ impl Control {
     }
 
     /// A node that fails does not keep the others from being done.
-    async fn run_job(&self, job: &Job, kind: KeyJobKind) -> Result<()> {
+    async fn run_job(&self, job: &RunningJob, kind: KeyJobKind) -> Result<()> {
         let mut listing = self.listing(&job.space).await?;
         let mut seen: HashSet<Vec<u8>> = HashSet::new();
         for _ in 0..MAX_PASSES {
@@ -280,7 +214,7 @@ impl Control {
                     Err(problem) if problem.kind == ProblemKind::Conflict => return Err(problem),
                     Err(problem) => failures.push(problem),
                 }
-                self.announce();
+                self.store.announce();
             }
             let later = self.listing(&job.space).await?;
             if listing.agrees_with(&later) {
@@ -295,13 +229,13 @@ impl Control {
 
     async fn search(
         &self,
-        job: &Job,
-        listing: &Listing,
+        job: &RunningJob,
+        listing: &KeyListing,
         node: NodeId,
         seen: &mut HashSet<Vec<u8>>,
         advance: &(dyn Fn(f64) + Sync),
     ) -> Result<ControlFlow<()>> {
-        let mut visit = |listed: Listed<'_>| {
+        let mut visit = |listed: ListedKey<'_>| {
             // Two long keys may share their head, but not the hash that ends their stored form.
             let tail = &listed.stored[listed.stored.len().saturating_sub(32)..];
             let identity = || [&*listed.key, if listed.shortened { tail } else { b"" }].concat();
@@ -327,22 +261,7 @@ impl Control {
             });
             ControlFlow::Continue(())
         };
-        listing.read(node, &mut visit, &self.teller(job, node, advance)).await
-    }
-
-    /// Turns the steps of listing `node` into the job's progress.
-    pub(super) fn teller<'a>(
-        &self,
-        job: &'a Job,
-        node: NodeId,
-        advance: &'a (dyn Fn(f64) + Sync),
-    ) -> impl Fn(Step<'_>) + Sync + use<'a> {
-        let items = self.0.collector.facts(node).and_then(|facts| facts.items).unwrap_or(u64::MAX);
-        let before = job.view().scanned;
-        move |step| {
-            job.note(step);
-            advance((job.view().scanned - before) as f64 / items.max(1) as f64);
-        }
+        listing.read(node, &mut visit, &self.progress_reporter(job, node, advance)).await
     }
 }
 
@@ -356,12 +275,12 @@ fn outcome(failures: Vec<Problem>) -> Result<()> {
     Err(first)
 }
 
-fn forget_old(jobs: &mut Register) {
+fn forget_old(jobs: &mut BTreeMap<i64, Arc<RunningJob>>) {
     jobs.retain(|_, job| lock(&job.record).ended.is_none_or(|at| at.elapsed() < KEPT_FOR));
 }
 
 /// Gives `job` its id and its place.
-fn enrol(jobs: &mut Register, job: &Arc<Job>) -> Result<()> {
+fn register(jobs: &mut BTreeMap<i64, Arc<RunningJob>>, job: &Arc<RunningJob>) -> Result<()> {
     forget_old(jobs);
     let running = || jobs.values().filter(|other| !other.cancel.is_cancelled());
     let alike = running().filter(|other| other.space.is(&job.space)).count();

@@ -3,20 +3,22 @@
 use std::{borrow::Cow, io, ops::ControlFlow};
 
 use memdeck_model::{names::NodeId, routing::Replica};
+use memdeck_node_io::catalog::{Catalog, KeyOwner};
 use memdeck_protocol::{
     admin::ListedItem,
     keys::{Form, StoredKey},
 };
+use memdeck_store::{Result, nodes};
 
-use super::{Holder, Space, trouble};
-use crate::{
-    Control, Result, nodes,
-    scan::catalog::{Catalog, Owner},
-    store::OrProblem,
+use super::{
+    background::RunningJob,
+    redaction,
+    service::KeyService,
+    space::{AuthorizedSpace, KeyHolder, scan_problem},
 };
 
 /// One key of a space.
-pub(super) struct Listed<'a> {
+pub(crate) struct ListedKey<'a> {
     pub key: Cow<'a, [u8]>,
     /// Whether `key` is only its head.
     pub shortened: bool,
@@ -25,19 +27,8 @@ pub(super) struct Listed<'a> {
     pub item: ListedItem,
 }
 
-/// Takes a listing. It must not wait, as it runs on the runtime's threads.
-pub(super) trait Visitor: Send {
-    fn visit(&mut self, listed: Listed<'_>) -> ControlFlow<()>;
-}
-
-impl<F: FnMut(Listed<'_>) -> ControlFlow<()> + Send> Visitor for F {
-    fn visit(&mut self, listed: Listed<'_>) -> ControlFlow<()> {
-        self(listed)
-    }
-}
-
 /// How a listing stands.
-pub(super) enum Step<'a> {
+pub(crate) enum ListingProgress<'a> {
     /// This many more keys were looked at, whoever's they are.
     Scanned(u64),
     /// The node, by name, whose crawler is busy with other work.
@@ -45,38 +36,63 @@ pub(super) enum Step<'a> {
 }
 
 /// Progress is told after this many keys.
-const LOT: u64 = 4096;
+const KEYS_PER_REPORT: u64 = 4096;
 
 /// What a space has, as of one moment.
-pub(super) struct Listing {
+pub(crate) struct KeyListing {
     pub catalog: Catalog,
     nodes: Vec<NodeId>,
     namespace: Option<u64>,
 }
 
-impl Control {
-    pub(super) async fn listing(&self, space: &Space) -> Result<Listing> {
+impl KeyService {
+    /// Turns the steps of listing `node` into the job's progress.
+    pub(super) fn progress_reporter<'a>(
+        &self,
+        job: &'a RunningJob,
+        node: NodeId,
+        advance: &'a (dyn Fn(f64) + Sync),
+    ) -> impl Fn(ListingProgress<'_>) + Sync + use<'a> {
+        let items = self.board.facts(node).and_then(|facts| facts.items).unwrap_or(u64::MAX);
+        let before = job.view().scanned;
+        move |step| {
+            job.update(|view| match step {
+                ListingProgress::Scanned(keys) => {
+                    (view.scanned, view.problem) = (view.scanned + keys, None)
+                }
+                ListingProgress::Waiting(node) => {
+                    view.problem = node.map(|name| {
+                        redaction::about_node(name, "is listing its keys for someone else.")
+                    });
+                }
+            });
+
+            advance((job.view().scanned - before) as f64 / items.max(1) as f64);
+        }
+    }
+
+    pub(super) async fn listing(&self, space: &AuthorizedSpace) -> Result<KeyListing> {
         let namespace = match space.holder {
-            Holder::Bucket(bucket) => Some(self.namespace_of(bucket)?),
-            Holder::Guests(_) | Holder::Outside => None,
+            KeyHolder::Bucket(bucket) => Some(self.namespace_of(bucket)?),
+            KeyHolder::Node(_) | KeyHolder::Cluster => None,
         };
-        let catalog = self.catalog(space.cluster).await?;
+        let catalog = self.catalogs.load(space.cluster).await?;
         let nodes: Vec<NodeId> = match space.holder {
-            Holder::Bucket(_) => {
+            KeyHolder::Bucket(_) => {
                 namespace.map(|namespace| catalog.primaries(namespace)).unwrap_or_default()
             }
-            Holder::Guests(node) => vec![node],
-            Holder::Outside => {
-                let mut db = self.0.pool.acquire().await.or_problem()?;
+            KeyHolder::Node(node) => vec![node],
+            KeyHolder::Cluster => {
+                let mut db = self.store.connect().await?;
                 let all = nodes::of_cluster(&mut db, space.cluster).await?;
                 all.iter().map(|node| node.id).collect()
             }
         };
-        Ok(Listing { catalog, nodes, namespace })
+        Ok(KeyListing { catalog, nodes, namespace })
     }
 }
 
-impl Listing {
+impl KeyListing {
     pub fn nodes(&self) -> Vec<NodeId> {
         self.nodes.clone()
     }
@@ -88,35 +104,37 @@ impl Listing {
     }
 
     /// Hands each key that `node` decides to `visitor`, some perhaps twice, until that breaks off.
+    /// `visitor` must not wait, as it runs on the runtime's threads.
     pub async fn read(
         &self,
         node: NodeId,
-        visitor: &mut impl Visitor,
-        tell: &(dyn Fn(Step<'_>) + Sync),
+        visitor: &mut (impl FnMut(ListedKey<'_>) -> ControlFlow<()> + Send),
+        report: &(dyn Fn(ListingProgress<'_>) + Sync),
     ) -> Result<ControlFlow<()>> {
-        let (mut untold, mut flow): (u64, ControlFlow<()>) = (0, ControlFlow::Continue(()));
+        let (mut unreported, mut flow): (u64, ControlFlow<()>) = (0, ControlFlow::Continue(()));
         let mut keep = |stored: &[u8], item: ListedItem| {
-            untold += 1;
-            if untold == LOT {
-                tell(Step::Scanned(std::mem::take(&mut untold)));
+            unreported += 1;
+            if unreported == KEYS_PER_REPORT {
+                report(ListingProgress::Scanned(std::mem::take(&mut unreported)));
             }
             if let Some((key, shortened)) = self.client_key(node, stored) {
-                flow = visitor.visit(Listed { key, shortened, stored, node, item });
+                flow = visitor(ListedKey { key, shortened, stored, node, item });
             }
             if flow.is_break() { Err(io::ErrorKind::Interrupted.into()) } else { Ok(()) }
         };
-        let waiting = |busy: bool| tell(Step::Waiting(busy.then(|| self.catalog.name(node))));
+        let waiting =
+            |busy: bool| report(ListingProgress::Waiting(busy.then(|| self.catalog.name(node))));
         let dumped = self.catalog.dump(node, &mut keep, &waiting).await;
-        tell(Step::Scanned(untold));
+        report(ListingProgress::Scanned(unreported));
         match dumped {
-            Err(setback) if flow.is_continue() => Err(trouble(&self.catalog, &setback)),
+            Err(error) if flow.is_continue() => Err(scan_problem(&self.catalog, &error)),
             _ => Ok(flow),
         }
     }
 
     fn client_key<'a>(&self, node: NodeId, stored: &'a [u8]) -> Option<(Cow<'a, [u8]>, bool)> {
         let Some(namespace) = self.namespace else {
-            return matches!(self.catalog.owner(node, stored), Owner::Unmanaged)
+            return matches!(self.catalog.owner(node, stored), KeyOwner::Unmanaged)
                 .then_some((stored.into(), false));
         };
         let key = StoredKey::parse(stored).filter(|key| key.place.namespace == namespace)?;

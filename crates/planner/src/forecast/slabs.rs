@@ -231,6 +231,9 @@ impl SlabLayout {
     }
 }
 
+/// Items should leave the rest of a node's memory to memcached's rounding of sizes.
+pub const FILLABLE_PERCENT: u64 = 70;
+
 #[cfg(test)]
 mod tests {
     use rand::{RngExt, SeedableRng, rngs::SmallRng};

@@ -1,0 +1,129 @@
+//! Reading buckets, and how each change of them begins and ends.
+
+use std::{
+    ops::{Deref, DerefMut},
+    sync::Arc,
+};
+
+use memdeck_model::{
+    buckets::{Bucket, BucketFilter},
+    gateways::Applied,
+    page::{Page, PageRequest},
+    people::Permission,
+};
+use memdeck_reconciler::Publisher;
+use memdeck_store::{
+    ConfigTransaction, Result, Store, buckets, clusters,
+    history::activity::RecentTraffic,
+    ranking::{RankedRows, Ranking},
+};
+use tokio::time::sleep;
+
+use super::tenant_queue::{QueuePermit, Requester, TenantQueue, admit};
+use crate::{access::actor::Actor, keys::background::KeyJobs, ports::Ports};
+
+pub struct BucketService {
+    pub(crate) store: Store,
+    pub(crate) publisher: Publisher,
+    pub(crate) ports: Ports,
+    pub(crate) queue: TenantQueue,
+    pub(crate) key_jobs: Arc<KeyJobs>,
+}
+
+/// A change of buckets. An operator's has no turn to wait for.
+pub(super) struct BucketTransaction<'a> {
+    change: ConfigTransaction,
+    permit: Option<QueuePermit<'a>>,
+}
+
+impl Deref for BucketTransaction<'_> {
+    type Target = ConfigTransaction;
+
+    fn deref(&self) -> &ConfigTransaction {
+        &self.change
+    }
+}
+
+impl DerefMut for BucketTransaction<'_> {
+    fn deref_mut(&mut self) -> &mut ConfigTransaction {
+        &mut self.change
+    }
+}
+
+impl BucketService {
+    /// Authorizes `actor` to manage buckets, and begins a change.
+    pub(super) async fn begin(&self, actor: &Actor) -> Result<BucketTransaction<'_>> {
+        actor.require(Permission::ManageBuckets)?;
+        self.begin_as(actor, actor.tenant_id().map(Requester::Tenant)).await
+    }
+
+    /// For a caller that has authorized `actor`.
+    pub(super) async fn begin_as(
+        &self,
+        actor: &Actor,
+        requester: Option<Requester>,
+    ) -> Result<BucketTransaction<'_>> {
+        let mut permit: Option<QueuePermit<'_>> = None;
+        let requester = requester.filter(|_| !self.store.is_dry_run());
+        if let Some((requester, tenant)) = requester.zip(actor.tenant_id()) {
+            sleep(admit(&self.queue.limiter, requester)?).await;
+            permit = Some(self.queue.acquire(tenant).await?);
+        }
+        Ok(BucketTransaction { change: self.store.change(actor.author()).await?, permit })
+    }
+
+    /// Commits, and waits until every gateway in contact has acknowledged.
+    pub(super) async fn apply(&self, transaction: BucketTransaction<'_>) -> Result<Applied> {
+        let BucketTransaction { change, permit } = transaction;
+        let Some(permit) = permit else { return self.publisher.apply(change).await };
+        let version: u64 = change.commit_unpublished().await?;
+        drop(permit);
+        self.publisher.await_in_force(version).await
+    }
+
+    /// A port that a bucket could have now. It is not kept for the caller.
+    pub fn free_port(&self) -> Option<u16> {
+        self.ports.free()
+    }
+
+    /// A page of the buckets that match `filter`, and how many do.
+    pub async fn ranked(
+        &self,
+        actor: &Actor,
+        filter: &BucketFilter,
+        ranking: Ranking,
+    ) -> Result<(Vec<Bucket>, usize)> {
+        let mut db = actor.read(&self.store, Permission::ViewBuckets).await?;
+        let tenant: Option<i64> = actor.tenant_id();
+        let (names, total) = ranking.names(&mut db, tenant, filter, RankedRows::Buckets).await?;
+        Ok((buckets::named(&mut db, tenant, &names).await?, total))
+    }
+
+    /// Buckets, by name.
+    pub async fn list(
+        &self,
+        actor: &Actor,
+        filter: &BucketFilter,
+        page: &PageRequest,
+    ) -> Result<Page<Bucket>> {
+        let mut db = actor.read(&self.store, Permission::ViewBuckets).await?;
+        if let Some(cluster) = &filter.cluster {
+            clusters::id_of(&mut db, cluster).await?;
+        }
+        let buckets = buckets::page(&mut db, actor.tenant_id(), filter, page).await?;
+        Ok(page.close(buckets, |bucket| bucket.name.clone()))
+    }
+
+    /// Up to `count` of a cluster's buckets: those with the most ops just now, then idle ones by name.
+    pub async fn busiest(&self, actor: &Actor, cluster: &str, count: usize) -> Result<Vec<Bucket>> {
+        let mut db = actor.read(&self.store, Permission::ViewBuckets).await?;
+        buckets::busiest(&mut db, actor.tenant_id(), cluster, count).await
+    }
+
+    pub async fn get(&self, actor: &Actor, name: &str) -> Result<Bucket> {
+        let mut db = actor.read(&self.store, Permission::ViewBuckets).await?;
+        let bucket = buckets::find(&mut db, actor.tenant_id(), name).await?;
+        let id = [bucket.id.0];
+        Ok(Bucket { activity: RecentTraffic::read(&mut db, Some(&id)).await?.of(&id), ..bucket })
+    }
+}

@@ -1,0 +1,159 @@
+//! Gateways' calls, and the list of gateways that operators see.
+
+use std::{sync::Arc, time::Instant};
+
+use memdeck_distribution::{ChangeFeed, GatewayContact, Hub};
+use memdeck_model::{
+    consoles::is_embedded,
+    feed::{FeedBatch, FeedPoll, FeedTimestamp, Publication},
+    gateways::Gateway,
+    link::{
+        FenceRequest, GatewayIdentity, MAX_EARLIER_INSTANCES, Position, Report, SweepCall, Update,
+    },
+    names::Name,
+    people::{Permission, Role},
+    problem::{Problem, ProblemKind},
+};
+use memdeck_reconciler::{fences::Fences, sweeper::Sweeper, upkeep::Upkeep};
+use memdeck_store::{Result, Store, events::NewEvent};
+use memdeck_telemetry::Telemetry;
+
+use crate::access::actor::Actor;
+
+const MAX_PROBLEMS: usize = 20;
+const MAX_TEXT_CHARS: usize = 300;
+
+pub struct GatewayService {
+    pub(crate) store: Store,
+    pub(crate) hub: Arc<Hub>,
+    pub(crate) feed: Arc<ChangeFeed>,
+    pub(crate) fences: Arc<Fences>,
+    pub(crate) sweeper: Sweeper,
+    pub(crate) upkeep: Upkeep,
+    pub(crate) telemetry: Arc<Telemetry>,
+}
+
+pub(crate) fn check_id(actor: &Actor, id: &str) -> Result<()> {
+    let plain = format!("g{id}").parse::<Name>().is_ok() || id.parse::<Name>().is_ok();
+    if !plain
+        || id.is_empty()
+        || id.trim() != id
+        || (is_embedded(id) && actor.role() == Role::Gateway)
+    {
+        return Err(Problem::invalid(
+            "gateway",
+            "A gateway's id is its own: up to 64 letters, digits, '-', '_' and '.'.",
+        ));
+    }
+    Ok(())
+}
+
+fn tidy(text: &mut String) {
+    *text = text.chars().filter(|c| !c.is_control()).take(MAX_TEXT_CHARS).collect();
+}
+
+impl GatewayService {
+    /// A gateway's follow call.
+    pub async fn follow(&self, actor: &Actor, mut position: Position) -> Result<Update> {
+        actor.require(Permission::Serve)?;
+        let GatewayIdentity { id, name, version, address, instance, earlier_instances } =
+            &mut position.gateway;
+        check_id(actor, id)?;
+        position.problems.truncate(MAX_PROBLEMS);
+        earlier_instances.truncate(MAX_EARLIER_INSTANCES);
+        let texts = position.problems.iter_mut().chain([name, version, address]);
+        texts.chain(instance).chain(earlier_instances).for_each(tidy);
+        self.hub.follow(position).await
+    }
+
+    /// Every known gateway, the embedded ones first.
+    pub async fn list(&self, actor: &Actor) -> Result<Vec<Gateway>> {
+        actor.require(Permission::View)?;
+        Ok(describe_all(&self.hub))
+    }
+
+    /// Takes a gateway that is out of contact off the list. It comes back if it calls again.
+    pub async fn forget(&self, actor: &Actor, id: &str) -> Result<()> {
+        let mut change = actor.change(&self.store, Permission::Manage).await?;
+        let found = self.list(actor).await?.into_iter().find(|gateway| gateway.id == id);
+        let gateway =
+            found.ok_or_else(|| Problem::not_found(format!("There is no gateway {id}.")))?;
+        if gateway.in_contact {
+            return Err(Problem::new(
+                ProblemKind::Conflict,
+                "That gateway is still in contact. Stop it first.",
+            ));
+        }
+        change
+            .log(NewEvent::new(
+                "gateway.forgotten",
+                id,
+                format!("Forgot the gateway {}.", gateway.name),
+            ))
+            .await?;
+        self.hub.forget(id);
+        change.commit().await?;
+        self.upkeep.save_gateways().await
+    }
+
+    /// Takes the changes that a gateway has made.
+    pub fn publish_changes(
+        &self,
+        actor: &Actor,
+        publication: Publication,
+    ) -> Result<FeedTimestamp> {
+        actor.require(Permission::Serve)?;
+        check_id(actor, &publication.gateway)?;
+        Ok(self.feed.publish(&self.hub, publication))
+    }
+
+    /// Every gateway's changes to some buckets, as soon as there are any.
+    pub async fn poll_changes(&self, actor: &Actor, poll: FeedPoll) -> Result<FeedBatch> {
+        actor.require(Permission::Serve)?;
+        Ok(self.feed.poll(poll).await)
+    }
+
+    /// A gateway's call for a fence.
+    pub async fn fence(&self, actor: &Actor, request: FenceRequest) -> Result<()> {
+        actor.require(Permission::Serve)?;
+        self.fences.fence(request).await
+    }
+
+    /// A gateway's call for an early sweep.
+    pub fn call_for_sweep(&self, actor: &Actor, call: &SweepCall) -> Result<()> {
+        actor.require(Permission::Serve)?;
+        self.sweeper.call_for_sweep(call)
+    }
+
+    /// Takes a gateway's counters.
+    pub async fn report(&self, actor: &Actor, report: Report) -> Result<()> {
+        actor.require(Permission::Serve)?;
+        check_id(actor, &report.gateway)?;
+        self.telemetry.report(report).await
+    }
+}
+
+pub(crate) fn describe_all(hub: &Hub) -> Vec<Gateway> {
+    let newest = hub.snapshot().version;
+    let describe = |contact: GatewayContact| {
+        let in_contact = contact.heard && contact.is_awaited(Instant::now());
+        let GatewayIdentity { id, name, version, address, .. } = contact.identity;
+        Gateway {
+            embedded: is_embedded(&id),
+            id,
+            name,
+            version,
+            address,
+            in_contact,
+            stopped: contact.stopped,
+            last_contact_at: contact.last_contact_at,
+            snapshot: contact.acknowledged,
+            up_to_date: contact.acknowledged == newest,
+            load: contact.load.filter(|_| in_contact),
+            problems: if in_contact { contact.problems } else { Vec::new() },
+        }
+    };
+    let mut gateways: Vec<Gateway> = hub.contacts().into_iter().map(describe).collect();
+    gateways.sort_by(|a, b| (!a.embedded, &a.name).cmp(&(!b.embedded, &b.name)));
+    gateways
+}

@@ -1,0 +1,288 @@
+//! Reading, adding, changing, removing and failing over nodes.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use memdeck_distribution::Hub;
+use memdeck_model::{
+    MB,
+    names::{ClusterId, NodeId},
+    nodes::{
+        ChangedNode, MEMORY_LIMITS_MB, NewNode, Node, NodeChange, NodeOperation, NodeSetting,
+        Probe, Removal,
+    },
+    people::Permission,
+    problem::{Problem, ProblemKind, in_range},
+    rebalance::{PlacementChange, Rebalance},
+    slabs::NodeMemory,
+};
+use memdeck_node_io::{admin::NodeError, board::NodeBoard, probe::first_reading, slabs};
+use memdeck_reconciler::{
+    Publisher,
+    admission::{Admission, Candidate},
+    catalogs::live_facts,
+    failover::{fail_over, failover_cause, has_stand_in, rejoin, rejoin_cause},
+    limitations::Standard,
+    losses::{
+        sample::LossCounter,
+        slots::{Baseline, Blame},
+    },
+    node_changes::{check_name, parse_label, set_memory_limit},
+    topology::{self, Topology},
+};
+use memdeck_store::{
+    Result, Store, clusters,
+    events::Edits,
+    internal,
+    nodes::{self, NodeRow},
+};
+
+use crate::{access::actor::Actor, operations::OperationService};
+
+pub struct NodeService {
+    pub(crate) store: Store,
+    pub(crate) hub: Arc<Hub>,
+    pub(crate) board: Arc<NodeBoard>,
+    pub(crate) publisher: Publisher,
+    pub(crate) admission: Arc<Admission>,
+    pub(crate) losses: LossCounter,
+    pub(crate) operations: OperationService,
+}
+
+impl NodeService {
+    /// A cluster's nodes, oldest first.
+    pub async fn list(&self, actor: &Actor, cluster: &str) -> Result<Vec<Node>> {
+        let mut db = actor.read(&self.store, Permission::View).await?;
+        let cluster = clusters::id_of(&mut db, cluster).await?;
+        let shares = self.shares(cluster);
+        let topology = Topology::read(&mut db, cluster).await?;
+        let standard = Standard::of(&topology);
+        Ok(topology
+            .nodes
+            .into_iter()
+            .map(|row| self.describe_node(row, &shares, &standard))
+            .collect())
+    }
+
+    pub async fn get(&self, actor: &Actor, id: NodeId) -> Result<Node> {
+        let mut db = actor.read(&self.store, Permission::View).await?;
+        let row = nodes::find(&mut db, id).await?;
+        let shares = self.shares(row.cluster_id);
+        let standard = Standard::of(&Topology::read(&mut db, row.cluster_id).await?);
+        Ok(self.describe_node(row, &shares, &standard))
+    }
+
+    /// The node's last answer to `stats settings`. None if it refuses the command.
+    pub async fn settings(&self, actor: &Actor, id: NodeId) -> Result<Option<Vec<NodeSetting>>> {
+        nodes::settings(&mut *actor.read(&self.store, Permission::View).await?, id).await
+    }
+
+    fn shares(&self, cluster: ClusterId) -> BTreeMap<NodeId, f64> {
+        let snapshot = self.hub.snapshot();
+        snapshot
+            .clusters
+            .iter()
+            .find(|route| route.id == cluster)
+            .map(memdeck_planner::layout::shares)
+            .unwrap_or_default()
+    }
+
+    fn describe_node(
+        &self,
+        row: NodeRow,
+        shares: &BTreeMap<NodeId, f64>,
+        standard: &Standard,
+    ) -> Node {
+        Node {
+            monitored_only: row.is_monitored_only(),
+            limitations: standard.limitations(&row, self.board.is_full(row.id)),
+            state: row.state(),
+            problem: row.problem(),
+            facts: live_facts(&self.board, &row),
+            failed_over: row.failed_over,
+            rejoins_at: row.rejoins_at,
+            id: row.id,
+            cluster: row.cluster,
+            address: row.address.to_string(),
+            name: row.name,
+            zone: row.zone,
+            weight: row.weight as u32,
+            share: shares.get(&row.id).copied().unwrap_or(0.0),
+            color: row.color as u32,
+            tls: row.tls,
+            login: row.sealed_login.is_some(),
+            memory_limit_mb: row.memory_limit_mb.map(|limit| limit as u64),
+            created_at: row.created_at,
+        }
+    }
+
+    /// Probes a node and, if it passes, moves its share of the cluster's slots to it.
+    pub async fn add(&self, actor: &Actor, cluster: &str, new: NewNode) -> Result<NodeOperation> {
+        let wanted = Rebalance { add: vec![new], ..Rebalance::default() };
+        let accepted =
+            self.operations.rebalance(actor, cluster, wanted).await.map_err(of_single_node)?;
+        let id = *accepted.added.first().ok_or_else(|| internal("no node was added"))?;
+        Ok(NodeOperation { id, operation_id: accepted.operation_id })
+    }
+
+    pub async fn update(
+        &self,
+        actor: &Actor,
+        id: NodeId,
+        wanted: NodeChange,
+    ) -> Result<ChangedNode> {
+        let unchanged = |error: NodeError| {
+            Problem::conflict("memory_limit_mb", format!("The limit was not changed. {error}"))
+        };
+        if let Some(Some(limit)) = wanted.memory_limit_mb {
+            // Outside the lock, so that a node which hangs holds up no other change.
+            let node =
+                nodes::find(&mut *actor.read(&self.store, Permission::Manage).await?, id).await?;
+            in_range("memory_limit_mb", limit, MEMORY_LIMITS_MB)?;
+            first_reading(&node.endpoint(&self.store.vault)).await.map_err(unchanged)?;
+        }
+        let mut change = actor.change(&self.store, Permission::Manage).await?;
+        let before = nodes::find(change.db(), id).await?;
+        let name = match wanted.name {
+            Some(name) if name != before.name => {
+                parse_label("name", Some(&name))?.unwrap_or(before.address.to_string())
+            }
+            _ => before.name.clone(),
+        };
+        check_name(change.db(), before.cluster_id, &name, Some(id)).await?;
+        nodes::rename(change.db(), id, &name).await?;
+        let placement = PlacementChange { id, weight: wanted.weight, zone: wanted.zone };
+        let rebalance = Rebalance { change: vec![placement], ..Rebalance::default() };
+        let accepted = self
+            .admission
+            .accept(&mut change, before.cluster_id, &rebalance, Vec::new())
+            .await
+            .map_err(of_single_node)?;
+
+        // Last, as a refusal after this could not take it back.
+        let memory_limit_mb = wanted.memory_limit_mb.unwrap_or(before.memory_limit_mb);
+        let mut facts = before.facts.clone();
+        if let Some(Some(limit)) = wanted.memory_limit_mb {
+            let limit = limit.unsigned_abs();
+            set_memory_limit(&self.store, &self.board, &before, limit).await.map_err(unchanged)?;
+            facts.limit_bytes = Some(limit * MB);
+        }
+        nodes::store_memory_limit(change.db(), id, memory_limit_mb, &facts).await?;
+
+        let mut edits = Edits::default();
+        edits.note("name", &before.name, &name);
+        edits.note_optional("memory limit in MB", before.memory_limit_mb, memory_limit_mb);
+        if let Some(message) = edits.sentence(&format!("the node {}", before.name)) {
+            change.log(before.entry("node.changed", message).edits(edits)).await?;
+        }
+        self.publisher.apply(change).await?;
+        let operation_id = accepted.map(|accepted| accepted.operation_id);
+        Ok(ChangedNode { node: self.get(actor, id).await?, operation_id })
+    }
+
+    /// Moves a node's keys to the others, and then takes it out of its cluster.
+    pub async fn remove(
+        &self,
+        actor: &Actor,
+        id: NodeId,
+        removal: Removal,
+    ) -> Result<NodeOperation> {
+        let node =
+            nodes::find(&mut *actor.read(&self.store, Permission::Manage).await?, id).await?;
+        let Removal { now, confirm } = removal;
+        let wanted = Rebalance { remove: vec![id], now, confirm, ..Rebalance::default() };
+        let operation_id =
+            self.operations.rebalance(actor, &node.cluster, wanted).await?.operation_id;
+        Ok(NodeOperation { id, operation_id })
+    }
+
+    /// Checks that a node can be added, and says what it is.
+    pub async fn probe(&self, actor: &Actor, new: &NewNode) -> Result<Probe> {
+        actor.require(Permission::Manage)?;
+        let Candidate { endpoint, reading, .. } =
+            self.admission.examine_newcomer(new).await?.candidate;
+        Ok(Probe { address: endpoint.address.to_string(), facts: reading.facts })
+    }
+
+    /// Fails a node over, whether it answers or not. It stays out until [`Self::rejoin`].
+    pub async fn fail_over(&self, actor: &Actor, id: NodeId) -> Result<Node> {
+        let node =
+            nodes::find(&mut *actor.read(&self.store, Permission::Manage).await?, id).await?;
+        let listing = match node.is_member() && !self.board.answering([id]).is_empty() {
+            true => self.losses.list_before_change(node.cluster_id).await,
+            false => None,
+        };
+        let mut change = actor.change(&self.store, Permission::Manage).await?;
+        let node = nodes::find(change.db(), id).await?;
+        let topology = Topology::read(change.db(), node.cluster_id).await?;
+        let refusal = if !node.is_member() {
+            Some("has no slots")
+        } else if !has_stand_in(&topology, id) {
+            Some("is the only node that could serve its slots")
+        } else {
+            None
+        };
+        if let Some(refusal) = refusal {
+            let message = format!("{} cannot be failed over: it {refusal}.", node.name);
+            return Err(Problem::conflict("state", message));
+        }
+        let baseline = Baseline::read(change.db(), node.cluster_id).await?.with_listing(listing);
+        if let Some(operation) = topology.bringing_in(id) {
+            topology::abandon(&mut change, operation, None).await?;
+        }
+        fail_over(&mut change, &node, true).await?;
+        baseline.record(change.db(), Blame::Node(id), failover_cause(&node)).await?;
+        self.publisher.apply(change).await?;
+        self.get(actor, id).await
+    }
+
+    /// Brings back a node that is failed over, without waiting out its time.
+    pub async fn rejoin(&self, actor: &Actor, id: NodeId) -> Result<NodeOperation> {
+        let mut change = actor.change(&self.store, Permission::Manage).await?;
+        let node = nodes::find(change.db(), id).await?;
+        let has_copies = Topology::read(change.db(), node.cluster_id).await?.has_copies;
+        let refusal = match () {
+            () if !node.failed_over => Some("is not failed over"),
+            () if node.down => Some("does not answer"),
+            () if node.joining => Some("is rejoining already"),
+            () if node.leaving => Some("is being removed"),
+            () if has_copies && !node.takes_copies() => {
+                Some("cannot hold copies, as its page explains")
+            }
+            () => None,
+        };
+        if let Some(refusal) = refusal {
+            return Err(Problem::conflict(
+                "state",
+                format!("{} cannot rejoin: it {refusal}.", node.name),
+            ));
+        }
+        let baseline = Baseline::read(change.db(), node.cluster_id).await?;
+        let started = rejoin(&mut change, &node).await?;
+        let blame = Blame::Operation(started.operation_id);
+        baseline.record(change.db(), blame, rejoin_cause(&node)).await?;
+        change
+            .log(node.entry("node.rejoining", format!("Had the node {} rejoin.", node.name)))
+            .await?;
+        self.publisher.apply(change).await?;
+        Ok(started)
+    }
+
+    /// Its slab classes. It asks the node now.
+    pub async fn memory(&self, actor: &Actor, id: NodeId) -> Result<NodeMemory> {
+        let node = nodes::find(&mut *actor.read(&self.store, Permission::View).await?, id).await?;
+        let unavailable = |message: String| Problem::new(ProblemKind::Unavailable, message);
+        if node.down {
+            return Err(unavailable(format!("The node {} is down.", node.name)));
+        }
+        let read = slabs::read(&node.endpoint(&self.store.vault)).await;
+        read.map_err(|error| {
+            unavailable(format!("The node {} does not tell its slabs. {error}", node.name))
+        })
+    }
+}
+
+/// Turns a rebalance's `add.0.address` into `address`.
+fn of_single_node(problem: Problem) -> Problem {
+    let last_part = |field: String| field.rsplit('.').next().map(str::to_owned);
+    Problem { field: problem.field.and_then(last_part), ..problem }
+}

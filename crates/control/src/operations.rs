@@ -1,0 +1,149 @@
+//! Asking for a change of a cluster's nodes, and reading and steering the operations that make it.
+
+use std::sync::Arc;
+
+use memdeck_model::{
+    names::OperationId,
+    operations::{Operation, OperationState, Throttle},
+    page::{Page, PageRequest},
+    people::Permission,
+    problem::Problem,
+    rebalance::{Rebalance, Rebalancing},
+};
+use memdeck_reconciler::{
+    Publisher, admission::Admission, losses::sample::LossCounter, rebalance::parse_throttle,
+    topology,
+};
+use memdeck_store::{Result, Store, clusters, events::Edits, operations};
+
+use crate::access::actor::Actor;
+
+#[derive(Clone)]
+pub struct OperationService {
+    pub(crate) store: Store,
+    pub(crate) publisher: Publisher,
+    pub(crate) admission: Arc<Admission>,
+    pub(crate) losses: LossCounter,
+}
+
+impl OperationService {
+    /// A cluster's operations, newest first.
+    pub async fn list(
+        &self,
+        actor: &Actor,
+        cluster: &str,
+        page: &PageRequest,
+    ) -> Result<Page<Operation>> {
+        let mut db = actor.read(&self.store, Permission::View).await?;
+        let cluster = clusters::id_of(&mut db, cluster).await?;
+        let operations = operations::page(&mut db, cluster, page).await?;
+        Ok(page.close(operations, |operation| operation.id.to_string()))
+    }
+
+    pub async fn get(&self, actor: &Actor, id: OperationId) -> Result<Operation> {
+        Ok(operations::find(&mut *actor.read(&self.store, Permission::View).await?, id)
+            .await?
+            .describe())
+    }
+
+    pub async fn throttle(
+        &self,
+        actor: &Actor,
+        id: OperationId,
+        throttle: Throttle,
+    ) -> Result<Operation> {
+        let mut change = actor.change(&self.store, Permission::Manage).await?;
+        let limit = parse_throttle(throttle.keys_per_second)?;
+        let operation = operations::find(change.db(), id).await?;
+        if operation.state != OperationState::Running {
+            return Err(Problem::conflict("keys_per_second", "The operation has ended."));
+        }
+        operations::set_throttle(change.db(), id, limit).await?;
+        let message = match limit {
+            Some(limit) => {
+                let keys = memdeck_model::format::plural(limit as usize, "key");
+                format!("Throttled “{}” to {keys} a second.", operation.summary)
+            }
+            None => format!("Lifted the throttle of “{}”.", operation.summary),
+        };
+        let mut edits = Edits::default();
+        edits.note_optional("keys a second", operation.keys_per_second, limit);
+        change.log(operation.entry("operation.throttled", message).edits(edits)).await?;
+        change.commit().await?;
+        self.get(actor, id).await
+    }
+
+    /// Leaves the cluster as it was before the operation was asked for.
+    pub async fn cancel(&self, actor: &Actor, id: OperationId) -> Result<Operation> {
+        let mut change = actor.change(&self.store, Permission::Manage).await?;
+        let operation = operations::find(change.db(), id).await?;
+        if let Some(refusal) = operation.refusal_to_cancel() {
+            return Err(Problem::conflict("state", format!("It cannot be cancelled. {refusal}")));
+        }
+        topology::abandon(&mut change, &operation, None).await?;
+        self.publisher.apply(change).await?;
+        self.get(actor, id).await
+    }
+
+    /// Stops the copying, and keeps what has been copied. Gateways go on writing to the new replicas too.
+    pub async fn pause(&self, actor: &Actor, id: OperationId) -> Result<Operation> {
+        self.set_paused(actor, id, true).await
+    }
+
+    pub async fn resume(&self, actor: &Actor, id: OperationId) -> Result<Operation> {
+        self.set_paused(actor, id, false).await
+    }
+
+    async fn set_paused(&self, actor: &Actor, id: OperationId, paused: bool) -> Result<Operation> {
+        let mut change = actor.change(&self.store, Permission::Manage).await?;
+        let operation = operations::find(change.db(), id).await?;
+        let (verb, kind, done) = match paused {
+            true => ("paused", "operation.paused", "Paused"),
+            false => ("resumed", "operation.resumed", "Resumed"),
+        };
+        if let Some(refusal) = operation.refusal_to_cancel()
+            && (paused || operation.phase().is_none())
+        {
+            return Err(Problem::conflict("state", format!("It cannot be {verb}. {refusal}")));
+        }
+        if operation.paused != paused {
+            operations::set_paused(change.db(), id, paused).await?;
+            change.log(operation.entry(kind, format!("{done} “{}”.", operation.summary))).await?;
+        }
+        change.commit().await?;
+        self.get(actor, id).await
+    }
+
+    /// Adds, removes and changes nodes in one operation, which waits for those ahead of it.
+    pub async fn rebalance(
+        &self,
+        actor: &Actor,
+        cluster: &str,
+        wanted: Rebalance,
+    ) -> Result<Rebalancing> {
+        actor.require(Permission::Manage)?;
+        let cluster =
+            clusters::id_of(&mut *actor.read(&self.store, Permission::View).await?, cluster)
+                .await?;
+        parse_throttle(wanted.keys_per_second)?;
+        // Once outside the lock, so that a silent address holds up no one else.
+        self.admission.examine_all(&wanted.add).await?;
+        let _admission = match wanted.add.is_empty() {
+            true => None,
+            false => Some(self.admission.lock.lock().await),
+        };
+        let newcomers = self.admission.examine_all(&wanted.add).await?;
+        let listing = match wanted.now || wanted.confirm {
+            true => self.losses.list_before_change(cluster).await,
+            false => None,
+        };
+
+        let mut change = actor.change(&self.store, Permission::Manage).await?;
+        let accepted =
+            self.admission.accept_listed(&mut change, cluster, &wanted, newcomers, listing).await?;
+        let nothing = || Problem::invalid("change", "This would change nothing.");
+        let accepted = accepted.ok_or_else(nothing)?;
+        self.publisher.apply(change).await?;
+        Ok(accepted)
+    }
+}

@@ -1,0 +1,25 @@
+//! Named, supervised tasks that bring each cluster to its wanted state. Each wakes, reads what is
+//! stored, and takes one idempotent step, so the next run is the retry. None knows of users.
+
+pub mod admission;
+pub mod catalogs;
+pub mod dns;
+mod driver;
+pub mod dry_run;
+pub mod failover;
+pub mod fences;
+pub mod forecast;
+mod health;
+pub mod limitations;
+pub mod losses;
+mod mover;
+pub mod node_changes;
+mod node_flushes;
+mod publisher;
+pub mod rebalance;
+pub mod sweeper;
+mod tasks;
+pub mod topology;
+pub mod upkeep;
+
+pub use self::{publisher::Publisher, tasks::Reconciler};

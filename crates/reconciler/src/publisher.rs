@@ -1,0 +1,64 @@
+//! Commits a change of the configuration, and brings its snapshot to the gateways.
+
+use std::{sync::Arc, time::Duration};
+
+use memdeck_distribution::Hub;
+use memdeck_model::{
+    gateways::Applied,
+    problem::{Problem, ProblemKind},
+};
+use memdeck_store::{ConfigTransaction, Result, Store, snapshot};
+use tokio::time::timeout;
+
+/// The longest wait for a snapshot that was committed unpublished.
+const PUBLISH_WAIT: Duration = Duration::from_secs(8);
+
+#[derive(Clone)]
+pub struct Publisher {
+    store: Store,
+    pub hub: Arc<Hub>,
+    loading: Arc<tokio::sync::Mutex<()>>,
+}
+
+impl Publisher {
+    pub fn new(store: Store, hub: Arc<Hub>) -> Self {
+        Self { store, hub, loading: Arc::default() }
+    }
+
+    /// Commits, publishes the new snapshot, and gives its version.
+    pub async fn publish(&self, change: ConfigTransaction) -> Result<u64> {
+        let Some(snapshot) = change.commit_with_snapshot().await? else { return Ok(0) };
+        let version: u64 = snapshot.version;
+        self.hub.publish(snapshot);
+        Ok(version)
+    }
+
+    /// Publishes, and waits until every gateway in contact has acknowledged.
+    pub async fn apply(&self, change: ConfigTransaction) -> Result<Applied> {
+        let version: u64 = self.publish(change).await?;
+        Ok(self.hub.await_acknowledgements(version).await)
+    }
+
+    /// Publishes the committed `version` or a later one, and waits for the gateways in contact.
+    pub async fn await_in_force(&self, version: u64) -> Result<Applied> {
+        let publish = async {
+            let _alone = self.loading.lock().await;
+            if self.hub.snapshot().version < version { self.refresh().await } else { Ok(()) }
+        };
+        timeout(PUBLISH_WAIT, publish).await.unwrap_or_else(|_| {
+            let message =
+                "The change is stored, but Postgres is too slow to say when it is in force.";
+            Err(Problem::new(ProblemKind::Unavailable, message))
+        })?;
+        Ok(self.hub.await_acknowledgements(version).await)
+    }
+
+    /// A worker's step: publishes a change whose caller went away between commit and publication.
+    pub async fn refresh(&self) -> Result<()> {
+        let mut view = self.store.view().await?;
+        if snapshot::version(&mut view).await? > self.hub.snapshot().version {
+            self.hub.publish(snapshot::load(&mut view, &self.store.vault).await?);
+        }
+        view.commit().await
+    }
+}

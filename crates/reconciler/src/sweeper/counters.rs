@@ -1,0 +1,66 @@
+//! Reads a node's counts of evictions.
+
+use memdeck_model::names::NodeId;
+use memdeck_node_io::{
+    admin::{NODE_WAIT, within},
+    catalog::Catalog,
+    stats::StatsReading,
+};
+use memdeck_planner::sweep::attribution::{EvictionCounters, REASSIGNED};
+
+use super::Sweeper;
+
+/// memcached leaves these out of `evictions`.
+const WITH_THEIR_PAGE: &str = "slab_reassign_evictions_nomem";
+
+fn stat(reading: &StatsReading, wanted: &str) -> u64 {
+    let found = reading.stats().find(|(name, _)| *name == wanted);
+    found.and_then(|(_, value)| value.parse().ok()).unwrap_or(0)
+}
+
+/// All the live items that the node has dropped for room.
+pub(crate) fn evicted(reading: &StatsReading) -> u64 {
+    stat(reading, "evictions").saturating_add(stat(reading, WITH_THEIR_PAGE))
+}
+
+/// `items:5:evicted` and its value.
+fn class_count(name: &[u8], value: &[u8]) -> Option<(u8, u64)> {
+    let class = str::from_utf8(name).ok()?.strip_prefix("items:")?.strip_suffix(":evicted")?;
+    Some((class.parse().ok()?, str::from_utf8(value).ok()?.parse().ok()?))
+}
+
+fn without_classes(reading: &StatsReading) -> EvictionCounters {
+    EvictionCounters {
+        incarnation: reading.incarnation(),
+        total: evicted(reading),
+        classes: [(REASSIGNED, stat(reading, WITH_THEIR_PAGE))].into(),
+    }
+}
+
+/// Asks the node now. None if it does not tell.
+pub(crate) async fn read(catalog: &Catalog, node: NodeId) -> Option<EvictionCounters> {
+    let (mut admin, reading) = catalog.connect(node).await.ok()?;
+    let mut counters = without_classes(&reading);
+    let take = |name: &[u8], value: &[u8]| counters.classes.extend(class_count(name, value));
+    within(NODE_WAIT, admin.each_stat(b"stats items\r\n", take)).await.ok()?;
+    Some(counters)
+}
+
+impl Sweeper {
+    /// Like [`read`], but asks nothing of a node that the collector has not seen evict since `last`.
+    pub(super) async fn eviction_counters(
+        &self,
+        catalog: &Catalog,
+        node: NodeId,
+        last: Option<&EvictionCounters>,
+    ) -> Option<EvictionCounters> {
+        let seen = without_classes(&self.board.latest(node)?.answer?.reading);
+        match last {
+            Some(last) if last.total == seen.total && last.incarnation == seen.incarnation => {
+                Some(last.clone())
+            }
+            None if seen.total == 0 => Some(seen),
+            _ => read(catalog, node).await,
+        }
+    }
+}

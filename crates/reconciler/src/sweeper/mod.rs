@@ -1,0 +1,251 @@
+//! The sweeper counts what each bucket holds, cuts those that are over their quota, and reclaims
+//! garbage. Here is when it runs; `pass` is what it does.
+
+mod counters;
+mod ledger;
+mod pass;
+mod usage;
+
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+    time::Duration,
+};
+
+use memdeck_distribution::Hub;
+use memdeck_model::{
+    MB,
+    link::{Census, MAX_CALLED_BUCKETS, SweepCall},
+    names::{BucketId, ClusterId, NodeId},
+    problem::Problem,
+};
+use memdeck_node_io::{
+    board::NodeBoard, catalog::Catalog, error::ScanError, evictions::RecentEvictions,
+};
+use memdeck_planner::{forecast::slabs::FILLABLE_PERCENT, sweep::attribution::EvictionTracker};
+use memdeck_store::{Result, Store, history::tiers::Retention};
+use memdeck_supervisor::{progress, supervise};
+use tokio::{
+    sync::watch,
+    time::{Instant, sleep, timeout},
+};
+use tokio_util::task::AbortOnDropHandle;
+
+use self::{
+    pass::{Count, Findings},
+    usage::Recorder,
+};
+use crate::catalogs::Catalogs;
+
+/// Unless a gateway calls, a sweep is followed by a pause of this many times its length, and at
+/// least of [`MIN_PAUSE`].
+const PAUSE_FACTOR: u32 = 10;
+const MIN_PAUSE: Duration = Duration::from_secs(2);
+const RECHECK: Duration = Duration::from_millis(500);
+/// Keys are kept for eviction only of buckets that were at least this full.
+const WATCHED_PERCENT: u64 = 80;
+const OVERSHOOT_PERCENTS: (u64, u64) = (5, 25);
+/// A census tells when a bucket's bytes expire if at least so many do, and at about so many times.
+const MIN_EXPIRING_BYTES: i64 = MB as i64 / 2;
+const EXPIRY_TIMES: i64 = 16;
+
+/// The buckets for which gateways have called for a sweep.
+#[derive(Default)]
+pub(crate) struct Calls(watch::Sender<HashMap<ClusterId, HashSet<BucketId>>>);
+
+#[derive(Clone)]
+pub struct Sweeper {
+    pub(crate) store: Store,
+    pub(crate) hub: Arc<Hub>,
+    pub(crate) board: Arc<NodeBoard>,
+    pub(crate) catalogs: Arc<Catalogs>,
+    pub(crate) evictions: Arc<RecentEvictions>,
+    pub(crate) retention: Retention,
+    pub(crate) calls: Arc<Calls>,
+}
+
+impl Calls {
+    fn take(&self, cluster: ClusterId) -> HashSet<BucketId> {
+        let mut taken = None;
+        self.0.send_if_modified(|calls| {
+            taken = calls.remove(&cluster);
+            false
+        });
+        taken.unwrap_or_default()
+    }
+
+    async fn wait(&self, cluster: ClusterId) {
+        let mut calls = self.0.subscribe();
+        let _ = timeout(RECHECK, async {
+            calls.wait_for(|calls| calls.contains_key(&cluster)).await.is_ok()
+        })
+        .await;
+    }
+}
+
+/// If this is as it was before the last sweep, another would find the same.
+#[derive(Default, PartialEq)]
+struct Signs {
+    snapshot: u64,
+    /// The items, bytes and evictions of each node that answers.
+    nodes: Vec<(NodeId, Option<u64>, Option<u64>, u64)>,
+}
+
+impl Sweeper {
+    /// A gateway's call for an early sweep.
+    pub fn call_for_sweep(&self, call: &SweepCall) -> Result<()> {
+        if call.buckets.len() > MAX_CALLED_BUCKETS {
+            return Err(Problem::invalid("buckets", format!("Name at most {MAX_CALLED_BUCKETS}.")));
+        }
+        let (called, snapshot): (HashSet<&BucketId>, _) =
+            (call.buckets.iter().collect(), self.hub.snapshot());
+        self.calls.0.send_modify(|calls| {
+            for bucket in snapshot.buckets.iter().filter(|bucket| called.contains(&bucket.id)) {
+                calls.entry(bucket.cluster).or_default().insert(bucket.id);
+            }
+        });
+        Ok(())
+    }
+
+    /// Keeps one sweeper for each cluster of the newest snapshot. Never returns.
+    pub(crate) async fn sweep(&self) {
+        let mut tasks: HashMap<ClusterId, AbortOnDropHandle<()>> = HashMap::new();
+        loop {
+            let snapshot = self.hub.snapshot();
+            tasks.retain(|id, task| {
+                !task.is_finished() && snapshot.clusters.iter().any(|cluster| cluster.id == *id)
+            });
+            for cluster in &snapshot.clusters {
+                let (sweeper, id) = (self.clone(), cluster.id);
+                let sweep = supervise("sweeper", move || sweeper.clone().sweep_cluster(id));
+                let start = || AbortOnDropHandle::new(tokio::spawn(sweep));
+                tasks.entry(cluster.id).or_insert_with(start);
+            }
+            self.hub.await_newer_than(snapshot.version).await;
+        }
+    }
+
+    fn signs(&self, cluster: ClusterId) -> Signs {
+        let snapshot = self.hub.snapshot();
+        let nodes = snapshot
+            .clusters
+            .iter()
+            .filter(|route| route.id == cluster)
+            .flat_map(|route| &route.nodes);
+        let figures = nodes.filter_map(|node| {
+            let seen = self.board.latest(node.id).filter(|seen| seen.failures == 0)?;
+            let reading = seen.answer?.reading;
+            Some((node.id, reading.facts.items, reading.facts.bytes, counters::evicted(&reading)))
+        });
+        Signs { snapshot: snapshot.version, nodes: figures.collect() }
+    }
+
+    async fn sweep_cluster(self, cluster: ClusterId) {
+        let mut census = Census { cluster, enforced: true, ..Census::default() };
+        // Kept while the routing stays the same, so that quotas hold while Postgres is away.
+        let mut known: Option<(u64, Arc<Catalog>)> = None;
+        let (mut swept, mut due) = (Signs::default(), Instant::now());
+        let mut recorder = Recorder::default();
+        let mut trackers: HashMap<NodeId, EvictionTracker> = HashMap::new();
+        let mut called: HashSet<BucketId> = HashSet::new();
+        loop {
+            // A pass over very many keys is slow, and not stalled.
+            progress(Duration::from_secs(3600));
+            if recorder.has_failed().await {
+                swept = Signs::default();
+            }
+            called.extend(self.calls.take(cluster));
+            let (urgent, signs) = (!called.is_empty(), self.signs(cluster));
+            if !urgent && (signs == swept || Instant::now() < due) {
+                self.calls.wait(cluster).await;
+                continue;
+            }
+            if known.as_ref().is_none_or(|(version, _)| *version != signs.snapshot) {
+                known = self
+                    .catalogs
+                    .load(cluster)
+                    .await
+                    .ok()
+                    .map(|catalog| (signs.snapshot, Arc::new(catalog)));
+            }
+            let Some((_, catalog)) = &known else {
+                (census.enforced, census.stalled) = (false, true);
+                self.hub.publish_census(&mut census, false);
+                sleep(MIN_PAUSE).await;
+                continue;
+            };
+
+            let used: HashMap<BucketId, u64> = census.used.iter().copied().collect();
+            let watched = catalog.buckets.iter().map(|bucket| {
+                let full = used
+                    .get(&bucket.id)
+                    .is_some_and(|used| *used >= bucket.quota / 100 * WATCHED_PERCENT);
+                full || called.contains(&bucket.id)
+            });
+            let nodes: Vec<NodeId> = signs.nodes.iter().map(|(node, ..)| *node).collect();
+            let started = Instant::now();
+            self.hub.publish_census(&mut census, true);
+            let findings =
+                self.pass(catalog, &nodes, watched.collect(), urgent, &mut trackers).await;
+            let took = started.elapsed();
+            tracing::debug!(%cluster, keys = findings.listed, ?took, urgent, "swept");
+
+            called = findings.unwatched.iter().copied().collect();
+            census = self.census_of(catalog, &findings, &census);
+            self.hub.publish_census(&mut census, false);
+            let is_final = findings.is_final && !census.stalled;
+            for (node, split) in &findings.nodes {
+                let lost = findings.node_evictions.iter().find(|(evicting, _)| evicting == node);
+                let (split, lost) = (split.as_ref().ok().copied(), lost.map(|(_, lost)| lost));
+                self.evictions.note(*node, split, lost);
+            }
+            let recorded = recorder.record(&self, catalog, findings);
+            swept = if recorded && is_final { signs } else { Signs::default() };
+            due = Instant::now() + MIN_PAUSE.max(took * PAUSE_FACTOR);
+            // Even under a flood, a node's crawler is left free for a third of the time.
+            sleep(if census.stalled { RECHECK.max(took / 2) } else { took / 2 }).await;
+        }
+    }
+
+    fn census_of(&self, catalog: &Catalog, findings: &Findings, before: &Census) -> Census {
+        let results = || findings.nodes.iter().map(|(_, split)| split);
+        let has_counted: bool = results().any(Result::is_ok) || !catalog.has_nodes();
+        let is_refused: bool = !findings.nodes.is_empty()
+            && results().all(|split| matches!(split, Err(ScanError::Unlisted(..))));
+        if !has_counted && !is_refused {
+            // Nothing was counted, which is not to say that the buckets are empty.
+            return Census { enforced: false, stalled: true, ..before.clone() };
+        }
+        let expiries = |count: &Count| {
+            let kept: f64 = count.held.bytes as f64 / count.listed_bytes.max(1) as f64;
+            (count.expiries.expired_by(u32::MAX) >= MIN_EXPIRING_BYTES)
+                .then(|| count.expiries.summary(kept, EXPIRY_TIMES))
+        };
+        let replicas = catalog.replicas();
+        let memory: u64 = (findings.nodes.iter().filter(|(node, _)| replicas.contains(node)))
+            .filter_map(|(node, _)| self.board.facts(*node)?.capacity_bytes())
+            .fold(0, u64::saturating_add);
+        let allocated =
+            catalog.buckets.iter().map(|bucket| bucket.quota).fold(MB, u64::saturating_add);
+        let spare = (memory / 100 * FILLABLE_PERCENT).saturating_sub(allocated);
+        let used = catalog
+            .buckets
+            .iter()
+            .zip(&findings.buckets)
+            .map(|(bucket, count)| (bucket.id, count.held.bytes));
+        Census {
+            finished: before.begun,
+            enforced: has_counted,
+            expiries: (catalog.buckets.iter().zip(&findings.buckets))
+                .filter_map(|(bucket, count)| Some((bucket.id, expiries(count)?)))
+                .collect(),
+            overshoot_percent: (spare / (allocated / 100))
+                .clamp(OVERSHOOT_PERCENTS.0, OVERSHOOT_PERCENTS.1)
+                as u32,
+            used: used.filter(|(_, bytes)| *bytes > 0).collect(),
+            cluster: before.cluster,
+            begun: before.begun,
+            ..Census::default()
+        }
+    }
+}

@@ -1,0 +1,352 @@
+//! One sweep of a cluster: list every node, then delete. Memory does not grow with the number of
+//! keys, as those that may go are kept in files.
+
+use std::{collections::HashMap, io::Write};
+
+use futures::{StreamExt, stream};
+use memdeck_model::{
+    expiries::Expiries,
+    names::{BucketId, NodeId},
+    usage::{Amount, TRIM_TO_PERCENT, UsageSplit},
+};
+use memdeck_node_io::{
+    catalog::{Catalog, KeyOwner},
+    error::ScanError,
+    pipeline::Pipelines,
+    rate_limit::KeyRateLimiter,
+};
+use memdeck_planner::sweep::{
+    attribution::{self, EvictionTracker, EvictionsByBucket, TrackedKeys},
+    victims::{EvictionRule, RecencySample},
+};
+use memdeck_protocol::{admin::ListedItem, node::Outcome};
+use memdeck_store::Result;
+
+use super::{
+    Sweeper, counters,
+    ledger::{Entry, Ledger, LedgerWriter},
+};
+
+const NODES_AT_ONCE: usize = 4;
+/// The pace on each node, and the most garbage that goes from it, unless a gateway has called.
+const DELETES_PER_SECOND: i32 = 100_000;
+const MAX_RECLAIMED: u64 = 500_000;
+/// Picks for each bucket that is over its quota, and for all of them on one node.
+const PICKS: (usize, usize) = (64, 4096);
+const MAX_PICKS: usize = 500_000;
+/// Entries are read in lots of at most this many, between which other tasks run.
+const LOT: usize = 8192;
+/// The keys that are remembered to tell whose items nodes evict: in a cluster, and at least of a node.
+const SAMPLED_KEYS: (usize, usize) = (131_072, 512);
+
+#[derive(Clone, Default)]
+pub(crate) struct Count {
+    pub held: Amount,
+    pub evicted: u64,
+    /// The bytes that were listed, before any was evicted, and when they expire.
+    pub listed_bytes: u64,
+    pub expiries: Expiries,
+}
+
+/// What is on the nodes after a sweep.
+#[derive(Default)]
+pub(crate) struct Findings {
+    /// In the order of the catalog's buckets.
+    pub buckets: Vec<Count>,
+    pub nodes: Vec<(NodeId, Result<UsageSplit, ScanError>)>,
+    /// What each node has evicted by its own LRU since the last sweep.
+    pub node_evictions: Vec<(NodeId, EvictionsByBucket)>,
+    pub listed: u64,
+    /// Those that are over their quota, but whose keys were not kept.
+    pub unwatched: Vec<BucketId>,
+    /// False if it left work that another sweep could do.
+    pub is_final: bool,
+}
+
+struct Listing {
+    node: NodeId,
+    split: UsageSplit,
+    ledger: Ledger,
+    /// The bytes of each watched bucket.
+    watched: HashMap<usize, u64>,
+}
+
+/// What went from a node.
+#[derive(Default)]
+struct Removed {
+    buckets: HashMap<usize, Amount>,
+    garbage: Amount,
+}
+
+fn unix_time() -> u32 {
+    chrono::Utc::now().timestamp() as u32
+}
+
+fn amount(item: &ListedItem) -> Amount {
+    Amount { items: 1, bytes: item.size.into() }
+}
+
+impl Sweeper {
+    /// Only buckets that are `watched` can lose items.
+    pub(super) async fn pass(
+        &self,
+        catalog: &Catalog,
+        nodes: &[NodeId],
+        watched: Vec<bool>,
+        urgent: bool,
+        trackers: &mut HashMap<NodeId, EvictionTracker>,
+    ) -> Findings {
+        let mut findings = Findings {
+            buckets: vec![Count::default(); watched.len()],
+            is_final: true,
+            ..Findings::default()
+        };
+        let mut listings: Vec<(Listing, EvictionTracker)> = Vec::new();
+        let watched = &watched;
+        let sampled = (SAMPLED_KEYS.0 / nodes.len().max(1)).max(SAMPLED_KEYS.1);
+        trackers.retain(|node, _| catalog.has_node(*node));
+        let tracked: Vec<(NodeId, EvictionTracker)> =
+            nodes.iter().map(|node| (*node, trackers.remove(node).unwrap_or_default())).collect();
+        let mut lists = stream::iter(tracked)
+            .map(|(node, mut tracker)| async move {
+                let listed =
+                    self.list_and_track(catalog, node, watched, sampled, &mut tracker).await;
+                (node, tracker, listed)
+            })
+            .buffer_unordered(NODES_AT_ONCE);
+        while let Some((node, tracker, listed)) = lists.next().await {
+            match listed {
+                Ok((listing, held, lost)) => {
+                    for (count, on_node) in findings.buckets.iter_mut().zip(held) {
+                        count.held += on_node.held;
+                        count.listed_bytes = count.held.bytes;
+                        count.expiries.merge(&on_node.expiries, unix_time());
+                    }
+                    let UsageSplit { buckets, garbage, outside } = listing.split;
+                    findings.listed += buckets.items + garbage.items + outside.items;
+                    findings.node_evictions.push((node, lost));
+                    listings.push((listing, tracker));
+                }
+                Err(setback) => {
+                    findings.is_final &= matches!(setback, ScanError::Unlisted(..));
+                    findings.nodes.push((node, Err(setback)));
+                    trackers.insert(node, tracker);
+                }
+            }
+        }
+
+        // Each node gives up the same share of a bucket.
+        let mut keep: HashMap<usize, f64> = HashMap::new();
+        for (index, (bucket, count)) in catalog.buckets.iter().zip(&findings.buckets).enumerate() {
+            if count.held.bytes > bucket.quota && watched[index] {
+                keep.insert(
+                    index,
+                    (bucket.quota / 100 * TRIM_TO_PERCENT) as f64 / count.held.bytes as f64,
+                );
+            } else if count.held.bytes > bucket.quota {
+                findings.unwatched.push(bucket.id);
+            }
+        }
+        let keep = &keep;
+        let mut cuts = stream::iter(listings)
+            .map(|(listing, mut tracker)| async move {
+                let (node, split, mut removed) = (listing.node, listing.split, Removed::default());
+                let cut =
+                    self.cut(catalog, listing, keep, urgent, &mut removed, &mut tracker).await;
+                (node, split, removed, cut, tracker)
+            })
+            .buffer_unordered(NODES_AT_ONCE);
+        while let Some((node, mut split, removed, cut, tracker)) = cuts.next().await {
+            trackers.insert(node, tracker);
+            findings.is_final &= cut.is_ok();
+            split.garbage -= removed.garbage;
+            for (index, gone) in removed.buckets {
+                split.buckets -= gone;
+                findings.buckets[index].held -= gone;
+                findings.buckets[index].evicted += gone.items;
+            }
+            findings.nodes.push((node, Ok(split)));
+        }
+        findings
+    }
+
+    /// [`Self::list`], and what the node has evicted of each bucket.
+    async fn list_and_track(
+        &self,
+        catalog: &Catalog,
+        node: NodeId,
+        watched: &[bool],
+        sampled: usize,
+        tracker: &mut EvictionTracker,
+    ) -> Result<(Listing, Vec<Count>, EvictionsByBucket), ScanError> {
+        let before = self.eviction_counters(catalog, node, tracker.counters.as_ref()).await;
+        let mut sample = TrackedKeys::new(sampled);
+        let (listing, held) = self.list(catalog, node, watched, &mut sample).await?;
+        // The last sample stays, for a sweep that does get the counters.
+        let Some(before) = before else { return Ok((listing, held, EvictionsByBucket::new())) };
+        tracker.begin(before);
+        sample.finish();
+        let gone = tracker.gone(&sample, unix_time());
+        let after = if gone.is_empty() { None } else { counters::read(catalog, node).await };
+        Ok((listing, held, tracker.finish(sample, &gone, after)))
+    }
+
+    /// Also gives what each bucket holds on the node.
+    async fn list(
+        &self,
+        catalog: &Catalog,
+        node: NodeId,
+        watched: &[bool],
+        sample: &mut TrackedKeys,
+    ) -> Result<(Listing, Vec<Count>), ScanError> {
+        let mut ledger =
+            LedgerWriter::new(&self.catalogs.scratch_folder).map_err(ScanError::Disk)?;
+        let (mut split, mut held) = (UsageSplit::default(), vec![Count::default(); watched.len()]);
+        let now: u32 = unix_time();
+        if catalog.has_written() {
+            let mut keep = |key: &[u8], item: ListedItem| {
+                let owner = catalog.owner(node, key);
+                let bucket = match owner {
+                    KeyOwner::Bucket(index) => Some(catalog.buckets[index].id),
+                    _ => None,
+                };
+                sample.offer(key, bucket, &item);
+                *match owner {
+                    KeyOwner::Bucket(_) => &mut split.buckets,
+                    KeyOwner::Garbage | KeyOwner::InTransit => &mut split.garbage,
+                    KeyOwner::Unmanaged => &mut split.outside,
+                } += amount(&item);
+                match owner {
+                    KeyOwner::Bucket(index) => {
+                        held[index].held += amount(&item);
+                        if let Some(at) = item.expires {
+                            held[index].expiries.add(at, item.size.into(), now);
+                        }
+                        if watched[index] {
+                            ledger.add(Entry { bucket: Some(index), item }, key)
+                        } else {
+                            Ok(())
+                        }
+                    }
+                    KeyOwner::Garbage => ledger.add(Entry { bucket: None, item }, key),
+                    KeyOwner::InTransit | KeyOwner::Unmanaged => Ok(()),
+                }
+            };
+            catalog.dump(node, &mut keep, &|_| ()).await?;
+        } else {
+            let facts = self.board.facts(node);
+            let figures = facts.and_then(|facts| facts.items.zip(facts.stored_bytes()));
+            let (items, bytes) = figures.ok_or_else(|| {
+                ScanError::Transient(node, "It does not tell what it holds.".to_owned())
+            })?;
+            split.outside = Amount { items, bytes };
+        }
+        let bytes = held
+            .iter()
+            .enumerate()
+            .filter(|(index, _)| watched[*index])
+            .map(|(index, count)| (index, count.held.bytes));
+        let listing = Listing {
+            node,
+            split,
+            ledger: ledger.finish().map_err(ScanError::Disk)?,
+            watched: bytes.collect(),
+        };
+        Ok((listing, held))
+    }
+
+    /// Deletes the garbage, and of each bucket in `keep` all but that share.
+    async fn cut(
+        &self,
+        catalog: &Catalog,
+        listing: Listing,
+        keep: &HashMap<usize, f64>,
+        urgent: bool,
+        removed: &mut Removed,
+        tracker: &mut EvictionTracker,
+    ) -> Result<(), ScanError> {
+        let Listing { node, mut ledger, watched, split } = listing;
+        if keep.is_empty() && split.garbage.items == 0 {
+            return Ok(());
+        }
+        let mut rules = rules(&mut ledger, &watched, keep).await.map_err(ScanError::Disk)?;
+        let pacer = KeyRateLimiter::new((!urgent).then_some(DELETES_PER_SECOND));
+        let mut links = Pipelines::new(catalog, &self.catalogs.meters);
+        let (mut key, mut commands): (Vec<u8>, Vec<u8>) = Default::default();
+        let mut more = true;
+        while more {
+            let mut batch: Vec<(Entry, u64)> = Vec::new();
+            commands.clear();
+            for _ in 0..LOT {
+                let next = ledger.next(&mut key).map_err(ScanError::Disk)?;
+                more = next.is_some();
+                let Some(entry) = next else { break };
+                let goes = match entry.bucket {
+                    Some(index) => {
+                        rules.get_mut(&index).is_some_and(|rule| rule.evicts(&entry.item))
+                    }
+                    None => urgent || removed.garbage.items < MAX_RECLAIMED,
+                };
+                if goes {
+                    write_delete(&key, entry.item.cas, &mut commands);
+                    batch.push((entry, attribution::hash(&key)));
+                }
+                if batch.len() == pacer.batch_size() {
+                    break;
+                }
+            }
+            if batch.is_empty() {
+                tokio::task::yield_now().await;
+                continue;
+            }
+            pacer.pace(batch.len()).await;
+            links
+                .exchange(node, &commands, batch.len(), |index, reply, tally| {
+                    tally.deletes += 1;
+                    let (Entry { bucket, item }, hash) = batch[index];
+                    if reply.outcome == Outcome::Done {
+                        tracker.forget(hash);
+                        *bucket.map_or(&mut removed.garbage, |index| {
+                            removed.buckets.entry(index).or_default()
+                        }) += amount(&item);
+                    }
+                })
+                .await?;
+        }
+        Ok(())
+    }
+}
+
+/// With its CAS value, so that an item that was written since the listing stays.
+fn write_delete(key: &[u8], cas: u64, out: &mut Vec<u8>) {
+    out.extend_from_slice(b"md ");
+    out.extend_from_slice(key);
+    if cas != 0 {
+        let _ = write!(out, " C{cas}");
+    }
+    out.extend_from_slice(b"\r\n");
+}
+
+async fn rules(
+    ledger: &mut Ledger,
+    bytes: &HashMap<usize, u64>,
+    keep: &HashMap<usize, f64>,
+) -> std::io::Result<HashMap<usize, EvictionRule>> {
+    let picks = (MAX_PICKS / keep.len().max(1)).clamp(PICKS.0, PICKS.1);
+    let sample = |index: &usize| Some((*index, RecencySample::new(*bytes.get(index)?, picks)));
+    let mut samples: HashMap<usize, RecencySample> = keep.keys().filter_map(sample).collect();
+    let (mut key, mut read): (Vec<u8>, usize) = Default::default();
+    while !samples.is_empty()
+        && let Some(entry) = ledger.next(&mut key)?
+    {
+        if let Some(sample) = entry.bucket.and_then(|index| samples.get_mut(&index)) {
+            sample.offer(&entry.item);
+        }
+        read += 1;
+        if read % LOT == 0 {
+            tokio::task::yield_now().await;
+        }
+    }
+    ledger.rewind()?;
+    Ok(samples.into_iter().map(|(index, sample)| (index, sample.into_rule(keep[&index]))).collect())
+}

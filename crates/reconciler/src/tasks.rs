@@ -1,0 +1,126 @@
+//! Puts the reconciler's parts together, and starts their tasks.
+
+use std::{sync::Arc, time::Duration};
+
+use memdeck_distribution::Hub;
+use memdeck_node_io::evictions::RecentEvictions;
+use memdeck_store::{Stores, history::tiers::Retention};
+use memdeck_supervisor::{after_readings, repeat, supervise};
+use tokio::{sync::Semaphore, task::JoinSet, time::sleep};
+
+use crate::{
+    Publisher,
+    admission::Admission,
+    catalogs::Catalogs,
+    dns::DnsFollower,
+    driver::Driver,
+    fences::{FenceLocks, Fences},
+    forecast::{FORECASTS_AT_ONCE, Forecaster},
+    health::HealthChecker,
+    losses::sample::LossCounter,
+    sweeper::Sweeper,
+    upkeep::Upkeep,
+};
+
+const HEALTH_PAUSE: Duration = Duration::from_millis(250);
+
+pub struct Reconciler {
+    pub publisher: Publisher,
+    pub catalogs: Arc<Catalogs>,
+    pub admission: Arc<Admission>,
+    pub losses: LossCounter,
+    pub forecaster: Arc<Forecaster>,
+    pub fences: Arc<Fences>,
+    pub sweeper: Sweeper,
+    pub dns: DnsFollower,
+    pub upkeep: Upkeep,
+    health: HealthChecker,
+    driver: Driver,
+}
+
+impl Reconciler {
+    pub fn new(
+        stores: &Stores,
+        hub: &Arc<Hub>,
+        catalogs: Catalogs,
+        evictions: Arc<RecentEvictions>,
+        retention: Retention,
+    ) -> Self {
+        let catalogs = Arc::new(catalogs);
+        let (store, failover) = (|| stores.main.clone(), || stores.failover.clone());
+        let (hub, board, catalogs) =
+            (|| hub.clone(), || catalogs.board.clone(), || catalogs.clone());
+        let publisher = Publisher::new(store(), hub());
+        let publisher = || publisher.clone();
+        let admission =
+            Arc::new(Admission { store: store(), board: board(), lock: Default::default() });
+        let losses =
+            LossCounter { store: store(), hub: hub(), board: board(), catalogs: catalogs() };
+        let fences = Arc::new(Fences {
+            store: failover(),
+            hub: hub(),
+            board: board(),
+            publisher: publisher(),
+            locks: FenceLocks::default(),
+        });
+        Self {
+            health: HealthChecker {
+                store: failover(),
+                hub: hub(),
+                board: board(),
+                publisher: publisher(),
+            },
+            driver: Driver {
+                store: store(),
+                hub: hub(),
+                board: board(),
+                publisher: publisher(),
+                catalogs: catalogs(),
+                losses: losses.clone(),
+                fences: fences.clone(),
+            },
+            sweeper: Sweeper {
+                store: store(),
+                hub: hub(),
+                board: board(),
+                catalogs: catalogs(),
+                evictions,
+                retention,
+                calls: Arc::default(),
+            },
+            forecaster: Arc::new(Forecaster {
+                store: store(),
+                hub: hub(),
+                board: board(),
+                catalogs: catalogs(),
+                permits: Semaphore::new(FORECASTS_AT_ONCE),
+            }),
+            dns: DnsFollower {
+                store: store(),
+                publisher: publisher(),
+                admission: admission.clone(),
+            },
+            upkeep: Upkeep { store: store(), hub: hub(), publisher: publisher() },
+            publisher: publisher(),
+            catalogs: catalogs(),
+            admission,
+            losses,
+            fences,
+        }
+    }
+
+    pub fn start(self: &Arc<Self>, tasks: &mut JoinSet<()>) {
+        let memory = tokio::sync::Mutex::default();
+        let each_minute = || sleep(Duration::from_secs(60));
+        memdeck_supervisor::spawn_each!(tasks, it = self;
+            supervise("operations", || it.driver.drive_operations()),
+            supervise("sweeper", || it.sweeper.sweep()),
+            it.dns.follow_names(),
+            repeat("health", || sleep(HEALTH_PAUSE), || it.health.check_health(&memory)),
+            repeat("snapshot", after_readings, || it.publisher.refresh()),
+            repeat("flushes", after_readings, || it.upkeep.apply_due_flushes()),
+            repeat("gateways", after_readings, || it.upkeep.save_gateways()),
+            repeat("retention", each_minute, || it.upkeep.delete_expired()),
+        );
+    }
+}

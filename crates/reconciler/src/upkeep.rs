@@ -1,0 +1,108 @@
+//! Small steps that keep what is stored in line with what is in memory, and with the clock.
+
+use std::{sync::Arc, time::Instant};
+
+use chrono::{TimeDelta, Utc};
+use memdeck_distribution::{GatewayContact, Hub};
+use memdeck_model::{
+    consoles::{ControlServer, is_embedded},
+    link::{CONTACT_LIMIT, GatewayIdentity},
+};
+use memdeck_store::{Result, Store, consoles, events::Author, expiry, gateways, namespaces};
+use sqlx::types::Json;
+
+use crate::Publisher;
+
+/// A gateway that stopped in good order is listed for this long.
+const STOPPED_KEPT: TimeDelta = TimeDelta::days(1);
+
+#[derive(Clone)]
+pub struct Upkeep {
+    pub(crate) store: Store,
+    pub(crate) hub: Arc<Hub>,
+    pub(crate) publisher: Publisher,
+}
+
+impl Upkeep {
+    /// Those that were in contact with the last leader, and those inside consoles, are waited for
+    /// a moment, as they are about to call.
+    pub async fn recall_gateways(&self) -> Result<()> {
+        let rows = gateways::all(&mut *self.store.connect().await?).await?;
+        for (Json(identity), acknowledged, in_contact, stopped, last_contact_at) in rows {
+            self.hub.remember(GatewayContact {
+                identity,
+                acknowledged: acknowledged as u64,
+                awaited_until: in_contact.then(|| Instant::now() + CONTACT_LIMIT),
+                stopped,
+                last_contact_at,
+                ..GatewayContact::default()
+            });
+        }
+        for console in consoles::all(&mut *self.store.connect().await?).await? {
+            let ControlServer { gateway: id, host: name, version, last_seen_at, .. } = console;
+            self.hub.remember(GatewayContact {
+                identity: GatewayIdentity { id, name, version, ..GatewayIdentity::default() },
+                awaited_until: Some(Instant::now() + CONTACT_LIMIT),
+                last_contact_at: last_seen_at,
+                ..GatewayContact::default()
+            });
+        }
+        Ok(())
+    }
+
+    /// A gateway goes with its console, so that a move need not wait for it.
+    async fn forget_gateways_of_absent_consoles(&self) -> Result<()> {
+        let silent = |contact: &GatewayContact| {
+            is_embedded(&contact.identity.id) && !contact.is_awaited(Instant::now())
+        };
+        if !self.hub.contacts().iter().any(silent) {
+            return Ok(());
+        }
+        let consoles = consoles::all(&mut *self.store.connect().await?).await?;
+        for GatewayContact { identity, .. } in self.hub.contacts().into_iter().filter(silent) {
+            if !consoles.iter().any(|console| console.present && console.gateway == identity.id) {
+                self.hub.forget(&identity.id);
+            }
+        }
+        Ok(())
+    }
+
+    /// A worker's step: records the delayed flushes whose time has come.
+    pub(crate) async fn apply_due_flushes(&self) -> Result<()> {
+        let (now, snapshot) = (Utc::now(), self.hub.snapshot());
+        if snapshot.buckets.iter().filter_map(|it| it.scheduled_flush).any(|flush| flush.at <= now)
+        {
+            let mut change = self.store.change(Author::MEMDECK).await?;
+            namespaces::apply_due_flushes(change.db()).await?;
+            self.publisher.publish(change).await?;
+        }
+        Ok(())
+    }
+
+    /// A worker's step.
+    pub(crate) async fn delete_expired(&self) -> Result<()> {
+        expiry::delete_expired(&mut *self.store.connect().await?).await
+    }
+
+    /// A worker's step: stores the list of standalone gateways.
+    pub async fn save_gateways(&self) -> Result<()> {
+        self.forget_gateways_of_absent_consoles().await?;
+        let mut rows: Vec<serde_json::Value> = Vec::new();
+        for contact in self.hub.contacts() {
+            let id = &contact.identity.id;
+            if contact.stopped && contact.last_contact_at + STOPPED_KEPT < Utc::now() {
+                self.hub.forget(id);
+            } else if !is_embedded(id) {
+                rows.push(serde_json::json!({
+                    "id": id,
+                    "identity": contact.identity,
+                    "acknowledged": contact.acknowledged as i64,
+                    "in_contact": contact.is_awaited(Instant::now()),
+                    "stopped": contact.stopped,
+                    "last_contact_at": contact.last_contact_at,
+                }));
+            }
+        }
+        gateways::replace(&mut *self.store.connect().await?, &rows).await
+    }
+}

@@ -1,0 +1,346 @@
+//! Buckets: their settings, their secrets and what the last sweep found in them.
+
+use chrono::{DateTime, Utc};
+use memdeck_model::{
+    buckets::{Bucket, BucketFilter},
+    copies::Copies,
+    limits::{BucketMode, Limits},
+    names::{BucketId, ClusterId, Secret},
+    page::PageRequest,
+    problem::Problem,
+    usage::Usage,
+};
+use sqlx::{FromRow, types::Json};
+
+use crate::{
+    PgConnection, Result, events::NewEvent, history::activity::RecentTraffic, namespaces, secrets,
+    sql,
+};
+
+/// The bucket or cluster that has `port`, in words.
+pub async fn port_owner(db: &mut PgConnection, port: u16) -> Result<Option<String>> {
+    sql!(
+        "select 'the bucket ' || name from buckets where port = $1
+         union all select 'discovery for the cluster ' || name from clusters
+         where discovery_port = $1",
+        i32::from(port)
+    )
+    .optional_value(db)
+    .await
+}
+
+/// Null where no sweep has found anything.
+#[derive(FromRow)]
+pub struct UsageRow {
+    items: Option<i64>,
+    bytes: Option<i64>,
+    evictions: Option<i64>,
+    node_evictions: Option<i64>,
+}
+
+impl From<UsageRow> for Usage {
+    fn from(row: UsageRow) -> Self {
+        let [items, bytes, evictions, node_evictions] =
+            [row.items, row.bytes, row.evictions, row.node_evictions]
+                .map(|count| count.unwrap_or(0) as u64);
+        Self { items, bytes, evictions, node_evictions }
+    }
+}
+
+#[derive(FromRow)]
+struct BucketRow {
+    id: i64,
+    name: String,
+    tenant: String,
+    cluster: String,
+    application: String,
+    quota_mb: i64,
+    #[sqlx(try_from = "i32")]
+    copies: Copies,
+    #[sqlx(json)]
+    limits: Limits,
+    #[sqlx(try_from = "String")]
+    mode: BucketMode,
+    #[sqlx(flatten)]
+    usage: UsageRow,
+    port: Option<i32>,
+    networks: Vec<String>,
+    anonymous: bool,
+    notifications: bool,
+    protected: bool,
+    old_secret_expires_at: Option<DateTime<Utc>>,
+    created_at: DateTime<Utc>,
+}
+
+impl From<BucketRow> for Bucket {
+    fn from(row: BucketRow) -> Self {
+        Self {
+            id: BucketId(row.id),
+            name: row.name,
+            tenant: row.tenant,
+            cluster: row.cluster,
+            application: row.application,
+            quota_mb: row.quota_mb as u64,
+            copies: row.copies,
+            limits: row.limits,
+            mode: row.mode,
+            usage: row.usage.into(),
+            port: row.port.map(|port| port as u16),
+            networks: row.networks,
+            anonymous: row.anonymous,
+            notifications: row.notifications,
+            protected: row.protected,
+            old_secret_expires_at: row.old_secret_expires_at.filter(|end| *end > Utc::now()),
+            activity: None,
+            created_at: row.created_at,
+        }
+    }
+}
+
+macro_rules! select_buckets {
+    ($rest:literal $(, $argument:expr)*) => {
+        sql!(
+            concat!(
+                "select b.*, t.name as tenant, c.name as cluster, items, bytes, evictions, node_evictions
+                 from buckets b join tenants t on t.id = b.tenant_id join clusters c on c.id = b.cluster_id
+                 left join bucket_usage on bucket_id = b.id ",
+                $rest
+            )
+            $(, $argument)*
+        )
+    };
+}
+
+/// To a tenant's people, no other tenant's bucket exists.
+pub async fn find(db: &mut PgConnection, tenant: Option<i64>, name: &str) -> Result<Bucket> {
+    let row: Option<BucketRow> = select_buckets!(
+        "where b.name = $1 and ($2::bigint is null or tenant_id = $2)",
+        name,
+        tenant
+    )
+    .optional(db)
+    .await?;
+    row.map(Bucket::from)
+        .ok_or_else(|| Problem::not_found(format!("There is no bucket named {name}.")))
+}
+
+/// Those of `names` of `tenant`, or of all, in that order.
+pub async fn named(
+    db: &mut PgConnection,
+    tenant: Option<i64>,
+    names: &[String],
+) -> Result<Vec<Bucket>> {
+    let rows = select_buckets!(
+        "where b.name = any($1) and ($2::bigint is null or tenant_id = $2)
+         order by array_position($1, b.name)",
+        names,
+        tenant
+    )
+    .all(&mut *db)
+    .await?;
+    with_traffic(db, rows).await
+}
+
+async fn with_traffic(db: &mut PgConnection, rows: Vec<BucketRow>) -> Result<Vec<Bucket>> {
+    let ids: Vec<i64> = rows.iter().map(|row| row.id).collect();
+    Ok(describe(rows, &RecentTraffic::read(db, Some(&ids)).await?))
+}
+
+pub fn event(kind: &'static str, bucket: &Bucket, message: String) -> NewEvent {
+    let entry = NewEvent::new(kind, &bucket.name, message).buckets(&[bucket.id.0]);
+    entry.cluster(&bucket.cluster).tenant(&bucket.tenant)
+}
+
+fn describe(rows: Vec<BucketRow>, traffic: &RecentTraffic) -> Vec<Bucket> {
+    rows.into_iter().map(|row| Bucket { activity: traffic.of(&[row.id]), ..row.into() }).collect()
+}
+
+/// Those of `page`, by name, and one more if there is one.
+pub async fn page(
+    db: &mut PgConnection,
+    tenant: Option<i64>,
+    filter: &BucketFilter,
+    page: &PageRequest,
+) -> Result<Vec<Bucket>> {
+    let rows = select_buckets!(r#"where b.name collate "C" > $1 and ($2::bigint is null or tenant_id = $2)
+                 and ($3::text is null or c.name = $3) and ($4::text is null or t.name = $4)
+                 and ($5::text is null or application = $5)
+                 and ($6::text is null or strpos(lower(concat_ws(' ', b.name, t.name, application)), lower($6)) > 0)
+               order by b.name collate "C" limit $7"#, page.cursor.as_deref().unwrap_or_default(), tenant, &filter.cluster, &filter.tenant, &filter.application, &filter.search, page.size() as i64 + 1).all(db).await?;
+    with_traffic(db, rows).await
+}
+
+pub async fn busiest(
+    db: &mut PgConnection,
+    tenant: Option<i64>,
+    cluster: &str,
+    count: usize,
+) -> Result<Vec<Bucket>> {
+    let traffic = RecentTraffic::read(db, None).await?;
+    let rows = select_buckets!(
+        "left join unnest($3) with ordinality as busy (id, place) on busy.id = b.id
+         where c.name = $1 and ($2::bigint is null or tenant_id = $2) order by place, b.name
+         limit $4",
+        cluster,
+        tenant,
+        traffic.busiest(),
+        count as i64
+    )
+    .all(db)
+    .await?;
+    Ok(describe(rows, &traffic))
+}
+
+pub async fn ids_of_tenant(db: &mut PgConnection, name: &str) -> Result<Vec<i64>> {
+    sql!("select b.id from buckets b join tenants t on t.id = tenant_id where t.name = $1", name)
+        .values(db)
+        .await
+}
+
+/// By their tenants' names.
+pub async fn ids_of_application(
+    db: &mut PgConnection,
+    name: &str,
+    tenant: Option<i64>,
+) -> Result<Vec<(String, Vec<i64>)>> {
+    sql!(
+        "select t.name, array_agg(b.id) from buckets b join tenants t on t.id = tenant_id
+         where application = $1 and ($2::bigint is null or tenant_id = $2) group by 1 order by 1",
+        name,
+        tenant
+    )
+    .all(db)
+    .await
+}
+
+pub async fn name_and_tenant(db: &mut PgConnection, id: BucketId) -> Result<Option<(String, i64)>> {
+    sql!("select name, tenant_id from buckets where id = $1", id.0).optional(db).await
+}
+
+/// The secret that it replaces works until `grace_ends`, or no longer.
+pub async fn set_secret(
+    db: &mut PgConnection,
+    id: BucketId,
+    secret: &Secret,
+    grace_ends: Option<DateTime<Utc>>,
+) -> Result<()> {
+    sql!(
+        "update buckets set secret_hash = $2, old_secret_expires_at = $3,
+             old_secret_hash = case when $3 is not null then secret_hash end
+         where id = $1",
+        id.0,
+        secrets::hash(secret),
+        grace_ends
+    )
+    .execute(db)
+    .await
+}
+
+pub async fn revoke_old_secret(db: &mut PgConnection, id: BucketId) -> Result<()> {
+    sql!(
+        "update buckets set old_secret_hash = null, old_secret_expires_at = null where id = $1",
+        id.0
+    )
+    .execute(db)
+    .await
+}
+
+pub async fn count_with_copies(
+    db: &mut PgConnection,
+    cluster: ClusterId,
+    copies: Copies,
+) -> Result<i64> {
+    sql!(
+        "select count(*) from buckets where cluster_id = $1 and copies = $2",
+        cluster.0,
+        i32::from(copies.code())
+    )
+    .value(db)
+    .await
+}
+
+/// The bucket that has `name`, in any letter case.
+pub async fn namesake(db: &mut PgConnection, name: &str) -> Result<Option<String>> {
+    sql!("select name from buckets where lower(name) = lower($1)", name).optional_value(db).await
+}
+
+pub struct NewBucketRow<'a> {
+    pub name: &'a str,
+    pub cluster: &'a str,
+    pub tenant: &'a str,
+    pub application: &'a str,
+    pub quota_mb: u64,
+    pub port: Option<u16>,
+    pub networks: Vec<String>,
+    pub anonymous: bool,
+    pub copies: Copies,
+    pub limits: Limits,
+    pub mode: BucketMode,
+    pub notifications: bool,
+    pub protected: bool,
+}
+
+pub async fn insert(db: &mut PgConnection, new: NewBucketRow<'_>, secret: &Secret) -> Result<()> {
+    sql!(
+        "insert into buckets
+             (name, cluster_id, tenant_id, application, quota_mb, port, networks, anonymous,
+             token, secret_hash,
+              copies, limits, mode, notifications, protected)
+         values ($1, (select id from clusters where name = $2), (select id from tenants
+         where name = $3),
+                 $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15)",
+        new.name,
+        new.cluster,
+        new.tenant,
+        new.application,
+        new.quota_mb as i64,
+        new.port.map(i32::from),
+        new.networks,
+        new.anonymous,
+        namespaces::generate(),
+        secrets::hash(secret),
+        i32::from(new.copies.code()),
+        Json(new.limits),
+        new.mode.as_str(),
+        new.notifications,
+        new.protected
+    )
+    .execute(db)
+    .await
+}
+
+pub async fn update(db: &mut PgConnection, bucket: &Bucket) -> Result<()> {
+    sql!(
+        "update buckets set tenant_id = (select id from tenants
+         where name = $2), application = $3,
+             quota_mb = $4, port = $5, networks = $6, anonymous = $7, copies = $8, limits = $9,
+             mode = $10,
+             notifications = $11, protected = $12
+         where id = $1",
+        bucket.id.0,
+        &bucket.tenant,
+        &bucket.application,
+        bucket.quota_mb as i64,
+        bucket.port.map(i32::from),
+        &bucket.networks,
+        bucket.anonymous,
+        i32::from(bucket.copies.code()),
+        Json(bucket.limits),
+        bucket.mode.as_str(),
+        bucket.notifications,
+        bucket.protected
+    )
+    .execute(db)
+    .await
+}
+
+pub async fn delete(db: &mut PgConnection, id: BucketId) -> Result<()> {
+    sql!("delete from buckets where id = $1", id.0).execute(db).await
+}
+
+/// Gives the name of the bucket that was the anonymous one.
+pub async fn clear_anonymous(db: &mut PgConnection) -> Result<Option<String>> {
+    sql!("update buckets set anonymous = false where anonymous returning name",)
+        .optional_value(db)
+        .await
+}

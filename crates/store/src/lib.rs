@@ -1,0 +1,50 @@
+//! Memdeck's tables in Postgres: checked SQL and transactions, a module for each subject.
+//!
+//! It knows nothing of who may do what. A function takes a connection, so that its caller decides
+//! which statements share a transaction.
+
+pub mod applications;
+pub mod backup;
+pub mod buckets;
+pub mod clusters;
+pub mod consoles;
+pub mod credentials;
+pub mod database;
+pub mod diagnostics;
+pub mod disk;
+mod dry_run;
+pub mod errors;
+pub mod event_search;
+pub mod events;
+pub mod expiry;
+pub mod gateways;
+pub mod headroom;
+pub mod history;
+pub mod lease;
+pub mod logins;
+pub mod losses;
+pub mod namespaces;
+pub mod nodes;
+pub mod operations;
+pub mod pool;
+mod pooler;
+pub mod query;
+pub mod ranking;
+pub mod secrets;
+pub mod slot_maps;
+pub mod snapshot;
+pub mod tenants;
+pub mod term;
+pub mod tokens;
+mod transaction;
+pub mod usage;
+pub mod users;
+pub mod vault;
+
+pub use sqlx::{PgConnection, postgres::PgConnectOptions as DatabaseOptions};
+
+pub use self::{
+    errors::{OpenError, Result, internal},
+    pool::{Store, Stores, Transaction},
+    transaction::ConfigTransaction,
+};

@@ -1,0 +1,181 @@
+//! The pools of connections that a leader works through.
+
+use std::{
+    ops::{Deref, DerefMut},
+    path::Path,
+    sync::Arc,
+};
+
+use futures::future::join_all;
+use sqlx::{Connection, PgPool, Postgres, pool::PoolConnection, postgres::PgPoolOptions};
+use tokio::sync::watch;
+
+use crate::{
+    DatabaseOptions, OpenError, PgConnection, Result, credentials,
+    database::{self, CONNECT_WAIT},
+    dry_run,
+    errors::OrProblem,
+    sql,
+    term::Term,
+    vault::Vault,
+};
+
+/// With the two below, and those outside pools, this stays within the 20 sessions that a pooler
+/// is asked to have room for.
+const MAIN_CONNECTIONS: u32 = 7;
+const TELEMETRY_CONNECTIONS: u32 = 5;
+/// One each for the health worker, the fencing of writes and the fencing of nodes.
+const FAILOVER_CONNECTIONS: u32 = 3;
+/// No statement runs longer, and no abandoned transaction holds its locks longer. JIT compiling
+/// costs the queries here more than it saves.
+const SESSION: &str =
+    "set statement_timeout = '15s'; set idle_in_transaction_session_timeout = '15s'; set jit = off";
+
+pub type PooledConnection = PoolConnection<Postgres>;
+
+/// A cheap handle on one pool.
+#[derive(Clone)]
+pub struct Store {
+    pool: PgPool,
+    pub vault: Vault,
+    changes: watch::Sender<()>,
+    /// In a dry run, the ports that the real gateway has open for buckets and discovery.
+    dry_run: Option<Arc<[i32]>>,
+}
+
+/// Pools apart, so that no amount of one kind of work keeps another waiting.
+pub struct Stores {
+    pub main: Store,
+    /// For judging and fencing nodes alone.
+    pub failover: Store,
+    pub telemetry: Store,
+}
+
+impl Stores {
+    /// Shuts earlier leaders out, migrates, and gives connections that work only during `term`.
+    pub async fn open(
+        options: &DatabaseOptions,
+        key_file: &Path,
+        term: &Term,
+    ) -> Result<Self, OpenError> {
+        let vault = credentials::open_vault(options, key_file).await?;
+        let options = database::named(options.clone());
+        let mut first = database::first_connection(&options).await?;
+        term.admit(&mut first).await.map_err(OpenError::Connect)?;
+        term.end_earlier_sessions(&mut first).await.map_err(OpenError::Connect)?;
+        database::migrate(&mut first, None).await?;
+        first.close().await.map_err(OpenError::Connect)?;
+        let changes = watch::Sender::new(());
+        let [main, failover, telemetry] =
+            [MAIN_CONNECTIONS, FAILOVER_CONNECTIONS, TELEMETRY_CONNECTIONS].map(|connections| {
+                Store {
+                    pool: pool(options.clone(), term, connections),
+                    vault: vault.clone(),
+                    changes: changes.clone(),
+                    dry_run: None,
+                }
+            });
+        Ok(Self { main, failover, telemetry })
+    }
+
+    /// One connection, on which the tables are a copy that is thrown away.
+    pub async fn for_dry_run(&self, options: &DatabaseOptions) -> Result<Self> {
+        let pool = dry_run::copy(options.clone()).await?;
+        let ports: Vec<i32> = sql!(
+            "select port from buckets where port is not null
+             union all select discovery_port from clusters where discovery_port is not null"
+        )
+        .values(&mut *pool.acquire().await.or_problem()?)
+        .await?;
+        let (vault, changes) = (self.main.vault.clone(), watch::Sender::new(()));
+        let main = Store { pool, vault, changes, dry_run: Some(ports.into()) };
+        Ok(Self { failover: main.clone(), telemetry: main.clone(), main })
+    }
+
+    pub async fn close(&self) {
+        let close = [&self.main, &self.failover, &self.telemetry].map(|store| store.pool.close());
+        // A hung Postgres must not hold up a shutdown.
+        let _ = tokio::time::timeout(CONNECT_WAIT, join_all(close)).await;
+    }
+}
+
+impl Store {
+    pub async fn connect(&self) -> Result<PooledConnection> {
+        self.pool.acquire().await.or_problem()
+    }
+
+    pub async fn ping(&self) -> Result<()> {
+        sql!("select 1").execute(&mut *self.connect().await?).await
+    }
+
+    pub async fn begin(&self) -> Result<Transaction> {
+        self.pool.begin().await.map(Transaction).or_problem()
+    }
+
+    /// A transaction that sees one moment, and changes nothing.
+    pub async fn view(&self) -> Result<Transaction> {
+        if self.is_dry_run() {
+            // All of it is one such transaction already.
+            return self.begin().await;
+        }
+        let begun = self.pool.begin_with("begin isolation level repeatable read read only");
+        begun.await.map(Transaction).or_problem()
+    }
+
+    /// Fires once a second, just after that second's samples are stored, and after any change.
+    pub fn changes(&self) -> watch::Receiver<()> {
+        self.changes.subscribe()
+    }
+
+    pub fn announce(&self) {
+        self.changes.send_replace(());
+    }
+
+    /// Whatever changes anything outside Postgres must ask this first.
+    pub fn is_dry_run(&self) -> bool {
+        self.dry_run.is_some()
+    }
+
+    /// Whether `port`, which has no owner, is only open because this is a dry run.
+    pub fn would_have_closed(&self, port: u16) -> bool {
+        self.dry_run.as_ref().is_some_and(|open| open.contains(&port.into()))
+    }
+}
+
+/// It is rolled back unless it is committed.
+pub struct Transaction(sqlx::Transaction<'static, Postgres>);
+
+impl Transaction {
+    pub async fn commit(self) -> Result<()> {
+        self.0.commit().await.or_problem()
+    }
+}
+
+impl Deref for Transaction {
+    type Target = PgConnection;
+
+    fn deref(&self) -> &PgConnection {
+        &self.0
+    }
+}
+
+impl DerefMut for Transaction {
+    fn deref_mut(&mut self) -> &mut PgConnection {
+        &mut self.0
+    }
+}
+
+fn pool(options: DatabaseOptions, term: &Term, connections: u32) -> PgPool {
+    let term = term.clone();
+    PgPoolOptions::new()
+        .max_connections(connections)
+        .acquire_timeout(CONNECT_WAIT)
+        .after_connect(move |db, _| {
+            let term = term.clone();
+            Box::pin(async move {
+                sqlx::raw_sql(SESSION).execute(&mut *db).await?;
+                term.admit(db).await
+            })
+        })
+        .connect_lazy_with(options)
+}

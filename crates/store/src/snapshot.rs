@@ -1,0 +1,128 @@
+//! Builds the snapshot from the database.
+
+use chrono::{DateTime, Utc};
+use memdeck_model::{
+    limits::{BucketMode, Limits},
+    names::{BucketId, ClusterId},
+    routing::{
+        BucketRoute, ClusterRoute, NodeRoute, ScheduledFlush, SecretHash, SlotMap, SlotRun,
+        Snapshot,
+    },
+};
+use sqlx::{FromRow, types::Json};
+
+use crate::{PgConnection, Result, internal, nodes, sql, vault::Vault};
+
+#[derive(FromRow)]
+struct BucketRouteRow {
+    id: i64,
+    name: String,
+    cluster_id: i64,
+    copies: i32,
+    quota_mb: i64,
+    #[sqlx(rename = "token")]
+    namespace: i64,
+    #[sqlx(rename = "next_token")]
+    next_namespace: Option<i64>,
+    flush_at: Option<DateTime<Utc>>,
+    secret_hash: String,
+    old_secret_hash: Option<String>,
+    old_secret_expires_at: Option<DateTime<Utc>>,
+    port: Option<i32>,
+    networks: Vec<String>,
+    anonymous: bool,
+    notifications: bool,
+    #[sqlx(json)]
+    limits: Limits,
+    #[sqlx(try_from = "String")]
+    mode: BucketMode,
+}
+
+impl BucketRouteRow {
+    fn into_route(self) -> Result<BucketRoute> {
+        let current = SecretHash { sha256: self.secret_hash, expires_at: None };
+        let old = self
+            .old_secret_hash
+            .map(|sha256| SecretHash { sha256, expires_at: self.old_secret_expires_at });
+        let scheduled = self.flush_at.zip(self.next_namespace);
+        Ok(BucketRoute {
+            id: BucketId(self.id),
+            name: self.name,
+            cluster: ClusterId(self.cluster_id),
+            copies: self.copies as u8,
+            quota_mb: self.quota_mb as u64,
+            namespace: self.namespace as u64,
+            scheduled_flush: scheduled
+                .map(|(at, namespace)| ScheduledFlush { at, namespace: namespace as u64 }),
+            secrets: [current].into_iter().chain(old).collect(),
+            port: self.port.map(|port| port as u16),
+            networks: self
+                .networks
+                .iter()
+                .map(|text| text.parse().map_err(internal))
+                .collect::<Result<_>>()?,
+            anonymous: self.anonymous,
+            limits: self.limits,
+            mode: self.mode,
+            notifications: self.notifications,
+        })
+    }
+}
+
+/// `db` must see one moment: a change's own transaction, or a repeatable read.
+pub async fn load(db: &mut PgConnection, vault: &Vault) -> Result<Snapshot> {
+    let (installation, version): (String, i64) =
+        sql!("select id, snapshot_version from installation").one(&mut *db).await?;
+    let buckets: Vec<BucketRouteRow> =
+        sql!("select * from buckets order by id").all(&mut *db).await?;
+    Ok(Snapshot {
+        installation,
+        version: version as u64,
+        clusters: load_clusters(db, vault).await?,
+        buckets: buckets.into_iter().map(BucketRouteRow::into_route).collect::<Result<_>>()?,
+    })
+}
+
+async fn load_clusters(db: &mut PgConnection, vault: &Vault) -> Result<Vec<ClusterRoute>> {
+    let clusters: Vec<(i64, String, Option<i32>, i64)> =
+        sql!("select id, name, discovery_port, nodes_version from clusters order by id")
+            .all(&mut *db)
+            .await?;
+    let maps: Vec<(i64, i32, Json<Vec<SlotRun>>)> =
+        sql!("select cluster_id, copies, runs from slot_maps order by copies")
+            .all(&mut *db)
+            .await?;
+    let nodes = nodes::all(db).await?;
+    let route =
+        |(id, name, discovery_port, nodes_version): (i64, String, Option<i32>, i64)| ClusterRoute {
+            id: ClusterId(id),
+            name,
+            nodes: (nodes.iter().filter(|node| node.cluster_id.0 == id))
+                .map(|node| NodeRoute {
+                    id: node.id,
+                    endpoint: node.endpoint(vault),
+                    zone: node.zone.clone(),
+                    incarnation: node.incarnation.clone(),
+                })
+                .collect(),
+            maps: (maps.iter().filter(|(cluster, ..)| *cluster == id))
+                .map(|(_, copies, runs)| SlotMap { copies: *copies as u8, runs: runs.0.clone() })
+                .collect(),
+            discovery_port: discovery_port.map(|port| port as u16),
+            nodes_version: nodes_version as u64,
+        };
+    Ok(clusters.into_iter().map(route).collect())
+}
+
+pub async fn version(db: &mut PgConnection) -> Result<u64> {
+    sql!("select snapshot_version from installation").value(db).await.map(i64::cast_unsigned)
+}
+
+/// Counts one more snapshot, and gives its version.
+pub async fn next_version(db: &mut PgConnection) -> Result<u64> {
+    let query = sql!(
+        "update installation set snapshot_version = snapshot_version + 1
+         returning snapshot_version"
+    );
+    query.value(db).await.map(i64::cast_unsigned)
+}

@@ -1,0 +1,114 @@
+//! Tenants, with the totals of their buckets.
+
+use chrono::{DateTime, Utc};
+use memdeck_model::{problem::Problem, tenants::Tenant};
+use sqlx::FromRow;
+
+use crate::{PgConnection, Result, buckets::UsageRow, sql};
+
+#[derive(FromRow)]
+struct TenantRow {
+    name: String,
+    quota_mb: Option<i64>,
+    created_at: DateTime<Utc>,
+    buckets: i64,
+    allocated_mb: i64,
+    #[sqlx(flatten)]
+    usage: UsageRow,
+}
+
+pub async fn list(db: &mut PgConnection, name: Option<&str>) -> Result<Vec<Tenant>> {
+    let rows: Vec<TenantRow> = sql!(
+        "select t.*, b.* from tenants t,
+         lateral (select count(*) as buckets, coalesce(sum(quota_mb), 0)::bigint as allocated_mb,
+                     sum(items)::bigint as items, sum(bytes)::bigint as bytes,
+                     sum(evictions)::bigint as evictions,
+                     sum(node_evictions)::bigint as node_evictions
+                  from buckets left join bucket_usage on bucket_id = id where tenant_id = t.id) b
+         where $1::text is null or t.name = $1 order by t.name",
+        name
+    )
+    .all(db)
+    .await?;
+    let tenant = |row: TenantRow| Tenant {
+        name: row.name,
+        quota_mb: row.quota_mb.map(|quota| quota as u64),
+        allocated_mb: row.allocated_mb as u64,
+        buckets: row.buckets as u32,
+        usage: row.usage.into(),
+        created_at: row.created_at,
+    };
+    Ok(rows.into_iter().map(tenant).collect())
+}
+
+pub async fn find(db: &mut PgConnection, name: &str) -> Result<Tenant> {
+    list(db, Some(name)).await?.pop().ok_or_else(|| missing(name))
+}
+
+fn missing(name: &str) -> Problem {
+    Problem::not_found(format!("There is no tenant named {name}."))
+}
+
+/// To the people of the tenant `own`, no other tenant exists.
+pub async fn find_for(db: &mut PgConnection, own: Option<&str>, name: &str) -> Result<Tenant> {
+    if own.is_some_and(|own| own != name) {
+        return Err(missing(name));
+    }
+    find(db, name).await
+}
+
+/// The tenant other than `own` that has `name`, in any letter case.
+pub async fn namesake(db: &mut PgConnection, name: &str, own: &str) -> Result<Option<String>> {
+    sql!("select name from tenants where lower(name) = lower($1) and name <> $2", name, own)
+        .optional_value(db)
+        .await
+}
+
+pub async fn names(db: &mut PgConnection, only: Option<i64>) -> Result<Vec<String>> {
+    sql!("select name from tenants where $1::bigint is null or id = $1 order by name", only)
+        .values(db)
+        .await
+}
+
+pub async fn insert(db: &mut PgConnection, name: &str, quota_mb: Option<u64>) -> Result<()> {
+    sql!(
+        "insert into tenants (name, quota_mb) values ($1, $2)",
+        name,
+        quota_mb.map(u64::cast_signed)
+    )
+    .execute(db)
+    .await
+}
+
+pub async fn update(
+    db: &mut PgConnection,
+    name: &str,
+    new_name: &str,
+    quota_mb: Option<u64>,
+) -> Result<()> {
+    sql!(
+        "update tenants set name = $2, quota_mb = $3 where name = $1",
+        name,
+        new_name,
+        quota_mb.map(u64::cast_signed)
+    )
+    .execute(db)
+    .await
+}
+
+pub async fn first_user(db: &mut PgConnection, name: &str) -> Result<Option<String>> {
+    sql!(
+        "select min(u.name) from users u join tenants t on t.id = tenant_id where t.name = $1",
+        name
+    )
+    .value(db)
+    .await
+}
+
+pub async fn delete(db: &mut PgConnection, name: &str) -> Result<()> {
+    sql!("delete from tenants where name = $1", name).execute(db).await
+}
+
+pub async fn id_of(db: &mut PgConnection, name: &str) -> Result<Option<i64>> {
+    sql!("select id from tenants where name = $1", name).optional_value(db).await
+}

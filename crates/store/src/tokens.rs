@@ -1,0 +1,147 @@
+//! API tokens, and whom each stands for.
+
+use chrono::{DateTime, Utc};
+use memdeck_model::{
+    names::{Secret, TokenId},
+    people::{NewToken, Role, Token},
+};
+use sqlx::FromRow;
+
+use crate::{PgConnection, Result, secrets, sql, users::Principal};
+
+#[derive(FromRow)]
+struct TokenRow {
+    id: i64,
+    name: String,
+    #[sqlx(try_from = "String")]
+    role: Role,
+    tenant: Option<String>,
+    expires_at: Option<DateTime<Utc>>,
+    created_at: DateTime<Utc>,
+    last_used_at: Option<DateTime<Utc>>,
+}
+
+/// Those that are not revoked.
+pub async fn list(db: &mut PgConnection) -> Result<Vec<Token>> {
+    let rows: Vec<TokenRow> = sql!(
+        "select k.*, t.name as tenant from tokens k left join tenants t on t.id = tenant_id
+         where revoked_at is null order by k.name"
+    )
+    .all(db)
+    .await?;
+    let token = |TokenRow { id, name, role, tenant, expires_at, created_at, last_used_at }| Token {
+        id: TokenId(id),
+        name,
+        role,
+        tenant,
+        expires_at,
+        created_at,
+        last_used_at,
+    };
+    Ok(rows.into_iter().map(token).collect())
+}
+
+/// None if the name is taken.
+pub async fn insert(
+    db: &mut PgConnection,
+    name: &str,
+    new: &NewToken,
+    tenant: Option<i64>,
+    token: &Secret,
+) -> Result<Option<i64>> {
+    sql!(
+        "insert into tokens (name, role, hash, tenant_id, expires_at) values ($1, $2, $3, $4, $5)
+         on conflict do nothing returning id",
+        name,
+        new.role.as_str(),
+        secrets::hash(token),
+        tenant,
+        new.expires_at
+    )
+    .optional_value(db)
+    .await
+}
+
+/// Gives its name, if there was such a token.
+pub async fn revoke(db: &mut PgConnection, id: TokenId) -> Result<Option<String>> {
+    sql!(
+        "update tokens set revoked_at = now() where id = $1 and revoked_at is null returning name",
+        id.0
+    )
+    .optional_value(db)
+    .await
+}
+
+/// Makes `token` the one admin token that comes from the environment.
+pub async fn replace_environment_token(
+    db: &mut PgConnection,
+    name: &str,
+    token: &Secret,
+) -> Result<()> {
+    let hash = secrets::hash(token);
+    sql!("delete from tokens where from_environment and revoked_at is null and hash <> $1", &hash)
+        .execute(db)
+        .await?;
+    sql!(
+        "insert into tokens (name, role, hash, from_environment) values ($1, $2, $3, true)
+         on conflict do nothing",
+        name,
+        Role::Admin.as_str(),
+        &hash
+    )
+    .execute(db)
+    .await
+}
+
+/// The holder of an API token, whose use it notes, or of a bucket's secret.
+pub async fn principal(db: &mut PgConnection, token: &Secret) -> Result<Option<Principal>> {
+    sql!(
+        "with valid as (
+             select * from tokens where hash = $1 and revoked_at is null
+             and coalesce(expires_at > now(), true)
+         ), used as (
+             update tokens set last_used_at = now()
+             where id in (select id from valid)
+             and coalesce(last_used_at < now() - interval '1 minute', true)
+         )
+         select 'token ' || valid.name as name, role, tenant_id, t.name as tenant, null as bucket
+         from valid left join tenants t on t.id = tenant_id
+         union all
+         select 'secret of ' || b.name, 'tenant-viewer', tenant_id, t.name, b.name
+         from buckets b join tenants t on t.id = tenant_id
+         where secret_hash = $1 or (old_secret_hash = $1 and old_secret_expires_at > now())",
+        secrets::hash(token)
+    )
+    .optional(db)
+    .await
+}
+
+#[derive(FromRow)]
+pub struct KnownToken {
+    pub id: i64,
+    pub hash: String,
+    pub expires_at: Option<DateTime<Utc>>,
+    #[sqlx(flatten)]
+    pub principal: Principal,
+}
+
+/// Those that belong to no tenant, and are not revoked.
+pub async fn with_roles(db: &mut PgConnection, roles: &[&str]) -> Result<Vec<KnownToken>> {
+    sql!(
+        "select id, hash, expires_at, 'token ' || name as name, role, tenant_id, null as tenant
+         from tokens where revoked_at is null and tenant_id is null and role = any($1)",
+        roles
+    )
+    .all(db)
+    .await
+}
+
+pub async fn note_used(db: &mut PgConnection, ids: &[i64]) -> Result<()> {
+    sql!(
+        "update tokens set last_used_at = now()
+         where id = any($1) and coalesce(last_used_at < now() - interval '1 minute', true)",
+        ids
+    )
+    .execute(db)
+    .await
+}

@@ -1,0 +1,59 @@
+//! The transaction in which the configuration changes.
+
+use memdeck_model::routing::Snapshot;
+
+use crate::{
+    PgConnection, Result, Store, Transaction,
+    events::{self, Author, NewEvent},
+    snapshot, sql,
+};
+
+/// Only one is open at a time, so what it has checked, such as a quota's room, still holds when
+/// it commits.
+pub struct ConfigTransaction {
+    store: Store,
+    author: Author,
+    transaction: Transaction,
+}
+
+impl Store {
+    /// Waits for the changes ahead, and begins one whose events name `author`.
+    pub async fn change(&self, author: Author) -> Result<ConfigTransaction> {
+        let mut transaction = self.begin().await?;
+        sql!("select from installation for update").execute(&mut transaction).await?;
+        Ok(ConfigTransaction { store: self.clone(), author, transaction })
+    }
+}
+
+impl ConfigTransaction {
+    pub fn db(&mut self) -> &mut PgConnection {
+        &mut self.transaction
+    }
+
+    pub async fn log(&mut self, event: NewEvent) -> Result<()> {
+        events::record(&mut self.transaction, &self.author, event).await
+    }
+
+    /// Commits a change that gateways need not know of.
+    pub async fn commit(self) -> Result<()> {
+        self.transaction.commit().await?;
+        self.store.announce();
+        Ok(())
+    }
+
+    /// Commits, and gives the snapshot that has the change. A dry run has no use for one.
+    pub async fn commit_with_snapshot(mut self) -> Result<Option<Snapshot>> {
+        let mut snapshot: Option<Snapshot> = None;
+        if !self.store.is_dry_run() {
+            snapshot::next_version(&mut self.transaction).await?;
+            snapshot = Some(snapshot::load(&mut self.transaction, &self.store.vault).await?);
+        }
+        self.commit().await.map(|()| snapshot)
+    }
+
+    /// Commits, and gives the version of the first snapshot that has the change.
+    pub async fn commit_unpublished(mut self) -> Result<u64> {
+        let version: u64 = snapshot::next_version(self.db()).await?;
+        self.commit().await.map(|()| version)
+    }
+}

@@ -1,0 +1,220 @@
+//! Which subjects are in the trouble that a built-in rule watches for, just now.
+
+use std::collections::HashSet;
+
+use memdeck_dial::DialError;
+use memdeck_distribution::GatewayContact;
+use memdeck_model::{
+    alerts::{RuleKind, SubjectKind},
+    copies::Copies,
+    names::{ClusterId, NodeId},
+    routing::{BucketRoute, ClusterRoute, SlotMap, SlotRun, Snapshot},
+};
+use memdeck_store::nodes::NodeRow;
+
+use super::{
+    AlertRow,
+    verdict::{Breach, Limit, Verdict},
+};
+
+/// A subject in trouble.
+pub(crate) struct Trouble {
+    pub subject_kind: SubjectKind,
+    pub subject: String,
+    pub cluster: Option<String>,
+    pub message: String,
+}
+
+/// What the rules look at.
+pub(crate) struct Scene<'a> {
+    pub nodes: &'a [NodeRow],
+    /// Those at their connection limit.
+    pub full_nodes: &'a [NodeId],
+    /// Those that gave their figures when they were last asked.
+    pub answering: &'a HashSet<NodeId>,
+    pub snapshot: &'a Snapshot,
+    pub gateways: &'a [GatewayContact],
+    /// Whether this console has led for long enough to have a whole window of its own readings.
+    pub is_settled: bool,
+}
+
+impl Scene<'_> {
+    pub fn breaches(&self, kind: RuleKind) -> Vec<Breach> {
+        match kind {
+            RuleKind::NodeDown => self
+                .nodes
+                .iter()
+                .filter(|node| node.down)
+                .map(node_down)
+                .map(Breach::from)
+                .collect(),
+            RuleKind::NodeConnectionLimit => {
+                let full = self.nodes.iter().filter(|node| self.full_nodes.contains(&node.id));
+                full.map(out_of_connections).map(Breach::from).collect()
+            }
+            RuleKind::GatewayOutOfContact => {
+                let lost = self
+                    .gateways
+                    .iter()
+                    .filter(|contact| contact.is_lost(std::time::Instant::now()));
+                lost.map(out_of_contact).map(Breach::from).collect()
+            }
+            RuleKind::CopiesMissing => self
+                .snapshot
+                .clusters
+                .iter()
+                .filter_map(|cluster| self.copies_missing(cluster))
+                .collect(),
+            _ => Vec::new(),
+        }
+    }
+
+    /// For an alert that is not among the [breaches](Self::breaches) of its kind.
+    pub fn verdict(&self, alert: &AlertRow) -> Verdict {
+        match alert.subject_kind {
+            SubjectKind::Node => self.verdict_on_node(alert),
+            SubjectKind::Gateway => self.verdict_on_gateway(&alert.subject),
+            _ => self.verdict_on_copies(alert),
+        }
+    }
+
+    fn verdict_on_node(&self, alert: &AlertRow) -> Verdict {
+        let Some(node) = self.nodes.iter().find(|node| node.id.to_string() == alert.subject) else {
+            return Verdict::Ended("The node was removed.".to_owned());
+        };
+        let (name, silent) = (&node.name, self.silent_among(|it| it.id == node.id));
+        let (cause, words): (Option<String>, &str) = match alert.kind {
+            RuleKind::NodeDown => (
+                silent.filter(|_| !self.full_nodes.contains(&node.id)),
+                if alert.restarted { "is back. It has restarted." } else { "is back." },
+            ),
+            _ => (self.just_started().or(silent), "has stopped turning connections away."),
+        };
+        cause
+            .map_or_else(|| Verdict::Recovered(format!("The node {name} {words}")), Verdict::NoData)
+    }
+
+    fn verdict_on_gateway(&self, id: &str) -> Verdict {
+        let Some(contact) = self.gateways.iter().find(|contact| contact.identity.id == id) else {
+            return Verdict::Ended("The gateway was forgotten.".to_owned());
+        };
+        let name: &str = &contact.identity.name;
+        match contact {
+            GatewayContact { stopped: true, .. } => {
+                Verdict::Ended(format!("The gateway {name} has stopped."))
+            }
+            GatewayContact { heard: true, .. } => {
+                Verdict::Recovered(format!("The gateway {name} is in contact again."))
+            }
+            _ => Verdict::NoData("It has not called this console yet.".to_owned()),
+        }
+    }
+
+    fn verdict_on_copies(&self, alert: &AlertRow) -> Verdict {
+        let Some(cluster) = self.snapshot.clusters.iter().find(|it| it.id.0 == alert.subject_id)
+        else {
+            return Verdict::Ended("The cluster was deleted.".to_owned());
+        };
+        if let Some(Limit::Copies { map: copies, wanted }) = alert.breached.as_deref() {
+            let map: Option<&SlotMap> = cluster.maps.iter().find(|map| map.copies == *copies);
+            let Some(map) = map.filter(|map| self.bucket_on(cluster, map).is_some()) else {
+                let words = "The buckets that lacked copies were deleted, or given another number.";
+                return Verdict::Ended(words.to_owned());
+            };
+            let fewest: usize = self.fewest_copies(map).unwrap_or(0);
+            if fewest < *wanted {
+                return Verdict::Ended(format!(
+                    "The cluster has fewer nodes now, so some keys stay at {fewest} of {wanted} copies."
+                ));
+            }
+        }
+        let words = format!("No copies are missing in the cluster {}.", cluster.name);
+        self.silent_member(cluster.id).map_or(Verdict::Recovered(words), Verdict::NoData)
+    }
+
+    pub fn just_started(&self) -> Option<String> {
+        (!self.is_settled).then(|| "The console has only just started.".to_owned())
+    }
+
+    /// Names a node among the `chosen` that does not answer.
+    pub fn silent_among(&self, chosen: impl Fn(&NodeRow) -> bool) -> Option<String> {
+        let silent = self.nodes.iter().find(|it| chosen(it) && !self.answering.contains(&it.id));
+        silent.map(|node| format!("The node {} does not answer.", node.name))
+    }
+
+    /// Says so if some keys of `cluster` are on no node that answers.
+    pub fn silent_member(&self, cluster: ClusterId) -> Option<String> {
+        let is_member = |node: &NodeRow| node.cluster_id == cluster && node.is_member();
+        if !self.nodes.iter().any(is_member) {
+            return Some("No node serves the cluster.".to_owned());
+        }
+        self.silent_among(is_member)
+    }
+
+    fn bucket_on(&self, cluster: &ClusterRoute, map: &SlotMap) -> Option<&BucketRoute> {
+        let mut buckets = self.snapshot.buckets.iter();
+        buckets.find(|bucket| (bucket.cluster, bucket.copies) == (cluster.id, map.copies))
+    }
+
+    fn fewest_copies(&self, map: &SlotMap) -> Option<usize> {
+        let down: Vec<NodeId> = self.nodes.iter().filter(|it| it.down).map(|it| it.id).collect();
+        let held =
+            |run: &SlotRun| run.replicas.iter().filter(|it| !down.contains(&it.node)).count();
+        map.runs.iter().map(held).min()
+    }
+
+    /// A node that is failed over still counts, so that two copies on one node left are too few.
+    fn copies_missing(&self, cluster: &ClusterRoute) -> Option<Breach> {
+        let is_placed = |node: &&NodeRow| node.cluster_id == cluster.id && node.placement.is_some();
+        cluster.maps.iter().find_map(|map| {
+            let copies = Copies::try_from(i32::from(map.copies))
+                .ok()
+                .filter(|copies| *copies != Copies::ONE)?;
+            let wanted: usize = copies.on(self.nodes.iter().filter(is_placed).count());
+            let fewest: usize = self.fewest_copies(map).filter(|fewest| *fewest < wanted)?;
+            let trouble = Trouble {
+                subject_kind: SubjectKind::Cluster,
+                subject: cluster.name.clone(),
+                cluster: Some(cluster.name.clone()),
+                message: format!(
+                    "Copies are missing in the cluster {}. Some keys of the bucket {} have {fewest} of {wanted}.",
+                    cluster.name,
+                    self.bucket_on(cluster, map)?.name
+                ),
+            };
+            let limit = Some(Limit::Copies { map: map.copies, wanted });
+            Some(Breach { trouble, subject_id: cluster.id.0, limit })
+        })
+    }
+}
+
+fn node_down(node: &NodeRow) -> Trouble {
+    let cause = node.problem().unwrap_or_default();
+    of_node(node, format!("The node {} is down. {cause}", node.name).trim_end().to_owned())
+}
+
+fn out_of_connections(node: &NodeRow) -> Trouble {
+    of_node(
+        node,
+        format!("The node {} turns clients away. {}", node.name, DialError::ConnectionLimit),
+    )
+}
+
+fn of_node(node: &NodeRow, message: String) -> Trouble {
+    Trouble {
+        subject_kind: SubjectKind::Node,
+        subject: node.id.to_string(),
+        cluster: Some(node.cluster.clone()),
+        message,
+    }
+}
+
+fn out_of_contact(contact: &GatewayContact) -> Trouble {
+    let (name, since) = (&contact.identity.name, contact.last_contact_at.format("%F %T UTC"));
+    Trouble {
+        subject_kind: SubjectKind::Gateway,
+        subject: contact.identity.id.clone(),
+        cluster: None,
+        message: format!("The gateway {name} is out of contact. It last called at {since}."),
+    }
+}

@@ -1,0 +1,171 @@
+//! Reads `stats` from every node once a second. Each node has a task and a connection of its own,
+//! so a hung one delays no other. None of it waits for Postgres.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+use chrono::Utc;
+use memdeck_distribution::Hub;
+use memdeck_model::{
+    names::{ClusterId, NodeId},
+    routing::NodeEndpoint,
+};
+use memdeck_node_io::{
+    admin::{AdminConnection, NodeError, within},
+    board::{NodeBoard, NodeReport},
+    meter::{CommandMeter, CommandMeters},
+    stats::StatsReading,
+};
+use memdeck_store::Result;
+use memdeck_supervisor::{lock, next_second, progress, supervise};
+use tokio::time::sleep;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{
+    history::History,
+    samples::{Backlog, Sample},
+};
+
+/// For connecting, and again for answering.
+const READ_WAIT: Duration = Duration::from_millis(900);
+/// What a late reading counted is spread over up to this many seconds. A longer silence is a gap.
+const MAX_SPREAD_SECONDS: i64 = 5;
+/// How often, and how far apart, the store looks whether a second's readings are all in.
+const LOOKS: (u32, Duration) = (8, Duration::from_millis(40));
+
+/// A reading, and the Unix second at whose start it counts as taken.
+pub(crate) struct Baseline {
+    second: i64,
+    reading: StatsReading,
+}
+
+pub struct Collector {
+    pub(crate) history: Arc<History>,
+    pub(crate) hub: Arc<Hub>,
+    pub(crate) board: Arc<NodeBoard>,
+    pub(crate) meters: Arc<CommandMeters>,
+    pub(crate) baselines: Mutex<HashMap<NodeId, Baseline>>,
+    pub(crate) backlog: Backlog,
+}
+
+impl Collector {
+    /// Gives the slower of the healthy nodes a moment, so that a cluster's second is stored whole.
+    pub(super) async fn await_readings(&self) {
+        let second = Utc::now().timestamp();
+        let is_awaited = |(node, last): (&NodeId, &Baseline)| {
+            last.second < second && self.board.is_healthy(*node)
+        };
+        for _ in 0..LOOKS.0 {
+            if !lock(&self.baselines).iter().any(is_awaited) {
+                return;
+            }
+            sleep(LOOKS.1).await;
+        }
+    }
+
+    fn record(
+        &self,
+        cluster: ClusterId,
+        node: NodeId,
+        second: i64,
+        outcome: Result<NodeReport, NodeError>,
+    ) {
+        let mut baselines = lock(&self.baselines);
+        let reading = outcome.as_ref().ok().map(|answer| answer.reading.clone());
+        self.board.record(node, outcome);
+        let Some(reading) = reading else { return };
+        if let Some(before) = baselines.get(&node) {
+            match (second - before.second, reading.events_since(&before.reading)) {
+                (0, _) => return,
+                (1..=MAX_SPREAD_SECONDS, Some(events)) => {
+                    self.backlog.extend(Sample::spread(
+                        cluster,
+                        node,
+                        before.second..second,
+                        events,
+                        &reading.facts,
+                    ));
+                }
+                _ => {}
+            }
+        }
+        baselines.insert(node, Baseline { second, reading });
+    }
+
+    /// Keeps one reading task for each node of the newest snapshot. Never returns.
+    pub(crate) async fn collect(self: &Arc<Self>) {
+        let mut tasks: HashMap<NodeId, AbortOnDropHandle<()>> = HashMap::new();
+        loop {
+            let snapshot = self.hub.snapshot();
+            let mut gone = std::mem::take(&mut tasks);
+            for cluster in &snapshot.clusters {
+                for node in &cluster.nodes {
+                    let task = gone.remove(&node.id).unwrap_or_else(|| {
+                        let (collector, cluster, node) = (self.clone(), cluster.id, node.clone());
+                        let watch = supervise("collector", move || {
+                            collector.clone().watch_node(cluster, node.id, node.endpoint.clone())
+                        });
+                        AbortOnDropHandle::new(tokio::spawn(watch))
+                    });
+                    tasks.insert(node.id, task);
+                }
+            }
+            for (node, _) in gone {
+                self.board.remove(node);
+                lock(&self.baselines).remove(&node);
+            }
+            self.hub.await_newer_than(snapshot.version).await;
+        }
+    }
+
+    async fn watch_node(self: Arc<Self>, cluster: ClusterId, node: NodeId, endpoint: NodeEndpoint) {
+        let mut link: Option<(AdminConnection, NodeReport)> = None;
+        let mut second = Utc::now().timestamp();
+        // A new node's counting starts from its probe, so that the first second's traffic is not lost.
+        if let Some(NodeReport { reading, .. }) = self.board.latest(node).and_then(|it| it.answer) {
+            lock(&self.baselines).entry(node).or_insert(Baseline { second, reading });
+        }
+        let meter = self.meters.of(node);
+        loop {
+            progress(Duration::from_secs(30));
+            let outcome = read(link.take(), &endpoint, &meter)
+                .await
+                .map(|fresh| link.insert(fresh).1.clone());
+            self.record(cluster, node, second, outcome);
+            second = next_second(Duration::ZERO).await;
+        }
+    }
+}
+
+/// Takes a reading on `link`, or on a new connection, for which the name is resolved again.
+async fn read(
+    link: Option<(AdminConnection, NodeReport)>,
+    endpoint: &NodeEndpoint,
+    meter: &CommandMeter,
+) -> Result<(AdminConnection, NodeReport), NodeError> {
+    let (mut admin, last) = match link {
+        Some((admin, last)) => (admin, Some(last)),
+        None => (AdminConnection::connect(endpoint, READ_WAIT).await?, None),
+    };
+    let questions = async {
+        let quiet = meter.quiet().await;
+        let mut reading = admin.stats().await?;
+        reading.own = meter.total();
+        drop(quiet);
+        reading.facts.features = last.as_ref().and_then(|last| last.reading.facts.features);
+        let is_as_before = |last: &NodeReport| {
+            last.reading.lasting_facts() == reading.lasting_facts()
+                && last.reading.incarnation() == reading.incarnation()
+        };
+        let settings = match last.filter(is_as_before) {
+            Some(last) => last.settings,
+            None => Arc::new(admin.examine(&mut reading).await?),
+        };
+        Ok(NodeReport { reading, settings })
+    };
+    let answer = within(READ_WAIT, questions).await?;
+    Ok((admin, answer))
+}

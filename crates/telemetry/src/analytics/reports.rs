@@ -1,0 +1,101 @@
+//! Stores the counters that gateways report, each second exactly once.
+
+use std::collections::HashMap;
+
+use memdeck_model::{
+    link::{BucketCounters, CopyCounters, NodeCounters, ReportedSecond},
+    names::{ClusterId, NodeId},
+};
+use memdeck_store::{
+    Result,
+    history::{
+        sums::{Figure::*, Key, Kind, Sums},
+        writer::Writer,
+    },
+};
+
+use super::history::{Counted, History};
+
+fn of_bucket(counters: &BucketCounters) -> Sums {
+    let mut sums = Sums::of_counts([
+        (Hits, counters.hits),
+        (Misses, counters.misses),
+        (Sets, counters.sets),
+        (Updates, counters.updates),
+        (Deletes, counters.deletes),
+        (Errors, counters.errors),
+        (Timeouts, counters.timeouts),
+        (BytesIn, counters.bytes_in),
+        (BytesOut, counters.bytes_out),
+        (Connections, counters.connections),
+        (RefusedRate, counters.refused.rate),
+        (RefusedConnections, counters.refused.connections),
+        (RefusedSize, counters.refused.size),
+        (RefusedMode, counters.refused.mode),
+        (RefusedQuota, counters.refused.quota),
+    ]);
+    sums.latency = counters.latency.clone();
+    sums
+}
+
+fn of_node(counters: &NodeCounters) -> (NodeId, Sums) {
+    let mut sums = Sums::of_counts([(Errors, counters.errors), (Timeouts, counters.timeouts)]);
+    sums.latency = counters.latency.clone();
+    (counters.node, sums)
+}
+
+fn of_copying(
+    &CopyCounters { node, hits, misses, sets, deletes }: &CopyCounters,
+) -> (NodeId, Sums) {
+    let counts = [(OwnHits, hits), (OwnMisses, misses), (OwnSets, sets), (OwnDeletes, deletes)];
+    (node, Sums::of_counts(counts))
+}
+
+impl History {
+    /// Gives what they add to the totals. Buckets and nodes that are gone are passed over.
+    pub(crate) async fn write_seconds(
+        &self,
+        writer: &mut Writer,
+        gateway: &str,
+        seconds: &[&ReportedSecond],
+        time: impl Fn(&ReportedSecond) -> i64,
+    ) -> Result<HashMap<Counted, Sums>> {
+        let buckets: Vec<i64> =
+            seconds.iter().flat_map(|second| &second.buckets).map(|each| each.bucket.0).collect();
+        let subjects = writer.subjects_of(&buckets).await?;
+        let snapshot = self.hub.snapshot();
+        let clusters: HashMap<NodeId, ClusterId> = (snapshot.clusters.iter())
+            .flat_map(|cluster| cluster.nodes.iter().map(|node| (node.id, cluster.id)))
+            .collect();
+        let (mut totals, mut served) = (HashMap::<Counted, Sums>::new(), Sums::default());
+        // Says that a subject with no time-outs or evictions by nodes had none, which older history cannot.
+        let mut timed = Sums::default();
+        timed.add(Timeouts, 0);
+        timed.add(NodeEvictions, 0);
+
+        for second in seconds {
+            let at = time(second);
+            let reported = Key { at, kind: Kind::Gateways, subject: 0 };
+            writer.measure(reported);
+            writer.add(reported, &timed);
+            for counters in &second.buckets {
+                let Some(subjects) = subjects.get(&counters.bucket.0) else { continue };
+                let sums = of_bucket(counters);
+                for &(kind, subject) in subjects {
+                    writer.add(Key { at, kind, subject }, &sums);
+                }
+                *totals.entry(Counted::Bucket(counters.bucket)).or_default() += &sums;
+                served += &sums;
+            }
+            let copying = second.copying.iter().map(of_copying);
+            for (node, sums) in second.nodes.iter().map(of_node).chain(copying) {
+                let Some(cluster) = clusters.get(&node) else { continue };
+                writer.add(Key { at, kind: Kind::Node, subject: node.0 }, &sums);
+                writer.add(Key { at, kind: Kind::Cluster, subject: cluster.0 }, &sums);
+                *totals.entry(Counted::Node(node)).or_default() += &sums;
+            }
+        }
+        totals.insert(Counted::Gateway(gateway.to_owned()), served);
+        Ok(totals)
+    }
+}

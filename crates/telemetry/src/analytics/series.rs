@@ -1,0 +1,137 @@
+//! Reads the history back as series.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    ops::Range,
+};
+
+use chrono::{DateTime, Utc};
+use memdeck_model::stats::{Point, Series, Window};
+use memdeck_store::{
+    Result,
+    history::{
+        levels::Level,
+        reader::{Reader, Whose},
+        sums::{Figure, Kind, Samples, Sums},
+        tiers::{Retention, Tier, ceiling, floor, time},
+    },
+};
+
+use super::points;
+
+/// After this many seconds, a node that has given no figures for a second is not just slow.
+const OVERDUE: i64 = 3;
+/// The end of time, as far as samples go.
+const LAST_TIME: i64 = 1 << 33;
+
+/// A window, cut into steps. The first and the last may be parts of one.
+pub struct Steps {
+    length: i64,
+    from: i64,
+    to: i64,
+    /// What must be read.
+    wanted: Range<i64>,
+    now: i64,
+}
+
+impl Steps {
+    /// The step suits the range, unless samples that fine are no longer kept. An end of the window
+    /// that falls within the finest sample kept of its time moves out to take all of that in.
+    pub fn of(window: Window, retention: Retention) -> Self {
+        let now = Utc::now().timestamp();
+        let finest = |at: i64| {
+            let kept = Tier::ALL.into_iter().find(|tier| at >= retention.shown_from(*tier, now));
+            kept.unwrap_or(Tier::Hours).step()
+        };
+        let until = window.until.map(|until| until.timestamp().clamp(0, LAST_TIME));
+        let start = until.unwrap_or(now) - i64::from(window.range.seconds());
+        let length = finest(start).max(window.range.step_seconds().into());
+        let (from, to) = match until {
+            Some(until) => (floor(start, finest(start)), ceiling(until, finest(until))),
+            // A live page gets its first step anew only as each minute begins.
+            None => (floor(start, finest(start).max(length.min(Tier::Minutes.step()))), now),
+        };
+        let first = window.since.map_or(from, |since| floor(since.timestamp().min(to), length));
+        let wanted = first.max(from).max(retention.shown_from(Tier::Hours, now))..to;
+        Self { length, from, to, wanted, now }
+    }
+
+    pub async fn read(&self, reader: &mut Reader, whose: Whose<'_>) -> Result<Samples> {
+        reader.steps(whose, self.wanted.clone(), self.length).await
+    }
+
+    /// Adds the subjects together.
+    pub async fn read_as_one(
+        &self,
+        reader: &mut Reader,
+        whose: Whose<'_>,
+    ) -> Result<BTreeMap<i64, Sums>> {
+        let mut steps: BTreeMap<i64, Sums> = BTreeMap::new();
+        for (key, sums) in self.read(reader, whose).await? {
+            *steps.entry(key.at).or_default() += &sums;
+        }
+        Ok(steps)
+    }
+
+    pub fn series(&self, mut points: Vec<Point>) -> Series {
+        let (from, to) = (time(self.from), time(self.to));
+        points.iter_mut().take(1).for_each(|first| first.at = first.at.max(from));
+        Series { step_seconds: self.length as u32, from, to, points }
+    }
+
+    /// A series for each of these nodes or clusters, in their order. Each has all the ids it has had.
+    pub async fn of_servers(
+        &self,
+        reader: &mut Reader,
+        kind: Kind,
+        servers: &[Vec<i64>],
+    ) -> Result<Vec<Series>> {
+        let reported = self.read_as_one(reader, Whose::GATEWAYS).await?;
+        let mut by_id: HashMap<i64, Vec<(i64, Sums)>> = HashMap::new();
+        for (key, sums) in self.read(reader, Whose::These(kind, &servers.concat())).await? {
+            if sums.get(Figure::Seconds).is_some() || key.at + OVERDUE <= self.now {
+                by_id.entry(key.subject).or_default().push((key.at, sums));
+            }
+        }
+        let point = if kind == Kind::Cluster { points::of_cluster } else { points::of_node };
+        let series = |ids: &Vec<i64>| {
+            let mut steps: BTreeMap<i64, Sums> = BTreeMap::new();
+            for (at, sums) in ids.iter().filter_map(|id| by_id.get(id)).flatten() {
+                *steps.entry(*at).or_default() += sums;
+            }
+            let mut steps: Vec<(i64, Sums)> = steps.into_iter().collect();
+            points::take_off_own(&mut steps);
+            let points = steps.iter().filter_map(|(at, sums)| point(*at, sums, reported.get(at)));
+            self.series(points.collect())
+        };
+        Ok(servers.iter().map(series).collect())
+    }
+
+    /// One series for these subjects together. Before `created`, only steps with traffic count:
+    /// a gateway's clock may be a little behind, and an application may have had other buckets.
+    pub async fn of_buckets(
+        &self,
+        reader: &mut Reader,
+        kind: Kind,
+        ids: &[i64],
+        created: DateTime<Utc>,
+    ) -> Result<Series> {
+        let whose = Whose::These(kind, ids);
+        let reported = self.read_as_one(reader, Whose::GATEWAYS).await?;
+        let mut steps = self.read_as_one(reader, whose).await?;
+        let mut level = Level::present(reader.db(), kind, ids).await?;
+        let later = reader.totals(whose, self.wanted.end..LAST_TIME).await?;
+        later.values().for_each(|sums| level.undo(sums));
+
+        let (mut points, idle) = (Vec::new(), Sums::default());
+        for (at, reported) in reported.iter().rev() {
+            steps.split_off(&(at + 1)).values().for_each(|sums| level.undo(sums));
+            let end = (at + self.length).min(self.to);
+            let sums = steps.get(at).or((end > created.timestamp()).then_some(&idle));
+            let known = (end > level.known_from).then_some(level);
+            points.extend(sums.and_then(|sums| points::of_buckets(*at, sums, reported, known)));
+        }
+        points.reverse();
+        Ok(self.series(points))
+    }
+}

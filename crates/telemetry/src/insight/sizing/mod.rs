@@ -1,0 +1,262 @@
+//! Predicts each bucket's hit ratio under other quotas.
+//!
+//! Gateways trace a sample of the keys that is chosen by hash, as in SHARDS. The sweeper's policy is
+//! not LRU, so reuse distances would not predict it. The trace is replayed instead, against a
+//! `miniature` of each quota that evicts by the sweeper's own rule.
+
+pub(crate) mod miniature;
+mod model;
+#[cfg(test)]
+mod tests;
+pub(crate) mod window;
+
+use std::{
+    collections::HashMap,
+    mem,
+    sync::{Arc, Mutex},
+};
+
+use chrono::{DateTime, Utc};
+use memdeck_model::{
+    format::{count, megabytes, percent},
+    insight::Sizing,
+    link::{BucketCounters, MAX_REPORT_SECONDS, ReportedSecond},
+    names::{BucketId, ClusterId},
+    routing::{BucketRoute, Snapshot},
+    trace::Trace,
+};
+use memdeck_store::{Result, internal};
+use memdeck_supervisor::lock;
+use tokio::task::spawn_blocking;
+
+use self::{
+    model::{Lack, Model, Shape},
+    window::Traffic,
+};
+use super::Insight;
+
+/// Traces and their accesses that wait for the worker. More are dropped.
+const MAX_QUEUED: usize = 500_000;
+/// In the miniatures of all buckets, at about 50 bytes each.
+const MAX_ENTRIES: usize = 1_000_000;
+/// To make room, a bucket with more than this has its sample halved, and one with fewer is set aside.
+const FEW_ENTRIES: usize = 4096;
+/// How long a model is kept without traffic, and how long a look at its curve keeps it from being
+/// set aside.
+const KEPT_SECONDS: u32 = 2 * 3600;
+/// How long a count of connections holds.
+const CONNECTIONS_SECONDS: u32 = 5;
+/// A difference in hit ratio below this is told as none.
+pub(crate) const NO_DIFFERENCE: f64 = 0.005;
+
+/// A bucket's second at one gateway.
+struct Second {
+    bucket: BucketId,
+    at: u32,
+    traffic: Traffic,
+    connections: u64,
+    trace: Option<Trace>,
+}
+
+#[derive(Default)]
+struct Followed {
+    model: Model,
+    /// When its curve was last asked for.
+    asked_at: u32,
+    /// The most that one gateway has had open lately, and when.
+    connections: (u64, u32),
+}
+
+#[derive(Default)]
+pub struct Models {
+    /// With its size, as [`MAX_QUEUED`] counts it.
+    queue: Mutex<(Vec<Second>, usize)>,
+    buckets: Mutex<HashMap<BucketId, Followed>>,
+}
+
+/// What is known of a bucket's recent traffic.
+#[derive(Default)]
+pub struct Outlook {
+    /// Without its summary.
+    pub sizing: Sizing,
+    pub traffic: Traffic,
+    /// At the gateway that has the most.
+    pub connections: u64,
+    lack: Option<Lack>,
+}
+
+fn unix_time() -> u32 {
+    Utc::now().timestamp().try_into().unwrap_or(u32::MAX)
+}
+
+fn traffic(row: &BucketCounters) -> Traffic {
+    let BucketCounters { hits, misses, sets, updates, bytes_in, .. } = *row;
+    Traffic { gets: hits.saturating_add(misses), hits, sets, updates, bytes_in }
+}
+
+impl Models {
+    /// Seconds are placed by the console's clock, as the gateways' may differ.
+    pub fn enqueue(&self, seconds: &[&ReportedSecond]) {
+        let (now, newest) = (unix_time(), seconds.last().map_or(0, |second| second.sequence));
+        let (queue, size) = &mut *lock(&self.queue);
+        for second in seconds {
+            let age = newest.saturating_sub(second.sequence).min(MAX_REPORT_SECONDS as u64);
+            for row in &second.buckets {
+                let more = 1 + row.trace.as_ref().map_or(0, |trace| trace.accesses.len());
+                if *size + more <= MAX_QUEUED {
+                    *size += more;
+                    queue.push(Second {
+                        bucket: row.bucket,
+                        at: now.saturating_sub(age as u32),
+                        traffic: traffic(row),
+                        connections: row.connections,
+                        trace: row.trace.clone(),
+                    });
+                }
+            }
+        }
+    }
+
+    fn replay(&self, snapshot: &Snapshot, now: u32) {
+        let (seconds, _) = mem::take(&mut *lock(&self.queue));
+        let routes: HashMap<BucketId, &BucketRoute> =
+            snapshot.buckets.iter().map(|bucket| (bucket.id, bucket)).collect();
+        let nodes: HashMap<ClusterId, usize> =
+            snapshot.clusters.iter().map(|cluster| (cluster.id, cluster.nodes.len())).collect();
+        for Second { bucket, at, traffic, connections, trace } in seconds {
+            let Some(route) = routes.get(&bucket) else { continue };
+            if trace.is_none() && route.limits.connections.is_none() {
+                continue;
+            }
+            let mut buckets = lock(&self.buckets);
+            let followed = buckets.entry(bucket).or_default();
+            let (most, when) = followed.connections;
+            if connections >= most || at.saturating_sub(when) >= CONNECTIONS_SECONDS {
+                followed.connections = (connections, at);
+            }
+            if let Some(trace) = trace {
+                let replicas = nodes.get(&route.cluster).map_or(1, |nodes| *nodes as u32);
+                let copies = u32::from(route.copies).min(replicas);
+                let shape = Shape { quota_mb: route.quota_mb, copies, namespace: route.namespace };
+                followed.model.feed(shape, at, traffic, &trace);
+            }
+        }
+        let mut buckets = lock(&self.buckets);
+        buckets.retain(|id, followed| {
+            let heard = followed.model.last_heard().max(followed.connections.1);
+            routes.contains_key(id) && now.saturating_sub(heard) < KEPT_SECONDS
+        });
+        keep_within(MAX_ENTRIES, &mut buckets, now);
+    }
+
+    /// `spare_mb` is what its cluster has room for beside all quotas.
+    pub fn outlook(&self, bucket: BucketId, quota_mb: u64, spare_mb: u64) -> Outlook {
+        let (now, buckets) = (unix_time(), lock(&self.buckets));
+        let mut outlook = Outlook { lack: Some(Lack::IDLE), ..Outlook::default() };
+        outlook.sizing.quota_mb = quota_mb;
+        outlook.sizing.max_quota_mb = Some(quota_mb.saturating_add(spare_mb));
+        let Some(Followed { model, connections, .. }) = buckets.get(&bucket) else {
+            return outlook;
+        };
+        if now.saturating_sub(connections.1) <= 2 * CONNECTIONS_SECONDS {
+            outlook.connections = connections.0;
+        }
+        if model.quota_mb() == quota_mb {
+            let since = model.window.panes(now).next().map(|pane| pane.from);
+            outlook.traffic = model.window.traffic(now);
+            outlook.sizing.gets = outlook.traffic.gets;
+            outlook.sizing.since = since.and_then(|at| DateTime::from_timestamp(at.into(), 0));
+            outlook.sizing.sampled_share = Some((-f64::from(model.shift())).exp2());
+            outlook.lack = model.curve(now).map(|items| outlook.sizing.items = items).err();
+        }
+        outlook
+    }
+
+    pub fn note_interest(&self, bucket: BucketId) {
+        if let Some(followed) = lock(&self.buckets).get_mut(&bucket) {
+            followed.asked_at = unix_time();
+            if followed.model.is_set_aside() {
+                followed.model = Model::default();
+            }
+        }
+    }
+}
+
+/// Halves the largest samples first. If that is not enough, it sets aside the buckets with the
+/// fewest gets, and last those that somebody has looked at.
+fn keep_within(limit: usize, buckets: &mut HashMap<BucketId, Followed>, now: u32) {
+    let mut entries: usize = buckets.values().map(|followed| followed.model.entries()).sum();
+    if entries <= limit {
+        return;
+    }
+    let goal = limit / 10 * 9;
+    let mut all: Vec<&mut Followed> = buckets.values_mut().collect();
+    for bound in [8, 4, 2, 1].map(|factor| factor * FEW_ENTRIES) {
+        for Followed { model, .. } in &mut all {
+            let before = model.entries();
+            if entries > goal && before > bound {
+                model.thin();
+                entries -= before - model.entries();
+            }
+        }
+    }
+    all.sort_by_cached_key(|followed| {
+        let is_watched = now.saturating_sub(followed.asked_at) < KEPT_SECONDS;
+        (is_watched, followed.model.window.traffic(now).gets)
+    });
+    for Followed { model, .. } in all {
+        if entries > goal {
+            entries -= model.entries();
+            model.set_aside();
+        }
+    }
+}
+
+pub fn summary(Outlook { sizing, lack, .. }: &Outlook) -> String {
+    let Some(today) = sizing.today().map(|point| point.hit_ratio) else {
+        return match lack {
+            Some(Lack::Gets { needed }) => format!(
+                "There is too little traffic to predict from: it takes {} gets within an hour at \
+                 this quota, and there have been {}.",
+                count(*needed),
+                count(sizing.gets)
+            ),
+            _ => {
+                "The bucket holds too few items, for its traffic, to predict from a sample of them."
+                    .to_owned()
+            }
+        };
+    };
+    let mut sentences: Vec<String> = Vec::new();
+    let changes = [("Doubling", "raise", sizing.doubled()), ("Halving", "lower", sizing.halved())];
+    for (change, verb, point) in changes {
+        let Some(point) = point else { continue };
+        let effect = if (point.hit_ratio - today).abs() < NO_DIFFERENCE {
+            format!("leave the hit ratio at {}", percent(today))
+        } else {
+            format!("{verb} the hit ratio from {} to {}", percent(today), percent(point.hit_ratio))
+        };
+        sentences
+            .push(format!("{change} the quota to {} would {effect}.", megabytes(point.quota_mb)));
+    }
+    if sizing.doubled().is_some_and(|doubled| !sizing.has_room_for(doubled.quota_mb)) {
+        let most = megabytes(sizing.max_quota_mb.unwrap_or(sizing.quota_mb));
+        sentences.push(format!("The cluster has room for a quota of {most} at most."));
+    }
+    if [sizing.doubled(), sizing.halved()].iter().flatten().any(|point| !point.settled) {
+        sentences.push("The data is still growing, so these figures may yet change.".to_owned());
+    }
+    sentences.join(" ")
+}
+
+impl Insight {
+    /// A worker's step.
+    pub(super) async fn replay_traces(self: &Arc<Self>) -> Result<()> {
+        if lock(&self.models.queue).0.is_empty() {
+            return Ok(());
+        }
+        let insight = self.clone();
+        let replay = move || insight.models.replay(&insight.hub.snapshot(), unix_time());
+        spawn_blocking(replay).await.map_err(internal)
+    }
+}

@@ -1,0 +1,280 @@
+//! Replays one bucket's sampled keys against a miniature of each quota. No I/O.
+
+use memdeck_model::{
+    buckets::MAX_QUOTA_MB,
+    insight::SizingPoint,
+    trace::{AccessOutcome, KeyAccess, MAX_SHIFT, Trace, is_sampled},
+};
+use memdeck_store::Result;
+
+use super::{
+    miniature::{Miniature, Moment},
+    window::{Run, Traffic, Window},
+};
+
+/// In hundredths of today's quota.
+const SCALES: [u64; 9] = [25, 35, 50, 71, 100, 141, 200, 283, 400];
+/// In all of a bucket's miniatures. With more, half of the keys are dropped from the sample.
+const MAX_ENTRIES: usize = 65_536;
+/// Fewer in today's miniature say too little of a bucket that holds more.
+const MIN_ENTRIES: usize = 64;
+/// Sampled gets: the fewest for an answer, and the fewest that a window is cut to.
+const NEEDED_GETS: u64 = 500;
+const WANTED_GETS: u64 = 4000;
+/// A sample that a burst made too small begins again, when gateways have offered more for so long.
+const RESAMPLE_SECONDS: u32 = 600;
+const RESAMPLE_BELOW: usize = 2048;
+/// A miniature that has grown by less than this over the window is taken to be in a steady state.
+const STEADY_GROWTH: f64 = 1.03;
+
+/// What the routing says of a bucket.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Shape {
+    pub quota_mb: u64,
+    pub copies: u32,
+    pub namespace: u64,
+}
+
+/// Why there is no curve.
+#[derive(Debug, PartialEq)]
+pub enum Lack {
+    Gets { needed: u64 },
+    Items,
+}
+
+/// Whether the application stores what it has missed.
+struct Refills {
+    /// A part of the hash of keys that missed lately.
+    missed: Box<[u16; 512]>,
+    misses: u32,
+    stores: u32,
+}
+
+impl Default for Refills {
+    fn default() -> Self {
+        Self { missed: Box::new([0; 512]), misses: 0, stores: 0 }
+    }
+}
+
+impl Refills {
+    fn note(&mut self, access: &KeyAccess) {
+        let (slot, tag) = (access.key as usize % 512, (access.key >> 9) as u16 | 1);
+        match (access.effect, self.missed[slot] == tag) {
+            (AccessOutcome::Miss, false) => {
+                (self.missed[slot], self.misses) = (tag, self.misses + 1)
+            }
+            (AccessOutcome::Store, true) => (self.missed[slot], self.stores) = (0, self.stores + 1),
+            _ => {}
+        }
+        if self.misses > 1000 {
+            (self.misses, self.stores) = (self.misses / 2, self.stores / 2);
+        }
+    }
+
+    /// Many misses are of keys that exist nowhere, so a tenth is enough.
+    fn are_usual(&self) -> bool {
+        self.misses < 50 || self.stores * 10 >= self.misses
+    }
+}
+
+#[derive(Default)]
+pub struct Model {
+    shape: Shape,
+    at: Moment,
+    /// Smallest first. Empty while the bucket is set aside.
+    miniatures: Vec<Miniature>,
+    pub window: Window,
+    is_set_aside: bool,
+    refills: Refills,
+    /// The size and TTL of the last store, for a key whose own are not known.
+    usual: (u32, u32),
+    /// When a trace last came that was not much larger than the sample.
+    matched_at: u32,
+}
+
+impl Model {
+    pub fn quota_mb(&self) -> u64 {
+        self.shape.quota_mb
+    }
+
+    pub fn shift(&self) -> u8 {
+        self.at.shift
+    }
+
+    pub fn last_heard(&self) -> u32 {
+        self.at.now
+    }
+
+    pub fn entries(&self) -> usize {
+        self.miniatures.iter().map(Miniature::entries).sum()
+    }
+
+    pub fn is_set_aside(&self) -> bool {
+        self.is_set_aside
+    }
+
+    /// Gives up the miniatures. Traffic is still counted.
+    pub fn set_aside(&mut self) {
+        (self.miniatures, self.is_set_aside) = (Vec::new(), true);
+    }
+
+    /// Halves the sample.
+    pub fn thin(&mut self) {
+        self.sample_at(self.at.shift + 1);
+    }
+
+    fn sample_at(&mut self, shift: u8) {
+        self.at.shift = shift.min(MAX_SHIFT);
+        self.miniatures.iter_mut().for_each(|miniature| miniature.tidy(self.at));
+    }
+
+    fn reshape(&mut self, shape: Shape) {
+        if shape.quota_mb != self.shape.quota_mb {
+            self.window = Window::default();
+        }
+        if shape.namespace != self.shape.namespace {
+            self.miniatures.clear();
+            self.at.shift = 0;
+        }
+        let scaled = |scale: u64| shape.quota_mb.saturating_mul(scale).div_ceil(100);
+        let mut quotas = SCALES.map(|scale| scaled(scale).min(MAX_QUOTA_MB)).to_vec();
+        quotas.dedup();
+        let old = std::mem::take(&mut self.miniatures);
+        for quota_mb in quotas.into_iter().filter(|_| !self.is_set_aside) {
+            // Today's miniature stands for the real bucket, which has only what the last quota let it keep.
+            let held_mb = if quota_mb == shape.quota_mb { self.shape.quota_mb } else { quota_mb };
+            let seed = old.iter().find(|old| old.quota_mb >= held_mb).or(old.last());
+            self.miniatures.push(Miniature::new(quota_mb, seed));
+        }
+        (self.shape, self.at.copies) = (shape, shape.copies);
+    }
+
+    /// Takes one gateway's second.
+    pub fn feed(&mut self, shape: Shape, now: u32, traffic: Traffic, trace: &Trace) {
+        let now = now.max(self.at.now);
+        if trace.shift.saturating_add(2) > self.at.shift || self.entries() >= RESAMPLE_BELOW {
+            self.matched_at = now;
+        } else if now - self.matched_at > RESAMPLE_SECONDS && self.has_filled() {
+            *self = Self::default();
+        }
+        self.at.now = now;
+        if shape != self.shape {
+            self.reshape(shape);
+        }
+        if trace.shift > self.at.shift {
+            self.sample_at(trace.shift);
+        }
+        let (wanted, at) = (self.real_gets(WANTED_GETS), self.at);
+        self.window.advance(now, wanted, || {
+            let start = |miniature: &mut Miniature| {
+                miniature.tidy(at);
+                Run { misses: 0.0, had_filled: miniature.has_filled, held: miniature.full_size(at) }
+            };
+            self.miniatures.iter_mut().map(start).collect()
+        });
+        let mut misses = [0.0; SCALES.len()];
+        for accesses in trace.accesses.chunks(1024) {
+            accesses.iter().for_each(|access| self.replay(access, &mut misses));
+            if self.entries() > MAX_ENTRIES {
+                self.thin();
+            }
+            // Only a trace that no gateway writes can get here.
+            if self.entries() > 2 * MAX_ENTRIES {
+                self.set_aside();
+            }
+        }
+        self.window.add(traffic, &misses);
+    }
+
+    fn replay(&mut self, access: &KeyAccess, misses: &mut [f64]) {
+        let KeyAccess { key, effect, size, ttl } = *access;
+        if !is_sampled(key, self.at.shift) {
+            return;
+        }
+        self.at.serial = self.at.serial.wrapping_add(1);
+        self.refills.note(access);
+        if effect == AccessOutcome::Store {
+            self.usual = (size, ttl);
+        }
+        let known = self.miniatures.last().and_then(|largest| largest.last_known(key));
+        let (known_size, known_ttl) = known.map_or(self.usual, |item| (item.size, item.ttl));
+        let at = self.at;
+        for (miniature, misses) in self.miniatures.iter_mut().zip(misses) {
+            match effect {
+                AccessOutcome::Hit | AccessOutcome::Miss
+                    if !miniature.read(key, effect == AccessOutcome::Miss, at) =>
+                {
+                    *misses += f64::from(1u32 << at.shift);
+                    // After a real miss the application's own store is in the trace.
+                    if effect == AccessOutcome::Hit && self.refills.are_usual() {
+                        let size = if size > 0 { size } else { known_size };
+                        miniature.store(key, size, known_ttl, at);
+                    }
+                }
+                AccessOutcome::Store => miniature.store(key, size, ttl, at),
+                AccessOutcome::Extend => miniature.extend(key, size, at),
+                AccessOutcome::Touch => miniature.touch(key, ttl, at),
+                AccessOutcome::Delete => miniature.delete(key),
+                AccessOutcome::Hit | AccessOutcome::Miss | AccessOutcome::Other => {}
+            }
+        }
+    }
+
+    fn has_filled(&self) -> bool {
+        self.miniatures.iter().any(|miniature| miniature.has_filled)
+    }
+
+    /// The gets that give so many `sampled` ones. While everything fits, no sample is needed.
+    fn real_gets(&self, sampled: u64) -> u64 {
+        if self.has_filled() { sampled << self.at.shift } else { sampled }
+    }
+
+    /// The measured hit ratio, less the misses that each miniature has more than today's. Whether
+    /// the few hottest keys happen to be sampled then makes no difference: they miss in none.
+    pub fn curve(&self, now: u32) -> Result<Vec<SizingPoint>, Lack> {
+        let (Traffic { gets, hits, .. }, panes) =
+            (self.window.traffic(now), self.window.panes(now));
+        let lack = Lack::Gets { needed: self.real_gets(NEEDED_GETS) };
+        let today = self.miniatures.iter().position(|it| it.quota_mb == self.shape.quota_mb);
+        let (Some(today), Some(first)) = (today, panes.clone().next()) else { return Err(lack) };
+        let own = &self.miniatures[today];
+        if gets < self.real_gets(NEEDED_GETS) {
+            return Err(lack);
+        } else if self.at.shift > 0 && own.has_filled && own.entries() < MIN_ENTRIES {
+            return Err(Lack::Items);
+        }
+        let misses = |index: usize| -> f64 {
+            panes.clone().filter_map(|pane| pane.runs.get(index)).map(|run| run.misses).sum()
+        };
+        // After a rise of the quota, a larger miniature has what the bucket has yet to store.
+        let largest = self.miniatures.last().map_or(0.0, |largest| largest.full_size(self.at));
+        let is_catching_up = !own.has_filled && own.full_size(self.at) * STEADY_GROWTH < largest;
+        let is_settled = |index: usize| {
+            let held = self.miniatures[index].full_size(self.at);
+            first
+                .runs
+                .get(index)
+                .is_some_and(|run| run.had_filled || held <= run.held * STEADY_GROWTH)
+        };
+        let point = |(index, miniature): (usize, &Miniature)| SizingPoint {
+            quota_mb: miniature.quota_mb,
+            hit_ratio: ((hits as f64 + (misses(today) - misses(index))) / gets as f64)
+                .clamp(0.0, 1.0),
+            settled: is_settled(index) && is_settled(today) && !is_catching_up,
+        };
+        let mut points: Vec<SizingPoint> = self.miniatures.iter().enumerate().map(point).collect();
+        // A dip is the sample's noise.
+        for index in (0..today).rev() {
+            points[index].hit_ratio = points[index].hit_ratio.min(points[index + 1].hit_ratio);
+        }
+        for index in today + 1..points.len() {
+            points[index].hit_ratio = points[index].hit_ratio.max(points[index - 1].hit_ratio);
+        }
+        Ok(points)
+    }
+}
+
+impl Lack {
+    /// That of a bucket which has had no traffic.
+    pub const IDLE: Self = Self::Gets { needed: NEEDED_GETS };
+}

@@ -1,0 +1,13 @@
+//! Sampling, history, insight, alerts and metrics, on connections to Postgres of their own. It
+//! reads the routing, and never changes it.
+
+pub mod alerts;
+pub mod analytics;
+pub mod cached_names;
+pub mod insight;
+pub mod metrics;
+pub mod monitor;
+pub mod spreadsheet;
+mod tasks;
+
+pub use self::tasks::Telemetry;
