@@ -178,7 +178,7 @@ pub async fn busiest(
 ) -> Result<Vec<Bucket>> {
     let traffic = RecentTraffic::read(db, None).await?;
     let rows = select_buckets!(
-        "left join unnest($3) with ordinality as busy (id, place) on busy.id = b.id
+        "left join unnest($3::bigint[]) with ordinality as busy (id, place) on busy.id = b.id
          where c.name = $1 and ($2::bigint is null or tenant_id = $2) order by place, b.name
          limit $4",
         cluster,
@@ -226,7 +226,7 @@ pub async fn set_secret(
 ) -> Result<()> {
     sql!(
         "update buckets set secret_hash = $2, old_secret_expires_at = $3,
-             old_secret_hash = case when $3 is not null then secret_hash end
+             old_secret_hash = case when $3::timestamptz is not null then secret_hash end
          where id = $1",
         id.0,
         secrets::hash(secret),

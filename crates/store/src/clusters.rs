@@ -115,7 +115,7 @@ pub async fn update(db: &mut PgConnection, cluster: &Cluster) -> Result<()> {
         "update clusters
          set discovery_port = $2, auto_failover = $3, down_after_seconds = $4, overcommit = $5,
          follows = $6,
-             followed_addresses = case when $6 is null then '{}' else followed_addresses end,
+             followed_addresses = case when $6::text is null then '{}' else followed_addresses end,
              follow_problem = case when follows = $6 then follow_problem end
          where id = $1",
         cluster.id.0,

@@ -25,7 +25,7 @@ pub async fn all(db: &mut PgConnection) -> Result<Vec<ControlServer>> {
     type Row = (i32, String, String, String, bool, bool, DateTime<Utc>, Option<Json<Disk>>);
     let rows: Vec<Row> = sql!(
         "select number, host, address, version, holder is not distinct from public_key,
-                seen_at > now() - $1, seen_at, disk
+                seen_at > now() - $1::interval, seen_at, disk
          from consoles, lease order by number",
         LEASE
     )

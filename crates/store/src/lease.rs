@@ -98,9 +98,9 @@ impl Lease {
         sql!(
             "with gone as (
                  delete from consoles
-                 where seen_at < now() - $3
+                 where seen_at < now() - $3::interval
                     or (host = $1 and data_folder = $2
-                        and (seen_at < now() - $4 or session not in (
+                        and (seen_at < now() - $4::interval or session not in (
                          -- A pooler keeps a dead console's session, and may have given it to this one.
                          select pid from pg_stat_activity
                          where application_name = 'memdeck' and pid <> pg_backend_pid())))

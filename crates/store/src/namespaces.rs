@@ -20,7 +20,7 @@ pub async fn renew(db: &mut PgConnection, buckets: &[i64]) -> Result<()> {
              where id = any($1) and old is not null on conflict do nothing
          )
          update buckets set token = new.token, next_token = null, flush_at = null
-         from unnest($1, $2) as new (id, token) where buckets.id = new.id",
+         from unnest($1::bigint[], $2::bigint[]) as new (id, token) where buckets.id = new.id",
         buckets,
         namespaces
     )

@@ -49,7 +49,8 @@ pub async fn edit(
     sql!(
         "with epochs as (update installation set last_epoch = $4),
               unused as (delete from slot_maps where cluster_id = $1 and copies <> all($2))
-         insert into slot_maps (cluster_id, copies, runs) select $1, * from unnest($2, $3)
+         insert into slot_maps (cluster_id, copies, runs) select $1, *
+         from unnest($2::integer[], $3::jsonb[])
          on conflict (cluster_id, copies) do update set runs = excluded.runs",
         cluster.0,
         copies,

@@ -41,7 +41,8 @@ pub async fn restore(
     begin_afresh(&mut db, contents).await?;
     sql!(
         "insert into retired_tokens (token, cluster_id)
-         select token, id from unnest($1, $2) as old (token, id) join clusters using (id)
+         select token, id from unnest($1::bigint[], $2::bigint[]) as old (token, id)
+         join clusters using (id)
          on conflict do nothing",
         namespaces,
         clusters
@@ -125,11 +126,11 @@ async fn begin_afresh(db: &mut PgConnection, contents: &BackupContents) -> Resul
               from now() - '2025-01-01'))),
               lists as (update clusters
                         set nodes_version = nodes_version + greatest(1, extract(epoch
-                        from now() - $3))),
+                        from now() - $3::timestamptz))),
               behind as (update gateways set acknowledged = 0),
               maybe_sent as (delete from alert_outbox where state = 'pending')
          update buckets set token = new.token, next_token = null, flush_at = null
-         from unnest($1, $2) as new (id, token) where buckets.id = new.id",
+         from unnest($1::bigint[], $2::bigint[]) as new (id, token) where buckets.id = new.id",
         ids,
         renewed,
         contents.made_at

@@ -133,7 +133,8 @@ impl Writer {
         }
         let (times, kinds, subjects) = key_columns(self.measured.iter());
         let new: Vec<(DateTime<Utc>, Kind, i64)> = sql!(
-            "insert into measured_seconds (at, kind, subject) select * from unnest($1, $2, $3)
+            "insert into measured_seconds (at, kind, subject)
+             select * from unnest($1::timestamptz[], $2::smallint[], $3::bigint[])
              on conflict do nothing returning at, kind, subject",
             times,
             kinds,
@@ -162,7 +163,7 @@ pub async fn insert(db: &mut PgConnection, tier: Tier, rows: Vec<(&Key, &Sums)>)
         let mut moments = times.clone();
         moments.dedup();
         sql!(
-            "select provide_partition($1, moment) from unnest($2) as moment",
+            "select provide_partition($1, moment) from unnest($2::timestamptz[]) as moment",
             tier.table(),
             moments
         )
