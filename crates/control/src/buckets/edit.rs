@@ -174,9 +174,8 @@ impl BucketService {
             actor.require(Permission::Manage).map_err(|problem| problem.at("mode"))?;
         }
         if bucket.protected {
-            let message = format!(
-                "The bucket {name} is protected from deletion. QueuePermit that off first."
-            );
+            let message =
+                format!("The bucket {name} is protected from deletion. Turn that off first.");
             return Err(Problem::conflict("protected", message));
         }
         namespaces::renew(change.db(), &[bucket.id.0]).await?;

@@ -102,7 +102,7 @@ impl KeyService {
         }
         if skipped > 0 {
             let rest = format!(
-                "keeps {} that no text command can name, with a space or a service byte and more \
+                "keeps {} that no text command can name, with a space or a control byte and more \
                  than 186 bytes.",
                 plural(skipped, "key")
             );

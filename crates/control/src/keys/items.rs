@@ -49,7 +49,7 @@ fn changed(how: &str) -> Problem {
 }
 
 fn unnameable_key() -> Problem {
-    let message = "memcached's text commands cannot name a key that has a space or a service byte \
+    let message = "memcached's text commands cannot name a key that has a space or a control byte \
                    and more than 186 bytes.";
     Problem::invalid("key", message)
 }
