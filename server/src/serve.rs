@@ -10,7 +10,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use memdeck_control::{Control, ControlSettings, DataDisk, Lease, Monitor};
-use memdeck_gateway::Gateway;
+use memdeck_gateway::GatewayServer;
 use memdeck_model::names::Secret;
 use tokio::{net::TcpListener, time};
 use tokio_util::sync::CancellationToken;
@@ -61,7 +61,7 @@ struct Server {
     consoles: Arc<Consoles>,
     lease: Lease,
     link: LeadingConsole,
-    gateway: Gateway,
+    gateway: GatewayServer,
     settings: ControlSettings,
     demo: Option<Demo>,
 }
@@ -88,9 +88,9 @@ impl Server {
         let snapshot_file: PathBuf = folder.path().join(SNAPSHOT_FILE);
         let keeps_snapshot: bool = url.is_none() && !arguments.demo;
         gateway_config.snapshot_file = keeps_snapshot.then(|| snapshot_file.clone());
-        let mut early: Option<Gateway> = None;
+        let mut early: Option<GatewayServer> = None;
         if full_disk::is_full(&disk).await? && keeps_snapshot {
-            early = Some(Gateway::start(gateway_config.clone(), link.clone())?);
+            early = Some(GatewayServer::start(gateway_config.clone(), link.clone())?);
         } else {
             let _ = fs::remove_file(snapshot_file);
         }
@@ -121,13 +121,14 @@ impl Server {
             misnamed.stop().await;
         }
         gateway_config.identity.id = id;
-        let gateway = match early.map_or_else(|| Gateway::start(gateway_config, link.clone()), Ok) {
-            Ok(gateway) => gateway,
-            Err(error) => {
-                lease.leave().await;
-                return Err(error.into());
-            }
-        };
+        let gateway =
+            match early.map_or_else(|| GatewayServer::start(gateway_config, link.clone()), Ok) {
+                Ok(gateway) => gateway,
+                Err(error) => {
+                    lease.leave().await;
+                    return Err(error.into());
+                }
+            };
         let settings = ControlSettings {
             database: database.options.clone(),
             monitor: Monitor::new(&lease, key_file.clone(), disk),
@@ -153,10 +154,10 @@ impl Server {
         let url = arguments.web.url(reachable(listener.local_addr()?));
         let accepting = TcpListener::from_std(listener.try_clone()?)?;
         let spare_node = demo.as_ref().map(Demo::spare_node);
-        let entrance = gateway.entrance();
+        let connector = gateway.connector();
         let furnish = |control: &Control| {
-            let entrance = entrance.clone();
-            control.keys.use_gateway(move |bucket| entrance.open(bucket));
+            let connector = connector.clone();
+            control.keys.use_gateway(move |bucket| connector.open(bucket));
             let options = console::Options {
                 demo: spare_node.clone().map(|spare_node| memdeck_app::Demo { spare_node }),
                 sign_on: sign_on.clone(),
@@ -215,7 +216,7 @@ fn database_url(arguments: &ServeArguments) -> Result<Option<Secret>> {
 async fn open(
     url: &str,
     consoles: &Consoles,
-    gateway: &Gateway,
+    gateway: &GatewayServer,
     folder: &DataFolder,
     mut demo: Option<&mut Demo>,
 ) -> Result<()> {

@@ -3,11 +3,12 @@
 use std::{
     collections::BTreeMap,
     panic::AssertUnwindSafe,
-    sync::{Mutex, MutexGuard, PoisonError},
+    sync::Mutex,
     time::{Duration, Instant},
 };
 
 use futures::FutureExt;
+use memdeck_gateway_core::lock;
 use memdeck_model::gateways::TaskFailures;
 use tokio::time::sleep;
 
@@ -17,7 +18,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 /// For this long a failure is listed as a problem, and lengthens the pause after the next.
 const REMEMBERED: Duration = Duration::from_secs(300);
 
-struct Record {
+struct RestartRecord {
     failed_at: Instant,
     count: u64,
     pause: Duration,
@@ -26,27 +27,25 @@ struct Record {
 
 /// The threads and loops that have failed, by name.
 #[derive(Default)]
-pub struct Restarts(Mutex<BTreeMap<String, Record>>);
+pub struct RestartLog(Mutex<BTreeMap<String, RestartRecord>>);
 
-impl Restarts {
-    fn records(&self) -> MutexGuard<'_, BTreeMap<String, Record>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
+impl RestartLog {
     /// Notes that `name` has panicked, and gives the pause before its restart.
     pub fn fail(&self, name: &str, now: Instant) -> Duration {
-        let mut records = self.records();
-        let before: Option<&Record> = records.get(name);
-        let recent: Option<&Record> = before.filter(|record| now < record.failed_at + REMEMBERED);
+        let mut records = lock(&self.0);
+        let before: Option<&RestartRecord> = records.get(name);
+        let recent: Option<&RestartRecord> =
+            before.filter(|record| now < record.failed_at + REMEMBERED);
         let pause = recent.map_or(FIRST_PAUSE, |record| LONGEST_PAUSE.min(2 * record.pause));
         let count: u64 = before.map_or(0, |record| record.count) + 1;
-        records.insert(name.to_owned(), Record { failed_at: now, count, pause, is_down: true });
+        records
+            .insert(name.to_owned(), RestartRecord { failed_at: now, count, pause, is_down: true });
         tracing::error!(task = name, ?pause, "A part of the gateway has failed, and will restart");
         pause
     }
 
     pub fn resume(&self, name: &str) {
-        if let Some(record) = self.records().get_mut(name) {
+        if let Some(record) = lock(&self.0).get_mut(name) {
             record.is_down = false;
         }
     }
@@ -62,7 +61,7 @@ impl Restarts {
     }
 
     pub fn figures(&self) -> TaskFailures {
-        let records = self.records();
+        let records = lock(&self.0);
         TaskFailures {
             total: records.values().map(|record| record.count).sum(),
             down: records.values().filter(|record| record.is_down).count() as u64,
@@ -71,7 +70,7 @@ impl Restarts {
 
     /// It leaves out what the panic said, which could quote a client's data.
     pub fn problem(&self, now: Instant) -> Option<String> {
-        let records = self.records();
+        let records = lock(&self.0);
         let recent = records.iter().filter(|(_, record)| now < record.failed_at + REMEMBERED);
         let (name, record) = recent.max_by_key(|(_, record)| (record.is_down, record.failed_at))?;
         let state: &str = if record.is_down { "is waiting to restart" } else { "was restarted" };
@@ -85,7 +84,7 @@ mod tests {
 
     #[test]
     fn the_pause_doubles_to_its_longest_and_starts_afresh_after_a_good_run() {
-        let (restarts, now) = (Restarts::default(), Instant::now());
+        let (restarts, now) = (RestartLog::default(), Instant::now());
         let pauses: Vec<u128> = (0..11).map(|_| restarts.fail("loop", now).as_millis()).collect();
         assert_eq!((&pauses[..3], pauses[10]), (&[100, 200, 400][..], 30_000));
         assert!(restarts.problem(now).unwrap().contains("waiting to restart"));

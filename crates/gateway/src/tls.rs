@@ -3,63 +3,60 @@
 use std::{
     fs,
     path::Path,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex},
 };
 
+use memdeck_gateway_core::lock;
 use rustls::{
     ServerConfig,
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
 };
 use tokio_rustls::TlsAcceptor;
 
-use crate::{StartError, TlsConfig};
+use crate::config::{GatewayStartError, TlsFiles};
 
-pub struct Certificate {
-    pub files: TlsConfig,
-    loaded: Mutex<Loaded>,
+pub struct ServerCertificate {
+    pub files: TlsFiles,
+    loaded: Mutex<LoadedCertificate>,
 }
 
-struct Loaded {
-    pem: Pem,
+struct LoadedCertificate {
+    pem: PemPair,
     acceptor: TlsAcceptor,
 }
 
 #[derive(PartialEq)]
-struct Pem {
+struct PemPair {
     chain: Vec<u8>,
     key: Vec<u8>,
 }
 
-impl Certificate {
-    pub fn load(files: TlsConfig) -> Result<Self, StartError> {
-        let pem = Pem::read(&files).map_err(StartError::Tls)?;
-        let acceptor = pem.acceptor(&files).map_err(StartError::Tls)?;
-        Ok(Self { files, loaded: Mutex::new(Loaded { pem, acceptor }) })
+impl ServerCertificate {
+    pub fn load(files: TlsFiles) -> Result<Self, GatewayStartError> {
+        let pem = PemPair::read(&files).map_err(GatewayStartError::Tls)?;
+        let acceptor = pem.acceptor(&files).map_err(GatewayStartError::Tls)?;
+        Ok(Self { files, loaded: Mutex::new(LoadedCertificate { pem, acceptor }) })
     }
 
     pub fn acceptor(&self) -> TlsAcceptor {
-        self.loaded().acceptor.clone()
+        lock(&self.loaded).acceptor.clone()
     }
 
     /// Reads the files again. A pair that is unusable, as one is halfway through a renewal, leaves
     /// the last good one in use.
     pub fn reload(&self) -> Result<(), String> {
-        let pem = Pem::read(&self.files)?;
-        if pem != self.loaded().pem {
+        let pem = PemPair::read(&self.files)?;
+        if pem != lock(&self.loaded).pem {
             let acceptor = pem.acceptor(&self.files)?;
-            *self.loaded() = Loaded { pem, acceptor };
+            *lock(&self.loaded) = LoadedCertificate { pem, acceptor };
             tracing::info!(file = %self.files.certificate.display(), "A new TLS certificate is in use");
         }
         Ok(())
     }
-
-    fn loaded(&self) -> MutexGuard<'_, Loaded> {
-        self.loaded.lock().unwrap_or_else(PoisonError::into_inner)
-    }
 }
 
-impl Pem {
-    fn read(files: &TlsConfig) -> Result<Self, String> {
+impl PemPair {
+    fn read(files: &TlsFiles) -> Result<Self, String> {
         let read = |path: &Path| {
             fs::read(path).map_err(|error| format!("{} cannot be read: {error}.", path.display()))
         };
@@ -67,7 +64,7 @@ impl Pem {
     }
 
     /// The parser's own errors can quote the file, which may be the key, so none is passed on.
-    fn acceptor(&self, files: &TlsConfig) -> Result<TlsAcceptor, String> {
+    fn acceptor(&self, files: &TlsFiles) -> Result<TlsAcceptor, String> {
         let (chain_path, key_path) = (files.certificate.display(), files.key.display());
         let chain = CertificateDer::pem_slice_iter(&self.chain)
             .collect::<Result<Vec<CertificateDer<'static>>, _>>()

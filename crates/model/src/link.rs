@@ -43,7 +43,7 @@ pub const TOP_KEYS_PAUSE: Duration = Duration::from_secs(5);
 pub const MAX_DUMP_BYTES: usize = 2 << 20;
 /// The longest that the console takes over a [`DumpRequest`], with the wait for its turn.
 pub const DUMP_WAIT: Duration = Duration::from_secs(20);
-/// Opens the message that refuses a [`FlushRequest`] past its bucket's limit. Gateways look for it.
+/// Opens the message that refuses a [`FlushRequest`] past its bucket's limit. Older gateways look for it.
 pub const TOO_MANY_FLUSHES: &str = "Too many flushes.";
 
 /// Who a gateway is.

@@ -10,7 +10,7 @@ use std::{
 
 use anyhow::{Result, bail};
 use clap::{Args, builder::BoolishValueParser, value_parser};
-use memdeck_gateway::Limits;
+use memdeck_gateway::GatewayLimits;
 use memdeck_model::{
     MB,
     link::CONTACT_LIMIT,
@@ -165,31 +165,31 @@ pub struct GatewayArguments {
 pub struct LimitArguments {
     /// Open client connections, on all ports together
     #[arg(long, env = "MEMDECK_MAX_CONNECTIONS", value_name = "N")]
-    #[arg(default_value_t = Limits::default().max_connections as u32)]
+    #[arg(default_value_t = GatewayLimits::default().max_connections as u32)]
     #[arg(value_parser = value_parser!(u32).range(1..))]
     max_connections: u32,
 
     /// The largest value that is passed on to a node
     #[arg(long, env = "MEMDECK_MAX_VALUE_MB", value_name = "MB")]
-    #[arg(default_value_t = Limits::default().max_value_bytes as u64 / MB)]
+    #[arg(default_value_t = GatewayLimits::default().max_value_bytes as u64 / MB)]
     #[arg(value_parser = value_parser!(u64).range(1..=1024))]
     max_value_mb: u64,
 
     /// How long a client has for its TLS handshake and its login
     #[arg(long, env = "MEMDECK_LOGIN_TIMEOUT_MS", value_name = "MS")]
-    #[arg(default_value_t = Limits::default().login_timeout.as_millis() as u64)]
+    #[arg(default_value_t = GatewayLimits::default().login_timeout.as_millis() as u64)]
     #[arg(value_parser = value_parser!(u64).range(10..=3_600_000))]
     login_timeout_ms: u64,
 
     /// How long a node may take to connect, or stay silent while it owes a reply
     #[arg(long, env = "MEMDECK_NODE_TIMEOUT_MS", value_name = "MS")]
-    #[arg(default_value_t = Limits::default().node_timeout.as_millis() as u64)]
+    #[arg(default_value_t = GatewayLimits::default().node_timeout.as_millis() as u64)]
     #[arg(value_parser = value_parser!(u64).range(10..=60_000))]
     node_timeout_ms: u64,
 
     /// Memory for all clients' unread replies and half-received requests
     #[arg(long, env = "MEMDECK_MAX_BUFFER_MB", value_name = "MB")]
-    #[arg(default_value_t = Limits::default().memory_bytes as u64 / MB)]
+    #[arg(default_value_t = GatewayLimits::default().memory_bytes as u64 / MB)]
     #[arg(value_parser = value_parser!(u64).range(8..=1_048_576))]
     max_buffer_mb: u64,
 
@@ -200,8 +200,8 @@ pub struct LimitArguments {
 }
 
 impl LimitArguments {
-    pub fn limits(&self) -> Limits {
-        Limits {
+    pub fn limits(&self) -> GatewayLimits {
+        GatewayLimits {
             max_connections: self.max_connections as usize,
             max_value_bytes: (self.max_value_mb * MB) as usize,
             login_timeout: Duration::from_millis(self.login_timeout_ms),

@@ -8,14 +8,14 @@ use std::{
 
 use anyhow::Result;
 use memdeck_control::Actor;
-use memdeck_gateway::{Config, Console, ConsoleError, Gateway};
+use memdeck_gateway::{CallResult, ControlApi, GatewayConfig, GatewayServer};
 use memdeck_model::{
     feed::{FeedBatch, FeedPoll, FeedTimestamp, Publication},
     link::{
         CONTACT_LIMIT, Dump, DumpRequest, FOLLOW_WAIT, FenceRequest, FlushRequest, Position,
         Report, SweepCall, Update,
     },
-    problem::Problem,
+    problem::{Problem, ProblemKind},
 };
 use tokio::{
     sync::watch,
@@ -34,11 +34,12 @@ const PULSE: Duration = Duration::from_millis(200);
 const CATCH_UP_LIMIT: Duration = Duration::from_secs(10);
 
 /// Its id is still to be filled in.
-pub fn config(arguments: &ServeArguments) -> Result<Config> {
-    let mut config = Config::new(arguments.gateway_listen, super::identity("embedded", None));
-    config.threads = arguments.gateway_threads;
-    config.zone = arguments.gateway_zone.as_ref().map(|zone| zone.as_str().to_owned());
-    config.limits = arguments.limits.limits();
+pub fn config(arguments: &ServeArguments) -> Result<GatewayConfig> {
+    let mut config =
+        GatewayConfig::new(arguments.gateway_listen, super::identity("embedded", None));
+    config.engine.threads = arguments.gateway_threads.get();
+    config.engine.zone = arguments.gateway_zone.as_ref().map(|zone| zone.as_str().to_owned());
+    config.engine.limits = arguments.limits.limits();
     config.tls = super::tls(
         &arguments.gateway_tls_cert,
         &arguments.gateway_tls_key,
@@ -61,7 +62,7 @@ macro_rules! call {
         let post = $link.consoles.post().await.ok_or_else(no_leader)?;
         let calling = async {
             match &post.holder {
-                Holder::Here($office) => $here.map_err(failure),
+                Holder::Here($office) => $here,
                 Holder::There(relay) => {
                     let $remote = &relay.console;
                     $there
@@ -79,7 +80,7 @@ impl LeadingConsole {
 
     /// Keeps a gateway that wakes from a pause from serving until it has caught up, if there is
     /// another console that could have flushed a bucket meanwhile. Never returns.
-    pub async fn guard_against_pauses(&self, gateway: &Gateway) {
+    pub async fn guard_against_pauses(&self, gateway: &GatewayServer) {
         let (mut awake, mut guarded) = (Instant::now(), false);
         loop {
             let now = Instant::now();
@@ -106,8 +107,8 @@ impl LeadingConsole {
     }
 }
 
-impl Console for LeadingConsole {
-    async fn follow(&self, position: Position) -> Result<Update, ConsoleError> {
+impl ControlApi for LeadingConsole {
+    async fn follow(&self, position: Position) -> CallResult<Update> {
         let (asked, mut settled) = (Instant::now(), position.acknowledged == position.received);
         let update = call!(
             self,
@@ -123,7 +124,7 @@ impl Console for LeadingConsole {
         Ok(update)
     }
 
-    async fn report(&self, report: Report) -> Result<(), ConsoleError> {
+    async fn report(&self, report: Report) -> CallResult<()> {
         call!(
             self,
             office => office.control.gateways.report(&actor(), report).await,
@@ -131,7 +132,7 @@ impl Console for LeadingConsole {
         )
     }
 
-    async fn flush(&self, request: FlushRequest) -> Result<(), ConsoleError> {
+    async fn flush(&self, request: FlushRequest) -> CallResult<()> {
         call!(
             self,
             office => office.control.buckets.flush_for_gateway(&actor(), request).await,
@@ -139,7 +140,7 @@ impl Console for LeadingConsole {
         )
     }
 
-    async fn sweep(&self, call: SweepCall) -> Result<(), ConsoleError> {
+    async fn sweep(&self, call: SweepCall) -> CallResult<()> {
         call!(
             self,
             office => office.control.gateways.call_for_sweep(&actor(), &call),
@@ -147,7 +148,7 @@ impl Console for LeadingConsole {
         )
     }
 
-    async fn fence(&self, request: FenceRequest) -> Result<(), ConsoleError> {
+    async fn fence(&self, request: FenceRequest) -> CallResult<()> {
         call!(
             self,
             office => office.control.gateways.fence(&actor(), request).await,
@@ -155,7 +156,7 @@ impl Console for LeadingConsole {
         )
     }
 
-    async fn dump(&self, request: DumpRequest) -> Result<Dump, ConsoleError> {
+    async fn dump(&self, request: DumpRequest) -> CallResult<Dump> {
         call!(
             self,
             office => office.control.keys.dump_for_gateway(&actor(), request).await,
@@ -163,7 +164,7 @@ impl Console for LeadingConsole {
         )
     }
 
-    async fn publish(&self, publication: Publication) -> Result<FeedTimestamp, ConsoleError> {
+    async fn publish(&self, publication: Publication) -> CallResult<FeedTimestamp> {
         call!(
             self,
             office => office.control.gateways.publish_changes(&actor(), publication),
@@ -171,7 +172,7 @@ impl Console for LeadingConsole {
         )
     }
 
-    async fn poll(&self, poll: FeedPoll) -> Result<FeedBatch, ConsoleError> {
+    async fn poll(&self, poll: FeedPoll) -> CallResult<FeedBatch> {
         call!(
             self,
             office => office.control.gateways.poll_changes(&actor(), poll).await,
@@ -184,10 +185,6 @@ fn actor() -> Actor {
     Actor::system("gateway")
 }
 
-fn failure(problem: Problem) -> ConsoleError {
-    ConsoleError(problem.message)
-}
-
-fn no_leader() -> ConsoleError {
-    ConsoleError("The leading console has changed.".to_owned())
+fn no_leader() -> Problem {
+    Problem::new(ProblemKind::Unavailable, "The leading console has changed.")
 }

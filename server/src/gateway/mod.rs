@@ -8,7 +8,7 @@ pub mod standalone;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use memdeck_gateway::TlsConfig;
+use memdeck_gateway::TlsFiles;
 use memdeck_model::link::GatewayIdentity;
 
 pub use self::remote::RemoteConsole;
@@ -29,8 +29,8 @@ fn tls(
     certificate: &Option<PathBuf>,
     key: &Option<PathBuf>,
     required: bool,
-) -> Result<Option<TlsConfig>> {
+) -> Result<Option<TlsFiles>> {
     let files = certificate.clone().zip(key.clone());
     ensure!(files.is_some() || !required, "TLS cannot be required without a certificate and a key");
-    Ok(files.map(|(certificate, key)| TlsConfig { certificate, key, required }))
+    Ok(files.map(|(certificate, key)| TlsFiles { certificate, key, required }))
 }

@@ -4,11 +4,12 @@ use std::path::Path;
 
 use anyhow::Result;
 use memdeck_cli::link;
-use memdeck_gateway::{Console, ConsoleError};
+use memdeck_gateway::{CallResult, ControlApi};
 use memdeck_model::{
     feed::{FeedBatch, FeedPoll, FeedTimestamp, Publication},
     link::{Dump, DumpRequest, FenceRequest, FlushRequest, Position, Report, SweepCall, Update},
     names::Secret,
+    problem::{Problem, ProblemKind},
 };
 use reqwest::{Client, StatusCode};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
@@ -54,7 +55,7 @@ impl RemoteConsole {
         &self.url
     }
 
-    async fn call(&self, name: &str, body: &impl Serialize) -> Result<Vec<u8>, ConsoleError> {
+    async fn call(&self, name: &str, body: &impl Serialize) -> CallResult<Vec<u8>> {
         let unreachable = |error: reqwest::Error| {
             self.failure(&format!("cannot be reached: {}", link::root_cause(&error)))
         };
@@ -73,29 +74,31 @@ impl RemoteConsole {
             }
             (status, Ok(Refusal { detail })) => {
                 let detail: String = detail.chars().filter(|c| !c.is_control()).take(300).collect();
-                Err(self.failure(&format!("answered {status}: {detail}")))
+                let failure = self.failure(&format!("answered {status}: {detail}"));
+                let is_throttled = status == StatusCode::TOO_MANY_REQUESTS;
+                Err(if is_throttled {
+                    Problem { kind: ProblemKind::Throttled, ..failure }
+                } else {
+                    failure
+                })
             }
             (status, Err(_)) => Err(self.failure(&format!("answered {status}"))),
         }
     }
 
-    async fn ask<T: DeserializeOwned>(
-        &self,
-        name: &str,
-        body: &impl Serialize,
-    ) -> Result<T, ConsoleError> {
+    async fn ask<T: DeserializeOwned>(&self, name: &str, body: &impl Serialize) -> CallResult<T> {
         // The parser's own message could quote a node's password from the snapshot.
         serde_json::from_slice(&self.call(name, body).await?)
             .map_err(|_| self.failure("sent an answer that this gateway cannot read"))
     }
 
-    fn failure(&self, what: &str) -> ConsoleError {
-        ConsoleError(format!("The console at {} {what}", self.url))
+    fn failure(&self, what: &str) -> Problem {
+        Problem::new(ProblemKind::Unavailable, format!("The console at {} {what}", self.url))
     }
 }
 
-impl Console for RemoteConsole {
-    async fn follow(&self, mut position: Position) -> Result<Update, ConsoleError> {
+impl ControlApi for RemoteConsole {
+    async fn follow(&self, mut position: Position) -> CallResult<Update> {
         self.sign(&mut position.gateway.id);
         let update: Update = self.ask("follow", &position).await?;
         if let Some((id, new)) = self.id.as_ref().zip(update.new_id.as_deref()) {
@@ -104,33 +107,33 @@ impl Console for RemoteConsole {
         Ok(update)
     }
 
-    async fn report(&self, mut report: Report) -> Result<(), ConsoleError> {
+    async fn report(&self, mut report: Report) -> CallResult<()> {
         self.sign(&mut report.gateway);
         self.call("report", &report).await.map(drop)
     }
 
-    async fn flush(&self, request: FlushRequest) -> Result<(), ConsoleError> {
+    async fn flush(&self, request: FlushRequest) -> CallResult<()> {
         self.call("flush", &request).await.map(drop)
     }
 
-    async fn sweep(&self, call: SweepCall) -> Result<(), ConsoleError> {
+    async fn sweep(&self, call: SweepCall) -> CallResult<()> {
         self.call("sweep", &call).await.map(drop)
     }
 
-    async fn fence(&self, request: FenceRequest) -> Result<(), ConsoleError> {
+    async fn fence(&self, request: FenceRequest) -> CallResult<()> {
         self.call("fence", &request).await.map(drop)
     }
 
-    async fn dump(&self, request: DumpRequest) -> Result<Dump, ConsoleError> {
+    async fn dump(&self, request: DumpRequest) -> CallResult<Dump> {
         self.ask("dump", &request).await
     }
 
-    async fn publish(&self, mut publication: Publication) -> Result<FeedTimestamp, ConsoleError> {
+    async fn publish(&self, mut publication: Publication) -> CallResult<FeedTimestamp> {
         self.sign(&mut publication.gateway);
         self.ask("publish", &publication).await
     }
 
-    async fn poll(&self, poll: FeedPoll) -> Result<FeedBatch, ConsoleError> {
+    async fn poll(&self, poll: FeedPoll) -> CallResult<FeedBatch> {
         self.ask("poll", &poll).await
     }
 }

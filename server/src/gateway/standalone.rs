@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
-use memdeck_gateway::{Config, Gateway};
+use memdeck_gateway::{GatewayConfig, GatewayServer};
 use memdeck_model::names::Label;
 
 use super::{
@@ -26,19 +26,19 @@ pub fn run(arguments: GatewayArguments) -> Result<()> {
     let (instance, earlier_instances) = identity::instances(&folder)?;
 
     let name = arguments.name.as_ref().map(Label::as_str);
-    let mut config = Config::new(arguments.listen, super::identity(&id.get(), name));
+    let mut config = GatewayConfig::new(arguments.listen, super::identity(&id.get(), name));
     config.identity.instance = Some(instance);
     config.identity.earlier_instances = earlier_instances;
-    config.threads = arguments.threads;
-    config.zone = arguments.zone.as_ref().map(|zone| zone.as_str().to_owned());
-    config.stop_after = arguments.stop_after_seconds.map(Duration::from_secs);
-    config.limits = arguments.limits.limits();
+    config.engine.threads = arguments.threads.get();
+    config.engine.zone = arguments.zone.as_ref().map(|zone| zone.as_str().to_owned());
+    config.engine.stop_after = arguments.stop_after_seconds.map(Duration::from_secs);
+    config.engine.limits = arguments.limits.limits();
     config.snapshot_file = Some(folder.path().join("snapshot.json"));
     config.tls = tls;
 
     lifecycle::run(1, async |stop| {
         let console_url = console.url().to_owned();
-        let gateway = Gateway::start(config, console.calling_as(id))?;
+        let gateway = GatewayServer::start(config, console.calling_as(id))?;
         tracing::info!(address = %gateway.address(), "listening, and waiting for a snapshot");
         if stop.run_until_cancelled(gateway.ready()).await.is_some() {
             lifecycle::announce(

@@ -3,7 +3,7 @@
 use std::{io, path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::Result;
-use memdeck_gateway::{Certificate, TlsConfig};
+use memdeck_gateway::{ServerCertificate, TlsFiles};
 use tokio::{net::TcpStream, task::spawn_blocking, time::sleep};
 use tokio_rustls::{
     LazyConfigAcceptor,
@@ -32,16 +32,16 @@ pub enum Channel {
 /// What this console shows in a handshake.
 pub struct Tls {
     for_consoles: Arc<ServerConfig>,
-    certificate: Option<Arc<Certificate>>,
+    certificate: Option<Arc<ServerCertificate>>,
 }
 
 impl Tls {
     /// `files` are a certificate chain and its key.
     pub fn new(for_consoles: Arc<ServerConfig>, files: Option<(PathBuf, PathBuf)>) -> Result<Self> {
-        let files = files.map(|(certificate, key)| TlsConfig { certificate, key, required: true });
+        let files = files.map(|(certificate, key)| TlsFiles { certificate, key, required: true });
         Ok(Self {
             for_consoles,
-            certificate: files.map(Certificate::load).transpose()?.map(Arc::new),
+            certificate: files.map(ServerCertificate::load).transpose()?.map(Arc::new),
         })
     }
 

@@ -87,7 +87,7 @@ fn a_refused_write_reaches_no_copy() {
 
 #[test]
 fn what_the_primary_has_lost_or_dropped_goes_from_the_copy() {
-    let rig = Rig::with(2, |config| config.limits.max_value_bytes = 3 << 20).replicated();
+    let rig = Rig::with(2, |config| config.engine.limits.max_value_bytes = 3 << 20).replicated();
     let mut client = rig.client(SHOP);
     rig.plant(1, "evicted", "old");
     client.ask("delete evicted\r\n", "NOT_FOUND\r\n");
@@ -117,7 +117,8 @@ fn a_reply_waits_for_the_copy_and_the_sync_outlives_its_client() {
 
 #[test]
 fn a_write_fails_if_its_copy_does_and_the_next_is_not_begun() {
-    let mut rig = Rig::with(2, |config| config.limits.node_timeout = NODE_TIMEOUT).replicated();
+    let mut rig =
+        Rig::with(2, |config| config.engine.limits.node_timeout = NODE_TIMEOUT).replicated();
     let (mut client, mut binary) = (rig.client(SHOP), rig.client(SHOP));
     client.set("k", "1");
     rig.nodes[1].pause().unwrap();
@@ -205,7 +206,7 @@ fn a_placeholder_is_a_miss_and_no_client_can_store_one() {
 
 #[test]
 fn what_syncs_add_to_each_nodes_counters_is_reported() {
-    let mut rig = Rig::with(2, |config| config.threads = 2.try_into().unwrap()).replicated();
+    let mut rig = Rig::with(2, |config| config.engine.threads = 2).replicated();
     for mut client in [rig.client(SHOP), rig.client(SHOP)] {
         for key in (0..20).map(|number| format!("k{number}")) {
             client.set(&key, "1").set(&key, "2").get(&key);

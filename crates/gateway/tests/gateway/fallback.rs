@@ -42,7 +42,8 @@ fn reads_in_flight_when_their_node_dies_are_answered_by_a_copy() {
 
 #[test]
 fn a_primary_that_hangs_costs_a_read_time_but_not_its_value() {
-    let mut rig = Rig::with(2, |config| config.limits.node_timeout = NODE_TIMEOUT).replicated();
+    let mut rig =
+        Rig::with(2, |config| config.engine.limits.node_timeout = NODE_TIMEOUT).replicated();
     let mut client = rig.client(SHOP);
     let former = client.set("k", "v").cas_of("k");
     rig.nodes[0].pause().unwrap();
@@ -88,7 +89,7 @@ fn a_restarted_node_serves_only_slots_that_have_no_other_replica() {
 
 /// Three replicas, each in a zone of its own, that each answer `k` with their number.
 fn in_zone_2(copies: u8) -> Rig {
-    let rig = Rig::with(3, |config| config.zone = Some("zone-2".into()));
+    let rig = Rig::with(3, |config| config.engine.zone = Some("zone-2".into()));
     rig.console.change(|snapshot| {
         snapshot.buckets[SHOP].copies = copies;
         for (number, node) in snapshot.clusters[0].nodes.iter_mut().enumerate() {

@@ -45,7 +45,7 @@ fn changes_that_the_console_may_not_have_taken_become_a_gap() {
 
 #[test]
 fn a_write_that_a_node_applies_late_is_followed_by_a_gap() {
-    let mut rig = Rig::with(1, |config| config.limits.node_timeout = NODE_TIMEOUT);
+    let mut rig = Rig::with(1, |config| config.engine.limits.node_timeout = NODE_TIMEOUT);
     switch_on(&rig);
     let mut client = rig.client(SHOP);
     client.set("a", "1");

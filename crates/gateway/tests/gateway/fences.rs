@@ -6,7 +6,8 @@ use memdeck_protocol::keys;
 use crate::rig::{NODE_FAILED, NODE_TIMEOUT, Rig, SHOP, eventually, id, on};
 
 fn with_fences(nodes: usize) -> Rig {
-    let rig = Rig::with(nodes, |config| config.limits.node_timeout = NODE_TIMEOUT).replicated();
+    let rig =
+        Rig::with(nodes, |config| config.engine.limits.node_timeout = NODE_TIMEOUT).replicated();
     rig.console.set(|console| console.takes_fences = true);
     rig
 }

@@ -149,7 +149,7 @@ fn mangled_requests_never_upset_the_shared_node_connection() {
 
 #[test]
 fn clients_on_many_threads_get_their_own_replies() {
-    let rig = Rig::with(2, |config| config.threads = 3.try_into().unwrap());
+    let rig = Rig::with(2, |config| config.engine.threads = 3);
     thread::scope(|scope| {
         for number in 0..12 {
             let mut client = rig.client(number % 2);

@@ -41,7 +41,7 @@ fn a_get_has_a_most_keys() {
 
 #[test]
 fn a_value_has_a_largest_size_and_a_refused_set_removes_the_old_one() {
-    let rig = Rig::with(1, |config| config.limits.max_value_bytes = 5000);
+    let rig = Rig::with(1, |config| config.engine.limits.max_value_bytes = 5000);
     let (mut client, mut binary) = (rig.client(SHOP), rig.client(SHOP));
     let (fits, large) = ("x".repeat(5000), "x".repeat(5001));
     client.set("k", &fits).ask(&format!("append k 0 0 5001\r\n{large}\r\n"), TOO_LARGE);
@@ -58,7 +58,7 @@ fn a_value_has_a_largest_size_and_a_refused_set_removes_the_old_one() {
 
 #[test]
 fn connections_have_a_most() {
-    let rig = Rig::with(1, |config| config.limits.max_connections = 3);
+    let rig = Rig::with(1, |config| config.engine.limits.max_connections = 3);
     let mut seated: Vec<_> = (0..3).map(|_| rig.client(SHOP)).collect();
     for client in &mut seated {
         client.set("k", "v");

@@ -123,7 +123,7 @@ fn revoking_a_secret_closes_the_connections_that_used_it() {
 
 #[test]
 fn deleting_a_bucket_closes_its_connections() {
-    let rig = Rig::with(1, |config| config.threads = 2.try_into().unwrap());
+    let rig = Rig::with(1, |config| config.engine.threads = 2);
     let mut doomed = [logged_in(&rig, "blog", "blog-secret"), rig.client(BLOG)];
     let mut other = rig.client(SHOP);
     doomed[1].set("k", "v");
@@ -135,7 +135,8 @@ fn deleting_a_bucket_closes_its_connections() {
 
 #[test]
 fn a_client_has_only_so_long_to_log_in() {
-    let rig = Rig::with(1, |config| config.limits.login_timeout = Duration::from_millis(300));
+    let rig =
+        Rig::with(1, |config| config.engine.limits.login_timeout = Duration::from_millis(300));
     let mut needs_none = rig.client(SHOP);
     rig.stranger().expect("CLIENT_ERROR no login in the time allowed\r\n").expect_end();
     needs_none.set("k", "v");

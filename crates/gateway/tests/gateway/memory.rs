@@ -13,7 +13,7 @@ use crate::rig::{BLOG, Client, Rig, SHOP, eventually};
 const BUDGET: u64 = 16 * MB;
 
 fn start() -> Rig {
-    Rig::with(1, |config| config.limits.memory_bytes = BUDGET as usize)
+    Rig::with(1, |config| config.engine.limits.memory_bytes = BUDGET as usize)
 }
 
 fn memory(rig: &Rig) -> BufferMemory {
@@ -66,7 +66,8 @@ fn half_sent_requests_count_and_the_bucket_that_holds_the_most_gives_way() {
 
 #[test]
 fn the_idle_timeout_closes_a_silent_client_and_none_that_waits_for_a_node() {
-    let mut rig = Rig::with(1, |config| config.limits.idle_timeout = Some(Duration::from_secs(2)));
+    let mut rig =
+        Rig::with(1, |config| config.engine.limits.idle_timeout = Some(Duration::from_secs(2)));
     let mut waiting = rig.client(SHOP);
     waiting.set("k", "v");
     rig.nodes[0].pause().unwrap();

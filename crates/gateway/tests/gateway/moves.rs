@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use memdeck_gateway::Gateway;
+use memdeck_gateway::GatewayServer;
 use tempfile::TempDir;
 
 use crate::rig::{Rig, SHOP, eventually, id, on};
@@ -133,10 +133,10 @@ fn a_gateway_can_be_set_to_stop_serving_out_of_contact() {
     const LOST: &str = "SERVER_ERROR the gateway has lost its console\r\n";
     let folder = TempDir::new().unwrap();
     let mut rig = Rig::with(1, |config| {
-        config.stop_after = Some(Duration::from_secs(3));
+        config.engine.stop_after = Some(Duration::from_secs(3));
         config.snapshot_file = Some(folder.path().join("saved"));
     });
-    let other: Gateway = rig.second_gateway();
+    let other: GatewayServer = rig.second_gateway();
     let mut client = rig.client(SHOP);
     client.set("k", "v");
     rig.console.set(|console| console.down = true);

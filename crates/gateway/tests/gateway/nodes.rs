@@ -11,7 +11,7 @@ use crate::rig::{
 };
 
 fn impatient(nodes: usize) -> Rig {
-    Rig::with(nodes, |config| config.limits.node_timeout = NODE_TIMEOUT)
+    Rig::with(nodes, |config| config.engine.limits.node_timeout = NODE_TIMEOUT)
 }
 
 fn await_recovery(client: &mut Client, key: &str) {
@@ -76,8 +76,8 @@ fn a_hung_node_delays_no_other_client_and_no_earlier_reply() {
 #[test]
 fn a_write_that_timed_out_never_overtakes_a_later_one() {
     let mut rig = Rig::with(1, |config| {
-        config.limits.node_timeout = NODE_TIMEOUT;
-        config.threads = 2.try_into().unwrap();
+        config.engine.limits.node_timeout = NODE_TIMEOUT;
+        config.engine.threads = 2;
     });
     let (mut first, mut second) = (rig.client(SHOP), rig.client(SHOP));
     first.set("k", "v");
@@ -102,7 +102,7 @@ fn no_part_of_a_broken_reply_reaches_a_client() {
     let sound = Memcached::start().unwrap();
     for script in scripts {
         let endpoints = [ScriptedNode::start(script), endpoint(&sound.address())];
-        let rig = Rig::over(&endpoints, |config| config.limits.node_timeout = NODE_TIMEOUT);
+        let rig = Rig::over(&endpoints, |config| config.engine.limits.node_timeout = NODE_TIMEOUT);
         let (broken, free) = (rig.key_on(0), rig.key_on(1));
         rig.client(SHOP)
             .set(&free, "v")

@@ -34,7 +34,7 @@ fn of_node(seconds: &[ReportedSecond], node: usize) -> NodeCounters {
 
 #[test]
 fn a_hung_node_shows_in_its_own_latency_and_time_outs_and_in_its_buckets() {
-    let mut rig = Rig::with(2, |config| config.limits.node_timeout = NODE_TIMEOUT);
+    let mut rig = Rig::with(2, |config| config.engine.limits.node_timeout = NODE_TIMEOUT);
     let (stuck, free) = (rig.key_on(0), rig.key_on(1));
     let mut client = rig.client(SHOP);
     client.set(&stuck, "v").set(&free, "v");
@@ -55,7 +55,8 @@ fn a_hung_node_shows_in_its_own_latency_and_time_outs_and_in_its_buckets() {
 
 #[test]
 fn a_write_that_a_hung_copy_fails_is_a_time_out_of_that_node() {
-    let mut rig = Rig::with(2, |config| config.limits.node_timeout = NODE_TIMEOUT).replicated();
+    let mut rig =
+        Rig::with(2, |config| config.engine.limits.node_timeout = NODE_TIMEOUT).replicated();
     let mut client = rig.client(SHOP);
     client.set("k", "v");
     rig.nodes[1].pause().unwrap();
@@ -68,7 +69,7 @@ fn a_write_that_a_hung_copy_fails_is_a_time_out_of_that_node() {
 
 #[test]
 fn top_keys_are_merged_over_threads_and_keep_any_bytes() {
-    let mut rig = Rig::with(2, |config| config.threads = 2.try_into().unwrap());
+    let mut rig = Rig::with(2, |config| config.engine.threads = 2);
     let hot = rig.key_on(1);
     let mut clients = [rig.client(SHOP), rig.client(SHOP)];
     clients[0].get(&hot);
@@ -139,26 +140,26 @@ fn failed_logins_are_counted_under_their_bucket_or_as_unknown() {
 }
 
 #[test]
-fn the_entrance_leads_into_a_bucket_until_the_gateway_stops() {
+fn the_in_process_connector_leads_into_a_bucket_until_the_gateway_stops() {
     let mut rig = Rig::start(1);
-    let (entrance, shop) =
-        (rig.gateway.as_ref().unwrap().entrance(), rig.console.snapshot().buckets[SHOP].id);
+    let (connector, shop) =
+        (rig.gateway.as_ref().unwrap().connector(), rig.console.snapshot().buckets[SHOP].id);
     let mut reply = String::new();
     RUNTIME.block_on(async {
-        let mut stream = entrance.open(shop).unwrap();
+        let mut stream = connector.open(shop).unwrap();
         stream.write_all(b"set auth 0 0 6\r\nblog x\r\nquit\r\n").await.unwrap();
         stream.read_to_string(&mut reply).await.unwrap();
     });
     assert_eq!(reply, "STORED\r\n");
     assert_eq!(rig.client(SHOP).get("auth").unwrap(), "blog x");
     rig.stop_gateway();
-    assert!(entrance.open(shop).is_none());
+    assert!(connector.open(shop).is_none());
 }
 
 #[test]
-fn the_entrance_to_an_unknown_bucket_gives_one_error_and_closes() {
+fn an_in_process_connection_to_an_unknown_bucket_gives_one_error_and_closes() {
     let rig = Rig::start(0);
-    let mut stream = rig.gateway.as_ref().unwrap().entrance().open(BucketId(99)).unwrap();
+    let mut stream = rig.gateway.as_ref().unwrap().connector().open(BucketId(99)).unwrap();
     let mut reply = String::new();
     RUNTIME.block_on(async {
         timeout(PATIENCE, stream.read_to_string(&mut reply)).await.unwrap().unwrap();

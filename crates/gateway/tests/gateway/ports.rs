@@ -2,7 +2,7 @@
 
 use std::net::{TcpListener, TcpStream};
 
-use memdeck_gateway::{Gateway, StartError};
+use memdeck_gateway::{GatewayServer, GatewayStartError};
 use memdeck_local::{Memcached, free_port};
 
 use crate::rig::{BLOG, Client, RUNTIME, Rig, SHOP, endpoint, eventually, loopback};
@@ -65,8 +65,8 @@ fn a_port_in_use_is_reported_and_opened_once_it_is_free() {
 fn a_shared_port_in_use_stops_the_start() {
     let rig = Rig::start(0);
     let started =
-        RUNTIME.block_on(async { Gateway::start(rig.config.clone(), rig.console.clone()) });
-    assert!(matches!(started, Err(StartError::Listen { .. })));
+        RUNTIME.block_on(async { GatewayServer::start(rig.config.clone(), rig.console.clone()) });
+    assert!(matches!(started, Err(GatewayStartError::Listen { .. })));
 }
 
 #[test]

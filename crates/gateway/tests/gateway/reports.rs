@@ -4,7 +4,7 @@ use crate::rig::{BLOG, Rig, SHOP, eventually, packet::*};
 
 #[test]
 fn a_buckets_counters_equal_the_nodes() {
-    let mut rig = Rig::with(3, |config| config.threads = 2.try_into().unwrap());
+    let mut rig = Rig::with(3, |config| config.engine.threads = 2);
     let (mut text, mut binary) = (rig.client(SHOP), rig.client(SHOP));
     for number in 0..100 {
         let key = format!("k{number}");

@@ -33,7 +33,7 @@ fn keep_thread_down(rig: &Rig) {
 
 #[test]
 fn a_dead_thread_gets_no_connections_holds_up_no_snapshot_and_is_reported() {
-    let mut rig = Rig::with(1, |config| config.threads = 2.try_into().unwrap());
+    let mut rig = Rig::with(1, |config| config.engine.threads = 2);
     keep_thread_down(&rig);
     rig.console.await_problem("thread 1 failed");
     for _ in 0..6 {

@@ -2,7 +2,7 @@
 
 use std::{fs, os::unix::fs::PermissionsExt, sync::Arc};
 
-use memdeck_gateway::Gateway;
+use memdeck_gateway::GatewayServer;
 use tempfile::TempDir;
 
 use crate::rig::{BLOG, RUNTIME, Rig, SHOP, eventually, spread};
@@ -121,8 +121,8 @@ fn with_a_damaged_file_and_no_console_clients_are_told_to_wait() {
     rig.stop_gateway();
     fs::write(&file, "{\"installation\":").unwrap();
     rig.console.set(|console| console.down = true);
-    rig.gateway =
-        RUNTIME.block_on(async { Gateway::start(rig.config.clone(), rig.console.clone()).ok() });
+    rig.gateway = RUNTIME
+        .block_on(async { GatewayServer::start(rig.config.clone(), rig.console.clone()).ok() });
     let mut client = rig.stranger();
     let reply = client.log_in("shop", "shop-secret");
     assert_eq!(reply, "SERVER_ERROR the gateway has not reached its console yet\r\n");

@@ -63,7 +63,7 @@ fn a_get_of_many_keys_spans_the_nodes_and_keeps_its_order() {
 
 #[test]
 fn a_pipelined_delete_and_set_with_noreply_leave_a_hit() {
-    let rig = Rig::with(2, |config| config.threads = 2.try_into().unwrap());
+    let rig = Rig::with(2, |config| config.engine.threads = 2);
     let mut client = rig.client(SHOP);
     for round in 1000..2000 {
         client.ask(

@@ -2,7 +2,7 @@
 
 use std::{fs, io::Write};
 
-use memdeck_gateway::{Gateway, StartError, TlsConfig};
+use memdeck_gateway::{GatewayServer, GatewayStartError, TlsFiles};
 use memdeck_local::{Authority, Memcached};
 use memdeck_model::routing::{NodeEndpoint, NodeTls};
 
@@ -62,17 +62,17 @@ fn a_new_certificate_is_taken_up_without_closing_a_connection() {
 fn unusable_files_stop_the_start_and_are_named() {
     let (authority, mut rig) = (Authority::create().unwrap(), Rig::start(0));
     let files = tls_files(&authority, false);
-    rig.config.tls = Some(TlsConfig { key: files.certificate.clone(), ..files });
+    rig.config.tls = Some(TlsFiles { key: files.certificate.clone(), ..files });
     let started =
-        RUNTIME.block_on(async { Gateway::start(rig.config.clone(), rig.console.clone()) });
-    let Err(StartError::Tls(message)) = started else { panic!("it started") };
+        RUNTIME.block_on(async { GatewayServer::start(rig.config.clone(), rig.console.clone()) });
+    let Err(GatewayStartError::Tls(message)) = started else { panic!("it started") };
     assert!(message.ends_with("server.pem holds no private key in PEM."), "{message}");
 }
 
 #[test]
 fn a_node_is_used_over_tls_only_if_its_certificate_is_trusted() {
     let (authority, stranger) = (Authority::create().unwrap(), Authority::create().unwrap());
-    let TlsConfig { certificate, key, .. } = tls_files(&authority, true);
+    let TlsFiles { certificate, key, .. } = tls_files(&authority, true);
     let options = format!("ssl_chain_cert={},ssl_key={}", certificate.display(), key.display());
     let node = Memcached::builder().args(["-Z", "-o", &options]).start().unwrap();
     let trusting = |authority: &Authority| NodeEndpoint {

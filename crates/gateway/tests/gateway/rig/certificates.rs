@@ -2,7 +2,7 @@
 
 use std::{net::SocketAddr, sync::Arc};
 
-use memdeck_gateway::TlsConfig;
+use memdeck_gateway::TlsFiles;
 use memdeck_local::Authority;
 use rustls::{
     ClientConfig, ClientConnection, RootCertStore, StreamOwned,
@@ -11,9 +11,9 @@ use rustls::{
 
 use super::Client;
 
-pub fn tls_files(authority: &Authority, required: bool) -> TlsConfig {
+pub fn tls_files(authority: &Authority, required: bool) -> TlsFiles {
     let (certificate, key) = authority.server();
-    TlsConfig { certificate, key, required }
+    TlsFiles { certificate, key, required }
 }
 
 /// A client that trusts `authority` alone. It shakes hands when it first sends.

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use chrono::{TimeDelta, Utc};
-use memdeck_gateway::{Config, Console, ConsoleError, Gateway};
+use memdeck_gateway::{CallResult, ControlApi, GatewayConfig, GatewayServer};
 use memdeck_model::{
     feed::{FeedBatch, FeedChange, FeedPoll, FeedTimestamp, Publication},
     gateways::GatewayLoad,
@@ -12,6 +12,7 @@ use memdeck_model::{
         SweepCall, Update, UsageReport,
     },
     names::ClusterId,
+    problem::{Problem, ProblemKind},
     routing::{NAMESPACE_BITS, ScheduledFlush, Snapshot},
 };
 use tokio::{sync::watch, time::timeout};
@@ -85,9 +86,9 @@ impl TestConsole {
     }
 
     /// Returns once the gateway has a snapshot.
-    pub fn start_gateway(&self, config: &Config) -> Gateway {
+    pub fn start_gateway(&self, config: &GatewayConfig) -> GatewayServer {
         RUNTIME.block_on(async {
-            let gateway = Gateway::start(config.clone(), self.clone()).unwrap();
+            let gateway = GatewayServer::start(config.clone(), self.clone()).unwrap();
             timeout(PATIENCE, gateway.ready()).await.unwrap();
             gateway
         })
@@ -169,13 +170,17 @@ impl TestConsole {
         assert!(!asked, "a test has asked {call} to fail");
     }
 
-    fn reachable(&self) -> Result<(), ConsoleError> {
-        if self.read(|state| state.down) { Err(ConsoleError("It is down.".into())) } else { Ok(()) }
+    fn reachable(&self) -> CallResult<()> {
+        if self.read(|state| state.down) {
+            Err(Problem::new(ProblemKind::Unavailable, "It is down."))
+        } else {
+            Ok(())
+        }
     }
 }
 
-impl Console for TestConsole {
-    async fn follow(&self, position: Position) -> Result<Update, ConsoleError> {
+impl ControlApi for TestConsole {
+    async fn follow(&self, position: Position) -> CallResult<Update> {
         self.panic_if_asked("follow");
         self.reachable()?;
         self.set(|state| {
@@ -193,7 +198,7 @@ impl Console for TestConsole {
         Ok(self.read(|state| state.update_for(&position)))
     }
 
-    async fn report(&self, report: Report) -> Result<(), ConsoleError> {
+    async fn report(&self, report: Report) -> CallResult<()> {
         self.panic_if_asked("report");
         self.reachable()?;
         let mut answer = Ok(());
@@ -201,22 +206,22 @@ impl Console for TestConsole {
             state.reports.push(report);
             if state.answers_to_lose > 0 {
                 state.answers_to_lose -= 1;
-                answer = Err(ConsoleError("The answer was lost.".into()));
+                answer = Err(Problem::new(ProblemKind::Unavailable, "The answer was lost."));
             }
         });
         answer
     }
 
-    async fn sweep(&self, call: SweepCall) -> Result<(), ConsoleError> {
+    async fn sweep(&self, call: SweepCall) -> CallResult<()> {
         self.reachable()?;
         self.set(|state| state.sweep_calls.push(call));
         Ok(())
     }
 
-    async fn fence(&self, request: FenceRequest) -> Result<(), ConsoleError> {
+    async fn fence(&self, request: FenceRequest) -> CallResult<()> {
         self.reachable()?;
         if !self.read(|state| state.takes_fences) {
-            return Err(ConsoleError("It fences nothing.".into()));
+            return Err(Problem::new(ProblemKind::Unavailable, "It fences nothing."));
         }
         let version = self.snapshot().version;
         self.set(|state| state.fences.push(request));
@@ -224,26 +229,26 @@ impl Console for TestConsole {
         Ok(())
     }
 
-    async fn publish(&self, publication: Publication) -> Result<FeedTimestamp, ConsoleError> {
+    async fn publish(&self, publication: Publication) -> CallResult<FeedTimestamp> {
         self.reachable()?;
         let lost = self.read(|state| state.change_to_lose.clone());
         if publication.changes.iter().any(|(_, change)| Some(change) == lost.as_ref()) {
-            return Err(ConsoleError("The call was lost.".into()));
+            return Err(Problem::new(ProblemKind::Unavailable, "The call was lost."));
         }
         self.set(|state| state.publications.push(publication));
         Ok(FeedTimestamp::default())
     }
 
-    async fn dump(&self, _: DumpRequest) -> Result<Dump, ConsoleError> {
+    async fn dump(&self, _: DumpRequest) -> CallResult<Dump> {
         self.panic_if_asked("dump");
-        Err(ConsoleError("It lists nothing.".into()))
+        Err(Problem::new(ProblemKind::Unavailable, "It lists nothing."))
     }
 
-    async fn poll(&self, _: FeedPoll) -> Result<FeedBatch, ConsoleError> {
-        Err(ConsoleError("It relays nothing.".into()))
+    async fn poll(&self, _: FeedPoll) -> CallResult<FeedBatch> {
+        Err(Problem::new(ProblemKind::Unavailable, "It relays nothing."))
     }
 
-    async fn flush(&self, request: FlushRequest) -> Result<(), ConsoleError> {
+    async fn flush(&self, request: FlushRequest) -> CallResult<()> {
         self.panic_if_asked("flush");
         self.reachable()?;
         let version = self.publish(|snapshot| {

@@ -18,7 +18,7 @@ use std::{
 pub use certificates::{tls_client, tls_files};
 pub use client::Client;
 pub use console::TestConsole;
-use memdeck_gateway::{Config, Gateway};
+use memdeck_gateway::{GatewayConfig, GatewayServer};
 use memdeck_local::{Memcached, free_port};
 use memdeck_model::{
     address::NodeAddress,
@@ -50,8 +50,8 @@ pub static RUNTIME: LazyLock<Runtime> =
     LazyLock::new(|| Builder::new_multi_thread().worker_threads(2).enable_all().build().unwrap());
 
 pub struct Rig {
-    pub gateway: Option<Gateway>,
-    pub config: Config,
+    pub gateway: Option<GatewayServer>,
+    pub config: GatewayConfig,
     pub console: TestConsole,
     pub nodes: Vec<Memcached>,
 }
@@ -61,14 +61,14 @@ impl Rig {
         Self::with(nodes, |_| {})
     }
 
-    pub fn with(nodes: usize, adjust: impl FnOnce(&mut Config)) -> Self {
+    pub fn with(nodes: usize, adjust: impl FnOnce(&mut GatewayConfig)) -> Self {
         let nodes: Vec<_> = (0..nodes).map(|_| Memcached::start().unwrap()).collect();
         let endpoints: Vec<_> = nodes.iter().map(|node| endpoint(&node.address())).collect();
         Self { nodes, ..Self::over(&endpoints, adjust) }
     }
 
     /// On nodes that the caller keeps.
-    pub fn over(endpoints: &[NodeEndpoint], adjust: impl FnOnce(&mut Config)) -> Self {
+    pub fn over(endpoints: &[NodeEndpoint], adjust: impl FnOnce(&mut GatewayConfig)) -> Self {
         let mut config = config("first", Ipv4Addr::LOCALHOST);
         adjust(&mut config);
         let console = TestConsole::new(snapshot(endpoints));
@@ -76,7 +76,7 @@ impl Rig {
     }
 
     /// Another gateway of the same console, with the same ports on 127.0.0.2.
-    pub fn second_gateway(&self) -> Gateway {
+    pub fn second_gateway(&self) -> GatewayServer {
         self.console.start_gateway(&config("second", Ipv4Addr::new(127, 0, 0, 2)))
     }
 
@@ -99,7 +99,7 @@ impl Rig {
     }
 
     /// The same, through another gateway.
-    pub fn client_of(&self, gateway: &Gateway, bucket: usize) -> Client {
+    pub fn client_of(&self, gateway: &GatewayServer, bucket: usize) -> Client {
         Client::connect((gateway.address().ip(), self.port(bucket)).into())
     }
 
@@ -131,11 +131,11 @@ impl Rig {
     }
 }
 
-pub fn config(name: &str, ip: Ipv4Addr) -> Config {
+pub fn config(name: &str, ip: Ipv4Addr) -> GatewayConfig {
     let identity = GatewayIdentity { id: name.into(), name: name.into(), ..Default::default() };
-    let mut config = Config::new((ip, free_port().unwrap()).into(), identity);
-    config.limits.node_timeout = PATIENCE;
-    config.limits.login_timeout = PATIENCE;
+    let mut config = GatewayConfig::new((ip, free_port().unwrap()).into(), identity);
+    config.engine.limits.node_timeout = PATIENCE;
+    config.engine.limits.login_timeout = PATIENCE;
     config
 }
 

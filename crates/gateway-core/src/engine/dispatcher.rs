@@ -1,0 +1,97 @@
+//! Measures a node's answers, and tells those that end a request from those that call for more.
+
+use memdeck_model::names::BucketId;
+use memdeck_protocol::{node::Outcome, reply::KeyReply};
+
+use super::{
+    in_flight::{Continuation, NodeAnswer, Origin},
+    probes::ItemProbes,
+    replicator::Replicator,
+    reply_writer::ReplyWriter,
+};
+use crate::{
+    messages::ChangeNotice,
+    metrics::{CounterKind, TrafficSampler},
+    routing::RoutedNode,
+};
+
+pub struct Dispatcher<'a> {
+    pub writer: ReplyWriter<'a>,
+    pub replicator: &'a mut Replicator,
+    pub probes: &'a mut ItemProbes,
+    pub sampler: &'a mut TrafficSampler,
+}
+
+impl Dispatcher<'_> {
+    #[inline]
+    pub fn deliver(&mut self, answer: &NodeAnswer<'_>, node: &RoutedNode, timed_out: bool) {
+        let NodeAnswer { origin, asked, reply, .. } = answer;
+        match reply {
+            KeyReply::Failed(_) => self.count_error(origin, node, timed_out),
+            // A `CLIENT_ERROR`, such as for an `incr` of text, is not the node's fault.
+            KeyReply::Status(status)
+                if status.outcome == Outcome::Error && status.line.starts_with(b"SERVER") =>
+            {
+                self.count_error(origin, node, timed_out);
+            }
+            _ => {}
+        }
+        // Probes are a random sample, and no node counts them either.
+        if let Continuation::Probe(index) = origin.continuation {
+            return self.probes.note(index, answer, &mut self.writer);
+        }
+        node.metrics
+            .latency
+            .record(self.writer.thread, self.writer.micros.wrapping_sub(origin.sent_at));
+        if !matches!(origin.continuation, Continuation::Sync(_))
+            && let Some(client) = self.writer.clients.all.get(origin.client)
+            && let Some(bucket) = &client.session.bucket
+        {
+            let (id, sampling) = (bucket.id, &bucket.metrics.sampling);
+            self.sampler.sample((id, node.id), sampling, &origin.summary, asked, reply);
+            if bucket.notifications {
+                return self.dispatch_and_notify(id, answer);
+            }
+        }
+        self.dispatch(answer);
+    }
+
+    #[inline]
+    fn dispatch(&mut self, answer: &NodeAnswer<'_>) {
+        if matches!(answer.origin.continuation, Continuation::None) {
+            self.writer.reply(answer.origin, &answer.asked, answer.reply);
+        } else {
+            self.replicator.note(answer, &mut self.writer);
+        }
+    }
+
+    /// For a client's request in a bucket with notifications.
+    #[inline(never)]
+    fn dispatch_and_notify(&mut self, bucket: BucketId, answer: &NodeAnswer<'_>) {
+        let mut notice = ChangeNotice::of(bucket, &answer.asked, answer.reply);
+        let is_synced_first = matches!(answer.origin.continuation, Continuation::Write { .. });
+        if let Some(notice) = notice.take_if(|_| !is_synced_first) {
+            self.writer.notify(notice);
+        }
+        self.dispatch(answer);
+        if let Some(notice) = notice {
+            self.replicator.notify_when_synced(answer.origin, notice, &mut self.writer);
+        }
+    }
+
+    #[cold]
+    fn count_error(&self, origin: &Origin, node: &RoutedNode, timed_out: bool) {
+        node.metrics.count_error(timed_out);
+        let is_awaited = match origin.continuation {
+            Continuation::Probe(_) => false,
+            Continuation::Sync(sync) => self.replicator.is_awaited(sync),
+            _ => true,
+        };
+        if timed_out
+            && is_awaited
+            && let Some(client) = self.writer.clients.all.get(origin.client)
+        {
+            client.session.count(CounterKind::Timeouts, 1);
+        }
+    }
+}

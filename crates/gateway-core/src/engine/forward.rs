@@ -1,0 +1,238 @@
+//! Takes a request for a key past its bucket's limits, and queues it for one of the key's replicas.
+
+use std::mem;
+
+use memdeck_model::limits::{BucketMode, Limits};
+use memdeck_protocol::{
+    copies::Access,
+    keys::{self, KeyPrefix},
+    limits::Lifetimes,
+    refusal::{self, Refusal},
+    reply::{KeyReply, ReplyContext},
+    request::{Action, BadValue, Verb},
+};
+
+use super::{
+    client::{ClientConn, Denial},
+    context::Context,
+    in_flight::{Continuation, KeyRequest, NodeRequest},
+    quota::{HeadroomVerdict, StoreClaim},
+    replica_choice::{Obstacle, choose_replica, count_unusable},
+    transition::Transition,
+};
+use crate::{
+    messages::ChangeNotice,
+    metrics::{CounterKind, RequestSummary},
+    routing::RoutedBucket,
+};
+
+/// What became of a request.
+#[derive(PartialEq)]
+pub enum Taken {
+    Yes,
+    /// It stays in the input, and is decoded again when the client is next looked at.
+    Later,
+}
+
+pub fn denial_by_mode(mode: BucketMode, changes_an_item: bool) -> Option<Denial> {
+    match mode {
+        BucketMode::Suspended => Some((&refusal::SUSPENDED, CounterKind::RefusedByMode)),
+        BucketMode::ReadOnly if changes_an_item => {
+            Some((&refusal::READ_ONLY, CounterKind::RefusedByMode))
+        }
+        BucketMode::ReadOnly | BucketMode::ReadWrite => None,
+    }
+}
+
+fn denial(bucket: &RoutedBucket, access: Access, cx: &Context) -> Option<Denial> {
+    let is_too_fast = |rate: u32| !bucket.metrics.rate_limiter.allows(rate, cx.uptime());
+    let by_rate = || {
+        (bucket.limits.ops_per_second.is_some_and(is_too_fast))
+            .then_some((&refusal::TOO_FAST, CounterKind::RefusedByRate))
+    };
+    denial_by_mode(bucket.mode, matches!(access, Access::Write | Access::ReadAndMark))
+        .or_else(by_rate)
+}
+
+impl ClientConn {
+    #[inline]
+    pub fn forward(&mut self, request: KeyRequest<'_>, cx: &mut Context) -> Taken {
+        if self.session.bucket.as_ref().is_some_and(|bucket| bucket.is_limited) {
+            self.route_within_limits(request, cx)
+        } else {
+            self.route(request, cx)
+        }
+    }
+
+    #[inline]
+    fn route(&mut self, request: KeyRequest<'_>, cx: &mut Context) -> Taken {
+        let KeyRequest { key, action, style } = request;
+        let Some(bucket) = &self.session.bucket else {
+            self.refuse(style, &refusal::UNAUTHENTICATED, &mut cx.pool);
+            return Taken::Yes;
+        };
+        let (slot, hash) = keys::slot_and_hash(bucket.id.0, key);
+        let transition: &Transition = &cx.router.transition;
+        if cx.out_of_contact {
+            return self.fail(request, &refusal::OUT_OF_CONTACT, cx);
+        } else if transition.is_changing() {
+            // A new primary may not have this client's last write yet.
+            let access =
+                if self.replies.is_synced() { action.access(style) } else { Access::Write };
+            if transition.holds(bucket, slot, cx.time, access) {
+                return self.park(cx);
+            } else if action.access(style) == Access::Write && transition.is_contested(bucket, slot)
+            {
+                return self.fail(request, &refusal::OUT_OF_CONTACT, cx);
+            }
+        }
+        let set = bucket.replica_set(slot);
+        let (target, continuation) = match choose_replica(set, request, &self.replies, cx) {
+            Ok(chosen) => chosen,
+            Err(Obstacle::Full | Obstacle::AwaitsFence) => return self.park(cx),
+            Err(Obstacle::Unconnected(target)) => {
+                cx.router.links[target.link].connect(cx.now, &mut cx.outputs);
+                return self.park(cx);
+            }
+            Err(Obstacle::Failed(cause)) => {
+                count_unusable(set, cx);
+                return self.fail(request, cause, cx);
+            }
+        };
+        let place =
+            KeyPrefix { namespace: bucket.namespace_at(cx.time), slot, epoch: target.epoch };
+        let (demand, expiry, copies) = (action.demand(), action.expiry(), set.all.len());
+        if let Some(demand) = demand
+            && (bucket.is_limited && demand.extends()
+                || !bucket.metrics.pay(cx.thread, (demand.size(key) * copies) as u64))
+        {
+            match self.find_headroom(&StoreClaim { key, demand, expiry, copies, target, place }, cx)
+            {
+                HeadroomVerdict::Go => {}
+                HeadroomVerdict::Wait => return self.park(cx),
+                HeadroomVerdict::TooLong => {
+                    self.deny(
+                        (&refusal::TOO_LARGE, CounterKind::RefusedBySize),
+                        style,
+                        &mut cx.pool,
+                    );
+                    return Taken::Yes;
+                }
+                HeadroomVerdict::OverQuota => {
+                    return self.refuse_value(request, BadValue::NoRoom, cx);
+                }
+            }
+        }
+        if cx.is_unswept {
+            self.measure_removal_or_touch(request, (target, place), cx);
+        }
+        let mut origin = cx.origin(self.index, self.replies.reserve(), continuation);
+        origin.summary = RequestSummary::new(hash, demand, expiry);
+        let for_a_copy;
+        let action = match continuation {
+            Continuation::Read { at_primary: false, .. } => {
+                for_a_copy = action.for_a_copy();
+                &for_a_copy
+            }
+            Continuation::Write { .. } => {
+                self.replies.await_sync(origin.ticket);
+                action
+            }
+            _ => action,
+        };
+        let request = KeyRequest { key, action, style };
+        cx.router.queue(target, &NodeRequest { origin, request, place });
+        Taken::Yes
+    }
+
+    #[inline(never)]
+    fn route_within_limits(&mut self, request: KeyRequest<'_>, cx: &mut Context) -> Taken {
+        let Some(bucket) = &self.session.bucket else { return Taken::Yes };
+        let limits = bucket.limits;
+        // A line of keys is served or refused whole: a key that is left out would pass for a miss.
+        if !self.decoder.is_amid_keys() {
+            self.denial = denial(bucket, request.action.access(request.style), cx);
+        }
+        if let Some(denial) = self.denial {
+            self.deny(denial, request.style, &mut cx.pool);
+            return Taken::Yes;
+        }
+        let taken = self.fit_and_route(request, limits, cx);
+        if let (Taken::Yes, Some(rate), Some(bucket)) =
+            (&taken, limits.ops_per_second, &self.session.bucket)
+        {
+            bucket.metrics.rate_limiter.spend(rate, cx.uptime());
+        }
+        taken
+    }
+
+    /// Holds it to the bucket's value size and times to live.
+    fn fit_and_route(
+        &mut self,
+        request: KeyRequest<'_>,
+        limits: Limits,
+        cx: &mut Context,
+    ) -> Taken {
+        let is_too_large = |limit: u32| {
+            matches!(request.action, Action::Discard(_))
+                || request.action.demand().is_some_and(|demand| demand.value > limit as usize)
+        };
+        if limits.value_bytes.is_some_and(is_too_large) {
+            return self.refuse_value(request, BadValue::TooLarge, cx);
+        }
+        let (default, longest) = (limits.default_ttl_seconds, limits.max_ttl_seconds);
+        if default.is_none() && longest.is_none() {
+            return self.route(request, cx);
+        }
+        let (lifetimes, mut flags) =
+            (Lifetimes { default, longest, now: cx.unix_time() }, cx.pool.take());
+        let action = &request.action.within(lifetimes, &mut flags);
+        let taken = self.route(KeyRequest { action, ..request }, cx);
+        cx.pool.give(flags);
+        taken
+    }
+
+    /// Refuses a value as memcached does: after a `set`, the old one is gone too.
+    fn refuse_value(&mut self, request: KeyRequest<'_>, why: BadValue, cx: &mut Context) -> Taken {
+        let counter = match why {
+            BadValue::TooLarge => CounterKind::RefusedBySize,
+            BadValue::NoRoom => CounterKind::RefusedByQuota,
+        };
+        if !request.action.overwrites() {
+            self.deny((why.refusal(), counter), request.style, &mut cx.pool);
+            return Taken::Yes;
+        }
+        let taken = self.route(KeyRequest { action: &Action::Discard(why), ..request }, cx);
+        self.session.count(counter, usize::from(taken == Taken::Yes));
+        taken
+    }
+
+    #[cold]
+    fn park(&mut self, cx: &mut Context) -> Taken {
+        if !mem::replace(&mut self.listed.parked, true) {
+            cx.parked.push(self.index);
+        }
+        Taken::Later
+    }
+
+    #[cold]
+    fn fail(
+        &mut self,
+        request: KeyRequest<'_>,
+        cause: &'static Refusal,
+        cx: &mut Context,
+    ) -> Taken {
+        let KeyRequest { key, action, style } = request;
+        let (verb, meta_flags) = (action.verb(), action.meta_flags());
+        let asked = ReplyContext { verb, style, key, meta_flags, epoch: 0 };
+        self.session.count(CounterKind::Errors, 1);
+        // The key reads as a miss now, and must not live on in a subscriber's own cache.
+        if let Some(bucket) = self.session.bucket.as_ref().filter(|bucket| bucket.notifications)
+            && verb == Verb::Delete
+        {
+            cx.shared.changes.add(ChangeNotice::of_delete(bucket.id, key), &mut cx.outputs);
+        }
+        self.replies.push(&mut cx.pool, |out| asked.write_reply(&KeyReply::Failed(cause), out));
+        Taken::Yes
+    }
+}

@@ -1,0 +1,246 @@
+//! Which bucket a connection may use, and for how long.
+
+use std::{
+    net::IpAddr,
+    sync::Arc,
+    time::{Instant, SystemTime},
+};
+
+use memdeck_protocol::{
+    refusal::{self, Refusal},
+    request::Credentials,
+};
+use sha2::{Digest, Sha256};
+use subtle::ConstantTimeEq;
+
+use crate::{
+    messages::{Ingress, NewClient},
+    metrics::CounterKind,
+    routing::{BucketSecret, DiscoveryList, PortRoute, RoutedBucket, Routes},
+};
+
+/// By what right a connection is open.
+#[derive(Clone, Copy)]
+enum Admission {
+    /// It is on the shared port, and has until `deadline` to log in.
+    Unauthenticated {
+        deadline: Instant,
+        has_failed: bool,
+    },
+    Anonymous,
+    Secret(BucketSecret),
+    BucketPort(u16),
+    DiscoveryPort(u16),
+    InProcess,
+    /// Its port has closed, or does not admit it.
+    Refused(&'static Refusal),
+}
+
+pub struct ClientSession {
+    pub bucket: Option<Arc<RoutedBucket>>,
+    /// Whether it has yet to name a key. Only then can a `set` be a login.
+    pub is_fresh: bool,
+    admission: Admission,
+    peer: IpAddr,
+    thread: usize,
+}
+
+impl ClientSession {
+    pub fn open(routes: &Routes, new: &NewClient, thread: usize) -> Self {
+        let NewClient { ingress, peer, login_by: deadline, .. } = *new;
+        let admission = Admission::Refused(&refusal::FORBIDDEN_NETWORK);
+        let mut session = Self { bucket: None, is_fresh: true, admission, peer, thread };
+        match ingress {
+            Ingress::SharedPort => {
+                session.admission = Admission::Unauthenticated { deadline, has_failed: false }
+            }
+            Ingress::Port(port) => match routes.ports.get(&port) {
+                Some(PortRoute::Discovery(_)) => session.admission = Admission::DiscoveryPort(port),
+                Some(PortRoute::Bucket(bucket)) if bucket.admits(peer) => {
+                    session.enter(bucket, Admission::BucketPort(port)).ok();
+                }
+                _ => {}
+            },
+            Ingress::InProcess(id) => match routes.buckets.get(&id) {
+                Some(bucket) => _ = session.enter(bucket, Admission::InProcess),
+                None => session.admission = Admission::Refused(&refusal::NOT_READY),
+            },
+        }
+        session
+    }
+
+    fn enter(
+        &mut self,
+        bucket: &Arc<RoutedBucket>,
+        admission: Admission,
+    ) -> Result<(), &'static Refusal> {
+        self.leave();
+        let limit =
+            bucket.limits.connections.filter(|_| !matches!(admission, Admission::InProcess));
+        if !bucket.metrics.connect(self.thread, limit) {
+            self.admission = Admission::Refused(&refusal::TOO_MANY_CONNECTIONS);
+            return Err(&refusal::TOO_MANY_CONNECTIONS);
+        }
+        (self.bucket, self.admission) = (Some(Arc::clone(bucket)), admission);
+        Ok(())
+    }
+
+    fn leave(&mut self) {
+        if let Some(bucket) = self.bucket.take() {
+            bucket.metrics.disconnect(self.thread);
+        }
+    }
+
+    #[inline]
+    pub fn count(&self, counter: CounterKind, amount: usize) {
+        if let Some(bucket) = &self.bucket {
+            bucket.metrics.add(self.thread, counter, amount);
+        }
+    }
+
+    #[inline]
+    pub fn count_reply(&self, counter: Option<CounterKind>, micros: u32) {
+        let Some(bucket) = &self.bucket else { return };
+        if let Some(counter) = counter {
+            bucket.metrics.add(self.thread, counter, 1);
+        }
+        bucket.metrics.latency.record(self.thread, micros);
+    }
+
+    /// Why it may not stay open, if it may not.
+    pub fn refusal(&self) -> Option<&'static Refusal> {
+        if let Admission::Refused(refusal) = self.admission { Some(refusal) } else { None }
+    }
+
+    /// The node list, on a discovery port.
+    pub fn listing<'a>(&self, routes: &'a Routes) -> Option<&'a DiscoveryList> {
+        let Admission::DiscoveryPort(port) = self.admission else { return None };
+        match routes.ports.get(&port)? {
+            PortRoute::Discovery(listing) => Some(listing),
+            PortRoute::Bucket(_) => None,
+        }
+    }
+
+    /// The bucket that it gets by not logging in. A failed login forfeits that: the client would
+    /// take another bucket's data for its own.
+    pub fn fallback<'a>(&self, routes: &'a Routes) -> Option<&'a Arc<RoutedBucket>> {
+        let eligible =
+            matches!(self.admission, Admission::Unauthenticated { has_failed: false, .. });
+        routes.anonymous.as_ref().filter(|_| eligible)
+    }
+
+    pub fn fall_back(&mut self, routes: &Routes) {
+        if let Some(bucket) = self.fallback(routes) {
+            self.enter(bucket, Admission::Anonymous).ok();
+        }
+    }
+
+    /// Whether a text `set` of `value` under `key` is a login. Where none is needed, a client may
+    /// still be set up to send one, and its secret must not be stored as a value.
+    pub fn takes_for_login(&self, routes: &Routes, key: &[u8], value: &[u8]) -> bool {
+        let name = || Credentials::from_text(value).map(|credentials| credentials.name);
+        match self.admission {
+            Admission::Unauthenticated { .. } if self.fallback(routes).is_none() => true,
+            Admission::Unauthenticated { .. } | Admission::Anonymous => {
+                name().is_some_and(|name| key == b"auth" || routes.logins.contains_key(name))
+            }
+            Admission::BucketPort(_) => name().is_some_and(|name| {
+                key == b"auth"
+                    || self.bucket.as_ref().is_some_and(|own| own.name.as_bytes() == name)
+            }),
+            Admission::Secret(_)
+            | Admission::InProcess
+            | Admission::DiscoveryPort(_)
+            | Admission::Refused(_) => false,
+        }
+    }
+
+    /// On a failure the connection keeps no bucket, and has until `deadline` to do better.
+    pub fn log_in(
+        &mut self,
+        routes: &Routes,
+        credentials: Option<Credentials<'_>>,
+        time: SystemTime,
+        deadline: Instant,
+    ) -> Result<(), &'static Refusal> {
+        let found = credentials.and_then(|Credentials { name, secret }| {
+            let hash = Sha256::digest(secret);
+            let bucket = routes.logins.get(name)?;
+            let login = bucket.secrets.iter().find(|login| login.sha256.ct_eq(&hash).into())?;
+            login.expires_at.is_none_or(|end| time < end).then_some((bucket, *login))
+        });
+        match (self.admission, found) {
+            (Admission::BucketPort(_), Some((bucket, _)))
+                if self.bucket.as_ref().is_some_and(|own| own.id == bucket.id) => {}
+            (Admission::BucketPort(_), _) => return Err(&refusal::WRONG_PORT_LOGIN),
+            (Admission::DiscoveryPort(_) | Admission::Refused(_), _) => {
+                return Err(&refusal::DISCOVERY_ONLY);
+            }
+            (_, Some((bucket, login))) => self.enter(bucket, Admission::Secret(login))?,
+            (admission, None) => {
+                let deadline = match admission {
+                    Admission::Unauthenticated { deadline, .. }
+                        if self.fallback(routes).is_none() =>
+                    {
+                        deadline
+                    }
+                    _ => deadline,
+                };
+                self.leave();
+                self.admission = Admission::Unauthenticated { deadline, has_failed: true };
+                return Err(if routes.is_known() {
+                    &refusal::WRONG_LOGIN
+                } else {
+                    &refusal::NOT_READY
+                });
+            }
+        }
+        self.is_fresh = false;
+        Ok(())
+    }
+
+    /// Moves on to `routes`. False if they take away its right to be open.
+    pub fn renew(&mut self, routes: &Routes) -> bool {
+        let Some(old) = &self.bucket else {
+            return !matches!(self.admission, Admission::DiscoveryPort(_))
+                || self.listing(routes).is_some();
+        };
+        // The same id in another installation is another bucket, with other meters.
+        let same = |new: &&Arc<RoutedBucket>| Arc::ptr_eq(&new.metrics, &old.metrics);
+        let new = match &mut self.admission {
+            Admission::Anonymous => routes.anonymous.as_ref(),
+            Admission::InProcess => routes.buckets.get(&old.id),
+            Admission::BucketPort(port) => match routes.ports.get(port) {
+                Some(PortRoute::Bucket(bucket)) if bucket.admits(self.peer) => Some(bucket),
+                _ => None,
+            },
+            Admission::Secret(used) => routes.buckets.get(&old.id).filter(|bucket| {
+                let login = bucket.secrets.iter().find(|login| login.sha256 == used.sha256);
+                login.map(|login| *used = *login).is_some()
+            }),
+            Admission::Unauthenticated { .. }
+            | Admission::DiscoveryPort(_)
+            | Admission::Refused(_) => None,
+        };
+        new.filter(same).map(|new| self.bucket = Some(Arc::clone(new))).is_some()
+    }
+
+    /// When its time to log in, or its secret, runs out.
+    pub fn deadline(&self, routes: &Routes, now: Instant, time: SystemTime) -> Option<Instant> {
+        match self.admission {
+            Admission::Unauthenticated { deadline, .. } if self.fallback(routes).is_none() => {
+                Some(deadline)
+            }
+            Admission::Secret(BucketSecret { expires_at: Some(end), .. }) => {
+                now.checked_add(end.duration_since(time).unwrap_or_default())
+            }
+            _ => None,
+        }
+    }
+}
+
+impl Drop for ClientSession {
+    fn drop(&mut self) {
+        self.leave();
+    }
+}

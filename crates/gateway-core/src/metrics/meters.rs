@@ -1,0 +1,214 @@
+//! The metrics of a bucket, of a node and of the whole gateway.
+
+use std::{
+    array,
+    ops::Index,
+    sync::{
+        Mutex,
+        atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
+    },
+};
+
+use memdeck_model::link::BucketStats;
+use memdeck_protocol::sync::SyncCommands;
+
+use super::{
+    cached_names::CachedNameCounts,
+    counters::{COUNTER_KINDS, Counter, CounterKind},
+    headroom::Headroom,
+    latency::LatencyRecorder,
+    rate_limiter::BucketRateLimiter,
+    samples::SampleQueue,
+    sampling::SamplingRates,
+};
+
+/// One thread's counters, on cache lines of their own.
+#[derive(Default)]
+#[repr(align(64))]
+struct ThreadCounters {
+    counters: [Counter; COUNTER_KINDS],
+    /// Bytes that the thread has drawn from [`BucketMetrics::headroom`], and has yet to store.
+    credit: Counter,
+}
+
+/// A bucket's counters since the gateway started. They pass from each snapshot to the next.
+#[derive(Default)]
+pub struct BucketMetrics {
+    lanes: Box<[ThreadCounters]>,
+    /// Where the last report left off.
+    pub reported: Mutex<CounterTotals>,
+    /// Where a client's `stats reset` left off.
+    pub reset: Mutex<CounterTotals>,
+    pub evictions_at_reset: AtomicU64,
+    /// None until the control server has told them.
+    pub stats: Mutex<Option<BucketStats>>,
+    pub headroom: Headroom,
+    pub rate_limiter: BucketRateLimiter,
+    pub latency: LatencyRecorder,
+    pub sampling: SamplingRates,
+    /// Open connections.
+    connections: AtomicU64,
+}
+
+impl BucketMetrics {
+    pub fn new(threads: usize) -> Self {
+        let lanes = (0..threads).map(|_| ThreadCounters::default()).collect();
+        Self { lanes, latency: LatencyRecorder::new(threads), ..Self::default() }
+    }
+
+    /// Only `thread` may call this.
+    #[inline]
+    pub fn add(&self, thread: usize, counter: CounterKind, amount: usize) {
+        self.lanes[thread].counters[counter as usize].add(amount as u64);
+    }
+
+    /// Takes `bytes` from the credit of `thread`, if it has so many.
+    #[inline]
+    pub fn pay(&self, thread: usize, bytes: u64) -> bool {
+        self.credit(thread).checked_sub(bytes).map(|left| self.set_credit(thread, left)).is_some()
+    }
+
+    #[inline]
+    pub fn credit(&self, thread: usize) -> u64 {
+        self.lanes[thread].credit.get()
+    }
+
+    /// Only `thread` may call this.
+    #[inline]
+    pub fn set_credit(&self, thread: usize, bytes: u64) {
+        self.lanes[thread].credit.set(bytes);
+    }
+
+    /// Counts a new connection of `thread`, or its refusal if `limit` are open.
+    pub fn connect(&self, thread: usize, limit: Option<u32>) -> bool {
+        let open = self.connections.fetch_add(1, Relaxed);
+        let admitted = limit.is_none_or(|limit| open < limit.into());
+        if !admitted {
+            self.connections.fetch_sub(1, Relaxed);
+        }
+        self.add(
+            thread,
+            if admitted { CounterKind::Connects } else { CounterKind::RefusedConnections },
+            1,
+        );
+        admitted
+    }
+
+    pub fn disconnect(&self, thread: usize) {
+        self.connections.fetch_sub(1, Relaxed);
+        self.add(thread, CounterKind::Disconnects, 1);
+    }
+
+    pub fn totals(&self) -> CounterTotals {
+        CounterTotals(array::from_fn(|counter| {
+            self.lanes.iter().map(|lane| lane.counters[counter].get()).sum()
+        }))
+    }
+}
+
+/// A reading of [`BucketMetrics`], or the difference of two.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct CounterTotals([u64; COUNTER_KINDS]);
+
+impl CounterTotals {
+    pub fn since(self, earlier: Self) -> Self {
+        Self(array::from_fn(|counter| self.0[counter].saturating_sub(earlier.0[counter])))
+    }
+
+    pub fn sets(&self) -> u64 {
+        self.sum(&[
+            CounterKind::Stores,
+            CounterKind::CasHits,
+            CounterKind::CasMisses,
+            CounterKind::CasConflicts,
+        ])
+    }
+
+    pub fn connections(&self) -> u64 {
+        self[CounterKind::Connects].saturating_sub(self[CounterKind::Disconnects])
+    }
+
+    pub fn sum(&self, counters: &[CounterKind]) -> u64 {
+        counters.iter().map(|counter| self[*counter]).sum()
+    }
+}
+
+impl Index<CounterKind> for CounterTotals {
+    type Output = u64;
+
+    fn index(&self, counter: CounterKind) -> &u64 {
+        &self.0[counter as usize]
+    }
+}
+
+/// How one node has served this gateway. Any thread adds to the counts, which a report takes.
+#[derive(Default)]
+pub struct NodeMetrics {
+    pub latency: LatencyRecorder,
+    pub errors: AtomicU64,
+    pub timeouts: AtomicU64,
+    /// What the node has counted of syncs: hits, misses, sets and deletes.
+    syncs: [AtomicU64; 4],
+}
+
+impl NodeMetrics {
+    pub fn new(threads: usize) -> Self {
+        Self { latency: LatencyRecorder::new(threads), ..Self::default() }
+    }
+
+    #[cold]
+    pub fn count_error(&self, timed_out: bool) {
+        self.errors.fetch_add(1, Relaxed);
+        self.timeouts.fetch_add(timed_out.into(), Relaxed);
+    }
+
+    pub fn add_syncs(&self, SyncCommands { hits, misses, sets, deletes }: SyncCommands) {
+        for (counter, amount) in self.syncs.iter().zip([hits, misses, sets, deletes]) {
+            if amount > 0 {
+                counter.fetch_add(amount, Relaxed);
+            }
+        }
+    }
+
+    pub fn take_syncs(&self) -> SyncCommands {
+        let [hits, misses, sets, deletes] = self.syncs.each_ref().map(|n| n.swap(0, Relaxed));
+        SyncCommands { hits, misses, sets, deletes }
+    }
+}
+
+#[derive(Default)]
+#[repr(align(64))]
+struct ThreadBuffers(Counter);
+
+#[derive(Default)]
+pub struct GatewayMetrics {
+    /// Of whole requests, however many keys they have.
+    pub latency: LatencyRecorder,
+    pub samples: SampleQueue,
+    pub cached_names: CachedNameCounts,
+    pub connections: AtomicUsize,
+    /// Failed logins under names that are no bucket's, since the last report.
+    pub unknown_logins: AtomicU64,
+    /// Connections that the idle timeout has closed.
+    pub idle_closed: AtomicU64,
+    /// What the memory budget has cost clients.
+    pub dropped_replies: AtomicU64,
+    pub closed_for_memory: AtomicU64,
+    /// The bytes that each thread holds for its clients.
+    buffers: Box<[ThreadBuffers]>,
+}
+
+impl GatewayMetrics {
+    pub fn new(threads: usize) -> Self {
+        let buffers = (0..threads).map(|_| ThreadBuffers::default()).collect();
+        Self { buffers, latency: LatencyRecorder::new(threads), ..Self::default() }
+    }
+
+    pub fn set_buffered(&self, thread: usize, bytes: usize) {
+        self.buffers[thread].0.set(bytes as u64);
+    }
+
+    pub fn buffered(&self) -> u64 {
+        self.buffers.iter().map(|thread| thread.0.get()).sum()
+    }
+}

@@ -1,0 +1,22 @@
+//! Counters, histograms, samples and limits that threads share. They know nothing of routes.
+
+mod cached_names;
+mod counters;
+mod headroom;
+mod latency;
+mod meters;
+mod rate_limiter;
+mod sampler;
+mod samples;
+mod sampling;
+mod top_keys;
+
+pub use self::{
+    counters::CounterKind,
+    headroom::{CreditGrant, DrawTime, Headroom, ItemEffect, ItemSize, QuotaAccount},
+    meters::{BucketMetrics, CounterTotals, GatewayMetrics, NodeMetrics},
+    sampler::{RequestSummary, TrafficSampler},
+    samples::SampleBatch,
+    sampling::adjust_sampling,
+    top_keys::TopKeySketch,
+};

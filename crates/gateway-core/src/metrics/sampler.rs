@@ -1,0 +1,191 @@
+//! Samples a node's answers for the top keys and for sizing. It is on the request path, so it takes
+//! no lock, and its buffers are reused.
+
+use memdeck_model::{
+    names::{BucketId, NodeId},
+    trace::{AccessOutcome, KEY_BITS, KeyAccess, is_sampled},
+};
+use memdeck_protocol::{
+    limits::{Demand, item_size, seconds_left},
+    node::Outcome,
+    reply::{KeyReply, ReplyContext},
+    request::{Mode, Verb},
+};
+use rand::{RngExt, rngs::SmallRng};
+
+use super::{
+    counters::CounterKind,
+    samples::{SampleBatch, SampleQueue, SampledRequest},
+    sampling::{SamplingRates, draws},
+};
+
+/// The most in one tick. At this many picks, half of them make way for more.
+const MAX_PICKS: usize = 1024;
+const MAX_ACCESSES: usize = 8192;
+/// The same access more often than this changes no cache: it stores, marks as read, and renews.
+const MAX_REPEATS: u8 = 3;
+const RECENT: usize = 256;
+
+/// What is needed of a request when its answer comes.
+#[derive(Clone, Copy, Default)]
+pub struct RequestSummary {
+    /// Of the bucket and the key, in [`KEY_BITS`].
+    hash: u64,
+    /// The length of the value that it sends.
+    value: u32,
+    expiry: i32,
+    extends: bool,
+    /// Whether it changes the value of an item that is there, whatever that is.
+    pub overwrites: bool,
+}
+
+impl RequestSummary {
+    #[inline]
+    pub fn new(hash: u64, demand: Option<Demand>, expiry: i32) -> Self {
+        Self {
+            // The bits that are dropped are the slot.
+            hash: hash >> (u64::BITS - KEY_BITS),
+            value: demand.map_or(0, |demand| demand.value as u32),
+            expiry,
+            extends: demand.is_some_and(Demand::extends),
+            overwrites: demand.is_some_and(|demand| demand.mode != Mode::Add && !demand.compares),
+        }
+    }
+}
+
+pub struct TrafficSampler {
+    random: SmallRng,
+    batch: SampleBatch,
+    /// What every chance of a pick is multiplied by until the next tick.
+    thinning: f32,
+    /// The last access of some keys, and how many times in a row it was made.
+    recent: Box<[(KeyAccess, u8); RECENT]>,
+    /// At the last tick.
+    unix_time: i64,
+}
+
+impl TrafficSampler {
+    pub fn new(random: SmallRng) -> Self {
+        Self {
+            random,
+            batch: SampleBatch::default(),
+            thinning: 1.0,
+            recent: Box::new([(KeyAccess::default(), 0); RECENT]),
+            unix_time: 0,
+        }
+    }
+
+    /// Takes note of what `node` has answered to a client of `bucket`.
+    #[inline]
+    pub fn sample(
+        &mut self,
+        (bucket, node): (BucketId, NodeId),
+        sampling: &SamplingRates,
+        summary: &RequestSummary,
+        asked: &ReplyContext<'_>,
+        answer: &KeyReply<'_>,
+    ) {
+        let bytes = summary.value.max(answer.value().len() as u32);
+        let chance = (sampling.chance() * draws(1.0, bytes as f32)).min(1.0) * self.thinning;
+        if self.random.random::<f32>() < chance {
+            self.pick((bucket, node), summary, asked, answer, (bytes, chance));
+        }
+        if is_sampled(summary.hash, sampling.shift()) {
+            self.trace(bucket, summary, asked, answer);
+        }
+    }
+
+    #[inline(never)]
+    fn pick(
+        &mut self,
+        (bucket, node): (BucketId, NodeId),
+        summary: &RequestSummary,
+        asked: &ReplyContext<'_>,
+        answer: &KeyReply<'_>,
+        (bytes, chance): (u32, f32),
+    ) {
+        let Some(counter) = CounterKind::of(asked.verb, answer) else { return };
+        let SampleBatch { picks, keys, .. } = &mut self.batch;
+        keys.extend_from_slice(asked.key);
+        picks.push(SampledRequest {
+            bucket,
+            node,
+            hash: summary.hash,
+            key: keys.len() - asked.key.len()..keys.len(),
+            weight: chance.recip(),
+            hit: matches!(counter, CounterKind::GetHits | CounterKind::GetMisses)
+                .then_some(counter == CounterKind::GetHits),
+            bytes,
+            is_whole: bytes > 0 && !summary.extends,
+        });
+        if picks.len() >= MAX_PICKS {
+            self.thinning /= 2.0;
+            picks.retain_mut(|pick| {
+                pick.weight *= 2.0;
+                self.random.random::<bool>()
+            });
+        }
+    }
+
+    #[inline(never)]
+    fn trace(
+        &mut self,
+        bucket: BucketId,
+        summary: &RequestSummary,
+        asked: &ReplyContext<'_>,
+        answer: &KeyReply<'_>,
+    ) {
+        let Some(access) = self.access(summary, asked, answer) else { return };
+        let (last, times) = &mut self.recent[summary.hash as usize % RECENT];
+        *times = if *last == access { times.saturating_add(1) } else { 1 };
+        *last = access;
+        if *times <= MAX_REPEATS && self.batch.accesses.len() < MAX_ACCESSES {
+            self.batch.accesses.push((bucket, access));
+        }
+    }
+
+    /// None for a request that neither counts as a get nor changes what a cache holds.
+    fn access(
+        &self,
+        summary: &RequestSummary,
+        asked: &ReplyContext<'_>,
+        answer: &KeyReply<'_>,
+    ) -> Option<KeyAccess> {
+        let is_done =
+            !matches!(answer, KeyReply::Status(status) if status.outcome != Outcome::Done);
+        let whole = |value: usize| item_size(asked.key, value) as u32;
+        let found = Some(answer.value().len()).filter(|length| *length > 0).map_or(0, whole);
+        let ttl = seconds_left(summary.expiry.into(), self.unix_time);
+        let (effect, size) = match CounterKind::of(asked.verb, answer)? {
+            _ if matches!(asked.verb, Verb::Discard(_)) => (AccessOutcome::Delete, 0),
+            CounterKind::GetHits => (AccessOutcome::Hit, found),
+            CounterKind::GetMisses => (AccessOutcome::Miss, 0),
+            CounterKind::DeleteHits | CounterKind::DeleteMisses => (AccessOutcome::Delete, 0),
+            CounterKind::Stores if !is_done => return None,
+            CounterKind::Stores if summary.extends => (AccessOutcome::Extend, summary.value),
+            CounterKind::Stores | CounterKind::CasHits | CounterKind::TouchHits
+                if summary.expiry != 0 && ttl <= 0 =>
+            {
+                (AccessOutcome::Delete, 0)
+            }
+            CounterKind::Stores | CounterKind::CasHits => {
+                (AccessOutcome::Store, whole(summary.value as usize))
+            }
+            CounterKind::TouchHits => (AccessOutcome::Touch, found),
+            _ => return None,
+        };
+        Some(KeyAccess { key: summary.hash, effect, size, ttl: ttl.try_into().unwrap_or(0) })
+    }
+
+    /// Call at every tick.
+    pub fn hand_over(&mut self, queue: &SampleQueue, unix_time: i64) {
+        (self.thinning, self.unix_time) = (1.0, unix_time);
+        if !(self.batch.picks.is_empty() && self.batch.accesses.is_empty()) {
+            queue.put(self.batch.clone());
+            self.batch.picks.clear();
+            self.batch.keys.clear();
+            self.batch.accesses.clear();
+            self.recent.fill((KeyAccess::default(), 0));
+        }
+    }
+}

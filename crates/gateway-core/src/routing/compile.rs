@@ -1,0 +1,202 @@
+//! Compiles a snapshot into routes. Whatever in it makes no sense serves nothing.
+
+use std::{
+    collections::{BTreeMap, btree_map::Entry},
+    sync::{Arc, atomic::AtomicUsize},
+    time::SystemTime,
+};
+
+use memdeck_model::{
+    limits::{BucketMode, Limits},
+    names::{ClusterId, NodeId},
+    routing::{ALL_COPIES, BucketRoute, NodeRoute, SLOTS, SecretHash, SlotMap, SlotRun, Snapshot},
+};
+
+use super::{
+    discovery::DiscoveryList,
+    node::{Incarnation, NodeInfo, RoutedNode},
+    routes::{
+        BucketSecret, PortRoute, ReplicaSet, ReplicaSetId, RoutedBucket, RoutedReplica, Routes,
+        SlotTable,
+    },
+};
+use crate::metrics::{BucketMetrics, NodeMetrics};
+
+/// Every node of a snapshot, with its position in [`Routes::nodes`].
+type NodeIndex<'a> = BTreeMap<NodeId, (usize, &'a NodeRoute)>;
+
+impl Routes {
+    /// Compiles `snapshot` for a gateway in `zone`. Nodes and meters carry over from `self`.
+    pub fn succeeded_by(&self, snapshot: &Snapshot, threads: usize, zone: Option<&str>) -> Self {
+        let none = Self::default();
+        let before = if self.installation == snapshot.installation { self } else { &none };
+        let mut routes = Self {
+            installation: snapshot.installation.clone(),
+            version: snapshot.version,
+            ..Self::default()
+        };
+
+        let known: BTreeMap<NodeId, &Arc<RoutedNode>> =
+            before.nodes.iter().map(|node| (node.id, node)).collect();
+        let mut listed = NodeIndex::new();
+        for route in snapshot.clusters.iter().flat_map(|cluster| &cluster.nodes) {
+            listed.entry(route.id).or_insert_with(|| {
+                routes.nodes.push(match known.get(&route.id) {
+                    Some(node) if node.endpoint == route.endpoint => Arc::clone(node),
+                    _ => Arc::new(RoutedNode {
+                        id: route.id,
+                        endpoint: route.endpoint.clone(),
+                        write_fences: AtomicUsize::new(0),
+                        metrics: NodeMetrics::new(threads),
+                        info: NodeInfo::default(),
+                    }),
+                });
+                routes.incarnations.push(route.incarnation.as_deref().map(Incarnation::named));
+                (routes.nodes.len() - 1, route)
+            });
+        }
+
+        let mut maps: BTreeMap<(ClusterId, u8), Arc<SlotTable>> = BTreeMap::new();
+        for cluster in &snapshot.clusters {
+            for map in &cluster.maps {
+                let compiled = Arc::new(routes.compile(map, &listed, zone));
+                routes.maps.push(Arc::clone(&compiled));
+                maps.insert((cluster.id, map.copies), compiled);
+            }
+            let indexes = cluster.nodes.iter().filter_map(|node| Some(listed.get(&node.id)?.0));
+            let nodes = indexes.map(|index| Arc::clone(&routes.nodes[index])).collect();
+            let discovery = DiscoveryList { version: cluster.nodes_version, nodes };
+            routes.add_port(cluster.discovery_port, || PortRoute::Discovery(discovery));
+        }
+
+        let unassigned = Arc::new(routes.compile(&SlotMap::default(), &listed, None));
+        for route in &snapshot.buckets {
+            let map = maps.get(&(route.cluster, route.copies)).unwrap_or(&unassigned);
+            let metrics = match before.buckets.get(&route.id) {
+                Some(bucket) => {
+                    if bucket.limits.ops_per_second != route.limits.ops_per_second {
+                        bucket.metrics.rate_limiter.reset();
+                    }
+                    Arc::clone(&bucket.metrics)
+                }
+                None => Arc::new(BucketMetrics::new(threads)),
+            };
+            let bucket = Arc::new(RoutedBucket::new(route, Arc::clone(map), metrics));
+            routes.add_port(route.port, || PortRoute::Bucket(Arc::clone(&bucket)));
+            if route.anonymous {
+                routes.anonymous = Some(Arc::clone(&bucket));
+            }
+            routes.logins.insert(route.name.as_bytes().into(), Arc::clone(&bucket));
+            routes.buckets.insert(route.id, bucket);
+        }
+        routes.continues = routes.keeps_every_place_of(before).then_some(before.version);
+        routes
+    }
+
+    /// Whether every key, replica set and node is where `before` has it, and writes are taken as there.
+    fn keeps_every_place_of(&self, before: &Self) -> bool {
+        let same_set =
+            |(a, b): (&ReplicaSet, &ReplicaSet)| a.all == b.all && a.readable == b.readable;
+        let same_map = |(a, b): (&Arc<SlotTable>, &Arc<SlotTable>)| {
+            a.set_of == b.set_of
+                && a.sets.len() == b.sets.len()
+                && a.sets.iter().zip(&b.sets).all(same_set)
+        };
+        let position = |routes: &Self, bucket: &RoutedBucket| {
+            routes.maps.iter().position(|map| Arc::ptr_eq(map, &bucket.map))
+        };
+        let terms =
+            |it: &RoutedBucket| (it.namespace, it.scheduled_flush, it.mode, it.notifications);
+        let stays = |old: &Arc<RoutedBucket>| {
+            self.buckets.get(&old.id).is_some_and(|new| {
+                terms(new) == terms(old) && position(self, new) == position(before, old)
+            })
+        };
+        self.nodes.iter().map(Arc::as_ptr).eq(before.nodes.iter().map(Arc::as_ptr))
+            && self.incarnations == before.incarnations
+            && self.maps.len() >= before.maps.len()
+            && self.maps.iter().zip(&before.maps).all(same_map)
+            && before.buckets.values().all(stays)
+    }
+
+    /// The next of `self.maps`.
+    fn compile(&self, map: &SlotMap, listed: &NodeIndex<'_>, zone: Option<&str>) -> SlotTable {
+        let mut compiled =
+            SlotTable { set_of: vec![0; SLOTS].into(), sets: vec![ReplicaSet::default()] };
+        let zone = zone.filter(|_| map.copies == ALL_COPIES);
+        for run in map.runs.iter().take(SLOTS) {
+            let id = ReplicaSetId { map: self.maps.len() as u32, set: compiled.sets.len() as u16 };
+            let slots = compiled.set_of.get_mut(usize::from(run.first)..=usize::from(run.last));
+            if let (Some(slots), Some(run)) = (slots, self.compile_run(id, run, listed, zone)) {
+                slots.fill(id.set);
+                compiled.sets.push(run);
+            }
+        }
+        compiled
+    }
+
+    fn compile_run(
+        &self,
+        id: ReplicaSetId,
+        run: &SlotRun,
+        listed: &NodeIndex<'_>,
+        zone: Option<&str>,
+    ) -> Option<ReplicaSet> {
+        let readable = run.replicas.len();
+        let mut compiled = ReplicaSet { id, all: Vec::new(), readable, nearest: 0 };
+        let mut nearest: Option<usize> = None;
+        for (position, replica) in run.replicas.iter().chain(&run.backfilling).enumerate() {
+            let (index, route) = *listed.get(&replica.node)?;
+            let name = route.incarnation.as_deref().filter(|_| readable > 1 || position > 0);
+            if position < readable && zone.is_some() && route.zone.as_deref() == zone {
+                nearest.get_or_insert(position);
+            }
+            let (node, incarnation) =
+                (Arc::clone(&self.nodes[index]), name.map(Incarnation::named));
+            compiled.all.push(RoutedReplica { node, index, epoch: replica.epoch, incarnation });
+        }
+        compiled.nearest = nearest.unwrap_or(0);
+        (readable > 0).then_some(compiled)
+    }
+
+    fn add_port(&mut self, port: Option<u16>, purpose: impl FnOnce() -> PortRoute) {
+        let Some(port) = port.filter(|port| *port != 0) else { return };
+        if let Entry::Vacant(entry) = self.ports.entry(port) {
+            entry.insert(purpose());
+        } else {
+            self.problems.push(format!("Port {port} is assigned twice. Change one of the two."));
+        }
+    }
+}
+
+impl RoutedBucket {
+    fn new(route: &BucketRoute, map: Arc<SlotTable>, metrics: Arc<BucketMetrics>) -> Self {
+        Self {
+            id: route.id,
+            name: route.name.clone(),
+            cluster: route.cluster,
+            quota_mb: route.quota_mb,
+            limits: route.limits,
+            mode: route.mode,
+            is_limited: route.mode != BucketMode::ReadWrite
+                || Limits { connections: None, ..route.limits } != Limits::default(),
+            notifications: route.notifications,
+            namespace: route.namespace,
+            scheduled_flush: route.scheduled_flush.map(|flush| (flush.at.into(), flush.namespace)),
+            secrets: route.secrets.iter().filter_map(BucketSecret::new).collect(),
+            networks: route.networks.clone(),
+            map,
+            metrics,
+        }
+    }
+}
+
+impl BucketSecret {
+    fn new(secret: &SecretHash) -> Option<Self> {
+        let mut sha256 = [0; 32];
+        for (index, byte) in sha256.iter_mut().enumerate() {
+            *byte = u8::from_str_radix(secret.sha256.get(2 * index..2 * index + 2)?, 16).ok()?;
+        }
+        Some(Self { sha256, expires_at: secret.expires_at.map(SystemTime::from) })
+    }
+}

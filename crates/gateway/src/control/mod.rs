@@ -1,0 +1,14 @@
+//! The calls to the control server, and the loops that make them.
+
+mod calls;
+mod publisher;
+mod reports;
+mod server;
+mod subscriptions;
+
+pub use self::{
+    calls::ControlCalls,
+    publisher::ChangePublisher,
+    reports::send_reports,
+    server::{CallResult, ControlApi},
+};

@@ -1,0 +1,33 @@
+//! What a gateway needs of its control server, wherever that runs.
+
+use memdeck_model::{
+    feed::{FeedBatch, FeedPoll, FeedTimestamp, Publication},
+    link::{Dump, DumpRequest, FenceRequest, FlushRequest, Position, Report, SweepCall, Update},
+    problem::Problem,
+};
+
+/// The calls of [`memdeck_model::link`] and [`memdeck_model::feed`]. The gateway bounds each with
+/// a time-out, and repeats all but a flush, a dump and a publication if they fail.
+pub trait ControlApi: Send + Sync + 'static {
+    fn follow(&self, position: Position) -> impl Future<Output = CallResult<Update>> + Send;
+
+    fn report(&self, report: Report) -> impl Future<Output = CallResult<()>> + Send;
+
+    fn flush(&self, request: FlushRequest) -> impl Future<Output = CallResult<()>> + Send;
+
+    fn sweep(&self, call: SweepCall) -> impl Future<Output = CallResult<()>> + Send;
+
+    fn fence(&self, request: FenceRequest) -> impl Future<Output = CallResult<()>> + Send;
+
+    fn dump(&self, request: DumpRequest) -> impl Future<Output = CallResult<Dump>> + Send;
+
+    fn publish(
+        &self,
+        publication: Publication,
+    ) -> impl Future<Output = CallResult<FeedTimestamp>> + Send;
+
+    fn poll(&self, poll: FeedPoll) -> impl Future<Output = CallResult<FeedBatch>> + Send;
+}
+
+/// A problem's message goes to the gateway's log, and must hold no secret.
+pub type CallResult<T> = Result<T, Problem>;

@@ -1,0 +1,142 @@
+//! Carries out the steps of the snapshot protocol: calls, files, ports and commands to the workers.
+
+use std::{
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use futures::future::OptionFuture;
+use memdeck_gateway_core::{
+    engine::{BRIEF_CALL, FollowError, FollowStep, HEARTBEAT_LIMIT, SAVE_WAIT, SnapshotFollower},
+    messages::SavedUsage,
+    routing::Routes,
+};
+use memdeck_model::link::{FOLLOW_WAIT, Position};
+use tokio::{
+    sync::watch,
+    task::{JoinHandle, spawn_blocking},
+    time::{sleep, timeout},
+};
+
+use crate::{
+    config::GatewayConfig, control::ControlApi, listeners::Listeners, pings::NodePings,
+    pool::WorkerPool, snapshot_file, usage_file,
+};
+
+/// How often ports that would not open and the certificate's files are tried again.
+const UPKEEP: Duration = Duration::from_millis(900);
+
+pub struct FollowLoop {
+    follower: SnapshotFollower,
+    pool: Arc<WorkerPool>,
+    listeners: Listeners,
+    pings: NodePings,
+    file: Option<PathBuf>,
+    /// The routes that are acknowledged.
+    routes: watch::Sender<Arc<Routes>>,
+}
+
+impl FollowLoop {
+    pub fn new(
+        config: GatewayConfig,
+        pool: Arc<WorkerPool>,
+        listeners: Listeners,
+        routes: watch::Sender<Arc<Routes>>,
+    ) -> Self {
+        let (file, shared) = (config.snapshot_file, Arc::clone(&pool.calls.shared));
+        let usage: SavedUsage = file.as_deref().map(usage_file::load).unwrap_or_default();
+        let follower = SnapshotFollower::new(shared, config.identity, None, usage);
+        Self { follower, pool, listeners, pings: NodePings::default(), file, routes }
+    }
+
+    /// Never returns. After a panic it is run again.
+    pub async fn run(&mut self, control: &impl ControlApi) {
+        self.pool.draining.wait().await;
+        self.follower.restart(self.on_file(snapshot_file::load).await.ok().flatten());
+        let (mut last_upkeep, mut saving) = (Instant::now(), None);
+        loop {
+            match self.follower.next_step() {
+                FollowStep::Call(limit) => {
+                    if last_upkeep.elapsed() >= UPKEEP {
+                        last_upkeep = Instant::now();
+                        let routes = Arc::clone(&self.routes.borrow());
+                        self.follower.problems.ports = self.listeners.update(&routes).await;
+                        self.follower.problems.certificate =
+                            self.listeners.reload_certificate().await;
+                    }
+                    self.follower.problems.restart =
+                        self.pool.calls.restarts.problem(Instant::now());
+                    let call = control.follow(self.follower.call(Instant::now()));
+                    let answer = match timeout(limit, call).await {
+                        Ok(answer) => answer.map_err(|error| FollowError::Failed(error.message)),
+                        Err(_) => Err(FollowError::TimedOut),
+                    };
+                    self.follower.answered(answer, Instant::now());
+                }
+                FollowStep::Sleep(pause) => sleep(pause).await,
+                FollowStep::Send(command) => self.pool.broadcast(&command),
+                FollowStep::Save(snapshot) => {
+                    let mut task =
+                        self.on_file(move |file| snapshot_file::save(file, &snapshot).err());
+                    match timeout(SAVE_WAIT, &mut task).await {
+                        Ok(failure) => self.follower.problems.file = failure.ok().flatten(),
+                        Err(_) => saving = Some(task),
+                    }
+                }
+                FollowStep::Settle(routes) => self.settle(&routes, saving.take(), control).await,
+                FollowStep::Acknowledged(routes) => {
+                    self.listeners.serve_shared_port();
+                    self.routes.send_replace(routes);
+                }
+                FollowStep::MarkReleased => _ = self.on_file(snapshot_file::mark_released).await,
+                FollowStep::AcceptClients => self.listeners.serve_shared_port(),
+            }
+        }
+    }
+
+    async fn settle(
+        &mut self,
+        routes: &Routes,
+        saving: Option<JoinHandle<Option<String>>>,
+        control: &impl ControlApi,
+    ) {
+        self.pings.update(routes);
+        let settled = async {
+            let ports: Vec<String> = self.listeners.update(routes).await;
+            let saved = OptionFuture::from(saving).await;
+            self.pool.draining.wait().await;
+            (ports, saved)
+        };
+        let heartbeats = async {
+            loop {
+                sleep(FOLLOW_WAIT).await;
+                if let Ok(Ok(_)) =
+                    timeout(HEARTBEAT_LIMIT, control.follow(self.follower.position())).await
+                {
+                    self.follower.heartbeat_answered(Instant::now());
+                }
+            }
+        };
+        let (ports, saved) = tokio::select! { done = settled => done, never = heartbeats => never };
+        self.follower.problems.ports = ports;
+        if let Some(failure) = saved {
+            self.follower.problems.file = failure.ok().flatten();
+        }
+    }
+
+    /// Does `work` on the snapshot file, if there is one, away from the runtime's threads.
+    fn on_file<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Path) -> Option<T> + Send + 'static,
+    ) -> JoinHandle<Option<T>> {
+        let file = self.file.clone();
+        spawn_blocking(move || work(&file?))
+    }
+
+    /// Tells the control server to wait for this gateway no longer.
+    pub async fn leave(self, control: &impl ControlApi) {
+        let position = Position { leaving: true, ..self.follower.position() };
+        timeout(BRIEF_CALL, control.follow(position)).await.ok();
+    }
+}

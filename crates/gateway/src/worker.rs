@@ -1,0 +1,284 @@
+//! One thread's event loop: it gives its engine the time and what the sockets have, and does what
+//! the engine asks.
+
+use std::{
+    panic::{AssertUnwindSafe, resume_unwind},
+    pin::pin,
+    sync::Arc,
+    task::{Context, Poll},
+    time::{Duration, Instant, SystemTime},
+};
+
+use futures::{FutureExt, future::BoxFuture};
+use memdeck_dial::Stream;
+use memdeck_gateway_core::{
+    engine::Engine,
+    messages::{EngineCommand, EngineOutput, NewClient},
+};
+use tokio::{sync::mpsc, task::coop::unconstrained, time::sleep};
+use tokio_util::task::task_tracker::TaskTrackerToken;
+
+use crate::{
+    control::ControlCalls,
+    dial::{ConnectError, NodeStream, connect_to_node},
+    socket::{PolledSocket, ReadyList, WakeSource},
+};
+
+const CLIENT_READ_SIZE: usize = 64 << 10;
+/// The least room for a read that continues a client's request.
+const FURTHER_READ_SIZE: usize = 4 << 10;
+const NODE_READ_SIZE: usize = 128 << 10;
+const READS_PER_TURN: usize = 4;
+
+pub enum WorkerMessage {
+    Accept(Box<dyn Stream>, NewClient),
+    /// A swap has a token, which is dropped when it has drained.
+    Command(EngineCommand, Option<TaskTrackerToken>),
+    /// Only tests send it.
+    Panic,
+}
+
+enum NodeSocket {
+    Dialling(BoxFuture<'static, Result<NodeStream, ConnectError>>),
+    Open(PolledSocket),
+}
+
+struct GatewayWorker {
+    engine: Engine,
+    calls: Arc<ControlCalls>,
+    messages: mpsc::UnboundedSender<WorkerMessage>,
+    ready: Arc<ReadyList>,
+    /// By the engine's numbers.
+    clients: Vec<Option<PolledSocket>>,
+    nodes: Vec<Option<NodeSocket>>,
+    /// What all clients are read into, in turn.
+    scratch: Vec<u8>,
+    draining: Option<TaskTrackerToken>,
+}
+
+/// Serves until it is told to stop, and has.
+pub async fn run_worker(
+    thread: usize,
+    calls: Arc<ControlCalls>,
+    messages: mpsc::UnboundedSender<WorkerMessage>,
+    mut inbox: mpsc::UnboundedReceiver<WorkerMessage>,
+) {
+    let shared = Arc::clone(&calls.shared);
+    let engine = Engine::new(shared, thread, rand::random(), Instant::now(), SystemTime::now());
+    let (ready, clients, nodes, draining) = Default::default();
+    let scratch: Vec<u8> = Vec::with_capacity(CLIENT_READ_SIZE);
+    let mut worker =
+        GatewayWorker { engine, calls, messages, ready, clients, nodes, scratch, draining };
+    let mut sources: Vec<WakeSource> = vec![WakeSource::Messages, WakeSource::Clock];
+    let (mail, clock) = (worker.ready.waker(sources[0]), worker.ready.waker(sources[1]));
+    let mut timer = pin!(sleep(Duration::ZERO));
+
+    // The loop shares out its time itself, and tokio's budget would cut a turn short.
+    let serving = unconstrained(async {
+        loop {
+            worker.engine.set_time(Instant::now(), SystemTime::now());
+            // Commands come first: a request that arrived after a snapshot is routed by it.
+            while sources.contains(&WakeSource::Messages)
+                && let Poll::Ready(Some(message)) = inbox.poll_recv(&mut Context::from_waker(&mail))
+            {
+                worker.handle(message);
+            }
+            sources.iter().for_each(|source| worker.wake(*source));
+            while sources.contains(&WakeSource::Clock)
+                && timer.poll_unpin(&mut Context::from_waker(&clock)).is_ready()
+            {
+                worker.engine.tick();
+                timer.as_mut().reset(worker.engine.next_tick().into());
+            }
+            while let Some(output) = worker.engine.poll() {
+                worker.perform(output);
+            }
+            if worker.engine.has_stopped() {
+                return worker.engine.hand_over_samples();
+            }
+            worker.ready.next(&mut sources).await;
+        }
+    });
+    if let Err(panic) = AssertUnwindSafe(serving).catch_unwind().await {
+        // Its state may be broken, so this can fail too. That ends the worker all the same.
+        worker.engine.fence_unanswered_writes();
+        worker.calls.new_writes.notify_one();
+        worker.calls.new_failures.notify_one();
+        worker.calls.new_changes.notify_one();
+        resume_unwind(panic);
+    }
+}
+
+fn slot<T>(all: &mut Vec<Option<T>>, index: usize) -> &mut Option<T> {
+    if all.len() <= index {
+        all.resize_with(index + 1, || None);
+    }
+    &mut all[index]
+}
+
+impl GatewayWorker {
+    fn handle(&mut self, message: WorkerMessage) {
+        match message {
+            WorkerMessage::Accept(stream, client) => {
+                let client: usize = self.engine.accept(client);
+                let socket =
+                    PolledSocket::new(stream, self.ready.waker(WakeSource::Client(client)));
+                *slot(&mut self.clients, client) = Some(socket);
+            }
+            WorkerMessage::Command(command, draining) => {
+                if matches!(command, EngineCommand::Stop) {
+                    // What has reached a socket counts as in flight.
+                    for client in 0..self.clients.len() {
+                        self.wake(WakeSource::Client(client));
+                        self.read_client(client);
+                    }
+                }
+                self.draining = draining.or(self.draining.take());
+                self.engine.apply(command);
+            }
+            WorkerMessage::Panic => panic!("a test has ordered this thread to fail"),
+        }
+    }
+
+    fn wake(&mut self, source: WakeSource) {
+        match source {
+            WakeSource::Client(client) => {
+                if let Some(socket) = &mut self.clients[client] {
+                    socket.is_readable = true;
+                    self.engine.wake_client(client);
+                }
+            }
+            WakeSource::Link(link) => self.read_node(link),
+            WakeSource::Messages | WakeSource::Clock => {}
+        }
+    }
+
+    fn perform(&mut self, output: EngineOutput) {
+        match output {
+            EngineOutput::ReadClient(client) => self.read_client(client),
+            EngineOutput::WriteClient(client) => {
+                let Some(socket) = &mut self.clients[client] else { return };
+                match socket.write(self.engine.client_output(client)) {
+                    Ok((length, is_flushed)) => {
+                        self.engine.client_written(client, length, is_flushed)
+                    }
+                    Err(_) => self.engine.client_closed(client),
+                }
+            }
+            EngineOutput::WakeClient(client) => {
+                self.clients[client].iter().for_each(PolledSocket::wake)
+            }
+            EngineOutput::ShutDownClient(client) => self.linger(client),
+            EngineOutput::CloseClient(client) => self.clients[client] = None,
+            EngineOutput::Dial(link, node) => {
+                let limit: Duration = self.calls.shared.settings.limits.node_timeout;
+                let dial = async move { connect_to_node(&node, limit).await };
+                *slot(&mut self.nodes, link) = Some(NodeSocket::Dialling(dial.boxed()));
+                self.ready.waker(WakeSource::Link(link)).wake();
+            }
+            EngineOutput::WriteNode(link) => {
+                let Some(NodeSocket::Open(socket)) = &mut self.nodes[link] else { return };
+                match socket.write(self.engine.node_output(link)) {
+                    Ok((length, is_flushed)) => self.engine.node_written(link, length, is_flushed),
+                    Err(error) => self.engine.node_closed(link, &error.to_string()),
+                }
+            }
+            EngineOutput::HangUp(link) => *slot(&mut self.nodes, link) = None,
+            EngineOutput::Drained => self.draining = None,
+            EngineOutput::FenceWrites => self.calls.new_writes.notify_one(),
+            EngineOutput::FenceNodes => self.calls.new_failures.notify_one(),
+            EngineOutput::PublishChanges => self.calls.new_changes.notify_one(),
+            EngineOutput::Sweep(bucket) => self.calls.sweep(bucket),
+            EngineOutput::Flush(to, job) => {
+                self.answer(self.calls.flush(job).map(move |it| EngineCommand::Flushed(to, it)));
+            }
+            EngineOutput::Dump(to, request) => {
+                self.answer(self.calls.dump(request).map(move |it| EngineCommand::Reply(to, it)));
+            }
+            EngineOutput::Changes(to, bucket, cursor) => {
+                let reply = self.calls.subscriptions.reply(bucket, &cursor);
+                self.answer(reply.map(move |it| EngineCommand::Reply(to, it.into_bytes())));
+            }
+        }
+    }
+
+    /// Gives the engine `command` once it is known.
+    fn answer(&self, command: impl Future<Output = EngineCommand> + Send + 'static) {
+        let messages = self.messages.clone();
+        tokio::spawn(command.map(move |it| drop(messages.send(WorkerMessage::Command(it, None)))));
+    }
+
+    fn read_client(&mut self, client: usize) {
+        let Some(socket) = self.clients[client].as_mut().filter(|it| it.is_readable) else {
+            return;
+        };
+        for _ in 0..READS_PER_TURN {
+            self.scratch.clear();
+            let Some(buffer) = self.engine.client_buffer(client, &mut self.scratch) else { return };
+            buffer.reserve(FURTHER_READ_SIZE);
+            match socket.read(buffer) {
+                Poll::Pending => return socket.is_readable = false,
+                Poll::Ready(Ok(0) | Err(_)) => {
+                    socket.is_readable = false;
+                    return self.engine.client_ended(client);
+                }
+                Poll::Ready(Ok(_)) => self.engine.client_received(client, &self.scratch),
+            }
+        }
+        socket.wake();
+    }
+
+    fn linger(&mut self, client: usize) {
+        let Some(socket) = &mut self.clients[client] else { return };
+        if !socket.is_shut_down {
+            socket.is_shut_down = socket.shut_down().is_ready();
+            if !socket.is_shut_down {
+                return;
+            } else if !socket.is_readable {
+                return self.engine.client_closed(client);
+            }
+        }
+        self.scratch.clear();
+        match socket.read(&mut self.scratch) {
+            Poll::Pending => {}
+            Poll::Ready(Ok(0) | Err(_)) => self.engine.client_closed(client),
+            Poll::Ready(Ok(_)) => socket.wake(),
+        }
+    }
+
+    /// Finishes dialling, and reads replies.
+    fn read_node(&mut self, link: usize) {
+        if let Some(NodeSocket::Dialling(dial)) = &mut self.nodes[link] {
+            let waker = self.ready.waker(WakeSource::Link(link));
+            let Poll::Ready(dialled) = dial.poll_unpin(&mut Context::from_waker(&waker)) else {
+                return;
+            };
+            self.nodes[link] = None;
+            match dialled {
+                Ok(NodeStream { stream, incarnation }) => {
+                    self.nodes[link] = Some(NodeSocket::Open(PolledSocket::new(stream, waker)));
+                    self.engine.node_connected(link, incarnation);
+                }
+                Err(error) => self.engine.dial_failed(link, &error.to_string()),
+            }
+        }
+        let Some(NodeSocket::Open(socket)) = &mut self.nodes[link] else { return };
+        for _ in 0..READS_PER_TURN {
+            let Some(buffer) = self.engine.node_buffer(link) else { return };
+            buffer.reserve(NODE_READ_SIZE);
+            match socket.read(buffer) {
+                Poll::Pending => return,
+                Poll::Ready(Ok(0)) => {
+                    return self.engine.node_closed(link, "It closed the connection.");
+                }
+                Poll::Ready(Err(error)) => {
+                    return self.engine.node_closed(link, &error.to_string());
+                }
+                Poll::Ready(Ok(_)) => self.engine.node_received(link, |client, parts| {
+                    self.clients[client].as_mut().map_or(0, |socket| socket.offer(parts))
+                }),
+            }
+        }
+        socket.wake();
+    }
+}
