@@ -49,7 +49,7 @@ fn main() -> ExitCode {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             let _ = writeln!(std::io::stderr(), "memdeck: {error:#}");
-            error.downcast_ref().map_or(ExitCode::FAILURE, memdeck_cli::Failure::exit_code)
+            error.downcast_ref().map_or(ExitCode::FAILURE, memdeck_cli::CliError::exit_code)
         }
     }
 }

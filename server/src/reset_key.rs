@@ -4,7 +4,7 @@ use std::{fs::File, io::Read, path::Path};
 
 use anyhow::{Context, Result, bail, ensure};
 use memdeck_control::LostCredentials;
-use memdeck_inventory::{Decoded, decode};
+use memdeck_inventory::{DecodedText, decode};
 use memdeck_model::routing::NodeLogin;
 
 use crate::{
@@ -60,7 +60,7 @@ fn read_logins(path: &Path) -> Result<Vec<(String, NodeLogin)>> {
     (File::open(path).and_then(|file| file.take(MAX_LOGINS_BYTES + 1).read_to_end(&mut bytes)))
         .with_context(|| format!("cannot read {}", path.display()))?;
     ensure!(bytes.len() as u64 <= MAX_LOGINS_BYTES, "{} is larger than 4 MB", path.display());
-    let Decoded { text, guessed } =
+    let DecodedText { text, guessed } =
         decode(&bytes, None).with_context(|| format!("cannot read {}", path.display()))?;
     ensure!(guessed.is_none(), "save {} as UTF-8, or its passwords may be misread", path.display());
     let mut logins: Vec<(String, NodeLogin)> = Vec::new();

@@ -14,10 +14,10 @@ use serde_json::Value;
 use tokio::time;
 
 use crate::{
-    Options,
     load::{self, Exchange, ONE_KEY},
-    report::{Report, Target, median, percentile, three_digits},
-    rig::{NODES, Rig},
+    options::BenchOptions,
+    report::{BenchTarget::AtMost, TargetReport, median, percentile, three_digits},
+    rig::{BenchRig, NODES},
     usage,
 };
 
@@ -26,8 +26,12 @@ const LOADS_OF_EACH_PAGE: usize = 100;
 const PROBES: u32 = 10;
 const PROBE_SPACING: Duration = Duration::from_millis(1100);
 
-pub async fn measure(rig: &Rig, options: &Options, report: &mut Report) -> Result<()> {
-    let browser = Browser::log_in(rig).await?;
+pub async fn measure(
+    rig: &BenchRig,
+    options: &BenchOptions,
+    report: &mut TargetReport,
+) -> Result<()> {
+    let browser = ConsoleBrowser::log_in(rig).await?;
     let bucket = rig.bucket("pages").await?;
     let (gateway, script) =
         (SocketAddr::from((Ipv4Addr::LOCALHOST, bucket.port)), ONE_KEY.script());
@@ -49,12 +53,12 @@ pub async fn measure(rig: &Rig, options: &Options, report: &mut Report) -> Resul
         median(delays.clone())
     );
     let what = format!("traffic on the chart, the slowest of {PROBES}");
-    report.judge(&what, percentile(delays, 1.0), Target::AtMost(2.0), "s");
+    report.judge(&what, percentile(delays, 1.0), AtMost(2.0), "s");
 
     let slowest = page_times(&browser, bucket.name).await?;
-    report.judge("pages at p95, the slowest page", slowest, Target::AtMost(50.0), "ms");
+    report.judge("pages at p95, the slowest page", slowest, AtMost(50.0), "ms");
     let bundle = bundle_kb(&browser).await?;
-    report.judge("browser bundle, as sent", bundle, Target::AtMost(800.0), "KB");
+    report.judge("browser bundle, as sent", bundle, AtMost(800.0), "KB");
 
     let pid = rig.serve.id();
     println!(
@@ -63,18 +67,18 @@ pub async fn measure(rig: &Rig, options: &Options, report: &mut Report) -> Resul
         three_digits(usage::family_mb(rig.postgres_pid()?)?),
     );
     let what = format!("resident memory with {NODES} nodes, at its peak");
-    report.judge(&what, usage::peak_resident_mb(pid)?, Target::AtMost(80.0), "MB");
+    report.judge(&what, usage::peak_resident_mb(pid)?, AtMost(80.0), "MB");
     Ok(())
 }
 
 /// Fetches what a logged-in browser would.
-pub struct Browser<'a> {
-    rig: &'a Rig,
+pub struct ConsoleBrowser<'a> {
+    rig: &'a BenchRig,
     cookie: String,
 }
 
-impl<'a> Browser<'a> {
-    pub async fn log_in(rig: &'a Rig) -> Result<Self> {
+impl<'a> ConsoleBrowser<'a> {
+    pub async fn log_in(rig: &'a BenchRig) -> Result<Self> {
         let response = (rig.http.post(format!("{}/login", rig.url)))
             .header(header::ORIGIN, &rig.url)
             .header(header::CONTENT_TYPE, "application/x-www-form-urlencoded")
@@ -110,7 +114,7 @@ impl<'a> Browser<'a> {
 }
 
 /// Prints each page's times, to its last byte, and returns the worst p95 in milliseconds.
-async fn page_times(browser: &Browser<'_>, bucket: &str) -> Result<f64> {
+async fn page_times(browser: &ConsoleBrowser<'_>, bucket: &str) -> Result<f64> {
     let nodes: Page<Node> = browser.rig.get("/clusters/default/nodes").await?;
     let node = format!("/nodes/{}", nodes.items.first().context("the cluster is empty")?.id);
     let bucket = format!("/buckets/{bucket}");
@@ -138,7 +142,7 @@ async fn page_times(browser: &Browser<'_>, bucket: &str) -> Result<f64> {
 }
 
 /// All that the overview links to under `/assets/`: the module, its script and the stylesheet.
-async fn bundle_kb(browser: &Browser<'_>) -> Result<f64> {
+async fn bundle_kb(browser: &ConsoleBrowser<'_>) -> Result<f64> {
     let page = browser.get("/", "identity").await?.text().await?;
     let mut assets: Vec<&str> =
         page.split(['"', '\'']).filter(|word| word.starts_with("/assets/")).collect();
@@ -156,22 +160,22 @@ async fn bundle_kb(browser: &Browser<'_>) -> Result<f64> {
 
 /// The part of a live frame that a bucket's charts are drawn from.
 #[derive(Deserialize)]
-struct History {
+struct FrameHistory {
     from: u64,
     step_seconds: u64,
     skipped: u64,
-    traces: Vec<Trace>,
+    traces: Vec<FrameTrace>,
 }
 
 #[derive(Deserialize)]
-struct Trace {
+struct FrameTrace {
     metric: String,
     /// A count and its seconds, for each step.
     samples: Vec<Option<(u64, u64)>>,
 }
 
 /// Seconds from sending a request until the bucket's page is sent a frame that counts it.
-async fn chart_delays(browser: &Browser<'_>) -> Result<Vec<f64>> {
+async fn chart_delays(browser: &ConsoleBrowser<'_>) -> Result<Vec<f64>> {
     let bucket = browser.rig.bucket("chart").await?;
     let mut client = load::connect((Ipv4Addr::LOCALHOST, bucket.port).into()).await?;
     let mut feed = browser.get("/live?place=%2Fbuckets%2Fchart", "identity").await?;
@@ -209,8 +213,9 @@ async fn chart_delays(browser: &Browser<'_>) -> Result<Vec<f64>> {
 /// Adds a frame's ops to `ops`, by Unix time.
 fn note_ops(frame: &[u8], ops: &mut BTreeMap<u64, u64>) -> Result<()> {
     let frame: Value = serde_json::from_slice(frame)?;
-    let History { from, step_seconds, skipped, traces } =
-        History::deserialize(&frame["data"]["Ok"]["history"]).context("a frame has no history")?;
+    let FrameHistory { from, step_seconds, skipped, traces } =
+        FrameHistory::deserialize(&frame["data"]["Ok"]["history"])
+            .context("a frame has no history")?;
     let trace =
         traces.into_iter().find(|trace| trace.metric == "Ops").context("no ops in a frame")?;
     for (step, sample) in (skipped..).zip(trace.samples) {

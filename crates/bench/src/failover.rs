@@ -18,10 +18,13 @@ use tokio::{
 };
 
 use crate::{
-    Options,
-    report::{Report, Target, percentile},
-    rig::{NODES, Rig},
-    stock::{self, Client},
+    dataset::{self, DatasetClient},
+    options::BenchOptions,
+    report::{
+        BenchTarget::{AtMost, Under},
+        TargetReport, percentile,
+    },
+    rig::{BenchRig, NODES},
 };
 
 const KEYS: u64 = 20_000;
@@ -35,7 +38,7 @@ const AFTER_KILL: Duration = Duration::from_secs(10);
 const MAX_IN_FLIGHT: usize = 8000;
 const SLOW: Duration = Duration::from_secs(1);
 
-struct Outcome {
+struct RequestOutcome {
     is_write: bool,
     /// From the start of the load.
     due: Duration,
@@ -46,19 +49,19 @@ struct Outcome {
 }
 
 /// The connections that are not in use.
-struct Pool {
+struct ConnectionPool {
     server: SocketAddr,
-    idle: Mutex<Vec<Client>>,
+    idle: Mutex<Vec<DatasetClient>>,
     in_flight: Semaphore,
 }
 
-impl Pool {
+impl ConnectionPool {
     async fn request(&self, is_write: bool, key: u64) -> Result<()> {
         let _permit = self.in_flight.try_acquire().context("too many requests are in flight")?;
-        let idle: Option<Client> = self.idle.lock().await.pop();
-        let mut client: Client = match idle {
+        let idle: Option<DatasetClient> = self.idle.lock().await.pop();
+        let mut client: DatasetClient = match idle {
             Some(client) => client,
-            None => Client::connect(self.server).await?,
+            None => DatasetClient::connect(self.server).await?,
         };
         if is_write {
             client.store(key..key + 1).await?;
@@ -78,10 +81,11 @@ async fn play(
     rate: u32,
     start: Instant,
     length: Duration,
-) -> Vec<Outcome> {
+) -> Vec<RequestOutcome> {
     let interval: Duration = Duration::from_secs(1) / rate;
     let in_flight: Semaphore = Semaphore::new(MAX_IN_FLIGHT);
-    let pool: Arc<Pool> = Arc::new(Pool { server, idle: Mutex::default(), in_flight });
+    let pool: Arc<ConnectionPool> =
+        Arc::new(ConnectionPool { server, idle: Mutex::default(), in_flight });
     let (mut random, mut requests) = (SmallRng::seed_from_u64(1), JoinSet::new());
     for number in (0..).take_while(|number| interval * *number < length) {
         let (due, is_write) = (interval * number, number.is_multiple_of(WRITE_EVERY));
@@ -90,7 +94,7 @@ async fn play(
         requests.spawn(async move {
             let failure: Option<String> =
                 pool.request(is_write, key).await.err().map(|error| format!("{error:#}"));
-            Outcome { is_write, due, wait: (start + due).elapsed(), failure }
+            RequestOutcome { is_write, due, wait: (start + due).elapsed(), failure }
         });
     }
     requests.join_all().await
@@ -102,11 +106,11 @@ async fn kill_under_load(
     copies: &Value,
     node: usize,
     rate: u32,
-) -> Result<Vec<Outcome>> {
-    let mut rig: Rig = Rig::start(binary).await?;
+) -> Result<Vec<RequestOutcome>> {
+    let mut rig: BenchRig = BenchRig::start(binary).await?;
     let bucket = rig.bucket_with("failover", json!({ "quota_mb": 64, "copies": copies })).await?;
     let gateway = rig.gateway(&bucket, 1).await?;
-    stock::fill(gateway.address, KEYS).await?;
+    dataset::fill(gateway.address, KEYS).await?;
     let start: Instant = Instant::now();
     let killing = async {
         sleep_until((start + BEFORE_KILL).into()).await;
@@ -125,10 +129,16 @@ async fn kill_under_load(
     let outcomes = outcomes
         .into_iter()
         .filter(|one| one.failure.is_some() || one.due + one.wait >= BEFORE_KILL);
-    Ok(outcomes.map(|one| Outcome { due: one.due.saturating_sub(BEFORE_KILL), ..one }).collect())
+    Ok(outcomes
+        .map(|one| RequestOutcome { due: one.due.saturating_sub(BEFORE_KILL), ..one })
+        .collect())
 }
 
-pub async fn measure(binary: &Path, options: &Options, report: &mut Report) -> Result<()> {
+pub async fn measure(
+    binary: &Path,
+    options: &BenchOptions,
+    report: &mut TargetReport,
+) -> Result<()> {
     println!(
         "\nOne of {NODES} nodes is killed, under {} requests a second\n\
          {:<8}{:>5}{:>8}{:>8}{:>17}{:>15}{:>8}{:>10}{:>18}",
@@ -146,13 +156,14 @@ pub async fn measure(binary: &Path, options: &Options, report: &mut Report) -> R
     for (name, copies) in [("2", json!(2)), ("all", json!("all"))] {
         let (mut failed_reads, mut failed_shares) = (0, Vec::new());
         for node in 0..NODES {
-            let outcomes: Vec<Outcome> =
+            let outcomes: Vec<RequestOutcome> =
                 kill_under_load(binary, &copies, node, options.rate).await?;
-            let (mut writes, reads): (Vec<&Outcome>, Vec<&Outcome>) =
+            let (mut writes, reads): (Vec<&RequestOutcome>, Vec<&RequestOutcome>) =
                 outcomes.iter().partition(|one| one.is_write);
             writes.retain(|write| write.due < WRITES_COUNTED);
-            let failed = |all: &[&Outcome]| all.iter().filter(|one| one.failure.is_some()).count();
-            let longest_ms = |all: &[&Outcome]| {
+            let failed =
+                |all: &[&RequestOutcome]| all.iter().filter(|one| one.failure.is_some()).count();
+            let longest_ms = |all: &[&RequestOutcome]| {
                 percentile(all.iter().map(|one| one.wait.as_secs_f64() * 1e3), 1.0)
             };
             println!(
@@ -175,10 +186,10 @@ pub async fn measure(binary: &Path, options: &Options, report: &mut Report) -> R
             failed_shares.push(100.0 * failed(&writes) as f64 / writes.len() as f64);
         }
         let what: String = format!("a node dies, {name} copies: failed reads");
-        report.judge(&what, failed_reads as f64, Target::AtMost(0.0), "");
+        report.judge(&what, failed_reads as f64, AtMost(0.0), "");
         let what: String =
             format!("a node dies, {name} copies: failed writes in the next 5 s, at worst");
-        report.judge(&what, percentile(failed_shares, 1.0), Target::Under(1.0), "%");
+        report.judge(&what, percentile(failed_shares, 1.0), Under(1.0), "%");
     }
     Ok(())
 }
@@ -195,12 +206,12 @@ mod tests {
         let address: SocketAddr = node.address().parse().unwrap();
         // The failed reads and the failed writes, of 30 and 10.
         let failures = async |keys: u64| {
-            let outcomes: Vec<Outcome> =
+            let outcomes: Vec<RequestOutcome> =
                 play(address, keys, 4000, Instant::now(), Duration::from_millis(10)).await;
             let failed = || outcomes.iter().filter(|one| one.failure.is_some());
             [false, true].map(|is_write| failed().filter(|one| one.is_write == is_write).count())
         };
-        stock::fill(address, 10).await.unwrap();
+        dataset::fill(address, 10).await.unwrap();
         assert_eq!(failures(10).await, [0, 0]);
         assert_eq!(failures(u64::MAX - 1).await, [30, 0]);
         node.kill();

@@ -1,4 +1,4 @@
-//! What a console costs that watches a large fleet, beside one that watches a tenth of it.
+//! What a control server costs that watches a large fleet, beside one that watches a tenth of it.
 
 use std::{
     path::Path,
@@ -11,11 +11,14 @@ use memdeck_model::stats::Series;
 use tokio::{net::TcpStream, time};
 
 use crate::{
-    Options,
-    console::Browser,
+    console::ConsoleBrowser,
     load::{self, Exchange},
-    report::{Report, Target, median, percentile, three_digits},
-    rig::{NODES, Proxy, Rig, small_nodes},
+    options::BenchOptions,
+    report::{
+        BenchTarget::{self, AtLeast, AtMost},
+        TargetReport, median, percentile, three_digits,
+    },
+    rig::{BenchRig, NODES, ProxyProcess, small_nodes},
     usage,
 };
 
@@ -56,21 +59,21 @@ const BACKFILL: &str = "
            pg_temp.repeat_back('samples_by_minute', '1 minute', min(at), 1, 180, '{0,1,2,3,4,5}') from samples_by_minute";
 
 /// Fields drop in this order: Memdeck stops before its nodes go.
-struct Fleet {
+struct WatchedFleet {
     client: TcpStream,
-    _gateway: Proxy,
-    rig: Rig,
+    _gateway: ProxyProcess,
+    rig: BenchRig,
     nodes: Vec<Memcached>,
     /// What is sent each second.
     traffic: Vec<Exchange>,
 }
 
-/// Percent of a core, for the console and for its Postgres.
-type Shares = [f64; 2];
+/// Percent of a core, for the control server and for its Postgres.
+type CpuShares = [f64; 2];
 
-impl Fleet {
+impl WatchedFleet {
     async fn start(binary: &Path, size: usize) -> Result<Self> {
-        let rig = Rig::start(binary).await?;
+        let rig = BenchRig::start(binary).await?;
         let nodes: Vec<Memcached> = small_nodes(size - NODES)?;
         rig.add_nodes_to("default", &nodes).await?;
         let gateway = rig.gateway(&rig.bucket("fleet").await?, 1).await?;
@@ -90,7 +93,7 @@ impl Fleet {
     }
 
     /// Gives every node traffic each second. If the data `grows`, the sweeper has work too.
-    async fn watch(&mut self, seconds: u64, grows: bool) -> Result<Shares> {
+    async fn watch(&mut self, seconds: u64, grows: bool) -> Result<CpuShares> {
         let Self { client, rig, traffic, .. } = self;
         let work = async {
             let start: Instant = Instant::now();
@@ -129,7 +132,7 @@ impl Fleet {
         self.rig.sql(BACKFILL)?;
         let month: Series = self.rig.get("/nodes/1/stats?range=30d").await?;
         ensure!(month.points.len() >= 120, "30 days have {} points", month.points.len());
-        let (browser, mut pages) = (Browser::log_in(&self.rig).await?, Vec::new());
+        let (browser, mut pages) = (ConsoleBrowser::log_in(&self.rig).await?, Vec::new());
         for (_, path) in PAGES {
             let (times, _) = browser.time(path, PAGE_LOADS).await?;
             pages.push([median(times.clone()), percentile(times, 0.95)]);
@@ -139,7 +142,11 @@ impl Fleet {
 }
 
 /// Both at once, so that the machine's drift touches them alike.
-async fn watch_both(fleets: &mut [Fleet; 2], seconds: u64, grows: bool) -> Result<[Shares; 2]> {
+async fn watch_both(
+    fleets: &mut [WatchedFleet; 2],
+    seconds: u64,
+    grows: bool,
+) -> Result<[CpuShares; 2]> {
     let [small, large] = fleets;
     Ok(tokio::try_join!(small.watch(seconds, grows), large.watch(seconds, grows))?.into())
 }
@@ -151,14 +158,21 @@ fn row(what: &str, figure: impl Fn(usize) -> Result<f64>) -> Result<[f64; 2]> {
     Ok(figures)
 }
 
-pub async fn measure(binary: &Path, options: &Options, report: &mut Report) -> Result<()> {
+pub async fn measure(
+    binary: &Path,
+    options: &BenchOptions,
+    report: &mut TargetReport,
+) -> Result<()> {
     let sizes = [options.nodes as usize / 10, options.nodes as usize];
-    let mut fleets = [Fleet::start(binary, sizes[0]).await?, Fleet::start(binary, sizes[1]).await?];
+    let mut fleets = [
+        WatchedFleet::start(binary, sizes[0]).await?,
+        WatchedFleet::start(binary, sizes[1]).await?,
+    ];
     println!("\n{:<52}{:>10}{:>10}", "A fleet, by its nodes", sizes[0], sizes[1]);
     watch_both(&mut fleets, SETTLING_SECONDS, false).await?;
 
     let shares = watch_both(&mut fleets, WATCHED_SECONDS, false).await?;
-    row("the console, % of a core", |n| Ok(shares[n][0]))?;
+    row("the control server, % of a core", |n| Ok(shares[n][0]))?;
     row("its Postgres, % of a core", |n| Ok(shares[n][1]))?;
     let cpu = shares.map(|shares| shares.iter().sum::<f64>());
     let sampled = row("seconds sampled, %", |n| fleets[n].sampled())?;
@@ -168,26 +182,26 @@ pub async fn measure(binary: &Path, options: &Options, report: &mut Report) -> R
         row("Postgres, MB resident", |n| usage::family_mb(fleets[n].rig.postgres_pid()?))?;
 
     let pages = [fleets[0].page_times().await?, fleets[1].page_times().await?];
-    let console = row("the console at its peak, MB resident", |n| {
+    let console = row("the control server at its peak, MB resident", |n| {
         usage::peak_resident_mb(fleets[n].rig.serve.id())
     })?;
     let memory = [0, 1].map(|n| console[n] + postgres[n]);
-    let mut judge = |what: &str, figure: f64, target: Target, unit: &str| {
+    let mut judge = |what: &str, figure: f64, target: BenchTarget, unit: &str| {
         report.judge(&format!("{} nodes: {what}", sizes[1]), figure, target, unit);
     };
-    judge("seconds sampled", sampled[1], Target::AtLeast(99.0), "%");
-    judge("CPU of the console and Postgres, of one core", cpu[1], Target::AtMost(15.0), "%");
-    judge("memory of the console and Postgres", memory[1], Target::AtMost(250.0), "MB");
+    judge("seconds sampled", sampled[1], AtLeast(99.0), "%");
+    judge("CPU of the control server and Postgres, of one core", cpu[1], AtMost(15.0), "%");
+    judge("memory of the control server and Postgres", memory[1], AtMost(250.0), "MB");
     for (what, cost) in [("CPU", cpu), ("memory", memory)] {
         let (what, most) =
             (format!("{what} over that of {}", sizes[0]), sizes[1] as f64 / sizes[0] as f64);
-        judge(&what, cost[1] / cost[0], Target::AtMost(most), "x");
+        judge(&what, cost[1] / cost[0], AtMost(most), "x");
     }
     for (index, (name, _)) in PAGES.into_iter().enumerate() {
         row(&format!("{name}, p50 ms"), |n| Ok(pages[n][index][0]))?;
         let [_, p95] = row(&format!("{name}, p95 ms"), |n| Ok(pages[n][index][1]))?;
         if index < JUDGED_PAGES {
-            judge(&format!("{name}, at p95"), p95, Target::AtMost(100.0), "ms");
+            judge(&format!("{name}, at p95"), p95, AtMost(100.0), "ms");
         }
     }
     for (step, in_a_day) in [("second", 86_400.0), ("minute", 1440.0), ("hour", 24.0)] {

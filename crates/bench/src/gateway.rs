@@ -7,10 +7,13 @@ use serde_json::json;
 use tokio::time;
 
 use crate::{
-    Options,
-    load::{self, CONNECTIONS, Exchange, LOADS, Load, PIPELINES, SETS, Turn},
-    report::{Report, Target, median, percentile, three_digits},
-    rig::{self, NODES, Proxy, Rig},
+    load::{self, CONNECTIONS, Exchange, LOADS, Load, PIPELINES, SETS, TurnResult},
+    options::BenchOptions,
+    report::{
+        BenchTarget::{AtLeast, AtMost},
+        TargetReport, median, percentile, three_digits,
+    },
+    rig::{self, BenchRig, NODES, ProxyProcess},
     usage,
 };
 
@@ -26,29 +29,29 @@ struct Contender {
 }
 
 impl Contender {
-    fn proxy(name: &str, proxy: &Proxy) -> Self {
+    fn proxy(name: &str, proxy: &ProxyProcess) -> Self {
         Self { name: name.to_owned(), address: proxy.address, pid: proxy.process.id() }
     }
 }
 
 /// A contender's turns under one load.
-struct Turns {
-    turns: Vec<Turn>,
+struct ContenderResults {
+    turns: Vec<TurnResult>,
     keys: u64,
 }
 
-impl Turns {
-    fn median(&self, figure: fn(&Turn) -> f64) -> f64 {
+impl ContenderResults {
+    fn median(&self, figure: fn(&TurnResult) -> f64) -> f64 {
         median(self.turns.iter().map(figure))
     }
 }
 
 /// `setting` goes before the name of each target.
 pub async fn against_twemproxy(
-    rig: &Rig,
-    options: &Options,
+    rig: &BenchRig,
+    options: &BenchOptions,
     setting: &str,
-    report: &mut Report,
+    report: &mut TargetReport,
 ) -> Result<()> {
     let loads: Vec<&Load> = LOADS.iter().filter(|load| load.name.contains(&options.load)).collect();
     ensure!(!loads.is_empty(), "--load matches none of {:?}", LOADS.map(|load| load.name));
@@ -72,9 +75,9 @@ pub async fn against_twemproxy(
         keys_sent += ours.keys;
         let ratio = |figure| ours.median(figure) / theirs.median(figure);
         let what = format!("{setting}{}: requests per CPU-second, over twemproxy's", load.name);
-        report.judge(&what, ratio(|turn| turn.cpu_us).recip(), Target::AtLeast(1.25), "x");
+        report.judge(&what, ratio(|turn| turn.cpu_us).recip(), AtLeast(1.25), "x");
         let what = format!("{setting}{}: p99, over twemproxy's", load.name);
-        report.judge(&what, ratio(|turn| turn.p99_us), Target::AtMost(1.0), "x");
+        report.judge(&what, ratio(|turn| turn.p99_us), AtMost(1.0), "x");
     }
 
     // Stopping makes it send its last counters.
@@ -87,12 +90,19 @@ pub async fn against_twemproxy(
         }
         time::sleep(Duration::from_millis(100)).await;
     }
-    ensure!(counted == keys_sent, "the console counted {counted} ops of the {keys_sent} sent");
-    println!("Analytics were on: the console counted exactly the {keys_sent} ops sent.");
+    ensure!(
+        counted == keys_sent,
+        "the control server counted {counted} ops of the {keys_sent} sent"
+    );
+    println!("Analytics were on: the control server counted exactly the {keys_sent} ops sent.");
     Ok(())
 }
 
-pub async fn threads(rig: &Rig, options: &Options, report: &mut Report) -> Result<()> {
+pub async fn threads(
+    rig: &BenchRig,
+    options: &BenchOptions,
+    report: &mut TargetReport,
+) -> Result<()> {
     let threads = (std::thread::available_parallelism()?.get() / 2).clamp(2, 4);
     let bucket = rig.bucket("threads").await?;
     let (one, several) = (rig.gateway(&bucket, 1).await?, rig.gateway(&bucket, threads).await?);
@@ -105,11 +115,11 @@ pub async fn threads(rig: &Rig, options: &Options, report: &mut Report) -> Resul
     let busiest = times.iter().max().copied().unwrap_or_default();
     let share = 100.0 * busiest.div_duration_f64(times.iter().sum());
     let what = format!("{flag}: the busiest thread's share of the work");
-    report.judge(&what, share, Target::AtMost((130 / threads) as f64), "%");
+    report.judge(&what, share, AtMost((130 / threads) as f64), "%");
     Ok(())
 }
 
-pub async fn copies(rig: &Rig, options: &Options) -> Result<()> {
+pub async fn copies(rig: &BenchRig, options: &BenchOptions) -> Result<()> {
     let one = rig.bucket("one-copy").await?;
     let two = rig.bucket_with("two-copies", json!({ "quota_mb": 64, "copies": 2 })).await?;
     let gateway = rig.gateway(&two, 1).await?;
@@ -132,18 +142,23 @@ pub async fn copies(rig: &Rig, options: &Options) -> Result<()> {
     Ok(())
 }
 
-/// Each binary has a console and nodes of its own. A ratio is of two turns that follow each other.
-pub async fn against_baseline(binary: &Path, options: &Options, report: &mut Report) -> Result<()> {
+/// Each binary has a control server and nodes of its own. A ratio is of two turns that follow each
+/// other.
+pub async fn against_baseline(
+    binary: &Path,
+    options: &BenchOptions,
+    report: &mut TargetReport,
+) -> Result<()> {
     let Some(baseline) = &options.baseline else {
         println!(
             "\nThe healthy path was not compared. Name an earlier binary in MEMDECK_BASELINE_BIN."
         );
         return Ok(());
     };
-    let rigs: [Rig; 2] =
-        [Rig::start(binary).await?, Rig::start(&std::path::absolute(baseline)?).await?];
+    let rigs: [BenchRig; 2] =
+        [BenchRig::start(binary).await?, BenchRig::start(&std::path::absolute(baseline)?).await?];
     for (name, copies) in [("one-copy", 1), ("two-copies", 2)] {
-        let mut gateways: Vec<Proxy> = Vec::new();
+        let mut gateways: Vec<ProxyProcess> = Vec::new();
         for rig in &rigs {
             let bucket = rig.bucket_with(name, json!({ "quota_mb": 64, "copies": copies })).await?;
             gateways.push(rig.gateway(&bucket, 1).await?);
@@ -155,7 +170,7 @@ pub async fn against_baseline(binary: &Path, options: &Options, report: &mut Rep
         heading(&format!("The healthy path, {name}"), options);
         for load in [&load::ONE_KEY, &SETS, &PIPELINES] {
             let [ours, theirs] = compare(load, &contenders, options).await?;
-            let mut judge = |what: &str, speed: fn(&Turn) -> f64| {
+            let mut judge = |what: &str, speed: fn(&TurnResult) -> f64| {
                 let pairs = ours.turns.iter().zip(&theirs.turns);
                 let ratios: Vec<f64> =
                     pairs.map(|(ours, theirs)| speed(ours) / speed(theirs)).collect();
@@ -163,7 +178,7 @@ pub async fn against_baseline(binary: &Path, options: &Options, report: &mut Rep
                     [0.0, 0.5, 1.0].map(|share| percentile(ratios.clone(), share));
                 let what: String = format!("{name}, {}: {what}, over the baseline's", load.name);
                 println!("{what}: {middle:.2}, from {least:.2} to {most:.2}");
-                report.judge(&what, middle, Target::AtLeast(SPEED_NOISE), "x");
+                report.judge(&what, middle, AtLeast(SPEED_NOISE), "x");
             };
             judge("requests a second", |turn| turn.requests_per_second);
             judge("requests per CPU-second", |turn| turn.cpu_us.recip());
@@ -173,7 +188,7 @@ pub async fn against_baseline(binary: &Path, options: &Options, report: &mut Rep
 }
 
 /// Each connection has stored and read a value, so that it has needed its buffers once.
-pub async fn idle_connections(rig: &Rig, report: &mut Report) -> Result<()> {
+pub async fn idle_connections(rig: &BenchRig, report: &mut TargetReport) -> Result<()> {
     let bucket = rig.bucket("idle").await?;
     let gateway = rig.gateway(&bucket, 1).await?;
     let before = usage::resident_mb(gateway.process.id())?;
@@ -203,12 +218,12 @@ pub async fn idle_connections(rig: &Rig, report: &mut Report) -> Result<()> {
         three_digits(resident),
     );
     let what = format!("gateway's memory with {IDLE_CONNECTIONS} idle connections");
-    report.judge(&what, resident, Target::AtMost(100.0), "MB");
+    report.judge(&what, resident, AtMost(100.0), "MB");
     Ok(())
 }
 
-fn heading(title: &str, options: &Options) {
-    let Options { rounds, turn_ms, .. } = options;
+fn heading(title: &str, options: &BenchOptions) {
+    let BenchOptions { rounds, turn_ms, .. } = options;
     println!(
         "\n{title}: {NODES} nodes, {CONNECTIONS} connections, medians of {rounds} turns of \
          {turn_ms} ms\n{:<17}{:<17}{:>11}{:>9}{:>9}{:>17}",
@@ -220,10 +235,10 @@ fn heading(title: &str, options: &Options) {
 async fn compare<const N: usize>(
     load: &Load,
     contenders: &[Contender; N],
-    options: &Options,
-) -> Result<[Turns; N]> {
+    options: &BenchOptions,
+) -> Result<[ContenderResults; N]> {
     let script = load.script();
-    let mut results = [(); N].map(|()| Turns { turns: Vec::new(), keys: 0 });
+    let mut results = [(); N].map(|()| ContenderResults { turns: Vec::new(), keys: 0 });
     for (contender, result) in contenders.iter().zip(&mut results) {
         result.keys += script.fill(contender.address).await.context(contender.name.clone())?;
     }

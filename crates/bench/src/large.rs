@@ -1,4 +1,4 @@
-//! A large installation: two full clusters on one console, and what each gateway adds.
+//! A large installation: two full clusters on one control server, and what each gateway adds.
 
 use std::{
     net::Ipv4Addr,
@@ -12,11 +12,10 @@ use serde_json::json;
 use tokio::{net::TcpStream, time};
 
 use crate::{
-    Options,
     load::{self, Exchange},
-    report::{median, three_digits},
-    rig::{Bucket, NODES, Proxy, Rig, small_nodes},
-    tenancy::milliseconds,
+    options::BenchOptions,
+    report::{median, milliseconds, three_digits},
+    rig::{BenchRig, NODES, PortBucket, ProxyProcess, small_nodes},
     usage,
 };
 
@@ -41,11 +40,11 @@ async fn drive(clients: &mut [TcpStream], traffic: &Exchange, seconds: u64) -> R
     Ok(())
 }
 
-/// Prints a row of what the console, its Postgres and `gateway` cost under `traffic`.
+/// Prints a row of what the control server, its Postgres and `gateway` cost under `traffic`.
 async fn watch(
     what: &str,
-    rig: &Rig,
-    gateway: &Proxy,
+    rig: &BenchRig,
+    gateway: &ProxyProcess,
     clients: &mut [TcpStream],
     traffic: &Exchange,
 ) -> Result<()> {
@@ -70,13 +69,13 @@ async fn watch(
     Ok(())
 }
 
-pub async fn measure(binary: &Path, options: &Options) -> Result<()> {
+pub async fn measure(binary: &Path, options: &BenchOptions) -> Result<()> {
     let size: usize = options.nodes as usize;
     let nodes: Vec<Memcached> = small_nodes(2 * size - NODES)?;
-    let rig: Rig = Rig::start(binary).await?;
+    let rig: BenchRig = BenchRig::start(binary).await?;
     rig.post("/clusters", json!({ "name": "second" })).await?;
     let (first, second): (&[Memcached], &[Memcached]) = nodes.split_at(size - NODES);
-    let mut buckets: Vec<Bucket> = Vec::new();
+    let mut buckets: Vec<PortBucket> = Vec::new();
     for (cluster, nodes) in [("default", first), ("second", second)] {
         rig.add_nodes_to(cluster, nodes).await?;
         buckets.push(rig.bucket_with(cluster, json!({"cluster": cluster, "quota_mb": 64})).await?);
@@ -87,9 +86,9 @@ pub async fn measure(binary: &Path, options: &Options) -> Result<()> {
     let traffic: Exchange = Exchange::new(&gets.concat(), &"END\r\n".repeat(gets.len()));
 
     let title: String = format!("{} nodes, with", 2 * size);
-    println!("\n{title:<26}{:>19}{:>19}{:>19}", "the console", "its Postgres", "a gateway");
+    println!("\n{title:<26}{:>19}{:>19}{:>19}", "the control server", "its Postgres", "a gateway");
     let start = |number: u8| rig.gateway_on(Ipv4Addr::new(127, 0, 1, number), 1);
-    let mut gateways: Vec<Proxy> = vec![start(1).await?];
+    let mut gateways: Vec<ProxyProcess> = vec![start(1).await?];
     watch("1 idle gateway", &rig, &gateways[0], &mut [], &traffic).await?;
     for number in 2..=GATEWAYS {
         gateways.push(start(number).await?);
@@ -111,7 +110,7 @@ pub async fn measure(binary: &Path, options: &Options) -> Result<()> {
     }
     let cpu: Duration = usage::cpu_time(rig.serve.id())?.saturating_sub(before) / FLUSHES as u32;
     println!(
-        "A flush takes {} ms, and {} ms of the console's CPU. Its memory peaked at {:.0} MB.",
+        "A flush takes {} ms, and {} ms of the control server's CPU. Its memory peaked at {:.0} MB.",
         three_digits(median(times)),
         cpu.as_millis(),
         usage::peak_resident_mb(rig.serve.id())?

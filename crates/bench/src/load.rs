@@ -159,7 +159,7 @@ impl Load {
 }
 
 /// What one turn measured.
-pub struct Turn {
+pub struct TurnResult {
     pub requests_per_second: f64,
     /// From sending an exchange, be it a whole pipeline, to the last byte of its reply.
     pub p50_us: f64,
@@ -181,7 +181,7 @@ impl Script {
     }
 
     /// Plays the load against the process `pid` at `server`.
-    pub async fn play(&self, server: SocketAddr, pid: u32, length: Duration) -> Result<Turn> {
+    pub async fn play(&self, server: SocketAddr, pid: u32, length: Duration) -> Result<TurnResult> {
         let mut streams = Vec::new();
         for _ in 0..CONNECTIONS {
             streams.push((connect(server).await?, vec![0; 64 << 10]));
@@ -194,7 +194,7 @@ impl Script {
         let requests = (times.len() * self.requests_per_exchange) as f64;
         let microseconds = || times.iter().map(|time| time.as_secs_f64() * 1e6);
         let keys_per_exchange = self.requests_per_exchange * self.keys_per_request;
-        Ok(Turn {
+        Ok(TurnResult {
             requests_per_second: requests / elapsed.as_secs_f64(),
             p50_us: percentile(microseconds(), 0.5),
             p99_us: percentile(microseconds(), 0.99),

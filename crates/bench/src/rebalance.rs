@@ -10,10 +10,13 @@ use anyhow::Result;
 use serde_json::json;
 
 use crate::{
-    Options,
-    report::{Report, Target, three_digits},
-    rig::{self, NODES, Rig},
-    stock::{self, Visits},
+    dataset::{self, LoadTotals},
+    options::BenchOptions,
+    report::{
+        BenchTarget::{AtLeast, AtMost},
+        TargetReport, three_digits,
+    },
+    rig::{self, BenchRig, NODES},
     usage,
 };
 
@@ -23,21 +26,21 @@ const MARGIN: Duration = Duration::from_millis(500);
 const MEMORY_NOISE: f64 = 1.05;
 
 /// What one change of nodes did.
-struct Change {
+struct ResizeResult {
     name: String,
     hit_percent: f64,
-    visits: Visits,
+    visits: LoadTotals,
     /// The keys that changed their node, and the time from the call until the operation was done.
     moved: Option<(u64, Duration)>,
 }
 
-impl Change {
+impl ResizeResult {
     fn keys_per_second(&self) -> Option<f64> {
         self.moved.map(|(keys, time)| keys as f64 / time.as_secs_f64())
     }
 
     fn print(&self, through: &str) {
-        let Visits { per_second, failures, misses, slowest_ms } = self.visits;
+        let LoadTotals { per_second, failures, misses, slowest_ms } = self.visits;
         let moved = self.moved.map_or("-".to_owned(), |(keys, _)| keys.to_string());
         let rate = self.keys_per_second().map_or("-".to_owned(), |rate| format!("{rate:.0}"));
         println!(
@@ -48,7 +51,11 @@ impl Change {
     }
 }
 
-pub async fn measure(binary: &Path, options: &Options, report: &mut Report) -> Result<()> {
+pub async fn measure(
+    binary: &Path,
+    options: &BenchOptions,
+    report: &mut TargetReport,
+) -> Result<()> {
     let keys = options.keys;
     println!(
         "\nA change of nodes, with {keys} keys and a steady load\n\
@@ -69,11 +76,11 @@ pub async fn measure(binary: &Path, options: &Options, report: &mut Report) -> R
         let mut judge = |what: &str, figure, target, unit| {
             report.judge(&format!("{} nodes: {what}", change.name), figure, target, unit);
         };
-        judge("keys that still hit", change.hit_percent, Target::AtLeast(99.9), "%");
+        judge("keys that still hit", change.hit_percent, AtLeast(99.9), "%");
         let rate = change.keys_per_second().unwrap_or(f64::NAN);
-        judge("keys moved", rate, Target::AtLeast(50_000.0), "/s");
-        judge("the slowest request", change.visits.slowest_ms, Target::AtMost(100.0), "ms");
-        judge("failed requests", change.visits.failures as f64, Target::AtMost(0.0), "");
+        judge("keys moved", rate, AtLeast(50_000.0), "/s");
+        judge("the slowest request", change.visits.slowest_ms, AtMost(100.0), "ms");
+        judge("failed requests", change.visits.failures as f64, AtMost(0.0), "");
     }
     for (from, to) in [(NODES, NODES + 1), (NODES + 1, NODES)] {
         with_twemproxy(keys, from, to).await?.print("twemproxy");
@@ -81,23 +88,23 @@ pub async fn measure(binary: &Path, options: &Options, report: &mut Report) -> R
 
     let (_, small_peak_mb) = with_memdeck(binary, keys / 10).await?;
     println!(
-        "The console's peak memory while it moves: {} MB with {} keys, {} MB with {keys}.",
+        "The control server's peak memory while it moves: {} MB with {} keys, {} MB with {keys}.",
         three_digits(small_peak_mb),
         keys / 10,
         three_digits(peak_mb),
     );
-    let what = "the console's memory at ten times the keys";
-    report.judge(what, peak_mb / small_peak_mb, Target::AtMost(MEMORY_NOISE), "x");
+    let what = "the control server's memory at ten times the keys";
+    report.judge(what, peak_mb / small_peak_mb, AtMost(MEMORY_NOISE), "x");
     Ok(())
 }
 
-/// Both changes, and the console's peak memory during them. The console is new, so that its
-/// memory owes nothing to other benchmarks.
-async fn with_memdeck(binary: &Path, keys: u64) -> Result<([Change; 2], f64)> {
-    let (rig, spare) = (Rig::start(binary).await?, rig::node()?);
+/// Both changes, and the control server's peak memory during them. The control server is new, so
+/// that its memory owes nothing to other benchmarks.
+async fn with_memdeck(binary: &Path, keys: u64) -> Result<([ResizeResult; 2], f64)> {
+    let (rig, spare) = (BenchRig::start(binary).await?, rig::node()?);
     let bucket = rig.bucket_with("moving", json!({ "quota_mb": 512 })).await?;
     let gateway = rig.gateway(&bucket, 1).await?;
-    stock::fill(gateway.address, keys).await?;
+    dataset::fill(gateway.address, keys).await?;
     usage::forget_peak(rig.serve.id())?;
 
     let joining = async {
@@ -107,10 +114,14 @@ async fn with_memdeck(binary: &Path, keys: u64) -> Result<([Change; 2], f64)> {
     };
     let ((id, time), visits) = under_load(gateway.address, keys, joining).await?;
     // Counted by the node itself. The same keys go back when it leaves.
-    let moved = stock::items_on(spare.address().parse()?).await?;
-    let hit_percent = stock::hit_percent(gateway.address, keys).await?;
-    let grown =
-        Change { name: name(NODES, NODES + 1), hit_percent, visits, moved: Some((moved, time)) };
+    let moved = dataset::items_on(spare.address().parse()?).await?;
+    let hit_percent = dataset::hit_percent(gateway.address, keys).await?;
+    let grown = ResizeResult {
+        name: name(NODES, NODES + 1),
+        hit_percent,
+        visits,
+        moved: Some((moved, time)),
+    };
 
     let leaving = async {
         let start = Instant::now();
@@ -119,33 +130,37 @@ async fn with_memdeck(binary: &Path, keys: u64) -> Result<([Change; 2], f64)> {
     };
     let (time, visits) = under_load(gateway.address, keys, leaving).await?;
     drop(spare);
-    let hit_percent = stock::hit_percent(gateway.address, keys).await?;
-    let shrunk =
-        Change { name: name(NODES + 1, NODES), hit_percent, visits, moved: Some((moved, time)) };
+    let hit_percent = dataset::hit_percent(gateway.address, keys).await?;
+    let shrunk = ResizeResult {
+        name: name(NODES + 1, NODES),
+        hit_percent,
+        visits,
+        moved: Some((moved, time)),
+    };
     Ok(([grown, shrunk], usage::peak_resident_mb(rig.serve.id())?))
 }
 
 /// Each change starts from newly filled nodes, or old values left behind would pass for hits.
-async fn with_twemproxy(keys: u64, from: usize, to: usize) -> Result<Change> {
+async fn with_twemproxy(keys: u64, from: usize, to: usize) -> Result<ResizeResult> {
     let nodes = (0..from.max(to)).map(|_| rig::node()).collect::<Result<Vec<_>>>()?;
     let before = rig::twemproxy(&nodes[..from], None).await?;
     let address = before.address;
-    stock::fill(address, keys).await?;
+    dataset::fill(address, keys).await?;
     let restarting = async {
         drop(before);
         rig::twemproxy(&nodes[..to], Some(address)).await
     };
     let (_after, visits) = under_load(address, keys, restarting).await?;
-    let hit_percent = stock::hit_percent(address, keys).await?;
-    Ok(Change { name: name(from, to), hit_percent, visits, moved: None })
+    let hit_percent = dataset::hit_percent(address, keys).await?;
+    Ok(ResizeResult { name: name(from, to), hit_percent, visits, moved: None })
 }
 
 async fn under_load<T>(
     server: SocketAddr,
     keys: u64,
     change: impl Future<Output = Result<T>>,
-) -> Result<(T, Visits)> {
-    let visitors = stock::Visitors::start(server, keys);
+) -> Result<(T, LoadTotals)> {
+    let visitors = dataset::BackgroundLoad::start(server, keys);
     tokio::time::sleep(MARGIN).await;
     let outcome = change.await?;
     tokio::time::sleep(MARGIN).await;

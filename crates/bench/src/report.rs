@@ -1,10 +1,12 @@
 //! Figures beside their targets, and the order statistics that they are made of.
 
-use std::process::ExitCode;
+use std::{process::ExitCode, time::Instant};
+
+use anyhow::Result;
 
 /// What a figure must be.
 #[derive(Clone, Copy)]
-pub enum Target {
+pub enum BenchTarget {
     AtMost(f64),
     Under(f64),
     AtLeast(f64),
@@ -12,17 +14,17 @@ pub enum Target {
 
 /// Every figure that has a target, for the closing table.
 #[derive(Default)]
-pub struct Report {
+pub struct TargetReport {
     rows: Vec<String>,
     missed: usize,
 }
 
-impl Report {
-    pub fn judge(&mut self, what: &str, figure: f64, target: Target, unit: &str) {
+impl TargetReport {
+    pub fn judge(&mut self, what: &str, figure: f64, target: BenchTarget, unit: &str) {
         let (met, wanted) = match target {
-            Target::AtMost(most) => (figure <= most, format!("at most {most} {unit}")),
-            Target::Under(bound) => (figure < bound, format!("under {bound} {unit}")),
-            Target::AtLeast(least) => (figure >= least, format!("at least {least} {unit}")),
+            BenchTarget::AtMost(most) => (figure <= most, format!("at most {most} {unit}")),
+            BenchTarget::Under(bound) => (figure < bound, format!("under {bound} {unit}")),
+            BenchTarget::AtLeast(least) => (figure >= least, format!("at least {least} {unit}")),
         };
         self.missed += usize::from(!met);
         let (figure, verdict) = (three_digits(figure), if met { "met" } else { "MISSED" });
@@ -34,6 +36,12 @@ impl Report {
         println!("\n{} met, {} missed", self.rows.len() - self.missed, self.missed);
         if self.missed == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
     }
+}
+
+pub async fn milliseconds<T>(work: impl Future<Output = Result<T>>) -> Result<f64> {
+    let start = Instant::now();
+    work.await?;
+    Ok(start.elapsed().as_secs_f64() * 1000.0)
 }
 
 pub fn three_digits(figure: f64) -> String {
@@ -70,13 +78,13 @@ mod tests {
 
     #[test]
     fn a_figure_on_the_wrong_side_or_missing_is_a_miss() {
-        let mut report = Report::default();
-        report.judge("on the line", 2.0, Target::AtMost(2.0), "s");
+        let mut report = TargetReport::default();
+        report.judge("on the line", 2.0, BenchTarget::AtMost(2.0), "s");
         assert_eq!(report.missed, 0);
-        report.judge("over", 2.1, Target::AtMost(2.0), "s");
-        report.judge("under", 1.2, Target::AtLeast(1.25), "x");
-        report.judge("not measured", median([]), Target::AtMost(2.0), "s");
-        report.judge("not under", 1.0, Target::Under(1.0), "%");
+        report.judge("over", 2.1, BenchTarget::AtMost(2.0), "s");
+        report.judge("under", 1.2, BenchTarget::AtLeast(1.25), "x");
+        report.judge("not measured", median([]), BenchTarget::AtMost(2.0), "s");
+        report.judge("not under", 1.0, BenchTarget::Under(1.0), "%");
         assert_eq!(report.missed, 4);
     }
 }

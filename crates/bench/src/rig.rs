@@ -30,7 +30,7 @@ const MOVE_LIMIT: Duration = Duration::from_secs(900);
 const STANDALONE_IP: Ipv4Addr = Ipv4Addr::new(127, 0, 0, 2);
 
 /// Fields drop in this order: Memdeck stops before its nodes and its folder go.
-pub struct Rig {
+pub struct BenchRig {
     pub serve: Process,
     pub nodes: Vec<Memcached>,
     pub url: String,
@@ -43,18 +43,18 @@ pub struct Rig {
 }
 
 /// A bucket with a port of its own.
-pub struct Bucket {
+pub struct PortBucket {
     pub name: &'static str,
     pub port: u16,
 }
 
 /// A proxy in front of the nodes.
-pub struct Proxy {
+pub struct ProxyProcess {
     pub process: Process,
     pub address: SocketAddr,
 }
 
-impl Rig {
+impl BenchRig {
     pub async fn start(binary: &Path) -> Result<Self> {
         Self::start_serving(binary, &["--listen", "127.0.0.1:0", "--gateway-listen", "127.0.0.1:0"])
             .await
@@ -86,7 +86,7 @@ impl Rig {
         Ok(rig)
     }
 
-    /// Starts `memdeck serve` in `folder`, which is empty for that of the first console.
+    /// Starts `memdeck serve` in `folder`, which is empty for that of the first control server.
     pub async fn serve_in(&self, folder: &str, arguments: &[String]) -> Result<Process> {
         let mut command = memdeck(&self.binary, "serve", &self.folder.path().join(folder));
         Ok(start_and_read(command.args(arguments), "Console:").await?.0)
@@ -156,7 +156,7 @@ impl Rig {
         self.send(self.http.post(format!("{}/api/v1{path}", self.url)).json(body)).await.map(drop)
     }
 
-    /// Runs `statements` in the console's own database, and gives the rows.
+    /// Runs `statements` in the control server's own database, and gives the rows.
     pub fn sql(&self, statements: &str) -> Result<String> {
         let postgres = RunningPostgres::find(&self.folder.path().join("postgres"))?;
         let mut psql = Command::new(find_program("psql").context("psql is missing")?);
@@ -177,43 +177,43 @@ impl Rig {
         Ok(text)
     }
 
-    pub async fn bucket(&self, name: &'static str) -> Result<Bucket> {
+    pub async fn bucket(&self, name: &'static str) -> Result<PortBucket> {
         self.bucket_with(name, json!({ "quota_mb": 64 })).await
     }
 
-    pub async fn bucket_with(&self, name: &'static str, mut fields: Value) -> Result<Bucket> {
+    pub async fn bucket_with(&self, name: &'static str, mut fields: Value) -> Result<PortBucket> {
         let port = free_port()?;
         (fields["name"], fields["port"]) = (name.into(), port.into());
         self.post("/buckets", fields).await?;
-        Ok(Bucket { name, port })
+        Ok(PortBucket { name, port })
     }
 
-    /// The ops that the console has counted for `bucket`.
-    pub async fn counted_ops(&self, bucket: &Bucket) -> Result<u64> {
+    /// The ops that the control server has counted for `bucket`.
+    pub async fn counted_ops(&self, bucket: &PortBucket) -> Result<u64> {
         let range = self.started.elapsed().as_secs() + 10;
         let path = format!("/buckets/{}/stats?range={range}s", bucket.name);
         Ok(self.get::<Series>(&path).await?.points.iter().filter_map(|point| point.ops).sum())
     }
 
     /// Starts `memdeck gateway`, to be reached at `bucket`'s port.
-    pub async fn gateway(&self, bucket: &Bucket, threads: usize) -> Result<Proxy> {
+    pub async fn gateway(&self, bucket: &PortBucket, threads: usize) -> Result<ProxyProcess> {
         // Gateways that run side by side differ in their threads.
         let ip = Ipv4Addr::from_bits(STANDALONE_IP.to_bits() + u32::from(threads > 1));
-        let Proxy { process, .. } = self.gateway_on(ip, threads).await?;
-        Proxy::once_listening(process, (ip, bucket.port).into()).await
+        let ProxyProcess { process, .. } = self.gateway_on(ip, threads).await?;
+        ProxyProcess::once_listening(process, (ip, bucket.port).into()).await
     }
 
     /// Starts `memdeck gateway`, to be reached at its shared port.
-    pub async fn gateway_on(&self, ip: Ipv4Addr, threads: usize) -> Result<Proxy> {
+    pub async fn gateway_on(&self, ip: Ipv4Addr, threads: usize) -> Result<ProxyProcess> {
         let mut command =
             memdeck(&self.binary, "gateway", &self.folder.path().join(ip.to_string()));
         command.args(["--console", &self.url, "--listen", &format!("{ip}:0")]);
         command.args(["--threads", &threads.to_string()]).env("MEMDECK_TOKEN", &self.secret);
         let (process, address) = start_and_read(&mut command, "Gateway:").await?;
-        Ok(Proxy { process, address: address.parse()? })
+        Ok(ProxyProcess { process, address: address.parse()? })
     }
 
-    /// Those of the console and of its Postgres.
+    /// Those of the control server and of its Postgres.
     pub fn cpu_times(&self) -> Result<[Duration; 2]> {
         Ok([usage::cpu_time(self.serve.id())?, usage::family_cpu_time(self.postgres_pid()?)?])
     }
@@ -235,7 +235,7 @@ pub fn small_nodes(count: usize) -> Result<Vec<Memcached>> {
 }
 
 /// Starts twemproxy with the settings that its own documentation recommends.
-pub async fn twemproxy(nodes: &[Memcached], address: Option<SocketAddr>) -> Result<Proxy> {
+pub async fn twemproxy(nodes: &[Memcached], address: Option<SocketAddr>) -> Result<ProxyProcess> {
     let program = find_program("nutcracker").context("twemproxy (nutcracker) is missing")?;
     let address = address.unwrap_or((Ipv4Addr::LOCALHOST, free_port()?).into());
     let servers: Vec<String> =
@@ -252,10 +252,10 @@ pub async fn twemproxy(nodes: &[Memcached], address: Option<SocketAddr>) -> Resu
     // Debian's logs to a file that only root may write.
     command.args(["-o", "/dev/null"]);
     command.args(["-a", "127.0.0.1", "-s", &free_port()?.to_string()]);
-    Proxy::once_listening(Process::spawn(&mut command, Signal::SIGKILL)?, address).await
+    ProxyProcess::once_listening(Process::spawn(&mut command, Signal::SIGKILL)?, address).await
 }
 
-impl Proxy {
+impl ProxyProcess {
     async fn once_listening(mut process: Process, address: SocketAddr) -> Result<Self> {
         let start = Instant::now();
         while TcpStream::connect(address).is_err() {

@@ -3,41 +3,41 @@
 use std::{net::Ipv4Addr, path::Path, time::Duration};
 
 use anyhow::{Context, Result};
-use memdeck_local::{Habits, Visitors};
+use memdeck_local::{ZipfClient, ZipfWorkload};
 use memdeck_model::insight::Sizing;
 use serde_json::json;
 
 use crate::{
-    report::{Report, Target},
-    rig::Rig,
+    report::{BenchTarget::AtMost, TargetReport},
+    rig::BenchRig,
 };
 
 const QUOTA_MB: u64 = 16;
 /// About 19,000 items fit the quota, so that only a part of the keys is sampled.
-const ZIPF: Habits =
-    Habits { keys: 1_000_000, skew: 0.95, scanned_keys: 0, value_bytes: Some(100..=1500) };
+const ZIPF: ZipfWorkload =
+    ZipfWorkload { keys: 1_000_000, skew: 0.95, scanned_keys: 0, value_bytes: Some(100..=1500) };
 const ROUNDS: usize = 150;
 const MEASURED_ROUNDS: usize = 50;
 const GETS_IN_A_ROUND: usize = 3000;
 
-pub async fn measure(binary: &Path, report: &mut Report) -> Result<()> {
+pub async fn measure(binary: &Path, report: &mut TargetReport) -> Result<()> {
     println!("\nSizing from {QUOTA_MB} MB: predicted and real hit ratios");
-    let rig = Rig::start(binary).await?;
-    let scans = Habits { scanned_keys: 25_000, ..ZIPF };
-    for (load, habits, copies, names) in [
+    let rig = BenchRig::start(binary).await?;
+    let scans = ZipfWorkload { scanned_keys: 25_000, ..ZIPF };
+    for (load, workload, copies, names) in [
         ("Zipf", &ZIPF, 1, ["zipf-half", "zipf", "zipf-double"]),
         ("scans", &scans, 1, ["scans-half", "scans", "scans-double"]),
         ("Zipf, two copies", &ZIPF, 2, ["copies-half", "copies", "copies-double"]),
     ] {
-        let mut sites: Vec<(u64, Visitors, usize)> = Vec::new();
+        let mut sites: Vec<(u64, ZipfClient, usize)> = Vec::new();
         for (name, quota_mb) in names.into_iter().zip([QUOTA_MB / 2, QUOTA_MB, QUOTA_MB * 2]) {
             let fields = json!({ "quota_mb": quota_mb, "copies": copies });
             let address = (Ipv4Addr::LOCALHOST, rig.bucket_with(name, fields).await?.port);
-            sites.push((quota_mb, Visitors::connect(address.into(), habits, 1)?, 0));
+            sites.push((quota_mb, ZipfClient::connect(address.into(), workload, 1)?, 0));
         }
         for rounds_left in (0..ROUNDS).rev() {
-            for (_, visitors, hits) in &mut sites {
-                let found = visitors.visit(GETS_IN_A_ROUND)?;
+            for (_, client, hits) in &mut sites {
+                let found = client.visit(GETS_IN_A_ROUND)?;
                 *hits += if rounds_left < MEASURED_ROUNDS { found } else { 0 };
             }
         }
@@ -55,7 +55,7 @@ pub async fn measure(binary: &Path, report: &mut Report) -> Result<()> {
             worst = worst.max((predicted - real).abs());
         }
         let what = format!("Sizing, {load}: the largest error at half and double");
-        report.judge(&what, worst, Target::AtMost(3.0), "pt");
+        report.judge(&what, worst, AtMost(3.0), "pt");
     }
     Ok(())
 }

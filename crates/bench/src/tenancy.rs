@@ -11,12 +11,15 @@ use serde_json::json;
 use tokio::time;
 
 use crate::{
-    Options,
-    console::Browser,
-    gateway,
-    report::{Report, Target, median, percentile, three_digits},
-    rig::Rig,
-    stock, usage,
+    console::ConsoleBrowser,
+    dataset, gateway,
+    options::BenchOptions,
+    report::{
+        BenchTarget::{AtLeast, AtMost},
+        TargetReport, median, milliseconds, percentile, three_digits,
+    },
+    rig::BenchRig,
+    usage,
 };
 
 const BUCKETS: usize = 10_000;
@@ -34,13 +37,11 @@ struct Swept {
     peak_mb: f64,
 }
 
-pub async fn milliseconds<T>(work: impl Future<Output = Result<T>>) -> Result<f64> {
-    let start = Instant::now();
-    work.await?;
-    Ok(start.elapsed().as_secs_f64() * 1000.0)
-}
-
-pub async fn sweeps(binary: &Path, options: &Options, report: &mut Report) -> Result<()> {
+pub async fn sweeps(
+    binary: &Path,
+    options: &BenchOptions,
+    report: &mut TargetReport,
+) -> Result<()> {
     println!(
         "\nSweeping and flushing\n{:>9}{:>12}{:>10}{:>13}{:>9}",
         "keys", "swept/s", "flush ms", "reclaimed s", "peak MB"
@@ -54,25 +55,20 @@ pub async fn sweeps(binary: &Path, options: &Options, report: &mut Report) -> Re
         anyhow::Ok(swept)
     };
     let (small, full) = (measure(options.keys / 10).await?, measure(options.keys).await?);
-    report.judge(
-        &format!("a flush of {} keys", options.keys),
-        full.flush_ms,
-        Target::AtMost(100.0),
-        "ms",
-    );
-    report.judge("keys that a sweep reads", full.keys_per_second, Target::AtLeast(400_000.0), "/s");
+    report.judge(&format!("a flush of {} keys", options.keys), full.flush_ms, AtMost(100.0), "ms");
+    report.judge("keys that a sweep reads", full.keys_per_second, AtLeast(400_000.0), "/s");
     let growth = full.peak_mb / small.peak_mb;
     report.judge(
-        "the console's memory, sweeping ten times the keys",
+        "the control server's memory, sweeping ten times the keys",
         growth,
-        Target::AtMost(MEMORY_NOISE),
+        AtMost(MEMORY_NOISE),
         "x",
     );
     Ok(())
 }
 
 /// Waits until the stored result of a sweep satisfies `is`.
-async fn await_usage(rig: &Rig, is: impl Fn(&ClusterUsage) -> bool) -> Result<ClusterUsage> {
+async fn await_usage(rig: &BenchRig, is: impl Fn(&ClusterUsage) -> bool) -> Result<ClusterUsage> {
     let start = Instant::now();
     loop {
         let usage: ClusterUsage = rig.get("/clusters/default/usage").await?;
@@ -84,12 +80,12 @@ async fn await_usage(rig: &Rig, is: impl Fn(&ClusterUsage) -> bool) -> Result<Cl
     }
 }
 
-/// The console is new, so that its memory owes nothing to other benchmarks.
+/// The control server is new, so that its memory owes nothing to other benchmarks.
 async fn sweep(binary: &Path, keys: u64) -> Result<Swept> {
-    let rig = Rig::start(binary).await?;
+    let rig = BenchRig::start(binary).await?;
     let bucket = rig.bucket_with("swept", json!({ "quota_mb": 512 })).await?;
     let gateway = rig.gateway(&bucket, 1).await?;
-    stock::fill(gateway.address, keys).await?;
+    dataset::fill(gateway.address, keys).await?;
     usage::forget_peak(rig.serve.id())?;
 
     // Called for as a gateway would, so that each starts at once.
@@ -121,9 +117,13 @@ async fn sweep(binary: &Path, keys: u64) -> Result<Swept> {
     Ok(Swept { keys_per_second: median(rates), flush_ms, reclaim_seconds, peak_mb })
 }
 
-pub async fn many_buckets(binary: &Path, options: &Options, report: &mut Report) -> Result<()> {
-    let rig = Rig::start(binary).await?;
-    let browser = Browser::log_in(&rig).await?;
+pub async fn many_buckets(
+    binary: &Path,
+    options: &BenchOptions,
+    report: &mut TargetReport,
+) -> Result<()> {
+    let rig = BenchRig::start(binary).await?;
+    let browser = ConsoleBrowser::log_in(&rig).await?;
     let first = rig.bucket("first").await?;
     rig.patch("/clusters/default", json!({ "overcommit": true })).await?;
     // Through the API, these would take minutes.
@@ -140,12 +140,7 @@ pub async fn many_buckets(binary: &Path, options: &Options, report: &mut Report)
     let mut judge = |what: &str, times: Vec<f64>, most: f64| {
         let (p50, p95) = (median(times.clone()), percentile(times, 0.95));
         println!("{what:<24}{:>8}{:>8}", three_digits(p50), three_digits(p95));
-        report.judge(
-            &format!("{BUCKETS} buckets: {what}, at p95"),
-            p95,
-            Target::AtMost(most),
-            "ms",
-        );
+        report.judge(&format!("{BUCKETS} buckets: {what}, at p95"), p95, AtMost(most), "ms");
     };
     let standalone = rig.gateway(&first, 1).await?;
     let mut times: Vec<f64> = Vec::new();

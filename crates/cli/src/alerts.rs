@@ -17,11 +17,11 @@ use crate::{
     failure::{Exit, Result},
     input,
     print::{optional, time},
-    session::{Session, with_query},
+    session::{ApiSession, with_query},
 };
 
 #[derive(Subcommand)]
-pub enum Verb {
+pub enum AlertVerb {
     /// List the alerts that fire, newest first
     List {
         /// Also those that are resolved
@@ -44,9 +44,9 @@ pub enum Verb {
     },
 }
 
-pub(crate) fn run(session: &Session, verb: Verb) -> Result {
+pub(crate) fn run(session: &ApiSession, verb: AlertVerb) -> Result {
     match verb {
-        Verb::List { all, limit } => {
+        AlertVerb::List { all, limit } => {
             let path = with_query("/alerts", AlertFilter { firing: (!all).then_some(true) });
             let headings = ["ID", "FIRED", "SEVERITY", "STATE", "MESSAGE"];
             session.table(session.items(&path, limit)?, headings, |alert: Alert| {
@@ -69,16 +69,16 @@ pub(crate) fn run(session: &Session, verb: Verb) -> Result {
                 [id, time(alert.fired_at), severity, state.to_owned(), message]
             })
         }
-        Verb::Acknowledge { id } => {
+        AlertVerb::Acknowledge { id } => {
             let answer = session.post(&format!("/alerts/{id}/acknowledge"), ())?;
             session.done(&answer, &format!("Acknowledged alert {id}."))
         }
-        Verb::Silence { id, seconds } => {
+        AlertVerb::Silence { id, seconds } => {
             let answer =
                 session.post(&format!("/alerts/{id}/silence"), json!({"seconds": seconds}))?;
             session.done(&answer, &format!("Saved the silence of alert {id}."))
         }
-        Verb::Silences => session.list(
+        AlertVerb::Silences => session.list(
             "/silences",
             ["ID", "RULE", "SUBJECT", "UNTIL", "BY"],
             |Silence { id, rule, subject_kind, subject_name, until, silenced_by, .. }| {
@@ -86,7 +86,7 @@ pub(crate) fn run(session: &Session, verb: Verb) -> Result {
                 [id.to_string(), rule, subject, time(until), optional(silenced_by)]
             },
         ),
-        Verb::Unsilence { silence } => {
+        AlertVerb::Unsilence { silence } => {
             let answer = session.delete(&format!("/silences/{silence}"))?;
             session.done(&answer, &format!("Lifted silence {silence}."))
         }
@@ -151,7 +151,7 @@ impl RuleSettings {
     }
 }
 
-pub(crate) fn run_for_rule(session: &Session, verb: RuleVerb) -> Result {
+pub(crate) fn run_for_rule(session: &ApiSession, verb: RuleVerb) -> Result {
     const RULES: &str = "/alert-rules";
     match verb {
         RuleVerb::List => session.list(
@@ -257,7 +257,7 @@ pub struct ChannelSettings {
     /// The recipients, apart by commas
     #[arg(long, requires = "host", value_name = "ADDRESSES", value_delimiter = ',')]
     to: Vec<String>,
-    /// The name to greet the mail server with. By default the console's host name
+    /// The name to greet the mail server with. By default the control server's host name
     #[arg(long, requires = "host", value_name = "NAME")]
     hello_name: Option<String>,
 }
@@ -298,7 +298,7 @@ impl ChannelSettings {
     }
 }
 
-pub(crate) fn run_for_channel(session: &Session, verb: ChannelVerb) -> Result {
+pub(crate) fn run_for_channel(session: &ApiSession, verb: ChannelVerb) -> Result {
     let find = |text: &str| session.find::<Channel>("/channels", "channel", text);
     match verb {
         ChannelVerb::List => session.list(

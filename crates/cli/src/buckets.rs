@@ -13,14 +13,14 @@ use serde_json::{Value, json};
 
 use crate::{
     failure::{Exit, Result},
-    input::{Consent, OrNone, patch},
+    input::{ConfirmFlag, OrNone, patch},
     print::optional,
-    session::{Session, part, typed, with_query},
-    transfer::{self, Transfer},
+    session::{ApiSession, part, typed, with_query},
+    transfer::{self, TransferFlags},
 };
 
 #[derive(Subcommand)]
-pub enum Verb {
+pub enum BucketVerb {
     /// List buckets
     List {
         /// Only this cluster's
@@ -68,7 +68,7 @@ pub enum Verb {
         #[arg(long, env = "MEMDECK_CLUSTER", value_name = "NAME")]
         cluster: Option<String>,
         #[command(flatten)]
-        settings: Settings,
+        settings: BucketFlags,
     },
     /// Change a bucket
     Set {
@@ -77,14 +77,14 @@ pub enum Verb {
         #[arg(long, value_name = "MB")]
         quota_mb: Option<i64>,
         #[command(flatten)]
-        settings: Settings,
+        settings: BucketFlags,
         #[command(flatten)]
-        transfer: Transfer,
+        transfer: TransferFlags,
         #[command(flatten)]
-        consent: Consent,
+        consent: ConfirmFlag,
     },
     /// Empty a bucket
-    Flush(Doomed),
+    Flush(DestructiveFlags),
     /// Replace a bucket's secret, and print the new one
     Rotate {
         name: String,
@@ -95,20 +95,20 @@ pub enum Verb {
     /// End the old secret's grace period
     RevokeOldSecret { name: String },
     /// Delete a bucket and its data
-    Remove(Doomed),
+    Remove(DestructiveFlags),
 }
 
 /// What is about to lose its data.
 #[derive(Args)]
-pub struct Doomed {
+pub struct DestructiveFlags {
     pub(crate) name: String,
     #[command(flatten)]
-    pub(crate) consent: Consent,
+    pub(crate) consent: ConfirmFlag,
 }
 
-impl Doomed {
+impl DestructiveFlags {
     /// Asks, with the figures of the bucket or tenant at `path`.
-    pub(crate) fn ask(&self, session: &Session, path: &str, verb: &str) -> Result {
+    pub(crate) fn ask(&self, session: &ApiSession, path: &str, verb: &str) -> Result {
         self.consent.ask(|| {
             // A bucket's secret may flush it, but not look at it.
             let usage: Usage = match session.get(path) {
@@ -124,7 +124,7 @@ impl Doomed {
 }
 
 #[derive(Args)]
-pub struct Settings {
+pub struct BucketFlags {
     /// Who owns it
     #[arg(long, value_name = "NAME")]
     tenant: Option<String>,
@@ -169,7 +169,7 @@ pub struct Settings {
     max_ttl_seconds: Option<OrNone<u32>>,
 }
 
-impl Settings {
+impl BucketFlags {
     fn change(self) -> BucketChange {
         let limits = LimitChanges {
             ops_per_second: patch(self.max_ops_per_second),
@@ -207,15 +207,15 @@ pub(crate) fn traffic(activity: Option<Activity>) -> [String; 2] {
     ]
 }
 
-fn reveal(session: &Session, answer: &Value, verb: &str) -> Result {
+fn reveal(session: &ApiSession, answer: &Value, verb: &str) -> Result {
     let BucketLogin { name, secret, .. } = typed(answer)?;
     let sentence = format!("{verb} the bucket {name}. Its secret is shown this once:");
     session.reveal(answer, &sentence, secret.expose())
 }
 
-pub(crate) fn run(session: &Session, verb: Verb) -> Result {
+pub(crate) fn run(session: &ApiSession, verb: BucketVerb) -> Result {
     match verb {
-        Verb::List { cluster, tenant, application, search } => session.list(
+        BucketVerb::List { cluster, tenant, application, search } => session.list(
             &with_query("/buckets", BucketFilter { cluster, tenant, application, search }),
             [
                 "NAME",
@@ -245,49 +245,49 @@ pub(crate) fn run(session: &Session, verb: Verb) -> Result {
                 ]
             },
         ),
-        Verb::Show { name } => crate::connecting::show(session, &path(&name)),
-        Verb::Snippet { name, client, shared_port } => {
+        BucketVerb::Show { name } => crate::connecting::show(session, &path(&name)),
+        BucketVerb::Snippet { name, client, shared_port } => {
             crate::connecting::snippet(session, &path(&name), client.as_deref(), shared_port)
         }
-        Verb::Contents { name } => crate::stats::contents(session, &path(&name)),
-        Verb::Sizing { name } => crate::stats::sizing(session, &path(&name)),
-        Verb::CachedNames { name, range } => {
+        BucketVerb::Contents { name } => crate::stats::contents(session, &path(&name)),
+        BucketVerb::Sizing { name } => crate::stats::sizing(session, &path(&name)),
+        BucketVerb::CachedNames { name, range } => {
             crate::stats::cached_names(session, &path(&name), range)
         }
-        Verb::Add { name, quota_mb, cluster, settings } => {
+        BucketVerb::Add { name, quota_mb, cluster, settings } => {
             let mut change = settings.change();
             change.limits = change.limit_changes.take().map(|it| it.applied_to(Limits::default()));
             let mut new = json!(BucketChange { quota_mb: Some(quota_mb), ..change });
             (new["name"], new["cluster"]) = (json!(name), json!(cluster));
             reveal(session, &session.post("/buckets", new)?, "Created")
         }
-        Verb::Set { name, quota_mb, settings, transfer, consent } => {
+        BucketVerb::Set { name, quota_mb, settings, transfer, consent } => {
             let (path, done) = (path(&name), format!("Saved the bucket {name}."));
             let old: Bucket = typed(&session.get(&path)?)?;
             let change = transfer.add_to(BucketChange { quota_mb, ..settings.change() });
             if change.copies.is_some_and(|copies| copies != old.copies) {
-                Doomed { name, consent }.ask(session, &path, "Change the copies of")?;
+                DestructiveFlags { name, consent }.ask(session, &path, "Change the copies of")?;
             } else if change.flush.is_some() {
-                Doomed { name, consent }.ask(session, &path, "Give away and flush")?;
+                DestructiveFlags { name, consent }.ask(session, &path, "Give away and flush")?;
             }
             transfer::report(session, &old, &session.patch(&path, change)?, &done)
         }
-        Verb::Flush(bucket) => {
+        BucketVerb::Flush(bucket) => {
             let path = path(&bucket.name);
             bucket.ask(session, &path, "Flush")?;
             let answer = session.post(&format!("{path}/flush"), ())?;
             session.done(&answer, &format!("Flushed the bucket {}.", bucket.name))
         }
-        Verb::Rotate { name, grace_seconds } => {
+        BucketVerb::Rotate { name, grace_seconds } => {
             let answer =
                 session.post(&format!("{}/secret", path(&name)), Rotation { grace_seconds })?;
             reveal(session, &answer, "Rotated")
         }
-        Verb::RevokeOldSecret { name } => {
+        BucketVerb::RevokeOldSecret { name } => {
             let answer = session.delete(&format!("{}/old-secret", path(&name)))?;
             session.done(&answer, &format!("Revoked the old secret of {name}."))
         }
-        Verb::Remove(bucket) => {
+        BucketVerb::Remove(bucket) => {
             let path = path(&bucket.name);
             bucket.ask(session, &path, "Delete")?;
             session.done(&session.delete(&path)?, &format!("Deleted the bucket {}.", bucket.name))

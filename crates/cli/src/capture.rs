@@ -12,14 +12,14 @@ use crate::{
     failure::{Exit, Result},
     operations::{ASK_EVERY, advance, with_bar},
     print,
-    session::{Session, typed},
+    session::{ApiSession, typed},
 };
 
 /// How long a capture may outlast its seconds before we stop waiting.
 const GRACE_SECONDS: u64 = 30;
 
 /// Captures at the node with the path `node`, and prints what was seen.
-pub(crate) fn run(session: &Session, node: &str, seconds: u32) -> Result {
+pub(crate) fn run(session: &ApiSession, node: &str, seconds: u32) -> Result {
     let path = format!("{node}/capture");
     let (mut answer, began) = (session.post(&path, json!({"seconds": seconds}))?, Instant::now());
     let capture = with_bar(|bar| {

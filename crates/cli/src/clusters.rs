@@ -12,7 +12,7 @@ use crate::{
     failure::Result,
     input::{OrNone, patch},
     print::{optional, time},
-    session::{Session, part},
+    session::{ApiSession, part},
 };
 
 #[derive(Args)]
@@ -33,7 +33,7 @@ pub(crate) fn path(name: &str) -> String {
 }
 
 #[derive(Subcommand)]
-pub enum Verb {
+pub enum ClusterVerb {
     /// List clusters
     List,
     /// Show a cluster, what it can survive, and whose its items are
@@ -63,9 +63,9 @@ pub enum Verb {
     Remove { name: String },
 }
 
-pub(crate) fn run(session: &Session, verb: Verb) -> Result {
+pub(crate) fn run(session: &ApiSession, verb: ClusterVerb) -> Result {
     match verb {
-        Verb::List => session.list(
+        ClusterVerb::List => session.list(
             "/clusters",
             ["NAME", "NODES", "DOWN", "BUCKETS", "MEMORY", "QUOTAS", "FOLLOWS"],
             |cluster: Cluster| {
@@ -80,7 +80,7 @@ pub(crate) fn run(session: &Session, verb: Verb) -> Result {
                 ]
             },
         ),
-        Verb::Show { name } => {
+        ClusterVerb::Show { name } => {
             let mut cluster = session.get(&path(&name))?;
             for more in ["resilience", "usage"] {
                 let answer = session.get(&format!("{}/{more}", path(&name)))?;
@@ -88,11 +88,11 @@ pub(crate) fn run(session: &Session, verb: Verb) -> Result {
             }
             session.fields(&cluster)
         }
-        Verb::Add { name } => {
+        ClusterVerb::Add { name } => {
             let answer = session.post("/clusters", NewCluster { name: name.clone() })?;
             session.done(&answer, &format!("Created the cluster {name}."))
         }
-        Verb::Set {
+        ClusterVerb::Set {
             name,
             follows,
             auto_failover,
@@ -111,7 +111,7 @@ pub(crate) fn run(session: &Session, verb: Verb) -> Result {
             session
                 .done(&session.patch(&path(&name), change)?, &format!("Saved the cluster {name}."))
         }
-        Verb::Remove { name } => {
+        ClusterVerb::Remove { name } => {
             session.done(&session.delete(&path(&name))?, &format!("Deleted the cluster {name}."))
         }
     }
@@ -125,7 +125,7 @@ pub enum GatewayVerb {
     Remove { id: String },
 }
 
-pub(crate) fn run_for_gateways(session: &Session, verb: GatewayVerb) -> Result {
+pub(crate) fn run_for_gateways(session: &ApiSession, verb: GatewayVerb) -> Result {
     match verb {
         GatewayVerb::List => session.list(
             "/gateways",

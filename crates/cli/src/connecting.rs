@@ -6,14 +6,14 @@ use serde_json::{Value, json};
 use crate::{
     failure::{Exit, Result},
     print,
-    session::{Session, typed},
+    session::{ApiSession, typed},
 };
 
-fn connection(session: &Session, bucket_path: &str) -> Result<ConnectionInfo> {
+fn connection(session: &ApiSession, bucket_path: &str) -> Result<ConnectionInfo> {
     typed(&session.get(&format!("{bucket_path}/connection"))?)
 }
 
-pub(crate) fn show(session: &Session, bucket_path: &str) -> Result {
+pub(crate) fn show(session: &ApiSession, bucket_path: &str) -> Result {
     let mut bucket: Value = session.get(bucket_path)?;
     match (connection(session, bucket_path), bucket.as_object_mut()) {
         (Ok(ConnectionInfo { address, shared_address, .. }), Some(fields)) => {
@@ -21,7 +21,7 @@ pub(crate) fn show(session: &Session, bucket_path: &str) -> Result {
             fields.insert("shared_address".to_owned(), json!(shared_address));
         }
         (Err(failure), _) if failure.exit != Exit::NotFound => return Err(failure),
-        // An older console does not have the route.
+        // An older control server does not have the route.
         _ => {}
     }
     session.fields(&bucket)
@@ -29,7 +29,7 @@ pub(crate) fn show(session: &Session, bucket_path: &str) -> Result {
 
 /// Prints the code alone on standard output. Without a `client`, it lists those that there are.
 pub(crate) fn snippet(
-    session: &Session,
+    session: &ApiSession,
     bucket_path: &str,
     client: Option<&str>,
     shared_port: bool,

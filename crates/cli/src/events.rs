@@ -7,11 +7,11 @@ use memdeck_model::events::{AuditEvent, EventFilter};
 use crate::{
     failure::Result,
     print::{optional, time},
-    session::{Session, with_query},
+    session::{ApiSession, with_query},
 };
 
 #[derive(Args)]
-pub struct Events {
+pub struct EventsArguments {
     /// This cluster's, and those of no cluster
     #[arg(long, env = "MEMDECK_CLUSTER", value_name = "NAME")]
     cluster: Option<String>,
@@ -44,9 +44,19 @@ pub struct Events {
     csv: bool,
 }
 
-pub(crate) fn run(session: &Session, arguments: Events) -> Result {
-    let Events { cluster, all_clusters, kind, subject, bucket, search, since, until, limit, csv } =
-        arguments;
+pub(crate) fn run(session: &ApiSession, arguments: EventsArguments) -> Result {
+    let EventsArguments {
+        cluster,
+        all_clusters,
+        kind,
+        subject,
+        bucket,
+        search,
+        since,
+        until,
+        limit,
+        csv,
+    } = arguments;
     let cluster = cluster.filter(|_| !all_clusters);
     let filter = EventFilter { cluster, kind, subject, bucket, search, since, until };
     if csv {

@@ -2,7 +2,7 @@
 
 use std::{fmt, process::ExitCode};
 
-pub type Result<T = (), E = Failure> = std::result::Result<T, E>;
+pub type Result<T = (), E = CliError> = std::result::Result<T, E>;
 
 /// The numbers are kept for ever.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -13,8 +13,8 @@ pub(crate) enum Exit {
     NotAllowed = 3,
     NotFound = 4,
     Conflict = 5,
-    /// The console, or its Postgres, does not answer.
-    Away = 6,
+    /// The control server, or its Postgres, does not answer.
+    Unavailable = 6,
     OperationFailed = 7,
     /// `status` has found some, or `node can-stop` a risk.
     Trouble = 8,
@@ -30,24 +30,24 @@ impl Exit {
             401 | 403 => Self::NotAllowed,
             404 => Self::NotFound,
             409 => Self::Conflict,
-            408 | 429 | 502..=504 => Self::Away,
+            408 | 429 | 502..=504 => Self::Unavailable,
             _ => Self::Failed,
         }
     }
 
-    pub fn because(self, message: impl fmt::Display) -> Failure {
-        Failure { exit: self, message: message.to_string() }
+    pub fn because(self, message: impl fmt::Display) -> CliError {
+        CliError { exit: self, message: message.to_string() }
     }
 }
 
 /// A sentence for a person, and an exit code for a script.
 #[derive(Debug)]
-pub struct Failure {
+pub struct CliError {
     pub(crate) exit: Exit,
     message: String,
 }
 
-impl Failure {
+impl CliError {
     pub fn exit_code(&self) -> ExitCode {
         ExitCode::from(self.exit as u8)
     }
@@ -63,11 +63,16 @@ impl Failure {
     }
 }
 
-impl fmt::Display for Failure {
+impl fmt::Display for CliError {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let lines: Vec<String> = self.message.lines().map(crate::print::plain).collect();
+        let lines: Vec<String> = self.message.lines().map(plain).collect();
         out.write_str(&lines.join("\n"))
     }
 }
 
-impl std::error::Error for Failure {}
+impl std::error::Error for CliError {}
+
+/// `text` with nothing in it that a terminal would obey.
+pub(crate) fn plain(text: &str) -> String {
+    text.chars().map(|c| if c.is_control() { ' ' } else { c }).collect()
+}

@@ -1,4 +1,4 @@
-//! `memdeck node import`. The console reads the file, so it means the same here as on its page.
+//! `memdeck node import`. The control server reads the file, so it means the same here as on its page.
 
 use std::path::PathBuf;
 
@@ -12,11 +12,11 @@ use memdeck_model::{
 
 use crate::{
     clusters::InCluster,
-    failure::{Exit, Failure, Result},
+    failure::{CliError, Exit, Result},
     input,
-    nodes::{Access, Moving},
+    node_flags::{MoveFlags, NodeAccessFlags},
     print::{self, optional},
-    session::{Session, typed},
+    session::{ApiSession, typed},
 };
 
 #[derive(Args)]
@@ -32,12 +32,12 @@ pub struct Import {
     #[arg(long, value_name = "NAME")]
     encoding: Option<String>,
     #[command(flatten)]
-    access: Access,
+    access: NodeAccessFlags,
     #[command(flatten)]
-    moving: Moving,
+    moving: MoveFlags,
 }
 
-pub(crate) fn run(session: &Session, arguments: Import) -> Result {
+pub(crate) fn run(session: &ApiSession, arguments: Import) -> Result {
     let Import { file, cluster, pool, encoding, access, moving } = arguments;
     let NewNode { tls, tls_ca, username, password, .. } = access.node()?;
     let import = NodeImport {
@@ -51,7 +51,7 @@ pub(crate) fn run(session: &Session, arguments: Import) -> Result {
         password,
         keys_per_second: moving.keys_per_second,
     };
-    let in_file = |failure: Failure| failure.without("text: ");
+    let in_file = |failure: CliError| failure.without("text: ");
     let answer = session.post(&cluster.path("import-previews"), &import).map_err(in_file)?;
     let preview: ImportPreview = typed(&answer)?;
     let (ready, refused) = (preview.count(RowVerdict::Ready), preview.count(RowVerdict::Refused));

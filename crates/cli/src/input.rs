@@ -11,7 +11,7 @@ use std::{
 use clap::Args;
 use memdeck_model::names::Secret;
 
-use crate::failure::{Exit, Result};
+use crate::failure::{Exit, Result, plain};
 
 /// The file at `path`, or standard input for `-`.
 pub(crate) fn file(path: &Path, most: usize) -> Result<Vec<u8>> {
@@ -70,19 +70,19 @@ pub(crate) fn patch<T>(flag: Option<OrNone<T>>) -> Option<Option<T>> {
 }
 
 #[derive(Args)]
-pub struct Consent {
+pub struct ConfirmFlag {
     /// Do not ask first. Without a terminal, nothing is asked anyway
     #[arg(long, short)]
     yes: bool,
 }
 
-impl Consent {
+impl ConfirmFlag {
     /// Asks a person at a terminal before something that cannot be undone.
     pub(crate) fn ask(&self, question: impl FnOnce() -> Result<String>) -> Result {
         if self.yes || !io::stdin().is_terminal() || !io::stderr().is_terminal() {
             return Ok(());
         }
-        let _ = write!(io::stderr(), "{} [y/N] ", crate::print::plain(&question()?));
+        let _ = write!(io::stderr(), "{} [y/N] ", plain(&question()?));
         let mut answer = String::new();
         let _ = io::stdin().lock().take(100).read_line(&mut answer);
         match answer.trim().to_lowercase().as_str() {

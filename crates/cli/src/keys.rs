@@ -16,15 +16,15 @@ use serde_json::{Value, json};
 use crate::{
     buckets, clusters,
     failure::{Exit, Result},
-    input::{self, Consent},
+    input::{self, ConfirmFlag},
     nodes,
-    operations::{ASK_EVERY, Patience, advance, with_bar},
+    operations::{ASK_EVERY, TimeoutFlag, advance, with_bar},
     print::{self, optional, time},
-    session::{Session, typed, with_query},
+    session::{ApiSession, typed, with_query},
 };
 
 #[derive(Args)]
-pub struct Place {
+pub struct KeySpaceArguments {
     /// The bucket, or with --guests a node
     bucket: String,
     /// The key or prefix, with \xNN for any byte and \\ for a backslash
@@ -34,8 +34,8 @@ pub struct Place {
     guests: bool,
 }
 
-impl Place {
-    fn route(&self, session: &Session, last: &str) -> Result<String> {
+impl KeySpaceArguments {
+    fn route(&self, session: &ApiSession, last: &str) -> Result<String> {
         let space = if self.guests {
             nodes::path(session, &self.bucket)?
         } else {
@@ -44,28 +44,28 @@ impl Place {
         Ok(format!("{space}/{last}"))
     }
 
-    fn query(&self, session: &Session, last: &str) -> Result<String> {
+    fn query(&self, session: &ApiSession, last: &str) -> Result<String> {
         Ok(with_query(&self.route(session, last)?, json!({"key": self.key})))
     }
 }
 
 #[derive(Subcommand)]
-pub enum Verb {
+pub enum KeyVerb {
     /// List the keys that begin with a prefix, which may be ""
     List {
         #[command(flatten)]
-        place: Place,
+        place: KeySpaceArguments,
         #[command(flatten)]
-        patience: Patience,
+        timeout: TimeoutFlag,
     },
     /// Show a key's node, size, time to live and flags
-    Show(Place),
+    Show(KeySpaceArguments),
     /// Print a key's value. This is audited
-    Get(Place),
+    Get(KeySpaceArguments),
     /// Store a value
     Set {
         #[command(flatten)]
-        place: Place,
+        place: KeySpaceArguments,
         /// By default standard input
         value: Option<String>,
         /// By default it never expires
@@ -84,32 +84,32 @@ pub enum Verb {
     /// Delete a key
     Remove {
         #[command(flatten)]
-        place: Place,
+        place: KeySpaceArguments,
         /// Delete all keys that begin so
         #[arg(long)]
         prefix: bool,
         #[command(flatten)]
-        consent: Consent,
+        consent: ConfirmFlag,
         #[command(flatten)]
-        patience: Patience,
+        timeout: TimeoutFlag,
     },
-    /// Delete all keys outside buckets, on every node of a cluster
+    /// Delete all unmanaged keys, on every node of a cluster
     RemoveOutside {
         cluster: String,
         /// Only say how many there are
         #[arg(long)]
         dry_run: bool,
         #[command(flatten)]
-        consent: Consent,
+        consent: ConfirmFlag,
         #[command(flatten)]
-        patience: Patience,
+        timeout: TimeoutFlag,
     },
 }
 
-pub(crate) fn run(session: &Session, verb: Verb) -> Result {
+pub(crate) fn run(session: &ApiSession, verb: KeyVerb) -> Result {
     match verb {
-        Verb::List { place, patience } => {
-            let job: KeyJob = typed(&job(session, &place, KeyJobKind::Search, &patience)?)?;
+        KeyVerb::List { place, timeout } => {
+            let job: KeyJob = typed(&job(session, &place, KeyJobKind::Search, &timeout)?)?;
             if job.truncated {
                 print::note(&format!("The search stopped at {} keys.", job.found));
             }
@@ -125,8 +125,8 @@ pub(crate) fn run(session: &Session, verb: Verb) -> Result {
                 ]
             })
         }
-        Verb::Show(place) => session.show(&place.query(session, "key")?),
-        Verb::Get(place) => {
+        KeyVerb::Show(place) => session.show(&place.query(session, "key")?),
+        KeyVerb::Get(place) => {
             let answer = session.get(&place.query(session, "value")?)?;
             let found: ItemValue = typed(&answer)?;
             match session.json {
@@ -136,7 +136,7 @@ pub(crate) fn run(session: &Session, verb: Verb) -> Result {
                 false => print::bytes(&found.bytes()),
             }
         }
-        Verb::Set { place, value, ttl_seconds, flags, keep_ttl, if_absent } => {
+        KeyVerb::Set { place, value, ttl_seconds, flags, keep_ttl, if_absent } => {
             let typed_in = || input::file(Path::new("-"), MAX_EDITED_BYTES);
             let bytes = value.map_or_else(typed_in, |text| Ok(text.into_bytes()))?;
             let (key, value, encoding) = (place.key.clone(), to_hex(&bytes), Some(Encoding::Hex));
@@ -154,15 +154,15 @@ pub(crate) fn run(session: &Session, verb: Verb) -> Result {
             let answer = session.post(&place.route(session, "key")?, item)?;
             session.done(&answer, &format!("Stored {}.", place.key))
         }
-        Verb::Remove { place, prefix: false, .. } => {
+        KeyVerb::Remove { place, prefix: false, .. } => {
             let answer = session.delete(&place.query(session, "key")?)?;
             session.done(&answer, &format!("Deleted {}.", place.key))
         }
-        Verb::Remove { place, consent, patience, .. } => {
+        KeyVerb::Remove { place, consent, timeout, .. } => {
             consent.ask(|| Ok(format!("Delete all keys that begin with {}?", place.key)))?;
-            report_deletion(session, &job(session, &place, KeyJobKind::Deletion, &patience)?)
+            report_deletion(session, &job(session, &place, KeyJobKind::Deletion, &timeout)?)
         }
-        Verb::RemoveOutside { cluster, dry_run, consent, patience } => {
+        KeyVerb::RemoveOutside { cluster, dry_run, consent, timeout } => {
             let path = format!("{}/outside-keys", clusters::path(&cluster));
             let found = session.get(&path)?;
             let summary = typed::<UnmanagedKeys>(&found)?.summary();
@@ -170,26 +170,31 @@ pub(crate) fn run(session: &Session, verb: Verb) -> Result {
                 return session.done(&found, &summary);
             }
             print::note(&summary);
-            consent.ask(|| Ok(format!("Delete all keys outside buckets in {cluster}?")))?;
+            consent.ask(|| Ok(format!("Delete all unmanaged keys in {cluster}?")))?;
             let started = session.post(&format!("{path}/delete"), json!({"confirm": cluster}))?;
-            report_deletion(session, &follow(session, started, &patience)?)
+            report_deletion(session, &follow(session, started, &timeout)?)
         }
     }
 }
 
-fn report_deletion(session: &Session, answer: &Value) -> Result {
+fn report_deletion(session: &ApiSession, answer: &Value) -> Result {
     let deleted = typed::<KeyJob>(answer)?.deleted as usize;
     session.done(answer, &format!("Deleted {}.", plural(deleted, "key")))
 }
 
 /// Starts a job, and gives it once it is done.
-fn job(session: &Session, place: &Place, kind: KeyJobKind, patience: &Patience) -> Result<Value> {
+fn job(
+    session: &ApiSession,
+    place: &KeySpaceArguments,
+    kind: KeyJobKind,
+    timeout: &TimeoutFlag,
+) -> Result<Value> {
     let new = json!({"kind": kind, "prefix": place.key});
-    follow(session, session.post(&place.route(session, "key-jobs")?, new)?, patience)
+    follow(session, session.post(&place.route(session, "key-jobs")?, new)?, timeout)
 }
 
 /// Gives the job in `answer` once it is done.
-fn follow(session: &Session, mut answer: Value, patience: &Patience) -> Result<Value> {
+fn follow(session: &ApiSession, mut answer: Value, timeout: &TimeoutFlag) -> Result<Value> {
     let began = Instant::now();
     with_bar(|bar| {
         loop {
@@ -209,7 +214,7 @@ fn follow(session: &Session, mut answer: Value, patience: &Patience) -> Result<V
                     return Err(Exit::OperationFailed.because(message));
                 }
             }
-            if patience.has_run_out(began) {
+            if timeout.has_run_out(began) {
                 return Err(
                     Exit::TimedOut.because(format!("the {kind} goes on, as /key-jobs/{id}"))
                 );

@@ -7,7 +7,6 @@ mod capture;
 mod clusters;
 mod config;
 mod connecting;
-mod consoles;
 mod events;
 mod failure;
 mod import;
@@ -15,6 +14,7 @@ pub mod input;
 mod keys;
 pub mod link;
 mod manual;
+mod node_flags;
 mod nodes;
 mod operations;
 mod people;
@@ -23,141 +23,139 @@ mod raw;
 mod session;
 mod stats;
 mod status;
+mod system;
 mod tenants;
 mod transfer;
 
 use clap::{Args, Subcommand};
 
-pub use failure::Failure;
+pub use failure::CliError;
 use failure::Result;
-use session::{Connection, Session};
+use session::{ApiSession, ConnectionFlags, NoArguments};
 
 /// The end of `memdeck --help`.
 pub const HELP: &str = "\
-The commands from `status` to `api` call a console:
+The commands from `status` to `api` call a control server:
   MEMDECK_CONSOLE  Its address, by default http://127.0.0.1:8080
-  MEMDECK_TOKEN    An API token, from its Tokens page
+  MEMDECK_TOKEN    An API token, from the console's API tokens page
 
 Their exit codes:
-  0 done   1 failed    2 bad input    3 not allowed        4 not found   5 conflict
-  6 console away       7 operation failed or cancelled     8 trouble     9 timed out
-  10 `apply --check` found a difference";
+  0 done   1 failed   2 bad input   3 not allowed   4 not found   5 conflict
+  6 control server or Postgres away   7 operation failed or cancelled   8 trouble
+  9 timed out   10 `apply --check` found a difference";
 
 #[derive(Subcommand)]
-pub enum Command {
+pub enum CliCommand {
     /// Show how the clusters, gateways and operations are
-    Status(Call<status::Until>),
+    Status(ApiCommand<status::RetryFlags>),
     /// List, create and change clusters
-    Cluster(Group<clusters::Verb>),
+    Cluster(ApiCommandGroup<clusters::ClusterVerb>),
     /// List, add, import, change and remove nodes
-    Node(Group<nodes::Verb>),
+    Node(ApiCommandGroup<nodes::NodeVerb>),
     /// Follow, throttle and cancel operations
-    Operation(Group<operations::Verb>),
+    Operation(ApiCommandGroup<operations::OperationVerb>),
     /// List, create, change, flush and delete buckets
-    Bucket(Group<buckets::Verb>),
+    Bucket(ApiCommandGroup<buckets::BucketVerb>),
     /// Find, read, store and delete keys
-    Key(Group<keys::Verb>),
+    Key(ApiCommandGroup<keys::KeyVerb>),
     /// List, create, change, flush and delete tenants
-    Tenant(Group<tenants::Verb>),
+    Tenant(ApiCommandGroup<tenants::TenantVerb>),
     /// List and flush applications
-    Application(Group<tenants::ApplicationVerb>),
+    Application(ApiCommandGroup<tenants::ApplicationVerb>),
     /// List and forget gateways
-    Gateways(Group<clusters::GatewayVerb>),
-    /// List the consoles, and say which leads
-    Consoles(Call<NoArguments>),
+    Gateways(ApiCommandGroup<clusters::GatewayVerb>),
+    /// List the control servers, and say which leads
+    Consoles(ApiCommand<NoArguments>),
     /// List, invite, change and delete users
-    User(Group<people::UserVerb>),
+    User(ApiCommandGroup<people::UserVerb>),
     /// List, create and revoke API tokens
-    Token(Group<people::TokenVerb>),
+    Token(ApiCommandGroup<people::TokenVerb>),
     /// List, acknowledge and silence alerts
-    Alert(Group<alerts::Verb>),
+    Alert(ApiCommandGroup<alerts::AlertVerb>),
     /// List, create, change and delete alert rules
-    Rule(Group<alerts::RuleVerb>),
+    Rule(ApiCommandGroup<alerts::RuleVerb>),
     /// List, create, change, test and delete the channels of alerts
-    Channel(Group<alerts::ChannelVerb>),
+    Channel(ApiCommandGroup<alerts::ChannelVerb>),
     /// List events, newest first
-    Events(Call<events::Events>),
+    Events(ApiCommand<events::EventsArguments>),
     /// Show the traffic of a cluster, node, bucket, tenant or application
-    Stats(Call<stats::Stats>),
+    Stats(ApiCommand<stats::StatsArguments>),
     /// List the hottest, the most missed or the largest keys
-    Top(Call<stats::Top>),
+    Top(ApiCommand<stats::TopArguments>),
     /// List what a cluster's figures suggest
-    Findings(Call<clusters::InCluster>),
+    Findings(ApiCommand<clusters::InCluster>),
     /// Print the diagnostic report, which holds no secret and no cached value
-    Diagnostics(Call<NoArguments>),
+    Diagnostics(ApiCommand<NoArguments>),
     /// Print the configuration as TOML, without secrets
-    Export(Call<NoArguments>),
+    Export(ApiCommand<NoArguments>),
     /// Show how a TOML file differs from the configuration, and apply it
-    Apply(Call<config::Apply>),
+    Apply(ApiCommand<config::ApplyArguments>),
     /// Call any route of the REST API
-    Api(Call<raw::Request>),
+    Api(ApiCommand<raw::RawRequest>),
     /// Print a shell's completions
     Completions(manual::Completions),
     /// Write the man pages into a folder
     Man(manual::Man),
 }
 
+/// A command that calls the control server.
 #[derive(Args)]
-pub struct NoArguments {}
-
-/// A command that calls the console.
-#[derive(Args)]
-pub struct Call<T: Args> {
+pub struct ApiCommand<T: Args> {
     #[command(flatten)]
     arguments: T,
     #[command(flatten)]
-    connection: Connection,
+    connection: ConnectionFlags,
 }
 
-/// A noun with verbs that call the console.
+/// A noun with verbs that call the control server.
 #[derive(Args)]
-pub struct Group<T: Subcommand> {
+pub struct ApiCommandGroup<T: Subcommand> {
     #[command(subcommand)]
     verb: T,
     #[command(flatten)]
-    connection: Connection,
+    connection: ConnectionFlags,
 }
 
-impl<T: Args> Call<T> {
-    fn run(self, work: fn(&Session, T) -> Result) -> Result {
-        work(&Session::open(self.connection)?, self.arguments)
+impl<T: Args> ApiCommand<T> {
+    fn run(self, work: fn(&ApiSession, T) -> Result) -> Result {
+        work(&ApiSession::open(self.connection)?, self.arguments)
     }
 }
 
-impl<T: Subcommand> Group<T> {
-    fn run(self, work: fn(&Session, T) -> Result) -> Result {
-        work(&Session::open(self.connection)?, self.verb)
+impl<T: Subcommand> ApiCommandGroup<T> {
+    fn run(self, work: fn(&ApiSession, T) -> Result) -> Result {
+        work(&ApiSession::open(self.connection)?, self.verb)
     }
 }
 
 /// `whole` describes the whole command line, for completions and man pages.
-pub fn run(command: Command, whole: fn() -> clap::Command) -> Result {
+pub fn run(command: CliCommand, whole: fn() -> clap::Command) -> Result {
     match command {
-        Command::Status(call) => call.run(status::run),
-        Command::Cluster(group) => group.run(clusters::run),
-        Command::Node(group) => group.run(nodes::run),
-        Command::Operation(group) => group.run(operations::run),
-        Command::Bucket(group) => group.run(buckets::run),
-        Command::Key(group) => group.run(keys::run),
-        Command::Tenant(group) => group.run(tenants::run),
-        Command::Application(group) => group.run(tenants::run_for_application),
-        Command::Gateways(group) => group.run(clusters::run_for_gateways),
-        Command::Consoles(call) => call.run(consoles::list),
-        Command::User(group) => group.run(people::run_for_user),
-        Command::Token(group) => group.run(people::run_for_token),
-        Command::Alert(group) => group.run(alerts::run),
-        Command::Rule(group) => group.run(alerts::run_for_rule),
-        Command::Channel(group) => group.run(alerts::run_for_channel),
-        Command::Events(call) => call.run(events::run),
-        Command::Stats(call) => call.run(stats::run),
-        Command::Top(call) => call.run(stats::top),
-        Command::Findings(call) => call.run(stats::findings),
-        Command::Diagnostics(call) => call.run(consoles::diagnostics),
-        Command::Export(call) => call.run(config::export),
-        Command::Apply(call) => call.run(config::apply),
-        Command::Api(call) => call.run(raw::run),
-        Command::Completions(completions) => completions.print(whole()),
-        Command::Man(man) => man.write(whole()),
+        CliCommand::Status(call) => call.run(status::run),
+        CliCommand::Cluster(group) => group.run(clusters::run),
+        CliCommand::Node(group) => group.run(nodes::run),
+        CliCommand::Operation(group) => group.run(operations::run),
+        CliCommand::Bucket(group) => group.run(buckets::run),
+        CliCommand::Key(group) => group.run(keys::run),
+        CliCommand::Tenant(group) => group.run(tenants::run),
+        CliCommand::Application(group) => group.run(tenants::run_for_application),
+        CliCommand::Gateways(group) => group.run(clusters::run_for_gateways),
+        CliCommand::Consoles(call) => call.run(system::list),
+        CliCommand::User(group) => group.run(people::run_for_user),
+        CliCommand::Token(group) => group.run(people::run_for_token),
+        CliCommand::Alert(group) => group.run(alerts::run),
+        CliCommand::Rule(group) => group.run(alerts::run_for_rule),
+        CliCommand::Channel(group) => group.run(alerts::run_for_channel),
+        CliCommand::Events(call) => call.run(events::run),
+        CliCommand::Stats(call) => call.run(stats::run),
+        CliCommand::Top(call) => call.run(stats::top),
+        CliCommand::Findings(call) => call.run(stats::findings),
+        CliCommand::Diagnostics(call) => call.run(system::diagnostics),
+        CliCommand::Export(call) => call.run(config::export),
+        CliCommand::Apply(call) => call.run(config::apply),
+        CliCommand::Api(call) => call.run(raw::run),
+        CliCommand::Completions(completions) => completions.print(whole()),
+        CliCommand::Man(man) => man.write(whole()),
     }
 }
 
@@ -167,6 +165,6 @@ mod tests {
 
     #[test]
     fn commands_and_flags_are_consistent() {
-        Command::augment_subcommands(clap::Command::new("memdeck")).debug_assert();
+        CliCommand::augment_subcommands(clap::Command::new("memdeck")).debug_assert();
     }
 }

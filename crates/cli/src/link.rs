@@ -1,4 +1,4 @@
-//! An HTTP client that carries a token to a console. Standalone gateways use it too.
+//! An HTTP client that carries a token to a control server. Standalone gateways use it too.
 
 use std::{error::Error, fs, path::Path, time::Duration};
 
@@ -13,10 +13,10 @@ use reqwest::{
 /// Far above the snapshot of a hundred thousand buckets.
 const MAX_ANSWER_BYTES: usize = 256 << 20;
 const CONNECT_LIMIT: Duration = Duration::from_secs(3);
-/// Below the console's own limit, so that no call is sent on a connection that it is closing.
+/// Below the control server's own limit, so that no call is sent on a connection that it is closing.
 const IDLE_LIMIT: Duration = Duration::from_secs(15);
 
-/// Gives the client, and the console's URL without a slash at the end.
+/// Gives the client, and the control server's URL without a slash at the end.
 pub fn connect(
     url: &str,
     token: &Secret,
@@ -37,7 +37,7 @@ pub fn connect(
         .context("MEMDECK_TOKEN holds characters that no token has")?;
     bearer.set_sensitive(true);
 
-    // The token goes to the console that was named and nowhere else: no proxy, no redirect.
+    // The token goes to the control server that was named and nowhere else: no proxy, no redirect.
     let mut client = Client::builder()
         .no_proxy()
         .redirect(redirect::Policy::none())
@@ -52,7 +52,7 @@ pub fn connect(
         // A bare container has no system certificates to load, and needs none.
         client = client.tls_certs_only([]);
     }
-    let client = client.build().context("cannot set up HTTPS towards the console")?;
+    let client = client.build().context("cannot set up HTTPS towards the control server")?;
     Ok((client, url.as_str().trim_end_matches('/').to_owned()))
 }
 

@@ -1,7 +1,5 @@
 //! `memdeck node`.
 
-use std::path::PathBuf;
-
 use clap::{Args, Subcommand};
 use memdeck_model::{
     address::NodeAddress,
@@ -18,15 +16,16 @@ use crate::{
     clusters::{self, InCluster},
     failure::{Exit, Result},
     import,
-    input::{self, Consent, OrNone, patch},
-    operations::Waiting,
+    input::{ConfirmFlag, OrNone, patch},
+    node_flags::{MoveFlags, NodeAccessFlags},
+    operations::WaitFlags,
     print::{self, optional},
-    session::{Session, typed},
-    status::Until,
+    session::{ApiSession, typed},
+    status::RetryFlags,
 };
 
 #[derive(Subcommand)]
-pub enum Verb {
+pub enum NodeVerb {
     /// List nodes
     List {
         /// By default all
@@ -34,15 +33,15 @@ pub enum Verb {
         cluster: Option<String>,
     },
     /// Show a node
-    Show(Which),
+    Show(NodeArgument),
     /// List a node's `stats settings`
-    Settings(Which),
+    Settings(NodeArgument),
     /// Show a node's slab classes
-    Slabs(Which),
+    Slabs(NodeArgument),
     /// Watch the traffic that goes straight to a node, and list its hottest keys
     Capture {
         #[command(flatten)]
-        which: Which,
+        which: NodeArgument,
         /// For how long, up to 300
         #[arg(long, default_value_t = 10)]
         seconds: u32,
@@ -54,7 +53,7 @@ pub enum Verb {
     /// Change a node
     Set {
         #[command(flatten)]
-        which: Which,
+        which: NodeArgument,
         /// Its new name
         #[arg(long)]
         name: Option<String>,
@@ -68,72 +67,32 @@ pub enum Verb {
         #[arg(long, value_name = "MB")]
         memory_limit_mb: Option<OrNone<i64>>,
         #[command(flatten)]
-        waiting: Waiting,
+        waiting: WaitFlags,
     },
     /// Move the keys of nodes to the others, and remove them
     Remove(Remove),
     /// Say whether a node can be stopped or failed over without losing a key
     CanStop {
         #[command(flatten)]
-        which: Which,
+        which: NodeArgument,
         #[command(flatten)]
-        until: Until,
+        until: RetryFlags,
     },
     /// Give a node's slots to the others until it rejoins
-    Failover(Which),
+    Failover(NodeArgument),
     /// Bring back a node that is failed over
     Rejoin {
         #[command(flatten)]
-        which: Which,
+        which: NodeArgument,
         #[command(flatten)]
-        waiting: Waiting,
+        waiting: WaitFlags,
     },
 }
 
 #[derive(Args)]
-pub struct Which {
+pub struct NodeArgument {
     /// Its id, name or address
     node: String,
-}
-
-/// How to reach new nodes.
-#[derive(Args)]
-pub struct Access {
-    /// Connect with TLS
-    #[arg(long)]
-    tls: bool,
-    /// PEM certificates to trust for it, in place of the system's
-    #[arg(long, value_name = "FILE", requires = "tls")]
-    tls_ca: Option<PathBuf>,
-    /// Log in as this user, with the password in MEMDECK_NODE_PASSWORD
-    #[arg(long, value_name = "NAME")]
-    username: Option<String>,
-}
-
-impl Access {
-    /// A node that lacks only its address and placement.
-    pub(crate) fn node(&self) -> Result<NewNode> {
-        Ok(NewNode {
-            tls: Some(self.tls),
-            tls_ca: input::certificates(self.tls_ca.as_deref())?,
-            password: input::secret("MEMDECK_NODE_PASSWORD")?.filter(|_| self.username.is_some()),
-            username: self.username.clone(),
-            ..NewNode::default()
-        })
-    }
-}
-
-/// For a command that moves keys.
-#[derive(Args)]
-pub struct Moving {
-    /// Show what it would do, and change nothing
-    #[arg(long)]
-    pub(crate) dry_run: bool,
-    /// Copy at most this many keys a second
-    #[arg(long, value_name = "N")]
-    pub(crate) keys_per_second: Option<i64>,
-    #[command(flatten)]
-    pub(crate) waiting: Waiting,
 }
 
 #[derive(Args)]
@@ -155,9 +114,9 @@ pub struct Add {
     #[arg(long, value_name = "NODE")]
     replace: Option<String>,
     #[command(flatten)]
-    access: Access,
+    access: NodeAccessFlags,
     #[command(flatten)]
-    moving: Moving,
+    moving: MoveFlags,
 }
 
 #[derive(Args)]
@@ -172,13 +131,13 @@ pub struct Remove {
     #[arg(long)]
     confirm: bool,
     #[command(flatten)]
-    consent: Consent,
+    consent: ConfirmFlag,
     #[command(flatten)]
-    moving: Moving,
+    moving: MoveFlags,
 }
 
 /// The nodes of one cluster, or of all.
-fn items(session: &Session, cluster: Option<String>) -> Result<Vec<Value>> {
+fn items(session: &ApiSession, cluster: Option<String>) -> Result<Vec<Value>> {
     let names: Vec<String> = match cluster {
         Some(name) => vec![name],
         None => session.all::<Cluster>("/clusters")?.into_iter().map(|found| found.name).collect(),
@@ -188,7 +147,7 @@ fn items(session: &Session, cluster: Option<String>) -> Result<Vec<Value>> {
     Ok(names.iter().map(nodes).collect::<Result<Vec<Vec<Value>>>>()?.concat())
 }
 
-pub(crate) fn all(session: &Session) -> Result<Vec<Node>> {
+pub(crate) fn all(session: &ApiSession) -> Result<Vec<Node>> {
     typed(&items(session, None)?.into())
 }
 
@@ -211,13 +170,13 @@ fn pick<'a>(nodes: &'a [Node], text: &str) -> Result<&'a Node> {
 }
 
 /// The path of the node that has `text` as its id, name or address.
-pub(crate) fn path(session: &Session, text: &str) -> Result<String> {
+pub(crate) fn path(session: &ApiSession, text: &str) -> Result<String> {
     Ok(format!("/nodes/{}", pick(&all(session)?, text)?.id))
 }
 
-pub(crate) fn run(session: &Session, verb: Verb) -> Result {
+pub(crate) fn run(session: &ApiSession, verb: NodeVerb) -> Result {
     match verb {
-        Verb::List { cluster } => session.table(
+        NodeVerb::List { cluster } => session.table(
             items(session, cluster)?,
             [
                 "ID", "CLUSTER", "NAME", "ADDRESS", "STATE", "ZONE", "WEIGHT", "SHARE", "USED",
@@ -239,17 +198,19 @@ pub(crate) fn run(session: &Session, verb: Verb) -> Result {
                 ]
             },
         ),
-        Verb::Show(Which { node }) => session.show(&path(session, &node)?),
-        Verb::Settings(Which { node }) => session.list(
+        NodeVerb::Show(NodeArgument { node }) => session.show(&path(session, &node)?),
+        NodeVerb::Settings(NodeArgument { node }) => session.list(
             &format!("{}/settings", path(session, &node)?),
             ["NAME", "VALUE"],
             |setting: NodeSetting| [setting.name, setting.value],
         ),
-        Verb::Slabs(Which { node }) => session.show(&format!("{}/slabs", path(session, &node)?)),
-        Verb::Capture { which: Which { node }, seconds } => {
+        NodeVerb::Slabs(NodeArgument { node }) => {
+            session.show(&format!("{}/slabs", path(session, &node)?))
+        }
+        NodeVerb::Capture { which: NodeArgument { node }, seconds } => {
             capture::run(session, &path(session, &node)?, seconds)
         }
-        Verb::Add(Add { address, cluster, name, zone, weight, replace, access, moving }) => {
+        NodeVerb::Add(Add { address, cluster, name, zone, weight, replace, access, moving }) => {
             let done = format!("Added the node {}.", name.as_ref().unwrap_or(&address));
             let add = vec![NewNode { address, name, zone, weight, ..access.node()? }];
             let old =
@@ -257,14 +218,21 @@ pub(crate) fn run(session: &Session, verb: Verb) -> Result {
             let wanted = Rebalance { add, remove: Vec::from_iter(old), ..Rebalance::default() };
             rebalance(session, &cluster, wanted, &moving, &done)
         }
-        Verb::Import(arguments) => import::run(session, arguments),
-        Verb::Set { which: Which { node }, name, zone, weight, memory_limit_mb, waiting } => {
+        NodeVerb::Import(arguments) => import::run(session, arguments),
+        NodeVerb::Set {
+            which: NodeArgument { node },
+            name,
+            zone,
+            weight,
+            memory_limit_mb,
+            waiting,
+        } => {
             let (zone, memory_limit_mb) = (patch(zone), patch(memory_limit_mb));
             let change = NodeChange { name, zone, weight, memory_limit_mb };
             let answer = session.patch(&path(session, &node)?, change)?;
             waiting.finish(session, &answer, &format!("Saved the node {node}."))
         }
-        Verb::Remove(Remove { nodes, now, confirm, consent, moving }) => {
+        NodeVerb::Remove(Remove { nodes, now, confirm, consent, moving }) => {
             let (known, names) = (all(session)?, nodes.join(", "));
             let leaving: Vec<&Node> =
                 nodes.iter().map(|node| pick(&known, node)).collect::<Result<_>>()?;
@@ -282,19 +250,21 @@ pub(crate) fn run(session: &Session, verb: Verb) -> Result {
             }
             rebalance(session, &cluster, wanted, &moving, &format!("Removed {names}."))
         }
-        Verb::CanStop { which: Which { node }, until } => can_stop(session, &node, &until),
-        Verb::Failover(Which { node }) => {
+        NodeVerb::CanStop { which: NodeArgument { node }, until } => {
+            can_stop(session, &node, &until)
+        }
+        NodeVerb::Failover(NodeArgument { node }) => {
             let answer = session.post(&format!("{}/failover", path(session, &node)?), ())?;
             session.done(&answer, &format!("Failed the node {node} over."))
         }
-        Verb::Rejoin { which: Which { node }, waiting } => {
+        NodeVerb::Rejoin { which: NodeArgument { node }, waiting } => {
             let answer = session.post(&format!("{}/rejoin", path(session, &node)?), ())?;
             waiting.finish(session, &answer, &format!("The node {node} has rejoined."))
         }
     }
 }
 
-fn can_stop(session: &Session, node: &str, until: &Until) -> Result {
+fn can_stop(session: &ApiSession, node: &str, until: &RetryFlags) -> Result {
     let ask = || typed(&session.get(&format!("{}/stop-preview", path(session, node)?))?);
     let risk = |forecast: &Forecast| (forecast.risk != Risk::Safe).then(|| forecast.text());
     let (forecast, exit) = until.ask(ask, risk)?;
@@ -310,10 +280,10 @@ fn can_stop(session: &Session, node: &str, until: &Until) -> Result {
 }
 
 fn rebalance(
-    session: &Session,
+    session: &ApiSession,
     cluster: &InCluster,
     wanted: Rebalance,
-    moving: &Moving,
+    moving: &MoveFlags,
     done: &str,
 ) -> Result {
     let wanted = Rebalance { keys_per_second: moving.keys_per_second, ..wanted };

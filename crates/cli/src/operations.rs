@@ -15,19 +15,19 @@ use serde_json::Value;
 
 use crate::{
     clusters::InCluster,
-    failure::{Exit, Result},
+    failure::{Exit, Result, plain},
     input::OrNone,
     print::{self, optional, time},
-    session::{Session, typed},
+    session::{ApiSession, typed},
 };
 
 pub(crate) const ASK_EVERY: Duration = Duration::from_millis(200);
-/// An operation survives a restart of the console, and so does waiting for it.
+/// An operation survives a restart of the control server, and so does waiting for it.
 const AWAY_LIMIT: Duration = Duration::from_secs(60);
 const BAR_STEPS: f64 = 1000.0;
 
 #[derive(Subcommand)]
-pub enum Verb {
+pub enum OperationVerb {
     /// List a cluster's operations, newest first
     List {
         #[command(flatten)]
@@ -42,7 +42,7 @@ pub enum Verb {
     Wait {
         id: i64,
         #[command(flatten)]
-        patience: Patience,
+        timeout: TimeoutFlag,
     },
     /// Set how many keys a second an operation copies, or `none`
     Throttle { id: i64, keys_per_second: OrNone<i64> },
@@ -55,7 +55,7 @@ pub enum Verb {
 }
 
 #[derive(Args)]
-pub struct Patience {
+pub struct TimeoutFlag {
     /// How long to wait for an operation. It goes on afterwards
     #[arg(long, default_value_t = 3600, value_name = "SECONDS")]
     timeout: u32,
@@ -63,20 +63,20 @@ pub struct Patience {
 
 /// For a command that starts an operation.
 #[derive(Args)]
-pub struct Waiting {
+pub struct WaitFlags {
     /// Return once the operation has been accepted
     #[arg(long)]
     no_wait: bool,
     #[command(flatten)]
-    patience: Patience,
+    timeout: TimeoutFlag,
 }
 
-impl Waiting {
+impl WaitFlags {
     /// Waits for the operation that `answer` names, if any, and says that it is `done`.
-    pub(crate) fn finish(&self, session: &Session, answer: &Value, done: &str) -> Result {
+    pub(crate) fn finish(&self, session: &ApiSession, answer: &Value, done: &str) -> Result {
         match answer["operation_id"].as_i64() {
             Some(id) if self.no_wait => session.done(answer, &format!("Started operation {id}.")),
-            Some(id) => session.done(answer, &with_loss(done, &self.patience.wait(session, id)?)),
+            Some(id) => session.done(answer, &with_loss(done, &self.timeout.wait(session, id)?)),
             None => session.done(answer, done),
         }
     }
@@ -91,9 +91,9 @@ fn with_loss(done: &str, operation: &Value) -> String {
     }
 }
 
-impl Patience {
+impl TimeoutFlag {
     /// Gives the operation once it is done. Without a terminal there is no bar, only what holds it up.
-    pub(crate) fn wait(&self, session: &Session, id: i64) -> Result<Value> {
+    pub(crate) fn wait(&self, session: &ApiSession, id: i64) -> Result<Value> {
         with_bar(|bar| self.watch(session, id, bar))
     }
 
@@ -101,7 +101,7 @@ impl Patience {
         began.elapsed().as_secs() >= self.timeout.into()
     }
 
-    fn watch(&self, session: &Session, id: i64, bar: &ProgressBar) -> Result<Value> {
+    fn watch(&self, session: &ApiSession, id: i64, bar: &ProgressBar) -> Result<Value> {
         let (began, mut heard, mut said) = (Instant::now(), None::<Instant>, None::<String>);
         loop {
             match session.get(&format!("/operations/{id}")) {
@@ -130,10 +130,10 @@ impl Patience {
                     said = problem;
                 }
                 Err(failure)
-                    if failure.exit == Exit::Away
+                    if failure.exit == Exit::Unavailable
                         && heard.unwrap_or(began).elapsed() < AWAY_LIMIT =>
                 {
-                    bar.set_message("Waiting for the console");
+                    bar.set_message("Waiting for the control server");
                 }
                 Err(failure) => return Err(failure),
             }
@@ -159,7 +159,7 @@ pub(crate) fn with_bar<T>(work: impl FnOnce(&ProgressBar) -> T) -> T {
 /// `progress` is from 0 to 1.
 pub(crate) fn advance(bar: &ProgressBar, progress: f64, words: &str) {
     bar.set_position((progress * BAR_STEPS) as u64);
-    bar.set_message(print::plain(words));
+    bar.set_message(plain(words));
 }
 
 fn progress_in_words(operation: &Operation) -> String {
@@ -181,9 +181,9 @@ fn state_in_a_word(operation: &Operation) -> &'static str {
     }
 }
 
-pub(crate) fn run(session: &Session, verb: Verb) -> Result {
+pub(crate) fn run(session: &ApiSession, verb: OperationVerb) -> Result {
     match verb {
-        Verb::List { cluster, limit } => session.table(
+        OperationVerb::List { cluster, limit } => session.table(
             session.items(&cluster.path("operations"), limit)?,
             ["ID", "STATE", "PROGRESS", "KEYS", "LOST", "CREATED", "SUMMARY"],
             |operation: Operation| {
@@ -201,25 +201,25 @@ pub(crate) fn run(session: &Session, verb: Verb) -> Result {
                 ]
             },
         ),
-        Verb::Show { id } => session.show(&format!("/operations/{id}")),
-        Verb::Wait { id, patience } => {
-            let answer = patience.wait(session, id)?;
+        OperationVerb::Show { id } => session.show(&format!("/operations/{id}")),
+        OperationVerb::Wait { id, timeout } => {
+            let answer = timeout.wait(session, id)?;
             session.done(&answer, &with_loss(&format!("Operation {id} is done."), &answer))
         }
-        Verb::Throttle { id, keys_per_second: OrNone(keys_per_second) } => {
+        OperationVerb::Throttle { id, keys_per_second: OrNone(keys_per_second) } => {
             let answer =
                 session.patch(&format!("/operations/{id}"), Throttle { keys_per_second })?;
             session.done(&answer, &format!("Saved the throttle of operation {id}."))
         }
-        Verb::Pause { id } => {
+        OperationVerb::Pause { id } => {
             let answer = session.post(&format!("/operations/{id}/pause"), ())?;
             session.done(&answer, &format!("Paused operation {id}."))
         }
-        Verb::Resume { id } => {
+        OperationVerb::Resume { id } => {
             let answer = session.post(&format!("/operations/{id}/resume"), ())?;
             session.done(&answer, &format!("Resumed operation {id}."))
         }
-        Verb::Cancel { id } => {
+        OperationVerb::Cancel { id } => {
             let answer = session.post(&format!("/operations/{id}/cancel"), ())?;
             session.done(&answer, &format!("Cancelled operation {id}."))
         }

@@ -10,11 +10,11 @@ use serde_json::Value;
 use crate::{
     failure::Result,
     print::{optional, time},
-    session::{Session, part, typed},
+    session::{ApiSession, part, typed},
 };
 
 #[derive(Args)]
-pub struct Newcomer {
+pub struct NewUserArguments {
     name: String,
     /// admin, operator, viewer, tenant-admin or tenant-viewer; for a token, also gateway
     #[arg(long)]
@@ -29,7 +29,7 @@ pub enum UserVerb {
     /// List users
     List,
     /// Invite a user, and print the link with which they choose a password
-    Add(Newcomer),
+    Add(NewUserArguments),
     /// Change a user
     Set {
         name: String,
@@ -51,18 +51,18 @@ pub enum UserVerb {
     Remove { name: String },
 }
 
-pub(crate) fn link(session: &Session, invitation: &Invitation) -> String {
+pub(crate) fn link(session: &ApiSession, invitation: &Invitation) -> String {
     format!("{}/join?code={}", session.url, part(invitation.code.expose()))
 }
 
-fn invite(session: &Session, answer: &Value) -> Result {
+fn invite(session: &ApiSession, answer: &Value) -> Result {
     let invitation: Invitation = typed(answer)?;
     let (name, until) = (&invitation.name, time(invitation.expires_at));
     let sentence = format!("{name} can choose a password with this link, once, until {until}:");
     session.reveal(answer, &sentence, &link(session, &invitation))
 }
 
-pub(crate) fn run_for_user(session: &Session, verb: UserVerb) -> Result {
+pub(crate) fn run_for_user(session: &ApiSession, verb: UserVerb) -> Result {
     let path = |name: &str| format!("/users/{}", part(name));
     match verb {
         UserVerb::List => session.list(
@@ -80,7 +80,7 @@ pub(crate) fn run_for_user(session: &Session, verb: UserVerb) -> Result {
                 ]
             },
         ),
-        UserVerb::Add(Newcomer { name, role, tenant }) => {
+        UserVerb::Add(NewUserArguments { name, role, tenant }) => {
             invite(session, &session.post("/users", NewUser { name, role, tenant })?)
         }
         UserVerb::Set { name, role, tenant, disabled } => {
@@ -107,7 +107,7 @@ pub enum TokenVerb {
     /// Create an API token, and print it
     Add {
         #[command(flatten)]
-        token: Newcomer,
+        token: NewUserArguments,
         /// When it ends. By default it does not
         #[arg(long, value_name = "DAYS", value_parser = value_parser!(u16).range(1..))]
         expires_in_days: Option<u16>,
@@ -119,7 +119,7 @@ pub enum TokenVerb {
     },
 }
 
-pub(crate) fn run_for_token(session: &Session, verb: TokenVerb) -> Result {
+pub(crate) fn run_for_token(session: &ApiSession, verb: TokenVerb) -> Result {
     match verb {
         TokenVerb::List => session.list(
             "/tokens",
@@ -131,7 +131,7 @@ pub(crate) fn run_for_token(session: &Session, verb: TokenVerb) -> Result {
                 [id, token.name, role, optional(token.tenant), ends, used]
             },
         ),
-        TokenVerb::Add { token: Newcomer { name, role, tenant }, expires_in_days } => {
+        TokenVerb::Add { token: NewUserArguments { name, role, tenant }, expires_in_days } => {
             let expires_at = expires_in_days.map(|days| Utc::now() + TimeDelta::days(days.into()));
             let answer = session.post("/tokens", NewToken { name, role, tenant, expires_at })?;
             let IssuedToken { name, token, .. } = typed(&answer)?;

@@ -7,12 +7,7 @@ use memdeck_model::format::{UNKNOWN, or_unknown};
 use serde_json::Value;
 use tabwriter::TabWriter;
 
-use crate::failure::{Exit, Result};
-
-/// `text` with nothing in it that a terminal would obey.
-pub(crate) fn plain(text: &str) -> String {
-    text.chars().map(|c| if c.is_control() { ' ' } else { c }).collect()
-}
+use crate::failure::{Exit, Result, plain};
 
 pub(crate) fn is_terminal() -> bool {
     io::stdout().is_terminal()
@@ -29,7 +24,7 @@ pub(crate) fn bytes(bytes: &[u8]) -> Result {
     }
 }
 
-/// Text from the console, as it is for a program. A terminal gets nothing that it would obey.
+/// Text from the control server, as it is for a program. A terminal gets nothing that it would obey.
 pub(crate) fn relay(text: &[u8]) -> Result {
     match is_terminal() {
         true => String::from_utf8_lossy(text).lines().try_for_each(line),

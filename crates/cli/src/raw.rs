@@ -8,13 +8,13 @@ use reqwest::Method;
 use crate::{
     failure::{Exit, Result},
     input, print,
-    session::Session,
+    session::ApiSession,
 };
 
 const MAX_BODY_BYTES: usize = 256 << 10;
 
 #[derive(Args)]
-pub struct Request {
+pub struct RawRequest {
     /// The method
     #[arg(value_parser = ["GET", "POST", "PUT", "PATCH", "DELETE"], ignore_case = true)]
     method: String,
@@ -24,7 +24,7 @@ pub struct Request {
     body: Option<String>,
 }
 
-pub(crate) fn run(session: &Session, request: Request) -> Result {
+pub(crate) fn run(session: &ApiSession, request: RawRequest) -> Result {
     let method: Method =
         request.method.to_uppercase().parse().map_err(|error| Exit::BadInput.because(error))?;
     let path = request.path.trim_start_matches('/').trim_start_matches("api/v1/");

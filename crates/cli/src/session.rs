@@ -1,4 +1,4 @@
-//! Calls to the console, and their answers as a person or a program wants them.
+//! Calls to the control server, and their answers as a person or a program wants them.
 
 use std::{path::PathBuf, time::Duration};
 
@@ -11,30 +11,24 @@ use serde_json::{Value, json};
 use tokio::runtime::{Builder, Runtime};
 
 use crate::{
-    failure::{Exit, Failure, Result},
+    failure::{CliError, Exit, Result},
     input, link, print,
 };
 
-/// A little over the console's own limit.
+/// A little over the control server's own limit.
 const ANSWER_LIMIT: Duration = Duration::from_secs(70);
 /// A million items.
 const MAX_PAGES: usize = 1000;
 
 #[derive(Args)]
-#[command(next_help_heading = "Console")]
-pub(crate) struct Connection {
-    /// The console's address, with any path prefix. The token comes from MEMDECK_TOKEN
-    #[arg(
-        long,
-        global = true,
-        env = "MEMDECK_CONSOLE",
-        hide_env_values = true,
-        value_name = "URL"
-    )]
-    #[arg(default_value = "http://127.0.0.1:8080")]
+#[command(next_help_heading = "Control server")]
+pub(crate) struct ConnectionFlags {
+    /// The control server's address, with any path prefix. The token comes from MEMDECK_TOKEN
+    #[arg(long, global = true, env = "MEMDECK_CONSOLE", hide_env_values = true)]
+    #[arg(value_name = "URL", default_value = "http://127.0.0.1:8080")]
     console: String,
 
-    /// PEM certificates to trust for the console, in place of the system's
+    /// PEM certificates to trust for the control server, in place of the system's
     #[arg(long, global = true, env = "MEMDECK_CONSOLE_CA", value_name = "FILE")]
     console_ca: Option<PathBuf>,
 
@@ -43,7 +37,10 @@ pub(crate) struct Connection {
     json: bool,
 }
 
-pub(crate) struct Session {
+#[derive(Args)]
+pub struct NoArguments {}
+
+pub(crate) struct ApiSession {
     runtime: Runtime,
     client: Client,
     /// Without a slash at the end.
@@ -53,7 +50,7 @@ pub(crate) struct Session {
 
 /// An answer in the form of RFC 9457.
 #[derive(Deserialize)]
-struct Refusal {
+struct ProblemBody {
     detail: String,
     field: Option<String>,
 }
@@ -82,17 +79,17 @@ pub(crate) fn with_query(path: &str, fields: impl Serialize) -> String {
 pub(crate) fn typed<T: DeserializeOwned>(answer: &Value) -> Result<T> {
     T::deserialize(answer).map_err(|error| {
         Exit::Failed.because(format!(
-            "cannot read the console's answer ({error}). Is it older than this memdeck?"
+            "cannot read the control server's answer ({error}). Is it older than this memdeck?"
         ))
     })
 }
 
-impl Session {
-    pub fn open(connection: Connection) -> Result<Self> {
+impl ApiSession {
+    pub fn open(connection: ConnectionFlags) -> Result<Self> {
         let token = input::secret("MEMDECK_TOKEN")?.ok_or_else(|| {
             Exit::NotAllowed.because("set MEMDECK_TOKEN to a token from the console's Tokens page")
         })?;
-        let Connection { console, console_ca, json } = connection;
+        let ConnectionFlags { console, console_ca, json } = connection;
         let (client, url) = link::connect(&console, &token, console_ca.as_deref(), "memdeck")
             .map_err(|error| Exit::BadInput.because(format!("{error:#}")))?;
         let runtime = Builder::new_current_thread().enable_all().build();
@@ -111,7 +108,10 @@ impl Session {
             request = request.header(CONTENT_TYPE, "application/json").body(body);
         }
         let away = |error: reqwest::Error| {
-            self.failure(Exit::Away, &format!("cannot be reached: {}", link::root_cause(&error)))
+            self.failure(
+                Exit::Unavailable,
+                &format!("cannot be reached: {}", link::root_cause(&error)),
+            )
         };
         let (status, answer) = self
             .runtime
@@ -126,19 +126,21 @@ impl Session {
             return Ok(answer);
         }
         let exit = Exit::of_status(status.as_u16());
-        Err(match serde_json::from_slice::<Refusal>(&answer) {
-            Ok(Refusal { detail, field: Some(field) }) => exit.because(detail).about(field),
-            Ok(Refusal { detail, field: None }) => exit.because(detail),
-            Err(_) if exit == Exit::Away => self.failure(exit, &format!("answered {status}")),
+        Err(match serde_json::from_slice::<ProblemBody>(&answer) {
+            Ok(ProblemBody { detail, field: Some(field) }) => exit.because(detail).about(field),
+            Ok(ProblemBody { detail, field: None }) => exit.because(detail),
+            Err(_) if exit == Exit::Unavailable => {
+                self.failure(exit, &format!("answered {status}"))
+            }
             Err(_) => self.stranger(&format!("answered {status}")),
         })
     }
 
-    fn failure(&self, exit: Exit, what: &str) -> Failure {
-        exit.because(format!("the console at {} {what}", self.url))
+    fn failure(&self, exit: Exit, what: &str) -> CliError {
+        exit.because(format!("the control server at {} {what}", self.url))
     }
 
-    fn stranger(&self, what: &str) -> Failure {
+    fn stranger(&self, what: &str) -> CliError {
         self.failure(Exit::Failed, &format!("{what}. Check MEMDECK_CONSOLE, and any path prefix"))
     }
 

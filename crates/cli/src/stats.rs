@@ -18,11 +18,11 @@ use crate::{
     clusters::{self, InCluster},
     failure::{Exit, Result},
     nodes, print,
-    session::{Session, part, typed, with_query},
+    session::{ApiSession, part, typed, with_query},
 };
 
 #[derive(Args)]
-pub struct Stats {
+pub struct StatsArguments {
     /// Whose traffic
     #[arg(value_parser = ["cluster", "node", "bucket", "tenant", "application"])]
     kind: String,
@@ -46,12 +46,12 @@ pub struct Stats {
 }
 
 /// The path of the subject `name` of a `kind`, such as `bucket`.
-fn subject(session: &Session, kind: &str, name: &str) -> Result<String> {
+fn subject(session: &ApiSession, kind: &str, name: &str) -> Result<String> {
     if kind == "node" { nodes::path(session, name) } else { Ok(format!("/{kind}s/{}", part(name))) }
 }
 
 /// The path of the node removed last that has `text` as its id, name or address.
-fn removed_node(session: &Session, text: &str) -> Result<Option<String>> {
+fn removed_node(session: &ApiSession, text: &str) -> Result<Option<String>> {
     let mut removed: Vec<RemovedNode> = Vec::new();
     for cluster in session.all::<Cluster>("/clusters")? {
         removed.extend(
@@ -67,8 +67,8 @@ fn removed_node(session: &Session, text: &str) -> Result<Option<String>> {
     Ok(removed.iter().max_by_key(|node| node.removed_at).map(|node| format!("/nodes/{}", node.id)))
 }
 
-pub(crate) fn run(session: &Session, arguments: Stats) -> Result {
-    let Stats { kind, name, range, since, until, ago, csv } = arguments;
+pub(crate) fn run(session: &ApiSession, arguments: StatsArguments) -> Result {
+    let StatsArguments { kind, name, range, since, until, ago, csv } = arguments;
     let path = match subject(session, &kind, &name) {
         Err(failure) if failure.exit == Exit::NotFound => {
             removed_node(session, &name)?.ok_or(failure)?
@@ -114,7 +114,7 @@ pub(crate) fn run(session: &Session, arguments: Stats) -> Result {
 }
 
 #[derive(Args)]
-pub struct Top {
+pub struct TopArguments {
     /// Whose keys
     #[arg(value_parser = ["cluster", "node", "bucket"])]
     kind: String,
@@ -128,8 +128,8 @@ pub struct Top {
     limit: u8,
 }
 
-pub(crate) fn top(session: &Session, arguments: Top) -> Result {
-    let Top { kind, name, by, limit } = arguments;
+pub(crate) fn top(session: &ApiSession, arguments: TopArguments) -> Result {
+    let TopArguments { kind, name, by, limit } = arguments;
     let path = format!("{}/top-keys", subject(session, &kind, &name)?);
     let answer = session.get(&with_query(&path, json!({"by": by, "limit": limit})))?;
     if session.json {
@@ -153,7 +153,7 @@ pub(crate) fn top(session: &Session, arguments: Top) -> Result {
     })
 }
 
-pub(crate) fn findings(session: &Session, cluster: InCluster) -> Result {
+pub(crate) fn findings(session: &ApiSession, cluster: InCluster) -> Result {
     let headings = ["SEVERITY", "FINDING", "EVIDENCE", "NEXT STEP"];
     session.list(&cluster.path("findings"), headings, |finding: Finding| {
         [finding.severity.to_string(), finding.title, finding.evidence, finding.next_step]
@@ -161,7 +161,7 @@ pub(crate) fn findings(session: &Session, cluster: InCluster) -> Result {
 }
 
 /// Of the bucket at `path`.
-pub(crate) fn contents(session: &Session, path: &str) -> Result {
+pub(crate) fn contents(session: &ApiSession, path: &str) -> Result {
     let answer = session.get(&format!("{path}/contents"))?;
     match typed(&answer)? {
         BucketContents { counted_at: Some(_), .. } => session.fields(&answer),
@@ -173,7 +173,7 @@ pub(crate) fn contents(session: &Session, path: &str) -> Result {
 }
 
 /// Of the bucket at `path`.
-pub(crate) fn sizing(session: &Session, path: &str) -> Result {
+pub(crate) fn sizing(session: &ApiSession, path: &str) -> Result {
     let answer = session.get(&format!("{path}/sizing"))?;
     let Sizing { items, summary, .. } = typed(&answer)?;
     if !session.json && !items.is_empty() {
@@ -184,7 +184,7 @@ pub(crate) fn sizing(session: &Session, path: &str) -> Result {
 }
 
 /// Of the bucket at `path`.
-pub(crate) fn cached_names(session: &Session, path: &str, range: Range) -> Result {
+pub(crate) fn cached_names(session: &ApiSession, path: &str, range: Range) -> Result {
     let answer =
         session.get(&with_query(&format!("{path}/cached-names"), json!({"range": range})))?;
     if session.json {

@@ -22,17 +22,17 @@ use crate::{
     clusters,
     failure::{Exit, Result},
     print,
-    session::{Session, typed},
+    session::{ApiSession, typed},
 };
 
 /// Running operations are among the newest.
 const RECENT_OPERATIONS: usize = 100;
-/// Each question has the console ask every node.
+/// Each question has the control server ask every node.
 const ASK_EVERY: Duration = Duration::from_secs(1);
 
 /// For a command that asks whether all is well.
 #[derive(Args)]
-pub struct Until {
+pub struct RetryFlags {
     /// Ask again until the answer is good
     #[arg(long)]
     wait: bool,
@@ -41,7 +41,7 @@ pub struct Until {
     timeout: Option<u32>,
 }
 
-impl Until {
+impl RetryFlags {
     /// Asks once, or with `--wait` until `trouble` finds none. Gives the last answer, and what to
     /// exit with if that has any.
     pub(crate) fn ask<T>(
@@ -54,7 +54,7 @@ impl Until {
             let answer = ask();
             let cause: Option<String> = match &answer {
                 Ok(answer) => trouble(answer),
-                Err(failure) => (failure.exit == Exit::Away).then(|| failure.to_string()),
+                Err(failure) => (failure.exit == Exit::Unavailable).then(|| failure.to_string()),
             };
             let has_run_out = began.elapsed().as_secs() >= self.timeout.unwrap_or(3600).into();
             let Some(cause) = cause.filter(|_| self.wait && !has_run_out) else {
@@ -70,7 +70,7 @@ impl Until {
 }
 
 #[derive(Serialize)]
-struct Status {
+struct StatusReport {
     healthy: bool,
     troubles: Vec<String>,
     clusters: Vec<ClusterStatus>,
@@ -92,7 +92,7 @@ struct ClusterStatus {
 
 /// Also adds what is wrong with it to `troubles`.
 fn look_at(
-    session: &Session,
+    session: &ApiSession,
     cluster: Cluster,
     troubles: &mut Vec<String>,
 ) -> Result<ClusterStatus> {
@@ -133,9 +133,9 @@ fn look_at(
     })
 }
 
-fn read(session: &Session) -> Result<Status> {
+fn read(session: &ApiSession) -> Result<StatusReport> {
     let system: SystemHealth = match session.get("/system") {
-        // An older console has no such route.
+        // An older control server has no such route.
         Err(failure) if failure.exit == Exit::NotFound => SystemHealth::default(),
         answer => typed(&answer?)?,
     };
@@ -151,10 +151,10 @@ fn read(session: &Session) -> Result<Status> {
         let problems = problems.iter().filter(|_| *in_contact);
         troubles.extend(problems.map(|problem| format!("The gateway {name}: {problem}")));
     }
-    Ok(Status { healthy: troubles.is_empty(), troubles, clusters, gateways })
+    Ok(StatusReport { healthy: troubles.is_empty(), troubles, clusters, gateways })
 }
 
-pub(crate) fn run(session: &Session, until: Until) -> Result {
+pub(crate) fn run(session: &ApiSession, until: RetryFlags) -> Result {
     let (status, exit) = until.ask(|| read(session), |status| status.troubles.first().cloned())?;
     if session.json {
         print::json(&serde_json::json!(status))?;
@@ -167,7 +167,7 @@ pub(crate) fn run(session: &Session, until: Until) -> Result {
     }
 }
 
-fn describe(Status { clusters, gateways, troubles, .. }: &Status) -> Result {
+fn describe(StatusReport { clusters, gateways, troubles, .. }: &StatusReport) -> Result {
     let row = |ClusterStatus { cluster, ops_per_second, hit_ratio, .. }: &ClusterStatus| {
         [
             cluster.name.clone(),
@@ -181,7 +181,7 @@ fn describe(Status { clusters, gateways, troubles, .. }: &Status) -> Result {
         ]
     };
     let headings =
-        ["CLUSTER", "NODES UP", "BUCKETS", "QUOTAS", "OUTSIDE", "ROOM", "OPS", "HIT RATIO"];
+        ["CLUSTER", "NODES UP", "BUCKETS", "QUOTAS", "UNMANAGED", "ROOM", "OPS", "HIT RATIO"];
     print::table(headings, clusters.iter().map(row))?;
     let in_contact = gateways.iter().filter(|gateway| gateway.in_contact).count();
     print::line("")?;

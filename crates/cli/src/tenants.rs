@@ -8,14 +8,14 @@ use memdeck_model::{
 };
 
 use crate::{
-    buckets::{Doomed, traffic},
+    buckets::{DestructiveFlags, traffic},
     failure::Result,
-    input::{Consent, OrNone, patch},
-    session::{Session, part},
+    input::{ConfirmFlag, OrNone, patch},
+    session::{ApiSession, part},
 };
 
 #[derive(Subcommand)]
-pub enum Verb {
+pub enum TenantVerb {
     /// List tenants
     List,
     /// Show a tenant
@@ -38,19 +38,19 @@ pub enum Verb {
         quota_mb: Option<OrNone<i64>>,
     },
     /// Empty all of a tenant's buckets
-    Flush(Doomed),
+    Flush(DestructiveFlags),
     /// Delete a tenant that has no buckets and no users, and with it its tokens
     Remove {
         name: String,
         #[command(flatten)]
-        consent: Consent,
+        consent: ConfirmFlag,
     },
 }
 
-pub(crate) fn run(session: &Session, verb: Verb) -> Result {
+pub(crate) fn run(session: &ApiSession, verb: TenantVerb) -> Result {
     let path = |name: &str| format!("/tenants/{}", part(name));
     match verb {
-        Verb::List => session.list(
+        TenantVerb::List => session.list(
             "/tenants",
             ["NAME", "BUCKETS", "USED", "ALLOCATED", "QUOTA"],
             |tenant: Tenant| {
@@ -63,23 +63,23 @@ pub(crate) fn run(session: &Session, verb: Verb) -> Result {
                 ]
             },
         ),
-        Verb::Show { name } => session.show(&path(&name)),
-        Verb::Add { name, quota_mb } => {
+        TenantVerb::Show { name } => session.show(&path(&name)),
+        TenantVerb::Add { name, quota_mb } => {
             let done = format!("Created the tenant {name}.");
             session.done(&session.post("/tenants", NewTenant { name, quota_mb })?, &done)
         }
-        Verb::Set { tenant, name, quota_mb } => {
+        TenantVerb::Set { tenant, name, quota_mb } => {
             let answer =
                 session.patch(&path(&tenant), TenantChange { name, quota_mb: patch(quota_mb) })?;
             session.done(&answer, &format!("Saved the tenant {tenant}."))
         }
-        Verb::Flush(tenant) => {
+        TenantVerb::Flush(tenant) => {
             let path = path(&tenant.name);
             tenant.ask(session, &path, "Flush all buckets of")?;
             let answer = session.post(&format!("{path}/flush"), ())?;
             session.done(&answer, &format!("Flushed the buckets of {}.", tenant.name))
         }
-        Verb::Remove { name, consent } => {
+        TenantVerb::Remove { name, consent } => {
             consent.ask(|| Ok(format!("Delete {name}, and its tokens?")))?;
             session.done(&session.delete(&path(&name))?, &format!("Deleted the tenant {name}."))
         }
@@ -91,10 +91,10 @@ pub enum ApplicationVerb {
     /// List applications
     List,
     /// Empty an application's buckets, across all tenants
-    Flush(Doomed),
+    Flush(DestructiveFlags),
 }
 
-pub(crate) fn run_for_application(session: &Session, verb: ApplicationVerb) -> Result {
+pub(crate) fn run_for_application(session: &ApiSession, verb: ApplicationVerb) -> Result {
     match verb {
         ApplicationVerb::List => session.list(
             "/applications",
@@ -112,7 +112,7 @@ pub(crate) fn run_for_application(session: &Session, verb: ApplicationVerb) -> R
                 ]
             },
         ),
-        ApplicationVerb::Flush(Doomed { name, consent }) => {
+        ApplicationVerb::Flush(DestructiveFlags { name, consent }) => {
             consent.ask(|| Ok(format!("Flush all buckets of {name}?")))?;
             let answer = session.post(&format!("/applications/{}/flush", part(&name)), ())?;
             session.done(&answer, &format!("Flushed the buckets of {name}."))

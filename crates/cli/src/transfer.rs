@@ -4,10 +4,10 @@ use clap::Args;
 use memdeck_model::buckets::{Bucket, BucketChange};
 use serde_json::Value;
 
-use crate::{failure::Result, print, session::Session};
+use crate::{failure::Result, print, session::ApiSession};
 
 #[derive(Args)]
-pub struct Transfer {
+pub struct TransferFlags {
     /// With --tenant: end the old secret in the same step, and print the new one
     #[arg(long, requires = "tenant")]
     rotate_secret: bool,
@@ -16,7 +16,7 @@ pub struct Transfer {
     flush: bool,
 }
 
-impl Transfer {
+impl TransferFlags {
     pub(crate) fn add_to(&self, change: BucketChange) -> BucketChange {
         let (rotate_secret, flush) =
             (self.rotate_secret.then_some(true), self.flush.then_some(true));
@@ -25,7 +25,7 @@ impl Transfer {
 }
 
 /// Says that a change of the bucket `old` is `done`, and what its earlier tenant can still do.
-pub(crate) fn report(session: &Session, old: &Bucket, answer: &Value, done: &str) -> Result {
+pub(crate) fn report(session: &ApiSession, old: &Bucket, answer: &Value, done: &str) -> Result {
     if let Some(secret) = answer["secret"].as_str() {
         return session.reveal(
             answer,

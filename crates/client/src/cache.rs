@@ -112,7 +112,7 @@ impl Cache {
         self.core.counters.stats(local.is_some_and(|local| local.is_in_use()))
     }
 
-    /// Sends the console the last second's counts, which would be lost if the process ended now.
+    /// Sends the control server the last second's counts, which would be lost if the process ended now.
     pub async fn close(self) {
         self.core.reporter.report().await;
     }

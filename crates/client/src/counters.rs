@@ -30,7 +30,7 @@ pub struct Stats {
     pub misses: u64,
     /// Of all calls. Those of the feed, and those that report these counts, are left out.
     pub round_trips: u64,
-    /// False if there is no local cache, or it is bypassed because the feed is off or in doubt.
+    /// False if there is no local cache, or it is bypassed because the feed is off or not current.
     pub local_in_use: bool,
 }
 

@@ -3,7 +3,7 @@
 use std::{collections::HashMap, sync::Arc};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
-use memdeck_inventory::{Inventory, Listed, Row};
+use memdeck_inventory::{Inventory, ListedNode, ListedRow};
 use memdeck_model::{
     inventory::{ImportPreview, ImportRow, Imported, MAX_IMPORT_BYTES, NodeImport, RowVerdict},
     names::Label,
@@ -53,7 +53,7 @@ fn read(import: &NodeImport) -> Result<Inventory> {
     let decoded = memdeck_inventory::decode(&bytes, given(&import.encoding))?;
     let mut inventory = memdeck_inventory::read(&decoded.text, given(&import.pool))?;
     let mut nodes = inventory.rows.iter().filter_map(|row| row.node.as_ref().ok());
-    let is_affected = |node: &Listed| node.name.iter().chain(&node.zone).any(|t| !t.is_ascii());
+    let is_affected = |node: &ListedNode| node.name.iter().chain(&node.zone).any(|t| !t.is_ascii());
     if let Some(encoding) = decoded.guessed.filter(|_| nodes.any(is_affected)) {
         inventory.notes.push(format!(
             "The file is not Unicode, and was read as {encoding}. If a name or a zone looks wrong, \
@@ -68,13 +68,13 @@ struct RowChecker<'a> {
     present: &'a [NodeRow],
     /// The nodes of all clusters.
     known: Vec<NodeRow>,
-    earlier: Vec<(u32, Listed)>,
+    earlier: Vec<(u32, ListedNode)>,
     /// Who has each name, in lower case.
     names: HashMap<String, String>,
 }
 
 impl RowChecker<'_> {
-    fn judge(&mut self, line: u32, node: &Listed) -> Option<(RowVerdict, String)> {
+    fn judge(&mut self, line: u32, node: &ListedNode) -> Option<(RowVerdict, String)> {
         if let Some(same) = self.present.iter().find(|known| known.address == node.address) {
             return Some(match same.leaving {
                 true => (RowVerdict::Refused, "It is being removed. Wait for that.".to_owned()),
@@ -101,7 +101,7 @@ impl RowChecker<'_> {
     }
 }
 
-fn check_settings(node: &Listed) -> Result<()> {
+fn check_settings(node: &ListedNode) -> Result<()> {
     node.name.as_ref().map(|name| parse_field::<Label>("name", name)).transpose()?;
     parse_placement(node.weight.unwrap_or(1), node.zone.as_deref()).map(drop)
 }
@@ -128,7 +128,7 @@ impl ImportService {
         let names = present.iter().map(holder).collect();
         let mut checker = RowChecker { present: &present, known, earlier: Vec::new(), names };
         let (mut rows, mut new) = (Vec::<ImportRow>::new(), Vec::<NewNode>::new());
-        for Row { line, node } in listed {
+        for ListedRow { line, node } in listed {
             let objection = match &node {
                 Ok(node) => checker.judge(line, node),
                 Err(cause) => Some((RowVerdict::Refused, cause.clone())),
@@ -242,7 +242,7 @@ impl ImportService {
     }
 }
 
-fn new_node(node: Listed, import: &NodeImport) -> NewNode {
+fn new_node(node: ListedNode, import: &NodeImport) -> NewNode {
     NewNode {
         address: node.address.to_string(),
         name: node.name,

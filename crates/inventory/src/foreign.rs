@@ -4,7 +4,10 @@
 
 use memdeck_model::problem::Problem;
 
-use crate::{Listed, fault, list};
+use crate::{
+    list,
+    rows::{ListedNode, fault},
+};
 
 /// The ports that an address must have to be offered as a node.
 const USUAL_PORTS: std::ops::Range<u16> = 11200..11400;
@@ -62,7 +65,7 @@ fn likely_nodes(text: &str) -> Vec<&str> {
         if is_likely
             && found.len() < MAX_OFFERED
             && !found.contains(&word)
-            && Listed::at(word).is_ok()
+            && ListedNode::at(word).is_ok()
         {
             found.push(word);
         }

@@ -2,7 +2,7 @@
 
 use memdeck_model::{inventory::ImportFormat, problem::Problem};
 
-use crate::{Inventory, Listed, is_comment, is_number, quote};
+use crate::rows::{Inventory, ListedNode, is_comment, is_number, quote};
 
 /// The addresses on a line, without the quotes, brackets and bullets of where it was copied from.
 pub(crate) fn words(line: &str) -> impl Iterator<Item = &str> {
@@ -22,12 +22,12 @@ pub(crate) fn read(text: &str) -> Result<Inventory, Problem> {
         while let Some(word) = words.next() {
             let port = words.next_if(|next| is_number(next) && !word.contains([':', '/']));
             let node = match port {
-                Some(port) => Listed::at(&format!("{word}:{port}")),
+                Some(port) => ListedNode::at(&format!("{word}:{port}")),
                 None if is_prose && is_plain_word(word) => Err(format!(
                     "{} reads as a word of a sentence. Put # before a remark, or give a host its port.",
                     quote(word)
                 )),
-                None => Listed::weighted(word),
+                None => ListedNode::weighted(word),
             };
             inventory.push(line, node)?;
         }

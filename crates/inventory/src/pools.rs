@@ -3,8 +3,8 @@
 use memdeck_model::{inventory::ImportFormat, problem::Problem};
 
 use crate::{
-    Inventory, Listed, MAX_ROWS, fault, is_comment, is_number, parse_weight, quote,
-    tree::{Shape, Tree, Value},
+    rows::{Inventory, ListedNode, MAX_ROWS, fault, is_comment, is_number, parse_weight, quote},
+    tree::{Tree, TreeShape, TreeValue},
 };
 
 /// None if `text` is neither.
@@ -108,8 +108,12 @@ fn is_true(word: &str) -> bool {
     ["true", "yes", "on"].iter().any(|truth| word.eq_ignore_ascii_case(truth))
 }
 
-fn read_servers(tree: &Tree, servers: &Value, inventory: &mut Inventory) -> Result<(), Problem> {
-    let Shape::List(items) = &servers.shape else {
+fn read_servers(
+    tree: &Tree,
+    servers: &TreeValue,
+    inventory: &mut Inventory,
+) -> Result<(), Problem> {
+    let TreeShape::List(items) = &servers.shape else {
         if servers.text() == Some("") {
             return Ok(());
         }
@@ -129,21 +133,21 @@ fn read_servers(tree: &Tree, servers: &Value, inventory: &mut Inventory) -> Resu
 }
 
 /// `host:port:weight name` or `/path:weight name`, where the name is optional.
-fn twemproxy_server(text: &str) -> Result<Listed, String> {
+fn twemproxy_server(text: &str) -> Result<ListedNode, String> {
     let (server, name) = text.split_once(' ').unwrap_or((text, ""));
     let node = match server.rsplitn(3, ':').collect::<Vec<&str>>()[..] {
         // Its IPv6 addresses have no brackets.
-        [weight, port, host] if host.parse::<std::net::Ipv6Addr>().is_ok() => Listed {
+        [weight, port, host] if host.parse::<std::net::Ipv6Addr>().is_ok() => ListedNode {
             weight: Some(parse_weight(weight)?),
-            ..Listed::at(&format!("[{host}]:{port}"))?
+            ..ListedNode::at(&format!("[{host}]:{port}"))?
         },
-        _ => Listed::weighted(server)?,
+        _ => ListedNode::weighted(server)?,
     };
-    Ok(Listed { name: Some(name.trim().to_owned()).filter(|name| !name.is_empty()), ..node })
+    Ok(ListedNode { name: Some(name.trim().to_owned()).filter(|name| !name.is_empty()), ..node })
 }
 
 /// `host:port` or `unix:/path`, and then perhaps `:protocol:security:compression`.
-fn mcrouter_server(text: &str) -> Result<Listed, String> {
+fn mcrouter_server(text: &str) -> Result<ListedNode, String> {
     let host_end = if text.starts_with('[') { text.find(']') } else { Some(0) };
     let colons = text.match_indices(':').filter(|(at, _)| Some(*at) > host_end);
     let (address, options) = match colons.map(|(at, _)| at).nth(1) {
@@ -153,11 +157,11 @@ fn mcrouter_server(text: &str) -> Result<Listed, String> {
     let mut options = options.split(':');
     match options.next() {
         None | Some("" | "ascii") => {}
-        Some(other) if is_number(other) => return Listed::weighted(text),
+        Some(other) if is_number(other) => return ListedNode::weighted(text),
         Some(other) => {
             return Err(format!("It speaks {}, where memcached speaks ascii.", quote(other)));
         }
     }
     let tls = options.next().is_some_and(|security| !matches!(security, "" | "plain"));
-    Ok(Listed { tls, ..Listed::at(address)? })
+    Ok(ListedNode { tls, ..ListedNode::at(address)? })
 }

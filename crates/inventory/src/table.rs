@@ -6,7 +6,10 @@ use csv::{ReaderBuilder, StringRecord};
 use memdeck_model::{address::NodeAddress, inventory::ImportFormat, problem::Problem};
 
 use crate::{
-    Inventory, Listed, fault, is_comment, is_number, list, parse_weight, quote, without_decimals,
+    list,
+    rows::{
+        Inventory, ListedNode, fault, is_comment, is_number, parse_weight, quote, without_decimals,
+    },
 };
 
 const SEPARATORS: [u8; 5] = *b",;\t| ";
@@ -16,7 +19,7 @@ const MAX_TITLE_LINES: usize = 30;
 const END: &str = "\0";
 
 #[derive(Clone, Copy, PartialEq)]
-enum Column {
+enum TableColumn {
     Address,
     Host,
     Port,
@@ -25,7 +28,7 @@ enum Column {
     Weight,
 }
 
-impl Column {
+impl TableColumn {
     fn named(heading: &str) -> Option<Self> {
         // Such as `[host]` or `'HOST': ''` in a settings file.
         if heading.contains(['=', '[', '{', '"', '\'']) {
@@ -44,27 +47,28 @@ impl Column {
     }
 }
 
-pub(crate) struct Header {
+pub(crate) struct TableHeader {
     line: u32,
     separator: u8,
     headings: Vec<String>,
-    columns: Vec<Option<Column>>,
+    columns: Vec<Option<TableColumn>>,
 }
 
-impl Header {
+impl TableHeader {
     fn parse(line: u32, content: &str, separator: u8) -> Option<Self> {
         let content = squeeze(content, separator, &mut false);
         let record = reader(&content, separator, None).records().next()?.ok()?;
         let headings: Vec<String> = record.iter().map(|cell| clean(cell).to_owned()).collect();
-        let columns: Vec<Option<Column>> =
-            headings.iter().map(|text| Column::named(text)).collect();
-        let locates = [Column::Address, Column::Host].iter().any(|c| columns.contains(&Some(*c)));
+        let columns: Vec<Option<TableColumn>> =
+            headings.iter().map(|text| TableColumn::named(text)).collect();
+        let locates =
+            [TableColumn::Address, TableColumn::Host].iter().any(|c| columns.contains(&Some(*c)));
         // Any title with the word "host" in it would pass otherwise.
         let plausible = separator != b' ' || !columns.contains(&None);
         (locates && plausible).then_some(Self { line, separator, headings, columns })
     }
 
-    fn cell<'a>(&self, cells: &[&'a str], column: Column) -> Option<&'a str> {
+    fn cell<'a>(&self, cells: &[&'a str], column: TableColumn) -> Option<&'a str> {
         let is_blank = |cell: &str| {
             ["", "-", "n/a", "#n/a", "null"].iter().any(|blank| cell.eq_ignore_ascii_case(blank))
         };
@@ -72,19 +76,20 @@ impl Header {
         own.find_map(|(_, cell)| (!is_blank(cell)).then_some(*cell))
     }
 
-    fn node(&self, cells: &[&str]) -> Result<Listed, String> {
+    fn node(&self, cells: &[&str]) -> Result<ListedNode, String> {
         if cells.iter().skip(self.columns.len()).any(|cell| !cell.is_empty()) {
             return Err("It has more cells than the header. Put quotes around a cell that holds \
                         the separator."
                 .to_owned());
         }
-        let cell = |column: Column| self.cell(cells, column);
-        let given = cell(Column::Address).or(cell(Column::Host)).ok_or("It has no address.")?;
+        let cell = |column: TableColumn| self.cell(cells, column);
+        let given =
+            cell(TableColumn::Address).or(cell(TableColumn::Host)).ok_or("It has no address.")?;
         if ["total", "totals", "sum"].iter().any(|word| given.eq_ignore_ascii_case(word)) {
             return Err("It reads as a row of totals. Take it out.".to_owned());
         }
-        let mut node = Listed::at(given)?;
-        if let Some(wanted) = cell(Column::Port).map(parse_port).transpose()?
+        let mut node = ListedNode::at(given)?;
+        if let Some(wanted) = cell(TableColumn::Port).map(parse_port).transpose()?
             && let NodeAddress::Tcp { host, port } = &mut node.address
         {
             let names_port = given.ends_with(&format!(":{port}")) && given != host;
@@ -93,10 +98,10 @@ impl Header {
             }
             *port = wanted;
         }
-        Ok(Listed {
-            name: cell(Column::Name).map(str::to_owned),
-            zone: cell(Column::Zone).map(str::to_owned),
-            weight: cell(Column::Weight).map(parse_weight).transpose()?,
+        Ok(ListedNode {
+            name: cell(TableColumn::Name).map(str::to_owned),
+            zone: cell(TableColumn::Zone).map(str::to_owned),
+            weight: cell(TableColumn::Weight).map(parse_weight).transpose()?,
             ..node
         })
     }
@@ -120,16 +125,16 @@ impl Header {
 }
 
 /// The line near the top that names the most columns, if one names an address or a host.
-pub(crate) fn find_header(text: &str) -> Option<Header> {
+pub(crate) fn find_header(text: &str) -> Option<TableHeader> {
     let lines =
         (1..).zip(text.lines()).filter(|(_, content)| list::words(content).next().is_some());
     (lines.take(MAX_TITLE_LINES + 1))
-        .flat_map(|(line, content)| SEPARATORS.map(|gap| Header::parse(line, content, gap)))
+        .flat_map(|(line, content)| SEPARATORS.map(|gap| TableHeader::parse(line, content, gap)))
         .flatten()
         .min_by_key(|header| std::cmp::Reverse(header.columns.iter().flatten().count()))
 }
 
-pub(crate) fn read(text: &str, header: &Header) -> Result<Inventory, Problem> {
+pub(crate) fn read(text: &str, header: &TableHeader) -> Result<Inventory, Problem> {
     let mut inventory = Inventory::new(ImportFormat::Csv);
     let mut unused: Vec<String> = Vec::new();
     for (index, (heading, column)) in header.headings.iter().zip(&header.columns).enumerate() {
@@ -146,7 +151,7 @@ pub(crate) fn read(text: &str, header: &Header) -> Result<Inventory, Problem> {
     let mut lines = text.lines();
     for (line, title) in (1..).zip(lines.by_ref().take(header.line as usize)) {
         let is_node = |word: &str| {
-            word.parse::<IpAddr>().is_ok() || (word.contains(':') && Listed::at(word).is_ok())
+            word.parse::<IpAddr>().is_ok() || (word.contains(':') && ListedNode::at(word).is_ok())
         };
         if line < header.line && list::words(title).next().is_some_and(is_node) {
             inventory.push(line, Err("It stands above the header. Move it below.".to_owned()))?;

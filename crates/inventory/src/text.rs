@@ -4,18 +4,18 @@ use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use memdeck_model::problem::Problem;
 
-use crate::fault;
+use crate::rows::fault;
 
 /// The text of a file.
 #[derive(Debug)]
-pub struct Decoded {
+pub struct DecodedText {
     pub text: String,
     /// The code page, if nothing in the file tells it and it had to be guessed.
     pub guessed: Option<&'static str>,
 }
 
 /// Decodes Unicode in any of its usual forms, and else the code page `encoding`, or a guess.
-pub fn decode(bytes: &[u8], encoding: Option<&str>) -> Result<Decoded, Problem> {
+pub fn decode(bytes: &[u8], encoding: Option<&str>) -> Result<DecodedText, Problem> {
     let named = encoding.map(|label| {
         Encoding::for_label_no_replacement(label.as_bytes()).ok_or_else(|| {
             Problem::invalid("encoding", "That encoding is unknown. Write one as windows-1252.")
@@ -49,7 +49,7 @@ pub fn decode(bytes: &[u8], encoding: Option<&str>) -> Result<Decoded, Problem> 
             format!("This is not {} text. Save it as UTF-8.", encoding.name()),
         ));
     }
-    Ok(Decoded { text: text.into_owned(), guessed: known.is_none().then(|| encoding.name()) })
+    Ok(DecodedText { text: text.into_owned(), guessed: known.is_none().then(|| encoding.name()) })
 }
 
 /// Addresses are ASCII, so in UTF-16 every other byte of them is zero.

@@ -6,31 +6,31 @@ use std::collections::HashMap;
 use memdeck_model::problem::Problem;
 use yaml_rust2::parser::{Event, Parser};
 
-use crate::fault;
+use crate::rows::fault;
 
-pub(crate) enum Shape {
+pub(crate) enum TreeShape {
     Text(String),
     List(Vec<usize>),
     /// Keys and values in turn.
     Map(Vec<usize>),
 }
 
-pub(crate) struct Value {
+pub(crate) struct TreeValue {
     pub line: u32,
-    pub shape: Shape,
+    pub shape: TreeShape,
     /// The key that it stands under.
     key: Option<usize>,
 }
 
 pub(crate) struct Tree {
     /// In the order of the file.
-    pub values: Vec<Value>,
+    pub values: Vec<TreeValue>,
     pub is_json: bool,
 }
 
 impl Tree {
     pub fn parse(text: &str, is_json: bool) -> Result<Self, Problem> {
-        let mut values: Vec<Value> = Vec::new();
+        let mut values: Vec<TreeValue> = Vec::new();
         let (mut open, mut anchors) = (Vec::<usize>::new(), HashMap::<usize, usize>::new());
         let mut parser = Parser::new_from_str(text);
         loop {
@@ -39,15 +39,17 @@ impl Tree {
                 let message = format!("This is not {language}: {}.", error.info());
                 fault(error.marker().line() as u32, message)
             })?;
-            let mut make = |shape: Shape, anchor: usize| {
-                values.push(Value { line: mark.line() as u32, shape, key: None });
+            let mut make = |shape: TreeShape, anchor: usize| {
+                values.push(TreeValue { line: mark.line() as u32, shape, key: None });
                 anchors.insert(anchor, values.len() - 1);
                 values.len() - 1
             };
             let (index, opens) = match event {
-                Event::Scalar(text, _, anchor, _) => (make(Shape::Text(text), anchor), false),
-                Event::SequenceStart(anchor, _) => (make(Shape::List(Vec::new()), anchor), true),
-                Event::MappingStart(anchor, _) => (make(Shape::Map(Vec::new()), anchor), true),
+                Event::Scalar(text, _, anchor, _) => (make(TreeShape::Text(text), anchor), false),
+                Event::SequenceStart(anchor, _) => {
+                    (make(TreeShape::List(Vec::new()), anchor), true)
+                }
+                Event::MappingStart(anchor, _) => (make(TreeShape::Map(Vec::new()), anchor), true),
                 Event::Alias(anchor) => match anchors.get(&anchor) {
                     Some(index) => (*index, false),
                     None => return Err(fault(mark.line() as u32, "This alias has no anchor.")),
@@ -60,7 +62,7 @@ impl Tree {
                 _ => continue,
             };
             let mut key = None;
-            if let Some(Shape::List(items) | Shape::Map(items)) =
+            if let Some(TreeShape::List(items) | TreeShape::Map(items)) =
                 open.last().map(|parent| &mut values[*parent].shape)
             {
                 key = items.last().copied().filter(|_| items.len() % 2 == 1);
@@ -74,25 +76,30 @@ impl Tree {
     }
 
     /// The values that `map` has under `key`, in any letter case.
-    pub fn fields<'a>(&'a self, map: &'a Value, key: &'a str) -> impl Iterator<Item = &'a Value> {
-        let entries: &[usize] = if let Shape::Map(entries) = &map.shape { entries } else { &[] };
+    pub fn fields<'a>(
+        &'a self,
+        map: &'a TreeValue,
+        key: &'a str,
+    ) -> impl Iterator<Item = &'a TreeValue> {
+        let entries: &[usize] =
+            if let TreeShape::Map(entries) = &map.shape { entries } else { &[] };
         let is_key = move |name: &str| name.trim().eq_ignore_ascii_case(key);
         (entries.chunks_exact(2))
             .filter(move |entry| self.values[entry[0]].text().is_some_and(is_key))
             .map(|entry| &self.values[entry[1]])
     }
 
-    pub fn text_of<'a>(&'a self, map: &'a Value, key: &'a str) -> Option<&'a str> {
+    pub fn text_of<'a>(&'a self, map: &'a TreeValue, key: &'a str) -> Option<&'a str> {
         self.fields(map, key).next()?.text()
     }
 
-    pub fn key_of(&self, value: &Value) -> Option<&str> {
+    pub fn key_of(&self, value: &TreeValue) -> Option<&str> {
         self.values[value.key?].text()
     }
 }
 
-impl Value {
+impl TreeValue {
     pub fn text(&self) -> Option<&str> {
-        if let Shape::Text(text) = &self.shape { Some(text) } else { None }
+        if let TreeShape::Text(text) = &self.shape { Some(text) } else { None }
     }
 }

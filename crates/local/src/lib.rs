@@ -6,7 +6,7 @@ mod memcached;
 mod ports;
 mod postgres;
 mod process;
-mod visitors;
+mod workload;
 
 pub use authority::Authority;
 pub use memcached::{Memcached, MemcachedBuilder};
@@ -14,4 +14,4 @@ pub use nix::sys::signal::Signal;
 pub use ports::{Port, free_port};
 pub use postgres::{PrivatePostgres, RunningPostgres};
 pub use process::{Process, find_program};
-pub use visitors::{Habits, Visitors, zipf_rank};
+pub use workload::{ZipfClient, ZipfWorkload, zipf_rank};

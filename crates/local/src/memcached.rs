@@ -26,11 +26,11 @@ const START_LIMIT: Duration = Duration::from_secs(60);
 pub struct MemcachedBuilder {
     port: Option<Port>,
     unix_socket: bool,
-    options: Options,
+    options: MemcachedOptions,
 }
 
 #[derive(Debug)]
-struct Options {
+struct MemcachedOptions {
     /// None is the one that is installed.
     program: Option<PathBuf>,
     memory_mb: u64,
@@ -42,7 +42,7 @@ struct Options {
 }
 
 #[derive(Debug)]
-enum Listener {
+enum MemcachedSocket {
     Tcp(Port),
     Unix(TempDir),
 }
@@ -93,9 +93,9 @@ impl MemcachedBuilder {
     /// Starts it, and returns once it accepts connections.
     pub fn start(self) -> Result<Memcached> {
         let listener = match self.port {
-            _ if self.unix_socket => Listener::Unix(TempDir::new()?),
-            Some(port) => Listener::Tcp(port),
-            None => Listener::Tcp(Port::any()?),
+            _ if self.unix_socket => MemcachedSocket::Unix(TempDir::new()?),
+            Some(port) => MemcachedSocket::Tcp(port),
+            None => MemcachedSocket::Tcp(Port::any()?),
         };
         let mut memcached = Memcached { process: None, listener, options: self.options };
         memcached.restart()?;
@@ -107,8 +107,8 @@ impl MemcachedBuilder {
 #[derive(Debug)]
 pub struct Memcached {
     process: Option<Process>,
-    listener: Listener,
-    options: Options,
+    listener: MemcachedSocket,
+    options: MemcachedOptions,
 }
 
 impl Memcached {
@@ -118,7 +118,7 @@ impl Memcached {
     }
 
     pub fn builder() -> MemcachedBuilder {
-        let options = Options {
+        let options = MemcachedOptions {
             program: None,
             memory_mb: 64,
             user: "root",
@@ -131,16 +131,16 @@ impl Memcached {
     /// `127.0.0.1:port`, or its socket's path.
     pub fn address(&self) -> String {
         match &self.listener {
-            Listener::Tcp(port) => format!("127.0.0.1:{}", port.number()),
-            Listener::Unix(folder) => socket_in(folder).display().to_string(),
+            MemcachedSocket::Tcp(port) => format!("127.0.0.1:{}", port.number()),
+            MemcachedSocket::Unix(folder) => socket_in(folder).display().to_string(),
         }
     }
 
     /// Zero on a Unix socket.
     pub fn port(&self) -> u16 {
         match &self.listener {
-            Listener::Tcp(port) => port.number(),
-            Listener::Unix(_) => 0,
+            MemcachedSocket::Tcp(port) => port.number(),
+            MemcachedSocket::Unix(_) => 0,
         }
     }
 
@@ -174,15 +174,15 @@ impl Memcached {
         )?;
         let mut command = bare_command(program);
         match &self.listener {
-            Listener::Tcp(port) => {
+            MemcachedSocket::Tcp(port) => {
                 command.args(["-l", "127.0.0.1", "-p", &port.number().to_string()]);
             }
-            Listener::Unix(folder) => {
+            MemcachedSocket::Unix(folder) => {
                 let _ = fs::remove_file(socket_in(folder));
                 command.arg("-s").arg(socket_in(folder));
             }
         }
-        let Options { memory_mb, user, arguments, clock_offset, .. } = &self.options;
+        let MemcachedOptions { memory_mb, user, arguments, clock_offset, .. } = &self.options;
         if *clock_offset != 0 {
             // The `faketime` command would stay as its parent, and take the signals meant for it.
             command.env("LD_PRELOAD", "/usr/$LIB/faketime/libfaketimeMT.so.1");
@@ -219,8 +219,10 @@ impl Memcached {
 
     fn accepts(&self) -> bool {
         match &self.listener {
-            Listener::Tcp(port) => TcpStream::connect((Ipv4Addr::LOCALHOST, port.number())).is_ok(),
-            Listener::Unix(folder) => UnixStream::connect(socket_in(folder)).is_ok(),
+            MemcachedSocket::Tcp(port) => {
+                TcpStream::connect((Ipv4Addr::LOCALHOST, port.number())).is_ok()
+            }
+            MemcachedSocket::Unix(folder) => UnixStream::connect(socket_in(folder)).is_ok(),
         }
     }
 }

@@ -102,7 +102,7 @@ fn is_host_name(host: &str) -> bool {
 }
 
 /// Refuses addresses where no node, webhook or mail server belongs. Link-local ones hold cloud
-/// metadata services, which a console must not be made to call. A host name passes through here
+/// metadata services, which a control server must not be made to call. A host name passes through here
 /// once resolved.
 pub fn check_ip(ip: IpAddr) -> Result<(), String> {
     /// EC2's metadata service, which lies outside the link-local block in IPv6.

@@ -147,7 +147,7 @@ pub struct AlertRule {
     /// Its one subject no longer exists, so it watches nothing until its threshold is given again.
     #[serde(default)]
     pub subject_gone: bool,
-    /// For the control plane: the ids that the threshold's `subject` stands for.
+    /// For the control server: the ids that the threshold's `subject` stands for.
     #[serde(skip)]
     pub subject_ids: Option<Vec<i64>>,
 }
@@ -267,7 +267,7 @@ pub struct MailSettings {
     pub from: String,
     /// Up to 50.
     pub to: Vec<String>,
-    /// The name to greet the server with. By default the console's host name.
+    /// The name to greet the server with. By default the control server's host name.
     // Left out when it is not set, as older programs refuse a field that they do not know.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub hello_name: Option<String>,

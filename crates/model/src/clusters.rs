@@ -23,7 +23,7 @@ pub struct Cluster {
     pub flash_mb: u64,
     /// The most that quotas may add up to: both sums, without the nodes that are failed over or leaving.
     pub usable_mb: u64,
-    /// What keys outside any bucket take of that. Null if a node does not tell.
+    /// What unmanaged keys take of that. Null if a node does not tell.
     #[serde(default)]
     pub outside_mb: Option<u64>,
     /// About what quotas can add up to before a node evicts, given those keys and memcached's
@@ -112,7 +112,7 @@ pub struct ClusterChange {
 }
 
 impl Cluster {
-    /// What quotas can still grow by, beside the keys outside buckets and without overcommitting.
+    /// What quotas can still grow by, beside the unmanaged keys and without overcommitting.
     pub fn spare_mb(&self) -> u64 {
         self.usable_mb
             .saturating_sub(self.allocated_mb)

@@ -1,4 +1,4 @@
-//! The consoles that share one database.
+//! The control servers that share one database.
 
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
@@ -12,7 +12,7 @@ pub struct ControlServer {
     /// The id of the gateway inside it.
     pub gateway: String,
     pub host: String,
-    /// Where the other consoles reach it.
+    /// Where the other control servers reach it.
     pub address: String,
     pub version: String,
     /// Whether it runs the workers, and answers for the others.

@@ -1,5 +1,5 @@
 //! The change feed between gateways and their console: each gateway *publishes* the changes that
-//! it has made, and *polls* for everyone's. [`crate::relay`] is the console's side.
+//! it has made, and *polls* for everyone's. [`crate::relay`] is the control server's side.
 //!
 //! Gateways of other versions speak this format. Only add to it, with `#[serde(default)]`.
 
@@ -76,8 +76,9 @@ pub struct Publication {
     pub gateway: String,
     /// The version of the snapshot that says which buckets it reports on.
     pub snapshot: u64,
-    /// The answer to an earlier publication. With this one, the console has every change that the
-    /// gateway had acknowledged by then. No two clocks are compared, and no delay can make it untrue.
+    /// The answer to an earlier publication. With this one, the control server has every change
+    /// that the gateway had acknowledged by then. No two clocks are compared, and no delay can make
+    /// it untrue.
     #[serde(rename = "vouches_for")]
     pub watermark: Option<FeedTimestamp>,
     #[cfg_attr(feature = "openapi", schema(value_type = Vec<Object>))]
@@ -86,11 +87,11 @@ pub struct Publication {
     pub last: bool,
 }
 
-/// A moment on the console's clock.
+/// A moment on the control server's clock.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = FeedTimestamp))]
 pub struct FeedTimestamp {
-    /// Another one means that the console has lost what was published before.
+    /// Another one means that the control server has lost what was published before.
     pub log: u64,
     pub millis: u64,
 }

@@ -95,7 +95,7 @@ pub enum KeySpace {
     Outside(String),
 }
 
-/// A cluster's keys outside buckets, as the last sweep counted them.
+/// A cluster's unmanaged keys, as the last sweep counted them.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = UnmanagedKeys))]
 pub struct UnmanagedKeys {
@@ -329,7 +329,7 @@ pub struct CapturedKey {
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct EvictedKey {
     pub key: String,
-    /// Null for a guest's key, and for garbage.
+    /// Null for an unmanaged key, and for garbage.
     pub bucket: Option<String>,
     pub value_bytes: u64,
     pub idle_seconds: u64,

@@ -1,9 +1,9 @@
 //! Memdeck's plain types and their validation, shared by browser and server. No I/O.
 //!
-//! Types named `New…` and `…Change` are what a person typed; the control plane parses their
+//! Types named `New…` and `…Change` are what a person typed; the control server parses their
 //! fields into the newtypes of [`names`] and [`address`], so that an error can name its field.
 //!
-//! [`relay`] is for the console alone: it reads `Instant::now()`, which panics in a browser.
+//! [`relay`] is for the control server alone: it reads `Instant::now()`, which panics in a browser.
 
 pub mod address;
 pub mod alerts;

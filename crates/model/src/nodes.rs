@@ -92,7 +92,7 @@ impl NodeFacts {
     }
 }
 
-/// What a node can do, as found when the console last connected. Null is unknown.
+/// What a node can do, as found when the control server last connected. Null is unknown.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(default)]

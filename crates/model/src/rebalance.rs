@@ -66,7 +66,7 @@ pub struct RebalancePreview {
     pub moved_bytes: Option<u64>,
     /// Whether every node has room for what it would be sent. Null if that is in doubt.
     pub fits: Option<bool>,
-    /// What it would lose. Null only from an older console.
+    /// What it would lose. Null only from an older control server.
     #[serde(default)]
     pub forecast: Option<Forecast>,
     /// The memory and flash of the nodes that remain, and the buckets' quotas that they have to cover.

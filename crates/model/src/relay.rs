@@ -1,4 +1,4 @@
-//! The console's side of [`crate::feed`]: one log of all gateways' changes, and the time up to
+//! The control server's side of [`crate::feed`]: one log of all gateways' changes, and the time up to
 //! which it is known to be complete. Losing it costs subscribers a gap, so it is kept in memory.
 
 use std::{
@@ -85,7 +85,7 @@ mod tests {
     }
 
     #[test]
-    fn the_log_is_complete_only_once_every_gateway_vouches_under_the_newest_snapshot() {
+    fn the_log_is_complete_only_once_every_gateway_has_a_watermark_under_the_newest_snapshot() {
         let mut relay = FeedRelay::default();
         for (gateway, snapshot, is_complete) in [("a", 2, false), ("b", 1, false), ("b", 2, true)] {
             publish(&mut relay, gateway, snapshot, false, &["a", "b"]);

@@ -154,7 +154,7 @@ fn is_default<T: Default + PartialEq>(value: &T) -> bool {
 /// The size of a bucket's namespace.
 pub const NAMESPACE_BITS: u32 = 48;
 
-/// A namespace that replaces the bucket's at a set time, whether or not the console is up then.
+/// A namespace that replaces the bucket's at a set time, whether or not the control server is up then.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct ScheduledFlush {
     pub at: DateTime<Utc>,

@@ -11,7 +11,7 @@ use crate::{events::Severity, names::Secret};
 pub struct SystemHealth {
     /// The worst first.
     pub troubles: Vec<SystemTrouble>,
-    /// The leading console's.
+    /// The leader's.
     pub workers: Vec<WorkerStatus>,
     /// Null if none is set.
     pub heartbeat: Option<Heartbeat>,
@@ -38,12 +38,12 @@ crate::word_enum! {
     }
 }
 
-/// A background job of the console.
+/// A background job of the control server.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = WorkerStatus))]
 pub struct WorkerStatus {
     pub name: String,
-    /// Whether the console is not ready without it.
+    /// Whether the control server is not ready without it.
     pub vital: bool,
     pub state: WorkerState,
     /// When a run last ended well.
@@ -51,7 +51,7 @@ pub struct WorkerStatus {
     /// It stays after the worker has recovered.
     pub last_error: Option<String>,
     pub last_error_at: Option<DateTime<Utc>>,
-    /// Runs that failed, since the console started.
+    /// Runs that failed, since the control server started.
     pub errors: u64,
     /// Those of them that panicked or stalled.
     pub restarts: u64,
@@ -66,7 +66,7 @@ crate::word_enum! {
     }
 }
 
-/// The disk that holds a console's data folder.
+/// The disk that holds a control server's data folder.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Disk {
@@ -75,14 +75,14 @@ pub struct Disk {
     pub total_bytes: u64,
 }
 
-/// A URL that the leading console calls for as long as it is ready.
+/// A URL that the leader calls for as long as it is ready.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Heartbeat {
     /// The URL's host. The rest is a secret, and is not shown.
     pub target: String,
     pub interval_seconds: u32,
-    /// When a call of this console's last arrived.
+    /// When a call of this control server's last arrived.
     pub last_sent_at: Option<DateTime<Utc>>,
     /// Why the last call failed or was left out, if it was.
     pub problem: Option<String>,

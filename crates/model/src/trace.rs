@@ -1,4 +1,4 @@
-//! What happens to a sample of a bucket's keys, from which the console predicts hit ratios.
+//! What happens to a sample of a bucket's keys, from which the control server predicts hit ratios.
 //!
 //! A key is in the sample or not by its hash alone, so all gateways follow the same keys, and a
 //! smaller sample is a part of every larger one. This is part of the format in [`crate::link`].

@@ -48,7 +48,7 @@ pub enum Command {
     /// Fill a database and a data folder from a backup. Every bucket starts empty
     Restore(RestoreArguments),
     #[command(flatten)]
-    Script(memdeck_cli::Command),
+    Script(memdeck_cli::CliCommand),
 }
 
 #[cfg(test)]
@@ -62,7 +62,7 @@ mod tests {
         let cli = Cli::command();
         // A script's flags are a request's fields. `memdeck-cli` tests its own.
         let servers = (cli.get_subcommands())
-            .filter(|command| !memdeck_cli::Command::has_subcommand(command.get_name()));
+            .filter(|command| !memdeck_cli::CliCommand::has_subcommand(command.get_name()));
         let commands = servers.chain([&cli]);
         let arguments = commands.flat_map(|command| command.get_arguments());
         for flag in arguments.filter(|argument| !argument.is_positional()) {

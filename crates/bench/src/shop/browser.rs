@@ -13,12 +13,12 @@ const ANSWER_LIMIT: Duration = Duration::from_secs(60);
 const MAX_ANSWER_BYTES: usize = 64 << 10;
 
 /// One connection to a front end.
-pub struct Browser {
+pub struct ShopConnection {
     stream: TcpStream,
     answer: Vec<u8>,
 }
 
-impl Browser {
+impl ShopConnection {
     pub async fn open(address: SocketAddr) -> Result<Self> {
         let stream: TcpStream = TcpStream::connect(address).await?;
         Ok(Self { stream, answer: Vec::with_capacity(MAX_ANSWER_BYTES) })

@@ -11,10 +11,7 @@ use anyhow::{Context, Result, ensure};
 use rand::{random, random_range};
 use tokio::task::{JoinSet, LocalSet};
 
-use super::{
-    browser::{Browser, numbers_after},
-    site::Site,
-};
+use super::browser::{ShopConnection, numbers_after};
 
 pub const USERS: usize = 80;
 /// As the shop's `catalog.sql` makes them.
@@ -27,13 +24,13 @@ const DELAY_LIMIT: Duration = Duration::from_secs(10);
 
 /// What a book's page must show at least.
 #[derive(Clone, Copy, Default)]
-struct Written {
+struct ExpectedReviews {
     reviews: u64,
     /// The id of the review acknowledged last.
     last: Option<u64>,
 }
 
-impl Written {
+impl ExpectedReviews {
     fn is_on(self, page: &str) -> bool {
         let has_review = |id: u64| {
             let shown: Vec<u64> = numbers_after(page, "id=\"review-").collect();
@@ -51,30 +48,31 @@ fn count_on(page: &str) -> Option<u64> {
     numbers_after(page, "data-reviews=\"").next()
 }
 
-struct Book {
+struct BookPage {
     path: String,
-    written: Cell<Written>,
+    written: Cell<ExpectedReviews>,
 }
 
-/// The shop's pages, the most popular first.
-pub struct Shelf {
-    books: Vec<Book>,
+/// The shop's two front ends, and its pages, the most popular first.
+pub struct ShopPages {
+    pub addresses: [SocketAddr; 2],
+    books: Vec<BookPage>,
     searches: Vec<String>,
 }
 
-impl Shelf {
-    pub async fn read(address: SocketAddr) -> Result<Self> {
-        let mut browser: Browser = Browser::open(address).await?;
+impl ShopPages {
+    pub async fn read(addresses: [SocketAddr; 2]) -> Result<Self> {
+        let mut browser: ShopConnection = ShopConnection::open(addresses[0]).await?;
         let links = browser.get("/shops/1").await?.split("?q=").skip(1);
         let searches: Vec<String> = (links.filter_map(|link| link.split('"').next()))
             .flat_map(|word| (1..=TENANTS).map(move |it| format!("/shops/{it}/search?q={word}")))
             .collect();
         ensure!(!searches.is_empty(), "the shop lists no subject");
-        let book = |at: usize| Book {
+        let book = |at: usize| BookPage {
             path: format!("/shops/{}/books/{}", 1 + at % TENANTS, 1 + at / TENANTS),
             written: Cell::default(),
         };
-        Ok(Self { books: (0..TENANTS * BOOKS).map(book).collect(), searches })
+        Ok(Self { addresses, books: (0..TENANTS * BOOKS).map(book).collect(), searches })
     }
 }
 
@@ -86,14 +84,14 @@ fn popular<T>(pages: &[T]) -> &T {
 }
 
 #[derive(Default)]
-pub struct Tally {
+pub struct BrowseTotals {
     pub time: Duration,
     pub response_ms: Vec<f64>,
     pub stale_pages: u64,
     pub reviews: u64,
 }
 
-impl Tally {
+impl BrowseTotals {
     pub fn add(&mut self, other: Self) {
         self.time += other.time;
         self.response_ms.extend(other.response_ms);
@@ -103,40 +101,41 @@ impl Tally {
 }
 
 /// Has a connection to each front end, as a balancer may send any request to either.
-struct User {
-    browsers: [Browser; 2],
-    shelf: Rc<Shelf>,
+struct ShopUser {
+    browsers: [ShopConnection; 2],
+    shelf: Rc<ShopPages>,
 }
 
-impl User {
-    async fn arrive(site: &Site) -> Result<Self> {
-        let [first, second] = site.addresses.map(Browser::open);
-        Ok(Self { browsers: [first.await?, second.await?], shelf: Rc::clone(&site.shelf) })
+impl ShopUser {
+    async fn arrive(shelf: &Rc<ShopPages>) -> Result<Self> {
+        let [first, second] = shelf.addresses.map(ShopConnection::open);
+        Ok(Self { browsers: [first.await?, second.await?], shelf: Rc::clone(shelf) })
     }
 
-    async fn browse(mut self, length: Duration, writes: bool) -> Result<Tally> {
-        let (mut tally, end): (Tally, Instant) = (Tally::default(), Instant::now() + length);
+    async fn browse(mut self, length: Duration, writes: bool) -> Result<BrowseTotals> {
+        let (mut totals, end): (BrowseTotals, Instant) =
+            (BrowseTotals::default(), Instant::now() + length);
         while let began = Instant::now()
             && began < end
         {
-            let (browser, choice): (&mut Browser, f64) =
+            let (browser, choice): (&mut ShopConnection, f64) =
                 (&mut self.browsers[random_range(0..2)], random());
             if choice < SEARCH_SHARE {
                 browser.get(popular::<String>(&self.shelf.searches)).await?;
             } else if writes && choice < SEARCH_SHARE + REVIEW_SHARE {
                 review(browser, popular(&self.shelf.books)).await?;
-                tally.reviews += 1;
+                totals.reviews += 1;
             } else {
-                tally.stale_pages +=
+                totals.stale_pages +=
                     u64::from(!is_fresh(browser, popular(&self.shelf.books)).await?);
             }
-            tally.response_ms.push(began.elapsed().as_secs_f64() * 1e3);
+            totals.response_ms.push(began.elapsed().as_secs_f64() * 1e3);
         }
-        Ok(tally)
+        Ok(totals)
     }
 
     /// The first front end comes twice, as a slow load reaches its local cache with the next read.
-    async fn visit_share(mut self, share: usize) -> Result<Tally> {
+    async fn visit_share(mut self, share: usize) -> Result<BrowseTotals> {
         for side in [0, 1, 0] {
             for path in self.shelf.searches.iter().skip(share).step_by(USERS) {
                 self.browsers[side].get(path).await?;
@@ -144,57 +143,61 @@ impl User {
             for book in self.shelf.books.iter().skip(share).step_by(USERS) {
                 let page: &str = self.browsers[side].get(&book.path).await?;
                 let reviews: u64 = count_on(page).context("a book's page has no rating")?;
-                book.written.set(Written { reviews, last: None });
+                book.written.set(ExpectedReviews { reviews, last: None });
             }
         }
-        Ok(Tally::default())
+        Ok(BrowseTotals::default())
     }
 }
 
-async fn is_fresh(browser: &mut Browser, book: &Book) -> Result<bool> {
-    let written: Written = book.written.get();
+async fn is_fresh(browser: &mut ShopConnection, book: &BookPage) -> Result<bool> {
+    let written: ExpectedReviews = book.written.get();
     Ok(written.is_on(browser.get(&book.path).await?))
 }
 
-async fn review(browser: &mut Browser, book: &Book) -> Result<()> {
+async fn review(browser: &mut ShopConnection, book: &BookPage) -> Result<()> {
     let head: &str = browser.post(&book.path, "stars=4&comment=Better+than+its+cover.").await?;
     let id: u64 = numbers_after(head, "#review-").next().context("a review got no id")?;
-    book.written.set(Written { reviews: book.written.get().reviews + 1, last: Some(id) });
+    book.written.set(ExpectedReviews { reviews: book.written.get().reviews + 1, last: Some(id) });
     Ok(())
 }
 
 /// Runs all users at once, each with its number.
-async fn crowd<F>(site: &Site, task: impl Fn(User, usize) -> F) -> Result<Tally>
+async fn crowd<F>(
+    shelf: &Rc<ShopPages>,
+    task: impl Fn(ShopUser, usize) -> F,
+) -> Result<BrowseTotals>
 where
-    F: Future<Output = Result<Tally>> + 'static,
+    F: Future<Output = Result<BrowseTotals>> + 'static,
 {
-    let (thread, mut users): (LocalSet, JoinSet<Result<Tally>>) = (LocalSet::new(), JoinSet::new());
+    let (thread, mut users): (LocalSet, JoinSet<Result<BrowseTotals>>) =
+        (LocalSet::new(), JoinSet::new());
     for number in 0..USERS {
-        users.spawn_local_on(task(User::arrive(site).await?, number), &thread);
+        users.spawn_local_on(task(ShopUser::arrive(shelf).await?, number), &thread);
     }
     let began: Instant = Instant::now();
-    let tallies: Vec<Result<Tally>> = thread.run_until(users.join_all()).await;
-    let mut total: Tally = Tally { time: began.elapsed(), ..Tally::default() };
-    for tally in tallies {
-        total.add(tally?);
+    let results: Vec<Result<BrowseTotals>> = thread.run_until(users.join_all()).await;
+    let mut total: BrowseTotals = BrowseTotals { time: began.elapsed(), ..BrowseTotals::default() };
+    for totals in results {
+        total.add(totals?);
     }
     Ok(total)
 }
 
 /// Fills the caches, and notes how many reviews each book has.
-pub async fn visit_every_page(site: &Site) -> Result<()> {
-    crowd(site, User::visit_share).await.map(drop)
+pub async fn visit_every_page(shelf: &Rc<ShopPages>) -> Result<()> {
+    crowd(shelf, ShopUser::visit_share).await.map(drop)
 }
 
 /// Each user asks for a page as soon as the last has come.
-pub async fn browse(site: &Site, length: Duration, writes: bool) -> Result<Tally> {
-    crowd(site, |user, _| user.browse(length, writes)).await
+pub async fn browse(shelf: &Rc<ShopPages>, length: Duration, writes: bool) -> Result<BrowseTotals> {
+    crowd(shelf, |user, _| user.browse(length, writes)).await
 }
 
 /// While all browse, one more user reviews books at one front end, and reloads the page at the
 /// other. Returns the times from each acknowledgement until a page with the review had arrived.
-pub async fn delays_ms(site: &Site, length: Duration) -> Result<Vec<f64>> {
-    let User { mut browsers, shelf } = User::arrive(site).await?;
+pub async fn delays_ms(shelf: &Rc<ShopPages>, length: Duration) -> Result<Vec<f64>> {
+    let ShopUser { mut browsers, .. } = ShopUser::arrive(shelf).await?;
     let probe = async {
         let (mut delays, end): (Vec<f64>, Instant) = (Vec::new(), Instant::now() + length);
         while Instant::now() < end {
@@ -203,14 +206,14 @@ pub async fn delays_ms(site: &Site, length: Duration) -> Result<Vec<f64>> {
             is_fresh(reader, book).await?;
             is_fresh(reader, book).await?;
             review(writer, book).await?;
-            let (written, began): (Written, Instant) = (book.written.get(), Instant::now());
+            let (written, began): (ExpectedReviews, Instant) = (book.written.get(), Instant::now());
             while !written.is_on(reader.get(&book.path).await?) && began.elapsed() < DELAY_LIMIT {}
             delays.push(began.elapsed().as_secs_f64() * 1e3);
             browsers.reverse();
         }
         Ok(delays)
     };
-    Ok(tokio::try_join!(probe, browse(site, length, true))?.0)
+    Ok(tokio::try_join!(probe, browse(shelf, length, true))?.0)
 }
 
 #[cfg(test)]
@@ -223,12 +226,12 @@ mod tests {
             let items: String = ids.map(|id| format!("<li id=\"review-{id}\">")).collect();
             format!("<h2 data-reviews=\"{count}\">{items}")
         };
-        let written = Written { reviews: 30, last: Some(50) };
+        let written = ExpectedReviews { reviews: 30, last: Some(50) };
         assert!(written.is_on(&page(30, 41..51)));
         assert!(written.is_on(&page(40, 51..61)), "newer reviews have pushed it off the page");
         assert!(!written.is_on(&page(29, 41..51)));
         assert!(!written.is_on(&page(30, 40..50)));
         assert!(!written.is_on(&page(30, 51..53)));
-        assert!(!Written::default().is_on("an error"));
+        assert!(!ExpectedReviews::default().is_on("an error"));
     }
 }

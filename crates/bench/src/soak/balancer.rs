@@ -1,4 +1,5 @@
-//! A load balancer in front of the consoles, for the standalone gateway and the soak's own calls.
+//! A load balancer in front of the control servers, for the standalone gateway and the soak's own
+//! calls.
 
 use std::{
     io,

@@ -27,7 +27,7 @@ const RECONNECT_AFTER: Duration = Duration::from_millis(100);
 /// How long a node may take to run what a killed gateway had sent.
 const IN_FLIGHT: Duration = Duration::from_secs(1);
 
-struct Shared {
+struct SoakClock {
     clock: Instant,
     stopping: AtomicBool,
     /// No two writes store the same value.
@@ -35,21 +35,22 @@ struct Shared {
 }
 
 /// A client of each bucket at each gateway.
-pub struct Traffic {
-    shared: Arc<Shared>,
+pub struct SoakTraffic {
+    shared: Arc<SoakClock>,
     clients: Vec<(&'static str, JoinHandle<Vec<OpRecord>>)>,
     histories: Vec<OpHistory>,
 }
 
-impl Traffic {
+impl SoakTraffic {
     pub fn start(gateways: &[SocketAddr], logins: &[(&'static str, String)]) -> Self {
         let (stopping, values) = (false.into(), 0.into());
-        let shared: Arc<Shared> = Arc::new(Shared { clock: Instant::now(), stopping, values });
+        let shared: Arc<SoakClock> =
+            Arc::new(SoakClock { clock: Instant::now(), stopping, values });
         let mut traffic: Self = Self { shared, clients: Vec::new(), histories: Vec::new() };
         for &(bucket, ref secret) in logins {
             traffic.histories.push(OpHistory { bucket, calls: Vec::new(), windows: Vec::new() });
             for (gateway, &address) in gateways.iter().enumerate() {
-                let application: Application = Application {
+                let application: SoakClient = SoakClient {
                     shared: traffic.shared.clone(),
                     gateway,
                     address,
@@ -111,8 +112,8 @@ fn window_of_kill(call: &OpRecord) -> Option<Exemption> {
     (!cause.starts_with("SERVER_ERROR ")).then_some(window)
 }
 
-struct Application {
-    shared: Arc<Shared>,
+struct SoakClient {
+    shared: Arc<SoakClock>,
     gateway: usize,
     address: SocketAddr,
     login: String,
@@ -120,7 +121,7 @@ struct Application {
     calls: Vec<OpRecord>,
 }
 
-impl Application {
+impl SoakClient {
     fn run(mut self) -> Vec<OpRecord> {
         while !self.shared.stopping.load(Relaxed) {
             if self.connect_and_work().is_err() {

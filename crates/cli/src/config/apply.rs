@@ -17,18 +17,18 @@ use memdeck_model::{
 use serde_json::{Value, json};
 
 use super::{
-    file::Config,
-    plan::{Action, Difference, FieldDifference, Plan, Step, Target},
-    state::State,
+    file::ConfigFile,
+    plan::{ApplyPlan, Difference, FieldDifference, PlanAction, PlanStep, PlanTarget},
+    state::LiveConfig,
     truncation,
 };
 use crate::{
     failure::{Exit, Result},
-    input::{self, Consent},
+    input::{self, ConfirmFlag},
     nodes,
-    operations::{ASK_EVERY, Patience},
+    operations::{ASK_EVERY, TimeoutFlag},
     people, print,
-    session::{Session, typed, warn_of_gateways},
+    session::{ApiSession, typed, warn_of_gateways},
 };
 
 const MAX_FILE_BYTES: usize = 64 << 20;
@@ -38,10 +38,10 @@ const FIRST_NODE_WAIT: Duration = Duration::from_secs(15);
 const MAX_NAMED: usize = 10;
 
 #[derive(Args)]
-pub struct Apply {
+pub struct ApplyArguments {
     /// A file such as `memdeck export` writes, or - for standard input
     file: PathBuf,
-    /// Show the difference, have the console validate it, and change nothing
+    /// Show the difference, have the control server validate it, and change nothing
     #[arg(long)]
     dry_run: bool,
     /// A dry run that exits with 10 if there is a difference
@@ -57,26 +57,27 @@ pub struct Apply {
     #[arg(long, value_name = "NAME")]
     username: Option<String>,
     #[command(flatten)]
-    consent: Consent,
+    consent: ConfirmFlag,
     #[command(flatten)]
-    patience: Patience,
+    timeout: TimeoutFlag,
 }
 
-pub(crate) fn apply(session: &Session, arguments: Apply) -> Result {
-    let Apply { file, dry_run, check, prune, tls_ca, username, consent, patience } = arguments;
+pub(crate) fn apply(session: &ApiSession, arguments: ApplyArguments) -> Result {
+    let ApplyArguments { file, dry_run, check, prune, tls_ca, username, consent, timeout } =
+        arguments;
     let dry_run = dry_run || check;
     let text = input::text_file(&file, MAX_FILE_BYTES)?.replace("\r\n", "\n").replace('\r', "\n");
     truncation::check_whole(&text)?;
-    let mut config = Config::parse(&text)?;
+    let mut config = ConfigFile::parse(&text)?;
     let access = NewNode {
         tls_ca: input::certificates(tls_ca.as_deref())?,
         username,
         password: input::secret("MEMDECK_NODE_PASSWORD")?,
         ..NewNode::default()
     };
-    let state = State::read(session)?;
+    let state = LiveConfig::read(session)?;
     config.respell(&state);
-    let plan = Plan::new(&state, &config, prune, &access)?;
+    let plan = ApplyPlan::new(&state, &config, prune, &access)?;
     truncation::check_old_export(&text, &plan)?;
     if !session.json {
         plan.differences.iter().try_for_each(show)?;
@@ -86,7 +87,7 @@ pub(crate) fn apply(session: &Session, arguments: Apply) -> Result {
         let more = if plan.kept.len() > MAX_NAMED { " and more" } else { "" };
         print::note(&format!("Not in the file, and kept without --prune: {named}{more}."));
     }
-    let steps: Option<Vec<&Step>> = plan.validate(session)?;
+    let steps: Option<Vec<&PlanStep>> = plan.validate(session)?;
     let validated = steps.is_some();
     match (validated, dry_run) {
         (true, _) => {}
@@ -98,13 +99,13 @@ pub(crate) fn apply(session: &Session, arguments: Apply) -> Result {
         warn_of_losses(session, step)?;
     }
 
-    let mut run = Run { session, patience, secrets: Vec::new() };
+    let mut run = ApplyRun { session, timeout, secrets: Vec::new() };
     let mut outcome: Result = Ok(());
     if !dry_run {
         if plan
             .differences
             .iter()
-            .any(|d| d.action == Action::Remove || d.fields.iter().any(flushes))
+            .any(|d| d.action == PlanAction::Remove || d.fields.iter().any(flushes))
         {
             consent.ask(|| Ok("This deletes or flushes. Go on?".to_owned()))?;
         }
@@ -137,8 +138,8 @@ pub(crate) fn apply(session: &Session, arguments: Apply) -> Result {
 }
 
 /// Says what a change of a cluster's nodes would lose, as `node add --dry-run` does.
-fn warn_of_losses(session: &Session, step: &Step) -> Result {
-    let Target::Path(path) = &step.target else { return Ok(()) };
+fn warn_of_losses(session: &ApiSession, step: &PlanStep) -> Result {
+    let PlanTarget::Path(path) = &step.target else { return Ok(()) };
     let Some(cluster) = path.strip_suffix("/rebalances") else { return Ok(()) };
     let note = |text: &str| print::note(&format!("The {}: {text}", step.subject));
     match session.post(&format!("{cluster}/previews"), &step.body) {
@@ -161,9 +162,9 @@ fn flushes(field: &FieldDifference) -> bool {
 fn show(difference: &Difference) -> Result {
     let Difference { action, kind, name, fields } = difference;
     let sign = match action {
-        Action::Add => '+',
-        Action::Change => '~',
-        Action::Remove => '-',
+        PlanAction::Add => '+',
+        PlanAction::Change => '~',
+        PlanAction::Remove => '-',
     };
     print::line(&format!("{sign} {kind} {name}"))?;
     for one in fields {
@@ -175,26 +176,26 @@ fn show(difference: &Difference) -> Result {
             _ => "",
         };
         match action {
-            Action::Add if after == UNKNOWN || one.after == false => {}
-            Action::Add => print::line(&format!("    {field}: {after}"))?,
+            PlanAction::Add if after == UNKNOWN || one.after == false => {}
+            PlanAction::Add => print::line(&format!("    {field}: {after}"))?,
             _ => print::line(&format!("    {field}: {before} → {after}{warning}"))?,
         }
     }
     Ok(())
 }
 
-struct Run<'a> {
-    session: &'a Session,
-    patience: Patience,
+struct ApplyRun<'a> {
+    session: &'a ApiSession,
+    timeout: TimeoutFlag,
     secrets: Vec<Value>,
 }
 
-impl Run<'_> {
-    fn one(&mut self, step: &Step) -> Result {
+impl ApplyRun<'_> {
+    fn one(&mut self, step: &PlanStep) -> Result {
         let session = self.session;
         let path = match &step.target {
-            Target::Path(path) => path.clone(),
-            Target::Node(address) => nodes::path(session, address)?,
+            PlanTarget::Path(path) => path.clone(),
+            PlanTarget::Node(address) => nodes::path(session, address)?,
         };
         let answer = session.call(step.method.clone(), &path, &step.body)?;
         warn_of_gateways(&answer);
@@ -211,7 +212,7 @@ impl Run<'_> {
             }
         }
         if let Some(id) = answer["operation_id"].as_i64() {
-            self.patience.wait(session, id)?;
+            self.timeout.wait(session, id)?;
         }
         let began = Instant::now();
         while step.body["follows"].is_string() && began.elapsed() < FIRST_NODE_WAIT {

@@ -1,4 +1,4 @@
-//! Has the console try a plan on a copy of its configuration, before anything changes.
+//! Has the control server try a plan on a copy of its configuration, before anything changes.
 
 use std::collections::HashMap;
 
@@ -7,59 +7,59 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{
-    plan::{Action, Plan, Step, Target},
+    plan::{ApplyPlan, PlanAction, PlanStep, PlanTarget},
     state::BUCKETS,
 };
 use crate::{
-    failure::{Exit, Failure, Result},
-    session::{Session, part, typed},
+    failure::{CliError, Exit, Result},
+    session::{ApiSession, part, typed},
 };
 
 /// The answer of `POST /dry-runs`.
 #[derive(Deserialize)]
-struct DryRun {
+struct PlanVerdict {
     order: Vec<usize>,
-    refusals: Vec<RefusedCall>,
+    refusals: Vec<RefusedStep>,
     clusters: Vec<Cluster>,
 }
 
 #[derive(Deserialize)]
-struct RefusedCall {
+struct RefusedStep {
     call: usize,
     status: u16,
     detail: String,
     field: Option<String>,
 }
 
-impl Step {
+impl PlanStep {
     fn call(&self) -> Value {
         let path = match &self.target {
-            Target::Path(path) => path.clone(),
-            Target::Node(address) => format!("/nodes/{}", part(address)),
+            PlanTarget::Path(path) => path.clone(),
+            PlanTarget::Node(address) => format!("/nodes/{}", part(address)),
         };
         json!({"method": self.method.as_str(), "path": path, "body": self.body})
     }
 }
 
-impl Plan<'_> {
-    /// The steps, in an order in which the console takes them all. None if the token may change
+impl ApplyPlan<'_> {
+    /// The steps, in an order in which the control server takes them all. None if the token may change
     /// nothing, and so may try nothing.
-    pub fn validate(&self, session: &Session) -> Result<Option<Vec<&Step>>> {
+    pub fn validate(&self, session: &ApiSession) -> Result<Option<Vec<&PlanStep>>> {
         self.check_claims()?;
         if self.steps.is_empty() {
             return Ok(Some(Vec::new()));
         }
-        let calls: Vec<Value> = self.steps.iter().map(Step::call).collect();
+        let calls: Vec<Value> = self.steps.iter().map(PlanStep::call).collect();
         let answer = match session.post("/dry-runs", json!({"calls": calls})) {
             Err(failure) if failure.exit == Exit::NotAllowed => return Ok(None),
             Err(failure) if failure.exit == Exit::NotFound => {
-                let message = "The console is older than this memdeck, and cannot validate a file. \
+                let message = "The control server is older than this memdeck, and cannot validate a file. \
                                Upgrade it, or use a memdeck of its version.";
                 return Err(Exit::Failed.because(message));
             }
             answer => answer.map_err(|failure| failure.without("calls: "))?,
         };
-        let DryRun { order, refusals, clusters } = typed(&answer)?;
+        let PlanVerdict { order, refusals, clusters } = typed(&answer)?;
         if let Some(first) = refusals.first() {
             let causes: Vec<String> =
                 refusals.iter().map(|it| self.explain(it).to_string()).collect();
@@ -67,15 +67,16 @@ impl Plan<'_> {
             return Err(Exit::of_status(first.status).because(message));
         }
         clusters.iter().try_for_each(|cluster| self.check_room(cluster))?;
-        let steps: Vec<&Step> = order.iter().filter_map(|index| self.steps.get(*index)).collect();
+        let steps: Vec<&PlanStep> =
+            order.iter().filter_map(|index| self.steps.get(*index)).collect();
         if steps.len() != self.steps.len() {
-            return Err(Exit::Failed.because("The console has not tried every change."));
+            return Err(Exit::Failed.because("The control server has not tried every change."));
         }
         Ok(Some(steps))
     }
 
     /// In the file's terms, where a rebalance's `add.0.address` is a node.
-    fn explain(&self, refused: &RefusedCall) -> Failure {
+    fn explain(&self, refused: &RefusedStep) -> CliError {
         let failure = Exit::of_status(refused.status).because(&refused.detail);
         let Some(step) = self.steps.get(refused.call) else { return failure };
         let Some(field) = &refused.field else { return failure.about(&step.subject) };
@@ -89,7 +90,7 @@ impl Plan<'_> {
         }
     }
 
-    /// What the file gives to two. The console would take both calls, and the later would win.
+    /// What the file gives to two. The control server would take both calls, and the later would win.
     fn check_claims(&self) -> Result {
         let mut claims: Vec<(String, String)> = Vec::new();
         for (name, fields) in self.outcome(&BUCKETS).unwrap_or_default() {
@@ -118,7 +119,7 @@ impl Plan<'_> {
     fn check_room(&self, after: &Cluster) -> Result {
         let Cluster { name, allocated_mb, usable_mb, .. } = after;
         let loses_a_node = self.state.nodes_of(name).any(|node| {
-            let mut removed = self.differences.iter().filter(|it| it.action == Action::Remove);
+            let mut removed = self.differences.iter().filter(|it| it.action == PlanAction::Remove);
             removed.any(|it| it.kind == "node" && it.name == node.address)
         });
         if !loses_a_node || allocated_mb <= usable_mb || after.overcommit || after.follows.is_some()

@@ -4,18 +4,17 @@ use serde_json::{Value, json};
 
 use super::{
     file::NodeSpec,
-    state::{CLUSTERS, Fields, KINDS, State},
+    state::{CLUSTERS, Fields, KINDS, LiveConfig},
     truncation::{FIRST_LINE, LAST_LINE, unreadable},
 };
 use crate::{
-    NoArguments,
     failure::{Exit, Result},
     print,
-    session::Session,
+    session::{ApiSession, NoArguments},
 };
 
-pub(crate) fn export(session: &Session, _: NoArguments) -> Result {
-    let state = State::read(session)?;
+pub(crate) fn export(session: &ApiSession, _: NoArguments) -> Result {
+    let state = LiveConfig::read(session)?;
     let mut document = Fields::new();
     let mut text = format!(
         "{FIRST_LINE}\n# `memdeck apply FILE` reads it, and knows by its first and last line that it is whole.\n"

@@ -27,7 +27,7 @@ type Checked<T = ()> = Result<T, Problem>;
 /// A section that is left out is left alone.
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(super) struct Config {
+pub(super) struct ConfigFile {
     pub clusters: Specs<ClusterSpec>,
     pub tenants: Specs<TenantSpec>,
     pub buckets: Specs<BucketSpec>,
@@ -75,7 +75,7 @@ pub(super) struct BucketSpec {
     quota_mb: i64,
     pub tenant: Option<String>,
     pub cluster: Option<String>,
-    /// By default the bucket's name, once that has the console's spelling.
+    /// By default the bucket's name, once that has the control server's spelling.
     pub application: Option<String>,
     copies: Option<Copies>,
     port: Option<i64>,
@@ -125,8 +125,8 @@ pub(super) struct RuleSpec {
     pub threshold: Option<Threshold>,
 }
 
-impl Config {
-    /// Reads `text`, fills in the defaults, and spells each value as the console would.
+impl ConfigFile {
+    /// Reads `text`, fills in the defaults, and spells each value as the control server would.
     pub fn parse(text: &str) -> Result<Self> {
         let mut config: Self = toml::from_str(text)
             .map_err(|error| Exit::BadInput.because(error.to_string().trim_end()))?;

@@ -11,5 +11,5 @@ mod spelling;
 mod state;
 mod truncation;
 
-pub use self::apply::Apply;
+pub use self::apply::ApplyArguments;
 pub(crate) use self::{apply::apply, export::export};

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use super::{
     file::NodeSpec,
-    plan::{Plan, Step, Target},
+    plan::{ApplyPlan, PlanStep, PlanTarget},
     state::CLUSTERS,
 };
 use crate::{
@@ -17,7 +17,7 @@ use crate::{
     failure::{Exit, Result},
 };
 
-impl Plan<'_> {
+impl ApplyPlan<'_> {
     pub fn place_nodes(&mut self, access: &NewNode) -> Result {
         let (config, state) = (self.config, self.state);
         for (cluster, spec) in config.clusters.iter().flatten() {
@@ -29,7 +29,12 @@ impl Plan<'_> {
             if self.prune && self.lacks(&CLUSTERS, &cluster.name, &Value::Null) {
                 let (subject, path) =
                     (format!("cluster {}", cluster.name), clusters::path(&cluster.name));
-                self.steps.push(Step::new(&subject, Method::PATCH, path, json!({"follows": null})));
+                self.steps.push(PlanStep::new(
+                    &subject,
+                    Method::PATCH,
+                    path,
+                    json!({"follows": null}),
+                ));
                 self.place_in(&cluster.name, &[], true, access)?;
             }
         }
@@ -44,7 +49,7 @@ impl Plan<'_> {
         access: &NewNode,
     ) -> Result {
         let state = self.state;
-        let (mut rebalance, mut afterwards) = (Rebalance::default(), Vec::<Step>::new());
+        let (mut rebalance, mut afterwards) = (Rebalance::default(), Vec::<PlanStep>::new());
         for spec in wanted {
             let address = spec.address.to_string();
             let subject = format!("node {address}");
@@ -76,8 +81,8 @@ impl Plan<'_> {
                 .entry("name")
                 .and_modify(|name| *name = json!(name.as_str().unwrap_or_default()));
             if !changed.is_empty() {
-                let (method, target) = (Method::PATCH, Target::Node(address));
-                afterwards.push(Step { subject, method, target, body: changed.into() });
+                let (method, target) = (Method::PATCH, PlanTarget::Node(address));
+                afterwards.push(PlanStep { subject, method, target, body: changed.into() });
             }
         }
         for node in state.nodes_of(cluster) {
@@ -101,12 +106,12 @@ impl Plan<'_> {
                     return Err(Exit::Conflict.because(message).about(subject));
                 }
                 let path = format!("/nodes/{}", node.id);
-                self.steps.push(Step::new(&subject, Method::PATCH, path, json!({"name": ""})));
+                self.steps.push(PlanStep::new(&subject, Method::PATCH, path, json!({"name": ""})));
             }
         }
         if rebalance != Rebalance::default() {
             let path = format!("{}/rebalances", clusters::path(cluster));
-            self.steps.push(Step::new(
+            self.steps.push(PlanStep::new(
                 &format!("cluster {cluster}"),
                 Method::POST,
                 path,

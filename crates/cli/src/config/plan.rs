@@ -1,4 +1,4 @@
-//! The difference between a file and a console, and the calls that remove it.
+//! The difference between a file and a control server, and the calls that remove it.
 
 use memdeck_model::nodes::NewNode;
 use reqwest::Method;
@@ -6,8 +6,8 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::{
-    file::Config,
-    state::{BUCKETS, CHANNELS, CLUSTERS, Fields, KINDS, Kind, Section, State},
+    file::ConfigFile,
+    state::{BUCKETS, CHANNELS, CLUSTERS, ConfigSection, Fields, KINDS, LiveConfig, SectionKind},
 };
 use crate::{
     failure::{Exit, Result},
@@ -16,7 +16,7 @@ use crate::{
 
 #[derive(Clone, Copy, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
-pub(super) enum Action {
+pub(super) enum PlanAction {
     Add,
     Change,
     Remove,
@@ -24,7 +24,7 @@ pub(super) enum Action {
 
 #[derive(Serialize)]
 pub(super) struct Difference {
-    pub action: Action,
+    pub action: PlanAction,
     pub kind: &'static str,
     pub name: String,
     pub fields: Vec<FieldDifference>,
@@ -37,43 +37,48 @@ pub(super) struct FieldDifference {
     pub after: Value,
 }
 
-pub(super) enum Target {
+pub(super) enum PlanTarget {
     Path(String),
     /// The node at this address, which may have no id yet.
     Node(String),
 }
 
-pub(super) struct Step {
+pub(super) struct PlanStep {
     /// Such as `bucket shop`.
     pub subject: String,
     pub method: Method,
-    pub target: Target,
+    pub target: PlanTarget,
     pub body: Value,
 }
 
-impl Step {
+impl PlanStep {
     pub fn new(subject: &str, method: Method, path: String, body: impl Serialize) -> Self {
-        Self { subject: subject.to_owned(), method, target: Target::Path(path), body: json!(body) }
+        Self {
+            subject: subject.to_owned(),
+            method,
+            target: PlanTarget::Path(path),
+            body: json!(body),
+        }
     }
 }
 
-pub(super) struct Plan<'a> {
-    pub state: &'a State,
-    pub config: &'a Config,
+pub(super) struct ApplyPlan<'a> {
+    pub state: &'a LiveConfig,
+    pub config: &'a ConfigFile,
     /// The file's sections, with the API's fields.
     wanted: Value,
     pub prune: bool,
     pub differences: Vec<Difference>,
     /// What the file lacks, and `--prune` would remove.
     pub kept: Vec<String>,
-    pub steps: Vec<Step>,
+    pub steps: Vec<PlanStep>,
 }
 
-impl<'a> Plan<'a> {
+impl<'a> ApplyPlan<'a> {
     /// `access` is how to reach new nodes.
     pub fn new(
-        state: &'a State,
-        config: &'a Config,
+        state: &'a LiveConfig,
+        config: &'a ConfigFile,
         prune: bool,
         access: &NewNode,
     ) -> Result<Self> {
@@ -94,18 +99,18 @@ impl<'a> Plan<'a> {
         Ok(plan)
     }
 
-    pub fn wanted(&self, kind: &Kind) -> Option<&Fields> {
+    pub fn wanted(&self, kind: &SectionKind) -> Option<&Fields> {
         self.wanted[kind.section].as_object()
     }
 
     /// Whether the file has the section, and lacks this thing.
-    pub fn lacks(&self, kind: &Kind, name: &str, item: &Value) -> bool {
+    pub fn lacks(&self, kind: &SectionKind, name: &str, item: &Value) -> bool {
         self.wanted(kind).is_some_and(|wanted| !wanted.contains_key(name))
             && !kind.is_built_in(name, item)
     }
 
     /// A section once the plan has been applied. None if the token may not read it.
-    pub fn outcome(&self, kind: &Kind) -> Option<Section> {
+    pub fn outcome(&self, kind: &SectionKind) -> Option<ConfigSection> {
         let mut section = self.state.section(kind)?.clone();
         section.retain(|name, item| !(self.prune && self.lacks(kind, name, item)));
         section.extend(self.wanted(kind).cloned().unwrap_or_default());
@@ -129,7 +134,7 @@ impl<'a> Plan<'a> {
             .collect();
         let changed: Fields = fields.iter().map(|f| (f.field.clone(), f.after.clone())).collect();
         if before.is_none() || !changed.is_empty() {
-            let action = if before.is_none() { Action::Add } else { Action::Change };
+            let action = if before.is_none() { PlanAction::Add } else { PlanAction::Change };
             self.differences.push(Difference { action, kind, name: name.to_owned(), fields });
         }
         changed
@@ -138,7 +143,7 @@ impl<'a> Plan<'a> {
     /// Records that the file lacks something, and says whether it goes.
     pub fn drops(&mut self, kind: &'static str, name: &str) -> bool {
         if self.prune {
-            let (action, name) = (Action::Remove, name.to_owned());
+            let (action, name) = (PlanAction::Remove, name.to_owned());
             self.differences.push(Difference { action, kind, name, fields: Vec::new() });
         } else {
             self.kept.push(format!("{kind} {name}"));
@@ -146,7 +151,7 @@ impl<'a> Plan<'a> {
         self.prune
     }
 
-    fn add_and_change(&mut self, kind: &Kind) -> Result {
+    fn add_and_change(&mut self, kind: &SectionKind) -> Result {
         let Some(wanted) = self.wanted(kind).cloned() else { return Ok(()) };
         let present = self.state.section(kind).ok_or_else(|| {
             let section = kind.section;
@@ -172,28 +177,28 @@ impl<'a> Plan<'a> {
                     |field: &String| kind.set_later.split(' ').any(|later| later == field);
                 (body, new) = body.into_iter().partition(|(field, _)| is_later(field));
                 new.insert("name".to_owned(), json!(name));
-                self.steps.push(Step::new(&subject, Method::POST, kind.list.to_owned(), new));
+                self.steps.push(PlanStep::new(&subject, Method::POST, kind.list.to_owned(), new));
             }
             if !body.is_empty() {
                 let path = kind.path(&name, item.unwrap_or(&Value::Null));
-                self.steps.push(Step::new(&subject, Method::PATCH, path, body));
+                self.steps.push(PlanStep::new(&subject, Method::PATCH, path, body));
             }
         }
         Ok(())
     }
 
-    fn remove(&mut self, kind: &Kind) {
+    fn remove(&mut self, kind: &SectionKind) {
         for (name, item) in self.state.section(kind).into_iter().flatten() {
             if self.lacks(kind, name, item) && self.drops(kind.noun, name) {
                 let subject = format!("{} {name}", kind.noun);
-                self.steps.push(Step::new(&subject, Method::DELETE, kind.path(name, item), ()));
+                self.steps.push(PlanStep::new(&subject, Method::DELETE, kind.path(name, item), ()));
             }
         }
     }
 
     /// Closes the ports that pass from one owner to another, so that two can swap theirs.
     fn free_ports(&mut self) {
-        const OWNERS: [(Kind, &str); 2] = [(CLUSTERS, "discovery_port"), (BUCKETS, "port")];
+        const OWNERS: [(SectionKind, &str); 2] = [(CLUSTERS, "discovery_port"), (BUCKETS, "port")];
         let mut taken: Vec<Value> = Vec::new();
         for (kind, field) in &OWNERS {
             let wanted = self.wanted(kind).into_iter().flatten();
@@ -206,7 +211,7 @@ impl<'a> Plan<'a> {
                     && taken.contains(&item[field])
                 {
                     let (subject, path) = (format!("{} {name}", kind.noun), kind.path(name, item));
-                    self.steps.push(Step::new(
+                    self.steps.push(PlanStep::new(
                         &subject,
                         Method::PATCH,
                         path,

@@ -3,13 +3,13 @@
 use serde_json::{Value, json};
 
 use super::{
-    plan::Plan,
-    state::{BUCKETS, CLUSTERS, Fields, Kind},
+    plan::ApplyPlan,
+    state::{BUCKETS, CLUSTERS, Fields, SectionKind},
 };
 
-impl Plan<'_> {
+impl ApplyPlan<'_> {
     /// The settings of `item`, in which such a subject is marked, so that the rule is saved again.
-    pub fn present_settings(&self, kind: &Kind, item: &Value) -> Fields {
+    pub fn present_settings(&self, kind: &SectionKind, item: &Value) -> Fields {
         let mut settings: Fields = kind.settings(item);
         if item["subject_gone"] == true
             && let Some(threshold) = settings.get_mut("threshold")
@@ -22,7 +22,7 @@ impl Plan<'_> {
     }
 
     fn will_have(&self, scope: &Value, name: &str) -> bool {
-        let has = |kind: &Kind| self.outcome(kind).is_some_and(|all| all.contains_key(name));
+        let has = |kind: &SectionKind| self.outcome(kind).is_some_and(|all| all.contains_key(name));
         match scope.as_str() {
             Some("bucket") => has(&BUCKETS),
             Some("cluster") => has(&CLUSTERS),

@@ -1,12 +1,12 @@
-//! Names that differ only in letter case are one name to the console, and so they are in a file.
+//! Names that differ only in letter case are one name to the control server, and so they are in a file.
 
 use std::collections::HashMap;
 
 use memdeck_model::alerts::SubjectKind;
 
 use super::{
-    file::{Config, Specs},
-    state::{BUCKETS, CHANNELS, CLUSTERS, Kind, RULES, State, TENANTS, USERS},
+    file::{ConfigFile, Specs},
+    state::{BUCKETS, CHANNELS, CLUSTERS, LiveConfig, RULES, SectionKind, TENANTS, USERS},
 };
 
 /// The names of one kind of thing, by their lower case.
@@ -19,7 +19,7 @@ impl Spellings {
         self.0.entry(name.to_lowercase()).or_insert_with(|| name.to_owned()).clone()
     }
 
-    /// A name that nothing has stays, for the console to refuse.
+    /// A name that nothing has stays, for the control server to refuse.
     fn correct(&self, reference: &mut Option<String>) {
         if let Some(known) = reference.as_ref().and_then(|name| self.0.get(&name.to_lowercase())) {
             *reference = Some(known.clone());
@@ -27,8 +27,8 @@ impl Spellings {
     }
 }
 
-/// Gives a section's entries the console's spelling, and gives the names of both.
-fn respell<T>(specs: &mut Specs<T>, state: &State, kind: &Kind) -> Spellings {
+/// Gives a section's entries the control server's spelling, and gives the names of both.
+fn respell<T>(specs: &mut Specs<T>, state: &LiveConfig, kind: &SectionKind) -> Spellings {
     let mut names = Spellings::default();
     for name in state.section(kind).into_iter().flat_map(|section| section.keys()) {
         names.learn(name);
@@ -38,9 +38,10 @@ fn respell<T>(specs: &mut Specs<T>, state: &State, kind: &Kind) -> Spellings {
     names
 }
 
-impl Config {
-    /// The file's and then the console's. A node is known by its address, so its name is a setting.
-    pub fn node_names(&self, state: &State) -> Vec<String> {
+impl ConfigFile {
+    /// The file's and then the control server's. A node is known by its address, so its name is a
+    /// setting.
+    pub fn node_names(&self, state: &LiveConfig) -> Vec<String> {
         let listed = self.clusters.iter().flatten().flat_map(|(_, it)| it.nodes.iter().flatten());
         listed
             .map(|node| node.name.clone().unwrap_or_else(|| node.address.to_string()))
@@ -48,9 +49,9 @@ impl Config {
             .collect()
     }
 
-    /// Spells each name, and each reference to one, as the console does. A new thing keeps the
+    /// Spells each name, and each reference to one, as the control server does. A new thing keeps the
     /// spelling of its entry.
-    pub fn respell(&mut self, state: &State) {
+    pub fn respell(&mut self, state: &LiveConfig) {
         let mut clusters = respell(&mut self.clusters, state, &CLUSTERS);
         let tenants = respell(&mut self.tenants, state, &TENANTS);
         let buckets = respell(&mut self.buckets, state, &BUCKETS);

@@ -1,4 +1,4 @@
-//! What a console has now, as sections of named things whose fields are the REST API's.
+//! What a control server has now, as sections of named things whose fields are the REST API's.
 
 use std::collections::BTreeMap;
 
@@ -8,14 +8,14 @@ use serde_json::{Map, Value, json};
 use crate::{
     failure::{Exit, Result},
     nodes, print,
-    session::{Session, part, typed},
+    session::{ApiSession, part, typed},
 };
 
 pub(super) type Fields = Map<String, Value>;
-pub(super) type Section = BTreeMap<String, Value>;
+pub(super) type ConfigSection = BTreeMap<String, Value>;
 
 /// A section of the file, and how its things are made and changed.
-pub(super) struct Kind {
+pub(super) struct SectionKind {
     pub section: &'static str,
     pub noun: &'static str,
     pub list: &'static str,
@@ -33,35 +33,39 @@ const fn kind(
     noun: &'static str,
     list: &'static str,
     fields: &'static str,
-) -> Kind {
-    Kind { section, noun, list, fields, set_later: "", fixed: "", known_by_id: false }
+) -> SectionKind {
+    SectionKind { section, noun, list, fields, set_later: "", fixed: "", known_by_id: false }
 }
 
 const CLUSTER_FIELDS: &str = "auto_failover discovery_port down_after_seconds follows overcommit";
 const BUCKET_FIELDS: &str = "anonymous application cluster copies limits mode networks notifications \
                              port protected quota_mb tenant";
 
-pub(super) const CLUSTERS: Kind =
-    Kind { set_later: CLUSTER_FIELDS, ..kind("clusters", "cluster", "/clusters", CLUSTER_FIELDS) };
-pub(super) const TENANTS: Kind = kind("tenants", "tenant", "/tenants", "quota_mb");
-pub(super) const BUCKETS: Kind =
-    Kind { fixed: "cluster", ..kind("buckets", "bucket", "/buckets", BUCKET_FIELDS) };
-pub(super) const USERS: Kind =
-    Kind { set_later: "disabled", ..kind("users", "user", "/users", "disabled role tenant") };
-pub(super) const CHANNELS: Kind = Kind {
+pub(super) const CLUSTERS: SectionKind = SectionKind {
+    set_later: CLUSTER_FIELDS,
+    ..kind("clusters", "cluster", "/clusters", CLUSTER_FIELDS)
+};
+pub(super) const TENANTS: SectionKind = kind("tenants", "tenant", "/tenants", "quota_mb");
+pub(super) const BUCKETS: SectionKind =
+    SectionKind { fixed: "cluster", ..kind("buckets", "bucket", "/buckets", BUCKET_FIELDS) };
+pub(super) const USERS: SectionKind = SectionKind {
+    set_later: "disabled",
+    ..kind("users", "user", "/users", "disabled role tenant")
+};
+pub(super) const CHANNELS: SectionKind = SectionKind {
     fixed: "kind",
     known_by_id: true,
     ..kind("channels", "channel", "/channels", "enabled kind mail min_severity tls_ca")
 };
-pub(super) const RULES: Kind = Kind {
+pub(super) const RULES: SectionKind = SectionKind {
     known_by_id: true,
     ..kind("rules", "rule", "/alert-rules", "enabled for_seconds severity threshold")
 };
 
 /// Each may refer to those before it.
-pub(super) const KINDS: [Kind; 6] = [CLUSTERS, TENANTS, BUCKETS, USERS, CHANNELS, RULES];
+pub(super) const KINDS: [SectionKind; 6] = [CLUSTERS, TENANTS, BUCKETS, USERS, CHANNELS, RULES];
 
-impl Kind {
+impl SectionKind {
     /// The configuration within an answer of the API.
     pub fn settings(&self, item: &Value) -> Fields {
         let value = |field: &str| match field {
@@ -86,17 +90,17 @@ impl Kind {
     }
 }
 
-pub(super) struct State {
+pub(super) struct LiveConfig {
     /// Without those that the token may not read.
-    sections: BTreeMap<&'static str, Section>,
+    sections: BTreeMap<&'static str, ConfigSection>,
     pub clusters: Vec<Cluster>,
     pub nodes: Vec<Node>,
 }
 
-impl State {
-    pub fn read(session: &Session) -> Result<Self> {
+impl LiveConfig {
+    pub fn read(session: &ApiSession) -> Result<Self> {
         let mut state = Self { sections: BTreeMap::new(), clusters: Vec::new(), nodes: Vec::new() };
-        for Kind { section, list, .. } in KINDS {
+        for SectionKind { section, list, .. } in KINDS {
             let items = match session.items(list, usize::MAX) {
                 // Whoever may see anything may see buckets, so a refusal of those is an error.
                 Err(failure) if failure.exit == Exit::NotAllowed && list != BUCKETS.list => {
@@ -113,7 +117,7 @@ impl State {
         Ok(state)
     }
 
-    pub fn section(&self, kind: &Kind) -> Option<&Section> {
+    pub fn section(&self, kind: &SectionKind) -> Option<&ConfigSection> {
         self.sections.get(kind.section)
     }
 

@@ -6,8 +6,8 @@
 use serde_json::Value;
 
 use super::{
-    plan::{Action, Difference, Plan},
-    state::{CLUSTERS, KINDS, Kind, RULES},
+    plan::{ApplyPlan, Difference, PlanAction},
+    state::{CLUSTERS, KINDS, RULES, SectionKind},
 };
 use crate::failure::{Exit, Result};
 
@@ -19,7 +19,7 @@ const OLD_FIRST_LINE: &str = "# Memdeck's configuration, without secrets.";
 const OLD_LAST_RULE: &str = "Operation failed";
 
 /// What an export has in place of a section.
-pub(super) fn unreadable(kind: &Kind) -> String {
+pub(super) fn unreadable(kind: &SectionKind) -> String {
     format!("# This token may not read the {}.", kind.section)
 }
 
@@ -41,11 +41,12 @@ pub(super) fn check_whole(text: &str) -> Result {
 
 /// An export of version 1 that stops before `OLD_LAST_RULE` was cut, or shortened by hand. It is
 /// refused if a cut would explain one of its changes.
-pub(super) fn check_old_export(text: &str, plan: &Plan) -> Result {
+pub(super) fn check_old_export(text: &str, plan: &ApplyPlan) -> Result {
     if !has_line(text, OLD_FIRST_LINE) || has_line(text, LAST_LINE) {
         return Ok(());
     }
-    let is_there = |kind: &&Kind| plan.wanted(kind).is_some() || has_line(text, &unreadable(kind));
+    let is_there =
+        |kind: &&SectionKind| plan.wanted(kind).is_some() || has_line(text, &unreadable(kind));
     let count: usize = KINDS.iter().take_while(is_there).count();
     let stops_early = match &KINDS[count..] {
         [] => plan.wanted(&RULES).is_some_and(|it| it.keys().all(|name| **name < *OLD_LAST_RULE)),
@@ -67,9 +68,11 @@ pub(super) fn check_old_export(text: &str, plan: &Plan) -> Result {
         in_section
             && match it.action {
                 // Entries are in the order of their names, and nodes in that of their ids.
-                Action::Remove => *it.name > *name || kind.noun == CLUSTERS.noun,
-                Action::Change => it.name == name && it.fields.iter().any(|f| may_be_cut(&f.field)),
-                Action::Add => false,
+                PlanAction::Remove => *it.name > *name || kind.noun == CLUSTERS.noun,
+                PlanAction::Change => {
+                    it.name == name && it.fields.iter().any(|f| may_be_cut(&f.field))
+                }
+                PlanAction::Add => false,
             }
     };
     let Some(first) = plan.differences.iter().find(is_explained) else { return Ok(()) };

@@ -8,7 +8,7 @@ use memdeck_inventory::{Inventory, read};
 
 /// Each row as `line address name zone weight`, without what it lacks, or as `line ! cause`.
 fn rows_of(inventory: &Inventory) -> Vec<String> {
-    let words = |row: &memdeck_inventory::Row| match row.node.clone() {
+    let words = |row: &memdeck_inventory::ListedRow| match row.node.clone() {
         Ok(node) => {
             let (weight, tls) =
                 (node.weight.map(|w| w.to_string()), node.tls.then(|| "tls".into()));

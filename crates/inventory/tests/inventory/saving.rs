@@ -1,6 +1,6 @@
 //! However a list is saved, it gives the same nodes.
 
-use memdeck_inventory::{Listed, decode, read};
+use memdeck_inventory::{ListedNode, decode, read};
 use proptest::{prelude::*, sample::select, test_runner::RngSeed};
 
 use crate::formats::{MCROUTER, TWEMPROXY};
@@ -18,7 +18,7 @@ fn save(text: &str, encoding: &str, line_end: &str) -> Vec<u8> {
     }
 }
 
-fn nodes_in(file: &[u8]) -> Vec<(u32, Listed)> {
+fn nodes_in(file: &[u8]) -> Vec<(u32, ListedNode)> {
     let inventory = read(&decode(file, None).unwrap().text, None).unwrap();
     inventory.rows.into_iter().map(|row| (row.line, row.node.unwrap())).collect()
 }
@@ -68,11 +68,11 @@ proptest! {
         let gap = format!("{separator}{padding}");
         let header = if split { format!("host{gap}port{gap}zone") } else { format!("address{gap}zone") };
         let mut text = format!("{title}{}\n", if capitals { header.to_uppercase() } else { header });
-        let mut expected: Vec<(u32, Listed)> = Vec::new();
+        let mut expected: Vec<(u32, ListedNode)> = Vec::new();
         for (host, port, zone, filler) in nodes {
             text += ["", "\n", "# a,\"b\n", &format!("{gap}{gap}\n"), "  // c\n \n"][filler];
             let address = format!("{host}:{port}").parse().unwrap();
-            let node = Listed { address, name: None, zone: Some(zone.into()), weight: None, tls: false };
+            let node = ListedNode { address, name: None, zone: Some(zone.into()), weight: None, tls: false };
             expected.push((text.lines().count() as u32 + 1, node));
             let host = if capitals { host.to_uppercase() } else { host };
             let between = if split { &gap } else { ":" };

@@ -29,12 +29,12 @@ const LONGEST_SOCKET_FOLDER: usize = 88;
 
 /// An open Postgres data folder that belongs to the user whom Postgres runs as.
 #[derive(Debug)]
-pub struct DataFolder {
+pub struct PostgresFolder {
     path: PathBuf,
     handle: File,
 }
 
-impl DataFolder {
+impl PostgresFolder {
     pub fn open(path: &Path) -> Result<Self> {
         let handle = File::open(path).with_context(|| format!("cannot open {}", path.display()))?;
         if Uid::effective().is_root() && handle.metadata()?.uid() == 0 {

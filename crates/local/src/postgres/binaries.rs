@@ -15,7 +15,7 @@ use crate::process::{Process, bare_command, find_program};
 /// A `postgres` that takes longer to tell its version is passed over.
 const VERSION_LIMIT: Duration = Duration::from_secs(20);
 
-/// The console refuses an older server, and a folder keeps the version that made it.
+/// The control server refuses an older server, and a folder keeps the version that made it.
 const OLDEST_VERSION: u32 = 14;
 
 /// Folders that hold one folder for each version, and how those folders' names start.

@@ -17,7 +17,7 @@ use nix::{
 };
 use tempfile::TempDir;
 
-use self::access::DataFolder;
+use self::access::PostgresFolder;
 use crate::process::{Process, poll};
 
 /// Long enough to replay the log after a crash, on a busy machine.
@@ -59,7 +59,7 @@ const THROWAWAY_SETTINGS: &[&str] =
 pub struct PrivatePostgres {
     process: Option<Process>,
     programs: PathBuf,
-    data: DataFolder,
+    data: PostgresFolder,
     log: PathBuf,
     url: String,
     /// Last, so that it is removed after the server has stopped.
@@ -89,7 +89,7 @@ impl PrivatePostgres {
             initialize(&programs, &data, &log, throwaway.is_none())?;
         }
         make_private(&data)?;
-        let data = DataFolder::open(&data)?;
+        let data = PostgresFolder::open(&data)?;
         let url = url_of(&data)?;
         let mut postgres = Self { process: None, programs, data, log, url, throwaway };
         postgres.restart()?;
@@ -144,13 +144,13 @@ impl PrivatePostgres {
 /// A private server that another process keeps running.
 #[derive(Debug)]
 pub struct RunningPostgres {
-    _data: DataFolder,
+    _data: PostgresFolder,
     url: String,
 }
 
 impl RunningPostgres {
     pub fn find(folder: &Path) -> Result<Self> {
-        let data = DataFolder::open(&std::path::absolute(folder)?.join("data"))?;
+        let data = PostgresFolder::open(&std::path::absolute(folder)?.join("data"))?;
         Ok(Self { url: url_of(&data)?, _data: data })
     }
 
@@ -160,7 +160,7 @@ impl RunningPostgres {
     }
 }
 
-fn url_of(data: &DataFolder) -> Result<String> {
+fn url_of(data: &PostgresFolder) -> Result<String> {
     let host = percent_encode(&data.path_for_clients()?);
     Ok(format!("postgres://memdeck@localhost:5432/postgres?sslmode=disable&host={host}"))
 }
@@ -179,7 +179,7 @@ fn initialize(programs: &Path, data: &Path, log: &Path, durable: bool) -> Result
         fs::remove_dir_all(&draft).with_context(|| format!("cannot remove {}", draft.display()))?;
     }
     make_private(&draft)?;
-    let folder = DataFolder::open(&draft)?;
+    let folder = PostgresFolder::open(&draft)?;
     let mut command = folder.command(&programs.join("initdb"))?;
     command.arg("-D").arg(folder.path_for_server()).stderr(claimed);
     // The only way in is the socket, and the folder's permissions guard that.

@@ -1,6 +1,6 @@
 //! Each finding is provoked, and a healthy cluster has none.
 
-use memdeck_local::{Habits, Memcached, Visitors};
+use memdeck_local::{Memcached, ZipfClient, ZipfWorkload};
 use serde_json::{Value, json};
 
 use crate::harness::{Client, Memdeck, eventually};
@@ -8,8 +8,8 @@ use crate::harness::{Client, Memdeck, eventually};
 const FINDINGS: &str = "/clusters/default/findings";
 
 /// Nearly even reads of so many keys, with values of `size`.
-fn even(keys: u32, size: usize) -> Habits {
-    Habits { keys, skew: 0.01, scanned_keys: 0, value_bytes: Some(size..=size) }
+fn even(keys: u32, size: usize) -> ZipfWorkload {
+    ZipfWorkload { keys, skew: 0.01, scanned_keys: 0, value_bytes: Some(size..=size) }
 }
 
 impl Memdeck {
@@ -29,19 +29,19 @@ impl Memdeck {
 async fn a_healthy_cluster_has_none_until_a_key_is_hot_and_skews_its_node() {
     let (memdeck, _nodes) = Memdeck::with_nodes(3).await;
     let bucket = memdeck.create_bucket("shop").await;
-    let mut visitors = bucket.visitors(&Habits { skew: 0.7, ..even(2000, 100) });
+    let mut client = bucket.client(&ZipfWorkload { skew: 0.7, ..even(2000, 100) });
     eventually("the worker has seen five seconds of it", async || {
-        visitors.visit(200).unwrap();
+        client.visit(200).unwrap();
         assert_eq!(memdeck.api.items(FINDINGS).await, [] as [Value; 0]);
         let points = memdeck.points("/buckets/shop", "1m").await;
         (points.iter().filter(|point| point["ops"].as_u64() > Some(0)).count() > 5).then_some(())
     })
     .await;
 
-    let mut visitors = bucket.visitors(&even(1, 100));
-    let hot = memdeck.finding("hot-key", || _ = visitors.visit(2000).unwrap()).await;
+    let mut client = bucket.client(&even(1, 100));
+    let hot = memdeck.finding("hot-key", || _ = client.visit(2000).unwrap()).await;
     assert_eq!((&hot["bucket"], &hot["key"]), (&json!("shop"), &json!("k1")));
-    let skewed = memdeck.finding("skewed-node", || _ = visitors.visit(2000).unwrap()).await;
+    let skewed = memdeck.finding("skewed-node", || _ = client.visit(2000).unwrap()).await;
     assert_eq!(skewed["node"], hot["node"]);
     assert_eq!(memdeck.finding("hot-key", || ()).await["since"], hot["since"]);
 }
@@ -52,7 +52,7 @@ async fn a_small_node_evicts_young_items_and_runs_short_of_connections() {
     let node = Memcached::builder().memory_mb(8).args(["-c", "200"]).start().unwrap();
     let id = memdeck.add_node(&node).await;
     let address = node.address().parse().unwrap();
-    let mut guests = Visitors::connect(address, &even(1_000_000, 10_000), 1).unwrap();
+    let mut guests = ZipfClient::connect(address, &even(1_000_000, 10_000), 1).unwrap();
     let young = memdeck.finding("young-evictions", || _ = guests.visit(200).unwrap()).await;
     assert_eq!((&young["node"], &young["severity"]), (&json!(id), &json!("warning")));
 
@@ -79,10 +79,10 @@ async fn buckets_are_found_unread_too_small_too_large_and_short_of_connections()
     let age = "update buckets set created_at = now() - interval '1 day'";
     sqlx::query(age).execute(&mut memdeck.database().await).await.unwrap();
     let _crowd: Vec<Client> = (0..3).map(|_| large.client()).collect();
-    let mut visitors = [
-        unread.visitors(&even(100_000_000, 2000)),
-        small.visitors(&even(800, 10_000)),
-        large.visitors(&even(100, 100)),
+    let mut client = [
+        unread.client(&even(100_000_000, 2000)),
+        small.client(&even(800, 10_000)),
+        large.client(&even(100, 100)),
     ];
     for (kind, bucket, quota_mb) in [
         ("never-read", "unread", None),
@@ -90,7 +90,7 @@ async fn buckets_are_found_unread_too_small_too_large_and_short_of_connections()
         ("bucket-too-large", "large", Some(25)),
         ("connections-near-limit", "large", None),
     ] {
-        let visit = || visitors.iter_mut().for_each(|visitors| _ = visitors.visit(200).unwrap());
+        let visit = || client.iter_mut().for_each(|client| _ = client.visit(200).unwrap());
         let found = memdeck.finding(kind, visit).await;
         assert_eq!((&found["bucket"], &found["quota_mb"]), (&json!(bucket), &json!(quota_mb)));
     }
@@ -102,7 +102,7 @@ async fn buckets_are_found_unread_too_small_too_large_and_short_of_connections()
     assert!(sizing["summary"].as_str().unwrap().contains("quota of 5 MB at most"), "{sizing}");
     assert!(sizing["summary"].as_str().unwrap().contains("may evict"), "{sizing}");
     eventually("no quota is advised that does not fit", async || {
-        visitors[1].visit(200).unwrap();
+        client[1].visit(200).unwrap();
         let mut findings = memdeck.api.items(FINDINGS).await.into_iter();
         let small = findings.find(|finding| finding["kind"] == "bucket-too-small")?;
         let has_no_room = small["next_step"].as_str()?.contains("no room");

@@ -6,13 +6,13 @@ mod top_keys;
 
 use std::net::Ipv4Addr;
 
-use memdeck_local::{Habits, Visitors};
+use memdeck_local::{ZipfClient, ZipfWorkload};
 
 use crate::harness::{Bucket, Client, Memdeck, eventually};
 
 impl Bucket {
-    fn visitors(&self, habits: &Habits) -> Visitors {
-        Visitors::connect((Ipv4Addr::LOCALHOST, self.port).into(), habits, 1).unwrap()
+    fn client(&self, workload: &ZipfWorkload) -> ZipfClient {
+        ZipfClient::connect((Ipv4Addr::LOCALHOST, self.port).into(), workload, 1).unwrap()
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use memdeck_local::Habits;
+use memdeck_local::ZipfWorkload;
 use memdeck_model::insight::Sizing;
 use serde_json::json;
 use tokio::time::{MissedTickBehavior, interval};
@@ -11,8 +11,8 @@ use crate::harness::{Memdeck, eventually};
 
 const QUOTA_MB: u64 = 12;
 /// About 2,000 items fit the quota.
-const ZIPF: Habits =
-    Habits { keys: 30_000, skew: 0.9, scanned_keys: 0, value_bytes: Some(2000..=10_000) };
+const ZIPF: ZipfWorkload =
+    ZipfWorkload { keys: 30_000, skew: 0.9, scanned_keys: 0, value_bytes: Some(2000..=10_000) };
 const ROUNDS: usize = 900;
 const GETS_IN_A_ROUND: usize = 50;
 /// Nodes and traces tell time in whole seconds, so the load must span many on a fast machine too.
@@ -26,12 +26,12 @@ impl Memdeck {
 }
 
 /// Plays the same requests to three buckets, and compares the middle one's curve with the others.
-async fn predicts_within_three_points(habits: &Habits) {
+async fn predicts_within_three_points(workload: &ZipfWorkload) {
     let (memdeck, _nodes) = Memdeck::with_nodes(2).await;
     let mut sites = Vec::new();
     for (name, quota_mb) in [("half", QUOTA_MB / 2), ("shop", QUOTA_MB), ("double", QUOTA_MB * 2)] {
         let bucket = memdeck.create_bucket_with(json!({"name": name, "quota_mb": quota_mb})).await;
-        sites.push((quota_mb, bucket.visitors(habits), Vec::new()));
+        sites.push((quota_mb, bucket.client(workload), Vec::new()));
     }
     let idle = memdeck.sizing("shop").await;
     assert!(idle.items.is_empty() && idle.summary.contains("too little traffic"), "{idle:?}");
@@ -42,8 +42,8 @@ async fn predicts_within_three_points(habits: &Habits) {
     pace.set_missed_tick_behavior(MissedTickBehavior::Delay);
     for _ in 0..ROUNDS {
         pace.tick().await;
-        for (_, visitors, hits) in &mut sites {
-            hits.push(visitors.visit(GETS_IN_A_ROUND).unwrap());
+        for (_, client, hits) in &mut sites {
+            hits.push(client.visit(GETS_IN_A_ROUND).unwrap());
         }
     }
     memdeck.await_samples("/buckets/shop").await;
@@ -76,5 +76,5 @@ async fn on_a_zipf_load_half_and_double_are_predicted_within_three_points() {
 #[tokio::test]
 async fn on_a_load_with_scans_half_and_double_are_predicted_within_three_points() {
     // A scan that only just fits a quota is a cliff, where the sweeper's timing decides.
-    predicts_within_three_points(&Habits { scanned_keys: 10_000, ..ZIPF }).await;
+    predicts_within_three_points(&ZipfWorkload { scanned_keys: 10_000, ..ZIPF }).await;
 }

@@ -2,7 +2,7 @@
 
 use std::net::Ipv4Addr;
 
-use memdeck_local::{Habits, Visitors};
+use memdeck_local::{ZipfClient, ZipfWorkload};
 use serde_json::{Value, json};
 
 use crate::harness::{Memdeck, Run, eventually};
@@ -22,13 +22,13 @@ async fn under_zipf_over_a_million_keys_the_ten_hottest_are_in_the_top_fifteen()
     second.gateway_port().await;
     bucket.client().set("k1", "value");
 
-    let habits = Habits { keys: 1_000_000, skew: 0.99, scanned_keys: 0, value_bytes: None };
-    let mut visitors = [(1, 1), (2, 2), (2, 3)].map(|(host, seed)| {
+    let workload = ZipfWorkload { keys: 1_000_000, skew: 0.99, scanned_keys: 0, value_bytes: None };
+    let mut client = [(1, 1), (2, 2), (2, 3)].map(|(host, seed)| {
         let address = (Ipv4Addr::new(127, 0, 0, host), bucket.port);
-        Visitors::connect(address.into(), &habits, seed).unwrap()
+        ZipfClient::connect(address.into(), &workload, seed).unwrap()
     });
     for _ in 0..50 {
-        visitors.iter_mut().for_each(|visitors| _ = visitors.visit(1000).unwrap());
+        client.iter_mut().for_each(|client| _ = client.visit(1000).unwrap());
     }
     memdeck.await_samples("/buckets/shop").await;
     memdeck.await_samples("/buckets/shop").await;

@@ -1,4 +1,4 @@
-//! What is soaked: two consoles on one Postgres, a standalone gateway and three nodes.
+//! What is soaked: two control servers on one Postgres, a standalone gateway and three nodes.
 
 use std::{
     net::{Ipv4Addr, SocketAddr},
@@ -14,27 +14,27 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 use tokio::time::sleep;
 
-use super::{balancer, traffic::Traffic};
+use super::{balancer, traffic::SoakTraffic};
 use crate::{
-    rig::{NODES, Proxy, Rig},
+    rig::{BenchRig, NODES, ProxyProcess},
     usage,
 };
 
 const BUCKETS: [(&str, u32); 2] = [("one-copy", 1), ("two-copies", 2)];
-/// The first console's is that of the rig.
+/// The first control server's is that of the rig.
 const FOLDERS: [&str; 2] = ["", "second"];
 /// Longer than a lease, and than a gateway's contact lasts.
 const OUTAGE: Duration = Duration::from_secs(6);
-const PATIENCE: Duration = Duration::from_secs(90);
+const WAIT_LIMIT: Duration = Duration::from_secs(90);
 const POLL: Duration = Duration::from_millis(100);
 
 /// Fields drop in this order: Postgres goes last.
-pub struct Site {
-    pub traffic: Traffic,
-    gateway: Proxy,
+pub struct SoakDeployment {
+    pub traffic: SoakTraffic,
+    gateway: ProxyProcess,
     second: Process,
-    pub rig: Rig,
-    consoles: [SocketAddr; 2],
+    pub rig: BenchRig,
+    servers: [SocketAddr; 2],
     arguments: [Vec<String>; 2],
     /// An index into `consoles`.
     leader: usize,
@@ -42,37 +42,37 @@ pub struct Site {
     _folder: TempDir,
 }
 
-impl Site {
+impl SoakDeployment {
     pub async fn start(binary: &Path) -> Result<Self> {
         let folder: TempDir = TempDir::with_prefix("memdeck-soak-")?;
         let postgres: PrivatePostgres = PrivatePostgres::start(folder.path())?;
         let address = || anyhow::Ok(SocketAddr::from((Ipv4Addr::LOCALHOST, free_port()?)));
-        let consoles: [SocketAddr; 2] = [address()?, address()?];
+        let servers: [SocketAddr; 2] = [address()?, address()?];
         let gateways: [SocketAddr; 2] = [address()?, address()?];
         let arguments: [Vec<String>; 2] = [0, 1].map(|index| {
             vec![
-                format!("--listen={}", consoles[index]),
+                format!("--listen={}", servers[index]),
                 format!("--gateway-listen={}", gateways[index]),
                 format!("--database-url={}", postgres.url()),
             ]
         });
-        let mut rig: Rig = Rig::start_serving(binary, &arguments[0]).await?;
+        let mut rig: BenchRig = BenchRig::start_serving(binary, &arguments[0]).await?;
         let second: Process = rig.serve_in(FOLDERS[1], &arguments[1]).await?;
-        rig.url = format!("http://{}", balancer::start(consoles)?);
-        let gateway: Proxy = rig.gateway_on(Ipv4Addr::LOCALHOST, 1).await?;
+        rig.url = format!("http://{}", balancer::start(servers)?);
+        let gateway: ProxyProcess = rig.gateway_on(Ipv4Addr::LOCALHOST, 1).await?;
         let mut logins: Vec<(&'static str, String)> = Vec::new();
         for (name, copies) in BUCKETS {
             let bucket: Value = json!({ "name": name, "quota_mb": 64, "copies": copies });
             let created: Value = rig.post("/buckets", bucket).await?;
             logins.push((name, created["secret"].as_str().context("no secret")?.to_owned()));
         }
-        let traffic: Traffic =
-            Traffic::start(&[gateways[0], gateways[1], gateway.address], &logins);
+        let traffic: SoakTraffic =
+            SoakTraffic::start(&[gateways[0], gateways[1], gateway.address], &logins);
         let (leader, _folder) = (0, folder);
-        let site: Self =
-            Self { traffic, gateway, second, rig, consoles, arguments, leader, postgres, _folder };
-        site.settle().await?;
-        Ok(site)
+        let soak: Self =
+            Self { traffic, gateway, second, rig, servers, arguments, leader, postgres, _folder };
+        soak.await_settled().await?;
+        Ok(soak)
     }
 
     /// Kills a node, starts it again once it is failed over, and waits until it has its keys back.
@@ -85,16 +85,16 @@ impl Site {
         })
         .await?;
         self.rig.nodes[index].restart()?;
-        self.settle().await
+        self.await_settled().await
     }
 
-    /// Kills a console, flushes a bucket in its absence, and starts it again. For the leader it
+    /// Kills a control server, flushes a bucket in its absence, and starts it again. For the leader it
     /// gives the seconds until the other has stored a sample of its own.
-    pub async fn kill_console(&mut self, of_leader: bool) -> Result<Option<f64>> {
+    pub async fn kill_server(&mut self, of_leader: bool) -> Result<Option<f64>> {
         let victim: usize = if of_leader { self.leader } else { 1 - self.leader };
-        self.console(victim).signal(Signal::SIGKILL);
+        self.server(victim).signal(Signal::SIGKILL);
         let (killed, second) = (Instant::now(), SystemTime::UNIX_EPOCH.elapsed()?.as_secs());
-        self.console(victim).wait(PATIENCE).context("a console outlived SIGKILL")?;
+        self.server(victim).wait(WAIT_LIMIT).context("a control server outlived SIGKILL")?;
         until("the nodes are sampled again", async || {
             let series: Series = self.rig.get("/clusters/default/stats?range=60s").await?;
             let mut sampled = series.points.iter().filter(|point| point.items.is_some());
@@ -108,8 +108,8 @@ impl Site {
             let path: String = format!("/buckets/{name}/flush");
             self.traffic.note_flush(name, self.rig.post(&path, json!({}))).await?;
         }
-        *self.console(victim) = self.rig.serve_in(FOLDERS[victim], &self.arguments[victim]).await?;
-        self.settle().await?;
+        *self.server(victim) = self.rig.serve_in(FOLDERS[victim], &self.arguments[victim]).await?;
+        self.await_settled().await?;
         Ok(takeover)
     }
 
@@ -118,10 +118,10 @@ impl Site {
         kill(Pid::from_raw(pid.cast_signed()), Signal::SIGKILL)?;
         sleep(OUTAGE).await;
         self.postgres.restart()?;
-        self.settle().await?;
+        self.await_settled().await?;
         let listed: Value = self.rig.get("/consoles").await?;
         let leads = |one: &Value| {
-            one["leads"] == true && one["address"] == self.consoles[self.leader].to_string()
+            one["leads"] == true && one["address"] == self.servers[self.leader].to_string()
         };
         let kept: bool = listed["items"].as_array().is_some_and(|all| all.iter().any(leads));
         ensure!(kept, "the leader lost its lease while Postgres was away: {listed}");
@@ -130,16 +130,16 @@ impl Site {
 
     /// That of the leader, and of the standalone gateway.
     pub fn memory_mb(&mut self) -> Result<[f64; 2]> {
-        let leader: u32 = self.console(self.leader).id();
+        let leader: u32 = self.server(self.leader).id();
         Ok([usage::resident_mb(leader)?, usage::resident_mb(self.gateway.process.id())?])
     }
 
-    fn console(&mut self, index: usize) -> &mut Process {
+    fn server(&mut self, index: usize) -> &mut Process {
         if index == 0 { &mut self.rig.serve } else { &mut self.second }
     }
 
     /// Waits until every copy is in place and every gateway up to date.
-    async fn settle(&self) -> Result<()> {
+    async fn await_settled(&self) -> Result<()> {
         until("the cluster has settled", async || {
             for node in self.rig.items("/clusters/default/nodes").await? {
                 // A node that fails again and again is held out for ever longer.
@@ -162,7 +162,7 @@ async fn until(what: &str, check: impl AsyncFn() -> Result<bool>) -> Result<()> 
     loop {
         match check().await {
             Ok(true) => return Ok(()),
-            last if start.elapsed() > PATIENCE => bail!("gave up waiting until {what}: {last:?}"),
+            last if start.elapsed() > WAIT_LIMIT => bail!("gave up waiting until {what}: {last:?}"),
             _ => sleep(POLL).await,
         }
     }

@@ -1,25 +1,25 @@
-//! Changes the configuration, and remembers what the console has acknowledged.
+//! Changes the configuration, and remembers what the control server has acknowledged.
 
 use std::collections::BTreeSet;
 
 use anyhow::Result;
 use serde_json::{Value, json};
 
-use crate::rig::{NODES, Rig};
+use crate::rig::{BenchRig, NODES};
 
 /// Older buckets are deleted, so that the configuration itself does not grow the memory.
 const KEPT: u32 = 4;
-const PREFIX: &str = "ledger-";
+const PREFIX: &str = "soak-";
 
 #[derive(Default)]
-pub struct Ledger {
+pub struct ConfigChanges {
     steps: u32,
     changes: u32,
 }
 
-impl Ledger {
+impl ConfigChanges {
     /// Adds a tenant and its bucket, raises the last bucket's quota, and deletes the oldest.
-    pub async fn change(&mut self, rig: &Rig) -> Result<()> {
+    pub async fn change(&mut self, rig: &BenchRig) -> Result<()> {
         let name = |step: u32| format!("{PREFIX}{step}");
         let new: String = name(self.steps);
         rig.post("/tenants", json!({ "name": new })).await?;
@@ -42,7 +42,7 @@ impl Ledger {
     }
 
     /// What is missing, and what should be gone.
-    pub async fn differences(&self, rig: &Rig) -> Result<Vec<String>> {
+    pub async fn differences(&self, rig: &BenchRig) -> Result<Vec<String>> {
         let mut wanted: BTreeSet<String> = (1..=NODES).map(|id| format!("node {id}")).collect();
         for step in 0..self.steps {
             wanted.insert(format!("tenant \"{PREFIX}{step}\""));

@@ -1,4 +1,4 @@
-//! A large stock of keys: storing it, counting what is left of it, and visiting it meanwhile.
+//! A large set of keys: storing it, counting what is left of it, and visiting it meanwhile.
 
 use std::{
     net::SocketAddr,
@@ -24,7 +24,7 @@ const BATCH: u64 = 200;
 /// Together they send 8,000 requests a second. A load at full speed would leave the mover no core.
 const VISITORS: u64 = 32;
 const VISIT_EVERY: Duration = Duration::from_millis(4);
-/// Visitors write only these keys, so that they hide next to no loss by storing a key again.
+/// The load writes only these keys, so that it hides next to no loss by storing a key again.
 const WRITTEN_KEYS: u64 = 500;
 
 /// Scattered, since twemproxy's hash puts keys that differ only at the end close together.
@@ -37,12 +37,12 @@ fn value(key: &str) -> String {
     format!("{key:.<100}")
 }
 
-pub struct Client {
+pub struct DatasetClient {
     stream: BufReader<TcpStream>,
     line: String,
 }
 
-impl Client {
+impl DatasetClient {
     pub async fn connect(server: SocketAddr) -> Result<Self> {
         let stream = BufReader::with_capacity(64 << 10, load::connect(server).await?);
         Ok(Self { stream, line: String::new() })
@@ -88,7 +88,7 @@ fn batches(keys: u64) -> impl Iterator<Item = std::ops::Range<u64>> {
 }
 
 pub async fn fill(server: SocketAddr, keys: u64) -> Result<()> {
-    let mut client = Client::connect(server).await?;
+    let mut client = DatasetClient::connect(server).await?;
     for batch in batches(keys) {
         client.store(batch).await?;
     }
@@ -97,7 +97,7 @@ pub async fn fill(server: SocketAddr, keys: u64) -> Result<()> {
 
 /// Reads every key.
 pub async fn hit_percent(server: SocketAddr, keys: u64) -> Result<f64> {
-    let (mut client, mut hits) = (Client::connect(server).await?, 0);
+    let (mut client, mut hits) = (DatasetClient::connect(server).await?, 0);
     for batch in batches(keys) {
         hits += client.hits(batch).await?;
     }
@@ -105,7 +105,7 @@ pub async fn hit_percent(server: SocketAddr, keys: u64) -> Result<f64> {
 }
 
 pub async fn items_on(node: SocketAddr) -> Result<u64> {
-    let mut client = Client::connect(node).await?;
+    let mut client = DatasetClient::connect(node).await?;
     client.stream.write_all(b"stats\r\n").await?;
     loop {
         if let Some(items) = client.line().await?.strip_prefix("STAT curr_items ") {
@@ -116,7 +116,7 @@ pub async fn items_on(node: SocketAddr) -> Result<u64> {
 
 /// What the visitors met.
 #[derive(Clone, Copy, Default)]
-pub struct Visits {
+pub struct LoadTotals {
     pub per_second: f64,
     /// Errors, broken connections and refused ones.
     pub failures: u64,
@@ -125,21 +125,21 @@ pub struct Visits {
 }
 
 /// A steady load of one-key requests, a tenth of them sets.
-pub struct Visitors {
+pub struct BackgroundLoad {
     stopping: Arc<AtomicBool>,
-    tasks: JoinSet<Visits>,
+    tasks: JoinSet<LoadTotals>,
 }
 
-impl Visitors {
+impl BackgroundLoad {
     pub fn start(server: SocketAddr, keys: u64) -> Self {
         let stopping = Arc::new(AtomicBool::new(false));
         let tasks = (0..VISITORS).map(|seed| visit(server, keys, seed, stopping.clone())).collect();
         Self { stopping, tasks }
     }
 
-    pub async fn stop(mut self) -> Result<Visits> {
+    pub async fn stop(mut self) -> Result<LoadTotals> {
         self.stopping.store(true, Relaxed);
-        let mut all = Visits::default();
+        let mut all = LoadTotals::default();
         while let Some(visits) = self.tasks.join_next().await.transpose()? {
             all.per_second += visits.per_second;
             all.failures += visits.failures;
@@ -150,17 +150,17 @@ impl Visitors {
     }
 }
 
-async fn visit(server: SocketAddr, keys: u64, seed: u64, stopping: Arc<AtomicBool>) -> Visits {
+async fn visit(server: SocketAddr, keys: u64, seed: u64, stopping: Arc<AtomicBool>) -> LoadTotals {
     let (mut random, mut ticks) = (SmallRng::seed_from_u64(seed), time::interval(VISIT_EVERY));
     ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
-    let (mut visits, mut count, mut kept, start) = (Visits::default(), 0, None, Instant::now());
+    let (mut visits, mut count, mut kept, start) = (LoadTotals::default(), 0, None, Instant::now());
     while !stopping.load(Relaxed) {
         ticks.tick().await;
         let sent = Instant::now();
         let request = async {
             let mut client = match kept.take() {
                 Some(client) => client,
-                None => Client::connect(server).await?,
+                None => DatasetClient::connect(server).await?,
             };
             if random.random_bool(0.1) {
                 let number = random.random_range(0..WRITTEN_KEYS.min(keys));
@@ -176,7 +176,7 @@ async fn visit(server: SocketAddr, keys: u64, seed: u64, stopping: Arc<AtomicBoo
         visits.slowest_ms = visits.slowest_ms.max(sent.elapsed().as_secs_f64() * 1000.0);
         count += 1;
     }
-    Visits { per_second: f64::from(count) / start.elapsed().as_secs_f64(), ..visits }
+    LoadTotals { per_second: f64::from(count) / start.elapsed().as_secs_f64(), ..visits }
 }
 
 #[cfg(test)]

@@ -14,14 +14,14 @@ use memdeck_local::{Memcached, PrivatePostgres, Process};
 use serde::{Serialize, Serializer};
 use serde_json::{Value, json};
 
-use super::{browser::Browser, users::Shelf};
-use crate::rig::{self, Rig};
+use super::{browser::ShopConnection, users::ShopPages};
+use crate::rig::{self, BenchRig};
 
 const FEED_LIMIT: Duration = Duration::from_secs(30);
 const HYBRID_NODES: usize = 2;
 
 #[derive(Clone, Copy, Eq, Ord, PartialEq, PartialOrd)]
-pub enum Mode {
+pub enum CacheMode {
     None,
     InProcess,
     /// On this many nodes.
@@ -29,7 +29,7 @@ pub enum Mode {
     Hybrid,
 }
 
-impl fmt::Display for Mode {
+impl fmt::Display for CacheMode {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::None => out.write_str("none"),
@@ -40,47 +40,45 @@ impl fmt::Display for Mode {
     }
 }
 
-impl Serialize for Mode {
+impl Serialize for CacheMode {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(self)
     }
 }
 
-pub struct Site {
-    pub mode: Mode,
-    pub addresses: [SocketAddr; 2],
-    pub shelf: Rc<Shelf>,
+pub struct ShopDeployment {
+    pub mode: CacheMode,
+    pub shelf: Rc<ShopPages>,
     _front_ends: [Process; 2],
     _nodes: Vec<Memcached>,
     _postgres: PrivatePostgres,
 }
 
-impl Site {
-    pub async fn start(rig: &Rig, program: &Path, mode: Mode) -> Result<Self> {
+impl ShopDeployment {
+    pub async fn start(rig: &BenchRig, program: &Path, mode: CacheMode) -> Result<Self> {
         let (nodes, cache): (Vec<Memcached>, String) = match mode {
-            Mode::None | Mode::InProcess => (Vec::new(), mode.to_string()),
-            Mode::Distributed(nodes) => cluster(rig, mode, nodes, "").await?,
-            Mode::Hybrid => cluster(rig, mode, HYBRID_NODES, "?local=100000").await?,
+            CacheMode::None | CacheMode::InProcess => (Vec::new(), mode.to_string()),
+            CacheMode::Distributed(nodes) => cluster(rig, mode, nodes, "").await?,
+            CacheMode::Hybrid => cluster(rig, mode, HYBRID_NODES, "?local=100000").await?,
         };
         let postgres: PrivatePostgres = PrivatePostgres::temporary()?;
         let (first, first_address) = front_end(program, postgres.url(), &cache).await?;
         let (second, second_address) = front_end(program, postgres.url(), &cache).await?;
-        let site: Self = Self {
+        let shop: Self = Self {
             mode,
-            addresses: [first_address, second_address],
-            shelf: Rc::new(Shelf::read(first_address).await?),
+            shelf: Rc::new(ShopPages::read([first_address, second_address]).await?),
             _front_ends: [first, second],
             _nodes: nodes,
             _postgres: postgres,
         };
         let began: Instant = Instant::now();
-        while mode == Mode::Hybrid
-            && site.stats().await?.iter().any(|it| it["local_in_use"] != true)
+        while mode == CacheMode::Hybrid
+            && shop.stats().await?.iter().any(|it| it["local_in_use"] != true)
         {
             ensure!(began.elapsed() < FEED_LIMIT, "the shop's local cache did not come into use");
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
-        Ok(site)
+        Ok(shop)
     }
 
     /// Of both front ends, since they started.
@@ -92,8 +90,10 @@ impl Site {
 
     async fn stats(&self) -> Result<Vec<Value>> {
         let mut stats: Vec<Value> = Vec::new();
-        for address in self.addresses {
-            stats.push(serde_json::from_str(Browser::open(address).await?.get("/stats").await?)?);
+        for address in self.shelf.addresses {
+            stats.push(serde_json::from_str(
+                ShopConnection::open(address).await?.get("/stats").await?,
+            )?);
         }
         Ok(stats)
     }
@@ -101,8 +101,8 @@ impl Site {
 
 /// Makes a cluster with one bucket, and returns its nodes and the bucket's URL.
 async fn cluster(
-    rig: &Rig,
-    mode: Mode,
+    rig: &BenchRig,
+    mode: CacheMode,
     size: usize,
     options: &str,
 ) -> Result<(Vec<Memcached>, String)> {
@@ -114,7 +114,7 @@ async fn cluster(
     }
     let bucket: Value = json!({
         "name": name, "cluster": name, "port": port, "quota_mb": 128,
-        "notifications": mode == Mode::Hybrid,
+        "notifications": mode == CacheMode::Hybrid,
     });
     rig.post("/buckets", bucket).await?;
     Ok((nodes, format!("memdeck://127.0.0.1:{port}{options}")))

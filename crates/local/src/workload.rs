@@ -12,7 +12,7 @@ use rand::{RngExt, SeedableRng, rngs::SmallRng};
 const KEYS_IN_A_GET: usize = 50;
 /// With scans, this many requests of every three times as many belong to one.
 const SCAN_BURST: usize = 500;
-const PATIENCE: Duration = Duration::from_secs(60);
+const REPLY_LIMIT: Duration = Duration::from_secs(60);
 
 /// The rank, from 1 to `keys`, at the point `share` of a Zipf law whose `skew` is not 1.
 pub fn zipf_rank(share: f64, keys: u32, skew: f64) -> u32 {
@@ -23,7 +23,7 @@ pub fn zipf_rank(share: f64, keys: u32, skew: f64) -> u32 {
 
 /// What an application asks for. Its keys are `k1` for the most wanted, `k2` and so on.
 #[derive(Clone)]
-pub struct Habits {
+pub struct ZipfWorkload {
     pub keys: u32,
     pub skew: f64,
     /// Further keys, which a third of the requests go through in order, over and over.
@@ -33,26 +33,26 @@ pub struct Habits {
 }
 
 /// One connection of that application.
-pub struct Visitors {
-    habits: Habits,
+pub struct ZipfClient {
+    workload: ZipfWorkload,
     stream: BufReader<TcpStream>,
     random: SmallRng,
     requests: usize,
     scanned: u32,
 }
 
-impl Visitors {
+impl ZipfClient {
     /// Those with the same `seed` ask for the same keys.
-    pub fn connect(address: SocketAddr, habits: &Habits, seed: u64) -> io::Result<Self> {
+    pub fn connect(address: SocketAddr, workload: &ZipfWorkload, seed: u64) -> io::Result<Self> {
         let stream = TcpStream::connect(address)?;
         stream.set_nodelay(true)?;
-        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(REPLY_LIMIT))?;
         let (stream, random) = (BufReader::new(stream), SmallRng::seed_from_u64(seed));
-        Ok(Self { habits: habits.clone(), stream, random, requests: 0, scanned: 0 })
+        Ok(Self { workload: workload.clone(), stream, random, requests: 0, scanned: 0 })
     }
 
     fn next_key(&mut self) -> u32 {
-        let Habits { keys, skew, scanned_keys, .. } = self.habits;
+        let ZipfWorkload { keys, skew, scanned_keys, .. } = self.workload;
         self.requests += 1;
         if scanned_keys > 0 && (self.requests / SCAN_BURST).is_multiple_of(3) {
             self.scanned = self.scanned % scanned_keys + 1;
@@ -73,7 +73,7 @@ impl Visitors {
                 missing.retain(|key| *key != found);
                 hits += 1;
             }
-            let Some(sizes) = &self.habits.value_bytes else { continue };
+            let Some(sizes) = &self.workload.value_bytes else { continue };
             let mut stores: Vec<u8> = Vec::new();
             for key in missing {
                 let size = sizes.start() + key as usize * 7919 % (sizes.end() - sizes.start() + 1);

@@ -3,25 +3,24 @@
 use memdeck_model::consoles::ControlServer;
 
 use crate::{
-    NoArguments,
     failure::Result,
     print::{self, time},
-    session::Session,
+    session::{ApiSession, NoArguments},
 };
 
-pub(crate) fn list(session: &Session, _: NoArguments) -> Result {
+pub(crate) fn list(session: &ApiSession, _: NoArguments) -> Result {
     let headings = ["HOST", "ADDRESS", "VERSION", "STATE", "LAST SEEN"];
-    session.list("/consoles", headings, |console: ControlServer| {
-        let state = match console {
+    session.list("/consoles", headings, |server: ControlServer| {
+        let state = match server {
             ControlServer { present: false, .. } => "away",
             ControlServer { leads: true, .. } => "leads",
             _ => "stands by",
         };
-        let ControlServer { host, address, version, last_seen_at, .. } = console;
+        let ControlServer { host, address, version, last_seen_at, .. } = server;
         [host, address, version, state.to_owned(), time(last_seen_at)]
     })
 }
 
-pub(crate) fn diagnostics(session: &Session, _: NoArguments) -> Result {
+pub(crate) fn diagnostics(session: &ApiSession, _: NoArguments) -> Result {
     print::json(&session.get("/diagnostics")?)
 }

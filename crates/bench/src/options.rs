@@ -1,0 +1,100 @@
+//! The command line.
+
+use std::{path::PathBuf, time::Duration};
+
+use clap::{Parser, ValueEnum, value_parser};
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Benchmark {
+    /// The gateway, twemproxy and direct access, under four loads
+    Gateway,
+    /// The gateway on one thread and on several
+    Threads,
+    /// The gateway's memory with 10,000 idle connections
+    Idle,
+    /// Chart delay, page times, bundle size and memory of `memdeck serve`
+    Console,
+    /// Writes with one copy and with two
+    Copies,
+    /// A node is killed under load, and the healthy path beside `--baseline`
+    Failover,
+    /// A full cluster grows by a node and shrinks again, beside twemproxy
+    Rebalance,
+    /// Sweeping and flushing a full bucket
+    Sweep,
+    /// Predicted hit ratios beside those that the quotas really give
+    Sizing,
+    /// Creating, listing and serving with 10,000 buckets
+    Buckets,
+    /// The example shop, with each way to cache
+    Shop,
+    /// Collecting from 50 and from 500 nodes, and serving their charts
+    Fleet,
+    /// The costs of 1,000 nodes, and of each gateway before them. It runs only when named
+    Large,
+    /// Traffic while nodes, control servers and Postgres are killed in turn. It runs only when named
+    Soak,
+}
+
+/// Measures Memdeck on this machine, which should be otherwise idle. Fails if a target is missed
+#[derive(Parser)]
+#[command(name = "./x bench", bin_name = "./x bench")]
+pub struct BenchOptions {
+    /// What to measure [default: all but `large` and `soak`]
+    #[arg(value_name = "NAME")]
+    pub benchmarks: Vec<Benchmark>,
+
+    /// Only the gateway's loads whose name holds this text
+    #[arg(long, default_value = "", hide_default_value = true, value_name = "TEXT")]
+    pub load: String,
+
+    /// Turns that each contender gets. Figures are the medians
+    #[arg(long, default_value_t = 5, value_parser = value_parser!(u32).range(1..=100))]
+    pub rounds: u32,
+
+    /// The length of a turn
+    #[arg(long, default_value_t = 1500, value_parser = value_parser!(u64).range(100..=600_000))]
+    pub turn_ms: u64,
+
+    /// Lets the control server collect this much history before its pages are timed
+    #[arg(long, default_value_t = 0, value_parser = value_parser!(u64).range(0..=86_400))]
+    pub history_seconds: u64,
+
+    /// The keys that the cluster holds while it grows, shrinks or is swept
+    #[arg(long, default_value_t = 1_000_000, value_parser = value_parser!(u64).range(10_000..=2_000_000))]
+    pub keys: u64,
+
+    /// The nodes of the larger fleet. The smaller has a tenth, and `large` twice as many
+    #[arg(long, default_value_t = 500, value_parser = value_parser!(u64).range(40..=500))]
+    pub nodes: u64,
+
+    /// How long the shop is measured with each way to cache
+    #[arg(long, default_value_t = 10, value_parser = value_parser!(u64).range(1..=600))]
+    pub seconds: u64,
+
+    /// Prints the shop's figures as JSON, and judges none of them
+    #[arg(long)]
+    pub json: bool,
+
+    /// The requests a second under which `failover` kills a node
+    #[arg(long, default_value_t = 4000, value_parser = value_parser!(u32).range(100..=20_000))]
+    pub rate: u32,
+
+    /// The length of the soak
+    #[arg(long, default_value_t = 20, value_parser = value_parser!(u32).range(1..=120))]
+    pub soak_minutes: u32,
+
+    /// The memdeck to measure [default: the one beside this program]
+    #[arg(long, value_name = "FILE")]
+    pub binary: Option<PathBuf>,
+
+    /// An earlier memdeck, beside which `failover` measures the healthy path
+    #[arg(long, env = "MEMDECK_BASELINE_BIN", value_name = "FILE")]
+    pub baseline: Option<PathBuf>,
+}
+
+impl BenchOptions {
+    pub fn turn(&self) -> Duration {
+        Duration::from_millis(self.turn_ms)
+    }
+}
