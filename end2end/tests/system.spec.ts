@@ -99,7 +99,7 @@ test("under a path prefix, no link, form, asset, feed or call leaves it", async 
   writeFileSync(config, `scrape_configs:\n${job}`);
   await run("promtool", ["check", "config", "--syntax-only", config]);
   await ui.follow("API reference");
-  await expect(page.getByText("List the consoles on this database")).toBeVisible();
+  await expect(page.getByText("List the control servers on this database")).toBeVisible();
 
   await page.goto(base);
   await ui.isLive();

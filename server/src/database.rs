@@ -52,7 +52,7 @@ impl Database {
     }
 }
 
-/// Runs `work` on a console's database, whether or not the console is running.
+/// Runs `work` on a control server's database, whether or not the control server is running.
 pub async fn visit<T>(
     store: &StoreArguments,
     work: impl AsyncFnOnce(DatabaseOptions) -> Result<T>,
@@ -64,11 +64,11 @@ pub async fn visit<T>(
     let postgres = DataFolder::locate(chosen, part)?.join("postgres");
     ensure!(
         postgres.try_exists()?,
-        "there is no database in {}. Give the --data-dir, --database-url or --demo that the console runs with",
+        "there is no database in {}. Give the --data-dir, --database-url or --demo that the control server runs with",
         postgres.display()
     );
     let Ok(_folder) = DataFolder::claim(chosen, part) else {
-        // A console has the folder, and with it a Postgres that is running.
+        // A control server has the folder, and with it a Postgres that is running.
         let running = RunningPostgres::find(&postgres)?;
         return work(parse(running.url())?).await;
     };

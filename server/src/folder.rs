@@ -14,7 +14,7 @@ use anyhow::{Context, Result, bail};
 
 /// Holds the key that encrypts the credentials in the database.
 pub const KEY_FILE: &str = "secret.key";
-/// The embedded gateway's last snapshot, for a start on a full disk.
+/// The built-in gateway's last snapshot, for a start on a full disk.
 pub const SNAPSHOT_FILE: &str = "snapshot.json";
 /// A process that was killed a moment ago may still hold the lock, so it is tried for two seconds.
 const LOCK_TRIES: u32 = 40;

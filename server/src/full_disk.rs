@@ -9,10 +9,9 @@ use tokio::{task::spawn_blocking, time::sleep};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    api::refusal,
     cli::ServeArguments,
-    consoles::Consoles,
-    http::{self, Tls},
+    http::{self, Tls, refusal},
+    leadership::Leadership,
 };
 
 const RETRY: Duration = Duration::from_secs(1);
@@ -50,7 +49,7 @@ pub async fn retry<T>(disk: &Arc<DataDisk>, start: impl AsyncFn() -> Result<T>) 
 pub async fn explaining<T>(
     disk: &DataDisk,
     listener: &TcpListener,
-    consoles: &Consoles,
+    leadership: &Leadership,
     arguments: &ServeArguments,
     work: impl Future<Output = Result<T>>,
 ) -> Result<T> {
@@ -66,8 +65,8 @@ pub async fn explaining<T>(
     };
     let routes = Router::new().route("/healthz", get(async || "ok\n")).fallback(answer);
     let listener = listener.try_clone().and_then(tokio::net::TcpListener::from_std);
-    let listener = listener.context("cannot share the console's port")?;
-    let tls = Tls::new(consoles.identity.server(), arguments.web.https_files())?;
+    let listener = listener.context("cannot share the control server's port")?;
+    let tls = Tls::new(leadership.identity.server(), arguments.web.https_files())?;
     // Ends the connections too, which would otherwise go on getting this answer.
     let done = CancellationToken::new();
     let _guard = done.clone().drop_guard();

@@ -1,4 +1,5 @@
-//! The `memdeck` binary: reads the command line and runs the console, a gateway or a script's command.
+//! The `memdeck` binary: reads the command line and runs the control server, a gateway or a
+//! script's command.
 // The types of Leptos views nest deeply.
 #![recursion_limit = "256"]
 
@@ -7,16 +8,18 @@ mod assets;
 mod backup;
 mod cli;
 mod console;
-mod consoles;
 mod database;
 mod demo;
 mod folder;
 mod full_disk;
 mod gateway;
 mod http;
+mod leadership;
 mod lifecycle;
-mod reset;
+#[cfg(test)]
+mod reference;
 mod reset_key;
+mod reset_password;
 mod serve;
 mod sign_on;
 
@@ -24,10 +27,10 @@ use std::{io::Write, process::ExitCode};
 
 use clap::{CommandFactory, Parser};
 
-use crate::cli::{Cli, Command};
+use crate::cli::{Cli, MemdeckCommand};
 
 fn main() -> ExitCode {
-    // A console starts this itself, so it is no part of the command line.
+    // A control server starts this itself, so it is no part of the command line.
     if std::env::args_os()
         .nth(1)
         .is_some_and(|word| word == memdeck_control::DUMP_WATCHDOG_ARGUMENT)
@@ -37,13 +40,13 @@ fn main() -> ExitCode {
     }
     let cli = Cli::parse();
     let outcome = lifecycle::prepare(&cli.log, cli.log_format).and_then(|()| match cli.command {
-        Command::Serve(arguments) => serve::run(*arguments),
-        Command::Gateway(arguments) => gateway::standalone::run(arguments),
-        Command::ResetPassword(arguments) => reset::run(&arguments),
-        Command::ResetKey(arguments) => reset_key::run(&arguments),
-        Command::Backup(arguments) => backup::back_up(&arguments),
-        Command::Restore(arguments) => backup::restore(&arguments),
-        Command::Script(command) => Ok(memdeck_cli::run(command, Cli::command)?),
+        MemdeckCommand::Serve(arguments) => serve::run(*arguments),
+        MemdeckCommand::Gateway(arguments) => gateway::standalone::run(arguments),
+        MemdeckCommand::ResetPassword(arguments) => reset_password::run(&arguments),
+        MemdeckCommand::ResetKey(arguments) => reset_key::run(&arguments),
+        MemdeckCommand::Backup(arguments) => backup::back_up(&arguments),
+        MemdeckCommand::Restore(arguments) => backup::restore(&arguments),
+        MemdeckCommand::Script(command) => Ok(memdeck_cli::run(command, Cli::command)?),
     });
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

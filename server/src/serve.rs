@@ -1,4 +1,4 @@
-//! `memdeck serve`: starts Postgres, the control plane, the gateway and the pages, and stops them.
+//! `memdeck serve`: starts Postgres, the control server, the gateway and the pages, and stops them.
 
 use std::{
     fs,
@@ -19,20 +19,20 @@ use crate::{
     api,
     cli::{ServeArguments, secret_variable},
     console,
-    consoles::{self, Consoles, Election, Holder},
     database::Database,
-    demo::Demo,
+    demo::RunningDemo,
     folder::{DataFolder, KEY_FILE, SNAPSHOT_FILE},
     full_disk,
-    gateway::embedded::{self, LeadingConsole},
+    gateway::built_in_config,
     http::{self, PublicUrl, Tls},
+    leadership::{self, Election, LeaderLink, LeaderLocation, Leadership},
     lifecycle::{self, VERSION},
     sign_on::Provider,
 };
 
 /// The most threads for pages and workers. The gateway has its own.
 const CONTROL_THREADS: usize = 4;
-/// How long the gateway may take to get its first snapshot, once a console leads.
+/// How long the gateway may take to get its first snapshot, once a control server leads.
 const GATEWAY_LIMIT: Duration = Duration::from_secs(60);
 
 pub fn run(arguments: ServeArguments) -> Result<()> {
@@ -46,34 +46,34 @@ pub fn run(arguments: ServeArguments) -> Result<()> {
     let folder =
         DataFolder::claim(arguments.data_dir.as_deref(), arguments.demo.then_some("demo"))?;
     lifecycle::run(CONTROL_THREADS, async |stop| {
-        match stop.run_until_cancelled(Server::start(&arguments, &folder)).await {
+        match stop.run_until_cancelled(RunningServer::start(&arguments, &folder)).await {
             Some(server) => server?.serve(&arguments, &folder, sign_on, &stop).await,
             None => Ok(()),
         }
     })
 }
 
-/// What runs whether or not this console leads.
-struct Server {
+/// What runs whether or not this control server leads.
+struct RunningServer {
     listener: std::net::TcpListener,
     tls: Tls,
     database: Database,
-    consoles: Arc<Consoles>,
+    leadership: Arc<Leadership>,
     lease: Lease,
-    link: LeadingConsole,
+    link: LeaderLink,
     gateway: GatewayServer,
     settings: ControlSettings,
-    demo: Option<Demo>,
+    demo: Option<RunningDemo>,
 }
 
-impl Server {
+impl RunningServer {
     async fn start(arguments: &ServeArguments, folder: &DataFolder) -> Result<Self> {
         let admin_password = secret_variable("MEMDECK_ADMIN_PASSWORD")?;
         let admin_token = secret_variable("MEMDECK_ADMIN_TOKEN")?;
-        let mut gateway_config = embedded::config(arguments)?;
+        let mut gateway_config = built_in_config(arguments)?;
         let key_file = folder.path().join(KEY_FILE);
-        let consoles = Arc::new(Consoles::new(key_file.clone())?);
-        let tls = Tls::new(consoles.identity.server(), arguments.web.https_files())?;
+        let leadership = Arc::new(Leadership::new(key_file.clone())?);
+        let tls = Tls::new(leadership.identity.server(), arguments.web.https_files())?;
         let listener = TcpListener::bind(arguments.listen).await.with_context(|| {
             format!("cannot listen on {} (choose another with --listen)", arguments.listen)
         })?;
@@ -81,10 +81,11 @@ impl Server {
         let (listen, advertised) = (listener.local_addr()?, arguments.web.advertise.as_deref());
         let url: Option<Secret> = database_url(arguments)?;
         let disk: Arc<DataDisk> = DataDisk::new(folder.path(), url.is_none());
-        let link = LeadingConsole::among(consoles.clone());
+        let link = LeaderLink::new(leadership.clone());
 
-        // With a private Postgres no other console can change the routing while this one is down,
-        // so a saved snapshot still holds. It is used only when Postgres may be unable to start.
+        // With a private Postgres no other control server can change the routing while this one is
+        // down, so a saved snapshot still holds. It is used only when Postgres may be unable to
+        // start.
         let snapshot_file: PathBuf = folder.path().join(SNAPSHOT_FILE);
         let keeps_snapshot: bool = url.is_none() && !arguments.demo;
         gateway_config.snapshot_file = keeps_snapshot.then(|| snapshot_file.clone());
@@ -102,19 +103,24 @@ impl Server {
             let database: Database = full_disk::retry(&disk, start).await?;
             // The demo's nodes come before the workers, who would otherwise find them down.
             let demo = match arguments.demo {
-                true => Some(Demo::start_nodes(folder).await?),
+                true => Some(RunningDemo::start_nodes(folder).await?),
                 false => None,
             };
             let options = &database.options;
-            let own =
-                consoles::candidate(&consoles.identity, folder.path(), listen, advertised, options);
+            let own = leadership::candidate(
+                &leadership.identity,
+                folder.path(),
+                listen,
+                advertised,
+                options,
+            );
             let own = own.await;
             let join = async || Ok(Lease::join(options.clone(), own.clone()).await?);
             let lease: Lease = full_disk::retry(&disk, join).await?;
             Ok((database, demo, lease))
         };
         let (database, demo, lease) =
-            full_disk::explaining(&disk, &listener, &consoles, arguments, opening).await?;
+            full_disk::explaining(&disk, &listener, &leadership, arguments, opening).await?;
 
         let id: String = lease.gateway_id();
         if let Some(misnamed) = early.take_if(|_| gateway_config.identity.id != id) {
@@ -139,7 +145,7 @@ impl Server {
             admin_password,
             admin_token,
         };
-        Ok(Self { listener, tls, database, consoles, lease, link, gateway, settings, demo })
+        Ok(Self { listener, tls, database, leadership, lease, link, gateway, settings, demo })
     }
 
     async fn serve(
@@ -149,13 +155,13 @@ impl Server {
         sign_on: Option<Arc<Provider>>,
         stop: &CancellationToken,
     ) -> Result<()> {
-        let Self { listener, tls, database, consoles, lease, link, gateway, settings, mut demo } =
+        let Self { listener, tls, database, leadership, lease, link, gateway, settings, mut demo } =
             self;
         let url = arguments.web.url(reachable(listener.local_addr()?));
         let accepting = TcpListener::from_std(listener.try_clone()?)?;
-        let spare_node = demo.as_ref().map(Demo::spare_node);
+        let spare_node = demo.as_ref().map(RunningDemo::spare_node);
         let connector = gateway.connector();
-        let furnish = |control: &Control| {
+        let build_routes = |control: &Control| {
             let connector = connector.clone();
             control.keys.use_gateway(move |bucket| connector.open(bucket));
             let options = console::Options {
@@ -167,7 +173,12 @@ impl Server {
         };
         let monitor: Monitor = settings.monitor.clone();
         let monitoring = monitor.start();
-        let election = Election { consoles: consoles.clone(), folder, settings, furnish: &furnish };
+        let election = Election {
+            leadership: leadership.clone(),
+            folder,
+            settings,
+            build_routes: &build_routes,
+        };
         let resign = CancellationToken::new();
         let electing = async {
             let outcome = election.run(lease, &resign).await;
@@ -175,13 +186,13 @@ impl Server {
             outcome
         };
         let serving = async {
-            let opening = open(&url, &consoles, &gateway, folder, demo.as_mut());
+            let opening = open(&url, &leadership, &gateway, folder, demo.as_mut());
             let opening =
-                full_disk::explaining(monitor.disk(), &listener, &consoles, arguments, opening);
+                full_disk::explaining(monitor.disk(), &listener, &leadership, arguments, opening);
             let opened = stop.run_until_cancelled(opening).await;
             if let Some(Ok(())) = opened {
                 drop(listener);
-                let routes = consoles::router(consoles.clone(), stop.clone());
+                let routes = leadership::router(leadership.clone(), stop.clone());
                 tokio::select! {
                     () = http::serve(accepting, tls, arguments.web.edge(), routes, stop.clone()) => {}
                     () = link.guard_against_pauses(&gateway) => {}
@@ -215,19 +226,21 @@ fn database_url(arguments: &ServeArguments) -> Result<Option<Secret>> {
 /// Waits until the gateway serves, sets the demo going, and says that Memdeck is ready.
 async fn open(
     url: &str,
-    consoles: &Consoles,
+    leadership: &Leadership,
     gateway: &GatewayServer,
     folder: &DataFolder,
-    mut demo: Option<&mut Demo>,
+    mut demo: Option<&mut RunningDemo>,
 ) -> Result<()> {
-    consoles.post().await.context("no console leads")?;
+    leadership.leader().await.context("no control server leads")?;
     (time::timeout(GATEWAY_LIMIT, gateway.ready()).await)
-        .context("the gateway got no snapshot from the control plane")?;
+        .context("the gateway got no snapshot from the control server")?;
     let mut lines = vec![("Console", url.to_owned())];
-    match &consoles.post().await.context("no console leads")?.holder {
-        Holder::There(leader) => lines.push(("Standby", format!("for {}", leader.address))),
-        Holder::Here(office) => {
-            let control = &office.control;
+    match &leadership.leader().await.context("no control server leads")?.location {
+        LeaderLocation::Remote(leader) => {
+            lines.push(("Standby", format!("for {}", leader.address)))
+        }
+        LeaderLocation::Local(local) => {
+            let control = &local.control;
             if let Some(demo) = &mut demo {
                 demo.start_traffic(control, folder, reachable(gateway.address())).await?;
             }

@@ -199,7 +199,8 @@ pub(crate) fn run_for_rule(session: &ApiSession, verb: RuleVerb) -> Result {
 pub enum ChannelVerb {
     /// List the channels that deliver alerts
     List,
-    /// Create a channel. Secrets come from MEMDECK_CHANNEL_URL, _SECRET and _PASSWORD
+    /// Create a channel. Secrets come from MEMDECK_CHANNEL_URL, MEMDECK_CHANNEL_SECRET and
+    /// MEMDECK_CHANNEL_PASSWORD
     Add {
         name: String,
         /// email, webhook or slack

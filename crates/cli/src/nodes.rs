@@ -28,7 +28,7 @@ use crate::{
 pub enum NodeVerb {
     /// List nodes
     List {
-        /// By default all
+        /// Only this cluster's. By default all
         #[arg(long, env = "MEMDECK_CLUSTER", value_name = "NAME")]
         cluster: Option<String>,
     },

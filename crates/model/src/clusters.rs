@@ -71,7 +71,7 @@ pub struct Resilience {
 
 /// Something that an operator should know of a cluster.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = ClusterNotice))]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = Sentence))]
 pub struct ClusterNotice {
     pub severity: Severity,
     pub text: String,

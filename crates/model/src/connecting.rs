@@ -7,7 +7,7 @@ pub const SECRET_VARIABLE: &str = "MEMCACHED_PASSWORD";
 
 /// A bucket's addresses at the built-in gateway, and the code that connects to them.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = ConnectionInfo))]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = Connection))]
 pub struct ConnectionInfo {
     /// `host:port` of its own port if it has one, and else of the shared port.
     pub address: String,

@@ -7,7 +7,7 @@ use crate::system::Disk;
 
 /// A run of `memdeck serve`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = ControlServer))]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = Console))]
 pub struct ControlServer {
     /// The id of the gateway inside it.
     pub gateway: String,

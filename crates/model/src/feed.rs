@@ -89,7 +89,7 @@ pub struct Publication {
 
 /// A moment on the control server's clock.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = FeedTimestamp))]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = Stamp))]
 pub struct FeedTimestamp {
     /// Another one means that the control server has lost what was published before.
     pub log: u64,
@@ -98,7 +98,7 @@ pub struct FeedTimestamp {
 
 /// A place in a [`FeedLog`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = FeedCursor))]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = Cursor))]
 pub struct FeedCursor {
     #[cfg_attr(feature = "openapi", schema(format = "uint64"))]
     pub log: u64,
@@ -108,7 +108,7 @@ pub struct FeedCursor {
 
 /// A gateway's call for changes. It is answered as soon as there are some, or after a [`BEAT`].
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = FeedPoll))]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = Poll))]
 pub struct FeedPoll {
     /// From the last answer.
     pub cursor: FeedCursor,
@@ -118,7 +118,7 @@ pub struct FeedPoll {
 
 /// What a [`FeedLog`] holds after a cursor.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = FeedBatch))]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = News))]
 pub struct FeedBatch {
     pub cursor: FeedCursor,
     /// True if the log does not reach back to the cursor that was given.

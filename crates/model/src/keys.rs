@@ -97,7 +97,7 @@ pub enum KeySpace {
 
 /// A cluster's unmanaged keys, as the last sweep counted them.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = UnmanagedKeys))]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = OutsideKeys))]
 pub struct UnmanagedKeys {
     /// Null if no node has been counted.
     pub amount: Option<Amount>,
@@ -294,7 +294,7 @@ pub struct Prefix {
 
 /// What a bucket holds, with each item counted once however many copies it has.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = BucketContents))]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = Contents))]
 pub struct BucketContents {
     /// Null until the first count has ended. Asking starts one, if the last is old.
     pub counted_at: Option<DateTime<Utc>>,

@@ -57,7 +57,7 @@ pub struct Rebalancing {
 /// Keys and bytes are what the nodes hold as it is asked, so they are estimates and no bounds. They
 /// are null if a node does not tell.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = RebalancePreview))]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = Preview))]
 pub struct RebalancePreview {
     pub nodes: Vec<NodePreview>,
     /// The part of the data that gets a new replica, from 0 to 1.

@@ -40,7 +40,7 @@ crate::word_enum! {
 
 /// A background job of the control server.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = WorkerStatus))]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = Worker))]
 pub struct WorkerStatus {
     pub name: String,
     /// Whether the control server is not ready without it.

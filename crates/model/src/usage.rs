@@ -58,7 +58,7 @@ impl Usage {
 
 /// Whose the items on a node, or in a cluster, are.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = UsageSplit))]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema), schema(as = Split))]
 pub struct UsageSplit {
     pub buckets: Amount,
     /// Left by flushes and moves, and not yet reclaimed; and the extra copies of a move in progress.

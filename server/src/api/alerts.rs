@@ -11,10 +11,7 @@ use memdeck_model::{
 };
 use utoipa_axum::{router::OpenApiRouter, routes};
 
-use super::{
-    request::{Body, Call, Path, Query},
-    response::{Answer, AnswerWithStatus, NoAnswer},
-};
+use super::handler::{ApiResult, Auth, Body, Path, Query, StatusAndJson, StatusOnly};
 
 pub(super) fn routes() -> OpenApiRouter<Control> {
     OpenApiRouter::new()
@@ -45,10 +42,10 @@ struct NewSilence {
     responses((status = OK, body = Page<Alert>))
 )]
 async fn list_alerts(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Query(filter): Query<AlertFilter>,
     Query(page): Query<PageRequest>,
-) -> Answer<Page<Alert>> {
+) -> ApiResult<Page<Alert>> {
     Ok(Json(control.alerts.list(&actor, &filter, &page).await?))
 }
 
@@ -58,7 +55,7 @@ async fn list_alerts(
     params(("id" = i64, Path)),
     responses((status = OK, body = Alert))
 )]
-async fn acknowledge_alert(Call(control, actor): Call, Path(id): Path<i64>) -> Answer<Alert> {
+async fn acknowledge_alert(Auth(control, actor): Auth, Path(id): Path<i64>) -> ApiResult<Alert> {
     Ok(Json(control.alerts.acknowledge(&actor, id).await?))
 }
 
@@ -70,10 +67,10 @@ async fn acknowledge_alert(Call(control, actor): Call, Path(id): Path<i64>) -> A
     responses((status = OK, body = Alert))
 )]
 async fn silence_alert(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(id): Path<i64>,
     Body(silence): Body<NewSilence>,
-) -> Answer<Alert> {
+) -> ApiResult<Alert> {
     Ok(Json(control.alerts.silence(&actor, id, silence.seconds).await?))
 }
 
@@ -84,10 +81,10 @@ async fn silence_alert(
     responses((status = OK, body = Page<Silence>))
 )]
 async fn list_silences(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Query(filter): Query<SilenceFilter>,
     Query(page): Query<PageRequest>,
-) -> Answer<Page<Silence>> {
+) -> ApiResult<Page<Silence>> {
     Ok(Json(control.alerts.silences(&actor, &filter, &page).await?))
 }
 
@@ -97,7 +94,7 @@ async fn list_silences(
     params(("id" = i64, Path)),
     responses((status = NO_CONTENT))
 )]
-async fn lift_silence(Call(control, actor): Call, Path(id): Path<i64>) -> NoAnswer {
+async fn lift_silence(Auth(control, actor): Auth, Path(id): Path<i64>) -> StatusOnly {
     control.alerts.lift_silence(&actor, id).await?;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -109,9 +106,9 @@ async fn lift_silence(Call(control, actor): Call, Path(id): Path<i64>) -> NoAnsw
     responses((status = OK, body = Page<AlertRule>))
 )]
 async fn list_rules(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Query(page): Query<PageRequest>,
-) -> Answer<Page<AlertRule>> {
+) -> ApiResult<Page<AlertRule>> {
     Ok(Json(page.cut(control.alerts.rules(&actor).await?, |rule| rule.name.clone())))
 }
 
@@ -122,9 +119,9 @@ async fn list_rules(
     responses((status = CREATED, body = AlertRule))
 )]
 async fn create_rule(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Body(new): Body<RuleChange>,
-) -> AnswerWithStatus<AlertRule> {
+) -> StatusAndJson<AlertRule> {
     Ok((StatusCode::CREATED, Json(control.alerts.create_rule(&actor, new).await?)))
 }
 
@@ -136,10 +133,10 @@ async fn create_rule(
     responses((status = OK, body = AlertRule))
 )]
 async fn change_rule(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(id): Path<i64>,
     Body(change): Body<RuleChange>,
-) -> Answer<AlertRule> {
+) -> ApiResult<AlertRule> {
     Ok(Json(control.alerts.update_rule(&actor, id, change).await?))
 }
 
@@ -149,7 +146,7 @@ async fn change_rule(
     params(("id" = i64, Path)),
     responses((status = NO_CONTENT))
 )]
-async fn delete_rule(Call(control, actor): Call, Path(id): Path<i64>) -> NoAnswer {
+async fn delete_rule(Auth(control, actor): Auth, Path(id): Path<i64>) -> StatusOnly {
     control.alerts.delete_rule(&actor, id).await?;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -161,9 +158,9 @@ async fn delete_rule(Call(control, actor): Call, Path(id): Path<i64>) -> NoAnswe
     responses((status = OK, body = Page<Channel>))
 )]
 async fn list_channels(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Query(page): Query<PageRequest>,
-) -> Answer<Page<Channel>> {
+) -> ApiResult<Page<Channel>> {
     Ok(Json(page.cut(control.alerts.channels(&actor).await?, |channel| channel.name.clone())))
 }
 
@@ -174,9 +171,9 @@ async fn list_channels(
     responses((status = CREATED, body = CreatedChannel))
 )]
 async fn create_channel(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Body(new): Body<ChannelChange>,
-) -> AnswerWithStatus<CreatedChannel> {
+) -> StatusAndJson<CreatedChannel> {
     Ok((StatusCode::CREATED, Json(control.alerts.create_channel(&actor, new).await?)))
 }
 
@@ -188,10 +185,10 @@ async fn create_channel(
     responses((status = OK, body = Channel))
 )]
 async fn change_channel(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(id): Path<i64>,
     Body(change): Body<ChannelChange>,
-) -> Answer<Channel> {
+) -> ApiResult<Channel> {
     Ok(Json(control.alerts.update_channel(&actor, id, change).await?))
 }
 
@@ -201,7 +198,7 @@ async fn change_channel(
     params(("id" = i64, Path)),
     responses((status = NO_CONTENT))
 )]
-async fn delete_channel(Call(control, actor): Call, Path(id): Path<i64>) -> NoAnswer {
+async fn delete_channel(Auth(control, actor): Auth, Path(id): Path<i64>) -> StatusOnly {
     control.alerts.delete_channel(&actor, id).await?;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -212,7 +209,7 @@ async fn delete_channel(Call(control, actor): Call, Path(id): Path<i64>) -> NoAn
     params(("id" = i64, Path)),
     responses((status = NO_CONTENT))
 )]
-async fn test_channel(Call(control, actor): Call, Path(id): Path<i64>) -> NoAnswer {
+async fn test_channel(Auth(control, actor): Auth, Path(id): Path<i64>) -> StatusOnly {
     control.alerts.test_channel(&actor, id).await?;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -224,8 +221,8 @@ async fn test_channel(Call(control, actor): Call, Path(id): Path<i64>) -> NoAnsw
     responses((status = OK, body = Page<Delivery>))
 )]
 async fn list_deliveries(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Query(page): Query<PageRequest>,
-) -> Answer<Page<Delivery>> {
+) -> ApiResult<Page<Delivery>> {
     Ok(Json(control.alerts.deliveries(&actor, &page).await?))
 }

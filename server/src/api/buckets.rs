@@ -16,10 +16,7 @@ use memdeck_model::{
 };
 use utoipa_axum::{router::OpenApiRouter, routes};
 
-use super::{
-    request::{Body, Call, Path, Query},
-    response::{Answer, AnswerWithStatus},
-};
+use super::handler::{ApiResult, Auth, Body, Path, Query, StatusAndJson};
 
 pub(super) fn routes() -> OpenApiRouter<Control> {
     OpenApiRouter::new()
@@ -40,10 +37,10 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
     responses((status = OK, body = Page<Bucket>))
 )]
 async fn list_buckets(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Query(filter): Query<BucketFilter>,
     Query(page): Query<PageRequest>,
-) -> Answer<Page<Bucket>> {
+) -> ApiResult<Page<Bucket>> {
     Ok(Json(control.buckets.list(&actor, &filter, &page).await?))
 }
 
@@ -54,9 +51,9 @@ async fn list_buckets(
     responses((status = CREATED, body = BucketLogin))
 )]
 async fn create_bucket(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Body(new): Body<NewBucket>,
-) -> AnswerWithStatus<BucketLogin> {
+) -> StatusAndJson<BucketLogin> {
     Ok((StatusCode::CREATED, Json(control.buckets.create(&actor, new).await?)))
 }
 
@@ -66,7 +63,7 @@ async fn create_bucket(
     params(("name" = String, Path)),
     responses((status = OK, body = Bucket))
 )]
-async fn get_bucket(Call(control, actor): Call, Path(name): Path<String>) -> Answer<Bucket> {
+async fn get_bucket(Auth(control, actor): Auth, Path(name): Path<String>) -> ApiResult<Bucket> {
     Ok(Json(control.buckets.get(&actor, &name).await?))
 }
 
@@ -77,10 +74,10 @@ async fn get_bucket(Call(control, actor): Call, Path(name): Path<String>) -> Ans
     responses((status = OK, body = ConnectionInfo))
 )]
 async fn get_connection(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(name): Path<String>,
     headers: HeaderMap,
-) -> Answer<ConnectionInfo> {
+) -> ApiResult<ConnectionInfo> {
     Ok(Json(control.buckets.connection(&actor, &name, &crate::http::host(&headers)).await?))
 }
 
@@ -92,10 +89,10 @@ async fn get_connection(
     responses((status = OK, body = ChangedBucket))
 )]
 async fn change_bucket(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(name): Path<String>,
     Body(change): Body<BucketChange>,
-) -> Answer<ChangedBucket> {
+) -> ApiResult<ChangedBucket> {
     Ok(Json(control.buckets.update(&actor, &name, change).await?))
 }
 
@@ -105,7 +102,7 @@ async fn change_bucket(
     params(("name" = String, Path)),
     responses((status = OK, body = Applied))
 )]
-async fn delete_bucket(Call(control, actor): Call, Path(name): Path<String>) -> Answer<Applied> {
+async fn delete_bucket(Auth(control, actor): Auth, Path(name): Path<String>) -> ApiResult<Applied> {
     Ok(Json(control.buckets.delete(&actor, &name).await?))
 }
 
@@ -115,7 +112,7 @@ async fn delete_bucket(Call(control, actor): Call, Path(name): Path<String>) -> 
     params(("name" = String, Path)),
     responses((status = OK, body = Applied))
 )]
-async fn flush_bucket(Call(control, actor): Call, Path(name): Path<String>) -> Answer<Applied> {
+async fn flush_bucket(Auth(control, actor): Auth, Path(name): Path<String>) -> ApiResult<Applied> {
     Ok(Json(control.buckets.flush(&actor, &name).await?))
 }
 
@@ -127,10 +124,10 @@ async fn flush_bucket(Call(control, actor): Call, Path(name): Path<String>) -> A
     responses((status = OK, body = BucketLogin))
 )]
 async fn rotate_secret(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(name): Path<String>,
     Body(rotation): Body<Rotation>,
-) -> Answer<BucketLogin> {
+) -> ApiResult<BucketLogin> {
     Ok(Json(control.buckets.rotate_secret(&actor, &name, rotation).await?))
 }
 
@@ -141,9 +138,9 @@ async fn rotate_secret(
     responses((status = OK, body = Applied))
 )]
 async fn revoke_old_secret(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(name): Path<String>,
-) -> Answer<Applied> {
+) -> ApiResult<Applied> {
     Ok(Json(control.buckets.end_grace(&actor, &name).await?))
 }
 
@@ -154,9 +151,9 @@ async fn revoke_old_secret(
     responses((status = OK, body = Applied))
 )]
 async fn flush_application(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(name): Path<String>,
-) -> Answer<Applied> {
+) -> ApiResult<Applied> {
     Ok(Json(control.buckets.flush_application(&actor, &name).await?))
 }
 
@@ -167,8 +164,8 @@ async fn flush_application(
     responses((status = OK, body = Page<Application>))
 )]
 async fn list_applications(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Query(page): Query<PageRequest>,
-) -> Answer<Page<Application>> {
+) -> ApiResult<Page<Application>> {
     Ok(Json(control.applications.list(&actor, &page).await?))
 }

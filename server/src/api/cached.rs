@@ -9,10 +9,7 @@ use memdeck_model::{
 };
 use utoipa_axum::{router::OpenApiRouter, routes};
 
-use super::{
-    request::{Body, Call, Path, Query},
-    response::Answer,
-};
+use super::handler::{ApiResult, Auth, Body, Path, Query};
 
 /// Room for a gateway's full outbox, and a gap for each of 100,000 buckets.
 const MAX_FEED_BYTES: usize = 8 << 20;
@@ -31,10 +28,10 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
     responses((status = OK, body = CachedNames))
 )]
 async fn cached_names(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(name): Path<String>,
     Query(query): Query<NamesQuery>,
-) -> Answer<CachedNames> {
+) -> ApiResult<CachedNames> {
     Ok(Json(control.analytics.cached_names(&actor, &name, query.range).await?))
 }
 
@@ -54,9 +51,9 @@ struct NamesQuery {
     responses((status = OK, body = FeedTimestamp))
 )]
 async fn publish_changes(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Body(publication): Body<Publication>,
-) -> Answer<FeedTimestamp> {
+) -> ApiResult<FeedTimestamp> {
     Ok(Json(control.gateways.publish_changes(&actor, publication)?))
 }
 
@@ -66,6 +63,9 @@ async fn publish_changes(
     request_body = FeedPoll,
     responses((status = OK, body = FeedBatch))
 )]
-async fn poll_changes(Call(control, actor): Call, Body(poll): Body<FeedPoll>) -> Answer<FeedBatch> {
+async fn poll_changes(
+    Auth(control, actor): Auth,
+    Body(poll): Body<FeedPoll>,
+) -> ApiResult<FeedBatch> {
     Ok(Json(control.gateways.poll_changes(&actor, poll).await?))
 }

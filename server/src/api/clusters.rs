@@ -9,10 +9,7 @@ use memdeck_model::{
 };
 use utoipa_axum::{router::OpenApiRouter, routes};
 
-use super::{
-    request::{Body, Call, Path, Query},
-    response::{Answer, AnswerWithStatus, NoAnswer},
-};
+use super::handler::{ApiResult, Auth, Body, Path, Query, StatusAndJson, StatusOnly};
 
 pub(super) fn routes() -> OpenApiRouter<Control> {
     OpenApiRouter::new()
@@ -28,9 +25,9 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
     responses((status = OK, body = Page<Cluster>))
 )]
 async fn list_clusters(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Query(page): Query<PageRequest>,
-) -> Answer<Page<Cluster>> {
+) -> ApiResult<Page<Cluster>> {
     Ok(Json(page.cut(control.clusters.list(&actor).await?, |cluster| cluster.name.clone())))
 }
 
@@ -41,9 +38,9 @@ async fn list_clusters(
     responses((status = CREATED, body = Cluster))
 )]
 async fn create_cluster(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Body(new): Body<NewCluster>,
-) -> AnswerWithStatus<Cluster> {
+) -> StatusAndJson<Cluster> {
     Ok((StatusCode::CREATED, Json(control.clusters.create(&actor, new).await?)))
 }
 
@@ -53,7 +50,10 @@ async fn create_cluster(
     params(("cluster" = String, Path)),
     responses((status = OK, body = Cluster))
 )]
-async fn get_cluster(Call(control, actor): Call, Path(cluster): Path<String>) -> Answer<Cluster> {
+async fn get_cluster(
+    Auth(control, actor): Auth,
+    Path(cluster): Path<String>,
+) -> ApiResult<Cluster> {
     Ok(Json(control.clusters.get(&actor, &cluster).await?))
 }
 
@@ -65,10 +65,10 @@ async fn get_cluster(Call(control, actor): Call, Path(cluster): Path<String>) ->
     responses((status = OK, body = Cluster))
 )]
 async fn change_cluster(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(cluster): Path<String>,
     Body(change): Body<ClusterChange>,
-) -> Answer<Cluster> {
+) -> ApiResult<Cluster> {
     Ok(Json(control.clusters.update(&actor, &cluster, change).await?))
 }
 
@@ -78,7 +78,7 @@ async fn change_cluster(
     params(("cluster" = String, Path)),
     responses((status = NO_CONTENT))
 )]
-async fn delete_cluster(Call(control, actor): Call, Path(cluster): Path<String>) -> NoAnswer {
+async fn delete_cluster(Auth(control, actor): Auth, Path(cluster): Path<String>) -> StatusOnly {
     control.clusters.delete(&actor, &cluster).await?;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -90,8 +90,8 @@ async fn delete_cluster(Call(control, actor): Call, Path(cluster): Path<String>)
     responses((status = OK, body = ClusterUsage))
 )]
 async fn get_usage(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(cluster): Path<String>,
-) -> Answer<ClusterUsage> {
+) -> ApiResult<ClusterUsage> {
     Ok(Json(control.clusters.usage(&actor, &cluster).await?))
 }

@@ -23,10 +23,9 @@ use utoipa::ToSchema;
 use utoipa_axum::{router::OpenApiRouter, routes};
 
 use super::{
-    MAX_BODY_BYTES, alerts, buckets, clusters, nodes, operations,
-    request::{Body, Call},
-    response::Answer,
-    tenants, users,
+    MAX_BODY_BYTES, alerts, buckets, clusters,
+    handler::{ApiResult, Auth, Body},
+    nodes, operations, tenants, users,
 };
 
 const MAX_DRY_RUN_BYTES: usize = 8 << 20;
@@ -109,7 +108,10 @@ impl PlannedCall {
     request_body = NewDryRun,
     responses((status = OK, body = DryRunResult))
 )]
-async fn dry_run(Call(control, actor): Call, Body(new): Body<NewDryRun>) -> Answer<DryRunResult> {
+async fn dry_run(
+    Auth(control, actor): Auth,
+    Body(new): Body<NewDryRun>,
+) -> ApiResult<DryRunResult> {
     if let Some(index) = new.calls.iter().position(|call| !call.is_configuration()) {
         let message = "A dry run takes only calls that change the configuration.";
         return Err(Problem::invalid(&format!("calls.{index}.path"), message).into());
@@ -202,7 +204,7 @@ async fn try_one(
     }
     let body: String = if call.body.is_null() { String::new() } else { call.body.to_string() };
     let request = (Request::builder().method(call.method.as_str()).uri(path))
-        .extension(Call(copy.control().clone(), actor.clone()))
+        .extension(Auth(copy.control().clone(), actor.clone()))
         .body(axum::body::Body::from(body))
         .map_err(|error| Problem::invalid("calls", error.to_string()))?;
     let Ok(response) = router.call(request).await;

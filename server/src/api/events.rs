@@ -8,10 +8,8 @@ use memdeck_model::{
 };
 use utoipa_axum::{router::OpenApiRouter, routes};
 
-use super::{
-    request::{Call, Query},
-    response::{Answer, ApiError},
-};
+use super::handler::{ApiResult, Auth, Query};
+use crate::http::ApiError;
 
 pub(super) fn routes() -> OpenApiRouter<Control> {
     OpenApiRouter::new().routes(routes!(list_events)).routes(routes!(export_events))
@@ -24,10 +22,10 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
     responses((status = OK, body = Page<AuditEvent>))
 )]
 async fn list_events(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Query(filter): Query<EventFilter>,
     Query(page): Query<PageRequest>,
-) -> Answer<Page<AuditEvent>> {
+) -> ApiResult<Page<AuditEvent>> {
     Ok(Json(control.events.list(&actor, &filter, &page).await?))
 }
 
@@ -38,7 +36,7 @@ async fn list_events(
     responses((status = OK, body = String, content_type = "text/csv"))
 )]
 async fn export_events(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Query(filter): Query<EventFilter>,
 ) -> Result<impl IntoResponse, ApiError> {
     Ok(([(CONTENT_TYPE, "text/csv; charset=utf-8")], control.events.export(&actor, &filter).await?))

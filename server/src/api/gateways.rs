@@ -9,10 +9,7 @@ use memdeck_model::{
 };
 use utoipa_axum::{router::OpenApiRouter, routes};
 
-use super::{
-    request::{Body, Call, Path, Query},
-    response::{Answer, NoAnswer},
-};
+use super::handler::{ApiResult, Auth, Body, Path, Query, StatusOnly};
 
 /// Room for the counters of 100,000 bucket-seconds.
 const MAX_REPORT_BYTES: usize = 32 * 1024 * 1024;
@@ -40,9 +37,9 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
     responses((status = OK, body = Page<Gateway>))
 )]
 async fn list_gateways(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Query(page): Query<PageRequest>,
-) -> Answer<Page<Gateway>> {
+) -> ApiResult<Page<Gateway>> {
     Ok(Json(page.cut(control.gateways.list(&actor).await?, |gateway| gateway.id.clone())))
 }
 
@@ -52,7 +49,7 @@ async fn list_gateways(
     params(("id" = String, Path)),
     responses((status = NO_CONTENT))
 )]
-async fn forget_gateway(Call(control, actor): Call, Path(id): Path<String>) -> NoAnswer {
+async fn forget_gateway(Auth(control, actor): Auth, Path(id): Path<String>) -> StatusOnly {
     control.gateways.forget(&actor, &id).await?;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -63,7 +60,7 @@ async fn forget_gateway(Call(control, actor): Call, Path(id): Path<String>) -> N
     request_body = Position,
     responses((status = OK, body = Update))
 )]
-async fn follow(Call(control, actor): Call, Body(position): Body<Position>) -> Answer<Update> {
+async fn follow(Auth(control, actor): Auth, Body(position): Body<Position>) -> ApiResult<Update> {
     Ok(Json(control.gateways.follow(&actor, position).await?))
 }
 
@@ -73,7 +70,7 @@ async fn follow(Call(control, actor): Call, Body(position): Body<Position>) -> A
     request_body = FlushRequest,
     responses((status = NO_CONTENT))
 )]
-async fn flush(Call(control, actor): Call, Body(request): Body<FlushRequest>) -> NoAnswer {
+async fn flush(Auth(control, actor): Auth, Body(request): Body<FlushRequest>) -> StatusOnly {
     control.system.require_postgres()?;
     control.buckets.flush_for_gateway(&actor, request).await?;
     Ok(StatusCode::NO_CONTENT)
@@ -85,7 +82,7 @@ async fn flush(Call(control, actor): Call, Body(request): Body<FlushRequest>) ->
     request_body = Report,
     responses((status = NO_CONTENT))
 )]
-async fn report(Call(control, actor): Call, Body(report): Body<Report>) -> NoAnswer {
+async fn report(Auth(control, actor): Auth, Body(report): Body<Report>) -> StatusOnly {
     control.system.require_postgres()?;
     control.gateways.report(&actor, report).await?;
     Ok(StatusCode::NO_CONTENT)
@@ -97,7 +94,7 @@ async fn report(Call(control, actor): Call, Body(report): Body<Report>) -> NoAns
     request_body = SweepCall,
     responses((status = NO_CONTENT))
 )]
-async fn sweep(Call(control, actor): Call, Body(call): Body<SweepCall>) -> NoAnswer {
+async fn sweep(Auth(control, actor): Auth, Body(call): Body<SweepCall>) -> StatusOnly {
     control.gateways.call_for_sweep(&actor, &call)?;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -108,7 +105,7 @@ async fn sweep(Call(control, actor): Call, Body(call): Body<SweepCall>) -> NoAns
     request_body = FenceRequest,
     responses((status = NO_CONTENT))
 )]
-async fn fence(Call(control, actor): Call, Body(request): Body<FenceRequest>) -> NoAnswer {
+async fn fence(Auth(control, actor): Auth, Body(request): Body<FenceRequest>) -> StatusOnly {
     control.gateways.fence(&actor, request).await?;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -119,7 +116,7 @@ async fn fence(Call(control, actor): Call, Body(request): Body<FenceRequest>) ->
     request_body = DumpRequest,
     responses((status = OK, body = Dump))
 )]
-async fn dump(Call(control, actor): Call, Body(request): Body<DumpRequest>) -> Answer<Dump> {
+async fn dump(Auth(control, actor): Auth, Body(request): Body<DumpRequest>) -> ApiResult<Dump> {
     control.system.require_postgres()?;
     Ok(Json(control.keys.dump_for_gateway(&actor, request).await?))
 }

@@ -10,10 +10,7 @@ use memdeck_model::{
 };
 use utoipa_axum::{router::OpenApiRouter, routes};
 
-use super::{
-    request::{Call, OfNow, Path, Query},
-    response::Answer,
-};
+use super::handler::{ApiResult, Auth, OfNow, Path, Query};
 
 pub(super) fn routes() -> OpenApiRouter<Control> {
     OpenApiRouter::new()
@@ -31,11 +28,11 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
     responses((status = OK, body = TopKeys))
 )]
 async fn bucket_top_keys(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(name): Path<String>,
     Query(query): Query<TopKeysQuery>,
     _: OfNow,
-) -> Answer<TopKeys> {
+) -> ApiResult<TopKeys> {
     Ok(Json(control.insight.bucket_top_keys(&actor, &name, query).await?))
 }
 
@@ -46,11 +43,11 @@ async fn bucket_top_keys(
     responses((status = OK, body = TopKeys))
 )]
 async fn node_top_keys(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(id): Path<NodeId>,
     Query(query): Query<TopKeysQuery>,
     _: OfNow,
-) -> Answer<TopKeys> {
+) -> ApiResult<TopKeys> {
     Ok(Json(control.insight.node_top_keys(&actor, id, query).await?))
 }
 
@@ -61,11 +58,11 @@ async fn node_top_keys(
     responses((status = OK, body = TopKeys))
 )]
 async fn cluster_top_keys(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(cluster): Path<String>,
     Query(query): Query<TopKeysQuery>,
     _: OfNow,
-) -> Answer<TopKeys> {
+) -> ApiResult<TopKeys> {
     Ok(Json(control.insight.cluster_top_keys(&actor, &cluster, query).await?))
 }
 
@@ -76,10 +73,10 @@ async fn cluster_top_keys(
     responses((status = OK, body = Sizing))
 )]
 async fn bucket_sizing(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(name): Path<String>,
     _: OfNow,
-) -> Answer<Sizing> {
+) -> ApiResult<Sizing> {
     Ok(Json(control.insight.bucket_sizing(&actor, &name).await?))
 }
 
@@ -90,9 +87,9 @@ async fn bucket_sizing(
     responses((status = OK, body = Page<Finding>))
 )]
 async fn list_findings(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(cluster): Path<String>,
     _: OfNow,
-) -> Answer<Page<Finding>> {
+) -> ApiResult<Page<Finding>> {
     Ok(Json(Page { items: control.insight.findings(&actor, &cluster).await?, next: None }))
 }

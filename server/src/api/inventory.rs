@@ -5,10 +5,7 @@ use memdeck_control::Control;
 use memdeck_model::inventory::{ImportPreview, Imported, NodeImport};
 use utoipa_axum::{router::OpenApiRouter, routes};
 
-use super::{
-    request::{Body, Call, Path},
-    response::{Answer, AnswerWithStatus},
-};
+use super::handler::{ApiResult, Auth, Body, Path, StatusAndJson};
 
 pub(super) fn routes() -> OpenApiRouter<Control> {
     OpenApiRouter::new().routes(routes!(preview_import)).routes(routes!(import_nodes))
@@ -22,10 +19,10 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
     responses((status = OK, body = ImportPreview))
 )]
 async fn preview_import(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(cluster): Path<String>,
     Body(import): Body<NodeImport>,
-) -> Answer<ImportPreview> {
+) -> ApiResult<ImportPreview> {
     Ok(Json(control.imports.preview(&actor, &cluster, import).await?))
 }
 
@@ -37,9 +34,9 @@ async fn preview_import(
     responses((status = ACCEPTED, body = Imported))
 )]
 async fn import_nodes(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(cluster): Path<String>,
     Body(import): Body<NodeImport>,
-) -> AnswerWithStatus<Imported> {
+) -> StatusAndJson<Imported> {
     Ok((StatusCode::ACCEPTED, Json(control.imports.apply(&actor, &cluster, import).await?)))
 }

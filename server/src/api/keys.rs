@@ -14,10 +14,7 @@ use memdeck_model::{
 };
 use utoipa_axum::{router::OpenApiRouter, routes};
 
-use super::{
-    request::{Body, Call, Path, Query},
-    response::{Answer, AnswerWithStatus, NoAnswer},
-};
+use super::handler::{ApiResult, Auth, Body, Path, Query, StatusAndJson, StatusOnly};
 
 pub(super) fn routes() -> OpenApiRouter<Control> {
     OpenApiRouter::new()
@@ -71,7 +68,7 @@ struct NewCapture {
     seconds: Option<i64>,
 }
 
-/// The same routes serve a bucket and a node's guests.
+/// The same routes serve a bucket and a node's unmanaged keys.
 #[rustfmt::skip]
 macro_rules! key_routes {
     ($variable:tt: $type:tt in $space:path, $key:tt, $value:tt, $jobs:tt,
@@ -83,10 +80,10 @@ macro_rules! key_routes {
             responses((status = OK, body = Item))
         )]
         async fn $look_up(
-            Call(control, actor): Call,
+            Auth(control, actor): Auth,
             Path(id): Path<$type>,
             Query(query): Query<KeyQuery>,
-        ) -> Answer<Item> {
+        ) -> ApiResult<Item> {
             let item = control.keys.look_up_key(&actor, &$space(id.into()), &query.key).await?;
             Ok(Json(item.ok_or_else(|| Problem::not_found("There is no such key.").at("key"))?))
         }
@@ -99,10 +96,10 @@ macro_rules! key_routes {
             responses((status = NO_CONTENT))
         )]
         async fn $store(
-            Call(control, actor): Call,
+            Auth(control, actor): Auth,
             Path(id): Path<$type>,
             Body(change): Body<ItemChange>,
-        ) -> NoAnswer {
+        ) -> StatusOnly {
             control.keys.write_item(&actor, &$space(id.into()), change).await?;
             Ok(StatusCode::NO_CONTENT)
         }
@@ -114,10 +111,10 @@ macro_rules! key_routes {
             responses((status = NO_CONTENT))
         )]
         async fn $delete(
-            Call(control, actor): Call,
+            Auth(control, actor): Auth,
             Path(id): Path<$type>,
             Query(query): Query<KeyQuery>,
-        ) -> NoAnswer {
+        ) -> StatusOnly {
             control.keys.delete_item(&actor, &$space(id.into()), &query.key).await?;
             Ok(StatusCode::NO_CONTENT)
         }
@@ -129,10 +126,10 @@ macro_rules! key_routes {
             responses((status = OK, body = ItemValue))
         )]
         async fn $read(
-            Call(control, actor): Call,
+            Auth(control, actor): Auth,
             Path(id): Path<$type>,
             Query(query): Query<KeyQuery>,
-        ) -> Answer<ItemValue> {
+        ) -> ApiResult<ItemValue> {
             Ok(Json(control.keys.read_value(&actor, &$space(id.into()), &query.key).await?))
         }
 
@@ -144,10 +141,10 @@ macro_rules! key_routes {
             responses((status = ACCEPTED, body = KeyJob))
         )]
         async fn $start(
-            Call(control, actor): Call,
+            Auth(control, actor): Auth,
             Path(id): Path<$type>,
             Body(new): Body<NewKeyJob>,
-        ) -> AnswerWithStatus<KeyJob> {
+        ) -> StatusAndJson<KeyJob> {
             let job =
                 control.keys.start_key_job(&actor, &$space(id.into()), new.kind, &new.prefix).await?;
             Ok((StatusCode::ACCEPTED, Json(job)))
@@ -164,20 +161,20 @@ key_routes!(
     [look_up_guest, store_guest, delete_guest, read_guest_value, start_guest_job]
 );
 
-/// Count a cluster's keys outside buckets, which a deletion of them would remove.
+/// Count a cluster's unmanaged keys, which a deletion of them would remove.
 #[utoipa::path(
     get, path = "/clusters/{cluster}/outside-keys", tag = "keys",
     params(("cluster" = String, Path)),
     responses((status = OK, body = UnmanagedKeys))
 )]
 async fn outside_keys(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(cluster): Path<String>,
-) -> Answer<UnmanagedKeys> {
+) -> ApiResult<UnmanagedKeys> {
     Ok(Json(control.keys.outside_keys(&actor, &cluster).await?))
 }
 
-/// Start deleting all keys outside buckets, on every node of a cluster.
+/// Start deleting all unmanaged keys, on every node of a cluster.
 #[utoipa::path(
     post, path = "/clusters/{cluster}/outside-keys/delete", tag = "keys",
     request_body = OutsideDeletion,
@@ -185,10 +182,10 @@ async fn outside_keys(
     responses((status = ACCEPTED, body = KeyJob))
 )]
 async fn delete_outside_keys(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(cluster): Path<String>,
     Body(deletion): Body<OutsideDeletion>,
-) -> AnswerWithStatus<KeyJob> {
+) -> StatusAndJson<KeyJob> {
     let job = control.keys.delete_outside_keys(&actor, &cluster, &deletion.confirm).await?;
     Ok((StatusCode::ACCEPTED, Json(job)))
 }
@@ -199,7 +196,7 @@ async fn delete_outside_keys(
     params(("id" = i64, Path)),
     responses((status = OK, body = KeyJob))
 )]
-async fn get_key_job(Call(control, actor): Call, Path(id): Path<i64>) -> Answer<KeyJob> {
+async fn get_key_job(Auth(control, actor): Auth, Path(id): Path<i64>) -> ApiResult<KeyJob> {
     Ok(Json(control.keys.key_job(&actor, id).await?))
 }
 
@@ -210,10 +207,10 @@ async fn get_key_job(Call(control, actor): Call, Path(id): Path<i64>) -> Answer<
     responses((status = OK, body = Page<FoundKey>))
 )]
 async fn list_found_keys(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(id): Path<i64>,
     Query(page): Query<PageRequest>,
-) -> Answer<Page<FoundKey>> {
+) -> ApiResult<Page<FoundKey>> {
     Ok(Json(control.keys.found_keys(&actor, id, &page).await?))
 }
 
@@ -223,7 +220,7 @@ async fn list_found_keys(
     params(("id" = i64, Path)),
     responses((status = OK, body = KeyJob))
 )]
-async fn cancel_key_job(Call(control, actor): Call, Path(id): Path<i64>) -> Answer<KeyJob> {
+async fn cancel_key_job(Auth(control, actor): Auth, Path(id): Path<i64>) -> ApiResult<KeyJob> {
     Ok(Json(control.keys.cancel_key_job(&actor, id).await?))
 }
 
@@ -236,10 +233,10 @@ async fn cancel_key_job(Call(control, actor): Call, Path(id): Path<i64>) -> Answ
     responses((status = OK, body = BucketContents))
 )]
 async fn bucket_contents(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(name): Path<String>,
-    _: super::request::OfNow,
-) -> Answer<BucketContents> {
+    _: super::handler::OfNow,
+) -> ApiResult<BucketContents> {
     Ok(Json(control.keys.fresh_bucket_contents(&actor, &name).await?))
 }
 
@@ -249,7 +246,7 @@ async fn bucket_contents(
     params(("id" = i64, Path)),
     responses((status = OK, body = NodeMemory))
 )]
-async fn node_slabs(Call(control, actor): Call, Path(id): Path<NodeId>) -> Answer<NodeMemory> {
+async fn node_slabs(Auth(control, actor): Auth, Path(id): Path<NodeId>) -> ApiResult<NodeMemory> {
     Ok(Json(control.nodes.memory(&actor, id).await?))
 }
 
@@ -259,7 +256,7 @@ async fn node_slabs(Call(control, actor): Call, Path(id): Path<NodeId>) -> Answe
     params(("id" = i64, Path)),
     responses((status = OK, body = Capture))
 )]
-async fn get_capture(Call(control, actor): Call, Path(id): Path<NodeId>) -> Answer<Capture> {
+async fn get_capture(Auth(control, actor): Auth, Path(id): Path<NodeId>) -> ApiResult<Capture> {
     let capture = control.keys.capture(&actor, id).await?;
     Ok(Json(capture.ok_or_else(|| Problem::not_found("That node has no capture. Start one."))?))
 }
@@ -272,10 +269,10 @@ async fn get_capture(Call(control, actor): Call, Path(id): Path<NodeId>) -> Answ
     responses((status = ACCEPTED, body = Capture))
 )]
 async fn start_capture(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(id): Path<NodeId>,
     Body(new): Body<NewCapture>,
-) -> AnswerWithStatus<Capture> {
+) -> StatusAndJson<Capture> {
     Ok((
         StatusCode::ACCEPTED,
         Json(control.keys.start_capture(&actor, id, new.seconds.unwrap_or(30)).await?),
@@ -288,7 +285,7 @@ async fn start_capture(
     params(("id" = i64, Path)),
     responses((status = NO_CONTENT))
 )]
-async fn stop_capture(Call(control, actor): Call, Path(id): Path<NodeId>) -> NoAnswer {
+async fn stop_capture(Auth(control, actor): Auth, Path(id): Path<NodeId>) -> StatusOnly {
     control.keys.stop_capture(&actor, id).await?;
     Ok(StatusCode::NO_CONTENT)
 }

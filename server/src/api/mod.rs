@@ -6,21 +6,20 @@ mod alerts;
 mod buckets;
 mod cached;
 mod clusters;
-mod consoles;
 mod dry_runs;
 mod events;
 mod gateways;
+mod handler;
 mod insight;
 mod inventory;
 mod keys;
 mod metrics;
 mod nodes;
 mod operations;
-mod reference;
-mod request;
-mod response;
+mod servers;
 mod stats;
 mod strict;
+mod swagger;
 mod system;
 mod tenants;
 mod tokens;
@@ -46,8 +45,7 @@ use utoipa::{
 };
 use utoipa_axum::router::OpenApiRouter;
 
-use response::{ApiError, PROBLEM_JSON, ProblemDetails};
-pub use response::{explain_failure, refusal};
+use crate::http::{ApiError, PROBLEM_JSON, ProblemDetails};
 
 const MAX_BODY_BYTES: usize = 256 * 1024;
 
@@ -57,10 +55,11 @@ const MAX_BODY_BYTES: usize = 256 * 1024;
     security(("token" = [])),
     components(schemas(ProblemDetails))
 )]
-struct Document;
+struct ApiDocument;
 
-pub fn router(control: Control) -> Router {
-    let (routes, mut document) = OpenApiRouter::with_openapi(Document::openapi())
+/// The routes under `/api/v1`, and the document that describes them.
+pub fn routes() -> (Router<Control>, openapi::OpenApi) {
+    let (routes, mut document) = OpenApiRouter::with_openapi(ApiDocument::openapi())
         .merge(clusters::routes())
         .merge(nodes::routes())
         .merge(operations::routes())
@@ -76,14 +75,19 @@ pub fn router(control: Control) -> Router {
         .merge(tokens::routes())
         .merge(users::routes())
         .merge(gateways::routes())
-        .merge(consoles::routes())
+        .merge(servers::routes())
         .merge(dry_runs::routes())
         .merge(system::routes())
         .split_for_parts();
     describe_access_and_errors(&mut document);
+    (routes, document)
+}
+
+pub fn router(control: Control) -> Router {
+    let (routes, mut document) = routes();
     let base = format!("{}/api/v1", memdeck_app::place::prefix());
     document.servers = Some(vec![Server::new(base)]);
-    let reference = reference::router(&document);
+    let reference = swagger::router(&document);
     let document = Arc::new(document);
 
     let api = routes
@@ -95,7 +99,7 @@ pub fn router(control: Control) -> Router {
         .method_not_allowed_fallback(async || {
             ApiError::http(StatusCode::METHOD_NOT_ALLOWED, "This route does not take that method.")
         })
-        .layer(middleware::from_fn_with_state(control.clone(), request::authenticate))
+        .layer(middleware::from_fn_with_state(control.clone(), handler::authenticate))
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
         .layer(SetResponseHeaderLayer::overriding(
             header::CACHE_CONTROL,

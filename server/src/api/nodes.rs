@@ -10,10 +10,7 @@ use memdeck_model::{
 };
 use utoipa_axum::{router::OpenApiRouter, routes};
 
-use super::{
-    request::{Body, Call, Path, Query},
-    response::{Answer, AnswerWithStatus},
-};
+use super::handler::{ApiResult, Auth, Body, Path, Query, StatusAndJson};
 
 pub(super) fn routes() -> OpenApiRouter<Control> {
     OpenApiRouter::new()
@@ -30,10 +27,10 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
     responses((status = OK, body = Page<Node>))
 )]
 async fn list_nodes(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(cluster): Path<String>,
     Query(page): Query<PageRequest>,
-) -> Answer<Page<Node>> {
+) -> ApiResult<Page<Node>> {
     Ok(Json(
         page.cut(control.nodes.list(&actor, &cluster).await?, |node| format!("{:019}", node.id)),
     ))
@@ -47,10 +44,10 @@ async fn list_nodes(
     responses((status = ACCEPTED, body = NodeOperation))
 )]
 async fn add_node(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(cluster): Path<String>,
     Body(new): Body<NewNode>,
-) -> AnswerWithStatus<NodeOperation> {
+) -> StatusAndJson<NodeOperation> {
     Ok((StatusCode::ACCEPTED, Json(control.nodes.add(&actor, &cluster, new).await?)))
 }
 
@@ -60,7 +57,7 @@ async fn add_node(
     request_body = NewNode,
     responses((status = OK, body = Probe))
 )]
-async fn probe_node(Call(control, actor): Call, Body(new): Body<NewNode>) -> Answer<Probe> {
+async fn probe_node(Auth(control, actor): Auth, Body(new): Body<NewNode>) -> ApiResult<Probe> {
     Ok(Json(control.nodes.probe(&actor, &new).await?))
 }
 
@@ -70,7 +67,7 @@ async fn probe_node(Call(control, actor): Call, Body(new): Body<NewNode>) -> Ans
     params(("id" = i64, Path)),
     responses((status = OK, body = Node))
 )]
-async fn get_node(Call(control, actor): Call, Path(id): Path<NodeId>) -> Answer<Node> {
+async fn get_node(Auth(control, actor): Auth, Path(id): Path<NodeId>) -> ApiResult<Node> {
     Ok(Json(control.nodes.get(&actor, id).await?))
 }
 
@@ -82,10 +79,10 @@ async fn get_node(Call(control, actor): Call, Path(id): Path<NodeId>) -> Answer<
     responses((status = OK, body = ChangedNode))
 )]
 async fn change_node(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(id): Path<NodeId>,
     Body(change): Body<NodeChange>,
-) -> Answer<ChangedNode> {
+) -> ApiResult<ChangedNode> {
     Ok(Json(control.nodes.update(&actor, id, change).await?))
 }
 
@@ -96,10 +93,10 @@ async fn change_node(
     responses((status = ACCEPTED, body = NodeOperation))
 )]
 async fn remove_node(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(id): Path<NodeId>,
     Query(removal): Query<Removal>,
-) -> AnswerWithStatus<NodeOperation> {
+) -> StatusAndJson<NodeOperation> {
     Ok((StatusCode::ACCEPTED, Json(control.nodes.remove(&actor, id, removal).await?)))
 }
 
@@ -110,10 +107,10 @@ async fn remove_node(
     responses((status = OK, body = Page<NodeSetting>))
 )]
 async fn list_node_settings(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(id): Path<NodeId>,
     Query(page): Query<PageRequest>,
-) -> Answer<Page<NodeSetting>> {
+) -> ApiResult<Page<NodeSetting>> {
     let settings = control.nodes.settings(&actor, id).await?;
     let settings =
         settings.ok_or_else(|| Problem::not_found("This node does not give its settings."))?;

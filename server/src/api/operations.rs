@@ -13,10 +13,7 @@ use memdeck_model::{
 };
 use utoipa_axum::{router::OpenApiRouter, routes};
 
-use super::{
-    request::{Body, Call, Path, Query},
-    response::{Answer, AnswerWithStatus},
-};
+use super::handler::{ApiResult, Auth, Body, Path, Query, StatusAndJson};
 
 pub(super) fn routes() -> OpenApiRouter<Control> {
     OpenApiRouter::new()
@@ -41,10 +38,10 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
     responses((status = OK, body = RebalancePreview))
 )]
 async fn preview_rebalance(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(cluster): Path<String>,
     Body(wanted): Body<Rebalance>,
-) -> Answer<RebalancePreview> {
+) -> ApiResult<RebalancePreview> {
     Ok(Json(control.previews.rebalance(&actor, &cluster, wanted).await?))
 }
 
@@ -56,10 +53,10 @@ async fn preview_rebalance(
     responses((status = ACCEPTED, body = Rebalancing))
 )]
 async fn rebalance(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(cluster): Path<String>,
     Body(wanted): Body<Rebalance>,
-) -> AnswerWithStatus<Rebalancing> {
+) -> StatusAndJson<Rebalancing> {
     Ok((StatusCode::ACCEPTED, Json(control.operations.rebalance(&actor, &cluster, wanted).await?)))
 }
 
@@ -70,10 +67,10 @@ async fn rebalance(
     responses((status = OK, body = Page<Operation>))
 )]
 async fn list_operations(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(cluster): Path<String>,
     Query(page): Query<PageRequest>,
-) -> Answer<Page<Operation>> {
+) -> ApiResult<Page<Operation>> {
     Ok(Json(control.operations.list(&actor, &cluster, &page).await?))
 }
 
@@ -84,9 +81,9 @@ async fn list_operations(
     responses((status = OK, body = Operation))
 )]
 async fn get_operation(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(id): Path<OperationId>,
-) -> Answer<Operation> {
+) -> ApiResult<Operation> {
     Ok(Json(control.operations.get(&actor, id).await?))
 }
 
@@ -98,10 +95,10 @@ async fn get_operation(
     responses((status = OK, body = Operation))
 )]
 async fn throttle_operation(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(id): Path<OperationId>,
     Body(throttle): Body<Throttle>,
-) -> Answer<Operation> {
+) -> ApiResult<Operation> {
     Ok(Json(control.operations.throttle(&actor, id, throttle).await?))
 }
 
@@ -112,9 +109,9 @@ async fn throttle_operation(
     responses((status = OK, body = Operation))
 )]
 async fn cancel_operation(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(id): Path<OperationId>,
-) -> Answer<Operation> {
+) -> ApiResult<Operation> {
     Ok(Json(control.operations.cancel(&actor, id).await?))
 }
 
@@ -125,9 +122,9 @@ async fn cancel_operation(
     responses((status = OK, body = Operation))
 )]
 async fn pause_operation(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(id): Path<OperationId>,
-) -> Answer<Operation> {
+) -> ApiResult<Operation> {
     Ok(Json(control.operations.pause(&actor, id).await?))
 }
 
@@ -138,9 +135,9 @@ async fn pause_operation(
     responses((status = OK, body = Operation))
 )]
 async fn resume_operation(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(id): Path<OperationId>,
-) -> Answer<Operation> {
+) -> ApiResult<Operation> {
     Ok(Json(control.operations.resume(&actor, id).await?))
 }
 
@@ -150,7 +147,7 @@ async fn resume_operation(
     params(("id" = i64, Path)),
     responses((status = OK, body = Node))
 )]
-async fn fail_over_node(Call(control, actor): Call, Path(id): Path<NodeId>) -> Answer<Node> {
+async fn fail_over_node(Auth(control, actor): Auth, Path(id): Path<NodeId>) -> ApiResult<Node> {
     Ok(Json(control.nodes.fail_over(&actor, id).await?))
 }
 
@@ -161,9 +158,9 @@ async fn fail_over_node(Call(control, actor): Call, Path(id): Path<NodeId>) -> A
     responses((status = ACCEPTED, body = NodeOperation))
 )]
 async fn rejoin_node(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(id): Path<NodeId>,
-) -> AnswerWithStatus<NodeOperation> {
+) -> StatusAndJson<NodeOperation> {
     Ok((StatusCode::ACCEPTED, Json(control.nodes.rejoin(&actor, id).await?)))
 }
 
@@ -173,7 +170,7 @@ async fn rejoin_node(
     params(("id" = i64, Path)),
     responses((status = OK, body = Forecast))
 )]
-async fn forecast_stop(Call(control, actor): Call, Path(id): Path<NodeId>) -> Answer<Forecast> {
+async fn forecast_stop(Auth(control, actor): Auth, Path(id): Path<NodeId>) -> ApiResult<Forecast> {
     Ok(Json(control.previews.stop_node(&actor, id).await?))
 }
 
@@ -184,8 +181,8 @@ async fn forecast_stop(Call(control, actor): Call, Path(id): Path<NodeId>) -> An
     responses((status = OK, body = Resilience))
 )]
 async fn get_resilience(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(cluster): Path<String>,
-) -> Answer<Resilience> {
+) -> ApiResult<Resilience> {
     Ok(Json(control.previews.resilience(&actor, &cluster, Freshness::Now).await?))
 }

@@ -15,12 +15,10 @@ use memdeck_model::{
 };
 use utoipa_axum::{router::OpenApiRouter, routes};
 
-use super::{
-    request::{Call, Path, Query},
-    response::{Answer, ApiError},
-};
+use super::handler::{ApiResult, Auth, Path, Query};
+use crate::http::ApiError;
 
-type Figures = Result<Response, ApiError>;
+type StatsResult = Result<Response, ApiError>;
 
 pub(super) fn routes() -> OpenApiRouter<Control> {
     OpenApiRouter::new()
@@ -39,10 +37,10 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
     responses((status = OK, content((Series = "application/json"), (String = "text/csv"))))
 )]
 async fn cluster_stats(
-    call: Call,
+    call: Auth,
     Path(cluster): Path<String>,
     Query(query): Query<StatsQuery>,
-) -> Figures {
+) -> StatsResult {
     query.answer(call, Subject::Cluster(cluster)).await
 }
 
@@ -53,10 +51,10 @@ async fn cluster_stats(
     responses((status = OK, content((Series = "application/json"), (String = "text/csv"))))
 )]
 async fn node_stats(
-    call: Call,
+    call: Auth,
     Path(id): Path<NodeId>,
     Query(query): Query<StatsQuery>,
-) -> Figures {
+) -> StatsResult {
     query.answer(call, Subject::Node(id)).await
 }
 
@@ -67,9 +65,9 @@ async fn node_stats(
     responses((status = OK, body = Page<RemovedNode>))
 )]
 async fn list_removed_nodes(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(cluster): Path<String>,
-) -> Answer<Page<RemovedNode>> {
+) -> ApiResult<Page<RemovedNode>> {
     let items = control.analytics.removed_nodes(&actor, &cluster, MAX_PAGE_SIZE).await?;
     Ok(Json(Page { items, next: None }))
 }
@@ -81,10 +79,10 @@ async fn list_removed_nodes(
     responses((status = OK, content((Series = "application/json"), (String = "text/csv"))))
 )]
 async fn bucket_stats(
-    call: Call,
+    call: Auth,
     Path(name): Path<String>,
     Query(query): Query<StatsQuery>,
-) -> Figures {
+) -> StatsResult {
     query.answer(call, Subject::Bucket(name)).await
 }
 
@@ -95,10 +93,10 @@ async fn bucket_stats(
     responses((status = OK, content((Series = "application/json"), (String = "text/csv"))))
 )]
 async fn tenant_stats(
-    call: Call,
+    call: Auth,
     Path(name): Path<String>,
     Query(query): Query<StatsQuery>,
-) -> Figures {
+) -> StatsResult {
     query.answer(call, Subject::Tenant(name)).await
 }
 
@@ -109,16 +107,16 @@ async fn tenant_stats(
     responses((status = OK, content((Series = "application/json"), (String = "text/csv"))))
 )]
 async fn application_stats(
-    call: Call,
+    call: Auth,
     Path(name): Path<String>,
     Query(query): Query<StatsQuery>,
-) -> Figures {
+) -> StatsResult {
     query.answer(call, Subject::Application(name)).await
 }
 
 #[derive(Default, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
-enum Format {
+enum StatsFormat {
     #[default]
     Json,
     Csv,
@@ -140,7 +138,7 @@ struct StatsQuery {
     /// `json`, the default, or `csv`.
     #[serde(default)]
     #[param(value_type = Option<String>, pattern = "^(json|csv)$")]
-    format: Format,
+    format: StatsFormat,
 }
 
 impl StatsQuery {
@@ -155,13 +153,13 @@ impl StatsQuery {
         Ok(self.ago.map_or(window, |ago| window.earlier(ago, now)))
     }
 
-    async fn answer(&self, Call(control, actor): Call, subject: Subject) -> Figures {
+    async fn answer(&self, Auth(control, actor): Auth, subject: Subject) -> StatsResult {
         let window = self.window()?;
         Ok(match self.format {
-            Format::Json => {
+            StatsFormat::Json => {
                 Json(control.analytics.stats(&actor, &subject, window).await?).into_response()
             }
-            Format::Csv => {
+            StatsFormat::Csv => {
                 let csv = control.analytics.export_stats(&actor, &subject, window).await?;
                 ([(CONTENT_TYPE, "text/csv; charset=utf-8")], csv).into_response()
             }

@@ -5,10 +5,7 @@ use memdeck_control::Control;
 use memdeck_model::system::{Heartbeat, HeartbeatChange, SystemHealth};
 use utoipa_axum::{router::OpenApiRouter, routes};
 
-use super::{
-    request::{Body, Call},
-    response::{Answer, NoAnswer},
-};
+use super::handler::{ApiResult, Auth, Body, StatusOnly};
 
 pub(super) fn routes() -> OpenApiRouter<Control> {
     OpenApiRouter::new()
@@ -21,7 +18,7 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
     get, path = "/system", tag = "consoles",
     responses((status = OK, body = SystemHealth))
 )]
-async fn get_system(Call(control, actor): Call) -> Answer<SystemHealth> {
+async fn get_system(Auth(control, actor): Auth) -> ApiResult<SystemHealth> {
     Ok(Json(control.system.health(&actor).await?))
 }
 
@@ -32,9 +29,9 @@ async fn get_system(Call(control, actor): Call) -> Answer<SystemHealth> {
     responses((status = OK, body = Heartbeat))
 )]
 async fn set_heartbeat(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Body(change): Body<HeartbeatChange>,
-) -> Answer<Heartbeat> {
+) -> ApiResult<Heartbeat> {
     Ok(Json(control.system.set_heartbeat(&actor, change).await?))
 }
 
@@ -43,7 +40,7 @@ async fn set_heartbeat(
     delete, path = "/system/heartbeat", tag = "consoles",
     responses((status = NO_CONTENT))
 )]
-async fn remove_heartbeat(Call(control, actor): Call) -> NoAnswer {
+async fn remove_heartbeat(Auth(control, actor): Auth) -> StatusOnly {
     control.system.remove_heartbeat(&actor).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -9,10 +9,7 @@ use memdeck_model::{
 };
 use utoipa_axum::{router::OpenApiRouter, routes};
 
-use super::{
-    request::{Body, Call, Path, Query},
-    response::{Answer, AnswerWithStatus, NoAnswer},
-};
+use super::handler::{ApiResult, Auth, Body, Path, Query, StatusAndJson, StatusOnly};
 
 pub(super) fn routes() -> OpenApiRouter<Control> {
     OpenApiRouter::new()
@@ -28,9 +25,9 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
     responses((status = OK, body = Page<Tenant>))
 )]
 async fn list_tenants(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Query(page): Query<PageRequest>,
-) -> Answer<Page<Tenant>> {
+) -> ApiResult<Page<Tenant>> {
     Ok(Json(page.cut(control.tenants.list(&actor).await?, |tenant| tenant.name.clone())))
 }
 
@@ -41,9 +38,9 @@ async fn list_tenants(
     responses((status = CREATED, body = Tenant))
 )]
 async fn create_tenant(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Body(new): Body<NewTenant>,
-) -> AnswerWithStatus<Tenant> {
+) -> StatusAndJson<Tenant> {
     Ok((StatusCode::CREATED, Json(control.tenants.create(&actor, new).await?)))
 }
 
@@ -53,7 +50,7 @@ async fn create_tenant(
     params(("name" = String, Path)),
     responses((status = OK, body = Tenant))
 )]
-async fn get_tenant(Call(control, actor): Call, Path(name): Path<String>) -> Answer<Tenant> {
+async fn get_tenant(Auth(control, actor): Auth, Path(name): Path<String>) -> ApiResult<Tenant> {
     Ok(Json(control.tenants.get(&actor, &name).await?))
 }
 
@@ -65,10 +62,10 @@ async fn get_tenant(Call(control, actor): Call, Path(name): Path<String>) -> Ans
     responses((status = OK, body = Tenant))
 )]
 async fn change_tenant(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(name): Path<String>,
     Body(change): Body<TenantChange>,
-) -> Answer<Tenant> {
+) -> ApiResult<Tenant> {
     Ok(Json(control.tenants.update(&actor, &name, change).await?))
 }
 
@@ -78,7 +75,7 @@ async fn change_tenant(
     params(("name" = String, Path)),
     responses((status = NO_CONTENT))
 )]
-async fn delete_tenant(Call(control, actor): Call, Path(name): Path<String>) -> NoAnswer {
+async fn delete_tenant(Auth(control, actor): Auth, Path(name): Path<String>) -> StatusOnly {
     control.tenants.delete(&actor, &name).await?;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -89,6 +86,6 @@ async fn delete_tenant(Call(control, actor): Call, Path(name): Path<String>) -> 
     params(("name" = String, Path)),
     responses((status = OK, body = Applied))
 )]
-async fn flush_tenant(Call(control, actor): Call, Path(name): Path<String>) -> Answer<Applied> {
+async fn flush_tenant(Auth(control, actor): Auth, Path(name): Path<String>) -> ApiResult<Applied> {
     Ok(Json(control.buckets.flush_tenant(&actor, &name).await?))
 }

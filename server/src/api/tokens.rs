@@ -9,10 +9,7 @@ use memdeck_model::{
 };
 use utoipa_axum::{router::OpenApiRouter, routes};
 
-use super::{
-    request::{Body, Call, Path, Query},
-    response::{Answer, AnswerWithStatus, NoAnswer},
-};
+use super::handler::{ApiResult, Auth, Body, Path, Query, StatusAndJson, StatusOnly};
 
 pub(super) fn routes() -> OpenApiRouter<Control> {
     OpenApiRouter::new().routes(routes!(list_tokens, create_token)).routes(routes!(revoke_token))
@@ -25,9 +22,9 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
     responses((status = OK, body = Page<Token>))
 )]
 async fn list_tokens(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Query(page): Query<PageRequest>,
-) -> Answer<Page<Token>> {
+) -> ApiResult<Page<Token>> {
     Ok(Json(page.cut(control.tokens.list(&actor).await?, |token| token.name.clone())))
 }
 
@@ -38,9 +35,9 @@ async fn list_tokens(
     responses((status = CREATED, body = IssuedToken))
 )]
 async fn create_token(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Body(new): Body<NewToken>,
-) -> AnswerWithStatus<IssuedToken> {
+) -> StatusAndJson<IssuedToken> {
     Ok((StatusCode::CREATED, Json(control.tokens.create(&actor, new).await?)))
 }
 
@@ -50,7 +47,7 @@ async fn create_token(
     params(("id" = i64, Path)),
     responses((status = NO_CONTENT))
 )]
-async fn revoke_token(Call(control, actor): Call, Path(id): Path<TokenId>) -> NoAnswer {
+async fn revoke_token(Auth(control, actor): Auth, Path(id): Path<TokenId>) -> StatusOnly {
     control.tokens.revoke(&actor, id).await?;
     Ok(StatusCode::NO_CONTENT)
 }

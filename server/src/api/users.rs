@@ -8,10 +8,7 @@ use memdeck_model::{
 };
 use utoipa_axum::{router::OpenApiRouter, routes};
 
-use super::{
-    request::{Body, Call, Path, Query},
-    response::{Answer, AnswerWithStatus, NoAnswer},
-};
+use super::handler::{ApiResult, Auth, Body, Path, Query, StatusAndJson, StatusOnly};
 
 pub(super) fn routes() -> OpenApiRouter<Control> {
     OpenApiRouter::new()
@@ -28,9 +25,9 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
     responses((status = OK, body = Page<User>))
 )]
 async fn list_users(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Query(page): Query<PageRequest>,
-) -> Answer<Page<User>> {
+) -> ApiResult<Page<User>> {
     Ok(Json(page.cut(control.users.list(&actor).await?, |user| user.name.clone())))
 }
 
@@ -41,9 +38,9 @@ async fn list_users(
     responses((status = CREATED, body = Invitation))
 )]
 async fn invite_user(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Body(new): Body<NewUser>,
-) -> AnswerWithStatus<Invitation> {
+) -> StatusAndJson<Invitation> {
     Ok((StatusCode::CREATED, Json(control.users.invite(&actor, new).await?)))
 }
 
@@ -55,10 +52,10 @@ async fn invite_user(
     responses((status = OK, body = User))
 )]
 async fn change_user(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(name): Path<String>,
     Body(change): Body<UserChange>,
-) -> Answer<User> {
+) -> ApiResult<User> {
     Ok(Json(control.users.update(&actor, &name, change).await?))
 }
 
@@ -68,7 +65,7 @@ async fn change_user(
     params(("name" = String, Path)),
     responses((status = NO_CONTENT))
 )]
-async fn delete_user(Call(control, actor): Call, Path(name): Path<String>) -> NoAnswer {
+async fn delete_user(Auth(control, actor): Auth, Path(name): Path<String>) -> StatusOnly {
     control.users.delete(&actor, &name).await?;
     Ok(StatusCode::NO_CONTENT)
 }
@@ -80,9 +77,9 @@ async fn delete_user(Call(control, actor): Call, Path(name): Path<String>) -> No
     responses((status = OK, body = Invitation))
 )]
 async fn renew_invitation(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Path(name): Path<String>,
-) -> Answer<Invitation> {
+) -> ApiResult<Invitation> {
     Ok(Json(control.users.renew_invitation(&actor, &name).await?))
 }
 
@@ -92,7 +89,7 @@ async fn renew_invitation(
     params(("name" = String, Path)),
     responses((status = NO_CONTENT))
 )]
-async fn sign_out_user(Call(control, actor): Call, Path(name): Path<String>) -> NoAnswer {
+async fn sign_out_user(Auth(control, actor): Auth, Path(name): Path<String>) -> StatusOnly {
     control.users.sign_out(&actor, &name).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -16,13 +16,13 @@ const TABLES: &str = "tables/";
 /// Far above a piece, whose last row may be the slot map of a thousand nodes.
 const MAX_ENTRY_BYTES: u64 = 256 << 20;
 
-pub struct Writer {
+pub struct BackupWriter {
     tar: Builder<GzEncoder<File>>,
     key: Vec<u8>,
     pieces: u64,
 }
 
-impl Writer {
+impl BackupWriter {
     pub fn new(file: File, key: Vec<u8>) -> Self {
         Self { tar: Builder::new(GzEncoder::new(file, Compression::fast())), key, pieces: 0 }
     }
@@ -58,10 +58,10 @@ pub fn verify(file: &File) -> io::Result<()> {
     io::copy(&mut GzDecoder::new(file), &mut io::sink()).map(drop)
 }
 
-pub struct Reader(Archive<GzDecoder<File>>);
+pub struct BackupReader(Archive<GzDecoder<File>>);
 
 /// A backup that is being read.
-pub struct Opened<'a> {
+pub struct OpenedBackup<'a> {
     pub contents: BackupContents,
     pub key: Vec<u8>,
     pub rows: Pieces<'a>,
@@ -69,19 +69,19 @@ pub struct Opened<'a> {
 
 pub struct Pieces<'a>(Entries<'a, GzDecoder<File>>);
 
-impl Reader {
+impl BackupReader {
     pub fn new(file: File) -> Self {
         Self(Archive::new(GzDecoder::new(file)))
     }
 
-    pub fn open(&mut self) -> io::Result<Opened<'_>> {
+    pub fn open(&mut self) -> io::Result<OpenedBackup<'_>> {
         let mut rows = Pieces(self.0.entries()?);
         let mut expect = |wanted: &str| match rows.entry()? {
             Some((name, bytes)) if name == wanted => Ok(bytes),
             _ => Err(invalid(format!("it lacks {wanted}"))),
         };
         let (contents, key) = (serde_json::from_slice(&expect(CONTENTS)?)?, expect(KEY_FILE)?);
-        Ok(Opened { contents, key, rows })
+        Ok(OpenedBackup { contents, key, rows })
     }
 }
 

@@ -11,7 +11,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use memdeck_control::backup;
 
-use self::archive::{Opened, Reader, Writer};
+use self::archive::{BackupReader, BackupWriter, OpenedBackup};
 use crate::{
     cli::{BackupArguments, RestoreArguments, StoreArguments},
     database::{self, Database},
@@ -44,13 +44,13 @@ pub fn back_up(BackupArguments { file, store }: &BackupArguments) -> Result<()> 
 async fn write(draft: &Path, store: &StoreArguments) -> Result<()> {
     let key_file = DataFolder::locate(store.data_dir.as_deref(), store.part())?.join(KEY_FILE);
     let key = fs::read(&key_file).with_context(|| {
-        format!("cannot read {}. Give the console's own --data-dir", key_file.display())
+        format!("cannot read {}. Give the control server's own --data-dir", key_file.display())
     })?;
     // A file that is there already would keep its owner and its mode, and a link would be followed.
     _ = fs::remove_file(draft);
     let file = private_file().create_new(true).open(draft);
     let file = file.with_context(|| format!("cannot write {}", draft.display()))?;
-    let mut writer = Writer::new(file, key);
+    let mut writer = BackupWriter::new(file, key);
     database::visit(store, async |options| {
         Ok(backup::dump(options, &key_file, |piece| writer.add(piece)).await?)
     })
@@ -62,8 +62,8 @@ pub fn restore(RestoreArguments { file: path, replace, store }: &RestoreArgument
     let mut file = File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
     let not_one = || format!("{} is not a whole backup of Memdeck", path.display());
     archive::verify(&file).and_then(|()| file.rewind()).with_context(not_one)?;
-    let mut reader = Reader::new(file);
-    let Opened { contents, key, rows } = reader.open().with_context(not_one)?;
+    let mut reader = BackupReader::new(file);
+    let OpenedBackup { contents, key, rows } = reader.open().with_context(not_one)?;
 
     let folder = DataFolder::claim(store.data_dir.as_deref(), store.part())?;
     let key_file = folder.path().join(KEY_FILE);

@@ -24,7 +24,7 @@ pub struct HistoryArguments {
     #[arg(value_parser = |text: &str| time(text, "1d", "400d"))]
     keep_hours: Option<Duration>,
 
-    /// Keep this many days by the minute and nothing older, unless the flags above say otherwise
+    /// Keep 1 to 400 days by the minute and nothing older, unless a --keep flag says otherwise
     #[arg(long, env = "MEMDECK_HISTORY_DAYS", value_name = "DAYS")]
     #[arg(value_parser = value_parser!(u32).range(1..=400))]
     history_days: Option<u32>,

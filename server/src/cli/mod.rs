@@ -1,6 +1,7 @@
 //! The command line and the variables that stand for it. Every name here is kept for ever.
 
 mod history;
+mod secrets;
 mod servers;
 mod sign_on;
 mod store;
@@ -8,9 +9,11 @@ mod web;
 
 use clap::{Parser, Subcommand};
 
-pub use servers::*;
-pub use store::*;
-
+pub use self::{
+    secrets::secret_variable,
+    servers::{GatewayArguments, ServeArguments},
+    store::{BackupArguments, ResetArguments, ResetKeyArguments, RestoreArguments, StoreArguments},
+};
 use crate::lifecycle::LogFormat;
 
 /// An operator console, control plane and gateway for memcached
@@ -18,26 +21,26 @@ use crate::lifecycle::LogFormat;
 #[command(name = "memdeck", version, after_help = memdeck_cli::HELP)]
 pub struct Cli {
     #[command(subcommand)]
-    pub command: Command,
+    pub command: MemdeckCommand,
 
-    /// What to log: a level such as warn, or a list such as info,memdeck::http=debug
+    /// What to log: a level such as warn, or a list. info,memdeck::http=debug logs every request
     #[arg(long, global = true, env = "MEMDECK_LOG", default_value = "info", value_name = "FILTER")]
     #[arg(display_order = 100)]
     pub log: String,
 
-    /// How to write the log
+    /// How to write the log. json writes one object a line
     #[arg(long, global = true, env = "MEMDECK_LOG_FORMAT", default_value = "text")]
     #[arg(value_name = "FORMAT", display_order = 101)]
     pub log_format: LogFormat,
 }
 
 #[derive(Subcommand)]
-pub enum Command {
-    /// Run the console, with a gateway inside
-    #[command(after_help = SERVE_SECRETS)]
+pub enum MemdeckCommand {
+    /// Run the control server, with a gateway inside
+    #[command(after_help = servers::SERVE_SECRETS)]
     Serve(Box<ServeArguments>),
-    /// Run a gateway alone, following a console
-    #[command(after_help = GATEWAY_SECRETS)]
+    /// Run a gateway alone, following a control server
+    #[command(after_help = servers::GATEWAY_SECRETS)]
     Gateway(GatewayArguments),
     /// Print a one-time link with which a user can choose a new password
     ResetPassword(ResetArguments),

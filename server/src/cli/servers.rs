@@ -1,14 +1,13 @@
 //! The flags of the commands that run a server.
 
 use std::{
-    env,
     net::{SocketAddr, ToSocketAddrs},
     num::NonZeroUsize,
     path::PathBuf,
     time::Duration,
 };
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use clap::{Args, builder::BoolishValueParser, value_parser};
 use memdeck_gateway::GatewayLimits;
 use memdeck_model::{
@@ -17,7 +16,9 @@ use memdeck_model::{
     names::{Label, Secret},
 };
 
-use super::{history::HistoryArguments, sign_on::SignOnArguments, web::WebArguments};
+use super::{
+    history::HistoryArguments, secrets::database_url, sign_on::SignOnArguments, web::WebArguments,
+};
 
 const MAX_THREADS: usize = 256;
 const MAX_IDLE_SECONDS: u64 = 30 * 24 * 3600;
@@ -25,13 +26,14 @@ const MAX_STOP_AFTER_SECONDS: u64 = 30 * 24 * 3600;
 
 pub(super) const SERVE_SECRETS: &str = "\
 Secrets come from the environment alone, where other users cannot read them:
-  MEMDECK_ADMIN_PASSWORD     Creates the user admin if there is none. Without it, a link is printed
+  MEMDECK_ADMIN_PASSWORD     Creates the user admin if no admin has a password.
+                             Without it, each start prints a one-time link until one has
   MEMDECK_ADMIN_TOKEN        Creates an API token with an admin's rights
   MEMDECK_SSO_CLIENT_SECRET  The secret that goes with --sso-client-id, if there is one";
 
 pub(super) const GATEWAY_SECRETS: &str = "\
 The token comes from the environment alone, where other users cannot read it:
-  MEMDECK_TOKEN  A gateway token, from the console's Tokens page";
+  MEMDECK_TOKEN  A gateway token, from the console's API tokens page";
 
 #[derive(Args)]
 pub struct ServeArguments {
@@ -40,16 +42,17 @@ pub struct ServeArguments {
     #[arg(value_name = "ADDRESS", value_parser = address)]
     pub listen: SocketAddr,
 
-    /// The gateway's shared port. Bucket ports open on the same IP address
+    /// The built-in gateway's shared port. Bucket and discovery ports open on the same IP address
     #[arg(long, env = "MEMDECK_GATEWAY_LISTEN", default_value = "127.0.0.1:11212")]
     #[arg(value_name = "ADDRESS", value_parser = address)]
     pub gateway_listen: SocketAddr,
 
-    /// Holds the encryption key and the private Postgres [default: ~/.local/share/memdeck]
+    /// Holds the encryption key and the private Postgres
+    /// [default: $XDG_DATA_HOME/memdeck, or ~/.local/share/memdeck]
     #[arg(long, env = "MEMDECK_DATA_DIR", value_name = "DIR")]
     pub data_dir: Option<PathBuf>,
 
-    /// A Postgres server to use in place of the private one. DATABASE_URL is honoured too
+    /// A Postgres server to use in place of the private one. Without it, DATABASE_URL counts
     #[arg(long, env = "MEMDECK_DATABASE_URL", hide_env_values = true, value_name = "URL")]
     database_url: Option<Secret>,
 
@@ -99,33 +102,28 @@ impl ServeArguments {
     }
 }
 
-pub(super) fn database_url(given: Option<&Secret>) -> Result<Option<Secret>> {
-    match given.filter(|url| !url.expose().is_empty()) {
-        Some(url) => Ok(Some(url.clone())),
-        None => secret_variable("DATABASE_URL"),
-    }
-}
-
 #[derive(Args)]
 pub struct GatewayArguments {
-    /// The console's address, such as https://memdeck.example.com
+    /// The control server's address, such as https://memdeck.example.com, or a load balancer's
+    /// before several. Proxy variables and redirects are not followed
     #[arg(long, env = "MEMDECK_CONSOLE", hide_env_values = true, value_name = "URL")]
     pub console: String,
 
-    /// PEM certificates to trust for the console, in place of the system's
+    /// PEM certificates to trust for the control server, in place of the system's
     #[arg(long, env = "MEMDECK_CONSOLE_CA", value_name = "FILE")]
     pub console_ca: Option<PathBuf>,
 
-    /// The shared port. Bucket ports open on the same IP address. Port 0 picks a free one
+    /// The shared port. Bucket and discovery ports open on the same IP address. Port 0 picks a free one
     #[arg(long, env = "MEMDECK_LISTEN", default_value = "127.0.0.1:11212")]
     #[arg(value_name = "ADDRESS", value_parser = address)]
     pub listen: SocketAddr,
 
-    /// Holds the gateway's id and its last snapshot [default: ~/.local/share/memdeck]
+    /// Holds, in gateway/, its id, its last snapshot and its buckets' usage
+    /// [default: $XDG_DATA_HOME/memdeck, or ~/.local/share/memdeck]
     #[arg(long, env = "MEMDECK_DATA_DIR", value_name = "DIR")]
     pub data_dir: Option<PathBuf>,
 
-    /// What the console calls this gateway [default: the host name]
+    /// What the control server calls this gateway [default: the host name]
     #[arg(long, env = "MEMDECK_NAME")]
     pub name: Option<Label>,
 
@@ -133,12 +131,13 @@ pub struct GatewayArguments {
     #[arg(long, env = "MEMDECK_ZONE")]
     pub zone: Option<Label>,
 
-    /// Stop serving after this long out of contact with the console, until contact returns
+    /// Stop serving after this long out of contact with the control server, until contact
+    /// returns. At least 3 [default: never]
     #[arg(long, env = "MEMDECK_STOP_AFTER_SECONDS", value_name = "SECONDS")]
     #[arg(value_parser = value_parser!(u64).range(CONTACT_LIMIT.as_secs()..=MAX_STOP_AFTER_SECONDS))]
     pub stop_after_seconds: Option<u64>,
 
-    /// Threads that serve memcached clients
+    /// Threads that serve memcached clients. Each has its own connections to the nodes
     #[arg(long, env = "MEMDECK_THREADS", default_value = "1")]
     #[arg(value_name = "N", value_parser = threads)]
     pub threads: NonZeroUsize,
@@ -169,7 +168,7 @@ pub struct LimitArguments {
     #[arg(value_parser = value_parser!(u32).range(1..))]
     max_connections: u32,
 
-    /// The largest value that is passed on to a node
+    /// The largest value that is passed on. A node has its own limit, by default 1 MB
     #[arg(long, env = "MEMDECK_MAX_VALUE_MB", value_name = "MB")]
     #[arg(default_value_t = GatewayLimits::default().max_value_bytes as u64 / MB)]
     #[arg(value_parser = value_parser!(u64).range(1..=1024))]
@@ -187,13 +186,15 @@ pub struct LimitArguments {
     #[arg(value_parser = value_parser!(u64).range(10..=60_000))]
     node_timeout_ms: u64,
 
-    /// Memory for all clients' unread replies and half-received requests
+    /// Memory for all clients' unread replies and half-received requests. At least 8. Keep it well
+    /// above --max-value-mb
     #[arg(long, env = "MEMDECK_MAX_BUFFER_MB", value_name = "MB")]
     #[arg(default_value_t = GatewayLimits::default().memory_bytes as u64 / MB)]
     #[arg(value_parser = value_parser!(u64).range(8..=1_048_576))]
     max_buffer_mb: u64,
 
-    /// Close a client that has sent and read nothing for this long [default: never]
+    /// Close a client that has sent and read nothing for this long, unless it waits for a reply
+    /// [default: never]
     #[arg(long, env = "MEMDECK_IDLE_TIMEOUT_SECONDS", value_name = "SECONDS")]
     #[arg(value_parser = value_parser!(u64).range(1..=MAX_IDLE_SECONDS))]
     idle_timeout_seconds: Option<u64>,
@@ -209,15 +210,6 @@ impl LimitArguments {
             memory_bytes: (self.max_buffer_mb * MB) as usize,
             idle_timeout: self.idle_timeout_seconds.map(Duration::from_secs),
         }
-    }
-}
-
-/// The variable `name`, unless it is unset or empty.
-pub fn secret_variable(name: &str) -> Result<Option<Secret>> {
-    match env::var(name) {
-        Ok(value) => Ok((!value.is_empty()).then(|| value.into())),
-        Err(env::VarError::NotPresent) => Ok(None),
-        Err(env::VarError::NotUnicode(_)) => bail!("{name} is not UTF-8 text"),
     }
 }
 

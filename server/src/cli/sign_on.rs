@@ -7,13 +7,14 @@ use clap::Args;
 use memdeck_control::RoleGrant;
 use memdeck_model::people::Role;
 
-use super::secret_variable;
+use super::secrets::secret_variable;
 use crate::sign_on::{Provider, Registration, is_private};
 
 #[derive(Args)]
 #[command(next_help_heading = "Single sign-on")]
 pub struct SignOnArguments {
-    /// The OpenID Connect provider, such as https://login.example.com/realms/staff
+    /// The OpenID Connect provider, such as https://login.example.com/realms/staff. Only loopback
+    /// may use http
     #[arg(long, env = "MEMDECK_SSO_ISSUER", value_name = "URL", value_parser = issuer)]
     #[arg(requires_all = ["sso_client_id", "sso_roles"])]
     sso_issuer: Option<String>,
@@ -22,21 +23,24 @@ pub struct SignOnArguments {
     #[arg(long, env = "MEMDECK_SSO_CLIENT_ID", value_name = "ID", requires = "sso_issuer")]
     sso_client_id: Option<String>,
 
-    /// Each group's role, such as ops=admin,shop=tenant-admin:shop. A user's first match counts
+    /// GROUP=ROLE or GROUP=ROLE:TENANT, such as ops=admin,shop=tenant-admin:shop. The first match
+    /// counts, * matches everyone, and whoever matches none is refused. A group that has a comma goes
+    /// in double quotes
     #[arg(long, env = "MEMDECK_SSO_ROLES", value_name = "LIST", requires = "sso_issuer")]
     #[arg(value_parser = grants)]
     sso_roles: Vec<Grants>,
 
-    /// Admit only accounts of these domains, with commas between
+    /// Admit only accounts of these domains, with commas between. Google's hd claim decides, and
+    /// elsewhere an email that the provider has verified
     #[arg(long, env = "MEMDECK_SSO_DOMAINS", value_name = "LIST", requires = "sso_issuer")]
     #[arg(value_delimiter = ',', value_parser = domain)]
     sso_domains: Vec<String>,
 
-    /// The claim that lists a user's groups. Dots lead into objects
+    /// The claim that lists a user's groups. Dots lead into objects, as in realm_access.roles
     #[arg(long, env = "MEMDECK_SSO_GROUPS_CLAIM", value_name = "NAME", default_value = "groups")]
     sso_groups_claim: String,
 
-    /// The scopes to ask for besides openid, with commas between
+    /// The scopes to ask for besides openid, with commas between. Some providers need groups here
     #[arg(long, env = "MEMDECK_SSO_SCOPES", value_name = "LIST", default_value = "profile,email")]
     #[arg(value_delimiter = ',')]
     sso_scopes: Vec<String>,

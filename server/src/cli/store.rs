@@ -1,4 +1,4 @@
-//! The flags of the commands that go straight to a console's database.
+//! The flags of the commands that go straight to a control server's database.
 
 use std::path::PathBuf;
 
@@ -6,18 +6,19 @@ use anyhow::Result;
 use clap::{Args, builder::BoolishValueParser};
 use memdeck_model::names::Secret;
 
-/// Where a console keeps its state.
+/// Where a control server keeps its state.
 #[derive(Args)]
 pub struct StoreArguments {
-    /// The console's data folder [default: ~/.local/share/memdeck]
+    /// The control server's data folder
+    /// [default: $XDG_DATA_HOME/memdeck, or ~/.local/share/memdeck]
     #[arg(long, env = "MEMDECK_DATA_DIR", value_name = "DIR")]
     pub data_dir: Option<PathBuf>,
 
-    /// The console's Postgres server, if it has no private one. DATABASE_URL is honoured too
+    /// The control server's Postgres server, if it has no private one. Without it, DATABASE_URL counts
     #[arg(long, env = "MEMDECK_DATABASE_URL", hide_env_values = true, value_name = "URL")]
     database_url: Option<Secret>,
 
-    /// The console is the demo
+    /// The control server is the demo
     #[arg(long, env = "MEMDECK_DEMO", value_parser = BoolishValueParser::new())]
     demo: bool,
 }
@@ -25,10 +26,10 @@ pub struct StoreArguments {
 impl StoreArguments {
     /// None for a private Postgres, which the demo always has.
     pub fn database_url(&self) -> Result<Option<Secret>> {
-        Ok(super::servers::database_url(self.database_url.as_ref())?.filter(|_| !self.demo))
+        Ok(super::secrets::database_url(self.database_url.as_ref())?.filter(|_| !self.demo))
     }
 
-    /// The console's own folder within the data folder, if it has one.
+    /// The control server's own folder within the data folder, if it has one.
     pub fn part(&self) -> Option<&'static str> {
         self.demo.then_some("demo")
     }
@@ -51,11 +52,13 @@ pub struct ResetArguments {
 
 #[derive(Args)]
 pub struct ResetKeyArguments {
-    /// A line for each node that has a login: ADDRESS USER:PASSWORD. The address * is any other
+    /// A line for each node that has a login: ADDRESS USER:PASSWORD. The address * stands for
+    /// every other node that lost its own. To mend a mistyped login, run it again with that address
     #[arg(long, env = "MEMDECK_NODE_LOGINS", value_name = "FILE")]
     pub node_logins: Option<PathBuf>,
 
-    /// Give up the credentials that the key does not open. Without it, they are only listed
+    /// Give up the credentials that the key does not open, and make a key if there is none. Without
+    /// it, they are only listed
     #[arg(long, env = "MEMDECK_DISCARD", value_parser = BoolishValueParser::new())]
     pub discard: bool,
 

@@ -1,4 +1,4 @@
-//! The flags that say how browsers, proxies and other consoles reach `memdeck serve`.
+//! The flags that say how browsers, proxies and other control servers reach `memdeck serve`.
 
 use std::{
     net::{IpAddr, SocketAddr},
@@ -12,13 +12,16 @@ use ipnet::IpNet;
 use crate::http::{Edge, PublicUrl};
 
 #[derive(Args)]
-#[command(next_help_heading = "HTTPS, proxies and other consoles")]
+#[command(next_help_heading = "HTTPS, proxies and other control servers")]
 pub struct WebArguments {
-    /// Where people reach the console, with any path prefix, such as https://example.com/memdeck
+    /// Where people reach the console, with any path prefix, such as https://example.com/memdeck.
+    /// Links, cookies, the setup link and single sign-on's return address follow it
     #[arg(long, env = "MEMDECK_PUBLIC_URL", value_name = "URL")]
     pub public_url: Option<PublicUrl>,
 
-    /// The addresses or networks whose X-Forwarded headers are believed, with commas between
+    /// The addresses or networks whose X-Forwarded-For, -Host, -Proto and X-Request-Id are believed,
+    /// with commas between. Without it, the audit log and the limit on failed logins see every
+    /// caller as the proxy
     #[arg(long, env = "MEMDECK_TRUSTED_PROXIES", value_name = "LIST")]
     #[arg(value_delimiter = ',', value_parser = network)]
     trusted_proxies: Vec<IpNet>,
@@ -31,7 +34,7 @@ pub struct WebArguments {
     #[arg(long, env = "MEMDECK_HTTPS_KEY", value_name = "FILE", requires = "https_cert")]
     https_key: Option<PathBuf>,
 
-    /// Where other consoles reach this one's --listen port [default: found by itself]
+    /// Where other control servers reach this one's --listen port [default: found by itself]
     #[arg(long, env = "MEMDECK_ADVERTISE", value_name = "HOST:PORT", value_parser = host_and_port)]
     pub advertise: Option<String>,
 }
@@ -49,7 +52,7 @@ impl WebArguments {
         }
     }
 
-    /// The URL of a console that listens at `address`, without a slash at the end.
+    /// The URL of a control server that listens at `address`, without a slash at the end.
     pub fn url(&self, address: SocketAddr) -> String {
         match &self.public_url {
             Some(url) => url.as_str().to_owned(),

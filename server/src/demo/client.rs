@@ -13,34 +13,34 @@ const REPLY_LIMIT: Duration = Duration::from_secs(10);
 const LONGEST_LINE: u64 = 1024;
 
 #[derive(Debug)]
-pub enum Failure {
+pub enum DemoClientError {
     /// The gateway does not accept the secret.
     Refused,
     Broken,
 }
 
-impl From<io::Error> for Failure {
+impl From<io::Error> for DemoClientError {
     fn from(_: io::Error) -> Self {
         Self::Broken
     }
 }
 
 /// The reply to one command.
-pub struct Reply {
+pub struct DemoReply {
     /// The keys that a `get` found.
     pub hits: Vec<String>,
     /// The last line, such as `END`, `STORED` or `NOT_FOUND`.
     pub verdict: String,
 }
 
-pub struct Client(BufReader<TcpStream>);
+pub struct DemoClient(BufReader<TcpStream>);
 
-impl Client {
+impl DemoClient {
     pub async fn log_in(
         gateway: SocketAddr,
         bucket: &str,
         secret: &Secret,
-    ) -> Result<Self, Failure> {
+    ) -> Result<Self, DemoClientError> {
         let stream = TcpStream::connect(gateway).await?;
         stream.set_nodelay(true)?;
         let mut client = Self(BufReader::with_capacity(64 << 10, stream));
@@ -48,13 +48,15 @@ impl Client {
         let command = format!("set login 0 0 {}\r\n{login}\r\n", login.len());
         match client.send(&[command]).await?.pop() {
             Some(reply) if reply.verdict == "STORED" => Ok(client),
-            Some(reply) if reply.verdict.starts_with("CLIENT_ERROR") => Err(Failure::Refused),
-            _ => Err(Failure::Broken),
+            Some(reply) if reply.verdict.starts_with("CLIENT_ERROR") => {
+                Err(DemoClientError::Refused)
+            }
+            _ => Err(DemoClientError::Broken),
         }
     }
 
     /// Sends `commands` together, and reads one reply for each.
-    pub async fn send(&mut self, commands: &[String]) -> Result<Vec<Reply>, Failure> {
+    pub async fn send(&mut self, commands: &[String]) -> Result<Vec<DemoReply>, DemoClientError> {
         let exchange = async {
             self.0.write_all(commands.concat().as_bytes()).await?;
             let mut replies = Vec::with_capacity(commands.len());
@@ -63,19 +65,19 @@ impl Client {
             }
             Ok(replies)
         };
-        time::timeout(REPLY_LIMIT, exchange).await.unwrap_or(Err(Failure::Broken))
+        time::timeout(REPLY_LIMIT, exchange).await.unwrap_or(Err(DemoClientError::Broken))
     }
 
-    async fn reply(&mut self) -> Result<Reply, Failure> {
+    async fn reply(&mut self) -> Result<DemoReply, DemoClientError> {
         let mut hits = Vec::new();
         loop {
             let mut line = String::new();
             (&mut self.0).take(LONGEST_LINE).read_line(&mut line).await?;
-            let line = line.strip_suffix("\r\n").ok_or(Failure::Broken)?;
+            let line = line.strip_suffix("\r\n").ok_or(DemoClientError::Broken)?;
             let ["VALUE", key, _flags, length] = line.split(' ').collect::<Vec<_>>()[..] else {
-                return Ok(Reply { hits, verdict: line.to_owned() });
+                return Ok(DemoReply { hits, verdict: line.to_owned() });
             };
-            let length: u32 = length.parse().map_err(|_| Failure::Broken)?;
+            let length: u32 = length.parse().map_err(|_| DemoClientError::Broken)?;
             let mut value = (&mut self.0).take(u64::from(length) + 2);
             tokio::io::copy_buf(&mut value, &mut tokio::io::sink()).await?;
             hits.push(key.to_owned());

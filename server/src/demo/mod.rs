@@ -2,65 +2,38 @@
 
 mod client;
 mod seed;
+mod state;
 mod traffic;
 mod workloads;
 
-use std::{collections::BTreeMap, net::SocketAddr};
+use std::net::SocketAddr;
 
 use anyhow::{Context, Result};
 use memdeck_control::Control;
 use memdeck_local::{Memcached, Port};
-use memdeck_model::names::Secret;
-use serde::{Deserialize, Serialize};
 use tokio::task;
 use tokio_util::sync::CancellationToken;
 
-use self::workloads::WORKLOADS;
+use self::{
+    state::{DemoState, NODES},
+    workloads::WORKLOADS,
+};
 use crate::folder::DataFolder;
 
-const STATE_FILE: &str = "demo.json";
-/// Three in the cluster and one to add.
-const NODES: usize = 4;
 /// Small enough for the traffic to fill it within minutes, so that evictions show.
 const NODE_MEMORY_MB: u64 = 64;
 
-/// What the demo remembers from one start to the next.
-#[derive(Default, Serialize, Deserialize)]
-#[serde(default)]
-struct State {
-    /// The nodes' ports, the spare's last.
-    ports: Vec<u16>,
-    /// Ports that the cluster may still know, though something else has taken them, each with
-    /// the place in `ports` of the node that had it.
-    lost_ports: Vec<(u16, usize)>,
-    /// Once true, the cluster is the visitor's: what they delete stays deleted.
-    seeded: bool,
-    /// The secrets of the buckets that get traffic, which an application would keep too.
-    secrets: BTreeMap<String, Secret>,
-}
-
-impl State {
-    fn save(&self, folder: &DataFolder) -> Result<()> {
-        folder.write(STATE_FILE, &serde_json::to_string_pretty(self)?)
-    }
-}
-
 /// A running demo. Dropping it stops its nodes.
-pub struct Demo {
-    state: State,
+pub struct RunningDemo {
+    state: DemoState,
     nodes: Vec<Memcached>,
     traffic: CancellationToken,
 }
 
-impl Demo {
+impl RunningDemo {
     /// Starts the nodes, on the ports that they had last time where those are free.
     pub async fn start_nodes(folder: &DataFolder) -> Result<Self> {
-        let mut state: State = match folder.read(STATE_FILE)? {
-            Some(text) => serde_json::from_str(&text).ok().with_context(|| {
-                format!("the demo's data is damaged. Remove {}", folder.path().display())
-            })?,
-            None => State::default(),
-        };
+        let mut state: DemoState = DemoState::load(folder)?;
         let mut claims: Vec<Option<Port>> =
             (0..NODES).map(|place| Port::claim(*state.ports.get(place)?)).collect();
         let mut nodes = Vec::new();

@@ -1,4 +1,4 @@
-//! Puts the demo's nodes, tenants and buckets into the control plane, as an operator would.
+//! Puts the demo's nodes, tenants and buckets into the control server, as an operator would.
 
 use std::net::SocketAddr;
 
@@ -12,15 +12,15 @@ use memdeck_model::{
 };
 
 use super::{
-    NODES, State,
-    client::{Client, Failure},
+    client::{DemoClient, DemoClientError},
+    state::{DemoState, NODES},
     workloads::{TENANTS, WORKLOADS},
 };
 
 /// Every step may be taken again, so a start that was cut short is finished by the next.
 pub async fn prepare(
     control: &Control,
-    state: &mut State,
+    state: &mut DemoState,
     gateway: SocketAddr,
 ) -> Result<(), Problem> {
     let actor = Actor::system("demo");
@@ -31,7 +31,10 @@ pub async fn prepare(
     }
     for bucket in WORKLOADS.iter().map(|workload| workload.bucket) {
         if let Some(secret) = state.secrets.get(bucket)
-            && !matches!(Client::log_in(gateway, bucket, secret).await, Err(Failure::Refused))
+            && !matches!(
+                DemoClient::log_in(gateway, bucket, secret).await,
+                Err(DemoClientError::Refused)
+            )
         {
             continue;
         }
@@ -48,7 +51,7 @@ pub async fn prepare(
     Ok(())
 }
 
-async fn seed(control: &Control, actor: &Actor, state: &mut State) -> Result<(), Problem> {
+async fn seed(control: &Control, actor: &Actor, state: &mut DemoState) -> Result<(), Problem> {
     for (port, letter) in state.ports.iter().take(NODES - 1).zip('a'..) {
         let node = NewNode {
             address: address(*port),
@@ -80,7 +83,7 @@ async fn seed(control: &Control, actor: &Actor, state: &mut State) -> Result<(),
 async fn replace_lost_nodes(
     control: &Control,
     actor: &Actor,
-    state: &mut State,
+    state: &mut DemoState,
 ) -> Result<(), Problem> {
     while let Some(&(lost, place)) = state.lost_ports.last() {
         for cluster in control.clusters.list(actor).await? {

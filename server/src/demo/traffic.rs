@@ -1,4 +1,4 @@
-//! Plays a [`Workload`] through the gateway: read, store what was missed, sometimes change it.
+//! Plays a [`DemoWorkload`] through the gateway: read, store what was missed, sometimes change it.
 
 use std::{convert::Infallible, f64::consts::TAU, net::SocketAddr, time::Duration};
 
@@ -8,8 +8,8 @@ use rand::{RngExt, rngs::SmallRng};
 use tokio::time::{self, Instant, MissedTickBehavior};
 
 use super::{
-    client::{Client, Failure},
-    workloads::{Extra, Workload},
+    client::{DemoClient, DemoClientError},
+    workloads::{DemoWorkload, ExtraItems},
 };
 
 /// Visits are sent in one batch for each tick, which keeps the demo's cost low.
@@ -19,14 +19,14 @@ const RECONNECT_AFTER: Duration = Duration::from_secs(1);
 const SURGE_EVERY_SECONDS: f64 = 150.0;
 
 /// Runs until dropped, or until the visitor revokes the secret, as a real application would.
-pub async fn run(workload: &'static Workload, gateway: SocketAddr, secret: Secret) {
+pub async fn run(workload: &'static DemoWorkload, gateway: SocketAddr, secret: Secret) {
     let mut application =
-        Application { workload, random: rand::make_rng(), start: Instant::now(), surge: 0.0 };
+        DemoApplication { workload, random: rand::make_rng(), start: Instant::now(), surge: 0.0 };
     loop {
-        match Client::log_in(gateway, workload.bucket, &secret).await {
+        match DemoClient::log_in(gateway, workload.bucket, &secret).await {
             Ok(client) => drop(application.play(client).await),
-            Err(Failure::Broken) => {}
-            Err(Failure::Refused) => {
+            Err(DemoClientError::Broken) => {}
+            Err(DemoClientError::Refused) => {
                 tracing::info!(
                     bucket = workload.bucket,
                     "the demo's secret is refused; its traffic ends"
@@ -38,16 +38,16 @@ pub async fn run(workload: &'static Workload, gateway: SocketAddr, secret: Secre
     }
 }
 
-struct Application {
-    workload: &'static Workload,
+struct DemoApplication {
+    workload: &'static DemoWorkload,
     random: SmallRng,
     start: Instant,
     /// Extra traffic, as a multiple of the usual, which dies away.
     surge: f64,
 }
 
-impl Application {
-    async fn play(&mut self, mut client: Client) -> Result<Infallible, Failure> {
+impl DemoApplication {
+    async fn play(&mut self, mut client: DemoClient) -> Result<Infallible, DemoClientError> {
         let mut ticks = time::interval(TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
         loop {
@@ -91,13 +91,13 @@ impl Application {
     }
 
     fn keys(&mut self) -> Vec<String> {
-        let Workload { noun, keys, skew, keys_per_visit, .. } = *self.workload;
+        let DemoWorkload { noun, keys, skew, keys_per_visit, .. } = *self.workload;
         let mut ranks: Vec<u32> =
             (0..keys_per_visit).map(|_| zipf_rank(self.random.random(), keys, skew)).collect();
         ranks.sort_unstable_by(|a, b| b.cmp(a));
         ranks.dedup();
         let mut keys: Vec<String> = ranks.iter().map(|rank| format!("{noun}:{rank}")).collect();
-        for Extra { noun, keys: count, share, .. } in self.workload.extras {
+        for ExtraItems { noun, keys: count, share, .. } in self.workload.extras {
             if self.random.random_bool(*share) {
                 keys.push(format!("{noun}:{}", zipf_rank(self.random.random(), *count, skew)));
             }
@@ -106,7 +106,7 @@ impl Application {
     }
 
     fn store(&mut self, key: &str) -> String {
-        let Workload { extras, value_bytes, ttl_seconds, .. } = self.workload;
+        let DemoWorkload { extras, value_bytes, ttl_seconds, .. } = self.workload;
         let extra = extras.iter().find(|extra| key.starts_with(extra.noun));
         let (sizes, ttl) =
             extra.map_or((value_bytes, ttl_seconds), |it| (&it.value_bytes, &it.ttl_seconds));
@@ -117,7 +117,7 @@ impl Application {
 }
 
 /// Raises each counter, starting those that do not exist.
-async fn count(client: &mut Client, counters: &[String]) -> Result<(), Failure> {
+async fn count(client: &mut DemoClient, counters: &[String]) -> Result<(), DemoClientError> {
     let raises: Vec<String> = counters.iter().map(|key| format!("incr {key} 1\r\n")).collect();
     let starts: Vec<String> = (counters.iter().zip(client.send(&raises).await?))
         .filter(|(_, reply)| reply.verdict == "NOT_FOUND")

@@ -8,7 +8,7 @@ use memdeck_model::copies::Copies;
 pub const TENANTS: [(&str, i64); 2] = [("shop", 128), ("newsroom", 96)];
 
 /// An application that reads through the cache, and stores what it missed.
-pub struct Workload {
+pub struct DemoWorkload {
     pub bucket: &'static str,
     pub tenant: &'static str,
     pub quota_mb: i64,
@@ -30,11 +30,11 @@ pub struct Workload {
     pub touches: f64,
     /// The share of visits that raise a counter.
     pub counts: f64,
-    pub extras: &'static [Extra],
+    pub extras: &'static [ExtraItems],
 }
 
 /// Another kind of item, of which some visits read one.
-pub struct Extra {
+pub struct ExtraItems {
     pub noun: &'static str,
     pub keys: u32,
     /// Of the visits.
@@ -44,8 +44,8 @@ pub struct Extra {
     pub ttl_seconds: u32,
 }
 
-pub const WORKLOADS: &[Workload] = &[
-    Workload {
+pub const WORKLOADS: &[DemoWorkload] = &[
+    DemoWorkload {
         bucket: "catalog",
         tenant: "shop",
         quota_mb: 32,
@@ -63,15 +63,21 @@ pub const WORKLOADS: &[Workload] = &[
         counts: 0.15,
         extras: &[
             // Every visit reads the one item of settings, which makes it a hot key.
-            Extra { noun: "settings", keys: 1, share: 1.0, value_bytes: 200..=200, ttl_seconds: 0 },
-            Extra {
+            ExtraItems {
+                noun: "settings",
+                keys: 1,
+                share: 1.0,
+                value_bytes: 200..=200,
+                ttl_seconds: 0,
+            },
+            ExtraItems {
                 noun: "price",
                 keys: 20_000,
                 share: 0.3,
                 value_bytes: 10..=40,
                 ttl_seconds: 30,
             },
-            Extra {
+            ExtraItems {
                 noun: "category",
                 keys: 60,
                 share: 0.03,
@@ -80,7 +86,7 @@ pub const WORKLOADS: &[Workload] = &[
             },
         ],
     },
-    Workload {
+    DemoWorkload {
         bucket: "carts",
         tenant: "shop",
         quota_mb: 16,
@@ -96,7 +102,7 @@ pub const WORKLOADS: &[Workload] = &[
         deletes: 0.08,
         touches: 0.4,
         counts: 0.0,
-        extras: &[Extra {
+        extras: &[ExtraItems {
             noun: "wishlist",
             keys: 3000,
             share: 0.1,
@@ -104,7 +110,7 @@ pub const WORKLOADS: &[Workload] = &[
             ttl_seconds: 86_400,
         }],
     },
-    Workload {
+    DemoWorkload {
         bucket: "articles",
         tenant: "newsroom",
         quota_mb: 32,
@@ -120,7 +126,7 @@ pub const WORKLOADS: &[Workload] = &[
         deletes: 0.005,
         touches: 0.0,
         counts: 0.3,
-        extras: &[Extra {
+        extras: &[ExtraItems {
             noun: "comments",
             keys: 1500,
             share: 0.2,
@@ -129,7 +135,7 @@ pub const WORKLOADS: &[Workload] = &[
         }],
     },
     // Far more than its quota holds, so this one brings the evictions, and a sizing curve that rises.
-    Workload {
+    DemoWorkload {
         bucket: "images",
         tenant: "newsroom",
         quota_mb: 48,
@@ -145,7 +151,7 @@ pub const WORKLOADS: &[Workload] = &[
         deletes: 0.0,
         touches: 0.0,
         counts: 0.0,
-        extras: &[Extra {
+        extras: &[ExtraItems {
             noun: "thumbnail",
             keys: 5000,
             share: 0.5,

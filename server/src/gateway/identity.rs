@@ -16,7 +16,7 @@ const ID_FILE: &str = "id";
 const INSTANCES_FILE: &str = "instances";
 const BOOT_ID: &str = "/proc/sys/kernel/random/boot_id";
 
-/// The id by which the console knows this gateway again after a restart.
+/// The id by which the control server knows this gateway again after a restart.
 pub struct StoredId {
     folder: Arc<DataFolder>,
     id: Mutex<String>,
@@ -48,7 +48,7 @@ impl StoredId {
         self.lock().clone()
     }
 
-    /// Takes the id that the console has given, as another gateway has this one's.
+    /// Takes the id that the control server has given, as another gateway has this one's.
     pub fn replace(&self, id: &str) {
         if id.parse::<Name>().is_err() || std::mem::replace(&mut *self.lock(), id.to_owned()) == id
         {

@@ -1,6 +1,5 @@
-//! The two ways to run a gateway: inside the console, and alone.
+//! The two ways to run a gateway: inside the control server, and alone.
 
-pub mod embedded;
 mod identity;
 mod remote;
 pub mod standalone;
@@ -8,11 +7,28 @@ pub mod standalone;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use memdeck_gateway::TlsFiles;
+use memdeck_gateway::{GatewayConfig, TlsFiles};
 use memdeck_model::link::GatewayIdentity;
 
-pub use self::remote::RemoteConsole;
-use crate::lifecycle::{VERSION, host_name};
+pub use self::remote::RemoteControl;
+use crate::{
+    cli::ServeArguments,
+    lifecycle::{VERSION, host_name},
+};
+
+/// For the gateway inside `memdeck serve`. Its id is still to be filled in.
+pub fn built_in_config(arguments: &ServeArguments) -> Result<GatewayConfig> {
+    let mut config = GatewayConfig::new(arguments.gateway_listen, identity("embedded", None));
+    config.engine.threads = arguments.gateway_threads.get();
+    config.engine.zone = arguments.gateway_zone.as_ref().map(|zone| zone.as_str().to_owned());
+    config.engine.limits = arguments.limits.limits();
+    config.tls = tls(
+        &arguments.gateway_tls_cert,
+        &arguments.gateway_tls_key,
+        arguments.gateway_tls_required,
+    )?;
+    Ok(config)
+}
 
 /// The gateway fills in its address once it has bound one.
 fn identity(id: &str, name: Option<&str>) -> GatewayIdentity {

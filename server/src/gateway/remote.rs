@@ -1,4 +1,4 @@
-//! A console at the other end of HTTP or HTTPS.
+//! A control server at the other end of HTTP or HTTPS.
 
 use std::path::Path;
 
@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::identity::StoredId;
 
-pub struct RemoteConsole {
+pub struct RemoteControl {
     client: Client,
     /// Without a slash at the end.
     url: String,
@@ -26,11 +26,11 @@ pub struct RemoteConsole {
 
 /// The part of an RFC 9457 answer that is worth logging.
 #[derive(Deserialize)]
-struct Refusal {
+struct ProblemDetail {
     detail: String,
 }
 
-impl RemoteConsole {
+impl RemoteControl {
     pub fn new(url: &str, token: &Secret, authorities: Option<&Path>) -> Result<Self> {
         let (client, url) = link::connect(url, token, authorities, "memdeck-gateway")?;
         Ok(Self::through(client, url))
@@ -63,7 +63,7 @@ impl RemoteConsole {
         let mut response = request.send().await.map_err(unreachable)?;
         let answer = link::read(&mut response).await.map_err(unreachable)?;
         let answer = answer.ok_or_else(|| self.failure("sent an answer that is too large"))?;
-        match (response.status(), serde_json::from_slice::<Refusal>(&answer)) {
+        match (response.status(), serde_json::from_slice::<ProblemDetail>(&answer)) {
             // A report is forgotten once it succeeds, so a web server's front page must not pass.
             (StatusCode::OK, _) if matches!(name, "follow" | "publish" | "poll" | "dump") => {
                 Ok(answer)
@@ -72,7 +72,7 @@ impl RemoteConsole {
             (StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN, _) => {
                 Err(self.failure("refuses the token in MEMDECK_TOKEN. Is it a gateway token?"))
             }
-            (status, Ok(Refusal { detail })) => {
+            (status, Ok(ProblemDetail { detail })) => {
                 let detail: String = detail.chars().filter(|c| !c.is_control()).take(300).collect();
                 let failure = self.failure(&format!("answered {status}: {detail}"));
                 let is_throttled = status == StatusCode::TOO_MANY_REQUESTS;
@@ -93,11 +93,11 @@ impl RemoteConsole {
     }
 
     fn failure(&self, what: &str) -> Problem {
-        Problem::new(ProblemKind::Unavailable, format!("The console at {} {what}", self.url))
+        Problem::new(ProblemKind::Unavailable, format!("The control server at {} {what}", self.url))
     }
 }
 
-impl ControlApi for RemoteConsole {
+impl ControlApi for RemoteControl {
     async fn follow(&self, mut position: Position) -> CallResult<Update> {
         self.sign(&mut position.gateway.id);
         let update: Update = self.ask("follow", &position).await?;

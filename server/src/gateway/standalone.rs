@@ -1,4 +1,4 @@
-//! `memdeck gateway`: a gateway that follows its console over HTTP and needs no database.
+//! `memdeck gateway`: a gateway that follows its control server over HTTP and needs no database.
 
 use std::{sync::Arc, time::Duration};
 
@@ -8,7 +8,7 @@ use memdeck_model::names::Label;
 
 use super::{
     identity::{self, StoredId},
-    remote::RemoteConsole,
+    remote::RemoteControl,
 };
 use crate::{
     cli::{GatewayArguments, secret_variable},
@@ -19,7 +19,7 @@ use crate::{
 pub fn run(arguments: GatewayArguments) -> Result<()> {
     let token = secret_variable("MEMDECK_TOKEN")?
         .context("set MEMDECK_TOKEN to a gateway token, from the console's Tokens page")?;
-    let console = RemoteConsole::new(&arguments.console, &token, arguments.console_ca.as_deref())?;
+    let console = RemoteControl::new(&arguments.console, &token, arguments.console_ca.as_deref())?;
     let tls = super::tls(&arguments.tls_cert, &arguments.tls_key, arguments.tls_required)?;
     let folder = Arc::new(DataFolder::claim(arguments.data_dir.as_deref(), Some("gateway"))?);
     let id = StoredId::open(Arc::clone(&folder))?;

@@ -20,9 +20,10 @@ use ipnet::IpNet;
 use tracing::Instrument;
 use url::{Position, Url};
 
-use super::Channel;
-use crate::{api::refusal, consoles::OWN_CALL};
+use super::{errors::refusal, tls::Transport};
 
+/// Marks a call that a control server makes for itself. Only another control server can send it.
+pub const OWN_CALL: &str = "x-memdeck-own-call";
 const FOR: &str = "x-forwarded-for";
 const HOST: &str = "x-forwarded-host";
 const PROTO: &str = "x-forwarded-proto";
@@ -92,14 +93,14 @@ impl Edge {
     }
 
     /// Each proxy appends whom it heard from, so the list holds only as far back as it is trusted.
-    fn caller(&self, peer: IpAddr, channel: Channel, headers: &HeaderMap) -> IpAddr {
+    fn caller(&self, peer: IpAddr, transport: Transport, headers: &HeaderMap) -> IpAddr {
         let lines = headers.get_all(FOR).iter().rev();
         let hops = lines.flat_map(|line| line.as_bytes().rsplit(|byte| *byte == b','));
         let mut hops = hops.map_while(|hop| {
             let hop = str::from_utf8(hop).ok()?.trim();
             hop.parse::<IpAddr>().ok().or_else(|| Some(hop.parse::<SocketAddr>().ok()?.ip()))
         });
-        if channel == Channel::Console {
+        if transport == Transport::Peer {
             return hops.next().unwrap_or(peer);
         }
         let mut caller = peer;
@@ -123,7 +124,7 @@ impl Edge {
     }
 
     /// Leaves in `request` nothing that a stranger has claimed of itself.
-    fn settle(&self, request: &mut Request, channel: Channel, trusted: bool) {
+    fn normalize(&self, request: &mut Request, transport: Transport, trusted: bool) {
         if let Some(uri) = self.unprefixed(request.uri()) {
             *request.uri_mut() = uri;
         }
@@ -139,7 +140,7 @@ impl Edge {
         let https = match said(headers, PROTO) {
             Some(scheme) => scheme.as_bytes().eq_ignore_ascii_case(b"https"),
             None => {
-                channel == Channel::Tls
+                transport == Transport::Tls
                     || self.public_url.as_ref().is_some_and(|url| url.is_https_at(host))
             }
         };
@@ -153,15 +154,15 @@ impl Edge {
 pub(super) async fn receive(
     State(edge): State<Arc<Edge>>,
     ConnectInfo(peer): ConnectInfo<SocketAddr>,
-    Extension(channel): Extension<Channel>,
+    Extension(transport): Extension<Transport>,
     mut request: Request,
     next: Next,
 ) -> Response {
-    let caller = edge.caller(peer.ip(), channel, request.headers()).to_canonical();
-    let trusted = channel == Channel::Console || edge.trusts(peer.ip());
-    // A console has settled what it passes on.
-    if channel != Channel::Console {
-        edge.settle(&mut request, channel, trusted);
+    let caller = edge.caller(peer.ip(), transport, request.headers()).to_canonical();
+    let trusted = transport == Transport::Peer || edge.trusts(peer.ip());
+    // A control server has settled what it passes on.
+    if transport != Transport::Peer {
+        edge.normalize(&mut request, transport, trusted);
     }
     let given = request.headers().get(REQUEST_ID).filter(|_| trusted);
     let id = given.and_then(|id| id.to_str().ok()).filter(|id| is_plain_id(id));
@@ -172,7 +173,7 @@ pub(super) async fn receive(
     request.extensions_mut().remove::<OriginalUri>();
 
     let is_check = matches!(request.uri().path(), "/healthz" | "/readyz");
-    let mut response = if edge.https_only && channel == Channel::Plain && !is_check {
+    let mut response = if edge.https_only && transport == Transport::Plain && !is_check {
         refusal(StatusCode::BAD_REQUEST, "This port speaks HTTPS. Begin the address with https://.")
     } else {
         // At the highest level, so that no filter leaves a line without its id.
@@ -209,7 +210,7 @@ mod tests {
             ("10.0.0.1", vec!["192.0.2.9, unknown"], "10.0.0.1"),
         ] {
             let headers = lines.iter().map(|line| (FOR.parse().unwrap(), line.parse().unwrap()));
-            let found = edge.caller(peer.parse().unwrap(), Channel::Plain, &headers.collect());
+            let found = edge.caller(peer.parse().unwrap(), Transport::Plain, &headers.collect());
             assert_eq!(found.to_string(), caller, "{peer} {lines:?}");
         }
     }

@@ -1,6 +1,7 @@
 //! The HTTP server: bounds on what a client may hold, the request log, and a graceful end.
 
 mod edge;
+mod errors;
 mod tls;
 
 use std::{
@@ -36,8 +37,9 @@ use tower_http::{
 };
 
 pub use self::{
-    edge::{Edge, PublicUrl, host},
-    tls::{Channel, Tls},
+    edge::{Edge, OWN_CALL, PublicUrl, host},
+    errors::{ApiError, PROBLEM_JSON, ProblemDetails, refusal},
+    tls::{PEER_PROTOCOL, Tls, Transport},
 };
 
 /// Further clients wait in the kernel's queue.
@@ -102,7 +104,7 @@ fn guarded(routes: Router, edge: Edge) -> Router {
     routes
         .layer(TimeoutLayer::with_status_code(StatusCode::REQUEST_TIMEOUT, ANSWER_LIMIT))
         .layer(CatchPanicLayer::new())
-        .layer(middleware::from_fn(crate::api::explain_failure))
+        .layer(middleware::from_fn(errors::explain_failure))
         .layer(middleware::from_fn(log_request))
         .layer(middleware::from_fn_with_state(Arc::new(edge), edge::receive))
         // This builds each route's service once, not for every request.
@@ -120,12 +122,12 @@ async fn serve_connection(
         tracing::debug!(%peer, %error, "cannot set a connection's options");
     }
     let opening = stop.run_until_cancelled(time::timeout(HEAD_LIMIT, tls.open(stream)));
-    let (stream, channel) = match opening.await {
+    let (stream, transport) = match opening.await {
         Some(Ok(Ok(opened))) => opened,
         Some(Ok(Err(error))) => return tracing::debug!(%peer, %error, "a handshake failed"),
         Some(Err(_)) | None => return,
     };
-    let router = Extension(channel).layer(router);
+    let router = Extension(transport).layer(router);
     let service = TowerToHyperService::new(Extension(ConnectInfo(peer)).layer(router));
     let mut connection = pin!(
         http1::Builder::new()
@@ -189,8 +191,8 @@ mod tests {
             );
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
-        let consoles = crate::consoles::Consoles::new("unused".into()).unwrap();
-        let tls = Tls::new(consoles.identity.server(), None).unwrap();
+        let leadership = crate::leadership::Leadership::new("unused".into()).unwrap();
+        let tls = Tls::new(leadership.identity.server(), None).unwrap();
         let server = tokio::spawn(serve(listener, tls, Edge::default(), routes, stop));
         let client = reqwest::Client::builder().no_proxy().build().unwrap();
 

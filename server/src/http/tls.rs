@@ -1,4 +1,4 @@
-//! Tells plain HTTP, HTTPS and another console apart, on the one port that they share.
+//! Tells plain HTTP, HTTPS and another control server apart, on the one port that they share.
 
 use std::{io, path::PathBuf, sync::Arc, time::Duration};
 
@@ -12,54 +12,56 @@ use tokio_rustls::{
 };
 use tokio_util::either::Either;
 
-use crate::consoles::PROTOCOL;
-
+/// The ALPN name by which a control server is told from a browser, on the same port.
+pub const PEER_PROTOCOL: &[u8] = b"memdeck-console";
 /// The first byte of a TLS handshake, which begins no HTTP method.
 const HANDSHAKE: u8 = 0x16;
 const RELOAD_EVERY: Duration = Duration::from_secs(1);
 
-type Opened = Either<TcpStream, TlsStream<TcpStream>>;
+type HttpStream = Either<TcpStream, TlsStream<TcpStream>>;
 
 /// How a request came.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Channel {
+pub enum Transport {
     Plain,
     Tls,
-    /// From another console, which has proved that it is one.
-    Console,
+    /// From another control server, which has proved that it is one.
+    Peer,
 }
 
-/// What this console shows in a handshake.
+/// What this control server shows in a handshake.
 pub struct Tls {
-    for_consoles: Arc<ServerConfig>,
+    for_peers: Arc<ServerConfig>,
     certificate: Option<Arc<ServerCertificate>>,
 }
 
 impl Tls {
     /// `files` are a certificate chain and its key.
-    pub fn new(for_consoles: Arc<ServerConfig>, files: Option<(PathBuf, PathBuf)>) -> Result<Self> {
+    pub fn new(for_peers: Arc<ServerConfig>, files: Option<(PathBuf, PathBuf)>) -> Result<Self> {
         let files = files.map(|(certificate, key)| TlsFiles { certificate, key, required: true });
         Ok(Self {
-            for_consoles,
+            for_peers,
             certificate: files.map(ServerCertificate::load).transpose()?.map(Arc::new),
         })
     }
 
-    pub(super) async fn open(&self, stream: TcpStream) -> io::Result<(Opened, Channel)> {
+    pub(super) async fn open(&self, stream: TcpStream) -> io::Result<(HttpStream, Transport)> {
         let mut first = [0];
         stream.peek(&mut first).await?;
         if first != [HANDSHAKE] {
-            return Ok((Either::Left(stream), Channel::Plain));
+            return Ok((Either::Left(stream), Transport::Plain));
         }
         let begun = LazyConfigAcceptor::new(Acceptor::default(), stream).await?;
-        let is_console =
-            begun.client_hello().alpn().is_some_and(|mut names| names.any(|name| name == PROTOCOL));
-        let (config, channel) = match &self.certificate {
-            _ if is_console => (self.for_consoles.clone(), Channel::Console),
-            Some(certificate) => (certificate.acceptor().config().clone(), Channel::Tls),
-            None => return Err(io::Error::other("this console has no certificate")),
+        let is_peer = begun
+            .client_hello()
+            .alpn()
+            .is_some_and(|mut names| names.any(|name| name == PEER_PROTOCOL));
+        let (config, transport) = match &self.certificate {
+            _ if is_peer => (self.for_peers.clone(), Transport::Peer),
+            Some(certificate) => (certificate.acceptor().config().clone(), Transport::Tls),
+            None => return Err(io::Error::other("this control server has no certificate")),
         };
-        Ok((Either::Right(begun.into_stream(config).await?), channel))
+        Ok((Either::Right(begun.into_stream(config).await?), transport))
     }
 
     /// Takes up a renewed certificate. Never returns.

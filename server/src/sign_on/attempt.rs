@@ -1,6 +1,6 @@
 //! One browser's trip to the provider and back.
 //!
-//! It lives in a cookie, so it costs the console nothing and survives a change of leader.
+//! It lives in a cookie, so it costs the control server nothing and survives a change of leader.
 
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD as BASE64};
 use sha2::{Digest, Sha256};

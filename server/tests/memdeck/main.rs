@@ -25,4 +25,4 @@ mod probes;
 mod released;
 mod running;
 mod scripting;
-mod walls;
+mod tenancy;

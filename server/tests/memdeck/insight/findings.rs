@@ -29,19 +29,19 @@ impl Memdeck {
 async fn a_healthy_cluster_has_none_until_a_key_is_hot_and_skews_its_node() {
     let (memdeck, _nodes) = Memdeck::with_nodes(3).await;
     let bucket = memdeck.create_bucket("shop").await;
-    let mut client = bucket.client(&ZipfWorkload { skew: 0.7, ..even(2000, 100) });
+    let mut zipf_client = bucket.zipf_client(&ZipfWorkload { skew: 0.7, ..even(2000, 100) });
     eventually("the worker has seen five seconds of it", async || {
-        client.visit(200).unwrap();
+        zipf_client.visit(200).unwrap();
         assert_eq!(memdeck.api.items(FINDINGS).await, [] as [Value; 0]);
         let points = memdeck.points("/buckets/shop", "1m").await;
         (points.iter().filter(|point| point["ops"].as_u64() > Some(0)).count() > 5).then_some(())
     })
     .await;
 
-    let mut client = bucket.client(&even(1, 100));
-    let hot = memdeck.finding("hot-key", || _ = client.visit(2000).unwrap()).await;
+    let mut zipf_client = bucket.zipf_client(&even(1, 100));
+    let hot = memdeck.finding("hot-key", || _ = zipf_client.visit(2000).unwrap()).await;
     assert_eq!((&hot["bucket"], &hot["key"]), (&json!("shop"), &json!("k1")));
-    let skewed = memdeck.finding("skewed-node", || _ = client.visit(2000).unwrap()).await;
+    let skewed = memdeck.finding("skewed-node", || _ = zipf_client.visit(2000).unwrap()).await;
     assert_eq!(skewed["node"], hot["node"]);
     assert_eq!(memdeck.finding("hot-key", || ()).await["since"], hot["since"]);
 }
@@ -79,10 +79,10 @@ async fn buckets_are_found_unread_too_small_too_large_and_short_of_connections()
     let age = "update buckets set created_at = now() - interval '1 day'";
     sqlx::query(age).execute(&mut memdeck.database().await).await.unwrap();
     let _crowd: Vec<Client> = (0..3).map(|_| large.client()).collect();
-    let mut client = [
-        unread.client(&even(100_000_000, 2000)),
-        small.client(&even(800, 10_000)),
-        large.client(&even(100, 100)),
+    let mut zipf_client = [
+        unread.zipf_client(&even(100_000_000, 2000)),
+        small.zipf_client(&even(800, 10_000)),
+        large.zipf_client(&even(100, 100)),
     ];
     for (kind, bucket, quota_mb) in [
         ("never-read", "unread", None),
@@ -90,7 +90,8 @@ async fn buckets_are_found_unread_too_small_too_large_and_short_of_connections()
         ("bucket-too-large", "large", Some(25)),
         ("connections-near-limit", "large", None),
     ] {
-        let visit = || client.iter_mut().for_each(|client| _ = client.visit(200).unwrap());
+        let visit =
+            || zipf_client.iter_mut().for_each(|zipf_client| _ = zipf_client.visit(200).unwrap());
         let found = memdeck.finding(kind, visit).await;
         assert_eq!((&found["bucket"], &found["quota_mb"]), (&json!(bucket), &json!(quota_mb)));
     }
@@ -102,7 +103,7 @@ async fn buckets_are_found_unread_too_small_too_large_and_short_of_connections()
     assert!(sizing["summary"].as_str().unwrap().contains("quota of 5 MB at most"), "{sizing}");
     assert!(sizing["summary"].as_str().unwrap().contains("may evict"), "{sizing}");
     eventually("no quota is advised that does not fit", async || {
-        client[1].visit(200).unwrap();
+        zipf_client[1].visit(200).unwrap();
         let mut findings = memdeck.api.items(FINDINGS).await.into_iter();
         let small = findings.find(|finding| finding["kind"] == "bucket-too-small")?;
         let has_no_room = small["next_step"].as_str()?.contains("no room");

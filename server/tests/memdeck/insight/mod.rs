@@ -11,7 +11,7 @@ use memdeck_local::{ZipfClient, ZipfWorkload};
 use crate::harness::{Bucket, Client, Memdeck, eventually};
 
 impl Bucket {
-    fn client(&self, workload: &ZipfWorkload) -> ZipfClient {
+    fn zipf_client(&self, workload: &ZipfWorkload) -> ZipfClient {
         ZipfClient::connect((Ipv4Addr::LOCALHOST, self.port).into(), workload, 1).unwrap()
     }
 }

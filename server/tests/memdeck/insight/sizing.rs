@@ -31,7 +31,7 @@ async fn predicts_within_three_points(workload: &ZipfWorkload) {
     let mut sites = Vec::new();
     for (name, quota_mb) in [("half", QUOTA_MB / 2), ("shop", QUOTA_MB), ("double", QUOTA_MB * 2)] {
         let bucket = memdeck.create_bucket_with(json!({"name": name, "quota_mb": quota_mb})).await;
-        sites.push((quota_mb, bucket.client(workload), Vec::new()));
+        sites.push((quota_mb, bucket.zipf_client(workload), Vec::new()));
     }
     let idle = memdeck.sizing("shop").await;
     assert!(idle.items.is_empty() && idle.summary.contains("too little traffic"), "{idle:?}");
@@ -42,8 +42,8 @@ async fn predicts_within_three_points(workload: &ZipfWorkload) {
     pace.set_missed_tick_behavior(MissedTickBehavior::Delay);
     for _ in 0..ROUNDS {
         pace.tick().await;
-        for (_, client, hits) in &mut sites {
-            hits.push(client.visit(GETS_IN_A_ROUND).unwrap());
+        for (_, zipf_client, hits) in &mut sites {
+            hits.push(zipf_client.visit(GETS_IN_A_ROUND).unwrap());
         }
     }
     memdeck.await_samples("/buckets/shop").await;

@@ -23,12 +23,12 @@ async fn under_zipf_over_a_million_keys_the_ten_hottest_are_in_the_top_fifteen()
     bucket.client().set("k1", "value");
 
     let workload = ZipfWorkload { keys: 1_000_000, skew: 0.99, scanned_keys: 0, value_bytes: None };
-    let mut client = [(1, 1), (2, 2), (2, 3)].map(|(host, seed)| {
+    let mut zipf_client = [(1, 1), (2, 2), (2, 3)].map(|(host, seed)| {
         let address = (Ipv4Addr::new(127, 0, 0, host), bucket.port);
         ZipfClient::connect(address.into(), &workload, seed).unwrap()
     });
     for _ in 0..50 {
-        client.iter_mut().for_each(|client| _ = client.visit(1000).unwrap());
+        zipf_client.iter_mut().for_each(|zipf_client| _ = zipf_client.visit(1000).unwrap());
     }
     memdeck.await_samples("/buckets/shop").await;
     memdeck.await_samples("/buckets/shop").await;

@@ -1,5 +1,7 @@
 //! What Prometheus scrapes, as its own `promtool` judges it.
 
+mod reference;
+
 use std::{
     io::Write,
     process::{Command, Stdio},

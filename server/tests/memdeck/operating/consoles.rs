@@ -147,5 +147,5 @@ async fn both_gateways_serve_without_postgres_and_a_console_with_another_key_is_
     await_leader(&memdeck.api, "embedded").await;
     fs::write(standby.data.path().join("secret.key"), [7; 32]).unwrap();
     console(memdeck.postgres.url(), standby.data.path(), |command| command)
-        .fails_with("is not that of the leading console");
+        .fails_with("is not that of the leading control server");
 }

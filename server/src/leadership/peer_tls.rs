@@ -1,5 +1,5 @@
-//! TLS between consoles, with no certificate to set up. Each makes a key pair when it starts, and
-//! believes the public keys that it finds in Postgres (RFC 7250).
+//! TLS between control servers, with no certificate to set up. Each makes a key pair when it
+//! starts, and believes the public keys that it finds in Postgres (RFC 7250).
 
 use std::sync::Arc;
 
@@ -25,20 +25,20 @@ use tokio_rustls::rustls::{
     version::TLS13,
 };
 
-/// The ALPN name by which a console is told from a browser, on the same port.
-pub const PROTOCOL: &[u8] = b"memdeck-console";
+use crate::http::PEER_PROTOCOL;
+
 /// What stands before the 32 bytes of an Ed25519 key in PKCS #8 (RFC 8410).
 const ED25519_HEADER: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
 
 /// This run's key pair.
-pub struct Identity {
+pub struct PeerIdentity {
     provider: Arc<CryptoProvider>,
     key: Arc<CertifiedKey>,
     public_key: Vec<u8>,
     server: Arc<ServerConfig>,
 }
 
-impl Identity {
+impl PeerIdentity {
     /// As a server, it admits whoever is among `others` at the time.
     pub(super) fn generate(others: watch::Receiver<Vec<ServerIdentity>>) -> Result<Self> {
         let provider = Arc::new(memdeck_dial::crypto_provider());
@@ -47,12 +47,12 @@ impl Identity {
             provider.key_provider.load_private_key(PrivatePkcs8KeyDer::from(private).into())?;
         let public_key = private.public_key().context("the key has no public part")?.to_vec();
         let key = Arc::new(CertifiedKey::new(vec![public_key.clone().into()], private));
-        let known = Known { provider: provider.clone(), consoles: others };
+        let known = KnownPeers { provider: provider.clone(), peers: others };
         let mut server = ServerConfig::builder_with_provider(provider.clone())
             .with_protocol_versions(&[&TLS13])?
             .with_client_cert_verifier(Arc::new(known))
             .with_cert_resolver(Arc::new(AlwaysResolvesServerRawPublicKeys::new(key.clone())));
-        server.alpn_protocols = vec![PROTOCOL.to_vec()];
+        server.alpn_protocols = vec![PEER_PROTOCOL.to_vec()];
         server.send_tls13_tickets = 0;
         Ok(Self { provider, key, public_key, server: Arc::new(server) })
     }
@@ -66,30 +66,30 @@ impl Identity {
     }
 
     /// Talks to that run of `console`, and to nothing else that may have its address.
-    pub(super) fn client_of(&self, console: &ServerIdentity) -> Result<ClientConfig> {
-        let consoles = watch::channel(vec![console.clone()]).1;
-        let known = Known { provider: self.provider.clone(), consoles };
+    pub(super) fn client_of(&self, peer: &ServerIdentity) -> Result<ClientConfig> {
+        let peers = watch::channel(vec![peer.clone()]).1;
+        let known = KnownPeers { provider: self.provider.clone(), peers };
         let own = AlwaysResolvesClientRawPublicKeys::new(self.key.clone());
         let mut client = ClientConfig::builder_with_provider(self.provider.clone())
             .with_protocol_versions(&[&TLS13])?
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(known))
             .with_client_cert_resolver(Arc::new(own));
-        client.alpn_protocols = vec![PROTOCOL.to_vec()];
+        client.alpn_protocols = vec![PEER_PROTOCOL.to_vec()];
         client.resumption = Resumption::disabled();
         Ok(client)
     }
 }
 
 #[derive(Debug)]
-struct Known {
+struct KnownPeers {
     provider: Arc<CryptoProvider>,
-    consoles: watch::Receiver<Vec<ServerIdentity>>,
+    peers: watch::Receiver<Vec<ServerIdentity>>,
 }
 
-impl Known {
+impl KnownPeers {
     fn check(&self, key: &[u8]) -> Result<(), Error> {
-        let known = self.consoles.borrow().iter().any(|console| console.public_key == key);
+        let known = self.peers.borrow().iter().any(|peer| peer.public_key == key);
         known.then_some(()).ok_or(Error::InvalidCertificate(CertificateError::UnknownIssuer))
     }
 }
@@ -103,7 +103,7 @@ macro_rules! raw_key_signatures {
             _: &CertificateDer<'_>,
             _: &DigitallySignedStruct,
         ) -> Result<HandshakeSignatureValid, Error> {
-            Err(Error::General("consoles speak only TLS 1.3".to_owned()))
+            Err(Error::General("control servers speak only TLS 1.3".to_owned()))
         }
 
         fn verify_tls13_signature(
@@ -127,7 +127,7 @@ macro_rules! raw_key_signatures {
     };
 }
 
-impl ServerCertVerifier for Known {
+impl ServerCertVerifier for KnownPeers {
     fn verify_server_cert(
         &self,
         key: &CertificateDer<'_>,
@@ -142,7 +142,7 @@ impl ServerCertVerifier for Known {
     raw_key_signatures!();
 }
 
-impl ClientCertVerifier for Known {
+impl ClientCertVerifier for KnownPeers {
     fn root_hint_subjects(&self) -> &[DistinguishedName] {
         &[]
     }
@@ -165,7 +165,7 @@ mod tests {
 
     use super::*;
 
-    fn listed(identity: &Identity) -> ServerIdentity {
+    fn listed(identity: &PeerIdentity) -> ServerIdentity {
         let [host, data_folder, address, version] = Default::default();
         ServerIdentity {
             public_key: identity.public_key.clone(),
@@ -176,7 +176,7 @@ mod tests {
         }
     }
 
-    async fn meet(client: &Identity, expected: &Identity, server: &Identity) -> bool {
+    async fn meet(client: &PeerIdentity, expected: &PeerIdentity, server: &PeerIdentity) -> bool {
         let (near, far) = tokio::io::duplex(1 << 16);
         let connector = TlsConnector::from(Arc::new(client.client_of(&listed(expected)).unwrap()));
         let (connected, accepted) = tokio::join!(
@@ -190,7 +190,7 @@ mod tests {
     async fn both_ends_must_be_listed() {
         let others = watch::Sender::default();
         let [leader, standby, stranger] =
-            [(); 3].map(|()| Identity::generate(others.subscribe()).unwrap());
+            [(); 3].map(|()| PeerIdentity::generate(others.subscribe()).unwrap());
         others.send_replace(vec![listed(&standby)]);
         assert!(meet(&standby, &leader, &leader).await);
         assert!(!meet(&stranger, &leader, &leader).await);

@@ -1,6 +1,7 @@
-//! Reads a request's token, path, query and body. Every refusal is an [`ApiError`].
+//! What a handler takes and gives: token, path, query, body and result. Every refusal is an [`ApiError`].
 
 use axum::{
+    Json,
     body::Bytes,
     extract::{self, FromRequest, FromRequestParts, Request, State},
     http::{StatusCode, header, request::Parts},
@@ -11,11 +12,16 @@ use memdeck_control::{Actor, Control};
 use memdeck_model::problem::{Problem, ProblemKind};
 use serde::de::DeserializeOwned;
 
-use super::{response::ApiError, strict::Strict};
+use super::strict::Strict;
+use crate::http::ApiError;
 
-/// The control plane, and who is calling it.
+pub(super) type ApiResult<T> = Result<Json<T>, ApiError>;
+pub(super) type StatusAndJson<T> = Result<(StatusCode, Json<T>), ApiError>;
+pub(super) type StatusOnly = Result<StatusCode, ApiError>;
+
+/// The control server, and who is calling it.
 #[derive(Clone)]
-pub(super) struct Call(pub Control, pub Actor);
+pub(super) struct Auth(pub Control, pub Actor);
 
 /// Stands before every route, known or not.
 pub(super) async fn authenticate(
@@ -38,7 +44,7 @@ pub(super) async fn authenticate(
         false => control.tokens.actor(&token).await?,
     };
     let actor = actor.calling_from(peer.ip());
-    request.extensions_mut().insert(Call(control, actor));
+    request.extensions_mut().insert(Auth(control, actor));
     Ok(next.run(request).await)
 }
 
@@ -49,7 +55,7 @@ fn no_token() -> Problem {
     )
 }
 
-impl<S: Sync> FromRequestParts<S> for Call {
+impl<S: Sync> FromRequestParts<S> for Auth {
     type Rejection = ApiError;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ApiError> {

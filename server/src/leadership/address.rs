@@ -1,4 +1,4 @@
-//! Where consoles reach each other.
+//! Where control servers reach each other.
 
 use std::{
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
@@ -8,12 +8,12 @@ use std::{
 use memdeck_control::{DatabaseOptions, ServerIdentity};
 use tokio::net::{UdpSocket, lookup_host};
 
-use super::Identity;
+use super::peer_tls::PeerIdentity;
 use crate::lifecycle::{VERSION, host_name};
 
-/// This console, as the others will see it.
+/// This control server, as the others will see it.
 pub async fn candidate(
-    identity: &Identity,
+    identity: &PeerIdentity,
     folder: &Path,
     listen: SocketAddr,
     advertised: Option<&str>,
@@ -36,7 +36,7 @@ pub async fn candidate(
     }
 }
 
-/// This host's address on the network that it shares with Postgres, and so with other consoles.
+/// This host's address on the network that it shares with Postgres, and so with other control servers.
 async fn ip_towards(database: &DatabaseOptions, listen: SocketAddr) -> Option<IpAddr> {
     if database.get_socket().is_some() {
         return None;
@@ -52,9 +52,9 @@ async fn ip_towards(database: &DatabaseOptions, listen: SocketAddr) -> Option<Ip
 }
 
 /// The URL of `console`. A host need not be able to resolve its own name.
-pub(super) fn url_of(console: &ServerIdentity) -> String {
-    match console.address.rsplit_once(':') {
+pub(super) fn url_of(peer: &ServerIdentity) -> String {
+    match peer.address.rsplit_once(':') {
         Some((host, port)) if host == host_name() => format!("https://127.0.0.1:{port}"),
-        _ => format!("https://{}", console.address),
+        _ => format!("https://{}", peer.address),
     }
 }

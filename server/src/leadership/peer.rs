@@ -1,4 +1,4 @@
-//! Calls another console: for a client whose request is passed on, or for this console itself.
+//! Calls another console: for a client whose request is passed on, or for this control server itself.
 
 use std::time::Duration;
 
@@ -13,10 +13,12 @@ use reqwest::{Client, redirect};
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
-use super::{Identity, OWN_CALL, address::url_of};
-use crate::gateway::RemoteConsole;
+use super::{address::url_of, peer_tls::PeerIdentity};
+use crate::{gateway::RemoteControl, http::OWN_CALL};
 
-/// With the handshake, which a console that is paused never finishes.
+pub(super) const TERM_PATH: &str = "/console/term";
+pub(super) const KEY_PATH: &str = "/console/key";
+/// With the handshake, which a control server that is paused never finishes.
 const CONNECT_LIMIT: Duration = Duration::from_secs(2);
 /// Below the other's own limit, so that no call is sent on a connection that it is closing.
 const IDLE_LIMIT: Duration = Duration::from_secs(15);
@@ -31,11 +33,11 @@ const REPEATABLE_POSTS: [&str; 3] =
 /// It is too frequent for a handshake each, and a gateway reports a gap after one in doubt.
 const PUBLISH: &str = "/api/v1/gateway/publish";
 
-/// The way to one run of another console.
-pub struct Relay {
+/// A client of one run of another control server.
+pub struct PeerClient {
     pub address: String,
-    /// For this console's gateway.
-    pub console: RemoteConsole,
+    /// For this control server's gateway.
+    pub gateway_api: RemoteControl,
     url: String,
     own: Client,
     pooled: Client,
@@ -45,17 +47,17 @@ pub struct Relay {
 }
 
 /// What became of a request that was passed on.
-pub(super) enum Passed {
+pub(super) enum ForwardOutcome {
     Answered(Response),
     /// It may be sent again, to whoever leads then.
     Unanswered,
     /// A write that may or may not have been made.
-    InDoubt,
+    Uncertain,
 }
 
-impl Relay {
-    pub(super) fn to(console: &ServerIdentity, identity: &Identity) -> Result<Self> {
-        let tls = identity.client_of(console)?;
+impl PeerClient {
+    pub(super) fn to(peer: &ServerIdentity, identity: &PeerIdentity) -> Result<Self> {
+        let tls = identity.client_of(peer)?;
         let client = |idle: usize, headers: HeaderMap| {
             Client::builder()
                 .no_proxy()
@@ -68,10 +70,10 @@ impl Relay {
                 .build()
         };
         let mark = (HeaderName::from_static(OWN_CALL), HeaderValue::from_static("1"));
-        let (url, own) = (url_of(console), client(IDLE_CONNECTIONS, HeaderMap::from_iter([mark]))?);
+        let (url, own) = (url_of(peer), client(IDLE_CONNECTIONS, HeaderMap::from_iter([mark]))?);
         Ok(Self {
-            address: console.address.clone(),
-            console: RemoteConsole::through(own.clone(), url.clone()),
+            address: peer.address.clone(),
+            gateway_api: RemoteControl::through(own.clone(), url.clone()),
             url,
             own,
             pooled: client(IDLE_CONNECTIONS, HeaderMap::new())?,
@@ -79,7 +81,7 @@ impl Relay {
         })
     }
 
-    /// Asks for something that a console tells only its like, and only while it leads.
+    /// Asks for something that a control server tells only its like, and only while it leads.
     pub(super) async fn ask(&self, path: &str) -> Result<Bytes> {
         let request = self.own.get(format!("{}{path}", self.url)).timeout(OWN_CALL_LIMIT);
         let response = request.send().await.map_err(reqwest::Error::without_url)?;
@@ -87,12 +89,12 @@ impl Relay {
         Ok(response.bytes().await?)
     }
 
-    pub(super) async fn pass(
+    pub(super) async fn forward(
         &self,
         head: &Parts,
         body: Bytes,
         ended: &CancellationToken,
-    ) -> Passed {
+    ) -> ForwardOutcome {
         let repeatable = head.method.is_safe() || REPEATABLE_POSTS.contains(&head.uri.path());
         let is_pooled = repeatable || head.uri.path() == PUBLISH;
         let client = if is_pooled { &self.pooled } else { &self.fresh };
@@ -112,17 +114,19 @@ impl Relay {
         };
         match sent {
             Some(Ok(answer)) if answer.status() == StatusCode::MISDIRECTED_REQUEST => {
-                Passed::Unanswered
+                ForwardOutcome::Unanswered
             }
             Some(Ok(answer)) => {
                 let mut response = http::Response::<reqwest::Body>::from(answer).map(Body::new);
                 drop_hop_headers(response.headers_mut());
                 *response.version_mut() = head.version;
-                Passed::Answered(response)
+                ForwardOutcome::Answered(response)
             }
-            Some(Err(error)) if error.is_connect() || error.is_builder() => Passed::Unanswered,
-            _ if repeatable => Passed::Unanswered,
-            _ => Passed::InDoubt,
+            Some(Err(error)) if error.is_connect() || error.is_builder() => {
+                ForwardOutcome::Unanswered
+            }
+            _ if repeatable => ForwardOutcome::Unanswered,
+            _ => ForwardOutcome::Uncertain,
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Takes each request to the leader, whether that is this console or another.
+//! The leader proxy: takes each request to the leader, whether that is this control server or another.
 
 use std::{io, sync::Arc, time::Duration};
 
@@ -18,46 +18,49 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 use tower::Service;
 
-use super::{Consoles, Holder, KEY_PATH, OWN_CALL, Office, Post, TERM_PATH, relay::Passed};
-use crate::{api::refusal, http::Channel};
+use super::{
+    peer::{ForwardOutcome, KEY_PATH, TERM_PATH},
+    state::{CurrentLeader, LeaderLocation, Leadership, LocalLeader},
+};
+use crate::http::{OWN_CALL, Transport, refusal};
 
 /// How long a request waits for a leader. A takeover takes half of it.
 const TAKEOVER_WAIT: Duration = Duration::from_secs(12);
 const RETRY: Duration = Duration::from_millis(100);
 /// A request is held whole while it is passed on. The largest is a gateway's report.
 const MAX_BODY_BYTES: usize = 32 << 20;
-/// So much of each takes no room, or a few large uploads could keep out logins and gateways.
+/// So much of each is not counted, or a few large uploads could keep out logins and gateways.
 const FREE_BODY_BYTES: usize = 16 << 10;
 /// The other bytes of all such requests together.
-static ROOM: Semaphore = Semaphore::const_new(4 * MAX_BODY_BYTES);
+static BODY_BUDGET: Semaphore = Semaphore::const_new(4 * MAX_BODY_BYTES);
 
 #[derive(Clone)]
-struct Desk {
-    consoles: Arc<Consoles>,
+struct LeaderProxy {
+    leadership: Arc<Leadership>,
     stop: CancellationToken,
 }
 
-/// All of this console's routes. `stop` ends the live feeds.
-pub fn router(consoles: Arc<Consoles>, stop: CancellationToken) -> Router {
+/// All of this control server's routes. `stop` ends the live feeds.
+pub fn router(leadership: Arc<Leadership>, stop: CancellationToken) -> Router {
     let routes = Router::new().route("/healthz", get(async || "ok\n"));
-    routes.fallback(answer).with_state(Desk { consoles, stop })
+    routes.fallback(answer).with_state(LeaderProxy { leadership, stop })
 }
 
-async fn answer(State(desk): State<Desk>, request: Request) -> Response {
-    if request.extensions().get::<Channel>() == Some(&Channel::Console) {
-        return desk.answer_console(request).await;
+async fn answer(State(proxy): State<LeaderProxy>, request: Request) -> Response {
+    if request.extensions().get::<Transport>() == Some(&Transport::Peer) {
+        return proxy.answer_peer(request).await;
     }
     let deadline = Instant::now() + TAKEOVER_WAIT;
     let (head, mut body) = request.into_parts();
     let mut held: Option<(Bytes, Option<SemaphorePermit<'static>>)> = None;
-    while let Ok(Some(post)) = timeout_at(deadline, desk.consoles.post()).await {
-        match &post.holder {
-            Holder::Here(office) if desk.may_answer(office) => {
+    while let Ok(Some(leader)) = timeout_at(deadline, proxy.leadership.leader()).await {
+        match &leader.location {
+            LeaderLocation::Local(local) if proxy.may_answer(local) => {
                 let body = held.map_or(body, |(bytes, _)| bytes.into());
-                return desk.serve(&post, office, Request::from_parts(head, body)).await;
+                return proxy.serve(&leader, local, Request::from_parts(head, body)).await;
             }
-            Holder::Here(_) => {}
-            Holder::There(relay) => {
+            LeaderLocation::Local(_) => {}
+            LeaderLocation::Remote(peer) => {
                 if held.is_none() {
                     match hold(std::mem::take(&mut body)).await {
                         Ok(whole) => held = Some(whole),
@@ -65,11 +68,11 @@ async fn answer(State(desk): State<Desk>, request: Request) -> Response {
                     }
                 }
                 let bytes = held.as_ref().map(|(bytes, _)| bytes.clone()).unwrap_or_default();
-                match relay.pass(&head, bytes, &post.ended).await {
-                    Passed::Answered(response) => return desk.bounded(response, &post),
-                    Passed::Unanswered => {}
-                    Passed::InDoubt => {
-                        let detail = "The leading console was lost before it answered. See whether \
+                match peer.forward(&head, bytes, &leader.ended).await {
+                    ForwardOutcome::Answered(response) => return proxy.bounded(response, &leader),
+                    ForwardOutcome::Unanswered => {}
+                    ForwardOutcome::Uncertain => {
+                        let detail = "The leader was lost before it answered. See whether \
                                       the change was made before you try again.";
                         return refusal(StatusCode::SERVICE_UNAVAILABLE, detail);
                     }
@@ -81,67 +84,72 @@ async fn answer(State(desk): State<Desk>, request: Request) -> Response {
         }
         sleep(RETRY).await;
     }
-    let detail = "The leading console cannot be reached, and no other has taken over yet. \
+    let detail = "The leader cannot be reached, and no other has taken over yet. \
                   Cache traffic goes on.";
     refusal(StatusCode::SERVICE_UNAVAILABLE, detail)
 }
 
-impl Desk {
+impl LeaderProxy {
     /// A leader that wakes from a pause first learns whether it still leads, if Postgres can say.
-    fn may_answer(&self, office: &Office) -> bool {
-        office.term.is_sure() || self.consoles.is_cut_off()
+    fn may_answer(&self, local: &LocalLeader) -> bool {
+        local.term.is_sure() || self.leadership.is_cut_off()
     }
 
-    /// Nothing is passed on twice: the console that sent it looks for the leader again.
-    async fn answer_console(&self, mut request: Request) -> Response {
-        let post = self.consoles.post.borrow().clone();
+    /// Nothing is passed on twice: the control server that sent it looks for the leader again.
+    async fn answer_peer(&self, mut request: Request) -> Response {
+        let leader = self.leadership.leader.borrow().clone();
         let misdirected =
-            || refusal(StatusCode::MISDIRECTED_REQUEST, "This console does not lead.");
-        let Some(post) = post else { return misdirected() };
-        let office = match &post.holder {
-            Holder::Here(office) if self.may_answer(office) => office,
+            || refusal(StatusCode::MISDIRECTED_REQUEST, "This control server does not lead.");
+        let Some(leader) = leader else { return misdirected() };
+        let local = match &leader.location {
+            LeaderLocation::Local(local) if self.may_answer(local) => local,
             _ => return misdirected(),
         };
         if request.headers().contains_key(OWN_CALL) {
             match request.uri().path() {
-                TERM_PATH => return office.term.number().to_string().into_response(),
+                TERM_PATH => return local.term.number().to_string().into_response(),
                 KEY_PATH => return self.key().await,
                 _ => {}
             }
-            let bearer = format!("Bearer {}", office.control.tokens.console_token().expose());
+            let bearer = format!("Bearer {}", local.control.tokens.console_token().expose());
             if let Ok(bearer) = HeaderValue::try_from(bearer) {
                 request.headers_mut().insert(header::AUTHORIZATION, bearer);
             }
         }
-        self.serve(&post, office, request).await
+        self.serve(&leader, local, request).await
     }
 
     async fn key(&self) -> Response {
-        match tokio::fs::read(&self.consoles.key_file).await {
+        match tokio::fs::read(&self.leadership.key_file).await {
             Ok(key) => key.into_response(),
             Err(_) => refusal(StatusCode::INTERNAL_SERVER_ERROR, "The key file cannot be read."),
         }
     }
 
-    async fn serve(&self, post: &Post, office: &Office, request: Request) -> Response {
+    async fn serve(
+        &self,
+        leader: &CurrentLeader,
+        local: &LocalLeader,
+        request: Request,
+    ) -> Response {
         // A router is always ready.
-        let Ok(response) = office.routes.clone().call(request).await;
-        self.bounded(response, post)
+        let Ok(response) = local.routes.clone().call(request).await;
+        self.bounded(response, leader)
     }
 
-    /// Ends a live feed with the term, or when this console stops. A download from a leader that
+    /// Ends a live feed with the term, or when this control server stops. A download from a leader that
     /// is lost is broken off, so that it does not pass for whole.
-    fn bounded(&self, response: Response, post: &Post) -> Response {
+    fn bounded(&self, response: Response, leader: &CurrentLeader) -> Response {
         let kind =
             response.headers().get(header::CONTENT_TYPE).map_or(&[][..], HeaderValue::as_bytes);
-        let ended = post.ended.clone();
+        let ended = leader.ended.clone();
         if kind.starts_with(b"text/event-stream") {
             let (ended, stop) = (ended.cancelled_owned(), self.stop.clone().cancelled_owned());
             return response.map(|body| {
                 Body::from_stream(body.into_data_stream().take_until(ended).take_until(stop))
             });
         }
-        if matches!(post.holder, Holder::Here(_)) {
+        if matches!(leader.location, LeaderLocation::Local(_)) {
             return response;
         }
         let next = |(mut chunks, ended): (BodyDataStream, CancellationToken)| async move {
@@ -170,7 +178,7 @@ async fn hold(
             return Err((StatusCode::PAYLOAD_TOO_LARGE, "The body is too large."));
         }
         let charged = length.saturating_sub(FREE_BODY_BYTES).min(chunk.len());
-        let permit = ROOM.try_acquire_many(charged as u32).map_err(|_| {
+        let permit = BODY_BUDGET.try_acquire_many(charged as u32).map_err(|_| {
             (StatusCode::SERVICE_UNAVAILABLE, "Too many large requests are under way. Try again.")
         })?;
         match &mut room {
@@ -187,7 +195,7 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn large_bodies_share_a_room_that_small_ones_do_not_need() {
+    async fn large_bodies_share_a_budget_that_small_ones_do_not_need() {
         let status = async |bytes: usize| hold(vec![0; bytes].into()).await.err().map(|it| it.0);
         assert_eq!(status(MAX_BODY_BYTES + 1).await, Some(StatusCode::PAYLOAD_TOO_LARGE));
         let mut held = Vec::new();

@@ -1,4 +1,4 @@
-//! Answers, and errors in the form of RFC 9457.
+//! Errors in the form of RFC 9457.
 
 use axum::{
     Json,
@@ -11,15 +11,11 @@ use memdeck_model::problem::Problem;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-pub(super) const PROBLEM_JSON: &str = "application/problem+json";
-
-pub(super) type Answer<T> = Result<Json<T>, ApiError>;
-pub(super) type AnswerWithStatus<T> = Result<(StatusCode, Json<T>), ApiError>;
-pub(super) type NoAnswer = Result<StatusCode, ApiError>;
+pub const PROBLEM_JSON: &str = "application/problem+json";
 
 /// Why a request was refused.
 #[derive(Serialize, ToSchema)]
-pub(super) struct ProblemDetails {
+pub struct ProblemDetails {
     /// Always `about:blank`: the status tells the kind.
     r#type: &'static str,
     title: &'static str,
@@ -31,7 +27,7 @@ pub(super) struct ProblemDetails {
     field: Option<String>,
 }
 
-pub(super) struct ApiError {
+pub struct ApiError {
     status: StatusCode,
     detail: String,
     field: Option<String>,

@@ -1,4 +1,4 @@
-//! Keeps the lease, and has this console lead or stand by as the lease says.
+//! Keeps the lease, and has this control server lead or stand by as the lease says.
 
 use std::{
     fs,
@@ -19,39 +19,42 @@ use tokio::{
 };
 use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
-use super::{Consoles, Holder, KEY_PATH, Office, Post, Relay, TERM_PATH};
+use super::{
+    peer::{KEY_PATH, PeerClient, TERM_PATH},
+    state::{CurrentLeader, LeaderLocation, Leadership, LocalLeader},
+};
 use crate::folder::{DataFolder, KEY_FILE};
 
 const RENEW_EVERY: Duration = Duration::from_millis(500);
 const RETRY: Duration = Duration::from_millis(200);
-/// How long a console that starts may try to reach the leader.
+/// How long a control server that starts may try to reach the leader.
 const REACH_LIMIT: Duration = Duration::from_secs(30);
 /// How long the others have to say who leads, so that Postgres is soon tried again.
 const POLL_LIMIT: Duration = Duration::from_millis(500);
 /// How long workers and their queries have to end, in case Postgres hangs.
 const CLOSE_LIMIT: Duration = Duration::from_secs(5);
-/// A fault that every console shares must not pass the lead round and round.
+/// A fault that every control server shares must not pass the lead round and round.
 const HAND_OVER_PAUSE: Duration = Duration::from_secs(600);
 
 pub struct Election<'a> {
-    pub consoles: Arc<Consoles>,
+    pub leadership: Arc<Leadership>,
     pub folder: &'a DataFolder,
     pub settings: ControlSettings,
     /// Connects a new control plane to the rest, and gives its routes.
-    pub furnish: &'a dyn Fn(&Control) -> Router,
+    pub build_routes: &'a dyn Fn(&Control) -> Router,
 }
 
 impl Election<'_> {
     /// Runs until `resign`, and then leaves the lease to the others.
     pub async fn run(&self, lease: Lease, resign: &CancellationToken) -> Result<()> {
-        let ((rulings, mut leaders), done) =
+        let ((elected, mut leaders), done) =
             (watch::channel(Leader::Nobody), CancellationToken::new());
         let monitor: Monitor = self.settings.monitor.clone();
         // A task of its own, so that nothing slow here delays a renewal.
         let keeper =
-            tokio::spawn(keep(lease, self.consoles.clone(), monitor, rulings, done.clone()));
+            tokio::spawn(keep(lease, self.leadership.clone(), monitor, elected, done.clone()));
         let served = self.serve_terms(&mut leaders, resign).await;
-        self.consoles.closed.cancel();
+        self.leadership.closed.cancel();
         done.cancel();
         served.and(keeper.await?)
     }
@@ -61,19 +64,19 @@ impl Election<'_> {
         leaders: &mut watch::Receiver<Leader>,
         resign: &CancellationToken,
     ) -> Result<()> {
-        // What stops a start is only tried again by a console that is serving already.
+        // What stops a start is only tried again by a control server that is serving already.
         let mut starting = true;
         while !resign.is_cancelled() && leaders.has_changed().is_ok() {
-            let leader = leaders.borrow_and_update().clone();
+            let elected = leaders.borrow_and_update().clone();
             let ended = CancellationToken::new();
             let watching = async {
                 resign.run_until_cancelled(leaders.changed()).await;
-                self.consoles.post.send_replace(None);
+                self.leadership.leader.send_replace(None);
                 ended.cancel();
                 anyhow::Ok(())
             };
             let serving = async {
-                match leader {
+                match elected {
                     Leader::Nobody => Ok(()),
                     Leader::This(term) => self.lead(term, &mut starting, &ended, resign).await,
                     Leader::Other { console, .. } => {
@@ -99,16 +102,19 @@ impl Election<'_> {
         };
         let control = control?;
         *starting = false;
-        tracing::info!(term = term.number(), "this console leads");
+        tracing::info!(term = term.number(), "this control server leads");
         let (for_workers, until) = (control.clone(), resign.clone());
         let workers = tokio::spawn(async move { for_workers.run_workers(until).await });
         let workers = AbortOnDropHandle::new(workers);
-        let routes = (self.furnish)(&control);
-        self.fill(Holder::Here(Office { term, control: control.clone(), routes }), ended);
+        let routes = (self.build_routes)(&control);
+        self.set_leader(
+            LeaderLocation::Local(LocalLeader { term, control: control.clone(), routes }),
+            ended,
+        );
         ended.cancelled().await;
 
         if !resign.is_cancelled() {
-            tracing::warn!("this console has lost the lease, and stops its workers");
+            tracing::warn!("this control server has lost the lease, and stops its workers");
             // Its sessions have been ended, and nothing that it still holds can be stored.
             tokio::spawn(async move { control.close().await });
             return Ok(());
@@ -132,10 +138,10 @@ impl Election<'_> {
                 {
                     sleep(RENEW_EVERY).await;
                 }
-                // With Postgres there, this console must make way for one that may do better.
+                // With Postgres there, this control server must make way for one that may do better.
                 Err(
                     error @ (OpenError::Connect(_) | OpenError::Problem(_) | OpenError::Migrate(_)),
-                ) if !starting && (self.consoles.is_cut_off() || Instant::now() < deadline) => {
+                ) if !starting && (self.leadership.is_cut_off() || Instant::now() < deadline) => {
                     tracing::warn!(%error, "cannot take over yet");
                     sleep(RENEW_EVERY).await;
                 }
@@ -150,43 +156,43 @@ impl Election<'_> {
         starting: &mut bool,
         ended: &CancellationToken,
     ) -> Result<()> {
-        let relay = || Relay::to(leader, &self.consoles.identity);
+        let peer = || PeerClient::to(leader, &self.leadership.identity);
         let was_starting = *starting;
         if was_starting {
-            self.share_key(&relay()?).await?;
+            self.share_key(&peer()?).await?;
             *starting = false;
         }
-        tracing::info!(leader = leader.address, "this console stands by");
-        self.fill(Holder::There(relay()?), ended);
-        if !was_starting && let Err(error) = self.share_key(&relay()?).await {
+        tracing::info!(leader = leader.address, "this control server stands by");
+        self.set_leader(LeaderLocation::Remote(peer()?), ended);
+        if !was_starting && let Err(error) = self.share_key(&peer()?).await {
             tracing::error!("{error:#}");
         }
         Ok(())
     }
 
-    /// Takes the leader's key if this console has none, and fails if it has another.
-    async fn share_key(&self, leader: &Relay) -> Result<()> {
+    /// Takes the leader's key if this control server has none, and fails if it has another.
+    async fn share_key(&self, leader: &PeerClient) -> Result<()> {
         let (address, deadline) = (&leader.address, Instant::now() + REACH_LIMIT);
         let key = loop {
             match leader.ask(KEY_PATH).await {
                 Ok(key) => break key,
                 Err(_) if Instant::now() < deadline => sleep(RETRY).await,
                 Err(error) => bail!(
-                    "cannot reach the leading console at {address} ({}). Have it listen on an \
+                    "cannot reach the leading control server at {address} ({}). Have it listen on an \
                      address that this host can reach, or name one with its --advertise",
                     error.root_cause()
                 ),
             }
         };
-        let file = &self.consoles.key_file;
+        let file = &self.leadership.key_file;
         match fs::read(file) {
             Err(error) if error.kind() == ErrorKind::NotFound => self.folder.write(KEY_FILE, &key),
             own => {
                 ensure!(
                     own.with_context(|| format!("cannot read {}", file.display()))? == key[..],
-                    "the key in {} is not that of the leading console at {address}, so one could \
+                    "the key in {} is not that of the leading control server at {address}, so one could \
                      not read the credentials that the other stores. Remove the file that is wrong, \
-                     and start its console again: it is then given the other's",
+                     and start its control server again: it is then given the other's",
                     file.display()
                 );
                 Ok(())
@@ -194,9 +200,11 @@ impl Election<'_> {
         }
     }
 
-    fn fill(&self, holder: Holder, ended: &CancellationToken) {
+    fn set_leader(&self, location: LeaderLocation, ended: &CancellationToken) {
         if !ended.is_cancelled() {
-            self.consoles.post.send_replace(Some(Arc::new(Post { holder, ended: ended.clone() })));
+            self.leadership
+                .leader
+                .send_replace(Some(Arc::new(CurrentLeader { location, ended: ended.clone() })));
         }
     }
 }
@@ -204,36 +212,38 @@ impl Election<'_> {
 /// Renews the lease until `done`, and tells each change of leader.
 async fn keep(
     mut lease: Lease,
-    consoles: Arc<Consoles>,
+    leadership: Arc<Leadership>,
     monitor: Monitor,
-    rulings: watch::Sender<Leader>,
+    elected: watch::Sender<Leader>,
     done: CancellationToken,
 ) -> Result<()> {
     let mut handed_over_at: Option<Instant> = None;
     loop {
-        let term = rulings.borrow().term();
-        if matches!(*rulings.borrow(), Leader::This(_))
+        let term = elected.borrow().term();
+        if matches!(*elected.borrow(), Leader::This(_))
             && handed_over_at.is_none_or(|at| at.elapsed() >= HAND_OVER_PAUSE)
             && let Some(cause) = monitor.cause_to_hand_over()
         {
-            tracing::error!(cause, "this console gives up the lead");
+            tracing::error!(cause, "this control server gives up the lead");
             lease.hand_over();
             handed_over_at = Some(Instant::now());
         }
         let standing = lease.renew().await;
-        consoles.cut_off.store(standing.is_none(), Relaxed);
+        leadership.cut_off.store(standing.is_none(), Relaxed);
         let leader = match standing {
             Some(Membership::Listed { leader, others }) => {
-                consoles.others.send_replace(others);
+                leadership.others.send_replace(others);
                 Some(leader)
             }
             Some(Membership::Displaced) => {
-                bail!("this console was out of touch until another took its place. Start it again")
+                bail!(
+                    "this control server was out of touch until another took its place. Start it again"
+                )
             }
-            None => poll_others(&consoles).await.filter(|leader| leader.term() > term),
+            None => poll_others(&leadership).await.filter(|leader| leader.term() > term),
         };
         if let Some(leader) = leader.filter(|leader| leader.term() != term) {
-            rulings.send_replace(leader);
+            elected.send_replace(leader);
         }
         if done.run_until_cancelled(sleep(RENEW_EVERY)).await.is_none() {
             lease.leave().await;
@@ -242,12 +252,12 @@ async fn keep(
     }
 }
 
-/// Postgres may be lost to this console alone, and another may have taken over.
-async fn poll_others(consoles: &Consoles) -> Option<Leader> {
-    let others = consoles.others.borrow().clone();
+/// Postgres may be lost to this control server alone, and another may have taken over.
+async fn poll_others(leadership: &Leadership) -> Option<Leader> {
+    let others = leadership.others.borrow().clone();
     let polls = others.into_iter().map(|console| async move {
-        let relay = Relay::to(&console, &consoles.identity).ok()?;
-        let answer = timeout(POLL_LIMIT, relay.ask(TERM_PATH)).await.ok()?.ok()?;
+        let peer = PeerClient::to(&console, &leadership.identity).ok()?;
+        let answer = timeout(POLL_LIMIT, peer.ask(TERM_PATH)).await.ok()?.ok()?;
         Some(Leader::Other { term: str::from_utf8(&answer).ok()?.parse().ok()?, console })
     });
     join_all(polls).await.into_iter().flatten().max_by_key(Leader::term)

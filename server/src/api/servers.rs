@@ -1,4 +1,4 @@
-//! Routes about Memdeck itself: its consoles, and the diagnostic report.
+//! Routes about Memdeck itself: its control servers, and the diagnostic report.
 
 use axum::Json;
 use memdeck_control::Control;
@@ -9,25 +9,22 @@ use memdeck_model::{
 use serde_json::Value;
 use utoipa_axum::{router::OpenApiRouter, routes};
 
-use super::{
-    request::{Call, Query},
-    response::Answer,
-};
+use super::handler::{ApiResult, Auth, Query};
 
 pub(super) fn routes() -> OpenApiRouter<Control> {
     OpenApiRouter::new().routes(routes!(list_consoles)).routes(routes!(get_diagnostics))
 }
 
-/// List the consoles on this database, and say which leads.
+/// List the control servers on this database, and say which leads.
 #[utoipa::path(
     get, path = "/consoles", tag = "consoles",
     params(PageRequest),
     responses((status = OK, body = Page<ControlServer>))
 )]
 async fn list_consoles(
-    Call(control, actor): Call,
+    Auth(control, actor): Auth,
     Query(page): Query<PageRequest>,
-) -> Answer<Page<ControlServer>> {
+) -> ApiResult<Page<ControlServer>> {
     Ok(Json(page.cut(control.system.consoles(&actor).await?, |console| console.gateway.clone())))
 }
 
@@ -36,6 +33,6 @@ async fn list_consoles(
     get, path = "/diagnostics", tag = "consoles",
     responses((status = OK, body = Object))
 )]
-async fn get_diagnostics(Call(control, actor): Call) -> Answer<Value> {
+async fn get_diagnostics(Auth(control, actor): Auth) -> ApiResult<Value> {
     Ok(Json(control.system.diagnostic_report(&actor).await?))
 }

@@ -295,7 +295,7 @@ async fn a_tenant_sees_and_flushes_only_its_own() {
 }
 
 #[tokio::test]
-async fn a_tenant_admin_works_within_the_quota_and_cannot_move_the_walls() {
+async fn a_tenant_admin_works_within_the_quota_and_cannot_change_operator_only_settings() {
     let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
     let [shop, _] = memdeck.add_two_tenants().await;
     let acme = memdeck.api_as("tenant-admin", Some("acme")).await;

@@ -1,14 +1,12 @@
-//! The gateway inside `memdeck serve`. It calls the control plane directly while its console
-//! leads, and the leader while its console stands by.
+//! The built-in gateway's link to the leader: direct calls while this control server leads, else HTTP.
 
 use std::{
     sync::Arc,
     time::{Duration, Instant},
 };
 
-use anyhow::Result;
 use memdeck_control::Actor;
-use memdeck_gateway::{CallResult, ControlApi, GatewayConfig, GatewayServer};
+use memdeck_gateway::{CallResult, ControlApi, GatewayServer};
 use memdeck_model::{
     feed::{FeedBatch, FeedPoll, FeedTimestamp, Publication},
     link::{
@@ -22,81 +20,65 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use crate::{
-    cli::ServeArguments,
-    consoles::{Consoles, Holder},
-};
+use super::state::{LeaderLocation, Leadership};
 
 /// After a pause of this length, the leader may have gone on without this gateway.
 const PAUSE: Duration = CONTACT_LIMIT.saturating_sub(FOLLOW_WAIT);
-const PULSE: Duration = Duration::from_millis(200);
+const CHECK_EVERY: Duration = Duration::from_millis(200);
 /// With no word from a leader by then, it serves on like any gateway that is out of contact.
 const CATCH_UP_LIMIT: Duration = Duration::from_secs(10);
 
-/// Its id is still to be filled in.
-pub fn config(arguments: &ServeArguments) -> Result<GatewayConfig> {
-    let mut config =
-        GatewayConfig::new(arguments.gateway_listen, super::identity("embedded", None));
-    config.engine.threads = arguments.gateway_threads.get();
-    config.engine.zone = arguments.gateway_zone.as_ref().map(|zone| zone.as_str().to_owned());
-    config.engine.limits = arguments.limits.limits();
-    config.tls = super::tls(
-        &arguments.gateway_tls_cert,
-        &arguments.gateway_tls_key,
-        arguments.gateway_tls_required,
-    )?;
-    Ok(config)
-}
-
-/// Whichever console leads. Calls wait until one does.
+/// Whichever control server leads. Calls wait until one does.
 #[derive(Clone)]
-pub struct LeadingConsole {
-    consoles: Arc<Consoles>,
+pub struct LeaderLink {
+    leadership: Arc<Leadership>,
     /// The start of the last call that found the gateway up to date.
     confirmed: watch::Sender<Instant>,
 }
 
 /// Calls the leader in one way or the other, for as long as its term lasts.
 macro_rules! call {
-    ($link:ident, $office:ident => $here:expr, $remote:ident => $there:expr) => {{
-        let post = $link.consoles.post().await.ok_or_else(no_leader)?;
+    ($link:ident, $local:ident => $here:expr, $remote:ident => $there:expr) => {{
+        let leader = $link.leadership.leader().await.ok_or_else(no_leader)?;
         let calling = async {
-            match &post.holder {
-                Holder::Here($office) => $here,
-                Holder::There(relay) => {
-                    let $remote = &relay.console;
+            match &leader.location {
+                LeaderLocation::Local($local) => $here,
+                LeaderLocation::Remote(peer) => {
+                    let $remote = &peer.gateway_api;
                     $there
                 }
             }
         };
-        post.ended.run_until_cancelled(calling).await.unwrap_or_else(|| Err(no_leader()))
+        leader.ended.run_until_cancelled(calling).await.unwrap_or_else(|| Err(no_leader()))
     }};
 }
 
-impl LeadingConsole {
-    pub fn among(consoles: Arc<Consoles>) -> Self {
-        Self { consoles, confirmed: watch::Sender::new(Instant::now()) }
+impl LeaderLink {
+    pub fn new(leadership: Arc<Leadership>) -> Self {
+        Self { leadership, confirmed: watch::Sender::new(Instant::now()) }
     }
 
     /// Keeps a gateway that wakes from a pause from serving until it has caught up, if there is
-    /// another console that could have flushed a bucket meanwhile. Never returns.
+    /// another control server that could have flushed a bucket meanwhile. Never returns.
     pub async fn guard_against_pauses(&self, gateway: &GatewayServer) {
         let (mut awake, mut guarded) = (Instant::now(), false);
         loop {
             let now = Instant::now();
             awake = if guarded && now > awake + PAUSE { self.catch_up(now).await } else { now };
-            let company = self.consoles.has_company();
-            if guarded || company {
-                gateway.serve_until(company.then_some(awake + PAUSE));
+            let has_peers = self.leadership.has_peers();
+            if guarded || has_peers {
+                gateway.serve_until(has_peers.then_some(awake + PAUSE));
             }
-            guarded = company;
-            sleep(PULSE).await;
+            guarded = has_peers;
+            sleep(CHECK_EVERY).await;
         }
     }
 
     /// Gives a time after `woken` at which the gateway was as current as it can be.
     async fn catch_up(&self, woken: Instant) -> Instant {
-        tracing::warn!("this console was paused, so its gateway waits for the leader's word");
+        tracing::warn!(
+            "this control server was paused, so its gateway waits for the leader's word"
+        );
         let mut confirmed = self.confirmed.subscribe();
         let caught_up = async { confirmed.wait_for(|at| *at >= woken).await.map(|at| *at) };
         timeout(CATCH_UP_LIMIT, caught_up)
@@ -107,14 +89,14 @@ impl LeadingConsole {
     }
 }
 
-impl ControlApi for LeadingConsole {
+impl ControlApi for LeaderLink {
     async fn follow(&self, position: Position) -> CallResult<Update> {
         let (asked, mut settled) = (Instant::now(), position.acknowledged == position.received);
         let update = call!(
             self,
-            office => {
-                settled &= office.term.is_sure();
-                office.control.gateways.follow(&actor(), position).await
+            local => {
+                settled &= local.term.is_sure();
+                local.control.gateways.follow(&actor(), position).await
             },
             remote => remote.follow(position).await
         )?;
@@ -127,7 +109,7 @@ impl ControlApi for LeadingConsole {
     async fn report(&self, report: Report) -> CallResult<()> {
         call!(
             self,
-            office => office.control.gateways.report(&actor(), report).await,
+            local => local.control.gateways.report(&actor(), report).await,
             remote => remote.report(report).await
         )
     }
@@ -135,7 +117,7 @@ impl ControlApi for LeadingConsole {
     async fn flush(&self, request: FlushRequest) -> CallResult<()> {
         call!(
             self,
-            office => office.control.buckets.flush_for_gateway(&actor(), request).await,
+            local => local.control.buckets.flush_for_gateway(&actor(), request).await,
             remote => remote.flush(request).await
         )
     }
@@ -143,7 +125,7 @@ impl ControlApi for LeadingConsole {
     async fn sweep(&self, call: SweepCall) -> CallResult<()> {
         call!(
             self,
-            office => office.control.gateways.call_for_sweep(&actor(), &call),
+            local => local.control.gateways.call_for_sweep(&actor(), &call),
             remote => remote.sweep(call).await
         )
     }
@@ -151,7 +133,7 @@ impl ControlApi for LeadingConsole {
     async fn fence(&self, request: FenceRequest) -> CallResult<()> {
         call!(
             self,
-            office => office.control.gateways.fence(&actor(), request).await,
+            local => local.control.gateways.fence(&actor(), request).await,
             remote => remote.fence(request).await
         )
     }
@@ -159,7 +141,7 @@ impl ControlApi for LeadingConsole {
     async fn dump(&self, request: DumpRequest) -> CallResult<Dump> {
         call!(
             self,
-            office => office.control.keys.dump_for_gateway(&actor(), request).await,
+            local => local.control.keys.dump_for_gateway(&actor(), request).await,
             remote => remote.dump(request).await
         )
     }
@@ -167,7 +149,7 @@ impl ControlApi for LeadingConsole {
     async fn publish(&self, publication: Publication) -> CallResult<FeedTimestamp> {
         call!(
             self,
-            office => office.control.gateways.publish_changes(&actor(), publication),
+            local => local.control.gateways.publish_changes(&actor(), publication),
             remote => remote.publish(publication).await
         )
     }
@@ -175,7 +157,7 @@ impl ControlApi for LeadingConsole {
     async fn poll(&self, poll: FeedPoll) -> CallResult<FeedBatch> {
         call!(
             self,
-            office => office.control.gateways.poll_changes(&actor(), poll).await,
+            local => local.control.gateways.poll_changes(&actor(), poll).await,
             remote => remote.poll(poll).await
         )
     }
@@ -186,5 +168,5 @@ fn actor() -> Actor {
 }
 
 fn no_leader() -> Problem {
-    Problem::new(ProblemKind::Unavailable, "The leading console has changed.")
+    Problem::new(ProblemKind::Unavailable, "The leader has changed.")
 }
