@@ -99,11 +99,12 @@ export class Provider {
       .digest("base64url");
     if (asked?.get("code_challenge") !== proof) return undefined;
     if (asked.get("redirect_uri") !== form.get("redirect_uri")) return undefined;
-    const exp = Math.floor(Date.now() / 1000) + 300;
+    const iat = Math.floor(Date.now() / 1000);
     const claims = {
       iss: this.issuer,
       aud: CLIENT_ID,
-      exp,
+      iat,
+      exp: iat + 300,
       nonce: asked.get("nonce"),
       ...this.claims,
     };
@@ -111,6 +112,7 @@ export class Provider {
     const signature = sign("sha256", Buffer.from(signed), this.forger ?? this.#keys.privateKey);
     return {
       id_token: `${signed}.${signature.toString("base64url")}`,
+      token_type: "Bearer",
       access_token: this.#accessToken(),
     };
   }

@@ -27,7 +27,7 @@ use crate::{
     http::{self, PublicUrl, Tls},
     leadership::{self, Election, LeaderLink, LeaderLocation, Leadership},
     lifecycle::{self, VERSION},
-    sign_on::Provider,
+    sign_on::OidcProvider,
 };
 
 /// The most threads for pages and workers. The gateway has its own.
@@ -152,7 +152,7 @@ impl RunningServer {
         self,
         arguments: &ServeArguments,
         folder: &DataFolder,
-        sign_on: Option<Arc<Provider>>,
+        sign_on: Option<Arc<OidcProvider>>,
         stop: &CancellationToken,
     ) -> Result<()> {
         let Self { listener, tls, database, leadership, lease, link, gateway, settings, mut demo } =

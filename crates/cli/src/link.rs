@@ -11,7 +11,7 @@ use reqwest::{
 };
 
 /// Far above the snapshot of a hundred thousand buckets.
-const MAX_ANSWER_BYTES: usize = 256 << 20;
+pub const MAX_ANSWER_BYTES: usize = 256 << 20;
 const CONNECT_LIMIT: Duration = Duration::from_secs(3);
 /// Below the control server's own limit, so that no call is sent on a connection that it is closing.
 const IDLE_LIMIT: Duration = Duration::from_secs(15);
@@ -56,11 +56,11 @@ pub fn connect(
     Ok((client, url.as_str().trim_end_matches('/').to_owned()))
 }
 
-/// The body of an answer. None if it is too large.
-pub async fn read(response: &mut Response) -> reqwest::Result<Option<Vec<u8>>> {
+/// The body of an answer. None if it has more than `most` bytes.
+pub async fn read(response: &mut Response, most: usize) -> reqwest::Result<Option<Vec<u8>>> {
     let mut answer: Vec<u8> = Vec::new();
     while let Some(chunk) = response.chunk().await? {
-        if answer.len() + chunk.len() > MAX_ANSWER_BYTES {
+        if answer.len() + chunk.len() > most {
             return Ok(None);
         }
         answer.extend_from_slice(&chunk);

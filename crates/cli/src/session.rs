@@ -117,7 +117,7 @@ impl ApiSession {
             .runtime
             .block_on(async {
                 let mut response = request.timeout(ANSWER_LIMIT).send().await?;
-                Ok((response.status(), link::read(&mut response).await?))
+                Ok((response.status(), link::read(&mut response, link::MAX_ANSWER_BYTES).await?))
             })
             .map_err(away)?;
         let answer =

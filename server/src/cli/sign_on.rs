@@ -8,7 +8,7 @@ use memdeck_control::RoleGrant;
 use memdeck_model::people::Role;
 
 use super::secrets::secret_variable;
-use crate::sign_on::{Provider, Registration, is_private};
+use crate::sign_on::{OidcProvider, OidcRegistration, is_private};
 
 #[derive(Args)]
 #[command(next_help_heading = "Single sign-on")]
@@ -60,12 +60,12 @@ struct Grants(Vec<RoleGrant>);
 
 impl SignOnArguments {
     /// `console` is where people reach the console, if that is known.
-    pub fn provider(&self, console: Option<&str>) -> Result<Option<Provider>> {
+    pub fn provider(&self, console: Option<&str>) -> Result<Option<OidcProvider>> {
         let Some((issuer, client_id)) = self.sso_issuer.clone().zip(self.sso_client_id.clone())
         else {
             return Ok(None);
         };
-        let registration = Registration {
+        let registration = OidcRegistration {
             name: self.sso_name.clone(),
             issuer,
             client_id,
@@ -76,7 +76,7 @@ impl SignOnArguments {
             grants: self.sso_roles.iter().flat_map(|list| list.0.clone()).collect(),
             domains: self.sso_domains.clone(),
         };
-        Provider::new(registration, self.sso_ca.as_deref()).map(Some)
+        OidcProvider::new(registration, self.sso_ca.as_deref()).map(Some)
     }
 }
 

@@ -20,7 +20,7 @@ use axum::{
 use memdeck_app::{Demo, document::FAVICON};
 use memdeck_control::Control;
 
-use crate::sign_on::Provider;
+use crate::sign_on::OidcProvider;
 
 /// The largest form or server function call. A node's CA certificates are the bulk of it.
 const MAX_BODY_BYTES: usize = 256 << 10;
@@ -28,14 +28,14 @@ const MAX_BODY_BYTES: usize = 256 << 10;
 /// How to serve the console.
 pub struct Options {
     pub demo: Option<Demo>,
-    pub sign_on: Option<Arc<Provider>>,
+    pub sign_on: Option<Arc<OidcProvider>>,
 }
 
 #[derive(Clone)]
 struct Console {
     control: Control,
     demo: Option<Demo>,
-    sign_on: Option<Arc<Provider>>,
+    sign_on: Option<Arc<OidcProvider>>,
     seats: feeds::Seats,
 }
 

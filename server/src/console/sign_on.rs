@@ -24,7 +24,7 @@ use super::{
     login,
     pages::head,
 };
-use crate::sign_on::{Attempt, Provider, error_code};
+use crate::sign_on::{OidcProvider, SignOnAttempt, error_code};
 
 const COOKIE: &str = "memdeck_sign_on";
 /// How long someone may take at the provider.
@@ -39,13 +39,13 @@ pub struct Answer {
 }
 
 impl Console {
-    fn provider(&self) -> Result<&Provider, Problem> {
+    fn provider(&self) -> Result<&OidcProvider, Problem> {
         self.sign_on.as_deref().ok_or_else(|| Problem::not_found("Single sign-on is not set up."))
     }
 }
 
 /// A made-up `Host` gains nothing: the provider sends browsers only to URLs that it has on file.
-fn callback_url(provider: &Provider, headers: &HeaderMap) -> String {
+fn callback_url(provider: &OidcProvider, headers: &HeaderMap) -> String {
     let console = provider.registration.console.clone().unwrap_or_else(|| {
         let [scheme, host] = ["x-forwarded-proto", "host"].map(|name| header_text(headers, name));
         format!("{}://{}", scheme.unwrap_or("http"), host.unwrap_or_default())
@@ -58,7 +58,7 @@ pub async fn start(
     Query(Destination { next }): Query<Destination>,
     headers: HeaderMap,
 ) -> Response {
-    let attempt = Attempt::towards(next);
+    let attempt = SignOnAttempt::towards(next);
     let target = async {
         let provider = console.provider()?;
         provider.begin(&attempt, &callback_url(provider, &headers)).await
@@ -78,7 +78,7 @@ pub async fn callback(
     Query(answer): Query<Answer>,
     headers: HeaderMap,
 ) -> Response {
-    let attempt = login::cookie(&headers, COOKIE).and_then(Attempt::from_cookie);
+    let attempt = login::cookie(&headers, COOKIE).and_then(SignOnAttempt::from_cookie);
     let attempt = attempt.filter(|attempt| attempt.state() == answer.state);
     let next = attempt.as_ref().map(|attempt| Place::parse(&attempt.next)).unwrap_or_default();
     let forbidden = |message: String| Problem::new(ProblemKind::Forbidden, message);

@@ -61,7 +61,8 @@ impl RemoteControl {
         };
         let request = self.client.post(format!("{}/api/v1/gateway/{name}", self.url)).json(body);
         let mut response = request.send().await.map_err(unreachable)?;
-        let answer = link::read(&mut response).await.map_err(unreachable)?;
+        let answer =
+            link::read(&mut response, link::MAX_ANSWER_BYTES).await.map_err(unreachable)?;
         let answer = answer.ok_or_else(|| self.failure("sent an answer that is too large"))?;
         match (response.status(), serde_json::from_slice::<ProblemDetail>(&answer)) {
             // A report is forgotten once it succeeds, so a web server's front page must not pass.

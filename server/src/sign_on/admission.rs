@@ -1,9 +1,9 @@
 //! Decides a user's role from their claims, and names the cause where there is none. No I/O.
 
-use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use memdeck_control::RoleGrant;
+use memdeck_model::names::Secret;
 
-use super::{Registration, claims::Claims};
+use super::claims::UserClaims;
 
 const GOOGLE: &str = "https://accounts.google.com";
 /// Anyone can have an account at these. The last is Microsoft's tenant of personal accounts.
@@ -15,7 +15,25 @@ const OPEN_ISSUERS: [&str; 3] = [
 pub const ADMITS_ANYONE: &str = "Anyone can have an account at this provider, so the rule for * \
                                  admits nobody until --sso-domains names your domain.";
 
-impl Registration {
+/// What Memdeck and the provider have agreed on.
+pub struct OidcRegistration {
+    /// What the login page calls the provider.
+    pub name: String,
+    /// Without a slash at the end.
+    pub issuer: String,
+    pub client_id: String,
+    pub client_secret: Option<Secret>,
+    /// The console's public URL, if it has been given one.
+    pub console: Option<String>,
+    pub scopes: Vec<String>,
+    pub groups_claim: String,
+    /// The first that a user's groups match is theirs.
+    pub grants: Vec<RoleGrant>,
+    /// If there are any, a user must be of one.
+    pub domains: Vec<String>,
+}
+
+impl OidcRegistration {
     /// Whether the rule for `*` would let in the whole world.
     pub fn would_admit_anyone(&self) -> bool {
         OPEN_ISSUERS.contains(&self.issuer.to_lowercase().as_str())
@@ -24,7 +42,11 @@ impl Registration {
     }
 
     /// The user's grant, or why they have none. `access_token` is looked at only to name a cause.
-    pub fn admit(&self, claims: &Claims, access_token: Option<&str>) -> Result<RoleGrant, String> {
+    pub fn admit(
+        &self,
+        claims: &UserClaims,
+        access_token: Option<&str>,
+    ) -> Result<RoleGrant, String> {
         self.check_domain(claims)?;
         let is_safe = |grant: &&RoleGrant| !(grant.is_for_everyone() && self.would_admit_anyone());
         let grants: Vec<RoleGrant> = self.grants.iter().filter(is_safe).cloned().collect();
@@ -36,7 +58,7 @@ impl Registration {
     }
 
     /// None if the provider has sent the user's groups, or no rule needs them.
-    pub fn why_no_groups(&self, claims: &Claims, access_token: Option<&str>) -> Option<String> {
+    pub fn why_no_groups(&self, claims: &UserClaims, access_token: Option<&str>) -> Option<String> {
         let claim = &self.groups_claim;
         if claims.get(claim).is_some() || self.grants.iter().all(RoleGrant::is_for_everyone) {
             return None;
@@ -47,7 +69,10 @@ impl Registration {
             "The provider left out the user's groups, as there are too many. Have it send only \
              those assigned to Memdeck, or use app roles."
                 .to_owned()
-        } else if access_token.and_then(unverified).is_some_and(|it| it.get(claim).is_some()) {
+        } else if access_token
+            .and_then(UserClaims::unverified)
+            .is_some_and(|it| it.get(claim).is_some())
+        {
             format!(
                 "The provider puts the claim {claim} in the access token only. Have it added to \
                  the ID token."
@@ -61,7 +86,7 @@ impl Registration {
     }
 
     /// A personal Google account can have an address at any domain, so there only `hd` counts.
-    fn check_domain(&self, claims: &Claims) -> Result<(), String> {
+    fn check_domain(&self, claims: &UserClaims) -> Result<(), String> {
         let is_verified = claims.get("email_verified").is_some_and(|it| it == true || it == "true");
         let domain = match self.issuer.eq_ignore_ascii_case(GOOGLE) {
             true => claims.text("hd"),
@@ -72,13 +97,9 @@ impl Registration {
             _ if self.domains.is_empty() => Ok(()),
             Some(own) if self.domains.iter().any(|named| named.eq_ignore_ascii_case(own)) => Ok(()),
             Some(_) => Err("The account is of a domain that --sso-domains does not name.".into()),
-            None => Err("The provider vouches for no domain of this account.".into()),
+            None => Err("The provider confirms no domain of this account.".into()),
         }
     }
-}
-
-fn unverified(token: &str) -> Option<Claims> {
-    serde_json::from_slice(&URL_SAFE_NO_PAD.decode(token.split('.').nth(1)?).ok()?).ok()
 }
 
 #[cfg(test)]
@@ -91,7 +112,7 @@ mod tests {
     fn admit(issuer: &str, domains: &[&str], mut claims: Value) -> Result<Role, String> {
         let grants = [("lead@a.test", Role::Admin), ("*", Role::Viewer)]
             .map(|(group, role)| RoleGrant { group: group.to_owned(), role, tenant: None });
-        let registration = Registration {
+        let registration = OidcRegistration {
             name: String::new(),
             issuer: issuer.to_owned(),
             client_id: String::new(),

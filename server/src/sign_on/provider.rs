@@ -7,23 +7,30 @@ use std::{
 };
 
 use anyhow::{Context, Result};
+use futures::future::BoxFuture;
 use memdeck_cli::link;
 use memdeck_control::SsoIdentity;
 use memdeck_model::{
     names::Secret,
     problem::{Problem, ProblemKind},
 };
+use openidconnect::{
+    AsyncHttpClient, AuthType, AuthUrl, AuthorizationCode, ClientId, ClientSecret, CsrfToken,
+    EndpointNotSet, EndpointSet, HttpRequest, HttpResponse, IssuerUrl, OAuth2TokenResponse,
+    PkceCodeChallenge, RedirectUrl, RequestTokenError, Scope, TokenResponse, TokenUrl,
+    core::{CoreAuthenticationFlow, CoreClient, CoreJsonWebKeySet},
+};
 use reqwest::{Client, RequestBuilder, header, redirect};
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::Value;
 use tokio::sync::{Mutex, Semaphore};
-use url::{Url, form_urlencoded};
+use url::{Host, Url};
 
 use super::{
-    Attempt, Registration,
-    admission::ADMITS_ANYONE,
-    claims::{Claims, Expected},
-    error_code, failure, is_loopback, is_private,
+    admission::{ADMITS_ANYONE, OidcRegistration},
+    attempt::SignOnAttempt,
+    claims::{ExpectedClaims, UserClaims},
+    errors::{error_code, failure},
 };
 
 const CALL_LIMIT: Duration = Duration::from_secs(10);
@@ -33,19 +40,24 @@ const MAX_UNDER_WAY: usize = 32;
 const DISCOVERY_KEPT: Duration = Duration::from_mins(5);
 const FAILURE_KEPT: Duration = Duration::from_secs(2);
 
-type Discovered = Result<Arc<Discovery>, Problem>;
+type Discovered = Result<Arc<ProviderEndpoints>, Problem>;
+/// It has the endpoints for authorization and for tokens.
+type OidcClient =
+    CoreClient<EndpointSet, EndpointNotSet, EndpointNotSet, EndpointNotSet, EndpointSet>;
 
-pub struct Provider {
-    pub registration: Registration,
+pub struct OidcProvider {
+    pub registration: OidcRegistration,
     http: Client,
     /// With the time until which it holds.
     discovered: Mutex<Option<(Instant, Discovered)>>,
     places: Semaphore,
 }
 
+/// Only what is used. The library's own type refuses a provider over any field, and its discovery
+/// refuses an issuer that differs by a slash at the end.
 #[derive(Deserialize)]
-struct Discovery {
-    issuer: String,
+struct ProviderEndpoints {
+    issuer: IssuerUrl,
     authorization_endpoint: String,
     token_endpoint: String,
     jwks_uri: String,
@@ -54,19 +66,8 @@ struct Discovery {
     token_endpoint_auth_methods_supported: Vec<String>,
 }
 
-#[derive(Deserialize)]
-struct Tokens {
-    id_token: Secret,
-    access_token: Option<Secret>,
-}
-
-#[derive(Deserialize)]
-struct Keys {
-    keys: Vec<Value>,
-}
-
-impl Provider {
-    pub fn new(registration: Registration, authorities: Option<&Path>) -> Result<Self> {
+impl OidcProvider {
+    pub fn new(registration: OidcRegistration, authorities: Option<&Path>) -> Result<Self> {
         if registration.would_admit_anyone() {
             tracing::warn!("{ADMITS_ANYONE}");
         }
@@ -89,43 +90,45 @@ impl Provider {
     }
 
     /// Where to send the browser, which the provider then sends on to `callback`.
-    pub async fn begin(&self, attempt: &Attempt, callback: &str) -> Result<Url, Problem> {
-        let Registration { client_id, scopes, .. } = &self.registration;
-        let mut url = endpoint(&self.discover().await?.authorization_endpoint)?;
-        let scopes = scopes.iter().flat_map(|scopes| scopes.split_whitespace());
-        let scopes: Vec<&str> =
-            ["openid"].into_iter().chain(scopes.filter(|scope| *scope != "openid")).collect();
-        (url.query_pairs_mut())
-            .append_pair("response_type", "code")
-            .append_pair("client_id", client_id)
-            .append_pair("redirect_uri", callback)
-            .append_pair("scope", &scopes.join(" "))
-            .append_pair("state", &attempt.state())
-            .append_pair("nonce", &attempt.nonce())
-            .append_pair("code_challenge", &attempt.challenge())
-            .append_pair("code_challenge_method", "S256");
+    pub async fn begin(&self, attempt: &SignOnAttempt, callback: &str) -> Result<Url, Problem> {
+        let client: OidcClient = self.client(&*self.discover().await?, callback)?;
+        let scopes = self.registration.scopes.iter().flat_map(|scopes| scopes.split_whitespace());
+        let (state, nonce) = (CsrfToken::new(attempt.state()), attempt.nonce());
+        let (url, ..) = client
+            .authorize_url(CoreAuthenticationFlow::AuthorizationCode, || state, || nonce)
+            .add_scopes(scopes.filter(|it| *it != "openid").map(|it| Scope::new(it.to_owned())))
+            .set_pkce_challenge(PkceCodeChallenge::from_code_verifier_sha256(&attempt.verifier()))
+            .url();
         Ok(url)
     }
 
     /// Asks the provider whom it gave `code` to.
     pub async fn finish(
         &self,
-        attempt: &Attempt,
+        attempt: &SignOnAttempt,
         callback: &str,
         code: &Secret,
     ) -> Result<SsoIdentity, Problem> {
         let _place = self.places.try_acquire().map_err(|_| {
             Problem::new(ProblemKind::Throttled, "Too many sign-ons are under way. Try again.")
         })?;
-        let Registration { client_id, groups_claim, domains, .. } = &self.registration;
+        let OidcRegistration { client_id, groups_claim, domains, .. } = &self.registration;
         let found = self.discover().await?;
-        let redeeming = self.redemption(&found, attempt, callback, code)?;
-        let Tokens { id_token, access_token } = call("token", redeeming).await?;
+        let client: OidcClient = self.client(&found, callback)?;
+        let exchange = client.exchange_code(AuthorizationCode::new(code.expose().to_owned()));
+        let tokens = exchange.set_pkce_verifier(attempt.verifier()).request_async(self).await;
+        let tokens = tokens.map_err(|error| match error {
+            RequestTokenError::Request(problem) => problem,
+            // The parser's own message could quote a token.
+            _ => failure("gave tokens that cannot be read, or an ID token that lacks a claim"),
+        })?;
+        let id_token = tokens.id_token().ok_or_else(|| failure("gave no ID token"))?;
         // Read each time, so that a key which the provider has just changed needs no care.
-        let Keys { keys } = call("keys", self.http.get(endpoint(&found.jwks_uri)?)).await?;
-        let expected = Expected { issuer: &found.issuer, client_id, nonce: &attempt.nonce() };
-        let mut claims = Claims::verify(id_token.expose(), &keys, &expected)?;
-        let access_token: Option<&str> = access_token.as_ref().map(Secret::expose);
+        let keys = call("keys", self.http.get(endpoint(&found.jwks_uri)?)).await?;
+        let (issuer, client_id) = (found.issuer.clone(), ClientId::new(client_id.clone()));
+        let expected = ExpectedClaims { issuer, client_id, nonce: attempt.nonce() };
+        let mut claims = UserClaims::verify(id_token, &keys, &expected)?;
+        let access_token: Option<&str> = Some(tokens.access_token().secret());
         let lacks_address = !domains.is_empty() && claims.text("email").is_none();
         if (claims.get(groups_claim).is_none() || claims.name().is_none() || lacks_address)
             && let Some((url, token)) = found.userinfo_endpoint.as_ref().zip(access_token)
@@ -134,7 +137,7 @@ impl Provider {
             claims.complete_with(call("UserInfo", asking).await?)?;
         }
         Ok(SsoIdentity {
-            issuer: found.issuer.clone(),
+            issuer: found.issuer.to_string(),
             name: claims.name().unwrap_or(&claims.sub).to_owned(),
             grant: self.registration.admit(&claims, access_token),
             why_no_groups: self.registration.why_no_groups(&claims, access_token),
@@ -142,36 +145,24 @@ impl Provider {
         })
     }
 
-    fn redemption(
-        &self,
-        found: &Discovery,
-        attempt: &Attempt,
-        callback: &str,
-        code: &Secret,
-    ) -> Result<RequestBuilder, Problem> {
-        let Registration { client_id, client_secret, .. } = &self.registration;
-        let mut request = self.http.post(endpoint(&found.token_endpoint)?);
-        let mut form = form_urlencoded::Serializer::new(String::new());
-        form.append_pair("grant_type", "authorization_code")
-            .append_pair("code", code.expose())
-            .append_pair("redirect_uri", callback)
-            .append_pair("code_verifier", &attempt.verifier());
-        let methods = &found.token_endpoint_auth_methods_supported;
-        let takes = |method: &str| methods.iter().any(|taken| taken == method);
-        match client_secret {
-            Some(secret) if takes("client_secret_basic") || !takes("client_secret_post") => {
-                let [id, secret] = [client_id.as_str(), secret.expose()].map(|text| {
-                    form_urlencoded::byte_serialize(text.as_bytes()).collect::<String>()
-                });
-                request = request.basic_auth(id, Some(secret));
-            }
-            secret => {
-                form.append_pair("client_id", client_id);
-                form.extend_pairs(secret.iter().map(|secret| ("client_secret", secret.expose())));
-            }
-        }
-        let request = request.header(header::CONTENT_TYPE, "application/x-www-form-urlencoded");
-        Ok(request.body(form.finish()))
+    fn client(&self, found: &ProviderEndpoints, callback: &str) -> Result<OidcClient, Problem> {
+        let OidcRegistration { client_id, client_secret, .. } = &self.registration;
+        let callback = RedirectUrl::new(callback.to_owned())
+            .map_err(|_| failure("cannot return to this address. Set --public-url"))?;
+        let takes = |method: &str| {
+            found.token_endpoint_auth_methods_supported.iter().any(|it| it == method)
+        };
+        let is_basic = takes("client_secret_basic") || !takes("client_secret_post");
+        let (id, keys) = (ClientId::new(client_id.clone()), CoreJsonWebKeySet::default());
+        let client = CoreClient::new(id, found.issuer.clone(), keys)
+            .set_auth_uri(AuthUrl::from_url(endpoint(&found.authorization_endpoint)?))
+            .set_token_uri(TokenUrl::from_url(endpoint(&found.token_endpoint)?))
+            .set_auth_type(if is_basic { AuthType::BasicAuth } else { AuthType::RequestBody })
+            .set_redirect_uri(callback);
+        Ok(match client_secret {
+            Some(secret) => client.set_client_secret(ClientSecret::new(secret.expose().to_owned())),
+            None => client,
+        })
     }
 
     async fn discover(&self) -> Discovered {
@@ -181,7 +172,7 @@ impl Provider {
         }
         let issuer = &self.registration.issuer;
         let asking = self.http.get(format!("{issuer}/.well-known/openid-configuration"));
-        let found = call::<Discovery>("discovery", asking).await.and_then(|found| {
+        let found = call::<ProviderEndpoints>("discovery", asking).await.and_then(|found| {
             if found.issuer.trim_end_matches('/') != issuer {
                 return Err(failure("names another issuer than the one in --sso-issuer"));
             }
@@ -193,30 +184,53 @@ impl Provider {
     }
 }
 
+/// The library redeems a code through our client, with its bounds.
+impl<'c> AsyncHttpClient<'c> for OidcProvider {
+    type Error = Problem;
+    type Future = BoxFuture<'c, Result<HttpResponse, Problem>>;
+
+    fn call(&'c self, request: HttpRequest) -> Self::Future {
+        let (head, body) = request.into_parts();
+        let request = self.http.post(head.uri.to_string()).headers(head.headers).body(body);
+        Box::pin(async { fetch("token", request).await.map(HttpResponse::new) })
+    }
+}
+
+/// Whether nobody on the way to `url` can read or change what is sent.
+pub fn is_private(url: &Url) -> bool {
+    url.scheme() == "https" || (url.scheme() == "http" && is_loopback(url))
+}
+
+fn is_loopback(url: &Url) -> bool {
+    url.host().is_some_and(|host| match host {
+        Host::Domain(name) => name == "localhost",
+        Host::Ipv4(ip) => ip.is_loopback(),
+        Host::Ipv6(ip) => ip.is_loopback(),
+    })
+}
+
 fn endpoint(text: &str) -> Result<Url, Problem> {
     (Url::parse(text).ok().filter(is_private))
         .ok_or_else(|| failure("has an endpoint that is not an https URL"))
 }
 
-/// Nothing of the answer is repeated but its status and error code, as it may hold tokens.
 async fn call<T: DeserializeOwned>(what: &str, request: RequestBuilder) -> Result<T, Problem> {
+    serde_json::from_slice(&fetch(what, request.header(header::ACCEPT, "application/json")).await?)
+        .map_err(|_| failure(format!("gave an answer to the {what} request that cannot be read")))
+}
+
+/// Nothing of the answer is repeated but its status and error code, as it may hold tokens.
+async fn fetch(what: &str, request: RequestBuilder) -> Result<Vec<u8>, Problem> {
     let unreachable =
         |error: reqwest::Error| failure(format!("cannot be reached: {}", link::root_cause(&error)));
-    let request = request.header(header::ACCEPT, "application/json");
     let mut response = request.send().await.map_err(unreachable)?;
-    let mut body: Vec<u8> = Vec::new();
-    while let Some(chunk) = response.chunk().await.map_err(unreachable)? {
-        if body.len() + chunk.len() > MAX_ANSWER_BYTES {
-            return Err(failure(format!("gave too large an answer to the {what} request")));
-        }
-        body.extend_from_slice(&chunk);
-    }
+    let body = (link::read(&mut response, MAX_ANSWER_BYTES).await.map_err(unreachable)?)
+        .ok_or_else(|| failure(format!("gave too large an answer to the {what} request")))?;
     let status = response.status();
     if !status.is_success() {
         let refusal: Value = serde_json::from_slice(&body).unwrap_or_default();
         let code = error_code(refusal["error"].as_str().unwrap_or_default());
         return Err(failure(format!("answered the {what} request with {code} ({status})")));
     }
-    serde_json::from_slice(&body)
-        .map_err(|_| failure(format!("gave an answer to the {what} request that cannot be read")))
+    Ok(body)
 }
