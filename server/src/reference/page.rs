@@ -6,7 +6,7 @@ use std::{env, fs, path::Path};
 #[track_caller]
 pub fn check(name: &str, title: &str, body: &str) {
     let file = Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs/reference").join(name);
-    let command = "UPDATE_REFERENCE=1 ./x test reference";
+    let command = "UPDATE_REFERENCE=1 cargo test -p memdeck reference";
     let page = format!("# {title}\n\n<!-- Generated from the code by `{command}`. -->\n\n{body}");
     if env::var_os("UPDATE_REFERENCE").is_some() {
         fs::write(&file, &page).unwrap();
