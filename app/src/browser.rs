@@ -5,7 +5,7 @@ use leptos::prelude::{document, window};
 use wasm_bindgen::prelude::*;
 use web_sys::{Element, HtmlElement, js_sys};
 
-use crate::place::{cookie_path, prefix};
+use crate::routes::{cookie_path, prefix};
 
 /// The cookie that holds a choice of `light` or `dark`, so that the server renders it.
 pub const THEME_COOKIE: &str = "memdeck_theme";
@@ -37,6 +37,12 @@ extern "C" {
     #[wasm_bindgen(method, js_name = scrollIntoView)]
     fn scroll_into_view(this: &Scrollable, options: &JsValue);
 
+    type FetchResponse;
+    #[wasm_bindgen(catch)]
+    async fn fetch(url: &str, options: &JsValue) -> Result<JsValue, JsValue>;
+    #[wasm_bindgen(method, catch)]
+    async fn text(this: &FetchResponse) -> Result<JsValue, JsValue>;
+
     type MediaQuery;
     #[wasm_bindgen(js_name = matchMedia)]
     fn match_media(query: &str) -> MediaQuery;
@@ -49,6 +55,14 @@ impl ChosenFile {
         let bytes = js_sys::Uint8Array::new(&self.array_buffer().await.ok()?).to_vec();
         window().btoa(&bytes.into_iter().map(char::from).collect::<String>()).ok()
     }
+}
+
+/// The body of the answer, whatever its status. None if none came.
+pub async fn post_json(url: &str, body: &str) -> Option<String> {
+    let options = r#"{"method":"POST","headers":{"content-type":"application/json"}}"#;
+    let options = js_sys::JSON::parse(options).ok()?;
+    js_sys::Reflect::set(&options, &"body".into(), &body.into()).ok()?;
+    FetchResponse::from(fetch(url, &options).await.ok()?).text().await.ok()?.as_string()
 }
 
 /// Copies an element's text, and tells whether that worked.

@@ -30,9 +30,9 @@ test("top keys, a finding and a capture name the busy keys", async ({ ui, memdec
   await expect(page).toHaveURL(new RegExp(`/nodes/${id}\\?view=top`));
   await expect(first("Top keys")).toContainText("hot<b>");
 
-  const guest = new Connection(node.port);
-  await guest.set("größe", "direct");
-  keepUp(servers, () => guest.get("größe"));
+  const direct = new Connection(node.port);
+  await direct.set("größe", "direct");
+  keepUp(servers, () => direct.get("größe"));
   await ui.press("Start a capture");
   await ui.confirm("Start", { Seconds: 60 });
   await expect(first("Capture")).toContainText("größe");

@@ -68,7 +68,7 @@ test("keys are found, read, edited and deleted, and stay text", async ({
   expect([await client.get("cart:3"), await client.get("carton")]).toEqual([null, "kept"]);
 });
 
-test("all keys outside buckets are deleted in one confirmed step", async ({
+test("all unmanaged keys are deleted in one confirmed step", async ({
   ui,
   memdeck,
   servers,
@@ -79,11 +79,11 @@ test("all keys outside buckets are deleted in one confirmed step", async ({
   const client = await Connection.logIn(memdeck.gatewayPort, "shop", secret);
   await client.set("k", "kept");
   const direct = nodes.map((node) => new Connection(node.port));
-  for (const guest of direct) await guest.set("k", "gone");
+  for (const connection of direct) await connection.set("k", "gone");
 
   await ui.visit("/clusters/default");
-  await expect(ui.card("Whose memory")).toContainText(/Outside any bucket\d+ B in 2 items/);
-  await ui.press("Delete keys outside buckets");
+  await expect(ui.card("Whose memory")).toContainText(/Unmanaged\d+ B in 2 items/);
+  await ui.press("Delete unmanaged keys");
   await expect(ui.dialog).toContainText(/found 2 keys \(\d+ B\) outside buckets, on 2 nodes/);
   await ui.submit("Delete keys");
   await ui.refuses("Name", /not its name/);

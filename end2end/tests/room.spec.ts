@@ -15,8 +15,8 @@ test("dialogs count what nodes hold already, and health counts the copies", asyn
   await expect(ui.page.locator(".health")).toContainText(/Degraded.*Some keys lack their copies/);
 
   const full = await servers.memcached("-m", "16");
-  const guest = new Connection(full.port);
-  for (let n = 0; n < 200; n++) await guest.set(`guest-${n}`, value);
+  const direct = new Connection(full.port);
+  for (let n = 0; n < 200; n++) await direct.set(`direct-${n}`, value);
   await ui.goTo("Nodes");
   await ui.press("Import");
   await ui.submit("Probe", { List: full.address });
@@ -28,7 +28,7 @@ test("dialogs count what nodes hold already, and health counts the copies", asyn
     await ui.visit("/buckets");
     await ui.press("Create bucket");
     await expect(ui.field("Quota in MB")).toHaveAccessibleDescription(
-      /About 0 MB fit without evictions. Keys outside buckets take 1\d MB/,
+      /About 0 MB fit without evictions. Unmanaged keys take 1\d MB/,
       { timeout: 1000 },
     );
   }).toPass();

@@ -5,7 +5,7 @@ import { WITH_ADMIN } from "../support/memdeck.ts";
 import { freePort, HOST, run } from "../support/processes.ts";
 import { Screen } from "../support/screen.ts";
 
-test("the consoles are listed, and an open page outlasts the leader", async ({
+test("the control servers are listed, and an open page outlasts the leader", async ({
   page,
   servers,
   postgres,

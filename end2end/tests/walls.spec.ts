@@ -13,12 +13,12 @@ test("memory is counted, and a lower quota says first what goes", async ({
   await memdeck.createBucket("shop", { port, quota_mb: 8 });
   const client = new Connection(port);
   for (let n = 0; n < 40; n++) await client.set(`key-${n}`, "x".repeat(100_000));
-  await new Connection(node.port).set("a-guest", "value");
+  await new Connection(node.port).set("direct-key", "value");
 
   for (const path of ["/clusters/default", `/nodes/${id}`]) {
     await ui.visit(path);
     await expect(ui.card("Whose memory")).toContainText(/In buckets3\.8\d MB in 40 items/);
-    await expect(ui.card("Whose memory")).toContainText(/Outside any bucket\d+ B in 1 item/);
+    await expect(ui.card("Whose memory")).toContainText(/Unmanaged\d+ B in 1 item/);
   }
   await ui.goTo("Tenants");
   await expect(ui.row("default")).toContainText(/3\.8\d MB of 8 MB/);

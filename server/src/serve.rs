@@ -41,7 +41,7 @@ pub fn run(arguments: ServeArguments) -> Result<()> {
         "the demo's traffic does not use TLS. Leave out --demo or --gateway-tls-required"
     );
     let public_url = arguments.web.public_url.as_ref();
-    memdeck_app::place::set_prefix(public_url.map_or("", PublicUrl::prefix));
+    memdeck_app::routes::set_prefix(public_url.map_or("", PublicUrl::prefix));
     let sign_on = arguments.sign_on.provider(public_url.map(PublicUrl::as_str))?.map(Arc::new);
     let folder =
         DataFolder::claim(arguments.data_dir.as_deref(), arguments.demo.then_some("demo"))?;
@@ -164,8 +164,10 @@ impl RunningServer {
         let build_routes = |control: &Control| {
             let connector = connector.clone();
             control.keys.use_gateway(move |bucket| connector.open(bucket));
-            let options = console::Options {
-                demo: spare_node.clone().map(|spare_node| memdeck_app::Demo { spare_node }),
+            let options = console::ConsoleOptions {
+                demo: spare_node
+                    .clone()
+                    .map(|spare_node| memdeck_app::live::DemoInfo { spare_node }),
                 sign_on: sign_on.clone(),
             };
             let pages = console::router(control.clone(), options);

@@ -3,18 +3,14 @@
 //! Positions are SVG attributes in percent, so a chart fits any width without measuring it, and
 //! needs no inline style, which the content security policy forbids.
 
-use leptos::{ev, prelude::*};
+use leptos::ev;
 
 use super::{
-    Mark, Span,
-    plot::{BANDS, Plot, SIDE},
-    spans,
+    data::ChartData,
+    plot::{BANDS, Plot, SIDE, percent},
+    spans::{self, EventMark, OperationSpan},
 };
-use crate::{
-    console::Console,
-    format::{self, Detail},
-    live::Live,
-};
+use crate::{live::Live, prelude::*, reactive::dynamic, widgets::AppContext};
 
 const SPARKLINE_POINTS: usize = 60;
 /// The most lines that the cursor's box lists, largest first.
@@ -26,10 +22,6 @@ const SHORTEST_DRAG: f64 = 0.015;
 /// In seconds.
 const SHORTEST_ZOOM: i64 = 10;
 
-pub fn percent(share: f64) -> String {
-    format!("{:.2}%", share * 100.0)
-}
-
 /// A small chart of the shape alone. Its figure stands beside it, so readers skip it.
 pub fn sparkline(plot: impl Fn() -> Plot + Send + Sync + 'static) -> AnyView {
     let drawn = move || {
@@ -37,7 +29,7 @@ pub fn sparkline(plot: impl Fn() -> Plot + Send + Sync + 'static) -> AnyView {
         let top = plot.peak().filter(|peak| *peak > 0.0).map_or(1.0, |peak| peak * 1.15);
         lines(&plot, top)
     };
-    view! { <svg class="sparkline" aria-hidden="true">{drawn}</svg> }.into_any()
+    view! { <svg class="sparkline" aria-hidden="true">{dynamic(drawn)}</svg> }.into_any()
 }
 
 fn lines(plot: &Plot, top: f64) -> AnyView {
@@ -67,14 +59,14 @@ pub(super) fn step_under(event: &ev::PointerEvent, plot: &Plot) -> usize {
 }
 
 /// The time that a step's values are of.
-pub(super) fn time_of_step(plot: &Plot, step: usize, console: Console) -> String {
+pub(super) fn time_of_step(plot: &Plot, step: usize, app: AppContext) -> String {
     match plot.extent_of(step) {
-        (start, 1) => console.time(start, Detail::DayAndSecond),
+        (start, 1) => app.time(start, Detail::DayAndSecond),
         (start, seconds) => {
             format!(
                 "{} from {}",
                 format::duration(seconds),
-                console.time(start, Detail::to_show(start))
+                app.time(start, Detail::to_show(start))
             )
         }
     }
@@ -82,10 +74,10 @@ pub(super) fn time_of_step(plot: &Plot, step: usize, console: Console) -> String
 
 /// A chart with values under the pointer, or under a cursor that the arrow keys move. Dragging
 /// across it zooms in.
-pub fn chart(live: Live, plot: Memo<Plot>) -> AnyView {
+pub fn chart(live: Live<ChartData>, plot: Memo<Plot>) -> AnyView {
     let happened = live.part(|data| (data.spans.clone(), data.marks.clone()));
-    let console = Console::current();
-    let cursor = console.cursor;
+    let app = AppContext::current();
+    let cursor = app.cursor;
     on_cleanup(move || _ = cursor.try_set(None));
     // The Unix time at which a drag began.
     let anchor = RwSignal::new(None::<i64>);
@@ -110,12 +102,12 @@ pub fn chart(live: Live, plot: Memo<Plot>) -> AnyView {
     let release = move |_| {
         let zoomed = untrack(dragged).and_then(|(from, to)| {
             let until = to + plot.read_untracked().step_seconds;
-            console.place.get_untracked().between(from.min(until - SHORTEST_ZOOM), until).ok()
+            app.route.get_untracked().between(from.min(until - SHORTEST_ZOOM), until).ok()
         });
         anchor.set(None);
-        if let Some(place) = zoomed {
+        if let Some(route) = zoomed {
             cursor.set(None);
-            console.shift(&place);
+            app.shift(&route);
         }
     };
     let selection = move || {
@@ -161,25 +153,25 @@ pub fn chart(live: Live, plot: Memo<Plot>) -> AnyView {
                 on:keydown=press
             >
                 <svg aria-hidden="true">
-                    {move || plot.with(|plot| axes(plot, console))}
-                    {move || spans::view(&plot.read(), &happened.read().0)}
-                    {selection}
-                    {move || plot.with(|plot| lines(plot, plot.top()))}
-                    {move || spans::marks(&plot.read(), &happened.read().1)}
-                    {move || step().map(|step| plot.with(|plot| dots(plot, step)))}
+                    {dynamic(move || plot.with(|plot| axes(plot, app)))}
+                    {dynamic(move || spans::view(&plot.read(), &happened.read().0))}
+                    {dynamic(selection)}
+                    {dynamic(move || plot.with(|plot| lines(plot, plot.top())))}
+                    {dynamic(move || spans::marks(&plot.read(), &happened.read().1))}
+                    {dynamic(move || step().map(|step| plot.with(|plot| dots(plot, step))))}
                 </svg>
                 <p class="nothing" hidden=move || plot.read().peak().is_some()>
                     "Nothing was measured in this range."
                 </p>
-                {move || step().map(|step| readings(&plot.read(), &happened.read(), step, console))}
+                {dynamic(move || step().map(|step| readings(&plot.read(), &happened.read(), step, app)))}
             </div>
-            <figcaption class="legend">{move || plot.with(legend)}</figcaption>
+            <figcaption class="legend">{dynamic(move || plot.with(legend))}</figcaption>
         </figure>
     }
     .into_any()
 }
 
-fn axes(plot: &Plot, console: Console) -> AnyView {
+fn axes(plot: &Plot, app: AppContext) -> AnyView {
     let top = plot.top();
     let values = (0..=BANDS).map(|band| {
         let share = f64::from(band) / f64::from(BANDS);
@@ -189,11 +181,11 @@ fn axes(plot: &Plot, console: Console) -> AnyView {
             <text class="value" x="-10" y=y>{plot.axis_label(top * share)}</text>
         }
     });
-    let times = plot.ticks(console.zone_offset(plot.from)).into_iter().map(|tick| {
+    let times = plot.ticks(app.zone_offset(plot.from)).into_iter().map(|tick| {
         let class = if tick.minor { "time minor" } else { "time" };
         view! {
             <text class=class x=percent(plot.across(tick.at)) y="100%" dy="20">
-                {console.time(tick.at, tick.detail)}
+                {app.time(tick.at, tick.detail)}
             </text>
         }
     });
@@ -212,9 +204,9 @@ fn dots(plot: &Plot, step: usize) -> AnyView {
 
 fn readings(
     plot: &Plot,
-    (spans, marks): &(Vec<Span>, Vec<Mark>),
+    (spans, marks): &(Vec<OperationSpan>, Vec<EventMark>),
     step: usize,
-    console: Console,
+    app: AppContext,
 ) -> AnyView {
     let at = plot.time_of(step);
     let across = plot.across(at);
@@ -237,7 +229,7 @@ fn readings(
     // Never rendered by the server, so its style is set through the DOM, which is allowed.
     view! {
         <div class="readings" class:flipped={across > 0.5} style:left=percent(across) role="status">
-            <time>{time_of_step(plot, step, console)}</time>
+            <time>{time_of_step(plot, step, app)}</time>
             {rows.collect_view()}
             {notes.collect_view()}
         </div>

@@ -1,44 +1,44 @@
 //! One large chart and a grid of small ones to pick from, for nodes or for buckets.
 
-use leptos::prelude::*;
-
 use super::{
-    Color, History, Metric, Plot,
-    chart::{chart, percent, step_under, time_of_step},
+    chart::{chart, sparkline, step_under, time_of_step},
+    data::ChartData,
+    history::ChartHistory,
+    metric::Metric,
     period::{options, range_picker},
-    plot::Line,
-    sparkline,
+    plot::{Color, Plot, PlotLine, percent},
 };
 use crate::{
     browser,
-    console::Console,
-    live::{Data, Live},
-    ui::{Choice, segments},
+    live::{Live, Loaded},
+    prelude::*,
+    reactive::{derived, dynamic, each},
+    widgets::{AppContext, Choice, segments},
 };
 
 /// Draws a history, and the same from the time that the page compares it with.
 fn compared(
-    data: &Data,
-    [history, before]: [&History; 2],
-    draw: &dyn Fn(&History) -> Plot,
+    data: &Loaded<ChartData>,
+    [history, before]: [&ChartHistory; 2],
+    draw: &dyn Fn(&ChartHistory) -> Plot,
 ) -> Plot {
-    match data.place.comparison() {
+    match data.route.comparison() {
         Some(comparison) => draw(history).compared(draw(before), comparison),
         None => draw(history),
     }
 }
 
-fn plot_of(data: &Data, lines: &[(Metric, Color)]) -> Plot {
+fn plot_of(data: &Loaded<ChartData>, lines: &[(Metric, Color)]) -> Plot {
     compared(data, [&data.history, &data.history_before], &|history| Plot::of(history, lines))
 }
 
-fn plot_by_node(data: &Data, metric: Metric) -> Plot {
-    let draw = |history: &History| Plot::by_node(history, metric, &data.charted_nodes);
+fn plot_by_node(data: &Loaded<ChartData>, metric: Metric) -> Plot {
+    let draw = |history: &ChartHistory| Plot::by_node(history, metric, &data.charted_nodes);
     compared(data, [&data.history_by_node, &data.history_by_node_before], &draw)
 }
 
 /// The hits, misses and sets of the page's history.
-pub fn traffic(live: Live) -> AnyView {
+pub fn traffic(live: Live<ChartData>) -> AnyView {
     const LINES: [(Metric, Color); 3] = [
         (Metric::Hits, Color::Accent),
         (Metric::Misses, Color::Contrast),
@@ -47,11 +47,11 @@ pub fn traffic(live: Live) -> AnyView {
     chart(live, live.part(|data| plot_of(data, &LINES)))
 }
 
-fn single(data: &Data, metric: Metric) -> Plot {
-    plot_of(data, &[(metric, data.node.as_ref().map_or(Color::Accent, Color::of))])
+fn single(data: &Loaded<ChartData>, metric: Metric) -> Plot {
+    plot_of(data, &[(metric, data.color.map_or(Color::Accent, Color::Series))])
 }
 
-fn large(data: &Data, metric: Metric) -> Plot {
+fn large(data: &Loaded<ChartData>, metric: Metric) -> Plot {
     const LATENCY: [(Metric, Color); 3] = [
         (Metric::LatencyP50, Color::Plain),
         (Metric::Latency, Color::Accent),
@@ -61,20 +61,24 @@ fn large(data: &Data, metric: Metric) -> Plot {
         [(Metric::NodeEvictions, Color::Contrast), (Metric::QuotaEvictions, Color::Accent)];
     match metric {
         Metric::Latency => plot_of(data, &LATENCY),
-        Metric::Evictions if data.node_id().is_none() => plot_of(data, &EVICTIONS),
+        Metric::Evictions if !data.of_node => plot_of(data, &EVICTIONS),
         _ => single(data, metric),
     }
 }
 
 /// Charts the page's history. The metric and the range are in the URL.
-pub fn explorer(live: Live) -> AnyView {
-    let console = Console::current();
-    let whole_cluster = live.part(|data| data.node_id().is_none() && !data.is_of_buckets());
-    let metrics = live.part(Data::metrics);
-    let by_node = live.part(move |data| whole_cluster.get() && data.place.by_node());
+pub fn explorer(live: Live<ChartData>) -> AnyView {
+    let app = AppContext::current();
+    let whole_cluster = live.part(|data| !data.of_node && !data.of_buckets);
+    let metrics = live.part(|data| data.metrics().to_vec());
+    let by_node = live.part(move |data| whole_cluster.get() && data.route.by_node());
     // The nodes' lines come for one metric at a time, so then the data says which it is.
     let metric = live.part(move |data| {
-        let asked = if by_node.get() { data.place.metric() } else { console.place.read().metric() };
+        let asked = if by_node.get() {
+            Metric::asked(data.route)
+        } else {
+            Metric::asked(&app.route.read())
+        };
         asked.among(data.metrics())
     });
     let plot = live.part(move |data| match by_node.get() {
@@ -82,19 +86,19 @@ pub fn explorer(live: Live) -> AnyView {
         false => large(data, metric.get()),
     });
     let splits = vec![Choice::new("", "Total"), Choice::new("nodes", "By node")];
-    let split = Signal::derive(move || console.param("split"));
+    let split = derived(move || app.param("split"));
     let tile = move |shown: Metric| {
-        let href = Signal::derive(move || console.href_with("metric", shown.key()));
-        metric_tile(live, shown, href, Some(Signal::derive(move || metric.get() == shown)))
+        let href = derived(move || app.href_with("metric", shown.key()));
+        metric_tile(live, shown, href, Some(derived(move || metric.get() == shown)))
     };
     let meaning = live.part(move |data| match data.charted_nodes.len() {
-        shown if by_node.get() && shown < data.nodes.len() => {
-            format!("The {shown} busiest of {} nodes", data.nodes.len())
+        shown if by_node.get() && shown < data.node_count => {
+            format!("The {shown} busiest of {} nodes", data.node_count)
         }
         _ => metric.get().meaning().to_owned(),
     });
-    let time = move || match (console.cursor.get(), live.with(|data| data.history.fixed)) {
-        (Some(step), _) => format!("At the cursor: {}", time_of_step(&plot.read(), step, console)),
+    let time = move || match (app.cursor.get(), live.with(|data| data.history.fixed)) {
+        (Some(step), _) => format!("At the cursor: {}", time_of_step(&plot.read(), step, app)),
         (None, true) => {
             "Rates are the period's averages, and levels those of its last step".to_owned()
         }
@@ -104,7 +108,7 @@ pub fn explorer(live: Live) -> AnyView {
         <section class="card explorer" aria-label="Charts">
             <header>
                 <div>
-                    <h2>{move || metric.get().label().trim_end_matches(" p99")}</h2>
+                    <h2>{dynamic(move || metric.get().label().trim_end_matches(" p99"))}</h2>
                     <p class="muted">{meaning}</p>
                 </div>
                 <div class="tools">
@@ -117,14 +121,14 @@ pub fn explorer(live: Live) -> AnyView {
             {chart(live, plot)}
             {options()}
         </section>
-        <small class="tiles-time">{time}</small>
+        <small class="tiles-time">{dynamic(time)}</small>
         <nav
             class="tiles"
-            data-count=move || metrics.get().len()
+            data-count=move || metrics.read().len()
             aria-label="Metrics"
             on:click=|_| browser::bring_into_view(".explorer")
         >
-            <For each=move || metrics.get().to_vec() key=|metric| *metric children=tile />
+            {each(metrics, |metric| metric.key().to_owned(), tile)}
         </nav>
     }
     .into_any()
@@ -133,21 +137,21 @@ pub fn explorer(live: Live) -> AnyView {
 /// A metric's figure over its sparkline, as a link. It is that of the cursor, or else the latest.
 /// One that cannot be `chosen` stands apart from a chart, and so says itself which time it is of.
 pub fn metric_tile(
-    live: Live,
+    live: Live<ChartData>,
     metric: Metric,
     href: Signal<String>,
     chosen: Option<Signal<bool>>,
 ) -> AnyView {
-    let console = Console::current();
-    let cursor = console.cursor;
+    let app = AppContext::current();
+    let cursor = app.cursor;
     let plot = live.part(move |data| single(data, metric));
     let figure = move || {
         let plot = plot.read();
-        let value = |line: &Line| cursor.get().map_or(line.latest, |step| line.at(step));
+        let value = |line: &PlotLine| cursor.get().map_or(line.latest, |step| line.at(step));
         metric.unit().show(plot.lines.first().and_then(value))
     };
     let time = move || match cursor.get() {
-        Some(step) => time_of_step(&plot.read(), step, console),
+        Some(step) => time_of_step(&plot.read(), step, app),
         None => live.with(|data| data.history.time_of_latest(metric)).to_owned(),
     };
     let rule = move || {
@@ -166,16 +170,16 @@ pub fn metric_tile(
             aria-current=move || chosen?.get().then_some("true")
         >
             <span class="label">{metric.label()}</span>
-            <span class="figure">{figure}</span>
+            <span class="figure">{dynamic(figure)}</span>
             <div
                 class="trace"
                 on:pointermove=move |event| cursor.set(Some(step_under(&event, &plot.read_untracked())))
                 on:pointerleave=move |_| cursor.set(None)
             >
                 {sparkline(move || plot.get())}
-                {rule}
+                {dynamic(rule)}
             </div>
-            {chosen.is_none().then(|| view! { <small class="time">{time}</small> })}
+            {chosen.is_none().then(|| view! { <small class="time">{dynamic(time)}</small> })}
         </a>
     }
     .into_any()

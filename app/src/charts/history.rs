@@ -1,11 +1,7 @@
 //! Measurements on an even grid of time, in the compact form that travels to the page.
 
-use memdeck_model::names::NodeId;
-#[cfg(feature = "ssr")]
-use memdeck_model::stats::{Point, Series, Window};
-use serde::{Deserialize, Serialize};
-
-use super::{Metric, metric::Unit};
+use super::metric::{Metric, Unit};
+use crate::prelude::*;
 
 /// How far back "now" reaches, as for a bucket's activity.
 const RECENT_SECONDS: usize = 10;
@@ -13,9 +9,9 @@ const RECENT_SECONDS: usize = 10;
 /// An amount and what it is measured over: a count over seconds, hits over gets, a level over
 /// one. Samples combine by adding both parts, so no ratio is ever averaged.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Sample(pub u64, pub u64);
+pub struct ChartSample(pub u64, pub u64);
 
-impl Sample {
+impl ChartSample {
     pub fn value(self) -> Option<f64> {
         (self.1 > 0).then(|| self.0 as f64 / self.1 as f64)
     }
@@ -67,16 +63,16 @@ impl Sample {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-struct Trace {
+struct MetricSamples {
     metric: Metric,
     node: Option<NodeId>,
     /// One for each step. None is a gap.
-    samples: Vec<Option<Sample>>,
+    samples: Vec<Option<ChartSample>>,
 }
 
 /// Some metrics over one stretch of time.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct History {
+pub struct ChartHistory {
     /// The Unix time at which the first step starts.
     pub from: i64,
     pub step_seconds: u32,
@@ -86,13 +82,13 @@ pub struct History {
     /// Whether the page stands at this period, and does not follow the clock.
     pub fixed: bool,
     /// Its last seconds, if it follows the clock in steps too long to say how things stand.
-    pub recent: Option<Box<History>>,
+    pub recent: Option<Box<ChartHistory>>,
     /// How many of the first steps the traces leave out, as the page has them already.
     skipped: usize,
-    traces: Vec<Trace>,
+    traces: Vec<MetricSamples>,
 }
 
-impl History {
+impl ChartHistory {
     #[cfg(feature = "ssr")]
     pub fn new(window: Window, series: &[(Option<NodeId>, Series)], metrics: &[Metric]) -> Self {
         let Some((_, first)) = series.first() else { return Self::default() };
@@ -112,10 +108,10 @@ impl History {
                 for point in &series.points {
                     let place = index(point.at.timestamp()).and_then(|at| at.checked_sub(skipped));
                     if let Some(sample) = place.and_then(|place| samples.get_mut(place)) {
-                        *sample = Sample::of(metric, point);
+                        *sample = ChartSample::of(metric, point);
                     }
                 }
-                traces.push(Trace { metric, node: *node, samples });
+                traces.push(MetricSamples { metric, node: *node, samples });
             }
         }
         Self { from, step_seconds, steps, period, skipped, traces, ..Self::default() }
@@ -137,7 +133,7 @@ impl History {
     }
 
     /// A sample for each step, or none at all if the metric was not loaded.
-    pub fn samples(&self, metric: Metric, node: Option<NodeId>) -> &[Option<Sample>] {
+    pub fn samples(&self, metric: Metric, node: Option<NodeId>) -> &[Option<ChartSample>] {
         let trace = self.traces.iter().find(|trace| trace.metric == metric && trace.node == node);
         trace.map_or(&[], |trace| &trace.samples)
     }
@@ -149,7 +145,7 @@ impl History {
 
     /// The sum of a count over the whole history. None if nothing was measured.
     pub fn total(&self, metric: Metric) -> Option<u64> {
-        Some(Sample::sum(self.samples(metric, None))?.0)
+        Some(ChartSample::sum(self.samples(metric, None))?.0)
     }
 
     /// Which time [`Self::latest`] is of.
@@ -174,7 +170,7 @@ impl History {
         if metric.unit().is_level() {
             recent.iter().flatten().last()?.value()
         } else {
-            Sample::sum(if self.fixed { samples } else { recent })?.value()
+            ChartSample::sum(if self.fixed { samples } else { recent })?.value()
         }
     }
 }
@@ -187,7 +183,12 @@ mod tests {
     use super::*;
 
     /// The last `range` before `to`, with a point for each `(at, hits, misses)`.
-    fn history(range: &str, to: i64, since: Option<i64>, points: &[(i64, u64, u64)]) -> History {
+    fn history(
+        range: &str,
+        to: i64,
+        since: Option<i64>,
+        points: &[(i64, u64, u64)],
+    ) -> ChartHistory {
         let time = |at| DateTime::from_timestamp(at, 0).unwrap();
         let window = Window { range: range.parse().unwrap(), since: since.map(time), until: None };
         let points = points.iter().map(|&(at, hits, misses)| Point {
@@ -200,10 +201,10 @@ mod tests {
         let step_seconds = window.range.step_seconds();
         let from = time(to - i64::from(window.range.seconds()));
         let series = Series { step_seconds, from, to: time(to), points: points.collect() };
-        History::new(window, &[(None, series)], Metric::OF_NODES)
+        ChartHistory::new(window, &[(None, series)], Metric::OF_NODES)
     }
 
-    fn hits(history: &History) -> Vec<Option<f64>> {
+    fn hits(history: &ChartHistory) -> Vec<Option<f64>> {
         history.samples(Metric::Hits, None).iter().map(|sample| (*sample)?.value()).collect()
     }
 

@@ -1,8 +1,6 @@
 //! The things that can be charted, and their units.
 
-use serde::{Deserialize, Serialize};
-
-use crate::format;
+use crate::{prelude::*, routes::Route};
 
 /// What a metric's figures are.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -186,8 +184,10 @@ impl Metric {
         self.facts().3
     }
 
-    pub fn from_key(key: &str) -> Option<Self> {
-        Self::OF_NODES.iter().chain(Self::OF_BUCKETS).copied().find(|metric| metric.key() == key)
+    /// The one in the URL, or else the first of all.
+    pub fn asked(route: &Route) -> Self {
+        let mut all = Self::OF_NODES.iter().chain(Self::OF_BUCKETS).copied();
+        all.find(|metric| Some(metric.key()) == route.get("metric")).unwrap_or(Ops)
     }
 
     /// This metric if it is on offer, or else the first of all.

@@ -1,17 +1,26 @@
 //! Charts of measured traffic, drawn as SVG by server and browser alike.
 
 mod chart;
+mod data;
 mod explorer;
+#[cfg(feature = "ssr")]
+mod export;
 mod history;
+#[cfg(feature = "ssr")]
+mod load;
 mod metric;
 mod period;
 mod plot;
 mod spans;
 
-pub use chart::{percent, sparkline};
+pub use chart::sparkline;
+pub use data::ChartData;
 pub use explorer::{explorer, metric_tile, traffic};
-pub use history::History;
+#[cfg(feature = "ssr")]
+pub use export::export_charts;
+pub use history::ChartHistory;
+#[cfg(feature = "ssr")]
+pub use load::{ChartLines, removed_nodes};
 pub use metric::Metric;
 pub use period::range_picker;
-pub use plot::{ChartedNode, Color, Plot};
-pub use spans::{Mark, Span};
+pub use plot::{Color, Plot, percent};

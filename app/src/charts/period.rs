@@ -1,14 +1,12 @@
 //! The controls for the time that a page's charts show. All of it is in the URL.
 
-use leptos::prelude::*;
-use memdeck_model::{people::Permission::ViewBuckets, problem::Problem};
-
+use super::data::ChartData;
 use crate::{
-    console::Console,
-    format::Detail,
     live::Live,
-    place::{Place, url},
-    ui::{Button, Choice, Dialog, Field, Icon, Outcome, outer_link, segments},
+    prelude::*,
+    reactive::{derived, dynamic, memo},
+    routes::{Route, url},
+    widgets::{AppContext, Button, Choice, Dialog, Field, Icon, Outcome, outer_link, segments},
 };
 
 /// As in the URL, and as on the page.
@@ -25,17 +23,17 @@ const RANGES: [(&str, &str); 9] = [
 ];
 
 /// The Unix times at which the charts begin and end, unless they follow the clock.
-fn fixed(place: &Place) -> Option<(i64, i64)> {
-    place.time("until").map(|until| (until - i64::from(place.range().seconds()), until))
+fn fixed(route: &Route) -> Option<(i64, i64)> {
+    route.time("until").map(|until| (until - i64::from(route.range().seconds()), until))
 }
 
 /// Links to ranges that end now, and a button for any other time.
-pub fn range_picker(live: Live) -> AnyView {
-    let console = Console::current();
-    let following = Memo::new(move |_| console.place.get().with("until", ""));
+pub fn range_picker(live: Live<ChartData>) -> AnyView {
+    let app = AppContext::current();
+    let following = memo(move || app.route.get().with("until", ""));
     let links = RANGES.map(|(range, label)| {
         let chosen = move || {
-            console.place.with(|place| fixed(place).is_none() && place.range().to_string() == range)
+            app.route.with(|route| fixed(route).is_none() && route.range().to_string() == range)
         };
         view! {
             <a
@@ -47,16 +45,16 @@ pub fn range_picker(live: Live) -> AnyView {
             </a>
         }
     });
-    let period = Memo::new(move |_| {
+    let period = memo(move || {
         // What was counted, which for an old time can be more than the URL asks for.
         let (from, until) = live.with(|data| data.history.fixed.then_some(data.history.period))?;
         let (first, last) = match until - from {
             ..3600 => (Detail::DayAndSecond, Detail::Second),
             _ => (Detail::to_show(from), Detail::to_show(until)),
         };
-        Some(format!("{} – {}", console.time(from, first), console.time(until, last)))
+        Some(format!("{} – {}", app.time(from, first), app.time(until, last)))
     });
-    let custom = move || choose(console, live.peek(|data| data.now));
+    let custom = move || choose(app, live.peek(|data| data.now));
     view! {
         <div class="tools">
             <a
@@ -66,7 +64,7 @@ pub fn range_picker(live: Live) -> AnyView {
                 hidden=move || period.read().is_none()
                 href=move || following.get().with("range", "").href()
             >
-                {move || period.get()}
+                {dynamic(move || period.get())}
                 {Icon::Close.view()}
             </a>
             <nav class="segments" aria-label="Time range">{links.into_iter().collect_view()}</nav>
@@ -76,41 +74,40 @@ pub fn range_picker(live: Live) -> AnyView {
     .into_any()
 }
 
-fn choose(console: Console, now: i64) -> Dialog {
-    let place = console.place.get();
-    let (from, until) = fixed(&place).unwrap_or((now - i64::from(place.range().seconds()), now));
+fn choose(app: AppContext, now: i64) -> Dialog {
+    let route = app.route.get();
+    let (from, until) = fixed(&route).unwrap_or((now - i64::from(route.range().seconds()), now));
     let field = |name: &str, label: &str, at: i64| {
-        Field::time(name, label).value(console.time(at, Detail::Input))
+        Field::time(name, label).value(app.time(at, Detail::Input))
     };
     // The fields hold whole minutes, and the end is rounded up.
     let dialog = Dialog::new("Chart a time")
-        .text(if place.get("tz") == Some("utc") { "In UTC." } else { "By your clock." })
+        .text(if route.get("tz") == Some("utc") { "In UTC." } else { "By your clock." })
         .field(field("from", "From", from))
         .field(field("until", "Until", until + 59));
     dialog.action("Show", async move |values| {
-        let from = console.unix_time("from", &values.text("from"))?;
-        let until = console.unix_time("until", &values.text("until"))?;
+        let from = app.unix_time("from", &values.text("from"))?;
+        let until = app.unix_time("until", &values.text("until"))?;
         let message = "Enter a time after the first, and within 400 days of it.";
-        let place = place.clone().between(from, until);
-        Ok(Outcome::default().go_to(place.map_err(|_| Problem::invalid("until", message))?))
+        let route = route.clone().between(from, until);
+        Ok(Outcome::default().go_to(route.map_err(|_| Problem::invalid("until", message))?))
     })
 }
 
 /// The comparison, the clock and the export, for the foot of a chart.
 pub fn options() -> AnyView {
-    let console = Console::current();
+    let app = AppContext::current();
     let option = move |label: &'static str, param: &'static str, choices: &[(&str, &str)]| {
-        let choices = choices.iter().map(|(value, label)| Choice::new(*value, *label)).collect();
-        segments(label, param, choices, Signal::derive(move || console.param(param)))
+        segments(label, param, Choice::list(choices), derived(move || app.param(param)))
     };
-    let export = move || url(&format!("/charts.csv?place={}", console.place.read().encoded()));
+    let export = move || url(&format!("/charts.csv?place={}", app.route.read().encoded()));
     view! {
         <footer class="options">
             <small>"Compare with"</small>
             {option("Compare with", "compare", &[("", "Nothing"), ("day", "Yesterday"), ("week", "Last week")])}
             <small class="advice">"Drag across the chart to zoom in"</small>
             {option("Clock", "tz", &[("", "Local time"), ("utc", "UTC")])}
-            {outer_link("Export CSV", Signal::derive(export))}
+            {outer_link("Export CSV", derived(export))}
         </footer>
     }
     .into_any()

@@ -2,11 +2,11 @@
 
 use std::fmt::Write;
 
-use memdeck_model::{names::NodeId, nodes::Node, stats::RemovedNode};
-use serde::{Deserialize, Serialize};
-
-use super::{History, Metric, history::Sample, metric::Unit};
-use crate::format::{self, Detail};
+use super::{
+    history::{ChartHistory, ChartSample},
+    metric::{Metric, Unit},
+};
+use crate::prelude::*;
 
 /// The side of the square that paths are drawn in, before it is stretched to fit.
 pub const SIDE: f64 = 1000.0;
@@ -14,6 +14,10 @@ pub const SIDE: f64 = 1000.0;
 pub const BANDS: u32 = 4;
 /// The colours that `style/` defines as `.series-0` and so on.
 const COLORS: u32 = 10;
+
+pub fn percent(share: f64) -> String {
+    format!("{:.2}%", share * 100.0)
+}
 
 /// A line's colour.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -62,26 +66,31 @@ impl From<&RemovedNode> for ChartedNode {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Line {
+pub struct PlotLine {
     pub label: String,
     pub color: Color,
-    pub samples: Vec<Option<Sample>>,
+    pub samples: Vec<Option<ChartSample>>,
     pub latest: Option<f64>,
     /// Of all that was measured.
-    pub sum: Option<Sample>,
+    pub sum: Option<ChartSample>,
     /// Whether it is of an earlier time, for comparison.
     pub earlier: bool,
 }
 
-impl Line {
-    fn new(history: &History, metric: Metric, node: Option<&ChartedNode>, color: Color) -> Self {
+impl PlotLine {
+    fn new(
+        history: &ChartHistory,
+        metric: Metric,
+        node: Option<&ChartedNode>,
+        color: Color,
+    ) -> Self {
         let id = node.map(|node| node.id);
         let samples = history.samples(metric, id).to_vec();
         Self {
             label: node.map_or(metric.label(), |node| &node.name).to_owned(),
             color,
             latest: history.latest(metric, id),
-            sum: Sample::sum(&samples),
+            sum: ChartSample::sum(&samples),
             samples,
             earlier: false,
         }
@@ -114,13 +123,14 @@ pub struct Plot {
     /// As its history's.
     pub period: (i64, i64),
     pub unit: Unit,
-    pub lines: Vec<Line>,
+    pub lines: Vec<PlotLine>,
 }
 
 impl Plot {
     /// A line for each metric.
-    pub fn of(history: &History, metrics: &[(Metric, Color)]) -> Self {
-        let lines = metrics.iter().map(|&(metric, color)| Line::new(history, metric, None, color));
+    pub fn of(history: &ChartHistory, metrics: &[(Metric, Color)]) -> Self {
+        let lines =
+            metrics.iter().map(|&(metric, color)| PlotLine::new(history, metric, None, color));
         let unit = metrics.first().map(|(metric, _)| metric.unit()).unwrap_or_default();
         Self::new(history, unit, lines.collect())
     }
@@ -141,20 +151,20 @@ impl Plot {
             };
             let samples = (0..self.steps).map(sample).collect();
             let label = format!("{}, {name}{length}", line.label);
-            self.lines.push(Line { label, samples, earlier: true, ..line });
+            self.lines.push(PlotLine { label, samples, earlier: true, ..line });
         }
         self
     }
 
     /// A line for each node that the history has.
-    pub fn by_node(history: &History, metric: Metric, nodes: &[ChartedNode]) -> Self {
+    pub fn by_node(history: &ChartHistory, metric: Metric, nodes: &[ChartedNode]) -> Self {
         let lines = (nodes.iter())
             .filter(|node| history.has(node.id))
-            .map(|node| Line::new(history, metric, Some(node), Color::Series(node.color)));
+            .map(|node| PlotLine::new(history, metric, Some(node), Color::Series(node.color)));
         Self::new(history, metric.unit(), lines.collect())
     }
 
-    fn new(history: &History, unit: Unit, lines: Vec<Line>) -> Self {
+    fn new(history: &ChartHistory, unit: Unit, lines: Vec<PlotLine>) -> Self {
         let step_seconds = history.step_seconds.max(1).into();
         Self {
             from: history.from,
@@ -171,10 +181,10 @@ impl Plot {
     pub fn coarsened(mut self, most: usize) -> Self {
         let group = self.steps.div_ceil(most).max(1);
         let lead = (self.from / self.step_seconds).rem_euclid(group as i64) as usize;
-        let merge = |samples: &[Option<Sample>]| match self.unit {
+        let merge = |samples: &[Option<ChartSample>]| match self.unit {
             // Percentiles have no mean.
             Unit::Microseconds => samples.iter().flatten().copied().max_by_key(|sample| sample.0),
-            _ => Sample::sum(samples),
+            _ => ChartSample::sum(samples),
         };
         for line in &mut self.lines {
             line.samples.splice(..0, vec![None; lead]);
@@ -217,7 +227,7 @@ impl Plot {
     }
 
     /// The sum of a line over the whole stretch, where that means something.
-    pub fn summary(&self, line: &Line) -> Option<String> {
+    pub fn summary(&self, line: &PlotLine) -> Option<String> {
         let sum = line.sum?;
         match self.unit {
             Unit::PerSecond => Some(format!("{} in all", format::count(sum.0))),
@@ -286,7 +296,7 @@ impl Plot {
     }
 
     /// SVG paths for a line and for the area under it. Both break at every gap.
-    pub fn paths(&self, line: &Line, top: f64) -> (String, String) {
+    pub fn paths(&self, line: &PlotLine, top: f64) -> (String, String) {
         let points: Vec<Option<(f64, f64)>> = (0..self.steps)
             .map(|step| {
                 let height = line.at(step)? / top;
@@ -322,9 +332,10 @@ mod tests {
 
     fn plot(unit: Unit, values: &[Option<u64>]) -> Plot {
         let samples: Vec<_> =
-            values.iter().map(|value| value.map(|value| Sample(value, 1))).collect();
-        let (label, sum) = (String::new(), Sample::sum(&samples));
-        let line = Line { label, color: Color::Accent, samples, latest: None, sum, earlier: false };
+            values.iter().map(|value| value.map(|value| ChartSample(value, 1))).collect();
+        let (label, sum) = (String::new(), ChartSample::sum(&samples));
+        let line =
+            PlotLine { label, color: Color::Accent, samples, latest: None, sum, earlier: false };
         Plot {
             from: 1000,
             step_seconds: 1,
@@ -367,7 +378,10 @@ mod tests {
     fn coarsening_keeps_the_sum_and_the_gaps() {
         let fine = plot(Unit::PerSecond, &[Some(1), Some(2), None, None, None, Some(4)]);
         let coarse = fine.coarsened(2);
-        assert_eq!(coarse.lines[0].samples, [Some(Sample(3, 2)), None, Some(Sample(4, 1))]);
+        assert_eq!(
+            coarse.lines[0].samples,
+            [Some(ChartSample(3, 2)), None, Some(ChartSample(4, 1))]
+        );
     }
 
     #[test]

@@ -1,13 +1,9 @@
 //! What happened, on a chart: operations as shaded stretches of time, events as marks on its axis.
 
-use leptos::prelude::*;
-use memdeck_model::events::Severity;
 #[cfg(feature = "ssr")]
-use memdeck_model::operations::Operation;
-use serde::{Deserialize, Serialize};
-
-use super::{Plot, chart::percent};
-use crate::ui::Tone;
+use super::history::ChartHistory;
+use super::plot::{Plot, percent};
+use crate::{prelude::*, widgets::Tone};
 
 /// The most characters of a label on the chart. The cursor's box has the rest.
 const LABEL_CHARS: usize = 22;
@@ -16,14 +12,14 @@ const LABEL_WIDTH: f64 = 0.3;
 
 /// When an operation ran, in Unix seconds.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Span {
+pub struct OperationSpan {
     pub label: String,
     from: i64,
     /// None while it runs.
     to: Option<i64>,
 }
 
-impl Span {
+impl OperationSpan {
     /// None for one that never left the queue.
     #[cfg(feature = "ssr")]
     pub fn of(operation: &Operation) -> Option<Self> {
@@ -35,7 +31,7 @@ impl Span {
     }
 
     #[cfg(feature = "ssr")]
-    pub fn lies_in(&self, history: &super::History) -> bool {
+    pub fn lies_in(&self, history: &ChartHistory) -> bool {
         history.steps > 0 && self.ends_after(history.period.0) && self.from < history.period.1
     }
 
@@ -52,13 +48,13 @@ impl Span {
 
 /// An event, at a Unix time.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Mark {
+pub struct EventMark {
     pub label: String,
     pub severity: Severity,
     pub at: i64,
 }
 
-impl Mark {
+impl EventMark {
     /// Whether a pointer at this step of `plot` is on the mark.
     pub fn touches(&self, plot: &Plot, step: usize) -> bool {
         let reach = plot.step_seconds * (1 + plot.steps as i64 / 100);
@@ -67,7 +63,7 @@ impl Mark {
 }
 
 /// `marks` are newest first.
-pub fn marks(plot: &Plot, marks: &[Mark]) -> AnyView {
+pub fn marks(plot: &Plot, marks: &[EventMark]) -> AnyView {
     let marks = marks.iter().rev().map(|mark| {
         let class = format!("happened {}", Tone::from(mark.severity).class());
         let x = percent(plot.across(mark.at).clamp(0.0, 1.0));
@@ -83,7 +79,7 @@ pub fn marks(plot: &Plot, marks: &[Mark]) -> AnyView {
 
 /// A span as it is drawn, from 0 at the chart's left to 1 at its right.
 #[derive(Debug, PartialEq)]
-struct Band {
+struct SpanBand {
     left: f64,
     right: f64,
     /// With whether it ends at `left`, in place of starting there.
@@ -91,10 +87,10 @@ struct Band {
 }
 
 /// `spans` are in order of time. Where labels would collide, the newest wins.
-fn bands(plot: &Plot, spans: &[Span]) -> Vec<Band> {
+fn bands(plot: &Plot, spans: &[OperationSpan]) -> Vec<SpanBand> {
     let across = |at: i64| plot.across(at).clamp(0.0, 1.0);
     let mut free_until = 1.0;
-    let band = |span: &Span| {
+    let band = |span: &OperationSpan| {
         let (left, right) = (across(span.from), span.to.map_or(1.0, across));
         let flipped = left > 0.5;
         let start = if flipped { left - LABEL_WIDTH } else { left };
@@ -104,13 +100,13 @@ fn bands(plot: &Plot, spans: &[Span]) -> Vec<Band> {
             text.extend((text.len() < span.label.len()).then_some('…'));
             (text, flipped)
         });
-        Band { left, right, label }
+        SpanBand { left, right, label }
     };
     spans.iter().rev().map(band).collect()
 }
 
-pub fn view(plot: &Plot, spans: &[Span]) -> AnyView {
-    let bands = bands(plot, spans).into_iter().map(|Band { left, right, label }| {
+pub fn view(plot: &Plot, spans: &[OperationSpan]) -> AnyView {
+    let bands = bands(plot, spans).into_iter().map(|SpanBand { left, right, label }| {
         let label = label.map(|(text, flipped)| {
             view! { <text x=percent(left) dy="-5" class:flipped=flipped>{text}</text> }
         });
@@ -132,13 +128,13 @@ mod tests {
     #[test]
     fn bands_stay_on_the_chart_and_their_labels_apart() {
         let plot = Plot { from: 1000, step_seconds: 1, steps: 101, ..Plot::default() };
-        let span = |label: &str, from, to| Span { label: label.to_owned(), from, to };
+        let span = |label: &str, from, to| OperationSpan { label: label.to_owned(), from, to };
         let spans = [
             span("Give every node of this cluster a weight", 900, Some(1010)),
             span("Crowded out", 1070, Some(1075)),
             span("Add größe", 1080, None),
         ];
-        let band = |left, right, label: Option<(&str, bool)>| Band {
+        let band = |left, right, label: Option<(&str, bool)>| SpanBand {
             left,
             right,
             label: label.map(|(text, flipped)| (text.to_owned(), flipped)),

@@ -214,7 +214,7 @@ async fn chart_delays(browser: &ConsoleBrowser<'_>) -> Result<Vec<f64>> {
 fn note_ops(frame: &[u8], ops: &mut BTreeMap<u64, u64>) -> Result<()> {
     let frame: Value = serde_json::from_slice(frame)?;
     let FrameHistory { from, step_seconds, skipped, traces } =
-        FrameHistory::deserialize(&frame["data"]["Ok"]["history"])
+        FrameHistory::deserialize(&frame["data"]["Ok"]["page"]["tab"]["charts"]["history"])
             .context("a frame has no history")?;
     let trace =
         traces.into_iter().find(|trace| trace.metric == "Ops").context("no ops in a frame")?;

@@ -85,7 +85,7 @@ pub fn routes() -> (Router<Control>, openapi::OpenApi) {
 
 pub fn router(control: Control) -> Router {
     let (routes, mut document) = routes();
-    let base = format!("{}/api/v1", memdeck_app::place::prefix());
+    let base = format!("{}/api/v1", memdeck_app::routes::prefix());
     document.servers = Some(vec![Server::new(base)]);
     let reference = swagger::router(&document);
     let document = Arc::new(document);

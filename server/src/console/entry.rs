@@ -9,8 +9,8 @@ use axum::{
     response::{Html, IntoResponse, Redirect, Response},
 };
 use memdeck_app::{
-    entry,
-    place::{Place, url},
+    routes::{Route, url},
+    shell::{login_pages, router},
 };
 use memdeck_model::{
     names::Secret,
@@ -18,30 +18,30 @@ use memdeck_model::{
 };
 use serde::Deserialize;
 
-use super::{Console, guard, login, pages::head};
+use super::{guard, login, pages::head, state::ConsoleState};
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
-pub struct Destination {
+pub struct NextQuery {
     pub next: String,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
-pub struct Credentials {
+pub struct LoginFields {
     username: String,
     password: Secret,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
-pub struct Setup {
+pub struct PasswordFields {
     code: Secret,
     password: Secret,
     repeat: Secret,
 }
 
-impl Setup {
+impl PasswordFields {
     fn chosen(&self) -> Result<&Secret, Problem> {
         if self.password == self.repeat {
             return Ok(&self.password);
@@ -61,11 +61,11 @@ fn form_status(problem: Option<&Problem>) -> StatusCode {
     unserved.map_or(StatusCode::OK, guard::status_of)
 }
 
-impl Console {
-    fn login_form(&self, next: &str) -> entry::Login {
-        entry::Login {
+impl ConsoleState {
+    fn login_form(&self, next: &str) -> login_pages::LoginForm {
+        login_pages::LoginForm {
             username: String::new(),
-            next: Place::parse(next),
+            next: router::resolve(next),
             problem: None,
             needs_setup: false,
             demo: self.demo.is_some(),
@@ -74,22 +74,23 @@ impl Console {
     }
 }
 
-fn show_login(headers: &HeaderMap, form: entry::Login) -> Response {
-    (form_status(form.problem.as_ref()), Html(entry::login(head(headers), form))).into_response()
+fn show_login(headers: &HeaderMap, form: login_pages::LoginForm) -> Response {
+    (form_status(form.problem.as_ref()), Html(login_pages::login(head(headers), form)))
+        .into_response()
 }
 
 fn show_setup(headers: &HeaderMap, code: Secret, problem: Option<Problem>) -> Response {
-    (form_status(problem.as_ref()), Html(entry::setup(head(headers), code, problem)))
+    (form_status(problem.as_ref()), Html(login_pages::setup(head(headers), code, problem)))
         .into_response()
 }
 
 pub async fn login_page(
-    State(console): State<Console>,
-    Query(Destination { next }): Query<Destination>,
+    State(state): State<ConsoleState>,
+    Query(NextQuery { next }): Query<NextQuery>,
     headers: HeaderMap,
 ) -> Response {
-    let mut form = console.login_form(&next);
-    match login::in_time(console.control.logins.needs_setup()).await {
+    let mut form = state.login_form(&next);
+    match login::in_time(state.control.logins.needs_setup()).await {
         Ok(needs_setup) => form.needs_setup = needs_setup,
         Err(problem) => form.problem = Some(problem),
     }
@@ -97,26 +98,27 @@ pub async fn login_page(
 }
 
 pub async fn log_in(
-    State(console): State<Console>,
+    State(state): State<ConsoleState>,
     ConnectInfo(peer): ConnectInfo<SocketAddr>,
-    Query(Destination { next }): Query<Destination>,
+    Query(NextQuery { next }): Query<NextQuery>,
     headers: HeaderMap,
-    Form(Credentials { username, password }): Form<Credentials>,
+    Form(LoginFields { username, password }): Form<LoginFields>,
 ) -> Response {
-    let form = console.login_form(&next);
-    match console.control.logins.log_in(&username, &password, peer.ip()).await {
+    let form = state.login_form(&next);
+    match state.control.logins.log_in(&username, &password, peer.ip()).await {
         Ok(login) => (login::set_cookie(&headers, Some(&login)), Redirect::to(&form.next.href()))
             .into_response(),
-        Err(problem) => {
-            show_login(&headers, entry::Login { username, problem: Some(problem), ..form })
-        }
+        Err(problem) => show_login(
+            &headers,
+            login_pages::LoginForm { username, problem: Some(problem), ..form },
+        ),
     }
 }
 
-pub async fn log_out(State(console): State<Console>, headers: HeaderMap) -> Response {
+pub async fn log_out(State(state): State<ConsoleState>, headers: HeaderMap) -> Response {
     // With Postgres down the login cannot be ended, but this browser can still forget it.
     if let Ok(login) = login::claimed(&headers)
-        && let Err(problem) = login::in_time(console.control.logins.log_out(&login)).await
+        && let Err(problem) = login::in_time(state.control.logins.log_out(&login)).await
     {
         tracing::warn!(%problem, "a login was left to expire");
     }
@@ -124,11 +126,11 @@ pub async fn log_out(State(console): State<Console>, headers: HeaderMap) -> Resp
 }
 
 pub async fn setup_page(
-    State(console): State<Console>,
-    Query(Setup { code, .. }): Query<Setup>,
+    State(state): State<ConsoleState>,
+    Query(PasswordFields { code, .. }): Query<PasswordFields>,
     headers: HeaderMap,
 ) -> Response {
-    match login::in_time(console.control.logins.needs_setup()).await {
+    match login::in_time(state.control.logins.needs_setup()).await {
         Ok(needed) if !needed || code.expose().is_empty() => {
             Redirect::to(&url("/login")).into_response()
         }
@@ -137,13 +139,13 @@ pub async fn setup_page(
 }
 
 pub async fn set_up(
-    State(console): State<Console>,
+    State(state): State<ConsoleState>,
     ConnectInfo(peer): ConnectInfo<SocketAddr>,
     headers: HeaderMap,
-    Form(form): Form<Setup>,
+    Form(form): Form<PasswordFields>,
 ) -> Response {
     let login =
-        async { console.control.logins.finish_setup(&form.code, form.chosen()?, peer.ip()).await };
+        async { state.control.logins.finish_setup(&form.code, form.chosen()?, peer.ip()).await };
     match login.await {
         Ok(login) => welcome(&headers, &login),
         Err(problem) => show_setup(&headers, form.code, Some(problem)),
@@ -156,42 +158,44 @@ fn welcome(headers: &HeaderMap, login: &Secret) -> Response {
 
 /// The form of an invitation's link, or why the link has none.
 async fn show_join(
-    console: &Console,
+    state: &ConsoleState,
     headers: &HeaderMap,
     code: Secret,
     problem: Option<Problem>,
 ) -> Response {
     let head = head(headers);
-    match login::in_time(console.control.logins.invited_name(&code)).await {
-        Ok(name) => (form_status(problem.as_ref()), Html(entry::join(head, name, code, problem)))
-            .into_response(),
+    match login::in_time(state.control.logins.invited_name(&code)).await {
+        Ok(name) => {
+            (form_status(problem.as_ref()), Html(login_pages::join(head, name, code, problem)))
+                .into_response()
+        }
         Err(problem) => {
             let page =
-                entry::refusal(head, "This link cannot be used", &problem, &Place::default());
+                login_pages::refusal(head, "This link cannot be used", &problem, &Route::default());
             (form_status(Some(&problem)), Html(page)).into_response()
         }
     }
 }
 
 pub async fn join_page(
-    State(console): State<Console>,
-    Query(Setup { code, .. }): Query<Setup>,
+    State(state): State<ConsoleState>,
+    Query(PasswordFields { code, .. }): Query<PasswordFields>,
     headers: HeaderMap,
 ) -> Response {
-    show_join(&console, &headers, code, None).await
+    show_join(&state, &headers, code, None).await
 }
 
 pub async fn join(
-    State(console): State<Console>,
+    State(state): State<ConsoleState>,
     ConnectInfo(peer): ConnectInfo<SocketAddr>,
     headers: HeaderMap,
-    Form(form): Form<Setup>,
+    Form(form): Form<PasswordFields>,
 ) -> Response {
     let login = async {
-        console.control.logins.accept_invitation(&form.code, form.chosen()?, peer.ip()).await
+        state.control.logins.accept_invitation(&form.code, form.chosen()?, peer.ip()).await
     };
     match login.await {
         Ok(login) => welcome(&headers, &login),
-        Err(problem) => show_join(&console, &headers, form.code, Some(problem)).await,
+        Err(problem) => show_join(&state, &headers, form.code, Some(problem)).await,
     }
 }

@@ -6,66 +6,66 @@ use axum::{
     response::{Html, IntoResponse, Redirect, Response},
 };
 use memdeck_app::{
-    entry, live,
-    place::{Page, Place},
+    routes::{self, Route},
+    shell::{login_pages, router},
 };
 use memdeck_model::problem::{Problem, ProblemKind};
 use serde::Deserialize;
 
-use super::{Console, guard, login, pages::head};
+use super::{guard, login, pages::head, state::ConsoleState};
 
 const CSV: &str = "text/csv; charset=utf-8";
 
 /// Takes the page's own query, and gives all the events that it matches.
-pub async fn events(State(console): State<Console>, uri: Uri, headers: HeaderMap) -> Response {
-    let place = Place::parse(&format!("/events?{}", uri.query().unwrap_or_default()));
+pub async fn events(State(state): State<ConsoleState>, uri: Uri, headers: HeaderMap) -> Response {
+    let route = router::resolve(&format!("/events?{}", uri.query().unwrap_or_default()));
     let export = async {
-        let caller = login::verify(&console.control, &login::claimed(&headers)?).await?;
-        let filter = live::event_filter(&caller, &place);
+        let caller = login::caller(&state.control, &headers).await?;
+        let filter = memdeck_app::event_filter(&caller.actor, &route);
         caller.control.events.export(&caller.actor, &filter).await
     };
-    download("events.csv", CSV, login::in_time(export).await, &place, &headers)
+    download("events.csv", CSV, login::in_time(export).await, &route, &headers)
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
-pub struct Charted {
+pub struct ChartsQuery {
     /// The page's path and query.
     place: String,
 }
 
 /// Gives the steps that a page's charts are drawn from.
 pub async fn charts(
-    State(console): State<Console>,
-    Query(charted): Query<Charted>,
+    State(state): State<ConsoleState>,
+    Query(charted): Query<ChartsQuery>,
     headers: HeaderMap,
 ) -> Response {
-    let place = Place::parse(&charted.place);
+    let route = router::resolve(&charted.place);
     let export = async {
-        let caller = login::verify(&console.control, &login::claimed(&headers)?).await?;
-        live::export_charts(&caller, &place).await
+        let caller = login::caller(&state.control, &headers).await?;
+        memdeck_app::export_charts(&caller, &route).await
     };
     let (name, content) = match login::in_time(export).await {
         Ok((name, content)) => (name, Ok(content)),
         Err(problem) => (String::new(), Err(problem)),
     };
-    download(&name, CSV, content, &place, &headers)
+    download(&name, CSV, content, &route, &headers)
 }
 
-pub async fn diagnostics(State(console): State<Console>, headers: HeaderMap) -> Response {
+pub async fn diagnostics(State(state): State<ConsoleState>, headers: HeaderMap) -> Response {
     let report = async {
-        let caller = login::verify(&console.control, &login::claimed(&headers)?).await?;
+        let caller = login::caller(&state.control, &headers).await?;
         Ok(format!("{:#}\n", caller.control.system.diagnostic_report(&caller.actor).await?))
     };
     let report = login::in_time(report).await;
-    download("diagnostics.json", "application/json", report, &Page::System.into(), &headers)
+    download("diagnostics.json", "application/json", report, &routes::SYSTEM, &headers)
 }
 
 fn download(
     name: &str,
     kind: &str,
     content: Result<String, Problem>,
-    place: &Place,
+    route: &Route,
     headers: &HeaderMap,
 ) -> Response {
     match content {
@@ -76,10 +76,10 @@ fn download(
             ([kind, name], content).into_response()
         }
         Err(problem) if problem.kind == ProblemKind::Unauthenticated => {
-            Redirect::to(&place.login_href()).into_response()
+            Redirect::to(&route.login_href()).into_response()
         }
         Err(problem) => {
-            let page = entry::refusal(head(headers), "Nothing was exported", &problem, place);
+            let page = login_pages::refusal(head(headers), "Nothing was exported", &problem, route);
             (guard::status_of(&problem), Html(page)).into_response()
         }
     }

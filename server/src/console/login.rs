@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use axum::http::{HeaderMap, HeaderName, header};
-use memdeck_app::{caller::Caller, place::cookie_path};
+use memdeck_app::{live::Caller, routes::cookie_path};
 use memdeck_control::{Control, LOGIN_LIFETIME};
 use memdeck_model::{
     names::Secret,
@@ -34,6 +34,11 @@ pub fn claimed(headers: &HeaderMap) -> Result<Secret, Problem> {
 pub async fn verify(control: &Control, login: &Secret) -> Result<Caller, Problem> {
     let actor = control.logins.actor(login).await?;
     Ok(Caller { control: control.clone(), actor, login: login.clone() })
+}
+
+/// Whoever has sent a request.
+pub async fn caller(control: &Control, headers: &HeaderMap) -> Result<Caller, Problem> {
+    verify(control, &claimed(headers)?).await
 }
 
 /// Bounds work that only reads, for a Postgres that hangs and does not fail.

@@ -7,6 +7,7 @@ mod guard;
 mod login;
 mod pages;
 mod sign_on;
+mod state;
 
 use std::sync::Arc;
 
@@ -17,33 +18,26 @@ use axum::{
     middleware,
     routing::{get, post},
 };
-use memdeck_app::{Demo, document::FAVICON};
+use memdeck_app::{live::DemoInfo, shell::document::FAVICON};
 use memdeck_control::Control;
 
+use self::state::{ConsoleState, StreamLimiter};
 use crate::sign_on::OidcProvider;
 
 /// The largest form or server function call. A node's CA certificates are the bulk of it.
 const MAX_BODY_BYTES: usize = 256 << 10;
 
 /// How to serve the console.
-pub struct Options {
-    pub demo: Option<Demo>,
+pub struct ConsoleOptions {
+    pub demo: Option<DemoInfo>,
     pub sign_on: Option<Arc<OidcProvider>>,
 }
 
-#[derive(Clone)]
-struct Console {
-    control: Control,
-    demo: Option<Demo>,
-    sign_on: Option<Arc<OidcProvider>>,
-    seats: feeds::Seats,
-}
-
 /// The console's routes. Its fallback answers every path that no other router has.
-pub fn router(control: Control, options: Options) -> Router {
+pub fn router(control: Control, options: ConsoleOptions) -> Router {
     // Rendering spawns tasks. This fails only if it has been done before.
     _ = any_spawner::Executor::init_tokio();
-    let Options { demo, sign_on } = options;
+    let ConsoleOptions { demo, sign_on } = options;
     let icon = [(header::CONTENT_TYPE, "image/svg+xml"), (header::CACHE_CONTROL, "max-age=86400")];
     Router::new()
         .route("/favicon.svg", get((icon, FAVICON)))
@@ -62,5 +56,5 @@ pub fn router(control: Control, options: Options) -> Router {
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
         .layer(middleware::from_fn(guard::same_origin_only))
         .layer(middleware::map_response(guard::harden))
-        .with_state(Console { control, demo, sign_on, seats: feeds::Seats::default() })
+        .with_state(ConsoleState { control, demo, sign_on, streams: StreamLimiter::default() })
 }

@@ -11,11 +11,12 @@ use axum::{
 use leptos::{nonce::use_nonce, prelude::*};
 use leptos_axum::ResponseOptions;
 use memdeck_app::{
-    caller::Caller,
-    document::{self, Head, THEME_COOKIE},
-    entry,
-    live::{self, Frame, Opening, Site},
-    place::{Page, Place},
+    live::{Caller, InitialState, Installation, PageUpdate},
+    routes::{self, Route},
+    shell::{
+        document::{self, DocumentHead, THEME_COOKIE},
+        login_pages, router,
+    },
 };
 use memdeck_control::Control;
 use memdeck_model::{
@@ -24,67 +25,71 @@ use memdeck_model::{
     problem::{Problem, ProblemKind},
 };
 
-use super::{Console, guard, login};
+use super::{guard, login, state::ConsoleState};
 use crate::{assets, http};
 
-pub fn head(request: &HeaderMap) -> Head {
+pub fn head(request: &HeaderMap) -> DocumentHead {
     let theme = match login::cookie(request, THEME_COOKIE) {
         Some("light") => "light",
         Some("dark") => "dark",
         _ => "system",
     };
-    Head { script: assets::SCRIPT, wasm: assets::WASM, stylesheet: assets::STYLESHEET, theme }
+    DocumentHead {
+        script: assets::SCRIPT,
+        wasm: assets::WASM,
+        stylesheet: assets::STYLESHEET,
+        theme,
+    }
 }
 
-/// Loads `place` for whoever holds `login`. It is an error if that cannot be told, so a frame
+/// Loads `route` for whoever holds `login`. It is an error if that cannot be told, so an update
 /// means that the login is good.
-pub async fn frame(
+pub async fn update(
     control: &Control,
     login: &Secret,
-    place: &Place,
+    route: &Route,
     since: Option<i64>,
     host: &str,
-) -> Result<(Identity, Frame), Problem> {
+) -> Result<(Identity, PageUpdate), Problem> {
     login::in_time(async {
         let caller = login::verify(control, login).await?;
-        Ok((caller.actor.identity(), live::load(&caller, place, since, host).await))
+        let update = router::load(&caller, route, since, host).await;
+        Ok((caller.actor.identity(), update.unwrap_or_else(PageUpdate::from)))
     })
     .await
 }
 
-pub async fn page(State(console): State<Console>, request: Request) -> Response {
+pub async fn page(State(state): State<ConsoleState>, request: Request) -> Response {
     let headers = request.headers();
-    let place = Place::parse(request.uri().path_and_query().map_or("/", |url| url.as_str()));
+    let route = router::resolve(request.uri().path_and_query().map_or("/", |url| url.as_str()));
     let host: String = http::host(headers);
     let loaded =
-        async { frame(&console.control, &login::claimed(headers)?, &place, None, &host).await };
+        async { update(&state.control, &login::claimed(headers)?, &route, None, &host).await };
     let head = head(headers);
-    let (user, frame) = match loaded.await {
+    let (user, update) = match loaded.await {
         Ok(loaded) => loaded,
         Err(problem) if problem.kind == ProblemKind::Unauthenticated => {
-            return Redirect::to(&place.login_href()).into_response();
+            return Redirect::to(&route.login_href()).into_response();
         }
         // The login could not be checked, so the page tells nothing but why, and tries again.
         Err(problem) => {
-            let page = Html(entry::outage(head, &problem));
+            let page = Html(login_pages::outage(head, &problem));
             return (guard::status_of(&problem), [(header::REFRESH, "3")], page).into_response();
         }
     };
-    let home = Page::home(user.role);
-    if place.page == Page::Overview && place.page != home {
+    let home = routes::home(user.role);
+    if route.page() == routes::OVERVIEW && home != routes::OVERVIEW {
         return Redirect::to(&home.href()).into_response();
     }
-    let status = frame.data.as_ref().map_or_else(guard::status_of, |_| StatusCode::OK);
-    let opening = Opening { site: site(&console, host), user, place, frame };
-    let render = move || document::console(head, opening.clone());
+    let status = update.data.as_ref().map_or_else(guard::status_of, |_| StatusCode::OK);
+    let installation =
+        Installation { demo: state.demo, host, gateway: state.control.gateway_address() };
+    let initial = InitialState { installation, user, route, update };
+    let render = move || document::console(head, initial.clone());
     let mut response =
         leptos_axum::render_app_async_with_context(allow_own_scripts, render)(request).await;
     *response.status_mut() = status;
     response
-}
-
-fn site(console: &Console, host: String) -> Site {
-    Site { demo: console.demo.clone(), host, gateway: console.control.gateway_address() }
 }
 
 fn allow_own_scripts() {
@@ -97,14 +102,12 @@ fn allow_own_scripts() {
 
 /// Taking the body as `Bytes` is what holds it to the router's limit.
 pub async fn action(
-    State(console): State<Console>,
+    State(state): State<ConsoleState>,
     ConnectInfo(peer): ConnectInfo<SocketAddr>,
     mut parts: Parts,
     body: Bytes,
 ) -> Response {
-    let verified =
-        async { login::verify(&console.control, &login::claimed(&parts.headers)?).await };
-    let caller = match login::in_time(verified).await {
+    let caller = match login::in_time(login::caller(&state.control, &parts.headers)).await {
         Ok(caller) => Caller { actor: caller.actor.calling_from(peer.ip()), ..caller },
         Err(problem) => return guard::refusal(problem),
     };

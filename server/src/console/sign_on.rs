@@ -8,8 +8,8 @@ use axum::{
     response::{AppendHeaders, Html, IntoResponse, Redirect, Response},
 };
 use memdeck_app::{
-    entry,
-    place::{Place, url},
+    routes::{Route, url},
+    shell::{login_pages, router},
 };
 use memdeck_model::{
     names::Secret,
@@ -18,11 +18,11 @@ use memdeck_model::{
 use serde::Deserialize;
 
 use super::{
-    Console,
-    entry::Destination,
+    entry::NextQuery,
     guard::{self, header_text},
     login,
     pages::head,
+    state::ConsoleState,
 };
 use crate::sign_on::{OidcProvider, SignOnAttempt, error_code};
 
@@ -32,13 +32,13 @@ const ATTEMPT_SECONDS: u64 = 900;
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
-pub struct Answer {
+pub struct CallbackQuery {
     state: String,
     code: Secret,
     error: Option<String>,
 }
 
-impl Console {
+impl ConsoleState {
     fn provider(&self) -> Result<&OidcProvider, Problem> {
         self.sign_on.as_deref().ok_or_else(|| Problem::not_found("Single sign-on is not set up."))
     }
@@ -54,13 +54,13 @@ fn callback_url(provider: &OidcProvider, headers: &HeaderMap) -> String {
 }
 
 pub async fn start(
-    State(console): State<Console>,
-    Query(Destination { next }): Query<Destination>,
+    State(state): State<ConsoleState>,
+    Query(NextQuery { next }): Query<NextQuery>,
     headers: HeaderMap,
 ) -> Response {
     let attempt = SignOnAttempt::towards(next);
     let target = async {
-        let provider = console.provider()?;
+        let provider = state.provider()?;
         provider.begin(&attempt, &callback_url(provider, &headers)).await
     };
     match target.await {
@@ -68,22 +68,22 @@ pub async fn start(
             let cookie = attempt_cookie(&headers, &attempt.cookie(), ATTEMPT_SECONDS);
             ([(header::SET_COOKIE, cookie)], Redirect::to(target.as_str())).into_response()
         }
-        Err(problem) => refuse(&headers, &problem, &Place::parse(&attempt.next)),
+        Err(problem) => refuse(&headers, &problem, &router::resolve(&attempt.next)),
     }
 }
 
 pub async fn callback(
-    State(console): State<Console>,
+    State(state): State<ConsoleState>,
     ConnectInfo(peer): ConnectInfo<SocketAddr>,
-    Query(answer): Query<Answer>,
+    Query(answer): Query<CallbackQuery>,
     headers: HeaderMap,
 ) -> Response {
     let attempt = login::cookie(&headers, COOKIE).and_then(SignOnAttempt::from_cookie);
     let attempt = attempt.filter(|attempt| attempt.state() == answer.state);
-    let next = attempt.as_ref().map(|attempt| Place::parse(&attempt.next)).unwrap_or_default();
+    let next = attempt.as_ref().map(|attempt| router::resolve(&attempt.next)).unwrap_or_default();
     let forbidden = |message: String| Problem::new(ProblemKind::Forbidden, message);
     let login = async {
-        let provider = console.provider()?;
+        let provider = state.provider()?;
         let attempt = attempt.ok_or_else(|| {
             let message = "This sign-on took too long, or was begun in another browser or at \
                            another address of the console. Try again.";
@@ -94,7 +94,7 @@ pub async fn callback(
         }
         let callback = callback_url(provider, &headers);
         let visitor = provider.finish(&attempt, &callback, &answer.code).await?;
-        console.control.logins.sign_on(&visitor, peer.ip()).await
+        state.control.logins.sign_on(&visitor, peer.ip()).await
     };
     match login.await {
         Ok(login) => {
@@ -110,8 +110,8 @@ fn attempt_cookie(request: &HeaderMap, value: &str, seconds: u64) -> String {
     login::cookie_line(request, &format!("{COOKIE}={value}"), &url("/sso"), seconds)
 }
 
-fn refuse(headers: &HeaderMap, problem: &Problem, next: &Place) -> Response {
+fn refuse(headers: &HeaderMap, problem: &Problem, next: &Route) -> Response {
     tracing::info!(cause = problem.message, "a single sign-on failed");
-    let page = entry::refusal(head(headers), "Single sign-on failed", problem, next);
+    let page = login_pages::refusal(head(headers), "Single sign-on failed", problem, next);
     (guard::status_of(problem), Html(page)).into_response()
 }

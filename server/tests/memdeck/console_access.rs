@@ -1,10 +1,7 @@
 //! Every server function, page and live feed, as everyone.
 
-use memdeck_app::place::Page;
-use memdeck_model::{
-    names::{NodeId, OperationId},
-    people::Role,
-};
+use memdeck_app::shell::router;
+use memdeck_model::people::Role;
 use serde_json::{Value, json};
 
 use crate::harness::{Memdeck, browser::Browser};
@@ -158,9 +155,13 @@ async fn every_server_function_gives_each_caller_the_expected_result() {
     }
 
     for (caller, browser) in &callers {
-        let guest = json!({"space": {"guests": 1}, "key": "none"});
-        let got = browser.call("look-up-key", &guest).await.err();
-        assert_eq!(got.as_deref(), refusal(Open::Operators, caller), "a guest key as {caller}");
+        let unmanaged = json!({"space": {"guests": 1}, "key": "none"});
+        let got = browser.call("look-up-key", &unmanaged).await.err();
+        assert_eq!(
+            got.as_deref(),
+            refusal(Open::Operators, caller),
+            "an unmanaged key as {caller}"
+        );
 
         for (text, open) in
             [("shop", Open::OwnViewers), ("acme", Open::OwnViewers), ("127.0.0.1", Open::Viewers)]
@@ -172,40 +173,27 @@ async fn every_server_function_gives_each_caller_the_expected_result() {
     }
 }
 
-/// The match is what makes a new page need a rule. Its example belongs in the list above it.
-fn places() -> Vec<(String, Open)> {
-    use Page::*;
-    let pages = [
-        Overview,
-        Analytics,
-        Nodes,
-        Node(NodeId(1)),
-        Buckets,
-        Bucket("shop".to_owned()),
-        Cluster("default".to_owned()),
-        Operations,
-        Operation(OperationId(1)),
-        Events,
-        Alerts,
-        Applications,
-        Application("web".to_owned()),
-        Tenants,
-        Tenant("acme".to_owned()),
-        Gateways,
-        System,
-        Users,
-        Tokens,
-        Account,
-    ];
-    let rule = |page: &Page| match page {
-        Users | Tokens => Open::Admins,
-        Overview | Analytics | Nodes | Node(_) | Cluster(_) | Operations | Operation(_)
-        | Gateways | System | Alerts => Open::Viewers,
-        Bucket(_) | Tenant(_) => Open::OwnViewers,
-        Buckets | Events | Applications | Application(_) | Tenants | Account | Missing => {
-            Open::AllUsers
+/// An example of a page of the router, and its rule.
+fn of_page(pattern: &str) -> (String, Open) {
+    let (subject, open) = match pattern {
+        "/users" | "/tokens" => ("", Open::Admins),
+        "/" | "/analytics" | "/nodes" | "/operations" | "/gateways" | "/system" | "/alerts" => {
+            ("", Open::Viewers)
         }
+        "/nodes/*" | "/operations/*" => ("1", Open::Viewers),
+        "/clusters/*" => ("default", Open::Viewers),
+        "/buckets/*" => ("shop", Open::OwnViewers),
+        "/tenants/*" => ("acme", Open::OwnViewers),
+        "/applications/*" => ("web", Open::AllUsers),
+        "/buckets" | "/events" | "/applications" | "/tenants" | "/account" => ("", Open::AllUsers),
+        _ => panic!("{pattern} has no expected result"),
     };
+    (pattern.replace('*', subject), open)
+}
+
+fn routes() -> Vec<(String, Open)> {
+    let pages: Vec<String> = router::patterns();
+    assert!(pages.len() >= 20, "{pages:?}");
     let filtered = [
         ("/buckets?tenant=acme", Open::OwnViewers),
         ("/buckets?application=web", Open::AllUsers),
@@ -230,7 +218,7 @@ fn places() -> Vec<(String, Open)> {
         .map(|path| orders.map(|order| (format!("{path}?sort={order}"), Open::AllUsers)));
     let filtered =
         filtered.map(|(path, open)| (path.to_owned(), open)).into_iter().chain(sorted.concat());
-    pages.iter().map(|page| (page.path(), rule(page))).chain(filtered).collect()
+    pages.iter().map(|page| of_page(page)).chain(filtered).collect()
 }
 
 #[tokio::test]
@@ -250,7 +238,7 @@ async fn every_page_and_feed_gives_each_caller_the_expected_result() {
                 assert!(!text.contains(word), "{path} shows {word} to {caller}");
             }
         };
-        for (path, open) in places() {
+        for (path, open) in routes() {
             let refusal = refusal(open, caller);
             let page = browser.get(&path).await;
             let sent_home = path == "/" && refusal == Some("forbidden");

@@ -74,7 +74,8 @@ async fn a_bucket_has_neither_the_history_nor_the_marks_of_a_deleted_namesake() 
     let place = "/buckets/shop?metric=sets&range=1h";
     assert_eq!(browser.totals(place).await, [7]);
     let frame = browser.feed(place).await.frame().await.unwrap();
-    let marks = frame["data"]["Ok"]["marks"].as_array().unwrap().iter();
+    let page = &frame["data"]["Ok"]["page"];
+    let marks = page.get("tab").unwrap_or(page)["charts"]["marks"].as_array().unwrap().iter();
     let labels = marks.map(|mark| mark["label"].as_str().unwrap());
     let of_shop: Vec<&str> = labels.filter(|label| label.contains("shop")).collect();
     assert!(matches!(of_shop[..], [only] if only.starts_with("Created")), "{of_shop:?}");

@@ -22,7 +22,7 @@ async fn a_buckets_events_are_all_that_touched_it_and_none_of_an_earlier_one_of_
     let browser = Browser::of(&memdeck, "dev", Role::Admin, None).await;
     let shown = async || {
         let frame: Value = browser.feed("/buckets/shop").await.frame().await.unwrap();
-        let events = frame["data"]["Ok"]["events"].as_array().unwrap().iter().rev();
+        let events = frame["data"]["Ok"]["page"]["tab"]["events"].as_array().unwrap().iter().rev();
         events.map(|event| event["kind"].as_str().unwrap().to_owned()).collect::<Vec<String>>()
     };
     api.post("/buckets/shop/key", json!({"key": "k", "value": "v"})).await.expect(204);
@@ -71,7 +71,11 @@ async fn a_tenant_or_cluster_has_its_own_events_and_all_clusters_can_be_searched
     for (scope, count) in [("", 0), ("&cluster=eu", 1), ("&view=all", 2)] {
         let query = format!("?search=cluster.created{scope}");
         let frame: Value = browser.feed(&format!("/events{query}")).await.frame().await.unwrap();
-        assert_eq!(frame["data"]["Ok"]["events"].as_array().unwrap().len(), count, "{scope}");
+        assert_eq!(
+            frame["data"]["Ok"]["page"]["events"].as_array().unwrap().len(),
+            count,
+            "{scope}"
+        );
         let csv: String = browser.get(&format!("/events.csv{query}")).await.text().await.unwrap();
         assert_eq!(csv.lines().count(), 1 + count, "{csv}");
     }

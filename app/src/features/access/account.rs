@@ -1,0 +1,66 @@
+//! One's own account: the role, the password and the logins.
+
+use super::{actions, roles::role_name};
+use crate::features::prelude::*;
+
+pub fn page(_: Live<()>) -> AnyView {
+    let Identity { name, role, tenant, single_sign_on } = AppContext::current().user.get_value();
+    let about = facts(vec![
+        ("User name", name.clone().into_any()),
+        ("Role", role_name(role, tenant.as_deref()).into_any()),
+    ]);
+    let section = |title: &'static str, words: &'static str, button: AnyView| {
+        card(title, vec![button], view! { <p class="body muted">{words}</p> }.into_any())
+    };
+    let password = if single_sign_on {
+        let words = "You come by single sign-on, so you have no password here. Your groups at the provider give your role.";
+        section("Password", words, ().into_any())
+    } else {
+        let change = Button::new("Change password").opens(ViewBuckets, change_password);
+        section("Password", "Changing it logs you out of every other browser.", change)
+    };
+    let summary = "Your role, your password and your logins";
+    let sign_out = move || sign_out(name.clone());
+    view! {
+        {page_header("Your account".into_any(), summary.into_any(), Vec::new())}
+        <div class="columns even">
+            <div class="stack">
+                {card("You", Vec::new(), about)}
+                {password}
+                {section(
+                    "Logins",
+                    "If you have left a browser logged in somewhere, end its login from here.",
+                    Button::new("Sign out everywhere").opens(ViewBuckets, sign_out),
+                )}
+            </div>
+        </div>
+    }
+    .into_any()
+}
+
+fn change_password() -> Dialog {
+    let new = Field::password("new", "New password")
+        .hint(format!("At least {} characters.", PASSWORD_LENGTHS.start()));
+    Dialog::new("Change your password")
+        .field(Field::password("current", "Present password").autofill("current-password"))
+        .field(new.autofill("new-password"))
+        .field(Field::password("repeat", "Repeat the new password").autofill("new-password"))
+        .action("Change password", async |values| {
+            let new = values.text("new");
+            if new != values.text("repeat") {
+                return Err(Problem::invalid("repeat", "The two passwords differ."));
+            }
+            actions::change_password(values.text("current").into(), new.into()).await?;
+            Ok(Outcome::done("Changed your password, and ended your other logins."))
+        })
+}
+
+fn sign_out(name: String) -> Dialog {
+    Dialog::new("Sign out everywhere?")
+        .text("Every browser in which you are logged in goes back to the login page, and so does this one.")
+        .destructive()
+        .action("Sign out everywhere", async move |_| {
+            actions::sign_out_user(name.clone()).await?;
+            Ok(Outcome::default())
+        })
+}

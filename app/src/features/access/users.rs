@@ -1,0 +1,194 @@
+//! Users: the list, and inviting, changing, disabling and deleting one.
+
+use super::{
+    actions,
+    data::UsersData,
+    roles::{role_name, with_role},
+};
+use crate::{browser, features::prelude::*};
+
+fn role(user: &User) -> String {
+    let role = role_name(user.role, user.tenant.as_deref());
+    if user.single_sign_on { format!("{role}, by single sign-on") } else { role }
+}
+
+fn for_users(role: Role) -> bool {
+    role != Role::Gateway
+}
+
+fn state(user: Memo<User>) -> AnyView {
+    let view = move || match user.read().state {
+        UserState::Invited => badge(Tone::Neutral, "Invited"),
+        UserState::Active => badge(Tone::Good, "Active"),
+        UserState::Disabled => badge(Tone::Warning, "Disabled"),
+    };
+    dynamic(view)
+}
+
+fn buttons(live: Live<UsersData>, user: Memo<User>) -> Vec<AnyView> {
+    let button = move |label: &'static str, dialog: fn(User) -> Dialog| {
+        Button::quiet(label).opens(Administer, move || dialog(user.get()))
+    };
+    let disabled = move || user.read().state == UserState::Disabled;
+    let (link, sign_out) = (button("New link", renew), button("Sign out", sign_out));
+    let (enable, disable) = (button("Enable", enable), button("Disable", disable));
+    let signs_on = move || user.read().single_sign_on;
+    let edit =
+        Button::quiet("Edit").opens(Administer, move || live.peek(|data| edit(user.get(), data)));
+    vec![
+        view! {
+            <span class:invisible=signs_on>{edit}</span>
+            <span class:invisible=move || disabled() || signs_on()>{link}</span>
+            <span class:invisible=move || user.read().logins == 0>{sign_out}</span>
+            <span class="either" hidden=move || !disabled()>{enable}</span>
+            <span class="either" hidden=disabled>{disable}</span>
+        }
+        .into_any(),
+        button("Delete", delete),
+    ]
+}
+
+pub fn page(live: Live<UsersData>) -> AnyView {
+    let name = |user: Memo<User>| {
+        let name = user.get_untracked().name;
+        view! { <span class="subject">{name}</span> <small>{dynamic(move || user.with(role))}</small> }
+            .into_any()
+    };
+    let last_login = move |user: Memo<User>| {
+        text(move || match user.read().last_login_at {
+            Some(at) => live.with(|data| format::ago(at.timestamp(), data.now)),
+            None => "Never".to_owned(),
+        })
+    };
+    let table = Table {
+        noun: "users",
+        rows: live.part(|data| data.users.clone()),
+        id: |user| user.name.clone(),
+        columns: vec![
+            Column::new("Name", name).by_text(|user| user.name.clone()),
+            Column::new("State", state).by_text(|user| user.state.to_string()).class("state"),
+            Column::new("Last login", last_login)
+                .by_number(|user| Some(user.last_login_at?.timestamp() as f64))
+                .class("steady"),
+            Column::number("Logins", |user: &User| Some(user.logins.into()), format::number),
+            Column::actions(Administer, move |user| buttons(live, user)),
+        ],
+    };
+    let add = Button::add("Invite user").opens(Administer, move || live.peek(invite));
+    let words = |user: &User| format!("{} {} {}", user.name, role(user), user.state);
+    let summary = "Who can log in to the console, and what each may do";
+    view! {
+        {page_header("Users".into_any(), summary.into_any(), vec![add])}
+        <section class="card">{table.browsable(words, ().into_any())}</section>
+    }
+    .into_any()
+}
+
+fn link(Invitation { name, code, .. }: &Invitation) -> Outcome {
+    let link = format!("{}/join?code={}", browser::console_url(), code.expose());
+    let shown = Dialog::new(format!("The link for {name}")).secret("Link", &link.into()).text(format!(
+        "Whoever opens it chooses the password of {name}. It works once, for {INVITATION_DAYS} days."
+    ));
+    Outcome::default().then(shown)
+}
+
+fn invite(data: &Loaded<UsersData>) -> Dialog {
+    let name =
+        Field::text("name", "User name").hint("What they log in as. An email address will do.");
+    with_role(
+        Dialog::new("Invite a user").field(name),
+        for_users,
+        (Role::Viewer, None),
+        &data.tenant_names,
+    )
+    .action("Make link", async |values| {
+        let user = NewUser {
+            name: values.text("name"),
+            role: parse_field("role", &values.text("role"))?,
+            tenant: values.optional("tenant"),
+        };
+        Ok(link(&actions::invite_user(user).await?))
+    })
+}
+
+fn edit(user: User, data: &Loaded<UsersData>) -> Dialog {
+    let dialog = Dialog::new(format!("Edit {}", user.name));
+    with_role(dialog, for_users, (user.role, user.tenant.as_deref()), &data.tenant_names).action(
+        "Save",
+        async move |values| {
+            let role: Role = parse_field("role", &values.text("role"))?;
+            // A role over all tenants must be refused while the form still names one.
+            let widens = values.changed("role") && !role.needs_tenant();
+            let change = UserChange {
+                role: values.if_changed("role", role),
+                tenant: (widens || values.changed("tenant")).then(|| values.text("tenant")),
+                disabled: None,
+            };
+            actions::change_user(user.name.clone(), change).await?;
+            Ok(Outcome::done(format!("Saved the user {}.", user.name)))
+        },
+    )
+}
+
+fn renew(user: User) -> Dialog {
+    Dialog::new(format!("Make a new link for {}?", user.name))
+        .text("With it they choose a new password. Any earlier link stops working, and their present password holds until the new link is used.")
+        .action("Make link", async move |_| {
+            Ok(link(&actions::renew_invitation(user.name.clone()).await?))
+        })
+}
+
+/// A confirmation of something that ends the user's logins.
+fn ending(title: String, words: &str, user: &User) -> Dialog {
+    let figures = vec![("Role", role(user)), ("Logins that end", user.logins.to_string())];
+    Dialog::new(title).text(words).figures(figures).destructive()
+}
+
+fn sign_out(user: User) -> Dialog {
+    let words = "Their open pages go back to the login page. They can log in again.";
+    ending(format!("Sign {} out everywhere?", user.name), words, &user).action(
+        "Sign out everywhere",
+        async move |_| {
+            actions::sign_out_user(user.name.clone()).await?;
+            Ok(Outcome::done(format!("Signed {} out everywhere.", user.name)))
+        },
+    )
+}
+
+fn switch(dialog: Dialog, label: &'static str, name: String, disabled: bool) -> Dialog {
+    dialog.action(label, async move |_| {
+        let change = UserChange { disabled: Some(disabled), ..UserChange::default() };
+        actions::change_user(name.clone(), change).await?;
+        let done = if disabled { "Disabled" } else { "Enabled" };
+        Ok(Outcome::done(format!("{done} the user {name}.")))
+    })
+}
+
+fn disable(user: User) -> Dialog {
+    let words = "They cannot log in until they are enabled again, and their link stops working. API tokens belong to no user, and stay.";
+    switch(ending(format!("Disable {}?", user.name), words, &user), "Disable user", user.name, true)
+}
+
+fn enable(user: User) -> Dialog {
+    let dialog = Dialog::new(format!("Enable {}?", user.name)).text(if user.single_sign_on {
+        "They can log in again by single sign-on, if one of their groups has a role."
+    } else {
+        "They can log in again with their password. If they never chose one, make them a new link."
+    });
+    switch(dialog, "Enable user", user.name, false)
+}
+
+fn delete(user: User) -> Dialog {
+    let words = if user.single_sign_on {
+        "Their next single sign-on makes the user again. To keep them out, disable them instead."
+    } else {
+        "They can no longer log in. The event log keeps what they did."
+    };
+    ending(format!("Delete {}?", user.name), words, &user)
+        .field(Field::confirmation(&user.name))
+        .action("Delete user", async move |values| {
+            values.confirm(&user.name)?;
+            actions::delete_user(user.name.clone()).await?;
+            Ok(Outcome::done(format!("Deleted the user {}.", user.name)))
+        })
+}

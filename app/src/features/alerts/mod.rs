@@ -1,0 +1,24 @@
+//! Alerts: those that fire, the rules that raise them, and the channels that deliver them.
+
+mod actions;
+mod channels;
+mod data;
+mod labels;
+mod list;
+mod page;
+mod rules;
+mod silences;
+
+use crate::features::prelude::*;
+
+#[cfg(feature = "ssr")]
+pub use data::load_silences;
+pub use silences::notices as silence_notices;
+
+pub fn pages() -> Vec<PageSpec> {
+    vec![
+        PageSpec::new(routes::ALERTS, "Alerts", page::page)
+            .in_menu(Icon::Bell, View)
+            .under("All clusters"),
+    ]
+}

@@ -1,0 +1,92 @@
+//! The list of applications, the page of one, and their dialogs.
+
+use super::{
+    actions,
+    data::{ApplicationData, ApplicationsData},
+};
+use crate::features::{buckets, memory, prelude::*};
+
+fn ops(application: &Application) -> Option<f64> {
+    Some(application.activity.as_ref()?.ops_per_second)
+}
+
+/// Names up to `most` of them.
+fn tenants(application: &Application, most: usize) -> String {
+    let named = &application.tenants[..application.tenants.len().min(most)];
+    match (application.tenant_count as usize).saturating_sub(named.len()) {
+        0 => named.join(", "),
+        more => format!("{} and {more} more", named.join(", ")),
+    }
+}
+
+/// The server sorts by these columns' titles, in `buckets::ranking`.
+pub fn list(live: Live<ApplicationsData>) -> AnyView {
+    let name = |application: Memo<Application>| {
+        let name = application.get_untracked().name;
+        let href = routes::APPLICATIONS.about(name.clone()).href();
+        let count = move || format::plural(application.read().buckets as usize, "bucket");
+        view! { <a class="subject" href=href>{name}</a> <small>{dynamic(count)}</small> }.into_any()
+    };
+    let mut columns = vec![
+        Column::new("Name", name).by_text(|it| it.name.clone()),
+        Column::new("Tenants", |it: Memo<Application>| text(move || tenants(&it.read(), 5)))
+            .class("wrapping")
+            .optional(),
+        Column::number("Ops", ops, format::rate).optional(),
+        Column::number(
+            "Hit ratio",
+            |it: &Application| it.activity.as_ref()?.hit_ratio,
+            format::percent,
+        )
+        .optional(),
+    ];
+    columns.extend(memory::columns(|it: &Application| (it.usage, it.quota_mb)));
+    columns.push(Column::actions(ManageBuckets, |it: Memo<Application>| {
+        vec![Button::quiet("Flush").opens(ManageBuckets, move || flush(it.get()))]
+    }));
+    let rows = live.part(|data| data.applications.clone());
+    let table = Table { noun: "applications", rows, id: |it| it.name.clone(), columns };
+    let advice = "Every bucket names the application that it belongs to. Create one, and its application is listed here.";
+    let buckets = view! { <a class="button" href=routes::BUCKETS.href()>"Go to the buckets"</a> };
+    let empty =
+        empty_state(Icon::Application, "No applications yet", advice, Some(buckets.into_any()));
+    let summary = "The buckets that each application keeps, across tenants and clusters";
+    view! {
+        {page_header("Applications".into_any(), summary.into_any(), Vec::new())}
+        <section class="card">{table.served(live.map(|data| &data.matches), empty)}</section>
+    }
+    .into_any()
+}
+
+pub fn page(live: Live<ApplicationData>) -> AnyView {
+    let application = live.part(|data| data.application.clone());
+    let summary = text(move || {
+        let application = application.read();
+        let buckets = format::plural(application.buckets as usize, "bucket");
+        format!("An application with {buckets}, for {}", tenants(&application, 5))
+    });
+    let actions = vec![Button::new("Flush").opens(ManageBuckets, move || flush(application.get()))];
+    view! {
+        {page_header(application.get_untracked().name.into_any(), summary, actions)}
+        {charts::explorer(live.map(|data| &data.charts))}
+        {card("Buckets", Vec::new(), buckets::served(live.map(|data| &data.buckets)))}
+    }
+    .into_any()
+}
+
+fn flush(application: Application) -> Dialog {
+    let mut figures = vec![
+        ("Tenants", tenants(&application, usize::MAX)),
+        ("Buckets", application.buckets.to_string()),
+        ("Their traffic now", or_unknown(ops(&application), format::rate)),
+    ];
+    figures.extend(memory::figures(application.usage));
+    Dialog::new(format!("Flush {}?", application.name))
+        .text("Every key that this application keeps for these tenants is gone at once. Reads miss until it fills its buckets again.")
+        .figures(figures)
+        .destructive()
+        .action("Flush application", async move |_| {
+            let applied = actions::flush_application(application.name.clone()).await?;
+            Ok(Outcome::applied(format!("Flushed the application {}.", application.name), &applied))
+        })
+}

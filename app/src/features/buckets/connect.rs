@@ -1,0 +1,64 @@
+//! The card that shows how to connect to a bucket. The server writes its snippet.
+
+use super::{
+    data::{BucketData, ShownSnippet},
+    dialogs,
+};
+use crate::features::prelude::*;
+
+/// The control plane's word for each, and its label.
+const LANGUAGES: [(&str, &str); 8] = [
+    ("python", "Python"),
+    ("php", "PHP"),
+    ("java", "Java"),
+    ("csharp", "C#"),
+    ("node", "Node"),
+    ("go", "Go"),
+    ("ruby", "Ruby"),
+    ("rust", "Rust"),
+];
+const FRAMEWORKS: [(&str, &str); 4] = [
+    ("django", "Django"),
+    ("rails", "Rails"),
+    ("laravel", "Laravel"),
+    ("php-sessions", "PHP sessions"),
+];
+const PORTS: [(&str, &str); 2] = [("", "Own port"), ("login", "Shared port")];
+
+pub fn connect(live: Live<BucketData>, bucket: Memo<Bucket>) -> AnyView {
+    let part = move |read: fn(&ShownSnippet) -> &String| {
+        let text = live.part(move |data| read(&data.tab.snippet).clone());
+        Signal::<String>::from(text)
+    };
+    let (client, advice, footnote) =
+        (part(|it| &it.client), part(|it| &it.advice), part(|it| &it.footnote));
+    let tested = live.part(|data| data.tab.snippet.tested);
+    let ports = view! {
+        <div hidden=move || bucket.read().port.is_none()>
+            {segments("Port", "via", Choice::list(&PORTS), part(|it| &it.via))}
+        </div>
+    };
+    let give_port = Button::new("Give it a port").opens(Manage, move || {
+        live.peek(|data| dialogs::give_port(bucket.get(), data.form.free_port))
+    });
+    let body = view! {
+        <div class="body">
+            <div class="footnote">
+                {segments("Language", "client", Choice::list(&LANGUAGES), client)}
+                {segments("Framework", "client", Choice::list(&FRAMEWORKS), client)}
+            </div>
+            <div hidden=move || advice.read().is_empty()>
+                {callout(Tone::Neutral, text(move || advice.get()), Some(give_port))}
+            </div>
+            {code_block("Snippet", part(|it| &it.code))}
+            <p class="footnote">
+                <span class="muted">{text(move || footnote.get())}</span>
+                {dynamic(move || match tested.get() {
+                    true => badge(Tone::Good, "Run by Memdeck's tests"),
+                    false => badge(Tone::Neutral, "Not run by any test"),
+                })}
+            </p>
+        </div>
+    };
+    card("Connect", vec![ports.into_any()], body.into_any()).attr("id", "connect").into_any()
+}

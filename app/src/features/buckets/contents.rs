@@ -1,0 +1,96 @@
+//! What a bucket holds: its spread of sizes and of TTLs, and its biggest prefixes.
+
+use super::data::BucketTab;
+use crate::features::prelude::*;
+
+fn row(label: &str, amount: Amount, total: Option<Amount>) -> TextRow {
+    let total = total.unwrap_or(amount);
+    let share = |part: u64, whole: u64| part as f64 / whole.max(1) as f64;
+    let cells = vec![
+        Cell::named(label, None, ""),
+        Cell::Gauge(format::count(amount.items), share(amount.items, total.items)),
+        Cell::Gauge(format::bytes(amount.bytes), share(amount.bytes, total.bytes)),
+    ];
+    TextRow::new(label, cells)
+}
+
+/// From the first band that has an item to the last.
+fn bands(bands: &[Band], total: Option<Amount>, show: fn(u64) -> String) -> Vec<TextRow> {
+    let first = bands.iter().position(|band| band.amount.items > 0).unwrap_or(bands.len());
+    let end = bands.iter().rposition(|band| band.amount.items > 0).map_or(0, |last| last + 1);
+    let highest = bands.iter().filter_map(|band| band.up_to).max().unwrap_or(0);
+    let of = |band: &Band| {
+        let label = match band.up_to {
+            Some(bound) => format!("Up to {}", show(bound)),
+            None => format!("Over {}", show(highest)),
+        };
+        row(&label, band.amount, total)
+    };
+    bands.get(first..end).unwrap_or_default().iter().map(of).collect()
+}
+
+fn ttls(contents: &BucketContents) -> Vec<TextRow> {
+    let BucketContents { never_expiring, total, .. } = *contents;
+    let mut rows = bands(&contents.ttls, total, format::duration);
+    let never_expiring = never_expiring.filter(|amount| amount.items > 0);
+    rows.extend(never_expiring.map(|amount| row("Never expires", amount, total)));
+    rows
+}
+
+fn prefixes(contents: &BucketContents) -> Vec<TextRow> {
+    let rows = contents.prefixes.iter().map(|each| {
+        row(
+            if each.prefix.is_empty() { "(no prefix)" } else { &each.prefix },
+            each.amount,
+            contents.total,
+        )
+    });
+    rows.collect()
+}
+
+pub fn contents(live: Live<BucketTab>) -> AnyView {
+    let table = |title: &'static str,
+                 first: (&'static str, &'static str),
+                 rows: fn(&BucketContents) -> Vec<TextRow>| {
+        let columns = [first, ("Items", "share"), ("Memory", "share")];
+        let table = TextTable::new(live, title, &columns, move |data| {
+            data.contents.as_ref().map(rows).unwrap_or_default()
+        });
+        card(title, Vec::new(), table.or_say("No items have been counted."))
+    };
+    let total = |read: fn(Amount) -> String| {
+        live.text(move |data| {
+            format::or_unknown(data.contents.as_ref().and_then(|it| it.total), read)
+        })
+    };
+    let totals = figures(vec![
+        ("Items", total(|total| format::count(total.items))),
+        ("Memory", total(|total| format::bytes(total.bytes))),
+        (
+            "Mean item",
+            total(|total| format::or_unknown(total.bytes.checked_div(total.items), format::bytes)),
+        ),
+    ]);
+    let when = live.part(|data| {
+        let Some(BucketContents { counted_at: Some(at), problem, .. }) = &data.contents else {
+            return match data.contents.as_ref().and_then(|it| it.problem.as_ref()) {
+                Some(problem) => format!("Not counted. {problem}"),
+                None => "Counting the keys on every node…".to_owned(),
+            };
+        };
+        let (ago, problem) =
+            (format::ago(at.timestamp(), data.now), problem.as_deref().unwrap_or_default());
+        format!("Counted {ago}, with each item once however many copies it has. {problem}")
+    });
+    view! {
+        {card("What it holds", Vec::new(), vec![totals, footnote(when.into_any())].into_any())}
+        <div class="columns even top">
+            <div class="stack">
+                {table("Sizes", ("Item size", "dense"), |it| bands(&it.sizes, it.total, format::bytes))}
+                {table("Times to live", ("Time left", "dense"), ttls)}
+            </div>
+            {table("Biggest prefixes", ("Prefix", "key dense"), prefixes)}
+        </div>
+    }
+    .into_any()
+}

@@ -1,0 +1,108 @@
+//! The tables of buckets: in full on their own page, and the busiest on the overview.
+
+use super::{
+    data::{BucketList, hit_ratio, ops},
+    dialogs, limits,
+};
+use crate::features::{memory, prelude::*};
+
+fn name_column(detail: fn(&Bucket) -> String) -> Column<Bucket> {
+    let cell = move |bucket: Memo<Bucket>| {
+        let name = bucket.get_untracked().name;
+        let href = routes::bucket(name.clone()).href();
+        view! {
+            <div class="titled"><a class="subject" href=href>{name}</a> {limits::mode_badge(bucket)}</div>
+            <small>{dynamic(move || bucket.with(detail))}</small>
+        }
+        .into_any()
+    };
+    Column::new("Name", cell).by_text(|bucket| bucket.name.clone())
+}
+
+fn table(live: Live<Vec<Bucket>>, columns: Vec<Column<Bucket>>) -> Table<Bucket> {
+    let rows = live.part(|data| data.to_vec());
+    Table { noun: "buckets", rows, id: |bucket| bucket.id.to_string(), columns }
+}
+
+pub fn busiest(live: Live<Vec<Bucket>>) -> AnyView {
+    let mut columns = vec![
+        name_column(|bucket| bucket.tenant.clone()),
+        Column::number("Ops", ops, format::rate),
+        Column::number("Hit ratio", hit_ratio, format::percent),
+    ];
+    let [.., used] = memory::columns(|bucket: &Bucket| (bucket.usage, bucket.quota_mb));
+    columns.push(used.optional());
+    view! {
+        {table(live, columns).plain()}
+        <p class="nothing" hidden=move || live.with(|data| !data.is_empty())>"No buckets yet."</p>
+    }
+    .into_any()
+}
+
+fn access(bucket: &Bucket) -> String {
+    let port = bucket.port.map(|port| format!(" · own port {port}")).unwrap_or_default();
+    format!("Shared port{}{port}", if bucket.anonymous { ", no login needed" } else { "" })
+}
+
+fn summary(data: &Loaded<BucketList>) -> String {
+    let of = |allocated_mb: u64, room_mb: u64| {
+        format!(
+            " · {} of {} allocated",
+            format::megabytes(allocated_mb),
+            format::megabytes(room_mb)
+        )
+    };
+    match (data.route.get("application"), &data.form.tenant, &data.cluster) {
+        (Some(name), ..) => format!("The buckets of the application {name}, in all clusters"),
+        (_, Some(tenant), _) => {
+            let room = tenant.quota_mb.map(|quota_mb| of(tenant.allocated_mb, quota_mb));
+            format!(
+                "The buckets of the tenant {}, in all clusters{}",
+                tenant.name,
+                room.unwrap_or_default()
+            )
+        }
+        (.., cluster) => {
+            let room = cluster.as_ref().map(|it| of(it.allocated_mb, it.usable_mb));
+            format!(
+                "Isolated key spaces in the cluster {}{}",
+                data.cluster_name,
+                room.unwrap_or_default()
+            )
+        }
+    }
+}
+
+fn add(live: Live<BucketList>) -> AnyView {
+    let form = live.map(|list| &list.form);
+    Button::add("Create bucket").opens(ManageBuckets, move || form.peek(dialogs::create))
+}
+
+/// The server sorts by these columns' titles, in `ranking`.
+pub fn served(live: Live<BucketList>) -> AnyView {
+    let mut columns = vec![name_column(access)];
+    if live.peek(|data| data.own_tenant.is_none()) {
+        columns.push(Column::text("Tenant", |bucket: &Bucket| bucket.tenant.clone()).optional());
+    }
+    columns.extend([
+        Column::text("Application", |bucket: &Bucket| bucket.application.clone()).optional(),
+        Column::text("Copies", |bucket: &Bucket| bucket.copies.to_string())
+            .class("number")
+            .optional(),
+        Column::number("Ops", ops, format::rate),
+        Column::number("Hit ratio", hit_ratio, format::percent).optional(),
+    ]);
+    columns.extend(memory::columns(|bucket: &Bucket| (bucket.usage, bucket.quota_mb)));
+    let advice = "Give each application a bucket: its own keys, login, quota and charts.";
+    let empty = empty_state(Icon::Bucket, "No buckets yet", advice, Some(add(live)));
+    table(live.map(|list| &list.buckets), columns).served(live.map(|list| &list.matches), empty)
+}
+
+pub fn page(live: Live<BucketList>) -> AnyView {
+    view! {
+        {page_header("Buckets".into_any(), live.text(summary), vec![add(live)])}
+        {memory::overfull(live)}
+        <section class="card">{served(live)}</section>
+    }
+    .into_any()
+}

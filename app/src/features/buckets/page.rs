@@ -1,0 +1,140 @@
+//! A bucket's page: its charts, how to connect to it, and its settings.
+
+use super::{
+    cached,
+    connect::connect,
+    contents::contents,
+    data::{BucketData, copies},
+    dialogs, limits,
+    sizing::sizing,
+};
+use crate::features::{alerts, events, keys, memory, prelude::*};
+
+pub fn page(live: Live<BucketData>) -> AnyView {
+    let bucket = live.part(|data| data.bucket.clone());
+    let (form, tab) = (live.map(|data| &data.form), live.map(|data| &data.tab));
+    let name = bucket.get_untracked().name;
+    let summary = text(move || {
+        bucket.with(|it| {
+            format!("A bucket of the tenant {}, in the cluster {}", it.tenant, it.cluster)
+        })
+    });
+    // A tenant could otherwise end a suspension by creating the bucket again.
+    let operator = AppContext::current().may(Manage);
+    let kept = move || !operator && bucket.read().mode == BucketMode::Suspended;
+    let delete = Button::new("Delete").opens(ManageBuckets, move || dialogs::delete(bucket.get()));
+    let title = view! { <span>{name.clone()}</span> {limits::mode_badge(bucket)} };
+    let app = AppContext::current();
+    let snippets = move || app.href_with("view", "") + "#connect";
+    let actions = vec![
+        view! { <a class="button primary" href=snippets rel="external">"Connect"</a> }.into_any(),
+        Button::new("Edit")
+            .opens(ManageBuckets, move || form.peek(|data| dialogs::edit(bucket, data))),
+        Button::new("Rotate secret").opens(ManageBuckets, move || dialogs::rotate(bucket.get())),
+        Button::new("Flush").opens(ManageBuckets, move || dialogs::flush(bucket.get())),
+        view! { <div class="contents" hidden=kept>{delete}</div> }.into_any(),
+    ];
+    let views = vec![
+        ("", "Summary"),
+        ("top", "Top keys"),
+        ("sizing", "Sizing"),
+        ("contents", "Contents"),
+        ("keys", "Keys"),
+        ("names", "Cached names"),
+    ];
+    let content = move |view: &str| match view {
+        "top" => keys::top::view(tab.map(|tab| &tab.top_keys)),
+        "sizing" => sizing(tab, bucket),
+        "contents" => contents(tab),
+        "names" => cached::names(tab),
+        "keys" => keys::browser(tab.map(|tab| &tab.keys), KeySpace::Bucket(name.clone())),
+        _ => summary_view(live, bucket, &name),
+    };
+    view! {
+        {page_header(title.into_any(), summary, actions)}
+        {grace(live, bucket)}
+        {alerts::silence_notices(live.map(|data| &data.silences))}
+        {tabs(live, views, Box::new(content))}
+    }
+    .into_any()
+}
+
+fn summary_view(live: Live<BucketData>, bucket: Memo<Bucket>, name: &str) -> AnyView {
+    let (history, events) = (live.map(|data| &data.tab.charts), live.map(|data| &data.tab.events));
+    view! {
+        {charts::explorer(history)}
+        <div class="columns uneven">
+            <div class="stack">{connect(live, bucket)} {limits::refusals(history)} {events::about(events, "bucket", name)}</div>
+            <div class="stack">
+                {card("Memory", Vec::new(), usage_facts(bucket))}
+                {limits::limits(bucket)}
+                {cached::notifications(bucket)}
+                {card("Settings", Vec::new(), settings(bucket))}
+            </div>
+        </div>
+    }
+    .into_any()
+}
+
+fn grace(live: Live<BucketData>, bucket: Memo<Bucket>) -> AnyView {
+    let left = live.part(|data| {
+        let until = data.bucket.old_secret_expires_at?;
+        u64::try_from(until.timestamp() - data.now).ok()
+    });
+    let message = text(move || {
+        format!("The old secret still logs in for {}.", format::duration(left.get().unwrap_or(0)))
+    });
+    let end = Button::new("End the grace period")
+        .opens(ManageBuckets, move || dialogs::end_grace(bucket.get()));
+    view! { <div hidden=move || left.get().is_none()>{callout(Tone::Neutral, message, Some(end))}</div> }
+        .into_any()
+}
+
+fn usage_facts(bucket: Memo<Bucket>) -> AnyView {
+    facts(vec![
+        ("In use", gauge(move || bucket.with(|it| memory::fill(it.usage, it.quota_mb)))),
+        ("Items", text(move || format::count(bucket.read().usage.items))),
+        ("Evicted for its quota", text(move || format::count(bucket.read().usage.evictions))),
+        ("Evicted by full nodes", text(move || format::count(bucket.read().usage.node_evictions))),
+    ])
+}
+
+fn settings(bucket: Memo<Bucket>) -> AnyView {
+    let installation = AppContext::current().installation;
+    let fact = move |read: fn(&Bucket) -> String| text(move || bucket.with(read));
+    let own_port = move || match bucket.read().port {
+        Some(port) => installation.read_value().gateway_address(port),
+        None => "None".to_owned(),
+    };
+    facts(vec![
+        ("Quota", fact(|bucket| format::megabytes(bucket.quota_mb))),
+        ("Copies", fact(|bucket| copies(bucket.copies))),
+        ("Tenant", fact(|bucket| bucket.tenant.clone())),
+        ("Application", fact(|bucket| bucket.application.clone())),
+        (
+            "Deletion",
+            fact(|bucket| if bucket.protected { "Protected" } else { "Allowed" }.to_owned()),
+        ),
+        (
+            "Shared port",
+            installation
+                .with_value(|installation| {
+                    installation.gateway_address(installation.gateway.port())
+                })
+                .into_any(),
+        ),
+        (
+            "Login there",
+            fact(|bucket| if bucket.anonymous { "Optional" } else { "Required" }.to_owned()),
+        ),
+        ("Own port", text(own_port)),
+        (
+            "Open to",
+            fact(|bucket| match (bucket.port, &bucket.networks[..]) {
+                (None, _) => format::UNKNOWN.to_owned(),
+                (_, []) => "Any network".to_owned(),
+                (_, networks) => networks.join(", "),
+            }),
+        ),
+    ])
+}

@@ -1,0 +1,131 @@
+//! A bucket's predicted hit ratio against its quota, and taking another quota in one click.
+
+use std::fmt::Write;
+
+use super::{data::BucketTab, dialogs};
+use crate::{charts::percent, features::prelude::*};
+
+/// The quotas that are marked and offered, as multiples of today's.
+const STEPS: [(f64, &str); 5] =
+    [(0.25, "A quarter"), (0.5, "Half"), (1.0, "Today"), (2.0, "Double"), (4.0, "Four times")];
+
+/// The points at each step and at the quota that a finding has `proposed`, smallest first.
+fn offers(sizing: &Sizing, proposed: Option<u64>) -> Vec<(&'static str, SizingPoint)> {
+    let mut offers: Vec<(&str, SizingPoint)> = Vec::new();
+    offers.extend(sizing.today().map(|point| ("Today", point)));
+    offers.extend(proposed.and_then(|quota| sizing.at(quota)).map(|point| ("Proposed", point)));
+    for (factor, label) in STEPS {
+        let quota_mb = (sizing.quota_mb as f64 * factor).ceil() as u64;
+        offers.extend(sizing.at(quota_mb).map(|point| (label, point)));
+    }
+    offers.sort_by_key(|(_, point)| point.quota_mb);
+    offers.dedup_by_key(|(_, point)| point.quota_mb);
+    offers
+}
+
+/// Each doubling of the quota is equally wide.
+fn curve(sizing: &Sizing, offers: &[(&str, SizingPoint)]) -> AnyView {
+    if sizing.items.is_empty() {
+        return ().into_any();
+    }
+    let scale = |point: &SizingPoint| (point.quota_mb as f64).log2();
+    let [least, most] = [sizing.items.first(), sizing.items.last()].map(|it| it.map_or(0.0, scale));
+    let across =
+        |point: &SizingPoint| 0.05 + 0.9 * (scale(point) - least) / (most - least).max(1.0);
+    let mut through = String::new();
+    for point in &sizing.items {
+        _ = write!(through, " {:.4},{:.4}", across(point), 1.0 - point.hit_ratio);
+    }
+    let [left, right] =
+        [sizing.items.first(), sizing.items.last()].map(|it| it.map_or(0.0, across));
+    let grid = (0..=4).map(|band: u32| {
+        let y = percent(1.0 - f64::from(band) / 4.0);
+        view! { <line x2="100%" y1=y.clone() y2=y.clone() /> <text class="value" x="-10" y=y>{format!("{}%", band * 25)}</text> }
+    });
+    let marks = offers.iter().map(|(_, point)| {
+        let (x, y) = (percent(across(point)), percent(1.0 - point.hit_ratio));
+        view! {
+            <g class:today=point.quota_mb == sizing.quota_mb>
+                <line x1=x.clone() x2=x.clone() y1=y.clone() y2="100%" />
+                <circle cx=x.clone() cy=y r="5" />
+                <text class="time" x=x y="100%" dy="20">{format::megabytes(point.quota_mb)}</text>
+            </g>
+        }
+    });
+    view! {
+        <g class="axes">{grid.collect_view()}</g>
+        <svg viewBox="0 0 1 1" preserveAspectRatio="none">
+            <path class="area" d=format!("M{left:.4},1{through} {right:.4},1z") />
+            <path class="line" d=format!("M{through}") />
+        </svg>
+        <g class="axes quotas">{marks.collect_view()}</g>
+    }
+    .into_any()
+}
+
+pub fn sizing(live: Live<BucketTab>, bucket: Memo<Bucket>) -> AnyView {
+    let app = AppContext::current();
+    let sizing = live.part(|data| data.sizing.clone());
+    let offered = memo(move || {
+        let proposed = app.param("quota").parse().ok();
+        sizing.read().as_ref().map(|sizing| offers(sizing, proposed)).unwrap_or_default()
+    });
+    let none = memo(move || offered.read().is_empty());
+    let offer = move |(label, first): (&'static str, SizingPoint)| {
+        let quota_mb = first.quota_mb;
+        let at =
+            move |quota: fn(&Sizing) -> Option<SizingPoint>| sizing.read().as_ref().and_then(quota);
+        let point =
+            memo(move || sizing.read().as_ref().and_then(|it| it.at(quota_mb)).unwrap_or(first));
+        let change = move || match at(Sizing::today).filter(|today| today.quota_mb != quota_mb) {
+            Some(today) => {
+                let points = (point.get().hit_ratio - today.hit_ratio) * 100.0;
+                format!("{points:+.1} points{}", if point.get().settled { "" } else { ", so far" })
+            }
+            None => "Measured".to_owned(),
+        };
+        let fits = memo(move || sizing.read().as_ref().is_some_and(|it| it.has_room_for(quota_mb)));
+        let apply = move || dialogs::apply_quota(bucket.get(), quota_mb);
+        let name = format!("{label}: {}", format::megabytes(quota_mb));
+        view! {
+            <li class:today=label == "Today" aria-label=name.clone()>
+                <span class="muted">{name.clone()}</span>
+                <b>{dynamic(move || format::percent(point.get().hit_ratio))}</b>
+                <small>{dynamic(change)}</small>
+                {dynamic(move || match fits.get() {
+                    _ if label == "Today" => ().into_any(),
+                    true => Button::new("Apply").runs(ManageBuckets, apply).into_any(),
+                    false => view! { <small>"No room in the cluster"</small> }.into_any(),
+                })}
+            </li>
+        }
+        .into_any()
+    };
+    let summary = move || sizing.read().as_ref().map(|sizing| sizing.summary.clone());
+    let basis = live.part(|data| {
+        let sizing = data.sizing.as_ref()?;
+        let span = format::duration((data.now - sizing.since?.timestamp()).unsigned_abs());
+        let (gets, share) = (format::count(sizing.gets), format::percent(sizing.sampled_share?));
+        Some(format!("Predicted from {gets} gets in {span}, by following {share} of the keys."))
+    });
+    let body = view! {
+        <div hidden=move || !none.get()>
+            {empty_state(Icon::Chart, "No prediction yet", "", Some(view! { <p class="muted">{dynamic(summary)}</p> }.into_any()))}
+        </div>
+        <div hidden=none>
+            <p class="verdict">{dynamic(summary)}</p>
+            <div class="chart series-accent">
+                <div class="plot still">
+                    <svg role="img" aria-label="Predicted hit ratio against quota. The figures follow.">
+                        {dynamic(move || sizing.read().as_ref().map(|sizing| curve(sizing, &offered.read())))}
+                    </svg>
+                </div>
+            </div>
+            <ul class="offers">
+                {each(offered, |(label, point)| format!("{label} {}", point.quota_mb), offer)}
+            </ul>
+            {footnote(dynamic(move || basis.get()))}
+        </div>
+    };
+    card("Hit ratio against quota", Vec::new(), body.into_any())
+}

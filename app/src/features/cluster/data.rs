@@ -1,0 +1,46 @@
+//! What a cluster's page shows.
+
+#[cfg(feature = "ssr")]
+use crate::features::alerts;
+use crate::features::{memory::MemoryData, prelude::*};
+
+#[derive(Serialize, Deserialize)]
+pub struct ClusterMap {
+    pub nodes: Vec<Node>,
+    /// The running ones.
+    pub operations: Vec<Operation>,
+}
+
+#[cfg(feature = "ssr")]
+impl ClusterMap {
+    pub async fn load(loader: &mut Loader<'_>) -> Result<Self, Problem> {
+        Ok(Self { nodes: loader.nodes().await?, operations: loader.running_operations().await? })
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct ClusterData {
+    pub map: ClusterMap,
+    pub memory: MemoryData,
+    pub resilience: Resilience,
+    pub silences: Vec<Silence>,
+}
+
+impl PageData for ClusterData {
+    #[cfg(feature = "ssr")]
+    async fn load(loader: &mut Loader<'_>) -> Result<Self, Problem> {
+        let Loader { control, actor, route, .. } = *loader;
+        let name: &String = &route.subject;
+        (loader.cluster, loader.title) = (name.clone(), Some(name.clone()));
+        loader.chosen_cluster()?;
+        let map = ClusterMap::load(loader).await?;
+        let mut memory = MemoryData::load(loader, &map.nodes).await?;
+        if loader.may(Manage) {
+            let jobs = control.keys.key_jobs(actor, &KeySpace::Outside(name.clone())).await?;
+            memory.deletion = jobs.into_iter().find(|job| job.kind == KeyJobKind::Deletion);
+        }
+        let silences =
+            alerts::load_silences(loader, Some(SubjectKind::Cluster), Some(name.clone())).await?;
+        Ok(Self { map, memory, resilience: loader.resilience().await?, silences })
+    }
+}

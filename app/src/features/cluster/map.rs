@@ -1,0 +1,91 @@
+//! The cluster map: the nodes by zone, with their share, fill, health and data in motion.
+
+use super::data::ClusterMap;
+use crate::features::{prelude::*, rebalance};
+
+pub fn map(live: Live<ClusterMap>) -> AnyView {
+    let zones = live.part(|data| {
+        let mut zones: Vec<_> = data.nodes.iter().map(|node| node.zone.clone()).collect();
+        zones.sort_by_key(|zone| (zone.is_none(), zone.clone()));
+        zones.dedup();
+        zones
+    });
+    let none = memo(move || zones.read().is_empty());
+    let nodes = live.map(|map| &map.nodes[..]);
+    let add =
+        Button::add("Add node").opens(Manage, move || nodes.peek(|data| rebalance::add(data, "")));
+    let advice = "The map shows each node in its zone, with its share of the keys.";
+    let body = view! {
+        <div hidden=move || !none.get()>{empty_state(Icon::Node, "No nodes yet", advice, Some(add))}</div>
+        <div class="map" hidden=none>
+            {each(zones, |name| name.clone().unwrap_or_default(), move |name| zone(live, name))}
+        </div>
+    };
+    card("Map", Vec::new(), body.into_any())
+}
+
+fn zone(live: Live<ClusterMap>, name: Option<String>) -> AnyView {
+    let title = name.clone().unwrap_or_else(|| "No zone".to_owned());
+    let members = live.part(move |data| {
+        data.nodes.iter().filter(|node| node.zone == name).cloned().collect::<Vec<_>>()
+    });
+    let summary = move || {
+        let members = members.read();
+        let share = format::percent(members.iter().map(|node| node.share).sum());
+        format!("{} · {share} of the keys", format::plural(members.len(), "node"))
+    };
+    let label = title.clone();
+    view! {
+        <div class="zone" role="group" aria-label=label>
+            <header><h3>{title}</h3> <small>{dynamic(summary)}</small></header>
+            <ul>{each_live(members, |node| node.id.to_string(), move |node| tile(live, node))}</ul>
+        </div>
+    }
+    .into_any()
+}
+
+/// What a node sends and receives in the running operation.
+fn motion(data: &Loaded<ClusterMap>, id: NodeId) -> Option<String> {
+    let flows = &operation_status::current(&data.operations)?.flows;
+    let total = |side: fn(&Flow) -> NodeId| {
+        let share: f64 = flows.iter().filter(|flow| side(flow) == id).map(|flow| flow.share).sum();
+        (share > 0.0).then(|| format::percent(share))
+    };
+    match (total(|flow| flow.from), total(|flow| flow.to)) {
+        (Some(out), Some(received)) => Some(format!("Sending {out}, receiving {received}")),
+        (Some(out), None) => Some(format!("Sending {out} of the data")),
+        (None, Some(received)) => Some(format!("Receiving {received} of the data")),
+        (None, None) => None,
+    }
+}
+
+fn tile(live: Live<ClusterMap>, node: Memo<Node>) -> AnyView {
+    let first = node.get_untracked();
+    let id = first.id;
+    let motion = live.part(move |data| motion(data, id));
+    let note = live.part(move |data| {
+        let node = node.read();
+        let note = node_status::status_text(&node, data.now).or(motion.get());
+        note.unwrap_or_else(|| format!("Weight {}", node.weight))
+    });
+    let share = gauge(move || node.with(|node| (format::percent(node.share), Some(node.share))));
+    view! {
+        <li
+            class=Color::of(&first).class()
+            data-down=move || (node.read().state == NodeState::Down).then_some("")
+            data-moving=move || motion.read().is_some().then_some("")
+        >
+            <header>
+                <i class="swatch"></i>
+                <a class="subject" href=routes::node(id).href()>{dynamic(move || node.get().name)}</a>
+                {node_status::state_badge(node)}
+            </header>
+            <dl>
+                <div><dt>"Share"</dt><dd>{share}</dd></div>
+                <div><dt>"Fill"</dt><dd>{node_status::memory_gauge(node)}</dd></div>
+            </dl>
+            <p>{Icon::Move.view()} <span>{note}</span></p>
+        </li>
+    }
+    .into_any()
+}

@@ -1,0 +1,23 @@
+//! A cluster's page: its map, what it can survive, its memory, and the ways in for direct clients.
+
+mod actions;
+mod data;
+mod dns;
+mod failover;
+mod map;
+mod node_list;
+mod page;
+
+use crate::features::prelude::*;
+
+pub use data::ClusterMap;
+pub use map::map;
+pub use page::create;
+
+pub fn pages() -> Vec<PageSpec> {
+    vec![
+        PageSpec::new(routes::CLUSTERS, "Cluster", page::page)
+            .with_subject()
+            .in_menu(Icon::Cluster, View),
+    ]
+}

@@ -1,0 +1,151 @@
+//! The layout of a cluster's page, its smaller cards, and creating and deleting a cluster.
+
+use super::{
+    actions::{self, save},
+    data::ClusterData,
+    dns, failover, map,
+    node_list::{FORMATS, NodeListFormat},
+};
+use crate::features::{alerts, memory, prelude::*, rebalance};
+
+pub fn page(live: Live<ClusterData>) -> AnyView {
+    let Some(first) = live.peek(|data| data.cluster.clone()) else { return ().into_any() };
+    let cluster = live.part(move |data| data.cluster.as_ref().unwrap_or(&first).clone());
+    let (nodes, memory) = (live.map(|data| &data.map.nodes[..]), live.map(|data| &data.memory));
+    let name = live.cluster();
+    let mut actions = vec![
+        operation_status::chip(live.map(|data| &data.map.operations[..])),
+        Button::new("Change nodes").opens(Manage, move || nodes.peek(rebalance::several)),
+    ];
+    if name != DEFAULT_NAME {
+        actions.push(Button::new("Delete").opens(Manage, move || delete(cluster.get())));
+    }
+    let fact = move |read: fn(&Cluster) -> String| text(move || cluster.with(read));
+    let allocated = gauge(move || {
+        let Cluster { allocated_mb, usable_mb, .. } = cluster.get();
+        let label =
+            format!("{} of {}", format::megabytes(allocated_mb), format::megabytes(usable_mb));
+        (label, Some(allocated_mb as f64 / usable_mb as f64))
+    });
+    let room = facts(vec![
+        ("Nodes", fact(|cluster| cluster.nodes.to_string())),
+        ("Nodes down", fact(|cluster| cluster.nodes_down.to_string())),
+        ("Buckets", fact(|cluster| cluster.buckets.to_string())),
+        ("Allocated to buckets", allocated),
+        ("Overcommit", fact(|it| if it.overcommit { "Allowed" } else { "Not allowed" }.to_owned())),
+    ]);
+    let overcommit =
+        Button::new("Overcommit").opens(Administer, move || set_overcommit(cluster.get()));
+    let summary = "A set of nodes, and the buckets on them";
+    view! {
+        {page_header(name.into_any(), summary.into_any(), actions)}
+        {memory::warnings(memory)}
+        {alerts::silence_notices(live.map(|data| &data.silences))}
+        {map::map(live.map(|data| &data.map))}
+        <div class="columns uneven">
+            <div class="stack">{failover::resilience(live)} {memory::split(memory)} {direct_clients(nodes)}</div>
+            <div class="stack">
+                {failover::settings(cluster)} {card("Room", vec![overcommit], room)} {dns::dns(cluster)} {discovery(cluster)}
+            </div>
+        </div>
+    }
+    .into_any()
+}
+
+fn direct_clients(live: Live<[Node]>) -> AnyView {
+    let app = AppContext::current();
+    let format = derived(move || NodeListFormat::named(&app.param("client")));
+    let code = derived(move || live.with(|data| format.get().write(data.cluster_name, data)));
+    let choices = FORMATS.iter().map(|format| Choice::new(format.key, format.label)).collect();
+    let none = live.part(|data| data.is_empty());
+    let body = view! {
+        <p class="nothing" hidden=move || !none.get()>
+            "Once the cluster has nodes, their list is here, ready to paste."
+        </p>
+        <div class="body" hidden=none>
+            <p class="muted">
+                "For applications that hash keys for themselves and talk straight to the nodes. Memdeck measures their traffic and leaves their keys alone, but they have no bucket."
+            </p>
+            {segments("Format", "client", choices, derived(move || format.get().key.to_owned()))}
+            {code_block("Node list", code)}
+        </div>
+    };
+    card("Direct clients", Vec::new(), body.into_any())
+}
+
+fn discovery(cluster: Memo<Cluster>) -> AnyView {
+    let installation = AppContext::current().installation;
+    let port = memo(move || cluster.read().discovery_port);
+    let endpoint = derived(move || {
+        port.get().map(|port| installation.read_value().gateway_address(port)).unwrap_or_default()
+    });
+    let body = view! {
+        <div class="body">
+            <p class="muted">
+                "Clients with ElastiCache auto discovery can fetch the node list from a port on any gateway, and so follow its changes."
+            </p>
+            <p hidden=move || port.get().is_some()>"This cluster has no discovery port."</p>
+            <div hidden=move || port.get().is_none()>{code_block("Configuration endpoint", endpoint)}</div>
+        </div>
+    };
+    let set = Button::new("Set port").opens(Manage, move || set_discovery_port(cluster.get()));
+    card("Auto discovery", vec![set], body.into_any())
+}
+
+pub fn create() -> Dialog {
+    Dialog::new("Create a cluster")
+        .text("A cluster is a set of nodes with buckets of its own, such as one for each region or environment.")
+        .field(Field::name())
+        .action("Create cluster", async |values| {
+            let Cluster { name, .. } = actions::create_cluster(NewCluster { name: values.text("name") }).await?;
+            Ok(Outcome::done(format!("Created the cluster {name}.")).go_to(routes::OVERVIEW.within(&name)))
+        })
+}
+
+fn set_discovery_port(cluster: Cluster) -> Dialog {
+    let port = Field::number("discovery_port", "Discovery port", cluster.discovery_port.map(u64::from))
+        .placeholder("None")
+        .hint("Opens on every gateway, and gives the node list to whoever reaches it. Left blank, it closes.");
+    Dialog::new(format!("Auto discovery for {}", cluster.name)).field(port).action(
+        "Save",
+        async move |values| {
+            let port = values.optional_number("discovery_port")?;
+            let discovery_port = values.if_changed("discovery_port", port);
+            let change = ClusterChange { discovery_port, ..Default::default() };
+            save(&cluster.name, change).await
+        },
+    )
+}
+
+fn set_overcommit(cluster: Cluster) -> Dialog {
+    let allow = Field::flag("overcommit", "Allow overcommit", cluster.overcommit)
+        .hint("The quotas may then add up to more than the nodes have. When the nodes fill up, one bucket can push out another's keys.");
+    Dialog::new(format!("Overcommit in {}", cluster.name))
+        .figures(vec![
+            ("The buckets' quotas", format::megabytes(cluster.allocated_mb)),
+            ("The nodes' memory", format::megabytes(cluster.usable_mb)),
+        ])
+        .field(allow)
+        .action("Save", async move |values| {
+            let overcommit = values.if_changed("overcommit", values.flag("overcommit"));
+            let change = ClusterChange { overcommit, ..Default::default() };
+            save(&cluster.name, change).await
+        })
+}
+
+fn delete(cluster: Cluster) -> Dialog {
+    Dialog::new(format!("Delete {}?", cluster.name))
+        .text("Only a cluster without nodes and buckets can be deleted.")
+        .figures(vec![
+            ("Nodes", cluster.nodes.to_string()),
+            ("Buckets", cluster.buckets.to_string()),
+        ])
+        .field(Field::confirmation(&cluster.name))
+        .destructive()
+        .action("Delete cluster", async move |values| {
+            values.confirm(&cluster.name)?;
+            actions::delete_cluster(cluster.name.clone()).await?;
+            Ok(Outcome::done(format!("Deleted the cluster {}.", cluster.name))
+                .go_to(routes::OVERVIEW))
+        })
+}

@@ -1,0 +1,169 @@
+//! The table of gateways, and forgetting one.
+
+use super::{actions, data::GatewaysData};
+use crate::features::{access, alerts, prelude::*};
+
+pub fn state(gateway: &Gateway) -> (Tone, &'static str) {
+    match gateway {
+        Gateway { stopped: true, .. } => (Tone::Neutral, "Stopped"),
+        Gateway { in_contact: false, .. } => (Tone::Warning, "Out of contact"),
+        Gateway { problems, .. } if !problems.is_empty() => (Tone::Warning, "In trouble"),
+        Gateway { up_to_date: false, .. } => (Tone::Neutral, "Catching up"),
+        _ => (Tone::Good, "Up to date"),
+    }
+}
+
+fn name(gateway: Memo<Gateway>) -> AnyView {
+    let kind = if gateway.read_untracked().embedded { "built in" } else { "standalone" };
+    view! {
+        <span class="subject">{dynamic(move || gateway.get().name)}</span>
+        <small>{dynamic(move || format!("{} · {kind}", gateway.read().address))}</small>
+    }
+    .into_any()
+}
+
+/// Its use of the memory budget, and below that what it has refused or closed since it started.
+fn buffers(gateway: Memo<Gateway>) -> AnyView {
+    let memory = move || gateway.read().load.as_ref().and_then(|load| load.memory);
+    let used = text(move || format::or_unknown(memory(), |it| format::bytes(it.used_bytes)));
+    let budget = text(move || {
+        memory().map_or_else(String::new, |it| format!("of {}", format::bytes(it.budget_bytes)))
+    });
+    let cost = move |what: &'static str, read: fn(&GatewayLoad) -> Option<u64>| {
+        let count = move || gateway.read().load.as_ref().and_then(read).filter(|count| *count > 0);
+        let line = text(move || {
+            count().map_or_else(String::new, |n| format!("{what}: {}", format::count(n)))
+        });
+        view! { <small>{line}</small> }.into_any()
+    };
+    vec![
+        used,
+        view! { <small>{budget}</small> }.into_any(),
+        cost("Values dropped", |load| Some(load.memory?.dropped_replies)),
+        cost("Closed for memory", |load| Some(load.memory?.closed_connections)),
+        cost("Closed as idle", |load| load.idle_closed),
+    ]
+    .into_any()
+}
+
+fn columns(live: Live<GatewaysData>) -> Vec<Column<Gateway>> {
+    let latency = |micros: f64| format::microseconds(micros as u64);
+    vec![
+        Column::new("Name", name).by_text(|gateway| gateway.name.clone()),
+        Column::new("State", |gateway: Memo<Gateway>| {
+            dynamic(move || {
+                let (tone, label) = gateway.with(state);
+                badge(tone, label)
+            })
+        })
+        .by_text(|gateway| state(gateway).1.to_owned())
+        .class("steady"),
+        Column::text("Version", |gateway: &Gateway| gateway.version.clone()),
+        Column::number(
+            "Snapshot",
+            |gateway: &Gateway| Some(gateway.snapshot as f64),
+            |it| it.to_string(),
+        ),
+        Column::number(
+            "Connections",
+            |it: &Gateway| Some(it.load.as_ref()?.connections as f64),
+            format::number,
+        ),
+        Column::number("Ops", |it: &Gateway| Some(it.load.as_ref()?.ops as f64), format::rate),
+        Column::number(
+            "Latency p50",
+            |it: &Gateway| Some(it.load.as_ref()?.latency_p50_us? as f64),
+            latency,
+        ),
+        Column::number(
+            "p99",
+            |it: &Gateway| Some(it.load.as_ref()?.latency_p99_us? as f64),
+            latency,
+        ),
+        Column::new("Buffers", buffers)
+            .by_number(|gateway| Some(gateway.load.as_ref()?.memory?.used_bytes as f64))
+            .class("number wide"),
+        Column::new("Last contact", move |gateway: Memo<Gateway>| {
+            live.text(move |data| format::ago(gateway.read().last_contact_at.timestamp(), data.now))
+        })
+        .by_number(|gateway| Some(gateway.last_contact_at.timestamp() as f64))
+        .class("number"),
+        Column::actions(Manage, move |gateway: Memo<Gateway>| {
+            let button = Button::quiet("Forget")
+                .opens(Manage, move || forget(gateway.get(), live.peek(|data| data.now)));
+            vec![
+                view! { <span class:invisible=move || gateway.read().in_contact>{button}</span> }
+                    .into_any(),
+            ]
+        }),
+    ]
+}
+
+pub fn page(live: Live<GatewaysData>) -> AnyView {
+    let app = AppContext::current();
+    let rows = live.part(|data| data.gateways.clone());
+    let table =
+        Table { noun: "gateways", rows, id: |gateway| gateway.id.clone(), columns: columns(live) };
+    let problems = live.part(|data| {
+        let all =
+            data.gateways.iter().flat_map(|it| it.problems.iter().map(|text| (&it.name, text)));
+        all.map(|(name, text)| (Tone::Warning, format!("{name}: {text}"))).collect()
+    });
+    let command = derived(move || access::tokens::gateway_command(&app.url(), "TOKEN"));
+    let guide = view! {
+        <div class="body">
+            <p class="muted">
+                "Run one beside your applications, or several behind a load balancer. It needs no database, and keeps serving, even across its own restart, while the control server is down. It appears here within a second."
+            </p>
+            {code_block("Command", command)}
+        </div>
+    };
+    let token = Button::new("Create a gateway token").opens(Administer, move || {
+        live.peek(|data| access::tokens::create(Role::Gateway, &data.tenant_names, data.now))
+    });
+    let summary = "Where applications connect. Every gateway serves every bucket";
+    let words =
+        |gateway: &Gateway| format!("{} {} {}", gateway.name, gateway.address, gateway.version);
+    view! {
+        {page_header("Gateways".into_any(), summary.into_any(), Vec::new())}
+        <section class="card">{table.browsable(words, ().into_any())}</section>
+        {callouts(problems)}
+        {alerts::silence_notices(live.map(|data| &data.silences))}
+        {operation_status::held_up(live.map(|data| &data.operations[..]))}
+        {card("Start a standalone gateway", vec![token], guide.into_any())}
+    }
+    .into_any()
+}
+
+/// The gateways that a move waits for, each with the button that ends the wait.
+pub fn out_of_contact(live: Live<Vec<Gateway>>) -> AnyView {
+    let lost = live.part(|data| {
+        let lost = data.iter().filter(|gateway| !gateway.in_contact && !gateway.stopped);
+        lost.cloned().collect::<Vec<_>>()
+    });
+    let entry = move |gateway: Gateway| {
+        let (name, at) = (gateway.name.clone(), gateway.last_contact_at.timestamp());
+        let message = text(move || {
+            let ago = live.with(|data| format::ago(at, data.now));
+            format!("The gateway {name} last called {ago}. If it is gone for good, forget it.")
+        });
+        let forget = move || forget(gateway.clone(), live.peek(|data| data.now));
+        callout(Tone::Neutral, message, Some(Button::new("Forget").opens(Manage, forget)))
+    };
+    each(lost, |gateway| gateway.id.clone(), entry)
+}
+
+fn forget(gateway: Gateway, now: i64) -> Dialog {
+    Dialog::new(format!("Forget {}?", gateway.name))
+        .text("It leaves the list of gateways, and moves of keys no longer wait for it. It comes back when it next calls.")
+        .warning("Make sure that it has stopped. If it still runs, it keeps serving its last snapshot, and after a move its clients can read stale values.")
+        .figures(vec![
+            ("Last contact", format::ago(gateway.last_contact_at.timestamp(), now)),
+            ("Its snapshot", gateway.snapshot.to_string()),
+        ])
+        .destructive()
+        .action("Forget gateway", async move |_| {
+            actions::forget_gateway(gateway.id.clone()).await?;
+            Ok(Outcome::done(format!("Forgot the gateway {}.", gateway.name)))
+        })
+}

@@ -1,0 +1,107 @@
+//! The key browser: searching by prefix, and deleting all that a search finds.
+
+use futures::FutureExt;
+
+use super::{
+    actions,
+    data::KeysData,
+    item,
+    job::{self, needs},
+};
+use crate::features::prelude::*;
+
+const COLUMNS: [(&str, &str); 3] = [("Key", "key"), ("Memory", "number"), ("TTL", "number")];
+
+/// Starts a job, and gives the address at which the page follows it.
+async fn start(
+    here: Route,
+    space: KeySpace,
+    kind: KeyJobKind,
+    prefix: String,
+) -> Result<Outcome, Problem> {
+    let job = actions::start_key_job(space, kind, prefix).await?;
+    Ok(Outcome::default().go_to(here.with("job", &job.id.to_string()).with("page", "")))
+}
+
+fn row(data: &Loaded<KeysData>, here: &Route, found: &FoundKey) -> TextRow {
+    let node = if here.section() == routes::NODES || data.own_tenant.is_some() {
+        ""
+    } else {
+        &found.node_name
+    };
+    let key = match found.shortened {
+        true => Cell::named(
+            &format!("{}…", found.key),
+            None,
+            "Nodes keep only the head of so long a key",
+        ),
+        false => Cell::named(&found.key, Some(here.clone().with("key", &found.key).href()), node),
+    };
+    let ttl = found.expires_at.map_or("None".to_owned(), |at| {
+        u64::try_from(at.timestamp() - data.now).map_or("Expired".to_owned(), format::duration)
+    });
+    TextRow::new(&found.key, vec![key, format::bytes(found.bytes).into(), ttl.into()])
+}
+
+/// Where `key` is looked up, on the page of its bucket or node.
+pub fn href(page: Route, key: &str) -> String {
+    page.with("view", "keys").with("key", key).href()
+}
+
+/// For a bucket's keys, or a node's unmanaged keys.
+pub fn browser(live: Live<KeysData>, space: KeySpace) -> AnyView {
+    let space = StoredValue::new(space);
+    view! { <div class="columns even top">{item::item(live, space)} {search(live, space)}</div> }
+        .into_any()
+}
+
+fn search(live: Live<KeysData>, space: StoredValue<KeySpace>) -> AnyView {
+    let app = AppContext::current();
+    let job = live.part(|data| data.job.clone());
+    let prefix = memo(move || job.get().map(|job| job.prefix).unwrap_or_default());
+    let begin = move |prefix: String| {
+        start(app.route.get_untracked(), space.get_value(), KeyJobKind::Search, prefix)
+            .boxed_local()
+    };
+    let delete = Button::new("Delete these keys")
+        .opens(space.with_value(needs), move || delete(app, space.get_value(), job.get()));
+    let deletable = |job: &KeyJob| {
+        job.kind == KeyJobKind::Search
+            && job.state != OperationState::Running
+            && job.found > 0
+            && !job.prefix.is_empty()
+    };
+    let delete =
+        view! { <div hidden=move || !job.read().as_ref().is_some_and(deletable)>{delete}</div> };
+    let rows = move |data: &Loaded<KeysData>| {
+        let here = app.route.read();
+        data.found_keys.iter().map(|found| row(data, &here, found)).collect()
+    };
+    let advice = move || match app.param("job").is_empty() {
+        true => "Keys appear here as the nodes list them. A blank prefix finds all.",
+        false => "Results are kept for ten minutes. Search again.",
+    };
+    let body = view! {
+        {line_form("Prefix", "Search", prefix, Box::new(begin))}
+        <p class="nothing" hidden=move || job.read().is_some()>{dynamic(advice)}</p>
+        {job::status(job, delete.into_any())}
+        {TextTable::new(live, "keys found", &COLUMNS, rows).or_else(().into_any())}
+        {served_pager(live.part(|data| data.matches))}
+    };
+    card("Search by prefix", Vec::new(), body.into_any())
+}
+
+fn delete(app: AppContext, space: KeySpace, search: Option<KeyJob>) -> Dialog {
+    let (prefix, found) = search.map_or((String::new(), String::new()), |job| {
+        let all = job.state == OperationState::Done && !job.truncated;
+        (job.prefix, format!("{}{}", if all { "" } else { "At least " }, job::key_count(job.found)))
+    });
+    Dialog::new(format!("Delete every key that begins with {prefix}?"))
+        .text("That includes any stored since the search. Reads of them miss until the application stores them again.")
+        .figures(vec![("The search found", found)])
+        .destructive()
+        .action("Delete keys", async move |_| {
+            let here = app.route.get_untracked().with("key", "");
+            start(here, space.clone(), KeyJobKind::Deletion, prefix.clone()).await
+        })
+}

@@ -1,0 +1,111 @@
+//! A time-limited capture of the traffic that goes straight to a node, and of its evictions.
+
+use super::{actions, data::NodeData};
+use crate::features::{keys, prelude::*};
+
+const EVICTED: [(&str, &str); 4] = [
+    ("Key", "key"),
+    ("Value", "number"),
+    ("Unused for", "number"),
+    ("Ever read", "number optional"),
+];
+
+fn captured(id: NodeId, data: &Loaded<NodeData>) -> Vec<TextRow> {
+    let keys = data.capture.iter().flat_map(|capture| match data.route.key_order() {
+        KeyOrder::Ops => &capture.hottest,
+        KeyOrder::Misses => &capture.most_missed,
+        KeyOrder::Size => &capture.largest,
+    });
+    let row = |key: &CapturedKey| {
+        let cells = vec![
+            Cell::named(&key.key, Some(keys::href(routes::node(id), &key.key)), ""),
+            format::rate(key.ops_per_second).into(),
+            or_unknown(key.hit_ratio, format::percent).into(),
+            format::rate(key.misses_per_second).into(),
+            format!("{}/s", format::size(key.bytes_per_second)).into(),
+            format::bytes(key.value_bytes).into(),
+        ];
+        TextRow::new(&key.key, cells)
+    };
+    keys.map(row).collect()
+}
+
+fn evicted(data: &Loaded<NodeData>) -> Vec<TextRow> {
+    let row = |(index, key): (usize, &EvictedKey)| {
+        let cells = vec![
+            Cell::named(&key.key, None, key.bucket.as_deref().unwrap_or("Unmanaged")),
+            format::bytes(key.value_bytes).into(),
+            format::duration(key.idle_seconds).into(),
+            if key.was_read { "Yes" } else { "No" }.to_owned().into(),
+        ];
+        TextRow::new(index, cells)
+    };
+    data.capture.iter().flat_map(|capture| &capture.evicted).enumerate().map(row).collect()
+}
+
+fn status_text(capture: &Capture, now: i64) -> String {
+    let started = capture.started_at.timestamp();
+    let left = (started + i64::from(capture.seconds) - now).max(1);
+    let mut words = match capture.running {
+        true => format!("Capturing, for another {}.", format::duration(left.unsigned_abs())),
+        false => format!("This capture began {}.", format::ago(started, now)),
+    };
+    if capture.lost > 0 {
+        words += &format!(
+            " The node dropped {} lines, so the rates are too low.",
+            format::count(capture.lost)
+        );
+    }
+    format!("{words} {}", capture.problem.as_deref().unwrap_or_default())
+}
+
+pub fn capture(live: Live<NodeData>, id: NodeId) -> AnyView {
+    let running = live.part(|data| data.capture.as_ref().is_some_and(|capture| capture.running));
+    let none = live.part(|data| data.capture.is_none());
+    let start = Button::new("Start a capture").opens(Manage, move || start(id));
+    let stop = Button::new("Stop").runs(Manage, move || async move {
+        actions::stop_capture(id).await?;
+        Ok(Outcome::default())
+    });
+    let tools = vec![
+        view! { <div hidden=running>{start}</div> }.into_any(),
+        view! { <div hidden=move || !running.get()>{stop}</div> }.into_any(),
+    ];
+    let count = |read: fn(&Capture) -> u64| {
+        live.text(move |data| or_unknown(data.capture.as_ref().map(read), format::count))
+    };
+    let totals = figures(vec![
+        ("Direct requests", count(|capture| capture.ops)),
+        ("Evictions", count(|capture| capture.evictions)),
+        ("Evicted and never read", count(|capture| capture.evictions_never_read)),
+    ]);
+    let status_text = live.text(move |data| {
+        data.capture.as_ref().map(|it| status_text(it, data.now)).unwrap_or_default()
+    });
+    let keys =
+        TextTable::new(live, "captured keys", &keys::top::COLUMNS, move |data| captured(id, data));
+    let body = view! {
+        <p class="nothing" hidden=move || !none.get()>
+            "Gateways cannot see the clients that go straight to this node. A capture shows their keys, and what the node evicts."
+        </p>
+        <div hidden=none>{totals} {keys.or_say("No such key was seen.")} {footnote(status_text)}</div>
+    };
+    let evictions = TextTable::new(live, "evicted keys", &EVICTED, evicted)
+        .or_say("Nothing was evicted during the capture.");
+    view! {
+        {card("Capture", tools, body.into_any())}
+        <div hidden=none>{card("Last evicted", Vec::new(), evictions)}</div>
+    }
+    .into_any()
+}
+
+fn start(id: NodeId) -> Dialog {
+    let (least, most) = CAPTURE_SECONDS.into_inner();
+    Dialog::new("Capture this node's traffic")
+        .text("The node logs every request to Memdeck meanwhile, which costs it some CPU. Keys are recorded, and values are not.")
+        .field(Field::number("seconds", "Seconds", Some(30)).hint(format!("From {least} to {most}.")))
+        .action("Start", async move |values| {
+            actions::start_capture(id, values.number("seconds")?).await?;
+            Ok(Outcome::default())
+        })
+}

@@ -1,0 +1,104 @@
+//! Where a node stands in a failover, and failing it over or bringing it back by hand.
+
+use super::{actions, data::NodeData};
+use crate::features::{prelude::*, rebalance};
+
+/// What is wrong with a node, and what has been done about it.
+pub fn trouble(live: Live<NodeData>, node: Memo<Node>) -> AnyView {
+    let words = live.part(move |data| {
+        let node = node.read();
+        let problem = node.problem.clone()?;
+        if node.state != NodeState::Down {
+            return Some((Tone::Warning, problem));
+        }
+        let share = match (node.failed_over, node_status::time_held_out(&node, data.now)) {
+            (true, Some(left)) => format!("The other nodes serve its share for another {left}."),
+            (true, None) => "The other nodes serve its share.".to_owned(),
+            _ if node.monitored_only => "It has no slots.".to_owned(),
+            (false, _) => "It keeps its share until it is failed over.".to_owned(),
+        };
+        Some((Tone::Error, format!("{problem} {share}")))
+    });
+    callouts(memo(move || {
+        let limitations =
+            node.get().limitations.into_iter().map(|it| (it.severity.into(), it.message));
+        words.get().into_iter().chain(limitations).collect()
+    }))
+}
+
+/// "Fail over" or "Rejoin", whichever the node can do. One that is joining or only monitored
+/// can do neither.
+pub fn button(node: Memo<Node>) -> AnyView {
+    let out = memo(move || {
+        node.with(|node| {
+            (node.state != NodeState::Joining && !node.monitored_only).then_some(node.failed_over)
+        })
+    });
+    let button = move || {
+        Some(match out.get()? {
+            true => Button::new("Rejoin").opens(Manage, move || rejoin(node.get())),
+            false => Button::new("Fail over").opens(Manage, move || fail_over(node.get())),
+        })
+    };
+    dynamic(button)
+}
+
+/// Has the dialog say, as it opens, what the loss of the node would cost.
+fn with_losses(dialog: Dialog, id: NodeId) -> Dialog {
+    dialog.preview(
+        "Check",
+        PreviewWhen::AtOnce,
+        |_| false,
+        async move |_| // A failover must not depend on its preview.
+            Ok(match actions::preview_stop(id).await {
+                Ok(forecast) => {
+                    let verdict = match forecast.risk {
+                        Risk::Safe => "It is safe to stop.",
+                        Risk::Loss => "It is not safe to stop.",
+                        Risk::Uncertain => "It may not be safe to stop.",
+                    };
+                    let mut blocks = rebalance::losses(&forecast);
+                    if let Some(Block::Callout(_, text)) = blocks.first_mut() {
+                        *text = format!("{verdict} {text}");
+                    }
+                    blocks
+                }
+                Err(problem) => {
+                    let text = format!("It is not known what would be lost. {}", problem.message);
+                    vec![Block::Callout(Tone::Warning, text)]
+                }
+            }),
+    )
+}
+
+pub fn stop_button(node: Memo<Node>) -> AnyView {
+    Button::new("Safe to stop?").opens(View, move || {
+        let Node { id, name, .. } = node.get();
+        let dialog = Dialog::new(format!("Is it safe to stop {name}?"))
+            .text("This looks for its keys on the other nodes, and for room to refill their copies. It changes nothing.");
+        with_losses(dialog, id)
+    })
+}
+
+fn fail_over(node: Node) -> Dialog {
+    with_losses(Dialog::new(format!("Fail over {}?", node.name)), node.id)
+        .text("The other nodes serve its share at once, and nothing is copied first. It stays out until you let it rejoin.")
+        .figures(vec![
+            ("Its share of the keys", format::percent(node.share)),
+            ("Items on it", or_unknown(node_status::present(&node, |facts| facts.items), format::count)),
+        ])
+        .destructive()
+        .action("Fail over", async move |_| {
+            actions::fail_over_node(node.id).await?;
+            Ok(Outcome::done(format!("Failed over the node {}.", node.name)))
+        })
+}
+
+fn rejoin(node: Node) -> Dialog {
+    Dialog::new(format!("Let {} rejoin?", node.name))
+        .text("Its share is copied back to it while traffic runs. Nothing that it held before is served again.")
+        .action("Rejoin", async move |_| {
+            actions::rejoin_node(node.id).await?;
+            Ok(Outcome::done(format!("The node {} is rejoining.", node.name)))
+        })
+}

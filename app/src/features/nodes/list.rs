@@ -1,0 +1,116 @@
+//! The tables of nodes: in full on their own page, and in short on the overview.
+
+use super::data::{MOST_TRENDS, NodeList, NodesData};
+use crate::{
+    charts::{Plot, sparkline},
+    features::{prelude::*, rebalance},
+};
+
+fn name(node: Memo<Node>) -> AnyView {
+    let first = node.get_untracked();
+    let detail = move || {
+        let Node { name, address, zone, .. } = node.get();
+        let parts: Vec<String> = [Some(address).filter(|address| *address != name), zone]
+            .into_iter()
+            .flatten()
+            .collect();
+        parts.join(" · ")
+    };
+    view! {
+        <div class=format!("named {}", Color::of(&first).class())>
+            <i class="swatch"></i>
+            <a class="subject" href=routes::node(first.id).href()>{dynamic(move || node.get().name)}</a>
+            <small>{dynamic(detail)}</small>
+        </div>
+    }
+    .into_any()
+}
+
+fn columns(live: Live<NodeList>) -> Vec<Column<Node>> {
+    let latest = move |read: fn(&Activity) -> Option<f64>| {
+        move |node: &Node| live.with(|data| read(data.activity_of(node.id)?))
+    };
+    let trend = move |node: Memo<Node>| {
+        sparkline(move || {
+            live.with(|data| Plot::by_node(&data.trends, Metric::Ops, &[(&*node.read()).into()]))
+        })
+    };
+    let mut columns = vec![
+        Column::new("Name", name).by_text(|node| node.name.clone()),
+        Column::new("State", node_status::state_badge)
+            .by_text(|node| node.state.to_string())
+            .class("state"),
+    ];
+    if live.peek(|data| data.nodes.len() <= MOST_TRENDS) {
+        columns.push(Column::new("Last minute", trend).class("trend"));
+    }
+    columns.extend([
+        Column::number("Ops", latest(|it| Some(it.ops_per_second)), format::rate).optional(),
+        Column::number("Hit ratio", latest(|it| it.hit_ratio), format::percent).optional(),
+        Column::new("Memory", node_status::memory_gauge)
+            .by_number(|node| Some(node_status::memory(node)?.0 as f64))
+            .class("wide")
+            .optional(),
+    ]);
+    columns
+}
+
+pub fn summary(live: Live<NodeList>, all: Memo<usize>) -> AnyView {
+    let rows = live.part(|data| data.nodes.clone());
+    let left_out = live.part(move |data| all.get().saturating_sub(data.nodes.len()));
+    view! {
+        {Table { noun: "nodes", rows, id: |node| node.id.to_string(), columns: columns(live) }.plain()}
+        <p class="nothing" hidden=move || left_out.get() == 0>
+            {dynamic(move || format!("and {} more", left_out.get()))}
+        </p>
+    }
+    .into_any()
+}
+
+pub fn page(page: Live<NodesData>) -> AnyView {
+    let live = page.map(|data| &data.list);
+    let nodes = live.map(|list| &list.nodes[..]);
+    let mut columns = columns(live);
+    columns.extend([
+        Column::number(
+            "Items",
+            |node: &Node| Some(node_status::present(node, |facts| facts.items)? as f64),
+            format::number,
+        )
+        .optional(),
+        Column::number("Share", |node: &Node| Some(node.share), format::percent).optional(),
+        Column::actions(Manage, move |node: Memo<Node>| {
+            vec![
+                Button::quiet("Edit")
+                    .opens(Manage, move || nodes.peek(|data| rebalance::edit(node.get(), data))),
+                Button::quiet("Remove")
+                    .opens(Manage, move || nodes.peek(|data| rebalance::remove(node.get(), data))),
+            ]
+        })
+        .optional(),
+    ]);
+    let rows = live.part(|data| data.nodes.clone());
+    let table = Table { noun: "nodes", rows, id: |node| node.id.to_string(), columns };
+    let words = |node: &Node| {
+        format!(
+            "{} {} {} {}",
+            node.name,
+            node.address,
+            node.zone.as_deref().unwrap_or_default(),
+            node.state
+        )
+    };
+    let add = || {
+        Button::add("Add node").opens(Manage, move || nodes.peek(|data| rebalance::add(data, "")))
+    };
+    let advice = "Add a running memcached by its address. Memdeck starts measuring it at once, and leaves the keys already on it alone.";
+    let empty = empty_state(Icon::Node, "No nodes yet", advice, Some(add()));
+    let summary = format!("The memcached servers of the cluster {}", live.cluster());
+    let change = Button::new("Change nodes").opens(Manage, move || nodes.peek(rebalance::several));
+    let import = Button::new("Import").opens(Manage, move || rebalance::import(live.cluster()));
+    view! {
+        {page_header("Nodes".into_any(), summary.into_any(), vec![operation_status::chip(page.map(|data| &data.operations[..])), import, change, add()])}
+        <section class="card">{table.browsable(words, empty)}</section>
+    }
+    .into_any()
+}

@@ -1,0 +1,22 @@
+//! Nodes: the list and a node's page.
+
+mod actions;
+mod capture;
+mod data;
+mod failover;
+mod list;
+mod page;
+mod removed;
+mod slabs;
+
+use crate::features::prelude::*;
+
+pub use data::NodeList;
+pub use list::summary;
+
+pub fn pages() -> Vec<PageSpec> {
+    vec![
+        PageSpec::new(routes::NODES, "Nodes", list::page).in_menu(Icon::Node, View),
+        PageSpec::new(routes::NODES, "Nodes", page::page).with_subject().served_table("keys"),
+    ]
+}

@@ -1,0 +1,165 @@
+//! A node's page: its charts, what it says of itself, and its settings.
+
+use memdeck_model::MB;
+
+use super::{capture::capture, data::NodeData, failover, removed, slabs::slabs};
+use crate::features::{alerts, events, keys, memory, prelude::*, rebalance};
+
+/// It is built anew when the node is removed.
+pub fn page(live: Live<NodeData>) -> AnyView {
+    let content = move |_: &str| match live.peek(|data| (data.node.clone(), data.removed.clone())) {
+        (Some(first), _) => {
+            present(live, live.part(move |data| data.node.as_ref().unwrap_or(&first).clone()))
+        }
+        (_, removed) => removed.map(|node| removed::page(live, node)).into_any(),
+    };
+    keyed(live.part(|data| data.node.is_some().to_string()), Box::new(content))
+}
+
+fn present(live: Live<NodeData>, node: Memo<Node>) -> AnyView {
+    let nodes = live.map(|data| data.node.as_slice());
+    let first = node.get_untracked();
+    let title = view! {
+        <i class=format!("swatch {}", Color::of(&first).class())></i>
+        <span>{dynamic(move || node.get().name)}</span>
+        {node_status::state_badge(node)}
+    };
+    let summary = text(move || {
+        let node = node.read();
+        let version = node.facts.version.as_deref().unwrap_or_default();
+        let uptime =
+            node_status::present(&node, |facts| facts.uptime_seconds).map(format::duration);
+        let uptime = uptime.map(|uptime| format!(" · up for {uptime}")).unwrap_or_default();
+        format!("memcached {version} at {}{uptime}", node.address)
+    });
+    let actions = vec![
+        operation_status::chip(live.map(|data| &data.operations[..])),
+        Button::new("Edit")
+            .opens(Manage, move || nodes.peek(|data| rebalance::edit(node.get(), data))),
+        Button::new("Set memory limit").opens(Manage, move || limit_memory(node.get())),
+        failover::stop_button(node),
+        failover::button(node),
+        Button::new("Replace")
+            .opens(Manage, move || nodes.peek(|data| rebalance::replace(node.get(), data))),
+        Button::new("Remove")
+            .opens(Manage, move || nodes.peek(|data| rebalance::remove(node.get(), data))),
+    ];
+    let (id, operator) = (first.id, AppContext::current().may(Manage));
+    let mut views = vec![("", "Summary"), ("top", "Top keys"), ("slabs", "Slabs")];
+    views.extend(operator.then_some(("keys", "Unmanaged keys")));
+    let content = move |view: &str| {
+        match view {
+        "top" => view! { {keys::top::view(live.map(|data| &data.top_keys))} {operator.then(|| capture(live, id))} }.into_any(),
+        "slabs" => slabs(live),
+        "keys" => keys::browser(live.map(|data| &data.keys), KeySpace::Guests(id)),
+        _ => summary_view(live, node),
+    }
+    };
+    view! {
+        {page_header(title.into_any(), summary, actions)}
+        {failover::trouble(live, node)}
+        {memory::warnings(live.map(|data| &data.memory))}
+        {alerts::silence_notices(live.map(|data| &data.silences))}
+        {tabs(live, views, Box::new(content))}
+    }
+    .into_any()
+}
+
+fn summary_view(live: Live<NodeData>, node: Memo<Node>) -> AnyView {
+    view! {
+        {charts::explorer(live.map(|data| &data.charts))}
+        <div class="columns uneven">
+            {card("Settings", Vec::new(), settings(live))}
+            <div class="stack">
+                {memory::split(live.map(|data| &data.memory))}
+                {card("Facts", Vec::new(), node_facts(node))}
+                {events::about(live.map(|data| &data.events), "node", &node.read_untracked().id.to_string())}
+            </div>
+        </div>
+    }
+    .into_any()
+}
+
+fn node_facts(node: Memo<Node>) -> AnyView {
+    let fact = move |read: fn(&Node) -> String| text(move || node.with(read));
+    let mut all = vec![
+        ("Version", fact(|node| or_unknown(node.facts.version.clone(), String::from))),
+        (
+            "Uptime",
+            fact(|node| {
+                or_unknown(
+                    node_status::present(node, |facts| facts.uptime_seconds),
+                    format::duration,
+                )
+            }),
+        ),
+        ("Memory", node_status::memory_gauge(node)),
+        (
+            "Memory limit",
+            fact(|node| match node.memory_limit_mb {
+                Some(limit) => format!("{}, kept by Memdeck", format::megabytes(limit)),
+                None => "The node's own".to_owned(),
+            }),
+        ),
+        (
+            "Connections",
+            fact(|node| {
+                let open = or_unknown(
+                    node_status::present(node, |facts| facts.connections),
+                    format::count,
+                );
+                format!("{open} of {}", or_unknown(node.facts.max_connections, format::count))
+            }),
+        ),
+        ("Threads", fact(|node| or_unknown(node.facts.threads, format::count))),
+        ("Zone", fact(|node| node.zone.clone().unwrap_or_else(|| "None".to_owned()))),
+        ("Weight", fact(|node| node.weight.to_string())),
+        ("Share of the keys", fact(|node| format::percent(node.share))),
+        (
+            "Reached with",
+            fact(|node| {
+                let transport = if node.tls { "TLS" } else { "No TLS" };
+                format!("{transport}, {} login", if node.login { "a" } else { "no" })
+            }),
+        ),
+    ];
+    if node.read_untracked().facts.flash_limit_bytes.is_some() {
+        all.insert(3, ("Flash", node_status::flash_gauge(node)));
+    }
+    facts(all)
+}
+
+fn settings(live: Live<NodeData>) -> AnyView {
+    let table = Table {
+        noun: "settings",
+        rows: live.part(|data| data.settings.clone()),
+        id: |setting| setting.name.clone(),
+        columns: vec![
+            Column::text("Setting", |setting: &NodeSetting| setting.name.clone())
+                .class("mono dense"),
+            Column::text("Value", |setting: &NodeSetting| setting.value.clone())
+                .class("mono dense prose"),
+        ],
+    };
+    let empty =
+        empty_state(Icon::Info, "Unknown", "This node does not answer \"stats settings\".", None);
+    table.browsable(|setting| setting.name.clone(), empty)
+}
+
+fn limit_memory(node: Node) -> Dialog {
+    let limit = node.memory_limit_mb.or(node.facts.limit_bytes.map(|bytes| bytes / MB));
+    let field = Field::number("memory_limit_mb", "Memory limit in MB", limit)
+        .hint("Left blank, the node returns to its own limit when it next restarts.");
+    Dialog::new(format!("Set the memory limit of {}", node.name))
+        .text("It takes effect at once, and Memdeck sets it again whenever the node restarts. A limit below what is in use can cost items.")
+        .figures(vec![
+            ("In use", or_unknown(node_status::present(&node, |facts| facts.bytes), format::bytes)),
+            ("Limit now", or_unknown(node.facts.limit_bytes, format::bytes)),
+        ])
+        .field(field)
+        .action("Set limit", async move |values| {
+            let memory_limit_mb = Some(values.optional_number("memory_limit_mb")?);
+            rebalance::actions::change_node(node.id, NodeChange { memory_limit_mb, ..NodeChange::default() }).await?;
+            Ok(Outcome::done(format!("Saved the memory limit of {}.", node.name)))
+        })
+}

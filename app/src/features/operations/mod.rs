@@ -1,0 +1,17 @@
+//! Operations: the list and an operation's page.
+
+mod actions;
+mod data;
+mod dialogs;
+mod flows;
+mod list;
+mod page;
+
+use crate::features::prelude::*;
+
+pub fn pages() -> Vec<PageSpec> {
+    vec![
+        PageSpec::new(routes::OPERATIONS, "Operations", list::page).in_menu(Icon::Move, View),
+        PageSpec::new(routes::OPERATIONS, "Operations", page::page).with_subject(),
+    ]
+}

@@ -1,0 +1,133 @@
+//! An operation's page: how far it has come, what holds it up, and what it does to the traffic.
+
+use super::{actions, data::OperationData, dialogs, flows};
+use crate::{
+    features::{cluster, gateways, prelude::*},
+    widgets::operation_status::{is_running, keys_lost, phase_name, seconds_taken, state_badge},
+};
+
+pub fn page(live: Live<OperationData>) -> AnyView {
+    let operation = live.part(|data| data.operation.clone());
+    let app = AppContext::current();
+    let title =
+        view! { <span>{dynamic(move || operation.get().summary)}</span> {state_badge(operation)} };
+    let summary = text(move || {
+        let Operation { id, cluster, created_at, .. } = operation.get();
+        let asked = app.time(created_at.timestamp(), Detail::DayAndSecond);
+        format!("Operation {id} of the cluster {cluster} · {asked}")
+    });
+    let running = memo(move || operation.with(is_running));
+    let throttle =
+        Button::new("Throttle").opens(Manage, move || dialogs::throttle(operation.get()));
+    let cancel = Button::new("Cancel").opens(Manage, move || dialogs::cancel(operation.get()));
+    let pause = move |label: &'static str, paused: bool, done: &'static str| {
+        let button = Button::new(label).runs(Manage, move || {
+            let id = operation.read().id;
+            async move {
+                actions::pause_operation(id, paused).await?;
+                Ok(Outcome::done(done))
+            }
+        });
+        let hidden = move || operation.with(|it| !it.cancellable || it.paused == paused);
+        view! { <div hidden=hidden>{button}</div> }.into_any()
+    };
+    let actions = vec![
+        pause("Pause", true, "Paused. It keeps what it has copied."),
+        pause("Resume", false, "Resumed."),
+        view! { <div hidden=move || !running.get()>{throttle}</div> }.into_any(),
+        view! { <div hidden=move || !operation.read().cancellable>{cancel}</div> }.into_any(),
+    ];
+    let copying = derived(move || {
+        operation.with(|it| {
+            it.phase == Some(OperationPhase::Copying) && it.problem.is_none() && !it.paused
+        })
+    });
+    let history = live.map(|data| &data.charts);
+    let lost = memo(move || operation.read().loss_summary.clone());
+    view! {
+        {page_header(title.into_any(), summary, actions)}
+        {dynamic(move || lost.get().map(|words| callout(Tone::Warning, words.into_any(), None)))}
+        {card("Progress", Vec::new(), progress(live, operation))}
+        {trouble(live, operation)}
+        <div class="columns even">
+            {card("Data in motion", Vec::new(), flows::diagram(live, copying))}
+            {card("Traffic", vec![charts::range_picker(history)], charts::traffic(history))}
+        </div>
+        {cluster::map(live.map(|data| &data.map))}
+    }
+    .into_any()
+}
+
+fn trouble(live: Live<OperationData>, operation: Memo<Operation>) -> AnyView {
+    let problem = memo(move || operation.with(|it| Some((it.state, it.problem.clone()?))));
+    let waits = memo(move || matches!(problem.get(), Some((OperationState::Running, _))));
+    let cause = move || {
+        let (state, problem) = problem.get()?;
+        let tone = if state == OperationState::Failed { Tone::Error } else { Tone::Warning };
+        Some(callout(tone, problem.into_any(), None))
+    };
+    let gateways = live.map(|data| &data.gateways);
+    view! { {dynamic(cause)} {dynamic(move || waits.get().then(|| gateways::out_of_contact(gateways)))} }.into_any()
+}
+
+fn progress(live: Live<OperationData>, operation: Memo<Operation>) -> AnyView {
+    let share = memo(move || operation.read().progress);
+    let figure = move |label: &'static str, read: fn(&Operation, i64) -> String| {
+        (label, live.text(move |data| read(&operation.read(), data.now)))
+    };
+    let totals = figures(vec![
+        figure("Keys", |it, _| {
+            let [done, total] = [it.copied.keys_done, it.copied.keys_total].map(format::count);
+            format!("{done} of {total}")
+        }),
+        figure("Lost", |it, _| keys_lost(it)),
+        figure("Data", |it, _| format::bytes(it.copied.bytes_done)),
+        figure("Rate", |it, _| or_unknown(it.rate, format::rate)),
+        figure("Throttle", |it, _| {
+            it.keys_per_second.map_or("None".to_owned(), |most| format::rate(most.into()))
+        }),
+        figure("Time taken", |it, now| or_unknown(seconds_taken(it, now), format::duration)),
+        figure("Time left", |it, _| or_unknown(it.seconds_left, format::duration)),
+    ]);
+    let skipped = memo(move || operation.read().copied.keys_skipped);
+    view! {
+        <div class="body progress">
+            <div
+                role="progressbar"
+                aria-label="Share done"
+                aria-valuenow=move || format!("{:.0}", (share.get() * 100.0).floor())
+            >
+                <b>{dynamic(move || format::percent(share.get()))}</b>
+                {meter(move || Some(share.get()))}
+            </div>
+            {phases(operation)}
+            {totals}
+            <p class="muted" hidden=move || skipped.get() == 0>
+                {dynamic(move || format!("Keys left out, as their new node had no room: {}.", format::count(skipped.get())))}
+            </p>
+        </div>
+    }
+    .into_any()
+}
+
+fn phases(operation: Memo<Operation>) -> AnyView {
+    // How many phases lie behind it. Where one that failed or was cancelled stopped is not known.
+    let passed = memo(move || {
+        operation.with(|it| match it.state {
+            OperationState::Done => Some(OperationPhase::ALL.len()),
+            _ => OperationPhase::ALL.iter().position(|phase| Some(*phase) == it.phase),
+        })
+    });
+    let steps = OperationPhase::ALL.iter().enumerate().map(|(index, &phase)| {
+        view! {
+            <li
+                class:done=move || passed.get().is_some_and(|passed| index < passed)
+                aria-current=move || (passed.get() == Some(index)).then_some("step")
+            >
+                {Icon::Check.view()}
+                {phase_name(phase)}
+            </li>
+        }
+    });
+    view! { <ol class="phases" aria-label="Phases">{steps.collect_view()}</ol> }.into_any()
+}

@@ -1,0 +1,95 @@
+//! What the overview shows: a few nodes, those in trouble first, and figures for all.
+
+#[cfg(feature = "ssr")]
+use crate::features::events;
+use crate::features::{buckets::BucketForm, memory::MemoryData, nodes::NodeList, prelude::*};
+
+/// All of a cluster's nodes in a few figures, for a page that lists only some.
+#[derive(Serialize, Deserialize)]
+pub struct NodeTotals {
+    pub nodes: usize,
+    pub down: usize,
+    /// Those that the control server cannot reach, down or not.
+    pub unseen: usize,
+    /// Bytes used and bytes allowed, on the nodes that are up and give both figures.
+    pub memory: Option<(u64, u64)>,
+}
+
+#[cfg(feature = "ssr")]
+fn totals(nodes: &[Node]) -> NodeTotals {
+    let add = |sum: (u64, u64), each: (u64, u64)| {
+        (sum.0.saturating_add(each.0), sum.1.saturating_add(each.1))
+    };
+    NodeTotals {
+        nodes: nodes.len(),
+        down: nodes.iter().filter(|node| node.state == NodeState::Down).count(),
+        unseen: nodes.iter().filter(|node| node.problem.is_some()).count(),
+        memory: nodes.iter().filter_map(node_status::memory).reduce(add),
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct OverviewData {
+    pub totals: NodeTotals,
+    pub list: NodeList,
+    pub memory: MemoryData,
+    /// Whether every key has its copies.
+    pub has_all_copies: bool,
+    pub charts: ChartData,
+    /// The running ones.
+    pub operations: Vec<Operation>,
+    pub troubles: Vec<SystemTrouble>,
+    pub findings: Vec<Finding>,
+    pub gateways: Vec<Gateway>,
+    pub buckets: Vec<Bucket>,
+    pub bucket_form: BucketForm,
+    pub events: Vec<AuditEvent>,
+}
+
+impl PageData for OverviewData {
+    #[cfg(feature = "ssr")]
+    async fn load(loader: &mut Loader<'_>) -> Result<Self, Problem> {
+        const NOTABLE_NODES: usize = 8;
+        const BUSIEST_BUCKETS: usize = 5;
+        let Loader { control, actor, .. } = *loader;
+        let cluster = loader.cluster.clone();
+        loader.chosen_cluster()?;
+        let mut nodes = loader.nodes().await?;
+        let (totals, mut memory) = (totals(&nodes), MemoryData::load(loader, &nodes).await?);
+        let all = nodes.len() <= NOTABLE_NODES;
+        if !all {
+            let usage = memory.usage.nodes.iter().filter(|usage| usage.problem.is_some());
+            let unswept: Vec<NodeId> = usage.map(|usage| usage.node).collect();
+            nodes.sort_by_cached_key(|node| {
+                (
+                    node.state != NodeState::Down,
+                    node.problem.is_none(),
+                    !node_status::is_limited(node),
+                    !unswept.contains(&node.id),
+                )
+            });
+            nodes.truncate(NOTABLE_NODES);
+        }
+        memory.keep(&nodes);
+        let filter = EventFilter { cluster: Some(cluster.clone()), ..EventFilter::default() };
+        Ok(Self {
+            totals,
+            memory,
+            list: NodeList::load(loader, nodes, all).await?,
+            has_all_copies: loader.resilience().await?.healthy,
+            charts: ChartData::load(loader, None, Metric::OVERVIEW).await?,
+            operations: loader.running_operations().await?,
+            troubles: control.system.troubles(actor)?,
+            findings: control.insight.findings(actor, &cluster).await?,
+            gateways: control.gateways.list(actor).await?,
+            buckets: control.buckets.busiest(actor, &cluster, BUSIEST_BUCKETS).await?,
+            bucket_form: BucketForm::load(loader, None).await?,
+            events: events::load_recent(loader, filter).await?,
+        })
+    }
+
+    fn complete_from(&mut self, earlier: &Self) {
+        self.list.trends.complete_from(&earlier.list.trends);
+        self.charts.complete_from(&earlier.charts);
+    }
+}

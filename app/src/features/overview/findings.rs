@@ -1,0 +1,66 @@
+//! What an operator should look at, each with its evidence and its next step.
+
+use super::data::OverviewData;
+use crate::features::prelude::*;
+
+/// Where the next step is taken.
+fn next_step(finding: &Finding) -> Option<(&'static str, Route)> {
+    let (node, bucket) =
+        (finding.node.map(routes::node), finding.bucket.clone().map(routes::bucket));
+    let (label, page, view) = match finding.kind {
+        FindingKind::HotKey | FindingKind::SkewedNode => ("See the top keys", node, "top"),
+        FindingKind::EvictedByNodes => ("See the node", node, ""),
+        FindingKind::YoungEvictions => ("See the slabs", node, "slabs"),
+        FindingKind::ConnectionsNearLimit if node.is_none() => ("See the bucket", bucket, ""),
+        FindingKind::ConnectionsNearLimit | FindingKind::ClockDrift => ("See the node", node, ""),
+        FindingKind::NeverRead => ("See what it holds", bucket, "contents"),
+        FindingKind::BucketTooLarge | FindingKind::BucketTooSmall => {
+            ("See the sizing", bucket, "sizing")
+        }
+    };
+    let quota = finding.quota_mb.map(|quota| quota.to_string()).unwrap_or_default();
+    Some((label, page?.with("view", view).with("quota", &quota)))
+}
+
+/// The severity is part of it, as an entry keeps the tone that it was first drawn with.
+fn id(finding: &Finding) -> String {
+    let node = finding.node.map(|node| node.to_string());
+    let parts =
+        [&node, &finding.bucket, &finding.key].map(|part| part.as_deref().unwrap_or_default());
+    format!("{} {} {}", finding.kind, finding.severity.as_str(), parts.join(" "))
+}
+
+/// The list scrolls within its card, so that nothing moves when a finding comes or goes.
+pub fn findings(live: Live<OverviewData>) -> AnyView {
+    let findings = live.part(|data| data.findings.clone());
+    let entry = move |finding: Memo<Finding>| {
+        let tone = Tone::from(finding.read().severity);
+        let next_step = memo(move || finding.with(next_step));
+        view! {
+            <li class=tone.class()>
+                {tone.icon()}
+                <div>
+                    <h3>{dynamic(move || finding.get().title)}</h3>
+                    <p class="muted">{dynamic(move || finding.get().evidence)}</p>
+                    <p>
+                        {dynamic(move || finding.get().next_step + " ")}
+                        <a href=move || next_step.get().map(|(_, route)| route.href())>
+                            {dynamic(move || next_step.get().map(|(label, _)| label))}
+                        </a>
+                    </p>
+                </div>
+            </li>
+        }
+        .into_any()
+    };
+    let count = memo(move || findings.read().len());
+    let advice = "Hot keys, early evictions and buckets of the wrong size show up here.";
+    let body = view! {
+        <div class="findings">
+            <ul class="sentences">{each_live(findings, id, entry)}</ul>
+            <div hidden=move || count.get() != 0>{empty_state(Icon::Check, "Nothing stands out", advice, None)}</div>
+        </div>
+    };
+    let count = view! { <small hidden=move || count.get() == 0>{dynamic(move || format::plural(count.get(), "finding"))}</small> };
+    card("Findings", vec![count.into_any()], body.into_any())
+}

@@ -1,0 +1,213 @@
+//! The overview's layout, its first steps and its verdict on the cluster's health.
+
+use super::{
+    data::{NodeTotals, OverviewData},
+    findings::findings,
+};
+use crate::features::{buckets, events, gateways, memory, nodes, prelude::*, rebalance, system};
+
+pub fn page(live: Live<OverviewData>) -> AnyView {
+    let app = AppContext::current();
+    let cluster = live.cluster();
+    let no_nodes = live.part(|data| data.list.nodes.is_empty());
+    let history = live.map(|data| &data.charts);
+    let tile = |metric: Metric| {
+        let charts = routes::ANALYTICS.within(&cluster).with("metric", metric.key());
+        let href = derived(move || charts.clone().at_time_of(&app.route.read()).href());
+        charts::metric_tile(history, metric, href, None)
+    };
+    let all = |label: &'static str, page: Route| vec![more_link(label, &page.within(&cluster))];
+    let summary = live.text(move |data| {
+        let buckets = data.cluster.as_ref().map_or(0, |cluster| cluster.buckets as usize);
+        let (nodes, buckets) =
+            (format::plural(data.totals.nodes, "node"), format::plural(buckets, "bucket"));
+        format!("Cluster {} · {nodes} · {buckets}", data.cluster_name)
+    });
+    let range = view! { <div hidden=no_nodes>{charts::range_picker(history)}</div> }.into_any();
+    view! {
+        {page_header("Overview".into_any(), summary, vec![operation_status::chip(live.map(|data| &data.operations[..])), range])}
+        {system::troubles(live.map(|data| &data.troubles))}
+        {demo_notice(live)}
+        {first_steps(live)}
+        {memory::overfull(live)}
+        {memory::warnings(live.map(|data| &data.memory))}
+        <div class="stack" hidden=no_nodes>
+            <div class="tiles headline">
+                {health(live)} {tile(Metric::Ops)} {tile(Metric::HitRatio)} {memory_tile(live)}
+                {tile(Metric::Evictions)}
+            </div>
+            <div class="columns">
+                {card("Traffic", all("Analytics", routes::ANALYTICS), charts::traffic(history))}
+                {findings(live)}
+                <div class="stack">
+                    {card("Nodes", all("All nodes", routes::NODES), nodes::summary(live.map(|data| &data.list), live.part(|data| data.totals.nodes)))}
+                    {card("Busiest buckets", all("All buckets", routes::BUCKETS), buckets::busiest(live.map(|data| &data.buckets)))}
+                </div>
+                {card("Recent events", all("All events", routes::EVENTS), events::recent(live.map(|data| &data.events)))}
+            </div>
+        </div>
+    }
+    .into_any()
+}
+
+fn demo_notice(live: Live<OverviewData>) -> Option<AnyView> {
+    let spare = AppContext::current().installation.get_value().demo?.spare_node;
+    let address = spare.clone();
+    let added = live.part(move |data| {
+        data.cluster_name != DEFAULT_NAME
+            || data.list.nodes.iter().any(|node| node.address == address)
+    });
+    let message = view! {
+        <strong>"This is a demo"</strong>
+        ", with real memcached nodes and generated traffic. "
+        <span hidden=added>"A spare node is waiting at "<code>{spare.clone()}</code>"."</span>
+    };
+    let nodes = live.map(|data| &data.list.nodes[..]);
+    let add = Button::new("Add the spare node")
+        .opens(Manage, move || nodes.peek(|data| rebalance::add(data, &spare)));
+    Some(callout(
+        Tone::Neutral,
+        message.into_any(),
+        Some(view! { <div hidden=added>{add}</div> }.into_any()),
+    ))
+}
+
+fn first_steps(live: Live<OverviewData>) -> AnyView {
+    let has_node = live.part(|data| !data.list.nodes.is_empty());
+    let has_bucket = live.part(|data| !data.buckets.is_empty());
+    let step = |done: Signal<bool>,
+                open: Signal<bool>,
+                title: &'static str,
+                advice: &'static str,
+                action: AnyView| {
+        view! {
+            <li class:done=done class:open=open>
+                <span class="step">{Icon::Check.view()}</span>
+                <h3>{title}</h3>
+                <p class="muted">{advice}</p>
+                <div class="tools" hidden=move || !open.get()>{action}</div>
+            </li>
+        }
+        .into_any()
+    };
+    let (nodes, form) = (live.map(|data| &data.list.nodes[..]), live.map(|data| &data.bucket_form));
+    let steps = [
+        step(
+            has_node.into(),
+            derived(move || !has_node.get()),
+            "Add a memcached node",
+            "Any stock memcached from 1.6 on. Memdeck starts measuring at once, and leaves the keys already on it alone.",
+            vec![
+                Button::add("Add node")
+                    .opens(Manage, move || nodes.peek(|data| rebalance::add(data, ""))),
+                Button::new("Import a list")
+                    .opens(Manage, move || rebalance::import(live.cluster())),
+            ]
+            .into_any(),
+        ),
+        step(
+            has_bucket.into(),
+            derived(move || has_node.get() && !has_bucket.get()),
+            "Create a bucket",
+            "A key space for one application, with its own login, quota and charts.",
+            Button::add("Create bucket").opens(Manage, move || form.peek(buckets::create)),
+        ),
+        step(
+            false.into(),
+            false.into(),
+            "Connect an application",
+            "Keep the memcached client you have. The bucket's page gives the lines to paste.",
+            ().into_any(),
+        ),
+    ];
+    let steps = view! { <ol class="steps">{steps.into_iter().collect_view()}</ol> };
+    view! {
+        <div hidden=move || has_node.get() && has_bucket.get()>
+            {card("First steps", Vec::new(), steps.into_any())}
+        </div>
+    }
+    .into_any()
+}
+
+/// A verdict on the cluster's nodes and on the gateways, and the reason for it.
+fn verdict(data: &Loaded<OverviewData>) -> (Tone, &'static str, String) {
+    let NodeTotals { nodes, down, unseen, .. } = data.totals;
+    let troubled =
+        (data.gateways.iter()).find(|gateway| gateways::state(gateway).0 == Tone::Warning);
+    let all = format::plural(nodes, "node");
+    match data.list.nodes.iter().find(|node| node.state == NodeState::Down) {
+        None if unseen > 0 => {
+            (Tone::Warning, "Unknown", format!("The control server cannot see {unseen} of {all}"))
+        }
+        None => match troubled {
+            Some(gateway) => {
+                let state = gateways::state(gateway).1.to_lowercase();
+                (Tone::Warning, "Degraded", format!("Gateway {} is {state}", gateway.name))
+            }
+            None if !data.troubles.is_empty() => {
+                (Tone::Warning, "Degraded", "See the System page".to_owned())
+            }
+            None => match data.list.nodes.iter().find(|node| node_status::is_limited(node)) {
+                Some(node) => {
+                    (Tone::Warning, "Degraded", format!("{} cannot serve in full", node.name))
+                }
+                None if !data.has_all_copies => {
+                    (Tone::Warning, "Degraded", "Some keys lack their copies".to_owned())
+                }
+                None => (Tone::Good, "Healthy", format!("{nodes} of {all} up")),
+            },
+        },
+        _ if down == nodes => (Tone::Error, "Down", "No node answers".to_owned()),
+        Some(node) if down == 1 => (Tone::Warning, "Degraded", format!("{} is down", node.name)),
+        _ => (Tone::Warning, "Degraded", format!("{down} of {all} are down")),
+    }
+}
+
+fn health(live: Live<OverviewData>) -> AnyView {
+    let verdict = live.part(verdict);
+    let cause = live.part(|data| match data.totals.unseen == 0 {
+        true if data.gateways.iter().any(|it| gateways::state(it).0 == Tone::Warning) => {
+            routes::GATEWAYS
+        }
+        true if data.totals.down == 0 && !data.troubles.is_empty() => routes::SYSTEM,
+        true if !data.has_all_copies => routes::cluster(data.cluster_name.to_owned()),
+        _ => routes::NODES,
+    });
+    view! {
+        <a
+            class=move || format!("tile health {}", verdict.read().0.class())
+            href=move || cause.get().within(&live.cluster()).href()
+        >
+            <span class="label">"Health"</span>
+            <span class="figure">{dynamic(move || verdict.read().0.icon())} {dynamic(move || verdict.read().1)}</span>
+            <span class="note">{dynamic(move || verdict.get().2)}</span>
+            <small class="time">"Now"</small>
+        </a>
+    }
+    .into_any()
+}
+
+fn memory_tile(live: Live<OverviewData>) -> AnyView {
+    let memory = live.part(|data| data.totals.memory);
+    let share = move || memory.get().map(|(used, limit)| used as f64 / limit.max(1) as f64);
+    let note = move || match (share(), memory.get()) {
+        (Some(share), Some((_, limit))) => {
+            format!("{} of {}", format::percent(share), format::bytes(limit))
+        }
+        _ => "Not measured".to_owned(),
+    };
+    let charts = routes::ANALYTICS.within(&live.cluster()).with("metric", Metric::Memory.key());
+    let app = AppContext::current();
+    let href = move || charts.clone().at_time_of(&app.route.read()).href();
+    view! {
+        <a class="tile" href=href data-metric=Metric::Memory.key()>
+            <span class="label">"Memory"</span>
+            <span class="figure">
+                {dynamic(move || format::or_unknown(memory.get(), |(used, _)| format::bytes(used)))}
+            </span>
+            <span class="note">{dynamic(note)} {meter(share)}</span>
+            <small class="time">"Now"</small>
+        </a>
+    }
+    .into_any()
+}

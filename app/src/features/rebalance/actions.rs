@@ -1,0 +1,38 @@
+//! The server functions of changes to a cluster's nodes.
+
+use crate::{action::actions, features::prelude::*};
+
+actions! {
+    Caller { control, actor, .. } =>
+
+    "probe-node" fn probe_node(node: NewNode) -> Probe {
+        control.nodes.probe(&actor, &node).await
+    }
+
+    "preview-rebalance" fn preview_rebalance(cluster: String, change: Rebalance) -> RebalancePreview {
+        control.previews.rebalance(&actor, &cluster, change).await
+    }
+
+    "start-rebalance" fn start_rebalance(cluster: String, change: Rebalance) -> Operation {
+        match control.operations.rebalance(&actor, &cluster, change).await {
+            Ok(accepted) => control.operations.get(&actor, accepted.operation_id).await,
+            Err(problem) => Err(problem),
+        }
+    }
+
+    "preview-import" fn preview_import(cluster: String, list: NodeImport) -> ImportPreview {
+        control.imports.preview(&actor, &cluster, list).await
+    }
+
+    /// None if there was nothing to add.
+    "import-nodes" fn import_nodes(cluster: String, list: NodeImport) -> Option<Operation> {
+        match control.imports.apply(&actor, &cluster, list).await.map(|it| it.operation_id) {
+            Ok(Some(id)) => control.operations.get(&actor, id).await.map(Some),
+            other => other.map(|_| None),
+        }
+    }
+
+    "change-node" fn change_node(id: NodeId, change: NodeChange) -> ChangedNode {
+        control.nodes.update(&actor, id, change).await
+    }
+}

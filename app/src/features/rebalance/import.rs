@@ -1,0 +1,126 @@
+//! Importing a list of nodes, with each row's probe shown first.
+
+use super::{
+    actions,
+    changes::security,
+    preview::{self, losses},
+};
+use crate::features::prelude::*;
+
+const COLUMNS: [(&str, &str); 3] = [("Line", ""), ("Node", ""), ("Probe", "prose")];
+
+async fn read(values: &FormValues) -> Result<NodeImport, Problem> {
+    let file_base64 = values.file("file", MAX_IMPORT_BYTES).await?;
+    // Untrimmed, so that the lines keep their numbers.
+    let text = values.optional("text").map(|_| values.text("text"));
+    if text.is_some() == file_base64.is_some() {
+        return Err(Problem::invalid("text", "Either paste a list or choose a file."));
+    }
+    Ok(NodeImport {
+        text,
+        file_base64,
+        encoding: values.optional("encoding"),
+        pool: values.optional("pool"),
+        tls: values.flag("tls").then_some(true),
+        tls_ca: values.optional("tls_ca"),
+        username: values.optional("username"),
+        password: values.password("password"),
+        keys_per_second: values.optional_number("keys_per_second")?,
+    })
+}
+
+fn row((index, row): (usize, &ImportRow)) -> TextRow {
+    let reason = row.reason.clone().unwrap_or_default();
+    let probe = match (row.verdict, &row.facts) {
+        (RowVerdict::Ready, None) => Cell::state(Tone::Neutral, "Not probed", reason),
+        (RowVerdict::Ready, Some(facts)) => {
+            let (version, memory) = (
+                facts.version.clone().unwrap_or_default(),
+                or_unknown(facts.limit_bytes, format::bytes),
+            );
+            Cell::state(Tone::Good, "Ready", format!("memcached {version} · {memory}"))
+        }
+        (RowVerdict::Skipped, _) => Cell::state(Tone::Neutral, "Skipped", reason),
+        (RowVerdict::Refused, _) => Cell::state(Tone::Error, "Refused", reason),
+    };
+    let details =
+        [row.name.clone(), row.zone.clone(), row.weight.map(|weight| format!("weight {weight}"))];
+    let details: Vec<String> = details.into_iter().flatten().collect();
+    let address = if row.address.is_empty() { format::UNKNOWN } else { &row.address };
+    TextRow::new(
+        index,
+        vec![row.line.to_string().into(), Cell::named(address, None, details.join(" · ")), probe],
+    )
+}
+
+fn blocks(mut preview: ImportPreview) -> Vec<Block> {
+    let [ready, refused] = [RowVerdict::Ready, RowVerdict::Refused].map(|it| preview.count(it));
+    // In a long list, what stops the import must not hide.
+    preview.rows.sort_by_key(|row| row.verdict != RowVerdict::Refused);
+    let rows: Vec<TextRow> = preview.rows.iter().enumerate().map(row).collect();
+    let table = move || {
+        let rows = rows.clone();
+        let table = TextTable::of("rows of the list", &COLUMNS, memo(move || rows.clone()))
+            .or_else(().into_any());
+        view! { <div class="shares import" tabindex="0" role="group" aria-label="Rows">{table}</div> }
+    };
+    let mut blocks = vec![Block::View(table.into())];
+    if preview.pools.len() > 1 {
+        blocks.push(Block::Text(format!("Its pools are {}.", preview.pools.join(", "))));
+    }
+    blocks.extend(preview.notes.into_iter().map(Block::Text));
+    blocks.extend(preview.forecast.iter().flat_map(losses));
+    blocks.push(match (ready, refused) {
+        (0, 0) => Block::Callout(Tone::Neutral, "There is no new node in this list.".to_owned()),
+        (_, 0) => Block::Callout(
+            Tone::Neutral,
+            format!("One operation will add {}.", format::plural(ready, "node")),
+        ),
+        _ => {
+            let rows = format::plural(refused, "refused row");
+            Block::Callout(
+                Tone::Error,
+                format!("Nothing is added while the list has {rows}. Correct it, and probe again."),
+            )
+        }
+    });
+    blocks.extend(
+        (ready > 0 && refused == 0).then(|| Block::Field(operation_status::throttle_field(None))),
+    );
+    blocks
+}
+
+pub fn import(cluster: String) -> Dialog {
+    let reading = vec![
+        Field::text("pool", "Pool").placeholder("All").hint("Of a proxy's configuration.").half(),
+        Field::text("encoding", "Encoding")
+            .placeholder("Guessed")
+            .hint("Such as windows-1250.")
+            .half(),
+    ];
+    let probed = cluster.clone();
+    Dialog::new(format!("Import nodes into {cluster}"))
+        .wide()
+        .field(
+            Field::lines("text", "List").placeholder("cache1:11211, cache2:11211").hint(
+                "Addresses, a CSV with an address column, twemproxy's YAML or mcrouter's JSON.",
+            ),
+        )
+        .field(Field::file("file", "Or a file"))
+        .fold("Pool and encoding", false, reading)
+        .fold("TLS and login", false, security())
+        .preview(
+            "Probe",
+            PreviewWhen::OnRequest,
+            |field| field != "keys_per_second",
+            async move |values| {
+                Ok(blocks(actions::preview_import(probed.clone(), read(&values).await?).await?))
+            },
+        )
+        .action("Import nodes", async move |values| {
+            Ok(match actions::import_nodes(cluster.clone(), read(&values).await?).await? {
+                Some(operation) => preview::outcome(&operation, None),
+                None => Outcome::done("There was no new node to add."),
+            })
+        })
+}

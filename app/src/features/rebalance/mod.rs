@@ -1,0 +1,10 @@
+//! Changing a cluster's set of nodes, from any page that offers it.
+
+pub mod actions;
+mod changes;
+mod import;
+mod preview;
+
+pub use changes::{add, edit, remove, replace, several};
+pub use import::import;
+pub use preview::losses;

@@ -1,0 +1,39 @@
+//! What the list of tenants and the page of one show.
+
+use crate::features::{buckets::BucketList, prelude::*};
+
+#[derive(Serialize, Deserialize)]
+pub struct TenantsData {
+    pub tenants: Vec<Tenant>,
+}
+
+impl PageData for TenantsData {
+    #[cfg(feature = "ssr")]
+    async fn load(loader: &mut Loader<'_>) -> Result<Self, Problem> {
+        let Loader { control, actor, .. } = *loader;
+        Ok(Self { tenants: control.tenants.list(actor).await? })
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct TenantData {
+    pub tenant: Tenant,
+    pub buckets: BucketList,
+    pub charts: ChartData,
+}
+
+impl PageData for TenantData {
+    #[cfg(feature = "ssr")]
+    async fn load(loader: &mut Loader<'_>) -> Result<Self, Problem> {
+        let Loader { control, actor, route, .. } = *loader;
+        loader.title = Some(route.subject.clone());
+        let tenant = control.tenants.get(actor, &route.subject).await?;
+        let buckets = BucketList::load(loader).await?;
+        let charts = ChartData::explorer(loader, Some(&buckets.buckets)).await?;
+        Ok(Self { tenant, buckets, charts })
+    }
+
+    fn complete_from(&mut self, earlier: &Self) {
+        self.charts.complete_from(&earlier.charts);
+    }
+}

@@ -1,0 +1,151 @@
+//! The list of tenants, the page of one, and their dialogs.
+
+use super::{
+    actions,
+    data::{TenantData, TenantsData},
+};
+use crate::features::{buckets, memory, prelude::*};
+
+pub fn list(live: Live<TenantsData>) -> AnyView {
+    let allocated = |tenant: Memo<Tenant>| {
+        gauge(move || {
+            let Tenant { allocated_mb, quota_mb, .. } = tenant.get();
+            let limit = quota_mb.map_or(", no limit".to_owned(), |quota| {
+                format!(" of {}", format::megabytes(quota))
+            });
+            let share = quota_mb.map(|quota| allocated_mb as f64 / quota as f64);
+            (format!("{}{limit}", format::megabytes(allocated_mb)), share)
+        })
+    };
+    let name = |tenant: Memo<Tenant>| {
+        let name = tenant.get_untracked().name;
+        let href = routes::TENANTS.about(name.clone()).href();
+        view! { <a class="subject" href=href>{name}</a> }.into_any()
+    };
+    let [items, evictions, used] = memory::columns(|it: &Tenant| (it.usage, it.allocated_mb));
+    let table = Table {
+        noun: "tenants",
+        rows: live.part(|data| data.tenants.clone()),
+        id: |tenant| tenant.name.clone(),
+        columns: vec![
+            Column::new("Name", name).by_text(|tenant| tenant.name.clone()),
+            Column::number(
+                "Buckets",
+                |tenant: &Tenant| Some(tenant.buckets.into()),
+                format::number,
+            )
+            .optional(),
+            items,
+            evictions,
+            used,
+            Column::new("Allocated", allocated)
+                .by_number(|tenant| Some(tenant.allocated_mb as f64))
+                .class("wide"),
+            Column::actions(ManageBuckets, |tenant: Memo<Tenant>| {
+                let fixed = tenant.read_untracked().name == DEFAULT_NAME;
+                let delete =
+                    Button::quiet("Delete").opens(Administer, move || delete(tenant.get()));
+                vec![
+                    Button::quiet("Edit").opens(Administer, move || edit(tenant.get())),
+                    Button::quiet("Flush").opens(ManageBuckets, move || flush(tenant.get())),
+                    view! { <span class:invisible=fixed>{delete}</span> }.into_any(),
+                ]
+            }),
+        ],
+    };
+    let (title, summary) = match live.peek(|data| data.own_tenant.is_some()) {
+        true => ("Tenant", "What your buckets hold, and how much of your quota they have taken"),
+        false => ("Tenants", "The teams or customers that own buckets, each within a memory quota"),
+    };
+    view! {
+        {page_header(title.into_any(), summary.into_any(), vec![Button::add("Create tenant").opens(Administer, create)])}
+        <section class="card">{table.browsable(|tenant| tenant.name.clone(), ().into_any())}</section>
+    }
+    .into_any()
+}
+
+pub fn page(live: Live<TenantData>) -> AnyView {
+    let tenant = live.part(|data| data.tenant.clone());
+    let summary = text(move || {
+        let tenant = tenant.read();
+        let (used, _) = memory::fill(tenant.usage, tenant.allocated_mb);
+        format!(
+            "A tenant with {} · {used} in use",
+            format::plural(tenant.buckets as usize, "bucket")
+        )
+    });
+    let actions = vec![Button::new("Flush").opens(ManageBuckets, move || flush(tenant.get()))];
+    view! {
+        {page_header(tenant.get_untracked().name.into_any(), summary, actions)}
+        {charts::explorer(live.map(|data| &data.charts))}
+        {card("Buckets", Vec::new(), buckets::served(live.map(|data| &data.buckets)))}
+    }
+    .into_any()
+}
+
+fn quota_field(quota_mb: Option<u64>) -> Field {
+    Field::number("quota_mb", "Quota in MB", quota_mb)
+        .placeholder("No limit")
+        .hint("What the quotas of its buckets may add up to.")
+}
+
+fn create() -> Dialog {
+    Dialog::new("Create a tenant").field(Field::name()).field(quota_field(None)).action(
+        "Create tenant",
+        async |values| {
+            let new = NewTenant {
+                name: values.text("name"),
+                quota_mb: values.optional_number("quota_mb")?,
+            };
+            let tenant = actions::create_tenant(new).await?;
+            Ok(Outcome::done(format!("Created the tenant {}.", tenant.name)))
+        },
+    )
+}
+
+fn edit(tenant: Tenant) -> Dialog {
+    Dialog::new(format!("Edit {}", tenant.name))
+        .field(Field::name().value(&tenant.name))
+        .field(quota_field(tenant.quota_mb))
+        .action("Save", async move |values| {
+            let change = TenantChange {
+                name: values.if_changed("name", values.text("name")),
+                quota_mb: values.if_changed("quota_mb", values.optional_number("quota_mb")?),
+            };
+            let saved = actions::change_tenant(tenant.name.clone(), change).await?;
+            Ok(Outcome::done(format!("Saved the tenant {}.", saved.name)))
+        })
+}
+
+fn usage_facts(tenant: &Tenant) -> Vec<(&'static str, String)> {
+    let mut figures = vec![
+        ("Buckets", tenant.buckets.to_string()),
+        ("Their quotas", format::megabytes(tenant.allocated_mb)),
+    ];
+    figures.extend(memory::figures(tenant.usage));
+    figures
+}
+
+fn flush(tenant: Tenant) -> Dialog {
+    Dialog::new(format!("Flush {}?", tenant.name))
+        .text("Every key in every bucket of this tenant is gone at once, in all clusters. Reads miss until the applications fill them again.")
+        .figures(usage_facts(&tenant))
+        .destructive()
+        .action("Flush tenant", async move |_| {
+            let applied = actions::flush_tenant(tenant.name.clone()).await?;
+            Ok(Outcome::applied(format!("Flushed the tenant {}.", tenant.name), &applied))
+        })
+}
+
+fn delete(tenant: Tenant) -> Dialog {
+    Dialog::new(format!("Delete {}?", tenant.name))
+        .text("Only a tenant without buckets and users can be deleted. Its API tokens go with it.")
+        .figures(usage_facts(&tenant))
+        .field(Field::confirmation(&tenant.name))
+        .destructive()
+        .action("Delete tenant", async move |values| {
+            values.confirm(&tenant.name)?;
+            actions::delete_tenant(tenant.name.clone()).await?;
+            Ok(Outcome::done(format!("Deleted the tenant {}.", tenant.name)))
+        })
+}

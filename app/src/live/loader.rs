@@ -1,0 +1,144 @@
+//! Who is asking, and what every page's loader works with.
+
+use chrono::{DateTime, Utc};
+use memdeck_control::{Actor, Control, Freshness};
+use memdeck_model::page::{Page, PageRequest};
+
+use crate::{prelude::*, routes::Route};
+
+/// How many of the newest operations a page lists, or marks on its charts.
+const OPERATIONS_ON_A_PAGE: u32 = 100;
+/// How much history an update repeats, for samples that reach Postgres a little late.
+const OVERLAP_SECONDS: i64 = 10;
+/// How often an update carries all of its history, for a gateway that reports its past much later.
+const WHOLE_HISTORY_SECONDS: i64 = 60;
+
+/// A logged-in user, and the control plane to act on as that user.
+#[derive(Clone)]
+pub struct Caller {
+    pub control: Control,
+    pub actor: Actor,
+    pub login: Secret,
+}
+
+/// The loading of one page for one user.
+pub struct Loader<'a> {
+    pub control: &'a Control,
+    pub actor: &'a Actor,
+    pub route: &'a Route,
+    /// The name by which the browser has reached the console.
+    pub host: &'a str,
+    pub now: i64,
+    /// The page has its history from before this time.
+    pub since: Option<DateTime<Utc>>,
+    /// All that the user sees.
+    pub clusters: &'a [Cluster],
+    /// The chosen cluster's name: that in the URL, unless the page sets that of its subject.
+    pub cluster: String,
+    /// In place of the page's usual title.
+    pub title: Option<String>,
+    operations: Option<Vec<Operation>>,
+}
+
+impl<'a> Loader<'a> {
+    /// `since` is the Unix time of the page's last update.
+    pub fn new(
+        caller: &'a Caller,
+        route: &'a Route,
+        host: &'a str,
+        since: Option<i64>,
+        clusters: &'a [Cluster],
+    ) -> Self {
+        let Caller { control, actor, .. } = caller;
+        let now = Utc::now().timestamp();
+        let since = since
+            .filter(|since| since / WHOLE_HISTORY_SECONDS == now / WHOLE_HISTORY_SECONDS)
+            .and_then(|since| DateTime::from_timestamp(since - OVERLAP_SECONDS, 0));
+        let usual = clusters.iter().find(|it| it.name == DEFAULT_NAME).or(clusters.first());
+        let cluster =
+            usual.map_or(DEFAULT_NAME, |it| route.get("cluster").unwrap_or(&it.name)).to_owned();
+        Self {
+            control,
+            actor,
+            route,
+            host,
+            now,
+            since,
+            clusters,
+            cluster,
+            title: None,
+            operations: None,
+        }
+    }
+
+    pub fn may(&self, permission: Permission) -> bool {
+        self.actor.role().may(permission)
+    }
+
+    /// None for a user who sees no clusters.
+    pub fn chosen_cluster(&self) -> Result<Option<&'a Cluster>, Problem> {
+        match self.clusters.iter().find(|cluster| cluster.name == self.cluster) {
+            None if self.may(Permission::View) => {
+                Err(Problem::not_found(format!("There is no cluster named {}.", self.cluster)))
+            }
+            found => Ok(found),
+        }
+    }
+
+    /// The id in the URL's path.
+    pub fn subject_id<T: From<i64>>(&self) -> Result<T, Problem> {
+        let id = self.route.subject.parse::<i64>();
+        id.map(T::from).map_err(|_| Problem::not_found("There is no page at this address."))
+    }
+
+    /// The page of a list that the URL's cursor points at.
+    pub fn at_cursor(&self, limit: u32) -> PageRequest {
+        PageRequest { cursor: self.route.get("cursor").map(str::to_owned), limit: Some(limit) }
+    }
+
+    pub fn newest(limit: u32) -> PageRequest {
+        PageRequest { cursor: None, limit: Some(limit) }
+    }
+
+    pub async fn nodes(&self) -> Result<Vec<Node>, Problem> {
+        let Self { control, actor, .. } = *self;
+        control.nodes.list(actor, &self.cluster).await
+    }
+
+    pub async fn tenant_names(&self) -> Result<Vec<String>, Problem> {
+        let Self { control, actor, .. } = *self;
+        control.tenants.names(actor).await
+    }
+
+    /// The newest operations of `cluster`, or with `at_cursor` those that the URL points at.
+    pub async fn operations_of(
+        &self,
+        cluster: &str,
+        at_cursor: bool,
+    ) -> Result<Page<Operation>, Problem> {
+        let Self { control, actor, .. } = *self;
+        let limit = OPERATIONS_ON_A_PAGE;
+        let request = if at_cursor { self.at_cursor(limit) } else { Self::newest(limit) };
+        control.operations.list(actor, cluster, &request).await
+    }
+
+    /// The chosen cluster's newest operations. They are read once, whoever asks.
+    pub async fn operations(&mut self) -> Result<&[Operation], Problem> {
+        if self.operations.is_none() {
+            self.operations = Some(self.operations_of(&self.cluster, false).await?.items);
+        }
+        Ok(self.operations.as_deref().unwrap_or_default())
+    }
+
+    pub async fn running_operations(&mut self) -> Result<Vec<Operation>, Problem> {
+        let all = self.operations().await?.iter();
+        Ok(all.filter(|it| it.state == OperationState::Running).cloned().collect())
+    }
+
+    /// A page that opens asks the nodes. Its later updates each follow a second's readings.
+    pub async fn resilience(&self) -> Result<Resilience, Problem> {
+        let Self { control, actor, .. } = *self;
+        let freshness = if self.since.is_none() { Freshness::Now } else { Freshness::EverySecond };
+        control.previews.resilience(actor, &self.cluster, freshness).await
+    }
+}

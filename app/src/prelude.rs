@@ -1,0 +1,32 @@
+//! Leptos, serde's derives and the model's types, which nearly every file uses.
+
+pub use leptos::prelude::*;
+pub use memdeck_model::{
+    alerts::*,
+    applications::*,
+    buckets::*,
+    clusters::*,
+    events::*,
+    findings::*,
+    forecast::*,
+    format::{self, Detail, or_unknown},
+    gateways::*,
+    insight::*,
+    inventory::*,
+    keys::*,
+    limits::*,
+    names::*,
+    nodes::*,
+    operations::*,
+    people::{
+        Permission::{self, Administer, Manage, ManageBuckets, View, ViewBuckets},
+        *,
+    },
+    problem::*,
+    rebalance::*,
+    stats::*,
+    system::*,
+    tenants::*,
+    usage::*,
+};
+pub use serde::{Deserialize, Serialize};

@@ -1,0 +1,153 @@
+//! The pages shown without a login: logging in, choosing a password, an outage. They are plain
+//! forms that need no script, so they work from the first byte and with every password manager.
+
+use super::document::{DocumentHead, document};
+use crate::{
+    prelude::*,
+    routes::{Route, url},
+    widgets::{Field, Tone, brand, callout, problem_banner},
+};
+
+/// What the login page shows.
+pub struct LoginForm {
+    /// What was typed before.
+    pub username: String,
+    /// Where a login leads.
+    pub next: Route,
+    pub problem: Option<Problem>,
+    /// Whether there is no user yet.
+    pub needs_setup: bool,
+    pub demo: bool,
+    /// The name of the single sign-on provider, if there is one.
+    pub sign_on: Option<String>,
+}
+
+/// The login page's HTML.
+pub fn login(head: DocumentHead, login: LoginForm) -> String {
+    if login.needs_setup && login.sign_on.is_none() {
+        return page(head, "Create the first admin", || {
+            view! {
+                <p>"Memdeck has no user yet, and no default password."</p>
+                <p>
+                    "Open the one-time link that "<code>"memdeck serve"</code>
+                    " printed when it started. Or set "<code>"MEMDECK_ADMIN_PASSWORD"</code>
+                    " and start it again."
+                </p>
+            }
+            .into_any()
+        });
+    }
+    page(head, "Log in", move || {
+        let known = !login.username.is_empty();
+        let fields = [
+            Field::text("username", "User name")
+                .value(login.username)
+                .autofill("username")
+                .first(!known),
+            Field::password("password", "Password").autofill("current-password").first(known),
+        ];
+        let demo = "This is a demo. Log in as admin, with the password from its first start.";
+        let sign_on = login.sign_on.map(|provider| {
+            // A link, as the content security policy lets no form lead to another site.
+            view! {
+                <a class="button" href=login.next.by_way_of("/sso/start")>{format!("Sign in with {provider}")}</a>
+                <p class="or">"or"</p>
+            }
+        });
+        view! {
+            {sign_on}
+            {login.demo.then(|| view! { <p>{demo}</p> })}
+            {form(login.next.login_href(), None, fields, login.problem, "Log in")}
+        }
+        .into_any()
+    })
+}
+
+/// The HTML of the page that the one-time link opens.
+pub fn setup(head: DocumentHead, code: Secret, problem: Option<Problem>) -> String {
+    page(head, "Create the first admin", move || {
+        view! {
+            <p>"Choose a password for the user "<strong>"admin"</strong>". This link works once."</p>
+            {form(url("/setup"), Some(code), new_password(), problem, "Create admin")}
+        }
+        .into_any()
+    })
+}
+
+/// The HTML of the page that an invitation's link opens.
+pub fn join(head: DocumentHead, name: String, code: Secret, problem: Option<Problem>) -> String {
+    page(head, "Choose a password", move || {
+        view! {
+            <p>"You will log in as "<strong>{name}</strong>". This link works once."</p>
+            {form(url("/join"), Some(code), new_password(), problem, "Save and log in")}
+        }
+        .into_any()
+    })
+}
+
+fn new_password() -> [Field; 2] {
+    [
+        Field::password("password", "Password")
+            .hint(format!("At least {} characters.", PASSWORD_LENGTHS.start()))
+            .autofill("new-password")
+            .first(true),
+        Field::password("repeat", "Repeat the password").autofill("new-password"),
+    ]
+}
+
+/// The HTML of a page that only says why a link led nowhere.
+pub fn refusal(head: DocumentHead, title: &'static str, problem: &Problem, back: &Route) -> String {
+    page(head, title, || {
+        view! {
+            {callout(Tone::Warning, problem.message.clone().into_any(), None)}
+            <a class="button" href=back.href()>"Go to the console"</a>
+        }
+        .into_any()
+    })
+}
+
+/// The HTML of the page that stands in for all others while no login can be checked.
+pub fn outage(head: DocumentHead, problem: &Problem) -> String {
+    page(head, "The console is waiting", || {
+        view! {
+            {callout(Tone::Warning, problem.message.clone().into_any(), None)}
+            <p class="muted">"This page comes back by itself."</p>
+        }
+        .into_any()
+    })
+}
+
+fn form(
+    action: String,
+    code: Option<Secret>,
+    fields: [Field; 2],
+    problem: Option<Problem>,
+    label: &'static str,
+) -> AnyView {
+    let problem = Signal::stored(problem);
+    view! {
+        <form method="post" action=action class="fields">
+            {problem_banner(problem, fields.iter().map(|field| field.name.clone()).collect())}
+            {code.map(|code| view! { <input type="hidden" name="code" value=code.expose().to_owned() /> })}
+            {fields.into_iter().map(|field| field.view(problem)).collect_view()}
+            <button class="button primary">{label}</button>
+        </form>
+    }
+    .into_any()
+}
+
+fn page(head: DocumentHead, title: &'static str, content: impl FnOnce() -> AnyView) -> String {
+    Owner::new_root(None).with(|| {
+        let body = view! {
+            <main class="entry">
+                {brand()}
+                <section class="card">
+                    <h1>{title}</h1>
+                    {content()}
+                </section>
+                <p class="muted">"The console and control plane for memcached"</p>
+            </main>
+        };
+        document(head, format!("{title} · Memdeck"), ().into_any(), body.into_any()).to_html()
+    })
+}

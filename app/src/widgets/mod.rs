@@ -1,0 +1,32 @@
+//! The pieces that pages are made of. Their looks are in `style/`.
+
+mod code;
+mod context;
+mod controls;
+mod dialog;
+mod dialog_host;
+mod field;
+mod icon;
+mod layout;
+pub mod node_status;
+pub mod operation_status;
+mod table;
+mod tabs;
+mod text_table;
+
+pub use code::code_block;
+pub use context::AppContext;
+pub use controls::{Button, cursor_pager, line_form, search_box, segments, select};
+pub use dialog::{Block, Dialog, MAX_ROWS, Outcome, PreviewWhen};
+pub use dialog_host::dialog_host;
+#[cfg(feature = "ssr")]
+pub use field::problem_banner;
+pub use field::{Choice, Field, FormValues};
+pub use icon::{Icon, brand};
+pub use layout::{
+    Tone, badge, callout, callouts, card, empty_state, facts, figures, footnote, gauge, meter,
+    more_link, outer_link, page_header, text,
+};
+pub use table::{Column, ROWS_ON_A_PAGE, Table, served_pager};
+pub use tabs::tabs;
+pub use text_table::{Cell, TextRow, TextTable};

@@ -1,0 +1,80 @@
+//! How a node stands, as every page that shows nodes says it.
+
+use super::layout::{Tone, badge, gauge};
+use crate::{
+    prelude::*,
+    reactive::{dynamic, memo},
+};
+
+/// A figure that is only true while the node answers.
+pub fn present(node: &Node, pick: fn(&NodeFacts) -> Option<u64>) -> Option<u64> {
+    pick(&node.facts).filter(|_| node.state != NodeState::Down && node.problem.is_none())
+}
+
+/// Bytes used and bytes allowed.
+pub fn memory(node: &Node) -> Option<(u64, u64)> {
+    present(node, |facts| facts.bytes).zip(node.facts.limit_bytes)
+}
+
+type NodeFigure = fn(&NodeFacts) -> Option<u64>;
+
+fn fill_gauge(node: Memo<Node>, used: NodeFigure, limit: NodeFigure) -> AnyView {
+    gauge(move || {
+        let node = node.read();
+        let (used, limit) = (present(&node, used), limit(&node.facts));
+        let fill = used.zip(limit).map(|(used, limit)| used as f64 / limit as f64);
+        let [used, limit] = [used, limit].map(|bytes| format::or_unknown(bytes, format::bytes));
+        (format!("{used} of {limit}"), fill)
+    })
+}
+
+pub fn memory_gauge(node: Memo<Node>) -> AnyView {
+    fill_gauge(node, |facts| facts.bytes, |facts| facts.limit_bytes)
+}
+
+pub fn flash_gauge(node: Memo<Node>) -> AnyView {
+    fill_gauge(node, |facts| facts.flash_bytes, |facts| facts.flash_limit_bytes)
+}
+
+fn has(node: &Node, is: fn(&Limitation) -> bool) -> bool {
+    node.limitations.iter().any(is)
+}
+
+/// Whether clients or buckets suffer from something that it cannot do.
+pub fn is_limited(node: &Node) -> bool {
+    has(node, |it| it.severity != Severity::Info)
+}
+
+pub fn state_badge(node: Memo<Node>) -> AnyView {
+    let state = memo(move || match node.read().state {
+        NodeState::Down => (Tone::Error, "Down"),
+        _ if node.read().problem.is_some() => (Tone::Warning, "Out of sight"),
+        _ if has(&node.read(), |it| it.kind == LimitationKind::ConnectionLimit) => {
+            (Tone::Warning, "At -c limit")
+        }
+        _ if node.read().monitored_only => (Tone::Neutral, "No slots"),
+        NodeState::Active if is_limited(&node.read()) => (Tone::Warning, "Limited"),
+        NodeState::Active => (Tone::Good, "Active"),
+        NodeState::Joining => (Tone::Neutral, "Joining"),
+        NodeState::Draining => (Tone::Neutral, "Draining"),
+    });
+    dynamic(move || badge(state.get().0, state.get().1))
+}
+
+/// A few words on a node that does not serve its share. `now` is in Unix seconds.
+pub fn status_text(node: &Node, now: i64) -> Option<String> {
+    if node.monitored_only {
+        return Some("Monitored only: it gets no slots".to_owned());
+    } else if node.state != NodeState::Down {
+        return None;
+    }
+    Some(match (node.failed_over, time_held_out(node, now)) {
+        (true, Some(left)) => format!("Held out, rejoins in {left}"),
+        (true, None) => "Failed over to the other nodes".to_owned(),
+        (false, _) => "Not failed over: it keeps its share".to_owned(),
+    })
+}
+
+pub fn time_held_out(node: &Node, now: i64) -> Option<String> {
+    Some(format::duration((node.rejoins_at?.timestamp() - now).max(1).unsigned_abs()))
+}

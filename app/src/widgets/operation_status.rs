@@ -1,0 +1,118 @@
+//! How an operation stands, as its own pages and the others say it.
+
+use super::{
+    field::Field,
+    layout::{Tone, badge, callout, meter},
+};
+use crate::{
+    live::Live,
+    prelude::*,
+    reactive::{dynamic, memo},
+    routes,
+};
+
+pub fn is_running(operation: &Operation) -> bool {
+    operation.state == OperationState::Running
+}
+
+pub fn phase_name(phase: OperationPhase) -> &'static str {
+    match phase {
+        OperationPhase::Queued => "Queued",
+        OperationPhase::Preparing => "Preparing",
+        OperationPhase::Copying => "Copying",
+        OperationPhase::Switching => "Switching",
+        OperationPhase::Finishing => "Finishing",
+    }
+}
+
+pub fn state(operation: &Operation) -> (Tone, &'static str) {
+    match operation.state {
+        OperationState::Running if operation.paused => (Tone::Neutral, "Paused"),
+        OperationState::Running if operation.problem.is_some() => (Tone::Warning, "Held up"),
+        OperationState::Running => (Tone::Neutral, operation.phase.map_or("Running", phase_name)),
+        OperationState::Done if !operation.losses.is_empty() => (Tone::Warning, "Keys lost"),
+        OperationState::Done if operation.loss_summary.is_some() => (Tone::Warning, "Loss unknown"),
+        // It is from before losses were measured.
+        OperationState::Done if operation.keys_lost.is_none() => (Tone::Neutral, "Done"),
+        OperationState::Done => (Tone::Good, "Done"),
+        OperationState::Failed => (Tone::Error, "Failed"),
+        OperationState::Cancelled => (Tone::Neutral, "Cancelled"),
+    }
+}
+
+pub fn keys_lost(operation: &Operation) -> String {
+    let about = if operation.losses_estimated { "about " } else { "" };
+    match operation.keys_lost {
+        Some(keys) => format!("{about}{}", format::count(keys)),
+        None if operation.loss_summary.is_some() => "Unknown".to_owned(),
+        None => format::UNKNOWN.to_owned(),
+    }
+}
+
+pub fn state_badge(operation: Memo<Operation>) -> AnyView {
+    let state = memo(move || operation.with(state));
+    dynamic(move || badge(state.get().0, state.get().1))
+}
+
+/// How many seconds it took, or has taken by the Unix time `now`.
+pub fn seconds_taken(operation: &Operation, now: i64) -> Option<u64> {
+    let end = operation.finished_at.map_or(now, |at| at.timestamp());
+    Some(u64::try_from(end - operation.started_at?.timestamp()).unwrap_or(0))
+}
+
+/// The operation whose turn it is.
+pub fn current(operations: &[Operation]) -> Option<&Operation> {
+    let running = operations.iter().filter(|operation| is_running(operation));
+    running.min_by_key(|it| (it.phase == Some(OperationPhase::Queued), it.id))
+}
+
+/// A link to the running operation, for a page's header, where it comes and goes without moving
+/// anything.
+pub fn chip(live: Live<[Operation]>) -> AnyView {
+    let current = live.part(|data| {
+        let halt = |it: &Operation| (it.paused || it.problem.is_some()).then(|| state(it).1);
+        current(data).map(|it| (it.id, it.summary.clone(), it.progress, halt(it)))
+    });
+    let figure = move || {
+        let (_, _, progress, halt) = current.get()?;
+        Some(halt.map_or_else(|| format::percent(progress), str::to_owned))
+    };
+    view! {
+        <a
+            class="chip"
+            hidden=move || current.read().is_none()
+            href=move || current.get().map(|(id, ..)| routes::operation(id).href())
+        >
+            <span>{dynamic(move || current.get().map(|(_, summary, ..)| summary))}</span>
+            <b>{dynamic(figure)}</b>
+            {meter(move || current.get().map(|(_, _, progress, _)| progress))}
+        </a>
+    }
+    .into_any()
+}
+
+/// A warning for each operation that cannot go on.
+pub fn held_up(live: Live<[Operation]>) -> AnyView {
+    let held = live.part(|data| {
+        let running = data.iter().filter(|operation| is_running(operation));
+        let held = running.filter_map(|it| Some((it.id, it.summary.clone(), it.problem.clone()?)));
+        held.collect::<Vec<_>>()
+    });
+    let warnings = move || {
+        let warnings = held.get().into_iter().map(|(id, summary, problem)| {
+            let message = view! {
+                <a href=routes::operation(id).href()>{summary}</a>
+                {format!(" is held up. {problem}")}
+            };
+            callout(Tone::Warning, message.into_any(), None)
+        });
+        warnings.collect_view()
+    };
+    dynamic(warnings)
+}
+
+pub fn throttle_field(keys_per_second: Option<u32>) -> Field {
+    Field::number("keys_per_second", "Keys a second", keys_per_second.map(u64::from))
+        .placeholder("No limit")
+        .hint("A limit on the copying leaves more of the nodes' time to applications.")
+}

@@ -1,0 +1,48 @@
+//! The tabs of a page. Each has a URL, and the server loads only the one that is open.
+
+use super::context::AppContext;
+use crate::{
+    live::Live,
+    prelude::*,
+    reactive::{KeyedView, keyed, memo},
+    routes::Route,
+};
+
+/// `tabs` are values of the parameter `view`, with their labels. An unknown one opens the first.
+pub fn tabs<T>(
+    live: Live<T>,
+    tabs: Vec<(&'static str, &'static str)>,
+    content: KeyedView,
+) -> AnyView {
+    tab_bar(live.part(|data| data.route.clone()), tabs, content)
+}
+
+fn tab_bar(
+    loaded: Memo<Route>,
+    tabs: Vec<(&'static str, &'static str)>,
+    content: KeyedView,
+) -> AnyView {
+    let app = AppContext::current();
+    let known = tabs.clone();
+    let open = memo(move || {
+        let open = known.iter().find(|(value, _)| *value == loaded.read().view());
+        open.map_or("", |(value, _)| value).to_owned()
+    });
+    let here = loaded.with_untracked(|route| {
+        route.page().with("cluster", route.get("cluster").unwrap_or_default())
+    });
+    let links = tabs.into_iter().map(|(value, label)| {
+        let route = here.clone().with("view", value);
+        view! {
+            <a
+                href=move || route.clone().at_time_of(&app.route.read()).href()
+                data-noscroll=""
+                aria-current=move || (*open.read() == value).then_some("page")
+            >
+                {label}
+            </a>
+        }
+    });
+    view! { <nav class="tabs" aria-label="Views">{links.collect_view()}</nav> {keyed(open, content)} }
+        .into_any()
+}

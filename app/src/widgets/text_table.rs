@@ -1,0 +1,141 @@
+//! Tables whose rows are plain text, in the order given.
+//!
+//! They all share one [`Table`] type, which keeps the bundle small.
+
+use super::{
+    layout::{Tone, badge, gauge},
+    table::{Column, Table},
+};
+use crate::{
+    live::{Live, Loaded},
+    prelude::*,
+    reactive::{dynamic, memo},
+};
+
+/// What a cell shows. A `note` is a small line below it, unless it is empty.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Cell {
+    Text(String),
+    /// Text, and its note.
+    Lines(String, String),
+    Named {
+        name: String,
+        href: Option<String>,
+        note: String,
+    },
+    State {
+        tone: Tone,
+        label: &'static str,
+        note: String,
+    },
+    /// A figure, over a bar for its share.
+    Gauge(String, f64),
+}
+
+impl From<String> for Cell {
+    fn from(text: String) -> Self {
+        Self::Text(text)
+    }
+}
+
+impl Cell {
+    pub fn named(name: &str, href: Option<String>, note: impl Into<String>) -> Self {
+        Self::Named { name: name.to_owned(), href, note: note.into() }
+    }
+
+    pub fn state(tone: Tone, label: &'static str, note: impl Into<String>) -> Self {
+        Self::State { tone, label, note: note.into() }
+    }
+
+    fn view(self) -> AnyView {
+        match self {
+            Self::Text(text) => text.into_any(),
+            Self::Lines(text, note) => {
+                view! { <div>{text.into_any()} <small hidden=note.is_empty()>{note.clone()}</small></div> }
+                    .into_any()
+            }
+            Self::Named { name, href, note } => {
+                view! { <a class="subject" href=href>{name}</a> <small hidden=note.is_empty()>{note.clone()}</small> }
+                    .into_any()
+            }
+            Self::State { tone, label, note } => {
+                view! { <div>{badge(tone, label)} <small hidden=note.is_empty()>{note.clone()}</small></div> }
+                    .into_any()
+            }
+            Self::Gauge(figure, share) => gauge(move || (figure.clone(), Some(share))),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct TextRow {
+    /// Tells it from all others, for as long as it exists.
+    id: String,
+    cells: Vec<Cell>,
+}
+
+impl TextRow {
+    pub fn new(id: impl ToString, cells: Vec<Cell>) -> Self {
+        Self { id: id.to_string(), cells }
+    }
+}
+
+pub struct TextTable(Table<TextRow>);
+
+impl TextTable {
+    /// `columns` are titles, each with its class.
+    pub fn new<T: ?Sized>(
+        live: Live<T>,
+        noun: &'static str,
+        columns: &[(&'static str, &'static str)],
+        rows: impl Fn(&Loaded<T>) -> Vec<TextRow> + Send + Sync + 'static,
+    ) -> Self {
+        Self::of(noun, columns, live.part(rows))
+    }
+
+    pub fn of(
+        noun: &'static str,
+        columns: &[(&'static str, &'static str)],
+        rows: Memo<Vec<TextRow>>,
+    ) -> Self {
+        let column = |(index, &(title, class)): (usize, &(&'static str, &'static str))| {
+            let cell = move |row: Memo<TextRow>| {
+                let cell = memo(move || row.read().cells.get(index).cloned());
+                dynamic(move || cell.get().map(Cell::view))
+            };
+            Column::new(title, cell).class(class)
+        };
+        let columns = columns.iter().enumerate().map(column).collect();
+        Self(Table { noun, rows, id: |row| row.id.clone(), columns })
+    }
+
+    /// Buttons at the end of each row, whose id must then be a number.
+    pub fn actions(
+        mut self,
+        needs: Permission,
+        buttons: impl Fn(i64) -> Vec<AnyView> + Send + Sync + 'static,
+    ) -> Self {
+        let buttons = move |row: Memo<TextRow>| {
+            let id = row.read_untracked().id.parse();
+            id.map(&buttons).unwrap_or_default()
+        };
+        self.0.columns.push(Column::actions(needs, buttons));
+        self
+    }
+
+    pub fn plain(self) -> AnyView {
+        self.0.plain()
+    }
+
+    /// `nothing` stands in for the table while it has no rows.
+    pub fn or_else(self, nothing: AnyView) -> AnyView {
+        let rows = self.0.rows;
+        let none = memo(move || rows.read().is_empty());
+        view! { <div hidden=none>{self.0.plain()}</div> <div hidden=move || !none.get()>{nothing}</div> }
+            .into_any()
+    }
+
+    pub fn or_say(self, nothing: &'static str) -> AnyView {
+        self.or_else(view! { <p class="nothing">{nothing}</p> }.into_any())
+    }
+}
