@@ -16,7 +16,7 @@ use serde_json::json;
 use crate::{
     failure::{Exit, Result},
     input,
-    print::{optional, time},
+    print::{columns, optional, time},
     session::{ApiSession, with_query},
 };
 
@@ -44,30 +44,37 @@ pub enum AlertVerb {
     },
 }
 
+fn state(alert: &Alert) -> &'static str {
+    match alert {
+        Alert { recovered: Some(false), .. } => "ended",
+        Alert { resolved_at: Some(_), .. } => "resolved",
+        Alert { silenced_until: Some(_), acknowledged_by: Some(_), .. } => "acknowledged,silenced",
+        Alert { silenced_until: Some(_), .. } => "silenced",
+        Alert { acknowledged_by: Some(_), .. } => "acknowledged",
+        _ => "firing",
+    }
+}
+
+fn message(alert: &Alert) -> String {
+    let label = if alert.no_data_since.is_some() { "No data: " } else { "" };
+    match alert.note.as_ref().or(alert.resolution.as_ref()) {
+        Some(note) => format!("{} {label}{note}", alert.message),
+        None => alert.message.clone(),
+    }
+}
+
 pub(crate) fn run(session: &ApiSession, verb: AlertVerb) -> Result {
     match verb {
         AlertVerb::List { all, limit } => {
             let path = with_query("/alerts", AlertFilter { firing: (!all).then_some(true) });
-            let headings = ["ID", "FIRED", "SEVERITY", "STATE", "MESSAGE"];
-            session.table(session.items(&path, limit)?, headings, |alert: Alert| {
-                let state = match alert {
-                    Alert { recovered: Some(false), .. } => "ended",
-                    Alert { resolved_at: Some(_), .. } => "resolved",
-                    Alert { silenced_until: Some(_), acknowledged_by: Some(_), .. } => {
-                        "acknowledged,silenced"
-                    }
-                    Alert { silenced_until: Some(_), .. } => "silenced",
-                    Alert { acknowledged_by: Some(_), .. } => "acknowledged",
-                    _ => "firing",
-                };
-                let (id, severity) = (alert.id.to_string(), alert.severity.to_string());
-                let label = if alert.no_data_since.is_some() { "No data: " } else { "" };
-                let message = match alert.note.or(alert.resolution) {
-                    Some(note) => format!("{} {label}{note}", alert.message),
-                    None => alert.message,
-                };
-                [id, time(alert.fired_at), severity, state.to_owned(), message]
-            })
+            let columns = columns! { |alert: Alert|
+                "ID" => alert.id,
+                "FIRED" => time(alert.fired_at),
+                "SEVERITY" => alert.severity,
+                "STATE" => state(&alert),
+                "MESSAGE" => message(&alert),
+            };
+            session.table(session.items(&path, limit)?, columns)
         }
         AlertVerb::Acknowledge { id } => {
             let answer = session.post(&format!("/alerts/{id}/acknowledge"), ())?;
@@ -80,10 +87,12 @@ pub(crate) fn run(session: &ApiSession, verb: AlertVerb) -> Result {
         }
         AlertVerb::Silences => session.list(
             "/silences",
-            ["ID", "RULE", "SUBJECT", "UNTIL", "BY"],
-            |Silence { id, rule, subject_kind, subject_name, until, silenced_by, .. }| {
-                let subject = format!("{subject_kind} {subject_name}");
-                [id.to_string(), rule, subject, time(until), optional(silenced_by)]
+            columns! { |silence: Silence|
+                "ID" => silence.id,
+                "RULE" => silence.rule,
+                "SUBJECT" => format!("{} {}", silence.subject_kind, silence.subject_name),
+                "UNTIL" => time(silence.until),
+                "BY" => optional(silence.silenced_by),
             },
         ),
         AlertVerb::Unsilence { silence } => {
@@ -151,27 +160,25 @@ impl RuleSettings {
     }
 }
 
+fn threshold_text(rule: &AlertRule) -> Option<String> {
+    let Threshold { scope, subject, metric, comparison, value } = rule.threshold.clone()?;
+    let gone = if rule.subject_gone { " (gone)" } else { "" };
+    let subject = subject.map_or(format!("each {scope}"), |name| format!("{scope} {name}{gone}"));
+    Some(format!("{subject}: {} {comparison} {}", metric.title(), metric.show(value)))
+}
+
 pub(crate) fn run_for_rule(session: &ApiSession, verb: RuleVerb) -> Result {
     const RULES: &str = "/alert-rules";
     match verb {
         RuleVerb::List => session.list(
             RULES,
-            ["ID", "NAME", "ENABLED", "SEVERITY", "FOR", "THRESHOLD"],
-            |rule: AlertRule| {
-                let gone = if rule.subject_gone { " (gone)" } else { "" };
-                let words = |Threshold { scope, subject, metric, comparison, value }: Threshold| {
-                    let subject = subject
-                        .map_or(format!("each {scope}"), |name| format!("{scope} {name}{gone}"));
-                    format!("{subject}: {} {comparison} {}", metric.title(), metric.show(value))
-                };
-                [
-                    rule.id.to_string(),
-                    rule.name,
-                    rule.enabled.to_string(),
-                    rule.severity.to_string(),
-                    format::duration(rule.for_seconds.into()),
-                    optional(rule.threshold.map(words)),
-                ]
+            columns! { |rule: AlertRule|
+                "ID" => rule.id,
+                "NAME" => rule.name,
+                "ENABLED" => rule.enabled,
+                "SEVERITY" => rule.severity,
+                "FOR" => format::duration(rule.for_seconds.into()),
+                "THRESHOLD" => optional(threshold_text(&rule)),
             },
         ),
         RuleVerb::Add { name, scope, metric, comparison, value, subject, settings } => {
@@ -304,18 +311,14 @@ pub(crate) fn run_for_channel(session: &ApiSession, verb: ChannelVerb) -> Result
     match verb {
         ChannelVerb::List => session.list(
             "/channels",
-            ["ID", "NAME", "KIND", "ENABLED", "TARGET", "PENDING", "PROBLEM"],
-            |Channel { id, name, kind, enabled, target, pending, problem, .. }| {
-                let (kind, enabled) = (kind.to_string(), enabled.to_string());
-                [
-                    id.to_string(),
-                    name,
-                    kind,
-                    enabled,
-                    target,
-                    pending.to_string(),
-                    optional(problem),
-                ]
+            columns! { |channel: Channel|
+                "ID" => channel.id,
+                "NAME" => channel.name,
+                "KIND" => channel.kind,
+                "ENABLED" => channel.enabled,
+                "TARGET" => channel.target,
+                "PENDING" => channel.pending,
+                "PROBLEM" => optional(channel.problem),
             },
         ),
         ChannelVerb::Add { name, kind, settings } => {
@@ -337,16 +340,13 @@ pub(crate) fn run_for_channel(session: &ApiSession, verb: ChannelVerb) -> Result
         }
         ChannelVerb::Deliveries => session.table(
             session.items("/deliveries", 50)?,
-            ["TIME", "CHANNEL", "STATE", "ATTEMPTS", "TITLE", "PROBLEM"],
-            |Delivery { at, channel, state, attempts, title, problem, .. }| {
-                [
-                    time(at),
-                    channel,
-                    state.to_string(),
-                    attempts.to_string(),
-                    title,
-                    optional(problem),
-                ]
+            columns! { |delivery: Delivery|
+                "TIME" => time(delivery.at),
+                "CHANNEL" => delivery.channel,
+                "STATE" => delivery.state,
+                "ATTEMPTS" => delivery.attempts,
+                "TITLE" => delivery.title,
+                "PROBLEM" => optional(delivery.problem),
             },
         ),
         ChannelVerb::Remove { channel } => session

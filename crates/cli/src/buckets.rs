@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 use crate::{
     failure::{Exit, Result},
     input::{ConfirmFlag, OrNone, patch},
-    print::optional,
+    print::{columns, optional},
     session::{ApiSession, part, typed, with_query},
     transfer::{self, TransferFlags},
 };
@@ -199,12 +199,12 @@ pub(crate) fn path(name: &str) -> String {
     format!("/buckets/{}", part(name))
 }
 
-/// Ops a second, and the hit ratio.
-pub(crate) fn traffic(activity: Option<Activity>) -> [String; 2] {
-    [
-        or_unknown(activity.as_ref(), |activity| format::rate(activity.ops_per_second)),
-        or_unknown(activity.and_then(|activity| activity.hit_ratio), format::percent),
-    ]
+pub(crate) fn ops(activity: Option<&Activity>) -> String {
+    or_unknown(activity, |activity| format::rate(activity.ops_per_second))
+}
+
+pub(crate) fn hit_ratio(activity: Option<&Activity>) -> String {
+    or_unknown(activity.and_then(|activity| activity.hit_ratio), format::percent)
 }
 
 fn reveal(session: &ApiSession, answer: &Value, verb: &str) -> Result {
@@ -217,32 +217,17 @@ pub(crate) fn run(session: &ApiSession, verb: BucketVerb) -> Result {
     match verb {
         BucketVerb::List { cluster, tenant, application, search } => session.list(
             &with_query("/buckets", BucketFilter { cluster, tenant, application, search }),
-            [
-                "NAME",
-                "TENANT",
-                "CLUSTER",
-                "COPIES",
-                "PORT",
-                "MODE",
-                "USED",
-                "QUOTA",
-                "OPS",
-                "HIT RATIO",
-            ],
-            |bucket: Bucket| {
-                let [ops, hit_ratio] = traffic(bucket.activity);
-                [
-                    bucket.name,
-                    bucket.tenant,
-                    bucket.cluster,
-                    bucket.copies.to_string(),
-                    optional(bucket.port),
-                    bucket.mode.to_string(),
-                    format::bytes(bucket.usage.bytes),
-                    megabytes(bucket.quota_mb),
-                    ops,
-                    hit_ratio,
-                ]
+            columns! { |bucket: Bucket|
+                "NAME" => bucket.name,
+                "TENANT" => bucket.tenant,
+                "CLUSTER" => bucket.cluster,
+                "COPIES" => bucket.copies,
+                "PORT" => optional(bucket.port),
+                "MODE" => bucket.mode,
+                "USED" => format::bytes(bucket.usage.bytes),
+                "QUOTA" => megabytes(bucket.quota_mb),
+                "OPS" => ops(bucket.activity.as_ref()),
+                "HIT RATIO" => hit_ratio(bucket.activity.as_ref()),
             },
         ),
         BucketVerb::Show { name } => crate::connecting::show(session, &path(&name)),

@@ -11,7 +11,7 @@ use memdeck_model::{
 use crate::{
     failure::Result,
     input::{OrNone, patch},
-    print::{optional, time},
+    print::{columns, optional, time},
     session::{ApiSession, part},
 };
 
@@ -67,17 +67,14 @@ pub(crate) fn run(session: &ApiSession, verb: ClusterVerb) -> Result {
     match verb {
         ClusterVerb::List => session.list(
             "/clusters",
-            ["NAME", "NODES", "DOWN", "BUCKETS", "MEMORY", "QUOTAS", "FOLLOWS"],
-            |cluster: Cluster| {
-                [
-                    cluster.name,
-                    cluster.nodes.to_string(),
-                    cluster.nodes_down.to_string(),
-                    cluster.buckets.to_string(),
-                    megabytes(cluster.memory_mb),
-                    megabytes(cluster.allocated_mb),
-                    optional(cluster.follows),
-                ]
+            columns! { |cluster: Cluster|
+                "NAME" => cluster.name,
+                "NODES" => cluster.nodes,
+                "DOWN" => cluster.nodes_down,
+                "BUCKETS" => cluster.buckets,
+                "MEMORY" => megabytes(cluster.memory_mb),
+                "QUOTAS" => megabytes(cluster.allocated_mb),
+                "FOLLOWS" => optional(cluster.follows),
             },
         ),
         ClusterVerb::Show { name } => {
@@ -129,24 +126,20 @@ pub(crate) fn run_for_gateways(session: &ApiSession, verb: GatewayVerb) -> Resul
     match verb {
         GatewayVerb::List => session.list(
             "/gateways",
-            ["ID", "NAME", "ADDRESS", "VERSION", "STATE", "CONNECTIONS", "OPS", "LAST CONTACT"],
-            |gateway: Gateway| {
-                let state = match gateway {
+            columns! { |gateway: Gateway|
+                "ID" => gateway.id,
+                "NAME" => gateway.name,
+                "ADDRESS" => gateway.address,
+                "VERSION" => gateway.version,
+                "STATE" => match gateway {
                     Gateway { in_contact: true, up_to_date: true, .. } => "up to date",
                     Gateway { in_contact: true, .. } => "behind",
                     Gateway { stopped: true, .. } => "stopped",
                     _ => "out of contact",
-                };
-                [
-                    gateway.id,
-                    gateway.name,
-                    gateway.address,
-                    gateway.version,
-                    state.to_owned(),
-                    optional(gateway.load.as_ref().map(|load| load.connections)),
-                    or_unknown(gateway.load, |load| format::rate(load.ops as f64)),
-                    time(gateway.last_contact_at),
-                ]
+                },
+                "CONNECTIONS" => optional(gateway.load.as_ref().map(|load| load.connections)),
+                "OPS" => or_unknown(gateway.load.as_ref(), |load| format::rate(load.ops as f64)),
+                "LAST CONTACT" => time(gateway.last_contact_at),
             },
         ),
         GatewayVerb::Remove { id } => {

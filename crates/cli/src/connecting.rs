@@ -40,7 +40,7 @@ pub(crate) fn snippet(
     let Some(client) = client else {
         let items: Vec<Value> = snippets.iter().map(|snippet| json!(snippet)).collect();
         let row = |snippet: Snippet| [snippet.client.clone(), snippet.releases()];
-        return session.table(items, ["CLIENT", "RELEASES"], row);
+        return session.table(items, (["CLIENT", "RELEASES"], row));
     };
     let Some(snippet) = snippets.iter().find(|it| it.client.eq_ignore_ascii_case(client)) else {
         let known: Vec<&str> = snippets.iter().map(|snippet| snippet.client.as_str()).collect();

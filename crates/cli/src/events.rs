@@ -6,7 +6,7 @@ use memdeck_model::events::{AuditEvent, EventFilter};
 
 use crate::{
     failure::Result,
-    print::{optional, time},
+    print::{columns, optional, time},
     session::{ApiSession, with_query},
 };
 
@@ -63,14 +63,14 @@ pub(crate) fn run(session: &ApiSession, arguments: EventsArguments) -> Result {
         return session.csv(&with_query("/events.csv", filter));
     }
     let path = with_query("/events", filter);
-    let headings = ["TIME", "SEVERITY", "KIND", "ACTOR", "MESSAGE"];
-    session.table(session.items(&path, limit)?, headings, |event: AuditEvent| {
-        [
-            time(event.at),
-            event.severity.to_string(),
-            event.kind,
-            optional(event.actor),
-            event.message,
-        ]
-    })
+    session.table(
+        session.items(&path, limit)?,
+        columns! { |event: AuditEvent|
+            "TIME" => time(event.at),
+            "SEVERITY" => event.severity,
+            "KIND" => event.kind,
+            "ACTOR" => optional(event.actor),
+            "MESSAGE" => event.message,
+        },
+    )
 }

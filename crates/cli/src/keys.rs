@@ -115,15 +115,18 @@ pub(crate) fn run(session: &ApiSession, verb: KeyVerb) -> Result {
             }
             let (path, headings) =
                 (format!("/key-jobs/{}/keys", job.id), ["KEY", "NODE", "SIZE", "EXPIRES"]);
-            session.list(&path, headings, |found: FoundKey| {
-                let key = found.key + if found.shortened { "…" } else { "" };
-                [
-                    key,
-                    found.node_name,
-                    format::bytes(found.bytes),
-                    optional(found.expires_at.map(time)),
-                ]
-            })
+            session.list(
+                &path,
+                (headings, |found: FoundKey| {
+                    let key = found.key + if found.shortened { "…" } else { "" };
+                    [
+                        key,
+                        found.node_name,
+                        format::bytes(found.bytes),
+                        optional(found.expires_at.map(time)),
+                    ]
+                }),
+            )
         }
         KeyVerb::Show(place) => session.show(&place.query(session, "key")?),
         KeyVerb::Get(place) => {

@@ -19,7 +19,7 @@ use crate::{
     input::{ConfirmFlag, OrNone, patch},
     node_flags::{MoveFlags, NodeAccessFlags},
     operations::WaitFlags,
-    print::{self, optional},
+    print::{self, columns, optional},
     session::{ApiSession, typed},
     status::RetryFlags,
 };
@@ -178,31 +178,24 @@ pub(crate) fn run(session: &ApiSession, verb: NodeVerb) -> Result {
     match verb {
         NodeVerb::List { cluster } => session.table(
             items(session, cluster)?,
-            [
-                "ID", "CLUSTER", "NAME", "ADDRESS", "STATE", "ZONE", "WEIGHT", "SHARE", "USED",
-                "LIMIT",
-            ],
-            |node: Node| {
-                [
-                    node.id.to_string(),
-                    node.cluster,
-                    node.name,
-                    node.address,
-                    (node.limitations.iter())
+            columns! { |node: Node|
+                "ID" => node.id,
+                "CLUSTER" => node.cluster,
+                "NAME" => node.name,
+                "ADDRESS" => node.address,
+                "STATE" => (node.limitations.iter())
                         .fold(node.state.to_string(), |state, it| format!("{state},{}", it.kind)),
-                    optional(node.zone),
-                    node.weight.to_string(),
-                    format::percent(node.share),
-                    or_unknown(node.facts.bytes, format::bytes),
-                    or_unknown(node.facts.limit_bytes, format::bytes),
-                ]
+                "ZONE" => optional(node.zone),
+                "WEIGHT" => node.weight,
+                "SHARE" => format::percent(node.share),
+                "USED" => or_unknown(node.facts.bytes, format::bytes),
+                "LIMIT" => or_unknown(node.facts.limit_bytes, format::bytes),
             },
         ),
         NodeVerb::Show(NodeArgument { node }) => session.show(&path(session, &node)?),
         NodeVerb::Settings(NodeArgument { node }) => session.list(
             &format!("{}/settings", path(session, &node)?),
-            ["NAME", "VALUE"],
-            |setting: NodeSetting| [setting.name, setting.value],
+            (["NAME", "VALUE"], |setting: NodeSetting| [setting.name, setting.value]),
         ),
         NodeVerb::Slabs(NodeArgument { node }) => {
             session.show(&format!("{}/slabs", path(session, &node)?))

@@ -17,7 +17,7 @@ use crate::{
     clusters::InCluster,
     failure::{Exit, Result, plain},
     input::OrNone,
-    print::{self, optional, time},
+    print::{self, columns, optional, time},
     session::{ApiSession, typed},
 };
 
@@ -185,20 +185,17 @@ pub(crate) fn run(session: &ApiSession, verb: OperationVerb) -> Result {
     match verb {
         OperationVerb::List { cluster, limit } => session.table(
             session.items(&cluster.path("operations"), limit)?,
-            ["ID", "STATE", "PROGRESS", "KEYS", "LOST", "CREATED", "SUMMARY"],
-            |operation: Operation| {
-                [
-                    operation.id.to_string(),
-                    state_in_a_word(&operation).to_owned(),
-                    format::percent(operation.progress),
-                    format::count(operation.copied.keys_done),
-                    optional(operation.keys_lost.map(|keys| {
+            columns! { |operation: Operation|
+                "ID" => operation.id,
+                "STATE" => state_in_a_word(&operation),
+                "PROGRESS" => format::percent(operation.progress),
+                "KEYS" => format::count(operation.copied.keys_done),
+                "LOST" => optional(operation.keys_lost.map(|keys| {
                         let about = if operation.losses_estimated { "~" } else { "" };
                         format!("{about}{}", format::count(keys))
                     })),
-                    time(operation.created_at),
-                    operation.summary,
-                ]
+                "CREATED" => time(operation.created_at),
+                "SUMMARY" => operation.summary,
             },
         ),
         OperationVerb::Show { id } => session.show(&format!("/operations/{id}")),

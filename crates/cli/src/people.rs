@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use crate::{
     failure::Result,
-    print::{optional, time},
+    print::{columns, optional, time},
     session::{ApiSession, part, typed},
 };
 
@@ -67,17 +67,15 @@ pub(crate) fn run_for_user(session: &ApiSession, verb: UserVerb) -> Result {
     match verb {
         UserVerb::List => session.list(
             "/users",
-            ["NAME", "ROLE", "TENANT", "STATE", "LAST LOGIN"],
-            |user: User| {
-                let (role, state) = (user.role.to_string(), user.state.to_string());
-                let state = if user.single_sign_on { state + " (single sign-on)" } else { state };
-                [
-                    user.name,
-                    role,
-                    optional(user.tenant),
-                    state,
-                    optional(user.last_login_at.map(time)),
-                ]
+            columns! { |user: User|
+                "NAME" => user.name,
+                "ROLE" => user.role,
+                "TENANT" => optional(user.tenant.as_ref()),
+                "STATE" => match user.single_sign_on {
+                    true => format!("{} (single sign-on)", user.state),
+                    false => user.state.to_string(),
+                },
+                "LAST LOGIN" => optional(user.last_login_at.map(time)),
             },
         ),
         UserVerb::Add(NewUserArguments { name, role, tenant }) => {
@@ -123,12 +121,13 @@ pub(crate) fn run_for_token(session: &ApiSession, verb: TokenVerb) -> Result {
     match verb {
         TokenVerb::List => session.list(
             "/tokens",
-            ["ID", "NAME", "ROLE", "TENANT", "EXPIRES", "LAST USED"],
-            |token: Token| {
-                let [ends, used] =
-                    [token.expires_at, token.last_used_at].map(|at| optional(at.map(time)));
-                let (id, role) = (token.id.to_string(), token.role.to_string());
-                [id, token.name, role, optional(token.tenant), ends, used]
+            columns! { |token: Token|
+                "ID" => token.id,
+                "NAME" => token.name,
+                "ROLE" => token.role,
+                "TENANT" => optional(token.tenant),
+                "EXPIRES" => optional(token.expires_at.map(time)),
+                "LAST USED" => optional(token.last_used_at.map(time)),
             },
         ),
         TokenVerb::Add { token: NewUserArguments { name, role, tenant }, expires_in_days } => {

@@ -9,6 +9,14 @@ use tabwriter::TabWriter;
 
 use crate::failure::{Exit, Result, plain};
 
+/// A table's headings, and the function that gives an item's cells, written column by column.
+macro_rules! columns {
+    (|$item:ident: $kind:ty| $($heading:literal => $cell:expr,)+) => {
+        ([$($heading),+], |$item: $kind| [$($cell.to_string()),+])
+    };
+}
+pub(crate) use columns;
+
 pub(crate) fn is_terminal() -> bool {
     io::stdout().is_terminal()
 }
@@ -49,7 +57,7 @@ pub(crate) fn table<const N: usize>(
     rows: impl IntoIterator<Item = [String; N]>,
 ) -> Result {
     let rows = [headings.map(str::to_owned)].into_iter().chain(rows);
-    columns(rows.map(|row| row.map(|cell| plain(&cell)).join("\t")).collect())
+    aligned(rows.map(|row| row.map(|cell| plain(&cell)).join("\t")).collect())
 }
 
 /// One line for each value, with its path, such as `limits.connections`.
@@ -68,10 +76,10 @@ pub(crate) fn fields(document: &Value) -> Result {
     }
     let mut lines: Vec<String> = Vec::new();
     walk("", document, &mut lines);
-    columns(lines)
+    aligned(lines)
 }
 
-fn columns(lines: Vec<String>) -> Result {
+fn aligned(lines: Vec<String>) -> Result {
     let mut aligned: Vec<u8> = Vec::new();
     let mut writer = TabWriter::new(&mut aligned).padding(2);
     (writer.write_all(lines.join("\n").as_bytes()).and_then(|()| writer.flush()))

@@ -209,17 +209,15 @@ impl ApiSession {
     pub fn list<T: DeserializeOwned, const N: usize>(
         &self,
         path: &str,
-        headings: [&str; N],
-        row: impl Fn(T) -> [String; N],
+        columns: ([&str; N], impl Fn(T) -> [String; N]),
     ) -> Result {
-        self.table(self.items(path, usize::MAX)?, headings, row)
+        self.table(self.items(path, usize::MAX)?, columns)
     }
 
     pub fn table<T: DeserializeOwned, const N: usize>(
         &self,
         items: Vec<Value>,
-        headings: [&str; N],
-        row: impl Fn(T) -> [String; N],
+        (headings, row): ([&str; N], impl Fn(T) -> [String; N]),
     ) -> Result {
         if self.json {
             return print::json(&json!({"items": items}));

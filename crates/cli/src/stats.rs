@@ -85,31 +85,20 @@ pub(crate) fn run(session: &ApiSession, arguments: StatsArguments) -> Result {
     if session.json {
         return print::json(&answer);
     }
-    let row = |point: Point| {
-        let rate = |count: u64| format::rate(count as f64 / f64::from(point.seconds.max(1)));
-        [
-            print::time(point.at),
-            or_unknown(point.ops, rate),
-            or_unknown(point.gets, rate),
-            or_unknown(point.sets, rate),
-            or_unknown(point.hit_ratio, format::percent),
-            or_unknown(point.evictions, rate),
-            or_unknown(point.items, format::count),
-            or_unknown(point.bytes, format::bytes),
-            or_unknown(point.node_evictions, rate),
-        ]
+    let rate = |count: Option<u64>, point: &Point| {
+        or_unknown(count, |count| format::rate(count as f64 / f64::from(point.seconds.max(1))))
     };
-    let headings = [
-        "TIME",
-        "OPS",
-        "GETS",
-        "SETS",
-        "HIT RATIO",
-        "EVICTIONS",
-        "ITEMS",
-        "USED",
-        "EVICTED BY NODES",
-    ];
+    let (headings, row) = print::columns! { |point: Point|
+        "TIME" => print::time(point.at),
+        "OPS" => rate(point.ops, &point),
+        "GETS" => rate(point.gets, &point),
+        "SETS" => rate(point.sets, &point),
+        "HIT RATIO" => or_unknown(point.hit_ratio, format::percent),
+        "EVICTIONS" => rate(point.evictions, &point),
+        "ITEMS" => or_unknown(point.items, format::count),
+        "USED" => or_unknown(point.bytes, format::bytes),
+        "EVICTED BY NODES" => rate(point.node_evictions, &point),
+    };
     print::table(headings, typed::<Series>(&answer)?.points.into_iter().map(row))
 }
 
@@ -146,18 +135,31 @@ pub(crate) fn top(session: &ApiSession, arguments: TopArguments) -> Result {
         None => {}
     }
     let headings = ["KEY", "BUCKET", "OPS", "MISSES", "HIT RATIO", "VALUE"];
-    session.table(page.items, headings, |top: TopKey| {
-        let [ops, misses] = [top.ops_per_second, top.misses_per_second].map(format::rate);
-        let hit_ratio = or_unknown(top.hit_ratio, format::percent);
-        [top.key, top.bucket, ops, misses, hit_ratio, or_unknown(top.value_bytes, format::bytes)]
-    })
+    session.table(
+        page.items,
+        (headings, |top: TopKey| {
+            let [ops, misses] = [top.ops_per_second, top.misses_per_second].map(format::rate);
+            let hit_ratio = or_unknown(top.hit_ratio, format::percent);
+            [
+                top.key,
+                top.bucket,
+                ops,
+                misses,
+                hit_ratio,
+                or_unknown(top.value_bytes, format::bytes),
+            ]
+        }),
+    )
 }
 
 pub(crate) fn findings(session: &ApiSession, cluster: InCluster) -> Result {
     let headings = ["SEVERITY", "FINDING", "EVIDENCE", "NEXT STEP"];
-    session.list(&cluster.path("findings"), headings, |finding: Finding| {
-        [finding.severity.to_string(), finding.title, finding.evidence, finding.next_step]
-    })
+    session.list(
+        &cluster.path("findings"),
+        (headings, |finding: Finding| {
+            [finding.severity.to_string(), finding.title, finding.evidence, finding.next_step]
+        }),
+    )
 }
 
 /// Of the bucket at `path`.

@@ -8,9 +8,10 @@ use memdeck_model::{
 };
 
 use crate::{
-    buckets::{DestructiveFlags, traffic},
+    buckets::{DestructiveFlags, hit_ratio, ops},
     failure::Result,
     input::{ConfirmFlag, OrNone, patch},
+    print::columns,
     session::{ApiSession, part},
 };
 
@@ -52,15 +53,12 @@ pub(crate) fn run(session: &ApiSession, verb: TenantVerb) -> Result {
     match verb {
         TenantVerb::List => session.list(
             "/tenants",
-            ["NAME", "BUCKETS", "USED", "ALLOCATED", "QUOTA"],
-            |tenant: Tenant| {
-                [
-                    tenant.name,
-                    tenant.buckets.to_string(),
-                    format::bytes(tenant.usage.bytes),
-                    megabytes(tenant.allocated_mb),
-                    or_unknown(tenant.quota_mb, megabytes),
-                ]
+            columns! { |tenant: Tenant|
+                "NAME" => tenant.name,
+                "BUCKETS" => tenant.buckets,
+                "USED" => format::bytes(tenant.usage.bytes),
+                "ALLOCATED" => megabytes(tenant.allocated_mb),
+                "QUOTA" => or_unknown(tenant.quota_mb, megabytes),
             },
         ),
         TenantVerb::Show { name } => session.show(&path(&name)),
@@ -98,18 +96,14 @@ pub(crate) fn run_for_application(session: &ApiSession, verb: ApplicationVerb) -
     match verb {
         ApplicationVerb::List => session.list(
             "/applications",
-            ["NAME", "TENANTS", "BUCKETS", "USED", "QUOTA", "OPS", "HIT RATIO"],
-            |application: Application| {
-                let [ops, hit_ratio] = traffic(application.activity);
-                [
-                    application.name,
-                    application.tenant_count.to_string(),
-                    application.buckets.to_string(),
-                    format::bytes(application.usage.bytes),
-                    megabytes(application.quota_mb),
-                    ops,
-                    hit_ratio,
-                ]
+            columns! { |application: Application|
+                "NAME" => application.name,
+                "TENANTS" => application.tenant_count,
+                "BUCKETS" => application.buckets,
+                "USED" => format::bytes(application.usage.bytes),
+                "QUOTA" => megabytes(application.quota_mb),
+                "OPS" => ops(application.activity.as_ref()),
+                "HIT RATIO" => hit_ratio(application.activity.as_ref()),
             },
         ),
         ApplicationVerb::Flush(DestructiveFlags { name, consent }) => {
