@@ -12,7 +12,7 @@ use memdeck_store::{
     ranking::{RankedRows, Ranking},
 };
 
-use crate::access::actor::Actor;
+use crate::Actor;
 
 pub struct ApplicationService {
     pub(crate) store: Store,
@@ -45,7 +45,7 @@ impl ApplicationService {
     /// The applications, by name, with the buckets that `actor` sees.
     pub async fn list(&self, actor: &Actor, page: &PageRequest) -> Result<Page<Application>> {
         let mut db = actor.read(&self.store, Permission::ViewBuckets).await?;
-        let names: Vec<String> = applications::names(&mut *db, actor.tenant_id(), page).await?;
+        let names: Vec<String> = applications::names(&mut db, actor.tenant_id(), page).await?;
         let Page { items: names, next } = page.close(names, String::clone);
         Ok(Page { items: applications::named(&mut db, actor.tenant_id(), &names).await?, next })
     }

@@ -11,19 +11,15 @@ use memdeck_model::{
 };
 use memdeck_node_io::board::NodeBoard;
 use memdeck_reconciler::{Publisher, dns::parse_followed_name};
-use memdeck_store::{
-    Result, Store, clusters,
-    events::{Edits, NewEvent},
-    headroom, usage,
-};
+use memdeck_store::{Edits, NewEvent, Result, Store, clusters, headroom, usage};
 
-use crate::{access::actor::Actor, ports::Ports};
+use crate::{Actor, ports::GatewayPorts};
 
 pub struct ClusterService {
     pub(crate) store: Store,
     pub(crate) publisher: Publisher,
     pub(crate) board: Arc<NodeBoard>,
-    pub(crate) ports: Ports,
+    pub(crate) ports: GatewayPorts,
 }
 
 impl ClusterService {
@@ -104,9 +100,8 @@ impl ClusterService {
             ..before
         };
         clusters::update(change.db(), &wanted).await?;
-        change
-            .log(NewEvent::new("cluster.changed", name, message).cluster(name).edits(edits))
-            .await?;
+        let event = NewEvent::new("cluster.changed", name, message).cluster(name).edits(edits);
+        change.log(event).await?;
         let after = headroom::measured(change.db(), name, |id| self.board.facts(id)).await?;
         self.publisher.apply(change).await?;
         Ok(after)
@@ -117,10 +112,8 @@ impl ClusterService {
         let mut change = actor.change(&self.store, Permission::Manage).await?;
         let Cluster { id, nodes, buckets, .. } = clusters::find(change.db(), name).await?;
         if name == DEFAULT_NAME {
-            return Err(Problem::new(
-                ProblemKind::Conflict,
-                "The default cluster cannot be deleted.",
-            ));
+            let message = "The default cluster cannot be deleted.";
+            return Err(Problem::new(ProblemKind::Conflict, message));
         }
         if nodes > 0 || buckets > 0 {
             let message = format!(
@@ -129,9 +122,8 @@ impl ClusterService {
             return Err(Problem::conflict("name", message));
         }
         clusters::delete(change.db(), id).await?;
-        change
-            .log(NewEvent::new("cluster.deleted", name, format!("Deleted the cluster {name}.")))
-            .await?;
+        let event = NewEvent::new("cluster.deleted", name, format!("Deleted the cluster {name}."));
+        change.log(event).await?;
         self.publisher.apply(change).await.map(drop)
     }
 

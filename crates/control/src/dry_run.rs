@@ -14,22 +14,22 @@ use memdeck_model::{
     problem::{Problem, ProblemKind},
 };
 use memdeck_reconciler::dry_run::finish_without_copying;
-use memdeck_store::{Result, events::Author, nodes};
+use memdeck_store::{Author, Result, nodes};
 use tokio::{sync::OwnedSemaphorePermit, time::timeout};
 
-use crate::{access::actor::Actor, wiring::Control};
+use crate::{Actor, wiring::Control};
 
 /// The longest wait for other dry runs to end.
 const PERMIT_WAIT: Duration = Duration::from_secs(8);
 
 /// A copy of the configuration, on which changes can be tried.
-pub struct DryRun {
+pub struct DryRunSession {
     control: Control,
     _permit: OwnedSemaphorePermit,
 }
 
 impl Control {
-    pub async fn begin_dry_run(&self, actor: &Actor) -> Result<DryRun> {
+    pub async fn begin_dry_run(&self, actor: &Actor) -> Result<DryRunSession> {
         actor.require(Permission::ManageBuckets)?;
         let [of_operators, of_tenants] = &self.dry_runs;
         let permits = Arc::clone(if actor.tenant().is_some() { of_tenants } else { of_operators });
@@ -39,12 +39,13 @@ impl Control {
         };
         let stores = self.stores.for_dry_run(&self.settings.database).await?;
         let control = Self::assemble(self.settings.clone(), stores, Hub::new(|| false));
-        Ok(DryRun { control, _permit: permit })
+        Ok(DryRunSession { control, _permit: permit })
     }
 }
 
-impl DryRun {
-    /// Only for changes of configuration. Its other methods, such as those on keys, reach the nodes.
+impl DryRunSession {
+    /// Only for changes of configuration. Its other methods, such as those on keys, reach the
+    /// nodes.
     pub fn control(&self) -> &Control {
         &self.control
     }

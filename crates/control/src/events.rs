@@ -13,7 +13,7 @@ use memdeck_store::{
 };
 use memdeck_telemetry::spreadsheet::defuse;
 
-use crate::access::actor::Actor;
+use crate::Actor;
 
 const MAX_ROWS: usize = 50_000;
 const COLUMNS: [&str; 10] = [

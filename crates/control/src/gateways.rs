@@ -15,10 +15,10 @@ use memdeck_model::{
     problem::{Problem, ProblemKind},
 };
 use memdeck_reconciler::{fences::Fences, sweeper::Sweeper, upkeep::Upkeep};
-use memdeck_store::{Result, Store, events::NewEvent};
+use memdeck_store::{NewEvent, Result, Store};
 use memdeck_telemetry::Telemetry;
 
-use crate::access::actor::Actor;
+use crate::Actor;
 
 const MAX_PROBLEMS: usize = 20;
 const MAX_TEXT_CHARS: usize = 300;
@@ -33,17 +33,15 @@ pub struct GatewayService {
     pub(crate) telemetry: Arc<Telemetry>,
 }
 
-pub(crate) fn check_id(actor: &Actor, id: &str) -> Result<()> {
+fn check_id(actor: &Actor, id: &str) -> Result<()> {
     let plain = format!("g{id}").parse::<Name>().is_ok() || id.parse::<Name>().is_ok();
     if !plain
         || id.is_empty()
         || id.trim() != id
         || (is_embedded(id) && actor.role() == Role::Gateway)
     {
-        return Err(Problem::invalid(
-            "gateway",
-            "A gateway's id is its own: up to 64 letters, digits, '-', '_' and '.'.",
-        ));
+        let message = "A gateway's id is its own: up to 64 letters, digits, '-', '_' and '.'.";
+        return Err(Problem::invalid("gateway", message));
     }
     Ok(())
 }
@@ -66,7 +64,7 @@ impl GatewayService {
         self.hub.follow(position).await
     }
 
-    /// Every known gateway, the embedded ones first.
+    /// Every known gateway, the built-in ones first.
     pub async fn list(&self, actor: &Actor) -> Result<Vec<Gateway>> {
         actor.require(Permission::View)?;
         Ok(describe_all(&self.hub))
@@ -79,18 +77,12 @@ impl GatewayService {
         let gateway =
             found.ok_or_else(|| Problem::not_found(format!("There is no gateway {id}.")))?;
         if gateway.in_contact {
-            return Err(Problem::new(
-                ProblemKind::Conflict,
-                "That gateway is still in contact. Stop it first.",
-            ));
+            let message = "That gateway is still in contact. Stop it first.";
+            return Err(Problem::new(ProblemKind::Conflict, message));
         }
-        change
-            .log(NewEvent::new(
-                "gateway.forgotten",
-                id,
-                format!("Forgot the gateway {}.", gateway.name),
-            ))
-            .await?;
+        let event =
+            NewEvent::new("gateway.forgotten", id, format!("Forgot the gateway {}.", gateway.name));
+        change.log(event).await?;
         self.hub.forget(id);
         change.commit().await?;
         self.upkeep.save_gateways().await

@@ -44,6 +44,6 @@ pub use self::{
         logins::LOGIN_LIFETIME,
         sign_on::{RoleGrant, SsoIdentity},
     },
-    dry_run::DryRun,
+    dry_run::DryRunSession,
     wiring::{Control, ControlSettings},
 };

@@ -13,10 +13,10 @@ const FIRST_OFFER: u16 = 88;
 const MAX_TRIES: usize = 50;
 
 #[derive(Clone)]
-pub struct Ports {
+pub struct GatewayPorts {
     pub(crate) store: Store,
     pub(crate) hub: Arc<Hub>,
-    /// The embedded gateway's shared port.
+    /// The built-in gateway's shared port.
     pub(crate) gateway: SocketAddr,
 }
 
@@ -27,7 +27,7 @@ fn try_to_bind(address: SocketAddr) -> io::Result<()> {
     socket.bind(address)
 }
 
-impl Ports {
+impl GatewayPorts {
     pub fn free(&self) -> Option<u16> {
         let (snapshot, gateway) = (self.hub.snapshot(), self.gateway);
         let taken: HashSet<u16> = (snapshot.buckets.iter().filter_map(|bucket| bucket.port))

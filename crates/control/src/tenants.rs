@@ -7,13 +7,9 @@ use memdeck_model::{
     problem::{Problem, in_range, parse_field},
     tenants::{NewTenant, Tenant, TenantChange},
 };
-use memdeck_store::{
-    PgConnection, Result, Store,
-    events::{Edits, NewEvent},
-    tenants,
-};
+use memdeck_store::{Edits, NewEvent, PgConnection, Result, Store, tenants};
 
-use crate::access::actor::Actor;
+use crate::Actor;
 
 pub struct TenantService {
     pub(crate) store: Store,
@@ -50,7 +46,7 @@ impl TenantService {
     /// The names of [`Self::list`], without the cost of their totals.
     pub async fn names(&self, actor: &Actor) -> Result<Vec<String>> {
         let mut db = actor.read(&self.store, Permission::ViewBuckets).await?;
-        tenants::names(&mut *db, actor.tenant_id()).await
+        tenants::names(&mut db, actor.tenant_id()).await
     }
 
     pub async fn get(&self, actor: &Actor, name: &str) -> Result<Tenant> {
@@ -95,13 +91,10 @@ impl TenantService {
             return Ok(before);
         };
         tenants::update(change.db(), name, new_name.as_str(), quota_mb).await?;
-        change
-            .log(
-                NewEvent::new("tenant.changed", &new_name, message)
-                    .tenant(new_name.as_str())
-                    .edits(edits),
-            )
-            .await?;
+        let event = NewEvent::new("tenant.changed", &new_name, message)
+            .tenant(new_name.as_str())
+            .edits(edits);
+        change.log(event).await?;
         change.commit().await?;
         Ok(Tenant { name: new_name.to_string(), quota_mb, ..before })
     }
@@ -111,26 +104,28 @@ impl TenantService {
         let mut change = actor.change(&self.store, Permission::Administer).await?;
         let tenant = tenants::find(change.db(), name).await?;
         let user: Option<String> = tenants::first_user(change.db(), name).await?;
-        let refusal = match tenant.buckets {
-            _ if name == DEFAULT_NAME => "The default tenant cannot be deleted.".to_owned(),
-            0 => user.map_or(String::new(), |user| format!("{name} still has the user {user}. Delete its users or give them another role first.")),
-            1 => {
-                format!("{name} still has a bucket. Delete it or give it to another tenant first.")
-            }
-            many => format!(
+        let refusal: Option<String> = match tenant.buckets {
+            _ if name == DEFAULT_NAME => Some("The default tenant cannot be deleted.".to_owned()),
+            0 => user.map(|user| {
+                format!(
+                    "{name} still has the user {user}. Delete its users or give them another role \
+                     first."
+                )
+            }),
+            1 => Some(format!(
+                "{name} still has a bucket. Delete it or give it to another tenant first."
+            )),
+            many => Some(format!(
                 "{name} still has {many} buckets. Delete them or give them to another tenant first."
-            ),
+            )),
         };
-        if !refusal.is_empty() {
+        if let Some(refusal) = refusal {
             return Err(Problem::conflict("name", refusal));
         }
         tenants::delete(change.db(), name).await?;
-        change
-            .log(
-                NewEvent::new("tenant.deleted", name, format!("Deleted the tenant {name}."))
-                    .edits(facts(&tenant).reversed()),
-            )
-            .await?;
+        let event = NewEvent::new("tenant.deleted", name, format!("Deleted the tenant {name}."))
+            .edits(facts(&tenant).reversed());
+        change.log(event).await?;
         change.commit().await
     }
 }

@@ -33,7 +33,7 @@ use crate::{
     keys::{background::KeyJobs, service::KeyService},
     nodes::NodeService,
     operations::OperationService,
-    ports::Ports,
+    ports::GatewayPorts,
     previews::PreviewService,
     system::SystemService,
     tenants::TenantService,
@@ -48,7 +48,7 @@ pub struct ControlSettings {
     pub key_file: PathBuf,
     /// Where lists of keys are kept while they are moved or swept.
     pub scratch_folder: PathBuf,
-    /// The embedded gateway's shared port.
+    /// The built-in gateway's shared port.
     pub gateway_address: SocketAddr,
     pub retention: Retention,
     pub monitor: Monitor,
@@ -122,7 +122,8 @@ impl Control {
         let (publisher, admission) =
             (|| reconciler.publisher.clone(), || reconciler.admission.clone());
         let losses = || reconciler.losses.clone();
-        let ports = || Ports { store: store(), hub: hub(), gateway: settings.gateway_address };
+        let ports =
+            || GatewayPorts { store: store(), hub: hub(), gateway: settings.gateway_address };
         let operations = || OperationService {
             store: store(),
             publisher: publisher(),
@@ -253,7 +254,7 @@ impl Control {
         self.stores.close().await;
     }
 
-    /// The embedded gateway's shared port.
+    /// The built-in gateway's shared port.
     pub fn gateway_address(&self) -> SocketAddr {
         self.settings.gateway_address
     }

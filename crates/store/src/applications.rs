@@ -24,7 +24,7 @@ pub async fn named(
     tenant: Option<i64>,
     names: &[String],
 ) -> Result<Vec<Application>> {
-    let rows: Vec<ApplicationRow> = sql!(
+    let query = sql!(
         "select application as name, array_agg(distinct t.name order by t.name) as tenants,
                     array_agg(b.id) as bucket_ids, sum(b.quota_mb)::bigint as quota_mb,
                     sum(items)::bigint as items, sum(bytes)::bigint as bytes,
@@ -36,9 +36,8 @@ pub async fn named(
              group by application order by array_position($1, application)",
         names,
         tenant
-    )
-    .all(&mut *db)
-    .await?;
+    );
+    let rows: Vec<ApplicationRow> = query.all(db).await?;
     let ids: Vec<i64> = rows.iter().flat_map(|row| &row.bucket_ids).copied().collect();
     let traffic = RecentTraffic::read(db, Some(&ids)).await?;
     let describe = |row: ApplicationRow| Application {
@@ -59,14 +58,13 @@ pub async fn names(
     tenant: Option<i64>,
     page: &PageRequest,
 ) -> Result<Vec<String>> {
-    sql!(
+    let query = sql!(
         r#"select distinct application collate "C" from buckets
          where ($1::bigint is null or tenant_id = $1) and application collate "C" > $2
          order by 1 limit $3"#,
         tenant,
         page.cursor.as_deref().unwrap_or_default(),
         page.size() as i64 + 1
-    )
-    .values(db)
-    .await
+    );
+    query.values(db).await
 }

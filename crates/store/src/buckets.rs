@@ -13,20 +13,18 @@ use memdeck_model::{
 use sqlx::{FromRow, types::Json};
 
 use crate::{
-    PgConnection, Result, events::NewEvent, history::activity::RecentTraffic, namespaces, secrets,
-    sql,
+    NewEvent, PgConnection, Result, history::activity::RecentTraffic, namespaces, secrets, sql,
 };
 
 /// The bucket or cluster that has `port`, in words.
 pub async fn port_owner(db: &mut PgConnection, port: u16) -> Result<Option<String>> {
-    sql!(
+    let query = sql!(
         "select 'the bucket ' || name from buckets where port = $1
          union all select 'discovery for the cluster ' || name from clusters
          where discovery_port = $1",
         i32::from(port)
-    )
-    .optional_value(db)
-    .await
+    );
+    query.optional_value(db).await
 }
 
 /// Null where no sweep has found anything.
@@ -113,13 +111,12 @@ macro_rules! select_buckets {
 
 /// To a tenant's people, no other tenant's bucket exists.
 pub async fn find(db: &mut PgConnection, tenant: Option<i64>, name: &str) -> Result<Bucket> {
-    let row: Option<BucketRow> = select_buckets!(
+    let query = select_buckets!(
         "where b.name = $1 and ($2::bigint is null or tenant_id = $2)",
         name,
         tenant
-    )
-    .optional(db)
-    .await?;
+    );
+    let row: Option<BucketRow> = query.optional(db).await?;
     row.map(Bucket::from)
         .ok_or_else(|| Problem::not_found(format!("There is no bucket named {name}.")))
 }
@@ -130,14 +127,13 @@ pub async fn named(
     tenant: Option<i64>,
     names: &[String],
 ) -> Result<Vec<Bucket>> {
-    let rows = select_buckets!(
+    let query = select_buckets!(
         "where b.name = any($1) and ($2::bigint is null or tenant_id = $2)
          order by array_position($1, b.name)",
         names,
         tenant
-    )
-    .all(&mut *db)
-    .await?;
+    );
+    let rows = query.all(db).await?;
     with_traffic(db, rows).await
 }
 
@@ -162,11 +158,22 @@ pub async fn page(
     filter: &BucketFilter,
     page: &PageRequest,
 ) -> Result<Vec<Bucket>> {
-    let rows = select_buckets!(r#"where b.name collate "C" > $1 and ($2::bigint is null or tenant_id = $2)
-                 and ($3::text is null or c.name = $3) and ($4::text is null or t.name = $4)
-                 and ($5::text is null or application = $5)
-                 and ($6::text is null or strpos(lower(concat_ws(' ', b.name, t.name, application)), lower($6)) > 0)
-               order by b.name collate "C" limit $7"#, page.cursor.as_deref().unwrap_or_default(), tenant, &filter.cluster, &filter.tenant, &filter.application, &filter.search, page.size() as i64 + 1).all(db).await?;
+    let rows = select_buckets!(
+        r#"where b.name collate "C" > $1 and ($2::bigint is null or tenant_id = $2)
+             and ($3::text is null or c.name = $3) and ($4::text is null or t.name = $4)
+             and ($5::text is null or application = $5) and ($6::text is null
+                 or strpos(lower(concat_ws(' ', b.name, t.name, application)), lower($6)) > 0)
+           order by b.name collate "C" limit $7"#,
+        page.cursor.as_deref().unwrap_or_default(),
+        tenant,
+        &filter.cluster,
+        &filter.tenant,
+        &filter.application,
+        &filter.search,
+        page.size() as i64 + 1
+    )
+    .all(db)
+    .await?;
     with_traffic(db, rows).await
 }
 
@@ -177,7 +184,7 @@ pub async fn busiest(
     count: usize,
 ) -> Result<Vec<Bucket>> {
     let traffic = RecentTraffic::read(db, None).await?;
-    let rows = select_buckets!(
+    let query = select_buckets!(
         "left join unnest($3::bigint[]) with ordinality as busy (id, place) on busy.id = b.id
          where c.name = $1 and ($2::bigint is null or tenant_id = $2) order by place, b.name
          limit $4",
@@ -185,9 +192,8 @@ pub async fn busiest(
         tenant,
         traffic.busiest(),
         count as i64
-    )
-    .all(db)
-    .await?;
+    );
+    let rows = query.all(db).await?;
     Ok(describe(rows, &traffic))
 }
 
@@ -203,14 +209,13 @@ pub async fn ids_of_application(
     name: &str,
     tenant: Option<i64>,
 ) -> Result<Vec<(String, Vec<i64>)>> {
-    sql!(
+    let query = sql!(
         "select t.name, array_agg(b.id) from buckets b join tenants t on t.id = tenant_id
          where application = $1 and ($2::bigint is null or tenant_id = $2) group by 1 order by 1",
         name,
         tenant
-    )
-    .all(db)
-    .await
+    );
+    query.all(db).await
 }
 
 pub async fn name_and_tenant(db: &mut PgConnection, id: BucketId) -> Result<Option<(String, i64)>> {
@@ -224,25 +229,23 @@ pub async fn set_secret(
     secret: &Secret,
     grace_ends: Option<DateTime<Utc>>,
 ) -> Result<()> {
-    sql!(
+    let query = sql!(
         "update buckets set secret_hash = $2, old_secret_expires_at = $3,
              old_secret_hash = case when $3::timestamptz is not null then secret_hash end
          where id = $1",
         id.0,
         secrets::hash(secret),
         grace_ends
-    )
-    .execute(db)
-    .await
+    );
+    query.execute(db).await
 }
 
 pub async fn revoke_old_secret(db: &mut PgConnection, id: BucketId) -> Result<()> {
-    sql!(
+    let query = sql!(
         "update buckets set old_secret_hash = null, old_secret_expires_at = null where id = $1",
         id.0
-    )
-    .execute(db)
-    .await
+    );
+    query.execute(db).await
 }
 
 pub async fn count_with_copies(
@@ -250,13 +253,12 @@ pub async fn count_with_copies(
     cluster: ClusterId,
     copies: Copies,
 ) -> Result<i64> {
-    sql!(
+    let query = sql!(
         "select count(*) from buckets where cluster_id = $1 and copies = $2",
         cluster.0,
         i32::from(copies.code())
-    )
-    .value(db)
-    .await
+    );
+    query.value(db).await
 }
 
 /// The bucket that has `name`, in any letter case.
@@ -281,7 +283,7 @@ pub struct NewBucketRow<'a> {
 }
 
 pub async fn insert(db: &mut PgConnection, new: NewBucketRow<'_>, secret: &Secret) -> Result<()> {
-    sql!(
+    let query = sql!(
         "insert into buckets
              (name, cluster_id, tenant_id, application, quota_mb, port, networks, anonymous,
              token, secret_hash,
@@ -304,13 +306,12 @@ pub async fn insert(db: &mut PgConnection, new: NewBucketRow<'_>, secret: &Secre
         new.mode.as_str(),
         new.notifications,
         new.protected
-    )
-    .execute(db)
-    .await
+    );
+    query.execute(db).await
 }
 
 pub async fn update(db: &mut PgConnection, bucket: &Bucket) -> Result<()> {
-    sql!(
+    let query = sql!(
         "update buckets set tenant_id = (select id from tenants
          where name = $2), application = $3,
              quota_mb = $4, port = $5, networks = $6, anonymous = $7, copies = $8, limits = $9,
@@ -329,9 +330,8 @@ pub async fn update(db: &mut PgConnection, bucket: &Bucket) -> Result<()> {
         bucket.mode.as_str(),
         bucket.notifications,
         bucket.protected
-    )
-    .execute(db)
-    .await
+    );
+    query.execute(db).await
 }
 
 pub async fn delete(db: &mut PgConnection, id: BucketId) -> Result<()> {
@@ -340,7 +340,6 @@ pub async fn delete(db: &mut PgConnection, id: BucketId) -> Result<()> {
 
 /// Gives the name of the bucket that was the anonymous one.
 pub async fn clear_anonymous(db: &mut PgConnection) -> Result<Option<String>> {
-    sql!("update buckets set anonymous = false where anonymous returning name",)
-        .optional_value(db)
-        .await
+    let query = sql!("update buckets set anonymous = false where anonymous returning name",);
+    query.optional_value(db).await
 }

@@ -26,7 +26,7 @@ struct ClusterRow {
 }
 
 async fn select(db: &mut PgConnection, name: Option<&str>) -> Result<Vec<Cluster>> {
-    let rows: Vec<ClusterRow> = sql!(
+    let query = sql!(
         "select c.id, c.name, c.discovery_port, c.auto_failover, c.down_after_seconds,
          c.overcommit,
                 c.follows, c.followed_addresses, c.follow_problem, n.*, b.*
@@ -53,9 +53,8 @@ async fn select(db: &mut PgConnection, name: Option<&str>) -> Result<Vec<Cluster
                   from buckets where cluster_id = c.id) b
          where $1::text is null or c.name = $1 order by c.name <> 'default', c.name",
         name
-    )
-    .all(db)
-    .await?;
+    );
+    let rows: Vec<ClusterRow> = query.all(db).await?;
     let cluster = |row: ClusterRow| Cluster {
         id: ClusterId(row.id),
         name: row.name,
@@ -89,11 +88,8 @@ pub async fn find(db: &mut PgConnection, name: &str) -> Result<Cluster> {
 
 /// Cheaper than [`find`], where the id is enough.
 pub async fn id_of(db: &mut PgConnection, name: &str) -> Result<ClusterId> {
-    sql!("select id from clusters where name = $1", name)
-        .optional_value(db)
-        .await?
-        .map(ClusterId)
-        .ok_or_else(|| missing(name))
+    let query = sql!("select id from clusters where name = $1", name);
+    query.optional_value(db).await?.map(ClusterId).ok_or_else(|| missing(name))
 }
 
 fn missing(name: &str) -> Problem {
@@ -111,7 +107,7 @@ pub async fn insert(db: &mut PgConnection, name: &str) -> Result<bool> {
 
 /// The nodes of a name that is replaced stay followed, and so give way to the new name's.
 pub async fn update(db: &mut PgConnection, cluster: &Cluster) -> Result<()> {
-    sql!(
+    let query = sql!(
         "update clusters
          set discovery_port = $2, auto_failover = $3, down_after_seconds = $4, overcommit = $5,
          follows = $6,
@@ -124,9 +120,8 @@ pub async fn update(db: &mut PgConnection, cluster: &Cluster) -> Result<()> {
         cluster.down_after_seconds as i32,
         cluster.overcommit,
         &cluster.follows
-    )
-    .execute(db)
-    .await
+    );
+    query.execute(db).await
 }
 
 pub async fn delete(db: &mut PgConnection, id: ClusterId) -> Result<()> {

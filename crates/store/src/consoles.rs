@@ -9,38 +9,35 @@ use memdeck_model::{
 };
 use sqlx::types::Json;
 
-use crate::{
-    PgConnection, Result,
-    events::{self, Author, NewEvent},
-    sql,
-    term::Term,
-};
+use crate::{Author, NewEvent, PgConnection, Result, events, sql, term::Term};
 
-/// How long a lease holds unless it is renewed. A console that is silent for longer is absent.
+/// How long a lease holds unless it is renewed. A control server that is silent for longer is
+/// absent.
 pub(crate) const LEASE: Duration = Duration::from_secs(4);
-/// A console that has crashed is listed for this long.
+/// A control server that has crashed is listed for this long.
 pub const SILENT_KEPT: Duration = Duration::from_secs(3600);
 
 pub async fn all(db: &mut PgConnection) -> Result<Vec<ControlServer>> {
-    type Row = (i32, String, String, String, bool, bool, DateTime<Utc>, Option<Json<Disk>>);
-    let rows: Vec<Row> = sql!(
+    type Columns = (i32, String, String, String, bool, bool, DateTime<Utc>, Option<Json<Disk>>);
+    let query = sql!(
         "select number, host, address, version, holder is not distinct from public_key,
                 seen_at > now() - $1::interval, seen_at, disk
          from consoles, lease order by number",
         LEASE
-    )
-    .all(db)
-    .await?;
+    );
+    let rows: Vec<Columns> = query.all(db).await?;
     let console =
-        |(number, host, address, version, leads, present, last_seen_at, disk): Row| ControlServer {
-            gateway: embedded_id(number),
-            host,
-            address,
-            version,
-            leads,
-            present,
-            last_seen_at,
-            disk: disk.map(|json| json.0),
+        |(number, host, address, version, leads, present, last_seen_at, disk): Columns| {
+            ControlServer {
+                gateway: embedded_id(number),
+                host,
+                address,
+                version,
+                leads,
+                present,
+                last_seen_at,
+                disk: disk.map(|json| json.0),
+            }
         };
     Ok(rows.into_iter().map(console).collect())
 }
@@ -51,6 +48,7 @@ pub async fn log_takeover(db: &mut PgConnection, term: &Term) -> Result<()> {
     }
     let leader = all(db).await?.into_iter().find(|console| console.leads);
     let Some(ControlServer { host, address, .. }) = leader else { return Ok(()) };
-    let message = format!("The console on {host}, at {address}, has taken over as the leader.");
+    let message =
+        format!("The control server on {host}, at {address}, has taken over as the leader.");
     events::record(db, &Author::MEMDECK, NewEvent::new("console.took-over", host, message)).await
 }

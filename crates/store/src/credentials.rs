@@ -7,11 +7,8 @@ use serde::de::IgnoredAny;
 use sqlx::Connection;
 
 use crate::{
-    DatabaseOptions, OpenError, PgConnection, Result, database,
-    errors::OrProblem,
-    events::{self, Author, NewEvent},
-    sql,
-    vault::Vault,
+    Author, DatabaseOptions, NewEvent, OpenError, PgConnection, Result, database,
+    errors::OrProblem, events, sql, vault::Vault,
 };
 
 /// Stands for every node in a list of logins.
@@ -86,7 +83,7 @@ pub async fn reset_key(
     let options = database::named(database).application_name("memdeck reset-key");
     let mut connection = database::first_connection(&options).await?;
     if database::is_in_use(&mut connection).await? {
-        let message = "a console is using this database. Stop every console first";
+        let message = "a control server is using this database. Stop every control server first";
         return Err(Problem::conflict("database", message).into());
     }
     database::check_not_newer(&mut connection).await?;
@@ -96,16 +93,15 @@ pub async fn reset_key(
     let is_lost = |sealed: &[u8]| !opens(old.as_ref(), sealed);
 
     let mut db = connection.begin().await.or_problem()?;
-    // A console that is refused for its key has not upgraded the database, and cannot.
+    // A control server that is refused for its key has not upgraded the database, and cannot.
     database::migrate(&mut db, None).await?;
-    let nodes: Vec<(String, Vec<u8>)> =
-        sql!("select address, sealed_login from nodes where sealed_login is not null order by id")
-            .all(&mut *db)
-            .await?;
+    let query =
+        sql!("select address, sealed_login from nodes where sealed_login is not null order by id");
+    let nodes: Vec<(String, Vec<u8>)> = query.all(&mut db).await?;
     let channels: Vec<(String, Vec<u8>)> =
-        sql!("select name, sealed from alert_channels order by id").all(&mut *db).await?;
+        sql!("select name, sealed from alert_channels order by id").all(&mut db).await?;
     let heartbeat: Option<Vec<u8>> =
-        sql!("select sealed from heartbeat").optional_value(&mut *db).await?;
+        sql!("select sealed from heartbeat").optional_value(&mut db).await?;
     let names_of_lost = |rows: &[(String, Vec<u8>)]| -> Vec<String> {
         rows.iter().filter(|(_, sealed)| is_lost(sealed)).map(|(name, _)| name.clone()).collect()
     };
@@ -165,11 +161,11 @@ async fn replace(
 ) -> Result<()> {
     for (address, login) in logins {
         sql!("update nodes set sealed_login = $2 where address = $1", address, vault.seal(login)?)
-            .execute(&mut *db)
+            .execute(db)
             .await?;
     }
     let no_secrets: Vec<u8> = vault.seal(&serde_json::json!({}))?;
-    sql!(
+    let query = sql!(
         "with channels as (update alert_channels set sealed = $2, problem = $3
          where name = any($1)),
               stopped as (delete from heartbeat where $4)
@@ -178,9 +174,8 @@ async fn replace(
         no_secrets,
         ENTER_AGAIN,
         lost.heartbeat
-    )
-    .execute(&mut *db)
-    .await?;
+    );
+    query.execute(db).await?;
     let message = format!(
         "Reset the key for stored credentials. Nodes given a login: {}. Channels that lost their secrets: {}.",
         logins.len(),

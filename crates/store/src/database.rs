@@ -45,14 +45,13 @@ pub async fn has_table(db: &mut PgConnection, name: &str) -> Result<bool> {
     sql!("select to_regclass($1) is not null", name).value(db).await
 }
 
-/// Whether a console is connected to the database.
+/// Whether a control server is connected to the database.
 pub async fn is_in_use(db: &mut PgConnection) -> Result<bool> {
-    sql!(
+    let query = sql!(
         "select exists (select from pg_stat_activity
          where datname = current_database() and application_name = 'memdeck')"
-    )
-    .value(db)
-    .await
+    );
+    query.value(db).await
 }
 
 /// The migrations that have been run, in order.

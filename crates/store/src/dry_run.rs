@@ -72,11 +72,10 @@ pub async fn copy(database: DatabaseOptions) -> Result<PgPool> {
         })
         .connect_lazy_with(database::named(database));
     let mut db = pool.acquire().await.or_problem()?;
-    unprepared(&mut *db, "set transaction read write").await.or_problem()?;
-    let script: String =
-        sql!(SCRIPT, database::created("table"), WITH_ROWS).value(&mut *db).await?;
+    unprepared(&mut db, "set transaction read write").await.or_problem()?;
+    let script: String = sql!(SCRIPT, database::created("table"), WITH_ROWS).value(&mut db).await?;
     let script = format!("{script}; set transaction read only");
-    match unprepared(&mut *db, AssertSqlSafe(script)).await {
+    match unprepared(&mut db, AssertSqlSafe(script)).await {
         Err(error) if has_code(&error, "42501") => {
             let message = "A dry run needs temporary tables. Grant Memdeck's role in Postgres the \
                            privilege TEMPORARY on its database.";

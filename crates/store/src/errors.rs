@@ -30,7 +30,7 @@ pub enum OpenError {
     )]
     NewerDatabase(i64),
     #[error(
-        "this database is from an older Memdeck (it lacks migration {0}); use that version, or first upgrade the console"
+        "this database is from an older Memdeck (it lacks migration {0}); use that version, or first upgrade the control server"
     )]
     OlderDatabase(i64),
     #[error("cannot migrate the database: {0}")]
@@ -38,7 +38,7 @@ pub enum OpenError {
     #[error("cannot use the key file {}: {cause}", path.display())]
     KeyFile { path: PathBuf, cause: std::io::Error },
     #[error(
-        "the key file {} {fault}. Put back the secret.key that goes with this database: any other console has it, and so has every backup (tar -xzf BACKUP secret.key). If it is lost for good, run `memdeck reset-key`",
+        "the key file {} {fault}. Put back the secret.key that goes with this database: any other control server has it, and so has every backup (tar -xzf BACKUP secret.key). If it is lost for good, run `memdeck reset-key`",
         path.display()
     )]
     WrongKey { path: PathBuf, fault: &'static str },
@@ -57,7 +57,7 @@ impl<T> OrProblem<T> for Result<T, sqlx::Error> {
     }
 }
 
-/// For a Postgres that does not answer. Its full disk is named, if this console can see it.
+/// For a Postgres that does not answer. Its full disk is named, if this control server can see it.
 pub fn unavailable() -> Problem {
     if disk::postgres_disk_is_full() {
         return disk_full();

@@ -103,20 +103,19 @@ async fn holders(
     name: &Option<String>,
 ) -> Result<NameHolders> {
     let Some(name) = name else { return Ok(NameHolders::default()) };
-    sql!(
+    let query = sql!(
         "select (select id from buckets where name = $1 and ($2::bigint is null
          or tenant_id = $2)) as bucket,
          (select id from tenants where name = $1 and ($2::bigint is null or id = $2)) as tenant,
          (select id from clusters where name = $1) as cluster",
         name,
         tenant
-    )
-    .one(db)
-    .await
+    );
+    query.one(db).await
 }
 
 /// Postgres refuses times far in the past.
-pub fn within_range(at: DateTime<Utc>) -> DateTime<Utc> {
+fn within_range(at: DateTime<Utc>) -> DateTime<Utc> {
     at.max(DateTime::UNIX_EPOCH)
 }
 

@@ -43,7 +43,8 @@ impl Author {
     }
 }
 
-/// An event to record. It belongs to the cluster, tenant and bucket that have its names at that time.
+/// An event to record. It belongs to the cluster, tenant and bucket that have its names at that
+/// time.
 #[derive(Clone)]
 pub struct NewEvent {
     kind: &'static str,
@@ -58,16 +59,9 @@ pub struct NewEvent {
 
 impl NewEvent {
     pub fn new(kind: &'static str, subject: impl ToString, message: String) -> Self {
-        Self {
-            kind,
-            severity: Severity::Info,
-            cluster: None,
-            tenant: None,
-            buckets: None,
-            edits: Edits::default(),
-            subject: subject.to_string(),
-            message,
-        }
+        let (cluster, tenant, buckets, edits) = Default::default();
+        let subject: String = subject.to_string();
+        Self { kind, severity: Severity::Info, cluster, tenant, buckets, subject, message, edits }
     }
 
     pub fn cluster(self, cluster: &str) -> Self {
@@ -98,7 +92,8 @@ impl NewEvent {
 pub struct Edits(Vec<FieldChange>);
 
 impl Edits {
-    /// Between two lists of the same fields. A creation has none before, and empty text is no value.
+    /// Between two lists of the same fields. A creation has none before, and empty text is no
+    /// value.
     pub fn between<const N: usize>(
         before: Option<[(&str, String); N]>,
         after: [(&str, String); N],
@@ -145,7 +140,7 @@ pub async fn record(db: &mut PgConnection, author: &Author, event: NewEvent) -> 
 
 /// Records `event`, and gives its id.
 pub async fn insert(db: &mut PgConnection, author: &Author, event: NewEvent) -> Result<i64> {
-    sql!(
+    let query = sql!(
         "with event as (
              insert into events (actor, kind, severity, cluster, subject, message, tenant_id,
              source, changes,
@@ -168,9 +163,8 @@ pub async fn insert(db: &mut PgConnection, author: &Author, event: NewEvent) -> 
         Json(event.edits.0),
         CUES.iter().any(|(cue, ..)| *cue == event.kind),
         event.buckets
-    )
-    .value(db)
-    .await
+    );
+    query.value(db).await
 }
 
 /// Puts `event` in the place of the event `id`, once. It gets a new id, so that whoever follows the
@@ -181,6 +175,6 @@ pub async fn replace(
     author: &Author,
     event: NewEvent,
 ) -> Result<()> {
-    let deleted: u64 = sql!("delete from events where id = $1", id).count(&mut *db).await?;
+    let deleted: u64 = sql!("delete from events where id = $1", id).count(db).await?;
     if deleted == 0 { Ok(()) } else { record(db, author, event).await }
 }

@@ -6,7 +6,8 @@ use sqlx::types::Json;
 
 use crate::{PgConnection, Result, sql};
 
-/// Its identity, the snapshot that it acknowledged, whether it was in contact or had stopped, and its last call.
+/// Its identity, the snapshot that it acknowledged, whether it was in contact or had stopped, and
+/// its last call.
 pub type GatewayRow = (Json<GatewayIdentity>, i64, bool, bool, DateTime<Utc>);
 
 pub async fn all(db: &mut PgConnection) -> Result<Vec<GatewayRow>> {
@@ -17,7 +18,7 @@ pub async fn all(db: &mut PgConnection) -> Result<Vec<GatewayRow>> {
 
 /// Each of `rows` is an object with the columns of `gateways`.
 pub async fn replace(db: &mut PgConnection, rows: &[serde_json::Value]) -> Result<()> {
-    sql!(
+    let query = sql!(
         "with known as (select * from jsonb_populate_recordset(null::gateways, $1)),
               forgotten as (delete from gateways where id not in (select id from known))
          insert into gateways select * from known
@@ -26,7 +27,6 @@ pub async fn replace(db: &mut PgConnection, rows: &[serde_json::Value]) -> Resul
              in_contact = excluded.in_contact, stopped = excluded.stopped,
              last_contact_at = excluded.last_contact_at",
         Json(rows)
-    )
-    .execute(db)
-    .await
+    );
+    query.execute(db).await
 }

@@ -30,7 +30,7 @@ pub async fn measure(
     facts: impl Fn(NodeId) -> Option<NodeFacts>,
 ) -> Result<()> {
     type Row = (i64, i64, i32, Option<Json<UsageSplit>>);
-    let rows: Vec<Row> = sql!(
+    let query = sql!(
         "select cluster_id, n.id, weight, split from nodes n left join node_usage
          on node_id = n.id,
          lateral (select coalesce(bool_or(n.id = any(joining)), false) as joins,
@@ -39,9 +39,8 @@ pub async fn measure(
          where cluster_id = any($1) and (placement is not null or joins) and not failed_over
          and not leaves",
         clusters.iter().map(|cluster| cluster.id.0).collect::<Vec<i64>>()
-    )
-    .all(db)
-    .await?;
+    );
+    let rows: Vec<Row> = query.all(db).await?;
     for cluster in clusters {
         let quotas = cluster.allocated_mb as f64 * MB as f64;
         let space = |(_, id, weight, split): &Row| {

@@ -1,6 +1,6 @@
-//! A console's place among those on one database, and the lease that makes one of them lead.
+//! A control server's place among those on one database, and the lease that makes one of them lead.
 //!
-//! Every statement here commits by itself, so a console that is paused holds no lock.
+//! Every statement here commits by itself, so a control server that is paused holds no lock.
 
 use std::time::{Duration, Instant};
 
@@ -23,18 +23,18 @@ use crate::{
 const FIRST_REFUSAL: Duration = Duration::from_secs(2);
 /// How long a leader that hands over leaves the lease alone. It runs out in half of that.
 const HAND_OVER: Duration = LEASE.saturating_mul(2);
-/// Each try fails only if another console has joined in the same instant.
+/// Each try fails only if another control server has joined in the same instant.
 const JOIN_TRIES: usize = 20;
 /// A slow disk must not cost the lease. The first change that a term makes takes the term to disk.
 const SESSION: &str = "set synchronous_commit = off; set statement_timeout = '2s'";
 
-/// A console, as it presents itself to the others.
+/// A control server, as it presents itself to the others.
 #[derive(Clone, Debug, PartialEq, FromRow)]
 pub struct ServerIdentity {
     pub public_key: Vec<u8>,
     pub host: String,
     pub data_folder: String,
-    /// The host and port at which other consoles reach it.
+    /// The host and port at which other control servers reach it.
     pub address: String,
     pub version: String,
 }
@@ -61,13 +61,13 @@ impl Leader {
     }
 }
 
-/// What a console learns each time it calls on Postgres.
+/// What a control server learns each time it calls on Postgres.
 pub enum Membership {
     Listed {
         leader: Leader,
         others: Vec<ServerIdentity>,
     },
-    /// It was silent for so long that another console has its number.
+    /// It was silent for so long that another control server has its number.
     Displaced,
 }
 
@@ -85,7 +85,7 @@ pub struct Lease {
 }
 
 impl Lease {
-    /// Lists `own` among the consoles, in place of an earlier run from the same folder.
+    /// Lists `own` among the control servers, in place of an earlier run from the same folder.
     pub async fn join(options: DatabaseOptions, own: ServerIdentity) -> Result<Self, OpenError> {
         let options = database::named(options);
         let mut db = database::first_connection(&options).await?;
@@ -97,24 +97,29 @@ impl Lease {
         unprepared(&mut db, SESSION).await.or_problem()?;
         sql!(
             "with gone as (
-                 delete from consoles
-                 where seen_at < now() - $3::interval
+                 delete from consoles where seen_at < now() - $3::interval
                     or (host = $1 and data_folder = $2
                         and (seen_at < now() - $4::interval or session not in (
-                         -- A pooler keeps a dead console's session, and may have given it to this one.
-                         select pid from pg_stat_activity
-                         where application_name = 'memdeck' and pid <> pg_backend_pid())))
+                        -- A pooler keeps a dead server's session, and may give it to this one.
+                        select pid from pg_stat_activity
+                        where application_name = 'memdeck' and pid <> pg_backend_pid())))
                  returning public_key
              )
-             update lease set holder = null where holder in (select public_key from gone)", &own.host, &own.data_folder, SILENT_KEPT, LEASE).execute(&mut db).await?;
+             update lease set holder = null where holder in (select public_key from gone)",
+            &own.host,
+            &own.data_folder,
+            SILENT_KEPT,
+            LEASE
+        )
+        .execute(&mut db)
+        .await?;
         for _ in 0..JOIN_TRIES {
-            let number: i32 = sql!(
+            let query = sql!(
                 "select min(free) from (select 1 union all select number + 1
                  from consoles) as next (free)
                  where free not in (select number from consoles)"
-            )
-            .value(&mut db)
-            .await?;
+            );
+            let number: i32 = query.value(&mut db).await?;
             if register(&mut db, number, &own).await.or_problem()? {
                 let (db, bids_from) = (Some(db), Instant::now());
                 let (held, has_followed, abstains_until) = (None, false, None);
@@ -130,26 +135,27 @@ impl Lease {
                 });
             }
         }
-        Err(internal("too many consoles are starting at once").into())
+        Err(internal("too many control servers are starting at once").into())
     }
 
-    /// The id of this console's gateway, which no other console's has.
+    /// The id of this control server's gateway, which no other control server's has.
     pub fn gateway_id(&self) -> String {
         embedded_id(self.number)
     }
 
-    /// The database, and this console as it is listed there.
+    /// The database, and this control server as it is listed there.
     pub fn member(&self) -> (DatabaseOptions, ServerIdentity) {
         (self.options.clone(), self.own.clone())
     }
 
-    /// Lets the lease run out, so that another console takes it. If none does, this one leads on.
+    /// Lets the lease run out, so that another control server takes it. If none does, this one
+    /// leads on.
     pub fn hand_over(&mut self) {
         self.abstains_until = Some(Instant::now() + HAND_OVER);
     }
 
-    /// Shows that this console lives, and renews the lease or takes it if it is free. None if
-    /// Postgres does not answer.
+    /// Shows that this control server lives, and renews the lease or takes it if it is free. None
+    /// if Postgres does not answer.
     pub async fn renew(&mut self) -> Option<Membership> {
         match timeout(CONNECT_WAIT, self.call()).await {
             Ok(Ok(standing)) => return Some(standing),
@@ -175,7 +181,7 @@ impl Lease {
         }
         let (key, asked) = (&self.own.public_key, Instant::now());
         let wants_lease: bool = self.abstains_until.is_none_or(|end| asked >= end);
-        let (term, holder): (i32, Option<Vec<u8>>) = sql!(
+        let query = sql!(
             "with renewed as (
                  update lease
                  set term = term + (holder is distinct
@@ -189,9 +195,8 @@ impl Lease {
             LEASE,
             asked >= self.bids_from,
             wants_lease
-        )
-        .try_one(&mut db)
-        .await?;
+        );
+        let (term, holder): (i32, Option<Vec<u8>>) = query.try_one(&mut db).await?;
         let others: Vec<ServerIdentity> =
             sql!("select * from consoles where public_key <> $1", key).try_all(&mut db).await?;
         self.db = Some(db);
@@ -211,20 +216,19 @@ impl Lease {
         Ok(Membership::Listed { leader, others })
     }
 
-    /// Gives up the lease and leaves the list, so that nobody waits for this console.
+    /// Gives up the lease and leaves the list, so that nobody waits for this control server.
     pub async fn leave(mut self) {
         let leaving = async {
             let mut db = match self.db.take() {
                 Some(db) => db,
                 None => self.options.connect().await?,
             };
-            sql!(
+            let query = sql!(
                 "with gone as (delete from consoles where public_key = $1)
                  update lease set holder = null where holder = $1",
                 &self.own.public_key
-            )
-            .try_count(&mut db)
-            .await?;
+            );
+            query.try_count(&mut db).await?;
             sqlx::Connection::close(db).await
         };
         if !matches!(timeout(CONNECT_WAIT, leaving).await, Ok(Ok(()))) {
@@ -233,7 +237,7 @@ impl Lease {
     }
 }
 
-/// False if `number` is another console's.
+/// False if `number` is another control server's.
 async fn register(db: &mut PgConnection, number: i32, own: &ServerIdentity) -> sqlx::Result<bool> {
     Ok(sql!(
         "insert into consoles (number, public_key, host, data_folder, address, version)

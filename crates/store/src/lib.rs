@@ -45,6 +45,8 @@ pub use sqlx::{PgConnection, postgres::PgConnectOptions as DatabaseOptions};
 
 pub use self::{
     errors::{OpenError, Result, internal},
+    events::{Author, Edits, NewEvent},
     pool::{Store, Stores, Transaction},
     transaction::ConfigTransaction,
+    users::Principal,
 };

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use memdeck_model::names::Secret;
 
-use crate::{PgConnection, Result, secrets, sql, users::Principal};
+use crate::{PgConnection, Principal, Result, secrets, sql};
 
 pub async fn end_all(db: &mut PgConnection, user: i64) -> Result<()> {
     sql!("delete from logins where user_id = $1", user).execute(db).await
@@ -17,22 +17,20 @@ pub async fn set_password(
     hash: &str,
     kept: Option<&Secret>,
 ) -> Result<()> {
-    sql!(
+    let query = sql!(
         "with link as (delete from invitations where user_id = $1)
          update users set password_hash = $2 where id = $1",
         user,
         hash
-    )
-    .execute(&mut *db)
-    .await?;
+    );
+    query.execute(db).await?;
     // A statement of its own, so that it sees a login for which the update had to wait.
-    sql!(
+    let query = sql!(
         "delete from logins where user_id = $1 and hash is distinct from $2",
         user,
         kept.map(secrets::hash)
-    )
-    .execute(db)
-    .await
+    );
+    query.execute(db).await
 }
 
 /// Users that a token has invited do not count: the first admin must still get in.
@@ -44,26 +42,24 @@ pub async fn lacks_admin(db: &mut PgConnection) -> Result<bool> {
 
 pub async fn open(db: &mut PgConnection, user: i64, lifetime: Duration) -> Result<Secret> {
     let login = secrets::generate("");
-    sql!(
+    let query = sql!(
         "with seen as (update users set last_login_at = now() where id = $2) insert into logins
          values ($1, $2, now() + $3)",
         secrets::hash(&login),
         user,
         lifetime
-    )
-    .execute(db)
-    .await?;
+    );
+    query.execute(db).await?;
     Ok(login)
 }
 
 pub async fn replace_setup_code(db: &mut PgConnection, code: &Secret) -> Result<()> {
-    sql!(
+    let query = sql!(
         "with voided as (delete from setup_codes)
          insert into setup_codes values ($1, now() + interval '1 day')",
         secrets::hash(code)
-    )
-    .execute(db)
-    .await
+    );
+    query.execute(db).await
 }
 
 /// Whether it was valid.
@@ -75,13 +71,12 @@ pub async fn spend_setup_code(db: &mut PgConnection, code: &Secret) -> Result<bo
 
 /// Whether the user may still log in with the password that has `hash`. If so, their row is locked.
 pub async fn lock_if_unchanged(db: &mut PgConnection, user: i64, hash: &str) -> Result<bool> {
-    sql!(
+    let query = sql!(
         "select from users where id = $1 and password_hash = $2 and not disabled for update",
         user,
         hash
-    )
-    .exists(db)
-    .await
+    );
+    query.exists(db).await
 }
 
 /// The user's id, their password's hash, and whether they are disabled.
@@ -97,13 +92,12 @@ pub async fn end(db: &mut PgConnection, login: &Secret) -> Result<()> {
 }
 
 pub async fn principal(db: &mut PgConnection, login: &Secret) -> Result<Option<Principal>> {
-    sql!(
+    let query = sql!(
         "select u.name, role, tenant_id, t.name as tenant, user_id,
          sso_subject is not null as single_sign_on
          from logins join users u on u.id = user_id left join tenants t on t.id = tenant_id
          where hash = $1 and expires_at > now() and not disabled",
         secrets::hash(login)
-    )
-    .optional(db)
-    .await
+    );
+    query.optional(db).await
 }

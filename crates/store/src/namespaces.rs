@@ -13,7 +13,7 @@ pub fn generate() -> i64 {
 /// Gives each bucket a new namespace, and drops any flush that was still to come.
 pub async fn renew(db: &mut PgConnection, buckets: &[i64]) -> Result<()> {
     let namespaces: Vec<i64> = buckets.iter().map(|_| generate()).collect();
-    sql!(
+    let query = sql!(
         "with retired as (
              insert into retired_tokens (token, cluster_id)
              select old, cluster_id from buckets, unnest(array[token, next_token]) as old
@@ -23,15 +23,14 @@ pub async fn renew(db: &mut PgConnection, buckets: &[i64]) -> Result<()> {
          from unnest($1::bigint[], $2::bigint[]) as new (id, token) where buckets.id = new.id",
         buckets,
         namespaces
-    )
-    .execute(db)
-    .await?;
+    );
+    query.execute(db).await?;
     Ok(())
 }
 
 /// Gateways switch to a delayed flush's namespace by the clock. This brings the rows up to date.
 pub async fn apply_due_flushes(db: &mut PgConnection) -> Result<()> {
-    sql!(
+    let query = sql!(
         "with retired as (
              insert into retired_tokens (token, cluster_id)
              select token, cluster_id from buckets where flush_at <= $1 on conflict do nothing
@@ -39,9 +38,8 @@ pub async fn apply_due_flushes(db: &mut PgConnection) -> Result<()> {
          update buckets set token = next_token, next_token = null, flush_at = null
          where flush_at <= $1",
         Utc::now()
-    )
-    .execute(db)
-    .await?;
+    );
+    query.execute(db).await?;
     Ok(())
 }
 
@@ -51,12 +49,11 @@ pub async fn schedule_flush(
     bucket: BucketId,
     at: DateTime<Utc>,
 ) -> Result<()> {
-    sql!(
+    let query = sql!(
         "update buckets set next_token = coalesce(next_token, $2), flush_at = $3 where id = $1",
         bucket.0,
         generate(),
         at
-    )
-    .execute(db)
-    .await
+    );
+    query.execute(db).await
 }

@@ -15,6 +15,7 @@ use crate::{
     database::{self, CONNECT_WAIT},
     dry_run,
     errors::OrProblem,
+    query::unprepared,
     sql,
     term::Term,
     vault::Vault,
@@ -66,27 +67,24 @@ impl Stores {
         database::migrate(&mut first, None).await?;
         first.close().await.map_err(OpenError::Connect)?;
         let changes = watch::Sender::new(());
-        let [main, failover, telemetry] =
-            [MAIN_CONNECTIONS, FAILOVER_CONNECTIONS, TELEMETRY_CONNECTIONS].map(|connections| {
-                Store {
-                    pool: pool(options.clone(), term, connections),
-                    vault: vault.clone(),
-                    changes: changes.clone(),
-                    dry_run: None,
-                }
-            });
-        Ok(Self { main, failover, telemetry })
+        let store = |connections: u32| Store {
+            pool: pool(options.clone(), term, connections),
+            vault: vault.clone(),
+            changes: changes.clone(),
+            dry_run: None,
+        };
+        let (main, failover) = (store(MAIN_CONNECTIONS), store(FAILOVER_CONNECTIONS));
+        Ok(Self { main, failover, telemetry: store(TELEMETRY_CONNECTIONS) })
     }
 
     /// One connection, on which the tables are a copy that is thrown away.
     pub async fn for_dry_run(&self, options: &DatabaseOptions) -> Result<Self> {
         let pool = dry_run::copy(options.clone()).await?;
-        let ports: Vec<i32> = sql!(
+        let query = sql!(
             "select port from buckets where port is not null
              union all select discovery_port from clusters where discovery_port is not null"
-        )
-        .values(&mut *pool.acquire().await.or_problem()?)
-        .await?;
+        );
+        let ports: Vec<i32> = query.values(&mut *pool.acquire().await.or_problem()?).await?;
         let (vault, changes) = (self.main.vault.clone(), watch::Sender::new(()));
         let main = Store { pool, vault, changes, dry_run: Some(ports.into()) };
         Ok(Self { failover: main.clone(), telemetry: main.clone(), main })
@@ -173,7 +171,7 @@ fn pool(options: DatabaseOptions, term: &Term, connections: u32) -> PgPool {
         .after_connect(move |db, _| {
             let term = term.clone();
             Box::pin(async move {
-                sqlx::raw_sql(SESSION).execute(&mut *db).await?;
+                unprepared(db, SESSION).await?;
                 term.admit(db).await
             })
         })

@@ -22,16 +22,19 @@ pub use inventory::submit;
 macro_rules! sql {
     (built $text:expr, $variants:expr; $($argument:expr),* $(,)?) => {{
         $crate::sql!(@list $variants, None);
-        $crate::query::Query::built($text)$(.bind($argument))*
+        $crate::query::SqlQuery::built($text)$(.bind($argument))*
     }};
     (@list $texts:expr, $arguments:expr) => {
         $crate::query::submit! {
-            $crate::query::Statement { place: (file!(), line!()), texts: $texts, arguments: $arguments }
+            $crate::query::Statement {
+                place: (file!(), line!()), texts: $texts, arguments: $arguments
+            }
         }
     };
     ($text:expr $(, $argument:expr)* $(,)?) => {{
-        $crate::sql!(@list || vec![$text.to_owned()], Some(<[&str]>::len(&[$(stringify!($argument)),*])));
-        $crate::query::Query::new($text)$(.bind($argument))*
+        $crate::sql!(@list || vec![$text.to_owned()],
+            Some(<[&str]>::len(&[$(stringify!($argument)),*])));
+        $crate::query::SqlQuery::new($text)$(.bind($argument))*
     }};
 }
 
@@ -47,9 +50,9 @@ inventory::collect!(Statement);
 
 /// A statement that is ready to run.
 #[must_use]
-pub struct Query(pub(crate) sqlx::query::Query<'static, Postgres, PgArguments>);
+pub struct SqlQuery(pub(crate) sqlx::query::Query<'static, Postgres, PgArguments>);
 
-impl Query {
+impl SqlQuery {
     #[doc(hidden)]
     pub fn new(text: impl SqlSafeStr) -> Self {
         Self(sqlx::query(text))
@@ -114,7 +117,7 @@ impl Query {
 }
 
 /// For callers that need the error in Postgres's own words.
-impl Query {
+impl SqlQuery {
     pub async fn try_count(self, db: &mut PgConnection) -> sqlx::Result<u64> {
         Ok(self.0.execute(db).await?.rows_affected())
     }

@@ -132,8 +132,9 @@ impl Ranking {
         };
 
         let statement = |text: String| {
-            let BucketFilter { cluster, tenant: of_tenant, application, search } = filter;
-            sql!(built text, variants; &ids, &hits, &misses, &ops, tenant, cluster, of_tenant, application, search)
+            let BucketFilter { cluster, tenant: named, application, search } = filter;
+            sql!(built text, variants;
+                &ids, &hits, &misses, &ops, tenant, cluster, named, application, search)
         };
         let total = statement(rows.count()).value::<i64>(db).await? as usize;
         let size = self.page_size.max(1);

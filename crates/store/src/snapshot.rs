@@ -72,9 +72,8 @@ impl BucketRouteRow {
 /// `db` must see one moment: a change's own transaction, or a repeatable read.
 pub async fn load(db: &mut PgConnection, vault: &Vault) -> Result<Snapshot> {
     let (installation, version): (String, i64) =
-        sql!("select id, snapshot_version from installation").one(&mut *db).await?;
-    let buckets: Vec<BucketRouteRow> =
-        sql!("select * from buckets order by id").all(&mut *db).await?;
+        sql!("select id, snapshot_version from installation").one(db).await?;
+    let buckets: Vec<BucketRouteRow> = sql!("select * from buckets order by id").all(db).await?;
     Ok(Snapshot {
         installation,
         version: version as u64,
@@ -84,14 +83,10 @@ pub async fn load(db: &mut PgConnection, vault: &Vault) -> Result<Snapshot> {
 }
 
 async fn load_clusters(db: &mut PgConnection, vault: &Vault) -> Result<Vec<ClusterRoute>> {
-    let clusters: Vec<(i64, String, Option<i32>, i64)> =
-        sql!("select id, name, discovery_port, nodes_version from clusters order by id")
-            .all(&mut *db)
-            .await?;
-    let maps: Vec<(i64, i32, Json<Vec<SlotRun>>)> =
-        sql!("select cluster_id, copies, runs from slot_maps order by copies")
-            .all(&mut *db)
-            .await?;
+    let query = sql!("select id, name, discovery_port, nodes_version from clusters order by id");
+    let clusters: Vec<(i64, String, Option<i32>, i64)> = query.all(db).await?;
+    let query = sql!("select cluster_id, copies, runs from slot_maps order by copies");
+    let maps: Vec<(i64, i32, Json<Vec<SlotRun>>)> = query.all(db).await?;
     let nodes = nodes::all(db).await?;
     let route =
         |(id, name, discovery_port, nodes_version): (i64, String, Option<i32>, i64)| ClusterRoute {

@@ -18,7 +18,7 @@ struct TenantRow {
 }
 
 pub async fn list(db: &mut PgConnection, name: Option<&str>) -> Result<Vec<Tenant>> {
-    let rows: Vec<TenantRow> = sql!(
+    let query = sql!(
         "select t.*, b.* from tenants t,
          lateral (select count(*) as buckets, coalesce(sum(quota_mb), 0)::bigint as allocated_mb,
                      sum(items)::bigint as items, sum(bytes)::bigint as bytes,
@@ -27,9 +27,8 @@ pub async fn list(db: &mut PgConnection, name: Option<&str>) -> Result<Vec<Tenan
                   from buckets left join bucket_usage on bucket_id = id where tenant_id = t.id) b
          where $1::text is null or t.name = $1 order by t.name",
         name
-    )
-    .all(db)
-    .await?;
+    );
+    let rows: Vec<TenantRow> = query.all(db).await?;
     let tenant = |row: TenantRow| Tenant {
         name: row.name,
         quota_mb: row.quota_mb.map(|quota| quota as u64),
@@ -71,13 +70,12 @@ pub async fn names(db: &mut PgConnection, only: Option<i64>) -> Result<Vec<Strin
 }
 
 pub async fn insert(db: &mut PgConnection, name: &str, quota_mb: Option<u64>) -> Result<()> {
-    sql!(
+    let query = sql!(
         "insert into tenants (name, quota_mb) values ($1, $2)",
         name,
         quota_mb.map(u64::cast_signed)
-    )
-    .execute(db)
-    .await
+    );
+    query.execute(db).await
 }
 
 pub async fn update(
@@ -86,23 +84,21 @@ pub async fn update(
     new_name: &str,
     quota_mb: Option<u64>,
 ) -> Result<()> {
-    sql!(
+    let query = sql!(
         "update tenants set name = $2, quota_mb = $3 where name = $1",
         name,
         new_name,
         quota_mb.map(u64::cast_signed)
-    )
-    .execute(db)
-    .await
+    );
+    query.execute(db).await
 }
 
 pub async fn first_user(db: &mut PgConnection, name: &str) -> Result<Option<String>> {
-    sql!(
+    let query = sql!(
         "select min(u.name) from users u join tenants t on t.id = tenant_id where t.name = $1",
         name
-    )
-    .value(db)
-    .await
+    );
+    query.value(db).await
 }
 
 pub async fn delete(db: &mut PgConnection, name: &str) -> Result<()> {

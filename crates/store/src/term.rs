@@ -1,4 +1,5 @@
-//! One console's time as the leader, and the fence that keeps earlier leaders out of Postgres.
+//! One control server's time as the leader, and the fence that keeps earlier leaders out of
+//! Postgres.
 //!
 //! Each of a leader's sessions takes a shared lock that names its term, and only then checks that
 //! the term is the present one. A new leader first stores its term, and then ends every session
@@ -16,7 +17,7 @@ use crate::{PgConnection, sql};
 const END_TRIES: usize = 500;
 const END_PAUSE: Duration = Duration::from_millis(10);
 
-/// The right to lead, from taking the lease until another console does.
+/// The right to lead, from taking the lease until another control server does.
 #[derive(Clone)]
 pub struct Term(Arc<Leadership>);
 
@@ -36,12 +37,12 @@ impl Term {
         self.0.number
     }
 
-    /// Whether, by this machine's clock, no other console can have the lease yet.
+    /// Whether, by this machine's clock, no other control server can have the lease yet.
     pub fn is_sure(&self) -> bool {
         Instant::now() < *lock(&self.0.sure_until)
     }
 
-    /// Whether this console stood by before.
+    /// Whether this control server stood by before.
     pub fn is_taken_over(&self) -> bool {
         self.0.taken_over
     }
@@ -76,17 +77,16 @@ impl Term {
     /// Makes `db` a session of this term, or fails if the term is over.
     pub async fn admit(&self, db: &mut PgConnection) -> sqlx::Result<()> {
         sql!("select pg_advisory_lock_shared('lease'::regclass::oid::integer, $1)", self.0.number)
-            .try_count(&mut *db)
+            .try_count(db)
             .await?;
-        let present: u64 = sql!(
+        let query = sql!(
             "select from lease where term = $1 and holder = $2",
             self.0.number,
             &self.0.holder
-        )
-        .try_count(db)
-        .await?;
+        );
+        let present: u64 = query.try_count(db).await?;
         (present > 0)
             .then_some(())
-            .ok_or_else(|| sqlx::Error::Protocol("another console leads".to_owned()))
+            .ok_or_else(|| sqlx::Error::Protocol("another control server leads".to_owned()))
     }
 }

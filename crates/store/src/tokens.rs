@@ -7,7 +7,7 @@ use memdeck_model::{
 };
 use sqlx::FromRow;
 
-use crate::{PgConnection, Result, secrets, sql, users::Principal};
+use crate::{PgConnection, Principal, Result, secrets, sql};
 
 #[derive(FromRow)]
 struct TokenRow {
@@ -23,12 +23,11 @@ struct TokenRow {
 
 /// Those that are not revoked.
 pub async fn list(db: &mut PgConnection) -> Result<Vec<Token>> {
-    let rows: Vec<TokenRow> = sql!(
+    let query = sql!(
         "select k.*, t.name as tenant from tokens k left join tenants t on t.id = tenant_id
          where revoked_at is null order by k.name"
-    )
-    .all(db)
-    .await?;
+    );
+    let rows: Vec<TokenRow> = query.all(db).await?;
     let token = |TokenRow { id, name, role, tenant, expires_at, created_at, last_used_at }| Token {
         id: TokenId(id),
         name,
@@ -49,7 +48,7 @@ pub async fn insert(
     tenant: Option<i64>,
     token: &Secret,
 ) -> Result<Option<i64>> {
-    sql!(
+    let query = sql!(
         "insert into tokens (name, role, hash, tenant_id, expires_at) values ($1, $2, $3, $4, $5)
          on conflict do nothing returning id",
         name,
@@ -57,19 +56,17 @@ pub async fn insert(
         secrets::hash(token),
         tenant,
         new.expires_at
-    )
-    .optional_value(db)
-    .await
+    );
+    query.optional_value(db).await
 }
 
 /// Gives its name, if there was such a token.
 pub async fn revoke(db: &mut PgConnection, id: TokenId) -> Result<Option<String>> {
-    sql!(
+    let query = sql!(
         "update tokens set revoked_at = now() where id = $1 and revoked_at is null returning name",
         id.0
-    )
-    .optional_value(db)
-    .await
+    );
+    query.optional_value(db).await
 }
 
 /// Makes `token` the one admin token that comes from the environment.
@@ -82,20 +79,19 @@ pub async fn replace_environment_token(
     sql!("delete from tokens where from_environment and revoked_at is null and hash <> $1", &hash)
         .execute(db)
         .await?;
-    sql!(
+    let query = sql!(
         "insert into tokens (name, role, hash, from_environment) values ($1, $2, $3, true)
          on conflict do nothing",
         name,
         Role::Admin.as_str(),
         &hash
-    )
-    .execute(db)
-    .await
+    );
+    query.execute(db).await
 }
 
 /// The holder of an API token, whose use it notes, or of a bucket's secret.
 pub async fn principal(db: &mut PgConnection, token: &Secret) -> Result<Option<Principal>> {
-    sql!(
+    let query = sql!(
         "with valid as (
              select * from tokens where hash = $1 and revoked_at is null
              and coalesce(expires_at > now(), true)
@@ -111,9 +107,8 @@ pub async fn principal(db: &mut PgConnection, token: &Secret) -> Result<Option<P
          from buckets b join tenants t on t.id = tenant_id
          where secret_hash = $1 or (old_secret_hash = $1 and old_secret_expires_at > now())",
         secrets::hash(token)
-    )
-    .optional(db)
-    .await
+    );
+    query.optional(db).await
 }
 
 #[derive(FromRow)]
@@ -127,21 +122,19 @@ pub struct KnownToken {
 
 /// Those that belong to no tenant, and are not revoked.
 pub async fn with_roles(db: &mut PgConnection, roles: &[&str]) -> Result<Vec<KnownToken>> {
-    sql!(
+    let query = sql!(
         "select id, hash, expires_at, 'token ' || name as name, role, tenant_id, null as tenant
          from tokens where revoked_at is null and tenant_id is null and role = any($1)",
         roles
-    )
-    .all(db)
-    .await
+    );
+    query.all(db).await
 }
 
 pub async fn note_used(db: &mut PgConnection, ids: &[i64]) -> Result<()> {
-    sql!(
+    let query = sql!(
         "update tokens set last_used_at = now()
          where id = any($1) and coalesce(last_used_at < now() - interval '1 minute', true)",
         ids
-    )
-    .execute(db)
-    .await
+    );
+    query.execute(db).await
 }

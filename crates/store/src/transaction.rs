@@ -2,11 +2,7 @@
 
 use memdeck_model::routing::Snapshot;
 
-use crate::{
-    PgConnection, Result, Store, Transaction,
-    events::{self, Author, NewEvent},
-    snapshot, sql,
-};
+use crate::{Author, NewEvent, PgConnection, Result, Store, Transaction, events, snapshot, sql};
 
 /// Only one is open at a time, so what it has checked, such as a quota's room, still holds when
 /// it commits.

@@ -10,10 +10,8 @@ use memdeck_model::{
 use sqlx::{Connection, FromRow};
 
 use crate::{
-    DatabaseOptions, OpenError, PgConnection, Result, database,
-    errors::OrProblem,
-    events::{self, Author, Edits, NewEvent},
-    secrets, sql,
+    Author, DatabaseOptions, Edits, NewEvent, OpenError, PgConnection, Result, database,
+    errors::OrProblem, events, secrets, sql,
 };
 
 /// Whom a login, a token or a bucket's secret stands for.
@@ -83,7 +81,7 @@ impl From<UserRow> for User {
 }
 
 pub async fn list(db: &mut PgConnection, name: Option<&str>) -> Result<Vec<UserRow>> {
-    sql!(
+    let query = sql!(
         "select u.id, u.name, role, t.name as tenant, disabled,
          password_hash is not null as has_password,
                 (select count(*) from logins where user_id = u.id
@@ -92,9 +90,8 @@ pub async fn list(db: &mut PgConnection, name: Option<&str>) -> Result<Vec<UserR
          from users u left join tenants t on t.id = tenant_id
          where $1::text is null or u.name = lower($1) order by u.name",
         name
-    )
-    .all(db)
-    .await
+    );
+    query.all(db).await
 }
 
 pub async fn find(db: &mut PgConnection, name: &str) -> Result<UserRow> {
@@ -109,14 +106,13 @@ pub async fn insert(
     role: Role,
     tenant: Option<i64>,
 ) -> Result<bool> {
-    sql!(
+    let query = sql!(
         "insert into users (name, role, tenant_id) values ($1, $2, $3) on conflict do nothing",
         name,
         role.as_str(),
         tenant
-    )
-    .exists(db)
-    .await
+    );
+    query.exists(db).await
 }
 
 /// A user who is disabled loses their link.
@@ -127,16 +123,15 @@ pub async fn update(
     tenant: Option<i64>,
     disabled: bool,
 ) -> Result<()> {
-    sql!(
+    let query = sql!(
         "with voided as (delete from invitations where user_id = $1 and $4)
          update users set role = $2, tenant_id = $3, disabled = $4 where id = $1",
         id,
         role.as_str(),
         tenant,
         disabled
-    )
-    .execute(db)
-    .await
+    );
+    query.execute(db).await
 }
 
 pub async fn delete(db: &mut PgConnection, name: &str) -> Result<()> {
@@ -150,16 +145,15 @@ pub async fn invite(db: &mut PgConnection, user: &UserRow) -> Result<Invitation>
     }
     let (code, expires_at) =
         (secrets::generate(""), Utc::now() + TimeDelta::days(INVITATION_DAYS.into()));
-    sql!(
+    let query = sql!(
         "insert into invitations values ($1, $2, $3)
          on conflict (user_id) do update
          set hash = excluded.hash, expires_at = excluded.expires_at",
         user.id,
         secrets::hash(&code),
         expires_at
-    )
-    .execute(db)
-    .await?;
+    );
+    query.execute(db).await?;
     Ok(Invitation { name: user.name.clone(), code, expires_at })
 }
 
@@ -187,7 +181,7 @@ pub async fn reset_password(
     database::check_not_older(&mut connection).await?;
     let mut db = connection.begin().await.or_problem()?;
     let user = find(&mut db, name).await?;
-    sql!("update users set disabled = false where id = $1", user.id).execute(&mut *db).await?;
+    sql!("update users set disabled = false where id = $1", user.id).execute(&mut db).await?;
     let invitation = invite(&mut db, &user).await?;
     events::record(
         &mut db,
@@ -201,27 +195,25 @@ pub async fn reset_password(
 }
 
 pub async fn invited(db: &mut PgConnection, code: &Secret) -> Result<(i64, String)> {
-    let found = sql!(
+    let query = sql!(
         "select id, name from invitations join users on id = user_id
          where hash = $1 and expires_at > now() and not disabled",
         secrets::hash(code)
-    )
-    .optional(db)
-    .await?;
+    );
+    let found = query.optional(db).await?;
     found.ok_or_else(|| {
         Problem::invalid("code", "This link is used up or out of date. Ask an admin for a new one.")
     })
 }
 
 pub async fn insert_admin(db: &mut PgConnection, name: &str, password_hash: &str) -> Result<i64> {
-    sql!(
+    let query = sql!(
         "insert into users (name, role, password_hash) values ($1, $2, $3) returning id",
         name,
         Role::Admin.as_str(),
         password_hash
-    )
-    .value(db)
-    .await
+    );
+    query.value(db).await
 }
 
 /// The user whom a provider of single sign-on knows as `subject`.
@@ -235,7 +227,8 @@ pub async fn name_of_identity(
         .await
 }
 
-/// Gives the name, which has a number if `stem` is taken or `reserved`. `identity` is issuer and subject.
+/// Gives the name, which has a number if `stem` is taken or `reserved`. `identity` is issuer and
+/// subject.
 pub async fn insert_identity(
     db: &mut PgConnection,
     stem: &str,
@@ -244,7 +237,7 @@ pub async fn insert_identity(
     identity: [&str; 2],
     reserved: &str,
 ) -> Result<String> {
-    sql!(
+    let query = sql!(
         "insert into users (name, role, tenant_id, sso_issuer, sso_subject)
          select free, $2, $3, $4, $5
          from generate_series(1, (select count(*) + 2 from users)) as number,
@@ -257,7 +250,6 @@ pub async fn insert_identity(
         identity[0],
         identity[1],
         reserved
-    )
-    .value(db)
-    .await
+    );
+    query.value(db).await
 }

@@ -137,9 +137,9 @@ impl TaskId {
 }
 
 /// A task's place in the record, for as long as it runs.
-struct Registration(TaskId);
+struct RegisteredTask(TaskId);
 
-impl Registration {
+impl RegisteredTask {
     fn new(name: &'static str) -> Self {
         static NEXT: AtomicU64 = AtomicU64::new(0);
         let id = TaskId { name, number: NEXT.fetch_add(1, Relaxed) };
@@ -148,7 +148,7 @@ impl Registration {
     }
 }
 
-impl Drop for Registration {
+impl Drop for RegisteredTask {
     fn drop(&mut self) {
         if let Some(record) = lock(&WORKERS).get_mut(self.0.name) {
             record.tasks.remove(&self.0.number);
@@ -166,7 +166,7 @@ pub async fn repeat<P: Future, S: Future<Output = Result<(), Problem>>>(
     pause: impl Fn() -> P,
     step: impl Fn() -> S,
 ) {
-    let registration = Registration::new(name);
+    let registration = RegisteredTask::new(name);
     let task: TaskId = registration.0;
     loop {
         task.allow(STEP_LIMIT);
@@ -190,7 +190,7 @@ pub async fn repeat<P: Future, S: Future<Output = Result<(), Problem>>>(
 /// Runs what `start` gives as a task of the worker `name`, until that returns. It is started again
 /// if it panics, or misses a deadline that it has set with [`progress`].
 pub async fn supervise<F: Future<Output = ()>>(name: &'static str, start: impl Fn() -> F) {
-    let registration = Registration::new(name);
+    let registration = RegisteredTask::new(name);
     let task: TaskId = registration.0;
     loop {
         let run = AssertUnwindSafe(CURRENT.scope(task, async { start().await })).catch_unwind();
@@ -234,7 +234,7 @@ pub fn progress(limit: Duration) {
 /// Runs `work`, which cannot be started again, and records how it ended under the worker `name`.
 pub async fn record_once<T>(name: &'static str, work: impl Future<Output = T>) -> T {
     let ended = AssertUnwindSafe(work).catch_unwind().await;
-    let registration = Registration::new(name);
+    let registration = RegisteredTask::new(name);
     match ended {
         Ok(_) => registration.0.succeed(),
         Err(_) => _ = registration.0.fail(TaskFailure::Panic),
@@ -242,7 +242,8 @@ pub async fn record_once<T>(name: &'static str, work: impl Future<Output = T>) -
     ended.unwrap_or_else(|panic| resume_unwind(panic))
 }
 
-/// Every worker by name, each with the time since which it has had no good run, if it is in trouble.
+/// Every worker by name, each with the time since which it has had no good run, if it is in
+/// trouble.
 pub fn workers() -> Vec<(WorkerStatus, Option<Instant>)> {
     let describe = |WorkerRecord { worker, tasks }: &WorkerRecord| {
         let worst = tasks.values().filter_map(TaskState::trouble).min_by_key(|(_, since)| *since);

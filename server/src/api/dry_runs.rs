@@ -7,7 +7,7 @@ use axum::{
     extract::{DefaultBodyLimit, Request},
     http::{StatusCode, Uri},
 };
-use memdeck_control::{Actor, Control, DryRun};
+use memdeck_control::{Actor, Control, DryRunSession};
 use memdeck_model::{
     address::NodeAddress,
     clusters::Cluster,
@@ -116,7 +116,7 @@ async fn dry_run(
         let message = "A dry run takes only calls that change the configuration.";
         return Err(Problem::invalid(&format!("calls.{index}.path"), message).into());
     }
-    let copy: DryRun = control.begin_dry_run(&actor).await?;
+    let copy: DryRunSession = control.begin_dry_run(&actor).await?;
     let outcome = timeout(TIME_LIMIT, try_all(&copy, &actor, &new.calls)).await;
     copy.close().await;
     let too_long = |_| {
@@ -128,7 +128,7 @@ async fn dry_run(
 }
 
 async fn try_all(
-    copy: &DryRun,
+    copy: &DryRunSession,
     actor: &Actor,
     calls: &[PlannedCall],
 ) -> Result<DryRunResult, Problem> {
@@ -185,7 +185,7 @@ async fn try_all(
 
 /// Gives the route's answer, and does what the workers would do before the next call.
 async fn try_one(
-    copy: &DryRun,
+    copy: &DryRunSession,
     actor: &Actor,
     router: &mut Router,
     call: &PlannedCall,

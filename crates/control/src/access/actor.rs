@@ -7,8 +7,8 @@ use memdeck_model::{
     problem::{Problem, ProblemKind},
 };
 use memdeck_store::{
-    ConfigTransaction, PgConnection, Result, Store, events::Author, pool::PooledConnection,
-    tenants, users::Principal,
+    Author, ConfigTransaction, PgConnection, Principal, Result, Store, pool::PooledConnection,
+    tenants,
 };
 
 /// Whoever a call is made for. Only a checked login or token gives one, or [`Actor::system`].

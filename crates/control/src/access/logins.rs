@@ -1,7 +1,7 @@
-//! The first admin, logging in and logging out.
+//! The first admin, logging in and out, and choosing a password.
 
 use std::{
-    net::IpAddr,
+    net::{IpAddr, Ipv4Addr},
     time::{Duration, Instant},
 };
 
@@ -12,9 +12,7 @@ use memdeck_model::{
     problem::{Problem, ProblemKind},
 };
 use memdeck_store::{
-    ConfigTransaction, Result, Store,
-    events::{self, Author, NewEvent},
-    logins, secrets, users,
+    Author, ConfigTransaction, NewEvent, Result, Store, events, logins, secrets, users,
 };
 
 use super::{actor::Actor, passwords::PasswordHashing, throttle::LoginThrottle};
@@ -25,7 +23,7 @@ pub(crate) const FIRST_USER: &str = "admin";
 
 /// What a password was typed for.
 #[derive(Clone, Copy)]
-pub(crate) enum PasswordPurpose {
+enum PasswordPurpose {
     Login,
     PasswordChange,
 }
@@ -33,7 +31,7 @@ pub(crate) enum PasswordPurpose {
 pub struct LoginService {
     pub(super) store: Store,
     throttle: LoginThrottle,
-    pub(super) hasher: PasswordHashing,
+    hasher: PasswordHashing,
 }
 
 impl LoginService {
@@ -127,7 +125,7 @@ impl LoginService {
 
     /// The user's id and the hash that matched, if they may log in with `password`. A failure is
     /// logged, and counts towards the throttle.
-    pub(super) async fn check_password(
+    async fn check_password(
         &self,
         username: &str,
         password: &Secret,
@@ -195,9 +193,65 @@ impl LoginService {
             Problem::new(ProblemKind::Unauthenticated, "Your login has ended. Log in again.")
         })
     }
+
+    /// Whom a link is for. It does not spend the link.
+    pub async fn invited_name(&self, code: &Secret) -> Result<String> {
+        Ok(users::invited(&mut *self.store.connect().await?, code).await?.1)
+    }
+
+    /// Spends a link to set its user's password, and logs them in.
+    pub async fn accept_invitation(
+        &self,
+        code: &Secret,
+        password: &Secret,
+        source: IpAddr,
+    ) -> Result<Secret> {
+        let author = Author::named(&self.invited_name(code).await?).calling_from(source);
+        check_length("password", password)?;
+        let hash = self.hasher.hash(password).await?;
+        let mut change = self.store.change(author).await?;
+        let (user, name) = users::invited(change.db(), code).await?;
+        logins::set_password(change.db(), user, &hash, None).await?;
+        let login = logins::open(change.db(), user, LOGIN_LIFETIME).await?;
+        let message = format!("{name} chose a password through a link.");
+        change.log(NewEvent::new("user.password-changed", name, message)).await?;
+        change.commit().await?;
+        Ok(login)
+    }
+
+    /// Changes the actor's own password, and ends their logins but `this_login`.
+    pub async fn change_password(
+        &self,
+        actor: &Actor,
+        current: &Secret,
+        new: &Secret,
+        this_login: &Secret,
+    ) -> Result<()> {
+        let no_user = || Problem::new(ProblemKind::Forbidden, "A token has no password.");
+        let (user, name) = (actor.principal.user_id.ok_or_else(no_user)?, actor.name());
+        if actor.principal.single_sign_on {
+            return Err(users::has_no_password(name));
+        }
+        check_length("new", new)?;
+        let source = actor.source.unwrap_or(Ipv4Addr::UNSPECIFIED.into());
+        if self
+            .check_password(name, current, source, PasswordPurpose::PasswordChange)
+            .await?
+            .is_none()
+        {
+            return Err(Problem::invalid("current", "That is not your present password."));
+        }
+        let hash = self.hasher.hash(new).await?;
+        let mut change = self.store.change(actor.author()).await?;
+        logins::set_password(change.db(), user, &hash, Some(this_login)).await?;
+        let event =
+            NewEvent::new("user.password-changed", name, format!("{name} changed their password."));
+        change.log(event).await?;
+        change.commit().await
+    }
 }
 
-pub(crate) fn check_length(field: &str, password: &Secret) -> Result<()> {
+fn check_length(field: &str, password: &Secret) -> Result<()> {
     if PASSWORD_LENGTHS.contains(&password.expose().chars().count()) {
         return Ok(());
     }

@@ -2,7 +2,6 @@
 
 pub(crate) mod actor;
 mod gateway_tokens;
-mod invitations;
 pub(crate) mod logins;
 mod passwords;
 pub(crate) mod sign_on;

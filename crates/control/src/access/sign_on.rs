@@ -9,9 +9,7 @@ use memdeck_model::{
     problem::{Problem, ProblemKind},
 };
 use memdeck_store::{
-    ConfigTransaction, PgConnection, Result,
-    events::{self, Author, Edits, NewEvent},
-    logins,
+    Author, ConfigTransaction, Edits, NewEvent, PgConnection, Result, events, logins,
     users::{self, UserRow},
 };
 
@@ -54,7 +52,7 @@ impl RoleGrant {
 }
 
 impl LoginService {
-    /// Makes or updates the identity's user, and gives the secret for the browser's cookie.
+    /// Makes or updates the person's user, and gives the secret for the browser's cookie.
     pub async fn sign_on(&self, identity: &SsoIdentity, source: IpAddr) -> Result<Secret> {
         let memdeck = Author::named("single sign-on").calling_from(source);
         let mut change = self.store.change(memdeck).await?;
@@ -81,13 +79,13 @@ impl LoginService {
 
 async fn known_user(db: &mut PgConnection, identity: &SsoIdentity) -> Result<Option<UserRow>> {
     let name: Option<String> =
-        users::name_of_identity(&mut *db, &identity.issuer, &identity.subject).await?;
+        users::name_of_identity(db, &identity.issuer, &identity.subject).await?;
     let Some(name) = name else { return Ok(None) };
     users::find(db, &name).await.map(Some)
 }
 
-/// The identity's grant and the id of its tenant, or else why they may not come in.
-pub(crate) async fn admission<'a>(
+/// The person's grant and the id of its tenant, or else why they may not come in.
+async fn admission<'a>(
     db: &mut PgConnection,
     identity: &'a SsoIdentity,
     known: Option<&UserRow>,
@@ -124,7 +122,7 @@ async fn refuse(
     Ok(Problem::new(ProblemKind::Forbidden, format!("{message} Ask an admin.")))
 }
 
-/// A name that is taken stays its owner's: the identity gets it with a number.
+/// A name that is taken stays its owner's: the newcomer gets it with a number.
 async fn create(
     change: &mut ConfigTransaction,
     identity: &SsoIdentity,

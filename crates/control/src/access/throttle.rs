@@ -112,7 +112,8 @@ mod tests {
         assert_eq!(allowed.count(), 50);
     }
 
-    /// Why this is not `governor`: its only way to ask counts, so right passwords would use up the limit.
+    /// Why this is not `governor`: its only way to ask counts, so right passwords would use up the
+    /// limit.
     #[test]
     fn a_limiter_without_refunds_would_turn_away_right_passwords() {
         let quota = governor::Quota::per_minute(FAILURES_PER_SOURCE.try_into().unwrap());

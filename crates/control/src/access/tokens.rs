@@ -6,11 +6,7 @@ use memdeck_model::{
     people::{IssuedToken, NewToken, Permission, Token},
     problem::{Problem, ProblemKind, parse_field},
 };
-use memdeck_store::{
-    Result, Store,
-    events::{Author, Edits, NewEvent},
-    secrets, tokens,
-};
+use memdeck_store::{Author, Edits, NewEvent, Result, Store, secrets, tokens};
 
 use super::{
     actor::{Actor, tenant_for},
@@ -53,10 +49,8 @@ impl TokenService {
         let tenant = tenant_for(change.db(), new.role, new.tenant.as_deref()).await?;
         let now = Utc::now();
         if new.expires_at.is_some_and(|end| end <= now || end > now + LONGEST_LIFE) {
-            return Err(Problem::invalid(
-                "expires_at",
-                "Give a time in the next 100 years, or none.",
-            ));
+            let message = "Give a time in the next 100 years, or none.";
+            return Err(Problem::invalid("expires_at", message));
         }
         let token = secrets::generate("mdk_");
         let id: Option<i64> = tokens::insert(change.db(), name, &new, tenant, &token).await?;
@@ -80,9 +74,8 @@ impl TokenService {
         let mut change = actor.change(&self.store, Permission::Administer).await?;
         let name: Option<String> = tokens::revoke(change.db(), id).await?;
         let name = name.ok_or_else(|| Problem::not_found(format!("There is no token {id}.")))?;
-        change
-            .log(NewEvent::new("token.revoked", &name, format!("Revoked the token {name}.")))
-            .await?;
+        let event = NewEvent::new("token.revoked", &name, format!("Revoked the token {name}."));
+        change.log(event).await?;
         // Before the commit, whose answer may be lost.
         self.gateway_tokens.revoke(id);
         change.commit().await
@@ -98,8 +91,8 @@ impl TokenService {
         change.commit().await
     }
 
-    /// The token for the calls of other consoles' gateways. It never leaves this process, and
-    /// works while Postgres is down.
+    /// The token for the calls of other control servers' gateways. It never leaves this process,
+    /// and works while Postgres is down.
     pub fn console_token(&self) -> &Secret {
         &self.console_token
     }

@@ -6,9 +6,7 @@ use memdeck_model::{
     problem::Problem,
 };
 use memdeck_store::{
-    PgConnection, Result, Store,
-    events::{Edits, NewEvent},
-    logins,
+    Edits, NewEvent, PgConnection, Result, Store, logins,
     users::{self, UserRow},
 };
 
@@ -85,10 +83,8 @@ impl UserService {
         let mut change = actor.change(&self.store, Permission::Administer).await?;
         let user = users::find(change.db(), name).await?;
         if user.disabled {
-            return Err(Problem::conflict(
-                "name",
-                format!("{} is disabled. Enable them first.", user.name),
-            ));
+            let message = format!("{} is disabled. Enable them first.", user.name);
+            return Err(Problem::conflict("name", message));
         }
         let invitation = users::invite(change.db(), &user).await?;
         change.log(users::invitation_event(&user)).await?;

@@ -10,7 +10,7 @@ use super::{
     clients::{CLIENTS, ClientLibrary},
     service::BucketService,
 };
-use crate::access::actor::Actor;
+use crate::Actor;
 
 impl BucketService {
     /// `console_host` is the name or IP address by which the caller has reached the console.
@@ -47,7 +47,7 @@ impl BucketService {
         self.gateway_as_seen_from(console_host).snippet(client, bucket, shared_port)
     }
 
-    fn gateway_as_seen_from(&self, console_host: &str) -> GatewayAddress {
+    fn gateway_as_seen_from(&self, console_host: &str) -> AdvertisedGateway {
         // It comes from a request's header, and goes between the quotes of a program.
         let is_plain = |c: char| c.is_ascii_alphanumeric() || ".-_:".contains(c);
         let listening = self.ports.gateway;
@@ -56,17 +56,17 @@ impl BucketService {
             _ if console_host.chars().all(is_plain) => console_host.to_owned(),
             _ => "localhost".to_owned(),
         };
-        GatewayAddress { host, shared_port: listening.port() }
+        AdvertisedGateway { host, shared_port: listening.port() }
     }
 }
 
 /// The built-in gateway, as applications reach it.
-struct GatewayAddress {
+struct AdvertisedGateway {
     host: String,
     shared_port: u16,
 }
 
-impl GatewayAddress {
+impl AdvertisedGateway {
     fn address(&self, port: u16) -> String {
         let host: &str = &self.host;
         if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") }

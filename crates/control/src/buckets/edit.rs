@@ -1,8 +1,10 @@
-//! Creating, changing and deleting buckets.
+//! Creating, changing and deleting buckets, and rotating their secrets.
 
+use chrono::{TimeDelta, Utc};
 use memdeck_model::{
     buckets::{
-        Bucket, BucketChange, BucketLogin, ChangedBucket, MAX_QUOTA_MB, NewBucket, parse_networks,
+        Bucket, BucketChange, BucketLogin, ChangedBucket, MAX_GRACE_SECONDS, MAX_QUOTA_MB,
+        NewBucket, Rotation, parse_networks,
     },
     copies::Copies,
     gateways::Applied,
@@ -12,22 +14,21 @@ use memdeck_model::{
     problem::{Problem, in_range, parse_field},
 };
 use memdeck_store::{
-    ConfigTransaction, Result,
+    ConfigTransaction, Edits, NewEvent, Result,
     buckets::{self, NewBucketRow},
-    events::{Edits, NewEvent},
     namespaces, secrets,
 };
 
 use super::{
     rules::{self, OperatorSettings},
     service::BucketService,
-    transfer::Transfer,
+    transfer::BucketTransfer,
 };
-use crate::{access::actor::Actor, input::given};
+use crate::{Actor, input::given};
 
 impl BucketService {
     pub async fn create(&self, actor: &Actor, new: NewBucket) -> Result<BucketLogin> {
-        let mut change = self.begin(actor).await?;
+        let (mut change, permit) = self.begin(actor).await?;
         let name: Name = parse_field("name", &new.name)?;
         let taken: Option<String> = buckets::namesake(change.db(), name.as_str()).await?;
         if let Some(taken) = taken {
@@ -44,10 +45,7 @@ impl BucketService {
         let tenant = given(&new.tenant).unwrap_or(own_tenant);
         let anonymous = new.anonymous.unwrap_or(false);
         let guarded = OperatorSettings { tenant, port: new.port, anonymous, limits, mode };
-        guarded.authorize(
-            actor,
-            &OperatorSettings { tenant: own_tenant, ..OperatorSettings::default() },
-        )?;
+        guarded.authorize(actor, &OperatorSettings { tenant: own_tenant, ..Default::default() })?;
         let cluster = given(&new.cluster).unwrap_or(DEFAULT_NAME);
         rules::check_quota(change.db(), tenant, cluster, quota_mb, None).await?;
         let port = self.ports.claim(change.db(), "port", None, Some(new.port)).await?;
@@ -55,8 +53,6 @@ impl BucketService {
             vacate_anonymous(&mut change).await?;
         }
 
-        let (notifications, protected) =
-            (new.notifications.unwrap_or(false), new.protected.unwrap_or(false));
         let row = NewBucketRow {
             name: name.as_str(),
             cluster,
@@ -69,21 +65,22 @@ impl BucketService {
             copies,
             limits,
             mode,
-            notifications,
-            protected,
+            notifications: new.notifications.unwrap_or(false),
+            protected: new.protected.unwrap_or(false),
         };
         let secret = secrets::generate("");
         buckets::insert(change.db(), row, &secret).await?;
         rules::provide_copies(change.db(), cluster, copies).await?;
         let message = format!("Created the bucket {name} for {tenant}, with {quota_mb} MB.");
         let bucket = buckets::find(change.db(), actor.tenant_id(), name.as_str()).await?;
-        change
-            .log(
-                buckets::event("bucket.created", &bucket, message)
-                    .edits(edits(None, Some(&bucket))),
-            )
-            .await?;
-        Ok(BucketLogin { name: name.to_string(), secret, applied: self.apply(change).await? })
+        let event =
+            buckets::event("bucket.created", &bucket, message).edits(edits(None, Some(&bucket)));
+        change.log(event).await?;
+        Ok(BucketLogin {
+            name: name.to_string(),
+            secret,
+            applied: self.apply(change, permit).await?,
+        })
     }
 
     pub async fn update(
@@ -92,7 +89,7 @@ impl BucketService {
         name: &str,
         wanted: BucketChange,
     ) -> Result<ChangedBucket> {
-        let mut change = self.begin(actor).await?;
+        let (mut change, permit) = self.begin(actor).await?;
         let before = buckets::find(change.db(), actor.tenant_id(), name).await?;
         let guarded_before = OperatorSettings::of(&before);
         let guarded = OperatorSettings {
@@ -107,12 +104,9 @@ impl BucketService {
         guarded.limits.check()?;
         let application: Name =
             parse_field("application", given(&wanted.application).unwrap_or(&before.application))?;
+        let quota_mb: i64 = wanted.quota_mb.unwrap_or(before.quota_mb as i64);
         let after = Bucket {
-            quota_mb: in_range(
-                "quota_mb",
-                wanted.quota_mb.unwrap_or(before.quota_mb as i64),
-                1..=MAX_QUOTA_MB,
-            )?,
+            quota_mb: in_range("quota_mb", quota_mb, 1..=MAX_QUOTA_MB)?,
             tenant: guarded.tenant.to_owned(),
             application: application.to_string(),
             port: self.ports.claim(change.db(), "port", before.port, wanted.port).await?,
@@ -125,19 +119,13 @@ impl BucketService {
             protected: wanted.protected.unwrap_or(before.protected),
             ..before.clone()
         };
-        let transfer = Transfer::of(&wanted, &before, &after)?;
+        let transfer = BucketTransfer::of(&wanted, &before, &after)?;
         let edits = edits(Some(&before), Some(&after));
         let Some(message) = edits.sentence(&format!("the bucket {name}")) else {
             return Ok(ChangedBucket { bucket: before, secret: None, applied: Applied::default() });
         };
-        rules::check_quota(
-            change.db(),
-            &after.tenant,
-            &after.cluster,
-            after.quota_mb,
-            Some(&before),
-        )
-        .await?;
+        let Bucket { tenant, cluster, quota_mb, .. } = &after;
+        rules::check_quota(change.db(), tenant, cluster, *quota_mb, Some(&before)).await?;
         if after.anonymous && !before.anonymous {
             vacate_anonymous(&mut change).await?;
         }
@@ -151,14 +139,12 @@ impl BucketService {
         let logged =
             NewEvent::new("bucket.changed", name, message).cluster(&after.cluster).edits(edits);
         // One that names two tenants is for neither's eyes.
-        change
-            .log(if after.tenant == before.tenant { logged.tenant(&after.tenant) } else { logged })
-            .await?;
+        change.log(if *tenant == before.tenant { logged.tenant(tenant) } else { logged }).await?;
         let secret = match &transfer {
             Some(transfer) => transfer.carry_out(&mut change, &before, &after).await?,
             None => None,
         };
-        let applied = self.apply(change).await?;
+        let applied = self.apply(change, permit).await?;
         if transfer.is_some() {
             self.key_jobs.forget_bucket(actor, after.id);
         }
@@ -167,7 +153,7 @@ impl BucketService {
 
     /// Deletes a bucket, closes its connections and puts its data out of reach.
     pub async fn delete(&self, actor: &Actor, name: &str) -> Result<Applied> {
-        let mut change = self.begin(actor).await?;
+        let (mut change, permit) = self.begin(actor).await?;
         let bucket = buckets::find(change.db(), actor.tenant_id(), name).await?;
         if bucket.mode == BucketMode::Suspended {
             // Else its tenant could end the suspension by creating it again.
@@ -180,13 +166,46 @@ impl BucketService {
         }
         namespaces::renew(change.db(), &[bucket.id.0]).await?;
         buckets::delete(change.db(), bucket.id).await?;
-        change
-            .log(
-                buckets::event("bucket.deleted", &bucket, format!("Deleted the bucket {name}."))
-                    .edits(edits(Some(&bucket), None)),
-            )
-            .await?;
-        self.apply(change).await
+        let event =
+            buckets::event("bucket.deleted", &bucket, format!("Deleted the bucket {name}."))
+                .edits(edits(Some(&bucket), None));
+        change.log(event).await?;
+        self.apply(change, permit).await
+    }
+
+    /// Replaces the secret. Only the one that it replaces can have a grace period.
+    pub async fn rotate_secret(
+        &self,
+        actor: &Actor,
+        name: &str,
+        rotation: Rotation,
+    ) -> Result<BucketLogin> {
+        let (mut change, permit) = self.begin(actor).await?;
+        let bucket = buckets::find(change.db(), actor.tenant_id(), name).await?;
+        let grace: u32 =
+            in_range("grace_seconds", rotation.grace_seconds.unwrap_or(0), 0..=MAX_GRACE_SECONDS)?;
+        let end = (grace > 0).then(|| Utc::now() + TimeDelta::seconds(grace.into()));
+        let secret = secrets::generate("");
+        buckets::set_secret(change.db(), bucket.id, &secret, end).await?;
+        let old = match end {
+            Some(end) => format!("stays valid until {}", end.format("%Y-%m-%d %H:%M:%S UTC")),
+            None => "is revoked".to_owned(),
+        };
+        let message = format!("Rotated the secret of the bucket {name}. The old one {old}.");
+        change.log(buckets::event("bucket.secret-rotated", &bucket, message)).await?;
+        Ok(BucketLogin { name: bucket.name, secret, applied: self.apply(change, permit).await? })
+    }
+
+    /// Revokes the old secret now, and closes the connections that used it.
+    pub async fn end_grace(&self, actor: &Actor, name: &str) -> Result<Applied> {
+        let (mut change, permit) = self.begin(actor).await?;
+        let bucket = buckets::find(change.db(), actor.tenant_id(), name).await?;
+        buckets::revoke_old_secret(change.db(), bucket.id).await?;
+        if bucket.old_secret_expires_at.is_some() {
+            let message = format!("Revoked the old secret of the bucket {name}.");
+            change.log(buckets::event("bucket.secret-revoked", &bucket, message)).await?;
+        }
+        self.apply(change, permit).await
     }
 }
 

@@ -6,22 +6,18 @@ use chrono::{TimeDelta, Utc};
 use memdeck_model::{
     gateways::Applied, limits::BucketMode, link::FlushRequest, people::Permission, problem::Problem,
 };
-use memdeck_store::{
-    Result, buckets,
-    events::{Author, NewEvent},
-    namespaces, tenants,
-};
+use memdeck_store::{Author, NewEvent, Result, buckets, namespaces, tenants};
 use tokio::time::sleep;
 
 use super::{
     service::BucketService,
     tenant_queue::{Requester, admit},
 };
-use crate::access::actor::Actor;
+use crate::Actor;
 
 impl BucketService {
     pub async fn flush(&self, actor: &Actor, name: &str) -> Result<Applied> {
-        let mut change = if actor.holds_secret_of(name) {
+        let (mut change, permit) = if actor.holds_secret_of(name) {
             self.begin_as(actor, Some(Requester::Bucket(name.to_owned()))).await?
         } else {
             self.begin(actor).await?
@@ -36,32 +32,30 @@ impl BucketService {
         change
             .log(buckets::event("bucket.flushed", &bucket, format!("Flushed the bucket {name}.")))
             .await?;
-        self.apply(change).await
+        self.apply(change, permit).await
     }
 
     /// Flushes all of a tenant's buckets in one step.
     pub async fn flush_tenant(&self, actor: &Actor, name: &str) -> Result<Applied> {
-        let mut change = self.begin(actor).await?;
+        let (mut change, permit) = self.begin(actor).await?;
         tenants::find_for(change.db(), actor.tenant(), name).await?;
         let buckets: Vec<i64> = buckets::ids_of_tenant(change.db(), name).await?;
         namespaces::renew(change.db(), &buckets).await?;
         let message = format!("Flushed every bucket of the tenant {name}.");
-        change
-            .log(NewEvent::new("tenant.flushed", name, message).tenant(name).buckets(&buckets))
-            .await?;
-        self.apply(change).await
+        let event = NewEvent::new("tenant.flushed", name, message).tenant(name).buckets(&buckets);
+        change.log(event).await?;
+        self.apply(change, permit).await
     }
 
     /// Flushes an application's buckets, across all tenants that `actor` sees, in one step.
     pub async fn flush_application(&self, actor: &Actor, name: &str) -> Result<Applied> {
-        let mut change = self.begin(actor).await?;
+        let (mut change, permit) = self.begin(actor).await?;
         let found: Vec<(String, Vec<i64>)> =
             buckets::ids_of_application(change.db(), name, actor.tenant_id()).await?;
         let buckets: Vec<i64> = found.iter().flat_map(|(_, own)| own).copied().collect();
         if buckets.is_empty() {
-            return Err(Problem::not_found(format!(
-                "No bucket belongs to an application named {name}."
-            )));
+            let message = format!("No bucket belongs to an application named {name}.");
+            return Err(Problem::not_found(message));
         }
         namespaces::renew(change.db(), &buckets).await?;
         for (tenant, own) in found {
@@ -70,7 +64,7 @@ impl BucketService {
             let entry = NewEvent::new("application.flushed", name, message);
             change.log(entry.tenant(&tenant).buckets(&own)).await?;
         }
-        self.apply(change).await
+        self.apply(change, permit).await
     }
 
     /// A client's `flush_all`, passed on by its gateway. Those that wait together share one flush.

@@ -4,7 +4,6 @@ mod clients;
 mod connecting;
 mod edit;
 mod flush;
-mod rotation;
 mod rules;
 pub(crate) mod service;
 pub(crate) mod tenant_queue;

@@ -12,7 +12,7 @@ use memdeck_planner::layout::MoveInProgress;
 use memdeck_reconciler::{limitations, topology::Topology};
 use memdeck_store::{PgConnection, Result, buckets, clusters, slot_maps, tenants};
 
-use crate::access::actor::Actor;
+use crate::Actor;
 
 /// The settings of a bucket that hold a tenant in, or that belong to the whole installation.
 #[derive(Default)]
@@ -63,7 +63,7 @@ pub(crate) async fn provide_copies(
     if copies != Copies::ONE {
         limitations::check_copies(db, cluster).await?;
     }
-    let users: i64 = buckets::count_with_copies(&mut *db, cluster, copies).await?;
+    let users: i64 = buckets::count_with_copies(db, cluster, copies).await?;
     if users > 1 {
         return Ok(());
     }

@@ -1,9 +1,6 @@
 //! Reading buckets, and how each change of them begins and ends.
 
-use std::{
-    ops::{Deref, DerefMut},
-    sync::Arc,
-};
+use std::sync::Arc;
 
 use memdeck_model::{
     buckets::{Bucket, BucketFilter},
@@ -20,39 +17,22 @@ use memdeck_store::{
 use tokio::time::sleep;
 
 use super::tenant_queue::{QueuePermit, Requester, TenantQueue, admit};
-use crate::{access::actor::Actor, keys::background::KeyJobs, ports::Ports};
+use crate::{Actor, keys::background::KeyJobs, ports::GatewayPorts};
 
 pub struct BucketService {
     pub(crate) store: Store,
     pub(crate) publisher: Publisher,
-    pub(crate) ports: Ports,
+    pub(crate) ports: GatewayPorts,
     pub(crate) queue: TenantQueue,
     pub(crate) key_jobs: Arc<KeyJobs>,
 }
 
-/// A change of buckets. An operator's has no turn to wait for.
-pub(super) struct BucketTransaction<'a> {
-    change: ConfigTransaction,
-    permit: Option<QueuePermit<'a>>,
-}
-
-impl Deref for BucketTransaction<'_> {
-    type Target = ConfigTransaction;
-
-    fn deref(&self) -> &ConfigTransaction {
-        &self.change
-    }
-}
-
-impl DerefMut for BucketTransaction<'_> {
-    fn deref_mut(&mut self) -> &mut ConfigTransaction {
-        &mut self.change
-    }
-}
+/// A change of buckets, with its place in the queue. An operator's needs none.
+type Begun<'a> = (ConfigTransaction, Option<QueuePermit<'a>>);
 
 impl BucketService {
     /// Authorizes `actor` to manage buckets, and begins a change.
-    pub(super) async fn begin(&self, actor: &Actor) -> Result<BucketTransaction<'_>> {
+    pub(super) async fn begin(&self, actor: &Actor) -> Result<Begun<'_>> {
         actor.require(Permission::ManageBuckets)?;
         self.begin_as(actor, actor.tenant_id().map(Requester::Tenant)).await
     }
@@ -62,19 +42,22 @@ impl BucketService {
         &self,
         actor: &Actor,
         requester: Option<Requester>,
-    ) -> Result<BucketTransaction<'_>> {
+    ) -> Result<Begun<'_>> {
         let mut permit: Option<QueuePermit<'_>> = None;
         let requester = requester.filter(|_| !self.store.is_dry_run());
         if let Some((requester, tenant)) = requester.zip(actor.tenant_id()) {
             sleep(admit(&self.queue.limiter, requester)?).await;
             permit = Some(self.queue.acquire(tenant).await?);
         }
-        Ok(BucketTransaction { change: self.store.change(actor.author()).await?, permit })
+        Ok((self.store.change(actor.author()).await?, permit))
     }
 
     /// Commits, and waits until every gateway in contact has acknowledged.
-    pub(super) async fn apply(&self, transaction: BucketTransaction<'_>) -> Result<Applied> {
-        let BucketTransaction { change, permit } = transaction;
+    pub(super) async fn apply(
+        &self,
+        change: ConfigTransaction,
+        permit: Option<QueuePermit<'_>>,
+    ) -> Result<Applied> {
         let Some(permit) = permit else { return self.publisher.apply(change).await };
         let version: u64 = change.commit_unpublished().await?;
         drop(permit);
@@ -114,7 +97,8 @@ impl BucketService {
         Ok(page.close(buckets, |bucket| bucket.name.clone()))
     }
 
-    /// Up to `count` of a cluster's buckets: those with the most ops just now, then idle ones by name.
+    /// Up to `count` of a cluster's buckets: those with the most ops just now, then idle ones by
+    /// name.
     pub async fn busiest(&self, actor: &Actor, cluster: &str, count: usize) -> Result<Vec<Bucket>> {
         let mut db = actor.read(&self.store, Permission::ViewBuckets).await?;
         buckets::busiest(&mut db, actor.tenant_id(), cluster, count).await

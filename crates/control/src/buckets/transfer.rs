@@ -9,12 +9,12 @@ use memdeck_model::{
 use memdeck_store::{ConfigTransaction, Result, buckets, namespaces, secrets};
 
 /// What a bucket sheds as it changes hands.
-pub(crate) struct Transfer {
+pub(crate) struct BucketTransfer {
     rotates_secret: bool,
     flushes: bool,
 }
 
-impl Transfer {
+impl BucketTransfer {
     /// None if the bucket stays with its tenant.
     pub fn of(wanted: &BucketChange, before: &Bucket, after: &Bucket) -> Result<Option<Self>> {
         let (rotates_secret, flushes) =
@@ -59,9 +59,8 @@ impl Transfer {
         };
         let name: &str = &after.name;
         let left = format!("Took the bucket {name} from the tenant {}. {effect}", before.tenant);
-        change
-            .log(buckets::event("bucket.transferred-out", before, left).severity(severity))
-            .await?;
+        let event = buckets::event("bucket.transferred-out", before, left).severity(severity);
+        change.log(event).await?;
         let came = format!("Gave the bucket {name} to the tenant {}. {effect}", after.tenant);
         change.log(buckets::event("bucket.transferred-in", after, came).severity(severity)).await?;
         Ok(secret)

@@ -12,10 +12,7 @@ use memdeck_model::{
     operations::OperationState,
     problem::{Problem, ProblemKind},
 };
-use memdeck_store::{
-    Result,
-    events::{self, Edits, NewEvent},
-};
+use memdeck_store::{Edits, NewEvent, Result, events};
 use tokio::time::sleep;
 
 use super::{
@@ -23,7 +20,7 @@ use super::{
     service::KeyService,
     space::{AuthorizedSpace, KeyHolder},
 };
-use crate::access::actor::Actor;
+use crate::Actor;
 
 /// An outcome that Postgres does not take is offered again for ten minutes.
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
@@ -50,7 +47,7 @@ impl AuthorizedSpace {
 
     fn deletion_object(&self, prefix: &str) -> String {
         match prefix {
-            "" => format!("all keys outside buckets from {}", self.title),
+            "" => format!("all unmanaged keys from {}", self.title),
             _ => format!("the keys that start with {prefix} from {}", self.title),
         }
     }

@@ -17,7 +17,7 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use super::space::{AuthorizedSpace, KeyHolder};
-use crate::access::actor::Actor;
+use crate::Actor;
 
 pub(super) type InProcessConnector = Box<dyn Fn(BucketId) -> Option<Box<dyn Stream>> + Send + Sync>;
 
@@ -30,8 +30,9 @@ pub(crate) struct KeyJobs {
     pub by_prefix: Mutex<BTreeMap<i64, Arc<RunningJob>>>,
     pub contents: Mutex<HashMap<BucketId, CountedContents>>,
     pub captures: Mutex<Captures>,
-    /// When the next `stats cachedump` may begin. They run one at a time, and each is followed by a pause of its
-    /// own length, so that clients cannot keep the nodes' crawlers from sweeps and moves.
+    /// When the next `stats cachedump` may begin. They run one at a time, and each is followed by a
+    /// pause of its own length, so that clients cannot keep the nodes' crawlers from sweeps and
+    /// moves.
     pub cachedump: tokio::sync::Mutex<Option<tokio::time::Instant>>,
 }
 

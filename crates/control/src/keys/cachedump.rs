@@ -17,7 +17,7 @@ use super::{
     service::KeyService,
     space::unavailable,
 };
-use crate::access::actor::Actor;
+use crate::Actor;
 
 impl KeyService {
     /// Fails if a node that has some of the keys cannot list them, as the rest would pass for all.

@@ -34,7 +34,7 @@ use super::{
     service::KeyService,
     space::scan_problem,
 };
-use crate::access::actor::Actor;
+use crate::Actor;
 
 const MAX_RUNNING: usize = 4;
 const MAX_KEPT: usize = 50;

@@ -23,7 +23,7 @@ use super::{
     service::KeyService,
     space::{AuthorizedSpace, KeyHolder},
 };
-use crate::access::actor::Actor;
+use crate::Actor;
 
 const SIZES: [u64; 7] = [128, 512, 2 << 10, 8 << 10, 32 << 10, 128 << 10, 512 << 10];
 const TTLS: [u64; 6] = [60, 600, 3600, 6 * 3600, 24 * 3600, 7 * 24 * 3600];

@@ -72,7 +72,8 @@ impl KeyService {
         let _ = listing.read(node, &mut visit, &self.progress_reporter(job, node, &listed)).await?;
         spooled.map_err(disk)?;
 
-        // A bucket that was created or flushed during the listing has a namespace that it did not know.
+        // A bucket that was created or flushed during the listing has a namespace that it did not
+        // know.
         let later: Option<Catalog> = match job.space.holder {
             KeyHolder::Bucket(_) => None,
             KeyHolder::Node(_) | KeyHolder::Cluster => {

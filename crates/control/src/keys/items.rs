@@ -30,7 +30,7 @@ use super::{
     space::{AuthorizedSpace, KeyHolder, parse_key, scan_problem, unavailable},
     writer::ItemWriter,
 };
-use crate::access::actor::Actor;
+use crate::Actor;
 
 /// Where a key is decided.
 struct KeyLocation {
@@ -194,7 +194,7 @@ impl KeyService {
     ) -> Result<KeyLocation> {
         match space.holder {
             KeyHolder::Cluster => {
-                Err(Problem::invalid("key", "Look for a key outside buckets on its node."))
+                Err(Problem::invalid("key", "Look for an unmanaged key on its node."))
             }
             KeyHolder::Node(node) => match catalog.owner(node, key) {
                 KeyOwner::Unmanaged => Ok(KeyLocation { node, stored: key.to_vec(), epoch: None }),

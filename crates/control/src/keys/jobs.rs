@@ -10,14 +10,14 @@ use std::{
 use chrono::{DateTime, Utc};
 use memdeck_model::{
     format::plural,
-    keys::{FoundKey, KeyJob, KeyJobKind, KeySpace, MAX_FOUND_KEYS, key_text},
+    keys::{FoundKey, KeyJob, KeyJobKind, KeySpace, MAX_FOUND_KEYS, UnmanagedKeys, key_text},
     names::NodeId,
     operations::OperationState,
     page::{Page, PageRequest},
     people::Permission,
     problem::{Problem, ProblemKind},
 };
-use memdeck_store::Result;
+use memdeck_store::{Result, usage};
 use memdeck_supervisor::lock;
 use tokio_util::sync::CancellationToken;
 
@@ -28,9 +28,9 @@ use super::{
     service::KeyService,
     space::{AuthorizedSpace, parse_key, unavailable},
 };
-use crate::access::actor::Actor;
+use crate::Actor;
 
-/// For the whole console, and for one bucket, node or cluster.
+/// For the whole control server, and for one bucket, node or cluster.
 const MAX_RUNNING: (usize, usize) = (8, 3);
 const MAX_KEPT: usize = 24;
 const KEPT_FOR: Duration = Duration::from_secs(600);
@@ -59,7 +59,7 @@ impl KeyService {
         self.start_job(actor, named, space, kind, prefix)
     }
 
-    pub(super) fn start_job(
+    fn start_job(
         &self,
         actor: &Actor,
         named: KeySpace,
@@ -262,6 +262,28 @@ impl KeyService {
             ControlFlow::Continue(())
         };
         listing.read(node, &mut visit, &self.progress_reporter(job, node, advance)).await
+    }
+
+    /// What [`Self::delete_outside_keys`] would delete.
+    pub async fn outside_keys(&self, actor: &Actor, cluster: &str) -> Result<UnmanagedKeys> {
+        actor.require(Permission::Manage)?;
+        Ok(UnmanagedKeys::of(&usage::of_cluster(&mut *self.store.connect().await?, cluster).await?))
+    }
+
+    /// `confirm` must repeat the cluster's name.
+    pub async fn delete_outside_keys(
+        &self,
+        actor: &Actor,
+        cluster: &str,
+        confirm: &str,
+    ) -> Result<KeyJob> {
+        let named = KeySpace::Outside(cluster.to_owned());
+        let space = self.space(actor, &named, Permission::Manage).await?;
+        if confirm != cluster {
+            let message = format!("Give the cluster's name, {cluster}, to confirm.");
+            return Err(Problem::invalid("confirm", message));
+        }
+        self.start_job(actor, named, space, KeyJobKind::Deletion, Vec::new())
     }
 }
 

@@ -1,4 +1,4 @@
-//! Lists the keys of a bucket, or those outside buckets, as their clients wrote them.
+//! Lists the keys of a bucket, or the unmanaged ones, as their clients wrote them.
 
 use std::{borrow::Cow, io, ops::ControlFlow};
 

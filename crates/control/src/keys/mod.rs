@@ -1,7 +1,7 @@
 //! Looking inside the nodes: the key browser, a bucket's contents and captures.
 //!
 //! Reads go straight to a node, and leave no trace in its order of eviction or in the charts.
-//! A bucket's writes go through the embedded gateway, which keeps copies and subscribers in step.
+//! A bucket's writes go through the built-in gateway, which keeps copies and subscribers in step.
 //! Only a deletion by prefix goes past it, to the replicas of a key that no command can name.
 
 mod audit;
@@ -17,5 +17,4 @@ mod listing;
 mod redaction;
 pub(crate) mod service;
 mod space;
-mod unmanaged;
 mod writer;

@@ -2,7 +2,7 @@
 
 use memdeck_model::{keys::KeyJob, names::NodeId, people::Permission, problem::Problem};
 
-use crate::access::actor::Actor;
+use crate::Actor;
 
 const OPENING: &str = "The node ";
 

@@ -14,7 +14,7 @@ use super::{
     background::KeyJobs,
     space::{AuthorizedSpace, KeyHolder},
 };
-use crate::access::actor::Actor;
+use crate::Actor;
 
 #[derive(Clone)]
 pub struct KeyService {

@@ -7,7 +7,7 @@ use memdeck_model::{
 };
 use memdeck_node_io::{catalog::Catalog, error::ScanError};
 use memdeck_protocol::keys::MAX_KEY;
-use memdeck_store::{Result, events::NewEvent};
+use memdeck_store::{NewEvent, Result};
 
 use super::redaction;
 

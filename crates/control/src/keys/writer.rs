@@ -1,4 +1,5 @@
-//! Sends the commands that change items: a bucket's to the embedded gateway, the others to their node.
+//! Sends the commands that change items: a bucket's to the built-in gateway, the others to their
+//! node.
 
 use std::time::Duration;
 
@@ -41,7 +42,7 @@ impl<'a> ItemWriter<'a> {
             KeyHolder::Bucket(bucket) => (service.jobs.connector.get())
                 .and_then(|open| open(bucket))
                 .map(Self::Gateway)
-                .ok_or_else(|| unavailable("The console's gateway takes no connection just now.")),
+                .ok_or_else(|| unavailable("The built-in gateway takes no connection just now.")),
         }
     }
 
@@ -58,7 +59,7 @@ impl<'a> ItemWriter<'a> {
                 let talk =
                     exchange(stream, commands, count, &mut Vec::new(), GATEWAY_WAIT, take).await;
                 talk.map_err(|_| {
-                    unavailable("The console's gateway broke off, or did not answer in time.")
+                    unavailable("The built-in gateway broke off, or did not answer in time.")
                 })?;
             }
             Self::Node(catalog, pipelines, node) => {

@@ -1,4 +1,4 @@
-//! Reads every table as it was at one moment, while consoles go on working.
+//! Reads every table as it was at one moment, while control servers go on working.
 
 use std::{io, mem, path::Path};
 
@@ -28,7 +28,7 @@ pub async fn dump(
     let options = database::named(database).application_name("memdeck backup");
     let mut connection = database::first_connection(&options).await?;
     let mut db = connection.begin_with("begin isolation level repeatable read read only").await?;
-    unprepared(&mut *db, "set local statement_timeout = 0").await?;
+    unprepared(&mut db, "set local statement_timeout = 0").await?;
     database::check_not_newer(&mut db).await?;
     let migration = database::applied_migrations(&mut db).await?.pop().ok_or(BackupError::Empty)?;
     check_key(&mut db, key_file).await?;
@@ -58,7 +58,7 @@ pub async fn dump(
     Ok(connection.close().await?)
 }
 
-/// A backup with another console's key would look whole until the day it is needed.
+/// A backup with another control server's key would look whole until the day it is needed.
 async fn check_key(db: &mut PgConnection, key_file: &Path) -> Result<(), BackupError> {
     let vault = Vault::read(key_file)
         .map_err(|cause| OpenError::KeyFile { path: key_file.to_owned(), cause })?;

@@ -43,12 +43,12 @@ pub enum BackupError {
     #[error("this database holds no Memdeck")]
     Empty,
     #[error(
-        "the key in {0} opens none of the stored credentials. Give the console's own --data-dir"
+        "the key in {0} opens none of the stored credentials. Give the control server's own --data-dir"
     )]
     WrongKey(String),
     #[error("this database holds a Memdeck already. Use an empty one, or add --replace")]
     Occupied,
-    #[error("a console is using this database. Stop every console first")]
+    #[error("a control server is using this database. Stop every control server first")]
     InUse,
     #[error(
         "this backup was made by a newer Memdeck (migration {0}); restore it with that version"

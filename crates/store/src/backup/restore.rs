@@ -10,10 +10,9 @@ use super::{
     schema,
 };
 use crate::{
-    DatabaseOptions, PgConnection, Result,
+    Author, DatabaseOptions, NewEvent, PgConnection, Result,
     database::{self, MIGRATIONS},
-    events::{self, Author, NewEvent},
-    namespaces,
+    events, namespaces,
     query::unprepared,
     sql,
 };
@@ -32,23 +31,22 @@ pub async fn restore(
     let mut connection = database::first_connection(&options).await?;
     let mut db = connection.begin().await?;
     let limits = "set local statement_timeout = 0; set local lock_timeout = '20s'";
-    unprepared(&mut *db, limits).await?;
+    unprepared(&mut db, limits).await?;
     let (namespaces, clusters): (Vec<i64>, Vec<i64>) =
         clear(&mut db, replace).await?.into_iter().unzip();
     database::migrate(&mut db, Some(contents.migration)).await?;
     fill(&mut db, contents, pieces).await?;
     database::migrate(&mut db, None).await?;
     begin_afresh(&mut db, contents).await?;
-    sql!(
+    let query = sql!(
         "insert into retired_tokens (token, cluster_id)
          select token, id from unnest($1::bigint[], $2::bigint[]) as old (token, id)
          join clusters using (id)
          on conflict do nothing",
         namespaces,
         clusters
-    )
-    .try_count(&mut *db)
-    .await?;
+    );
+    query.try_count(&mut db).await?;
     db.commit().await?;
     Ok(connection.close().await?)
 }
@@ -65,11 +63,10 @@ async fn clear(db: &mut PgConnection, replace: bool) -> Result<Vec<(i64, i64)>, 
         return Err(BackupError::Occupied);
     }
     database::check_not_newer(db).await?;
-    let namespaces = sql!(
+    let query = sql!(
         "select token, cluster_id from buckets union select token, cluster_id from retired_tokens"
-    )
-    .try_all(&mut *db)
-    .await?;
+    );
+    let namespaces = query.try_all(db).await?;
     schema::drop_all(db).await?;
     Ok(namespaces)
 }
@@ -85,15 +82,15 @@ async fn fill(
         table.checked_columns(&own)?;
         // The migrations have put in rows of their own, such as the default cluster.
         let empty = format!("delete from {}", table.name);
-        unprepared(&mut *db, AssertSqlSafe(empty)).await?;
+        unprepared(db, AssertSqlSafe(empty)).await?;
         for end in &table.partitions {
             sql!("select provide_partition($1, to_timestamp($2 - 1))", &table.name, end)
-                .try_count(&mut *db)
+                .try_count(db)
                 .await?;
         }
         if let Some(id) = table.last_id {
             sql!("select setval(pg_get_serial_sequence($1, 'id'), $2)", &table.name, id)
-                .try_count(&mut *db)
+                .try_count(db)
                 .await?;
         }
     }
@@ -113,14 +110,16 @@ async fn fill(
 /// The nodes and gateways have lived on since the backup, so nothing that it says of them holds.
 ///
 /// - Every bucket gets a new namespace, which hides whatever the nodes hold under any epoch. The
-///   backup's namespaces are not retired: the original may still run, and its data is not ours to sweep.
+///   backup's namespaces are not retired: the original may still run, and its data is not ours to
+///   sweep.
 /// - The installation gets a new id, so that a gateway with a newer snapshot takes this one.
 /// - The numbers that others remember leap ahead: the version of each list of nodes, and the term,
-///   so that a console which was only cut off does not go on leading with what it has in memory.
+///   so that a control server which was only cut off does not go on leading with what it has in
+///   memory.
 async fn begin_afresh(db: &mut PgConnection, contents: &BackupContents) -> Result<(), BackupError> {
     let ids: Vec<i64> = sql!("select id from buckets").values(db).await?;
     let renewed: Vec<i64> = ids.iter().map(|_| namespaces::generate()).collect();
-    sql!(
+    let query = sql!(
         "with renamed as (update installation set id = default),
               terms as (update lease set term = greatest(0, extract(epoch
               from now() - '2025-01-01'))),
@@ -134,9 +133,8 @@ async fn begin_afresh(db: &mut PgConnection, contents: &BackupContents) -> Resul
         ids,
         renewed,
         contents.made_at
-    )
-    .try_count(&mut *db)
-    .await?;
+    );
+    query.try_count(db).await?;
     let made = contents.made_at.format("%Y-%m-%d %H:%M:%S UTC");
     let message = format!("Restored the backup of {made}. Every bucket starts empty.");
     let entry = NewEvent::new("console.restored", "backup", message).severity(Severity::Warning);

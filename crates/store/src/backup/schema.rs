@@ -5,7 +5,7 @@ use sqlx::AssertSqlSafe;
 use super::format::{BackedUpTable, BackupError};
 use crate::{PgConnection, Result, database::created, query::unprepared, sql};
 
-/// What belongs to running consoles, and what a restore must not bring back to life.
+/// What belongs to running control servers, and what a restore must not bring back to life.
 const NOT_COPIED: [&str; 7] = [
     "consoles",
     "lease",
@@ -64,16 +64,15 @@ pub async fn drop_all(db: &mut PgConnection) -> Result<(), BackupError> {
 
 /// Drops the foreign keys, so that tables can be filled in any order. Gives the SQL that adds them.
 pub async fn lift_foreign_keys(db: &mut PgConnection) -> Result<String, BackupError> {
-    let (lift, add): (String, String) = sql!(
+    let query = sql!(
         "select string_agg(format('alter table %s drop constraint %I', name, conname), ';'),
                 string_agg(format('alter table %s add constraint %I %s', name, conname,
                 pg_get_constraintdef(oid)), ';')
          from unnest($1::text[]) as name join pg_constraint on conrelid = to_regclass(name)
          where contype = 'f'",
         created("table")
-    )
-    .try_one(&mut *db)
-    .await?;
+    );
+    let (lift, add): (String, String) = query.try_one(db).await?;
     unprepared(db, AssertSqlSafe(lift)).await?;
     Ok(add)
 }

@@ -12,7 +12,7 @@ use memdeck_model::{
     events::Severity,
     names::NodeId,
 };
-use memdeck_store::{PgConnection, Result, nodes, query::Query, sql};
+use memdeck_store::{PgConnection, Result, nodes, query::SqlQuery, sql};
 use sqlx::types::Json;
 
 use super::{
@@ -245,7 +245,7 @@ fn calm_needed(rule: &AlertRule) -> Duration {
 
 /// Fires an alert about a moment, for the bucket or cluster that has the subject's name now.
 pub(crate) async fn fire(db: &mut PgConnection, rule: &AlertRule, trouble: &Trouble) -> Result<()> {
-    let lookup: Option<Query> = match (trouble.subject_kind, rule.kind) {
+    let lookup: Option<SqlQuery> = match (trouble.subject_kind, rule.kind) {
         (_, RuleKind::BucketDeleted) => None,
         // Without a cluster, it is about names that are no bucket's.
         (SubjectKind::Bucket, _) if trouble.cluster.is_some() => {

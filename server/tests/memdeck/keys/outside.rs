@@ -56,7 +56,7 @@ async fn all_keys_outside_buckets_are_counted_and_then_deleted_in_one_cluster_al
     assert_eq!(api.search("/buckets/shop", "").await.len(), 50);
     assert_eq!(
         memdeck.await_event("key.outside_deleted").await["message"],
-        "Deleted all keys outside buckets from the cluster default: 601 keys."
+        "Deleted all unmanaged keys from the cluster default: 601 keys."
     );
 
     // A node that is down is neither counted as empty nor passed over in silence.

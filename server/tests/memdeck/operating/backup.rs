@@ -84,7 +84,8 @@ async fn a_restore_brings_back_no_value_that_was_flushed_or_replaced_since() {
     client.set("replaced", "new");
     memdeck.create_bucket("later").await;
     let elsewhere = folder.path().join("elsewhere");
-    command(&["restore", "--replace"], &file, &url, &elsewhere).fails_with("Stop every console");
+    command(&["restore", "--replace"], &file, &url, &elsewhere)
+        .fails_with("Stop every control server");
     memdeck.stop(Signal::SIGTERM);
     command(&["restore"], &file, &url, &data).fails_with("add --replace");
     succeeds(command(&["restore", "--replace"], &file, &url, &data));
@@ -141,7 +142,7 @@ async fn a_failed_restore_changes_nothing_and_no_displaced_key_is_lost() {
     memdeck.api.post("/tenants", json!({"name": "later"})).await.expect(201);
     fs::write(at("secret.key"), [7; 32]).unwrap();
 
-    restore().fails_with("Stop every console");
+    restore().fails_with("Stop every control server");
     assert!(!at("secret.key.new").exists() && !at("secret.key.replaced").exists());
     memdeck.stop(Signal::SIGTERM);
     // A folder in the draft's place stands for a disk that takes no more.
