@@ -254,6 +254,11 @@ released() {
   printf '\n[[bin]]\nname = "memdeck-released"\npath = "src/main.rs"\n' >>"$source/server/Cargo.toml"
   # With a test to build, cargo gives the dependencies the features that `cargo test` does.
   touch "$source/server/tests/empty.rs"
+  # So does a member that uses today's server. It is not built.
+  mkdir -p "$source/crates/today/src"
+  touch "$source/crates/today/src/lib.rs"
+  printf '[package]\nname = "today"\nedition = "2024"\n[dependencies]\nmemdeck.path = "%s"\n' \
+    "$PWD/server" >"$source/crates/today/Cargo.toml"
   MEMDECK_SKIP_BUNDLE=1 CARGO_INCREMENTAL=0 step cargo build --manifest-path "$source/Cargo.toml" \
     --target-dir "$TARGET" --workspace --bin memdeck-released --test empty
   touch "$source/built-$RELEASED"
@@ -309,7 +314,8 @@ build() {
   need_wasm
   [[ -e $TARGET/release/memdeck ]] ||
     say "The first build takes some minutes, and is silent while it makes the browser bundle"
-  step cargo build --locked --release -p memdeck "$@"
+  # Always these packages, so that `bench` finds the dependencies built with the features it needs.
+  step cargo build --locked --release -p memdeck -p memdeck-bench -p memdeck-client --bin memdeck "$@"
 }
 
 # Sets `binary` to MEMDECK_BIN, or else to a release build.
@@ -374,7 +380,7 @@ case $command in
   history) check_history "$@" ;;
   bench)
     need postgresql postgresql-client memcached nutcracker
-    build -p memdeck-bench -p memdeck-client --bins --example shop
+    build --bin memdeck-bench --example shop
     exec "$TARGET/release/memdeck-bench" "$@"
     ;;
   help | -h | --help) usage ;;
