@@ -8,7 +8,7 @@ use std::{
 use bytes::{Bytes, BytesMut};
 use memdeck_protocol::{
     limits::MAX_RELATIVE_TIME,
-    node::{self, Outcome},
+    node::{self, NodeOutcome},
     refusal::{COPY_FAILED, NODE_FAILED},
 };
 use tokio::io::{AsyncRead, AsyncReadExt};
@@ -183,7 +183,9 @@ pub async fn read_reply(
 ) -> io::Result<MetaReply> {
     let (status, length) = loop {
         match node::read_reply(buffer) {
-            Ok(Some((node::Reply::Status(status), length))) if status.outcome != Outcome::Error => {
+            Ok(Some((node::NodeReply::Status(status), length)))
+                if status.outcome != NodeOutcome::Error =>
+            {
                 break (status, length);
             }
             Ok(None) if buffer.len() < MAX_LINE + MAX_VALUE => fill(stream, buffer).await?,
@@ -192,7 +194,7 @@ pub async fn read_reply(
     };
     let (cas, flags) = (status.flag(b'c').unwrap_or(0), status.flag(b'f').unwrap_or(0) as u32);
     let ttl = status.flag(b't').map_or(Duration::MAX, Duration::from_secs);
-    let (is_done, size) = (status.outcome == Outcome::Done, status.value.map(<[u8]>::len));
+    let (is_done, size) = (status.outcome == NodeOutcome::Done, status.value.map(<[u8]>::len));
     let whole: Bytes = buffer.split_to(length).freeze();
     let data = whole.slice(length - 2 - size.unwrap_or(0)..length - 2);
     Ok(match size {

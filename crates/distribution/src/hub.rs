@@ -8,7 +8,7 @@ use std::{
 use chrono::Utc;
 use memdeck_model::{
     gateways::{Applied, GatewayLoad},
-    link::{BucketStats, Census, FOLLOW_WAIT, Position, Update},
+    link::{BucketStats, FOLLOW_WAIT, Position, SweepUsage, Update},
     names::{BucketId, ClusterId},
     operations::OperationKind,
     problem::Problem,
@@ -44,9 +44,9 @@ impl Hub {
         self.state.send_if_modified(|state| state.publish(snapshot));
     }
 
-    pub fn publish_census(&self, census: &mut Census, begins: bool) {
+    pub fn publish_sweep(&self, sweep: &mut SweepUsage, begins: bool) {
         self.state
-            .send_modify(|state| state.publish_census(census, begins, Instant::now(), Utc::now()));
+            .send_modify(|state| state.publish_sweep(sweep, begins, Instant::now(), Utc::now()));
     }
 
     pub fn publish_usage(&self, cluster: ClusterId, buckets: Vec<(BucketId, BucketStats)>) {

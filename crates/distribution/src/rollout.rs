@@ -10,7 +10,7 @@ use std::{
 use chrono::{DateTime, Utc};
 use memdeck_model::{
     gateways::Applied,
-    link::{BucketStats, CONTACT_LIMIT, Census, Position, Update, UsageReport},
+    link::{BucketStats, CONTACT_LIMIT, Position, SweepUsage, Update, UsageReport},
     names::{BucketId, ClusterId},
     operations::OperationKind,
     problem::Problem,
@@ -44,7 +44,7 @@ pub struct Rollout {
     lapsed: BTreeMap<String, u64>,
     /// By id.
     pub contacts: BTreeMap<String, GatewayContact>,
-    censuses: BTreeMap<ClusterId, Arc<Census>>,
+    sweeps: BTreeMap<ClusterId, Arc<SweepUsage>>,
     usage: BTreeMap<ClusterId, Arc<UsageReport>>,
     /// The version of the newest of either.
     report_version: u64,
@@ -113,19 +113,19 @@ impl Rollout {
         position.leaving
             || self.snapshot.version > position.received
             || self.released > position.released
-            || position.census.is_some_and(|seen| seen != self.report_version)
+            || position.usage_version.is_some_and(|seen| seen != self.report_version)
     }
 
     pub fn answer(&self, FollowCall { position, new_id, .. }: FollowCall) -> Update {
         let is_news = |version: u64| {
-            position.census.is_some_and(|seen| version > seen || seen > self.report_version)
+            position.usage_version.is_some_and(|seen| version > seen || seen > self.report_version)
         };
         Update {
             snapshot: (self.snapshot.version > position.received)
                 .then(|| Arc::clone(&self.snapshot)),
             released: self.released,
-            census: self.report_version,
-            censuses: self.censuses.values().filter(|it| is_news(it.version)).cloned().collect(),
+            usage_version: self.report_version,
+            sweeps: self.sweeps.values().filter(|it| is_news(it.version)).cloned().collect(),
             usage: self.usage.values().filter(|it| is_news(it.version)).cloned().collect(),
             new_id,
         }
@@ -197,22 +197,22 @@ impl Rollout {
         self.report_version
     }
 
-    /// Numbers `census` and sends it to the gateways. `begins` names a new sweep in it.
-    pub fn publish_census(
+    /// Numbers `sweep` and sends it to the gateways. `begins` names a new sweep in it.
+    pub fn publish_sweep(
         &mut self,
-        census: &mut Census,
+        sweep: &mut SweepUsage,
         begins: bool,
         now: Instant,
         time: DateTime<Utc>,
     ) {
-        census.version = self.next_report_version(time);
+        sweep.version = self.next_report_version(time);
         if begins {
-            census.begun = census.version;
+            sweep.begun = sweep.version;
         }
-        census.gateways =
+        sweep.gateways =
             self.contacts.values().filter(|it| it.is_awaited(now)).count().max(1) as u32;
-        self.censuses.insert(census.cluster, Arc::new(census.clone()));
-        self.censuses.retain(|id, _| self.snapshot.clusters.iter().any(|it| it.id == *id));
+        self.sweeps.insert(sweep.cluster, Arc::new(sweep.clone()));
+        self.sweeps.retain(|id, _| self.snapshot.clusters.iter().any(|it| it.id == *id));
     }
 
     /// Sends the figures of a cluster's buckets to the gateways. False if they are as before.

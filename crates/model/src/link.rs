@@ -1,8 +1,8 @@
-//! What a gateway and its console say to each other: follow, report, flush, sweep, fence and dump.
+//! What a gateway and its control server say to each other: follow, report, flush, sweep, fence and dump.
 //!
 //! A snapshot comes into force in two steps, so that two gateways never serve one key from two
 //! places. A gateway that receives one starts to hold requests whose place it changes, lets those
-//! in flight end, and *acknowledges*. When every gateway in contact has done so, the console
+//! in flight end, and *acknowledges*. When every gateway in contact has done so, the control server
 //! *releases* the version, and the held requests go on.
 //!
 //! Gateways of other versions speak this format. Only add to it, with `#[serde(default)]`.
@@ -23,7 +23,7 @@ use crate::{
     trace::Trace,
 };
 
-/// How long the console keeps a follow call waiting when it has no news.
+/// How long the control server keeps a follow call waiting when it has no news.
 pub const FOLLOW_WAIT: Duration = Duration::from_secs(1);
 /// A gateway that has not called for this long is out of contact, and no change waits for it.
 pub const CONTACT_LIMIT: Duration = Duration::from_secs(3);
@@ -41,7 +41,7 @@ pub const MAX_REPORTED_KEYS: usize = 10_000;
 pub const TOP_KEYS_PAUSE: Duration = Duration::from_secs(5);
 /// The most bytes in the reply to a `stats cachedump`, as in memcached.
 pub const MAX_DUMP_BYTES: usize = 2 << 20;
-/// The longest that the console takes over a [`DumpRequest`], with the wait for its turn.
+/// The longest that the control server takes over a [`DumpRequest`], with the wait for its turn.
 pub const DUMP_WAIT: Duration = Duration::from_secs(20);
 /// Opens the message that refuses a [`FlushRequest`] past its bucket's limit. Older gateways look for it.
 pub const TOO_MANY_FLUSHES: &str = "Too many flushes.";
@@ -78,9 +78,9 @@ pub struct Position {
     pub acknowledged: u64,
     /// The newest release that it knows of.
     pub released: u64,
-    /// The last [`Update::census`] that it had, or 0. None wants no censuses.
-    #[serde(default)]
-    pub census: Option<u64>,
+    /// The last `sweep` of an update that it had, or 0. None wants no usage reports.
+    #[serde(default, rename = "census")]
+    pub usage_version: Option<u64>,
     /// What it cannot do, in sentences for the operator.
     pub problems: Vec<String>,
     /// The nodes that have answered it in the last two seconds.
@@ -99,14 +99,14 @@ pub struct Update {
     pub snapshot: Option<Arc<Snapshot>>,
     /// The newest version that every gateway in contact has acknowledged.
     pub released: u64,
-    /// To send back as [`Position::census`].
-    #[serde(default)]
-    pub census: u64,
-    /// Those that are newer than [`Position::census`].
-    #[serde(default)]
+    /// To send back as the position's `sweep`.
+    #[serde(default, rename = "census")]
+    pub usage_version: u64,
+    /// Those that are newer than the position's `sweep`.
+    #[serde(default, rename = "censuses")]
     #[cfg_attr(feature = "openapi", schema(value_type = Vec<Object>))]
-    pub censuses: Vec<Arc<Census>>,
-    /// Those that are newer than [`Position::census`].
+    pub sweeps: Vec<Arc<SweepUsage>>,
+    /// Those that are newer than the position's `sweep`.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[cfg_attr(feature = "openapi", schema(value_type = Vec<Object>))]
     pub usage: Vec<Arc<UsageReport>>,
@@ -122,7 +122,7 @@ pub struct Update {
 pub struct FenceRequest {
     /// At most 2,000.
     pub writes: Vec<WriteInDoubt>,
-    /// Nodes that it cannot use, and that hold up writes. The console gives up their copies if it
+    /// Nodes that it cannot use, and that hold up writes. The control server gives up their copies if it
     /// cannot use them either. At most 2,000.
     pub failed_nodes: Vec<NodeId>,
 }
@@ -140,20 +140,20 @@ pub struct WriteInDoubt {
 /// What a cluster's buckets hold, by which a gateway tells that one is outrunning the sweeper.
 /// It is sent when a sweep begins and when it ends.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Census {
+pub struct SweepUsage {
     pub cluster: ClusterId,
-    /// Grows with every census of any cluster.
+    /// Grows with every usage report of any cluster.
     pub version: u64,
     /// Names the sweep that began last. What a bucket grows from then on is not in its count.
     pub begun: u64,
-    /// Names the sweep that `used` is from. 0 until this console has counted.
+    /// Names the sweep that `used` is from. 0 until this control server has counted.
     pub finished: u64,
     /// False while the cluster cannot be swept. Unless `stalled`, no store is then held or refused.
     pub enforced: bool,
     /// Whether that is for a passing reason. `used` is then from the last sweep that counted.
     #[serde(default)]
     pub stalled: bool,
-    /// How many gateways share each bucket's room.
+    /// How many gateways share each bucket's headroom.
     pub gateways: u32,
     /// How far a bucket may go over its quota before its stores must wait for a sweep.
     pub overshoot_percent: u32,
@@ -164,11 +164,11 @@ pub struct Census {
     pub expiries: Vec<(BucketId, Expiries)>,
 }
 
-/// The figures that the console shows of a cluster's buckets, for their clients' `stats`.
+/// The figures that the control server shows of a cluster's buckets, for their clients' `stats`.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct UsageReport {
     pub cluster: ClusterId,
-    /// In one sequence with [`Census::version`].
+    /// In one sequence with [`SweepUsage::version`].
     pub version: u64,
     /// A bucket that is left out has only zeros.
     pub buckets: Vec<(BucketId, BucketStats)>,
@@ -203,7 +203,7 @@ pub struct Dump {
     pub lines: Vec<String>,
 }
 
-/// A gateway's call for a sweep now, as buckets are nearing the end of their room.
+/// A gateway's call for a sweep now, as buckets are nearing the end of their headroom.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct SweepCall {
@@ -219,7 +219,7 @@ pub struct Report {
     pub gateway: String,
     /// Random for each start of the gateway.
     pub run: u32,
-    /// The gateway's clock, by which the console corrects a skewed one.
+    /// The gateway's clock, by which the control server corrects a skewed one.
     pub sent_at: DateTime<Utc>,
     /// Oldest first. An idle second is reported too: it tells zero from unknown.
     pub seconds: Vec<ReportedSecond>,
@@ -287,7 +287,7 @@ pub struct KeyRates {
     pub value_bytes: Option<u32>,
 }
 
-/// What a node counted of a gateway's syncs, which the console takes off the node's figures.
+/// What a node counted of a gateway's syncs, which the control server takes off the node's figures.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(default)]

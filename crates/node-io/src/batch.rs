@@ -6,8 +6,8 @@ use std::collections::BTreeMap;
 use chrono::Utc;
 use memdeck_model::{format, names::NodeId, operations::Copied};
 use memdeck_protocol::{
-    node::Status,
-    sync::{Cause, Fault, KeySync, Side, SyncCommands},
+    node::StatusLine,
+    sync::{Cause, Fault, KeySync, SyncCommands, SyncSide},
 };
 
 use crate::{catalog::Catalog, error::ScanError, pipeline::Pipelines};
@@ -29,8 +29,8 @@ struct KeyCopy {
 impl KeyCopy {
     fn next(&self) -> (NodeId, &[u8]) {
         match self.sync.side() {
-            Side::Primary => (self.from, &self.key),
-            Side::Copy => (self.to, &self.new_key),
+            SyncSide::Primary => (self.from, &self.key),
+            SyncSide::Copy => (self.to, &self.new_key),
         }
     }
 }
@@ -102,7 +102,7 @@ impl SyncBatch {
     }
 
     /// Adds to `counted` what the node has counted of the command.
-    pub fn take_reply(&mut self, reply: &Status<'_>, counted: &mut SyncCommands) {
+    pub fn take_reply(&mut self, reply: &StatusLine<'_>, counted: &mut SyncCommands) {
         if let Some(job) = self.sent.next().and_then(|index| self.jobs.get_mut(index)) {
             job.result = job.sync.take(reply, counted);
         }
@@ -118,7 +118,7 @@ pub async fn copy(
             BatchStep::Done(copied) => return Ok(copied),
             BatchStep::Send { node, commands, replies } => {
                 let take =
-                    |_, reply: &Status<'_>, counted: &mut _| batch.take_reply(reply, counted);
+                    |_, reply: &StatusLine<'_>, counted: &mut _| batch.take_reply(reply, counted);
                 pipelines.exchange(node, &commands, replies, take).await?;
             }
         }

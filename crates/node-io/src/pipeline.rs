@@ -5,7 +5,7 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 use memdeck_dial::Stream;
 use memdeck_model::names::NodeId;
 use memdeck_protocol::{
-    node::{Reply, Status, read_reply},
+    node::{NodeReply, StatusLine, read_reply},
     sync::SyncCommands,
 };
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -43,7 +43,7 @@ impl<'a> Pipelines<'a> {
         node: NodeId,
         commands: &[u8],
         count: usize,
-        mut take: impl FnMut(usize, &Status<'_>, &mut SyncCommands),
+        mut take: impl FnMut(usize, &StatusLine<'_>, &mut SyncCommands),
     ) -> Result<(), ScanError> {
         // A pipeline that fails is not put back, as it may be out of step.
         let mut pipeline = match self.open.remove(&node) {
@@ -58,7 +58,7 @@ impl<'a> Pipelines<'a> {
         };
         let Pipeline { stream, meter } = &mut pipeline;
         let mut counted = SyncCommands::default();
-        let take = |index: usize, reply: &Status<'_>| take(index, reply, &mut counted);
+        let take = |index: usize, reply: &StatusLine<'_>| take(index, reply, &mut counted);
         let in_flight = meter.in_flight().await;
         let exchanged = exchange(stream, commands, count, &mut self.input, NODE_WAIT, take).await;
         meter.count(&counted);
@@ -77,7 +77,7 @@ pub async fn exchange(
     count: usize,
     input: &mut Vec<u8>,
     max_silence: Duration,
-    mut take: impl FnMut(usize, &Status<'_>),
+    mut take: impl FnMut(usize, &StatusLine<'_>),
 ) -> Result<(), NodeError> {
     let (mut reader, mut writer) = tokio::io::split(stream);
     // Both at once: a node stops reading while its replies are not read.
@@ -107,12 +107,12 @@ pub async fn exchange(
 pub fn take_replies(
     input: &mut Vec<u8>,
     most: usize,
-    mut take: impl FnMut(&Status<'_>),
+    mut take: impl FnMut(&StatusLine<'_>),
 ) -> Result<(), NodeError> {
     let mut start: usize = 0;
     for _ in 0..most {
         match read_reply(&input[start..]) {
-            Ok(Some((Reply::Status(status), length))) => {
+            Ok(Some((NodeReply::Status(status), length))) => {
                 take(&status);
                 start += length;
             }

@@ -1,18 +1,18 @@
 //! What a request needs when its key has several replicas, and what its answer obliges a gateway to.
 
 use crate::{
-    binary::Operation,
-    meta::MetaRequest,
-    node::{Item, Outcome, Status},
+    binary_op::BinaryOp,
+    keys::PLACEHOLDER_FLAGS,
+    node::{NodeItem, NodeOutcome, StatusLine},
     reply::{KeyReply, ReplyContext},
-    request::{Action, Style, Verb},
-    sync::{Cause, PLACEHOLDER_FLAGS},
+    request::{KeyAction, MetaRequest, Style, Verb},
+    sync::Cause,
     words::Words,
 };
 
 /// How a request uses its item. All but a write can fall back to a copy.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Access {
+pub enum ReplicaUse {
     /// Any replica answers it equally well.
     Read,
     /// It returns what differs between replicas, such as the CAS value. The primary's is the one to have.
@@ -22,28 +22,28 @@ pub enum Access {
     Write,
 }
 
-impl Action<'_> {
-    pub fn access(&self, style: Style) -> Access {
+impl KeyAction<'_> {
+    pub fn access(&self, style: Style) -> ReplicaUse {
         match self {
-            Self::Get { cas: false } => Access::Read,
-            Self::Get { cas: true } => Access::ReadPrimary,
+            Self::Get { cas: false } => ReplicaUse::Read,
+            Self::Get { cas: true } => ReplicaUse::ReadPrimary,
             Self::GetAndTouch { .. } => match style {
-                Style::Binary { opcode, .. } if opcode.operation() == Some(Operation::Touch) => {
-                    Access::Write
+                Style::Binary { opcode, .. } if opcode.operation() == Some(BinaryOp::Touch) => {
+                    ReplicaUse::Write
                 }
-                _ => Access::ReadAndMark,
+                _ => ReplicaUse::ReadAndMark,
             },
             Self::Meta(meta) if meta.verb.is_read() => {
                 let has = |letters: &[u8]| Words(meta.flags).any(|word| letters.contains(&word[0]));
                 if has(b"TNR") {
-                    Access::ReadAndMark
+                    ReplicaUse::ReadAndMark
                 } else if has(b"cC") || meta.verb == Verb::Inspect {
-                    Access::ReadPrimary
+                    ReplicaUse::ReadPrimary
                 } else {
-                    Access::Read
+                    ReplicaUse::Read
                 }
             }
-            _ => Access::Write,
+            _ => ReplicaUse::Write,
         }
     }
 
@@ -58,20 +58,20 @@ impl Action<'_> {
 
 impl<'a> ReplyContext<'a> {
     /// The read that was asked. `ttl` is that of a `gat`, which a reply has no need of.
-    pub fn read_again(&self, ttl: i32) -> Action<'a> {
+    pub fn read_again(&self, ttl: i32) -> KeyAction<'a> {
         match self.verb {
             Verb::Get => {
-                Action::Get { cas: !matches!(self.style, Style::Value { cas: false, .. }) }
+                KeyAction::Get { cas: !matches!(self.style, Style::Value { cas: false, .. }) }
             }
-            Verb::GetAndTouch => Action::GetAndTouch { ttl },
-            verb => Action::Meta(MetaRequest::new(verb, self.meta_flags, &[])),
+            Verb::GetAndTouch => KeyAction::GetAndTouch { ttl },
+            verb => KeyAction::Meta(MetaRequest::new(verb, self.meta_flags, &[])),
         }
     }
 
     /// Why the copies need a sync after the primary's `answer`, if they do.
     pub fn sync_after(&self, answer: &KeyReply<'_>) -> Option<Cause> {
         let outcome = match answer {
-            KeyReply::Hit(_) | KeyReply::Silent => Outcome::Done,
+            KeyReply::Hit(_) | KeyReply::Silent => NodeOutcome::Done,
             KeyReply::Miss | KeyReply::Failed(_) => return None,
             // A node that has no room for a value drops the old one.
             KeyReply::Status(status) if status.line.starts_with(b"SERVER_ERROR") => {
@@ -81,16 +81,16 @@ impl<'a> ReplyContext<'a> {
         };
         match (self.verb, outcome) {
             (Verb::Get | Verb::MetaGet | Verb::Inspect, _) => None,
-            (Verb::Delete, Outcome::Done)
+            (Verb::Delete, NodeOutcome::Done)
                 if MetaRequest::new(self.verb, self.meta_flags, &[]).empties() =>
             {
                 Some(Cause::Written)
             }
             // The primary may have evicted what a copy still has.
-            (Verb::Delete | Verb::Discard(_), Outcome::Done | Outcome::NotFound) => {
+            (Verb::Delete | Verb::Discard(_), NodeOutcome::Done | NodeOutcome::NotFound) => {
                 Some(Cause::Deleted)
             }
-            (_, Outcome::Done) => Some(Cause::Written),
+            (_, NodeOutcome::Done) => Some(Cause::Written),
             _ => None,
         }
     }
@@ -99,13 +99,13 @@ impl<'a> ReplyContext<'a> {
 impl<'a> KeyReply<'a> {
     /// A node's `VALUE`. A sync's placeholder is a miss.
     #[inline]
-    pub fn of_item(item: Item<'a>) -> Self {
+    pub fn of_item(item: NodeItem<'a>) -> Self {
         if item.flags == PLACEHOLDER_FLAGS { Self::Miss } else { Self::Hit(item) }
     }
 
     /// A node's other answers. An `mg` always asks for the flags that tell a placeholder.
     #[inline]
-    pub fn of_status(verb: Verb, status: Status<'a>) -> Self {
+    pub fn of_status(verb: Verb, status: StatusLine<'a>) -> Self {
         if verb.is_meta_get() && status.flag(b'f') == Some(PLACEHOLDER_FLAGS.into()) {
             Self::Miss
         } else {

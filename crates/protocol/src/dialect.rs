@@ -32,7 +32,7 @@ pub struct Dialect {
 
 impl Dialect {
     /// `meta_set` is the outcome of [`PROBE`]. `md` goes by the version, because trying it takes an
-    /// item, and storing one can evict a guest's.
+    /// item, and storing one can evict an unmanaged key.
     pub fn new(version: Option<&str>, meta_set: bool) -> Self {
         let is_older = version.and_then(release).is_some_and(|release| release < [1, 6, 13]);
         Self { meta_set, meta_delete_cas: meta_set && !is_older }

@@ -19,6 +19,8 @@ use twox_hash::XxHash64;
 
 /// The longest key, for a client and for a node alike.
 pub const MAX_KEY: usize = 250;
+/// The client flags that mark a sync's placeholder. Gateways read such an item as a miss.
+pub const PLACEHOLDER_FLAGS: u32 = 0x9D3A_71C5;
 
 const MARKER: u8 = b'~';
 const DIGITS: &[u8; 64] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
@@ -146,7 +148,7 @@ pub struct StoredKey<'a> {
 }
 
 impl<'a> StoredKey<'a> {
-    /// None for a key that no gateway writes. A guest's key can have this shape by chance, so a
+    /// None for a key that no gateway writes. An unmanaged key can have this shape by chance, so a
     /// key is one Memdeck's own only if that Memdeck issued its namespace.
     pub fn parse(stored: &'a [u8]) -> Option<Self> {
         let (namespace, rest) =

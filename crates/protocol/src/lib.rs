@@ -2,17 +2,16 @@
 
 pub mod admin;
 pub mod binary;
+mod binary_op;
 pub mod clock;
 pub mod copies;
 pub mod decoder;
 pub mod dialect;
 pub mod keys;
 pub mod limits;
-pub mod meta;
 pub mod node;
 pub mod refusal;
 pub mod reply;
 pub mod request;
 pub mod sync;
-mod text;
 mod words;

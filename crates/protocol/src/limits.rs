@@ -1,11 +1,8 @@
 //! What a request means to a bucket's limits: the memory that it takes, and the expiry that it sets.
 
 use crate::{
-    meta::MetaRequest,
-    node::Outcome,
-    reply::KeyReply,
-    request::{Action, Count, Mode, Store, Verb},
-    words::{Put, Words, digits, signed},
+    request::{Arithmetic, KeyAction, MetaRequest, Storage, StoreMode, Verb},
+    words::{Put, Words, signed},
 };
 
 /// memcached reads a longer time as a Unix time.
@@ -43,7 +40,7 @@ pub(crate) fn expiry_after(seconds: u64, now: u64) -> i32 {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Demand {
     /// A request that creates a missing item and leaves another as it is counts as an `add`.
-    pub mode: Mode,
+    pub mode: StoreMode,
     /// Whether it takes effect only if a CAS value matches.
     pub compares: bool,
     /// Whether an append or prepend creates a missing item, as `ms` with `N` does on nodes newer
@@ -63,7 +60,7 @@ impl Demand {
     /// Whether it adds to the value that is there.
     #[inline]
     pub fn extends(self) -> bool {
-        matches!(self.mode, Mode::Append | Mode::Prepend)
+        matches!(self.mode, StoreMode::Append | StoreMode::Prepend)
     }
 
     /// The most bytes that it adds to a node which holds a value of length `held` under `stored`.
@@ -71,36 +68,14 @@ impl Demand {
         let value = self.value as i64;
         let whole = (ITEM_HEADER + stored.len()) as i64 + value;
         match (self.mode, held) {
-            (Mode::Set, None) if self.compares => 0,
-            (Mode::Set | Mode::Add, None) => whole,
-            (Mode::Append | Mode::Prepend, None) if self.vivifies => whole,
-            (_, None) | (Mode::Add, Some(_)) => 0,
-            (Mode::Append | Mode::Prepend, Some(_)) => value,
+            (StoreMode::Set, None) if self.compares => 0,
+            (StoreMode::Set | StoreMode::Add, None) => whole,
+            (StoreMode::Append | StoreMode::Prepend, None) if self.vivifies => whole,
+            (_, None) | (StoreMode::Add, Some(_)) => 0,
+            (StoreMode::Append | StoreMode::Prepend, Some(_)) => value,
             (_, Some(held)) if self.compares => (value - held as i64).max(0),
             (_, Some(held)) => value - held as i64,
         }
-    }
-}
-
-impl KeyReply<'_> {
-    /// The length of the value under `stored`, if this answers an `me` that found one. It is four
-    /// too many for an item with client flags, which `me` does not show.
-    pub fn inspected_length(&self, stored: &[u8]) -> Option<usize> {
-        let Self::Status(status) = self else { return None };
-        let mut fields = Words(status.line).skip(2).filter(|_| status.outcome == Outcome::Done);
-        let size = fields.find_map(|field| digits(field.strip_prefix(b"size=")?))?;
-        Some(value_length(stored, size.try_into().ok()?))
-    }
-
-    /// The item's whole size, and the seconds that it has left if it expires, from an `me`.
-    pub fn inspected_item(&self) -> Option<(u32, Option<u32>)> {
-        let Self::Status(status) = self else { return None };
-        let field =
-            |name: &[u8]| Words(status.line).skip(2).find_map(|word| word.strip_prefix(name));
-        let size = digits(field(b"size=").filter(|_| status.outcome == Outcome::Done)?)?;
-        // -1 is never. Some versions, 1.6.18 among them, negate the seconds.
-        let left: Option<i32> = field(b"exp=").and_then(signed).filter(|left| *left != -1);
-        Some((size.try_into().ok()?, left.map(i32::unsigned_abs)))
     }
 }
 
@@ -125,22 +100,17 @@ impl Lifetimes {
     }
 }
 
-impl<'a> Action<'a> {
-    /// An `me`, which counts in none of a node's stats and leaves the item's recency alone.
-    pub fn inspect() -> Self {
-        Self::Meta(MetaRequest::new(Verb::Inspect, &[], &[]))
-    }
-
+impl<'a> KeyAction<'a> {
     #[inline]
     pub fn demand(&self) -> Option<Demand> {
         match self {
-            Self::Store(Store { mode, cas, value, .. }) => Some(Demand {
+            Self::Store(Storage { mode, cas, value, .. }) => Some(Demand {
                 mode: *mode,
                 compares: cas.is_some(),
                 vivifies: false,
                 value: value.len(),
             }),
-            Self::Count(Count { initial: Some(_), .. }) => Some(CREATION),
+            Self::Count(Arithmetic { initial: Some(_), .. }) => Some(CREATION),
             Self::Meta(meta) => meta.demand(),
             _ => None,
         }
@@ -150,7 +120,7 @@ impl<'a> Action<'a> {
     #[inline]
     pub fn expiry(&self) -> i32 {
         match self {
-            Self::GetAndTouch { ttl } | Self::Touch { ttl } | Self::Store(Store { ttl, .. }) => {
+            Self::GetAndTouch { ttl } | Self::Touch { ttl } | Self::Store(Storage { ttl, .. }) => {
                 *ttl
             }
             Self::Meta(meta) if meta.verb != Verb::MetaGet => {
@@ -163,7 +133,7 @@ impl<'a> Action<'a> {
     /// Whether memcached drops the old value when it cannot store this one.
     pub fn overwrites(&self) -> bool {
         match self {
-            Self::Store(store) => store.mode == Mode::Set && store.cas.is_none(),
+            Self::Store(store) => store.mode == StoreMode::Set && store.cas.is_none(),
             Self::Meta(meta) => meta.stores(),
             Self::Discard(_) => true,
             _ => false,
@@ -175,10 +145,10 @@ impl<'a> Action<'a> {
         match self {
             Self::GetAndTouch { ttl } => Self::GetAndTouch { ttl: lifetimes.apply(ttl) },
             Self::Touch { ttl } => Self::Touch { ttl: lifetimes.apply(ttl) },
-            Self::Store(store) => Self::Store(Store { ttl: lifetimes.apply(store.ttl), ..store }),
+            Self::Store(store) => Self::Store(Storage { ttl: lifetimes.apply(store.ttl), ..store }),
             Self::Count(count) => {
                 let initial = count.initial.map(|(value, ttl)| (value, lifetimes.apply(ttl)));
-                Self::Count(Count { initial, ..count })
+                Self::Count(Arithmetic { initial, ..count })
             }
             Self::Meta(meta) => Self::Meta(meta.within(lifetimes, buffer)),
             Self::Get { .. } | Self::Delete { .. } | Self::Discard(_) => self,
@@ -186,7 +156,8 @@ impl<'a> Action<'a> {
     }
 }
 
-const CREATION: Demand = Demand { mode: Mode::Add, compares: false, vivifies: false, value: 0 };
+const CREATION: Demand =
+    Demand { mode: StoreMode::Add, compares: false, vivifies: false, value: 0 };
 
 impl<'a> MetaRequest<'a> {
     /// Whether it is an `md` with `x`, which leaves an empty item with an expiry time of its own.
@@ -208,13 +179,14 @@ impl<'a> MetaRequest<'a> {
             return (self.verb != Verb::Delete && self.token(b'N').is_some()).then_some(CREATION);
         }
         let mode = match self.token(b'M') {
-            Some(b"E") => Mode::Add,
-            Some(b"R") => Mode::Replace,
-            Some(b"A") => Mode::Append,
-            Some(b"P") => Mode::Prepend,
-            _ => Mode::Set,
+            Some(b"E") => StoreMode::Add,
+            Some(b"R") => StoreMode::Replace,
+            Some(b"A") => StoreMode::Append,
+            Some(b"P") => StoreMode::Prepend,
+            _ => StoreMode::Set,
         };
-        let vivifies = matches!(mode, Mode::Append | Mode::Prepend) && self.token(b'N').is_some();
+        let vivifies =
+            matches!(mode, StoreMode::Append | StoreMode::Prepend) && self.token(b'N').is_some();
         Some(Demand {
             mode,
             compares: self.token(b'C').is_some(),

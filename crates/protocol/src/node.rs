@@ -9,8 +9,8 @@ use crate::{
     clock::{Clocks, expiry_for_node},
     keys::cas_for_node,
     refusal::NODE_TOO_OLD,
-    request::{Action, Count, Mode, Store, Style, Verb},
-    words::{Put, Words, digits},
+    request::{Arithmetic, KeyAction, MetaRequest, Storage, StoreMode, Style, Verb},
+    words::{Put, Words, digits, signed, unsigned},
 };
 
 /// Asks for [`NOOP_REPLY`], and counts as no operation on the node.
@@ -31,7 +31,7 @@ pub fn may_be_silent(verb: Verb, style: Style) -> bool {
 
 /// Appends the command that carries out `action` on the item stored as `key` at `epoch`.
 pub fn write_command(
-    action: &Action<'_>,
+    action: &KeyAction<'_>,
     style: Style,
     (key, epoch): (&[u8], u32),
     clocks: impl Fn() -> Clocks,
@@ -46,32 +46,28 @@ pub fn write_command(
         }
     };
     match *action {
-        Action::Get { cas } => {
+        KeyAction::Get { cas } => {
             out.put(if cas { b"gets " } else { b"get " }).put(key);
         }
-        Action::GetAndTouch { ttl } => {
+        KeyAction::GetAndTouch { ttl } => {
             out.put(b"gats ").put_number(expiry(ttl)).put(b" ").put(key);
         }
-        Action::Touch { ttl } => {
+        KeyAction::Touch { ttl } => {
             out.put(b"touch ").put(key).put(b" ").put_number(expiry(ttl));
         }
-        Action::Store(Store { mode, flags, ttl, cas, value }) => {
+        KeyAction::Store(Storage { mode, flags, ttl, cas, value }) => {
             let (name, letter): (&[u8], &[u8]) = match mode {
-                Mode::Set if cas.is_some() => (b"cas ", b"S"),
-                Mode::Set => (b"set ", b"S"),
-                Mode::Add => (b"add ", b"E"),
-                Mode::Replace => (b"replace ", b"R"),
-                Mode::Append => (b"append ", b"A"),
-                Mode::Prepend => (b"prepend ", b"P"),
+                StoreMode::Set if cas.is_some() => (b"cas ", b"S"),
+                StoreMode::Set => (b"set ", b"S"),
+                StoreMode::Add => (b"add ", b"E"),
+                StoreMode::Replace => (b"replace ", b"R"),
+                StoreMode::Append => (b"append ", b"A"),
+                StoreMode::Prepend => (b"prepend ", b"P"),
             };
             if binary {
                 out.put(b"ms ").put(key).put(b" ").put_number(value.len());
-                out.put(b" c F")
-                    .put_number(flags)
-                    .put(b" T")
-                    .put_number(expiry(ttl))
-                    .put(b" M")
-                    .put(letter);
+                out.put(b" c F").put_number(flags).put(b" T").put_number(expiry(ttl));
+                out.put(b" M").put(letter);
                 put_cas(out, b" C", cas);
             } else {
                 out.put(name).put(key).put(b" ").put_number(flags);
@@ -80,11 +76,11 @@ pub fn write_command(
             }
             out.end_line().put(value);
         }
-        Action::Delete { cas: None } | Action::Discard(_) => {
+        KeyAction::Delete { cas: None } | KeyAction::Discard(_) => {
             out.put(b"delete ").put(key);
         }
-        Action::Delete { cas } => put_cas(out.put(b"md ").put(key), b" C", cas),
-        Action::Count(Count { up, delta, cas, initial }) if binary => {
+        KeyAction::Delete { cas } => put_cas(out.put(b"md ").put(key), b" C", cas),
+        KeyAction::Count(Arithmetic { up, delta, cas, initial }) if binary => {
             out.put(b"ma ").put(key).put(if up { b" v c MI D" } else { b" v c MD D" });
             out.put_number(delta);
             if let Some((value, ttl)) = initial {
@@ -92,10 +88,10 @@ pub fn write_command(
             }
             put_cas(out, b" C", cas);
         }
-        Action::Count(Count { up, delta, .. }) => {
+        KeyAction::Count(Arithmetic { up, delta, .. }) => {
             out.put(if up { b"incr " } else { b"decr " }).put(key).put(b" ").put_number(delta);
         }
-        Action::Meta(meta) => {
+        KeyAction::Meta(meta) => {
             meta.write(key, epoch, expiry, out);
             if may_be_silent(meta.verb, style) {
                 out.put(NOOP);
@@ -104,6 +100,56 @@ pub fn write_command(
         }
     }
     out.end_line();
+}
+
+impl MetaRequest<'_> {
+    /// Writes the command afresh, so that a node sees no spelling that was not checked here.
+    fn write(&self, stored_key: &[u8], epoch: u32, expiry: impl Fn(i32) -> i32, out: &mut Vec<u8>) {
+        let stores = self.stores();
+        let counts = matches!(self.verb, Verb::Increment | Verb::Decrement);
+        let name = match self.verb {
+            Verb::MetaGet | Verb::MetaGetAndTouch => b"mg ",
+            Verb::Inspect => b"me ",
+            _ if stores => b"ms ",
+            _ if counts => b"ma ",
+            _ => b"md ",
+        };
+        out.put(name).put(stored_key);
+        if stores {
+            out.put(b" ").put_number(self.value.len());
+        }
+        let gets = self.verb.is_meta_get();
+        let mut lacks_flags = gets;
+        for word in Words(self.flags) {
+            let (letter, token) = (word[0], &word[1..]);
+            lacks_flags &= letter != b'f';
+            let number = || unsigned(token).unwrap_or(0);
+            match letter {
+                b'q' if counts => out.put(b" q"),
+                b'b' | b'q' | b'L' | b'P' => continue,
+                // These mean nothing to `mg`, and leave room for the `f` below.
+                b'D' | b'F' | b'I' | b'J' if gets => continue,
+                b'x' if self.verb != Verb::Delete => continue,
+                b'N' if !self.at_primary => continue,
+                b'M' if !stores && !counts => continue,
+                b'M' | b'O' => out.put(b" ").put(word),
+                b'N' | b'R' | b'T' => {
+                    out.put(&[b' ', letter]).put_number(expiry(signed(token).unwrap_or(0)))
+                }
+                b'D' | b'J' => out.put(&[b' ', letter]).put_number(number()),
+                b'F' => out.put(b" F").put_number(number() as u32),
+                b'C' | b'E' => out.put(&[b' ', letter]).put_number(cas_for_node(number(), epoch)),
+                _ => out.put(&[b' ', letter]),
+            };
+        }
+        if lacks_flags {
+            out.put(b" f");
+        }
+        out.end_line();
+        if stores {
+            out.put(self.value).end_line();
+        }
+    }
 }
 
 /// memcached's text login is a `set` whose value is the user name and password.
@@ -120,16 +166,16 @@ pub fn extend_get(key: &[u8], out: &mut Vec<u8>) {
 
 /// One message from a node.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Reply<'a> {
-    Item(Item<'a>),
+pub enum NodeReply<'a> {
+    Item(NodeItem<'a>),
     End,
     Noop,
-    Status(Status<'a>),
+    Status(StatusLine<'a>),
 }
 
 /// A classic `VALUE`.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Item<'a> {
+pub struct NodeItem<'a> {
     pub key: &'a [u8],
     pub flags: u32,
     pub cas: Option<u64>,
@@ -140,15 +186,15 @@ pub struct Item<'a> {
 
 /// Any other answer to a command, classic or meta.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Status<'a> {
-    pub outcome: Outcome,
+pub struct StatusLine<'a> {
+    pub outcome: NodeOutcome,
     /// Without its ending.
     pub line: &'a [u8],
     /// The data block of a `VA`.
     pub value: Option<&'a [u8]>,
 }
 
-impl Status<'_> {
+impl StatusLine<'_> {
     /// The number after the meta flag `letter`. None also for the -1 of an item that never expires.
     #[inline]
     pub fn flag(&self, letter: u8) -> Option<u64> {
@@ -161,9 +207,9 @@ impl Status<'_> {
     }
 }
 
-/// What a [`Status`] comes to.
+/// What a [`StatusLine`] comes to.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Outcome {
+pub enum NodeOutcome {
     Done,
     NotFound,
     NotStored,
@@ -177,9 +223,9 @@ pub struct MalformedReply;
 
 /// The first reply in `input` and its length, once all of it has arrived.
 #[inline]
-pub fn read_reply(input: &[u8]) -> Result<Option<(Reply<'_>, usize)>, MalformedReply> {
+pub fn read_reply(input: &[u8]) -> Result<Option<(NodeReply<'_>, usize)>, MalformedReply> {
     if input.starts_with(b"END\r\n") {
-        return Ok(Some((Reply::End, 5)));
+        return Ok(Some((NodeReply::End, 5)));
     }
     let Some(end) = memchr(b'\n', &input[..input.len().min(MAX_REPLY_LINE)]) else {
         return if input.len() < MAX_REPLY_LINE { Ok(None) } else { Err(MalformedReply) };
@@ -189,47 +235,40 @@ pub fn read_reply(input: &[u8]) -> Result<Option<(Reply<'_>, usize)>, MalformedR
     if let Some(rest) = line.strip_prefix(b"VALUE ") {
         let (key, numbers) = rest.split_at(memchr(b' ', rest).ok_or(MalformedReply)?);
         let mut numbers = numbers[1..].split(|byte| *byte == b' ').map(digits);
-        let flags = numbers
-            .next()
-            .flatten()
-            .and_then(|flags| flags.try_into().ok())
-            .ok_or(MalformedReply)?;
+        let flags = numbers.next().flatten().and_then(|flags| flags.try_into().ok());
+        let flags: u32 = flags.ok_or(MalformedReply)?;
         let size = numbers.next().flatten();
         let cas = numbers.next().map(|cas| cas.ok_or(MalformedReply)).transpose()?;
         return Ok(data_block(input, start, size)?.map(|(value, end)| {
             let after_key = &input[b"VALUE ".len() + key.len()..start];
-            (Reply::Item(Item { key, flags, cas, value, after_key }), end)
+            (NodeReply::Item(NodeItem { key, flags, cas, value, after_key }), end)
         }));
     }
     let mut words = Words(line);
     let outcome = match words.next().ok_or(MalformedReply)? {
-        b"MN" => return Ok(Some((Reply::Noop, start))),
+        b"MN" => return Ok(Some((NodeReply::Noop, start))),
         b"VA" => {
-            return Ok(data_block(input, start, words.next().and_then(digits))?.map(
-                |(value, end)| {
-                    (
-                        Reply::Status(Status { outcome: Outcome::Done, line, value: Some(value) }),
-                        end,
-                    )
-                },
-            ));
+            let block = data_block(input, start, words.next().and_then(digits))?;
+            let status =
+                |value| StatusLine { outcome: NodeOutcome::Done, line, value: Some(value) };
+            return Ok(block.map(|(value, end)| (NodeReply::Status(status(value)), end)));
         }
         // Only `dialect::Rewriter` asks for it, in place of a command that the node cannot take.
         b"VERSION" => {
             let line = NODE_TOO_OLD.line.as_bytes();
-            let status = Status { outcome: Outcome::Error, line, value: None };
-            return Ok(Some((Reply::Status(status), start)));
+            let status = StatusLine { outcome: NodeOutcome::Error, line, value: None };
+            return Ok(Some((NodeReply::Status(status), start)));
         }
         // Before 1.6.10, meta commands said OK for HD.
-        b"STORED" | b"DELETED" | b"TOUCHED" | b"HD" | b"OK" | b"ME" => Outcome::Done,
-        b"NOT_FOUND" | b"NF" | b"EN" => Outcome::NotFound,
-        b"NOT_STORED" | b"NS" => Outcome::NotStored,
-        b"EXISTS" | b"EX" => Outcome::Exists,
-        b"CLIENT_ERROR" | b"SERVER_ERROR" => Outcome::Error,
-        number if digits(number).is_some() => Outcome::Done,
+        b"STORED" | b"DELETED" | b"TOUCHED" | b"HD" | b"OK" | b"ME" => NodeOutcome::Done,
+        b"NOT_FOUND" | b"NF" | b"EN" => NodeOutcome::NotFound,
+        b"NOT_STORED" | b"NS" => NodeOutcome::NotStored,
+        b"EXISTS" | b"EX" => NodeOutcome::Exists,
+        b"CLIENT_ERROR" | b"SERVER_ERROR" => NodeOutcome::Error,
+        number if digits(number).is_some() => NodeOutcome::Done,
         _ => return Err(MalformedReply),
     };
-    Ok(Some((Reply::Status(Status { outcome, line, value: None }), start)))
+    Ok(Some((NodeReply::Status(StatusLine { outcome, line, value: None }), start)))
 }
 
 /// The data block at `start`, and where it ends.

@@ -20,6 +20,10 @@ const fn invalid(line: &'static str) -> Refusal {
     refusal(line, status::INVALID)
 }
 
+const fn temporary(line: &'static str) -> Refusal {
+    refusal(line, status::TEMPORARY_FAILURE)
+}
+
 const fn fatal(refusal: Refusal) -> Refusal {
     Refusal { fatal: true, ..refusal }
 }
@@ -70,8 +74,7 @@ pub const TOO_LARGE: Refusal =
     refusal("SERVER_ERROR object too large for cache", status::TOO_LARGE);
 pub const OUT_OF_MEMORY: Refusal =
     refusal("SERVER_ERROR out of memory storing object", status::OUT_OF_MEMORY);
-pub const TOO_FAST: Refusal =
-    refusal("SERVER_ERROR the bucket is over its ops a second", status::TEMPORARY_FAILURE);
+pub const TOO_FAST: Refusal = temporary("SERVER_ERROR the bucket is over its ops a second");
 pub const READ_ONLY: Refusal =
     refusal("SERVER_ERROR the bucket is read-only", status::NOT_SUPPORTED);
 pub const SUSPENDED: Refusal =
@@ -97,23 +100,16 @@ pub const FORBIDDEN_NETWORK: Refusal =
     fatal(refusal("CLIENT_ERROR this address may not use this port", status::AUTH_ERROR));
 pub const TLS_REQUIRED: Refusal = fatal(invalid("CLIENT_ERROR this gateway requires TLS"));
 
-pub const TOO_MANY_CONNECTIONS: Refusal =
-    fatal(refusal("ERROR Too many open connections", status::TEMPORARY_FAILURE));
+pub const TOO_MANY_CONNECTIONS: Refusal = fatal(temporary("ERROR Too many open connections"));
 pub const NOT_READY: Refusal =
-    refusal("SERVER_ERROR the gateway has not reached its console yet", status::TEMPORARY_FAILURE);
-pub const NO_NODE: Refusal =
-    refusal("SERVER_ERROR no node holds this key", status::TEMPORARY_FAILURE);
-pub const NODE_FAILED: Refusal =
-    refusal("SERVER_ERROR the key's node is not answering", status::TEMPORARY_FAILURE);
+    temporary("SERVER_ERROR the gateway has not reached its console yet");
+pub const NO_NODE: Refusal = temporary("SERVER_ERROR no node holds this key");
+pub const NODE_FAILED: Refusal = temporary("SERVER_ERROR the key's node is not answering");
 pub const NODE_TOO_OLD: Refusal =
-    refusal("SERVER_ERROR the key's node is too old for this command", status::TEMPORARY_FAILURE);
-pub const COPY_FAILED: Refusal =
-    refusal("SERVER_ERROR a copy of the key could not be written", status::TEMPORARY_FAILURE);
-pub const OUT_OF_CONTACT: Refusal =
-    refusal("SERVER_ERROR the gateway has lost its console", status::TEMPORARY_FAILURE);
-pub const FLUSH_FAILED: Refusal =
-    refusal("SERVER_ERROR the console did not confirm the flush", status::TEMPORARY_FAILURE);
-pub const FLUSH_LIMITED: Refusal =
-    refusal("SERVER_ERROR the bucket is flushed too often", status::TEMPORARY_FAILURE);
+    temporary("SERVER_ERROR the key's node is too old for this command");
+pub const COPY_FAILED: Refusal = temporary("SERVER_ERROR a copy of the key could not be written");
+pub const OUT_OF_CONTACT: Refusal = temporary("SERVER_ERROR the gateway has lost its console");
+pub const FLUSH_FAILED: Refusal = temporary("SERVER_ERROR the console did not confirm the flush");
+pub const FLUSH_LIMITED: Refusal = temporary("SERVER_ERROR the bucket is flushed too often");
 pub const RESTARTING: Refusal =
-    fatal(refusal("SERVER_ERROR the gateway's threads are restarting", status::TEMPORARY_FAILURE));
+    fatal(temporary("SERVER_ERROR the gateway's threads are restarting"));

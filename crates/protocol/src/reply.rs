@@ -3,13 +3,14 @@
 use base64::Engine;
 
 use crate::{
-    binary::{Opcode, Operation, Response, status},
+    binary::{BinaryResponse, Opcode, status},
+    binary_op::BinaryOp,
     keys::{MAX_KEY, cas_for_client, is_unsafe},
-    meta::BASE64,
-    node::{Item, Outcome, Status},
+    limits::value_length,
+    node::{NodeItem, NodeOutcome, StatusLine},
     refusal::{self, Refusal},
-    request::{Mode, Style, Verb},
-    words::{Put, Words, digits},
+    request::{StoreMode, Style, Verb},
+    words::{BASE64, Put, Words, digits, signed},
 };
 
 /// The memcached release whose commands the gateway speaks. Clients choose features by it.
@@ -18,9 +19,9 @@ pub const VERSION: &str = "1.6.18";
 /// What came of a request for one key.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum KeyReply<'a> {
-    Hit(Item<'a>),
+    Hit(NodeItem<'a>),
     Miss,
-    Status(Status<'a>),
+    Status(StatusLine<'a>),
     /// The node kept quiet, as it was asked to.
     Silent,
     /// No node answered. A read makes a miss of it.
@@ -37,7 +38,7 @@ pub struct ReplyContext<'a> {
     pub style: Style,
     /// The client's key.
     pub key: &'a [u8],
-    /// See [`crate::request::Action::meta_flags`].
+    /// See [`crate::request::KeyAction::meta_flags`].
     pub meta_flags: &'a [u8],
     /// The epoch of the replica that answers.
     pub epoch: u32,
@@ -95,7 +96,7 @@ impl ReplyContext<'_> {
     }
 
     #[inline]
-    fn write_value_line(&self, item: &Item<'_>, with_cas: bool, out: &mut Vec<u8>) {
+    fn write_value_line(&self, item: &NodeItem<'_>, with_cas: bool, out: &mut Vec<u8>) {
         out.put(b"VALUE ").put(self.key);
         let Some(cas) = item.cas else {
             out.put(item.after_key);
@@ -111,20 +112,20 @@ impl ReplyContext<'_> {
     /// Appends the line, unless quiet mode leaves it out, and says whether it did.
     fn write_meta(
         &self,
-        status: &Status<'_>,
+        status: &StatusLine<'_>,
         quiet: bool,
         base64: bool,
         out: &mut Vec<u8>,
     ) -> bool {
         let usual = match self.verb {
             Verb::Increment | Verb::Decrement => None,
-            verb if verb.is_read() => Some(Outcome::NotFound),
-            _ => Some(Outcome::Done),
+            verb if verb.is_read() => Some(NodeOutcome::NotFound),
+            _ => Some(NodeOutcome::Done),
         };
         if quiet && usual == Some(status.outcome) {
             return false;
         }
-        if status.outcome == Outcome::Error {
+        if status.outcome == NodeOutcome::Error {
             out.put(self.name_the_flag(status.line)).end_line();
             return true;
         }
@@ -214,7 +215,7 @@ impl ReplyContext<'_> {
     ) -> &'v [u8] {
         let operation = opcode.operation();
         let (reads, with_key) = match operation {
-            Some(Operation::Get { with_key } | Operation::GetAndTouch { with_key }) => {
+            Some(BinaryOp::Get { with_key } | BinaryOp::GetAndTouch { with_key }) => {
                 (true, with_key)
             }
             _ => (false, false),
@@ -226,7 +227,7 @@ impl ReplyContext<'_> {
                 let flags = item.flags.to_be_bytes();
                 let cas = cas_for_client(item.cas.unwrap_or(0), self.epoch);
                 let value = if reads { item.value } else { &[] };
-                Response { status: status::OK, cas, extras: &flags, key, value }
+                BinaryResponse { status: status::OK, cas, extras: &flags, key, value }
                     .write_head(opcode, opaque, out);
                 return value;
             }
@@ -234,8 +235,8 @@ impl ReplyContext<'_> {
                 refuse(self.style, refusal, out);
                 return &[];
             }
-            KeyReply::Status(reply) if reply.outcome != Outcome::Done => {
-                Response::error(failure_status(reply, operation), reply.line)
+            KeyReply::Status(reply) if reply.outcome != NodeOutcome::Done => {
+                BinaryResponse::error(failure_status(reply, operation), reply.line)
             }
             _ if opcode.is_quiet() => return &[],
             KeyReply::Status(reply) => {
@@ -244,26 +245,26 @@ impl ReplyContext<'_> {
                 number = counted.unwrap_or(0).to_be_bytes();
                 let value: &[u8] = if counted.is_some() { &number } else { &[] };
                 let cas = cas_for_client(cas.unwrap_or(0), self.epoch);
-                Response { cas, value, ..Response::default() }
+                BinaryResponse { cas, value, ..BinaryResponse::default() }
             }
-            _ if with_key => Response { status: status::NOT_FOUND, key, ..Response::default() },
-            _ => Response::error(status::NOT_FOUND, &[]),
+            _ if with_key => {
+                BinaryResponse { status: status::NOT_FOUND, key, ..BinaryResponse::default() }
+            }
+            _ => BinaryResponse::error(status::NOT_FOUND, &[]),
         };
         response.write(opcode, opaque, out);
         &[]
     }
 }
 
-fn failure_status(reply: &Status<'_>, operation: Option<Operation>) -> u16 {
+fn failure_status(reply: &StatusLine<'_>, operation: Option<BinaryOp>) -> u16 {
     let says = |words: &[u8]| memchr::memmem::find(reply.line, words).is_some();
     match (reply.outcome, operation) {
-        (Outcome::Exists, _) | (Outcome::NotStored, Some(Operation::Store(Mode::Add))) => {
-            status::EXISTS
-        }
-        (Outcome::NotFound, _) | (Outcome::NotStored, Some(Operation::Store(Mode::Replace))) => {
-            status::NOT_FOUND
-        }
-        (Outcome::NotStored, _) => status::NOT_STORED,
+        (NodeOutcome::Exists, _)
+        | (NodeOutcome::NotStored, Some(BinaryOp::Store(StoreMode::Add))) => status::EXISTS,
+        (NodeOutcome::NotFound, _)
+        | (NodeOutcome::NotStored, Some(BinaryOp::Store(StoreMode::Replace))) => status::NOT_FOUND,
+        (NodeOutcome::NotStored, _) => status::NOT_STORED,
         _ if says(b"too large") => status::TOO_LARGE,
         _ if says(b"non-numeric") => status::NOT_A_NUMBER,
         _ if says(b"memory") => status::OUT_OF_MEMORY,
@@ -277,7 +278,7 @@ pub fn refuse(style: Style, refusal: &Refusal, out: &mut Vec<u8>) {
         Style::Line { noreply: true } | Style::Value { last: false, .. } => {}
         Style::Binary { opcode, opaque } => {
             let words = refusal.line.split_once(' ').map_or(refusal.line, |(_, words)| words);
-            Response::error(refusal.status, words.as_bytes()).write(opcode, opaque, out);
+            BinaryResponse::error(refusal.status, words.as_bytes()).write(opcode, opaque, out);
         }
         _ => {
             out.put(refusal.line.as_bytes()).end_line();
@@ -291,7 +292,8 @@ pub fn succeed(style: Style, line: &str, value: &str, out: &mut Vec<u8>) {
         Style::Line { noreply: true } => {}
         Style::Binary { opcode, .. } if opcode.is_quiet() => {}
         Style::Binary { opcode, opaque } => {
-            Response { value: value.as_bytes(), ..Response::default() }.write(opcode, opaque, out);
+            BinaryResponse { value: value.as_bytes(), ..BinaryResponse::default() }
+                .write(opcode, opaque, out);
         }
         _ => {
             out.put(line.as_bytes()).end_line();
@@ -312,7 +314,7 @@ pub fn stats(style: Style, rows: &[(&str, String)], out: &mut Vec<u8>) {
     for (name, value) in rows {
         let (key, value) = (name.as_bytes(), value.as_bytes());
         if let Style::Binary { opcode, opaque } = style {
-            Response { key, value, ..Response::default() }.write(opcode, opaque, out);
+            BinaryResponse { key, value, ..BinaryResponse::default() }.write(opcode, opaque, out);
         } else {
             out.put(b"STAT ").put(key).put(b" ").put(value).end_line();
         }
@@ -348,6 +350,26 @@ impl<'a> KeyReply<'a> {
 
     /// A hit on a value that comes from no node.
     pub fn local_hit(value: &'a [u8]) -> Self {
-        Self::Hit(Item { key: &[], flags: 0, cas: Some(0), value, after_key: &[] })
+        Self::Hit(NodeItem { key: &[], flags: 0, cas: Some(0), value, after_key: &[] })
+    }
+
+    /// The length of the value under `stored`, if this answers an `me` that found one. It is four
+    /// too many for an item with client flags, which `me` does not show.
+    pub fn inspected_length(&self, stored: &[u8]) -> Option<usize> {
+        let Self::Status(status) = self else { return None };
+        let mut fields = Words(status.line).skip(2).filter(|_| status.outcome == NodeOutcome::Done);
+        let size = fields.find_map(|field| digits(field.strip_prefix(b"size=")?))?;
+        Some(value_length(stored, size.try_into().ok()?))
+    }
+
+    /// The item's whole size, and the seconds that it has left if it expires, from an `me`.
+    pub fn inspected_item(&self) -> Option<(u32, Option<u32>)> {
+        let Self::Status(status) = self else { return None };
+        let field =
+            |name: &[u8]| Words(status.line).skip(2).find_map(|word| word.strip_prefix(name));
+        let size = digits(field(b"size=").filter(|_| status.outcome == NodeOutcome::Done)?)?;
+        // -1 is never. Some versions, 1.6.18 among them, negate the seconds.
+        let left: Option<i32> = field(b"exp=").and_then(signed).filter(|left| *left != -1);
+        Some((size.try_into().ok()?, left.map(i32::unsigned_abs)))
     }
 }

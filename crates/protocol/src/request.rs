@@ -2,15 +2,14 @@
 
 use crate::{
     binary::Opcode,
-    meta::MetaRequest,
+    keys::PLACEHOLDER_FLAGS,
     refusal::{self, Refusal},
-    sync::PLACEHOLDER_FLAGS,
 };
 
 /// One request. A `get` of many keys is one request for each key.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Request<'a> {
-    pub command: Command<'a>,
+pub struct ClientRequest<'a> {
+    pub command: ClientCommand<'a>,
     pub style: Style,
 }
 
@@ -43,11 +42,11 @@ impl Style {
 
 /// What a request is about.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Command<'a> {
+pub enum ClientCommand<'a> {
     /// `key` has 1 to 250 bytes of any value.
     Keyed {
         key: &'a [u8],
-        action: Action<'a>,
+        action: KeyAction<'a>,
     },
     /// `when` is an expiry time as memcached writes them: seconds from now, or a Unix time.
     Flush {
@@ -67,7 +66,7 @@ pub enum Command<'a> {
     Quit,
     Mechanisms,
     /// SASL. None for a mechanism other than PLAIN, or a message that is not one of PLAIN.
-    Login(Option<Credentials<'a>>),
+    Login(Option<BucketCredentials<'a>>),
     /// ElastiCache's `config get cluster`.
     ClusterConfig,
     /// The bucket's changes after `cursor`, which is empty in a subscriber's first call.
@@ -82,25 +81,25 @@ pub enum Command<'a> {
     Refused(&'static Refusal),
 }
 
-impl<'a> Command<'a> {
+impl<'a> ClientCommand<'a> {
     /// A storage command, unless its item would pass for a sync's placeholder.
-    pub(crate) fn store(key: &'a [u8], store: Store<'a>) -> Self {
+    pub(crate) fn store(key: &'a [u8], store: Storage<'a>) -> Self {
         if store.flags == PLACEHOLDER_FLAGS {
             Self::Refused(&refusal::RESERVED_FLAGS)
         } else {
-            Self::Keyed { key, action: Action::Store(store) }
+            Self::Keyed { key, action: KeyAction::Store(store) }
         }
     }
 }
 
 /// A bucket's name and secret. `Debug` hides both.
 #[derive(Clone, Copy, PartialEq)]
-pub struct Credentials<'a> {
+pub struct BucketCredentials<'a> {
     pub name: &'a [u8],
     pub secret: &'a [u8],
 }
 
-impl<'a> Credentials<'a> {
+impl<'a> BucketCredentials<'a> {
     /// Reads the value of the `set` that is memcached's text login.
     pub fn from_text(value: &'a [u8]) -> Option<Self> {
         let mut words = crate::words::Words(value);
@@ -109,7 +108,7 @@ impl<'a> Credentials<'a> {
     }
 }
 
-impl std::fmt::Debug for Credentials<'_> {
+impl std::fmt::Debug for BucketCredentials<'_> {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         out.write_str("Credentials(…)")
     }
@@ -117,7 +116,7 @@ impl std::fmt::Debug for Credentials<'_> {
 
 /// What to do with a key. CAS values are the client's.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Action<'a> {
+pub enum KeyAction<'a> {
     Get {
         cas: bool,
     },
@@ -127,11 +126,11 @@ pub enum Action<'a> {
     Touch {
         ttl: i32,
     },
-    Store(Store<'a>),
+    Store(Storage<'a>),
     Delete {
         cas: Option<u64>,
     },
-    Count(Count),
+    Count(Arithmetic),
     Meta(MetaRequest<'a>),
     /// A `set` of a value that does not fit. As in memcached, the old value must not outlive it.
     Discard(BadValue),
@@ -155,8 +154,8 @@ impl BadValue {
 
 /// A storage command.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Store<'a> {
-    pub mode: Mode,
+pub struct Storage<'a> {
+    pub mode: StoreMode,
     pub flags: u32,
     pub ttl: i32,
     pub cas: Option<u64>,
@@ -165,7 +164,7 @@ pub struct Store<'a> {
 
 /// How a value is stored.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Mode {
+pub enum StoreMode {
     Set,
     Add,
     Replace,
@@ -175,7 +174,7 @@ pub enum Mode {
 
 /// An increment or a decrement.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Count {
+pub struct Arithmetic {
     pub up: bool,
     pub delta: u64,
     pub cas: Option<u64>,
@@ -183,7 +182,7 @@ pub struct Count {
     pub initial: Option<(u64, i32)>,
 }
 
-/// What is left to know of an [`Action`] once it has been sent: how to read and count its reply.
+/// What is left to know of an [`KeyAction`] once it has been sent: how to read and count its reply.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Verb {
     Get,
@@ -220,13 +219,20 @@ impl Verb {
     }
 }
 
-impl<'a> Action<'a> {
+impl<'a> KeyAction<'a> {
+    /// An `me`, which counts in none of a node's stats and leaves the item's recency alone.
+    pub fn inspect() -> Self {
+        Self::Meta(MetaRequest::new(Verb::Inspect, &[], &[]))
+    }
+
     pub fn verb(&self) -> Verb {
         match self {
             Self::Get { .. } => Verb::Get,
             Self::GetAndTouch { .. } => Verb::GetAndTouch,
             Self::Touch { .. } => Verb::Touch,
-            Self::Store(Store { cas: Some(_), mode: Mode::Set, .. }) => Verb::CompareAndStore,
+            Self::Store(Storage { cas: Some(_), mode: StoreMode::Set, .. }) => {
+                Verb::CompareAndStore
+            }
             Self::Store(_) => Verb::Store,
             Self::Delete { .. } => Verb::Delete,
             Self::Count(count) => Verb::counting(count.up),
@@ -241,5 +247,24 @@ impl<'a> Action<'a> {
             Self::Meta(meta) => meta.flags,
             _ => &[],
         }
+    }
+}
+
+/// A meta command whose flags have been checked.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct MetaRequest<'a> {
+    pub(crate) verb: Verb,
+    pub(crate) flags: &'a [u8],
+    pub(crate) value: &'a [u8],
+    pub(crate) at_primary: bool,
+}
+
+impl<'a> MetaRequest<'a> {
+    pub(crate) fn new(verb: Verb, flags: &'a [u8], value: &'a [u8]) -> Self {
+        Self { verb, flags, value, at_primary: true }
+    }
+
+    pub(crate) fn stores(&self) -> bool {
+        matches!(self.verb, Verb::Store | Verb::CompareAndStore)
     }
 }

@@ -1,6 +1,15 @@
 //! The words and numbers of text lines, read as leniently as memcached reads them.
 
+use base64::{
+    alphabet::STANDARD,
+    engine::{GeneralPurpose, GeneralPurposeConfig},
+};
 use memchr::memchr;
+
+pub(crate) const BASE64: GeneralPurpose = GeneralPurpose::new(
+    &STANDARD,
+    GeneralPurposeConfig::new().with_decode_allow_trailing_bits(true),
+);
 
 /// The words of a line. Only spaces part them.
 #[derive(Clone, Copy, Debug)]

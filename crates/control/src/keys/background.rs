@@ -19,13 +19,13 @@ use tokio_util::sync::CancellationToken;
 use super::space::{AuthorizedSpace, KeyHolder};
 use crate::Actor;
 
-pub(super) type InProcessConnector = Box<dyn Fn(BucketId) -> Option<Box<dyn Stream>> + Send + Sync>;
+pub(super) type ConnectToBucket = Box<dyn Fn(BucketId) -> Option<Box<dyn Stream>> + Send + Sync>;
 
 pub(crate) type Captures = HashMap<NodeId, (watch::Receiver<Capture>, CancellationToken)>;
 
 #[derive(Default)]
 pub(crate) struct KeyJobs {
-    pub connector: OnceLock<InProcessConnector>,
+    pub connector: OnceLock<ConnectToBucket>,
     pub stop: CancellationToken,
     pub by_prefix: Mutex<BTreeMap<i64, Arc<RunningJob>>>,
     pub contents: Mutex<HashMap<BucketId, CountedContents>>,

@@ -16,7 +16,7 @@ use memdeck_node_io::{
 use memdeck_protocol::{
     admin::browse::write_delete,
     keys::{Form, StoredKey},
-    node::Outcome,
+    node::NodeOutcome,
 };
 use memdeck_store::Result;
 use tokio::time::{Instant, sleep};
@@ -159,7 +159,7 @@ impl KeyService {
         let mut give_up = Instant::now() + GIVE_UP_AFTER;
         while !commands.is_empty() {
             let replies = writer.send(&commands.concat(), commands.len()).await?;
-            let deleted = replies.iter().filter(|reply| **reply == Ok(Outcome::Done)).count();
+            let deleted = replies.iter().filter(|reply| **reply == Ok(NodeOutcome::Done)).count();
             job.update(|view| view.deleted += deleted as u64);
             if replies.iter().any(Result::is_ok) {
                 give_up = Instant::now() + GIVE_UP_AFTER;
@@ -192,7 +192,7 @@ impl KeyService {
             write_delete(&stored, &mut command);
             let replies =
                 ItemWriter::to_node(self, &listing.catalog, replica.node).send(&command, 1).await?;
-            if rank == 0 && replies == [Ok(Outcome::Done)] {
+            if rank == 0 && replies == [Ok(NodeOutcome::Done)] {
                 job.update(|view| view.deleted += 1);
             }
         }

@@ -17,9 +17,9 @@ use memdeck_node_io::{
 };
 use memdeck_protocol::{
     admin::browse::{self, NewItem, SeenItem},
+    keys::PLACEHOLDER_FLAGS,
     keys::{KeyPrefix, cas_for_client, slot},
-    node::Outcome,
-    sync::PLACEHOLDER_FLAGS,
+    node::NodeOutcome,
 };
 use memdeck_store::Result;
 
@@ -134,13 +134,13 @@ impl KeyService {
             let now = chrono::Utc::now().timestamp().unsigned_abs();
             browse::write_store(&key, &item, now, &mut command).ok_or_else(unnameable_key)?;
             match self.change_item(&catalog, &space, node, &command).await? {
-                Outcome::Done => Ok(()),
+                NodeOutcome::Done => Ok(()),
                 _ if item.if_absent => {
                     let message =
                         "An item has been stored with this key meanwhile. Look it up again.";
                     Err(Problem::conflict("if_absent", message))
                 }
-                Outcome::NotFound => Err(changed("gone")),
+                NodeOutcome::NotFound => Err(changed("gone")),
                 _ => Err(changed("changed")),
             }
         };
@@ -155,7 +155,7 @@ impl KeyService {
         let (catalog, node) = self.deciding_node(&space, &key).await?;
         let delete = async {
             match self.change_item(&catalog, &space, node, &command).await? {
-                Outcome::Done => Ok(()),
+                NodeOutcome::Done => Ok(()),
                 _ => Err(missing(&space, &key)),
             }
         };
@@ -180,7 +180,7 @@ impl KeyService {
         space: &AuthorizedSpace,
         node: NodeId,
         command: &[u8],
-    ) -> Result<Outcome> {
+    ) -> Result<NodeOutcome> {
         let replies = ItemWriter::open(self, catalog, space, node)?.send(command, 1).await?;
         let reply = replies.into_iter().next().ok_or_else(|| unavailable("There was no reply."))?;
         reply.map_err(|refusal| Problem::conflict("key", refusal))
@@ -272,8 +272,8 @@ async fn peek(
         Default::default();
     browse::write_peek(stored, with_value, &mut command).ok_or_else(unnameable_key)?;
     let asked = pipelines.exchange(*node, &command, 1, |_, reply, counts| match reply.outcome {
-        Outcome::Done => (counts.hits, seen) = (1, Some(SeenItem::read(reply))),
-        Outcome::NotFound => counts.misses = 1,
+        NodeOutcome::Done => (counts.hits, seen) = (1, Some(SeenItem::read(reply))),
+        NodeOutcome::NotFound => counts.misses = 1,
         _ => refused = true,
     });
     asked.await.map_err(|error| scan_problem(catalog, &error))?;

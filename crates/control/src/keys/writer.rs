@@ -10,7 +10,7 @@ use memdeck_node_io::{
     pipeline::{Pipelines, exchange},
     stats::text,
 };
-use memdeck_protocol::node::{Outcome, Status};
+use memdeck_protocol::node::{NodeOutcome, StatusLine};
 use memdeck_store::Result;
 
 use super::{
@@ -22,7 +22,7 @@ use super::{
 const GATEWAY_WAIT: Duration = Duration::from_secs(15);
 
 /// An error is a sentence with the cause.
-pub(super) type WriteReply = Result<Outcome, String>;
+pub(super) type WriteReply = Result<NodeOutcome, String>;
 
 pub(crate) enum ItemWriter<'a> {
     Gateway(Box<dyn Stream>),
@@ -55,7 +55,8 @@ impl<'a> ItemWriter<'a> {
         let mut replies: Vec<WriteReply> = Vec::with_capacity(count);
         match self {
             Self::Gateway(stream) => {
-                let take = |_: usize, reply: &Status<'_>| replies.push(describe(reply, "gateway"));
+                let take =
+                    |_: usize, reply: &StatusLine<'_>| replies.push(describe(reply, "gateway"));
                 let talk =
                     exchange(stream, commands, count, &mut Vec::new(), GATEWAY_WAIT, take).await;
                 talk.map_err(|_| {
@@ -75,8 +76,8 @@ impl<'a> ItemWriter<'a> {
     }
 }
 
-fn describe(reply: &Status<'_>, speaker: &str) -> WriteReply {
-    if reply.outcome != Outcome::Error {
+fn describe(reply: &StatusLine<'_>, speaker: &str) -> WriteReply {
+    if reply.outcome != NodeOutcome::Error {
         return Ok(reply.outcome);
     }
     let line = text(reply.line);

@@ -11,7 +11,9 @@ use memdeck_protocol::{
     limits::seconds_left,
     refusal,
     reply::{self, KeyReply, ReplyContext},
-    request::{Action, Command, Credentials, Mode, Request, Store, Style},
+    request::{
+        BucketCredentials, ClientCommand, ClientRequest, KeyAction, Storage, StoreMode, Style,
+    },
 };
 
 use super::{
@@ -32,9 +34,9 @@ const DISCOVERY_KEY: &[u8] = b"AmazonElastiCache:cluster";
 
 impl ClientConn {
     #[inline]
-    pub fn serve(&mut self, request: &Request<'_>, cx: &mut Context) -> Taken {
+    pub fn serve(&mut self, request: &ClientRequest<'_>, cx: &mut Context) -> Taken {
         match &request.command {
-            Command::Keyed { key, action } if !self.session.is_fresh => {
+            ClientCommand::Keyed { key, action } if !self.session.is_fresh => {
                 self.forward(KeyRequest { key, action, style: request.style }, cx)
             }
             _ => self.serve_unusual(request, cx),
@@ -44,28 +46,31 @@ impl ClientConn {
     /// Everything but a request for a key on a connection that has made one before.
     fn serve_unusual(
         &mut self,
-        &Request { command, style }: &Request<'_>,
+        &ClientRequest { command, style }: &ClientRequest<'_>,
         cx: &mut Context,
     ) -> Taken {
         let routes = &cx.router.routes;
         let binary = matches!(style, Style::Binary { .. });
         match command {
-            Command::Refused(refusal) if refusal.fatal => self.refuse(style, refusal, &mut cx.pool),
-            Command::Quit => {
+            ClientCommand::Refused(refusal) if refusal.fatal => {
+                self.refuse(style, refusal, &mut cx.pool)
+            }
+            ClientCommand::Quit => {
                 if binary {
                     self.succeed(style, "", "", &mut cx.pool);
                 }
                 self.end();
             }
-            Command::Mechanisms => self.succeed(style, "", "PLAIN", &mut cx.pool),
-            Command::Login(credentials) => return self.log_in(credentials, style, cx),
-            Command::Version if binary || self.session.listing(routes).is_some() => {
+            ClientCommand::Mechanisms => self.succeed(style, "", "PLAIN", &mut cx.pool),
+            ClientCommand::Login(credentials) => return self.log_in(credentials, style, cx),
+            ClientCommand::Version if binary || self.session.listing(routes).is_some() => {
                 self.replies.push(&mut cx.pool, |out| reply::version(style, out));
             }
-            Command::Keyed { key, action: Action::Store(Store { mode: Mode::Set, value, .. }) }
-                if !binary && self.session.takes_for_login(routes, key, value) =>
-            {
-                return self.log_in(Credentials::from_text(value), Style::LINE, cx);
+            ClientCommand::Keyed {
+                key,
+                action: KeyAction::Store(Storage { mode: StoreMode::Set, value, .. }),
+            } if !binary && self.session.takes_for_login(routes, key, value) => {
+                return self.log_in(BucketCredentials::from_text(value), Style::LINE, cx);
             }
             _ if self.session.listing(routes).is_some() => self.discover(command, style, cx),
             _ => {
@@ -81,29 +86,36 @@ impl ClientConn {
         Taken::Yes
     }
 
-    fn serve_bucket(&mut self, command: Command<'_>, style: Style, cx: &mut Context) -> Taken {
+    fn serve_bucket(
+        &mut self,
+        command: ClientCommand<'_>,
+        style: Style,
+        cx: &mut Context,
+    ) -> Taken {
         match command {
-            Command::Keyed { key, action } => {
+            ClientCommand::Keyed { key, action } => {
                 self.session.is_fresh = false;
                 return self.forward(KeyRequest { key, action: &action, style }, cx);
             }
             // These take in all that the client asked for before them.
-            Command::Flush { .. }
-            | Command::Stats { .. }
-            | Command::CacheDump { .. }
-            | Command::Changes { .. }
+            ClientCommand::Flush { .. }
+            | ClientCommand::Stats { .. }
+            | ClientCommand::CacheDump { .. }
+            | ClientCommand::Changes { .. }
                 if !self.replies.all_answered() =>
             {
                 return Taken::Later;
             }
-            Command::Flush { when } => self.flush(when, style, cx),
-            Command::Stats { group } => self.stats(group, style, cx),
-            Command::CacheDump { class, limit } => self.cache_dump(class, limit, cx),
-            Command::Changes { cursor } => self.await_changes(cursor, cx),
-            Command::Cached { name, counts } => self.count_name(name, counts, cx),
-            Command::Version => self.replies.push(&mut cx.pool, |out| reply::version(style, out)),
-            Command::Noop(line) => self.succeed(style, line, "", &mut cx.pool),
-            Command::Refused(refusal) => {
+            ClientCommand::Flush { when } => self.flush(when, style, cx),
+            ClientCommand::Stats { group } => self.stats(group, style, cx),
+            ClientCommand::CacheDump { class, limit } => self.cache_dump(class, limit, cx),
+            ClientCommand::Changes { cursor } => self.await_changes(cursor, cx),
+            ClientCommand::Cached { name, counts } => self.count_name(name, counts, cx),
+            ClientCommand::Version => {
+                self.replies.push(&mut cx.pool, |out| reply::version(style, out))
+            }
+            ClientCommand::Noop(line) => self.succeed(style, line, "", &mut cx.pool),
+            ClientCommand::Refused(refusal) => {
                 let limit = self.session.bucket.as_ref().and_then(|own| own.limits.value_bytes);
                 if limit.is_some() && *refusal == refusal::TOO_LARGE {
                     self.session.count(CounterKind::RefusedBySize, 1);
@@ -117,7 +129,7 @@ impl ClientConn {
 
     fn log_in(
         &mut self,
-        credentials: Option<Credentials<'_>>,
+        credentials: Option<BucketCredentials<'_>>,
         style: Style,
         cx: &mut Context,
     ) -> Taken {
@@ -200,14 +212,14 @@ impl ClientConn {
         }
     }
 
-    fn discover(&mut self, command: Command<'_>, style: Style, cx: &mut Context) {
+    fn discover(&mut self, command: ClientCommand<'_>, style: Style, cx: &mut Context) {
         let listing = self.session.listing(&cx.router.routes).map(DiscoveryList::listing);
         let listing: &[u8] = listing.as_deref().unwrap_or_default().as_bytes();
         match command {
-            Command::ClusterConfig => {
+            ClientCommand::ClusterConfig => {
                 self.replies.push(&mut cx.pool, |out| reply::cluster_config(listing, out));
             }
-            Command::Keyed { key, action: action @ Action::Get { .. } } => {
+            ClientCommand::Keyed { key, action: action @ KeyAction::Get { .. } } => {
                 let asked =
                     ReplyContext { verb: action.verb(), style, key, meta_flags: &[], epoch: 0 };
                 let answer = if key == DISCOVERY_KEY {
@@ -218,11 +230,11 @@ impl ClientConn {
                 self.replies.push(&mut cx.pool, |out| asked.write_reply(&answer, out));
             }
             // Some clients read the version from here.
-            Command::Stats { group: b"" } => {
+            ClientCommand::Stats { group: b"" } => {
                 let rows = process_stats(cx);
                 self.replies.push(&mut cx.pool, |out| reply::stats(style, &rows, out));
             }
-            Command::Noop(line) => self.succeed(style, line, "", &mut cx.pool),
+            ClientCommand::Noop(line) => self.succeed(style, line, "", &mut cx.pool),
             _ => self.refuse(style, &refusal::DISCOVERY_ONLY, &mut cx.pool),
         }
     }

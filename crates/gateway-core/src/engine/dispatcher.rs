@@ -1,10 +1,10 @@
 //! Measures a node's answers, and tells those that end a request from those that call for more.
 
 use memdeck_model::names::BucketId;
-use memdeck_protocol::{node::Outcome, reply::KeyReply};
+use memdeck_protocol::{node::NodeOutcome, reply::KeyReply};
 
 use super::{
-    in_flight::{Continuation, NodeAnswer, Origin},
+    in_flight::{Continuation, Origin, ReceivedReply},
     probes::ItemProbes,
     replicator::Replicator,
     reply_writer::ReplyWriter,
@@ -24,13 +24,13 @@ pub struct Dispatcher<'a> {
 
 impl Dispatcher<'_> {
     #[inline]
-    pub fn deliver(&mut self, answer: &NodeAnswer<'_>, node: &RoutedNode, timed_out: bool) {
-        let NodeAnswer { origin, asked, reply, .. } = answer;
+    pub fn deliver(&mut self, answer: &ReceivedReply<'_>, node: &RoutedNode, timed_out: bool) {
+        let ReceivedReply { origin, asked, reply, .. } = answer;
         match reply {
             KeyReply::Failed(_) => self.count_error(origin, node, timed_out),
             // A `CLIENT_ERROR`, such as for an `incr` of text, is not the node's fault.
             KeyReply::Status(status)
-                if status.outcome == Outcome::Error && status.line.starts_with(b"SERVER") =>
+                if status.outcome == NodeOutcome::Error && status.line.starts_with(b"SERVER") =>
             {
                 self.count_error(origin, node, timed_out);
             }
@@ -57,7 +57,7 @@ impl Dispatcher<'_> {
     }
 
     #[inline]
-    fn dispatch(&mut self, answer: &NodeAnswer<'_>) {
+    fn dispatch(&mut self, answer: &ReceivedReply<'_>) {
         if matches!(answer.origin.continuation, Continuation::None) {
             self.writer.reply(answer.origin, &answer.asked, answer.reply);
         } else {
@@ -67,7 +67,7 @@ impl Dispatcher<'_> {
 
     /// For a client's request in a bucket with notifications.
     #[inline(never)]
-    fn dispatch_and_notify(&mut self, bucket: BucketId, answer: &NodeAnswer<'_>) {
+    fn dispatch_and_notify(&mut self, bucket: BucketId, answer: &ReceivedReply<'_>) {
         let mut notice = ChangeNotice::of(bucket, &answer.asked, answer.reply);
         let is_synced_first = matches!(answer.origin.continuation, Continuation::Write { .. });
         if let Some(notice) = notice.take_if(|_| !is_synced_first) {

@@ -104,7 +104,7 @@ impl SnapshotFollower {
             shared,
             steps: VecDeque::new(),
             routes: Arc::default(),
-            position: Position { gateway: identity, census: Some(0), ..Position::default() },
+            position: Position { gateway: identity, usage_version: Some(0), ..Position::default() },
             released: 0,
             usage: UsageCache::new(usage),
             saved,
@@ -218,14 +218,15 @@ impl SnapshotFollower {
         // An answer that lay unread while this process was stopped is no news of the present.
         let contact = *self.contact.insert(now.min(self.asked + FOLLOW_WAIT));
         self.shared.end_contact_at(contact + CONTACT_LIMIT);
-        let mut has_news: bool = self.position.census.replace(update.census) != Some(update.census);
+        let mut has_news: bool =
+            self.position.usage_version.replace(update.usage_version) != Some(update.usage_version);
         let installation = update.snapshot.as_ref().map(|snapshot| &snapshot.installation);
         let is_foreign = installation.is_some_and(|offered| *offered != self.position.installation);
         if is_foreign {
             self.usage = UsageCache::default();
         }
-        if !(update.censuses.is_empty() && update.usage.is_empty()) {
-            self.usage.add(update.censuses, &update.usage);
+        if !(update.sweeps.is_empty() && update.usage.is_empty()) {
+            self.usage.add(update.sweeps, &update.usage);
             self.usage.apply_to(&self.routes);
             self.send(EngineCommand::UsageChanged);
         }

@@ -4,12 +4,12 @@ use std::mem;
 
 use memdeck_model::limits::{BucketMode, Limits};
 use memdeck_protocol::{
-    copies::Access,
+    copies::ReplicaUse,
     keys::{self, KeyPrefix},
     limits::Lifetimes,
     refusal::{self, Refusal},
     reply::{KeyReply, ReplyContext},
-    request::{Action, BadValue, Verb},
+    request::{BadValue, KeyAction, Verb},
 };
 
 use super::{
@@ -18,7 +18,7 @@ use super::{
     in_flight::{Continuation, KeyRequest, NodeRequest},
     quota::{HeadroomVerdict, StoreClaim},
     replica_choice::{Obstacle, choose_replica, count_unusable},
-    transition::Transition,
+    transition::SnapshotTransition,
 };
 use crate::{
     messages::ChangeNotice,
@@ -44,13 +44,13 @@ pub fn denial_by_mode(mode: BucketMode, changes_an_item: bool) -> Option<Denial>
     }
 }
 
-fn denial(bucket: &RoutedBucket, access: Access, cx: &Context) -> Option<Denial> {
+fn denial(bucket: &RoutedBucket, access: ReplicaUse, cx: &Context) -> Option<Denial> {
     let is_too_fast = |rate: u32| !bucket.metrics.rate_limiter.allows(rate, cx.uptime());
     let by_rate = || {
         (bucket.limits.ops_per_second.is_some_and(is_too_fast))
             .then_some((&refusal::TOO_FAST, CounterKind::RefusedByRate))
     };
-    denial_by_mode(bucket.mode, matches!(access, Access::Write | Access::ReadAndMark))
+    denial_by_mode(bucket.mode, matches!(access, ReplicaUse::Write | ReplicaUse::ReadAndMark))
         .or_else(by_rate)
 }
 
@@ -72,16 +72,17 @@ impl ClientConn {
             return Taken::Yes;
         };
         let (slot, hash) = keys::slot_and_hash(bucket.id.0, key);
-        let transition: &Transition = &cx.router.transition;
+        let transition: &SnapshotTransition = &cx.router.transition;
         if cx.out_of_contact {
             return self.fail(request, &refusal::OUT_OF_CONTACT, cx);
         } else if transition.is_changing() {
             // A new primary may not have this client's last write yet.
             let access =
-                if self.replies.is_synced() { action.access(style) } else { Access::Write };
+                if self.replies.is_synced() { action.access(style) } else { ReplicaUse::Write };
             if transition.holds(bucket, slot, cx.time, access) {
                 return self.park(cx);
-            } else if action.access(style) == Access::Write && transition.is_contested(bucket, slot)
+            } else if action.access(style) == ReplicaUse::Write
+                && transition.is_contested(bucket, slot)
             {
                 return self.fail(request, &refusal::OUT_OF_CONTACT, cx);
             }
@@ -174,7 +175,7 @@ impl ClientConn {
         cx: &mut Context,
     ) -> Taken {
         let is_too_large = |limit: u32| {
-            matches!(request.action, Action::Discard(_))
+            matches!(request.action, KeyAction::Discard(_))
                 || request.action.demand().is_some_and(|demand| demand.value > limit as usize)
         };
         if limits.value_bytes.is_some_and(is_too_large) {
@@ -202,7 +203,7 @@ impl ClientConn {
             self.deny((why.refusal(), counter), request.style, &mut cx.pool);
             return Taken::Yes;
         }
-        let taken = self.route(KeyRequest { action: &Action::Discard(why), ..request }, cx);
+        let taken = self.route(KeyRequest { action: &KeyAction::Discard(why), ..request }, cx);
         self.session.count(counter, usize::from(taken == Taken::Yes));
         taken
     }

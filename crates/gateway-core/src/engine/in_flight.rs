@@ -6,10 +6,10 @@ use memdeck_model::names::NodeId;
 use memdeck_protocol::{
     clock::Clocks,
     keys::KeyPrefix,
-    node::{self, MalformedReply, Reply},
+    node::{self, MalformedReply, NodeReply},
     refusal,
     reply::{KeyReply, ReplyContext},
-    request::{Action, Style, Verb},
+    request::{KeyAction, Style, Verb},
 };
 
 use super::buffers::ByteQueue;
@@ -23,7 +23,7 @@ const MAX_GET_LINE: usize = 8 * 1024;
 #[derive(Clone, Copy)]
 pub struct KeyRequest<'a> {
     pub key: &'a [u8],
-    pub action: &'a Action<'a>,
+    pub action: &'a KeyAction<'a>,
     pub style: Style,
 }
 
@@ -75,7 +75,7 @@ impl Continuation {
 }
 
 /// A node's reply for one key, or the failure that stands in for it, with what was asked.
-pub struct NodeAnswer<'a> {
+pub struct ReceivedReply<'a> {
     pub origin: Origin,
     pub asked: ReplyContext<'a>,
     /// The key at the node.
@@ -97,12 +97,17 @@ struct InFlightEntry {
 impl InFlightEntry {
     /// `notes` start with its own.
     #[inline]
-    fn deliver(&self, notes: &[u8], answer: &KeyReply<'_>, to: &mut impl FnMut(&NodeAnswer<'_>)) {
+    fn deliver(
+        &self,
+        notes: &[u8],
+        answer: &KeyReply<'_>,
+        to: &mut impl FnMut(&ReceivedReply<'_>),
+    ) {
         let [stored, key, flags] = self.notes.map(usize::from);
         let (key, meta_flags) = notes[stored..stored + key + flags].split_at(key);
         let asked =
             ReplyContext { verb: self.verb, style: self.style, key, meta_flags, epoch: self.epoch };
-        to(&NodeAnswer { origin: self.origin, asked, stored: &notes[..stored], reply: answer });
+        to(&ReceivedReply { origin: self.origin, asked, stored: &notes[..stored], reply: answer });
     }
 
     fn notes_length(&self) -> usize {
@@ -119,7 +124,7 @@ pub struct InFlightQueue {
     /// The `get` or `gets` that `unsent` ends with: whether it is `gets`, and its length.
     open_get: Option<(bool, usize)>,
     /// The `END` or `MN` that closes the reply that was delivered last.
-    closing: Option<Reply<'static>>,
+    closing: Option<NodeReply<'static>>,
     /// Whether the clients have had a failure in place of every answer that is owed.
     abandoned: bool,
 }
@@ -158,7 +163,7 @@ impl InFlightQueue {
         let stored = &notes[start..];
 
         match (*action, &mut self.open_get, self.entries.back_mut()) {
-            (Action::Get { cas }, Some((open_cas, length)), Some(previous))
+            (KeyAction::Get { cas }, Some((open_cas, length)), Some(previous))
                 if cas == *open_cas && *length < MAX_GET_LINE =>
             {
                 node::extend_get(stored, self.unsent.back());
@@ -174,7 +179,7 @@ impl InFlightQueue {
                     self.unsent.back(),
                 );
                 self.open_get = match action {
-                    Action::Get { cas } => Some((cas, stored.len())),
+                    KeyAction::Get { cas } => Some((cas, stored.len())),
                     _ => None,
                 };
             }
@@ -211,7 +216,7 @@ impl InFlightQueue {
     pub fn deliver_replies(
         &mut self,
         input: &[u8],
-        to: &mut impl FnMut(&NodeAnswer<'_>),
+        to: &mut impl FnMut(&ReceivedReply<'_>),
     ) -> Result<usize, MalformedReply> {
         let mut at: usize = 0;
         while let Some((reply, length)) = node::read_reply(&input[at..])? {
@@ -229,8 +234,8 @@ impl InFlightQueue {
     #[inline]
     fn answer(
         &mut self,
-        reply: Reply<'_>,
-        to: &mut impl FnMut(&NodeAnswer<'_>),
+        reply: NodeReply<'_>,
+        to: &mut impl FnMut(&ReceivedReply<'_>),
     ) -> Result<(), MalformedReply> {
         loop {
             let entry = self.entries.front().ok_or(MalformedReply)?;
@@ -238,19 +243,19 @@ impl InFlightQueue {
             let quiet = node::may_be_silent(entry.verb, entry.style);
             let stored_key = &self.notes.bytes()[..usize::from(entry.notes[0])];
             let (answer, closing) = match reply {
-                Reply::Item(item) if lists && item.key == stored_key => {
-                    (KeyReply::of_item(item), ends_line.then_some(Reply::End))
+                NodeReply::Item(item) if lists && item.key == stored_key => {
+                    (KeyReply::of_item(item), ends_line.then_some(NodeReply::End))
                 }
                 // Hits come in the order of their keys, so a key that is passed over has missed.
-                Reply::Item(_) | Reply::End if !ends_line => {
+                NodeReply::Item(_) | NodeReply::End if !ends_line => {
                     self.close_first(&KeyReply::Miss, to);
                     continue;
                 }
-                Reply::End if lists => (KeyReply::Miss, None),
-                Reply::Status(status) if !lists => {
-                    (KeyReply::of_status(entry.verb, status), quiet.then_some(Reply::Noop))
+                NodeReply::End if lists => (KeyReply::Miss, None),
+                NodeReply::Status(status) if !lists => {
+                    (KeyReply::of_status(entry.verb, status), quiet.then_some(NodeReply::Noop))
                 }
-                Reply::Noop if quiet => (KeyReply::Silent, None),
+                NodeReply::Noop if quiet => (KeyReply::Silent, None),
                 _ => return Err(MalformedReply),
             };
             self.closing = closing;
@@ -260,7 +265,7 @@ impl InFlightQueue {
     }
 
     #[inline]
-    fn close_first(&mut self, answer: &KeyReply<'_>, to: &mut impl FnMut(&NodeAnswer<'_>)) {
+    fn close_first(&mut self, answer: &KeyReply<'_>, to: &mut impl FnMut(&ReceivedReply<'_>)) {
         if let Some(entry) = self.entries.pop_front() {
             if !self.abandoned {
                 entry.deliver(self.notes.bytes(), answer, to);
@@ -271,7 +276,7 @@ impl InFlightQueue {
 
     /// Fails every request. The entries stay, to tell when the node has caught up.
     /// `sent_to` is the node, if it may have been sent them.
-    pub fn abandon(&mut self, sent_to: Option<NodeId>, to: &mut impl FnMut(&NodeAnswer<'_>)) {
+    pub fn abandon(&mut self, sent_to: Option<NodeId>, to: &mut impl FnMut(&ReceivedReply<'_>)) {
         if mem::replace(&mut self.abandoned, true) {
             return;
         }

@@ -8,7 +8,7 @@ use memdeck_protocol::node::MalformedReply;
 use super::{
     dispatcher::Dispatcher,
     held_replies::ConnectionOutcome,
-    in_flight::NodeAnswer,
+    in_flight::ReceivedReply,
     link::{LinkConnection, LinkHealth, LinkState, NodeLink, REDIAL, WriteFence},
 };
 use crate::{messages::EngineOutput, routing::Incarnation};
@@ -49,7 +49,7 @@ impl NodeLink {
 
     /// Delivers the whole replies in the input, and gives their length.
     pub fn deliver_replies(&mut self, to: &mut Dispatcher<'_>) -> Result<usize, MalformedReply> {
-        let mut deliver = |answer: &NodeAnswer<'_>| to.deliver(answer, &self.node, false);
+        let mut deliver = |answer: &ReceivedReply<'_>| to.deliver(answer, &self.node, false);
         self.in_flight.deliver_replies(self.connection.input.bytes(), &mut deliver)
     }
 

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use memdeck_protocol::{limits::Demand, request::Mode};
+use memdeck_protocol::{limits::Demand, request::StoreMode};
 use slab::Slab;
 
-use super::{client::LookupResult, in_flight::NodeAnswer, reply_writer::ReplyWriter};
+use super::{client::LookupResult, in_flight::ReceivedReply, reply_writer::ReplyWriter};
 use crate::{
     messages::{EngineOutput, OutputQueue},
     metrics::{ItemEffect, ItemSize},
@@ -30,7 +30,7 @@ impl ItemUpdate {
                 bytes: before.bytes + demand.growth(stored, held),
                 expires: match demand.mode {
                     _ if held.is_none() => expires,
-                    Mode::Add | Mode::Append | Mode::Prepend => before.expires,
+                    StoreMode::Add | StoreMode::Append | StoreMode::Prepend => before.expires,
                     // It may not take effect, so the later of the two counts.
                     _ if demand.compares => before.expires.zip(expires).map(|(a, b)| a.max(b)),
                     _ => expires,
@@ -67,8 +67,8 @@ pub enum ProbePurpose {
 pub struct ItemProbes(pub Slab<ItemProbe>);
 
 impl ItemProbes {
-    pub fn note(&mut self, index: usize, answer: &NodeAnswer<'_>, writer: &mut ReplyWriter<'_>) {
-        let NodeAnswer { origin, stored, reply: answer, .. } = *answer;
+    pub fn note(&mut self, index: usize, answer: &ReceivedReply<'_>, writer: &mut ReplyWriter<'_>) {
+        let ReceivedReply { origin, stored, reply: answer, .. } = *answer;
         let Some(ItemProbe { change, unix_time, purpose }) = self.0.try_remove(index) else {
             return;
         };

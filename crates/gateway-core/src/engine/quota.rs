@@ -8,7 +8,7 @@ use std::{
 use memdeck_protocol::{
     keys::KeyPrefix,
     limits::{Demand, seconds_left},
-    request::{Action, Style, Verb},
+    request::{KeyAction, Style, Verb},
 };
 
 use super::{
@@ -116,7 +116,9 @@ impl ClientConn {
         let change: ItemUpdate = match action.verb() {
             Verb::Touch | Verb::GetAndTouch | Verb::MetaGetAndTouch => touch,
             // With a CAS value, or as an invalidation, a delete may leave its item.
-            Verb::Delete if has_flag(b"C") || matches!(action, Action::Delete { cas: Some(_) }) => {
+            Verb::Delete
+                if has_flag(b"C") || matches!(action, KeyAction::Delete { cas: Some(_) }) =>
+            {
                 return;
             }
             Verb::Delete if has_flag(b"Ix") && has_flag(b"T") => touch,
@@ -167,7 +169,7 @@ impl ClientConn {
     ) {
         let probe = ItemProbe { change, unix_time: cx.unix_time() as u32, purpose };
         let continuation = Continuation::Probe(cx.probes.0.insert(probe));
-        let request = KeyRequest { key, action: &Action::inspect(), style: Style::LINE };
+        let request = KeyRequest { key, action: &KeyAction::inspect(), style: Style::LINE };
         let job =
             NodeRequest { origin: cx.origin(self.index, ticket, continuation), request, place };
         cx.router.queue(target, &job);

@@ -1,9 +1,9 @@
 //! Chooses which of its key's replicas a request goes to first.
 
 use memdeck_protocol::{
-    copies::Access,
+    copies::ReplicaUse,
     refusal::{self, Refusal},
-    request::Action,
+    request::KeyAction,
 };
 
 use super::{
@@ -39,7 +39,7 @@ pub fn choose_replica(
         [] => Err(Obstacle::Failed(&refusal::NO_NODE)),
         [replica] => Ok((open(replica, cx)?, Continuation::None)),
         _ => match action.access(style) {
-            Access::Write => Ok((for_a_write(set, cx)?, Continuation::Write { set: set.id })),
+            ReplicaUse::Write => Ok((for_a_write(set, cx)?, Continuation::Write { set: set.id })),
             access => for_a_read(set, action, access, replies, cx),
         },
     }
@@ -107,21 +107,21 @@ fn room_for_syncs(set: &ReplicaSet, cx: &Context) -> Result<(), Obstacle> {
 
 fn for_a_read(
     set: &ReplicaSet,
-    action: &Action<'_>,
-    access: Access,
+    action: &KeyAction<'_>,
+    access: ReplicaUse,
     replies: &ReplyQueue,
     cx: &Context,
 ) -> ReplicaChoice {
-    if access == Access::ReadAndMark {
+    if access == ReplicaUse::ReadAndMark {
         room_for_syncs(set, cx)?;
-    } else if access == Access::Read && set.nearest > 0 && replies.is_synced() {
+    } else if access == ReplicaUse::Read && set.nearest > 0 && replies.is_synced() {
         let continuation = Continuation::Read { set: set.id, next: 0, ttl: 0, at_primary: false };
         match open(&set.all[set.nearest], cx) {
             Err(Obstacle::Failed(_)) => {}
             opened => return Ok((opened?, continuation)),
         }
     }
-    let ttl = if let Action::GetAndTouch { ttl } = *action { ttl } else { 0 };
+    let ttl = if let KeyAction::GetAndTouch { ttl } = *action { ttl } else { 0 };
     for (position, replica) in set.replicas().iter().enumerate() {
         match open(replica, cx) {
             Err(Obstacle::Failed(_)) => {}

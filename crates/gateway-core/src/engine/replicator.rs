@@ -12,13 +12,13 @@ use memdeck_protocol::{
     refusal,
     reply::{KeyReply, ReplyContext},
     request::{Style, Verb},
-    sync::{Cause, Fault, KeySync, Side, SyncCommands},
+    sync::{Cause, Fault, KeySync, SyncCommands, SyncSide},
 };
 use slab::Slab;
 
 use super::{
     held_replies::{HeldReplies, HeldReply, PartialWrite, UnansweredWrite, conclude_write},
-    in_flight::{Continuation, KeyRequest, NodeAnswer, NodeRequest, Origin},
+    in_flight::{Continuation, KeyRequest, NodeRequest, Origin, ReceivedReply},
     reply_writer::ReplyWriter,
     router::{NodeTarget, Router},
 };
@@ -65,16 +65,16 @@ struct ReplicaSync {
 impl ReplicaSync {
     fn target(&self) -> NodeTarget {
         match self.machine.side() {
-            Side::Primary => self.primary,
-            Side::Copy => self.copy,
+            SyncSide::Primary => self.primary,
+            SyncSide::Copy => self.copy,
         }
     }
 
     fn miss_a_reply(&mut self) {
-        self.is_copy_silent = self.machine.side() == Side::Copy;
+        self.is_copy_silent = self.machine.side() == SyncSide::Copy;
         self.outcome = match self.machine.side() {
-            Side::Primary => self.machine.primary_failed(),
-            Side::Copy => Some(Err(Fault::Failed)),
+            SyncSide::Primary => self.machine.primary_failed(),
+            SyncSide::Copy => Some(Err(Fault::Failed)),
         };
     }
 }
@@ -151,8 +151,8 @@ impl Replicator {
     }
 
     /// Takes the answer to a request that has a [`Continuation`].
-    pub fn note(&mut self, answer: &NodeAnswer<'_>, writer: &mut ReplyWriter<'_>) {
-        let &NodeAnswer { origin, ref asked, stored, reply: answer } = answer;
+    pub fn note(&mut self, answer: &ReceivedReply<'_>, writer: &mut ReplyWriter<'_>) {
+        let &ReceivedReply { origin, ref asked, stored, reply: answer } = answer;
         let (set, holds_reply) = match origin.continuation {
             Continuation::None | Continuation::Probe(_) => {
                 return writer.reply(origin, asked, answer);

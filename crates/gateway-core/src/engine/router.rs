@@ -13,7 +13,7 @@ use slab::Slab;
 use super::{
     in_flight::{InFlightQueue, NodeRequest},
     link::NodeLink,
-    transition::Transition,
+    transition::SnapshotTransition,
 };
 use crate::{
     messages::{EngineOutput, OutputQueue},
@@ -48,7 +48,7 @@ impl NodeTarget {
 
 pub struct Router {
     pub routes: Arc<Routes>,
-    pub transition: Transition,
+    pub transition: SnapshotTransition,
     /// Counts the swaps that requests in flight must end before.
     pub generation: u32,
     /// Whether requests from before the last swap may be left.

@@ -8,7 +8,7 @@ use std::{
 
 use memdeck_protocol::{
     refusal::{self, Refusal},
-    request::Credentials,
+    request::BucketCredentials,
 };
 use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
@@ -21,7 +21,7 @@ use crate::{
 
 /// By what right a connection is open.
 #[derive(Clone, Copy)]
-enum Admission {
+enum AdmittedBy {
     /// It is on the shared port, and has until `deadline` to log in.
     Unauthenticated {
         deadline: Instant,
@@ -40,7 +40,7 @@ pub struct ClientSession {
     pub bucket: Option<Arc<RoutedBucket>>,
     /// Whether it has yet to name a key. Only then can a `set` be a login.
     pub is_fresh: bool,
-    admission: Admission,
+    admitted_by: AdmittedBy,
     peer: IpAddr,
     thread: usize,
 }
@@ -48,22 +48,24 @@ pub struct ClientSession {
 impl ClientSession {
     pub fn open(routes: &Routes, new: &NewClient, thread: usize) -> Self {
         let NewClient { ingress, peer, login_by: deadline, .. } = *new;
-        let admission = Admission::Refused(&refusal::FORBIDDEN_NETWORK);
-        let mut session = Self { bucket: None, is_fresh: true, admission, peer, thread };
+        let admitted_by = AdmittedBy::Refused(&refusal::FORBIDDEN_NETWORK);
+        let mut session = Self { bucket: None, is_fresh: true, admitted_by, peer, thread };
         match ingress {
             Ingress::SharedPort => {
-                session.admission = Admission::Unauthenticated { deadline, has_failed: false }
+                session.admitted_by = AdmittedBy::Unauthenticated { deadline, has_failed: false }
             }
             Ingress::Port(port) => match routes.ports.get(&port) {
-                Some(PortRoute::Discovery(_)) => session.admission = Admission::DiscoveryPort(port),
+                Some(PortRoute::Discovery(_)) => {
+                    session.admitted_by = AdmittedBy::DiscoveryPort(port)
+                }
                 Some(PortRoute::Bucket(bucket)) if bucket.admits(peer) => {
-                    session.enter(bucket, Admission::BucketPort(port)).ok();
+                    session.enter(bucket, AdmittedBy::BucketPort(port)).ok();
                 }
                 _ => {}
             },
             Ingress::InProcess(id) => match routes.buckets.get(&id) {
-                Some(bucket) => _ = session.enter(bucket, Admission::InProcess),
-                None => session.admission = Admission::Refused(&refusal::NOT_READY),
+                Some(bucket) => _ = session.enter(bucket, AdmittedBy::InProcess),
+                None => session.admitted_by = AdmittedBy::Refused(&refusal::NOT_READY),
             },
         }
         session
@@ -72,16 +74,16 @@ impl ClientSession {
     fn enter(
         &mut self,
         bucket: &Arc<RoutedBucket>,
-        admission: Admission,
+        admitted_by: AdmittedBy,
     ) -> Result<(), &'static Refusal> {
         self.leave();
         let limit =
-            bucket.limits.connections.filter(|_| !matches!(admission, Admission::InProcess));
+            bucket.limits.connections.filter(|_| !matches!(admitted_by, AdmittedBy::InProcess));
         if !bucket.metrics.connect(self.thread, limit) {
-            self.admission = Admission::Refused(&refusal::TOO_MANY_CONNECTIONS);
+            self.admitted_by = AdmittedBy::Refused(&refusal::TOO_MANY_CONNECTIONS);
             return Err(&refusal::TOO_MANY_CONNECTIONS);
         }
-        (self.bucket, self.admission) = (Some(Arc::clone(bucket)), admission);
+        (self.bucket, self.admitted_by) = (Some(Arc::clone(bucket)), admitted_by);
         Ok(())
     }
 
@@ -109,12 +111,12 @@ impl ClientSession {
 
     /// Why it may not stay open, if it may not.
     pub fn refusal(&self) -> Option<&'static Refusal> {
-        if let Admission::Refused(refusal) = self.admission { Some(refusal) } else { None }
+        if let AdmittedBy::Refused(refusal) = self.admitted_by { Some(refusal) } else { None }
     }
 
     /// The node list, on a discovery port.
     pub fn listing<'a>(&self, routes: &'a Routes) -> Option<&'a DiscoveryList> {
-        let Admission::DiscoveryPort(port) = self.admission else { return None };
+        let AdmittedBy::DiscoveryPort(port) = self.admitted_by else { return None };
         match routes.ports.get(&port)? {
             PortRoute::Discovery(listing) => Some(listing),
             PortRoute::Bucket(_) => None,
@@ -125,33 +127,33 @@ impl ClientSession {
     /// take another bucket's data for its own.
     pub fn fallback<'a>(&self, routes: &'a Routes) -> Option<&'a Arc<RoutedBucket>> {
         let eligible =
-            matches!(self.admission, Admission::Unauthenticated { has_failed: false, .. });
+            matches!(self.admitted_by, AdmittedBy::Unauthenticated { has_failed: false, .. });
         routes.anonymous.as_ref().filter(|_| eligible)
     }
 
     pub fn fall_back(&mut self, routes: &Routes) {
         if let Some(bucket) = self.fallback(routes) {
-            self.enter(bucket, Admission::Anonymous).ok();
+            self.enter(bucket, AdmittedBy::Anonymous).ok();
         }
     }
 
     /// Whether a text `set` of `value` under `key` is a login. Where none is needed, a client may
     /// still be set up to send one, and its secret must not be stored as a value.
     pub fn takes_for_login(&self, routes: &Routes, key: &[u8], value: &[u8]) -> bool {
-        let name = || Credentials::from_text(value).map(|credentials| credentials.name);
-        match self.admission {
-            Admission::Unauthenticated { .. } if self.fallback(routes).is_none() => true,
-            Admission::Unauthenticated { .. } | Admission::Anonymous => {
+        let name = || BucketCredentials::from_text(value).map(|credentials| credentials.name);
+        match self.admitted_by {
+            AdmittedBy::Unauthenticated { .. } if self.fallback(routes).is_none() => true,
+            AdmittedBy::Unauthenticated { .. } | AdmittedBy::Anonymous => {
                 name().is_some_and(|name| key == b"auth" || routes.logins.contains_key(name))
             }
-            Admission::BucketPort(_) => name().is_some_and(|name| {
+            AdmittedBy::BucketPort(_) => name().is_some_and(|name| {
                 key == b"auth"
                     || self.bucket.as_ref().is_some_and(|own| own.name.as_bytes() == name)
             }),
-            Admission::Secret(_)
-            | Admission::InProcess
-            | Admission::DiscoveryPort(_)
-            | Admission::Refused(_) => false,
+            AdmittedBy::Secret(_)
+            | AdmittedBy::InProcess
+            | AdmittedBy::DiscoveryPort(_)
+            | AdmittedBy::Refused(_) => false,
         }
     }
 
@@ -159,27 +161,27 @@ impl ClientSession {
     pub fn log_in(
         &mut self,
         routes: &Routes,
-        credentials: Option<Credentials<'_>>,
+        credentials: Option<BucketCredentials<'_>>,
         time: SystemTime,
         deadline: Instant,
     ) -> Result<(), &'static Refusal> {
-        let found = credentials.and_then(|Credentials { name, secret }| {
+        let found = credentials.and_then(|BucketCredentials { name, secret }| {
             let hash = Sha256::digest(secret);
             let bucket = routes.logins.get(name)?;
             let login = bucket.secrets.iter().find(|login| login.sha256.ct_eq(&hash).into())?;
             login.expires_at.is_none_or(|end| time < end).then_some((bucket, *login))
         });
-        match (self.admission, found) {
-            (Admission::BucketPort(_), Some((bucket, _)))
+        match (self.admitted_by, found) {
+            (AdmittedBy::BucketPort(_), Some((bucket, _)))
                 if self.bucket.as_ref().is_some_and(|own| own.id == bucket.id) => {}
-            (Admission::BucketPort(_), _) => return Err(&refusal::WRONG_PORT_LOGIN),
-            (Admission::DiscoveryPort(_) | Admission::Refused(_), _) => {
+            (AdmittedBy::BucketPort(_), _) => return Err(&refusal::WRONG_PORT_LOGIN),
+            (AdmittedBy::DiscoveryPort(_) | AdmittedBy::Refused(_), _) => {
                 return Err(&refusal::DISCOVERY_ONLY);
             }
-            (_, Some((bucket, login))) => self.enter(bucket, Admission::Secret(login))?,
-            (admission, None) => {
-                let deadline = match admission {
-                    Admission::Unauthenticated { deadline, .. }
+            (_, Some((bucket, login))) => self.enter(bucket, AdmittedBy::Secret(login))?,
+            (admitted_by, None) => {
+                let deadline = match admitted_by {
+                    AdmittedBy::Unauthenticated { deadline, .. }
                         if self.fallback(routes).is_none() =>
                     {
                         deadline
@@ -187,7 +189,7 @@ impl ClientSession {
                     _ => deadline,
                 };
                 self.leave();
-                self.admission = Admission::Unauthenticated { deadline, has_failed: true };
+                self.admitted_by = AdmittedBy::Unauthenticated { deadline, has_failed: true };
                 return Err(if routes.is_known() {
                     &refusal::WRONG_LOGIN
                 } else {
@@ -202,36 +204,36 @@ impl ClientSession {
     /// Moves on to `routes`. False if they take away its right to be open.
     pub fn renew(&mut self, routes: &Routes) -> bool {
         let Some(old) = &self.bucket else {
-            return !matches!(self.admission, Admission::DiscoveryPort(_))
+            return !matches!(self.admitted_by, AdmittedBy::DiscoveryPort(_))
                 || self.listing(routes).is_some();
         };
         // The same id in another installation is another bucket, with other meters.
         let same = |new: &&Arc<RoutedBucket>| Arc::ptr_eq(&new.metrics, &old.metrics);
-        let new = match &mut self.admission {
-            Admission::Anonymous => routes.anonymous.as_ref(),
-            Admission::InProcess => routes.buckets.get(&old.id),
-            Admission::BucketPort(port) => match routes.ports.get(port) {
+        let new = match &mut self.admitted_by {
+            AdmittedBy::Anonymous => routes.anonymous.as_ref(),
+            AdmittedBy::InProcess => routes.buckets.get(&old.id),
+            AdmittedBy::BucketPort(port) => match routes.ports.get(port) {
                 Some(PortRoute::Bucket(bucket)) if bucket.admits(self.peer) => Some(bucket),
                 _ => None,
             },
-            Admission::Secret(used) => routes.buckets.get(&old.id).filter(|bucket| {
+            AdmittedBy::Secret(used) => routes.buckets.get(&old.id).filter(|bucket| {
                 let login = bucket.secrets.iter().find(|login| login.sha256 == used.sha256);
                 login.map(|login| *used = *login).is_some()
             }),
-            Admission::Unauthenticated { .. }
-            | Admission::DiscoveryPort(_)
-            | Admission::Refused(_) => None,
+            AdmittedBy::Unauthenticated { .. }
+            | AdmittedBy::DiscoveryPort(_)
+            | AdmittedBy::Refused(_) => None,
         };
         new.filter(same).map(|new| self.bucket = Some(Arc::clone(new))).is_some()
     }
 
     /// When its time to log in, or its secret, runs out.
     pub fn deadline(&self, routes: &Routes, now: Instant, time: SystemTime) -> Option<Instant> {
-        match self.admission {
-            Admission::Unauthenticated { deadline, .. } if self.fallback(routes).is_none() => {
+        match self.admitted_by {
+            AdmittedBy::Unauthenticated { deadline, .. } if self.fallback(routes).is_none() => {
                 Some(deadline)
             }
-            Admission::Secret(BucketSecret { expires_at: Some(end), .. }) => {
+            AdmittedBy::Secret(BucketSecret { expires_at: Some(end), .. }) => {
                 now.checked_add(end.duration_since(time).unwrap_or_default())
             }
             _ => None,

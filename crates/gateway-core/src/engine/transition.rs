@@ -8,7 +8,7 @@ use std::{
 };
 
 use memdeck_model::names::BucketId;
-use memdeck_protocol::copies::Access;
+use memdeck_protocol::copies::ReplicaUse;
 
 use crate::{
     messages::MAX_HOLD,
@@ -27,13 +27,13 @@ struct Superseded {
 }
 
 #[derive(Default)]
-pub struct Transition {
+pub struct SnapshotTransition {
     superseded: VecDeque<Superseded>,
     /// Those whose release is overdue. They hold nothing, but other gateways may still serve them.
     lapsed: VecDeque<Superseded>,
 }
 
-impl Transition {
+impl SnapshotTransition {
     pub fn begin(&mut self, mut before: Arc<Routes>, routes: &Routes, now: Instant) {
         if before.installation != routes.installation {
             (*self, before) = Default::default();
@@ -101,16 +101,16 @@ impl Transition {
         bucket: &RoutedBucket,
         slot: u16,
         time: SystemTime,
-        access: Access,
+        access: ReplicaUse,
     ) -> bool {
         let now = bucket.replica_set(slot);
         let agrees = |before: &ReplicaSet| match access {
             // Whoever still serves the earlier snapshot keeps these replicas up to date too.
-            Access::Read | Access::ReadPrimary => {
+            ReplicaUse::Read | ReplicaUse::ReadPrimary => {
                 now.replicas() == before.replicas()
                     || now.replicas().iter().all(|replica| before.all.contains(replica))
             }
-            Access::ReadAndMark | Access::Write => {
+            ReplicaUse::ReadAndMark | ReplicaUse::Write => {
                 now.all == before.all && now.replicas().len() == before.replicas().len()
             }
         };

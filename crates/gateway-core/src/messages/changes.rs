@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, mem, sync::Mutex};
 
 use memdeck_model::{feed::FeedChange, names::BucketId};
 use memdeck_protocol::{
-    node::Outcome,
+    node::NodeOutcome,
     reply::{KeyReply, ReplyContext},
     request::Verb,
 };
@@ -41,9 +41,10 @@ impl ChangeNotice {
             KeyReply::Miss => return None,
             KeyReply::Status(status) => match (status.outcome, asked.verb) {
                 // What a node has evicted may live on in a subscriber's own cache.
-                (Outcome::Done, _) | (Outcome::NotFound, Verb::Delete | Verb::Discard(_)) => kind,
+                (NodeOutcome::Done, _)
+                | (NodeOutcome::NotFound, Verb::Delete | Verb::Discard(_)) => kind,
                 // A node that has no room for a value drops the old one.
-                (Outcome::Error, _) if status.line.starts_with(b"SERVER_ERROR") => {
+                (NodeOutcome::Error, _) if status.line.starts_with(b"SERVER_ERROR") => {
                     FeedChange::Delete
                 }
                 _ => return None,

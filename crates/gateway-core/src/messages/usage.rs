@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, mem, sync::Arc};
 use memdeck_model::{
     MB,
     expiries::Expiries,
-    link::{BucketStats, Census, UsageReport},
+    link::{BucketStats, SweepUsage, UsageReport},
     names::{BucketId, ClusterId},
 };
 use serde::{Deserialize, Serialize};
@@ -32,9 +32,9 @@ impl SavedUsage {
     }
 }
 
-/// A census, with its figures by bucket.
+/// A usage report, with its figures by bucket.
 struct IndexedUsage {
-    census: Arc<Census>,
+    sweep: Arc<SweepUsage>,
     used: BTreeMap<BucketId, u64>,
     expiries: BTreeMap<BucketId, Expiries>,
 }
@@ -52,14 +52,14 @@ impl UsageCache {
         Self { saved, ..Self::default() }
     }
 
-    pub fn add(&mut self, censuses: Vec<Arc<Census>>, usage: &[Arc<UsageReport>]) {
+    pub fn add(&mut self, sweeps: Vec<Arc<SweepUsage>>, usage: &[Arc<UsageReport>]) {
         for report in usage {
             self.stats.insert(report.cluster, report.buckets.iter().copied().collect());
         }
-        for census in censuses {
-            let used = census.used.iter().copied().collect();
-            let expiries = census.expiries.iter().cloned().collect();
-            self.newest.insert(census.cluster, IndexedUsage { census, used, expiries });
+        for sweep in sweeps {
+            let used = sweep.used.iter().copied().collect();
+            let expiries = sweep.expiries.iter().cloned().collect();
+            self.newest.insert(sweep.cluster, IndexedUsage { sweep, used, expiries });
         }
     }
 
@@ -83,10 +83,9 @@ impl UsageCache {
                 *lock(&headroom.0) = account;
             }
             headroom.set_quota(bucket.quota_mb.saturating_mul(MB));
-            if let Some(IndexedUsage { census, used, expiries }) = self.newest.get(&bucket.cluster)
-            {
+            if let Some(IndexedUsage { sweep, used, expiries }) = self.newest.get(&bucket.cluster) {
                 let used: u64 = used.get(&bucket.id).copied().unwrap_or(0);
-                headroom.update(census, used, expiries.get(&bucket.id));
+                headroom.update(sweep, used, expiries.get(&bucket.id));
             }
             if let Some(stats) = self.stats.get(&bucket.cluster) {
                 *lock(&bucket.metrics.stats) =

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use memdeck_protocol::{node::Outcome, reply::KeyReply, request::Verb};
+use memdeck_protocol::{node::NodeOutcome, reply::KeyReply, request::Verb};
 
 /// With a single writer, a load and a store do, and cost no more than a plain addition.
 #[derive(Default)]
@@ -65,17 +65,19 @@ impl CounterKind {
     #[inline]
     pub fn of(verb: Verb, answer: &KeyReply<'_>) -> Option<Self> {
         let outcome = match answer {
-            KeyReply::Hit(_) | KeyReply::Silent => Outcome::Done,
-            KeyReply::Miss => Outcome::NotFound,
+            KeyReply::Hit(_) | KeyReply::Silent => NodeOutcome::Done,
+            KeyReply::Miss => NodeOutcome::NotFound,
             KeyReply::Status(status) => status.outcome,
-            KeyReply::Failed(_) => Outcome::Error,
+            KeyReply::Failed(_) => NodeOutcome::Error,
         };
         let (hit, miss) = match verb {
-            _ if outcome == Outcome::Error => return Some(Self::Errors),
+            _ if outcome == NodeOutcome::Error => return Some(Self::Errors),
             Verb::Inspect => return None,
             Verb::Discard(_) => return Some(Self::Errors),
             Verb::Store => return Some(Self::Stores),
-            Verb::CompareAndStore if outcome == Outcome::Exists => return Some(Self::CasConflicts),
+            Verb::CompareAndStore if outcome == NodeOutcome::Exists => {
+                return Some(Self::CasConflicts);
+            }
             Verb::CompareAndStore => (Self::CasHits, Self::CasMisses),
             Verb::Get | Verb::MetaGet => (Self::GetHits, Self::GetMisses),
             Verb::MetaGetAndTouch => (Self::TouchHits, Self::GetMisses),
@@ -84,6 +86,6 @@ impl CounterKind {
             Verb::Increment => (Self::IncrementHits, Self::IncrementMisses),
             Verb::Decrement => (Self::DecrementHits, Self::DecrementMisses),
         };
-        Some(if outcome == Outcome::Done { hit } else { miss })
+        Some(if outcome == NodeOutcome::Done { hit } else { miss })
     }
 }

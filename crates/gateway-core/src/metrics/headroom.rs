@@ -8,7 +8,7 @@
 
 use std::{sync::Mutex, time::Instant};
 
-use memdeck_model::{MB, expiries::Expiries, link::Census};
+use memdeck_model::{MB, expiries::Expiries, link::SweepUsage};
 use rand::{RngExt, rngs::SmallRng};
 use serde::{Deserialize, Serialize};
 
@@ -91,7 +91,7 @@ impl ExpiringBytes {
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct QuotaAccount {
-    /// [`Census::begun`] and [`Census::finished`].
+    /// [`SweepUsage::begun`] and [`SweepUsage::finished`].
     sweeps: (u64, u64),
     /// What the last finished sweep found.
     counted: ExpiringBytes,
@@ -104,7 +104,7 @@ pub struct QuotaAccount {
     overshoot_percent: u32,
     /// Whether its nodes refuse to be swept.
     unenforced: bool,
-    /// [`Census::stalled`].
+    /// [`SweepUsage::stalled`].
     #[serde(skip)]
     stalled: bool,
     #[serde(skip)]
@@ -152,18 +152,18 @@ impl Headroom {
         lock(&self.0).quota = quota;
     }
 
-    /// Takes in a census, and the bucket's figures in it.
-    pub fn update(&self, census: &Census, used: u64, expiries: Option<&Expiries>) {
+    /// Takes in a usage report, and the bucket's figures in it.
+    pub fn update(&self, sweep: &SweepUsage, used: u64, expiries: Option<&Expiries>) {
         let account: &mut QuotaAccount = &mut lock(&self.0);
-        (account.gateways, account.stalled) = (census.gateways, census.stalled);
-        // A control server that has just started knows less than its last census did.
-        let finished: u64 = if census.finished == 0 { account.sweeps.1 } else { census.finished };
-        if census.finished != 0 {
+        (account.gateways, account.stalled) = (sweep.gateways, sweep.stalled);
+        // A control server that has just started knows less than its last usage report did.
+        let finished: u64 = if sweep.finished == 0 { account.sweeps.1 } else { sweep.finished };
+        if sweep.finished != 0 {
             let bytes: i64 = used.try_into().unwrap_or(i64::MAX);
             account.counted =
                 ExpiringBytes { bytes, expiries: expiries.cloned().unwrap_or_default() };
-            account.overshoot_percent = census.overshoot_percent;
-            account.unenforced = !census.enforced && !census.stalled;
+            account.overshoot_percent = sweep.overshoot_percent;
+            account.unenforced = !sweep.enforced && !sweep.stalled;
         }
         if finished != account.sweeps.1 {
             account.uncounted = account.since_report.clone();
@@ -171,8 +171,8 @@ impl Headroom {
             account.uncounted.bytes = account.uncounted.bytes.max(0);
             account.has_called = false;
         }
-        if (census.begun, finished) != account.sweeps {
-            account.sweeps = (census.begun, finished);
+        if (sweep.begun, finished) != account.sweeps {
+            account.sweeps = (sweep.begun, finished);
             account.since_report = ExpiringBytes::default();
         }
         if !account.is_full(None) {
@@ -256,8 +256,8 @@ mod tests {
 
     /// A full bucket of 10 MB, with a headroom of 2 MB.
     fn update(headroom: &Headroom, begun: u64, finished: u64) {
-        let census = Census { begun, finished, enforced: true, ..Census::default() };
-        headroom.update(&census, 10 * MB, None);
+        let sweep = SweepUsage { begun, finished, enforced: true, ..SweepUsage::default() };
+        headroom.update(&sweep, 10 * MB, None);
     }
 
     fn item(expires: Option<u32>) -> ItemSize {
@@ -306,14 +306,14 @@ mod tests {
     #[test]
     fn gateways_share_what_is_left_of_the_quota_and_the_overshoot() {
         let headroom = with_quota(100 * MB);
-        let census = Census {
+        let sweep = SweepUsage {
             finished: 1,
             enforced: true,
             gateways: 4,
             overshoot_percent: 10,
-            ..Census::default()
+            ..SweepUsage::default()
         };
-        headroom.update(&census, 70 * MB, None);
+        headroom.update(&sweep, 70 * MB, None);
         assert_eq!(fill(&headroom, 99), 40);
     }
 
@@ -322,7 +322,7 @@ mod tests {
         let headroom = with_quota(10 * MB);
         update(&headroom, 1, 1);
         assert_eq!(fill(&headroom, 99), 8);
-        headroom.update(&Census { begun: 2, ..Census::default() }, 0, None);
+        headroom.update(&SweepUsage { begun: 2, ..SweepUsage::default() }, 0, None);
         assert_eq!(fill(&headroom, 99), 0);
     }
 
@@ -330,8 +330,8 @@ mod tests {
     fn through_a_day_without_sweeps_items_that_expire_give_their_headroom_back() {
         let (headroom, mut expiries) = (with_quota(10 * MB), Expiries::default());
         (1..=40).for_each(|n| expiries.add(NOW + 60 * n, SIZE as i64, NOW));
-        let census = Census { finished: 1, enforced: true, ..Census::default() };
-        headroom.update(&census, 10 * MB, Some(&expiries));
+        let sweep = SweepUsage { finished: 1, enforced: true, ..SweepUsage::default() };
+        headroom.update(&sweep, 10 * MB, Some(&expiries));
         for time in (60..86_400).step_by(60) {
             let effect = new_item(Some(NOW + time + 2400));
             assert_eq!(store(&headroom, 1, effect, away(time)), 1, "after {time} s");

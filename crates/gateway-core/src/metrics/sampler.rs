@@ -7,9 +7,9 @@ use memdeck_model::{
 };
 use memdeck_protocol::{
     limits::{Demand, item_size, seconds_left},
-    node::Outcome,
+    node::NodeOutcome,
     reply::{KeyReply, ReplyContext},
-    request::{Mode, Verb},
+    request::{StoreMode, Verb},
 };
 use rand::{RngExt, rngs::SmallRng};
 
@@ -48,7 +48,8 @@ impl RequestSummary {
             value: demand.map_or(0, |demand| demand.value as u32),
             expiry,
             extends: demand.is_some_and(Demand::extends),
-            overwrites: demand.is_some_and(|demand| demand.mode != Mode::Add && !demand.compares),
+            overwrites: demand
+                .is_some_and(|demand| demand.mode != StoreMode::Add && !demand.compares),
         }
     }
 }
@@ -152,7 +153,7 @@ impl TrafficSampler {
         answer: &KeyReply<'_>,
     ) -> Option<KeyAccess> {
         let is_done =
-            !matches!(answer, KeyReply::Status(status) if status.outcome != Outcome::Done);
+            !matches!(answer, KeyReply::Status(status) if status.outcome != NodeOutcome::Done);
         let whole = |value: usize| item_size(asked.key, value) as u32;
         let found = Some(answer.value().len()).filter(|length| *length > 0).map_or(0, whole);
         let ttl = seconds_left(summary.expiry.into(), self.unix_time);

@@ -3,7 +3,7 @@
 use std::thread;
 
 use memdeck_model::link::CopyCounters;
-use memdeck_protocol::sync::PLACEHOLDER_FLAGS;
+use memdeck_protocol::keys::PLACEHOLDER_FLAGS;
 
 use crate::rig::{COPY_FAILED, NODE_TIMEOUT, Rig, SHOP, eventually, id, on, packet::*};
 

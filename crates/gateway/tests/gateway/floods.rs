@@ -4,7 +4,7 @@ use chrono::Utc;
 use memdeck_model::{
     MB,
     expiries::Expiries,
-    link::Census,
+    link::SweepUsage,
     names::{BucketId, ClusterId},
 };
 use tempfile::TempDir;
@@ -18,17 +18,17 @@ const ROOM: std::ops::RangeInclusive<usize> = 20..=21;
 
 /// A sweep has found the shop at its quota.
 fn full(rig: Rig) -> Rig {
-    rig.console.count(|census| {
-        *census = Census {
+    rig.console.count(|sweep| {
+        *sweep = SweepUsage {
             cluster: ClusterId(1),
-            version: census.version,
+            version: sweep.version,
             begun: 1,
             finished: 1,
             enforced: true,
             gateways: 1,
             overshoot_percent: 5,
             used: vec![(BucketId(1), 10 * MB)],
-            ..Census::default()
+            ..SweepUsage::default()
         };
     });
     rig
@@ -46,8 +46,8 @@ fn calls(rig: &Rig) -> usize {
 }
 
 fn sweep(rig: &Rig) {
-    rig.console.count(|census| census.begun += 1);
-    rig.console.count(|census| census.finished = census.begun);
+    rig.console.count(|sweep| sweep.begun += 1);
+    rig.console.count(|sweep| sweep.finished = sweep.begun);
 }
 
 #[test]
@@ -100,9 +100,9 @@ fn a_store_that_waits_goes_on_when_a_sweep_makes_room() {
     let mut client = rig.client(SHOP);
     let value = "v".repeat(900_000);
     client.set("a", &value).set("b", &value).set("c", &value);
-    rig.console.count(|census| census.begun += 1);
+    rig.console.count(|sweep| sweep.begun += 1);
     client.send(format!("set d 0 0 {SIZE}\r\n{}\r\nmg d\r\n", &value[..SIZE])).expect_silence();
-    rig.console.count(|census| census.finished = census.begun);
+    rig.console.count(|sweep| sweep.finished = sweep.begun);
     client.expect("STORED\r\nHD\r\n");
 }
 
@@ -125,7 +125,7 @@ fn overwriting_uses_up_no_room_and_shows_in_no_count_of_the_nodes() {
 #[test]
 fn a_bucket_that_no_sweep_has_counted_is_held_to_its_quota_from_the_first_store() {
     let mut rig = Rig::start(1);
-    rig.console.set(|state| state.census = Default::default());
+    rig.console.set(|state| state.sweep = Default::default());
     rig.restart_gateway();
     // 10 MB, and 2 MB of overshoot.
     assert!((122..=128).contains(&fill(&mut rig.client(SHOP), "k")));
@@ -136,9 +136,9 @@ fn a_bucket_that_no_sweep_has_counted_is_held_to_its_quota_from_the_first_store(
 fn nothing_is_refused_where_the_nodes_refuse_sweeps_but_a_stalled_sweeper_lifts_no_quota() {
     let rig = full(Rig::start(1));
     let mut client = rig.client(SHOP);
-    rig.console.count(|census| census.enforced = false);
+    rig.console.count(|sweep| sweep.enforced = false);
     assert_eq!(fill(&mut client, "unenforced"), 200);
-    rig.console.count(|census| census.stalled = true);
+    rig.console.count(|sweep| sweep.stalled = true);
     assert_eq!(fill(&mut client, "stalled"), 0);
 }
 
@@ -203,7 +203,7 @@ fn without_the_console_what_the_last_sweep_counted_expires_too() {
     let (mut expiries, now) = (Expiries::default(), Utc::now().timestamp() as u32);
     expiries.add(now, 2 * MB as i64, now);
     expiries.add(now + 3600, 8 * MB as i64, now);
-    rig.console.count(|census| census.expiries = vec![(BucketId(1), expiries)]);
+    rig.console.count(|sweep| sweep.expiries = vec![(BucketId(1), expiries)]);
     let mut client = rig.client(SHOP);
     lose_console(&rig, &mut client);
     assert!((40..=43).contains(&fill(&mut client, "k")));

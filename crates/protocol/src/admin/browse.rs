@@ -7,7 +7,7 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use crate::{
     keys::{MAX_KEY, is_unsafe},
     limits::expiry_after,
-    node::Status,
+    node::StatusLine,
     words::Put,
 };
 
@@ -89,7 +89,7 @@ pub struct SeenItem {
 }
 
 impl SeenItem {
-    pub fn read(reply: &Status<'_>) -> Self {
+    pub fn read(reply: &StatusLine<'_>) -> Self {
         Self {
             value_bytes: reply.flag(b's').unwrap_or(0),
             ttl_seconds: reply.flag(b't'),

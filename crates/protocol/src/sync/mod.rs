@@ -10,21 +10,20 @@
 //! placeholder would let a slow sync bring back a key that was deleted meanwhile.
 
 use crate::{
+    keys::PLACEHOLDER_FLAGS,
     limits::expiry_after,
-    node::{Outcome, Status},
+    node::{NodeOutcome, StatusLine},
     refusal::{NODE_TOO_OLD, TOO_LARGE},
     words::Put,
 };
 
-/// The client flags that mark a placeholder. Gateways read such an item as a miss.
-pub const PLACEHOLDER_FLAGS: u32 = 0x9D3A_71C5;
 /// How long the placeholder of a sync that died stays.
 const PLACEHOLDER_SECONDS: u32 = 10;
 const MAX_COMMANDS: u8 = 100;
 
 /// The node that a command is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Side {
+pub enum SyncSide {
     Primary,
     Copy,
 }
@@ -67,7 +66,7 @@ pub struct SyncCommands {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Step {
+enum SyncStep {
     Look,
     Claim,
     Read,
@@ -85,7 +84,7 @@ enum Step {
 /// until that gives the result. Every command has exactly one reply.
 #[derive(Debug)]
 pub struct KeySync {
-    step: Step,
+    step: SyncStep,
     /// Whether the primary is believed to have the item.
     present: bool,
     moving: bool,
@@ -100,12 +99,12 @@ pub struct KeySync {
     value: Vec<u8>,
 }
 
-type Progress = Option<Result<(), Fault>>;
+type SyncProgress = Option<Result<(), Fault>>;
 
 impl KeySync {
     pub fn new(cause: Cause) -> Self {
         Self {
-            step: if cause == Cause::Moving { Step::Claim } else { Step::Look },
+            step: if cause == Cause::Moving { SyncStep::Claim } else { SyncStep::Look },
             present: cause != Cause::Deleted,
             moving: cause == Cause::Moving,
             copy_cas: 0,
@@ -118,10 +117,10 @@ impl KeySync {
         }
     }
 
-    pub fn side(&self) -> Side {
+    pub fn side(&self) -> SyncSide {
         match self.step {
-            Step::Read | Step::GiveBack { .. } => Side::Primary,
-            _ => Side::Copy,
+            SyncStep::Read | SyncStep::GiveBack { .. } => SyncSide::Primary,
+            _ => SyncSide::Copy,
         }
     }
 
@@ -132,29 +131,29 @@ impl KeySync {
 
     /// Whether it ended by writing a value, rather than by finding nothing to write.
     pub fn wrote(&self) -> bool {
-        self.step == Step::Write
+        self.step == SyncStep::Write
     }
 
     /// Appends the next command. `key` is the stored key at [`Self::side`]; `now` is Unix time.
     pub fn write_command(&self, key: &[u8], now: u64, out: &mut Vec<u8>) {
         match self.step {
-            Step::Look => out.put(b"mg ").put(key).put(b" c f u"),
-            Step::Claim => {
+            SyncStep::Look => out.put(b"mg ").put(key).put(b" c f u"),
+            SyncStep::Claim => {
                 out.put(b"ms ").put(key).put(b" 0 ME c F").put_number(PLACEHOLDER_FLAGS);
                 out.put(b" T").put_number(PLACEHOLDER_SECONDS).end_line()
             }
-            Step::Read => out.put(b"mg ").put(key).put(b" v f t c u"),
-            Step::GiveBack { primary_cas } => {
+            SyncStep::Read => out.put(b"mg ").put(key).put(b" v f t c u"),
+            SyncStep::GiveBack { primary_cas } => {
                 out.put(b"md ").put(key).put(b" I C").put_number(primary_cas)
             }
-            Step::Write => {
+            SyncStep::Write => {
                 let expiry = self.seconds_left.map_or(0, |left| expiry_after(left.max(1), now));
                 out.put(b"ms ").put(key).put(b" ").put_number(self.value.len());
                 out.put(b" F").put_number(self.flags);
                 out.put(b" T").put_number(expiry);
                 out.put(b" C").put_number(self.copy_cas).end_line().put(&self.value)
             }
-            Step::Erase | Step::Abandon(_) => {
+            SyncStep::Erase | SyncStep::Abandon(_) => {
                 out.put(b"md ").put(key).put(b" C").put_number(self.copy_cas)
             }
         }
@@ -162,46 +161,54 @@ impl KeySync {
     }
 
     /// Takes the reply to the last command, and counts that in its node's `tally`.
-    pub fn take(&mut self, reply: &Status<'_>, tally: &mut SyncCommands) -> Progress {
+    pub fn take(&mut self, reply: &StatusLine<'_>, tally: &mut SyncCommands) -> SyncProgress {
         match (self.step, reply.outcome) {
-            (_, Outcome::Error) | (Step::GiveBack { .. }, _) => {}
-            (Step::Look | Step::Read, Outcome::Done) => tally.hits += 1,
-            (Step::Look | Step::Read, _) => tally.misses += 1,
-            (Step::Claim | Step::Write, _) => tally.sets += 1,
-            (Step::Erase | Step::Abandon(_), _) => tally.deletes += 1,
+            (_, NodeOutcome::Error) | (SyncStep::GiveBack { .. }, _) => {}
+            (SyncStep::Look | SyncStep::Read, NodeOutcome::Done) => tally.hits += 1,
+            (SyncStep::Look | SyncStep::Read, _) => tally.misses += 1,
+            (SyncStep::Claim | SyncStep::Write, _) => tally.sets += 1,
+            (SyncStep::Erase | SyncStep::Abandon(_), _) => tally.deletes += 1,
         }
         match (self.step, reply.outcome) {
             // The older value may still be there, which no other fault allows.
-            (Step::Abandon(_), Outcome::Error) => Some(Err(Fault::Failed)),
-            (Step::Abandon(fault), _) => Some(Err(fault)),
-            (Step::Look | Step::Claim, Outcome::Done) => self.fence(reply),
-            (Step::Look, Outcome::NotFound) if self.present => self.go(Step::Claim),
-            (Step::Look, Outcome::NotFound) => Some(Ok(())),
-            (Step::Claim, Outcome::NotStored) => self.go(Step::Look),
-            (Step::Claim, Outcome::Error) => Some(Err(refusal(reply))),
-            (Step::Read, Outcome::Done) => self.keep(reply),
-            (Step::Read, Outcome::NotFound) | (Step::GiveBack { .. }, _) => self.erase(),
-            (Step::Read, _) => self.primary_failed(),
-            (Step::Write | Step::Erase, Outcome::Done) => Some(Ok(())),
-            (Step::Write | Step::Erase, Outcome::Exists | Outcome::NotFound) => self.conflict(),
-            (Step::Write, _) => self.go(Step::Abandon(refusal(reply))),
+            (SyncStep::Abandon(_), NodeOutcome::Error) => Some(Err(Fault::Failed)),
+            (SyncStep::Abandon(fault), _) => Some(Err(fault)),
+            (SyncStep::Look | SyncStep::Claim, NodeOutcome::Done) => self.fence(reply),
+            (SyncStep::Look, NodeOutcome::NotFound) if self.present => self.go(SyncStep::Claim),
+            (SyncStep::Look, NodeOutcome::NotFound) => Some(Ok(())),
+            (SyncStep::Claim, NodeOutcome::NotStored) => self.go(SyncStep::Look),
+            (SyncStep::Claim, NodeOutcome::Error) => Some(Err(refusal(reply))),
+            (SyncStep::Read, NodeOutcome::Done) => self.keep(reply),
+            (SyncStep::Read, NodeOutcome::NotFound) | (SyncStep::GiveBack { .. }, _) => {
+                self.erase()
+            }
+            (SyncStep::Read, _) => self.primary_failed(),
+            (SyncStep::Write | SyncStep::Erase, NodeOutcome::Done) => Some(Ok(())),
+            (SyncStep::Write | SyncStep::Erase, NodeOutcome::Exists | NodeOutcome::NotFound) => {
+                self.conflict()
+            }
+            (SyncStep::Write, _) => self.go(SyncStep::Abandon(refusal(reply))),
             _ => Some(Err(Fault::Failed)),
         }
     }
 
     /// In place of [`Self::take`], when the primary gave no reply. A placeholder is taken back.
-    pub fn primary_failed(&mut self) -> Progress {
-        if self.claimed { self.go(Step::Abandon(Fault::Failed)) } else { Some(Err(Fault::Failed)) }
+    pub fn primary_failed(&mut self) -> SyncProgress {
+        if self.claimed {
+            self.go(SyncStep::Abandon(Fault::Failed))
+        } else {
+            Some(Err(Fault::Failed))
+        }
     }
 
-    fn go(&mut self, step: Step) -> Progress {
+    fn go(&mut self, step: SyncStep) -> SyncProgress {
         self.step = step;
         self.commands += 1;
         (self.commands > MAX_COMMANDS).then_some(Err(Fault::Contended))
     }
 
-    fn fence(&mut self, reply: &Status<'_>) -> Progress {
-        self.claimed = self.step == Step::Claim;
+    fn fence(&mut self, reply: &StatusLine<'_>) -> SyncProgress {
+        self.claimed = self.step == SyncStep::Claim;
         let is_value = !self.claimed && reply.flag(b'f') != Some(PLACEHOLDER_FLAGS.into());
         let cas = match reply.flag(b'c') {
             None => return Some(Err(Fault::Failed)),
@@ -217,17 +224,17 @@ impl KeySync {
             return Some(Ok(()));
         }
         self.copy_cas = cas;
-        self.go(Step::Read)
+        self.go(SyncStep::Read)
     }
 
     /// An item that is stale, or that awaits its first value, has marks that cannot be copied.
     /// Its copy is a miss.
-    fn keep(&mut self, reply: &Status<'_>) -> Progress {
+    fn keep(&mut self, reply: &StatusLine<'_>) -> SyncProgress {
         let (Some(value), Some(flags)) = (reply.value, reply.flag(b'f')) else {
             return self.primary_failed();
         };
         if let (true, Some(primary_cas)) = (reply.has_mark(b'W'), reply.flag(b'c')) {
-            return self.go(Step::GiveBack { primary_cas });
+            return self.go(SyncStep::GiveBack { primary_cas });
         }
         let awaits_a_value = value.is_empty() && reply.has_mark(b'Z');
         if reply.has_mark(b'X') || awaits_a_value || flags == PLACEHOLDER_FLAGS.into() {
@@ -235,21 +242,21 @@ impl KeySync {
         }
         (self.present, self.flags, self.seconds_left) = (true, flags, reply.flag(b't'));
         value.clone_into(&mut self.value);
-        self.go(Step::Write)
+        self.go(SyncStep::Write)
     }
 
-    fn erase(&mut self) -> Progress {
+    fn erase(&mut self) -> SyncProgress {
         self.present = false;
-        self.go(Step::Erase)
+        self.go(SyncStep::Erase)
     }
 
-    fn conflict(&mut self) -> Progress {
+    fn conflict(&mut self) -> SyncProgress {
         self.conflicts += 1;
-        self.go(Step::Look)
+        self.go(SyncStep::Look)
     }
 }
 
-fn refusal(reply: &Status<'_>) -> Fault {
+fn refusal(reply: &StatusLine<'_>) -> Fault {
     match reply.line {
         line if line == TOO_LARGE.line.as_bytes() => Fault::TooLarge,
         line if line == NODE_TOO_OLD.line.as_bytes() => Fault::TooOld,

@@ -3,7 +3,7 @@
 use proptest::{collection::vec, prelude::*, test_runner::RngSeed};
 
 use super::*;
-use crate::node::{Outcome, Reply, Status, read_reply};
+use crate::node::{NodeOutcome, NodeReply, StatusLine, read_reply};
 
 #[derive(Default)]
 struct Node {
@@ -22,7 +22,8 @@ impl Node {
     fn answer(&mut self, command: &str) -> String {
         let (line, data) = command.split_once("\r\n").unwrap();
         let number = |letter| {
-            Status { outcome: Outcome::Done, line: line.as_bytes(), value: None }.flag(letter)
+            StatusLine { outcome: NodeOutcome::Done, line: line.as_bytes(), value: None }
+                .flag(letter)
         };
         match (&line[..2], self.item.clone()) {
             ("mg", None) => "EN\r\n".into(),
@@ -55,8 +56,8 @@ fn command(sync: &KeySync) -> String {
     String::from_utf8(out).unwrap()
 }
 
-fn hand(sync: &mut KeySync, reply: &str) -> Progress {
-    let Ok(Some((Reply::Status(status), _))) = read_reply(reply.as_bytes()) else { panic!() };
+fn hand(sync: &mut KeySync, reply: &str) -> SyncProgress {
+    let Ok(Some((NodeReply::Status(status), _))) = read_reply(reply.as_bytes()) else { panic!() };
     sync.take(&status, &mut SyncCommands::default())
 }
 
@@ -79,9 +80,9 @@ fn flags_and_the_time_left_are_kept() {
 #[test]
 fn a_stale_item_keeps_its_token_and_is_not_copied() {
     let mut sync = after_reading("VA 2 f0 t5 c3 X W\r\nhi\r\n");
-    assert_eq!((sync.side(), command(&sync).as_str()), (Side::Primary, "md k I C3\r\n"));
+    assert_eq!((sync.side(), command(&sync).as_str()), (SyncSide::Primary, "md k I C3\r\n"));
     assert_eq!(hand(&mut sync, "HD\r\n"), None);
-    assert_eq!((sync.side(), command(&sync).as_str()), (Side::Copy, "md k C7\r\n"));
+    assert_eq!((sync.side(), command(&sync).as_str()), (SyncSide::Copy, "md k C7\r\n"));
     assert_eq!(command(&after_reading("VA 0 f0 t5 c3 Z\r\n\r\n")), "md k C7\r\n");
 }
 
@@ -143,9 +144,9 @@ proptest! {
                     let index = which % syncs.len();
                     let (sync, write) = &mut syncs[index];
                     let progress = match sync.side() {
-                        Side::Primary if kind == 4 => sync.primary_failed(),
-                        Side::Primary => hand(sync, &primary.answer(&command(sync))),
-                        Side::Copy => hand(sync, &copy.answer(&command(sync))),
+                        SyncSide::Primary if kind == 4 => sync.primary_failed(),
+                        SyncSide::Primary => hand(sync, &primary.answer(&command(sync))),
+                        SyncSide::Copy => hand(sync, &copy.answer(&command(sync))),
                     };
                     if progress == Some(Ok(())) {
                         acknowledged = acknowledged.max(*write);

@@ -8,7 +8,7 @@ use memdeck_protocol::{
     limits::Lifetimes,
     node::write_command,
     refusal::BAD_TOKEN,
-    request::Command,
+    request::ClientCommand,
 };
 
 const NOW: i64 = 1_800_000_000;
@@ -18,7 +18,7 @@ const EPOCH: u32 = 5;
 fn sent(command: &str, longest: Option<u32>) -> String {
     let (input, mut key) = (format!("{command}\r\n"), [0; MAX_KEY]);
     let request = Decoder::default().step(input.as_bytes(), 100, &mut key).request.unwrap();
-    let Command::Keyed { key, mut action } = request.command else { panic!("{request:?}") };
+    let ClientCommand::Keyed { key, mut action } = request.command else { panic!("{request:?}") };
     let (mut flags, mut out): (Vec<u8>, Vec<u8>) = Default::default();
     if longest.is_some() {
         action = action.within(Lifetimes { default: None, longest, now: NOW }, &mut flags);
@@ -66,5 +66,5 @@ fn a_store_never_grows_past_19_words() {
 fn the_probe_has_a_known_flag_with_a_bad_number() {
     let mut key = [0; MAX_KEY];
     let request = Decoder::default().step(PROBE, 100, &mut key).request.unwrap();
-    assert_eq!(request.command, Command::Refused(&BAD_TOKEN));
+    assert_eq!(request.command, ClientCommand::Refused(&BAD_TOKEN));
 }

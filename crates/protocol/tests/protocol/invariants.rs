@@ -4,20 +4,21 @@ use memdeck_protocol::{
     binary::Opcode,
     clock::Clocks,
     decoder::Decoder,
+    keys::PLACEHOLDER_FLAGS,
     keys::{Form, KeyPrefix, MAX_KEY, StoredKey, slot},
     limits::Lifetimes,
-    node::{self, Reply},
+    node::{self, NodeReply},
     refusal,
     reply::{KeyReply, ReplyContext},
-    request::{Action, Command, Request, Style, Verb},
-    sync::{Cause, KeySync, PLACEHOLDER_FLAGS, SyncCommands},
+    request::{ClientCommand, ClientRequest, KeyAction, Style, Verb},
+    sync::{Cause, KeySync, SyncCommands},
 };
 
 const MAX_VALUE: usize = 64;
 const PREFIX: KeyPrefix = KeyPrefix { namespace: 0xabcd_ef01_2345, slot: 77, epoch: 5 };
 
 /// Decodes `bytes` as they would arrive `chunk` at a time, and returns how many were consumed.
-fn decode(bytes: &[u8], chunk: usize, mut visit: impl FnMut(Request<'_>)) -> usize {
+fn decode(bytes: &[u8], chunk: usize, mut visit: impl FnMut(ClientRequest<'_>)) -> usize {
     let (mut decoder, mut start, mut end) = (Decoder::default(), 0, 0);
     loop {
         let mut key = [0; MAX_KEY];
@@ -26,7 +27,7 @@ fn decode(bytes: &[u8], chunk: usize, mut visit: impl FnMut(Request<'_>)) -> usi
         if let Some(request) = step.request {
             assert!(step.consumed > 0, "a request came of no bytes");
             visit(request);
-            if matches!(request.command, Command::Refused(refusal) if refusal.fatal) {
+            if matches!(request.command, ClientCommand::Refused(refusal) if refusal.fatal) {
                 return start;
             }
         } else if step.consumed == 0 && end == bytes.len() {
@@ -43,13 +44,13 @@ pub fn client_stream(bytes: &[u8], chunk: usize) {
     let (mut whole, mut cut) = (Vec::new(), Vec::new());
     decode(bytes, usize::MAX, |request| {
         whole.push(format!("{request:?}"));
-        if let Command::Keyed { key, action } = request.command {
+        if let ClientCommand::Keyed { key, action } = request.command {
             assert!((1..=MAX_KEY).contains(&key.len()), "{request:?}");
             is_one_command(key, &action, request.style);
             is_one_command(key, &action.for_a_copy(), request.style);
             let lifetimes = Lifetimes { default: Some(60), longest: Some(90), now: 1 << 30 };
             is_one_command(key, &action.within(lifetimes, &mut Vec::new()), request.style);
-            if let Action::Store(store) = action {
+            if let KeyAction::Store(store) = action {
                 assert_ne!(store.flags, PLACEHOLDER_FLAGS);
             }
         }
@@ -58,7 +59,7 @@ pub fn client_stream(bytes: &[u8], chunk: usize) {
     assert_eq!(whole, cut);
 }
 
-fn is_one_command(key: &[u8], action: &Action<'_>, style: Style) {
+fn is_one_command(key: &[u8], action: &KeyAction<'_>, style: Style) {
     let (mut stored, mut sent) = (Vec::new(), Vec::new());
     PREFIX.write_key(key, &mut stored);
     let clocks = || Clocks { gateway: 1_800_000_000, node: 1_800_003_600 };
@@ -67,8 +68,8 @@ fn is_one_command(key: &[u8], action: &Action<'_>, style: Style) {
     let mut seen = (0, 0);
     let consumed = decode(&sent, usize::MAX, |request| match (request.command, request.style) {
         (_, Style::Line { noreply: true }) => panic!("unanswered: {}", sent.escape_ascii()),
-        (Command::Keyed { key, .. }, _) if key == stored => seen.0 += 1,
-        (Command::Noop("MN"), _) => seen.1 += 1,
+        (ClientCommand::Keyed { key, .. }, _) if key == stored => seen.0 += 1,
+        (ClientCommand::Noop("MN"), _) => seen.1 += 1,
         _ => panic!("{request:?} in {}", sent.escape_ascii()),
     });
     assert_eq!((seen, consumed), ((1, noops), sent.len()), "{}", sent.escape_ascii());
@@ -83,9 +84,9 @@ pub fn node_stream(mut bytes: &[u8]) {
         }
         bytes = &bytes[length..];
         let answer = |verb: Verb| match reply {
-            Reply::Item(item) => KeyReply::of_item(item),
-            Reply::Status(status) => KeyReply::of_status(verb, status),
-            Reply::End | Reply::Noop => KeyReply::Miss,
+            NodeReply::Item(item) => KeyReply::of_item(item),
+            NodeReply::Status(status) => KeyReply::of_status(verb, status),
+            NodeReply::End | NodeReply::Noop => KeyReply::Miss,
         };
         let binary = |opcode: u8| Style::Binary { opcode: Opcode(opcode), opaque: 1 };
         for (verb, style) in [
@@ -112,7 +113,7 @@ pub fn node_stream(mut bytes: &[u8]) {
 /// Whatever its nodes answer, a sync sends one command at a time, for its own key.
 pub fn sync_stream(mut bytes: &[u8], cause: Cause) {
     let mut sync = KeySync::new(cause);
-    while let Ok(Some((Reply::Status(status), length))) = node::read_reply(bytes) {
+    while let Ok(Some((NodeReply::Status(status), length))) = node::read_reply(bytes) {
         bytes = &bytes[length..];
         if sync.take(&status, &mut SyncCommands::default()).is_some() {
             return;
@@ -122,9 +123,9 @@ pub fn sync_stream(mut bytes: &[u8], cause: Cause) {
         let mut key = [0; MAX_KEY];
         let step = Decoder::default().step(&sent, usize::MAX, &mut key);
         match step.request.map(|request| request.command) {
-            Some(Command::Keyed { key: b"key", .. }) => assert_eq!(step.consumed, sent.len()),
+            Some(ClientCommand::Keyed { key: b"key", .. }) => assert_eq!(step.consumed, sent.len()),
             // Only a sync may store a placeholder, so a client's decoder refuses it.
-            Some(Command::Refused(refusal)) if *refusal == refusal::RESERVED_FLAGS => {}
+            Some(ClientCommand::Refused(refusal)) if *refusal == refusal::RESERVED_FLAGS => {}
             other => panic!("{other:?} in {}", sent.escape_ascii()),
         }
     }

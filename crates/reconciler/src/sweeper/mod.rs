@@ -15,7 +15,7 @@ use std::{
 use memdeck_distribution::Hub;
 use memdeck_model::{
     MB,
-    link::{Census, MAX_CALLED_BUCKETS, SweepCall},
+    link::{MAX_CALLED_BUCKETS, SweepCall, SweepUsage},
     names::{BucketId, ClusterId, NodeId},
     problem::Problem,
 };
@@ -45,7 +45,7 @@ const RECHECK: Duration = Duration::from_millis(500);
 /// Keys are kept for eviction only of buckets that were at least this full.
 const WATCHED_PERCENT: u64 = 80;
 const OVERSHOOT_PERCENTS: (u64, u64) = (5, 25);
-/// A census tells when a bucket's bytes expire if at least so many do, and at about so many times.
+/// A usage report tells when a bucket's bytes expire if at least so many do, and at about so many times.
 const MIN_EXPIRING_BYTES: i64 = MB as i64 / 2;
 const EXPIRY_TIMES: i64 = 16;
 
@@ -141,7 +141,7 @@ impl Sweeper {
     }
 
     async fn sweep_cluster(self, cluster: ClusterId) {
-        let mut census = Census { cluster, enforced: true, ..Census::default() };
+        let mut sweep = SweepUsage { cluster, enforced: true, ..SweepUsage::default() };
         // Kept while the routing stays the same, so that quotas hold while Postgres is away.
         let mut known: Option<(u64, Arc<Catalog>)> = None;
         let (mut swept, mut due) = (Signs::default(), Instant::now());
@@ -169,13 +169,13 @@ impl Sweeper {
                     .map(|catalog| (signs.snapshot, Arc::new(catalog)));
             }
             let Some((_, catalog)) = &known else {
-                (census.enforced, census.stalled) = (false, true);
-                self.hub.publish_census(&mut census, false);
+                (sweep.enforced, sweep.stalled) = (false, true);
+                self.hub.publish_sweep(&mut sweep, false);
                 sleep(MIN_PAUSE).await;
                 continue;
             };
 
-            let used: HashMap<BucketId, u64> = census.used.iter().copied().collect();
+            let used: HashMap<BucketId, u64> = sweep.used.iter().copied().collect();
             let watched = catalog.buckets.iter().map(|bucket| {
                 let full = used
                     .get(&bucket.id)
@@ -184,16 +184,16 @@ impl Sweeper {
             });
             let nodes: Vec<NodeId> = signs.nodes.iter().map(|(node, ..)| *node).collect();
             let started = Instant::now();
-            self.hub.publish_census(&mut census, true);
+            self.hub.publish_sweep(&mut sweep, true);
             let findings =
                 self.pass(catalog, &nodes, watched.collect(), urgent, &mut trackers).await;
             let took = started.elapsed();
             tracing::debug!(%cluster, keys = findings.listed, ?took, urgent, "swept");
 
             called = findings.unwatched.iter().copied().collect();
-            census = self.census_of(catalog, &findings, &census);
-            self.hub.publish_census(&mut census, false);
-            let is_final = findings.is_final && !census.stalled;
+            sweep = self.usage_of(catalog, &findings, &sweep);
+            self.hub.publish_sweep(&mut sweep, false);
+            let is_final = findings.is_final && !sweep.stalled;
             for (node, split) in &findings.nodes {
                 let lost = findings.node_evictions.iter().find(|(evicting, _)| evicting == node);
                 let (split, lost) = (split.as_ref().ok().copied(), lost.map(|(_, lost)| lost));
@@ -203,18 +203,18 @@ impl Sweeper {
             swept = if recorded && is_final { signs } else { Signs::default() };
             due = Instant::now() + MIN_PAUSE.max(took * PAUSE_FACTOR);
             // Even under a flood, a node's crawler is left free for a third of the time.
-            sleep(if census.stalled { RECHECK.max(took / 2) } else { took / 2 }).await;
+            sleep(if sweep.stalled { RECHECK.max(took / 2) } else { took / 2 }).await;
         }
     }
 
-    fn census_of(&self, catalog: &Catalog, findings: &Findings, before: &Census) -> Census {
+    fn usage_of(&self, catalog: &Catalog, findings: &Findings, before: &SweepUsage) -> SweepUsage {
         let results = || findings.nodes.iter().map(|(_, split)| split);
         let has_counted: bool = results().any(Result::is_ok) || !catalog.has_nodes();
         let is_refused: bool = !findings.nodes.is_empty()
             && results().all(|split| matches!(split, Err(ScanError::Unlisted(..))));
         if !has_counted && !is_refused {
             // Nothing was counted, which is not to say that the buckets are empty.
-            return Census { enforced: false, stalled: true, ..before.clone() };
+            return SweepUsage { enforced: false, stalled: true, ..before.clone() };
         }
         let expiries = |count: &Count| {
             let kept: f64 = count.held.bytes as f64 / count.listed_bytes.max(1) as f64;
@@ -233,7 +233,7 @@ impl Sweeper {
             .iter()
             .zip(&findings.buckets)
             .map(|(bucket, count)| (bucket.id, count.held.bytes));
-        Census {
+        SweepUsage {
             finished: before.begun,
             enforced: has_counted,
             expiries: (catalog.buckets.iter().zip(&findings.buckets))
@@ -245,7 +245,7 @@ impl Sweeper {
             used: used.filter(|(_, bytes)| *bytes > 0).collect(),
             cluster: before.cluster,
             begun: before.begun,
-            ..Census::default()
+            ..SweepUsage::default()
         }
     }
 }

@@ -19,7 +19,7 @@ use memdeck_planner::sweep::{
     attribution::{self, EvictionTracker, EvictionsByBucket, TrackedKeys},
     victims::{EvictionRule, RecencySample},
 };
-use memdeck_protocol::{admin::ListedItem, node::Outcome};
+use memdeck_protocol::{admin::ListedItem, node::NodeOutcome};
 use memdeck_store::Result;
 
 use super::{
@@ -304,7 +304,7 @@ impl Sweeper {
                 .exchange(node, &commands, batch.len(), |index, reply, tally| {
                     tally.deletes += 1;
                     let (Entry { bucket, item }, hash) = batch[index];
-                    if reply.outcome == Outcome::Done {
+                    if reply.outcome == NodeOutcome::Done {
                         tracker.forget(hash);
                         *bucket.map_or(&mut removed.garbage, |index| {
                             removed.buckets.entry(index).or_default()

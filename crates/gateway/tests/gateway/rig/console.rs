@@ -8,8 +8,8 @@ use memdeck_model::{
     feed::{FeedBatch, FeedChange, FeedPoll, FeedTimestamp, Publication},
     gateways::GatewayLoad,
     link::{
-        BucketCounters, Census, Dump, DumpRequest, FenceRequest, FlushRequest, Position, Report,
-        SweepCall, Update, UsageReport,
+        BucketCounters, Dump, DumpRequest, FenceRequest, FlushRequest, Position, Report, SweepCall,
+        SweepUsage, Update, UsageReport,
     },
     names::ClusterId,
     problem::{Problem, ProblemKind},
@@ -32,8 +32,8 @@ pub struct State {
     pub answers_to_lose: usize,
     pub positions: BTreeMap<String, Position>,
     pub reports: Vec<Report>,
-    pub census: Arc<Census>,
-    /// Sent with each census.
+    pub sweep: Arc<SweepUsage>,
+    /// Sent with each usage report.
     pub usage: Option<Arc<UsageReport>>,
     pub sweep_calls: Vec<SweepCall>,
     /// Calls for a fence fail unless this is set. They then wait, and the test does the fencing.
@@ -60,12 +60,12 @@ impl State {
         let has_it = position.installation == self.snapshot.installation
             && position.received == self.snapshot.version;
         let released = self.acknowledged().min(self.releases_up_to.unwrap_or(u64::MAX));
-        let is_news = position.census.is_some_and(|seen| seen != self.census.version);
+        let is_news = position.usage_version.is_some_and(|seen| seen != self.sweep.version);
         Update {
             snapshot: (!has_it).then(|| Arc::clone(&self.snapshot)),
             released,
-            census: self.census.version,
-            censuses: is_news.then(|| Arc::clone(&self.census)).into_iter().collect(),
+            usage_version: self.sweep.version,
+            sweeps: is_news.then(|| Arc::clone(&self.sweep)).into_iter().collect(),
             usage: self.usage.clone().filter(|_| is_news).into_iter().collect(),
             new_id: None,
         }
@@ -78,11 +78,15 @@ pub fn new_namespace() -> u64 {
 
 impl TestConsole {
     pub fn new(snapshot: Snapshot) -> Self {
-        // It never sweeps, so quotas hold only in the tests that give a census of their own.
-        let census =
-            Census { cluster: ClusterId(1), version: 1, finished: u64::MAX, ..Census::default() };
-        let (snapshot, census) = (snapshot.into(), census.into());
-        Self(Arc::new(watch::Sender::new(State { snapshot, census, ..State::default() })))
+        // It never sweeps, so quotas hold only in the tests that give a usage report of their own.
+        let sweep = SweepUsage {
+            cluster: ClusterId(1),
+            version: 1,
+            finished: u64::MAX,
+            ..SweepUsage::default()
+        };
+        let (snapshot, sweep) = (snapshot.into(), sweep.into());
+        Self(Arc::new(watch::Sender::new(State { snapshot, sweep, ..State::default() })))
     }
 
     /// Returns once the gateway has a snapshot.
@@ -128,15 +132,15 @@ impl TestConsole {
         eventually("it is acknowledged", || self.read(State::acknowledged) >= version);
     }
 
-    /// Publishes the next census, and returns once the first gateway has it.
-    pub fn count(&self, edit: impl FnOnce(&mut Census)) {
+    /// Publishes the next usage report, and returns once the first gateway has it.
+    pub fn count(&self, edit: impl FnOnce(&mut SweepUsage)) {
         self.set(|state| {
-            let census = Arc::make_mut(&mut state.census);
-            census.version += 1;
-            edit(census);
+            let sweep = Arc::make_mut(&mut state.sweep);
+            sweep.version += 1;
+            edit(sweep);
         });
-        let version = self.read(|state| state.census.version);
-        eventually("the census has arrived", || self.position().census == Some(version));
+        let version = self.read(|state| state.sweep.version);
+        eventually("the census has arrived", || self.position().usage_version == Some(version));
     }
 
     pub fn await_problem(&self, words: &str) {
@@ -191,7 +195,7 @@ impl ControlApi for TestConsole {
             position.leaving
                 || update.snapshot.is_some()
                 || update.released > position.released
-                || !update.censuses.is_empty()
+                || !update.sweeps.is_empty()
         };
         timeout(Duration::from_millis(200), self.0.subscribe().wait_for(has_news)).await.ok();
         self.reachable()?;

@@ -1,41 +1,22 @@
-//! Reads the meta commands, and writes them again for a node.
+//! Reads the meta commands.
 
-use base64::{
-    Engine,
-    alphabet::STANDARD,
-    engine::{GeneralPurpose, GeneralPurposeConfig},
-};
+use base64::Engine;
 
+use super::step::{CommandLine, DecodeStep, KeyBuffer, oversized};
 use crate::{
-    decoder::{KeyBuffer, Line, Step, oversized},
-    keys::{MAX_KEY, cas_for_node},
+    keys::{MAX_KEY, PLACEHOLDER_FLAGS},
     refusal::{self, Refusal},
-    request::{Action, Command, Style, Verb},
-    sync::PLACEHOLDER_FLAGS,
-    words::{Put, Words, length, signed, unsigned},
+    request::{ClientCommand, KeyAction, MetaRequest, Style, Verb},
+    words::{BASE64, Words, length, signed, unsigned},
 };
 
 const MAX_FLAGS: usize = 17;
 /// With the `O` in front.
 const MAX_OPAQUE: usize = 32;
 
-pub(crate) const BASE64: GeneralPurpose = GeneralPurpose::new(
-    &STANDARD,
-    GeneralPurposeConfig::new().with_decode_allow_trailing_bits(true),
-);
-
-/// A meta command whose flags have been checked.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct MetaRequest<'a> {
-    pub(crate) verb: Verb,
-    pub(crate) flags: &'a [u8],
-    pub(crate) value: &'a [u8],
-    pub(crate) at_primary: bool,
-}
-
 /// What the flags of one command say.
 #[derive(Default)]
-struct Flags {
+struct MetaFlags {
     seen: u128,
     mode: Option<u8>,
     long_opaque: bool,
@@ -45,7 +26,7 @@ struct Flags {
     decoded: Option<usize>,
 }
 
-impl Flags {
+impl MetaFlags {
     fn read(
         words: Words<'_>,
         key: &[u8],
@@ -124,11 +105,11 @@ impl Flags {
 
 /// Reads `mg`, `ms`, `md`, `ma` or `me`, named by its second letter.
 pub(crate) fn decode<'a>(
-    line: Line<'a>,
+    line: CommandLine<'a>,
     command: u8,
     mut words: Words<'a>,
     buffer: &'a mut KeyBuffer,
-) -> Step<'a> {
+) -> DecodeStep<'a> {
     let refuse = |refusal: &'static Refusal| line.refuse(refusal, Style::LINE);
     let key = match words.next() {
         Some(key) if key.len() <= MAX_KEY => key,
@@ -151,7 +132,7 @@ pub(crate) fn decode<'a>(
         size => size.flatten(),
     };
 
-    let checked = Flags::read(words, key, buffer)
+    let checked = MetaFlags::read(words, key, buffer)
         .map_err(|fault| match command {
             b'd' | b'a' => &refusal::BAD_OR_DUPLICATE_FLAG,
             _ => fault,
@@ -163,9 +144,9 @@ pub(crate) fn decode<'a>(
     };
     let key = flags.decoded.map_or(key, |length| &buffer[..length]);
     let style = Style::Meta { quiet: flags.has(b'q'), base64: flags.has(b'b') };
-    let keyed = |value: &'a [u8]| Command::Keyed {
+    let keyed = |value: &'a [u8]| ClientCommand::Keyed {
         key,
-        action: Action::Meta(MetaRequest::new(verb, words.0, value)),
+        action: KeyAction::Meta(MetaRequest::new(verb, words.0, value)),
     };
     match size {
         Some(size) => line.with_value(size, style, oversized(key, true), keyed),
@@ -173,76 +154,17 @@ pub(crate) fn decode<'a>(
     }
 }
 
-fn inspect<'a>(line: Line<'a>, key: &'a [u8], base64: bool, buffer: &'a mut KeyBuffer) -> Step<'a> {
+fn inspect<'a>(
+    line: CommandLine<'a>,
+    key: &'a [u8],
+    base64: bool,
+    buffer: &'a mut KeyBuffer,
+) -> DecodeStep<'a> {
     let key = match base64.then(|| BASE64.decode_slice(key, buffer)) {
         None => key,
         Some(Ok(length)) => &buffer[..length],
         Some(Err(_)) => return line.refuse(&refusal::BAD_FORMAT, Style::LINE),
     };
-    let action = Action::inspect();
-    line.request(Command::Keyed { key, action }, Style::Meta { quiet: false, base64 })
-}
-
-impl<'a> MetaRequest<'a> {
-    pub(crate) fn new(verb: Verb, flags: &'a [u8], value: &'a [u8]) -> Self {
-        Self { verb, flags, value, at_primary: true }
-    }
-
-    pub(crate) fn stores(&self) -> bool {
-        matches!(self.verb, Verb::Store | Verb::CompareAndStore)
-    }
-
-    /// Writes the command afresh, so that a node sees no spelling that was not checked here.
-    pub(crate) fn write(
-        &self,
-        stored_key: &[u8],
-        epoch: u32,
-        expiry: impl Fn(i32) -> i32,
-        out: &mut Vec<u8>,
-    ) {
-        let stores = self.stores();
-        let counts = matches!(self.verb, Verb::Increment | Verb::Decrement);
-        let name = match self.verb {
-            Verb::MetaGet | Verb::MetaGetAndTouch => b"mg ",
-            Verb::Inspect => b"me ",
-            _ if stores => b"ms ",
-            _ if counts => b"ma ",
-            _ => b"md ",
-        };
-        out.put(name).put(stored_key);
-        if stores {
-            out.put(b" ").put_number(self.value.len());
-        }
-        let gets = self.verb.is_meta_get();
-        let mut lacks_flags = gets;
-        for word in Words(self.flags) {
-            let (letter, token) = (word[0], &word[1..]);
-            lacks_flags &= letter != b'f';
-            let number = || unsigned(token).unwrap_or(0);
-            match letter {
-                b'q' if counts => out.put(b" q"),
-                b'b' | b'q' | b'L' | b'P' => continue,
-                // These mean nothing to `mg`, and leave room for the `f` below.
-                b'D' | b'F' | b'I' | b'J' if gets => continue,
-                b'x' if self.verb != Verb::Delete => continue,
-                b'N' if !self.at_primary => continue,
-                b'M' if !stores && !counts => continue,
-                b'M' | b'O' => out.put(b" ").put(word),
-                b'N' | b'R' | b'T' => {
-                    out.put(&[b' ', letter]).put_number(expiry(signed(token).unwrap_or(0)))
-                }
-                b'D' | b'J' => out.put(&[b' ', letter]).put_number(number()),
-                b'F' => out.put(b" F").put_number(number() as u32),
-                b'C' | b'E' => out.put(&[b' ', letter]).put_number(cas_for_node(number(), epoch)),
-                _ => out.put(&[b' ', letter]),
-            };
-        }
-        if lacks_flags {
-            out.put(b" f");
-        }
-        out.end_line();
-        if stores {
-            out.put(self.value).end_line();
-        }
-    }
+    let action = KeyAction::inspect();
+    line.request(ClientCommand::Keyed { key, action }, Style::Meta { quiet: false, base64 })
 }
