@@ -10,6 +10,7 @@ pub mod dialect;
 pub mod keys;
 pub mod limits;
 pub mod node;
+pub mod past_faults;
 pub mod refusal;
 pub mod reply;
 pub mod request;

@@ -12,6 +12,7 @@ use memdeck_model::{
     link::{CONTACT_LIMIT, FOLLOW_WAIT, GatewayIdentity, Position, Update},
     routing::Snapshot,
 };
+use memdeck_protocol::past_faults::PastFault;
 
 use crate::{
     messages::{EngineCommand, EngineSettings, GatewayShared, SavedUsage, UsageCache},
@@ -205,7 +206,7 @@ impl SnapshotFollower {
             tracing::info!(version, is_released, "The gateway serves its saved snapshot");
             self.install(&snapshot, true);
             // Otherwise another gateway may still serve an earlier one, and only the control server knows.
-            if is_released {
+            if is_released || PastFault::ReleaseAtRestart.is_back() {
                 self.send(EngineCommand::Release(version));
             }
         } else if update.snapshot.is_some() {

@@ -8,7 +8,7 @@ use std::{
 };
 
 use memdeck_model::names::BucketId;
-use memdeck_protocol::copies::ReplicaUse;
+use memdeck_protocol::{copies::ReplicaUse, past_faults::PastFault};
 
 use crate::{
     messages::MAX_HOLD,
@@ -68,6 +68,9 @@ impl SnapshotTransition {
         let Some((primary, others)) = bucket.replica_set(slot).all.split_first() else {
             return false;
         };
+        if PastFault::UnreleasedSwitch.is_back() {
+            return false;
+        }
         self.lapsed.iter().any(|earlier| match earlier.routes.buckets.get(&bucket.id) {
             Some(before) => before
                 .replica_set(slot)

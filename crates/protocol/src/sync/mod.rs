@@ -9,10 +9,13 @@
 //! never goes back in time, however many syncs race, stall or die. A plain `add` in place of the
 //! placeholder would let a slow sync bring back a key that was deleted meanwhile.
 
+use std::mem::replace;
+
 use crate::{
     keys::PLACEHOLDER_FLAGS,
     limits::expiry_after,
     node::{NodeOutcome, StatusLine},
+    past_faults::PastFault::SimplerSyncOrder,
     refusal::{NODE_TOO_OLD, TOO_LARGE},
     words::Put,
 };
@@ -104,7 +107,11 @@ type SyncProgress = Option<Result<(), Fault>>;
 impl KeySync {
     pub fn new(cause: Cause) -> Self {
         Self {
-            step: if cause == Cause::Moving { SyncStep::Claim } else { SyncStep::Look },
+            step: match cause {
+                _ if SimplerSyncOrder.is_back() => SyncStep::Read,
+                Cause::Moving => SyncStep::Claim,
+                Cause::Written | Cause::Deleted => SyncStep::Look,
+            },
             present: cause != Cause::Deleted,
             moving: cause == Cause::Moving,
             copy_cas: 0,
@@ -151,13 +158,15 @@ impl KeySync {
                 out.put(b"ms ").put(key).put(b" ").put_number(self.value.len());
                 out.put(b" F").put_number(self.flags);
                 out.put(b" T").put_number(expiry);
-                out.put(b" C").put_number(self.copy_cas).end_line().put(&self.value)
+                self.put_condition(out).end_line().put(&self.value)
             }
-            SyncStep::Erase | SyncStep::Abandon(_) => {
-                out.put(b"md ").put(key).put(b" C").put_number(self.copy_cas)
-            }
+            SyncStep::Erase | SyncStep::Abandon(_) => self.put_condition(out.put(b"md ").put(key)),
         }
         .end_line();
+    }
+
+    fn put_condition<'a>(&self, out: &'a mut Vec<u8>) -> &'a mut Vec<u8> {
+        if SimplerSyncOrder.is_back() { out } else { out.put(b" C").put_number(self.copy_cas) }
     }
 
     /// Takes the reply to the last command, and counts that in its node's `tally`.
@@ -170,6 +179,7 @@ impl KeySync {
             (SyncStep::Erase | SyncStep::Abandon(_), _) => tally.deletes += 1,
         }
         match (self.step, reply.outcome) {
+            _ if SimplerSyncOrder.is_back() => self.take_in_simpler_order(reply),
             // The older value may still be there, which no other fault allows.
             (SyncStep::Abandon(_), NodeOutcome::Error) => Some(Err(Fault::Failed)),
             (SyncStep::Abandon(fault), _) => Some(Err(fault)),
@@ -198,6 +208,18 @@ impl KeySync {
             self.go(SyncStep::Abandon(Fault::Failed))
         } else {
             Some(Err(Fault::Failed))
+        }
+    }
+
+    /// Ends when two reads of the primary agree. `copy_cas` stands for what the last one found.
+    fn take_in_simpler_order(&mut self, reply: &StatusLine<'_>) -> SyncProgress {
+        let found: u64 = reply.flag(b'c').unwrap_or(u64::MAX);
+        match (self.step, reply.outcome) {
+            (_, NodeOutcome::Error) => Some(Err(Fault::Failed)),
+            (SyncStep::Read, _) if replace(&mut self.copy_cas, found) == found => Some(Ok(())),
+            (SyncStep::Read, NodeOutcome::Done) => self.keep(reply),
+            (SyncStep::Read, _) => self.erase(),
+            _ => self.go(SyncStep::Read),
         }
     }
 

@@ -1,0 +1,109 @@
+//! Probes every node once a second, and does what the planner's judge makes of that.
+
+use std::{collections::BTreeSet, rc::Rc, time::Duration};
+
+use memdeck_distribution::GatewayContact;
+use memdeck_model::names::{ClusterId, NodeId};
+use memdeck_planner::{
+    cluster::Commit,
+    health::{
+        FailoverPolicy, GatewayWitness, HealthAction, HealthJudge, NodeAnswer, NodeObservation,
+        PAUSE_AFTER_FAILURE,
+    },
+    layout::lacks_copies,
+    node::NodeRecord,
+};
+
+use super::process::{ControlProcess, read_incarnation};
+use crate::world::{ByteStream, Machine};
+
+/// For connecting, and again for answering.
+const READ_WAIT: Duration = Duration::from_millis(900);
+const JUDGE_PAUSE: Duration = Duration::from_millis(250);
+const POLICY: FailoverPolicy = FailoverPolicy {
+    cluster: ClusterId(0),
+    auto_failover: true,
+    down_after_seconds: 5,
+    has_copies: true,
+};
+
+/// Starts a task for each node that a snapshot names.
+pub async fn collect(control: &Rc<ControlProcess>) {
+    let mut watched: BTreeSet<NodeId> = BTreeSet::new();
+    loop {
+        for node in control.snapshot().clusters.iter().flat_map(|cluster| &cluster.nodes) {
+            if watched.insert(node.id) {
+                control.clock.spawn(Machine::Control, watch(Rc::clone(control), node.id));
+            }
+        }
+        control.rollout_changes.changed().await;
+    }
+}
+
+async fn watch(control: Rc<ControlProcess>, node: NodeId) {
+    let (clock, mut stream): (_, Option<ByteStream>) = (&control.clock, None);
+    while control.snapshot().clusters[0].nodes.iter().any(|route| route.id == node) {
+        let mut refused: bool = false;
+        if stream.is_none() {
+            let dialled = clock.within(READ_WAIT, control.connect(node)).await;
+            (refused, stream) = (matches!(dialled, Some(None)), dialled.flatten());
+        }
+        let read = async { read_incarnation(stream.as_ref()?).await };
+        let incarnation: Option<String> = clock.within(READ_WAIT, read).await.flatten();
+        let seen: NodeObservation = if incarnation.is_some() {
+            let answer = Some(NodeAnswer { incarnation, ..NodeAnswer::default() });
+            NodeObservation { answer, ..NodeObservation::default() }
+        } else {
+            stream = None;
+            NodeObservation { failures: control.failures(node) + 1, refused, ..Default::default() }
+        };
+        control.observations.borrow_mut().insert(node, seen);
+        let into_second = Duration::from_nanos(clock.elapsed().subsec_nanos().into());
+        clock.sleep(Duration::from_secs(1) - into_second).await;
+    }
+}
+
+pub async fn judge(control: &ControlProcess) {
+    let mut judge = HealthJudge::default();
+    loop {
+        control.clock.sleep(JUDGE_PAUSE).await;
+        if control.database.round_trip().await.is_none() {
+            continue;
+        }
+        for (node, action) in actions(control, &mut judge) {
+            control.change(|stored| Some(stored.cluster.apply_health(node, action))).await;
+        }
+        if needs_refill(control) {
+            let refill = control.change(|stored| {
+                stored.cluster.order_refill();
+                Some(Commit::Quiet)
+            });
+            refill.await;
+        }
+    }
+}
+
+fn actions(control: &ControlProcess, judge: &mut HealthJudge) -> Vec<(NodeId, HealthAction)> {
+    let (stored, observations) = (control.database.stored.borrow(), control.observations.borrow());
+    let nodes: Vec<(&NodeRecord, NodeObservation)> = (stored.cluster.topology.nodes.iter())
+        .filter_map(|node| Some((node, observations.get(&node.id)?.clone())))
+        .collect();
+    let (rollout, now) = (control.rollout.borrow(), control.clock.now());
+    let witness = |GatewayContact { heard, reaches, .. }: &GatewayContact| GatewayWitness {
+        heard: *heard,
+        reaches: reaches.clone(),
+        ..GatewayWitness::default()
+    };
+    let gateways: Vec<GatewayWitness> =
+        rollout.contacts.values().filter(|it| it.is_awaited(now)).map(witness).collect();
+    let actions = judge.judge(POLICY, &nodes, &gateways, (now, control.clock.wall().into()));
+    nodes.iter().zip(actions).filter_map(|((node, _), action)| Some((node.id, action?))).collect()
+}
+
+fn needs_refill(control: &ControlProcess) -> bool {
+    let stored = control.database.stored.borrow();
+    let topology = &stored.cluster.topology;
+    lacks_copies(&control.snapshot(), topology.cluster, topology.members().len())
+        && !topology.will_refill()
+        && stored.refill_failed_at.is_none_or(|at| control.clock.now() > at + PAUSE_AFTER_FAILURE)
+}

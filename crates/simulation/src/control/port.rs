@@ -1,0 +1,84 @@
+//! Starts and kills the control server, and carries calls to whichever run of it there is.
+
+use std::{cell::RefCell, rc::Rc, time::Duration};
+
+use futures::{channel::oneshot, future::join4};
+
+use super::{database::SimulatedDatabase, driver, health, process::ControlProcess};
+use crate::{
+    exemptions::RoutingTimeline,
+    world::{Machine, Network, Scheduler},
+};
+
+const DATABASE_RETRY: Duration = Duration::from_millis(250);
+
+pub struct ControlPort {
+    pub clock: Rc<Scheduler>,
+    pub network: Rc<Network>,
+    pub database: Rc<SimulatedDatabase>,
+    pub timeline: Rc<RoutingTimeline>,
+    running: RefCell<Option<Rc<ControlProcess>>>,
+}
+
+impl ControlPort {
+    pub fn new(clock: &Rc<Scheduler>, network: &Rc<Network>, database: SimulatedDatabase) -> Self {
+        let (clock, network, database) = (Rc::clone(clock), Rc::clone(network), database.into());
+        Self { clock, network, database, timeline: Rc::default(), running: RefCell::default() }
+    }
+
+    pub fn start(self: &Rc<Self>) {
+        let (rollout, rollout_changes, observations, fences) = Default::default();
+        let process: Rc<ControlProcess> = Rc::new(ControlProcess {
+            clock: Rc::clone(&self.clock),
+            network: Rc::clone(&self.network),
+            database: Rc::clone(&self.database),
+            timeline: Rc::clone(&self.timeline),
+            rollout,
+            rollout_changes,
+            observations,
+            fences,
+        });
+        let port: Rc<Self> = Rc::clone(self);
+        self.clock.spawn(Machine::Control, async move {
+            while port.database.round_trip().await.is_none() {
+                port.clock.sleep(DATABASE_RETRY).await;
+            }
+            process.recall();
+            port.running.replace(Some(Rc::clone(&process)));
+            let (collector, judge) = (health::collect(&process), health::judge(&process));
+            join4(collector, judge, driver::drive(&process), process.keep_saving_gateways()).await;
+        });
+    }
+
+    pub fn kill(&self) {
+        self.running.take();
+        self.clock.kill(Machine::Control);
+    }
+
+    /// Has the control server run `handler`. The request goes on its way even if the caller gives
+    /// up. None if it fails, or if the control server is dead before the answer has arrived.
+    pub async fn call<T: 'static>(
+        self: &Rc<Self>,
+        from: Machine,
+        handler: impl AsyncFnOnce(&ControlProcess) -> Option<T> + 'static,
+    ) -> Option<T> {
+        let (port, (reply, replied)) = (Rc::clone(self), oneshot::channel());
+        self.clock.spawn(Machine::Outside, async move {
+            port.network.cross((from, Machine::Control)).await;
+            let (answer, answered) = oneshot::channel();
+            let callee: Option<Rc<ControlProcess>> = port.running.borrow().clone();
+            if let Some(process) = callee.clone() {
+                let handle = async move { _ = answer.send(handler(&process).await) };
+                port.clock.spawn(Machine::Control, handle);
+            } else {
+                drop(answer);
+            }
+            let answer: Option<T> = answered.await.ok().flatten();
+            port.network.cross((Machine::Control, from)).await;
+            let [then, now] =
+                [&callee, &port.running.borrow()].map(|it| it.as_ref().map(Rc::as_ptr));
+            _ = reply.send(answer.filter(|_| then == now));
+        });
+        replied.await.ok().flatten()
+    }
+}

@@ -1,0 +1,173 @@
+//! What one run of the control server has in memory, and how its tasks commit, publish and wait.
+
+use std::{
+    cell::RefCell,
+    collections::BTreeMap,
+    rc::Rc,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use memdeck_distribution::{
+    GatewayContact,
+    rollout::{ACKNOWLEDGE_WAIT, RECHECK, Rollout},
+};
+use memdeck_model::{
+    link::{CONTACT_LIMIT, FOLLOW_WAIT, FlushRequest, Position, Update},
+    names::NodeId,
+    routing::{NAMESPACE_BITS, Snapshot},
+};
+use memdeck_node_io::stats::StatsReading;
+use memdeck_planner::{cluster::Commit, fences::RecentFences, health::NodeObservation};
+use memdeck_protocol::admin::StatsLine;
+use rand::RngExt;
+
+use super::database::{SimulatedDatabase, StoredCluster};
+use crate::{
+    exemptions::RoutingTimeline,
+    world::{ByteStream, ChangeSignal, Machine, Network, Scheduler},
+};
+
+pub struct ControlProcess {
+    pub clock: Rc<Scheduler>,
+    pub network: Rc<Network>,
+    pub database: Rc<SimulatedDatabase>,
+    pub timeline: Rc<RoutingTimeline>,
+    pub rollout: RefCell<Rollout>,
+    pub rollout_changes: ChangeSignal,
+    pub observations: RefCell<BTreeMap<NodeId, NodeObservation>>,
+    pub fences: RefCell<RecentFences>,
+}
+
+impl ControlProcess {
+    pub fn snapshot(&self) -> Arc<Snapshot> {
+        Arc::clone(self.rollout.borrow().snapshot())
+    }
+
+    /// Takes up what is stored. Gateways that were in contact are waited for, as they are about to call.
+    pub fn recall(&self) {
+        let (stored, mut rollout) = (self.database.stored.borrow(), self.rollout.borrow_mut());
+        rollout.publish(stored.snapshot());
+        for (contact, was_in_contact) in &stored.gateways {
+            let recalled = GatewayContact {
+                identity: contact.identity.clone(),
+                acknowledged: contact.acknowledged,
+                awaited_until: was_in_contact.then(|| self.clock.now() + CONTACT_LIMIT),
+                ..GatewayContact::default()
+            };
+            rollout.contacts.insert(contact.identity.id.clone(), recalled);
+        }
+    }
+
+    pub async fn keep_saving_gateways(&self) {
+        loop {
+            self.clock.sleep(Duration::from_secs(1)).await;
+            let save = |it: &GatewayContact| (it.clone(), it.is_awaited(self.clock.now()));
+            let gateways = self.rollout.borrow().contacts.values().map(save).collect();
+            if self.database.round_trip().await.is_some() {
+                self.database.stored.borrow_mut().gateways = gateways;
+            }
+        }
+    }
+
+    /// Commits `change`, and does what its [`Commit`] asks for. Gives that, and the version since.
+    /// None if nothing was changed.
+    pub async fn change(
+        &self,
+        change: impl FnOnce(&mut StoredCluster) -> Option<Commit>,
+    ) -> Option<(Commit, u64)> {
+        self.database.round_trip().await?;
+        let was_switching: bool = self.database.stored.borrow().is_switching();
+        let commit: Commit = self.database.commit(change)?;
+        let version: u64 = self.database.stored.borrow().version;
+        if commit == Commit::Quiet {
+            return Some((commit, version));
+        }
+        let snapshot: Snapshot = self.database.stored.borrow().snapshot();
+        let is_switch: bool = !was_switching && self.database.stored.borrow().is_switching();
+        self.database.count("moves that switched", is_switch.into());
+        if commit != Commit::Backfill && !is_switch {
+            self.timeline.note_in_force(version, self.clock.elapsed());
+        }
+        // A control server that dies here has committed what no gateway has heard of.
+        self.clock.sleep(self.clock.micros(100..1000)).await;
+        self.clock.log(format_args!("Snapshot {version} is published."));
+        self.rollout.borrow_mut().publish(snapshot);
+        self.rollout_changes.notify();
+        if commit == Commit::Apply {
+            self.await_acknowledgements(version).await;
+        }
+        Some((commit, version))
+    }
+
+    /// Releases what can be, until `is_done` or for `limit`.
+    pub async fn wait(&self, limit: Duration, is_done: impl Fn(&Rollout, Instant) -> bool) {
+        let deadline: Instant = self.clock.now() + limit;
+        loop {
+            let (now, has_lease) = (self.clock.now(), self.database.outages.get() == 0);
+            if self.rollout.borrow_mut().release(now, has_lease) {
+                self.timeline.note_in_force(self.rollout.borrow().released(), self.clock.elapsed());
+                self.rollout_changes.notify();
+            }
+            if is_done(&self.rollout.borrow(), now) || now >= deadline {
+                return;
+            }
+            self.clock.within(RECHECK.min(deadline - now), self.rollout_changes.changed()).await;
+        }
+    }
+
+    pub async fn await_acknowledgements(&self, version: u64) {
+        self.wait(ACKNOWLEDGE_WAIT, |rollout, now| rollout.acknowledged(now) >= version).await;
+    }
+
+    pub async fn follow(&self, position: Position) -> Option<Update> {
+        let (now, time) = (self.clock.now(), self.clock.wall().into());
+        let call = self.rollout.borrow_mut().follow(position, now, time).ok()?;
+        if call.has_advanced {
+            self.rollout_changes.notify();
+        }
+        self.wait(FOLLOW_WAIT, |rollout, _| rollout.has_news(&call)).await;
+        Some(self.rollout.borrow().answer(call))
+    }
+
+    pub async fn flush(&self, request: FlushRequest) -> Option<()> {
+        let namespace: u64 = self.clock.dice().random_range(0..1 << NAMESPACE_BITS);
+        let renew = |stored: &mut StoredCluster| {
+            stored.buckets.iter_mut().find(|it| it.id == request.bucket)?.namespace = namespace;
+            Some(Commit::Apply)
+        };
+        self.change(renew).await.map(drop)
+    }
+
+    /// How many probes of `node` have failed since its last answer.
+    pub fn failures(&self, node: NodeId) -> u32 {
+        self.observations.borrow().get(&node).map_or(0, |seen| seen.failures)
+    }
+
+    /// None if its host refuses the connection.
+    pub async fn connect(&self, node: NodeId) -> Option<ByteStream> {
+        self.network.connect(Machine::Control, Machine::Node(node)).await
+    }
+
+    /// A new connection, and the incarnation that answers on it.
+    pub async fn probe(&self, node: NodeId) -> Option<(ByteStream, String)> {
+        let stream: ByteStream = self.connect(node).await?;
+        let incarnation: String = read_incarnation(&stream).await?;
+        Some((stream, incarnation))
+    }
+}
+
+/// None if the connection ends.
+pub async fn read_incarnation(stream: &ByteStream) -> Option<String> {
+    stream.write(b"stats\r\n");
+    let (mut input, mut reading) = (Vec::new(), StatsReading::default());
+    while !input.ends_with(b"END\r\n") {
+        stream.read(&mut input).await?;
+    }
+    for line in input.split(|byte| *byte == b'\n') {
+        if let StatsLine::Stat { name, value } = StatsLine::parse(line) {
+            reading.take(name, value);
+        }
+    }
+    reading.incarnation()
+}

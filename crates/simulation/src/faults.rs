@@ -1,0 +1,166 @@
+//! What goes wrong, and for how long. Every fault ends by itself.
+
+use std::time::Duration;
+
+use futures::future::join;
+use memdeck_checker::record::{Exception, Exemption};
+use memdeck_model::names::NodeId;
+
+use crate::{cluster::SimulatedCluster, world::Machine};
+
+#[derive(Clone, Copy, Debug)]
+pub enum InjectedFault {
+    /// It starts again afterwards: a node empty, a gateway from its snapshot file.
+    Kill(Machine),
+    Pause(Machine),
+    /// Nothing arrives between the two, and afterwards everything does.
+    Cut(Machine, Machine),
+    /// The same, only from the first to the second.
+    Hold(Machine, Machine),
+    /// The same, and half-way the first loses its connections. What it had sent arrives after that.
+    HoldAndReset(Machine, Machine),
+    Reset(Machine, Machine),
+    Slow(Machine, Machine),
+    StopPostgres,
+    FailOverByHand(NodeId),
+    Evict(NodeId),
+    /// The control server dies when all gateways but this one have a move's new primaries.
+    KillControlInSwitch {
+        left_behind: usize,
+        restarted: Option<usize>,
+    },
+}
+
+impl InjectedFault {
+    /// Whether `gateway` may have a write in doubt that it cannot have fenced.
+    fn leaves_unfenced(self, gateway: usize) -> bool {
+        let gateway = Machine::Gateway(gateway);
+        match self {
+            Self::Kill(it) | Self::Pause(it) => it == gateway || it == Machine::Control,
+            Self::Cut(one, other) | Self::Hold(one, other) => {
+                [one, other].contains(&gateway) && [one, other].contains(&Machine::Control)
+            }
+            Self::StopPostgres => true,
+            _ => false,
+        }
+    }
+
+    /// Its variant, without its machines.
+    fn kind(self) -> String {
+        let name: String = format!("{self:?}");
+        name.split(['(', ' ']).next().unwrap_or_default().to_owned()
+    }
+}
+
+impl SimulatedCluster {
+    /// Mostly around the limits that decide what happens: a node's time-out of 1 s, contact and
+    /// holds of 3 and 4 s, and a failover after 5 s.
+    pub fn fault_length(&self) -> Duration {
+        let (shortest, longest) =
+            self.clock.pick(&[(1, 900), (900, 3500), (3500, 9000), (3500, 9000)]);
+        self.clock.millis(shortest..longest)
+    }
+
+    pub async fn inject(&self, fault: InjectedFault, length: Duration) {
+        let Self { clock, network, control, .. } = self;
+        clock.log(format_args!("FAULT for {length:.3?}: {fault:?}"));
+        control.database.count(&format!("fault {}", fault.kind()), 1);
+        self.exempt_unfenced_writes(fault);
+        match fault {
+            InjectedFault::Kill(machine) => self.kill_for(machine, length).await,
+            InjectedFault::Pause(machine) if self.stopped.borrow_mut().insert(machine) => {
+                clock.pause(machine);
+                clock.sleep(length).await;
+                clock.resume(machine);
+                self.stopped.borrow_mut().remove(&machine);
+            }
+            InjectedFault::Pause(_) => {}
+            InjectedFault::Cut(one, other) => {
+                join(self.hold(one, other, length), self.hold(other, one, length)).await;
+            }
+            InjectedFault::Hold(from, to) => self.hold(from, to, length).await,
+            InjectedFault::HoldAndReset(from, to) => {
+                let reset = async {
+                    clock.sleep(length / 2).await;
+                    network.reset(from, to);
+                };
+                join(self.hold(from, to, length), reset).await;
+            }
+            InjectedFault::Reset(from, to) => network.reset(from, to),
+            InjectedFault::Slow(from, to) => {
+                network.set_slow((from, to), true);
+                clock.sleep(length).await;
+                network.set_slow((from, to), false);
+            }
+            InjectedFault::StopPostgres => {
+                control.database.outages.update(|outages| outages + 1);
+                clock.sleep(length).await;
+                control.database.outages.update(|outages| outages - 1);
+            }
+            InjectedFault::FailOverByHand(node) => self.fail_over(node).await,
+            InjectedFault::Evict(node) => (0..10).for_each(|_| self.nodes.borrow()[&node].evict()),
+            InjectedFault::KillControlInSwitch { left_behind, restarted } => {
+                self.kill_control_in_switch(left_behind, restarted, length).await;
+            }
+        }
+        clock.log(format_args!("END of {fault:?}"));
+    }
+
+    /// Until [`Self::end_exemptions`], as another fault may go on holding the writes back.
+    fn exempt_unfenced_writes(&self, fault: InjectedFault) {
+        let (exception, start, end) = (Exception::Unfenced, self.clock.elapsed(), Duration::MAX);
+        let gateways = (0..self.gateways.len()).filter(|gateway| fault.leaves_unfenced(*gateway));
+        let exemptions = gateways.map(|gateway| Exemption { exception, gateway, start, end });
+        self.unfenced.borrow_mut().extend(exemptions);
+    }
+
+    /// Call when every fault is over, and what they held back has arrived.
+    pub fn end_exemptions(&self) {
+        for exemption in &mut *self.unfenced.borrow_mut() {
+            exemption.end = exemption.end.min(self.clock.elapsed());
+        }
+    }
+
+    async fn kill_for(&self, machine: Machine, length: Duration) {
+        if self.stopped.borrow_mut().insert(machine) {
+            self.kill(machine);
+            self.clock.sleep(length).await;
+            self.start(machine);
+            self.stopped.borrow_mut().remove(&machine);
+        }
+    }
+
+    async fn hold(&self, from: Machine, to: Machine, length: Duration) {
+        self.network.hold((from, to));
+        self.clock.sleep(length).await;
+        self.network.release((from, to));
+    }
+
+    async fn kill_control_in_switch(
+        &self,
+        left_behind: usize,
+        restarted: Option<usize>,
+        length: Duration,
+    ) {
+        let (clock, database) = (&self.clock, &self.control.database);
+        let switch =
+            database.commits.until(|| database.stored.borrow().is_switching().then_some(()));
+        if clock.within(length, switch).await.is_none() {
+            return;
+        }
+        database.count("deaths of the control server in a switch", 1);
+        self.exempt_unfenced_writes(InjectedFault::Kill(Machine::Control));
+        let spread: Duration = clock.millis(5..50);
+        let die = async {
+            clock.sleep(spread).await;
+            let restart = async {
+                if let Some(gateway) = restarted {
+                    clock.sleep(clock.millis(0..1000)).await;
+                    self.kill_for(Machine::Gateway(gateway), clock.millis(1..300)).await;
+                }
+            };
+            join(self.kill_for(Machine::Control, clock.millis(2000..9000)), restart).await;
+        };
+        join(self.hold(Machine::Control, Machine::Gateway(left_behind), 2 * spread), die).await;
+    }
+}

@@ -1,0 +1,105 @@
+//! Runs the simulation for many seeds. `SIMULATION_SEEDS` picks one, as in `7`, or a range, as in
+//! `1000..5000`. With a single seed the whole log is printed.
+
+use std::{collections::BTreeMap, env, ops::Range, sync::Mutex, thread};
+
+use memdeck_simulation::{RunReport, run_seed};
+
+pub const USUAL_SEEDS: Range<u64> = 0..300;
+const FAILURES_SHOWN: usize = 3;
+
+/// What a hundred seeds must do at the least. Runs in which nothing happens break no promise either.
+const EXPECTED: [(&str, u64); 12] = [
+    ("hits", 50_000),
+    ("calls that failed", 2000),
+    ("flushes", 300),
+    ("keys copied", 6000),
+    ("moves that switched", 200),
+    ("operation.cancelled", 5),
+    ("rejoin done", 30),
+    ("node.failed_over", 30),
+    ("fences of writes", 40),
+    ("fences of nodes", 60),
+    ("backfills that were not unanimous", 1),
+    ("deaths of the control server in a switch", 20),
+];
+
+/// None if the variable is not set.
+pub fn chosen_seeds() -> Option<Range<u64>> {
+    let text: String = env::var("SIMULATION_SEEDS").ok()?;
+    let number =
+        |digits: &str| digits.parse::<u64>().expect("SIMULATION_SEEDS is like 7 or 0..100");
+    Some(match text.split_once("..") {
+        Some((first, end)) => number(first)..number(end),
+        None => number(&text)..number(&text) + 1,
+    })
+}
+
+/// Runs `seeds` on every core, after `prepare` on each thread, and gives each report to `take`.
+pub fn run_all(
+    seeds: Range<u64>,
+    prepare: impl Fn() + Sync,
+    take: impl FnMut(u64, RunReport) + Send,
+) {
+    let (seeds, take) = (Mutex::new(seeds), Mutex::new(take));
+    let next = || seeds.lock().unwrap().next();
+    thread::scope(|scope| {
+        for _ in 0..thread::available_parallelism().unwrap().get() {
+            scope.spawn(|| {
+                prepare();
+                while let Some(seed) = next() {
+                    let report: RunReport = run_seed(seed);
+                    take.lock().unwrap()(seed, report);
+                }
+            });
+        }
+    });
+}
+
+#[test]
+fn no_seed_breaks_a_promise() {
+    let seeds: Range<u64> = chosen_seeds().unwrap_or(USUAL_SEEDS);
+    let count: u64 = seeds.end - seeds.start;
+    let (mut totals, mut failed): (BTreeMap<String, u64>, Vec<u64>) = Default::default();
+    run_all(
+        seeds,
+        || (),
+        |seed, RunReport { failures, counts, log, .. }| {
+            if count == 1 {
+                println!("{}", log.join("\n"));
+            }
+            for failure in failures.iter().take(FAILURES_SHOWN) {
+                println!("Seed {seed}: {failure}");
+            }
+            failed.extend(failures.first().map(|_| seed));
+            counts.into_iter().for_each(|(what, count)| *totals.entry(what).or_default() += count);
+        },
+    );
+    totals.iter().for_each(|(what, count)| println!("{count:>10}  {what}"));
+    failed.sort_unstable();
+    if let Some(first) = failed.first() {
+        panic!(
+            "These seeds fail: {failed:?}. Replay one with\n\
+             SIMULATION_SEEDS={first} cargo test -p memdeck-simulation no_seed -- --nocapture"
+        );
+    }
+    if count >= 100 {
+        for (what, least) in EXPECTED {
+            assert!(totals[what] >= least * count / 100, "too few: {what}");
+        }
+        let exempt: u64 = totals["calls under an old routing"] + totals["unfenced writes"];
+        assert!(exempt < totals["calls"] / 15, "too many calls are exempt");
+    }
+}
+
+#[test]
+fn a_seed_replays_every_byte_at_the_same_time() {
+    let digests = || {
+        let mut digests: BTreeMap<u64, u64> = BTreeMap::new();
+        run_all(0..16, || (), |seed, report| _ = digests.insert(report.digest, seed));
+        digests
+    };
+    let first: BTreeMap<u64, u64> = digests();
+    assert_eq!(first.len(), 16, "two seeds have one digest");
+    assert_eq!(first, digests());
+}
