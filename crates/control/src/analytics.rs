@@ -1,9 +1,9 @@
 //! Reading the history of clusters, nodes, buckets, tenants and applications.
 
-use chrono::{DateTime, Utc};
+use chrono::Utc;
 use memdeck_model::{
     buckets::Activity,
-    cached::{CachedName, CachedNames, MAX_NAMES, Reads},
+    cached::CachedNames,
     names::NodeId,
     people::Permission,
     problem::Problem,
@@ -12,18 +12,16 @@ use memdeck_model::{
 use memdeck_store::{
     Result, Store, buckets, clusters,
     history::{
-        activity,
-        reader::Reader,
+        activity, cached_names,
+        reader::HistoryReader,
         removed_nodes::{self, ids_by_address},
-        sums::Kind,
+        subjects,
+        sums::SampleKind,
         tiers::Retention,
     },
-    nodes, sql, tenants,
+    nodes, tenants,
 };
-use memdeck_telemetry::{
-    analytics::{export::series_as_csv, series::Steps},
-    cached_names::{HOURS_KEPT, MINUTES_KEPT},
-};
+use memdeck_telemetry::history::{export::series_as_csv, series::SeriesSteps};
 
 use crate::access::actor::Actor;
 
@@ -68,45 +66,50 @@ impl AnalyticsService {
         Ok(ids.concat().into_iter().map(NodeId).collect())
     }
 
-    async fn look_back(
-        &self,
-        actor: &Actor,
-        permission: Permission,
-        window: Window,
-    ) -> Result<(Reader, Steps)> {
-        actor.require(permission)?;
-        Ok((Reader::open(&self.store).await?, Steps::of(window, self.retention)))
+    async fn look_back(&self, window: Window) -> Result<(HistoryReader, SeriesSteps)> {
+        let reader = HistoryReader::open(&self.store).await?;
+        Ok((reader, SeriesSteps::of(window, self.retention, Utc::now().timestamp())))
     }
 
     pub async fn stats(&self, actor: &Actor, subject: &Subject, window: Window) -> Result<Series> {
-        match subject {
-            Subject::Cluster(name) => self.cluster_stats(actor, name, window).await,
-            Subject::Node(id) => self.node_stats(actor, *id, window).await,
-            Subject::Bucket(name) => self.bucket_stats(actor, name, window).await,
-            Subject::Tenant(name) => self.tenant_stats(actor, name, window).await,
-            Subject::Application(name) => self.application_stats(actor, name, window).await,
-        }
-    }
-
-    /// The sum of a cluster's nodes, past ones included, and so of guests' traffic too.
-    async fn cluster_stats(&self, actor: &Actor, name: &str, window: Window) -> Result<Series> {
-        let (mut reader, steps) = self.look_back(actor, Permission::View, window).await?;
-        let id = clusters::id_of(reader.db(), name).await?;
-        Ok(steps
-            .of_servers(&mut reader, Kind::Cluster, &[vec![id.0]])
-            .await?
-            .pop()
-            .unwrap_or_default())
-    }
-
-    /// Of its address, so also of a node that was removed, and from before one came back.
-    async fn node_stats(&self, actor: &Actor, id: NodeId, window: Window) -> Result<Series> {
-        let (mut reader, steps) = self.look_back(actor, Permission::View, window).await?;
-        let ids = ids_by_address(reader.db(), &[id]).await?;
-        if ids.iter().all(Vec::is_empty) {
-            return Err(nodes::missing(id));
-        }
-        Ok(steps.of_servers(&mut reader, Kind::Node, &ids).await?.pop().unwrap_or_default())
+        let is_of_servers: bool = matches!(subject, Subject::Cluster(_) | Subject::Node(_));
+        actor.require(if is_of_servers { Permission::View } else { Permission::ViewBuckets })?;
+        let (mut reader, steps) = self.look_back(window).await?;
+        let db = reader.db();
+        let (kind, (ids, created)) = match subject {
+            // The sum of its nodes, past ones included, and so of direct clients' traffic too.
+            Subject::Cluster(name) => {
+                let ids = [vec![clusters::id_of(db, name).await?.0]];
+                let mut series = steps.of_servers(&mut reader, SampleKind::Cluster, &ids).await?;
+                return Ok(series.pop().unwrap_or_default());
+            }
+            // Of its address, so also of a node that was removed, and from before one came back.
+            Subject::Node(id) => {
+                let ids = ids_by_address(db, &[*id]).await?;
+                if ids.iter().all(Vec::is_empty) {
+                    return Err(nodes::missing(*id));
+                }
+                let mut series = steps.of_servers(&mut reader, SampleKind::Node, &ids).await?;
+                return Ok(series.pop().unwrap_or_default());
+            }
+            Subject::Bucket(name) => {
+                let bucket = buckets::find(db, actor.tenant_id(), name).await?;
+                (SampleKind::Bucket, (vec![bucket.id.0], bucket.created_at))
+            }
+            // The sum of the buckets that it had at each time.
+            Subject::Tenant(name) => {
+                let created = tenants::find_for(db, actor.tenant(), name).await?.created_at;
+                (SampleKind::Tenant, (Vec::from_iter(tenants::id_of(db, name).await?), created))
+            }
+            // The sum of the buckets that had this label at each time. For a tenant's people, it
+            // is the sum of their own that have it now.
+            Subject::Application(name) => {
+                let kind =
+                    actor.tenant_id().map_or(SampleKind::Application, |_| SampleKind::Bucket);
+                (kind, subjects::of_application(db, name, actor.tenant_id(), kind).await?)
+            }
+        };
+        steps.of_buckets(&mut reader, kind, &ids, created).await
     }
 
     /// One series for each of these nodes.
@@ -116,44 +119,15 @@ impl AnalyticsService {
         nodes: &[NodeId],
         window: Window,
     ) -> Result<Vec<NodeSeries>> {
-        let (mut reader, steps) = self.look_back(actor, Permission::View, window).await?;
+        actor.require(Permission::View)?;
+        let (mut reader, steps) = self.look_back(window).await?;
         if nodes.len() > MAX_CHARTED_NODES {
             let message = format!("Choose at most {MAX_CHARTED_NODES} nodes.");
             return Err(Problem::invalid("nodes", message));
         }
         let ids = ids_by_address(reader.db(), nodes).await?;
-        let series = steps.of_servers(&mut reader, Kind::Node, &ids).await?;
+        let series = steps.of_servers(&mut reader, SampleKind::Node, &ids).await?;
         Ok(nodes.iter().zip(series).map(|(&node, series)| NodeSeries { node, series }).collect())
-    }
-
-    /// A bucket's traffic through all gateways.
-    async fn bucket_stats(&self, actor: &Actor, name: &str, window: Window) -> Result<Series> {
-        let (mut reader, steps) = self.look_back(actor, Permission::ViewBuckets, window).await?;
-        let bucket = buckets::find(reader.db(), actor.tenant_id(), name).await?;
-        steps.of_buckets(&mut reader, Kind::Bucket, &[bucket.id.0], bucket.created_at).await
-    }
-
-    /// The sum of the buckets that a tenant had at each time.
-    async fn tenant_stats(&self, actor: &Actor, name: &str, window: Window) -> Result<Series> {
-        let (mut reader, steps) = self.look_back(actor, Permission::ViewBuckets, window).await?;
-        let created = tenants::find_for(reader.db(), actor.tenant(), name).await?.created_at;
-        let id: i64 =
-            sql!("select id from tenants where name = $1", name).value(reader.db()).await?;
-        steps.of_buckets(&mut reader, Kind::Tenant, &[id], created).await
-    }
-
-    /// The sum of the buckets that had this label at each time. For a tenant's people, it is the
-    /// sum of their own that have it now.
-    async fn application_stats(&self, actor: &Actor, name: &str, window: Window) -> Result<Series> {
-        let (mut reader, steps) = self.look_back(actor, Permission::ViewBuckets, window).await?;
-        let kind = if actor.tenant_id().is_some() { Kind::Bucket } else { Kind::Application };
-        let found: Option<(Vec<i64>, DateTime<Utc>)> =
-            sql!(r#"select array_agg(distinct subject), min(created_at) from buckets join bucket_subjects on bucket_id = id
-               where application collate "C" = $1 and ($2::bigint is null or tenant_id = $2) and kind = $3
-               group by application"#, name, actor.tenant_id(), kind).optional(reader.db()).await?;
-        let (ids, created) = found
-            .ok_or_else(|| Problem::not_found(format!("There is no application named {name}.")))?;
-        steps.of_buckets(&mut reader, kind, &ids, created).await
     }
 
     /// [`Self::stats`] as CSV.
@@ -175,27 +149,6 @@ impl AnalyticsService {
     ) -> Result<CachedNames> {
         let mut db = actor.read(&self.store, Permission::ViewBuckets).await?;
         let bucket = buckets::find(&mut db, actor.tenant_id(), bucket).await?;
-        let seconds = u64::from(range.seconds()).min(HOURS_KEPT.as_secs());
-        let step: i64 = if seconds <= MINUTES_KEPT.as_secs() { 60 } else { 3600 };
-        let start = (Utc::now().timestamp() - seconds as i64) / step * step;
-        let from = DateTime::from_timestamp(start, 0).unwrap_or_default();
-        let rows: Vec<(String, f64, f64, f64, f64)> = sql!(
-            "select name, sum(local_hits)::float8, sum(hits)::float8, sum(misses)::float8,
-             sum(load_us)::float8
-             from cached_name_samples where bucket_id = $1 and step = $2 and at >= $3
-             group by name order by sum(local_hits + hits + misses) desc, name limit $4",
-            bucket.id.0,
-            step as i32,
-            from,
-            MAX_NAMES as i64
-        )
-        .all(&mut *db)
-        .await?;
-        let items = rows.into_iter().map(|(name, local_hits, hits, misses, load_us)| {
-            let [local_hits, hits, misses, load_us] =
-                [local_hits, hits, misses, load_us].map(|count| count as u64);
-            CachedName::new(name, Reads { local_hits, hits, misses, load_us })
-        });
-        Ok(CachedNames { from, items: items.collect() })
+        cached_names::of_bucket(&mut db, bucket.id, range.seconds(), Utc::now().timestamp()).await
     }
 }

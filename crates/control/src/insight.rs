@@ -2,6 +2,7 @@
 
 use std::{collections::HashMap, sync::Arc};
 
+use memdeck_distribution::Hub;
 use memdeck_model::{
     findings::Finding,
     format::megabytes,
@@ -11,15 +12,19 @@ use memdeck_model::{
 };
 use memdeck_node_io::board::NodeBoard;
 use memdeck_store::{Result, Store, buckets, clusters, headroom, nodes};
-use memdeck_supervisor::lock;
-use memdeck_telemetry::insight::{Insight, sizing, top_keys};
+use memdeck_telemetry::{
+    findings::FindingBoard,
+    insight::{Insight, sizing, top_keys},
+};
 
 use crate::access::actor::Actor;
 
 pub struct InsightService {
     pub(crate) store: Store,
     pub(crate) board: Arc<NodeBoard>,
+    pub(crate) hub: Arc<Hub>,
     pub(crate) insight: Arc<Insight>,
+    pub(crate) findings: Arc<FindingBoard>,
 }
 
 impl InsightService {
@@ -43,11 +48,10 @@ impl InsightService {
         id: NodeId,
         query: TopKeysQuery,
     ) -> Result<TopKeys> {
-        let cluster = nodes::find(&mut *actor.read(&self.store, Permission::View).await?, id)
-            .await?
-            .cluster_id;
-        let keys = self.insight.top_keys_of(cluster, |row| row.node == id, top_keys::parse(query)?);
-        Ok(self.insight.top_keys.dated(keys))
+        let node = nodes::find(&mut *actor.read(&self.store, Permission::View).await?, id).await?;
+        let (lists, snapshot) = (&self.insight.top_keys, self.hub.snapshot());
+        let ranking = top_keys::parse(query)?;
+        Ok(lists.dated(lists.of_cluster(&snapshot, node.cluster_id, |it| it.node == id, ranking)))
     }
 
     pub async fn cluster_top_keys(
@@ -56,14 +60,11 @@ impl InsightService {
         cluster: &str,
         query: TopKeysQuery,
     ) -> Result<TopKeys> {
-        let cluster =
-            clusters::id_of(&mut *actor.read(&self.store, Permission::View).await?, cluster)
-                .await?;
-        Ok(self.insight.top_keys.dated(self.insight.top_keys_of(
-            cluster,
-            |_| true,
-            top_keys::parse(query)?,
-        )))
+        let mut db = actor.read(&self.store, Permission::View).await?;
+        let (cluster, ranking) =
+            (clusters::id_of(&mut db, cluster).await?, top_keys::parse(query)?);
+        let lists = &self.insight.top_keys;
+        Ok(lists.dated(lists.of_cluster(&self.hub.snapshot(), cluster, |_| true, ranking)))
     }
 
     pub async fn bucket_sizing(&self, actor: &Actor, name: &str) -> Result<Sizing> {
@@ -91,9 +92,7 @@ impl InsightService {
 
     /// What holds for the cluster now, worst first, and at most ten of a kind.
     pub async fn findings(&self, actor: &Actor, cluster: &str) -> Result<Vec<Finding>> {
-        let cluster =
-            clusters::id_of(&mut *actor.read(&self.store, Permission::View).await?, cluster)
-                .await?;
-        Ok(lock(&self.insight.findings.findings).get(&cluster).cloned().unwrap_or_default())
+        let mut db = actor.read(&self.store, Permission::View).await?;
+        Ok(self.findings.of(clusters::id_of(&mut db, cluster).await?))
     }
 }

@@ -36,7 +36,7 @@ pub use memdeck_store::{
     term::Term,
     users::reset_password,
 };
-pub use memdeck_telemetry::{analytics::export::series_as_csv, monitor::Monitor};
+pub use memdeck_telemetry::{history::export::series_as_csv, monitor::Monitor};
 
 pub use self::{
     access::{

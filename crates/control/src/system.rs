@@ -13,20 +13,20 @@ use memdeck_model::{
 use memdeck_store::{
     Result, Store, consoles, diagnostics,
     events::{Edits, NewEvent},
-    sql,
+    monitoring::{self, HeartbeatRow},
 };
 use memdeck_telemetry::{
     alerts::channels::check_url,
     metrics::Metrics,
-    monitor::{
-        Monitor,
-        heartbeat::{self, DEFAULT_SECONDS, HeartbeatRow, MAX_SECONDS},
-        in_time, troubles,
-    },
+    monitor::{Monitor, in_time, postgres_cause},
 };
 use serde_json::{Value, json};
 
 use crate::{access::actor::Actor, gateways};
+
+/// Between a heartbeat's calls.
+const DEFAULT_SECONDS: u32 = 60;
+const MAX_SECONDS: u32 = 3600;
 
 pub struct SystemService {
     pub(crate) store: Store,
@@ -39,7 +39,7 @@ impl SystemService {
     /// Memdeck's own troubles, its workers and its heartbeat.
     pub async fn health(&self, actor: &Actor) -> Result<SystemHealth> {
         let row: Option<HeartbeatRow> =
-            heartbeat::find(&mut *actor.read(&self.store, Permission::View).await?).await?;
+            monitoring::heartbeat(&mut *actor.read(&self.store, Permission::View).await?).await?;
         let mut workers: Vec<WorkerStatus> =
             memdeck_supervisor::workers().into_iter().map(|it| it.0).collect();
         workers.sort_by_key(|worker| {
@@ -58,11 +58,11 @@ impl SystemService {
         Ok(self.monitor.summary())
     }
 
-    /// Why the console is not ready, in words that anyone may read. Empty if it is.
+    /// Why the control server is not ready, in words that anyone may read. Empty if it is.
     pub async fn why_not_ready(&self) -> Vec<String> {
         let mut causes: Vec<String> = self.monitor.why_not_ready();
         if causes.is_empty() && in_time(self.store.ping()).await.is_err() {
-            causes.push(troubles::postgres_cause().to_owned());
+            causes.push(postgres_cause().to_owned());
         }
         causes
     }
@@ -81,21 +81,13 @@ impl SystemService {
             _ => None,
         };
         let mut change = actor.change(&self.store, Permission::Manage).await?;
-        let before: Option<HeartbeatRow> = heartbeat::find(change.db()).await?;
+        let before: Option<HeartbeatRow> = monitoring::heartbeat(change.db()).await?;
         let (target, sealed) = (new_url.or(before.clone().map(|row| (row.target, row.sealed))))
             .ok_or_else(|| Problem::invalid("url", "Enter the URL to call."))?;
         let interval_seconds: u32 =
             seconds.or(before.as_ref().map(|row| row.interval_seconds)).unwrap_or(DEFAULT_SECONDS);
         let row = HeartbeatRow { target, sealed, interval_seconds };
-        sql!(
-            "insert into heartbeat (target, sealed, interval_seconds) values ($1, $2, $3)
-             on conflict (singleton) do update set target = $1, sealed = $2, interval_seconds = $3",
-            &row.target,
-            &row.sealed,
-            interval_seconds as i32
-        )
-        .execute(change.db())
-        .await?;
+        monitoring::set_heartbeat(change.db(), &row).await?;
         let fields = |row: &HeartbeatRow| {
             [("target", row.target.clone()), ("interval_seconds", row.interval_seconds.to_string())]
         };
@@ -110,8 +102,7 @@ impl SystemService {
 
     pub async fn remove_heartbeat(&self, actor: &Actor) -> Result<()> {
         let mut change = actor.change(&self.store, Permission::Manage).await?;
-        let target: Option<String> =
-            sql!("delete from heartbeat returning target").optional_value(change.db()).await?;
+        let target: Option<String> = monitoring::delete_heartbeat(change.db()).await?;
         let target: String = target.ok_or_else(|| Problem::not_found("There is no heartbeat."))?;
         let message = format!("Removed the heartbeat to {target}.");
         change.log(NewEvent::new("console.heartbeat-removed", "heartbeat", message)).await?;

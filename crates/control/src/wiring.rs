@@ -172,7 +172,9 @@ impl Control {
             insight: InsightService {
                 store: store(),
                 board: board(),
+                hub: hub(),
                 insight: telemetry.insight.clone(),
+                findings: telemetry.findings.clone(),
             },
             keys: KeyService {
                 store: store(),

@@ -3,6 +3,11 @@
 //! It knows nothing of who may do what. A function takes a connection, so that its caller decides
 //! which statements share a transaction.
 
+pub mod alert_channels;
+pub mod alert_outbox;
+pub mod alert_rules;
+pub mod alert_silences;
+pub mod alerts;
 pub mod applications;
 pub mod backup;
 pub mod buckets;
@@ -23,6 +28,7 @@ pub mod history;
 pub mod lease;
 pub mod logins;
 pub mod losses;
+pub mod monitoring;
 pub mod namespaces;
 pub mod nodes;
 pub mod operations;

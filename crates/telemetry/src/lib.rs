@@ -2,8 +2,10 @@
 //! reads the routing, and never changes it.
 
 pub mod alerts;
-pub mod analytics;
-pub mod cached_names;
+mod backlog;
+mod collector;
+pub mod findings;
+pub mod history;
 pub mod insight;
 pub mod metrics;
 pub mod monitor;

@@ -1,6 +1,9 @@
 //! Puts telemetry's parts together, starts their tasks, and hands gateways' reports to them.
 
-use std::sync::{Arc, Mutex};
+use std::{
+    sync::{Arc, Mutex},
+    time::Duration,
+};
 
 use chrono::{TimeDelta, Utc};
 use memdeck_distribution::Hub;
@@ -12,15 +15,20 @@ use memdeck_node_io::{board::NodeBoard, evictions::RecentEvictions, meter::Comma
 use memdeck_store::{
     Result, Store,
     disk::DataDisk,
-    history::{sums::storable, tiers::Retention},
+    history::{sums::storable, tiers::Retention, writer::HistoryWriter},
 };
-use memdeck_supervisor::{after_readings, repeat, supervise};
-use tokio::task::JoinSet;
+use memdeck_supervisor::{after_readings, lock, repeat, supervise};
+use tokio::{task::JoinSet, time::sleep};
 
 use crate::{
-    alerts::Alerter,
-    analytics::{collector::Collector, history::History},
-    cached_names::CachedNameStats,
+    alerts::{evaluator::AlertEvaluator, outbox},
+    collector::Collector,
+    findings::FindingBoard,
+    history::{
+        cached_names::{self, UnstoredNames},
+        reports, retention,
+        totals::{self, ReportedTotals},
+    },
     insight::Insight,
     metrics::Metrics,
 };
@@ -30,11 +38,17 @@ const MAX_SKEW: TimeDelta = TimeDelta::seconds(5);
 
 pub struct Telemetry {
     pub insight: Arc<Insight>,
+    pub findings: Arc<FindingBoard>,
     pub metrics: Metrics,
-    history: Arc<History>,
+    store: Store,
+    hub: Arc<Hub>,
+    board: Arc<NodeBoard>,
+    retention: Retention,
+    disk: Arc<DataDisk>,
     collector: Arc<Collector>,
-    cached_names: CachedNameStats,
-    alerter: Alerter,
+    totals: Arc<Mutex<ReportedTotals>>,
+    names: Mutex<UnstoredNames>,
+    alerts: tokio::sync::Mutex<AlertEvaluator>,
 }
 
 impl Telemetry {
@@ -48,88 +62,85 @@ impl Telemetry {
         disk: Arc<DataDisk>,
     ) -> Self {
         let (store, hub, board) = (|| store.clone(), || hub.clone(), || board.clone());
-        let history = Arc::new(History {
-            store: store(),
-            retention,
-            hub: hub(),
-            disk,
-            totals: Mutex::default(),
-        });
-        let history = || history.clone();
-        let (top_keys, models, logins, findings, baselines, backlog) = Default::default();
+        let (insight, totals): (Arc<Insight>, Arc<Mutex<ReportedTotals>>) = Default::default();
         Self {
-            insight: Arc::new(Insight {
-                store: store(),
-                hub: hub(),
-                board: board(),
-                history: history(),
-                evictions,
-                top_keys,
-                models,
-                logins,
-                findings,
-            }),
-            metrics: Metrics { store: store(), board: board(), history: history() },
-            collector: Arc::new(Collector {
-                history: history(),
-                hub: hub(),
-                board: board(),
-                meters,
-                baselines,
-                backlog,
-            }),
-            cached_names: CachedNameStats { store: store(), unstored: Mutex::default() },
-            alerter: Alerter { store: store(), hub: hub(), board: board(), history: history() },
-            history: history(),
+            findings: FindingBoard::new(store(), hub(), board(), evictions, insight.clone()).into(),
+            insight,
+            metrics: Metrics { store: store(), board: board(), totals: totals.clone() },
+            store: store(),
+            hub: hub(),
+            board: board(),
+            retention,
+            disk,
+            collector: Collector::new(board(), meters).into(),
+            totals,
+            names: Mutex::default(),
+            alerts: Default::default(),
         }
     }
 
     pub fn start(self: &Arc<Self>, tasks: &mut JoinSet<()>) {
+        let every = |millis: u64| move || sleep(Duration::from_millis(millis));
         memdeck_supervisor::spawn_each!(tasks, it = self;
-            supervise("collector", || it.collector.collect()),
-            it.history.keep_history(),
-            it.insight.keep_insight(),
-            it.cached_names.keep_cached_names(),
-            it.alerter.raise_alerts(),
+            supervise("collector", || it.collector.collect(&it.hub)),
             repeat("samples", after_readings, || it.store_samples()),
+            repeat("history", every(5000), || {
+                totals::forget_the_gone(&it.totals, &it.hub);
+                retention::enforce(&it.store, it.retention, &it.disk)
+            }),
+            repeat("cached names", every(500), || cached_names::flush(&it.store, &it.names)),
+            repeat("old names", every(600_000), || cached_names::delete_old(&it.store)),
+            repeat("sizing", every(500), || it.insight.models.replay_queued(it.hub.snapshot())),
+            repeat("failed logins", every(500), || it.insight.logins.log(&it.store, &it.hub)),
+            repeat("findings", || sleep(it.findings.pause()), || it.findings.refresh()),
+            repeat("alerts", every(1000), || async {
+                it.alerts.lock().await.step(&it.store, &it.hub, &it.board).await
+            }),
+            outbox::deliver(&it.store),
         );
     }
 
     /// A worker's step, and the last thing that a leader does.
     pub async fn store_samples(&self) -> Result<()> {
-        let stored = self.collector.store_samples().await;
-        self.history.store.announce();
+        self.collector.await_readings().await;
+        let stored = self.collector.backlog.flush(&self.store, self.retention).await;
+        self.store.announce();
         stored
     }
 
     /// Takes a gateway's counters. Seconds that it has sent before are passed over.
     pub async fn report(&self, report: Report) -> Result<()> {
         if report.seconds.len() > MAX_REPORT_SECONDS {
-            return Err(Problem::invalid(
-                "seconds",
-                format!("Send at most {MAX_REPORT_SECONDS} seconds at a time."),
-            ));
+            let message = format!("Send at most {MAX_REPORT_SECONDS} seconds at a time.");
+            return Err(Problem::invalid("seconds", message));
         }
         let Some(newest) = report.seconds.iter().max_by_key(|second| second.sequence) else {
             return Ok(());
         };
-        self.history.hub.note_load(&report.gateway, &newest.load);
+        self.hub.note_load(&report.gateway, &newest.load);
         let now = Utc::now();
         let skew =
             Some(now - report.sent_at).filter(|skew| skew.abs() > MAX_SKEW).unwrap_or_default();
 
-        let mut writer = self.history.writer().await?;
+        let mut writer = HistoryWriter::begin(&self.store, self.retention).await?;
         let counted = writer.advance(&report.gateway, report.run, newest.sequence).await?;
         let new: Vec<&ReportedSecond> =
             report.seconds.iter().filter(|second| storable(second.sequence) > counted).collect();
         let time = |second: &ReportedSecond| {
             (second.at.timestamp() + skew.num_seconds()).clamp(0, now.timestamp())
         };
-        let totals = self.history.write_seconds(&mut writer, &report.gateway, &new, time).await?;
+        let snapshot = self.hub.snapshot();
+        let added =
+            reports::write_seconds(&snapshot, &mut writer, &report.gateway, &new, time).await?;
         writer.commit().await?;
-        self.history.add_totals(totals);
-        self.insight.absorb_insight(&report.gateway, &new);
-        self.cached_names.absorb_cached_names(&new, time);
+        let mut totals = lock(&self.totals);
+        added.into_iter().for_each(|(whose, sums)| *totals.entry(whose).or_default() += &sums);
+        drop(totals);
+        self.insight.absorb(&report.gateway, &new);
+        for second in new {
+            let mut names = lock(&self.names);
+            second.cached.iter().for_each(|counters| names.add(time(second), counters));
+        }
         Ok(())
     }
 }

@@ -1,25 +1,21 @@
 //! Reading and changing the rules that raise alerts.
 
 use memdeck_model::{
-    alerts::{AlertRule, MAX_FOR_SECONDS, RuleChange, RuleKind, Threshold},
+    alerts::{AlertRule, MAX_FOR_SECONDS, RuleChange, RuleKind, SubjectKind, Threshold},
     events::Severity,
     names::Label,
     people::Permission,
     problem::{Problem, in_range, parse_field},
 };
 use memdeck_store::{
-    PgConnection, Result,
+    PgConnection, Result, alert_rules,
     events::{Edits, NewEvent},
-    sql,
 };
-use memdeck_telemetry::alerts::{rules, subjects};
-use sqlx::types::Json;
 
 use super::service::AlertService;
 use crate::access::actor::Actor;
 
 const MAX_RULES: usize = 200;
-
 const MAX_VALUE: f64 = 1e12;
 
 fn find(rules: &[AlertRule], id: i64) -> Result<AlertRule> {
@@ -29,17 +25,15 @@ fn find(rules: &[AlertRule], id: i64) -> Result<AlertRule> {
 
 impl AlertService {
     pub async fn rules(&self, actor: &Actor) -> Result<Vec<AlertRule>> {
-        rules::all(&mut *actor.read(&self.store, Permission::View).await?).await
+        alert_rules::all(&mut *actor.read(&self.store, Permission::View).await?).await
     }
 
     pub async fn create_rule(&self, actor: &Actor, new: RuleChange) -> Result<AlertRule> {
         let mut change = actor.change(&self.store, Permission::Manage).await?;
-        let rules = rules::all(change.db()).await?;
+        let rules = alert_rules::all(change.db()).await?;
         if rules.len() >= MAX_RULES {
-            return Err(Problem::conflict(
-                "name",
-                format!("There are {MAX_RULES} rules. Delete one first."),
-            ));
+            let message = format!("There are {MAX_RULES} rules. Delete one first.");
+            return Err(Problem::conflict("name", message));
         }
         let blank = AlertRule {
             id: 0,
@@ -53,19 +47,7 @@ impl AlertService {
             subject_ids: None,
         };
         let mut rule = apply(change.db(), &rules, blank, new).await?;
-        rule.id = sql!(
-            "insert into alert_rules (kind, name, enabled, severity, for_seconds, threshold,
-             subject_ids)
-             values ('threshold', $1, $2, $3, $4, $5, $6) returning id",
-            &rule.name,
-            rule.enabled,
-            rule.severity.as_str(),
-            rule.for_seconds as i32,
-            rule.threshold.as_ref().map(Json),
-            &rule.subject_ids
-        )
-        .value(change.db())
-        .await?;
+        rule.id = alert_rules::insert(change.db(), &rule).await?;
         let entry =
             NewEvent::new("rule.created", rule.id, format!("Created the rule {}.", rule.name));
         change.log(entry.edits(edits(None, &rule))).await?;
@@ -79,23 +61,10 @@ impl AlertService {
         wanted: RuleChange,
     ) -> Result<AlertRule> {
         let mut change = actor.change(&self.store, Permission::Manage).await?;
-        let rules = rules::all(change.db()).await?;
+        let rules = alert_rules::all(change.db()).await?;
         let before = find(&rules, id)?;
         let rule = apply(change.db(), &rules, before.clone(), wanted).await?;
-        sql!(
-            "update alert_rules set name = $1, enabled = $2, severity = $3, for_seconds = $4,
-             threshold = $5,
-             subject_ids = $6 where id = $7",
-            &rule.name,
-            rule.enabled,
-            rule.severity.as_str(),
-            rule.for_seconds as i32,
-            rule.threshold.as_ref().map(Json),
-            &rule.subject_ids,
-            id
-        )
-        .execute(change.db())
-        .await?;
+        alert_rules::update(change.db(), &rule).await?;
         let edits = edits(Some(&before), &rule);
         if let Some(message) = edits.sentence(&format!("the rule {}", before.name)) {
             change.log(NewEvent::new("rule.changed", id, message).edits(edits)).await?;
@@ -105,11 +74,11 @@ impl AlertService {
 
     pub async fn delete_rule(&self, actor: &Actor, id: i64) -> Result<()> {
         let mut change = actor.change(&self.store, Permission::Manage).await?;
-        let rule = find(&rules::all(change.db()).await?, id)?;
+        let rule = find(&alert_rules::all(change.db()).await?, id)?;
         if rule.kind != RuleKind::Threshold {
             return Err(Problem::conflict("kind", "That rule is built in. Turn it off instead."));
         }
-        sql!("delete from alert_rules where id = $1", id).execute(change.db()).await?;
+        alert_rules::delete(change.db(), id).await?;
         let entry = NewEvent::new("rule.deleted", id, format!("Deleted the rule {}.", rule.name));
         change.log(entry.edits(edits(None, &rule).reversed())).await?;
         change.commit().await
@@ -125,30 +94,24 @@ async fn apply(
     let RuleChange { name, enabled, severity, for_seconds, threshold } = wanted;
     rule.name =
         parse_field::<Label>("name", name.as_ref().unwrap_or(&rule.name))?.as_str().to_owned();
-    if rules
-        .iter()
-        .any(|other| other.id != rule.id && other.name.to_lowercase() == rule.name.to_lowercase())
+    if rules.iter().any(|it| it.id != rule.id && it.name.to_lowercase() == rule.name.to_lowercase())
     {
-        return Err(Problem::conflict(
-            "name",
-            format!("There is already a rule named {}.", rule.name),
-        ));
+        let message = format!("There is already a rule named {}.", rule.name);
+        return Err(Problem::conflict("name", message));
     }
     (rule.enabled, rule.severity) =
         (enabled.unwrap_or(rule.enabled), severity.unwrap_or(rule.severity));
     if let Some(seconds) = for_seconds {
         rule.for_seconds = in_range("for_seconds", seconds, 0..=MAX_FOR_SECONDS)?;
         if seconds != 0 && !rule.kind.lasts() {
-            return Err(Problem::invalid(
-                "for_seconds",
-                "This happens at a moment, and has no duration.",
-            ));
+            let message = "This happens at a moment, and has no duration.";
+            return Err(Problem::invalid("for_seconds", message));
         }
     }
     match (rule.kind == RuleKind::Threshold, threshold) {
         (true, Some(threshold)) => {
             check_value(&threshold)?;
-            rule.threshold = Some(subjects::bind(db, &mut rule, threshold).await?);
+            rule.threshold = Some(bind(db, &mut rule, threshold).await?);
         }
         (true, None) if rule.threshold.is_none() => {
             return Err(Problem::invalid("threshold", "Say what the rule compares."));
@@ -159,6 +122,37 @@ async fn apply(
         (_, None) => {}
     }
     Ok(rule)
+}
+
+/// Ties `rule` to what `threshold` names, so that it follows a rename and does not pass to a later
+/// namesake. Gives the threshold as it is to be stored.
+async fn bind(
+    db: &mut PgConnection,
+    rule: &mut AlertRule,
+    mut new: Threshold,
+) -> Result<Threshold> {
+    new.subject = new.subject.map(|name| name.trim().to_owned()).filter(|name| !name.is_empty());
+    let Threshold { scope, subject, .. } = &new;
+    if !matches!(scope, SubjectKind::Node | SubjectKind::Bucket | SubjectKind::Cluster) {
+        return Err(Problem::invalid("scope", "Use one of: node, bucket, cluster."));
+    }
+    let Some(name) = subject else {
+        (rule.subject_ids, rule.subject_gone) = (None, false);
+        return Ok(new);
+    };
+    let is_as_before: bool =
+        rule.threshold.as_ref().is_some_and(|old| old.scope == *scope && old.subject == *subject);
+    if is_as_before && !rule.subject_gone {
+        return Ok(new);
+    }
+    let ids: Vec<i64> = alert_rules::ids_named(db, *scope, name).await?;
+    if !ids.is_empty() {
+        (rule.subject_ids, rule.subject_gone) = (Some(ids), false);
+    // That its subject has gone must not keep a rule from being turned off.
+    } else if rule.threshold.as_ref() != Some(&new) {
+        return Err(Problem::invalid("subject", format!("There is no {scope} named {name}.")));
+    }
+    Ok(new)
 }
 
 fn check_value(&Threshold { metric, value, .. }: &Threshold) -> Result<()> {

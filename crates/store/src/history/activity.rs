@@ -5,7 +5,7 @@ use std::{cmp::Reverse, collections::HashMap, ops::Range};
 use chrono::{DateTime, SubsecRound, TimeDelta, Utc};
 use memdeck_model::{buckets::Activity, names::NodeId, stats::hit_ratio};
 
-use super::{reader::rows_of, sums::Kind};
+use super::{reader::rows_of, sums::SampleKind};
 use crate::{PgConnection, Result, sql};
 
 const SPAN: TimeDelta = TimeDelta::seconds(10);
@@ -21,15 +21,12 @@ impl RecentTraffic {
     /// Of these buckets, or of all.
     pub async fn read(db: &mut PgConnection, buckets: Option<&[i64]>) -> Result<Self> {
         let since = Utc::now().trunc_subsecs(0) - SPAN;
-        let (seconds, end): (i64, Option<DateTime<Utc>>) = sql!(
-            "select count(*), max(at) + interval '1 second' from measured_seconds
-                 where kind = $1 and at >= $2",
-            Kind::Gateways,
-            since
-        )
-        .one(&mut *db)
-        .await?;
-        let rows = traffic(db, Kind::Bucket, buckets, since..end.unwrap_or(since)).await?;
+        const SQL: &str = "
+            select count(*), max(at) + interval '1 second' from measured_seconds
+            where kind = $1 and at >= $2";
+        let (seconds, end): (i64, Option<_>) =
+            sql!(SQL, SampleKind::Gateways, since).one(db).await?;
+        let rows = traffic(db, SampleKind::Bucket, buckets, since..end.unwrap_or(since)).await?;
         let sums = rows.into_iter().map(|(id, _, hits, misses, ops)| (id, [hits, misses, ops]));
         Ok(Self { seconds, sums: sums.collect() })
     }
@@ -56,16 +53,18 @@ impl RecentTraffic {
 }
 
 /// A subject, its own count of seconds, and its hits, misses and ops less the gateways' own.
-type Traffic = (i64, i64, i64, i64, i64);
+type TrafficRow = (i64, i64, i64, i64, i64);
 
 /// Far cheaper than adding up whole samples, as every list of buckets or nodes needs it.
 async fn traffic(
     db: &mut PgConnection,
-    kind: Kind,
+    kind: SampleKind,
     subjects: Option<&[i64]>,
     times: Range<DateTime<Utc>>,
-) -> Result<Vec<Traffic>> {
-    sql!(built traffic_query(subjects.is_some()), || [false, true].map(traffic_query).into(); times.start, times.end, kind, subjects).all(db).await
+) -> Result<Vec<TrafficRow>> {
+    let text: String = traffic_query(subjects.is_some());
+    sql!(built text, || [false, true].map(traffic_query).into(); times.start, times.end, kind, subjects)
+        .all(db).await
 }
 
 fn activity(seconds: i64, [hits, misses, ops]: [u64; 3]) -> Option<Activity> {
@@ -76,7 +75,7 @@ fn activity(seconds: i64, [hits, misses, ops]: [u64; 3]) -> Option<Activity> {
 pub async fn of_nodes(db: &mut PgConnection, nodes: &[NodeId]) -> Result<Vec<(NodeId, Activity)>> {
     let nodes: Vec<i64> = nodes.iter().map(|node| node.0).collect();
     let now = Utc::now().trunc_subsecs(0);
-    let rows = traffic(db, Kind::Node, Some(&nodes), now - SPAN..now).await?;
+    let rows = traffic(db, SampleKind::Node, Some(&nodes), now - SPAN..now).await?;
     let described = rows.into_iter().filter_map(|(id, seconds, hits, misses, ops)| {
         Some((NodeId(id), activity(seconds, [hits, misses, ops].map(|sum| sum as u64))?))
     });

@@ -7,9 +7,9 @@ use chrono::{DateTime, Utc};
 use memdeck_model::names::{BucketId, ClusterId};
 
 use super::{
-    sums::{Figure, Key, Kind, Sums},
+    sums::{Figure, SampleKey, SampleKind, Sums},
     tiers::Retention,
-    writer::Writer,
+    writer::HistoryWriter,
 };
 use crate::{PgConnection, Result, Store, sql};
 
@@ -48,15 +48,15 @@ pub struct Level {
 }
 
 impl Level {
-    pub async fn present(db: &mut PgConnection, kind: Kind, subjects: &[i64]) -> Result<Self> {
-        let rows: Vec<(i64, i64, i64, Option<DateTime<Utc>>)> = sql!(
-            "select items, bytes, quota, known_from from levels where kind = $1
-                 and subject = any($2)",
-            kind,
-            subjects
-        )
-        .all(db)
-        .await?;
+    pub async fn present(
+        db: &mut PgConnection,
+        kind: SampleKind,
+        subjects: &[i64],
+    ) -> Result<Self> {
+        const SQL: &str = "
+            select items, bytes, quota, known_from from levels where kind = $1 and subject = any($2)";
+        let rows: Vec<(i64, i64, i64, Option<DateTime<Utc>>)> =
+            sql!(SQL, kind, subjects).all(db).await?;
         Ok(rows.into_iter().fold(Self::default(), |sum, (items, bytes, quota, known_from)| Self {
             items: sum.items + i128::from(items),
             bytes: sum.bytes + i128::from(bytes),
@@ -83,11 +83,11 @@ pub struct Evicted {
 }
 
 /// The transaction in which a sweep stores what it found.
-pub struct SweepRecord(Writer);
+pub struct SweepRecord(HistoryWriter);
 
 impl SweepRecord {
     pub async fn begin(store: &Store, retention: Retention) -> Result<Self> {
-        Writer::begin(store, retention).await.map(Self)
+        HistoryWriter::begin(store, retention).await.map(Self)
     }
 
     pub fn db(&mut self) -> &mut PgConnection {
@@ -103,13 +103,13 @@ impl SweepRecord {
         let Self(mut writer) = self;
         // Clusters are swept side by side, and a tenant may have buckets in several.
         sql!("select from rolled_up for update").execute(writer.db()).await?;
-        let changes: Vec<(Kind, i64, i64, i64, i64)> = sql!(RECORD).all(writer.db()).await?;
+        let changes: Vec<(SampleKind, i64, i64, i64, i64)> = sql!(RECORD).all(writer.db()).await?;
         let at = Utc::now().timestamp();
         for (kind, subject, items, bytes, quota) in changes {
             let mut sums = Sums::default();
             let moved = CHANGES.into_iter().zip([items, bytes, quota]).filter(|(_, by)| *by != 0);
             moved.for_each(|(figure, by)| sums.add(figure, by));
-            writer.add(Key { at, kind, subject }, &sums);
+            writer.add(SampleKey { at, kind, subject }, &sums);
         }
 
         let buckets: Vec<i64> = evictions.keys().map(|bucket| bucket.0).collect();
@@ -118,11 +118,11 @@ impl SweepRecord {
             let by_quota = (Figure::QuotaEvictions, evicted.by_quota);
             let sums = Sums::of_counts([by_quota, (Figure::NodeEvictions, evicted.by_nodes)]);
             for (kind, subject) in subjects.remove(&bucket.0).unwrap_or_default() {
-                writer.add(Key { at, kind, subject }, &sums);
+                writer.add(SampleKey { at, kind, subject }, &sums);
             }
             // The cluster has its nodes' own count of the others.
             if evicted.by_quota > 0 {
-                let key = Key { at, kind: Kind::Cluster, subject: cluster.0 };
+                let key = SampleKey { at, kind: SampleKind::Cluster, subject: cluster.0 };
                 writer.add(key, &Sums::of_counts([by_quota]));
             }
         }

@@ -7,8 +7,8 @@ use futures::TryStreamExt;
 use sqlx::FromRow;
 
 use super::{
-    sums::{COLUMNS, Key, Kind, Samples, Sums},
-    tiers::{Marks, Span, Tier, time},
+    sums::{COLUMNS, SampleKey, SampleKind, Samples, Sums},
+    tiers::{RollupMarks, Tier, TierSpan, time},
 };
 use crate::{PgConnection, Result, Store, Transaction, errors::OrProblem, sql};
 
@@ -24,19 +24,19 @@ static SUMS: LazyLock<String> = LazyLock::new(|| {
 });
 
 #[derive(Clone, Copy)]
-pub enum Whose<'a> {
-    These(Kind, &'a [i64]),
-    Every(Kind),
+pub enum SampleFilter<'a> {
+    These(SampleKind, &'a [i64]),
+    Every(SampleKind),
     Everyone,
 }
 
-impl Whose<'_> {
-    pub const GATEWAYS: Self = Self::These(Kind::Gateways, &[0]);
+impl SampleFilter<'_> {
+    pub const GATEWAYS: Self = Self::These(SampleKind::Gateways, &[0]);
 }
 
 /// Steps of `length` seconds, one of which begins at `origin`.
 #[derive(Clone, Copy)]
-pub struct Grid {
+pub(super) struct Grid {
     pub origin: i64,
     pub length: i64,
 }
@@ -49,16 +49,16 @@ impl Grid {
 }
 
 /// A view of the history at one moment.
-pub struct Reader {
+pub struct HistoryReader {
     transaction: Transaction,
-    marks: Marks,
+    marks: RollupMarks,
 }
 
-impl Reader {
-    pub async fn open(store: &Store) -> Result<Reader> {
+impl HistoryReader {
+    pub async fn open(store: &Store) -> Result<HistoryReader> {
         let mut transaction = store.view().await?;
-        let marks = Marks::read(&mut transaction).await?;
-        Ok(Reader { transaction, marks })
+        let marks = RollupMarks::read(&mut transaction).await?;
+        Ok(HistoryReader { transaction, marks })
     }
 
     pub fn db(&mut self) -> &mut PgConnection {
@@ -68,7 +68,7 @@ impl Reader {
     /// For each subject, and each step of this length within `times`.
     pub async fn steps(
         &mut self,
-        whose: Whose<'_>,
+        whose: SampleFilter<'_>,
         times: Range<i64>,
         length: i64,
     ) -> Result<Samples> {
@@ -77,41 +77,42 @@ impl Reader {
     }
 
     /// For each subject, over all of `times`.
-    pub async fn totals(&mut self, whose: Whose<'_>, times: Range<i64>) -> Result<Samples> {
+    pub async fn totals(&mut self, whose: SampleFilter<'_>, times: Range<i64>) -> Result<Samples> {
         let (grid, spans) = (Grid::whole(&times), self.marks.spans(Tier::Hours, times));
         add_up(self.db(), whose, &spans, grid).await
     }
 }
 
 /// `db` must be in a transaction.
-pub async fn add_up(
+pub(super) async fn add_up(
     db: &mut PgConnection,
-    whose: Whose<'_>,
-    spans: &[Span],
+    whose: SampleFilter<'_>,
+    spans: &[TierSpan],
     grid: Grid,
 ) -> Result<Samples> {
     let mut samples = Samples::new();
     if spans.is_empty() {
         return Ok(samples);
     }
-    let (kind, subjects): (Option<Kind>, &[i64]) = match whose {
-        Whose::These(kind, subjects) => (Some(kind), subjects),
-        Whose::Every(kind) => (Some(kind), &[]),
-        Whose::Everyone => (None, &[]),
+    let (kind, subjects): (Option<SampleKind>, &[i64]) = match whose {
+        SampleFilter::These(kind, subjects) => (Some(kind), subjects),
+        SampleFilter::Every(kind) => (Some(kind), &[]),
+        SampleFilter::Everyone => (None, &[]),
     };
 
-    type Row = (DateTime<Utc>, Kind, i64, String, Option<Vec<u8>>);
-    let text = sums_query(spans.iter().map(|(tier, _)| *tier), matches!(whose, Whose::These(..)));
+    type SumsRow = (DateTime<Utc>, SampleKind, i64, String, Option<Vec<u8>>);
+    let text =
+        sums_query(spans.iter().map(|(tier, _)| *tier), matches!(whose, SampleFilter::These(..)));
     let (origin, length) = (time(grid.origin), TimeDelta::seconds(grid.length));
     let mut query = sql!(built text, variants; origin, length, kind, subjects);
     for (_, times) in spans {
         query = query.bind(time(times.start)).bind(time(times.end));
     }
     sql!(PLANNING).execute(&mut *db).await?;
-    let mut rows = query.0.try_map(|row| <Row as FromRow<_>>::from_row(&row)).fetch(db);
+    let mut rows = query.0.try_map(|row| <SumsRow as FromRow<_>>::from_row(&row)).fetch(db);
     while let Some((at, kind, subject, figures, latency)) = rows.try_next().await.or_problem()? {
         let sums = Sums::from_stored(&figures, &latency.unwrap_or_default());
-        samples.insert(Key { at: at.timestamp(), kind, subject }, sums);
+        samples.insert(SampleKey { at: at.timestamp(), kind, subject }, sums);
     }
     Ok(samples)
 }

@@ -7,7 +7,7 @@ use memdeck_model::latency::Histogram;
 /// What a sample is about. The numbers are stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, sqlx::Type)]
 #[repr(i16)]
-pub enum Kind {
+pub enum SampleKind {
     /// The seconds that a gateway reported, which tell zeros from gaps. Its one subject is 0.
     Gateways = 0,
     Node = 1,
@@ -19,14 +19,14 @@ pub enum Kind {
 
 /// A sample's subject, and the Unix time at which its step begins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Key {
+pub struct SampleKey {
     pub at: i64,
-    pub kind: Kind,
+    pub kind: SampleKind,
     pub subject: i64,
 }
 
 /// In order of time.
-pub type Samples = BTreeMap<Key, Sums>;
+pub type Samples = BTreeMap<SampleKey, Sums>;
 
 macro_rules! figures {
     ($($name:ident = $column:literal,)+) => {

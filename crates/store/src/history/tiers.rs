@@ -60,16 +60,16 @@ pub fn time(at: i64) -> DateTime<Utc> {
 }
 
 /// A stretch of time in one table.
-pub type Span = (Tier, Range<i64>);
+pub type TierSpan = (Tier, Range<i64>);
 
 /// How far the roll-ups have come.
 #[derive(Clone, Copy)]
-pub struct Marks {
+pub struct RollupMarks {
     minutes: i64,
     hours: i64,
 }
 
-impl Marks {
+impl RollupMarks {
     pub async fn read(db: &mut PgConnection) -> Result<Self> {
         let (minutes, hours): (DateTime<Utc>, DateTime<Utc>) =
             sql!("select minutes, hours from rolled_up").one(db).await?;
@@ -95,7 +95,7 @@ impl Marks {
     }
 
     /// Covers `times` exactly once, with as much as can be from `coarsest`.
-    pub fn spans(self, coarsest: Tier, times: Range<i64>) -> Vec<Span> {
+    pub fn spans(self, coarsest: Tier, times: Range<i64>) -> Vec<TierSpan> {
         if times.is_empty() {
             return Vec::new();
         }
@@ -135,7 +135,7 @@ impl Retention {
     }
 
     /// The oldest time that `tier` must hold: what is shown, in whole steps, or not yet rolled up.
-    pub fn start_of(self, tier: Tier, marks: Marks, now: i64) -> i64 {
+    pub fn start_of(self, tier: Tier, marks: RollupMarks, now: i64) -> i64 {
         let shown = self.shown_from(tier, now);
         tier.coarser()
             .map_or(shown, |coarser| floor(shown, coarser.step()).min(marks.end_of(coarser)))
@@ -148,7 +148,7 @@ mod tests {
 
     #[test]
     fn edges_and_what_is_not_rolled_up_come_from_finer_tables() {
-        let marks = Marks { minutes: 7320, hours: 7200 };
+        let marks = RollupMarks { minutes: 7320, hours: 7200 };
         assert_eq!(
             marks.spans(Hours, 30..20_000),
             [

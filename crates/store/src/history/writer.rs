@@ -9,12 +9,13 @@ use chrono::{DateTime, Utc};
 use memdeck_model::problem::{Problem, ProblemKind};
 
 use super::{
-    sums::{COLUMNS, Figure, Key, Kind, Samples, Sums, storable},
-    tiers::{Marks, Retention, Tier, floor, time},
+    sums::{COLUMNS, Figure, SampleKey, SampleKind, Samples, Sums, storable},
+    tiers::{Retention, RollupMarks, Tier, floor, time},
 };
 use crate::{PgConnection, Result, Store, Transaction, disk, sql};
 
 const ROWS_IN_A_STATEMENT: usize = 5000;
+const PROVIDE: &str = "select provide_partition($1, at) from unnest($2::timestamptz[]) as at";
 
 static INSERTS: LazyLock<[String; 3]> = LazyLock::new(|| {
     let names: Vec<&str> = COLUMNS.iter().map(|(_, name)| *name).collect();
@@ -29,25 +30,25 @@ static INSERTS: LazyLock<[String; 3]> = LazyLock::new(|| {
 });
 
 /// A transaction during which no roll-up runs.
-pub struct Writer {
+pub struct HistoryWriter {
     transaction: Transaction,
-    marks: Marks,
+    marks: RollupMarks,
     retention: Retention,
     seconds: Samples,
-    measured: BTreeSet<Key>,
+    measured: BTreeSet<SampleKey>,
 }
 
-impl Writer {
-    pub async fn begin(store: &Store, retention: Retention) -> Result<Writer> {
+impl HistoryWriter {
+    pub async fn begin(store: &Store, retention: Retention) -> Result<HistoryWriter> {
         // What is left of the disk is for failover and alerts. Samples wait in memory meanwhile.
         if disk::postgres_disk_is_full() {
             let message = "The disk of the data folder is full, so no history is stored.";
             return Err(Problem::new(ProblemKind::Unavailable, message));
         }
         let mut transaction = store.begin().await?;
-        sql!("lock table rolled_up in row share mode").execute(&mut *transaction).await?;
-        Ok(Writer {
-            marks: Marks::read(&mut transaction).await?,
+        sql!("lock table rolled_up in row share mode").execute(&mut transaction).await?;
+        Ok(HistoryWriter {
+            marks: RollupMarks::read(&mut transaction).await?,
             transaction,
             retention,
             seconds: Samples::new(),
@@ -61,47 +62,39 @@ impl Writer {
 
     /// Notes that a run of `source` is counted up to `sequence`, and says how far it was before.
     pub async fn advance(&mut self, source: &str, run: u32, sequence: u64) -> Result<i64> {
-        let before = sql!(
-            "insert into gateway_runs (gateway_id, run, last_sequence) values ($1, $2, 0)
-             on conflict (gateway_id, run) do update set reported_at = now()
-             returning last_sequence",
-            source,
-            i64::from(run)
-        )
-        .value(self.db())
-        .await?;
-        sql!(
-            "update gateway_runs set last_sequence = $3 where gateway_id = $1 and run = $2",
-            source,
-            i64::from(run),
-            storable(sequence).max(before)
-        )
-        .execute(self.db())
-        .await?;
+        const LOCK: &str = "
+            insert into gateway_runs (gateway_id, run, last_sequence) values ($1, $2, 0)
+            on conflict (gateway_id, run) do update set reported_at = now()
+            returning last_sequence";
+        const ADVANCE: &str =
+            "update gateway_runs set last_sequence = $3 where gateway_id = $1 and run = $2";
+        let run = i64::from(run);
+        let before: i64 = sql!(LOCK, source, run).value(self.db()).await?;
+        sql!(ADVANCE, source, run, storable(sequence).max(before)).execute(self.db()).await?;
         Ok(before)
     }
 
     /// Each of these buckets as a subject, with its tenant and its application.
-    pub async fn subjects_of(&mut self, buckets: &[i64]) -> Result<HashMap<i64, Vec<(Kind, i64)>>> {
-        let rows: Vec<(i64, Kind, i64)> = sql!(
-            "select bucket_id, kind, subject from bucket_subjects where bucket_id = any($1)",
-            buckets
-        )
-        .all(self.db())
-        .await?;
-        let mut subjects: HashMap<i64, Vec<(Kind, i64)>> = HashMap::new();
+    pub async fn subjects_of(
+        &mut self,
+        buckets: &[i64],
+    ) -> Result<HashMap<i64, Vec<(SampleKind, i64)>>> {
+        const SQL: &str =
+            "select bucket_id, kind, subject from bucket_subjects where bucket_id = any($1)";
+        let rows: Vec<(i64, SampleKind, i64)> = sql!(SQL, buckets).all(self.db()).await?;
+        let mut subjects: HashMap<i64, Vec<(SampleKind, i64)>> = HashMap::new();
         for (bucket, kind, subject) in rows {
             subjects.entry(bucket).or_default().push((kind, subject));
         }
         Ok(subjects)
     }
 
-    pub fn add(&mut self, key: Key, sums: &Sums) {
+    pub fn add(&mut self, key: SampleKey, sums: &Sums) {
         *self.seconds.entry(key).or_default() += sums;
     }
 
     /// Counts a second as measured, unless this or another writer has.
-    pub fn measure(&mut self, key: Key) {
+    pub fn measure(&mut self, key: SampleKey) {
         self.measured.insert(key);
     }
 
@@ -119,7 +112,8 @@ impl Writer {
             }
             let mut late = Samples::new();
             for (key, sums) in due {
-                *late.entry(Key { at: floor(key.at, tier.step()), ..*key }).or_default() += sums;
+                *late.entry(SampleKey { at: floor(key.at, tier.step()), ..*key }).or_default() +=
+                    sums;
             }
             insert(&mut transaction, tier, late.iter().collect()).await?;
         }
@@ -132,18 +126,14 @@ impl Writer {
             return Ok(());
         }
         let (times, kinds, subjects) = key_columns(self.measured.iter());
-        let new: Vec<(DateTime<Utc>, Kind, i64)> = sql!(
-            "insert into measured_seconds (at, kind, subject)
-             select * from unnest($1::timestamptz[], $2::smallint[], $3::bigint[])
-             on conflict do nothing returning at, kind, subject",
-            times,
-            kinds,
-            subjects
-        )
-        .all(self.db())
-        .await?;
+        const SQL: &str = "
+            insert into measured_seconds (at, kind, subject)
+            select * from unnest($1::timestamptz[], $2::smallint[], $3::bigint[])
+            on conflict do nothing returning at, kind, subject";
+        let new: Vec<(DateTime<Utc>, SampleKind, i64)> =
+            sql!(SQL, times, kinds, subjects).all(self.db()).await?;
         for (at, kind, subject) in new {
-            let key = Key { at: at.timestamp(), kind, subject };
+            let key = SampleKey { at: at.timestamp(), kind, subject };
             self.seconds.entry(key).or_default().add(Figure::Seconds, 1);
         }
         Ok(())
@@ -151,24 +141,22 @@ impl Writer {
 }
 
 fn key_columns<'a>(
-    keys: impl Iterator<Item = &'a Key>,
+    keys: impl Iterator<Item = &'a SampleKey>,
 ) -> (Vec<DateTime<Utc>>, Vec<i16>, Vec<i64>) {
     keys.map(|key| (time(key.at), key.kind as i16, key.subject)).collect()
 }
 
 /// `rows` are in order of time.
-pub async fn insert(db: &mut PgConnection, tier: Tier, rows: Vec<(&Key, &Sums)>) -> Result<()> {
+pub(super) async fn insert(
+    db: &mut PgConnection,
+    tier: Tier,
+    rows: Vec<(&SampleKey, &Sums)>,
+) -> Result<()> {
     for rows in rows.chunks(ROWS_IN_A_STATEMENT) {
         let (times, kinds, subjects) = key_columns(rows.iter().map(|(key, _)| *key));
         let mut moments = times.clone();
         moments.dedup();
-        sql!(
-            "select provide_partition($1, moment) from unnest($2::timestamptz[]) as moment",
-            tier.table(),
-            moments
-        )
-        .execute(&mut *db)
-        .await?;
+        sql!(PROVIDE, tier.table(), moments).execute(db).await?;
 
         let latencies: Vec<Option<Vec<u8>>> =
             rows.iter().map(|(_, sums)| sums.stored_latency()).collect();

@@ -1,7 +1,8 @@
 //! Which subjects are in the trouble that a built-in rule watches for, just now.
 
-use std::collections::HashSet;
+use std::{collections::HashSet, time::Instant};
 
+use chrono::{DateTime, Utc};
 use memdeck_dial::DialError;
 use memdeck_distribution::GatewayContact;
 use memdeck_model::{
@@ -10,23 +11,25 @@ use memdeck_model::{
     names::{ClusterId, NodeId},
     routing::{BucketRoute, ClusterRoute, SlotMap, SlotRun, Snapshot},
 };
-use memdeck_store::nodes::NodeRow;
-
-use super::{
-    AlertRow,
-    verdict::{Breach, Limit, Verdict},
+use memdeck_store::{
+    alerts::{AlertRow, Breach, BreachedLimit},
+    nodes::NodeRow,
 };
 
-/// A subject in trouble.
-pub(crate) struct Trouble {
-    pub subject_kind: SubjectKind,
-    pub subject: String,
-    pub cluster: Option<String>,
-    pub message: String,
+/// How an alert stands whose trouble is not seen just now. Each has a sentence.
+pub(crate) enum AlertVerdict {
+    /// Nothing shows that the trouble is over, so the alert goes on firing.
+    NoData(String),
+    /// It was measured to be over.
+    Recovered(String),
+    /// There is nothing left to watch.
+    Ended(String),
 }
 
 /// What the rules look at.
-pub(crate) struct Scene<'a> {
+pub(super) struct FleetState<'a> {
+    pub now: Instant,
+    pub time: DateTime<Utc>,
     pub nodes: &'a [NodeRow],
     /// Those at their connection limit.
     pub full_nodes: &'a [NodeId],
@@ -34,43 +37,30 @@ pub(crate) struct Scene<'a> {
     pub answering: &'a HashSet<NodeId>,
     pub snapshot: &'a Snapshot,
     pub gateways: &'a [GatewayContact],
-    /// Whether this console has led for long enough to have a whole window of its own readings.
+    /// Whether this control server has led for long enough to have a whole window of its own readings.
     pub is_settled: bool,
 }
 
-impl Scene<'_> {
+impl FleetState<'_> {
     pub fn breaches(&self, kind: RuleKind) -> Vec<Breach> {
+        let (nodes, gateways) = (self.nodes.iter(), self.gateways.iter());
         match kind {
-            RuleKind::NodeDown => self
-                .nodes
-                .iter()
-                .filter(|node| node.down)
-                .map(node_down)
-                .map(Breach::from)
-                .collect(),
+            RuleKind::NodeDown => nodes.filter(|node| node.down).map(node_down).collect(),
             RuleKind::NodeConnectionLimit => {
-                let full = self.nodes.iter().filter(|node| self.full_nodes.contains(&node.id));
-                full.map(out_of_connections).map(Breach::from).collect()
+                nodes.filter(|it| self.full_nodes.contains(&it.id)).map(node_full).collect()
             }
             RuleKind::GatewayOutOfContact => {
-                let lost = self
-                    .gateways
-                    .iter()
-                    .filter(|contact| contact.is_lost(std::time::Instant::now()));
-                lost.map(out_of_contact).map(Breach::from).collect()
+                gateways.filter(|it| it.is_lost(self.now)).map(out_of_contact).collect()
             }
-            RuleKind::CopiesMissing => self
-                .snapshot
-                .clusters
-                .iter()
-                .filter_map(|cluster| self.copies_missing(cluster))
-                .collect(),
+            RuleKind::CopiesMissing => {
+                self.snapshot.clusters.iter().filter_map(|it| self.copies_missing(it)).collect()
+            }
             _ => Vec::new(),
         }
     }
 
     /// For an alert that is not among the [breaches](Self::breaches) of its kind.
-    pub fn verdict(&self, alert: &AlertRow) -> Verdict {
+    pub fn verdict(&self, alert: &AlertRow) -> AlertVerdict {
         match alert.subject_kind {
             SubjectKind::Node => self.verdict_on_node(alert),
             SubjectKind::Gateway => self.verdict_on_gateway(&alert.subject),
@@ -78,9 +68,9 @@ impl Scene<'_> {
         }
     }
 
-    fn verdict_on_node(&self, alert: &AlertRow) -> Verdict {
+    fn verdict_on_node(&self, alert: &AlertRow) -> AlertVerdict {
         let Some(node) = self.nodes.iter().find(|node| node.id.to_string() == alert.subject) else {
-            return Verdict::Ended("The node was removed.".to_owned());
+            return AlertVerdict::Ended("The node was removed.".to_owned());
         };
         let (name, silent) = (&node.name, self.silent_among(|it| it.id == node.id));
         let (cause, words): (Option<String>, &str) = match alert.kind {
@@ -90,50 +80,52 @@ impl Scene<'_> {
             ),
             _ => (self.just_started().or(silent), "has stopped turning connections away."),
         };
-        cause
-            .map_or_else(|| Verdict::Recovered(format!("The node {name} {words}")), Verdict::NoData)
+        cause.map_or_else(
+            || AlertVerdict::Recovered(format!("The node {name} {words}")),
+            AlertVerdict::NoData,
+        )
     }
 
-    fn verdict_on_gateway(&self, id: &str) -> Verdict {
+    fn verdict_on_gateway(&self, id: &str) -> AlertVerdict {
         let Some(contact) = self.gateways.iter().find(|contact| contact.identity.id == id) else {
-            return Verdict::Ended("The gateway was forgotten.".to_owned());
+            return AlertVerdict::Ended("The gateway was forgotten.".to_owned());
         };
         let name: &str = &contact.identity.name;
         match contact {
             GatewayContact { stopped: true, .. } => {
-                Verdict::Ended(format!("The gateway {name} has stopped."))
+                AlertVerdict::Ended(format!("The gateway {name} has stopped."))
             }
             GatewayContact { heard: true, .. } => {
-                Verdict::Recovered(format!("The gateway {name} is in contact again."))
+                AlertVerdict::Recovered(format!("The gateway {name} is in contact again."))
             }
-            _ => Verdict::NoData("It has not called this console yet.".to_owned()),
+            _ => AlertVerdict::NoData("It has not called this control server yet.".to_owned()),
         }
     }
 
-    fn verdict_on_copies(&self, alert: &AlertRow) -> Verdict {
+    fn verdict_on_copies(&self, alert: &AlertRow) -> AlertVerdict {
         let Some(cluster) = self.snapshot.clusters.iter().find(|it| it.id.0 == alert.subject_id)
         else {
-            return Verdict::Ended("The cluster was deleted.".to_owned());
+            return AlertVerdict::Ended("The cluster was deleted.".to_owned());
         };
-        if let Some(Limit::Copies { map: copies, wanted }) = alert.breached.as_deref() {
+        if let Some(BreachedLimit::Copies { map: copies, wanted }) = alert.breached.as_ref() {
             let map: Option<&SlotMap> = cluster.maps.iter().find(|map| map.copies == *copies);
             let Some(map) = map.filter(|map| self.bucket_on(cluster, map).is_some()) else {
                 let words = "The buckets that lacked copies were deleted, or given another number.";
-                return Verdict::Ended(words.to_owned());
+                return AlertVerdict::Ended(words.to_owned());
             };
             let fewest: usize = self.fewest_copies(map).unwrap_or(0);
             if fewest < *wanted {
-                return Verdict::Ended(format!(
+                return AlertVerdict::Ended(format!(
                     "The cluster has fewer nodes now, so some keys stay at {fewest} of {wanted} copies."
                 ));
             }
         }
         let words = format!("No copies are missing in the cluster {}.", cluster.name);
-        self.silent_member(cluster.id).map_or(Verdict::Recovered(words), Verdict::NoData)
+        self.silent_member(cluster.id).map_or(AlertVerdict::Recovered(words), AlertVerdict::NoData)
     }
 
     pub fn just_started(&self) -> Option<String> {
-        (!self.is_settled).then(|| "The console has only just started.".to_owned())
+        (!self.is_settled).then(|| "The control server has only just started.".to_owned())
     }
 
     /// Names a node among the `chosen` that does not answer.
@@ -172,7 +164,7 @@ impl Scene<'_> {
                 .filter(|copies| *copies != Copies::ONE)?;
             let wanted: usize = copies.on(self.nodes.iter().filter(is_placed).count());
             let fewest: usize = self.fewest_copies(map).filter(|fewest| *fewest < wanted)?;
-            let trouble = Trouble {
+            Some(Breach {
                 subject_kind: SubjectKind::Cluster,
                 subject: cluster.name.clone(),
                 cluster: Some(cluster.name.clone()),
@@ -181,40 +173,28 @@ impl Scene<'_> {
                     cluster.name,
                     self.bucket_on(cluster, map)?.name
                 ),
-            };
-            let limit = Some(Limit::Copies { map: map.copies, wanted });
-            Some(Breach { trouble, subject_id: cluster.id.0, limit })
+                subject_id: cluster.id.0,
+                limit: Some(BreachedLimit::Copies { map: map.copies, wanted }),
+            })
         })
     }
 }
 
-fn node_down(node: &NodeRow) -> Trouble {
-    let cause = node.problem().unwrap_or_default();
-    of_node(node, format!("The node {} is down. {cause}", node.name).trim_end().to_owned())
+fn node_down(node: &NodeRow) -> Breach {
+    of_node(node, format!("is down. {}", node.problem().unwrap_or_default()).trim_end())
 }
 
-fn out_of_connections(node: &NodeRow) -> Trouble {
-    of_node(
-        node,
-        format!("The node {} turns clients away. {}", node.name, DialError::ConnectionLimit),
-    )
+fn node_full(node: &NodeRow) -> Breach {
+    of_node(node, &format!("turns clients away. {}", DialError::ConnectionLimit))
 }
 
-fn of_node(node: &NodeRow, message: String) -> Trouble {
-    Trouble {
-        subject_kind: SubjectKind::Node,
-        subject: node.id.to_string(),
-        cluster: Some(node.cluster.clone()),
-        message,
-    }
+fn of_node(node: &NodeRow, words: &str) -> Breach {
+    let message = format!("The node {} {words}", node.name);
+    Breach::new(SubjectKind::Node, node.id.to_string(), Some(node.cluster.clone()), message)
 }
 
-fn out_of_contact(contact: &GatewayContact) -> Trouble {
+fn out_of_contact(contact: &GatewayContact) -> Breach {
     let (name, since) = (&contact.identity.name, contact.last_contact_at.format("%F %T UTC"));
-    Trouble {
-        subject_kind: SubjectKind::Gateway,
-        subject: contact.identity.id.clone(),
-        cluster: None,
-        message: format!("The gateway {name} is out of contact. It last called at {since}."),
-    }
+    let message = format!("The gateway {name} is out of contact. It last called at {since}.");
+    Breach::new(SubjectKind::Gateway, contact.identity.id.clone(), None, message)
 }

@@ -18,42 +18,28 @@ use memdeck_model::{
     names::Secret,
     problem::{Problem, in_range},
 };
-use memdeck_store::Result;
+use memdeck_store::{Result, alert_channels::DeliveryAttempt};
 
-use super::{deepest_cause, message::Message};
+use super::message::{AlertMessage, deepest_cause};
 
 const MAX_RECIPIENTS: usize = 50;
 const MAX_TEXT_BYTES: usize = 254;
 const QUIT_WAIT: Duration = Duration::from_secs(1);
 
-/// The recipients whom a server turned away while it took a mail for the others, with its codes.
-#[derive(Default)]
-pub struct Refusals(Vec<(String, u16)>);
+/// A recipient whom a server turned away, with its code.
+type RefusedRecipient = (String, u16);
 
-impl Refusals {
-    /// Those for whom it asked to be tried again later.
-    pub fn temporary(&self) -> impl Iterator<Item = String> {
-        self.0.iter().filter(|(_, code)| *code < 500).map(|(address, _)| address.clone())
-    }
-
-    pub fn sentence(&self) -> Option<String> {
-        (!self.0.is_empty()).then(|| format!("{} It took the mail for the others.", self.list()))
-    }
-
-    fn list(&self) -> String {
-        let each: Vec<String> = self.0.iter().map(|(to, code)| format!("{to} ({code})")).collect();
-        format!("The mail server refused {}.", each.join(", "))
-    }
+fn describe(refused: &[RefusedRecipient]) -> String {
+    let each: Vec<String> = refused.iter().map(|(to, code)| format!("{to} ({code})")).collect();
+    format!("The mail server refused {}.", each.join(", "))
 }
 
 /// Gives the settings without stray spaces and empty entries.
 pub fn check(settings: MailSettings) -> Result<MailSettings> {
     let tidy = |field: &str, text: &str| match text.trim() {
         text if text.len() > MAX_TEXT_BYTES || text.contains(char::is_control) => {
-            Err(Problem::invalid(
-                field,
-                format!("Use one line of at most {MAX_TEXT_BYTES} characters."),
-            ))
+            let message = format!("Use one line of at most {MAX_TEXT_BYTES} characters.");
+            Err(Problem::invalid(field, message))
         }
         text => Ok(text.to_owned()),
     };
@@ -64,10 +50,8 @@ pub fn check(settings: MailSettings) -> Result<MailSettings> {
     };
     let host = tidy("host", &settings.host)?.trim_matches(['[', ']']).to_lowercase();
     if host.is_empty() || host.contains(['/', ' ']) || host.matches(':').count() == 1 {
-        return Err(Problem::invalid(
-            "host",
-            "Enter the mail server's name alone, without a port.",
-        ));
+        let message = "Enter the mail server's name alone, without a port.";
+        return Err(Problem::invalid("host", message));
     }
     settings.port.map(|port| in_range("port", port, 1..=u16::MAX)).transpose()?;
     let from = address("from", &settings.from)?;
@@ -110,20 +94,15 @@ fn hello_name(settings: &MailSettings, from: &Address) -> ClientId {
 }
 
 pub fn check_login(settings: &MailSettings, password: Option<&Secret>) -> Result<()> {
-    match (&settings.username, password) {
-        (Some(_), _) if settings.security == MailSecurity::None => Err(Problem::invalid(
-            "security",
-            "A login needs TLS, so that the password is not sent in the clear.",
-        )),
-        (Some(_), None) => Err(Problem::invalid(
-            "password",
-            "Enter the password. A changed server needs it again.",
-        )),
-        (None, Some(_)) => {
-            Err(Problem::invalid("username", "Enter the user name that goes with the password."))
+    let (field, message): (&str, &str) = match (&settings.username, password) {
+        (Some(_), _) if settings.security == MailSecurity::None => {
+            ("security", "A login needs TLS, so that the password is not sent in the clear.")
         }
-        _ => Ok(()),
-    }
+        (Some(_), None) => ("password", "Enter the password. A changed server needs it again."),
+        (None, Some(_)) => ("username", "Enter the user name that goes with the password."),
+        _ => return Ok(()),
+    };
+    Err(Problem::invalid(field, message))
 }
 
 fn port_of(settings: &MailSettings) -> u16 {
@@ -144,8 +123,8 @@ pub(crate) async fn send(
     settings: &MailSettings,
     password: Option<&Secret>,
     authorities: Option<&str>,
-    message: &Message,
-) -> Result<Refusals, String> {
+    message: &AlertMessage,
+) -> Result<DeliveryAttempt, String> {
     let unwritten = "The mail cannot be written. Check its addresses.";
     let mail: lettre::Message = compose(settings, message).ok_or(unwritten)?;
     let hello: ClientId = hello_name(settings, mail.envelope().from().ok_or(unwritten)?);
@@ -199,7 +178,7 @@ async fn hand_over(
     server: &mut AsyncSmtpConnection,
     recipients: &[String],
     mail: &lettre::Message,
-) -> Result<Refusals, String> {
+) -> Result<DeliveryAttempt, String> {
     let (envelope, text) = (mail.envelope(), mail.formatted());
     let failed = |error: Error| explain(&error);
     let offers = |extension: Extension| server.server_info().supports_feature(extension);
@@ -213,7 +192,7 @@ async fn hand_over(
         options.extend(offers(Extension::EightBitMime).then_some(eight_bit));
     }
     server.command(Mail::new(envelope.from().cloned(), options)).await.map_err(failed)?;
-    let mut refusals = Refusals::default();
+    let mut refused: Vec<RefusedRecipient> = Vec::new();
     for (recipient, address) in recipients.iter().zip(envelope.to()) {
         let Err(error) = server.command(Rcpt::new(address.clone(), Vec::new())).await else {
             continue;
@@ -221,20 +200,24 @@ async fn hand_over(
         match error.status().map(u16::from) {
             // These are about the session, and not about one recipient.
             None | Some(421 | 530) => return Err(failed(error)),
-            Some(code) => refusals.0.push((recipient.clone(), code)),
+            Some(code) => refused.push((recipient.clone(), code)),
         }
     }
-    if refusals.0.len() == recipients.len() {
-        return Err(refusals.list());
+    if refused.len() == recipients.len() {
+        return Err(describe(&refused));
     }
     server.command(Data).await.map_err(failed)?;
     server.message(&text).await.map_err(failed)?;
     // It has the mail, so a server that is slow to part must not make that a failure.
     let _ = tokio::time::timeout(QUIT_WAIT, server.quit()).await;
-    Ok(refusals)
+    let problem: Option<String> = (!refused.is_empty())
+        .then(|| format!("{} It took the mail for the others.", describe(&refused)));
+    // With such a code it asks to be tried again later.
+    let deferred = refused.into_iter().filter(|(_, code)| *code < 500).map(|(to, _)| to).collect();
+    Ok(DeliveryAttempt { is_delivered: true, problem, deferred })
 }
 
-fn compose(settings: &MailSettings, message: &Message) -> Option<lettre::Message> {
+fn compose(settings: &MailSettings, message: &AlertMessage) -> Option<lettre::Message> {
     let from: Mailbox = settings.from.parse().ok()?;
     let mut mail = lettre::Message::builder()
         .message_id(Some(format!("<{}@{}>", message.id, from.email.domain())))

@@ -8,7 +8,7 @@ const MAX_TITLE_CHARS: usize = 150;
 
 /// A webhook's body, and the form in which the outbox keeps a message. Only add to it.
 #[derive(Serialize, Deserialize)]
-pub struct Message {
+pub struct AlertMessage {
     /// The same at every attempt, so that a receiver can tell a repeat.
     pub id: String,
     /// `alert.fired`, `alert.resolved` or `test`.
@@ -20,7 +20,7 @@ pub struct Message {
     pub alert: Option<Alert>,
 }
 
-impl Message {
+impl AlertMessage {
     pub fn about(alert: Alert) -> Self {
         let time = |at: DateTime<Utc>| at.format("%F %T UTC");
         let mut facts = format!("Rule: {}\nSeverity: {}\n", alert.rule, alert.severity);
@@ -61,4 +61,12 @@ impl Message {
 fn first_sentence(text: &str) -> String {
     let sentence = text.split_once(". ").map_or(text, |(first, _)| first).trim_end_matches('.');
     sentence.chars().filter(|c| !c.is_control()).take(MAX_TITLE_CHARS).collect()
+}
+
+/// The last of an error's chain of causes, which says best why a message did not arrive.
+pub(super) fn deepest_cause(mut error: &dyn std::error::Error) -> String {
+    while let Some(cause) = error.source() {
+        error = cause;
+    }
+    error.to_string()
 }

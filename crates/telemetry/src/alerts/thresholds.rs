@@ -9,13 +9,9 @@ use memdeck_model::{
     names::ClusterId,
     stats::Point,
 };
-use memdeck_store::{Result, sql};
+use memdeck_store::alerts::{AlertRow, Breach, BreachedLimit};
 
-use super::{
-    AlertRow, Alerter,
-    conditions::{Scene, Trouble},
-    verdict::{Breach, Limit, Verdict},
-};
+use super::conditions::{AlertVerdict, FleetState};
 
 /// A threshold is compared with the sums of this many seconds.
 pub(crate) const WINDOW_SECONDS: u32 = 15;
@@ -24,97 +20,53 @@ const MIN_SECONDS: u32 = 10;
 /// The hit ratio of fewer gets than this says nothing.
 const MIN_GETS: u64 = 20;
 
-/// The recent figures of all nodes, all buckets or all clusters.
-#[derive(Default)]
-pub(crate) struct Measured {
-    points: HashMap<i64, Point>,
-    /// Stands for each bucket that had no traffic and holds nothing, if gateways reported.
-    idle: Option<Point>,
-}
-
-impl Measured {
-    fn of(&self, id: i64) -> Option<&Point> {
-        self.points.get(&id).or(self.idle.as_ref())
-    }
-}
-
-impl Alerter {
-    pub(super) async fn measure(&self, scope: SubjectKind) -> Result<Measured> {
-        let mut all = Measured::default();
-        match scope {
-            SubjectKind::Node => {
-                let points = self.history.node_figures(WINDOW_SECONDS).await?;
-                all.points.extend(points.into_iter().map(|(id, point)| (id.0, point)));
-            }
-            SubjectKind::Cluster => {
-                let points = self.history.cluster_figures(WINDOW_SECONDS).await?;
-                all.points.extend(points.into_iter().map(|(id, point)| (id.0, point)));
-            }
-            _ => {
-                all.idle = self.history.idle_bucket_figures(WINDOW_SECONDS).await?;
-                let points = self.history.bucket_figures(WINDOW_SECONDS).await?;
-                all.points.extend(points.into_iter().map(|(id, point)| (id.0, point)));
-                // While no gateway reports, a bucket has no figures, but may well be full.
-                let held: Vec<(i64, i64)> =
-                    sql!("select bucket_id, bytes from bucket_usage where bytes > 0")
-                        .all(&mut *self.store.connect().await?)
-                        .await?;
-                for (id, bytes) in held {
-                    all.points.entry(id).or_default().bytes = Some(bytes.unsigned_abs());
-                }
-            }
-        }
-        Ok(all)
-    }
-}
-
-struct Subject<'a> {
+struct RuleSubject<'a> {
     name: &'a str,
     cluster: ClusterId,
-    /// A bucket's quota.
-    limit_bytes: Option<u64>,
+    quota_mb: Option<u64>,
 }
 
 /// The subjects of one scope as they are now, with their figures.
-pub(crate) struct Figures<'a> {
-    scene: &'a Scene<'a>,
-    measured: &'a Measured,
-    subjects: BTreeMap<i64, Subject<'a>>,
+pub(crate) struct ScopeFigures<'a> {
+    fleet: &'a FleetState<'a>,
+    points: &'a HashMap<i64, Point>,
+    subjects: BTreeMap<i64, RuleSubject<'a>>,
 }
 
-impl<'a> Figures<'a> {
-    pub fn new(scope: SubjectKind, scene: &'a Scene<'a>, measured: &'a Measured) -> Self {
-        let subject = |id: i64, name: &'a str, cluster: ClusterId, limit_bytes: Option<u64>| {
-            (id, Subject { name, cluster, limit_bytes })
+impl<'a> ScopeFigures<'a> {
+    pub fn new(
+        scope: SubjectKind,
+        fleet: &'a FleetState<'a>,
+        points: &'a HashMap<i64, Point>,
+    ) -> Self {
+        let FleetState { nodes, snapshot, .. } = fleet;
+        let subject = |name: &'a str, cluster, quota_mb| RuleSubject { name, cluster, quota_mb };
+        let subjects: BTreeMap<i64, RuleSubject<'a>> = match scope {
+            SubjectKind::Node => {
+                nodes.iter().map(|it| (it.id.0, subject(&it.name, it.cluster_id, None))).collect()
+            }
+            SubjectKind::Cluster => (snapshot.clusters.iter())
+                .map(|it| (it.id.0, subject(&it.name, it.id, None)))
+                .collect(),
+            _ => (snapshot.buckets.iter())
+                .map(|it| (it.id.0, subject(&it.name, it.cluster, Some(it.quota_mb))))
+                .collect(),
         };
-        let subjects: BTreeMap<i64, Subject<'a>> = match scope {
-            SubjectKind::Node => (scene.nodes.iter())
-                .map(|node| subject(node.id.0, &node.name, node.cluster_id, None))
-                .collect(),
-            SubjectKind::Cluster => (scene.snapshot.clusters.iter())
-                .map(|cluster| subject(cluster.id.0, &cluster.name, cluster.id, None))
-                .collect(),
-            _ => (scene.snapshot.buckets.iter())
-                .map(|it| {
-                    subject(it.id.0, &it.name, it.cluster, Some(it.quota_mb.saturating_mul(MB)))
-                })
-                .collect(),
-        };
-        Self { scene, measured, subjects }
+        Self { fleet, points, subjects }
     }
 
     /// The subjects of `rule` that are past its `threshold`.
     pub fn breaches(&self, rule: &AlertRule, threshold: &Threshold) -> Vec<Breach> {
         let Threshold { scope, metric, comparison, value: limit, .. } = threshold;
-        let breach = |(id, one): (&i64, &Subject<'_>)| {
-            let point: &Point = self.measured.of(*id).filter(|_| watches(rule, *id))?;
+        let breach = |(id, one): (&i64, &RuleSubject<'_>)| {
+            let point: &Point = self.points.get(id).filter(|_| watches(rule, *id))?;
             let value: f64 = figure(*metric, one, point).filter(|it| is_past(threshold, *it))?;
             let (subject, subject_id) = match scope {
                 SubjectKind::Node => (id.to_string(), 0),
                 _ => (one.name.to_owned(), *id),
             };
-            let mut clusters = self.scene.snapshot.clusters.iter();
-            let trouble = Trouble {
+            let mut clusters = self.fleet.snapshot.clusters.iter();
+            Some(Breach {
                 subject_kind: *scope,
                 subject,
                 cluster: clusters.find(|it| it.id == one.cluster).map(|it| it.name.clone()),
@@ -125,35 +77,41 @@ impl<'a> Figures<'a> {
                     metric.show(value),
                     metric.show(*limit)
                 ),
-            };
-            Some(Breach { trouble, subject_id, limit: Some(Limit::Threshold(threshold.clone())) })
+                subject_id,
+                limit: Some(BreachedLimit::Threshold(threshold.clone())),
+            })
         };
         self.subjects.iter().filter_map(breach).collect()
     }
 
     /// For an alert that is not among the [breaches](Self::breaches) of its rule.
-    pub fn verdict(&self, rule: &AlertRule, threshold: &Threshold, alert: &AlertRow) -> Verdict {
+    pub fn verdict(
+        &self,
+        rule: &AlertRule,
+        threshold: &Threshold,
+        alert: &AlertRow,
+    ) -> AlertVerdict {
         let Threshold { scope, metric, .. } = *threshold;
         let id: i64 = match scope {
             SubjectKind::Node => alert.subject.parse().unwrap_or(0),
             _ => alert.subject_id,
         };
-        let breached: &Threshold = match alert.breached.as_deref() {
-            Some(Limit::Threshold(old))
+        let breached: &Threshold = match alert.breached.as_ref() {
+            Some(BreachedLimit::Threshold(old))
                 if (alert.subject_kind, old.metric) == (scope, metric) && watches(rule, id) =>
             {
                 old
             }
-            _ => return Verdict::Ended("Its rule now watches something else.".to_owned()),
+            _ => return AlertVerdict::Ended("Its rule now watches something else.".to_owned()),
         };
         let Some(subject) = self.subjects.get(&id) else {
             let how: &str = if scope == SubjectKind::Node { "removed" } else { "deleted" };
-            return Verdict::Ended(format!("The {scope} was {how}."));
+            return AlertVerdict::Ended(format!("The {scope} was {how}."));
         };
-        let point: Option<&Point> = self.measured.of(id);
+        let point: Option<&Point> = self.points.get(&id);
         let value: Option<f64> = point.and_then(|point| figure(metric, subject, point));
         if let Some(value) = value.filter(|value| is_past(breached, *value)) {
-            return Verdict::Ended(format!(
+            return AlertVerdict::Ended(format!(
                 "Its rule's threshold was changed. The {} is still {}.",
                 metric.title(),
                 metric.show(value)
@@ -172,8 +130,8 @@ impl<'a> Figures<'a> {
             Some(words.to_owned())
         });
         match cause {
-            Some(cause) => Verdict::NoData(cause),
-            None => Verdict::Recovered("It is no longer past the threshold.".to_owned()),
+            Some(cause) => AlertVerdict::NoData(cause),
+            None => AlertVerdict::Recovered("It is no longer past the threshold.".to_owned()),
         }
     }
 
@@ -181,14 +139,14 @@ impl<'a> Figures<'a> {
     fn blind_spot(
         &self,
         id: i64,
-        subject: &Subject<'_>,
+        subject: &RuleSubject<'_>,
         Threshold { scope, metric, .. }: &Threshold,
         alert: &AlertRow,
     ) -> Option<String> {
-        let scene: &Scene<'_> = self.scene;
+        let fleet: &FleetState<'_> = self.fleet;
         let nodes: Option<String> = match scope {
-            SubjectKind::Node => scene.silent_among(|node| node.id.0 == id),
-            _ => scene.silent_member(subject.cluster),
+            SubjectKind::Node => fleet.silent_among(|node| node.id.0 == id),
+            _ => fleet.silent_member(subject.cluster),
         };
         let is_from_gateways: bool = match metric {
             RuleMetric::Errors | RuleMetric::Latency => true,
@@ -197,9 +155,9 @@ impl<'a> Figures<'a> {
         };
         // One that was lost before the alert's first window had no part in it.
         let began = alert.fired_at - TimeDelta::seconds(WINDOW_SECONDS.into());
-        let mut lost = scene.gateways.iter().filter(|it| it.is_lost(std::time::Instant::now()));
+        let mut lost = fleet.gateways.iter().filter(|it| it.is_lost(fleet.now));
         let gateway = lost.find(|it| is_from_gateways && it.last_contact_at > began);
-        (scene.just_started().or(nodes))
+        (fleet.just_started().or(nodes))
             .or(gateway.map(|it| format!("The gateway {} is out of contact.", it.identity.name)))
     }
 }
@@ -215,15 +173,16 @@ fn is_past(threshold: &Threshold, value: f64) -> bool {
     }
 }
 
-fn figure(metric: RuleMetric, subject: &Subject<'_>, point: &Point) -> Option<f64> {
+fn figure(metric: RuleMetric, subject: &RuleSubject<'_>, point: &Point) -> Option<f64> {
     let over = |count: Option<u64>, whole: Option<u64>| {
         Some(count? as f64 / whole.filter(|whole| *whole > 0)? as f64)
     };
+    let quota: Option<u64> = subject.quota_mb.map(|mb| mb.saturating_mul(MB));
     match metric {
         RuleMetric::HitRatio => point.hit_ratio.filter(|_| point.gets >= Some(MIN_GETS)),
         RuleMetric::Evictions => over(point.evictions, Some(point.seconds.into())),
         RuleMetric::Errors => over(point.errors, Some(point.seconds.into())),
-        RuleMetric::Memory => over(point.bytes, subject.limit_bytes.or(point.limit_bytes)),
+        RuleMetric::Memory => over(point.bytes, quota.or(point.limit_bytes)),
         RuleMetric::Latency => point.latency.map(|latency| latency.p99_us as f64 / 1000.0),
     }
 }

@@ -9,7 +9,7 @@ use reqwest::{Certificate, Client, RequestBuilder, header::CONTENT_TYPE, redirec
 use sha2::Sha256;
 use url::Url;
 
-use super::{deepest_cause, message::Message};
+use super::message::{AlertMessage, deepest_cause};
 
 const MAX_URL_BYTES: usize = 2000;
 /// What follows this in a secret is the key in base64. Any other secret is the key itself.
@@ -51,7 +51,7 @@ pub(crate) async fn send(
     url: &Secret,
     secret: Option<&Secret>,
     authorities: Option<&str>,
-    message: &Message,
+    message: &AlertMessage,
 ) -> Result<(), String> {
     let url = parse(url)?;
     let client: Client = client_for(&url, authorities).await?;
@@ -107,7 +107,7 @@ fn sign(secret: &Secret, content: &str) -> Option<String> {
 }
 
 /// With these three escaped, a name cannot become a link or a mention.
-fn slack_form(message: &Message) -> String {
+fn slack_form(message: &AlertMessage) -> String {
     let text = format!("*{}*\n{}", message.title, message.text);
     serde_json::json!({"text": text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")}).to_string()
 }

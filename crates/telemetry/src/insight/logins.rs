@@ -6,14 +6,13 @@ use std::{
     time::{Duration, Instant},
 };
 
+use memdeck_distribution::Hub;
 use memdeck_model::{events::Severity, format::plural, link::ReportedSecond, names::BucketId};
 use memdeck_store::{
-    Result, buckets,
+    Result, Store, buckets,
     events::{self, Author, NewEvent},
 };
 use memdeck_supervisor::lock;
-
-use super::Insight;
 
 const KIND: &str = "bucket.logins_failed";
 const QUIET: Duration = Duration::from_secs(60);
@@ -22,15 +21,15 @@ const EVENTS_IN_A_STEP: usize = 50;
 
 /// By bucket. None stands for all names that are no bucket's.
 #[derive(Default)]
-pub struct Failures(Mutex<HashMap<Option<BucketId>, Count>>);
+pub struct FailedLogins(Mutex<HashMap<Option<BucketId>, LoginCount>>);
 
 #[derive(Default)]
-struct Count {
+struct LoginCount {
     unlogged: u64,
     logged_at: Option<Instant>,
 }
 
-impl Failures {
+impl FailedLogins {
     pub fn count(&self, second: &ReportedSecond) {
         let known = second.buckets.iter().map(|row| (Some(row.bucket), row.failed_logins));
         let mut counts = lock(&self.0);
@@ -42,8 +41,8 @@ impl Failures {
         }
     }
 
-    fn due(&self) -> Vec<(Option<BucketId>, u64)> {
-        let is_quiet = |count: &Count| count.logged_at.is_some_and(|at| at.elapsed() < QUIET);
+    fn due(&self, now: Instant) -> Vec<(Option<BucketId>, u64)> {
+        let is_quiet = |count: &LoginCount| count.logged_at.is_some_and(|at| now - at < QUIET);
         let mut counts = lock(&self.0);
         counts.retain(|_, count| count.unlogged > 0 || is_quiet(count));
         let due = counts.iter().filter(|(_, count)| !is_quiet(count)).take(EVENTS_IN_A_STEP);
@@ -52,18 +51,17 @@ impl Failures {
 
     fn note_logged(&self, subject: Option<BucketId>, failed: u64) {
         if let Some(count) = lock(&self.0).get_mut(&subject) {
-            *count = Count { unlogged: count.unlogged - failed, logged_at: Some(Instant::now()) };
+            *count =
+                LoginCount { unlogged: count.unlogged - failed, logged_at: Some(Instant::now()) };
         }
     }
-}
 
-impl Insight {
     /// A worker's step.
-    pub(super) async fn log_failed_logins(&self) -> Result<()> {
-        for (subject, failed) in self.logins.due() {
-            let mut db = self.store.connect().await?;
+    pub async fn log(&self, store: &Store, hub: &Hub) -> Result<()> {
+        for (subject, failed) in self.due(Instant::now()) {
+            let mut db = store.connect().await?;
             let logins = plural(failed as usize, "login");
-            let snapshot = self.hub.snapshot();
+            let snapshot = hub.snapshot();
             let route = snapshot.buckets.iter().find(|bucket| Some(bucket.id) == subject);
             let entry = match (subject, route) {
                 (None, _) => {
@@ -85,7 +83,7 @@ impl Insight {
                 events::record(&mut db, &Author::MEMDECK, entry.severity(Severity::Warning))
                     .await?;
             }
-            self.logins.note_logged(subject, failed);
+            self.note_logged(subject, failed);
         }
         Ok(())
     }

@@ -12,27 +12,26 @@ use memdeck_model::{
     link::{KeyRates, MAX_REPORTED_KEYS, TOP_KEYS_PAUSE},
     names::{BucketId, ClusterId, NodeId},
     problem::Problem,
+    routing::Snapshot,
 };
 use memdeck_protocol::keys::MAX_KEY;
 use memdeck_store::Result;
 use memdeck_supervisor::lock;
-
-use super::Insight;
 
 /// A list that has not been replaced by then is of a gateway that has gone.
 const LIST_LIFE: Duration = TOP_KEYS_PAUSE.saturating_mul(2);
 /// In all lists together. Each has its leading keys first, so it loses the least by a cut.
 const MAX_ROWS: usize = 100_000;
 
-type List = Arc<[KeyRates]>;
+type RatedKeys = Arc<[KeyRates]>;
 
 /// By gateway, with when each came.
 #[derive(Default)]
-pub struct Lists(Mutex<HashMap<String, (Instant, List)>>);
+pub struct TopKeyLists(Mutex<HashMap<String, (Instant, RatedKeys)>>);
 
 /// One key, over all gateways and nodes.
 #[derive(Default)]
-struct Sum {
+struct KeySum {
     ops: f64,
     hits: f64,
     misses: f64,
@@ -42,7 +41,7 @@ struct Sum {
     nodes: Vec<(NodeId, f64, f64)>,
 }
 
-impl Sum {
+impl KeySum {
     fn add(&mut self, row: &KeyRates) {
         let (ops, node_ops) = (f64::from(row.ops), f64::from(row.node_ops.max(row.ops)));
         self.ops += ops;
@@ -90,7 +89,7 @@ fn is_sound(row: &KeyRates) -> bool {
         && !row.key.contains(char::is_control)
 }
 
-impl Lists {
+impl TopKeyLists {
     pub fn replace(&self, gateway: &str, list: &[KeyRates]) {
         let mut lists = lock(&self.0);
         lists.retain(|id, (came, _)| id != gateway && came.elapsed() < LIST_LIFE);
@@ -99,7 +98,8 @@ impl Lists {
         for (_, other) in lists.values_mut().filter(|(_, other)| other.len() > share) {
             *other = other[..share].into();
         }
-        let list: List = list.iter().filter(|row| is_sound(row)).take(share).cloned().collect();
+        let list: RatedKeys =
+            list.iter().filter(|row| is_sound(row)).take(share).cloned().collect();
         lists.insert(gateway.to_owned(), (Instant::now(), list));
     }
 
@@ -118,23 +118,34 @@ impl Lists {
         wanted: impl Fn(&KeyRates) -> bool,
         (order, limit): (KeyOrder, usize),
     ) -> Vec<TopKey> {
-        let lists: Vec<List> = (lock(&self.0).values())
+        let lists: Vec<RatedKeys> = (lock(&self.0).values())
             .filter(|(came, _)| came.elapsed() < LIST_LIFE)
             .map(|(_, list)| Arc::clone(list))
             .collect();
-        let mut sums: HashMap<(&str, &str), Sum> = HashMap::new();
+        let mut sums: HashMap<(&str, &str), KeySum> = HashMap::new();
         for row in lists.iter().flat_map(|list| list.iter()).filter(|row| wanted(row)) {
             if let Some(bucket) = buckets.get(&row.bucket) {
                 sums.entry((*bucket, row.key.as_str())).or_default().add(row);
             }
         }
-        let mut sums: Vec<((&str, &str), Sum)> =
+        let mut sums: Vec<((&str, &str), KeySum)> =
             sums.into_iter().filter(|(_, sum)| sum.measure(order) > 0.0).collect();
         sums.sort_unstable_by(|(a_name, a), (b_name, b)| {
             b.measure(order).total_cmp(&a.measure(order)).then_with(|| a_name.cmp(b_name))
         });
         let leaders = sums.iter().take(limit);
         leaders.filter_map(|((bucket, key), sum)| sum.describe(bucket, key)).collect()
+    }
+
+    pub fn of_cluster(
+        &self,
+        snapshot: &Snapshot,
+        cluster: ClusterId,
+        wanted: impl Fn(&KeyRates) -> bool,
+        ranking: (KeyOrder, usize),
+    ) -> Vec<TopKey> {
+        let buckets = snapshot.buckets.iter().filter(|bucket| bucket.cluster == cluster);
+        self.leaders(&buckets.map(|it| (it.id, it.name.as_str())).collect(), wanted, ranking)
     }
 }
 
@@ -144,18 +155,4 @@ pub fn parse(query: TopKeysQuery) -> Result<(KeyOrder, usize)> {
         return Err(Problem::invalid("limit", format!("Ask for 1 to {MAX_TOP_KEYS} keys.")));
     }
     Ok((query.by.unwrap_or(KeyOrder::Ops), limit))
-}
-
-impl Insight {
-    pub fn top_keys_of(
-        &self,
-        cluster: ClusterId,
-        wanted: impl Fn(&KeyRates) -> bool,
-        ranking: (KeyOrder, usize),
-    ) -> Vec<TopKey> {
-        let snapshot = self.hub.snapshot();
-        let buckets = snapshot.buckets.iter().filter(|bucket| bucket.cluster == cluster);
-        let names = buckets.map(|bucket| (bucket.id, bucket.name.as_str())).collect();
-        self.top_keys.leaders(&names, wanted, ranking)
-    }
 }

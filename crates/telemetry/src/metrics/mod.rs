@@ -1,150 +1,154 @@
 //! What Prometheus scrapes: nodes, buckets, gateways and Memdeck itself. A scrape asks no node anything.
 
 mod exporter;
-mod gateway_health;
-mod system;
-mod text;
+mod exposition;
 
-use std::{collections::HashMap, sync::Arc};
+use std::sync::{Arc, Mutex};
 
-use memdeck_model::{MB, gateways::Gateway, names::BucketId, nodes::NodeState};
+use memdeck_model::{
+    MB, consoles::ControlServer, gateways::Gateway, nodes::NodeState, system::WorkerState,
+};
 use memdeck_node_io::board::NodeBoard;
 use memdeck_store::{
-    PgConnection, Result, Store, consoles,
-    history::sums::{Figure, Sums},
+    Result, Store, consoles,
+    history::{
+        subjects::{self, SweptBucket},
+        sums::{Figure, Sums},
+    },
     nodes::{self, NodeRow},
-    sql,
 };
-use sqlx::FromRow;
+use memdeck_supervisor::lock;
+use prometheus_client::metrics::MetricType::{Counter, Gauge, Histogram};
 
-use self::text::{Exposition, Labels};
-use crate::analytics::history::{Counted, History};
-
-type Totals = HashMap<Counted, Sums>;
-
-#[derive(FromRow)]
-struct BucketRow {
-    id: i64,
-    name: String,
-    tenant: String,
-    application: String,
-    cluster: String,
-    quota_mb: i64,
-    items: i64,
-    bytes: i64,
-    evictions: i64,
-    node_evictions: i64,
-}
+use self::exposition::{Exposition, MetricValue, MetricWriter, labels};
+use crate::history::totals::{ReportedTotals, TotalOf};
 
 #[derive(Clone)]
 pub struct Metrics {
     pub(crate) store: Store,
     pub(crate) board: Arc<NodeBoard>,
-    pub(crate) history: Arc<History>,
+    pub(crate) totals: Arc<Mutex<ReportedTotals>>,
 }
-
-/// Those of `tenant`, or all.
-async fn buckets(db: &mut PgConnection, tenant: Option<i64>) -> Result<Vec<BucketRow>> {
-    sql!(
-        "select b.id, b.name, t.name as tenant, application, c.name as cluster, b.quota_mb,
-                coalesce(items, 0) as items, coalesce(bytes, 0) as bytes, coalesce(evictions,
-                0) as evictions,
-                coalesce(node_evictions, 0) as node_evictions
-         from buckets b join tenants t on t.id = tenant_id join clusters c on c.id = cluster_id
-         left join bucket_usage on bucket_id = b.id where $1::bigint is null or tenant_id = $1
-         order by b.id",
-        tenant
-    )
-    .all(db)
-    .await
-}
-
-/// Each of some subjects, with what gateways have reported of it.
-pub(crate) type Counts<T> = Vec<(Labels, (T, Sums))>;
 
 fn total<T>(figure: Figure) -> impl Fn(&(T, Sums)) -> Option<u64> {
     move |(_, sums)| Some(sums.or_zero(figure))
 }
 
 /// The metrics that nodes, buckets and gateways all have. `what` is what gateways count of them.
-fn write_service<T>(out: &mut Exposition, kind: &str, what: &str, subjects: &Counts<T>) {
-    out.counter(&format!("memdeck_{kind}_errors_total"), &format!("{what} that failed."));
-    out.lines(subjects, &[], total(Figure::Errors));
+fn write_service<T>(out: &mut MetricWriter<(T, Sums)>, what: &str) {
+    out.counter("errors", &format!("{what} that failed."), total(Figure::Errors));
     let help = format!("{what} that a node did not answer in time.");
-    out.counter(&format!("memdeck_{kind}_timeouts_total"), &help);
-    out.lines(subjects, &[], total(Figure::Timeouts));
-    let (name, help) = (format!("memdeck_{kind}_latency_seconds"), format!("{what}, by duration."));
-    out.durations(&name, &help, subjects, |(_, sums)| &sums.latency);
+    out.counter("timeouts", &help, total(Figure::Timeouts));
+    out.begin(Histogram, "latency_seconds", &format!("{what}, by duration."));
+    out.values(vec![], |(_, it)| {
+        (!it.latency.is_empty()).then(|| MetricValue::Durations(it.latency.clone()))
+    });
 }
 
 /// The metrics that buckets and gateways both have.
-fn write_traffic<T>(out: &mut Exposition, kind: &str, subjects: &Counts<T>) {
-    out.counter(&format!("memdeck_{kind}_gets_total"), "Keys read, by their outcome.")
-        .lines(subjects, &[("status", "hit")], total(Figure::Hits))
-        .lines(subjects, &[("status", "miss")], total(Figure::Misses));
-    out.counter(&format!("memdeck_{kind}_writes_total"), "Commands that change an item.")
-        .lines(subjects, &[("command", "set")], total(Figure::Sets))
-        .lines(subjects, &[("command", "update")], total(Figure::Updates))
-        .lines(subjects, &[("command", "delete")], total(Figure::Deletes));
-    out.counter(&format!("memdeck_{kind}_read_bytes_total"), "Bytes received from clients.");
-    out.lines(subjects, &[], total(Figure::BytesIn));
-    out.counter(&format!("memdeck_{kind}_written_bytes_total"), "Bytes sent to clients.");
-    out.lines(subjects, &[], total(Figure::BytesOut));
-    write_service(out, kind, "Clients' requests", subjects);
+fn write_traffic<T>(out: &mut MetricWriter<(T, Sums)>) {
+    out.begin(Counter, "gets", "Keys read, by their outcome.")
+        .by(("status", "hit"), total(Figure::Hits))
+        .by(("status", "miss"), total(Figure::Misses));
+    out.begin(Counter, "writes", "Commands that change an item.")
+        .by(("command", "set"), total(Figure::Sets))
+        .by(("command", "update"), total(Figure::Updates))
+        .by(("command", "delete"), total(Figure::Deletes));
+    out.counter("read_bytes", "Bytes received from clients.", total(Figure::BytesIn));
+    out.counter("written_bytes", "Bytes sent to clients.", total(Figure::BytesOut));
+    write_service(out, "Clients' requests");
 }
 
-fn write_buckets(out: &mut Exposition, rows: Vec<BucketRow>, totals: &mut Totals) {
-    let describe = |row: BucketRow| {
-        let labels = Labels::of(&[
+fn write_buckets(out: &mut Exposition, rows: Vec<SweptBucket>, totals: &mut ReportedTotals) {
+    let describe = |row: SweptBucket| {
+        let labels = labels(&[
             ("cluster", &row.cluster),
             ("tenant", &row.tenant),
             ("application", &row.application),
             ("bucket", &row.name),
         ]);
-        let sums = totals.remove(&Counted::Bucket(BucketId(row.id))).unwrap_or_default();
+        let sums = totals.remove(&TotalOf::Bucket(row.id)).unwrap_or_default();
         (labels, (row, sums))
     };
-    let buckets: Counts<BucketRow> = rows.into_iter().map(describe).collect();
-    out.gauge("memdeck_bucket_items", "Items held at the last sweep, copies included.");
-    out.lines(&buckets, &[], |(row, _)| Some(row.items));
-    out.gauge("memdeck_bucket_used_bytes", "Bytes held at the last sweep, copies included.");
-    out.lines(&buckets, &[], |(row, _)| Some(row.bytes));
-    out.gauge("memdeck_bucket_quota_bytes", "The bucket's quota.");
-    out.lines(&buckets, &[], |(row, _)| Some((row.quota_mb as u64).saturating_mul(MB)));
-    out.counter("memdeck_bucket_evictions_total", "Items removed to keep it within its quota.");
-    out.lines(&buckets, &[], |(row, _)| Some(row.evictions));
-    out.counter(
-        "memdeck_bucket_node_evictions_total",
-        "Items that full nodes evicted by their own LRU.",
-    );
-    out.lines(&buckets, &[], |(row, _)| Some(row.node_evictions));
-    out.counter("memdeck_bucket_refused_total", "What its limits refused, by cause.")
-        .lines(&buckets, &[("cause", "rate")], total(Figure::RefusedRate))
-        .lines(&buckets, &[("cause", "connections")], total(Figure::RefusedConnections))
-        .lines(&buckets, &[("cause", "size")], total(Figure::RefusedSize))
-        .lines(&buckets, &[("cause", "mode")], total(Figure::RefusedMode))
-        .lines(&buckets, &[("cause", "quota")], total(Figure::RefusedQuota));
-    write_traffic(out, "bucket", &buckets);
+    let mut out = out.of("memdeck_bucket", rows.into_iter().map(describe));
+    let help = "Items held at the last sweep, copies included.";
+    out.gauge("items", help, |(it, _)| it.items.try_into().ok());
+    let help = "Bytes held at the last sweep, copies included.";
+    out.gauge("used_bytes", help, |(it, _)| it.bytes.try_into().ok());
+    let help = "The bucket's quota.";
+    out.gauge("quota_bytes", help, |(it, _)| Some((it.quota_mb as u64).saturating_mul(MB)));
+    let help = "Items removed to keep it within its quota.";
+    out.counter("evictions", help, |(it, _)| it.evictions.try_into().ok());
+    let help = "Items that full nodes evicted by their own LRU.";
+    out.counter("node_evictions", help, |(it, _)| it.node_evictions.try_into().ok());
+    out.begin(Counter, "refused", "What its limits refused, by cause.")
+        .by(("cause", "rate"), total(Figure::RefusedRate))
+        .by(("cause", "connections"), total(Figure::RefusedConnections))
+        .by(("cause", "size"), total(Figure::RefusedSize))
+        .by(("cause", "mode"), total(Figure::RefusedMode))
+        .by(("cause", "quota"), total(Figure::RefusedQuota));
+    write_traffic(&mut out);
 }
 
-fn write_gateways(out: &mut Exposition, gateways: Vec<Gateway>, totals: &mut Totals) {
+fn write_gateways(out: &mut Exposition, gateways: Vec<Gateway>, totals: &mut ReportedTotals) {
     let describe = |gateway: Gateway| {
-        let labels = Labels::of(&[("gateway", &gateway.name), ("gateway_id", &gateway.id)]);
-        let sums = totals.remove(&Counted::Gateway(gateway.id.clone())).unwrap_or_default();
-        (labels, (gateway, sums))
+        let sums = totals.remove(&TotalOf::Gateway(gateway.id.clone())).unwrap_or_default();
+        (labels(&[("gateway", &gateway.name), ("gateway_id", &gateway.id)]), (gateway, sums))
     };
-    let gateways: Counts<Gateway> =
-        gateways.into_iter().filter(|gateway| !gateway.stopped).map(describe).collect();
-    out.gauge("memdeck_gateway_up", "Whether the gateway is in contact with the console.");
-    out.lines(&gateways, &[], |(gateway, _)| Some(u8::from(gateway.in_contact)));
-    out.gauge("memdeck_gateway_up_to_date", "Whether it has acknowledged the newest routing.");
-    out.lines(&gateways, &[], |(gateway, _)| Some(u8::from(gateway.up_to_date)));
-    out.gauge("memdeck_gateway_problems", "Things that it cannot do, such as open a port.");
-    out.lines(&gateways, &[], |(gateway, _)| Some(gateway.problems.len()));
-    out.gauge("memdeck_gateway_connections", "Open connections of clients.");
-    out.lines(&gateways, &[], |(gateway, _)| Some(gateway.load.as_ref()?.connections));
-    gateway_health::write(out, &gateways);
-    write_traffic(out, "gateway", &gateways);
+    let running = gateways.into_iter().filter(|gateway| !gateway.stopped);
+    let mut out = out.of("memdeck_gateway", running.map(describe));
+    let help = "Whether the gateway is in contact with the console.";
+    out.gauge("up", help, |(it, _)| Some(it.in_contact.into()));
+    let help = "Whether it has acknowledged the newest routing.";
+    out.gauge("up_to_date", help, |(it, _)| Some(it.up_to_date.into()));
+    let help = "Things that it cannot do, such as open a port.";
+    out.gauge("problems", help, |(it, _)| Some(it.problems.len() as u64));
+    let help = "Open connections of clients.";
+    out.gauge("connections", help, |(it, _)| Some(it.load.as_ref()?.connections));
+
+    let memory = |(it, _): &(Gateway, Sums)| it.load.as_ref()?.memory;
+    let help = "Clients' unread replies and unfinished requests.";
+    out.gauge("buffer_bytes", help, |it| Some(memory(it)?.used_bytes));
+    out.gauge("buffer_limit_bytes", "The budget for those.", |it| Some(memory(it)?.budget_bytes));
+    let help = "Values answered as misses to save memory.";
+    out.counter("dropped_replies", help, |it| Some(memory(it)?.dropped_replies));
+    out.begin(Counter, "closed_connections", "Clients that it closed, by cause.")
+        .by(("cause", "memory"), |it| Some(memory(it)?.closed_connections))
+        .by(("cause", "idle"), |(it, _)| it.load.as_ref()?.idle_closed);
+    let failures = |(it, _): &(Gateway, Sums)| it.load.as_ref()?.failures;
+    out.counter("task_failures", "Panics of its threads and loops.", |it| {
+        Some(failures(it)?.total)
+    });
+    let help = "Threads and loops that are waiting to restart.";
+    out.gauge("tasks_down", help, |it| Some(failures(it)?.down));
+    write_traffic(&mut out);
+}
+
+/// Memdeck's workers, its control servers and their disks.
+fn write_system(all: &mut Exposition, servers: Vec<ControlServer>) {
+    let workers = memdeck_supervisor::workers().into_iter();
+    let mut out =
+        all.of("memdeck_worker", workers.map(|(it, _)| (labels(&[("worker", &it.name)]), it)));
+    out.begin(Gauge, "state", "1 for the state that the worker is in, else 0.");
+    for state in WorkerState::ALL {
+        out.by(("state", state.as_str()), |it| Some((it.state == *state).into()));
+    }
+    let help = "When a run last ended well.";
+    out.gauge("last_run_timestamp_seconds", help, |it| it.last_run_at?.timestamp().try_into().ok());
+    let help = "When a run last failed.";
+    out.gauge("last_error_timestamp_seconds", help, |it| {
+        it.last_error_at?.timestamp().try_into().ok()
+    });
+    out.counter("errors", "Runs that failed.", |it| Some(it.errors));
+    out.counter("restarts", "Runs that panicked or stalled.", |it| Some(it.restarts));
+
+    let label = |it: ControlServer| (labels(&[("console", &it.address), ("host", &it.host)]), it);
+    let mut out = all.of("memdeck_console", servers.into_iter().map(label));
+    let help = "Whether the console has called on Postgres in the last 4 s.";
+    out.gauge("up", help, |it| Some(it.present.into()));
+    let help = "Free on the disk of its data folder.";
+    out.gauge("disk_free_bytes", help, |it| Some(it.disk?.free_bytes));
+    out.gauge("disk_size_bytes", "The size of that disk.", |it| Some(it.disk?.total_bytes));
 }
 
 impl Metrics {
@@ -155,42 +159,36 @@ impl Metrics {
         gateways: Option<Vec<Gateway>>,
     ) -> Result<String> {
         let mut db = self.store.connect().await?;
-        let buckets = buckets(&mut db, tenant).await?;
-        let (mut out, mut totals) = (Exposition::default(), self.history.totals());
+        let buckets = subjects::buckets(&mut db, tenant).await?;
+        let (mut out, mut totals) = (Exposition::default(), lock(&self.totals).clone());
         if let Some(gateways) = gateways {
             self.write_nodes(&mut out, nodes::all(&mut db).await?, &mut totals);
             write_gateways(&mut out, gateways, &mut totals);
-            system::write(&mut out, consoles::all(&mut db).await?);
+            write_system(&mut out, consoles::all(&mut db).await?);
         }
         drop(db);
         write_buckets(&mut out, buckets, &mut totals);
-        Ok(out.text)
+        out.into_text()
     }
 
-    fn write_nodes(&self, out: &mut Exposition, rows: Vec<NodeRow>, totals: &mut Totals) {
-        let (mut readings, mut nodes) = (Vec::new(), Counts::<NodeState>::new());
+    fn write_nodes(&self, out: &mut Exposition, rows: Vec<NodeRow>, totals: &mut ReportedTotals) {
+        let (mut readings, mut nodes) = (Vec::new(), Vec::new());
         for row in rows {
-            let address = row.address.to_string();
-            let labels = Labels::of(&[
-                ("instance", &address),
-                ("cluster", &row.cluster),
-                ("node", &row.name),
-            ]);
+            let (at, cluster) = (row.address.to_string(), &row.cluster);
+            let labels = labels(&[("instance", &at), ("cluster", cluster), ("node", &row.name)]);
             // One that has not been asked yet is neither up nor down.
             if let Some(seen) = self.board.latest(row.id) {
-                let answer = seen.answer.filter(|_| seen.failures == 0);
-                readings.push((labels.clone(), answer.map(|answer| answer.reading)));
+                readings.push((labels.clone(), seen.fresh_answer().map(|it| it.reading.clone())));
             }
-            let sums = totals.remove(&Counted::Node(row.id)).unwrap_or_default();
+            let sums = totals.remove(&TotalOf::Node(row.id)).unwrap_or_default();
             nodes.push((labels, (row.state(), sums)));
         }
         exporter::write(out, &readings);
-        out.gauge("memdeck_node_state", "1 for the state that the node is in, else 0.");
+        let mut out = out.of("memdeck_node", nodes);
+        out.begin(Gauge, "state", "1 for the state that the node is in, else 0.");
         for state in NodeState::ALL {
-            out.lines(&nodes, &[("state", state.as_str())], |(its, _)| {
-                Some(u8::from(its == state))
-            });
+            out.by(("state", state.as_str()), |(its, _)| Some((its == state).into()));
         }
-        write_service(out, "node", "Gateways' commands", &nodes);
+        write_service(&mut out, "Gateways' commands");
     }
 }

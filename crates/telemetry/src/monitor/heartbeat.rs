@@ -1,34 +1,25 @@
 //! The URL that the leader calls while it is ready, so that an outside monitor notices silence.
 
-use std::time::Duration;
+use std::{sync::Mutex, time::Duration};
 
 use chrono::{DateTime, Utc};
 use memdeck_model::{names::Secret, system::Heartbeat};
-use memdeck_store::{PgConnection, Result, sql};
+use memdeck_store::{monitoring::HeartbeatRow, vault::Vault};
 use memdeck_supervisor::lock;
-use sqlx::FromRow;
-use tokio::time::{Instant, timeout};
+use tokio::time::Instant;
 
-use super::Monitor;
-use crate::alerts::webhook;
+use crate::alerts::{channels::within, webhook};
 
-pub const DEFAULT_SECONDS: u32 = 60;
-pub const MAX_SECONDS: u32 = 3600;
 const CALL_LIMIT: Duration = Duration::from_secs(10);
 /// After a call that failed or was left out, unless the interval is shorter.
 const RETRY: Duration = Duration::from_secs(5);
 
-#[derive(Clone, PartialEq, FromRow)]
-pub struct HeartbeatRow {
-    pub target: String,
-    pub sealed: Vec<u8>,
-    #[sqlx(try_from = "i32")]
-    pub interval_seconds: u32,
-}
+#[derive(Default)]
+pub(super) struct HeartbeatCaller(Mutex<HeartbeatStatus>);
 
 /// How the calls have gone.
-#[derive(Default)]
-pub(crate) struct Status {
+#[derive(Clone, Default)]
+struct HeartbeatStatus {
     /// What the rest is about.
     of: Option<HeartbeatRow>,
     next_at: Option<Instant>,
@@ -36,57 +27,44 @@ pub(crate) struct Status {
     problem: Option<String>,
 }
 
-pub async fn find(db: &mut PgConnection) -> Result<Option<HeartbeatRow>> {
-    sql!("select * from heartbeat").optional(db).await
-}
-
-impl Monitor {
-    /// A worker's step.
-    pub(super) async fn send_heartbeat(&self) -> Result<()> {
-        let row: Option<HeartbeatRow> = lock(&self.0.state).heartbeat.clone();
-        let Some(row) = row.filter(|_| self.leads()) else { return Ok(()) };
-        {
-            let mut status = lock(&self.0.heartbeat);
-            if status.of.as_ref() != Some(&row) {
-                *status = Status { of: Some(row.clone()), ..Status::default() };
-            }
-            if status.next_at.is_some_and(|at| Instant::now() < at) {
-                return Ok(());
-            }
+impl HeartbeatCaller {
+    pub fn configure(&self, row: Option<HeartbeatRow>) {
+        let mut status = lock(&self.0);
+        if status.of != row {
+            *status = HeartbeatStatus { of: row, ..HeartbeatStatus::default() };
         }
-        let (started, interval) =
-            (Instant::now(), Duration::from_secs(row.interval_seconds.into()));
-        let problem: Option<String> = self.call(&row).await.err();
-        let mut status = lock(&self.0.heartbeat);
+    }
+
+    pub async fn call_if_due(&self, vault: Option<Vault>, why_not_ready: impl Fn() -> Vec<String>) {
+        let (HeartbeatStatus { of, next_at, .. }, started) =
+            (lock(&self.0).clone(), Instant::now());
+        let Some(row) = of.filter(|_| next_at.is_none_or(|at| at <= started)) else { return };
+        let problem: Option<String> = match why_not_ready().first() {
+            Some(cause) => Some(format!("It is left out while Memdeck is not ready. {cause}.")),
+            None => call(&row, vault).await.err(),
+        };
+        let mut status = lock(&self.0);
         match &problem {
+            _ if status.of.as_ref() != Some(&row) => return,
             None => status.last_sent_at = Some(Utc::now()),
             Some(cause) if status.problem != problem => tracing::warn!(cause, "no heartbeat"),
             Some(_) => {}
         }
+        let interval = Duration::from_secs(row.interval_seconds.into());
         let pause: Duration = if problem.is_some() { RETRY.min(interval) } else { interval };
         (status.next_at, status.problem) = (Some(started + pause), problem);
-        Ok(())
     }
 
-    async fn call(&self, row: &HeartbeatRow) -> Result<(), String> {
-        if let Some(cause) = self.why_not_ready().first() {
-            return Err(format!("It is left out while Memdeck is not ready. {cause}."));
-        }
-        let vault = lock(&self.0.state).vault.clone();
-        let url: Secret = (vault.and_then(|vault| vault.unseal(&row.sealed)))
-            .ok_or("Its URL was encrypted with another key file. Enter it again.")?;
-        let silent = |_| Err(format!("There was no answer within {} s.", CALL_LIMIT.as_secs()));
-        timeout(CALL_LIMIT, webhook::get(&url)).await.unwrap_or_else(silent)
+    pub fn describe(&self, row: HeartbeatRow) -> Heartbeat {
+        let status = Some(lock(&self.0).clone()).filter(|it| it.of.as_ref() == Some(&row));
+        let HeartbeatStatus { last_sent_at, problem, .. } = status.unwrap_or_default();
+        let HeartbeatRow { target, interval_seconds, .. } = row;
+        Heartbeat { target, interval_seconds, last_sent_at, problem }
     }
+}
 
-    pub fn describe_heartbeat(&self, row: HeartbeatRow) -> Heartbeat {
-        let status = lock(&self.0.heartbeat);
-        let status: Option<&Status> = Some(&*status).filter(|it| it.of.as_ref() == Some(&row));
-        Heartbeat {
-            target: row.target,
-            interval_seconds: row.interval_seconds,
-            last_sent_at: status.and_then(|status| status.last_sent_at),
-            problem: status.and_then(|status| status.problem.clone()),
-        }
-    }
+async fn call(row: &HeartbeatRow, vault: Option<Vault>) -> Result<(), String> {
+    let url: Secret = (vault.and_then(|vault| vault.unseal(&row.sealed)))
+        .ok_or("Its URL was encrypted with another key file. Enter it again.")?;
+    within(CALL_LIMIT, webhook::get(&url)).await
 }

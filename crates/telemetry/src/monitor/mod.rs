@@ -1,11 +1,12 @@
-//! Watches Memdeck itself: Postgres, the consoles, their disks and the workers.
+//! Watches Memdeck itself: Postgres, the control servers, their disks and the workers.
 //!
-//! Every console runs one, whether or not it leads. It has a connection of its own, and keeps in
-//! memory all that it needs to send an alert, so it works when nothing else does.
+//! Every control server runs one, whether or not it leads. It has a connection of its own, and keeps
+//! in memory all that it needs to send an alert, so it works when nothing else does.
 
 mod alerts;
-pub mod heartbeat;
-pub mod troubles;
+mod heartbeat;
+mod notifier;
+mod troubles;
 
 use std::{
     path::PathBuf,
@@ -13,88 +14,72 @@ use std::{
     time::Duration,
 };
 
+use chrono::Utc;
 use memdeck_model::{
-    consoles::ControlServer,
     problem::{Problem, ProblemKind},
+    system::{Heartbeat, SystemTrouble},
 };
 use memdeck_store::{
-    DatabaseOptions, PgConnection, Result, consoles,
+    DatabaseOptions, PgConnection, Result, alert_channels, consoles,
     database::CONNECT_WAIT,
-    disk::DataDisk,
+    disk::{DataDisk, postgres_disk_is_full},
     errors, internal,
     lease::{Lease, ServerIdentity},
-    query::unprepared,
-    sql,
+    monitoring::{self, HeartbeatRow},
     vault::Vault,
 };
 use memdeck_supervisor::{lock, repeat};
-use sqlx::{ConnectOptions, types::Json};
 use tokio::{
     task::{JoinSet, spawn_blocking},
     time::{Instant, sleep, timeout},
 };
 
-use crate::alerts::channels::{self, ChannelRow};
+use self::{
+    alerts::OwnAlerts,
+    heartbeat::HeartbeatCaller,
+    notifier::Notifier,
+    troubles::{DISK_FULL, PostgresStatus, SystemState},
+};
 
 const CHECK_EVERY: Duration = Duration::from_secs(1);
-/// One slow answer is no outage.
-pub(crate) const AWAY_AFTER: Duration = Duration::from_secs(2);
-const SESSION: &str = "set synchronous_commit = off; set statement_timeout = '2s'";
-const UNDEFINED_COLUMN: &str = "42703";
 
-/// A cheap handle on this console's monitor.
+/// A cheap handle on this control server's monitor.
 #[derive(Clone)]
-pub struct Monitor(Arc<Shared>);
+pub struct Monitor(Arc<MonitorState>);
 
-struct Shared {
+struct MonitorState {
     options: DatabaseOptions,
     key_file: PathBuf,
-    /// This console's, as [`ControlServer::gateway`] gives it.
+    /// That of this control server's built-in gateway.
     id: String,
     own: ServerIdentity,
     disk: Arc<DataDisk>,
-    state: Mutex<State>,
-    heartbeat: Mutex<heartbeat::Status>,
-}
-
-/// What the monitor last learned from Postgres.
-#[derive(Default)]
-struct State {
-    /// Since when Postgres has not answered, and why.
-    outage: Option<(Instant, Problem)>,
-    /// When Postgres last came back, or its disk was last full.
-    recovered_at: Option<Instant>,
-    consoles: Vec<ControlServer>,
-    channels: Vec<ChannelRow>,
-    heartbeat: Option<heartbeat::HeartbeatRow>,
-    vault: Option<Arc<Vault>>,
+    postgres: Mutex<PostgresStatus>,
+    notifier: Notifier,
+    heartbeat: HeartbeatCaller,
 }
 
 /// What the main worker keeps from one step to the next.
-#[derive(Default)]
-struct Memory {
-    db: Option<PgConnection>,
-    alerts: alerts::Alerts,
-}
+type MonitorSession = tokio::sync::Mutex<(Option<PgConnection>, OwnAlerts)>;
 
 impl Monitor {
     pub fn new(lease: &Lease, key_file: PathBuf, disk: Arc<DataDisk>) -> Self {
-        let (options, own) = lease.member();
-        let (id, state, heartbeat) = (lease.gateway_id(), Mutex::default(), Mutex::default());
-        Self(Arc::new(Shared { options, key_file, id, own, disk, state, heartbeat }))
+        let ((options, own), id) = (lease.member(), lease.gateway_id());
+        let (postgres, notifier, heartbeat) = Default::default();
+        Self(
+            MonitorState { options, key_file, id, own, disk, postgres, notifier, heartbeat }.into(),
+        )
     }
 
     /// Starts its workers, which run until the set is dropped.
     pub fn start(&self) -> JoinSet<()> {
-        let mut tasks: JoinSet<()> = JoinSet::new();
-        let pause = || sleep(CHECK_EVERY);
-        let [main, disk, heartbeat] = [(); 3].map(|()| self.clone());
-        tasks.spawn(async move {
-            let memory = tokio::sync::Mutex::<Memory>::default();
-            repeat("monitor", pause, || main.check(&memory)).await;
-        });
-        tasks.spawn(async move { repeat("disk", pause, || disk.check_disk()).await });
-        tasks.spawn(async move { repeat("heartbeat", pause, || heartbeat.send_heartbeat()).await });
+        let (mut tasks, pause) = (JoinSet::<()>::new(), || sleep(CHECK_EVERY));
+        let session = MonitorSession::default();
+        memdeck_supervisor::spawn_each!(tasks, it = self;
+            repeat("monitor", pause, || it.check(&session)),
+            repeat("disk", pause, || it.check_disk()),
+            repeat("heartbeat", pause, || it.send_heartbeat()),
+        );
         tasks
     }
 
@@ -102,11 +87,47 @@ impl Monitor {
         &self.0.disk
     }
 
+    /// Fails at once while Postgres is known to be away, for a call that must not wait for it.
+    pub fn require_postgres(&self) -> Result<()> {
+        lock(&self.0.postgres).lasting_outage(Instant::now()).cloned().map_or(Ok(()), Err)
+    }
+
+    /// The worst first.
+    pub fn summary(&self) -> Vec<SystemTrouble> {
+        self.observe().summary()
+    }
+
+    pub fn why_not_ready(&self) -> Vec<String> {
+        self.observe().why_not_ready(postgres_cause)
+    }
+
+    /// Why another control server should lead in this one's place, if one can.
+    pub fn cause_to_hand_over(&self) -> Option<String> {
+        self.observe().cause_to_hand_over()
+    }
+
+    pub fn describe_heartbeat(&self, row: HeartbeatRow) -> Heartbeat {
+        self.0.heartbeat.describe(row)
+    }
+
+    fn observe(&self) -> SystemState<'_> {
+        let (postgres, workers) = (lock(&self.0.postgres).clone(), memdeck_supervisor::workers());
+        let (id, own, disk) = (&self.0.id, &self.0.own, self.0.disk.last());
+        SystemState { now: Instant::now(), time: Utc::now(), id, own, disk, postgres, workers }
+    }
+
+    async fn send_heartbeat(&self) -> Result<()> {
+        if self.observe().leads() {
+            self.0.heartbeat.call_if_due(self.0.notifier.vault(), || self.why_not_ready()).await;
+        }
+        Ok(())
+    }
+
     async fn check_disk(&self) -> Result<()> {
         let disk: Arc<DataDisk> = self.0.disk.clone();
         let checked = spawn_blocking(move || disk.check()).await.map_err(internal)?;
         if self.0.disk.holds_up_postgres() {
-            lock(&self.0.state).recovered_at = Some(Instant::now());
+            lock(&self.0.postgres).recovered_at = Some(Instant::now());
         }
         checked.map(drop).map_err(|error| {
             let message = format!("The data folder's disk cannot be checked: {error}.");
@@ -115,96 +136,55 @@ impl Monitor {
     }
 
     /// A worker's step. Alerts are raised however the calls on Postgres end.
-    async fn check(&self, memory: &tokio::sync::Mutex<Memory>) -> Result<()> {
-        let Memory { db: kept, alerts } = &mut *memory.lock().await;
+    async fn check(&self, session: &MonitorSession) -> Result<()> {
+        let (kept, alerts) = &mut *session.lock().await;
         let probed = in_time(self.probe(kept.take())).await;
-        self.note_outage(probed.as_ref().err());
-        let (mut db, mut outcome): (Option<PgConnection>, Result<()>) = match probed {
-            Ok((db, true)) => (Some(db), Ok(())),
-            Ok((db, false)) => {
-                *kept = Some(db);
-                return Ok(());
-            }
-            Err(_) => (None, Ok(())),
-        };
+        lock(&self.0.postgres).note(probed.as_ref().err(), Instant::now());
+        if let Ok((db, false)) = probed {
+            *kept = Some(db);
+            return Ok(());
+        }
+        let (mut db, mut outcome) = (probed.ok().map(|(db, _)| db), Ok(()));
         if let Some(connection) = &mut db {
             outcome = in_time(self.load(connection, alerts)).await;
         }
+        let state: SystemState<'_> = self.observe();
+        alerts.judge(&state);
         // A call that was cut off leaves the connection in an unknown state.
-        db = db.filter(|_| outcome.is_ok());
-        alerts.judge(self);
-        if let Some(mut connection) = db {
-            outcome = in_time(alerts.store(self, &mut connection)).await;
+        if let Some(mut connection) = db.filter(|_| outcome.is_ok()) {
+            outcome = in_time(alerts.store(&mut connection, state.leads())).await;
             *kept = outcome.is_ok().then_some(connection);
         }
-        alerts.send(self);
+        self.0.notifier.send(alerts.take_due(Utc::now()));
         outcome
     }
 
-    /// Stores this console's disk, which shows that Postgres can write. False if the database is
-    /// from before the monitor, as under an older leader.
+    /// With the connection comes whether the database has the monitor's tables.
     async fn probe(&self, kept: Option<PgConnection>) -> Result<(PgConnection, bool)> {
         let mut db: PgConnection = match kept {
             Some(db) => db,
-            None => {
-                let mut db = self.0.options.connect().await.map_err(errors::outage_cause)?;
-                unprepared(&mut db, SESSION).await.map_err(errors::outage_cause)?;
-                db
-            }
+            None => monitoring::connect(&self.0.options).await?,
         };
-        match sql!(
-            "update consoles set disk = $2 where public_key = $1",
-            &self.0.own.public_key,
-            self.0.disk.last().map(Json)
-        )
-        .try_count(&mut db)
-        .await
-        {
-            Ok(_) => Ok((db, true)),
-            Err(sqlx::Error::Database(error))
-                if error.code().is_some_and(|code| code == UNDEFINED_COLUMN) =>
-            {
-                Ok((db, false))
-            }
-            Err(error) => Err(errors::outage_cause(error)),
-        }
+        monitoring::probe(&mut db, &self.0.own, self.0.disk.last()).await.map(|fits| (db, fits))
     }
 
-    fn note_outage(&self, problem: Option<&Problem>) {
-        let mut state = lock(&self.0.state);
-        let since: Option<Instant> = state.outage.take().map(|(since, _)| since);
-        state.outage = problem.map(|it| (since.unwrap_or_else(Instant::now), it.clone()));
-        if since.is_some() {
-            state.recovered_at = Some(Instant::now());
-        }
-    }
-
-    async fn load(&self, db: &mut PgConnection, alerts: &mut alerts::Alerts) -> Result<()> {
-        let consoles: Vec<ControlServer> = consoles::all(db).await?;
-        lock(&self.0.state).consoles = consoles;
-        alerts.load(self, db).await?;
-        let heartbeat: Option<heartbeat::HeartbeatRow> = heartbeat::find(db).await?;
-        let channels: Vec<ChannelRow> = channels::all(db).await?;
-        // A console that stands by is given its key only after it has started.
+    async fn load(&self, db: &mut PgConnection, alerts: &mut OwnAlerts) -> Result<()> {
+        let servers = consoles::all(db).await?;
+        lock(&self.0.postgres).servers = servers;
+        alerts.load(db, self.observe().leads()).await?;
+        let (heartbeat, channels) =
+            (monitoring::heartbeat(db).await?, alert_channels::all(db).await?);
+        // A standby is given its key only after it has started.
         let key = tokio::fs::read(&self.0.key_file).await.and_then(|key| Vault::with_key(&key));
-        let mut state = lock(&self.0.state);
-        (state.heartbeat, state.channels) = (heartbeat, channels);
-        state.vault = key.ok().map(Arc::new).or(state.vault.take());
+        self.0.notifier.configure(channels, key.ok());
+        self.0.heartbeat.configure(heartbeat);
         Ok(())
     }
+}
 
-    /// Fails at once while Postgres is known to be away, for a call that must not wait for it.
-    pub fn require_postgres(&self) -> Result<()> {
-        match &lock(&self.0.state).outage {
-            Some((since, problem)) if since.elapsed() >= AWAY_AFTER => Err(problem.clone()),
-            _ => Ok(()),
-        }
-    }
-
-    /// Whether it led when Postgres last answered.
-    fn leads(&self) -> bool {
-        lock(&self.0.state).consoles.iter().any(|it| it.leads && it.gateway == self.0.id)
-    }
+/// Why Postgres does not answer, as far as this control server can tell.
+pub fn postgres_cause() -> &'static str {
+    if postgres_disk_is_full() { DISK_FULL } else { "Postgres is not answering" }
 }
 
 pub async fn in_time<T>(call: impl Future<Output = Result<T>>) -> Result<T> {

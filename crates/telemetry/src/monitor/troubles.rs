@@ -1,82 +1,115 @@
-//! Says what is wrong with Memdeck itself, from what the monitor has in memory.
+//! Says what is wrong with Memdeck itself, from what the monitor has in memory. No I/O, and no clock.
 
 use std::time::Duration;
 
-use chrono::{TimeDelta, Utc};
+use chrono::{DateTime, TimeDelta, Utc};
 use memdeck_model::{
     alerts::{Alert, RuleKind, SubjectKind},
     consoles::ControlServer,
     events::Severity,
     format::bytes,
+    problem::Problem,
     system::{Disk, DiskState, SystemTrouble, WorkerState, WorkerStatus},
 };
-use memdeck_store::{consoles::SILENT_KEPT, disk};
-use memdeck_supervisor::lock;
+use memdeck_store::{consoles::SILENT_KEPT, lease::ServerIdentity};
 use tokio::time::Instant;
 
-use super::{AWAY_AFTER, Monitor};
-use crate::alerts::verdict::Verdict;
+use crate::alerts::conditions::AlertVerdict;
 
+/// One slow answer is no outage.
+const AWAY_AFTER: Duration = Duration::from_secs(2);
 /// A worker with no good run for this long is in trouble.
 const WORKER_GRACE: Duration = Duration::from_secs(10);
-/// After this long with a vital one, another console may do better.
+/// After this long with a vital one, another control server may do better.
 const HAND_OVER_AFTER: Duration = Duration::from_secs(30);
 /// How long an alert waits for a run of a worker that has no task, as after a restart.
 const WORKER_AWAITED: TimeDelta = TimeDelta::minutes(1);
-const DISK_FULL: &str = "The disk of the data folder is full";
+pub const DISK_FULL: &str = "The disk of the data folder is full";
 
-pub(crate) struct Trouble {
+pub(crate) struct OwnTrouble {
     pub kind: RuleKind,
     pub subject_kind: SubjectKind,
     pub subject: String,
     pub message: String,
 }
 
-/// Why Postgres does not answer, as far as this console can tell.
-pub fn postgres_cause() -> &'static str {
-    if disk::postgres_disk_is_full() { DISK_FULL } else { "Postgres is not answering" }
+/// What the monitor last learned from Postgres.
+#[derive(Clone, Default)]
+pub struct PostgresStatus {
+    /// Since when Postgres has not answered, and why.
+    outage: Option<(Instant, Problem)>,
+    /// When Postgres last came back, or its disk was last full.
+    pub recovered_at: Option<Instant>,
+    pub servers: Vec<ControlServer>,
 }
 
-fn of_console(kind: RuleKind, id: &str, message: String) -> Trouble {
-    Trouble { kind, subject_kind: SubjectKind::Console, subject: id.to_owned(), message }
+impl PostgresStatus {
+    pub fn note(&mut self, problem: Option<&Problem>, now: Instant) {
+        let since: Option<Instant> = self.outage.take().map(|(since, _)| since);
+        self.outage = problem.map(|it| (since.unwrap_or(now), it.clone()));
+        self.recovered_at = since.map(|_| now).or(self.recovered_at);
+    }
+
+    pub fn lasting_outage(&self, now: Instant) -> Option<&Problem> {
+        self.outage.as_ref().filter(|(since, _)| now - *since >= AWAY_AFTER).map(|(_, why)| why)
+    }
 }
 
-fn is_given_up(console: &ControlServer) -> bool {
-    (Utc::now() - console.last_seen_at).to_std().is_ok_and(|silence| silence > SILENT_KEPT)
+/// All that one control server knows of Memdeck's health at one moment.
+pub struct SystemState<'a> {
+    pub now: Instant,
+    pub time: DateTime<Utc>,
+    pub id: &'a str,
+    pub own: &'a ServerIdentity,
+    pub disk: Option<Disk>,
+    pub postgres: PostgresStatus,
+    /// Each with the time since which it has had no good run.
+    pub workers: Vec<(WorkerStatus, Option<Instant>)>,
 }
 
-fn troubles_of(console: &ControlServer) -> Vec<Trouble> {
-    let ControlServer { gateway: id, host, address, .. } = console;
-    let name = format!("the console on {host}, at {address}");
-    let mut troubles: Vec<Trouble> = Vec::new();
-    if !console.present {
-        let since = console.last_seen_at.format("%F %T UTC");
+fn is_full(disk: Option<Disk>) -> bool {
+    disk.is_some_and(|disk| disk.state == DiskState::Full)
+}
+
+fn of_server(kind: RuleKind, id: &str, message: String) -> OwnTrouble {
+    OwnTrouble { kind, subject_kind: SubjectKind::Console, subject: id.to_owned(), message }
+}
+
+fn is_given_up(server: &ControlServer, now: DateTime<Utc>) -> bool {
+    (now - server.last_seen_at).to_std().is_ok_and(|silence| silence > SILENT_KEPT)
+}
+
+fn troubles_of(server: &ControlServer, now: DateTime<Utc>) -> Vec<OwnTrouble> {
+    let ControlServer { gateway: id, host, address, .. } = server;
+    let name = format!("the control server on {host}, at {address}");
+    let mut troubles: Vec<OwnTrouble> = Vec::new();
+    if !server.present {
+        let since = server.last_seen_at.format("%F %T UTC");
         let message = format!("Memdeck has lost {name}. It was last seen at {since}.");
-        troubles.extend(
-            (!is_given_up(console)).then(|| of_console(RuleKind::ConsoleLost, id, message)),
-        );
-    } else if let Some(disk) = console.disk.filter(|disk| disk.state != DiskState::Ok) {
+        let lost: OwnTrouble = of_server(RuleKind::ConsoleLost, id, message);
+        troubles.extend((!is_given_up(server, now)).then_some(lost));
+    } else if let Some(disk) = server.disk.filter(|disk| disk.state != DiskState::Ok) {
         let left = format!("{} of {} is left", bytes(disk.free_bytes), bytes(disk.total_bytes));
         if disk.state == DiskState::Full {
             let message = format!(
                 "The disk is full for {name}. {left} in its data folder. History, moves, quotas, \
                  failover and alerts may stop until you make room."
             );
-            troubles.push(of_console(RuleKind::DiskFull, id, message));
+            troubles.push(of_server(RuleKind::DiskFull, id, message));
         }
         let message = format!("The disk is nearly full for {name}. {left} in its data folder.");
-        troubles.push(of_console(RuleKind::DiskLow, id, message));
+        troubles.push(of_server(RuleKind::DiskLow, id, message));
     }
     troubles
 }
 
-fn of_worker(worker: &WorkerStatus) -> Trouble {
+fn of_worker(worker: &WorkerStatus) -> OwnTrouble {
     let WorkerStatus { name, state, .. } = worker;
     let cause: &str = match (state, &worker.last_error) {
         (WorkerState::Failing, Some(error)) => error,
         _ => "Its run does not end in time.",
     };
-    Trouble {
+    OwnTrouble {
         kind: RuleKind::WorkerStalled,
         subject_kind: SubjectKind::Worker,
         subject: name.clone(),
@@ -84,102 +117,101 @@ fn of_worker(worker: &WorkerStatus) -> Trouble {
     }
 }
 
-fn verdict_on_worker(alert: &Alert) -> Verdict {
-    let mut workers = memdeck_supervisor::workers().into_iter().map(|(worker, _)| worker);
-    let is_overdue: bool = alert.no_data_since.is_some_and(|at| at + WORKER_AWAITED < Utc::now());
+fn verdict_on_worker(alert: &Alert, state: &SystemState) -> AlertVerdict {
+    let mut workers = state.workers.iter().map(|(worker, _)| worker);
+    let is_overdue: bool = alert.no_data_since.is_some_and(|at| at + WORKER_AWAITED < state.time);
     match workers.find(|worker| worker.name == alert.subject) {
         Some(WorkerStatus { state: WorkerState::Running, last_run_at: Some(at), .. })
-            if at > alert.fired_at =>
+            if *at > alert.fired_at =>
         {
-            Verdict::Recovered("The worker runs again.".to_owned())
+            AlertVerdict::Recovered("The worker runs again.".to_owned())
         }
         None | Some(WorkerStatus { state: WorkerState::Running, .. }) if is_overdue => {
-            Verdict::Ended(
+            AlertVerdict::Ended(
                 "The task that failed is gone, and the worker has not run since.".to_owned(),
             )
         }
-        _ => Verdict::NoData("It has had no good run yet.".to_owned()),
+        _ => AlertVerdict::NoData("It has had no good run yet.".to_owned()),
     }
 }
 
-fn verdict_on_disk(kind: RuleKind, disk: Option<Disk>) -> Verdict {
+fn verdict_on_disk(kind: RuleKind, disk: Option<Disk>) -> AlertVerdict {
     let worst_left = if kind == RuleKind::DiskFull { DiskState::Low } else { DiskState::Ok };
     match disk.filter(|disk| disk.state == DiskState::Ok || disk.state == worst_left) {
-        Some(disk) => Verdict::Recovered(format!("The disk has {} free.", bytes(disk.free_bytes))),
-        None => Verdict::NoData("The disk has not been measured yet.".to_owned()),
+        Some(disk) => {
+            AlertVerdict::Recovered(format!("The disk has {} free.", bytes(disk.free_bytes)))
+        }
+        None => AlertVerdict::NoData("The disk has not been measured yet.".to_owned()),
     }
 }
 
-impl Monitor {
-    /// Those with no good run for `long`, not counting the time in which they could not have had one.
-    fn workers_down_for(&self, long: Duration) -> Vec<WorkerStatus> {
-        let excused_until: Option<Instant> = {
-            let state = lock(&self.0.state);
-            state.outage.as_ref().map(|_| Instant::now()).or(state.recovered_at)
-        };
-        let is_down = |since: Instant| since.max(excused_until.unwrap_or(since)).elapsed() >= long;
-        let workers = memdeck_supervisor::workers().into_iter();
-        workers.filter(|(_, since)| since.is_some_and(is_down)).map(|(worker, _)| worker).collect()
+impl SystemState<'_> {
+    /// Whether it led when Postgres last answered.
+    pub fn leads(&self) -> bool {
+        self.postgres.servers.iter().any(|it| it.leads && it.gateway == self.id)
     }
 
-    /// Each console speaks for its own way to Postgres, and the leader for all else.
-    pub(super) fn troubles(&self) -> Vec<Trouble> {
-        let (outage, mut consoles) = {
-            let state = lock(&self.0.state);
-            (state.outage.clone(), state.consoles.clone())
-        };
-        let mut troubles: Vec<Trouble> = Vec::new();
-        if let Some((_, cause)) = outage {
-            let (host, address) = (&self.0.own.host, &self.0.own.address);
+    /// Those with no good run for `long`, not counting the time in which they could not have had one.
+    fn workers_down_for(&self, long: Duration) -> impl Iterator<Item = &WorkerStatus> {
+        let excused =
+            self.postgres.outage.as_ref().map(|_| self.now).or(self.postgres.recovered_at);
+        let is_down = move |since: Instant| self.now - since.max(excused.unwrap_or(since)) >= long;
+        self.workers.iter().filter(move |(_, since)| since.is_some_and(is_down)).map(|it| &it.0)
+    }
+
+    /// Each control server speaks for its own way to Postgres, and the leader for all else.
+    pub fn troubles(&self) -> Vec<OwnTrouble> {
+        let mut troubles: Vec<OwnTrouble> = Vec::new();
+        if let Some((_, cause)) = &self.postgres.outage {
+            let ServerIdentity { host, address, .. } = self.own;
             let message =
-                format!("The console on {host}, at {address}, has lost Postgres. {cause}");
-            troubles.push(of_console(RuleKind::PostgresDown, &self.0.id, message));
+                format!("The control server on {host}, at {address}, has lost Postgres. {cause}");
+            troubles.push(of_server(RuleKind::PostgresDown, self.id, message));
         }
         if self.leads() {
-            for own in consoles.iter_mut().filter(|console| console.gateway == self.0.id) {
-                (own.present, own.disk) = (true, self.0.disk.last());
+            for mut server in self.postgres.servers.iter().cloned() {
+                if server.gateway == self.id {
+                    (server.present, server.disk) = (true, self.disk);
+                }
+                troubles.extend(troubles_of(&server, self.time));
             }
-            troubles.extend(consoles.iter().flat_map(troubles_of));
-            troubles.extend(self.workers_down_for(WORKER_GRACE).iter().map(of_worker));
+            troubles.extend(self.workers_down_for(WORKER_GRACE).map(of_worker));
         }
         troubles
     }
 
     /// For an alert that is no longer among [`Self::troubles`].
-    pub(super) fn verdict(&self, alert: &Alert) -> Verdict {
-        let (console, is_cut_off): (Option<ControlServer>, bool) = {
-            let state = lock(&self.0.state);
-            let console = state.consoles.iter().find(|it| it.gateway == alert.subject);
-            (console.cloned(), state.outage.is_some())
-        };
-        let is_own: bool = alert.subject == self.0.id;
-        let [no_data, recovered, ended] = [Verdict::NoData, Verdict::Recovered, Verdict::Ended]
-            .map(|verdict| move |words: &str| verdict(words.to_owned()));
-        match (alert.kind, console) {
+    pub fn verdict(&self, alert: &Alert) -> AlertVerdict {
+        let server = self.postgres.servers.iter().find(|it| it.gateway == alert.subject);
+        let is_own: bool = alert.subject == self.id;
+        let [no_data, recovered, ended] =
+            [AlertVerdict::NoData, AlertVerdict::Recovered, AlertVerdict::Ended]
+                .map(|verdict| move |words: &str| verdict(words.to_owned()));
+        match (alert.kind, server) {
             (RuleKind::PostgresDown, _) if is_own => recovered("Postgres answers again."),
-            _ if !self.leads() => ended("The console that raised it no longer leads."),
-            (RuleKind::WorkerStalled, _) => verdict_on_worker(alert),
+            _ if !self.leads() => ended("The control server that raised it no longer leads."),
+            (RuleKind::WorkerStalled, _) => verdict_on_worker(alert, self),
             (RuleKind::DiskLow | RuleKind::DiskFull, _) if is_own => {
-                verdict_on_disk(alert.kind, self.0.disk.last())
+                verdict_on_disk(alert.kind, self.disk)
             }
             // What is known of the others is from before.
-            _ if is_cut_off => no_data("Postgres is not answering."),
-            (_, None) => ended("The console has left."),
-            (_, Some(console)) if is_given_up(&console) => {
-                ended("The console has been gone for an hour, and is no longer watched.")
+            _ if self.postgres.outage.is_some() => no_data("Postgres is not answering."),
+            (_, None) => ended("The control server has left."),
+            (_, Some(server)) if is_given_up(server, self.time) => {
+                ended("The control server has been gone for an hour, and is no longer watched.")
             }
-            (_, Some(console)) if !console.present => no_data("The console is absent."),
+            (_, Some(server)) if !server.present => no_data("The control server is absent."),
             (RuleKind::PostgresDown, _) => recovered("Postgres answers again."),
-            (RuleKind::ConsoleLost, _) => recovered("The console is back."),
-            (_, Some(console)) => verdict_on_disk(alert.kind, console.disk),
+            (RuleKind::ConsoleLost, _) => recovered("The control server is back."),
+            (_, Some(server)) => verdict_on_disk(alert.kind, server.disk),
         }
     }
 
     pub fn summary(&self) -> Vec<SystemTrouble> {
-        let troubles: Vec<Trouble> = self.troubles();
+        let troubles: Vec<OwnTrouble> = self.troubles();
         let is_full =
             |id: &str| troubles.iter().any(|it| it.kind == RuleKind::DiskFull && it.subject == id);
-        let describe = |trouble: &Trouble| {
+        let describe = |trouble: &OwnTrouble| {
             let severity: Severity = match trouble.kind {
                 // Whoever could ask has just been answered by Postgres.
                 RuleKind::PostgresDown => return None,
@@ -194,31 +226,23 @@ impl Monitor {
         summary
     }
 
-    pub fn why_not_ready(&self) -> Vec<String> {
-        if self.0.disk.is_full() {
+    pub fn why_not_ready(&self, postgres_cause: fn() -> &'static str) -> Vec<String> {
+        if is_full(self.disk) {
             return vec![DISK_FULL.to_owned()];
         }
-        let outage: Option<Instant> = lock(&self.0.state).outage.as_ref().map(|(since, _)| *since);
-        if outage.is_some_and(|since| since.elapsed() >= AWAY_AFTER) {
+        if self.postgres.lasting_outage(self.now).is_some() {
             return vec![postgres_cause().to_owned()];
         }
-        let vital = self.workers_down_for(WORKER_GRACE).into_iter().filter(|worker| worker.vital);
+        let vital = self.workers_down_for(WORKER_GRACE).filter(|worker| worker.vital);
         vital.map(|worker| format!("The worker “{}” is {}", worker.name, worker.state)).collect()
     }
 
-    /// Why another console should lead in this one's place, if one can.
     pub fn cause_to_hand_over(&self) -> Option<String> {
-        let can_lead = |console: &ControlServer| {
-            let is_full = console.disk.is_some_and(|disk| disk.state == DiskState::Full);
-            console.gateway != self.0.id && console.present && !is_full
-        };
-        if !lock(&self.0.state).consoles.iter().any(can_lead) {
-            return None;
-        }
-        if self.0.disk.is_full() {
+        let mut others = self.postgres.servers.iter().filter(|it| it.gateway != self.id);
+        others.find(|it| it.present && !is_full(it.disk))?;
+        if is_full(self.disk) {
             return Some(DISK_FULL.to_owned());
         }
-        let mut down = self.workers_down_for(HAND_OVER_AFTER).into_iter();
-        down.find(|worker| worker.vital).map(|worker| of_worker(&worker).message)
+        self.workers_down_for(HAND_OVER_AFTER).find(|it| it.vital).map(|it| of_worker(it).message)
     }
 }

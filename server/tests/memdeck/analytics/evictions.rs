@@ -90,7 +90,7 @@ async fn a_bucket_that_full_nodes_evict_is_told_from_one_that_deletes_or_is_over
     let found =
         await_finding(&memdeck, |it| it["kind"] == "evicted-by-nodes" && names_all(it)).await;
     assert_eq!((&found["bucket"], &found["node"]), (&json!("shop"), &json!(1)));
-    assert!(found["evidence"].as_str().unwrap().contains("Keys outside any bucket"), "{found}");
+    assert!(found["evidence"].as_str().unwrap().contains("Unmanaged keys"), "{found}");
 }
 
 #[tokio::test]

@@ -168,7 +168,7 @@ async fn a_console_that_is_lost_raises_one_alert_also_across_a_restart_of_the_le
     second.stop(memdeck_local::Signal::SIGKILL);
     let fired = await_message(&hook, "alert.fired", "console-lost").await;
     assert_eq!(fired["subject"], "embedded-2");
-    super::status_finds(&memdeck.api, "Memdeck has lost the console on");
+    super::status_finds(&memdeck.api, "Memdeck has lost the control server on");
 
     memdeck.stop(memdeck_local::Signal::SIGTERM);
     memdeck.start_again().await;

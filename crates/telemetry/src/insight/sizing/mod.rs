@@ -2,10 +2,10 @@
 //!
 //! Gateways trace a sample of the keys that is chosen by hash, as in SHARDS. The sweeper's policy is
 //! not LRU, so reuse distances would not predict it. The trace is replayed instead, against a
-//! `miniature` of each quota that evicts by the sweeper's own rule.
+//! simulated cache of each quota that evicts by the sweeper's own rule.
 
-pub(crate) mod miniature;
 mod model;
+mod simulated_cache;
 #[cfg(test)]
 mod tests;
 pub(crate) mod window;
@@ -30,14 +30,13 @@ use memdeck_supervisor::lock;
 use tokio::task::spawn_blocking;
 
 use self::{
-    model::{Lack, Model, Shape},
-    window::Traffic,
+    model::{BucketShape, Model, NoCurve},
+    window::BucketTraffic,
 };
-use super::Insight;
 
 /// Traces and their accesses that wait for the worker. More are dropped.
 const MAX_QUEUED: usize = 500_000;
-/// In the miniatures of all buckets, at about 50 bytes each.
+/// In the simulated caches of all buckets, at about 50 bytes each.
 const MAX_ENTRIES: usize = 1_000_000;
 /// To make room, a bucket with more than this has its sample halved, and one with fewer is set aside.
 const FEW_ENTRIES: usize = 4096;
@@ -50,16 +49,16 @@ const CONNECTIONS_SECONDS: u32 = 5;
 pub(crate) const NO_DIFFERENCE: f64 = 0.005;
 
 /// A bucket's second at one gateway.
-struct Second {
+struct QueuedSecond {
     bucket: BucketId,
     at: u32,
-    traffic: Traffic,
+    traffic: BucketTraffic,
     connections: u64,
     trace: Option<Trace>,
 }
 
 #[derive(Default)]
-struct Followed {
+struct TrackedBucket {
     model: Model,
     /// When its curve was last asked for.
     asked_at: u32,
@@ -68,34 +67,34 @@ struct Followed {
 }
 
 #[derive(Default)]
-pub struct Models {
+pub struct SizingModels {
     /// With its size, as [`MAX_QUEUED`] counts it.
-    queue: Mutex<(Vec<Second>, usize)>,
-    buckets: Mutex<HashMap<BucketId, Followed>>,
+    queue: Mutex<(Vec<QueuedSecond>, usize)>,
+    buckets: Mutex<HashMap<BucketId, TrackedBucket>>,
 }
 
 /// What is known of a bucket's recent traffic.
 #[derive(Default)]
-pub struct Outlook {
+pub struct SizingOutlook {
     /// Without its summary.
     pub sizing: Sizing,
-    pub traffic: Traffic,
+    pub traffic: BucketTraffic,
     /// At the gateway that has the most.
     pub connections: u64,
-    lack: Option<Lack>,
+    lack: Option<NoCurve>,
 }
 
 fn unix_time() -> u32 {
     Utc::now().timestamp().try_into().unwrap_or(u32::MAX)
 }
 
-fn traffic(row: &BucketCounters) -> Traffic {
+fn traffic(row: &BucketCounters) -> BucketTraffic {
     let BucketCounters { hits, misses, sets, updates, bytes_in, .. } = *row;
-    Traffic { gets: hits.saturating_add(misses), hits, sets, updates, bytes_in }
+    BucketTraffic { gets: hits.saturating_add(misses), hits, sets, updates, bytes_in }
 }
 
-impl Models {
-    /// Seconds are placed by the console's clock, as the gateways' may differ.
+impl SizingModels {
+    /// Seconds are placed by the control server's clock, as the gateways' may differ.
     pub fn enqueue(&self, seconds: &[&ReportedSecond]) {
         let (now, newest) = (unix_time(), seconds.last().map_or(0, |second| second.sequence));
         let (queue, size) = &mut *lock(&self.queue);
@@ -105,7 +104,7 @@ impl Models {
                 let more = 1 + row.trace.as_ref().map_or(0, |trace| trace.accesses.len());
                 if *size + more <= MAX_QUEUED {
                     *size += more;
-                    queue.push(Second {
+                    queue.push(QueuedSecond {
                         bucket: row.bucket,
                         at: now.saturating_sub(age as u32),
                         traffic: traffic(row),
@@ -117,45 +116,55 @@ impl Models {
         }
     }
 
+    /// A worker's step.
+    pub(crate) async fn replay_queued(self: &Arc<Self>, snapshot: Arc<Snapshot>) -> Result<()> {
+        if lock(&self.queue).0.is_empty() {
+            return Ok(());
+        }
+        let models: Arc<Self> = self.clone();
+        spawn_blocking(move || models.replay(&snapshot, unix_time())).await.map_err(internal)
+    }
+
     fn replay(&self, snapshot: &Snapshot, now: u32) {
         let (seconds, _) = mem::take(&mut *lock(&self.queue));
         let routes: HashMap<BucketId, &BucketRoute> =
             snapshot.buckets.iter().map(|bucket| (bucket.id, bucket)).collect();
         let nodes: HashMap<ClusterId, usize> =
             snapshot.clusters.iter().map(|cluster| (cluster.id, cluster.nodes.len())).collect();
-        for Second { bucket, at, traffic, connections, trace } in seconds {
+        for QueuedSecond { bucket, at, traffic, connections, trace } in seconds {
             let Some(route) = routes.get(&bucket) else { continue };
             if trace.is_none() && route.limits.connections.is_none() {
                 continue;
             }
             let mut buckets = lock(&self.buckets);
-            let followed = buckets.entry(bucket).or_default();
-            let (most, when) = followed.connections;
+            let tracked = buckets.entry(bucket).or_default();
+            let (most, when) = tracked.connections;
             if connections >= most || at.saturating_sub(when) >= CONNECTIONS_SECONDS {
-                followed.connections = (connections, at);
+                tracked.connections = (connections, at);
             }
             if let Some(trace) = trace {
                 let replicas = nodes.get(&route.cluster).map_or(1, |nodes| *nodes as u32);
                 let copies = u32::from(route.copies).min(replicas);
-                let shape = Shape { quota_mb: route.quota_mb, copies, namespace: route.namespace };
-                followed.model.feed(shape, at, traffic, &trace);
+                let shape =
+                    BucketShape { quota_mb: route.quota_mb, copies, namespace: route.namespace };
+                tracked.model.feed(shape, at, traffic, &trace);
             }
         }
         let mut buckets = lock(&self.buckets);
-        buckets.retain(|id, followed| {
-            let heard = followed.model.last_heard().max(followed.connections.1);
+        buckets.retain(|id, tracked| {
+            let heard = tracked.model.last_heard().max(tracked.connections.1);
             routes.contains_key(id) && now.saturating_sub(heard) < KEPT_SECONDS
         });
         keep_within(MAX_ENTRIES, &mut buckets, now);
     }
 
     /// `spare_mb` is what its cluster has room for beside all quotas.
-    pub fn outlook(&self, bucket: BucketId, quota_mb: u64, spare_mb: u64) -> Outlook {
+    pub fn outlook(&self, bucket: BucketId, quota_mb: u64, spare_mb: u64) -> SizingOutlook {
         let (now, buckets) = (unix_time(), lock(&self.buckets));
-        let mut outlook = Outlook { lack: Some(Lack::IDLE), ..Outlook::default() };
+        let mut outlook = SizingOutlook { lack: Some(NoCurve::IDLE), ..SizingOutlook::default() };
         outlook.sizing.quota_mb = quota_mb;
         outlook.sizing.max_quota_mb = Some(quota_mb.saturating_add(spare_mb));
-        let Some(Followed { model, connections, .. }) = buckets.get(&bucket) else {
+        let Some(TrackedBucket { model, connections, .. }) = buckets.get(&bucket) else {
             return outlook;
         };
         if now.saturating_sub(connections.1) <= 2 * CONNECTIONS_SECONDS {
@@ -173,10 +182,10 @@ impl Models {
     }
 
     pub fn note_interest(&self, bucket: BucketId) {
-        if let Some(followed) = lock(&self.buckets).get_mut(&bucket) {
-            followed.asked_at = unix_time();
-            if followed.model.is_set_aside() {
-                followed.model = Model::default();
+        if let Some(tracked) = lock(&self.buckets).get_mut(&bucket) {
+            tracked.asked_at = unix_time();
+            if tracked.model.is_set_aside() {
+                tracked.model = Model::default();
             }
         }
     }
@@ -184,15 +193,15 @@ impl Models {
 
 /// Halves the largest samples first. If that is not enough, it sets aside the buckets with the
 /// fewest gets, and last those that somebody has looked at.
-fn keep_within(limit: usize, buckets: &mut HashMap<BucketId, Followed>, now: u32) {
-    let mut entries: usize = buckets.values().map(|followed| followed.model.entries()).sum();
+fn keep_within(limit: usize, buckets: &mut HashMap<BucketId, TrackedBucket>, now: u32) {
+    let mut entries: usize = buckets.values().map(|tracked| tracked.model.entries()).sum();
     if entries <= limit {
         return;
     }
     let goal = limit / 10 * 9;
-    let mut all: Vec<&mut Followed> = buckets.values_mut().collect();
+    let mut all: Vec<&mut TrackedBucket> = buckets.values_mut().collect();
     for bound in [8, 4, 2, 1].map(|factor| factor * FEW_ENTRIES) {
-        for Followed { model, .. } in &mut all {
+        for TrackedBucket { model, .. } in &mut all {
             let before = model.entries();
             if entries > goal && before > bound {
                 model.thin();
@@ -200,11 +209,11 @@ fn keep_within(limit: usize, buckets: &mut HashMap<BucketId, Followed>, now: u32
             }
         }
     }
-    all.sort_by_cached_key(|followed| {
-        let is_watched = now.saturating_sub(followed.asked_at) < KEPT_SECONDS;
-        (is_watched, followed.model.window.traffic(now).gets)
+    all.sort_by_cached_key(|tracked| {
+        let is_watched = now.saturating_sub(tracked.asked_at) < KEPT_SECONDS;
+        (is_watched, tracked.model.window.traffic(now).gets)
     });
-    for Followed { model, .. } in all {
+    for TrackedBucket { model, .. } in all {
         if entries > goal {
             entries -= model.entries();
             model.set_aside();
@@ -212,10 +221,10 @@ fn keep_within(limit: usize, buckets: &mut HashMap<BucketId, Followed>, now: u32
     }
 }
 
-pub fn summary(Outlook { sizing, lack, .. }: &Outlook) -> String {
+pub fn summary(SizingOutlook { sizing, lack, .. }: &SizingOutlook) -> String {
     let Some(today) = sizing.today().map(|point| point.hit_ratio) else {
         return match lack {
-            Some(Lack::Gets { needed }) => format!(
+            Some(NoCurve::Gets { needed }) => format!(
                 "There is too little traffic to predict from: it takes {} gets within an hour at \
                  this quota, and there have been {}.",
                 count(*needed),
@@ -247,16 +256,4 @@ pub fn summary(Outlook { sizing, lack, .. }: &Outlook) -> String {
         sentences.push("The data is still growing, so these figures may yet change.".to_owned());
     }
     sentences.join(" ")
-}
-
-impl Insight {
-    /// A worker's step.
-    pub(super) async fn replay_traces(self: &Arc<Self>) -> Result<()> {
-        if lock(&self.models.queue).0.is_empty() {
-            return Ok(());
-        }
-        let insight = self.clone();
-        let replay = move || insight.models.replay(&insight.hub.snapshot(), unix_time());
-        spawn_blocking(replay).await.map_err(internal)
-    }
 }

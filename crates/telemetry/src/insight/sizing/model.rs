@@ -1,22 +1,21 @@
-//! Replays one bucket's sampled keys against a miniature of each quota. No I/O.
+//! Replays one bucket's sampled keys against a simulated cache of each quota. No I/O.
 
 use memdeck_model::{
     buckets::MAX_QUOTA_MB,
     insight::SizingPoint,
     trace::{AccessOutcome, KeyAccess, MAX_SHIFT, Trace, is_sampled},
 };
-use memdeck_store::Result;
 
 use super::{
-    miniature::{Miniature, Moment},
-    window::{Run, Traffic, Window},
+    simulated_cache::{ReplayClock, SimulatedCache},
+    window::{BucketTraffic, PaneRun, TrafficWindow},
 };
 
 /// In hundredths of today's quota.
 const SCALES: [u64; 9] = [25, 35, 50, 71, 100, 141, 200, 283, 400];
-/// In all of a bucket's miniatures. With more, half of the keys are dropped from the sample.
+/// In all of a bucket's simulated caches. With more, half of the keys are dropped from the sample.
 const MAX_ENTRIES: usize = 65_536;
-/// Fewer in today's miniature say too little of a bucket that holds more.
+/// Fewer in today's simulated cache say too little of a bucket that holds more.
 const MIN_ENTRIES: usize = 64;
 /// Sampled gets: the fewest for an answer, and the fewest that a window is cut to.
 const NEEDED_GETS: u64 = 500;
@@ -24,12 +23,12 @@ const WANTED_GETS: u64 = 4000;
 /// A sample that a burst made too small begins again, when gateways have offered more for so long.
 const RESAMPLE_SECONDS: u32 = 600;
 const RESAMPLE_BELOW: usize = 2048;
-/// A miniature that has grown by less than this over the window is taken to be in a steady state.
+/// A simulated cache that has grown by less than this over the window is taken to be in a steady state.
 const STEADY_GROWTH: f64 = 1.03;
 
 /// What the routing says of a bucket.
 #[derive(Clone, Copy, Default, PartialEq)]
-pub struct Shape {
+pub struct BucketShape {
     pub quota_mb: u64,
     pub copies: u32,
     pub namespace: u64,
@@ -37,7 +36,7 @@ pub struct Shape {
 
 /// Why there is no curve.
 #[derive(Debug, PartialEq)]
-pub enum Lack {
+pub enum NoCurve {
     Gets { needed: u64 },
     Items,
 }
@@ -79,11 +78,11 @@ impl Refills {
 
 #[derive(Default)]
 pub struct Model {
-    shape: Shape,
-    at: Moment,
+    shape: BucketShape,
+    at: ReplayClock,
     /// Smallest first. Empty while the bucket is set aside.
-    miniatures: Vec<Miniature>,
-    pub window: Window,
+    caches: Vec<SimulatedCache>,
+    pub window: TrafficWindow,
     is_set_aside: bool,
     refills: Refills,
     /// The size and TTL of the last store, for a key whose own are not known.
@@ -106,16 +105,16 @@ impl Model {
     }
 
     pub fn entries(&self) -> usize {
-        self.miniatures.iter().map(Miniature::entries).sum()
+        self.caches.iter().map(SimulatedCache::entries).sum()
     }
 
     pub fn is_set_aside(&self) -> bool {
         self.is_set_aside
     }
 
-    /// Gives up the miniatures. Traffic is still counted.
+    /// Gives up the simulated caches. Traffic is still counted.
     pub fn set_aside(&mut self) {
-        (self.miniatures, self.is_set_aside) = (Vec::new(), true);
+        (self.caches, self.is_set_aside) = (Vec::new(), true);
     }
 
     /// Halves the sample.
@@ -125,32 +124,32 @@ impl Model {
 
     fn sample_at(&mut self, shift: u8) {
         self.at.shift = shift.min(MAX_SHIFT);
-        self.miniatures.iter_mut().for_each(|miniature| miniature.tidy(self.at));
+        self.caches.iter_mut().for_each(|cache| cache.tidy(self.at));
     }
 
-    fn reshape(&mut self, shape: Shape) {
+    fn reshape(&mut self, shape: BucketShape) {
         if shape.quota_mb != self.shape.quota_mb {
-            self.window = Window::default();
+            self.window = TrafficWindow::default();
         }
         if shape.namespace != self.shape.namespace {
-            self.miniatures.clear();
+            self.caches.clear();
             self.at.shift = 0;
         }
         let scaled = |scale: u64| shape.quota_mb.saturating_mul(scale).div_ceil(100);
         let mut quotas = SCALES.map(|scale| scaled(scale).min(MAX_QUOTA_MB)).to_vec();
         quotas.dedup();
-        let old = std::mem::take(&mut self.miniatures);
+        let old = std::mem::take(&mut self.caches);
         for quota_mb in quotas.into_iter().filter(|_| !self.is_set_aside) {
-            // Today's miniature stands for the real bucket, which has only what the last quota let it keep.
+            // Today's simulated cache stands for the real bucket, which has only what the last quota let it keep.
             let held_mb = if quota_mb == shape.quota_mb { self.shape.quota_mb } else { quota_mb };
             let seed = old.iter().find(|old| old.quota_mb >= held_mb).or(old.last());
-            self.miniatures.push(Miniature::new(quota_mb, seed));
+            self.caches.push(SimulatedCache::new(quota_mb, seed));
         }
         (self.shape, self.at.copies) = (shape, shape.copies);
     }
 
     /// Takes one gateway's second.
-    pub fn feed(&mut self, shape: Shape, now: u32, traffic: Traffic, trace: &Trace) {
+    pub fn feed(&mut self, shape: BucketShape, now: u32, traffic: BucketTraffic, trace: &Trace) {
         let now = now.max(self.at.now);
         if trace.shift.saturating_add(2) > self.at.shift || self.entries() >= RESAMPLE_BELOW {
             self.matched_at = now;
@@ -166,11 +165,11 @@ impl Model {
         }
         let (wanted, at) = (self.real_gets(WANTED_GETS), self.at);
         self.window.advance(now, wanted, || {
-            let start = |miniature: &mut Miniature| {
-                miniature.tidy(at);
-                Run { misses: 0.0, had_filled: miniature.has_filled, held: miniature.full_size(at) }
+            let start = |cache: &mut SimulatedCache| {
+                cache.tidy(at);
+                PaneRun { misses: 0.0, had_filled: cache.has_filled, held: cache.full_size(at) }
             };
-            self.miniatures.iter_mut().map(start).collect()
+            self.caches.iter_mut().map(start).collect()
         });
         let mut misses = [0.0; SCALES.len()];
         for accesses in trace.accesses.chunks(1024) {
@@ -196,32 +195,32 @@ impl Model {
         if effect == AccessOutcome::Store {
             self.usual = (size, ttl);
         }
-        let known = self.miniatures.last().and_then(|largest| largest.last_known(key));
+        let known = self.caches.last().and_then(|largest| largest.last_known(key));
         let (known_size, known_ttl) = known.map_or(self.usual, |item| (item.size, item.ttl));
         let at = self.at;
-        for (miniature, misses) in self.miniatures.iter_mut().zip(misses) {
+        for (cache, misses) in self.caches.iter_mut().zip(misses) {
             match effect {
                 AccessOutcome::Hit | AccessOutcome::Miss
-                    if !miniature.read(key, effect == AccessOutcome::Miss, at) =>
+                    if !cache.read(key, effect == AccessOutcome::Miss, at) =>
                 {
                     *misses += f64::from(1u32 << at.shift);
                     // After a real miss the application's own store is in the trace.
                     if effect == AccessOutcome::Hit && self.refills.are_usual() {
                         let size = if size > 0 { size } else { known_size };
-                        miniature.store(key, size, known_ttl, at);
+                        cache.store(key, size, known_ttl, at);
                     }
                 }
-                AccessOutcome::Store => miniature.store(key, size, ttl, at),
-                AccessOutcome::Extend => miniature.extend(key, size, at),
-                AccessOutcome::Touch => miniature.touch(key, ttl, at),
-                AccessOutcome::Delete => miniature.delete(key),
+                AccessOutcome::Store => cache.store(key, size, ttl, at),
+                AccessOutcome::Extend => cache.extend(key, size, at),
+                AccessOutcome::Touch => cache.touch(key, ttl, at),
+                AccessOutcome::Delete => cache.delete(key),
                 AccessOutcome::Hit | AccessOutcome::Miss | AccessOutcome::Other => {}
             }
         }
     }
 
     fn has_filled(&self) -> bool {
-        self.miniatures.iter().any(|miniature| miniature.has_filled)
+        self.caches.iter().any(|cache| cache.has_filled)
     }
 
     /// The gets that give so many `sampled` ones. While everything fits, no sample is needed.
@@ -229,40 +228,40 @@ impl Model {
         if self.has_filled() { sampled << self.at.shift } else { sampled }
     }
 
-    /// The measured hit ratio, less the misses that each miniature has more than today's. Whether
+    /// The measured hit ratio, less the misses that each simulated cache has more than today's. Whether
     /// the few hottest keys happen to be sampled then makes no difference: they miss in none.
-    pub fn curve(&self, now: u32) -> Result<Vec<SizingPoint>, Lack> {
-        let (Traffic { gets, hits, .. }, panes) =
+    pub fn curve(&self, now: u32) -> Result<Vec<SizingPoint>, NoCurve> {
+        let (BucketTraffic { gets, hits, .. }, panes) =
             (self.window.traffic(now), self.window.panes(now));
-        let lack = Lack::Gets { needed: self.real_gets(NEEDED_GETS) };
-        let today = self.miniatures.iter().position(|it| it.quota_mb == self.shape.quota_mb);
+        let lack = NoCurve::Gets { needed: self.real_gets(NEEDED_GETS) };
+        let today = self.caches.iter().position(|it| it.quota_mb == self.shape.quota_mb);
         let (Some(today), Some(first)) = (today, panes.clone().next()) else { return Err(lack) };
-        let own = &self.miniatures[today];
+        let own = &self.caches[today];
         if gets < self.real_gets(NEEDED_GETS) {
             return Err(lack);
         } else if self.at.shift > 0 && own.has_filled && own.entries() < MIN_ENTRIES {
-            return Err(Lack::Items);
+            return Err(NoCurve::Items);
         }
         let misses = |index: usize| -> f64 {
             panes.clone().filter_map(|pane| pane.runs.get(index)).map(|run| run.misses).sum()
         };
-        // After a rise of the quota, a larger miniature has what the bucket has yet to store.
-        let largest = self.miniatures.last().map_or(0.0, |largest| largest.full_size(self.at));
+        // After a rise of the quota, a larger simulated cache has what the bucket has yet to store.
+        let largest = self.caches.last().map_or(0.0, |largest| largest.full_size(self.at));
         let is_catching_up = !own.has_filled && own.full_size(self.at) * STEADY_GROWTH < largest;
         let is_settled = |index: usize| {
-            let held = self.miniatures[index].full_size(self.at);
+            let held = self.caches[index].full_size(self.at);
             first
                 .runs
                 .get(index)
                 .is_some_and(|run| run.had_filled || held <= run.held * STEADY_GROWTH)
         };
-        let point = |(index, miniature): (usize, &Miniature)| SizingPoint {
-            quota_mb: miniature.quota_mb,
+        let point = |(index, cache): (usize, &SimulatedCache)| SizingPoint {
+            quota_mb: cache.quota_mb,
             hit_ratio: ((hits as f64 + (misses(today) - misses(index))) / gets as f64)
                 .clamp(0.0, 1.0),
             settled: is_settled(index) && is_settled(today) && !is_catching_up,
         };
-        let mut points: Vec<SizingPoint> = self.miniatures.iter().enumerate().map(point).collect();
+        let mut points: Vec<SizingPoint> = self.caches.iter().enumerate().map(point).collect();
         // A dip is the sample's noise.
         for index in (0..today).rev() {
             points[index].hit_ratio = points[index].hit_ratio.min(points[index + 1].hit_ratio);
@@ -274,7 +273,7 @@ impl Model {
     }
 }
 
-impl Lack {
+impl NoCurve {
     /// That of a bucket which has had no traffic.
     pub const IDLE: Self = Self::Gets { needed: NEEDED_GETS };
 }

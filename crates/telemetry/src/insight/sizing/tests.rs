@@ -6,9 +6,9 @@ use rand::{RngExt, SeedableRng, rngs::StdRng};
 use super::*;
 
 /// A bucket that never evicts, and an application that reads its keys at random.
-struct Site {
+struct TestLoad {
     model: Model,
-    shape: Shape,
+    shape: BucketShape,
     shift: u8,
     ttl: u32,
     /// Whether the application stores what it misses.
@@ -19,23 +19,23 @@ struct Site {
     now: u32,
 }
 
-impl Site {
+impl TestLoad {
     /// The keys come to 16 MB, which is the quota.
     fn new(keys: u32, shift: u8) -> Self {
         let mut random = StdRng::seed_from_u64(1);
         let keys = (0..keys).map(|_| (random.random_range(0..1 << KEY_BITS), 0)).collect();
-        let shape = Shape { quota_mb: 16, copies: 1, namespace: 1 };
+        let shape = BucketShape { quota_mb: 16, copies: 1, namespace: 1 };
         Self { model: Model::default(), shape, shift, ttl: 0, refills: true, keys, random, now: 1 }
     }
 
-    /// Each second has as many gets as there are keys, and each get is followed by a delete with
+    /// Each second has as many gets as there are keys, and each get is tracked by a delete with
     /// the chance `deletes`.
     fn run(&mut self, seconds: u32, deletes: f64) -> &mut Self {
         let (count, ttl) = (self.keys.len(), self.ttl);
         let size = (16 << 20) / count as u32;
         for _ in 0..seconds {
             self.now += 1;
-            let mut traffic = Traffic { gets: count as u64, ..Traffic::default() };
+            let mut traffic = BucketTraffic { gets: count as u64, ..BucketTraffic::default() };
             let mut trace = Trace { shift: self.shift, accesses: Vec::new() };
             for _ in 0..count {
                 let (key, expires) = &mut self.keys[self.random.random_range(0..count)];
@@ -76,20 +76,20 @@ impl Site {
 #[test]
 fn under_even_reads_the_hit_ratio_is_the_share_that_fits_whatever_the_sample() {
     for (keys, shift) in [(2000, 0), (32_000, 4)] {
-        let mut site = Site::new(keys, shift);
-        site.shape.quota_mb = 17;
-        site.run(15, 0.0).expect([0.34, 0.59, 1.0, 1.0]);
-        assert!(site.model.curve(site.now).unwrap().iter().all(|point| point.settled));
+        let mut load = TestLoad::new(keys, shift);
+        load.shape.quota_mb = 17;
+        load.run(15, 0.0).expect([0.34, 0.59, 1.0, 1.0]);
+        assert!(load.model.curve(load.now).unwrap().iter().all(|point| point.settled));
     }
 }
 
 #[test]
 fn what_is_deleted_or_has_expired_takes_no_room() {
-    Site::new(2000, 0).run(15, 0.6).expect([0.28, 0.4, 0.4, 0.4]);
-    let mut site = Site::new(2000, 0);
-    site.ttl = 1;
-    site.run(15, 0.0);
-    let curve = site.model.curve(site.now).unwrap();
+    TestLoad::new(2000, 0).run(15, 0.6).expect([0.28, 0.4, 0.4, 0.4]);
+    let mut load = TestLoad::new(2000, 0);
+    load.ttl = 1;
+    load.run(15, 0.0);
+    let curve = load.model.curve(load.now).unwrap();
     assert!(
         curve[8].hit_ratio < 0.4 && curve[8].hit_ratio - curve[2].hit_ratio < 0.03,
         "{curve:?}"
@@ -99,47 +99,47 @@ fn what_is_deleted_or_has_expired_takes_no_room() {
 #[test]
 fn copies_take_room() {
     let at_half = |copies: u32| {
-        let mut site = Site::new(2000, 0);
-        site.shape = Shape { quota_mb: 34, copies, namespace: 1 };
-        site.run(15, 0.0);
-        site.model.curve(site.now).unwrap()[2].hit_ratio
+        let mut load = TestLoad::new(2000, 0);
+        load.shape = BucketShape { quota_mb: 34, copies, namespace: 1 };
+        load.run(15, 0.0);
+        load.model.curve(load.now).unwrap()[2].hit_ratio
     };
     assert!(at_half(1) > 0.99 && at_half(2) < 0.9, "{} {}", at_half(1), at_half(2));
 }
 
 #[test]
 fn an_application_that_stores_nothing_it_misses_is_not_credited_with_stores() {
-    let mut site = Site::new(2000, 0);
-    site.run(1, 0.0).refills = false;
-    site.run(10, 0.0);
-    let entries = site.model.entries();
-    site.keys.iter_mut().step_by(2).for_each(|(_, expires)| *expires = u32::MAX);
-    assert_eq!(site.run(3, 0.0).model.entries(), entries);
+    let mut load = TestLoad::new(2000, 0);
+    load.run(1, 0.0).refills = false;
+    load.run(10, 0.0);
+    let entries = load.model.entries();
+    load.keys.iter_mut().step_by(2).for_each(|(_, expires)| *expires = u32::MAX);
+    assert_eq!(load.run(3, 0.0).model.entries(), entries);
 }
 
 #[test]
 fn a_flush_empties_the_miniatures_and_a_new_quota_keeps_them() {
-    let mut site = Site::new(2000, 0);
-    site.run(10, 0.0).shape.quota_mb = 32;
-    site.run(2, 0.0).expect([0.53, 1.0, 1.0, 1.0]);
-    site.shape.namespace += 1;
-    site.model.feed(site.shape, site.now, Traffic::default(), &Trace::default());
-    assert_eq!(site.model.entries(), 0);
-    assert_eq!(site.model.curve(site.now + 3600), Err(Lack::IDLE));
+    let mut load = TestLoad::new(2000, 0);
+    load.run(10, 0.0).shape.quota_mb = 32;
+    load.run(2, 0.0).expect([0.53, 1.0, 1.0, 1.0]);
+    load.shape.namespace += 1;
+    load.model.feed(load.shape, load.now, BucketTraffic::default(), &Trace::default());
+    assert_eq!(load.model.entries(), 0);
+    assert_eq!(load.model.curve(load.now + 3600), Err(NoCurve::IDLE));
 }
 
 #[test]
 fn to_keep_the_bound_samples_are_halved_and_then_the_unwatched_are_set_aside() {
-    let followed = |id: i64| {
-        let mut site = Site::new(2000, 0);
-        site.run(3, 0.0);
+    let tracked = |id: i64| {
+        let mut load = TestLoad::new(2000, 0);
+        load.run(3, 0.0);
         let asked_at = if id == 0 { KEPT_SECONDS } else { 0 };
-        (BucketId(id), Followed { model: site.model, asked_at, connections: (0, 0) })
+        (BucketId(id), TrackedBucket { model: load.model, asked_at, connections: (0, 0) })
     };
-    let mut buckets: HashMap<BucketId, Followed> = (0..3).map(followed).collect();
+    let mut buckets: HashMap<BucketId, TrackedBucket> = (0..3).map(tracked).collect();
     for (limit, set_aside) in [(20_000, 0), (4600, 2)] {
         keep_within(limit, &mut buckets, KEPT_SECONDS);
-        let models = || buckets.values().map(|followed| &followed.model);
+        let models = || buckets.values().map(|tracked| &tracked.model);
         assert!(models().map(Model::entries).sum::<usize>() <= limit);
         assert_eq!(models().filter(|model| model.is_set_aside()).count(), set_aside);
     }
@@ -149,14 +149,15 @@ fn to_keep_the_bound_samples_are_halved_and_then_the_unwatched_are_set_aside() {
 #[test]
 fn just_after_a_quota_is_doubled_the_old_one_keeps_its_hit_ratio_and_nothing_is_settled() {
     let (mut model, mut random) = (Model::default(), StdRng::seed_from_u64(1));
-    let mut real = miniature::Miniature::new(24, None);
-    let mut at = miniature::Moment { copies: 1, ..miniature::Moment::default() };
+    let mut real = simulated_cache::SimulatedCache::new(24, None);
+    let mut at =
+        simulated_cache::ReplayClock { copies: 1, ..simulated_cache::ReplayClock::default() };
     // 8,000 keys of 8 KB come to 64 MB.
     let mut run = |quota_mb: u64, seconds: u32| {
         real.quota_mb = quota_mb;
         for _ in 0..seconds {
             at.now += 1;
-            let (mut traffic, mut trace) = (Traffic::default(), Trace::default());
+            let (mut traffic, mut trace) = (BucketTraffic::default(), Trace::default());
             for _ in 0..1000 {
                 let (key, size) = (random.random_range(0..8000), 8192);
                 at.serial += 1;
@@ -172,7 +173,7 @@ fn just_after_a_quota_is_doubled_the_old_one_keeps_its_hit_ratio_and_nothing_is_
                     |effect: &AccessOutcome| KeyAccess { key, effect: *effect, size, ttl: 0 };
                 trace.accesses.extend(effects.iter().map(access));
             }
-            model.feed(Shape { quota_mb, copies: 1, namespace: 1 }, at.now, traffic, &trace);
+            model.feed(BucketShape { quota_mb, copies: 1, namespace: 1 }, at.now, traffic, &trace);
         }
         model.curve(at.now).unwrap()
     };

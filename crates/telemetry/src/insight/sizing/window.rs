@@ -9,7 +9,7 @@ const PANE_SECONDS: u32 = 300;
 
 /// A bucket's true counts.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Traffic {
+pub struct BucketTraffic {
     pub gets: u64,
     pub hits: u64,
     pub sets: u64,
@@ -17,7 +17,7 @@ pub struct Traffic {
     pub bytes_in: u64,
 }
 
-impl Traffic {
+impl BucketTraffic {
     pub fn plus(self, more: Self) -> Self {
         Self {
             gets: self.gets.saturating_add(more.gets),
@@ -29,9 +29,9 @@ impl Traffic {
     }
 }
 
-/// One miniature in one pane.
+/// One simulated cache in one pane.
 #[derive(Clone, Copy)]
-pub struct Run {
+pub struct PaneRun {
     /// Scaled up to all keys.
     pub misses: f64,
     /// How it stood when the pane began.
@@ -42,30 +42,30 @@ pub struct Run {
 pub struct Pane {
     /// Unix time.
     pub from: u32,
-    pub traffic: Traffic,
-    pub runs: Vec<Run>,
+    pub traffic: BucketTraffic,
+    pub runs: Vec<PaneRun>,
 }
 
 #[derive(Default)]
-pub struct Window {
+pub struct TrafficWindow {
     /// Oldest first.
     panes: VecDeque<Pane>,
     /// Also those of the panes that have gone.
     gets: u64,
 }
 
-impl Window {
+impl TrafficWindow {
     pub fn panes(&self, now: u32) -> impl Iterator<Item = &Pane> + Clone {
         self.panes.iter().filter(move |pane| now.saturating_sub(pane.from) < LONGEST_SECONDS)
     }
 
-    pub fn traffic(&self, now: u32) -> Traffic {
-        self.panes(now).fold(Traffic::default(), |sum, pane| sum.plus(pane.traffic))
+    pub fn traffic(&self, now: u32) -> BucketTraffic {
+        self.panes(now).fold(BucketTraffic::default(), |sum, pane| sum.plus(pane.traffic))
     }
 
     /// Begins a pane if one is due, with the runs that `start` gives. The window is not cut to fewer
     /// gets than `wanted`.
-    pub fn advance(&mut self, now: u32, wanted: u64, start: impl FnOnce() -> Vec<Run>) {
+    pub fn advance(&mut self, now: u32, wanted: u64, start: impl FnOnce() -> Vec<PaneRun>) {
         let is_open = |pane: &Pane| {
             now.saturating_sub(pane.from) < PANE_SECONDS
                 && pane.traffic.gets < (self.gets / 16).max(wanted / 8)
@@ -81,11 +81,11 @@ impl Window {
         {
             gets -= oldest.traffic.gets;
         }
-        self.panes.push_back(Pane { from: now, traffic: Traffic::default(), runs: start() });
+        self.panes.push_back(Pane { from: now, traffic: BucketTraffic::default(), runs: start() });
     }
 
-    /// Counts `traffic` in the newest pane, and the `misses` of each miniature.
-    pub fn add(&mut self, traffic: Traffic, misses: &[f64]) {
+    /// Counts `traffic` in the newest pane, and the `misses` of each simulated cache.
+    pub fn add(&mut self, traffic: BucketTraffic, misses: &[f64]) {
         let Some(pane) = self.panes.back_mut() else { return };
         self.gets = self.gets.saturating_add(traffic.gets);
         pane.traffic = pane.traffic.plus(traffic);

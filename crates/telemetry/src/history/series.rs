@@ -11,8 +11,8 @@ use memdeck_store::{
     Result,
     history::{
         levels::Level,
-        reader::{Reader, Whose},
-        sums::{Figure, Kind, Samples, Sums},
+        reader::{HistoryReader, SampleFilter},
+        sums::{Figure, SampleKind, Samples, Sums},
         tiers::{Retention, Tier, ceiling, floor, time},
     },
 };
@@ -25,7 +25,7 @@ const OVERDUE: i64 = 3;
 const LAST_TIME: i64 = 1 << 33;
 
 /// A window, cut into steps. The first and the last may be parts of one.
-pub struct Steps {
+pub struct SeriesSteps {
     length: i64,
     from: i64,
     to: i64,
@@ -34,11 +34,10 @@ pub struct Steps {
     now: i64,
 }
 
-impl Steps {
+impl SeriesSteps {
     /// The step suits the range, unless samples that fine are no longer kept. An end of the window
     /// that falls within the finest sample kept of its time moves out to take all of that in.
-    pub fn of(window: Window, retention: Retention) -> Self {
-        let now = Utc::now().timestamp();
+    pub fn of(window: Window, retention: Retention, now: i64) -> Self {
         let finest = |at: i64| {
             let kept = Tier::ALL.into_iter().find(|tier| at >= retention.shown_from(*tier, now));
             kept.unwrap_or(Tier::Hours).step()
@@ -56,15 +55,15 @@ impl Steps {
         Self { length, from, to, wanted, now }
     }
 
-    pub async fn read(&self, reader: &mut Reader, whose: Whose<'_>) -> Result<Samples> {
+    async fn read(&self, reader: &mut HistoryReader, whose: SampleFilter<'_>) -> Result<Samples> {
         reader.steps(whose, self.wanted.clone(), self.length).await
     }
 
     /// Adds the subjects together.
-    pub async fn read_as_one(
+    async fn read_as_one(
         &self,
-        reader: &mut Reader,
-        whose: Whose<'_>,
+        reader: &mut HistoryReader,
+        whose: SampleFilter<'_>,
     ) -> Result<BTreeMap<i64, Sums>> {
         let mut steps: BTreeMap<i64, Sums> = BTreeMap::new();
         for (key, sums) in self.read(reader, whose).await? {
@@ -73,7 +72,7 @@ impl Steps {
         Ok(steps)
     }
 
-    pub fn series(&self, mut points: Vec<Point>) -> Series {
+    fn series(&self, mut points: Vec<Point>) -> Series {
         let (from, to) = (time(self.from), time(self.to));
         points.iter_mut().take(1).for_each(|first| first.at = first.at.max(from));
         Series { step_seconds: self.length as u32, from, to, points }
@@ -82,18 +81,17 @@ impl Steps {
     /// A series for each of these nodes or clusters, in their order. Each has all the ids it has had.
     pub async fn of_servers(
         &self,
-        reader: &mut Reader,
-        kind: Kind,
+        reader: &mut HistoryReader,
+        kind: SampleKind,
         servers: &[Vec<i64>],
     ) -> Result<Vec<Series>> {
-        let reported = self.read_as_one(reader, Whose::GATEWAYS).await?;
+        let reported = self.read_as_one(reader, SampleFilter::GATEWAYS).await?;
         let mut by_id: HashMap<i64, Vec<(i64, Sums)>> = HashMap::new();
-        for (key, sums) in self.read(reader, Whose::These(kind, &servers.concat())).await? {
+        for (key, sums) in self.read(reader, SampleFilter::These(kind, &servers.concat())).await? {
             if sums.get(Figure::Seconds).is_some() || key.at + OVERDUE <= self.now {
                 by_id.entry(key.subject).or_default().push((key.at, sums));
             }
         }
-        let point = if kind == Kind::Cluster { points::of_cluster } else { points::of_node };
         let series = |ids: &Vec<i64>| {
             let mut steps: BTreeMap<i64, Sums> = BTreeMap::new();
             for (at, sums) in ids.iter().filter_map(|id| by_id.get(id)).flatten() {
@@ -101,8 +99,8 @@ impl Steps {
             }
             let mut steps: Vec<(i64, Sums)> = steps.into_iter().collect();
             points::take_off_own(&mut steps);
-            let points = steps.iter().filter_map(|(at, sums)| point(*at, sums, reported.get(at)));
-            self.series(points.collect())
+            let point = |(at, sums)| points::of_server(kind, at, &sums, reported.get(&at));
+            self.series(steps.into_iter().filter_map(point).collect())
         };
         Ok(servers.iter().map(series).collect())
     }
@@ -111,13 +109,13 @@ impl Steps {
     /// a gateway's clock may be a little behind, and an application may have had other buckets.
     pub async fn of_buckets(
         &self,
-        reader: &mut Reader,
-        kind: Kind,
+        reader: &mut HistoryReader,
+        kind: SampleKind,
         ids: &[i64],
         created: DateTime<Utc>,
     ) -> Result<Series> {
-        let whose = Whose::These(kind, ids);
-        let reported = self.read_as_one(reader, Whose::GATEWAYS).await?;
+        let whose = SampleFilter::These(kind, ids);
+        let reported = self.read_as_one(reader, SampleFilter::GATEWAYS).await?;
         let mut steps = self.read_as_one(reader, whose).await?;
         let mut level = Level::present(reader.db(), kind, ids).await?;
         let later = reader.totals(whose, self.wanted.end..LAST_TIME).await?;

@@ -3,7 +3,7 @@
 use std::{
     collections::VecDeque,
     ops::Range,
-    sync::{Mutex, MutexGuard},
+    sync::{Mutex, OnceLock},
 };
 
 use memdeck_model::{
@@ -12,18 +12,17 @@ use memdeck_model::{
 };
 use memdeck_node_io::stats::NodeEvents;
 use memdeck_store::{
-    Result,
+    Result, Store,
     history::{
         sums::{
             Figure::{self, *},
-            Key, Kind, Sums, storable,
+            SampleKey, SampleKind, Sums, storable,
         },
-        writer::Writer,
+        tiers::Retention,
+        writer::HistoryWriter,
     },
 };
 use memdeck_supervisor::lock;
-
-use super::collector::Collector;
 
 /// While Postgres is down, this many samples wait (about 12 MB). The oldest go first.
 const MAX_BACKLOG: usize = 50_000;
@@ -31,13 +30,13 @@ const MAX_BATCH: usize = 5000;
 /// The collector's name among those who report. No gateway can have it.
 const SOURCE: &str = "(collector)";
 
-/// What [`Sample::events`] and [`Sample::levels`] hold.
+/// What [`NodeSample::events`] and [`NodeSample::levels`] hold.
 const EVENTS: [Figure; 9] =
     [Gets, Hits, Misses, Sets, Updates, Deletes, Evictions, BytesIn, BytesOut];
 const LEVELS: [Figure; 4] = [Items, Bytes, LimitBytes, Connections];
 
 /// One second of one node.
-pub(crate) struct Sample {
+pub(crate) struct NodeSample {
     cluster: ClusterId,
     node: NodeId,
     second: i64,
@@ -45,7 +44,7 @@ pub(crate) struct Sample {
     levels: [Option<u64>; 4],
 }
 
-impl Sample {
+impl NodeSample {
     /// Shares `events` among `seconds`, so that they still add up exactly.
     pub fn spread(
         cluster: ClusterId,
@@ -63,83 +62,60 @@ impl Sample {
     }
 
     /// Also to its cluster, so that a chart need not add up the nodes.
-    fn write(&self, writer: &mut Writer) {
+    fn write(&self, writer: &mut HistoryWriter) {
         let mut sums = Sums::default();
         let figures =
             EVENTS.into_iter().zip(self.events).chain(LEVELS.into_iter().zip(self.levels));
         for (figure, value) in figures {
             value.into_iter().for_each(|value| sums.add(figure, storable(value)));
         }
-        let cluster = Key { at: self.second, kind: Kind::Cluster, subject: self.cluster.0 };
+        let cluster =
+            SampleKey { at: self.second, kind: SampleKind::Cluster, subject: self.cluster.0 };
         writer.add(cluster, &sums);
         writer.measure(cluster);
         sums.add(Seconds, 1);
-        writer.add(Key { at: self.second, kind: Kind::Node, subject: self.node.0 }, &sums);
+        writer.add(
+            SampleKey { at: self.second, kind: SampleKind::Node, subject: self.node.0 },
+            &sums,
+        );
     }
 }
 
-/// Samples that may have reached Postgres. They are sent again under the same number.
 #[derive(Default)]
-struct Sending {
-    sequence: u64,
-    batch: Vec<Sample>,
+pub(crate) struct SampleBacklog {
+    queue: Mutex<VecDeque<NodeSample>>,
+    /// Samples that may have reached Postgres, and the number under which they are sent again.
+    sending: tokio::sync::Mutex<(Vec<NodeSample>, u64)>,
+    run: OnceLock<u32>,
 }
 
-pub(crate) struct Backlog {
-    queue: Mutex<VecDeque<Sample>>,
-    sending: tokio::sync::Mutex<Sending>,
-    run: u32,
-}
-
-impl Default for Backlog {
-    fn default() -> Self {
-        Self {
-            queue: Mutex::default(),
-            sending: tokio::sync::Mutex::default(),
-            run: rand::random(),
-        }
-    }
-}
-
-impl Backlog {
-    fn queue(&self) -> MutexGuard<'_, VecDeque<Sample>> {
-        lock(&self.queue)
-    }
-
-    pub fn extend(&self, samples: impl IntoIterator<Item = Sample>) {
-        let mut queue = self.queue();
+impl SampleBacklog {
+    pub fn extend(&self, samples: impl IntoIterator<Item = NodeSample>) {
+        let mut queue = lock(&self.queue);
         queue.extend(samples);
         let excess = queue.len().saturating_sub(MAX_BACKLOG);
         queue.drain(..excess);
     }
 
-    fn take_batch(&self) -> Vec<Sample> {
-        let mut queue = self.queue();
-        let size = queue.len().min(MAX_BATCH);
-        queue.drain(..size).collect()
-    }
-}
-
-impl Collector {
-    /// A worker's step: writes the waiting samples, a batch to a transaction.
-    pub(crate) async fn store_samples(&self) -> Result<()> {
-        self.await_readings().await;
-        let backlog = &self.backlog;
-        let mut sending = backlog.sending.lock().await;
+    /// Writes the waiting samples, a batch to a transaction.
+    pub async fn flush(&self, store: &Store, retention: Retention) -> Result<()> {
+        let (batch, sequence) = &mut *self.sending.lock().await;
         loop {
-            if sending.batch.is_empty() {
-                *sending = Sending { sequence: sending.sequence + 1, batch: backlog.take_batch() };
+            if batch.is_empty() {
+                let mut queue = lock(&self.queue);
+                let size = queue.len().min(MAX_BATCH);
+                (*batch, *sequence) = (queue.drain(..size).collect(), *sequence + 1);
             }
-            if sending.batch.is_empty() {
+            if batch.is_empty() {
                 return Ok(());
             }
-            let mut writer = self.history.writer().await?;
-            let counted = writer.advance(SOURCE, backlog.run, sending.sequence).await?;
-            if storable(sending.sequence) > counted {
-                sending.batch.iter().for_each(|sample| sample.write(&mut writer));
+            let mut writer = HistoryWriter::begin(store, retention).await?;
+            let run: u32 = *self.run.get_or_init(rand::random);
+            if storable(*sequence) > writer.advance(SOURCE, run, *sequence).await? {
+                batch.iter().for_each(|sample| sample.write(&mut writer));
             }
             writer.commit().await?;
-            sending.batch.clear();
+            batch.clear();
         }
     }
 }
@@ -150,8 +126,13 @@ mod tests {
 
     #[test]
     fn a_late_reading_is_spread_without_loss() {
-        let samples =
-            Sample::spread(ClusterId(1), NodeId(1), 10..13, [Some(700); 9], &NodeFacts::default());
+        let samples = NodeSample::spread(
+            ClusterId(1),
+            NodeId(1),
+            10..13,
+            [Some(700); 9],
+            &NodeFacts::default(),
+        );
         let hits: Vec<_> =
             samples.map(|sample| (sample.second, sample.events[1].unwrap())).collect();
         assert_eq!(hits, [(10, 234), (11, 233), (12, 233)]);

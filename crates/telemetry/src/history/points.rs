@@ -8,7 +8,7 @@ use memdeck_store::history::{
     levels::Level,
     sums::{
         Figure::{self, *},
-        Sums, unsigned,
+        SampleKind, Sums, unsigned,
     },
     tiers::time,
 };
@@ -64,7 +64,7 @@ fn mean(sums: &Sums, level: Figure, seconds: u32) -> Option<u64> {
 
 /// A node's step. `reported` is the gateways' sample of the same time. If the node gave no figures
 /// there is a point only if it failed commands, which is when a hung node matters most.
-pub(crate) fn of_node(at: i64, sums: &Sums, reported: Option<&Sums>) -> Option<Point> {
+fn of_node(at: i64, sums: &Sums, reported: Option<&Sums>) -> Option<Point> {
     let failing = || reported.filter(|_| sums.or_zero(Errors) > 0).and_then(seconds);
     let seconds = seconds(sums).or_else(failing)?;
     let zero = reported.and_then(|reported| reported.count(Timeouts));
@@ -92,9 +92,18 @@ pub(crate) fn of_node(at: i64, sums: &Sums, reported: Option<&Sums>) -> Option<P
     }))
 }
 
-/// Like a node's, with what the sweeper evicted. To a node, that is only a delete.
-pub(crate) fn of_cluster(at: i64, sums: &Sums, reported: Option<&Sums>) -> Option<Point> {
+/// A node's step, or a cluster's, which also has what the sweeper evicted. To a node, that is only
+/// a delete.
+pub(crate) fn of_server(
+    kind: SampleKind,
+    at: i64,
+    sums: &Sums,
+    reported: Option<&Sums>,
+) -> Option<Point> {
     let (point, by_quota) = (of_node(at, sums, reported)?, sums.or_zero(QuotaEvictions));
+    if kind == SampleKind::Node {
+        return Some(point);
+    }
     let evictions = point.evictions.map(|count| count.saturating_add(by_quota));
     Some(Point { evictions, quota_evictions: Some(by_quota), ..point })
 }

@@ -14,9 +14,9 @@ const MIN_OVERSHOOT: f64 = 2.0 * MB as f64;
 const SWEEP_EVERY_SECONDS: u32 = 2;
 const PICKS: usize = 2048;
 
-/// What all of a bucket's miniatures have in common when an access is made.
+/// What all of a bucket's simulated caches have in common when an access is made.
 #[derive(Clone, Copy, Default)]
-pub struct Moment {
+pub struct ReplayClock {
     /// Unix time.
     pub now: u32,
     /// Counts the accesses.
@@ -26,7 +26,7 @@ pub struct Moment {
 }
 
 #[derive(Clone, Copy)]
-pub struct Item {
+pub struct CachedEntry {
     pub size: u32,
     pub ttl: u32,
     expires: u32,
@@ -37,28 +37,28 @@ pub struct Item {
     spared: bool,
 }
 
-impl Item {
+impl CachedEntry {
     fn listed(&self) -> ListedItem {
         let Self { size, last_access, written, fetched, .. } = *self;
         ListedItem { size, last_access, cas: written.into(), fetched, ..ListedItem::default() }
     }
 }
 
-fn expiry(ttl: u32, at: Moment) -> u32 {
+fn expiry(ttl: u32, at: ReplayClock) -> u32 {
     if ttl == 0 { u32::MAX } else { at.now.saturating_add(ttl) }
 }
 
 #[derive(Clone, Default)]
-pub struct Miniature {
+pub struct SimulatedCache {
     pub quota_mb: u64,
     /// Whether it has had to evict.
     pub has_filled: bool,
-    items: HashMap<u64, Item>,
+    items: HashMap<u64, CachedEntry>,
     bytes: u64,
     swept_at: u32,
 }
 
-impl Miniature {
+impl SimulatedCache {
     /// With the items of `seed`.
     pub fn new(quota_mb: u64, seed: Option<&Self>) -> Self {
         let seed = seed.cloned().unwrap_or_default();
@@ -70,21 +70,21 @@ impl Miniature {
     }
 
     /// What the bucket would hold.
-    pub fn full_size(&self, at: Moment) -> f64 {
+    pub fn full_size(&self, at: ReplayClock) -> f64 {
         self.bytes as f64 * f64::from(at.shift).exp2()
     }
 
     /// Also if it has expired.
-    pub fn last_known(&self, key: u64) -> Option<Item> {
+    pub fn last_known(&self, key: u64) -> Option<CachedEntry> {
         self.items.get(&key).copied()
     }
 
-    fn live(&mut self, key: u64, at: Moment) -> Option<&mut Item> {
+    fn live(&mut self, key: u64, at: ReplayClock) -> Option<&mut CachedEntry> {
         self.items.get_mut(&key).filter(|item| item.expires > at.now)
     }
 
     /// Whether it hits. memcached notes no time for an item's first read.
-    pub fn read(&mut self, key: u64, really_missed: bool, at: Moment) -> bool {
+    pub fn read(&mut self, key: u64, really_missed: bool, at: ReplayClock) -> bool {
         let Some(item) = self.live(key, at) else { return false };
         if std::mem::replace(&mut item.fetched, true) {
             item.last_access = at.now;
@@ -93,25 +93,26 @@ impl Miniature {
         true
     }
 
-    pub fn store(&mut self, key: u64, size: u32, ttl: u32, at: Moment) {
+    pub fn store(&mut self, key: u64, size: u32, ttl: u32, at: ReplayClock) {
         let expires = expiry(ttl, at);
         if let Some(item) = self.live(key, at).filter(|item| item.spared) {
             (item.spared, item.ttl, item.expires) = (false, ttl, item.expires.min(expires));
             return;
         }
         let (last_access, written) = (at.now, at.serial);
-        let item = Item { size, ttl, expires, last_access, written, fetched: false, spared: false };
+        let item =
+            CachedEntry { size, ttl, expires, last_access, written, fetched: false, spared: false };
         self.put(key, item, at);
     }
 
-    pub fn extend(&mut self, key: u64, more: u32, at: Moment) {
+    pub fn extend(&mut self, key: u64, more: u32, at: ReplayClock) {
         if let Some(item) = self.live(key, at).copied() {
             let (size, last_access, written) = (item.size.saturating_add(more), at.now, at.serial);
-            self.put(key, Item { size, last_access, written, fetched: false, ..item }, at);
+            self.put(key, CachedEntry { size, last_access, written, fetched: false, ..item }, at);
         }
     }
 
-    pub fn touch(&mut self, key: u64, ttl: u32, at: Moment) {
+    pub fn touch(&mut self, key: u64, ttl: u32, at: ReplayClock) {
         self.read(key, false, at);
         for key in [key, key | COPIES] {
             if let Some(item) = self.live(key, at) {
@@ -126,8 +127,9 @@ impl Miniature {
         }
     }
 
-    fn put(&mut self, key: u64, item: Item, at: Moment) {
-        let copies = Item { size: item.size.saturating_mul(at.copies.saturating_sub(1)), ..item };
+    fn put(&mut self, key: u64, item: CachedEntry, at: ReplayClock) {
+        let copies =
+            CachedEntry { size: item.size.saturating_mul(at.copies.saturating_sub(1)), ..item };
         for (key, item) in [(key, item), (key | COPIES, copies)] {
             if item.size > 0 {
                 self.bytes += u64::from(item.size);
@@ -143,7 +145,7 @@ impl Miniature {
         }
     }
 
-    fn sweep(&mut self, quota: f64, trimmed: f64, at: Moment) {
+    fn sweep(&mut self, quota: f64, trimmed: f64, at: ReplayClock) {
         self.swept_at = at.now;
         self.tidy(at);
         let held = self.full_size(at);
@@ -157,12 +159,12 @@ impl Miniature {
     }
 
     /// Drops what has expired, and the keys that are no longer sampled.
-    pub fn tidy(&mut self, at: Moment) {
+    pub fn tidy(&mut self, at: ReplayClock) {
         self.keep(|key, item| item.expires > at.now && is_sampled(key & !COPIES, at.shift));
         self.items.shrink_to(self.items.len() * 3 / 2);
     }
 
-    fn keep(&mut self, mut stays: impl FnMut(u64, &Item) -> bool) {
+    fn keep(&mut self, mut stays: impl FnMut(u64, &CachedEntry) -> bool) {
         self.items.retain(|key, item| stays(*key, item));
         self.bytes = self.items.values().map(|item| u64::from(item.size)).sum();
     }

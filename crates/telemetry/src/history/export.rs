@@ -6,9 +6,9 @@ use memdeck_store::{Result, internal};
 
 use crate::spreadsheet::defuse;
 
-type Count = fn(&Point) -> Option<u64>;
+type CsvColumn = fn(&Point) -> Option<u64>;
 
-const COUNTS: [(&str, Count); 26] = [
+const COUNTS: [(&str, CsvColumn); 26] = [
     ("ops", |point| point.ops),
     ("gets", |point| point.gets),
     ("hits", |point| point.hits),

@@ -19,15 +19,11 @@ use memdeck_node_io::{
     meter::{CommandMeter, CommandMeters},
     stats::StatsReading,
 };
-use memdeck_store::Result;
 use memdeck_supervisor::{lock, next_second, progress, supervise};
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{
-    history::History,
-    samples::{Backlog, Sample},
-};
+use crate::backlog::{NodeSample, SampleBacklog};
 
 /// For connecting, and again for answering.
 const READ_WAIT: Duration = Duration::from_millis(900);
@@ -37,25 +33,27 @@ const MAX_SPREAD_SECONDS: i64 = 5;
 const LOOKS: (u32, Duration) = (8, Duration::from_millis(40));
 
 /// A reading, and the Unix second at whose start it counts as taken.
-pub(crate) struct Baseline {
+struct LastReading {
     second: i64,
     reading: StatsReading,
 }
 
-pub struct Collector {
-    pub(crate) history: Arc<History>,
-    pub(crate) hub: Arc<Hub>,
-    pub(crate) board: Arc<NodeBoard>,
-    pub(crate) meters: Arc<CommandMeters>,
-    pub(crate) baselines: Mutex<HashMap<NodeId, Baseline>>,
-    pub(crate) backlog: Backlog,
+pub(crate) struct Collector {
+    board: Arc<NodeBoard>,
+    meters: Arc<CommandMeters>,
+    baselines: Mutex<HashMap<NodeId, LastReading>>,
+    pub backlog: SampleBacklog,
 }
 
 impl Collector {
+    pub fn new(board: Arc<NodeBoard>, meters: Arc<CommandMeters>) -> Self {
+        Self { board, meters, baselines: Mutex::default(), backlog: SampleBacklog::default() }
+    }
+
     /// Gives the slower of the healthy nodes a moment, so that a cluster's second is stored whole.
-    pub(super) async fn await_readings(&self) {
+    pub async fn await_readings(&self) {
         let second = Utc::now().timestamp();
-        let is_awaited = |(node, last): (&NodeId, &Baseline)| {
+        let is_awaited = |(node, last): (&NodeId, &LastReading)| {
             last.second < second && self.board.is_healthy(*node)
         };
         for _ in 0..LOOKS.0 {
@@ -81,25 +79,20 @@ impl Collector {
             match (second - before.second, reading.events_since(&before.reading)) {
                 (0, _) => return,
                 (1..=MAX_SPREAD_SECONDS, Some(events)) => {
-                    self.backlog.extend(Sample::spread(
-                        cluster,
-                        node,
-                        before.second..second,
-                        events,
-                        &reading.facts,
-                    ));
+                    let (seconds, facts) = (before.second..second, &reading.facts);
+                    self.backlog.extend(NodeSample::spread(cluster, node, seconds, events, facts));
                 }
                 _ => {}
             }
         }
-        baselines.insert(node, Baseline { second, reading });
+        baselines.insert(node, LastReading { second, reading });
     }
 
     /// Keeps one reading task for each node of the newest snapshot. Never returns.
-    pub(crate) async fn collect(self: &Arc<Self>) {
+    pub async fn collect(self: &Arc<Self>, hub: &Hub) {
         let mut tasks: HashMap<NodeId, AbortOnDropHandle<()>> = HashMap::new();
         loop {
-            let snapshot = self.hub.snapshot();
+            let snapshot = hub.snapshot();
             let mut gone = std::mem::take(&mut tasks);
             for cluster in &snapshot.clusters {
                 for node in &cluster.nodes {
@@ -117,7 +110,7 @@ impl Collector {
                 self.board.remove(node);
                 lock(&self.baselines).remove(&node);
             }
-            self.hub.await_newer_than(snapshot.version).await;
+            hub.await_newer_than(snapshot.version).await;
         }
     }
 
@@ -126,7 +119,7 @@ impl Collector {
         let mut second = Utc::now().timestamp();
         // A new node's counting starts from its probe, so that the first second's traffic is not lost.
         if let Some(NodeReport { reading, .. }) = self.board.latest(node).and_then(|it| it.answer) {
-            lock(&self.baselines).entry(node).or_insert(Baseline { second, reading });
+            lock(&self.baselines).entry(node).or_insert(LastReading { second, reading });
         }
         let meter = self.meters.of(node);
         loop {

@@ -1,23 +1,19 @@
 //! Findings about buckets: data that is never read, a quota far off, and connections.
 
-use std::{collections::HashMap, time::Duration};
+use std::time::Duration;
 
-use chrono::Utc;
+use chrono::{DateTime, TimeDelta, Utc};
 use memdeck_model::{
     MB,
     events::Severity,
     findings::{Finding, FindingKind},
     format::{bytes, count, duration, megabytes, percent},
-    names::ClusterId,
     routing::BucketRoute,
 };
-use memdeck_store::{Result, clusters, headroom, sql};
+use memdeck_store::history::subjects::SweptBucket;
 
-use super::{NEAR_LIMIT, Weighed, finding};
-use crate::insight::{
-    Insight,
-    sizing::{NO_DIFFERENCE, Outlook, window::Traffic},
-};
+use super::ranking::{NEAR_LIMIT, Ranked, finding};
+use crate::insight::sizing::{NO_DIFFERENCE, SizingOutlook, window::BucketTraffic};
 
 /// So many stores, with under a twentieth as many reads, are never read; but only after this long,
 /// or when they have outgrown the quota, as they may be a preload.
@@ -28,17 +24,17 @@ const UNREAD_SECONDS: i64 = 120;
 const GAIN: f64 = 0.1;
 /// A quota can be far too large from this size, if a tenth is used and the bucket is not new.
 const LARGE_MB: u64 = 64;
-const NEW_FOR: Duration = Duration::from_secs(15 * 60);
-/// A bucket that has no curve is judged only by a console that has run for so long.
+const NEW_FOR: TimeDelta = TimeDelta::minutes(15);
+/// A bucket that has no curve is judged only by a leader that has run for so long.
 const IDLE_FOR: Duration = Duration::from_secs(3600);
 
 fn of_bucket(kind: FindingKind, severity: Severity, name: &str, words: [String; 3]) -> Finding {
     Finding { bucket: Some(name.to_owned()), ..finding(kind, severity, words) }
 }
 
-fn never_read(bucket: &BucketRoute, outlook: &Outlook) -> Option<Weighed> {
-    let Traffic { gets, hits, sets, updates, bytes_in } = outlook.traffic;
-    let seconds = (Utc::now() - outlook.sizing.since?).num_seconds();
+fn never_read(bucket: &BucketRoute, outlook: &SizingOutlook, now: DateTime<Utc>) -> Option<Ranked> {
+    let BucketTraffic { gets, hits, sets, updates, bytes_in } = outlook.traffic;
+    let seconds = (now - outlook.sizing.since?).num_seconds();
     let is_no_preload = seconds >= UNREAD_SECONDS || bytes_in / MB > bucket.quota_mb;
     (sets >= UNREAD_SETS && hits.saturating_add(updates) < sets / 20 && is_no_preload).then(|| {
         let advice = if gets < sets / 2 {
@@ -61,7 +57,7 @@ fn never_read(bucket: &BucketRoute, outlook: &Outlook) -> Option<Weighed> {
     })
 }
 
-fn too_small(bucket: &BucketRoute, outlook: &Outlook) -> Option<Weighed> {
+fn too_small(bucket: &BucketRoute, outlook: &SizingOutlook) -> Option<Ranked> {
     let today = outlook.sizing.today().filter(|point| point.settled)?.hit_ratio;
     let doubled = outlook.sizing.doubled()?;
     let gain = doubled.hit_ratio - today;
@@ -89,10 +85,10 @@ fn too_small(bucket: &BucketRoute, outlook: &Outlook) -> Option<Weighed> {
 /// For a bucket that is not new, and holds `used` bytes, under a tenth of its quota.
 fn too_large(
     bucket: &BucketRoute,
-    outlook: &Outlook,
+    outlook: &SizingOutlook,
     used: u64,
     watched: Duration,
-) -> Option<Weighed> {
+) -> Option<Ranked> {
     let quarter = bucket.quota_mb.div_ceil(4);
     let effect = match outlook.sizing.at(quarter).zip(outlook.sizing.today()) {
         Some((less, today)) if less.settled && today.hit_ratio - less.hit_ratio < NO_DIFFERENCE => {
@@ -116,7 +112,7 @@ fn too_large(
     Some((bucket.quota_mb as f64, Finding { quota_mb: Some(quarter), ..found }))
 }
 
-fn crowding(bucket: &BucketRoute, outlook: &Outlook) -> Option<Weighed> {
+fn crowding(bucket: &BucketRoute, outlook: &SizingOutlook) -> Option<Ranked> {
     let limit = bucket.limits.connections.filter(|limit| *limit > 0)?;
     let share = outlook.connections as f64 / f64::from(limit);
     (share >= NEAR_LIMIT).then(|| {
@@ -129,47 +125,23 @@ fn crowding(bucket: &BucketRoute, outlook: &Outlook) -> Option<Weighed> {
             ),
             "Raise the bucket's limit, or shrink the clients' pools.".to_owned(),
         ];
-        (
-            share,
-            of_bucket(FindingKind::ConnectionsNearLimit, Severity::Warning, &bucket.name, words),
-        )
+        let kind = FindingKind::ConnectionsNearLimit;
+        (share, of_bucket(kind, Severity::Warning, &bucket.name, words))
     })
 }
 
-impl Insight {
-    pub(super) async fn findings_of_buckets(&self) -> Result<HashMap<ClusterId, Vec<Weighed>>> {
-        let roomy: Vec<(i64, i64)> = sql!(
-            "select id, coalesce(bytes, 0) from buckets left join bucket_usage on bucket_id = id
-             where quota_mb >= $1 and created_at < now() - $2
-               and coalesce(bytes, 0) / $3 < quota_mb / 10",
-            LARGE_MB.cast_signed(),
-            NEW_FOR,
-            MB.cast_signed()
-        )
-        .all(&mut *self.store.connect().await?)
-        .await?;
-        let roomy: HashMap<i64, i64> = roomy.into_iter().collect();
-        let mut db = self.store.connect().await?;
-        let mut clusters = clusters::all(&mut db).await?;
-        headroom::measure(&mut db, &mut clusters, |id| self.board.facts(id)).await?;
-        drop(db);
-        let spare: HashMap<ClusterId, u64> =
-            clusters.iter().map(|cluster| (cluster.id, cluster.spare_mb())).collect();
-        let watched = self.findings.started.elapsed();
-
-        let mut found: HashMap<ClusterId, Vec<Weighed>> = HashMap::new();
-        for bucket in &self.hub.snapshot().buckets {
-            let spare_mb = spare.get(&bucket.cluster).copied().unwrap_or(0);
-            let outlook = self.models.outlook(bucket.id, bucket.quota_mb, spare_mb);
-            let used = roomy.get(&bucket.id.0).map(|used| used.unsigned_abs());
-            let all = [
-                never_read(bucket, &outlook),
-                too_small(bucket, &outlook),
-                used.and_then(|used| too_large(bucket, &outlook, used, watched)),
-                crowding(bucket, &outlook),
-            ];
-            found.entry(bucket.cluster).or_default().extend(all.into_iter().flatten());
-        }
-        Ok(found)
-    }
+pub fn all(
+    bucket: &BucketRoute,
+    swept: &SweptBucket,
+    outlook: &SizingOutlook,
+    watched: Duration,
+    now: DateTime<Utc>,
+) -> impl Iterator<Item = Ranked> {
+    let (used, quota_mb) = (swept.bytes.unsigned_abs(), bucket.quota_mb);
+    let is_roomy =
+        quota_mb >= LARGE_MB && used / MB < quota_mb / 10 && swept.created_at < now - NEW_FOR;
+    let large = is_roomy.then(|| too_large(bucket, outlook, used, watched)).flatten();
+    [never_read(bucket, outlook, now), too_small(bucket, outlook), large, crowding(bucket, outlook)]
+        .into_iter()
+        .flatten()
 }

@@ -1,0 +1,105 @@
+//! Looks over every cluster for what an operator should know, and keeps the list for the overview.
+//! This module reads. Its submodules judge, with no I/O and no clock.
+
+mod of_buckets;
+mod of_evictions;
+mod of_nodes;
+mod ranking;
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex},
+    time::{Duration, Instant},
+};
+
+use chrono::Utc;
+use futures::future::join_all;
+use memdeck_distribution::Hub;
+use memdeck_model::{alerts::SubjectKind, findings::Finding, names::ClusterId};
+use memdeck_node_io::{board::NodeBoard, evictions::RecentEvictions, slabs};
+use memdeck_store::{Result, Store, clusters, headroom, history::subjects, nodes};
+use memdeck_supervisor::lock;
+
+use self::ranking::Ranked;
+use crate::{history::recent, insight::Insight};
+
+pub struct FindingBoard {
+    store: Store,
+    hub: Arc<Hub>,
+    board: Arc<NodeBoard>,
+    evictions: Arc<RecentEvictions>,
+    insight: Arc<Insight>,
+    started: Instant,
+    lists: Mutex<HashMap<ClusterId, Vec<Finding>>>,
+}
+
+impl FindingBoard {
+    pub(crate) fn new(
+        store: Store,
+        hub: Arc<Hub>,
+        board: Arc<NodeBoard>,
+        evictions: Arc<RecentEvictions>,
+        insight: Arc<Insight>,
+    ) -> Self {
+        let (started, lists) = (Instant::now(), Mutex::default());
+        Self { store, hub, board, evictions, insight, started, lists }
+    }
+
+    pub fn of(&self, cluster: ClusterId) -> Vec<Finding> {
+        lock(&self.lists).get(&cluster).cloned().unwrap_or_default()
+    }
+
+    /// Longer where a look costs more.
+    pub(crate) fn pause(&self) -> Duration {
+        let snapshot = self.hub.snapshot();
+        let nodes: usize = snapshot.clusters.iter().map(|cluster| cluster.nodes.len()).sum();
+        Duration::from_secs((2 + nodes / 50 + snapshot.buckets.len() / 1000).min(30) as u64)
+    }
+
+    /// A worker's step.
+    pub(crate) async fn refresh(&self) -> Result<()> {
+        let points = recent::points(&self.store, SubjectKind::Node, of_nodes::SECONDS).await?;
+        let mut db = self.store.connect().await?;
+        let (nodes, swept) = (nodes::all(&mut db).await?, subjects::buckets(&mut db, None).await?);
+        let mut clusters = clusters::all(&mut db).await?;
+        headroom::measure(&mut db, &mut clusters, |id| self.board.facts(id)).await?;
+        drop(db);
+        let swept: HashMap<_, _> = swept.into_iter().map(|bucket| (bucket.id, bucket)).collect();
+        let (snapshot, losses, now) = (self.hub.snapshot(), self.evictions.totals(), Utc::now());
+
+        let mut lists: HashMap<ClusterId, Vec<Finding>> = HashMap::new();
+        for cluster in clusters {
+            let (mut found, mut evicted): (Vec<Ranked>, Vec<Ranked>) = Default::default();
+            let allocation = of_evictions::allocation(&snapshot, &self.board, cluster.id);
+            for bucket in snapshot.buckets.iter().filter(|it| it.cluster == cluster.id) {
+                let Some(swept) = swept.get(&bucket.id) else { continue };
+                let outlook =
+                    self.insight.models.outlook(bucket.id, bucket.quota_mb, cluster.spare_mb());
+                found.extend(of_buckets::all(bucket, swept, &outlook, self.started.elapsed(), now));
+                let Some(loss) = losses.get(&bucket.id) else { continue };
+                // With the node gone, so is the cause.
+                let Some(node) = nodes.iter().find(|it| it.id == loss.worst.1) else { continue };
+                let limit = self.board.facts(node.id).and_then(|facts| facts.capacity_bytes());
+                let memory = self.evictions.split(node.id).zip(limit);
+                evicted.extend(of_evictions::evicted(swept, loss.items, node, memory, allocation));
+            }
+
+            let up = nodes.iter().filter(|node| node.cluster_id == cluster.id && !node.down);
+            let up: Vec<&nodes::NodeRow> = up.collect();
+            found.extend(of_nodes::all(&up, &points, &self.board));
+            found.extend(of_nodes::hot_keys(&up, &self.insight.top_keys, &snapshot, cluster.id));
+            let mut looks = Vec::new();
+            for (rate, node) in of_nodes::evicting(&up, &points) {
+                looks.push(async move {
+                    let slabs = slabs::read(&node.endpoint(&self.store.vault)).await.ok()?;
+                    of_nodes::young_evictions(node, rate, &slabs.classes)
+                });
+            }
+            found.extend(join_all(looks).await.into_iter().flatten());
+            of_evictions::merge(&mut found, evicted);
+            lists.insert(cluster.id, ranking::shortlist(found, &self.of(cluster.id), now));
+        }
+        *lock(&self.lists) = lists;
+        Ok(())
+    }
+}

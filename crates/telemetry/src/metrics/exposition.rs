@@ -1,0 +1,147 @@
+//! Gathers one scrape's series, and has prometheus-client write them as Prometheus' text.
+
+use std::{fmt, sync::Arc};
+
+use memdeck_model::latency::{Histogram, bin_of, middle_of};
+use memdeck_store::{Result, internal};
+use prometheus_client::{
+    collector::Collector,
+    encoding::{DescriptorEncoder, NoLabelSet, prometheus_text},
+    metrics::MetricType::{self, Counter, Gauge},
+    registry::Registry,
+};
+
+/// A histogram's bounds are these powers of two of a microsecond, which are edges of our own bins.
+const BOUNDS: std::ops::RangeInclusive<u32> = 6..=22;
+/// How the crate spells two series, and how dashboards know them. No label's value can hold these
+/// texts, as its quotes and line ends are escaped.
+const SPELLINGS: [(&str, &str); 4] = [
+    ("\n# HELP memcached_uptime_seconds_total ", "\n# HELP memcached_uptime_seconds "),
+    ("\n# TYPE memcached_uptime_seconds_total ", "\n# TYPE memcached_uptime_seconds "),
+    ("\nmemcached_uptime_seconds_total{", "\nmemcached_uptime_seconds{"),
+    (",le=\"6.4e-05\"}", ",le=\"0.000064\"}"),
+];
+
+pub type Labels = Arc<[(&'static str, String)]>;
+type ExtraLabels = Vec<(&'static str, &'static str)>;
+
+pub fn labels(pairs: &[(&'static str, &str)]) -> Labels {
+    pairs.iter().map(|&(name, value)| (name, value.to_owned())).collect()
+}
+
+#[derive(Debug)]
+pub enum MetricValue {
+    Whole(u64),
+    Real(f64),
+    Durations(Histogram),
+}
+
+#[derive(Debug)]
+struct MetricFamily {
+    name: String,
+    help: String,
+    kind: MetricType,
+    series: Vec<(Labels, ExtraLabels, MetricValue)>,
+}
+
+/// Adds metrics that have a series for each of some subjects.
+pub struct MetricWriter<'a, T> {
+    families: &'a mut Vec<MetricFamily>,
+    prefix: &'a str,
+    subjects: Vec<(Labels, T)>,
+}
+
+impl<T> MetricWriter<'_, T> {
+    /// Begins a metric. A counter's name gets the ending `_total`.
+    pub fn begin(&mut self, kind: MetricType, name: &str, help: &str) -> &mut Self {
+        let (name, help) = (format!("{}_{name}", self.prefix), help.to_owned());
+        self.families.push(MetricFamily { name, help, kind, series: Vec::new() });
+        self
+    }
+
+    /// Gives it a series for each subject whose value is known, with the labels `more`.
+    pub fn values(&mut self, more: ExtraLabels, value: impl Fn(&T) -> Option<MetricValue>) {
+        let series = |(labels, it): &(Labels, T)| Some((labels.clone(), more.clone(), value(it)?));
+        if let Some(family) = self.families.last_mut() {
+            family.series.extend(self.subjects.iter().filter_map(series));
+        }
+    }
+
+    pub fn by(
+        &mut self,
+        label: (&'static str, &'static str),
+        count: impl Fn(&T) -> Option<u64>,
+    ) -> &mut Self {
+        self.values(vec![label], |it| count(it).map(MetricValue::Whole));
+        self
+    }
+
+    pub fn counter(&mut self, name: &str, help: &str, count: impl Fn(&T) -> Option<u64>) {
+        self.begin(Counter, name, help).values(vec![], |it| count(it).map(MetricValue::Whole));
+    }
+
+    pub fn gauge(&mut self, name: &str, help: &str, level: impl Fn(&T) -> Option<u64>) {
+        self.begin(Gauge, name, help).values(vec![], |it| level(it).map(MetricValue::Whole));
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Exposition(Vec<MetricFamily>);
+
+impl Exposition {
+    /// For metrics whose names begin with `prefix`.
+    pub fn of<'a, T>(
+        &'a mut self,
+        prefix: &'a str,
+        subjects: impl IntoIterator<Item = (Labels, T)>,
+    ) -> MetricWriter<'a, T> {
+        MetricWriter { families: &mut self.0, prefix, subjects: subjects.into_iter().collect() }
+    }
+
+    pub fn into_text(self) -> Result<String> {
+        let (mut registry, mut text) = (Registry::default(), String::new());
+        registry.register_collector(Box::new(self));
+        prometheus_text::encode(&mut text, &registry).map_err(internal)?;
+        Ok(SPELLINGS.into_iter().fold(text, |text, (its, ours)| text.replace(its, ours)))
+    }
+}
+
+impl Collector for Exposition {
+    fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
+        for MetricFamily { name, help, kind, series } in &self.0 {
+            let mut family = encoder.encode_descriptor(name, help, None, *kind)?;
+            for (labels, more, value) in series {
+                let labels = (&labels[..], &more[..]);
+                let mut line = family.encode_family(&labels)?;
+                // In this format, a counter's line is written just as a gauge's is.
+                match value {
+                    MetricValue::Whole(count) => line.encode_gauge(count)?,
+                    MetricValue::Real(amount) => line.encode_gauge(amount)?,
+                    MetricValue::Durations(it) => {
+                        let micros =
+                            it.bins().iter().map(|&(bin, n)| middle_of(bin) as f64 * n as f64);
+                        let seconds: f64 = micros.sum::<f64>() / 1e6;
+                        line.encode_histogram::<NoLabelSet>(
+                            seconds,
+                            it.count(),
+                            &by_bound(it),
+                            None,
+                        )?;
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Each bound in seconds, with the count between it and the one before.
+fn by_bound(histogram: &Histogram) -> Vec<(f64, u64)> {
+    let mut before: u64 = 0;
+    let bound = |power: u32| {
+        let below = histogram.bins().iter().take_while(|(bin, _)| *bin < bin_of(1 << power));
+        let count = below.fold(0, |sum: u64, (_, count)| sum.saturating_add(*count));
+        (f64::from(1_u32 << power) / 1e6, count - std::mem::replace(&mut before, count))
+    };
+    BOUNDS.map(bound).collect()
+}
