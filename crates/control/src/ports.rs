@@ -4,7 +4,7 @@ use std::{collections::HashSet, io, net::SocketAddr, sync::Arc};
 
 use memdeck_distribution::Hub;
 use memdeck_model::problem::{Problem, in_range};
-use memdeck_store::{PgConnection, Result, Store, buckets};
+use memdeck_store::{Db, Result, Store, buckets};
 use tokio::net::{TcpListener, TcpSocket};
 
 /// Ports are offered from this far above the shared one, which by default is from 11300.
@@ -42,7 +42,7 @@ impl GatewayPorts {
     /// The port that results from changing `current` as `wanted` says, once it is known to be free.
     pub(crate) async fn claim(
         &self,
-        db: &mut PgConnection,
+        db: &mut Db,
         field: &str,
         current: Option<u16>,
         wanted: Option<Option<i64>>,

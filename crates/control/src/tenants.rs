@@ -7,7 +7,7 @@ use memdeck_model::{
     problem::{Problem, in_range, parse_field},
     tenants::{NewTenant, Tenant, TenantChange},
 };
-use memdeck_store::{Edits, NewEvent, PgConnection, Result, Store, tenants};
+use memdeck_store::{Db, Edits, NewEvent, Result, Store, tenants};
 
 use crate::Actor;
 
@@ -26,7 +26,7 @@ fn parse_quota(quota_mb: Option<i64>) -> Result<Option<u64>> {
 }
 
 /// Parses a name that no tenant but `own` has, in any letter case.
-async fn free_name(db: &mut PgConnection, name: &str, own: &str) -> Result<Name> {
+async fn free_name(db: &mut Db, name: &str, own: &str) -> Result<Name> {
     let name: Name = parse_field("name", name)?;
     let taken: Option<String> = tenants::namesake(db, name.as_str(), own).await?;
     match taken {
@@ -50,12 +50,8 @@ impl TenantService {
     }
 
     pub async fn get(&self, actor: &Actor, name: &str) -> Result<Tenant> {
-        tenants::find_for(
-            &mut *actor.read(&self.store, Permission::ViewBuckets).await?,
-            actor.tenant(),
-            name,
-        )
-        .await
+        let mut db = actor.read(&self.store, Permission::ViewBuckets).await?;
+        tenants::find_for(&mut db, actor.tenant(), name).await
     }
 
     pub async fn create(&self, actor: &Actor, new: NewTenant) -> Result<Tenant> {

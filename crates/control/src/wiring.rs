@@ -30,7 +30,7 @@ use crate::{
     gateways::GatewayService,
     imports::ImportService,
     insight::InsightService,
-    keys::{background::KeyJobs, service::KeyService},
+    keys::{KeyJobs, KeyService},
     nodes::NodeService,
     operations::OperationService,
     ports::GatewayPorts,

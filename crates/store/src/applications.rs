@@ -6,7 +6,7 @@ use memdeck_model::{
 };
 use sqlx::FromRow;
 
-use crate::{PgConnection, Result, buckets::UsageRow, history::activity::RecentTraffic, sql};
+use crate::{Db, Result, buckets::UsageRow, history::activity::RecentTraffic, sql};
 
 #[derive(FromRow)]
 struct ApplicationRow {
@@ -19,21 +19,16 @@ struct ApplicationRow {
 }
 
 /// Those of `names`, in that order, each with the buckets of `tenant`, or of all.
-pub async fn named(
-    db: &mut PgConnection,
-    tenant: Option<i64>,
-    names: &[String],
-) -> Result<Vec<Application>> {
+pub async fn named(db: &mut Db, tenant: Option<i64>, names: &[String]) -> Result<Vec<Application>> {
     let query = sql!(
         "select application as name, array_agg(distinct t.name order by t.name) as tenants,
-                    array_agg(b.id) as bucket_ids, sum(b.quota_mb)::bigint as quota_mb,
-                    sum(items)::bigint as items, sum(bytes)::bigint as bytes,
-                    sum(evictions)::bigint as evictions,
-                    sum(node_evictions)::bigint as node_evictions
-             from buckets b join tenants t on t.id = tenant_id left join bucket_usage
-             on bucket_id = b.id
-             where application = any($1) and ($2::bigint is null or tenant_id = $2)
-             group by application order by array_position($1, application)",
+             array_agg(b.id) as bucket_ids, sum(b.quota_mb)::bigint as quota_mb,
+             sum(items)::bigint as items, sum(bytes)::bigint as bytes,
+             sum(evictions)::bigint as evictions, sum(node_evictions)::bigint as node_evictions
+         from buckets b join tenants t on t.id = tenant_id
+         left join bucket_usage on bucket_id = b.id
+         where application = any($1) and ($2::bigint is null or tenant_id = $2)
+         group by application order by array_position($1, application)",
         names,
         tenant
     );
@@ -53,11 +48,7 @@ pub async fn named(
 }
 
 /// Those of `page`, and one more if there is one.
-pub async fn names(
-    db: &mut PgConnection,
-    tenant: Option<i64>,
-    page: &PageRequest,
-) -> Result<Vec<String>> {
+pub async fn names(db: &mut Db, tenant: Option<i64>, page: &PageRequest) -> Result<Vec<String>> {
     let query = sql!(
         r#"select distinct application collate "C" from buckets
          where ($1::bigint is null or tenant_id = $1) and application collate "C" > $2

@@ -12,12 +12,10 @@ use memdeck_model::{
 };
 use sqlx::{FromRow, types::Json};
 
-use crate::{
-    NewEvent, PgConnection, Result, history::activity::RecentTraffic, namespaces, secrets, sql,
-};
+use crate::{Db, NewEvent, Result, history::activity::RecentTraffic, namespaces, secrets, sql};
 
 /// The bucket or cluster that has `port`, in words.
-pub async fn port_owner(db: &mut PgConnection, port: u16) -> Result<Option<String>> {
+pub async fn port_owner(db: &mut Db, port: u16) -> Result<Option<String>> {
     let query = sql!(
         "select 'the bucket ' || name from buckets where port = $1
          union all select 'discovery for the cluster ' || name from clusters
@@ -110,7 +108,7 @@ macro_rules! select_buckets {
 }
 
 /// To a tenant's people, no other tenant's bucket exists.
-pub async fn find(db: &mut PgConnection, tenant: Option<i64>, name: &str) -> Result<Bucket> {
+pub async fn find(db: &mut Db, tenant: Option<i64>, name: &str) -> Result<Bucket> {
     let query = select_buckets!(
         "where b.name = $1 and ($2::bigint is null or tenant_id = $2)",
         name,
@@ -122,11 +120,7 @@ pub async fn find(db: &mut PgConnection, tenant: Option<i64>, name: &str) -> Res
 }
 
 /// Those of `names` of `tenant`, or of all, in that order.
-pub async fn named(
-    db: &mut PgConnection,
-    tenant: Option<i64>,
-    names: &[String],
-) -> Result<Vec<Bucket>> {
+pub async fn named(db: &mut Db, tenant: Option<i64>, names: &[String]) -> Result<Vec<Bucket>> {
     let query = select_buckets!(
         "where b.name = any($1) and ($2::bigint is null or tenant_id = $2)
          order by array_position($1, b.name)",
@@ -137,7 +131,7 @@ pub async fn named(
     with_traffic(db, rows).await
 }
 
-async fn with_traffic(db: &mut PgConnection, rows: Vec<BucketRow>) -> Result<Vec<Bucket>> {
+async fn with_traffic(db: &mut Db, rows: Vec<BucketRow>) -> Result<Vec<Bucket>> {
     let ids: Vec<i64> = rows.iter().map(|row| row.id).collect();
     Ok(describe(rows, &RecentTraffic::read(db, Some(&ids)).await?))
 }
@@ -153,7 +147,7 @@ fn describe(rows: Vec<BucketRow>, traffic: &RecentTraffic) -> Vec<Bucket> {
 
 /// Those of `page`, by name, and one more if there is one.
 pub async fn page(
-    db: &mut PgConnection,
+    db: &mut Db,
     tenant: Option<i64>,
     filter: &BucketFilter,
     page: &PageRequest,
@@ -178,7 +172,7 @@ pub async fn page(
 }
 
 pub async fn busiest(
-    db: &mut PgConnection,
+    db: &mut Db,
     tenant: Option<i64>,
     cluster: &str,
     count: usize,
@@ -197,7 +191,7 @@ pub async fn busiest(
     Ok(describe(rows, &traffic))
 }
 
-pub async fn ids_of_tenant(db: &mut PgConnection, name: &str) -> Result<Vec<i64>> {
+pub async fn ids_of_tenant(db: &mut Db, name: &str) -> Result<Vec<i64>> {
     sql!("select b.id from buckets b join tenants t on t.id = tenant_id where t.name = $1", name)
         .values(db)
         .await
@@ -205,7 +199,7 @@ pub async fn ids_of_tenant(db: &mut PgConnection, name: &str) -> Result<Vec<i64>
 
 /// By their tenants' names.
 pub async fn ids_of_application(
-    db: &mut PgConnection,
+    db: &mut Db,
     name: &str,
     tenant: Option<i64>,
 ) -> Result<Vec<(String, Vec<i64>)>> {
@@ -218,13 +212,13 @@ pub async fn ids_of_application(
     query.all(db).await
 }
 
-pub async fn name_and_tenant(db: &mut PgConnection, id: BucketId) -> Result<Option<(String, i64)>> {
+pub async fn name_and_tenant(db: &mut Db, id: BucketId) -> Result<Option<(String, i64)>> {
     sql!("select name, tenant_id from buckets where id = $1", id.0).optional(db).await
 }
 
 /// The secret that it replaces works until `grace_ends`, or no longer.
 pub async fn set_secret(
-    db: &mut PgConnection,
+    db: &mut Db,
     id: BucketId,
     secret: &Secret,
     grace_ends: Option<DateTime<Utc>>,
@@ -240,7 +234,7 @@ pub async fn set_secret(
     query.execute(db).await
 }
 
-pub async fn revoke_old_secret(db: &mut PgConnection, id: BucketId) -> Result<()> {
+pub async fn revoke_old_secret(db: &mut Db, id: BucketId) -> Result<()> {
     let query = sql!(
         "update buckets set old_secret_hash = null, old_secret_expires_at = null where id = $1",
         id.0
@@ -248,11 +242,7 @@ pub async fn revoke_old_secret(db: &mut PgConnection, id: BucketId) -> Result<()
     query.execute(db).await
 }
 
-pub async fn count_with_copies(
-    db: &mut PgConnection,
-    cluster: ClusterId,
-    copies: Copies,
-) -> Result<i64> {
+pub async fn count_with_copies(db: &mut Db, cluster: ClusterId, copies: Copies) -> Result<i64> {
     let query = sql!(
         "select count(*) from buckets where cluster_id = $1 and copies = $2",
         cluster.0,
@@ -262,7 +252,7 @@ pub async fn count_with_copies(
 }
 
 /// The bucket that has `name`, in any letter case.
-pub async fn namesake(db: &mut PgConnection, name: &str) -> Result<Option<String>> {
+pub async fn namesake(db: &mut Db, name: &str) -> Result<Option<String>> {
     sql!("select name from buckets where lower(name) = lower($1)", name).optional_value(db).await
 }
 
@@ -282,15 +272,13 @@ pub struct NewBucketRow<'a> {
     pub protected: bool,
 }
 
-pub async fn insert(db: &mut PgConnection, new: NewBucketRow<'_>, secret: &Secret) -> Result<()> {
+pub async fn insert(db: &mut Db, new: NewBucketRow<'_>, secret: &Secret) -> Result<()> {
     let query = sql!(
-        "insert into buckets
-             (name, cluster_id, tenant_id, application, quota_mb, port, networks, anonymous,
-             token, secret_hash,
-              copies, limits, mode, notifications, protected)
-         values ($1, (select id from clusters where name = $2), (select id from tenants
-         where name = $3),
-                 $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15)",
+        "insert into buckets (name, cluster_id, tenant_id, application, quota_mb, port, networks,
+             anonymous, token, secret_hash, copies, limits, mode, notifications, protected)
+         values ($1, (select id from clusters where name = $2),
+             (select id from tenants where name = $3),
+             $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15)",
         new.name,
         new.cluster,
         new.tenant,
@@ -310,13 +298,11 @@ pub async fn insert(db: &mut PgConnection, new: NewBucketRow<'_>, secret: &Secre
     query.execute(db).await
 }
 
-pub async fn update(db: &mut PgConnection, bucket: &Bucket) -> Result<()> {
+pub async fn update(db: &mut Db, bucket: &Bucket) -> Result<()> {
     let query = sql!(
-        "update buckets set tenant_id = (select id from tenants
-         where name = $2), application = $3,
-             quota_mb = $4, port = $5, networks = $6, anonymous = $7, copies = $8, limits = $9,
-             mode = $10,
-             notifications = $11, protected = $12
+        "update buckets set tenant_id = (select id from tenants where name = $2),
+             application = $3, quota_mb = $4, port = $5, networks = $6, anonymous = $7,
+             copies = $8, limits = $9, mode = $10, notifications = $11, protected = $12
          where id = $1",
         bucket.id.0,
         &bucket.tenant,
@@ -334,12 +320,12 @@ pub async fn update(db: &mut PgConnection, bucket: &Bucket) -> Result<()> {
     query.execute(db).await
 }
 
-pub async fn delete(db: &mut PgConnection, id: BucketId) -> Result<()> {
+pub async fn delete(db: &mut Db, id: BucketId) -> Result<()> {
     sql!("delete from buckets where id = $1", id.0).execute(db).await
 }
 
 /// Gives the name of the bucket that was the anonymous one.
-pub async fn clear_anonymous(db: &mut PgConnection) -> Result<Option<String>> {
+pub async fn clear_anonymous(db: &mut Db) -> Result<Option<String>> {
     let query = sql!("update buckets set anonymous = false where anonymous returning name",);
     query.optional_value(db).await
 }

@@ -1,93 +1,44 @@
 //! Clusters, with the totals of their nodes and buckets.
 
 use memdeck_model::{clusters::Cluster, names::ClusterId, problem::Problem};
-use sqlx::FromRow;
 
-use crate::{PgConnection, Result, sql};
+use crate::{Db, Result, sql};
 
-#[derive(FromRow)]
-struct ClusterRow {
-    id: i64,
-    name: String,
-    discovery_port: Option<i32>,
-    auto_failover: bool,
-    down_after_seconds: i32,
-    nodes: i64,
-    nodes_down: i64,
-    memory_mb: i64,
-    flash_mb: i64,
-    usable_mb: i64,
-    overcommit: bool,
-    buckets: i64,
-    allocated_mb: i64,
-    follows: Option<String>,
-    followed_addresses: Vec<String>,
-    follow_problem: Option<String>,
-}
-
-async fn select(db: &mut PgConnection, name: Option<&str>) -> Result<Vec<Cluster>> {
+async fn select(db: &mut Db, name: Option<&str>) -> Result<Vec<Cluster>> {
     let query = sql!(
-        "select c.id, c.name, c.discovery_port, c.auto_failover, c.down_after_seconds,
-         c.overcommit,
-                c.follows, c.followed_addresses, c.follow_problem, n.*, b.*
-         from clusters c,
-         lateral (select count(*) as nodes, count(*) filter (where down
-         or failed_over) as nodes_down,
-                     least(coalesce(sum(mb), 0), 1e15)::bigint as memory_mb,
-                     least(coalesce(sum(flash) filter (where mb is not null), 0),
-                     1e15)::bigint as flash_mb,
-                     least(coalesce(sum(mb + flash) filter (where not failed_over
-                     and not leaves), 0), 1e15)::bigint as usable_mb
-                  from nodes,
-                     lateral (select case when placement is not null
-                     or exists (select from operations o where o.cluster_id = c.id
-                     and state = 'running'
-                     and nodes.id = any(joining))
-                     then (facts ->> 'limit_bytes')::numeric / 1048576 end as mb,
-                     coalesce((facts ->> 'flash_limit_bytes')::numeric / 1048576, 0) as flash,
-                     exists (select from operations o where o.cluster_id = c.id
-                     and state = 'running'
+        "select to_jsonb(c) || to_jsonb(n) || to_jsonb(b) from clusters c,
+         lateral (select count(*) as nodes,
+             count(*) filter (where down or failed_over) as nodes_down,
+             least(coalesce(sum(mb), 0), 1e15)::bigint as memory_mb,
+             least(coalesce(sum(flash) filter (where mb is not null), 0), 1e15)::bigint as flash_mb,
+             least(coalesce(sum(mb + flash) filter (where not failed_over and not leaves), 0),
+                   1e15)::bigint as usable_mb
+             from nodes, lateral (select
+                 case when placement is not null or exists (select from operations o
+                     where o.cluster_id = c.id and state = 'running' and nodes.id = any(joining))
+                 then (facts ->> 'limit_bytes')::numeric / 1048576 end as mb,
+                 coalesce((facts ->> 'flash_limit_bytes')::numeric / 1048576, 0) as flash,
+                 exists (select from operations o where o.cluster_id = c.id and state = 'running'
                      and nodes.id = any(leaving)) as leaves) as one
-                  where cluster_id = c.id) n,
+             where cluster_id = c.id) n,
          lateral (select count(*) as buckets, coalesce(sum(quota_mb), 0)::bigint as allocated_mb
                   from buckets where cluster_id = c.id) b
          where $1::text is null or c.name = $1 order by c.name <> 'default', c.name",
         name
     );
-    let rows: Vec<ClusterRow> = query.all(db).await?;
-    let cluster = |row: ClusterRow| Cluster {
-        id: ClusterId(row.id),
-        name: row.name,
-        nodes: row.nodes as u32,
-        nodes_down: row.nodes_down as u32,
-        buckets: row.buckets as u32,
-        memory_mb: row.memory_mb as u64,
-        flash_mb: row.flash_mb as u64,
-        usable_mb: row.usable_mb as u64,
-        outside_mb: None,
-        fitting_mb: None,
-        overcommit: row.overcommit,
-        allocated_mb: row.allocated_mb as u64,
-        discovery_port: row.discovery_port.map(|port| port as u16),
-        auto_failover: row.auto_failover,
-        down_after_seconds: row.down_after_seconds as u32,
-        follows: row.follows,
-        followed_addresses: row.followed_addresses,
-        follow_problem: row.follow_problem,
-    };
-    Ok(rows.into_iter().map(cluster).collect())
+    query.objects(db).await
 }
 
-pub async fn all(db: &mut PgConnection) -> Result<Vec<Cluster>> {
+pub async fn all(db: &mut Db) -> Result<Vec<Cluster>> {
     select(db, None).await
 }
 
-pub async fn find(db: &mut PgConnection, name: &str) -> Result<Cluster> {
+pub async fn find(db: &mut Db, name: &str) -> Result<Cluster> {
     select(db, Some(name)).await?.pop().ok_or_else(|| missing(name))
 }
 
 /// Cheaper than [`find`], where the id is enough.
-pub async fn id_of(db: &mut PgConnection, name: &str) -> Result<ClusterId> {
+pub async fn id_of(db: &mut Db, name: &str) -> Result<ClusterId> {
     let query = sql!("select id from clusters where name = $1", name);
     query.optional_value(db).await?.map(ClusterId).ok_or_else(|| missing(name))
 }
@@ -96,17 +47,17 @@ fn missing(name: &str) -> Problem {
     Problem::not_found(format!("There is no cluster named {name}."))
 }
 
-pub async fn names(db: &mut PgConnection) -> Result<Vec<String>> {
+pub async fn names(db: &mut Db) -> Result<Vec<String>> {
     sql!("select name from clusters order by name <> 'default', name",).values(db).await
 }
 
 /// False if the name is taken.
-pub async fn insert(db: &mut PgConnection, name: &str) -> Result<bool> {
+pub async fn insert(db: &mut Db, name: &str) -> Result<bool> {
     sql!("insert into clusters (name) values ($1) on conflict do nothing", name).exists(db).await
 }
 
 /// The nodes of a name that is replaced stay followed, and so give way to the new name's.
-pub async fn update(db: &mut PgConnection, cluster: &Cluster) -> Result<()> {
+pub async fn update(db: &mut Db, cluster: &Cluster) -> Result<()> {
     let query = sql!(
         "update clusters
          set discovery_port = $2, auto_failover = $3, down_after_seconds = $4, overcommit = $5,
@@ -124,6 +75,6 @@ pub async fn update(db: &mut PgConnection, cluster: &Cluster) -> Result<()> {
     query.execute(db).await
 }
 
-pub async fn delete(db: &mut PgConnection, id: ClusterId) -> Result<()> {
+pub async fn delete(db: &mut Db, id: ClusterId) -> Result<()> {
     sql!("delete from clusters where id = $1", id.0).execute(db).await
 }

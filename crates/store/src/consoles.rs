@@ -9,7 +9,7 @@ use memdeck_model::{
 };
 use sqlx::types::Json;
 
-use crate::{Author, NewEvent, PgConnection, Result, events, sql, term::Term};
+use crate::{Author, Db, NewEvent, Result, events, sql, term::Term};
 
 /// How long a lease holds unless it is renewed. A control server that is silent for longer is
 /// absent.
@@ -17,7 +17,7 @@ pub(crate) const LEASE: Duration = Duration::from_secs(4);
 /// A control server that has crashed is listed for this long.
 pub const SILENT_KEPT: Duration = Duration::from_secs(3600);
 
-pub async fn all(db: &mut PgConnection) -> Result<Vec<ControlServer>> {
+pub async fn all(db: &mut Db) -> Result<Vec<ControlServer>> {
     type Columns = (i32, String, String, String, bool, bool, DateTime<Utc>, Option<Json<Disk>>);
     let query = sql!(
         "select number, host, address, version, holder is not distinct from public_key,
@@ -26,23 +26,15 @@ pub async fn all(db: &mut PgConnection) -> Result<Vec<ControlServer>> {
         LEASE
     );
     let rows: Vec<Columns> = query.all(db).await?;
-    let console =
+    let describe =
         |(number, host, address, version, leads, present, last_seen_at, disk): Columns| {
-            ControlServer {
-                gateway: embedded_id(number),
-                host,
-                address,
-                version,
-                leads,
-                present,
-                last_seen_at,
-                disk: disk.map(|json| json.0),
-            }
+            let (gateway, disk) = (embedded_id(number), disk.map(|json| json.0));
+            ControlServer { gateway, host, address, version, leads, present, last_seen_at, disk }
         };
-    Ok(rows.into_iter().map(console).collect())
+    Ok(rows.into_iter().map(describe).collect())
 }
 
-pub async fn log_takeover(db: &mut PgConnection, term: &Term) -> Result<()> {
+pub async fn log_takeover(db: &mut Db, term: &Term) -> Result<()> {
     if !term.is_taken_over() {
         return Ok(());
     }

@@ -7,8 +7,8 @@ use serde::de::IgnoredAny;
 use sqlx::Connection;
 
 use crate::{
-    Author, DatabaseOptions, NewEvent, OpenError, PgConnection, Result, database,
-    errors::OrProblem, events, sql, vault::Vault,
+    Author, DatabaseOptions, Db, NewEvent, OpenError, Result, database, errors::OrProblem, events,
+    sql, vault::Vault,
 };
 
 /// Stands for every node in a list of logins.
@@ -16,7 +16,7 @@ const ANY_NODE: &str = "*";
 const ENTER_AGAIN: &str = "Its secrets were lost with the key file. Enter them again.";
 
 /// Every sealed value. An older database lacks some of the tables.
-pub async fn all_sealed(db: &mut PgConnection) -> Result<Vec<Vec<u8>>> {
+pub async fn all_sealed(db: &mut Db) -> Result<Vec<Vec<u8>>> {
     let mut sealed: Vec<Vec<u8>> = Vec::new();
     for (table, query) in [
         ("nodes", sql!("select sealed_login from nodes where sealed_login is not null")),
@@ -154,7 +154,7 @@ fn match_logins<'a>(
 }
 
 async fn replace(
-    db: &mut PgConnection,
+    db: &mut Db,
     vault: &Vault,
     lost: &LostCredentials,
     logins: &[(&str, &NodeLogin)],
@@ -166,9 +166,8 @@ async fn replace(
     }
     let no_secrets: Vec<u8> = vault.seal(&serde_json::json!({}))?;
     let query = sql!(
-        "with channels as (update alert_channels set sealed = $2, problem = $3
-         where name = any($1)),
-              stopped as (delete from heartbeat where $4)
+        "with channels as (update alert_channels set sealed = $2, problem = $3 where name = any($1)),
+         stopped as (delete from heartbeat where $4)
          update installation set snapshot_version = snapshot_version + 1",
         &lost.channels,
         no_secrets,

@@ -7,9 +7,7 @@ use sqlx::{
     migrate::{MigrateError, Migrator},
 };
 
-use crate::{
-    DatabaseOptions, OpenError, PgConnection, Result, errors::OLDEST_POSTGRES, pooler, sql,
-};
+use crate::{DatabaseOptions, Db, OpenError, Result, errors::OLDEST_POSTGRES, pooler, sql};
 
 /// The longest wait for a connection, after which Postgres counts as down.
 pub const CONNECT_WAIT: Duration = Duration::from_secs(2);
@@ -23,8 +21,8 @@ pub fn named(options: DatabaseOptions) -> DatabaseOptions {
 }
 
 /// Connects, and refuses a server or a pooler that Memdeck cannot work with.
-pub async fn first_connection(options: &DatabaseOptions) -> Result<PgConnection, OpenError> {
-    let mut db: PgConnection = in_first_wait(options.connect()).await?;
+pub async fn first_connection(options: &DatabaseOptions) -> Result<Db, OpenError> {
+    let mut db: Db = in_first_wait(options.connect()).await?;
     match db.server_version_num().map(|number| number / 10_000) {
         Some(major) if major < OLDEST_POSTGRES => Err(OpenError::OldPostgres(major)),
         _ if in_first_wait(pooler::shares_sessions(&mut db, options)).await? => {
@@ -41,12 +39,12 @@ async fn in_first_wait<T>(call: impl Future<Output = sqlx::Result<T>>) -> Result
         .map_err(OpenError::Connect)
 }
 
-pub async fn has_table(db: &mut PgConnection, name: &str) -> Result<bool> {
+pub async fn has_table(db: &mut Db, name: &str) -> Result<bool> {
     sql!("select to_regclass($1) is not null", name).value(db).await
 }
 
 /// Whether a control server is connected to the database.
-pub async fn is_in_use(db: &mut PgConnection) -> Result<bool> {
+pub async fn is_in_use(db: &mut Db) -> Result<bool> {
     let query = sql!(
         "select exists (select from pg_stat_activity
          where datname = current_database() and application_name = 'memdeck')"
@@ -55,27 +53,27 @@ pub async fn is_in_use(db: &mut PgConnection) -> Result<bool> {
 }
 
 /// The migrations that have been run, in order.
-pub async fn applied_migrations(db: &mut PgConnection) -> Result<Vec<i64>> {
+pub async fn applied_migrations(db: &mut Db) -> Result<Vec<i64>> {
     if !has_table(db, "_sqlx_migrations").await? {
         return Ok(Vec::new());
     }
     sql!("select version from _sqlx_migrations order by version").values(db).await
 }
 
-pub async fn check_not_newer(db: &mut PgConnection) -> Result<(), OpenError> {
+pub async fn check_not_newer(db: &mut Db) -> Result<(), OpenError> {
     let applied = applied_migrations(db).await?;
     let unknown = applied.into_iter().find(|version| !MIGRATIONS.version_exists(*version));
     unknown.map_or(Ok(()), |version| Err(OpenError::NewerDatabase(version)))
 }
 
-pub async fn check_not_older(db: &mut PgConnection) -> Result<(), OpenError> {
+pub async fn check_not_older(db: &mut Db) -> Result<(), OpenError> {
     let applied = applied_migrations(db).await?;
     let missing = MIGRATIONS.iter().find(|migration| !applied.contains(&migration.version));
     missing.map_or(Ok(()), |migration| Err(OpenError::OlderDatabase(migration.version)))
 }
 
 /// Runs the migrations up to `last`, or all.
-pub async fn migrate(db: &mut PgConnection, last: Option<i64>) -> Result<(), OpenError> {
+pub async fn migrate(db: &mut Db, last: Option<i64>) -> Result<(), OpenError> {
     MIGRATIONS.run_direct(last, db, false).await.map_err(|error| match error {
         MigrateError::VersionMissing(version) => OpenError::NewerDatabase(version),
         other => OpenError::Migrate(other),

@@ -3,7 +3,7 @@
 
 use serde_json::Value;
 
-use crate::{PgConnection, Result, database, sql};
+use crate::{Db, Result, database, sql};
 
 /// Each part, with the query that gives its rows.
 const PARTS: [(&str, &str); 11] = [
@@ -68,7 +68,7 @@ const PARTS: [(&str, &str); 11] = [
 ];
 
 /// Adds the migrations and each part to the object `report`. `db` must see one moment.
-pub async fn fill(db: &mut PgConnection, report: &mut Value) -> Result<()> {
+pub async fn fill(db: &mut Db, report: &mut Value) -> Result<()> {
     fn as_json((_, rows): (&str, &str)) -> String {
         format!("select coalesce(json_agg(found), '[]') from ({rows}) as found")
     }

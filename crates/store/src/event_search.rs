@@ -4,10 +4,10 @@
 //! all that ever had it.
 
 use chrono::{DateTime, Utc};
-use memdeck_model::events::{AuditEvent, EventFilter, FieldChange, Severity};
+use memdeck_model::events::{AuditEvent, EventFilter};
 use sqlx::FromRow;
 
-use crate::{PgConnection, Result, sql};
+use crate::{Db, Result, sql};
 
 /// Holds for an event whose `subject` is a bucket's name.
 macro_rules! names_bucket {
@@ -20,8 +20,8 @@ macro_rules! names_bucket {
 /// A subject (`$9`) admits what was logged under the name, less the events of its earlier holders,
 /// and what belongs to its present holders (`$10` to `$12`) under another subject.
 const SEARCH: &str = concat!(
-    "select id, at, actor, kind, severity, cluster, subject, message, changes,
-            case when $4 then source end as source,
+    "select to_jsonb(found) from (select id, at, actor, kind, severity, cluster, subject,
+            message, changes, case when $4 then source end as source,
             (select name from buckets b where ", names_bucket!(), " and b.id = bucket_ids[1]
                 and b.tenant_id = coalesce($3::bigint, b.tenant_id)) as bucket
      from events where id < $1 and ($3 is null or tenant_id = $3)
@@ -42,7 +42,7 @@ const SEARCH: &str = concat!(
             case when $4 then source end,
             jsonb_path_query_array(changes, '$[*].* ? (@ != null)'))), lower($14)) > 0)
         and ($15::timestamptz is null or at >= $15) and ($16::timestamptz is null or at < $16)
-     order by id desc limit $2"
+     order by id desc limit $2) as found order by id desc"
 );
 
 /// What may be read of the log.
@@ -54,41 +54,6 @@ pub struct EventScope {
     pub is_sensitive: bool,
 }
 
-#[derive(FromRow)]
-struct EventRow {
-    id: i64,
-    at: DateTime<Utc>,
-    actor: Option<String>,
-    kind: String,
-    #[sqlx(try_from = "String")]
-    severity: Severity,
-    cluster: Option<String>,
-    subject: String,
-    bucket: Option<String>,
-    message: String,
-    source: Option<String>,
-    #[sqlx(json)]
-    changes: Vec<FieldChange>,
-}
-
-impl From<EventRow> for AuditEvent {
-    fn from(row: EventRow) -> Self {
-        Self {
-            id: row.id,
-            at: row.at,
-            actor: row.actor,
-            kind: row.kind,
-            severity: row.severity,
-            cluster: row.cluster,
-            subject: row.subject,
-            bucket: row.bucket,
-            message: row.message,
-            source: row.source,
-            changes: row.changes,
-        }
-    }
-}
-
 /// The ids of what has one name now.
 #[derive(Default, FromRow)]
 struct NameHolders {
@@ -97,11 +62,7 @@ struct NameHolders {
     cluster: Option<i64>,
 }
 
-async fn holders(
-    db: &mut PgConnection,
-    tenant: Option<i64>,
-    name: &Option<String>,
-) -> Result<NameHolders> {
+async fn holders(db: &mut Db, tenant: Option<i64>, name: &Option<String>) -> Result<NameHolders> {
     let Some(name) = name else { return Ok(NameHolders::default()) };
     let query = sql!(
         "select (select id from buckets where name = $1 and ($2::bigint is null
@@ -121,7 +82,7 @@ fn within_range(at: DateTime<Utc>) -> DateTime<Utc> {
 
 /// Up to `limit` events with ids below `before`, newest first.
 pub async fn search(
-    db: &mut PgConnection,
+    db: &mut Db,
     EventScope { tenant, is_sensitive }: EventScope,
     filter: &EventFilter,
     before: i64,
@@ -150,6 +111,5 @@ pub async fn search(
         filter.until.map(within_range)
     );
     // The best index depends on which filters are given, and on how busy the subject is.
-    let rows: Vec<EventRow> = query.planned_anew().all(db).await?;
-    Ok(rows.into_iter().map(AuditEvent::from).collect())
+    query.planned_anew().objects(db).await
 }

@@ -8,7 +8,7 @@ use memdeck_model::{
 };
 use sqlx::types::Json;
 
-use crate::{PgConnection, Result, sql};
+use crate::{Db, Result, sql};
 
 /// The kinds of event that can raise an alert.
 pub const CUES: [(&str, RuleKind, SubjectKind); 9] = [
@@ -62,6 +62,11 @@ impl NewEvent {
         let (cluster, tenant, buckets, edits) = Default::default();
         let subject: String = subject.to_string();
         Self { kind, severity: Severity::Info, cluster, tenant, buckets, subject, message, edits }
+    }
+
+    /// Another event about the same subject.
+    pub fn with(self, kind: &'static str, message: String) -> Self {
+        Self { kind, message, ..self }
     }
 
     pub fn cluster(self, cluster: &str) -> Self {
@@ -134,20 +139,19 @@ impl Edits {
     }
 }
 
-pub async fn record(db: &mut PgConnection, author: &Author, event: NewEvent) -> Result<()> {
+pub async fn record(db: &mut Db, author: &Author, event: NewEvent) -> Result<()> {
     insert(db, author, event).await.map(drop)
 }
 
 /// Records `event`, and gives its id.
-pub async fn insert(db: &mut PgConnection, author: &Author, event: NewEvent) -> Result<i64> {
+pub async fn insert(db: &mut Db, author: &Author, event: NewEvent) -> Result<i64> {
     let query = sql!(
         "with event as (
              insert into events (actor, kind, severity, cluster, subject, message, tenant_id,
-             source, changes,
-                     cluster_id, bucket_ids)
+                 source, changes, cluster_id, bucket_ids)
              values ($1, $2, $3, $4, $5, $6, (select id from tenants where name = $7), $8, $9,
-                     (select id from clusters where name = $4),
-                     coalesce($11, case when $2 like 'bucket.%' and $4 is not null
+                 (select id from clusters where name = $4),
+                 coalesce($11, case when $2 like 'bucket.%' and $4 is not null
                      then array(select id from buckets where name = $5) end))
              returning id),
          cue as (insert into alert_cues select id from event where $10)
@@ -169,12 +173,7 @@ pub async fn insert(db: &mut PgConnection, author: &Author, event: NewEvent) -> 
 
 /// Puts `event` in the place of the event `id`, once. It gets a new id, so that whoever follows the
 /// log sees it. `db` must be in a transaction.
-pub async fn replace(
-    db: &mut PgConnection,
-    id: i64,
-    author: &Author,
-    event: NewEvent,
-) -> Result<()> {
+pub async fn replace(db: &mut Db, id: i64, author: &Author, event: NewEvent) -> Result<()> {
     let deleted: u64 = sql!("delete from events where id = $1", id).count(db).await?;
     if deleted == 0 { Ok(()) } else { record(db, author, event).await }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::{PgConnection, Result, sql};
+use crate::{Db, Result, sql};
 
 const DELIVERIES_KEPT: Duration = Duration::from_secs(30 * 24 * 3600);
 
@@ -31,7 +31,7 @@ fn deletion((table, condition, _): (&str, &str, Duration)) -> String {
     )
 }
 
-pub async fn delete_expired(db: &mut PgConnection) -> Result<()> {
+pub async fn delete_expired(db: &mut Db) -> Result<()> {
     for rows @ (.., kept) in EXPIRING {
         let delete = || sql!(built deletion(rows), || EXPIRING.map(deletion).into(); kept);
         while delete().count(db).await? == BATCH {}

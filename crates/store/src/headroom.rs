@@ -4,7 +4,7 @@ use memdeck_model::{MB, clusters::Cluster, names::NodeId, nodes::NodeFacts, usag
 use memdeck_planner::forecast::slabs::FILLABLE_PERCENT;
 use sqlx::types::Json;
 
-use crate::{PgConnection, Result, clusters, sql};
+use crate::{Db, Result, clusters, sql};
 
 /// A node that counts as room.
 struct NodeCapacity {
@@ -25,19 +25,18 @@ fn fitting_mb(nodes: &[NodeCapacity]) -> u64 {
 
 /// Fills in `outside_mb` and `fitting_mb`, from what each node said last.
 pub async fn measure(
-    db: &mut PgConnection,
+    db: &mut Db,
     clusters: &mut [Cluster],
     facts: impl Fn(NodeId) -> Option<NodeFacts>,
 ) -> Result<()> {
     type Row = (i64, i64, i32, Option<Json<UsageSplit>>);
     let query = sql!(
-        "select cluster_id, n.id, weight, split from nodes n left join node_usage
-         on node_id = n.id,
+        "select cluster_id, n.id, weight, split from nodes n left join node_usage on node_id = n.id,
          lateral (select coalesce(bool_or(n.id = any(joining)), false) as joins,
-                     coalesce(bool_or(n.id = any(leaving)), false) as leaves
-                  from operations where cluster_id = n.cluster_id and state = 'running') o
-         where cluster_id = any($1) and (placement is not null or joins) and not failed_over
-         and not leaves",
+             coalesce(bool_or(n.id = any(leaving)), false) as leaves
+             from operations where cluster_id = n.cluster_id and state = 'running') o
+         where cluster_id = any($1) and (placement is not null or joins)
+             and not failed_over and not leaves",
         clusters.iter().map(|cluster| cluster.id.0).collect::<Vec<i64>>()
     );
     let rows: Vec<Row> = query.all(db).await?;
@@ -65,7 +64,7 @@ pub async fn measure(
 
 /// [`clusters::find`], with its headroom.
 pub async fn measured(
-    db: &mut PgConnection,
+    db: &mut Db,
     name: &str,
     facts: impl Fn(NodeId) -> Option<NodeFacts>,
 ) -> Result<Cluster> {

@@ -9,7 +9,7 @@ use sqlx::{ConnectOptions, FromRow};
 use tokio::time::timeout;
 
 use crate::{
-    DatabaseOptions, OpenError, PgConnection, Result,
+    DatabaseOptions, Db, OpenError, Result,
     consoles::{LEASE, SILENT_KEPT},
     database::{self, CONNECT_WAIT},
     errors::OrProblem,
@@ -73,7 +73,7 @@ pub enum Membership {
 
 pub struct Lease {
     options: DatabaseOptions,
-    db: Option<PgConnection>,
+    db: Option<Db>,
     own: ServerIdentity,
     number: i32,
     held: Option<Term>,
@@ -183,9 +183,8 @@ impl Lease {
         let wants_lease: bool = self.abstains_until.is_none_or(|end| asked >= end);
         let query = sql!(
             "with renewed as (
-                 update lease
-                 set term = term + (holder is distinct
-                 from $1)::integer, holder = $1, expires_at = now() + $2
+                 update lease set term = term + (holder is distinct from $1)::integer,
+                     holder = $1, expires_at = now() + $2
                  where $4 and (holder = $1 or holder is null or ($3 and expires_at < now()))
                  returning term, holder
              )
@@ -238,7 +237,7 @@ impl Lease {
 }
 
 /// False if `number` is another control server's.
-async fn register(db: &mut PgConnection, number: i32, own: &ServerIdentity) -> sqlx::Result<bool> {
+async fn register(db: &mut Db, number: i32, own: &ServerIdentity) -> sqlx::Result<bool> {
     Ok(sql!(
         "insert into consoles (number, public_key, host, data_folder, address, version)
          values ($1, $2, $3, $4, $5, $6)

@@ -47,7 +47,7 @@ pub mod usage;
 pub mod users;
 pub mod vault;
 
-pub use sqlx::{PgConnection, postgres::PgConnectOptions as DatabaseOptions};
+pub use sqlx::{PgConnection, PgConnection as Db, postgres::PgConnectOptions as DatabaseOptions};
 
 pub use self::{
     errors::{OpenError, Result, internal},

@@ -4,19 +4,14 @@ use std::time::Duration;
 
 use memdeck_model::names::Secret;
 
-use crate::{PgConnection, Principal, Result, secrets, sql};
+use crate::{Db, Principal, Result, secrets, sql};
 
-pub async fn end_all(db: &mut PgConnection, user: i64) -> Result<()> {
+pub async fn end_all(db: &mut Db, user: i64) -> Result<()> {
     sql!("delete from logins where user_id = $1", user).execute(db).await
 }
 
 /// Also ends the user's link, and their logins but `kept`.
-pub async fn set_password(
-    db: &mut PgConnection,
-    user: i64,
-    hash: &str,
-    kept: Option<&Secret>,
-) -> Result<()> {
+pub async fn set_password(db: &mut Db, user: i64, hash: &str, kept: Option<&Secret>) -> Result<()> {
     let query = sql!(
         "with link as (delete from invitations where user_id = $1)
          update users set password_hash = $2 where id = $1",
@@ -34,13 +29,13 @@ pub async fn set_password(
 }
 
 /// Users that a token has invited do not count: the first admin must still get in.
-pub async fn lacks_admin(db: &mut PgConnection) -> Result<bool> {
+pub async fn lacks_admin(db: &mut Db) -> Result<bool> {
     sql!("select not exists (select from users where role = 'admin' and password_hash is not null)")
         .value(db)
         .await
 }
 
-pub async fn open(db: &mut PgConnection, user: i64, lifetime: Duration) -> Result<Secret> {
+pub async fn open(db: &mut Db, user: i64, lifetime: Duration) -> Result<Secret> {
     let login = secrets::generate("");
     let query = sql!(
         "with seen as (update users set last_login_at = now() where id = $2) insert into logins
@@ -53,7 +48,7 @@ pub async fn open(db: &mut PgConnection, user: i64, lifetime: Duration) -> Resul
     Ok(login)
 }
 
-pub async fn replace_setup_code(db: &mut PgConnection, code: &Secret) -> Result<()> {
+pub async fn replace_setup_code(db: &mut Db, code: &Secret) -> Result<()> {
     let query = sql!(
         "with voided as (delete from setup_codes)
          insert into setup_codes values ($1, now() + interval '1 day')",
@@ -63,14 +58,14 @@ pub async fn replace_setup_code(db: &mut PgConnection, code: &Secret) -> Result<
 }
 
 /// Whether it was valid.
-pub async fn spend_setup_code(db: &mut PgConnection, code: &Secret) -> Result<bool> {
+pub async fn spend_setup_code(db: &mut Db, code: &Secret) -> Result<bool> {
     sql!("delete from setup_codes where hash = $1 and expires_at > now()", secrets::hash(code))
         .exists(db)
         .await
 }
 
 /// Whether the user may still log in with the password that has `hash`. If so, their row is locked.
-pub async fn lock_if_unchanged(db: &mut PgConnection, user: i64, hash: &str) -> Result<bool> {
+pub async fn lock_if_unchanged(db: &mut Db, user: i64, hash: &str) -> Result<bool> {
     let query = sql!(
         "select from users where id = $1 and password_hash = $2 and not disabled for update",
         user,
@@ -80,18 +75,15 @@ pub async fn lock_if_unchanged(db: &mut PgConnection, user: i64, hash: &str) -> 
 }
 
 /// The user's id, their password's hash, and whether they are disabled.
-pub async fn password_of(
-    db: &mut PgConnection,
-    name: &str,
-) -> Result<Option<(i64, Option<String>, bool)>> {
+pub async fn password_of(db: &mut Db, name: &str) -> Result<Option<(i64, Option<String>, bool)>> {
     sql!("select id, password_hash, disabled from users where name = $1", name).optional(db).await
 }
 
-pub async fn end(db: &mut PgConnection, login: &Secret) -> Result<()> {
+pub async fn end(db: &mut Db, login: &Secret) -> Result<()> {
     sql!("delete from logins where hash = $1", secrets::hash(login)).execute(db).await
 }
 
-pub async fn principal(db: &mut PgConnection, login: &Secret) -> Result<Option<Principal>> {
+pub async fn principal(db: &mut Db, login: &Secret) -> Result<Option<Principal>> {
     let query = sql!(
         "select u.name, role, tenant_id, t.name as tenant, user_id,
          sso_subject is not null as single_sign_on

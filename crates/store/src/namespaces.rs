@@ -3,7 +3,7 @@
 use chrono::{DateTime, Utc};
 use memdeck_model::{names::BucketId, routing::NAMESPACE_BITS};
 
-use crate::{PgConnection, Result, sql};
+use crate::{Db, Result, sql};
 
 /// Random, not counted, so that a reset database or a second Memdeck never meets old data.
 pub fn generate() -> i64 {
@@ -11,7 +11,7 @@ pub fn generate() -> i64 {
 }
 
 /// Gives each bucket a new namespace, and drops any flush that was still to come.
-pub async fn renew(db: &mut PgConnection, buckets: &[i64]) -> Result<()> {
+pub async fn renew(db: &mut Db, buckets: &[i64]) -> Result<()> {
     let namespaces: Vec<i64> = buckets.iter().map(|_| generate()).collect();
     let query = sql!(
         "with retired as (
@@ -29,7 +29,7 @@ pub async fn renew(db: &mut PgConnection, buckets: &[i64]) -> Result<()> {
 }
 
 /// Gateways switch to a delayed flush's namespace by the clock. This brings the rows up to date.
-pub async fn apply_due_flushes(db: &mut PgConnection) -> Result<()> {
+pub async fn apply_due_flushes(db: &mut Db) -> Result<()> {
     let query = sql!(
         "with retired as (
              insert into retired_tokens (token, cluster_id)
@@ -44,11 +44,7 @@ pub async fn apply_due_flushes(db: &mut PgConnection) -> Result<()> {
 }
 
 /// A namespace that is still to come is kept: a gateway whose clock is ahead may use it already.
-pub async fn schedule_flush(
-    db: &mut PgConnection,
-    bucket: BucketId,
-    at: DateTime<Utc>,
-) -> Result<()> {
+pub async fn schedule_flush(db: &mut Db, bucket: BucketId, at: DateTime<Utc>) -> Result<()> {
     let query = sql!(
         "update buckets set next_token = coalesce(next_token, $2), flush_at = $3 where id = $1",
         bucket.0,

@@ -11,7 +11,7 @@ use sqlx::{Connection, PgPool, Postgres, pool::PoolConnection, postgres::PgPoolO
 use tokio::sync::watch;
 
 use crate::{
-    DatabaseOptions, OpenError, PgConnection, Result, credentials,
+    DatabaseOptions, Db, OpenError, Result, credentials,
     database::{self, CONNECT_WAIT},
     dry_run,
     errors::OrProblem,
@@ -150,15 +150,15 @@ impl Transaction {
 }
 
 impl Deref for Transaction {
-    type Target = PgConnection;
+    type Target = Db;
 
-    fn deref(&self) -> &PgConnection {
+    fn deref(&self) -> &Db {
         &self.0
     }
 }
 
 impl DerefMut for Transaction {
-    fn deref_mut(&mut self) -> &mut PgConnection {
+    fn deref_mut(&mut self) -> &mut Db {
         &mut self.0
     }
 }

@@ -5,17 +5,14 @@
 
 use sqlx::{ConnectOptions, Connection, Row};
 
-use crate::{DatabaseOptions, PgConnection, query::unprepared};
+use crate::{DatabaseOptions, Db, query::unprepared};
 
 /// One is enough for an idle pool. The others are for one that has further clients.
 const ROUNDS: usize = 3;
 
 /// Whether `db` has no session of its own. It changes nothing in the database or in a session.
-pub async fn shares_sessions(
-    db: &mut PgConnection,
-    options: &DatabaseOptions,
-) -> sqlx::Result<bool> {
-    let mut other: PgConnection = options.connect().await?;
+pub async fn shares_sessions(db: &mut Db, options: &DatabaseOptions) -> sqlx::Result<bool> {
+    let mut other: Db = options.connect().await?;
     let (mut own, mut others): (Vec<i32>, Vec<i32>) = (Vec::new(), Vec::new());
     // A pool that hands out its last used session gives both the same. One that takes its sessions
     // in turn gives a connection two.
@@ -29,10 +26,7 @@ pub async fn shares_sessions(
 }
 
 /// Not a prepared statement, which would be left behind in a shared session.
-async fn session_of(db: &mut PgConnection) -> sqlx::Result<i32> {
-    unprepared(db, "select pg_backend_pid()")
-        .await?
-        .first()
-        .ok_or(sqlx::Error::RowNotFound)?
-        .try_get(0)
+async fn session_of(db: &mut Db) -> sqlx::Result<i32> {
+    let rows = unprepared(db, "select pg_backend_pid()").await?;
+    rows.first().ok_or(sqlx::Error::RowNotFound)?.try_get(0)
 }

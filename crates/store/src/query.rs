@@ -4,12 +4,14 @@
 //! The test knows no parameter's type. Where Postgres cannot infer one, give it a cast.
 #![expect(clippy::disallowed_methods, reason = "every statement passes through here")]
 
+use serde::de::DeserializeOwned;
 use sqlx::{
     AssertSqlSafe, Decode, Encode, FromRow, Postgres, Row, SqlSafeStr, Type,
     postgres::{PgArguments, PgRow},
+    types::Json,
 };
 
-use crate::{PgConnection, Result, errors::OrProblem};
+use crate::{Db, Result, errors::OrProblem};
 
 #[doc(hidden)]
 pub use inventory::submit;
@@ -72,67 +74,64 @@ impl SqlQuery {
         Self(self.0.persistent(false))
     }
 
-    pub async fn execute(self, db: &mut PgConnection) -> Result<()> {
+    pub async fn execute(self, db: &mut Db) -> Result<()> {
         self.count(db).await.map(drop)
     }
 
     /// How many rows it changed.
-    pub async fn count(self, db: &mut PgConnection) -> Result<u64> {
+    pub async fn count(self, db: &mut Db) -> Result<u64> {
         self.try_count(db).await.or_problem()
     }
 
     /// Whether it found or changed a row.
-    pub async fn exists(self, db: &mut PgConnection) -> Result<bool> {
+    pub async fn exists(self, db: &mut Db) -> Result<bool> {
         Ok(self.count(db).await? > 0)
     }
 
-    pub async fn all<T: for<'r> FromRow<'r, PgRow>>(self, db: &mut PgConnection) -> Result<Vec<T>> {
+    pub async fn all<T: for<'r> FromRow<'r, PgRow>>(self, db: &mut Db) -> Result<Vec<T>> {
         self.try_all(db).await.or_problem()
     }
 
-    pub async fn optional<T: for<'r> FromRow<'r, PgRow>>(
-        self,
-        db: &mut PgConnection,
-    ) -> Result<Option<T>> {
+    pub async fn optional<T: for<'r> FromRow<'r, PgRow>>(self, db: &mut Db) -> Result<Option<T>> {
         Ok(self.all(db).await?.into_iter().next())
     }
 
-    pub async fn one<T: for<'r> FromRow<'r, PgRow>>(self, db: &mut PgConnection) -> Result<T> {
+    pub async fn one<T: for<'r> FromRow<'r, PgRow>>(self, db: &mut Db) -> Result<T> {
         self.try_one(db).await.or_problem()
     }
 
     /// The first column of each row.
-    pub async fn values<T: Scalar>(self, db: &mut PgConnection) -> Result<Vec<T>> {
+    pub async fn values<T: Scalar>(self, db: &mut Db) -> Result<Vec<T>> {
         let rows: Vec<PgRow> = self.0.fetch_all(db).await.or_problem()?;
         rows.iter().map(|row| row.try_get(0).or_problem()).collect()
     }
 
-    pub async fn optional_value<T: Scalar>(self, db: &mut PgConnection) -> Result<Option<T>> {
+    /// For rows of one JSON column, as `to_jsonb` gives them. A row that is just one of the model's
+    /// types then needs no struct of its own.
+    pub async fn objects<T: DeserializeOwned + 'static>(self, db: &mut Db) -> Result<Vec<T>> {
+        Ok(self.values(db).await?.into_iter().map(|Json(object)| object).collect())
+    }
+
+    pub async fn optional_value<T: Scalar>(self, db: &mut Db) -> Result<Option<T>> {
         Ok(self.values(db).await?.into_iter().next())
     }
 
-    pub async fn value<T: Scalar>(self, db: &mut PgConnection) -> Result<T> {
+    pub async fn value<T: Scalar>(self, db: &mut Db) -> Result<T> {
         self.optional_value(db).await?.ok_or(sqlx::Error::RowNotFound).or_problem()
     }
 }
 
 /// For callers that need the error in Postgres's own words.
 impl SqlQuery {
-    pub async fn try_count(self, db: &mut PgConnection) -> sqlx::Result<u64> {
+    pub async fn try_count(self, db: &mut Db) -> sqlx::Result<u64> {
         Ok(self.0.execute(db).await?.rows_affected())
     }
 
-    pub async fn try_all<T: for<'r> FromRow<'r, PgRow>>(
-        self,
-        db: &mut PgConnection,
-    ) -> sqlx::Result<Vec<T>> {
+    pub async fn try_all<T: for<'r> FromRow<'r, PgRow>>(self, db: &mut Db) -> sqlx::Result<Vec<T>> {
         self.0.fetch_all(db).await?.iter().map(T::from_row).collect()
     }
 
-    pub async fn try_one<T: for<'r> FromRow<'r, PgRow>>(
-        self,
-        db: &mut PgConnection,
-    ) -> sqlx::Result<T> {
+    pub async fn try_one<T: for<'r> FromRow<'r, PgRow>>(self, db: &mut Db) -> sqlx::Result<T> {
         self.try_all(db).await?.into_iter().next().ok_or(sqlx::Error::RowNotFound)
     }
 }
@@ -144,7 +143,7 @@ impl<T: for<'r> Decode<'r, Postgres> + Type<Postgres>> Scalar for T {}
 
 /// Runs commands without preparing them. It is for `set` and for changes of the schema, in which
 /// preparing would check no name.
-pub async fn unprepared(db: &mut PgConnection, text: impl SqlSafeStr) -> sqlx::Result<Vec<PgRow>> {
+pub async fn unprepared(db: &mut Db, text: impl SqlSafeStr) -> sqlx::Result<Vec<PgRow>> {
     sqlx::raw_sql(text).fetch_all(db).await
 }
 
@@ -156,7 +155,7 @@ mod tests {
     use super::*;
 
     /// Why Postgres would refuse `statement`, for each of its texts that it would.
-    async fn faults(db: &mut PgConnection, statement: &Statement) -> Vec<String> {
+    async fn faults(db: &mut Db, statement: &Statement) -> Vec<String> {
         let mut faults: Vec<String> = Vec::new();
         for text in (statement.texts)() {
             let fault: String = match db.prepare(AssertSqlSafe(text).into_sql_str()).await {
@@ -179,7 +178,7 @@ mod tests {
     #[tokio::test]
     async fn every_statement_fits_the_schema_and_a_wrong_one_does_not() {
         let postgres = PrivatePostgres::temporary().unwrap();
-        let mut db = PgConnection::connect(postgres.url()).await.unwrap();
+        let mut db = Db::connect(postgres.url()).await.unwrap();
         crate::database::migrate(&mut db, None).await.unwrap();
 
         let mut found: Vec<String> = Vec::new();

@@ -2,7 +2,7 @@
 
 use memdeck_model::{buckets::BucketFilter, routing::ALL_COPIES};
 
-use crate::{PgConnection, Result, history::activity::RecentTraffic, sql};
+use crate::{Db, Result, history::activity::RecentTraffic, sql};
 
 /// What rows are sorted by. Equal ones go by name.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -76,11 +76,8 @@ fn variants() -> Vec<String> {
     for rows in [RankedRows::Buckets, RankedRows::Applications] {
         texts.push(rows.count());
         for order in [Name, Tenant, Application, Ops, HitRatio, Items, Evictions, Memory, Copies] {
-            texts.extend(
-                [false, true].map(|descending| {
-                    Ranking { order, descending, page: 1, page_size: 1 }.page(rows)
-                }),
-            );
+            let ranking = |descending: bool| Ranking { order, descending, page: 1, page_size: 1 };
+            texts.extend([ranking(false).page(rows), ranking(true).page(rows)]);
         }
     }
     texts
@@ -121,7 +118,7 @@ impl Ranking {
     /// The names on the wanted page, in order, and how many rows match in all.
     pub async fn names(
         self,
-        db: &mut PgConnection,
+        db: &mut Db,
         tenant: Option<i64>,
         filter: &BucketFilter,
         rows: RankedRows,

@@ -11,7 +11,7 @@ use memdeck_model::{
 };
 use sqlx::{FromRow, types::Json};
 
-use crate::{PgConnection, Result, internal, nodes, sql, vault::Vault};
+use crate::{Db, Result, internal, nodes, sql, vault::Vault};
 
 #[derive(FromRow)]
 struct BucketRouteRow {
@@ -70,7 +70,7 @@ impl BucketRouteRow {
 }
 
 /// `db` must see one moment: a change's own transaction, or a repeatable read.
-pub async fn load(db: &mut PgConnection, vault: &Vault) -> Result<Snapshot> {
+pub async fn load(db: &mut Db, vault: &Vault) -> Result<Snapshot> {
     let (installation, version): (String, i64) =
         sql!("select id, snapshot_version from installation").one(db).await?;
     let buckets: Vec<BucketRouteRow> = sql!("select * from buckets order by id").all(db).await?;
@@ -82,7 +82,7 @@ pub async fn load(db: &mut PgConnection, vault: &Vault) -> Result<Snapshot> {
     })
 }
 
-async fn load_clusters(db: &mut PgConnection, vault: &Vault) -> Result<Vec<ClusterRoute>> {
+async fn load_clusters(db: &mut Db, vault: &Vault) -> Result<Vec<ClusterRoute>> {
     let query = sql!("select id, name, discovery_port, nodes_version from clusters order by id");
     let clusters: Vec<(i64, String, Option<i32>, i64)> = query.all(db).await?;
     let query = sql!("select cluster_id, copies, runs from slot_maps order by copies");
@@ -109,12 +109,12 @@ async fn load_clusters(db: &mut PgConnection, vault: &Vault) -> Result<Vec<Clust
     Ok(clusters.into_iter().map(route).collect())
 }
 
-pub async fn version(db: &mut PgConnection) -> Result<u64> {
+pub async fn version(db: &mut Db) -> Result<u64> {
     sql!("select snapshot_version from installation").value(db).await.map(i64::cast_unsigned)
 }
 
 /// Counts one more snapshot, and gives its version.
-pub async fn next_version(db: &mut PgConnection) -> Result<u64> {
+pub async fn next_version(db: &mut Db) -> Result<u64> {
     let query = sql!(
         "update installation set snapshot_version = snapshot_version + 1
          returning snapshot_version"

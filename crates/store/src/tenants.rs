@@ -4,7 +4,7 @@ use chrono::{DateTime, Utc};
 use memdeck_model::{problem::Problem, tenants::Tenant};
 use sqlx::FromRow;
 
-use crate::{PgConnection, Result, buckets::UsageRow, sql};
+use crate::{Db, Result, buckets::UsageRow, sql};
 
 #[derive(FromRow)]
 struct TenantRow {
@@ -17,14 +17,13 @@ struct TenantRow {
     usage: UsageRow,
 }
 
-pub async fn list(db: &mut PgConnection, name: Option<&str>) -> Result<Vec<Tenant>> {
+pub async fn list(db: &mut Db, name: Option<&str>) -> Result<Vec<Tenant>> {
     let query = sql!(
         "select t.*, b.* from tenants t,
          lateral (select count(*) as buckets, coalesce(sum(quota_mb), 0)::bigint as allocated_mb,
-                     sum(items)::bigint as items, sum(bytes)::bigint as bytes,
-                     sum(evictions)::bigint as evictions,
-                     sum(node_evictions)::bigint as node_evictions
-                  from buckets left join bucket_usage on bucket_id = id where tenant_id = t.id) b
+             sum(items)::bigint as items, sum(bytes)::bigint as bytes,
+             sum(evictions)::bigint as evictions, sum(node_evictions)::bigint as node_evictions
+             from buckets left join bucket_usage on bucket_id = id where tenant_id = t.id) b
          where $1::text is null or t.name = $1 order by t.name",
         name
     );
@@ -40,7 +39,7 @@ pub async fn list(db: &mut PgConnection, name: Option<&str>) -> Result<Vec<Tenan
     Ok(rows.into_iter().map(tenant).collect())
 }
 
-pub async fn find(db: &mut PgConnection, name: &str) -> Result<Tenant> {
+pub async fn find(db: &mut Db, name: &str) -> Result<Tenant> {
     list(db, Some(name)).await?.pop().ok_or_else(|| missing(name))
 }
 
@@ -49,7 +48,7 @@ fn missing(name: &str) -> Problem {
 }
 
 /// To the people of the tenant `own`, no other tenant exists.
-pub async fn find_for(db: &mut PgConnection, own: Option<&str>, name: &str) -> Result<Tenant> {
+pub async fn find_for(db: &mut Db, own: Option<&str>, name: &str) -> Result<Tenant> {
     if own.is_some_and(|own| own != name) {
         return Err(missing(name));
     }
@@ -57,19 +56,19 @@ pub async fn find_for(db: &mut PgConnection, own: Option<&str>, name: &str) -> R
 }
 
 /// The tenant other than `own` that has `name`, in any letter case.
-pub async fn namesake(db: &mut PgConnection, name: &str, own: &str) -> Result<Option<String>> {
+pub async fn namesake(db: &mut Db, name: &str, own: &str) -> Result<Option<String>> {
     sql!("select name from tenants where lower(name) = lower($1) and name <> $2", name, own)
         .optional_value(db)
         .await
 }
 
-pub async fn names(db: &mut PgConnection, only: Option<i64>) -> Result<Vec<String>> {
+pub async fn names(db: &mut Db, only: Option<i64>) -> Result<Vec<String>> {
     sql!("select name from tenants where $1::bigint is null or id = $1 order by name", only)
         .values(db)
         .await
 }
 
-pub async fn insert(db: &mut PgConnection, name: &str, quota_mb: Option<u64>) -> Result<()> {
+pub async fn insert(db: &mut Db, name: &str, quota_mb: Option<u64>) -> Result<()> {
     let query = sql!(
         "insert into tenants (name, quota_mb) values ($1, $2)",
         name,
@@ -78,12 +77,7 @@ pub async fn insert(db: &mut PgConnection, name: &str, quota_mb: Option<u64>) ->
     query.execute(db).await
 }
 
-pub async fn update(
-    db: &mut PgConnection,
-    name: &str,
-    new_name: &str,
-    quota_mb: Option<u64>,
-) -> Result<()> {
+pub async fn update(db: &mut Db, name: &str, new_name: &str, quota_mb: Option<u64>) -> Result<()> {
     let query = sql!(
         "update tenants set name = $2, quota_mb = $3 where name = $1",
         name,
@@ -93,7 +87,7 @@ pub async fn update(
     query.execute(db).await
 }
 
-pub async fn first_user(db: &mut PgConnection, name: &str) -> Result<Option<String>> {
+pub async fn first_user(db: &mut Db, name: &str) -> Result<Option<String>> {
     let query = sql!(
         "select min(u.name) from users u join tenants t on t.id = tenant_id where t.name = $1",
         name
@@ -101,10 +95,10 @@ pub async fn first_user(db: &mut PgConnection, name: &str) -> Result<Option<Stri
     query.value(db).await
 }
 
-pub async fn delete(db: &mut PgConnection, name: &str) -> Result<()> {
+pub async fn delete(db: &mut Db, name: &str) -> Result<()> {
     sql!("delete from tenants where name = $1", name).execute(db).await
 }
 
-pub async fn id_of(db: &mut PgConnection, name: &str) -> Result<Option<i64>> {
+pub async fn id_of(db: &mut Db, name: &str) -> Result<Option<i64>> {
     sql!("select id from tenants where name = $1", name).optional_value(db).await
 }

@@ -12,16 +12,16 @@ use std::{
 
 use memdeck_supervisor::lock;
 
-use crate::{PgConnection, sql};
+use crate::{Db, sql};
 
 const END_TRIES: usize = 500;
 const END_PAUSE: Duration = Duration::from_millis(10);
 
 /// The right to lead, from taking the lease until another control server does.
 #[derive(Clone)]
-pub struct Term(Arc<Leadership>);
+pub struct Term(Arc<HeldLease>);
 
-struct Leadership {
+struct HeldLease {
     number: i32,
     holder: Vec<u8>,
     taken_over: bool,
@@ -30,7 +30,7 @@ struct Leadership {
 
 impl Term {
     pub fn new(number: i32, holder: Vec<u8>, taken_over: bool) -> Self {
-        Self(Arc::new(Leadership { number, holder, taken_over, sure_until: Instant::now().into() }))
+        Self(Arc::new(HeldLease { number, holder, taken_over, sure_until: Instant::now().into() }))
     }
 
     pub fn number(&self) -> i32 {
@@ -52,15 +52,13 @@ impl Term {
     }
 
     /// Ends the sessions of all earlier terms, and returns once they are gone.
-    pub async fn end_earlier_sessions(&self, db: &mut PgConnection) -> sqlx::Result<()> {
+    pub async fn end_earlier_sessions(&self, db: &mut Db) -> sqlx::Result<()> {
         for _ in 0..END_TRIES {
             if sql!(
                 "select pg_terminate_backend(pid) from pg_locks
                  where locktype = 'advisory' and objsubid = 2
-                 and classid = 'lease'::regclass::oid
-                   and objid::bigint < $1
-                   and database = (select oid from pg_database
-                   where datname = current_database())",
+                     and classid = 'lease'::regclass::oid and objid::bigint < $1
+                     and database = (select oid from pg_database where datname = current_database())",
                 self.0.number
             )
             .try_count(db)
@@ -75,7 +73,7 @@ impl Term {
     }
 
     /// Makes `db` a session of this term, or fails if the term is over.
-    pub async fn admit(&self, db: &mut PgConnection) -> sqlx::Result<()> {
+    pub async fn admit(&self, db: &mut Db) -> sqlx::Result<()> {
         sql!("select pg_advisory_lock_shared('lease'::regclass::oid::integer, $1)", self.0.number)
             .try_count(db)
             .await?;

@@ -7,42 +7,21 @@ use memdeck_model::{
 };
 use sqlx::FromRow;
 
-use crate::{PgConnection, Principal, Result, secrets, sql};
-
-#[derive(FromRow)]
-struct TokenRow {
-    id: i64,
-    name: String,
-    #[sqlx(try_from = "String")]
-    role: Role,
-    tenant: Option<String>,
-    expires_at: Option<DateTime<Utc>>,
-    created_at: DateTime<Utc>,
-    last_used_at: Option<DateTime<Utc>>,
-}
+use crate::{Db, Principal, Result, secrets, sql};
 
 /// Those that are not revoked.
-pub async fn list(db: &mut PgConnection) -> Result<Vec<Token>> {
+pub async fn list(db: &mut Db) -> Result<Vec<Token>> {
     let query = sql!(
-        "select k.*, t.name as tenant from tokens k left join tenants t on t.id = tenant_id
+        "select to_jsonb(k) - 'hash' || jsonb_build_object('tenant', t.name)
+         from tokens k left join tenants t on t.id = tenant_id
          where revoked_at is null order by k.name"
     );
-    let rows: Vec<TokenRow> = query.all(db).await?;
-    let token = |TokenRow { id, name, role, tenant, expires_at, created_at, last_used_at }| Token {
-        id: TokenId(id),
-        name,
-        role,
-        tenant,
-        expires_at,
-        created_at,
-        last_used_at,
-    };
-    Ok(rows.into_iter().map(token).collect())
+    query.objects(db).await
 }
 
 /// None if the name is taken.
 pub async fn insert(
-    db: &mut PgConnection,
+    db: &mut Db,
     name: &str,
     new: &NewToken,
     tenant: Option<i64>,
@@ -61,7 +40,7 @@ pub async fn insert(
 }
 
 /// Gives its name, if there was such a token.
-pub async fn revoke(db: &mut PgConnection, id: TokenId) -> Result<Option<String>> {
+pub async fn revoke(db: &mut Db, id: TokenId) -> Result<Option<String>> {
     let query = sql!(
         "update tokens set revoked_at = now() where id = $1 and revoked_at is null returning name",
         id.0
@@ -70,11 +49,7 @@ pub async fn revoke(db: &mut PgConnection, id: TokenId) -> Result<Option<String>
 }
 
 /// Makes `token` the one admin token that comes from the environment.
-pub async fn replace_environment_token(
-    db: &mut PgConnection,
-    name: &str,
-    token: &Secret,
-) -> Result<()> {
+pub async fn replace_environment_token(db: &mut Db, name: &str, token: &Secret) -> Result<()> {
     let hash = secrets::hash(token);
     sql!("delete from tokens where from_environment and revoked_at is null and hash <> $1", &hash)
         .execute(db)
@@ -90,7 +65,7 @@ pub async fn replace_environment_token(
 }
 
 /// The holder of an API token, whose use it notes, or of a bucket's secret.
-pub async fn principal(db: &mut PgConnection, token: &Secret) -> Result<Option<Principal>> {
+pub async fn principal(db: &mut Db, token: &Secret) -> Result<Option<Principal>> {
     let query = sql!(
         "with valid as (
              select * from tokens where hash = $1 and revoked_at is null
@@ -121,7 +96,7 @@ pub struct KnownToken {
 }
 
 /// Those that belong to no tenant, and are not revoked.
-pub async fn with_roles(db: &mut PgConnection, roles: &[&str]) -> Result<Vec<KnownToken>> {
+pub async fn with_roles(db: &mut Db, roles: &[&str]) -> Result<Vec<KnownToken>> {
     let query = sql!(
         "select id, hash, expires_at, 'token ' || name as name, role, tenant_id, null as tenant
          from tokens where revoked_at is null and tenant_id is null and role = any($1)",
@@ -130,7 +105,7 @@ pub async fn with_roles(db: &mut PgConnection, roles: &[&str]) -> Result<Vec<Kno
     query.all(db).await
 }
 
-pub async fn note_used(db: &mut PgConnection, ids: &[i64]) -> Result<()> {
+pub async fn note_used(db: &mut Db, ids: &[i64]) -> Result<()> {
     let query = sql!(
         "update tokens set last_used_at = now()
          where id = any($1) and coalesce(last_used_at < now() - interval '1 minute', true)",

@@ -2,7 +2,7 @@
 
 use memdeck_model::routing::Snapshot;
 
-use crate::{Author, NewEvent, PgConnection, Result, Store, Transaction, events, snapshot, sql};
+use crate::{Author, Db, NewEvent, Result, Store, Transaction, events, snapshot, sql};
 
 /// Only one is open at a time, so what it has checked, such as a quota's room, still holds when
 /// it commits.
@@ -22,7 +22,7 @@ impl Store {
 }
 
 impl ConfigTransaction {
-    pub fn db(&mut self) -> &mut PgConnection {
+    pub fn db(&mut self) -> &mut Db {
         &mut self.transaction
     }
 

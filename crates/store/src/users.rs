@@ -10,8 +10,8 @@ use memdeck_model::{
 use sqlx::{Connection, FromRow};
 
 use crate::{
-    Author, DatabaseOptions, Edits, NewEvent, OpenError, PgConnection, Result, database,
-    errors::OrProblem, events, secrets, sql,
+    Author, DatabaseOptions, Db, Edits, NewEvent, OpenError, Result, database, errors::OrProblem,
+    events, secrets, sql,
 };
 
 /// Whom a login, a token or a bucket's secret stands for.
@@ -62,31 +62,22 @@ impl UserRow {
 impl From<UserRow> for User {
     fn from(row: UserRow) -> Self {
         let UserRow { name, role, tenant, single_sign_on, last_login_at, created_at, .. } = row;
+        let logins = row.logins as u32;
         let state = match (row.disabled, row.has_password || single_sign_on) {
             (true, _) => UserState::Disabled,
             (false, true) => UserState::Active,
             (false, false) => UserState::Invited,
         };
-        Self {
-            name,
-            role,
-            tenant,
-            state,
-            single_sign_on,
-            logins: row.logins as u32,
-            last_login_at,
-            created_at,
-        }
+        Self { name, role, tenant, state, single_sign_on, logins, last_login_at, created_at }
     }
 }
 
-pub async fn list(db: &mut PgConnection, name: Option<&str>) -> Result<Vec<UserRow>> {
+pub async fn list(db: &mut Db, name: Option<&str>) -> Result<Vec<UserRow>> {
     let query = sql!(
         "select u.id, u.name, role, t.name as tenant, disabled,
-         password_hash is not null as has_password,
-                (select count(*) from logins where user_id = u.id
-                and expires_at > now()) as logins,
-                sso_subject is not null as single_sign_on, last_login_at, u.created_at
+             password_hash is not null as has_password,
+             (select count(*) from logins where user_id = u.id and expires_at > now()) as logins,
+             sso_subject is not null as single_sign_on, last_login_at, u.created_at
          from users u left join tenants t on t.id = tenant_id
          where $1::text is null or u.name = lower($1) order by u.name",
         name
@@ -94,18 +85,13 @@ pub async fn list(db: &mut PgConnection, name: Option<&str>) -> Result<Vec<UserR
     query.all(db).await
 }
 
-pub async fn find(db: &mut PgConnection, name: &str) -> Result<UserRow> {
+pub async fn find(db: &mut Db, name: &str) -> Result<UserRow> {
     let found = list(db, Some(name)).await?.pop();
     found.ok_or_else(|| Problem::not_found(format!("There is no user named {name}.")))
 }
 
 /// False if the name is taken.
-pub async fn insert(
-    db: &mut PgConnection,
-    name: &str,
-    role: Role,
-    tenant: Option<i64>,
-) -> Result<bool> {
+pub async fn insert(db: &mut Db, name: &str, role: Role, tenant: Option<i64>) -> Result<bool> {
     let query = sql!(
         "insert into users (name, role, tenant_id) values ($1, $2, $3) on conflict do nothing",
         name,
@@ -117,7 +103,7 @@ pub async fn insert(
 
 /// A user who is disabled loses their link.
 pub async fn update(
-    db: &mut PgConnection,
+    db: &mut Db,
     id: i64,
     role: Role,
     tenant: Option<i64>,
@@ -134,12 +120,12 @@ pub async fn update(
     query.execute(db).await
 }
 
-pub async fn delete(db: &mut PgConnection, name: &str) -> Result<()> {
+pub async fn delete(db: &mut Db, name: &str) -> Result<()> {
     sql!("delete from users where name = $1", name).execute(db).await
 }
 
 /// Voids the user's earlier link.
-pub async fn invite(db: &mut PgConnection, user: &UserRow) -> Result<Invitation> {
+pub async fn invite(db: &mut Db, user: &UserRow) -> Result<Invitation> {
     if user.single_sign_on {
         return Err(has_no_password(&user.name));
     }
@@ -183,18 +169,14 @@ pub async fn reset_password(
     let user = find(&mut db, name).await?;
     sql!("update users set disabled = false where id = $1", user.id).execute(&mut db).await?;
     let invitation = invite(&mut db, &user).await?;
-    events::record(
-        &mut db,
-        &Author::named("command line"),
-        invitation_event(&user).severity(Severity::Warning),
-    )
-    .await?;
+    let event = invitation_event(&user).severity(Severity::Warning);
+    events::record(&mut db, &Author::named("command line"), event).await?;
     db.commit().await.or_problem()?;
     connection.close().await.or_problem()?;
     Ok(invitation)
 }
 
-pub async fn invited(db: &mut PgConnection, code: &Secret) -> Result<(i64, String)> {
+pub async fn invited(db: &mut Db, code: &Secret) -> Result<(i64, String)> {
     let query = sql!(
         "select id, name from invitations join users on id = user_id
          where hash = $1 and expires_at > now() and not disabled",
@@ -206,7 +188,7 @@ pub async fn invited(db: &mut PgConnection, code: &Secret) -> Result<(i64, Strin
     })
 }
 
-pub async fn insert_admin(db: &mut PgConnection, name: &str, password_hash: &str) -> Result<i64> {
+pub async fn insert_admin(db: &mut Db, name: &str, password_hash: &str) -> Result<i64> {
     let query = sql!(
         "insert into users (name, role, password_hash) values ($1, $2, $3) returning id",
         name,
@@ -217,11 +199,7 @@ pub async fn insert_admin(db: &mut PgConnection, name: &str, password_hash: &str
 }
 
 /// The user whom a provider of single sign-on knows as `subject`.
-pub async fn name_of_identity(
-    db: &mut PgConnection,
-    issuer: &str,
-    subject: &str,
-) -> Result<Option<String>> {
+pub async fn name_of_identity(db: &mut Db, issuer: &str, subject: &str) -> Result<Option<String>> {
     sql!("select name from users where sso_issuer = $1 and sso_subject = $2", issuer, subject)
         .optional_value(db)
         .await
@@ -230,7 +208,7 @@ pub async fn name_of_identity(
 /// Gives the name, which has a number if `stem` is taken or `reserved`. `identity` is issuer and
 /// subject.
 pub async fn insert_identity(
-    db: &mut PgConnection,
+    db: &mut Db,
     stem: &str,
     role: Role,
     tenant: Option<i64>,

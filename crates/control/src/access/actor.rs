@@ -7,8 +7,7 @@ use memdeck_model::{
     problem::{Problem, ProblemKind},
 };
 use memdeck_store::{
-    Author, ConfigTransaction, PgConnection, Principal, Result, Store, pool::PooledConnection,
-    tenants,
+    Author, ConfigTransaction, Db, Principal, Result, Store, pool::PooledConnection, tenants,
 };
 
 /// Whoever a call is made for. Only a checked login or token gives one, or [`Actor::system`].
@@ -68,12 +67,8 @@ impl Actor {
     }
 
     pub fn identity(&self) -> Identity {
-        Identity {
-            name: self.name().to_owned(),
-            role: self.principal.role,
-            tenant: self.principal.tenant.clone(),
-            single_sign_on: self.principal.single_sign_on,
-        }
+        let Principal { name, role, tenant, single_sign_on, .. } = self.principal.clone();
+        Identity { name, role, tenant, single_sign_on }
     }
 
     /// The one tenant that it sees. None sees all.
@@ -116,7 +111,7 @@ impl Actor {
 
 /// The id of the tenant that goes with `role`, which has one if and only if it is a tenant's role.
 pub(crate) async fn tenant_for(
-    db: &mut PgConnection,
+    db: &mut Db,
     role: Role,
     tenant: Option<&str>,
 ) -> Result<Option<i64>> {

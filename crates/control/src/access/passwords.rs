@@ -11,7 +11,7 @@ use memdeck_model::{
     problem::{Problem, ProblemKind},
 };
 use memdeck_store::{Result, internal};
-use tokio::sync::Mutex;
+use tokio::{sync::Mutex, time::timeout};
 
 /// Above OWASP's 19 MiB, and above the 32 MiB up to which glibc would keep the freed block.
 const MEMORY_KIB: u32 = 33 * 1024;
@@ -50,11 +50,8 @@ impl PasswordHashing {
         &self,
         work: impl FnOnce() -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let running = tokio::time::timeout(QUEUE_WAIT, Arc::clone(&self.running).lock_owned())
-            .await
-            .map_err(|_| {
-                Problem::new(ProblemKind::Throttled, "Too many logins at once. Try again.")
-            })?;
+        let busy = |_| Problem::new(ProblemKind::Throttled, "Too many logins at once. Try again.");
+        let running = timeout(QUEUE_WAIT, self.running.clone().lock_owned()).await.map_err(busy)?;
         let exclusively = move || {
             let _running = running;
             work()

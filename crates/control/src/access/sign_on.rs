@@ -9,7 +9,7 @@ use memdeck_model::{
     problem::{Problem, ProblemKind},
 };
 use memdeck_store::{
-    Author, ConfigTransaction, Edits, NewEvent, PgConnection, Result, events, logins,
+    Author, ConfigTransaction, Db, Edits, NewEvent, Result, events, logins,
     users::{self, UserRow},
 };
 
@@ -77,7 +77,7 @@ impl LoginService {
     }
 }
 
-async fn known_user(db: &mut PgConnection, identity: &SsoIdentity) -> Result<Option<UserRow>> {
+async fn known_user(db: &mut Db, identity: &SsoIdentity) -> Result<Option<UserRow>> {
     let name: Option<String> =
         users::name_of_identity(db, &identity.issuer, &identity.subject).await?;
     let Some(name) = name else { return Ok(None) };
@@ -85,8 +85,8 @@ async fn known_user(db: &mut PgConnection, identity: &SsoIdentity) -> Result<Opt
 }
 
 /// The person's grant and the id of its tenant, or else why they may not come in.
-async fn admission<'a>(
-    db: &mut PgConnection,
+pub(crate) async fn admission<'a>(
+    db: &mut Db,
     identity: &'a SsoIdentity,
     known: Option<&UserRow>,
 ) -> Result<Result<(&'a RoleGrant, Option<i64>), String>> {
@@ -129,15 +129,9 @@ async fn create(
     grant: &RoleGrant,
     tenant: Option<i64>,
 ) -> Result<UserRow> {
-    let name: String = users::insert_identity(
-        change.db(),
-        &stem(&identity.name),
-        grant.role,
-        tenant,
-        [&identity.issuer, &identity.subject],
-        FIRST_USER,
-    )
-    .await?;
+    let (stem, key) = (stem(&identity.name), [&*identity.issuer, &identity.subject]);
+    let name: String =
+        users::insert_identity(change.db(), &stem, grant.role, tenant, key, FIRST_USER).await?;
     let user = users::find(change.db(), &name).await?;
     let RoleGrant { group, role, .. } = grant;
     let message = format!("Created the user {name}, whom the group {group} makes {role}.");

@@ -24,11 +24,8 @@ pub struct TokenService {
 
 impl TokenService {
     pub(crate) fn new(store: Store) -> Self {
-        Self {
-            store,
-            console_token: secrets::generate(""),
-            gateway_tokens: GatewayTokens::default(),
-        }
+        let console_token: Secret = secrets::generate("");
+        Self { store, console_token, gateway_tokens: GatewayTokens::default() }
     }
 
     pub(crate) async fn load_gateway_tokens(&self) -> Result<()> {

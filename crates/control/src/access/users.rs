@@ -6,7 +6,7 @@ use memdeck_model::{
     problem::Problem,
 };
 use memdeck_store::{
-    Edits, NewEvent, PgConnection, Result, Store, logins,
+    Db, Edits, NewEvent, Result, Store, logins,
     users::{self, UserRow},
 };
 
@@ -42,7 +42,7 @@ fn check_role(role: Role) -> Result<()> {
 }
 
 /// Refuses a change, already written, that has left no admin who can log in.
-async fn keep_an_admin(db: &mut PgConnection, before: &UserRow, field: &str) -> Result<()> {
+async fn keep_an_admin(db: &mut Db, before: &UserRow, field: &str) -> Result<()> {
     if before.is_working_admin()
         && !users::list(db, None).await?.iter().any(UserRow::is_working_admin)
     {

@@ -76,11 +76,8 @@ impl BucketService {
         let event =
             buckets::event("bucket.created", &bucket, message).edits(edits(None, Some(&bucket)));
         change.log(event).await?;
-        Ok(BucketLogin {
-            name: name.to_string(),
-            secret,
-            applied: self.apply(change, permit).await?,
-        })
+        let applied: Applied = self.apply(change, permit).await?;
+        Ok(BucketLogin { name: bucket.name, secret, applied })
     }
 
     pub async fn update(

@@ -10,7 +10,7 @@ use memdeck_model::{
 };
 use memdeck_planner::layout::MoveInProgress;
 use memdeck_reconciler::{limitations, topology::Topology};
-use memdeck_store::{PgConnection, Result, buckets, clusters, slot_maps, tenants};
+use memdeck_store::{Db, Result, buckets, clusters, slot_maps, tenants};
 
 use crate::Actor;
 
@@ -54,11 +54,7 @@ impl<'a> OperatorSettings<'a> {
 }
 
 /// Readies the slot map for a bucket that has just been stored with `copies`, and is empty.
-pub(crate) async fn provide_copies(
-    db: &mut PgConnection,
-    cluster: &str,
-    copies: Copies,
-) -> Result<()> {
+pub(crate) async fn provide_copies(db: &mut Db, cluster: &str, copies: Copies) -> Result<()> {
     let cluster = clusters::id_of(db, cluster).await?;
     if copies != Copies::ONE {
         limitations::check_copies(db, cluster).await?;
@@ -81,7 +77,7 @@ pub(crate) async fn provide_copies(
 
 /// Checks that `quota_mb` fits the tenant and the cluster, in place of the bucket `replacing`.
 pub(crate) async fn check_quota(
-    db: &mut PgConnection,
+    db: &mut Db,
     tenant: &str,
     cluster: &str,
     quota_mb: u64,

@@ -17,7 +17,7 @@ use memdeck_store::{
 use tokio::time::sleep;
 
 use super::tenant_queue::{QueuePermit, Requester, TenantQueue, admit};
-use crate::{Actor, keys::background::KeyJobs, ports::GatewayPorts};
+use crate::{Actor, keys::KeyJobs, ports::GatewayPorts};
 
 pub struct BucketService {
     pub(crate) store: Store,

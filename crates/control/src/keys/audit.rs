@@ -15,11 +15,7 @@ use memdeck_model::{
 use memdeck_store::{Edits, NewEvent, Result, events};
 use tokio::time::sleep;
 
-use super::{
-    redaction,
-    service::KeyService,
-    space::{AuthorizedSpace, KeyHolder},
-};
+use super::{KeyHolder, KeyScope, KeyService, redaction};
 use crate::Actor;
 
 /// An outcome that Postgres does not take is offered again for ten minutes.
@@ -36,7 +32,7 @@ pub(crate) struct ItemAction {
     pub object: String,
 }
 
-impl AuthorizedSpace {
+impl KeyScope {
     /// A cause as this space's events may give it. Tenants read those of their buckets.
     fn cause_for_log(&self, cause: &str) -> String {
         match self.holder {
@@ -85,7 +81,7 @@ impl KeyService {
     pub(super) async fn audited(
         &self,
         actor: &Actor,
-        space: &AuthorizedSpace,
+        space: &KeyScope,
         ItemAction { kind, verb: (verb, past), object }: ItemAction,
         change: impl Future<Output = Result<()>>,
     ) -> Result<()> {

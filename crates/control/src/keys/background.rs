@@ -16,16 +16,16 @@ use memdeck_supervisor::{lock, record_once};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use super::space::{AuthorizedSpace, KeyHolder};
+use super::{KeyHolder, KeyScope};
 use crate::Actor;
 
-pub(super) type ConnectToBucket = Box<dyn Fn(BucketId) -> Option<Box<dyn Stream>> + Send + Sync>;
+pub(super) type BucketConnector = Box<dyn Fn(BucketId) -> Option<Box<dyn Stream>> + Send + Sync>;
 
 pub(crate) type Captures = HashMap<NodeId, (watch::Receiver<Capture>, CancellationToken)>;
 
 #[derive(Default)]
 pub(crate) struct KeyJobs {
-    pub connector: OnceLock<ConnectToBucket>,
+    pub connector: OnceLock<BucketConnector>,
     pub stop: CancellationToken,
     pub by_prefix: Mutex<BTreeMap<i64, Arc<RunningJob>>>,
     pub contents: Mutex<HashMap<BucketId, CountedContents>>,
@@ -58,7 +58,7 @@ impl KeyJobs {
 }
 
 pub(crate) struct RunningJob {
-    pub space: AuthorizedSpace,
+    pub space: KeyScope,
     pub prefix: Vec<u8>,
     pub cancel: CancellationToken,
     pub record: Mutex<JobProgress>,

@@ -12,11 +12,7 @@ use memdeck_protocol::{limits::value_length, reply::dumped_item};
 use memdeck_store::Result;
 use tokio::time::{Instant, sleep_until, timeout_at};
 
-use super::{
-    listing::{KeyListing, ListedKey},
-    service::KeyService,
-    space::unavailable,
-};
+use super::{KeyListing, KeyService, ListedKey, unavailable};
 use crate::Actor;
 
 impl KeyService {

@@ -29,10 +29,10 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use super::{
+    KeyService,
     background::Captures,
     heavy_hitters::{HeavyHitters, Weight},
-    service::KeyService,
-    space::scan_problem,
+    scan_problem,
 };
 use crate::Actor;
 
@@ -131,12 +131,8 @@ fn register(
 ) -> Result<()> {
     check_capacity(captures, id)?;
     let others = captures.iter().filter(|(node, _)| **node != id);
-    let oldest = others
-        .map(|(node, (capture, _))| {
-            let capture = capture.borrow();
-            (capture.running, capture.started_at, *node)
-        })
-        .min();
+    let age = |capture: &Capture, node: NodeId| (capture.running, capture.started_at, node);
+    let oldest = others.map(|(node, (capture, _))| age(&capture.borrow(), *node)).min();
     if let Some((.., node)) = oldest.filter(|_| captures.len() >= MAX_KEPT) {
         captures.remove(&node);
     }
@@ -227,9 +223,9 @@ impl CaptureState {
                 before.into_iter().for_each(|before| self.count_read(before));
                 self.count(key, size, |figures| &mut figures.stores);
             }
-            (WatchLine::Eviction { fetched, idle_seconds, size }, _) => {
+            (WatchLine::Eviction { fetched: was_read, idle_seconds, size: value_bytes }, _) => {
                 self.capture.evictions += 1;
-                self.capture.evictions_never_read += u64::from(!fetched);
+                self.capture.evictions_never_read += u64::from(!was_read);
                 let own = StoredKey::parse(key).filter(|_| !matches!(owner, KeyOwner::Unmanaged));
                 let key = own.map_or_else(|| key_text(key), |own| key_text(&own.client_key()));
                 let bucket = if let KeyOwner::Bucket(index) = owner {
@@ -238,13 +234,7 @@ impl CaptureState {
                     None
                 };
                 self.evicted.truncate(SHOWN - 1);
-                let evicted = EvictedKey {
-                    key,
-                    bucket: None,
-                    value_bytes: size,
-                    idle_seconds,
-                    was_read: fetched,
-                };
+                let evicted = EvictedKey { key, bucket: None, value_bytes, idle_seconds, was_read };
                 self.evicted.push_front((bucket, evicted));
             }
             (WatchLine::Skipped(lines), _) => {
@@ -291,23 +281,11 @@ impl CaptureState {
         };
         let [hottest, most_missed, largest] =
             WEIGHTS.map(|weight| self.keys.top(weight, SHOWN).into_iter().map(describe).collect());
-        let name = |id: BucketId| {
-            self.snapshot
-                .buckets
-                .iter()
-                .find(|route| route.id == id)
-                .map(|route| route.name.clone())
+        let named = |(id, key): &(Option<BucketId>, EvictedKey)| {
+            let route = self.snapshot.buckets.iter().find(|route| Some(route.id) == *id);
+            EvictedKey { bucket: route.map(|route| route.name.clone()), ..key.clone() }
         };
-        let evicted = self
-            .evicted
-            .iter()
-            .map(|(id, key)| EvictedKey { bucket: id.and_then(name), ..key.clone() });
-        Capture {
-            hottest,
-            most_missed,
-            largest,
-            evicted: evicted.collect(),
-            ..self.capture.clone()
-        }
+        let evicted: Vec<EvictedKey> = self.evicted.iter().map(named).collect();
+        Capture { hottest, most_missed, largest, evicted, ..self.capture.clone() }
     }
 }

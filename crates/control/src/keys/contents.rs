@@ -16,12 +16,10 @@ use memdeck_store::Result;
 use memdeck_supervisor::lock;
 
 use super::{
+    KeyHolder, KeyScope, KeyService, ListedKey,
     background::CountedContents,
     heavy_hitters::{HeavyHitters, Weight},
-    listing::ListedKey,
     redaction,
-    service::KeyService,
-    space::{AuthorizedSpace, KeyHolder},
 };
 use crate::Actor;
 
@@ -93,7 +91,7 @@ impl KeyService {
         Ok((BucketContents { problem, ..contents }, is_fresh))
     }
 
-    async fn count(&self, space: &AuthorizedSpace) -> BucketContents {
+    async fn count(&self, space: &KeyScope) -> BucketContents {
         let listing = match self.listing(space).await {
             Ok(listing) => listing,
             Err(problem) => {
@@ -103,11 +101,8 @@ impl KeyService {
                 };
             }
         };
-        let mut contents = BucketContents {
-            sizes: bands(&SIZES),
-            ttls: bands(&TTLS),
-            ..BucketContents::default()
-        };
+        let (sizes, ttls) = (bands(&SIZES), bands(&TTLS));
+        let mut contents = BucketContents { sizes, ttls, ..BucketContents::default() };
         let (mut total, mut never_expiring) = (Amount::default(), Amount::default());
         let mut has_listed = false;
         let mut prefixes = HeavyHitters::new(&BY_BYTES);
@@ -132,14 +127,13 @@ impl KeyService {
         if !has_listed && contents.problem.is_some() {
             return BucketContents { problem: contents.problem, ..BucketContents::default() };
         }
+        let describe = |(key, &amount)| Prefix { prefix: key_text(key), amount };
         let biggest = prefixes.top(BY_BYTES[0], PREFIXES_SHOWN).into_iter();
         BucketContents {
             counted_at: Some(Utc::now()),
             total: Some(total),
             never_expiring: Some(never_expiring),
-            prefixes: biggest
-                .map(|(key, amount)| Prefix { prefix: key_text(key), amount: *amount })
-                .collect(),
+            prefixes: biggest.map(describe).collect(),
             ..contents
         }
     }

@@ -24,11 +24,8 @@ use memdeck_protocol::{
 use memdeck_store::Result;
 
 use super::{
-    audit::ItemAction,
-    redaction,
-    service::KeyService,
-    space::{AuthorizedSpace, KeyHolder, parse_key, scan_problem, unavailable},
-    writer::ItemWriter,
+    ItemWriter, KeyHolder, KeyScope, KeyService, audit::ItemAction, parse_key, redaction,
+    scan_problem, unavailable,
 };
 use crate::Actor;
 
@@ -40,7 +37,7 @@ struct KeyLocation {
     epoch: Option<u32>,
 }
 
-fn missing(space: &AuthorizedSpace, key: &[u8]) -> Problem {
+fn missing(space: &KeyScope, key: &[u8]) -> Problem {
     Problem::not_found(format!("There is no key {} in {}.", key_text(key), space.title)).at("key")
 }
 
@@ -96,13 +93,10 @@ impl KeyService {
         if value.len() > MAX_EDITED_BYTES {
             return Err(Problem::invalid("value", "The console stores values of up to 32 KB."));
         }
+        let ttl_seconds: i64 = change.ttl_seconds.unwrap_or(0);
         let mut item = NewItem {
             flags: in_range("flags", change.flags.unwrap_or(0), 0..=u32::MAX)?,
-            ttl_seconds: in_range(
-                "ttl_seconds",
-                change.ttl_seconds.unwrap_or(0),
-                0..=MAX_TTL_SECONDS,
-            )?,
+            ttl_seconds: in_range("ttl_seconds", ttl_seconds, 0..=MAX_TTL_SECONDS)?,
             cas: change.version.filter(|version| *version != 0),
             if_absent: change.if_absent.unwrap_or(false),
             value: &value,
@@ -133,7 +127,7 @@ impl KeyService {
             let mut command: Vec<u8> = Vec::new();
             let now = chrono::Utc::now().timestamp().unsigned_abs();
             browse::write_store(&key, &item, now, &mut command).ok_or_else(unnameable_key)?;
-            match self.change_item(&catalog, &space, node, &command).await? {
+            match ItemWriter::open(self, &catalog, &space, node)?.send_one(&command).await? {
                 NodeOutcome::Done => Ok(()),
                 _ if item.if_absent => {
                     let message =
@@ -154,7 +148,7 @@ impl KeyService {
         browse::write_delete(&key, &mut command).ok_or_else(unnameable_key)?;
         let (catalog, node) = self.deciding_node(&space, &key).await?;
         let delete = async {
-            match self.change_item(&catalog, &space, node, &command).await? {
+            match ItemWriter::open(self, &catalog, &space, node)?.send_one(&command).await? {
                 NodeOutcome::Done => Ok(()),
                 _ => Err(missing(&space, &key)),
             }
@@ -164,34 +158,13 @@ impl KeyService {
         self.audited(actor, &space, action, delete).await
     }
 
-    async fn deciding_node(
-        &self,
-        space: &AuthorizedSpace,
-        key: &[u8],
-    ) -> Result<(Catalog, NodeId)> {
+    async fn deciding_node(&self, space: &KeyScope, key: &[u8]) -> Result<(Catalog, NodeId)> {
         let catalog = self.catalogs.load(space.cluster).await?;
         let node: NodeId = self.locate(&catalog, space, key)?.node;
         Ok((catalog, node))
     }
 
-    async fn change_item(
-        &self,
-        catalog: &Catalog,
-        space: &AuthorizedSpace,
-        node: NodeId,
-        command: &[u8],
-    ) -> Result<NodeOutcome> {
-        let replies = ItemWriter::open(self, catalog, space, node)?.send(command, 1).await?;
-        let reply = replies.into_iter().next().ok_or_else(|| unavailable("There was no reply."))?;
-        reply.map_err(|refusal| Problem::conflict("key", refusal))
-    }
-
-    fn locate(
-        &self,
-        catalog: &Catalog,
-        space: &AuthorizedSpace,
-        key: &[u8],
-    ) -> Result<KeyLocation> {
+    fn locate(&self, catalog: &Catalog, space: &KeyScope, key: &[u8]) -> Result<KeyLocation> {
         match space.holder {
             KeyHolder::Cluster => {
                 Err(Problem::invalid("key", "Look for an unmanaged key on its node."))
@@ -218,7 +191,7 @@ impl KeyService {
     async fn fetch(
         &self,
         actor: &Actor,
-        space: &AuthorizedSpace,
+        space: &KeyScope,
         key: &[u8],
         with_value: bool,
     ) -> Result<Option<(Item, Vec<u8>)>> {
@@ -238,27 +211,17 @@ impl KeyService {
             seen = peek(&catalog, &mut pipelines, &location, true).await.map_err(redact)?;
         }
         let KeyLocation { node, epoch, .. } = location;
-        let seen = seen.filter(|item| epoch.is_none() || item.flags != PLACEHOLDER_FLAGS);
-        Ok(seen.map(
-            |SeenItem { value_bytes, ttl_seconds, flags, cas, idle_seconds, value, .. }| {
-                let version = epoch.map_or(cas, |epoch| cas_for_client(cas, epoch));
-                let (key, node_name) =
-                    (key_text(key), redaction::node_name(actor, node, catalog.name(node)));
-                (
-                    Item {
-                        key,
-                        node,
-                        node_name,
-                        value_bytes,
-                        ttl_seconds,
-                        flags,
-                        version,
-                        idle_seconds,
-                    },
-                    value,
-                )
-            },
-        ))
+        let Some(seen) = seen.filter(|item| epoch.is_none() || item.flags != PLACEHOLDER_FLAGS)
+        else {
+            return Ok(None);
+        };
+        let SeenItem { value_bytes, ttl_seconds, flags, cas, idle_seconds, value, .. } = seen;
+        let version = epoch.map_or(cas, |epoch| cas_for_client(cas, epoch));
+        let (key, node_name) =
+            (key_text(key), redaction::node_name(actor, node, catalog.name(node)));
+        let item =
+            Item { key, node, node_name, value_bytes, ttl_seconds, flags, version, idle_seconds };
+        Ok(Some((item, value)))
     }
 }
 

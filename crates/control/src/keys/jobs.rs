@@ -7,10 +7,10 @@ use std::{
     time::Duration,
 };
 
-use chrono::{DateTime, Utc};
+use chrono::Utc;
 use memdeck_model::{
     format::plural,
-    keys::{FoundKey, KeyJob, KeyJobKind, KeySpace, MAX_FOUND_KEYS, UnmanagedKeys, key_text},
+    keys::{FoundKey, KeyJob, KeyJobKind, KeySpace, UnmanagedKeys, key_text},
     names::NodeId,
     operations::OperationState,
     page::{Page, PageRequest},
@@ -22,11 +22,8 @@ use memdeck_supervisor::lock;
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    background::{JobProgress, RunningJob},
-    listing::{KeyListing, ListedKey},
-    redaction,
-    service::KeyService,
-    space::{AuthorizedSpace, parse_key, unavailable},
+    KeyScope, KeyService, RunningJob, background::JobProgress, node_scan::NodeScan, parse_key,
+    redaction, unavailable,
 };
 use crate::Actor;
 
@@ -53,24 +50,23 @@ impl KeyService {
         kind: KeyJobKind,
         prefix: &str,
     ) -> Result<KeyJob> {
-        let named = space.clone();
         let space = self.space(actor, space, permission(kind)).await?;
         let prefix = parse_key("prefix", prefix, usize::from(kind == KeyJobKind::Deletion))?;
-        self.start_job(actor, named, space, kind, prefix)
+        self.start_job(actor, space, kind, prefix)
     }
 
     fn start_job(
         &self,
         actor: &Actor,
-        named: KeySpace,
-        space: AuthorizedSpace,
+
+        space: KeyScope,
         kind: KeyJobKind,
         prefix: Vec<u8>,
     ) -> Result<KeyJob> {
         let view = KeyJob {
             id: 0,
             kind,
-            space: named,
+            space: space.named.clone(),
             prefix: key_text(&prefix),
             state: OperationState::Running,
             progress: 0.0,
@@ -138,12 +134,8 @@ impl KeyService {
         let space = self.space(actor, space, Permission::ViewBuckets).await?;
         let mut jobs = lock(&self.jobs.by_prefix);
         forget_old(&mut jobs);
-        Ok(jobs
-            .values()
-            .rev()
-            .filter(|job| job.space.is(&space))
-            .map(|job| redaction::job(actor, job.view()))
-            .collect())
+        let own = jobs.values().rev().filter(|job| job.space.is(&space));
+        Ok(own.map(|job| redaction::job(actor, job.view())).collect())
     }
 
     /// What a search has found, in the order of finding. While it runs, every page has a next one.
@@ -182,7 +174,7 @@ impl KeyService {
         let missing =
             || Problem::not_found("That search or deletion is over and forgotten. Start it again.");
         let job = lock(&self.jobs.by_prefix).get(&id).cloned().ok_or_else(missing)?;
-        match self.space(actor, &job.view().space, Permission::ViewBuckets).await {
+        match self.space(actor, &job.space.named, Permission::ViewBuckets).await {
             Ok(space) if space.is(&job.space) => Ok(job),
             Err(problem) if problem.kind == ProblemKind::Unavailable => Err(problem),
             _ => Err(missing()),
@@ -201,11 +193,11 @@ impl KeyService {
                         view.progress = (index as f64 + part.min(1.0)) / nodes.len() as f64
                     });
                 };
+                let scan =
+                    NodeScan { service: self, job, listing: &listing, node, advance: &advance };
                 let step = match kind {
-                    KeyJobKind::Search => {
-                        self.search(job, &listing, node, &mut seen, &advance).await
-                    }
-                    KeyJobKind::Deletion => self.delete_from(job, &listing, node, &advance).await,
+                    KeyJobKind::Search => scan.search(&mut seen).await,
+                    KeyJobKind::Deletion => scan.delete().await,
                 };
                 match step {
                     Ok(ControlFlow::Break(())) => return outcome(failures),
@@ -227,43 +219,6 @@ impl KeyService {
         ))
     }
 
-    async fn search(
-        &self,
-        job: &RunningJob,
-        listing: &KeyListing,
-        node: NodeId,
-        seen: &mut HashSet<Vec<u8>>,
-        advance: &(dyn Fn(f64) + Sync),
-    ) -> Result<ControlFlow<()>> {
-        let mut visit = |listed: ListedKey<'_>| {
-            // Two long keys may share their head, but not the hash that ends their stored form.
-            let tail = &listed.stored[listed.stored.len().saturating_sub(32)..];
-            let identity = || [&*listed.key, if listed.shortened { tail } else { b"" }].concat();
-            if !listed.key.starts_with(&job.prefix) || !seen.insert(identity()) {
-                return ControlFlow::Continue(());
-            }
-            let mut record = lock(&job.record);
-            if record.found.len() == MAX_FOUND_KEYS {
-                record.view.truncated = true;
-                return ControlFlow::Break(());
-            }
-            record.view.found += 1;
-            record.found.push(FoundKey {
-                key: key_text(&listed.key),
-                shortened: listed.shortened,
-                node: listed.node,
-                node_name: listing.catalog.name(listed.node).to_owned(),
-                bytes: listed.item.size.into(),
-                expires_at: listed
-                    .item
-                    .expires
-                    .and_then(|at| DateTime::from_timestamp(at.into(), 0)),
-            });
-            ControlFlow::Continue(())
-        };
-        listing.read(node, &mut visit, &self.progress_reporter(job, node, advance)).await
-    }
-
     /// What [`Self::delete_outside_keys`] would delete.
     pub async fn outside_keys(&self, actor: &Actor, cluster: &str) -> Result<UnmanagedKeys> {
         actor.require(Permission::Manage)?;
@@ -283,7 +238,7 @@ impl KeyService {
             let message = format!("Give the cluster's name, {cluster}, to confirm.");
             return Err(Problem::invalid("confirm", message));
         }
-        self.start_job(actor, named, space, KeyJobKind::Deletion, Vec::new())
+        self.start_job(actor, space, KeyJobKind::Deletion, Vec::new())
     }
 }
 

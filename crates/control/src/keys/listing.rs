@@ -10,12 +10,7 @@ use memdeck_protocol::{
 };
 use memdeck_store::{Result, nodes};
 
-use super::{
-    background::RunningJob,
-    redaction,
-    service::KeyService,
-    space::{AuthorizedSpace, KeyHolder, scan_problem},
-};
+use super::{KeyHolder, KeyScope, KeyService, scan_problem};
 
 /// One key of a space.
 pub(crate) struct ListedKey<'a> {
@@ -46,32 +41,7 @@ pub(crate) struct KeyListing {
 }
 
 impl KeyService {
-    /// Turns the steps of listing `node` into the job's progress.
-    pub(super) fn progress_reporter<'a>(
-        &self,
-        job: &'a RunningJob,
-        node: NodeId,
-        advance: &'a (dyn Fn(f64) + Sync),
-    ) -> impl Fn(ListingProgress<'_>) + Sync + use<'a> {
-        let items = self.board.facts(node).and_then(|facts| facts.items).unwrap_or(u64::MAX);
-        let before = job.view().scanned;
-        move |step| {
-            job.update(|view| match step {
-                ListingProgress::Scanned(keys) => {
-                    (view.scanned, view.problem) = (view.scanned + keys, None)
-                }
-                ListingProgress::Waiting(node) => {
-                    view.problem = node.map(|name| {
-                        redaction::about_node(name, "is listing its keys for someone else.")
-                    });
-                }
-            });
-
-            advance((job.view().scanned - before) as f64 / items.max(1) as f64);
-        }
-    }
-
-    pub(super) async fn listing(&self, space: &AuthorizedSpace) -> Result<KeyListing> {
+    pub(super) async fn listing(&self, space: &KeyScope) -> Result<KeyListing> {
         let namespace = match space.holder {
             KeyHolder::Bucket(bucket) => Some(self.namespace_of(bucket)?),
             KeyHolder::Node(_) | KeyHolder::Cluster => None,

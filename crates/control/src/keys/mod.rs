@@ -5,16 +5,24 @@
 //! Only a deletion by prefix goes past it, to the replicas of a key that no command can name.
 
 mod audit;
-pub(crate) mod background;
+mod background;
 mod cachedump;
 mod capture;
 mod contents;
-mod deletion;
 mod heavy_hitters;
 mod items;
 mod jobs;
 mod listing;
+mod node_scan;
 mod redaction;
-pub(crate) mod service;
+mod service;
 mod space;
 mod writer;
+
+pub(crate) use self::{background::KeyJobs, service::KeyService};
+use self::{
+    background::RunningJob,
+    listing::{KeyListing, ListedKey},
+    space::{KeyHolder, KeyScope, parse_key, scan_problem, unavailable},
+    writer::ItemWriter,
+};

@@ -8,12 +8,9 @@ use memdeck_distribution::{ChangeFeed, Hub};
 use memdeck_model::{keys::KeySpace, names::BucketId, people::Permission, problem::Problem};
 use memdeck_node_io::board::NodeBoard;
 use memdeck_reconciler::catalogs::Catalogs;
-use memdeck_store::{Result, Store, buckets, clusters, nodes};
+use memdeck_store::{NewEvent, Result, Store, buckets, clusters, nodes};
 
-use super::{
-    background::KeyJobs,
-    space::{AuthorizedSpace, KeyHolder},
-};
+use super::{KeyHolder, KeyJobs, KeyScope};
 use crate::Actor;
 
 #[derive(Clone)]
@@ -41,44 +38,30 @@ impl KeyService {
         actor: &Actor,
         space: &KeySpace,
         permission: Permission,
-    ) -> Result<AuthorizedSpace> {
-        Ok(match space {
+    ) -> Result<KeyScope> {
+        let is_bucket: bool = matches!(space, KeySpace::Bucket(_));
+        let db = &mut *actor
+            .read(&self.store, if is_bucket { permission } else { Permission::Manage })
+            .await?;
+        let (holder, cluster, title, event) = match space {
             KeySpace::Bucket(name) => {
-                let mut db = actor.read(&self.store, permission).await?;
-                let bucket = buckets::find(&mut db, actor.tenant_id(), name).await?;
-                AuthorizedSpace {
-                    holder: KeyHolder::Bucket(bucket.id),
-                    cluster: clusters::id_of(&mut db, &bucket.cluster).await?,
-                    cluster_name: bucket.cluster,
-                    tenant: Some(bucket.tenant),
-                    title: format!("the bucket {}", bucket.name),
-                    subject: bucket.name,
-                }
+                let bucket = buckets::find(db, actor.tenant_id(), name).await?;
+                let cluster = clusters::id_of(db, &bucket.cluster).await?;
+                let event = buckets::event("", &bucket, String::new());
+                (KeyHolder::Bucket(bucket.id), cluster, format!("the bucket {name}"), event)
             }
             KeySpace::Guests(id) => {
-                let mut db = actor.read(&self.store, Permission::Manage).await?;
-                let node = nodes::find(&mut db, *id).await?;
-                AuthorizedSpace {
-                    holder: KeyHolder::Node(node.id),
-                    cluster: node.cluster_id,
-                    cluster_name: node.cluster,
-                    tenant: None,
-                    title: format!("the node {}", node.name),
-                    subject: node.id.to_string(),
-                }
+                let node = nodes::find(db, *id).await?;
+                let event = NewEvent::new("", id, String::new()).cluster(&node.cluster);
+                (KeyHolder::Node(*id), node.cluster_id, format!("the node {}", node.name), event)
             }
             KeySpace::Outside(name) => {
-                let mut db = actor.read(&self.store, Permission::Manage).await?;
-                AuthorizedSpace {
-                    holder: KeyHolder::Cluster,
-                    cluster: clusters::id_of(&mut db, name).await?,
-                    cluster_name: name.clone(),
-                    tenant: None,
-                    title: format!("the cluster {name}"),
-                    subject: name.clone(),
-                }
+                let cluster = clusters::id_of(db, name).await?;
+                let event = NewEvent::new("", name, String::new()).cluster(name);
+                (KeyHolder::Cluster, cluster, format!("the cluster {name}"), event)
             }
-        })
+        };
+        Ok(KeyScope { named: space.clone(), holder, cluster, event, title })
     }
 
     /// The namespace that the bucket's keys have now.

@@ -1,7 +1,7 @@
 //! Whose keys a call is about, and the errors that the key browser shares.
 
 use memdeck_model::{
-    keys::key_bytes,
+    keys::{KeySpace, key_bytes},
     names::{BucketId, ClusterId, NodeId},
     problem::{Problem, ProblemKind},
 };
@@ -21,28 +21,24 @@ pub(crate) enum KeyHolder {
 
 /// A [`KeySpace`] that its caller may use.
 #[derive(Clone)]
-pub(crate) struct AuthorizedSpace {
+pub(crate) struct KeyScope {
+    /// As it was asked for.
+    pub named: KeySpace,
     pub holder: KeyHolder,
     pub cluster: ClusterId,
-    pub cluster_name: String,
-    pub tenant: Option<String>,
-    /// As events name it.
-    pub subject: String,
+    /// What its events have in common.
+    pub event: NewEvent,
     /// As sentences name it.
     pub title: String,
 }
 
-impl AuthorizedSpace {
+impl KeyScope {
     pub fn is(&self, other: &Self) -> bool {
         (self.holder, self.cluster) == (other.holder, other.cluster)
     }
 
     pub fn entry(&self, kind: &'static str, message: String) -> NewEvent {
-        let entry = NewEvent::new(kind, &self.subject, message).cluster(&self.cluster_name);
-        match (self.holder, &self.tenant) {
-            (KeyHolder::Bucket(id), Some(tenant)) => entry.tenant(tenant).buckets(&[id.0]),
-            _ => entry,
-        }
+        self.event.clone().with(kind, message)
     }
 }
 

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use memdeck_dial::Stream;
-use memdeck_model::names::NodeId;
+use memdeck_model::{names::NodeId, problem::Problem};
 use memdeck_node_io::{
     catalog::Catalog,
     pipeline::{Pipelines, exchange},
@@ -13,10 +13,7 @@ use memdeck_node_io::{
 use memdeck_protocol::node::{NodeOutcome, StatusLine};
 use memdeck_store::Result;
 
-use super::{
-    service::KeyService,
-    space::{AuthorizedSpace, KeyHolder, scan_problem, unavailable},
-};
+use super::{KeyHolder, KeyScope, KeyService, scan_problem, unavailable};
 
 /// A gateway holds a write for up to 4 s while the routing changes, and then waits for the nodes.
 const GATEWAY_WAIT: Duration = Duration::from_secs(15);
@@ -34,7 +31,7 @@ impl<'a> ItemWriter<'a> {
     pub fn open(
         service: &'a KeyService,
         catalog: &'a Catalog,
-        space: &AuthorizedSpace,
+        space: &KeyScope,
         node: NodeId,
     ) -> Result<Self> {
         match space.holder {
@@ -48,6 +45,13 @@ impl<'a> ItemWriter<'a> {
 
     pub fn to_node(service: &'a KeyService, catalog: &'a Catalog, node: NodeId) -> Self {
         Self::Node(catalog, Pipelines::new(catalog, &service.catalogs.meters), node)
+    }
+
+    /// Gives the outcome of one command. A refusal is a problem.
+    pub async fn send_one(mut self, command: &[u8]) -> Result<NodeOutcome> {
+        let reply =
+            self.send(command, 1).await?.pop().ok_or_else(|| unavailable("There was no reply."))?;
+        reply.map_err(|refusal| Problem::conflict("key", refusal))
     }
 
     /// Gives the replies to `count` commands, which are all stores or all deletes.

@@ -12,8 +12,7 @@ use super::{
     schema,
 };
 use crate::{
-    DatabaseOptions, OpenError, PgConnection, Result, credentials, database, query::unprepared,
-    vault::Vault,
+    DatabaseOptions, Db, OpenError, Result, credentials, database, query::unprepared, vault::Vault,
 };
 
 /// A table is handed over in pieces of this size, or a row more.
@@ -59,7 +58,7 @@ pub async fn dump(
 }
 
 /// A backup with another control server's key would look whole until the day it is needed.
-async fn check_key(db: &mut PgConnection, key_file: &Path) -> Result<(), BackupError> {
+async fn check_key(db: &mut Db, key_file: &Path) -> Result<(), BackupError> {
     let vault = Vault::read(key_file)
         .map_err(|cause| OpenError::KeyFile { path: key_file.to_owned(), cause })?;
     let sealed: Vec<Vec<u8>> = credentials::all_sealed(db).await?;

@@ -10,7 +10,7 @@ use super::{
     schema,
 };
 use crate::{
-    Author, DatabaseOptions, NewEvent, PgConnection, Result,
+    Author, DatabaseOptions, Db, NewEvent, Result,
     database::{self, MIGRATIONS},
     events, namespaces,
     query::unprepared,
@@ -41,8 +41,7 @@ pub async fn restore(
     let query = sql!(
         "insert into retired_tokens (token, cluster_id)
          select token, id from unnest($1::bigint[], $2::bigint[]) as old (token, id)
-         join clusters using (id)
-         on conflict do nothing",
+         join clusters using (id) on conflict do nothing",
         namespaces,
         clusters
     );
@@ -52,7 +51,7 @@ pub async fn restore(
 }
 
 /// Gives the namespaces of the Memdeck that it drops, each with its cluster.
-async fn clear(db: &mut PgConnection, replace: bool) -> Result<Vec<(i64, i64)>, BackupError> {
+async fn clear(db: &mut Db, replace: bool) -> Result<Vec<(i64, i64)>, BackupError> {
     if database::is_in_use(db).await? {
         return Err(BackupError::InUse);
     }
@@ -72,7 +71,7 @@ async fn clear(db: &mut PgConnection, replace: bool) -> Result<Vec<(i64, i64)>, 
 }
 
 async fn fill(
-    db: &mut PgConnection,
+    db: &mut Db,
     contents: &BackupContents,
     pieces: impl Iterator<Item = io::Result<TableRows>>,
 ) -> Result<(), BackupError> {
@@ -116,18 +115,16 @@ async fn fill(
 /// - The numbers that others remember leap ahead: the version of each list of nodes, and the term,
 ///   so that a control server which was only cut off does not go on leading with what it has in
 ///   memory.
-async fn begin_afresh(db: &mut PgConnection, contents: &BackupContents) -> Result<(), BackupError> {
+async fn begin_afresh(db: &mut Db, contents: &BackupContents) -> Result<(), BackupError> {
     let ids: Vec<i64> = sql!("select id from buckets").values(db).await?;
     let renewed: Vec<i64> = ids.iter().map(|_| namespaces::generate()).collect();
     let query = sql!(
         "with renamed as (update installation set id = default),
-              terms as (update lease set term = greatest(0, extract(epoch
-              from now() - '2025-01-01'))),
-              lists as (update clusters
-                        set nodes_version = nodes_version + greatest(1, extract(epoch
-                        from now() - $3::timestamptz))),
-              behind as (update gateways set acknowledged = 0),
-              maybe_sent as (delete from alert_outbox where state = 'pending')
+         terms as (update lease set term = greatest(0, extract(epoch from now() - '2025-01-01'))),
+         lists as (update clusters set nodes_version =
+             nodes_version + greatest(1, extract(epoch from now() - $3::timestamptz))),
+         behind as (update gateways set acknowledged = 0),
+         maybe_sent as (delete from alert_outbox where state = 'pending')
          update buckets set token = new.token, next_token = null, flush_at = null
          from unnest($1::bigint[], $2::bigint[]) as new (id, token) where buckets.id = new.id",
         ids,

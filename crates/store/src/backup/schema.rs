@@ -3,7 +3,7 @@
 use sqlx::AssertSqlSafe;
 
 use super::format::{BackedUpTable, BackupError};
-use crate::{PgConnection, Result, database::created, query::unprepared, sql};
+use crate::{Db, Result, database::created, query::unprepared, sql};
 
 /// What belongs to running control servers, and what a restore must not bring back to life.
 const NOT_COPIED: [&str; 7] = [
@@ -17,16 +17,14 @@ const NOT_COPIED: [&str; 7] = [
 ];
 
 /// The tables whose rows go into a backup.
-pub async fn tables(db: &mut PgConnection) -> Result<Vec<BackedUpTable>, BackupError> {
+pub async fn tables(db: &mut Db) -> Result<Vec<BackedUpTable>, BackupError> {
     Ok(sql!(
         "select name,
-                array(select attname::text from pg_attribute
-                      where attrelid = it and attnum > 0 and not attisdropped
-                      order by attnum) as columns,
-                array(select substring(inhrelid::regclass::text
-                from '_until_([0-9]{1,18})$')::bigint
-                      from pg_inherits where inhparent = it) as partitions,
-                (select pg_sequence_last_value(pg_get_serial_sequence(name, 'id')::regclass)
+             array(select attname::text from pg_attribute
+                 where attrelid = it and attnum > 0 and not attisdropped order by attnum) as columns,
+             array(select substring(inhrelid::regclass::text from '_until_([0-9]{1,18})$')::bigint
+                 from pg_inherits where inhparent = it) as partitions,
+             (select pg_sequence_last_value(pg_get_serial_sequence(name, 'id')::regclass)
                  from pg_attribute where attrelid = it and attname = 'id') as last_id
          from unnest($1::text[]) as name, to_regclass(name) as it
          where it is not null and name <> all($2) order by name",
@@ -51,7 +49,7 @@ impl BackedUpTable {
 }
 
 /// Leaves nothing of Memdeck. It fails if something else depends on that.
-pub async fn drop_all(db: &mut PgConnection) -> Result<(), BackupError> {
+pub async fn drop_all(db: &mut Db) -> Result<(), BackupError> {
     let [views, tables, functions] =
         ["view", "table", "function"].map(|kind| created(kind).join(", "));
     let sql = format!(
@@ -63,11 +61,11 @@ pub async fn drop_all(db: &mut PgConnection) -> Result<(), BackupError> {
 }
 
 /// Drops the foreign keys, so that tables can be filled in any order. Gives the SQL that adds them.
-pub async fn lift_foreign_keys(db: &mut PgConnection) -> Result<String, BackupError> {
+pub async fn lift_foreign_keys(db: &mut Db) -> Result<String, BackupError> {
     let query = sql!(
         "select string_agg(format('alter table %s drop constraint %I', name, conname), ';'),
-                string_agg(format('alter table %s add constraint %I %s', name, conname,
-                pg_get_constraintdef(oid)), ';')
+             string_agg(format('alter table %s add constraint %I %s',
+                 name, conname, pg_get_constraintdef(oid)), ';')
          from unnest($1::text[]) as name join pg_constraint on conrelid = to_regclass(name)
          where contype = 'f'",
         created("table")

@@ -1,9 +1,11 @@
-//! Deletes one node's keys that have a prefix: first lists them into a file, and then deletes.
+//! A job's work on one node: searching its keys for a prefix, or deleting those that have it.
 
-use std::{io, ops::ControlFlow, time::Duration};
+use std::{collections::HashSet, io, ops::ControlFlow, time::Duration};
 
+use chrono::DateTime;
 use memdeck_model::{
     format::plural,
+    keys::{FoundKey, MAX_FOUND_KEYS, key_text},
     limits::BucketMode,
     names::{BucketId, NodeId},
     problem::Problem,
@@ -19,15 +21,12 @@ use memdeck_protocol::{
     node::NodeOutcome,
 };
 use memdeck_store::Result;
+use memdeck_supervisor::lock;
 use tokio::time::{Instant, sleep};
 
 use super::{
-    background::RunningJob,
-    listing::{KeyListing, ListedKey},
-    redaction,
-    service::KeyService,
-    space::{KeyHolder, scan_problem, unavailable},
-    writer::ItemWriter,
+    ItemWriter, KeyHolder, KeyListing, KeyService, ListedKey, RunningJob, listing::ListingProgress,
+    redaction, scan_problem, unavailable,
 };
 
 const BATCH: usize = 256;
@@ -48,19 +47,76 @@ impl Drop for GapOnDrop<'_> {
     }
 }
 
-impl KeyService {
-    pub(super) async fn delete_from(
+pub(crate) struct NodeScan<'a> {
+    pub service: &'a KeyService,
+    pub job: &'a RunningJob,
+    pub listing: &'a KeyListing,
+    pub node: NodeId,
+    /// Takes the part of the work that is done.
+    pub advance: &'a (dyn Fn(f64) + Sync),
+}
+
+impl NodeScan<'_> {
+    /// Lists the node's keys, which counts as `share` of the work.
+    async fn list(
         &self,
-        job: &RunningJob,
-        listing: &KeyListing,
-        node: NodeId,
-        advance: &(dyn Fn(f64) + Sync),
+        share: f64,
+        mut visit: impl FnMut(ListedKey<'_>) -> ControlFlow<()> + Send,
     ) -> Result<ControlFlow<()>> {
-        self.check_writable(job.space.holder)?;
+        let Self { service, job, listing, node, advance } = *self;
+        let items = service.board.facts(node).and_then(|facts| facts.items).unwrap_or(u64::MAX);
+        let before: u64 = job.view().scanned;
+        let busy =
+            |name: &str| redaction::about_node(name, "is listing its keys for someone else.");
+        let report = |step: ListingProgress<'_>| {
+            job.update(|view| match step {
+                ListingProgress::Scanned(keys) => {
+                    (view.scanned, view.problem) = (view.scanned + keys, None)
+                }
+                ListingProgress::Waiting(node) => view.problem = node.map(busy),
+            });
+            advance(((job.view().scanned - before) as f64 / items.max(1) as f64).min(1.0) * share);
+        };
+        listing.read(node, &mut visit, &report).await
+    }
+
+    pub async fn search(&self, seen: &mut HashSet<Vec<u8>>) -> Result<ControlFlow<()>> {
+        let Self { job, listing, .. } = *self;
+        let visit = |listed: ListedKey<'_>| {
+            // Two long keys may share their head, but not the hash that ends their stored form.
+            let tail = &listed.stored[listed.stored.len().saturating_sub(32)..];
+            let identity = || [&*listed.key, if listed.shortened { tail } else { b"" }].concat();
+            if !listed.key.starts_with(&job.prefix) || !seen.insert(identity()) {
+                return ControlFlow::Continue(());
+            }
+            let mut record = lock(&job.record);
+            if record.found.len() == MAX_FOUND_KEYS {
+                record.view.truncated = true;
+                return ControlFlow::Break(());
+            }
+            record.view.found += 1;
+            let expires: Option<u32> = listed.item.expires;
+            record.found.push(FoundKey {
+                key: key_text(&listed.key),
+                shortened: listed.shortened,
+                node: listed.node,
+                node_name: listing.catalog.name(listed.node).to_owned(),
+                bytes: listed.item.size.into(),
+                expires_at: expires.and_then(|at| DateTime::from_timestamp(at.into(), 0)),
+            });
+            ControlFlow::Continue(())
+        };
+        self.list(1.0, visit).await
+    }
+
+    /// First lists the keys into a file, and then deletes them.
+    pub async fn delete(&self) -> Result<ControlFlow<()>> {
+        let Self { service, job, listing, node, advance } = *self;
+        self.check_writable()?;
         let disk = |error: io::Error| scan_problem(&listing.catalog, &ScanError::Disk(error));
-        let spool = KeySpool::new(&self.catalogs.scratch_folder, &[]).map_err(disk)?;
+        let spool = KeySpool::new(&service.catalogs.scratch_folder, &[]).map_err(disk)?;
         let (mut found, mut spooled): (u64, io::Result<bool>) = (0, Ok(true));
-        let mut visit = |listed: ListedKey<'_>| {
+        let visit = |listed: ListedKey<'_>| {
             if listed.key.starts_with(&job.prefix) {
                 spooled = spool.add(0, listed.stored, 0);
                 found += 1;
@@ -68,8 +124,7 @@ impl KeyService {
             }
             if spooled.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
         };
-        let listed = |part: f64| advance(part.min(1.0) * LISTING_SHARE);
-        let _ = listing.read(node, &mut visit, &self.progress_reporter(job, node, &listed)).await?;
+        let _ = self.list(LISTING_SHARE, visit).await?;
         spooled.map_err(disk)?;
 
         // A bucket that was created or flushed during the listing has a namespace that it did not
@@ -77,7 +132,7 @@ impl KeyService {
         let later: Option<Catalog> = match job.space.holder {
             KeyHolder::Bucket(_) => None,
             KeyHolder::Node(_) | KeyHolder::Cluster => {
-                Some(self.catalogs.load(job.space.cluster).await?)
+                Some(service.catalogs.load(job.space.cluster).await?)
             }
         };
         let is_wanted = |stored: &[u8]| {
@@ -85,7 +140,7 @@ impl KeyService {
                 .as_ref()
                 .is_none_or(|later| matches!(later.owner(node, stored), KeyOwner::Unmanaged))
         };
-        let mut writer = ItemWriter::open(self, &listing.catalog, &job.space, node)?;
+        let mut writer = ItemWriter::open(service, &listing.catalog, &job.space, node)?;
         let (mut done, mut skipped): (usize, usize) = (0, 0);
         for mut stripe in spool.into_stripes().map_err(disk)? {
             loop {
@@ -97,7 +152,7 @@ impl KeyService {
                 done += listed;
                 batch.retain(|stored| is_wanted(stored));
                 job.update(|view| view.found -= (listed - batch.len()) as u64);
-                skipped += self.delete_batch(job, listing, &mut writer, &batch).await?;
+                skipped += self.delete_batch(&mut writer, &batch).await?;
                 advance(LISTING_SHARE + (1.0 - LISTING_SHARE) * done as f64 / found as f64);
             }
         }
@@ -112,8 +167,8 @@ impl KeyService {
         Ok(ControlFlow::Continue(()))
     }
 
-    fn check_writable(&self, holder: KeyHolder) -> Result<()> {
-        let snapshot = self.hub.snapshot();
+    fn check_writable(&self) -> Result<()> {
+        let (snapshot, holder) = (self.service.hub.snapshot(), self.job.space.holder);
         match snapshot.buckets.iter().find(|route| holder == KeyHolder::Bucket(route.id)) {
             Some(route) if route.mode != BucketMode::ReadWrite => {
                 Err(Problem::conflict("prefix", format!("The bucket is {}.", route.mode)))
@@ -123,13 +178,8 @@ impl KeyService {
     }
 
     /// Gives the number of keys that had to stay.
-    async fn delete_batch(
-        &self,
-        job: &RunningJob,
-        listing: &KeyListing,
-        writer: &mut ItemWriter<'_>,
-        batch: &[Vec<u8>],
-    ) -> Result<usize> {
+    async fn delete_batch(&self, writer: &mut ItemWriter<'_>, batch: &[Vec<u8>]) -> Result<usize> {
+        let Self { service, job, .. } = *self;
         let mut skipped: usize = 0;
         let mut commands: Vec<Vec<u8>> = Vec::with_capacity(batch.len());
         let mut nameless: Vec<StoredKey<'_>> = Vec::new();
@@ -151,9 +201,9 @@ impl KeyService {
         if let KeyHolder::Bucket(bucket) = job.space.holder
             && !nameless.is_empty()
         {
-            let _gap = GapOnDrop(self, bucket);
+            let _gap = GapOnDrop(service, bucket);
             for key in nameless {
-                self.delete_at_replicas(job, listing, key).await?;
+                self.delete_at_replicas(key).await?;
             }
         }
         let mut give_up = Instant::now() + GIVE_UP_AFTER;
@@ -177,12 +227,8 @@ impl KeyService {
 
     /// For a key that cannot be named to a gateway, or to subscribers. The primary goes first, so
     /// that no sync that is under way can bring the item back.
-    async fn delete_at_replicas(
-        &self,
-        job: &RunningJob,
-        listing: &KeyListing,
-        key: StoredKey<'_>,
-    ) -> Result<()> {
+    async fn delete_at_replicas(&self, key: StoredKey<'_>) -> Result<()> {
+        let Self { service, job, listing, .. } = *self;
         let Some(run) = listing.catalog.run_of(key.place.namespace, key.place.slot) else {
             return Ok(());
         };
@@ -190,8 +236,9 @@ impl KeyService {
             let (mut stored, mut command): (Vec<u8>, Vec<u8>) = Default::default();
             key.write_at(replica.epoch, &mut stored);
             write_delete(&stored, &mut command);
-            let replies =
-                ItemWriter::to_node(self, &listing.catalog, replica.node).send(&command, 1).await?;
+            let replies = ItemWriter::to_node(service, &listing.catalog, replica.node)
+                .send(&command, 1)
+                .await?;
             if rank == 0 && replies == [Ok(NodeOutcome::Done)] {
                 job.update(|view| view.deleted += 1);
             }
