@@ -1,5 +1,5 @@
-//! Pings every node, so that a control server that loses sight of them can ask whether the gateway has too.
-//! The pings have connections of their own, and never wait behind clients' requests.
+//! Pings every node, so that a control server that loses sight of them can ask whether the gateway
+//! has too. The pings have connections of their own, and never wait behind clients' requests.
 
 use std::{
     collections::HashMap,

@@ -107,8 +107,9 @@ impl Drop for WorkerPool {
     }
 }
 
-/// Clients leave an eighth of the process's files for nodes, ports and the control server. Otherwise they
-/// could take the last one, and nobody could be told why the next connection is not accepted.
+/// Clients leave an eighth of the process's files for nodes, ports and the control server.
+/// Otherwise they could take the last one, and nobody could be told why the next connection is not
+/// accepted.
 fn connections_possible(limits: GatewayLimits) -> usize {
     let files = getrlimit(Resource::RLIMIT_NOFILE).map_or(u64::MAX, |(soft, _)| soft);
     let possible = usize::try_from(files - files / 8).unwrap_or(usize::MAX);

@@ -2,7 +2,7 @@
 //! the engine asks.
 
 use std::{
-    panic::{AssertUnwindSafe, resume_unwind},
+    panic::{AssertUnwindSafe, catch_unwind, resume_unwind},
     pin::pin,
     sync::Arc,
     task::{Context, Poll},
@@ -101,7 +101,7 @@ pub async fn run_worker(
     });
     if let Err(panic) = AssertUnwindSafe(serving).catch_unwind().await {
         // Its state may be broken, so this can fail too. That ends the worker all the same.
-        worker.engine.fence_unanswered_writes();
+        catch_unwind(AssertUnwindSafe(|| worker.engine.fence_unanswered_writes())).ok();
         worker.calls.new_writes.notify_one();
         worker.calls.new_failures.notify_one();
         worker.calls.new_changes.notify_one();

@@ -1,4 +1,5 @@
-//! What a gateway and its control server say to each other: follow, report, flush, sweep, fence and dump.
+//! What a gateway and its control server say to each other: follow, report, flush, sweep, fence and
+//! dump.
 //!
 //! A snapshot comes into force in two steps, so that two gateways never serve one key from two
 //! places. A gateway that receives one starts to hold requests whose place it changes, lets those
@@ -43,7 +44,8 @@ pub const TOP_KEYS_PAUSE: Duration = Duration::from_secs(5);
 pub const MAX_DUMP_BYTES: usize = 2 << 20;
 /// The longest that the control server takes over a [`DumpRequest`], with the wait for its turn.
 pub const DUMP_WAIT: Duration = Duration::from_secs(20);
-/// Opens the message that refuses a [`FlushRequest`] past its bucket's limit. Older gateways look for it.
+/// Opens the message that refuses a [`FlushRequest`] past its bucket's limit. Older gateways look
+/// for it.
 pub const TOO_MANY_FLUSHES: &str = "Too many flushes.";
 
 /// Who a gateway is.
@@ -122,8 +124,8 @@ pub struct Update {
 pub struct FenceRequest {
     /// At most 2,000.
     pub writes: Vec<WriteInDoubt>,
-    /// Nodes that it cannot use, and that hold up writes. The control server gives up their copies if it
-    /// cannot use them either. At most 2,000.
+    /// Nodes that it cannot use, and that hold up writes. The control server gives up their copies
+    /// if it cannot use them either. At most 2,000.
     pub failed_nodes: Vec<NodeId>,
 }
 
@@ -174,7 +176,8 @@ pub struct UsageReport {
     pub buckets: Vec<(BucketId, BucketStats)>,
 }
 
-/// What a bucket held at the last sweep, copies included, and what it has lost since it was created.
+/// What a bucket held at the last sweep, copies included, and what it has lost since it was
+/// created.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct BucketStats {

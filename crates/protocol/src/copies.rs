@@ -1,4 +1,5 @@
-//! What a request needs when its key has several replicas, and what its answer obliges a gateway to.
+//! What a request needs when its key has several replicas, and what its answer obliges a gateway
+//! to.
 
 use crate::{
     binary_op::BinaryOp,
@@ -15,7 +16,8 @@ use crate::{
 pub enum ReplicaUse {
     /// Any replica answers it equally well.
     Read,
-    /// It returns what differs between replicas, such as the CAS value. The primary's is the one to have.
+    /// It returns what differs between replicas, such as the CAS value. The primary's is the one to
+    /// have.
     ReadPrimary,
     /// It also touches the item, creates it, or may win the right to recache it.
     ReadAndMark,

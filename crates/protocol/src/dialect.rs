@@ -24,7 +24,8 @@ pub fn release(version: &str) -> Option<[u32; 3]> {
 /// Which of the meta commands that Memdeck sends a node carries out correctly.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Dialect {
-    /// Before 1.6.10, the length in `ms KEY LENGTH` is a bad flag, and the value is run as commands.
+    /// Before 1.6.10, the length in `ms KEY LENGTH` is a bad flag, and the value is run as
+    /// commands.
     pub meta_set: bool,
     /// Before 1.6.13, `md` takes every CAS value for a mismatch.
     pub meta_delete_cas: bool,

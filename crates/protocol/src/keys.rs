@@ -4,9 +4,9 @@
 //! ~ TTTTTTTT SSS E… body
 //! ```
 //!
-//! After the marker come URL-safe base64 digits: eight of the bucket's namespace, three that pack the
-//! slot, the body's [`Form`] and the epoch's width, and one to six of the replica epoch. A stored key
-//! never holds a space or a control byte, so it is safe in any text command.
+//! After the marker come URL-safe base64 digits: eight of the bucket's namespace, three that pack
+//! the slot, the body's [`Form`] and the epoch's width, and one to six of the replica epoch. A
+//! stored key never holds a space or a control byte, so it is safe in any text command.
 //!
 //! Items outlive releases, so this format and [`slot`] never change.
 

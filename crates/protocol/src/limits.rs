@@ -1,4 +1,5 @@
-//! What a request means to a bucket's limits: the memory that it takes, and the expiry that it sets.
+//! What a request means to a bucket's limits: the memory that it takes, and the expiry that it
+//! sets.
 
 use crate::{
     request::{Arithmetic, KeyAction, MetaRequest, Storage, StoreMode, Verb},

@@ -62,8 +62,8 @@ pub const NO_SUCH_STATS: Refusal = refusal("ERROR", status::NOT_FOUND);
 
 pub const BAD_DUMP: Refusal = invalid("CLIENT_ERROR bad command line");
 pub const NO_SUCH_SLAB: Refusal = invalid("CLIENT_ERROR Illegal slab id");
-// In reply to a dump, a `SERVER_ERROR` fails an assertion in libmemcached, which ends PHP's process,
-// and php-memcached takes a `CLIENT_ERROR` for an empty list.
+// In reply to a dump, a `SERVER_ERROR` fails an assertion in libmemcached, which ends PHP's
+// process, and php-memcached takes a `CLIENT_ERROR` for an empty list.
 pub const DUMP_FAILED: Refusal = invalid("ERROR the console could not list the bucket's keys");
 pub const DUMP_SUSPENDED: Refusal = invalid("ERROR the bucket is suspended");
 

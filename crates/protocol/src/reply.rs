@@ -56,8 +56,8 @@ impl ReplyContext<'_> {
     /// Appends the reply as far as its value. The rest is returned, and need not be copied.
     #[inline]
     pub fn write_head<'v>(&self, answer: &KeyReply<'v>, out: &mut Vec<u8>) -> ReplyTail<'v> {
-        if let Verb::Discard(misfit) = self.verb {
-            refuse(self.style, misfit.refusal(), out);
+        if let Verb::Discard(why) = self.verb {
+            refuse(self.style, why.refusal(), out);
             return [&[], &[]];
         }
         match (self.style, answer) {

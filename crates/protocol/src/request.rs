@@ -237,7 +237,7 @@ impl<'a> KeyAction<'a> {
             Self::Delete { .. } => Verb::Delete,
             Self::Count(count) => Verb::counting(count.up),
             Self::Meta(meta) => meta.verb,
-            Self::Discard(misfit) => Verb::Discard(*misfit),
+            Self::Discard(why) => Verb::Discard(*why),
         }
     }
 

@@ -1,7 +1,8 @@
 //! Holds what clients' unread replies and half-received requests take to the gateway's budget.
 //!
-//! A thread keeps one sum, which it corrects when a client is left holding more or less than before.
-//! Only when that is high does it look at other threads, and at which buckets hold how much.
+//! A thread keeps one sum, which it corrects when a client is left holding more or less than
+//! before. Only when that is high does it look at other threads, and at which buckets hold how
+//! much.
 
 use std::{
     cmp::Reverse,
@@ -21,7 +22,8 @@ const THROTTLE_PERCENT: usize = 75;
 const CLOSE_TO_PERCENT: usize = 90;
 /// A client that has moved no byte for so long is closed before one that has.
 const INACTIVE: Duration = Duration::from_secs(1);
-/// After so long it is closed as soon as its bucket is throttled, to free the bucket's other clients.
+/// After so long it is closed as soon as its bucket is throttled, to free the bucket's other
+/// clients.
 const ABANDONED: Duration = Duration::from_secs(10);
 
 /// One thread's account. It may hold more than its part while the others hold less.

@@ -71,7 +71,8 @@ pub struct ClientConn {
     pub input: ByteQueue,
     /// Whether there is input that has to wait.
     pub stalled: bool,
-    /// Whether its `flush_all` is with the control server. Nothing that it sent later may overtake that.
+    /// Whether its `flush_all` is with the control server. Nothing that it sent later may overtake
+    /// that.
     pub flushing: bool,
     /// What its bucket's limits made of its last request, or of the first key in that line.
     pub denial: Option<Denial>,

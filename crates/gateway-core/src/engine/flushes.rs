@@ -98,7 +98,8 @@ impl<T> FlushQueue<T> {
         self.batches.iter().map(FlushBatch::deadline).min()
     }
 
-    /// Call it until it gives none: after a new job, an answer or new `routes`, and at the deadline.
+    /// Call it until it gives none: after a new job, an answer or new `routes`, and at the
+    /// deadline.
     pub fn poll(&mut self, routes: &Routes, now: Instant) -> Option<FlushStep<T>> {
         let mut outcomes = self.batches.iter().map(|batch| batch.outcome(routes, now)).enumerate();
         if let Some((index, Some(outcome))) = outcomes.find(|(_, outcome)| outcome.is_some()) {

@@ -40,8 +40,9 @@ pub enum FollowStep {
     Send(EngineCommand),
     /// Save it, marked as unreleased. Go on when that is done, or after [`SAVE_WAIT`].
     Save(Arc<Snapshot>),
-    /// Open these routes' ports, and wait until the save is done and every engine has drained. A slow
-    /// node can draw that out, so make a heartbeat call every [`FOLLOW_WAIT`] to stay in contact.
+    /// Open these routes' ports, and wait until the save is done and every engine has drained. A
+    /// slow node can draw that out, so make a heartbeat call every [`FOLLOW_WAIT`] to stay in
+    /// contact.
     Settle(Arc<Routes>),
     /// These routes are in force, and clients may come.
     Acknowledged(Arc<Routes>),
@@ -205,7 +206,8 @@ impl SnapshotFollower {
             let version = snapshot.version;
             tracing::info!(version, is_released, "The gateway serves its saved snapshot");
             self.install(&snapshot, true);
-            // Otherwise another gateway may still serve an earlier one, and only the control server knows.
+            // Otherwise another gateway may still serve an earlier one, and only the control server
+            // knows.
             if is_released || PastFault::ReleaseAtRestart.is_back() {
                 self.send(EngineCommand::Release(version));
             }
@@ -237,8 +239,8 @@ impl SnapshotFollower {
             let offered: u64 = snapshot.version;
             if is_foreign || offered > held {
                 (self.position.released, self.released, held, has_news) = (0, 0, offered, true);
-                // Saved before it is acknowledged: a restart must not bring back what a flush removed.
-                // Requests are held from the swap on, so the disk goes first.
+                // Saved before it is acknowledged: a restart must not bring back what a flush
+                // removed. Requests are held from the swap on, so the disk goes first.
                 self.steps.push_back(FollowStep::Save(Arc::clone(&snapshot)));
                 self.install(&snapshot, false);
             } else if offered < held {

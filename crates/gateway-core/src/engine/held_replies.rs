@@ -155,7 +155,8 @@ impl HeldReplies {
 
 impl UnansweredWrite {
     /// With no fence, this is all that is left: the node deletes the key right after it has applied
-    /// the write. Behind an `add` or a `cas`, which may be refused, that would take away another's value.
+    /// the write. Behind an `add` or a `cas`, which may be refused, that would take away another's
+    /// value.
     fn delete_when_applied(&self, router: &mut Router) {
         if self.verb == Verb::Store
             && self.origin.summary.overwrites

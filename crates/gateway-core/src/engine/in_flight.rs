@@ -88,7 +88,8 @@ struct InFlightEntry {
     verb: Verb,
     style: Style,
     epoch: u32,
-    /// The lengths of its stored key, its client's key and its meta flags in [`InFlightQueue::notes`].
+    /// The lengths of its stored key, its client's key and its meta flags in
+    /// [`InFlightQueue::notes`].
     notes: [u16; 3],
     /// False if the next entry's key is on the same line.
     ends_line: bool,

@@ -29,9 +29,10 @@ pub enum LinkHealth {
     Good,
     /// Requests fail at once, while the node is dialled again in the background.
     Down,
-    /// Writes have timed out, and the node may still apply them. Were a later write to go by another
-    /// connection, it could be overtaken, and a client would read the older value. The control server
-    /// fences them, but it may be away. So no thread uses the node until it has answered.
+    /// Writes have timed out, and the node may still apply them. Were a later write to go by
+    /// another connection, it could be overtaken, and a client would read the older value. The
+    /// control server fences them, but it may be away. So no thread uses the node until it has
+    /// answered.
     InDoubt {
         _fence: WriteFence,
     },

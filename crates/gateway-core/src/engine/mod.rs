@@ -1,5 +1,5 @@
-//! The state machines: an [`Engine`] for each thread, and for the gateway a [`SnapshotFollower`] and
-//! a [`FlushQueue`].
+//! The state machines: an [`Engine`] for each thread, and for the gateway a [`SnapshotFollower`]
+//! and a [`FlushQueue`].
 //!
 //! An engine owns its clients and its own connection to every node, so a request meets no lock that
 //! another thread wants. The exceptions are the rare store that draws credit, a change to a bucket

@@ -153,17 +153,15 @@ impl Replicator {
     /// Takes the answer to a request that has a [`Continuation`].
     pub fn note(&mut self, answer: &ReceivedReply<'_>, writer: &mut ReplyWriter<'_>) {
         let &ReceivedReply { origin, ref asked, stored, reply: answer } = answer;
+        let ReplyContext { verb, style, key, meta_flags, .. } = *asked;
         let (set, holds_reply) = match origin.continuation {
-            Continuation::None | Continuation::Probe(_) => {
-                return writer.reply(origin, asked, answer);
-            }
             Continuation::InDoubt(node) => {
                 let found = writer.bucket_of(origin).zip(StoredKey::parse(stored));
                 let Some((bucket, StoredKey { place, .. })) = found else {
                     return writer.reply(origin, asked, answer);
                 };
                 let write = WriteInDoubt { bucket, slot: place.slot, node, epoch: place.epoch };
-                let (ReplyContext { verb, style, .. }, stored) = (*asked, stored.to_vec());
+                let stored: Vec<u8> = stored.to_vec();
                 let unanswered = UnansweredWrite { origin, verb, style, write, stored };
                 return self.held.hold_failure(unanswered);
             }
@@ -172,20 +170,13 @@ impl Replicator {
                 let Some(StoredKey { place, .. }) = StoredKey::parse(stored) else {
                     return writer.reply(origin, asked, answer);
                 };
-                let ReplyContext { verb, style, key, meta_flags, .. } = *asked;
                 let (key, meta_flags) = (key.to_vec(), meta_flags.to_vec());
-                return self.retries.push(ReadRetry {
-                    origin,
-                    verb,
-                    style,
-                    place,
-                    key,
-                    meta_flags,
-                });
+                let retry = ReadRetry { origin, verb, style, place, key, meta_flags };
+                return self.retries.push(retry);
             }
             Continuation::Read { set, at_primary: true, .. } => (set, false),
-            Continuation::Read { .. } => return writer.reply(origin, asked, answer),
             Continuation::Write { set } => (set, true),
+            _ => return writer.reply(origin, asked, answer),
         };
         let Some(cause) = asked.sync_after(answer) else {
             return writer.reply(origin, asked, answer);
@@ -194,7 +185,7 @@ impl Replicator {
             return writer.reply(origin, asked, &COPY_FAILED);
         };
         let reply = if holds_reply {
-            let (mut bytes, ReplyContext { verb, style, .. }) = (Vec::new(), *asked);
+            let mut bytes: Vec<u8> = Vec::new();
             asked.write_reply(answer, &mut bytes);
             Some(HeldReply { bytes, counter: CounterKind::of(verb, answer), verb, style })
         } else {
@@ -314,11 +305,8 @@ impl Replicator {
                 (sync.target(), &*change);
             self.key.clear();
             StoredKey { place: *place, form: *form, body }.write_at(target.epoch, &mut self.key);
-            let origin = Origin {
-                continuation: Continuation::Sync(index),
-                sent_at: writer.micros,
-                ..*origin
-            };
+            let continuation = Continuation::Sync(index);
+            let origin = Origin { continuation, sent_at: writer.micros, ..*origin };
             let link = router.link_to_write(target);
             let now: u64 = now.saturating_add_signed(link.node.info.seconds_ahead());
             let write = |out: &mut Vec<u8>| sync.machine.write_command(&self.key, now, out);
@@ -376,9 +364,7 @@ impl ReadRetry {
             (Continuation::read(set, position, ttl), writer.micros);
         let action = &asked.read_again(ttl).for_a_copy();
         let place = KeyPrefix { epoch: target.epoch, ..place };
-        router.queue(
-            target,
-            &NodeRequest { origin, request: KeyRequest { key, action, style }, place },
-        );
+        let request = KeyRequest { key, action, style };
+        router.queue(target, &NodeRequest { origin, request, place });
     }
 }

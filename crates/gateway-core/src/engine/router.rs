@@ -179,7 +179,8 @@ impl Router {
         self.is_draining = true;
     }
 
-    /// Lets the last swap be acknowledged, if no request from before it is left. No link may be listed.
+    /// Lets the last swap be acknowledged, if no request from before it is left. No link may be
+    /// listed.
     pub fn finish_draining(&mut self, out: &mut OutputQueue) {
         if !self.links.iter().any(|(_, link)| link.in_flight.predates(self.generation)) {
             (self.is_draining, self.former) = (false, FormerRoutes::default());

@@ -207,7 +207,7 @@ impl ClientSession {
             return !matches!(self.admitted_by, AdmittedBy::DiscoveryPort(_))
                 || self.listing(routes).is_some();
         };
-        // The same id in another installation is another bucket, with other meters.
+        // The same id in another installation is another bucket, with other metrics.
         let same = |new: &&Arc<RoutedBucket>| Arc::ptr_eq(&new.metrics, &old.metrics);
         let new = match &mut self.admitted_by {
             AdmittedBy::Anonymous => routes.anonymous.as_ref(),

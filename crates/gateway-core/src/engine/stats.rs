@@ -115,7 +115,8 @@ fn traffic(bucket: &RoutedBucket) -> StatRows {
     ])
 }
 
-/// The bucket's items, bytes and evictions, or none of them before the control server has told them.
+/// The bucket's items, bytes and evictions, or none of them before the control server has told
+/// them.
 fn counted(bucket: &RoutedBucket, [items, bytes, evictions]: [&'static str; 3]) -> StatRows {
     let Some(stats) = *lock(&bucket.metrics.stats) else { return Vec::new() };
     let evicted = stats.evictions.saturating_sub(bucket.metrics.evictions_at_reset.load(Relaxed));

@@ -15,7 +15,8 @@ use crate::{
     routing::{ReplicaSet, RoutedBucket, Routes},
 };
 
-/// More than one takes a control server that sends snapshots, and dies again before it releases any.
+/// More than one takes a control server that sends snapshots, and dies again before it releases
+/// any.
 const MAX_LAPSED: usize = 8;
 
 /// Routes that another gateway may still be serving. Those before this engine's first are unknown.
@@ -81,7 +82,8 @@ impl SnapshotTransition {
         })
     }
 
-    /// Whether `test` holds for the slot in `routes`, and in all that a gateway in contact may be serving.
+    /// Whether `test` holds for the slot in `routes`, and in all that a gateway in contact may be
+    /// serving.
     pub fn holds_everywhere(
         &self,
         routes: &Arc<Routes>,

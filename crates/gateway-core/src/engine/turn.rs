@@ -1,9 +1,10 @@
 //! One thread's engine, as its runtime sees it.
 //!
-//! In each turn the runtime gives the time, the commands, what nodes have sent, the clients that are
-//! ready and a tick if one is due. Then it acts on each output of [`Engine::poll`]. The engine has it
-//! read from every client that is ready, and then write once to each node and once to each client.
-//! System calls are most of a proxy's cost, and this way the busier it gets, the more requests share each.
+//! In each turn the runtime gives the time, the commands, what nodes have sent, the clients that
+//! are ready and a tick if one is due. Then it acts on each output of [`Engine::poll`]. The engine
+//! has it read from every client that is ready, and then write once to each node and once to each
+//! client. System calls are most of a proxy's cost, and this way the busier it gets, the more
+//! requests share each.
 
 use std::{
     sync::Arc,
@@ -121,7 +122,8 @@ impl Engine {
         self.next_tick
     }
 
-    /// Call it after giving what nodes have sent, so that a reply that has arrived does not time out.
+    /// Call it after giving what nodes have sent, so that a reply that has arrived does not time
+    /// out.
     pub fn tick(&mut self) {
         let now = self.cx.now;
         self.next_tick =
@@ -201,8 +203,9 @@ impl Engine {
         self.cx.sampler.hand_over(&self.cx.shared.metrics.samples, unix_time);
     }
 
-    /// For an engine that has panicked: the nodes may yet apply its writes, after their clients have
-    /// written again elsewhere. It gives no [`EngineOutput::FenceWrites`], as it is not polled again.
+    /// For an engine that has panicked: the nodes may yet apply its writes, after their clients
+    /// have written again elsewhere. It gives no [`EngineOutput::FenceWrites`], as it is not polled
+    /// again.
     pub fn fence_unanswered_writes(&mut self) {
         let (router, mut to) = self.cx.split(&mut self.clients);
         router.links.iter_mut().for_each(|(_, link)| link.hang_up(&mut to));
@@ -259,7 +262,8 @@ impl Engine {
         Some(if client.input.is_empty() { scratch } else { client.input.back() })
     }
 
-    /// Serves what the client has sent: `bytes`, and what has been read behind its unfinished request.
+    /// Serves what the client has sent: `bytes`, and what has been read behind its unfinished
+    /// request.
     pub fn client_received(&mut self, client: usize, bytes: &[u8]) {
         let client = self.clients.list_to_write(client);
         if let Some(client) = client.filter(|client| client.phase == ClientPhase::Serving) {
@@ -313,7 +317,8 @@ impl Engine {
     }
 
     /// Delivers the replies in the link's buffer. A large value that is all that its client waits
-    /// for is offered to `write_through` from where it lies, which says how many bytes it has taken.
+    /// for is offered to `write_through` from where it lies, which says how many bytes it has
+    /// taken.
     pub fn node_received(
         &mut self,
         link: usize,

@@ -9,7 +9,8 @@ const MAX_BACKLOG_SECONDS: usize = 3600;
 const MAX_BACKLOG_ROWS: usize = 250_000;
 /// A report ends with the second that takes it past this many rows, for buckets and nodes.
 const REPORT_ROWS: usize = 2000;
-/// With so many seconds waiting, later ones go without traces and top keys, to leave room for counts.
+/// With so many seconds waiting, later ones go without traces and top keys, to leave room for
+/// counts.
 const MAX_DETAILED_SECONDS: usize = 10;
 /// So many bins of a histogram, or accesses of a trace, take the room of one row.
 const DETAILS_IN_A_ROW: usize = 8;

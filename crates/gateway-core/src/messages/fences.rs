@@ -17,12 +17,13 @@ use memdeck_model::{
 use super::commands::{EngineOutput, OutputQueue};
 use crate::lock;
 
-/// How long requests are held for the control server. One that is up answers sooner, because it waits for
-/// no gateway beyond [`CONTACT_LIMIT`].
+/// How long requests are held for the control server. One that is up answers sooner, because it
+/// waits for no gateway beyond [`CONTACT_LIMIT`].
 pub const MAX_HOLD: Duration = CONTACT_LIMIT.saturating_add(Duration::from_secs(1));
 /// Writes in doubt that are kept for a control server that is away. Later ones are not fenced.
 const MAX_PENDING_WRITES: usize = 65_536;
-/// After the control server's answer, for its release to arrive or for a live node to be dialled again.
+/// After the control server's answer, for its release to arrive or for a live node to be dialled
+/// again.
 const GRACE: Duration = Duration::from_millis(300);
 /// A failure that has held up no write for this long is over.
 const FAILURE_ENDS: Duration = Duration::from_secs(1);
@@ -50,8 +51,9 @@ struct PendingFences {
 pub struct FenceQueue(Mutex<PendingFences>);
 
 impl FenceQueue {
-    /// The request stands until the control server has taken it, even if the node answers meanwhile: the
-    /// client may have given up sooner than the gateway, and written again through another.
+    /// The request stands until the control server has taken it, even if the node answers
+    /// meanwhile: the client may have given up sooner than the gateway, and written again through
+    /// another.
     pub(crate) fn fence_write(&self, write: WriteInDoubt, out: &mut OutputQueue) {
         let mut state = lock(&self.0);
         if state.writes.len() < MAX_PENDING_WRITES && state.writes.insert(write) {
@@ -64,7 +66,8 @@ impl FenceQueue {
         lock(&self.0).is_refused
     }
 
-    /// Notes that `node` holds up a write, and says whether the control server may yet clear its way.
+    /// Notes that `node` holds up a write, and says whether the control server may yet clear its
+    /// way.
     pub(crate) fn fence_node(&self, node: NodeId, now: Instant, out: &mut OutputQueue) -> bool {
         let mut state = lock(&self.0);
         match state.failures.get_mut(&node).filter(|known| now < known.last_needed + FAILURE_ENDS) {

@@ -1,4 +1,5 @@
-//! What all engines of a gateway have in common with each other and with its calls to the control server.
+//! What all engines of a gateway have in common with each other and with its calls to the control
+//! server.
 
 use std::{
     net::IpAddr,
@@ -131,7 +132,8 @@ impl GatewayShared {
         self.contact_ends.store(self.millis(end), Relaxed);
     }
 
-    /// It never moves the end later: an engine that got the time just before would be in contact again.
+    /// It never moves the end later: an engine that got the time just before would be in contact
+    /// again.
     pub(crate) fn lose_contact_at(&self, time: Instant) {
         self.contact_ends.fetch_min(self.millis(time), Relaxed);
     }

@@ -1,8 +1,8 @@
 //! How much a bucket has grown through this gateway since a sweep counted it, and how much it may.
 //!
 //! A thread draws credit in random amounts, and pays for its stores from that without a lock. The
-//! store that needs new credit is a sample: its node is asked what it replaces, and the whole credit
-//! is taken to change the bucket in the same way. So overwriting uses up no headroom.
+//! store that needs new credit is a sample: its node is asked what it replaces, and the whole
+//! credit is taken to change the bucket in the same way. So overwriting uses up no headroom.
 //!
 //! While no sweep can be had, items that have expired since the last one give their headroom back.
 

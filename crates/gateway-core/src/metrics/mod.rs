@@ -4,8 +4,8 @@ mod cached_names;
 mod counters;
 mod headroom;
 mod latency;
-mod meters;
 mod rate_limiter;
+mod registry;
 mod sampler;
 mod samples;
 mod sampling;
@@ -14,7 +14,7 @@ mod top_keys;
 pub use self::{
     counters::CounterKind,
     headroom::{CreditGrant, DrawTime, Headroom, ItemEffect, ItemSize, QuotaAccount},
-    meters::{BucketMetrics, CounterTotals, GatewayMetrics, NodeMetrics},
+    registry::{BucketMetrics, CounterTotals, GatewayMetrics, NodeMetrics},
     sampler::{RequestSummary, TrafficSampler},
     samples::SampleBatch,
     sampling::adjust_sampling,

@@ -1,4 +1,7 @@
 //! A bucket's ops a second, as a token bucket that holds one second's worth. All threads share it.
+//!
+//! Asking is apart from spending, which `governor` cannot do: a request that is held is asked about
+//! again and again, and a line of keys is served whole even if that runs up a debt.
 
 use std::{
     sync::atomic::{AtomicU64, Ordering::Relaxed},

@@ -26,7 +26,7 @@ use crate::metrics::{BucketMetrics, NodeMetrics};
 type NodeIndex<'a> = BTreeMap<NodeId, (usize, &'a NodeRoute)>;
 
 impl Routes {
-    /// Compiles `snapshot` for a gateway in `zone`. Nodes and meters carry over from `self`.
+    /// Compiles `snapshot` for a gateway in `zone`. Nodes and metrics carry over from `self`.
     pub fn succeeded_by(&self, snapshot: &Snapshot, threads: usize, zone: Option<&str>) -> Self {
         let none = Self::default();
         let before = if self.installation == snapshot.installation { self } else { &none };
@@ -93,7 +93,8 @@ impl Routes {
         routes
     }
 
-    /// Whether every key, replica set and node is where `before` has it, and writes are taken as there.
+    /// Whether every key, replica set and node is where `before` has it, and writes are taken as
+    /// there.
     fn keeps_every_place_of(&self, before: &Self) -> bool {
         let same_set =
             |(a, b): (&ReplicaSet, &ReplicaSet)| a.all == b.all && a.readable == b.readable;

@@ -158,7 +158,8 @@ impl Routes {
     }
 
     /// The nodes that have answered a ping lately, in order. One that has restarted without the
-    /// control server's knowledge does not count: it is empty, and no use for a slot that has copies.
+    /// control server's knowledge does not count: it is empty, and no use for a slot that has
+    /// copies.
     pub fn reachable_nodes(&self, now: Instant) -> Vec<NodeId> {
         let reaches = |(node, expected): &(&Arc<RoutedNode>, &Option<Incarnation>)| {
             lock(&node.info.last_pong).is_some_and(|Pong { at, incarnation }| {

@@ -39,7 +39,8 @@ const SWEEP_RETRY: Duration = Duration::from_millis(250);
 /// With the wait for the bucket's earlier calls.
 const DUMP_LIMIT: Duration = DUMP_WAIT.saturating_add(Duration::from_secs(2));
 
-/// Calls that clients wait for. It needs no bound of its own, as a client has at most one at a time.
+/// Calls that clients wait for. It needs no bound of its own, as a client has at most one at a
+/// time.
 struct CallQueue<Q, A> {
     sender: mpsc::UnboundedSender<(Q, oneshot::Sender<A>)>,
     receiver: Mutex<mpsc::UnboundedReceiver<(Q, oneshot::Sender<A>)>>,

@@ -1,4 +1,5 @@
-//! Takes this gateway's changes to the control server, with a watermark up to which there are no others.
+//! Takes this gateway's changes to the control server, with a watermark up to which there are no
+//! others.
 
 use std::{
     collections::{BTreeSet, HashMap},

@@ -1,4 +1,5 @@
-//! Polls the control server for the buckets that have subscribers, and answers those from a log each.
+//! Polls the control server for the buckets that have subscribers, and answers those from a log
+//! each.
 
 use std::{
     collections::HashMap,

@@ -1,4 +1,4 @@
-//! The meta commands with which the console looks at an item, stores it and deletes it.
+//! The meta commands with which the key browser looks at an item, stores it and deletes it.
 //!
 //! Each writer gives None, and writes nothing, for a key that no text command can name.
 

@@ -1,5 +1,5 @@
 //! Brings one key's copy into line with its primary. Gateways run this after a write, and the
-//! console runs it for each key that moves.
+//! control server runs it for each key that moves.
 //!
 //! 1. Read the copy's CAS value. If there is no copy, store a placeholder, to have one.
 //! 2. Read the item at the primary.
