@@ -11,17 +11,10 @@ use memdeck_model::{
 };
 use memdeck_store::{
     Result, Store, buckets, clusters,
-    history::{
-        activity, cached_names,
-        reader::HistoryReader,
-        removed_nodes::{self, ids_by_address},
-        subjects,
-        sums::SampleKind,
-        tiers::Retention,
-    },
+    history::{Retention, SampleKind, activity, cached_names, removed_nodes, subjects},
     nodes, tenants,
 };
-use memdeck_telemetry::history::{export::series_as_csv, series::SeriesSteps};
+use memdeck_telemetry::history::{export::series_as_csv, series::SeriesReader};
 
 use crate::access::actor::Actor;
 
@@ -35,10 +28,10 @@ impl AnalyticsService {
     pub async fn node_activity(
         &self,
         actor: &Actor,
-        nodes: &[NodeId],
+        ids: &[NodeId],
     ) -> Result<Vec<(NodeId, Activity)>> {
         let mut db = actor.read(&self.store, Permission::View).await?;
-        activity::of_nodes(&mut db, nodes).await
+        activity::of_nodes(&mut db, ids).await
     }
 
     /// The last removal of each address from a cluster, newest first.
@@ -61,36 +54,37 @@ impl AnalyticsService {
 
     /// The ids that the address of a present or removed node has had.
     pub async fn node_ids(&self, actor: &Actor, id: NodeId) -> Result<Vec<NodeId>> {
-        let ids =
-            ids_by_address(&mut *actor.read(&self.store, Permission::View).await?, &[id]).await?;
+        let mut db = actor.read(&self.store, Permission::View).await?;
+        let ids = removed_nodes::ids_by_address(&mut db, &[id]).await?;
         Ok(ids.concat().into_iter().map(NodeId).collect())
-    }
-
-    async fn look_back(&self, window: Window) -> Result<(HistoryReader, SeriesSteps)> {
-        let reader = HistoryReader::open(&self.store).await?;
-        Ok((reader, SeriesSteps::of(window, self.retention, Utc::now().timestamp())))
     }
 
     pub async fn stats(&self, actor: &Actor, subject: &Subject, window: Window) -> Result<Series> {
         let is_of_servers: bool = matches!(subject, Subject::Cluster(_) | Subject::Node(_));
         actor.require(if is_of_servers { Permission::View } else { Permission::ViewBuckets })?;
-        let (mut reader, steps) = self.look_back(window).await?;
-        let db = reader.db();
+        let mut reader = SeriesReader::open(&self.store, window, self.retention).await?;
+        let db = reader.view.db();
         let (kind, (ids, created)) = match subject {
             // The sum of its nodes, past ones included, and so of direct clients' traffic too.
             Subject::Cluster(name) => {
                 let ids = [vec![clusters::id_of(db, name).await?.0]];
-                let mut series = steps.of_servers(&mut reader, SampleKind::Cluster, &ids).await?;
-                return Ok(series.pop().unwrap_or_default());
+                return Ok(reader
+                    .of_servers(SampleKind::Cluster, &ids)
+                    .await?
+                    .pop()
+                    .unwrap_or_default());
             }
             // Of its address, so also of a node that was removed, and from before one came back.
             Subject::Node(id) => {
-                let ids = ids_by_address(db, &[*id]).await?;
+                let ids = removed_nodes::ids_by_address(db, &[*id]).await?;
                 if ids.iter().all(Vec::is_empty) {
                     return Err(nodes::missing(*id));
                 }
-                let mut series = steps.of_servers(&mut reader, SampleKind::Node, &ids).await?;
-                return Ok(series.pop().unwrap_or_default());
+                return Ok(reader
+                    .of_servers(SampleKind::Node, &ids)
+                    .await?
+                    .pop()
+                    .unwrap_or_default());
             }
             Subject::Bucket(name) => {
                 let bucket = buckets::find(db, actor.tenant_id(), name).await?;
@@ -109,7 +103,7 @@ impl AnalyticsService {
                 (kind, subjects::of_application(db, name, actor.tenant_id(), kind).await?)
             }
         };
-        steps.of_buckets(&mut reader, kind, &ids, created).await
+        reader.of_buckets(kind, &ids, created).await
     }
 
     /// One series for each of these nodes.
@@ -120,13 +114,13 @@ impl AnalyticsService {
         window: Window,
     ) -> Result<Vec<NodeSeries>> {
         actor.require(Permission::View)?;
-        let (mut reader, steps) = self.look_back(window).await?;
+        let mut reader = SeriesReader::open(&self.store, window, self.retention).await?;
         if nodes.len() > MAX_CHARTED_NODES {
             let message = format!("Choose at most {MAX_CHARTED_NODES} nodes.");
             return Err(Problem::invalid("nodes", message));
         }
-        let ids = ids_by_address(reader.db(), nodes).await?;
-        let series = steps.of_servers(&mut reader, SampleKind::Node, &ids).await?;
+        let ids = removed_nodes::ids_by_address(reader.view.db(), nodes).await?;
+        let series = reader.of_servers(SampleKind::Node, &ids).await?;
         Ok(nodes.iter().zip(series).map(|(&node, series)| NodeSeries { node, series }).collect())
     }
 
@@ -134,21 +128,21 @@ impl AnalyticsService {
     pub async fn export_stats(
         &self,
         actor: &Actor,
-        subject: &Subject,
+        of: &Subject,
         window: Window,
     ) -> Result<String> {
-        series_as_csv(&[], &[(Vec::new(), self.stats(actor, subject, window).await?)])
+        series_as_csv(&[], &[(Vec::new(), self.stats(actor, of, window).await?)])
     }
 
     /// The hits, misses and load time of each name that a bucket's applications cache.
     pub async fn cached_names(
         &self,
         actor: &Actor,
-        bucket: &str,
+        name: &str,
         range: Range,
     ) -> Result<CachedNames> {
         let mut db = actor.read(&self.store, Permission::ViewBuckets).await?;
-        let bucket = buckets::find(&mut db, actor.tenant_id(), bucket).await?;
+        let bucket = buckets::find(&mut db, actor.tenant_id(), name).await?;
         cached_names::of_bucket(&mut db, bucket.id, range.seconds(), Utc::now().timestamp()).await
     }
 }

@@ -11,8 +11,7 @@ use memdeck_model::{
     system::{Heartbeat, HeartbeatChange, SystemHealth, SystemTrouble, WorkerState, WorkerStatus},
 };
 use memdeck_store::{
-    Result, Store, consoles, diagnostics,
-    events::{Edits, NewEvent},
+    Edits, NewEvent, Result, Store, consoles, diagnostics,
     monitoring::{self, HeartbeatRow},
 };
 use memdeck_telemetry::{

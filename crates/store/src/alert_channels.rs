@@ -3,7 +3,7 @@
 use memdeck_model::{alerts::Channel, problem::Problem};
 use sqlx::{FromRow, types::Json};
 
-use crate::{PgConnection, Result, sql};
+use crate::{Db, Result, sql};
 
 #[derive(Clone, FromRow)]
 pub struct ChannelRow {
@@ -22,7 +22,7 @@ pub struct DeliveryAttempt {
     pub deferred: Vec<String>,
 }
 
-pub async fn all(db: &mut PgConnection) -> Result<Vec<ChannelRow>> {
+pub async fn all(db: &mut Db) -> Result<Vec<ChannelRow>> {
     const SQL: &str = "
         select sealed, (to_jsonb(c) - 'sealed') || jsonb_build_object('pending',
             (select count(*) from alert_outbox where channel_id = c.id and state = 'pending'))
@@ -31,13 +31,13 @@ pub async fn all(db: &mut PgConnection) -> Result<Vec<ChannelRow>> {
     sql!(SQL).all(db).await
 }
 
-pub async fn find(db: &mut PgConnection, id: i64) -> Result<ChannelRow> {
+pub async fn find(db: &mut Db, id: i64) -> Result<ChannelRow> {
     let found = all(db).await?.into_iter().find(|row| row.channel.id == id);
     found.ok_or_else(|| Problem::not_found(format!("There is no channel {id}.")))
 }
 
 /// Gives its id.
-pub async fn insert(db: &mut PgConnection, row: &ChannelRow) -> Result<i64> {
+pub async fn insert(db: &mut Db, row: &ChannelRow) -> Result<i64> {
     const SQL: &str = "
         insert into alert_channels (name, kind, enabled, min_severity, target, mail, tls_ca, sealed)
         select name, kind, enabled, min_severity, target, mail, tls_ca, $2
@@ -46,7 +46,7 @@ pub async fn insert(db: &mut PgConnection, row: &ChannelRow) -> Result<i64> {
 }
 
 /// Its waiting messages are tried again at once, or given up if it is turned off.
-pub async fn update(db: &mut PgConnection, row: &ChannelRow) -> Result<()> {
+pub async fn update(db: &mut Db, row: &ChannelRow) -> Result<()> {
     const CHANNEL: &str = "
         update alert_channels set sealed = $3, (name, enabled, min_severity, target, mail, tls_ca) =
             (select name, enabled, min_severity, target, mail, tls_ca
@@ -60,11 +60,11 @@ pub async fn update(db: &mut PgConnection, row: &ChannelRow) -> Result<()> {
     sql!(MESSAGES, row.channel.id, row.channel.enabled).execute(db).await
 }
 
-pub async fn delete(db: &mut PgConnection, id: i64) -> Result<()> {
+pub async fn delete(db: &mut Db, id: i64) -> Result<()> {
     sql!("delete from alert_channels where id = $1", id).execute(db).await
 }
 
-pub async fn note_attempt(db: &mut PgConnection, id: i64, attempt: &DeliveryAttempt) -> Result<()> {
+pub async fn note_attempt(db: &mut Db, id: i64, attempt: &DeliveryAttempt) -> Result<()> {
     const SQL: &str = "
         update alert_channels set problem = $2,
             last_delivered_at = case when $3 then now() else last_delivered_at end

@@ -6,7 +6,7 @@ use memdeck_model::{alerts::Delivery, events::Severity};
 use serde::Serialize;
 use sqlx::{FromRow, types::Json};
 
-use crate::{PgConnection, Result, alert_channels::DeliveryAttempt, sql};
+use crate::{Db, Result, alert_channels::DeliveryAttempt, sql};
 
 /// Longer than any attempt. A message whose sender died is taken up again after it.
 const CLAIM: Duration = Duration::from_secs(30);
@@ -27,18 +27,18 @@ pub struct ClaimedMessage {
 }
 
 /// Newest first.
-pub async fn page(db: &mut PgConnection, below: i64, limit: i64) -> Result<Vec<Delivery>> {
+pub async fn page(db: &mut Db, below: i64, limit: i64) -> Result<Vec<Delivery>> {
     const SQL: &str = "
         select (to_jsonb(o) - 'message')
             || jsonb_build_object('channel', c.name, 'title', message->>'title')
         from alert_outbox o join alert_channels c on c.id = channel_id
         where o.id < $1 order by o.id desc limit $2";
-    Ok(sql!(SQL, below, limit).values(db).await?.into_iter().map(|Json(it)| it).collect())
+    sql!(SQL, below, limit).objects(db).await
 }
 
 /// Adds a message for each channel whose least severity is one of `met`.
 pub async fn post(
-    db: &mut PgConnection,
+    db: &mut Db,
     met: &[Severity],
     alert: i64,
     message: impl Serialize,
@@ -50,14 +50,14 @@ pub async fn post(
     sql!(SQL, alert, Json(message), met).execute(db).await
 }
 
-pub async fn due_channels(db: &mut PgConnection) -> Result<Vec<i64>> {
+pub async fn due_channels(db: &mut Db) -> Result<Vec<i64>> {
     const SQL: &str =
         "select distinct channel_id from alert_outbox where state = 'pending' and at <= now()";
     sql!(SQL).values(db).await
 }
 
 /// An alert's resolution waits for its firing, but only for the recipients who have yet to get that.
-pub async fn claim(db: &mut PgConnection, channel: i64) -> Result<Option<ClaimedMessage>> {
+pub async fn claim(db: &mut Db, channel: i64) -> Result<Option<ClaimedMessage>> {
     const SQL: &str = "
         update alert_outbox c set attempts = attempts + 1, at = now() + $2::interval where id = (
             select id from alert_outbox o
@@ -75,7 +75,7 @@ pub async fn claim(db: &mut PgConnection, channel: i64) -> Result<Option<Claimed
 }
 
 /// Puts a mail back for these `recipients`. With none, it is given up.
-pub async fn defer(db: &mut PgConnection, id: i64, recipients: &[String]) -> Result<()> {
+pub async fn defer(db: &mut Db, id: i64, recipients: &[String]) -> Result<()> {
     const SQL: &str = "
         update alert_outbox set recipients = $2, at = now(),
             state = case when $2 = '{}'::text[] then 'failed' else state end
@@ -85,7 +85,7 @@ pub async fn defer(db: &mut PgConnection, id: i64, recipients: &[String]) -> Res
 
 /// What has not arrived, or not for everyone, is due again after `pause`.
 pub async fn finish(
-    db: &mut PgConnection,
+    db: &mut Db,
     id: i64,
     attempt: &DeliveryAttempt,
     pause: Duration,
@@ -103,7 +103,7 @@ pub async fn finish(
 }
 
 /// Gives up the messages that are too old, or too many.
-pub async fn give_up(db: &mut PgConnection) -> Result<()> {
+pub async fn give_up(db: &mut Db) -> Result<()> {
     const SQL: &str = "
         update alert_outbox set state = 'failed', at = now() where state = 'pending' and id in (
             select id

@@ -3,10 +3,10 @@
 use memdeck_model::alerts::{AlertRule, SubjectKind};
 use sqlx::types::Json;
 
-use crate::{PgConnection, Result, sql};
+use crate::{Db, Result, sql};
 
 /// The built-in ones first. Each has the present name of its subject, if that still exists.
-pub async fn all(db: &mut PgConnection) -> Result<Vec<AlertRule>> {
+pub async fn all(db: &mut Db) -> Result<Vec<AlertRule>> {
     const SQL: &str = "
         select to_jsonb(r), subject_ids, case threshold->>'scope'
             when 'node' then (select name from nodes where id = any(subject_ids)
@@ -25,7 +25,7 @@ pub async fn all(db: &mut PgConnection) -> Result<Vec<AlertRule>> {
 }
 
 /// Gives its id.
-pub async fn insert(db: &mut PgConnection, rule: &AlertRule) -> Result<i64> {
+pub async fn insert(db: &mut Db, rule: &AlertRule) -> Result<i64> {
     const SQL: &str = "
         insert into alert_rules (kind, name, enabled, severity, for_seconds, threshold, subject_ids)
         select kind, name, enabled, severity, for_seconds, threshold, $2
@@ -33,7 +33,7 @@ pub async fn insert(db: &mut PgConnection, rule: &AlertRule) -> Result<i64> {
     sql!(SQL, Json(rule), &rule.subject_ids).value(db).await
 }
 
-pub async fn update(db: &mut PgConnection, rule: &AlertRule) -> Result<()> {
+pub async fn update(db: &mut Db, rule: &AlertRule) -> Result<()> {
     const SQL: &str = "
         update alert_rules set subject_ids = $3, (name, enabled, severity, for_seconds, threshold) =
             (select name, enabled, severity, for_seconds, threshold
@@ -42,12 +42,12 @@ pub async fn update(db: &mut PgConnection, rule: &AlertRule) -> Result<()> {
     sql!(SQL, rule.id, Json(rule), &rule.subject_ids).execute(db).await
 }
 
-pub async fn delete(db: &mut PgConnection, id: i64) -> Result<()> {
+pub async fn delete(db: &mut Db, id: i64) -> Result<()> {
     sql!("delete from alert_rules where id = $1", id).execute(db).await
 }
 
 /// The nodes, bucket or cluster of that name. No other kind of subject has any.
-pub async fn ids_named(db: &mut PgConnection, kind: SubjectKind, name: &str) -> Result<Vec<i64>> {
+pub async fn ids_named(db: &mut Db, kind: SubjectKind, name: &str) -> Result<Vec<i64>> {
     let query = match kind {
         SubjectKind::Node => sql!("select id from nodes where name = $1 order by id", name),
         SubjectKind::Bucket => sql!("select id from buckets where name = $1", name),
@@ -58,7 +58,7 @@ pub async fn ids_named(db: &mut PgConnection, kind: SubjectKind, name: &str) -> 
 }
 
 /// Stores renamed nodes' names in their rules, which keep them once the nodes are removed.
-pub async fn note_renames(db: &mut PgConnection) -> Result<()> {
+pub async fn note_renames(db: &mut Db) -> Result<()> {
     const SQL: &str = "
         update alert_rules set threshold = jsonb_set(threshold, '{subject}', to_jsonb(n.name))
         from nodes n where threshold->>'scope' = 'node' and subject_ids = array[n.id]

@@ -4,13 +4,12 @@ use std::time::Duration;
 
 use chrono::{DateTime, Utc};
 use memdeck_model::alerts::{Silence, SilenceFilter, SubjectKind};
-use sqlx::types::Json;
 
-use crate::{PgConnection, Result, sql};
+use crate::{Db, Result, sql};
 
 /// Those in force, newest first. Of their subjects, only nodes have their names.
 pub async fn page(
-    db: &mut PgConnection,
+    db: &mut Db,
     filter: &SilenceFilter,
     below: i64,
     limit: i64,
@@ -25,17 +24,16 @@ pub async fn page(
                or (subject = $4 and not subject_is_gone(subject_kind, subject, subject_id)))
         order by s.id desc limit $2";
     let kind: Option<&str> = filter.subject_kind.map(SubjectKind::as_str);
-    let rows = sql!(SQL, below, limit, kind, &filter.subject).values(db).await?;
-    Ok(rows.into_iter().map(|Json(silence)| silence).collect())
+    sql!(SQL, below, limit, kind, &filter.subject).objects(db).await
 }
 
 /// The rule, the subject and the end of each that is in force.
-pub async fn in_force(db: &mut PgConnection) -> Result<Vec<(i64, String, DateTime<Utc>)>> {
+pub async fn in_force(db: &mut Db) -> Result<Vec<(i64, String, DateTime<Utc>)>> {
     sql!("select rule_id, subject, until from alert_silences where until > now()").all(db).await
 }
 
 /// Silences the rule and the subject of an alert. False if the rule was deleted.
-pub async fn set(db: &mut PgConnection, alert: i64, length: Duration, by: &str) -> Result<bool> {
+pub async fn set(db: &mut Db, alert: i64, length: Duration, by: &str) -> Result<bool> {
     const SQL: &str = "
         insert into alert_silences (rule_id, subject_kind, subject, subject_id, until, silenced_by)
         select rule_id, subject_kind, subject, subject_id, now() + $2::interval, $3
@@ -45,13 +43,13 @@ pub async fn set(db: &mut PgConnection, alert: i64, length: Duration, by: &str) 
     sql!(SQL, alert, length, by).exists(db).await
 }
 
-pub async fn delete(db: &mut PgConnection, id: i64) -> Result<()> {
+pub async fn delete(db: &mut Db, id: i64) -> Result<()> {
     sql!("delete from alert_silences where id = $1", id).execute(db).await
 }
 
 /// A silence goes with its subject, once its last alert has ended. That on logins under names
 /// which are no bucket's never had a subject.
-pub async fn delete_orphans(db: &mut PgConnection) -> Result<()> {
+pub async fn delete_orphans(db: &mut Db) -> Result<()> {
     const SQL: &str = "
         delete from alert_silences s using alert_rules r
         where r.id = rule_id and (r.kind, subject_id) <> ('logins-failed', 0)

@@ -10,7 +10,7 @@ use memdeck_model::{
 use serde::{Deserialize, Serialize};
 use sqlx::{FromRow, types::Json};
 
-use crate::{PgConnection, Result, sql};
+use crate::{Db, Result, sql};
 
 const MAX_CUES: i64 = 1000;
 /// How long an alert about a moment asks for attention, unless it is only information.
@@ -41,13 +41,8 @@ pub struct Breach {
 }
 
 impl Breach {
-    pub fn new(
-        kind: SubjectKind,
-        subject: String,
-        cluster: Option<String>,
-        message: String,
-    ) -> Self {
-        Self { subject_kind: kind, subject, subject_id: 0, cluster, message, limit: None }
+    pub fn new(kind: SubjectKind, name: String, cluster: Option<String>, message: String) -> Self {
+        Self { subject_kind: kind, subject: name, subject_id: 0, cluster, message, limit: None }
     }
 }
 
@@ -86,18 +81,13 @@ macro_rules! select {
     };
 }
 
-pub async fn find(db: &mut PgConnection, id: i64) -> Result<AlertRow> {
+pub async fn find(db: &mut Db, id: i64) -> Result<AlertRow> {
     let row = select!("id = $1", id).optional(db).await?;
     row.ok_or_else(|| Problem::not_found(format!("There is no alert {id}.")))
 }
 
 /// The newest `limit` of those whose id is `below` one.
-pub async fn page(
-    db: &mut PgConnection,
-    firing: Option<bool>,
-    below: i64,
-    limit: i64,
-) -> Result<Vec<Alert>> {
+pub async fn page(db: &mut Db, firing: Option<bool>, below: i64, limit: i64) -> Result<Vec<Alert>> {
     // Planned for its arguments, so that those that fire are found by their index.
     let query = select!(
         "id < $1 and ($3::bool is null or (resolved_at is null) = $3) order by id desc limit $2",
@@ -109,14 +99,14 @@ pub async fn page(
 }
 
 /// Those that fire for a trouble that lasts, and are about Memdeck itself or about all else.
-pub async fn firing(db: &mut PgConnection, about_memdeck: bool) -> Result<Vec<AlertRow>> {
+pub async fn firing(db: &mut Db, about_memdeck: bool) -> Result<Vec<AlertRow>> {
     let kinds = RuleKind::ALL.iter().filter(|kind| kind.is_about_memdeck() == about_memdeck);
     let kinds: Vec<&str> = kinds.map(|kind| kind.as_str()).collect();
     select!("resolved_at is null and expires_at is null and kind = any($1)", kinds).all(db).await
 }
 
 /// Those that fire, are not silenced, and have not been sent at their present severity.
-pub async fn unannounced(db: &mut PgConnection) -> Result<Vec<AlertRow>> {
+pub async fn unannounced(db: &mut Db) -> Result<Vec<AlertRow>> {
     let query = select!(
         "resolved_at is null and announced_severity is distinct from severity
          and silenced_until is null order by id"
@@ -124,13 +114,13 @@ pub async fn unannounced(db: &mut PgConnection) -> Result<Vec<AlertRow>> {
     query.all(db).await
 }
 
-pub async fn mark_announced(db: &mut PgConnection, alert: &Alert) -> Result<()> {
+pub async fn mark_announced(db: &mut Db, alert: &Alert) -> Result<()> {
     const SQL: &str = "update alerts set announced = true, announced_severity = $2 where id = $1";
     sql!(SQL, alert.id, alert.severity.as_str()).execute(db).await
 }
 
 /// How many fire, and are neither acknowledged nor silenced.
-pub async fn needing_attention(db: &mut PgConnection) -> Result<u64> {
+pub async fn needing_attention(db: &mut Db) -> Result<u64> {
     const SQL: &str = "
         select count(*) from alerts where resolved_at is null and acknowledged_by is null
         and (rule_id, subject, subject_id) not in
@@ -139,7 +129,7 @@ pub async fn needing_attention(db: &mut PgConnection) -> Result<u64> {
 }
 
 /// That ends an alert about a moment.
-pub async fn acknowledge(db: &mut PgConnection, id: i64, by: &str) -> Result<()> {
+pub async fn acknowledge(db: &mut Db, id: i64, by: &str) -> Result<()> {
     const SQL: &str = "
         update alerts set acknowledged_by = $2,
             resolved_at = coalesce(resolved_at, case when expires_at is not null then now() end)
@@ -147,7 +137,7 @@ pub async fn acknowledge(db: &mut PgConnection, id: i64, by: &str) -> Result<()>
     sql!(SQL, id, by).execute(db).await
 }
 
-pub async fn fire(db: &mut PgConnection, rule: &AlertRule, breach: &Breach) -> Result<()> {
+pub async fn fire(db: &mut Db, rule: &AlertRule, breach: &Breach) -> Result<()> {
     const SQL: &str = "
         insert into alerts (rule_id, kind, rule, severity, subject_kind, subject, subject_id,
                             cluster, message, breached, expires_at)
@@ -172,7 +162,7 @@ pub async fn fire(db: &mut PgConnection, rule: &AlertRule, breach: &Breach) -> R
 }
 
 /// Has an alert say how its trouble stands now.
-pub async fn restate(db: &mut PgConnection, id: i64, breach: &Breach) -> Result<()> {
+pub async fn restate(db: &mut Db, id: i64, breach: &Breach) -> Result<()> {
     const SQL: &str = "
         update alerts set message = $2, breached = $3, note = null, no_data_since = null
         where id = $1";
@@ -180,7 +170,7 @@ pub async fn restate(db: &mut PgConnection, id: i64, breach: &Breach) -> Result<
 }
 
 /// Says why an alert fires on though its trouble is not seen.
-pub async fn annotate(db: &mut PgConnection, id: i64, note: &str, no_data: bool) -> Result<()> {
+pub async fn annotate(db: &mut Db, id: i64, note: &str, no_data: bool) -> Result<()> {
     const SQL: &str = "
         update alerts set note = $2,
             no_data_since = case when $3 then coalesce(no_data_since, now()) end
@@ -189,7 +179,7 @@ pub async fn annotate(db: &mut PgConnection, id: i64, note: &str, no_data: bool)
 }
 
 /// Whether it was still firing.
-pub async fn resolve(db: &mut PgConnection, id: i64, words: &str, recovered: bool) -> Result<bool> {
+pub async fn resolve(db: &mut Db, id: i64, words: &str, recovered: bool) -> Result<bool> {
     const SQL: &str = "
         update alerts set resolved_at = now(), resolution = $2, recovered = $3, note = null,
             no_data_since = null
@@ -198,14 +188,14 @@ pub async fn resolve(db: &mut PgConnection, id: i64, words: &str, recovered: boo
 }
 
 /// Ends the alerts about a moment whose time is up. Whether there were any.
-pub async fn expire(db: &mut PgConnection) -> Result<bool> {
+pub async fn expire(db: &mut Db) -> Result<bool> {
     const SQL: &str =
         "update alerts set resolved_at = now() where resolved_at is null and expires_at <= now()";
     sql!(SQL).exists(db).await
 }
 
 /// Gives firing alerts the present name and severity of their rules. Whether any changed.
-pub async fn follow_rules(db: &mut PgConnection) -> Result<bool> {
+pub async fn follow_rules(db: &mut Db) -> Result<bool> {
     const SQL: &str = "
         update alerts a set rule = r.name, severity = r.severity from alert_rules r
         where r.id = rule_id and resolved_at is null
@@ -215,7 +205,7 @@ pub async fn follow_rules(db: &mut PgConnection) -> Result<bool> {
 
 /// Stores an alert that a monitor fired, and gives its id. One that fires for the same subject, as
 /// after an answer that was lost, is taken.
-pub async fn insert_own(db: &mut PgConnection, rule_id: i64, alert: &Alert) -> Result<i64> {
+pub async fn insert_own(db: &mut Db, rule_id: i64, alert: &Alert) -> Result<i64> {
     const SQL: &str = "
         insert into alerts (rule_id, kind, rule, severity, subject_kind, subject, message,
                             fired_at, resolved_at, announced)
@@ -226,7 +216,7 @@ pub async fn insert_own(db: &mut PgConnection, rule_id: i64, alert: &Alert) -> R
     sql!(SQL, rule_id, Json(alert)).value(db).await
 }
 
-pub async fn update_own(db: &mut PgConnection, id: i64, alert: &Alert) -> Result<()> {
+pub async fn update_own(db: &mut Db, id: i64, alert: &Alert) -> Result<()> {
     const SQL: &str = "
         update alerts
         set (rule, severity, message, note, no_data_since, resolved_at, resolution, recovered) =
@@ -239,7 +229,7 @@ pub async fn update_own(db: &mut PgConnection, id: i64, alert: &Alert) -> Result
 /// An event that may raise an alert: its kind, subject, cluster and message.
 pub type AlertCue = (String, String, Option<String>, String);
 
-pub async fn take_cues(db: &mut PgConnection) -> Result<Vec<AlertCue>> {
+pub async fn take_cues(db: &mut Db) -> Result<Vec<AlertCue>> {
     const SQL: &str = "
         with taken as (delete from alert_cues
                        where event_id in (select event_id from alert_cues order by 1 limit $1)
@@ -250,7 +240,7 @@ pub async fn take_cues(db: &mut PgConnection) -> Result<Vec<AlertCue>> {
 
 /// Whether an alert that fires has taken this event in. The restart of a node that was down is
 /// part of its return, and failed logins that go on are one alert.
-pub async fn absorb(db: &mut PgConnection, kind: RuleKind, subject: &str) -> Result<bool> {
+pub async fn absorb(db: &mut Db, kind: RuleKind, subject: &str) -> Result<bool> {
     const RESTART: &str = "
         update alerts set restarted = true
         where kind = 'node-down' and subject = $1 and resolved_at is null";

@@ -4,7 +4,7 @@ use memdeck_model::system::Disk;
 use sqlx::{ConnectOptions, FromRow, types::Json};
 
 use crate::{
-    DatabaseOptions, PgConnection, Result,
+    DatabaseOptions, Db, Result,
     errors::{has_code, outage_cause},
     lease::ServerIdentity,
     query::unprepared,
@@ -22,15 +22,15 @@ pub struct HeartbeatRow {
     pub interval_seconds: u32,
 }
 
-pub async fn connect(options: &DatabaseOptions) -> Result<PgConnection> {
-    let mut db: PgConnection = options.connect().await.map_err(outage_cause)?;
+pub async fn connect(options: &DatabaseOptions) -> Result<Db> {
+    let mut db: Db = options.connect().await.map_err(outage_cause)?;
     unprepared(&mut db, SESSION).await.map_err(outage_cause)?;
     Ok(db)
 }
 
 /// Stores a control server's disk, which shows that Postgres can write. False if the database is
 /// from before the monitor, as under an older leader.
-pub async fn probe(db: &mut PgConnection, of: &ServerIdentity, disk: Option<Disk>) -> Result<bool> {
+pub async fn probe(db: &mut Db, of: &ServerIdentity, disk: Option<Disk>) -> Result<bool> {
     const SQL: &str = "update consoles set disk = $2 where public_key = $1";
     match sql!(SQL, &of.public_key, disk.map(Json)).try_count(db).await {
         Err(error) if has_code(&error, UNDEFINED_COLUMN) => Ok(false),
@@ -38,11 +38,11 @@ pub async fn probe(db: &mut PgConnection, of: &ServerIdentity, disk: Option<Disk
     }
 }
 
-pub async fn heartbeat(db: &mut PgConnection) -> Result<Option<HeartbeatRow>> {
+pub async fn heartbeat(db: &mut Db) -> Result<Option<HeartbeatRow>> {
     sql!("select * from heartbeat").optional(db).await
 }
 
-pub async fn set_heartbeat(db: &mut PgConnection, row: &HeartbeatRow) -> Result<()> {
+pub async fn set_heartbeat(db: &mut Db, row: &HeartbeatRow) -> Result<()> {
     const SQL: &str = "
         insert into heartbeat (target, sealed, interval_seconds) values ($1, $2, $3)
         on conflict (singleton) do update set target = $1, sealed = $2, interval_seconds = $3";
@@ -50,6 +50,6 @@ pub async fn set_heartbeat(db: &mut PgConnection, row: &HeartbeatRow) -> Result<
 }
 
 /// Gives its target, if there was one.
-pub async fn delete_heartbeat(db: &mut PgConnection) -> Result<Option<String>> {
+pub async fn delete_heartbeat(db: &mut Db) -> Result<Option<String>> {
     sql!("delete from heartbeat returning target").optional_value(db).await
 }

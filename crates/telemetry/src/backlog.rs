@@ -13,16 +13,11 @@ use memdeck_model::{
 use memdeck_node_io::stats::NodeEvents;
 use memdeck_store::{
     Result, Store,
-    history::{
-        sums::{
-            Figure::{self, *},
-            SampleKey, SampleKind, Sums, storable,
-        },
-        tiers::Retention,
-        writer::HistoryWriter,
-    },
+    history::{Figure, HistoryWriter, Retention, SampleKey, SampleKind, Sums, sums::storable},
 };
 use memdeck_supervisor::lock;
+
+use self::Figure::*;
 
 /// While Postgres is down, this many samples wait (about 12 MB). The oldest go first.
 const MAX_BACKLOG: usize = 50_000;

@@ -32,6 +32,8 @@ const MAX_SPREAD_SECONDS: i64 = 5;
 /// How often, and how far apart, the store looks whether a second's readings are all in.
 const LOOKS: (u32, Duration) = (8, Duration::from_millis(40));
 
+type ReadOutcome = Result<NodeReport, NodeError>;
+
 /// A reading, and the Unix second at whose start it counts as taken.
 struct LastReading {
     second: i64,
@@ -64,13 +66,7 @@ impl Collector {
         }
     }
 
-    fn record(
-        &self,
-        cluster: ClusterId,
-        node: NodeId,
-        second: i64,
-        outcome: Result<NodeReport, NodeError>,
-    ) {
+    fn record(&self, cluster: ClusterId, node: NodeId, second: i64, outcome: ReadOutcome) {
         let mut baselines = lock(&self.baselines);
         let reading = outcome.as_ref().ok().map(|answer| answer.reading.clone());
         self.board.record(node, outcome);

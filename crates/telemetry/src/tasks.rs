@@ -2,7 +2,7 @@
 
 use std::{
     sync::{Arc, Mutex},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use chrono::{TimeDelta, Utc};
@@ -15,7 +15,7 @@ use memdeck_node_io::{board::NodeBoard, evictions::RecentEvictions, meter::Comma
 use memdeck_store::{
     Result, Store,
     disk::DataDisk,
-    history::{sums::storable, tiers::Retention, writer::HistoryWriter},
+    history::{HistoryWriter, Retention, sums::storable},
 };
 use memdeck_supervisor::{after_readings, lock, repeat, supervise};
 use tokio::{task::JoinSet, time::sleep};
@@ -64,7 +64,15 @@ impl Telemetry {
         let (store, hub, board) = (|| store.clone(), || hub.clone(), || board.clone());
         let (insight, totals): (Arc<Insight>, Arc<Mutex<ReportedTotals>>) = Default::default();
         Self {
-            findings: FindingBoard::new(store(), hub(), board(), evictions, insight.clone()).into(),
+            findings: Arc::new(FindingBoard {
+                store: store(),
+                hub: hub(),
+                board: board(),
+                evictions,
+                insight: insight.clone(),
+                started: Instant::now(),
+                lists: Mutex::default(),
+            }),
             insight,
             metrics: Metrics { store: store(), board: board(), totals: totals.clone() },
             store: store(),

@@ -9,9 +9,8 @@ use memdeck_model::{
 };
 use memdeck_node_io::probe::check_authorities;
 use memdeck_store::{
-    Result,
+    Edits, NewEvent, Result,
     alert_channels::{self, ChannelRow},
-    events::{Edits, NewEvent},
 };
 use memdeck_telemetry::alerts::{
     channels::{self, ChannelSecrets, LOST_KEY, check_host, check_url},
@@ -78,14 +77,14 @@ impl AlertService {
         &self,
         actor: &Actor,
         id: i64,
-        wanted: ChannelChange,
+        new: ChannelChange,
     ) -> Result<Channel> {
         let before: ChannelRow = self.find_channel(actor, id).await?;
-        let new_secrets = [&wanted.url, &wanted.secret, &wanted.password]
+        let new_secrets = [&new.url, &new.secret, &new.password]
             .into_iter()
             .any(|given| filled(given.clone()).is_some());
         // Names are resolved before the change begins, as that holds up every other.
-        let row: ChannelRow = self.apply(before.clone(), wanted).await?;
+        let row: ChannelRow = self.apply(before.clone(), new).await?;
         let mut change = actor.change(&self.store, Permission::Manage).await?;
         if alert_channels::find(change.db(), id).await?.sealed != before.sealed {
             let message = "Someone else has just changed that channel. Try again.";

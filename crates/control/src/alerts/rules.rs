@@ -7,10 +7,7 @@ use memdeck_model::{
     people::Permission,
     problem::{Problem, in_range, parse_field},
 };
-use memdeck_store::{
-    PgConnection, Result, alert_rules,
-    events::{Edits, NewEvent},
-};
+use memdeck_store::{Db, Edits, NewEvent, Result, alert_rules};
 
 use super::service::AlertService;
 use crate::access::actor::Actor;
@@ -54,16 +51,11 @@ impl AlertService {
         change.commit().await.map(|()| rule)
     }
 
-    pub async fn update_rule(
-        &self,
-        actor: &Actor,
-        id: i64,
-        wanted: RuleChange,
-    ) -> Result<AlertRule> {
+    pub async fn update_rule(&self, actor: &Actor, id: i64, new: RuleChange) -> Result<AlertRule> {
         let mut change = actor.change(&self.store, Permission::Manage).await?;
         let rules = alert_rules::all(change.db()).await?;
         let before = find(&rules, id)?;
-        let rule = apply(change.db(), &rules, before.clone(), wanted).await?;
+        let rule = apply(change.db(), &rules, before.clone(), new).await?;
         alert_rules::update(change.db(), &rule).await?;
         let edits = edits(Some(&before), &rule);
         if let Some(message) = edits.sentence(&format!("the rule {}", before.name)) {
@@ -86,7 +78,7 @@ impl AlertService {
 }
 
 async fn apply(
-    db: &mut PgConnection,
+    db: &mut Db,
     rules: &[AlertRule],
     mut rule: AlertRule,
     wanted: RuleChange,
@@ -126,11 +118,7 @@ async fn apply(
 
 /// Ties `rule` to what `threshold` names, so that it follows a rename and does not pass to a later
 /// namesake. Gives the threshold as it is to be stored.
-async fn bind(
-    db: &mut PgConnection,
-    rule: &mut AlertRule,
-    mut new: Threshold,
-) -> Result<Threshold> {
+async fn bind(db: &mut Db, rule: &mut AlertRule, mut new: Threshold) -> Result<Threshold> {
     new.subject = new.subject.map(|name| name.trim().to_owned()).filter(|name| !name.is_empty());
     let Threshold { scope, subject, .. } = &new;
     if !matches!(scope, SubjectKind::Node | SubjectKind::Bucket | SubjectKind::Cluster) {

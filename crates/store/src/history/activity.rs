@@ -6,7 +6,7 @@ use chrono::{DateTime, SubsecRound, TimeDelta, Utc};
 use memdeck_model::{buckets::Activity, names::NodeId, stats::hit_ratio};
 
 use super::{reader::rows_of, sums::SampleKind};
-use crate::{PgConnection, Result, sql};
+use crate::{Db, Result, sql};
 
 const SPAN: TimeDelta = TimeDelta::seconds(10);
 
@@ -19,7 +19,7 @@ pub struct RecentTraffic {
 
 impl RecentTraffic {
     /// Of these buckets, or of all.
-    pub async fn read(db: &mut PgConnection, buckets: Option<&[i64]>) -> Result<Self> {
+    pub async fn read(db: &mut Db, buckets: Option<&[i64]>) -> Result<Self> {
         let since = Utc::now().trunc_subsecs(0) - SPAN;
         const SQL: &str = "
             select count(*), max(at) + interval '1 second' from measured_seconds
@@ -57,7 +57,7 @@ type TrafficRow = (i64, i64, i64, i64, i64);
 
 /// Far cheaper than adding up whole samples, as every list of buckets or nodes needs it.
 async fn traffic(
-    db: &mut PgConnection,
+    db: &mut Db,
     kind: SampleKind,
     subjects: Option<&[i64]>,
     times: Range<DateTime<Utc>>,
@@ -72,7 +72,7 @@ fn activity(seconds: i64, [hits, misses, ops]: [u64; 3]) -> Option<Activity> {
     (seconds > 0).then(|| Activity { ops_per_second, hit_ratio: hit_ratio(hits, misses) })
 }
 
-pub async fn of_nodes(db: &mut PgConnection, nodes: &[NodeId]) -> Result<Vec<(NodeId, Activity)>> {
+pub async fn of_nodes(db: &mut Db, nodes: &[NodeId]) -> Result<Vec<(NodeId, Activity)>> {
     let nodes: Vec<i64> = nodes.iter().map(|node| node.0).collect();
     let now = Utc::now().trunc_subsecs(0);
     let rows = traffic(db, SampleKind::Node, Some(&nodes), now - SPAN..now).await?;

@@ -10,14 +10,14 @@ use super::{
     sums::storable,
     tiers::{floor, time},
 };
-use crate::{PgConnection, Result, sql};
+use crate::{Db, Result, sql};
 
 /// Each step, and the seconds for which it is kept.
 const MINUTES: (i32, i64) = (60, 2 * 24 * 3600);
 const HOURS: (i32, i64) = (3600, 90 * 24 * 3600);
 
 /// Each of `rows` comes with its Unix time.
-pub async fn add(db: &mut PgConnection, rows: &[(i64, NameCounters)]) -> Result<()> {
+pub async fn add(db: &mut Db, rows: &[(i64, NameCounters)]) -> Result<()> {
     const SQL: &str = "
         insert into cached_name_samples as old
         select step, bucket_id, to_timestamp(second / step * step), given.name,
@@ -41,7 +41,7 @@ pub async fn add(db: &mut PgConnection, rows: &[(i64, NameCounters)]) -> Result<
 
 /// The most read names of a bucket in the `seconds` before `now`.
 pub async fn of_bucket(
-    db: &mut PgConnection,
+    db: &mut Db,
     bucket: BucketId,
     seconds: u32,
     now: i64,
@@ -63,7 +63,7 @@ pub async fn of_bucket(
     Ok(CachedNames { from, items: items.collect() })
 }
 
-pub async fn delete_old(db: &mut PgConnection) -> Result<()> {
+pub async fn delete_old(db: &mut Db) -> Result<()> {
     const SQL: &str = "
         delete from cached_name_samples where ctid = any (array(
             select ctid from cached_name_samples

@@ -11,7 +11,7 @@ use super::{
     tiers::Retention,
     writer::HistoryWriter,
 };
-use crate::{PgConnection, Result, Store, sql};
+use crate::{Db, Result, Store, sql};
 
 /// Brings `levels` up to date with the buckets, and gives the changes.
 const RECORD: &str = "
@@ -48,15 +48,11 @@ pub struct Level {
 }
 
 impl Level {
-    pub async fn present(
-        db: &mut PgConnection,
-        kind: SampleKind,
-        subjects: &[i64],
-    ) -> Result<Self> {
+    pub async fn present(db: &mut Db, kind: SampleKind, ids: &[i64]) -> Result<Self> {
         const SQL: &str = "
             select items, bytes, quota, known_from from levels where kind = $1 and subject = any($2)";
         let rows: Vec<(i64, i64, i64, Option<DateTime<Utc>>)> =
-            sql!(SQL, kind, subjects).all(db).await?;
+            sql!(SQL, kind, ids).all(db).await?;
         Ok(rows.into_iter().fold(Self::default(), |sum, (items, bytes, quota, known_from)| Self {
             items: sum.items + i128::from(items),
             bytes: sum.bytes + i128::from(bytes),
@@ -90,16 +86,12 @@ impl SweepRecord {
         HistoryWriter::begin(store, retention).await.map(Self)
     }
 
-    pub fn db(&mut self) -> &mut PgConnection {
+    pub fn db(&mut self) -> &mut Db {
         self.0.db()
     }
 
     /// Adds to the history how `bucket_usage` and the quotas have changed, and these evictions.
-    pub async fn commit(
-        self,
-        cluster: ClusterId,
-        evictions: &HashMap<BucketId, Evicted>,
-    ) -> Result<()> {
+    pub async fn commit(self, cluster: ClusterId, lost: &HashMap<BucketId, Evicted>) -> Result<()> {
         let Self(mut writer) = self;
         // Clusters are swept side by side, and a tenant may have buckets in several.
         sql!("select from rolled_up for update").execute(writer.db()).await?;
@@ -112,9 +104,9 @@ impl SweepRecord {
             writer.add(SampleKey { at, kind, subject }, &sums);
         }
 
-        let buckets: Vec<i64> = evictions.keys().map(|bucket| bucket.0).collect();
+        let buckets: Vec<i64> = lost.keys().map(|bucket| bucket.0).collect();
         let mut subjects = writer.subjects_of(&buckets).await?;
-        for (bucket, evicted) in evictions {
+        for (bucket, evicted) in lost {
             let by_quota = (Figure::QuotaEvictions, evicted.by_quota);
             let sums = Sums::of_counts([by_quota, (Figure::NodeEvictions, evicted.by_nodes)]);
             for (kind, subject) in subjects.remove(&bucket.0).unwrap_or_default() {

@@ -3,10 +3,18 @@
 pub mod activity;
 pub mod cached_names;
 pub mod levels;
-pub mod reader;
+mod reader;
 pub mod removed_nodes;
 pub mod rollup;
 pub mod subjects;
 pub mod sums;
 pub mod tiers;
-pub mod writer;
+mod writer;
+
+pub use self::{
+    levels::Level,
+    reader::{HistoryReader, SampleFilter},
+    sums::{Figure, SampleKey, SampleKind, Sums},
+    tiers::Retention,
+    writer::HistoryWriter,
+};

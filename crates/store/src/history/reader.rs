@@ -10,7 +10,7 @@ use super::{
     sums::{COLUMNS, SampleKey, SampleKind, Samples, Sums},
     tiers::{RollupMarks, Tier, TierSpan, time},
 };
-use crate::{PgConnection, Result, Store, Transaction, errors::OrProblem, sql};
+use crate::{Db, Result, Store, Transaction, errors::OrProblem, sql};
 
 /// The newest partitions have no statistics. Postgres would guess at few rows, and sort them.
 const PLANNING: &str =
@@ -61,7 +61,7 @@ impl HistoryReader {
         Ok(HistoryReader { transaction, marks })
     }
 
-    pub fn db(&mut self) -> &mut PgConnection {
+    pub fn db(&mut self) -> &mut Db {
         &mut self.transaction
     }
 
@@ -85,7 +85,7 @@ impl HistoryReader {
 
 /// `db` must be in a transaction.
 pub(super) async fn add_up(
-    db: &mut PgConnection,
+    db: &mut Db,
     whose: SampleFilter<'_>,
     spans: &[TierSpan],
     grid: Grid,

@@ -4,9 +4,8 @@ use memdeck_model::{
     names::{ClusterId, NodeId},
     stats::RemovedNode,
 };
-use sqlx::types::Json;
 
-use crate::{PgConnection, Result, sql};
+use crate::{Db, Result, sql};
 
 /// The history of an address is that of its newest ids, up to so many.
 const MAX_IDS: i64 = 100;
@@ -23,7 +22,7 @@ macro_rules! select {
 }
 
 /// Call it before the node's row is deleted.
-pub async fn keep_history_of(db: &mut PgConnection, node: NodeId) -> Result<()> {
+pub async fn keep_history_of(db: &mut Db, node: NodeId) -> Result<()> {
     const SQL: &str = "
         insert into removed_nodes select id, cluster_id, address, name, color from nodes
         where id = $1 on conflict do nothing";
@@ -31,7 +30,7 @@ pub async fn keep_history_of(db: &mut PgConnection, node: NodeId) -> Result<()> 
 }
 
 /// For each of `nodes`, the ids that its address has had. There are none if it never was a node.
-pub async fn ids_by_address(db: &mut PgConnection, nodes: &[NodeId]) -> Result<Vec<Vec<i64>>> {
+pub async fn ids_by_address(db: &mut Db, nodes: &[NodeId]) -> Result<Vec<Vec<i64>>> {
     const SQL: &str = "
         select array(select id from node_addresses
                      where address = (select address from node_addresses where id = wanted limit 1)
@@ -41,11 +40,7 @@ pub async fn ids_by_address(db: &mut PgConnection, nodes: &[NodeId]) -> Result<V
     sql!(SQL, nodes, MAX_IDS).values(db).await
 }
 
-pub async fn of_cluster(
-    db: &mut PgConnection,
-    id: ClusterId,
-    most: u32,
-) -> Result<Vec<RemovedNode>> {
+pub async fn of_cluster(db: &mut Db, id: ClusterId, most: u32) -> Result<Vec<RemovedNode>> {
     let query = select!(
         "r.cluster_id = $1 and not exists (
              select from removed_nodes later
@@ -54,9 +49,9 @@ pub async fn of_cluster(
         id.0,
         i64::from(most)
     );
-    Ok(query.values(db).await?.into_iter().map(|Json(node)| node).collect())
+    query.objects(db).await
 }
 
-pub async fn find(db: &mut PgConnection, id: NodeId) -> Result<Option<RemovedNode>> {
-    Ok(select!("r.id = $1", id.0).optional_value(db).await?.map(|Json(node)| node))
+pub async fn find(db: &mut Db, id: NodeId) -> Result<Option<RemovedNode>> {
+    Ok(select!("r.id = $1", id.0).objects(db).await?.pop())
 }

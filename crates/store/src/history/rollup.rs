@@ -9,7 +9,7 @@ use super::{
     writer::insert,
 };
 use crate::{
-    PgConnection, Result, Store,
+    Db, Result, Store,
     errors::{OrProblem, has_code},
     query::unprepared,
     sql,
@@ -42,7 +42,7 @@ pub async fn roll_up(store: &Store, finer: Tier, tier: Tier, mut to: i64) -> Res
 }
 
 /// The end and the name of each partition of `tier`, oldest first.
-pub async fn partitions(db: &mut PgConnection, tier: Tier) -> Result<Vec<(i64, String)>> {
+pub async fn partitions(db: &mut Db, tier: Tier) -> Result<Vec<(i64, String)>> {
     const SQL: &str = "
         select until::bigint, name from pg_inherits,
             lateral (select inhrelid::regclass::text as name) as child,
@@ -69,7 +69,7 @@ pub async fn drop_partitions(store: &Store, tier: Tier, start: i64) -> Result<bo
 }
 
 /// Forgets which `seconds` were measured, and how far `runs` have reported, before these times.
-pub async fn forget_before(db: &mut PgConnection, seconds: i64, runs: i64) -> Result<()> {
+pub async fn forget_before(db: &mut Db, seconds: i64, runs: i64) -> Result<()> {
     const SQL: &str = "
         with seconds as (delete from measured_seconds where at < $1)
         delete from gateway_runs where reported_at < $2";

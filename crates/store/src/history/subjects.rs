@@ -5,7 +5,7 @@ use memdeck_model::{names::BucketId, problem::Problem};
 use sqlx::FromRow;
 
 use super::sums::SampleKind;
-use crate::{PgConnection, Result, sql};
+use crate::{Db, Result, sql};
 
 /// A bucket, with what the last sweep found of it.
 #[derive(FromRow)]
@@ -25,7 +25,7 @@ pub struct SweptBucket {
 }
 
 /// Those of `tenant`, or all.
-pub async fn buckets(db: &mut PgConnection, tenant: Option<i64>) -> Result<Vec<SweptBucket>> {
+pub async fn buckets(db: &mut Db, tenant: Option<i64>) -> Result<Vec<SweptBucket>> {
     const SQL: &str = "
         select b.id, b.name, t.name as tenant, application, c.name as cluster,
                b.created_at, b.quota_mb, coalesce(items, 0) as items, coalesce(bytes, 0) as bytes,
@@ -38,7 +38,7 @@ pub async fn buckets(db: &mut PgConnection, tenant: Option<i64>) -> Result<Vec<S
 
 /// The subjects of one `kind` that an application's buckets have, and when the first was created.
 pub async fn of_application(
-    db: &mut PgConnection,
+    db: &mut Db,
     name: &str,
     tenant: Option<i64>,
     kind: SampleKind,

@@ -4,7 +4,7 @@ use std::{ops::Range, time::Duration};
 
 use chrono::{DateTime, Utc};
 
-use crate::{PgConnection, Result, sql};
+use crate::{Db, Result, sql};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Tier {
@@ -70,13 +70,13 @@ pub struct RollupMarks {
 }
 
 impl RollupMarks {
-    pub async fn read(db: &mut PgConnection) -> Result<Self> {
+    pub async fn read(db: &mut Db) -> Result<Self> {
         let (minutes, hours): (DateTime<Utc>, DateTime<Utc>) =
             sql!("select minutes, hours from rolled_up").one(db).await?;
         Ok(Self { minutes: minutes.timestamp(), hours: hours.timestamp() })
     }
 
-    pub async fn advance(db: &mut PgConnection, tier: Tier, to: i64) -> Result<()> {
+    pub async fn advance(db: &mut Db, tier: Tier, to: i64) -> Result<()> {
         let query = match tier {
             Tier::Seconds => return Ok(()),
             Tier::Minutes => sql!("update rolled_up set minutes = $1", time(to)),

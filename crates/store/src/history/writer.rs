@@ -12,7 +12,7 @@ use super::{
     sums::{COLUMNS, Figure, SampleKey, SampleKind, Samples, Sums, storable},
     tiers::{Retention, RollupMarks, Tier, floor, time},
 };
-use crate::{PgConnection, Result, Store, Transaction, disk, sql};
+use crate::{Db, Result, Store, Transaction, disk, sql};
 
 const ROWS_IN_A_STATEMENT: usize = 5000;
 const PROVIDE: &str = "select provide_partition($1, at) from unnest($2::timestamptz[]) as at";
@@ -56,7 +56,7 @@ impl HistoryWriter {
         })
     }
 
-    pub fn db(&mut self) -> &mut PgConnection {
+    pub fn db(&mut self) -> &mut Db {
         &mut self.transaction
     }
 
@@ -77,11 +77,11 @@ impl HistoryWriter {
     /// Each of these buckets as a subject, with its tenant and its application.
     pub async fn subjects_of(
         &mut self,
-        buckets: &[i64],
+        ids: &[i64],
     ) -> Result<HashMap<i64, Vec<(SampleKind, i64)>>> {
         const SQL: &str =
             "select bucket_id, kind, subject from bucket_subjects where bucket_id = any($1)";
-        let rows: Vec<(i64, SampleKind, i64)> = sql!(SQL, buckets).all(self.db()).await?;
+        let rows: Vec<(i64, SampleKind, i64)> = sql!(SQL, ids).all(self.db()).await?;
         let mut subjects: HashMap<i64, Vec<(SampleKind, i64)>> = HashMap::new();
         for (bucket, kind, subject) in rows {
             subjects.entry(bucket).or_default().push((kind, subject));
@@ -147,11 +147,7 @@ fn key_columns<'a>(
 }
 
 /// `rows` are in order of time.
-pub(super) async fn insert(
-    db: &mut PgConnection,
-    tier: Tier,
-    rows: Vec<(&SampleKey, &Sums)>,
-) -> Result<()> {
+pub(super) async fn insert(db: &mut Db, tier: Tier, rows: Vec<(&SampleKey, &Sums)>) -> Result<()> {
     for rows in rows.chunks(ROWS_IN_A_STATEMENT) {
         let (times, kinds, subjects) = key_columns(rows.iter().map(|(key, _)| *key));
         let mut moments = times.clone();

@@ -86,14 +86,10 @@ pub(super) struct AlertTimers {
 
 impl AlertTimers {
     /// What brings the `firing` alerts in line with the rules.
-    pub fn plan<'a>(
-        &mut self,
-        inputs: &RuleInputs<'a>,
-        firing: &[AlertRow],
-    ) -> Vec<AlertAction<'a>> {
+    pub fn plan<'a>(&mut self, seen: &RuleInputs<'a>, firing: &[AlertRow]) -> Vec<AlertAction<'a>> {
         let mut breaches: Vec<(AlertKey, &AlertRule, Breach)> = Vec::new();
-        for rule in inputs.rules.iter().filter(|rule| rule.enabled) {
-            for it in inputs.breaches(rule) {
+        for rule in seen.rules.iter().filter(|rule| rule.enabled) {
+            for it in seen.breaches(rule) {
                 let metric = metric(it.limit.as_ref());
                 let key = (rule.id, it.subject_kind, it.subject.clone(), it.subject_id, metric);
                 breaches.push((key, rule, it));
@@ -103,7 +99,7 @@ impl AlertTimers {
             breaches.iter().map(|(key, _, breach)| (key, breach)).collect();
         self.troubled_since.retain(|key, _| present.contains_key(key));
 
-        let (now, calm_before) = (inputs.fleet.now, std::mem::take(&mut self.calm_since));
+        let (now, calm_before) = (seen.fleet.now, std::mem::take(&mut self.calm_since));
         let (mut open, mut actions) = (HashSet::<AlertKey>::new(), Vec::<AlertAction>::new());
         for it in firing {
             let (id, metric) = (it.id, metric(it.breached.as_ref()));
@@ -117,7 +113,7 @@ impl AlertTimers {
                 continue;
             }
             let calm_since: Instant = calm_before.get(&id).copied().unwrap_or(now);
-            let (verdict, calm): (AlertVerdict, Duration) = inputs.verdict(it);
+            let (verdict, calm): (AlertVerdict, Duration) = seen.verdict(it);
             let recovered: bool = matches!(verdict, AlertVerdict::Recovered(_));
             let note: String = match verdict {
                 AlertVerdict::NoData(cause) => cause,

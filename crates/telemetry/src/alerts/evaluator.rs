@@ -15,7 +15,7 @@ use memdeck_model::{
 };
 use memdeck_node_io::board::NodeBoard;
 use memdeck_store::{
-    PgConnection, Result, Store, alert_rules, alert_silences,
+    Db, Result, Store, alert_rules, alert_silences,
     alerts::{self, Breach},
     events::CUES,
     nodes,
@@ -89,7 +89,7 @@ impl AlertEvaluator {
     }
 }
 
-async fn apply(db: &mut PgConnection, action: AlertAction<'_>) -> Result<()> {
+async fn apply(db: &mut Db, action: AlertAction<'_>) -> Result<()> {
     match action {
         AlertAction::Fire(rule, breach) => alerts::fire(db, rule, &breach).await,
         AlertAction::Restate(id, breach) => alerts::restate(db, id, &breach).await,
@@ -108,7 +108,7 @@ async fn apply(db: &mut PgConnection, action: AlertAction<'_>) -> Result<()> {
 }
 
 /// Turns the waiting events, such as a bucket's creation, into alerts. Whether there were any.
-async fn fire_for_events(db: &mut PgConnection, rules: &[AlertRule]) -> Result<bool> {
+async fn fire_for_events(db: &mut Db, rules: &[AlertRule]) -> Result<bool> {
     let cues = alerts::take_cues(db).await?;
     for (event, kind, subject_kind) in CUES {
         let mut breaches: Vec<Breach> = Vec::new();

@@ -127,29 +127,10 @@ pub(crate) async fn send(
 ) -> Result<DeliveryAttempt, String> {
     let unwritten = "The mail cannot be written. Check its addresses.";
     let mail: lettre::Message = compose(settings, message).ok_or(unwritten)?;
-    let hello: ClientId = hello_name(settings, mail.envelope().from().ok_or(unwritten)?);
+    let hello: &ClientId = &hello_name(settings, mail.envelope().from().ok_or(unwritten)?);
     let addresses = memdeck_dial::resolve(&settings.host, port_of(settings))
         .await
         .map_err(|error| error.to_string())?;
-    let mut cause: String = memdeck_dial::DialError::Unresolved.to_string();
-    for address in addresses {
-        match connect(address, settings, password, authorities, &hello).await {
-            Ok(mut server) => return hand_over(&mut server, &settings.to, &mail).await,
-            Err(error) if error.status().is_some() => return Err(explain(&error)),
-            Err(error) => cause = explain(&error),
-        }
-    }
-    Err(cause)
-}
-
-/// Greets the server, changes to TLS and logs in, as far as `settings` ask for those.
-async fn connect(
-    address: SocketAddr,
-    settings: &MailSettings,
-    password: Option<&Secret>,
-    authorities: Option<&str>,
-    hello: &ClientId,
-) -> Result<AsyncSmtpConnection, Error> {
     let tls = || {
         let mut builder = TlsParameters::builder(settings.host.clone());
         if let Some(pem) = authorities {
@@ -159,18 +140,30 @@ async fn connect(
         }
         builder.build_rustls()
     };
-    let at_once: Option<TlsParameters> =
-        (settings.security == MailSecurity::Tls).then(tls).transpose()?;
-    let mut server =
-        AsyncSmtpConnection::connect_tokio1(address, None, hello, at_once, None).await?;
-    if settings.security == MailSecurity::StartTls {
-        server.starttls(tls()?, hello).await?;
+    // Greets the server, changes to TLS and logs in, as far as `settings` ask for those.
+    let connect = |address: SocketAddr| async move {
+        let at_once: Option<TlsParameters> =
+            (settings.security == MailSecurity::Tls).then(tls).transpose()?;
+        let mut server =
+            AsyncSmtpConnection::connect_tokio1(address, None, hello, at_once, None).await?;
+        if settings.security == MailSecurity::StartTls {
+            server.starttls(tls()?, hello).await?;
+        }
+        if let Some((name, password)) = settings.username.as_ref().zip(password) {
+            let login = Credentials::new(name.clone(), password.expose().to_owned());
+            server.auth(DEFAULT_MECHANISMS, &login).await?;
+        }
+        Ok::<AsyncSmtpConnection, Error>(server)
+    };
+    let mut cause: String = memdeck_dial::DialError::Unresolved.to_string();
+    for address in addresses {
+        match connect(address).await {
+            Ok(mut server) => return hand_over(&mut server, &settings.to, &mail).await,
+            Err(error) if error.status().is_some() => return Err(explain(&error)),
+            Err(error) => cause = explain(&error),
+        }
     }
-    if let Some((name, password)) = settings.username.as_ref().zip(password) {
-        let login = Credentials::new(name.clone(), password.expose().to_owned());
-        server.auth(DEFAULT_MECHANISMS, &login).await?;
-    }
-    Ok(server)
+    Err(cause)
 }
 
 /// lettre's own `send` gives the whole mail up at the first recipient who is refused.

@@ -7,7 +7,7 @@ use std::{collections::HashMap, time::Duration};
 
 use memdeck_model::{alerts::Alert, events::Severity};
 use memdeck_store::{
-    PgConnection, Result, Store, alert_channels,
+    Db, Result, Store, alert_channels,
     alert_outbox::{self, ClaimedMessage},
     alerts::{self, AlertRow},
     internal,
@@ -31,13 +31,13 @@ pub(super) fn reached(alert: &AlertRow) -> &'static [Severity] {
 }
 
 /// Puts a message into the outbox, for each channel whose least severity is one of `met`.
-pub(super) async fn post(db: &mut PgConnection, met: &[Severity], alert: Alert) -> Result<()> {
+pub(super) async fn post(db: &mut Db, met: &[Severity], alert: Alert) -> Result<()> {
     alert_outbox::post(db, met, alert.id, AlertMessage::about(alert)).await
 }
 
 /// Posts the alerts that are new, or whose silence has ended. One that has grown more severe goes
 /// to the channels that want it only now.
-pub(super) async fn announce_firing(db: &mut PgConnection) -> Result<()> {
+pub(super) async fn announce_firing(db: &mut Db) -> Result<()> {
     for row in alerts::unannounced(db).await?.into_iter().filter(|it| !it.kind.is_about_memdeck()) {
         if let Some(further @ [_, ..]) = up_to(row.severity).strip_prefix(reached(&row)) {
             alerts::mark_announced(db, &row).await?;

@@ -34,11 +34,7 @@ pub(crate) struct ScopeFigures<'a> {
 }
 
 impl<'a> ScopeFigures<'a> {
-    pub fn new(
-        scope: SubjectKind,
-        fleet: &'a FleetState<'a>,
-        points: &'a HashMap<i64, Point>,
-    ) -> Self {
+    pub fn new(scope: SubjectKind, fleet: &'a FleetState, points: &'a HashMap<i64, Point>) -> Self {
         let FleetState { nodes, snapshot, .. } = fleet;
         let subject = |name: &'a str, cluster, quota_mb| RuleSubject { name, cluster, quota_mb };
         let subjects: BTreeMap<i64, RuleSubject<'a>> = match scope {
@@ -85,13 +81,8 @@ impl<'a> ScopeFigures<'a> {
     }
 
     /// For an alert that is not among the [breaches](Self::breaches) of its rule.
-    pub fn verdict(
-        &self,
-        rule: &AlertRule,
-        threshold: &Threshold,
-        alert: &AlertRow,
-    ) -> AlertVerdict {
-        let Threshold { scope, metric, .. } = *threshold;
+    pub fn verdict(&self, rule: &AlertRule, limit: &Threshold, alert: &AlertRow) -> AlertVerdict {
+        let Threshold { scope, metric, .. } = *limit;
         let id: i64 = match scope {
             SubjectKind::Node => alert.subject.parse().unwrap_or(0),
             _ => alert.subject_id,
@@ -119,7 +110,7 @@ impl<'a> ScopeFigures<'a> {
         }
         let is_covered =
             |point: &Point| metric == RuleMetric::Memory || point.seconds >= MIN_SECONDS;
-        let cause: Option<String> = self.blind_spot(id, subject, threshold, alert).or_else(|| {
+        let cause: Option<String> = self.blind_spot(id, subject, limit, alert).or_else(|| {
             let words: &str = match (point.is_some_and(is_covered), value, metric) {
                 (true, Some(_), _) => return None,
                 (true, None, RuleMetric::HitRatio | RuleMetric::Latency) => {

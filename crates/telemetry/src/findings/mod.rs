@@ -24,27 +24,16 @@ use self::ranking::Ranked;
 use crate::{history::recent, insight::Insight};
 
 pub struct FindingBoard {
-    store: Store,
-    hub: Arc<Hub>,
-    board: Arc<NodeBoard>,
-    evictions: Arc<RecentEvictions>,
-    insight: Arc<Insight>,
-    started: Instant,
-    lists: Mutex<HashMap<ClusterId, Vec<Finding>>>,
+    pub(crate) store: Store,
+    pub(crate) hub: Arc<Hub>,
+    pub(crate) board: Arc<NodeBoard>,
+    pub(crate) evictions: Arc<RecentEvictions>,
+    pub(crate) insight: Arc<Insight>,
+    pub(crate) started: Instant,
+    pub(crate) lists: Mutex<HashMap<ClusterId, Vec<Finding>>>,
 }
 
 impl FindingBoard {
-    pub(crate) fn new(
-        store: Store,
-        hub: Arc<Hub>,
-        board: Arc<NodeBoard>,
-        evictions: Arc<RecentEvictions>,
-        insight: Arc<Insight>,
-    ) -> Self {
-        let (started, lists) = (Instant::now(), Mutex::default());
-        Self { store, hub, board, evictions, insight, started, lists }
-    }
-
     pub fn of(&self, cluster: ClusterId) -> Vec<Finding> {
         lock(&self.lists).get(&cluster).cloned().unwrap_or_default()
     }

@@ -143,15 +143,12 @@ pub fn hot_keys(
 }
 
 /// The nodes whose slab classes are worth a look, with their evictions a second.
-pub fn evicting<'a>(
-    nodes: &[&'a NodeRow],
-    figures: &HashMap<i64, Point>,
-) -> Vec<(f64, &'a NodeRow)> {
+pub fn evicting<'a>(up: &[&'a NodeRow], points: &HashMap<i64, Point>) -> Vec<(f64, &'a NodeRow)> {
     let rate = |node: &&'a NodeRow| {
-        let point = figures.get(&node.id.0)?;
+        let point = points.get(&node.id.0)?;
         Some((per_second(point.evictions, point).filter(|rate| *rate >= 1.0)?, *node))
     };
-    let mut evicting: Vec<(f64, &NodeRow)> = nodes.iter().filter_map(rate).collect();
+    let mut evicting: Vec<(f64, &NodeRow)> = up.iter().filter_map(rate).collect();
     evicting.sort_by_key(|(rate, _)| Reverse(*rate as u64));
     evicting.truncate(MAX_OF_A_KIND);
     evicting

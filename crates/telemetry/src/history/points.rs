@@ -5,11 +5,9 @@ use memdeck_model::{
     stats::{Point, hit_ratio},
 };
 use memdeck_store::history::{
-    levels::Level,
-    sums::{
-        Figure::{self, *},
-        SampleKind, Sums, unsigned,
-    },
+    Figure::{self, *},
+    Level, SampleKind, Sums,
+    sums::unsigned,
     tiers::time,
 };
 
@@ -26,7 +24,7 @@ const OWN: [(Figure, &[Figure]); 5] = [
 ///
 /// A gateway's second and a node's do not begin at quite the same moment, so a step can fall below
 /// zero. What it lacks is taken from the steps beside it.
-pub(crate) fn take_off_own(steps: &mut [(i64, Sums)]) {
+pub fn take_off_own(steps: &mut [(i64, Sums)]) {
     for (figure, own) in OWN {
         for (_, sums) in steps.iter_mut().filter(|(_, sums)| sums.get(figure).is_some()) {
             let own: i128 = own.iter().filter_map(|own| sums.get(*own)).sum();
@@ -94,12 +92,7 @@ fn of_node(at: i64, sums: &Sums, reported: Option<&Sums>) -> Option<Point> {
 
 /// A node's step, or a cluster's, which also has what the sweeper evicted. To a node, that is only
 /// a delete.
-pub(crate) fn of_server(
-    kind: SampleKind,
-    at: i64,
-    sums: &Sums,
-    reported: Option<&Sums>,
-) -> Option<Point> {
+pub fn of_server(kind: SampleKind, at: i64, sums: &Sums, reported: Option<&Sums>) -> Option<Point> {
     let (point, by_quota) = (of_node(at, sums, reported)?, sums.or_zero(QuotaEvictions));
     if kind == SampleKind::Node {
         return Some(point);
@@ -109,12 +102,7 @@ pub(crate) fn of_server(
 }
 
 /// A step of one or more buckets. `level` is what they held at its end, if that is known.
-pub(crate) fn of_buckets(
-    at: i64,
-    sums: &Sums,
-    reported: &Sums,
-    level: Option<Level>,
-) -> Option<Point> {
+pub fn of_buckets(at: i64, sums: &Sums, reported: &Sums, level: Option<Level>) -> Option<Point> {
     let (seconds, count) = (seconds(reported)?, |figure: Figure| Some(sums.or_zero(figure)));
     Some(with_ratios(Point {
         at: time(at),

@@ -6,12 +6,7 @@ use chrono::Utc;
 use memdeck_model::{MB, alerts::SubjectKind, stats::Point};
 use memdeck_store::{
     Result, Store,
-    history::{
-        levels::Level,
-        reader::{HistoryReader, SampleFilter},
-        subjects::{self, SweptBucket},
-        sums::{SampleKind, Sums},
-    },
+    history::{HistoryReader, Level, SampleFilter, SampleKind, Sums, subjects},
 };
 
 use super::points;
@@ -38,7 +33,7 @@ pub async fn points(store: &Store, of: SubjectKind, seconds: u32) -> Result<Hash
         return Ok(totals.filter_map(of_server).collect());
     }
     let mut totals: HashMap<i64, Sums> = totals.collect();
-    let of_bucket = |SweptBucket { id, items, bytes, quota_mb, .. }| {
+    let of_bucket = |subjects::SweptBucket { id, items, bytes, quota_mb, .. }| {
         let quota = i128::from(quota_mb) * i128::from(MB);
         let level = Level { items: items.into(), bytes: bytes.into(), quota, known_from: 0 };
         let sums: Sums = totals.remove(&id.0).unwrap_or_default();

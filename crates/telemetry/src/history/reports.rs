@@ -9,10 +9,7 @@ use memdeck_model::{
 };
 use memdeck_store::{
     Result,
-    history::{
-        sums::{Figure::*, SampleKey, SampleKind, Sums},
-        writer::HistoryWriter,
-    },
+    history::{Figure::*, HistoryWriter, SampleKey, SampleKind, Sums},
 };
 
 use super::totals::{ReportedTotals, TotalOf};
@@ -45,15 +42,14 @@ fn of_node(counters: &NodeCounters) -> (NodeId, Sums) {
     (counters.node, sums)
 }
 
-fn of_copying(
-    &CopyCounters { node, hits, misses, sets, deletes }: &CopyCounters,
-) -> (NodeId, Sums) {
+fn of_copying(counters: &CopyCounters) -> (NodeId, Sums) {
+    let CopyCounters { node, hits, misses, sets, deletes } = *counters;
     let counts = [(OwnHits, hits), (OwnMisses, misses), (OwnSets, sets), (OwnDeletes, deletes)];
     (node, Sums::of_counts(counts))
 }
 
 /// Gives what they add to the totals. Buckets and nodes that are gone are passed over.
-pub(crate) async fn write_seconds(
+pub async fn write_seconds(
     snapshot: &Snapshot,
     writer: &mut HistoryWriter,
     gateway: &str,

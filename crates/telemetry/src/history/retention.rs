@@ -3,9 +3,9 @@
 use chrono::Utc;
 use memdeck_model::events::Severity;
 use memdeck_store::{
-    Result, Store,
+    Author, NewEvent, Result, Store,
     disk::DataDisk,
-    events::{self, Author, NewEvent},
+    events,
     history::{
         rollup,
         tiers::{Retention, RollupMarks, Tier, floor, time},

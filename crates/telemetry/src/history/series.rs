@@ -8,12 +8,10 @@ use std::{
 use chrono::{DateTime, Utc};
 use memdeck_model::stats::{Point, Series, Window};
 use memdeck_store::{
-    Result,
+    Result, Store,
     history::{
-        levels::Level,
-        reader::{HistoryReader, SampleFilter},
-        sums::{Figure, SampleKind, Samples, Sums},
-        tiers::{Retention, Tier, ceiling, floor, time},
+        Figure, HistoryReader, Level, Retention, SampleFilter, SampleKind, Sums,
+        tiers::{Tier, ceiling, floor, time},
     },
 };
 
@@ -24,8 +22,9 @@ const OVERDUE: i64 = 3;
 /// The end of time, as far as samples go.
 const LAST_TIME: i64 = 1 << 33;
 
-/// A window, cut into steps. The first and the last may be parts of one.
-pub struct SeriesSteps {
+/// Reads a window, cut into steps. The first and the last may be parts of one.
+pub struct SeriesReader {
+    pub view: HistoryReader,
     length: i64,
     from: i64,
     to: i64,
@@ -34,10 +33,11 @@ pub struct SeriesSteps {
     now: i64,
 }
 
-impl SeriesSteps {
+impl SeriesReader {
     /// The step suits the range, unless samples that fine are no longer kept. An end of the window
     /// that falls within the finest sample kept of its time moves out to take all of that in.
-    pub fn of(window: Window, retention: Retention, now: i64) -> Self {
+    pub async fn open(store: &Store, window: Window, retention: Retention) -> Result<Self> {
+        let (view, now) = (HistoryReader::open(store).await?, Utc::now().timestamp());
         let finest = |at: i64| {
             let kept = Tier::ALL.into_iter().find(|tier| at >= retention.shown_from(*tier, now));
             kept.unwrap_or(Tier::Hours).step()
@@ -52,21 +52,13 @@ impl SeriesSteps {
         };
         let first = window.since.map_or(from, |since| floor(since.timestamp().min(to), length));
         let wanted = first.max(from).max(retention.shown_from(Tier::Hours, now))..to;
-        Self { length, from, to, wanted, now }
-    }
-
-    async fn read(&self, reader: &mut HistoryReader, whose: SampleFilter<'_>) -> Result<Samples> {
-        reader.steps(whose, self.wanted.clone(), self.length).await
+        Ok(Self { view, length, from, to, wanted, now })
     }
 
     /// Adds the subjects together.
-    async fn read_as_one(
-        &self,
-        reader: &mut HistoryReader,
-        whose: SampleFilter<'_>,
-    ) -> Result<BTreeMap<i64, Sums>> {
+    async fn read_as_one(&mut self, whose: SampleFilter<'_>) -> Result<BTreeMap<i64, Sums>> {
         let mut steps: BTreeMap<i64, Sums> = BTreeMap::new();
-        for (key, sums) in self.read(reader, whose).await? {
+        for (key, sums) in self.view.steps(whose, self.wanted.clone(), self.length).await? {
             *steps.entry(key.at).or_default() += &sums;
         }
         Ok(steps)
@@ -79,15 +71,11 @@ impl SeriesSteps {
     }
 
     /// A series for each of these nodes or clusters, in their order. Each has all the ids it has had.
-    pub async fn of_servers(
-        &self,
-        reader: &mut HistoryReader,
-        kind: SampleKind,
-        servers: &[Vec<i64>],
-    ) -> Result<Vec<Series>> {
-        let reported = self.read_as_one(reader, SampleFilter::GATEWAYS).await?;
+    pub async fn of_servers(&mut self, kind: SampleKind, ids: &[Vec<i64>]) -> Result<Vec<Series>> {
+        let reported = self.read_as_one(SampleFilter::GATEWAYS).await?;
         let mut by_id: HashMap<i64, Vec<(i64, Sums)>> = HashMap::new();
-        for (key, sums) in self.read(reader, SampleFilter::These(kind, &servers.concat())).await? {
+        let whose = SampleFilter::These(kind, &ids.concat());
+        for (key, sums) in self.view.steps(whose, self.wanted.clone(), self.length).await? {
             if sums.get(Figure::Seconds).is_some() || key.at + OVERDUE <= self.now {
                 by_id.entry(key.subject).or_default().push((key.at, sums));
             }
@@ -102,23 +90,22 @@ impl SeriesSteps {
             let point = |(at, sums)| points::of_server(kind, at, &sums, reported.get(&at));
             self.series(steps.into_iter().filter_map(point).collect())
         };
-        Ok(servers.iter().map(series).collect())
+        Ok(ids.iter().map(series).collect())
     }
 
     /// One series for these subjects together. Before `created`, only steps with traffic count:
     /// a gateway's clock may be a little behind, and an application may have had other buckets.
     pub async fn of_buckets(
-        &self,
-        reader: &mut HistoryReader,
+        &mut self,
         kind: SampleKind,
         ids: &[i64],
         created: DateTime<Utc>,
     ) -> Result<Series> {
         let whose = SampleFilter::These(kind, ids);
-        let reported = self.read_as_one(reader, SampleFilter::GATEWAYS).await?;
-        let mut steps = self.read_as_one(reader, whose).await?;
-        let mut level = Level::present(reader.db(), kind, ids).await?;
-        let later = reader.totals(whose, self.wanted.end..LAST_TIME).await?;
+        let reported = self.read_as_one(SampleFilter::GATEWAYS).await?;
+        let mut steps = self.read_as_one(whose).await?;
+        let mut level = Level::present(self.view.db(), kind, ids).await?;
+        let later = self.view.totals(whose, self.wanted.end..LAST_TIME).await?;
         later.values().for_each(|sums| level.undo(sums));
 
         let (mut points, idle) = (Vec::new(), Sums::default());

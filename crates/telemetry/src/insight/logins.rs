@@ -8,10 +8,7 @@ use std::{
 
 use memdeck_distribution::Hub;
 use memdeck_model::{events::Severity, format::plural, link::ReportedSecond, names::BucketId};
-use memdeck_store::{
-    Result, Store, buckets,
-    events::{self, Author, NewEvent},
-};
+use memdeck_store::{Author, NewEvent, Result, Store, buckets, events};
 use memdeck_supervisor::lock;
 
 const KIND: &str = "bucket.logins_failed";

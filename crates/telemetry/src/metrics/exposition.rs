@@ -23,7 +23,7 @@ const SPELLINGS: [(&str, &str); 4] = [
 ];
 
 pub type Labels = Arc<[(&'static str, String)]>;
-type ExtraLabels = Vec<(&'static str, &'static str)>;
+type FixedLabel = (&'static str, &'static str);
 
 pub fn labels(pairs: &[(&'static str, &str)]) -> Labels {
     pairs.iter().map(|&(name, value)| (name, value.to_owned())).collect()
@@ -41,7 +41,7 @@ struct MetricFamily {
     name: String,
     help: String,
     kind: MetricType,
-    series: Vec<(Labels, ExtraLabels, MetricValue)>,
+    series: Vec<(Labels, Vec<FixedLabel>, MetricValue)>,
 }
 
 /// Adds metrics that have a series for each of some subjects.
@@ -60,18 +60,14 @@ impl<T> MetricWriter<'_, T> {
     }
 
     /// Gives it a series for each subject whose value is known, with the labels `more`.
-    pub fn values(&mut self, more: ExtraLabels, value: impl Fn(&T) -> Option<MetricValue>) {
+    pub fn values(&mut self, more: Vec<FixedLabel>, value: impl Fn(&T) -> Option<MetricValue>) {
         let series = |(labels, it): &(Labels, T)| Some((labels.clone(), more.clone(), value(it)?));
         if let Some(family) = self.families.last_mut() {
             family.series.extend(self.subjects.iter().filter_map(series));
         }
     }
 
-    pub fn by(
-        &mut self,
-        label: (&'static str, &'static str),
-        count: impl Fn(&T) -> Option<u64>,
-    ) -> &mut Self {
+    pub fn by(&mut self, label: FixedLabel, count: impl Fn(&T) -> Option<u64>) -> &mut Self {
         self.values(vec![label], |it| count(it).map(MetricValue::Whole));
         self
     }

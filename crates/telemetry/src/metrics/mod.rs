@@ -12,8 +12,8 @@ use memdeck_node_io::board::NodeBoard;
 use memdeck_store::{
     Result, Store, consoles,
     history::{
+        Figure, Sums,
         subjects::{self, SweptBucket},
-        sums::{Figure, Sums},
     },
     nodes::{self, NodeRow},
 };
@@ -152,14 +152,10 @@ fn write_system(all: &mut Exposition, servers: Vec<ControlServer>) {
 }
 
 impl Metrics {
-    /// The buckets of `tenant`, or all. With `gateways`, also those, the nodes and Memdeck itself.
-    pub async fn render(
-        &self,
-        tenant: Option<i64>,
-        gateways: Option<Vec<Gateway>>,
-    ) -> Result<String> {
+    /// The buckets `of` a tenant, or all. With `gateways`, also those, the nodes and Memdeck itself.
+    pub async fn render(&self, of: Option<i64>, gateways: Option<Vec<Gateway>>) -> Result<String> {
         let mut db = self.store.connect().await?;
-        let buckets = subjects::buckets(&mut db, tenant).await?;
+        let buckets = subjects::buckets(&mut db, of).await?;
         let (mut out, mut totals) = (Exposition::default(), lock(&self.totals).clone());
         if let Some(gateways) = gateways {
             self.write_nodes(&mut out, nodes::all(&mut db).await?, &mut totals);

@@ -9,7 +9,7 @@ use memdeck_model::{
     events::Severity,
 };
 use memdeck_store::{
-    PgConnection, Result, alert_rules, alert_silences,
+    Db, Result, alert_rules, alert_silences,
     alerts::{self, AlertRow},
 };
 use tokio::time::Instant;
@@ -39,22 +39,17 @@ impl OwnAlert {
     }
 
     /// Brings an alert that fires up to date with its rule and its trouble, or ends it.
-    fn follow(
-        &mut self,
-        state: &SystemState,
-        rule: Option<&AlertRule>,
-        trouble: Option<&OwnTrouble>,
-    ) {
+    fn follow(&mut self, state: &SystemState, rule: Option<&AlertRule>, seen: Option<&OwnTrouble>) {
         let (before, alert): (Alert, &mut Alert) = (self.alert.clone(), &mut self.alert);
         if let Some(rule) = rule {
             (alert.rule, alert.severity) = (rule.name.clone(), rule.severity);
         }
         (alert.note, alert.no_data_since) = (None, None);
-        let verdict: Option<AlertVerdict> = match (rule, trouble) {
+        let verdict: Option<AlertVerdict> = match (rule, seen) {
             (None, _) => Some(AlertVerdict::Ended("Its rule was turned off.".to_owned())),
             (_, None) => Some(state.verdict(&before)),
-            (_, Some(trouble)) => {
-                alert.message.clone_from(&trouble.message);
+            (_, Some(seen)) => {
+                alert.message.clone_from(&seen.message);
                 None
             }
         };
@@ -85,7 +80,7 @@ pub(crate) struct OwnAlerts {
 
 impl OwnAlerts {
     /// Reads the rules and silences. Stored alerts that fire are the leader's to resolve.
-    pub async fn load(&mut self, db: &mut PgConnection, leads: bool) -> Result<()> {
+    pub async fn load(&mut self, db: &mut Db, leads: bool) -> Result<()> {
         let rules = alert_rules::all(db).await?.into_iter();
         self.rules = rules.filter(|rule| rule.enabled && rule.kind.is_about_memdeck()).collect();
         self.silences = alert_silences::in_force(db).await?;
@@ -132,7 +127,7 @@ impl OwnAlerts {
     }
 
     /// Stores what has fired and ended. Only the leader stores one that still fires.
-    pub async fn store(&mut self, db: &mut PgConnection, leads: bool) -> Result<()> {
+    pub async fn store(&mut self, db: &mut Db, leads: bool) -> Result<()> {
         let is_due = |it: &&mut OwnAlert| !it.stored && (leads || it.alert.resolved_at.is_some());
         for tracked in self.tracked.iter_mut().filter(is_due) {
             let row: i64 = match tracked.row {

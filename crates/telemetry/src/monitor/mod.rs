@@ -20,7 +20,7 @@ use memdeck_model::{
     system::{Heartbeat, SystemTrouble},
 };
 use memdeck_store::{
-    DatabaseOptions, PgConnection, Result, alert_channels, consoles,
+    DatabaseOptions, Db, Result, alert_channels, consoles,
     database::CONNECT_WAIT,
     disk::{DataDisk, postgres_disk_is_full},
     errors, internal,
@@ -60,7 +60,7 @@ struct MonitorState {
 }
 
 /// What the main worker keeps from one step to the next.
-type MonitorSession = tokio::sync::Mutex<(Option<PgConnection>, OwnAlerts)>;
+type MonitorSession = tokio::sync::Mutex<(Option<Db>, OwnAlerts)>;
 
 impl Monitor {
     pub fn new(lease: &Lease, key_file: PathBuf, disk: Arc<DataDisk>) -> Self {
@@ -160,15 +160,15 @@ impl Monitor {
     }
 
     /// With the connection comes whether the database has the monitor's tables.
-    async fn probe(&self, kept: Option<PgConnection>) -> Result<(PgConnection, bool)> {
-        let mut db: PgConnection = match kept {
+    async fn probe(&self, kept: Option<Db>) -> Result<(Db, bool)> {
+        let mut db: Db = match kept {
             Some(db) => db,
             None => monitoring::connect(&self.0.options).await?,
         };
         monitoring::probe(&mut db, &self.0.own, self.0.disk.last()).await.map(|fits| (db, fits))
     }
 
-    async fn load(&self, db: &mut PgConnection, alerts: &mut OwnAlerts) -> Result<()> {
+    async fn load(&self, db: &mut Db, alerts: &mut OwnAlerts) -> Result<()> {
         let servers = consoles::all(db).await?;
         lock(&self.0.postgres).servers = servers;
         alerts.load(db, self.observe().leads()).await?;

@@ -69,6 +69,7 @@ async fn nodes_buckets_and_gateways_have_true_figures_that_promtool_accepts() {
         })
         .await;
     }
+    assert!(text.contains(r#",le="0.000064"}"#), "a bound's spelling is part of its series' name");
     let inherited = r#"memcached_uptime_seconds counter metrics should have "_total" suffix"#;
     assert_eq!(complaints(&text), [inherited]);
 
