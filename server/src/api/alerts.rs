@@ -37,7 +37,7 @@ struct NewSilence {
 
 /// List alerts, newest first.
 #[utoipa::path(
-    get, path = "/alerts", tag = "alerts",
+    get, path = "/alerts",
     params(AlertFilter, PageRequest),
     responses((status = OK, body = Page<Alert>))
 )]
@@ -50,20 +50,15 @@ async fn list_alerts(
 }
 
 /// Acknowledge an alert.
-#[utoipa::path(
-    post, path = "/alerts/{id}/acknowledge", tag = "alerts",
-    params(("id" = i64, Path)),
-    responses((status = OK, body = Alert))
-)]
+#[utoipa::path(post, path = "/alerts/{id}/acknowledge", responses((status = OK, body = Alert)))]
 async fn acknowledge_alert(Auth(control, actor): Auth, Path(id): Path<i64>) -> ApiResult<Alert> {
     Ok(Json(control.alerts.acknowledge(&actor, id).await?))
 }
 
 /// Send nothing about an alert's rule and subject for a time.
 #[utoipa::path(
-    post, path = "/alerts/{id}/silence", tag = "alerts",
+    post, path = "/alerts/{id}/silence",
     request_body = NewSilence,
-    params(("id" = i64, Path)),
     responses((status = OK, body = Alert))
 )]
 async fn silence_alert(
@@ -76,7 +71,7 @@ async fn silence_alert(
 
 /// List the silences in force, newest first.
 #[utoipa::path(
-    get, path = "/silences", tag = "alerts",
+    get, path = "/silences",
     params(SilenceFilter, PageRequest),
     responses((status = OK, body = Page<Silence>))
 )]
@@ -89,11 +84,7 @@ async fn list_silences(
 }
 
 /// Lift a silence.
-#[utoipa::path(
-    delete, path = "/silences/{id}", tag = "alerts",
-    params(("id" = i64, Path)),
-    responses((status = NO_CONTENT))
-)]
+#[utoipa::path(delete, path = "/silences/{id}", responses((status = NO_CONTENT)))]
 async fn lift_silence(Auth(control, actor): Auth, Path(id): Path<i64>) -> StatusOnly {
     control.alerts.lift_silence(&actor, id).await?;
     Ok(StatusCode::NO_CONTENT)
@@ -101,7 +92,7 @@ async fn lift_silence(Auth(control, actor): Auth, Path(id): Path<i64>) -> Status
 
 /// List rules.
 #[utoipa::path(
-    get, path = "/alert-rules", tag = "alerts",
+    get, path = "/alert-rules",
     params(PageRequest),
     responses((status = OK, body = Page<AlertRule>))
 )]
@@ -114,7 +105,7 @@ async fn list_rules(
 
 /// Create a rule.
 #[utoipa::path(
-    post, path = "/alert-rules", tag = "alerts",
+    post, path = "/alert-rules",
     request_body = RuleChange,
     responses((status = CREATED, body = AlertRule))
 )]
@@ -127,9 +118,8 @@ async fn create_rule(
 
 /// Change a rule.
 #[utoipa::path(
-    patch, path = "/alert-rules/{id}", tag = "alerts",
+    patch, path = "/alert-rules/{id}",
     request_body = RuleChange,
-    params(("id" = i64, Path)),
     responses((status = OK, body = AlertRule))
 )]
 async fn change_rule(
@@ -141,11 +131,7 @@ async fn change_rule(
 }
 
 /// Delete a rule.
-#[utoipa::path(
-    delete, path = "/alert-rules/{id}", tag = "alerts",
-    params(("id" = i64, Path)),
-    responses((status = NO_CONTENT))
-)]
+#[utoipa::path(delete, path = "/alert-rules/{id}", responses((status = NO_CONTENT)))]
 async fn delete_rule(Auth(control, actor): Auth, Path(id): Path<i64>) -> StatusOnly {
     control.alerts.delete_rule(&actor, id).await?;
     Ok(StatusCode::NO_CONTENT)
@@ -153,7 +139,7 @@ async fn delete_rule(Auth(control, actor): Auth, Path(id): Path<i64>) -> StatusO
 
 /// List channels.
 #[utoipa::path(
-    get, path = "/channels", tag = "alerts",
+    get, path = "/channels",
     params(PageRequest),
     responses((status = OK, body = Page<Channel>))
 )]
@@ -166,7 +152,7 @@ async fn list_channels(
 
 /// Create a channel.
 #[utoipa::path(
-    post, path = "/channels", tag = "alerts",
+    post, path = "/channels",
     request_body = ChannelChange,
     responses((status = CREATED, body = CreatedChannel))
 )]
@@ -179,9 +165,8 @@ async fn create_channel(
 
 /// Change a channel.
 #[utoipa::path(
-    patch, path = "/channels/{id}", tag = "alerts",
+    patch, path = "/channels/{id}",
     request_body = ChannelChange,
-    params(("id" = i64, Path)),
     responses((status = OK, body = Channel))
 )]
 async fn change_channel(
@@ -193,22 +178,14 @@ async fn change_channel(
 }
 
 /// Delete a channel.
-#[utoipa::path(
-    delete, path = "/channels/{id}", tag = "alerts",
-    params(("id" = i64, Path)),
-    responses((status = NO_CONTENT))
-)]
+#[utoipa::path(delete, path = "/channels/{id}", responses((status = NO_CONTENT)))]
 async fn delete_channel(Auth(control, actor): Auth, Path(id): Path<i64>) -> StatusOnly {
     control.alerts.delete_channel(&actor, id).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 /// Send a test message now. A 409 says why it did not arrive.
-#[utoipa::path(
-    post, path = "/channels/{id}/test", tag = "alerts",
-    params(("id" = i64, Path)),
-    responses((status = NO_CONTENT))
-)]
+#[utoipa::path(post, path = "/channels/{id}/test", responses((status = NO_CONTENT)))]
 async fn test_channel(Auth(control, actor): Auth, Path(id): Path<i64>) -> StatusOnly {
     control.alerts.test_channel(&actor, id).await?;
     Ok(StatusCode::NO_CONTENT)
@@ -216,7 +193,7 @@ async fn test_channel(Auth(control, actor): Auth, Path(id): Path<i64>) -> Status
 
 /// List the outbox, newest first.
 #[utoipa::path(
-    get, path = "/deliveries", tag = "alerts",
+    get, path = "/deliveries",
     params(PageRequest),
     responses((status = OK, body = Page<Delivery>))
 )]

@@ -32,7 +32,7 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
 
 /// List buckets.
 #[utoipa::path(
-    get, path = "/buckets", tag = "buckets",
+    get, path = "/buckets",
     params(BucketFilter, PageRequest),
     responses((status = OK, body = Page<Bucket>))
 )]
@@ -46,7 +46,7 @@ async fn list_buckets(
 
 /// Create a bucket. Its secret is in this answer alone.
 #[utoipa::path(
-    post, path = "/buckets", tag = "buckets",
+    post, path = "/buckets",
     request_body = NewBucket,
     responses((status = CREATED, body = BucketLogin))
 )]
@@ -58,19 +58,14 @@ async fn create_bucket(
 }
 
 /// Read a bucket.
-#[utoipa::path(
-    get, path = "/buckets/{name}", tag = "buckets",
-    params(("name" = String, Path)),
-    responses((status = OK, body = Bucket))
-)]
+#[utoipa::path(get, path = "/buckets/{name}", responses((status = OK, body = Bucket)))]
 async fn get_bucket(Auth(control, actor): Auth, Path(name): Path<String>) -> ApiResult<Bucket> {
     Ok(Json(control.buckets.get(&actor, &name).await?))
 }
 
 /// Read a bucket's addresses, and a snippet for each client and framework.
 #[utoipa::path(
-    get, path = "/buckets/{name}/connection", tag = "buckets",
-    params(("name" = String, Path)),
+    get, path = "/buckets/{name}/connection",
     responses((status = OK, body = ConnectionInfo))
 )]
 async fn get_connection(
@@ -83,9 +78,8 @@ async fn get_connection(
 
 /// Change a bucket.
 #[utoipa::path(
-    patch, path = "/buckets/{name}", tag = "buckets",
+    patch, path = "/buckets/{name}",
     request_body = BucketChange,
-    params(("name" = String, Path)),
     responses((status = OK, body = ChangedBucket))
 )]
 async fn change_bucket(
@@ -97,30 +91,21 @@ async fn change_bucket(
 }
 
 /// Delete a bucket and close its connections.
-#[utoipa::path(
-    delete, path = "/buckets/{name}", tag = "buckets",
-    params(("name" = String, Path)),
-    responses((status = OK, body = Applied))
-)]
+#[utoipa::path(delete, path = "/buckets/{name}", responses((status = OK, body = Applied)))]
 async fn delete_bucket(Auth(control, actor): Auth, Path(name): Path<String>) -> ApiResult<Applied> {
     Ok(Json(control.buckets.delete(&actor, &name).await?))
 }
 
 /// Flush a bucket.
-#[utoipa::path(
-    post, path = "/buckets/{name}/flush", tag = "buckets",
-    params(("name" = String, Path)),
-    responses((status = OK, body = Applied))
-)]
+#[utoipa::path(post, path = "/buckets/{name}/flush", responses((status = OK, body = Applied)))]
 async fn flush_bucket(Auth(control, actor): Auth, Path(name): Path<String>) -> ApiResult<Applied> {
     Ok(Json(control.buckets.flush(&actor, &name).await?))
 }
 
 /// Replace a bucket's secret.
 #[utoipa::path(
-    post, path = "/buckets/{name}/secret", tag = "buckets",
+    post, path = "/buckets/{name}/secret",
     request_body = Rotation,
-    params(("name" = String, Path)),
     responses((status = OK, body = BucketLogin))
 )]
 async fn rotate_secret(
@@ -133,8 +118,7 @@ async fn rotate_secret(
 
 /// Revoke the old secret before its grace period ends.
 #[utoipa::path(
-    delete, path = "/buckets/{name}/old-secret", tag = "buckets",
-    params(("name" = String, Path)),
+    delete, path = "/buckets/{name}/old-secret",
     responses((status = OK, body = Applied))
 )]
 async fn revoke_old_secret(
@@ -145,11 +129,7 @@ async fn revoke_old_secret(
 }
 
 /// Flush an application's buckets, across all tenants.
-#[utoipa::path(
-    post, path = "/applications/{name}/flush", tag = "buckets",
-    params(("name" = String, Path)),
-    responses((status = OK, body = Applied))
-)]
+#[utoipa::path(post, path = "/applications/{name}/flush", responses((status = OK, body = Applied)))]
 async fn flush_application(
     Auth(control, actor): Auth,
     Path(name): Path<String>,
@@ -159,7 +139,7 @@ async fn flush_application(
 
 /// List applications, with their tenants and totals.
 #[utoipa::path(
-    get, path = "/applications", tag = "buckets",
+    get, path = "/applications",
     params(PageRequest),
     responses((status = OK, body = Page<Application>))
 )]

@@ -24,7 +24,7 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
 /// The hits, misses and load time of each name that a bucket's applications cache.
 #[utoipa::path(
     get, path = "/buckets/{name}/cached-names", tag = "stats",
-    params(("name" = String, Path), NamesQuery),
+    params(NamesQuery),
     responses((status = OK, body = CachedNames))
 )]
 async fn cached_names(
@@ -46,7 +46,7 @@ struct NamesQuery {
 
 /// For gateways: pass on changes to buckets with notifications.
 #[utoipa::path(
-    post, path = "/gateway/publish", tag = "gateways",
+    post, path = "/gateway/publish",
     request_body = Publication,
     responses((status = OK, body = FeedTimestamp))
 )]
@@ -59,7 +59,7 @@ async fn publish_changes(
 
 /// For gateways: wait a moment for all gateways' changes to some buckets.
 #[utoipa::path(
-    post, path = "/gateway/poll", tag = "gateways",
+    post, path = "/gateway/poll",
     request_body = FeedPoll,
     responses((status = OK, body = FeedBatch))
 )]

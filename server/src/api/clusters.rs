@@ -20,7 +20,7 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
 
 /// List clusters.
 #[utoipa::path(
-    get, path = "/clusters", tag = "clusters",
+    get, path = "/clusters",
     params(PageRequest),
     responses((status = OK, body = Page<Cluster>))
 )]
@@ -33,7 +33,7 @@ async fn list_clusters(
 
 /// Create a cluster.
 #[utoipa::path(
-    post, path = "/clusters", tag = "clusters",
+    post, path = "/clusters",
     request_body = NewCluster,
     responses((status = CREATED, body = Cluster))
 )]
@@ -45,11 +45,7 @@ async fn create_cluster(
 }
 
 /// Read a cluster.
-#[utoipa::path(
-    get, path = "/clusters/{cluster}", tag = "clusters",
-    params(("cluster" = String, Path)),
-    responses((status = OK, body = Cluster))
-)]
+#[utoipa::path(get, path = "/clusters/{cluster}", responses((status = OK, body = Cluster)))]
 async fn get_cluster(
     Auth(control, actor): Auth,
     Path(cluster): Path<String>,
@@ -59,9 +55,8 @@ async fn get_cluster(
 
 /// Change a cluster.
 #[utoipa::path(
-    patch, path = "/clusters/{cluster}", tag = "clusters",
+    patch, path = "/clusters/{cluster}",
     request_body = ClusterChange,
-    params(("cluster" = String, Path)),
     responses((status = OK, body = Cluster))
 )]
 async fn change_cluster(
@@ -73,11 +68,7 @@ async fn change_cluster(
 }
 
 /// Delete an empty cluster.
-#[utoipa::path(
-    delete, path = "/clusters/{cluster}", tag = "clusters",
-    params(("cluster" = String, Path)),
-    responses((status = NO_CONTENT))
-)]
+#[utoipa::path(delete, path = "/clusters/{cluster}", responses((status = NO_CONTENT)))]
 async fn delete_cluster(Auth(control, actor): Auth, Path(cluster): Path<String>) -> StatusOnly {
     control.clusters.delete(&actor, &cluster).await?;
     Ok(StatusCode::NO_CONTENT)
@@ -85,8 +76,7 @@ async fn delete_cluster(Auth(control, actor): Auth, Path(cluster): Path<String>)
 
 /// Read whose the items on a cluster's nodes are.
 #[utoipa::path(
-    get, path = "/clusters/{cluster}/usage", tag = "clusters",
-    params(("cluster" = String, Path)),
+    get, path = "/clusters/{cluster}/usage",
     responses((status = OK, body = ClusterUsage))
 )]
 async fn get_usage(

@@ -104,7 +104,7 @@ impl PlannedCall {
 /// Each call goes through its own route, on a copy of the configuration. One that conflicts is tried
 /// again after the others, which may make room for it.
 #[utoipa::path(
-    post, path = "/dry-runs", tag = "clusters",
+    post, path = "/dry-runs",
     request_body = NewDryRun,
     responses((status = OK, body = DryRunResult))
 )]

@@ -17,7 +17,7 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
 
 /// List events, newest first.
 #[utoipa::path(
-    get, path = "/events", tag = "events",
+    get, path = "/events",
     params(EventFilter, PageRequest),
     responses((status = OK, body = Page<AuditEvent>))
 )]
@@ -31,7 +31,7 @@ async fn list_events(
 
 /// Export up to 50,000 events as CSV that is safe to open in a spreadsheet.
 #[utoipa::path(
-    get, path = "/events.csv", tag = "events",
+    get, path = "/events.csv",
     params(EventFilter),
     responses((status = OK, body = String, content_type = "text/csv"))
 )]

@@ -32,7 +32,7 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
 
 /// List gateways.
 #[utoipa::path(
-    get, path = "/gateways", tag = "gateways",
+    get, path = "/gateways",
     params(PageRequest),
     responses((status = OK, body = Page<Gateway>))
 )]
@@ -45,7 +45,7 @@ async fn list_gateways(
 
 /// Forget a gateway that is out of contact.
 #[utoipa::path(
-    delete, path = "/gateways/{id}", tag = "gateways",
+    delete, path = "/gateways/{id}",
     params(("id" = String, Path)),
     responses((status = NO_CONTENT))
 )]
@@ -56,7 +56,7 @@ async fn forget_gateway(Auth(control, actor): Auth, Path(id): Path<String>) -> S
 
 /// For gateways: acknowledge a snapshot, and wait up to a second for news.
 #[utoipa::path(
-    post, path = "/gateway/follow", tag = "gateways",
+    post, path = "/gateway/follow",
     request_body = Position,
     responses((status = OK, body = Update))
 )]
@@ -66,7 +66,7 @@ async fn follow(Auth(control, actor): Auth, Body(position): Body<Position>) -> A
 
 /// For gateways: pass on a client's `flush_all`.
 #[utoipa::path(
-    post, path = "/gateway/flush", tag = "gateways",
+    post, path = "/gateway/flush",
     request_body = FlushRequest,
     responses((status = NO_CONTENT))
 )]
@@ -78,7 +78,7 @@ async fn flush(Auth(control, actor): Auth, Body(request): Body<FlushRequest>) ->
 
 /// For gateways: report counters. A repeated second is counted once.
 #[utoipa::path(
-    post, path = "/gateway/report", tag = "gateways",
+    post, path = "/gateway/report",
     request_body = Report,
     responses((status = NO_CONTENT))
 )]
@@ -90,7 +90,7 @@ async fn report(Auth(control, actor): Auth, Body(report): Body<Report>) -> Statu
 
 /// For gateways: call for an early sweep.
 #[utoipa::path(
-    post, path = "/gateway/sweep", tag = "gateways",
+    post, path = "/gateway/sweep",
     request_body = SweepCall,
     responses((status = NO_CONTENT))
 )]
@@ -101,7 +101,7 @@ async fn sweep(Auth(control, actor): Auth, Body(call): Body<SweepCall>) -> Statu
 
 /// For gateways: fence writes in doubt, and nodes that hold up writes.
 #[utoipa::path(
-    post, path = "/gateway/fence", tag = "gateways",
+    post, path = "/gateway/fence",
     request_body = FenceRequest,
     responses((status = NO_CONTENT))
 )]
@@ -112,7 +112,7 @@ async fn fence(Auth(control, actor): Auth, Body(request): Body<FenceRequest>) ->
 
 /// For gateways: list a bucket's keys, for a client's `stats cachedump`.
 #[utoipa::path(
-    post, path = "/gateway/dump", tag = "gateways",
+    post, path = "/gateway/dump",
     request_body = DumpRequest,
     responses((status = OK, body = Dump))
 )]

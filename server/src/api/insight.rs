@@ -23,8 +23,8 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
 
 /// A bucket's hottest, most missed or largest keys in the last 30 seconds.
 #[utoipa::path(
-    get, path = "/buckets/{name}/top-keys", tag = "stats",
-    params(("name" = String, Path), TopKeysQuery),
+    get, path = "/buckets/{name}/top-keys",
+    params(TopKeysQuery),
     responses((status = OK, body = TopKeys))
 )]
 async fn bucket_top_keys(
@@ -38,8 +38,8 @@ async fn bucket_top_keys(
 
 /// The top keys of the traffic that gateways send to a node.
 #[utoipa::path(
-    get, path = "/nodes/{id}/top-keys", tag = "stats",
-    params(("id" = i64, Path), TopKeysQuery),
+    get, path = "/nodes/{id}/top-keys",
+    params(TopKeysQuery),
     responses((status = OK, body = TopKeys))
 )]
 async fn node_top_keys(
@@ -53,8 +53,8 @@ async fn node_top_keys(
 
 /// The top keys of all of a cluster's buckets.
 #[utoipa::path(
-    get, path = "/clusters/{cluster}/top-keys", tag = "stats",
-    params(("cluster" = String, Path), TopKeysQuery),
+    get, path = "/clusters/{cluster}/top-keys",
+    params(TopKeysQuery),
     responses((status = OK, body = TopKeys))
 )]
 async fn cluster_top_keys(
@@ -67,11 +67,7 @@ async fn cluster_top_keys(
 }
 
 /// A bucket's predicted hit ratio, from a quarter to four times its quota.
-#[utoipa::path(
-    get, path = "/buckets/{name}/sizing", tag = "stats",
-    params(("name" = String, Path)),
-    responses((status = OK, body = Sizing))
-)]
+#[utoipa::path(get, path = "/buckets/{name}/sizing", responses((status = OK, body = Sizing)))]
 async fn bucket_sizing(
     Auth(control, actor): Auth,
     Path(name): Path<String>,
@@ -82,8 +78,7 @@ async fn bucket_sizing(
 
 /// What an operator should look at in a cluster, worst first.
 #[utoipa::path(
-    get, path = "/clusters/{cluster}/findings", tag = "stats",
-    params(("cluster" = String, Path)),
+    get, path = "/clusters/{cluster}/findings",
     responses((status = OK, body = Page<Finding>))
 )]
 async fn list_findings(

@@ -13,9 +13,8 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
 
 /// Read a list of nodes and probe each, without adding any.
 #[utoipa::path(
-    post, path = "/clusters/{cluster}/import-previews", tag = "nodes",
+    post, path = "/clusters/{cluster}/import-previews",
     request_body = NodeImport,
-    params(("cluster" = String, Path)),
     responses((status = OK, body = ImportPreview))
 )]
 async fn preview_import(
@@ -28,9 +27,8 @@ async fn preview_import(
 
 /// Add a list's nodes in one rebalance, or none if any row is refused.
 #[utoipa::path(
-    post, path = "/clusters/{cluster}/imports", tag = "nodes",
+    post, path = "/clusters/{cluster}/imports",
     request_body = NodeImport,
-    params(("cluster" = String, Path)),
     responses((status = ACCEPTED, body = Imported))
 )]
 async fn import_nodes(

@@ -71,14 +71,10 @@ struct NewCapture {
 /// The same routes serve a bucket and a node's unmanaged keys.
 #[rustfmt::skip]
 macro_rules! key_routes {
-    ($variable:tt: $type:tt in $space:path, $key:tt, $value:tt, $jobs:tt,
+    ($type:tt in $space:path, $key:tt, $value:tt, $jobs:tt,
      [$look_up:ident, $store:ident, $delete:ident, $read:ident, $start:ident]) => {
         /// Look up a key, without its value.
-        #[utoipa::path(
-            get, path = $key, tag = "keys",
-            params(($variable = $type, Path), KeyQuery),
-            responses((status = OK, body = Item))
-        )]
+        #[utoipa::path(get, path = $key, params(KeyQuery), responses((status = OK, body = Item)))]
         async fn $look_up(
             Auth(control, actor): Auth,
             Path(id): Path<$type>,
@@ -90,9 +86,8 @@ macro_rules! key_routes {
 
         /// Store an item.
         #[utoipa::path(
-            post, path = $key, tag = "keys",
+            post, path = $key,
             request_body = ItemChange,
-            params(($variable = $type, Path)),
             responses((status = NO_CONTENT))
         )]
         async fn $store(
@@ -105,11 +100,7 @@ macro_rules! key_routes {
         }
 
         /// Delete an item.
-        #[utoipa::path(
-            delete, path = $key, tag = "keys",
-            params(($variable = $type, Path), KeyQuery),
-            responses((status = NO_CONTENT))
-        )]
+        #[utoipa::path(delete, path = $key, params(KeyQuery), responses((status = NO_CONTENT)))]
         async fn $delete(
             Auth(control, actor): Auth,
             Path(id): Path<$type>,
@@ -121,8 +112,8 @@ macro_rules! key_routes {
 
         /// Read a value. The audit log records it.
         #[utoipa::path(
-            get, path = $value, tag = "keys",
-            params(($variable = $type, Path), KeyQuery),
+            get, path = $value,
+            params(KeyQuery),
             responses((status = OK, body = ItemValue))
         )]
         async fn $read(
@@ -135,9 +126,8 @@ macro_rules! key_routes {
 
         /// Start a search or a deletion by prefix.
         #[utoipa::path(
-            post, path = $jobs, tag = "keys",
+            post, path = $jobs,
             request_body = NewKeyJob,
-            params(($variable = $type, Path)),
             responses((status = ACCEPTED, body = KeyJob))
         )]
         async fn $start(
@@ -153,18 +143,17 @@ macro_rules! key_routes {
 }
 
 key_routes!(
-    "name": String in KeySpace::Bucket, "/buckets/{name}/key", "/buckets/{name}/value", "/buckets/{name}/key-jobs",
+    String in KeySpace::Bucket, "/buckets/{name}/key", "/buckets/{name}/value", "/buckets/{name}/key-jobs",
     [look_up_key, store_key, delete_key, read_value, start_key_job]
 );
 key_routes!(
-    "id": i64 in KeySpace::Guests, "/nodes/{id}/key", "/nodes/{id}/value", "/nodes/{id}/key-jobs",
+    i64 in KeySpace::Guests, "/nodes/{id}/key", "/nodes/{id}/value", "/nodes/{id}/key-jobs",
     [look_up_guest, store_guest, delete_guest, read_guest_value, start_guest_job]
 );
 
 /// Count a cluster's unmanaged keys, which a deletion of them would remove.
 #[utoipa::path(
-    get, path = "/clusters/{cluster}/outside-keys", tag = "keys",
-    params(("cluster" = String, Path)),
+    get, path = "/clusters/{cluster}/outside-keys",
     responses((status = OK, body = UnmanagedKeys))
 )]
 async fn outside_keys(
@@ -176,9 +165,8 @@ async fn outside_keys(
 
 /// Start deleting all unmanaged keys, on every node of a cluster.
 #[utoipa::path(
-    post, path = "/clusters/{cluster}/outside-keys/delete", tag = "keys",
+    post, path = "/clusters/{cluster}/outside-keys/delete",
     request_body = OutsideDeletion,
-    params(("cluster" = String, Path)),
     responses((status = ACCEPTED, body = KeyJob))
 )]
 async fn delete_outside_keys(
@@ -191,19 +179,15 @@ async fn delete_outside_keys(
 }
 
 /// Read the progress of a search or a deletion.
-#[utoipa::path(
-    get, path = "/key-jobs/{id}", tag = "keys",
-    params(("id" = i64, Path)),
-    responses((status = OK, body = KeyJob))
-)]
+#[utoipa::path(get, path = "/key-jobs/{id}", responses((status = OK, body = KeyJob)))]
 async fn get_key_job(Auth(control, actor): Auth, Path(id): Path<i64>) -> ApiResult<KeyJob> {
     Ok(Json(control.keys.key_job(&actor, id).await?))
 }
 
 /// List what a search has found. While it runs, every page has a `next`, and may be empty.
 #[utoipa::path(
-    get, path = "/key-jobs/{id}/keys", tag = "keys",
-    params(("id" = i64, Path), PageRequest),
+    get, path = "/key-jobs/{id}/keys",
+    params(PageRequest),
     responses((status = OK, body = Page<FoundKey>))
 )]
 async fn list_found_keys(
@@ -215,11 +199,7 @@ async fn list_found_keys(
 }
 
 /// Stop a search or a deletion. What is deleted stays so.
-#[utoipa::path(
-    post, path = "/key-jobs/{id}/cancel", tag = "keys",
-    params(("id" = i64, Path)),
-    responses((status = OK, body = KeyJob))
-)]
+#[utoipa::path(post, path = "/key-jobs/{id}/cancel", responses((status = OK, body = KeyJob)))]
 async fn cancel_key_job(Auth(control, actor): Auth, Path(id): Path<i64>) -> ApiResult<KeyJob> {
     Ok(Json(control.keys.cancel_key_job(&actor, id).await?))
 }
@@ -228,8 +208,7 @@ async fn cancel_key_job(Auth(control, actor): Auth, Path(id): Path<i64>) -> ApiR
 ///
 /// If the last count is old, the answer waits up to 10 s for another.
 #[utoipa::path(
-    get, path = "/buckets/{name}/contents", tag = "keys",
-    params(("name" = String, Path)),
+    get, path = "/buckets/{name}/contents",
     responses((status = OK, body = BucketContents))
 )]
 async fn bucket_contents(
@@ -241,21 +220,13 @@ async fn bucket_contents(
 }
 
 /// A node's slab classes.
-#[utoipa::path(
-    get, path = "/nodes/{id}/slabs", tag = "keys",
-    params(("id" = i64, Path)),
-    responses((status = OK, body = NodeMemory))
-)]
+#[utoipa::path(get, path = "/nodes/{id}/slabs", responses((status = OK, body = NodeMemory)))]
 async fn node_slabs(Auth(control, actor): Auth, Path(id): Path<NodeId>) -> ApiResult<NodeMemory> {
     Ok(Json(control.nodes.memory(&actor, id).await?))
 }
 
 /// Read a node's running or last capture.
-#[utoipa::path(
-    get, path = "/nodes/{id}/capture", tag = "keys",
-    params(("id" = i64, Path)),
-    responses((status = OK, body = Capture))
-)]
+#[utoipa::path(get, path = "/nodes/{id}/capture", responses((status = OK, body = Capture)))]
 async fn get_capture(Auth(control, actor): Auth, Path(id): Path<NodeId>) -> ApiResult<Capture> {
     let capture = control.keys.capture(&actor, id).await?;
     Ok(Json(capture.ok_or_else(|| Problem::not_found("That node has no capture. Start one."))?))
@@ -263,9 +234,8 @@ async fn get_capture(Auth(control, actor): Auth, Path(id): Path<NodeId>) -> ApiR
 
 /// Capture a node's direct traffic and its evictions.
 #[utoipa::path(
-    post, path = "/nodes/{id}/capture", tag = "keys",
+    post, path = "/nodes/{id}/capture",
     request_body = NewCapture,
-    params(("id" = i64, Path)),
     responses((status = ACCEPTED, body = Capture))
 )]
 async fn start_capture(
@@ -280,11 +250,7 @@ async fn start_capture(
 }
 
 /// End a capture early.
-#[utoipa::path(
-    delete, path = "/nodes/{id}/capture", tag = "keys",
-    params(("id" = i64, Path)),
-    responses((status = NO_CONTENT))
-)]
+#[utoipa::path(delete, path = "/nodes/{id}/capture", responses((status = NO_CONTENT)))]
 async fn stop_capture(Auth(control, actor): Auth, Path(id): Path<NodeId>) -> StatusOnly {
     control.keys.stop_capture(&actor, id).await?;
     Ok(StatusCode::NO_CONTENT)

@@ -37,9 +37,10 @@ use axum::{
 use memdeck_control::Control;
 use tower_http::set_header::SetResponseHeaderLayer;
 use utoipa::{
-    OpenApi,
+    OpenApi, PartialSchema,
     openapi::{
         self, Content, Ref, RefOr, Required, ResponseBuilder, Schema, Server,
+        path::{Operation, Parameter, ParameterIn, PathItem},
         security::{Http, HttpAuthScheme, SecurityScheme},
     },
 };
@@ -59,26 +60,31 @@ struct ApiDocument;
 
 /// The routes under `/api/v1`, and the document that describes them.
 pub fn routes() -> (Router<Control>, openapi::OpenApi) {
-    let (routes, mut document) = OpenApiRouter::with_openapi(ApiDocument::openapi())
-        .merge(clusters::routes())
-        .merge(nodes::routes())
-        .merge(operations::routes())
-        .merge(tenants::routes())
-        .merge(buckets::routes())
-        .merge(stats::routes())
-        .merge(alerts::routes())
-        .merge(cached::routes())
-        .merge(insight::routes())
-        .merge(inventory::routes())
-        .merge(keys::routes())
-        .merge(events::routes())
-        .merge(tokens::routes())
-        .merge(users::routes())
-        .merge(gateways::routes())
-        .merge(servers::routes())
-        .merge(dry_runs::routes())
-        .merge(system::routes())
-        .split_for_parts();
+    let mut all = OpenApiRouter::with_openapi(ApiDocument::openapi());
+    for (tag, mut subject) in [
+        ("clusters", clusters::routes()),
+        ("nodes", nodes::routes()),
+        ("operations", operations::routes()),
+        ("tenants", tenants::routes()),
+        ("buckets", buckets::routes()),
+        ("stats", stats::routes()),
+        ("alerts", alerts::routes()),
+        ("gateways", cached::routes()),
+        ("stats", insight::routes()),
+        ("nodes", inventory::routes()),
+        ("keys", keys::routes()),
+        ("events", events::routes()),
+        ("tokens", tokens::routes()),
+        ("users", users::routes()),
+        ("gateways", gateways::routes()),
+        ("consoles", servers::routes()),
+        ("clusters", dry_runs::routes()),
+        ("consoles", system::routes()),
+    ] {
+        complete(subject.get_openapi_mut(), tag);
+        all = all.merge(subject);
+    }
+    let (routes, mut document) = all.split_for_parts();
     describe_access_and_errors(&mut document);
     (routes, document)
 }
@@ -120,6 +126,31 @@ async fn ready(State(control): State<Control>) -> (StatusCode, String) {
     }
 }
 
+fn operations(path: &mut PathItem) -> impl Iterator<Item = &mut Operation> {
+    [&mut path.get, &mut path.post, &mut path.patch, &mut path.delete].into_iter().flatten()
+}
+
+/// Fills in what a route leaves out: its subject's tag, and the variable of its path. An `{id}` is
+/// a number, and any other is text.
+fn complete(document: &mut openapi::OpenApi, tag: &str) {
+    for (template, path) in &mut document.paths.paths {
+        for operation in operations(path) {
+            operation.tags.take_if(|tags| tags.is_empty());
+            operation.tags.get_or_insert_with(|| vec![tag.to_owned()]);
+            let Some(name) = template.split(['{', '}']).nth(1) else { continue };
+            let parameters = operation.parameters.get_or_insert_default();
+            if !parameters.iter().any(|it| matches!(it, RefOr::T(it) if it.name == name)) {
+                let schema = if name == "id" { i64::schema() } else { String::schema() };
+                let variable = Parameter::builder().name(name).parameter_in(ParameterIn::Path);
+                parameters.insert(
+                    0,
+                    variable.required(Required::True).schema(Some(schema)).build().into(),
+                );
+            }
+        }
+    }
+}
+
 /// Every operation takes the same token, fails in the same form, and reads no body as `{}`.
 fn describe_access_and_errors(document: &mut openapi::OpenApi) {
     let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
@@ -138,9 +169,7 @@ fn describe_access_and_errors(document: &mut openapi::OpenApi) {
         .content(PROBLEM_JSON, Content::new(Some(Ref::from_schema_name("ProblemDetails"))))
         .build();
     for path in document.paths.paths.values_mut() {
-        for operation in
-            [&mut path.get, &mut path.post, &mut path.patch, &mut path.delete].into_iter().flatten()
-        {
+        for operation in operations(path) {
             operation.responses.responses.insert("default".to_owned(), problem.clone().into());
             if let Some(RefOr::T(body)) = &mut operation.request_body
                 && body.content.values().all(may_be_empty)

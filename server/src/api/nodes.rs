@@ -22,8 +22,8 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
 
 /// List a cluster's nodes.
 #[utoipa::path(
-    get, path = "/clusters/{cluster}/nodes", tag = "nodes",
-    params(("cluster" = String, Path), PageRequest),
+    get, path = "/clusters/{cluster}/nodes",
+    params(PageRequest),
     responses((status = OK, body = Page<Node>))
 )]
 async fn list_nodes(
@@ -38,9 +38,8 @@ async fn list_nodes(
 
 /// Probe a node and add it.
 #[utoipa::path(
-    post, path = "/clusters/{cluster}/nodes", tag = "nodes",
+    post, path = "/clusters/{cluster}/nodes",
     request_body = NewNode,
-    params(("cluster" = String, Path)),
     responses((status = ACCEPTED, body = NodeOperation))
 )]
 async fn add_node(
@@ -53,7 +52,7 @@ async fn add_node(
 
 /// Probe a node without adding it.
 #[utoipa::path(
-    post, path = "/probes", tag = "nodes",
+    post, path = "/probes",
     request_body = NewNode,
     responses((status = OK, body = Probe))
 )]
@@ -62,20 +61,15 @@ async fn probe_node(Auth(control, actor): Auth, Body(new): Body<NewNode>) -> Api
 }
 
 /// Read a node.
-#[utoipa::path(
-    get, path = "/nodes/{id}", tag = "nodes",
-    params(("id" = i64, Path)),
-    responses((status = OK, body = Node))
-)]
+#[utoipa::path(get, path = "/nodes/{id}", responses((status = OK, body = Node)))]
 async fn get_node(Auth(control, actor): Auth, Path(id): Path<NodeId>) -> ApiResult<Node> {
     Ok(Json(control.nodes.get(&actor, id).await?))
 }
 
 /// Change a node's name, zone, weight or memory limit.
 #[utoipa::path(
-    patch, path = "/nodes/{id}", tag = "nodes",
+    patch, path = "/nodes/{id}",
     request_body = NodeChange,
-    params(("id" = i64, Path)),
     responses((status = OK, body = ChangedNode))
 )]
 async fn change_node(
@@ -88,8 +82,8 @@ async fn change_node(
 
 /// Move a node's keys to the others, and remove it.
 #[utoipa::path(
-    delete, path = "/nodes/{id}", tag = "nodes",
-    params(("id" = i64, Path), Removal),
+    delete, path = "/nodes/{id}",
+    params(Removal),
     responses((status = ACCEPTED, body = NodeOperation))
 )]
 async fn remove_node(
@@ -102,8 +96,8 @@ async fn remove_node(
 
 /// List a node's `stats settings`.
 #[utoipa::path(
-    get, path = "/nodes/{id}/settings", tag = "nodes",
-    params(("id" = i64, Path), PageRequest),
+    get, path = "/nodes/{id}/settings",
+    params(PageRequest),
     responses((status = OK, body = Page<NodeSetting>))
 )]
 async fn list_node_settings(

@@ -32,9 +32,8 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
 
 /// See what a rebalance would do.
 #[utoipa::path(
-    post, path = "/clusters/{cluster}/previews", tag = "operations",
+    post, path = "/clusters/{cluster}/previews",
     request_body = Rebalance,
-    params(("cluster" = String, Path)),
     responses((status = OK, body = RebalancePreview))
 )]
 async fn preview_rebalance(
@@ -47,9 +46,8 @@ async fn preview_rebalance(
 
 /// Add, remove and change nodes in one operation.
 #[utoipa::path(
-    post, path = "/clusters/{cluster}/rebalances", tag = "operations",
+    post, path = "/clusters/{cluster}/rebalances",
     request_body = Rebalance,
-    params(("cluster" = String, Path)),
     responses((status = ACCEPTED, body = Rebalancing))
 )]
 async fn rebalance(
@@ -62,8 +60,8 @@ async fn rebalance(
 
 /// List a cluster's operations, newest first.
 #[utoipa::path(
-    get, path = "/clusters/{cluster}/operations", tag = "operations",
-    params(("cluster" = String, Path), PageRequest),
+    get, path = "/clusters/{cluster}/operations",
+    params(PageRequest),
     responses((status = OK, body = Page<Operation>))
 )]
 async fn list_operations(
@@ -75,11 +73,7 @@ async fn list_operations(
 }
 
 /// Read an operation.
-#[utoipa::path(
-    get, path = "/operations/{id}", tag = "operations",
-    params(("id" = i64, Path)),
-    responses((status = OK, body = Operation))
-)]
+#[utoipa::path(get, path = "/operations/{id}", responses((status = OK, body = Operation)))]
 async fn get_operation(
     Auth(control, actor): Auth,
     Path(id): Path<OperationId>,
@@ -89,9 +83,8 @@ async fn get_operation(
 
 /// Throttle an operation, or lift its throttle.
 #[utoipa::path(
-    patch, path = "/operations/{id}", tag = "operations",
+    patch, path = "/operations/{id}",
     request_body = Throttle,
-    params(("id" = i64, Path)),
     responses((status = OK, body = Operation))
 )]
 async fn throttle_operation(
@@ -103,11 +96,7 @@ async fn throttle_operation(
 }
 
 /// Cancel an operation.
-#[utoipa::path(
-    post, path = "/operations/{id}/cancel", tag = "operations",
-    params(("id" = i64, Path)),
-    responses((status = OK, body = Operation))
-)]
+#[utoipa::path(post, path = "/operations/{id}/cancel", responses((status = OK, body = Operation)))]
 async fn cancel_operation(
     Auth(control, actor): Auth,
     Path(id): Path<OperationId>,
@@ -116,11 +105,7 @@ async fn cancel_operation(
 }
 
 /// Pause an operation. It keeps what it has copied.
-#[utoipa::path(
-    post, path = "/operations/{id}/pause", tag = "operations",
-    params(("id" = i64, Path)),
-    responses((status = OK, body = Operation))
-)]
+#[utoipa::path(post, path = "/operations/{id}/pause", responses((status = OK, body = Operation)))]
 async fn pause_operation(
     Auth(control, actor): Auth,
     Path(id): Path<OperationId>,
@@ -129,11 +114,7 @@ async fn pause_operation(
 }
 
 /// Resume an operation that is paused.
-#[utoipa::path(
-    post, path = "/operations/{id}/resume", tag = "operations",
-    params(("id" = i64, Path)),
-    responses((status = OK, body = Operation))
-)]
+#[utoipa::path(post, path = "/operations/{id}/resume", responses((status = OK, body = Operation)))]
 async fn resume_operation(
     Auth(control, actor): Auth,
     Path(id): Path<OperationId>,
@@ -144,7 +125,6 @@ async fn resume_operation(
 /// Fail a node over. It stays out until it is told to rejoin.
 #[utoipa::path(
     post, path = "/nodes/{id}/failover", tag = "nodes",
-    params(("id" = i64, Path)),
     responses((status = OK, body = Node))
 )]
 async fn fail_over_node(Auth(control, actor): Auth, Path(id): Path<NodeId>) -> ApiResult<Node> {
@@ -154,7 +134,6 @@ async fn fail_over_node(Auth(control, actor): Auth, Path(id): Path<NodeId>) -> A
 /// Bring back a node that is failed over.
 #[utoipa::path(
     post, path = "/nodes/{id}/rejoin", tag = "nodes",
-    params(("id" = i64, Path)),
     responses((status = ACCEPTED, body = NodeOperation))
 )]
 async fn rejoin_node(
@@ -167,7 +146,6 @@ async fn rejoin_node(
 /// See whether a node can be stopped or failed over without loss.
 #[utoipa::path(
     get, path = "/nodes/{id}/stop-preview", tag = "nodes",
-    params(("id" = i64, Path)),
     responses((status = OK, body = Forecast))
 )]
 async fn forecast_stop(Auth(control, actor): Auth, Path(id): Path<NodeId>) -> ApiResult<Forecast> {
@@ -177,7 +155,6 @@ async fn forecast_stop(Auth(control, actor): Auth, Path(id): Path<NodeId>) -> Ap
 /// Ask a cluster's nodes whether every key has its copies, and read what it can survive now.
 #[utoipa::path(
     get, path = "/clusters/{cluster}/resilience", tag = "clusters",
-    params(("cluster" = String, Path)),
     responses((status = OK, body = Resilience))
 )]
 async fn get_resilience(

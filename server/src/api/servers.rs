@@ -17,7 +17,7 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
 
 /// List the control servers on this database, and say which leads.
 #[utoipa::path(
-    get, path = "/consoles", tag = "consoles",
+    get, path = "/consoles",
     params(PageRequest),
     responses((status = OK, body = Page<ControlServer>))
 )]
@@ -29,10 +29,7 @@ async fn list_consoles(
 }
 
 /// Get a report to attach to a question or a bug report. It holds no secret, key or cached value.
-#[utoipa::path(
-    get, path = "/diagnostics", tag = "consoles",
-    responses((status = OK, body = Object))
-)]
+#[utoipa::path(get, path = "/diagnostics", responses((status = OK, body = Object)))]
 async fn get_diagnostics(Auth(control, actor): Auth) -> ApiResult<Value> {
     Ok(Json(control.system.diagnostic_report(&actor).await?))
 }

@@ -32,8 +32,8 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
 
 /// A cluster's traffic: the sum of its nodes'.
 #[utoipa::path(
-    get, path = "/clusters/{cluster}/stats", tag = "stats",
-    params(("cluster" = String, Path), StatsQuery),
+    get, path = "/clusters/{cluster}/stats",
+    params(StatsQuery),
     responses((status = OK, content((Series = "application/json"), (String = "text/csv"))))
 )]
 async fn cluster_stats(
@@ -46,8 +46,8 @@ async fn cluster_stats(
 
 /// A node's traffic, also from the times that its address was a node before. It may be removed.
 #[utoipa::path(
-    get, path = "/nodes/{id}/stats", tag = "stats",
-    params(("id" = i64, Path), StatsQuery),
+    get, path = "/nodes/{id}/stats",
+    params(StatsQuery),
     responses((status = OK, content((Series = "application/json"), (String = "text/csv"))))
 )]
 async fn node_stats(
@@ -60,8 +60,7 @@ async fn node_stats(
 
 /// The nodes that were removed from a cluster: the last at each address, the newest 1,000.
 #[utoipa::path(
-    get, path = "/clusters/{cluster}/removed-nodes", tag = "stats",
-    params(("cluster" = String, Path)),
+    get, path = "/clusters/{cluster}/removed-nodes",
     responses((status = OK, body = Page<RemovedNode>))
 )]
 async fn list_removed_nodes(
@@ -74,8 +73,8 @@ async fn list_removed_nodes(
 
 /// A bucket's traffic through all gateways.
 #[utoipa::path(
-    get, path = "/buckets/{name}/stats", tag = "stats",
-    params(("name" = String, Path), StatsQuery),
+    get, path = "/buckets/{name}/stats",
+    params(StatsQuery),
     responses((status = OK, content((Series = "application/json"), (String = "text/csv"))))
 )]
 async fn bucket_stats(
@@ -88,8 +87,8 @@ async fn bucket_stats(
 
 /// A tenant's traffic: the sum of its buckets'.
 #[utoipa::path(
-    get, path = "/tenants/{name}/stats", tag = "stats",
-    params(("name" = String, Path), StatsQuery),
+    get, path = "/tenants/{name}/stats",
+    params(StatsQuery),
     responses((status = OK, content((Series = "application/json"), (String = "text/csv"))))
 )]
 async fn tenant_stats(
@@ -102,8 +101,8 @@ async fn tenant_stats(
 
 /// An application's traffic: the sum of those of its buckets that the caller sees.
 #[utoipa::path(
-    get, path = "/applications/{name}/stats", tag = "stats",
-    params(("name" = String, Path), StatsQuery),
+    get, path = "/applications/{name}/stats",
+    params(StatsQuery),
     responses((status = OK, content((Series = "application/json"), (String = "text/csv"))))
 )]
 async fn application_stats(

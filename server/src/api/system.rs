@@ -14,17 +14,14 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
 }
 
 /// Get Memdeck's own troubles, its workers and its heartbeat.
-#[utoipa::path(
-    get, path = "/system", tag = "consoles",
-    responses((status = OK, body = SystemHealth))
-)]
+#[utoipa::path(get, path = "/system", responses((status = OK, body = SystemHealth)))]
 async fn get_system(Auth(control, actor): Auth) -> ApiResult<SystemHealth> {
     Ok(Json(control.system.health(&actor).await?))
 }
 
 /// Set or change the URL that Memdeck calls for as long as it is ready.
 #[utoipa::path(
-    patch, path = "/system/heartbeat", tag = "consoles",
+    patch, path = "/system/heartbeat",
     request_body = HeartbeatChange,
     responses((status = OK, body = Heartbeat))
 )]
@@ -36,10 +33,7 @@ async fn set_heartbeat(
 }
 
 /// Stop the heartbeat.
-#[utoipa::path(
-    delete, path = "/system/heartbeat", tag = "consoles",
-    responses((status = NO_CONTENT))
-)]
+#[utoipa::path(delete, path = "/system/heartbeat", responses((status = NO_CONTENT)))]
 async fn remove_heartbeat(Auth(control, actor): Auth) -> StatusOnly {
     control.system.remove_heartbeat(&actor).await?;
     Ok(StatusCode::NO_CONTENT)

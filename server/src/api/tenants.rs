@@ -20,7 +20,7 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
 
 /// List tenants.
 #[utoipa::path(
-    get, path = "/tenants", tag = "tenants",
+    get, path = "/tenants",
     params(PageRequest),
     responses((status = OK, body = Page<Tenant>))
 )]
@@ -33,7 +33,7 @@ async fn list_tenants(
 
 /// Create a tenant.
 #[utoipa::path(
-    post, path = "/tenants", tag = "tenants",
+    post, path = "/tenants",
     request_body = NewTenant,
     responses((status = CREATED, body = Tenant))
 )]
@@ -45,20 +45,15 @@ async fn create_tenant(
 }
 
 /// Read a tenant.
-#[utoipa::path(
-    get, path = "/tenants/{name}", tag = "tenants",
-    params(("name" = String, Path)),
-    responses((status = OK, body = Tenant))
-)]
+#[utoipa::path(get, path = "/tenants/{name}", responses((status = OK, body = Tenant)))]
 async fn get_tenant(Auth(control, actor): Auth, Path(name): Path<String>) -> ApiResult<Tenant> {
     Ok(Json(control.tenants.get(&actor, &name).await?))
 }
 
 /// Change a tenant.
 #[utoipa::path(
-    patch, path = "/tenants/{name}", tag = "tenants",
+    patch, path = "/tenants/{name}",
     request_body = TenantChange,
-    params(("name" = String, Path)),
     responses((status = OK, body = Tenant))
 )]
 async fn change_tenant(
@@ -70,22 +65,14 @@ async fn change_tenant(
 }
 
 /// Delete a tenant that has no buckets.
-#[utoipa::path(
-    delete, path = "/tenants/{name}", tag = "tenants",
-    params(("name" = String, Path)),
-    responses((status = NO_CONTENT))
-)]
+#[utoipa::path(delete, path = "/tenants/{name}", responses((status = NO_CONTENT)))]
 async fn delete_tenant(Auth(control, actor): Auth, Path(name): Path<String>) -> StatusOnly {
     control.tenants.delete(&actor, &name).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 /// Flush all of a tenant's buckets.
-#[utoipa::path(
-    post, path = "/tenants/{name}/flush", tag = "tenants",
-    params(("name" = String, Path)),
-    responses((status = OK, body = Applied))
-)]
+#[utoipa::path(post, path = "/tenants/{name}/flush", responses((status = OK, body = Applied)))]
 async fn flush_tenant(Auth(control, actor): Auth, Path(name): Path<String>) -> ApiResult<Applied> {
     Ok(Json(control.buckets.flush_tenant(&actor, &name).await?))
 }

@@ -17,7 +17,7 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
 
 /// List API tokens.
 #[utoipa::path(
-    get, path = "/tokens", tag = "tokens",
+    get, path = "/tokens",
     params(PageRequest),
     responses((status = OK, body = Page<Token>))
 )]
@@ -30,7 +30,7 @@ async fn list_tokens(
 
 /// Create an API token. Its secret is in this answer alone.
 #[utoipa::path(
-    post, path = "/tokens", tag = "tokens",
+    post, path = "/tokens",
     request_body = NewToken,
     responses((status = CREATED, body = IssuedToken))
 )]
@@ -42,11 +42,7 @@ async fn create_token(
 }
 
 /// Revoke an API token.
-#[utoipa::path(
-    delete, path = "/tokens/{id}", tag = "tokens",
-    params(("id" = i64, Path)),
-    responses((status = NO_CONTENT))
-)]
+#[utoipa::path(delete, path = "/tokens/{id}", responses((status = NO_CONTENT)))]
 async fn revoke_token(Auth(control, actor): Auth, Path(id): Path<TokenId>) -> StatusOnly {
     control.tokens.revoke(&actor, id).await?;
     Ok(StatusCode::NO_CONTENT)

@@ -20,7 +20,7 @@ pub(super) fn routes() -> OpenApiRouter<Control> {
 
 /// List users.
 #[utoipa::path(
-    get, path = "/users", tag = "users",
+    get, path = "/users",
     params(PageRequest),
     responses((status = OK, body = Page<User>))
 )]
@@ -33,7 +33,7 @@ async fn list_users(
 
 /// Invite a user. The code of their link is in this answer alone.
 #[utoipa::path(
-    post, path = "/users", tag = "users",
+    post, path = "/users",
     request_body = NewUser,
     responses((status = CREATED, body = Invitation))
 )]
@@ -46,9 +46,8 @@ async fn invite_user(
 
 /// Change a user's role, or disable them.
 #[utoipa::path(
-    patch, path = "/users/{name}", tag = "users",
+    patch, path = "/users/{name}",
     request_body = UserChange,
-    params(("name" = String, Path)),
     responses((status = OK, body = User))
 )]
 async fn change_user(
@@ -60,11 +59,7 @@ async fn change_user(
 }
 
 /// Delete a user.
-#[utoipa::path(
-    delete, path = "/users/{name}", tag = "users",
-    params(("name" = String, Path)),
-    responses((status = NO_CONTENT))
-)]
+#[utoipa::path(delete, path = "/users/{name}", responses((status = NO_CONTENT)))]
 async fn delete_user(Auth(control, actor): Auth, Path(name): Path<String>) -> StatusOnly {
     control.users.delete(&actor, &name).await?;
     Ok(StatusCode::NO_CONTENT)
@@ -72,8 +67,7 @@ async fn delete_user(Auth(control, actor): Auth, Path(name): Path<String>) -> St
 
 /// Make a new link with which a user can choose a password.
 #[utoipa::path(
-    post, path = "/users/{name}/invitation", tag = "users",
-    params(("name" = String, Path)),
+    post, path = "/users/{name}/invitation",
     responses((status = OK, body = Invitation))
 )]
 async fn renew_invitation(
@@ -84,11 +78,7 @@ async fn renew_invitation(
 }
 
 /// Sign a user out everywhere.
-#[utoipa::path(
-    delete, path = "/users/{name}/logins", tag = "users",
-    params(("name" = String, Path)),
-    responses((status = NO_CONTENT))
-)]
+#[utoipa::path(delete, path = "/users/{name}/logins", responses((status = NO_CONTENT)))]
 async fn sign_out_user(Auth(control, actor): Auth, Path(name): Path<String>) -> StatusOnly {
     control.users.sign_out(&actor, &name).await?;
     Ok(StatusCode::NO_CONTENT)
