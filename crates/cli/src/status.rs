@@ -168,18 +168,23 @@ pub(crate) fn run(session: &ApiSession, until: RetryFlags) -> Result {
 }
 
 fn describe(StatusReport { clusters, gateways, troubles, .. }: &StatusReport) -> Result {
-    let row = |ClusterStatus { cluster, ops_per_second, hit_ratio, .. }: &ClusterStatus| {
-        [
-            cluster.name.clone(),
-            format!("{} of {}", cluster.nodes.saturating_sub(cluster.nodes_down), cluster.nodes),
-            cluster.buckets.to_string(),
-            format!("{} of {}", megabytes(cluster.allocated_mb), megabytes(cluster.usable_mb)),
-            or_unknown(cluster.outside_mb, megabytes),
-            or_unknown(cluster.fitting_mb, |mb| megabytes(mb.saturating_sub(cluster.allocated_mb))),
-            or_unknown(*ops_per_second, format::rate),
-            or_unknown(*hit_ratio, format::percent),
-        ]
-    };
+    let row =
+        |ClusterStatus { cluster, ops_per_second, hit_ratio, resilience, .. }: &ClusterStatus| {
+            // The verdict has asked the nodes, so it knows of a death before the node is judged down.
+            let down: u32 = cluster.nodes_down.max(resilience.nodes_unreachable);
+            [
+                cluster.name.clone(),
+                format!("{} of {}", cluster.nodes.saturating_sub(down), cluster.nodes),
+                cluster.buckets.to_string(),
+                format!("{} of {}", megabytes(cluster.allocated_mb), megabytes(cluster.usable_mb)),
+                or_unknown(cluster.outside_mb, megabytes),
+                or_unknown(cluster.fitting_mb, |mb| {
+                    megabytes(mb.saturating_sub(cluster.allocated_mb))
+                }),
+                or_unknown(*ops_per_second, format::rate),
+                or_unknown(*hit_ratio, format::percent),
+            ]
+        };
     let headings =
         ["CLUSTER", "NODES UP", "BUCKETS", "QUOTAS", "UNMANAGED", "ROOM", "OPS", "HIT RATIO"];
     print::table(headings, clusters.iter().map(row))?;

@@ -61,6 +61,9 @@ pub struct Resilience {
     pub healthy: bool,
     /// Whether every node is active, no operation runs, and every copy is in place.
     pub settled: bool,
+    /// The nodes that are down, or did not answer just now and are not yet judged down.
+    #[serde(default)]
+    pub nodes_unreachable: u32,
     /// How many nodes can be lost at once with no bucket losing a key. Null without buckets.
     pub survives_nodes: Option<u32>,
     /// Whether the nodes have zones, and any one zone can be lost with no bucket losing a key.

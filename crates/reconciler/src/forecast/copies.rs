@@ -225,7 +225,9 @@ impl Forecaster {
             Severity::Warning => 1,
             Severity::Info => 2,
         });
+        let is_unreachable = |it: &&Presence| matches!(it, Presence::Silent | Presence::Down);
         Ok(Resilience {
+            nodes_unreachable: presence.values().filter(is_unreachable).count() as u32,
             healthy: all_answer && !safeties.iter().any(|(_, safety)| safety.is_short()),
             settled: all_answer
                 && topology.running.is_empty()

@@ -11,7 +11,7 @@ use crate::{
 const KEYS: usize = 2000;
 
 async fn stop_preview(memdeck: &Memdeck, id: i64) -> Value {
-    memdeck.api.get(&format!("/nodes/{id}/stop-preview")).await.expect(200)
+    memdeck.api.read(&format!("/nodes/{id}/stop-preview")).await
 }
 
 #[tokio::test]
@@ -32,7 +32,7 @@ async fn a_script_that_waits_for_status_restarts_every_node_and_loses_no_key() {
 
     // A node that hangs is not good news, however recently it answered.
     nodes[0].pause().unwrap();
-    let resilience = memdeck.api.get("/clusters/default/resilience").await.expect(200);
+    let resilience = memdeck.api.read("/clusters/default/resilience").await;
     assert!(resilience["healthy"] == false && resilience["settled"] == false, "{resilience}");
     shell.fails(9, "status --wait --timeout 1", "Waiting: ");
 }
@@ -46,7 +46,8 @@ async fn while_copies_are_missing_nothing_is_healthy_and_a_stop_is_foretold_to_t
     memdeck.api.patch("/clusters/default", json!({"auto_failover": false})).await.expect(200);
     nodes[0].kill();
     let shell = Shell::of(&memdeck);
-    assert!(shell.exits(8, "status").0.contains("only one copy"));
+    let (status, _) = shell.exits(8, "status");
+    assert!(status.contains("only one copy") && status.contains(" 2 of 3 "), "{status}");
     assert!(shell.exits(8, "node can-stop 2").0.contains("The bucket shop will lose about"));
     assert_eq!(stop_preview(&memdeck, 1).await["risk"], "safe");
     let removal = memdeck.api.post(PREVIEWS, json!({"remove": [2]})).await.expect(200);
@@ -58,7 +59,7 @@ async fn while_copies_are_missing_nothing_is_healthy_and_a_stop_is_foretold_to_t
     }
     let lost = KEYS - present(shop.port, "k", KEYS);
     assert!(lost > 0 && forecast["buckets"][0]["keys"] == lost, "{lost}: {forecast}");
-    let resilience = memdeck.api.get("/clusters/default/resilience").await.expect(200);
+    let resilience = memdeck.api.read("/clusters/default/resilience").await;
     assert_eq!(resilience["healthy"], false, "one node cannot hold two copies");
 }
 
@@ -69,7 +70,7 @@ async fn a_copy_that_its_node_has_evicted_is_not_counted_on() {
     store(shop.port, "k", 1000, 1000);
     assert_eq!(stop_preview(&memdeck, 1).await["risk"], "safe");
     store(nodes[1].port(), "guest", 3000, 1000);
-    let resilience = memdeck.api.get("/clusters/default/resilience").await.expect(200);
+    let resilience = memdeck.api.read("/clusters/default/resilience").await;
     assert!(words(&resilience).contains("single keys may lack a copy"), "{resilience}");
     assert!(!words(&resilience).contains("loses nothing"), "{resilience}");
 
