@@ -38,7 +38,7 @@ async fn lists_come_in_pages_without_gaps_or_repeats() {
     for list in ["/tenants", "/events"] {
         let (mut paged, mut cursor) = (Vec::new(), Some(String::new()));
         while let Some(query) = cursor {
-            let page = memdeck.api.get(&format!("{list}?limit=2{query}")).await.expect(200);
+            let page = memdeck.api.read(&format!("{list}?limit=2{query}")).await;
             paged.extend(page["items"].as_array().unwrap().clone());
             cursor = page["next"].as_str().map(|next| format!("&cursor={next}"));
         }
@@ -55,7 +55,7 @@ async fn no_secret_reaches_the_log_or_the_database() {
     let issued =
         memdeck.api.post("/tokens", json!({"name": "ci", "role": "admin"})).await.expect(201);
     let token = issued["token"].as_str().unwrap();
-    let listed = memdeck.api.with_token(Some(token)).get("/buckets").await.expect(200).to_string();
+    let listed = memdeck.api.with_token(Some(token)).read("/buckets").await.to_string();
 
     let stored: String =
         sqlx::query_scalar("select schema_to_xml('public', true, false, '')::text")

@@ -5,7 +5,7 @@ use std::net::TcpListener;
 use memdeck_local::free_port;
 use serde_json::json;
 
-use crate::harness::{Client, Memdeck, eventually};
+use crate::harness::{Client, Memdeck, until};
 
 #[tokio::test]
 async fn bad_input_blames_its_field_and_changes_nothing() {
@@ -61,8 +61,8 @@ async fn bad_input_blames_its_field_and_changes_nothing() {
 async fn each_kind_of_flush_empties_its_buckets_alone() {
     let (memdeck, nodes) = Memdeck::with_nodes(2).await;
     memdeck.api.post("/tenants", json!({"name": "acme"})).await.expect(201);
-    let mut guest = Client::connect(nodes[0].port());
-    guest.set("k", "guest");
+    let mut direct = Client::connect(nodes[0].port());
+    direct.set("k", "guest");
     let mut clients = Vec::new();
     for (name, tenant, application) in
         [("a", "acme", "shop"), ("b", "acme", "blog"), ("c", "default", "shop")]
@@ -91,8 +91,8 @@ async fn each_kind_of_flush_empties_its_buckets_alone() {
             "{flush}"
         );
     }
-    assert_eq!(guest.get("k").unwrap(), "guest");
-    assert_eq!(guest.stat("cmd_flush"), 0);
+    assert_eq!(direct.get("k").unwrap(), "guest");
+    assert_eq!(direct.stat("cmd_flush"), 0);
     assert_eq!(memdeck.await_event("bucket.flushed").await["actor"], "cache client");
 }
 
@@ -104,7 +104,7 @@ async fn a_delayed_flush_waits_and_then_holds() {
     assert_eq!(client.ask("flush_all 3600"), "OK");
     assert_eq!(client.get("k").unwrap(), "old");
     assert_eq!(client.ask("flush_all 2"), "OK");
-    eventually("the flush happens", async || client.get("k").is_none().then_some(())).await;
+    until("the flush happens", async || client.get("k").is_none()).await;
 
     client.set("k", "new");
     assert_eq!(client.ask("flush_all 3600"), "OK");
@@ -159,7 +159,7 @@ async fn an_edit_is_in_force_when_it_returns_and_is_logged() {
     assert_eq!(Client::connect(port).get("k").unwrap(), "v");
     assert_eq!(Client::connect(memdeck.launch.gateway_port).get("k").unwrap(), "v");
     assert!(std::net::TcpStream::connect(("127.0.0.1", shop.port)).is_err());
-    assert_eq!(memdeck.api.get("/buckets/blog").await.expect(200)["anonymous"], false);
+    assert_eq!(memdeck.api.read("/buckets/blog").await["anonymous"], false);
 
     let event = memdeck.await_event("bucket.changed").await;
     assert_eq!(event["actor"], "token MEMDECK_ADMIN_TOKEN");

@@ -44,7 +44,7 @@ async fn the_command_line_gives_the_address_and_every_snippet() {
     assert_eq!(shell.json("bucket show shop")["shared_address"], shared);
     assert_eq!(shell.json("bucket show blog")["address"], shared);
 
-    let connection = memdeck.api.get("/buckets/shop/connection").await.expect(200);
+    let connection = memdeck.api.read("/buckets/shop/connection").await;
     let snippets: &[Value] = connection["snippets"].as_array().unwrap();
     assert_eq!(
         snippets.len(),
@@ -81,7 +81,7 @@ async fn a_buckets_stats_are_those_of_its_page() {
 
     let [items, bytes, evictions] =
         eventually("the quota has evicted, and both say so", async || {
-            let usage = memdeck.api.get("/buckets/shop").await.expect(200)["usage"].take();
+            let usage = memdeck.api.read("/buckets/shop").await["usage"].take();
             let shown = ["items", "bytes", "evictions"].map(|name| usage[name].as_u64().unwrap());
             // The figures are left out until the first count has arrived.
             let has_all = shown[2] > 0 && shown[0] + shown[2] == 150 && knows_its_items(&mut shop);

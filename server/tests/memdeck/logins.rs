@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use crate::harness::{
     Memdeck,
     browser::{Browser, Feed, PASSWORD},
-    eventually,
+    until,
 };
 
 #[tokio::test]
@@ -54,9 +54,9 @@ async fn await_queued(memdeck: &Memdeck, count: i64) {
     const QUEUED: &str = "select count(*) from pg_stat_activity
                           where wait_event_type = 'Lock' and query like '%password_hash%'";
     let mut db = memdeck.database().await;
-    eventually("they wait for the user's row", async || {
+    until("they wait for the user's row", async || {
         let queued: i64 = sqlx::query_scalar(QUEUED).fetch_one(&mut db).await.unwrap();
-        (queued >= count).then_some(())
+        queued >= count
     })
     .await;
 }

@@ -3,15 +3,15 @@
 use memdeck_local::Memcached;
 use serde_json::json;
 
-use crate::harness::{Client, Memdeck, eventually};
+use crate::harness::{Client, Memdeck, until};
 
 #[tokio::test]
 async fn nodes_come_and_go_under_one_connection_and_no_read_is_stale() {
     let (memdeck, _nodes) = Memdeck::with_nodes(2).await;
     let mut client = memdeck.create_bucket("shop").await.client();
     let visitor = Memcached::start().unwrap();
-    let mut guest = Client::connect(visitor.port());
-    guest.set("theirs", "kept");
+    let mut direct = Client::connect(visitor.port());
+    direct.set("theirs", "kept");
     let keys: Vec<_> = (0..100).map(|n| format!("k{n}")).collect();
     let mut visiting = None;
 
@@ -29,8 +29,8 @@ async fn nodes_come_and_go_under_one_connection_and_no_read_is_stale() {
         let hits: Vec<_> = keys.iter().filter_map(|key| client.get(key)).collect();
         assert!(hits.len() > 40 && hits.iter().all(|value| *value == round), "{hits:?}");
     }
-    assert!(guest.stat("cmd_set") > 20);
-    assert_eq!(guest.get("theirs").unwrap(), "kept");
+    assert!(direct.stat("cmd_set") > 20);
+    assert_eq!(direct.get("theirs").unwrap(), "kept");
 }
 
 #[tokio::test]
@@ -63,17 +63,15 @@ async fn a_memory_limit_is_set_live_and_again_after_a_restart() {
     );
     memdeck.api.patch("/nodes/1", json!({"memory_limit_mb": 100})).await.expect(200);
     assert_eq!(limit_mb(), 100);
-    assert_eq!(memdeck.api.get("/clusters/default").await.expect(200)["memory_mb"], 100);
+    assert_eq!(memdeck.api.read("/clusters/default").await["memory_mb"], 100);
 
     nodes[0].restart().unwrap();
     let event = memdeck.await_event("node.restarted").await;
     assert!(event["message"].as_str().unwrap().contains("set to 100 MB again"), "{event}");
     assert_eq!(limit_mb(), 100);
-    eventually("the settings show it", async || {
+    until("the settings show it", async || {
         let settings = memdeck.api.items("/nodes/1/settings").await;
-        settings
-            .contains(&json!({"name": "maxbytes", "value": (100 << 20).to_string()}))
-            .then_some(())
+        settings.contains(&json!({"name": "maxbytes", "value": (100 << 20).to_string()}))
     })
     .await;
 }

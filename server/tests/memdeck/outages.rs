@@ -24,7 +24,7 @@ async fn topology_buckets_history_and_values_outlive_a_restart() {
         assert!((0..50).all(|n| client.get(&format!("k{n}")) == Some(n.to_string())));
         assert_eq!(bucket.client().get("k1").unwrap(), "1");
         assert_eq!(memdeck.api.items("/clusters/default/nodes").await.len(), 3);
-        assert_eq!(memdeck.api.get("/buckets/shop").await.expect(200)["tenant"], "acme");
+        assert_eq!(memdeck.api.read("/buckets/shop").await["tenant"], "acme");
         for subject in ["/buckets/shop", "/clusters/default"] {
             assert_eq!(sum(&memdeck.await_samples(subject).await, "sets"), 50, "{subject}");
         }

@@ -95,7 +95,7 @@ async fn a_figure_that_a_node_withholds_is_unknown() {
         ["misses", "evictions", "ops", "bytes"].iter().all(|field| point[field].is_null()),
         "{point}"
     );
-    let node = memdeck.api.get("/nodes/1").await.expect(200);
+    let node = memdeck.api.read("/nodes/1").await;
     assert_eq!([&node["state"], &node["facts"]["version"]], ["active", "1.6.9 (Distro)"]);
     memdeck.api.get("/nodes/1/settings").await.refused(404, "", "does not give");
 }

@@ -11,7 +11,7 @@ use super::{
     fires,
     receivers::{Call, Receiver},
 };
-use crate::harness::{Memdeck, eventually};
+use crate::harness::{Memdeck, until};
 
 fn mail_channel(mail: &Receiver<String>, authority: &Authority, security: &str) -> Value {
     json!({
@@ -56,13 +56,13 @@ async fn a_nodes_death_and_its_return_each_send_one_mail_and_one_webhook_though_
 
     nodes[1].kill();
     memdeck.await_alert("node-down", fires).await;
-    eventually("both have failed, and wait", async || {
+    until("both have failed, and wait", async || {
         let outbox = memdeck.api.items("/deliveries").await;
         let waits = |one: &Value| {
             one["state"] == "pending"
                 && one["problem"].as_str().is_some_and(|cause| cause.contains("refused"))
         };
-        (outbox.len() == 2 && outbox.iter().all(waits)).then_some(())
+        outbox.len() == 2 && outbox.iter().all(waits)
     })
     .await;
     // Neither the outbox nor the firing is the console's to forget.

@@ -9,7 +9,7 @@ use super::{
     titles,
 };
 use crate::{
-    harness::{Client, Memdeck, eventually},
+    harness::{Client, Memdeck, eventually, until},
     scripting::shell::Shell,
 };
 
@@ -52,13 +52,13 @@ async fn an_alert_follows_its_figure_its_rule_and_its_nodes_name_and_says_how_it
         json!({"name": "pager", "kind": "webhook", "url": pager.url("/"), "min_severity": "error"});
     api.post("/channels", errors_only).await.expect(201);
     api.patch("/nodes/1", json!({"name": "first"})).await.expect(200);
-    let (mut guest, value) = (Client::connect(nodes[0].port()), "v".repeat(100_000));
-    (0..20).for_each(|n| guest.set(&format!("a{n}"), &value));
+    let (mut direct, value) = (Client::connect(nodes[0].port()), "v".repeat(100_000));
+    (0..20).for_each(|n| direct.set(&format!("a{n}"), &value));
     let memory = |name: &str, value: f64| threshold("node", name, "memory", "above", value);
     let rule: String = memdeck.add_rule("full", memory("first", 0.001)).await;
     let fired: Value = memdeck.await_newest("full", fires).await;
 
-    (0..100).for_each(|n| guest.set(&format!("b{n}"), &value));
+    (0..100).for_each(|n| direct.set(&format!("b{n}"), &value));
     let change = json!({"severity": "error", "threshold": memory("first", 0.002)});
     api.patch(&rule, change).await.expect(200);
     api.patch("/nodes/1", json!({"name": "second"})).await.expect(200);
@@ -112,9 +112,9 @@ async fn no_alert_is_resolved_while_all_nodes_are_dead_or_by_a_restart_of_the_co
     for (name, threshold) in rules.clone() {
         memdeck.add_rule(name, threshold).await;
     }
-    eventually("all three fire", async || {
+    until("all three fire", async || {
         (0..5).for_each(|_| assert_eq!(client.get("absent"), None));
-        (titles(&hook, "threshold").len() == 3).then_some(())
+        titles(&hook, "threshold").len() == 3
     })
     .await;
 
@@ -225,8 +225,8 @@ async fn a_new_bucket_takes_no_rule_alert_or_silence_from_a_deleted_one_of_its_n
     assert!(ended["recovered"] == false && says(&ended, "resolution", "was deleted"), "{ended}");
     let idle: Value = memdeck.rule("own").await;
     assert_eq!((&idle["subject_gone"], &idle["threshold"]), (&json!(true), &of_shop));
-    eventually("only the silence of the open alert is left", async || {
-        (api.items("/silences").await.len() == 1).then_some(())
+    until("only the silence of the open alert is left", async || {
+        api.items("/silences").await.len() == 1
     })
     .await;
 

@@ -10,7 +10,7 @@ mod transports;
 use serde_json::{Value, json};
 
 use self::receivers::{Call, Receiver};
-use crate::harness::{Memdeck, eventually};
+use crate::harness::{Memdeck, eventually, until};
 
 impl Memdeck {
     /// Waits for an alert of `kind` that passes `check`.
@@ -28,10 +28,8 @@ impl Memdeck {
     /// Waits until all that has happened so far has been turned into alerts, and those are delivered.
     async fn await_quiet(&self) {
         let mut db = self.database().await;
-        eventually("nothing is left to send", async || {
-            let query = "select exists (select from alert_cues) or exists (select from alert_outbox where state = 'pending')";
-            (!sqlx::query_scalar::<_, bool>(query).fetch_one(&mut db).await.unwrap()).then_some(())
-        })
+        until("nothing is left to send", async || { let query = "select exists (select from alert_cues) or exists (select from alert_outbox where state = 'pending')";
+            !sqlx::query_scalar::<_, bool>(query).fetch_one(&mut db).await.unwrap() })
         .await;
     }
 

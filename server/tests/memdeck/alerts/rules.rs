@@ -4,7 +4,7 @@ use memdeck_local::{Memcached, Signal};
 use serde_json::{Value, json};
 
 use super::{fires, is_resolved, titles};
-use crate::harness::{Client, Memdeck, Run, eventually};
+use crate::harness::{Client, Memdeck, Run, eventually, node_of, until};
 
 fn said(call: &super::Call) -> String {
     let message = call.json();
@@ -95,10 +95,7 @@ async fn a_lost_gateway_and_missing_copies_fire_and_resolve_and_a_silence_holds_
     hook.await_count(3).await;
 
     let mut gateway = Run::gateway(api, data.path(), |command| command);
-    eventually("the gateway is listed", async || {
-        (api.items("/gateways").await.len() == 2).then_some(())
-    })
-    .await;
+    until("the gateway is listed", async || api.items("/gateways").await.len() == 2).await;
     gateway.stop(Signal::SIGKILL);
     let lost = memdeck.await_alert("gateway-out-of-contact", fires).await;
     api.delete(&format!("/gateways/{}", lost["subject"].as_str().unwrap())).await.expect(204);
@@ -119,10 +116,9 @@ async fn a_lost_gateway_and_missing_copies_fire_and_resolve_and_a_silence_holds_
 
 #[tokio::test]
 async fn a_threshold_on_each_figure_fires_after_its_duration_and_only_for_its_subject() {
-    let (memdeck, node) =
-        (Memdeck::start().await, Memcached::builder().memory_mb(4).start().unwrap());
+    let (memdeck, node) = (Memdeck::start().await, node_of(4));
     memdeck.add_node(&node).await;
-    let (api, mut guest) = (&memdeck.api, Client::connect(node.port()));
+    let (api, mut direct) = (&memdeck.api, Client::connect(node.port()));
     let limited = json!({"name": "shop", "quota_mb": 1, "limits": {"value_bytes": 50_000}});
     let (mut client, mut other) = (
         memdeck.create_bucket_with(limited).await.client(),
@@ -166,7 +162,7 @@ async fn a_threshold_on_each_figure_fires_after_its_duration_and_only_for_its_su
     };
     let fired = eventually("five rules fire", async || {
         round += 1;
-        (0..5).for_each(|n| guest.set(&format!("{round}.{n}"), &large));
+        (0..5).for_each(|n| direct.set(&format!("{round}.{n}"), &large));
         (0..5)
             .for_each(|_| assert!(client.get("absent").is_none() && other.get("absent").is_none()));
         assert!(client.try_set("large", &large).starts_with("SERVER_ERROR"));

@@ -50,14 +50,14 @@ client.incr('k1', 1), client.touch('k2', 60), client.delete('k3')";
 #[tokio::test]
 async fn a_reset_or_a_restart_makes_no_spike() {
     let (memdeck, mut nodes) = Memdeck::with_nodes(1).await;
-    let mut guest = Client::connect(nodes[0].port());
-    (0..50).for_each(|_| drop(guest.get("k")));
+    let mut direct = Client::connect(nodes[0].port());
+    (0..50).for_each(|_| drop(direct.get("k")));
     memdeck.await_samples("/nodes/1").await;
-    assert_eq!(guest.ask("stats reset"), "RESET");
+    assert_eq!(direct.ask("stats reset"), "RESET");
     memdeck.await_samples("/nodes/1").await;
     assert_eq!(memdeck.api.items("/events?kind=node.restarted").await.len(), 0);
 
-    (0..20).for_each(|_| drop(guest.get("k")));
+    (0..20).for_each(|_| drop(direct.get("k")));
     memdeck.await_samples("/nodes/1").await;
     nodes[0].restart().unwrap();
     memdeck.await_event("node.restarted").await;
@@ -122,7 +122,7 @@ async fn a_tenant_and_an_application_add_up_their_buckets() {
     assert_eq!(acme.last().unwrap()["limit_bytes"], 16 << 20);
 
     let own = memdeck.api_as("tenant-viewer", Some("acme")).await;
-    let web = own.get("/applications/web/stats").await.expect(200);
+    let web = own.read("/applications/web/stats").await;
     assert_eq!(sum(web["points"].as_array().unwrap(), "sets"), 1);
 
     memdeck.api.delete("/buckets/till").await.expect(200);

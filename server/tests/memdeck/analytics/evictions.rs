@@ -5,7 +5,7 @@ use memdeck_model::people::Role;
 use serde_json::{Value, json};
 
 use crate::{
-    harness::{ADMIN_TOKEN, Client, Memdeck, browser::Browser, eventually, sum},
+    harness::{ADMIN_TOKEN, Client, Memdeck, browser::Browser, eventually, sum, until},
     metrics::scrape,
 };
 
@@ -54,13 +54,13 @@ async fn a_bucket_that_full_nodes_evict_is_told_from_one_that_deletes_or_is_over
 
     (0..50).for_each(|n| assert_eq!(tidy.ask(&format!("delete k{n:04}")), "DELETED"));
     await_usage(&memdeck, "tidy", |[items, ..]| items == 50).await;
-    let (mut guest, mut round) = (Client::connect(node.port()), 0);
-    while guest.stat("evictions") < 400 {
+    let (mut direct, mut round) = (Client::connect(node.port()), 0);
+    while direct.stat("evictions") < 400 {
         round += 1;
-        store(&mut guest, &format!("guest-{round}-"), 50, 3000);
+        store(&mut direct, &format!("guest-{round}-"), 50, 3000);
     }
     let lost = missing(&mut shop, 900);
-    assert_eq!(lost, guest.stat("evictions"), "the oldest went");
+    assert_eq!(lost, direct.stat("evictions"), "the oldest went");
     await_usage(&memdeck, "shop", |counts| counts == [900 - lost, 0, lost]).await;
     assert_eq!(await_usage(&memdeck, "tidy", |_| true).await, [50, 0, 0]);
     assert_eq!(await_usage(&memdeck, "over", |_| true).await[1..], [for_quota, 0]);
@@ -103,15 +103,14 @@ async fn keys_that_are_evicted_before_any_sweep_saw_them_are_counted() {
     store(&mut shop, "k", 1, 3000);
     await_usage(&memdeck, "shop", |[items, ..]| items == 1).await;
     // Guests of another size take every page but the bucket's one, and evict their own.
-    let mut guest = Client::connect(node.port());
-    store(&mut guest, "guest", 500, 20_000);
-    assert!(guest.stat("evictions") > 0);
+    let mut direct = Client::connect(node.port());
+    store(&mut direct, "guest", 500, 20_000);
+    assert!(direct.stat("evictions") > 0);
     store(&mut shop, "k", 1200, 3000);
     let lost = missing(&mut shop, 1200);
     assert!(lost > 800, "{lost}");
     await_usage(&memdeck, "shop", |counts| counts == [1200 - lost, 0, lost]).await;
-    eventually("its stats have them", async || (shop.stat("evictions") == lost).then_some(()))
-        .await;
+    until("its stats have them", async || shop.stat("evictions") == lost).await;
     // The node's own finding lasts only while it evicts.
     let young = eventually("the node's finding names the bucket", async || {
         store(&mut shop, "k", 400, 3000);

@@ -6,7 +6,7 @@ use rand::{RngExt, SeedableRng, rngs::StdRng};
 use serde_json::{Value, json};
 
 use super::ranges::{report, text};
-use crate::harness::{Memdeck, browser::Browser, eventually, sum, time};
+use crate::harness::{Memdeck, browser::Browser, sum, time, until};
 
 const DAY: i64 = 86_400;
 
@@ -39,7 +39,7 @@ async fn check(
 ) {
     let place = format!("{page}?metric=sets&range={range}s&until={until}");
     let path = format!("{subject}/stats?range={range}s&to={}", text(at(until)));
-    let series = memdeck.api.get(&path).await.expect(200);
+    let series = memdeck.api.read(&path).await;
     let [from, to] = ["from", "to"].map(|end| time(&series[end]).timestamp());
     assert!((0..finest(until - range)).contains(&(until - range - from)), "{place}: from {from}");
     assert!((0..finest(until)).contains(&(to - until)), "{place}: to {to}");
@@ -140,11 +140,11 @@ async fn ops_tile(browser: &Browser, query: &str) -> [String; 2] {
 async fn a_tile_is_live_at_every_range_and_says_which_time_it_is_of() {
     let (memdeck, nodes) = Memdeck::with_nodes(1).await;
     let browser = Browser::of(&memdeck, "reader", Role::Viewer, None).await;
-    let mut guest = crate::harness::Client::connect(nodes[0].port());
-    (0..500).for_each(|_| drop(guest.get("k")));
+    let mut direct = crate::harness::Client::connect(nodes[0].port());
+    (0..500).for_each(|_| drop(direct.get("k")));
     memdeck.await_samples("/clusters/default").await;
-    eventually("the traffic is ten seconds past", async || {
-        (ops_tile(&browser, "range=1m").await[0] == "0/s").then_some(())
+    until("the traffic is ten seconds past", async || {
+        ops_tile(&browser, "range=1m").await[0] == "0/s"
     })
     .await;
     for range in ["1h", "6h", "30d"] {

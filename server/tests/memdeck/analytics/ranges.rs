@@ -41,7 +41,7 @@ async fn each_range_up_to_a_year_holds_exactly_what_fell_in_it() {
         ("range=10m&ago=715m", 60, 10),
         ("range=1h&ago=28770m", 3600, 1000),
     ] {
-        let series = memdeck.api.get(&format!("/buckets/shop/stats?{query}")).await.expect(200);
+        let series = memdeck.api.read(&format!("/buckets/shop/stats?{query}")).await;
         let found = (&series["step_seconds"], sum(series["points"].as_array().unwrap(), "hits"));
         assert_eq!(found, (&json!(step), hits), "{query}");
     }
@@ -65,7 +65,7 @@ async fn ratios_and_percentiles_are_those_of_all_the_requests_in_a_step() {
         text(start),
         text(start + TimeDelta::minutes(1))
     );
-    let series = memdeck.api.get(&path).await.expect(200);
+    let series = memdeck.api.read(&path).await;
     let [point] = &series["points"].as_array().unwrap()[..] else { panic!("{series}") };
     assert_eq!((&point["hit_ratio"], &point["seconds"]), (&json!(0.98), &json!(2)));
     assert_eq!(point["latency"], json!({"p50_us": 3, "p99_us": 12, "p999_us": 15}));

@@ -11,8 +11,8 @@ use crate::{
 };
 
 async fn miss(memdeck: &Memdeck, node: &Memcached, id: i64, count: u64) {
-    let mut guest = Client::connect(node.port());
-    (0..count).for_each(|_| drop(guest.get("absent")));
+    let mut direct = Client::connect(node.port());
+    (0..count).for_each(|_| drop(direct.get("absent")));
     memdeck.await_samples(&format!("/nodes/{id}")).await;
 }
 

@@ -3,7 +3,7 @@
 use memdeck_local::Signal;
 use sqlx::{AssertSqlSafe, PgConnection};
 
-use crate::harness::{Memdeck, eventually, sum};
+use crate::harness::{Memdeck, sum, until};
 
 /// Gives the default cluster a second at each of `times`, none of it rolled up, and starts again.
 async fn restart_with_seconds(memdeck: &mut Memdeck, times: &str) -> PgConnection {
@@ -38,7 +38,7 @@ async fn sums_are_exact_before_during_and_after_the_roll_ups() {
     let times =
         "generate_series(now() - interval '4 hours', now() - interval '2 hours 1 s', '8 s')";
     let mut db = restart_with_seconds(&mut memdeck, times).await;
-    eventually("the seconds are rolled up and dropped", async || {
+    until("the seconds are rolled up and dropped", async || {
         let done = stored(&mut db).await == [0, 900, 900];
         for range in ["6h", "1d", "30d", "365d"] {
             let points = memdeck.points("/clusters/default", range).await;
@@ -46,7 +46,7 @@ async fn sums_are_exact_before_during_and_after_the_roll_ups() {
             assert_eq!(totals, [900, 900 * 901 / 2, 900], "{range}");
             assert!(points.iter().all(|it| it["bytes"] == 1000 && it["latency"]["p99_us"] == 5));
         }
-        done.then_some(())
+        done
     })
     .await;
 }
@@ -58,10 +58,7 @@ async fn each_table_keeps_what_its_flag_says() {
     let times = "unnest(array[now() - interval '5 hours', now() - interval '47 hours',
                               now() - interval '29 days', now() - interval '60 days'])";
     let mut db = restart_with_seconds(&mut memdeck, times).await;
-    eventually("only the young samples are left", async || {
-        (stored(&mut db).await == [1, 2, 3]).then_some(())
-    })
-    .await;
+    until("only the young samples are left", async || stored(&mut db).await == [1, 2, 3]).await;
     assert_eq!(sum(&memdeck.points("/clusters/default", "365d").await, "seconds"), 3);
 
     memdeck.stop(Signal::SIGTERM);

@@ -6,10 +6,10 @@ use serde_json::json;
 
 use super::{
     HOUR,
-    site::{Site, events_before, key},
+    fixture::{Fixture, events_before, key},
     wire::{Fault, Wire},
 };
-use crate::harness::{Client, eventually};
+use crate::harness::{Client, eventually, until};
 
 /// One call of `changes`. Gives its lines, and whether it vouches for them.
 fn changes(client: &mut Client, cursor: &mut String) -> (Vec<String>, bool) {
@@ -26,13 +26,14 @@ fn changes(client: &mut Client, cursor: &mut String) -> (Vec<String>, bool) {
 
 #[tokio::test]
 async fn any_client_can_follow_its_own_buckets_changes_while_they_are_switched_on() {
-    let site = Site::with_copies(2).await;
+    let fixture = Fixture::with_copies(2).await;
     let blog = json!({"name": "blog", "quota_mb": 1, "notifications": true});
-    let blog = site.memdeck.api.post("/buckets", blog).await.expect(201);
-    let mut blog = Client::log_in(site.ports[0], "blog", blog["secret"].as_str().unwrap()).unwrap();
-    let (mut writer, mut reader, mut cursor) = (site.plain(0), site.plain(1), String::new());
+    let blog = fixture.memdeck.api.post("/buckets", blog).await.expect(201);
+    let mut blog =
+        Client::log_in(fixture.ports[0], "blog", blog["secret"].as_str().unwrap()).unwrap();
+    let (mut writer, mut reader, mut cursor) = (fixture.plain(0), fixture.plain(1), String::new());
     assert_eq!(changes(&mut reader, &mut cursor).0, ["GAP"]);
-    eventually("it is sound", async || changes(&mut reader, &mut cursor).1.then_some(())).await;
+    until("it is sound", async || changes(&mut reader, &mut cursor).1).await;
 
     blog.set("another-bucket", "1");
     for (command, reply) in [
@@ -63,19 +64,20 @@ async fn any_client_can_follow_its_own_buckets_changes_while_they_are_switched_o
         assert_eq!(changes(&mut reader, &mut bad.to_owned()).0, ["GAP"]);
     }
 
-    let mut subscription = site.cache(0).await.subscribe().await.unwrap();
-    site.edit(json!({"notifications": false})).await;
+    let mut subscription = fixture.cache(0).await.subscribe().await.unwrap();
+    fixture.edit(json!({"notifications": false})).await;
     events_before(&mut subscription, Event::Missed).await;
     assert_eq!(reader.ask("changes"), "CLIENT_ERROR the bucket's notifications are off");
-    assert!(matches!(site.cache(0).await.subscribe().await, Err(Error::Refused(_))));
-    site.edit(json!({"notifications": true})).await;
+    assert!(matches!(fixture.cache(0).await.subscribe().await, Err(Error::Refused(_))));
+    fixture.edit(json!({"notifications": true})).await;
     events_before(&mut subscription, Event::Resumed).await;
 }
 
 #[tokio::test]
 async fn a_subscriber_hears_of_its_key_its_region_or_the_bucket_from_any_gateway() {
-    let site = Site::start().await;
-    let (cache, writer, mut plain) = (site.cache(0).await, site.cache(1).await, site.plain(1));
+    let fixture = Fixture::start().await;
+    let (cache, writer, mut plain) =
+        (fixture.cache(0).await, fixture.cache(1).await, fixture.plain(1));
     let mut bucket = cache.subscribe().await.unwrap();
     let mut region = cache.region("a b").subscribe().await.unwrap();
     let mut one_key = cache.tag("t").subscribe_to("k").await.unwrap();
@@ -93,7 +95,7 @@ async fn a_subscriber_hears_of_its_key_its_region_or_the_bucket_from_any_gateway
         Event::TagInvalidated("t".to_owned()),
     ];
     assert_eq!(events_before(&mut bucket, all[4].clone()).await, all[..4]);
-    site.memdeck.api.post("/buckets/shop/flush", json!({})).await.expect(200);
+    fixture.memdeck.api.post("/buckets/shop/flush", json!({})).await.expect(200);
     assert_eq!(events_before(&mut bucket, Event::Flushed).await, []);
     assert_eq!(events_before(&mut region, Event::Flushed).await, [1, 3].map(|n| all[n].clone()));
     assert_eq!(events_before(&mut one_key, Event::Flushed).await, [0, 4].map(|n| all[n].clone()));
@@ -101,12 +103,12 @@ async fn a_subscriber_hears_of_its_key_its_region_or_the_bucket_from_any_gateway
     for flush in ["flush_all", "flush_all 1"] {
         // Each gateway tells of a flush, and these come after what they said of the last.
         for gateway in [0, 1] {
-            site.plain(gateway).set("mark", "1");
+            fixture.plain(gateway).set("mark", "1");
             events_before(&mut bucket, Event::Changed(key(None, "mark"))).await;
         }
         assert_eq!(plain.ask(flush), "OK");
         events_before(&mut bucket, Event::Flushed).await;
-        eventually("it is in force", async || plain.get("mark").is_none().then_some(())).await;
+        until("it is in force", async || plain.get("mark").is_none()).await;
     }
 
     // One that does not keep up is told so too.
@@ -121,9 +123,9 @@ async fn a_subscriber_hears_of_its_key_its_region_or_the_bucket_from_any_gateway
 
 #[tokio::test]
 async fn a_subscriber_is_told_wherever_the_feed_is_cut_and_when_it_is_whole_again() {
-    let mut site = Site::start().await;
-    let wire = Wire::to(site.ports[0]).await;
-    let cache = Cache::connect(&site.url(&[wire.port], "")).await.unwrap();
+    let mut fixture = Fixture::start().await;
+    let wire = Wire::to(fixture.ports[0]).await;
+    let cache = Cache::connect(&fixture.url(&[wire.port], "")).await.unwrap();
     let mut subscription = cache.subscribe().await.unwrap();
     for fault in [Fault::FeedCut, Fault::FeedSilent] {
         wire.set(fault);
@@ -133,23 +135,23 @@ async fn a_subscriber_is_told_wherever_the_feed_is_cut_and_when_it_is_whole_agai
     }
 
     // Another gateway may be serving, unheard, until it is back or an operator says that it is gone.
-    site.standalone.stop(Signal::SIGKILL);
+    fixture.standalone.stop(Signal::SIGKILL);
     events_before(&mut subscription, Event::Missed).await;
     // In doubt a change can be lost, as the client connects anew.
     eventually("the other gateway's changes still come", async || {
-        site.plain(0).set("still", "heard");
+        fixture.plain(0).set("still", "heard");
         let heard = events_before(&mut subscription, Event::Changed(key(None, "still")));
         tokio::time::timeout(std::time::Duration::from_secs(1), heard).await.ok()
     })
     .await;
-    site.start_standalone_again().await;
+    fixture.start_standalone_again().await;
     events_before(&mut subscription, Event::Resumed).await;
-    site.standalone.stop(Signal::SIGKILL);
+    fixture.standalone.stop(Signal::SIGKILL);
     events_before(&mut subscription, Event::Missed).await;
-    let gateways = site.memdeck.api.items("/gateways").await;
+    let gateways = fixture.memdeck.api.items("/gateways").await;
     let id = gateways.iter().find(|one| one["embedded"] == false).unwrap()["id"].as_str().unwrap();
-    eventually("it is forgotten", async || {
-        (site.memdeck.api.delete(&format!("/gateways/{id}")).await.status == 204).then_some(())
+    until("it is forgotten", async || {
+        fixture.memdeck.api.delete(&format!("/gateways/{id}")).await.status == 204
     })
     .await;
     events_before(&mut subscription, Event::Resumed).await;

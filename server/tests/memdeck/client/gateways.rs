@@ -6,19 +6,19 @@ use memdeck_local::{Authority, Signal};
 
 use super::{
     HOUR,
-    site::Site,
+    fixture::Fixture,
     wire::{Fault, Wire},
 };
-use crate::harness::{Run, eventually};
+use crate::harness::{Run, eventually, until};
 
 /// Returns once both of the site's gateways have taken requests from it.
-async fn balanced(site: &Site, ports: [u16; 2]) -> Cache {
-    let cache = Cache::connect(&site.url(&ports, "")).await.unwrap();
-    let sets = || [0, 1].map(|gateway| site.plain(gateway).stat("cmd_set"));
+async fn balanced(fixture: &Fixture, ports: [u16; 2]) -> Cache {
+    let cache = Cache::connect(&fixture.url(&ports, "")).await.unwrap();
+    let sets = || [0, 1].map(|gateway| fixture.plain(gateway).stat("cmd_set"));
     let before = sets();
-    eventually("both gateways are in use", async || {
+    until("both gateways are in use", async || {
         cache.put("known", &1, HOUR).await.unwrap();
-        sets().iter().zip(before).all(|(now, before)| *now > before).then_some(())
+        sets().iter().zip(before).all(|(now, before)| *now > before)
     })
     .await;
     cache
@@ -26,9 +26,9 @@ async fn balanced(site: &Site, ports: [u16; 2]) -> Cache {
 
 #[tokio::test]
 async fn when_a_gateway_is_killed_in_mid_request_reads_move_on_and_writes_are_not_repeated() {
-    let mut site = Site::start().await;
-    let cache = &balanced(&site, site.ports).await;
-    site.standalone.process.pause().unwrap();
+    let mut fixture = Fixture::start().await;
+    let cache = &balanced(&fixture, fixture.ports).await;
+    fixture.standalone.process.pause().unwrap();
     // Requests take turns, so the frozen gateway gets five reads and five writes.
     let request = async |n: u32| match n {
         0..10 => (n, cache.get("known").await.map(|found| assert_eq!(found, Some(1)))),
@@ -36,7 +36,7 @@ async fn when_a_gateway_is_killed_in_mid_request_reads_move_on_and_writes_are_no
     };
     let mut requests: FuturesUnordered<_> = (0..20).map(request).collect();
     let mut outcomes: Vec<_> = requests.by_ref().take(10).collect().await;
-    site.standalone.stop(Signal::SIGKILL);
+    fixture.standalone.stop(Signal::SIGKILL);
     outcomes.extend(requests.collect::<Vec<_>>().await);
 
     outcomes.retain(|(_, outcome)| outcome.is_err());
@@ -50,10 +50,10 @@ async fn when_a_gateway_is_killed_in_mid_request_reads_move_on_and_writes_are_no
 
 #[tokio::test]
 async fn a_write_whose_reply_is_lost_is_made_once_and_its_gateway_is_used_again_later() {
-    let site = Site::start().await;
-    let wire = Wire::to(site.ports[1]).await;
-    let cache = balanced(&site, [site.ports[0], wire.port]).await;
-    let sets = |gateway| site.plain(gateway).stat("cmd_set");
+    let fixture = Fixture::start().await;
+    let wire = Wire::to(fixture.ports[1]).await;
+    let cache = balanced(&fixture, [fixture.ports[0], wire.port]).await;
+    let sets = |gateway| fixture.plain(gateway).stat("cmd_set");
     let before = sets(0) + sets(1);
     wire.set(Fault::RepliesLost);
     let outcomes = [cache.put("a", &1, HOUR).await, cache.put("b", &1, HOUR).await];
@@ -66,38 +66,38 @@ async fn a_write_whose_reply_is_lost_is_made_once_and_its_gateway_is_used_again_
 
     wire.set(Fault::None);
     let before = sets(1);
-    eventually("it is used again", async || {
+    until("it is used again", async || {
         cache.put("a", &2, HOUR).await.unwrap();
-        (sets(1) > before).then_some(())
+        sets(1) > before
     })
     .await;
 }
 
 #[tokio::test]
 async fn tls_needs_a_trusted_certificate_and_a_wrong_login_fails_at_the_connect() {
-    let (site, data) = (Site::start().await, tempfile::tempdir().unwrap());
+    let (fixture, data) = (Fixture::start().await, tempfile::tempdir().unwrap());
     let (authority, stranger) = (Authority::create().unwrap(), Authority::create().unwrap());
     let (certificate, key) = authority.server();
-    let mut gateway = Run::gateway(&site.memdeck.api, data.path(), |command| {
+    let mut gateway = Run::gateway(&fixture.memdeck.api, data.path(), |command| {
         command.arg("--tls-cert").arg(certificate).arg("--tls-key").arg(key).arg("--tls-required")
     });
-    let url = site.url(&[gateway.gateway_port().await], "local=10");
+    let url = fixture.url(&[gateway.gateway_port().await], "local=10");
     let trusting = |authority: &Authority| {
         format!("{}&ca={}", url.replace("memdeck:", "memdecks:"), authority.file().display())
     };
     let cache = Cache::connect(&trusting(&authority)).await.unwrap();
     eventually("it serves", async || cache.put("k", &1, HOUR).await.ok()).await;
-    assert_eq!(site.cache(0).await.get("k").await, Ok(Some(1)));
-    super::site::await_local(&cache, true).await;
+    assert_eq!(fixture.cache(0).await.get("k").await, Ok(Some(1)));
+    super::fixture::await_local(&cache, true).await;
 
     for (url, words) in [
         (trusting(&stranger), "TLS failed"),
         (url.clone(), "requires TLS"),
         (trusting(&authority).replace("shop:", "shop:x"), "authentication failure"),
-        (format!("memdeck://127.0.0.1:{}", site.ports[0]), "unauthenticated"),
+        (format!("memdeck://127.0.0.1:{}", fixture.ports[0]), "unauthenticated"),
         (format!("{url}&colour=red"), "takes only"),
     ] {
         let Err(Error::Setup(message)) = Cache::connect(&url).await else { panic!("{words}") };
-        assert!(message.contains(words) && !message.contains(&site.secret), "{message}");
+        assert!(message.contains(words) && !message.contains(&fixture.secret), "{message}");
     }
 }

@@ -1,17 +1,17 @@
 //! Regions and tags.
 
-use super::{HOUR, read, site::Site};
+use super::{HOUR, fixture::Fixture, read};
 use crate::harness::Client;
 
 #[tokio::test]
 async fn a_region_or_a_tag_is_cleared_as_one_and_a_hit_is_one_round_trip() {
-    let site = Site::start().await;
-    let (one, other) = (site.cache(0).await, site.cache(1).await);
+    let fixture = Fixture::start().await;
+    let (one, other) = (fixture.cache(0).await, fixture.cache(1).await);
     let keys: Vec<_> = (0..40).map(|n| format!("k{n}")).collect();
     for key in &keys {
         one.region("acme").put(key, &1, HOUR).await.unwrap();
     }
-    let items = site.nodes.iter().map(|node| Client::connect(node.port()).stat("curr_items"));
+    let items = fixture.nodes.iter().map(|node| Client::connect(node.port()).stat("curr_items"));
     assert_eq!(items.max(), Some(41), "the keys and their marker share a node");
 
     let handles = [
@@ -47,9 +47,9 @@ async fn a_region_or_a_tag_is_cleared_as_one_and_a_hit_is_one_round_trip() {
 }
 
 /// Removes a marker behind the gateways' backs, as its node does when it needs the room.
-fn evict(site: &Site, marker: &str) {
+fn evict(fixture: &Fixture, marker: &str) {
     let mut evicted = 0;
-    for node in &site.nodes {
+    for node in &fixture.nodes {
         let mut node = Client::connect(node.port());
         let mut line = "BUSY".to_owned();
         while line.starts_with("BUSY") {
@@ -69,8 +69,8 @@ fn evict(site: &Site, marker: &str) {
 
 #[tokio::test]
 async fn an_evicted_marker_never_brings_old_data_back() {
-    let site = Site::start().await;
-    let cache = site.cache(0).await;
+    let fixture = Fixture::start().await;
+    let cache = fixture.cache(0).await;
     for (group, marker) in [(cache.tag("t"), "%tag:t"), (cache.region("r"), "{r}%region")] {
         group.put("first", &1, HOUR).await.unwrap();
         cache.invalidate_tag("t").await.unwrap();
@@ -78,7 +78,7 @@ async fn an_evicted_marker_never_brings_old_data_back() {
         group.put("second", &2, HOUR).await.unwrap();
         let values = async || group.get_many::<u32>(&["first", "second", "third"]).await.unwrap();
         assert_eq!(values().await, [None, Some(2), None]);
-        evict(&site, marker);
+        evict(&fixture, marker);
         assert_eq!(values().await, [None, None, None]);
         group.put("third", &3, HOUR).await.unwrap();
         assert_eq!(values().await, [None, None, Some(3)]);

@@ -5,27 +5,27 @@ use memdeck_local::Signal;
 use serde_json::json;
 
 use super::{
-    HOUR, read,
-    site::{Site, await_local, events_before, key},
+    HOUR,
+    fixture::{Fixture, await_local, events_before, key},
+    read,
     wire::{Fault, Wire},
 };
-use crate::harness::eventually;
+use crate::harness::{eventually, until};
 
 /// Waits until `cache` gives `value` for the key `k` without a round trip.
 async fn await_kept(cache: &Cache, value: u32) {
-    eventually(&format!("{value} is kept"), async || {
+    until(&format!("{value} is kept"), async || {
         let before = cache.stats().round_trips;
-        (cache.get("k").await == Ok(Some(value)) && cache.stats().round_trips == before)
-            .then_some(())
+        cache.get("k").await == Ok(Some(value)) && cache.stats().round_trips == before
     })
     .await;
 }
 
 #[tokio::test]
 async fn it_follows_every_kind_of_change_and_this_process_reads_its_own_at_once() {
-    let site = Site::start().await;
-    let near = site.local_cache(site.ports[0]).await.region("r").tag("t");
-    let far = site.cache(1).await.region("r").tag("t");
+    let fixture = Fixture::start().await;
+    let near = fixture.local_cache(fixture.ports[0]).await.region("r").tag("t");
+    let far = fixture.cache(1).await.region("r").tag("t");
     for (value, how) in (1..).zip(["delete", "plain delete", "tag", "region", "flush"]) {
         for value in [value + 10, value] {
             far.put("k", &value, HOUR).await.unwrap();
@@ -33,12 +33,12 @@ async fn it_follows_every_kind_of_change_and_this_process_reads_its_own_at_once(
         }
         match how {
             "delete" => far.delete("k").await.unwrap(),
-            "plain delete" => assert_eq!(site.plain(1).ask("delete {r}:k"), "DELETED"),
+            "plain delete" => assert_eq!(fixture.plain(1).ask("delete {r}:k"), "DELETED"),
             "tag" => far.invalidate_tag("t").await.unwrap(),
             "region" => far.clear_region("r").await.unwrap(),
-            _ => assert_eq!(site.plain(1).ask("flush_all"), "OK"),
+            _ => assert_eq!(fixture.plain(1).ask("flush_all"), "OK"),
         }
-        eventually(how, async || near.get::<u32>("k").await.unwrap().is_none().then_some(())).await;
+        until(how, async || near.get::<u32>("k").await.unwrap().is_none()).await;
     }
     for value in 0..5 {
         near.put("k", &value, HOUR).await.unwrap();
@@ -50,15 +50,14 @@ async fn it_follows_every_kind_of_change_and_this_process_reads_its_own_at_once(
     }
     // No event tells of an expiry.
     far.put("k", &7, 2 * MAX_STALENESS).await.unwrap();
-    eventually("it expires", async || near.get::<u32>("k").await.unwrap().is_none().then_some(()))
-        .await;
+    until("it expires", async || near.get::<u32>("k").await.unwrap().is_none()).await;
 }
 
 #[tokio::test]
 async fn it_keeps_no_read_that_a_change_overtook_and_nothing_while_the_feed_is_in_doubt() {
-    let mut site = Site::start().await;
-    let wire = Wire::to(site.ports[1]).await;
-    let (near, far) = (site.local_cache(wire.port).await, site.cache(1).await);
+    let mut fixture = Fixture::start().await;
+    let wire = Wire::to(fixture.ports[1]).await;
+    let (near, far) = (fixture.local_cache(wire.port).await, fixture.cache(1).await);
     let mut events = near.subscribe().await.unwrap();
     let changed = Event::Changed(key(None, "k"));
     far.put("k", &1, HOUR).await.unwrap();
@@ -85,22 +84,22 @@ async fn it_keeps_no_read_that_a_change_overtook_and_nothing_while_the_feed_is_i
 
     // What changes while the console is down is never told, so nothing from before may stay.
     await_kept(&near, 4).await;
-    site.memdeck.stop(Signal::SIGKILL);
+    fixture.memdeck.stop(Signal::SIGKILL);
     far.put("k", &5, HOUR).await.unwrap();
     await_local(&near, false).await;
-    site.memdeck.start_again().await;
+    fixture.memdeck.start_again().await;
     await_local(&near, true).await;
     assert_eq!(near.get("k").await, Ok(Some(5)));
 
-    site.standalone.stop(Signal::SIGTERM);
-    site.local_cache(site.ports[0]).await;
+    fixture.standalone.stop(Signal::SIGTERM);
+    fixture.local_cache(fixture.ports[0]).await;
 }
 
 #[tokio::test]
 async fn a_forgotten_value_is_loaded_in_two_round_trips_and_kept_until_another_forgets_it() {
-    let site = Site::start().await;
-    let near = site.local_cache(site.ports[0]).await.tag("t");
-    let (far, mut value) = (site.cache(1).await.tag("t"), 0);
+    let fixture = Fixture::start().await;
+    let near = fixture.local_cache(fixture.ports[0]).await.tag("t");
+    let (far, mut value) = (fixture.cache(1).await.tag("t"), 0);
     let mut events = near.subscribe().await.unwrap();
     // The feed brings all of one gateway's changes in order.
     let mut await_echoes = async || {
@@ -122,26 +121,22 @@ async fn a_forgotten_value_is_loaded_in_two_round_trips_and_kept_until_another_f
     .await;
     far.forget("n", 1).await.unwrap();
     assert_eq!(read(&far, "n", 0).await, 0);
-    eventually("it follows", async || (read(&near, "n", value).await == 0).then_some(())).await;
+    until("it follows", async || read(&near, "n", value).await == 0).await;
 
-    site.edit(json!({"limits": {"max_ttl_seconds": 3}})).await;
-    let untagged = site.local_cache(site.ports[0]).await;
+    fixture.edit(json!({"limits": {"max_ttl_seconds": 3}})).await;
+    let untagged = fixture.local_cache(fixture.ports[0]).await;
     assert_eq!(read(&untagged, "short", 1).await, 1);
-    eventually("the bucket's limit ends it", async || {
-        (read(&untagged, "short", 2).await == 2).then_some(())
-    })
-    .await;
+    until("the bucket's limit ends it", async || read(&untagged, "short", 2).await == 2).await;
 }
 
 #[tokio::test]
 async fn a_load_serves_everyone_though_its_process_has_yet_to_hear_of_an_invalidated_tag() {
-    let site = Site::start().await;
-    let wire = Wire::to(site.ports[1]).await;
-    let (near, far) = (site.local_cache(wire.port).await.tag("t"), site.cache(1).await.tag("t"));
-    eventually("it is kept", async || {
-        (read(&near, "n", 1).await == 1 && near.stats().local_hits > 0).then_some(())
-    })
-    .await;
+    let fixture = Fixture::start().await;
+    let wire = Wire::to(fixture.ports[1]).await;
+    let (near, far) =
+        (fixture.local_cache(wire.port).await.tag("t"), fixture.cache(1).await.tag("t"));
+    until("it is kept", async || read(&near, "n", 1).await == 1 && near.stats().local_hits > 0)
+        .await;
     wire.set(Fault::FeedSilent);
     far.invalidate_tag("t").await.unwrap();
     near.forget("n", 1).await.unwrap();

@@ -1,13 +1,13 @@
 //! `memdeck-client` and the change feed, against real gateways.
 
 mod feed;
+mod fixture;
 mod gateways;
 mod groups;
 mod local;
 mod read_through;
 mod sessions;
 mod shop;
-mod site;
 mod updates;
 mod values;
 mod wire;

@@ -11,14 +11,15 @@ use memdeck_local::{Process, Signal};
 use serde_json::json;
 use tokio::{sync::oneshot, task::JoinHandle};
 
-use super::{HOUR, read, site::Site};
+use super::{HOUR, fixture::Fixture, read};
 use crate::harness::{Client, PATIENCE, eventually};
 
 /// Set in a second process that runs the same test: a gateway's port, the secret and the URL.
 const SECOND: &str = "SECOND_PROCESS";
 
-fn second_process(site: &Site, test: &str) -> Process {
-    let part = format!("{} {} {}", site.ports[1], site.secret, site.url(&site.ports[1..], ""));
+fn second_process(fixture: &Fixture, test: &str) -> Process {
+    let part =
+        format!("{} {} {}", fixture.ports[1], fixture.secret, fixture.url(&fixture.ports[1..], ""));
     let mut command = Command::new(env::current_exe().unwrap());
     command.args(["--exact", "--nocapture", &format!("client::read_through::{test}")]);
     Process::spawn(command.env(SECOND, part).stdout(Stdio::null()), Signal::SIGKILL).unwrap()
@@ -58,12 +59,12 @@ async fn a_hundred_misses_from_two_processes_run_the_loader_once() {
     if let Some((cache, plain)) = as_second_process().await {
         return fifty_misses(cache, plain).await;
     }
-    let site = Site::start().await;
-    let mut plain = site.plain(0);
+    let fixture = Fixture::start().await;
+    let mut plain = fixture.plain(0);
     ["ready", "waiting", "loads", "served"].iter().for_each(|counter| plain.set(counter, "0"));
     let mut second =
-        second_process(&site, "a_hundred_misses_from_two_processes_run_the_loader_once");
-    fifty_misses(site.cache(0).await, || site.plain(0)).await;
+        second_process(&fixture, "a_hundred_misses_from_two_processes_run_the_loader_once");
+    fifty_misses(fixture.cache(0).await, || fixture.plain(0)).await;
     assert!(second.wait(PATIENCE).unwrap().success());
     assert_eq!([plain.get("loads").unwrap(), plain.get("served").unwrap()], ["1", "100"]);
 }
@@ -78,8 +79,8 @@ async fn the_next_caller_takes_over_from_a_load_that_fails_is_cancelled_or_dies(
         let _ = cache.cached("dies", 1, HOUR, load).await;
         return;
     }
-    let site = Site::start().await;
-    let (one, other) = (site.cache(0).await, site.cache(1).await);
+    let fixture = Fixture::start().await;
+    let (one, other) = (fixture.cache(0).await, fixture.cache(1).await);
     let failed = one.cached("fails", 1, HOUR, || async { Err::<u32, _>("no database") }).await;
     assert_eq!((failed, read(&other, "fails", 2).await), (Err("no database"), 2));
 
@@ -90,8 +91,8 @@ async fn the_next_caller_takes_over_from_a_load_that_fails_is_cancelled_or_dies(
     // This one outlasts the lease that it began with, as the wait for the dead one's shows.
     let (finish, slow) = begin_load(&one, "slow").await;
     let test = "the_next_caller_takes_over_from_a_load_that_fails_is_cancelled_or_dies";
-    let mut second = second_process(&site, test);
-    eventually("it loads", async || site.plain(0).get("loading")).await;
+    let mut second = second_process(&fixture, test);
+    eventually("it loads", async || fixture.plain(0).get("loading")).await;
     second.signal(Signal::SIGKILL);
     assert_eq!(read(&one, "dies", 2).await, 2);
     assert_eq!(read(&other, "dies", 3).await, 2);
@@ -113,14 +114,14 @@ async fn begin_load(cache: &Cache, name: &'static str) -> (oneshot::Sender<u32>,
 
 #[tokio::test]
 async fn a_load_that_began_before_an_invalidation_never_overwrites_it() {
-    let site = Site::with_copies(2).await;
-    let (one, other) = (site.cache(0).await, site.cache(1).await);
+    let fixture = Fixture::with_copies(2).await;
+    let (one, other) = (fixture.cache(0).await, fixture.cache(1).await);
     let (one, other) = (one.region("acme").tag("books"), other.region("acme").tag("books"));
     let invalidate = async |how: &str| match how {
         "key" => other.forget("key", 1).await.unwrap(),
         "tag" => other.invalidate_tag("books").await.unwrap(),
         "region" => other.clear_region("acme").await.unwrap(),
-        _ => assert_eq!(site.plain(1).ask("flush_all"), "OK"),
+        _ => assert_eq!(fixture.plain(1).ask("flush_all"), "OK"),
     };
     for how in ["key", "tag", "region", "flush"] {
         let (finish, old) = begin_load(&one, how).await;
@@ -150,8 +151,8 @@ async fn a_load_that_began_before_an_invalidation_never_overwrites_it() {
 
 #[tokio::test]
 async fn the_name_and_inputs_make_the_key_and_the_loader_serves_whatever_is_down() {
-    let mut site = Site::start().await;
-    let cache = site.cache(1).await;
+    let mut fixture = Fixture::start().await;
+    let cache = fixture.cache(1).await;
     let long = "word ".repeat(100);
     let calls = [
         ("a", ("b", "c")),
@@ -169,12 +170,12 @@ async fn the_name_and_inputs_make_the_key_and_the_loader_serves_whatever_is_down
     cache.cached("retyped", 1, HOUR, || async { Ok::<_, ()>("text".to_owned()) }).await.unwrap();
     assert_eq!([read(&cache, "retyped", 1).await, read(&cache, "retyped", 2).await], [1, 1]);
 
-    site.edit(json!({"mode": "suspended"})).await;
+    fixture.edit(json!({"mode": "suspended"})).await;
     assert_eq!(read(&cache, "retyped", 3).await, 3);
-    site.edit(json!({"mode": "read-write"})).await;
-    site.nodes.iter_mut().for_each(|node| node.kill());
+    fixture.edit(json!({"mode": "read-write"})).await;
+    fixture.nodes.iter_mut().for_each(|node| node.kill());
     assert_eq!(read(&cache, "retyped", 4).await, 4);
-    site.standalone.stop(Signal::SIGKILL);
+    fixture.standalone.stop(Signal::SIGKILL);
     assert_eq!(read(&cache, "retyped", 5).await, 5);
-    assert_eq!(read(&site.cache(1).await, "retyped", 6).await, 6);
+    assert_eq!(read(&fixture.cache(1).await, "retyped", 6).await, 6);
 }

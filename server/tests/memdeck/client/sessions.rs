@@ -5,7 +5,7 @@ use memdeck_client::{Cache, SessionStore};
 use tokio::{net::TcpListener, task::JoinHandle};
 use tower_sessions::{Session, SessionManagerLayer};
 
-use super::site::Site;
+use super::fixture::Fixture;
 
 async fn web_server(cache: Cache) -> (String, JoinHandle<()>) {
     let log_in = async |session: Session, Path(name): Path<String>| {
@@ -25,10 +25,10 @@ async fn web_server(cache: Cache) -> (String, JoinHandle<()>) {
 
 #[tokio::test]
 async fn a_login_survives_the_loss_of_a_web_server_and_of_a_node() {
-    let mut site = Site::with_copies(2).await;
-    let (first, lost) = web_server(site.cache(0).await).await;
-    let (second, _kept) = web_server(site.cache(1).await).await;
-    let http = site.memdeck.api.http.clone();
+    let mut fixture = Fixture::with_copies(2).await;
+    let (first, lost) = web_server(fixture.cache(0).await).await;
+    let (second, _kept) = web_server(fixture.cache(1).await).await;
+    let http = fixture.memdeck.api.http.clone();
     let mut cookies = Vec::new();
     // So many that each node is the primary of some.
     for user in 0..30 {
@@ -42,7 +42,7 @@ async fn a_login_survives_the_loss_of_a_web_server_and_of_a_node() {
     };
     visit("out", &cookies[0]).await;
     lost.abort();
-    site.nodes[0].kill();
+    fixture.nodes[0].kill();
     assert_eq!(visit("who", &cookies[0]).await, "");
     for (user, cookie) in cookies.iter().enumerate().skip(1) {
         assert_eq!(visit("who", cookie).await, user.to_string());

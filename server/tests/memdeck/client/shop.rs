@@ -4,8 +4,8 @@ use std::path::Path;
 
 use memdeck_local::PrivatePostgres;
 
-use super::site::Site;
-use crate::harness::{BINARY, Run, eventually};
+use super::fixture::Fixture;
+use crate::harness::{BINARY, Run, until};
 
 struct FrontEnd {
     url: String,
@@ -45,10 +45,10 @@ impl FrontEnd {
 
 #[tokio::test]
 async fn what_one_front_end_writes_the_others_show_and_the_shop_outlives_its_cache() {
-    let (site, database) = (Site::start().await, PrivatePostgres::temporary().unwrap());
-    let writer = FrontEnd::start(&database, &site.url(&[site.ports[0]], "")).await;
-    let reader = FrontEnd::start(&database, &site.url(&[site.ports[1]], "")).await;
-    let hybrid = FrontEnd::start(&database, &site.url(&[site.ports[1]], "local=100")).await;
+    let (fixture, database) = (Fixture::start().await, PrivatePostgres::temporary().unwrap());
+    let writer = FrontEnd::start(&database, &fixture.url(&[fixture.ports[0]], "")).await;
+    let reader = FrontEnd::start(&database, &fixture.url(&[fixture.ports[1]], "")).await;
+    let hybrid = FrontEnd::start(&database, &fixture.url(&[fixture.ports[1]], "local=100")).await;
     let (book, search, neighbour) =
         ("/shops/1/books/7", "/shops/1/search?q=otter", "/shops/2/search?q=otter");
     assert_eq!(reader.page(book).await, hybrid.page(book).await);
@@ -56,10 +56,7 @@ async fn what_one_front_end_writes_the_others_show_and_the_shop_outlives_its_cac
     let (_, reviewed) = writer.ask(book, Some("stars=4&comment=%3Cb%3EGood")).await;
     assert!(reviewed.contains("★★★★ &#60;b&#62;Good"), "{reviewed}");
     assert_eq!(reader.page(book).await, reviewed);
-    eventually("the local cache follows", async || {
-        (hybrid.page(book).await == reviewed).then_some(())
-    })
-    .await;
+    until("the local cache follows", async || hybrid.page(book).await == reviewed).await;
 
     let before = [reader.page(search).await, reader.page(neighbour).await];
     assert_eq!(writer.ask("/shops/1/sale", Some("")).await.0, 200);
@@ -76,6 +73,6 @@ async fn what_one_front_end_writes_the_others_show_and_the_shop_outlives_its_cac
     }
 
     let on_sale = reader.page(book).await;
-    drop(site);
+    drop(fixture);
     assert_eq!(reader.page(book).await, on_sale);
 }

@@ -5,13 +5,13 @@ use std::time::Duration;
 use futures::future::join_all;
 use memdeck_client::{Cache, Error, Lock};
 
-use super::{HOUR, site::Site};
+use super::{HOUR, fixture::Fixture};
 use crate::harness::eventually;
 
 #[tokio::test]
 async fn no_update_is_lost_with_versions_or_with_locks() {
-    let site = Site::with_copies(2).await;
-    let caches = [site.cache(0).await.tag("t"), site.cache(1).await.tag("t")];
+    let fixture = Fixture::with_copies(2).await;
+    let caches = [fixture.cache(0).await.tag("t"), fixture.cache(1).await.tag("t")];
     let add = async |cache: &Cache| {
         loop {
             let (count, version) = cache.get_versioned::<u32>("versioned").await.unwrap();
@@ -45,8 +45,8 @@ async fn lock(cache: &Cache, key: &str, hold: Duration) -> (Option<u32>, Lock) {
 
 #[tokio::test]
 async fn a_lock_expires_reads_ignore_it_and_its_old_holder_cannot_write() {
-    let site = Site::start().await;
-    let (one, other) = (site.cache(0).await, site.cache(1).await);
+    let fixture = Fixture::start().await;
+    let (one, other) = (fixture.cache(0).await, fixture.cache(1).await);
     let is_locked =
         async |key| matches!(one.get_and_lock::<u32>(key, HOUR).await, Err(Error::Locked));
     one.put("stock", &5, HOUR).await.unwrap();
@@ -71,7 +71,7 @@ async fn a_lock_expires_reads_ignore_it_and_its_old_holder_cannot_write() {
 
     // A lock that its node has evicted is given again, and then the first holder is fenced off.
     let (_, first) = lock(&one, "stock", HOUR).await;
-    assert_eq!(site.plain(0).ask("delete stock%lock"), "DELETED");
+    assert_eq!(fixture.plain(0).ask("delete stock%lock"), "DELETED");
     let (_, next) = lock(&other, "stock", HOUR).await;
     assert_eq!(first.put_and_unlock(&0, HOUR).await, Err(Error::LockLost));
     one.put("stock", &9, HOUR).await.unwrap();

@@ -6,8 +6,8 @@ use memdeck_client::{Cache, Error};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{HOUR, read, site::Site};
-use crate::harness::eventually;
+use super::{HOUR, fixture::Fixture, read};
+use crate::harness::{eventually, until};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 struct Book {
@@ -17,8 +17,9 @@ struct Book {
 
 #[tokio::test]
 async fn values_keep_their_type_under_any_key_and_large_ones_are_compressed() {
-    let site = Site::start().await;
-    let (one, other, mut plain) = (site.cache(0).await, site.cache(1).await, site.plain(0));
+    let fixture = Fixture::start().await;
+    let (one, other, mut plain) =
+        (fixture.cache(0).await, fixture.cache(1).await, fixture.plain(0));
     let book = |title: &str| Book { title: title.to_owned(), stars: Some(4.5) };
     let long = "k".repeat(300);
     let keys = ["book", "", "two words\r\nflush_all", "{a}:b", "%tag:x", "é", &long, &long[1..]];
@@ -49,29 +50,26 @@ async fn values_keep_their_type_under_any_key_and_large_ones_are_compressed() {
     one.put("large", &large, HOUR).await.unwrap();
     assert!(size("small") > 2000 && size("large") < 20_000);
     assert!(other.get("large").await == Ok(Some(large.clone())));
-    let url = site.url(&site.ports, "compress_above=9000000");
+    let url = fixture.url(&fixture.ports, "compress_above=9000000");
     let refused = Cache::connect(&url).await.unwrap().put("large", &large, HOUR).await;
     assert_eq!(refused, Err(Error::Refused("object too large for cache".to_owned())));
 
     one.put("brief", &1, Duration::from_secs(1)).await.unwrap();
-    eventually("it expires", async || {
-        one.get::<u32>("brief").await.unwrap().is_none().then_some(())
-    })
-    .await;
+    until("it expires", async || one.get::<u32>("brief").await.unwrap().is_none()).await;
 }
 
 #[tokio::test]
 async fn the_console_has_the_hits_misses_and_load_time_of_each_name() {
-    let site = Site::start().await;
-    let (far, near) = (site.cache(0).await, site.local_cache(site.ports[1]).await);
+    let fixture = Fixture::start().await;
+    let (far, near) = (fixture.cache(0).await, fixture.local_cache(fixture.ports[1]).await);
     let slow = || async {
         tokio::time::sleep(Duration::from_millis(20)).await;
         Ok::<_, ()>(1_u32)
     };
     far.cached("reviews", 1, HOUR, slow).await.unwrap();
-    eventually("there are local hits", async || {
+    until("there are local hits", async || {
         assert_eq!(read(&near, "reviews", 0).await, 1);
-        (near.stats().local_hits == 3).then_some(())
+        near.stats().local_hits == 3
     })
     .await;
     read(&far, "search", 2).await;
@@ -81,14 +79,14 @@ async fn the_console_has_the_hits_misses_and_load_time_of_each_name() {
 
     let wanted = json!([["reviews", 3, hits, 1], ["search", 0, 0, 1]]);
     let names = eventually("the figures arrive", async || {
-        let names = site.memdeck.api.items("/buckets/shop/cached-names").await;
+        let names = fixture.memdeck.api.items("/buckets/shop/cached-names").await;
         let rows = names.iter().map(|it| ["name", "local_hits", "hits", "misses"].map(|f| &it[f]));
         (json!(rows.collect::<Vec<_>>()) == wanted).then_some(names)
     })
     .await;
     assert!(names[0]["mean_load_ms"].as_f64().unwrap() >= 20.0);
 
-    let mut plain = site.plain(0);
+    let mut plain = fixture.plain(0);
     for bad in
         ["cached a 1 2 3 x", "cached a -1 2 3 4", &format!("cached {} 1 1 1 1", "n".repeat(101))]
     {
@@ -97,9 +95,9 @@ async fn the_console_has_the_hits_misses_and_load_time_of_each_name() {
     for _ in 0..2 {
         assert_eq!(plain.ask(&format!("cached huge {0} {0} {0} {0}", u64::MAX)), "OK");
     }
-    eventually("the largest counts are stored too", async || {
-        let names = site.memdeck.api.items("/buckets/shop/cached-names?range=7d").await;
-        (names.len() == 3 && names[0]["name"] == "huge").then_some(())
+    until("the largest counts are stored too", async || {
+        let names = fixture.memdeck.api.items("/buckets/shop/cached-names?range=7d").await;
+        names.len() == 3 && names[0]["name"] == "huge"
     })
     .await;
 }

@@ -7,14 +7,10 @@ mod random;
 use memdeck_local::Memcached;
 use serde_json::{Value, json};
 
-use crate::harness::{Client, Memdeck, eventually};
+use crate::harness::{Client, Memdeck, node_of, until};
 
 const PREVIEWS: &str = "/clusters/default/previews";
 const REBALANCES: &str = "/clusters/default/rebalances";
-
-fn node_of(memory_mb: u64) -> Memcached {
-    Memcached::builder().memory_mb(memory_mb).start().unwrap()
-}
 
 /// Sends each of `count` commands, many at a time, and gives their replies.
 fn pipeline(port: u16, count: usize, command: impl Fn(usize) -> String) -> Vec<String> {
@@ -49,9 +45,9 @@ fn evictions(node: &Memcached) -> u64 {
 
 /// Waits until nothing is under way in the cluster.
 async fn settle(memdeck: &Memdeck, cluster: &str) {
-    eventually("the cluster settles", async || {
+    until("the cluster settles", async || {
         let operations = memdeck.api.items(&format!("/clusters/{cluster}/operations")).await;
-        operations.iter().all(|operation| operation["state"] != "running").then_some(())
+        operations.iter().all(|operation| operation["state"] != "running")
     })
     .await;
 }

@@ -61,8 +61,7 @@ async fn a_preview_rounds_values_up_to_their_chunks_and_counts_what_remove_now_l
     assert!(lost["bucket"] == "shop" && lost["keys"] == on_second, "{now}");
     assert!((0.45..0.55).contains(&lost["share"].as_f64().unwrap()), "{now}");
 
-    let started = memdeck.api.post(REBALANCES, json!({"remove": [2]})).await.expect(202);
-    memdeck.await_operation(&started).await;
+    memdeck.operate(REBALANCES, json!({"remove": [2]})).await;
     assert_near(&preview["forecast"]["evictions"], evictions(&nodes[0]) as usize);
 }
 
@@ -81,10 +80,7 @@ async fn a_preview_says_when_fewer_nodes_are_left_than_a_bucket_has_copies() {
 }
 
 async fn cluster_where(memdeck: &Memdeck, what: &str, is: impl Fn(&Value) -> bool) -> Value {
-    eventually(what, async || {
-        Some(memdeck.api.get("/clusters/default").await.expect(200)).filter(&is)
-    })
-    .await
+    eventually(what, async || Some(memdeck.api.read("/clusters/default").await).filter(&is)).await
 }
 
 #[tokio::test]
@@ -112,12 +108,12 @@ async fn flash_counts_as_room_and_is_shown_apart_from_memory() {
     let node = Memcached::builder().args(["-o", &flash]).start().unwrap();
     memdeck.add_node(&node).await;
     let shop = memdeck.create_bucket_with(json!({"name": "shop", "quota_mb": 200})).await;
-    let cluster = memdeck.api.get("/clusters/default").await.expect(200);
+    let cluster = memdeck.api.read("/clusters/default").await;
     assert_eq!(["memory_mb", "flash_mb", "usable_mb"].map(|it| &cluster[it]), [64, 512, 576]);
 
     store(shop.port, "k", 200, 50_000);
     let facts = eventually("the values are in flash", async || {
-        let facts = memdeck.api.get("/nodes/1").await.expect(200)["facts"].clone();
+        let facts = memdeck.api.read("/nodes/1").await["facts"].clone();
         (facts["flash_bytes"].as_u64() >= Some(10_000_000)).then_some(facts)
     })
     .await;

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::{PATIENCE, eventually};
+use super::{PATIENCE, until};
 
 #[derive(Clone)]
 pub struct Api {
@@ -102,9 +102,14 @@ impl Api {
         self.send("DELETE", path, None).await
     }
 
+    /// The body of a `GET` that must succeed.
+    pub async fn read(&self, path: &str) -> Value {
+        self.get(path).await.expect(200)
+    }
+
     /// The items of a list's first page.
     pub async fn items(&self, path: &str) -> Vec<Value> {
-        self.get(path).await.expect(200)["items"].as_array().unwrap().clone()
+        self.read(path).await["items"].as_array().unwrap().clone()
     }
 
     /// The status of a path outside the API, without a token.
@@ -114,7 +119,6 @@ impl Api {
 
     /// Waits until a console leads and its Postgres answers.
     pub async fn await_ready(&self) {
-        eventually("it is ready", async || (self.status_of("/readyz").await == 200).then_some(()))
-            .await;
+        until("it is ready", async || self.status_of("/readyz").await == 200).await;
     }
 }

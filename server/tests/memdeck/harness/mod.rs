@@ -38,6 +38,11 @@ pub async fn eventually<T>(what: &str, mut check: impl AsyncFnMut() -> Option<T>
     }
 }
 
+/// Polls `check` until it holds.
+pub async fn until(what: &str, mut check: impl AsyncFnMut() -> bool) {
+    eventually(what, async || check().await.then_some(())).await;
+}
+
 pub const BINARY: &str = env!("CARGO_BIN_EXE_memdeck");
 
 /// The binary under test: the one that `MEMDECK_BIN` names, or else this build's.
@@ -58,6 +63,10 @@ fn program(path: &Path, log: &Path) -> Command {
         .stdout(log.try_clone().unwrap())
         .stderr(log);
     command
+}
+
+pub fn node_of(memory_mb: u64) -> Memcached {
+    Memcached::builder().memory_mb(memory_mb).start().unwrap()
 }
 
 /// A running `memdeck serve`.
@@ -136,11 +145,8 @@ impl Memdeck {
     /// Also starts `count` nodes and adds them, as the ids 1, 2 and so on.
     pub async fn with_nodes(count: usize) -> (Self, Vec<Memcached>) {
         let memdeck = Self::start().await;
-        let nodes: Vec<_> =
-            (0..count).map(|_| Memcached::builder().memory_mb(64).start().unwrap()).collect();
-        for node in &nodes {
-            memdeck.add_node(node).await;
-        }
+        let nodes: Vec<_> = (0..count).map(|_| node_of(64)).collect();
+        memdeck.add_nodes(&nodes).await;
         (memdeck, nodes)
     }
 
@@ -186,11 +192,21 @@ impl Memdeck {
         added["id"].as_i64().unwrap()
     }
 
+    pub async fn add_nodes(&self, nodes: &[Memcached]) {
+        for node in nodes {
+            self.add_node(node).await;
+        }
+    }
+
+    /// Starts an operation, and gives it once it is done.
+    pub async fn operate(&self, path: &str, body: Value) -> Value {
+        self.await_operation(&self.api.post(path, body).await.expect(202)).await
+    }
+
     /// Waits until the operation that `answer` names is done, and gives it.
     pub async fn await_operation(&self, answer: &Value) -> Value {
         eventually("the operation is done", async || {
-            let operation =
-                self.api.get(&format!("/operations/{}", answer["operation_id"])).await.expect(200);
+            let operation = self.api.read(&format!("/operations/{}", answer["operation_id"])).await;
             assert!(operation["state"] == "running" || operation["state"] == "done", "{operation}");
             (operation["state"] == "done").then_some(operation)
         })
@@ -228,7 +244,7 @@ impl Memdeck {
 
     /// The points of `subject`, such as `/nodes/1`, over `range`.
     pub async fn points(&self, subject: &str, range: &str) -> Vec<Value> {
-        let series = self.api.get(&format!("{subject}/stats?range={range}")).await.expect(200);
+        let series = self.api.read(&format!("{subject}/stats?range={range}")).await;
         series["points"].as_array().unwrap().clone()
     }
 

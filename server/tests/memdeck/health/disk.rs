@@ -10,7 +10,7 @@ use sqlx::{Connection, PgConnection};
 use tempfile::TempDir;
 
 use super::{add_webhook, await_message, fetch, status_finds};
-use crate::harness::{ADMIN_TOKEN, Api, Client, Run, eventually};
+use crate::harness::{ADMIN_TOKEN, Api, Client, Run, eventually, until};
 
 struct SmallDisk {
     root: PathBuf,
@@ -69,9 +69,9 @@ async fn a_full_disk_is_foretold_and_named_and_stops_neither_failover_nor_the_ga
     for node in &nodes {
         api.post("/clusters/default/nodes", json!({"address": node.address()})).await.expect(202);
     }
-    eventually("both nodes serve", async || {
+    until("both nodes serve", async || {
         let operations = api.items("/clusters/default/operations").await;
-        operations.iter().all(|it| it["state"] == "done").then_some(())
+        operations.iter().all(|it| it["state"] == "done")
     })
     .await;
     let bucket = api.post("/buckets", json!({"name": "shop", "quota_mb": 8})).await.expect(201);
@@ -97,10 +97,7 @@ async fn a_full_disk_is_foretold_and_named_and_stops_neither_failover_nor_the_ga
     assert_eq!(api.status_of("/readyz").await, 200);
     assert_eq!(old_partitions().await, ["samples_by_hour", "samples_by_minute"]);
     disk.fill_to(150);
-    eventually("old history is dropped", async || {
-        (old_partitions().await == ["samples_by_hour"]).then_some(())
-    })
-    .await;
+    until("old history is dropped", async || old_partitions().await == ["samples_by_hour"]).await;
     assert!(data.join("reserve").exists());
 
     disk.fill_to(16);
@@ -112,8 +109,8 @@ async fn a_full_disk_is_foretold_and_named_and_stops_neither_failover_nor_the_ga
     nodes[1].kill();
     await_message(&hook, "alert.fired", "node-down").await;
     let mut client = log_in().unwrap();
-    eventually("the node is failed over", async || {
-        (0..20).all(|n| client.try_set(&format!("k{n}"), "v") == "STORED").then_some(())
+    until("the node is failed over", async || {
+        (0..20).all(|n| client.try_set(&format!("k{n}"), "v") == "STORED")
     })
     .await;
     let log = run.output();

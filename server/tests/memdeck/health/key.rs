@@ -72,7 +72,7 @@ async fn a_key_that_does_not_open_the_database_is_refused_until_it_is_back_or_re
     output_of(command(&memdeck, &reset));
     memdeck.start_again().await;
     assert_eq!(bucket.client().get("k").as_deref(), Some("v"));
-    assert_eq!(memdeck.api.get("/system").await.expect(200)["heartbeat"], Value::Null);
+    assert_eq!(memdeck.api.read("/system").await["heartbeat"], Value::Null);
     let channels = memdeck.api.items("/channels").await;
     assert!(channels[0]["problem"].as_str().unwrap().contains("Enter them again"));
     let secrets = json!({"url": hook.url("/"), "secret": "a new secret"});

@@ -6,20 +6,17 @@ mod key;
 mod postgres;
 mod workers;
 
-use std::fs;
-
-use memdeck_local::Signal;
-use nix::{sys::signal::kill, unistd::Pid};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use crate::{
     alerts::receivers::{Call, Receiver},
-    harness::{Api, Memdeck, Run, eventually},
+    harness::{Api, Memdeck, Run, eventually, until},
+    history::processes::Paused,
 };
 
 async fn worker(api: &Api, name: &str) -> Value {
-    let system = api.get("/system").await.expect(200);
+    let system = api.read("/system").await;
     let found = system["workers"].as_array().unwrap().iter().find(|it| it["name"] == name);
     found.cloned().unwrap_or_default()
 }
@@ -28,10 +25,8 @@ async fn worker(api: &Api, name: &str) -> Value {
 async fn await_monitor(api: &Api) {
     for _ in 0..2 {
         let before = worker(api, "monitor").await["last_run_at"].clone();
-        eventually("the monitor runs", async || {
-            (worker(api, "monitor").await["last_run_at"] != before).then_some(())
-        })
-        .await;
+        until("the monitor runs", async || worker(api, "monitor").await["last_run_at"] != before)
+            .await;
     }
 }
 
@@ -79,32 +74,4 @@ async fn standby(leader: &Memdeck) -> (Run, Api, TempDir) {
     let mut run = Run::serve(data.path(), |command| command.env("MEMDECK_DATABASE_URL", url));
     let api = run.api().await;
     (run, api, data)
-}
-
-/// Every process of a Postgres, stopped until this is dropped.
-struct Paused(Vec<Pid>);
-
-impl Paused {
-    fn postgres_of(memdeck: &Memdeck) -> Self {
-        let server = memdeck.postgres.pid().unwrap();
-        // The server first, so that it starts no further session.
-        let mut paused = Self(vec![Pid::from_raw(server.cast_signed())]);
-        kill(paused.0[0], Signal::SIGSTOP).unwrap();
-        let children = fs::read_to_string(format!("/proc/{server}/task/{server}/children"));
-        let children = children.unwrap();
-        paused.0.extend(children.split_whitespace().map(|pid| Pid::from_raw(pid.parse().unwrap())));
-        paused.signal(Signal::SIGSTOP);
-        paused
-    }
-
-    fn signal(&self, signal: Signal) {
-        // A session may have ended meanwhile.
-        self.0.iter().for_each(|pid| _ = kill(*pid, signal));
-    }
-}
-
-impl Drop for Paused {
-    fn drop(&mut self) {
-        self.signal(Signal::SIGCONT);
-    }
 }

@@ -120,7 +120,7 @@ async fn an_alert_gets_out_and_the_heartbeat_stops_while_postgres_is_away() {
         .expect(200);
     let hook = add_webhook(api).await;
     assert_eq!(outside.await_count(2).await[0].path, "/s3cret");
-    let shown = api.get("/system").await.expect(200);
+    let shown = api.read("/system").await;
     assert!(shown["heartbeat"]["last_sent_at"].is_string(), "{shown}");
     assert!(!(shown.to_string() + &memdeck.log()).contains("s3cret"));
 
@@ -155,7 +155,7 @@ async fn an_alert_gets_out_and_the_heartbeat_stops_while_postgres_is_away() {
     })
     .await;
     api.delete(path).await.expect(204);
-    assert_eq!(api.get("/system").await.expect(200)["heartbeat"], Value::Null);
+    assert_eq!(api.read("/system").await["heartbeat"], Value::Null);
 }
 
 #[tokio::test]

@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::{add_webhook, await_message, fetch, standby, status_finds, worker};
 use crate::{
-    harness::{ADMIN_TOKEN, Memdeck, eventually},
+    harness::{ADMIN_TOKEN, Memdeck, eventually, until},
     metrics::{scrape, value},
 };
 
@@ -14,7 +14,7 @@ async fn a_vital_worker_that_stays_down_is_shown_and_alerted_and_costs_the_lead(
     let (_second, through_second, _data) = standby(&memdeck).await;
     let api = &memdeck.api;
     let hook = add_webhook(api).await;
-    assert_eq!(api.get("/system").await.expect(200)["troubles"], json!([]));
+    assert_eq!(api.read("/system").await["troubles"], json!([]));
     assert_eq!(worker(api, "deliveries").await["state"], "running");
 
     // The outbox's worker now fails at every step, so the alert cannot have gone through it.
@@ -22,9 +22,9 @@ async fn a_vital_worker_that_stays_down_is_shown_and_alerted_and_costs_the_lead(
     let rename = sqlx::raw_sql("alter table alert_outbox rename at to elsewhere");
     rename.execute(&mut db).await.unwrap();
     await_message(&hook, "alert.fired", "worker-stalled").await;
-    eventually("the console is not ready", async || {
+    until("the console is not ready", async || {
         let (status, causes) = fetch(api, "/readyz").await;
-        (status == 503 && causes.contains("“deliveries” is failing")).then_some(())
+        status == 503 && causes.contains("“deliveries” is failing")
     })
     .await;
     status_finds(api, "The worker “deliveries” is failing");

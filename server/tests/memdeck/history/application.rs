@@ -14,7 +14,7 @@ use memdeck_checker::{
 };
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
 
-use super::traffic::{Endpoint, Shared};
+use super::traffic::{Endpoint, TrafficState};
 use crate::harness::PATIENCE;
 
 const REGISTERS: u32 = 200;
@@ -25,7 +25,7 @@ const LARGE_SHARE: f64 = 0.002;
 const RECONNECT_AFTER: Duration = Duration::from_millis(20);
 
 pub struct Application {
-    shared: Arc<Shared>,
+    shared: Arc<TrafficState>,
     endpoint: Endpoint,
     /// With how often its gateway had been killed or started when it connected.
     connection: Option<(TestClient, u64)>,
@@ -37,7 +37,7 @@ pub struct Application {
 }
 
 impl Application {
-    pub fn new(shared: &Arc<Shared>, endpoint: Endpoint, seed: u64) -> Self {
+    pub fn new(shared: &Arc<TrafficState>, endpoint: Endpoint, seed: u64) -> Self {
         Self {
             shared: shared.clone(),
             endpoint,

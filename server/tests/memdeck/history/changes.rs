@@ -7,11 +7,11 @@ use rand::{RngExt, seq::IteratorRandom};
 use serde_json::{Value, json};
 
 use super::{
+    deployment::{Deployment, Node},
     relay::Cut,
-    site::{Node, Site},
     traffic::{Size, Step},
 };
-use crate::harness::eventually;
+use crate::harness::{eventually, until};
 
 /// Keys a second. Slow enough for many writes to race with the copying.
 const UNHURRIED: u32 = 2000;
@@ -20,7 +20,7 @@ const CRAWLING: u32 = 5;
 const CUT_REPLIES: usize = 3;
 
 #[derive(Clone, Copy, Debug)]
-pub enum Change {
+pub enum Fault {
     Join,
     Drain,
     Reweigh,
@@ -76,9 +76,9 @@ impl Target {
     }
 }
 
-impl Site {
+impl Deployment {
     /// Makes `change` under traffic, and returns once the cluster is whole again.
-    pub async fn undergo(&mut self, change: Change) {
+    pub async fn undergo(&mut self, change: Fault) {
         self.traffic.await_calls().await;
         let place = self.dice.random_range(0..self.nodes.len());
         let id = self.nodes[place].id;
@@ -90,62 +90,62 @@ impl Site {
             "{change:?}, with node {id}, relayed node {relayed} or gateway {gateway}"
         ));
         match change {
-            Change::Join => {
+            Fault::Join => {
                 let join = self.join(json!({"keys_per_second": UNHURRIED})).await;
                 self.await_move(&join).await;
             }
-            Change::Drain => {
+            Fault::Drain => {
                 let drain = json!({"remove": [id], "keys_per_second": UNHURRIED});
                 self.await_move(&self.rebalance(drain).await).await;
             }
-            Change::Reweigh => {
+            Fault::Reweigh => {
                 let change = json!([{"id": id, "weight": self.dice.random_range(2..=4)}]);
                 self.await_move(&self.rebalance(json!({"change": change})).await).await;
             }
-            Change::Replace => {
+            Fault::Replace => {
                 let replace = self.join(json!({"remove": [id]})).await;
                 self.await_move(&replace).await;
             }
-            Change::Cancel => {
+            Fault::Cancel => {
                 let path = path(&self.join_half_way(json!({})).await);
                 self.memdeck.api.post(&format!("{path}/cancel"), json!({})).await.expect(200);
                 self.await_state(&path, |operation| operation["state"] == "cancelled").await;
             }
-            Change::Queue => {
+            Fault::Queue => {
                 let join = self.join_half_way(json!({})).await;
                 let drain = self.rebalance(json!({"remove": [id]})).await;
                 self.memdeck.lift_throttle(&join).await;
                 self.await_move(&drain).await;
             }
-            Change::Kill => {
+            Fault::Kill => {
                 self.nodes[place].memcached.kill();
                 // Broken syncs have done their harm, and no refill could finish without sound ones.
                 self.break_syncs(false);
                 self.await_failover(id).await;
                 self.nodes[place].memcached.restart().unwrap();
             }
-            Change::Restart => {
+            Fault::Restart => {
                 let operations = self.newest_operation().await;
                 self.nodes[place].memcached.restart().unwrap();
-                eventually("the restart is noticed", async || {
-                    (self.newest_operation().await != operations).then_some(())
+                until("the restart is noticed", async || {
+                    self.newest_operation().await != operations
                 })
                 .await;
             }
-            Change::Pause => {
+            Fault::Pause => {
                 self.nodes[place].memcached.pause().unwrap();
                 self.await_failover(id).await;
                 self.nodes[place].memcached.resume();
             }
-            Change::Stall => {
+            Fault::Stall => {
                 self.nodes[place].memcached.pause().unwrap();
                 self.traffic.probe(gateway, Step::Store, Size::Small).wait();
                 self.nodes[place].memcached.resume();
                 self.memdeck.await_samples(&format!("/nodes/{id}")).await;
             }
-            Change::StallUnderLargeWrites => self.stall_under_large_writes(target).await,
-            Change::CutReply => self.cut_replies(place).await,
-            Change::KillInMove => {
+            Fault::StallUnderLargeWrites => self.stall_under_large_writes(target).await,
+            Fault::CutReply => self.cut_replies(place).await,
+            Fault::KillInMove => {
                 let join = self.join_half_way(json!({})).await;
                 // Either a node that gives keys, or the one that gets them.
                 let place = if self.dice.random() { place } else { self.nodes.len() - 1 };
@@ -157,7 +157,7 @@ impl Site {
                 self.traffic.work().await;
                 self.nodes[place].memcached.restart().unwrap();
             }
-            Change::KillConsole => {
+            Fault::KillConsole => {
                 let join = self.join_half_way(json!({"remove": [id]})).await;
                 self.crash_console().await;
                 self.memdeck.lift_throttle(&join).await;
@@ -166,16 +166,16 @@ impl Site {
                 self.crash_console().await;
                 self.await_move(&join).await;
             }
-            Change::GatewayToNode(cut) => self.cut_gateway_from_node(target, cut).await,
-            Change::GatewayToConsole(cut) => self.cut_console_from_gateway(target, cut).await,
-            Change::ConsoleToNode(cut) => self.cut_console_from_node(target, cut).await,
-            Change::RestartGatewayInSwitch => self.restart_gateway_in_switch(target).await,
-            Change::PausePostgres => self.pause_postgres().await,
-            Change::CutWithoutPostgres => self.cut_without_postgres(target).await,
-            Change::KillGatewayAndNode => self.kill_gateway_and_node(target).await,
-            Change::KillGatewayInCut => self.kill_gateway_in_cut(target).await,
-            Change::KillConsoleAndNode => self.kill_console_and_node(target).await,
-            Change::FailOverPastGateway => self.fail_over_past_gateway(target).await,
+            Fault::GatewayToNode(cut) => self.cut_gateway_from_node(target, cut).await,
+            Fault::GatewayToConsole(cut) => self.cut_console_from_gateway(target, cut).await,
+            Fault::ConsoleToNode(cut) => self.cut_console_from_node(target, cut).await,
+            Fault::RestartGatewayInSwitch => self.restart_gateway_in_switch(target).await,
+            Fault::PausePostgres => self.pause_postgres().await,
+            Fault::CutWithoutPostgres => self.cut_without_postgres(target).await,
+            Fault::KillGatewayAndNode => self.kill_gateway_and_node(target).await,
+            Fault::KillGatewayInCut => self.kill_gateway_in_cut(target).await,
+            Fault::KillConsoleAndNode => self.kill_console_and_node(target).await,
+            Fault::FailOverPastGateway => self.fail_over_past_gateway(target).await,
         }
         // A write that is still held may yet cost a slot one of its replicas.
         self.traffic.await_calls().await;
@@ -213,21 +213,20 @@ impl Site {
 
     pub async fn await_state(&self, path: &str, reached: impl Fn(&Value) -> bool) {
         let mut last = Value::Null;
-        eventually(&format!("{path} gets further"), async || {
-            let operation = self.memdeck.api.get(path).await.expect(200);
+        until(&format!("{path} gets further"), async || {
+            let operation = self.memdeck.api.read(path).await;
             let brief = json!([operation["state"], operation["phase"], operation["problem"]]);
             if brief != last {
                 self.note(&format!("{path} is {brief}"));
                 last = brief;
             }
-            reached(&operation).then_some(())
+            reached(&operation)
         })
         .await;
     }
 
     async fn newest_operation(&self) -> Value {
-        self.memdeck.api.get("/clusters/default/operations").await.expect(200)["items"][0]["id"]
-            .take()
+        self.memdeck.api.read("/clusters/default/operations").await["items"][0]["id"].take()
     }
 
     /// Also lets the clients rewrite the node's keys elsewhere.

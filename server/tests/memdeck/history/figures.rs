@@ -8,14 +8,14 @@ use memdeck_checker::{
     wire::LARGE,
 };
 
-use super::changes::Change;
+use super::changes::Fault;
 
 const VIOLATIONS_SHOWN: usize = 4;
 
 type Counts = BTreeMap<String, usize>;
 
 #[derive(Default)]
-pub struct Figures {
+pub struct RunTotals {
     rounds: usize,
     by_protocol: [u64; Protocol::ALL.len()],
     acknowledged_writes: u64,
@@ -30,12 +30,12 @@ pub struct Figures {
     pub evidence: Vec<String>,
 }
 
-impl Figures {
+impl RunTotals {
     pub fn operations(&self) -> u64 {
         self.by_protocol.iter().sum()
     }
 
-    pub fn add_round(&mut self, changes: &[Change], histories: &[OpHistory], promises: &[Promise]) {
+    pub fn add_round(&mut self, changes: &[Fault], histories: &[OpHistory], promises: &[Promise]) {
         self.rounds += 1;
         for change in changes {
             *self.changes.entry(format!("{change:?}")).or_default() += 1;
@@ -84,7 +84,7 @@ fn list(out: &mut fmt::Formatter<'_>, title: &str, counts: &Counts) -> fmt::Resu
     counts.iter().try_for_each(|(name, count)| writeln!(out, "{count:>12}  {name}"))
 }
 
-impl fmt::Display for Figures {
+impl fmt::Display for RunTotals {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(out, "Rounds: {}\nOperations: {}", self.rounds, self.operations())?;
         for (protocol, count) in Protocol::ALL.iter().zip(self.by_protocol) {

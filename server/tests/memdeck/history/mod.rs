@@ -7,11 +7,11 @@
 
 mod application;
 mod changes;
+mod deployment;
 mod figures;
 mod outages;
-mod processes;
+pub mod processes;
 mod relay;
-mod site;
 mod traffic;
 
 use std::env;
@@ -23,10 +23,10 @@ use memdeck_checker::{
 use rand::{SeedableRng, rngs::SmallRng, seq::SliceRandom};
 
 use self::{
-    changes::Change,
-    figures::Figures,
+    changes::Fault,
+    deployment::{BUCKETS, Deployment, Setup},
+    figures::RunTotals,
     relay::Cut,
-    site::{BUCKETS, Setup, Site},
     traffic::Load,
 };
 
@@ -36,39 +36,39 @@ const LIGHT: Load = Load { protocols: &Protocol::ALL, depth: 3, longest_rest_ms:
 const HEAVY: Load = Load { depth: 48, longest_rest_ms: 60, calls: 1500, ..LIGHT };
 
 /// For a cluster that loses no node and no connection.
-const PLANNED: [Change; 6] =
-    [Change::Join, Change::Drain, Change::Reweigh, Change::Replace, Change::Cancel, Change::Queue];
-const FAULTS: [Change; 22] = [
-    Change::Join,
-    Change::Drain,
-    Change::Kill,
-    Change::Restart,
-    Change::Pause,
-    Change::Stall,
-    Change::StallUnderLargeWrites,
-    Change::CutReply,
-    Change::KillInMove,
-    Change::KillConsole,
-    Change::GatewayToNode(Cut::HoldRequests),
-    Change::GatewayToNode(Cut::HoldReplies),
-    Change::GatewayToNode(Cut::HoldBoth),
-    Change::GatewayToNode(Cut::Reset),
-    Change::GatewayToNode(Cut::HoldAndClose),
-    Change::RestartGatewayInSwitch,
-    Change::PausePostgres,
-    Change::CutWithoutPostgres,
-    Change::KillGatewayAndNode,
-    Change::KillGatewayInCut,
-    Change::KillConsoleAndNode,
-    Change::FailOverPastGateway,
+const PLANNED: [Fault; 6] =
+    [Fault::Join, Fault::Drain, Fault::Reweigh, Fault::Replace, Fault::Cancel, Fault::Queue];
+const FAULTS: [Fault; 22] = [
+    Fault::Join,
+    Fault::Drain,
+    Fault::Kill,
+    Fault::Restart,
+    Fault::Pause,
+    Fault::Stall,
+    Fault::StallUnderLargeWrites,
+    Fault::CutReply,
+    Fault::KillInMove,
+    Fault::KillConsole,
+    Fault::GatewayToNode(Cut::HoldRequests),
+    Fault::GatewayToNode(Cut::HoldReplies),
+    Fault::GatewayToNode(Cut::HoldBoth),
+    Fault::GatewayToNode(Cut::Reset),
+    Fault::GatewayToNode(Cut::HoldAndClose),
+    Fault::RestartGatewayInSwitch,
+    Fault::PausePostgres,
+    Fault::CutWithoutPostgres,
+    Fault::KillGatewayAndNode,
+    Fault::KillGatewayInCut,
+    Fault::KillConsoleAndNode,
+    Fault::FailOverPastGateway,
 ];
 
 /// The console is slow to miss a peer, so a round cuts each of its links in two of the four ways:
 /// in one direction, and in both. The next round has the others.
-fn faults(seed: u64) -> Vec<Change> {
+fn faults(seed: u64) -> Vec<Fault> {
     let mut ways = [[Cut::HoldRequests, Cut::Reset], [Cut::HoldReplies, Cut::HoldBoth]];
     ways.rotate_left((seed % 2) as usize);
-    [&FAULTS[..], &ways[0].map(Change::ConsoleToNode), &ways[1].map(Change::GatewayToConsole)]
+    [&FAULTS[..], &ways[0].map(Fault::ConsoleToNode), &ways[1].map(Fault::GatewayToConsole)]
         .concat()
 }
 
@@ -77,27 +77,27 @@ fn number(variable: &str) -> Option<u64> {
 }
 
 /// Makes each of `changes` once, in the seed's order, and gives each bucket's history.
-async fn play(seed: u64, setup: Setup, load: Load, changes: &[Change]) -> Vec<OpHistory> {
+async fn play(seed: u64, setup: Setup, load: Load, changes: &[Fault]) -> Vec<OpHistory> {
     let (mut dice, mut changes) = (SmallRng::seed_from_u64(seed), changes.to_vec());
     changes.shuffle(&mut dice);
     println!("Seed {seed}: {changes:?}");
-    let mut site = Site::start(setup, load, dice).await;
+    let mut deployment = Deployment::start(setup, load, dice).await;
     for change in changes {
-        site.undergo(change).await;
+        deployment.undergo(change).await;
     }
-    site.finish()
+    deployment.finish()
 }
 
 /// Each round has a cluster of its own, and is judged and dropped before the next.
 async fn play_rounds(
     setup: Setup,
-    changes: fn(u64) -> Vec<Change>,
+    changes: fn(u64) -> Vec<Fault>,
     promises: [Promise; BUCKETS.len()],
 ) {
     let (first, operations) = (number("HISTORY_SEED").unwrap_or(1), number("HISTORY_OPERATIONS"));
     let rounds: u64 = operations.map_or(number("HISTORY_ROUNDS").unwrap_or(1), |_| u64::MAX);
     let load: Load = if operations.is_some() { HEAVY } else { LIGHT };
-    let mut figures: Figures = Figures::default();
+    let mut figures: RunTotals = RunTotals::default();
     for seed in (0..rounds).map(|round| first.wrapping_add(round)) {
         let histories: Vec<OpHistory> = play(seed, setup, load, &changes(seed)).await;
         histories.iter().for_each(|history| println!("{history}"));
@@ -126,7 +126,7 @@ async fn through_faults_no_read_is_stale_and_copies_lose_nothing() {
 #[tokio::test]
 async fn a_broken_sync_is_caught() {
     let load: Load = Load { protocols: &[Protocol::Text; 3], calls: 150, ..LIGHT };
-    let histories = play(1, Setup::BrokenSync, load, &[Change::Kill]).await;
+    let histories = play(1, Setup::BrokenSync, load, &[Fault::Kill]).await;
     let violations = check::violations(&histories[1], Promise::Durable);
     for anomaly in [Anomaly::StaleRead, Anomaly::LostIncrement, Anomaly::LockWonTwice] {
         let violation = violations.iter().find(|violation| violation.anomaly == anomaly);

@@ -8,18 +8,18 @@ use serde_json::{Value, json};
 
 use super::{
     changes::{Target, path},
+    deployment::Deployment,
     processes::Paused,
     relay::{Callers, Cut, Relay},
-    site::Site,
     traffic::{Size, Step},
 };
-use crate::harness::eventually;
+use crate::harness::{eventually, until};
 
 /// Longer than it takes the console to count a gateway as out of contact.
 const POSTGRES_PAUSE: Duration = Duration::from_secs(4);
 const BOTH_GATEWAYS: [usize; 2] = [0, 1];
 
-impl Site {
+impl Deployment {
     fn relay_of(&self, target: Target) -> &Relay {
         self.nodes[target.relayed].relay.as_ref().unwrap()
     }
@@ -70,12 +70,11 @@ impl Site {
     pub async fn cut_console_from_node(&mut self, target: Target, cut: Cut) {
         let path: String = format!("/nodes/{}", self.nodes[target.relayed].id);
         self.relay_of(target).cut(Callers::Process(self.memdeck.process.id()), cut);
-        let has_problem =
-            async || !self.memdeck.api.get(&path).await.expect(200)["problem"].is_null();
-        eventually("the console misses the node", async || has_problem().await.then_some(())).await;
+        let has_problem = async || !self.memdeck.api.read(&path).await["problem"].is_null();
+        until("the console misses the node", async || has_problem().await).await;
         self.traffic.work().await;
         self.relay_of(target).heal();
-        eventually("the console sees it", async || (!has_problem().await).then_some(())).await;
+        until("the console sees it", async || !has_problem().await).await;
     }
 
     /// Nothing here changes the routing, but a time-out on a busy machine may.
@@ -158,7 +157,7 @@ impl Site {
         let (start, routing) = (self.traffic.now(), self.routing().await);
         self.gateways[gateway].relay.cut(Callers::All, Cut::HoldBoth);
         let is_refusing = async || self.traffic.probe(gateway, Step::Store, Size::Small).wait();
-        eventually("the gateway stops serving", async || is_refusing().await.then_some(())).await;
+        until("the gateway stops serving", async || is_refusing().await).await;
         self.excuse(Exception::Unfenced, &[gateway], start);
         if self.routing().await != routing {
             self.excuse(Exception::OldRouting, &[gateway], start);
@@ -175,7 +174,7 @@ impl Site {
 
     pub async fn pause_postgres(&mut self) {
         let start: Duration = self.traffic.now();
-        let paused: Paused = Paused::family(self.memdeck.postgres.pid().unwrap());
+        let paused: Paused = Paused::postgres_of(&self.memdeck);
         tokio::time::sleep(POSTGRES_PAUSE).await;
         drop(paused);
         self.await_console(start).await;

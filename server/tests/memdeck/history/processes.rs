@@ -10,6 +10,8 @@ use std::{
 use memdeck_local::Signal;
 use nix::{sys::signal::kill, unistd::Pid};
 
+use crate::harness::Memdeck;
+
 /// The kernel's list of sockets can skip a row while it changes.
 const LOOKS: usize = 3;
 
@@ -35,7 +37,8 @@ fn peer_socket(stream: &TcpStream) -> Option<PathBuf> {
 pub struct Paused(Vec<u32>);
 
 impl Paused {
-    pub fn family(pid: u32) -> Self {
+    pub fn postgres_of(memdeck: &Memdeck) -> Self {
+        let pid: u32 = memdeck.postgres.pid().unwrap();
         // The parent goes first, so that it starts no more children.
         signal(pid, Signal::SIGSTOP);
         let family: Vec<u32> = crate::running::family(pid);

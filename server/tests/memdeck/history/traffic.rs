@@ -17,7 +17,7 @@ use memdeck_checker::{
 use rand::{RngExt, rngs::SmallRng};
 
 use super::application::Application;
-use crate::harness::eventually;
+use crate::harness::until;
 
 /// There is a new lock to race for after this many tries in all buckets, for each step of depth.
 const TRIES_PER_LOCK: u64 = 12;
@@ -49,7 +49,7 @@ pub struct Endpoint {
     pub protocol: Protocol,
 }
 
-pub struct Shared {
+pub struct TrafficState {
     pub clock: Instant,
     pub load: Load,
     pub ports: [u16; 2],
@@ -66,7 +66,7 @@ pub struct Shared {
     calls: Mutex<Vec<Vec<OpRecord>>>,
 }
 
-impl Shared {
+impl TrafficState {
     pub fn newest_lock(&self) -> u32 {
         (self.lock_tries.load(SeqCst) / TRIES_PER_LOCK / self.load.depth) as u32
     }
@@ -116,7 +116,7 @@ impl Probe {
 
 /// Clients of every bucket, through each gateway.
 pub struct Traffic {
-    shared: Arc<Shared>,
+    shared: Arc<TrafficState>,
     clients: Vec<Running>,
 }
 
@@ -124,7 +124,7 @@ impl Traffic {
     /// Returns once every register and counter has a value.
     pub fn start(ports: [u16; 2], logins: Vec<Login>, load: Load, dice: &mut SmallRng) -> Self {
         let buckets: usize = logins.len();
-        let shared: Arc<Shared> = Arc::new(Shared {
+        let shared: Arc<TrafficState> = Arc::new(TrafficState {
             clock: Instant::now(),
             load,
             ports,
@@ -191,7 +191,7 @@ impl Traffic {
     /// read just the key whose write is in doubt, and a probe does.
     pub fn probe(&self, gateway: usize, step: Step, size: Size) -> Probe {
         let probe_bucket = |bucket: usize| {
-            let shared: Arc<Shared> = self.shared.clone();
+            let shared: Arc<TrafficState> = self.shared.clone();
             let protocols: &[Protocol] = shared.load.protocols;
             let protocol: Protocol = protocols[shared.fresh() as usize % protocols.len()];
             let (keys, base) =
@@ -234,8 +234,8 @@ impl Traffic {
                 || client.thread.is_finished()
                 || self.shared.lives[client.gateway].load(SeqCst) % 2 == 1
         };
-        eventually("every client gets answers", async || {
-            (self.clients.iter().zip(&goals).all(is_done) || start.elapsed() > limit).then_some(())
+        until("every client gets answers", async || {
+            self.clients.iter().zip(&goals).all(is_done) || start.elapsed() > limit
         })
         .await;
     }

@@ -3,7 +3,7 @@
 use memdeck_local::{Memcached, ZipfClient, ZipfWorkload};
 use serde_json::{Value, json};
 
-use crate::harness::{Client, Memdeck, eventually};
+use crate::harness::{Client, Memdeck, eventually, until};
 
 const FINDINGS: &str = "/clusters/default/findings";
 
@@ -30,11 +30,11 @@ async fn a_healthy_cluster_has_none_until_a_key_is_hot_and_skews_its_node() {
     let (memdeck, _nodes) = Memdeck::with_nodes(3).await;
     let bucket = memdeck.create_bucket("shop").await;
     let mut zipf_client = bucket.zipf_client(&ZipfWorkload { skew: 0.7, ..even(2000, 100) });
-    eventually("the worker has seen five seconds of it", async || {
+    until("the worker has seen five seconds of it", async || {
         zipf_client.visit(200).unwrap();
         assert_eq!(memdeck.api.items(FINDINGS).await, [] as [Value; 0]);
         let points = memdeck.points("/buckets/shop", "1m").await;
-        (points.iter().filter(|point| point["ops"].as_u64() > Some(0)).count() > 5).then_some(())
+        points.iter().filter(|point| point["ops"].as_u64() > Some(0)).count() > 5
     })
     .await;
 
@@ -60,9 +60,9 @@ async fn a_small_node_evicts_young_items_and_runs_short_of_connections() {
     let crowded = memdeck.finding("connections-near-limit", || ()).await;
     assert!(crowded["evidence"].as_str().unwrap().contains("of 200 are open"), "{crowded}");
     drop(crowd);
-    eventually("it has gone", async || {
+    until("it has gone", async || {
         let findings = memdeck.api.items(FINDINGS).await;
-        findings.iter().all(|finding| finding["kind"] != crowded["kind"]).then_some(())
+        findings.iter().all(|finding| finding["kind"] != crowded["kind"])
     })
     .await;
 }
@@ -96,10 +96,10 @@ async fn buckets_are_found_unread_too_small_too_large_and_short_of_connections()
         assert_eq!((&found["bucket"], &found["quota_mb"]), (&json!(bucket), &json!(quota_mb)));
     }
 
-    let cluster = memdeck.api.get("/clusters/default").await.expect(200);
+    let cluster = memdeck.api.read("/clusters/default").await;
     let spare = cluster["usable_mb"].as_u64().unwrap() - cluster["allocated_mb"].as_u64().unwrap();
     memdeck.api.patch("/buckets/large", json!({"quota_mb": 100 + spare - 1})).await.expect(200);
-    let sizing = memdeck.api.get("/buckets/small/sizing").await.expect(200);
+    let sizing = memdeck.api.read("/buckets/small/sizing").await;
     assert!(sizing["summary"].as_str().unwrap().contains("quota of 5 MB at most"), "{sizing}");
     assert!(sizing["summary"].as_str().unwrap().contains("may evict"), "{sizing}");
     eventually("no quota is advised that does not fit", async || {

@@ -20,7 +20,7 @@ const ROUND: Duration = Duration::from_millis(20);
 
 impl Memdeck {
     async fn sizing(&self, bucket: &str) -> Sizing {
-        let answer = self.api.get(&format!("/buckets/{bucket}/sizing")).await.expect(200);
+        let answer = self.api.read(&format!("/buckets/{bucket}/sizing")).await;
         serde_json::from_value(answer).unwrap()
     }
 }

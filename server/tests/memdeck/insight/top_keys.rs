@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use memdeck_local::{ZipfClient, ZipfWorkload};
 use serde_json::{Value, json};
 
-use crate::harness::{Memdeck, Run, eventually};
+use crate::harness::{Memdeck, Run, eventually, until};
 
 fn keys(items: &[Value]) -> Vec<&str> {
     items.iter().map(|item| item["key"].as_str().unwrap()).collect()
@@ -59,10 +59,7 @@ async fn keys_are_ranked_by_ops_misses_or_size_and_stay_in_their_bucket() {
     (0..3).for_each(|_| assert_eq!(shop.ask("mg AP8= b"), "EN"));
     blog.set("hot", "v");
     let top = async |path: &str| memdeck.api.items(path).await;
-    eventually("all are listed", async || {
-        (top("/clusters/default/top-keys").await.len() == 4).then_some(())
-    })
-    .await;
+    until("all are listed", async || top("/clusters/default/top-keys").await.len() == 4).await;
 
     assert_eq!(keys(&top("/buckets/shop/top-keys").await), ["hot", r"\x00\xff", "größe<b>"]);
     assert_eq!(keys(&top("/buckets/shop/top-keys?by=misses").await), [r"\x00\xff"]);
@@ -71,7 +68,7 @@ async fn keys_are_ranked_by_ops_misses_or_size_and_stay_in_their_bucket() {
     let of_blog = top("/buckets/blog/top-keys").await;
     assert_eq!((keys(&of_blog), &of_blog[0]["hit_ratio"]), (vec!["hot"], &Value::Null));
 
-    let answer = memdeck.api.get("/buckets/shop/top-keys").await.expect(200);
+    let answer = memdeck.api.read("/buckets/shop/top-keys").await;
     let [from, to] = ["from", "to"].map(|end| crate::harness::time(&answer[end]));
     assert!((to - from).num_seconds() == 30 && (chrono::Utc::now() - to).num_seconds() < 30);
     for figures in ["top-keys", "sizing", "contents"] {
@@ -107,7 +104,7 @@ async fn gateways_lists_add_up_and_figures_that_cannot_be_true_harm_nothing() {
     assert_eq!(keys(&top), ["k"]);
     assert_eq!((&top[0]["ops_per_second"], &top[0]["hit_ratio"]), (&json!(200.0), &json!(0.75)));
     eventually("the traces are replayed", async || {
-        let sizing = memdeck.api.get("/buckets/shop/sizing").await.expect(200);
+        let sizing = memdeck.api.read("/buckets/shop/sizing").await;
         (sizing["sampled_share"].as_f64()? < 1.0).then_some(())
     })
     .await;

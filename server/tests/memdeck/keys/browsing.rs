@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::{fill, with_key};
 use crate::{
-    harness::{Client, Memdeck, eventually},
+    harness::{Client, Memdeck, eventually, until},
     moving::relay::{Dump, Script, relay},
 };
 
@@ -24,7 +24,7 @@ async fn an_item_of_any_bytes_is_shown_edited_and_deleted_at_every_copy() {
     let long = "k".repeat(250);
     for key in ["user:7/a%b", "größe", "<b>&amp;", &long] {
         assert_eq!(client.ask(&format!("set {key} 42 600 4\r\n{{\"a\"")), "STORED");
-        let item = api.get(&with_key(KEY, key)).await.expect(200);
+        let item = api.read(&with_key(KEY, key)).await;
         assert_eq!(
             (&item["key"], &item["value_bytes"], &item["flags"]),
             (&json!(key), &json!(4), &json!(42))
@@ -38,7 +38,7 @@ async fn an_item_of_any_bytes_is_shown_edited_and_deleted_at_every_copy() {
         assert!(
             client.ask(&format!("mg {key} c h")).ends_with(&format!("c{} h0", item["version"]))
         );
-        assert_eq!(api.get(&with_key(VALUE, key)).await.expect(200)["value"], "{\"a\"");
+        assert_eq!(api.read(&with_key(VALUE, key)).await["value"], "{\"a\"");
     }
 
     // No byte of a key can end a command.
@@ -50,7 +50,7 @@ async fn an_item_of_any_bytes_is_shown_edited_and_deleted_at_every_copy() {
     )
     .await
     .expect(204);
-    let read = api.get(&with_key(VALUE, odd)).await.expect(200);
+    let read = api.read(&with_key(VALUE, odd)).await;
     assert_eq!(
         (&read["item"]["key"], &read["encoding"], &read["value"]),
         (&json!(odd), &json!("hex"), &json!("00ff0d0a"))
@@ -58,7 +58,7 @@ async fn an_item_of_any_bytes_is_shown_edited_and_deleted_at_every_copy() {
     assert!(read["item"]["ttl_seconds"].as_i64().unwrap().abs_diff(sixty_days) < 100, "{read}");
     assert_eq!(api.search(SHOP, "").await, ["<b>&amp;", odd, "größe", &long[..200], "user:7/a%b"]);
 
-    let version = api.get(&with_key(KEY, "größe")).await.expect(200)["version"].clone();
+    let version = api.read(&with_key(KEY, "größe")).await["version"].clone();
     let edit = json!({"key": "größe", "value": "groß", "version": version});
     api.post(KEY, edit.clone()).await.expect(204);
     api.post(KEY, edit).await.refused(409, "version", "changed since");
@@ -84,7 +84,7 @@ async fn an_item_of_any_bytes_is_shown_edited_and_deleted_at_every_copy() {
 
     // A look must not take from the application its turn to renew a stale item.
     assert_eq!(client.ask("md größe I"), "HD");
-    api.get(&with_key(KEY, "größe")).await.expect(200);
+    api.read(&with_key(KEY, "größe")).await;
     assert!(client.ask("mg größe").contains('W'));
 
     api.get(KEY).await.refused(422, "key", "Enter a key");
@@ -103,7 +103,7 @@ async fn a_value_takes_more_than_a_viewer_and_its_reading_is_logged_without_it()
     let [shop, _] = memdeck.add_two_tenants().await;
     shop.client().set("card", "4111-1111");
     let viewer = memdeck.api_as("tenant-viewer", Some("acme")).await;
-    viewer.get(&with_key(KEY, "card")).await.expect(200);
+    viewer.read(&with_key(KEY, "card")).await;
     viewer.get(&with_key(VALUE, "card")).await.expect(403);
     viewer.start_job(SHOP, "deletion", "c").await.expect(403);
     assert!(memdeck.messages("key").await.is_empty());
@@ -115,7 +115,7 @@ async fn a_value_takes_more_than_a_viewer_and_its_reading_is_logged_without_it()
     stranger.post(&format!("{job}/cancel"), json!({})).await.expect(404);
 
     let owner = memdeck.api_as("tenant-admin", Some("acme")).await;
-    assert_eq!(owner.get(&with_key(VALUE, "card")).await.expect(200)["value"], "4111-1111");
+    assert_eq!(owner.read(&with_key(VALUE, "card")).await["value"], "4111-1111");
     let logged = memdeck.messages("key.read").await;
     assert!(
         logged.len() == 1 && logged[0].ends_with("acme Read the value of card in the bucket shop."),
@@ -128,10 +128,10 @@ async fn a_value_takes_more_than_a_viewer_and_its_reading_is_logged_without_it()
 async fn a_prefix_is_found_and_deleted_in_one_bucket_or_among_the_guests_alone() {
     let (memdeck, nodes) = Memdeck::with_nodes(2).await;
     let (api, [shop, store]) = (&memdeck.api, memdeck.add_two_tenants().await);
-    let mut guest = Client::connect(nodes[0].port());
+    let mut direct = Client::connect(nodes[0].port());
     fill(&mut shop.client(), "flushed:", 5, 0, 1);
     api.post("/buckets/shop/flush", json!({})).await.expect(200);
-    for client in [&mut shop.client(), &mut store.client(), &mut guest] {
+    for client in [&mut shop.client(), &mut store.client(), &mut direct] {
         fill(client, "user:", 600, 0, 1);
         fill(client, "item:", 3, 0, 1);
     }
@@ -153,11 +153,11 @@ async fn a_prefix_is_found_and_deleted_in_one_bucket_or_among_the_guests_alone()
     assert_eq!(api.job("/nodes/1", "deletion", "~").await["deleted"], 0);
     assert_eq!(api.job("/nodes/1", "deletion", "user:").await["deleted"], 600);
     api.post("/nodes/1/key", json!({"key": "item:1", "value": "new"})).await.expect(204);
-    assert_eq!((guest.get("item:1").as_deref(), guest.get("user:1")), (Some("new"), None));
-    assert_eq!(api.get(&with_key("/nodes/1/value", "item:1")).await.expect(200)["value"], "new");
+    assert_eq!((direct.get("item:1").as_deref(), direct.get("user:1")), (Some("new"), None));
+    assert_eq!(api.read(&with_key("/nodes/1/value", "item:1")).await["value"], "new");
     assert_eq!(api.search("/buckets/store", "").await.len(), 603);
 
-    fill(&mut guest, "many:", 10_001, 0, 1);
+    fill(&mut direct, "many:", 10_001, 0, 1);
     let job = api.job("/nodes/1", "search", "many:").await;
     assert_eq!((&job["found"], &job["truncated"]), (&json!(10_000), &json!(true)));
 }
@@ -221,8 +221,8 @@ async fn subscribers_get_a_gap_for_deleted_keys_that_cannot_be_named() {
         (gap, lag != "-")
     };
     bucket.client().set(&"k".repeat(250), "v");
-    eventually("the feed is sound", async || (changes() == (false, true)).then_some(())).await;
+    until("the feed is sound", async || changes() == (false, true)).await;
 
     assert_eq!(memdeck.api.job(SHOP, "deletion", "kk").await["deleted"], 1);
-    eventually("there is a gap", async || changes().0.then_some(())).await;
+    until("there is a gap", async || changes().0).await;
 }

@@ -26,7 +26,7 @@ async fn an_edit_keeps_the_expiry_and_a_first_store_replaces_nothing() {
     let mut client =
         memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await.client();
     assert_eq!(client.ask("set k 0 9000 3\r\nold"), "STORED");
-    let version: Value = api.get(&with_key(KEY, "k")).await.expect(200)["version"].clone();
+    let version: Value = api.read(&with_key(KEY, "k")).await["version"].clone();
     // In place of the time that passes while a person types.
     assert_eq!(client.ask("touch k 470"), "TOUCHED");
     let edit = json!({"key": "k", "value": "n", "version": version, "keep_ttl": true});
@@ -116,8 +116,8 @@ async fn a_tenant_is_told_no_address_and_its_deletion_ends_when_its_bucket_is_gi
     assert_eq!(api.items(&keys).await[0]["node_name"], address);
     let mut told: Vec<Value> = vec![
         acme.items(&keys).await.remove(0),
-        acme.get(&with_key(KEY, "k")).await.expect(200),
-        acme.get(&with_key("/buckets/shop/value", "k")).await.expect(200),
+        acme.read(&with_key(KEY, "k")).await,
+        acme.read(&with_key("/buckets/shop/value", "k")).await,
     ];
     script.dumps.lock().unwrap().push_back(Dump::Busy);
     let job =
@@ -134,7 +134,7 @@ async fn a_tenant_is_told_no_address_and_its_deletion_ends_when_its_bucket_is_gi
     node.kill();
     told.push(bolt.get(&with_key(KEY, "k")).await.expect(503));
     let failed: Value = bolt.job(SHOP, "deletion", "k").await;
-    let for_operator: Value = api.get(&format!("/key-jobs/{}", failed["id"])).await.expect(200);
+    let for_operator: Value = api.read(&format!("/key-jobs/{}", failed["id"])).await;
     assert!(for_operator["problem"].as_str().unwrap().contains(&address), "{for_operator}");
     told.push(failed);
     told.extend(bolt.items("/events").await);

@@ -4,7 +4,7 @@ use memdeck_local::Memcached;
 use serde_json::{Value, json};
 
 use super::fill;
-use crate::harness::{Client, Memdeck, eventually};
+use crate::harness::{Client, Memdeck, eventually, node_of};
 
 fn items(bands: &Value) -> Vec<u64> {
     bands.as_array().unwrap().iter().map(|band| band["amount"]["items"].as_u64().unwrap()).collect()
@@ -38,33 +38,32 @@ async fn contents_that_cannot_be_counted_are_unknown_and_not_zero() {
     let node = Memcached::builder().args(["-X"]).start().unwrap();
     memdeck.add_node(&node).await;
     memdeck.create_bucket("shop").await.client().set("k", "v");
-    let contents = memdeck.api.get("/buckets/shop/contents").await.expect(200);
+    let contents = memdeck.api.read("/buckets/shop/contents").await;
     assert!(contents["total"].is_null() && contents["counted_at"].is_null(), "{contents}");
     crate::scripting::shell::Shell::of(&memdeck).fails(1, "bucket contents shop", "Not counted");
 }
 
 #[tokio::test]
 async fn a_capture_shows_direct_traffic_and_evictions_and_the_slabs_show_the_waste() {
-    let (memdeck, node) =
-        (Memdeck::start().await, Memcached::builder().memory_mb(4).start().unwrap());
+    let (memdeck, node) = (Memdeck::start().await, node_of(4));
     memdeck.add_node(&node).await;
-    let (api, mut guest) = (&memdeck.api, Client::connect(node.port()));
+    let (api, mut direct) = (&memdeck.api, Client::connect(node.port()));
     let mut client =
         memdeck.create_bucket_with(json!({"name": "shop", "quota_mb": 4})).await.client();
-    guest.set("user:7/a%b", "v");
+    direct.set("user:7/a%b", "v");
     api.get("/nodes/1/capture").await.expect(404);
     api.post("/nodes/1/capture", json!({"seconds": 301})).await.refused(422, "seconds", "1 to 300");
     api.post("/nodes/1/capture", json!({"seconds": 300})).await.expect(202);
 
     fill(&mut client, "größe", 10, 0, 100_000);
     for _ in 0..30 {
-        assert!(guest.get("user:7/a%b").is_some() && client.get("unseen").is_none());
+        assert!(direct.get("user:7/a%b").is_some() && client.get("unseen").is_none());
     }
-    (0..20).for_each(|_| assert_eq!(guest.get("absent"), None));
-    fill(&mut guest, "big", 30, 0, 100_000);
+    (0..20).for_each(|_| assert_eq!(direct.get("absent"), None));
+    fill(&mut direct, "big", 30, 0, 100_000);
     let until = async |is: fn(&Value) -> bool| {
         eventually("the capture shows it", async || {
-            Some(api.get("/nodes/1/capture").await.expect(200)).filter(is)
+            Some(api.read("/nodes/1/capture").await).filter(is)
         })
         .await
     };
@@ -78,7 +77,7 @@ async fn a_capture_shows_direct_traffic_and_evictions_and_the_slabs_show_the_was
         ["hottest", "most_missed", "largest"].map(first),
         [("user:7/a%b", Some(1.0)), ("absent", Some(0.0)), ("big0", None)]
     );
-    let evictions = guest.stat("evictions");
+    let evictions = direct.stat("evictions");
     assert_eq!([&capture["ops"], &capture["evictions"], &capture["lost"]], [80, evictions, 0]);
     let own = capture["evicted"]
         .as_array()
@@ -88,7 +87,7 @@ async fn a_capture_shows_direct_traffic_and_evictions_and_the_slabs_show_the_was
         .unwrap();
     assert!(own["key"].as_str().unwrap().starts_with("größe") && own["was_read"] == false, "{own}");
 
-    let slabs = api.get("/nodes/1/slabs").await.expect(200);
+    let slabs = api.read("/nodes/1/slabs").await;
     let class = slabs["classes"].as_array().unwrap().last().unwrap();
     let figure = |name: &str| class[name].as_u64().unwrap();
     assert_eq!([figure("evictions"), figure("items") + evictions], [evictions, 40]);

@@ -7,7 +7,7 @@ mod outside;
 
 use serde_json::{Value, json};
 
-use crate::harness::{Api, Client, Memdeck, Reply, eventually};
+use crate::harness::{Api, Client, Memdeck, Reply, eventually, until};
 
 /// `path` with `key` in its query.
 fn with_key(path: &str, key: &str) -> String {
@@ -37,7 +37,7 @@ impl Api {
     async fn await_job(&self, started: &Value) -> Value {
         let path = format!("/key-jobs/{}", started["id"]);
         eventually("the job ends", async || {
-            Some(self.get(&path).await.expect(200)).filter(|job| job["state"] != "running")
+            Some(self.read(&path).await).filter(|job| job["state"] != "running")
         })
         .await
     }
@@ -46,11 +46,8 @@ impl Api {
     async fn search(&self, space: &str, prefix: &str) -> Vec<String> {
         let id = self.start_job(space, "search", prefix).await.expect(202)["id"].clone();
         let (mut keys, mut cursor) = (Vec::new(), "0".to_owned());
-        eventually("the search ends", async || {
-            let page = self
-                .get(&format!("/key-jobs/{id}/keys?limit=100&cursor={cursor}"))
-                .await
-                .expect(200);
+        until("the search ends", async || {
+            let page = self.read(&format!("/key-jobs/{id}/keys?limit=100&cursor={cursor}")).await;
             keys.extend(
                 page["items"]
                     .as_array()
@@ -58,7 +55,7 @@ impl Api {
                     .iter()
                     .map(|item| item["key"].as_str().unwrap().to_owned()),
             );
-            page["next"].as_str().map(|next| cursor = next.to_owned()).is_none().then_some(())
+            page["next"].as_str().map(|next| cursor = next.to_owned()).is_none()
         })
         .await;
         assert_eq!(self.get(&format!("/key-jobs/{id}")).await.body["state"], "done");

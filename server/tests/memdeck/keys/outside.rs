@@ -17,7 +17,7 @@ const DELETE: &str = "/clusters/default/outside-keys/delete";
 
 async fn await_count(memdeck: &Memdeck, items: u64) -> Value {
     eventually("the keys are counted", async || {
-        let found: Value = memdeck.api.get(OUTSIDE).await.expect(200);
+        let found: Value = memdeck.api.read(OUTSIDE).await;
         (found["amount"]["items"] == items).then_some(found)
     })
     .await
@@ -82,7 +82,7 @@ async fn a_bucket_that_is_created_while_outside_keys_are_listed_keeps_its_own() 
     script.dumps.lock().unwrap().push_back(Dump::Busy);
     let job: Value = api.post(DELETE, json!({"confirm": "default"})).await.expect(202);
     eventually("it waits for the node", async || {
-        let job: Value = api.get(&format!("/key-jobs/{}", job["id"])).await.expect(200);
+        let job: Value = api.read(&format!("/key-jobs/{}", job["id"])).await;
         job["problem"].as_str().map(drop)
     })
     .await;

@@ -10,7 +10,7 @@ use std::{
 use memdeck_model::people::Role;
 use serde_json::json;
 
-use crate::harness::{ADMIN_TOKEN, Client, Memdeck, browser::Browser, eventually};
+use crate::harness::{ADMIN_TOKEN, Client, Memdeck, browser::Browser, eventually, until};
 
 pub async fn scrape(memdeck: &Memdeck, token: &str) -> (u16, String) {
     let request = memdeck.api.http.get(format!("{}/metrics", memdeck.api.base));
@@ -43,8 +43,8 @@ async fn nodes_buckets_and_gateways_have_true_figures_that_promtool_accepts() {
     let mut client = memdeck.create_bucket("shop").await.client();
     (0..30).for_each(|n| client.set(&format!("k{n}"), "v"));
     (10..35).for_each(|n| drop(client.get(&format!("k{n}"))));
-    let mut guest = Client::connect(nodes[0].port());
-    (0..7).for_each(|_| assert_eq!(guest.ask("incr none 1"), "NOT_FOUND"));
+    let mut direct = Client::connect(nodes[0].port());
+    (0..7).for_each(|_| assert_eq!(direct.ask("incr none 1"), "NOT_FOUND"));
 
     let (shop, hit) = (r#"bucket="shop""#, r#"status="hit""#);
     let expected: [(&str, &[&str], f64); 12] = [
@@ -138,13 +138,13 @@ async fn a_gateways_memory_budget_and_failed_threads_reach_its_page_and_its_metr
     let (now, load) = (chrono::Utc::now(), json!({"failures": {"total": 3, "down": 1}}));
     let second = json!({"sequence": 1, "at": now, "load": load, "buckets": []});
     let report = json!({"gateway": "edge", "run": 1, "sent_at": now, "seconds": [second]});
-    eventually("the failures show", async || {
+    until("the failures show", async || {
         memdeck.api.post("/gateway/follow", position.clone()).await.expect(200);
         memdeck.api.post("/gateway/report", report.clone()).await.expect(204);
         let (_, text) = scrape(&memdeck, ADMIN_TOKEN).await;
         let figures = ["task_failures_total", "tasks_down", "buffer_bytes"]
             .map(|name| value(&text, &format!("memdeck_gateway_{name}"), &["\"edge\""]));
-        (figures == [Some(3.0), Some(1.0), None]).then_some(())
+        figures == [Some(3.0), Some(1.0), None]
     })
     .await;
     let page = browser.get("/gateways").await.text().await.unwrap();

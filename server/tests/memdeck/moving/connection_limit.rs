@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::{fill, hits};
 use crate::{
-    harness::{Client, Memdeck, eventually},
+    harness::{Client, Memdeck, until},
     scripting::shell::Shell,
 };
 
@@ -25,15 +25,12 @@ fn take_connections(node: &Memcached, crowd: &mut Vec<Client>) {
 }
 
 async fn assert_is_shown_as_full(memdeck: &Memdeck, node: &Memcached, crowd: &mut Vec<Client>) {
-    eventually("the node, a finding and the status say so", async || {
+    until("the node, a finding and the status say so", async || {
         take_connections(node, crowd);
-        let shown = memdeck.api.get("/nodes/2").await.expect(200);
+        let shown = memdeck.api.read("/nodes/2").await;
         assert!(shown["state"] == "active" && shown["problem"].is_null(), "{shown}");
-        let findings = memdeck.api.get("/clusters/default/findings").await.expect(200);
-        [&shown["limitations"], &findings]
-            .iter()
-            .all(|it| it.to_string().contains(WORDS))
-            .then_some(())
+        let findings = memdeck.api.read("/clusters/default/findings").await;
+        [&shown["limitations"], &findings].iter().all(|it| it.to_string().contains(WORDS))
     })
     .await;
     take_connections(node, crowd);
@@ -54,9 +51,9 @@ async fn a_node_at_its_connection_limit_is_shown_as_full_and_never_failed_over()
     assert_is_shown_as_full(&memdeck, &node, &mut crowd).await;
 
     memdeck.stop(Signal::SIGTERM);
-    eventually("the crowd has every connection", async || {
+    until("the crowd has every connection", async || {
         take_connections(&node, &mut crowd);
-        (crowd[0].stat("curr_connections") <= crowd.len() as u64 + 1).then_some(())
+        crowd[0].stat("curr_connections") <= crowd.len() as u64 + 1
     })
     .await;
     take_connections(&node, &mut crowd);
@@ -72,8 +69,8 @@ async fn a_node_at_its_connection_limit_is_shown_as_full_and_never_failed_over()
     assert!(alert["message"].as_str().unwrap().contains(WORDS), "{alert}");
 
     drop(crowd);
-    eventually("it is well again", async || {
-        (memdeck.api.get("/nodes/2").await.body["limitations"] == json!([])).then_some(())
+    until("it is well again", async || {
+        memdeck.api.get("/nodes/2").await.body["limitations"] == json!([])
     })
     .await;
     assert_eq!(memdeck.api.items("/events?kind=node.down").await.len(), 0);

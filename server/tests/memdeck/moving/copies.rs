@@ -4,7 +4,7 @@ use memdeck_local::Memcached;
 use serde_json::json;
 
 use super::{NODES, fill, hits, items};
-use crate::harness::{Client, Memdeck, eventually, sum};
+use crate::harness::{Client, Memdeck, sum, until};
 
 #[tokio::test]
 async fn each_key_is_on_as_many_nodes_as_its_bucket_says() {
@@ -13,10 +13,7 @@ async fn each_key_is_on_as_many_nodes_as_its_bucket_says() {
     for (copies, each) in [(json!(1), 1), (json!(2), 2), (json!(3), 3), (json!("all"), 4)] {
         let bucket =
             memdeck.create_bucket_with(json!({"name": format!("b{each}"), "copies": copies})).await;
-        assert_eq!(
-            memdeck.api.get(&format!("/buckets/b{each}")).await.expect(200)["copies"],
-            copies
-        );
+        assert_eq!(memdeck.api.read(&format!("/buckets/b{each}")).await["copies"], copies);
         fill(&bucket, 100, "v");
         expected += 100 * each;
         assert_eq!(nodes.iter().map(items).sum::<u64>(), expected);
@@ -47,7 +44,7 @@ async fn with_two_copies_nodes_can_die_one_after_another_and_no_write_is_lost() 
     nodes[1].kill();
     memdeck.await_failover(2).await;
     assert_eq!(hits(&bucket, 500, "v"), 500);
-    let resilience = memdeck.api.get("/clusters/default/resilience").await.expect(200);
+    let resilience = memdeck.api.read("/clusters/default/resilience").await;
     assert_eq!(resilience["survives_nodes"], 0);
     assert!(resilience["sentences"][0]["text"].as_str().unwrap().contains("only one copy"));
 }
@@ -70,9 +67,7 @@ async fn one_node_decides_a_lock_or_a_cas_and_a_refused_write_reaches_no_copy() 
     for id in [1, 2] {
         memdeck.api.post(&format!("/nodes/{id}/failover"), json!({})).await.expect(200);
         assert_eq!(client.get("lock").unwrap(), "third");
-        let rejoining =
-            memdeck.api.post(&format!("/nodes/{id}/rejoin"), json!({})).await.expect(202);
-        memdeck.await_operation(&rejoining).await;
+        memdeck.operate(&format!("/nodes/{id}/rejoin"), json!({})).await;
     }
 }
 
@@ -105,10 +100,7 @@ async fn a_change_of_copies_empties_the_bucket_for_good() {
     fill(&bucket, 100, "old");
     memdeck.api.patch("/buckets/shop", json!({"copies": 2})).await.expect(200);
     fill(&bucket, 100, "new");
-    eventually("two copies are left", async || {
-        (nodes.iter().map(items).sum::<u64>() == 200).then_some(())
-    })
-    .await;
+    until("two copies are left", async || nodes.iter().map(items).sum::<u64>() == 200).await;
     memdeck.api.patch("/buckets/shop", json!({"copies": 1})).await.expect(200);
     assert_eq!(hits(&bucket, 100, "neither"), 0);
 }

@@ -9,7 +9,7 @@ use super::{
     NODES, fill, hits,
     relay::{Dump, Script, relay},
 };
-use crate::harness::{Bucket, Client, Memdeck, eventually};
+use crate::harness::{Bucket, Client, Memdeck, until};
 
 /// Fills a cluster of one node, and starts to add a second.
 async fn grow(first: String, second: &Memcached) -> (Memdeck, Bucket, Value) {
@@ -58,7 +58,7 @@ async fn a_node_that_refuses_to_list_its_keys_can_still_be_changed_without_copyi
     assert_fails(&memdeck, &bucket, &answer, "refuses to list").await;
 
     let wanted = json!({"add": [{"address": second.address()}], "now": true});
-    memdeck.await_operation(&memdeck.api.post(super::REBALANCES, wanted).await.expect(202)).await;
+    memdeck.operate(super::REBALANCES, wanted).await;
     assert!((60..140).contains(&hits(&bucket, 200, "v")));
 }
 
@@ -92,26 +92,24 @@ async fn keys_are_not_copied_to_a_node_without_cas() {
 async fn a_console_that_is_paused_in_a_dump_does_not_stop_the_node() {
     let (first, second) = (Memcached::start().unwrap(), Memcached::start().unwrap());
     // A list of 30 MB, which is more than all the sockets on its way can hold.
-    let (mut guest, padding) = (Client::connect(first.port()), ":".repeat(230));
+    let (mut direct, padding) = (Client::connect(first.port()), ":".repeat(230));
     let sets: String =
         (0..40_000).map(|n| format!("set {padding}{n} 0 0 0 noreply\r\n\r\n")).collect();
-    assert_eq!(guest.ask(&format!("{sets}mn")), "MN");
+    assert_eq!(direct.ask(&format!("{sets}mn")), "MN");
     let (mut memdeck, script) = (Memdeck::start().await, Arc::new(Script::default()));
     script.dumps.lock().unwrap().push_back(Dump::Held);
     memdeck.api.post(NODES, json!({"address": relay(first.port(), &script)})).await.expect(202);
     let bucket = memdeck.create_bucket("shop").await;
 
-    eventually("the sweeper asks for the list", async || script.holding.load(SeqCst).then_some(()))
-        .await;
+    until("the sweeper asks for the list", async || script.holding.load(SeqCst)).await;
     memdeck.process.pause().unwrap();
     script.dumps.lock().unwrap().clear();
-    eventually("the list is cut off", async || script.reply_was_cut.load(SeqCst).then_some(()))
-        .await;
+    until("the list is cut off", async || script.reply_was_cut.load(SeqCst)).await;
     // Between them, these keys need every one of the node's locks.
-    (0..10_000).for_each(|n| assert_eq!(guest.ask(&format!("mg absent{n}")), "EN"));
+    (0..10_000).for_each(|n| assert_eq!(direct.ask(&format!("mg absent{n}")), "EN"));
 
     // A debug build takes many seconds over such a list, and every sweep would be one.
-    assert_eq!(guest.ask("flush_all"), "OK");
+    assert_eq!(direct.ask("flush_all"), "OK");
     memdeck.process.signal(Signal::SIGCONT);
     fill(&bucket, 200, "v");
     memdeck.add_node(&second).await;

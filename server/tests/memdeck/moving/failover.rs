@@ -9,7 +9,7 @@ use super::{
     NODES, fill, hits, items,
     relay::{Script, relay},
 };
-use crate::harness::{Memdeck, eventually, time};
+use crate::harness::{Memdeck, time, until};
 
 #[tokio::test]
 async fn a_flapping_node_never_serves_an_older_value_and_is_held_out_longer_each_time() {
@@ -19,9 +19,9 @@ async fn a_flapping_node_never_serves_an_older_value_and_is_held_out_longer_each
     for (value, held_seconds) in [("second", 2), ("third", 4)] {
         nodes[0].pause().unwrap();
         assert_eq!(memdeck.await_failover(1).await["state"], "down");
-        eventually("the gateway has turned away", async || {
+        until("the gateway has turned away", async || {
             let mut client = bucket.client();
-            (0..20).all(|n| client.try_set(&format!("probe{n}"), "v") == "STORED").then_some(())
+            (0..20).all(|n| client.try_set(&format!("probe{n}"), "v") == "STORED")
         })
         .await;
         fill(&bucket, 200, value);
@@ -90,7 +90,7 @@ async fn with_automatic_failover_off_a_node_keeps_its_slots_until_it_is_failed_o
 
     nodes[0].restart().unwrap();
     memdeck.await_event("node.up").await;
-    let node = memdeck.api.get("/nodes/1").await.expect(200);
+    let node = memdeck.api.read("/nodes/1").await;
     assert!(
         node["rejoins_at"].is_null() && node["problem"].as_str().unwrap().contains("by hand"),
         "{node}"
@@ -113,10 +113,10 @@ async fn a_console_that_loses_sight_of_most_nodes_believes_the_gateways() {
     fill(&bucket, 200, "v");
     memdeck.await_samples("/nodes/2").await;
     let doubted = async |count: usize| {
-        eventually("the console's doubts show", async || {
+        until("the console's doubts show", async || {
             let nodes = memdeck.api.items(NODES).await;
             assert!(nodes.iter().all(|node| node["state"] == "active"), "{nodes:?}");
-            (nodes.iter().filter(|node| node["problem"].is_string()).count() == count).then_some(())
+            nodes.iter().filter(|node| node["problem"].is_string()).count() == count
         })
         .await;
     };
@@ -150,7 +150,7 @@ async fn a_cluster_that_hangs_as_a_whole_is_not_failed_over_and_returns_with_its
         3,
         "one for each node added"
     );
-    eventually("every key hits", async || (hits(&bucket, 200, "v") == 200).then_some(())).await;
+    until("every key hits", async || hits(&bucket, 200, "v") == 200).await;
 }
 
 #[tokio::test]
@@ -178,9 +178,9 @@ async fn missing_copies_do_not_wait_for_a_throttled_move() {
     let new = Memcached::start().unwrap();
     let adding = memdeck.add_slowly(&new).await;
     let mended = async |kind: &str| {
-        eventually("it is mended while the move waits", async || {
+        until("it is mended while the move waits", async || {
             let newest = memdeck.api.items("/clusters/default/operations").await.remove(0);
-            (newest["kind"] == kind && newest["state"] == "done").then_some(())
+            newest["kind"] == kind && newest["state"] == "done"
         })
         .await;
         memdeck
@@ -210,9 +210,7 @@ async fn the_last_node_that_works_needs_a_confirmation_too() {
     assert!(preview["needs_confirmation"] == true && preview["fits"] == false, "{preview}");
     memdeck.api.delete("/nodes/2?now=true").await.refused(409, "confirm", "last node");
     memdeck.api.delete("/nodes/2?confirm=true").await.expect(202);
-    memdeck
-        .await_operation(&memdeck.api.post("/nodes/1/rejoin", json!({})).await.expect(202))
-        .await;
+    memdeck.operate("/nodes/1/rejoin", json!({})).await;
     assert_eq!(memdeck.shares().await, [100]);
 }
 

@@ -13,7 +13,7 @@ use super::{
     older::{ChangingNode, Release},
 };
 use crate::{
-    harness::{Bucket, Memdeck, eventually},
+    harness::{Bucket, Memdeck, eventually, until},
     scripting::shell::Shell,
 };
 
@@ -35,10 +35,10 @@ impl Memdeck {
         let forget = sqlx::query("update nodes set facts = facts - 'features'");
         forget.execute(&mut self.database().await).await.unwrap();
         self.start_again().await;
-        eventually("the console knows what they are", async || {
+        until("the console knows what they are", async || {
             let listed = self.api.items(NODES).await;
             let is_old = |node: &&Value| node["limitations"][0]["kind"] == "old-version";
-            (listed.iter().filter(is_old).count() == nodes.len()).then_some(())
+            listed.iter().filter(is_old).count() == nodes.len()
         })
         .await;
     }
@@ -85,14 +85,14 @@ async fn a_node_that_cannot_serve_is_monitored_and_joins_once_it_can() {
         memdeck.api.post(REBALANCES, replacing).await.refused(409, "confirm", "last node");
         let added = memdeck.api.post(REBALANCES, wanted).await.expect(202);
         assert_eq!(memdeck.await_operation(&added).await["problem"], warning);
-        let shown = memdeck.api.get(&format!("/nodes/{}", added["added"][0])).await.expect(200);
+        let shown = memdeck.api.read(&format!("/nodes/{}", added["added"][0])).await;
         assert!(
             shown["monitored_only"] == true && shown["limitations"][0]["kind"] == kind,
             "{shown}"
         );
         let (status, _) = Shell::of(&memdeck).exits(8, "status");
         assert!(status.contains(words) && !status.contains("No trouble"), "{status}");
-        assert_eq!(node.guest().stat("total_items"), 0, "finding that out stores nothing");
+        assert_eq!(node.direct().stat("total_items"), 0, "finding that out stores nothing");
         nodes.push(node);
     }
     memdeck
@@ -100,7 +100,7 @@ async fn a_node_that_cannot_serve_is_monitored_and_joins_once_it_can() {
         .await;
     memdeck.await_samples("/nodes/2").await;
     assert_eq!(memdeck.shares().await, [100, 0, 0, 0, 0, 0]);
-    assert_eq!(memdeck.api.get("/clusters/default").await.expect(200)["usable_mb"], 64);
+    assert_eq!(memdeck.api.read("/clusters/default").await["usable_mb"], 64);
     memdeck.create_bucket_with(json!({"name": "double", "copies": 2})).await;
 
     nodes[0].restart_as(Release::Installed, &[]);
@@ -136,7 +136,7 @@ async fn an_old_node_with_slots_serves_what_it_can_and_never_runs_a_value() {
     memdeck.api.post(NODES, json!({"address": old.address})).await.expect(202);
     let bucket = memdeck.create_bucket("shop").await;
     memdeck.inherit(&[&old], Release::V1_6_9).await;
-    old.guest().set("theirs", "kept");
+    old.direct().set("theirs", "kept");
 
     // The first is queued before the gateway has a connection to the node.
     assert_eq!(binary_set(&bucket, "k", "flush_all\r\n"), 0x86);
@@ -145,7 +145,7 @@ async fn an_old_node_with_slots_serves_what_it_can_and_never_runs_a_value() {
     let edit = json!({"key": "k", "value": "flush_all\r\n"});
     memdeck.api.post("/nodes/1/key", edit).await.refused(409, "key", "too old");
     assert_eq!(
-        (old.guest().stat("cmd_flush"), old.guest().get("theirs")),
+        (old.direct().stat("cmd_flush"), old.direct().get("theirs")),
         (0, Some("kept".into()))
     );
 
@@ -161,7 +161,7 @@ async fn an_old_node_with_slots_serves_what_it_can_and_never_runs_a_value() {
 
     let new = Memcached::start().unwrap();
     let wanted = json!({"add": [{"address": new.address()}], "remove": [1]});
-    memdeck.await_operation(&memdeck.api.post(REBALANCES, wanted).await.expect(202)).await;
+    memdeck.operate(REBALANCES, wanted).await;
     assert_eq!(hits(&bucket, 200, "v"), 200);
 }
 
@@ -185,9 +185,7 @@ async fn keys_are_not_moved_to_an_old_node_and_it_rejoins_empty() {
     assert_eq!(hits(&bucket, 200, "v"), 200);
 
     memdeck.api.post("/nodes/2/failover", json!({})).await.expect(200);
-    memdeck
-        .await_operation(&memdeck.api.post("/nodes/2/rejoin", json!({})).await.expect(202))
-        .await;
+    memdeck.operate("/nodes/2/rejoin", json!({})).await;
     assert_eq!(memdeck.shares().await, [50, 50]);
 }
 

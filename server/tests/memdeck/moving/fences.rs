@@ -6,17 +6,15 @@ use sqlx::Connection;
 use tempfile::{TempDir, tempdir};
 
 use super::{REBALANCES, fill, hits};
-use crate::harness::{Client, Memdeck, Run, eventually};
+use crate::harness::{Client, Memdeck, Run, eventually, until};
 
 /// A cluster that fails no node over within a test, so that what happens is a fence's doing.
-async fn site(nodes: usize) -> (Memdeck, Vec<Memcached>) {
+async fn start_cluster(nodes: usize) -> (Memdeck, Vec<Memcached>) {
     let memdeck = Memdeck::start().await;
     memdeck.api.patch("/clusters/default", json!({"down_after_seconds": 600})).await.expect(200);
     let start = |_| Memcached::builder().args(["-t", "4"]).start().unwrap();
     let nodes: Vec<_> = (0..nodes).map(start).collect();
-    for node in &nodes {
-        memdeck.add_node(node).await;
-    }
+    memdeck.add_nodes(&nodes).await;
     (memdeck, nodes)
 }
 
@@ -30,7 +28,7 @@ async fn impatient_client(memdeck: &Memdeck, secret: &str) -> (Client, (Run, Tem
 }
 
 /// Sends a large `set` of `key` to nodes that hang until it has failed.
-fn set_in_doubt(client: &mut Client, key: &str, nodes: &mut [Memcached]) {
+fn set_unanswered(client: &mut Client, key: &str, nodes: &mut [Memcached]) {
     nodes.iter_mut().for_each(|node| node.pause().unwrap());
     let reply = client.try_set(key, &"o".repeat(600_000));
     nodes.iter_mut().for_each(Memcached::resume);
@@ -40,18 +38,15 @@ fn set_in_doubt(client: &mut Client, key: &str, nodes: &mut [Memcached]) {
 #[tokio::test]
 async fn a_write_that_timed_out_at_one_gateway_is_never_read_after_a_write_through_another() {
     for (copies, outcome) in [(1, "starts empty"), (2, "Other copies have the keys")] {
-        let (memdeck, mut nodes) = site(copies).await;
+        let (memdeck, mut nodes) = start_cluster(copies).await;
         let bucket = memdeck.create_bucket_with(json!({"name": "shop", "copies": copies})).await;
         let (mut first, _gateway) = impatient_client(&memdeck, &bucket.secret).await;
         let mut second = bucket.client();
         fill(&bucket, 300, "v");
         for (key, later) in [("a", Some("new")), ("b", None), ("c", Some("new"))] {
             memdeck.await_settled().await;
-            eventually("the nodes are used", async || {
-                (first.try_set(key, "first") == "STORED").then_some(())
-            })
-            .await;
-            set_in_doubt(&mut first, key, &mut nodes);
+            until("the nodes are used", async || first.try_set(key, "first") == "STORED").await;
+            set_unanswered(&mut first, key, &mut nodes);
             match later {
                 Some(value) => second.set(key, value),
                 None => assert!(!second.ask(&format!("delete {key}")).contains("ERROR")),
@@ -69,7 +64,7 @@ async fn a_write_that_timed_out_at_one_gateway_is_never_read_after_a_write_throu
 
 #[tokio::test]
 async fn a_write_that_a_killed_gateway_had_not_delivered_never_arrives() {
-    let (memdeck, mut nodes) = site(1).await;
+    let (memdeck, mut nodes) = start_cluster(1).await;
     let bucket = memdeck.create_bucket("shop").await;
     let data = tempdir().unwrap();
     let mut gateway = Run::gateway(&memdeck.api, data.path(), |command| command);
@@ -95,7 +90,7 @@ async fn a_write_that_a_killed_gateway_had_not_delivered_never_arrives() {
 #[tokio::test]
 async fn with_copies_no_write_fails_when_a_node_dies() {
     for copies in [json!(2), json!("all")] {
-        let (memdeck, mut nodes) = site(3).await;
+        let (memdeck, mut nodes) = start_cluster(3).await;
         let bucket = memdeck.create_bucket_with(json!({"name": "shop", "copies": copies})).await;
         let single = memdeck.create_bucket("single").await;
         fill(&single, 300, "v");
@@ -106,15 +101,15 @@ async fn with_copies_no_write_fails_when_a_node_dies() {
         assert!(hits(&single, 300, "v") < 300);
         fill(&bucket, 1000, "new");
         assert_eq!(hits(&bucket, 1000, "new"), 1000);
-        assert_eq!(memdeck.api.get("/nodes/1").await.expect(200)["failed_over"], false);
-        let resilience = memdeck.api.get("/clusters/default/resilience").await.expect(200);
+        assert_eq!(memdeck.api.read("/nodes/1").await["failed_over"], false);
+        let resilience = memdeck.api.read("/clusters/default/resilience").await;
         assert_eq!(resilience["settled"], false);
     }
 }
 
 #[tokio::test]
 async fn a_copy_that_hangs_fails_no_write_and_is_refilled_when_it_returns() {
-    let (memdeck, mut nodes) = site(2).await;
+    let (memdeck, mut nodes) = start_cluster(2).await;
     let bucket = memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
     let (mut client, _gateway) = impatient_client(&memdeck, &bucket.secret).await;
     fill(&bucket, 300, "old");
@@ -138,7 +133,7 @@ async fn fence(memdeck: &Memdeck, request: Value) {
 
 #[tokio::test]
 async fn a_node_keeps_its_copies_if_the_console_reaches_it_or_failover_is_off() {
-    let (memdeck, mut nodes) = site(2).await;
+    let (memdeck, mut nodes) = start_cluster(2).await;
     memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
     let unknown = json!({"bucket": 1, "slot": 65_535, "node": 9, "epoch": 0});
     fence(&memdeck, json!({"failed_nodes": [1, 2, 9], "writes": [unknown]})).await;
@@ -152,7 +147,7 @@ async fn a_node_keeps_its_copies_if_the_console_reaches_it_or_failover_is_off() 
 
 #[tokio::test]
 async fn a_fence_of_both_replicas_of_a_slot_says_that_it_starts_empty() {
-    let (memdeck, _nodes) = site(2).await;
+    let (memdeck, _nodes) = start_cluster(2).await;
     memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
     let query = sqlx::query_scalar("select runs->0->'homes' from slot_maps where copies = 2");
     let mut writes: Value = query.fetch_one(&mut memdeck.database().await).await.unwrap();
@@ -167,7 +162,7 @@ async fn a_fence_of_both_replicas_of_a_slot_says_that_it_starts_empty() {
 
 #[tokio::test]
 async fn a_fence_does_not_send_a_move_back_and_the_move_copies_what_it_took() {
-    let (memdeck, mut nodes) = site(2).await;
+    let (memdeck, mut nodes) = start_cluster(2).await;
     let bucket = memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
     let (mut client, _gateway) = impatient_client(&memdeck, &bucket.secret).await;
     fill(&bucket, 300, "v");
@@ -179,7 +174,7 @@ async fn a_fence_does_not_send_a_move_back_and_the_move_copies_what_it_took() {
     let done = |operation: &Value| operation["keys_done"].as_u64().unwrap();
     let before = memdeck.operation_where(&moving, "it copies", |it| done(it) > 0).await;
 
-    set_in_doubt(&mut client, "{region}late", &mut nodes);
+    set_unanswered(&mut client, "{region}late", &mut nodes);
     memdeck.await_event("node.fenced").await;
     let after = memdeck.operation_where(&moving, "it is read", |_| true).await;
     assert!(after["phase"] == "copying" && done(&after) >= done(&before), "{after}");
@@ -196,14 +191,14 @@ async fn a_fence_does_not_send_a_move_back_and_the_move_copies_what_it_took() {
 
 #[tokio::test]
 async fn a_fenced_copy_is_refilled_while_a_planned_move_waits_for_a_dead_gateway() {
-    let (memdeck, mut nodes) = site(2).await;
+    let (memdeck, mut nodes) = start_cluster(2).await;
     let bucket = memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
     let (mut client, (mut gateway, _data)) = impatient_client(&memdeck, &bucket.secret).await;
     fill(&bucket, 100, "v");
     client.set("k", "v");
     let new = Memcached::start().unwrap();
     let adding = memdeck.add_slowly(&new).await;
-    set_in_doubt(&mut client, "k", &mut nodes);
+    set_unanswered(&mut client, "k", &mut nodes);
     memdeck.await_event("node.fenced").await;
     gateway.stop(Signal::SIGKILL);
     eventually("it is out of contact", async || {
@@ -211,9 +206,9 @@ async fn a_fenced_copy_is_refilled_while_a_planned_move_waits_for_a_dead_gateway
     })
     .await;
     memdeck.lift_throttle(&adding).await;
-    eventually("every key has two copies again", async || {
-        let resilience = memdeck.api.get("/clusters/default/resilience").await.expect(200);
-        (resilience["survives_nodes"] == 1).then_some(())
+    until("every key has two copies again", async || {
+        let resilience = memdeck.api.read("/clusters/default/resilience").await;
+        resilience["survives_nodes"] == 1
     })
     .await;
     let waits = |it: &Value| it["problem"].as_str().is_some_and(|why| why.contains("the gateway"));

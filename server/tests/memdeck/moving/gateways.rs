@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use tempfile::tempdir;
 
 use super::{REBALANCES, fill, hits};
-use crate::harness::{Memdeck, Run, eventually};
+use crate::harness::{Memdeck, Run, eventually, until};
 
 async fn start(memdeck: &Memdeck, data: &Path, name: &str) -> Run {
     let mut gateway = Run::gateway(&memdeck.api, data, |command| command.args(["--name", name]));
@@ -32,9 +32,9 @@ async fn copies_are_refilled_and_a_node_rejoins_while_a_gateway_is_dead() {
     start(&memdeck, data.path(), "beside node 1").await.stop(Signal::SIGKILL);
     nodes[0].kill();
     memdeck.await_failover(1).await;
-    eventually("every key has two copies again", async || {
-        let resilience = memdeck.api.get("/clusters/default/resilience").await.expect(200);
-        (resilience["survives_nodes"] == 1).then_some(())
+    until("every key has two copies again", async || {
+        let resilience = memdeck.api.read("/clusters/default/resilience").await;
+        resilience["survives_nodes"] == 1
     })
     .await;
     nodes[0].restart().unwrap();
@@ -63,8 +63,8 @@ async fn gateways_cloned_from_one_data_folder_are_each_waited_for() {
     };
     let before = ids().await;
     assert_eq!(before.len(), 2, "{before:?}");
-    eventually("each reports under its own id", async || {
-        listed(&memdeck).await.iter().all(|gateway| gateway["load"].is_object()).then_some(())
+    until("each reports under its own id", async || {
+        listed(&memdeck).await.iter().all(|gateway| gateway["load"].is_object())
     })
     .await;
 

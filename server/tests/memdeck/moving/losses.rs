@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::{REBALANCES, fill, hits, items};
 use crate::{
-    harness::{Client, Memdeck, eventually},
+    harness::{Client, Memdeck, node_of, until},
     scripting::shell::Shell,
 };
 
@@ -17,10 +17,10 @@ impl Memdeck {
     /// Waits until a sweep has found that many items in the cluster's buckets.
     async fn await_counted(&self, items: u64) {
         let mut db = self.database().await;
-        eventually("the keys are counted", async || {
+        until("the keys are counted", async || {
             let query = sqlx::query_scalar("select sum(items)::bigint from bucket_usage");
             let counted: Option<i64> = query.fetch_one(&mut db).await.unwrap();
-            (counted == Some(items as i64)).then_some(())
+            counted == Some(items as i64)
         })
         .await;
     }
@@ -46,7 +46,7 @@ async fn keys_that_a_full_node_evicts_or_refuses_are_counted_also_across_a_resta
         let small = Memcached::builder().memory_mb(2).args(flags).start().unwrap();
         let adding = memdeck.add_slowly(&small).await;
         let path = format!("/operations/{}", adding["operation_id"]);
-        assert_eq!(memdeck.api.get(&path).await.expect(200)["keys_lost"], Value::Null);
+        assert_eq!(memdeck.api.read(&path).await["keys_lost"], Value::Null);
         memdeck.stop(Signal::SIGKILL);
         memdeck.start_again().await;
         memdeck.lift_throttle(&adding).await;
@@ -64,7 +64,7 @@ async fn keys_that_a_full_node_evicts_or_refuses_are_counted_also_across_a_resta
 #[tokio::test]
 async fn a_cancelled_move_counts_the_keys_that_its_copies_pushed_out() {
     let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
-    let small = Memcached::builder().memory_mb(2).start().unwrap();
+    let small = node_of(2);
     memdeck.add_node(&small).await;
     let bucket = memdeck.create_bucket("shop").await;
     let value = "v".repeat(4000);
@@ -72,7 +72,7 @@ async fn a_cancelled_move_counts_the_keys_that_its_copies_pushed_out() {
     let (before, mut direct) = (hits(&bucket, 1500, &value), Client::connect(small.port()));
     let evicted = direct.stat("evictions");
     let removing = memdeck.rebalance(json!({"remove": [1], "keys_per_second": 5})).await;
-    eventually("it evicts", async || (direct.stat("evictions") > evicted + 3).then_some(())).await;
+    until("it evicts", async || direct.stat("evictions") > evicted + 3).await;
     let path = format!("/operations/{}", removing["operation_id"]);
     memdeck.api.post(&format!("{path}/cancel"), json!({})).await.expect(200);
     let cancelled =
@@ -149,9 +149,7 @@ async fn a_drain_whose_node_is_killed_and_a_restart_give_an_estimate() {
 async fn the_loss_of_keys_that_were_never_counted_is_unknown_and_not_zero() {
     let memdeck = Memdeck::start().await;
     let nodes = [(); 2].map(|()| Memcached::builder().args(["-X"]).start().unwrap());
-    for node in &nodes {
-        memdeck.add_node(node).await;
-    }
+    memdeck.add_nodes(&nodes).await;
     fill(&memdeck.create_bucket("shop").await, 50, "v");
     let removing = memdeck.rebalance(json!({"remove": [1], "now": true})).await;
     let done = memdeck.await_operation(&removing).await;

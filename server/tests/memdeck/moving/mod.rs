@@ -52,7 +52,7 @@ impl Memdeck {
         is: impl Fn(&Value) -> bool,
     ) -> Value {
         let path = format!("/operations/{}", answer["operation_id"]);
-        eventually(what, async || Some(self.api.get(&path).await.expect(200)).filter(&is)).await
+        eventually(what, async || Some(self.api.read(&path).await).filter(&is)).await
     }
 
     /// Starts to add `node` at 2 keys a second, and waits until some have been copied.
@@ -74,7 +74,7 @@ impl Memdeck {
 
     async fn await_settled(&self) -> Value {
         eventually("the cluster settles", async || {
-            let resilience = self.api.get("/clusters/default/resilience").await.expect(200);
+            let resilience = self.api.read("/clusters/default/resilience").await;
             (resilience["settled"] == true).then_some(resilience)
         })
         .await
@@ -82,7 +82,7 @@ impl Memdeck {
 
     pub(crate) async fn await_failover(&self, id: i64) -> Value {
         eventually("the node is failed over", async || {
-            let node = self.api.get(&format!("/nodes/{id}")).await.expect(200);
+            let node = self.api.read(&format!("/nodes/{id}")).await;
             (node["failed_over"] == true).then_some(node)
         })
         .await

@@ -89,7 +89,7 @@ impl ChangingNode {
     }
 
     /// Goes straight to the node.
-    pub fn guest(&self) -> Client {
+    pub fn direct(&self) -> Client {
         Client::connect(self.backend.lock().unwrap().0.port())
     }
 }

@@ -15,7 +15,7 @@ use super::{
     NODES, REBALANCES, fill, hits, items,
     relay::{Script, relay},
 };
-use crate::harness::{Client, Memdeck, Run, eventually, sum};
+use crate::harness::{Client, Memdeck, Run, node_of, sum, until};
 
 #[tokio::test]
 async fn keys_stay_through_every_kind_of_change_and_one_connection_sees_no_error() {
@@ -41,8 +41,7 @@ async fn keys_stay_through_every_kind_of_change_and_one_connection_sees_no_error
         (json!({"add": [add(2)], "remove": [1]}), vec![25, 25, 25, 25]),
         (json!({"remove": [2, 3]}), vec![50, 50]),
     ] {
-        let done =
-            memdeck.await_operation(&memdeck.api.post(REBALANCES, wanted).await.expect(202)).await;
+        let done = memdeck.operate(REBALANCES, wanted).await;
         assert!(done["keys_done"].as_u64() > Some(100) && done["bytes_done"].as_u64() > Some(100));
         assert_eq!((memdeck.shares().await, hits(&bucket, 1000, "v")), (shares, 1000));
     }
@@ -69,7 +68,7 @@ async fn a_moved_key_keeps_its_name_flags_and_time_to_live() {
     }
     let new = Memcached::start().unwrap();
     let wanted = json!({"add": [{"address": new.address()}], "remove": [1]});
-    memdeck.await_operation(&memdeck.api.post(REBALANCES, wanted).await.expect(202)).await;
+    memdeck.operate(REBALANCES, wanted).await;
 
     assert_eq!(items(&new), 3);
     for (key, _, life) in keys {
@@ -88,7 +87,7 @@ async fn a_preview_tells_shares_what_moves_and_whether_it_fits_and_changes_nothi
     let bucket = memdeck.create_bucket("shop").await;
     fill(&bucket, 400, &"v".repeat(10_000));
     memdeck.await_samples("/clusters/default").await;
-    let small = Memcached::builder().memory_mb(4).start().unwrap();
+    let small = node_of(4);
     let preview =
         async |wanted: Value| memdeck.api.post("/clusters/default/previews", wanted).await;
     let percents = |preview: &Value, field: &str| -> Vec<u32> {
@@ -157,7 +156,7 @@ async fn changes_queue_behind_a_throttled_one_and_cancelling_takes_each_back() {
     for answer in [&removing, &weighing] {
         assert_eq!(cancel(answer).await.expect(200)["state"], "cancelled");
     }
-    assert_eq!(memdeck.api.get("/nodes/1").await.expect(200)["weight"], 1);
+    assert_eq!(memdeck.api.read("/nodes/1").await["weight"], 1);
     let weighing = memdeck.api.patch("/nodes/2", json!({"weight": 3})).await.expect(200);
     cancel(&adding).await.expect(200);
     cancel(&adding).await.refused(409, "state", "has ended");
@@ -232,10 +231,7 @@ async fn copying_is_no_traffic_on_the_charts_and_what_it_leaves_behind_is_swept_
     let new = Memcached::start().unwrap();
     memdeck.add_node(&new).await;
 
-    eventually("the old node is swept", async || {
-        (items(&nodes[0]) + items(&new) == 2001).then_some(())
-    })
-    .await;
+    until("the old node is swept", async || items(&nodes[0]) + items(&new) == 2001).await;
     let points = memdeck.await_samples("/clusters/default").await;
     assert_eq!(
         ["sets", "hits", "misses", "deletes"].map(|field| sum(&points, field)),

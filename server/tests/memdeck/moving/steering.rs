@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::{NODES, REBALANCES, fill, hits, items};
 use crate::{
-    harness::{Memdeck, eventually},
+    harness::{Memdeck, until},
     scripting::shell::{Shell, assert_row},
 };
 
@@ -29,7 +29,7 @@ async fn a_pause_survives_a_restart_and_progress_goes_on_from_where_it_was() {
     let copied = items(&new);
     memdeck.await_samples("/clusters/default").await;
     assert!(items(&new) <= copied);
-    assert_eq!(memdeck.api.get(&path).await.expect(200), paused);
+    assert_eq!(memdeck.api.read(&path).await, paused);
     assert_row(&shell.run("operation list"), &format!("{id} paused"));
     assert!(shell.run("status --wait").contains("done and paused"));
     fill(&bucket, 300, "w");
@@ -39,11 +39,11 @@ async fn a_pause_survives_a_restart_and_progress_goes_on_from_where_it_was() {
     shell.run(&format!("operation resume {id}"));
     for restarts in [true, false] {
         let goal = last + 0.05;
-        eventually("it goes on", async || {
-            let now = progress(&memdeck.api.get(&path).await.expect(200));
+        until("it goes on", async || {
+            let now = progress(&memdeck.api.read(&path).await);
             assert!((last..0.99).contains(&now), "from {last} to {now}");
             last = now;
-            (now > goal).then_some(())
+            now > goal
         })
         .await;
         if restarts {
@@ -76,12 +76,12 @@ async fn a_paused_move_holds_up_neither_a_refill_nor_a_rejoin() {
     memdeck.await_node_state(1, "active").await;
     nodes[1].kill();
     memdeck.await_failover(2).await;
-    eventually("the copies are refilled", async || {
+    until("the copies are refilled", async || {
         let newest = &memdeck.api.items("/clusters/default/operations").await[0];
-        (newest["kind"] == "refill" && newest["state"] == "done").then_some(())
+        newest["kind"] == "refill" && newest["state"] == "done"
     })
     .await;
-    assert_eq!(memdeck.api.get(&path).await.expect(200)["paused"], true);
+    assert_eq!(memdeck.api.read(&path).await["paused"], true);
 
     memdeck.lift_throttle(&adding).await;
     memdeck.api.post(&format!("{path}/resume"), json!({})).await.expect(200);
@@ -112,6 +112,6 @@ async fn a_down_node_stays_if_its_replacement_is_cancelled_and_goes_when_that_is
     assert_eq!(ids().await, [1, 2]);
 
     wanted["keys_per_second"] = Value::Null;
-    memdeck.await_operation(&memdeck.api.post(REBALANCES, wanted).await.expect(202)).await;
+    memdeck.operate(REBALANCES, wanted).await;
     assert_eq!((ids().await, memdeck.shares().await), (vec![json!(2), json!(4)], vec![25, 75]));
 }

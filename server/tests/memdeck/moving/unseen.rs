@@ -9,7 +9,7 @@ use super::{
     NODES, fill, hits,
     relay::{Script, relay},
 };
-use crate::harness::{Memdeck, Run, eventually};
+use crate::harness::{Memdeck, Run, eventually, until};
 
 /// Three nodes, the first of them behind a relay.
 async fn cluster() -> (Memdeck, [Memcached; 3], Arc<Script>) {
@@ -25,7 +25,7 @@ async fn cluster() -> (Memdeck, [Memcached; 3], Arc<Script>) {
 
 async fn await_unseen(memdeck: &Memdeck) {
     eventually("the console says that it cannot see the node", async || {
-        let node = memdeck.api.get("/nodes/1").await.expect(200);
+        let node = memdeck.api.read("/nodes/1").await;
         assert!(node["state"] == "active" && node["failed_over"] == false, "{node}");
         node["problem"].as_str()?.contains("gateways can").then_some(())
     })
@@ -54,9 +54,9 @@ async fn a_node_that_only_the_console_has_lost_keeps_its_keys_until_it_restarts(
     // Gateways do not use a restarted node for copies, and the console cannot tell them to.
     nodes[0].restart().unwrap();
     memdeck.await_failover(1).await;
-    eventually("every key can be written", async || {
+    until("every key can be written", async || {
         let mut client = double.client();
-        (0..50).all(|n| client.try_set(&format!("new{n}"), "v") == "STORED").then_some(())
+        (0..50).all(|n| client.try_set(&format!("new{n}"), "v") == "STORED")
     })
     .await;
     assert_eq!(hits(&double, 200, "v"), 200);

@@ -150,7 +150,7 @@ async fn a_failed_restore_changes_nothing_and_no_displaced_key_is_lost() {
     restore().fails_with("cannot write");
     assert_eq!(fs::read(at("secret.key")).unwrap(), [7; 32]);
     memdeck.start_again().await;
-    memdeck.api.get("/tenants/later").await.expect(200);
+    memdeck.api.read("/tenants/later").await;
     memdeck.stop(Signal::SIGTERM);
 
     fs::remove_dir(at("secret.key.new")).unwrap();

@@ -41,8 +41,7 @@ pub async fn add_guarded_node(memdeck: &Memdeck) -> (Memcached, tempfile::NamedT
     std::fs::set_permissions(&logins, std::fs::Permissions::from_mode(0o644)).unwrap();
     let node = Memcached::builder().args(["-Y", logins.path().to_str().unwrap()]).start().unwrap();
     let new = json!({"address": node.address(), "username": "ops", "password": NODE_PASSWORD});
-    let added = memdeck.api.post("/clusters/default/nodes", new).await.expect(202);
-    memdeck.await_operation(&added).await;
+    memdeck.operate("/clusters/default/nodes", new).await;
     (node, logins)
 }
 

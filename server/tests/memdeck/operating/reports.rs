@@ -14,7 +14,7 @@ async fn the_diagnostic_report_describes_the_installation_without_secrets_keys_o
     let token = memdeck.api.post("/tokens", json!({"name": "ci", "role": "viewer"})).await;
     let token = token.expect(201)["token"].as_str().unwrap().to_owned();
 
-    let report = memdeck.api.get("/diagnostics").await.expect(200);
+    let report = memdeck.api.read("/diagnostics").await;
     assert_eq!(report["nodes"][0]["address"], node.address());
     assert_eq!(report["nodes"][0]["has_login"], true);
     assert_eq!(report["buckets"][0]["name"], "shop");

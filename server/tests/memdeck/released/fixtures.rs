@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use tempfile::tempdir;
 
 use super::{BUCKETS, NODE_LOGIN, Nodes, Record, USER, fixture, keys, value};
-use crate::harness::{Api, Client, Memdeck, PATIENCE, Run, browser::Browser, eventually};
+use crate::harness::{Api, Client, Memdeck, PATIENCE, Run, browser::Browser, until};
 
 const LAST_MIGRATION: i64 = 10;
 const LISTS: [(&str, &[&str]); 8] = [
@@ -50,10 +50,10 @@ async fn make() {
     let next_minute: i64 = (made_at / 60 + 1) * 60;
     tokio::time::sleep(std::time::Duration::from_secs((next_minute - made_at).unsigned_abs()))
         .await;
-    eventually("the writes are in their minute too", async || {
+    until("the writes are in their minute too", async || {
         let query =
             sqlx::query_scalar::<_, bool>("select minutes >= to_timestamp($1) from rolled_up");
-        query.bind(next_minute as f64).fetch_one(&mut db).await.unwrap().then_some(())
+        query.bind(next_minute as f64).fetch_one(&mut db).await.unwrap()
     })
     .await;
 

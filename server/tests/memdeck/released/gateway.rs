@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use tempfile::tempdir;
 
 use super::{keys, value};
-use crate::harness::{BINARY, Client, Memdeck, Run, eventually, sum};
+use crate::harness::{BINARY, Client, Memdeck, Run, eventually, sum, until};
 
 fn released_binary() -> PathBuf {
     let built: PathBuf = Path::new(BINARY).with_file_name("memdeck-released");
@@ -56,9 +56,9 @@ async fn it_serves_through_a_flush_a_move_and_a_failover() {
         .map(|port| Client::log_in(port, "shop", bucket["secret"].as_str().unwrap()).unwrap());
 
     assert_agreed(&mut clients, "serving");
-    eventually("both gateways' writes are counted", async || {
+    until("both gateways' writes are counted", async || {
         let sets: u64 = sum(&memdeck.points("/buckets/shop", "5m").await, "sets");
-        (sets == 2 * keys().len() as u64).then_some(())
+        sets == 2 * keys().len() as u64
     })
     .await;
 

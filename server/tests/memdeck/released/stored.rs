@@ -17,20 +17,20 @@ use super::{BUCKETS, Nodes, Record, USER, fixture, keys, value};
 use crate::harness::{
     Client, Memdeck, PATIENCE, Run,
     browser::{Browser, PASSWORD},
-    eventually, sum,
+    eventually, sum, until,
 };
 
 /// Every partition of the history begins at a multiple of a length that divides this.
 const PERIOD: TimeDelta = TimeDelta::days(28);
 
 /// A stopped console with an empty database, and nodes that hold what those of version 1 held.
-struct Site {
+struct Upgrade {
     memdeck: Memdeck,
     nodes: Nodes,
     record: Record,
 }
 
-impl Site {
+impl Upgrade {
     async fn start() -> Self {
         let record: Record =
             serde_json::from_slice(&fs::read(fixture("record.json")).unwrap()).unwrap();
@@ -52,17 +52,18 @@ impl Site {
     }
 
     async fn with_database() -> Self {
-        let site: Self = Self::start().await;
+        let upgrade: Self = Self::start().await;
         let dump = GzDecoder::new(File::open(fixture("database.sql.gz")).unwrap());
-        let sql: String = aged(&io::read_to_string(dump).unwrap(), site.record.made_at);
+        let sql: String = aged(&io::read_to_string(dump).unwrap(), upgrade.record.made_at);
         sqlx::raw_sql(AssertSqlSafe(sql))
-            .execute(&mut site.memdeck.database().await)
+            .execute(&mut upgrade.memdeck.database().await)
             .await
             .unwrap();
-        fs::create_dir(site.memdeck.launch.data_dir()).unwrap();
-        fs::copy(fixture("secret.key"), site.memdeck.launch.data_dir().join("secret.key")).unwrap();
-        site.point_at_nodes().await;
-        site
+        fs::create_dir(upgrade.memdeck.launch.data_dir()).unwrap();
+        fs::copy(fixture("secret.key"), upgrade.memdeck.launch.data_dir().join("secret.key"))
+            .unwrap();
+        upgrade.point_at_nodes().await;
+        upgrade
     }
 
     /// The address of the node at `index`, and the name of its run. With these, it passes for the
@@ -128,7 +129,7 @@ impl Site {
             }
         }
         let viewer = self.memdeck.api.with_token(Some(&self.record.viewer_token));
-        viewer.get("/buckets").await.expect(200);
+        viewer.read("/buckets").await;
         viewer.delete("/buckets/shop").await.expect(403);
         let browser: Browser = Browser::new(&self.memdeck).log_in(USER, PASSWORD).await.unwrap();
         assert!(browser.is_logged_in().await);
@@ -167,60 +168,60 @@ fn aged(sql: &str, made_at: i64) -> String {
 
 #[tokio::test]
 async fn its_database_and_its_cached_items_open() {
-    let mut site: Site = Site::with_database().await;
-    site.memdeck.start_again().await;
-    site.assert_keys_are_read(site.memdeck.launch.gateway_port);
-    site.assert_configuration_is_kept(&[]).await;
+    let mut upgrade: Upgrade = Upgrade::with_database().await;
+    upgrade.memdeck.start_again().await;
+    upgrade.assert_keys_are_read(upgrade.memdeck.launch.gateway_port);
+    upgrade.assert_configuration_is_kept(&[]).await;
     let watched = sqlx::query_scalar::<_, String>(
         "select b.name from alert_rules join buckets b on b.id = any(subject_ids)",
     );
-    assert_eq!(watched.fetch_all(&mut site.memdeck.database().await).await.unwrap(), ["shop"]);
+    assert_eq!(watched.fetch_all(&mut upgrade.memdeck.database().await).await.unwrap(), ["shop"]);
     for (subject, buckets) in [("/buckets/shop", 1), ("/tenants/acme", 2)] {
-        eventually(&format!("the history of {subject} shows"), async || {
-            let sets: u64 = sum(&site.memdeck.points(subject, "90d").await, "sets");
-            (sets == buckets * keys().len() as u64).then_some(())
+        until(&format!("the history of {subject} shows"), async || {
+            let sets: u64 = sum(&upgrade.memdeck.points(subject, "90d").await, "sets");
+            sets == buckets * keys().len() as u64
         })
         .await;
     }
-    site.assert_keys_are_written(site.memdeck.launch.gateway_port);
+    upgrade.assert_keys_are_written(upgrade.memdeck.launch.gateway_port);
 
     // The console reads the stored keys too, to count them and to move them.
-    let removal: Value = site.memdeck.api.delete("/nodes/2").await.expect(202);
-    site.memdeck.await_operation(&removal).await;
-    site.nodes.servers[1].kill();
-    site.assert_keys_are_read(site.memdeck.launch.gateway_port);
+    let removal: Value = upgrade.memdeck.api.delete("/nodes/2").await.expect(202);
+    upgrade.memdeck.await_operation(&removal).await;
+    upgrade.nodes.servers[1].kill();
+    upgrade.assert_keys_are_read(upgrade.memdeck.launch.gateway_port);
 }
 
 #[tokio::test]
 async fn its_backup_restores() {
-    let mut site: Site = Site::start().await;
+    let mut upgrade: Upgrade = Upgrade::start().await;
     let mut restore: Run = Run::spawn(|command| {
         command.arg("restore").arg(fixture("backup.tar.gz"));
-        command.arg("--data-dir").arg(site.memdeck.launch.data_dir());
-        command.env("MEMDECK_DATABASE_URL", site.memdeck.postgres.url())
+        command.arg("--data-dir").arg(upgrade.memdeck.launch.data_dir());
+        command.env("MEMDECK_DATABASE_URL", upgrade.memdeck.postgres.url())
     });
     assert!(restore.process.wait(PATIENCE).unwrap().success());
     // The file is as it was written, so a console may find its history and its alerts expired.
     let query = sqlx::query_as(
         "select (select sum(sets)::bigint from samples_by_minute where kind = 3), (select count(*) from alerts)",
     );
-    let found: (i64, i64) = query.fetch_one(&mut site.memdeck.database().await).await.unwrap();
-    let (_, alerts) = site.record.lists.iter().find(|(path, _)| path == "/alerts").unwrap();
+    let found: (i64, i64) = query.fetch_one(&mut upgrade.memdeck.database().await).await.unwrap();
+    let (_, alerts) = upgrade.record.lists.iter().find(|(path, _)| path == "/alerts").unwrap();
     assert_eq!(found, ((BUCKETS.len() * keys().len()) as i64, alerts.len() as i64));
 
-    site.point_at_nodes().await;
-    site.memdeck.start_again().await;
-    site.assert_configuration_is_kept(&["/alerts"]).await;
-    site.assert_keys_are_written(site.memdeck.launch.gateway_port);
+    upgrade.point_at_nodes().await;
+    upgrade.memdeck.start_again().await;
+    upgrade.assert_configuration_is_kept(&["/alerts"]).await;
+    upgrade.assert_keys_are_written(upgrade.memdeck.launch.gateway_port);
 }
 
 #[tokio::test]
 async fn its_gateways_folder_serves_without_a_console_and_keeps_its_id() {
-    let (mut site, data) = (Site::with_database().await, tempdir().unwrap());
+    let (mut upgrade, data) = (Upgrade::with_database().await, tempdir().unwrap());
     let mut snapshot: Value =
         serde_json::from_slice(&fs::read(fixture("snapshot.json")).unwrap()).unwrap();
     for node in snapshot["clusters"][0]["nodes"].as_array_mut().unwrap() {
-        let (address, incarnation) = site.identity(node["id"].as_u64().unwrap() as usize - 1);
+        let (address, incarnation) = upgrade.identity(node["id"].as_u64().unwrap() as usize - 1);
         (node["endpoint"]["address"], node["incarnation"]) = (address.into(), incarnation.into());
     }
     let folder = data.path().join("gateway");
@@ -228,16 +229,16 @@ async fn its_gateways_folder_serves_without_a_console_and_keeps_its_id() {
     fs::write(folder.join("snapshot.json"), snapshot.to_string()).unwrap();
     fs::copy(fixture("id"), folder.join("id")).unwrap();
 
-    let mut gateway: Run = Run::gateway(&site.memdeck.api, data.path(), |command| {
-        command.env("MEMDECK_TOKEN", &site.record.gateway_token)
+    let mut gateway: Run = Run::gateway(&upgrade.memdeck.api, data.path(), |command| {
+        command.env("MEMDECK_TOKEN", &upgrade.record.gateway_token)
     });
     let port: u16 = gateway.gateway_port().await;
-    site.assert_keys_are_read(port);
-    site.assert_keys_are_written(port);
+    upgrade.assert_keys_are_read(port);
+    upgrade.assert_keys_are_written(port);
 
-    site.memdeck.start_again().await;
+    upgrade.memdeck.start_again().await;
     let listed: Vec<Value> = eventually("the gateway follows the console", async || {
-        let mut listed: Vec<Value> = site.memdeck.api.items("/gateways").await;
+        let mut listed: Vec<Value> = upgrade.memdeck.api.items("/gateways").await;
         listed.retain(|gateway| gateway["embedded"] == false);
         let follows =
             |gateway: &Value| gateway["in_contact"] == true && gateway["up_to_date"] == true;
@@ -246,5 +247,5 @@ async fn its_gateways_folder_serves_without_a_console_and_keeps_its_id() {
     .await;
     let ids: Vec<&Value> = listed.iter().map(|gateway| &gateway["id"]).collect();
     assert_eq!(ids, [fs::read_to_string(fixture("id")).unwrap().trim()]);
-    site.assert_keys_are_read(port);
+    upgrade.assert_keys_are_read(port);
 }

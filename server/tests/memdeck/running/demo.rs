@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use tempfile::tempdir;
 
 use super::{descendants, is_alive, status};
-use crate::harness::{Api, Client, Run, eventually, sum, time};
+use crate::harness::{Api, Client, Run, eventually, sum, time, until};
 
 fn demo(data: &Path) -> Run {
     // Were this URL used, the start would fail.
@@ -24,11 +24,11 @@ fn texts(items: &[Value], field: &str) -> Vec<String> {
 /// Waits until `subject` has counted each of `fields` since this call.
 async fn await_traffic(api: &Api, subject: &str, fields: &[&str]) {
     let start = chrono::Utc::now();
-    eventually(&format!("{subject} has {fields:?}"), async || {
-        let series = api.get(&format!("{subject}/stats?range=2m")).await.expect(200);
+    until(&format!("{subject} has {fields:?}"), async || {
+        let series = api.read(&format!("{subject}/stats?range=2m")).await;
         let mut points = series["points"].as_array().unwrap().clone();
         points.retain(|point| time(&point["at"]) > start);
-        fields.iter().all(|field| sum(&points, field) > 0).then_some(())
+        fields.iter().all(|field| sum(&points, field) > 0)
     })
     .await;
 }
@@ -45,7 +45,7 @@ async fn it_has_nodes_a_spare_tenants_and_traffic_and_sigterm_stops_them_all() {
     assert_eq!(buckets, ["articles", "carts", "catalog", "images"]);
     for (bucket, copies) in [("articles", json!("all")), ("carts", json!(2)), ("images", json!(1))]
     {
-        assert_eq!(api.get(&format!("/buckets/{bucket}")).await.expect(200)["copies"], copies);
+        assert_eq!(api.read(&format!("/buckets/{bucket}")).await["copies"], copies);
     }
     let zones = texts(&api.items("/clusters/default/nodes").await, "zone");
     assert_eq!(zones, ["zone-a", "zone-b", "zone-c"]);
@@ -82,10 +82,7 @@ async fn after_kill_9_its_children_end_and_it_goes_on_from_where_the_visitor_lef
 
     let children = descendants(&run);
     run.stop(Signal::SIGKILL);
-    eventually("the children have ended", async || {
-        (!children.iter().any(|pid| is_alive(*pid))).then_some(())
-    })
-    .await;
+    until("the children have ended", async || !children.iter().any(|pid| is_alive(*pid))).await;
 
     // Somebody else's server has taken one of the demo's ports meanwhile.
     let port = before[0].rsplit(':').next().unwrap().parse().unwrap();

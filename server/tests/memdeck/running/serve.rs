@@ -16,7 +16,7 @@ use serde_json::json;
 use tempfile::tempdir;
 
 use super::{descendants, is_alive, kill_9, status};
-use crate::harness::{ADMIN_TOKEN, Api, Memdeck, PATIENCE, Run, eventually, web_client};
+use crate::harness::{ADMIN_TOKEN, Api, Memdeck, PATIENCE, Run, until, web_client};
 
 fn postgres_pid(data: &Path) -> u32 {
     let text = fs::read_to_string(data.join("postgres/data/postmaster.pid")).unwrap();
@@ -57,10 +57,7 @@ async fn the_private_postgres_keeps_every_change_whoever_is_killed() {
             run = Run::serve(data.path(), |command| command);
         }
         let api = run.api().await;
-        eventually("the database answers", async || {
-            (api.get("/tenants").await.status == 200).then_some(())
-        })
-        .await;
+        until("the database answers", async || api.get("/tenants").await.status == 200).await;
         assert_eq!(tenants(&api).await, expected);
         assert!(!is_alive(postgres), "{victim}: the old Postgres lives on");
     }

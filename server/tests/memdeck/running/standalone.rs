@@ -15,10 +15,10 @@ use serde_json::{Value, json};
 use tempfile::{TempDir, tempdir};
 
 use super::relay;
-use crate::harness::{ADMIN_TOKEN, Client, Memdeck, PATIENCE, Run, eventually, sum};
+use crate::harness::{ADMIN_TOKEN, Client, Memdeck, PATIENCE, Run, eventually, sum, until};
 
 /// A console with a node and the bucket `app`, and what a gateway needs to follow it.
-struct Site {
+struct Fixture {
     memdeck: Memdeck,
     node: Memcached,
     secret: String,
@@ -26,7 +26,7 @@ struct Site {
     data: TempDir,
 }
 
-impl Site {
+impl Fixture {
     async fn start() -> Self {
         let (memdeck, mut nodes) = Memdeck::with_nodes(1).await;
         let bucket = memdeck.api.post("/buckets", json!({"name": "app", "quota_mb": 8})).await;
@@ -64,73 +64,70 @@ impl Site {
 
 #[tokio::test]
 async fn it_follows_the_console_with_a_token_that_can_do_nothing_else() {
-    let site = Site::start().await;
-    let mut gateway = site.gateway(|command| command.args(["--threads", "2", "--log", "trace"]));
-    let mut client = site.client(&mut gateway).await;
+    let fixture = Fixture::start().await;
+    let mut gateway = fixture.gateway(|command| command.args(["--threads", "2", "--log", "trace"]));
+    let mut client = fixture.client(&mut gateway).await;
     let mut embedded =
-        Client::log_in(site.memdeck.launch.gateway_port, "app", &site.secret).unwrap();
+        Client::log_in(fixture.memdeck.launch.gateway_port, "app", &fixture.secret).unwrap();
     client.set("k", "v");
     assert_eq!(embedded.get("k").as_deref(), Some("v"));
     assert_eq!(client.ask("flush_all"), "OK");
     assert_eq!(embedded.get("k"), None);
 
-    let listed = site.await_listed(|gateway| gateway["load"]["connections"] == 1).await;
+    let listed = fixture.await_listed(|gateway| gateway["load"]["connections"] == 1).await;
     assert_eq!(listed["name"], "edge 1");
     assert_eq!(listed["version"], env!("CARGO_PKG_VERSION"));
     assert_eq!(listed["address"], gateway.printed("Gateway:").await);
 
-    let as_gateway = site.memdeck.api.with_token(Some(&site.token));
+    let as_gateway = fixture.memdeck.api.with_token(Some(&fixture.token));
     as_gateway.get("/buckets").await.expect(403);
     as_gateway.get("/gateways").await.expect(403);
     as_gateway.post("/tokens", json!({"name": "more", "role": "admin"})).await.expect(403);
-    assert!(!gateway.output().contains(&site.token) && !gateway.output().contains(&site.secret));
+    assert!(
+        !gateway.output().contains(&fixture.token) && !gateway.output().contains(&fixture.secret)
+    );
 }
 
 #[tokio::test]
 async fn it_serves_and_restarts_while_the_console_is_down() {
-    let mut site = Site::start().await;
-    let mut gateway = site.gateway(|command| command);
-    let mut client = site.client(&mut gateway).await;
+    let mut fixture = Fixture::start().await;
+    let mut gateway = fixture.gateway(|command| command);
+    let mut client = fixture.client(&mut gateway).await;
     client.set("before", "1");
-    let id = site.await_listed(|gateway| gateway["up_to_date"] == true).await["id"].clone();
+    let id = fixture.await_listed(|gateway| gateway["up_to_date"] == true).await["id"].clone();
 
-    site.memdeck.stop(Signal::SIGKILL);
+    fixture.memdeck.stop(Signal::SIGKILL);
     client.set("during", "2");
     assert!(client.ask("flush_all").starts_with("SERVER_ERROR"));
     gateway.stop(Signal::SIGKILL);
-    let snapshot = fs::metadata(site.data.path().join("gateway/snapshot.json")).unwrap();
+    let snapshot = fs::metadata(fixture.data.path().join("gateway/snapshot.json")).unwrap();
     assert_eq!(snapshot.permissions().mode() & 0o077, 0);
 
-    let mut gateway = site.gateway(|command| command.env("MEMDECK_TOKEN", ADMIN_TOKEN));
-    let mut client = site.client(&mut gateway).await;
+    let mut gateway = fixture.gateway(|command| command.env("MEMDECK_TOKEN", ADMIN_TOKEN));
+    let mut client = fixture.client(&mut gateway).await;
     assert_eq!([client.get("before").unwrap(), client.get("during").unwrap()], ["1", "2"]);
 
-    site.memdeck.start_again().await;
-    let listed = site.await_listed(|gateway| gateway["load"]["connections"] == 1).await;
+    fixture.memdeck.start_again().await;
+    let listed = fixture.await_listed(|gateway| gateway["load"]["connections"] == 1).await;
     assert_eq!(listed["id"], id);
-    site.memdeck.api.post("/buckets/app/flush", json!({})).await.expect(200);
-    site.await_listed(|gateway| gateway["up_to_date"] == true).await;
+    fixture.memdeck.api.post("/buckets/app/flush", json!({})).await.expect(200);
+    fixture.await_listed(|gateway| gateway["up_to_date"] == true).await;
     assert_eq!(client.get("before"), None);
 }
 
 #[tokio::test]
 async fn it_can_be_told_to_stop_serving_while_it_is_out_of_contact() {
-    let mut site = Site::start().await;
-    let mut gateway = site.gateway(|command| command.args(["--stop-after-seconds", "3"]));
-    let mut client = site.client(&mut gateway).await;
+    let mut fixture = Fixture::start().await;
+    let mut gateway = fixture.gateway(|command| command.args(["--stop-after-seconds", "3"]));
+    let mut client = fixture.client(&mut gateway).await;
     client.set("k", "v");
 
-    site.memdeck.stop(Signal::SIGKILL);
-    eventually("writes are refused", async || {
-        client.try_set("other", "v").starts_with("SERVER_ERROR").then_some(())
-    })
-    .await;
+    fixture.memdeck.stop(Signal::SIGKILL);
+    until("writes are refused", async || client.try_set("other", "v").starts_with("SERVER_ERROR"))
+        .await;
     assert!(!client.ask("get k").starts_with("VALUE"));
-    site.memdeck.start_again().await;
-    eventually("it serves again", async || {
-        (client.try_set("other", "v") == "STORED").then_some(())
-    })
-    .await;
+    fixture.memdeck.start_again().await;
+    until("it serves again", async || client.try_set("other", "v") == "STORED").await;
     assert_eq!(client.get("k").as_deref(), Some("v"));
 }
 
@@ -140,8 +137,7 @@ async fn each_gateway_reads_a_bucket_with_all_copies_in_its_own_zone() {
     let nodes = [(); 2].map(|()| Memcached::start().unwrap());
     for (node, zone) in nodes.iter().zip(["east", "west"]) {
         let new = json!({"address": node.address(), "zone": zone});
-        let added = memdeck.api.post("/clusters/default/nodes", new).await.expect(202);
-        memdeck.await_operation(&added).await;
+        memdeck.operate("/clusters/default/nodes", new).await;
     }
     let bucket = json!({"name": "app", "quota_mb": 8, "copies": "all"});
     let bucket = memdeck.api.post("/buckets", bucket).await.expect(201);
@@ -163,20 +159,20 @@ async fn each_gateway_reads_a_bucket_with_all_copies_in_its_own_zone() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn its_counters_are_neither_lost_nor_doubled() {
-    let mut site = Site::start().await;
+    let mut fixture = Fixture::start().await;
     let faults = Arc::new(relay::Faults::default());
-    let relay = relay::start(site.memdeck.launch.console_port, None, faults.clone()).await;
-    let mut gateway = site
+    let relay = relay::start(fixture.memdeck.launch.console_port, None, faults.clone()).await;
+    let mut gateway = fixture
         .gateway(|command| command.env("MEMDECK_CONSOLE", format!("http://127.0.0.1:{relay}/")));
-    let mut client = site.client(&mut gateway).await;
+    let mut client = fixture.client(&mut gateway).await;
     client.set("k", "v");
     let mut read = |hits: usize, misses: usize| {
         (0..hits).for_each(|_| assert!(client.get("k").is_some()));
         (0..misses).for_each(|_| assert!(client.get("absent").is_none()));
     };
     let await_hits = async |memdeck: &Memdeck, hits: u64| {
-        eventually("the hits are counted", async || {
-            (sum(&memdeck.points("/buckets/app", "5m").await, "hits") >= hits).then_some(())
+        until("the hits are counted", async || {
+            sum(&memdeck.points("/buckets/app", "5m").await, "hits") >= hits
         })
         .await;
     };
@@ -184,67 +180,64 @@ async fn its_counters_are_neither_lost_nor_doubled() {
     // Sent again and again, also to a console that has crashed since it stored them.
     faults.losing_receipts.store(true, SeqCst);
     read(400, 100);
-    await_hits(&site.memdeck, 400).await;
+    await_hits(&fixture.memdeck, 400).await;
     let lost = faults.lost_receipts.load(SeqCst);
-    eventually("reports are repeated", async || {
-        (faults.lost_receipts.load(SeqCst) >= lost + 2).then_some(())
-    })
-    .await;
-    site.memdeck.stop(Signal::SIGKILL);
+    until("reports are repeated", async || faults.lost_receipts.load(SeqCst) >= lost + 2).await;
+    fixture.memdeck.stop(Signal::SIGKILL);
     // Kept while there is no console.
     read(200, 100);
     faults.losing_receipts.store(false, SeqCst);
-    site.memdeck.start_again().await;
-    await_hits(&site.memdeck, 600).await;
+    fixture.memdeck.start_again().await;
+    await_hits(&fixture.memdeck, 600).await;
     // Sent on the way out.
     read(100, 100);
     assert!(gateway.stop(Signal::SIGTERM).success());
 
-    let points = site.memdeck.await_samples("/buckets/app").await;
+    let points = fixture.memdeck.await_samples("/buckets/app").await;
     assert_eq!(["hits", "misses", "sets"].map(|field| sum(&points, field)), [700, 300, 1]);
-    site.await_listed(|gateway| gateway["stopped"] == true).await;
+    fixture.await_listed(|gateway| gateway["stopped"] == true).await;
 }
 
 #[tokio::test]
 async fn its_warnings_about_ports_go_when_it_stops() {
-    let site = Site::start().await;
+    let fixture = Fixture::start().await;
     // The console's own gateway has the port, on the same host.
-    site.memdeck.create_bucket("shop").await;
-    let mut gateway = site.gateway(|command| command);
-    site.await_listed(|gateway| gateway["problems"][0].is_string()).await;
+    fixture.memdeck.create_bucket("shop").await;
+    let mut gateway = fixture.gateway(|command| command);
+    fixture.await_listed(|gateway| gateway["problems"][0].is_string()).await;
     assert!(gateway.stop(Signal::SIGTERM).success());
-    let stopped = site.await_listed(|gateway| gateway["stopped"] == true).await;
+    let stopped = fixture.await_listed(|gateway| gateway["stopped"] == true).await;
     assert_eq!(stopped["problems"], json!([]));
 }
 
 #[tokio::test]
 async fn sigterm_lets_requests_in_flight_finish() {
-    let mut site = Site::start().await;
-    let mut gateway = site.gateway(|command| command);
-    let (mut client, port) = (site.client(&mut gateway).await, gateway.gateway_port().await);
+    let mut fixture = Fixture::start().await;
+    let mut gateway = fixture.gateway(|command| command);
+    let (mut client, port) = (fixture.client(&mut gateway).await, gateway.gateway_port().await);
     client.set("k", "v");
     // Without the console, nobody declares the hung node down.
-    site.memdeck.stop(Signal::SIGKILL);
-    site.node.pause().unwrap();
+    fixture.memdeck.stop(Signal::SIGKILL);
+    fixture.node.pause().unwrap();
 
     // The two go in one packet, so the first one's reply shows that the second has been read.
     assert!(client.ask("version\r\nget k").starts_with("VERSION "));
     gateway.process.signal(Signal::SIGTERM);
     eventually("the port closes", async || TcpStream::connect(("127.0.0.1", port)).err()).await;
-    site.node.resume();
+    fixture.node.resume();
     assert_eq!([(); 4].map(|()| client.line()), ["VALUE k 0 1", "v", "END", ""]);
     assert!(gateway.process.wait(PATIENCE).unwrap().success());
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn it_speaks_tls_to_its_console_and_its_clients() {
-    let site = Site::start().await;
+    let fixture = Fixture::start().await;
     let [ours, other] = [(); 2].map(|()| Authority::create().unwrap());
     let (cert, key) = ours.server();
     let acceptor = Some(relay::tls(&cert, &key));
-    let relay = relay::start(site.memdeck.launch.console_port, acceptor, Arc::default()).await;
+    let relay = relay::start(fixture.memdeck.launch.console_port, acceptor, Arc::default()).await;
     let start = |trusted: &Path| {
-        site.gateway(|command| {
+        fixture.gateway(|command| {
             command.env("MEMDECK_CONSOLE", format!("https://127.0.0.1:{relay}"));
             command.arg("--console-ca").arg(trusted).arg("--tls-required");
             command.arg("--tls-cert").arg(&cert).arg("--tls-key").arg(&key)
@@ -252,9 +245,9 @@ async fn it_speaks_tls_to_its_console_and_its_clients() {
     };
     start(&other.file()).printed("invalid peer certificate").await;
 
-    let (mut gateway, login) = (start(&ours.file()), format!("app {}", site.secret));
+    let (mut gateway, login) = (start(&ours.file()), format!("app {}", fixture.secret));
     let port = gateway.gateway_port().await;
-    assert!(Client::log_in(port, "app", &site.secret).is_none(), "TLS is required");
+    assert!(Client::log_in(port, "app", &fixture.secret).is_none(), "TLS is required");
     let mut client = Command::new("openssl");
     client.args([
         "s_client",
@@ -272,10 +265,13 @@ async fn it_speaks_tls_to_its_console_and_its_clients() {
 
 #[tokio::test]
 async fn a_gateway_that_cannot_work_says_why() {
-    let site = Site::start().await;
+    let fixture = Fixture::start().await;
     let fails = |name: &str, value: &str, words: &str| {
         assert!(
-            !site.gateway(|command| command.env(name, value)).fails_with(words).contains("hunter2")
+            !fixture
+                .gateway(|command| command.env(name, value))
+                .fails_with(words)
+                .contains("hunter2")
         );
     };
     fails("MEMDECK_TOKEN", "", "set MEMDECK_TOKEN");
@@ -283,13 +279,13 @@ async fn a_gateway_that_cannot_work_says_why() {
     fails("MEMDECK_CONSOLE", "localhost:1", "must be a URL");
     fails(
         "MEMDECK_CONSOLE",
-        &site.memdeck.api.base.replace("//", "//me:hunter2@"),
+        &fixture.memdeck.api.base.replace("//", "//me:hunter2@"),
         "leave the login out",
     );
     fails("MEMDECK_STOP_AFTER_SECONDS", "2", "2 is not in 3..");
     fails("MEMDECK_CONSOLE_CA", "ca.pem", "needs an https URL");
 
-    let mut waiting = site.gateway(|command| command.env("MEMDECK_TOKEN", "hunter2"));
+    let mut waiting = fixture.gateway(|command| command.env("MEMDECK_TOKEN", "hunter2"));
     waiting.printed("refuses the token in MEMDECK_TOKEN").await;
     fails("MEMDECK_THREADS", "1", "another Memdeck is using");
     assert!(waiting.stop(Signal::SIGTERM).success());

@@ -4,11 +4,11 @@ use memdeck_local::{Memcached, free_port};
 use serde_json::json;
 
 use super::shell::Shell;
-use crate::harness::{Client, Memdeck};
+use crate::harness::{Client, Memdeck, node_of};
 
 #[tokio::test]
 async fn an_export_has_no_secret_and_makes_another_console_the_same() {
-    let nodes = [(); 2].map(|()| Memcached::builder().memory_mb(64).start().unwrap());
+    let nodes = [(); 2].map(|()| node_of(64));
     let [a, b] = nodes.each_ref().map(Memcached::address);
     let hook = format!("http://127.0.0.1:{}/hidden-path", free_port().unwrap());
     let first = Memdeck::start().await;

@@ -4,13 +4,13 @@ use memdeck_local::{Memcached, free_port};
 use serde_json::json;
 
 use super::shell::{Shell, assert_row};
-use crate::harness::{Client, Memdeck};
+use crate::harness::{Client, Memdeck, node_of};
 
 #[tokio::test]
 async fn a_script_sets_up_a_cache_uses_it_and_takes_it_down() {
     let memdeck = Memdeck::start().await;
     let shell = Shell::of(&memdeck);
-    let nodes = [(); 3].map(|()| Memcached::builder().memory_mb(64).start().unwrap());
+    let nodes = [(); 3].map(|()| node_of(64));
     let [a, b, c] = nodes.each_ref().map(Memcached::address);
     assert_eq!(shell.run(&format!("node add {a} --name one")), "Added the node one.\n");
     shell.write("bad.txt", format!("{b}\n\n{c}:x"));

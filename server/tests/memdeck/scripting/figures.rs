@@ -5,7 +5,7 @@ use std::thread;
 use serde_json::json;
 
 use super::shell::{Shell, assert_row};
-use crate::harness::{Client, Memdeck, eventually};
+use crate::harness::{Client, Memdeck, eventually, until};
 
 #[tokio::test]
 async fn a_script_reads_what_the_pages_show_of_a_buckets_traffic() {
@@ -39,7 +39,7 @@ async fn a_script_reads_what_the_pages_show_of_a_buckets_traffic() {
             csv.lines().next().unwrap().split(',').position(|name| name == "hits").unwrap();
         csv.lines().filter_map(|row| row.split(',').nth(column)?.parse::<u64>().ok()).sum()
     };
-    eventually("the hits are counted", async || (hits("--range 5m") == 20).then_some(())).await;
+    until("the hits are counted", async || hits("--range 5m") == 20).await;
     let created = shell.json("bucket show shop")["created_at"].take();
     assert_eq!(hits(&format!("--since {}", created.as_str().unwrap())), 20);
     assert_eq!(hits("--ago 1d"), 0);
@@ -50,12 +50,12 @@ async fn a_script_reads_what_the_pages_show_of_a_buckets_traffic() {
 #[tokio::test]
 async fn a_capture_lists_a_nodes_direct_traffic() {
     let (memdeck, nodes) = Memdeck::with_nodes(1).await;
-    let (shell, mut guest) = (Shell::of(&memdeck), Client::connect(nodes[0].port()));
+    let (shell, mut direct) = (Shell::of(&memdeck), Client::connect(nodes[0].port()));
     shell.fails(2, "node capture 1 --seconds 301", "from 1 to 300");
     let table = thread::scope(|scope| {
         let capture = scope.spawn(|| shell.run("node capture 1 --seconds 1"));
         while !capture.is_finished() {
-            guest.get("absent");
+            direct.get("absent");
         }
         capture.join().unwrap()
     });
@@ -73,5 +73,5 @@ async fn a_script_lists_the_consoles_and_saves_the_diagnostic_report() {
         report.as_object().unwrap().keys().cloned().collect()
     };
     let saved = serde_json::from_str(&shell.run("diagnostics")).unwrap();
-    assert_eq!(sections(saved), sections(memdeck.api.get("/diagnostics").await.expect(200)));
+    assert_eq!(sections(saved), sections(memdeck.api.read("/diagnostics").await));
 }

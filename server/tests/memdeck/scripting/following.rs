@@ -8,19 +8,19 @@ use std::{
 use memdeck_local::{Memcached, PrivatePostgres, free_port};
 use serde_json::{Value, json};
 
-use crate::harness::{Api, Client, Run, eventually};
+use crate::harness::{Api, Client, Run, eventually, until};
 
 const CLUSTER: &str = "/clusters/default";
 
 /// Waits until the cluster's nodes are those at 127.0.0.N, and no key is on its way.
 async fn await_nodes(api: &Api, hosts: &[u8], port: u16) {
     let wanted: Vec<String> = hosts.iter().map(|host| format!("127.0.0.{host}:{port}")).collect();
-    eventually(&format!("the nodes are {wanted:?}"), async || {
+    until(&format!("the nodes are {wanted:?}"), async || {
         let nodes = api.items("/clusters/default/nodes").await;
         let mut found: Vec<&str> = nodes.iter().map(|n| n["address"].as_str().unwrap()).collect();
         found.sort_unstable();
         let operations = api.items("/clusters/default/operations").await;
-        (found == wanted && operations.iter().all(|one| one["state"] == "done")).then_some(())
+        found == wanted && operations.iter().all(|one| one["state"] == "done")
     })
     .await;
 }

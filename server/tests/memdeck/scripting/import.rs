@@ -43,7 +43,7 @@ async fn a_spreadsheets_file_is_previewed_and_added_in_one_rebalance() {
     assert_eq!(imported["added"], json!([2, 3]));
     memdeck.await_operation(&imported).await;
     assert_eq!(api.items("/clusters/default/operations").await.len(), 2);
-    let node = api.get("/nodes/2").await.expect(200);
+    let node = api.read("/nodes/2").await;
     assert_eq!((&node["zone"], &node["weight"]), (&json!("Zürich"), &json!(2)));
     assert!((0..100).all(|n| client.get(&format!("k{n}")).is_some()));
 

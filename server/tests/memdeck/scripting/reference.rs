@@ -27,7 +27,7 @@ async fn the_console_serves_its_reference_and_all_that_it_refers_to() {
     assert_eq!(memdeck.api.status_of("/api/docs/index.html").await, 404);
 
     let document: Value = serde_json::from_str(&fetch("docs/openapi.json").await).unwrap();
-    assert_eq!(document["paths"], memdeck.api.get("/openapi.json").await.expect(200)["paths"]);
+    assert_eq!(document["paths"], memdeck.api.read("/openapi.json").await["paths"]);
     assert_eq!(
         document["components"]["schemas"]["Severity"]["enum"],
         json!(["info", "warning", "error"])

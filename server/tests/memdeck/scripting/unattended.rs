@@ -6,7 +6,7 @@ use memdeck_local::{Memcached, free_port};
 use serde_json::{Value, json};
 
 use super::shell::Shell;
-use crate::harness::{Client, Memdeck};
+use crate::harness::{Client, Memdeck, node_of};
 
 const LAST_LINE: &str = "# End of the Memdeck export.\n";
 
@@ -66,7 +66,7 @@ async fn a_dry_run_sees_its_own_changes_and_leaves_no_trace() {
     let old = memdeck.create_bucket("old").await;
     memdeck.create_bucket("shop").await;
     old.client().set("k", "v");
-    let new = Memcached::builder().memory_mb(64).start().unwrap();
+    let new = node_of(64);
     let [stays, moves, joins] = [&nodes[0], &nodes[1], &new].map(Memcached::address);
     let limit = || Client::connect(new.port()).stat("limit_maxbytes") >> 20;
 
@@ -98,7 +98,7 @@ async fn a_dry_run_sees_its_own_changes_and_leaves_no_trace() {
 
     assert_eq!(shell.json("apply all.toml --prune")["changes"], tried["changes"]);
     assert_eq!(shell.run("apply all.toml --prune --check"), "No difference.\n");
-    assert_eq!((limit(), &api.get("/nodes/3").await.expect(200)["name"]), (200, &json!("n")));
+    assert_eq!((limit(), &api.read("/nodes/3").await["name"]), (200, &json!("n")));
 
     shell.write(
         "less.toml",
@@ -113,8 +113,7 @@ async fn a_dry_run_sees_its_own_changes_and_leaves_no_trace() {
 
 #[tokio::test]
 async fn a_dry_run_counts_the_nodes_of_a_name_that_is_to_be_followed() {
-    let (memdeck, node) =
-        (Memdeck::start().await, Memcached::builder().memory_mb(64).start().unwrap());
+    let (memdeck, node) = (Memdeck::start().await, node_of(64));
     let shell = Shell::of(&memdeck);
     let file = |quota_mb: u32| {
         let follows = format!("[clusters.default]\nfollows = 'localhost:{}'", node.port());

@@ -3,7 +3,7 @@
 use chrono::{TimeDelta, Utc};
 use serde_json::json;
 
-use crate::harness::{Memdeck, eventually};
+use crate::harness::{Memdeck, until};
 
 #[tokio::test]
 async fn a_token_ends_when_it_expires_or_is_revoked_and_shows_its_last_use() {
@@ -27,15 +27,14 @@ async fn a_token_ends_when_it_expires_or_is_revoked_and_shows_its_last_use() {
         admin.items("/tokens").await.iter().find(|token| token["name"] == "long").unwrap()["last_used_at"].clone()
     };
     assert!(last_use().await.is_null());
-    api.get("/buckets").await.expect(200);
+    api.read("/buckets").await;
     assert!(last_use().await.is_string());
     admin.delete(&format!("/tokens/{}", long["id"])).await.expect(204);
     api.get("/buckets").await.refused(401, "", "revoked");
 
     let short = admin
         .with_token(admin.post("/tokens", wanted("short", 3)).await.expect(201)["token"].as_str());
-    eventually("it expires", async || (short.get("/buckets").await.status == 401).then_some(()))
-        .await;
+    until("it expires", async || short.get("/buckets").await.status == 401).await;
 }
 
 #[tokio::test]

@@ -9,7 +9,7 @@ use std::{
 use memdeck_local::{Memcached, Signal};
 use serde_json::{Value, json};
 
-use crate::harness::{Bucket, Client, Memdeck, PATIENCE, Run, eventually, sum};
+use crate::harness::{Bucket, Client, Memdeck, PATIENCE, Run, eventually, node_of, sum, until};
 
 const MB: u64 = 1 << 20;
 
@@ -52,8 +52,7 @@ fn present(bucket: &Bucket, prefix: &str, count: usize) -> usize {
 impl Memdeck {
     async fn usage_where(&self, bucket: &str, is: impl Fn(u64, u64) -> bool) -> Value {
         eventually("a sweep finds it so", async || {
-            let usage =
-                self.api.get(&format!("/buckets/{bucket}")).await.expect(200)["usage"].take();
+            let usage = self.api.read(&format!("/buckets/{bucket}")).await["usage"].take();
             is(usage["items"].as_u64()?, usage["bytes"].as_u64()?).then_some(usage)
         })
         .await
@@ -61,7 +60,7 @@ impl Memdeck {
 
     pub(crate) async fn split_where(&self, is: impl Fn(&Value) -> bool) -> Value {
         eventually("a sweep finds it so", async || {
-            Some(self.api.get("/clusters/default/usage").await.expect(200)).filter(&is)
+            Some(self.api.read("/clusters/default/usage").await).filter(&is)
         })
         .await
     }
@@ -70,10 +69,8 @@ impl Memdeck {
 #[tokio::test]
 async fn a_flood_of_ten_times_the_memory_leaves_an_idle_neighbour_its_keys() {
     let memdeck = Memdeck::start().await;
-    let nodes = [(); 2].map(|()| Memcached::builder().memory_mb(10).start().unwrap());
-    for node in &nodes {
-        memdeck.add_node(node).await;
-    }
+    let nodes = [(); 2].map(|()| node_of(10));
+    memdeck.add_nodes(&nodes).await;
     let quiet = memdeck.create_bucket_with(json!({"name": "quiet", "quota_mb": 2})).await;
     let loud = memdeck.create_bucket_with(json!({"name": "loud", "quota_mb": 2})).await;
     // In the same slab classes as the floods, where memcached's own LRU would take them first.
@@ -129,9 +126,9 @@ async fn a_gateway_that_restarts_without_its_console_keeps_the_quota_and_frees_w
     let mut client = Client::log_in(gateway.gateway_port().await, "shop", &bucket.secret).unwrap();
     let mut stored: u64 = 0;
     // Half of the overshoot and of what expires is this gateway's: the rest is the embedded one's.
-    eventually("more is stored than the room was", async || {
+    until("more is stored than the room was", async || {
         stored += u64::from(client.try_set(&format!("new{stored}"), &value) == "STORED");
-        (stored >= 25).then_some(())
+        stored >= 25
     })
     .await;
     let refused = (0..100).filter(|n| client.try_set(&format!("more{n}"), &value) != "STORED");
@@ -214,7 +211,7 @@ async fn a_bucket_over_its_quota_loses_its_own_least_recently_used_items() {
     let (items, evictions) =
         (after["items"].as_u64().unwrap(), after["evictions"].as_u64().unwrap());
     assert_eq!(items + evictions, 6000);
-    assert_eq!(memdeck.api.get("/tenants/default").await.expect(200)["usage"], after);
+    assert_eq!(memdeck.api.read("/tenants/default").await["usage"], after);
     let points = memdeck.await_samples("/buckets/shop").await;
     assert_eq!(
         (sum(&points, "evictions"), &points.last().unwrap()["items"]),
@@ -254,7 +251,7 @@ async fn garbage_is_reclaimed_guests_are_counted_and_kept_and_an_idle_node_is_le
     assert_eq!((direct.stat("curr_items"), hits(&kept, "k", 0..100)), (107, 100));
 
     eventually("sweeps stop", async || {
-        let usage = memdeck.api.get("/clusters/default/usage").await.expect(200);
+        let usage = memdeck.api.read("/clusters/default/usage").await;
         let swept_at: chrono::DateTime<chrono::Utc> =
             usage["nodes"][0]["swept_at"].as_str()?.parse().ok()?;
         ((chrono::Utc::now() - swept_at).num_seconds() >= 6).then_some(())
@@ -298,13 +295,7 @@ async fn only_an_admin_allows_overcommit_and_the_cluster_says_when_quotas_do_not
     let (memdeck, _nodes) = Memdeck::with_nodes(2).await;
     memdeck.create_bucket_with(json!({"name": "shop", "quota_mb": 100})).await;
     let warns = async || {
-        memdeck
-            .api
-            .get("/clusters/default/resilience")
-            .await
-            .expect(200)
-            .to_string()
-            .contains("add up to")
+        memdeck.api.read("/clusters/default/resilience").await.to_string().contains("add up to")
     };
     assert!(!warns().await);
     memdeck.api.post("/nodes/1/failover", json!({})).await.expect(200);
@@ -332,8 +323,7 @@ async fn quotas_hold_while_postgres_is_down_and_the_evictions_are_counted_afterw
 
     let stored = 1 + 300 - pour(&bucket, |n| format!("k{n}"), 300, 20_000) as u64;
     let mut direct = Client::connect(nodes[0].port());
-    eventually("it is within its quota", async || (direct.stat("bytes") <= 2 * MB).then_some(()))
-        .await;
+    until("it is within its quota", async || direct.stat("bytes") <= 2 * MB).await;
     let left = direct.stat("curr_items");
     memdeck.postgres.restart().unwrap();
     memdeck.api.await_ready().await;

@@ -202,7 +202,7 @@ async fn every_route_gives_each_caller_the_expected_result() {
     let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
     let [shop, store] = memdeck.add_two_tenants().await;
     let admin = &memdeck.api;
-    let document = admin.get("/openapi.json").await.expect(200);
+    let document = admin.read("/openapi.json").await;
     assert_eq!(admin.with_token(None).get("/openapi.json").await.status, 401);
     let mut callers: Vec<(&str, Api)> = vec![
         ("nobody", admin.with_token(None)),
@@ -305,7 +305,7 @@ async fn a_tenant_admin_works_within_the_quota_and_cannot_change_operator_only_s
         "room for 12 MB",
     );
     acme.post("/buckets", json!({"name": "more", "quota_mb": 12})).await.expect(201);
-    assert_eq!(acme.get("/buckets/more").await.expect(200)["tenant"], "acme");
+    assert_eq!(acme.read("/buckets/more").await["tenant"], "acme");
     acme.post("/buckets", json!({"name": "x", "quota_mb": 1, "tenant": "bolt"}))
         .await
         .refused(403, "tenant", "operator");

@@ -62,7 +62,7 @@ struct Launch {
 }
 
 /// Fields drop in order: the clients go first, and the nodes last.
-pub struct Site {
+pub struct Deployment {
     pub traffic: Traffic,
     pub gateways: Vec<Gateway>,
     pub memdeck: Memdeck,
@@ -101,7 +101,7 @@ impl Launch {
     }
 }
 
-impl Site {
+impl Deployment {
     pub async fn start(setup: Setup, load: Load, mut dice: SmallRng) -> Self {
         let memdeck = Memdeck::start().await;
         let api = &memdeck.api;
@@ -130,10 +130,10 @@ impl Site {
             gateways.push(Gateway { run: launch.start(&relay, &[]).await, relay, launch });
         }
         let traffic = Traffic::start(ports, logins, load, &mut dice);
-        let site = Self { traffic, gateways, memdeck, nodes, dice, windows: Vec::new() };
-        site.settle().await;
-        site.break_syncs(setup == Setup::BrokenSync);
-        site
+        let deployment = Self { traffic, gateways, memdeck, nodes, dice, windows: Vec::new() };
+        deployment.settle().await;
+        deployment.break_syncs(setup == Setup::BrokenSync);
+        deployment
     }
 
     pub fn break_syncs(&self, are_broken: bool) {
@@ -205,7 +205,7 @@ impl Site {
     pub async fn settle(&self) {
         let api = &self.memdeck.api;
         let start: Instant = Instant::now();
-        while api.get("/clusters/default/resilience").await.expect(200)["settled"] != true {
+        while api.read("/clusters/default/resilience").await["settled"] != true {
             for node in api.items("/clusters/default/nodes").await {
                 // A node that fails again and again is held out for longer than a test should wait.
                 if !node["rejoins_at"].is_null() {

@@ -6,9 +6,9 @@ use serde_json::{Value, json};
 use tempfile::{TempDir, tempdir};
 use tokio::time::timeout;
 
-use crate::harness::{Client, Memdeck, PATIENCE, Run, eventually};
+use crate::harness::{Client, Memdeck, PATIENCE, Run, eventually, until};
 
-pub struct Site {
+pub struct Fixture {
     pub standalone: Run,
     pub memdeck: Memdeck,
     pub nodes: Vec<Memcached>,
@@ -18,7 +18,7 @@ pub struct Site {
     data: TempDir,
 }
 
-impl Site {
+impl Fixture {
     pub async fn start() -> Self {
         Self::with_copies(1).await
     }
@@ -32,9 +32,9 @@ impl Site {
         let (secret, data) = (bucket["secret"].as_str().unwrap().to_owned(), tempdir().unwrap());
         let standalone = Run::gateway(&memdeck.api, data.path(), |command| command);
         let ports = [memdeck.launch.gateway_port, 0];
-        let mut site = Self { standalone, memdeck, nodes, secret, ports, data };
-        site.await_standalone().await;
-        site
+        let mut fixture = Self { standalone, memdeck, nodes, secret, ports, data };
+        fixture.await_standalone().await;
+        fixture
     }
 
     /// It gets another port.
@@ -75,7 +75,7 @@ impl Site {
 
 pub async fn await_local(cache: &Cache, in_use: bool) {
     let what = format!("the local cache's use is {in_use}");
-    eventually(&what, async || (cache.stats().local_in_use == in_use).then_some(())).await;
+    until(&what, async || cache.stats().local_in_use == in_use).await;
 }
 
 pub fn key(region: Option<&str>, name: &str) -> Key {
