@@ -11,7 +11,7 @@ use crate::feed::{FeedLog, FeedTimestamp, Publication};
 const MAX_LOG_BYTES: usize = 16 << 20;
 
 #[derive(Default)]
-struct Publisher {
+struct GatewayProgress {
     watermark: Option<Instant>,
     /// Whether it has stopped, and published all that it did.
     is_done: bool,
@@ -20,7 +20,7 @@ struct Publisher {
 pub struct FeedRelay {
     pub log: FeedLog,
     began: Instant,
-    publishers: BTreeMap<String, Publisher>,
+    publishers: BTreeMap<String, GatewayProgress>,
 }
 
 impl Default for FeedRelay {
