@@ -11,7 +11,7 @@ use tokio_util::sync::CancellationToken;
 use crate::{
     cli::ServeArguments,
     http::{self, Tls, refusal},
-    leadership::Leadership,
+    leadership::LeaderState,
 };
 
 const RETRY: Duration = Duration::from_secs(1);
@@ -49,7 +49,7 @@ pub async fn retry<T>(disk: &Arc<DataDisk>, start: impl AsyncFn() -> Result<T>) 
 pub async fn explaining<T>(
     disk: &DataDisk,
     listener: &TcpListener,
-    leadership: &Leadership,
+    leadership: &LeaderState,
     arguments: &ServeArguments,
     work: impl Future<Output = Result<T>>,
 ) -> Result<T> {

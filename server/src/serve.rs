@@ -25,7 +25,7 @@ use crate::{
     full_disk,
     gateway::built_in_config,
     http::{self, PublicUrl, Tls},
-    leadership::{self, Election, LeaderLink, LeaderLocation, Leadership},
+    leadership::{self, Election, LeaderLink, LeaderLocation, LeaderState},
     lifecycle::{self, VERSION},
     sign_on::OidcProvider,
 };
@@ -58,7 +58,7 @@ struct RunningServer {
     listener: std::net::TcpListener,
     tls: Tls,
     database: Database,
-    leadership: Arc<Leadership>,
+    leadership: Arc<LeaderState>,
     lease: Lease,
     link: LeaderLink,
     gateway: GatewayServer,
@@ -72,7 +72,7 @@ impl RunningServer {
         let admin_token = secret_variable("MEMDECK_ADMIN_TOKEN")?;
         let mut gateway_config = built_in_config(arguments)?;
         let key_file = folder.path().join(KEY_FILE);
-        let leadership = Arc::new(Leadership::new(key_file.clone())?);
+        let leadership = Arc::new(LeaderState::new(key_file.clone())?);
         let tls = Tls::new(leadership.identity.server(), arguments.web.https_files())?;
         let listener = TcpListener::bind(arguments.listen).await.with_context(|| {
             format!("cannot listen on {} (choose another with --listen)", arguments.listen)
@@ -228,7 +228,7 @@ fn database_url(arguments: &ServeArguments) -> Result<Option<Secret>> {
 /// Waits until the gateway serves, sets the demo going, and says that Memdeck is ready.
 async fn open(
     url: &str,
-    leadership: &Leadership,
+    leadership: &LeaderState,
     gateway: &GatewayServer,
     folder: &DataFolder,
     mut demo: Option<&mut RunningDemo>,

@@ -87,7 +87,8 @@ pub(crate) fn typed<T: DeserializeOwned>(answer: &Value) -> Result<T> {
 impl ApiSession {
     pub fn open(connection: ConnectionFlags) -> Result<Self> {
         let token = input::secret("MEMDECK_TOKEN")?.ok_or_else(|| {
-            Exit::NotAllowed.because("set MEMDECK_TOKEN to a token from the console's Tokens page")
+            Exit::NotAllowed
+                .because("set MEMDECK_TOKEN to a token from the console's API tokens page")
         })?;
         let ConnectionFlags { console, console_ca, json } = connection;
         let (client, url) = link::connect(&console, &token, console_ca.as_deref(), "memdeck")

@@ -18,7 +18,7 @@ use crate::{
 
 pub fn run(arguments: GatewayArguments) -> Result<()> {
     let token = secret_variable("MEMDECK_TOKEN")?
-        .context("set MEMDECK_TOKEN to a gateway token, from the console's Tokens page")?;
+        .context("set MEMDECK_TOKEN to a gateway token, from the console's API tokens page")?;
     let console = RemoteControl::new(&arguments.console, &token, arguments.console_ca.as_deref())?;
     let tls = super::tls(&arguments.tls_cert, &arguments.tls_key, arguments.tls_required)?;
     let folder = Arc::new(DataFolder::claim(arguments.data_dir.as_deref(), Some("gateway"))?);

@@ -191,7 +191,7 @@ mod tests {
             );
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
-        let leadership = crate::leadership::Leadership::new("unused".into()).unwrap();
+        let leadership = crate::leadership::LeaderState::new("unused".into()).unwrap();
         let tls = Tls::new(leadership.identity.server(), None).unwrap();
         let server = tokio::spawn(serve(listener, tls, Edge::default(), routes, stop));
         let client = reqwest::Client::builder().no_proxy().build().unwrap();

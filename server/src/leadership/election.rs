@@ -21,7 +21,7 @@ use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 use super::{
     peer::{KEY_PATH, PeerClient, TERM_PATH},
-    state::{CurrentLeader, LeaderLocation, Leadership, LocalLeader},
+    state::{CurrentLeader, LeaderLocation, LeaderState, LocalLeader},
 };
 use crate::folder::{DataFolder, KEY_FILE};
 
@@ -37,7 +37,7 @@ const CLOSE_LIMIT: Duration = Duration::from_secs(5);
 const HAND_OVER_PAUSE: Duration = Duration::from_secs(600);
 
 pub struct Election<'a> {
-    pub leadership: Arc<Leadership>,
+    pub leadership: Arc<LeaderState>,
     pub folder: &'a DataFolder,
     pub settings: ControlSettings,
     /// Connects a new control plane to the rest, and gives its routes.
@@ -212,7 +212,7 @@ impl Election<'_> {
 /// Renews the lease until `done`, and tells each change of leader.
 async fn keep(
     mut lease: Lease,
-    leadership: Arc<Leadership>,
+    leadership: Arc<LeaderState>,
     monitor: Monitor,
     elected: watch::Sender<Leader>,
     done: CancellationToken,
@@ -253,7 +253,7 @@ async fn keep(
 }
 
 /// Postgres may be lost to this control server alone, and another may have taken over.
-async fn poll_others(leadership: &Leadership) -> Option<Leader> {
+async fn poll_others(leadership: &LeaderState) -> Option<Leader> {
     let others = leadership.others.borrow().clone();
     let polls = others.into_iter().map(|console| async move {
         let peer = PeerClient::to(&console, &leadership.identity).ok()?;

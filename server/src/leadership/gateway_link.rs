@@ -20,7 +20,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::state::{LeaderLocation, Leadership};
+use super::state::{LeaderLocation, LeaderState};
 
 /// After a pause of this length, the leader may have gone on without this gateway.
 const PAUSE: Duration = CONTACT_LIMIT.saturating_sub(FOLLOW_WAIT);
@@ -31,7 +31,7 @@ const CATCH_UP_LIMIT: Duration = Duration::from_secs(10);
 /// Whichever control server leads. Calls wait until one does.
 #[derive(Clone)]
 pub struct LeaderLink {
-    leadership: Arc<Leadership>,
+    leadership: Arc<LeaderState>,
     /// The start of the last call that found the gateway up to date.
     confirmed: watch::Sender<Instant>,
 }
@@ -54,7 +54,7 @@ macro_rules! call {
 }
 
 impl LeaderLink {
-    pub fn new(leadership: Arc<Leadership>) -> Self {
+    pub fn new(leadership: Arc<LeaderState>) -> Self {
         Self { leadership, confirmed: watch::Sender::new(Instant::now()) }
     }
 

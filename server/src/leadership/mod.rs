@@ -13,5 +13,5 @@ pub use self::{
     election::Election,
     gateway_link::LeaderLink,
     proxy::router,
-    state::{LeaderLocation, Leadership},
+    state::{LeaderLocation, LeaderState},
 };

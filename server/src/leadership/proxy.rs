@@ -20,7 +20,7 @@ use tower::Service;
 
 use super::{
     peer::{ForwardOutcome, KEY_PATH, TERM_PATH},
-    state::{CurrentLeader, LeaderLocation, Leadership, LocalLeader},
+    state::{CurrentLeader, LeaderLocation, LeaderState, LocalLeader},
 };
 use crate::http::{OWN_CALL, Transport, refusal};
 
@@ -36,12 +36,12 @@ static BODY_BUDGET: Semaphore = Semaphore::const_new(4 * MAX_BODY_BYTES);
 
 #[derive(Clone)]
 struct LeaderProxy {
-    leadership: Arc<Leadership>,
+    leadership: Arc<LeaderState>,
     stop: CancellationToken,
 }
 
 /// All of this control server's routes. `stop` ends the live feeds.
-pub fn router(leadership: Arc<Leadership>, stop: CancellationToken) -> Router {
+pub fn router(leadership: Arc<LeaderState>, stop: CancellationToken) -> Router {
     let routes = Router::new().route("/healthz", get(async || "ok\n"));
     routes.fallback(answer).with_state(LeaderProxy { leadership, stop })
 }

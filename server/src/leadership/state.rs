@@ -35,7 +35,7 @@ pub struct LocalLeader {
 }
 
 /// What this control server knows of the leader and the others.
-pub struct Leadership {
+pub struct LeaderState {
     pub identity: PeerIdentity,
     pub(super) key_file: PathBuf,
     pub(super) leader: watch::Sender<Option<Arc<CurrentLeader>>>,
@@ -46,7 +46,7 @@ pub struct Leadership {
     pub(super) closed: CancellationToken,
 }
 
-impl Leadership {
+impl LeaderState {
     pub fn new(key_file: PathBuf) -> anyhow::Result<Self> {
         let others = watch::Sender::default();
         Ok(Self {
