@@ -32,7 +32,7 @@ const MAX_SPREAD_SECONDS: i64 = 5;
 /// How often, and how far apart, the store looks whether a second's readings are all in.
 const LOOKS: (u32, Duration) = (8, Duration::from_millis(40));
 
-type StatsResult = Result<NodeReport, NodeError>;
+type PollResult = Result<NodeReport, NodeError>;
 
 /// A reading, and the Unix second at whose start it counts as taken.
 struct LastReading {
@@ -66,7 +66,7 @@ impl Collector {
         }
     }
 
-    fn record(&self, cluster: ClusterId, node: NodeId, second: i64, outcome: StatsResult) {
+    fn record(&self, cluster: ClusterId, node: NodeId, second: i64, outcome: PollResult) {
         let mut baselines = lock(&self.baselines);
         let reading = outcome.as_ref().ok().map(|answer| answer.reading.clone());
         self.board.record(node, outcome);
