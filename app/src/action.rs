@@ -10,7 +10,7 @@ use serde_json::Value;
 
 #[cfg(feature = "ssr")]
 use crate::live::Caller;
-use crate::{browser, json, prelude::*, routes::url};
+use crate::{browser, json, prelude::*};
 
 /// Declares server functions at `/actions/ENDPOINT`. A body runs on the server with the logged-in
 /// `Caller`, bound by the pattern that comes first, so it cannot forget to check the login.

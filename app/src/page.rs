@@ -12,7 +12,6 @@ use crate::{
     json,
     live::{AnyPageData, Live, PageContent, PageData},
     prelude::*,
-    routes::Route,
     widgets::Icon,
 };
 

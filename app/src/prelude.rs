@@ -1,4 +1,4 @@
-//! Leptos, serde's derives and the model's types, which nearly every file uses.
+//! Leptos, serde's derives, the model's types and the routes, which nearly every file uses.
 
 pub use leptos::prelude::*;
 pub use memdeck_model::{
@@ -30,3 +30,8 @@ pub use memdeck_model::{
     usage::*,
 };
 pub use serde::{Deserialize, Serialize};
+
+pub(crate) use crate::{
+    reactive::*,
+    routes::{self, Route, url},
+};

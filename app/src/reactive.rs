@@ -1,7 +1,13 @@
 //! Leptos's memos, reactive views and keyed lists, from boxed closures. The bundle then holds their
 //! code once, or once for each type of value, and not once for each closure.
 
-use crate::prelude::*;
+use leptos::prelude::*;
+
+/// A `view!` of the one type that all functions here return.
+macro_rules! any_view {
+    ($($markup:tt)*) => { view! { $($markup)* }.into_any() };
+}
+pub(crate) use any_view;
 
 /// A value that follows the signals it reads, and tells its readers only when it has changed.
 pub fn memo<T>(read: impl Fn() -> T + Send + Sync + 'static) -> Memo<T>
@@ -38,7 +44,7 @@ pub type KeyedView = Box<dyn Fn(&str) -> AnyView + Send + Sync>;
 fn keyed_list(keys: Memo<Vec<String>>, view: KeyedView) -> AnyView {
     let view = StoredValue::new(view);
     let children = move |key: String| untrack(|| view.with_value(|view| view(&key)));
-    view! { <For each=move || keys.get() key=String::clone children=children /> }.into_any()
+    any_view! { <For each=move || keys.get() key=String::clone children=children /> }
 }
 
 /// Builds its content anew whenever `key` changes, and only then.

@@ -4,7 +4,14 @@
 
 use std::{borrow::Cow, sync::OnceLock};
 
-use crate::prelude::*;
+use memdeck_model::{
+    insight::KeyOrder,
+    names::{DEFAULT_NAME, Name, NodeId, OperationId},
+    people::{Permission, Role},
+    problem::Problem,
+    stats::Range,
+};
+use serde::{Deserialize, Serialize};
 
 /// Those that say which time the charts show, and by which clock.
 const TIME_PARAMS: [&str; 4] = ["compare", "range", "tz", "until"];
@@ -61,6 +68,10 @@ pub fn cluster(name: String) -> Route {
 
 pub fn operation(id: OperationId) -> Route {
     OPERATIONS.about(id.to_string())
+}
+
+pub fn not_found() -> Problem {
+    Problem::not_found("There is no page at this address.")
 }
 
 /// Where a login leads. A tenant's people have no overview.

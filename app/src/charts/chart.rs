@@ -10,7 +10,7 @@ use super::{
     plot::{BANDS, Plot, SIDE, percent},
     spans::{self, EventMark, OperationSpan},
 };
-use crate::{live::Live, prelude::*, reactive::dynamic, widgets::AppContext};
+use crate::{live::Live, prelude::*, widgets::AppContext};
 
 const SPARKLINE_POINTS: usize = 60;
 /// The most lines that the cursor's box lists, largest first.
@@ -29,7 +29,7 @@ pub fn sparkline(plot: impl Fn() -> Plot + Send + Sync + 'static) -> AnyView {
         let top = plot.peak().filter(|peak| *peak > 0.0).map_or(1.0, |peak| peak * 1.15);
         lines(&plot, top)
     };
-    view! { <svg class="sparkline" aria-hidden="true">{dynamic(drawn)}</svg> }.into_any()
+    any_view! { <svg class="sparkline" aria-hidden="true">{dynamic(drawn)}</svg> }
 }
 
 fn lines(plot: &Plot, top: f64) -> AnyView {
@@ -44,12 +44,11 @@ fn lines(plot: &Plot, top: f64) -> AnyView {
             </g>
         }
     });
-    view! {
+    any_view! {
         <svg viewBox=format!("0 0 {SIDE} {SIDE}") preserveAspectRatio="none">
             {lines.collect_view()}
         </svg>
     }
-    .into_any()
 }
 
 /// The step of `plot` under the pointer. The event's target must be as wide as the plot.
@@ -63,11 +62,7 @@ pub(super) fn time_of_step(plot: &Plot, step: usize, app: AppContext) -> String 
     match plot.extent_of(step) {
         (start, 1) => app.time(start, Detail::DayAndSecond),
         (start, seconds) => {
-            format!(
-                "{} from {}",
-                format::duration(seconds),
-                app.time(start, Detail::to_show(start))
-            )
+            format::duration(seconds) + " from " + &app.time(start, Detail::to_show(start))
         }
     }
 }
@@ -113,9 +108,8 @@ pub fn chart(live: Live<ChartData>, plot: Memo<Plot>) -> AnyView {
     let selection = move || {
         let (from, to) = dragged()?;
         let [left, right] = [from, to].map(|at| plot.read().across(at).max(0.0));
-        Some(
-            view! { <rect class="selection" x=percent(left) width=percent(right - left) height="100%" /> },
-        )
+        let (x, width) = (percent(left), percent(right - left));
+        Some(view! { <rect class="selection" x=x width=width height="100%" /> })
     };
     let press = move |event: ev::KeyboardEvent| {
         let last = plot.read_untracked().steps.saturating_sub(1);
@@ -133,7 +127,7 @@ pub fn chart(live: Live<ChartData>, plot: Memo<Plot>) -> AnyView {
         event.prevent_default();
     };
     let step = move || cursor.get().filter(|step| *step < plot.read().steps);
-    view! {
+    any_view! {
         <figure class="chart">
             <div
                 class="plot"
@@ -168,7 +162,6 @@ pub fn chart(live: Live<ChartData>, plot: Memo<Plot>) -> AnyView {
             <figcaption class="legend">{dynamic(move || plot.with(legend))}</figcaption>
         </figure>
     }
-    .into_any()
 }
 
 fn axes(plot: &Plot, app: AppContext) -> AnyView {
@@ -189,7 +182,7 @@ fn axes(plot: &Plot, app: AppContext) -> AnyView {
             </text>
         }
     });
-    view! { <g class="axes">{values.collect_view()} {times.collect_view()}</g> }.into_any()
+    any_view! { <g class="axes">{values.collect_view()} {times.collect_view()}</g> }
 }
 
 fn dots(plot: &Plot, step: usize) -> AnyView {
@@ -199,7 +192,7 @@ fn dots(plot: &Plot, step: usize) -> AnyView {
         Some(view! { <circle class=line.class() cx=x.clone() cy=y r="4" /> })
     });
     let dots = dots.collect_view();
-    view! { <g class="cursor"><line x1=x.clone() x2=x y2="100%" />{dots}</g> }.into_any()
+    any_view! { <g class="cursor"><line x1=x.clone() x2=x y2="100%" />{dots}</g> }
 }
 
 fn readings(
@@ -227,14 +220,13 @@ fn readings(
     let notes = events.chain(operations.map(|span| &span.label)).take(CURSOR_NOTES);
     let notes = notes.map(|note| view! { <p>{note.clone()}</p> });
     // Never rendered by the server, so its style is set through the DOM, which is allowed.
-    view! {
+    any_view! {
         <div class="readings" class:flipped={across > 0.5} style:left=percent(across) role="status">
             <time>{time_of_step(plot, step, app)}</time>
             {rows.collect_view()}
             {notes.collect_view()}
         </div>
     }
-    .into_any()
 }
 
 fn legend(plot: &Plot) -> AnyView {

@@ -12,7 +12,6 @@ use crate::{
     browser,
     live::{Live, Loaded},
     prelude::*,
-    reactive::{derived, dynamic, each},
     widgets::{AppContext, Choice, segments},
 };
 
@@ -104,7 +103,7 @@ pub fn explorer(live: Live<ChartData>) -> AnyView {
         }
         (None, false) => "Rates are of the last 10 s, and levels of now".to_owned(),
     };
-    view! {
+    any_view! {
         <section class="card explorer" aria-label="Charts">
             <header>
                 <div>
@@ -131,7 +130,6 @@ pub fn explorer(live: Live<ChartData>) -> AnyView {
             {each(metrics, |metric| metric.key().to_owned(), tile)}
         </nav>
     }
-    .into_any()
 }
 
 /// A metric's figure over its sparkline, as a link. It is that of the cursor, or else the latest.
@@ -161,7 +159,7 @@ pub fn metric_tile(
             view! { <svg class="cursor" aria-hidden="true"><line x1=x.clone() x2=x y2="100%" /></svg> },
         )
     };
-    view! {
+    any_view! {
         <a
             class="tile"
             href=href
@@ -182,5 +180,4 @@ pub fn metric_tile(
             {chosen.is_none().then(|| view! { <small class="time">{dynamic(time)}</small> })}
         </a>
     }
-    .into_any()
 }

@@ -6,7 +6,6 @@ use super::load::{ChartLines, nodes_to_chart, removed_nodes, subject, window, wi
 use crate::{
     live::{Caller, Loader},
     prelude::*,
-    routes::{self, Route},
 };
 
 /// The file's name, and the steps of every line that is drawn at `route`.

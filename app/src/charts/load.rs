@@ -11,11 +11,7 @@ use super::{
     plot::ChartedNode,
     spans::{EventMark, OperationSpan},
 };
-use crate::{
-    live::Loader,
-    prelude::*,
-    routes::{self, Route},
-};
+use crate::{live::Loader, prelude::*};
 
 /// How many of the busiest nodes are drawn side by side. There are as many colours.
 const NODES_TO_CHART: usize = 10;

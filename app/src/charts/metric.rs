@@ -1,6 +1,6 @@
 //! The things that can be charted, and their units.
 
-use crate::{prelude::*, routes::Route};
+use crate::prelude::*;
 
 /// What a metric's figures are.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

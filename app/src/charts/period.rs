@@ -4,23 +4,10 @@ use super::data::ChartData;
 use crate::{
     live::Live,
     prelude::*,
-    reactive::{derived, dynamic, memo},
-    routes::{Route, url},
     widgets::{AppContext, Button, Choice, Dialog, Field, Icon, Outcome, outer_link, segments},
 };
 
-/// As in the URL, and as on the page.
-const RANGES: [(&str, &str); 9] = [
-    ("1m", "1m"),
-    ("5m", "5m"),
-    ("15m", "15m"),
-    ("1h", "1h"),
-    ("6h", "6h"),
-    ("1d", "1d"),
-    ("7d", "7d"),
-    ("30d", "30d"),
-    ("365d", "1y"),
-];
+const RANGES: [&str; 9] = ["1m", "5m", "15m", "1h", "6h", "1d", "7d", "30d", "365d"];
 
 /// The Unix times at which the charts begin and end, unless they follow the clock.
 fn fixed(route: &Route) -> Option<(i64, i64)> {
@@ -31,7 +18,8 @@ fn fixed(route: &Route) -> Option<(i64, i64)> {
 pub fn range_picker(live: Live<ChartData>) -> AnyView {
     let app = AppContext::current();
     let following = memo(move || app.route.get().with("until", ""));
-    let links = RANGES.map(|(range, label)| {
+    let links = RANGES.map(|range| {
+        let label = if range == "365d" { "1y" } else { range };
         let chosen = move || {
             app.route.with(|route| fixed(route).is_none() && route.range().to_string() == range)
         };
@@ -55,7 +43,7 @@ pub fn range_picker(live: Live<ChartData>) -> AnyView {
         Some(format!("{} – {}", app.time(from, first), app.time(until, last)))
     });
     let custom = move || choose(app, live.peek(|data| data.now));
-    view! {
+    any_view! {
         <div class="tools">
             <a
                 class="period"
@@ -65,13 +53,12 @@ pub fn range_picker(live: Live<ChartData>) -> AnyView {
                 href=move || following.get().with("range", "").href()
             >
                 {dynamic(move || period.get())}
-                {Icon::Close.view()}
+                {Icon::CLOSE.view()}
             </a>
             <nav class="segments" aria-label="Time range">{links.into_iter().collect_view()}</nav>
             {Button::new("Custom").opens(ViewBuckets, custom)}
         </div>
     }
-    .into_any()
 }
 
 fn choose(app: AppContext, now: i64) -> Dialog {
@@ -101,7 +88,7 @@ pub fn options() -> AnyView {
         segments(label, param, Choice::list(choices), derived(move || app.param(param)))
     };
     let export = move || url(&format!("/charts.csv?place={}", app.route.read().encoded()));
-    view! {
+    any_view! {
         <footer class="options">
             <small>"Compare with"</small>
             {option("Compare with", "compare", &[("", "Nothing"), ("day", "Yesterday"), ("week", "Last week")])}
@@ -110,5 +97,4 @@ pub fn options() -> AnyView {
             {outer_link("Export CSV", derived(export))}
         </footer>
     }
-    .into_any()
 }

@@ -262,22 +262,8 @@ impl Plot {
     pub fn ticks(&self, zone_offset: i64) -> Vec<Tick> {
         const DAY: i64 = 86_400;
         const INTERVALS: [i64; 16] = [
-            1,
-            5,
-            10,
-            30,
-            60,
-            180,
-            300,
-            600,
-            1800,
-            3600,
-            7200,
-            14_400,
-            43_200,
-            DAY,
-            2 * DAY,
-            7 * DAY,
+            1, 5, 10, 30, 60, 180, 300, 600, 1800, 3600, 7200, 14_400, 43_200, 86_400, 172_800,
+            604_800,
         ];
         let span = self.steps as i64 * self.step_seconds;
         let interval = (INTERVALS.into_iter().find(|interval| span <= interval * 6))

@@ -7,7 +7,5 @@ pub(crate) use crate::{
     live::{Live, Loaded, PageData},
     page::PageSpec,
     prelude::*,
-    reactive::*,
-    routes::{self, Route},
     widgets::*,
 };

@@ -8,7 +8,7 @@ use serde_json::value::RawValue;
 
 #[cfg(feature = "ssr")]
 use super::loader::Loader;
-use crate::{prelude::*, reactive::memo, routes::Route};
+use crate::prelude::*;
 
 /// All that one page shows at one moment.
 pub trait PageData: Serialize + DeserializeOwned + Any + Send + Sync {
@@ -109,12 +109,12 @@ impl<T: ?Sized> Deref for Loaded<'_, T> {
     }
 }
 
-type Projection<T> = Arc<dyn Fn(&dyn Any) -> &T + Send + Sync>;
+type PickFn<T> = Arc<dyn Fn(&dyn Any) -> &T + Send + Sync>;
 
 /// A page's data or a piece of it, which the feed replaces each second.
 pub struct Live<T: ?Sized + 'static> {
     content: RwSignal<PageContent>,
-    pick: StoredValue<Projection<T>>,
+    pick: StoredValue<PickFn<T>>,
 }
 
 impl<T: ?Sized> Clone for Live<T> {
@@ -128,7 +128,7 @@ impl<T: ?Sized> Copy for Live<T> {}
 impl<T: PageData> Live<T> {
     /// `content` must only ever hold a `T`.
     pub fn new(content: RwSignal<PageContent>) -> Self {
-        let pick: Projection<T> =
+        let pick: PickFn<T> =
             Arc::new(|page| page.downcast_ref().expect("each page has a signal of its own"));
         Self { content, pick: StoredValue::new(pick) }
     }
@@ -138,7 +138,7 @@ impl<T: ?Sized> Live<T> {
     /// A piece of the data, for a view that several pages share.
     pub fn map<U: ?Sized>(self, piece: fn(&T) -> &U) -> Live<U> {
         let whole = self.pick.get_value();
-        let pick: Projection<U> = Arc::new(move |page| piece(whole(page)));
+        let pick: PickFn<U> = Arc::new(move |page| piece(whole(page)));
         Live { content: self.content, pick: StoredValue::new(pick) }
     }
 

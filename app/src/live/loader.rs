@@ -4,7 +4,7 @@ use chrono::{DateTime, Utc};
 use memdeck_control::{Actor, Control, Freshness};
 use memdeck_model::page::{Page, PageRequest};
 
-use crate::{prelude::*, routes::Route};
+use crate::prelude::*;
 
 /// How many of the newest operations a page lists, or marks on its charts.
 const OPERATIONS_ON_A_PAGE: u32 = 100;
@@ -88,7 +88,7 @@ impl<'a> Loader<'a> {
     /// The id in the URL's path.
     pub fn subject_id<T: From<i64>>(&self) -> Result<T, Problem> {
         let id = self.route.subject.parse::<i64>();
-        id.map(T::from).map_err(|_| Problem::not_found("There is no page at this address."))
+        id.map(T::from).map_err(|_| routes::not_found())
     }
 
     /// The page of a list that the URL's cursor points at.

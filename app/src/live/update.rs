@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use super::content::PageContent;
-use crate::{prelude::*, routes::Route};
+use crate::prelude::*;
 
 /// What a tab starts with.
 #[derive(Clone, Deserialize)]

@@ -3,11 +3,7 @@
 use leptos::nonce::use_nonce;
 
 use super::root::root;
-use crate::{
-    live::InitialState,
-    prelude::*,
-    routes::{prefix, url},
-};
+use crate::{live::InitialState, prelude::*, routes::prefix};
 
 pub use crate::browser::THEME_COOKIE;
 
@@ -49,7 +45,7 @@ pub(crate) fn document(
 ) -> AnyView {
     // As a child it would be followed by a marker for hydration, which a title shows as text.
     let title = title.replace('&', "&amp;").replace('<', "&lt;");
-    view! {
+    any_view! {
         <!DOCTYPE html>
         <html lang="en" data-theme=head.theme>
             <head>
@@ -63,5 +59,4 @@ pub(crate) fn document(
             <body>{body}</body>
         </html>
     }
-    .into_any()
 }

@@ -10,15 +10,7 @@ use super::{
     page_state::{FeedStatus, PageState},
     router,
 };
-use crate::{
-    action::actions,
-    browser,
-    live::PageUpdate,
-    prelude::*,
-    reactive::memo,
-    routes::{self, Route},
-    widgets::AppContext,
-};
+use crate::{action::actions, browser, live::PageUpdate, prelude::*, widgets::AppContext};
 
 const RECONNECT_AFTER: Duration = Duration::from_secs(1);
 /// The server sends something well within this, even while Postgres hangs.

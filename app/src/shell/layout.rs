@@ -13,8 +13,7 @@ use crate::{
     live::InitialState,
     page::{MenuEntry, PageSpec},
     prelude::*,
-    reactive::{dynamic, keyed, memo},
-    routes::{self, prefix, url},
+    routes::prefix,
     widgets::{
         AppContext, Button, Choice, Icon, Tone, brand, callout, dialog_host, empty_state, select,
     },
@@ -34,7 +33,7 @@ pub fn shell(initial: InitialState) -> AnyView {
     let status = memo(move || state.status.get());
     let serial = memo(move || state.shown.read().serial.to_string());
     let stale = move || matches!(status.get(), FeedStatus::Dropped | FeedStatus::Failing(_));
-    view! {
+    any_view! {
         <a class="skip button" href="#page" rel="external">"Skip to the page"</a>
         <div class="shell">
             {sidebar(app, state, status)}
@@ -45,36 +44,30 @@ pub fn shell(initial: InitialState) -> AnyView {
         {notices(app, state, status)}
         {dialog_host(app)}
     }
-    .into_any()
 }
 
 fn page(shown: ShownPage) -> AnyView {
     match (shown.content, router::page_at(&shown.page)) {
         (Ok(content), Some(page)) => (page.view)(content.into()),
-        (content, _) => failed(
-            &content
-                .err()
-                .unwrap_or_else(|| Problem::not_found("There is no page at this address.")),
-        ),
+        (content, _) => failed(&content.err().unwrap_or_else(routes::not_found)),
     }
 }
 
 fn failed(problem: &Problem) -> AnyView {
     let home = AppContext::current().home();
     let label = if home == routes::OVERVIEW { "Go to the overview" } else { "Go to your buckets" };
-    let home = view! { <a class="button" href=home.href()>{label}</a> }.into_any();
+    let home = any_view! { <a class="button" href=home.href()>{label}</a> };
     let (icon, title, action) = match problem.kind {
-        ProblemKind::NotFound => (Icon::Info, "Not found", home),
-        ProblemKind::Forbidden => (Icon::Key, "Not for your role", home),
+        ProblemKind::NotFound => (Icon::INFO, "Not found", home),
+        ProblemKind::Forbidden => (Icon::KEY, "Not for your role", home),
         ProblemKind::Unavailable => (
-            Icon::Warning,
+            Icon::WARNING,
             "The console is waiting for Postgres",
-            view! { <p class="muted">"This page comes back by itself."</p> }.into_any(),
+            any_view! { <p class="muted">"This page comes back by itself."</p> },
         ),
-        _ => (Icon::Error, "This page cannot be shown", home),
+        _ => (Icon::ERROR, "This page cannot be shown", home),
     };
-    view! { <section class="card">{empty_state(icon, title, &problem.message, Some(action))}</section> }
-        .into_any()
+    any_view! { <section class="card">{empty_state(icon, title, &problem.message, Some(action))}</section> }
 }
 
 fn sidebar(app: AppContext, state: PageState, status: Memo<FeedStatus>) -> AnyView {
@@ -114,7 +107,7 @@ fn sidebar(app: AppContext, state: PageState, status: Memo<FeedStatus>) -> AnyVi
     };
     let demo = app.installation.read_value().demo.is_some();
     let scope = match user.tenant {
-        Some(tenant) => view! { <p class="scope"><small>"Tenant"</small>{tenant}</p> }.into_any(),
+        Some(tenant) => any_view! { <p class="scope"><small>"Tenant"</small>{tenant}</p> },
         None => select("Cluster", clusters, cluster.into(), switch),
     };
     let account = move || routes::ACCOUNT.within(&cluster.read()).href();
@@ -124,7 +117,7 @@ fn sidebar(app: AppContext, state: PageState, status: Memo<FeedStatus>) -> AnyVi
         app.route.track();
         open.set(false);
     });
-    view! {
+    any_view! {
         <aside class="sidebar" class:open=open>
             <div class="masthead">
                 <a href=app.home().href()>{brand()}</a>
@@ -137,11 +130,11 @@ fn sidebar(app: AppContext, state: PageState, status: Memo<FeedStatus>) -> AnyVi
                 disabled=move || !app.hydrated.get()
                 on:click=move |_| open.update(|open| *open = !*open)
             >
-                {Icon::Menu.view()} "Menu" {firing(state)}
+                {Icon::MENU.view()} "Menu" {firing(state)}
             </button>
             <div class="switcher">
                 {scope}
-                {Button::icon(Icon::Plus, "Create cluster").opens(Permission::Manage, features::cluster::create)}
+                {Button::icon(Icon::PLUS, "Create cluster").opens(Permission::Manage, features::cluster::create)}
             </div>
             {search::button(app)}
             <nav aria-label="Console">{links.collect_view()}</nav>
@@ -150,23 +143,21 @@ fn sidebar(app: AppContext, state: PageState, status: Memo<FeedStatus>) -> AnyVi
                     <a class="user" href=account title="Your account">{user.name}</a>
                     <span class="contact" data-contact=move || label().0>{dynamic(move || label().1)}</span>
                 </div>
-                {Button::icon(Icon::Theme, "Switch between light and dark").does(browser::toggle_theme)}
+                {Button::icon(Icon::THEME, "Switch between light and dark").does(browser::toggle_theme)}
                 <form method="post" action=url("/logout")>
                     <button class="button quiet icon-only" title="Log out">
-                        {Icon::Leave.view()}
+                        {Icon::LEAVE.view()}
                         <span>"Log out"</span>
                     </button>
                 </form>
             </div>
         </aside>
     }
-    .into_any()
 }
 
 fn firing(state: PageState) -> AnyView {
     let count = memo(move || state.alerts.get());
-    view! { <b class="count" hidden=move || count.get() == 0>{count}<span>" firing"</span></b> }
-        .into_any()
+    any_view! { <b class="count" hidden=move || count.get() == 0>{count}<span>" firing"</span></b> }
 }
 
 /// They float over the page, so that nothing moves when one comes or goes.
@@ -185,9 +176,8 @@ fn notices(app: AppContext, state: PageState, status: Memo<FeedStatus>) -> AnyVi
     };
     let notice = move || {
         let notice = app.notice.get()?;
-        let dismiss = Button::icon(Icon::Close, "Dismiss").does(move || app.notice.set(None));
+        let dismiss = Button::icon(Icon::CLOSE, "Dismiss").does(move || app.notice.set(None));
         Some(callout(notice.tone, notice.text.into_any(), Some(dismiss)))
     };
-    view! { <div class="notices" role="status" aria-label="Notices">{dynamic(trouble)} {dynamic(notice)}</div> }
-        .into_any()
+    any_view! { <div class="notices" role="status" aria-label="Notices">{dynamic(trouble)} {dynamic(notice)}</div> }
 }

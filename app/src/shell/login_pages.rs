@@ -4,7 +4,6 @@
 use super::document::{DocumentHead, document};
 use crate::{
     prelude::*,
-    routes::{Route, url},
     widgets::{Field, Tone, brand, callout, problem_banner},
 };
 
@@ -26,7 +25,7 @@ pub struct LoginForm {
 pub fn login(head: DocumentHead, login: LoginForm) -> String {
     if login.needs_setup && login.sign_on.is_none() {
         return page(head, "Create the first admin", || {
-            view! {
+            any_view! {
                 <p>"Memdeck has no user yet, and no default password."</p>
                 <p>
                     "Open the one-time link that "<code>"memdeck serve"</code>
@@ -34,7 +33,6 @@ pub fn login(head: DocumentHead, login: LoginForm) -> String {
                     " and start it again."
                 </p>
             }
-            .into_any()
         });
     }
     page(head, "Log in", move || {
@@ -54,34 +52,31 @@ pub fn login(head: DocumentHead, login: LoginForm) -> String {
                 <p class="or">"or"</p>
             }
         });
-        view! {
+        any_view! {
             {sign_on}
             {login.demo.then(|| view! { <p>{demo}</p> })}
             {form(login.next.login_href(), None, fields, login.problem, "Log in")}
         }
-        .into_any()
     })
 }
 
 /// The HTML of the page that the one-time link opens.
 pub fn setup(head: DocumentHead, code: Secret, problem: Option<Problem>) -> String {
     page(head, "Create the first admin", move || {
-        view! {
+        any_view! {
             <p>"Choose a password for the user "<strong>"admin"</strong>". This link works once."</p>
             {form(url("/setup"), Some(code), new_password(), problem, "Create admin")}
         }
-        .into_any()
     })
 }
 
 /// The HTML of the page that an invitation's link opens.
 pub fn join(head: DocumentHead, name: String, code: Secret, problem: Option<Problem>) -> String {
     page(head, "Choose a password", move || {
-        view! {
+        any_view! {
             <p>"You will log in as "<strong>{name}</strong>". This link works once."</p>
             {form(url("/join"), Some(code), new_password(), problem, "Save and log in")}
         }
-        .into_any()
     })
 }
 
@@ -98,22 +93,20 @@ fn new_password() -> [Field; 2] {
 /// The HTML of a page that only says why a link led nowhere.
 pub fn refusal(head: DocumentHead, title: &'static str, problem: &Problem, back: &Route) -> String {
     page(head, title, || {
-        view! {
+        any_view! {
             {callout(Tone::Warning, problem.message.clone().into_any(), None)}
             <a class="button" href=back.href()>"Go to the console"</a>
         }
-        .into_any()
     })
 }
 
 /// The HTML of the page that stands in for all others while no login can be checked.
 pub fn outage(head: DocumentHead, problem: &Problem) -> String {
     page(head, "The console is waiting", || {
-        view! {
+        any_view! {
             {callout(Tone::Warning, problem.message.clone().into_any(), None)}
             <p class="muted">"This page comes back by itself."</p>
         }
-        .into_any()
     })
 }
 
@@ -125,7 +118,7 @@ fn form(
     label: &'static str,
 ) -> AnyView {
     let problem = Signal::stored(problem);
-    view! {
+    any_view! {
         <form method="post" action=action class="fields">
             {problem_banner(problem, fields.iter().map(|field| field.name.clone()).collect())}
             {code.map(|code| view! { <input type="hidden" name="code" value=code.expose().to_owned() /> })}
@@ -133,12 +126,11 @@ fn form(
             <button class="button primary">{label}</button>
         </form>
     }
-    .into_any()
 }
 
 fn page(head: DocumentHead, title: &'static str, content: impl FnOnce() -> AnyView) -> String {
     Owner::new_root(None).with(|| {
-        let body = view! {
+        let body = any_view! {
             <main class="entry">
                 {brand()}
                 <section class="card">
@@ -148,6 +140,6 @@ fn page(head: DocumentHead, title: &'static str, content: impl FnOnce() -> AnyVi
                 <p class="muted">"The console and control plane for memcached"</p>
             </main>
         };
-        document(head, format!("{title} · Memdeck"), ().into_any(), body.into_any()).to_html()
+        document(head, format!("{title} · Memdeck"), ().into_any(), body).to_html()
     })
 }

@@ -3,7 +3,6 @@
 use crate::{
     live::{PageContent, PageUpdate},
     prelude::*,
-    routes::Route,
 };
 
 /// How the page stands with the server.

@@ -90,7 +90,7 @@ pub async fn load(
     let mut loader = Loader::new(caller, route, host, since, &clusters);
     let spec = page_at(route);
     let content = async {
-        let spec = spec.ok_or_else(|| Problem::not_found("There is no page at this address."))?;
+        let spec = spec.ok_or_else(routes::not_found)?;
         let page = (spec.load)(&mut loader).await?;
         let (cluster, own_tenant) = (loader.chosen_cluster()?.cloned(), user.tenant.clone());
         Ok(PageContent {

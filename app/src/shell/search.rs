@@ -6,13 +6,9 @@ use memdeck_control::{Actor, Control, Ranking, SortKey};
 
 #[cfg(feature = "ssr")]
 use super::router::PAGES;
-#[cfg(feature = "ssr")]
-use crate::routes;
 use crate::{
     action::actions,
     prelude::*,
-    reactive::dynamic,
-    routes::Route,
     widgets::{AppContext, Dialog, Icon},
 };
 
@@ -36,7 +32,7 @@ pub fn button(app: AppContext) -> AnyView {
             }
         });
     });
-    view! {
+    any_view! {
         <button
             type="button"
             class="button jump-button"
@@ -44,12 +40,11 @@ pub fn button(app: AppContext) -> AnyView {
             disabled=move || !app.hydrated.get()
             on:click=move |_| open()
         >
-            {Icon::Search.view()}
+            {Icon::SEARCH.view()}
             <span>"Jump to"</span>
             <kbd aria-hidden="true">"Ctrl K"</kbd>
         </button>
     }
-    .into_any()
 }
 
 fn search_form(app: AppContext) -> AnyView {
@@ -108,7 +103,7 @@ fn search_form(app: AppContext) -> AnyView {
         options.collect_view()
     };
     let none = move || matches.read().1.is_empty();
-    view! {
+    any_view! {
         <div class="jump">
             <input
                 role="combobox"
@@ -132,7 +127,6 @@ fn search_form(app: AppContext) -> AnyView {
             </p>
         </div>
     }
-    .into_any()
 }
 
 actions! {
@@ -167,24 +161,15 @@ async fn find(control: &Control, actor: &Actor, text: &str) -> Result<Vec<Search
         if all > buckets.len() && buckets.iter().all(|bucket| bucket.name != text.trim()) {
             buckets.extend(control.buckets.get(actor, text.trim()).await.ok());
         }
-        for bucket in buckets {
-            offer(
-                &bucket.name,
-                format!("Bucket of {}", bucket.tenant),
-                routes::bucket(bucket.name.clone()),
-            );
+        for Bucket { name, tenant, .. } in buckets {
+            offer(&name, format!("Bucket of {tenant}"), routes::bucket(name.clone()));
         }
         for name in control.tenants.names(actor).await? {
             offer(&name, "Tenant".to_owned(), routes::TENANTS.about(name.clone()));
         }
-        for application in
-            control.applications.ranked(actor, filter.search, first(MOST_MATCHES)).await?.0
-        {
-            offer(
-                &application.name,
-                "Application".to_owned(),
-                routes::APPLICATIONS.about(application.name.clone()),
-            );
+        let applications = control.applications.ranked(actor, filter.search, first(MOST_MATCHES));
+        for Application { name, .. } in applications.await?.0 {
+            offer(&name, "Application".to_owned(), routes::APPLICATIONS.about(name.clone()));
         }
     }
     if !wanted.is_empty() && actor.role().may(Permission::View) {

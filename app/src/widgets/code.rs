@@ -5,11 +5,7 @@ use std::time::Duration;
 use leptos::{html::Code, task::spawn_local};
 
 use super::icon::Icon;
-use crate::{
-    browser,
-    prelude::*,
-    reactive::{dynamic, memo},
-};
+use crate::{browser, prelude::*};
 
 const CONFIRMATION_TIME: Duration = Duration::from_secs(2);
 
@@ -25,14 +21,13 @@ pub fn code_block(label: &'static str, code: Signal<String>) -> AnyView {
             set_timeout(move || _ = copied.try_set(false), CONFIRMATION_TIME);
         });
     };
-    view! {
+    any_view! {
         <div class="code">
             <pre tabindex="0" role="group" aria-label=label><code node_ref=element>{code}</code></pre>
             <button type="button" class="button" aria-live="polite" on:click=copy>
-                {dynamic(move || if copied.get() { Icon::Check.view() } else { Icon::Copy.view() })}
+                {dynamic(move || if copied.get() { Icon::CHECK.view() } else { Icon::COPY.view() })}
                 <span>{dynamic(move || if copied.get() { "Copied" } else { "Copy" })}</span>
             </button>
         </div>
     }
-    .into_any()
 }

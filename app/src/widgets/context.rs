@@ -10,13 +10,7 @@ use super::{
     dialog::{Dialog, Notice, Outcome},
     layout::Tone,
 };
-use crate::{
-    browser,
-    live::Installation,
-    prelude::*,
-    reactive::memo,
-    routes::{self, Route},
-};
+use crate::{browser, live::Installation, prelude::*};
 
 /// How long a notice of success stays. A warning stays until it is dismissed.
 const NOTICE_TIME: Duration = Duration::from_secs(6);

@@ -10,10 +10,7 @@ use super::{
     icon::Icon,
     layout::Tone,
 };
-use crate::{
-    prelude::*,
-    reactive::{each, memo},
-};
+use crate::prelude::*;
 
 type ButtonTask = LocalBoxFuture<'static, Result<Outcome, Problem>>;
 
@@ -31,7 +28,7 @@ impl Button {
 
     /// The page's main action, which adds something.
     pub fn add(label: &'static str) -> Self {
-        Self { label, class: "button primary", icon: Some(Icon::Plus) }
+        Self { label, class: "button primary", icon: Some(Icon::PLUS) }
     }
 
     /// One that repeats on each row of a table.
@@ -85,7 +82,7 @@ impl Button {
 
     fn view(self, act: Box<dyn Fn() + Send + Sync>, busy: Option<RwSignal<bool>>) -> AnyView {
         let hydrated = AppContext::current().hydrated;
-        view! {
+        any_view! {
             <button
                 type="button"
                 class=self.class
@@ -98,7 +95,6 @@ impl Button {
                 <span>{self.label}</span>
             </button>
         }
-        .into_any()
     }
 }
 
@@ -130,7 +126,7 @@ pub fn line_form(
         let typed = input.get_untracked().map(|input| input.value()).unwrap_or_default();
         perform(app, busy, send(typed));
     };
-    view! {
+    any_view! {
         <form class="line-form" on:submit=submit>
             <input
                 class="mono"
@@ -152,7 +148,6 @@ pub fn line_form(
             </button>
         </form>
     }
-    .into_any()
 }
 
 /// A row of links, each of which sets the query parameter `param`.
@@ -175,7 +170,7 @@ pub fn segments(
             </a>
         }
     });
-    view! { <nav class="segments" aria-label=label>{links.collect_view()}</nav> }.into_any()
+    any_view! { <nav class="segments" aria-label=label>{links.collect_view()}</nav> }
 }
 
 /// A drop-down list that acts as soon as something is chosen.
@@ -190,14 +185,13 @@ pub fn select(
     let chosen = memo(move || chosen.get());
     let option = move |Choice { value, label }: Choice| {
         let (initially, own) = (*chosen.read_untracked() == value, value.clone());
-        view! {
+        any_view! {
             <option value=value selected=initially prop:selected=move || *chosen.read() == own>
                 {label}
             </option>
         }
-        .into_any()
     };
-    view! {
+    any_view! {
         <select
             aria-label=label
             disabled=move || !hydrated.get()
@@ -206,7 +200,6 @@ pub fn select(
             {each(choices, |it| format!("{} {}", it.value, it.label), option)}
         </select>
     }
-    .into_any()
 }
 
 /// A text box that sets the query parameter `param`, and goes back to the list's first page.
@@ -217,7 +210,7 @@ pub fn search_box(label: String, param: &'static str) -> AnyView {
         let text = event_target_value(&event);
         app.amend(|route| route.with(param, &text).without(&["page", "cursor"]));
     };
-    view! {
+    any_view! {
         <input
             type="search"
             maxlength="200"
@@ -229,14 +222,13 @@ pub fn search_box(label: String, param: &'static str) -> AnyView {
             on:input=search
         />
     }
-    .into_any()
 }
 
 /// Links through a list that the server cuts into pages. `older` is the next page's cursor.
 pub fn cursor_pager(older: Memo<Option<String>>) -> AnyView {
     let app = AppContext::current();
     let newest = move || app.route.read().get("cursor").map(|_| app.href_with("cursor", ""));
-    view! {
+    any_view! {
         <nav class="pager" aria-label="Older and newer" hidden=move || older.read().is_none() && newest().is_none()>
             <a class="button" href=newest>"Newest"</a>
             <a class="button" href=move || older.get().map(|cursor| app.href_with("cursor", &cursor))>
@@ -244,5 +236,4 @@ pub fn cursor_pager(older: Memo<Option<String>>) -> AnyView {
             </a>
         </nav>
     }
-    .into_any()
 }

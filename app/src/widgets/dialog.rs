@@ -8,7 +8,7 @@ use super::{
     field::{Field, FormValues},
     layout::Tone,
 };
-use crate::{prelude::*, routes::Route};
+use crate::prelude::*;
 
 /// The most rows that [`Dialog::rows`] grows to.
 pub const MAX_ROWS: usize = 20;
@@ -115,7 +115,7 @@ pub struct DialogPreview {
 }
 
 /// A dialog's content, top to bottom, and its action.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Dialog {
     pub(super) title: String,
     pub(super) blocks: Vec<Block>,
@@ -128,15 +128,7 @@ pub struct Dialog {
 
 impl Dialog {
     pub fn new(title: impl Into<String>) -> Self {
-        Self {
-            title: title.into(),
-            blocks: Vec::new(),
-            preview: None,
-            action: None,
-            destructive: false,
-            wide: false,
-            dismissal: "Cancel",
-        }
+        Self { title: title.into(), dismissal: "Cancel", ..Self::default() }
     }
 
     fn with(mut self, block: Block) -> Self {
@@ -172,6 +164,11 @@ impl Dialog {
 
     pub fn field(self, field: Field) -> Self {
         self.with(Block::Field(field))
+    }
+
+    /// A field that shares its row with another.
+    pub fn half(self, field: Field) -> Self {
+        self.field(field.half())
     }
 
     /// Fields that most people leave alone, behind a heading.

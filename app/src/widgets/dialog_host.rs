@@ -12,11 +12,7 @@ use super::{
     icon::Icon,
     layout::{Tone, callout, facts},
 };
-use crate::{
-    browser,
-    prelude::*,
-    reactive::{dynamic, each, keyed, memo},
-};
+use crate::{browser, prelude::*};
 
 /// The one `<dialog>` element, which shows whatever the console has open.
 pub fn dialog_host(app: AppContext) -> AnyView {
@@ -29,12 +25,11 @@ pub fn dialog_host(app: AppContext) -> AnyView {
     let serial =
         memo(move || app.dialog.read().iter().map(|(serial, _)| serial.to_string()).collect());
     let open = move |_: &str| app.dialog.get().map(|(_, dialog)| content(dialog, app)).into_any();
-    view! {
+    any_view! {
         <dialog aria-labelledby="dialog-title" on:close=closed>
             {keyed(serial, Box::new(open))}
         </dialog>
     }
-    .into_any()
 }
 
 /// Where an open dialog stands.
@@ -149,11 +144,11 @@ fn content(dialog: Dialog, app: AppContext) -> AnyView {
     let action_label = dialog.action.as_ref().map_or("Done", |(label, _)| label);
     let ready = move || previewed.read().is_some();
     let close = move || app.close_dialog();
-    view! {
+    any_view! {
         <form node_ref=form class:wide=dialog.wide novalidate on:submit=submit on:input=edit>
             <header>
                 <h2 id="dialog-title">{dialog.title}</h2>
-                {Button::icon(Icon::Close, "Close").does(close)}
+                {Button::icon(Icon::CLOSE, "Close").does(close)}
             </header>
             <div class="fields">
                 {dynamic(banner)} {blocks(dialog.blocks, problem.into())} <div role="status">{dynamic(found)}</div>
@@ -169,7 +164,6 @@ fn content(dialog: Dialog, app: AppContext) -> AnyView {
             </footer>
         </form>
     }
-    .into_any()
 }
 
 fn field_names(blocks: &[Block]) -> Vec<String> {
@@ -182,36 +176,35 @@ fn blocks(blocks: Vec<Block>, problem: Signal<Option<Problem>>) -> Vec<AnyView> 
 
 fn block(block: Block, problem: Signal<Option<Problem>>) -> AnyView {
     match block {
-        Block::Text(text) => view! { <p>{text}</p> }.into_any(),
+        Block::Text(text) => any_view! { <p>{text}</p> },
         Block::Callout(tone, text) => callout(tone, text.into_any(), None),
         Block::View(view) => view.run(),
-        Block::Figures(figures) => facts(figures.into_iter().map(|(label, figure)| (label, figure.into_any())).collect()),
+        Block::Figures(figures) => {
+            facts(figures.into_iter().map(|(label, figure)| (label, figure.into_any())).collect())
+        }
         Block::Code(label, code) => {
-            view! { <div class="field"><span class="caption">{label}</span>{code_block(label, code.into())}</div> }
-                .into_any()
+            any_view! { <div class="field"><span class="caption">{label}</span>{code_block(label, code.into())}</div> }
         }
         Block::Field(field) => field.view(problem),
         Block::Row(heading, fields) => row(heading, fields, problem),
         Block::Rows(button, row_at) => rows(button, row_at, problem),
-        Block::Fold(heading, open, fields) => view! {
+        Block::Fold(heading, open, fields) => any_view! {
             <details open=open>
                 <summary>{heading}</summary>
                 <div class="fields">{fields.into_iter().map(|field| field.view(problem)).collect_view()}</div>
             </details>
-        }
-        .into_any(),
+        },
     }
 }
 
 fn row(heading: String, fields: Vec<Field>, problem: Signal<Option<Problem>>) -> AnyView {
     let label = heading.clone();
-    view! {
+    any_view! {
         <div class="row" role="group" aria-label=label>
             <h3>{heading}</h3>
             {fields.into_iter().map(|field| field.view(problem)).collect_view()}
         </div>
     }
-    .into_any()
 }
 
 fn rows(button: &'static str, row_at: RowAt, problem: Signal<Option<Problem>>) -> AnyView {
@@ -224,11 +217,10 @@ fn rows(button: &'static str, row_at: RowAt, problem: Signal<Option<Problem>>) -
         let (heading, fields) = row_at(index);
         row(heading, fields, problem)
     };
-    view! {
+    any_view! {
         <div class="rows">
             {each(memo(move || (0..count.get()).collect()), usize::to_string, one)}
             <p hidden=move || count.get() == MAX_ROWS>{Button::new(button).does(grow)}</p>
         </div>
     }
-    .into_any()
 }

@@ -5,11 +5,7 @@
 use web_sys::FormData;
 
 use super::layout::{Tone, callout};
-use crate::{
-    browser,
-    prelude::*,
-    reactive::{dynamic, memo},
-};
+use crate::{browser, prelude::*};
 
 /// The longest valid value is a list to import. Inputs have no `maxlength`: a browser silently cuts
 /// what is pasted to that, and the rest of a list may still be valid.
@@ -38,17 +34,18 @@ impl Choice {
     }
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 enum InputKind {
     /// An `<input>` of this type and input mode.
     Line(&'static str, &'static str),
+    #[default]
     Lines,
     Choice(Vec<Choice>),
     Flag,
 }
 
 /// One labelled input, with its hint and its error.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Field {
     pub name: String,
     label: String,
@@ -64,18 +61,7 @@ pub struct Field {
 impl Field {
     fn new(name: &str, label: &str, kind: InputKind) -> Self {
         let (name, label) = (name.to_owned(), label.to_owned());
-        let (value, hint, placeholder) = (String::new(), None, None);
-        Self {
-            name,
-            label,
-            kind,
-            value,
-            hint,
-            placeholder,
-            autofill: "off",
-            half: false,
-            first: false,
-        }
+        Self { name, label, kind, autofill: "off", ..Self::default() }
     }
 
     pub fn text(name: &str, label: &str) -> Self {
@@ -165,7 +151,7 @@ impl Field {
             _ => "field",
         };
         let input = match kind {
-            InputKind::Line(kind, mode) => view! {
+            InputKind::Line(kind, mode) => any_view! {
                 <input
                     type=kind
                     inputmode=mode
@@ -176,26 +162,24 @@ impl Field {
                     spellcheck="false"
                     autofocus=first
                 />
-            }
-            .into_any(),
-            InputKind::Lines => view! {
+            },
+            InputKind::Lines => any_view! {
                 <textarea
                     rows="3"
                     placeholder=placeholder
                     spellcheck="false"
                     prop:value=value
                 ></textarea>
-            }
-            .into_any(),
+            },
             InputKind::Choice(choices) => {
                 let options = choices.into_iter().map(|choice| {
                     let selected = choice.value == value;
                     view! { <option value=choice.value selected=selected>{choice.label}</option> }
                 });
-                view! { <select>{options.collect_view()}</select> }.into_any()
+                any_view! { <select>{options.collect_view()}</select> }
             }
             InputKind::Flag => {
-                view! { <input type="checkbox" checked=!value.is_empty() /> }.into_any()
+                any_view! { <input type="checkbox" checked=!value.is_empty() /> }
             }
         };
         let input = input
@@ -207,14 +191,13 @@ impl Field {
             let message = error.get()?;
             Some(view! { <p class="field-error" role="alert">{Tone::Error.icon()} {message}</p> })
         };
-        view! {
+        any_view! {
             <div class=class>
                 <label for=id>{label}</label>
                 {input}
                 <div id=notes class="notes">{dynamic(error)} {hint.map(|hint| view! { <p>{hint}</p> })}</div>
             </div>
         }
-        .into_any()
     }
 }
 

@@ -1,11 +1,7 @@
 //! Surfaces and small displays: headers, cards, badges, meters and lists of facts.
 
 use super::icon::Icon;
-use crate::{
-    prelude::*,
-    reactive::{derived, dynamic, memo},
-    routes::Route,
-};
+use crate::prelude::*;
 
 /// What a colour says. Each tone has an icon too, so that it never speaks by colour alone.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -38,10 +34,10 @@ impl Tone {
 
     pub fn icon(self) -> AnyView {
         let icon = match self {
-            Self::Neutral => Icon::Info,
-            Self::Good => Icon::Good,
-            Self::Warning => Icon::Warning,
-            Self::Error => Icon::Error,
+            Self::Neutral => Icon::INFO,
+            Self::Good => Icon::GOOD,
+            Self::Warning => Icon::WARNING,
+            Self::Error => Icon::ERROR,
         };
         icon.view()
     }
@@ -54,7 +50,7 @@ pub fn text(read: impl Fn() -> String + Send + Sync + 'static) -> AnyView {
 
 /// A page's title, a line about it, and its buttons.
 pub fn page_header(title: AnyView, summary: AnyView, actions: Vec<AnyView>) -> AnyView {
-    view! {
+    any_view! {
         <header class="page-header">
             <div>
                 <h1>{title}</h1>
@@ -63,11 +59,10 @@ pub fn page_header(title: AnyView, summary: AnyView, actions: Vec<AnyView>) -> A
             <div class="tools">{actions}</div>
         </header>
     }
-    .into_any()
 }
 
 pub fn card(title: &'static str, tools: Vec<AnyView>, body: AnyView) -> AnyView {
-    view! {
+    any_view! {
         <section class="card" aria-label=title>
             <header>
                 <h2>{title}</h2>
@@ -76,20 +71,17 @@ pub fn card(title: &'static str, tools: Vec<AnyView>, body: AnyView) -> AnyView 
             {body}
         </section>
     }
-    .into_any()
 }
 
 pub fn badge(tone: Tone, label: impl Into<String>) -> AnyView {
-    view! { <span class=format!("badge {}", tone.class())>{tone.icon()} {label.into()}</span> }
-        .into_any()
+    any_view! { <span class=format!("badge {}", tone.class())>{tone.icon()} {label.into()}</span> }
 }
 
 /// A sentence that stands out from the page, perhaps with a button.
 pub fn callout(tone: Tone, message: AnyView, action: Option<AnyView>) -> AnyView {
-    view! {
+    any_view! {
         <div class=format!("callout {}", tone.class())>{tone.icon()} <p>{message}</p> {action}</div>
     }
-    .into_any()
 }
 
 /// A callout for each sentence of a list that changes.
@@ -100,7 +92,7 @@ pub fn callouts(sentences: Memo<Vec<(Tone, String)>>) -> AnyView {
 
 /// What stands in for an empty list: what it is for, and the button that fills it.
 pub fn empty_state(icon: Icon, title: &str, advice: &str, action: Option<AnyView>) -> AnyView {
-    view! {
+    any_view! {
         <div class="empty">
             {icon.view()}
             <h2>{title.to_owned()}</h2>
@@ -108,41 +100,38 @@ pub fn empty_state(icon: Icon, title: &str, advice: &str, action: Option<AnyView
             {action}
         </div>
     }
-    .into_any()
 }
 
 /// A bar filled to a share from 0 to 1. An unknown share draws no bar at all.
 pub fn meter(share: impl Fn() -> Option<f64> + Send + Sync + 'static) -> AnyView {
     let share = memo(move || share().filter(|share| share.is_finite()));
     let width = move || format!("{:.1}%", share.get().unwrap_or(0.0).clamp(0.0, 1.0) * 100.0);
-    view! {
+    any_view! {
         <svg class="meter" class:unknown=move || share.get().is_none() aria-hidden="true">
             <rect width=width height="100%" />
         </svg>
     }
-    .into_any()
 }
 
 /// A figure in words, over a bar for its share of the whole.
 pub fn gauge(read: impl Fn() -> (String, Option<f64>) + Send + Sync + 'static) -> AnyView {
     let reading = memo(read);
-    view! { <div class="gauge">{dynamic(move || reading.get().0)} {meter(move || reading.read().1)}</div> }
-        .into_any()
+    any_view! { <div class="gauge">{dynamic(move || reading.get().0)} {meter(move || reading.read().1)}</div> }
 }
 
 /// A card's link to the page that has the rest.
 pub fn more_link(label: &'static str, route: &Route) -> AnyView {
-    view! { <a class="more" href=route.href()>{label}</a> }.into_any()
+    any_view! { <a class="more" href=route.href()>{label}</a> }
 }
 
 /// A button that leads out of the running page, such as to a download.
 pub fn outer_link(label: &'static str, href: Signal<String>) -> AnyView {
-    view! { <a class="button" rel="external" href=href>{label}</a> }.into_any()
+    any_view! { <a class="button" rel="external" href=href>{label}</a> }
 }
 
 /// A remark at the foot of a card, on how its figures were measured.
 pub fn footnote(words: AnyView) -> AnyView {
-    view! { <p class="remark">{words}</p> }.into_any()
+    any_view! { <p class="remark">{words}</p> }
 }
 
 /// Labelled values.
@@ -159,5 +148,5 @@ fn labelled(class: &'static str, facts: Vec<(&'static str, AnyView)>) -> AnyView
     let rows = facts
         .into_iter()
         .map(|(label, value)| view! { <div><dt>{label}</dt><dd>{value}</dd></div> });
-    view! { <dl class=class>{rows.collect_view()}</dl> }.into_any()
+    any_view! { <dl class=class>{rows.collect_view()}</dl> }
 }

@@ -1,10 +1,7 @@
 //! How a node stands, as every page that shows nodes says it.
 
 use super::layout::{Tone, badge, gauge};
-use crate::{
-    prelude::*,
-    reactive::{dynamic, memo},
-};
+use crate::prelude::*;
 
 /// A figure that is only true while the node answers.
 pub fn present(node: &Node, pick: fn(&NodeFacts) -> Option<u64>) -> Option<u64> {

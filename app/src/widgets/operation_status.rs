@@ -4,12 +4,7 @@ use super::{
     field::Field,
     layout::{Tone, badge, callout, meter},
 };
-use crate::{
-    live::Live,
-    prelude::*,
-    reactive::{dynamic, memo},
-    routes,
-};
+use crate::{live::Live, prelude::*};
 
 pub fn is_running(operation: &Operation) -> bool {
     operation.state == OperationState::Running
@@ -77,7 +72,7 @@ pub fn chip(live: Live<[Operation]>) -> AnyView {
         let (_, _, progress, halt) = current.get()?;
         Some(halt.map_or_else(|| format::percent(progress), str::to_owned))
     };
-    view! {
+    any_view! {
         <a
             class="chip"
             hidden=move || current.read().is_none()
@@ -88,7 +83,6 @@ pub fn chip(live: Live<[Operation]>) -> AnyView {
             {meter(move || current.get().map(|(_, _, progress, _)| progress))}
         </a>
     }
-    .into_any()
 }
 
 /// A warning for each operation that cannot go on.
@@ -100,11 +94,11 @@ pub fn held_up(live: Live<[Operation]>) -> AnyView {
     });
     let warnings = move || {
         let warnings = held.get().into_iter().map(|(id, summary, problem)| {
-            let message = view! {
+            let message = any_view! {
                 <a href=routes::operation(id).href()>{summary}</a>
                 {format!(" is held up. {problem}")}
             };
-            callout(Tone::Warning, message.into_any(), None)
+            callout(Tone::Warning, message, None)
         });
         warnings.collect_view()
     };

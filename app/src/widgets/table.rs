@@ -3,11 +3,7 @@
 use std::{cmp::Ordering, sync::Arc};
 
 use super::{context::AppContext, controls::search_box, layout::text};
-use crate::{
-    live::Live,
-    prelude::*,
-    reactive::{dynamic, each_live, memo},
-};
+use crate::{live::Live, prelude::*};
 
 pub const ROWS_ON_A_PAGE: usize = 25;
 
@@ -146,14 +142,8 @@ impl<T: Clone + PartialEq + Send + Sync + 'static> Table<T> {
         let total = matches.part(|count| **count);
         let none = matches.part(|count| **count == 0 && count.route.get("q").is_none());
         let (noun, rows, sort) = (self.noun, self.rows, self.sort());
-        with_filter_and_pager(
-            noun,
-            self.grid(Some(sort), rows),
-            empty,
-            none,
-            total,
-            page_among(total),
-        )
+        let grid = self.grid(Some(sort), rows);
+        with_filter_and_pager(noun, grid, empty, none, total, page_among(total))
     }
 
     /// The order that the URL asks for, or else that of the first column that has one.
@@ -177,7 +167,7 @@ impl<T: Clone + PartialEq + Send + Sync + 'static> Table<T> {
         let row = move |row: Memo<T>| {
             let cells =
                 columns.iter().map(|column| cell(column.title, &column.class, (column.cell)(row)));
-            view! { <tr>{cells.collect_view()}</tr> }.into_any()
+            any_view! { <tr>{cells.collect_view()}</tr> }
         };
         table_element(self.noun, headings, each_live(shown, self.id, row))
     }
@@ -194,11 +184,11 @@ fn page_among(total: Memo<usize>) -> Memo<usize> {
 
 /// On a narrow screen a row with buttons becomes a card, where each cell shows its own title.
 fn cell(title: &'static str, class: &str, content: AnyView) -> AnyView {
-    view! { <td class=class.trim().to_owned() data-title=title>{content}</td> }.into_any()
+    any_view! { <td class=class.trim().to_owned() data-title=title>{content}</td> }
 }
 
 fn table_element(noun: &'static str, headings: Vec<AnyView>, body: AnyView) -> AnyView {
-    view! {
+    any_view! {
         <div class="table">
             <table aria-label=noun>
                 <thead><tr>{headings}</tr></thead>
@@ -206,13 +196,12 @@ fn table_element(noun: &'static str, headings: Vec<AnyView>, body: AnyView) -> A
             </table>
         </div>
     }
-    .into_any()
 }
 
 fn heading(title: &'static str, class: &str, sorting: Option<(String, Memo<String>)>) -> AnyView {
     let class = class.trim().to_owned();
     let Some((ascending, sort)) = sorting else {
-        return view! { <th scope="col" class=class><span>{title}</span></th> }.into_any();
+        return any_view! { <th scope="col" class=class><span>{title}</span></th> };
     };
     let app = AppContext::current();
     let descending = format!("-{ascending}");
@@ -229,10 +218,9 @@ fn heading(title: &'static str, class: &str, sorting: Option<(String, Memo<Strin
         sort if sort == descending => Some("descending"),
         _ => None,
     };
-    view! {
+    any_view! {
         <th scope="col" class=class aria-sort=direction><a href=href data-noscroll="">{title}</a></th>
     }
-    .into_any()
 }
 
 fn with_filter_and_pager(
@@ -243,7 +231,7 @@ fn with_filter_and_pager(
     total: Memo<usize>,
     page: Memo<usize>,
 ) -> AnyView {
-    view! {
+    any_view! {
         <div hidden=move || !none.get()>{empty}</div>
         <div hidden=none>
             <div class="toolbar">{search_box(format!("Filter {noun}"), "q")}</div>
@@ -254,7 +242,6 @@ fn with_filter_and_pager(
             {pager(total, page)}
         </div>
     }
-    .into_any()
 }
 
 /// Links through `total` rows, of which the server sends one page.
@@ -272,14 +259,13 @@ fn pager(total: Memo<usize>, page: Memo<usize>) -> AnyView {
         let exists = to >= 1 && (to - 1) * ROWS_ON_A_PAGE < total.get();
         exists.then(|| app.href_with("page", &to.to_string()))
     };
-    view! {
+    any_view! {
         <nav class="pager" aria-label="Pages" hidden=move || total.get().le(&ROWS_ON_A_PAGE)>
             <span class="muted">{dynamic(position)}</span>
             <a class="button" data-noscroll="" href=move || link(page.get() - 1)>"Previous"</a>
             <a class="button" data-noscroll="" href=move || link(page.get() + 1)>"Next"</a>
         </nav>
     }
-    .into_any()
 }
 
 #[cfg(test)]

@@ -1,12 +1,7 @@
 //! The tabs of a page. Each has a URL, and the server loads only the one that is open.
 
 use super::context::AppContext;
-use crate::{
-    live::Live,
-    prelude::*,
-    reactive::{KeyedView, keyed, memo},
-    routes::Route,
-};
+use crate::{live::Live, prelude::*};
 
 /// `tabs` are values of the parameter `view`, with their labels. An unknown one opens the first.
 pub fn tabs<T>(
@@ -43,6 +38,5 @@ fn tab_bar(
             </a>
         }
     });
-    view! { <nav class="tabs" aria-label="Views">{links.collect_view()}</nav> {keyed(open, content)} }
-        .into_any()
+    any_view! { <nav class="tabs" aria-label="Views">{links.collect_view()}</nav> {keyed(open, content)} }
 }

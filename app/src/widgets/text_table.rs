@@ -9,7 +9,6 @@ use super::{
 use crate::{
     live::{Live, Loaded},
     prelude::*,
-    reactive::{dynamic, memo},
 };
 
 /// What a cell shows. A `note` is a small line below it, unless it is empty.
@@ -51,16 +50,13 @@ impl Cell {
         match self {
             Self::Text(text) => text.into_any(),
             Self::Lines(text, note) => {
-                view! { <div>{text.into_any()} <small hidden=note.is_empty()>{note.clone()}</small></div> }
-                    .into_any()
+                any_view! { <div>{text.into_any()} <small hidden=note.is_empty()>{note.clone()}</small></div> }
             }
             Self::Named { name, href, note } => {
-                view! { <a class="subject" href=href>{name}</a> <small hidden=note.is_empty()>{note.clone()}</small> }
-                    .into_any()
+                any_view! { <a class="subject" href=href>{name}</a> <small hidden=note.is_empty()>{note.clone()}</small> }
             }
             Self::State { tone, label, note } => {
-                view! { <div>{badge(tone, label)} <small hidden=note.is_empty()>{note.clone()}</small></div> }
-                    .into_any()
+                any_view! { <div>{badge(tone, label)} <small hidden=note.is_empty()>{note.clone()}</small></div> }
             }
             Self::Gauge(figure, share) => gauge(move || (figure.clone(), Some(share))),
         }
@@ -131,11 +127,10 @@ impl TextTable {
     pub fn or_else(self, nothing: AnyView) -> AnyView {
         let rows = self.0.rows;
         let none = memo(move || rows.read().is_empty());
-        view! { <div hidden=none>{self.0.plain()}</div> <div hidden=move || !none.get()>{nothing}</div> }
-            .into_any()
+        any_view! { <div hidden=none>{self.0.plain()}</div> <div hidden=move || !none.get()>{nothing}</div> }
     }
 
     pub fn or_say(self, nothing: &'static str) -> AnyView {
-        self.or_else(view! { <p class="nothing">{nothing}</p> }.into_any())
+        self.or_else(any_view! { <p class="nothing">{nothing}</p> })
     }
 }

@@ -10,7 +10,7 @@ pub fn page(_: Live<()>) -> AnyView {
         ("Role", role_name(role, tenant.as_deref()).into_any()),
     ]);
     let section = |title: &'static str, words: &'static str, button: AnyView| {
-        card(title, vec![button], view! { <p class="body muted">{words}</p> }.into_any())
+        card(title, vec![button], any_view! { <p class="body muted">{words}</p> })
     };
     let password = if single_sign_on {
         let words = "You come by single sign-on, so you have no password here. Your groups at the provider give your role.";
@@ -21,7 +21,7 @@ pub fn page(_: Live<()>) -> AnyView {
     };
     let summary = "Your role, your password and your logins";
     let sign_out = move || sign_out(name.clone());
-    view! {
+    any_view! {
         {page_header("Your account".into_any(), summary.into_any(), Vec::new())}
         <div class="columns even">
             <div class="stack">
@@ -35,7 +35,6 @@ pub fn page(_: Live<()>) -> AnyView {
             </div>
         </div>
     }
-    .into_any()
 }
 
 fn change_password() -> Dialog {

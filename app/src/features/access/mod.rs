@@ -12,10 +12,10 @@ use crate::features::prelude::*;
 pub fn pages() -> Vec<PageSpec> {
     vec![
         PageSpec::new(Route::at("users"), "Users", users::page)
-            .in_menu(Icon::User, Administer)
+            .in_menu(Icon::USER, Administer)
             .under("Access"),
         PageSpec::new(Route::at("tokens"), "API tokens", tokens::page)
-            .in_menu(Icon::Key, Administer),
+            .in_menu(Icon::KEY, Administer),
         PageSpec::new(routes::ACCOUNT, "Your account", account::page),
     ]
 }

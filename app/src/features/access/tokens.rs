@@ -7,7 +7,7 @@ use super::{
     data::TokensData,
     roles::{role_name, with_role},
 };
-use crate::{browser, features::prelude::*, routes::url};
+use crate::{browser, features::prelude::*};
 
 const LIFETIME_DAYS: [i64; 4] = [7, 30, 90, 365];
 
@@ -72,14 +72,13 @@ pub fn page(live: Live<TokensData>) -> AnyView {
         })
     };
     let advice = "A token lets a script use the REST API, or a standalone gateway follow this control server.";
-    let empty = empty_state(Icon::Key, "No API tokens yet", advice, Some(add()));
+    let empty = empty_state(Icon::KEY, "No API tokens yet", advice, Some(add()));
     let summary = "Logins for scripts and standalone gateways";
     let reference = outer_link("API reference", Signal::stored(url("/api/docs")));
-    view! {
+    any_view! {
         {page_header("API tokens".into_any(), summary.into_any(), vec![reference, add()])}
         <section class="card">{table.browsable(|token| format!("{} {}", token.name, role(token)), empty)}</section>
     }
-    .into_any()
 }
 
 /// The command that starts a standalone gateway.

@@ -36,14 +36,13 @@ fn buttons(live: Live<UsersData>, user: Memo<User>) -> Vec<AnyView> {
     let edit =
         Button::quiet("Edit").opens(Administer, move || live.peek(|data| edit(user.get(), data)));
     vec![
-        view! {
+        any_view! {
             <span class:invisible=signs_on>{edit}</span>
             <span class:invisible=move || disabled() || signs_on()>{link}</span>
             <span class:invisible=move || user.read().logins == 0>{sign_out}</span>
             <span class="either" hidden=move || !disabled()>{enable}</span>
             <span class="either" hidden=disabled>{disable}</span>
-        }
-        .into_any(),
+        },
         button("Delete", delete),
     ]
 }
@@ -51,8 +50,7 @@ fn buttons(live: Live<UsersData>, user: Memo<User>) -> Vec<AnyView> {
 pub fn page(live: Live<UsersData>) -> AnyView {
     let name = |user: Memo<User>| {
         let name = user.get_untracked().name;
-        view! { <span class="subject">{name}</span> <small>{dynamic(move || user.with(role))}</small> }
-            .into_any()
+        any_view! { <span class="subject">{name}</span> <small>{dynamic(move || user.with(role))}</small> }
     };
     let last_login = move |user: Memo<User>| {
         text(move || match user.read().last_login_at {
@@ -77,11 +75,10 @@ pub fn page(live: Live<UsersData>) -> AnyView {
     let add = Button::add("Invite user").opens(Administer, move || live.peek(invite));
     let words = |user: &User| format!("{} {} {}", user.name, role(user), user.state);
     let summary = "Who can log in to the console, and what each may do";
-    view! {
+    any_view! {
         {page_header("Users".into_any(), summary.into_any(), vec![add])}
         <section class="card">{table.browsable(words, ().into_any())}</section>
     }
-    .into_any()
 }
 
 fn link(Invitation { name, code, .. }: &Invitation) -> Outcome {
@@ -95,39 +92,36 @@ fn link(Invitation { name, code, .. }: &Invitation) -> Outcome {
 fn invite(data: &Loaded<UsersData>) -> Dialog {
     let name =
         Field::text("name", "User name").hint("What they log in as. An email address will do.");
-    with_role(
-        Dialog::new("Invite a user").field(name),
-        for_users,
-        (Role::Viewer, None),
-        &data.tenant_names,
+    let dialog = Dialog::new("Invite a user").field(name);
+    with_role(dialog, for_users, (Role::Viewer, None), &data.tenant_names).action(
+        "Make link",
+        async |values| {
+            let user = NewUser {
+                name: values.text("name"),
+                role: parse_field("role", &values.text("role"))?,
+                tenant: values.optional("tenant"),
+            };
+            Ok(link(&actions::invite_user(user).await?))
+        },
     )
-    .action("Make link", async |values| {
-        let user = NewUser {
-            name: values.text("name"),
-            role: parse_field("role", &values.text("role"))?,
-            tenant: values.optional("tenant"),
-        };
-        Ok(link(&actions::invite_user(user).await?))
-    })
 }
 
 fn edit(user: User, data: &Loaded<UsersData>) -> Dialog {
     let dialog = Dialog::new(format!("Edit {}", user.name));
-    with_role(dialog, for_users, (user.role, user.tenant.as_deref()), &data.tenant_names).action(
-        "Save",
-        async move |values| {
-            let role: Role = parse_field("role", &values.text("role"))?;
-            // A role over all tenants must be refused while the form still names one.
-            let widens = values.changed("role") && !role.needs_tenant();
-            let change = UserChange {
-                role: values.if_changed("role", role),
-                tenant: (widens || values.changed("tenant")).then(|| values.text("tenant")),
-                disabled: None,
-            };
-            actions::change_user(user.name.clone(), change).await?;
-            Ok(Outcome::done(format!("Saved the user {}.", user.name)))
-        },
-    )
+    let dialog =
+        with_role(dialog, for_users, (user.role, user.tenant.as_deref()), &data.tenant_names);
+    dialog.action("Save", async move |values| {
+        let role: Role = parse_field("role", &values.text("role"))?;
+        // A role over all tenants must be refused while the form still names one.
+        let widens = values.changed("role") && !role.needs_tenant();
+        let change = UserChange {
+            role: values.if_changed("role", role),
+            tenant: (widens || values.changed("tenant")).then(|| values.text("tenant")),
+            disabled: None,
+        };
+        actions::change_user(user.name.clone(), change).await?;
+        Ok(Outcome::done(format!("Saved the user {}.", user.name)))
+    })
 }
 
 fn renew(user: User) -> Dialog {
@@ -146,13 +140,11 @@ fn ending(title: String, words: &str, user: &User) -> Dialog {
 
 fn sign_out(user: User) -> Dialog {
     let words = "Their open pages go back to the login page. They can log in again.";
-    ending(format!("Sign {} out everywhere?", user.name), words, &user).action(
-        "Sign out everywhere",
-        async move |_| {
-            actions::sign_out_user(user.name.clone()).await?;
-            Ok(Outcome::done(format!("Signed {} out everywhere.", user.name)))
-        },
-    )
+    let dialog = ending(format!("Sign {} out everywhere?", user.name), words, &user);
+    dialog.action("Sign out everywhere", async move |_| {
+        actions::sign_out_user(user.name.clone()).await?;
+        Ok(Outcome::done(format!("Signed {} out everywhere.", user.name)))
+    })
 }
 
 fn switch(dialog: Dialog, label: &'static str, name: String, disabled: bool) -> Dialog {

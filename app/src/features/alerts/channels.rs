@@ -26,21 +26,13 @@ fn channel_row(channel: &Channel, now: i64) -> TextRow {
         Severity::Warning => "Warnings and errors",
         Severity::Error => "Errors",
     };
+    let failing = |note: String| Cell::state(Tone::Warning, "Failing", note);
+    let last = |at: i64| format!("Last delivered {}", format::ago(at, now));
     let state = match (&channel.problem, channel.last_delivered_at) {
         _ if !channel.enabled => Cell::state(Tone::Neutral, "Off", ""),
-        (Some(problem), _) if channel.pending == 0 => {
-            Cell::state(Tone::Warning, "Failing", problem)
-        }
-        (Some(problem), _) => Cell::state(
-            Tone::Warning,
-            "Failing",
-            format!("{problem} Waiting: {}.", channel.pending),
-        ),
-        (None, Some(at)) => Cell::state(
-            Tone::Good,
-            "Working",
-            format!("Last delivered {}", format::ago(at.timestamp(), now)),
-        ),
+        (Some(problem), _) if channel.pending == 0 => failing(problem.clone()),
+        (Some(problem), _) => failing(format!("{problem} Waiting: {}.", channel.pending)),
+        (None, Some(at)) => Cell::state(Tone::Good, "Working", last(at.timestamp())),
         (None, None) => Cell::state(Tone::Neutral, "Not used yet", ""),
     };
     let name = Cell::named(&channel.name, None, format!("{kind} · {}", channel.target));
@@ -63,12 +55,8 @@ fn delivery_row(delivery: &Delivery, now: i64) -> TextRow {
             Cell::state(Tone::Warning, "Retrying", format!("Again in {wait}"))
         }
     };
-    let problem = delivery.problem.as_ref();
-    let note = format!(
-        "To {}{}",
-        delivery.channel,
-        problem.map(|it| format!(" · {it}")).unwrap_or_default()
-    );
+    let problem = delivery.problem.as_ref().map(|it| format!(" · {it}")).unwrap_or_default();
+    let note = format!("To {}{problem}", delivery.channel);
     let cells = vec![
         Cell::named(&delivery.title, None, note),
         state,
@@ -98,7 +86,7 @@ pub fn channels(live: Live<AlertsData>) -> AnyView {
         Button::new("Add webhook").opens(Manage, || edit(false, None)),
     ];
     let advice = "Add an e-mail address or a webhook, or alerts are only seen here.";
-    let nobody = empty_state(Icon::Bell, "Nobody is told", advice, None);
+    let nobody = empty_state(Icon::BELL, "Nobody is told", advice, None);
     let channels = |data: &Loaded<AlertsData>| {
         data.channels.iter().map(|it| channel_row(it, data.now)).collect()
     };
@@ -110,11 +98,10 @@ pub fn channels(live: Live<AlertsData>) -> AnyView {
             .or_say("Nothing has been sent yet."),
         cursor_pager(live.part(|data| data.older.clone())),
     ];
-    view! {
+    any_view! {
         {card("Channels", add, TextTable::new(live, "channels", &CHANNELS, channels).actions(Manage, buttons).or_else(nobody))}
         {card("Deliveries", Vec::new(), deliveries.into_any())}
     }
-    .into_any()
 }
 
 fn with_mail(dialog: Dialog, had: Option<&MailSettings>) -> Dialog {
@@ -128,37 +115,23 @@ fn with_mail(dialog: Dialog, had: Option<&MailSettings>) -> Dialog {
     ];
     let security = had.map_or(MailSecurity::StartTls, |mail| mail.security);
     let kept = if had.is_some() { "Left blank, it stays as it is." } else { "Stored encrypted." };
+    let hello =
+        text("hello_name", "Greet it as", |mail| mail.hello_name.clone().unwrap_or_default());
+    let port = text("port", "Port", |mail| mail.port.map(|it| it.to_string()).unwrap_or_default());
     dialog
-        .field(text("to", "To", |mail| mail.to.join(", ")).placeholder("oncall@example.com").half())
-        .field(
-            text("from", "From", |mail| mail.from.clone())
-                .placeholder("memdeck@example.com")
-                .half(),
-        )
-        .field(
-            text("host", "Mail server", |mail| mail.host.clone())
-                .placeholder("smtp.example.com")
-                .half(),
-        )
-        .field(
-            text("hello_name", "Greet it as", |mail| mail.hello_name.clone().unwrap_or_default())
-                .placeholder("This host's name")
-                .half(),
-        )
-        .field(Field::choice("security", "Security", securities).value(security.as_str()).half())
-        .field(
-            text("port", "Port", |mail| mail.port.map(|it| it.to_string()).unwrap_or_default())
-                .placeholder("The usual one")
-                .half(),
-        )
-        .field(
-            text("username", "User name", |mail| mail.username.clone().unwrap_or_default()).half(),
-        )
-        .field(Field::password("password", "Password").autofill("new-password").hint(kept).half())
+        .half(text("to", "To", |mail| mail.to.join(", ")).placeholder("oncall@example.com"))
+        .half(text("from", "From", |mail| mail.from.clone()).placeholder("memdeck@example.com"))
+        .half(text("host", "Mail server", |mail| mail.host.clone()).placeholder("smtp.example.com"))
+        .half(hello.placeholder("This host's name"))
+        .half(Field::choice("security", "Security", securities).value(security.as_str()))
+        .half(port.placeholder("The usual one"))
+        .half(text("username", "User name", |mail| mail.username.clone().unwrap_or_default()))
+        .half(Field::password("password", "Password").autofill("new-password").hint(kept))
 }
 
 fn read_mail(values: &FormValues) -> Result<MailSettings, Problem> {
     let to = values.text("to");
+    let to = to.split([',', ';']).map(str::trim).filter(|it| !it.is_empty());
     Ok(MailSettings {
         host: values.text("host"),
         port: values.optional_number("port")?,
@@ -166,12 +139,7 @@ fn read_mail(values: &FormValues) -> Result<MailSettings, Problem> {
         username: values.optional("username"),
         from: values.text("from"),
         hello_name: values.optional("hello_name"),
-        to: to
-            .split([',', ';'])
-            .map(str::trim)
-            .filter(|it| !it.is_empty())
-            .map(str::to_owned)
-            .collect(),
+        to: to.map(str::to_owned).collect(),
     })
 }
 
@@ -196,19 +164,10 @@ fn with_webhook(mut dialog: Dialog, had: Option<&Channel>) -> Dialog {
 fn edit(mails: bool, channel: Option<Channel>) -> Dialog {
     let (had, id) = (channel.as_ref(), channel.as_ref().map(|channel| channel.id));
     let title = if mails { "Send alerts by e-mail" } else { "Send alerts to a webhook" };
-    let dialog =
-        Dialog::new(had.map_or(title.to_owned(), |channel| format!("Edit {}", channel.name)))
-            .field(
-                Field::text("name", "Name").value(had.map_or("", |channel| &channel.name)).half(),
-            )
-            .field(
-                severity_field(
-                    "min_severity",
-                    "Least severity",
-                    had.map_or(Severity::Info, |it| it.min_severity),
-                )
-                .half(),
-            );
+    let least = had.map_or(Severity::Info, |channel| channel.min_severity);
+    let dialog = Dialog::new(had.map_or(title.to_owned(), |it| format!("Edit {}", it.name)))
+        .half(Field::text("name", "Name").value(had.map_or("", |channel| &channel.name)))
+        .half(severity_field("min_severity", "Least severity", least));
     let dialog = match mails {
         true => with_mail(dialog, had.and_then(|channel| channel.mail.as_ref())),
         false => with_webhook(dialog, had),

@@ -85,8 +85,8 @@ pub fn list(live: Live<AlertsData>) -> AnyView {
             Button::quiet("Silence").opens(Manage, move || live.peek(|data| silence(data, id)));
         let silenced = live.part(move |data| is_silenced(data, id));
         vec![
-            view! { <span class:invisible=taken>{acknowledge}</span> }.into_any(),
-            view! { <span class:invisible=silenced>{silence}</span> }.into_any(),
+            any_view! { <span class:invisible=taken>{acknowledge}</span> },
+            any_view! { <span class:invisible=silenced>{silence}</span> },
         ]
     };
     let rows = |alerts: fn(&AlertsData) -> &Vec<Alert>| {
@@ -94,24 +94,19 @@ pub fn list(live: Live<AlertsData>) -> AnyView {
             alerts(data).iter().map(|alert| row(alert, data.now)).collect()
         }
     };
-    let calm = empty_state(
-        Icon::Check,
-        "Nothing is firing",
-        "An alert stays here for as long as its trouble lasts.",
-        None,
-    );
+    let advice = "An alert stays here for as long as its trouble lasts.";
+    let calm = empty_state(Icon::CHECK, "Nothing is firing", advice, None);
     let firing = TextTable::new(live, "firing alerts", &FIRING, rows(|data| &data.firing));
     let past = vec![
         TextTable::new(live, "past alerts", &PAST, rows(|data| &data.past_alerts))
             .or_say("There has been no alert yet."),
         cursor_pager(live.part(|data| data.older.clone())),
     ];
-    view! {
+    any_view! {
         {card("Firing", Vec::new(), firing.actions(Manage, buttons).or_else(calm))}
         {silences::list(live)}
         {card("Past", Vec::new(), past.into_any())}
     }
-    .into_any()
 }
 
 fn silence(data: &Loaded<AlertsData>, id: i64) -> Dialog {

@@ -18,7 +18,7 @@ pub use silences::notices as silence_notices;
 pub fn pages() -> Vec<PageSpec> {
     vec![
         PageSpec::new(routes::ALERTS, "Alerts", page::page)
-            .in_menu(Icon::Bell, View)
+            .in_menu(Icon::BELL, View)
             .under("All clusters"),
     ]
 }

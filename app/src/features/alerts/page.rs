@@ -11,6 +11,5 @@ pub fn page(live: Live<AlertsData>) -> AnyView {
         _ => list::list(live),
     };
     let summary = "Trouble in any cluster, and who is told of it";
-    view! { {page_header("Alerts".into_any(), summary.into_any(), Vec::new())} {tabs(live, views, Box::new(content))} }
-        .into_any()
+    any_view! { {page_header("Alerts".into_any(), summary.into_any(), Vec::new())} {tabs(live, views, Box::new(content))} }
 }

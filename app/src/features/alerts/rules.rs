@@ -65,11 +65,10 @@ pub fn rules(live: Live<AlertsData>) -> AnyView {
     };
     let add = Button::add("Create rule").opens(Manage, || edit(None));
     let advice = "A rule of your own watches the hit ratio, evictions, memory, latency or errors.";
-    view! {
+    any_view! {
         {card("Thresholds", vec![add], table("threshold rules", true).or_say(advice))}
         {card("Built in", Vec::new(), table("built-in rules", false).plain())}
     }
-    .into_any()
 }
 
 /// Ratios are typed in percent.
@@ -97,23 +96,15 @@ fn with_threshold(dialog: Dialog, had: Option<&Threshold>) -> Dialog {
     ]);
     let value = chosen(|it| ((it.value * scale(it.metric) * 1e6).round() / 1e6).to_string());
     let subject = chosen(|it| it.subject.clone().unwrap_or_default());
+    let side = chosen(|it| it.comparison.to_string());
     dialog
-        .field(
-            Field::choice("scope", "Watch", scopes).value(chosen(|it| it.scope.to_string())).half(),
-        )
-        .field(
-            Field::text("subject", "Only the one named")
-                .value(subject)
-                .placeholder("Each of them")
-                .half(),
+        .half(Field::choice("scope", "Watch", scopes).value(chosen(|it| it.scope.to_string())))
+        .half(
+            Field::text("subject", "Only the one named").value(subject).placeholder("Each of them"),
         )
         .field(Field::choice("metric", "Figure", metrics).value(chosen(|it| it.metric.to_string())))
-        .field(
-            Field::choice("comparison", "Fire when it is", sides)
-                .value(chosen(|it| it.comparison.to_string()))
-                .half(),
-        )
-        .field(Field::text("value", "Threshold").value(value).half())
+        .half(Field::choice("comparison", "Fire when it is", sides).value(side))
+        .half(Field::text("value", "Threshold").value(value))
 }
 
 fn read_threshold(values: &FormValues) -> Result<Threshold, Problem> {
@@ -153,18 +144,11 @@ fn edit(rule: Option<AlertRule>) -> Dialog {
     if lasts {
         let seconds = Some(had.map_or(300, |rule| rule.for_seconds.into()));
         let hint = "How long the trouble must last. With 0 it fires at once.";
-        dialog =
-            dialog.field(Field::number("for_seconds", "For seconds", seconds).hint(hint).half());
+        dialog = dialog.half(Field::number("for_seconds", "For seconds", seconds).hint(hint));
     }
+    let severity = had.map_or(Severity::Warning, |rule| rule.severity);
     dialog
-        .field(
-            severity_field(
-                "severity",
-                "Severity",
-                had.map_or(Severity::Warning, |rule| rule.severity),
-            )
-            .half(),
-        )
+        .half(severity_field("severity", "Severity", severity))
         .field(Field::flag("enabled", "On", had.is_none_or(|rule| rule.enabled)))
         .action(if id.is_some() { "Save" } else { "Create rule" }, async move |values| {
             let sends = |field: &str| id.is_none() || values.changed(field);

@@ -41,16 +41,11 @@ impl PageData for AnalyticsData {
         let buckets: BTreeSet<&String> = busiest.iter().chain(&bucket).map(|it| &it.name).collect();
         let unlisted = removed.iter().filter(|node| !all_removed.contains(node));
         let mut subjects = vec![(String::new(), "The whole cluster".to_owned())];
-        subjects.extend(
-            nodes.iter().map(|it| (format!("node={}", it.id), format!("Node {}", it.name))),
-        );
+        let of_node = |id: NodeId, label: String| (format!("node={id}"), label);
+        subjects.extend(nodes.iter().map(|it| of_node(it.id, format!("Node {}", it.name))));
         subjects.extend(buckets.iter().map(|it| (format!("bucket={it}"), format!("Bucket {it}"))));
-        subjects.extend(
-            all_removed
-                .iter()
-                .chain(unlisted)
-                .map(|it| (format!("node={}", it.id), format!("Removed node {}", it.name))),
-        );
+        let gone = all_removed.iter().chain(unlisted);
+        subjects.extend(gone.map(|it| of_node(it.id, format!("Removed node {}", it.name))));
 
         let mut charts =
             ChartData::explorer(loader, bucket.as_ref().map(std::slice::from_ref)).await?;

@@ -6,5 +6,5 @@ mod page;
 use crate::features::prelude::*;
 
 pub fn pages() -> Vec<PageSpec> {
-    vec![PageSpec::new(routes::ANALYTICS, "Analytics", page::page).in_menu(Icon::Chart, View)]
+    vec![PageSpec::new(routes::ANALYTICS, "Analytics", page::page).in_menu(Icon::CHART, View)]
 }

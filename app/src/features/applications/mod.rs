@@ -9,7 +9,7 @@ use crate::features::prelude::*;
 pub fn pages() -> Vec<PageSpec> {
     vec![
         PageSpec::new(routes::APPLICATIONS, "Applications", page::list)
-            .in_menu(Icon::Application, ViewBuckets)
+            .in_menu(Icon::APPLICATION, ViewBuckets)
             .served_table(""),
         PageSpec::new(routes::APPLICATIONS, "Applications", page::page)
             .with_subject()

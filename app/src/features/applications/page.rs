@@ -25,7 +25,7 @@ pub fn list(live: Live<ApplicationsData>) -> AnyView {
         let name = application.get_untracked().name;
         let href = routes::APPLICATIONS.about(name.clone()).href();
         let count = move || format::plural(application.read().buckets as usize, "bucket");
-        view! { <a class="subject" href=href>{name}</a> <small>{dynamic(count)}</small> }.into_any()
+        any_view! { <a class="subject" href=href>{name}</a> <small>{dynamic(count)}</small> }
     };
     let mut columns = vec![
         Column::new("Name", name).by_text(|it| it.name.clone()),
@@ -49,13 +49,12 @@ pub fn list(live: Live<ApplicationsData>) -> AnyView {
     let advice = "Every bucket names the application that it belongs to. Create one, and its application is listed here.";
     let buckets = view! { <a class="button" href=routes::BUCKETS.href()>"Go to the buckets"</a> };
     let empty =
-        empty_state(Icon::Application, "No applications yet", advice, Some(buckets.into_any()));
+        empty_state(Icon::APPLICATION, "No applications yet", advice, Some(buckets.into_any()));
     let summary = "The buckets that each application keeps, across tenants and clusters";
-    view! {
+    any_view! {
         {page_header("Applications".into_any(), summary.into_any(), Vec::new())}
         <section class="card">{table.served(live.map(|data| &data.matches), empty)}</section>
     }
-    .into_any()
 }
 
 pub fn page(live: Live<ApplicationData>) -> AnyView {
@@ -66,12 +65,11 @@ pub fn page(live: Live<ApplicationData>) -> AnyView {
         format!("An application with {buckets}, for {}", tenants(&application, 5))
     });
     let actions = vec![Button::new("Flush").opens(ManageBuckets, move || flush(application.get()))];
-    view! {
+    any_view! {
         {page_header(application.get_untracked().name.into_any(), summary, actions)}
         {charts::explorer(live.map(|data| &data.charts))}
         {card("Buckets", Vec::new(), buckets::served(live.map(|data| &data.buckets)))}
     }
-    .into_any()
 }
 
 fn flush(application: Application) -> Dialog {

@@ -42,7 +42,7 @@ pub fn names(live: Live<BucketTab>) -> AnyView {
     let snippet = view! { <a class="button" rel="external" href=snippet + "#connect">"See the Rust snippet"</a> };
     let advice = "An application that reads through memdeck-client gives each thing that it caches a name. Their hits and load times show here which caching pays.";
     let nothing =
-        empty_state(Icon::Application, "No names in this time", advice, Some(snippet.into_any()));
+        empty_state(Icon::APPLICATION, "No names in this time", advice, Some(snippet.into_any()));
     let rows = |data: &Loaded<BucketTab>| data.cached_names.iter().map(row).collect();
     let method = "As the applications report them. Local hits were served from their own memory. Time saved is an estimate: all hits, at the mean load time.";
     let body = vec![
@@ -65,18 +65,15 @@ pub fn notifications(bucket: Memo<Bucket>) -> AnyView {
                 Ok(Outcome::applied(text, &saved.applied))
             }
         });
-        view! { <div hidden=move || on.get() == wanted>{button}</div> }.into_any()
+        any_view! { <div hidden=move || on.get() == wanted>{button}</div> }
     };
     let state =
         move || if on.get() { badge(Tone::Good, "On") } else { badge(Tone::Neutral, "Off") };
-    let body = view! {
+    let body = any_view! {
         <div class="body">
             <p class="muted">"Clients can follow this bucket's changes, which a local cache needs to stay in step. While they are off, writes pay nothing for them."</p>
         </div>
     };
-    card(
-        "Notifications",
-        vec![dynamic(state), switch("Turn on", true), switch("Turn off", false)],
-        body.into_any(),
-    )
+    let tools = vec![dynamic(state), switch("Turn on", true), switch("Turn off", false)];
+    card("Notifications", tools, body)
 }

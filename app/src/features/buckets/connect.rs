@@ -41,7 +41,7 @@ pub fn connect(live: Live<BucketData>, bucket: Memo<Bucket>) -> AnyView {
     let give_port = Button::new("Give it a port").opens(Manage, move || {
         live.peek(|data| dialogs::give_port(bucket.get(), data.form.free_port))
     });
-    let body = view! {
+    let body = any_view! {
         <div class="body">
             <div class="footnote">
                 {segments("Language", "client", Choice::list(&LANGUAGES), client)}
@@ -60,5 +60,5 @@ pub fn connect(live: Live<BucketData>, bucket: Memo<Bucket>) -> AnyView {
             </p>
         </div>
     };
-    card("Connect", vec![ports.into_any()], body.into_any()).attr("id", "connect").into_any()
+    card("Connect", vec![ports.into_any()], body).attr("id", "connect").into_any()
 }

@@ -39,11 +39,8 @@ fn ttls(contents: &BucketContents) -> Vec<TextRow> {
 
 fn prefixes(contents: &BucketContents) -> Vec<TextRow> {
     let rows = contents.prefixes.iter().map(|each| {
-        row(
-            if each.prefix.is_empty() { "(no prefix)" } else { &each.prefix },
-            each.amount,
-            contents.total,
-        )
+        let label = if each.prefix.is_empty() { "(no prefix)" } else { &each.prefix };
+        row(label, each.amount, contents.total)
     });
     rows.collect()
 }
@@ -82,7 +79,7 @@ pub fn contents(live: Live<BucketTab>) -> AnyView {
             (format::ago(at.timestamp(), data.now), problem.as_deref().unwrap_or_default());
         format!("Counted {ago}, with each item once however many copies it has. {problem}")
     });
-    view! {
+    any_view! {
         {card("What it holds", Vec::new(), vec![totals, footnote(when.into_any())].into_any())}
         <div class="columns even top">
             <div class="stack">
@@ -92,5 +89,4 @@ pub fn contents(live: Live<BucketTab>) -> AnyView {
             {table("Biggest prefixes", ("Prefix", "key dense"), prefixes)}
         </div>
     }
-    .into_any()
 }

@@ -57,13 +57,9 @@ fn with_settings(dialog: Dialog, bucket: Option<&Bucket>, data: &Loaded<BucketFo
         .map(|bucket| &*bucket.tenant)
         .or(data.route.subject_or(&routes::TENANTS, "tenant"))
         .unwrap_or(DEFAULT_NAME);
+    let in_url = data.route.subject_or(&routes::APPLICATIONS, "application").unwrap_or_default();
     let application = Field::text("application", "Application")
-        .value(
-            bucket
-                .map(|it| &*it.application)
-                .or(data.route.subject_or(&routes::APPLICATIONS, "application"))
-                .unwrap_or_default(),
-        )
+        .value(bucket.map_or(in_url, |bucket| &bucket.application))
         .placeholder("The bucket's name")
         .hint("A label for the buckets that one application keeps for many tenants.");
     let choices = Copies::CHOICES.map(|count| Choice::new(count.to_string(), copies(count)));
@@ -85,8 +81,8 @@ fn with_settings(dialog: Dialog, bucket: Option<&Bucket>, data: &Loaded<BucketFo
             .hint("Only one bucket can. It takes the role from any other."),
     ];
     dialog
-        .field(quota.half())
-        .field(Field::choice("tenant", "Tenant", tenants).value(tenant).half())
+        .half(quota)
+        .half(Field::choice("tenant", "Tenant", tenants).value(tenant))
         .field(copies)
         .field(application)
         .field(protected)
@@ -191,7 +187,7 @@ pub fn edit(latest: Memo<Bucket>, data: &Loaded<BucketForm>) -> Dialog {
 pub fn give_port(bucket: Bucket, free_port: Option<u16>) -> Dialog {
     Dialog::new(format!("Give {} a port", bucket.name))
         .field(own_port(free_port))
-        .field(networks(Some(&bucket)).half())
+        .half(networks(Some(&bucket)))
         .action("Save", async move |values| {
             let change = BucketChange {
                 port: Some(values.optional_number("port")?),
@@ -238,26 +234,17 @@ fn shrink(bucket: &Bucket, change: &BucketChange) -> Option<Dialog> {
         return None;
     }
     let (name, change) = (bucket.name.clone(), change.clone());
+    let [lost, held] = [excess.items, bucket.usage.items].map(format::count);
     let dialog = Dialog::new(format!("Lower the quota of {name}?"))
         .text("The next sweep evicts its least recently used items, until it fits.")
         .figures(vec![
             ("It holds", format::bytes(bucket.usage.bytes)),
             ("Its new quota", format::megabytes(quota_mb)),
             ("Memory that goes", format!("About {}", format::bytes(excess.bytes))),
-            (
-                "Items that go",
-                format!(
-                    "About {} of {}",
-                    format::count(excess.items),
-                    format::count(bucket.usage.items)
-                ),
-            ),
-        ]);
-    Some(
-        dialog
-            .destructive()
-            .action("Lower quota", async move |_| save(&name, change.clone()).await),
-    )
+            ("Items that go", format!("About {lost} of {held}")),
+        ])
+        .destructive();
+    Some(dialog.action("Lower quota", async move |_| save(&name, change.clone()).await))
 }
 
 fn impact(bucket: &Bucket) -> Vec<(&'static str, String)> {

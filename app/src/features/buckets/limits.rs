@@ -57,7 +57,7 @@ pub fn refusals(live: Live<ChartData>) -> AnyView {
             None => format!("In the last {}", data.route.range()),
         })
     };
-    let range = view! { <small>{dynamic(range)}</small> }.into_any();
+    let range = any_view! { <small>{dynamic(range)}</small> };
     card("Refusals", vec![range], facts(Metric::REFUSALS.iter().map(count).collect()))
 }
 
@@ -86,35 +86,24 @@ fn edit(bucket: Bucket, operator: bool) -> Dialog {
     }
     dialog = match operator {
         true => dialog
-            .field(field("limits.ops_per_second", "Ops a second", had.ops_per_second, "At each gateway.").half())
-            .field(field("limits.connections", "Connections", had.connections, "At each gateway.").half())
+            .half(field("limits.ops_per_second", "Ops a second", had.ops_per_second, "At each gateway."))
+            .half(field("limits.connections", "Connections", had.connections, "At each gateway."))
             .field(field("limits.value_bytes", "Largest value in bytes", had.value_bytes, "A larger one is refused.")),
         false => dialog.text("An operator sets the limits on ops, connections and value size, and suspends or resumes a bucket."),
     };
+    let (default, longest) = (had.default_ttl_seconds, had.max_ttl_seconds);
+    let hints = ["For items stored without one.", "A longer one, or none, is cut to this."];
     dialog
-        .field(field(
-            "limits.default_ttl_seconds",
-            "Default TTL in seconds",
-            had.default_ttl_seconds,
-            "For items stored without one.",
-        ))
-        .field(field(
-            "limits.max_ttl_seconds",
-            "Longest TTL in seconds",
-            had.max_ttl_seconds,
-            "A longer one, or none, is cut to this.",
-        ))
+        .field(field("limits.default_ttl_seconds", "Default TTL in seconds", default, hints[0]))
+        .field(field("limits.max_ttl_seconds", "Longest TTL in seconds", longest, hints[1]))
         .action("Save", async move |values| {
+            let changed = |field: &str, most: u32| changed_limit(&values, field, most);
             let limits = LimitChanges {
-                ops_per_second: changed_limit(&values, "limits.ops_per_second", MAX_LIMIT)?,
-                connections: changed_limit(&values, "limits.connections", MAX_LIMIT)?,
-                value_bytes: changed_limit(&values, "limits.value_bytes", MAX_LIMIT)?,
-                default_ttl_seconds: changed_limit(
-                    &values,
-                    "limits.default_ttl_seconds",
-                    MAX_TTL_SECONDS,
-                )?,
-                max_ttl_seconds: changed_limit(&values, "limits.max_ttl_seconds", MAX_TTL_SECONDS)?,
+                ops_per_second: changed("limits.ops_per_second", MAX_LIMIT)?,
+                connections: changed("limits.connections", MAX_LIMIT)?,
+                value_bytes: changed("limits.value_bytes", MAX_LIMIT)?,
+                default_ttl_seconds: changed("limits.default_ttl_seconds", MAX_TTL_SECONDS)?,
+                max_ttl_seconds: changed("limits.max_ttl_seconds", MAX_TTL_SECONDS)?,
             };
             let chosen = values.optional("mode").map(|it| parse_field("mode", &it)).transpose()?;
             // Only what was changed here is sent, so that an old form undoes no one else's change.

@@ -10,11 +10,10 @@ fn name_column(detail: fn(&Bucket) -> String) -> Column<Bucket> {
     let cell = move |bucket: Memo<Bucket>| {
         let name = bucket.get_untracked().name;
         let href = routes::bucket(name.clone()).href();
-        view! {
+        any_view! {
             <div class="titled"><a class="subject" href=href>{name}</a> {limits::mode_badge(bucket)}</div>
             <small>{dynamic(move || bucket.with(detail))}</small>
         }
-        .into_any()
     };
     Column::new("Name", cell).by_text(|bucket| bucket.name.clone())
 }
@@ -32,11 +31,10 @@ pub fn busiest(live: Live<Vec<Bucket>>) -> AnyView {
     ];
     let [.., used] = memory::columns(|bucket: &Bucket| (bucket.usage, bucket.quota_mb));
     columns.push(used.optional());
-    view! {
+    any_view! {
         {table(live, columns).plain()}
         <p class="nothing" hidden=move || live.with(|data| !data.is_empty())>"No buckets yet."</p>
     }
-    .into_any()
 }
 
 fn access(bucket: &Bucket) -> String {
@@ -45,31 +43,22 @@ fn access(bucket: &Bucket) -> String {
 }
 
 fn summary(data: &Loaded<BucketList>) -> String {
-    let of = |allocated_mb: u64, room_mb: u64| {
-        format!(
-            " · {} of {} allocated",
-            format::megabytes(allocated_mb),
-            format::megabytes(room_mb)
-        )
+    let allocated = |allocated_mb: u64, total_mb: u64| {
+        let [allocated, total] = [allocated_mb, total_mb].map(format::megabytes);
+        format!(" · {allocated} of {total} allocated")
     };
-    match (data.route.get("application"), &data.form.tenant, &data.cluster) {
-        (Some(name), ..) => format!("The buckets of the application {name}, in all clusters"),
-        (_, Some(tenant), _) => {
-            let room = tenant.quota_mb.map(|quota_mb| of(tenant.allocated_mb, quota_mb));
-            format!(
-                "The buckets of the tenant {}, in all clusters{}",
-                tenant.name,
-                room.unwrap_or_default()
-            )
-        }
-        (.., cluster) => {
-            let room = cluster.as_ref().map(|it| of(it.allocated_mb, it.usable_mb));
-            format!(
-                "Isolated key spaces in the cluster {}{}",
-                data.cluster_name,
-                room.unwrap_or_default()
-            )
-        }
+    if let Some(name) = data.route.get("application") {
+        format!("The buckets of the application {name}, in all clusters")
+    } else if let Some(Tenant { name, allocated_mb, quota_mb, .. }) = &data.form.tenant {
+        let note = quota_mb.map(|quota_mb| allocated(*allocated_mb, quota_mb));
+        format!("The buckets of the tenant {name}, in all clusters{}", note.unwrap_or_default())
+    } else {
+        let note = data.cluster.as_ref().map(|it| allocated(it.allocated_mb, it.usable_mb));
+        format!(
+            "Isolated key spaces in the cluster {}{}",
+            data.cluster_name,
+            note.unwrap_or_default()
+        )
     }
 }
 
@@ -94,15 +83,14 @@ pub fn served(live: Live<BucketList>) -> AnyView {
     ]);
     columns.extend(memory::columns(|bucket: &Bucket| (bucket.usage, bucket.quota_mb)));
     let advice = "Give each application a bucket: its own keys, login, quota and charts.";
-    let empty = empty_state(Icon::Bucket, "No buckets yet", advice, Some(add(live)));
+    let empty = empty_state(Icon::BUCKET, "No buckets yet", advice, Some(add(live)));
     table(live.map(|list| &list.buckets), columns).served(live.map(|list| &list.matches), empty)
 }
 
 pub fn page(live: Live<BucketList>) -> AnyView {
-    view! {
+    any_view! {
         {page_header("Buckets".into_any(), live.text(summary), vec![add(live)])}
         {memory::overfull(live)}
         <section class="card">{served(live)}</section>
     }
-    .into_any()
 }

@@ -22,7 +22,7 @@ pub use list::{busiest, served};
 pub fn pages() -> Vec<PageSpec> {
     vec![
         PageSpec::new(routes::BUCKETS, "Buckets", list::page)
-            .in_menu(Icon::Bucket, ViewBuckets)
+            .in_menu(Icon::BUCKET, ViewBuckets)
             .served_table(""),
         PageSpec::new(routes::BUCKETS, "Buckets", page::page).with_subject().served_table("keys"),
     ]

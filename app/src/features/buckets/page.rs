@@ -23,16 +23,16 @@ pub fn page(live: Live<BucketData>) -> AnyView {
     let operator = AppContext::current().may(Manage);
     let kept = move || !operator && bucket.read().mode == BucketMode::Suspended;
     let delete = Button::new("Delete").opens(ManageBuckets, move || dialogs::delete(bucket.get()));
-    let title = view! { <span>{name.clone()}</span> {limits::mode_badge(bucket)} };
+    let title = any_view! { <span>{name.clone()}</span> {limits::mode_badge(bucket)} };
     let app = AppContext::current();
     let snippets = move || app.href_with("view", "") + "#connect";
     let actions = vec![
-        view! { <a class="button primary" href=snippets rel="external">"Connect"</a> }.into_any(),
+        any_view! { <a class="button primary" href=snippets rel="external">"Connect"</a> },
         Button::new("Edit")
             .opens(ManageBuckets, move || form.peek(|data| dialogs::edit(bucket, data))),
         Button::new("Rotate secret").opens(ManageBuckets, move || dialogs::rotate(bucket.get())),
         Button::new("Flush").opens(ManageBuckets, move || dialogs::flush(bucket.get())),
-        view! { <div class="contents" hidden=kept>{delete}</div> }.into_any(),
+        any_view! { <div class="contents" hidden=kept>{delete}</div> },
     ];
     let views = vec![
         ("", "Summary"),
@@ -50,18 +50,17 @@ pub fn page(live: Live<BucketData>) -> AnyView {
         "keys" => keys::browser(tab.map(|tab| &tab.keys), KeySpace::Bucket(name.clone())),
         _ => summary_view(live, bucket, &name),
     };
-    view! {
-        {page_header(title.into_any(), summary, actions)}
+    any_view! {
+        {page_header(title, summary, actions)}
         {grace(live, bucket)}
         {alerts::silence_notices(live.map(|data| &data.silences))}
         {tabs(live, views, Box::new(content))}
     }
-    .into_any()
 }
 
 fn summary_view(live: Live<BucketData>, bucket: Memo<Bucket>, name: &str) -> AnyView {
     let (history, events) = (live.map(|data| &data.tab.charts), live.map(|data| &data.tab.events));
-    view! {
+    any_view! {
         {charts::explorer(history)}
         <div class="columns uneven">
             <div class="stack">{connect(live, bucket)} {limits::refusals(history)} {events::about(events, "bucket", name)}</div>
@@ -73,7 +72,6 @@ fn summary_view(live: Live<BucketData>, bucket: Memo<Bucket>, name: &str) -> Any
             </div>
         </div>
     }
-    .into_any()
 }
 
 fn grace(live: Live<BucketData>, bucket: Memo<Bucket>) -> AnyView {
@@ -86,8 +84,7 @@ fn grace(live: Live<BucketData>, bucket: Memo<Bucket>) -> AnyView {
     });
     let end = Button::new("End the grace period")
         .opens(ManageBuckets, move || dialogs::end_grace(bucket.get()));
-    view! { <div hidden=move || left.get().is_none()>{callout(Tone::Neutral, message, Some(end))}</div> }
-        .into_any()
+    any_view! { <div hidden=move || left.get().is_none()>{callout(Tone::Neutral, message, Some(end))}</div> }
 }
 
 fn usage_facts(bucket: Memo<Bucket>) -> AnyView {
@@ -100,41 +97,24 @@ fn usage_facts(bucket: Memo<Bucket>) -> AnyView {
 }
 
 fn settings(bucket: Memo<Bucket>) -> AnyView {
-    let installation = AppContext::current().installation;
+    let installation = AppContext::current().installation.get_value();
+    let shared_port = installation.gateway_address(installation.gateway.port());
+    let own_port = move || bucket.read().port.map(|port| installation.gateway_address(port));
     let fact = move |read: fn(&Bucket) -> String| text(move || bucket.with(read));
-    let own_port = move || match bucket.read().port {
-        Some(port) => installation.read_value().gateway_address(port),
-        None => "None".to_owned(),
-    };
+    let open_to = fact(|bucket| match (bucket.port, &bucket.networks[..]) {
+        (None, _) => format::UNKNOWN.to_owned(),
+        (_, []) => "Any network".to_owned(),
+        (_, networks) => networks.join(", "),
+    });
     facts(vec![
-        ("Quota", fact(|bucket| format::megabytes(bucket.quota_mb))),
-        ("Copies", fact(|bucket| copies(bucket.copies))),
-        ("Tenant", fact(|bucket| bucket.tenant.clone())),
-        ("Application", fact(|bucket| bucket.application.clone())),
-        (
-            "Deletion",
-            fact(|bucket| if bucket.protected { "Protected" } else { "Allowed" }.to_owned()),
-        ),
-        (
-            "Shared port",
-            installation
-                .with_value(|installation| {
-                    installation.gateway_address(installation.gateway.port())
-                })
-                .into_any(),
-        ),
-        (
-            "Login there",
-            fact(|bucket| if bucket.anonymous { "Optional" } else { "Required" }.to_owned()),
-        ),
-        ("Own port", text(own_port)),
-        (
-            "Open to",
-            fact(|bucket| match (bucket.port, &bucket.networks[..]) {
-                (None, _) => format::UNKNOWN.to_owned(),
-                (_, []) => "Any network".to_owned(),
-                (_, networks) => networks.join(", "),
-            }),
-        ),
+        ("Quota", fact(|it| format::megabytes(it.quota_mb))),
+        ("Copies", fact(|it| copies(it.copies))),
+        ("Tenant", fact(|it| it.tenant.clone())),
+        ("Application", fact(|it| it.application.clone())),
+        ("Deletion", fact(|it| if it.protected { "Protected" } else { "Allowed" }.to_owned())),
+        ("Shared port", shared_port.into_any()),
+        ("Login there", fact(|it| if it.anonymous { "Optional" } else { "Required" }.to_owned())),
+        ("Own port", text(move || own_port().unwrap_or("None".to_owned()))),
+        ("Open to", open_to),
     ])
 }

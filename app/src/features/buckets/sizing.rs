@@ -52,7 +52,7 @@ fn curve(sizing: &Sizing, offers: &[(&str, SizingPoint)]) -> AnyView {
             </g>
         }
     });
-    view! {
+    any_view! {
         <g class="axes">{grid.collect_view()}</g>
         <svg viewBox="0 0 1 1" preserveAspectRatio="none">
             <path class="area" d=format!("M{left:.4},1{through} {right:.4},1z") />
@@ -60,7 +60,6 @@ fn curve(sizing: &Sizing, offers: &[(&str, SizingPoint)]) -> AnyView {
         </svg>
         <g class="axes quotas">{marks.collect_view()}</g>
     }
-    .into_any()
 }
 
 pub fn sizing(live: Live<BucketTab>, bucket: Memo<Bucket>) -> AnyView {
@@ -87,7 +86,7 @@ pub fn sizing(live: Live<BucketTab>, bucket: Memo<Bucket>) -> AnyView {
         let fits = memo(move || sizing.read().as_ref().is_some_and(|it| it.has_room_for(quota_mb)));
         let apply = move || dialogs::apply_quota(bucket.get(), quota_mb);
         let name = format!("{label}: {}", format::megabytes(quota_mb));
-        view! {
+        any_view! {
             <li class:today=label == "Today" aria-label=name.clone()>
                 <span class="muted">{name.clone()}</span>
                 <b>{dynamic(move || format::percent(point.get().hit_ratio))}</b>
@@ -95,11 +94,10 @@ pub fn sizing(live: Live<BucketTab>, bucket: Memo<Bucket>) -> AnyView {
                 {dynamic(move || match fits.get() {
                     _ if label == "Today" => ().into_any(),
                     true => Button::new("Apply").runs(ManageBuckets, apply).into_any(),
-                    false => view! { <small>"No room in the cluster"</small> }.into_any(),
+                    false => any_view! { <small>"No room in the cluster"</small> },
                 })}
             </li>
         }
-        .into_any()
     };
     let summary = move || sizing.read().as_ref().map(|sizing| sizing.summary.clone());
     let basis = live.part(|data| {
@@ -108,9 +106,9 @@ pub fn sizing(live: Live<BucketTab>, bucket: Memo<Bucket>) -> AnyView {
         let (gets, share) = (format::count(sizing.gets), format::percent(sizing.sampled_share?));
         Some(format!("Predicted from {gets} gets in {span}, by following {share} of the keys."))
     });
-    let body = view! {
+    let body = any_view! {
         <div hidden=move || !none.get()>
-            {empty_state(Icon::Chart, "No prediction yet", "", Some(view! { <p class="muted">{dynamic(summary)}</p> }.into_any()))}
+            {empty_state(Icon::CHART, "No prediction yet", "", Some(any_view! { <p class="muted">{dynamic(summary)}</p> }))}
         </div>
         <div hidden=none>
             <p class="verdict">{dynamic(summary)}</p>
@@ -127,5 +125,5 @@ pub fn sizing(live: Live<BucketTab>, bucket: Memo<Bucket>) -> AnyView {
             {footnote(dynamic(move || basis.get()))}
         </div>
     };
-    card("Hit ratio against quota", Vec::new(), body.into_any())
+    card("Hit ratio against quota", Vec::new(), body)
 }

@@ -10,7 +10,7 @@ pub fn dns(cluster: Memo<Cluster>) -> AnyView {
         ("Follows", text(move || cluster.get().follows.unwrap_or_default())),
         ("Nodes from it", text(move || cluster.read().followed_addresses.len().to_string())),
     ]);
-    let body = view! {
+    let body = any_view! {
         <div class="body">
             <p class="muted" hidden=follows>
                 "The cluster can follow a name, such as a Kubernetes headless service, and add and drain nodes as its records change."
@@ -19,11 +19,8 @@ pub fn dns(cluster: Memo<Cluster>) -> AnyView {
             <div hidden=move || cluster.read().follow_problem.is_none()>{callout(Tone::Warning, problem, None)}</div>
         </div>
     };
-    card(
-        "DNS name",
-        vec![Button::new("Set name").opens(Manage, move || edit(cluster.get()))],
-        body.into_any(),
-    )
+    let set = Button::new("Set name").opens(Manage, move || edit(cluster.get()));
+    card("DNS name", vec![set], body)
 }
 
 fn edit(cluster: Cluster) -> Dialog {

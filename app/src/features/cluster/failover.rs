@@ -10,8 +10,8 @@ pub fn resilience(live: Live<ClusterData>) -> AnyView {
         view! { <li class=tone.class()>{tone.icon()} <p>{text}</p></li> }
     };
     let entries = move || sentences.get().into_iter().map(entry).collect_view();
-    let list = view! { <ul class="sentences">{dynamic(entries)}</ul> };
-    card("What it can survive", Vec::new(), list.into_any())
+    let list = any_view! { <ul class="sentences">{dynamic(entries)}</ul> };
+    card("What it can survive", Vec::new(), list)
 }
 
 pub fn settings(cluster: Memo<Cluster>) -> AnyView {
@@ -33,16 +33,15 @@ fn edit(cluster: Cluster) -> Dialog {
     let seconds = Some(cluster.down_after_seconds.into());
     let patience = Field::number("down_after_seconds", "Seconds until a node is down", seconds)
         .hint(format!("From {least} to {most}. A longer time rides out short pauses."));
-    Dialog::new(format!("Failover in {}", cluster.name)).field(automatic).field(patience).action(
-        "Save",
-        async move |values| {
-            let change = ClusterChange {
-                auto_failover: values.if_changed("auto_failover", values.flag("auto_failover")),
-                down_after_seconds: values
-                    .if_changed("down_after_seconds", values.number("down_after_seconds")?),
-                ..ClusterChange::default()
-            };
-            save(&cluster.name, change).await
-        },
-    )
+    let dialog =
+        Dialog::new(format!("Failover in {}", cluster.name)).field(automatic).field(patience);
+    dialog.action("Save", async move |values| {
+        let change = ClusterChange {
+            auto_failover: values.if_changed("auto_failover", values.flag("auto_failover")),
+            down_after_seconds: values
+                .if_changed("down_after_seconds", values.number("down_after_seconds")?),
+            ..ClusterChange::default()
+        };
+        save(&cluster.name, change).await
+    })
 }

@@ -15,13 +15,13 @@ pub fn map(live: Live<ClusterMap>) -> AnyView {
     let add =
         Button::add("Add node").opens(Manage, move || nodes.peek(|data| rebalance::add(data, "")));
     let advice = "The map shows each node in its zone, with its share of the keys.";
-    let body = view! {
-        <div hidden=move || !none.get()>{empty_state(Icon::Node, "No nodes yet", advice, Some(add))}</div>
+    let body = any_view! {
+        <div hidden=move || !none.get()>{empty_state(Icon::NODE, "No nodes yet", advice, Some(add))}</div>
         <div class="map" hidden=none>
             {each(zones, |name| name.clone().unwrap_or_default(), move |name| zone(live, name))}
         </div>
     };
-    card("Map", Vec::new(), body.into_any())
+    card("Map", Vec::new(), body)
 }
 
 fn zone(live: Live<ClusterMap>, name: Option<String>) -> AnyView {
@@ -35,13 +35,12 @@ fn zone(live: Live<ClusterMap>, name: Option<String>) -> AnyView {
         format!("{} · {share} of the keys", format::plural(members.len(), "node"))
     };
     let label = title.clone();
-    view! {
+    any_view! {
         <div class="zone" role="group" aria-label=label>
             <header><h3>{title}</h3> <small>{dynamic(summary)}</small></header>
             <ul>{each_live(members, |node| node.id.to_string(), move |node| tile(live, node))}</ul>
         </div>
     }
-    .into_any()
 }
 
 /// What a node sends and receives in the running operation.
@@ -69,7 +68,7 @@ fn tile(live: Live<ClusterMap>, node: Memo<Node>) -> AnyView {
         note.unwrap_or_else(|| format!("Weight {}", node.weight))
     });
     let share = gauge(move || node.with(|node| (format::percent(node.share), Some(node.share))));
-    view! {
+    any_view! {
         <li
             class=Color::of(&first).class()
             data-down=move || (node.read().state == NodeState::Down).then_some("")
@@ -84,8 +83,7 @@ fn tile(live: Live<ClusterMap>, node: Memo<Node>) -> AnyView {
                 <div><dt>"Share"</dt><dd>{share}</dd></div>
                 <div><dt>"Fill"</dt><dd>{node_status::memory_gauge(node)}</dd></div>
             </dl>
-            <p>{Icon::Move.view()} <span>{note}</span></p>
+            <p>{Icon::MOVE.view()} <span>{note}</span></p>
         </li>
     }
-    .into_any()
 }

@@ -18,6 +18,6 @@ pub fn pages() -> Vec<PageSpec> {
     vec![
         PageSpec::new(routes::CLUSTERS, "Cluster", page::page)
             .with_subject()
-            .in_menu(Icon::Cluster, View),
+            .in_menu(Icon::CLUSTER, View),
     ]
 }

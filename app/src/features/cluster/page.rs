@@ -37,7 +37,7 @@ pub fn page(live: Live<ClusterData>) -> AnyView {
     let overcommit =
         Button::new("Overcommit").opens(Administer, move || set_overcommit(cluster.get()));
     let summary = "A set of nodes, and the buckets on them";
-    view! {
+    any_view! {
         {page_header(name.into_any(), summary.into_any(), actions)}
         {memory::warnings(memory)}
         {alerts::silence_notices(live.map(|data| &data.silences))}
@@ -49,7 +49,6 @@ pub fn page(live: Live<ClusterData>) -> AnyView {
             </div>
         </div>
     }
-    .into_any()
 }
 
 fn direct_clients(live: Live<[Node]>) -> AnyView {
@@ -58,7 +57,7 @@ fn direct_clients(live: Live<[Node]>) -> AnyView {
     let code = derived(move || live.with(|data| format.get().write(data.cluster_name, data)));
     let choices = FORMATS.iter().map(|format| Choice::new(format.key, format.label)).collect();
     let none = live.part(|data| data.is_empty());
-    let body = view! {
+    let body = any_view! {
         <p class="nothing" hidden=move || !none.get()>
             "Once the cluster has nodes, their list is here, ready to paste."
         </p>
@@ -70,7 +69,7 @@ fn direct_clients(live: Live<[Node]>) -> AnyView {
             {code_block("Node list", code)}
         </div>
     };
-    card("Direct clients", Vec::new(), body.into_any())
+    card("Direct clients", Vec::new(), body)
 }
 
 fn discovery(cluster: Memo<Cluster>) -> AnyView {
@@ -79,7 +78,7 @@ fn discovery(cluster: Memo<Cluster>) -> AnyView {
     let endpoint = derived(move || {
         port.get().map(|port| installation.read_value().gateway_address(port)).unwrap_or_default()
     });
-    let body = view! {
+    let body = any_view! {
         <div class="body">
             <p class="muted">
                 "Clients with ElastiCache auto discovery can fetch the node list from a port on any gateway, and so follow its changes."
@@ -89,7 +88,7 @@ fn discovery(cluster: Memo<Cluster>) -> AnyView {
         </div>
     };
     let set = Button::new("Set port").opens(Manage, move || set_discovery_port(cluster.get()));
-    card("Auto discovery", vec![set], body.into_any())
+    card("Auto discovery", vec![set], body)
 }
 
 pub fn create() -> Dialog {
@@ -106,15 +105,13 @@ fn set_discovery_port(cluster: Cluster) -> Dialog {
     let port = Field::number("discovery_port", "Discovery port", cluster.discovery_port.map(u64::from))
         .placeholder("None")
         .hint("Opens on every gateway, and gives the node list to whoever reaches it. Left blank, it closes.");
-    Dialog::new(format!("Auto discovery for {}", cluster.name)).field(port).action(
-        "Save",
-        async move |values| {
-            let port = values.optional_number("discovery_port")?;
-            let discovery_port = values.if_changed("discovery_port", port);
-            let change = ClusterChange { discovery_port, ..Default::default() };
-            save(&cluster.name, change).await
-        },
-    )
+    let dialog = Dialog::new(format!("Auto discovery for {}", cluster.name)).field(port);
+    dialog.action("Save", async move |values| {
+        let port = values.optional_number("discovery_port")?;
+        let discovery_port = values.if_changed("discovery_port", port);
+        let change = ClusterChange { discovery_port, ..Default::default() };
+        save(&cluster.name, change).await
+    })
 }
 
 fn set_overcommit(cluster: Cluster) -> Dialog {

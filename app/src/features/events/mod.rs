@@ -10,5 +10,5 @@ pub use data::{event_filter, load_about, load_recent};
 pub use page::{about, recent};
 
 pub fn pages() -> Vec<PageSpec> {
-    vec![PageSpec::new(routes::EVENTS, "Events", page::page).in_menu(Icon::Events, ViewBuckets)]
+    vec![PageSpec::new(routes::EVENTS, "Events", page::page).in_menu(Icon::EVENTS, ViewBuckets)]
 }

@@ -25,12 +25,11 @@ const KINDS: [(&str, &str, Permission); 16] = [
 /// An icon for the event's severity, which a screen reader reads out where it means trouble.
 fn mark(event: &AuditEvent) -> AnyView {
     let (tone, label) = match event.severity {
-        Severity::Info => return view! { <span class="mark"></span> }.into_any(),
+        Severity::Info => return any_view! { <span class="mark"></span> },
         Severity::Warning => (Tone::Warning, "Warning"),
         Severity::Error => (Tone::Error, "Error"),
     };
-    view! { <span class=format!("mark {}", tone.class()) role="img" aria-label=label>{tone.icon()}</span> }
-        .into_any()
+    any_view! { <span class=format!("mark {}", tone.class()) role="img" aria-label=label>{tone.icon()}</span> }
 }
 
 /// The event's sentence, as a link if its subject has a page.
@@ -46,8 +45,7 @@ fn message(event: &AuditEvent) -> AnyView {
         Some(("console", _)) => Some(routes::SYSTEM),
         _ => None,
     };
-    view! { <a class="message" href=page.map(|page| page.href())>{event.message.clone()}</a> }
-        .into_any()
+    any_view! { <a class="message" href=page.map(|page| page.href())>{event.message.clone()}</a> }
 }
 
 fn actor(event: &AuditEvent) -> String {
@@ -63,7 +61,7 @@ fn changes(event: &AuditEvent) -> Option<AnyView> {
     };
     let changes: Vec<String> = event.changes.iter().map(words).collect();
     (!changes.is_empty() && !event.kind.ends_with(".changed"))
-        .then(|| view! { <p class="changes">{changes.join(" · ")}</p> }.into_any())
+        .then(|| any_view! { <p class="changes">{changes.join(" · ")}</p> })
 }
 
 /// Asks for the times between which events are shown, by the reader's clock.
@@ -110,17 +108,17 @@ pub fn page(live: Live<EventsData>) -> AnyView {
             Column::new("Event", |event: Memo<AuditEvent>| {
                 let event = event.get_untracked();
                 let by = view! { <p class="changes narrow-only">{format!("By {}", actor(&event))}</p> };
-                view! { <div class="event">{mark(&event)} <div>{message(&event)} {changes(&event)} {by}</div></div> }.into_any()
+                any_view! { <div class="event">{mark(&event)} <div>{message(&event)} {changes(&event)} {by}</div></div> }
             })
             .class("prose"),
             Column::new("By", |event: Memo<AuditEvent>| {
                 let event = event.get_untracked();
-                view! { {actor(&event)} <small>{event.source}</small> }.into_any()
+                any_view! { {actor(&event)} <small>{event.source}</small> }
             })
             .optional(),
             Column::new("Kind", move |event: Memo<AuditEvent>| {
                 let AuditEvent { kind, cluster, .. } = event.get_untracked();
-                view! { {kind} <small hidden=move || !everywhere.get()>{cluster.map(|name| format!("in {name}"))}</small> }.into_any()
+                any_view! { {kind} <small hidden=move || !everywhere.get()>{cluster.map(|name| format!("in {name}"))}</small> }
             })
             .class("mono")
             .optional(),
@@ -161,7 +159,7 @@ pub fn page(live: Live<EventsData>) -> AnyView {
         bounds.into_iter().flatten().collect::<Vec<String>>().join(" ")
     });
     let any_time = move || app.route.get().without(&["since", "until", "cursor"]).href();
-    view! {
+    any_view! {
         {page_header("Events".into_any(), summary, vec![export])}
         <section class="card">
             <div class="toolbar">
@@ -181,7 +179,6 @@ pub fn page(live: Live<EventsData>) -> AnyView {
             {cursor_pager(live.part(|data| data.older.clone()))}
         </section>
     }
-    .into_any()
 }
 
 /// The few newest events, as a list.
@@ -190,7 +187,7 @@ pub fn recent(live: Live<Vec<AuditEvent>>) -> AnyView {
     let events = live.part(|data| data.to_vec());
     let entry = move |event: AuditEvent| {
         let at = event.at.timestamp();
-        view! {
+        any_view! {
             <li class="event">
                 {mark(&event)}
                 <div>
@@ -200,13 +197,12 @@ pub fn recent(live: Live<Vec<AuditEvent>>) -> AnyView {
                     </small>
                 </div>
             </li>
-        }.into_any()
+        }
     };
-    view! {
+    any_view! {
         <ol class="events">{each(events, |event| event.id.to_string(), entry)}</ol>
         <p class="nothing" hidden=move || !events.read().is_empty()>"Nothing has happened yet."</p>
     }
-    .into_any()
 }
 
 /// A card with the newest events of one node or bucket.

@@ -9,5 +9,5 @@ use crate::features::prelude::*;
 pub use page::{out_of_contact, state};
 
 pub fn pages() -> Vec<PageSpec> {
-    vec![PageSpec::new(routes::GATEWAYS, "Gateways", page::page).in_menu(Icon::Gateway, View)]
+    vec![PageSpec::new(routes::GATEWAYS, "Gateways", page::page).in_menu(Icon::GATEWAY, View)]
 }

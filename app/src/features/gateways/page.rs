@@ -15,11 +15,10 @@ pub fn state(gateway: &Gateway) -> (Tone, &'static str) {
 
 fn name(gateway: Memo<Gateway>) -> AnyView {
     let kind = if gateway.read_untracked().embedded { "built in" } else { "standalone" };
-    view! {
+    any_view! {
         <span class="subject">{dynamic(move || gateway.get().name)}</span>
         <small>{dynamic(move || format!("{} · {kind}", gateway.read().address))}</small>
     }
-    .into_any()
 }
 
 /// Its use of the memory budget, and below that what it has refused or closed since it started.
@@ -34,11 +33,11 @@ fn buffers(gateway: Memo<Gateway>) -> AnyView {
         let line = text(move || {
             count().map_or_else(String::new, |n| format!("{what}: {}", format::count(n)))
         });
-        view! { <small>{line}</small> }.into_any()
+        any_view! { <small>{line}</small> }
     };
     vec![
         used,
-        view! { <small>{budget}</small> }.into_any(),
+        any_view! { <small>{budget}</small> },
         cost("Values dropped", |load| Some(load.memory?.dropped_replies)),
         cost("Closed for memory", |load| Some(load.memory?.closed_connections)),
         cost("Closed as idle", |load| load.idle_closed),
@@ -47,6 +46,9 @@ fn buffers(gateway: Memo<Gateway>) -> AnyView {
 }
 
 fn columns(live: Live<GatewaysData>) -> Vec<Column<Gateway>> {
+    let load = |read: fn(&GatewayLoad) -> Option<u64>| {
+        move |gateway: &Gateway| Some(read(gateway.load.as_ref()?)? as f64)
+    };
     let latency = |micros: f64| format::microseconds(micros as u64);
     vec![
         Column::new("Name", name).by_text(|gateway| gateway.name.clone()),
@@ -59,27 +61,11 @@ fn columns(live: Live<GatewaysData>) -> Vec<Column<Gateway>> {
         .by_text(|gateway| state(gateway).1.to_owned())
         .class("steady"),
         Column::text("Version", |gateway: &Gateway| gateway.version.clone()),
-        Column::number(
-            "Snapshot",
-            |gateway: &Gateway| Some(gateway.snapshot as f64),
-            |it| it.to_string(),
-        ),
-        Column::number(
-            "Connections",
-            |it: &Gateway| Some(it.load.as_ref()?.connections as f64),
-            format::number,
-        ),
-        Column::number("Ops", |it: &Gateway| Some(it.load.as_ref()?.ops as f64), format::rate),
-        Column::number(
-            "Latency p50",
-            |it: &Gateway| Some(it.load.as_ref()?.latency_p50_us? as f64),
-            latency,
-        ),
-        Column::number(
-            "p99",
-            |it: &Gateway| Some(it.load.as_ref()?.latency_p99_us? as f64),
-            latency,
-        ),
+        Column::number("Snapshot", |it: &Gateway| Some(it.snapshot as f64), |it| it.to_string()),
+        Column::number("Connections", load(|load| Some(load.connections)), format::number),
+        Column::number("Ops", load(|load| Some(load.ops)), format::rate),
+        Column::number("Latency p50", load(|load| load.latency_p50_us), latency),
+        Column::number("p99", load(|load| load.latency_p99_us), latency),
         Column::new("Buffers", buffers)
             .by_number(|gateway| Some(gateway.load.as_ref()?.memory?.used_bytes as f64))
             .class("number wide"),
@@ -92,8 +78,7 @@ fn columns(live: Live<GatewaysData>) -> Vec<Column<Gateway>> {
             let button = Button::quiet("Forget")
                 .opens(Manage, move || forget(gateway.get(), live.peek(|data| data.now)));
             vec![
-                view! { <span class:invisible=move || gateway.read().in_contact>{button}</span> }
-                    .into_any(),
+                any_view! { <span class:invisible=move || gateway.read().in_contact>{button}</span> },
             ]
         }),
     ]
@@ -124,7 +109,7 @@ pub fn page(live: Live<GatewaysData>) -> AnyView {
     let summary = "Where applications connect. Every gateway serves every bucket";
     let words =
         |gateway: &Gateway| format!("{} {} {}", gateway.name, gateway.address, gateway.version);
-    view! {
+    any_view! {
         {page_header("Gateways".into_any(), summary.into_any(), Vec::new())}
         <section class="card">{table.browsable(words, ().into_any())}</section>
         {callouts(problems)}
@@ -132,7 +117,6 @@ pub fn page(live: Live<GatewaysData>) -> AnyView {
         {operation_status::held_up(live.map(|data| &data.operations[..]))}
         {card("Start a standalone gateway", vec![token], guide.into_any())}
     }
-    .into_any()
 }
 
 /// The gateways that a move waits for, each with the button that ends the wait.

@@ -44,7 +44,7 @@ pub fn item(live: Live<KeysData>, space: StoredValue<KeySpace>) -> AnyView {
     let content = move |_: &str| match key.get_untracked() {
         key if key.is_empty() => {
             let advice = r"Enter a key, or pick one from a search. Write a byte that is not printable as \x0a.";
-            view! { <p class="nothing">{advice}</p> }.into_any()
+            any_view! { <p class="nothing">{advice}</p> }
         }
         key => {
             let (key, item, value) =
@@ -75,21 +75,18 @@ fn answer(live: Live<KeysData>, lookup: KeyLookup) -> AnyView {
         .to_owned()
     });
     let content = move |_: &str| match lookup.item.get_untracked() {
-        None => view! { <p class="nothing">"Looking…"</p> }.into_any(),
+        None => any_view! { <p class="nothing">"Looking…"</p> },
         Some(Ok(Some(item))) => found(live, lookup, &item),
         Some(answer) => {
             let said = match answer {
                 Err(problem) => callout(Tone::Error, problem.message.into_any(), None),
                 Ok(_) => {
                     let store = Button::new("Store a value").opens(may, move || edit(lookup));
-                    callout(
-                        Tone::Neutral,
-                        "There is no item with this key.".into_any(),
-                        Some(store),
-                    )
+                    let message = "There is no item with this key.".into_any();
+                    callout(Tone::Neutral, message, Some(store))
                 }
             };
-            view! { <div class="body" role="status">{said}</div> }.into_any()
+            any_view! { <div class="body" role="status">{said}</div> }
         }
     };
     keyed(state, Box::new(content))
@@ -131,14 +128,12 @@ fn found(live: Live<KeysData>, lookup: KeyLookup, item: &Item) -> AnyView {
     let forms =
         vec![Choice::new("", "Text"), Choice::new("json", "JSON"), Choice::new("hex", "Hex")];
     let editable = item.value_bytes <= MAX_EDITED_BYTES as u64;
-    let (bytes, remark) = (
-        item.value_bytes,
-        match app.may(may) {
-            true => "Each reading of a value is recorded in the event log.",
-            false => "Your role cannot read values.",
-        },
-    );
-    view! {
+    let bytes = item.value_bytes;
+    let remark = match app.may(may) {
+        true => "Each reading of a value is recorded in the event log.",
+        false => "Your role cannot read values.",
+    };
+    any_view! {
         {facts}
         <div class="body" hidden=!app.may(may)>
             <div class="tools">
@@ -156,7 +151,6 @@ fn found(live: Live<KeysData>, lookup: KeyLookup, item: &Item) -> AnyView {
         </div>
         {footnote(remark.into_any())}
     }
-    .into_any()
 }
 
 /// Edits the value that was read, or stores the key's first.
@@ -176,10 +170,9 @@ fn edit(lookup: KeyLookup) -> Dialog {
         .field(Field::lines("value", "Value").value(had.as_ref().map_or("", |had| &had.value)))
         .field(Field::choice("encoding", "Written as", encodings).value(encoding.as_str()))
         .field(ttl)
-        .field(
+        .half(
             Field::number("flags", "Flags", Some(item.map_or(0, |item| item.flags.into())))
-                .hint("Clients keep a value's type here.")
-                .half(),
+                .hint("Clients keep a value's type here."),
         )
         .action("Store", async move |values| {
             let ttl_seconds = values.optional_number("ttl_seconds")?;

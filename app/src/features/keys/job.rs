@@ -37,7 +37,7 @@ pub fn status(job: Memo<Option<KeyJob>>, action: AnyView) -> AnyView {
     });
     let is_over =
         move || job.read().as_ref().is_none_or(|job| job.state != OperationState::Running);
-    view! {
+    any_view! {
         <div class="body job" hidden=move || job.read().is_none()>
             <div class="footnote">
                 <p role="status">{dynamic(move || job.read().as_ref().map(status_text))}</p>
@@ -47,7 +47,6 @@ pub fn status(job: Memo<Option<KeyJob>>, action: AnyView) -> AnyView {
             {meter(move || job.read().as_ref().map(|job| job.progress))}
         </div>
     }
-    .into_any()
 }
 
 /// What reading a value, or changing anything, needs.

@@ -51,8 +51,7 @@ pub fn href(page: Route, key: &str) -> String {
 /// For a bucket's keys, or a node's unmanaged keys.
 pub fn browser(live: Live<KeysData>, space: KeySpace) -> AnyView {
     let space = StoredValue::new(space);
-    view! { <div class="columns even top">{item::item(live, space)} {search(live, space)}</div> }
-        .into_any()
+    any_view! { <div class="columns even top">{item::item(live, space)} {search(live, space)}</div> }
 }
 
 fn search(live: Live<KeysData>, space: StoredValue<KeySpace>) -> AnyView {
@@ -81,14 +80,14 @@ fn search(live: Live<KeysData>, space: StoredValue<KeySpace>) -> AnyView {
         true => "Keys appear here as the nodes list them. A blank prefix finds all.",
         false => "Results are kept for ten minutes. Search again.",
     };
-    let body = view! {
+    let body = any_view! {
         {line_form("Prefix", "Search", prefix, Box::new(begin))}
         <p class="nothing" hidden=move || job.read().is_some()>{dynamic(advice)}</p>
         {job::status(job, delete.into_any())}
         {TextTable::new(live, "keys found", &COLUMNS, rows).or_else(().into_any())}
         {served_pager(live.part(|data| data.matches))}
     };
-    card("Search by prefix", Vec::new(), body.into_any())
+    card("Search by prefix", Vec::new(), body)
 }
 
 fn delete(app: AppContext, space: KeySpace, search: Option<KeyJob>) -> Dialog {

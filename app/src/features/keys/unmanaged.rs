@@ -10,7 +10,7 @@ pub fn button(live: Live<ClusterUsage>) -> AnyView {
         found.nodes.is_empty() && found.uncounted_nodes.is_empty()
     });
     let button = Button::new("Delete unmanaged keys").opens(Manage, move || live.peek(confirm));
-    view! { <div class="contents" hidden=none>{button}</div> }.into_any()
+    any_view! { <div class="contents" hidden=none>{button}</div> }
 }
 
 /// The running or last deletion.

@@ -115,16 +115,16 @@ pub fn split(live: Live<MemoryData>) -> AnyView {
         })
     };
     let of_cluster = live.peek(|data| !data.of_node);
-    let body = view! {
+    let body = any_view! {
         <div class="body split">
             <svg class="meter" aria-hidden="true">{bars.collect_view()}</svg>
             <dl class="facts">{parts.into_iter().collect_view()}</dl>
         </div>
         {of_cluster.then(|| vec![keys::unmanaged::status(live.map(|data| &data.deletion)), by_node(live)])}
     };
-    let mut tools = vec![view! { <small>{dynamic(when)}</small> }.into_any()];
+    let mut tools = vec![any_view! { <small>{dynamic(when)}</small> }];
     tools.extend(of_cluster.then(|| keys::unmanaged::button(live.map(|data| &data.usage))));
-    card("Whose memory", tools, body.into_any())
+    card("Whose memory", tools, body)
 }
 
 fn by_node(live: Live<MemoryData>) -> AnyView {
@@ -136,11 +136,10 @@ fn by_node(live: Live<MemoryData>) -> AnyView {
     });
     let name = |row: Memo<NamedUsage>| {
         let href = routes::node(row.read_untracked().1.node).href();
-        view! {
+        any_view! {
             <a class="subject" href=href>{dynamic(move || row.get().0)}</a>
             <div hidden=move || row.read().1.problem.is_none()>{badge(Tone::Warning, "No quotas")}</div>
         }
-        .into_any()
     };
     let mut columns = vec![Column::new("Node", name).by_text(|row| row.0.clone())];
     columns.extend(["Buckets", "Garbage", "Unmanaged"].into_iter().zip(PARTS).map(
@@ -153,5 +152,5 @@ fn by_node(live: Live<MemoryData>) -> AnyView {
     let many = rows.read_untracked().len() > ROWS_ON_A_PAGE;
     let table =
         if many { table.browsable(|row| row.0.clone(), ().into_any()) } else { table.plain() };
-    view! { <div hidden=move || rows.read().is_empty()>{table}</div> }.into_any()
+    any_view! { <div hidden=move || rows.read().is_empty()>{table}</div> }
 }

@@ -68,8 +68,8 @@ pub fn capture(live: Live<NodeData>, id: NodeId) -> AnyView {
         Ok(Outcome::default())
     });
     let tools = vec![
-        view! { <div hidden=running>{start}</div> }.into_any(),
-        view! { <div hidden=move || !running.get()>{stop}</div> }.into_any(),
+        any_view! { <div hidden=running>{start}</div> },
+        any_view! { <div hidden=move || !running.get()>{stop}</div> },
     ];
     let count = |read: fn(&Capture) -> u64| {
         live.text(move |data| or_unknown(data.capture.as_ref().map(read), format::count))
@@ -84,7 +84,7 @@ pub fn capture(live: Live<NodeData>, id: NodeId) -> AnyView {
     });
     let keys =
         TextTable::new(live, "captured keys", &keys::top::COLUMNS, move |data| captured(id, data));
-    let body = view! {
+    let body = any_view! {
         <p class="nothing" hidden=move || !none.get()>
             "Gateways cannot see the clients that go straight to this node. A capture shows their keys, and what the node evicts."
         </p>
@@ -92,11 +92,10 @@ pub fn capture(live: Live<NodeData>, id: NodeId) -> AnyView {
     };
     let evictions = TextTable::new(live, "evicted keys", &EVICTED, evicted)
         .or_say("Nothing was evicted during the capture.");
-    view! {
-        {card("Capture", tools, body.into_any())}
+    any_view! {
+        {card("Capture", tools, body)}
         <div hidden=none>{card("Last evicted", Vec::new(), evictions)}</div>
     }
-    .into_any()
 }
 
 fn start(id: NodeId) -> Dialog {

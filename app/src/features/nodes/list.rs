@@ -1,6 +1,7 @@
 //! The tables of nodes: in full on their own page, and in short on the overview.
 
 use super::data::{MOST_TRENDS, NodeList, NodesData};
+use crate::widgets::node_status::present;
 use crate::{
     charts::{Plot, sparkline},
     features::{prelude::*, rebalance},
@@ -16,14 +17,13 @@ fn name(node: Memo<Node>) -> AnyView {
             .collect();
         parts.join(" · ")
     };
-    view! {
+    any_view! {
         <div class=format!("named {}", Color::of(&first).class())>
             <i class="swatch"></i>
             <a class="subject" href=routes::node(first.id).href()>{dynamic(move || node.get().name)}</a>
             <small>{dynamic(detail)}</small>
         </div>
     }
-    .into_any()
 }
 
 fn columns(live: Live<NodeList>) -> Vec<Column<Node>> {
@@ -58,13 +58,12 @@ fn columns(live: Live<NodeList>) -> Vec<Column<Node>> {
 pub fn summary(live: Live<NodeList>, all: Memo<usize>) -> AnyView {
     let rows = live.part(|data| data.nodes.clone());
     let left_out = live.part(move |data| all.get().saturating_sub(data.nodes.len()));
-    view! {
+    any_view! {
         {Table { noun: "nodes", rows, id: |node| node.id.to_string(), columns: columns(live) }.plain()}
         <p class="nothing" hidden=move || left_out.get() == 0>
             {dynamic(move || format!("and {} more", left_out.get()))}
         </p>
     }
-    .into_any()
 }
 
 pub fn page(page: Live<NodesData>) -> AnyView {
@@ -74,7 +73,7 @@ pub fn page(page: Live<NodesData>) -> AnyView {
     columns.extend([
         Column::number(
             "Items",
-            |node: &Node| Some(node_status::present(node, |facts| facts.items)? as f64),
+            |node: &Node| Some(present(node, |facts| facts.items)? as f64),
             format::number,
         )
         .optional(),
@@ -92,25 +91,19 @@ pub fn page(page: Live<NodesData>) -> AnyView {
     let rows = live.part(|data| data.nodes.clone());
     let table = Table { noun: "nodes", rows, id: |node| node.id.to_string(), columns };
     let words = |node: &Node| {
-        format!(
-            "{} {} {} {}",
-            node.name,
-            node.address,
-            node.zone.as_deref().unwrap_or_default(),
-            node.state
-        )
+        let zone = node.zone.as_deref().unwrap_or_default();
+        format!("{} {} {zone} {}", node.name, node.address, node.state)
     };
     let add = || {
         Button::add("Add node").opens(Manage, move || nodes.peek(|data| rebalance::add(data, "")))
     };
     let advice = "Add a running memcached by its address. Memdeck starts measuring it at once, and leaves the keys already on it alone.";
-    let empty = empty_state(Icon::Node, "No nodes yet", advice, Some(add()));
+    let empty = empty_state(Icon::NODE, "No nodes yet", advice, Some(add()));
     let summary = format!("The memcached servers of the cluster {}", live.cluster());
     let change = Button::new("Change nodes").opens(Manage, move || nodes.peek(rebalance::several));
     let import = Button::new("Import").opens(Manage, move || rebalance::import(live.cluster()));
-    view! {
+    any_view! {
         {page_header("Nodes".into_any(), summary.into_any(), vec![operation_status::chip(page.map(|data| &data.operations[..])), import, change, add()])}
         <section class="card">{table.browsable(words, empty)}</section>
     }
-    .into_any()
 }

@@ -16,7 +16,7 @@ pub use list::summary;
 
 pub fn pages() -> Vec<PageSpec> {
     vec![
-        PageSpec::new(routes::NODES, "Nodes", list::page).in_menu(Icon::Node, View),
+        PageSpec::new(routes::NODES, "Nodes", list::page).in_menu(Icon::NODE, View),
         PageSpec::new(routes::NODES, "Nodes", page::page).with_subject().served_table("keys"),
     ]
 }

@@ -4,22 +4,23 @@ use memdeck_model::MB;
 
 use super::{capture::capture, data::NodeData, failover, removed, slabs::slabs};
 use crate::features::{alerts, events, keys, memory, prelude::*, rebalance};
+use crate::widgets::node_status::present;
 
 /// It is built anew when the node is removed.
 pub fn page(live: Live<NodeData>) -> AnyView {
     let content = move |_: &str| match live.peek(|data| (data.node.clone(), data.removed.clone())) {
         (Some(first), _) => {
-            present(live, live.part(move |data| data.node.as_ref().unwrap_or(&first).clone()))
+            member(live, live.part(move |data| data.node.as_ref().unwrap_or(&first).clone()))
         }
         (_, removed) => removed.map(|node| removed::page(live, node)).into_any(),
     };
     keyed(live.part(|data| data.node.is_some().to_string()), Box::new(content))
 }
 
-fn present(live: Live<NodeData>, node: Memo<Node>) -> AnyView {
+fn member(live: Live<NodeData>, node: Memo<Node>) -> AnyView {
     let nodes = live.map(|data| data.node.as_slice());
     let first = node.get_untracked();
-    let title = view! {
+    let title = any_view! {
         <i class=format!("swatch {}", Color::of(&first).class())></i>
         <span>{dynamic(move || node.get().name)}</span>
         {node_status::state_badge(node)}
@@ -27,8 +28,7 @@ fn present(live: Live<NodeData>, node: Memo<Node>) -> AnyView {
     let summary = text(move || {
         let node = node.read();
         let version = node.facts.version.as_deref().unwrap_or_default();
-        let uptime =
-            node_status::present(&node, |facts| facts.uptime_seconds).map(format::duration);
+        let uptime = present(&node, |facts| facts.uptime_seconds).map(format::duration);
         let uptime = uptime.map(|uptime| format!(" · up for {uptime}")).unwrap_or_default();
         format!("memcached {version} at {}{uptime}", node.address)
     });
@@ -47,26 +47,25 @@ fn present(live: Live<NodeData>, node: Memo<Node>) -> AnyView {
     let (id, operator) = (first.id, AppContext::current().may(Manage));
     let mut views = vec![("", "Summary"), ("top", "Top keys"), ("slabs", "Slabs")];
     views.extend(operator.then_some(("keys", "Unmanaged keys")));
-    let content = move |view: &str| {
-        match view {
-        "top" => view! { {keys::top::view(live.map(|data| &data.top_keys))} {operator.then(|| capture(live, id))} }.into_any(),
+    let content = move |view: &str| match view {
+        "top" => {
+            any_view! { {keys::top::view(live.map(|data| &data.top_keys))} {operator.then(|| capture(live, id))} }
+        }
         "slabs" => slabs(live),
         "keys" => keys::browser(live.map(|data| &data.keys), KeySpace::Guests(id)),
         _ => summary_view(live, node),
-    }
     };
-    view! {
-        {page_header(title.into_any(), summary, actions)}
+    any_view! {
+        {page_header(title, summary, actions)}
         {failover::trouble(live, node)}
         {memory::warnings(live.map(|data| &data.memory))}
         {alerts::silence_notices(live.map(|data| &data.silences))}
         {tabs(live, views, Box::new(content))}
     }
-    .into_any()
 }
 
 fn summary_view(live: Live<NodeData>, node: Memo<Node>) -> AnyView {
-    view! {
+    any_view! {
         {charts::explorer(live.map(|data| &data.charts))}
         <div class="columns uneven">
             {card("Settings", Vec::new(), settings(live))}
@@ -77,51 +76,34 @@ fn summary_view(live: Live<NodeData>, node: Memo<Node>) -> AnyView {
             </div>
         </div>
     }
-    .into_any()
 }
 
 fn node_facts(node: Memo<Node>) -> AnyView {
     let fact = move |read: fn(&Node) -> String| text(move || node.with(read));
+    let uptime = fact(|it| or_unknown(present(it, |facts| facts.uptime_seconds), format::duration));
+    let limit = fact(|node| match node.memory_limit_mb {
+        Some(limit) => format!("{}, kept by Memdeck", format::megabytes(limit)),
+        None => "The node's own".to_owned(),
+    });
+    let connections = fact(|node| {
+        let open = or_unknown(present(node, |facts| facts.connections), format::count);
+        format!("{open} of {}", or_unknown(node.facts.max_connections, format::count))
+    });
+    let security = fact(|node| {
+        let transport = if node.tls { "TLS" } else { "No TLS" };
+        format!("{transport}, {} login", if node.login { "a" } else { "no" })
+    });
     let mut all = vec![
         ("Version", fact(|node| or_unknown(node.facts.version.clone(), String::from))),
-        (
-            "Uptime",
-            fact(|node| {
-                or_unknown(
-                    node_status::present(node, |facts| facts.uptime_seconds),
-                    format::duration,
-                )
-            }),
-        ),
+        ("Uptime", uptime),
         ("Memory", node_status::memory_gauge(node)),
-        (
-            "Memory limit",
-            fact(|node| match node.memory_limit_mb {
-                Some(limit) => format!("{}, kept by Memdeck", format::megabytes(limit)),
-                None => "The node's own".to_owned(),
-            }),
-        ),
-        (
-            "Connections",
-            fact(|node| {
-                let open = or_unknown(
-                    node_status::present(node, |facts| facts.connections),
-                    format::count,
-                );
-                format!("{open} of {}", or_unknown(node.facts.max_connections, format::count))
-            }),
-        ),
+        ("Memory limit", limit),
+        ("Connections", connections),
         ("Threads", fact(|node| or_unknown(node.facts.threads, format::count))),
         ("Zone", fact(|node| node.zone.clone().unwrap_or_else(|| "None".to_owned()))),
         ("Weight", fact(|node| node.weight.to_string())),
         ("Share of the keys", fact(|node| format::percent(node.share))),
-        (
-            "Reached with",
-            fact(|node| {
-                let transport = if node.tls { "TLS" } else { "No TLS" };
-                format!("{transport}, {} login", if node.login { "a" } else { "no" })
-            }),
-        ),
+        ("Reached with", security),
     ];
     if node.read_untracked().facts.flash_limit_bytes.is_some() {
         all.insert(3, ("Flash", node_status::flash_gauge(node)));
@@ -142,7 +124,7 @@ fn settings(live: Live<NodeData>) -> AnyView {
         ],
     };
     let empty =
-        empty_state(Icon::Info, "Unknown", "This node does not answer \"stats settings\".", None);
+        empty_state(Icon::INFO, "Unknown", "This node does not answer \"stats settings\".", None);
     table.browsable(|setting| setting.name.clone(), empty)
 }
 
@@ -153,7 +135,7 @@ fn limit_memory(node: Node) -> Dialog {
     Dialog::new(format!("Set the memory limit of {}", node.name))
         .text("It takes effect at once, and Memdeck sets it again whenever the node restarts. A limit below what is in use can cost items.")
         .figures(vec![
-            ("In use", or_unknown(node_status::present(&node, |facts| facts.bytes), format::bytes)),
+            ("In use", or_unknown(present(&node, |facts| facts.bytes), format::bytes)),
             ("Limit now", or_unknown(node.facts.limit_bytes, format::bytes)),
         ])
         .field(field)

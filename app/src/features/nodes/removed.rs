@@ -7,7 +7,7 @@ pub fn page(live: Live<NodeData>, node: RemovedNode) -> AnyView {
     let returned_as = live.part(|data| data.removed.as_ref()?.returned_as);
     let app = AppContext::current();
     let RemovedNode { id, name, address, removed_at, .. } = node;
-    let title = view! { <span>{name}</span> {badge(Tone::Neutral, "Removed")} };
+    let title = any_view! { <span>{name}</span> {badge(Tone::Neutral, "Removed")} };
     let summary = text(move || {
         let time = app.time(removed_at.timestamp(), Detail::DayAndMinute);
         let since = match returned_as.get() {
@@ -18,14 +18,11 @@ pub fn page(live: Live<NodeData>, node: RemovedNode) -> AnyView {
     });
     let present = move || Some(more_link("Its present page", &routes::node(returned_as.get()?)));
     let last_day = routes::node(id).with("range", "1d");
-    let last_day = more_link(
-        "Its last day",
-        &last_day.with("until", &(removed_at.timestamp() + 1).to_string()),
-    );
-    view! {
-        {page_header(title.into_any(), summary, vec![last_day, dynamic(present)])}
+    let until = (removed_at.timestamp() + 1).to_string();
+    let last_day = more_link("Its last day", &last_day.with("until", &until));
+    any_view! {
+        {page_header(title, summary, vec![last_day, dynamic(present)])}
         {charts::explorer(live.map(|data| &data.charts))}
         {events::about(live.map(|data| &data.events), "node", &id.to_string())}
     }
-    .into_any()
 }

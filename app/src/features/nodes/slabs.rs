@@ -57,7 +57,7 @@ pub fn slabs(live: Live<NodeData>) -> AnyView {
     let why = live.part(|data| {
         data.slabs_problem.clone().unwrap_or_else(|| "This node holds nothing yet.".to_owned())
     });
-    let nothing = view! { <p class="nothing">{why}</p> }.into_any();
+    let nothing = any_view! { <p class="nothing">{why}</p> };
     let meaning = "An item takes a whole chunk of the smallest class that fits it, and the rest of the chunk is wasted. Each class evicts by itself. Oldest is how long its least recently used item has gone unused; Evicted at is the same of the item that it evicted last.";
     let body = vec![
         totals,

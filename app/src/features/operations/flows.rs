@@ -56,7 +56,7 @@ fn side(label: &'static str, verb: &str, ends: &[FlowEnd]) -> AnyView {
             </li>
         }
     });
-    view! { <ul aria-label=label>{entries.collect_view()}</ul> }.into_any()
+    any_view! { <ul aria-label=label>{entries.collect_view()}</ul> }
 }
 
 fn lines(flows: &[Flow], senders: &[FlowEnd], receivers: &[FlowEnd]) -> AnyView {
@@ -72,12 +72,11 @@ fn lines(flows: &[Flow], senders: &[FlowEnd], receivers: &[FlowEnd]) -> AnyView 
         let width = format!("{:.1}", (flow.share / largest * WIDEST).max(1.5));
         Some(view! { <path class=color.class() d=path stroke-width=width /> })
     });
-    view! {
+    any_view! {
         <svg viewBox="0 0 100 100" preserveAspectRatio="none" aria-hidden="true">
             {lines.collect_view()}
         </svg>
     }
-    .into_any()
 }
 
 /// The flows of the page's operation. They run while it copies.
@@ -91,10 +90,10 @@ pub fn diagram(live: Live<OperationData>, copying: Signal<bool>) -> AnyView {
     let drawn = move || {
         let (flows, (senders, more_senders), (receivers, more_receivers)) = parts.get();
         if flows.is_empty() {
-            return view! { <p class="nothing">"No data is on its way."</p> }.into_any();
+            return any_view! { <p class="nothing">"No data is on its way."</p> };
         }
         let more = more_senders + more_receivers;
-        view! {
+        any_view! {
             <div class="flows" class:moving=copying>
                 {side("From", "sends", &senders)}
                 <div>{lines(&flows, &senders, &receivers)}</div>
@@ -102,7 +101,6 @@ pub fn diagram(live: Live<OperationData>, copying: Signal<bool>) -> AnyView {
             </div>
             <p class="nothing" hidden=more == 0>{format!("and {more} more, with smaller parts")}</p>
         }
-        .into_any()
     };
     dynamic(drawn)
 }

@@ -13,11 +13,10 @@ fn name(operation: Memo<Operation>) -> AnyView {
         OperationKind::Rejoin => "A node returns",
         OperationKind::Refill => "Copies are put right",
     };
-    view! {
+    any_view! {
         <a class="subject" href=routes::operation(id).href()>{dynamic(move || operation.get().summary)}</a>
         <small>{dynamic(move || operation.get().loss_summary.unwrap_or_else(|| cause.to_owned()))}</small>
     }
-    .into_any()
 }
 
 fn columns(live: Live<OperationsData>) -> Vec<Column<Operation>> {
@@ -56,13 +55,12 @@ pub fn page(live: Live<OperationsData>) -> AnyView {
     let change =
         || Button::new("Change nodes").opens(Manage, move || nodes.peek(rebalance::several));
     let advice = "When nodes are added, removed or reweighted, their keys move while traffic runs. Each such move is listed here.";
-    let empty = empty_state(Icon::Move, "No operations yet", advice, Some(change()));
+    let empty = empty_state(Icon::MOVE, "No operations yet", advice, Some(change()));
     let summary = format!("The moves of keys between the nodes of the cluster {}", live.cluster());
-    view! {
+    any_view! {
         {page_header("Operations".into_any(), summary.into_any(), vec![change()])}
         <section class="card">
             {table.browsable(words, empty)} {cursor_pager(live.part(|data| data.older.clone()))}
         </section>
     }
-    .into_any()
 }

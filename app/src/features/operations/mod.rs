@@ -11,7 +11,7 @@ use crate::features::prelude::*;
 
 pub fn pages() -> Vec<PageSpec> {
     vec![
-        PageSpec::new(routes::OPERATIONS, "Operations", list::page).in_menu(Icon::Move, View),
+        PageSpec::new(routes::OPERATIONS, "Operations", list::page).in_menu(Icon::MOVE, View),
         PageSpec::new(routes::OPERATIONS, "Operations", page::page).with_subject(),
     ]
 }

@@ -9,8 +9,7 @@ use crate::{
 pub fn page(live: Live<OperationData>) -> AnyView {
     let operation = live.part(|data| data.operation.clone());
     let app = AppContext::current();
-    let title =
-        view! { <span>{dynamic(move || operation.get().summary)}</span> {state_badge(operation)} };
+    let title = any_view! { <span>{dynamic(move || operation.get().summary)}</span> {state_badge(operation)} };
     let summary = text(move || {
         let Operation { id, cluster, created_at, .. } = operation.get();
         let asked = app.time(created_at.timestamp(), Detail::DayAndSecond);
@@ -29,13 +28,13 @@ pub fn page(live: Live<OperationData>) -> AnyView {
             }
         });
         let hidden = move || operation.with(|it| !it.cancellable || it.paused == paused);
-        view! { <div hidden=hidden>{button}</div> }.into_any()
+        any_view! { <div hidden=hidden>{button}</div> }
     };
     let actions = vec![
         pause("Pause", true, "Paused. It keeps what it has copied."),
         pause("Resume", false, "Resumed."),
-        view! { <div hidden=move || !running.get()>{throttle}</div> }.into_any(),
-        view! { <div hidden=move || !operation.read().cancellable>{cancel}</div> }.into_any(),
+        any_view! { <div hidden=move || !running.get()>{throttle}</div> },
+        any_view! { <div hidden=move || !operation.read().cancellable>{cancel}</div> },
     ];
     let copying = derived(move || {
         operation.with(|it| {
@@ -44,8 +43,8 @@ pub fn page(live: Live<OperationData>) -> AnyView {
     });
     let history = live.map(|data| &data.charts);
     let lost = memo(move || operation.read().loss_summary.clone());
-    view! {
-        {page_header(title.into_any(), summary, actions)}
+    any_view! {
+        {page_header(title, summary, actions)}
         {dynamic(move || lost.get().map(|words| callout(Tone::Warning, words.into_any(), None)))}
         {card("Progress", Vec::new(), progress(live, operation))}
         {trouble(live, operation)}
@@ -55,7 +54,6 @@ pub fn page(live: Live<OperationData>) -> AnyView {
         </div>
         {cluster::map(live.map(|data| &data.map))}
     }
-    .into_any()
 }
 
 fn trouble(live: Live<OperationData>, operation: Memo<Operation>) -> AnyView {
@@ -67,7 +65,7 @@ fn trouble(live: Live<OperationData>, operation: Memo<Operation>) -> AnyView {
         Some(callout(tone, problem.into_any(), None))
     };
     let gateways = live.map(|data| &data.gateways);
-    view! { {dynamic(cause)} {dynamic(move || waits.get().then(|| gateways::out_of_contact(gateways)))} }.into_any()
+    any_view! { {dynamic(cause)} {dynamic(move || waits.get().then(|| gateways::out_of_contact(gateways)))} }
 }
 
 fn progress(live: Live<OperationData>, operation: Memo<Operation>) -> AnyView {
@@ -90,7 +88,7 @@ fn progress(live: Live<OperationData>, operation: Memo<Operation>) -> AnyView {
         figure("Time left", |it, _| or_unknown(it.seconds_left, format::duration)),
     ]);
     let skipped = memo(move || operation.read().copied.keys_skipped);
-    view! {
+    any_view! {
         <div class="body progress">
             <div
                 role="progressbar"
@@ -107,7 +105,6 @@ fn progress(live: Live<OperationData>, operation: Memo<Operation>) -> AnyView {
             </p>
         </div>
     }
-    .into_any()
 }
 
 fn phases(operation: Memo<Operation>) -> AnyView {
@@ -124,10 +121,10 @@ fn phases(operation: Memo<Operation>) -> AnyView {
                 class:done=move || passed.get().is_some_and(|passed| index < passed)
                 aria-current=move || (passed.get() == Some(index)).then_some("step")
             >
-                {Icon::Check.view()}
+                {Icon::CHECK.view()}
                 {phase_name(phase)}
             </li>
         }
     });
-    view! { <ol class="phases" aria-label="Phases">{steps.collect_view()}</ol> }.into_any()
+    any_view! { <ol class="phases" aria-label="Phases">{steps.collect_view()}</ol> }
 }

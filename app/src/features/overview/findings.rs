@@ -36,7 +36,7 @@ pub fn findings(live: Live<OverviewData>) -> AnyView {
     let entry = move |finding: Memo<Finding>| {
         let tone = Tone::from(finding.read().severity);
         let next_step = memo(move || finding.with(next_step));
-        view! {
+        any_view! {
             <li class=tone.class()>
                 {tone.icon()}
                 <div>
@@ -51,16 +51,15 @@ pub fn findings(live: Live<OverviewData>) -> AnyView {
                 </div>
             </li>
         }
-        .into_any()
     };
     let count = memo(move || findings.read().len());
     let advice = "Hot keys, early evictions and buckets of the wrong size show up here.";
-    let body = view! {
+    let body = any_view! {
         <div class="findings">
             <ul class="sentences">{each_live(findings, id, entry)}</ul>
-            <div hidden=move || count.get() != 0>{empty_state(Icon::Check, "Nothing stands out", advice, None)}</div>
+            <div hidden=move || count.get() != 0>{empty_state(Icon::CHECK, "Nothing stands out", advice, None)}</div>
         </div>
     };
     let count = view! { <small hidden=move || count.get() == 0>{dynamic(move || format::plural(count.get(), "finding"))}</small> };
-    card("Findings", vec![count.into_any()], body.into_any())
+    card("Findings", vec![count.into_any()], body)
 }

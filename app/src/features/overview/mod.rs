@@ -7,5 +7,5 @@ mod page;
 use crate::features::prelude::*;
 
 pub fn pages() -> Vec<PageSpec> {
-    vec![PageSpec::new(routes::OVERVIEW, "Overview", page::page).in_menu(Icon::Overview, View)]
+    vec![PageSpec::new(routes::OVERVIEW, "Overview", page::page).in_menu(Icon::OVERVIEW, View)]
 }

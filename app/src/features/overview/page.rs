@@ -23,8 +23,8 @@ pub fn page(live: Live<OverviewData>) -> AnyView {
             (format::plural(data.totals.nodes, "node"), format::plural(buckets, "bucket"));
         format!("Cluster {} · {nodes} · {buckets}", data.cluster_name)
     });
-    let range = view! { <div hidden=no_nodes>{charts::range_picker(history)}</div> }.into_any();
-    view! {
+    let range = any_view! { <div hidden=no_nodes>{charts::range_picker(history)}</div> };
+    any_view! {
         {page_header("Overview".into_any(), summary, vec![operation_status::chip(live.map(|data| &data.operations[..])), range])}
         {system::troubles(live.map(|data| &data.troubles))}
         {demo_notice(live)}
@@ -47,7 +47,6 @@ pub fn page(live: Live<OverviewData>) -> AnyView {
             </div>
         </div>
     }
-    .into_any()
 }
 
 fn demo_notice(live: Live<OverviewData>) -> Option<AnyView> {
@@ -57,7 +56,7 @@ fn demo_notice(live: Live<OverviewData>) -> Option<AnyView> {
         data.cluster_name != DEFAULT_NAME
             || data.list.nodes.iter().any(|node| node.address == address)
     });
-    let message = view! {
+    let message = any_view! {
         <strong>"This is a demo"</strong>
         ", with real memcached nodes and generated traffic. "
         <span hidden=added>"A spare node is waiting at "<code>{spare.clone()}</code>"."</span>
@@ -65,11 +64,8 @@ fn demo_notice(live: Live<OverviewData>) -> Option<AnyView> {
     let nodes = live.map(|data| &data.list.nodes[..]);
     let add = Button::new("Add the spare node")
         .opens(Manage, move || nodes.peek(|data| rebalance::add(data, &spare)));
-    Some(callout(
-        Tone::Neutral,
-        message.into_any(),
-        Some(view! { <div hidden=added>{add}</div> }.into_any()),
-    ))
+    let add = any_view! { <div hidden=added>{add}</div> };
+    Some(callout(Tone::Neutral, message, Some(add)))
 }
 
 fn first_steps(live: Live<OverviewData>) -> AnyView {
@@ -80,15 +76,14 @@ fn first_steps(live: Live<OverviewData>) -> AnyView {
                 title: &'static str,
                 advice: &'static str,
                 action: AnyView| {
-        view! {
+        any_view! {
             <li class:done=done class:open=open>
-                <span class="step">{Icon::Check.view()}</span>
+                <span class="step">{Icon::CHECK.view()}</span>
                 <h3>{title}</h3>
                 <p class="muted">{advice}</p>
                 <div class="tools" hidden=move || !open.get()>{action}</div>
             </li>
         }
-        .into_any()
     };
     let (nodes, form) = (live.map(|data| &data.list.nodes[..]), live.map(|data| &data.bucket_form));
     let steps = [
@@ -121,12 +116,11 @@ fn first_steps(live: Live<OverviewData>) -> AnyView {
         ),
     ];
     let steps = view! { <ol class="steps">{steps.into_iter().collect_view()}</ol> };
-    view! {
+    any_view! {
         <div hidden=move || has_node.get() && has_bucket.get()>
             {card("First steps", Vec::new(), steps.into_any())}
         </div>
     }
-    .into_any()
 }
 
 /// A verdict on the cluster's nodes and on the gateways, and the reason for it.
@@ -173,7 +167,7 @@ fn health(live: Live<OverviewData>) -> AnyView {
         true if !data.has_all_copies => routes::cluster(data.cluster_name.to_owned()),
         _ => routes::NODES,
     });
-    view! {
+    any_view! {
         <a
             class=move || format!("tile health {}", verdict.read().0.class())
             href=move || cause.get().within(&live.cluster()).href()
@@ -184,7 +178,6 @@ fn health(live: Live<OverviewData>) -> AnyView {
             <small class="time">"Now"</small>
         </a>
     }
-    .into_any()
 }
 
 fn memory_tile(live: Live<OverviewData>) -> AnyView {
@@ -199,7 +192,7 @@ fn memory_tile(live: Live<OverviewData>) -> AnyView {
     let charts = routes::ANALYTICS.within(&live.cluster()).with("metric", Metric::Memory.key());
     let app = AppContext::current();
     let href = move || charts.clone().at_time_of(&app.route.read()).href();
-    view! {
+    any_view! {
         <a class="tile" href=href data-metric=Metric::Memory.key()>
             <span class="label">"Memory"</span>
             <span class="figure">
@@ -209,5 +202,4 @@ fn memory_tile(live: Live<OverviewData>) -> AnyView {
             <small class="time">"Now"</small>
         </a>
     }
-    .into_any()
 }

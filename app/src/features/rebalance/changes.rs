@@ -164,8 +164,8 @@ fn with_placement(dialog: Dialog, name: &str, like: Option<&Node>) -> Dialog {
     let [zone, weight] = placement("", like);
     dialog
         .field(Field::text("name", "Name").value(name).placeholder("Its address"))
-        .field(zone.hint("A rack or data centre.").half())
-        .field(weight.hint("Twice the weight, twice the keys.").half())
+        .half(zone.hint("A rack or data centre."))
+        .half(weight.hint("Twice the weight, twice the keys."))
 }
 
 fn with_new_node(dialog: Dialog, address: &str, like: Option<&Node>) -> Dialog {

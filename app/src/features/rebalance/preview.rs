@@ -147,7 +147,7 @@ let [held, limit] = [held, limit].map(|bytes| or_unknown(bytes, format::bytes));
             </tr>
         }
     });
-    view! {
+    any_view! {
         <div class="table shares">
             <table aria-label="Nodes before and after">
                 <thead>
@@ -161,7 +161,6 @@ let [held, limit] = [held, limit].map(|bytes| or_unknown(bytes, format::bytes));
             </table>
         </div>
     }
-    .into_any()
 }
 
 /// What follows a change of nodes: its operation's page, unless nothing was copied or lost.

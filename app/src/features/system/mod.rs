@@ -10,5 +10,5 @@ use crate::features::prelude::*;
 pub use health::troubles;
 
 pub fn pages() -> Vec<PageSpec> {
-    vec![PageSpec::new(routes::SYSTEM, "System", page::page).in_menu(Icon::System, View)]
+    vec![PageSpec::new(routes::SYSTEM, "System", page::page).in_menu(Icon::SYSTEM, View)]
 }

@@ -3,10 +3,7 @@
 use memdeck_model::consoles::ControlServer;
 
 use super::{data::SystemData, health};
-use crate::{
-    features::{alerts, prelude::*},
-    routes::url,
-};
+use crate::features::{alerts, prelude::*};
 
 const COLUMNS: [(&str, &str); 5] = [
     ("Host", ""),
@@ -55,7 +52,7 @@ fn scrape_job(console: &str) -> String {
 }
 
 fn explained(words: &'static str, code: Option<AnyView>) -> AnyView {
-    view! { <div class="body"><p class="muted">{words}</p> {code}</div> }.into_any()
+    any_view! { <div class="body"><p class="muted">{words}</p> {code}</div> }
 }
 
 pub fn page(live: Live<SystemData>) -> AnyView {
@@ -88,7 +85,7 @@ pub fn page(live: Live<SystemData>) -> AnyView {
             explained("Versions, settings and recent events, to attach to a question or a bug report. It holds no secret, key or cached value.", None),
         )
     });
-    view! {
+    any_view! {
         {page_header("System".into_any(), "Memdeck itself, and how other programs reach it".into_any(), Vec::new())}
         {health::troubles(live.map(|data| &data.system.troubles))}
         {alerts::silence_notices(live.map(|data| &data.silences))}
@@ -100,5 +97,4 @@ pub fn page(live: Live<SystemData>) -> AnyView {
         </div>
         {health::workers(live)}
     }
-    .into_any()
 }

@@ -8,7 +8,7 @@ use crate::features::prelude::*;
 
 pub fn pages() -> Vec<PageSpec> {
     vec![
-        PageSpec::new(routes::TENANTS, "Tenants", page::list).in_menu(Icon::Tenant, ViewBuckets),
+        PageSpec::new(routes::TENANTS, "Tenants", page::list).in_menu(Icon::TENANT, ViewBuckets),
         PageSpec::new(routes::TENANTS, "Tenants", page::page).with_subject().served_table(""),
     ]
 }

@@ -20,7 +20,7 @@ pub fn list(live: Live<TenantsData>) -> AnyView {
     let name = |tenant: Memo<Tenant>| {
         let name = tenant.get_untracked().name;
         let href = routes::TENANTS.about(name.clone()).href();
-        view! { <a class="subject" href=href>{name}</a> }.into_any()
+        any_view! { <a class="subject" href=href>{name}</a> }
     };
     let [items, evictions, used] = memory::columns(|it: &Tenant| (it.usage, it.allocated_mb));
     let table = Table {
@@ -48,7 +48,7 @@ pub fn list(live: Live<TenantsData>) -> AnyView {
                 vec![
                     Button::quiet("Edit").opens(Administer, move || edit(tenant.get())),
                     Button::quiet("Flush").opens(ManageBuckets, move || flush(tenant.get())),
-                    view! { <span class:invisible=fixed>{delete}</span> }.into_any(),
+                    any_view! { <span class:invisible=fixed>{delete}</span> },
                 ]
             }),
         ],
@@ -57,11 +57,10 @@ pub fn list(live: Live<TenantsData>) -> AnyView {
         true => ("Tenant", "What your buckets hold, and how much of your quota they have taken"),
         false => ("Tenants", "The teams or customers that own buckets, each within a memory quota"),
     };
-    view! {
+    any_view! {
         {page_header(title.into_any(), summary.into_any(), vec![Button::add("Create tenant").opens(Administer, create)])}
         <section class="card">{table.browsable(|tenant| tenant.name.clone(), ().into_any())}</section>
     }
-    .into_any()
 }
 
 pub fn page(live: Live<TenantData>) -> AnyView {
@@ -69,18 +68,15 @@ pub fn page(live: Live<TenantData>) -> AnyView {
     let summary = text(move || {
         let tenant = tenant.read();
         let (used, _) = memory::fill(tenant.usage, tenant.allocated_mb);
-        format!(
-            "A tenant with {} · {used} in use",
-            format::plural(tenant.buckets as usize, "bucket")
-        )
+        let buckets = format::plural(tenant.buckets as usize, "bucket");
+        format!("A tenant with {buckets} · {used} in use")
     });
     let actions = vec![Button::new("Flush").opens(ManageBuckets, move || flush(tenant.get()))];
-    view! {
+    any_view! {
         {page_header(tenant.get_untracked().name.into_any(), summary, actions)}
         {charts::explorer(live.map(|data| &data.charts))}
         {card("Buckets", Vec::new(), buckets::served(live.map(|data| &data.buckets)))}
     }
-    .into_any()
 }
 
 fn quota_field(quota_mb: Option<u64>) -> Field {
@@ -90,17 +86,13 @@ fn quota_field(quota_mb: Option<u64>) -> Field {
 }
 
 fn create() -> Dialog {
-    Dialog::new("Create a tenant").field(Field::name()).field(quota_field(None)).action(
-        "Create tenant",
-        async |values| {
-            let new = NewTenant {
-                name: values.text("name"),
-                quota_mb: values.optional_number("quota_mb")?,
-            };
-            let tenant = actions::create_tenant(new).await?;
-            Ok(Outcome::done(format!("Created the tenant {}.", tenant.name)))
-        },
-    )
+    let dialog = Dialog::new("Create a tenant").field(Field::name()).field(quota_field(None));
+    dialog.action("Create tenant", async |values| {
+        let new =
+            NewTenant { name: values.text("name"), quota_mb: values.optional_number("quota_mb")? };
+        let tenant = actions::create_tenant(new).await?;
+        Ok(Outcome::done(format!("Created the tenant {}.", tenant.name)))
+    })
 }
 
 fn edit(tenant: Tenant) -> Dialog {
