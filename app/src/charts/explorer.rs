@@ -4,9 +4,12 @@ use super::{
     chart::{chart, sparkline, step_under, time_of_step},
     data::ChartData,
     history::ChartHistory,
-    metric::Metric,
+    metric::Metric::{self, *},
     period::{options, range_picker},
-    plot::{Color, Plot, PlotLine, percent},
+    plot::{
+        Color::{self, *},
+        Plot, PlotLine, percent,
+    },
 };
 use crate::{
     browser,
@@ -38,11 +41,7 @@ fn plot_by_node(data: &Loaded<ChartData>, metric: Metric) -> Plot {
 
 /// The hits, misses and sets of the page's history.
 pub fn traffic(live: Live<ChartData>) -> AnyView {
-    const LINES: [(Metric, Color); 3] = [
-        (Metric::Hits, Color::Accent),
-        (Metric::Misses, Color::Contrast),
-        (Metric::Sets, Color::Plain),
-    ];
+    const LINES: [(Metric, Color); 3] = [(Hits, Accent), (Misses, Contrast), (Sets, Plain)];
     chart(live, live.part(|data| plot_of(data, &LINES)))
 }
 
@@ -51,16 +50,11 @@ fn single(data: &Loaded<ChartData>, metric: Metric) -> Plot {
 }
 
 fn large(data: &Loaded<ChartData>, metric: Metric) -> Plot {
-    const LATENCY: [(Metric, Color); 3] = [
-        (Metric::LatencyP50, Color::Plain),
-        (Metric::Latency, Color::Accent),
-        (Metric::LatencyP999, Color::Contrast),
-    ];
-    const EVICTIONS: [(Metric, Color); 2] =
-        [(Metric::NodeEvictions, Color::Contrast), (Metric::QuotaEvictions, Color::Accent)];
+    let latency = [(LatencyP50, Plain), (Latency, Accent), (LatencyP999, Contrast)];
+    let evictions = [(NodeEvictions, Contrast), (QuotaEvictions, Accent)];
     match metric {
-        Metric::Latency => plot_of(data, &LATENCY),
-        Metric::Evictions if !data.of_node => plot_of(data, &EVICTIONS),
+        Latency => plot_of(data, &latency),
+        Evictions if !data.of_node => plot_of(data, &evictions),
         _ => single(data, metric),
     }
 }

@@ -16,7 +16,7 @@ pub enum Unit {
 
 impl Unit {
     pub fn show(self, value: Option<f64>) -> String {
-        format::or_unknown(value, |value| match self {
+        or_unknown(value, |value| match self {
             Self::PerSecond => format::rate(value),
             Self::BytesPerSecond => format!("{}/s", format::size(value)),
             Self::Ratio => format::percent(value),
@@ -121,6 +121,8 @@ impl Metric {
     /// Its word in URLs, its label, its unit and what it counts.
     fn facts(self) -> (&'static str, &'static str, Unit, &'static str) {
         use Unit::*;
+        const ERRORS_MEANING: &str = "Requests through gateways that failed or were refused";
+        const LATENCY_MEANING: &str = "How long requests take, as gateways measure it";
         match self {
             Ops => ("ops", "Ops", PerSecond, "Gets, sets, updates and deletes together"),
             Gets => ("gets", "Gets", PerSecond, "Keys read; a multi-get counts each of its keys"),
@@ -133,21 +135,11 @@ impl Metric {
             Evictions => ("evictions", "Evictions", PerSecond, "Live items dropped to make room"),
             NodeEvictions => ("", "By full nodes", PerSecond, ""),
             QuotaEvictions => ("", "For a quota", PerSecond, ""),
-            Errors => (
-                "errors",
-                "Errors",
-                PerSecond,
-                "Requests through gateways that failed or were refused",
-            ),
+            Errors => ("errors", "Errors", PerSecond, ERRORS_MEANING),
             Timeouts => {
                 ("timeouts", "Time-outs", PerSecond, "Requests that a node did not answer in time")
             }
-            Latency => (
-                "latency_p99",
-                "Latency p99",
-                Microseconds,
-                "How long requests take, as gateways measure it",
-            ),
+            Latency => ("latency_p99", "Latency p99", Microseconds, LATENCY_MEANING),
             LatencyP50 => ("latency_p50", "Latency p50", Microseconds, ""),
             LatencyP999 => ("latency_p999", "Latency p99.9", Microseconds, ""),
             Items => {

@@ -42,7 +42,7 @@ pub fn range_picker(live: Live<ChartData>) -> AnyView {
         };
         Some(format!("{} – {}", app.time(from, first), app.time(until, last)))
     });
-    let custom = move || choose(app, live.peek(|data| data.now));
+    let custom = move || choose(app, live.now());
     any_view! {
         <div class="tools">
             <a

@@ -165,15 +165,8 @@ impl Plot {
     }
 
     fn new(history: &ChartHistory, unit: Unit, lines: Vec<PlotLine>) -> Self {
-        let step_seconds = history.step_seconds.max(1).into();
-        Self {
-            from: history.from,
-            step_seconds,
-            steps: history.steps,
-            period: history.period,
-            unit,
-            lines,
-        }
+        let ChartHistory { from, step_seconds, steps, period, .. } = *history;
+        Self { from, step_seconds: step_seconds.max(1).into(), steps, period, unit, lines }
     }
 
     /// Merges steps until at most about `most` are left. Groups are cut by the clock, so that

@@ -171,6 +171,11 @@ impl<T: ?Sized> Live<T> {
         Loaded { route, now: *now, cluster, cluster_name, own_tenant, data }
     }
 
+    /// The server's clock at the last update, without following it.
+    pub fn now(self) -> i64 {
+        self.content.read_untracked().now
+    }
+
     /// The chosen cluster's name. Choosing another builds the page anew.
     pub fn cluster(self) -> String {
         self.content.read_untracked().cluster_name().to_owned()

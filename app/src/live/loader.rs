@@ -101,13 +101,11 @@ impl<'a> Loader<'a> {
     }
 
     pub async fn nodes(&self) -> Result<Vec<Node>, Problem> {
-        let Self { control, actor, .. } = *self;
-        control.nodes.list(actor, &self.cluster).await
+        self.control.nodes.list(self.actor, &self.cluster).await
     }
 
     pub async fn tenant_names(&self) -> Result<Vec<String>, Problem> {
-        let Self { control, actor, .. } = *self;
-        control.tenants.names(actor).await
+        self.control.tenants.names(self.actor).await
     }
 
     /// The newest operations of `cluster`, or with `at_cursor` those that the URL points at.
@@ -116,10 +114,9 @@ impl<'a> Loader<'a> {
         cluster: &str,
         at_cursor: bool,
     ) -> Result<Page<Operation>, Problem> {
-        let Self { control, actor, .. } = *self;
         let limit = OPERATIONS_ON_A_PAGE;
         let request = if at_cursor { self.at_cursor(limit) } else { Self::newest(limit) };
-        control.operations.list(actor, cluster, &request).await
+        self.control.operations.list(self.actor, cluster, &request).await
     }
 
     /// The chosen cluster's newest operations. They are read once, whoever asks.
@@ -137,8 +134,7 @@ impl<'a> Loader<'a> {
 
     /// A page that opens asks the nodes. Its later updates each follow a second's readings.
     pub async fn resilience(&self) -> Result<Resilience, Problem> {
-        let Self { control, actor, .. } = *self;
         let freshness = if self.since.is_none() { Freshness::Now } else { Freshness::EverySecond };
-        control.previews.resilience(actor, &self.cluster, freshness).await
+        self.control.previews.resilience(self.actor, &self.cluster, freshness).await
     }
 }

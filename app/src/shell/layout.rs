@@ -57,14 +57,13 @@ fn failed(problem: &Problem) -> AnyView {
     let home = AppContext::current().home();
     let label = if home == routes::OVERVIEW { "Go to the overview" } else { "Go to your buckets" };
     let home = any_view! { <a class="button" href=home.href()>{label}</a> };
+    let patience = any_view! { <p class="muted">"This page comes back by itself."</p> };
     let (icon, title, action) = match problem.kind {
         ProblemKind::NotFound => (Icon::INFO, "Not found", home),
         ProblemKind::Forbidden => (Icon::KEY, "Not for your role", home),
-        ProblemKind::Unavailable => (
-            Icon::WARNING,
-            "The console is waiting for Postgres",
-            any_view! { <p class="muted">"This page comes back by itself."</p> },
-        ),
+        ProblemKind::Unavailable => {
+            (Icon::WARNING, "The console is waiting for Postgres", patience)
+        }
         _ => (Icon::ERROR, "This page cannot be shown", home),
     };
     any_view! { <section class="card">{empty_state(icon, title, &problem.message, Some(action))}</section> }

@@ -121,6 +121,7 @@ pub struct Dialog {
     pub(super) blocks: Vec<Block>,
     pub(super) preview: Option<DialogPreview>,
     pub(super) action: Option<(&'static str, DialogTask<Outcome>)>,
+    pub(super) confirmation: Option<String>,
     pub(super) destructive: bool,
     pub(super) wide: bool,
     pub(super) dismissal: &'static str,
@@ -169,6 +170,12 @@ impl Dialog {
     /// A field that shares its row with another.
     pub fn half(self, field: Field) -> Self {
         self.field(field.half())
+    }
+
+    /// Asks for the name of what is to be deleted. The action runs only if that was typed.
+    pub fn confirm_name(self, name: &str) -> Self {
+        let field = Field::text("name", "Name").hint(format!("Type {name} to confirm."));
+        Self { confirmation: Some(name.to_owned()), destructive: true, ..self.field(field) }
     }
 
     /// Fields that most people leave alone, behind a heading.

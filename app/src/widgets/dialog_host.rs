@@ -47,6 +47,7 @@ impl DialogState {
     async fn send(self, dialog: Dialog, values: FormValues, app: AppContext) {
         let edits = self.edits.get_value();
         let fits = values.check_lengths(&field_names(&dialog.blocks));
+        let fits = fits.and_then(|()| values.confirm(dialog.confirmation.as_deref()));
         let result = match (fits, dialog.preview, dialog.action) {
             (Err(problem), ..) => Err(problem),
             (_, Some(preview), _) if self.previewed.read_untracked().is_none() => {

@@ -73,11 +73,6 @@ impl Field {
         Self::text("name", "Name").hint("Letters, digits, hyphens, underscores and dots.")
     }
 
-    /// Asks for the name of what is to be deleted. [`FormValues::confirm`] checks it.
-    pub fn confirmation(name: &str) -> Self {
-        Self::text("name", "Name").hint(format!("Type {name} to confirm."))
-    }
-
     pub fn number(name: &str, label: &str, value: Option<u64>) -> Self {
         let value = value.map(|value| value.to_string()).unwrap_or_default();
         Self::new(name, label, InputKind::Line("text", "numeric")).value(value)
@@ -255,11 +250,11 @@ impl FormValues {
         Some(self.text(name)).filter(|text| !text.is_empty()).map(Secret::from)
     }
 
-    pub fn confirm(&self, name: &str) -> Result<(), Problem> {
-        if self.text("name").trim() == name {
-            return Ok(());
+    pub(super) fn confirm(&self, name: Option<&str>) -> Result<(), Problem> {
+        match name.is_none_or(|name| self.text("name").trim() == name) {
+            true => Ok(()),
+            false => Err(Problem::invalid("name", "That is not its name.")),
         }
-        Err(Problem::invalid("name", "That is not its name."))
     }
 
     /// The chosen file's bytes in base64. None if none was chosen.

@@ -77,6 +77,12 @@ pub fn badge(tone: Tone, label: impl Into<String>) -> AnyView {
     any_view! { <span class=format!("badge {}", tone.class())>{tone.icon()} {label.into()}</span> }
 }
 
+/// A badge that follows the signals it reads.
+pub fn live_badge(read: impl Fn() -> (Tone, &'static str) + Send + Sync + 'static) -> AnyView {
+    let state = memo(read);
+    dynamic(move || badge(state.get().0, state.get().1))
+}
+
 /// A sentence that stands out from the page, perhaps with a button.
 pub fn callout(tone: Tone, message: AnyView, action: Option<AnyView>) -> AnyView {
     any_view! {

@@ -24,9 +24,9 @@ pub use field::problem_banner;
 pub use field::{Choice, Field, FormValues};
 pub use icon::{Icon, brand};
 pub use layout::{
-    Tone, badge, callout, callouts, card, empty_state, facts, figures, footnote, gauge, meter,
-    more_link, outer_link, page_header, text,
+    Tone, badge, callout, callouts, card, empty_state, facts, figures, footnote, gauge, live_badge,
+    meter, more_link, outer_link, page_header, text,
 };
-pub use table::{Column, ROWS_ON_A_PAGE, Table, served_pager};
+pub use table::{Column, ROWS_ON_A_PAGE, Table, pager};
 pub use tabs::tabs;
 pub use text_table::{Cell, TextRow, TextTable};

@@ -1,6 +1,6 @@
 //! How a node stands, as every page that shows nodes says it.
 
-use super::layout::{Tone, badge, gauge};
+use super::layout::{Tone, gauge, live_badge};
 use crate::prelude::*;
 
 /// A figure that is only true while the node answers.
@@ -20,7 +20,7 @@ fn fill_gauge(node: Memo<Node>, used: NodeFigure, limit: NodeFigure) -> AnyView 
         let node = node.read();
         let (used, limit) = (present(&node, used), limit(&node.facts));
         let fill = used.zip(limit).map(|(used, limit)| used as f64 / limit as f64);
-        let [used, limit] = [used, limit].map(|bytes| format::or_unknown(bytes, format::bytes));
+        let [used, limit] = [used, limit].map(|bytes| or_unknown(bytes, format::bytes));
         (format!("{used} of {limit}"), fill)
     })
 }
@@ -43,7 +43,7 @@ pub fn is_limited(node: &Node) -> bool {
 }
 
 pub fn state_badge(node: Memo<Node>) -> AnyView {
-    let state = memo(move || match node.read().state {
+    live_badge(move || match node.read().state {
         NodeState::Down => (Tone::Error, "Down"),
         _ if node.read().problem.is_some() => (Tone::Warning, "Out of sight"),
         _ if has(&node.read(), |it| it.kind == LimitationKind::ConnectionLimit) => {
@@ -54,8 +54,7 @@ pub fn state_badge(node: Memo<Node>) -> AnyView {
         NodeState::Active => (Tone::Good, "Active"),
         NodeState::Joining => (Tone::Neutral, "Joining"),
         NodeState::Draining => (Tone::Neutral, "Draining"),
-    });
-    dynamic(move || badge(state.get().0, state.get().1))
+    })
 }
 
 /// A few words on a node that does not serve its share. `now` is in Unix seconds.

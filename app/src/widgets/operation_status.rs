@@ -2,7 +2,7 @@
 
 use super::{
     field::Field,
-    layout::{Tone, badge, callout, meter},
+    layout::{Tone, callout, live_badge, meter},
 };
 use crate::{live::Live, prelude::*};
 
@@ -45,8 +45,7 @@ pub fn keys_lost(operation: &Operation) -> String {
 }
 
 pub fn state_badge(operation: Memo<Operation>) -> AnyView {
-    let state = memo(move || operation.with(state));
-    dynamic(move || badge(state.get().0, state.get().1))
+    live_badge(move || operation.with(state))
 }
 
 /// How many seconds it took, or has taken by the Unix time `now`.
@@ -92,7 +91,7 @@ pub fn held_up(live: Live<[Operation]>) -> AnyView {
         let held = running.filter_map(|it| Some((it.id, it.summary.clone(), it.problem.clone()?)));
         held.collect::<Vec<_>>()
     });
-    let warnings = move || {
+    dynamic(move || {
         let warnings = held.get().into_iter().map(|(id, summary, problem)| {
             let message = any_view! {
                 <a href=routes::operation(id).href()>{summary}</a>
@@ -101,8 +100,7 @@ pub fn held_up(live: Live<[Operation]>) -> AnyView {
             callout(Tone::Warning, message, None)
         });
         warnings.collect_view()
-    };
-    dynamic(warnings)
+    })
 }
 
 pub fn throttle_field(keys_per_second: Option<u32>) -> Field {

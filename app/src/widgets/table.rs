@@ -37,7 +37,7 @@ impl<T: Send + Sync + 'static> Column<T> {
         read: impl Fn(&T) -> Option<f64> + Copy + Send + Sync + 'static,
         show: fn(f64) -> String,
     ) -> Self {
-        let cell = move |row: Memo<T>| text(move || format::or_unknown(row.with(read), show));
+        let cell = move |row: Memo<T>| text(move || or_unknown(row.with(read), show));
         Self::new(title, cell).by_number(read).class("number")
     }
 
@@ -134,7 +134,7 @@ impl<T: Clone + PartialEq + Send + Sync + 'static> Table<T> {
             matching.read().iter().skip(skipped).take(ROWS_ON_A_PAGE).cloned().collect()
         });
         let none = memo(move || rows.read().is_empty());
-        with_filter_and_pager(noun, self.grid(Some(sort), shown), empty, none, total, page)
+        with_filter_and_pager(noun, self.grid(Some(sort), shown), empty, none, total)
     }
 
     /// The same for rows that the server has filtered, sorted and paged.
@@ -143,7 +143,7 @@ impl<T: Clone + PartialEq + Send + Sync + 'static> Table<T> {
         let none = matches.part(|count| **count == 0 && count.route.get("q").is_none());
         let (noun, rows, sort) = (self.noun, self.rows, self.sort());
         let grid = self.grid(Some(sort), rows);
-        with_filter_and_pager(noun, grid, empty, none, total, page_among(total))
+        with_filter_and_pager(noun, grid, empty, none, total)
     }
 
     /// The order that the URL asks for, or else that of the first column that has one.
@@ -229,7 +229,6 @@ fn with_filter_and_pager(
     empty: AnyView,
     none: Memo<bool>,
     total: Memo<usize>,
-    page: Memo<usize>,
 ) -> AnyView {
     any_view! {
         <div hidden=move || !none.get()>{empty}</div>
@@ -239,17 +238,14 @@ fn with_filter_and_pager(
             <p class="nothing" hidden=move || total.get() != 0>
                 {format!("No {noun} match this filter.")}
             </p>
-            {pager(total, page)}
+            {pager(total)}
         </div>
     }
 }
 
-/// Links through `total` rows, of which the server sends one page.
-pub fn served_pager(total: Memo<usize>) -> AnyView {
-    pager(total, page_among(total))
-}
-
-fn pager(total: Memo<usize>, page: Memo<usize>) -> AnyView {
+/// Links through `total` rows, of which one page is shown.
+pub fn pager(total: Memo<usize>) -> AnyView {
+    let page = page_among(total);
     let app = AppContext::current();
     let position = move || {
         let (total, end) = (total.get(), page.get() * ROWS_ON_A_PAGE);

@@ -4,20 +4,8 @@ use super::context::AppContext;
 use crate::{live::Live, prelude::*};
 
 /// `tabs` are values of the parameter `view`, with their labels. An unknown one opens the first.
-pub fn tabs<T>(
-    live: Live<T>,
-    tabs: Vec<(&'static str, &'static str)>,
-    content: KeyedView,
-) -> AnyView {
-    tab_bar(live.part(|data| data.route.clone()), tabs, content)
-}
-
-fn tab_bar(
-    loaded: Memo<Route>,
-    tabs: Vec<(&'static str, &'static str)>,
-    content: KeyedView,
-) -> AnyView {
-    let app = AppContext::current();
+pub fn tabs<T>(live: Live<T>, tabs: Vec<(&'static str, &'static str)>, view: KeyedView) -> AnyView {
+    let (app, loaded) = (AppContext::current(), live.part(|data| data.route.clone()));
     let known = tabs.clone();
     let open = memo(move || {
         let open = known.iter().find(|(value, _)| *value == loaded.read().view());
@@ -38,5 +26,5 @@ fn tab_bar(
             </a>
         }
     });
-    any_view! { <nav class="tabs" aria-label="Views">{links.collect_view()}</nav> {keyed(open, content)} }
+    any_view! { <nav class="tabs" aria-label="Views">{links.collect_view()}</nav> {keyed(open, view)} }
 }

@@ -76,24 +76,34 @@ impl TextRow {
     }
 }
 
+/// Titles, each with its class.
+type TextColumns = [(&'static str, &'static str)];
+
 pub struct TextTable(Table<TextRow>);
 
 impl TextTable {
-    /// `columns` are titles, each with its class.
     pub fn new<T: ?Sized>(
         live: Live<T>,
         noun: &'static str,
-        columns: &[(&'static str, &'static str)],
+        columns: &TextColumns,
         rows: impl Fn(&Loaded<T>) -> Vec<TextRow> + Send + Sync + 'static,
     ) -> Self {
         Self::of(noun, columns, live.part(rows))
     }
 
-    pub fn of(
+    /// A row for each item of `list`. `row` is also given the server's clock.
+    pub fn list<T>(
+        list: Live<Vec<T>>,
         noun: &'static str,
-        columns: &[(&'static str, &'static str)],
-        rows: Memo<Vec<TextRow>>,
+        columns: &TextColumns,
+        row: fn(&T, i64) -> TextRow,
     ) -> Self {
+        Self::new(list, noun, columns, move |list| {
+            list.iter().map(|it| row(it, list.now)).collect()
+        })
+    }
+
+    pub fn of(noun: &'static str, columns: &TextColumns, rows: Memo<Vec<TextRow>>) -> Self {
         let column = |(index, &(title, class)): (usize, &(&'static str, &'static str))| {
             let cell = move |row: Memo<TextRow>| {
                 let cell = memo(move || row.read().cells.get(index).cloned());

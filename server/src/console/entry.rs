@@ -52,12 +52,8 @@ impl PasswordFields {
 
 /// A form that comes back with a remark on what was typed is an ordinary page.
 fn form_status(problem: Option<&Problem>) -> StatusCode {
-    let unserved = problem.filter(|problem| {
-        matches!(
-            problem.kind,
-            ProblemKind::Throttled | ProblemKind::Unavailable | ProblemKind::Internal
-        )
-    });
+    use ProblemKind::{Internal, Throttled, Unavailable};
+    let unserved = problem.filter(|it| matches!(it.kind, Throttled | Unavailable | Internal));
     unserved.map_or(StatusCode::OK, guard::status_of)
 }
 

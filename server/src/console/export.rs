@@ -10,9 +10,8 @@ use memdeck_app::{
     shell::{login_pages, router},
 };
 use memdeck_model::problem::{Problem, ProblemKind};
-use serde::Deserialize;
 
-use super::{guard, login, pages::head, state::ConsoleState};
+use super::{feeds::FeedQuery, guard, login, pages::head, state::ConsoleState};
 
 const CSV: &str = "text/csv; charset=utf-8";
 
@@ -27,17 +26,10 @@ pub async fn events(State(state): State<ConsoleState>, uri: Uri, headers: Header
     download("events.csv", CSV, login::in_time(export).await, &route, &headers)
 }
 
-#[derive(Default, Deserialize)]
-#[serde(default)]
-pub struct ChartsQuery {
-    /// The page's path and query.
-    place: String,
-}
-
 /// Gives the steps that a page's charts are drawn from.
 pub async fn charts(
     State(state): State<ConsoleState>,
-    Query(charted): Query<ChartsQuery>,
+    Query(charted): Query<FeedQuery>,
     headers: HeaderMap,
 ) -> Response {
     let route = router::resolve(&charted.place);

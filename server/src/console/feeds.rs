@@ -37,7 +37,7 @@ const UPDATES_PER_STREAM: usize = 3600;
 #[serde(default)]
 pub struct FeedQuery {
     /// The page's path and query.
-    place: String,
+    pub place: String,
     /// The Unix time of the last update that the page has for this route.
     since: Option<i64>,
 }

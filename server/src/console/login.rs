@@ -53,10 +53,8 @@ pub async fn in_time<T>(work: impl Future<Output = Result<T, Problem>>) -> Resul
 pub fn set_cookie(request: &HeaderMap, login: Option<&Secret>) -> [(HeaderName, String); 1] {
     let (value, lifetime) =
         login.map_or(("", 0), |login| (login.expose(), LOGIN_LIFETIME.as_secs()));
-    [(
-        header::SET_COOKIE,
-        cookie_line(request, &format!("{COOKIE}={value}"), cookie_path(), lifetime),
-    )]
+    let line = cookie_line(request, &format!("{COOKIE}={value}"), cookie_path(), lifetime);
+    [(header::SET_COOKIE, line)]
 }
 
 /// A cookie that no script reads, and that goes only over HTTPS if `request` did.

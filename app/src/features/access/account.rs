@@ -1,13 +1,13 @@
 //! One's own account: the role, the password and the logins.
 
-use super::{actions, roles::role_name};
+use super::{actions, roles};
 use crate::features::prelude::*;
 
 pub fn page(_: Live<()>) -> AnyView {
     let Identity { name, role, tenant, single_sign_on } = AppContext::current().user.get_value();
     let about = facts(vec![
         ("User name", name.clone().into_any()),
-        ("Role", role_name(role, tenant.as_deref()).into_any()),
+        ("Role", roles::name(role, tenant.as_deref()).into_any()),
     ]);
     let section = |title: &'static str, words: &'static str, button: AnyView| {
         card(title, vec![button], any_view! { <p class="body muted">{words}</p> })

@@ -12,10 +12,8 @@ impl PageData for UsersData {
     #[cfg(feature = "ssr")]
     async fn load(loader: &mut Loader<'_>) -> Result<Self, Problem> {
         let Loader { control, actor, .. } = *loader;
-        Ok(Self {
-            users: control.users.list(actor).await?,
-            tenant_names: loader.tenant_names().await?,
-        })
+        let users = control.users.list(actor).await?;
+        Ok(Self { users, tenant_names: loader.tenant_names().await? })
     }
 }
 
@@ -29,9 +27,7 @@ impl PageData for TokensData {
     #[cfg(feature = "ssr")]
     async fn load(loader: &mut Loader<'_>) -> Result<Self, Problem> {
         let Loader { control, actor, .. } = *loader;
-        Ok(Self {
-            tokens: control.tokens.list(actor).await?,
-            tenant_names: loader.tenant_names().await?,
-        })
+        let tokens = control.tokens.list(actor).await?;
+        Ok(Self { tokens, tenant_names: loader.tenant_names().await? })
     }
 }

@@ -15,13 +15,13 @@ fn describe(role: Role) -> (&'static str, &'static str) {
 }
 
 /// "Operator", or "Tenant admin of acme".
-pub fn role_name(role: Role, tenant: Option<&str>) -> String {
+pub fn name(role: Role, tenant: Option<&str>) -> String {
     let (name, _) = describe(role);
     tenant.map_or(name.to_owned(), |tenant| format!("{name} of {tenant}"))
 }
 
 /// Adds the fields `role`, with the roles that are `offered`, and `tenant`.
-pub fn with_role(
+pub fn fields(
     dialog: Dialog,
     offered: fn(Role) -> bool,
     (role, tenant): (Role, Option<&str>),
@@ -31,7 +31,6 @@ pub fn with_role(
         let (name, rights) = describe(*role);
         Choice::new(role.as_str(), format!("{name}: {rights}"))
     });
-
     let tenants =
         [Choice::new("", "None")].into_iter().chain(Choice::names(tenant_names)).collect();
     let tenant = Field::choice("tenant", "Tenant", tenants)

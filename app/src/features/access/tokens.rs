@@ -2,17 +2,13 @@
 
 use chrono::DateTime;
 
-use super::{
-    actions,
-    data::TokensData,
-    roles::{role_name, with_role},
-};
+use super::{actions, data::TokensData, roles};
 use crate::{browser, features::prelude::*};
 
 const LIFETIME_DAYS: [i64; 4] = [7, 30, 90, 365];
 
 fn role(token: &Token) -> String {
-    role_name(token.role, token.tenant.as_deref())
+    roles::name(token.role, token.tenant.as_deref())
 }
 
 fn expiry(live: Live<TokensData>, token: Memo<Token>) -> AnyView {
@@ -21,11 +17,10 @@ fn expiry(live: Live<TokensData>, token: Memo<Token>) -> AnyView {
         return "Never".into_any();
     };
     let expired = live.part(move |data| at <= data.now);
-    let view = move || match expired.get() {
+    dynamic(move || match expired.get() {
         true => badge(Tone::Warning, "Expired"),
         false => app.time(at, Detail::Date).into_any(),
-    };
-    dynamic(view)
+    })
 }
 
 fn last_use(token: &Token, now: i64) -> String {
@@ -61,7 +56,7 @@ pub fn page(live: Live<TokensData>) -> AnyView {
             Column::actions(Administer, move |token: Memo<Token>| {
                 vec![
                     Button::quiet("Revoke")
-                        .opens(Administer, move || revoke(token.get(), live.peek(|data| data.now))),
+                        .opens(Administer, move || revoke(token.get(), live.now())),
                 ]
             }),
         ],
@@ -94,30 +89,34 @@ pub fn create(role: Role, tenant_names: &[String], now: i64) -> Dialog {
     let lifetimes =
         LIFETIME_DAYS.map(|days| Choice::new(days.to_string(), format!("In {days} days")));
     let lifetimes = [Choice::new("", "Never")].into_iter().chain(lifetimes).collect();
-
-    with_role(Dialog::new("Create an API token").field(name), |_| true, (role, None), tenant_names)
-        .field(Field::choice("expires_at", "Expires", lifetimes))
-        .action("Create token", async move |values| {
-            let role = parse_field("role", &values.text("role"))?;
-            let days = values.optional_number("expires_at")?;
-            let issued = actions::create_token(NewToken {
-                name: values.text("name"),
-                role,
-                tenant: values.optional("tenant"),
-                expires_at: days.and_then(|days| DateTime::from_timestamp(now + days * 86_400, 0)),
-            })
-            .await?;
-            let (token, url) = (issued.token.expose(), browser::console_url());
-            let shown =
-                Dialog::new(format!("The token {}", issued.name)).secret("Token", &issued.token);
-            Ok(Outcome::default().then(match role {
-                Role::Gateway => shown.code("Start a gateway", gateway_command(&url, token)),
-                _ => shown.code(
-                    "Try it",
-                    format!("curl -H 'Authorization: Bearer {token}' \\\n  {url}/api/v1/buckets"),
-                ),
-            }))
+    roles::fields(
+        Dialog::new("Create an API token").field(name),
+        |_| true,
+        (role, None),
+        tenant_names,
+    )
+    .field(Field::choice("expires_at", "Expires", lifetimes))
+    .action("Create token", async move |values| {
+        let role = parse_field("role", &values.text("role"))?;
+        let days = values.optional_number("expires_at")?;
+        let issued = actions::create_token(NewToken {
+            name: values.text("name"),
+            role,
+            tenant: values.optional("tenant"),
+            expires_at: days.and_then(|days| DateTime::from_timestamp(now + days * 86_400, 0)),
         })
+        .await?;
+        let (token, url) = (issued.token.expose(), browser::console_url());
+        let shown =
+            Dialog::new(format!("The token {}", issued.name)).secret("Token", &issued.token);
+        Ok(Outcome::default().then(match role {
+            Role::Gateway => shown.code("Start a gateway", gateway_command(&url, token)),
+            _ => shown.code(
+                "Try it",
+                format!("curl -H 'Authorization: Bearer {token}' \\\n  {url}/api/v1/buckets"),
+            ),
+        }))
+    })
 }
 
 fn revoke(token: Token, now: i64) -> Dialog {

@@ -1,14 +1,10 @@
 //! Users: the list, and inviting, changing, disabling and deleting one.
 
-use super::{
-    actions,
-    data::UsersData,
-    roles::{role_name, with_role},
-};
+use super::{actions, data::UsersData, roles};
 use crate::{browser, features::prelude::*};
 
 fn role(user: &User) -> String {
-    let role = role_name(user.role, user.tenant.as_deref());
+    let role = roles::name(user.role, user.tenant.as_deref());
     if user.single_sign_on { format!("{role}, by single sign-on") } else { role }
 }
 
@@ -17,12 +13,11 @@ fn for_users(role: Role) -> bool {
 }
 
 fn state(user: Memo<User>) -> AnyView {
-    let view = move || match user.read().state {
-        UserState::Invited => badge(Tone::Neutral, "Invited"),
-        UserState::Active => badge(Tone::Good, "Active"),
-        UserState::Disabled => badge(Tone::Warning, "Disabled"),
-    };
-    dynamic(view)
+    live_badge(move || match user.read().state {
+        UserState::Invited => (Tone::Neutral, "Invited"),
+        UserState::Active => (Tone::Good, "Active"),
+        UserState::Disabled => (Tone::Warning, "Disabled"),
+    })
 }
 
 fn buttons(live: Live<UsersData>, user: Memo<User>) -> Vec<AnyView> {
@@ -93,23 +88,21 @@ fn invite(data: &Loaded<UsersData>) -> Dialog {
     let name =
         Field::text("name", "User name").hint("What they log in as. An email address will do.");
     let dialog = Dialog::new("Invite a user").field(name);
-    with_role(dialog, for_users, (Role::Viewer, None), &data.tenant_names).action(
-        "Make link",
-        async |values| {
-            let user = NewUser {
-                name: values.text("name"),
-                role: parse_field("role", &values.text("role"))?,
-                tenant: values.optional("tenant"),
-            };
-            Ok(link(&actions::invite_user(user).await?))
-        },
-    )
+    let dialog = roles::fields(dialog, for_users, (Role::Viewer, None), &data.tenant_names);
+    dialog.action("Make link", async |values| {
+        let user = NewUser {
+            name: values.text("name"),
+            role: parse_field("role", &values.text("role"))?,
+            tenant: values.optional("tenant"),
+        };
+        Ok(link(&actions::invite_user(user).await?))
+    })
 }
 
 fn edit(user: User, data: &Loaded<UsersData>) -> Dialog {
     let dialog = Dialog::new(format!("Edit {}", user.name));
     let dialog =
-        with_role(dialog, for_users, (user.role, user.tenant.as_deref()), &data.tenant_names);
+        roles::fields(dialog, for_users, (user.role, user.tenant.as_deref()), &data.tenant_names);
     dialog.action("Save", async move |values| {
         let role: Role = parse_field("role", &values.text("role"))?;
         // A role over all tenants must be refused while the form still names one.
@@ -176,11 +169,11 @@ fn delete(user: User) -> Dialog {
     } else {
         "They can no longer log in. The event log keeps what they did."
     };
-    ending(format!("Delete {}?", user.name), words, &user)
-        .field(Field::confirmation(&user.name))
-        .action("Delete user", async move |values| {
-            values.confirm(&user.name)?;
+    ending(format!("Delete {}?", user.name), words, &user).confirm_name(&user.name).action(
+        "Delete user",
+        async move |_| {
             actions::delete_user(user.name.clone()).await?;
             Ok(Outcome::done(format!("Deleted the user {}.", user.name)))
-        })
+        },
+    )
 }

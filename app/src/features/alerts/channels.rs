@@ -87,19 +87,16 @@ pub fn channels(live: Live<AlertsData>) -> AnyView {
     ];
     let advice = "Add an e-mail address or a webhook, or alerts are only seen here.";
     let nobody = empty_state(Icon::BELL, "Nobody is told", advice, None);
-    let channels = |data: &Loaded<AlertsData>| {
-        data.channels.iter().map(|it| channel_row(it, data.now)).collect()
-    };
-    let deliveries = |data: &Loaded<AlertsData>| {
-        data.deliveries.iter().map(|it| delivery_row(it, data.now)).collect()
-    };
+    let channels =
+        TextTable::list(live.map(|data| &data.channels), "channels", &CHANNELS, channel_row);
+    let sent = live.map(|data| &data.deliveries);
+    let sent = TextTable::list(sent, "deliveries", &DELIVERIES, delivery_row);
     let deliveries = vec![
-        TextTable::new(live, "deliveries", &DELIVERIES, deliveries)
-            .or_say("Nothing has been sent yet."),
+        sent.or_say("Nothing has been sent yet."),
         cursor_pager(live.part(|data| data.older.clone())),
     ];
     any_view! {
-        {card("Channels", add, TextTable::new(live, "channels", &CHANNELS, channels).actions(Manage, buttons).or_else(nobody))}
+        {card("Channels", add, channels.actions(Manage, buttons).or_else(nobody))}
         {card("Deliveries", Vec::new(), deliveries.into_any())}
     }
 }

@@ -4,7 +4,7 @@ mod actions;
 mod channels;
 mod data;
 mod labels;
-mod list;
+
 mod page;
 mod rules;
 mod silences;

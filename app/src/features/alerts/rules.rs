@@ -1,10 +1,6 @@
 //! The rules that raise alerts, and editing them.
 
-use super::{
-    actions,
-    data::AlertsData,
-    labels::{severity_cell, severity_field},
-};
+use super::{actions, data::AlertsData, labels};
 use crate::features::prelude::*;
 
 const COLUMNS: [(&str, &str); 4] =
@@ -38,7 +34,7 @@ fn row(rule: &AlertRule, data: &Loaded<AlertsData>) -> TextRow {
     let cells = vec![
         Cell::named(&rule.name, None, rule.threshold.as_ref().map(condition).unwrap_or_default()),
         state,
-        severity_cell(rule.severity),
+        labels::severity_cell(rule.severity),
         fires.into(),
     ];
     TextRow::new(rule.id, cells)
@@ -49,11 +45,8 @@ pub fn rules(live: Live<AlertsData>) -> AnyView {
         move |id: i64| live.peek(|data| data.rules.iter().find(|rule| rule.id == id).cloned());
     let table = |noun: &'static str, own: bool| {
         let rows = move |data: &Loaded<AlertsData>| {
-            data.rules
-                .iter()
-                .filter(|it| it.threshold.is_some() == own)
-                .map(|it| row(it, data))
-                .collect()
+            let rules = data.rules.iter().filter(|it| it.threshold.is_some() == own);
+            rules.map(|it| row(it, data)).collect()
         };
         TextTable::new(live, noun, &COLUMNS, rows).actions(Manage, move |id| {
             let mut buttons = vec![Button::quiet("Edit").opens(Manage, move || edit(find(id)))];
@@ -148,7 +141,7 @@ fn edit(rule: Option<AlertRule>) -> Dialog {
     }
     let severity = had.map_or(Severity::Warning, |rule| rule.severity);
     dialog
-        .half(severity_field("severity", "Severity", severity))
+        .half(labels::severity_field("severity", "Severity", severity))
         .field(Field::flag("enabled", "On", had.is_none_or(|rule| rule.enabled)))
         .action(if id.is_some() { "Save" } else { "Create rule" }, async move |values| {
             let sends = |field: &str| id.is_none() || values.changed(field);

@@ -1,6 +1,6 @@
 //! Silences: their list, the notice on the page of what they cover, and lifting one.
 
-use super::{actions, data::AlertsData, labels::subject_href};
+use super::{actions, labels::subject_href};
 use crate::{browser, features::prelude::*};
 
 const COLUMNS: [(&str, &str); 3] =
@@ -16,7 +16,7 @@ fn row(silence: &Silence, now: i64) -> TextRow {
     let cells = vec![
         Cell::named(&title, subject_href(*subject_kind, subject), ""),
         left(silence, now).into(),
-        format::or_unknown(silenced_by.clone(), String::from).into(),
+        or_unknown(silenced_by.clone(), String::from).into(),
     ];
     TextRow::new(id, cells)
 }
@@ -29,10 +29,8 @@ fn lift(button: Button, id: i64) -> AnyView {
     })
 }
 
-pub fn list(live: Live<AlertsData>) -> AnyView {
-    let rows =
-        |data: &Loaded<AlertsData>| data.silences.iter().map(|it| row(it, data.now)).collect();
-    let table = TextTable::new(live, "silences", &COLUMNS, rows)
+pub fn list(live: Live<Vec<Silence>>) -> AnyView {
+    let table = TextTable::list(live, "silences", &COLUMNS, row)
         .actions(Manage, |id| vec![lift(Button::quiet("Lift"), id)]);
     card("Silences", Vec::new(), table.or_say("Nothing is silenced."))
 }

@@ -27,18 +27,14 @@ pub fn list(live: Live<ApplicationsData>) -> AnyView {
         let count = move || format::plural(application.read().buckets as usize, "bucket");
         any_view! { <a class="subject" href=href>{name}</a> <small>{dynamic(count)}</small> }
     };
+    let hit_ratio = |it: &Application| it.activity.as_ref()?.hit_ratio;
     let mut columns = vec![
         Column::new("Name", name).by_text(|it| it.name.clone()),
         Column::new("Tenants", |it: Memo<Application>| text(move || tenants(&it.read(), 5)))
             .class("wrapping")
             .optional(),
         Column::number("Ops", ops, format::rate).optional(),
-        Column::number(
-            "Hit ratio",
-            |it: &Application| it.activity.as_ref()?.hit_ratio,
-            format::percent,
-        )
-        .optional(),
+        Column::number("Hit ratio", hit_ratio, format::percent).optional(),
     ];
     columns.extend(memory::columns(|it: &Application| (it.usage, it.quota_mb)));
     columns.push(Column::actions(ManageBuckets, |it: Memo<Application>| {

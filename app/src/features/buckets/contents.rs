@@ -56,17 +56,12 @@ pub fn contents(live: Live<BucketTab>) -> AnyView {
         card(title, Vec::new(), table.or_say("No items have been counted."))
     };
     let total = |read: fn(Amount) -> String| {
-        live.text(move |data| {
-            format::or_unknown(data.contents.as_ref().and_then(|it| it.total), read)
-        })
+        live.text(move |data| or_unknown(data.contents.as_ref().and_then(|it| it.total), read))
     };
     let totals = figures(vec![
         ("Items", total(|total| format::count(total.items))),
         ("Memory", total(|total| format::bytes(total.bytes))),
-        (
-            "Mean item",
-            total(|total| format::or_unknown(total.bytes.checked_div(total.items), format::bytes)),
-        ),
+        ("Mean item", total(|it| or_unknown(it.bytes.checked_div(it.items), format::bytes))),
     ]);
     let when = live.part(|data| {
         let Some(BucketContents { counted_at: Some(at), problem, .. }) = &data.contents else {

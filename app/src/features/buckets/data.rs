@@ -147,8 +147,8 @@ impl PageData for BucketData {
     #[cfg(feature = "ssr")]
     async fn load(loader: &mut Loader<'_>) -> Result<Self, Problem> {
         let Loader { control, actor, route, .. } = *loader;
-        let name: &str = &route.subject;
-        loader.title = Some(name.to_owned());
+        let name: &String = &route.subject;
+        loader.title = Some(name.clone());
         let bucket = control.buckets.get(actor, name).await?;
         loader.cluster = bucket.cluster.clone();
         let mut tab = BucketTab::default();
@@ -156,7 +156,7 @@ impl PageData for BucketData {
             "top" => {
                 let nodes = if loader.may(View) { loader.nodes().await? } else { Vec::new() };
                 tab.top_keys =
-                    TopKeysData::load(loader, Subject::Bucket(name.to_owned()), &nodes).await?;
+                    TopKeysData::load(loader, Subject::Bucket(name.clone()), &nodes).await?;
             }
             "sizing" => tab.sizing = Some(control.insight.bucket_sizing(actor, name).await?),
             "contents" => tab.contents = Some(control.keys.bucket_contents(actor, name).await?),
@@ -164,7 +164,7 @@ impl PageData for BucketData {
                 tab.cached_names =
                     control.analytics.cached_names(actor, name, route.range()).await?.items
             }
-            "keys" => tab.keys = KeysData::load(loader, &KeySpace::Bucket(name.to_owned())).await?,
+            "keys" => tab.keys = KeysData::load(loader, &KeySpace::Bucket(name.clone())).await?,
             _ => {
                 let client = route.get("client").unwrap_or_default();
                 let shared_port = route.get("via") == Some("login");
@@ -172,13 +172,13 @@ impl PageData for BucketData {
                     control.buckets.snippet(&bucket, loader.host, client, shared_port).into();
                 tab.charts =
                     ChartData::explorer(loader, Some(std::slice::from_ref(&bucket))).await?;
-                let filter =
-                    EventFilter { bucket: Some(name.to_owned()), ..EventFilter::default() };
+                let filter = EventFilter { bucket: Some(name.clone()), ..EventFilter::default() };
                 tab.events = events::load_recent(loader, filter).await?;
             }
         }
+
         let silences =
-            alerts::load_silences(loader, Some(SubjectKind::Bucket), Some(name.to_owned())).await?;
+            alerts::load_silences(loader, Some(SubjectKind::Bucket), Some(name.clone())).await?;
         Ok(Self { bucket, form: BucketForm::load(loader, None).await?, silences, tab })
     }
 

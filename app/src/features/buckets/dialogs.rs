@@ -53,10 +53,8 @@ fn with_settings(dialog: Dialog, bucket: Option<&Bucket>, data: &Loaded<BucketFo
     let quota = Field::number("quota_mb", "Quota in MB", bucket.map(|bucket| bucket.quota_mb))
         .hint(quota_hint(bucket, data));
     let tenants = Choice::names(&data.tenant_names);
-    let tenant = bucket
-        .map(|bucket| &*bucket.tenant)
-        .or(data.route.subject_or(&routes::TENANTS, "tenant"))
-        .unwrap_or(DEFAULT_NAME);
+    let in_url = data.route.subject_or(&routes::TENANTS, "tenant").unwrap_or(DEFAULT_NAME);
+    let tenant = bucket.map_or(in_url, |bucket| &bucket.tenant);
     let in_url = data.route.subject_or(&routes::APPLICATIONS, "application").unwrap_or_default();
     let application = Field::text("application", "Application")
         .value(bucket.map_or(in_url, |bucket| &bucket.application))
@@ -89,10 +87,9 @@ fn with_settings(dialog: Dialog, bucket: Option<&Bucket>, data: &Loaded<BucketFo
         .fold("Access without a login", port.is_some() || anonymous, without_login)
 }
 
-fn secret(login: &BucketLogin) -> Dialog {
-    Dialog::new(format!("The secret of {}", login.name)).secret("Secret", &login.secret).text(format!(
-        "On the shared port, clients log in as {} with this secret. The snippets on the bucket's page read it from {SECRET_VARIABLE}.",
-        login.name
+fn secret(name: &str, secret: &Secret) -> Dialog {
+    Dialog::new(format!("The secret of {name}")).secret("Secret", secret).text(format!(
+        "On the shared port, clients log in as {name} with this secret. The snippets on the bucket's page read it from {SECRET_VARIABLE}."
     ))
 }
 
@@ -121,7 +118,7 @@ pub fn create(data: &Loaded<BucketForm>) -> Dialog {
         let login = actions::create_bucket(bucket).await?;
         let outcome =
             Outcome::applied(format!("Created the bucket {}.", login.name), &login.applied);
-        Ok(outcome.then(secret(&login)).go_to(routes::bucket(login.name)))
+        Ok(outcome.then(secret(&login.name, &login.secret)).go_to(routes::bucket(login.name)))
     })
 }
 
@@ -215,11 +212,7 @@ async fn save(name: &str, change: BucketChange) -> Result<Outcome, Problem> {
     let saved = actions::change_bucket(name.to_owned(), change).await?;
     let outcome = Outcome::applied(format!("Saved the bucket {name}."), &saved.applied);
     Ok(match saved.secret {
-        Some(new) => outcome.then(secret(&BucketLogin {
-            name: name.to_owned(),
-            secret: new,
-            applied: saved.applied,
-        })),
+        Some(new) => outcome.then(secret(name, &new)),
         None => outcome,
     })
 }
@@ -275,10 +268,8 @@ pub fn delete(bucket: Bucket) -> Dialog {
     Dialog::new(format!("Delete {}?", bucket.name))
         .text("Its keys, its secret and its charts are gone for good, and its clients' connections close.")
         .figures(impact(&bucket))
-        .field(Field::confirmation(&bucket.name))
-        .destructive()
-        .action("Delete bucket", async move |values| {
-            values.confirm(&bucket.name)?;
+        .confirm_name(&bucket.name)
+        .action("Delete bucket", async move |_| {
             let applied = actions::delete_bucket(bucket.name.clone()).await?;
             let outcome = Outcome::applied(format!("Deleted the bucket {}.", bucket.name), &applied);
             Ok(outcome.go_to(routes::BUCKETS.within(&bucket.cluster)))
@@ -304,7 +295,7 @@ pub fn rotate(bucket: Bucket) -> Dialog {
         let login = actions::rotate_secret(bucket.name.clone(), rotation).await?;
         let outcome =
             Outcome::applied(format!("Rotated the secret of {}.", login.name), &login.applied);
-        Ok(outcome.then(secret(&login)))
+        Ok(outcome.then(secret(&login.name, &login.secret)))
     })
 }
 

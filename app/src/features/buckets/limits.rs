@@ -14,12 +14,11 @@ fn mode_label(mode: BucketMode) -> &'static str {
 /// Nothing for a bucket that serves every request.
 pub fn mode_badge(bucket: Memo<Bucket>) -> AnyView {
     let mode = memo(move || bucket.read().mode);
-    let view = move || match mode.get() {
+    dynamic(move || match mode.get() {
         BucketMode::ReadWrite => None,
         mode @ BucketMode::ReadOnly => Some(badge(Tone::Neutral, mode_label(mode))),
         mode @ BucketMode::Suspended => Some(badge(Tone::Warning, mode_label(mode))),
-    };
-    dynamic(view)
+    })
 }
 
 /// In larger units only where those say it exactly.
@@ -61,16 +60,6 @@ pub fn refusals(live: Live<ChartData>) -> AnyView {
     card("Refusals", vec![range], facts(Metric::REFUSALS.iter().map(count).collect()))
 }
 
-/// None for a field that was left alone, or that the form does not have.
-fn changed_limit(
-    values: &FormValues,
-    field: &str,
-    most: u32,
-) -> Result<Option<Option<u32>>, Problem> {
-    let limit = values.optional_number(field)?.map(|limit| in_range(field, limit, 1..=most));
-    Ok(values.if_changed(field, limit.transpose()?))
-}
-
 /// Suspension and the limits on traffic hold a tenant in, so they are for an `operator` alone.
 fn edit(bucket: Bucket, operator: bool) -> Dialog {
     let Bucket { name, limits: had, mode, .. } = bucket;
@@ -97,7 +86,11 @@ fn edit(bucket: Bucket, operator: bool) -> Dialog {
         .field(field("limits.default_ttl_seconds", "Default TTL in seconds", default, hints[0]))
         .field(field("limits.max_ttl_seconds", "Longest TTL in seconds", longest, hints[1]))
         .action("Save", async move |values| {
-            let changed = |field: &str, most: u32| changed_limit(&values, field, most);
+            // None for a field that was left alone, or that the form does not have.
+            let changed = |field: &str, most: u32| {
+                let limit = values.optional_number(field)?.map(|it| in_range(field, it, 1..=most));
+                Ok::<_, Problem>(values.if_changed(field, limit.transpose()?))
+            };
             let limits = LimitChanges {
                 ops_per_second: changed("limits.ops_per_second", MAX_LIMIT)?,
                 connections: changed("limits.connections", MAX_LIMIT)?,

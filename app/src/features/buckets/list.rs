@@ -54,11 +54,8 @@ fn summary(data: &Loaded<BucketList>) -> String {
         format!("The buckets of the tenant {name}, in all clusters{}", note.unwrap_or_default())
     } else {
         let note = data.cluster.as_ref().map(|it| allocated(it.allocated_mb, it.usable_mb));
-        format!(
-            "Isolated key spaces in the cluster {}{}",
-            data.cluster_name,
-            note.unwrap_or_default()
-        )
+        let name = data.cluster_name;
+        format!("Isolated key spaces in the cluster {name}{}", note.unwrap_or_default())
     }
 }
 

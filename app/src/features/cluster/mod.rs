@@ -2,11 +2,11 @@
 
 mod actions;
 mod data;
-mod dns;
-mod failover;
+
 mod map;
 mod node_list;
 mod page;
+mod settings;
 
 use crate::features::prelude::*;
 

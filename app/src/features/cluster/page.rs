@@ -3,8 +3,9 @@
 use super::{
     actions::{self, save},
     data::ClusterData,
-    dns, failover, map,
+    map,
     node_list::{FORMATS, NodeListFormat},
+    settings,
 };
 use crate::features::{alerts, memory, prelude::*, rebalance};
 
@@ -43,9 +44,9 @@ pub fn page(live: Live<ClusterData>) -> AnyView {
         {alerts::silence_notices(live.map(|data| &data.silences))}
         {map::map(live.map(|data| &data.map))}
         <div class="columns uneven">
-            <div class="stack">{failover::resilience(live)} {memory::split(memory)} {direct_clients(nodes)}</div>
+            <div class="stack">{settings::resilience(live)} {memory::split(memory)} {direct_clients(nodes)}</div>
             <div class="stack">
-                {failover::settings(cluster)} {card("Room", vec![overcommit], room)} {dns::dns(cluster)} {discovery(cluster)}
+                {settings::failover(cluster)} {card("Room", vec![overcommit], room)} {settings::dns(cluster)} {discovery(cluster)}
             </div>
         </div>
     }
@@ -137,10 +138,8 @@ fn delete(cluster: Cluster) -> Dialog {
             ("Nodes", cluster.nodes.to_string()),
             ("Buckets", cluster.buckets.to_string()),
         ])
-        .field(Field::confirmation(&cluster.name))
-        .destructive()
-        .action("Delete cluster", async move |values| {
-            values.confirm(&cluster.name)?;
+        .confirm_name(&cluster.name)
+        .action("Delete cluster", async move |_| {
             actions::delete_cluster(cluster.name.clone()).await?;
             Ok(Outcome::done(format!("Deleted the cluster {}.", cluster.name))
                 .go_to(routes::OVERVIEW))

@@ -24,7 +24,7 @@ fn name(gateway: Memo<Gateway>) -> AnyView {
 /// Its use of the memory budget, and below that what it has refused or closed since it started.
 fn buffers(gateway: Memo<Gateway>) -> AnyView {
     let memory = move || gateway.read().load.as_ref().and_then(|load| load.memory);
-    let used = text(move || format::or_unknown(memory(), |it| format::bytes(it.used_bytes)));
+    let used = text(move || or_unknown(memory(), |it| format::bytes(it.used_bytes)));
     let budget = text(move || {
         memory().map_or_else(String::new, |it| format!("of {}", format::bytes(it.budget_bytes)))
     });
@@ -52,14 +52,9 @@ fn columns(live: Live<GatewaysData>) -> Vec<Column<Gateway>> {
     let latency = |micros: f64| format::microseconds(micros as u64);
     vec![
         Column::new("Name", name).by_text(|gateway| gateway.name.clone()),
-        Column::new("State", |gateway: Memo<Gateway>| {
-            dynamic(move || {
-                let (tone, label) = gateway.with(state);
-                badge(tone, label)
-            })
-        })
-        .by_text(|gateway| state(gateway).1.to_owned())
-        .class("steady"),
+        Column::new("State", |it: Memo<Gateway>| live_badge(move || it.with(state)))
+            .by_text(|gateway| state(gateway).1.to_owned())
+            .class("steady"),
         Column::text("Version", |gateway: &Gateway| gateway.version.clone()),
         Column::number("Snapshot", |it: &Gateway| Some(it.snapshot as f64), |it| it.to_string()),
         Column::number("Connections", load(|load| Some(load.connections)), format::number),
@@ -75,8 +70,8 @@ fn columns(live: Live<GatewaysData>) -> Vec<Column<Gateway>> {
         .by_number(|gateway| Some(gateway.last_contact_at.timestamp() as f64))
         .class("number"),
         Column::actions(Manage, move |gateway: Memo<Gateway>| {
-            let button = Button::quiet("Forget")
-                .opens(Manage, move || forget(gateway.get(), live.peek(|data| data.now)));
+            let button =
+                Button::quiet("Forget").opens(Manage, move || forget(gateway.get(), live.now()));
             vec![
                 any_view! { <span class:invisible=move || gateway.read().in_contact>{button}</span> },
             ]
@@ -131,7 +126,7 @@ pub fn out_of_contact(live: Live<Vec<Gateway>>) -> AnyView {
             let ago = live.with(|data| format::ago(at, data.now));
             format!("The gateway {name} last called {ago}. If it is gone for good, forget it.")
         });
-        let forget = move || forget(gateway.clone(), live.peek(|data| data.now));
+        let forget = move || forget(gateway.clone(), live.now());
         callout(Tone::Neutral, message, Some(Button::new("Forget").opens(Manage, forget)))
     };
     each(lost, |gateway| gateway.id.clone(), entry)

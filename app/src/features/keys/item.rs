@@ -96,8 +96,7 @@ fn found(live: Live<KeysData>, lookup: KeyLookup, item: &Item) -> AnyView {
     let app = AppContext::current();
     let may = lookup.space.with_value(needs);
     // It counts down from the look-up, by the server's clock.
-    let expires_at =
-        item.ttl_seconds.map(|ttl| live.peek(|data| data.now).saturating_add_unsigned(ttl));
+    let expires_at = item.ttl_seconds.map(|ttl| live.now().saturating_add_unsigned(ttl));
     let ttl = live.part(move |data| match expires_at.map(|at| u64::try_from(at - data.now)) {
         None => "Never expires".to_owned(),
         Some(Ok(left)) => format::duration(left),

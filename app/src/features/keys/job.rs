@@ -12,10 +12,8 @@ fn status_text(job: &KeyJob) -> String {
     let words = match (job.kind, job.state) {
         (KeyJobKind::Search, OperationState::Running) => format!("Searching: {found} so far."),
         (KeyJobKind::Search, OperationState::Done) if job.truncated => {
-            format!(
-                "Stopped at the first {}. Try a longer prefix.",
-                key_count(MAX_FOUND_KEYS as u64)
-            )
+            let most = key_count(MAX_FOUND_KEYS as u64);
+            format!("Stopped at the first {most}. Try a longer prefix.")
         }
         (KeyJobKind::Search, OperationState::Done) => format!("Found {found}."),
         (KeyJobKind::Search, _) => format!("Stopped early, with {found} found."),

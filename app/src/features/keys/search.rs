@@ -10,6 +10,7 @@ use super::{
 };
 use crate::features::prelude::*;
 
+const SHORTENED: &str = "Nodes keep only the head of so long a key";
 const COLUMNS: [(&str, &str); 3] = [("Key", "key"), ("Memory", "number"), ("TTL", "number")];
 
 /// Starts a job, and gives the address at which the page follows it.
@@ -30,11 +31,7 @@ fn row(data: &Loaded<KeysData>, here: &Route, found: &FoundKey) -> TextRow {
         &found.node_name
     };
     let key = match found.shortened {
-        true => Cell::named(
-            &format!("{}…", found.key),
-            None,
-            "Nodes keep only the head of so long a key",
-        ),
+        true => Cell::named(&format!("{}…", found.key), None, SHORTENED),
         false => Cell::named(&found.key, Some(here.clone().with("key", &found.key).href()), node),
     };
     let ttl = found.expires_at.map_or("None".to_owned(), |at| {
@@ -85,7 +82,7 @@ fn search(live: Live<KeysData>, space: StoredValue<KeySpace>) -> AnyView {
         <p class="nothing" hidden=move || job.read().is_some()>{dynamic(advice)}</p>
         {job::status(job, delete.into_any())}
         {TextTable::new(live, "keys found", &COLUMNS, rows).or_else(().into_any())}
-        {served_pager(live.part(|data| data.matches))}
+        {pager(live.part(|data| data.matches))}
     };
     card("Search by prefix", Vec::new(), body)
 }

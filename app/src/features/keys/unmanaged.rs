@@ -23,10 +23,8 @@ fn confirm(data: &Loaded<ClusterUsage>) -> Dialog {
     Dialog::new(format!("Delete all unmanaged keys in {cluster}?"))
         .warning(UnmanagedKeys::of(data).summary())
         .text("Applications that go straight to the nodes lose all that they have cached, sessions included. So does any other Memdeck on these nodes. This one's buckets are not touched.")
-        .field(Field::confirmation(&cluster))
-        .destructive()
-        .action("Delete keys", async move |values| {
-            values.confirm(&cluster)?;
+        .confirm_name(&cluster)
+        .action("Delete keys", async move |_| {
             actions::delete_unmanaged_keys(cluster.clone(), cluster.clone()).await?;
             Ok(Outcome::default())
         })

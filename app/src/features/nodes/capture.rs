@@ -51,10 +51,8 @@ fn status_text(capture: &Capture, now: i64) -> String {
         false => format!("This capture began {}.", format::ago(started, now)),
     };
     if capture.lost > 0 {
-        words += &format!(
-            " The node dropped {} lines, so the rates are too low.",
-            format::count(capture.lost)
-        );
+        let lost = format::count(capture.lost);
+        words += &format!(" The node dropped {lost} lines, so the rates are too low.");
     }
     format!("{words} {}", capture.problem.as_deref().unwrap_or_default())
 }

@@ -34,13 +34,12 @@ pub fn button(node: Memo<Node>) -> AnyView {
             (node.state != NodeState::Joining && !node.monitored_only).then_some(node.failed_over)
         })
     });
-    let button = move || {
+    dynamic(move || {
         Some(match out.get()? {
             true => Button::new("Rejoin").opens(Manage, move || rejoin(node.get())),
             false => Button::new("Fail over").opens(Manage, move || fail_over(node.get())),
         })
-    };
-    dynamic(button)
+    })
 }
 
 /// Has the dialog say, as it opens, what the loss of the node would cost.

@@ -69,14 +69,10 @@ pub fn summary(live: Live<NodeList>, all: Memo<usize>) -> AnyView {
 pub fn page(page: Live<NodesData>) -> AnyView {
     let live = page.map(|data| &data.list);
     let nodes = live.map(|list| &list.nodes[..]);
+    let items = |node: &Node| Some(present(node, |facts| facts.items)? as f64);
     let mut columns = columns(live);
     columns.extend([
-        Column::number(
-            "Items",
-            |node: &Node| Some(present(node, |facts| facts.items)? as f64),
-            format::number,
-        )
-        .optional(),
+        Column::number("Items", items, format::number).optional(),
         Column::number("Share", |node: &Node| Some(node.share), format::percent).optional(),
         Column::actions(Manage, move |node: Memo<Node>| {
             vec![

@@ -24,12 +24,10 @@ fn total(data: &Loaded<NodeData>, read: fn(&SlabClass) -> Option<u64>) -> Option
 fn rows(data: &Loaded<NodeData>) -> Vec<TextRow> {
     let largest = data.slabs.iter().map(|class| class.allocated_bytes).max().unwrap_or(0).max(1);
     let row = |class: &SlabClass| {
+        let share = class.allocated_bytes as f64 / largest as f64;
         let cells = vec![
             Cell::named(&format::bytes(class.chunk_bytes), None, format!("Class {}", class.id)),
-            Cell::Gauge(
-                format::bytes(class.allocated_bytes),
-                class.allocated_bytes as f64 / largest as f64,
-            ),
+            Cell::Gauge(format::bytes(class.allocated_bytes), share),
             format::count(class.items).into(),
             or_unknown(class.wasted_bytes, format::bytes).into(),
             format::bytes(class.free_bytes).into(),

@@ -87,7 +87,7 @@ pub fn diagram(live: Live<OperationData>, copying: Signal<bool>) -> AnyView {
         let receivers = ends(&flows, &data.map.nodes, |flow| (flow.to, &flow.to_name));
         (flows, senders, receivers)
     });
-    let drawn = move || {
+    dynamic(move || {
         let (flows, (senders, more_senders), (receivers, more_receivers)) = parts.get();
         if flows.is_empty() {
             return any_view! { <p class="nothing">"No data is on its way."</p> };
@@ -101,6 +101,5 @@ pub fn diagram(live: Live<OperationData>, copying: Signal<bool>) -> AnyView {
             </div>
             <p class="nothing" hidden=more == 0>{format!("and {more} more, with smaller parts")}</p>
         }
-    };
-    dynamic(drawn)
+    })
 }

@@ -2,7 +2,7 @@
 
 mod actions;
 mod data;
-mod dialogs;
+
 mod flows;
 mod list;
 mod page;

@@ -1,6 +1,6 @@
 //! An operation's page: how far it has come, what holds it up, and what it does to the traffic.
 
-use super::{actions, data::OperationData, dialogs, flows};
+use super::{actions, data::OperationData, flows};
 use crate::{
     features::{cluster, gateways, prelude::*},
     widgets::operation_status::{is_running, keys_lost, phase_name, seconds_taken, state_badge},
@@ -16,9 +16,8 @@ pub fn page(live: Live<OperationData>) -> AnyView {
         format!("Operation {id} of the cluster {cluster} · {asked}")
     });
     let running = memo(move || operation.with(is_running));
-    let throttle =
-        Button::new("Throttle").opens(Manage, move || dialogs::throttle(operation.get()));
-    let cancel = Button::new("Cancel").opens(Manage, move || dialogs::cancel(operation.get()));
+    let throttle = Button::new("Throttle").opens(Manage, move || throttle_dialog(operation.get()));
+    let cancel = Button::new("Cancel").opens(Manage, move || cancel_dialog(operation.get()));
     let pause = move |label: &'static str, paused: bool, done: &'static str| {
         let button = Button::new(label).runs(Manage, move || {
             let id = operation.read().id;
@@ -127,4 +126,38 @@ fn phases(operation: Memo<Operation>) -> AnyView {
         }
     });
     any_view! { <ol class="phases" aria-label="Phases">{steps.collect_view()}</ol> }
+}
+
+fn throttle_dialog(operation: Operation) -> Dialog {
+    let left = operation.copied.keys_total.saturating_sub(operation.copied.keys_done);
+    Dialog::new("Throttle this operation")
+        .figures(vec![
+            ("Rate now", or_unknown(operation.rate, format::rate)),
+            ("Keys left", format::count(left)),
+        ])
+        .field(operation_status::throttle_field(operation.keys_per_second))
+        .action("Set throttle", async move |values| {
+            let keys_per_second = values.optional_number("keys_per_second")?;
+            actions::throttle_operation(operation.id, Throttle { keys_per_second }).await?;
+            Ok(Outcome::done(match keys_per_second.map(|it| format::plural(it as usize, "key")) {
+                Some(most) => format!("It now copies at most {most} a second."),
+                None => "Lifted the throttle.".to_owned(),
+            }))
+        })
+}
+
+fn cancel_dialog(operation: Operation) -> Dialog {
+    Dialog::new("Cancel this operation?")
+        .text("The nodes keep the shares that they had before it, with the keys that they hold. Nodes that it was adding leave the cluster, and those that it was to remove stay.")
+        .figures(vec![
+            ("Operation", operation.summary.clone()),
+            ("Progress", format::percent(operation.progress)),
+            ("Keys copied", format::count(operation.copied.keys_done)),
+        ])
+        .destructive()
+        .dismissal("Let it run")
+        .action("Cancel operation", async move |_| {
+            actions::cancel_operation(operation.id).await?;
+            Ok(Outcome::done(format!("Cancelled: {}.", operation.summary)))
+        })
 }

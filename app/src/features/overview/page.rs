@@ -129,32 +129,29 @@ fn verdict(data: &Loaded<OverviewData>) -> (Tone, &'static str, String) {
     let troubled =
         (data.gateways.iter()).find(|gateway| gateways::state(gateway).0 == Tone::Warning);
     let all = format::plural(nodes, "node");
-    match data.list.nodes.iter().find(|node| node.state == NodeState::Down) {
-        None if unseen > 0 => {
-            (Tone::Warning, "Unknown", format!("The control server cannot see {unseen} of {all}"))
+    let nodes_that = |are: fn(&Node) -> bool| data.list.nodes.iter().find(|node| are(node));
+    let reason = match (nodes_that(|node| node.state == NodeState::Down), troubled) {
+        (Some(_), _) if down == nodes => {
+            return (Tone::Error, "Down", "No node answers".to_owned());
         }
-        None => match troubled {
-            Some(gateway) => {
-                let state = gateways::state(gateway).1.to_lowercase();
-                (Tone::Warning, "Degraded", format!("Gateway {} is {state}", gateway.name))
-            }
-            None if !data.troubles.is_empty() => {
-                (Tone::Warning, "Degraded", "See the System page".to_owned())
-            }
-            None => match data.list.nodes.iter().find(|node| node_status::is_limited(node)) {
-                Some(node) => {
-                    (Tone::Warning, "Degraded", format!("{} cannot serve in full", node.name))
-                }
-                None if !data.has_all_copies => {
-                    (Tone::Warning, "Degraded", "Some keys lack their copies".to_owned())
-                }
-                None => (Tone::Good, "Healthy", format!("{nodes} of {all} up")),
-            },
+        (Some(node), _) if down == 1 => format!("{} is down", node.name),
+        (Some(_), _) => format!("{down} of {all} are down"),
+        _ if unseen > 0 => {
+            return (
+                Tone::Warning,
+                "Unknown",
+                format!("The control server cannot see {unseen} of {all}"),
+            );
+        }
+        (_, Some(it)) => format!("Gateway {} is {}", it.name, gateways::state(it).1.to_lowercase()),
+        _ if !data.troubles.is_empty() => "See the System page".to_owned(),
+        _ => match nodes_that(node_status::is_limited) {
+            Some(node) => format!("{} cannot serve in full", node.name),
+            None if !data.has_all_copies => "Some keys lack their copies".to_owned(),
+            None => return (Tone::Good, "Healthy", format!("{nodes} of {all} up")),
         },
-        _ if down == nodes => (Tone::Error, "Down", "No node answers".to_owned()),
-        Some(node) if down == 1 => (Tone::Warning, "Degraded", format!("{} is down", node.name)),
-        _ => (Tone::Warning, "Degraded", format!("{down} of {all} are down")),
-    }
+    };
+    (Tone::Warning, "Degraded", reason)
 }
 
 fn health(live: Live<OverviewData>) -> AnyView {
@@ -196,7 +193,7 @@ fn memory_tile(live: Live<OverviewData>) -> AnyView {
         <a class="tile" href=href data-metric=Metric::Memory.key()>
             <span class="label">"Memory"</span>
             <span class="figure">
-                {dynamic(move || format::or_unknown(memory.get(), |(used, _)| format::bytes(used)))}
+                {dynamic(move || or_unknown(memory.get(), |(used, _)| format::bytes(used)))}
             </span>
             <span class="note">{dynamic(note)} {meter(share)}</span>
             <small class="time">"Now"</small>

@@ -34,10 +34,8 @@ fn row((index, row): (usize, &ImportRow)) -> TextRow {
     let probe = match (row.verdict, &row.facts) {
         (RowVerdict::Ready, None) => Cell::state(Tone::Neutral, "Not probed", reason),
         (RowVerdict::Ready, Some(facts)) => {
-            let (version, memory) = (
-                facts.version.clone().unwrap_or_default(),
-                or_unknown(facts.limit_bytes, format::bytes),
-            );
+            let version = facts.version.as_deref().unwrap_or_default();
+            let memory = or_unknown(facts.limit_bytes, format::bytes);
             Cell::state(Tone::Good, "Ready", format!("memcached {version} · {memory}"))
         }
         (RowVerdict::Skipped, _) => Cell::state(Tone::Neutral, "Skipped", reason),
@@ -47,10 +45,8 @@ fn row((index, row): (usize, &ImportRow)) -> TextRow {
         [row.name.clone(), row.zone.clone(), row.weight.map(|weight| format!("weight {weight}"))];
     let details: Vec<String> = details.into_iter().flatten().collect();
     let address = if row.address.is_empty() { format::UNKNOWN } else { &row.address };
-    TextRow::new(
-        index,
-        vec![row.line.to_string().into(), Cell::named(address, None, details.join(" · ")), probe],
-    )
+    let node = Cell::named(address, None, details.join(" · "));
+    TextRow::new(index, vec![row.line.to_string().into(), node, probe])
 }
 
 fn blocks(mut preview: ImportPreview) -> Vec<Block> {
@@ -70,19 +66,14 @@ fn blocks(mut preview: ImportPreview) -> Vec<Block> {
     }
     blocks.extend(preview.notes.into_iter().map(Block::Text));
     blocks.extend(preview.forecast.iter().flat_map(losses));
+    let (nodes, rows) = (format::plural(ready, "node"), format::plural(refused, "refused row"));
     blocks.push(match (ready, refused) {
         (0, 0) => Block::Callout(Tone::Neutral, "There is no new node in this list.".to_owned()),
-        (_, 0) => Block::Callout(
-            Tone::Neutral,
-            format!("One operation will add {}.", format::plural(ready, "node")),
+        (_, 0) => Block::Callout(Tone::Neutral, format!("One operation will add {nodes}.")),
+        _ => Block::Callout(
+            Tone::Error,
+            format!("Nothing is added while the list has {rows}. Correct it, and probe again."),
         ),
-        _ => {
-            let rows = format::plural(refused, "refused row");
-            Block::Callout(
-                Tone::Error,
-                format!("Nothing is added while the list has {rows}. Correct it, and probe again."),
-            )
-        }
     });
     blocks.extend(
         (ready > 0 && refused == 0).then(|| Block::Field(operation_status::throttle_field(None))),

@@ -15,7 +15,6 @@ pub struct ClusterNodes {
 impl ClusterNodes {
     pub fn of(data: &Loaded<[Node]>) -> Self {
         let cluster = data.cluster.as_ref();
-
         Self {
             down: data
                 .iter()

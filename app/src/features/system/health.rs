@@ -15,7 +15,7 @@ pub fn troubles(live: Live<Vec<SystemTrouble>>) -> AnyView {
 }
 
 fn ago(at: Option<chrono::DateTime<chrono::Utc>>, now: i64) -> String {
-    format::or_unknown(at, |at| format::ago(at.timestamp(), now))
+    or_unknown(at, |at| format::ago(at.timestamp(), now))
 }
 
 fn worker_row(worker: &WorkerStatus, now: i64) -> TextRow {
@@ -43,12 +43,10 @@ fn worker_row(worker: &WorkerStatus, now: i64) -> TextRow {
 }
 
 pub fn workers(live: Live<SystemData>) -> AnyView {
-    let rows = |data: &Loaded<SystemData>| {
-        data.system.workers.iter().map(|it| worker_row(it, data.now)).collect()
-    };
+    let table =
+        TextTable::list(live.map(|data| &data.system.workers), "workers", &WORKERS, worker_row);
     let remark = "A worker that panics or stalls is started again. If a vital one stays down, the control server is not ready, and another takes over.";
-    let body =
-        vec![TextTable::new(live, "workers", &WORKERS, rows).plain(), footnote(remark.into_any())];
+    let body = vec![table.plain(), footnote(remark.into_any())];
     card("Workers", Vec::new(), body.into_any())
 }
 

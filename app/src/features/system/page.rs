@@ -57,27 +57,18 @@ fn explained(words: &'static str, code: Option<AnyView>) -> AnyView {
 
 pub fn page(live: Live<SystemData>) -> AnyView {
     let app = AppContext::current();
-    let rows = |data: &Loaded<SystemData>| {
-        data.servers.iter().map(|server| row(server, data.now)).collect()
-    };
+    let table = TextTable::list(live.map(|data| &data.servers), "control servers", &COLUMNS, row);
     let advice = "Start memdeck serve on another host, with the same database, and it stands by. Every control server serves; the one that leads also runs the workers.";
-    let servers = vec![
-        TextTable::new(live, "control servers", &COLUMNS, rows).plain(),
-        footnote(advice.into_any()),
-    ];
+    let servers = vec![table.plain(), footnote(advice.into_any())];
     let job = code_block("Scrape job", derived(move || scrape_job(&app.url())));
     let prometheus = explained(
         "Nodes, buckets and gateways, under the names of the official memcached exporter where it has one. Put a viewer's API token in the file.",
         Some(job),
     );
-    let api = card(
-        "REST API",
-        vec![outer_link("API reference", Signal::stored(url("/api/docs")))],
-        explained(
-            "All that these pages do, for scripts and for the memdeck command. It takes an API token.",
-            None,
-        ),
-    );
+    let words =
+        "All that these pages do, for scripts and for the memdeck command. It takes an API token.";
+    let reference = outer_link("API reference", Signal::stored(url("/api/docs")));
+    let api = card("REST API", vec![reference], explained(words, None));
     let report = app.may(Administer).then(|| {
         card(
             "Diagnostic report",

@@ -29,12 +29,8 @@ pub fn list(live: Live<TenantsData>) -> AnyView {
         id: |tenant| tenant.name.clone(),
         columns: vec![
             Column::new("Name", name).by_text(|tenant| tenant.name.clone()),
-            Column::number(
-                "Buckets",
-                |tenant: &Tenant| Some(tenant.buckets.into()),
-                format::number,
-            )
-            .optional(),
+            Column::number("Buckets", |it: &Tenant| Some(it.buckets.into()), format::number)
+                .optional(),
             items,
             evictions,
             used,
@@ -133,10 +129,8 @@ fn delete(tenant: Tenant) -> Dialog {
     Dialog::new(format!("Delete {}?", tenant.name))
         .text("Only a tenant without buckets and users can be deleted. Its API tokens go with it.")
         .figures(usage_facts(&tenant))
-        .field(Field::confirmation(&tenant.name))
-        .destructive()
-        .action("Delete tenant", async move |values| {
-            values.confirm(&tenant.name)?;
+        .confirm_name(&tenant.name)
+        .action("Delete tenant", async move |_| {
             actions::delete_tenant(tenant.name.clone()).await?;
             Ok(Outcome::done(format!("Deleted the tenant {}.", tenant.name)))
         })
