@@ -4,7 +4,7 @@ use super::data::ChartData;
 use crate::{
     live::Live,
     prelude::*,
-    widgets::{AppContext, Button, Choice, Dialog, Field, Icon, Outcome, outer_link, segments},
+    widgets::{AppContext, Button, Choice, Dialog, Field, Followup, Icon, outer_link, segments},
 };
 
 const RANGES: [&str; 9] = ["1m", "5m", "15m", "1h", "6h", "1d", "7d", "30d", "365d"];
@@ -77,7 +77,7 @@ fn choose(app: AppContext, now: i64) -> Dialog {
         let until = app.unix_time("until", &values.text("until"))?;
         let message = "Enter a time after the first, and within 400 days of it.";
         let route = route.clone().between(from, until);
-        Ok(Outcome::default().go_to(route.map_err(|_| Problem::invalid("until", message))?))
+        Ok(Followup::default().go_to(route.map_err(|_| Problem::invalid("until", message))?))
     })
 }
 

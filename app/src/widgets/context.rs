@@ -7,7 +7,7 @@ use leptos_router::{NavigateOptions, hooks::use_navigate};
 use web_sys::HtmlDialogElement;
 
 use super::{
-    dialog::{Dialog, Notice, Outcome},
+    dialog::{Dialog, Followup, Notice},
     layout::Tone,
 };
 use crate::{browser, live::Installation, prelude::*};
@@ -117,14 +117,14 @@ impl AppContext {
     }
 
     /// Does what an action has asked for.
-    pub(super) fn follow(self, outcome: Outcome) {
-        if let Some(next) = outcome.next {
+    pub(super) fn follow(self, followup: Followup) {
+        if let Some(next) = followup.next {
             self.open(next);
         }
-        if let Some(notice) = outcome.notice {
+        if let Some(notice) = followup.notice {
             self.announce(notice);
         }
-        if let Some(route) = outcome.route {
+        if let Some(route) = followup.route {
             self.go(&route);
         }
     }

@@ -5,14 +5,14 @@ use leptos::{ev, html::Input, task::spawn_local};
 
 use super::{
     context::AppContext,
-    dialog::{Dialog, Notice, Outcome},
+    dialog::{Dialog, Followup, Notice},
     field::Choice,
     icon::Icon,
     layout::Tone,
 };
 use crate::prelude::*;
 
-type ButtonTask = LocalBoxFuture<'static, Result<Outcome, Problem>>;
+type ButtonTask = LocalBoxFuture<'static, Result<Followup, Problem>>;
 
 /// A button that opens a dialog, or acts at once.
 pub struct Button {
@@ -62,7 +62,7 @@ impl Button {
     /// For what needs no question first. A notice says how it went.
     pub fn runs<F>(self, needs: Permission, work: impl Fn() -> F + Send + Sync + 'static) -> AnyView
     where
-        F: Future<Output = Result<Outcome, Problem>> + 'static,
+        F: Future<Output = Result<Followup, Problem>> + 'static,
     {
         self.working(needs, Box::new(move || untrack(&work).boxed_local()))
     }
@@ -105,7 +105,7 @@ fn perform(app: AppContext, busy: RwSignal<bool>, work: ButtonTask) {
     busy.set(true);
     spawn_local(async move {
         match work.await {
-            Ok(outcome) => app.follow(outcome),
+            Ok(followup) => app.follow(followup),
             Err(problem) => app.announce(Notice { tone: Tone::Error, text: problem.message }),
         }
         busy.try_set(false);

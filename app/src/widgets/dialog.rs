@@ -38,13 +38,13 @@ pub struct Notice {
 
 /// What follows when a dialog's action succeeds.
 #[derive(Default)]
-pub struct Outcome {
+pub struct Followup {
     pub(super) notice: Option<Notice>,
     pub(super) route: Option<Route>,
     pub(super) next: Option<Dialog>,
 }
 
-impl Outcome {
+impl Followup {
     pub fn done(text: impl Into<String>) -> Self {
         Self { notice: Some(Notice { tone: Tone::Good, text: text.into() }), ..Self::default() }
     }
@@ -120,7 +120,7 @@ pub struct Dialog {
     pub(super) title: String,
     pub(super) blocks: Vec<Block>,
     pub(super) preview: Option<DialogPreview>,
-    pub(super) action: Option<(&'static str, DialogTask<Outcome>)>,
+    pub(super) action: Option<(&'static str, DialogTask<Followup>)>,
     pub(super) confirmation: Option<String>,
     pub(super) destructive: bool,
     pub(super) wide: bool,
@@ -211,7 +211,7 @@ impl Dialog {
     pub fn action(
         self,
         label: &'static str,
-        run: impl AsyncFn(FormValues) -> Result<Outcome, Problem> + Send + Sync + 'static,
+        run: impl AsyncFn(FormValues) -> Result<Followup, Problem> + Send + Sync + 'static,
     ) -> Self {
         Self { action: Some((label, task(run))), ..self }
     }

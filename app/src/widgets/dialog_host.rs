@@ -7,7 +7,7 @@ use super::{
     code::code_block,
     context::AppContext,
     controls::Button,
-    dialog::{Block, Dialog, MAX_ROWS, Notice, Outcome, PreviewWhen, RowAt},
+    dialog::{Block, Dialog, Followup, MAX_ROWS, Notice, PreviewWhen, RowAt},
     field::{Field, FormValues, problem_banner},
     icon::Icon,
     layout::{Tone, callout, facts},
@@ -59,7 +59,7 @@ impl DialogState {
                 })
             }
             (.., Some((_, run))) => match run(values).await {
-                Ok(outcome) => return self.finish(outcome, app),
+                Ok(followup) => return self.finish(followup, app),
                 Err(problem) => Err(problem),
             },
             (.., None) => return app.close_dialog(),
@@ -77,11 +77,11 @@ impl DialogState {
         self.problem.set(Some(problem));
     }
 
-    fn finish(self, outcome: Outcome, app: AppContext) {
-        if outcome.next.is_none() && !self.busy.is_disposed() {
+    fn finish(self, followup: Followup, app: AppContext) {
+        if followup.next.is_none() && !self.busy.is_disposed() {
             app.close_dialog();
         }
-        app.follow(outcome);
+        app.follow(followup);
     }
 }
 

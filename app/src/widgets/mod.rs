@@ -17,7 +17,7 @@ mod text_table;
 pub use code::code_block;
 pub use context::AppContext;
 pub use controls::{Button, cursor_pager, line_form, search_box, segments, select};
-pub use dialog::{Block, Dialog, MAX_ROWS, Outcome, PreviewWhen};
+pub use dialog::{Block, Dialog, Followup, MAX_ROWS, PreviewWhen};
 pub use dialog_host::dialog_host;
 #[cfg(feature = "ssr")]
 pub use field::problem_banner;

@@ -50,7 +50,7 @@ fn change_password() -> Dialog {
                 return Err(Problem::invalid("repeat", "The two passwords differ."));
             }
             actions::change_password(values.text("current").into(), new.into()).await?;
-            Ok(Outcome::done("Changed your password, and ended your other logins."))
+            Ok(Followup::done("Changed your password, and ended your other logins."))
         })
 }
 
@@ -60,6 +60,6 @@ fn sign_out(name: String) -> Dialog {
         .destructive()
         .action("Sign out everywhere", async move |_| {
             actions::sign_out_user(name.clone()).await?;
-            Ok(Outcome::default())
+            Ok(Followup::default())
         })
 }

@@ -109,7 +109,7 @@ pub fn create(role: Role, tenant_names: &[String], now: i64) -> Dialog {
         let (token, url) = (issued.token.expose(), browser::console_url());
         let shown =
             Dialog::new(format!("The token {}", issued.name)).secret("Token", &issued.token);
-        Ok(Outcome::default().then(match role {
+        Ok(Followup::default().then(match role {
             Role::Gateway => shown.code("Start a gateway", gateway_command(&url, token)),
             _ => shown.code(
                 "Try it",
@@ -126,6 +126,6 @@ fn revoke(token: Token, now: i64) -> Dialog {
         .destructive()
         .action("Revoke token", async move |_| {
             actions::revoke_token(token.id).await?;
-            Ok(Outcome::done(format!("Revoked the token {}.", token.name)))
+            Ok(Followup::done(format!("Revoked the token {}.", token.name)))
         })
 }

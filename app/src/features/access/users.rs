@@ -76,12 +76,12 @@ pub fn page(live: Live<UsersData>) -> AnyView {
     }
 }
 
-fn link(Invitation { name, code, .. }: &Invitation) -> Outcome {
+fn link(Invitation { name, code, .. }: &Invitation) -> Followup {
     let link = format!("{}/join?code={}", browser::console_url(), code.expose());
     let shown = Dialog::new(format!("The link for {name}")).secret("Link", &link.into()).text(format!(
         "Whoever opens it chooses the password of {name}. It works once, for {INVITATION_DAYS} days."
     ));
-    Outcome::default().then(shown)
+    Followup::default().then(shown)
 }
 
 fn invite(data: &Loaded<UsersData>) -> Dialog {
@@ -113,7 +113,7 @@ fn edit(user: User, data: &Loaded<UsersData>) -> Dialog {
             disabled: None,
         };
         actions::change_user(user.name.clone(), change).await?;
-        Ok(Outcome::done(format!("Saved the user {}.", user.name)))
+        Ok(Followup::done(format!("Saved the user {}.", user.name)))
     })
 }
 
@@ -136,7 +136,7 @@ fn sign_out(user: User) -> Dialog {
     let dialog = ending(format!("Sign {} out everywhere?", user.name), words, &user);
     dialog.action("Sign out everywhere", async move |_| {
         actions::sign_out_user(user.name.clone()).await?;
-        Ok(Outcome::done(format!("Signed {} out everywhere.", user.name)))
+        Ok(Followup::done(format!("Signed {} out everywhere.", user.name)))
     })
 }
 
@@ -145,7 +145,7 @@ fn switch(dialog: Dialog, label: &'static str, name: String, disabled: bool) -> 
         let change = UserChange { disabled: Some(disabled), ..UserChange::default() };
         actions::change_user(name.clone(), change).await?;
         let done = if disabled { "Disabled" } else { "Enabled" };
-        Ok(Outcome::done(format!("{done} the user {name}.")))
+        Ok(Followup::done(format!("{done} the user {name}.")))
     })
 }
 
@@ -173,7 +173,7 @@ fn delete(user: User) -> Dialog {
         "Delete user",
         async move |_| {
             actions::delete_user(user.name.clone()).await?;
-            Ok(Outcome::done(format!("Deleted the user {}.", user.name)))
+            Ok(Followup::done(format!("Deleted the user {}.", user.name)))
         },
     )
 }

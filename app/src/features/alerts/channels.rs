@@ -72,7 +72,7 @@ pub fn channels(live: Live<AlertsData>) -> AnyView {
     let buttons = move |id: i64| {
         let test = move || async move {
             actions::test_channel(id).await?;
-            Ok(Outcome::done("The test was delivered."))
+            Ok(Followup::done("The test was delivered."))
         };
         let mails = find(id).is_some_and(|channel| channel.kind == ChannelKind::Email);
         vec![
@@ -192,14 +192,14 @@ fn edit(mails: bool, channel: Option<Channel>) -> Dialog {
                 secret: None,
                 tls_ca: sends("tls_ca").then(|| values.optional("tls_ca").unwrap_or_default()),
             };
-            let outcome = Outcome::done("Saved the channel. Send a test to see that it works.");
+            let followup = Followup::done("Saved the channel. Send a test to see that it works.");
             Ok(match actions::save_channel(id, change).await? {
-                Some(secret) => outcome.then(
+                Some(secret) => followup.then(
                     Dialog::new("The webhook's secret")
                         .text("Each message is signed with it. Copy it now: it is not shown again.")
                         .code("Secret", secret.expose()),
                 ),
-                None => outcome,
+                None => followup,
             })
         })
 }
@@ -212,6 +212,6 @@ fn delete(id: i64, channel: Option<Channel>) -> Dialog {
         .destructive()
         .action("Delete channel", async move |_| {
             actions::delete_channel(id).await?;
-            Ok(Outcome::done(format!("Deleted the channel {name}.")))
+            Ok(Followup::done(format!("Deleted the channel {name}.")))
         })
 }

@@ -84,7 +84,7 @@ fn list(live: Live<AlertsData>) -> AnyView {
                 browser::focus_surroundings();
             }
             actions::acknowledge_alert(id).await?;
-            Ok(Outcome::done("Acknowledged the alert."))
+            Ok(Followup::done("Acknowledged the alert."))
         });
         let taken =
             move || live.with(|data| find(data, id).is_none_or(|it| it.acknowledged_by.is_some()));
@@ -124,6 +124,6 @@ fn silence(data: &Loaded<AlertsData>, id: i64) -> Dialog {
             actions::silence_alert(id, values.number("seconds")?).await?;
             // The button that gets the focus back is about to go.
             request_animation_frame(browser::focus_surroundings);
-            Ok(Outcome::done("Silenced the alert."))
+            Ok(Followup::done("Silenced the alert."))
         })
 }

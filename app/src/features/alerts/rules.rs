@@ -157,7 +157,7 @@ fn edit(rule: Option<AlertRule>) -> Dialog {
                 threshold: threshold.then(|| read_threshold(&values)).transpose()?,
             };
             actions::save_alert_rule(id, change).await?;
-            Ok(Outcome::done("Saved the rule."))
+            Ok(Followup::done("Saved the rule."))
         })
 }
 
@@ -167,6 +167,6 @@ fn delete(id: i64, rule: Option<AlertRule>) -> Dialog {
         .destructive()
         .action("Delete rule", async move |_| {
             actions::delete_alert_rule(id).await?;
-            Ok(Outcome::done("Deleted the rule."))
+            Ok(Followup::done("Deleted the rule."))
         })
 }

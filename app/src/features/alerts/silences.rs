@@ -25,7 +25,7 @@ fn lift(button: Button, id: i64) -> AnyView {
     button.runs(Manage, move || async move {
         browser::focus_surroundings();
         actions::lift_silence(id).await?;
-        Ok(Outcome::done("Lifted the silence."))
+        Ok(Followup::done("Lifted the silence."))
     })
 }
 

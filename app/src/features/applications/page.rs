@@ -81,6 +81,6 @@ fn flush(application: Application) -> Dialog {
         .destructive()
         .action("Flush application", async move |_| {
             let applied = actions::flush_application(application.name.clone()).await?;
-            Ok(Outcome::applied(format!("Flushed the application {}.", application.name), &applied))
+            Ok(Followup::applied(format!("Flushed the application {}.", application.name), &applied))
         })
 }

@@ -62,7 +62,7 @@ pub fn notifications(bucket: Memo<Bucket>) -> AnyView {
                 let saved = actions::change_bucket(name.clone(), change).await?;
                 let text =
                     format!("Notifications are {} for {name}.", if wanted { "on" } else { "off" });
-                Ok(Outcome::applied(text, &saved.applied))
+                Ok(Followup::applied(text, &saved.applied))
             }
         });
         any_view! { <div hidden=move || on.get() == wanted>{button}</div> }

@@ -116,9 +116,9 @@ pub fn create(data: &Loaded<BucketForm>) -> Dialog {
             ..NewBucket::default()
         };
         let login = actions::create_bucket(bucket).await?;
-        let outcome =
-            Outcome::applied(format!("Created the bucket {}.", login.name), &login.applied);
-        Ok(outcome.then(secret(&login.name, &login.secret)).go_to(routes::bucket(login.name)))
+        let followup =
+            Followup::applied(format!("Created the bucket {}.", login.name), &login.applied);
+        Ok(followup.then(secret(&login.name, &login.secret)).go_to(routes::bucket(login.name)))
     })
 }
 
@@ -196,24 +196,24 @@ pub fn give_port(bucket: Bucket, free_port: Option<u16>) -> Dialog {
 }
 
 /// Sets a quota at once, unless that would evict what the bucket holds.
-pub async fn apply_quota(bucket: Bucket, quota_mb: u64) -> Result<Outcome, Problem> {
+pub async fn apply_quota(bucket: Bucket, quota_mb: u64) -> Result<Followup, Problem> {
     let change = BucketChange { quota_mb: i64::try_from(quota_mb).ok(), ..BucketChange::default() };
     save_or_ask(&bucket, change).await
 }
 
-async fn save_or_ask(bucket: &Bucket, change: BucketChange) -> Result<Outcome, Problem> {
+async fn save_or_ask(bucket: &Bucket, change: BucketChange) -> Result<Followup, Problem> {
     match shrink(bucket, &change) {
-        Some(warning) => Ok(Outcome::default().then(warning)),
+        Some(warning) => Ok(Followup::default().then(warning)),
         None => save(&bucket.name, change).await,
     }
 }
 
-async fn save(name: &str, change: BucketChange) -> Result<Outcome, Problem> {
+async fn save(name: &str, change: BucketChange) -> Result<Followup, Problem> {
     let saved = actions::change_bucket(name.to_owned(), change).await?;
-    let outcome = Outcome::applied(format!("Saved the bucket {name}."), &saved.applied);
+    let followup = Followup::applied(format!("Saved the bucket {name}."), &saved.applied);
     Ok(match saved.secret {
-        Some(new) => outcome.then(secret(name, &new)),
-        None => outcome,
+        Some(new) => followup.then(secret(name, &new)),
+        None => followup,
     })
 }
 
@@ -256,7 +256,7 @@ pub fn flush(bucket: Bucket) -> Dialog {
         .destructive()
         .action("Flush bucket", async move |_| {
             let applied = actions::flush_bucket(bucket.name.clone()).await?;
-            Ok(Outcome::applied(format!("Flushed the bucket {}.", bucket.name), &applied))
+            Ok(Followup::applied(format!("Flushed the bucket {}.", bucket.name), &applied))
         })
 }
 
@@ -271,8 +271,8 @@ pub fn delete(bucket: Bucket) -> Dialog {
         .confirm_name(&bucket.name)
         .action("Delete bucket", async move |_| {
             let applied = actions::delete_bucket(bucket.name.clone()).await?;
-            let outcome = Outcome::applied(format!("Deleted the bucket {}.", bucket.name), &applied);
-            Ok(outcome.go_to(routes::BUCKETS.within(&bucket.cluster)))
+            let followup = Followup::applied(format!("Deleted the bucket {}.", bucket.name), &applied);
+            Ok(followup.go_to(routes::BUCKETS.within(&bucket.cluster)))
         })
 }
 
@@ -293,9 +293,9 @@ pub fn rotate(bucket: Bucket) -> Dialog {
     dialog.action("Rotate secret", async move |values| {
         let rotation = Rotation { grace_seconds: values.optional_number("grace_seconds")? };
         let login = actions::rotate_secret(bucket.name.clone(), rotation).await?;
-        let outcome =
-            Outcome::applied(format!("Rotated the secret of {}.", login.name), &login.applied);
-        Ok(outcome.then(secret(&login.name, &login.secret)))
+        let followup =
+            Followup::applied(format!("Rotated the secret of {}.", login.name), &login.applied);
+        Ok(followup.then(secret(&login.name, &login.secret)))
     })
 }
 
@@ -306,6 +306,6 @@ pub fn end_grace(bucket: Bucket) -> Dialog {
         .destructive()
         .action("Revoke the old secret", async move |_| {
             let applied = actions::end_grace(bucket.name.clone()).await?;
-            Ok(Outcome::applied(format!("Revoked the old secret of {}.", bucket.name), &applied))
+            Ok(Followup::applied(format!("Revoked the old secret of {}.", bucket.name), &applied))
         })
 }

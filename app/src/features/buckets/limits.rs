@@ -106,6 +106,6 @@ fn edit(bucket: Bucket, operator: bool) -> Dialog {
                 ..BucketChange::default()
             };
             let saved = actions::change_bucket(name.clone(), change).await?;
-            Ok(Outcome::applied(format!("Saved the limits of {name}."), &saved.applied))
+            Ok(Followup::applied(format!("Saved the limits of {name}."), &saved.applied))
         })
 }

@@ -18,7 +18,7 @@ actions! {
     }
 }
 
-pub async fn save(name: &str, change: ClusterChange) -> Result<Outcome, Problem> {
+pub async fn save(name: &str, change: ClusterChange) -> Result<Followup, Problem> {
     change_cluster(name.to_owned(), change).await?;
-    Ok(Outcome::done(format!("Saved the cluster {name}.")))
+    Ok(Followup::done(format!("Saved the cluster {name}.")))
 }

@@ -98,7 +98,7 @@ pub fn create() -> Dialog {
         .field(Field::name())
         .action("Create cluster", async |values| {
             let Cluster { name, .. } = actions::create_cluster(NewCluster { name: values.text("name") }).await?;
-            Ok(Outcome::done(format!("Created the cluster {name}.")).go_to(routes::OVERVIEW.within(&name)))
+            Ok(Followup::done(format!("Created the cluster {name}.")).go_to(routes::OVERVIEW.within(&name)))
         })
 }
 
@@ -141,7 +141,7 @@ fn delete(cluster: Cluster) -> Dialog {
         .confirm_name(&cluster.name)
         .action("Delete cluster", async move |_| {
             actions::delete_cluster(cluster.name.clone()).await?;
-            Ok(Outcome::done(format!("Deleted the cluster {}.", cluster.name))
+            Ok(Followup::done(format!("Deleted the cluster {}.", cluster.name))
                 .go_to(routes::OVERVIEW))
         })
 }

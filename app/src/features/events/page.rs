@@ -86,7 +86,7 @@ fn choose_times(app: AppContext) -> Dialog {
             Some((since, until)) if until <= since => {
                 Err(Problem::invalid("until", "Enter a time after the first."))
             }
-            _ => Ok(Outcome::default().go_to(route)),
+            _ => Ok(Followup::default().go_to(route)),
         }
     })
 }

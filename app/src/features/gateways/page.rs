@@ -143,6 +143,6 @@ fn forget(gateway: Gateway, now: i64) -> Dialog {
         .destructive()
         .action("Forget gateway", async move |_| {
             actions::forget_gateway(gateway.id.clone()).await?;
-            Ok(Outcome::done(format!("Forgot the gateway {}.", gateway.name)))
+            Ok(Followup::done(format!("Forgot the gateway {}.", gateway.name)))
         })
 }

@@ -39,7 +39,7 @@ pub fn item(live: Live<KeysData>, space: StoredValue<KeySpace>) -> AnyView {
             again(round);
         }
         app.shift(&app.route.get_untracked().with("key", &typed));
-        async { Ok(Outcome::default()) }.boxed_local()
+        async { Ok(Followup::default()) }.boxed_local()
     };
     let content = move |_: &str| match key.get_untracked() {
         key if key.is_empty() => {
@@ -115,7 +115,7 @@ fn found(live: Live<KeysData>, lookup: KeyLookup, item: &Item) -> AnyView {
         let (space, key) = lookup.address();
         async move {
             lookup.value.try_set(Some(actions::read_value(space, key).await?));
-            Ok(Outcome::default())
+            Ok(Followup::default())
         }
     });
     let unread = memo(move || lookup.value.read().is_none());
@@ -188,7 +188,7 @@ fn edit(lookup: KeyLookup) -> Dialog {
             };
             actions::write_item(space.clone(), change).await?;
             again(round);
-            Ok(Outcome::done(format!("Stored {key}.")))
+            Ok(Followup::done(format!("Stored {key}.")))
         })
 }
 
@@ -201,6 +201,6 @@ fn delete(lookup: KeyLookup, bytes: u64) -> Dialog {
         .action("Delete key", async move |_| {
             actions::delete_item(space.clone(), key.clone()).await?;
             again(round);
-            Ok(Outcome::done(format!("Deleted {key}.")))
+            Ok(Followup::done(format!("Deleted {key}.")))
         })
 }

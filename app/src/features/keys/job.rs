@@ -30,7 +30,7 @@ pub fn status(job: Memo<Option<KeyJob>>, action: AnyView) -> AnyView {
         let id = job.get().map_or(0, |job| job.id);
         async move {
             actions::cancel_key_job(id).await?;
-            Ok(Outcome::default())
+            Ok(Followup::default())
         }
     });
     let is_over =

@@ -19,9 +19,9 @@ async fn start(
     space: KeySpace,
     kind: KeyJobKind,
     prefix: String,
-) -> Result<Outcome, Problem> {
+) -> Result<Followup, Problem> {
     let job = actions::start_key_job(space, kind, prefix).await?;
-    Ok(Outcome::default().go_to(here.with("job", &job.id.to_string()).with("page", "")))
+    Ok(Followup::default().go_to(here.with("job", &job.id.to_string()).with("page", "")))
 }
 
 fn row(data: &Loaded<KeysData>, here: &Route, found: &FoundKey) -> TextRow {

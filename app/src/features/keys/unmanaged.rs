@@ -26,6 +26,6 @@ fn confirm(data: &Loaded<ClusterUsage>) -> Dialog {
         .confirm_name(&cluster)
         .action("Delete keys", async move |_| {
             actions::delete_unmanaged_keys(cluster.clone(), cluster.clone()).await?;
-            Ok(Outcome::default())
+            Ok(Followup::default())
         })
 }

@@ -63,7 +63,7 @@ pub fn capture(live: Live<NodeData>, id: NodeId) -> AnyView {
     let start = Button::new("Start a capture").opens(Manage, move || start(id));
     let stop = Button::new("Stop").runs(Manage, move || async move {
         actions::stop_capture(id).await?;
-        Ok(Outcome::default())
+        Ok(Followup::default())
     });
     let tools = vec![
         any_view! { <div hidden=running>{start}</div> },
@@ -103,6 +103,6 @@ fn start(id: NodeId) -> Dialog {
         .field(Field::number("seconds", "Seconds", Some(30)).hint(format!("From {least} to {most}.")))
         .action("Start", async move |values| {
             actions::start_capture(id, values.number("seconds")?).await?;
-            Ok(Outcome::default())
+            Ok(Followup::default())
         })
 }

@@ -89,7 +89,7 @@ fn fail_over(node: Node) -> Dialog {
         .destructive()
         .action("Fail over", async move |_| {
             actions::fail_over_node(node.id).await?;
-            Ok(Outcome::done(format!("Failed over the node {}.", node.name)))
+            Ok(Followup::done(format!("Failed over the node {}.", node.name)))
         })
 }
 
@@ -98,6 +98,6 @@ fn rejoin(node: Node) -> Dialog {
         .text("Its share is copied back to it while traffic runs. Nothing that it held before is served again.")
         .action("Rejoin", async move |_| {
             actions::rejoin_node(node.id).await?;
-            Ok(Outcome::done(format!("The node {} is rejoining.", node.name)))
+            Ok(Followup::done(format!("The node {} is rejoining.", node.name)))
         })
 }

@@ -142,6 +142,6 @@ fn limit_memory(node: Node) -> Dialog {
         .action("Set limit", async move |values| {
             let memory_limit_mb = Some(values.optional_number("memory_limit_mb")?);
             rebalance::actions::change_node(node.id, NodeChange { memory_limit_mb, ..NodeChange::default() }).await?;
-            Ok(Outcome::done(format!("Saved the memory limit of {}.", node.name)))
+            Ok(Followup::done(format!("Saved the memory limit of {}.", node.name)))
         })
 }

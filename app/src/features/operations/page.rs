@@ -23,7 +23,7 @@ pub fn page(live: Live<OperationData>) -> AnyView {
             let id = operation.read().id;
             async move {
                 actions::pause_operation(id, paused).await?;
-                Ok(Outcome::done(done))
+                Ok(Followup::done(done))
             }
         });
         let hidden = move || operation.with(|it| !it.cancellable || it.paused == paused);
@@ -139,7 +139,7 @@ fn throttle_dialog(operation: Operation) -> Dialog {
         .action("Set throttle", async move |values| {
             let keys_per_second = values.optional_number("keys_per_second")?;
             actions::throttle_operation(operation.id, Throttle { keys_per_second }).await?;
-            Ok(Outcome::done(match keys_per_second.map(|it| format::plural(it as usize, "key")) {
+            Ok(Followup::done(match keys_per_second.map(|it| format::plural(it as usize, "key")) {
                 Some(most) => format!("It now copies at most {most} a second."),
                 None => "Lifted the throttle.".to_owned(),
             }))
@@ -158,6 +158,6 @@ fn cancel_dialog(operation: Operation) -> Dialog {
         .dismissal("Let it run")
         .action("Cancel operation", async move |_| {
             actions::cancel_operation(operation.id).await?;
-            Ok(Outcome::done(format!("Cancelled: {}.", operation.summary)))
+            Ok(Followup::done(format!("Cancelled: {}.", operation.summary)))
         })
 }

@@ -117,7 +117,7 @@ fn previewed(
             let plan = read(&values)?;
             let started = actions::start_rebalance(cluster.clone(), plan.change.clone()).await;
             let operation = started.map_err(|problem| plan.blame(problem))?;
-            Ok(preview::outcome(&operation, leave_for.clone()))
+            Ok(preview::followup(&operation, leave_for.clone()))
         })
 }
 
@@ -310,12 +310,12 @@ pub fn edit(node: Node, data: &Loaded<[Node]>) -> Dialog {
             let saved =
                 actions::change_node(id, NodeChange { name, ..NodeChange::default() }).await?;
             if placement.weight.is_none() && placement.zone.is_none() {
-                return Ok(Outcome::done(format!("Saved the node {}.", saved.node.name)));
+                return Ok(Followup::done(format!("Saved the node {}.", saved.node.name)));
             }
             let change =
                 Rebalance { change: vec![placement], keys_per_second, ..Rebalance::default() };
             let started = actions::start_rebalance(cluster.clone(), change).await;
-            Ok(preview::outcome(&started.map_err(of_the_node)?, None))
+            Ok(preview::followup(&started.map_err(of_the_node)?, None))
         })
 }
 

@@ -110,8 +110,8 @@ pub fn import(cluster: String) -> Dialog {
         )
         .action("Import nodes", async move |values| {
             Ok(match actions::import_nodes(cluster.clone(), read(&values).await?).await? {
-                Some(operation) => preview::outcome(&operation, None),
-                None => Outcome::done("There was no new node to add."),
+                Some(operation) => preview::followup(&operation, None),
+                None => Followup::done("There was no new node to add."),
             })
         })
 }

@@ -163,14 +163,14 @@ let [held, limit] = [held, limit].map(|bytes| or_unknown(bytes, format::bytes));
 }
 
 /// What follows a change of nodes: its operation's page, unless nothing was copied or lost.
-pub fn outcome(operation: &Operation, leave_for: Option<Route>) -> Outcome {
+pub fn followup(operation: &Operation, leave_for: Option<Route>) -> Followup {
     let has_news = !operation.flows.is_empty() || operation.loss_summary.is_some();
     if operation.state != OperationState::Done || has_news {
-        return Outcome::default().go_to(routes::operation(operation.id));
+        return Followup::default().go_to(routes::operation(operation.id));
     }
-    let outcome = Outcome::done(format!("Done: {}.", operation.summary));
+    let followup = Followup::done(format!("Done: {}.", operation.summary));
     match leave_for {
-        Some(route) => outcome.go_to(route),
-        None => outcome,
+        Some(route) => followup.go_to(route),
+        None => followup,
     }
 }

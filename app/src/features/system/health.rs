@@ -90,7 +90,7 @@ fn edit(had: Option<&Heartbeat>) -> Dialog {
             let interval_seconds = Some(values.number("interval_seconds")?);
             let change = HeartbeatChange { url: values.password("url"), interval_seconds };
             actions::save_heartbeat(Some(change)).await?;
-            Ok(Outcome::done("Set the heartbeat."))
+            Ok(Followup::done("Set the heartbeat."))
         })
 }
 
@@ -100,6 +100,6 @@ fn remove() -> Dialog {
         .destructive()
         .action("Remove", async |_| {
             actions::save_heartbeat(None).await?;
-            Ok(Outcome::done("Removed the heartbeat."))
+            Ok(Followup::done("Removed the heartbeat."))
         })
 }

@@ -87,7 +87,7 @@ fn create() -> Dialog {
         let new =
             NewTenant { name: values.text("name"), quota_mb: values.optional_number("quota_mb")? };
         let tenant = actions::create_tenant(new).await?;
-        Ok(Outcome::done(format!("Created the tenant {}.", tenant.name)))
+        Ok(Followup::done(format!("Created the tenant {}.", tenant.name)))
     })
 }
 
@@ -101,7 +101,7 @@ fn edit(tenant: Tenant) -> Dialog {
                 quota_mb: values.if_changed("quota_mb", values.optional_number("quota_mb")?),
             };
             let saved = actions::change_tenant(tenant.name.clone(), change).await?;
-            Ok(Outcome::done(format!("Saved the tenant {}.", saved.name)))
+            Ok(Followup::done(format!("Saved the tenant {}.", saved.name)))
         })
 }
 
@@ -121,7 +121,7 @@ fn flush(tenant: Tenant) -> Dialog {
         .destructive()
         .action("Flush tenant", async move |_| {
             let applied = actions::flush_tenant(tenant.name.clone()).await?;
-            Ok(Outcome::applied(format!("Flushed the tenant {}.", tenant.name), &applied))
+            Ok(Followup::applied(format!("Flushed the tenant {}.", tenant.name), &applied))
         })
 }
 
@@ -132,6 +132,6 @@ fn delete(tenant: Tenant) -> Dialog {
         .confirm_name(&tenant.name)
         .action("Delete tenant", async move |_| {
             actions::delete_tenant(tenant.name.clone()).await?;
-            Ok(Outcome::done(format!("Deleted the tenant {}.", tenant.name)))
+            Ok(Followup::done(format!("Deleted the tenant {}.", tenant.name)))
         })
 }
