@@ -13,8 +13,9 @@ use memdeck_model::{
     people::Permission,
     problem::{Problem, ProblemKind},
 };
-use memdeck_reconciler::dry_run::finish_without_copying;
-use memdeck_store::{Author, Result, nodes};
+use memdeck_planner::cluster::ClusterState;
+use memdeck_reconciler::edit::edit;
+use memdeck_store::{Author, Result, nodes, operations};
 use tokio::{sync::OwnedSemaphorePermit, time::timeout};
 
 use crate::{Actor, wiring::Control};
@@ -53,7 +54,8 @@ impl DryRunSession {
     /// Goes on as if the operation were done, with all that are ahead of it.
     pub async fn finish_operation(&self, id: OperationId) -> Result<()> {
         let mut change = self.control.stores.main.change(Author::MEMDECK).await?;
-        finish_without_copying(&mut change, id).await?;
+        let cluster = operations::find(change.db(), id).await?.cluster_id;
+        edit(&mut change, cluster, ClusterState::finish_without_copying).await?;
         change.commit().await
     }
 

@@ -12,17 +12,16 @@ use memdeck_model::{
     problem::{Problem, parse_field},
     rebalance::{MAX_NODES, Rebalance},
 };
-use memdeck_planner::requirements::{judge_newcomers, why_no_slots};
-use memdeck_reconciler::{
-    admission::{Admission, already, blamed},
-    limitations::features_in_use,
-    node_changes::parse_placement,
+use memdeck_planner::{
+    node::{NodeRecord, features_in_use},
+    requirements::{judge_newcomers, why_no_slots},
     topology::Topology,
 };
-use memdeck_store::{
-    Result, Store, clusters, internal,
-    nodes::{self, NodeRow},
+use memdeck_reconciler::{
+    admission::{NodeAdmission, already},
+    node_changes::parse_placement,
 };
+use memdeck_store::{Result, Store, clusters, internal, nodes, topology};
 
 use crate::{
     access::actor::Actor, input::given, operations::OperationService, previews::PreviewService,
@@ -33,7 +32,7 @@ const MAX_NAMED_ROWS: usize = 5;
 
 pub struct ImportService {
     pub(crate) store: Store,
-    pub(crate) admission: Arc<Admission>,
+    pub(crate) admission: Arc<NodeAdmission>,
     pub(crate) operations: OperationService,
     pub(crate) previews: PreviewService,
 }
@@ -65,9 +64,9 @@ fn read(import: &NodeImport) -> Result<Inventory> {
 
 /// Judges rows by the cluster's nodes and by the rows before them. What passes is yet to be probed.
 struct RowChecker<'a> {
-    present: &'a [NodeRow],
+    present: &'a [NodeRecord],
     /// The nodes of all clusters.
-    known: Vec<NodeRow>,
+    known: Vec<NodeRecord>,
     earlier: Vec<(u32, ListedNode)>,
     /// Who has each name, in lower case.
     names: HashMap<String, String>,
@@ -116,7 +115,7 @@ impl ImportService {
     ) -> Result<(ImportPreview, Vec<NewNode>)> {
         let mut db = actor.read(&self.store, Permission::Manage).await?;
         let cluster = clusters::id_of(&mut db, cluster).await?;
-        let Topology { nodes: present, has_copies, .. } = Topology::read(&mut db, cluster).await?;
+        let Topology { nodes: present, has_copies, .. } = topology::read(&mut db, cluster).await?;
         let known = nodes::all(&mut db).await?;
         drop(db);
         let owned = import.clone();
@@ -124,7 +123,7 @@ impl ImportService {
             tokio::task::spawn_blocking(move || read(&owned)).await.map_err(internal)??;
 
         let holder =
-            |node: &NodeRow| (node.name.to_lowercase(), "A node of this cluster".to_owned());
+            |node: &NodeRecord| (node.name.to_lowercase(), "A node of this cluster".to_owned());
         let names = present.iter().map(holder).collect();
         let mut checker = RowChecker { present: &present, known, earlier: Vec::new(), names };
         let (mut rows, mut new) = (Vec::<ImportRow>::new(), Vec::<NewNode>::new());
@@ -164,11 +163,11 @@ impl ImportService {
             }
             new.clear();
         }
-        let outcomes = self.admission.examine_each(new.clone()).await?;
+        let outcomes = self.admission.examine_each(new.clone()).await;
         let unprobed = rows.iter_mut().filter(|row| row.verdict == RowVerdict::Ready);
         for (row, outcome) in unprobed.zip(outcomes) {
             match outcome {
-                Ok(newcomer) => row.facts = Some(newcomer.candidate.reading.facts),
+                Ok(newcomer) => row.facts = Some(newcomer.reading.facts),
                 Err(problem) => {
                     row.verdict = RowVerdict::Refused;
                     row.reason = Some(match problem.field.as_deref() {
@@ -253,4 +252,9 @@ fn new_node(node: ListedNode, import: &NodeImport) -> NewNode {
         username: import.username.clone(),
         password: import.password.clone(),
     }
+}
+
+/// The node that a rebalance's field, such as `add.3.address`, blames.
+fn blamed(field: Option<&str>) -> Option<usize> {
+    field?.strip_prefix("add.")?.split('.').next()?.parse().ok()
 }

@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
+use memdeck_dial::DialError;
 use memdeck_distribution::Hub;
 use memdeck_model::{
     MB,
@@ -16,25 +17,16 @@ use memdeck_model::{
     slabs::NodeMemory,
 };
 use memdeck_node_io::{admin::NodeError, board::NodeBoard, probe::first_reading, slabs};
+use memdeck_planner::{limitations::NodeStandard, node::NodeRecord};
 use memdeck_reconciler::{
     Publisher,
-    admission::{Admission, Candidate},
+    admission::{ExaminedNode, NodeAdmission},
     catalogs::live_facts,
-    failover::{fail_over, failover_cause, has_stand_in, rejoin, rejoin_cause},
-    limitations::Standard,
-    losses::{
-        sample::LossCounter,
-        slots::{Baseline, Blame},
-    },
-    node_changes::{check_name, parse_label, set_memory_limit},
-    topology::{self, Topology},
+    edit::try_edit,
+    losses::sample::LossCounter,
+    node_changes::{parse_label, set_memory_limit},
 };
-use memdeck_store::{
-    Result, Store, clusters,
-    events::Edits,
-    internal,
-    nodes::{self, NodeRow},
-};
+use memdeck_store::{Edits, Result, Store, clusters, internal, nodes, topology};
 
 use crate::{access::actor::Actor, operations::OperationService};
 
@@ -43,7 +35,7 @@ pub struct NodeService {
     pub(crate) hub: Arc<Hub>,
     pub(crate) board: Arc<NodeBoard>,
     pub(crate) publisher: Publisher,
-    pub(crate) admission: Arc<Admission>,
+    pub(crate) admission: Arc<NodeAdmission>,
     pub(crate) losses: LossCounter,
     pub(crate) operations: OperationService,
 }
@@ -54,8 +46,8 @@ impl NodeService {
         let mut db = actor.read(&self.store, Permission::View).await?;
         let cluster = clusters::id_of(&mut db, cluster).await?;
         let shares = self.shares(cluster);
-        let topology = Topology::read(&mut db, cluster).await?;
-        let standard = Standard::of(&topology);
+        let topology = topology::read(&mut db, cluster).await?;
+        let standard = NodeStandard::of(&topology);
         Ok(topology
             .nodes
             .into_iter()
@@ -67,7 +59,7 @@ impl NodeService {
         let mut db = actor.read(&self.store, Permission::View).await?;
         let row = nodes::find(&mut db, id).await?;
         let shares = self.shares(row.cluster_id);
-        let standard = Standard::of(&Topology::read(&mut db, row.cluster_id).await?);
+        let standard = NodeStandard::of(&topology::read(&mut db, row.cluster_id).await?);
         Ok(self.describe_node(row, &shares, &standard))
     }
 
@@ -88,13 +80,16 @@ impl NodeService {
 
     fn describe_node(
         &self,
-        row: NodeRow,
+        row: NodeRecord,
         shares: &BTreeMap<NodeId, f64>,
-        standard: &Standard,
+        standard: &NodeStandard,
     ) -> Node {
         Node {
             monitored_only: row.is_monitored_only(),
-            limitations: standard.limitations(&row, self.board.is_full(row.id)),
+            limitations: standard.limitations(
+                &row,
+                self.board.is_full(row.id).then(|| DialError::ConnectionLimit.to_string()),
+            ),
             state: row.state(),
             problem: row.problem(),
             facts: live_facts(&self.board, &row),
@@ -138,7 +133,7 @@ impl NodeService {
             let node =
                 nodes::find(&mut *actor.read(&self.store, Permission::Manage).await?, id).await?;
             in_range("memory_limit_mb", limit, MEMORY_LIMITS_MB)?;
-            first_reading(&node.endpoint(&self.store.vault)).await.map_err(unchanged)?;
+            first_reading(&self.store.vault.endpoint(&node)).await.map_err(unchanged)?;
         }
         let mut change = actor.change(&self.store, Permission::Manage).await?;
         let before = nodes::find(change.db(), id).await?;
@@ -148,13 +143,13 @@ impl NodeService {
             }
             _ => before.name.clone(),
         };
-        check_name(change.db(), before.cluster_id, &name, Some(id)).await?;
+        nodes::check_name(change.db(), before.cluster_id, &name, Some(id)).await?;
         nodes::rename(change.db(), id, &name).await?;
         let placement = PlacementChange { id, weight: wanted.weight, zone: wanted.zone };
         let rebalance = Rebalance { change: vec![placement], ..Rebalance::default() };
         let accepted = self
             .admission
-            .accept(&mut change, before.cluster_id, &rebalance, Vec::new())
+            .accept(&mut change, before.cluster_id, &rebalance, Vec::new(), None)
             .await
             .map_err(of_single_node)?;
 
@@ -172,7 +167,7 @@ impl NodeService {
         edits.note("name", &before.name, &name);
         edits.note_optional("memory limit in MB", before.memory_limit_mb, memory_limit_mb);
         if let Some(message) = edits.sentence(&format!("the node {}", before.name)) {
-            change.log(before.entry("node.changed", message).edits(edits)).await?;
+            change.log(nodes::event("node.changed", &before, message).edits(edits)).await?;
         }
         self.publisher.apply(change).await?;
         let operation_id = accepted.map(|accepted| accepted.operation_id);
@@ -198,8 +193,7 @@ impl NodeService {
     /// Checks that a node can be added, and says what it is.
     pub async fn probe(&self, actor: &Actor, new: &NewNode) -> Result<Probe> {
         actor.require(Permission::Manage)?;
-        let Candidate { endpoint, reading, .. } =
-            self.admission.examine_newcomer(new).await?.candidate;
+        let ExaminedNode { endpoint, reading, .. } = self.admission.examine(new).await?;
         Ok(Probe { address: endpoint.address.to_string(), facts: reading.facts })
     }
 
@@ -213,24 +207,9 @@ impl NodeService {
         };
         let mut change = actor.change(&self.store, Permission::Manage).await?;
         let node = nodes::find(change.db(), id).await?;
-        let topology = Topology::read(change.db(), node.cluster_id).await?;
-        let refusal = if !node.is_member() {
-            Some("has no slots")
-        } else if !has_stand_in(&topology, id) {
-            Some("is the only node that could serve its slots")
-        } else {
-            None
-        };
-        if let Some(refusal) = refusal {
-            let message = format!("{} cannot be failed over: it {refusal}.", node.name);
-            return Err(Problem::conflict("state", message));
-        }
-        let baseline = Baseline::read(change.db(), node.cluster_id).await?.with_listing(listing);
-        if let Some(operation) = topology.bringing_in(id) {
-            topology::abandon(&mut change, operation, None).await?;
-        }
-        fail_over(&mut change, &node, true).await?;
-        baseline.record(change.db(), Blame::Node(id), failover_cause(&node)).await?;
+        try_edit(&mut change, node.cluster_id, listing, move |it| it.fail_over_by_hand(&node))
+            .await
+            .map(drop)?;
         self.publisher.apply(change).await?;
         self.get(actor, id).await
     }
@@ -239,32 +218,14 @@ impl NodeService {
     pub async fn rejoin(&self, actor: &Actor, id: NodeId) -> Result<NodeOperation> {
         let mut change = actor.change(&self.store, Permission::Manage).await?;
         let node = nodes::find(change.db(), id).await?;
-        let has_copies = Topology::read(change.db(), node.cluster_id).await?.has_copies;
-        let refusal = match () {
-            () if !node.failed_over => Some("is not failed over"),
-            () if node.down => Some("does not answer"),
-            () if node.joining => Some("is rejoining already"),
-            () if node.leaving => Some("is being removed"),
-            () if has_copies && !node.takes_copies() => {
-                Some("cannot hold copies, as its page explains")
-            }
-            () => None,
-        };
-        if let Some(refusal) = refusal {
-            return Err(Problem::conflict(
-                "state",
-                format!("{} cannot rejoin: it {refusal}.", node.name),
-            ));
-        }
-        let baseline = Baseline::read(change.db(), node.cluster_id).await?;
-        let started = rejoin(&mut change, &node).await?;
-        let blame = Blame::Operation(started.operation_id);
-        baseline.record(change.db(), blame, rejoin_cause(&node)).await?;
-        change
-            .log(node.entry("node.rejoining", format!("Had the node {} rejoin.", node.name)))
-            .await?;
+        let event =
+            nodes::event("node.rejoining", &node, format!("Had the node {} rejoin.", node.name));
+        let (started, stored_id) =
+            try_edit(&mut change, node.cluster_id, None, move |it| it.rejoin_by_hand(&node))
+                .await?;
+        change.log(event).await?;
         self.publisher.apply(change).await?;
-        Ok(started)
+        Ok(NodeOperation { id, operation_id: stored_id(started) })
     }
 
     /// Its slab classes. It asks the node now.
@@ -274,7 +235,7 @@ impl NodeService {
         if node.down {
             return Err(unavailable(format!("The node {} is down.", node.name)));
         }
-        let read = slabs::read(&node.endpoint(&self.store.vault)).await;
+        let read = slabs::read(&self.store.vault.endpoint(&node)).await;
         read.map_err(|error| {
             unavailable(format!("The node {} does not tell its slabs. {error}", node.name))
         })

@@ -11,10 +11,10 @@ use memdeck_model::{
     rebalance::{Rebalance, Rebalancing},
 };
 use memdeck_reconciler::{
-    Publisher, admission::Admission, losses::sample::LossCounter, rebalance::parse_throttle,
-    topology,
+    Publisher, admission::NodeAdmission, edit::edit, losses::sample::LossCounter,
+    rebalance::parse_throttle,
 };
-use memdeck_store::{Result, Store, clusters, events::Edits, operations};
+use memdeck_store::{Edits, Result, Store, clusters, operations};
 
 use crate::access::actor::Actor;
 
@@ -22,7 +22,7 @@ use crate::access::actor::Actor;
 pub struct OperationService {
     pub(crate) store: Store,
     pub(crate) publisher: Publisher,
-    pub(crate) admission: Arc<Admission>,
+    pub(crate) admission: Arc<NodeAdmission>,
     pub(crate) losses: LossCounter,
 }
 
@@ -62,13 +62,15 @@ impl OperationService {
         let message = match limit {
             Some(limit) => {
                 let keys = memdeck_model::format::plural(limit as usize, "key");
-                format!("Throttled “{}” to {keys} a second.", operation.summary)
+                format!("Throttled “{}” to {keys} a second.", operation.order.summary)
             }
-            None => format!("Lifted the throttle of “{}”.", operation.summary),
+            None => format!("Lifted the throttle of “{}”.", operation.order.summary),
         };
         let mut edits = Edits::default();
-        edits.note_optional("keys a second", operation.keys_per_second, limit);
-        change.log(operation.entry("operation.throttled", message).edits(edits)).await?;
+        edits.note_optional("keys a second", operation.order.keys_per_second, limit);
+        change
+            .log(operations::event("operation.throttled", &operation, message).edits(edits))
+            .await?;
         change.commit().await?;
         self.get(actor, id).await
     }
@@ -80,7 +82,7 @@ impl OperationService {
         if let Some(refusal) = operation.refusal_to_cancel() {
             return Err(Problem::conflict("state", format!("It cannot be cancelled. {refusal}")));
         }
-        topology::abandon(&mut change, &operation, None).await?;
+        edit(&mut change, operation.cluster_id, move |it| it.abandon(&operation, None)).await?;
         self.publisher.apply(change).await?;
         self.get(actor, id).await
     }
@@ -102,13 +104,19 @@ impl OperationService {
             false => ("resumed", "operation.resumed", "Resumed"),
         };
         if let Some(refusal) = operation.refusal_to_cancel()
-            && (paused || operation.phase().is_none())
+            && (paused || operation.phase.is_none())
         {
             return Err(Problem::conflict("state", format!("It cannot be {verb}. {refusal}")));
         }
-        if operation.paused != paused {
+        if operation.progress.paused != paused {
             operations::set_paused(change.db(), id, paused).await?;
-            change.log(operation.entry(kind, format!("{done} “{}”.", operation.summary))).await?;
+            change
+                .log(operations::event(
+                    kind,
+                    &operation,
+                    format!("{done} “{}”.", operation.order.summary),
+                ))
+                .await?;
         }
         change.commit().await?;
         self.get(actor, id).await
@@ -140,7 +148,7 @@ impl OperationService {
 
         let mut change = actor.change(&self.store, Permission::Manage).await?;
         let accepted =
-            self.admission.accept_listed(&mut change, cluster, &wanted, newcomers, listing).await?;
+            self.admission.accept(&mut change, cluster, &wanted, newcomers, listing).await?;
         let nothing = || Problem::invalid("change", "This would change nothing.");
         let accepted = accepted.ok_or_else(nothing)?;
         self.publisher.apply(change).await?;

@@ -17,18 +17,19 @@ use memdeck_node_io::board::NodeBoard;
 use memdeck_planner::{
     forecast::fates::PlannedChange,
     layout::Layout,
+    limitations::{NodeStandard, why_keys_cannot_leave},
+    node::NodeRecord,
     placement::Members,
     requirements::{Requirements, why_no_slots},
-};
-use memdeck_reconciler::{
-    admission::Admission,
-    catalogs::live_facts,
-    forecast::{Forecaster, NewReplica, presence::Freshness},
-    limitations::{Standard, why_keys_cannot_leave},
-    rebalance::CheckedRebalance,
     topology::Topology,
 };
-use memdeck_store::{Result, Store, clusters, headroom, internal, nodes::NodeRow, slot_maps};
+use memdeck_reconciler::{
+    admission::NodeAdmission,
+    catalogs::live_facts,
+    forecast::{Forecaster, NewReplica, presence::Freshness},
+    rebalance::CheckedRebalance,
+};
+use memdeck_store::{Result, Store, clusters, headroom, internal, slot_maps, topology};
 
 use crate::access::actor::Actor;
 
@@ -36,29 +37,15 @@ use crate::access::actor::Actor;
 pub struct PreviewService {
     pub(crate) store: Store,
     pub(crate) board: Arc<NodeBoard>,
-    pub(crate) admission: Arc<Admission>,
+    pub(crate) admission: Arc<NodeAdmission>,
     pub(crate) forecaster: Arc<Forecaster>,
-}
-
-/// The layouts before and after a move, and the part of the data that it copies.
-fn simulate(mut layout: Layout, from: &Members, to: &Members) -> (Layout, Layout, f64) {
-    let mut move_to = |members: &Members| {
-        layout.prepare(members);
-        let moved = layout.flows().iter().fold(0.0, |sum, flow| sum + flow.share);
-        layout.switch();
-        layout.trim();
-        (layout.clone(), moved)
-    };
-    let (before, _) = move_to(from);
-    let (after, moved) = move_to(to);
-    (before, after, moved)
 }
 
 /// How the slot maps get to `to`, as accepting the change and the operations ahead of it have them.
 /// `from` are the members once those operations are done.
 fn steps(
     topology: &Topology,
-    removed: &[&NodeRow],
+    removed: &[&NodeRecord],
     cold: bool,
     from: &Members,
     to: &Members,
@@ -122,8 +109,8 @@ impl PreviewService {
     ) -> Result<RebalancePreview> {
         let mut db = actor.read(&self.store, Permission::Manage).await?;
         let cluster = clusters::id_of(&mut db, cluster).await?;
-        let topology = Topology::read(&mut db, cluster).await?;
-        let layout = slot_maps::read(&mut db, cluster).await?;
+        let topology = topology::read(&mut db, cluster).await?;
+        let mut layout = slot_maps::read(&mut db, cluster).await?;
         drop(db);
         let newcomers = self.admission.examine_all(&wanted.add).await?;
         let CheckedRebalance { removed, placements, empties, shortfalls } =
@@ -142,16 +129,16 @@ impl PreviewService {
         let mut new_replicas: Vec<NewReplica> = Vec::new();
         for ((id, newcomer), unmet) in (last_id + 1..).map(NodeId).zip(newcomers).zip(shortfalls) {
             let name = &newcomer.name;
-            let lacks = Requirements::in_full(&[]).unmet_by(&newcomer.candidate.reading.facts);
+            let lacks = Requirements::in_full(&[]).unmet_by(&newcomer.reading.facts);
             if unmet.is_empty() {
                 to.insert(id, newcomer.placement);
-                let endpoint = newcomer.candidate.endpoint;
+                let endpoint = newcomer.endpoint;
                 new_replicas.push(NewReplica { id, name: name.clone(), endpoint });
                 warnings.extend(lacks.iter().map(|(_, words)| format!("{name}: {words}")));
             } else {
                 warnings.push(why_no_slots(name, &unmet));
             }
-            listed.push((id, newcomer.name, newcomer.candidate.reading.facts));
+            listed.push((id, newcomer.name, newcomer.reading.facts));
         }
 
         if to.len() < from.len() {
@@ -163,20 +150,22 @@ impl PreviewService {
 
         let allocated_mb = layout.in_use().map(|map| map.quota_mb).sum();
         let (members_before, members_after) = (from.clone(), to.clone());
-        let planned = move || simulate(layout, &members_before, &members_after);
-        let (before, after, moved) =
+        let planned = move || {
+            layout.move_at_once(&members_before);
+            (layout.shares(), layout.move_at_once(&members_after), layout.shares())
+        };
+        let (shares_before, moved, shares_after) =
             tokio::task::spawn_blocking(planned).await.map_err(internal)?;
 
-        let (shares_before, shares_after) = (before.shares(), after.shares());
         let of = |parts: &BTreeMap<NodeId, f64>, id: NodeId| parts.get(&id).copied().unwrap_or(0.0);
-        let standard = Standard::of(&topology);
-        let gains = |node: &&NodeRow| of(&shares_after, node.id) > of(&shares_before, node.id);
+        let standard = NodeStandard::of(&topology);
+        let gains = |node: &&NodeRecord| of(&shares_after, node.id) > of(&shares_before, node.id);
         for node in topology.nodes.iter().filter(gains) {
-            let limitations = standard.limitations(node, false).into_iter();
+            let limitations = standard.limitations(node, None).into_iter();
             warnings
                 .extend(limitations.map(|it| format!("{} gains slots. {}", node.name, it.message)));
         }
-        let gives = |node: &&NodeRow| of(&shares_after, node.id) < of(&shares_before, node.id);
+        let gives = |node: &&NodeRecord| of(&shares_after, node.id) < of(&shares_before, node.id);
         let sources = topology.nodes.iter().filter(|node| !cold && node.serves()).filter(gives);
         warnings.extend(sources.filter_map(why_keys_cannot_leave));
         let describe = |(id, name, facts): (NodeId, String, NodeFacts)| NodePreview {

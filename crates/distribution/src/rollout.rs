@@ -86,7 +86,7 @@ impl Rollout {
         let id = clones::id_of(&position.gateway, &self.contacts, now);
         if self.contacts.len() >= MAX_GATEWAYS && !self.contacts.contains_key(&id) {
             let message = format!(
-                "The console knows {MAX_GATEWAYS} gateways already. Forget those that are gone."
+                "The control server knows {MAX_GATEWAYS} gateways already. Forget those that are gone."
             );
             return Err(Problem::conflict("gateway", message));
         }

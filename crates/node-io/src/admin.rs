@@ -64,6 +64,14 @@ pub async fn within<T>(
     tokio::time::timeout(limit, work).await.unwrap_or(Err(NodeError::Silent))
 }
 
+/// Connects and reads `stats`, both within `limit`.
+pub async fn read_stats(
+    endpoint: &NodeEndpoint,
+    limit: Duration,
+) -> Result<StatsReading, NodeError> {
+    within(limit, async { AdminConnection::connect(endpoint, limit).await?.stats().await }).await
+}
+
 pub struct AdminConnection {
     stream: BufReader<Box<dyn Stream>>,
     line: Vec<u8>,

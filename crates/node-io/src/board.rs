@@ -14,8 +14,9 @@ use memdeck_model::{
     names::NodeId,
     nodes::{NodeFacts, NodeSetting},
 };
+use memdeck_supervisor::lock;
 
-use crate::{admin::NodeError, stats::StatsReading, sync::lock};
+use crate::{admin::NodeError, stats::StatsReading};
 
 /// memcached's clock ticks once a second, so a right one can seem to be off by this much.
 const TOLERANCE_SECONDS: u64 = 2;
@@ -94,7 +95,7 @@ impl NodeBoard {
         Some(lock(&self.results).get(&node)?.answer.as_ref()?.reading.facts.clone())
     }
 
-    /// How many seconds the node's clock was ahead of the console's, at its last answer.
+    /// How many seconds the node's clock was ahead of the control server's, at its last answer.
     pub fn clock_ahead(&self, node: NodeId) -> Option<i64> {
         let ahead: i64 = self.latest(node)?.answer?.reading.clock_ahead()?;
         Some(if ahead.unsigned_abs() <= TOLERANCE_SECONDS { 0 } else { ahead })

@@ -67,7 +67,7 @@ impl CatalogNode {
 
 pub struct Catalog {
     pub cluster: ClusterId,
-    layout: Layout,
+    pub layout: Layout,
     pub buckets: Vec<CatalogBucket>,
     /// The live namespaces, each with the index of its bucket.
     namespaces: HashMap<u64, usize>,
@@ -104,14 +104,6 @@ impl Catalog {
         self.nodes.get(&node).map_or("that was removed", |known| &known.name)
     }
 
-    pub fn has_node(&self, node: NodeId) -> bool {
-        self.nodes.contains_key(&node)
-    }
-
-    pub fn layout(&self) -> &Layout {
-        &self.layout
-    }
-
     /// The index of the bucket that has `namespace`.
     pub fn bucket_of(&self, namespace: u64) -> Option<usize> {
         self.namespaces.get(&namespace).copied()
@@ -124,9 +116,7 @@ impl Catalog {
     /// The nodes that have slots, or are being given some.
     pub fn replicas(&self) -> BTreeSet<NodeId> {
         let runs = self.layout.maps.iter().flat_map(|map| &map.runs);
-        runs.flat_map(|run| run.replicas.iter().chain(&run.backfilling))
-            .map(|replica| replica.node)
-            .collect()
+        runs.flat_map(LayoutRun::written).map(|replica| replica.node).collect()
     }
 
     /// Whether any key on the nodes can be Memdeck's.
@@ -195,11 +185,8 @@ impl Catalog {
             return KeyOwner::Unmanaged;
         };
         let Some(&index) = self.namespaces.get(&place.namespace) else {
-            return if self.retired.contains(&place.namespace) {
-                KeyOwner::Garbage
-            } else {
-                KeyOwner::Unmanaged
-            };
+            let is_retired = self.retired.contains(&place.namespace);
+            return if is_retired { KeyOwner::Garbage } else { KeyOwner::Unmanaged };
         };
         let (map, replica) =
             (&self.layout.maps[self.buckets[index].map], Replica { node, epoch: place.epoch });

@@ -10,8 +10,7 @@ use memdeck_model::{
     names::{BucketId, NodeId},
     usage::UsageSplit,
 };
-
-use crate::sync::lock;
+use memdeck_supervisor::lock;
 
 pub const MINUTES: i64 = 15;
 
@@ -24,7 +23,7 @@ pub struct EvictionLoss {
 }
 
 #[derive(Default)]
-struct Swept {
+struct EvictionHistory {
     /// By bucket, and by the minute since 1970.
     losses: HashMap<BucketId, BTreeMap<i64, EvictionLoss>>,
     /// What the last sweep found on the nodes. Postgres may still have the one before the loss.
@@ -38,7 +37,7 @@ impl EvictionLoss {
 }
 
 #[derive(Default)]
-pub struct RecentEvictions(Mutex<Swept>);
+pub struct RecentEvictions(Mutex<EvictionHistory>);
 
 impl RecentEvictions {
     /// What a sweep found on `node`, and what that had evicted.
@@ -67,7 +66,7 @@ impl RecentEvictions {
     }
 
     pub fn totals(&self) -> HashMap<BucketId, EvictionLoss> {
-        let Swept { losses, splits } = &mut *lock(&self.0);
+        let EvictionHistory { losses, splits } = &mut *lock(&self.0);
         let oldest = Utc::now().timestamp() / 60 - MINUTES;
         losses.retain(|_, minutes| {
             minutes.retain(|minute, _| *minute > oldest);

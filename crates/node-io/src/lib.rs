@@ -17,4 +17,3 @@ pub mod rate_limit;
 pub mod slabs;
 pub mod spool;
 pub mod stats;
-pub mod sync;

@@ -8,12 +8,11 @@ use std::{
 
 use memdeck_model::names::NodeId;
 use memdeck_protocol::sync::SyncCommands;
+use memdeck_supervisor::lock;
 use tokio::{
     sync::{RwLock, RwLockReadGuard, RwLockWriteGuard},
     time::timeout,
 };
-
-use crate::sync::lock;
 
 /// How long a reading waits for commands in flight. If they take longer, they are left out of the
 /// next second's figures in place of this one's.

@@ -9,7 +9,7 @@ use std::{
     sync::{Mutex, PoisonError},
 };
 
-use crate::sync::lock;
+use memdeck_supervisor::lock;
 
 /// Slots are dealt into this many files. A restart repeats only those that were unfinished.
 pub const STRIPES: usize = 32;

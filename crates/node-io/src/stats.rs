@@ -1,6 +1,6 @@
 //! One answer to `stats`, and what happened between two of them.
 
-use std::sync::Arc;
+use std::{str::FromStr, sync::Arc};
 
 use memdeck_model::{nodes::NodeFacts, routing::incarnation};
 use memdeck_protocol::sync::SyncCommands;
@@ -97,9 +97,8 @@ impl StatsReading {
         self.facts.bytes = self.stored_bytes.map(|bytes| bytes.saturating_sub(in_flash));
     }
 
-    /// How many items it has evicted since it started.
-    pub fn evictions(&self) -> Option<u64> {
-        self.stats().find(|(name, _)| *name == "evictions")?.1.parse().ok()
+    pub fn stat<T: FromStr>(&self, wanted: &str) -> Option<T> {
+        self.stats().find(|(name, _)| *name == wanted)?.1.parse().ok()
     }
 
     /// Every name and value, as the node wrote them.

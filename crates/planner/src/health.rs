@@ -46,16 +46,14 @@ pub struct NodeObservation {
     /// Whether that cause was a refused connection.
     pub refused: bool,
     pub is_full: bool,
-    pub answer: Option<NodeAnswer>,
+    pub answer: Option<ProbeAnswer>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct NodeAnswer {
+pub struct ProbeAnswer {
     pub incarnation: Option<String>,
     /// Those that hold from one second to the next.
     pub facts: NodeFacts,
-    /// Whether its settings have yet to be stored.
-    pub has_new_settings: bool,
 }
 
 /// A gateway that changes wait for.
@@ -83,7 +81,7 @@ pub enum HealthAction {
     /// With news, or its rejoin is due or has no time yet. `may_join` is for a node that is only
     /// monitored, and now meets its cluster's requirements.
     Answered {
-        answer: Box<NodeAnswer>,
+        answer: Box<ProbeAnswer>,
         may_join: bool,
         auto_failover: bool,
     },
@@ -129,8 +127,8 @@ impl HealthJudge {
                 return (seen.is_full && node.problem.is_some()).then_some(HealthAction::Full);
             };
             let may_join = node.is_monitored_only() && to_join.unmet_by(&answer.facts).is_empty();
-            let is_due = answer.has_new_settings
-                || (&answer.incarnation, &answer.facts) != (&node.incarnation, &node.facts)
+            let is_due = (&answer.incarnation, &answer.facts) != (&node.incarnation, &node.facts)
+                || node.down
                 || node.problem.is_some()
                 || (node.awaits_slots(may_join) && node.rejoins_at.is_none_or(|at| at <= time));
             is_due.then(|| HealthAction::Answered {

@@ -1,5 +1,7 @@
 //! Keys that are lost: what to blame, adding them up, and wording them.
 
+use std::collections::BTreeMap;
+
 use memdeck_model::{
     format,
     names::{NodeId, OperationId},
@@ -43,7 +45,7 @@ pub struct Losses {
     keys: u64,
     pub estimated: bool,
     /// Whether keys may have been lost that nothing could count.
-    pub unknown: bool,
+    unknown: bool,
     causes: Vec<String>,
 }
 
@@ -54,6 +56,10 @@ impl Losses {
         let mut losses = Self { buckets, keys, estimated, causes: vec![cause], ..Self::default() };
         losses.keep_largest();
         losses
+    }
+
+    pub fn or_unknown(self, unknown: bool) -> Self {
+        Self { unknown, ..self }
     }
 
     fn keep_largest(&mut self) {
@@ -125,6 +131,19 @@ impl Losses {
         Some(format!("{amount} lost: {}. {causes}", parts.join(", ")))
     }
 }
+
+/// What a node has counted since it started. It is stored, so only add to it.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct DropCounters {
+    pub incarnation: Option<String>,
+    pub evicted: u64,
+    pub refused: u64,
+    pub deleted: u64,
+}
+
+/// Of the nodes that a move fills. None is a node that did not tell.
+pub type ReceiverCounters = BTreeMap<NodeId, Option<DropCounters>>;
 
 #[cfg(test)]
 mod tests {

@@ -17,35 +17,39 @@ use memdeck_node_io::{
     probe::{PROBE_WAIT, check_version, find_twin, first_reading, parse_endpoint, refusal},
     stats::StatsReading,
 };
-use memdeck_planner::placement::Placement;
-use memdeck_store::{
-    ConfigTransaction, Result, Store,
-    nodes::{self, NodeRow},
-    sql,
-};
-use sqlx::types::Json;
+use memdeck_planner::{node::NodeRecord, placement::Placement};
+use memdeck_store::{ConfigTransaction, Result, Store, nodes, topology};
 use tokio::time::Instant;
 
-use crate::node_changes::{
-    bump_nodes_version, check_name, facts, name_taken, parse_label, parse_placement, title,
+use crate::{
+    node_changes::{parse_label, parse_placement},
+    node_flushes::flushes,
 };
 
-/// A memcached that can be added.
-pub struct Candidate {
+const PROBES_AT_ONCE: usize = 16;
+/// With this many, 100 silent addresses take 10 s, and a full cluster's 500 take 40 s.
+pub(crate) const LIST_PROBES_AT_ONCE: usize = 32;
+
+/// A memcached that has passed its probe, and can be added.
+pub struct ExaminedNode {
+    pub name: String,
+    pub placement: Placement,
     pub endpoint: NodeEndpoint,
     pub reading: StatsReading,
-    pub settings: Option<Vec<NodeSetting>>,
+    settings: Option<Vec<NodeSetting>>,
 }
 
-pub struct Admission {
+pub struct NodeAdmission {
     pub(crate) store: Store,
     pub(crate) board: Arc<NodeBoard>,
     /// Held from a node's probe to its insertion, so that one server is not added twice at once.
     pub lock: tokio::sync::Mutex<()>,
 }
 
-impl Admission {
-    pub(super) async fn examine(&self, new: &NewNode) -> Result<Candidate> {
+impl NodeAdmission {
+    pub async fn examine(&self, new: &NewNode) -> Result<ExaminedNode> {
+        let name = parse_label("name", new.name.as_deref())?;
+        let placement = parse_placement(new.weight.unwrap_or(1), new.zone.as_deref())?;
         let endpoint = parse_endpoint(new)?;
         let known = nodes::all(&mut *self.store.connect().await?).await?;
         if let Some(same) = known.iter().find(|node| node.address == endpoint.address) {
@@ -64,52 +68,17 @@ impl Admission {
         let examined = within(deadline - Instant::now(), admin.examine(&mut reading)).await;
         let settings = examined.map_err(refusal)?;
 
-        let alike = |node: &&NodeRow| {
+        let alike = |node: &&NodeRecord| {
             node.incarnation.is_none() || node.incarnation == reading.incarnation()
         };
-        let suspects: Vec<&NodeRow> = known.iter().filter(alike).collect();
+        let suspects: Vec<&NodeRecord> = known.iter().filter(alike).collect();
         let endpoints: Vec<NodeEndpoint> =
-            suspects.iter().map(|node| node.endpoint(&self.store.vault)).collect();
+            suspects.iter().map(|node| self.store.vault.endpoint(node)).collect();
+        let name = name.unwrap_or_else(|| endpoint.address.to_string());
         match find_twin(&mut admin, &endpoints).await.map_err(refusal)? {
             Some(index) => Err(already(suspects[index])),
-            None => Ok(Candidate { endpoint, reading, settings }),
+            None => Ok(ExaminedNode { name, placement, endpoint, reading, settings }),
         }
-    }
-
-    /// Checks that no two nodes that are added together are one server.
-    pub(crate) async fn check_distinct(&self, newcomers: &[Newcomer]) -> Result<()> {
-        for (count, Newcomer { candidate, .. }) in newcomers.iter().enumerate() {
-            let suspects: Vec<NodeEndpoint> = (newcomers[..count]
-                .iter()
-                .map(|earlier| &earlier.candidate))
-            .filter(|earlier| earlier.reading.incarnation() == candidate.reading.incarnation())
-            .map(|earlier| earlier.endpoint.clone())
-            .collect();
-            let address = &candidate.endpoint.address;
-            let field = format!("add.{count}.address");
-            let blame = |error: NodeError| refusal(error).at(&field);
-            let mut twin = suspects.iter().position(|earlier| earlier.address == *address);
-            if twin.is_none() && !suspects.is_empty() {
-                let mut admin = AdminConnection::connect(&candidate.endpoint, PROBE_WAIT)
-                    .await
-                    .map_err(blame)?;
-                twin = find_twin(&mut admin, &suspects).await.map_err(blame)?;
-            }
-            if let Some(index) = twin {
-                let message =
-                    format!("{} and {address} are the same server.", suspects[index].address);
-                return Err(Problem::conflict(&field, message));
-            }
-        }
-        Ok(())
-    }
-
-    pub async fn examine_newcomer(&self, new: &NewNode) -> Result<Newcomer> {
-        let name = parse_label("name", new.name.as_deref())?;
-        let placement = parse_placement(new.weight.unwrap_or(1), new.zone.as_deref())?;
-        let candidate = self.examine(new).await?;
-        let name = name.unwrap_or_else(|| candidate.endpoint.address.to_string());
-        Ok(Newcomer { name, placement, candidate })
     }
 
     /// Stores a node that has no slots yet.
@@ -117,116 +86,99 @@ impl Admission {
         &self,
         change: &mut ConfigTransaction,
         cluster: ClusterId,
-        newcomer: Newcomer,
-    ) -> Result<NodeRow> {
-        let Newcomer { name, placement, candidate } = newcomer;
-        let Candidate { endpoint, reading, settings } = candidate;
-        check_name(change.db(), cluster, &name, None).await?;
-        let id: i64 = sql!(
-            "insert into nodes (cluster_id, address, name, zone, weight, color, tls, tls_ca,
-             sealed_login,
-                         incarnation, facts, settings)
-             values ($1, $2, $3, $4, $5,
-                     (select min(free) from generate_series(0, (select count(*)
-                     from nodes)) as free
-                      where free not in (select color from nodes where cluster_id = $1)),
-                     $6, $7, $8, $9, $10, $11)
-             returning id",
-            cluster.0,
-            endpoint.address.to_string(),
-            &name,
-            placement.zone,
-            placement.weight as i32,
-            endpoint.tls.is_some(),
-            endpoint.tls.as_ref().and_then(|tls| tls.ca.as_deref()),
-            endpoint.login.as_ref().map(|login| self.store.vault.seal(login)).transpose()?,
-            reading.incarnation(),
-            Json(reading.lasting_facts()),
-            settings.as_ref().map(Json)
-        )
-        .value(change.db())
-        .await?;
-        let node = nodes::find(change.db(), NodeId(id)).await?;
-        bump_nodes_version(change.db(), cluster).await?;
-        change
-            .log(
-                node.entry("node.added", format!("Added the node {}.", title(&node)))
-                    .edits(facts(&node)),
-            )
-            .await?;
+        newcomer: ExaminedNode,
+    ) -> Result<NodeRecord> {
+        let ExaminedNode { name, placement, endpoint, reading, settings } = newcomer;
+        let node = NodeRecord {
+            name,
+            zone: placement.zone,
+            weight: placement.weight as i32,
+            tls: endpoint.tls.is_some(),
+            tls_ca: endpoint.tls.and_then(|tls| tls.ca),
+            sealed_login: endpoint.login.map(|login| self.store.vault.seal(&login)).transpose()?,
+            incarnation: reading.incarnation(),
+            facts: reading.lasting_facts(),
+            flushes: flushes(&reading),
+            ..NodeRecord::new(NodeId::default(), cluster, endpoint.address)
+        };
+        let node = topology::insert_node(change, node, settings.as_deref()).await?;
         // Counting starts from the probe, so that the first second's traffic is not lost.
         self.board.insert(node.id, reading, settings);
         Ok(node)
     }
 
     /// Probes new nodes, each of which must be a server that Memdeck does not have yet.
-    pub async fn examine_all(&self, new: &[NewNode]) -> Result<Vec<Newcomer>> {
+    pub async fn examine_all(&self, new: &[NewNode]) -> Result<Vec<ExaminedNode>> {
         if new.len() > MAX_NODES {
-            return Err(Problem::invalid(
-                "add",
-                format!("A cluster has at most {MAX_NODES} nodes."),
-            ));
+            return Err(Problem::invalid("add", too_many_nodes()));
         }
         let probes = stream::iter(new.to_vec()).enumerate().map(|(index, node)| async move {
-            self.examine_newcomer(&node).await.map_err(of_item("add", index))
+            self.examine(&node).await.map_err(of_item("add", index))
         });
-        let newcomers: Vec<Newcomer> = probes.buffered(PROBES_AT_ONCE).try_collect().await?;
-        self.check_distinct(&newcomers).await?;
+        let newcomers: Vec<ExaminedNode> = probes.buffered(PROBES_AT_ONCE).try_collect().await?;
+        for index in 0..newcomers.len() {
+            check_distinct(newcomers[..index].iter().collect(), &newcomers[index], index).await?;
+        }
         Ok(newcomers)
     }
 
     /// Probes each node, and goes on past those that fail. Of two that are one server, the later fails.
-    pub async fn examine_each(&self, new: Vec<NewNode>) -> Result<Vec<Result<Newcomer>>> {
-        let probes =
-            stream::iter(new).map(|node| async move { self.examine_newcomer(&node).await });
-        let probed: Vec<Result<Newcomer>> = probes.buffered(LIST_PROBES_AT_ONCE).collect().await;
-        let (mut places, mut passed, mut failed) = (Vec::new(), Vec::new(), Vec::new());
-        for (place, outcome) in probed.into_iter().enumerate() {
-            match outcome {
-                Ok(newcomer) => {
-                    places.push(place);
-                    passed.push(newcomer);
-                }
-                Err(problem) => failed.push((place, Err(problem))),
+    pub async fn examine_each(&self, new: Vec<NewNode>) -> Vec<Result<ExaminedNode>> {
+        let probes = stream::iter(new).map(|node| async move { self.examine(&node).await });
+        let mut outcomes: Vec<Result<ExaminedNode>> =
+            probes.buffered(LIST_PROBES_AT_ONCE).collect().await;
+        for index in 0..outcomes.len() {
+            let Ok(node) = &outcomes[index] else { continue };
+            let earlier: Vec<&ExaminedNode> = outcomes[..index].iter().flatten().collect();
+            if let Err(problem) = check_distinct(earlier, node, index).await {
+                outcomes[index] = Err(problem);
             }
         }
-        while let Err(problem) = self.check_distinct(&passed).await {
-            let twin = blamed(problem.field.as_deref()).ok_or_else(|| problem.clone())?;
-            passed.remove(twin);
-            failed.push((places.remove(twin), Err(problem)));
-        }
-        let mut outcomes: Vec<(usize, Result<Newcomer>)> = failed;
-        outcomes.extend(places.into_iter().zip(passed.into_iter().map(Ok)));
-        outcomes.sort_by_key(|(place, _)| *place);
-        Ok(outcomes.into_iter().map(|(_, outcome)| outcome).collect())
+        outcomes
     }
 }
 
-pub fn already(node: &NodeRow) -> Problem {
-    let NodeRow { name, address, cluster, .. } = node;
+/// Checks that `node`, at `index` in a list, is not the same server as one of those `earlier` in it.
+async fn check_distinct(
+    mut earlier: Vec<&ExaminedNode>,
+    node: &ExaminedNode,
+    index: usize,
+) -> Result<()> {
+    earlier.retain(|other| other.reading.incarnation() == node.reading.incarnation());
+    let suspects: Vec<NodeEndpoint> = earlier.iter().map(|it| it.endpoint.clone()).collect();
+    let (address, field) = (&node.endpoint.address, format!("add.{index}.address"));
+    let blame = |error: NodeError| refusal(error).at(&field);
+    let mut twin = suspects.iter().position(|other| other.address == *address);
+    if twin.is_none() && !suspects.is_empty() {
+        let mut admin =
+            AdminConnection::connect(&node.endpoint, PROBE_WAIT).await.map_err(blame)?;
+        twin = find_twin(&mut admin, &suspects).await.map_err(blame)?;
+    }
+    let Some(twin) = twin else { return Ok(()) };
+    let message = format!("{} and {address} are the same server.", suspects[twin].address);
+    Err(Problem::conflict(&field, message))
+}
+
+pub(crate) fn too_many_nodes() -> String {
+    format!("A cluster has at most {MAX_NODES} nodes.")
+}
+
+pub fn already(node: &NodeRecord) -> Problem {
+    let NodeRecord { name, address, cluster, .. } = node;
     Problem::conflict(
         "address",
         format!("That server is already the node {name} ({address}) of the cluster {cluster}."),
     )
 }
 
-/// A node that has passed its probe.
-pub struct Newcomer {
-    pub name: String,
-    pub placement: Placement,
-    pub candidate: Candidate,
-}
-
-/// [`check_name`] for the nodes that one change adds to `present`, before any is stored.
-pub(crate) fn check_new_names(present: &[NodeRow], newcomers: &[Newcomer]) -> Result<()> {
+/// Checks the names of the nodes that one change adds to `present`, before any is stored.
+pub(crate) fn check_new_names(present: &[NodeRecord], newcomers: &[ExaminedNode]) -> Result<()> {
     let mut taken: HashSet<String> = present.iter().map(|node| node.name.to_lowercase()).collect();
     match newcomers.iter().position(|new| !taken.insert(new.name.to_lowercase())) {
-        Some(index) => Err(name_taken(&format!("add.{index}.name"), &newcomers[index].name)),
+        Some(index) => Err(nodes::name_taken(&format!("add.{index}.name"), &newcomers[index].name)),
         None => Ok(()),
     }
 }
-
-const PROBES_AT_ONCE: usize = 16;
 
 /// Makes a problem blame a field of one item of a list, as in `add.0.address`.
 pub(crate) fn of_item(list: &'static str, index: usize) -> impl Fn(Problem) -> Problem {
@@ -234,12 +186,4 @@ pub(crate) fn of_item(list: &'static str, index: usize) -> impl Fn(Problem) -> P
         field: problem.field.map(|field| format!("{list}.{index}.{field}")),
         ..problem
     }
-}
-
-/// With this many, 100 silent addresses take 10 s, and a full cluster's 500 take 40 s.
-pub(crate) const LIST_PROBES_AT_ONCE: usize = 32;
-
-/// The node that a rebalance's field, such as `add.3.address`, blames.
-pub fn blamed(field: Option<&str>) -> Option<usize> {
-    field?.strip_prefix("add.")?.split('.').next()?.parse().ok()
 }

@@ -15,27 +15,26 @@ use memdeck_dial::DialError;
 use memdeck_model::{
     address::NodeAddress,
     events::Severity,
-    names::{ClusterId, NodeId},
+    names::NodeId,
     nodes::NewNode,
     problem::{Problem, ProblemKind, parse_field},
     rebalance::{MAX_NODES, Rebalance},
 };
+use memdeck_planner::node::NodeRecord;
 use memdeck_store::{
-    ConfigTransaction, Result, Store,
-    events::{Author, NewEvent},
-    nodes::{self, NodeRow},
-    sql,
+    Author, ConfigTransaction, NewEvent, Result, Store,
+    clusters::{self, Follower},
+    nodes,
 };
 use memdeck_supervisor::repeat;
-use sqlx::FromRow;
 use tokio::{
     sync::Mutex,
     time::{sleep, timeout},
 };
 
 use crate::{
-    Publisher,
-    admission::{Admission, LIST_PROBES_AT_ONCE},
+    admission::{LIST_PROBES_AT_ONCE, NodeAdmission, too_many_nodes},
+    publisher::Publisher,
 };
 
 const ASK_EVERY: Duration = Duration::from_secs(2);
@@ -51,7 +50,7 @@ type Absences = HashMap<NodeId, u32>;
 pub struct DnsFollower {
     pub(crate) store: Store,
     pub(crate) publisher: Publisher,
-    pub(crate) admission: Arc<Admission>,
+    pub(crate) admission: Arc<NodeAdmission>,
 }
 
 /// Reads `name` or `name:port` into its canonical spelling. Blank is none.
@@ -64,16 +63,6 @@ pub fn parse_followed_name(text: Option<&str>) -> Result<Option<String>> {
         }
         _ => Err(Problem::invalid("follows", "Give a DNS name, such as cache.example.com:11211.")),
     }
-}
-
-#[derive(FromRow)]
-struct Follower {
-    #[sqlx(try_from = "i64")]
-    id: ClusterId,
-    name: String,
-    follows: String,
-    followed_addresses: Vec<String>,
-    follow_problem: Option<String>,
 }
 
 /// The addresses of `name`, or why there are none.
@@ -92,19 +81,19 @@ async fn resolve(name: &str) -> Result<BTreeSet<String>, String> {
     Ok(found.filter(|to| to.is_ipv4() == has_ipv4).map(|to| to.to_string()).collect())
 }
 
-/// The part of `new` that the step numbered `turn` examines. The parts take turns, so addresses
+/// The part of `new` that the step numbered `round` examines. The parts take turns, so addresses
 /// that never answer keep no others out.
-fn part_for<T>(new: &[T], turn: usize) -> &[T] {
+fn part_for<T>(new: &[T], round: usize) -> &[T] {
     let parts = new.len().div_ceil(EXAMINED_PER_STEP).max(1);
-    new.chunks(EXAMINED_PER_STEP).nth(turn % parts).unwrap_or(&[])
+    new.chunks(EXAMINED_PER_STEP).nth(round % parts).unwrap_or(&[])
 }
 
 impl DnsFollower {
     /// Never returns.
     pub(crate) async fn follow_names(&self) {
         let absences: Mutex<Absences> = Mutex::default();
-        let turns = AtomicUsize::new(0);
-        let step = || self.follow_each(&absences, turns.fetch_add(1, Ordering::Relaxed));
+        let rounds = AtomicUsize::new(0);
+        let step = || self.follow_each(&absences, rounds.fetch_add(1, Ordering::Relaxed));
         repeat("names", || sleep(ASK_EVERY), step).await;
     }
 
@@ -113,16 +102,12 @@ impl DnsFollower {
         self.follow_each(&Mutex::default(), 0).await
     }
 
-    async fn follow_each(&self, absences: &Mutex<Absences>, turn: usize) -> Result<()> {
-        let followers: Vec<Follower> = sql!(
-            "select id, name, follows, followed_addresses, follow_problem from clusters
-             where follows is not null"
-        )
-        .all(&mut *self.store.connect().await?)
-        .await?;
+    async fn follow_each(&self, absences: &Mutex<Absences>, round: usize) -> Result<()> {
+        let followers: Vec<Follower> =
+            clusters::followers(&mut *self.store.connect().await?).await?;
         let mut absences = absences.lock().await;
         let before = std::mem::take(&mut *absences);
-        let steps = followers.iter().map(|follower| self.follow_one(follower, &before, turn));
+        let steps = followers.iter().map(|follower| self.follow_one(follower, &before, round));
         let steps: Vec<Result<Absences>> = join_all(steps).await;
         absences.extend(steps.iter().flatten().flatten());
         steps.into_iter().try_for_each(|step| step.map(drop))
@@ -132,7 +117,7 @@ impl DnsFollower {
         &self,
         follower: &Follower,
         before: &Absences,
-        turn: usize,
+        round: usize,
     ) -> Result<Absences> {
         let answer = match resolve(&follower.follows).await {
             Ok(answer) => answer,
@@ -146,7 +131,7 @@ impl DnsFollower {
         };
         let nodes = nodes::of_cluster(&mut *self.store.connect().await?, follower.id).await?;
         let known: Vec<String> = nodes.iter().map(|node| node.address.to_string()).collect();
-        let is_named = |node: &NodeRow| answer.contains(&node.address.to_string());
+        let is_named = |node: &NodeRecord| answer.contains(&node.address.to_string());
         let was_named = |address: &String| follower.followed_addresses.contains(address);
 
         let mut problems: Vec<String> = Vec::new();
@@ -155,11 +140,11 @@ impl DnsFollower {
             .collect();
         let room = MAX_NODES.saturating_sub(nodes.len());
         if new.len() > room {
-            problems.push(format!("A cluster has at most {MAX_NODES} nodes."));
+            problems.push(too_many_nodes());
         }
         let mut add: Vec<NewNode> =
-            if room == 0 { Vec::new() } else { part_for(&new, turn).to_vec() };
-        let mut outcomes = self.admission.examine_each(add.clone()).await?.into_iter();
+            if room == 0 { Vec::new() } else { part_for(&new, round).to_vec() };
+        let mut outcomes = self.admission.examine_each(add.clone()).await.into_iter();
         add.retain(|node| {
             let Some(Err(problem)) = outcomes.next() else { return true };
             problems.push(format!("{} cannot be added. {problem}", node.address));
@@ -207,14 +192,7 @@ impl DnsFollower {
         followed: &[String],
     ) -> Result<Option<ConfigTransaction>> {
         let mut change = self.store.change(Author::MEMDECK).await?;
-        let stored = sql!(
-            "update clusters set followed_addresses = $3 where id = $1 and follows = $2",
-            follower.id.0,
-            &follower.follows,
-            followed
-        )
-        .exists(change.db())
-        .await?;
+        let stored = clusters::store_followed(change.db(), follower, followed).await?;
         Ok(stored.then_some(change))
     }
 
@@ -229,7 +207,7 @@ impl DnsFollower {
         let Some(mut change) = self.change_for_name(follower, followed).await? else {
             return Ok(());
         };
-        self.admission.accept(&mut change, follower.id, wanted, newcomers).await?;
+        self.admission.accept(&mut change, follower.id, wanted, newcomers, None).await?;
         self.publisher.publish(change).await.map(drop)
     }
 
@@ -247,9 +225,7 @@ impl DnsFollower {
         let Some(mut change) = self.change_for_name(follower, &followed).await? else {
             return Ok(());
         };
-        sql!("update clusters set follow_problem = $2 where id = $1", id.0, &problem)
-            .execute(change.db())
-            .await?;
+        clusters::store_follow_problem(change.db(), *id, problem.as_deref()).await?;
         let entry = match (follow_problem, problem) {
             (None, Some(cause)) => {
                 let message = format!("The cluster {name} cannot follow {follows}. {cause}");
@@ -275,8 +251,8 @@ mod tests {
         for count in [0, 1, EXAMINED_PER_STEP, EXAMINED_PER_STEP + 1, MAX_NODES, 2000] {
             let new: Vec<usize> = (0..count).collect();
             let mut examined: BTreeSet<usize> = BTreeSet::new();
-            for turn in 7..7 + count.div_ceil(EXAMINED_PER_STEP).max(1) {
-                let part = part_for(&new, turn);
+            for round in 7..7 + count.div_ceil(EXAMINED_PER_STEP).max(1) {
+                let part = part_for(&new, round);
                 assert!(part.len() <= EXAMINED_PER_STEP);
                 examined.extend(part.iter().copied());
             }

@@ -5,7 +5,7 @@
 
 use std::{
     collections::VecDeque,
-    sync::{Mutex, MutexGuard},
+    sync::{Arc, Mutex, MutexGuard},
     time::Duration,
 };
 
@@ -16,25 +16,25 @@ use memdeck_model::{
 };
 use memdeck_node_io::{
     batch::{self, SyncBatch},
+    board::NodeBoard,
     catalog::Catalog,
     error::ScanError,
     pipeline::Pipelines,
     rate_limit::KeyRateLimiter,
     spool::{KeySpool, STRIPES, Stripe},
 };
-use memdeck_protocol::admin::ListedItem;
-use memdeck_store::{
-    Result,
-    operations::{Checkpoint, OperationRow},
-    sql,
+use memdeck_planner::{
+    cluster::CopyOutcome,
+    operation::{CopyCheckpoint, OperationProgress, OperationRecord},
 };
+use memdeck_protocol::admin::ListedItem;
+use memdeck_store::{Result, Store, operations};
 use memdeck_supervisor::lock;
-use sqlx::types::Json;
 use tokio::time::{Instant, sleep};
 
 use crate::{
-    driver::Driver,
-    losses::sample::{KeySample, read_counters},
+    catalogs::Catalogs,
+    losses::sample::{KeySample, LossCounter, NODES_AT_ONCE, read_counters},
 };
 
 /// How many nodes are listed, and how many stripes copied, at a time.
@@ -45,26 +45,19 @@ const REPORTS_IN_RATE: usize = 8;
 /// Long enough for the collector to have tried each node again.
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
 /// How often a piece of work may fail while its node is otherwise well.
-const MAX_STRIKES: u32 = 3;
-
-pub(crate) enum Outcome {
-    Copied,
-    /// The operation was cancelled, or went back to the queue.
-    Superseded,
-    Failed(String),
-}
+const MAX_FAILURES: u32 = 3;
 
 #[derive(Default)]
-struct Progress {
+struct CopyProgress {
     copied: Copied,
-    checkpoint: Checkpoint,
+    checkpoint: CopyCheckpoint,
     problem: Option<String>,
     /// What was last shown before a pause, a restart or a change of leader.
     earlier: Copied,
     has_listed: bool,
 }
 
-impl Progress {
+impl CopyProgress {
     /// Keys are listed again, and unfinished stripes copied again, without the figures going back.
     fn shown(&self) -> Copied {
         let Self { copied, earlier, .. } = self;
@@ -80,59 +73,71 @@ impl Progress {
 }
 
 /// One attempt at an operation's copying.
-struct Mover<'a> {
-    driver: &'a Driver,
-    operation: &'a OperationRow,
+struct CopyAttempt<'a> {
+    mover: &'a Mover,
+    operation: &'a OperationRecord,
     catalog: Catalog,
-    pacer: KeyRateLimiter,
-    progress: Mutex<Progress>,
+    limiter: KeyRateLimiter,
+    progress: Mutex<CopyProgress>,
     /// What the cluster holds, to tell later what was lost. None if an earlier attempt has stored that.
     sample: Option<Mutex<KeySample>>,
 }
 
-impl Driver {
-    /// Brings every backfilling replica of the operation's cluster into line.
-    pub(crate) async fn copy(&self, operation: &OperationRow) -> Result<Outcome> {
-        let checkpoint = operation.checkpoint.clone().unwrap_or_default().0;
+#[derive(Clone)]
+pub(crate) struct Mover {
+    pub store: Store,
+    pub board: Arc<NodeBoard>,
+    pub catalogs: Arc<Catalogs>,
+    pub losses: LossCounter,
+}
+
+impl Mover {
+    /// Brings every backfilling replica of the operation's cluster into line. None if the operation
+    /// has been cancelled, paused or sent back to the queue.
+    pub async fn copy(&self, operation: &OperationRecord) -> Result<Option<CopyOutcome>> {
+        let checkpoint = operation.progress.checkpoint.clone().unwrap_or_default();
         if checkpoint.stripes.len() == STRIPES {
-            return Ok(Outcome::Copied);
+            return Ok(Some(CopyOutcome::Copied));
         }
-        let earlier = operation.copied.map(|copied| copied.0).unwrap_or_default();
-        let progress =
-            Progress { copied: checkpoint.copied, checkpoint, earlier, ..Progress::default() };
-        let mover = Mover {
-            driver: self,
+        let earlier = operation.progress.copied.unwrap_or_default();
+        let progress = CopyProgress {
+            copied: checkpoint.copied,
+            checkpoint,
+            earlier,
+            ..CopyProgress::default()
+        };
+        let attempt = CopyAttempt {
+            mover: self,
             operation,
             catalog: self.catalogs.load(operation.cluster_id).await?,
-            pacer: KeyRateLimiter::new(operation.keys_per_second),
+            limiter: KeyRateLimiter::new(operation.order.keys_per_second),
             progress: Mutex::new(progress),
-            sample: (!self.losses.has_sample(operation.id).await?).then(Mutex::default),
+            sample: (!operation.progress.has_sample).then(Mutex::default),
         };
-        let worked = tokio::select! {
-            worked = mover.work() => worked,
-            () = mover.report_while_wanted() => return Ok(Outcome::Superseded),
+        let outcome = tokio::select! {
+            worked = attempt.work() => match worked {
+                Ok(()) => CopyOutcome::Copied,
+                Err(error) => CopyOutcome::Failed(attempt.explain(&error)),
+            },
+            () = attempt.report_while_wanted() => return Ok(None),
         };
-        Ok(match (mover.report(None).await?, worked) {
-            (false, _) => Outcome::Superseded,
-            (true, Ok(())) => Outcome::Copied,
-            (true, Err(setback)) => Outcome::Failed(mover.explain(&setback)),
-        })
+        Ok(attempt.report(None).await?.then_some(outcome))
     }
 }
 
-impl Mover<'_> {
-    fn progress(&self) -> MutexGuard<'_, Progress> {
+impl CopyAttempt<'_> {
+    fn progress(&self) -> MutexGuard<'_, CopyProgress> {
         lock(&self.progress)
     }
 
-    fn explain(&self, setback: &ScanError) -> String {
-        let Some(node) = setback.node() else { return setback.cause() };
-        let way_out = matches!(setback, ScanError::Unlisted(..))
-            .then_some(" Make the change without copying.");
+    fn explain(&self, error: &ScanError) -> String {
+        let Some(node) = error.node() else { return error.cause() };
+        let way_out =
+            matches!(error, ScanError::Unlisted(..)).then_some(" Make the change without copying.");
         format!(
             "The node {}: {}{}",
             self.catalog.name(node),
-            setback.cause(),
+            error.cause(),
             way_out.unwrap_or_default()
         )
     }
@@ -140,7 +145,7 @@ impl Mover<'_> {
     async fn work(&self) -> Result<(), ScanError> {
         let done = self.progress().checkpoint.stripes.clone();
         let spool =
-            KeySpool::new(&self.driver.catalogs.scratch_folder, &done).map_err(ScanError::Disk)?;
+            KeySpool::new(&self.mover.catalogs.scratch_folder, &done).map_err(ScanError::Disk)?;
         let sources = stream::iter(self.catalog.sources()).map(Ok);
         sources.try_for_each_concurrent(AT_ONCE, |source| self.list(source, &spool)).await?;
         self.progress().has_listed = true;
@@ -151,15 +156,15 @@ impl Mover<'_> {
 
     /// Completes the sample with the nodes that hand nothing over.
     async fn store_sample(&self) {
-        let Self { driver, catalog, operation, .. } = self;
+        let Self { mover, catalog, operation, .. } = self;
         let mut sample = KeySample::default();
         if let Some(partial) = &self.sample {
-            let others = driver.board.answering(&catalog.holders() - &catalog.sources());
-            KeySample::list(partial, catalog, others).await;
+            let others = mover.board.answering(&catalog.holders() - &catalog.sources());
+            KeySample::list(partial, catalog, others, NODES_AT_ONCE, KeySample::add).await;
             sample = std::mem::take(&mut *lock(partial));
         }
-        let counters = read_counters(catalog, driver.board.answering(catalog.replicas())).await;
-        while driver
+        let counters = read_counters(catalog, mover.board.answering(catalog.replicas())).await;
+        while mover
             .losses
             .store_sample(operation.id, catalog, &mut sample, &counters)
             .await
@@ -169,19 +174,19 @@ impl Mover<'_> {
         }
     }
 
-    /// Pauses before another try, or gives the setback back as final. Failures of a node that the
+    /// Pauses before another try, or gives the error back as final. Failures of a node that the
     /// collector cannot reach either are not counted: the health worker decides on that node.
-    async fn bear(&self, setback: ScanError, strikes: &mut u32) -> Result<(), ScanError> {
-        let ScanError::Transient(node, _) = setback else { return Err(setback) };
-        self.progress().problem = Some(format!("Trying again. {}", self.explain(&setback)));
+    async fn pause_or_fail(&self, error: ScanError, failures: &mut u32) -> Result<(), ScanError> {
+        let ScanError::Transient(node, _) = error else { return Err(error) };
+        self.progress().problem = Some(format!("Trying again. {}", self.explain(&error)));
         sleep(RETRY_PAUSE).await;
-        let answers = self.driver.board.latest(node).is_some_and(|seen| seen.failures == 0);
-        *strikes += u32::from(answers);
-        if *strikes < MAX_STRIKES { Ok(()) } else { Err(setback) }
+        let answers = self.mover.board.latest(node).is_some_and(|seen| seen.failures == 0);
+        *failures += u32::from(answers);
+        if *failures < MAX_FAILURES { Ok(()) } else { Err(error) }
     }
 
     async fn list(&self, source: NodeId, spool: &KeySpool) -> Result<(), ScanError> {
-        let mut strikes: u32 = 0;
+        let mut failures: u32 = 0;
         let mut keep = |key: &[u8], item: ListedItem| {
             if let Some(sample) = &self.sample {
                 lock(sample).add(&self.catalog, source, key, item);
@@ -199,22 +204,22 @@ impl Mover<'_> {
                 format!("Waiting for the node {name}, which is listing its keys for someone else.")
             });
         };
-        while let Err(setback) = self.catalog.dump(source, &mut keep, &waiting).await {
-            match self.bear(setback, &mut strikes).await {
+        while let Err(error) = self.catalog.dump(source, &mut keep, &waiting).await {
+            match self.pause_or_fail(error, &mut failures).await {
                 Ok(()) => {}
                 // Better a cold node than none: no operator is there to choose.
-                Err(setback)
+                Err(error)
                     if self.operation.kind == OperationKind::Rejoin
                         && !self.catalog.has_copies() =>
                 {
-                    let warning = format!("Some keys were not copied. {}", self.explain(&setback));
+                    let warning = format!("Some keys were not copied. {}", self.explain(&error));
                     let mut progress = self.progress();
                     progress.checkpoint.warning = Some(warning);
                     progress.checkpoint.uncopied.push(source);
                     progress.problem = None;
                     return Ok(());
                 }
-                Err(setback) => return Err(setback),
+                Err(error) => return Err(error),
             }
         }
         if let Some(sample) = &self.sample {
@@ -225,22 +230,22 @@ impl Mover<'_> {
     }
 
     async fn copy_stripe(&self, mut stripe: Stripe) -> Result<(), ScanError> {
-        let mut links = Pipelines::new(&self.catalog, &self.driver.catalogs.meters);
+        let mut pipelines = Pipelines::new(&self.catalog, &self.mover.catalogs.meters);
         // A repair must restore the other keys, and no operator is there to choose.
-        let skips_large = self.operation.kind != OperationKind::Rebalance;
+        let skips_large = !self.operation.is_planned();
         let mut whole = Copied::default();
         loop {
-            let keys = stripe.next_batch(self.pacer.batch_size()).map_err(ScanError::Disk)?;
+            let keys = stripe.next_batch(self.limiter.batch_size()).map_err(ScanError::Disk)?;
             if keys.is_empty() {
                 break;
             }
             let new_batch = || SyncBatch::new(&self.catalog, &keys, skips_large);
-            self.pacer.pace(new_batch().remaining()).await;
-            let mut strikes: u32 = 0;
+            self.limiter.pace(new_batch().remaining()).await;
+            let mut failures: u32 = 0;
             let copied = loop {
-                match batch::copy(new_batch(), &mut links).await {
+                match batch::copy(new_batch(), &mut pipelines).await {
                     Ok(copied) => break copied,
-                    Err(setback) => self.bear(setback, &mut strikes).await?,
+                    Err(error) => self.pause_or_fail(error, &mut failures).await?,
                 }
             };
             add(&mut whole, &copied);
@@ -262,22 +267,19 @@ impl Mover<'_> {
 
     /// Stores the progress and takes up the throttle. False if the attempt is no longer wanted.
     async fn report(&self, rate: Option<f64>) -> Result<bool> {
-        let query = {
-            let progress = self.progress();
-            sql!(
-                "update operations set copied = $3, checkpoint = $4, problem = $5, rate = $6
-                 where id = $1 and attempt = $2 returning keys_per_second",
-                self.operation.id.0,
-                self.operation.attempt,
-                Json(progress.shown()),
-                Json(progress.checkpoint.clone()),
-                progress.problem.clone(),
-                rate
-            )
+        let mut report = OperationProgress {
+            attempt: self.operation.progress.attempt,
+            rate,
+            ..Default::default()
         };
-        let throttle: Option<Option<i32>> =
-            query.optional_value(&mut *self.driver.store.connect().await?).await?;
-        Ok(throttle.map(|limit| self.pacer.limit_to(limit)).is_some())
+        {
+            let progress = self.progress();
+            (report.copied, report.problem) = (Some(progress.shown()), progress.problem.clone());
+            report.checkpoint = Some(progress.checkpoint.clone());
+        }
+        let mut db = self.mover.store.connect().await?;
+        let throttle = operations::report(&mut db, self.operation.id, report).await?;
+        Ok(throttle.map(|limit| self.limiter.limit_to(limit)).is_some())
     }
 
     async fn report_while_wanted(&self) {

@@ -7,6 +7,7 @@ use memdeck_model::{
     gateways::Applied,
     problem::{Problem, ProblemKind},
 };
+use memdeck_planner::cluster::Commit;
 use memdeck_store::{ConfigTransaction, Result, Store, snapshot};
 use tokio::time::timeout;
 
@@ -37,6 +38,15 @@ impl Publisher {
     pub async fn apply(&self, change: ConfigTransaction) -> Result<Applied> {
         let version: u64 = self.publish(change).await?;
         Ok(self.hub.await_acknowledgements(version).await)
+    }
+
+    /// Ends a change as the planner has said.
+    pub(crate) async fn commit(&self, change: ConfigTransaction, commit: Commit) -> Result<()> {
+        match commit {
+            Commit::Quiet => change.commit().await,
+            Commit::Publish | Commit::Backfill => self.publish(change).await.map(drop),
+            Commit::Apply => self.apply(change).await.map(drop),
+        }
     }
 
     /// Publishes the committed `version` or a later one, and waits for the gateways in contact.

@@ -9,16 +9,17 @@ use memdeck_supervisor::{after_readings, repeat, supervise};
 use tokio::{sync::Semaphore, task::JoinSet, time::sleep};
 
 use crate::{
-    Publisher,
-    admission::Admission,
+    admission::NodeAdmission,
     catalogs::Catalogs,
     dns::DnsFollower,
     driver::Driver,
-    fences::{FenceLocks, Fences},
+    fences::Fences,
     forecast::{FORECASTS_AT_ONCE, Forecaster},
     health::HealthChecker,
     losses::sample::LossCounter,
-    sweeper::Sweeper,
+    mover::Mover,
+    publisher::Publisher,
+    sweeper::{Sweeper, usage::UsageWriter},
     upkeep::Upkeep,
 };
 
@@ -27,7 +28,7 @@ const HEALTH_PAUSE: Duration = Duration::from_millis(250);
 pub struct Reconciler {
     pub publisher: Publisher,
     pub catalogs: Arc<Catalogs>,
-    pub admission: Arc<Admission>,
+    pub admission: Arc<NodeAdmission>,
     pub losses: LossCounter,
     pub forecaster: Arc<Forecaster>,
     pub fences: Arc<Fences>,
@@ -53,39 +54,32 @@ impl Reconciler {
         let publisher = Publisher::new(store(), hub());
         let publisher = || publisher.clone();
         let admission =
-            Arc::new(Admission { store: store(), board: board(), lock: Default::default() });
+            Arc::new(NodeAdmission { store: store(), board: board(), lock: Default::default() });
         let losses =
             LossCounter { store: store(), hub: hub(), board: board(), catalogs: catalogs() };
         let fences = Arc::new(Fences {
             store: failover(),
-            hub: hub(),
             board: board(),
             publisher: publisher(),
-            locks: FenceLocks::default(),
+            memory: Default::default(),
         });
+        let mover =
+            Mover { store: store(), board: board(), catalogs: catalogs(), losses: losses.clone() };
         Self {
-            health: HealthChecker {
-                store: failover(),
-                hub: hub(),
-                board: board(),
-                publisher: publisher(),
-            },
+            health: HealthChecker { store: failover(), board: board(), publisher: publisher() },
             driver: Driver {
                 store: store(),
-                hub: hub(),
-                board: board(),
                 publisher: publisher(),
-                catalogs: catalogs(),
+                mover,
                 losses: losses.clone(),
                 fences: fences.clone(),
             },
             sweeper: Sweeper {
-                store: store(),
+                usage: UsageWriter { store: store(), hub: hub(), retention },
                 hub: hub(),
                 board: board(),
                 catalogs: catalogs(),
                 evictions,
-                retention,
                 calls: Arc::default(),
             },
             forecaster: Arc::new(Forecaster {

@@ -9,9 +9,8 @@ use memdeck_model::{
     link::{CONTACT_LIMIT, GatewayIdentity},
 };
 use memdeck_store::{Result, Store, consoles, events::Author, expiry, gateways, namespaces};
-use sqlx::types::Json;
 
-use crate::Publisher;
+use crate::publisher::Publisher;
 
 /// A gateway that stopped in good order is listed for this long.
 const STOPPED_KEPT: TimeDelta = TimeDelta::days(1);
@@ -24,13 +23,13 @@ pub struct Upkeep {
 }
 
 impl Upkeep {
-    /// Those that were in contact with the last leader, and those inside consoles, are waited for
+    /// Those that were in contact with the last leader, and those inside control servers, are waited for
     /// a moment, as they are about to call.
     pub async fn recall_gateways(&self) -> Result<()> {
         let rows = gateways::all(&mut *self.store.connect().await?).await?;
-        for (Json(identity), acknowledged, in_contact, stopped, last_contact_at) in rows {
+        for (identity, acknowledged, in_contact, stopped, last_contact_at) in rows {
             self.hub.remember(GatewayContact {
-                identity,
+                identity: identity.0,
                 acknowledged: acknowledged as u64,
                 awaited_until: in_contact.then(|| Instant::now() + CONTACT_LIMIT),
                 stopped,
@@ -38,8 +37,8 @@ impl Upkeep {
                 ..GatewayContact::default()
             });
         }
-        for console in consoles::all(&mut *self.store.connect().await?).await? {
-            let ControlServer { gateway: id, host: name, version, last_seen_at, .. } = console;
+        for server in consoles::all(&mut *self.store.connect().await?).await? {
+            let ControlServer { gateway: id, host: name, version, last_seen_at, .. } = server;
             self.hub.remember(GatewayContact {
                 identity: GatewayIdentity { id, name, version, ..GatewayIdentity::default() },
                 awaited_until: Some(Instant::now() + CONTACT_LIMIT),
@@ -50,17 +49,17 @@ impl Upkeep {
         Ok(())
     }
 
-    /// A gateway goes with its console, so that a move need not wait for it.
-    async fn forget_gateways_of_absent_consoles(&self) -> Result<()> {
+    /// A gateway goes with its control server, so that a move need not wait for it.
+    async fn forget_gateways_of_absent_servers(&self) -> Result<()> {
         let silent = |contact: &GatewayContact| {
             is_embedded(&contact.identity.id) && !contact.is_awaited(Instant::now())
         };
         if !self.hub.contacts().iter().any(silent) {
             return Ok(());
         }
-        let consoles = consoles::all(&mut *self.store.connect().await?).await?;
+        let servers = consoles::all(&mut *self.store.connect().await?).await?;
         for GatewayContact { identity, .. } in self.hub.contacts().into_iter().filter(silent) {
-            if !consoles.iter().any(|console| console.present && console.gateway == identity.id) {
+            if !servers.iter().any(|server| server.present && server.gateway == identity.id) {
                 self.hub.forget(&identity.id);
             }
         }
@@ -86,7 +85,7 @@ impl Upkeep {
 
     /// A worker's step: stores the list of standalone gateways.
     pub async fn save_gateways(&self) -> Result<()> {
-        self.forget_gateways_of_absent_consoles().await?;
+        self.forget_gateways_of_absent_servers().await?;
         let mut rows: Vec<serde_json::Value> = Vec::new();
         for contact in self.hub.contacts() {
             let id = &contact.identity.id;

@@ -78,3 +78,47 @@ pub async fn update(db: &mut Db, cluster: &Cluster) -> Result<()> {
 pub async fn delete(db: &mut Db, id: ClusterId) -> Result<()> {
     sql!("delete from clusters where id = $1", id.0).execute(db).await
 }
+
+pub(crate) async fn name_of(db: &mut Db, id: ClusterId) -> Result<String> {
+    sql!("select name from clusters where id = $1", id.0).value(db).await
+}
+
+pub async fn fails_over_by_itself(db: &mut Db, id: ClusterId) -> Result<bool> {
+    sql!("select from clusters where id = $1 and auto_failover", id.0).exists(db).await
+}
+
+/// A cluster whose nodes follow a DNS name.
+#[derive(sqlx::FromRow)]
+pub struct Follower {
+    #[sqlx(try_from = "i64")]
+    pub id: ClusterId,
+    pub name: String,
+    pub follows: String,
+    pub followed_addresses: Vec<String>,
+    pub follow_problem: Option<String>,
+}
+
+pub async fn followers(db: &mut Db) -> Result<Vec<Follower>> {
+    sql!(
+        "select id, name, follows, followed_addresses, follow_problem from clusters
+             where follows is not null"
+    )
+    .all(db)
+    .await
+}
+
+/// False if the cluster has stopped following that name.
+pub async fn store_followed(db: &mut Db, follower: &Follower, followed: &[String]) -> Result<bool> {
+    sql!(
+        "update clusters set followed_addresses = $3 where id = $1 and follows = $2",
+        follower.id.0,
+        &follower.follows,
+        followed
+    )
+    .exists(db)
+    .await
+}
+
+pub async fn store_follow_problem(db: &mut Db, id: ClusterId, problem: Option<&str>) -> Result<()> {
+    sql!("update clusters set follow_problem = $2 where id = $1", id.0, problem).execute(db).await
+}

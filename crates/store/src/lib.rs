@@ -11,6 +11,7 @@ pub mod alerts;
 pub mod applications;
 pub mod backup;
 pub mod buckets;
+pub mod catalog;
 pub mod clusters;
 pub mod consoles;
 pub mod credentials;
@@ -42,12 +43,13 @@ pub mod snapshot;
 pub mod tenants;
 pub mod term;
 pub mod tokens;
+pub mod topology;
 mod transaction;
 pub mod usage;
 pub mod users;
 pub mod vault;
 
-pub use sqlx::{PgConnection, PgConnection as Db, postgres::PgConnectOptions as DatabaseOptions};
+pub use sqlx::{PgConnection as Db, postgres::PgConnectOptions as DatabaseOptions};
 
 pub use self::{
     errors::{OpenError, Result, internal},

@@ -1,130 +1,27 @@
-//! Keys that are lost: adding them up, wording them and recording them.
+//! Records keys that are lost, and keeps the samples by which a move finds them.
 
 use memdeck_model::{
     events::Severity,
-    format,
-    names::{ClusterId, OperationId},
-    operations::BucketLoss,
+    names::{ClusterId, NodeId, OperationId},
 };
-use serde::{Deserialize, Serialize};
-use sqlx::types::Json;
+use memdeck_planner::losses::{Losses, ReceiverCounters};
+use sqlx::{FromRow, types::Json};
 
 use crate::{
-    PgConnection, Result,
+    Db, Result, clusters,
     events::{self, Author, NewEvent},
     sql,
 };
 
-/// How many buckets and causes an operation keeps, and how many buckets a sentence names.
-const MAX_BUCKETS: usize = 50;
-const MAX_CAUSES: usize = 3;
-const NAMED: usize = 5;
-
-/// What one event cost, or all that an operation has. It is stored, so only add to it.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct Losses {
-    /// The largest share first.
-    pub buckets: Vec<BucketLoss>,
-    /// How many more there are.
-    pub more_buckets: usize,
-    /// Of all of them, as far as their keys are known.
-    pub keys: u64,
-    pub estimated: bool,
-    /// Whether keys may have been lost that nothing could count.
-    pub unknown: bool,
-    pub causes: Vec<String>,
-}
-
-impl Losses {
-    pub fn new(buckets: Vec<BucketLoss>, estimated: bool, cause: String) -> Self {
-        let keys = buckets.iter().filter_map(|loss| loss.keys).fold(0, u64::saturating_add);
-        let estimated = estimated || buckets.iter().any(|loss| loss.keys.is_none());
-        let mut losses = Self { buckets, keys, estimated, causes: vec![cause], ..Self::default() };
-        losses.keep_largest();
-        losses
-    }
-
-    fn keep_largest(&mut self) {
-        self.buckets.sort_by(|a, b| {
-            (b.keys.is_some().cmp(&a.keys.is_some()))
-                .then(b.share.total_cmp(&a.share))
-                .then(b.keys.cmp(&a.keys))
-                .then(a.bucket.cmp(&b.bucket))
-        });
-        self.more_buckets += self.buckets.len().saturating_sub(MAX_BUCKETS);
-        self.buckets.truncate(MAX_BUCKETS);
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.buckets.is_empty() && !self.unknown
-    }
-
-    /// None if some are lost, or may be, and none could be counted.
-    pub fn keys(&self) -> Option<u64> {
-        (self.keys > 0 || self.is_empty()).then_some(self.keys)
-    }
-
-    fn add(&mut self, later: Self) {
-        for loss in later.buckets {
-            match self.buckets.iter_mut().find(|known| known.bucket == loss.bucket) {
-                Some(known) => {
-                    // The later share is of what the earlier loss left.
-                    known.share += (1.0 - known.share) * loss.share;
-                    known.keys =
-                        known.keys.into_iter().chain(loss.keys).reduce(u64::saturating_add);
-                }
-                None => self.buckets.push(loss),
-            }
-        }
-        self.keep_largest();
-        self.more_buckets = self.more_buckets.max(later.more_buckets);
-        self.keys = self.keys.saturating_add(later.keys);
-        self.unknown |= later.unknown;
-        self.estimated |= later.estimated || self.unknown;
-        for cause in later.causes {
-            if self.causes.len() < MAX_CAUSES && !self.causes.contains(&cause) {
-                self.causes.push(cause);
-            }
-        }
-    }
-
-    /// The first sentence is an alert's title. None if nothing was lost.
-    pub fn summary(&self) -> Option<String> {
-        let causes = self.causes.join(" ");
-        if self.buckets.is_empty() {
-            let words = format!("Keys may have been lost, and could not be counted. {causes}");
-            return self.unknown.then_some(words);
-        }
-        let amount = match (self.keys, self.estimated) {
-            (0, _) => "An unknown number of keys was".to_owned(),
-            (1, false) => "1 key was".to_owned(),
-            (1, true) => "About 1 key was".to_owned(),
-            (keys, false) => format!("{keys} keys were"),
-            (keys, true) => format!("About {} keys were", format::count(keys)),
-        };
-        let part = |loss: &BucketLoss| {
-            format!("{} of the bucket {}", format::percent(loss.share), loss.bucket)
-        };
-        let mut parts: Vec<String> = self.buckets.iter().take(NAMED).map(part).collect();
-        let others = self.buckets.len() - parts.len() + self.more_buckets;
-        if others > 0 {
-            parts.push(format!("some of {}", format::plural(others, "more bucket")));
-        }
-        Some(format!("{amount} lost: {}. {causes}", parts.join(", ")))
-    }
-}
-
 /// Logs `losses`, if there are any, and adds them to those of `operation`.
 pub async fn record(
-    db: &mut PgConnection,
+    db: &mut Db,
     cluster: ClusterId,
     operation: Option<OperationId>,
     losses: Losses,
 ) -> Result<()> {
     let Some(message) = losses.summary() else { return Ok(()) };
-    let name: String =
-        sql!("select name from clusters where id = $1", cluster.0).value(&mut *db).await?;
+    let name: String = clusters::name_of(db, cluster).await?;
     let names: Vec<&str> = losses.buckets.iter().map(|loss| loss.bucket.as_str()).collect();
     let buckets: Vec<i64> =
         sql!("select id from buckets where name = any($1)", names).values(&mut *db).await?;
@@ -135,7 +32,7 @@ pub async fn record(
                 sql!("select summary, losses from operations where id = $1", id.0)
                     .one(&mut *db)
                     .await?;
-            let mut all = stored.map_or(Losses { unknown: true, ..Losses::default() }, |it| it.0);
+            let mut all = stored.map_or(Losses::default().or_unknown(true), |it| it.0);
             all.add(losses);
             sql!("update operations set losses = $2 where id = $1", id.0, Json(all))
                 .execute(&mut *db)
@@ -147,44 +44,114 @@ pub async fn record(
     events::record(db, &Author::MEMDECK, entry).await
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+/// One that this very change has ended counts too. A planned one that has yet to begin does not.
+pub async fn operation_hit(
+    db: &mut Db,
+    cluster: ClusterId,
+    node: NodeId,
+) -> Result<Option<OperationId>> {
+    let id: Option<i64> = sql!(
+        "select id from operations
+         where cluster_id = $1 and (state = 'running' or finished_at = now())
+           and ($2 = any(leaving) or started_at is not null or kind <> 'rebalance')
+         order by $2 = any(leaving) desc, started_at, id limit 1",
+        cluster.0,
+        node.0
+    )
+    .optional_value(db)
+    .await?;
+    Ok(id.map(OperationId))
+}
 
-    fn of(buckets: &[(&str, Option<u64>, f64)], estimated: bool) -> Losses {
-        let loss = |&(bucket, keys, share): &(&str, Option<u64>, f64)| BucketLoss {
-            bucket: bucket.to_owned(),
-            keys,
-            share,
-        };
-        Losses::new(buckets.iter().map(loss).collect(), estimated, "Why.".to_owned())
-    }
+/// The snapshot's version, the nodes whose keys are in the buckets' last count, and whether a
+/// member's keys have not been counted.
+pub async fn last_count(db: &mut Db, cluster: ClusterId) -> Result<(i64, Vec<i64>, bool)> {
+    sql!(
+        "with swept as (select id, placement, failed_over, split, swept_at
+                             from nodes left join node_usage on node_id = id
+                             where cluster_id = $1)
+                 select snapshot_version,
+                        array(select id from swept where swept_at = (select max(swept_at)
+                        from swept)
+                             and (split->'buckets'->>'items')::numeric > 0),
+                        exists (select from swept where placement is not null and not failed_over
+                        and swept_at is null)
+                 from installation",
+        cluster.0
+    )
+    .one(db)
+    .await
+}
 
-    #[test]
-    fn a_loss_is_worded_as_counted_estimated_or_unknown_and_is_never_zero() {
-        assert_eq!((of(&[], true).keys(), of(&[], true).summary()), (Some(0), None));
-        for (losses, keys, words) in [
-            (of(&[("a", Some(1627), 0.25)], false), Some(1627), "1627 keys were lost: 25.0% of"),
-            (of(&[("a", Some(1627), 0.25)], true), Some(1627), "About 1.63k keys were lost"),
-            (of(&[("a", None, 0.5), ("b", Some(7), 0.5)], false), Some(7), "About 7 keys"),
-            (of(&[("a", None, 0.5)], false), None, "An unknown number of keys was lost: 50.0%"),
-            (Losses { unknown: true, ..of(&[], false) }, None, "Keys may have been lost"),
-        ] {
-            assert_eq!(losses.keys(), keys);
-            assert!(losses.summary().unwrap().starts_with(words), "{:?}", losses.summary());
-        }
-    }
+/// What the cluster held when a move began.
+#[derive(FromRow)]
+pub struct StoredSample {
+    pub level: i32,
+    pub is_complete: bool,
+    pub has_gaps: bool,
+    #[sqlx(json)]
+    pub receivers: ReceiverCounters,
+}
 
-    #[test]
-    fn losses_add_up_by_bucket_and_keep_their_total_beyond_the_buckets_listed() {
-        let mut losses = of(&[("a", Some(50), 0.5)], false);
-        losses.add(of(&[("a", Some(25), 0.5)], false));
-        assert_eq!(losses, of(&[("a", Some(75), 0.75)], false));
+/// What an earlier attempt has stored stays, as it is older.
+pub async fn store_sample(
+    db: &mut Db,
+    operation: OperationId,
+    sample: &StoredSample,
+    keys: Vec<u8>,
+) -> Result<()> {
+    let query = sql!(
+        "insert into operation_samples as old (operation_id, level, keys, is_complete, has_gaps, receivers)
+         select id, $2, $3, $4, $5, $6 from operations where id = $1 and state = 'running'
+         on conflict (operation_id) do update set receivers = excluded.receivers || old.receivers",
+        operation.0, sample.level, keys, sample.is_complete, sample.has_gaps, Json(&sample.receivers)
+    );
+    query.execute(db).await
+}
 
-        let names: Vec<String> = (0..80).map(|n| format!("b{n}")).collect();
-        let many: Vec<_> = names.iter().map(|name| (name.as_str(), Some(2), 0.1)).collect();
-        losses.add(of(&many, false));
-        assert_eq!((losses.keys(), losses.buckets.len()), (Some(235), MAX_BUCKETS));
-        assert_eq!(losses.buckets[0].bucket, "a");
-    }
+pub async fn sample(db: &mut Db, operation: OperationId) -> Result<Option<StoredSample>> {
+    let query = sql!(
+        "select level, is_complete, has_gaps, receivers from operation_samples where operation_id = $1",
+        operation.0
+    );
+    query.optional(db).await
+}
+
+pub async fn sampled_keys(db: &mut Db, operation: OperationId) -> Result<Vec<u8>> {
+    sql!("select keys from operation_samples where operation_id = $1", operation.0).value(db).await
+}
+
+/// The slots whose loss has been recorded since the sample was taken.
+pub async fn emptied(db: &mut Db, operation: OperationId) -> Result<Vec<i32>> {
+    sql!("select emptied from operation_samples where operation_id = $1", operation.0)
+        .value(db)
+        .await
+}
+
+pub async fn mark_emptied(db: &mut Db, cluster: ClusterId, emptied: Vec<i32>) -> Result<()> {
+    sql!(
+        "update operation_samples set emptied = array(select distinct unnest(emptied || $2::integer[]))
+             where operation_id in (select id from operations where cluster_id = $1)",
+        cluster.0,
+        emptied
+    )
+    .execute(db)
+    .await
+}
+
+/// False if it is gone already.
+pub async fn delete_sample(db: &mut Db, operation: OperationId) -> Result<bool> {
+    sql!("delete from operation_samples where operation_id = $1", operation.0).exists(db).await
+}
+
+/// An operation that has ended unfinished, and whose losses have yet to be measured.
+pub async fn unmeasured(db: &mut Db, cluster: ClusterId) -> Result<Option<OperationId>> {
+    let id: Option<i64> = sql!(
+        "select id from operation_samples join operations on id = operation_id
+         where cluster_id = $1 and state <> 'running' limit 1",
+        cluster.0
+    )
+    .optional_value(db)
+    .await?;
+    Ok(id.map(OperationId))
 }

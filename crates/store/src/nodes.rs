@@ -1,167 +1,66 @@
 //! Nodes, as they are stored.
 
-use chrono::{DateTime, Utc};
 use memdeck_model::{
-    address::NodeAddress,
     names::{ClusterId, NodeId},
-    nodes::{NodeFacts, NodeSetting, NodeState},
+    nodes::{NodeFacts, NodeSetting},
     problem::Problem,
-    routing::{NodeEndpoint, NodeTls},
 };
-use memdeck_planner::placement::Placement;
-use sqlx::{FromRow, types::Json};
+use memdeck_planner::node::NodeRecord;
+use sqlx::types::Json;
 
-use crate::{PgConnection, Result, events::NewEvent, sql, vault::Vault};
+use crate::{Db, Result, events::NewEvent, sql};
 
-/// A node as it is stored.
-#[derive(FromRow)]
-pub struct NodeRow {
-    #[sqlx(try_from = "i64")]
-    pub id: NodeId,
-    #[sqlx(try_from = "i64")]
-    pub cluster_id: ClusterId,
-    pub cluster: String,
-    #[sqlx(try_from = "String")]
-    pub address: NodeAddress,
-    pub name: String,
-    pub zone: Option<String>,
-    pub weight: i32,
-    /// What the slot maps follow. None until it has joined, once it has left, and while it is only
-    /// monitored.
-    pub placement: Option<Json<Placement>>,
-    pub down: bool,
-    pub failed_over: bool,
-    pub kept_out: bool,
-    pub outages: i32,
-    pub flushes: Option<i64>,
-    pub flushed_until: Option<i64>,
-    pub rejoins_at: Option<DateTime<Utc>>,
-    /// Whether a running operation brings it in, or takes it out.
-    pub joining: bool,
-    pub leaving: bool,
-    pub color: i32,
-    pub tls: bool,
-    pub tls_ca: Option<String>,
-    pub sealed_login: Option<Vec<u8>>,
-    pub memory_limit_mb: Option<i64>,
-    pub incarnation: Option<String>,
-    #[sqlx(json)]
-    pub facts: NodeFacts,
-    pub problem: Option<String>,
-    pub created_at: DateTime<Utc>,
-}
-
-impl NodeRow {
-    /// Whether the slots are spread over it.
-    pub fn is_member(&self) -> bool {
-        self.placement.is_some() && !self.failed_over
-    }
-
-    /// Whether it has no slots and none are on their way, as it could not serve them correctly.
-    pub fn is_monitored_only(&self) -> bool {
-        self.placement.is_none() && !self.joining && !self.leaving
-    }
-
-    /// Whether keys can be copied to it, as far as is known.
-    pub fn takes_copies(&self) -> bool {
-        self.facts.features.is_none_or(|has| has.meta_set && has.cas != Some(false))
-    }
-
-    /// Whether it is a member, and up.
-    pub fn serves(&self) -> bool {
-        self.is_member() && !self.down
-    }
-
-    /// Whether it could be given slots now, if the members were lost.
-    pub fn can_stand_in(&self) -> bool {
-        !self.down && !self.kept_out && (self.placement.is_some() || self.joining)
-    }
-
-    /// Whether it is failed over, and will come back by itself if it keeps answering.
-    pub fn awaits_rejoin(&self) -> bool {
-        self.failed_over && !self.kept_out && !self.joining && !self.leaving
-    }
-
-    pub fn asked_placement(&self) -> Placement {
-        Placement { weight: self.weight as u32, zone: self.zone.clone() }
-    }
-
-    pub fn state(&self) -> NodeState {
-        match self {
-            Self { down: true, .. } => NodeState::Down,
-            Self { leaving: true, .. } => NodeState::Draining,
-            Self { joining: true, .. } => NodeState::Joining,
-            Self { failed_over: true, .. } => NodeState::Down,
-            _ => NodeState::Active,
-        }
-    }
-
-    pub fn problem(&self) -> Option<String> {
-        let held = match self.state() {
-            NodeState::Down if self.kept_out => {
-                Some("It was failed over by hand, and stays out until you have it rejoin.")
-            }
-            NodeState::Down => Some("It answers again, and rejoins if it keeps doing so."),
-            _ => None,
-        };
-        self.problem.clone().or(held.map(str::to_owned))
-    }
-
-    pub fn endpoint(&self, vault: &Vault) -> NodeEndpoint {
-        let login = self.sealed_login.as_deref().and_then(|sealed| vault.unseal(sealed));
-        let tls = self.tls.then(|| NodeTls { ca: self.tls_ca.clone() });
-        NodeEndpoint { address: self.address.clone(), tls, login }
-    }
-
-    pub fn entry(&self, kind: &'static str, message: String) -> NewEvent {
-        NewEvent::new(kind, self.id, message).cluster(&self.cluster)
-    }
-}
-
+/// Those that `$rest` chooses.
 macro_rules! select_nodes {
-    ($rest:literal $(, $argument:expr)* $(,)?) => {
-        sql!(concat!(
-            "select n.id, cluster_id, c.name as cluster, address, n.name, zone, weight, placement, color, tls,
-                    tls_ca, sealed_login, memory_limit_mb, incarnation, facts, problem, created_at,
-                    down, failed_over, kept_out, outages, rejoins_at, flushes, flushed_until, o.*
-             from nodes n join clusters c on c.id = cluster_id,
+    ($db:expr, $rest:literal $(, $argument:expr)*) => {{
+        let query = sql!(concat!(
+            "select to_jsonb(record), sealed_login from nodes n join clusters c on c.id = cluster_id,
              lateral (select coalesce(bool_or(n.id = any(joining)), false) as joining,
                              coalesce(bool_or(n.id = any(leaving)), false) as leaving
-                      from operations where cluster_id = c.id and state = 'running') o ",
+                      from operations where cluster_id = c.id and state = 'running') o,
+             lateral (select n.id, cluster_id, c.name as cluster, address, n.name, zone, weight, placement,
+                             color, tls, tls_ca, memory_limit_mb, incarnation, facts, problem, created_at,
+                             down, failed_over, kept_out, outages, last_outage_at, rejoins_at, flushes,
+                             flushed_until, joining, leaving) record ",
             $rest
-        ) $(, $argument)*)
-    };
+        ) $(, $argument)*);
+        let record = |(Json(node), sealed_login)| NodeRecord { sealed_login, ..node };
+        query.all($db).await?.into_iter().map(record)
+    }};
 }
 
-pub async fn all(db: &mut PgConnection) -> Result<Vec<NodeRow>> {
-    select_nodes!("order by n.id").all(db).await
+pub async fn all(db: &mut Db) -> Result<Vec<NodeRecord>> {
+    Ok(select_nodes!(db, "order by n.id").collect())
 }
 
-pub async fn of_cluster(db: &mut PgConnection, cluster: ClusterId) -> Result<Vec<NodeRow>> {
-    select_nodes!("where cluster_id = $1 order by n.id", cluster.0).all(db).await
+pub async fn of_cluster(db: &mut Db, cluster: ClusterId) -> Result<Vec<NodeRecord>> {
+    Ok(select_nodes!(db, "where n.cluster_id = $1 order by n.id", cluster.0).collect())
 }
 
-pub async fn find(db: &mut PgConnection, id: NodeId) -> Result<NodeRow> {
-    let row = select_nodes!("where n.id = $1", id.0).optional(db).await?;
-    row.ok_or_else(|| missing(id))
+pub async fn find(db: &mut Db, id: NodeId) -> Result<NodeRecord> {
+    select_nodes!(db, "where n.id = $1", id.0).next().ok_or_else(|| missing(id))
+}
+
+pub fn event(kind: &'static str, node: &NodeRecord, message: String) -> NewEvent {
+    NewEvent::new(kind, node.id, message).cluster(&node.cluster)
 }
 
 pub fn missing(id: NodeId) -> Problem {
     Problem::not_found(format!("There is no node {id}."))
 }
 
-pub async fn settings(db: &mut PgConnection, id: NodeId) -> Result<Option<Vec<NodeSetting>>> {
+pub async fn settings(db: &mut Db, id: NodeId) -> Result<Option<Vec<NodeSetting>>> {
     let query = sql!("select settings from nodes where id = $1", id.0);
     let found: Option<Option<Json<Vec<NodeSetting>>>> = query.optional_value(db).await?;
     Ok(found.ok_or_else(|| missing(id))?.map(|settings| settings.0))
 }
 
-pub async fn rename(db: &mut PgConnection, id: NodeId, name: &str) -> Result<()> {
+pub async fn rename(db: &mut Db, id: NodeId, name: &str) -> Result<()> {
     sql!("update nodes set name = $2 where id = $1", id.0, name).execute(db).await
 }
 
 pub async fn store_memory_limit(
-    db: &mut PgConnection,
+    db: &mut Db,
     id: NodeId,
     limit_mb: Option<i64>,
     facts: &NodeFacts,
@@ -174,4 +73,55 @@ pub async fn store_memory_limit(
     )
     .execute(db)
     .await
+}
+
+/// Checks that no node of the cluster but `own` has this name.
+pub async fn check_name(
+    db: &mut Db,
+    cluster: ClusterId,
+    name: &str,
+    own: Option<NodeId>,
+) -> Result<()> {
+    let taken: bool = sql!(
+        "select exists (select from nodes where cluster_id = $1 and lower(name) = lower($2)
+         and id is distinct from $3)",
+        cluster.0,
+        name,
+        own.map(|id| id.0)
+    )
+    .value(db)
+    .await?;
+    if taken { Err(name_taken("name", name)) } else { Ok(()) }
+}
+
+pub fn name_taken(field: &str, name: &str) -> Problem {
+    Problem::conflict(field, format!("A node of this cluster is already named {name}."))
+}
+
+/// Stores all that the planner may change of a node.
+pub async fn update(db: &mut Db, node: &NodeRecord) -> Result<()> {
+    let query = sql!(
+        "update nodes
+         set weight = $2, zone = $3, placement = $4, down = $5, failed_over = $6, kept_out = $7, outages = $8,
+             last_outage_at = $9, rejoins_at = $10, incarnation = $11, facts = $12, problem = $13
+         where id = $1",
+        node.id.0, node.weight, &node.zone, node.placement.as_ref().map(Json), node.down, node.failed_over,
+        node.kept_out, node.outages, node.last_outage_at, node.rejoins_at, &node.incarnation, Json(&node.facts), &node.problem
+    );
+    query.execute(db).await
+}
+
+pub async fn store_settings(
+    db: &mut Db,
+    id: NodeId,
+    settings: Option<&[NodeSetting]>,
+) -> Result<()> {
+    sql!("update nodes set settings = $2 where id = $1", id.0, settings.map(Json)).execute(db).await
+}
+
+/// `count` flushes have been dealt with. The last that took effect left `until` as the node's `oldest`.
+pub async fn store_flushes(db: &mut Db, id: NodeId, count: i64, until: Option<i64>) -> Result<()> {
+    sql!("update nodes set flushes = $2, flushed_until = $3 where id = $1", id.0, count, until)
+        .execute(db)
+        .await
 }

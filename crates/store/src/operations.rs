@@ -1,189 +1,63 @@
 //! Operations, as they are stored.
 
-use chrono::{DateTime, Utc};
+use std::time::Duration;
+
 use memdeck_model::{
     names::{ClusterId, NodeId, OperationId},
-    operations::{Copied, Flow, Operation, OperationKind, OperationPhase, OperationState},
+    operations::{Operation, OperationPhase},
     page::PageRequest,
     problem::Problem,
 };
-use memdeck_planner::placement::Members;
-use serde::{Deserialize, Serialize};
-use sqlx::{FromRow, types::Json};
+use memdeck_planner::operation::{OperationProgress, OperationRecord};
+use sqlx::types::Json;
 
-use crate::{PgConnection, Result, events::NewEvent, losses::Losses, sql};
+use crate::{Db, Result, events::NewEvent, sql};
 
-/// An operation as it is stored.
-#[derive(FromRow)]
-pub struct OperationRow {
-    #[sqlx(try_from = "i64")]
-    pub id: OperationId,
-    #[sqlx(try_from = "i64")]
-    pub cluster_id: ClusterId,
-    pub cluster: String,
-    #[sqlx(try_from = "String")]
-    pub kind: OperationKind,
-    pub summary: String,
-    #[sqlx(try_from = "String")]
-    pub state: OperationState,
-    pub phase: Option<String>,
-    pub attempt: i32,
-    pub joining: Vec<i64>,
-    pub leaving: Vec<i64>,
-    #[sqlx(json)]
-    pub placements: Members,
-    pub keys_per_second: Option<i32>,
-    #[sqlx(json)]
-    pub flows: Vec<Flow>,
-    pub copied: Option<Json<Copied>>,
-    pub checkpoint: Option<Json<Checkpoint>>,
-    pub rate: Option<f64>,
-    pub problem: Option<String>,
-    pub paused: bool,
-    /// None if it is from before losses were measured.
-    pub losses: Option<Json<Losses>>,
-    /// Whether the losses of its copying have yet to be measured.
-    pub has_sample: bool,
-    pub created_at: DateTime<Utc>,
-    pub started_at: Option<DateTime<Utc>>,
-    pub finished_at: Option<DateTime<Utc>>,
-}
-
-impl OperationRow {
-    pub fn phase(&self) -> Option<OperationPhase> {
-        self.phase.as_deref().and_then(|phase| phase.parse().ok())
-    }
-
-    /// Whether the slot maps are in the middle of its move.
-    pub fn is_moving(&self) -> bool {
-        use OperationPhase::{Copying, Preparing, Switching};
-        matches!(self.phase(), Some(Preparing | Copying | Switching))
-    }
-
-    /// Whether `node` has yet to join through it.
-    pub fn brings_in(&self, node: NodeId) -> bool {
-        self.joining.contains(&node.0) && self.phase() != Some(OperationPhase::Finishing)
-    }
-
-    pub fn takes_out(&self, node: NodeId) -> bool {
-        self.leaving.contains(&node.0)
-    }
-
-    pub fn refusal_to_cancel(&self) -> Option<&'static str> {
-        match self.phase() {
-            None => Some("The operation has ended."),
-            _ if self.kind != OperationKind::Rebalance => {
-                Some("Memdeck started this operation to mend the cluster. It can be throttled.")
-            }
-            Some(OperationPhase::Switching | OperationPhase::Finishing) => {
-                Some("The keys have moved, and gateways are turning to them.")
-            }
-            Some(_) => None,
-        }
-    }
-
-    pub fn entry(&self, kind: &'static str, message: String) -> NewEvent {
-        NewEvent::new(kind, self.id, message).cluster(&self.cluster)
-    }
-
-    pub fn describe(self) -> Operation {
-        let (phase, cancellable) = (self.phase(), self.refusal_to_cancel().is_none());
-        let copied = self.copied.map(|copied| copied.0).unwrap_or_default();
-        let rate = self.rate.filter(|_| phase == Some(OperationPhase::Copying));
-        let keys_left = copied.keys_total.saturating_sub(copied.keys_done) as f64;
-        let progress = match (self.state, phase) {
-            (OperationState::Done, _) => 1.0,
-            (_, Some(OperationPhase::Switching | OperationPhase::Finishing)) => 0.99,
-            _ => (copied.keys_done as f64 / copied.keys_total.max(1) as f64).min(0.99),
-        };
-        let is_measured = self.losses.is_some() && phase.is_none() && !self.has_sample;
-        let losses = self.losses.map(|losses| losses.0).unwrap_or_default();
-        Operation {
-            id: self.id,
-            cluster: self.cluster,
-            kind: self.kind,
-            summary: self.summary,
-            state: self.state,
-            phase,
-            progress,
-            problem: self.problem,
-            cancellable,
-            paused: self.paused && phase.is_some(),
-            keys_per_second: self.keys_per_second.map(|limit| limit as u32),
-            copied,
-            rate,
-            seconds_left: rate
-                .filter(|rate| *rate > 0.0)
-                .map(|rate| (keys_left / rate).ceil() as u64),
-            keys_lost: losses.keys().filter(|keys| is_measured || *keys > 0),
-            losses_estimated: losses.estimated,
-            loss_summary: losses.summary(),
-            losses: losses.buckets,
-            flows: self.flows,
-            created_at: self.created_at,
-            started_at: self.started_at,
-            finished_at: self.finished_at,
-        }
-    }
-}
-
+/// Those that `$rest` chooses.
 macro_rules! select_operations {
-    ($rest:literal $(, $argument:expr)* $(,)?) => {
-        sql!(concat!(
-            "select o.*, c.name as cluster,
-                    exists (select from operation_samples where operation_id = o.id) as has_sample
-             from operations o join clusters c on c.id = cluster_id ",
+    ($db:expr, $rest:literal $(, $argument:expr)*) => {{
+        let query = sql!(concat!(
+            "select to_jsonb(record) from operations o join clusters c on c.id = cluster_id,
+             lateral (select summary, joining, leaving, placements, keys_per_second) asked,
+             lateral (select attempt, flows, copied, checkpoint, rate, problem, paused, losses,
+                             o.created_at, started_at, finished_at,
+                             exists (select from operation_samples where operation_id = o.id) as has_sample) progress,
+             lateral (select o.id, cluster_id, c.name as cluster, kind, state, phase, asked as order, progress) record ",
             $rest
-        ) $(, $argument)*)
-    };
+        ) $(, $argument)*);
+        query.values::<Json<OperationRecord>>($db).await?.into_iter().map(|json| json.0)
+    }};
 }
 
-/// In the order in which they are carried out: the one that has begun, then those that mend the
-/// cluster, then planned ones.
-pub async fn running(db: &mut PgConnection, cluster: ClusterId) -> Result<Vec<OperationRow>> {
-    select_operations!(
-        "where cluster_id = $1 and state = 'running'
-         order by phase = 'queued', kind = 'rebalance', o.id",
-        cluster.0
-    )
-    .all(db)
-    .await
+pub(crate) async fn running(db: &mut Db, cluster: ClusterId) -> Result<Vec<OperationRecord>> {
+    Ok(select_operations!(db, "where o.cluster_id = $1 and o.state = 'running'", cluster.0)
+        .collect())
 }
 
-pub async fn find(db: &mut PgConnection, id: OperationId) -> Result<OperationRow> {
-    let row = select_operations!("where o.id = $1", id.0).optional(db).await?;
-    row.ok_or_else(|| Problem::not_found(format!("There is no operation {id}.")))
+pub async fn find(db: &mut Db, id: OperationId) -> Result<OperationRecord> {
+    let found = select_operations!(db, "where o.id = $1", id.0).next();
+    found.ok_or_else(|| Problem::not_found(format!("There is no operation {id}.")))
 }
 
-/// What need not be copied again.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Checkpoint {
-    pub stripes: Vec<usize>,
-    pub copied: Copied,
-    /// What was left out, for the operator.
-    pub warning: Option<String>,
-    /// The nodes whose keys were left out.
-    #[serde(default)]
-    pub uncopied: Vec<NodeId>,
+pub fn event(kind: &'static str, operation: &OperationRecord, message: String) -> NewEvent {
+    NewEvent::new(kind, operation.id, message).cluster(&operation.cluster)
 }
 
 /// Those of `page`, newest first, and one more if there is one.
-pub async fn page(
-    db: &mut PgConnection,
-    cluster: ClusterId,
-    page: &PageRequest,
-) -> Result<Vec<Operation>> {
-    let query = select_operations!(
-        "where cluster_id = $1 and o.id < $2 order by o.id desc limit $3",
+pub async fn page(db: &mut Db, cluster: ClusterId, page: &PageRequest) -> Result<Vec<Operation>> {
+    let (below, most) = (page.below_id()?, page.size() as i64 + 1);
+    let found = select_operations!(
+        db,
+        "where o.cluster_id = $1 and o.id < $2 order by o.id desc limit $3",
         cluster.0,
-        page.below_id()?,
-        page.size() as i64 + 1
+        below,
+        most
     );
-    Ok(query.all(db).await?.into_iter().map(OperationRow::describe).collect())
+    Ok(found.map(OperationRecord::describe).collect())
 }
 
 pub async fn set_throttle(
-    db: &mut PgConnection,
+    db: &mut Db,
     id: OperationId,
     keys_per_second: Option<i32>,
 ) -> Result<()> {
@@ -193,7 +67,7 @@ pub async fn set_throttle(
 }
 
 /// A new attempt ends the work on the last, and starts from its checkpoint.
-pub async fn set_paused(db: &mut PgConnection, id: OperationId, paused: bool) -> Result<()> {
+pub async fn set_paused(db: &mut Db, id: OperationId, paused: bool) -> Result<()> {
     sql!(
         "update operations set paused = $2, attempt = attempt + 1, rate = null, problem = null
          where id = $1",
@@ -202,4 +76,83 @@ pub async fn set_paused(db: &mut PgConnection, id: OperationId, paused: bool) ->
     )
     .execute(db)
     .await
+}
+
+pub(crate) async fn insert(db: &mut Db, operation: &OperationRecord) -> Result<OperationId> {
+    let OperationRecord { cluster_id, kind, order, .. } = operation;
+    let numbers = |nodes: &[NodeId]| -> Vec<i64> { nodes.iter().map(|node| node.0).collect() };
+    let query = sql!(
+        "insert into operations (cluster_id, kind, summary, joining, leaving, placements, keys_per_second)
+         values ($1, $2, $3, $4, $5, $6, $7) returning id",
+        cluster_id.0, kind.as_str(), &order.summary, numbers(&order.joining), numbers(&order.leaving), Json(&order.placements), order.keys_per_second
+    );
+    query.value(db).await.map(OperationId)
+}
+
+/// Stores all that the planner may change of an operation.
+pub(crate) async fn update(
+    db: &mut Db,
+    id: OperationId,
+    operation: &OperationRecord,
+) -> Result<()> {
+    let OperationRecord { state, phase, order, progress, .. } = operation;
+    let query = sql!(
+        "update operations
+         set state = $2, phase = $3, placements = $4, attempt = $5, flows = $6, copied = $7, checkpoint = $8,
+             problem = $9, started_at = $10, finished_at = $11
+         where id = $1",
+        id.0, state.as_str(), phase.map(OperationPhase::as_str), Json(&order.placements), progress.attempt, Json(&progress.flows),
+        progress.copied.map(Json), progress.checkpoint.as_ref().map(Json), &progress.problem, progress.started_at, progress.finished_at
+    );
+    query.execute(db).await
+}
+
+/// The clusters that have an operation running, or one whose losses have yet to be measured.
+pub async fn busy_clusters(db: &mut Db) -> Result<Vec<i64>> {
+    let query = sql!(
+        "select cluster_id from operations where state = 'running'
+         union select cluster_id from operation_samples join operations on id = operation_id"
+    );
+    query.values(db).await
+}
+
+pub async fn refill_failed_within(db: &mut Db, cluster: ClusterId, time: Duration) -> Result<bool> {
+    let query = sql!(
+        "select from operations
+         where cluster_id = $1 and state = 'failed' and kind = 'refill' and finished_at > now() - $2::interval",
+        cluster.0, time
+    );
+    query.exists(db).await
+}
+
+/// Shows what an attempt waits for.
+pub async fn hold_up(db: &mut Db, operation: &OperationRecord, cause: &str) -> Result<()> {
+    let query = sql!(
+        "update operations set problem = $3, rate = null
+         where id = $1 and attempt = $2 and problem is distinct from $3",
+        operation.id.0,
+        operation.progress.attempt,
+        cause
+    );
+    query.execute(db).await
+}
+
+/// Stores how far an attempt has copied, and gives the throttle. None if it is no longer wanted.
+pub async fn report(
+    db: &mut Db,
+    id: OperationId,
+    progress: OperationProgress,
+) -> Result<Option<Option<i32>>> {
+    let OperationProgress { attempt, copied, checkpoint, problem, rate, .. } = progress;
+    let query = sql!(
+        "update operations set copied = $3, checkpoint = $4, problem = $5, rate = $6
+         where id = $1 and attempt = $2 returning keys_per_second",
+        id.0,
+        attempt,
+        copied.map(Json),
+        checkpoint.map(Json),
+        problem,
+        rate
+    );
+    query.optional_value(db).await
 }

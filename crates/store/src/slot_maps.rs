@@ -4,10 +4,10 @@ use memdeck_model::{copies::Copies, names::ClusterId};
 use memdeck_planner::layout::{Layout, LayoutMap, LayoutRun};
 use sqlx::types::Json;
 
-use crate::{PgConnection, Result, internal, sql};
+use crate::{Db, Result, internal, sql};
 
 /// The maps that the cluster's buckets call for. One that has just come into use has no replicas.
-pub async fn read(db: &mut PgConnection, cluster: ClusterId) -> Result<Layout> {
+pub async fn read(db: &mut Db, cluster: ClusterId) -> Result<Layout> {
     type Row = (i64, i32, i64, Option<Json<Vec<LayoutRun>>>);
     let rows: Vec<Row> = sql!(
         "select last_epoch, used.copies, quota_mb, runs
@@ -31,19 +31,7 @@ pub async fn read(db: &mut PgConnection, cluster: ClusterId) -> Result<Layout> {
     Ok(Layout::new(maps, last_epoch.try_into().map_err(internal)?))
 }
 
-/// Changes the cluster's maps, within a change of configuration, and gives them as they now are.
-pub async fn edit(
-    db: &mut PgConnection,
-    cluster: ClusterId,
-    work: impl FnOnce(&mut Layout) + Send + 'static,
-) -> Result<Layout> {
-    let mut layout = read(db, cluster).await?;
-    // Planning a large cluster takes long enough to keep off the runtime's threads.
-    let planned = tokio::task::spawn_blocking(move || {
-        layout.edit(work);
-        layout
-    });
-    let layout = planned.await.map_err(internal)?;
+pub(crate) async fn write(db: &mut Db, cluster: ClusterId, layout: &Layout) -> Result<()> {
     let copies: Vec<i32> = layout.maps.iter().map(|map| map.copies.code().into()).collect();
     let runs: Vec<Json<&Vec<LayoutRun>>> = layout.maps.iter().map(|map| Json(&map.runs)).collect();
     sql!(
@@ -58,6 +46,5 @@ pub async fn edit(
         i64::from(layout.last_epoch())
     )
     .execute(db)
-    .await?;
-    Ok(layout)
+    .await
 }

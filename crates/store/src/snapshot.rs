@@ -95,7 +95,7 @@ async fn load_clusters(db: &mut Db, vault: &Vault) -> Result<Vec<ClusterRoute>> 
             nodes: (nodes.iter().filter(|node| node.cluster_id.0 == id))
                 .map(|node| NodeRoute {
                     id: node.id,
-                    endpoint: node.endpoint(vault),
+                    endpoint: vault.endpoint(node),
                     zone: node.zone.clone(),
                     incarnation: node.incarnation.clone(),
                 })

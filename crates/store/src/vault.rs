@@ -8,6 +8,8 @@ use std::{
 };
 
 use chacha20poly1305::{KeyInit, XChaCha20Poly1305, XNonce, aead::Aead};
+use memdeck_model::routing::{NodeEndpoint, NodeTls};
+use memdeck_planner::node::NodeRecord;
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{Result, internal};
@@ -62,6 +64,15 @@ impl Vault {
     pub fn unseal<T: DeserializeOwned>(&self, sealed: &[u8]) -> Option<T> {
         let (nonce, rest) = sealed.strip_prefix(&[FORMAT])?.split_first_chunk::<NONCE_BYTES>()?;
         serde_json::from_slice(&self.cipher.decrypt(&XNonce::from(*nonce), rest).ok()?).ok()
+    }
+}
+
+impl Vault {
+    /// Without a login if that was sealed with another key.
+    pub fn endpoint(&self, node: &NodeRecord) -> NodeEndpoint {
+        let login = node.sealed_login.as_deref().and_then(|sealed| self.unseal(sealed));
+        let tls = node.tls.then(|| NodeTls { ca: node.tls_ca.clone() });
+        NodeEndpoint { address: node.address.clone(), tls, login }
     }
 }
 

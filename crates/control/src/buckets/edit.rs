@@ -70,7 +70,7 @@ impl BucketService {
         };
         let secret = secrets::generate("");
         buckets::insert(change.db(), row, &secret).await?;
-        rules::provide_copies(change.db(), cluster, copies).await?;
+        rules::provide_copies(&mut change, cluster, copies).await?;
         let message = format!("Created the bucket {name} for {tenant}, with {quota_mb} MB.");
         let bucket = buckets::find(change.db(), actor.tenant_id(), name.as_str()).await?;
         let event =
@@ -131,7 +131,7 @@ impl BucketService {
         if after.copies != before.copies {
             // Its keys are under another slot map now, and must not come back with the old one.
             namespaces::renew(change.db(), &[after.id.0]).await?;
-            rules::provide_copies(change.db(), &after.cluster, after.copies).await?;
+            rules::provide_copies(&mut change, &after.cluster, after.copies).await?;
         }
         let logged =
             NewEvent::new("bucket.changed", name, message).cluster(&after.cluster).edits(edits);

@@ -4,13 +4,12 @@ use memdeck_model::{
     buckets::Bucket,
     copies::Copies,
     limits::{BucketMode, Limits},
-    operations::OperationPhase,
     people::Permission,
     problem::{Problem, ProblemKind},
 };
-use memdeck_planner::layout::MoveInProgress;
-use memdeck_reconciler::{limitations, topology::Topology};
-use memdeck_store::{Db, Result, buckets, clusters, slot_maps, tenants};
+use memdeck_planner::limitations::check_copies;
+use memdeck_reconciler::edit::edit;
+use memdeck_store::{ConfigTransaction, Db, Result, buckets, clusters, nodes, tenants};
 
 use crate::Actor;
 
@@ -54,25 +53,20 @@ impl<'a> OperatorSettings<'a> {
 }
 
 /// Readies the slot map for a bucket that has just been stored with `copies`, and is empty.
-pub(crate) async fn provide_copies(db: &mut Db, cluster: &str, copies: Copies) -> Result<()> {
-    let cluster = clusters::id_of(db, cluster).await?;
+pub(crate) async fn provide_copies(
+    change: &mut ConfigTransaction,
+    cluster: &str,
+    copies: Copies,
+) -> Result<()> {
+    let cluster = clusters::id_of(change.db(), cluster).await?;
     if copies != Copies::ONE {
-        limitations::check_copies(db, cluster).await?;
+        check_copies(&nodes::of_cluster(change.db(), cluster).await?)?;
     }
-    let users: i64 = buckets::count_with_copies(db, cluster, copies).await?;
+    let users: i64 = buckets::count_with_copies(change.db(), cluster, copies).await?;
     if users > 1 {
         return Ok(());
     }
-    let topology = Topology::read(db, cluster).await?;
-    let moving =
-        topology.running.first().filter(|first| first.is_moving()).map(|first| MoveInProgress {
-            target: topology.members_after(&topology.running[..1]),
-            has_switched: first.phase() == Some(OperationPhase::Switching),
-        });
-    let members = topology.members();
-    slot_maps::edit(db, cluster, move |layout| layout.start_map(copies, &members, moving))
-        .await
-        .map(drop)
+    edit(change, cluster, move |state| state.start_map(copies)).await
 }
 
 /// Checks that `quota_mb` fits the tenant and the cluster, in place of the bucket `replacing`.

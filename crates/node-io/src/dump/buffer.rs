@@ -9,10 +9,11 @@ use std::{
     sync::Mutex,
 };
 
+use memdeck_supervisor::lock;
 use tempfile::SpooledTempFile;
 use tokio::sync::Notify;
 
-use crate::{error::ScanError, sync::lock};
+use crate::error::ScanError;
 
 pub(super) const CHUNK: usize = 64 * 1024;
 const IN_MEMORY: usize = 1024 * 1024;

@@ -11,6 +11,7 @@ use std::{
 };
 
 use memdeck_model::names::NodeId;
+use memdeck_supervisor::lock;
 use tokio::{
     io::AsyncReadExt,
     runtime::{Builder, Handle, Runtime},
@@ -25,7 +26,6 @@ use crate::{
     admin::{AdminConnection, NODE_WAIT, NodeError, within},
     catalog::CatalogNode,
     error::ScanError,
-    sync::lock,
 };
 
 pub const DUMP_COMMAND: &[u8] = b"lru_crawler metadump hash\r\n";
@@ -47,7 +47,7 @@ pub(super) struct DumpReader {
 impl DumpReader {
     pub async fn start(node: NodeId, known: CatalogNode, folder: &Path) -> Result<Self, ScanError> {
         let cannot = |cause: String| {
-            ScanError::Transient(node, format!("The console cannot read its keys: {cause}."))
+            ScanError::Transient(node, format!("The control server cannot read its keys: {cause}."))
         };
         let runtime = runtime().map_err(|error| cannot(error.to_string()))?;
         // A socket is polled by the runtime that opened it.
@@ -108,7 +108,7 @@ async fn read(
         match backlog.add(&chunk[..length]) {
             Ok(true) => {}
             Ok(false) => {
-                let cause = "The console fell 1 GB behind its list of keys, and ended that.";
+                let cause = "The control server fell 1 GB behind its list of keys, and ended that.";
                 return ScanError::Transient(node, cause.to_owned());
             }
             Err(error) => return ScanError::Disk(error),
@@ -117,6 +117,7 @@ async fn read(
     if stream.limit() == 0 {
         return endless(node);
     }
-    let cause = "Its list of keys broke off: the connection was lost, or the console stalled.";
+    let cause =
+        "Its list of keys broke off: the connection was lost, or the control server stalled.";
     ScanError::Transient(node, cause.to_owned())
 }

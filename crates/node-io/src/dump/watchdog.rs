@@ -24,6 +24,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use memdeck_supervisor::lock;
 use rustix::{
     cmsg_space,
     io::{Errno, ioctl_fionread},
@@ -32,8 +33,6 @@ use rustix::{
         SendAncillaryMessage, SendFlags, Shutdown, recvmsg, sendmsg, shutdown,
     },
 };
-
-use crate::sync::lock;
 
 /// With this as its first argument, the program must call [`run_dump_watchdog`].
 pub const DUMP_WATCHDOG_ARGUMENT: &str = "--dump-watchdog";

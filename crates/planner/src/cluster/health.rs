@@ -7,7 +7,7 @@ use memdeck_model::{events::Severity, names::NodeId, nodes::NodeFacts};
 
 use super::state::{ClusterState, Commit};
 use crate::{
-    health::{HealthAction, NodeAnswer, PAUSE_AFTER_FAILURE},
+    health::{HealthAction, PAUSE_AFTER_FAILURE, ProbeAnswer},
     losses::Blame,
     node::{NodeRecord, features_in_use},
     requirements::{Requirements, explain},
@@ -90,11 +90,11 @@ impl ClusterState {
     fn take_answer(
         &mut self,
         before: &NodeRecord,
-        answer: NodeAnswer,
+        answer: ProbeAnswer,
         may_join: bool,
         auto_failover: bool,
     ) -> Commit {
-        let (id, NodeAnswer { incarnation, facts, .. }) = (before.id, answer);
+        let (id, ProbeAnswer { incarnation, facts }) = (before.id, answer);
         let restarted = incarnation != before.incarnation;
         let lost_slots = restarted && self.check_features(before, &facts);
         self.edit_node(id, |it| (it.incarnation, it.facts) = (incarnation, facts));

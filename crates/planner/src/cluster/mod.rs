@@ -12,4 +12,4 @@ mod steps;
 mod tests;
 
 pub use state::{ClusterChanges, ClusterEvent, ClusterState, Commit, JournalEntry};
-pub use steps::{CopyOutcome, NextStep, StepInputs, Transition, next_step};
+pub use steps::{CopyOutcome, NextStep, OperationTransition, StepInputs, next_step};

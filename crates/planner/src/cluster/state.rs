@@ -59,7 +59,7 @@ pub enum Commit {
     Publish,
     /// Likewise, and then the gateways in contact are given time to acknowledge.
     Apply,
-    /// With a snapshot that adds backfilling replicas. `Transition::after_backfill` follows.
+    /// With a snapshot that adds backfilling replicas. `OperationTransition::after_backfill` follows.
     Backfill,
 }
 

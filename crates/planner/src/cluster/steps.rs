@@ -46,11 +46,11 @@ pub enum NextStep {
     /// Begin afresh after the next change.
     Paused,
     /// Give this to [`ClusterState::advance`].
-    Advance(Transition),
+    Advance(OperationTransition),
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Transition {
+pub enum OperationTransition {
     Prepare,
     BeginCopying,
     Switch,
@@ -61,7 +61,7 @@ pub enum Transition {
     Fail(String),
 }
 
-impl Transition {
+impl OperationTransition {
     /// If one gateway wrote to a backfilling replica while another did not, that replica may hold a
     /// key which has since been deleted, and which no copying would correct.
     pub fn after_backfill(is_unanimous: bool) -> Self {
@@ -80,20 +80,20 @@ pub fn next_step(
         let members = topology.members().len();
         topology.planned_move_must_yield(layout::lacks_copies(snapshot, topology.cluster, members))
     };
-    let once_clear = |transition: Transition| match obstacle(topology, operation, inputs) {
+    let once_clear = |transition: OperationTransition| match obstacle(topology, operation, inputs) {
         // That wait may be for a person.
         Some(NextStep::HoldUp(_)) if inputs.gateways.is_some() && must_yield() => {
-            NextStep::Advance(Transition::StartOver)
+            NextStep::Advance(OperationTransition::StartOver)
         }
         obstacle => obstacle.unwrap_or(NextStep::Advance(transition)),
     };
     Some(match (operation.phase, &inputs.copy) {
         // No one saw whether every gateway took up the backfilling replicas at the same moment.
-        (Some(OperationPhase::Preparing), _) => NextStep::Advance(Transition::StartOver),
+        (Some(OperationPhase::Preparing), _) => NextStep::Advance(OperationTransition::StartOver),
         _ if operation.progress.paused => {
             let keeps_a_repair_waiting = topology.running.iter().any(|it| !it.is_planned());
             match must_yield() || (operation.is_moving() && keeps_a_repair_waiting) {
-                true => NextStep::Advance(Transition::StartOver),
+                true => NextStep::Advance(OperationTransition::StartOver),
                 false => NextStep::Paused,
             }
         }
@@ -103,18 +103,20 @@ pub fn next_step(
                     "Waiting for the node {}, which is down. Bring it back, fail it over or remove it.",
                     node.name
                 )),
-                None => once_clear(Transition::Prepare),
+                None => once_clear(OperationTransition::Prepare),
             }
         }
         (Some(OperationPhase::Copying), None) => NextStep::Copy,
         (Some(OperationPhase::Copying), Some(CopyOutcome::Copied)) => {
-            once_clear(Transition::Switch)
+            once_clear(OperationTransition::Switch)
         }
         (Some(OperationPhase::Copying), Some(CopyOutcome::Failed(cause))) => {
-            NextStep::Advance(Transition::Fail(cause.clone()))
+            NextStep::Advance(OperationTransition::Fail(cause.clone()))
         }
-        (Some(OperationPhase::Switching), _) => once_clear(Transition::Trim),
-        (Some(OperationPhase::Finishing) | None, _) => NextStep::Advance(Transition::Finish),
+        (Some(OperationPhase::Switching), _) => once_clear(OperationTransition::Trim),
+        (Some(OperationPhase::Finishing) | None, _) => {
+            NextStep::Advance(OperationTransition::Finish)
+        }
     })
 }
 
@@ -153,16 +155,22 @@ fn obstacle(
 
 impl ClusterState {
     /// None if `seen` has been cancelled, paused or sent back to the queue since it was read.
-    pub fn advance(&mut self, seen: &OperationRecord, transition: Transition) -> Option<Commit> {
+    pub fn advance(
+        &mut self,
+        seen: &OperationRecord,
+        transition: OperationTransition,
+    ) -> Option<Commit> {
         let is_seen = |first: &&OperationRecord| {
             (first.id, first.progress.attempt) == (seen.id, seen.progress.attempt)
         };
         let operation = self.topology.running.first().filter(is_seen)?.clone();
         Some(match transition {
-            Transition::Prepare => self.prepare(&operation),
-            Transition::BeginCopying => self.enter(OperationPhase::Copying, Commit::Quiet),
+            OperationTransition::Prepare => self.prepare(&operation),
+            OperationTransition::BeginCopying => self.enter(OperationPhase::Copying, Commit::Quiet),
             // It copies once more, to the replicas that fences took from it while it ran.
-            Transition::Switch | Transition::Trim if self.layout.lacks_targets() => {
+            OperationTransition::Switch | OperationTransition::Trim
+                if self.layout.lacks_targets() =>
+            {
                 self.edit_layout(Layout::prepare_missing_targets);
                 self.topology.running[0]
                     .progress
@@ -171,24 +179,24 @@ impl ClusterState {
                     .for_each(|it| it.stripes.clear());
                 self.enter(OperationPhase::Preparing, Commit::Backfill)
             }
-            Transition::Switch => {
+            OperationTransition::Switch => {
                 self.edit_layout(Layout::switch);
                 let words = "A node did not list its keys, so they could not be copied.";
                 self.may_lose_keys(Blame::Operation(operation.id), words.to_owned()).uncopied =
                     operation.progress.checkpoint.unwrap_or_default().uncopied;
                 self.enter(OperationPhase::Switching, Commit::Publish)
             }
-            Transition::Trim => {
+            OperationTransition::Trim => {
                 self.edit_layout(Layout::trim);
                 self.put_in_force(&operation.order);
                 self.enter(OperationPhase::Finishing, Commit::Apply)
             }
-            Transition::Finish => self.finish(operation),
-            Transition::StartOver => {
+            OperationTransition::Finish => self.finish(operation),
+            OperationTransition::StartOver => {
                 self.reassign(|_| ());
                 Commit::Apply
             }
-            Transition::Fail(cause) => {
+            OperationTransition::Fail(cause) => {
                 self.abandon(&operation, Some(&cause));
                 Commit::Publish
             }

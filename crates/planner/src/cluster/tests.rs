@@ -60,7 +60,7 @@ fn step(state: &mut ClusterState, is_unanimous: bool) -> bool {
     let Some(NextStep::Advance(transition)) = next(state, &[]) else { return false };
     let operation = state.topology.running[0].clone();
     if state.advance(&operation, transition) == Some(Commit::Backfill) {
-        state.advance(&operation, Transition::after_backfill(is_unanimous));
+        state.advance(&operation, OperationTransition::after_backfill(is_unanimous));
     }
     true
 }
@@ -70,7 +70,7 @@ fn finish_all(state: &mut ClusterState) {
 }
 
 fn answers(state: &mut ClusterState, id: NodeId, incarnation: Option<String>) {
-    let answer = Box::new(NodeAnswer { incarnation, ..NodeAnswer::default() });
+    let answer = Box::new(ProbeAnswer { incarnation, ..ProbeAnswer::default() });
     state.apply_health(id, HealthAction::Answered { answer, may_join: false, auto_failover: true });
 }
 
@@ -148,7 +148,7 @@ fn a_backfill_that_a_gateway_missed_is_repeated_with_new_epochs() {
     let stale = state.topology.running[0].clone();
     step(&mut state, false);
     let last_epoch = state.layout.last_epoch();
-    assert_eq!(state.advance(&stale, Transition::BeginCopying), None);
+    assert_eq!(state.advance(&stale, OperationTransition::BeginCopying), None);
     step(&mut state, true);
     let mut backfilling =
         state.layout.maps[0].runs.iter().flat_map(|run| &run.backfilling).peekable();
@@ -164,7 +164,7 @@ fn a_planned_move_waits_for_a_gateway_but_makes_way_for_missing_copies() {
     let fence = NodeFence { node: NodeId(1), fault: "", able: [NodeId(2), NodeId(3)].into() };
     let mut unnoticed = state.clone();
     unnoticed.layout.fence_node(fence.node, &fence.able);
-    assert_eq!(next(&unnoticed, &["g"]), Some(NextStep::Advance(Transition::StartOver)));
+    assert_eq!(next(&unnoticed, &["g"]), Some(NextStep::Advance(OperationTransition::StartOver)));
     state.fence_node(&fence);
     let queue: Vec<_> = state.topology.running.iter().map(|it| (it.kind, it.phase)).collect();
     assert_eq!(

@@ -97,16 +97,11 @@ impl SlotFates {
     pub fn of(layout: &Layout, steps: &[PlannedChange], absent: &BTreeSet<NodeId>) -> Self {
         let mut stages: Vec<(Layout, bool)> = Vec::new();
         for step in steps {
-            let before = stages.last().map_or(layout, |(layout, _)| layout);
-            let mut after = Layout::new(before.maps.clone(), before.last_epoch());
-            match step {
-                PlannedChange::Reassign(members) => after.reassign(members),
-                PlannedChange::Move(members) => {
-                    after.prepare(members);
-                    after.switch();
-                    after.trim();
-                }
-            }
+            let mut after = stages.last().map_or(layout, |(layout, _)| layout).clone();
+            after.edit(|layout| match step {
+                PlannedChange::Reassign(members) => layout.reassign(members),
+                PlannedChange::Move(members) => _ = layout.move_at_once(members),
+            });
             stages.push((after, matches!(step, PlannedChange::Move(_))));
         }
         let of_map = |index: usize| -> Vec<SlotFate> {

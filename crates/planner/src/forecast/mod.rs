@@ -2,4 +2,5 @@
 
 pub mod fates;
 pub mod findings;
+pub mod resilience;
 pub mod slabs;

@@ -93,11 +93,6 @@ mod tests {
         *,
     };
 
-    /// As between two changes, so that the next gives new epochs.
-    fn stored(layout: &mut Layout) {
-        *layout = Layout::new(layout.maps.clone(), layout.last_epoch());
-    }
-
     #[test]
     fn a_fence_changes_one_slot_and_its_replica_never_comes_back() {
         for (copies, replicas_left) in [("1", 1), ("2", 1), ("all", 2)] {
@@ -151,14 +146,15 @@ mod tests {
             let mut gone: Vec<(u16, Replica)> = Vec::new();
             for _ in 0..2 {
                 for _ in 0..40 {
-                    stored(&mut fenced);
+                    // An edit ends a change, so that the next gives new epochs.
+                    fenced.edit(|_| ());
                     let slot: u16 = rng.random_range(0..30) * 500;
                     let replicas = &fenced.maps[0].run_of(slot).unwrap().replicas;
                     let replica = replicas[rng.random_range(0..replicas.len())];
                     fenced.fence_slot(fenced.maps[0].copies.code(), slot, replica);
                     gone.push((slot, replica));
                 }
-                stored(&mut fenced);
+                fenced.edit(|_| ());
                 if fenced.lacks_targets() {
                     fenced.prepare_missing_targets();
                 }

@@ -35,8 +35,13 @@ impl LayoutRun {
         usize::from(self.last - self.first) + 1
     }
 
-    pub(super) fn replica_on(&self, node: NodeId) -> Option<Replica> {
-        self.replicas.iter().chain(&self.backfilling).find(|replica| replica.node == node).copied()
+    /// The replicas that get its writes.
+    pub fn written(&self) -> impl Iterator<Item = &Replica> {
+        self.replicas.iter().chain(&self.backfilling)
+    }
+
+    pub fn replica_on(&self, node: NodeId) -> Option<Replica> {
+        self.written().find(|replica| replica.node == node).copied()
     }
 }
 
@@ -209,6 +214,15 @@ impl Layout {
             let target = std::mem::take(&mut run.target);
             run.replicas.retain(|replica| target.contains(&replica.node));
         }
+    }
+
+    /// All the steps of a move to `members`, for a preview. Gives the part of the data that it copies.
+    pub fn move_at_once(&mut self, members: &Members) -> f64 {
+        self.prepare(members);
+        let moved = self.flows().iter().fold(0.0, |sum, flow| sum + flow.share);
+        self.switch();
+        self.trim();
+        moved
     }
 
     /// Gives up any move in progress, and goes to `members` without copying. A slot that has

@@ -14,6 +14,7 @@ use memdeck_model::names::BucketId;
 use memdeck_protocol::admin::ListedItem;
 
 use super::victims::recency;
+use crate::sample::HashSample;
 
 /// No item has this class. It stands for those that went with a page that another class was given.
 pub const REASSIGNED: u8 = 0;
@@ -36,7 +37,6 @@ pub struct EvictionCounters {
 
 #[derive(Clone, Copy)]
 pub struct TrackedKey {
-    hash: u64,
     recency: u64,
     /// Unix time.
     expires: u32,
@@ -45,42 +45,12 @@ pub struct TrackedKey {
     fetched: bool,
 }
 
-/// The keys of a listing whose hashes begin with `level` zeros, so that two listings pick alike.
-#[derive(Default)]
-pub struct TrackedKeys {
-    most: usize,
-    level: u32,
-    keys: Vec<TrackedKey>,
-}
+pub type TrackedKeys = HashSample<TrackedKey>;
 
-impl TrackedKeys {
-    pub fn new(most: usize) -> Self {
-        Self { most, ..Self::default() }
-    }
-
-    pub fn offer(&mut self, key: &[u8], bucket: Option<BucketId>, item: &ListedItem) {
-        let hash = hash(key);
-        if hash.leading_zeros() < self.level {
-            return;
-        }
+impl TrackedKey {
+    pub fn new(bucket: Option<BucketId>, item: &ListedItem) -> Self {
         let (recency, expires) = (recency(item), item.expires.unwrap_or(u32::MAX));
-        let ListedItem { class, fetched, .. } = *item;
-        self.keys.push(TrackedKey { hash, recency, expires, bucket, class, fetched });
-        while self.keys.len() > self.most {
-            self.level += 1;
-            self.keys.retain(|key| key.hash.leading_zeros() >= self.level);
-        }
-    }
-
-    /// Makes it ready for look-ups. A listing may have a key twice.
-    pub fn finish(&mut self) {
-        self.keys.sort_unstable_by_key(|key| key.hash);
-        self.keys.dedup_by_key(|key| key.hash);
-        self.keys.shrink_to_fit();
-    }
-
-    fn position(&self, hash: u64) -> Option<usize> {
-        self.keys.binary_search_by_key(&hash, |key| key.hash).ok()
+        Self { recency, expires, bucket, class: item.class, fetched: item.fetched }
     }
 }
 
@@ -110,12 +80,11 @@ impl EvictionTracker {
 
     /// The keys that `listed` no longer has and that have not expired, oldest first.
     pub fn gone(&self, listed: &TrackedKeys, now: u32) -> Vec<TrackedKey> {
-        let is_gone = |key: &&TrackedKey| {
-            key.expires > now
-                && key.hash.leading_zeros() >= listed.level
-                && listed.position(key.hash).is_none()
+        let is_gone = |(hash, key): &(&u64, &TrackedKey)| {
+            key.expires > now && listed.covers(**hash) && !listed.keys.contains_key(hash)
         };
-        let mut gone: Vec<TrackedKey> = self.sample.keys.iter().filter(is_gone).copied().collect();
+        let mut gone: Vec<TrackedKey> =
+            self.sample.keys.iter().filter(is_gone).map(|(_, key)| *key).collect();
         gone.sort_unstable_by_key(|key| key.recency);
         gone
     }
@@ -130,7 +99,7 @@ impl EvictionTracker {
     ) -> EvictionsByBucket {
         let before: EvictionCounters = self.counters.take().unwrap_or_default();
         let after = after.filter(|after| after.total >= before.total).unwrap_or(before.clone());
-        let weight: u64 = 1 << self.sample.level.max(listed.level).min(63);
+        let weight: u64 = self.sample.weight().max(listed.weight());
         let mut lost = EvictionsByBucket::new();
         let mut matched: BTreeMap<u8, Vec<&TrackedKey>> = BTreeMap::new();
         for key in gone {
@@ -164,10 +133,11 @@ impl EvictionTracker {
 
     /// Leaves out keys that were read and have lasted since the last listing: the LRU shields them.
     fn next_in_line<'a>(&self, listed: &'a TrackedKeys, class: u8) -> Vec<&'a TrackedKey> {
-        let is_exposed = |key: &&TrackedKey| {
-            key.class == class && !(key.fetched && self.sample.position(key.hash).is_some())
+        let is_exposed = |(hash, key): &(&u64, &TrackedKey)| {
+            key.class == class && !(key.fetched && self.sample.keys.contains_key(hash))
         };
-        let mut keys: Vec<&TrackedKey> = listed.keys.iter().filter(is_exposed).collect();
+        let mut keys: Vec<&TrackedKey> =
+            listed.keys.iter().filter(is_exposed).map(|(_, key)| key).collect();
         keys.sort_unstable_by_key(|key| key.recency);
         keys.truncate(NEXT_IN_LINE);
         keys
@@ -175,9 +145,7 @@ impl EvictionTracker {
 
     /// For a key that the sweeper has deleted.
     pub fn forget(&mut self, hash: u64) {
-        if let Some(index) = self.sample.position(hash) {
-            self.sample.keys[index].expires = 0;
-        }
+        self.sample.keys.entry(hash).and_modify(|key| key.expires = 0);
     }
 }
 
@@ -213,14 +181,18 @@ mod tests {
             ..EvictionCounters::default()
         });
         tracker.begin(before);
-        let mut listed = TrackedKeys::new(most);
+        let mut listed = TrackedKeys::default();
         for (keys, bucket) in held {
             for n in keys.clone() {
                 let item = ListedItem { cas: n, class: 1, ..ListedItem::default() };
-                listed.offer(&n.to_le_bytes(), bucket.map(BucketId), &item);
+                listed.offer(
+                    hash(&n.to_le_bytes()),
+                    TrackedKey::new(bucket.map(BucketId), &item),
+                    most,
+                );
             }
         }
-        listed.finish();
+
         assert!(listed.keys.len() <= most);
         let gone = tracker.gone(&listed, 1);
         let lost = tracker.finish(listed, &gone, Some(after));

@@ -17,13 +17,12 @@ use memdeck_node_io::{
 };
 use memdeck_planner::forecast::{
     fates::SlotFates,
+    resilience::Presence,
     slabs::{SlabDemand, SlabLayout},
 };
 use memdeck_protocol::{admin::ListedItem, keys::StoredKey};
 use memdeck_store::Result;
 use tokio::time::{Instant, timeout_at};
-
-use super::presence::Presence;
 
 const NODES_AT_ONCE: usize = 8;
 /// The most keys that are listed, and that are looked for at their copies, on all nodes together.
@@ -44,7 +43,7 @@ pub(super) struct BucketKeys {
 
 /// What was found on one node, or on all.
 #[derive(Default)]
-pub(crate) struct Count {
+pub(crate) struct ForecastCounts {
     /// By the bucket's index in the catalog.
     pub buckets: HashMap<usize, BucketKeys>,
     pub demands: BTreeMap<NodeId, SlabDemand>,
@@ -58,7 +57,7 @@ pub(crate) struct Count {
     pub doubts: BTreeMap<NodeId, String>,
 }
 
-impl Count {
+impl ForecastCounts {
     fn add(&mut self, more: Self, scale: f64) {
         for (index, keys) in more.buckets {
             let sum = self.buckets.entry(index).or_default();
@@ -79,13 +78,13 @@ impl Count {
 }
 
 /// A key that is lost unless each of `successors` has it.
-struct Check<'a> {
+struct CopyCheck<'a> {
     bucket: usize,
     key: Vec<u8>,
     successors: &'a [Replica],
 }
 
-struct Lister<'a> {
+struct KeyCounter<'a> {
     catalog: &'a Catalog,
     fates: &'a SlotFates,
     slabs: &'a BTreeMap<NodeId, SlabLayout>,
@@ -100,15 +99,19 @@ pub(crate) async fn count(
     fates: &SlotFates,
     presence: &BTreeMap<NodeId, Presence>,
     slabs: &BTreeMap<NodeId, SlabLayout>,
-) -> Count {
-    let items = |node: NodeId| presence.get(&node)?.reading()?.facts.items;
+) -> ForecastCounts {
+    let items = |node: NodeId| match presence.get(&node) {
+        Some(Presence::Holds { items, .. }) => *items,
+        _ => None,
+    };
     let sources: Vec<(NodeId, Option<u64>)> =
         fates.sources().into_iter().map(|node| (node, items(node))).collect();
-    let lister = &Lister { catalog, fates, slabs, sources: sources.len(), began: Instant::now() };
+    let counter =
+        &KeyCounter { catalog, fates, slabs, sources: sources.len(), began: Instant::now() };
     let mut lists = stream::iter(sources)
-        .map(|(node, items)| async move { (node, lister.list(node, items).await) })
+        .map(|(node, items)| async move { (node, counter.list(node, items).await) })
         .buffer_unordered(NODES_AT_ONCE);
-    let mut sum = Count::default();
+    let mut sum = ForecastCounts::default();
     while let Some((node, listed)) = lists.next().await {
         match listed {
             Ok((count, scale)) => {
@@ -124,16 +127,20 @@ pub(crate) async fn count(
     sum
 }
 
-impl<'a> Lister<'a> {
+impl<'a> KeyCounter<'a> {
     /// Also gives how many of the node's `items` each listed key stands for.
-    async fn list(&self, node: NodeId, items: Option<u64>) -> Result<(Count, f64), String> {
-        let mut count = Count::default();
+    async fn list(
+        &self,
+        node: NodeId,
+        items: Option<u64>,
+    ) -> Result<(ForecastCounts, f64), String> {
+        let mut count = ForecastCounts::default();
         if items == Some(0) {
             return Ok((count, 1.0));
         }
         let (max_rows, max_checks) = (MAX_LISTED / self.sources, MAX_CHECKED / self.sources);
         let (mut rows, mut to_check): (usize, usize) = (0, 0);
-        let mut checks: Vec<Check<'a>> = Vec::new();
+        let mut checks: Vec<CopyCheck<'a>> = Vec::new();
         let mut keep = |key: &[u8], item: ListedItem| {
             if rows == max_rows {
                 return Err(io::Error::other("the sample is complete"));
@@ -142,7 +149,7 @@ impl<'a> Lister<'a> {
             if let Some((bucket, successors)) = self.take(node, key, item.size, &mut count) {
                 to_check += 1;
                 if checks.len() < max_checks {
-                    checks.push(Check { bucket, key: key.to_vec(), successors });
+                    checks.push(CopyCheck { bucket, key: key.to_vec(), successors });
                 }
             }
             Ok(())
@@ -150,7 +157,7 @@ impl<'a> Lister<'a> {
         let dump = self.catalog.dump(node, &mut keep, &|_| ());
         let scale: f64 = match (timeout_at(self.began + LIST_WAIT, dump).await, items) {
             (Ok(Ok(())), _) => 1.0,
-            (Ok(Err(setback)), _) if rows < max_rows => return Err(setback.cause()),
+            (Ok(Err(error)), _) if rows < max_rows => return Err(error.cause()),
             (_, Some(items)) if rows >= MIN_SAMPLE => {
                 count.sampled = true;
                 (items as f64 / rows as f64).max(1.0)
@@ -164,8 +171,8 @@ impl<'a> Lister<'a> {
             Ok(Ok(lost)) => {
                 lost.iter().for_each(|it| count.buckets.entry(it.bucket).or_default().lost += each);
             }
-            Ok(Err(setback)) => {
-                count.doubts.insert(setback.node().unwrap_or(node), setback.cause());
+            Ok(Err(error)) => {
+                count.doubts.insert(error.node().unwrap_or(node), error.cause());
             }
             Err(_) => {
                 count.doubts.insert(node, "Its keys' copies were not found in time.".to_owned());
@@ -180,7 +187,7 @@ impl<'a> Lister<'a> {
         node: NodeId,
         stored: &[u8],
         size: u32,
-        count: &mut Count,
+        count: &mut ForecastCounts,
     ) -> Option<(usize, &'a [Replica])> {
         let key = StoredKey::parse(stored)?;
         let bucket = self.catalog.bucket_of(key.place.namespace)?;
@@ -213,8 +220,8 @@ impl<'a> Lister<'a> {
     async fn without_copies(
         &self,
         origin: NodeId,
-        mut checks: Vec<Check<'a>>,
-    ) -> Result<Vec<Check<'a>>, ScanError> {
+        mut checks: Vec<CopyCheck<'a>>,
+    ) -> Result<Vec<CopyCheck<'a>>, ScanError> {
         // Clients go on: a key may have gone since it was listed, or be on its way to its copy.
         for at_origin in [false, true, false] {
             let mut asked: BTreeMap<NodeId, Vec<(usize, Vec<u8>)>> = BTreeMap::new();
@@ -235,7 +242,7 @@ impl<'a> Lister<'a> {
                 let found = find_missing(&mut admin, &keys, &mut missing).await;
                 found.map_err(|error| ScanError::Transient(node, error.to_string()))?;
             }
-            let stays = |(index, _): &(usize, Check<'a>)| missing.contains(index) != at_origin;
+            let stays = |(index, _): &(usize, CopyCheck<'a>)| missing.contains(index) != at_origin;
             checks = checks.into_iter().enumerate().filter(stays).map(|(_, it)| it).collect();
         }
         Ok(checks)

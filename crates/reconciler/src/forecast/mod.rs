@@ -1,24 +1,23 @@
 //! What will be lost: the one judge for previews, dialogs and health.
 //!
-//! `presence` asks which nodes still hold their keys, and `copies` what the cluster can survive.
-//! For a change, `fates` works out what becomes of each slot, `listing` counts the keys in those
-//! slots, and `slabs` fits them into their new nodes. `room` is for quotas.
+//! `presence` asks which nodes still hold their keys, and `listing` counts the keys that a change
+//! touches. The planner says what becomes of each slot, and whether the keys fit their new nodes.
 
-mod copies;
 mod listing;
 pub mod presence;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
     sync::Arc,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use futures::{StreamExt, stream};
 use memdeck_distribution::Hub;
 use memdeck_model::{
+    clusters::{Cluster, Resilience},
     forecast::{BucketAtRisk, Forecast},
-    names::{ClusterId, NodeId},
+    names::{BucketId, ClusterId, NodeId},
     problem::{Problem, ProblemKind},
     routing::NodeEndpoint,
 };
@@ -27,19 +26,23 @@ use memdeck_node_io::{
     board::NodeBoard,
     catalog::{Catalog, CatalogBucket},
 };
-use memdeck_planner::forecast::{
-    fates::{PlannedChange, SlotFates},
-    findings::ForecastFindings,
-    slabs::{SlabFit, SlabLayout},
+use memdeck_planner::{
+    forecast::{
+        fates::{PlannedChange, SlotFates},
+        findings::ForecastFindings,
+        resilience::{Presence, resilience},
+        slabs::{SlabFit, SlabLayout},
+    },
+    topology::Topology,
 };
-use memdeck_store::{Result, Store, internal, nodes, sql};
+use memdeck_store::{Result, Store, catalog, internal, nodes, slot_maps, topology};
 use tokio::{sync::Semaphore, time::timeout};
 
 use self::{
-    listing::Count,
-    presence::{Freshness, Presence, READ_WAIT, READS_AT_ONCE},
+    listing::ForecastCounts,
+    presence::{Freshness, READ_WAIT, READS_AT_ONCE, presence},
 };
-use crate::{catalogs::Catalogs, topology::Topology};
+use crate::catalogs::Catalogs;
 
 /// Each lists keys on many nodes, so few are made at a time.
 pub(crate) const FORECASTS_AT_ONCE: usize = 4;
@@ -77,7 +80,7 @@ impl Forecaster {
     pub async fn forecast_stop(&self, id: NodeId) -> Result<Forecast> {
         let mut db = self.store.connect().await?;
         let cluster = nodes::find(&mut db, id).await?.cluster_id;
-        let topology = Topology::read(&mut db, cluster).await?;
+        let topology = topology::read(&mut db, cluster).await?;
         drop(db);
         let mut others = topology.members();
         let steps = match others.remove(&id) {
@@ -96,18 +99,18 @@ impl Forecaster {
         new: &[NewReplica],
     ) -> Result<Projection> {
         let Ok(Ok(_turn)) = timeout(TURN_WAIT, self.permits.acquire()).await else {
-            let message = "The console is busy with other previews. Try again.";
+            let message = "The control server is busy with other previews. Try again.";
             return Err(Problem::new(ProblemKind::Unavailable, message));
         };
         let catalog = self.catalogs.load(cluster).await?;
         let presence: BTreeMap<NodeId, Presence> = match topology.has_buckets {
-            true => self.presence(topology, Freshness::Now).await,
+            true => presence(&self.board, &self.store.vault, topology, Freshness::Now).await,
             false => BTreeMap::new(),
         };
         let holds = |id: &NodeId| presence.get(id).is_some_and(Presence::holds_its_keys);
         let absent: BTreeSet<NodeId> =
             topology.nodes.iter().map(|node| node.id).filter(|id| !holds(id)).collect();
-        let layout = catalog.layout().clone();
+        let layout = catalog.layout.clone();
         let planned = tokio::task::spawn_blocking(move || SlotFates::of(&layout, &steps, &absent));
         let fates = planned.await.map_err(internal)?;
 
@@ -118,7 +121,7 @@ impl Forecaster {
         let endpoint = |id: NodeId| match new.iter().find(|replica| replica.id == id) {
             Some(replica) => Some(replica.endpoint.clone()),
             None => {
-                topology.node(id).filter(|_| holds(&id)).map(|it| it.endpoint(&self.store.vault))
+                topology.node(id).filter(|_| holds(&id)).map(|it| self.store.vault.endpoint(it))
             }
         };
         let targets: Vec<(NodeId, Option<NodeEndpoint>)> =
@@ -155,25 +158,36 @@ impl Forecaster {
         })
     }
 
+    pub async fn resilience(&self, cluster: Cluster, freshness: Freshness) -> Result<Resilience> {
+        let mut view = self.store.view().await?;
+        let topology = topology::read(&mut view, cluster.id).await?;
+        let layout = slot_maps::read(&mut view, cluster.id).await?;
+        let buckets = catalog::buckets(&mut view, cluster.id).await?.into_iter();
+        let buckets: Vec<(String, u8)> = buckets.map(|it| (it.name, it.copies)).collect();
+        view.commit().await?;
+        let presence = presence(&self.board, &self.store.vault, &topology, freshness).await;
+        let lost = self.hub.contacts().into_iter().filter(|it| it.is_lost(Instant::now()));
+        let lost: Vec<String> = lost.map(|contact| contact.identity.name).collect();
+        Ok(resilience(&cluster, &topology, &layout, &buckets, &presence, &lost))
+    }
+
     /// The worst hit first.
     async fn buckets_at_risk(
         &self,
         catalog: &Catalog,
         fates: &SlotFates,
-        count: &Count,
+        count: &ForecastCounts,
     ) -> Result<Vec<BucketAtRisk>> {
-        let names: Vec<(i64, String)> =
-            sql!("select id, name from buckets where cluster_id = $1", catalog.cluster.0)
-                .all(&mut *self.store.connect().await?)
-                .await?;
-        let mut names: BTreeMap<i64, String> = names.into_iter().collect();
+        let buckets = catalog::buckets(&mut *self.store.connect().await?, catalog.cluster).await?;
+        let mut names: BTreeMap<BucketId, String> =
+            buckets.into_iter().map(|it| (it.id, it.name)).collect();
         let coverage = fates.coverage(&count.listed);
         let at_risk = |(index, bucket): (usize, &CatalogBucket)| {
             let slots = coverage.get(bucket.map)?;
             let keys = count.buckets.get(&index).copied().unwrap_or_default();
             let share = slots.dropped_unlisted + slots.listed * keys.lost / keys.listed.max(1.0);
             (share > 0.0).then_some(BucketAtRisk {
-                bucket: names.remove(&bucket.id.0)?,
+                bucket: names.remove(&bucket.id)?,
                 keys: (slots.dropped_unlisted == 0.0).then_some(keys.lost.round() as u64),
                 share: share.min(1.0),
             })

@@ -1,7 +1,7 @@
 //! A bounded sample of the keys that a cluster's buckets hold, and the nodes' counts of what they drop.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, HashMap},
+    collections::{BTreeMap, BTreeSet},
     sync::{Arc, Mutex},
     time::Duration,
 };
@@ -13,10 +13,10 @@ use memdeck_model::{
     routing::Replica,
 };
 use memdeck_node_io::{board::NodeBoard, catalog::Catalog, stats::StatsReading};
+use memdeck_planner::{losses::DropCounters, sample::HashSample};
 use memdeck_protocol::{admin::ListedItem, keys::slot_and_hash};
 use memdeck_store::Store;
 use memdeck_supervisor::lock;
-use serde::{Deserialize, Serialize};
 use tokio::{
     sync::Notify,
     time::{Instant, timeout},
@@ -27,7 +27,7 @@ use crate::catalogs::Catalogs;
 /// Up to this many keys are all kept. Of more, one in a power of two is.
 const MAX_KEYS: usize = 1 << 17;
 const STORED_BYTES: usize = 23;
-const NODES_AT_ONCE: usize = 8;
+pub(crate) const NODES_AT_ONCE: usize = 8;
 /// How long a sample waits for a node that lists its keys for someone else.
 const BUSY_LIMIT: Duration = Duration::from_secs(30);
 /// How long a change that skips the copying waits for its sample, and the most items for which it tries.
@@ -63,22 +63,15 @@ impl SampledKey {
     }
 }
 
-/// Keys are chosen by their hash, so two samples of one level choose the same.
 #[derive(Default)]
 pub(crate) struct KeySample {
-    pub(super) level: u32,
-    pub(super) keys: HashMap<u64, SampledKey>,
+    pub(super) hashed: HashSample<SampledKey>,
     /// The nodes that have listed all their keys.
     pub(super) listed: BTreeSet<NodeId>,
     buffer: Vec<u8>,
 }
 
 impl KeySample {
-    /// How many keys each of the sample stands for.
-    pub(super) fn weight(&self) -> u64 {
-        1 << self.level.min(40)
-    }
-
     /// The hash of a key that is at one of its replicas, which is the same at each, and that replica's rank.
     fn identify(
         &mut self,
@@ -99,25 +92,22 @@ impl KeySample {
     pub fn add(&mut self, catalog: &Catalog, node: NodeId, stored: &[u8], item: ListedItem) {
         if let Some((hash, rank @ ..8, key)) = self.identify(catalog, node, stored) {
             let expires = item.expires.unwrap_or(u32::MAX);
-            self.insert(hash, SampledKey { expires, holders: 1 << rank, ..key });
-        }
-    }
-
-    fn insert(&mut self, hash: u64, key: SampledKey) {
-        if hash.leading_zeros() < self.level {
-            return;
-        }
-        self.keys.entry(hash).or_insert(key).holders |= key.holders;
-        while self.keys.len() > MAX_KEYS {
-            self.level += 1;
-            self.keys.retain(|hash, _| hash.leading_zeros() >= self.level);
+            if let Some(key) = self.hashed.offer(hash, SampledKey { expires, ..key }, MAX_KEYS) {
+                key.holders |= 1 << rank;
+            }
         }
     }
 
     /// Takes out a key that has been found at its primary.
-    pub(super) fn tick_off(&mut self, catalog: &Catalog, node: NodeId, stored: &[u8]) {
+    pub(super) fn tick_off(
+        &mut self,
+        catalog: &Catalog,
+        node: NodeId,
+        stored: &[u8],
+        _: ListedItem,
+    ) {
         if let Some((hash, 0, _)) = self.identify(catalog, node, stored) {
-            self.keys.remove(&hash);
+            self.hashed.keys.remove(&hash);
         }
     }
 
@@ -127,12 +117,12 @@ impl KeySample {
 
     /// Keeps the keys that a client could read. Nodes are listed at different moments, so a copy
     /// counts as missing only on a node that has ever evicted or refused an item.
-    pub(super) fn seal(&mut self, catalog: &Catalog, counters: &BTreeMap<NodeId, Counters>) {
+    pub(super) fn seal(&mut self, catalog: &Catalog, counters: &BTreeMap<NodeId, DropCounters>) {
         let may_lack = |replica: &Replica| {
             self.listed.contains(&replica.node)
                 && counters.get(&replica.node).is_some_and(|it| it.evicted > 0 || it.refused > 0)
         };
-        self.keys.retain(|_, key| {
+        self.hashed.keys.retain(|_, key| {
             let Some(run) = catalog.run_of(key.namespace, key.slot) else { return false };
             for rank in (1..8).filter(|rank| !run.replicas.get(*rank).is_some_and(may_lack)) {
                 key.holders |= 1 << rank;
@@ -143,8 +133,8 @@ impl KeySample {
     }
 
     pub(super) fn encode(&self) -> Vec<u8> {
-        let mut bytes: Vec<u8> = Vec::with_capacity(self.keys.len() * STORED_BYTES);
-        for (hash, key) in &self.keys {
+        let mut bytes: Vec<u8> = Vec::with_capacity(self.hashed.keys.len() * STORED_BYTES);
+        for (hash, key) in &self.hashed.keys {
             bytes.extend_from_slice(&hash.to_le_bytes());
             bytes.extend_from_slice(&key.namespace.to_le_bytes());
             bytes.extend_from_slice(&key.slot.to_le_bytes());
@@ -169,92 +159,72 @@ impl KeySample {
             Some((u64::from_le_bytes(*hash), key))
         };
         let keys = bytes.chunks(STORED_BYTES).filter_map(entry).collect();
-        Self { level, keys, ..Self::default() }
+        Self { hashed: HashSample { level, keys }, ..Self::default() }
     }
 
-    /// Adds the keys of those of `nodes` that list them.
+    /// Hands the keys of `nodes` to `take`, and marks those nodes that list them all.
     pub fn list<'a>(
         sample: &'a Mutex<Self>,
         catalog: &'a Catalog,
         nodes: Vec<NodeId>,
+        at_once: usize,
+        take: fn(&mut Self, &Catalog, NodeId, &[u8], ListedItem),
     ) -> BoxFuture<'a, ()> {
         let list = move |node: NodeId| async move {
-            let add = |key: &[u8], item: ListedItem| lock(sample).add(catalog, node, key, item);
-            if list_once(catalog, node, add).await {
-                lock(sample).mark_listed(node);
+            let (began, gave_up) = (Instant::now(), Notify::new());
+            let waiting = |busy: bool| {
+                if busy && began.elapsed() > BUSY_LIMIT {
+                    gave_up.notify_one();
+                }
+            };
+            let mut keep = |key: &[u8], item: ListedItem| {
+                take(&mut lock(sample), catalog, node, key, item);
+                Ok(())
+            };
+            tokio::select! {
+                listed = catalog.dump(node, &mut keep, &waiting) => if listed.is_ok() {
+                    lock(sample).mark_listed(node);
+                },
+                () = gave_up.notified() => {}
             }
         };
-        Box::pin(stream::iter(nodes).for_each_concurrent(NODES_AT_ONCE, list))
+        Box::pin(stream::iter(nodes).for_each_concurrent(at_once, list))
     }
 }
 
-/// Hands the keys of `node` to `take`, and says whether that was all of them.
-pub(crate) async fn list_once(
-    catalog: &Catalog,
-    node: NodeId,
-    take: impl Fn(&[u8], ListedItem) + Send + Sync,
-) -> bool {
-    let (began, gave_up) = (Instant::now(), Notify::new());
-    let waiting = |busy: bool| {
-        if busy && began.elapsed() > BUSY_LIMIT {
-            gave_up.notify_one();
-        }
+/// None for a node that does not count its evictions.
+fn counters(reading: &StatsReading) -> Option<DropCounters> {
+    let sum = |names: &[&str]| {
+        let values = reading.stats().filter(|(name, _)| names.contains(name));
+        values.filter_map(|(_, value)| value.parse().ok()).reduce(u64::saturating_add)
     };
-    let mut keep = |key: &[u8], item: ListedItem| {
-        take(key, item);
-        Ok(())
-    };
-    tokio::select! {
-        listed = catalog.dump(node, &mut keep, &waiting) => listed.is_ok(),
-        () = gave_up.notified() => false,
-    }
-}
-
-/// What a node has counted since it started. It is stored, so only add to it.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-#[serde(default)]
-pub(crate) struct Counters {
-    pub(super) incarnation: Option<String>,
-    pub(super) evicted: u64,
-    refused: u64,
-    pub(super) deleted: u64,
-}
-
-impl Counters {
-    /// None for a node that does not count its evictions.
-    fn of(reading: &StatsReading) -> Option<Self> {
-        let sum = |names: &[&str]| {
-            let values = reading.stats().filter(|(name, _)| names.contains(name));
-            values.filter_map(|(_, value)| value.parse().ok()).reduce(u64::saturating_add)
-        };
-        let otherwise = sum(&[
-            "slab_reassign_evictions_nomem",
-            "slab_reassign_busy_deletes",
-            "extstore_objects_evicted",
-        ]);
-        Some(Self {
-            incarnation: reading.incarnation(),
-            evicted: sum(&["evictions"])?.saturating_add(otherwise.unwrap_or(0)),
-            refused: sum(&["store_no_memory", "store_too_large"]).unwrap_or(0),
-            deleted: sum(&["delete_hits"]).unwrap_or(0),
-        })
-    }
+    let otherwise = sum(&[
+        "slab_reassign_evictions_nomem",
+        "slab_reassign_busy_deletes",
+        "extstore_objects_evicted",
+    ]);
+    Some(DropCounters {
+        incarnation: reading.incarnation(),
+        evicted: sum(&["evictions"])?.saturating_add(otherwise.unwrap_or(0)),
+        refused: sum(&["store_no_memory", "store_too_large"]).unwrap_or(0),
+        deleted: sum(&["delete_hits"]).unwrap_or(0),
+    })
 }
 
 /// Asks the nodes now. One that does not tell is left out.
 pub(crate) fn read_counters(
     catalog: &Catalog,
     nodes: Vec<NodeId>,
-) -> BoxFuture<'_, BTreeMap<NodeId, Counters>> {
+) -> BoxFuture<'_, BTreeMap<NodeId, DropCounters>> {
     let read = move |node: NodeId| async move {
-        Some((node, Counters::of(&catalog.connect(node).await.ok()?.1)?))
+        Some((node, counters(&catalog.connect(node).await.ok()?.1)?))
     };
     let answers = stream::iter(nodes).map(read).buffer_unordered(NODES_AT_ONCE);
     Box::pin(answers.filter_map(std::future::ready).collect())
 }
 
 /// A sample that was taken just before a change.
-pub struct Listing {
+pub struct FreshSample {
     /// It holds for the slot maps of this snapshot alone.
     pub(super) version: u64,
     pub(super) sample: KeySample,
@@ -262,7 +232,7 @@ pub struct Listing {
 
 impl LossCounter {
     /// For a change that skips the copying, so that its loss is counted. None if that would take long.
-    pub async fn list_before_change(&self, cluster: ClusterId) -> Option<Listing> {
+    pub async fn list_before_change(&self, cluster: ClusterId) -> Option<FreshSample> {
         let version = self.hub.snapshot().version;
         let catalog = self.catalogs.load(cluster).await.ok()?;
         let nodes = self.board.answering(catalog.replicas());
@@ -273,14 +243,15 @@ impl LossCounter {
             return None;
         }
         let sample: Mutex<KeySample> = Mutex::default();
-        let lists = KeySample::list(&sample, &catalog, nodes.clone());
+        let lists =
+            KeySample::list(&sample, &catalog, nodes.clone(), NODES_AT_ONCE, KeySample::add);
         let (_, counters) = tokio::join!(
             timeout(LISTING_LIMIT, lists),
             timeout(LISTING_LIMIT, read_counters(&catalog, nodes))
         );
         let mut sample = std::mem::take(&mut *lock(&sample));
         sample.seal(&catalog, &counters.unwrap_or_default());
-        Some(Listing { version, sample })
+        Some(FreshSample { version, sample })
     }
 }
 
@@ -292,13 +263,18 @@ mod tests {
 
     #[test]
     fn a_sample_is_bounded_stands_for_all_keys_and_reads_back() {
-        let (mut dice, mut sample) = (SmallRng::seed_from_u64(1), KeySample::default());
+        let (mut rng, mut sample) = (SmallRng::seed_from_u64(1), KeySample::default());
         for slot in 0..300_000_u32 {
             let key = SampledKey { namespace: 7, slot: slot as u16, expires: slot, holders: 1 };
-            sample.insert(dice.random(), key);
+            sample.hashed.offer(rng.random(), key, MAX_KEYS);
         }
-        assert!(sample.keys.len() <= MAX_KEYS);
-        assert!((sample.keys.len() as u64 * sample.weight()).abs_diff(300_000) < 3000);
-        assert_eq!(KeySample::decode(sample.level, &sample.encode()).keys, sample.keys);
+        assert!(sample.hashed.keys.len() <= MAX_KEYS);
+        assert!(
+            (sample.hashed.keys.len() as u64 * sample.hashed.weight()).abs_diff(300_000) < 3000
+        );
+        assert_eq!(
+            KeySample::decode(sample.hashed.level, &sample.encode()).hashed.keys,
+            sample.hashed.keys
+        );
     }
 }

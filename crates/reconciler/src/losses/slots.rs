@@ -4,52 +4,32 @@
 use std::collections::{BTreeSet, HashMap};
 
 use memdeck_model::{
-    names::{ClusterId, NodeId, OperationId},
+    names::{ClusterId, OperationId},
     operations::BucketLoss,
     routing::{Replica, SLOTS},
 };
-use memdeck_planner::layout::{Layout, LayoutMap, LayoutRun};
-use memdeck_store::{
-    PgConnection, Result,
-    losses::{self, Losses},
-    slot_maps, sql,
+use memdeck_planner::{
+    layout::{Layout, LayoutMap, LayoutRun},
+    losses::{Blame, LossCause, Losses},
 };
-use sqlx::FromRow;
+use memdeck_store::{
+    Db, Result,
+    catalog::{self, ClusterBucket},
+    losses,
+};
 
-use super::sample::{KeySample, Listing};
-
-/// What a loss is put down to.
-#[derive(Clone, Copy)]
-pub enum Blame {
-    Operation(OperationId),
-    /// The loss shows on the operation that removes it, or else on the one in progress, if any.
-    Node(NodeId),
-}
+use super::sample::{FreshSample, KeySample};
 
 /// A cluster as it is at the start of a change that may lose keys.
-pub struct Baseline {
+pub struct LossBaseline {
     cluster: ClusterId,
     layout: Layout,
-    version: u64,
     /// The nodes whose keys are in the buckets' last count. One that has died since is not.
     counted: Vec<i64>,
     /// Whether a member's keys have not been counted.
     has_uncounted: bool,
     sample: KeySample,
-    flushed: Option<NodeId>,
-    uncopied: Vec<NodeId>,
-}
-
-#[derive(FromRow)]
-struct BucketRow {
-    name: String,
-    #[sqlx(rename = "token")]
-    namespace: i64,
-    copies: i32,
-    /// At the last sweep, copies included.
-    items: i64,
-    /// Whether it has ever been found with keys, or is too new to tell.
-    in_use: bool,
+    cause: LossCause,
 }
 
 /// What a change has done to one slot map.
@@ -66,7 +46,7 @@ struct MapChange<'a> {
 
 /// A bucket's keys in the sample.
 #[derive(Clone, Copy, Default)]
-struct Found {
+struct SampledSlots {
     held: u64,
     emptied: u64,
     /// Those whose new primary had evicted its copy.
@@ -74,61 +54,32 @@ struct Found {
 }
 
 /// A slot of the map with this many copies, as `operation_samples.emptied` has it.
-pub(crate) fn slot_number(copies: i32, slot: u16) -> i32 {
-    copies * SLOTS as i32 + i32::from(slot)
+pub(crate) fn slot_number(copies: u8, slot: u16) -> i32 {
+    i32::from(copies) * SLOTS as i32 + i32::from(slot)
 }
 
-impl Baseline {
-    pub async fn read(db: &mut PgConnection, cluster: ClusterId) -> Result<Self> {
-        let (version, counted, has_uncounted): (i64, Vec<i64>, bool) = sql!(
-            "with swept as (select id, placement, failed_over, split, swept_at
-                             from nodes left join node_usage on node_id = id
-                             where cluster_id = $1)
-                 select snapshot_version,
-                        array(select id from swept where swept_at = (select max(swept_at)
-                        from swept)
-                             and (split->'buckets'->>'items')::numeric > 0),
-                        exists (select from swept where placement is not null and not failed_over
-                        and swept_at is null)
-                 from installation",
-            cluster.0
-        )
-        .one(&mut *db)
-        .await?;
-        Ok(Self {
-            cluster,
-            layout: slot_maps::read(db, cluster).await?,
-            version: version as u64,
-            counted,
-            has_uncounted,
-            sample: KeySample::default(),
-            flushed: None,
-            uncopied: Vec::new(),
-        })
-    }
-
-    pub fn with_listing(self, listing: Option<Listing>) -> Self {
-        let listing = listing.filter(|listing| listing.version == self.version);
-        Self { sample: listing.map(|listing| listing.sample).unwrap_or_default(), ..self }
-    }
-
-    /// `node` has lost what it held, though it keeps its epochs.
-    pub fn flushed(self, node: NodeId) -> Self {
-        Self { flushed: Some(node), ..self }
-    }
-
-    /// The keys of `nodes` have not been copied to the backfilling replicas.
-    pub fn uncopied(self, nodes: Vec<NodeId>) -> Self {
-        Self { uncopied: nodes, ..self }
+impl LossBaseline {
+    /// Before the change is stored. `layout` is as it was then.
+    pub async fn read(
+        db: &mut Db,
+        cluster: ClusterId,
+        layout: Layout,
+        cause: LossCause,
+        listing: Option<FreshSample>,
+    ) -> Result<Self> {
+        let (version, counted, has_uncounted) = losses::last_count(db, cluster).await?;
+        let listing = listing.filter(|listing| listing.version == version as u64);
+        let sample = listing.map(|listing| listing.sample).unwrap_or_default();
+        Ok(Self { cluster, layout, counted, has_uncounted, sample, cause })
     }
 
     fn is_emptied(&self, old: &LayoutRun, new: &LayoutRun) -> bool {
         let Some(primary) = old.replicas.first() else { return false };
         let has_keys = |replica: &Replica| {
-            old.replicas.contains(replica) && Some(replica.node) != self.flushed
+            old.replicas.contains(replica) && Some(replica.node) != self.cause.flushed
         };
         !new.replicas.iter().any(has_keys)
-            || (self.uncopied.contains(&primary.node) && !old.backfilling.is_empty())
+            || (self.cause.uncopied.contains(&primary.node) && !old.backfilling.is_empty())
     }
 
     fn compare<'a>(&self, before: &'a LayoutMap, after: &'a LayoutMap) -> MapChange<'a> {
@@ -158,9 +109,9 @@ impl Baseline {
     }
 
     /// By the buckets' namespaces.
-    fn find(&self, maps: &HashMap<u64, &MapChange<'_>>) -> HashMap<u64, Found> {
-        let mut found: HashMap<u64, Found> = HashMap::new();
-        for key in self.sample.keys.values() {
+    fn find(&self, maps: &HashMap<u64, &MapChange<'_>>) -> HashMap<u64, SampledSlots> {
+        let mut found: HashMap<u64, SampledSlots> = HashMap::new();
+        for key in self.sample.hashed.keys.values() {
             let Some(map) = maps.get(&key.namespace) else { continue };
             let rank = || {
                 let primary = map.after.run_of(key.slot)?.replicas.first()?;
@@ -180,11 +131,11 @@ impl Baseline {
     /// What a bucket has lost, if anything, and whether that is an estimate.
     fn loss(
         &self,
-        bucket: &BucketRow,
+        bucket: &ClusterBucket,
         map: &MapChange<'_>,
-        found: Found,
+        found: SampledSlots,
     ) -> Option<(BucketLoss, bool)> {
-        let is_partial = self.sample.level > 0;
+        let is_partial = self.sample.hashed.level > 0;
         // A partial sample can miss all that a small bucket had there.
         let unseen =
             if is_partial && found.emptied == 0 { map.emptied.len() } else { map.unlisted };
@@ -195,7 +146,7 @@ impl Baseline {
             return None;
         }
         let estimate = bucket.items as f64 * unseen as f64 / map.counted_slots as f64;
-        let keys = (seen * self.sample.weight()).saturating_add(estimate.round() as u64);
+        let keys = (seen * self.sample.hashed.weight()).saturating_add(estimate.round() as u64);
         let share = match unseen {
             0 => seen as f64 / found.held as f64,
             _ => map.emptied.len() as f64 / SLOTS as f64,
@@ -206,83 +157,47 @@ impl Baseline {
     }
 
     /// Compares the slot maps with what they were, and records what that has cost.
-    pub async fn record(self, db: &mut PgConnection, blame: Blame, cause: String) -> Result<()> {
-        let now = slot_maps::read(db, self.cluster).await?;
+    pub async fn record(
+        self,
+        db: &mut Db,
+        now: &Layout,
+        stored_id: impl Fn(OperationId) -> OperationId,
+    ) -> Result<()> {
         let changes: Vec<MapChange<'_>> = (self.layout.in_use())
             .filter_map(|before| {
                 let after = now.in_use().find(|map| map.copies == before.copies)?;
                 Some(self.compare(before, after))
             })
             .collect();
-        let copies = |map: &MapChange<'_>| i32::from(map.before.copies.code());
+        let copies = |map: &MapChange<'_>| map.before.copies.code();
         let mut emptied: Vec<i32> = Vec::new();
         for map in &changes {
             emptied.extend(map.emptied.iter().map(|slot| slot_number(copies(map), *slot)));
         }
-        if emptied.is_empty() && self.sample.keys.is_empty() {
+        if emptied.is_empty() && self.sample.hashed.keys.is_empty() {
             return Ok(());
         }
         // A move in progress must not count these keys again.
-        sql!(
-            "update operation_samples set emptied = array(select distinct unnest(emptied || $2))
-             where operation_id in (select id from operations where cluster_id = $1)",
-            self.cluster.0,
-            emptied
-        )
-        .execute(&mut *db)
-        .await?;
+        losses::mark_emptied(db, self.cluster, emptied).await?;
 
-        let buckets: Vec<BucketRow> = sql!(
-            "select name, token, copies, coalesce(items, 0) as items,
-                    items is not null or created_at > now() - interval '1 minute' as in_use
-             from buckets left join bucket_usage on bucket_id = id where cluster_id = $1",
-            self.cluster.0
-        )
-        .all(&mut *db)
-        .await?;
+        let buckets: Vec<ClusterBucket> = catalog::buckets(db, self.cluster).await?;
         let maps: HashMap<u64, &MapChange<'_>> = (buckets.iter())
             .filter_map(|bucket| {
-                Some((
-                    bucket.namespace as u64,
-                    changes.iter().find(|map| copies(map) == bucket.copies)?,
-                ))
+                Some((bucket.namespace, changes.iter().find(|map| copies(map) == bucket.copies)?))
             })
             .collect();
         let found = self.find(&maps);
         let (lost, estimates): (Vec<BucketLoss>, BTreeSet<bool>) = (buckets.iter())
             .filter_map(|bucket| {
-                let namespace = bucket.namespace as u64;
-                self.loss(
-                    bucket,
-                    maps.get(&namespace)?,
-                    found.get(&namespace).copied().unwrap_or_default(),
-                )
+                let found = found.get(&bucket.namespace).copied().unwrap_or_default();
+                self.loss(bucket, maps.get(&bucket.namespace)?, found)
             })
             .unzip();
-        let operation = match blame {
-            Blame::Operation(id) => Some(id),
-            Blame::Node(node) => operation_hit(db, self.cluster, node).await?,
+        let operation = match self.cause.blame {
+            Blame::Operation(id) => Some(stored_id(id)),
+            Blame::Node(node) => losses::operation_hit(db, self.cluster, node).await?,
         };
-        let losses = Losses::new(lost, estimates.contains(&true), cause);
+        let losses = Losses::new(lost, estimates.contains(&true), self.cause.words);
         losses::record(db, self.cluster, operation, losses).await
     }
-}
-
-/// One that this very change has ended counts too. A planned one that has yet to begin does not.
-async fn operation_hit(
-    db: &mut PgConnection,
-    cluster: ClusterId,
-    node: NodeId,
-) -> Result<Option<OperationId>> {
-    let id: Option<i64> = sql!(
-        "select id from operations
-         where cluster_id = $1 and (state = 'running' or finished_at = now())
-           and ($2 = any(leaving) or started_at is not null or kind <> 'rebalance')
-         order by $2 = any(leaving) desc, started_at, id limit 1",
-        cluster.0,
-        node.0
-    )
-    .optional_value(db)
-    .await?;
-    Ok(id.map(OperationId))
 }

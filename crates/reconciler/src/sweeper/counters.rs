@@ -3,19 +3,17 @@
 use memdeck_model::names::NodeId;
 use memdeck_node_io::{
     admin::{NODE_WAIT, within},
+    board::NodeBoard,
     catalog::Catalog,
     stats::StatsReading,
 };
 use memdeck_planner::sweep::attribution::{EvictionCounters, REASSIGNED};
 
-use super::Sweeper;
-
 /// memcached leaves these out of `evictions`.
 const WITH_THEIR_PAGE: &str = "slab_reassign_evictions_nomem";
 
-fn stat(reading: &StatsReading, wanted: &str) -> u64 {
-    let found = reading.stats().find(|(name, _)| *name == wanted);
-    found.and_then(|(_, value)| value.parse().ok()).unwrap_or(0)
+fn stat(reading: &StatsReading, name: &str) -> u64 {
+    reading.stat(name).unwrap_or(0)
 }
 
 /// All the live items that the node has dropped for room.
@@ -46,21 +44,19 @@ pub(crate) async fn read(catalog: &Catalog, node: NodeId) -> Option<EvictionCoun
     Some(counters)
 }
 
-impl Sweeper {
-    /// Like [`read`], but asks nothing of a node that the collector has not seen evict since `last`.
-    pub(super) async fn eviction_counters(
-        &self,
-        catalog: &Catalog,
-        node: NodeId,
-        last: Option<&EvictionCounters>,
-    ) -> Option<EvictionCounters> {
-        let seen = without_classes(&self.board.latest(node)?.answer?.reading);
-        match last {
-            Some(last) if last.total == seen.total && last.incarnation == seen.incarnation => {
-                Some(last.clone())
-            }
-            None if seen.total == 0 => Some(seen),
-            _ => read(catalog, node).await,
+/// Like [`read`], but asks nothing of a node that the collector has not seen evict since `last`.
+pub(super) async fn read_if_changed(
+    board: &NodeBoard,
+    catalog: &Catalog,
+    node: NodeId,
+    last: Option<&EvictionCounters>,
+) -> Option<EvictionCounters> {
+    let seen = without_classes(&board.latest(node)?.answer?.reading);
+    match last {
+        Some(last) if last.total == seen.total && last.incarnation == seen.incarnation => {
+            Some(last.clone())
         }
+        None if seen.total == 0 => Some(seen),
+        _ => read(catalog, node).await,
     }
 }

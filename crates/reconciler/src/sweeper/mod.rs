@@ -1,10 +1,10 @@
 //! The sweeper counts what each bucket holds, cuts those that are over their quota, and reclaims
 //! garbage. Here is when it runs; `pass` is what it does.
 
+mod candidates;
 mod counters;
-mod ledger;
 mod pass;
-mod usage;
+pub(crate) mod usage;
 
 use std::{
     collections::{HashMap, HashSet},
@@ -23,7 +23,7 @@ use memdeck_node_io::{
     board::NodeBoard, catalog::Catalog, error::ScanError, evictions::RecentEvictions,
 };
 use memdeck_planner::{forecast::slabs::FILLABLE_PERCENT, sweep::attribution::EvictionTracker};
-use memdeck_store::{Result, Store, history::tiers::Retention};
+use memdeck_store::Result;
 use memdeck_supervisor::{progress, supervise};
 use tokio::{
     sync::watch,
@@ -32,10 +32,10 @@ use tokio::{
 use tokio_util::task::AbortOnDropHandle;
 
 use self::{
-    pass::{Count, Findings},
-    usage::Recorder,
+    pass::{BucketCount, SweepFindings, SweepPass},
+    usage::UsageRecorder,
 };
-use crate::catalogs::Catalogs;
+use crate::{catalogs::Catalogs, sweeper::usage::UsageWriter};
 
 /// Unless a gateway calls, a sweep is followed by a pause of this many times its length, and at
 /// least of [`MIN_PAUSE`].
@@ -51,20 +51,20 @@ const EXPIRY_TIMES: i64 = 16;
 
 /// The buckets for which gateways have called for a sweep.
 #[derive(Default)]
-pub(crate) struct Calls(watch::Sender<HashMap<ClusterId, HashSet<BucketId>>>);
+pub(crate) struct SweepCalls(watch::Sender<HashMap<ClusterId, HashSet<BucketId>>>);
 
 #[derive(Clone)]
 pub struct Sweeper {
-    pub(crate) store: Store,
+    pub(crate) usage: UsageWriter,
     pub(crate) hub: Arc<Hub>,
     pub(crate) board: Arc<NodeBoard>,
     pub(crate) catalogs: Arc<Catalogs>,
     pub(crate) evictions: Arc<RecentEvictions>,
-    pub(crate) retention: Retention,
-    pub(crate) calls: Arc<Calls>,
+
+    pub(crate) calls: Arc<SweepCalls>,
 }
 
-impl Calls {
+impl SweepCalls {
     fn take(&self, cluster: ClusterId) -> HashSet<BucketId> {
         let mut taken = None;
         self.0.send_if_modified(|calls| {
@@ -85,7 +85,7 @@ impl Calls {
 
 /// If this is as it was before the last sweep, another would find the same.
 #[derive(Default, PartialEq)]
-struct Signs {
+struct NodeLevels {
     snapshot: u64,
     /// The items, bytes and evictions of each node that answers.
     nodes: Vec<(NodeId, Option<u64>, Option<u64>, u64)>,
@@ -125,7 +125,7 @@ impl Sweeper {
         }
     }
 
-    fn signs(&self, cluster: ClusterId) -> Signs {
+    fn levels(&self, cluster: ClusterId) -> NodeLevels {
         let snapshot = self.hub.snapshot();
         let nodes = snapshot
             .clusters
@@ -137,36 +137,36 @@ impl Sweeper {
             let reading = seen.answer?.reading;
             Some((node.id, reading.facts.items, reading.facts.bytes, counters::evicted(&reading)))
         });
-        Signs { snapshot: snapshot.version, nodes: figures.collect() }
+        NodeLevels { snapshot: snapshot.version, nodes: figures.collect() }
     }
 
     async fn sweep_cluster(self, cluster: ClusterId) {
         let mut sweep = SweepUsage { cluster, enforced: true, ..SweepUsage::default() };
         // Kept while the routing stays the same, so that quotas hold while Postgres is away.
         let mut known: Option<(u64, Arc<Catalog>)> = None;
-        let (mut swept, mut due) = (Signs::default(), Instant::now());
-        let mut recorder = Recorder::default();
+        let (mut swept, mut due) = (NodeLevels::default(), Instant::now());
+        let mut recorder = UsageRecorder::default();
         let mut trackers: HashMap<NodeId, EvictionTracker> = HashMap::new();
         let mut called: HashSet<BucketId> = HashSet::new();
         loop {
             // A pass over very many keys is slow, and not stalled.
             progress(Duration::from_secs(3600));
             if recorder.has_failed().await {
-                swept = Signs::default();
+                swept = NodeLevels::default();
             }
             called.extend(self.calls.take(cluster));
-            let (urgent, signs) = (!called.is_empty(), self.signs(cluster));
-            if !urgent && (signs == swept || Instant::now() < due) {
+            let (urgent, levels) = (!called.is_empty(), self.levels(cluster));
+            if !urgent && (levels == swept || Instant::now() < due) {
                 self.calls.wait(cluster).await;
                 continue;
             }
-            if known.as_ref().is_none_or(|(version, _)| *version != signs.snapshot) {
+            if known.as_ref().is_none_or(|(version, _)| *version != levels.snapshot) {
                 known = self
                     .catalogs
                     .load(cluster)
                     .await
                     .ok()
-                    .map(|catalog| (signs.snapshot, Arc::new(catalog)));
+                    .map(|catalog| (levels.snapshot, Arc::new(catalog)));
             }
             let Some((_, catalog)) = &known else {
                 (sweep.enforced, sweep.stalled) = (false, true);
@@ -182,11 +182,12 @@ impl Sweeper {
                     .is_some_and(|used| *used >= bucket.quota / 100 * WATCHED_PERCENT);
                 full || called.contains(&bucket.id)
             });
-            let nodes: Vec<NodeId> = signs.nodes.iter().map(|(node, ..)| *node).collect();
+            let nodes: Vec<NodeId> = levels.nodes.iter().map(|(node, ..)| *node).collect();
             let started = Instant::now();
             self.hub.publish_sweep(&mut sweep, true);
-            let findings =
-                self.pass(catalog, &nodes, watched.collect(), urgent, &mut trackers).await;
+            let (board, meters) = (&*self.board, &*self.catalogs.meters);
+            let pass = SweepPass { catalog, board, meters, watched: watched.collect(), urgent };
+            let findings = pass.run(&nodes, &mut trackers).await;
             let took = started.elapsed();
             tracing::debug!(%cluster, keys = findings.listed, ?took, urgent, "swept");
 
@@ -199,24 +200,29 @@ impl Sweeper {
                 let (split, lost) = (split.as_ref().ok().copied(), lost.map(|(_, lost)| lost));
                 self.evictions.note(*node, split, lost);
             }
-            let recorded = recorder.record(&self, catalog, findings);
-            swept = if recorded && is_final { signs } else { Signs::default() };
+            let recorded = recorder.record(&self.usage, catalog, findings);
+            swept = if recorded && is_final { levels } else { NodeLevels::default() };
             due = Instant::now() + MIN_PAUSE.max(took * PAUSE_FACTOR);
             // Even under a flood, a node's crawler is left free for a third of the time.
             sleep(if sweep.stalled { RECHECK.max(took / 2) } else { took / 2 }).await;
         }
     }
 
-    fn usage_of(&self, catalog: &Catalog, findings: &Findings, before: &SweepUsage) -> SweepUsage {
+    fn usage_of(
+        &self,
+        catalog: &Catalog,
+        findings: &SweepFindings,
+        before: &SweepUsage,
+    ) -> SweepUsage {
         let results = || findings.nodes.iter().map(|(_, split)| split);
-        let has_counted: bool = results().any(Result::is_ok) || !catalog.has_nodes();
+        let has_counted: bool = findings.has_counted(catalog);
         let is_refused: bool = !findings.nodes.is_empty()
             && results().all(|split| matches!(split, Err(ScanError::Unlisted(..))));
         if !has_counted && !is_refused {
             // Nothing was counted, which is not to say that the buckets are empty.
             return SweepUsage { enforced: false, stalled: true, ..before.clone() };
         }
-        let expiries = |count: &Count| {
+        let expiries = |count: &BucketCount| {
             let kept: f64 = count.held.bytes as f64 / count.listed_bytes.max(1) as f64;
             (count.expiries.expired_by(u32::MAX) >= MIN_EXPIRING_BYTES)
                 .then(|| count.expiries.summary(kept, EXPIRY_TIMES))

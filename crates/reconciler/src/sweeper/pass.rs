@@ -10,21 +10,23 @@ use memdeck_model::{
     usage::{Amount, TRIM_TO_PERCENT, UsageSplit},
 };
 use memdeck_node_io::{
+    board::NodeBoard,
     catalog::{Catalog, KeyOwner},
     error::ScanError,
+    meter::CommandMeters,
     pipeline::Pipelines,
     rate_limit::KeyRateLimiter,
 };
 use memdeck_planner::sweep::{
-    attribution::{self, EvictionTracker, EvictionsByBucket, TrackedKeys},
+    attribution::{self, EvictionTracker, EvictionsByBucket, TrackedKey, TrackedKeys},
     victims::{EvictionRule, RecencySample},
 };
 use memdeck_protocol::{admin::ListedItem, node::NodeOutcome};
 use memdeck_store::Result;
 
 use super::{
-    Sweeper, counters,
-    ledger::{Entry, Ledger, LedgerWriter},
+    candidates::{CandidateKey, CandidateReader, CandidateWriter},
+    counters,
 };
 
 const NODES_AT_ONCE: usize = 4;
@@ -34,13 +36,13 @@ const MAX_RECLAIMED: u64 = 500_000;
 /// Picks for each bucket that is over its quota, and for all of them on one node.
 const PICKS: (usize, usize) = (64, 4096);
 const MAX_PICKS: usize = 500_000;
-/// Entries are read in lots of at most this many, between which other tasks run.
-const LOT: usize = 8192;
+/// Entries are read in batches of at most this many, between which other tasks run.
+const KEYS_BETWEEN_YIELDS: usize = 8192;
 /// The keys that are remembered to tell whose items nodes evict: in a cluster, and at least of a node.
 const SAMPLED_KEYS: (usize, usize) = (131_072, 512);
 
 #[derive(Clone, Default)]
-pub(crate) struct Count {
+pub(crate) struct BucketCount {
     pub held: Amount,
     pub evicted: u64,
     /// The bytes that were listed, before any was evicted, and when they expire.
@@ -50,9 +52,9 @@ pub(crate) struct Count {
 
 /// What is on the nodes after a sweep.
 #[derive(Default)]
-pub(crate) struct Findings {
+pub(crate) struct SweepFindings {
     /// In the order of the catalog's buckets.
-    pub buckets: Vec<Count>,
+    pub buckets: Vec<BucketCount>,
     pub nodes: Vec<(NodeId, Result<UsageSplit, ScanError>)>,
     /// What each node has evicted by its own LRU since the last sweep.
     pub node_evictions: Vec<(NodeId, EvictionsByBucket)>,
@@ -63,17 +65,24 @@ pub(crate) struct Findings {
     pub is_final: bool,
 }
 
-struct Listing {
+impl SweepFindings {
+    /// False if there were nodes, and none could be counted. No count is then better than zero.
+    pub fn has_counted(&self, catalog: &Catalog) -> bool {
+        self.nodes.iter().any(|(_, split)| split.is_ok()) || !catalog.has_nodes()
+    }
+}
+
+struct NodeListing {
     node: NodeId,
     split: UsageSplit,
-    ledger: Ledger,
+    candidates: CandidateReader,
     /// The bytes of each watched bucket.
     watched: HashMap<usize, u64>,
 }
 
 /// What went from a node.
 #[derive(Default)]
-struct Removed {
+struct RemovedItems {
     buckets: HashMap<usize, Amount>,
     garbage: Amount,
 }
@@ -86,31 +95,37 @@ fn amount(item: &ListedItem) -> Amount {
     Amount { items: 1, bytes: item.size.into() }
 }
 
-impl Sweeper {
-    /// Only buckets that are `watched` can lose items.
-    pub(super) async fn pass(
+pub(super) struct SweepPass<'a> {
+    pub catalog: &'a Catalog,
+    pub board: &'a NodeBoard,
+    pub meters: &'a CommandMeters,
+    /// For each of the catalog's buckets, whether it can lose items.
+    pub watched: Vec<bool>,
+    /// Whether a gateway has called for it.
+    pub urgent: bool,
+}
+
+impl SweepPass<'_> {
+    pub async fn run(
         &self,
-        catalog: &Catalog,
         nodes: &[NodeId],
-        watched: Vec<bool>,
-        urgent: bool,
         trackers: &mut HashMap<NodeId, EvictionTracker>,
-    ) -> Findings {
-        let mut findings = Findings {
-            buckets: vec![Count::default(); watched.len()],
+    ) -> SweepFindings {
+        let Self { catalog, watched, .. } = self;
+        let mut findings = SweepFindings {
+            buckets: vec![BucketCount::default(); watched.len()],
             is_final: true,
-            ..Findings::default()
+            ..SweepFindings::default()
         };
-        let mut listings: Vec<(Listing, EvictionTracker)> = Vec::new();
-        let watched = &watched;
+        let mut listings: Vec<(NodeListing, EvictionTracker)> = Vec::new();
+
         let sampled = (SAMPLED_KEYS.0 / nodes.len().max(1)).max(SAMPLED_KEYS.1);
-        trackers.retain(|node, _| catalog.has_node(*node));
+        trackers.retain(|node, _| catalog.nodes.contains_key(node));
         let tracked: Vec<(NodeId, EvictionTracker)> =
             nodes.iter().map(|node| (*node, trackers.remove(node).unwrap_or_default())).collect();
         let mut lists = stream::iter(tracked)
             .map(|(node, mut tracker)| async move {
-                let listed =
-                    self.list_and_track(catalog, node, watched, sampled, &mut tracker).await;
+                let listed = self.list_and_track(node, sampled, &mut tracker).await;
                 (node, tracker, listed)
             })
             .buffer_unordered(NODES_AT_ONCE);
@@ -127,9 +142,9 @@ impl Sweeper {
                     findings.node_evictions.push((node, lost));
                     listings.push((listing, tracker));
                 }
-                Err(setback) => {
-                    findings.is_final &= matches!(setback, ScanError::Unlisted(..));
-                    findings.nodes.push((node, Err(setback)));
+                Err(error) => {
+                    findings.is_final &= matches!(error, ScanError::Unlisted(..));
+                    findings.nodes.push((node, Err(error)));
                     trackers.insert(node, tracker);
                 }
             }
@@ -150,9 +165,9 @@ impl Sweeper {
         let keep = &keep;
         let mut cuts = stream::iter(listings)
             .map(|(listing, mut tracker)| async move {
-                let (node, split, mut removed) = (listing.node, listing.split, Removed::default());
-                let cut =
-                    self.cut(catalog, listing, keep, urgent, &mut removed, &mut tracker).await;
+                let (node, split, mut removed) =
+                    (listing.node, listing.split, RemovedItems::default());
+                let cut = self.cut(listing, keep, &mut removed, &mut tracker).await;
                 (node, split, removed, cut, tracker)
             })
             .buffer_unordered(NODES_AT_ONCE);
@@ -173,35 +188,36 @@ impl Sweeper {
     /// [`Self::list`], and what the node has evicted of each bucket.
     async fn list_and_track(
         &self,
-        catalog: &Catalog,
         node: NodeId,
-        watched: &[bool],
         sampled: usize,
         tracker: &mut EvictionTracker,
-    ) -> Result<(Listing, Vec<Count>, EvictionsByBucket), ScanError> {
-        let before = self.eviction_counters(catalog, node, tracker.counters.as_ref()).await;
-        let mut sample = TrackedKeys::new(sampled);
-        let (listing, held) = self.list(catalog, node, watched, &mut sample).await?;
+    ) -> Result<(NodeListing, Vec<BucketCount>, EvictionsByBucket), ScanError> {
+        let before =
+            counters::read_if_changed(self.board, self.catalog, node, tracker.counters.as_ref())
+                .await;
+        let mut sample = TrackedKeys::default();
+        let (listing, held) = self.list(node, &mut sample, sampled).await?;
         // The last sample stays, for a sweep that does get the counters.
         let Some(before) = before else { return Ok((listing, held, EvictionsByBucket::new())) };
         tracker.begin(before);
-        sample.finish();
+
         let gone = tracker.gone(&sample, unix_time());
-        let after = if gone.is_empty() { None } else { counters::read(catalog, node).await };
+        let after = if gone.is_empty() { None } else { counters::read(self.catalog, node).await };
         Ok((listing, held, tracker.finish(sample, &gone, after)))
     }
 
     /// Also gives what each bucket holds on the node.
     async fn list(
         &self,
-        catalog: &Catalog,
         node: NodeId,
-        watched: &[bool],
         sample: &mut TrackedKeys,
-    ) -> Result<(Listing, Vec<Count>), ScanError> {
-        let mut ledger =
-            LedgerWriter::new(&self.catalogs.scratch_folder).map_err(ScanError::Disk)?;
-        let (mut split, mut held) = (UsageSplit::default(), vec![Count::default(); watched.len()]);
+        sampled: usize,
+    ) -> Result<(NodeListing, Vec<BucketCount>), ScanError> {
+        let Self { catalog, watched, .. } = self;
+        let mut candidates =
+            CandidateWriter::new(&catalog.scratch_folder).map_err(ScanError::Disk)?;
+        let (mut split, mut held) =
+            (UsageSplit::default(), vec![BucketCount::default(); watched.len()]);
         let now: u32 = unix_time();
         if catalog.has_written() {
             let mut keep = |key: &[u8], item: ListedItem| {
@@ -210,7 +226,7 @@ impl Sweeper {
                     KeyOwner::Bucket(index) => Some(catalog.buckets[index].id),
                     _ => None,
                 };
-                sample.offer(key, bucket, &item);
+                sample.offer(attribution::hash(key), TrackedKey::new(bucket, &item), sampled);
                 *match owner {
                     KeyOwner::Bucket(_) => &mut split.buckets,
                     KeyOwner::Garbage | KeyOwner::InTransit => &mut split.garbage,
@@ -223,12 +239,12 @@ impl Sweeper {
                             held[index].expiries.add(at, item.size.into(), now);
                         }
                         if watched[index] {
-                            ledger.add(Entry { bucket: Some(index), item }, key)
+                            candidates.add(CandidateKey { bucket: Some(index), item }, key)
                         } else {
                             Ok(())
                         }
                     }
-                    KeyOwner::Garbage => ledger.add(Entry { bucket: None, item }, key),
+                    KeyOwner::Garbage => candidates.add(CandidateKey { bucket: None, item }, key),
                     KeyOwner::InTransit | KeyOwner::Unmanaged => Ok(()),
                 }
             };
@@ -246,10 +262,10 @@ impl Sweeper {
             .enumerate()
             .filter(|(index, _)| watched[*index])
             .map(|(index, count)| (index, count.held.bytes));
-        let listing = Listing {
+        let listing = NodeListing {
             node,
             split,
-            ledger: ledger.finish().map_err(ScanError::Disk)?,
+            candidates: candidates.finish().map_err(ScanError::Disk)?,
             watched: bytes.collect(),
         };
         Ok((listing, held))
@@ -258,40 +274,38 @@ impl Sweeper {
     /// Deletes the garbage, and of each bucket in `keep` all but that share.
     async fn cut(
         &self,
-        catalog: &Catalog,
-        listing: Listing,
+        listing: NodeListing,
         keep: &HashMap<usize, f64>,
-        urgent: bool,
-        removed: &mut Removed,
+        removed: &mut RemovedItems,
         tracker: &mut EvictionTracker,
     ) -> Result<(), ScanError> {
-        let Listing { node, mut ledger, watched, split } = listing;
+        let NodeListing { node, mut candidates, watched, split } = listing;
         if keep.is_empty() && split.garbage.items == 0 {
             return Ok(());
         }
-        let mut rules = rules(&mut ledger, &watched, keep).await.map_err(ScanError::Disk)?;
-        let pacer = KeyRateLimiter::new((!urgent).then_some(DELETES_PER_SECOND));
-        let mut links = Pipelines::new(catalog, &self.catalogs.meters);
+        let mut rules = rules(&mut candidates, &watched, keep).await.map_err(ScanError::Disk)?;
+        let limiter = KeyRateLimiter::new((!self.urgent).then_some(DELETES_PER_SECOND));
+        let mut pipelines = Pipelines::new(self.catalog, self.meters);
         let (mut key, mut commands): (Vec<u8>, Vec<u8>) = Default::default();
         let mut more = true;
         while more {
-            let mut batch: Vec<(Entry, u64)> = Vec::new();
+            let mut batch: Vec<(CandidateKey, u64)> = Vec::new();
             commands.clear();
-            for _ in 0..LOT {
-                let next = ledger.next(&mut key).map_err(ScanError::Disk)?;
+            for _ in 0..KEYS_BETWEEN_YIELDS {
+                let next = candidates.next(&mut key).map_err(ScanError::Disk)?;
                 more = next.is_some();
                 let Some(entry) = next else { break };
                 let goes = match entry.bucket {
                     Some(index) => {
                         rules.get_mut(&index).is_some_and(|rule| rule.evicts(&entry.item))
                     }
-                    None => urgent || removed.garbage.items < MAX_RECLAIMED,
+                    None => self.urgent || removed.garbage.items < MAX_RECLAIMED,
                 };
                 if goes {
                     write_delete(&key, entry.item.cas, &mut commands);
                     batch.push((entry, attribution::hash(&key)));
                 }
-                if batch.len() == pacer.batch_size() {
+                if batch.len() == limiter.batch_size() {
                     break;
                 }
             }
@@ -299,11 +313,11 @@ impl Sweeper {
                 tokio::task::yield_now().await;
                 continue;
             }
-            pacer.pace(batch.len()).await;
-            links
-                .exchange(node, &commands, batch.len(), |index, reply, tally| {
-                    tally.deletes += 1;
-                    let (Entry { bucket, item }, hash) = batch[index];
+            limiter.pace(batch.len()).await;
+            pipelines
+                .exchange(node, &commands, batch.len(), |index, reply, counted| {
+                    counted.deletes += 1;
+                    let (CandidateKey { bucket, item }, hash) = batch[index];
                     if reply.outcome == NodeOutcome::Done {
                         tracker.forget(hash);
                         *bucket.map_or(&mut removed.garbage, |index| {
@@ -328,7 +342,7 @@ fn write_delete(key: &[u8], cas: u64, out: &mut Vec<u8>) {
 }
 
 async fn rules(
-    ledger: &mut Ledger,
+    candidates: &mut CandidateReader,
     bytes: &HashMap<usize, u64>,
     keep: &HashMap<usize, f64>,
 ) -> std::io::Result<HashMap<usize, EvictionRule>> {
@@ -337,16 +351,16 @@ async fn rules(
     let mut samples: HashMap<usize, RecencySample> = keep.keys().filter_map(sample).collect();
     let (mut key, mut read): (Vec<u8>, usize) = Default::default();
     while !samples.is_empty()
-        && let Some(entry) = ledger.next(&mut key)?
+        && let Some(entry) = candidates.next(&mut key)?
     {
         if let Some(sample) = entry.bucket.and_then(|index| samples.get_mut(&index)) {
             sample.offer(&entry.item);
         }
         read += 1;
-        if read % LOT == 0 {
+        if read % KEYS_BETWEEN_YIELDS == 0 {
             tokio::task::yield_now().await;
         }
     }
-    ledger.rewind()?;
+    candidates.rewind()?;
     Ok(samples.into_iter().map(|(index, sample)| (index, sample.into_rule(keep[&index]))).collect())
 }

@@ -2,70 +2,45 @@
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
+use memdeck_distribution::Hub;
 use memdeck_model::{
-    link::BucketStats,
     names::{BucketId, ClusterId},
-    usage::UsageSplit,
+    usage::NodeUsage,
 };
 use memdeck_node_io::catalog::Catalog;
 use memdeck_store::{
-    Result,
+    Result, Store,
     history::{
         levels::{Evicted, SweepRecord},
-        sums::storable,
+        tiers::Retention,
     },
-    sql,
+    usage,
 };
 use memdeck_supervisor::record_once;
-use sqlx::types::Json;
 use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{
-    Sweeper,
-    pass::{Count, Findings},
-};
-
-/// The rows of buckets and nodes are locked against deletion, and passed over if that came first.
-const STORE_BUCKETS: &str = "
-    with changed as (
-        select found.* from unnest($1, $2, $3, $4, $5) as found (bucket_id, items, bytes, evictions, node_evictions)
-        left join bucket_usage old using (bucket_id) join buckets on id = bucket_id
-        where (found.items, found.bytes, found.evictions, found.node_evictions)
-              <> (coalesce(old.items, 0), coalesce(old.bytes, 0), 0, 0)
-        for key share of buckets
-    )
-    insert into bucket_usage as old (bucket_id, items, bytes, evictions, node_evictions, changed_at)
-    select *, now() from changed
-    on conflict (bucket_id) do update set items = excluded.items, bytes = excluded.bytes,
-        evictions = old.evictions + excluded.evictions, node_evictions = old.node_evictions + excluded.node_evictions,
-        changed_at = now()";
-
-const STORE_NODES: &str = "
-    insert into node_usage
-    select node_id, split, case when split is not null then now() end, found.problem
-    from unnest($1, $2, $3) as found (node_id, split, problem) join nodes on id = node_id for key share of nodes
-    on conflict (node_id) do update set split = excluded.split, swept_at = excluded.swept_at, problem = excluded.problem";
+use super::pass::SweepFindings;
 
 const STORE_WAIT: Duration = Duration::from_secs(20);
 
-type Evictions = HashMap<BucketId, Evicted>;
+type UnstoredEvictions = HashMap<BucketId, Evicted>;
 
 /// Stores findings beside the sweeper, which must not wait for Postgres: gateways wait for it.
 #[derive(Default)]
-pub(crate) struct Recorder {
-    unstored: Evictions,
+pub(crate) struct UsageRecorder {
+    unstored: UnstoredEvictions,
     /// If it fails, it gives its evictions back.
-    storing: Option<AbortOnDropHandle<Result<(), Evictions>>>,
+    storing: Option<AbortOnDropHandle<Result<(), UnstoredEvictions>>>,
 }
 
-impl Recorder {
+impl UsageRecorder {
     /// False if it is still busy with earlier findings. Of these, only the evictions are then kept.
-    pub fn record(
+    pub(super) fn record(
         &mut self,
-        sweeper: &Sweeper,
+        writer: &UsageWriter,
         catalog: &Arc<Catalog>,
-        findings: Findings,
+        findings: SweepFindings,
     ) -> bool {
         let counts = catalog.buckets.iter().zip(&findings.buckets);
         self.keep(
@@ -78,17 +53,17 @@ impl Recorder {
         if self.storing.is_some() {
             return false;
         }
-        let (sweeper, catalog, evictions) =
-            (sweeper.clone(), Arc::clone(catalog), std::mem::take(&mut self.unstored));
+        let (writer, catalog, evictions) =
+            (writer.clone(), Arc::clone(catalog), std::mem::take(&mut self.unstored));
         self.storing =
             Some(AbortOnDropHandle::new(tokio::spawn(record_once("usage", async move {
                 let stored =
-                    timeout(STORE_WAIT, sweeper.store_usage(&catalog, &findings, &evictions)).await;
+                    timeout(STORE_WAIT, writer.store_usage(&catalog, &findings, &evictions)).await;
                 if stored != Ok(Ok(())) {
                     return Err(evictions);
                 }
-                if findings.nodes.iter().any(|(_, split)| split.is_ok()) || !catalog.has_nodes() {
-                    timeout(STORE_WAIT, sweeper.publish_usage(catalog.cluster)).await.ok();
+                if findings.has_counted(&catalog) {
+                    timeout(STORE_WAIT, writer.publish_usage(catalog.cluster)).await.ok();
                 }
                 Ok(())
             }))));
@@ -112,73 +87,45 @@ impl Recorder {
     }
 }
 
-impl Sweeper {
+#[derive(Clone)]
+pub(crate) struct UsageWriter {
+    pub store: Store,
+    pub hub: Arc<Hub>,
+    pub retention: Retention,
+}
+
+impl UsageWriter {
     async fn store_usage(
         &self,
         catalog: &Catalog,
-        findings: &Findings,
-        evictions: &Evictions,
+        findings: &SweepFindings,
+        evictions: &UnstoredEvictions,
     ) -> Result<()> {
-        let ids = || catalog.buckets.iter().map(|bucket| bucket.id);
-        let column = |figure: fn(&Count) -> u64| -> Vec<i64> {
-            findings.buckets.iter().map(figure).map(storable).collect()
-        };
-        let evicted = |figure: fn(&Evicted) -> u64| -> Vec<i64> {
-            ids().map(|id| storable(evictions.get(&id).map_or(0, figure))).collect()
-        };
-        let results = || findings.nodes.iter().map(|(_, result)| result.as_ref());
-        let replicas = catalog.replicas();
-        let problems = findings.nodes.iter().map(|(node, result)| {
-            let setback = result.as_ref().err().filter(|_| replicas.contains(node))?;
-            Some(format!("Quotas cannot be enforced on it. {}", setback.cause()))
+        let counts = catalog.buckets.iter().zip(&findings.buckets).map(|(bucket, count)| {
+            let Evicted { by_quota, by_nodes } =
+                evictions.get(&bucket.id).copied().unwrap_or_default();
+            (bucket.id, [count.held.items, count.held.bytes, by_quota, by_nodes])
         });
-        let problems: Vec<Option<String>> = problems.collect();
+        let replicas = catalog.replicas();
+        let nodes = findings.nodes.iter().map(|(node, result)| {
+            let error = result.as_ref().err().filter(|_| replicas.contains(node));
+            let problem =
+                error.map(|it| format!("Quotas cannot be enforced on it. {}", it.cause()));
+            NodeUsage { node: *node, split: result.as_ref().ok().copied(), swept_at: None, problem }
+        });
+        let (counts, nodes): (Vec<_>, Vec<NodeUsage>) = (counts.collect(), nodes.collect());
         let mut record = SweepRecord::begin(&self.store, self.retention).await?;
-        // Without a node to count, no count is better than zero.
-        if findings.nodes.iter().any(|(_, result)| result.is_ok()) || !catalog.has_nodes() {
-            sql!(
-                STORE_BUCKETS,
-                ids().map(|id| id.0).collect::<Vec<i64>>(),
-                column(|count| count.held.items),
-                column(|count| count.held.bytes),
-                evicted(|evicted| evicted.by_quota),
-                evicted(|evicted| evicted.by_nodes)
-            )
-            .execute(record.db())
-            .await?;
+        if findings.has_counted(catalog) {
+            usage::store_buckets(record.db(), &counts).await?;
         }
-        sql!(
-            STORE_NODES,
-            findings.nodes.iter().map(|(node, _)| node.0).collect::<Vec<i64>>(),
-            results()
-                .map(|result| result.ok().map(Json))
-                .collect::<Vec<Option<Json<&UsageSplit>>>>(),
-            problems
-        )
-        .execute(record.db())
-        .await?;
+        usage::store_nodes(record.db(), &nodes).await?;
         record.commit(catalog.cluster, evictions).await
     }
 
     /// Call once a sweep's counts are stored. If this fails, gateways keep the figures that they have.
-    pub(crate) async fn publish_usage(&self, cluster: ClusterId) {
-        let Ok(mut db) = self.store.connect().await else { return };
-        let Ok(rows) = sql!(
-            "select id, items, bytes, evictions + node_evictions
-             from bucket_usage join buckets on id = bucket_id
-             where cluster_id = $1 order by id",
-            cluster.0
-        )
-        .all::<(i64, i64, i64, i64)>(&mut db)
-        .await
-        else {
-            return;
-        };
-        let buckets = rows.into_iter().map(|(id, items, bytes, evictions)| {
-            let [items, bytes, evictions] = [items, bytes, evictions].map(i64::unsigned_abs);
-            (BucketId(id), BucketStats { items, bytes, evictions })
-        });
-        let buckets = buckets.filter(|(_, stats)| *stats != BucketStats::default());
-        self.hub.publish_usage(cluster, buckets.collect());
+    async fn publish_usage(&self, cluster: ClusterId) -> Result<()> {
+        let buckets = usage::bucket_stats(&mut *self.store.connect().await?, cluster).await?;
+        self.hub.publish_usage(cluster, buckets);
+        Ok(())
     }
 }

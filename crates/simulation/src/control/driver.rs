@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use memdeck_distribution::rollout::UNANIMITY_WAIT;
 use memdeck_planner::{
-    cluster::{Commit, NextStep, StepInputs, Transition, next_step},
+    cluster::{Commit, NextStep, OperationTransition, StepInputs, next_step},
     operation::OperationRecord,
 };
 
@@ -50,9 +50,9 @@ async fn step(control: &ControlProcess) -> Option<()> {
 async fn advance(
     control: &ControlProcess,
     operation: &OperationRecord,
-    transition: Transition,
+    transition: OperationTransition,
 ) -> Option<()> {
-    let take = async |transition: Transition| {
+    let take = async |transition: OperationTransition| {
         let step: String = format!("{} {}: {transition:?}", operation.kind, operation.id);
         let change = control.change(|stored| {
             let commit: Commit = stored.cluster.advance(operation, transition)?;
@@ -67,7 +67,7 @@ async fn advance(
         control.wait(UNANIMITY_WAIT, |rollout, _| rollout.released() >= version).await;
         let is_unanimous: bool = control.rollout.borrow().is_unanimous(version, &excused);
         control.database.count("backfills that were not unanimous", (!is_unanimous).into());
-        take(Transition::after_backfill(is_unanimous)).await?;
+        take(OperationTransition::after_backfill(is_unanimous)).await?;
     }
     Some(())
 }

@@ -7,8 +7,8 @@ use memdeck_model::names::{ClusterId, NodeId};
 use memdeck_planner::{
     cluster::Commit,
     health::{
-        FailoverPolicy, GatewayWitness, HealthAction, HealthJudge, NodeAnswer, NodeObservation,
-        PAUSE_AFTER_FAILURE,
+        FailoverPolicy, GatewayWitness, HealthAction, HealthJudge, NodeObservation,
+        PAUSE_AFTER_FAILURE, ProbeAnswer,
     },
     layout::lacks_copies,
     node::NodeRecord,
@@ -51,7 +51,7 @@ async fn watch(control: Rc<ControlProcess>, node: NodeId) {
         let read = async { read_incarnation(stream.as_ref()?).await };
         let incarnation: Option<String> = clock.within(READ_WAIT, read).await.flatten();
         let seen: NodeObservation = if incarnation.is_some() {
-            let answer = Some(NodeAnswer { incarnation, ..NodeAnswer::default() });
+            let answer = Some(ProbeAnswer { incarnation, ..ProbeAnswer::default() });
             NodeObservation { answer, ..NodeObservation::default() }
         } else {
             stream = None;

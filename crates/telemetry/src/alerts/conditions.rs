@@ -11,10 +11,8 @@ use memdeck_model::{
     names::{ClusterId, NodeId},
     routing::{BucketRoute, ClusterRoute, SlotMap, SlotRun, Snapshot},
 };
-use memdeck_store::{
-    alerts::{AlertRow, Breach, BreachedLimit},
-    nodes::NodeRow,
-};
+use memdeck_planner::node::NodeRecord;
+use memdeck_store::alerts::{AlertRow, Breach, BreachedLimit};
 
 /// How an alert stands whose trouble is not seen just now. Each has a sentence.
 pub(crate) enum AlertVerdict {
@@ -30,7 +28,7 @@ pub(crate) enum AlertVerdict {
 pub(super) struct FleetState<'a> {
     pub now: Instant,
     pub time: DateTime<Utc>,
-    pub nodes: &'a [NodeRow],
+    pub nodes: &'a [NodeRecord],
     /// Those at their connection limit.
     pub full_nodes: &'a [NodeId],
     /// Those that gave their figures when they were last asked.
@@ -129,14 +127,14 @@ impl FleetState<'_> {
     }
 
     /// Names a node among the `chosen` that does not answer.
-    pub fn silent_among(&self, chosen: impl Fn(&NodeRow) -> bool) -> Option<String> {
+    pub fn silent_among(&self, chosen: impl Fn(&NodeRecord) -> bool) -> Option<String> {
         let silent = self.nodes.iter().find(|it| chosen(it) && !self.answering.contains(&it.id));
         silent.map(|node| format!("The node {} does not answer.", node.name))
     }
 
     /// Says so if some keys of `cluster` are on no node that answers.
     pub fn silent_member(&self, cluster: ClusterId) -> Option<String> {
-        let is_member = |node: &NodeRow| node.cluster_id == cluster && node.is_member();
+        let is_member = |node: &NodeRecord| node.cluster_id == cluster && node.is_member();
         if !self.nodes.iter().any(is_member) {
             return Some("No node serves the cluster.".to_owned());
         }
@@ -157,7 +155,8 @@ impl FleetState<'_> {
 
     /// A node that is failed over still counts, so that two copies on one node left are too few.
     fn copies_missing(&self, cluster: &ClusterRoute) -> Option<Breach> {
-        let is_placed = |node: &&NodeRow| node.cluster_id == cluster.id && node.placement.is_some();
+        let is_placed =
+            |node: &&NodeRecord| node.cluster_id == cluster.id && node.placement.is_some();
         cluster.maps.iter().find_map(|map| {
             let copies = Copies::try_from(i32::from(map.copies))
                 .ok()
@@ -180,15 +179,15 @@ impl FleetState<'_> {
     }
 }
 
-fn node_down(node: &NodeRow) -> Breach {
+fn node_down(node: &NodeRecord) -> Breach {
     of_node(node, format!("is down. {}", node.problem().unwrap_or_default()).trim_end())
 }
 
-fn node_full(node: &NodeRow) -> Breach {
+fn node_full(node: &NodeRecord) -> Breach {
     of_node(node, &format!("turns clients away. {}", DialError::ConnectionLimit))
 }
 
-fn of_node(node: &NodeRow, words: &str) -> Breach {
+fn of_node(node: &NodeRecord, words: &str) -> Breach {
     let message = format!("The node {} {words}", node.name);
     Breach::new(SubjectKind::Node, node.id.to_string(), Some(node.cluster.clone()), message)
 }

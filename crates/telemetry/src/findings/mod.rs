@@ -17,6 +17,7 @@ use futures::future::join_all;
 use memdeck_distribution::Hub;
 use memdeck_model::{alerts::SubjectKind, findings::Finding, names::ClusterId};
 use memdeck_node_io::{board::NodeBoard, evictions::RecentEvictions, slabs};
+use memdeck_planner::node::NodeRecord;
 use memdeck_store::{Result, Store, clusters, headroom, history::subjects, nodes};
 use memdeck_supervisor::lock;
 
@@ -74,13 +75,13 @@ impl FindingBoard {
             }
 
             let up = nodes.iter().filter(|node| node.cluster_id == cluster.id && !node.down);
-            let up: Vec<&nodes::NodeRow> = up.collect();
+            let up: Vec<&NodeRecord> = up.collect();
             found.extend(of_nodes::all(&up, &points, &self.board));
             found.extend(of_nodes::hot_keys(&up, &self.insight.top_keys, &snapshot, cluster.id));
             let mut looks = Vec::new();
             for (rate, node) in of_nodes::evicting(&up, &points) {
                 looks.push(async move {
-                    let slabs = slabs::read(&node.endpoint(&self.store.vault)).await.ok()?;
+                    let slabs = slabs::read(&self.store.vault.endpoint(node)).await.ok()?;
                     of_nodes::young_evictions(node, rate, &slabs.classes)
                 });
             }

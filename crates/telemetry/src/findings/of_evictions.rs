@@ -11,7 +11,8 @@ use memdeck_model::{
 };
 use memdeck_node_io::{board::NodeBoard, evictions::MINUTES};
 use memdeck_planner::forecast::slabs::FILLABLE_PERCENT;
-use memdeck_store::{history::subjects::SweptBucket, nodes::NodeRow};
+use memdeck_planner::node::NodeRecord;
+use memdeck_store::history::subjects::SweptBucket;
 
 use super::ranking::{Ranked, finding};
 
@@ -78,7 +79,7 @@ pub fn allocation(snapshot: &Snapshot, board: &NodeBoard, cluster: ClusterId) ->
 pub fn evicted(
     bucket: &SweptBucket,
     lost: u64,
-    node: &NodeRow,
+    node: &NodeRecord,
     memory: Option<(UsageSplit, u64)>,
     allocation: [u64; 2],
 ) -> Option<Ranked> {

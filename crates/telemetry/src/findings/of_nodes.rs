@@ -15,7 +15,7 @@ use memdeck_model::{
     stats::Point,
 };
 use memdeck_node_io::board::NodeBoard;
-use memdeck_store::nodes::NodeRow;
+use memdeck_planner::node::NodeRecord;
 
 use super::ranking::{MAX_OF_A_KIND, NEAR_LIMIT, Ranked, finding};
 use crate::insight::top_keys::TopKeyLists;
@@ -32,7 +32,7 @@ const SKEW: f64 = 2.0;
 const YOUNG_SECONDS: u64 = 300;
 const NOTABLE_DRIFT_SECONDS: u64 = 30;
 
-fn hot_key(key: &TopKey, node: &NodeRow) -> Ranked {
+fn hot_key(key: &TopKey, node: &NodeRecord) -> Ranked {
     let words = [
         format!("The key {} of {} is hot", key.key, key.bucket),
         format!(
@@ -63,7 +63,7 @@ fn hot_key(key: &TopKey, node: &NodeRow) -> Ranked {
     (key.ops_per_second, named)
 }
 
-fn of_node(kind: FindingKind, node: &NodeRow, words: [String; 3]) -> Finding {
+fn of_node(kind: FindingKind, node: &NodeRecord, words: [String; 3]) -> Finding {
     Finding { node: Some(node.id), ..finding(kind, Severity::Warning, words) }
 }
 
@@ -72,15 +72,16 @@ fn per_second(count: Option<u64>, point: &Point) -> Option<f64> {
 }
 
 /// None while slots are on the move, when nodes are unequal by design.
-fn skewed_nodes(nodes: &[&NodeRow], figures: &HashMap<i64, Point>) -> Vec<Ranked> {
+fn skewed_nodes(nodes: &[&NodeRecord], figures: &HashMap<i64, Point>) -> Vec<Ranked> {
     if nodes.iter().any(|node| matches!(node.state(), NodeState::Joining | NodeState::Draining)) {
         return Vec::new();
     }
-    let load = |node: &NodeRow| {
+    let load = |node: &NodeRecord| {
         let point = figures.get(&node.id.0).filter(|_| node.serves())?;
         Some(per_second(point.ops, point)? / f64::from(node.weight.max(1)))
     };
-    let loads: Vec<(f64, &NodeRow)> = nodes.iter().filter_map(|n| Some((load(n)?, *n))).collect();
+    let loads: Vec<(f64, &NodeRecord)> =
+        nodes.iter().filter_map(|n| Some((load(n)?, *n))).collect();
     let total: f64 = loads.iter().map(|(load, _)| load).sum();
     let skewed = loads.iter().filter(|_| loads.len() > 1).filter_map(|(load, node)| {
         let weight = f64::from(node.weight.max(1));
@@ -104,7 +105,7 @@ fn skewed_nodes(nodes: &[&NodeRow], figures: &HashMap<i64, Point>) -> Vec<Ranked
 }
 
 /// A class whose oldest item is no longer young has stopped evicting young ones.
-pub fn young_evictions(node: &NodeRow, rate: f64, classes: &[SlabClass]) -> Option<Ranked> {
+pub fn young_evictions(node: &NodeRecord, rate: f64, classes: &[SlabClass]) -> Option<Ranked> {
     let is_young = |class: &&SlabClass| {
         class.evicted_age_seconds.is_some_and(|age| age < YOUNG_SECONDS)
             && class.age_seconds.is_none_or(|age| age < YOUNG_SECONDS)
@@ -125,13 +126,13 @@ pub fn young_evictions(node: &NodeRow, rate: f64, classes: &[SlabClass]) -> Opti
 }
 
 /// What their figures and their last readings say of `nodes`, those of a cluster that are up.
-pub fn all(nodes: &[&NodeRow], figures: &HashMap<i64, Point>, board: &NodeBoard) -> Vec<Ranked> {
+pub fn all(nodes: &[&NodeRecord], figures: &HashMap<i64, Point>, board: &NodeBoard) -> Vec<Ranked> {
     let of_each = nodes.iter().flat_map(|node| [crowding(node, board), clock_drift(node, board)]);
     skewed_nodes(nodes, figures).into_iter().chain(of_each.flatten()).collect()
 }
 
 pub fn hot_keys(
-    nodes: &[&NodeRow],
+    nodes: &[&NodeRecord],
     lists: &TopKeyLists,
     snapshot: &Snapshot,
     cluster: ClusterId,
@@ -143,18 +144,21 @@ pub fn hot_keys(
 }
 
 /// The nodes whose slab classes are worth a look, with their evictions a second.
-pub fn evicting<'a>(up: &[&'a NodeRow], points: &HashMap<i64, Point>) -> Vec<(f64, &'a NodeRow)> {
-    let rate = |node: &&'a NodeRow| {
+pub fn evicting<'a>(
+    up: &[&'a NodeRecord],
+    points: &HashMap<i64, Point>,
+) -> Vec<(f64, &'a NodeRecord)> {
+    let rate = |node: &&'a NodeRecord| {
         let point = points.get(&node.id.0)?;
         Some((per_second(point.evictions, point).filter(|rate| *rate >= 1.0)?, *node))
     };
-    let mut evicting: Vec<(f64, &NodeRow)> = up.iter().filter_map(rate).collect();
+    let mut evicting: Vec<(f64, &NodeRecord)> = up.iter().filter_map(rate).collect();
     evicting.sort_by_key(|(rate, _)| Reverse(*rate as u64));
     evicting.truncate(MAX_OF_A_KIND);
     evicting
 }
 
-fn clock_drift(node: &NodeRow, board: &NodeBoard) -> Option<Ranked> {
+fn clock_drift(node: &NodeRecord, board: &NodeBoard) -> Option<Ranked> {
     let ahead: i64 = board.clock_ahead(node.id)?;
     let seconds: u64 = Some(ahead.unsigned_abs()).filter(|it| *it >= NOTABLE_DRIFT_SECONDS)?;
     // To the nearest minute, so that the words stay the same from one reading to the next.
@@ -173,7 +177,7 @@ fn clock_drift(node: &NodeRow, board: &NodeBoard) -> Option<Ranked> {
     Some((seconds as f64, of_node(FindingKind::ClockDrift, node, words)))
 }
 
-fn crowding(node: &NodeRow, board: &NodeBoard) -> Option<Ranked> {
+fn crowding(node: &NodeRecord, board: &NodeBoard) -> Option<Ranked> {
     let next_step = "Restart it with a higher -c, shrink the clients' pools, or send them through \
                      a gateway, which needs one connection for each of its threads.";
     if board.is_full(node.id) {

@@ -9,13 +9,14 @@ use memdeck_model::{
     MB, consoles::ControlServer, gateways::Gateway, nodes::NodeState, system::WorkerState,
 };
 use memdeck_node_io::board::NodeBoard;
+use memdeck_planner::node::NodeRecord;
 use memdeck_store::{
     Result, Store, consoles,
     history::{
         Figure, Sums,
         subjects::{self, SweptBucket},
     },
-    nodes::{self, NodeRow},
+    nodes,
 };
 use memdeck_supervisor::lock;
 use prometheus_client::metrics::MetricType::{Counter, Gauge, Histogram};
@@ -167,7 +168,12 @@ impl Metrics {
         out.into_text()
     }
 
-    fn write_nodes(&self, out: &mut Exposition, rows: Vec<NodeRow>, totals: &mut ReportedTotals) {
+    fn write_nodes(
+        &self,
+        out: &mut Exposition,
+        rows: Vec<NodeRecord>,
+        totals: &mut ReportedTotals,
+    ) {
         let (mut readings, mut nodes) = (Vec::new(), Vec::new());
         for row in rows {
             let (at, cluster) = (row.address.to_string(), &row.cluster);

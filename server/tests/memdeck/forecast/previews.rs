@@ -98,7 +98,7 @@ async fn keys_outside_buckets_take_their_part_of_the_room() {
     assert!(cluster["fitting_mb"].as_u64() < Some(6) && cluster["usable_mb"] == 40, "{cluster}");
     let status = Shell::of(&memdeck).run("status");
     assert_row(&status, "default 2 of 2 1 8 MB of 40 MB 24 MB 0 MB");
-    assert!(status.contains("Keys outside buckets take 24 MB"), "{status}");
+    assert!(status.contains("Unmanaged keys take 24 MB"), "{status}");
 }
 
 #[tokio::test]

@@ -14,20 +14,24 @@ const BUFFER: usize = 64 * 1024;
 const GARBAGE: u32 = u32::MAX;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Entry {
+pub(crate) struct CandidateKey {
     /// An index into the catalog's buckets. None is garbage.
     pub bucket: Option<usize>,
     pub item: ListedItem,
 }
 
-pub(crate) struct LedgerWriter(BufWriter<File>);
+pub(crate) struct CandidateWriter(BufWriter<File>);
 
-impl LedgerWriter {
+impl CandidateWriter {
     pub fn new(folder: &Path) -> io::Result<Self> {
         Ok(Self(BufWriter::with_capacity(BUFFER, tempfile::tempfile_in(folder)?)))
     }
 
-    pub fn add(&mut self, Entry { bucket, item }: Entry, key: &[u8]) -> io::Result<()> {
+    pub fn add(
+        &mut self,
+        CandidateKey { bucket, item }: CandidateKey,
+        key: &[u8],
+    ) -> io::Result<()> {
         let length = u8::try_from(key.len()).map_err(io::Error::other)?;
         for number in [bucket.map_or(GARBAGE, |index| index as u32), item.size, item.last_access] {
             self.0.write_all(&number.to_le_bytes())?;
@@ -37,15 +41,16 @@ impl LedgerWriter {
         self.0.write_all(key)
     }
 
-    pub fn finish(self) -> io::Result<Ledger> {
-        let mut ledger = Ledger(BufReader::with_capacity(BUFFER, self.0.into_inner()?));
-        ledger.rewind().map(|()| ledger)
+    pub fn finish(self) -> io::Result<CandidateReader> {
+        let mut candidates =
+            CandidateReader(BufReader::with_capacity(BUFFER, self.0.into_inner()?));
+        candidates.rewind().map(|()| candidates)
     }
 }
 
-pub(crate) struct Ledger(BufReader<File>);
+pub(crate) struct CandidateReader(BufReader<File>);
 
-impl Ledger {
+impl CandidateReader {
     pub fn rewind(&mut self) -> io::Result<()> {
         self.0.rewind()
     }
@@ -56,7 +61,7 @@ impl Ledger {
     }
 
     /// Reads the next entry, and its key into `key`.
-    pub fn next(&mut self, key: &mut Vec<u8>) -> io::Result<Option<Entry>> {
+    pub fn next(&mut self, key: &mut Vec<u8>) -> io::Result<Option<CandidateKey>> {
         if self.0.fill_buf()?.is_empty() {
             return Ok(None);
         }
@@ -68,6 +73,6 @@ impl Ledger {
         self.0.read_exact(key)?;
         let item =
             ListedItem { size, last_access, cas, fetched: fetched != 0, ..ListedItem::default() };
-        Ok(Some(Entry { bucket: (bucket != GARBAGE).then_some(bucket as usize), item }))
+        Ok(Some(CandidateKey { bucket: (bucket != GARBAGE).then_some(bucket as usize), item }))
     }
 }
