@@ -35,7 +35,7 @@ pub mod nodes;
 pub mod operations;
 pub mod pool;
 mod pooler;
-pub mod query;
+mod query;
 pub mod ranking;
 pub mod secrets;
 pub mod slot_maps;
@@ -51,6 +51,7 @@ pub mod vault;
 
 pub use sqlx::{PgConnection as Db, postgres::PgConnectOptions as DatabaseOptions};
 
+use self::query::sql;
 pub use self::{
     errors::{OpenError, Result, internal},
     events::{Author, Edits, NewEvent},

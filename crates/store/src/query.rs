@@ -13,21 +13,17 @@ use sqlx::{
 
 use crate::{Db, Result, errors::OrProblem};
 
-#[doc(hidden)]
-pub use inventory::submit;
-
 /// A statement with the arguments for its `$1`, `$2` and so on.
 ///
 /// One that is put together at run time is written `sql!(built text, variants; arguments)`.
 /// `variants` is a function that gives every text that it can have, or one with each fragment.
-#[macro_export]
 macro_rules! sql {
     (built $text:expr, $variants:expr; $($argument:expr),* $(,)?) => {{
         $crate::sql!(@list $variants, None);
         $crate::query::SqlQuery::built($text)$(.bind($argument))*
     }};
     (@list $texts:expr, $arguments:expr) => {
-        $crate::query::submit! {
+        inventory::submit! {
             $crate::query::Statement {
                 place: (file!(), line!()), texts: $texts, arguments: $arguments
             }
@@ -40,7 +36,10 @@ macro_rules! sql {
     }};
 }
 
+pub(crate) use sql;
+
 /// One use of [`sql!`](crate::sql).
+#[cfg_attr(not(test), expect(dead_code, reason = "only the test reads it"))]
 pub struct Statement {
     pub place: (&'static str, u32),
     pub texts: fn() -> Vec<String>,
@@ -55,12 +54,10 @@ inventory::collect!(Statement);
 pub struct SqlQuery(pub(crate) sqlx::query::Query<'static, Postgres, PgArguments>);
 
 impl SqlQuery {
-    #[doc(hidden)]
     pub fn new(text: impl SqlSafeStr) -> Self {
         Self(sqlx::query(text))
     }
 
-    #[doc(hidden)]
     pub fn built(text: String) -> Self {
         Self::new(AssertSqlSafe(text))
     }
