@@ -232,6 +232,7 @@ lint() {
   step shellcheck x .ci/run fuzz/api/run packaging/{pack,try} packaging/debian/{postinst,prerm,postrm}
   step cargo fmt --all --check
   step cargo fmt --manifest-path fuzz/Cargo.toml --check
+  step cargo run --locked --quiet -p memdeck-structure
   step npm --prefix end2end run lint
   step browser_clippy
   step cargo clippy --locked --workspace --all-targets -- -D warnings

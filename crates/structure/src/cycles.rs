@@ -58,6 +58,8 @@ mod tests {
             "mod a { use crate::b::B; } mod b { use super::a::{self}; }",
             "mod a { use crate::b::*; } mod b { fn f() { view! { <crate::a::A /> } } }",
             "pub use b::B; mod a { use crate::B; } mod b { fn f() { use crate::{a::A}; } }",
+            "mod p { pub use crate::b::B; } mod a { use crate::p::*; fn f(b: B) {} }
+             mod b { use crate::a::A; }",
             "mod a { use crate::Shared; } struct Shared(a::A);",
             "mod a { use crate::Shared; } pub use a::A; struct Shared(A);",
             "mod a { mod x { use crate::b::B; } mod y {} } mod b { use crate::a::y::Y; }",

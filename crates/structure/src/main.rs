@@ -4,16 +4,16 @@
 mod cycles;
 mod modules;
 
-use std::{collections::BTreeMap, fs, path::PathBuf};
+use std::{collections::BTreeMap, fs, path::PathBuf, process::ExitCode};
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 
 use crate::modules::ModuleTree;
 
 /// Each crate has its own of these, by Rust's convention.
 const CONVENTIONAL: [&str; 2] = ["Error", "Result"];
 
-fn main() -> Result<()> {
+fn main() -> Result<ExitCode> {
     let mut packages: Vec<PathBuf> = vec!["app".into(), "server".into()];
     for entry in fs::read_dir("crates")? {
         packages.push(entry?.path());
@@ -41,6 +41,5 @@ fn main() -> Result<()> {
         faults.extend((places.len() > 1).then(|| format!("{name} is in {}", places.join(", "))));
     }
     faults.iter().for_each(|fault| println!("{fault}"));
-    ensure!(faults.is_empty(), "see \"Code\" in docs/contributing.md");
-    Ok(())
+    Ok(if faults.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

@@ -20,6 +20,7 @@ pub struct Module {
     /// The paths in its code and its private imports. A mere re-export is no use.
     pub uses: Vec<Segments>,
     imports: BTreeMap<String, Segments>,
+    globs: Vec<Segments>,
 }
 
 #[derive(Default)]
@@ -84,11 +85,22 @@ impl ModuleTree {
                 ("self" | "*", _) => {}
                 _ if is_child => at = child,
                 (_, Some(import)) if hops > 0 => at = self.resolve(&at, import, hops - 1),
-                _ if index == 0 && !module.types.contains(segment) => return Vec::new(),
+                _ if index == 0 && !module.types.contains(segment) => {
+                    return self.through_globs(&at, path, hops);
+                }
                 _ => return [at, vec![String::new()]].concat(),
             }
         }
         at
+    }
+
+    /// Follows a name that a glob brings in, as from a prelude, to where that has it from.
+    fn through_globs(&self, from: &Segments, path: &[String], hops: u32) -> Segments {
+        (self.0[from].globs.iter().filter(|_| hops > 0))
+            .map(|glob| self.resolve(from, glob, 0))
+            .map(|source| self.resolve(&source, path, hops - 1))
+            .find(|found| !found.is_empty())
+            .unwrap_or_default()
     }
 }
 
@@ -107,10 +119,10 @@ impl Module {
             UseTree::Glob(_) => ("*".into(), "*".into()),
         };
         let alias = path.last().filter(|_| alias == "self").cloned().unwrap_or(alias);
-        // What a glob passes on cannot be told by its name, so it counts as used.
-        let used = private || last == "*";
         path.push(last);
-        self.uses.extend(used.then(|| path.clone()));
+        self.globs.extend((alias == "*").then(|| path.clone()));
+        // What a glob passes on cannot be told by its name, so it counts as used.
+        self.uses.extend((private || alias == "*").then(|| path.clone()));
         self.imports.insert(alias, path);
     }
 }
