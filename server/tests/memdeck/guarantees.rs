@@ -19,10 +19,8 @@ fn sources(folder: &Path) -> String {
 fn every_test_that_is_named_for_a_guarantee_exists() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
     let tests = sources(&root.join("server/tests")) + &sources(&root.join("crates/gateway/tests"));
-    let page = fs::read_to_string(root.join("docs/contributing.md")).unwrap();
-    let section =
-        page.split("\n## ").find(|it| it.starts_with("What holds each guarantee")).unwrap();
-    let rows = section.lines().filter(|line| line.starts_with('|'));
+    let page = fs::read_to_string(root.join("docs/reference/guarantee-tests.md")).unwrap();
+    let rows = page.lines().filter(|line| line.starts_with('|'));
     let mut names: Vec<&str> = rows.flat_map(|row| row.split('`').skip(1).step_by(2)).collect();
     assert!(!names.is_empty());
     names.retain(|name| !tests.contains(&format!("fn {name}()")));
