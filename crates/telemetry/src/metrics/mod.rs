@@ -98,7 +98,7 @@ fn write_gateways(out: &mut Exposition, gateways: Vec<Gateway>, totals: &mut Rep
     };
     let running = gateways.into_iter().filter(|gateway| !gateway.stopped);
     let mut out = out.of("memdeck_gateway", running.map(describe));
-    let help = "Whether the gateway is in contact with the console.";
+    let help = "Whether the gateway is in contact with the control server.";
     out.gauge("up", help, |(it, _)| Some(it.in_contact.into()));
     let help = "Whether it has acknowledged the newest routing.";
     out.gauge("up_to_date", help, |(it, _)| Some(it.up_to_date.into()));
@@ -145,7 +145,7 @@ fn write_system(all: &mut Exposition, servers: Vec<ControlServer>) {
 
     let label = |it: ControlServer| (labels(&[("console", &it.address), ("host", &it.host)]), it);
     let mut out = all.of("memdeck_console", servers.into_iter().map(label));
-    let help = "Whether the console has called on Postgres in the last 4 s.";
+    let help = "Whether the control server has called on Postgres in the last 4 s.";
     out.gauge("up", help, |it| Some(it.present.into()));
     let help = "Free on the disk of its data folder.";
     out.gauge("disk_free_bytes", help, |it| Some(it.disk?.free_bytes));
