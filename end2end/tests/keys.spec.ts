@@ -84,7 +84,7 @@ test("all unmanaged keys are deleted in one confirmed step", async ({
   await ui.visit("/clusters/default");
   await expect(ui.card("Whose memory")).toContainText(/Unmanaged\d+ B in 2 items/);
   await ui.press("Delete unmanaged keys");
-  await expect(ui.dialog).toContainText(/found 2 keys \(\d+ B\) outside buckets, on 2 nodes/);
+  await expect(ui.dialog).toContainText(/found 2 unmanaged keys \(\d+ B\), on 2 nodes/);
   await ui.submit("Delete keys");
   await ui.refuses("Name", /not its name/);
   await ui.confirm("Delete keys", { Name: "default" });

@@ -128,8 +128,8 @@ impl UnmanagedKeys {
             return "No node has been counted, so how many keys there are is not known.".to_owned();
         };
         let found = format!(
-            "The last sweep found {} ({}) outside buckets, on {}.",
-            counted(items, "key"),
+            "The last sweep found {} ({}), on {}.",
+            counted(items, "unmanaged key"),
             format::bytes(bytes),
             plural(self.nodes.len(), "node")
         );
