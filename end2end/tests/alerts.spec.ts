@@ -67,6 +67,7 @@ test("a rule's alert shows in the shell, is delivered, acknowledged and silenced
   await page.keyboard.press("Enter");
   await ui.confirm("Silence", { "Silence it for": "4 h" });
   await expect(ui.card("Firing")).toContainText(/Acknowledged by admin\s*Silenced for [34] h/);
+  await expect(page.getByRole("button", { name: "Silence", exact: true })).toBeHidden();
 
   await ui.tab("Channels");
   await expect(ui.card("Deliveries")).toContainText(/To pager\s*Delivered/);

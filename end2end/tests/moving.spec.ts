@@ -211,6 +211,8 @@ test("Remove now skips the copying, and the last node needs a confirmation", asy
   expect(await memdeck.list("/clusters/default/nodes")).toHaveLength(1);
   await ui.confirm("Remove node", { "Leave the buckets without a node": true });
   await expect(ui.page.locator(".callout.warning")).toContainText(`${left} keys were lost: 100%`);
+  await ui.goTo("Overview");
+  await expect(ui.card("Recent events").getByText(`${left} keys were lost: 100%`)).toHaveCount(1);
   await ui.goTo("Nodes");
   await expect(ui.page.getByText("No nodes yet")).toBeVisible();
 });

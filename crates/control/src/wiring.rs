@@ -106,7 +106,7 @@ impl Control {
         let (store, history) = (|| stores.main.clone(), || stores.telemetry.clone());
         let (retention, monitor) = (settings.retention, settings.monitor.clone());
         let telemetry = Arc::new(Telemetry::new(
-            &history(),
+            &stores,
             &hub,
             &board,
             meters.clone(),

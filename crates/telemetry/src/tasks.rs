@@ -13,7 +13,7 @@ use memdeck_model::{
 };
 use memdeck_node_io::{board::NodeBoard, evictions::RecentEvictions, meter::CommandMeters};
 use memdeck_store::{
-    Result, Store,
+    Result, Store, Stores,
     disk::DataDisk,
     history::{HistoryWriter, Retention, sums::storable},
 };
@@ -41,6 +41,8 @@ pub struct Telemetry {
     pub findings: Arc<FindingBoard>,
     pub metrics: Metrics,
     store: Store,
+    /// Not the pool of the history, which slow charts, or writers that wait for a roll-up, can fill.
+    alert_store: Store,
     hub: Arc<Hub>,
     board: Arc<NodeBoard>,
     retention: Retention,
@@ -53,7 +55,7 @@ pub struct Telemetry {
 
 impl Telemetry {
     pub fn new(
-        store: &Store,
+        stores: &Stores,
         hub: &Arc<Hub>,
         board: &Arc<NodeBoard>,
         meters: Arc<CommandMeters>,
@@ -61,7 +63,7 @@ impl Telemetry {
         retention: Retention,
         disk: Arc<DataDisk>,
     ) -> Self {
-        let (store, hub, board) = (|| store.clone(), || hub.clone(), || board.clone());
+        let (store, hub, board) = (|| stores.telemetry.clone(), || hub.clone(), || board.clone());
         let (insight, totals): (Arc<Insight>, Arc<Mutex<ReportedTotals>>) = Default::default();
         Self {
             findings: Arc::new(FindingBoard {
@@ -76,6 +78,7 @@ impl Telemetry {
             insight,
             metrics: Metrics { store: store(), board: board(), totals: totals.clone() },
             store: store(),
+            alert_store: stores.main.clone(),
             hub: hub(),
             board: board(),
             retention,
@@ -102,9 +105,9 @@ impl Telemetry {
             repeat("failed logins", every(500), || it.insight.logins.log(&it.store, &it.hub)),
             repeat("findings", || sleep(it.findings.pause()), || it.findings.refresh()),
             repeat("alerts", every(1000), || async {
-                it.alerts.lock().await.step(&it.store, &it.hub, &it.board).await
+                it.alerts.lock().await.step(&it.alert_store, &it.hub, &it.board).await
             }),
-            outbox::deliver(&it.store),
+            outbox::deliver(&it.alert_store),
         );
     }
 
