@@ -94,14 +94,21 @@ impl HealthChecker {
                 .iter()
                 .any(|it| it.cluster == cluster.id && it.copies != 1),
         };
-        let present = hub.contacts().into_iter().filter(|contact| contact.is_awaited(now));
-        let gateways: Vec<GatewayWitness> = present.map(witness).collect();
         let probed: Vec<(&NodeRecord, ProbeResult)> =
             nodes.iter().filter_map(|node| Some((*node, self.board.latest(node.id)?))).collect();
         let observed: Vec<(&NodeRecord, NodeObservation)> =
             probed.iter().map(|(node, probe)| (*node, self.observe(node, probe))).collect();
-        let actions = memory.judge.judge(policy, &observed, &gateways, (now, Utc::now()));
-        for ((node, probe), action) in probed.iter().zip(actions) {
+        let judge_all = |judge: &mut HealthJudge| -> Vec<Option<HealthAction>> {
+            let present = hub.contacts().into_iter().filter(|it| it.is_awaited(Instant::now()));
+            let gateways: Vec<GatewayWitness> = present.map(witness).collect();
+            judge.judge(policy, &observed, &gateways, (now, Utc::now()))
+        };
+        let actions = judge_all(&mut memory.judge);
+        for (index, ((node, probe), mut action)) in probed.iter().zip(actions).enumerate() {
+            if matches!(action, Some(HealthAction::Down { .. })) {
+                // Failing over the nodes before it took time, and gateways may reach it again.
+                action = judge_all(&mut memory.judge).swap_remove(index);
+            }
             let report = probe.fresh_answer();
             if let Some(NodeReport { settings, .. }) = report
                 && !memory.stored_settings.get(&node.id).is_some_and(|it| Arc::ptr_eq(it, settings))
