@@ -205,7 +205,7 @@ impl HealthChecker {
             return Ok(());
         }
         let mut db = self.store.connect().await?;
-        if topology::read(&mut db, cluster).await?.will_refill()
+        if topology::will_refill(&mut db, cluster).await?
             || operations::refill_failed_within(&mut db, cluster, PAUSE_AFTER_FAILURE).await?
         {
             return Ok(());

@@ -39,6 +39,12 @@ pub async fn read(db: &mut Db, cluster: ClusterId) -> Result<Topology> {
     Ok(topology)
 }
 
+/// Reads no node or bucket, as the health worker asks this for as long as copies are missing.
+pub async fn will_refill(db: &mut Db, cluster: ClusterId) -> Result<bool> {
+    let running = operations::running(db, cluster).await?;
+    Ok(Topology { cluster, running, ..Topology::default() }.will_refill())
+}
+
 pub async fn load(change: &mut ConfigTransaction, cluster: ClusterId) -> Result<ClusterState> {
     Ok(ClusterState {
         topology: read(change.db(), cluster).await?,
