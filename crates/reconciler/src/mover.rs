@@ -240,13 +240,15 @@ impl CopyAttempt<'_> {
                 break;
             }
             let new_batch = || SyncBatch::new(&self.catalog, &keys, skips_large);
-            self.limiter.pace(new_batch().remaining()).await;
+            let mut next = new_batch();
+            self.limiter.pace(next.remaining()).await;
             let mut failures: u32 = 0;
             let copied = loop {
-                match batch::copy(new_batch(), &mut pipelines).await {
+                match batch::copy(next, &mut pipelines).await {
                     Ok(copied) => break copied,
                     Err(error) => self.pause_or_fail(error, &mut failures).await?,
                 }
+                next = new_batch();
             };
             add(&mut whole, &copied);
             let mut progress = self.progress();
