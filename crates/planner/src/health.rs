@@ -87,6 +87,19 @@ pub enum HealthAction {
     },
 }
 
+impl HealthAction {
+    /// Whether it only changes what is recorded of `node`, and so needs no new snapshot.
+    pub fn keeps_routing(&self, node: &NodeRecord) -> bool {
+        match self {
+            Self::Unseen { .. } | Self::Full => true,
+            Self::Down { .. } => false,
+            Self::Answered { answer, may_join, .. } => {
+                answer.incarnation == node.incarnation && !node.awaits_slots(*may_join)
+            }
+        }
+    }
+}
+
 #[derive(Debug, Default)]
 pub struct HealthJudge {
     /// Until when a cluster counts as blacked out, as most of its nodes were silent.

@@ -103,7 +103,14 @@ impl HealthChecker {
             let gateways: Vec<GatewayWitness> = present.map(witness).collect();
             judge.judge(policy, &observed, &gateways, (now, Utc::now()))
         };
-        let actions = judge_all(&mut memory.judge);
+        let mut actions = judge_all(&mut memory.judge);
+        let mut quiet: Vec<(NodeRecord, HealthAction)> = Vec::new();
+        for ((node, _), action) in probed.iter().zip(&mut actions) {
+            quiet.extend(
+                action.take_if(|it| it.keeps_routing(node)).map(|it| ((*node).clone(), it)),
+            );
+        }
+        self.note_all(cluster.id, quiet).await?;
         for (index, ((node, probe), mut action)) in probed.iter().zip(actions).enumerate() {
             if matches!(action, Some(HealthAction::Down { .. })) {
                 // Failing over the nodes before it took time, and gateways may reach it again.
@@ -157,6 +164,29 @@ impl HealthChecker {
                 facts: reading.lasting_facts(),
             }),
         }
+    }
+
+    /// In one change, as each loads the cluster, and hundreds of nodes can go out of sight at once.
+    async fn note_all(
+        &self,
+        cluster: ClusterId,
+        actions: Vec<(NodeRecord, HealthAction)>,
+    ) -> Result<()> {
+        if actions.is_empty() {
+            return Ok(());
+        }
+        let mut change = self.store.change(Author::MEMDECK).await?;
+        let apply = |state: &mut ClusterState| {
+            for (node, action) in actions {
+                // One that has been changed meanwhile is judged afresh in the next step.
+                let stored = state.topology.node(node.id);
+                if stored.is_some_and(|it| it.facts == node.facts && action.keeps_routing(it)) {
+                    state.apply_health(node.id, action);
+                }
+            }
+        };
+        edit(&mut change, cluster, apply).await?;
+        change.commit().await
     }
 
     async fn act(&self, node: &NodeRecord, mut action: HealthAction) -> Result<()> {
