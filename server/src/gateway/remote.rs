@@ -75,13 +75,7 @@ impl RemoteControl {
             }
             (status, Ok(ProblemDetail { detail })) => {
                 let detail: String = detail.chars().filter(|c| !c.is_control()).take(300).collect();
-                let failure = self.failure(&format!("answered {status}: {detail}"));
-                let is_throttled = status == StatusCode::TOO_MANY_REQUESTS;
-                Err(if is_throttled {
-                    Problem { kind: ProblemKind::Throttled, ..failure }
-                } else {
-                    failure
-                })
+                Err(self.failure(&format!("answered {status}: {detail}")))
             }
             (status, Err(_)) => Err(self.failure(&format!("answered {status}"))),
         }

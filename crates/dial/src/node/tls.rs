@@ -1,6 +1,6 @@
 //! TLS towards a node.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use memdeck_model::routing::NodeTls;
 use rustls::{
@@ -11,6 +11,9 @@ use rustls::{
 
 use super::{error::DialError, pinning::PinningVerifier};
 use crate::transport::{Stream, crypto_provider, start_tls, system_roots, tls_fault};
+
+/// Read once, as nodes are dialled often.
+static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(system_roots);
 
 pub(crate) const HANDSHAKE_FAILED: &str =
     "The TLS handshake failed. Check that memcached runs with --enable-ssl.";
@@ -45,7 +48,7 @@ pub(crate) async fn handshake(
         Some(pem) => {
             config.dangerous().with_custom_certificate_verifier(Arc::new(verifier_of(pem)?))
         }
-        None => config.with_root_certificates(system_roots()),
+        None => config.with_root_certificates(Arc::clone(&SYSTEM_ROOTS)),
     };
     let config = config.with_no_client_auth();
     let name = ServerName::try_from(host.to_owned())

@@ -21,9 +21,10 @@ use memdeck_model::{
     keys::key_bytes,
     link::{
         DUMP_WAIT, Dump, DumpRequest, FenceRequest, FlushRequest, MAX_CALLED_BUCKETS, SweepCall,
+        TOO_MANY_FLUSHES,
     },
     names::BucketId,
-    problem::{Problem, ProblemKind},
+    problem::Problem,
 };
 use memdeck_protocol::{refusal, reply, request::Style};
 use tokio::{
@@ -143,7 +144,8 @@ impl ControlCalls {
                 Err(_) => return (id, Err(&refusal::FLUSH_FAILED)),
             };
             tracing::debug!(%error, "A client's flush has failed");
-            let is_limited: bool = error.kind == ProblemKind::Throttled;
+            // A flush that waited too long behind other changes is throttled too, but not for this.
+            let is_limited: bool = error.message.contains(TOO_MANY_FLUSHES);
             (id, Err(if is_limited { &refusal::FLUSH_LIMITED } else { &refusal::FLUSH_FAILED }))
         };
         let mut jobs = self.flushes.receiver.lock().await;
