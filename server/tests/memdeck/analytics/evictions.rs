@@ -118,5 +118,5 @@ async fn keys_that_are_evicted_before_any_sweep_saw_them_are_counted() {
         findings.into_iter().find(|it| it["kind"] == "young-evictions" && it["bucket"] == "shop")
     })
     .await;
-    assert!(young["next_step"].as_str().unwrap().contains("outside"), "{young}");
+    assert!(young["next_step"].as_str().unwrap().contains("unmanaged"), "{young}");
 }

@@ -40,10 +40,10 @@ async fn all_keys_outside_buckets_are_counted_and_then_deleted_in_one_cluster_al
     let found: Value = await_count(&memdeck, 601).await;
     assert_eq!((&found["nodes"], &found["uncounted_nodes"]), (&json!([1, 2]), &json!([])));
     let said: String = shell.run("key remove-outside default --dry-run");
-    assert!(said.contains("601 keys (") && said.contains("on 2 nodes."), "{said}");
+    assert!(said.contains("601 unmanaged keys (") && said.contains("on 2 nodes."), "{said}");
     let declined: String = shell.at_terminal("key remove-outside default", "n\n");
     assert!(
-        declined.contains("601 keys") && declined.contains("Nothing was changed"),
+        declined.contains("601 unmanaged keys") && declined.contains("Nothing was changed"),
         "{declined}"
     );
     for body in [json!({}), json!({"confirm": "eu"})] {

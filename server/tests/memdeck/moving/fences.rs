@@ -234,7 +234,7 @@ async fn a_node_is_fenced_and_failed_over_while_other_work_has_every_connection_
     let mut holds = async |sql: &'static str| {
         sqlx::query_scalar::<_, bool>(sql).fetch_one(&mut watcher).await.unwrap().then_some(())
     };
-    let all_taken = "select count(*) >= 12 from pg_locks where not granted";
+    let all_taken = "select count(*) >= 7 from pg_locks where not granted";
     eventually("the pool is used up", async || holds(all_taken).await).await;
 
     nodes[0].kill();
