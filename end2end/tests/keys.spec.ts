@@ -68,11 +68,7 @@ test("keys are found, read, edited and deleted, and stay text", async ({
   expect([await client.get("cart:3"), await client.get("carton")]).toEqual([null, "kept"]);
 });
 
-test("all unmanaged keys are deleted in one confirmed step", async ({
-  ui,
-  memdeck,
-  servers,
-}) => {
+test("all unmanaged keys are deleted in one confirmed step", async ({ ui, memdeck, servers }) => {
   const nodes = [await servers.memcached(), await servers.memcached()];
   for (const node of nodes) await memdeck.addNode(node);
   const secret = await memdeck.createBucket("shop");
