@@ -199,6 +199,8 @@ test("Remove now skips the copying, and the last node needs a confirmation", asy
   expect(left / KEYS).toBeCloseTo(0.5, 0.5);
   await expect(ui.fact("Lost")).toHaveText(`${KEYS - left}`);
   await expect(ui.page.locator(".callout.warning")).toContainText("% of the bucket shop");
+  await ui.goTo("Overview");
+  await expect(ui.card("Recent events").getByText("% of the bucket shop")).toHaveCount(1);
   await ui.goTo("Nodes");
   await expect(ui.row("b")).toBeVisible();
   await expect(ui.row("a")).toHaveCount(0);
@@ -211,8 +213,6 @@ test("Remove now skips the copying, and the last node needs a confirmation", asy
   expect(await memdeck.list("/clusters/default/nodes")).toHaveLength(1);
   await ui.confirm("Remove node", { "Leave the buckets without a node": true });
   await expect(ui.page.locator(".callout.warning")).toContainText(`${left} keys were lost: 100%`);
-  await ui.goTo("Overview");
-  await expect(ui.card("Recent events").getByText(`${left} keys were lost: 100%`)).toHaveCount(1);
   await ui.goTo("Nodes");
   await expect(ui.page.getByText("No nodes yet")).toBeVisible();
 });
