@@ -7,9 +7,10 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use crate::{
+    adoption::{Adoption, NewAdoption},
     copies::Copies,
     limits::{BucketMode, LimitChanges, Limits},
-    names::{BucketId, Secret},
+    names::{BucketId, OperationId, Secret},
     problem::Problem,
     usage::Usage,
 };
@@ -52,6 +53,13 @@ pub struct Bucket {
     pub old_secret_expires_at: Option<DateTime<Utc>>,
     /// Its traffic in the last ten seconds. Null if no gateway reported in that time.
     pub activity: Option<Activity>,
+    /// Null unless it is adopting keys from other servers.
+    #[serde(default)]
+    pub adoption: Option<Adoption>,
+    /// The running operation that moves, copies or fills it. `cluster` and `copies` are already
+    /// those that a move ends with.
+    #[serde(default)]
+    pub operation_id: Option<OperationId>,
     pub created_at: DateTime<Utc>,
 }
 
@@ -102,6 +110,12 @@ pub struct NewBucket {
     /// Whether it is protected from deletion. By default not.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub protected: Option<bool>,
+    /// Has it share the keys that clients keep on these servers. Only an admin may.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub adopt: Option<NewAdoption>,
+    /// A bucket whose keys it starts with. It serves once they have been copied.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub copy_from: Option<String>,
 }
 
 /// Changes to a bucket. What is left out stays as it is.
@@ -115,7 +129,7 @@ pub struct BucketChange {
     /// With a new `tenant`: ends the old secret in the same step. The answer has the new one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub rotate_secret: Option<bool>,
-    /// With a new `tenant`: empties the bucket in the same step.
+    /// With a new `tenant`, `cluster` or `copies`: empties the bucket in the same step.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub flush: Option<bool>,
     pub application: Option<String>,
@@ -127,8 +141,12 @@ pub struct BucketChange {
     )]
     pub port: Option<Option<i64>>,
     pub networks: Option<Vec<String>>,
-    /// Changing it flushes the bucket.
+    /// An operation moves the keys. Together with a new `tenant`, or where a node or a gateway is
+    /// too old for that, the bucket is flushed instead.
     pub copies: Option<Copies>,
+    /// An operation moves the keys there. The bucket keeps its port and its secret.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cluster: Option<String>,
     /// Replaces all of them.
     pub limits: Option<Limits>,
     /// Changes some of them, and keeps the others.
@@ -159,6 +177,9 @@ pub struct Rotation {
 pub struct BucketLogin {
     pub name: String,
     pub secret: Secret,
+    /// After `copy_from`, the operation that fills the bucket.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub operation_id: Option<OperationId>,
     #[serde(flatten)]
     pub applied: crate::gateways::Applied,
 }

@@ -6,6 +6,7 @@
 //! [`relay`] is for the control server alone: it reads `Instant::now()`, which panics in a browser.
 
 pub mod address;
+pub mod adoption;
 pub mod alerts;
 pub mod applications;
 pub mod buckets;

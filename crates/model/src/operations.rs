@@ -21,12 +21,28 @@ crate::word_enum! {
 crate::word_enum! {
     /// Why an operation exists.
     OperationKind {
-        /// An operator changed the nodes.
+        /// Someone changed the nodes, or has a bucket's keys moved.
         Rebalance = "rebalance",
         /// A node went down or restarted, and takes its share back.
         Rejoin = "rejoin",
         /// Copies are missing.
         Refill = "refill",
+    }
+}
+
+crate::word_enum! {
+    /// What an operation does to one bucket.
+    BucketAction {
+        /// Gives it another cluster or another number of copies.
+        Move = "move",
+        /// Copies its keys into a new bucket.
+        Copy = "copy",
+        /// Moves its adopted keys from their old servers to its own nodes.
+        TakeOver = "take_over",
+        /// Has the old servers decide again.
+        GoBack = "go_back",
+        /// Ends the link to the old servers.
+        Finish = "finish",
     }
 }
 
@@ -52,6 +68,9 @@ pub struct Operation {
     pub id: OperationId,
     pub cluster: String,
     pub kind: OperationKind,
+    /// Null unless it is about one bucket.
+    #[serde(default)]
+    pub bucket_action: Option<BucketAction>,
     /// What it does, in words.
     pub summary: String,
     pub state: OperationState,
@@ -90,6 +109,13 @@ pub struct Operation {
     /// When it left the queue.
     pub started_at: Option<DateTime<Utc>>,
     pub finished_at: Option<DateTime<Utc>>,
+}
+
+/// An operation that has been accepted.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+pub struct AcceptedOperation {
+    pub operation_id: OperationId,
 }
 
 /// What one bucket has lost.

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     address::NodeAddress,
+    adoption::KeyListing,
     limits::{BucketMode, Limits},
     names::{BucketId, ClusterId, NodeId, Secret},
 };
@@ -145,6 +146,63 @@ pub struct BucketRoute {
     /// Whether gateways publish its changes.
     #[serde(default, skip_serializing_if = "is_default")]
     pub notifications: bool,
+    /// Seeds the hash that picks a key's slot. None is the bucket's id.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub slot_seed: Option<i64>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub mirror: Option<Mirror>,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub old_servers: Option<Box<OldServersRoute>>,
+}
+
+impl BucketRoute {
+    pub fn slot_seed(&self) -> i64 {
+        self.slot_seed.unwrap_or(self.id.0)
+    }
+
+    /// The slot maps that it has keys under, each as its cluster and its number of copies.
+    pub fn maps(&self) -> impl Iterator<Item = (ClusterId, u8)> + use<> {
+        let mirrored = self.mirror.map(|mirror| (mirror.cluster, mirror.copies));
+        [(self.cluster, self.copies)].into_iter().chain(mirrored)
+    }
+
+    /// Whether a gateway without [`Position::moves_buckets`](crate::link::Position) would misplace
+    /// its keys.
+    pub fn needs_bucket_moves(&self) -> bool {
+        self.slot_seed.is_some() || self.mirror.is_some() || self.old_servers.is_some()
+    }
+}
+
+/// A bucket's second place while it moves. It gets every write, and serves no read.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Mirror {
+    pub cluster: ClusterId,
+    pub copies: u8,
+    /// Its namespace is the bucket's XOR this, so that a flush renews both.
+    pub salt: u64,
+}
+
+/// The servers whose keys a bucket adopts. For each key that it adopts, one of them stands in for
+/// the bucket's own slot if `decides` is set, and else for its mirror.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct OldServersRoute {
+    /// In the order that the clients have them.
+    pub servers: Vec<OldServerRoute>,
+    pub hashing: String,
+    pub prefix: String,
+    pub decides: bool,
+    /// The time to live of a copy, where its server does not tell the original's.
+    pub unknown_ttl_seconds: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct OldServerRoute {
+    /// Its id is [`OldServer::id`](crate::adoption::OldServer::id).
+    pub node: NodeRoute,
+    pub label: String,
+    pub weight: u32,
+    /// Unless that is complete, a key that is read is copied to the mirror.
+    pub listing: KeyListing,
 }
 
 fn is_default<T: Default + PartialEq>(value: &T) -> bool {
