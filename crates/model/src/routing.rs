@@ -30,6 +30,18 @@ pub struct Snapshot {
     pub buckets: Vec<BucketRoute>,
 }
 
+impl Snapshot {
+    pub fn bucket(&self, id: BucketId) -> Option<&BucketRoute> {
+        self.buckets.iter().find(|route| route.id == id)
+    }
+
+    /// The runs of one slot map. Empty if there is no such map.
+    pub fn runs(&self, cluster: ClusterId, copies: u8) -> &[SlotRun] {
+        let mut maps = self.clusters.iter().filter(|it| it.id == cluster).flat_map(|it| &it.maps);
+        maps.find(|map| map.copies == copies).map_or(&[], |map| &map.runs)
+    }
+}
+
 /// A cluster's nodes, and which slots each holds.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct ClusterRoute {
@@ -158,6 +170,11 @@ pub struct BucketRoute {
 impl BucketRoute {
     pub fn slot_seed(&self) -> i64 {
         self.slot_seed.unwrap_or(self.id.0)
+    }
+
+    /// Its present one, and that of a flush which is still to come.
+    pub fn namespaces(&self) -> impl Iterator<Item = u64> + use<> {
+        [self.namespace].into_iter().chain(self.scheduled_flush.map(|flush| flush.namespace))
     }
 
     /// The slot maps that it has keys under, each as its cluster and its number of copies.

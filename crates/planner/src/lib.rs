@@ -1,5 +1,6 @@
 //! Decides what should happen to a cluster: pure functions of state and time, with no I/O and no clock.
 
+pub mod bucket;
 pub mod cluster;
 pub mod fences;
 pub mod forecast;
