@@ -2,7 +2,7 @@
 
 use axum::{
     Router,
-    http::{HeaderMap, HeaderValue, header},
+    http::{HeaderMap, header},
     response::{IntoResponse, Response},
     routing::get,
 };
@@ -33,11 +33,8 @@ fn respond(asset: &Asset, request: &HeaderMap) -> Response {
         (header::VARY, "Accept-Encoding"),
         (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
     ];
-    let mut response = (headers, gzip.unwrap_or(asset.plain)).into_response();
-    if gzip.is_some() {
-        response.headers_mut().insert(header::CONTENT_ENCODING, HeaderValue::from_static("gzip"));
-    }
-    response
+    let encoding = gzip.map(|_| [(header::CONTENT_ENCODING, "gzip")]);
+    (headers, encoding, gzip.unwrap_or(asset.plain)).into_response()
 }
 
 fn accepts_gzip(request: &HeaderMap) -> bool {

@@ -108,10 +108,8 @@ pub fn run(threads: usize, work: impl AsyncFnOnce(CancellationToken) -> Result<(
 
 /// Prints a headline and labelled lines for the person who started Memdeck, apart from the log.
 pub fn announce(headline: &str, lines: &[(&str, String)]) {
-    let body: String = lines
-        .iter()
-        .map(|(label, text)| format!("  {:<9} {text}\n", format!("{label}:")))
-        .collect();
+    let line = |(label, text): &(&str, String)| format!("  {:<9} {text}\n", format!("{label}:"));
+    let body: String = lines.iter().map(line).collect();
     // Nobody may be reading, and that is no reason to stop serving.
     let _ = io::stdout().write_all(format!("{headline}\n{body}\n").as_bytes());
 }

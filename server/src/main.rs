@@ -18,41 +18,33 @@ mod leadership;
 mod lifecycle;
 #[cfg(test)]
 mod reference;
-mod reset_key;
-mod reset_password;
+mod reset;
 mod serve;
 mod sign_on;
 
-use std::{io::Write, process::ExitCode};
+use std::{env::args_os, io::Write, process::ExitCode};
 
 use clap::{CommandFactory, Parser};
+use memdeck_control::{DUMP_WATCHDOG_ARGUMENT, run_dump_watchdog};
 
 use crate::cli::{Cli, MemdeckCommand};
 
 fn main() -> ExitCode {
     // A control server starts this itself, so it is no part of the command line.
-    if std::env::args_os()
-        .nth(1)
-        .is_some_and(|word| word == memdeck_control::DUMP_WATCHDOG_ARGUMENT)
-    {
-        return memdeck_control::run_dump_watchdog()
-            .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS);
+    if args_os().nth(1).is_some_and(|word| word == DUMP_WATCHDOG_ARGUMENT) {
+        return run_dump_watchdog().map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS);
     }
     let cli = Cli::parse();
     let outcome = lifecycle::prepare(&cli.log, cli.log_format).and_then(|()| match cli.command {
         MemdeckCommand::Serve(arguments) => serve::run(*arguments),
         MemdeckCommand::Gateway(arguments) => gateway::standalone::run(arguments),
-        MemdeckCommand::ResetPassword(arguments) => reset_password::run(&arguments),
-        MemdeckCommand::ResetKey(arguments) => reset_key::run(&arguments),
+        MemdeckCommand::ResetPassword(arguments) => reset::password(&arguments),
+        MemdeckCommand::ResetKey(arguments) => reset::key(&arguments),
         MemdeckCommand::Backup(arguments) => backup::back_up(&arguments),
         MemdeckCommand::Restore(arguments) => backup::restore(&arguments),
         MemdeckCommand::Script(command) => Ok(memdeck_cli::run(command, Cli::command)?),
     });
-    match outcome {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            let _ = writeln!(std::io::stderr(), "memdeck: {error:#}");
-            error.downcast_ref().map_or(ExitCode::FAILURE, memdeck_cli::CliError::exit_code)
-        }
-    }
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    let _ = writeln!(std::io::stderr(), "memdeck: {error:#}");
+    error.downcast_ref().map_or(ExitCode::FAILURE, memdeck_cli::CliError::exit_code)
 }

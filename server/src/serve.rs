@@ -2,13 +2,14 @@
 
 use std::{
     fs,
-    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
     path::PathBuf,
     sync::Arc,
     time::Duration,
 };
 
 use anyhow::{Context, Result, ensure};
+use memdeck_app::live::DemoInfo;
 use memdeck_control::{Control, ControlSettings, DataDisk, Lease, Monitor};
 use memdeck_gateway::GatewayServer;
 use memdeck_model::names::Secret;
@@ -25,7 +26,7 @@ use crate::{
     full_disk,
     gateway::built_in_config,
     http::{self, PublicUrl, Tls},
-    leadership::{self, Election, LeaderLink, LeaderLocation, LeaderState},
+    leadership::{self, Election, LeaderLink, LeaderLocation, LeaderState, candidate},
     lifecycle::{self, VERSION},
     sign_on::OidcProvider,
 };
@@ -106,15 +107,8 @@ impl RunningServer {
                 true => Some(RunningDemo::start_nodes(folder).await?),
                 false => None,
             };
-            let options = &database.options;
-            let own = leadership::candidate(
-                &leadership.identity,
-                folder.path(),
-                listen,
-                advertised,
-                options,
-            );
-            let own = own.await;
+            let (options, identity) = (&database.options, &leadership.identity);
+            let own = candidate(identity, folder.path(), listen, advertised, options).await;
             let join = async || Ok(Lease::join(options.clone(), own.clone()).await?);
             let lease: Lease = full_disk::retry(&disk, join).await?;
             Ok((database, demo, lease))
@@ -127,14 +121,14 @@ impl RunningServer {
             misnamed.stop().await;
         }
         gateway_config.identity.id = id;
-        let gateway =
-            match early.map_or_else(|| GatewayServer::start(gateway_config, link.clone()), Ok) {
-                Ok(gateway) => gateway,
-                Err(error) => {
-                    lease.leave().await;
-                    return Err(error.into());
-                }
-            };
+        let start = || GatewayServer::start(gateway_config, link.clone());
+        let gateway = match early.map_or_else(start, Ok) {
+            Ok(gateway) => gateway,
+            Err(error) => {
+                lease.leave().await;
+                return Err(error.into());
+            }
+        };
         let settings = ControlSettings {
             database: database.options.clone(),
             monitor: Monitor::new(&lease, key_file.clone(), disk),
@@ -159,28 +153,18 @@ impl RunningServer {
             self;
         let url = arguments.web.url(reachable(listener.local_addr()?));
         let accepting = TcpListener::from_std(listener.try_clone()?)?;
-        let spare_node = demo.as_ref().map(RunningDemo::spare_node);
+        let demo_info = demo.as_ref().map(|demo| DemoInfo { spare_node: demo.spare_node() });
         let connector = gateway.connector();
         let build_routes = |control: &Control| {
             let connector = connector.clone();
             control.keys.use_gateway(move |bucket| connector.open(bucket));
-            let options = console::ConsoleOptions {
-                demo: spare_node
-                    .clone()
-                    .map(|spare_node| memdeck_app::live::DemoInfo { spare_node }),
-                sign_on: sign_on.clone(),
-            };
-            let pages = console::router(control.clone(), options);
+            let pages = console::router(control.clone(), demo_info.clone(), sign_on.clone());
             http::with_assets(api::router(control.clone()).merge(pages))
         };
         let monitor: Monitor = settings.monitor.clone();
         let monitoring = monitor.start();
-        let election = Election {
-            leadership: leadership.clone(),
-            folder,
-            settings,
-            build_routes: &build_routes,
-        };
+        let build_routes = &build_routes;
+        let election = Election { leadership: leadership.clone(), folder, settings, build_routes };
         let resign = CancellationToken::new();
         let electing = async {
             let outcome = election.run(lease, &resign).await;
@@ -238,9 +222,7 @@ async fn open(
         .context("the gateway got no snapshot from the control server")?;
     let mut lines = vec![("Console", url.to_owned())];
     match &leadership.leader().await.context("no control server leads")?.location {
-        LeaderLocation::Remote(leader) => {
-            lines.push(("Standby", format!("for {}", leader.address)))
-        }
+        LeaderLocation::Remote(peer) => lines.push(("Standby", format!("for {}", peer.address))),
         LeaderLocation::Local(local) => {
             let control = &local.control;
             if let Some(demo) = &mut demo {
@@ -265,13 +247,9 @@ async fn open(
 
 /// Where this machine reaches a listener, which may be bound to all of its addresses.
 fn reachable(mut address: SocketAddr) -> SocketAddr {
-    match address {
-        SocketAddr::V4(v4) if v4.ip().is_unspecified() => {
-            address.set_ip(Ipv4Addr::LOCALHOST.into())
-        }
-        SocketAddr::V6(v6) if v6.ip().is_unspecified() => {
-            address.set_ip(Ipv6Addr::LOCALHOST.into())
-        }
+    match address.ip() {
+        IpAddr::V4(Ipv4Addr::UNSPECIFIED) => address.set_ip(Ipv4Addr::LOCALHOST.into()),
+        IpAddr::V6(Ipv6Addr::UNSPECIFIED) => address.set_ip(Ipv6Addr::LOCALHOST.into()),
         _ => {}
     }
     address

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use axum::{
-    Json, Router,
+    Router,
     extract::{DefaultBodyLimit, Request},
     http::{StatusCode, Uri},
 };
-use memdeck_control::{Actor, Control, DryRunSession};
+use memdeck_control::{Actor, DryRunSession};
 use memdeck_model::{
     address::NodeAddress,
     clusters::Cluster,
@@ -20,11 +20,11 @@ use serde_json::{Value, json};
 use tokio::time::timeout;
 use tower::Service;
 use utoipa::ToSchema;
-use utoipa_axum::{router::OpenApiRouter, routes};
+use utoipa_axum::router::OpenApiRouter;
 
 use super::{
-    MAX_BODY_BYTES, alerts, buckets, clusters,
-    handler::{ApiResult, Auth, Body},
+    alerts, buckets, clusters,
+    handler::{Auth, MAX_BODY_BYTES, api_routes},
     nodes, operations, tenants, users,
 };
 
@@ -34,10 +34,6 @@ const TIME_LIMIT: Duration = Duration::from_secs(50);
 /// It stops after this many.
 const MAX_REFUSALS: usize = 20;
 const LISTS: [&str; 6] = ["clusters", "tenants", "buckets", "users", "channels", "alert-rules"];
-
-pub(super) fn routes() -> OpenApiRouter<Control> {
-    OpenApiRouter::new().routes(routes!(dry_run)).layer(DefaultBodyLimit::max(MAX_DRY_RUN_BYTES))
-}
 
 /// Calls to try, each on what those before it leave.
 #[derive(Default, Deserialize, ToSchema)]
@@ -84,47 +80,38 @@ struct RefusedCall {
 impl PlannedCall {
     /// Other routes reach beyond the copy: to keys, receivers of alerts or gateways.
     fn is_configuration(&self) -> bool {
-        let is_plain = self.path.parse::<Uri>().is_ok_and(|uri| uri.path() == self.path);
+        if !self.path.parse::<Uri>().is_ok_and(|uri| uri.path() == self.path) {
+            return false;
+        }
         let parts: Vec<&str> = self.path.split('/').collect();
-        is_plain
-            && match (self.method.as_str(), &parts[..]) {
-                ("POST", ["", list]) | ("PATCH" | "DELETE", ["", list, _])
-                    if LISTS.contains(list) =>
-                {
-                    true
-                }
-                ("POST", ["", "clusters", _, "rebalances"]) | ("PATCH", ["", "nodes", _]) => true,
-                _ => false,
-            }
+        match (self.method.as_str(), &parts[..]) {
+            ("POST", ["", "clusters", _, "rebalances"]) | ("PATCH", ["", "nodes", _]) => true,
+            ("POST", ["", list]) | ("PATCH" | "DELETE", ["", list, _]) => LISTS.contains(list),
+            _ => false,
+        }
     }
 }
 
-/// Try changes of configuration, and change nothing.
-///
-/// Each call goes through its own route, on a copy of the configuration. One that conflicts is tried
-/// again after the others, which may make room for it.
-#[utoipa::path(
-    post, path = "/dry-runs",
-    request_body = NewDryRun,
-    responses((status = OK, body = DryRunResult))
-)]
-async fn dry_run(
-    Auth(control, actor): Auth,
-    Body(new): Body<NewDryRun>,
-) -> ApiResult<DryRunResult> {
-    if let Some(index) = new.calls.iter().position(|call| !call.is_configuration()) {
-        let message = "A dry run takes only calls that change the configuration.";
-        return Err(Problem::invalid(&format!("calls.{index}.path"), message).into());
-    }
-    let copy: DryRunSession = control.begin_dry_run(&actor).await?;
-    let outcome = timeout(TIME_LIMIT, try_all(&copy, &actor, &new.calls)).await;
-    copy.close().await;
-    let too_long = |_| {
+api_routes! {
+    fn routes(control, actor);
+
+    /// Try changes of configuration, and change nothing.
+    ///
+    /// Each call goes through its own route, on a copy of the configuration. One that conflicts is tried
+    /// again after the others, which may make room for it.
+    #[route(post, "/dry-runs", OK)]
+    async fn dry_run(Body(new: NewDryRun, MAX_DRY_RUN_BYTES)) -> DryRunResult {
+        if let Some(index) = new.calls.iter().position(|call| !call.is_configuration()) {
+            let message = "A dry run takes only calls that change the configuration.";
+            return Err(Problem::invalid(&format!("calls.{index}.path"), message).into());
+        }
+        let copy: DryRunSession = control.begin_dry_run(&actor).await?;
+        let outcome = timeout(TIME_LIMIT, try_all(&copy, &actor, &new.calls)).await;
+        copy.close().await;
         let seconds = TIME_LIMIT.as_secs();
         let message = format!("Trying them takes over {seconds} s. Make fewer changes at once.");
-        Problem::invalid("calls", message)
-    };
-    Ok(Json(outcome.map_err(too_long)??))
+        outcome.map_err(|_| Problem::invalid("calls", message))??
+    }
 }
 
 async fn try_all(

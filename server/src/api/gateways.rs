@@ -1,122 +1,82 @@
 //! Routes for the list of gateways, and for the calls that gateways make.
 
-use axum::{Json, extract::DefaultBodyLimit, http::StatusCode};
-use memdeck_control::Control;
 use memdeck_model::{
+    feed::{FeedBatch, FeedPoll, FeedTimestamp, Publication},
     gateways::Gateway,
     link::{Dump, DumpRequest, FenceRequest, FlushRequest, Position, Report, SweepCall, Update},
     page::{Page, PageRequest},
 };
-use utoipa_axum::{router::OpenApiRouter, routes};
 
-use super::handler::{ApiResult, Auth, Body, Path, Query, StatusOnly};
+use super::handler::api_routes;
 
 /// Room for the counters of 100,000 bucket-seconds.
 const MAX_REPORT_BYTES: usize = 32 * 1024 * 1024;
+/// Room for a gateway's full outbox, and a gap for each of 100,000 buckets.
+const MAX_FEED_BYTES: usize = 8 << 20;
 
-pub(super) fn routes() -> OpenApiRouter<Control> {
-    OpenApiRouter::new()
-        .routes(routes!(list_gateways))
-        .routes(routes!(forget_gateway))
-        .routes(routes!(follow))
-        .routes(routes!(flush))
-        .routes(routes!(sweep))
-        .routes(routes!(fence))
-        .routes(routes!(dump))
-        .merge(
-            OpenApiRouter::new()
-                .routes(routes!(report))
-                .layer(DefaultBodyLimit::max(MAX_REPORT_BYTES)),
-        )
-}
+api_routes! {
+    fn routes(control, actor);
 
-/// List gateways.
-#[utoipa::path(
-    get, path = "/gateways",
-    params(PageRequest),
-    responses((status = OK, body = Page<Gateway>))
-)]
-async fn list_gateways(
-    Auth(control, actor): Auth,
-    Query(page): Query<PageRequest>,
-) -> ApiResult<Page<Gateway>> {
-    Ok(Json(page.cut(control.gateways.list(&actor).await?, |gateway| gateway.id.clone())))
-}
+    /// List gateways.
+    #[route(get, "/gateways", OK)]
+    async fn list_gateways(Query(page: PageRequest)) -> Page<Gateway> {
+        page.cut(control.gateways.list(&actor).await?, |gateway| gateway.id.clone())
+    }
 
-/// Forget a gateway that is out of contact.
-#[utoipa::path(
-    delete, path = "/gateways/{id}",
-    params(("id" = String, Path)),
-    responses((status = NO_CONTENT))
-)]
-async fn forget_gateway(Auth(control, actor): Auth, Path(id): Path<String>) -> StatusOnly {
-    control.gateways.forget(&actor, &id).await?;
-    Ok(StatusCode::NO_CONTENT)
-}
+    /// Forget a gateway that is out of contact.
+    #[route(delete, "/gateways/{id}", NO_CONTENT, params(("id" = String, Path)))]
+    async fn forget_gateway(Path(id: String)) {
+        control.gateways.forget(&actor, &id).await?;
+    }
 
-/// For gateways: acknowledge a snapshot, and wait up to a second for news.
-#[utoipa::path(
-    post, path = "/gateway/follow",
-    request_body = Position,
-    responses((status = OK, body = Update))
-)]
-async fn follow(Auth(control, actor): Auth, Body(position): Body<Position>) -> ApiResult<Update> {
-    Ok(Json(control.gateways.follow(&actor, position).await?))
-}
+    /// For gateways: acknowledge a snapshot, and wait up to a second for news.
+    #[route(post, "/gateway/follow", OK)]
+    async fn follow(Body(position: Position)) -> Update {
+        control.gateways.follow(&actor, position).await?
+    }
 
-/// For gateways: pass on a client's `flush_all`.
-#[utoipa::path(
-    post, path = "/gateway/flush",
-    request_body = FlushRequest,
-    responses((status = NO_CONTENT))
-)]
-async fn flush(Auth(control, actor): Auth, Body(request): Body<FlushRequest>) -> StatusOnly {
-    control.system.require_postgres()?;
-    control.buckets.flush_for_gateway(&actor, request).await?;
-    Ok(StatusCode::NO_CONTENT)
-}
+    /// For gateways: pass on a client's `flush_all`.
+    #[route(post, "/gateway/flush", NO_CONTENT)]
+    async fn flush(Body(request: FlushRequest)) {
+        control.system.require_postgres()?;
+        control.buckets.flush_for_gateway(&actor, request).await?;
+    }
 
-/// For gateways: report counters. A repeated second is counted once.
-#[utoipa::path(
-    post, path = "/gateway/report",
-    request_body = Report,
-    responses((status = NO_CONTENT))
-)]
-async fn report(Auth(control, actor): Auth, Body(report): Body<Report>) -> StatusOnly {
-    control.system.require_postgres()?;
-    control.gateways.report(&actor, report).await?;
-    Ok(StatusCode::NO_CONTENT)
-}
+    /// For gateways: report counters. A repeated second is counted once.
+    #[route(post, "/gateway/report", NO_CONTENT)]
+    async fn report(Body(report: Report, MAX_REPORT_BYTES)) {
+        control.system.require_postgres()?;
+        control.gateways.report(&actor, report).await?;
+    }
 
-/// For gateways: call for an early sweep.
-#[utoipa::path(
-    post, path = "/gateway/sweep",
-    request_body = SweepCall,
-    responses((status = NO_CONTENT))
-)]
-async fn sweep(Auth(control, actor): Auth, Body(call): Body<SweepCall>) -> StatusOnly {
-    control.gateways.call_for_sweep(&actor, &call)?;
-    Ok(StatusCode::NO_CONTENT)
-}
+    /// For gateways: call for an early sweep.
+    #[route(post, "/gateway/sweep", NO_CONTENT)]
+    async fn sweep(Body(call: SweepCall)) {
+        control.gateways.call_for_sweep(&actor, &call)?;
+    }
 
-/// For gateways: fence writes in doubt, and nodes that hold up writes.
-#[utoipa::path(
-    post, path = "/gateway/fence",
-    request_body = FenceRequest,
-    responses((status = NO_CONTENT))
-)]
-async fn fence(Auth(control, actor): Auth, Body(request): Body<FenceRequest>) -> StatusOnly {
-    control.gateways.fence(&actor, request).await?;
-    Ok(StatusCode::NO_CONTENT)
-}
+    /// For gateways: fence writes in doubt, and nodes that hold up writes.
+    #[route(post, "/gateway/fence", NO_CONTENT)]
+    async fn fence(Body(request: FenceRequest)) {
+        control.gateways.fence(&actor, request).await?;
+    }
 
-/// For gateways: list a bucket's keys, for a client's `stats cachedump`.
-#[utoipa::path(
-    post, path = "/gateway/dump",
-    request_body = DumpRequest,
-    responses((status = OK, body = Dump))
-)]
-async fn dump(Auth(control, actor): Auth, Body(request): Body<DumpRequest>) -> ApiResult<Dump> {
-    control.system.require_postgres()?;
-    Ok(Json(control.keys.dump_for_gateway(&actor, request).await?))
+    /// For gateways: list a bucket's keys, for a client's `stats cachedump`.
+    #[route(post, "/gateway/dump", OK)]
+    async fn dump(Body(request: DumpRequest)) -> Dump {
+        control.system.require_postgres()?;
+        control.keys.dump_for_gateway(&actor, request).await?
+    }
+
+    /// For gateways: pass on changes to buckets with notifications.
+    #[route(post, "/gateway/publish", OK)]
+    async fn publish_changes(Body(publication: Publication, MAX_FEED_BYTES)) -> FeedTimestamp {
+        control.gateways.publish_changes(&actor, publication)?
+    }
+
+    /// For gateways: wait a moment for all gateways' changes to some buckets.
+    #[route(post, "/gateway/poll", OK)]
+    async fn poll_changes(Body(poll: FeedPoll, MAX_FEED_BYTES)) -> FeedBatch {
+        control.gateways.poll_changes(&actor, poll).await?
+    }
 }

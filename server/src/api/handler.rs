@@ -1,13 +1,14 @@
-//! What a handler takes and gives: token, path, query, body and result. Every refusal is an [`ApiError`].
+//! How a route is declared, and what its handler takes: token, path, query and body. Every refusal
+//! is an [`ApiError`].
 
 use axum::{
-    Json,
     body::Bytes,
     extract::{self, FromRequest, FromRequestParts, Request, State},
     http::{StatusCode, header, request::Parts},
     middleware::Next,
-    response::Response,
+    response::{IntoResponse, Response},
 };
+use futures::future::BoxFuture;
 use memdeck_control::{Actor, Control};
 use memdeck_model::problem::{Problem, ProblemKind};
 use serde::de::DeserializeOwned;
@@ -15,9 +16,71 @@ use serde::de::DeserializeOwned;
 use super::strict::Strict;
 use crate::http::ApiError;
 
-pub(super) type ApiResult<T> = Result<Json<T>, ApiError>;
-pub(super) type StatusAndJson<T> = Result<(StatusCode, Json<T>), ApiError>;
-pub(super) type StatusOnly = Result<StatusCode, ApiError>;
+pub(super) const MAX_BODY_BYTES: usize = 256 * 1024;
+
+/// Every handler has this one type, so that axum's services are compiled once and not for each.
+pub(super) type Handler = fn(Auth, Request) -> BoxFuture<'static, Result<Response, ApiError>>;
+
+/// Defines the function `$routes`, which gives these routes and their part of the OpenAPI document.
+/// Both come from the one signature, so they cannot differ.
+///
+/// A handler sees `$control` and `$actor`, and takes any of `Path`, `Query`, `Body` (with its own
+/// limit, if it needs one) and the request's `Head`, in that order. What it returns is sent as
+/// JSON. One without a return type gives no body, or its own answer, which `#[response]` describes.
+macro_rules! api_routes {
+    (fn $routes:ident($control:ident, $actor:ident); $(
+        $(#[doc = $doc:tt])+
+        #[route($method:ident, $template:tt, $status:ident $(, $($more:tt)+)?)]
+        $(#[response($($response:tt)+)])?
+        async fn $name:ident(
+            $(Path($path:ident: $path_type:ident) $(,)?)?
+            $(Query($($query:ident: $query_type:ident),+) $(,)?)?
+            $(Body($body:ident: $body_type:ident $(, $limit:ident)?) $(,)?)?
+            $(Head($head:ident) $(,)?)?
+        ) $(-> $answer:ident $(<$item:ident>)?)? $work:block
+    )+) => {
+        pub(super) fn $routes() -> utoipa_axum::router::OpenApiRouter<memdeck_control::Control> {
+            use axum::{extract::Request, http::StatusCode, response::IntoResponse};
+
+            use super::handler;
+
+            let mut router = utoipa_axum::router::OpenApiRouter::new();
+            $(
+                $(#[doc = $doc])+
+                #[utoipa::path(
+                    $method, path = $template,
+                    $(params($($query_type),+),)?
+                    $(request_body = $body_type,)?
+                    responses((
+                        status = $status $(, body = $answer $(<$item>)?)? $(, $($response)+)?
+                    ))
+                    $(, $($more)+)?
+                )]
+                async fn $name(
+                    handler::Auth($control, $actor): handler::Auth,
+                    _request: Request,
+                ) -> Result<axum::response::Response, crate::http::ApiError> {
+                    let (mut _head, _body) = _request.into_parts();
+                    $(let $path: $path_type = handler::path(&mut _head).await?;)?
+                    $($(let $query: $query_type = handler::query(&_head)?;)+)?
+                    $(
+                        let mut _request = Request::from_parts(_head, _body);
+                        $(axum::extract::DefaultBodyLimit::max($limit).apply(&mut _request);)?
+                        let $body: $body_type = handler::json(&handler::body(_request).await?)?;
+                    )?
+                    $(let $head = &_head;)?
+                    let answer = $work;
+                    $(let answer = axum::Json::<$answer $(<$item>)?>(answer);)?
+                    Ok(handler::with_status(StatusCode::$status, answer.into_response()))
+                }
+                let $name: handler::Handler = |auth, request| Box::pin($name(auth, request));
+                router = router.routes(utoipa_axum::routes!($name));
+            )+
+            router
+        }
+    };
+}
+pub(super) use api_routes;
 
 /// The control server, and who is calling it.
 #[derive(Clone)]
@@ -30,13 +93,10 @@ pub(super) async fn authenticate(
     mut request: Request,
     next: Next,
 ) -> Result<Response, ApiError> {
-    let credentials = request
-        .headers()
-        .get(header::AUTHORIZATION)
-        .and_then(|value| value.to_str().ok()?.split_once(' '));
-    let (_, token) = credentials
-        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
-        .ok_or_else(no_token)?;
+    let given = request.headers().get(header::AUTHORIZATION);
+    let credentials = given.and_then(|value| value.to_str().ok()?.split_once(' '));
+    let bearer = credentials.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
+    let (_, token) = bearer.ok_or_else(no_token)?;
     let token = token.trim().into();
     // Within the nested API, the path has lost `/api/v1`.
     let actor = match request.uri().path().starts_with("/gateway/") {
@@ -49,10 +109,8 @@ pub(super) async fn authenticate(
 }
 
 fn no_token() -> Problem {
-    Problem::new(
-        ProblemKind::Unauthenticated,
-        "Send an API token as `Authorization: Bearer TOKEN`.",
-    )
+    let message = "Send an API token as `Authorization: Bearer TOKEN`.";
+    Problem::new(ProblemKind::Unauthenticated, message)
 }
 
 impl<S: Sync> FromRequestParts<S> for Auth {
@@ -64,86 +122,62 @@ impl<S: Sync> FromRequestParts<S> for Auth {
 }
 
 /// The variable part of the path.
-pub(super) struct Path<T>(pub T);
-
-impl<S: Send + Sync, T: DeserializeOwned + Send> FromRequestParts<S> for Path<T> {
-    type Rejection = ApiError;
-
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, ApiError> {
-        let found = extract::Path::from_request_parts(parts, state).await;
-        found
-            .map(|path| Self(path.0))
-            .map_err(|error| ApiError::http(StatusCode::NOT_FOUND, error.body_text()))
-    }
+pub(super) async fn path<T: DeserializeOwned + Send>(head: &mut Parts) -> Result<T, ApiError> {
+    let found = extract::Path::from_request_parts(head, &()).await;
+    Ok(found.map_err(|error| ApiError::http(StatusCode::NOT_FOUND, error.body_text()))?.0)
 }
 
-pub(super) struct Query<T>(pub T);
-
-impl<S: Sync, T: DeserializeOwned> FromRequestParts<S> for Query<T> {
-    type Rejection = ApiError;
-
-    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ApiError> {
-        let found = extract::Query::try_from_uri(&parts.uri);
-        found.map(|query| Self(query.0)).map_err(|error| {
-            let text = error.body_text();
-            let cause = text.split_once(": ").map_or(text.as_str(), |(_, cause)| cause);
-            ApiError::http(
-                StatusCode::BAD_REQUEST,
-                format!("The query does not fit: {}.", cause.trim_end_matches('.')),
-            )
-        })
-    }
+pub(super) fn query<T: DeserializeOwned>(head: &Parts) -> Result<T, ApiError> {
+    extract::Query::try_from_uri(&head.uri).map(|query| query.0).map_err(|error| {
+        let text = error.body_text();
+        let cause = text.split_once(": ").map_or(text.as_str(), |(_, cause)| cause);
+        let message = format!("The query does not fit: {}.", cause.trim_end_matches('.'));
+        ApiError::http(StatusCode::BAD_REQUEST, message)
+    })
 }
 
 /// For figures that have no history. It refuses a query that asks for another time, which would
 /// otherwise get today's.
-pub(super) struct OfNow;
-
-impl<S: Sync> FromRequestParts<S> for OfNow {
-    type Rejection = ApiError;
-
-    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ApiError> {
-        let query = url::form_urlencoded::parse(parts.uri.query().unwrap_or_default().as_bytes());
-        let mut names = query.map(|(name, _)| name);
-        let Some(name) = names.find(|name| ["ago", "range", "from", "to"].contains(&&**name))
-        else {
-            return Ok(Self);
-        };
-        let message = format!("These figures are of now, and have no history. Leave {name} out.");
-        Err(Problem::invalid(&name, message).into())
-    }
+pub(super) fn refuse_history(head: &Parts) -> Result<(), Problem> {
+    let mut query = url::form_urlencoded::parse(head.uri.query().unwrap_or_default().as_bytes());
+    let of_time = query.find(|(name, _)| ["ago", "range", "from", "to"].contains(&&**name));
+    let Some((name, _)) = of_time else { return Ok(()) };
+    let message = format!("These figures are of now, and have no history. Leave {name} out.");
+    Err(Problem::invalid(&name, message))
 }
 
-/// A JSON body, whatever its declared type. An empty one counts as `{}`.
-pub(super) struct Body<T>(pub T);
+/// The whole body, within the request's limit.
+pub(super) async fn body(request: Request) -> Result<Bytes, ApiError> {
+    let bytes = Bytes::from_request(request, &()).await;
+    bytes.map_err(|error| ApiError::http(error.status(), error.body_text()))
+}
 
-impl<S: Send + Sync, T: DeserializeOwned> FromRequest<S> for Body<T> {
-    type Rejection = ApiError;
+/// Reads a body as JSON, whatever its declared type. An empty one counts as `{}`.
+pub(super) fn json<T: DeserializeOwned>(body: &[u8]) -> Result<T, ApiError> {
+    let json = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body).trim_ascii();
+    let json: &[u8] = if json.is_empty() { b"{}" } else { json };
+    let mut reader = serde_json::Deserializer::from_slice(json);
+    let value = serde_path_to_error::deserialize(Strict(&mut reader)).map_err(misfit)?;
+    reader.end().map_err(malformed)?;
+    Ok(value)
+}
 
-    async fn from_request(request: Request, state: &S) -> Result<Self, ApiError> {
-        let bytes = Bytes::from_request(request, state).await;
-        let bytes = bytes.map_err(|error| ApiError::http(error.status(), error.body_text()))?;
-        let json = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).trim_ascii();
-        let malformed = |error: &serde_json::Error| {
-            ApiError::http(StatusCode::BAD_REQUEST, format!("The body is not JSON: {error}."))
-        };
-        let mut reader =
-            serde_json::Deserializer::from_slice(if json.is_empty() { b"{}" } else { json });
-        let value = serde_path_to_error::deserialize(Strict(&mut reader)).map_err(|error| {
-            if !error.inner().is_data() {
-                return malformed(error.inner());
-            }
-            let field = error.path().iter().next().map(ToString::to_string);
-            let text = error.to_string();
-            let cause = text.rsplit_once(" at line ").map_or(text.as_str(), |(cause, _)| cause);
-            Problem {
-                kind: ProblemKind::Invalid,
-                field,
-                message: format!("The body does not fit: {}.", cause.trim_end_matches('.')),
-            }
-            .into()
-        })?;
-        reader.end().map_err(|error| malformed(&error))?;
-        Ok(Self(value))
+/// An answer that could not be written keeps its error's status.
+pub(super) fn with_status(status: StatusCode, answer: Response) -> Response {
+    if answer.status().is_success() { (status, answer).into_response() } else { answer }
+}
+
+fn misfit(error: serde_path_to_error::Error<serde_json::Error>) -> ApiError {
+    if !error.inner().is_data() {
+        return malformed(error.into_inner());
     }
+    let field = error.path().iter().next().map(ToString::to_string);
+    let text = error.to_string();
+    let cause = text.rsplit_once(" at line ").map_or(text.as_str(), |(cause, _)| cause);
+    let message = format!("The body does not fit: {}.", cause.trim_end_matches('.'));
+    Problem { kind: ProblemKind::Invalid, field, message }.into()
+}
+
+fn malformed(error: serde_json::Error) -> ApiError {
+    ApiError::http(StatusCode::BAD_REQUEST, format!("The body is not JSON: {error}."))
 }

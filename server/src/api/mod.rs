@@ -1,22 +1,18 @@
-//! The REST API under `/api/v1`, its OpenAPI document, and the health checks.
+//! The REST API under `/api/v1`, its OpenAPI document, the metrics and the health checks.
 //!
 //! A handler only translates: `control` authorizes and validates.
 
 mod alerts;
 mod buckets;
-mod cached;
 mod clusters;
 mod dry_runs;
 mod events;
 mod gateways;
 mod handler;
 mod insight;
-mod inventory;
 mod keys;
-mod metrics;
 mod nodes;
 mod operations;
-mod servers;
 mod stats;
 mod strict;
 mod swagger;
@@ -32,6 +28,7 @@ use axum::{
     extract::{DefaultBodyLimit, State},
     http::{HeaderValue, StatusCode, header},
     middleware,
+    response::IntoResponse,
     routing::{any, get},
 };
 use memdeck_control::Control;
@@ -46,9 +43,8 @@ use utoipa::{
 };
 use utoipa_axum::router::OpenApiRouter;
 
+use self::handler::{Auth, MAX_BODY_BYTES};
 use crate::http::{ApiError, PROBLEM_JSON, ProblemDetails};
-
-const MAX_BODY_BYTES: usize = 256 * 1024;
 
 #[derive(OpenApi)]
 #[openapi(
@@ -69,15 +65,14 @@ pub fn routes() -> (Router<Control>, openapi::OpenApi) {
         ("buckets", buckets::routes()),
         ("stats", stats::routes()),
         ("alerts", alerts::routes()),
-        ("gateways", cached::routes()),
         ("stats", insight::routes()),
-        ("nodes", inventory::routes()),
+        ("keys", keys::bucket_routes()),
+        ("keys", keys::guest_routes()),
         ("keys", keys::routes()),
         ("events", events::routes()),
         ("tokens", tokens::routes()),
         ("users", users::routes()),
         ("gateways", gateways::routes()),
-        ("consoles", servers::routes()),
         ("clusters", dry_runs::routes()),
         ("consoles", system::routes()),
     ] {
@@ -96,27 +91,30 @@ pub fn router(control: Control) -> Router {
     let reference = swagger::router(&document);
     let document = Arc::new(document);
 
+    let no_route = async || ApiError::http(StatusCode::NOT_FOUND, "There is no such route.");
+    let authenticate = middleware::from_fn_with_state(control.clone(), handler::authenticate);
+    let no_store = HeaderValue::from_static("no-store");
     let api = routes
         .route("/openapi.json", get(async move || Json(document)))
-        .route(
-            "/{*unknown}",
-            any(async || ApiError::http(StatusCode::NOT_FOUND, "There is no such route.")),
-        )
+        .route("/{*unknown}", any(no_route))
         .method_not_allowed_fallback(async || {
             ApiError::http(StatusCode::METHOD_NOT_ALLOWED, "This route does not take that method.")
         })
-        .layer(middleware::from_fn_with_state(control.clone(), handler::authenticate))
+        .layer(authenticate.clone())
         .layer(DefaultBodyLimit::max(MAX_BODY_BYTES))
-        .layer(SetResponseHeaderLayer::overriding(
-            header::CACHE_CONTROL,
-            HeaderValue::from_static("no-store"),
-        ));
+        .layer(SetResponseHeaderLayer::overriding(header::CACHE_CONTROL, no_store));
     Router::new()
         .nest("/api/v1", api)
-        .merge(metrics::router(&control))
+        .merge(Router::new().route("/metrics", get(metrics)).route_layer(authenticate))
         .merge(reference)
         .route("/readyz", get(ready))
         .with_state(control)
+}
+
+/// What Prometheus scrapes. It lies outside the API, and takes the same tokens.
+async fn metrics(Auth(control, actor): Auth) -> Result<impl IntoResponse, ApiError> {
+    let kind = (header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8");
+    Ok(([kind, (header::CACHE_CONTROL, "no-store")], control.system.metrics(&actor).await?))
 }
 
 async fn ready(State(control): State<Control>) -> (StatusCode, String) {
@@ -142,10 +140,8 @@ fn complete(document: &mut openapi::OpenApi, tag: &str) {
             if !parameters.iter().any(|it| matches!(it, RefOr::T(it) if it.name == name)) {
                 let schema = if name == "id" { i64::schema() } else { String::schema() };
                 let variable = Parameter::builder().name(name).parameter_in(ParameterIn::Path);
-                parameters.insert(
-                    0,
-                    variable.required(Required::True).schema(Some(schema)).build().into(),
-                );
+                let variable = variable.required(Required::True).schema(Some(schema));
+                parameters.insert(0, variable.build().into());
             }
         }
     }

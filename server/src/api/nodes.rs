@@ -1,112 +1,73 @@
-//! Routes for nodes.
+//! Routes for nodes, and for importing a list of them.
 
-use axum::{Json, http::StatusCode};
-use memdeck_control::Control;
 use memdeck_model::{
+    inventory::{ImportPreview, Imported, NodeImport},
     names::NodeId,
     nodes::{ChangedNode, NewNode, Node, NodeChange, NodeOperation, NodeSetting, Probe, Removal},
     page::{Page, PageRequest},
     problem::Problem,
 };
-use utoipa_axum::{router::OpenApiRouter, routes};
 
-use super::handler::{ApiResult, Auth, Body, Path, Query, StatusAndJson};
+use super::handler::api_routes;
 
-pub(super) fn routes() -> OpenApiRouter<Control> {
-    OpenApiRouter::new()
-        .routes(routes!(list_nodes, add_node))
-        .routes(routes!(probe_node))
-        .routes(routes!(get_node, change_node, remove_node))
-        .routes(routes!(list_node_settings))
-}
+api_routes! {
+    fn routes(control, actor);
 
-/// List a cluster's nodes.
-#[utoipa::path(
-    get, path = "/clusters/{cluster}/nodes",
-    params(PageRequest),
-    responses((status = OK, body = Page<Node>))
-)]
-async fn list_nodes(
-    Auth(control, actor): Auth,
-    Path(cluster): Path<String>,
-    Query(page): Query<PageRequest>,
-) -> ApiResult<Page<Node>> {
-    Ok(Json(
-        page.cut(control.nodes.list(&actor, &cluster).await?, |node| format!("{:019}", node.id)),
-    ))
-}
+    /// List a cluster's nodes.
+    #[route(get, "/clusters/{cluster}/nodes", OK)]
+    async fn list_nodes(Path(cluster: String), Query(page: PageRequest)) -> Page<Node> {
+        let nodes = control.nodes.list(&actor, &cluster).await?;
+        page.cut(nodes, |node| format!("{:019}", node.id))
+    }
 
-/// Probe a node and add it.
-#[utoipa::path(
-    post, path = "/clusters/{cluster}/nodes",
-    request_body = NewNode,
-    responses((status = ACCEPTED, body = NodeOperation))
-)]
-async fn add_node(
-    Auth(control, actor): Auth,
-    Path(cluster): Path<String>,
-    Body(new): Body<NewNode>,
-) -> StatusAndJson<NodeOperation> {
-    Ok((StatusCode::ACCEPTED, Json(control.nodes.add(&actor, &cluster, new).await?)))
-}
+    /// Probe a node and add it.
+    #[route(post, "/clusters/{cluster}/nodes", ACCEPTED)]
+    async fn add_node(Path(cluster: String), Body(new: NewNode)) -> NodeOperation {
+        control.nodes.add(&actor, &cluster, new).await?
+    }
 
-/// Probe a node without adding it.
-#[utoipa::path(
-    post, path = "/probes",
-    request_body = NewNode,
-    responses((status = OK, body = Probe))
-)]
-async fn probe_node(Auth(control, actor): Auth, Body(new): Body<NewNode>) -> ApiResult<Probe> {
-    Ok(Json(control.nodes.probe(&actor, &new).await?))
-}
+    /// Probe a node without adding it.
+    #[route(post, "/probes", OK)]
+    async fn probe_node(Body(new: NewNode)) -> Probe {
+        control.nodes.probe(&actor, &new).await?
+    }
 
-/// Read a node.
-#[utoipa::path(get, path = "/nodes/{id}", responses((status = OK, body = Node)))]
-async fn get_node(Auth(control, actor): Auth, Path(id): Path<NodeId>) -> ApiResult<Node> {
-    Ok(Json(control.nodes.get(&actor, id).await?))
-}
+    /// Read a node.
+    #[route(get, "/nodes/{id}", OK)]
+    async fn get_node(Path(id: NodeId)) -> Node {
+        control.nodes.get(&actor, id).await?
+    }
 
-/// Change a node's name, zone, weight or memory limit.
-#[utoipa::path(
-    patch, path = "/nodes/{id}",
-    request_body = NodeChange,
-    responses((status = OK, body = ChangedNode))
-)]
-async fn change_node(
-    Auth(control, actor): Auth,
-    Path(id): Path<NodeId>,
-    Body(change): Body<NodeChange>,
-) -> ApiResult<ChangedNode> {
-    Ok(Json(control.nodes.update(&actor, id, change).await?))
-}
+    /// Change a node's name, zone, weight or memory limit.
+    #[route(patch, "/nodes/{id}", OK)]
+    async fn change_node(Path(id: NodeId), Body(change: NodeChange)) -> ChangedNode {
+        control.nodes.update(&actor, id, change).await?
+    }
 
-/// Move a node's keys to the others, and remove it.
-#[utoipa::path(
-    delete, path = "/nodes/{id}",
-    params(Removal),
-    responses((status = ACCEPTED, body = NodeOperation))
-)]
-async fn remove_node(
-    Auth(control, actor): Auth,
-    Path(id): Path<NodeId>,
-    Query(removal): Query<Removal>,
-) -> StatusAndJson<NodeOperation> {
-    Ok((StatusCode::ACCEPTED, Json(control.nodes.remove(&actor, id, removal).await?)))
-}
+    /// Move a node's keys to the others, and remove it.
+    #[route(delete, "/nodes/{id}", ACCEPTED)]
+    async fn remove_node(Path(id: NodeId), Query(removal: Removal)) -> NodeOperation {
+        control.nodes.remove(&actor, id, removal).await?
+    }
 
-/// List a node's `stats settings`.
-#[utoipa::path(
-    get, path = "/nodes/{id}/settings",
-    params(PageRequest),
-    responses((status = OK, body = Page<NodeSetting>))
-)]
-async fn list_node_settings(
-    Auth(control, actor): Auth,
-    Path(id): Path<NodeId>,
-    Query(page): Query<PageRequest>,
-) -> ApiResult<Page<NodeSetting>> {
-    let settings = control.nodes.settings(&actor, id).await?;
-    let settings =
-        settings.ok_or_else(|| Problem::not_found("This node does not give its settings."))?;
-    Ok(Json(page.cut(settings, |setting| setting.name.clone())))
+    /// List a node's `stats settings`.
+    #[route(get, "/nodes/{id}/settings", OK)]
+    async fn list_node_settings(Path(id: NodeId), Query(page: PageRequest)) -> Page<NodeSetting> {
+        let settings = control.nodes.settings(&actor, id).await?;
+        let settings =
+            settings.ok_or_else(|| Problem::not_found("This node does not give its settings."))?;
+        page.cut(settings, |setting| setting.name.clone())
+    }
+
+    /// Read a list of nodes and probe each, without adding any.
+    #[route(post, "/clusters/{cluster}/import-previews", OK)]
+    async fn preview_import(Path(cluster: String), Body(import: NodeImport)) -> ImportPreview {
+        control.imports.preview(&actor, &cluster, import).await?
+    }
+
+    /// Add a list's nodes in one rebalance, or none if any row is refused.
+    #[route(post, "/clusters/{cluster}/imports", ACCEPTED)]
+    async fn import_nodes(Path(cluster: String), Body(import: NodeImport)) -> Imported {
+        control.imports.apply(&actor, &cluster, import).await?
+    }
 }

@@ -6,111 +6,69 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use chrono::{DateTime, Utc};
-use memdeck_control::Control;
+use memdeck_control::{Actor, Control};
 use memdeck_model::{
+    cached::CachedNames,
     names::NodeId,
     page::{MAX_PAGE_SIZE, Page},
     problem::Problem,
     stats::{Range, RemovedNode, Series, Subject, Window},
 };
-use utoipa_axum::{router::OpenApiRouter, routes};
 
-use super::handler::{ApiResult, Auth, Path, Query};
-use crate::http::ApiError;
+use super::handler::api_routes;
 
-type StatsResult = Result<Response, ApiError>;
+type StatsResult = Result<Response, Problem>;
 
-pub(super) fn routes() -> OpenApiRouter<Control> {
-    OpenApiRouter::new()
-        .routes(routes!(cluster_stats))
-        .routes(routes!(node_stats))
-        .routes(routes!(list_removed_nodes))
-        .routes(routes!(bucket_stats))
-        .routes(routes!(tenant_stats))
-        .routes(routes!(application_stats))
-}
+api_routes! {
+    fn routes(control, actor);
 
-/// A cluster's traffic: the sum of its nodes'.
-#[utoipa::path(
-    get, path = "/clusters/{cluster}/stats",
-    params(StatsQuery),
-    responses((status = OK, content((Series = "application/json"), (String = "text/csv"))))
-)]
-async fn cluster_stats(
-    call: Auth,
-    Path(cluster): Path<String>,
-    Query(query): Query<StatsQuery>,
-) -> StatsResult {
-    query.answer(call, Subject::Cluster(cluster)).await
-}
+    /// A cluster's traffic: the sum of its nodes'.
+    #[route(get, "/clusters/{cluster}/stats", OK)]
+    #[response(content((Series = "application/json"), (String = "text/csv")))]
+    async fn cluster_stats(Path(cluster: String), Query(query: StatsQuery)) {
+        query.answer(&control, &actor, Subject::Cluster(cluster)).await?
+    }
 
-/// A node's traffic, also from the times that its address was a node before. It may be removed.
-#[utoipa::path(
-    get, path = "/nodes/{id}/stats",
-    params(StatsQuery),
-    responses((status = OK, content((Series = "application/json"), (String = "text/csv"))))
-)]
-async fn node_stats(
-    call: Auth,
-    Path(id): Path<NodeId>,
-    Query(query): Query<StatsQuery>,
-) -> StatsResult {
-    query.answer(call, Subject::Node(id)).await
-}
+    /// A node's traffic, also from the times that its address was a node before. It may be removed.
+    #[route(get, "/nodes/{id}/stats", OK)]
+    #[response(content((Series = "application/json"), (String = "text/csv")))]
+    async fn node_stats(Path(id: NodeId), Query(query: StatsQuery)) {
+        query.answer(&control, &actor, Subject::Node(id)).await?
+    }
 
-/// The nodes that were removed from a cluster: the last at each address, the newest 1,000.
-#[utoipa::path(
-    get, path = "/clusters/{cluster}/removed-nodes",
-    responses((status = OK, body = Page<RemovedNode>))
-)]
-async fn list_removed_nodes(
-    Auth(control, actor): Auth,
-    Path(cluster): Path<String>,
-) -> ApiResult<Page<RemovedNode>> {
-    let items = control.analytics.removed_nodes(&actor, &cluster, MAX_PAGE_SIZE).await?;
-    Ok(Json(Page { items, next: None }))
-}
+    /// The nodes that were removed from a cluster: the last at each address, the newest 1,000.
+    #[route(get, "/clusters/{cluster}/removed-nodes", OK)]
+    async fn list_removed_nodes(Path(cluster: String)) -> Page<RemovedNode> {
+        let items = control.analytics.removed_nodes(&actor, &cluster, MAX_PAGE_SIZE).await?;
+        Page { items, next: None }
+    }
 
-/// A bucket's traffic through all gateways.
-#[utoipa::path(
-    get, path = "/buckets/{name}/stats",
-    params(StatsQuery),
-    responses((status = OK, content((Series = "application/json"), (String = "text/csv"))))
-)]
-async fn bucket_stats(
-    call: Auth,
-    Path(name): Path<String>,
-    Query(query): Query<StatsQuery>,
-) -> StatsResult {
-    query.answer(call, Subject::Bucket(name)).await
-}
+    /// A bucket's traffic through all gateways.
+    #[route(get, "/buckets/{name}/stats", OK)]
+    #[response(content((Series = "application/json"), (String = "text/csv")))]
+    async fn bucket_stats(Path(name: String), Query(query: StatsQuery)) {
+        query.answer(&control, &actor, Subject::Bucket(name)).await?
+    }
 
-/// A tenant's traffic: the sum of its buckets'.
-#[utoipa::path(
-    get, path = "/tenants/{name}/stats",
-    params(StatsQuery),
-    responses((status = OK, content((Series = "application/json"), (String = "text/csv"))))
-)]
-async fn tenant_stats(
-    call: Auth,
-    Path(name): Path<String>,
-    Query(query): Query<StatsQuery>,
-) -> StatsResult {
-    query.answer(call, Subject::Tenant(name)).await
-}
+    /// A tenant's traffic: the sum of its buckets'.
+    #[route(get, "/tenants/{name}/stats", OK)]
+    #[response(content((Series = "application/json"), (String = "text/csv")))]
+    async fn tenant_stats(Path(name: String), Query(query: StatsQuery)) {
+        query.answer(&control, &actor, Subject::Tenant(name)).await?
+    }
 
-/// An application's traffic: the sum of those of its buckets that the caller sees.
-#[utoipa::path(
-    get, path = "/applications/{name}/stats",
-    params(StatsQuery),
-    responses((status = OK, content((Series = "application/json"), (String = "text/csv"))))
-)]
-async fn application_stats(
-    call: Auth,
-    Path(name): Path<String>,
-    Query(query): Query<StatsQuery>,
-) -> StatsResult {
-    query.answer(call, Subject::Application(name)).await
+    /// An application's traffic: the sum of those of its buckets that the caller sees.
+    #[route(get, "/applications/{name}/stats", OK)]
+    #[response(content((Series = "application/json"), (String = "text/csv")))]
+    async fn application_stats(Path(name: String), Query(query: StatsQuery)) {
+        query.answer(&control, &actor, Subject::Application(name)).await?
+    }
+
+    /// The hits, misses and load time of each name that a bucket's applications cache.
+    #[route(get, "/buckets/{name}/cached-names", OK)]
+    async fn cached_names(Path(name: String), Query(query: NamesQuery)) -> CachedNames {
+        control.analytics.cached_names(&actor, &name, query.range).await?
+    }
 }
 
 #[derive(Default, serde::Deserialize)]
@@ -152,16 +110,23 @@ impl StatsQuery {
         Ok(self.ago.map_or(window, |ago| window.earlier(ago, now)))
     }
 
-    async fn answer(&self, Auth(control, actor): Auth, subject: Subject) -> StatsResult {
-        let window = self.window()?;
+    async fn answer(&self, control: &Control, actor: &Actor, of: Subject) -> StatsResult {
+        let (window, analytics) = (self.window()?, &control.analytics);
         Ok(match self.format {
-            StatsFormat::Json => {
-                Json(control.analytics.stats(&actor, &subject, window).await?).into_response()
-            }
+            StatsFormat::Json => Json(analytics.stats(actor, &of, window).await?).into_response(),
             StatsFormat::Csv => {
-                let csv = control.analytics.export_stats(&actor, &subject, window).await?;
+                let csv = analytics.export_stats(actor, &of, window).await?;
                 ([(CONTENT_TYPE, "text/csv; charset=utf-8")], csv).into_response()
             }
         })
     }
+}
+
+#[derive(serde::Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Query)]
+struct NamesQuery {
+    /// How far back: `5m`, `6h` or `7d`. By default `5m`. Counts are kept for 90 days.
+    #[serde(default)]
+    #[param(value_type = Option<String>, pattern = "^[1-9][0-9]*[smhd]$")]
+    range: Range,
 }

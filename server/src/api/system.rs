@@ -1,40 +1,45 @@
-//! Routes about Memdeck's own health, and its heartbeat.
+//! Routes about Memdeck itself: its health, heartbeat, control servers and diagnostic report.
 
-use axum::{Json, http::StatusCode};
-use memdeck_control::Control;
-use memdeck_model::system::{Heartbeat, HeartbeatChange, SystemHealth};
-use utoipa_axum::{router::OpenApiRouter, routes};
+use axum::Json;
+use memdeck_model::{
+    consoles::ControlServer,
+    page::{Page, PageRequest},
+    system::{Heartbeat, HeartbeatChange, SystemHealth},
+};
 
-use super::handler::{ApiResult, Auth, Body, StatusOnly};
+use super::handler::api_routes;
 
-pub(super) fn routes() -> OpenApiRouter<Control> {
-    OpenApiRouter::new()
-        .routes(routes!(get_system))
-        .routes(routes!(set_heartbeat, remove_heartbeat))
-}
+api_routes! {
+    fn routes(control, actor);
 
-/// Get Memdeck's own troubles, its workers and its heartbeat.
-#[utoipa::path(get, path = "/system", responses((status = OK, body = SystemHealth)))]
-async fn get_system(Auth(control, actor): Auth) -> ApiResult<SystemHealth> {
-    Ok(Json(control.system.health(&actor).await?))
-}
+    /// Get Memdeck's own troubles, its workers and its heartbeat.
+    #[route(get, "/system", OK)]
+    async fn get_system() -> SystemHealth {
+        control.system.health(&actor).await?
+    }
 
-/// Set or change the URL that Memdeck calls for as long as it is ready.
-#[utoipa::path(
-    patch, path = "/system/heartbeat",
-    request_body = HeartbeatChange,
-    responses((status = OK, body = Heartbeat))
-)]
-async fn set_heartbeat(
-    Auth(control, actor): Auth,
-    Body(change): Body<HeartbeatChange>,
-) -> ApiResult<Heartbeat> {
-    Ok(Json(control.system.set_heartbeat(&actor, change).await?))
-}
+    /// Set or change the URL that Memdeck calls for as long as it is ready.
+    #[route(patch, "/system/heartbeat", OK)]
+    async fn set_heartbeat(Body(change: HeartbeatChange)) -> Heartbeat {
+        control.system.set_heartbeat(&actor, change).await?
+    }
 
-/// Stop the heartbeat.
-#[utoipa::path(delete, path = "/system/heartbeat", responses((status = NO_CONTENT)))]
-async fn remove_heartbeat(Auth(control, actor): Auth) -> StatusOnly {
-    control.system.remove_heartbeat(&actor).await?;
-    Ok(StatusCode::NO_CONTENT)
+    /// Stop the heartbeat.
+    #[route(delete, "/system/heartbeat", NO_CONTENT)]
+    async fn remove_heartbeat() {
+        control.system.remove_heartbeat(&actor).await?;
+    }
+
+    /// List the control servers on this database, and say which leads.
+    #[route(get, "/consoles", OK)]
+    async fn list_consoles(Query(page: PageRequest)) -> Page<ControlServer> {
+        page.cut(control.system.consoles(&actor).await?, |console| console.gateway.clone())
+    }
+
+    /// Get a report to attach to a question or a bug report. It holds no secret, key or cached value.
+    #[route(get, "/diagnostics", OK)]
+    #[response(body = Object)]
+    async fn get_diagnostics() {
+        Json(control.system.diagnostic_report(&actor).await?)
+    }
 }

@@ -1,78 +1,49 @@
 //! Routes for tenants.
 
-use axum::{Json, http::StatusCode};
-use memdeck_control::Control;
 use memdeck_model::{
     gateways::Applied,
     page::{Page, PageRequest},
     tenants::{NewTenant, Tenant, TenantChange},
 };
-use utoipa_axum::{router::OpenApiRouter, routes};
 
-use super::handler::{ApiResult, Auth, Body, Path, Query, StatusAndJson, StatusOnly};
+use super::handler::api_routes;
 
-pub(super) fn routes() -> OpenApiRouter<Control> {
-    OpenApiRouter::new()
-        .routes(routes!(list_tenants, create_tenant))
-        .routes(routes!(get_tenant, change_tenant, delete_tenant))
-        .routes(routes!(flush_tenant))
-}
+api_routes! {
+    fn routes(control, actor);
 
-/// List tenants.
-#[utoipa::path(
-    get, path = "/tenants",
-    params(PageRequest),
-    responses((status = OK, body = Page<Tenant>))
-)]
-async fn list_tenants(
-    Auth(control, actor): Auth,
-    Query(page): Query<PageRequest>,
-) -> ApiResult<Page<Tenant>> {
-    Ok(Json(page.cut(control.tenants.list(&actor).await?, |tenant| tenant.name.clone())))
-}
+    /// List tenants.
+    #[route(get, "/tenants", OK)]
+    async fn list_tenants(Query(page: PageRequest)) -> Page<Tenant> {
+        page.cut(control.tenants.list(&actor).await?, |tenant| tenant.name.clone())
+    }
 
-/// Create a tenant.
-#[utoipa::path(
-    post, path = "/tenants",
-    request_body = NewTenant,
-    responses((status = CREATED, body = Tenant))
-)]
-async fn create_tenant(
-    Auth(control, actor): Auth,
-    Body(new): Body<NewTenant>,
-) -> StatusAndJson<Tenant> {
-    Ok((StatusCode::CREATED, Json(control.tenants.create(&actor, new).await?)))
-}
+    /// Create a tenant.
+    #[route(post, "/tenants", CREATED)]
+    async fn create_tenant(Body(new: NewTenant)) -> Tenant {
+        control.tenants.create(&actor, new).await?
+    }
 
-/// Read a tenant.
-#[utoipa::path(get, path = "/tenants/{name}", responses((status = OK, body = Tenant)))]
-async fn get_tenant(Auth(control, actor): Auth, Path(name): Path<String>) -> ApiResult<Tenant> {
-    Ok(Json(control.tenants.get(&actor, &name).await?))
-}
+    /// Read a tenant.
+    #[route(get, "/tenants/{name}", OK)]
+    async fn get_tenant(Path(name: String)) -> Tenant {
+        control.tenants.get(&actor, &name).await?
+    }
 
-/// Change a tenant.
-#[utoipa::path(
-    patch, path = "/tenants/{name}",
-    request_body = TenantChange,
-    responses((status = OK, body = Tenant))
-)]
-async fn change_tenant(
-    Auth(control, actor): Auth,
-    Path(name): Path<String>,
-    Body(change): Body<TenantChange>,
-) -> ApiResult<Tenant> {
-    Ok(Json(control.tenants.update(&actor, &name, change).await?))
-}
+    /// Change a tenant.
+    #[route(patch, "/tenants/{name}", OK)]
+    async fn change_tenant(Path(name: String), Body(change: TenantChange)) -> Tenant {
+        control.tenants.update(&actor, &name, change).await?
+    }
 
-/// Delete a tenant that has no buckets.
-#[utoipa::path(delete, path = "/tenants/{name}", responses((status = NO_CONTENT)))]
-async fn delete_tenant(Auth(control, actor): Auth, Path(name): Path<String>) -> StatusOnly {
-    control.tenants.delete(&actor, &name).await?;
-    Ok(StatusCode::NO_CONTENT)
-}
+    /// Delete a tenant that has no buckets.
+    #[route(delete, "/tenants/{name}", NO_CONTENT)]
+    async fn delete_tenant(Path(name: String)) {
+        control.tenants.delete(&actor, &name).await?;
+    }
 
-/// Flush all of a tenant's buckets.
-#[utoipa::path(post, path = "/tenants/{name}/flush", responses((status = OK, body = Applied)))]
-async fn flush_tenant(Auth(control, actor): Auth, Path(name): Path<String>) -> ApiResult<Applied> {
-    Ok(Json(control.buckets.flush_tenant(&actor, &name).await?))
+    /// Flush all of a tenant's buckets.
+    #[route(post, "/tenants/{name}/flush", OK)]
+    async fn flush_tenant(Path(name: String)) -> Applied {
+        control.buckets.flush_tenant(&actor, &name).await?
+    }
 }

@@ -1,49 +1,31 @@
 //! Routes for API tokens.
 
-use axum::{Json, http::StatusCode};
-use memdeck_control::Control;
 use memdeck_model::{
     names::TokenId,
     page::{Page, PageRequest},
     people::{IssuedToken, NewToken, Token},
 };
-use utoipa_axum::{router::OpenApiRouter, routes};
 
-use super::handler::{ApiResult, Auth, Body, Path, Query, StatusAndJson, StatusOnly};
+use super::handler::api_routes;
 
-pub(super) fn routes() -> OpenApiRouter<Control> {
-    OpenApiRouter::new().routes(routes!(list_tokens, create_token)).routes(routes!(revoke_token))
-}
+api_routes! {
+    fn routes(control, actor);
 
-/// List API tokens.
-#[utoipa::path(
-    get, path = "/tokens",
-    params(PageRequest),
-    responses((status = OK, body = Page<Token>))
-)]
-async fn list_tokens(
-    Auth(control, actor): Auth,
-    Query(page): Query<PageRequest>,
-) -> ApiResult<Page<Token>> {
-    Ok(Json(page.cut(control.tokens.list(&actor).await?, |token| token.name.clone())))
-}
+    /// List API tokens.
+    #[route(get, "/tokens", OK)]
+    async fn list_tokens(Query(page: PageRequest)) -> Page<Token> {
+        page.cut(control.tokens.list(&actor).await?, |token| token.name.clone())
+    }
 
-/// Create an API token. Its secret is in this answer alone.
-#[utoipa::path(
-    post, path = "/tokens",
-    request_body = NewToken,
-    responses((status = CREATED, body = IssuedToken))
-)]
-async fn create_token(
-    Auth(control, actor): Auth,
-    Body(new): Body<NewToken>,
-) -> StatusAndJson<IssuedToken> {
-    Ok((StatusCode::CREATED, Json(control.tokens.create(&actor, new).await?)))
-}
+    /// Create an API token. Its secret is in this answer alone.
+    #[route(post, "/tokens", CREATED)]
+    async fn create_token(Body(new: NewToken)) -> IssuedToken {
+        control.tokens.create(&actor, new).await?
+    }
 
-/// Revoke an API token.
-#[utoipa::path(delete, path = "/tokens/{id}", responses((status = NO_CONTENT)))]
-async fn revoke_token(Auth(control, actor): Auth, Path(id): Path<TokenId>) -> StatusOnly {
-    control.tokens.revoke(&actor, id).await?;
-    Ok(StatusCode::NO_CONTENT)
+    /// Revoke an API token.
+    #[route(delete, "/tokens/{id}", NO_CONTENT)]
+    async fn revoke_token(Path(id: TokenId)) {
+        control.tokens.revoke(&actor, id).await?;
+    }
 }

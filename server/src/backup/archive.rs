@@ -58,8 +58,6 @@ pub fn verify(file: &File) -> io::Result<()> {
     io::copy(&mut GzDecoder::new(file), &mut io::sink()).map(drop)
 }
 
-pub struct BackupReader(Archive<GzDecoder<File>>);
-
 /// A backup that is being read.
 pub struct OpenedBackup<'a> {
     pub contents: BackupContents,
@@ -69,20 +67,18 @@ pub struct OpenedBackup<'a> {
 
 pub struct Pieces<'a>(Entries<'a, GzDecoder<File>>);
 
-impl BackupReader {
-    pub fn new(file: File) -> Self {
-        Self(Archive::new(GzDecoder::new(file)))
-    }
+pub fn reader(file: File) -> Archive<GzDecoder<File>> {
+    Archive::new(GzDecoder::new(file))
+}
 
-    pub fn open(&mut self) -> io::Result<OpenedBackup<'_>> {
-        let mut rows = Pieces(self.0.entries()?);
-        let mut expect = |wanted: &str| match rows.entry()? {
-            Some((name, bytes)) if name == wanted => Ok(bytes),
-            _ => Err(invalid(format!("it lacks {wanted}"))),
-        };
-        let (contents, key) = (serde_json::from_slice(&expect(CONTENTS)?)?, expect(KEY_FILE)?);
-        Ok(OpenedBackup { contents, key, rows })
-    }
+pub fn open(archive: &mut Archive<GzDecoder<File>>) -> io::Result<OpenedBackup<'_>> {
+    let mut rows = Pieces(archive.entries()?);
+    let mut expect = |wanted: &str| match rows.entry()? {
+        Some((name, bytes)) if name == wanted => Ok(bytes),
+        _ => Err(invalid(format!("it lacks {wanted}"))),
+    };
+    let (contents, key) = (serde_json::from_slice(&expect(CONTENTS)?)?, expect(KEY_FILE)?);
+    Ok(OpenedBackup { contents, key, rows })
 }
 
 impl Pieces<'_> {

@@ -11,7 +11,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use memdeck_control::backup;
 
-use self::archive::{BackupReader, BackupWriter, OpenedBackup};
+use self::archive::{BackupWriter, OpenedBackup};
 use crate::{
     cli::{BackupArguments, RestoreArguments, StoreArguments},
     database::{self, Database},
@@ -34,10 +34,8 @@ pub fn back_up(BackupArguments { file, store }: &BackupArguments) -> Result<()> 
         writing.await.inspect_err(|_| _ = fs::remove_file(&draft))
     })?;
     let note = "It holds the key to the stored credentials. Keep it as you would a password.";
-    lifecycle::announce(
-        "Memdeck is backed up.",
-        &[("File", file.display().to_string()), ("Note", note.to_owned())],
-    );
+    let lines = [("File", file.display().to_string()), ("Note", note.to_owned())];
+    lifecycle::announce("Memdeck is backed up.", &lines);
     Ok(())
 }
 
@@ -62,8 +60,8 @@ pub fn restore(RestoreArguments { file: path, replace, store }: &RestoreArgument
     let mut file = File::open(path).with_context(|| format!("cannot read {}", path.display()))?;
     let not_one = || format!("{} is not a whole backup of Memdeck", path.display());
     archive::verify(&file).and_then(|()| file.rewind()).with_context(not_one)?;
-    let mut reader = BackupReader::new(file);
-    let OpenedBackup { contents, key, rows } = reader.open().with_context(not_one)?;
+    let mut reader = archive::reader(file);
+    let OpenedBackup { contents, key, rows } = archive::open(&mut reader).with_context(not_one)?;
 
     let folder = DataFolder::claim(store.data_dir.as_deref(), store.part())?;
     let key_file = folder.path().join(KEY_FILE);
@@ -111,12 +109,11 @@ pub fn restore(RestoreArguments { file: path, replace, store }: &RestoreArgument
         });
         outcome.and(database.stop().await)
     })?;
+    let headline = "Memdeck is restored. Every bucket starts empty, and everyone logs in again.";
+    let made_at = contents.made_at.format("%Y-%m-%d %H:%M:%S UTC").to_string();
     lifecycle::announce(
-        "Memdeck is restored. Every bucket starts empty, and everyone logs in again.",
-        &[
-            ("As of", contents.made_at.format("%Y-%m-%d %H:%M:%S UTC").to_string()),
-            ("Data", folder.path().display().to_string()),
-        ],
+        headline,
+        &[("As of", made_at), ("Data", folder.path().display().to_string())],
     );
     Ok(())
 }

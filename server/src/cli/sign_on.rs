@@ -105,14 +105,12 @@ fn grants(mut list: &str) -> Result<Grants, String> {
             Some((group, rest)) => (format!("{group}="), rest),
             None => (String::new(), list),
         };
-        let (end, more) = rest.split_once(',').map_or((rest, None), |(a, b)| (a, Some(b)));
+        let (end, more) = rest.split_once(',').unzip();
         let advice =
             |fault: String| format!("{fault}. Put a group that has a comma in double quotes");
-        grants.push(grant(&(start + end)).map_err(advice)?);
-        match more {
-            Some(more) => list = more,
-            None => return Ok(Grants(grants)),
-        }
+        grants.push(grant(&(start + end.unwrap_or(rest))).map_err(advice)?);
+        let Some(more) = more else { return Ok(Grants(grants)) };
+        list = more;
     }
 }
 
@@ -120,7 +118,7 @@ fn grants(mut list: &str) -> Result<Grants, String> {
 fn grant(text: &str) -> Result<RoleGrant, String> {
     let (group, given) = (text.trim().rsplit_once('=').filter(|(group, _)| !group.is_empty()))
         .ok_or("write GROUP=ROLE, or GROUP=ROLE:TENANT")?;
-    let (role, tenant) = given.split_once(':').map_or((given, ""), |both| both);
+    let (role, tenant) = given.split_once(':').unwrap_or((given, ""));
     let role = (role.trim().parse::<Role>().ok().filter(|role| *role != Role::Gateway))
         .ok_or("the roles are admin, operator, viewer, tenant-admin and tenant-viewer")?;
     let tenant = Some(tenant.trim().to_owned()).filter(|tenant| !tenant.is_empty());

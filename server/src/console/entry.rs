@@ -1,16 +1,17 @@
 //! Logging in and out, and the links that set a password. These routes need no login.
 
-use std::net::SocketAddr;
-
 use axum::{
     Form,
-    extract::{ConnectInfo, Query, State},
-    http::{HeaderMap, StatusCode},
+    extract::Query,
+    http::StatusCode,
     response::{Html, IntoResponse, Redirect, Response},
 };
 use memdeck_app::{
     routes::{Route, url},
-    shell::{login_pages, router},
+    shell::{
+        login_pages::{self, LoginForm},
+        router,
+    },
 };
 use memdeck_model::{
     names::Secret,
@@ -18,7 +19,8 @@ use memdeck_model::{
 };
 use serde::Deserialize;
 
-use super::{guard, login, pages::head, state::ConsoleState};
+use super::{login, pages::head, state::Visit};
+use crate::http::status_of;
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
@@ -54,144 +56,109 @@ impl PasswordFields {
 fn form_status(problem: Option<&Problem>) -> StatusCode {
     use ProblemKind::{Internal, Throttled, Unavailable};
     let unserved = problem.filter(|it| matches!(it.kind, Throttled | Unavailable | Internal));
-    unserved.map_or(StatusCode::OK, guard::status_of)
+    unserved.map_or(StatusCode::OK, status_of)
 }
 
-impl ConsoleState {
-    fn login_form(&self, next: &str) -> login_pages::LoginForm {
-        login_pages::LoginForm {
+impl Visit {
+    fn login_form(&self, next: &str) -> LoginForm {
+        LoginForm {
             username: String::new(),
             next: router::resolve(next),
             problem: None,
             needs_setup: false,
-            demo: self.demo.is_some(),
-            sign_on: self.sign_on.as_ref().map(|provider| provider.registration.name.clone()),
+            demo: self.state.demo.is_some(),
+            sign_on: self.state.sign_on.as_ref().map(|provider| provider.registration.name.clone()),
         }
+    }
+
+    fn show_login(&self, form: LoginForm) -> Response {
+        let status = form_status(form.problem.as_ref());
+        (status, Html(login_pages::login(head(&self.headers), form))).into_response()
+    }
+
+    fn show_setup(&self, code: Secret, problem: Option<Problem>) -> Response {
+        let status = form_status(problem.as_ref());
+        (status, Html(login_pages::setup(head(&self.headers), code, problem))).into_response()
+    }
+
+    /// The form of an invitation's link, or why the link has none.
+    async fn show_join(&self, code: Secret, problem: Option<Problem>) -> Response {
+        let (head, title) = (head(&self.headers), "This link cannot be used");
+        let (status, page) =
+            match login::in_time(self.state.control.logins.invited_name(&code)).await {
+                Ok(name) => {
+                    (form_status(problem.as_ref()), login_pages::join(head, name, code, problem))
+                }
+                Err(why) => (
+                    form_status(Some(&why)),
+                    login_pages::refusal(head, title, &why, &Route::default()),
+                ),
+            };
+        (status, Html(page)).into_response()
+    }
+
+    /// Gives the browser `login`, or takes its own away, and sends it to `target`.
+    fn redirect(&self, login: Option<&Secret>, target: &str) -> Response {
+        (login::set_cookie(&self.headers, login), Redirect::to(target)).into_response()
     }
 }
 
-fn show_login(headers: &HeaderMap, form: login_pages::LoginForm) -> Response {
-    (form_status(form.problem.as_ref()), Html(login_pages::login(head(headers), form)))
-        .into_response()
-}
-
-fn show_setup(headers: &HeaderMap, code: Secret, problem: Option<Problem>) -> Response {
-    (form_status(problem.as_ref()), Html(login_pages::setup(head(headers), code, problem)))
-        .into_response()
-}
-
-pub async fn login_page(
-    State(state): State<ConsoleState>,
-    Query(NextQuery { next }): Query<NextQuery>,
-    headers: HeaderMap,
-) -> Response {
-    let mut form = state.login_form(&next);
-    match login::in_time(state.control.logins.needs_setup()).await {
+pub async fn login_page(visit: Visit, Query(NextQuery { next }): Query<NextQuery>) -> Response {
+    let mut form = visit.login_form(&next);
+    match login::in_time(visit.state.control.logins.needs_setup()).await {
         Ok(needs_setup) => form.needs_setup = needs_setup,
         Err(problem) => form.problem = Some(problem),
     }
-    show_login(&headers, form)
+    visit.show_login(form)
 }
 
 pub async fn log_in(
-    State(state): State<ConsoleState>,
-    ConnectInfo(peer): ConnectInfo<SocketAddr>,
+    visit: Visit,
     Query(NextQuery { next }): Query<NextQuery>,
-    headers: HeaderMap,
     Form(LoginFields { username, password }): Form<LoginFields>,
 ) -> Response {
-    let form = state.login_form(&next);
-    match state.control.logins.log_in(&username, &password, peer.ip()).await {
-        Ok(login) => (login::set_cookie(&headers, Some(&login)), Redirect::to(&form.next.href()))
-            .into_response(),
-        Err(problem) => show_login(
-            &headers,
-            login_pages::LoginForm { username, problem: Some(problem), ..form },
-        ),
+    let form = visit.login_form(&next);
+    match visit.state.control.logins.log_in(&username, &password, visit.ip).await {
+        Ok(login) => visit.redirect(Some(&login), &form.next.href()),
+        Err(problem) => visit.show_login(LoginForm { username, problem: Some(problem), ..form }),
     }
 }
 
-pub async fn log_out(State(state): State<ConsoleState>, headers: HeaderMap) -> Response {
+pub async fn log_out(visit: Visit) -> Response {
     // With Postgres down the login cannot be ended, but this browser can still forget it.
-    if let Ok(login) = login::claimed(&headers)
-        && let Err(problem) = login::in_time(state.control.logins.log_out(&login)).await
+    if let Ok(login) = login::claimed(&visit.headers)
+        && let Err(problem) = login::in_time(visit.state.control.logins.log_out(&login)).await
     {
         tracing::warn!(%problem, "a login was left to expire");
     }
-    (login::set_cookie(&headers, None), Redirect::to(&url("/login"))).into_response()
+    visit.redirect(None, &url("/login"))
 }
 
-pub async fn setup_page(
-    State(state): State<ConsoleState>,
-    Query(PasswordFields { code, .. }): Query<PasswordFields>,
-    headers: HeaderMap,
-) -> Response {
-    match login::in_time(state.control.logins.needs_setup()).await {
-        Ok(needed) if !needed || code.expose().is_empty() => {
+pub async fn setup_page(visit: Visit, Query(link): Query<PasswordFields>) -> Response {
+    match login::in_time(visit.state.control.logins.needs_setup()).await {
+        Ok(needed) if !needed || link.code.expose().is_empty() => {
             Redirect::to(&url("/login")).into_response()
         }
-        known => show_setup(&headers, code, known.err()),
+        known => visit.show_setup(link.code, known.err()),
     }
 }
 
-pub async fn set_up(
-    State(state): State<ConsoleState>,
-    ConnectInfo(peer): ConnectInfo<SocketAddr>,
-    headers: HeaderMap,
-    Form(form): Form<PasswordFields>,
-) -> Response {
-    let login =
-        async { state.control.logins.finish_setup(&form.code, form.chosen()?, peer.ip()).await };
-    match login.await {
-        Ok(login) => welcome(&headers, &login),
-        Err(problem) => show_setup(&headers, form.code, Some(problem)),
+pub async fn set_up(visit: Visit, Form(form): Form<PasswordFields>) -> Response {
+    let logins = &visit.state.control.logins;
+    match async { logins.finish_setup(&form.code, form.chosen()?, visit.ip).await }.await {
+        Ok(login) => visit.redirect(Some(&login), &url("/")),
+        Err(problem) => visit.show_setup(form.code, Some(problem)),
     }
 }
 
-fn welcome(headers: &HeaderMap, login: &Secret) -> Response {
-    (login::set_cookie(headers, Some(login)), Redirect::to(&url("/"))).into_response()
+pub async fn join_page(visit: Visit, Query(link): Query<PasswordFields>) -> Response {
+    visit.show_join(link.code, None).await
 }
 
-/// The form of an invitation's link, or why the link has none.
-async fn show_join(
-    state: &ConsoleState,
-    headers: &HeaderMap,
-    code: Secret,
-    problem: Option<Problem>,
-) -> Response {
-    let head = head(headers);
-    match login::in_time(state.control.logins.invited_name(&code)).await {
-        Ok(name) => {
-            (form_status(problem.as_ref()), Html(login_pages::join(head, name, code, problem)))
-                .into_response()
-        }
-        Err(problem) => {
-            let page =
-                login_pages::refusal(head, "This link cannot be used", &problem, &Route::default());
-            (form_status(Some(&problem)), Html(page)).into_response()
-        }
-    }
-}
-
-pub async fn join_page(
-    State(state): State<ConsoleState>,
-    Query(PasswordFields { code, .. }): Query<PasswordFields>,
-    headers: HeaderMap,
-) -> Response {
-    show_join(&state, &headers, code, None).await
-}
-
-pub async fn join(
-    State(state): State<ConsoleState>,
-    ConnectInfo(peer): ConnectInfo<SocketAddr>,
-    headers: HeaderMap,
-    Form(form): Form<PasswordFields>,
-) -> Response {
-    let login = async {
-        state.control.logins.accept_invitation(&form.code, form.chosen()?, peer.ip()).await
-    };
-    match login.await {
-        Ok(login) => welcome(&headers, &login),
-        Err(problem) => show_join(&state, &headers, form.code, Some(problem)).await,
+pub async fn join(visit: Visit, Form(form): Form<PasswordFields>) -> Response {
+    let logins = &visit.state.control.logins;
+    match async { logins.accept_invitation(&form.code, form.chosen()?, visit.ip).await }.await {
+        Ok(login) => visit.redirect(Some(&login), &url("/")),
+        Err(problem) => visit.show_join(form.code, Some(problem)).await,
     }
 }

@@ -1,67 +1,57 @@
 //! The downloads of events, of charts and of the diagnostic report.
 
 use axum::{
-    extract::{Query, State},
-    http::{HeaderMap, Uri, header},
+    extract::Query,
+    http::{Uri, header},
     response::{Html, IntoResponse, Redirect, Response},
 };
 use memdeck_app::{
+    live::Caller,
     routes::{self, Route},
     shell::{login_pages, router},
 };
 use memdeck_model::problem::{Problem, ProblemKind};
 
-use super::{feeds::FeedQuery, guard, login, pages::head, state::ConsoleState};
+use super::{feeds::FeedQuery, login, pages::head, state::Visit};
+use crate::http::status_of;
 
 const CSV: &str = "text/csv; charset=utf-8";
 
 /// Takes the page's own query, and gives all the events that it matches.
-pub async fn events(State(state): State<ConsoleState>, uri: Uri, headers: HeaderMap) -> Response {
+pub async fn events(visit: Visit, uri: Uri) -> Response {
     let route = router::resolve(&format!("/events?{}", uri.query().unwrap_or_default()));
-    let export = async {
-        let caller = login::caller(&state.control, &headers).await?;
+    let export = async |caller: Caller| {
         let filter = memdeck_app::event_filter(&caller.actor, &route);
-        caller.control.events.export(&caller.actor, &filter).await
+        Ok(("events.csv".to_owned(), caller.control.events.export(&caller.actor, &filter).await?))
     };
-    download("events.csv", CSV, login::in_time(export).await, &route, &headers)
+    download(&visit, &route, CSV, export).await
 }
 
 /// Gives the steps that a page's charts are drawn from.
-pub async fn charts(
-    State(state): State<ConsoleState>,
-    Query(charted): Query<FeedQuery>,
-    headers: HeaderMap,
-) -> Response {
+pub async fn charts(visit: Visit, Query(charted): Query<FeedQuery>) -> Response {
     let route = router::resolve(&charted.place);
-    let export = async {
-        let caller = login::caller(&state.control, &headers).await?;
-        memdeck_app::export_charts(&caller, &route).await
-    };
-    let (name, content) = match login::in_time(export).await {
-        Ok((name, content)) => (name, Ok(content)),
-        Err(problem) => (String::new(), Err(problem)),
-    };
-    download(&name, CSV, content, &route, &headers)
+    let export = async |caller: Caller| memdeck_app::export_charts(&caller, &route).await;
+    download(&visit, &route, CSV, export).await
 }
 
-pub async fn diagnostics(State(state): State<ConsoleState>, headers: HeaderMap) -> Response {
-    let report = async {
-        let caller = login::caller(&state.control, &headers).await?;
-        Ok(format!("{:#}\n", caller.control.system.diagnostic_report(&caller.actor).await?))
+pub async fn diagnostics(visit: Visit) -> Response {
+    let export = async |caller: Caller| {
+        let report = caller.control.system.diagnostic_report(&caller.actor).await?;
+        Ok(("diagnostics.json".to_owned(), format!("{report:#}\n")))
     };
-    let report = login::in_time(report).await;
-    download("diagnostics.json", "application/json", report, &routes::SYSTEM, &headers)
+    download(&visit, &routes::SYSTEM, "application/json", export).await
 }
 
-fn download(
-    name: &str,
-    kind: &str,
-    content: Result<String, Problem>,
+/// `export` gives the file's name and its content.
+async fn download<F: Future<Output = Result<(String, String), Problem>>>(
+    Visit { state, headers, .. }: &Visit,
     route: &Route,
-    headers: &HeaderMap,
+    kind: &str,
+    export: impl FnOnce(Caller) -> F,
 ) -> Response {
-    match content {
-        Ok(content) => {
+    let file = async { export(login::caller(&state.control, headers).await?).await };
+    match login::in_time(file).await {
+        Ok((name, content)) => {
             let kind = (header::CONTENT_TYPE, kind.to_owned());
             let name =
                 (header::CONTENT_DISPOSITION, format!("attachment; filename=\"memdeck-{name}\""));
@@ -72,7 +62,7 @@ fn download(
         }
         Err(problem) => {
             let page = login_pages::refusal(head(headers), "Nothing was exported", &problem, route);
-            (guard::status_of(&problem), Html(page)).into_response()
+            (status_of(&problem), Html(page)).into_response()
         }
     }
 }

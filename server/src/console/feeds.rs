@@ -7,8 +7,7 @@
 use std::time::Duration;
 
 use axum::{
-    extract::{Query, State},
-    http::HeaderMap,
+    extract::Query,
     response::{
         IntoResponse, Response,
         sse::{Event, Sse},
@@ -23,7 +22,7 @@ use tokio::{sync::watch, time};
 
 use super::{
     guard, login, pages,
-    state::{ConsoleState, StreamPermit},
+    state::{StreamPermit, Visit},
 };
 
 /// However fast things change, updates are at least this far apart.
@@ -82,11 +81,7 @@ impl PageFeed {
     }
 }
 
-pub async fn feed(
-    State(state): State<ConsoleState>,
-    Query(wanted): Query<FeedQuery>,
-    headers: HeaderMap,
-) -> Response {
+pub async fn feed(Visit { state, headers, .. }: Visit, Query(page): Query<FeedQuery>) -> Response {
     let login = match login::claimed(&headers) {
         Ok(login) => login,
         Err(problem) => return guard::refusal(problem),
@@ -97,8 +92,8 @@ pub async fn feed(
         control: state.control,
         login,
         user: None,
-        route: router::resolve(&wanted.place),
-        since: wanted.since,
+        route: router::resolve(&page.place),
+        since: page.since,
         host: crate::http::host(&headers),
     };
     feed.changes.mark_unchanged();

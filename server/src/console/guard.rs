@@ -3,11 +3,13 @@
 use axum::{
     Json,
     extract::Request,
-    http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header},
+    http::{HeaderMap, HeaderName, HeaderValue, header},
     middleware::Next,
     response::{IntoResponse, Response},
 };
 use memdeck_model::problem::{Problem, ProblemKind};
+
+use crate::http::status_of;
 
 /// Allows no script at all. A page that hydrates adds its own by [`policy_with_script`].
 const POLICY: &str = "default-src 'none'; style-src 'self'; img-src 'self'; connect-src 'self'; \
@@ -15,10 +17,6 @@ const POLICY: &str = "default-src 'none'; style-src 'self'; img-src 'self'; conn
 
 pub fn policy_with_script(nonce: &str) -> String {
     format!("{POLICY}; script-src 'nonce-{nonce}' 'wasm-unsafe-eval'")
-}
-
-pub fn status_of(problem: &Problem) -> StatusCode {
-    StatusCode::from_u16(problem.kind.http_status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR)
 }
 
 /// A problem, in the form that the bundle reads.

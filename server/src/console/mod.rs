@@ -27,17 +27,15 @@ use crate::sign_on::OidcProvider;
 /// The largest form or server function call. A node's CA certificates are the bulk of it.
 const MAX_BODY_BYTES: usize = 256 << 10;
 
-/// How to serve the console.
-pub struct ConsoleOptions {
-    pub demo: Option<DemoInfo>,
-    pub sign_on: Option<Arc<OidcProvider>>,
-}
-
 /// The console's routes. Its fallback answers every path that no other router has.
-pub fn router(control: Control, options: ConsoleOptions) -> Router {
+pub fn router(
+    control: Control,
+    demo: Option<DemoInfo>,
+    sign_on: Option<Arc<OidcProvider>>,
+) -> Router {
     // Rendering spawns tasks. This fails only if it has been done before.
     _ = any_spawner::Executor::init_tokio();
-    let ConsoleOptions { demo, sign_on } = options;
+
     let icon = [(header::CONTENT_TYPE, "image/svg+xml"), (header::CACHE_CONTROL, "max-age=86400")];
     Router::new()
         .route("/favicon.svg", get((icon, FAVICON)))

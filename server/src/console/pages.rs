@@ -1,10 +1,8 @@
 //! Renders pages and runs server functions, each for a verified login.
 
-use std::net::SocketAddr;
-
 use axum::{
     body::{Body, Bytes},
-    extract::{ConnectInfo, Request, State},
+    extract::{Request, State},
     http::{HeaderMap, HeaderValue, StatusCode, header, request::Parts},
     response::{Html, IntoResponse, Redirect, Response},
 };
@@ -25,8 +23,14 @@ use memdeck_model::{
     problem::{Problem, ProblemKind},
 };
 
-use super::{guard, login, state::ConsoleState};
-use crate::{assets, http};
+use super::{
+    guard, login,
+    state::{ConsoleState, Visit},
+};
+use crate::{
+    assets::{SCRIPT, STYLESHEET, WASM},
+    http,
+};
 
 pub fn head(request: &HeaderMap) -> DocumentHead {
     let theme = match login::cookie(request, THEME_COOKIE) {
@@ -34,12 +38,7 @@ pub fn head(request: &HeaderMap) -> DocumentHead {
         Some("dark") => "dark",
         _ => "system",
     };
-    DocumentHead {
-        script: assets::SCRIPT,
-        wasm: assets::WASM,
-        stylesheet: assets::STYLESHEET,
-        theme,
-    }
+    DocumentHead { script: SCRIPT, wasm: WASM, stylesheet: STYLESHEET, theme }
 }
 
 /// Loads `route` for whoever holds `login`. It is an error if that cannot be told, so an update
@@ -74,14 +73,14 @@ pub async fn page(State(state): State<ConsoleState>, request: Request) -> Respon
         // The login could not be checked, so the page tells nothing but why, and tries again.
         Err(problem) => {
             let page = Html(login_pages::outage(head, &problem));
-            return (guard::status_of(&problem), [(header::REFRESH, "3")], page).into_response();
+            return (http::status_of(&problem), [(header::REFRESH, "3")], page).into_response();
         }
     };
     let home = routes::home(user.role);
     if route.page() == routes::OVERVIEW && home != routes::OVERVIEW {
         return Redirect::to(&home.href()).into_response();
     }
-    let status = update.data.as_ref().map_or_else(guard::status_of, |_| StatusCode::OK);
+    let status = update.data.as_ref().map_or_else(http::status_of, |_| StatusCode::OK);
     let installation =
         Installation { demo: state.demo, host, gateway: state.control.gateway_address() };
     let initial = InitialState { installation, user, route, update };
@@ -101,14 +100,9 @@ fn allow_own_scripts() {
 }
 
 /// Taking the body as `Bytes` is what holds it to the router's limit.
-pub async fn action(
-    State(state): State<ConsoleState>,
-    ConnectInfo(peer): ConnectInfo<SocketAddr>,
-    mut parts: Parts,
-    body: Bytes,
-) -> Response {
+pub async fn action(Visit { state, ip, .. }: Visit, mut parts: Parts, body: Bytes) -> Response {
     let caller = match login::in_time(login::caller(&state.control, &parts.headers)).await {
-        Ok(caller) => Caller { actor: caller.actor.calling_from(peer.ip()), ..caller },
+        Ok(caller) => Caller { actor: caller.actor.calling_from(ip), ..caller },
         Err(problem) => return guard::refusal(problem),
     };
     // Leptos takes a request for HTML as a plain form's, and redirects it to its referrer.

@@ -1,9 +1,7 @@
 //! The two routes of single sign-on: off to the provider, and back from it.
 
-use std::net::SocketAddr;
-
 use axum::{
-    extract::{ConnectInfo, Query, State},
+    extract::Query,
     http::{HeaderMap, header},
     response::{AppendHeaders, Html, IntoResponse, Redirect, Response},
 };
@@ -19,10 +17,10 @@ use serde::Deserialize;
 
 use super::{
     entry::NextQuery,
-    guard::{self, header_text},
+    guard::header_text,
     login,
     pages::head,
-    state::ConsoleState,
+    state::{ConsoleState, Visit},
 };
 use crate::sign_on::{OidcProvider, SignOnAttempt, error_code};
 
@@ -53,11 +51,8 @@ fn callback_url(provider: &OidcProvider, headers: &HeaderMap) -> String {
     format!("{console}/sso/callback")
 }
 
-pub async fn start(
-    State(state): State<ConsoleState>,
-    Query(NextQuery { next }): Query<NextQuery>,
-    headers: HeaderMap,
-) -> Response {
+pub async fn start(visit: Visit, Query(NextQuery { next }): Query<NextQuery>) -> Response {
+    let Visit { state, headers, .. } = visit;
     let attempt = SignOnAttempt::towards(next);
     let target = async {
         let provider = state.provider()?;
@@ -72,12 +67,8 @@ pub async fn start(
     }
 }
 
-pub async fn callback(
-    State(state): State<ConsoleState>,
-    ConnectInfo(peer): ConnectInfo<SocketAddr>,
-    Query(answer): Query<CallbackQuery>,
-    headers: HeaderMap,
-) -> Response {
+pub async fn callback(visit: Visit, Query(answer): Query<CallbackQuery>) -> Response {
+    let Visit { state, headers, ip } = visit;
     let attempt = login::cookie(&headers, COOKIE).and_then(SignOnAttempt::from_cookie);
     let attempt = attempt.filter(|attempt| attempt.state() == answer.state);
     let next = attempt.as_ref().map(|attempt| router::resolve(&attempt.next)).unwrap_or_default();
@@ -94,7 +85,7 @@ pub async fn callback(
         }
         let callback = callback_url(provider, &headers);
         let visitor = provider.finish(&attempt, &callback, &answer.code).await?;
-        state.control.logins.sign_on(&visitor, peer.ip()).await
+        state.control.logins.sign_on(&visitor, ip).await
     };
     match login.await {
         Ok(login) => {
@@ -113,5 +104,5 @@ fn attempt_cookie(request: &HeaderMap, value: &str, seconds: u64) -> String {
 fn refuse(headers: &HeaderMap, problem: &Problem, next: &Route) -> Response {
     tracing::info!(cause = problem.message, "a single sign-on failed");
     let page = login_pages::refusal(head(headers), "Single sign-on failed", problem, next);
-    (guard::status_of(problem), Html(page)).into_response()
+    (crate::http::status_of(problem), Html(page)).into_response()
 }

@@ -2,9 +2,14 @@
 
 use std::{
     collections::HashMap,
+    net::{IpAddr, SocketAddr},
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
+use axum::{
+    extract::{ConnectInfo, FromRequestParts, rejection::ExtensionRejection},
+    http::{HeaderMap, request::Parts},
+};
 use memdeck_app::live::DemoInfo;
 use memdeck_control::Control;
 use memdeck_model::names::Secret;
@@ -22,6 +27,26 @@ pub struct ConsoleState {
     pub demo: Option<DemoInfo>,
     pub sign_on: Option<Arc<OidcProvider>>,
     pub streams: StreamLimiter,
+}
+
+/// What a handler knows of any request.
+pub struct Visit {
+    pub state: ConsoleState,
+    pub headers: HeaderMap,
+    /// The caller's.
+    pub ip: IpAddr,
+}
+
+impl FromRequestParts<ConsoleState> for Visit {
+    type Rejection = ExtensionRejection;
+
+    async fn from_request_parts(
+        head: &mut Parts,
+        state: &ConsoleState,
+    ) -> Result<Self, ExtensionRejection> {
+        let ConnectInfo(peer) = ConnectInfo::<SocketAddr>::from_request_parts(head, state).await?;
+        Ok(Self { state: state.clone(), headers: head.headers.clone(), ip: peer.ip() })
+    }
 }
 
 /// Counts the open streams of each login.

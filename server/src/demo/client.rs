@@ -12,6 +12,8 @@ use tokio::{
 const REPLY_LIMIT: Duration = Duration::from_secs(10);
 const LONGEST_LINE: u64 = 1024;
 
+type DemoResult<T> = Result<T, DemoClientError>;
+
 #[derive(Debug)]
 pub enum DemoClientError {
     /// The gateway does not accept the secret.
@@ -36,11 +38,7 @@ pub struct DemoReply {
 pub struct DemoClient(BufReader<TcpStream>);
 
 impl DemoClient {
-    pub async fn log_in(
-        gateway: SocketAddr,
-        bucket: &str,
-        secret: &Secret,
-    ) -> Result<Self, DemoClientError> {
+    pub async fn log_in(gateway: SocketAddr, bucket: &str, secret: &Secret) -> DemoResult<Self> {
         let stream = TcpStream::connect(gateway).await?;
         stream.set_nodelay(true)?;
         let mut client = Self(BufReader::with_capacity(64 << 10, stream));
@@ -56,7 +54,7 @@ impl DemoClient {
     }
 
     /// Sends `commands` together, and reads one reply for each.
-    pub async fn send(&mut self, commands: &[String]) -> Result<Vec<DemoReply>, DemoClientError> {
+    pub async fn send(&mut self, commands: &[String]) -> DemoResult<Vec<DemoReply>> {
         let exchange = async {
             self.0.write_all(commands.concat().as_bytes()).await?;
             let mut replies = Vec::with_capacity(commands.len());
@@ -68,7 +66,7 @@ impl DemoClient {
         time::timeout(REPLY_LIMIT, exchange).await.unwrap_or(Err(DemoClientError::Broken))
     }
 
-    async fn reply(&mut self) -> Result<DemoReply, DemoClientError> {
+    async fn reply(&mut self) -> DemoResult<DemoReply> {
         let mut hits = Vec::new();
         loop {
             let mut line = String::new();

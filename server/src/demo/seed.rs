@@ -12,38 +12,31 @@ use memdeck_model::{
 };
 
 use super::{
-    client::{DemoClient, DemoClientError},
+    client::{DemoClient, DemoClientError::Refused},
     state::{DemoState, NODES},
     workloads::{TENANTS, WORKLOADS},
 };
 
+type Seeded = Result<(), Problem>;
+
 /// Every step may be taken again, so a start that was cut short is finished by the next.
-pub async fn prepare(
-    control: &Control,
-    state: &mut DemoState,
-    gateway: SocketAddr,
-) -> Result<(), Problem> {
+pub async fn prepare(control: &Control, state: &mut DemoState, gateway: SocketAddr) -> Seeded {
     let actor = Actor::system("demo");
-    replace_lost_nodes(control, &actor, state).await?;
+    replace_lost(control, &actor, state).await?;
     if !state.seeded {
         seed(control, &actor, state).await?;
         state.seeded = true;
     }
     for bucket in WORKLOADS.iter().map(|workload| workload.bucket) {
         if let Some(secret) = state.secrets.get(bucket)
-            && !matches!(
-                DemoClient::log_in(gateway, bucket, secret).await,
-                Err(DemoClientError::Refused)
-            )
+            && !matches!(DemoClient::log_in(gateway, bucket, secret).await, Err(Refused))
         {
             continue;
         }
         // The visitor has rotated the secret. Theirs stays valid for a day beside the new one.
         let rotation = Rotation { grace_seconds: Some(86_400) };
-        match unless(
-            ProblemKind::NotFound,
-            control.buckets.rotate_secret(&actor, bucket, rotation).await,
-        )? {
+        let rotated = control.buckets.rotate_secret(&actor, bucket, rotation).await;
+        match unless(ProblemKind::NotFound, rotated)? {
             Some(login) => state.secrets.insert(login.name, login.secret),
             None => state.secrets.remove(bucket),
         };
@@ -51,7 +44,7 @@ pub async fn prepare(
     Ok(())
 }
 
-async fn seed(control: &Control, actor: &Actor, state: &mut DemoState) -> Result<(), Problem> {
+async fn seed(control: &Control, actor: &Actor, state: &mut DemoState) -> Seeded {
     for (port, letter) in state.ports.iter().take(NODES - 1).zip('a'..) {
         let node = NewNode {
             address: address(*port),
@@ -80,11 +73,7 @@ async fn seed(control: &Control, actor: &Actor, state: &mut DemoState) -> Result
 }
 
 /// Points the clusters away from ports that now belong to some other program.
-async fn replace_lost_nodes(
-    control: &Control,
-    actor: &Actor,
-    state: &mut DemoState,
-) -> Result<(), Problem> {
+async fn replace_lost(control: &Control, actor: &Actor, state: &mut DemoState) -> Seeded {
     while let Some(&(lost, place)) = state.lost_ports.last() {
         for cluster in control.clusters.list(actor).await? {
             let nodes = control.nodes.list(actor, &cluster.name).await?;

@@ -29,12 +29,9 @@ pub struct DemoState {
 
 impl DemoState {
     pub fn load(folder: &DataFolder) -> Result<Self> {
-        Ok(match folder.read(STATE_FILE)? {
-            Some(text) => serde_json::from_str(&text).ok().with_context(|| {
-                format!("the demo's data is damaged. Remove {}", folder.path().display())
-            })?,
-            None => Self::default(),
-        })
+        let Some(text) = folder.read(STATE_FILE)? else { return Ok(Self::default()) };
+        let damaged = || format!("the demo's data is damaged. Remove {}", folder.path().display());
+        serde_json::from_str(&text).ok().with_context(damaged)
     }
 
     pub fn save(&self, folder: &DataFolder) -> Result<()> {

@@ -9,7 +9,7 @@ use tokio::time::{self, Instant, MissedTickBehavior};
 
 use super::{
     client::{DemoClient, DemoClientError},
-    workloads::{DemoWorkload, ExtraItems},
+    workloads::{DemoWorkload, Extra},
 };
 
 /// Visits are sent in one batch for each tick, which keeps the demo's cost low.
@@ -27,11 +27,8 @@ pub async fn run(workload: &'static DemoWorkload, gateway: SocketAddr, secret: S
             Ok(client) => drop(application.play(client).await),
             Err(DemoClientError::Broken) => {}
             Err(DemoClientError::Refused) => {
-                tracing::info!(
-                    bucket = workload.bucket,
-                    "the demo's secret is refused; its traffic ends"
-                );
-                return;
+                let bucket = workload.bucket;
+                return tracing::info!(bucket, "the demo's secret is refused; its traffic ends");
             }
         }
         time::sleep(RECONNECT_AFTER).await;
@@ -97,7 +94,7 @@ impl DemoApplication {
         ranks.sort_unstable_by(|a, b| b.cmp(a));
         ranks.dedup();
         let mut keys: Vec<String> = ranks.iter().map(|rank| format!("{noun}:{rank}")).collect();
-        for ExtraItems { noun, keys: count, share, .. } in self.workload.extras {
+        for Extra { noun, keys: count, share, .. } in self.workload.extras {
             if self.random.random_bool(*share) {
                 keys.push(format!("{noun}:{}", zipf_rank(self.random.random(), *count, skew)));
             }
@@ -108,8 +105,7 @@ impl DemoApplication {
     fn store(&mut self, key: &str) -> String {
         let DemoWorkload { extras, value_bytes, ttl_seconds, .. } = self.workload;
         let extra = extras.iter().find(|extra| key.starts_with(extra.noun));
-        let (sizes, ttl) =
-            extra.map_or((value_bytes, ttl_seconds), |it| (&it.value_bytes, &it.ttl_seconds));
+        let (sizes, ttl) = extra.map_or((value_bytes, ttl_seconds), |it| (&it.bytes, &it.ttl));
         let length = self.random.random_range(sizes.clone());
         let value = format!(r#"{{"demo":"{key}","filler":"{}"}}"#, ".".repeat(length));
         format!("set {key} 0 {ttl} {}\r\n{value}\r\n", value.len())

@@ -30,18 +30,18 @@ pub struct DemoWorkload {
     pub touches: f64,
     /// The share of visits that raise a counter.
     pub counts: f64,
-    pub extras: &'static [ExtraItems],
+    pub extras: &'static [Extra],
 }
 
 /// Another kind of item, of which some visits read one.
-pub struct ExtraItems {
+pub struct Extra {
     pub noun: &'static str,
     pub keys: u32,
     /// Of the visits.
     pub share: f64,
-    pub value_bytes: RangeInclusive<usize>,
-    /// 0 is for ever.
-    pub ttl_seconds: u32,
+    pub bytes: RangeInclusive<usize>,
+    /// In seconds. 0 is for ever.
+    pub ttl: u32,
 }
 
 pub const WORKLOADS: &[DemoWorkload] = &[
@@ -63,27 +63,9 @@ pub const WORKLOADS: &[DemoWorkload] = &[
         counts: 0.15,
         extras: &[
             // Every visit reads the one item of settings, which makes it a hot key.
-            ExtraItems {
-                noun: "settings",
-                keys: 1,
-                share: 1.0,
-                value_bytes: 200..=200,
-                ttl_seconds: 0,
-            },
-            ExtraItems {
-                noun: "price",
-                keys: 20_000,
-                share: 0.3,
-                value_bytes: 10..=40,
-                ttl_seconds: 30,
-            },
-            ExtraItems {
-                noun: "category",
-                keys: 60,
-                share: 0.03,
-                value_bytes: 8000..=90_000,
-                ttl_seconds: 21_600,
-            },
+            Extra { noun: "settings", keys: 1, share: 1.0, bytes: 200..=200, ttl: 0 },
+            Extra { noun: "price", keys: 20_000, share: 0.3, bytes: 10..=40, ttl: 30 },
+            Extra { noun: "category", keys: 60, share: 0.03, bytes: 8000..=90_000, ttl: 21_600 },
         ],
     },
     DemoWorkload {
@@ -102,12 +84,12 @@ pub const WORKLOADS: &[DemoWorkload] = &[
         deletes: 0.08,
         touches: 0.4,
         counts: 0.0,
-        extras: &[ExtraItems {
+        extras: &[Extra {
             noun: "wishlist",
             keys: 3000,
             share: 0.1,
-            value_bytes: 50..=3000,
-            ttl_seconds: 86_400,
+            bytes: 50..=3000,
+            ttl: 86_400,
         }],
     },
     DemoWorkload {
@@ -126,13 +108,7 @@ pub const WORKLOADS: &[DemoWorkload] = &[
         deletes: 0.005,
         touches: 0.0,
         counts: 0.3,
-        extras: &[ExtraItems {
-            noun: "comments",
-            keys: 1500,
-            share: 0.2,
-            value_bytes: 100..=12_000,
-            ttl_seconds: 10,
-        }],
+        extras: &[Extra { noun: "comments", keys: 1500, share: 0.2, bytes: 100..=12_000, ttl: 10 }],
     },
     // Far more than its quota holds, so this one brings the evictions, and a sizing curve that rises.
     DemoWorkload {
@@ -151,12 +127,12 @@ pub const WORKLOADS: &[DemoWorkload] = &[
         deletes: 0.0,
         touches: 0.0,
         counts: 0.0,
-        extras: &[ExtraItems {
+        extras: &[Extra {
             noun: "thumbnail",
             keys: 5000,
             share: 0.5,
-            value_bytes: 2000..=5000,
-            ttl_seconds: 1800,
+            bytes: 2000..=5000,
+            ttl: 1800,
         }],
     },
 ];

@@ -22,11 +22,8 @@ pub fn built_in_config(arguments: &ServeArguments) -> Result<GatewayConfig> {
     config.engine.threads = arguments.gateway_threads.get();
     config.engine.zone = arguments.gateway_zone.as_ref().map(|zone| zone.as_str().to_owned());
     config.engine.limits = arguments.limits.limits();
-    config.tls = tls(
-        &arguments.gateway_tls_cert,
-        &arguments.gateway_tls_key,
-        arguments.gateway_tls_required,
-    )?;
+    let ServeArguments { gateway_tls_cert, gateway_tls_key, .. } = arguments;
+    config.tls = tls(gateway_tls_cert, gateway_tls_key, arguments.gateway_tls_required)?;
     Ok(config)
 }
 

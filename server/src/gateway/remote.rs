@@ -19,7 +19,7 @@ use super::identity::StoredId;
 pub struct RemoteControl {
     client: Client,
     /// Without a slash at the end.
-    url: String,
+    pub(super) url: String,
     /// Takes the place of the id that the gateway started with.
     id: Option<StoredId>,
 }
@@ -49,10 +49,6 @@ impl RemoteControl {
         if let Some(id) = &self.id {
             *gateway = id.get();
         }
-    }
-
-    pub fn url(&self) -> &str {
-        &self.url
     }
 
     async fn call(&self, name: &str, body: &impl Serialize) -> CallResult<Vec<u8>> {

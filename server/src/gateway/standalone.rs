@@ -37,18 +37,16 @@ pub fn run(arguments: GatewayArguments) -> Result<()> {
     config.tls = tls;
 
     lifecycle::run(1, async |stop| {
-        let console_url = console.url().to_owned();
+        let console_url = console.url.clone();
         let gateway = GatewayServer::start(config, console.calling_as(id))?;
         tracing::info!(address = %gateway.address(), "listening, and waiting for a snapshot");
         if stop.run_until_cancelled(gateway.ready()).await.is_some() {
-            lifecycle::announce(
-                &format!("Memdeck gateway {VERSION} is ready."),
-                &[
-                    ("Gateway", gateway.address().to_string()),
-                    ("Follows", console_url),
-                    ("Data", folder.path().display().to_string()),
-                ],
-            );
+            let lines = [
+                ("Gateway", gateway.address().to_string()),
+                ("Follows", console_url),
+                ("Data", folder.path().display().to_string()),
+            ];
+            lifecycle::announce(&format!("Memdeck gateway {VERSION} is ready."), &lines);
             stop.cancelled().await;
         }
         gateway.stop().await;

@@ -3,7 +3,7 @@
 use axum::{
     Json,
     extract::Request,
-    http::{HeaderValue, StatusCode, header},
+    http::{StatusCode, header},
     middleware::Next,
     response::{IntoResponse, Response},
 };
@@ -27,17 +27,22 @@ pub struct ProblemDetails {
     field: Option<String>,
 }
 
-pub struct ApiError {
-    status: StatusCode,
-    detail: String,
-    field: Option<String>,
-}
+pub struct ApiError(StatusCode, ProblemDetails);
 
 impl ApiError {
+    fn new(status: StatusCode, detail: String, field: Option<String>) -> Self {
+        let (title, code) = (status.canonical_reason().unwrap_or_default(), status.as_u16());
+        Self(status, ProblemDetails { r#type: "about:blank", title, status: code, detail, field })
+    }
+
     /// A fault in the request's HTTP, before `control` is asked.
     pub fn http(status: StatusCode, detail: impl Into<String>) -> Self {
-        Self { status, detail: detail.into(), field: None }
+        Self::new(status, detail.into(), None)
     }
+}
+
+pub fn status_of(problem: &Problem) -> StatusCode {
+    StatusCode::from_u16(problem.kind.http_status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR)
 }
 
 /// The same form of error, for a request that has reached no route.
@@ -65,25 +70,15 @@ pub async fn explain_failure(request: Request, next: Next) -> Response {
 
 impl From<Problem> for ApiError {
     fn from(problem: Problem) -> Self {
-        let status = StatusCode::from_u16(problem.kind.http_status())
-            .unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
-        Self { status, detail: problem.message, field: problem.field }
+        Self::new(status_of(&problem), problem.message, problem.field)
     }
 }
 
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
-        let Self { status, detail, field } = self;
-        let title = status.canonical_reason().unwrap_or_default();
-        let body =
-            ProblemDetails { r#type: "about:blank", title, status: status.as_u16(), detail, field };
-        let mut response =
-            (status, [(header::CONTENT_TYPE, PROBLEM_JSON)], Json(body)).into_response();
-        if status == StatusCode::UNAUTHORIZED {
-            response
-                .headers_mut()
-                .insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
-        }
-        response
+        let Self(status, body) = self;
+        let needs_token = status == StatusCode::UNAUTHORIZED;
+        let challenge = needs_token.then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
+        (status, [(header::CONTENT_TYPE, PROBLEM_JSON)], challenge, Json(body)).into_response()
     }
 }

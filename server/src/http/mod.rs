@@ -38,7 +38,7 @@ use tower_http::{
 
 pub use self::{
     edge::{Edge, OWN_CALL, PublicUrl, host},
-    errors::{ApiError, PROBLEM_JSON, ProblemDetails, refusal},
+    errors::{ApiError, PROBLEM_JSON, ProblemDetails, refusal, status_of},
     tls::{PEER_PROTOCOL, Tls, Transport},
 };
 
@@ -176,19 +176,17 @@ mod tests {
         crate::lifecycle::prepare("off", crate::lifecycle::LogFormat::Text).unwrap();
         let stop = CancellationToken::new();
         let stopper = stop.clone();
+        let stop_slowly = async move || {
+            stopper.cancel();
+            time::sleep(Duration::from_millis(50)).await;
+            "finished"
+        };
         let routes = Router::new()
             .route("/panic", get(async || -> StatusCode { panic!("on purpose") }))
             .route("/api/panic", get(async || -> StatusCode { panic!("on purpose") }))
             // The bare status that the time-out gives, without its minute.
             .route("/api/slow", get(async || StatusCode::REQUEST_TIMEOUT))
-            .route(
-                "/stop",
-                get(async move || {
-                    stopper.cancel();
-                    time::sleep(Duration::from_millis(50)).await;
-                    "finished"
-                }),
-            );
+            .route("/stop", get(stop_slowly));
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
         let leadership = crate::leadership::LeaderState::new("unused".into()).unwrap();

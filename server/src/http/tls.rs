@@ -39,10 +39,8 @@ impl Tls {
     /// `files` are a certificate chain and its key.
     pub fn new(for_peers: Arc<ServerConfig>, files: Option<(PathBuf, PathBuf)>) -> Result<Self> {
         let files = files.map(|(certificate, key)| TlsFiles { certificate, key, required: true });
-        Ok(Self {
-            for_peers,
-            certificate: files.map(ServerCertificate::load).transpose()?.map(Arc::new),
-        })
+        let certificate = files.map(ServerCertificate::load).transpose()?.map(Arc::new);
+        Ok(Self { for_peers, certificate })
     }
 
     pub(super) async fn open(&self, stream: TcpStream) -> io::Result<(HttpStream, Transport)> {
@@ -52,10 +50,8 @@ impl Tls {
             return Ok((Either::Left(stream), Transport::Plain));
         }
         let begun = LazyConfigAcceptor::new(Acceptor::default(), stream).await?;
-        let is_peer = begun
-            .client_hello()
-            .alpn()
-            .is_some_and(|mut names| names.any(|name| name == PEER_PROTOCOL));
+        let hello = begun.client_hello();
+        let is_peer = hello.alpn().into_iter().flatten().any(|it| it == PEER_PROTOCOL);
         let (config, transport) = match &self.certificate {
             _ if is_peer => (self.for_peers.clone(), Transport::Peer),
             Some(certificate) => (certificate.acceptor().config().clone(), Transport::Tls),

@@ -28,7 +28,7 @@ pub async fn candidate(
         },
     };
     ServerIdentity {
-        public_key: identity.public_key().to_vec(),
+        public_key: identity.public_key.clone(),
         host: host_name(),
         data_folder: folder.display().to_string(),
         address,

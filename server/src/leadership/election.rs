@@ -107,10 +107,8 @@ impl Election<'_> {
         let workers = tokio::spawn(async move { for_workers.run_workers(until).await });
         let workers = AbortOnDropHandle::new(workers);
         let routes = (self.build_routes)(&control);
-        self.set_leader(
-            LeaderLocation::Local(LocalLeader { term, control: control.clone(), routes }),
-            ended,
-        );
+        let local = LocalLeader { term, control: control.clone(), routes };
+        self.set_leader(LeaderLocation::Local(local), ended);
         ended.cancelled().await;
 
         if !resign.is_cancelled() {
@@ -130,23 +128,21 @@ impl Election<'_> {
     }
 
     async fn open(&self, term: &Term, starting: bool) -> Result<Control> {
+        use OpenError::{Connect, Migrate, Problem};
         let deadline = Instant::now() + REACH_LIMIT;
         loop {
-            match Control::open(self.settings.clone(), term).await {
-                Err(OpenError::Connect(_) | OpenError::Problem(_) | OpenError::Migrate(_))
-                    if self.settings.monitor.disk().holds_up_postgres() =>
-                {
-                    sleep(RENEW_EVERY).await;
-                }
-                // With Postgres there, this control server must make way for one that may do better.
-                Err(
-                    error @ (OpenError::Connect(_) | OpenError::Problem(_) | OpenError::Migrate(_)),
-                ) if !starting && (self.leadership.is_cut_off() || Instant::now() < deadline) => {
-                    tracing::warn!(%error, "cannot take over yet");
-                    sleep(RENEW_EVERY).await;
-                }
+            let error = match Control::open(self.settings.clone(), term).await {
+                Err(error @ (Connect(_) | Problem(_) | Migrate(_))) => error,
                 opened => return Ok(opened?),
+            };
+            if !self.settings.monitor.disk().holds_up_postgres() {
+                // With Postgres there, this control server must make way for one that may do better.
+                if starting || !(self.leadership.is_cut_off() || Instant::now() < deadline) {
+                    return Err(error.into());
+                }
+                tracing::warn!(%error, "cannot take over yet");
             }
+            sleep(RENEW_EVERY).await;
         }
     }
 
@@ -202,9 +198,8 @@ impl Election<'_> {
 
     fn set_leader(&self, location: LeaderLocation, ended: &CancellationToken) {
         if !ended.is_cancelled() {
-            self.leadership
-                .leader
-                .send_replace(Some(Arc::new(CurrentLeader { location, ended: ended.clone() })));
+            let leader = CurrentLeader { location, ended: ended.clone() };
+            self.leadership.leader.send_replace(Some(Arc::new(leader)));
         }
     }
 }

@@ -36,17 +36,15 @@ pub struct LeaderLink {
     confirmed: watch::Sender<Instant>,
 }
 
-/// Calls the leader in one way or the other, for as long as its term lasts.
+/// Calls the leader for as long as its term lasts: `$here` if that is this control server, and else
+/// `$method` over HTTP.
 macro_rules! call {
-    ($link:ident, $local:ident => $here:expr, $remote:ident => $there:expr) => {{
+    ($link:ident.$method:ident($request:ident), $local:ident => $here:expr) => {{
         let leader = $link.leadership.leader().await.ok_or_else(no_leader)?;
         let calling = async {
             match &leader.location {
                 LeaderLocation::Local($local) => $here,
-                LeaderLocation::Remote(peer) => {
-                    let $remote = &peer.gateway_api;
-                    $there
-                }
+                LeaderLocation::Remote(peer) => peer.gateway_api.$method($request).await,
             }
         };
         leader.ended.run_until_cancelled(calling).await.unwrap_or_else(|| Err(no_leader()))
@@ -81,25 +79,18 @@ impl LeaderLink {
         );
         let mut confirmed = self.confirmed.subscribe();
         let caught_up = async { confirmed.wait_for(|at| *at >= woken).await.map(|at| *at) };
-        timeout(CATCH_UP_LIMIT, caught_up)
-            .await
-            .ok()
-            .and_then(Result::ok)
-            .unwrap_or_else(Instant::now)
+        let Ok(Ok(at)) = timeout(CATCH_UP_LIMIT, caught_up).await else { return Instant::now() };
+        at
     }
 }
 
 impl ControlApi for LeaderLink {
     async fn follow(&self, position: Position) -> CallResult<Update> {
         let (asked, mut settled) = (Instant::now(), position.acknowledged == position.received);
-        let update = call!(
-            self,
-            local => {
-                settled &= local.term.is_sure();
-                local.control.gateways.follow(&actor(), position).await
-            },
-            remote => remote.follow(position).await
-        )?;
+        let update = call!(self.follow(position), local => {
+            settled &= local.term.is_sure();
+            local.control.gateways.follow(&actor(), position).await
+        })?;
         if settled && update.snapshot.is_none() {
             self.confirmed.send_replace(asked);
         }
@@ -107,59 +98,37 @@ impl ControlApi for LeaderLink {
     }
 
     async fn report(&self, report: Report) -> CallResult<()> {
-        call!(
-            self,
-            local => local.control.gateways.report(&actor(), report).await,
-            remote => remote.report(report).await
-        )
+        call!(self.report(report), local => local.control.gateways.report(&actor(), report).await)
     }
 
     async fn flush(&self, request: FlushRequest) -> CallResult<()> {
-        call!(
-            self,
-            local => local.control.buckets.flush_for_gateway(&actor(), request).await,
-            remote => remote.flush(request).await
-        )
+        call!(self.flush(request), local => {
+            local.control.buckets.flush_for_gateway(&actor(), request).await
+        })
     }
 
     async fn sweep(&self, call: SweepCall) -> CallResult<()> {
-        call!(
-            self,
-            local => local.control.gateways.call_for_sweep(&actor(), &call),
-            remote => remote.sweep(call).await
-        )
+        call!(self.sweep(call), local => local.control.gateways.call_for_sweep(&actor(), &call))
     }
 
     async fn fence(&self, request: FenceRequest) -> CallResult<()> {
-        call!(
-            self,
-            local => local.control.gateways.fence(&actor(), request).await,
-            remote => remote.fence(request).await
-        )
+        call!(self.fence(request), local => local.control.gateways.fence(&actor(), request).await)
     }
 
     async fn dump(&self, request: DumpRequest) -> CallResult<Dump> {
-        call!(
-            self,
-            local => local.control.keys.dump_for_gateway(&actor(), request).await,
-            remote => remote.dump(request).await
-        )
+        call!(self.dump(request), local => {
+            local.control.keys.dump_for_gateway(&actor(), request).await
+        })
     }
 
     async fn publish(&self, publication: Publication) -> CallResult<FeedTimestamp> {
-        call!(
-            self,
-            local => local.control.gateways.publish_changes(&actor(), publication),
-            remote => remote.publish(publication).await
-        )
+        call!(self.publish(publication), local => {
+            local.control.gateways.publish_changes(&actor(), publication)
+        })
     }
 
     async fn poll(&self, poll: FeedPoll) -> CallResult<FeedBatch> {
-        call!(
-            self,
-            local => local.control.gateways.poll_changes(&actor(), poll).await,
-            remote => remote.poll(poll).await
-        )
+        call!(self.poll(poll), local => local.control.gateways.poll_changes(&actor(), poll).await)
     }
 }
 

@@ -95,6 +95,7 @@ impl PeerClient {
         body: Bytes,
         ended: &CancellationToken,
     ) -> ForwardOutcome {
+        use ForwardOutcome::{Answered, Unanswered, Uncertain};
         let repeatable = head.method.is_safe() || REPEATABLE_POSTS.contains(&head.uri.path());
         let is_pooled = repeatable || head.uri.path() == PUBLISH;
         let client = if is_pooled { &self.pooled } else { &self.fresh };
@@ -113,20 +114,16 @@ impl PeerClient {
             () = given_up => None,
         };
         match sent {
-            Some(Ok(answer)) if answer.status() == StatusCode::MISDIRECTED_REQUEST => {
-                ForwardOutcome::Unanswered
-            }
+            Some(Ok(answer)) if answer.status() == StatusCode::MISDIRECTED_REQUEST => Unanswered,
             Some(Ok(answer)) => {
                 let mut response = http::Response::<reqwest::Body>::from(answer).map(Body::new);
                 drop_hop_headers(response.headers_mut());
                 *response.version_mut() = head.version;
-                ForwardOutcome::Answered(response)
+                Answered(response)
             }
-            Some(Err(error)) if error.is_connect() || error.is_builder() => {
-                ForwardOutcome::Unanswered
-            }
-            _ if repeatable => ForwardOutcome::Unanswered,
-            _ => ForwardOutcome::Uncertain,
+            Some(Err(error)) if error.is_connect() || error.is_builder() => Unanswered,
+            _ if repeatable => Unanswered,
+            _ => Uncertain,
         }
     }
 }

@@ -34,7 +34,7 @@ const ED25519_HEADER: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70
 pub struct PeerIdentity {
     provider: Arc<CryptoProvider>,
     key: Arc<CertifiedKey>,
-    public_key: Vec<u8>,
+    pub(super) public_key: Vec<u8>,
     server: Arc<ServerConfig>,
 }
 
@@ -55,10 +55,6 @@ impl PeerIdentity {
         server.alpn_protocols = vec![PEER_PROTOCOL.to_vec()];
         server.send_tls13_tickets = 0;
         Ok(Self { provider, key, public_key, server: Arc::new(server) })
-    }
-
-    pub fn public_key(&self) -> &[u8] {
-        &self.public_key
     }
 
     pub fn server(&self) -> Arc<ServerConfig> {
@@ -167,13 +163,8 @@ mod tests {
 
     fn listed(identity: &PeerIdentity) -> ServerIdentity {
         let [host, data_folder, address, version] = Default::default();
-        ServerIdentity {
-            public_key: identity.public_key.clone(),
-            host,
-            data_folder,
-            address,
-            version,
-        }
+        let public_key = identity.public_key.clone();
+        ServerIdentity { public_key, host, data_folder, address, version }
     }
 
     async fn meet(client: &PeerIdentity, expected: &PeerIdentity, server: &PeerIdentity) -> bool {

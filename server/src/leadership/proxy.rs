@@ -16,7 +16,6 @@ use tokio::{
     time::{Instant, sleep, timeout_at},
 };
 use tokio_util::sync::CancellationToken;
-use tower::Service;
 
 use super::{
     peer::{ForwardOutcome, KEY_PATH, TERM_PATH},
@@ -33,6 +32,9 @@ const MAX_BODY_BYTES: usize = 32 << 20;
 const FREE_BODY_BYTES: usize = 16 << 10;
 /// The other bytes of all such requests together.
 static BODY_BUDGET: Semaphore = Semaphore::const_new(4 * MAX_BODY_BYTES);
+
+/// With its share of [`BODY_BUDGET`].
+type HeldBody = (Bytes, Option<SemaphorePermit<'static>>);
 
 #[derive(Clone)]
 struct LeaderProxy {
@@ -52,12 +54,12 @@ async fn answer(State(proxy): State<LeaderProxy>, request: Request) -> Response 
     }
     let deadline = Instant::now() + TAKEOVER_WAIT;
     let (head, mut body) = request.into_parts();
-    let mut held: Option<(Bytes, Option<SemaphorePermit<'static>>)> = None;
+    let mut held: Option<HeldBody> = None;
     while let Ok(Some(leader)) = timeout_at(deadline, proxy.leadership.leader()).await {
         match &leader.location {
             LeaderLocation::Local(local) if proxy.may_answer(local) => {
                 let body = held.map_or(body, |(bytes, _)| bytes.into());
-                return proxy.serve(&leader, local, Request::from_parts(head, body)).await;
+                return proxy.bounded(local.serve(Request::from_parts(head, body)).await, &leader);
             }
             LeaderLocation::Local(_) => {}
             LeaderLocation::Remote(peer) => {
@@ -116,7 +118,7 @@ impl LeaderProxy {
                 request.headers_mut().insert(header::AUTHORIZATION, bearer);
             }
         }
-        self.serve(&leader, local, request).await
+        self.bounded(local.serve(request).await, &leader)
     }
 
     async fn key(&self) -> Response {
@@ -124,17 +126,6 @@ impl LeaderProxy {
             Ok(key) => key.into_response(),
             Err(_) => refusal(StatusCode::INTERNAL_SERVER_ERROR, "The key file cannot be read."),
         }
-    }
-
-    async fn serve(
-        &self,
-        leader: &CurrentLeader,
-        local: &LocalLeader,
-        request: Request,
-    ) -> Response {
-        // A router is always ready.
-        let Ok(response) = local.routes.clone().call(request).await;
-        self.bounded(response, leader)
     }
 
     /// Ends a live feed with the term, or when this control server stops. A download from a leader that
@@ -166,9 +157,7 @@ impl LeaderProxy {
 }
 
 /// Reads a body whole, so that it can be sent again.
-async fn hold(
-    body: Body,
-) -> Result<(Bytes, Option<SemaphorePermit<'static>>), (StatusCode, &'static str)> {
+async fn hold(body: Body) -> Result<HeldBody, (StatusCode, &'static str)> {
     let (mut chunks, mut bytes) = (body.into_data_stream(), Vec::<u8>::new());
     let mut room: Option<SemaphorePermit<'static>> = None;
     while let Some(chunk) = chunks.next().await {

@@ -8,10 +8,11 @@ use std::{
     },
 };
 
-use axum::Router;
+use axum::{Router, extract::Request, response::Response};
 use memdeck_control::{Control, ServerIdentity, Term};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
+use tower::Service;
 
 use super::{peer::PeerClient, peer_tls::PeerIdentity};
 
@@ -32,6 +33,14 @@ pub struct LocalLeader {
     pub term: Term,
     pub control: Control,
     pub(super) routes: Router,
+}
+
+impl LocalLeader {
+    pub(super) async fn serve(&self, request: Request) -> Response {
+        // A router is always ready.
+        let Ok(response) = self.routes.clone().call(request).await;
+        response
+    }
 }
 
 /// What this control server knows of the leader and the others.

@@ -16,6 +16,7 @@ pub const ADMITS_ANYONE: &str = "Anyone can have an account at this provider, so
                                  admits nobody until --sso-domains names your domain.";
 
 /// What Memdeck and the provider have agreed on.
+#[cfg_attr(test, derive(Default))]
 pub struct OidcRegistration {
     /// What the login page calls the provider.
     pub name: String,
@@ -42,11 +43,7 @@ impl OidcRegistration {
     }
 
     /// The user's grant, or why they have none. `access_token` is looked at only to name a cause.
-    pub fn admit(
-        &self,
-        claims: &UserClaims,
-        access_token: Option<&str>,
-    ) -> Result<RoleGrant, String> {
+    pub fn admit(&self, claims: &UserClaims, access_token: &str) -> Result<RoleGrant, String> {
         self.check_domain(claims)?;
         let is_safe = |grant: &&RoleGrant| !(grant.is_for_everyone() && self.would_admit_anyone());
         let grants: Vec<RoleGrant> = self.grants.iter().filter(is_safe).cloned().collect();
@@ -58,7 +55,7 @@ impl OidcRegistration {
     }
 
     /// None if the provider has sent the user's groups, or no rule needs them.
-    pub fn why_no_groups(&self, claims: &UserClaims, access_token: Option<&str>) -> Option<String> {
+    pub fn why_no_groups(&self, claims: &UserClaims, access_token: &str) -> Option<String> {
         let claim = &self.groups_claim;
         if claims.get(claim).is_some() || self.grants.iter().all(RoleGrant::is_for_everyone) {
             return None;
@@ -69,10 +66,7 @@ impl OidcRegistration {
             "The provider left out the user's groups, as there are too many. Have it send only \
              those assigned to Memdeck, or use app roles."
                 .to_owned()
-        } else if access_token
-            .and_then(UserClaims::unverified)
-            .is_some_and(|it| it.get(claim).is_some())
-        {
+        } else if UserClaims::unverified(access_token).is_some_and(|it| it.get(claim).is_some()) {
             format!(
                 "The provider puts the claim {claim} in the access token only. Have it added to \
                  the ID token."
@@ -113,18 +107,15 @@ mod tests {
         let grants = [("lead@a.test", Role::Admin), ("*", Role::Viewer)]
             .map(|(group, role)| RoleGrant { group: group.to_owned(), role, tenant: None });
         let registration = OidcRegistration {
-            name: String::new(),
             issuer: issuer.to_owned(),
-            client_id: String::new(),
-            client_secret: None,
-            console: None,
-            scopes: Vec::new(),
+
             groups_claim: "email".to_owned(),
             grants: grants.to_vec(),
             domains: domains.iter().map(ToString::to_string).collect(),
+            ..OidcRegistration::default()
         };
         claims["sub"] = json!("1");
-        registration.admit(&serde_json::from_value(claims).unwrap(), None).map(|grant| grant.role)
+        registration.admit(&serde_json::from_value(claims).unwrap(), "").map(|grant| grant.role)
     }
 
     #[test]

@@ -3,7 +3,7 @@
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use chrono::{TimeDelta, Utc};
 use memdeck_control::RoleGrant;
-use memdeck_model::problem::Problem;
+use memdeck_model::problem::{Problem, ProblemKind};
 use openidconnect::{
     ClaimsVerificationError as ClaimsFault, ClientId, IssuerUrl, Nonce,
     SignatureVerificationError as SignatureFault,
@@ -11,8 +11,6 @@ use openidconnect::{
 };
 use serde::Deserialize;
 use serde_json::{Map, Value};
-
-use super::errors::unproven;
 
 /// As OpenID Connect sets it.
 const MAX_SUBJECT_BYTES: usize = 255;
@@ -124,11 +122,14 @@ impl UserClaims {
             Some(Value::Array(groups)) => groups,
             one => one.map(std::slice::from_ref).unwrap_or_default(),
         };
-        let matches = |grant: &&RoleGrant| {
-            grant.is_for_everyone() || groups.iter().any(|group| *group == *grant.group)
-        };
-        grants.iter().find(matches)
+        let is_in = |name: &str| groups.iter().any(|group| *group == *name);
+        grants.iter().find(|grant| grant.is_for_everyone() || is_in(&grant.group))
     }
+}
+
+/// What the provider sent does not prove who this is.
+fn unproven(why: impl std::fmt::Display) -> Problem {
+    Problem::new(ProblemKind::Forbidden, format!("The provider's ID token was refused: {why}."))
 }
 
 #[cfg(test)]

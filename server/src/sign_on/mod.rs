@@ -3,12 +3,11 @@
 mod admission;
 mod attempt;
 mod claims;
-mod errors;
+
 mod provider;
 
 pub use self::{
     admission::OidcRegistration,
     attempt::SignOnAttempt,
-    errors::error_code,
-    provider::{OidcProvider, is_private},
+    provider::{OidcProvider, error_code, is_private},
 };

@@ -30,7 +30,6 @@ use super::{
     admission::{ADMITS_ANYONE, OidcRegistration},
     attempt::SignOnAttempt,
     claims::{ExpectedClaims, UserClaims},
-    errors::{error_code, failure},
 };
 
 const CALL_LIMIT: Duration = Duration::from_secs(10);
@@ -128,12 +127,12 @@ impl OidcProvider {
         let (issuer, client_id) = (found.issuer.clone(), ClientId::new(client_id.clone()));
         let expected = ExpectedClaims { issuer, client_id, nonce: attempt.nonce() };
         let mut claims = UserClaims::verify(id_token, &keys, &expected)?;
-        let access_token: Option<&str> = Some(tokens.access_token().secret());
+        let access_token: &str = tokens.access_token().secret();
         let lacks_address = !domains.is_empty() && claims.text("email").is_none();
         if (claims.get(groups_claim).is_none() || claims.name().is_none() || lacks_address)
-            && let Some((url, token)) = found.userinfo_endpoint.as_ref().zip(access_token)
+            && let Some(url) = &found.userinfo_endpoint
         {
-            let asking = self.http.get(endpoint(url)?).bearer_auth(token);
+            let asking = self.http.get(endpoint(url)?).bearer_auth(access_token);
             claims.complete_with(call("UserInfo", asking).await?)?;
         }
         Ok(SsoIdentity {
@@ -149,9 +148,8 @@ impl OidcProvider {
         let OidcRegistration { client_id, client_secret, .. } = &self.registration;
         let callback = RedirectUrl::new(callback.to_owned())
             .map_err(|_| failure("cannot return to this address. Set --public-url"))?;
-        let takes = |method: &str| {
-            found.token_endpoint_auth_methods_supported.iter().any(|it| it == method)
-        };
+        let methods = &found.token_endpoint_auth_methods_supported;
+        let takes = |method: &str| methods.iter().any(|it| it == method);
         let is_basic = takes("client_secret_basic") || !takes("client_secret_post");
         let (id, keys) = (ClientId::new(client_id.clone()), CoreJsonWebKeySet::default());
         let client = CoreClient::new(id, found.issuer.clone(), keys)
@@ -233,4 +231,15 @@ async fn fetch(what: &str, request: RequestBuilder) -> Result<Vec<u8>, Problem> 
         return Err(failure(format!("answered the {what} request with {code} ({status})")));
     }
     Ok(body)
+}
+
+/// An error code of OAuth, such as `access_denied`. Any other text is not repeated.
+pub fn error_code(text: &str) -> &str {
+    let plain = text.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'_');
+    if plain && (1..=40).contains(&text.len()) { text } else { "an error" }
+}
+
+/// The provider has failed, or is not set up as Memdeck was told.
+fn failure(what: impl std::fmt::Display) -> Problem {
+    Problem::new(ProblemKind::Unavailable, format!("The sign-on provider {what}."))
 }
