@@ -134,9 +134,8 @@ fn write_digits(mut number: u64, digits: &mut [u8]) {
 }
 
 fn read_digits(digits: &[u8]) -> Option<u64> {
-    digits
-        .iter()
-        .try_fold(0, |number: u64, digit| Some(number << 6 | memchr(*digit, DIGITS)? as u64))
+    let add = |number: u64, digit: &u8| Some(number << 6 | memchr(*digit, DIGITS)? as u64);
+    digits.iter().try_fold(0, add)
 }
 
 /// A key on a node, taken apart.
@@ -161,10 +160,8 @@ impl<'a> StoredKey<'a> {
         let form = *[Form::Plain, Form::Escaped, Form::Hashed].get(packed >> 2 & 3)?;
         let padded = width > 0 && epoch >> (6 * EPOCH_WIDTHS[width - 1]) == 0;
         let shortest = if form == Form::Hashed { MAX_BODY } else { 1 };
-        if padded
-            || !(shortest..=MAX_BODY).contains(&body.len())
-            || body.iter().copied().any(is_unsafe)
-        {
+        let fits: bool = (shortest..=MAX_BODY).contains(&body.len());
+        if padded || !fits || body.iter().copied().any(is_unsafe) {
             return None;
         }
         let (namespace, epoch) = (read_digits(namespace)?, epoch.try_into().ok()?);

@@ -105,12 +105,9 @@ impl<'a> KeyAction<'a> {
     #[inline]
     pub fn demand(&self) -> Option<Demand> {
         match self {
-            Self::Store(Storage { mode, cas, value, .. }) => Some(Demand {
-                mode: *mode,
-                compares: cas.is_some(),
-                vivifies: false,
-                value: value.len(),
-            }),
+            &Self::Store(Storage { mode, cas, value, .. }) => {
+                Some(Demand { mode, compares: cas.is_some(), vivifies: false, value: value.len() })
+            }
             Self::Count(Arithmetic { initial: Some(_), .. }) => Some(CREATION),
             Self::Meta(meta) => meta.demand(),
             _ => None,
@@ -121,9 +118,8 @@ impl<'a> KeyAction<'a> {
     #[inline]
     pub fn expiry(&self) -> i32 {
         match self {
-            Self::GetAndTouch { ttl } | Self::Touch { ttl } | Self::Store(Storage { ttl, .. }) => {
-                *ttl
-            }
+            Self::GetAndTouch { ttl } | Self::Touch { ttl } => *ttl,
+            Self::Store(store) => store.ttl,
             Self::Meta(meta) if meta.verb != Verb::MetaGet => {
                 meta.token(b'T').and_then(signed).unwrap_or(0)
             }
@@ -188,12 +184,8 @@ impl<'a> MetaRequest<'a> {
         };
         let vivifies =
             matches!(mode, StoreMode::Append | StoreMode::Prepend) && self.token(b'N').is_some();
-        Some(Demand {
-            mode,
-            compares: self.token(b'C').is_some(),
-            vivifies,
-            value: self.value.len(),
-        })
+        let compares: bool = self.token(b'C').is_some();
+        Some(Demand { mode, compares, vivifies, value: self.value.len() })
     }
 
     fn within(self, lifetimes: Lifetimes, flags: &'a mut Vec<u8>) -> Self {

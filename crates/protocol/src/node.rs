@@ -46,14 +46,12 @@ pub fn write_command(
         }
     };
     match *action {
-        KeyAction::Get { cas } => {
-            out.put(if cas { b"gets " } else { b"get " }).put(key);
-        }
+        KeyAction::Get { cas } => _ = out.put(if cas { b"gets " } else { b"get " }).put(key),
         KeyAction::GetAndTouch { ttl } => {
             out.put(b"gats ").put_number(expiry(ttl)).put(b" ").put(key);
         }
         KeyAction::Touch { ttl } => {
-            out.put(b"touch ").put(key).put(b" ").put_number(expiry(ttl));
+            _ = out.put(b"touch ").put(key).put(b" ").put_number(expiry(ttl))
         }
         KeyAction::Store(Storage { mode, flags, ttl, cas, value }) => {
             let (name, letter): (&[u8], &[u8]) = match mode {
@@ -76,9 +74,7 @@ pub fn write_command(
             }
             out.end_line().put(value);
         }
-        KeyAction::Delete { cas: None } | KeyAction::Discard(_) => {
-            out.put(b"delete ").put(key);
-        }
+        KeyAction::Delete { cas: None } | KeyAction::Discard(_) => _ = out.put(b"delete ").put(key),
         KeyAction::Delete { cas } => put_cas(out.put(b"md ").put(key), b" C", cas),
         KeyAction::Count(Arithmetic { up, delta, cas, initial }) if binary => {
             out.put(b"ma ").put(key).put(if up { b" v c MI D" } else { b" v c MD D" });

@@ -65,15 +65,13 @@ impl ReplyContext<'_> {
                 self.write_value_line(item, cas, out);
                 return [item.value, if last { b"\r\nEND\r\n" } else { b"\r\n" }];
             }
-            (Style::Value { last: true, .. }, _) => {
-                out.put(b"END\r\n");
-            }
+            (Style::Value { last: true, .. }, _) => _ = out.put(b"END\r\n"),
             (Style::Value { .. }, _) => {}
             (Style::Binary { opcode, opaque }, _) => {
                 return [self.write_packet(opcode, opaque, answer, out), &[]];
             }
-            (Style::Meta { quiet, base64 }, KeyReply::Status(status)) => {
-                if self.write_meta(status, quiet, base64, out)
+            (Style::Meta { base64, .. }, KeyReply::Status(status)) => {
+                if self.write_meta(status, base64, out)
                     && let Some(value) = status.value
                 {
                     return [value, b"\r\n"];
@@ -88,7 +86,7 @@ impl ReplyContext<'_> {
                 refuse(style, refusal, out)
             }
             (Style::Line { noreply: false }, KeyReply::Status(status)) => {
-                out.put(status.line).end_line();
+                _ = out.put(status.line).end_line()
             }
             _ => {}
         }
@@ -110,19 +108,13 @@ impl ReplyContext<'_> {
     }
 
     /// Appends the line, unless quiet mode leaves it out, and says whether it did.
-    fn write_meta(
-        &self,
-        status: &StatusLine<'_>,
-        quiet: bool,
-        base64: bool,
-        out: &mut Vec<u8>,
-    ) -> bool {
+    fn write_meta(&self, status: &StatusLine<'_>, base64: bool, out: &mut Vec<u8>) -> bool {
         let usual = match self.verb {
             Verb::Increment | Verb::Decrement => None,
             verb if verb.is_read() => Some(NodeOutcome::NotFound),
             _ => Some(NodeOutcome::Done),
         };
-        if quiet && usual == Some(status.outcome) {
+        if matches!(self.style, Style::Meta { quiet: true, .. }) && usual == Some(status.outcome) {
             return false;
         }
         if status.outcome == NodeOutcome::Error {
@@ -258,13 +250,12 @@ impl ReplyContext<'_> {
 }
 
 fn failure_status(reply: &StatusLine<'_>, operation: Option<BinaryOp>) -> u16 {
+    use NodeOutcome::*;
     let says = |words: &[u8]| memchr::memmem::find(reply.line, words).is_some();
     match (reply.outcome, operation) {
-        (NodeOutcome::Exists, _)
-        | (NodeOutcome::NotStored, Some(BinaryOp::Store(StoreMode::Add))) => status::EXISTS,
-        (NodeOutcome::NotFound, _)
-        | (NodeOutcome::NotStored, Some(BinaryOp::Store(StoreMode::Replace))) => status::NOT_FOUND,
-        (NodeOutcome::NotStored, _) => status::NOT_STORED,
+        (Exists, _) | (NotStored, Some(BinaryOp::Store(StoreMode::Add))) => status::EXISTS,
+        (NotFound, _) | (NotStored, Some(BinaryOp::Store(StoreMode::Replace))) => status::NOT_FOUND,
+        (NotStored, _) => status::NOT_STORED,
         _ if says(b"too large") => status::TOO_LARGE,
         _ if says(b"non-numeric") => status::NOT_A_NUMBER,
         _ if says(b"memory") => status::OUT_OF_MEMORY,
@@ -280,9 +271,7 @@ pub fn refuse(style: Style, refusal: &Refusal, out: &mut Vec<u8>) {
             let words = refusal.line.split_once(' ').map_or(refusal.line, |(_, words)| words);
             BinaryResponse::error(refusal.status, words.as_bytes()).write(opcode, opaque, out);
         }
-        _ => {
-            out.put(refusal.line.as_bytes()).end_line();
-        }
+        _ => _ = out.put(refusal.line.as_bytes()).end_line(),
     }
 }
 
@@ -295,9 +284,7 @@ pub fn succeed(style: Style, line: &str, value: &str, out: &mut Vec<u8>) {
             BinaryResponse { value: value.as_bytes(), ..BinaryResponse::default() }
                 .write(opcode, opaque, out);
         }
-        _ => {
-            out.put(line.as_bytes()).end_line();
-        }
+        _ => _ = out.put(line.as_bytes()).end_line(),
     }
 }
 

@@ -17,22 +17,13 @@ pub struct ClientRequest<'a> {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Style {
     /// One classic line, or with `noreply` nothing.
-    Line {
-        noreply: bool,
-    },
+    Line { noreply: bool },
     /// A classic `VALUE`, and `END` after the `last` key of its line.
-    Value {
-        cas: bool,
-        last: bool,
-    },
-    Meta {
-        quiet: bool,
-        base64: bool,
-    },
-    Binary {
-        opcode: Opcode,
-        opaque: u32,
-    },
+    Value { cas: bool, last: bool },
+    /// A code and flags, with the key echoed in the encoding that it came in.
+    Meta { quiet: bool, base64: bool },
+    /// A packet that repeats both.
+    Binary { opcode: Opcode, opaque: u32 },
 }
 
 impl Style {
@@ -44,40 +35,30 @@ impl Style {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum ClientCommand<'a> {
     /// `key` has 1 to 250 bytes of any value.
-    Keyed {
-        key: &'a [u8],
-        action: KeyAction<'a>,
-    },
+    Keyed { key: &'a [u8], action: KeyAction<'a> },
     /// `when` is an expiry time as memcached writes them: seconds from now, or a Unix time.
-    Flush {
-        when: i64,
-    },
-    Stats {
-        group: &'a [u8],
-    },
+    Flush { when: i64 },
+    /// `group` is empty for the general figures.
+    Stats { group: &'a [u8] },
     /// `stats cachedump`. A `limit` of 0 is none.
-    CacheDump {
-        class: u8,
-        limit: u32,
-    },
+    CacheDump { class: u8, limit: u32 },
+    /// Some clients ask it before their login.
     Version,
     /// A command that changes nothing here, with its reply in the text protocol.
     Noop(&'static str),
+    /// Only the binary protocol answers it.
     Quit,
+    /// Asks which SASL mechanisms there are.
     Mechanisms,
     /// SASL. None for a mechanism other than PLAIN, or a message that is not one of PLAIN.
     Login(Option<BucketCredentials<'a>>),
     /// ElastiCache's `config get cluster`.
     ClusterConfig,
     /// The bucket's changes after `cursor`, which is empty in a subscriber's first call.
-    Changes {
-        cursor: &'a [u8],
-    },
+    Changes { cursor: &'a [u8] },
     /// An application's new local hits, hits, misses and microseconds of loading, for one name.
-    Cached {
-        name: &'a [u8],
-        counts: [u64; 4],
-    },
+    Cached { name: &'a [u8], counts: [u64; 4] },
+    /// A fault that shows in the request itself.
     Refused(&'static Refusal),
 }
 

@@ -94,7 +94,7 @@ impl ClientConn {
         Self {
             index,
             session,
-            replies: ReplyQueue::default(),
+            replies: ReplyQueue::new(),
             listed: ClientLists::default(),
             phase: ClientPhase::Serving,
             decoder: Decoder::default(),

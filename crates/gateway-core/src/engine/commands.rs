@@ -5,7 +5,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use memdeck_model::{
     cached::{Reads, is_name},
     link::FlushRequest,
-    names::BucketId,
 };
 use memdeck_protocol::{
     limits::seconds_left,
@@ -44,29 +43,25 @@ impl ClientConn {
     }
 
     /// Everything but a request for a key on a connection that has made one before.
-    fn serve_unusual(
-        &mut self,
-        &ClientRequest { command, style }: &ClientRequest<'_>,
-        cx: &mut Context,
-    ) -> Taken {
+    fn serve_unusual(&mut self, request: &ClientRequest<'_>, cx: &mut Context) -> Taken {
+        use ClientCommand::*;
+        let ClientRequest { command, style } = *request;
         let routes = &cx.router.routes;
         let binary = matches!(style, Style::Binary { .. });
         match command {
-            ClientCommand::Refused(refusal) if refusal.fatal => {
-                self.refuse(style, refusal, &mut cx.pool)
-            }
-            ClientCommand::Quit => {
+            Refused(refusal) if refusal.fatal => self.refuse(style, refusal, &mut cx.pool),
+            Quit => {
                 if binary {
                     self.succeed(style, "", "", &mut cx.pool);
                 }
                 self.end();
             }
-            ClientCommand::Mechanisms => self.succeed(style, "", "PLAIN", &mut cx.pool),
-            ClientCommand::Login(credentials) => return self.log_in(credentials, style, cx),
-            ClientCommand::Version if binary || self.session.listing(routes).is_some() => {
+            Mechanisms => self.succeed(style, "", "PLAIN", &mut cx.pool),
+            Login(credentials) => return self.log_in(credentials, style, cx),
+            Version if binary || self.session.listing(routes).is_some() => {
                 self.replies.push(&mut cx.pool, |out| reply::version(style, out));
             }
-            ClientCommand::Keyed {
+            Keyed {
                 key,
                 action: KeyAction::Store(Storage { mode: StoreMode::Set, value, .. }),
             } if !binary && self.session.takes_for_login(routes, key, value) => {
@@ -76,7 +71,7 @@ impl ClientConn {
             _ => {
                 self.session.fall_back(routes);
                 if self.session.bucket.is_some() {
-                    return self.serve_bucket(command, style, cx);
+                    return self.serve_bucket(request, cx);
                 }
                 let known = routes.is_known();
                 let refusal = if known { &refusal::UNAUTHENTICATED } else { &refusal::NOT_READY };
@@ -86,36 +81,28 @@ impl ClientConn {
         Taken::Yes
     }
 
-    fn serve_bucket(
-        &mut self,
-        command: ClientCommand<'_>,
-        style: Style,
-        cx: &mut Context,
-    ) -> Taken {
+    fn serve_bucket(&mut self, request: &ClientRequest<'_>, cx: &mut Context) -> Taken {
+        use ClientCommand::*;
+        let ClientRequest { command, style } = *request;
         match command {
-            ClientCommand::Keyed { key, action } => {
+            Keyed { key, action } => {
                 self.session.is_fresh = false;
                 return self.forward(KeyRequest { key, action: &action, style }, cx);
             }
             // These take in all that the client asked for before them.
-            ClientCommand::Flush { .. }
-            | ClientCommand::Stats { .. }
-            | ClientCommand::CacheDump { .. }
-            | ClientCommand::Changes { .. }
+            Flush { .. } | Stats { .. } | CacheDump { .. } | Changes { .. }
                 if !self.replies.all_answered() =>
             {
                 return Taken::Later;
             }
-            ClientCommand::Flush { when } => self.flush(when, style, cx),
-            ClientCommand::Stats { group } => self.stats(group, style, cx),
-            ClientCommand::CacheDump { class, limit } => self.cache_dump(class, limit, cx),
-            ClientCommand::Changes { cursor } => self.await_changes(cursor, cx),
-            ClientCommand::Cached { name, counts } => self.count_name(name, counts, cx),
-            ClientCommand::Version => {
-                self.replies.push(&mut cx.pool, |out| reply::version(style, out))
-            }
-            ClientCommand::Noop(line) => self.succeed(style, line, "", &mut cx.pool),
-            ClientCommand::Refused(refusal) => {
+            Flush { when } => self.flush(when, style, cx),
+            Stats { group } => self.stats(group, style, cx),
+            CacheDump { class, limit } => self.cache_dump(class, limit, cx),
+            Changes { cursor } => self.await_changes(cursor, cx),
+            Cached { name, counts } => self.count_name(name, counts, cx),
+            Version => self.replies.push(&mut cx.pool, |out| reply::version(style, out)),
+            Noop(line) => self.succeed(style, line, "", &mut cx.pool),
+            Refused(refusal) => {
                 let limit = self.session.bucket.as_ref().and_then(|own| own.limits.value_bytes);
                 if limit.is_some() && *refusal == refusal::TOO_LARGE {
                     self.session.count(CounterKind::RefusedBySize, 1);
@@ -191,12 +178,8 @@ impl ClientConn {
         } else if !bucket.notifications {
             return self.refuse(Style::LINE, &refusal::NO_NOTIFICATIONS, &mut cx.pool);
         }
-        let bucket: BucketId = bucket.id;
-        cx.outputs.push_back(EngineOutput::Changes(
-            self.defer(Style::LINE),
-            bucket,
-            cursor.to_vec(),
-        ));
+        let (bucket, to) = (bucket.id, self.defer(Style::LINE));
+        cx.outputs.push_back(EngineOutput::Changes(to, bucket, cursor.to_vec()));
     }
 
     fn count_name(&mut self, name: &[u8], counts: [u64; 4], cx: &mut Context) {
@@ -222,11 +205,8 @@ impl ClientConn {
             ClientCommand::Keyed { key, action: action @ KeyAction::Get { .. } } => {
                 let asked =
                     ReplyContext { verb: action.verb(), style, key, meta_flags: &[], epoch: 0 };
-                let answer = if key == DISCOVERY_KEY {
-                    KeyReply::local_hit(listing)
-                } else {
-                    KeyReply::Miss
-                };
+                let is_listing: bool = key == DISCOVERY_KEY;
+                let answer = if is_listing { KeyReply::local_hit(listing) } else { KeyReply::Miss };
                 self.replies.push(&mut cx.pool, |out| asked.write_reply(&answer, out));
             }
             // Some clients read the version from here.

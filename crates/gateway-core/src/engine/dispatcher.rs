@@ -40,9 +40,8 @@ impl Dispatcher<'_> {
         if let Continuation::Probe(index) = origin.continuation {
             return self.probes.note(index, answer, &mut self.writer);
         }
-        node.metrics
-            .latency
-            .record(self.writer.thread, self.writer.micros.wrapping_sub(origin.sent_at));
+        let took: u32 = self.writer.micros.wrapping_sub(origin.sent_at);
+        node.metrics.latency.record(self.writer.thread, took);
         if !matches!(origin.continuation, Continuation::Sync(_))
             && let Some(client) = self.writer.clients.all.get(origin.client)
             && let Some(bucket) = &client.session.bucket

@@ -20,11 +20,8 @@ const AT_ONCE: usize = 8;
 
 pub enum FlushStep<T> {
     /// Make this call. An answer after the deadline is of no use.
-    Call {
-        id: u64,
-        request: FlushRequest,
-        deadline: Instant,
-    },
+    Call { id: u64, request: FlushRequest, deadline: Instant },
+    /// Answer these clients.
     Done(Vec<T>, FlushOutcome),
 }
 
@@ -47,14 +44,9 @@ impl<T> FlushBatch<T> {
 
     fn outcome(&self, routes: &Routes, now: Instant) -> Option<FlushOutcome> {
         // A control server that holds this gateway to be out of contact has not waited for it.
-        let is_in_force = || {
-            let is_old =
-                |namespace: u64| self.jobs.iter().any(|(job, _)| job.namespace == namespace);
-            routes
-                .buckets
-                .get(&self.request().bucket)
-                .is_none_or(|bucket| !is_old(bucket.namespace))
-        };
+        let is_old = |namespace: u64| self.jobs.iter().any(|(job, _)| job.namespace == namespace);
+        let bucket = routes.buckets.get(&self.request().bucket);
+        let is_in_force = || bucket.is_none_or(|bucket| !is_old(bucket.namespace));
         let is_final = |answer: &FlushOutcome| {
             answer.is_err() || self.request().delay_seconds > 0 || is_in_force()
         };
@@ -105,10 +97,8 @@ impl<T> FlushQueue<T> {
         if let Some((index, Some(outcome))) = outcomes.find(|(_, outcome)| outcome.is_some()) {
             let batch: FlushBatch<T> = self.batches.remove(index)?;
             self.form_batch(batch.request().bucket);
-            return Some(FlushStep::Done(
-                batch.jobs.into_iter().map(|job| job.1).collect(),
-                outcome,
-            ));
+            let waiters: Vec<T> = batch.jobs.into_iter().map(|job| job.1).collect();
+            return Some(FlushStep::Done(waiters, outcome));
         }
         let batch = self.batches.iter_mut().take(AT_ONCE).find(|batch| batch.call.is_none())?;
         self.calls += 1;

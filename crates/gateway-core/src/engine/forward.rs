@@ -112,11 +112,8 @@ impl ClientConn {
                 HeadroomVerdict::Go => {}
                 HeadroomVerdict::Wait => return self.park(cx),
                 HeadroomVerdict::TooLong => {
-                    self.deny(
-                        (&refusal::TOO_LARGE, CounterKind::RefusedBySize),
-                        style,
-                        &mut cx.pool,
-                    );
+                    let denial: Denial = (&refusal::TOO_LARGE, CounterKind::RefusedBySize);
+                    self.deny(denial, style, &mut cx.pool);
                     return Taken::Yes;
                 }
                 HeadroomVerdict::OverQuota => {
@@ -217,12 +214,7 @@ impl ClientConn {
     }
 
     #[cold]
-    fn fail(
-        &mut self,
-        request: KeyRequest<'_>,
-        cause: &'static Refusal,
-        cx: &mut Context,
-    ) -> Taken {
+    fn fail(&mut self, request: KeyRequest<'_>, why: &'static Refusal, cx: &mut Context) -> Taken {
         let KeyRequest { key, action, style } = request;
         let (verb, meta_flags) = (action.verb(), action.meta_flags());
         let asked = ReplyContext { verb, style, key, meta_flags, epoch: 0 };
@@ -233,7 +225,7 @@ impl ClientConn {
         {
             cx.shared.changes.add(ChangeNotice::of_delete(bucket.id, key), &mut cx.outputs);
         }
-        self.replies.push(&mut cx.pool, |out| asked.write_reply(&KeyReply::Failed(cause), out));
+        self.replies.push(&mut cx.pool, |out| asked.write_reply(&KeyReply::Failed(why), out));
         Taken::Yes
     }
 }

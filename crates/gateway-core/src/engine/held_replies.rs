@@ -119,12 +119,9 @@ impl HeldReplies {
                 now + MAX_HOLD
             });
             let replica = Replica { node: write.node, epoch: write.epoch };
-            let is_fenced = router.transition.holds_everywhere(
-                &router.routes,
-                write.bucket,
-                write.slot,
-                |set| !has(set, replica),
-            );
+            let Router { transition, routes, .. } = &*router;
+            let is_fenced = transition
+                .holds_everywhere(routes, write.bucket, write.slot, |set| !has(set, replica));
             let waits = match held.connection {
                 _ if is_fenced => false,
                 ConnectionOutcome::Answered => false,

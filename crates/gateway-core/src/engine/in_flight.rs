@@ -98,17 +98,12 @@ struct InFlightEntry {
 impl InFlightEntry {
     /// `notes` start with its own.
     #[inline]
-    fn deliver(
-        &self,
-        notes: &[u8],
-        answer: &KeyReply<'_>,
-        to: &mut impl FnMut(&ReceivedReply<'_>),
-    ) {
+    fn deliver(&self, notes: &[u8], reply: &KeyReply<'_>, to: &mut impl FnMut(&ReceivedReply<'_>)) {
         let [stored, key, flags] = self.notes.map(usize::from);
         let (key, meta_flags) = notes[stored..stored + key + flags].split_at(key);
         let asked =
             ReplyContext { verb: self.verb, style: self.style, key, meta_flags, epoch: self.epoch };
-        to(&ReceivedReply { origin: self.origin, asked, stored: &notes[..stored], reply: answer });
+        to(&ReceivedReply { origin: self.origin, asked, stored: &notes[..stored], reply });
     }
 
     fn notes_length(&self) -> usize {
@@ -172,13 +167,8 @@ impl InFlightQueue {
                 previous.ends_line = false;
             }
             (action, ..) => {
-                node::write_command(
-                    &action,
-                    style,
-                    (stored, place.epoch),
-                    clocks,
-                    self.unsent.back(),
-                );
+                let out: &mut Vec<u8> = self.unsent.back();
+                node::write_command(&action, style, (stored, place.epoch), clocks, out);
                 self.open_get = match action {
                     KeyAction::Get { cas } => Some((cas, stored.len())),
                     _ => None,

@@ -16,8 +16,9 @@ pub struct CommandJournal {
 
 impl CommandJournal {
     pub fn note(&mut self, command: &EngineCommand) {
+        use EngineCommand::*;
         match command {
-            EngineCommand::Swap(routes) => {
+            Swap(routes) => {
                 if self.swaps().any(|(_, old)| old.installation != routes.installation) {
                     self.routing.clear();
                 }
@@ -26,18 +27,14 @@ impl CommandJournal {
                     self.routing.remove(index);
                 }
             }
-            EngineCommand::Release(version) => {
+            Release(version) => {
                 let released = self.swaps().filter(|(_, old)| old.version <= *version).last();
                 self.routing.drain(..released.map_or(0, |(index, _)| index));
-                self.routing.retain(
-                    |old| !matches!(old, EngineCommand::Release(older) if older <= version),
-                );
+                self.routing.retain(|old| !matches!(old, Release(older) if older <= version));
             }
-            EngineCommand::ServeUntil(_) => return self.serve_until = Some(command.clone()),
-            EngineCommand::Stop => return self.is_stopping = true,
-            EngineCommand::UsageChanged | EngineCommand::Flushed(..) | EngineCommand::Reply(..) => {
-                return;
-            }
+            ServeUntil(_) => return self.serve_until = Some(command.clone()),
+            Stop => return self.is_stopping = true,
+            UsageChanged | Flushed(..) | Reply(..) => return,
         }
         self.routing.push(command.clone());
     }

@@ -51,16 +51,10 @@ pub struct ItemProbe {
 pub enum ProbePurpose {
     /// A client's [`super::client::ItemLookup`].
     Lookup,
-    Sample {
-        bucket: Arc<RoutedBucket>,
-        drawn: u64,
-        size: usize,
-    },
+    /// The store that drew new credit, which stands for all of that credit.
+    Sample { bucket: Arc<RoutedBucket>, drawn: u64, size: usize },
     /// A request that draws nothing.
-    Record {
-        bucket: Arc<RoutedBucket>,
-        copies: usize,
-    },
+    Record { bucket: Arc<RoutedBucket>, copies: usize },
 }
 
 #[derive(Default)]

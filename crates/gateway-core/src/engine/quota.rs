@@ -116,11 +116,8 @@ impl ClientConn {
         let change: ItemUpdate = match action.verb() {
             Verb::Touch | Verb::GetAndTouch | Verb::MetaGetAndTouch => touch,
             // With a CAS value, or as an invalidation, a delete may leave its item.
-            Verb::Delete
-                if has_flag(b"C") || matches!(action, KeyAction::Delete { cas: Some(_) }) =>
-            {
-                return;
-            }
+            Verb::Delete if has_flag(b"C") => return,
+            Verb::Delete if matches!(action, KeyAction::Delete { cas: Some(_) }) => return,
             Verb::Delete if has_flag(b"Ix") && has_flag(b"T") => touch,
             Verb::Delete if has_flag(b"Ix") => return,
             Verb::Delete | Verb::Discard(_) => ItemUpdate::Remove,

@@ -45,7 +45,13 @@ struct PrimaryWrite {
     /// None if the client has had its reply.
     reply: Option<HeldReply>,
     notice: Option<ChangeNotice>,
-    syncs_left: usize,
+    syncs: SyncResults,
+}
+
+/// How the syncs of one change stand.
+#[derive(Default)]
+struct SyncResults {
+    left: usize,
     /// The replicas whose nodes gave no reply. The write does without them if they are fenced.
     missed: Vec<Replica>,
     /// Whether a sync has failed in another way.
@@ -192,21 +198,8 @@ impl Replicator {
             writer.reply(origin, asked, answer);
             None
         };
-        let (body, notice, syncs_left, failed) = (body.to_vec(), None, 0, false);
-        let missed: Vec<Replica> = Vec::new();
-        let change = PrimaryWrite {
-            origin,
-            set,
-            cause,
-            place,
-            form,
-            body,
-            reply,
-            notice,
-            syncs_left,
-            missed,
-            failed,
-        };
+        let (body, notice, syncs) = (body.to_vec(), None, SyncResults::default());
+        let change = PrimaryWrite { origin, set, cause, place, form, body, reply, notice, syncs };
         self.fresh.push(self.changes.insert(change));
     }
 
@@ -277,11 +270,11 @@ impl Replicator {
                 let lane = &mut self.lanes[copy.link];
                 lane.waiting.push_back(self.syncs.insert(sync));
                 lane.admit(&mut self.due);
-                change.syncs_left += 1;
+                change.syncs.left += 1;
             }
         }
-        if change.syncs_left == 0 {
-            change.failed = true;
+        if change.syncs.left == 0 {
+            change.syncs.failed = true;
             self.changes.remove(index).conclude(router, &mut self.held, writer);
         }
     }
@@ -316,12 +309,12 @@ impl Replicator {
         lane.expected_size -= lane.expected_size / 16;
         lane.admit(&mut self.due);
         if sync.is_copy_silent {
-            change.missed.push(router.replica(sync.copy));
+            change.syncs.missed.push(router.replica(sync.copy));
         } else {
-            change.failed |= outcome.is_err();
+            change.syncs.failed |= outcome.is_err();
         }
-        change.syncs_left -= 1;
-        if change.syncs_left == 0 {
+        change.syncs.left -= 1;
+        if change.syncs.left == 0 {
             self.changes.remove(sync.change).conclude(router, &mut self.held, writer);
         }
         self.syncs.remove(index);
@@ -330,7 +323,8 @@ impl Replicator {
 
 impl PrimaryWrite {
     fn conclude(self, router: &Router, held: &mut HeldReplies, writer: &mut ReplyWriter<'_>) {
-        let Self { origin, set, place, mut reply, notice, missed, failed, .. } = self;
+        let Self { origin, set, place, mut reply, notice, syncs, .. } = self;
+        let SyncResults { missed, failed, .. } = syncs;
         if !missed.is_empty()
             && !failed
             && let Some(bucket) = writer.bucket_of(origin)

@@ -18,7 +18,7 @@ const HARD_MAX_UNREAD: usize = 64 << 20;
 /// Worth a write of its own, even with more on the way.
 const FULL_WRITE: usize = 64 << 10;
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Default, PartialEq)]
 struct ReplyBounds {
     in_flight: usize,
     unread: usize,
@@ -30,6 +30,7 @@ const USUAL: ReplyBounds =
 /// While its bucket is over its share of the memory budget: one request at a time.
 const THROTTLED: ReplyBounds = ReplyBounds { in_flight: 1, unread: 1, hard_unread: MAX_UNREAD };
 
+#[derive(Default)]
 pub struct ReplyQueue {
     /// In order, and ready to be written.
     pub output: ByteQueue,
@@ -49,23 +50,11 @@ pub struct ReplyQueue {
     is_discarding: bool,
 }
 
-impl Default for ReplyQueue {
-    fn default() -> Self {
-        Self {
-            output: ByteQueue::default(),
-            waiting: VecDeque::new(),
-            first: 0,
-            early_bytes: 0,
-            expected_size: FIRST_GUESS,
-            write_at: 0,
-            synced_at: 0,
-            bounds: USUAL,
-            is_discarding: false,
-        }
-    }
-}
-
 impl ReplyQueue {
+    pub fn new() -> Self {
+        Self { expected_size: FIRST_GUESS, bounds: USUAL, ..Self::default() }
+    }
+
     #[inline]
     pub fn has_capacity(&self) -> bool {
         self.waiting.len() < self.bounds.in_flight

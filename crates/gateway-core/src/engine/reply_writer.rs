@@ -55,13 +55,8 @@ impl ReplyWriter<'_> {
             let [value, tail] = asked.write_head(answer, &mut frame);
             let (head, value) = (frame.len(), (value.as_ptr().addr(), value.len()));
             frame.extend_from_slice(tail);
-            return self.large_values.push(LargeValue {
-                client: index,
-                ticket,
-                frame,
-                head,
-                value,
-            });
+            let large = LargeValue { client: index, ticket, frame, head, value };
+            return self.large_values.push(large);
         }
         client.replies.fill(ticket, self.pool, |out| asked.write_reply(answer, out));
     }

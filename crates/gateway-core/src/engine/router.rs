@@ -38,11 +38,8 @@ pub struct NodeTarget {
 impl NodeTarget {
     #[inline]
     fn new(replica: &RoutedReplica, link_of: &[usize]) -> Self {
-        Self {
-            link: link_of[replica.index],
-            epoch: replica.epoch,
-            incarnation: replica.incarnation,
-        }
+        let RoutedReplica { index, epoch, incarnation, .. } = *replica;
+        Self { link: link_of[index], epoch, incarnation }
     }
 }
 

@@ -47,25 +47,24 @@ pub struct ClientSession {
 
 impl ClientSession {
     pub fn open(routes: &Routes, new: &NewClient, thread: usize) -> Self {
+        use AdmittedBy::*;
         let NewClient { ingress, peer, login_by: deadline, .. } = *new;
-        let admitted_by = AdmittedBy::Refused(&refusal::FORBIDDEN_NETWORK);
+        let admitted_by = Refused(&refusal::FORBIDDEN_NETWORK);
         let mut session = Self { bucket: None, is_fresh: true, admitted_by, peer, thread };
         match ingress {
             Ingress::SharedPort => {
-                session.admitted_by = AdmittedBy::Unauthenticated { deadline, has_failed: false }
+                session.admitted_by = Unauthenticated { deadline, has_failed: false }
             }
             Ingress::Port(port) => match routes.ports.get(&port) {
-                Some(PortRoute::Discovery(_)) => {
-                    session.admitted_by = AdmittedBy::DiscoveryPort(port)
-                }
+                Some(PortRoute::Discovery(_)) => session.admitted_by = DiscoveryPort(port),
                 Some(PortRoute::Bucket(bucket)) if bucket.admits(peer) => {
-                    session.enter(bucket, AdmittedBy::BucketPort(port)).ok();
+                    session.enter(bucket, BucketPort(port)).ok();
                 }
                 _ => {}
             },
             Ingress::InProcess(id) => match routes.buckets.get(&id) {
-                Some(bucket) => _ = session.enter(bucket, AdmittedBy::InProcess),
-                None => session.admitted_by = AdmittedBy::Refused(&refusal::NOT_READY),
+                Some(bucket) => _ = session.enter(bucket, InProcess),
+                None => session.admitted_by = Refused(&refusal::NOT_READY),
             },
         }
         session
@@ -140,20 +139,18 @@ impl ClientSession {
     /// Whether a text `set` of `value` under `key` is a login. Where none is needed, a client may
     /// still be set up to send one, and its secret must not be stored as a value.
     pub fn takes_for_login(&self, routes: &Routes, key: &[u8], value: &[u8]) -> bool {
+        use AdmittedBy::*;
         let name = || BucketCredentials::from_text(value).map(|credentials| credentials.name);
         match self.admitted_by {
-            AdmittedBy::Unauthenticated { .. } if self.fallback(routes).is_none() => true,
-            AdmittedBy::Unauthenticated { .. } | AdmittedBy::Anonymous => {
+            Unauthenticated { .. } if self.fallback(routes).is_none() => true,
+            Unauthenticated { .. } | Anonymous => {
                 name().is_some_and(|name| key == b"auth" || routes.logins.contains_key(name))
             }
-            AdmittedBy::BucketPort(_) => name().is_some_and(|name| {
+            BucketPort(_) => name().is_some_and(|name| {
                 key == b"auth"
                     || self.bucket.as_ref().is_some_and(|own| own.name.as_bytes() == name)
             }),
-            AdmittedBy::Secret(_)
-            | AdmittedBy::InProcess
-            | AdmittedBy::DiscoveryPort(_)
-            | AdmittedBy::Refused(_) => false,
+            Secret(_) | InProcess | DiscoveryPort(_) | Refused(_) => false,
         }
     }
 
@@ -165,6 +162,7 @@ impl ClientSession {
         time: SystemTime,
         deadline: Instant,
     ) -> Result<(), &'static Refusal> {
+        use AdmittedBy::*;
         let found = credentials.and_then(|BucketCredentials { name, secret }| {
             let hash = Sha256::digest(secret);
             let bucket = routes.logins.get(name)?;
@@ -172,29 +170,20 @@ impl ClientSession {
             login.expires_at.is_none_or(|end| time < end).then_some((bucket, *login))
         });
         match (self.admitted_by, found) {
-            (AdmittedBy::BucketPort(_), Some((bucket, _)))
+            (BucketPort(_), Some((bucket, _)))
                 if self.bucket.as_ref().is_some_and(|own| own.id == bucket.id) => {}
-            (AdmittedBy::BucketPort(_), _) => return Err(&refusal::WRONG_PORT_LOGIN),
-            (AdmittedBy::DiscoveryPort(_) | AdmittedBy::Refused(_), _) => {
-                return Err(&refusal::DISCOVERY_ONLY);
-            }
-            (_, Some((bucket, login))) => self.enter(bucket, AdmittedBy::Secret(login))?,
+            (BucketPort(_), _) => return Err(&refusal::WRONG_PORT_LOGIN),
+            (DiscoveryPort(_) | Refused(_), _) => return Err(&refusal::DISCOVERY_ONLY),
+            (_, Some((bucket, login))) => self.enter(bucket, Secret(login))?,
             (admitted_by, None) => {
                 let deadline = match admitted_by {
-                    AdmittedBy::Unauthenticated { deadline, .. }
-                        if self.fallback(routes).is_none() =>
-                    {
-                        deadline
-                    }
+                    Unauthenticated { deadline, .. } if self.fallback(routes).is_none() => deadline,
                     _ => deadline,
                 };
                 self.leave();
-                self.admitted_by = AdmittedBy::Unauthenticated { deadline, has_failed: true };
-                return Err(if routes.is_known() {
-                    &refusal::WRONG_LOGIN
-                } else {
-                    &refusal::NOT_READY
-                });
+                self.admitted_by = Unauthenticated { deadline, has_failed: true };
+                let known: bool = routes.is_known();
+                return Err(if known { &refusal::WRONG_LOGIN } else { &refusal::NOT_READY });
             }
         }
         self.is_fresh = false;
@@ -203,26 +192,24 @@ impl ClientSession {
 
     /// Moves on to `routes`. False if they take away its right to be open.
     pub fn renew(&mut self, routes: &Routes) -> bool {
+        use AdmittedBy::*;
         let Some(old) = &self.bucket else {
-            return !matches!(self.admitted_by, AdmittedBy::DiscoveryPort(_))
-                || self.listing(routes).is_some();
+            return !matches!(self.admitted_by, DiscoveryPort(_)) || self.listing(routes).is_some();
         };
         // The same id in another installation is another bucket, with other metrics.
         let same = |new: &&Arc<RoutedBucket>| Arc::ptr_eq(&new.metrics, &old.metrics);
         let new = match &mut self.admitted_by {
-            AdmittedBy::Anonymous => routes.anonymous.as_ref(),
-            AdmittedBy::InProcess => routes.buckets.get(&old.id),
-            AdmittedBy::BucketPort(port) => match routes.ports.get(port) {
+            Anonymous => routes.anonymous.as_ref(),
+            InProcess => routes.buckets.get(&old.id),
+            BucketPort(port) => match routes.ports.get(port) {
                 Some(PortRoute::Bucket(bucket)) if bucket.admits(self.peer) => Some(bucket),
                 _ => None,
             },
-            AdmittedBy::Secret(used) => routes.buckets.get(&old.id).filter(|bucket| {
+            Secret(used) => routes.buckets.get(&old.id).filter(|bucket| {
                 let login = bucket.secrets.iter().find(|login| login.sha256 == used.sha256);
                 login.map(|login| *used = *login).is_some()
             }),
-            AdmittedBy::Unauthenticated { .. }
-            | AdmittedBy::DiscoveryPort(_)
-            | AdmittedBy::Refused(_) => None,
+            Unauthenticated { .. } | DiscoveryPort(_) | Refused(_) => None,
         };
         new.filter(same).map(|new| self.bucket = Some(Arc::clone(new))).is_some()
     }

@@ -129,10 +129,8 @@ fn contents(bucket: &RoutedBucket) -> StatRows {
 
 fn items(bucket: &RoutedBucket) -> StatRows {
     let mut rows = counted(bucket, ["items:1:number", "items:1:mem_requested", "items:1:evicted"]);
-    rows.extend(numbers([(
-        "items:1:outofmemory",
-        since_reset(bucket)[CounterKind::RefusedByQuota],
-    )]));
+    let refused: u64 = since_reset(bucket)[CounterKind::RefusedByQuota];
+    rows.push(("items:1:outofmemory", refused.to_string()));
     rows
 }
 

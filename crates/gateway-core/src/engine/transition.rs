@@ -73,10 +73,7 @@ impl SnapshotTransition {
             return false;
         }
         self.lapsed.iter().any(|earlier| match earlier.routes.buckets.get(&bucket.id) {
-            Some(before) => before
-                .replica_set(slot)
-                .all
-                .split_first()
+            Some(before) => (before.replica_set(slot).all.split_first())
                 .is_some_and(|(former, rest)| others.contains(former) || rest.contains(primary)),
             None => !earlier.routes.is_known() && !others.is_empty(),
         })
@@ -93,10 +90,8 @@ impl SnapshotTransition {
     ) -> bool {
         let earlier = self.superseded.iter().chain(&self.lapsed).map(|earlier| &earlier.routes);
         earlier.chain([routes]).all(|routes| {
-            routes
-                .buckets
-                .get(&bucket)
-                .map_or(routes.is_known(), |bucket| test(bucket.replica_set(slot)))
+            let found = routes.buckets.get(&bucket);
+            found.map_or(routes.is_known(), |bucket| test(bucket.replica_set(slot)))
         })
     }
 

@@ -62,12 +62,8 @@ fn rows(second: &ReportedSecond) -> usize {
         .chain(second.nodes.iter().map(|row| &row.latency));
     let details: usize = histograms.map(|latency| latency.bins().len()).chain(accesses).sum();
     let keys = second.top_keys.as_ref().map_or(0, Vec::len);
-    second.buckets.len()
-        + second.copying.len()
-        + second.nodes.len()
-        + second.cached.len()
-        + keys
-        + details / DETAILS_IN_A_ROW
+    let ReportedSecond { buckets, copying, nodes, cached, .. } = second;
+    buckets.len() + copying.len() + nodes.len() + cached.len() + keys + details / DETAILS_IN_A_ROW
 }
 
 #[cfg(test)]

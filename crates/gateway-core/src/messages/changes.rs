@@ -28,21 +28,19 @@ pub struct ChangeNotice {
 impl ChangeNotice {
     /// None if `answer` shows that nothing has changed.
     pub fn of(bucket: BucketId, asked: &ReplyContext<'_>, answer: &KeyReply<'_>) -> Option<Self> {
+        use Verb::*;
         let kind: fn(String) -> FeedChange = match asked.verb {
-            Verb::Get | Verb::MetaGet | Verb::Inspect => return None,
-            Verb::Touch | Verb::GetAndTouch | Verb::MetaGetAndTouch => FeedChange::Touch,
-            Verb::Delete | Verb::Discard(_) => FeedChange::Delete,
-            Verb::Store | Verb::CompareAndStore | Verb::Increment | Verb::Decrement => {
-                FeedChange::Set
-            }
+            Get | MetaGet | Inspect => return None,
+            Touch | GetAndTouch | MetaGetAndTouch => FeedChange::Touch,
+            Delete | Discard(_) => FeedChange::Delete,
+            Store | CompareAndStore | Increment | Decrement => FeedChange::Set,
         };
         let kind = match answer {
             KeyReply::Hit(_) | KeyReply::Silent | KeyReply::Failed(_) => kind,
             KeyReply::Miss => return None,
             KeyReply::Status(status) => match (status.outcome, asked.verb) {
                 // What a node has evicted may live on in a subscriber's own cache.
-                (NodeOutcome::Done, _)
-                | (NodeOutcome::NotFound, Verb::Delete | Verb::Discard(_)) => kind,
+                (NodeOutcome::Done, _) | (NodeOutcome::NotFound, Delete | Discard(_)) => kind,
                 // A node that has no room for a value drops the old one.
                 (NodeOutcome::Error, _) if status.line.starts_with(b"SERVER_ERROR") => {
                     FeedChange::Delete
@@ -78,11 +76,8 @@ struct PendingChanges {
 
 impl ChangeOutbox {
     /// Call when every replica has the change, and before its client can hear of it.
-    pub fn add(
-        &self,
-        ChangeNotice { bucket, change, is_settled }: ChangeNotice,
-        out: &mut OutputQueue,
-    ) {
+    pub fn add(&self, notice: ChangeNotice, out: &mut OutputQueue) {
+        let ChangeNotice { bucket, change, is_settled } = notice;
         let mut waiting = lock(&self.0);
         out.extend(waiting.changes.is_empty().then_some(EngineOutput::PublishChanges));
         if !is_settled {

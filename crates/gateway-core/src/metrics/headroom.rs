@@ -254,10 +254,13 @@ mod tests {
         headroom
     }
 
+    fn swept(begun: u64, finished: u64) -> SweepUsage {
+        SweepUsage { begun, finished, enforced: true, ..SweepUsage::default() }
+    }
+
     /// A full bucket of 10 MB, with a headroom of 2 MB.
     fn update(headroom: &Headroom, begun: u64, finished: u64) {
-        let sweep = SweepUsage { begun, finished, enforced: true, ..SweepUsage::default() };
-        headroom.update(&sweep, 10 * MB, None);
+        headroom.update(&swept(begun, finished), 10 * MB, None);
     }
 
     fn item(expires: Option<u32>) -> ItemSize {
@@ -306,13 +309,7 @@ mod tests {
     #[test]
     fn gateways_share_what_is_left_of_the_quota_and_the_overshoot() {
         let headroom = with_quota(100 * MB);
-        let sweep = SweepUsage {
-            finished: 1,
-            enforced: true,
-            gateways: 4,
-            overshoot_percent: 10,
-            ..SweepUsage::default()
-        };
+        let sweep = SweepUsage { gateways: 4, overshoot_percent: 10, ..swept(0, 1) };
         headroom.update(&sweep, 70 * MB, None);
         assert_eq!(fill(&headroom, 99), 40);
     }
@@ -330,17 +327,14 @@ mod tests {
     fn through_a_day_without_sweeps_items_that_expire_give_their_headroom_back() {
         let (headroom, mut expiries) = (with_quota(10 * MB), Expiries::default());
         (1..=40).for_each(|n| expiries.add(NOW + 60 * n, SIZE as i64, NOW));
-        let sweep = SweepUsage { finished: 1, enforced: true, ..SweepUsage::default() };
-        headroom.update(&sweep, 10 * MB, Some(&expiries));
+        headroom.update(&swept(0, 1), 10 * MB, Some(&expiries));
         for time in (60..86_400).step_by(60) {
             let effect = new_item(Some(NOW + time + 2400));
             assert_eq!(store(&headroom, 1, effect, away(time)), 1, "after {time} s");
         }
         assert!((4..=9).contains(&store(&headroom, 99, new_item(None), away(86_400))));
-        assert_eq!(
-            headroom.draw(1, 1, away(86_400), &mut SmallRng::seed_from_u64(0)),
-            CreditGrant::Exhausted
-        );
+        let last = headroom.draw(1, 1, away(86_400), &mut SmallRng::seed_from_u64(0));
+        assert_eq!(last, CreditGrant::Exhausted);
     }
 
     #[test]

@@ -1,6 +1,5 @@
 //! Counters, histograms, samples and limits that threads share. They know nothing of routes.
 
-mod cached_names;
 mod counters;
 mod headroom;
 mod latency;

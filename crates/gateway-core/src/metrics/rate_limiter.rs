@@ -43,10 +43,8 @@ mod tests {
         let rate_limiter = BucketRateLimiter::default();
         let served_at = |millis: u64| {
             let now = Duration::from_millis(millis);
-            (0..999)
-                .take_while(|_| rate_limiter.allows(100, now))
-                .map(|_| rate_limiter.spend(100, now))
-                .count()
+            let allowed = (0..999).take_while(|_| rate_limiter.allows(100, now));
+            allowed.map(|_| rate_limiter.spend(100, now)).count()
         };
         assert_eq!([0, 5, 250, 60_000].map(served_at), [100, 0, 25, 100]);
     }

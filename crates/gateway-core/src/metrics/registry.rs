@@ -2,6 +2,8 @@
 
 use std::{
     array,
+    collections::BTreeMap,
+    mem,
     ops::Index,
     sync::{
         Mutex,
@@ -9,11 +11,14 @@ use std::{
     },
 };
 
-use memdeck_model::link::BucketStats;
+use memdeck_model::{
+    cached::{MAX_NAMES, NameCounters, Reads},
+    link::BucketStats,
+    names::BucketId,
+};
 use memdeck_protocol::sync::SyncCommands;
 
 use super::{
-    cached_names::CachedNameCounts,
     counters::{COUNTER_KINDS, Counter, CounterKind},
     headroom::Headroom,
     latency::LatencyRecorder,
@@ -21,6 +26,7 @@ use super::{
     samples::SampleQueue,
     sampling::SamplingRates,
 };
+use crate::lock;
 
 /// One thread's counters, on cache lines of their own.
 #[derive(Default)]
@@ -86,11 +92,8 @@ impl BucketMetrics {
         if !admitted {
             self.connections.fetch_sub(1, Relaxed);
         }
-        self.add(
-            thread,
-            if admitted { CounterKind::Connects } else { CounterKind::RefusedConnections },
-            1,
-        );
+        let kind = if admitted { CounterKind::Connects } else { CounterKind::RefusedConnections };
+        self.add(thread, kind, 1);
         admitted
     }
 
@@ -116,12 +119,8 @@ impl CounterTotals {
     }
 
     pub fn sets(&self) -> u64 {
-        self.sum(&[
-            CounterKind::Stores,
-            CounterKind::CasHits,
-            CounterKind::CasMisses,
-            CounterKind::CasConflicts,
-        ])
+        use CounterKind::*;
+        self.sum(&[Stores, CasHits, CasMisses, CasConflicts])
     }
 
     pub fn connections(&self) -> u64 {
@@ -210,5 +209,30 @@ impl GatewayMetrics {
 
     pub fn buffered(&self) -> u64 {
         self.buffers.iter().map(|thread| thread.0.get()).sum()
+    }
+}
+
+/// Sums what clients say of their cached names, until the next report.
+#[derive(Default)]
+pub struct CachedNameCounts(Mutex<BTreeMap<BucketId, BTreeMap<String, Reads>>>);
+
+impl CachedNameCounts {
+    /// False if the bucket has too many names in this second.
+    pub fn add(&self, bucket: BucketId, name: &str, reads: Reads) -> bool {
+        let mut counted = lock(&self.0);
+        let names = counted.entry(bucket).or_default();
+        let fits = names.len() < MAX_NAMES || names.contains_key(name);
+        if fits {
+            names.entry(name.to_owned()).or_default().add(reads);
+        }
+        fits
+    }
+
+    pub fn take(&self) -> Vec<NameCounters> {
+        let counted = mem::take(&mut *lock(&self.0));
+        let rows = counted.into_iter().flat_map(|(bucket, names)| {
+            names.into_iter().map(move |(name, reads)| NameCounters { bucket, name, reads })
+        });
+        rows.collect()
     }
 }

@@ -152,6 +152,7 @@ impl TrafficSampler {
         asked: &ReplyContext<'_>,
         answer: &KeyReply<'_>,
     ) -> Option<KeyAccess> {
+        use CounterKind::*;
         let is_done =
             !matches!(answer, KeyReply::Status(status) if status.outcome != NodeOutcome::Done);
         let whole = |value: usize| item_size(asked.key, value) as u32;
@@ -159,20 +160,16 @@ impl TrafficSampler {
         let ttl = seconds_left(summary.expiry.into(), self.unix_time);
         let (effect, size) = match CounterKind::of(asked.verb, answer)? {
             _ if matches!(asked.verb, Verb::Discard(_)) => (AccessOutcome::Delete, 0),
-            CounterKind::GetHits => (AccessOutcome::Hit, found),
-            CounterKind::GetMisses => (AccessOutcome::Miss, 0),
-            CounterKind::DeleteHits | CounterKind::DeleteMisses => (AccessOutcome::Delete, 0),
-            CounterKind::Stores if !is_done => return None,
-            CounterKind::Stores if summary.extends => (AccessOutcome::Extend, summary.value),
-            CounterKind::Stores | CounterKind::CasHits | CounterKind::TouchHits
-                if summary.expiry != 0 && ttl <= 0 =>
-            {
+            GetHits => (AccessOutcome::Hit, found),
+            GetMisses => (AccessOutcome::Miss, 0),
+            DeleteHits | DeleteMisses => (AccessOutcome::Delete, 0),
+            Stores if !is_done => return None,
+            Stores if summary.extends => (AccessOutcome::Extend, summary.value),
+            Stores | CasHits | TouchHits if summary.expiry != 0 && ttl <= 0 => {
                 (AccessOutcome::Delete, 0)
             }
-            CounterKind::Stores | CounterKind::CasHits => {
-                (AccessOutcome::Store, whole(summary.value as usize))
-            }
-            CounterKind::TouchHits => (AccessOutcome::Touch, found),
+            Stores | CasHits => (AccessOutcome::Store, whole(summary.value as usize)),
+            TouchHits => (AccessOutcome::Touch, found),
             _ => return None,
         };
         Some(KeyAccess { key: summary.hash, effect, size, ttl: ttl.try_into().unwrap_or(0) })

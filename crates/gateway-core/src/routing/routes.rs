@@ -131,9 +131,8 @@ impl PartialEq for RoutedReplica {
 impl RoutedBucket {
     #[inline]
     pub fn namespace_at(&self, time: SystemTime) -> u64 {
-        self.scheduled_flush
-            .filter(|(at, _)| *at <= time)
-            .map_or(self.namespace, |(_, namespace)| namespace)
+        let due = self.scheduled_flush.filter(|(at, _)| *at <= time);
+        due.map_or(self.namespace, |(_, namespace)| namespace)
     }
 
     #[inline]

@@ -3,6 +3,8 @@
 pub mod browse;
 pub mod watch;
 
+use crate::words::digits;
+
 /// Whether `line` is what a node at its connection limit writes before it closes a new connection.
 pub fn is_connection_limit(line: &[u8]) -> bool {
     line.trim_ascii_end() == crate::refusal::TOO_MANY_CONNECTIONS.line.as_bytes()
@@ -19,10 +21,8 @@ pub fn is_gateway_refusal(line: &[u8]) -> bool {
 #[derive(Debug, PartialEq, Eq)]
 pub enum StatsLine<'a> {
     /// The value is the rest of the line, and may be empty or hold spaces.
-    Stat {
-        name: &'a [u8],
-        value: &'a [u8],
-    },
+    Stat { name: &'a [u8], value: &'a [u8] },
+    /// The reply is complete.
     End,
     /// The node wants a login first.
     Unauthenticated,
@@ -90,18 +90,16 @@ impl DumpLine {
             key.clear();
             key.extend(percent_encoding::percent_decode(encoded));
             let mut item = ListedItem::default();
-            let number = |digits: &[u8]| crate::words::digits(digits).unwrap_or(0);
+            let number = |word: &[u8]| digits(word).unwrap_or(0);
             for field in rest.split(|byte| *byte == b' ') {
                 match field {
-                    [b'l', b'a', b'=', digits @ ..] => item.last_access = number(digits) as u32,
-                    [b'e', b'x', b'p', b'=', digits @ ..] => {
-                        item.expires = crate::words::digits(digits).map(|at| at as u32)
+                    [b'l', b'a', b'=', at @ ..] => item.last_access = number(at) as u32,
+                    [b'e', b'x', b'p', b'=', at @ ..] => {
+                        item.expires = digits(at).map(|at| at as u32)
                     }
-                    [b'c', b'a', b's', b'=', digits @ ..] => item.cas = number(digits),
-                    [b's', b'i', b'z', b'e', b'=', digits @ ..] => {
-                        item.size = number(digits) as u32
-                    }
-                    [b'c', b'l', b's', b'=', digits @ ..] => item.class = number(digits) as u8,
+                    [b'c', b'a', b's', b'=', cas @ ..] => item.cas = number(cas),
+                    [b's', b'i', b'z', b'e', b'=', size @ ..] => item.size = number(size) as u32,
+                    [b'c', b'l', b's', b'=', class @ ..] => item.class = number(class) as u8,
                     b"fetch=yes" => item.fetched = true,
                     _ => {}
                 }
@@ -133,13 +131,11 @@ mod tests {
 
     #[test]
     fn each_kind_of_line_is_told_apart() {
+        let stat = |name: &'static [u8], value: &'static [u8]| StatsLine::Stat { name, value };
         for (line, expected) in [
-            (
-                "STAT version 1.6.9 (Distro)\r\n",
-                StatsLine::Stat { name: b"version", value: b"1.6.9 (Distro)" },
-            ),
-            ("STAT inter \r\n", StatsLine::Stat { name: b"inter", value: b"" }),
-            ("STAT inter\n", StatsLine::Stat { name: b"inter", value: b"" }),
+            ("STAT version 1.6.9 (Distro)\r\n", stat(b"version", b"1.6.9 (Distro)")),
+            ("STAT inter \r\n", stat(b"inter", b"")),
+            ("STAT inter\n", stat(b"inter", b"")),
             ("END\r\n", StatsLine::End),
             ("ERROR\r\n", StatsLine::Refused),
             ("CLIENT_ERROR unauthenticated\r\n", StatsLine::Unauthenticated),
@@ -154,25 +150,14 @@ mod tests {
 
     #[test]
     fn each_kind_of_line_in_a_dump_is_told_apart() {
+        let sized = |size| DumpLine::Item(ListedItem { size, ..ListedItem::default() });
+        let (expires, fetched) = (Some(77), true);
+        let full = ListedItem { size: 70, last_access: 9, expires, cas: 2, fetched, class: 1 };
+        let full_line = "key=user%3A7%2Fa%25b exp=77 la=9 cas=2 fetch=yes cls=1 size=70\n";
         for (line, expected, expected_key) in [
-            (
-                "key=user%3A7%2Fa%25b exp=77 la=9 cas=2 fetch=yes cls=1 size=70\n",
-                DumpLine::Item(ListedItem {
-                    size: 70,
-                    last_access: 9,
-                    expires: Some(77),
-                    cas: 2,
-                    fetched: true,
-                    class: 1,
-                }),
-                "user:7/a%b",
-            ),
-            (
-                "key=gr%C3%B6%C3%9Fe size=9 flags=0\n",
-                DumpLine::Item(ListedItem { size: 9, ..ListedItem::default() }),
-                "größe",
-            ),
-            ("key=%2541\n", DumpLine::Item(ListedItem { size: 0, ..ListedItem::default() }), "%41"),
+            (full_line, DumpLine::Item(full), "user:7/a%b"),
+            ("key=gr%C3%B6%C3%9Fe size=9 flags=0\n", sized(9), "größe"),
+            ("key=%2541\n", sized(0), "%41"),
             ("OK\r\n", DumpLine::Opening, ""),
             ("END\r\n", DumpLine::End, ""),
             ("BUSY currently processing crawler request\r\n", DumpLine::Busy, ""),

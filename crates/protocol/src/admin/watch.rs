@@ -6,22 +6,14 @@ use crate::words::{Words, digits};
 #[derive(Debug, PartialEq, Eq)]
 pub enum WatchLine {
     /// A look-up. A store makes one too, just before it, on the same `connection`.
-    Get {
-        connection: u64,
-        found: bool,
-        size: u64,
-    },
-    Store {
-        connection: u64,
-        size: u64,
-    },
-    Eviction {
-        fetched: bool,
-        idle_seconds: u64,
-        size: u64,
-    },
+    Get { connection: u64, found: bool, size: u64 },
+    /// It is logged whether or not it took effect.
+    Store { connection: u64, size: u64 },
+    /// `fetched` is whether the item was ever read.
+    Eviction { fetched: bool, idle_seconds: u64, size: u64 },
     /// The node left out this many lines, as they were not read in time.
     Skipped(u64),
+    /// An event of another kind, or no event.
     Other,
 }
 
@@ -31,6 +23,7 @@ impl WatchLine {
         let field =
             |name: &[u8]| Words(line.trim_ascii_end()).find_map(|word| word.strip_prefix(name));
         let number = |name: &[u8]| field(name).and_then(digits).unwrap_or(0);
+        let is = |name: &[u8], value: &[u8]| field(name) == Some(value);
         key.clear();
         let (Some(kind), Some(encoded)) = (field(b"type="), field(b"key=")) else {
             return field(b"skipped=").and_then(digits).map_or(Self::Other, Self::Skipped);
@@ -38,15 +31,12 @@ impl WatchLine {
         key.extend(percent_encoding::percent_decode(encoded));
         let (connection, size) = (number(b"cfd="), number(b"size="));
         match kind {
-            b"item_get" => {
-                Self::Get { connection, found: field(b"status=") == Some(b"found"), size }
-            }
+            b"item_get" => Self::Get { connection, found: is(b"status=", b"found"), size },
             b"item_store" => Self::Store { connection, size },
-            b"eviction" => Self::Eviction {
-                fetched: field(b"fetch=") == Some(b"yes"),
-                idle_seconds: number(b"la="),
-                size,
-            },
+            b"eviction" => {
+                let fetched: bool = is(b"fetch=", b"yes");
+                Self::Eviction { fetched, idle_seconds: number(b"la="), size }
+            }
             _ => Self::Other,
         }
     }

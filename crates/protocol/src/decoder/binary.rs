@@ -98,10 +98,8 @@ fn command<'a>(
                 mode => mode,
             };
             let flags = number::<4>(extras, 0) as u32;
-            return ClientCommand::store(
-                key,
-                Storage { mode, flags, ttl: ttl(extras, 4), cas, value },
-            );
+            let store = Storage { mode, flags, ttl: ttl(extras, 4), cas, value };
+            return ClientCommand::store(key, store);
         }
         BinaryOp::Delete => KeyAction::Delete { cas },
         BinaryOp::Count { up } => {
@@ -110,9 +108,7 @@ fn command<'a>(
             KeyAction::Count(Arithmetic { up, delta: number::<8>(extras, 0), cas, initial })
         }
         BinaryOp::Quit => return ClientCommand::Quit,
-        BinaryOp::Flush => {
-            return ClientCommand::Flush { when: number::<4>(extras, 0).cast_signed() };
-        }
+        BinaryOp::Flush => return ClientCommand::Flush { when: number::<4>(extras, 0) as i64 },
         BinaryOp::Noop | BinaryOp::Verbosity => return ClientCommand::Noop("OK"),
         BinaryOp::Version => return ClientCommand::Version,
         BinaryOp::Stats => return ClientCommand::Stats { group: key },

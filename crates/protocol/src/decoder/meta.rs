@@ -14,6 +14,8 @@ const MAX_FLAGS: usize = 17;
 /// With the `O` in front.
 const MAX_OPAQUE: usize = 32;
 
+type CheckedFlags<T> = Result<T, &'static Refusal>;
+
 /// What the flags of one command say.
 #[derive(Default)]
 struct MetaFlags {
@@ -27,11 +29,7 @@ struct MetaFlags {
 }
 
 impl MetaFlags {
-    fn read(
-        words: Words<'_>,
-        key: &[u8],
-        buffer: &mut KeyBuffer,
-    ) -> Result<Self, &'static Refusal> {
+    fn read(words: Words<'_>, key: &[u8], buffer: &mut KeyBuffer) -> CheckedFlags<Self> {
         let mut flags = Self::default();
         let mut fault: Option<&'static Refusal> = None;
         for word in words {
@@ -80,7 +78,7 @@ impl MetaFlags {
         self.seen >> letter & 1 == 1
     }
 
-    fn verb(&self, command: u8) -> Result<Verb, &'static Refusal> {
+    fn verb(&self, command: u8) -> CheckedFlags<Verb> {
         let verb = match (command, self.mode) {
             (b'g', _) if self.has(b'T') => Verb::MetaGetAndTouch,
             (b'g', _) => Verb::MetaGet,
@@ -117,15 +115,18 @@ pub(crate) fn decode<'a>(
         _ => return refuse(&refusal::BAD_FORMAT),
     };
     if command == b'e' {
-        return inspect(line, key, words.next() == Some(b"b"), buffer);
+        let base64: bool = words.next() == Some(b"b");
+        let key = match base64.then(|| BASE64.decode_slice(key, buffer)) {
+            None => key,
+            Some(Ok(length)) => &buffer[..length],
+            Some(Err(_)) => return refuse(&refusal::BAD_FORMAT),
+        };
+        let command = ClientCommand::Keyed { key, action: KeyAction::inspect() };
+        return line.request(command, Style::Meta { quiet: false, base64 });
     }
     if words.0.len() > 2 * MAX_FLAGS && words.count() > MAX_FLAGS {
-        let is_get = command == b'g';
-        return refuse(if is_get {
-            &refusal::TOO_MANY_GET_FLAGS
-        } else {
-            &refusal::TOO_MANY_FLAGS
-        });
+        let (of_get, of_others) = (&refusal::TOO_MANY_GET_FLAGS, &refusal::TOO_MANY_FLAGS);
+        return refuse(if command == b'g' { of_get } else { of_others });
     }
     let size = match (command == b's').then(|| words.next().and_then(length)) {
         Some(None) => return refuse(&refusal::BAD_FORMAT),
@@ -152,19 +153,4 @@ pub(crate) fn decode<'a>(
         Some(size) => line.with_value(size, style, oversized(key, true), keyed),
         None => line.request(keyed(&[]), style),
     }
-}
-
-fn inspect<'a>(
-    line: CommandLine<'a>,
-    key: &'a [u8],
-    base64: bool,
-    buffer: &'a mut KeyBuffer,
-) -> DecodeStep<'a> {
-    let key = match base64.then(|| BASE64.decode_slice(key, buffer)) {
-        None => key,
-        Some(Ok(length)) => &buffer[..length],
-        Some(Err(_)) => return line.refuse(&refusal::BAD_FORMAT, Style::LINE),
-    };
-    let action = KeyAction::inspect();
-    line.request(ClientCommand::Keyed { key, action }, Style::Meta { quiet: false, base64 })
 }

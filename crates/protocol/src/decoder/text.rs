@@ -78,43 +78,40 @@ pub(crate) fn decode<'a>(line: CommandLine<'a>, key_buffer: &'a mut KeyBuffer) -
 
 /// The commands that know no `noreply`.
 fn always_answered<'a>(name: &[u8], arguments: &[&'a [u8]]) -> ClientCommand<'a> {
+    use ClientCommand::*;
     match (name, arguments) {
-        (b"mn", _) => ClientCommand::Noop("MN"),
-        (b"version", _) => ClientCommand::Version,
-        (b"quit", _) => ClientCommand::Quit,
+        (b"mn", _) => Noop("MN"),
+        (b"version", _) => Version,
+        (b"quit", _) => Quit,
         (b"stats", [b"cachedump", class, limit, ..]) => cache_dump(class, limit),
-        (b"stats", [b"cachedump", ..]) => ClientCommand::Refused(&refusal::BAD_DUMP),
-        (b"stats", _) => {
-            ClientCommand::Stats { group: arguments.first().copied().unwrap_or_default() }
-        }
-        (b"config", [b"get", b"cluster"]) => ClientCommand::ClusterConfig,
-        (b"changes", []) => ClientCommand::Changes { cursor: &[] },
-        (b"changes", [cursor]) => ClientCommand::Changes { cursor },
+        (b"stats", [b"cachedump", ..]) => Refused(&refusal::BAD_DUMP),
+        (b"stats", _) => Stats { group: arguments.first().copied().unwrap_or_default() },
+        (b"config", [b"get", b"cluster"]) => ClusterConfig,
+        (b"changes", []) => Changes { cursor: &[] },
+        (b"changes", [cursor]) => Changes { cursor },
         (b"cached", [name, a, b, c, d]) => match [a, b, c, d].map(|word| digits(word)) {
-            [Some(a), Some(b), Some(c), Some(d)] => {
-                ClientCommand::Cached { name, counts: [a, b, c, d] }
-            }
-            _ => ClientCommand::Refused(&refusal::BAD_FORMAT),
+            [Some(a), Some(b), Some(c), Some(d)] => Cached { name, counts: [a, b, c, d] },
+            _ => Refused(&refusal::BAD_FORMAT),
         },
         (
             b"shutdown" | b"cache_memlimit" | b"lru_crawler" | b"lru" | b"watch" | b"slabs"
             | b"extstore" | b"refresh_certs" | b"misbehave" | b"debugtime",
             _,
-        ) => ClientCommand::Refused(&refusal::WHOLE_NODE),
+        ) => Refused(&refusal::WHOLE_NODE),
         // A web page can make a browser post here, and the body would run as commands.
-        (_, [.., last]) if last.starts_with(b"HTTP/") => ClientCommand::Refused(&refusal::HTTP),
-        _ => ClientCommand::Refused(&refusal::UNKNOWN),
+        (_, [.., last]) if last.starts_with(b"HTTP/") => Refused(&refusal::HTTP),
+        _ => Refused(&refusal::UNKNOWN),
     }
 }
 
 fn cache_dump(class: &[u8], limit: &[u8]) -> ClientCommand<'static> {
+    use ClientCommand::*;
     match (unsigned(class), unsigned(limit)) {
-        (Some(class @ ..SLAB_CLASSES), Some(limit)) => ClientCommand::CacheDump {
-            class: class as u8,
-            limit: limit.try_into().unwrap_or(u32::MAX),
-        },
-        (Some(_), Some(_)) => ClientCommand::Refused(&refusal::NO_SUCH_SLAB),
-        _ => ClientCommand::Refused(&refusal::BAD_FORMAT),
+        (Some(class @ ..SLAB_CLASSES), Some(limit)) => {
+            CacheDump { class: class as u8, limit: limit.try_into().unwrap_or(u32::MAX) }
+        }
+        (Some(_), Some(_)) => Refused(&refusal::NO_SUCH_SLAB),
+        _ => Refused(&refusal::BAD_FORMAT),
     }
 }
 
@@ -144,12 +141,10 @@ fn retrieval<'a>(
 ) -> DecodeStep<'a> {
     let start = line.text.len() - keys.0.len();
     let Some(last) = keys.0.iter().rposition(|byte| *byte != b' ') else {
-        let command = if touch.is_some() {
-            ClientCommand::Noop("END")
-        } else {
-            ClientCommand::Refused(&refusal::UNKNOWN)
+        return match touch {
+            Some(_) => line.request(ClientCommand::Noop("END"), Style::LINE),
+            None => line.refuse(&refusal::UNKNOWN, Style::LINE),
         };
-        return line.request(command, Style::LINE);
     };
     if last > MAX_KEY {
         for (index, key) in keys.enumerate() {
@@ -173,10 +168,7 @@ fn storage<'a>(
 ) -> DecodeStep<'a> {
     let header = || {
         let [key, flags, ttl, size, ..] = *arguments else { return None };
-        let cas = match cas {
-            Some(word) => Some(unsigned(word)?),
-            None => None,
-        };
+        let cas = if let Some(word) = cas { Some(unsigned(word)?) } else { None };
         let store =
             Storage { mode, flags: unsigned(flags)? as u32, ttl: signed(ttl)?, cas, value: &[] };
         (key.len() <= MAX_KEY).then_some((key, store, length(size)?))

@@ -171,33 +171,30 @@ impl KeySync {
 
     /// Takes the reply to the last command, and counts that in its node's `tally`.
     pub fn take(&mut self, reply: &StatusLine<'_>, tally: &mut SyncCommands) -> SyncProgress {
+        use {NodeOutcome::*, SyncStep::*};
         match (self.step, reply.outcome) {
-            (_, NodeOutcome::Error) | (SyncStep::GiveBack { .. }, _) => {}
-            (SyncStep::Look | SyncStep::Read, NodeOutcome::Done) => tally.hits += 1,
-            (SyncStep::Look | SyncStep::Read, _) => tally.misses += 1,
-            (SyncStep::Claim | SyncStep::Write, _) => tally.sets += 1,
-            (SyncStep::Erase | SyncStep::Abandon(_), _) => tally.deletes += 1,
+            (_, Error) | (GiveBack { .. }, _) => {}
+            (Look | Read, Done) => tally.hits += 1,
+            (Look | Read, _) => tally.misses += 1,
+            (Claim | Write, _) => tally.sets += 1,
+            (Erase | Abandon(_), _) => tally.deletes += 1,
         }
         match (self.step, reply.outcome) {
             _ if SimplerSyncOrder.is_back() => self.take_in_simpler_order(reply),
             // The older value may still be there, which no other fault allows.
-            (SyncStep::Abandon(_), NodeOutcome::Error) => Some(Err(Fault::Failed)),
-            (SyncStep::Abandon(fault), _) => Some(Err(fault)),
-            (SyncStep::Look | SyncStep::Claim, NodeOutcome::Done) => self.fence(reply),
-            (SyncStep::Look, NodeOutcome::NotFound) if self.present => self.go(SyncStep::Claim),
-            (SyncStep::Look, NodeOutcome::NotFound) => Some(Ok(())),
-            (SyncStep::Claim, NodeOutcome::NotStored) => self.go(SyncStep::Look),
-            (SyncStep::Claim, NodeOutcome::Error) => Some(Err(refusal(reply))),
-            (SyncStep::Read, NodeOutcome::Done) => self.keep(reply),
-            (SyncStep::Read, NodeOutcome::NotFound) | (SyncStep::GiveBack { .. }, _) => {
-                self.erase()
-            }
-            (SyncStep::Read, _) => self.primary_failed(),
-            (SyncStep::Write | SyncStep::Erase, NodeOutcome::Done) => Some(Ok(())),
-            (SyncStep::Write | SyncStep::Erase, NodeOutcome::Exists | NodeOutcome::NotFound) => {
-                self.conflict()
-            }
-            (SyncStep::Write, _) => self.go(SyncStep::Abandon(refusal(reply))),
+            (Abandon(_), Error) => Some(Err(Fault::Failed)),
+            (Abandon(fault), _) => Some(Err(fault)),
+            (Look | Claim, Done) => self.fence(reply),
+            (Look, NotFound) if self.present => self.go(Claim),
+            (Look, NotFound) => Some(Ok(())),
+            (Claim, NotStored) => self.go(Look),
+            (Claim, Error) => Some(Err(refusal(reply))),
+            (Read, Done) => self.keep(reply),
+            (Read, NotFound) | (GiveBack { .. }, _) => self.erase(),
+            (Read, _) => self.primary_failed(),
+            (Write | Erase, Done) => Some(Ok(())),
+            (Write | Erase, Exists | NotFound) => self.conflict(),
+            (Write, _) => self.go(Abandon(refusal(reply))),
             _ => Some(Err(Fault::Failed)),
         }
     }

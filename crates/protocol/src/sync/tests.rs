@@ -21,10 +21,8 @@ impl Node {
 
     fn answer(&mut self, command: &str) -> String {
         let (line, data) = command.split_once("\r\n").unwrap();
-        let number = |letter| {
-            StatusLine { outcome: NodeOutcome::Done, line: line.as_bytes(), value: None }
-                .flag(letter)
-        };
+        let words = StatusLine { outcome: NodeOutcome::Done, line: line.as_bytes(), value: None };
+        let number = |letter| words.flag(letter);
         match (&line[..2], self.item.clone()) {
             ("mg", None) => "EN\r\n".into(),
             ("mg", Some((cas, flags, value))) if line.contains(" v") => {
@@ -99,11 +97,9 @@ fn a_copy_that_cannot_be_written_is_taken_away() {
         assert_eq!(command(&sync), "md k C7\r\n");
         assert_eq!(hand(&mut sync, &format!("{erased}\r\n")), Some(Err(fault)));
     }
-    assert_eq!(hand(&mut KeySync::new(Cause::Moving), "HD c0\r\n"), Some(Err(Fault::NoCas)));
-    assert_eq!(
-        hand(&mut KeySync::new(Cause::Moving), "VERSION 1.6.9\r\n"),
-        Some(Err(Fault::TooOld))
-    );
+    for (reply, fault) in [("HD c0\r\n", Fault::NoCas), ("VERSION 1.6.9\r\n", Fault::TooOld)] {
+        assert_eq!(hand(&mut KeySync::new(Cause::Moving), reply), Some(Err(fault)));
+    }
 }
 
 #[test]

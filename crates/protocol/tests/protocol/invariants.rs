@@ -4,8 +4,7 @@ use memdeck_protocol::{
     binary::Opcode,
     clock::Clocks,
     decoder::Decoder,
-    keys::PLACEHOLDER_FLAGS,
-    keys::{Form, KeyPrefix, MAX_KEY, StoredKey, slot},
+    keys::{Form, KeyPrefix, MAX_KEY, PLACEHOLDER_FLAGS, StoredKey, slot},
     limits::Lifetimes,
     node::{self, NodeReply},
     refusal,
@@ -99,9 +98,8 @@ pub fn node_stream(mut bytes: &[u8]) {
             let mut out = Vec::new();
             ReplyContext { verb, style, key: b"k", meta_flags: b"k", epoch: 9 }
                 .write_reply(&answer(verb), &mut out);
-            if let (Style::Binary { .. }, Some(size)) =
-                (style, out[8.min(out.len())..].first_chunk())
-            {
+            let size = out[8.min(out.len())..].first_chunk();
+            if let (Style::Binary { .. }, Some(size)) = (style, size) {
                 assert_eq!(out.len(), 24 + u32::from_be_bytes(*size) as usize);
             } else {
                 assert!(out.is_empty() || out.ends_with(b"\r\n"));

@@ -9,10 +9,6 @@ mod streams;
 use proptest::test_runner::{Config, RngSeed};
 
 fn seeded() -> Config {
-    Config {
-        cases: 1000,
-        rng_seed: RngSeed::Fixed(1),
-        failure_persistence: None,
-        ..Config::default()
-    }
+    let rng_seed = RngSeed::Fixed(1);
+    Config { cases: 1000, rng_seed, failure_persistence: None, ..Config::default() }
 }
