@@ -42,10 +42,8 @@ pub async fn connect_to_node(
         *lock(&node.info.ip) = Some(peer.ip());
     }
     drop(socket);
-    match timeout(limit, shake_hands(&mut stream, node))
-        .await
-        .unwrap_or(Err(HandshakeError::Silent))
-    {
+    let hello = timeout(limit, shake_hands(&mut stream, node)).await;
+    match hello.unwrap_or(Err(HandshakeError::Silent)) {
         Ok(NodeHello { dialect, incarnation }) => {
             Ok(NodeStream { stream: memdeck_dial::speaking(dialect, stream), incarnation })
         }

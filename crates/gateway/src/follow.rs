@@ -111,9 +111,8 @@ impl FollowLoop {
         let heartbeats = async {
             loop {
                 sleep(FOLLOW_WAIT).await;
-                if let Ok(Ok(_)) =
-                    timeout(HEARTBEAT_LIMIT, control.follow(self.follower.position())).await
-                {
+                let call = control.follow(self.follower.position());
+                if let Ok(Ok(_)) = timeout(HEARTBEAT_LIMIT, call).await {
                     self.follower.heartbeat_answered(Instant::now());
                 }
             }

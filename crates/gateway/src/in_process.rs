@@ -21,12 +21,8 @@ impl InProcessConnector {
         let pool = self.0.upgrade().filter(|pool| !pool.stopping.is_cancelled())?;
         let (ours, theirs) = tokio::io::duplex(BUFFER_BYTES);
         let (ingress, peer) = (Ingress::InProcess(bucket), Ipv4Addr::LOCALHOST.into());
-        let client = NewClient {
-            ingress,
-            peer,
-            login_by: Instant::now(),
-            permit: pool.calls.shared.admit()?,
-        };
+        let (login_by, permit) = (Instant::now(), pool.calls.shared.admit()?);
+        let client = NewClient { ingress, peer, login_by, permit };
         pool.next_worker()?.messages.send(WorkerMessage::Accept(Box::new(theirs), client)).ok()?;
         Some(Box::new(ours))
     }

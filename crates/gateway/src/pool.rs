@@ -56,11 +56,8 @@ impl WorkerPool {
             let (messages, inbox) = mpsc::unbounded_channel();
             let (calls, is_alive) = (Arc::clone(&pool.calls), Arc::new(AtomicBool::new(true)));
             let work = runtime.spawn(supervise(index, calls, Arc::clone(&is_alive), inbox));
-            pool.workers.push(WorkerHandle {
-                messages,
-                runtime: runtime.handle().clone(),
-                is_alive,
-            });
+            let handle: Handle = runtime.handle().clone();
+            pool.workers.push(WorkerHandle { messages, runtime: handle, is_alive });
             let running = pool.threads.token();
             thread::Builder::new().name(format!("gateway-{index}")).spawn(move || {
                 if let Err(error) = runtime.block_on(work) {

@@ -154,9 +154,10 @@ impl GatewayWorker {
     }
 
     fn perform(&mut self, output: EngineOutput) {
+        use EngineOutput::*;
         match output {
-            EngineOutput::ReadClient(client) => self.read_client(client),
-            EngineOutput::WriteClient(client) => {
+            ReadClient(client) => self.read_client(client),
+            WriteClient(client) => {
                 let Some(socket) = &mut self.clients[client] else { return };
                 match socket.write(self.engine.client_output(client)) {
                     Ok((length, is_flushed)) => {
@@ -165,37 +166,35 @@ impl GatewayWorker {
                     Err(_) => self.engine.client_closed(client),
                 }
             }
-            EngineOutput::WakeClient(client) => {
-                self.clients[client].iter().for_each(PolledSocket::wake)
-            }
-            EngineOutput::ShutDownClient(client) => self.linger(client),
-            EngineOutput::CloseClient(client) => self.clients[client] = None,
-            EngineOutput::Dial(link, node) => {
+            WakeClient(client) => self.clients[client].iter().for_each(PolledSocket::wake),
+            ShutDownClient(client) => self.linger(client),
+            CloseClient(client) => self.clients[client] = None,
+            Dial(link, node) => {
                 let limit: Duration = self.calls.shared.settings.limits.node_timeout;
                 let dial = async move { connect_to_node(&node, limit).await };
                 *slot(&mut self.nodes, link) = Some(NodeSocket::Dialling(dial.boxed()));
                 self.ready.waker(WakeSource::Link(link)).wake();
             }
-            EngineOutput::WriteNode(link) => {
+            WriteNode(link) => {
                 let Some(NodeSocket::Open(socket)) = &mut self.nodes[link] else { return };
                 match socket.write(self.engine.node_output(link)) {
                     Ok((length, is_flushed)) => self.engine.node_written(link, length, is_flushed),
                     Err(error) => self.engine.node_closed(link, &error.to_string()),
                 }
             }
-            EngineOutput::HangUp(link) => *slot(&mut self.nodes, link) = None,
-            EngineOutput::Drained => self.draining = None,
-            EngineOutput::FenceWrites => self.calls.new_writes.notify_one(),
-            EngineOutput::FenceNodes => self.calls.new_failures.notify_one(),
-            EngineOutput::PublishChanges => self.calls.new_changes.notify_one(),
-            EngineOutput::Sweep(bucket) => self.calls.sweep(bucket),
-            EngineOutput::Flush(to, job) => {
+            HangUp(link) => *slot(&mut self.nodes, link) = None,
+            Drained => self.draining = None,
+            FenceWrites => self.calls.new_writes.notify_one(),
+            FenceNodes => self.calls.new_failures.notify_one(),
+            PublishChanges => self.calls.new_changes.notify_one(),
+            Sweep(bucket) => self.calls.sweep(bucket),
+            Flush(to, job) => {
                 self.answer(self.calls.flush(job).map(move |it| EngineCommand::Flushed(to, it)));
             }
-            EngineOutput::Dump(to, request) => {
+            Dump(to, request) => {
                 self.answer(self.calls.dump(request).map(move |it| EngineCommand::Reply(to, it)));
             }
-            EngineOutput::Changes(to, bucket, cursor) => {
+            Changes(to, bucket, cursor) => {
                 let reply = self.calls.subscriptions.reply(bucket, &cursor);
                 self.answer(reply.map(move |it| EngineCommand::Reply(to, it.into_bytes())));
             }
@@ -266,15 +265,11 @@ impl GatewayWorker {
         for _ in 0..READS_PER_TURN {
             let Some(buffer) = self.engine.node_buffer(link) else { return };
             buffer.reserve(NODE_READ_SIZE);
-            match socket.read(buffer) {
-                Poll::Pending => return,
-                Poll::Ready(Ok(0)) => {
-                    return self.engine.node_closed(link, "It closed the connection.");
-                }
-                Poll::Ready(Err(error)) => {
-                    return self.engine.node_closed(link, &error.to_string());
-                }
-                Poll::Ready(Ok(_)) => self.engine.node_received(link, |client, parts| {
+            let Poll::Ready(read) = socket.read(buffer) else { return };
+            match read {
+                Ok(0) => return self.engine.node_closed(link, "It closed the connection."),
+                Err(error) => return self.engine.node_closed(link, &error.to_string()),
+                Ok(_) => self.engine.node_received(link, |client, parts| {
                     self.clients[client].as_mut().map_or(0, |socket| socket.offer(parts))
                 }),
             }

@@ -1,20 +1,17 @@
 //! The binary protocol. The differential test compares every command with memcached.
 
-use crate::rig::{Rig, SHOP, packet::*};
+use crate::rig::{Rig, packet::*};
 
 #[test]
 fn a_key_written_in_one_protocol_reads_in_the_others() {
-    let rig = Rig::start(2);
-    let (mut text, mut binary) = (rig.client(SHOP), rig.client(SHOP));
+    let (_rig, [mut text, mut binary]) = Rig::start(2).with_clients();
     let stored =
         binary.exchange(Packet { extras: vec![0, 0, 1, 2, 0, 0, 0, 0], ..Packet::set("k", "9") });
     text.ask("gets k\r\n", &format!("VALUE k 258 1 {}\r\n9\r\nEND\r\n", stored.cas))
         .ask(&format!("ms k 2 F3 C{}\r\n10\r\n", stored.cas), "HD\r\n");
     let read = binary.exchange(Packet::new(GET, "k"));
-    assert_eq!(
-        (read.extras, read.value, read.cas),
-        (vec![0, 0, 0, 3], b"10".into(), text.cas_of("k"))
-    );
+    assert_eq!((read.extras, read.value), (vec![0, 0, 0, 3], b"10".into()));
+    assert_eq!(read.cas, text.cas_of("k"));
 
     assert_eq!(binary.exchange(Packet::set("a b", "v")).status, 0);
     text.ask("mg YSBi b v\r\n", "VA 1\r\nv\r\n");
@@ -23,8 +20,7 @@ fn a_key_written_in_one_protocol_reads_in_the_others() {
 
 #[test]
 fn quiet_commands_answer_in_order_across_nodes() {
-    let rig = Rig::start(3);
-    let mut client = rig.client(SHOP);
+    let (_rig, mut client) = Rig::start(3).with_client();
     for number in (0..200).step_by(2) {
         let set = Packet::set(format!("k{number}"), "v");
         client.send(Packet { opcode: SET_QUIETLY, ..set }.bytes());
@@ -43,8 +39,7 @@ fn quiet_commands_answer_in_order_across_nodes() {
 
 #[test]
 fn an_increment_can_create_its_counter() {
-    let rig = Rig::start(1);
-    let mut client = rig.client(SHOP);
+    let (_rig, mut client) = Rig::start(1).with_client();
     let increment = |expiry: u32| Packet {
         extras: [&5_u64.to_be_bytes()[..], &100_u64.to_be_bytes(), &expiry.to_be_bytes()].concat(),
         ..Packet::new(INCREMENT, "k")
@@ -56,8 +51,7 @@ fn an_increment_can_create_its_counter() {
 
 #[test]
 fn stats_flush_and_quit_work() {
-    let rig = Rig::start(1);
-    let mut client = rig.client(SHOP);
+    let (_rig, mut client) = Rig::start(1).with_client();
     client.exchange(Packet::set("k", "v"));
     client.send(Packet::new(STAT, "").bytes());
     let rows: Vec<_> = std::iter::repeat_with(|| client.packet())
@@ -73,8 +67,7 @@ fn stats_flush_and_quit_work() {
 
 #[test]
 fn an_unknown_command_is_skipped_and_a_malformed_one_ends_the_connection() {
-    let rig = Rig::start(1);
-    let mut client = rig.client(SHOP);
+    let (_rig, mut client) = Rig::start(1).with_client();
     assert_eq!(client.exchange(Packet { opcode: 0x70, ..Packet::set("k", "v") }).status, 0x81);
     assert_eq!(client.exchange(Packet::set("k", vec![0; 2 << 20])).status, 3);
     assert_eq!(client.exchange(Packet::new(GET, "k".repeat(251))).status, 4);

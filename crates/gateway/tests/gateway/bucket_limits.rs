@@ -7,12 +7,8 @@ use memdeck_model::{
     link::BucketCounters,
 };
 
-use crate::rig::{
-    BLOG, Client, Rig, SHOP, eventually,
-    packet::{FLUSH, GET, GET_KEY_QUIETLY, INCREMENT, Packet, TOUCH},
-};
+use crate::rig::{BLOG, Client, Rig, SHOP, TOO_LARGE, eventually, packet::*};
 
-const TOO_LARGE: &str = "SERVER_ERROR object too large for cache\r\n";
 const TOO_FAST: &str = "SERVER_ERROR the bucket is over its ops a second\r\n";
 const TOO_MANY: &str = "ERROR Too many open connections\r\n";
 const READ_ONLY: &str = "SERVER_ERROR the bucket is read-only\r\n";
@@ -49,8 +45,7 @@ pub fn with_ttl(opcode: u8, key: &str, before: usize, ttl: u32) -> Packet {
 
 #[test]
 fn a_read_only_bucket_refuses_every_change_and_a_suspended_one_every_request() {
-    let rig = Rig::start(1);
-    let (mut text, mut binary) = (rig.client(SHOP), rig.client(SHOP));
+    let (rig, [mut text, mut binary]) = Rig::start(1).with_clients();
     text.set("k", "1");
     rig.set_mode(BucketMode::ReadOnly);
     let changes = [
@@ -188,8 +183,7 @@ fn every_way_of_setting_an_expiry_gets_the_default_and_is_cut_to_the_maximum() {
             "ms k 1 T99\r\n1\r\nma k T@",
             "ms k 1 T99\r\n1\r\nmd k I T@",
         ] {
-            text.send(format!("md k\r\n{}\r\nmn\r\n", commands.replace('@', &asked.to_string())));
-            while text.line() != "MN\r\n" {}
+            text.run(&format!("md k\r\n{}", commands.replace('@', &asked.to_string())));
             expect_ttl(&mut text, "k", given);
         }
         for (opcode, before) in [(0x01, 4), (INCREMENT, 16), (TOUCH, 0), (0x1d, 0)] {

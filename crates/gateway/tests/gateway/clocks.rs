@@ -5,10 +5,7 @@ use memdeck_local::Memcached;
 
 use crate::{
     bucket_limits::{expect_ttl, with_ttl},
-    rig::{
-        Rig, SHOP, endpoint, on,
-        packet::{INCREMENT, TOUCH},
-    },
+    rig::{Rig, SHOP, endpoint, packet::*},
 };
 
 const HOUR: i32 = 3600;
@@ -27,8 +24,7 @@ fn drifting() -> Rig {
 
 #[test]
 fn a_unix_time_is_judged_by_the_gateways_clock_in_every_command() {
-    let rig = drifting();
-    let mut client = rig.client(SHOP);
+    let (rig, mut client) = drifting().with_client();
     for key in [rig.key_on(0), rig.key_on(1)] {
         for seconds in [900, 30 * DAY, 40 * DAY] {
             let at = || Utc::now().timestamp() + seconds;
@@ -43,8 +39,7 @@ fn a_unix_time_is_judged_by_the_gateways_clock_in_every_command() {
                 "md KEY\r\nmg KEY NTIME",
             ] {
                 let command = command.replace("KEY", &key).replace("TIME", &at().to_string());
-                client.set(&key, "1").send(format!("{command}\r\nmn\r\n"));
-                while client.line() != "MN\r\n" {}
+                client.set(&key, "1").run(&command);
                 expect_ttl(&mut client, &key, seconds);
             }
             let mut binary = rig.client(SHOP);
@@ -63,9 +58,7 @@ fn a_unix_time_is_judged_by_the_gateways_clock_in_every_command() {
 
 #[test]
 fn a_copy_expires_with_its_primary_whatever_their_clocks_say() {
-    let rig = drifting();
-    rig.console.change(on(&[0, 1], &[]));
-    let mut client = rig.client(SHOP);
+    let (rig, mut client) = drifting().placed(&[0, 1], &[]).with_client();
     client.set("k", "v");
     for seconds in [900, 40 * DAY] {
         let at = Utc::now().timestamp() + seconds;

@@ -5,13 +5,11 @@ use std::thread;
 use memdeck_model::link::CopyCounters;
 use memdeck_protocol::keys::PLACEHOLDER_FLAGS;
 
-use crate::rig::{COPY_FAILED, NODE_TIMEOUT, Rig, SHOP, eventually, id, on, packet::*};
+use crate::rig::{COPY_FAILED, Rig, SHOP, eventually, id, packet::*};
 
 #[test]
 fn every_kind_of_write_is_on_every_replica_when_it_is_answered() {
-    let rig = Rig::start(3);
-    rig.console.change(on(&[0, 1], &[2]));
-    let (mut text, mut binary) = (rig.client(SHOP), rig.client(SHOP));
+    let (rig, [mut text, mut binary]) = Rig::start(3).placed(&[0, 1], &[2]).with_clients();
     let everywhere = |value: Option<&str>, after: &str| {
         for node in 0..3 {
             assert_eq!(rig.held_by(node, "k").as_deref(), value, "node {node} after {after}");
@@ -33,8 +31,7 @@ fn every_kind_of_write_is_on_every_replica_when_it_is_answered() {
         ("set k 0 0 0\r\n", Some("")),
         ("delete k noreply", None),
     ] {
-        text.send(format!("{command}\r\nmn\r\n"));
-        while text.line() != "MN\r\n" {}
+        text.run(command);
         if command == "md k I" {
             // The primary keeps a stale item, and its first reader still wins the recache.
             assert_eq!((rig.held_by(1, "k"), rig.held_by(2, "k")), (None, None));
@@ -102,8 +99,7 @@ fn what_the_primary_has_lost_or_dropped_goes_from_the_copy() {
 
 #[test]
 fn a_reply_waits_for_the_copy_and_the_sync_outlives_its_client() {
-    let mut rig = Rig::start(2).replicated();
-    let (mut patient, mut hasty) = (rig.client(SHOP), rig.client(SHOP));
+    let (mut rig, [mut patient, mut hasty]) = Rig::start(2).replicated().with_clients();
     patient.set("a", "old").set("b", "old");
     rig.nodes[1].pause().unwrap();
     patient.send("set a 0 0 3\r\nnew\r\n").expect_silence();
@@ -117,9 +113,7 @@ fn a_reply_waits_for_the_copy_and_the_sync_outlives_its_client() {
 
 #[test]
 fn a_write_fails_if_its_copy_does_and_the_next_is_not_begun() {
-    let mut rig =
-        Rig::with(2, |config| config.engine.limits.node_timeout = NODE_TIMEOUT).replicated();
-    let (mut client, mut binary) = (rig.client(SHOP), rig.client(SHOP));
+    let (mut rig, [mut client, mut binary]) = Rig::impatient(2).replicated().with_clients();
     client.set("k", "1");
     rig.nodes[1].pause().unwrap();
     assert_eq!(client.try_set("k", "2"), COPY_FAILED);
@@ -194,10 +188,8 @@ fn a_placeholder_is_a_miss_and_no_client_can_store_one() {
     let refusal = "CLIENT_ERROR that value of the flags is reserved\r\n";
     let wrapped = u64::from(PLACEHOLDER_FLAGS) + (1 << 32);
     for flags in [PLACEHOLDER_FLAGS.into(), wrapped] {
-        text.ask(
-            &format!("set a {flags} 0 1\r\nx\r\nms a 1 F{flags}\r\nx\r\n"),
-            &refusal.repeat(2),
-        );
+        let stores = format!("set a {flags} 0 1\r\nx\r\nms a 1 F{flags}\r\nx\r\n");
+        text.ask(&stores, &refusal.repeat(2));
     }
     let extras = [PLACEHOLDER_FLAGS.to_be_bytes(), [0; 4]].concat();
     assert_eq!(binary.exchange(Packet { extras, ..Packet::set("a", "x") }).status, 4);
@@ -214,20 +206,19 @@ fn what_syncs_add_to_each_nodes_counters_is_reported() {
         }
     }
     rig.stop_gateway();
-    let reports = rig.console.read(|console| console.reports.clone());
-    let rows = || reports.iter().flat_map(|report| &report.seconds).flat_map(|s| &s.copying);
+    let seconds = rig.console.seconds();
+    let rows = || seconds.iter().flat_map(|second| &second.copying);
     for (node, of_clients) in [(0, [40, 0, 80, 80]), (1, [0; 4])] {
         let mut direct = rig.direct(node);
         let less_syncs = |counted: u64, counter: fn(&CopyCounters) -> u64| {
             counted - rows().filter(|row| row.node == id(node)).map(counter).sum::<u64>()
         };
+        let deletes = direct.stat("delete_hits") + direct.stat("delete_misses");
         let left = [
             less_syncs(direct.stat("get_hits"), |row| row.hits),
             less_syncs(direct.stat("get_misses"), |row| row.misses),
             less_syncs(direct.stat("cmd_set"), |row| row.sets),
-            less_syncs(direct.stat("delete_hits") + direct.stat("delete_misses"), |row| {
-                row.deletes
-            }),
+            less_syncs(deletes, |row| row.deletes),
         ];
         assert_eq!(left, of_clients, "node {node}");
     }

@@ -2,12 +2,11 @@
 
 use memdeck_model::routing::ALL_COPIES;
 
-use crate::rig::{COPY_FAILED, NODE_FAILED, NODE_TIMEOUT, Rig, SHOP, eventually, on, packet::*};
+use crate::rig::{COPY_FAILED, NODE_FAILED, Rig, SHOP, eventually, on, packet::*};
 
 #[test]
 fn every_kind_of_read_goes_on_to_the_next_replica() {
-    let mut rig = Rig::start(3).replicated();
-    let (mut text, mut binary) = (rig.client(SHOP), rig.client(SHOP));
+    let (mut rig, [mut text, mut binary]) = Rig::start(3).replicated().with_clients();
     text.set("k", "v");
     for dead in 0..2 {
         rig.nodes[dead].kill();
@@ -24,8 +23,7 @@ fn every_kind_of_read_goes_on_to_the_next_replica() {
 
 #[test]
 fn reads_in_flight_when_their_node_dies_are_answered_by_a_copy() {
-    let mut rig = Rig::start(2).replicated();
-    let (mut text, mut binary) = (rig.client(SHOP), rig.client(SHOP));
+    let (mut rig, [mut text, mut binary]) = Rig::start(2).replicated().with_clients();
     text.set("a", "1").set("b", "2");
     rig.nodes[0].pause().unwrap();
     binary.send(Packet::new(GET, "a").bytes());
@@ -42,9 +40,7 @@ fn reads_in_flight_when_their_node_dies_are_answered_by_a_copy() {
 
 #[test]
 fn a_primary_that_hangs_costs_a_read_time_but_not_its_value() {
-    let mut rig =
-        Rig::with(2, |config| config.engine.limits.node_timeout = NODE_TIMEOUT).replicated();
-    let mut client = rig.client(SHOP);
+    let (mut rig, mut client) = Rig::impatient(2).replicated().with_client();
     let former = client.set("k", "v").cas_of("k");
     rig.nodes[0].pause().unwrap();
     assert_eq!(client.get("k").unwrap(), "v");
@@ -56,9 +52,7 @@ fn a_primary_that_hangs_costs_a_read_time_but_not_its_value() {
 
 #[test]
 fn a_backfilling_replica_is_never_read() {
-    let mut rig = Rig::start(2);
-    rig.console.change(on(&[0], &[1]));
-    let mut client = rig.client(SHOP);
+    let (mut rig, mut client) = Rig::start(2).placed(&[0], &[1]).with_client();
     client.set("k", "v");
     rig.nodes[0].kill();
     assert_eq!((client.get("k"), client.get("k")), (None, None));
@@ -67,8 +61,7 @@ fn a_backfilling_replica_is_never_read() {
 
 #[test]
 fn a_restarted_node_serves_only_slots_that_have_no_other_replica() {
-    let mut rig = Rig::start(2).replicated();
-    let mut client = rig.client(SHOP);
+    let (mut rig, mut client) = Rig::start(2).replicated().with_client();
     client.set("lock", "held");
     rig.nodes[0].restart().unwrap();
     for _ in 0..3 {
@@ -103,8 +96,7 @@ fn in_zone_2(copies: u8) -> Rig {
 
 #[test]
 fn a_bucket_on_every_node_is_read_in_the_gateways_zone() {
-    let mut rig = in_zone_2(ALL_COPIES);
-    let mut client = rig.client(SHOP);
+    let (mut rig, mut client) = in_zone_2(ALL_COPIES).with_client();
     assert_eq!(client.get("k").unwrap(), "2");
     client.ask("mg k v\r\n", "VA 1\r\n2\r\n");
     for command in ["gets k", "mg k v c", "mg k v N30", "mg k v R30", "gat 0 k"] {
@@ -120,13 +112,10 @@ fn a_bucket_on_every_node_is_read_in_the_gateways_zone() {
 
 #[test]
 fn a_read_in_the_zone_never_overtakes_its_clients_write() {
-    let rig = in_zone_2(ALL_COPIES);
-    let mut client = rig.client(SHOP);
+    let (rig, mut client) = in_zone_2(ALL_COPIES).with_client();
     for value in 10..60 {
-        client.ask(
-            &format!("delete k noreply\r\nset k 0 0 2 noreply\r\n{value}\r\nget k\r\n"),
-            &format!("VALUE k 0 2\r\n{value}\r\nEND\r\n"),
-        );
+        let pipeline = format!("delete k noreply\r\nset k 0 0 2 noreply\r\n{value}\r\nget k\r\n");
+        client.ask(&pipeline, &format!("VALUE k 0 2\r\n{value}\r\nEND\r\n"));
     }
     rig.plant(2, "k", "near");
     assert_eq!(client.get("k").unwrap(), "near");

@@ -2,7 +2,7 @@
 
 use memdeck_model::{feed::FeedChange, names::BucketId};
 
-use crate::rig::{BLOG, NODE_FAILED, NODE_TIMEOUT, Rig, SHOP, eventually};
+use crate::rig::{BLOG, NODE_FAILED, Rig, SHOP, eventually};
 
 /// Waits until `last` is published, and takes all that has been.
 fn published_up_to(rig: &Rig, last: &FeedChange) -> Vec<(BucketId, FeedChange)> {
@@ -45,7 +45,7 @@ fn changes_that_the_console_may_not_have_taken_become_a_gap() {
 
 #[test]
 fn a_write_that_a_node_applies_late_is_followed_by_a_gap() {
-    let mut rig = Rig::with(1, |config| config.engine.limits.node_timeout = NODE_TIMEOUT);
+    let mut rig = Rig::impatient(1);
     switch_on(&rig);
     let mut client = rig.client(SHOP);
     client.set("a", "1");

@@ -3,11 +3,10 @@
 use memdeck_model::link::FenceRequest;
 use memdeck_protocol::keys;
 
-use crate::rig::{NODE_FAILED, NODE_TIMEOUT, Rig, SHOP, eventually, id, on};
+use crate::rig::{NODE_FAILED, Rig, SHOP, eventually, id, on};
 
 fn with_fences(nodes: usize) -> Rig {
-    let rig =
-        Rig::with(nodes, |config| config.engine.limits.node_timeout = NODE_TIMEOUT).replicated();
+    let rig = Rig::impatient(nodes).replicated();
     rig.console.set(|console| console.takes_fences = true);
     rig
 }
@@ -18,15 +17,12 @@ fn await_call(rig: &Rig, is: impl Fn(&FenceRequest) -> bool) {
 
 #[test]
 fn a_write_in_doubt_fails_only_once_its_fence_is_released() {
-    let mut rig = with_fences(2);
-    let mut client = rig.client(SHOP);
+    let (mut rig, mut client) = with_fences(2).with_client();
     client.set("k", "first");
     rig.nodes[0].pause().unwrap();
     client.send("set k 0 0 4\r\nlate\r\n");
     let slot = keys::slot(rig.console.snapshot().buckets[SHOP].id.0, b"k");
-    await_call(&rig, |call| {
-        call.writes.iter().any(|write| (write.node, write.slot) == (id(0), slot))
-    });
+    await_call(&rig, |call| call.writes.iter().any(|it| (it.node, it.slot) == (id(0), slot)));
     rig.console.set(|console| console.releases_up_to = Some(console.snapshot.version));
     rig.console.change(on(&[1], &[]));
     client.expect_silence();
@@ -52,8 +48,7 @@ fn a_write_whose_connection_breaks_is_in_doubt_too() {
 
 #[test]
 fn with_no_console_a_write_that_lands_late_is_deleted_right_behind() {
-    let mut rig = with_fences(1);
-    let mut client = rig.client(SHOP);
+    let (mut rig, mut client) = with_fences(1).with_client();
     client.set("k", "first").set("count", "5").set("lock", "held");
     rig.console.set(|console| console.down = true);
     rig.nodes[0].pause().unwrap();
@@ -86,8 +81,7 @@ fn writes_wait_for_a_dead_node_to_be_fenced_and_then_succeed() {
 
 #[test]
 fn a_write_that_missed_a_copy_fails_if_that_copy_is_the_one_to_stay() {
-    let mut rig = with_fences(2);
-    let mut client = rig.client(SHOP);
+    let (mut rig, mut client) = with_fences(2).with_client();
     client.set("k", "old");
     rig.nodes[1].pause().unwrap();
     client.send("set k 0 0 3\r\nnew\r\n");

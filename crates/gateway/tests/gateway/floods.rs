@@ -1,12 +1,7 @@
 //! A bucket that grows faster than it is swept.
 
 use chrono::Utc;
-use memdeck_model::{
-    MB,
-    expiries::Expiries,
-    link::SweepUsage,
-    names::{BucketId, ClusterId},
-};
+use memdeck_model::{MB, expiries::Expiries, names::BucketId};
 use tempfile::TempDir;
 
 use crate::rig::{BLOG, Client, Rig, SHOP, eventually, packet::Packet};
@@ -19,17 +14,9 @@ const ROOM: std::ops::RangeInclusive<usize> = 20..=21;
 /// A sweep has found the shop at its quota.
 fn full(rig: Rig) -> Rig {
     rig.console.count(|sweep| {
-        *sweep = SweepUsage {
-            cluster: ClusterId(1),
-            version: sweep.version,
-            begun: 1,
-            finished: 1,
-            enforced: true,
-            gateways: 1,
-            overshoot_percent: 5,
-            used: vec![(BucketId(1), 10 * MB)],
-            ..SweepUsage::default()
-        };
+        (sweep.begun, sweep.finished, sweep.enforced) = (1, 1, true);
+        (sweep.gateways, sweep.overshoot_percent) = (1, 5);
+        sweep.used = vec![(BucketId(1), 10 * MB)];
     });
     rig
 }
@@ -52,8 +39,7 @@ fn sweep(rig: &Rig) {
 
 #[test]
 fn without_room_whatever_grows_the_bucket_is_refused_and_all_else_is_served() {
-    let rig = full(Rig::start(2));
-    let mut client = rig.client(SHOP);
+    let (rig, mut client) = full(Rig::start(2)).with_client();
     client.set("small", "1").set("stale", "1");
     assert!(ROOM.contains(&fill(&mut client, "k")));
     assert_eq!(calls(&rig), 1);
@@ -84,8 +70,7 @@ fn without_room_whatever_grows_the_bucket_is_refused_and_all_else_is_served() {
 
 #[test]
 fn a_pipelined_flood_of_small_values_stops_at_the_room_with_its_copies_counted() {
-    let rig = full(Rig::start(2).replicated());
-    let mut client = rig.client(SHOP);
+    let (rig, mut client) = full(Rig::start(2).replicated()).with_client();
     let value = "v".repeat(300);
     let flood: String =
         (0..6000).map(|n| format!("set k{n} 0 0 300 noreply\r\n{value}\r\n")).collect();
@@ -96,8 +81,7 @@ fn a_pipelined_flood_of_small_values_stops_at_the_room_with_its_copies_counted()
 
 #[test]
 fn a_store_that_waits_goes_on_when_a_sweep_makes_room() {
-    let rig = full(Rig::start(1));
-    let mut client = rig.client(SHOP);
+    let (rig, mut client) = full(Rig::start(1)).with_client();
     let value = "v".repeat(900_000);
     client.set("a", &value).set("b", &value).set("c", &value);
     rig.console.count(|sweep| sweep.begun += 1);
@@ -108,8 +92,7 @@ fn a_store_that_waits_goes_on_when_a_sweep_makes_room() {
 
 #[test]
 fn overwriting_uses_up_no_room_and_shows_in_no_count_of_the_nodes() {
-    let rig = full(Rig::start(2));
-    let mut client = rig.client(SHOP);
+    let (rig, mut client) = full(Rig::start(2)).with_client();
     for size in [500, 20_000] {
         let value = "v".repeat(size);
         let round: String =
@@ -134,8 +117,7 @@ fn a_bucket_that_no_sweep_has_counted_is_held_to_its_quota_from_the_first_store(
 
 #[test]
 fn nothing_is_refused_where_the_nodes_refuse_sweeps_but_a_stalled_sweeper_lifts_no_quota() {
-    let rig = full(Rig::start(1));
-    let mut client = rig.client(SHOP);
+    let (rig, mut client) = full(Rig::start(1)).with_client();
     rig.console.count(|sweep| sweep.enforced = false);
     assert_eq!(fill(&mut client, "unenforced"), 200);
     rig.console.count(|sweep| sweep.stalled = true);

@@ -20,8 +20,7 @@ fn a_flush_takes_its_place_in_a_pipeline_and_holds_for_every_gateway() {
 
 #[test]
 fn a_delay_is_seconds_from_now_or_a_unix_time() {
-    let rig = Rig::start(1);
-    let mut client = rig.client(SHOP);
+    let (rig, mut client) = Rig::start(1).with_client();
     client.set("k", "v");
     for (when, delay) in [(3600, 3600), (Utc::now().timestamp() + 7200, 7200)] {
         client.ask(&format!("flush_all {when}\r\n"), "OK\r\n");
@@ -35,8 +34,7 @@ fn a_delay_is_seconds_from_now_or_a_unix_time() {
 
 #[test]
 fn a_delayed_flush_comes_on_time_with_the_console_down() {
-    let rig = Rig::start(1);
-    let mut client = rig.client(SHOP);
+    let (rig, mut client) = Rig::start(1).with_client();
     client.set("k", "v").ask("flush_all 2\r\n", "OK\r\n");
     rig.console.set(|console| console.down = true);
     let at = rig.console.snapshot().buckets[SHOP].scheduled_flush.unwrap().at;
@@ -50,8 +48,7 @@ fn a_delayed_flush_comes_on_time_with_the_console_down() {
 
 #[test]
 fn a_flush_fails_while_the_console_is_down() {
-    let rig = Rig::start(1);
-    let mut client = rig.client(SHOP);
+    let (rig, mut client) = Rig::start(1).with_client();
     client.set("k", "v");
     rig.console.set(|console| console.down = true);
     client.ask("flush_all\r\n", "SERVER_ERROR the console did not confirm the flush\r\n");

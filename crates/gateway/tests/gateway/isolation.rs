@@ -15,10 +15,7 @@ fn buckets_and_guests_keep_their_own_values_under_one_key() {
     shop.set("k", "shop's");
     blog.ask("get k\r\ndelete k\r\n", "END\r\nNOT_FOUND\r\n").set("k", "blog's");
     blog.ask("flush_all\r\nget k\r\n", "OK\r\nEND\r\n");
-    assert_eq!(
-        (shop.get("k").unwrap(), guest.get("k").unwrap()),
-        ("shop's".into(), "guest's".into())
-    );
+    assert_eq!([shop.get("k").unwrap(), guest.get("k").unwrap()], ["shop's", "guest's"]);
     assert_eq!((shop.stat("cmd_get"), shop.stat("cmd_flush"), guest.stat("cmd_flush")), (1, 0, 0));
 }
 
@@ -42,25 +39,21 @@ fn knowing_a_stored_key_is_of_no_use() {
 
 #[test]
 fn keys_of_every_length_stay_apart() {
-    let rig = Rig::start(2);
-    let mut client = rig.client(SHOP);
+    let (_rig, mut client) = Rig::start(2).with_client();
     let keys = || (1..=250).flat_map(|length| ["a", "b"].map(|last| "k".repeat(length - 1) + last));
     for (number, key) in keys().enumerate() {
         client.set(&key, &number.to_string());
     }
     for (number, key) in keys().enumerate() {
-        assert_eq!(
-            client.send(format!("get {key}\r\n")).values(),
-            [(key.clone(), number.to_string())]
-        );
+        let values = client.send(format!("get {key}\r\n")).values();
+        assert_eq!(values, [(key.clone(), number.to_string())]);
         client.ask(&format!("mg {key} k\r\n"), &format!("HD k{key}\r\n"));
     }
 }
 
 #[test]
 fn a_regions_keys_share_a_node() {
-    let rig = Rig::start(2);
-    let mut client = rig.client(SHOP);
+    let (rig, mut client) = Rig::start(2).with_client();
     for number in 0..50 {
         client.set(&format!("{number}:{{user7}}:{number}"), "v");
     }
@@ -69,10 +62,8 @@ fn a_regions_keys_share_a_node() {
 
 #[test]
 fn commands_for_a_whole_node_reach_none() {
-    let node = Memcached::start().unwrap();
-    let tap = Tap::before(&node);
-    let rig = Rig::over(&[tap.endpoint()], |_| {});
-    let mut client = rig.client(SHOP);
+    let (node, tap) = (Memcached::start().unwrap(), Tap::default());
+    let (_rig, mut client) = Rig::over(&[tap.before(&node)], |_| {}).with_client();
     client.set("k", "v");
     let before = tap.lines_but_pings();
     for command in [
@@ -94,10 +85,9 @@ fn commands_for_a_whole_node_reach_none() {
     }
     assert!(client.say("stats cachedump 1 100").starts_with("ERROR the console"));
     assert_eq!(client.stat_of("stats slabs", "active_slabs"), 1);
-    client.ask(
-        "verbosity 3\r\nstats reset\r\nstats sizes\r\nflush_all\r\n",
-        "OK\r\nRESET\r\nEND\r\nOK\r\n",
-    );
+    client
+        .send("verbosity 3\r\nstats reset\r\nstats sizes\r\nflush_all\r\n")
+        .expect("OK\r\nRESET\r\nEND\r\nOK\r\n");
     assert_eq!(client.stat("cmd_set"), 0);
     // Whatever was sent on before this has passed the tap by its answer.
     client.get("k");

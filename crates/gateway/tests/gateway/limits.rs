@@ -2,14 +2,12 @@
 
 use std::{io::Write, thread, time::Duration};
 
+use memdeck_local::Memcached;
 use memdeck_protocol::decoder::{MAX_KEYS, MAX_KEYS_LINE, MAX_LINE};
 
-use memdeck_local::Memcached;
-
-use crate::rig::{BLOG, Rig, SHOP, endpoint, eventually, packet::*};
+use crate::rig::{BLOG, Rig, SHOP, TOO_LARGE, endpoint, eventually, packet::*};
 
 const LONG_LINE: &str = "CLIENT_ERROR line too long\r\n";
-const TOO_LARGE: &str = "SERVER_ERROR object too large for cache\r\n";
 
 #[test]
 fn a_line_has_a_longest_length() {
@@ -26,16 +24,11 @@ fn a_line_has_a_longest_length() {
 #[test]
 fn a_get_has_a_most_keys() {
     let rig = Rig::start(2);
+    let get = |keys: usize| format!("get {}last\r\n", "k ".repeat(keys - 1));
     rig.client(SHOP)
         .set("last", "v")
-        .ask(
-            &format!("get {}last\r\n", "k ".repeat(MAX_KEYS - 1)),
-            "VALUE last 0 1\r\nv\r\nEND\r\n",
-        )
-        .ask(
-            &format!("get {}last\r\n", "k ".repeat(MAX_KEYS)),
-            "CLIENT_ERROR too many keys in one get\r\n",
-        )
+        .ask(&get(MAX_KEYS), "VALUE last 0 1\r\nv\r\nEND\r\n")
+        .ask(&get(MAX_KEYS + 1), "CLIENT_ERROR too many keys in one get\r\n")
         .ask("mn\r\n", "MN\r\n");
 }
 
@@ -96,8 +89,7 @@ fn requests_past_the_most_in_flight_wait_their_turn() {
 #[test]
 fn a_client_that_never_reads_is_held_back_and_loses_nothing() {
     const GETS: u64 = 2000;
-    let rig = Rig::start(1);
-    let (mut deaf, mut other) = (rig.client(SHOP), rig.client(SHOP));
+    let (rig, [mut deaf, mut other]) = Rig::start(1).with_clients();
     let value = "x".repeat(100_000);
     deaf.set("k", &value).send("get k\r\n".repeat(GETS as usize));
     let mut taken = 0;
@@ -116,8 +108,7 @@ fn a_client_that_never_reads_is_held_back_and_loses_nothing() {
 
 #[test]
 fn a_client_that_never_reads_cannot_go_on_sending() {
-    let rig = Rig::start(1);
-    let mut deaf = rig.client(SHOP);
+    let (rig, mut deaf) = Rig::start(1).with_client();
     deaf.socket.set_write_timeout(Some(Duration::from_secs(1))).unwrap();
     let batch = "stats\r\n".repeat(10_000);
     assert!((0..1000).any(|_| deaf.socket.write_all(batch.as_bytes()).is_err()));
@@ -126,8 +117,7 @@ fn a_client_that_never_reads_cannot_go_on_sending() {
 
 #[test]
 fn large_values_after_small_ones_all_arrive() {
-    let rig = Rig::start(2);
-    let mut client = rig.client(SHOP);
+    let (_rig, mut client) = Rig::start(2).with_client();
     client.set("large", &"x".repeat(500_000));
     (0..200).for_each(|_| assert_eq!(client.get("absent"), None));
     assert_eq!(client.send(format!("get{}\r\n", " large".repeat(100))).values().len(), 100);

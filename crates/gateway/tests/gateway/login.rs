@@ -26,10 +26,8 @@ fn the_text_login_picks_the_bucket() {
     assert_eq!(client.log_in("shop", "blog-secret"), WRONG);
     assert_eq!(client.log_in("nobody", "shop-secret"), WRONG);
     assert_eq!(client.log_in("shop", ""), "CLIENT_ERROR bad authentication token format\r\n");
-    client.ask(
-        "set x 0 0 16\r\nshop shop-secret\r\nget k\r\n",
-        "STORED\r\nVALUE k 0 6\r\nshop's\r\nEND\r\n",
-    );
+    client.send("set x 0 0 16\r\nshop shop-secret\r\nget k\r\n");
+    client.expect("STORED\r\nVALUE k 0 6\r\nshop's\r\nEND\r\n");
     assert_eq!(logged_in(&rig, "blog", "blog-secret").get("k"), None);
     assert_eq!(rig.nodes_stat("cmd_set"), 1, "a login was stored as a value");
 }

@@ -21,10 +21,8 @@ fn memory(rig: &Rig) -> BufferMemory {
 }
 
 fn most_reported(rig: &Rig) -> u64 {
-    rig.console.read(|state| {
-        let seconds = state.reports.iter().flat_map(|report| &report.seconds);
-        seconds.map(|second| second.load.memory.unwrap().used_bytes).max().unwrap()
-    })
+    let seconds = rig.console.seconds();
+    seconds.iter().map(|second| second.load.memory.unwrap().used_bytes).max().unwrap()
 }
 
 #[test]
@@ -85,8 +83,7 @@ fn the_idle_timeout_closes_a_silent_client_and_none_that_waits_for_a_node() {
 #[test]
 #[cfg(target_os = "linux")]
 fn a_clients_socket_has_keepalive() {
-    let rig = Rig::start(1);
-    let mut client = rig.client(SHOP);
+    let (_rig, mut client) = Rig::start(1).with_client();
     client.set("k", "v");
     let ports = [client.socket.peer_addr(), client.socket.local_addr()];
     let [own, peer] = ports.map(|address| format!(":{:04X}", address.unwrap().port()));

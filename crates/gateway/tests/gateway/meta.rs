@@ -10,8 +10,7 @@ use crate::{
 
 #[test]
 fn replies_echo_the_clients_key_and_opaque() {
-    let rig = Rig::start(2);
-    let mut client = rig.client(SHOP);
+    let (_rig, mut client) = Rig::start(2).with_client();
     client
         .ask("ms k 2 F5 T0 k Oa\r\n41\r\n", "HD kk Oa\r\n")
         .ask("mg k Ob k f s t v\r\n", "VA 2 Ob kk f5 s2 t-1\r\n41\r\n")
@@ -46,8 +45,7 @@ fn quiet_mode_leaves_out_the_usual_replies_across_nodes() {
 
 #[test]
 fn a_base64_key_may_hold_any_byte() {
-    let rig = Rig::start(2);
-    let mut client = rig.client(SHOP);
+    let (rig, mut client) = Rig::start(2).with_client();
     for key in [b"a b\r\nflush_all\r\n\0".to_vec(), (0..186).collect(), vec![b' '; 186]] {
         let key = STANDARD.encode(key);
         client
@@ -62,8 +60,7 @@ fn a_base64_key_may_hold_any_byte() {
 
 #[test]
 fn one_client_wins_the_right_to_recache() {
-    let rig = Rig::start(2);
-    let (mut first, mut second) = (rig.client(SHOP), rig.client(SHOP));
+    let (_rig, [mut first, mut second]) = Rig::start(2).with_clients();
     first.ask("mg k N1000 s\r\n", "HD s0 W\r\n");
     second.ask("mg k N1000 s\r\n", "HD s0 Z\r\n");
 
@@ -82,8 +79,7 @@ fn one_client_wins_the_right_to_recache() {
 /// Which half runs depends on the memcached that is first on `PATH`.
 #[test]
 fn the_flags_of_1_6_27_work_where_the_node_has_them_and_are_named_where_not() {
-    let rig = Rig::start(2).replicated();
-    let mut client = rig.client(SHOP);
+    let (rig, mut client) = Rig::start(2).replicated().with_client();
     client
         .set("k", "v")
         .ask("ms k 2 E0\r\nhi\r\n", "CLIENT_ERROR invalid flag E: its value cannot be 0\r\n")
@@ -98,10 +94,8 @@ fn the_flags_of_1_6_27_work_where_the_node_has_them_and_are_named_where_not() {
             ("mg k N30 E555", 'E'),
         ] {
             let cause = "the key's node is older than memcached 1.6.27";
-            assert_eq!(
-                client.say(command),
-                format!("CLIENT_ERROR invalid flag {flag}: {cause}\r\n")
-            );
+            let refusal = format!("CLIENT_ERROR invalid flag {flag}: {cause}\r\n");
+            assert_eq!(client.say(command), refusal);
         }
         assert_eq!(client.get("k").unwrap(), "v");
         return;

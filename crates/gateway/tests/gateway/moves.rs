@@ -2,10 +2,9 @@
 
 use std::time::Duration;
 
-use memdeck_gateway::GatewayServer;
 use tempfile::TempDir;
 
-use crate::rig::{Rig, SHOP, eventually, id, on};
+use crate::rig::{LOST, Rig, SHOP, eventually, id, on};
 
 fn withhold_releases(rig: &Rig) {
     eventually("all is released", || {
@@ -16,9 +15,7 @@ fn withhold_releases(rig: &Rig) {
 
 #[test]
 fn each_step_of_a_move_holds_writes_until_its_release_and_lets_reads_pass() {
-    let rig = Rig::start(2);
-    rig.console.change(on(&[0], &[]));
-    let (mut writer, mut reader) = (rig.client(SHOP), rig.client(SHOP));
+    let (rig, [mut writer, mut reader]) = Rig::start(2).placed(&[0], &[]).with_clients();
     writer.set("k", "0");
     for (value, step) in [on(&[0], &[1]), on(&[1, 0], &[]), on(&[1], &[])].into_iter().enumerate() {
         withhold_releases(&rig);
@@ -33,13 +30,11 @@ fn each_step_of_a_move_holds_writes_until_its_release_and_lets_reads_pass() {
 
 #[test]
 fn a_new_primary_that_is_never_released_takes_no_write_but_serves_reads() {
-    let rig = Rig::start(2);
-    rig.console.change(on(&[0], &[1]));
-    let mut client = rig.client(SHOP);
+    let (rig, mut client) = Rig::start(2).placed(&[0], &[1]).with_client();
     client.set("k", "0");
     withhold_releases(&rig);
     rig.console.change(on(&[1, 0], &[]));
-    client.ask("incr k 1\r\n", "SERVER_ERROR the gateway has lost its console\r\n");
+    client.ask("incr k 1\r\n", LOST);
     assert_eq!(client.get("k").unwrap(), "0");
     rig.console.set(|console| console.releases_up_to = None);
     withhold_releases(&rig);
@@ -59,7 +54,7 @@ fn a_restart_does_not_release_a_new_primary() {
         rig.console.set(|console| console.down = down);
         rig.restart_gateway();
         let mut client = rig.client(SHOP);
-        client.ask("incr k 1\r\n", "SERVER_ERROR the gateway has lost its console\r\n");
+        client.ask("incr k 1\r\n", LOST);
         assert_eq!(client.get("k").unwrap(), "0");
     }
     rig.console.set(|console| console.releases_up_to = None);
@@ -74,14 +69,12 @@ fn a_copy_that_takes_over_with_no_release_takes_no_write() {
     let rig = Rig::start(2).replicated();
     withhold_releases(&rig);
     rig.console.change(on(&[1], &[]));
-    let reply = rig.client(SHOP).try_set("k", "v");
-    assert_eq!(reply, "SERVER_ERROR the gateway has lost its console\r\n");
+    assert_eq!(rig.client(SHOP).try_set("k", "v"), LOST);
 }
 
 #[test]
 fn a_read_of_a_replica_that_other_gateways_do_not_write_to_is_held() {
-    let rig = Rig::start(2);
-    rig.console.change(on(&[0], &[]));
+    let rig = Rig::start(2).placed(&[0], &[]);
     withhold_releases(&rig);
     rig.console.change(on(&[1], &[]));
     let mut client = rig.client(SHOP);
@@ -92,9 +85,7 @@ fn a_read_of_a_replica_that_other_gateways_do_not_write_to_is_held() {
 
 #[test]
 fn a_snapshot_is_acknowledged_only_when_earlier_syncs_have_ended() {
-    let mut rig = Rig::start(2);
-    rig.console.change(on(&[0], &[1]));
-    let mut client = rig.client(SHOP);
+    let (mut rig, mut client) = Rig::start(2).placed(&[0], &[1]).with_client();
     client.set("k", "old");
     rig.nodes[1].pause().unwrap();
     client.send("set k 0 0 3 noreply\r\nnew\r\n");
@@ -130,13 +121,12 @@ fn the_console_is_told_which_nodes_answer() {
 
 #[test]
 fn a_gateway_can_be_set_to_stop_serving_out_of_contact() {
-    const LOST: &str = "SERVER_ERROR the gateway has lost its console\r\n";
     let folder = TempDir::new().unwrap();
     let mut rig = Rig::with(1, |config| {
         config.engine.stop_after = Some(Duration::from_secs(3));
         config.snapshot_file = Some(folder.path().join("saved"));
     });
-    let other: GatewayServer = rig.second_gateway();
+    let other = rig.second_gateway();
     let mut client = rig.client(SHOP);
     client.set("k", "v");
     rig.console.set(|console| console.down = true);

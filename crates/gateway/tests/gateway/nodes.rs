@@ -7,12 +7,8 @@ use memdeck_model::routing::{NodeEndpoint, NodeLogin};
 use tempfile::NamedTempFile;
 
 use crate::rig::{
-    Client, NODE_FAILED, NODE_TIMEOUT, Rig, SHOP, ScriptedNode, endpoint, eventually, packet::*,
+    Client, NODE_FAILED, NODE_TIMEOUT, Rig, SHOP, endpoint, eventually, packet::*, scripted_node,
 };
-
-fn impatient(nodes: usize) -> Rig {
-    Rig::with(nodes, |config| config.engine.limits.node_timeout = NODE_TIMEOUT)
-}
 
 fn await_recovery(client: &mut Client, key: &str) {
     eventually("the node is used again", || client.say(&format!("touch {key} 0")) != NODE_FAILED);
@@ -32,10 +28,8 @@ fn a_dead_node_gives_misses_and_errors_until_it_is_back() {
         .ask(&format!("delete {lost} noreply\r\nmn\r\n"), "MN\r\n");
     assert_eq!(client.try_set(&lost, "v"), NODE_FAILED);
     assert_eq!(binary.exchange(Packet::new(GET, &lost)).status, 1);
-    assert_eq!(
-        binary.exchange(Packet { opcode: SET_QUIETLY, ..Packet::set(&lost, "v") }).status,
-        0x86
-    );
+    let quiet_set = Packet { opcode: SET_QUIETLY, ..Packet::set(&lost, "v") };
+    assert_eq!(binary.exchange(quiet_set).status, 0x86);
 
     rig.nodes[0].restart().unwrap();
     await_recovery(&mut client, &lost);
@@ -44,7 +38,7 @@ fn a_dead_node_gives_misses_and_errors_until_it_is_back() {
 
 #[test]
 fn a_hung_node_costs_one_time_out() {
-    let mut rig = impatient(2);
+    let mut rig = Rig::impatient(2);
     let (stuck, free) = (rig.key_on(0), rig.key_on(1));
     let mut client = rig.client(SHOP);
     client.set(&stuck, "v").set(&free, "v");
@@ -101,7 +95,7 @@ fn no_part_of_a_broken_reply_reaches_a_client() {
     ];
     let sound = Memcached::start().unwrap();
     for script in scripts {
-        let endpoints = [ScriptedNode::start(script), endpoint(&sound.address())];
+        let endpoints = [scripted_node(script), endpoint(&sound.address())];
         let rig = Rig::over(&endpoints, |config| config.engine.limits.node_timeout = NODE_TIMEOUT);
         let (broken, free) = (rig.key_on(0), rig.key_on(1));
         rig.client(SHOP)
@@ -113,8 +107,7 @@ fn no_part_of_a_broken_reply_reaches_a_client() {
 
 #[test]
 fn a_bucket_without_nodes_misses_and_says_why() {
-    let rig = Rig::start(0);
-    let mut client = rig.client(SHOP);
+    let (_rig, mut client) = Rig::start(0).with_client();
     assert_eq!(client.get("k"), None);
     assert_eq!(client.try_set("k", "v"), "SERVER_ERROR no node holds this key\r\n");
 }
@@ -135,8 +128,7 @@ fn the_gateway_logs_in_to_a_node() {
         login: Some(NodeLogin { username: "gateway".into(), password: password.into() }),
         ..endpoint(&node.address())
     };
-    let rig = Rig::over(&[endpoint(&node.address())], |_| {});
-    let mut client = rig.client(SHOP);
+    let (rig, mut client) = Rig::over(&[endpoint(&node.address())], |_| {}).with_client();
     assert_eq!(client.try_set("k", "gateway right"), NODE_FAILED);
     for (password, reply) in [("wrong", NODE_FAILED), ("right", "STORED\r\n")] {
         rig.console.change(|snapshot| snapshot.clusters[0].nodes[0].endpoint = with(password));

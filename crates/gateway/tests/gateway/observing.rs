@@ -12,13 +12,12 @@ use tokio::{
     time::timeout,
 };
 
-use crate::rig::{BLOG, COPY_FAILED, NODE_FAILED, NODE_TIMEOUT, PATIENCE, RUNTIME, Rig, SHOP, id};
+use crate::rig::{BLOG, COPY_FAILED, NODE_FAILED, PATIENCE, RUNTIME, Rig, SHOP, id};
 
 /// Stops the gateway, and gives all that it has reported.
 fn seconds(rig: &mut Rig) -> Vec<ReportedSecond> {
     rig.stop_gateway();
-    let reports = rig.console.read(|console| console.reports.clone());
-    let seconds = reports.into_iter().flat_map(|report| report.seconds);
+    let seconds = rig.console.seconds().into_iter();
     seconds.map(|s| (s.sequence, s)).collect::<BTreeMap<_, _>>().into_values().collect()
 }
 
@@ -34,7 +33,7 @@ fn of_node(seconds: &[ReportedSecond], node: usize) -> NodeCounters {
 
 #[test]
 fn a_hung_node_shows_in_its_own_latency_and_time_outs_and_in_its_buckets() {
-    let mut rig = Rig::with(2, |config| config.engine.limits.node_timeout = NODE_TIMEOUT);
+    let mut rig = Rig::impatient(2);
     let (stuck, free) = (rig.key_on(0), rig.key_on(1));
     let mut client = rig.client(SHOP);
     client.set(&stuck, "v").set(&free, "v");
@@ -55,9 +54,7 @@ fn a_hung_node_shows_in_its_own_latency_and_time_outs_and_in_its_buckets() {
 
 #[test]
 fn a_write_that_a_hung_copy_fails_is_a_time_out_of_that_node() {
-    let mut rig =
-        Rig::with(2, |config| config.engine.limits.node_timeout = NODE_TIMEOUT).replicated();
-    let mut client = rig.client(SHOP);
+    let (mut rig, mut client) = Rig::impatient(2).replicated().with_client();
     client.set("k", "v");
     rig.nodes[1].pause().unwrap();
     assert_eq!(client.try_set("k", "w"), COPY_FAILED);
@@ -91,8 +88,7 @@ fn top_keys_are_merged_over_threads_and_keep_any_bytes() {
 
 #[test]
 fn a_trace_tells_what_became_of_each_request() {
-    let mut rig = Rig::start(1);
-    let mut client = rig.client(SHOP);
+    let (mut rig, mut client) = Rig::start(1).with_client();
     client
         .ask("get k\r\n", "END\r\n")
         .ask("set k 0 60 3\r\nabc\r\n", "STORED\r\n")
@@ -110,19 +106,11 @@ fn a_trace_tells_what_became_of_each_request() {
     assert!(accesses.iter().all(|access| access.key == accesses[0].key));
     assert!(inspected.contains("size=74"), "{inspected}");
     use AccessOutcome::*;
-    assert_eq!(
-        accesses.iter().map(|access| (access.effect, access.size, access.ttl)).collect::<Vec<_>>(),
-        [
-            (Miss, 0, 0),
-            (Store, 76, 60),
-            (Extend, 2, 0),
-            (Hit, 78, 0),
-            (Touch, 0, 90),
-            (Store, 74, 30),
-            (Delete, 0, 0),
-            (Delete, 0, 0),
-        ]
-    );
+    let effects = accesses.iter().map(|access| (access.effect, access.size, access.ttl));
+    let (effects, sizes, ttls): (Vec<_>, Vec<_>, Vec<_>) = effects.collect();
+    assert_eq!(effects, [Miss, Store, Extend, Hit, Touch, Store, Delete, Delete]);
+    assert_eq!(sizes, [0, 76, 2, 78, 0, 74, 0, 0]);
+    assert_eq!(ttls, [0, 60, 0, 0, 90, 30, 0, 0]);
 }
 
 #[test]

@@ -73,12 +73,8 @@ fn a_shared_port_in_use_stops_the_start() {
 fn a_discovery_port_lists_the_nodes_as_they_change() {
     let (node, [first, down]) =
         (Memcached::start().unwrap(), [(); 2].map(|()| free_port().unwrap()));
-    let addresses = [
-        format!("127.0.0.1:{first}"),
-        format!("localhost:{}", node.port()),
-        format!("localhost:{down}"),
-    ];
-    let rig = Rig::over(&addresses.map(|address| endpoint(&address)), |_| {});
+    let addresses = [("127.0.0.1", first), ("localhost", node.port()), ("localhost", down)];
+    let rig = Rig::over(&addresses.map(|(host, port)| endpoint(&format!("{host}:{port}"))), |_| {});
     let port = free_port().unwrap();
     rig.console.change(|snapshot| snapshot.clusters[0].discovery_port = Some(port));
     let mut client = Client::connect(loopback(port));
@@ -90,10 +86,8 @@ fn a_discovery_port_lists_the_nodes_as_they_change() {
         assert!(!listed.contains("||"), "{listed}");
         listed == listing
     });
-    client.ask("version\r\n", "VERSION 1.6.18\r\n").ask(
-        "config get cluster\r\n",
-        &format!("CONFIG cluster 0 {}\r\n{listing}\r\nEND\r\n", listing.len()),
-    );
+    let config = format!("CONFIG cluster 0 {}\r\n{listing}\r\nEND\r\n", listing.len());
+    client.ask("version\r\n", "VERSION 1.6.18\r\n").ask("config get cluster\r\n", &config);
 
     rig.console.change(|snapshot| {
         snapshot.clusters[0].nodes.truncate(1);

@@ -46,10 +46,7 @@ fn a_buckets_counters_equal_the_nodes() {
         nodes(&updates),
         nodes(&["delete_hits", "delete_misses"]),
     ];
-    assert_eq!(
-        [text.stat("get_hits"), text.stat("get_misses"), text.stat("cmd_set")],
-        at_nodes[..3]
-    );
+    assert_eq!(["get_hits", "get_misses", "cmd_set"].map(|name| text.stat(name)), at_nodes[..3]);
     rig.stop_gateway();
     let reported = [
         rig.console.counted(SHOP, |row| row.hits),
@@ -73,8 +70,7 @@ fn bytes_errors_connections_and_latency_are_reported() {
     });
     assert_eq!(rig.console.counted(SHOP, |row| row.bytes_in), request.len() as u64);
     assert_eq!(rig.console.counted(SHOP, |row| row.errors), 1);
-    let seconds: Vec<_> =
-        rig.console.read(|c| c.reports.iter().flat_map(|r| r.seconds.clone()).collect());
+    let seconds = rig.console.seconds();
     assert!(seconds.iter().any(|second| second.load.latency_p99_us.is_some()));
     let last = seconds.last().unwrap();
     assert_eq!((last.load.connections, last.buckets[0].connections), (1, 1));
@@ -82,8 +78,7 @@ fn bytes_errors_connections_and_latency_are_reported() {
 
 #[test]
 fn no_second_is_lost_or_doubled_by_an_outage_or_a_lost_answer() {
-    let mut rig = Rig::start(1);
-    let mut client = rig.client(SHOP);
+    let (mut rig, mut client) = Rig::start(1).with_client();
     let mut misses = 0;
     rig.console.set(|console| console.answers_to_lose = 3);
     eventually("three answers are lost", || {
@@ -100,9 +95,7 @@ fn no_second_is_lost_or_doubled_by_an_outage_or_a_lost_answer() {
     rig.stop_gateway();
 
     assert_eq!(rig.console.counted(SHOP, |row| row.misses), misses);
-    let mut sequences: Vec<_> = rig.console.read(|console| {
-        console.reports.iter().flat_map(|report| &report.seconds).map(|s| s.sequence).collect()
-    });
+    let mut sequences: Vec<_> = rig.console.seconds().iter().map(|it| it.sequence).collect();
     let sent = sequences.len();
     sequences.sort_unstable();
     sequences.dedup();

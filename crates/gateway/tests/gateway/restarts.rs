@@ -4,9 +4,7 @@ use std::time::Instant;
 
 use memdeck_model::gateways::TaskFailures;
 
-use crate::rig::{Rig, SHOP, eventually, id, on};
-
-const LOST: &str = "SERVER_ERROR the gateway has lost its console\r\n";
+use crate::rig::{LOST, Rig, SHOP, eventually, id, on};
 
 fn failures(rig: &Rig) -> TaskFailures {
     rig.console.load().failures.unwrap_or_default()
@@ -50,8 +48,7 @@ fn a_dead_thread_gets_no_connections_holds_up_no_snapshot_and_is_reported() {
 
 #[test]
 fn a_restarted_thread_has_the_routes_and_the_end_of_service() {
-    let rig = Rig::start(1);
-    let mut before = rig.client(SHOP);
+    let (rig, mut before) = Rig::start(1).with_client();
     before.set("k", "v");
     restart_thread(&rig);
     before.expect_end();
@@ -64,8 +61,7 @@ fn a_restarted_thread_has_the_routes_and_the_end_of_service() {
 
 #[test]
 fn a_restarted_thread_takes_no_write_for_a_switch_that_is_not_released() {
-    let rig = Rig::start(2);
-    rig.console.change(on(&[0], &[1]));
+    let rig = Rig::start(2).placed(&[0], &[1]);
     rig.client(SHOP).set("k", "v");
     rig.console.set(|console| console.releases_up_to = Some(console.snapshot.version));
     rig.console.change(on(&[1, 0], &[]));
@@ -94,8 +90,7 @@ fn the_writes_that_a_dead_thread_had_at_a_node_are_fenced() {
 
 #[test]
 fn a_loop_that_panics_is_restarted_and_the_others_go_on() {
-    let rig = Rig::start(1);
-    let mut client = rig.client(SHOP);
+    let (rig, mut client) = Rig::start(1).with_client();
     for (call, name) in [("follow", "snapshot loop"), ("report", "report loop")] {
         rig.console.set(|console| console.call_to_panic = Some(call));
         rig.console.await_problem(&format!("{name} failed, and was restarted"));

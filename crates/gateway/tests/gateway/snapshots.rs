@@ -9,8 +9,7 @@ use crate::rig::{BLOG, RUNTIME, Rig, SHOP, eventually, spread};
 
 #[test]
 fn a_node_that_leaves_and_returns_never_gives_an_older_value() {
-    let rig = Rig::start(2);
-    let mut client = rig.client(SHOP);
+    let (rig, mut client) = Rig::start(2).with_client();
     for round in 0..6 {
         let value = round.to_string();
         assert_eq!(client.set("k", &value).get("k"), Some(value));

@@ -29,8 +29,7 @@ fn requests_in_flight_finish_and_the_console_is_told() {
 
 #[test]
 fn a_client_that_never_finishes_cannot_prevent_a_stop() {
-    let mut rig = Rig::start(1);
-    let mut client = rig.client(SHOP);
+    let (mut rig, mut client) = Rig::start(1).with_client();
     client.ask("mn\r\nset k 0 0 4\r\nha", "MN\r\n");
     rig.stop_gateway();
     client.expect_end();

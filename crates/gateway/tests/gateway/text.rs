@@ -6,8 +6,7 @@ use crate::rig::{Rig, SHOP};
 
 #[test]
 fn every_classic_command_does_what_memcached_does() {
-    let rig = Rig::start(2);
-    let mut client = rig.client(SHOP);
+    let (_rig, mut client) = Rig::start(2).with_client();
     client
         .ask("replace k 0 0 1\r\nx\r\n", "NOT_STORED\r\n")
         .ask("add k 7 0 1\r\n2\r\n", "STORED\r\n")
@@ -47,8 +46,7 @@ fn memccapable_passes_all_its_tests() {
 
 #[test]
 fn a_get_of_many_keys_spans_the_nodes_and_keeps_its_order() {
-    let rig = Rig::start(3);
-    let mut client = rig.client(SHOP);
+    let (rig, mut client) = Rig::start(3).with_client();
     let keys: Vec<_> = (0..3000).map(|number| format!("key:{number}")).collect();
     let stored: Vec<_> = keys.iter().step_by(3).map(|key| (key.clone(), key.repeat(3))).collect();
     for (key, value) in &stored {
@@ -63,13 +61,10 @@ fn a_get_of_many_keys_spans_the_nodes_and_keeps_its_order() {
 
 #[test]
 fn a_pipelined_delete_and_set_with_noreply_leave_a_hit() {
-    let rig = Rig::with(2, |config| config.engine.threads = 2);
-    let mut client = rig.client(SHOP);
+    let (_rig, mut client) = Rig::with(2, |config| config.engine.threads = 2).with_client();
     for round in 1000..2000 {
-        client.ask(
-            &format!("delete k noreply\r\nset k 0 0 4 noreply\r\n{round}\r\nget k\r\n"),
-            &format!("VALUE k 0 4\r\n{round}\r\nEND\r\n"),
-        );
+        let pipeline = format!("delete k noreply\r\nset k 0 0 4 noreply\r\n{round}\r\nget k\r\n");
+        client.ask(&pipeline, &format!("VALUE k 0 4\r\n{round}\r\nEND\r\n"));
     }
 }
 
@@ -88,8 +83,7 @@ fn noreply_sends_no_bytes_even_for_a_failure() {
 
 #[test]
 fn loose_spellings_are_accepted() {
-    let rig = Rig::start(1);
-    let mut client = rig.client(SHOP);
+    let (_rig, mut client) = Rig::start(1).with_client();
     client.ask("set  k 0 0 1 \nv\r\n", "STORED\r\n").ask("get k\n", "VALUE k 0 1\r\nv\r\nEND\r\n");
     assert_eq!(client.stat_of("stats ", "get_hits"), 1);
 }
@@ -101,8 +95,7 @@ fn the_version_is_bare() {
 
 #[test]
 fn a_bad_key_or_block_is_an_error_for_that_client_alone() {
-    let rig = Rig::start(1);
-    let (mut careless, mut other) = (rig.client(SHOP), rig.client(SHOP));
+    let (rig, [mut careless, mut other]) = Rig::start(1).with_clients();
     other.set("k", "v");
     let connections = rig.nodes_stat("total_connections");
     let long = "k".repeat(251);
@@ -124,8 +117,7 @@ fn a_bad_key_or_block_is_an_error_for_that_client_alone() {
 
 #[test]
 fn a_value_too_large_for_the_node_is_refused_and_the_connection_goes_on() {
-    let rig = Rig::start(1);
-    let mut client = rig.client(SHOP);
+    let (_rig, mut client) = Rig::start(1).with_client();
     let (fits, large) = ("x".repeat(1_000_000), "x".repeat(2 << 20));
     assert_eq!(client.set("k", &fits).get("k").unwrap(), fits);
     assert_eq!(client.try_set("k", &large), "SERVER_ERROR object too large for cache\r\n");
@@ -134,8 +126,7 @@ fn a_value_too_large_for_the_node_is_refused_and_the_connection_goes_on() {
 
 #[test]
 fn a_client_that_closes_its_side_still_gets_its_replies() {
-    let rig = Rig::start(1);
-    let mut client = rig.client(SHOP);
+    let (rig, mut client) = Rig::start(1).with_client();
     client.send("set k 0 0 1\r\nv\r\nget k\r\nset half 0 0 5\r\nab");
     client.socket.shutdown(Shutdown::Write).unwrap();
     client.expect("STORED\r\nVALUE k 0 1\r\nv\r\nEND\r\n").expect_end();

@@ -1,15 +1,36 @@
 //! TLS for clients and towards nodes.
 
-use std::{fs, io::Write};
+use std::{fs, io::Write, net::SocketAddr, sync::Arc};
 
 use memdeck_gateway::{GatewayServer, GatewayStartError, TlsFiles};
 use memdeck_local::{Authority, Memcached};
 use memdeck_model::routing::{NodeEndpoint, NodeTls};
+use rustls::{
+    ClientConfig, ClientConnection, RootCertStore, StreamOwned,
+    pki_types::{CertificateDer, pem::PemObject},
+};
 
 use crate::rig::{
-    NODE_FAILED, RUNTIME, Rig, SHOP, endpoint, eventually, loopback, packet::*, tls_client,
-    tls_files,
+    Client, NODE_FAILED, RUNTIME, Rig, SHOP, endpoint, eventually, loopback, packet::*,
 };
+
+fn tls_files(authority: &Authority, required: bool) -> TlsFiles {
+    let (certificate, key) = authority.server();
+    TlsFiles { certificate, key, required }
+}
+
+/// A client that trusts `authority` alone. It shakes hands when it first sends.
+fn tls_client(authority: &Authority, address: SocketAddr) -> Client {
+    let mut roots = RootCertStore::empty();
+    roots.add(CertificateDer::from_pem_file(authority.file()).unwrap()).unwrap();
+    let config = ClientConfig::builder_with_provider(memdeck_dial::crypto_provider().into())
+        .with_safe_default_protocol_versions()
+        .unwrap()
+        .with_root_certificates(roots)
+        .with_no_client_auth();
+    let connection = ClientConnection::new(Arc::new(config), address.ip().into()).unwrap();
+    Client::through(address, |socket| Box::new(StreamOwned::new(connection, socket)))
+}
 
 #[test]
 fn every_port_serves_tls_beside_plain_clients() {
@@ -79,8 +100,7 @@ fn a_node_is_used_over_tls_only_if_its_certificate_is_trusted() {
         tls: Some(NodeTls { ca: Some(authority.pem()) }),
         ..endpoint(&node.address())
     };
-    let rig = Rig::over(&[trusting(&stranger)], |_| {});
-    let mut client = rig.client(SHOP);
+    let (rig, mut client) = Rig::over(&[trusting(&stranger)], |_| {}).with_client();
     assert_eq!(client.try_set("k", "v"), NODE_FAILED);
     rig.console.change(|snapshot| snapshot.clusters[0].nodes[0].endpoint = trusting(&authority));
     let large = "x".repeat(900_000);

@@ -41,11 +41,8 @@ impl Side {
             }
         }
         let Commands { mut random, counted, .. } = commands;
-        bytes.extend(if binary {
-            replies::last_packet().bytes()
-        } else {
-            replies::LAST_LINE.into()
-        });
+        let last = if binary { replies::last_packet().bytes() } else { replies::LAST_LINE.into() };
+        bytes.extend(last);
 
         let client = if binary { &mut self.binary } else { &mut self.text };
         let mut rest = &bytes[..];
@@ -96,11 +93,8 @@ fn compare(rig: fn() -> Rig, invalidates: bool) {
                 (theirs.play(round_seed, invalidates), ours.play(round_seed, invalidates));
             let same = got.iter().zip(&expected).take_while(|(got, expected)| got == expected);
             let at = same.count();
-            assert_eq!(
-                got.get(at),
-                expected.get(at),
-                "seed {seed}, round {round}, reply {at}: {commands}"
-            );
+            let (got, expected) = (got.get(at), expected.get(at));
+            assert_eq!(got, expected, "seed {seed}, round {round}, reply {at}: {commands}");
         }
     }
 }

@@ -72,6 +72,12 @@ impl Client {
         self.send(format!("{line}\r\n")).line()
     }
 
+    /// Sends `commands`, and throws their replies away.
+    pub fn run(&mut self, commands: &str) {
+        self.send(format!("{commands}\r\nmn\r\n"));
+        while self.line() != "MN\r\n" {}
+    }
+
     #[track_caller]
     pub fn try_set(&mut self, key: &str, value: &str) -> String {
         self.say(&format!("set {key} 0 0 {}\r\n{value}", value.len()))
@@ -124,11 +130,8 @@ impl Client {
 
     #[track_caller]
     pub fn stat_of(&mut self, command: &str, name: &str) -> u64 {
-        self.stats(command)
-            .get(name)
-            .unwrap_or_else(|| panic!("there is no stat {name}"))
-            .parse()
-            .unwrap()
+        let value = self.stats(command).remove(name);
+        value.unwrap_or_else(|| panic!("there is no stat {name}")).parse().unwrap()
     }
 
     #[track_caller]

@@ -8,8 +8,8 @@ use memdeck_model::{
     feed::{FeedBatch, FeedChange, FeedPoll, FeedTimestamp, Publication},
     gateways::GatewayLoad,
     link::{
-        BucketCounters, Dump, DumpRequest, FenceRequest, FlushRequest, Position, Report, SweepCall,
-        SweepUsage, Update, UsageReport,
+        BucketCounters, Dump, DumpRequest, FenceRequest, FlushRequest, Position, Report,
+        ReportedSecond, SweepCall, SweepUsage, Update, UsageReport,
     },
     names::ClusterId,
     problem::{Problem, ProblemKind},
@@ -72,6 +72,10 @@ impl State {
     }
 }
 
+fn unavailable<T>(message: &str) -> CallResult<T> {
+    Err(Problem::new(ProblemKind::Unavailable, message))
+}
+
 pub fn new_namespace() -> u64 {
     rand::random::<u64>() >> (u64::BITS - NAMESPACE_BITS)
 }
@@ -79,12 +83,8 @@ pub fn new_namespace() -> u64 {
 impl TestConsole {
     pub fn new(snapshot: Snapshot) -> Self {
         // It never sweeps, so quotas hold only in the tests that give a usage report of their own.
-        let sweep = SweepUsage {
-            cluster: ClusterId(1),
-            version: 1,
-            finished: u64::MAX,
-            ..SweepUsage::default()
-        };
+        let (cluster, finished) = (ClusterId(1), u64::MAX);
+        let sweep = SweepUsage { cluster, version: 1, finished, ..SweepUsage::default() };
         let (snapshot, sweep) = (snapshot.into(), sweep.into());
         Self(Arc::new(watch::Sender::new(State { snapshot, sweep, ..State::default() })))
     }
@@ -143,6 +143,11 @@ impl TestConsole {
         eventually("the census has arrived", || self.position().usage_version == Some(version));
     }
 
+    /// Every second that was reported, as often as it was sent.
+    pub fn seconds(&self) -> Vec<ReportedSecond> {
+        self.read(|state| state.reports.iter().flat_map(|report| report.seconds.clone()).collect())
+    }
+
     pub fn await_problem(&self, words: &str) {
         eventually(words, || self.position().problems.iter().any(|said| said.contains(words)));
     }
@@ -168,18 +173,12 @@ impl TestConsole {
     }
 
     fn panic_if_asked(&self, call: &str) {
-        let asked = self
-            .0
-            .send_if_modified(|state| state.call_to_panic.take_if(|it| *it == call).is_some());
-        assert!(!asked, "a test has asked {call} to fail");
+        let take = |state: &mut State| state.call_to_panic.take_if(|it| *it == call).is_some();
+        assert!(!self.0.send_if_modified(take), "a test has asked {call} to fail");
     }
 
     fn reachable(&self) -> CallResult<()> {
-        if self.read(|state| state.down) {
-            Err(Problem::new(ProblemKind::Unavailable, "It is down."))
-        } else {
-            Ok(())
-        }
+        if self.read(|state| state.down) { unavailable("It is down.") } else { Ok(()) }
     }
 }
 
@@ -187,9 +186,7 @@ impl ControlApi for TestConsole {
     async fn follow(&self, position: Position) -> CallResult<Update> {
         self.panic_if_asked("follow");
         self.reachable()?;
-        self.set(|state| {
-            drop(state.positions.insert(position.gateway.id.clone(), position.clone()))
-        });
+        self.set(|state| _ = state.positions.insert(position.gateway.id.clone(), position.clone()));
         let has_news = |state: &State| {
             let update = state.update_for(&position);
             position.leaving
@@ -210,7 +207,7 @@ impl ControlApi for TestConsole {
             state.reports.push(report);
             if state.answers_to_lose > 0 {
                 state.answers_to_lose -= 1;
-                answer = Err(Problem::new(ProblemKind::Unavailable, "The answer was lost."));
+                answer = unavailable("The answer was lost.");
             }
         });
         answer
@@ -225,7 +222,7 @@ impl ControlApi for TestConsole {
     async fn fence(&self, request: FenceRequest) -> CallResult<()> {
         self.reachable()?;
         if !self.read(|state| state.takes_fences) {
-            return Err(Problem::new(ProblemKind::Unavailable, "It fences nothing."));
+            return unavailable("It fences nothing.");
         }
         let version = self.snapshot().version;
         self.set(|state| state.fences.push(request));
@@ -237,7 +234,7 @@ impl ControlApi for TestConsole {
         self.reachable()?;
         let lost = self.read(|state| state.change_to_lose.clone());
         if publication.changes.iter().any(|(_, change)| Some(change) == lost.as_ref()) {
-            return Err(Problem::new(ProblemKind::Unavailable, "The call was lost."));
+            return unavailable("The call was lost.");
         }
         self.set(|state| state.publications.push(publication));
         Ok(FeedTimestamp::default())
@@ -245,11 +242,11 @@ impl ControlApi for TestConsole {
 
     async fn dump(&self, _: DumpRequest) -> CallResult<Dump> {
         self.panic_if_asked("dump");
-        Err(Problem::new(ProblemKind::Unavailable, "It lists nothing."))
+        unavailable("It lists nothing.")
     }
 
     async fn poll(&self, _: FeedPoll) -> CallResult<FeedBatch> {
-        Err(Problem::new(ProblemKind::Unavailable, "It relays nothing."))
+        unavailable("It relays nothing.")
     }
 
     async fn flush(&self, request: FlushRequest) -> CallResult<()> {
@@ -269,11 +266,8 @@ impl ControlApi for TestConsole {
                 }
             }
         });
-        self.0
-            .subscribe()
-            .wait_for(|state| state.acknowledged() >= version && !state.holds_flushes)
-            .await
-            .ok();
+        let is_done = |state: &State| state.acknowledged() >= version && !state.holds_flushes;
+        self.0.subscribe().wait_for(is_done).await.ok();
         Ok(())
     }
 }

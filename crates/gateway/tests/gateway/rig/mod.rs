@@ -1,12 +1,10 @@
 //! What the tests are played on: nodes, a console and a gateway, with two buckets.
 
-mod certificates;
 mod client;
 mod console;
 pub mod packet;
 mod replicas;
-mod scripted;
-mod tap;
+mod stand_ins;
 
 use std::{
     net::{Ipv4Addr, SocketAddr},
@@ -15,7 +13,6 @@ use std::{
     time::{Duration, Instant},
 };
 
-pub use certificates::{tls_client, tls_files};
 pub use client::Client;
 pub use console::TestConsole;
 use memdeck_gateway::{GatewayConfig, GatewayServer};
@@ -31,19 +28,20 @@ use memdeck_model::{
 };
 use memdeck_protocol::keys;
 pub use replicas::on;
-pub use scripted::ScriptedNode;
 use sha2::{Digest, Sha256};
-pub use tap::Tap;
+pub use stand_ins::{Tap, scripted_node};
 use tokio::runtime::{Builder, Runtime};
 
 /// The longest wait for anything that must happen. Only a failing test uses it up.
 pub const PATIENCE: Duration = Duration::from_secs(60);
-/// For tests in which a node hangs. A busy machine does not make a sound one miss it.
+/// A busy machine does not make a sound node miss it.
 pub const NODE_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub const SHOP: usize = 0;
 pub const BLOG: usize = 1;
 pub const NODE_FAILED: &str = "SERVER_ERROR the key's node is not answering\r\n";
+pub const LOST: &str = "SERVER_ERROR the gateway has lost its console\r\n";
+pub const TOO_LARGE: &str = "SERVER_ERROR object too large for cache\r\n";
 pub const COPY_FAILED: &str = "SERVER_ERROR a copy of the key could not be written\r\n";
 
 pub static RUNTIME: LazyLock<Runtime> =
@@ -65,6 +63,11 @@ impl Rig {
         let nodes: Vec<_> = (0..nodes).map(|_| Memcached::start().unwrap()).collect();
         let endpoints: Vec<_> = nodes.iter().map(|node| endpoint(&node.address())).collect();
         Self { nodes, ..Self::over(&endpoints, adjust) }
+    }
+
+    /// For tests in which a node hangs.
+    pub fn impatient(nodes: usize) -> Self {
+        Self::with(nodes, |config| config.engine.limits.node_timeout = NODE_TIMEOUT)
     }
 
     /// On nodes that the caller keeps.
@@ -101,6 +104,17 @@ impl Rig {
     /// The same, through another gateway.
     pub fn client_of(&self, gateway: &GatewayServer, bucket: usize) -> Client {
         Client::connect((gateway.address().ip(), self.port(bucket)).into())
+    }
+
+    /// Itself, and a client of the shop's port.
+    pub fn with_client(self) -> (Self, Client) {
+        let client = self.client(SHOP);
+        (self, client)
+    }
+
+    pub fn with_clients<const N: usize>(self) -> (Self, [Client; N]) {
+        let clients = [SHOP; N].map(|bucket| self.client(bucket));
+        (self, clients)
     }
 
     /// A client of the shared port.

@@ -14,12 +14,8 @@ pub fn on(replicas: &[usize], backfilling: &[usize]) -> impl FnOnce(&mut Snapsho
     let list = |nodes: &[usize]| {
         nodes.iter().map(|node| Replica { node: id(*node), epoch: epoch(*node) }).collect()
     };
-    let run = SlotRun {
-        first: 0,
-        last: SLOTS as u16 - 1,
-        replicas: list(replicas),
-        backfilling: list(backfilling),
-    };
+    let (replicas, backfilling) = (list(replicas), list(backfilling));
+    let run = SlotRun { first: 0, last: SLOTS as u16 - 1, replicas, backfilling };
     |snapshot| {
         let copies = snapshot.buckets[SHOP].copies;
         snapshot.clusters[0].maps = vec![SlotMap { copies, runs: vec![run] }];
@@ -27,6 +23,12 @@ pub fn on(replicas: &[usize], backfilling: &[usize]) -> impl FnOnce(&mut Snapsho
 }
 
 impl Rig {
+    /// Starts in the layout of [`on`].
+    pub fn placed(self, replicas: &[usize], backfilling: &[usize]) -> Self {
+        self.console.change(on(replicas, backfilling));
+        self
+    }
+
     /// Makes every node a replica of every slot, node 0 the primary, and notes their incarnations.
     pub fn replicated(self) -> Self {
         self.console.change(on(&(0..self.nodes.len()).collect::<Vec<_>>(), &[]));
@@ -35,8 +37,7 @@ impl Rig {
     }
 
     pub fn note_incarnation(&self, node: usize) {
-        let mut direct = self.direct(node);
-        let stats = direct.stats("stats");
+        let stats = self.direct(node).stats("stats");
         let [pid, time, uptime] =
             ["pid", "time", "uptime"].map(|name| stats[name].parse().unwrap());
         let name = routing::incarnation(pid, time, uptime);
