@@ -1,8 +1,6 @@
 //! Who may call the API, and how it refuses.
 
-use serde_json::json;
-
-use crate::harness::{ADMIN_PASSWORD, ADMIN_TOKEN, Client, Memdeck};
+use crate::prelude::*;
 
 #[tokio::test]
 async fn a_malformed_request_is_told_its_fault() {
@@ -11,16 +9,10 @@ async fn a_malformed_request_is_told_its_fault() {
     api.send("POST", "/tenants", Some("{".into())).await.refused(400, "", "not JSON");
     api.send("POST", "/tenants", Some(" ".repeat(300_000))).await.refused(413, "", "limit");
     api.post("/tenants", json!({})).await.refused(422, "", "missing field `name`");
-    api.post("/tenants", json!({"name": "a", "quota_mb": "much"})).await.refused(
-        422,
-        "quota_mb",
-        "invalid type",
-    );
-    api.post("/tenants", json!({"name": "a", "quota": 1})).await.refused(
-        422,
-        "quota",
-        "unknown field",
-    );
+    let body = json!({"name": "a", "quota_mb": "much"});
+    api.post("/tenants", body).await.refused(422, "quota_mb", "invalid type");
+    let body = json!({"name": "a", "quota": 1});
+    api.post("/tenants", body).await.refused(422, "quota", "unknown field");
     api.get("/tenants/a%00").await.refused(422, "", "NUL");
     api.get("/nodes/seven").await.refused(404, "", "seven");
     api.get("/clusters/default/stats?range=soon").await.refused(400, "", "5m");
@@ -33,13 +25,13 @@ async fn a_malformed_request_is_told_its_fault() {
 async fn lists_come_in_pages_without_gaps_or_repeats() {
     let memdeck = Memdeck::start().await;
     for name in ["a", "b", "c", "e"] {
-        memdeck.api.post("/tenants", json!({"name": name})).await.expect(201);
+        memdeck.api.create("/tenants", json!({"name": name})).await;
     }
     for list in ["/tenants", "/events"] {
         let (mut paged, mut cursor) = (Vec::new(), Some(String::new()));
         while let Some(query) = cursor {
             let page = memdeck.api.read(&format!("{list}?limit=2{query}")).await;
-            paged.extend(page["items"].as_array().unwrap().clone());
+            paged.extend(page["items"].list().clone());
             cursor = page["next"].as_str().map(|next| format!("&cursor={next}"));
         }
         assert_eq!(paged.len(), 5);
@@ -49,24 +41,17 @@ async fn lists_come_in_pages_without_gaps_or_repeats() {
 
 #[tokio::test]
 async fn no_secret_reaches_the_log_or_the_database() {
-    let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
-    let bucket = memdeck.create_bucket("shop").await;
-    Client::log_in(memdeck.launch.gateway_port, "shop", &bucket.secret).unwrap();
-    let issued =
-        memdeck.api.post("/tokens", json!({"name": "ci", "role": "admin"})).await.expect(201);
-    let token = issued["token"].as_str().unwrap();
+    let (memdeck, _nodes, bucket) = Memdeck::with_shop(1).await;
+    memdeck.log_in("shop", &bucket.secret).unwrap();
+    let issued = memdeck.api.create("/tokens", json!({"name": "ci", "role": "admin"})).await;
+    let token = issued["token"].text();
     let listed = memdeck.api.with_token(Some(token)).read("/buckets").await.to_string();
 
-    let stored: String =
-        sqlx::query_scalar("select schema_to_xml('public', true, false, '')::text")
-            .fetch_one(&mut memdeck.database().await)
-            .await
-            .unwrap();
+    let query = sqlx::query_scalar("select schema_to_xml('public', true, false, '')::text");
+    let stored: String = query.fetch_one(&mut memdeck.database().await).await.unwrap();
     assert!(stored.contains("$argon2id$"));
     for secret in [&bucket.secret, token, ADMIN_TOKEN, ADMIN_PASSWORD] {
-        assert!(
-            ![&stored, &listed, &memdeck.log()].iter().any(|text| text.contains(secret)),
-            "{secret}"
-        );
+        let texts = [&stored, &listed, &memdeck.log()];
+        assert!(!texts.iter().any(|text| text.contains(secret)), "{secret}");
     }
 }

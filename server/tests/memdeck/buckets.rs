@@ -2,17 +2,14 @@
 
 use std::net::TcpListener;
 
-use memdeck_local::free_port;
-use serde_json::json;
-
-use crate::harness::{Client, Memdeck, until};
+use crate::prelude::*;
 
 #[tokio::test]
 async fn bad_input_blames_its_field_and_changes_nothing() {
     let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
     let api = &memdeck.api;
-    api.post("/tenants", json!({"name": "acme", "quota_mb": 20})).await.expect(201);
-    api.post("/clusters", json!({"name": "empty"})).await.expect(201);
+    api.create("/tenants", json!({"name": "acme", "quota_mb": 20})).await;
+    api.create("/clusters", json!({"name": "empty"})).await;
     let shop = memdeck.create_bucket_with(json!({"name": "shop", "tenant": "acme"})).await;
     let busy = TcpListener::bind("127.0.0.1:0").unwrap();
     let state = async || {
@@ -38,20 +35,14 @@ async fn bad_input_blames_its_field_and_changes_nothing() {
         body.as_object_mut().unwrap().extend(fields.as_object().unwrap().clone());
         api.post("/buckets", body).await.refused(status, field, words);
     }
-    api.patch("/buckets/shop", json!({"quota_mb": 21})).await.refused(
-        409,
-        "quota_mb",
-        "room for 20 MB",
-    );
+    let change = json!({"quota_mb": 21});
+    api.patch("/buckets/shop", change).await.refused(409, "quota_mb", "room for 20 MB");
     api.patch("/tenants/acme", json!({"quota_mb": 7})).await.refused(409, "quota_mb", "8 MB");
     api.post("/tenants", json!({"name": "Acme"})).await.refused(409, "name", "already");
     api.delete("/tenants/acme").await.refused(409, "name", "still has a bucket");
     api.delete("/tenants/default").await.refused(409, "name", "cannot be deleted");
-    api.patch("/clusters/empty", json!({"discovery_port": shop.port})).await.refused(
-        409,
-        "discovery_port",
-        "shop",
-    );
+    let change = json!({"discovery_port": shop.port});
+    api.patch("/clusters/empty", change).await.refused(409, "discovery_port", "shop");
 
     assert_eq!(state().await, before);
     assert_eq!(api.items("/buckets").await.len(), 1);
@@ -60,7 +51,7 @@ async fn bad_input_blames_its_field_and_changes_nothing() {
 #[tokio::test]
 async fn each_kind_of_flush_empties_its_buckets_alone() {
     let (memdeck, nodes) = Memdeck::with_nodes(2).await;
-    memdeck.api.post("/tenants", json!({"name": "acme"})).await.expect(201);
+    memdeck.api.create("/tenants", json!({"name": "acme"})).await;
     let mut direct = Client::connect(nodes[0].port());
     direct.set("k", "guest");
     let mut clients = Vec::new();
@@ -85,11 +76,8 @@ async fn each_kind_of_flush_empties_its_buckets_alone() {
                 memdeck.api.send("POST", &format!("{flush}/flush"), None).await.expect(200);
             assert_eq!(applied, json!({"gateways_out_of_contact": []}));
         }
-        assert_eq!(
-            clients.iter_mut().filter_map(|client| client.get("k")).collect::<String>(),
-            left,
-            "{flush}"
-        );
+        let found = clients.iter_mut().filter_map(|client| client.get("k")).collect::<String>();
+        assert_eq!(found, left, "{flush}");
     }
     assert_eq!(direct.get("k").unwrap(), "guest");
     assert_eq!(direct.stat("cmd_flush"), 0);
@@ -98,8 +86,7 @@ async fn each_kind_of_flush_empties_its_buckets_alone() {
 
 #[tokio::test]
 async fn a_delayed_flush_waits_and_then_holds() {
-    let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
-    let mut client = memdeck.create_bucket("shop").await.client();
+    let (_memdeck, _nodes, mut client) = Memdeck::with_client(1).await;
     client.set("k", "old");
     assert_eq!(client.ask("flush_all 3600"), "OK");
     assert_eq!(client.get("k").unwrap(), "old");
@@ -114,12 +101,9 @@ async fn a_delayed_flush_waits_and_then_holds() {
 #[tokio::test]
 async fn an_old_secret_lasts_for_its_grace_and_no_longer() {
     let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
-    let log_in = |secret: &str| Client::log_in(memdeck.launch.gateway_port, "shop", secret);
+    let log_in = |secret: &str| memdeck.log_in("shop", secret);
     let rotate = async |body| {
-        memdeck.api.post("/buckets/shop/secret", body).await.expect(200)["secret"]
-            .as_str()
-            .unwrap()
-            .to_owned()
+        memdeck.api.post("/buckets/shop/secret", body).await.expect(200)["secret"].text().to_owned()
     };
     let first = memdeck.create_bucket("shop").await.secret;
     let mut on_first = log_in(&first).unwrap();
@@ -144,18 +128,15 @@ async fn an_old_secret_lasts_for_its_grace_and_no_longer() {
 
 #[tokio::test]
 async fn an_edit_is_in_force_when_it_returns_and_is_logged() {
-    let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
-    let shop = memdeck.create_bucket("shop").await;
+    let (memdeck, _nodes, shop) = Memdeck::with_shop(1).await;
     memdeck.create_bucket_with(json!({"name": "blog", "anonymous": true})).await;
     shop.client().set("k", "v");
 
     let port = free_port().unwrap();
     let change =
         json!({"port": port, "quota_mb": 16, "anonymous": true, "networks": ["127.0.0.9/8"]});
-    assert_eq!(
-        memdeck.api.patch("/buckets/shop", change).await.expect(200)["networks"],
-        json!(["127.0.0.0/8"])
-    );
+    let expected = json!(["127.0.0.0/8"]);
+    assert_eq!(memdeck.api.change("/buckets/shop", change).await["networks"], expected);
     assert_eq!(Client::connect(port).get("k").unwrap(), "v");
     assert_eq!(Client::connect(memdeck.launch.gateway_port).get("k").unwrap(), "v");
     assert!(std::net::TcpStream::connect(("127.0.0.1", shop.port)).is_err());
@@ -163,5 +144,5 @@ async fn an_edit_is_in_force_when_it_returns_and_is_logged() {
 
     let event = memdeck.await_event("bucket.changed").await;
     assert_eq!(event["actor"], "token MEMDECK_ADMIN_TOKEN");
-    assert!(event["message"].as_str().unwrap().contains("quota in MB from 8 to 16"), "{event}");
+    assert!(event["message"].text().contains("quota in MB from 8 to 16"), "{event}");
 }

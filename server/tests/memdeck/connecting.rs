@@ -2,14 +2,7 @@
 
 use std::{collections::BTreeSet, process::Command};
 
-use chrono::Utc;
-use memdeck_local::Memcached;
-use serde_json::{Value, json};
-
-use crate::{
-    harness::{Client, Memdeck, eventually},
-    scripting::shell::{Shell, assert_row},
-};
+use crate::prelude::*;
 
 /// The `ITEM` lines of a `stats cachedump`.
 fn dump(client: &mut Client, limit: u32) -> Vec<String> {
@@ -45,24 +38,18 @@ async fn the_command_line_gives_the_address_and_every_snippet() {
     assert_eq!(shell.json("bucket show blog")["address"], shared);
 
     let connection = memdeck.api.read("/buckets/shop/connection").await;
-    let snippets: &[Value] = connection["snippets"].as_array().unwrap();
-    assert_eq!(
-        snippets.len(),
-        2 * shell.json("bucket snippet shop")["items"].as_array().unwrap().len()
-    );
+    let snippets: &[Value] = connection["snippets"].list();
+    assert_eq!(snippets.len(), 2 * shell.json("bucket snippet shop")["items"].list().len());
     for snippet in snippets {
-        let [client, code] = ["client", "code"].map(|field| snippet[field].as_str().unwrap());
+        let [client, code] = ["client", "code"].map(|field| snippet[field].text());
         let logs_in = snippet["shared_port"] == true;
         let (flag, port) =
             if logs_in { (" --shared-port", memdeck.launch.gateway_port) } else { ("", shop.port) };
         assert_eq!(shell.run(&format!("bucket snippet shop {client}{flag}")), format!("{code}\n"));
         assert!(code.contains("127.0.0.1") && code.contains(&port.to_string()), "{code}");
         assert!(!code.replace("}@", "").contains(['@', '|']), "{code}");
-        assert_eq!(
-            [code.contains("shop"), code.contains("MEMCACHED_PASSWORD")],
-            [logs_in; 2],
-            "{code}"
-        );
+        let found = [code.contains("shop"), code.contains("MEMCACHED_PASSWORD")];
+        assert_eq!(found, [logs_in; 2], "{code}");
     }
     let (_, notes) = shell.exits(0, "bucket snippet blog Django");
     assert!(notes.contains("Tested with Django") && notes.contains("cannot log in"), "{notes}");
@@ -73,8 +60,7 @@ async fn the_command_line_gives_the_address_and_every_snippet() {
 #[tokio::test]
 async fn a_buckets_stats_are_those_of_its_page() {
     let (memdeck, _nodes) = Memdeck::with_nodes(2).await;
-    let mut shop =
-        memdeck.create_bucket_with(json!({"name": "shop", "quota_mb": 1})).await.client();
+    let mut shop = memdeck.create_sized("shop", 1).await.client();
     let mut blog = memdeck.create_bucket("blog").await.client();
     blog.set("only", "one");
     (0..150).for_each(|n| shop.set(&format!("key{n}"), &"v".repeat(10_000)));
@@ -89,10 +75,8 @@ async fn a_buckets_stats_are_those_of_its_page() {
                 .then_some(shown)
         })
         .await;
-    assert!(
-        bytes > items * 10_000 && bytes <= shop.stat("limit_maxbytes"),
-        "{bytes} in {items}, {evictions}"
-    );
+    assert!(bytes > items * 10_000, "{bytes} in {items}, {evictions}");
+    assert!(bytes <= shop.stat("limit_maxbytes"), "{bytes} in {items}, {evictions}");
     assert_eq!([blog.stat("curr_items"), blog.stat("evictions")], [1, 0]);
 }
 
@@ -104,8 +88,7 @@ fn knows_its_items(client: &mut Client) -> bool {
 
 #[tokio::test]
 async fn a_cachedump_lists_a_buckets_own_keys_once_and_within_its_bounds() {
-    let (memdeck, mut nodes) = Memdeck::with_nodes(2).await;
-    let shop = memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
+    let (memdeck, mut nodes, shop) = Memdeck::with_replicated_shop(2).await;
     let mut blog = memdeck.create_bucket("blog").await.client();
     let mut client = shop.client();
     client.set("flushed", "v");
@@ -121,8 +104,7 @@ async fn a_cachedump_lists_a_buckets_own_keys_once_and_within_its_bounds() {
 
     let mut listed = dump(&mut client, 0);
     listed.sort();
-    let mut expected: Vec<String> =
-        keys.iter().map(|key| format!("ITEM {key} [5 b; 0 s]")).collect();
+    let mut expected: Vec<_> = keys.iter().map(|key| format!("ITEM {key} [5 b; 0 s]")).collect();
     expected.sort();
     assert_eq!(listed, expected);
     assert_eq!(dump(&mut client, 7).len(), 7);
@@ -135,13 +117,11 @@ async fn a_cachedump_lists_a_buckets_own_keys_once_and_within_its_bounds() {
     let bytes: usize = dump(&mut blog, 0).iter().map(|line| line.len() + 2).sum();
     assert!((2_000_000..2 << 20).contains(&bytes), "{bytes}");
 
-    memdeck.api.patch("/buckets/blog", json!({"mode": "suspended"})).await.expect(200);
+    memdeck.api.change("/buckets/blog", json!({"mode": "suspended"})).await;
     assert_eq!(blog.ask("stats cachedump 1 0"), "ERROR the bucket is suspended");
     nodes.iter_mut().for_each(Memcached::kill);
-    assert_eq!(
-        client.ask("stats cachedump 1 0"),
-        "ERROR the console could not list the bucket's keys"
-    );
+    let wanted = "ERROR the console could not list the bucket's keys";
+    assert_eq!(client.ask("stats cachedump 1 0"), wanted);
     assert_eq!(get_all_keys(shop.port), None);
 }
 

@@ -1,10 +1,8 @@
 //! Every server function, page and live feed, as everyone.
 
 use memdeck_app::shell::router;
-use memdeck_model::people::Role;
-use serde_json::{Value, json};
 
-use crate::harness::{Memdeck, browser::Browser};
+use crate::prelude::*;
 
 /// Who is served, besides an admin.
 #[derive(Clone, Copy, PartialEq)]
@@ -157,11 +155,8 @@ async fn every_server_function_gives_each_caller_the_expected_result() {
     for (caller, browser) in &callers {
         let unmanaged = json!({"space": {"guests": 1}, "key": "none"});
         let got = browser.call("look-up-key", &unmanaged).await.err();
-        assert_eq!(
-            got.as_deref(),
-            refusal(Open::Operators, caller),
-            "an unmanaged key as {caller}"
-        );
+        let expected = refusal(Open::Operators, caller);
+        assert_eq!(got.as_deref(), expected, "an unmanaged key as {caller}");
 
         for (text, open) in
             [("shop", Open::OwnViewers), ("acme", Open::OwnViewers), ("127.0.0.1", Open::Viewers)]
@@ -242,11 +237,8 @@ async fn every_page_and_feed_gives_each_caller_the_expected_result() {
             let refusal = refusal(open, caller);
             let page = browser.get(&path).await;
             let sent_home = path == "/" && refusal == Some("forbidden");
-            assert_eq!(
-                page.status(),
-                if sent_home { 303 } else { status(refusal) },
-                "{path} as {caller}"
-            );
+            let expected = if sent_home { 303 } else { status(refusal) };
+            assert_eq!(page.status(), expected, "{path} as {caller}");
             keeps_secrets(&path, &page.text().await.unwrap());
 
             let mut feed = browser.feed(&path).await;
@@ -267,18 +259,12 @@ async fn every_page_and_feed_gives_each_caller_the_expected_result() {
             ("/tenants/acme", Open::OwnViewers),
         ] {
             let export = browser.get(&format!("/charts.csv?place={path}")).await;
-            assert_eq!(
-                export.status(),
-                status(refusal(open, caller)),
-                "the charts of {path} as {caller}"
-            );
+            let expected = status(refusal(open, caller));
+            assert_eq!(export.status(), expected, "the charts of {path} as {caller}");
         }
         let report = browser.get("/diagnostics.json").await;
-        assert_eq!(
-            report.status(),
-            status(refusal(Open::Admins, caller)),
-            "the report as {caller}"
-        );
+        let expected = status(refusal(Open::Admins, caller));
+        assert_eq!(report.status(), expected, "the report as {caller}");
         keeps_secrets("/diagnostics.json", &report.text().await.unwrap());
         let export = browser.get("/events.csv").await;
         let allowed = refusal(Open::AllUsers, caller).is_none();

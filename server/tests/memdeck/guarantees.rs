@@ -2,9 +2,7 @@
 
 use std::{fs, path::Path};
 
-use serde_json::json;
-
-use crate::harness::Memdeck;
+use crate::prelude::*;
 
 fn sources(folder: &Path) -> String {
     let read = |entry: std::io::Result<fs::DirEntry>| match entry.unwrap().path() {
@@ -32,16 +30,13 @@ async fn the_node_and_the_gateway_past_the_limit_are_refused() {
     let memdeck = Memdeck::start().await;
     // Refused before any is dialled.
     let add: Vec<_> = (0..501).map(|n| json!({"address": format!("/nonexistent/{n}")})).collect();
-    let adding = memdeck.api.post("/clusters/default/rebalances", json!({"add": add}));
+    let adding = memdeck.api.post(REBALANCES, json!({"add": add}));
     adding.await.refused(422, "add", "at most 500 nodes");
 
     let follow = async |number: u32| {
         let gateway =
             json!({"id": format!("g{number}"), "name": "g", "version": "0", "address": ""});
-        let position = json!({
-            "gateway": gateway, "installation": "", "received": 0, "acknowledged": 0, "released": 0,
-            "problems": [], "leaving": true,
-        });
+        let position = first_position(gateway, true);
         memdeck.api.post("/gateway/follow", position).await
     };
     // The embedded one is the first.

@@ -1,13 +1,7 @@
 //! How logins begin and end.
 
-use memdeck_model::people::Role;
-use serde_json::{Value, json};
-
-use crate::harness::{
-    Memdeck,
-    browser::{Browser, Feed, PASSWORD},
-    until,
-};
+use crate::harness::browser::{Feed, PASSWORD};
+use crate::prelude::*;
 
 #[tokio::test]
 async fn a_link_works_once_and_a_new_password_ends_the_other_logins() {
@@ -33,18 +27,16 @@ async fn a_link_works_once_and_a_new_password_ends_the_other_logins() {
     door.log_in("dev", "a-better-password").await.unwrap();
 
     let failed = memdeck.api.items("/events?kind=user.login-failed").await;
-    let subjects: Vec<_> = failed.iter().map(|event| event["subject"].as_str().unwrap()).collect();
+    let subjects: Vec<_> = failed.iter().map(|event| event["subject"].text()).collect();
     assert_eq!(subjects, ["", "dev"]);
     let mistyped = memdeck.await_event("user.password-change-failed").await;
-    assert_eq!(
-        mistyped["message"],
-        "dev tried to change their password, and got the present one wrong."
-    );
+    let expected = "dev tried to change their password, and got the present one wrong.";
+    assert_eq!(mistyped["message"], expected);
     let invited = memdeck.await_event("user.invited").await;
     assert_eq!(invited["actor"], "boss");
     assert!(failed.iter().chain([&invited]).all(|event| event["source"] == "127.0.0.1"));
     let logged = format!("{:?}{}", memdeck.api.items("/events").await, memdeck.log());
-    for secret in [PASSWORD, "a-better-password", "wrong-field", link["code"].as_str().unwrap()] {
+    for secret in [PASSWORD, "a-better-password", "wrong-field", link["code"].text()] {
         assert!(!logged.contains(secret), "{secret} was logged");
     }
 }
@@ -69,7 +61,7 @@ async fn a_login_that_races_a_change_of_password_does_not_outlive_it() {
     for (name, login_is_first) in [("early", true), ("late", false)] {
         let owner = Browser::of(&memdeck, name, Role::Viewer, None).await;
         // Both find the old password right, and then queue for the row in the chosen order.
-        sqlx::raw_sql("begin; select from users for update").execute(&mut db).await.unwrap();
+        execute(&mut db, "begin; select from users for update").await;
         let login = async {
             await_queued(&memdeck, i64::from(!login_is_first)).await;
             door.log_in(name, PASSWORD).await
@@ -80,7 +72,7 @@ async fn a_login_that_races_a_change_of_password_does_not_outlive_it() {
         };
         let release = async {
             await_queued(&memdeck, 2).await;
-            sqlx::raw_sql("commit").execute(&mut db).await.unwrap();
+            execute(&mut db, "commit").await;
         };
         let (login, (), ()) = tokio::join!(login, change, release);
         match login {
@@ -98,13 +90,13 @@ async fn a_password_that_postgres_fails_to_check_counts_as_no_wrong_guess() {
     let owner = Browser::of(&memdeck, "dev", Role::Viewer, None).await;
     let wanted = json!({"current": PASSWORD, "new": "a-better-password"});
     let away = "alter table users rename password_hash to away";
-    sqlx::raw_sql(away).execute(&mut db).await.unwrap();
+    execute(&mut db, away).await;
     for _ in 0..12 {
         assert_eq!(owner.call("change-password", &wanted).await.unwrap_err(), "internal");
         assert!(door.log_in("dev", PASSWORD).await.is_err());
     }
     let back = "alter table users rename away to password_hash";
-    sqlx::raw_sql(back).execute(&mut db).await.unwrap();
+    execute(&mut db, back).await;
     door.log_in("dev", PASSWORD).await.unwrap();
 }
 

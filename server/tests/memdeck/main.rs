@@ -21,6 +21,7 @@ mod moving;
 mod nodes;
 mod operating;
 mod outages;
+mod prelude;
 mod probes;
 mod released;
 mod running;

@@ -1,29 +1,28 @@
 //! Memdeck restarts, and Postgres goes away.
 
-use memdeck_local::Signal;
-use serde_json::json;
+use crate::prelude::*;
 
-use crate::harness::{Client, Memdeck, Run, sum};
+const FUTURE_MIGRATION: &str =
+    "insert into _sqlx_migrations values (9999, 'future', now(), true, '', 0)";
 
 #[tokio::test]
 async fn topology_buckets_history_and_values_outlive_a_restart() {
     let (mut memdeck, _nodes) = Memdeck::with_nodes(3).await;
-    memdeck.api.post("/tenants", json!({"name": "acme"})).await.expect(201);
+    memdeck.api.create("/tenants", json!({"name": "acme"})).await;
     let bucket = memdeck.create_bucket_with(json!({"name": "shop", "tenant": "acme"})).await;
     let mut client = bucket.client();
     (0..50).for_each(|n| client.set(&format!("k{n}"), &n.to_string()));
     memdeck.await_samples("/buckets/shop").await;
-    memdeck.await_samples("/clusters/default").await;
+    memdeck.await_samples(CLUSTER).await;
 
     for signal in [Signal::SIGTERM, Signal::SIGKILL] {
         memdeck.stop(signal);
         memdeck.start_again().await;
 
-        let mut client =
-            Client::log_in(memdeck.launch.gateway_port, "shop", &bucket.secret).unwrap();
+        let mut client = memdeck.log_in("shop", &bucket.secret).unwrap();
         assert!((0..50).all(|n| client.get(&format!("k{n}")) == Some(n.to_string())));
         assert_eq!(bucket.client().get("k1").unwrap(), "1");
-        assert_eq!(memdeck.api.items("/clusters/default/nodes").await.len(), 3);
+        assert_eq!(memdeck.api.items(NODES).await.len(), 3);
         assert_eq!(memdeck.api.read("/buckets/shop").await["tenant"], "acme");
         for subject in ["/buckets/shop", "/clusters/default"] {
             assert_eq!(sum(&memdeck.await_samples(subject).await, "sets"), 50, "{subject}");
@@ -33,16 +32,13 @@ async fn topology_buckets_history_and_values_outlive_a_restart() {
 
 #[tokio::test]
 async fn traffic_goes_on_without_postgres_and_is_counted_afterwards() {
-    let (mut memdeck, _nodes) = Memdeck::with_nodes(2).await;
-    let bucket = memdeck.create_bucket("shop").await;
+    let (mut memdeck, _nodes, bucket) = Memdeck::with_shop(2).await;
     memdeck.postgres.stop();
 
     memdeck.api.get("/buckets").await.refused(503, "", "Postgres is not answering");
-    assert_eq!(
-        (memdeck.api.status_of("/healthz").await, memdeck.api.status_of("/readyz").await),
-        (200, 503)
-    );
-    let mut client = Client::log_in(memdeck.launch.gateway_port, "shop", &bucket.secret).unwrap();
+    assert_eq!(memdeck.api.status_of("/healthz").await, 200);
+    assert_eq!(memdeck.api.status_of("/readyz").await, 503);
+    let mut client = memdeck.log_in("shop", &bucket.secret).unwrap();
     client.set("k", "v");
     assert!(client.ask("flush_all").starts_with("SERVER_ERROR"));
     assert!((0..30).all(|_| client.get("k").unwrap() == "v"));
@@ -59,14 +55,9 @@ async fn traffic_goes_on_without_postgres_and_is_counted_afterwards() {
 async fn a_database_from_a_newer_release_is_refused() {
     let mut memdeck = Memdeck::start().await;
     memdeck.stop(Signal::SIGTERM);
-    sqlx::query("insert into _sqlx_migrations values (9999, 'future', now(), true, '', 0)")
-        .execute(&mut memdeck.database().await)
-        .await
-        .unwrap();
+    memdeck.execute(FUTURE_MIGRATION).await;
 
-    assert!(
-        !memdeck.launch.spawn(&memdeck.postgres).wait(crate::harness::PATIENCE).unwrap().success()
-    );
+    assert!(!memdeck.launch.spawn(&memdeck.postgres).wait(PATIENCE).unwrap().success());
     assert!(memdeck.log().contains("upgraded by a newer Memdeck"));
 }
 
@@ -81,21 +72,12 @@ async fn a_password_reset_refuses_a_database_of_another_release() {
             command.arg("--database-url").arg(memdeck.postgres.url())
         })
     };
-    sqlx::raw_sql("drop schema public cascade; create schema public")
-        .execute(&mut db)
-        .await
-        .unwrap();
+    execute(&mut db, "drop schema public cascade; create schema public").await;
     sqlx::migrate!("../migrations").run_to(4, &mut db).await.unwrap();
     reset().fails_with("from an older Memdeck");
-    let last: i64 = sqlx::query_scalar("select max(version) from _sqlx_migrations")
-        .fetch_one(&mut db)
-        .await
-        .unwrap();
-    assert_eq!(last, 4);
+    let last = sqlx::query_scalar::<_, i64>("select max(version) from _sqlx_migrations");
+    assert_eq!(last.fetch_one(&mut db).await.unwrap(), 4);
 
-    sqlx::query("insert into _sqlx_migrations values (9999, 'future', now(), true, '', 0)")
-        .execute(&mut db)
-        .await
-        .unwrap();
+    execute(&mut db, FUTURE_MIGRATION).await;
     reset().fails_with("upgraded by a newer Memdeck");
 }

@@ -8,10 +8,7 @@ use std::{
     thread,
 };
 
-use memdeck_local::{Memcached, free_port};
-use serde_json::{Value, json};
-
-use crate::harness::{Memdeck, Reply};
+use crate::prelude::*;
 
 /// A server that answers each line as `script` says, for replies that no real node gives.
 fn scripted(script: fn(&str) -> &'static str) -> String {
@@ -30,7 +27,7 @@ fn scripted(script: fn(&str) -> &'static str) -> String {
 }
 
 async fn add(memdeck: &Memdeck, node: Value) -> Reply {
-    memdeck.api.post("/clusters/default/nodes", node).await
+    memdeck.api.post(NODES, node).await
 }
 
 #[tokio::test]
@@ -48,13 +45,13 @@ async fn what_is_not_a_node_gets_its_own_message_without_an_echo() {
             add(&memdeck, json!({"address": address})).await.refused(422, "address", words);
         assert!(!message.contains("private-words") && messages.insert(message));
     }
-    assert_eq!(memdeck.api.items("/clusters/default/nodes").await.len(), 0);
+    assert_eq!(memdeck.api.items(NODES).await.len(), 0);
 }
 
 #[tokio::test]
 async fn one_server_cannot_be_added_under_two_names() {
     let (memdeck, nodes) = Memdeck::with_nodes(1).await;
-    memdeck.api.patch("/nodes/1", json!({"name": "first"})).await.expect(200);
+    memdeck.api.change("/nodes/1", json!({"name": "first"})).await;
     for host in ["memcached://127.0.0.1", " LocalHost"] {
         let again = json!({"address": format!("{host}:{} ", nodes[0].port())});
         add(&memdeck, again).await.refused(409, "address", "already the node first");
@@ -91,10 +88,8 @@ async fn a_figure_that_a_node_withholds_is_unknown() {
 
     let point = memdeck.await_samples("/nodes/1").await.pop().unwrap();
     assert_eq!([&point["hits"], &point["items"]], [0, 2]);
-    assert!(
-        ["misses", "evictions", "ops", "bytes"].iter().all(|field| point[field].is_null()),
-        "{point}"
-    );
+    let withheld = ["misses", "evictions", "ops", "bytes"];
+    assert!(withheld.iter().all(|field| point[field].is_null()), "{point}");
     let node = memdeck.api.read("/nodes/1").await;
     assert_eq!([&node["state"], &node["facts"]["version"]], ["active", "1.6.9 (Distro)"]);
     memdeck.api.get("/nodes/1/settings").await.refused(404, "", "does not give");
@@ -106,7 +101,7 @@ async fn a_node_on_a_unix_socket_is_probed_and_serves() {
     let node = Memcached::builder().memory_mb(32).unix_socket().start().unwrap();
     let probe = memdeck.api.post("/probes", json!({"address": node.address()})).await.expect(200);
     assert_eq!(probe["facts"]["limit_bytes"], 32 << 20);
-    assert!(probe["facts"]["version"].as_str().unwrap().starts_with("1."));
+    assert!(probe["facts"]["version"].text().starts_with("1."));
 
     memdeck.add_node(&node).await;
     let mut client = memdeck.create_bucket("shop").await.client();
@@ -117,13 +112,13 @@ async fn a_node_on_a_unix_socket_is_probed_and_serves() {
 #[tokio::test]
 async fn a_node_with_tls_and_a_login_serves_and_its_password_is_sealed() {
     let mut memdeck = Memdeck::start().await;
-    let folder = tempfile::tempdir().unwrap();
+    let folder = tempdir().unwrap();
     let file = |name: &str| folder.path().join(name).display().to_string();
-    let authority = memdeck_local::Authority::create().unwrap();
+    let authority = Authority::create().unwrap();
     let (cert, key) = authority.server();
     std::fs::write(file("users"), "ops:node-password\n").unwrap();
     let tls = format!("ssl_chain_cert={},ssl_key={}", cert.display(), key.display());
-    let node = Memcached::builder().args(["-Z", "-o", &tls, "-Y", &file("users")]).start().unwrap();
+    let node = node_with(&["-Z", "-o", &tls, "-Y", &file("users")]);
 
     let mut form = json!({"address": node.address()});
     add(&memdeck, form.clone()).await.refused(422, "address", "requires TLS");
@@ -138,14 +133,11 @@ async fn a_node_with_tls_and_a_login_serves_and_its_password_is_sealed() {
 
     let bucket = memdeck.create_bucket("shop").await;
     bucket.client().set("k", "v");
-    memdeck.stop(memdeck_local::Signal::SIGTERM);
-    memdeck.start_again().await;
+    memdeck.restart(Signal::SIGTERM).await;
     assert_eq!(bucket.client().get("k").unwrap(), "v");
-    let stored: String =
-        sqlx::query_scalar("select encode(sealed_login, 'escape') || nodes::text from nodes")
-            .fetch_one(&mut memdeck.database().await)
-            .await
-            .unwrap();
+    let query =
+        sqlx::query_scalar("select encode(sealed_login, 'escape') || nodes::text from nodes");
+    let stored: String = query.fetch_one(&mut memdeck.database().await).await.unwrap();
     assert!(!stored.contains("node-password") && !memdeck.log().contains("node-password"));
 }
 
@@ -155,14 +147,14 @@ async fn a_password_is_never_stored_on_a_node_that_wants_none() {
     let node = Memcached::start().unwrap();
     let form = json!({"address": node.address(), "username": "ops", "password": "secret"});
     add(&memdeck, form).await.refused(422, "username", "no login");
-    assert_eq!(crate::harness::Client::connect(node.port()).stat("cmd_set"), 0);
+    assert_eq!(Client::connect(node.port()).stat("cmd_set"), 0);
 }
 
 #[tokio::test]
 async fn no_port_of_a_gateway_is_taken_for_a_node() {
     let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
     let (shared, discovery) = (memdeck.launch.gateway_port, free_port().unwrap());
-    memdeck.api.patch("/clusters/default", json!({"discovery_port": discovery})).await.expect(200);
+    memdeck.api.change(CLUSTER, json!({"discovery_port": discovery})).await;
     let own = memdeck.create_bucket("shop").await.port;
     for (port, login) in [(own, None), (discovery, None), (shared, None), (shared, Some("wrong"))] {
         let address = format!("127.0.0.1:{port}");
@@ -173,14 +165,14 @@ async fn no_port_of_a_gateway_is_taken_for_a_node() {
 
 #[tokio::test]
 async fn a_node_that_speaks_only_binary_is_not_called_hung() {
-    let (memdeck, folder) = (Memdeck::start().await, tempfile::tempdir().unwrap());
+    let (memdeck, folder) = (Memdeck::start().await, tempdir().unwrap());
     // SASL finds its settings through a variable.
     let with_sasl = folder.path().join("memcached");
     std::fs::write(folder.path().join("memcached.conf"), "mech_list: plain\n").unwrap();
     let script = "#!/bin/sh\nSASL_CONF_PATH=${0%/*} exec memcached -S \"$@\"\n";
     std::fs::write(&with_sasl, script).unwrap();
     std::fs::set_permissions(&with_sasl, PermissionsExt::from_mode(0o755)).unwrap();
-    let binary = Memcached::builder().args(["-B", "binary"]).start().unwrap();
+    let binary = node_with(&["-B", "binary"]);
     let sasl = Memcached::builder().program(with_sasl).start().unwrap();
 
     for (node, login, words) in
@@ -194,7 +186,7 @@ async fn a_node_that_speaks_only_binary_is_not_called_hung() {
 #[tokio::test]
 async fn a_name_that_is_taken_is_refused_by_the_preview_and_a_dead_node_is_not_blamed_on_tls() {
     let (memdeck, mut nodes) = Memdeck::with_nodes(1).await;
-    memdeck.api.patch("/nodes/1", json!({"name": "first"})).await.expect(200);
+    memdeck.api.change("/nodes/1", json!({"name": "first"})).await;
     let new = [(); 2].map(|()| Memcached::start().unwrap());
     for (names, field) in [(["First", "b"], "add.0.name"), (["b", "B"], "add.1.name")] {
         let add = [0, 1].map(|at| json!({"address": new[at].address(), "name": names[at]}));
@@ -216,10 +208,10 @@ async fn a_name_that_is_taken_is_refused_by_the_preview_and_a_dead_node_is_not_b
 async fn a_self_signed_certificate_is_trusted_by_naming_it() {
     let memdeck = Memdeck::start().await;
     // An authority's own certificate is what `openssl req -x509` makes: it names no address.
-    let [own, other] = [(); 2].map(|()| memdeck_local::Authority::create().unwrap());
+    let [own, other] = [(); 2].map(|()| Authority::create().unwrap());
     let (cert, key) = (own.file(), own.file().with_extension("key"));
     let tls = format!("ssl_chain_cert={},ssl_key={}", cert.display(), key.display());
-    let node = Memcached::builder().args(["-Z", "-o", &tls]).start().unwrap();
+    let node = node_with(&["-Z", "-o", &tls]);
 
     let mut form = json!({"address": node.address(), "tls": true, "tls_ca": other.pem()});
     add(&memdeck, form.clone()).await.refused(422, "address", "self-signed");

@@ -4,14 +4,9 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 use hmac::{Hmac, KeyInit, Mac};
-use memdeck_local::{Authority, Signal};
-use serde_json::{Value, json};
 
-use super::{
-    fires,
-    receivers::{Call, Receiver},
-};
-use crate::harness::{Memdeck, until};
+use super::{Call, Receiver, fires};
+use crate::prelude::*;
 
 fn mail_channel(mail: &Receiver<String>, authority: &Authority, security: &str) -> Value {
     json!({
@@ -40,19 +35,13 @@ pub(super) fn assert_signed(call: &Call, secret: &str) {
 async fn a_nodes_death_and_its_return_each_send_one_mail_and_one_webhook_though_the_receivers_were_down()
  {
     let (mut memdeck, mut nodes) = Memdeck::with_nodes(3).await;
-    memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await.client().set("k", "v");
+    memdeck.create_replicated("shop").await.client().set("k", "v");
     memdeck.await_quiet().await;
     let (mail, hook, authority) =
         (Receiver::<String>::closed(), Receiver::<Call>::closed(), Authority::create().unwrap());
-    memdeck.api.post("/channels", mail_channel(&mail, &authority, "starttls")).await.expect(201);
-    let created = memdeck
-        .api
-        .post(
-            "/channels",
-            json!({"name": "hook", "kind": "webhook", "url": hook.url("/in/url-secret")}),
-        )
-        .await
-        .expect(201);
+    memdeck.api.create("/channels", mail_channel(&mail, &authority, "starttls")).await;
+    let body = json!({"name": "hook", "kind": "webhook", "url": hook.url("/in/url-secret")});
+    let created = memdeck.api.create("/channels", body).await;
 
     nodes[1].kill();
     memdeck.await_alert("node-down", fires).await;
@@ -66,20 +55,15 @@ async fn a_nodes_death_and_its_return_each_send_one_mail_and_one_webhook_though_
     })
     .await;
     // Neither the outbox nor the firing is the console's to forget.
-    memdeck.stop(Signal::SIGTERM);
-    memdeck.start_again().await;
+    memdeck.restart(Signal::SIGTERM).await;
     mail.open(&authority, true).await;
     hook.open().await;
     let name = nodes[1].address();
-    assert!(
-        mail.await_count(1).await[0]
-            .contains(&format!("Subject: [Memdeck] The node {name} is down\n"))
-    );
+    let first = mail.await_count(1).await.remove(0);
+    assert!(first.contains(&format!("Subject: [Memdeck] The node {name} is down\n")));
     let fired = hook.await_count(1).await[0].json();
-    assert_eq!(
-        [&fired["type"], &fired["alert"]["kind"], &fired["alert"]["subject"]],
-        ["alert.fired", "node-down", "2"]
-    );
+    let expected = ["alert.fired", "node-down", "2"];
+    assert_eq!([&fired["type"], &fired["alert"]["kind"], &fired["alert"]["subject"]], expected);
 
     nodes[1].restart().unwrap();
     memdeck.await_node_state(2, "active").await;
@@ -87,17 +71,11 @@ async fn a_nodes_death_and_its_return_each_send_one_mail_and_one_webhook_though_
     memdeck.await_quiet().await;
     let (mails, calls) = (mail.got(), hook.got());
     assert_eq!((mails.len(), calls.len()), (2, 2), "{mails:?}");
-    assert!(
-        mails[1].contains("Subject: [Memdeck] Resolved:")
-            && mails[1].contains("is back. It has restarted."),
-        "{}",
-        mails[1]
-    );
-    assert_eq!(
-        (&calls[1].json()["type"], &calls[1].json()["alert"]["id"]),
-        (&json!("alert.resolved"), &fired["alert"]["id"])
-    );
-    let signing = created["secret"].as_str().unwrap();
+    assert!(mails[1].contains("Subject: [Memdeck] Resolved:"), "{}", mails[1]);
+    assert!(mails[1].contains("is back. It has restarted."), "{}", mails[1]);
+    assert_eq!(calls[1].json()["type"], json!("alert.resolved"));
+    assert_eq!(&calls[1].json()["alert"]["id"], &fired["alert"]["id"]);
+    let signing = created["secret"].text();
     calls.iter().for_each(|call| assert_signed(call, signing));
 
     let mut shown = memdeck.log();
@@ -114,28 +92,20 @@ async fn a_nodes_death_and_its_return_each_send_one_mail_and_one_webhook_though_
 #[tokio::test]
 async fn a_test_says_why_it_did_not_arrive_and_no_redirect_is_followed() {
     let memdeck = Memdeck::start().await;
-    let (api, mail, hook, authority) = (
-        &memdeck.api,
-        Receiver::<String>::closed(),
-        Receiver::<Call>::closed(),
-        Authority::create().unwrap(),
-    );
+    let (mail, hook) = (Receiver::<String>::closed(), Receiver::<Call>::closed());
+    let (api, authority) = (&memdeck.api, Authority::create().unwrap());
     let test = async |id: i64| api.post(&format!("/channels/{id}/test"), json!({})).await;
     let settings = mail_channel(&mail, &authority, "tls");
     mail.open(&authority, false).await;
     hook.open().await;
 
-    api.post("/channels", settings.clone()).await.expect(201);
+    api.create("/channels", settings.clone()).await;
     test(1).await.expect(204);
     assert!(mail.got()[0].contains("A test from Memdeck"));
-    api.patch("/channels/1", json!({"password": "wrong"})).await.expect(200);
+    api.change("/channels/1", json!({"password": "wrong"})).await;
     test(1).await.refused(409, "target", "refused the login (535)");
-    api.patch(
-        "/channels/1",
-        json!({"password": "mail-secret", "tls_ca": Authority::create().unwrap().pem()}),
-    )
-    .await
-    .expect(200);
+    let change = json!({"password": "mail-secret", "tls_ca": Authority::create().unwrap().pem()});
+    api.change("/channels/1", change).await;
     test(1).await.refused(409, "target", "certificate");
     for (field, value, blamed, words) in [
         ("port", json!(hook.port), "password", "needs it again"),
@@ -152,19 +122,14 @@ async fn a_test_says_why_it_did_not_arrive_and_no_redirect_is_followed() {
 
     let slack = |url: String| json!({"name": "<!channel> & co", "kind": "slack", "url": url});
     // The check of nodes refuses this spelling of the test's own server.
-    api.post("/channels", slack(format!("http://0.0.0.0:{}/", hook.port))).await.refused(
-        422,
-        "url",
-        "does not name one server",
-    );
+    let reply = api.post("/channels", slack(format!("http://0.0.0.0:{}/", hook.port))).await;
+    reply.refused(422, "url", "does not name one server");
     api.post("/channels", slack("ftp://127.0.0.1/".into())).await.refused(422, "url", "https://");
-    api.post("/channels", slack(hook.url("/slack"))).await.expect(201);
+    api.create("/channels", slack(hook.url("/slack"))).await;
     test(2).await.expect(204);
-    assert!(hook.got()[0].json()["text"].as_str().unwrap().contains("&lt;!channel&gt; &amp; co"));
+    assert!(hook.got()[0].json()["text"].text().contains("&lt;!channel&gt; &amp; co"));
     hook.status.store(307, SeqCst);
     test(2).await.refused(409, "target", "Redirects are not followed");
-    assert_eq!(
-        hook.got().iter().map(|call| call.path.as_str()).collect::<Vec<_>>(),
-        ["/slack", "/slack"]
-    );
+    let expected = ["/slack", "/slack"];
+    assert_eq!(hook.got().iter().map(|call| call.path.as_str()).collect::<Vec<_>>(), expected);
 }

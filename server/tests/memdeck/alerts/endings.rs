@@ -1,17 +1,7 @@
 //! An alert follows its trouble while it fires, and is resolved only by a measured recovery.
 
-use memdeck_local::{Memcached, Signal};
-use serde_json::{Value, json};
-
-use super::{
-    fires, is_resolved,
-    receivers::{Call, Receiver},
-    titles,
-};
-use crate::{
-    harness::{Client, Memdeck, eventually, until},
-    scripting::shell::Shell,
-};
+use super::{Call, Receiver, fires, is_resolved, titles};
+use crate::prelude::*;
 
 fn threshold(scope: &str, subject: &str, metric: &str, comparison: &str, value: f64) -> Value {
     json!({"scope": scope, "subject": subject, "metric": metric, "comparison": comparison, "value": value})
@@ -25,7 +15,7 @@ impl Memdeck {
     /// A rule that fires at once. Gives its path.
     async fn add_rule(&self, name: &str, threshold: Value) -> String {
         let rule = json!({"name": name, "for_seconds": 0, "threshold": threshold});
-        format!("/alert-rules/{}", self.api.post("/alert-rules", rule).await.expect(201)["id"])
+        format!("/alert-rules/{}", self.api.create("/alert-rules", rule).await["id"])
     }
 
     async fn rule(&self, name: &str) -> Value {
@@ -50,8 +40,8 @@ async fn an_alert_follows_its_figure_its_rule_and_its_nodes_name_and_says_how_it
     pager.open().await;
     let errors_only =
         json!({"name": "pager", "kind": "webhook", "url": pager.url("/"), "min_severity": "error"});
-    api.post("/channels", errors_only).await.expect(201);
-    api.patch("/nodes/1", json!({"name": "first"})).await.expect(200);
+    api.create("/channels", errors_only).await;
+    api.change("/nodes/1", json!({"name": "first"})).await;
     let (mut direct, value) = (Client::connect(nodes[0].port()), "v".repeat(100_000));
     (0..20).for_each(|n| direct.set(&format!("a{n}"), &value));
     let memory = |name: &str, value: f64| threshold("node", name, "memory", "above", value);
@@ -60,8 +50,8 @@ async fn an_alert_follows_its_figure_its_rule_and_its_nodes_name_and_says_how_it
 
     (0..100).for_each(|n| direct.set(&format!("b{n}"), &value));
     let change = json!({"severity": "error", "threshold": memory("first", 0.002)});
-    api.patch(&rule, change).await.expect(200);
-    api.patch("/nodes/1", json!({"name": "second"})).await.expect(200);
+    api.change(&rule, change).await;
+    api.change("/nodes/1", json!({"name": "second"})).await;
     assert_eq!(memdeck.rule("full").await["threshold"], memory("second", 0.002));
     let percent = |alert: &Value| {
         let (_, rest) = alert["message"].as_str()?.split_once("of the node second is ")?;
@@ -72,7 +62,7 @@ async fn an_alert_follows_its_figure_its_rule_and_its_nodes_name_and_says_how_it
     assert_eq!(pager.await_count(1).await[0].json()["alert"]["id"], fired["id"]);
 
     // The pager has heard of it, so it hears of its end, though it is only a warning by then.
-    api.patch(&rule, json!({"severity": "warning"})).await.expect(200);
+    api.change(&rule, json!({"severity": "warning"})).await;
     for (change, cause) in [
         (json!({"threshold": memory("second", 0.9)}), "threshold was changed"),
         (
@@ -81,9 +71,9 @@ async fn an_alert_follows_its_figure_its_rule_and_its_nodes_name_and_says_how_it
         ),
         (json!({"enabled": false}), "turned off"),
     ] {
-        api.patch(&rule, json!({"threshold": memory("second", 0.002)})).await.expect(200);
+        api.change(&rule, json!({"threshold": memory("second", 0.002)})).await;
         memdeck.await_newest("full", fires).await;
-        api.patch(&rule, change).await.expect(200);
+        api.change(&rule, change).await;
         let ended: Value = memdeck.await_newest("full", is_resolved).await;
         assert!(ended["recovered"] == false && says(&ended, "resolution", cause), "{ended}");
     }
@@ -102,7 +92,7 @@ async fn no_alert_is_resolved_while_all_nodes_are_dead_or_by_a_restart_of_the_co
     let (mut memdeck, mut nodes) = Memdeck::with_nodes(1).await;
     let mut client: Client = memdeck.create_bucket("shop").await.client();
     let hook = memdeck.add_webhook().await;
-    memdeck.api.patch("/nodes/1", json!({"name": "only"})).await.expect(200);
+    memdeck.api.change("/nodes/1", json!({"name": "only"})).await;
     (0..20).for_each(|n| client.set(&format!("k{n}"), &"v".repeat(100_000)));
     let rules = [
         ("node", threshold("node", "only", "memory", "above", 0.001)),
@@ -126,8 +116,7 @@ async fn no_alert_is_resolved_while_all_nodes_are_dead_or_by_a_restart_of_the_co
     for (name, _) in &rules {
         memdeck.await_newest(name, lacks_data).await;
     }
-    memdeck.stop(Signal::SIGTERM);
-    memdeck.start_again().await;
+    memdeck.restart(Signal::SIGTERM).await;
     for cause in ["only just started", "The node only does not answer."] {
         for (name, _) in &rules {
             memdeck.await_newest(name, |it| lacks_data(it) && says(it, "note", cause)).await;
@@ -141,8 +130,7 @@ async fn no_alert_is_resolved_while_all_nodes_are_dead_or_by_a_restart_of_the_co
         assert_eq!(memdeck.await_newest(name, is_resolved).await["recovered"], true);
     }
     memdeck.await_newest("ratio", |it| lacks_data(it) && says(it, "note", "little traffic")).await;
-    let age = sqlx::query("update alerts set no_data_since = no_data_since - interval '1 day'");
-    age.execute(&mut memdeck.database().await).await.unwrap();
+    memdeck.execute("update alerts set no_data_since = no_data_since - interval '1 day'").await;
     memdeck.await_newest("ratio", |alert| says(alert, "resolution", "no data for a day")).await;
     memdeck.await_quiet().await;
     let titles: Vec<String> = titles(&hook, "threshold");
@@ -153,12 +141,12 @@ async fn no_alert_is_resolved_while_all_nodes_are_dead_or_by_a_restart_of_the_co
 #[tokio::test]
 async fn removing_a_dead_node_resolves_neither_its_death_nor_its_limit_nor_the_missing_copies() {
     let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
-    let mut node = Memcached::builder().args(["-c", "60"]).start().unwrap();
+    let mut node = node_with(&["-c", "60"]);
     memdeck.add_node(&node).await;
-    memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
+    memdeck.create_replicated("shop").await;
     let (api, hook) = (&memdeck.api, memdeck.add_webhook().await);
     for kind in ["copies-missing", "node-connection-limit"] {
-        api.patch(&memdeck.rule_path(kind).await, json!({"for_seconds": 0})).await.expect(200);
+        api.change(&memdeck.rule_path(kind).await, json!({"for_seconds": 0})).await;
     }
     let mut crowd: Vec<Client> = Vec::new();
     eventually("it turns clients away", async || {
@@ -182,10 +170,8 @@ async fn removing_a_dead_node_resolves_neither_its_death_nor_its_limit_nor_the_m
         assert!(says(&ended, "resolution", cause), "{ended}");
         memdeck.await_quiet().await;
         let titles: Vec<String> = titles(&hook, kind);
-        assert!(
-            titles.len() == 2 && titles[1].starts_with("Ended without recovery: "),
-            "{titles:?}"
-        );
+        assert!(titles.len() == 2, "{titles:?}");
+        assert!(titles[1].starts_with("Ended without recovery: "), "{titles:?}");
     }
 }
 
@@ -195,7 +181,7 @@ async fn a_new_bucket_takes_no_rule_alert_or_silence_from_a_deleted_one_of_its_n
     let api = &memdeck.api;
     let open_shop = async || {
         memdeck.create_bucket("shop").await.client().set("k", &"v".repeat(100_000));
-        assert!(Client::log_in(memdeck.launch.gateway_port, "shop", "wrong").is_none());
+        assert!(memdeck.log_in("shop", "wrong").is_none());
     };
     open_shop().await;
     let of_shop: Value = threshold("bucket", "shop", "memory", "above", 0.001);
@@ -213,7 +199,7 @@ async fn a_new_bucket_takes_no_rule_alert_or_silence_from_a_deleted_one_of_its_n
 
     api.delete("/buckets/shop").await.expect(200);
     // A rule whose subject is gone can still be saved as it is.
-    api.patch(&rule, json!({"severity": "error", "threshold": of_shop})).await.expect(200);
+    api.change(&rule, json!({"severity": "error", "threshold": of_shop})).await;
     open_shop().await;
     assert_eq!(api.items("/silences?subject=shop").await.len(), 0);
     for name in ["each", "Failed bucket logins"] {
@@ -225,10 +211,8 @@ async fn a_new_bucket_takes_no_rule_alert_or_silence_from_a_deleted_one_of_its_n
     assert!(ended["recovered"] == false && says(&ended, "resolution", "was deleted"), "{ended}");
     let idle: Value = memdeck.rule("own").await;
     assert_eq!((&idle["subject_gone"], &idle["threshold"]), (&json!(true), &of_shop));
-    until("only the silence of the open alert is left", async || {
-        api.items("/silences").await.len() == 1
-    })
-    .await;
+    let check = async || api.items("/silences").await.len() == 1;
+    until("only the silence of the open alert is left", check).await;
 
     // A file that names the bucket means the present one.
     let shell = Shell::of(&memdeck);

@@ -7,22 +7,14 @@ mod rules;
 mod silences;
 mod transports;
 
-use serde_json::{Value, json};
-
 use self::receivers::{Call, Receiver};
-use crate::harness::{Memdeck, eventually, until};
+use crate::prelude::*;
 
 impl Memdeck {
     /// Waits for an alert of `kind` that passes `check`.
     pub async fn await_alert(&self, kind: &str, check: impl Fn(&Value) -> bool) -> Value {
-        eventually(&format!("there is such an alert of the kind {kind}"), async || {
-            self.api
-                .items("/alerts")
-                .await
-                .into_iter()
-                .find(|alert| alert["kind"] == kind && check(alert))
-        })
-        .await
+        let what = format!("there is such an alert of the kind {kind}");
+        self.api.await_item("/alerts", &what, |alert| alert["kind"] == kind && check(alert)).await
     }
 
     /// Waits until all that has happened so far has been turned into alerts, and those are delivered.
@@ -38,10 +30,8 @@ impl Memdeck {
         let hook = Receiver::<Call>::closed();
         hook.open().await;
         self.await_quiet().await;
-        self.api
-            .post("/channels", json!({"name": "hook", "kind": "webhook", "url": hook.url("/")}))
-            .await
-            .expect(201);
+        let body = json!({"name": "hook", "kind": "webhook", "url": hook.url("/")});
+        self.api.create("/channels", body).await;
         hook
     }
 
@@ -55,7 +45,7 @@ impl Memdeck {
 pub fn titles(hook: &Receiver<Call>, kind: &str) -> Vec<String> {
     let messages = hook.got().into_iter().map(|call| call.json());
     let about_it = messages.filter(|message| message["alert"]["kind"] == kind);
-    about_it.map(|message| message["title"].as_str().unwrap().to_owned()).collect()
+    about_it.map(|message| message["title"].text().to_owned()).collect()
 }
 
 fn fires(alert: &Value) -> bool {

@@ -10,15 +10,14 @@ use axum::{
     http::{HeaderMap, StatusCode, Uri},
 };
 use base64::{Engine, engine::general_purpose::STANDARD};
-use memdeck_local::{Authority, free_port};
-use serde_json::Value;
 use tokio::{
     io::{AsyncBufReadExt, AsyncRead, AsyncWrite, AsyncWriteExt, BufReader},
     net::TcpListener,
 };
 use tokio_rustls::TlsAcceptor;
 
-use crate::{harness::eventually, running::relay};
+use crate::prelude::*;
+use crate::running::relay;
 
 #[derive(Clone)]
 pub struct Call {
@@ -72,10 +71,8 @@ impl Receiver<Call> {
         let receiver = self.clone();
         let take = async move |uri: Uri, headers: HeaderMap, body: String| {
             receiver.got.lock().unwrap().push(Call { path: uri.path().to_owned(), headers, body });
-            (
-                StatusCode::from_u16(receiver.status.load(SeqCst)).unwrap(),
-                [("location", "/elsewhere")],
-            )
+            let status = StatusCode::from_u16(receiver.status.load(SeqCst)).unwrap();
+            (status, [("location", "/elsewhere")])
         };
         tokio::spawn(axum::serve(self.listen().await, Router::new().fallback(take)).into_future());
     }

@@ -1,14 +1,11 @@
 //! What raises an alert, and what ends it.
 
-use memdeck_local::{Memcached, Signal};
-use serde_json::{Value, json};
-
 use super::{fires, is_resolved, titles};
-use crate::harness::{Client, Memdeck, Run, eventually, node_of, until};
+use crate::prelude::*;
 
 fn said(call: &super::Call) -> String {
     let message = call.json();
-    format!("{} {}", message["type"].as_str().unwrap(), message["alert"]["kind"].as_str().unwrap())
+    format!("{} {}", message["type"].text(), message["alert"]["kind"].text())
 }
 
 #[tokio::test]
@@ -16,17 +13,14 @@ async fn each_built_in_rule_sends_one_message_for_its_event() {
     let memdeck = Memdeck::start().await;
     let (api, hook) = (&memdeck.api, memdeck.add_webhook().await);
     // No keys can be moved off the first, so adding the second fails.
-    let (mut first, second) =
-        (Memcached::builder().args(["-X"]).start().unwrap(), Memcached::start().unwrap());
+    let (mut first, second) = (node_with(&["-X"]), Memcached::start().unwrap());
     // Else a slow restart would be an outage.
-    api.patch("/clusters/default", json!({"down_after_seconds": 60})).await.expect(200);
+    api.change(CLUSTER, json!({"down_after_seconds": 60})).await;
     memdeck.add_node(&first).await;
     let bucket = memdeck.create_bucket("shop").await;
     (0..20).for_each(|n| bucket.client().set(&format!("k{n}"), "v"));
-    api.post("/clusters/default/nodes", json!({"address": second.address()})).await.expect(202);
-    (0..3).for_each(|_| {
-        assert!(Client::log_in(memdeck.launch.gateway_port, "shop", "wrong").is_none())
-    });
+    api.begin(NODES, json!({"address": second.address()})).await;
+    (0..3).for_each(|_| assert!(memdeck.log_in("shop", "wrong").is_none()));
     let failed = memdeck.await_alert("operation-failed", fires).await;
     memdeck.await_alert("logins-failed", |alert| fires(alert) && alert["subject"] == "shop").await;
     first.restart().unwrap();
@@ -53,10 +47,8 @@ async fn each_built_in_rule_sends_one_message_for_its_event() {
         api.post(&format!("/alerts/{}/acknowledge", failed["id"]), json!({})).await.expect(200);
     assert!(is_resolved(&seen) && seen["acknowledged_by"].is_string(), "{seen}");
 
-    api.patch(&memdeck.rule_path("bucket-deleted").await, json!({"enabled": false}))
-        .await
-        .expect(200);
-    api.patch("/channels/1", json!({"min_severity": "warning"})).await.expect(200);
+    api.change(&memdeck.rule_path("bucket-deleted").await, json!({"enabled": false})).await;
+    api.change("/channels/1", json!({"min_severity": "warning"})).await;
     memdeck.create_bucket("quiet").await;
     api.delete("/buckets/quiet").await.expect(200);
     memdeck.await_quiet().await;
@@ -65,19 +57,16 @@ async fn each_built_in_rule_sends_one_message_for_its_event() {
 
 #[tokio::test]
 async fn a_lost_gateway_and_missing_copies_fire_and_resolve_and_a_silence_holds_messages_back() {
-    let (memdeck, _nodes) = Memdeck::with_nodes(2).await;
-    memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
-    let (api, hook, data) =
-        (&memdeck.api, memdeck.add_webhook().await, tempfile::tempdir().unwrap());
+    let (memdeck, _nodes, _) = Memdeck::with_replicated_shop(2).await;
+    let (api, hook, data) = (&memdeck.api, memdeck.add_webhook().await, tempdir().unwrap());
     for kind in ["copies-missing", "gateway-out-of-contact"] {
-        api.patch(&memdeck.rule_path(kind).await, json!({"for_seconds": 0})).await.expect(200);
+        api.change(&memdeck.rule_path(kind).await, json!({"for_seconds": 0})).await;
     }
-    let rejoin = async || {
-        memdeck.await_operation(&api.post("/nodes/2/rejoin", json!({})).await.expect(202)).await
-    };
+    let rejoin =
+        async || memdeck.await_operation(&api.begin("/nodes/2/rejoin", json!({})).await).await;
     api.post("/nodes/2/failover", json!({})).await.expect(200);
     let first = memdeck.await_alert("copies-missing", fires).await;
-    assert!(first["message"].as_str().unwrap().ends_with("shop have 1 of 2."), "{first}");
+    assert!(first["message"].text().ends_with("shop have 1 of 2."), "{first}");
     let silence = async |seconds: i64| {
         api.post(&format!("/alerts/{}/silence", first["id"]), json!({"seconds": seconds})).await
     };
@@ -98,38 +87,24 @@ async fn a_lost_gateway_and_missing_copies_fire_and_resolve_and_a_silence_holds_
     until("the gateway is listed", async || api.items("/gateways").await.len() == 2).await;
     gateway.stop(Signal::SIGKILL);
     let lost = memdeck.await_alert("gateway-out-of-contact", fires).await;
-    api.delete(&format!("/gateways/{}", lost["subject"].as_str().unwrap())).await.expect(204);
+    api.delete(&format!("/gateways/{}", lost["subject"].text())).await.expect(204);
     let messages: Vec<_> = hook.await_count(5).await.iter().map(said).collect();
-    let copies = [
-        "alert.fired copies-missing",
-        "alert.fired copies-missing",
-        "alert.resolved copies-missing",
-    ];
+    let copies = ["fired", "fired", "resolved"].map(|it| format!("alert.{it} copies-missing"));
     assert_eq!(messages[..3], copies);
-    assert_eq!(
-        messages[3..],
-        ["alert.fired gateway-out-of-contact", "alert.resolved gateway-out-of-contact"]
-    );
+    let expected = ["alert.fired gateway-out-of-contact", "alert.resolved gateway-out-of-contact"];
+    assert_eq!(messages[3..], expected);
     assert!(titles(&hook, "copies-missing")[2].starts_with("Resolved: "));
     assert!(titles(&hook, "gateway-out-of-contact")[1].starts_with("Ended without recovery: "));
 }
 
 #[tokio::test]
 async fn a_threshold_on_each_figure_fires_after_its_duration_and_only_for_its_subject() {
-    let (memdeck, node) = (Memdeck::start().await, node_of(4));
-    memdeck.add_node(&node).await;
+    let (memdeck, node) = Memdeck::with_node(|| node_of(4)).await;
     let (api, mut direct) = (&memdeck.api, Client::connect(node.port()));
     let limited = json!({"name": "shop", "quota_mb": 1, "limits": {"value_bytes": 50_000}});
-    let (mut client, mut other) = (
-        memdeck.create_bucket_with(limited).await.client(),
-        memdeck.create_bucket_with(json!({"name": "other", "quota_mb": 1})).await.client(),
-    );
-    let rule = |name: &str,
-                seconds: u32,
-                scope: &str,
-                metric: &str,
-                comparison: &str,
-                value: f64| {
+    let mut client = memdeck.create_bucket_with(limited).await.client();
+    let mut other = memdeck.create_sized("other", 1).await.client();
+    let rule = |name: &str, seconds: u32, scope: &str, metric: &str, comparison: &str, value| {
         let subject = (scope == "bucket").then_some("shop");
         let threshold = json!({"scope": scope, "subject": subject, "metric": metric, "comparison": comparison, "value": value});
         json!({"name": name, "for_seconds": seconds, "threshold": threshold})
@@ -144,19 +119,14 @@ async fn a_threshold_on_each_figure_fires_after_its_duration_and_only_for_its_su
         rule("patient", 3600, "bucket", "hit-ratio", "below", 0.5),
         rule("unmet", 0, "bucket", "memory", "above", 0.9),
     ] {
-        paths.push(format!(
-            "/alert-rules/{}",
-            api.post("/alert-rules", new).await.expect(201)["id"]
-        ));
+        paths.push(format!("/alert-rules/{}", api.create("/alert-rules", new).await["id"]));
     }
     client.set("kept", &"v".repeat(40_000));
     let (large, mut round) = ("v".repeat(100_000), 0);
     let firing = async || {
         let alerts = api.items("/alerts?firing=true").await;
-        let mut names: Vec<_> = alerts
-            .iter()
-            .map(|alert| format!("{} {}", alert["rule"], alert["subject"]).replace('"', ""))
-            .collect();
+        let name = |it: &Value| format!("{} {}", it["rule"], it["subject"]).replace('"', "");
+        let mut names: Vec<_> = alerts.iter().map(name).collect();
         names.sort();
         names
     };
@@ -169,32 +139,21 @@ async fn a_threshold_on_each_figure_fires_after_its_duration_and_only_for_its_su
         Some(firing().await).filter(|names| names.len() >= 5)
     })
     .await;
-    assert_eq!(
-        fired,
-        ["errors shop", "evictions default", "latency 1", "memory shop", "ratio shop"]
-    );
+    let expected = ["errors shop", "evictions default", "latency 1", "memory shop", "ratio shop"];
+    assert_eq!(fired, expected);
     let of = |rule: &'static str| move |alert: &Value| alert["rule"] == rule && is_resolved(alert);
     assert_eq!(client.ask("delete kept"), "DELETED");
     api.delete(&paths[1]).await.expect(204);
-    assert_eq!(
-        memdeck.await_alert("threshold", of("memory")).await["resolution"],
-        "It is no longer past the threshold."
-    );
-    assert_eq!(
-        memdeck.await_alert("threshold", of("ratio")).await["message"],
-        "The hit ratio of the bucket shop is 0%, below 50%."
-    );
+    let expected = "It is no longer past the threshold.";
+    assert_eq!(memdeck.await_alert("threshold", of("memory")).await["resolution"], expected);
+    let expected = "The hit ratio of the bucket shop is 0%, below 50%.";
+    assert_eq!(memdeck.await_alert("threshold", of("ratio")).await["message"], expected);
 
-    api.post("/alert-rules", rule("x", 0, "bucket", "memory", "above", 90.0))
-        .await
-        .refused(422, "value", "0 to 1");
-    api.post("/alert-rules", rule("x", 0, "gateway", "errors", "above", 1.0)).await.refused(
-        422,
-        "scope",
-        "node, bucket",
-    );
-    api.post("/alert-rules", rule("MEMORY", 0, "node", "errors", "above", 1.0))
-        .await
-        .refused(409, "name", "already");
+    let reply = api.post("/alert-rules", rule("x", 0, "bucket", "memory", "above", 90.0)).await;
+    reply.refused(422, "value", "0 to 1");
+    let reply = api.post("/alert-rules", rule("x", 0, "gateway", "errors", "above", 1.0)).await;
+    reply.refused(422, "scope", "node, bucket");
+    let reply = api.post("/alert-rules", rule("MEMORY", 0, "node", "errors", "above", 1.0)).await;
+    reply.refused(409, "name", "already");
     api.delete(&memdeck.rule_path("node-down").await).await.refused(409, "kind", "built in");
 }

@@ -2,18 +2,9 @@
 
 use std::{fs, path::Path};
 
-use memdeck_local::{Authority, free_port};
-use serde_json::{Value, json};
-
-use super::{
-    delivery::assert_signed,
-    fires, is_resolved,
-    receivers::{Call, Receiver},
-};
-use crate::{
-    harness::{Memdeck, Run, eventually},
-    running::relay,
-};
+use super::{Call, Receiver, delivery::assert_signed, fires, is_resolved};
+use crate::prelude::*;
+use crate::running::relay;
 
 async fn await_mails(server: &Run, count: usize) -> Vec<Value> {
     eventually("the mails arrive", async || {
@@ -47,10 +38,10 @@ async fn mail_greets_with_the_hosts_name_logs_in_after_starttls_and_reaches_all_
         "min_severity": "error",
     });
     // Older programs refuse a field of the mail settings that they do not know.
-    assert_eq!(api.post("/channels", channel).await.expect(201)["mail"], mail);
+    assert_eq!(api.create("/channels", channel).await["mail"], mail);
     let test = async || api.post("/channels/1/test", json!({})).await;
     test().await.refused(409, "target", "refused the login (535)");
-    api.patch("/channels/1", json!({"password": "mail-secret"})).await.expect(200);
+    api.change("/channels/1", json!({"password": "mail-secret"})).await;
     let refusal =
         "The mail server refused gone@example.com (550). It took the mail for the others.";
     test().await.refused(409, "target", refusal);
@@ -63,12 +54,12 @@ async fn mail_greets_with_the_hosts_name_logs_in_after_starttls_and_reaches_all_
     api.patch("/channels/1", json!({"mail": mail})).await.refused(422, "hello_name", "host's name");
     mail["hello_name"] = json!("memdeck.example.com");
     mail["to"] = json!(["gone@example.com"]);
-    api.patch("/channels/1", json!({"mail": mail})).await.expect(200);
+    api.change("/channels/1", json!({"mail": mail})).await;
     assert!(!test().await.refused(409, "target", "gone@example.com (550)").contains("others"));
 
     // One who is deferred holds up nobody, and later gets both mails in order.
     mail["to"] = json!(["slow@example.com", "gone@example.com", "ann@example.com"]);
-    api.patch("/channels/1", json!({"mail": mail})).await.expect(200);
+    api.change("/channels/1", json!({"mail": mail})).await;
     nodes[0].kill();
     memdeck.await_alert("node-down", fires).await;
     nodes[0].restart().unwrap();
@@ -84,10 +75,8 @@ async fn mail_greets_with_the_hosts_name_logs_in_after_starttls_and_reaches_all_
             ["", "Resolved: "].map(|end| json!([[to], format!("[Memdeck] {end}{down}")]))
         })
         .collect();
-    assert_eq!(
-        mails.iter().map(|it| json!([it["to"], it["subject"]])).collect::<Vec<Value>>(),
-        expected
-    );
+    let found = mails.iter().map(|it| json!([it["to"], it["subject"]])).collect::<Vec<Value>>();
+    assert_eq!(found, expected);
     let deliveries: Vec<Value> = api.items("/deliveries").await;
     assert!(deliveries.iter().all(|it| it["state"] == "delivered"), "{deliveries:?}");
     let names_one = |it: &&Value| {
@@ -107,21 +96,21 @@ async fn a_webhook_goes_over_https_and_only_to_a_server_that_is_trusted() {
         relay::start(hook.port, Some(relay::tls(&certificate, &key)), Default::default()).await;
     let url = |host: &str| format!("https://{host}:{port}/in");
     let channel = json!({"name": "hook", "kind": "webhook", "url": url("127.0.0.1")});
-    let created: Value = api.post("/channels", channel).await.expect(201);
+    let created: Value = api.create("/channels", channel).await;
     let stranger: String = Authority::create().unwrap().pem();
     // The system's authorities, another one, and the right one under a name that it did not sign.
     for (host, pem) in
         [("127.0.0.1", String::new()), ("127.0.0.1", stranger), ("localhost", authority.pem())]
     {
-        api.patch("/channels/1", json!({"url": url(host), "tls_ca": pem})).await.expect(200);
+        api.change("/channels/1", json!({"url": url(host), "tls_ca": pem})).await;
         api.post("/channels/1/test", json!({})).await.refused(409, "target", "certificate");
     }
     assert_eq!(hook.got().len(), 0);
 
-    api.patch("/channels/1", json!({"url": url("127.0.0.1")})).await.expect(200);
-    let node = memdeck_local::Memcached::start().unwrap();
+    api.change("/channels/1", json!({"url": url("127.0.0.1")})).await;
+    let node = Memcached::start().unwrap();
     memdeck.add_node(&node).await;
     let call: Call = hook.await_count(1).await.remove(0);
     assert_eq!((call.path.as_str(), &call.json()["alert"]["kind"]), ("/in", &json!("node-joined")));
-    assert_signed(&call, created["secret"].as_str().unwrap());
+    assert_signed(&call, created["secret"].text());
 }

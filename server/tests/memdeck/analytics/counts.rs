@@ -1,14 +1,10 @@
 //! The figures are the true ones.
 
-use chrono::{TimeDelta, Utc};
-use serde_json::json;
-
-use crate::harness::{Client, Memdeck, eventually, sum};
+use crate::prelude::*;
 
 #[tokio::test]
 async fn hits_and_misses_add_up_exactly_for_bucket_nodes_and_cluster() {
-    let (memdeck, _nodes) = Memdeck::with_nodes(3).await;
-    let bucket = memdeck.create_bucket("shop").await;
+    let (memdeck, _nodes, bucket) = Memdeck::with_shop(3).await;
     memdeck.create_bucket("idle").await;
     let script = "
 import sys
@@ -39,10 +35,7 @@ client.incr('k1', 1), client.touch('k2', 60), client.delete('k3')";
             assert_eq!(totals, [700, 300, 1000, 700, 2, 1, 1703], "{subjects:?} {range}");
         }
     }
-    assert_eq!(
-        memdeck.await_samples("/clusters/default").await.last().unwrap()["limit_bytes"],
-        3 * (64 << 20)
-    );
+    assert_eq!(memdeck.await_samples(CLUSTER).await.last().unwrap()["limit_bytes"], 3 * (64 << 20));
     let idle = memdeck.await_samples("/buckets/idle").await;
     assert!(sum(&idle, "ops") == 0 && idle[0]["hit_ratio"].is_null());
 }
@@ -66,8 +59,7 @@ async fn a_reset_or_a_restart_makes_no_spike() {
 
 #[tokio::test]
 async fn a_repeated_report_counts_once_and_a_skewed_clock_is_corrected() {
-    let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
-    memdeck.create_bucket("shop").await;
+    let (memdeck, _nodes, _) = Memdeck::with_shop(1).await;
     let clock = Utc::now() + TimeDelta::hours(5);
     let second = |sequence: i64| {
         let at = clock - TimeDelta::seconds(10 - sequence);
@@ -85,17 +77,14 @@ async fn a_repeated_report_counts_once_and_a_skewed_clock_is_corrected() {
 
 #[tokio::test]
 async fn cached_names_take_the_correction_of_a_gateways_clock() {
-    let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
-    memdeck.create_bucket("shop").await;
+    let (memdeck, _nodes, _) = Memdeck::with_shop(1).await;
     let clock = Utc::now() - TimeDelta::hours(5);
     let cached = json!([{"bucket": 1, "name": "reviews", "reads": {"hits": 3}}]);
     let second = json!({"sequence": 1, "at": clock, "load": {}, "buckets": [], "cached": cached});
     let report = json!({"gateway": "edge", "run": 7, "sent_at": clock, "seconds": [second]});
     memdeck.api.post("/gateway/report", report).await.expect(204);
-    let name = eventually("the name is among those of the last minutes", async || {
-        memdeck.api.items("/buckets/shop/cached-names?range=5m").await.pop()
-    })
-    .await;
+    let check = async || memdeck.api.items("/buckets/shop/cached-names?range=5m").await.pop();
+    let name = eventually("the name is among those of the last minutes", check).await;
     assert!(name["name"] == "reviews" && name["hits"] == 3, "{name}");
 }
 
@@ -123,7 +112,7 @@ async fn a_tenant_and_an_application_add_up_their_buckets() {
 
     let own = memdeck.api_as("tenant-viewer", Some("acme")).await;
     let web = own.read("/applications/web/stats").await;
-    assert_eq!(sum(web["points"].as_array().unwrap(), "sets"), 1);
+    assert_eq!(sum(web["points"].list(), "sets"), 1);
 
     memdeck.api.delete("/buckets/till").await.expect(200);
     eventually("the tenant holds one key", async || {
@@ -138,7 +127,7 @@ async fn a_tenant_and_an_application_add_up_their_buckets() {
 #[tokio::test]
 async fn a_hung_node_shows_as_time_outs_and_in_the_slow_percentiles() {
     let (memdeck, mut nodes) = Memdeck::with_nodes(1).await;
-    memdeck.api.patch("/clusters/default", json!({"down_after_seconds": 60})).await.expect(200);
+    memdeck.api.change(CLUSTER, json!({"down_after_seconds": 60})).await;
     let mut client = memdeck.create_bucket("shop").await.client();
     client.set("k", "v");
     memdeck.await_samples("/nodes/1").await;

@@ -1,13 +1,7 @@
 //! What full nodes evict of a bucket is counted, apart from what its quota does.
 
-use memdeck_local::Memcached;
-use memdeck_model::people::Role;
-use serde_json::{Value, json};
-
-use crate::{
-    harness::{ADMIN_TOKEN, Client, Memdeck, browser::Browser, eventually, sum, until},
-    metrics::scrape,
-};
+use crate::metrics::scrape;
+use crate::prelude::*;
 
 fn store(client: &mut Client, prefix: &str, count: u64, size: usize) {
     let value = "v".repeat(size);
@@ -29,10 +23,7 @@ async fn await_usage(memdeck: &Memdeck, bucket: &str, is: impl Fn([u64; 3]) -> b
 }
 
 async fn await_finding(memdeck: &Memdeck, is: impl Fn(&Value) -> bool) -> Value {
-    eventually("there is such a finding", async || {
-        memdeck.api.items("/clusters/default/findings").await.into_iter().find(&is)
-    })
-    .await
+    memdeck.api.await_item("/clusters/default/findings", "there is such a finding", is).await
 }
 
 #[tokio::test]
@@ -41,9 +32,8 @@ async fn a_bucket_that_full_nodes_evict_is_told_from_one_that_deletes_or_is_over
     // Pages stay with their class, so that the bucket of larger items loses none to the node.
     let node = Memcached::builder().memory_mb(10).args(["-o", "slab_automove=0"]).start().unwrap();
     memdeck.add_node(&node).await;
-    let create = async |name: &str, quota_mb: u64| {
-        memdeck.create_bucket_with(json!({"name": name, "quota_mb": quota_mb})).await.client()
-    };
+    let create =
+        async |name: &str, quota_mb: u64| memdeck.create_sized(name, quota_mb).await.client();
     let (mut shop, mut tidy) = (create("shop", 4).await, create("tidy", 1).await);
     let mut over = create("over", 1).await;
     store(&mut shop, "k", 900, 3000);
@@ -85,12 +75,11 @@ async fn a_bucket_that_full_nodes_evict_is_told_from_one_that_deletes_or_is_over
     };
     assert!(metrics.lines().any(is_counted), "{metrics}");
 
-    let names_all =
-        |it: &Value| it["evidence"].as_str().unwrap().contains(&format!("{lost} items"));
+    let names_all = |it: &Value| it["evidence"].text().contains(&format!("{lost} items"));
     let found =
         await_finding(&memdeck, |it| it["kind"] == "evicted-by-nodes" && names_all(it)).await;
-    assert_eq!((&found["bucket"], &found["node"]), (&json!("shop"), &json!(1)));
-    assert!(found["evidence"].as_str().unwrap().contains("Unmanaged keys"), "{found}");
+    assert_fields(&found, json!({"bucket": "shop", "node": 1}));
+    assert!(found["evidence"].text().contains("Unmanaged keys"), "{found}");
 }
 
 #[tokio::test]
@@ -98,8 +87,7 @@ async fn keys_that_are_evicted_before_any_sweep_saw_them_are_counted() {
     let memdeck = Memdeck::start().await;
     let node = Memcached::builder().memory_mb(8).args(["-o", "slab_automove=0"]).start().unwrap();
     memdeck.add_node(&node).await;
-    let mut shop =
-        memdeck.create_bucket_with(json!({"name": "shop", "quota_mb": 6})).await.client();
+    let mut shop = memdeck.create_sized("shop", 6).await.client();
     store(&mut shop, "k", 1, 3000);
     await_usage(&memdeck, "shop", |[items, ..]| items == 1).await;
     // Guests of another size take every page but the bucket's one, and evict their own.
@@ -118,5 +106,5 @@ async fn keys_that_are_evicted_before_any_sweep_saw_them_are_counted() {
         findings.into_iter().find(|it| it["kind"] == "young-evictions" && it["bucket"] == "shop")
     })
     .await;
-    assert!(young["next_step"].as_str().unwrap().contains("unmanaged"), "{young}");
+    assert!(young["next_step"].text().contains("unmanaged"), "{young}");
 }

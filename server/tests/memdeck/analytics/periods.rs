@@ -1,12 +1,10 @@
 //! A total covers exactly its period, on the page, in its CSV and in the API.
 
-use chrono::{DateTime, Datelike, Utc};
-use memdeck_model::people::Role;
+use chrono::{DateTime, Datelike};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
-use serde_json::{Value, json};
 
 use super::ranges::{report, text};
-use crate::harness::{Memdeck, browser::Browser, sum, time, until};
+use crate::prelude::*;
 
 const DAY: i64 = 86_400;
 
@@ -43,7 +41,7 @@ async fn check(
     let [from, to] = ["from", "to"].map(|end| time(&series[end]).timestamp());
     assert!((0..finest(until - range)).contains(&(until - range - from)), "{place}: from {from}");
     assert!((0..finest(until)).contains(&(to - until)), "{place}: to {to}");
-    let points = series["points"].as_array().unwrap();
+    let points = series["points"].list();
     assert!(points.iter().all(|it| (from..to).contains(&time(&it["at"]).timestamp())), "{place}");
 
     let inside = traffic.iter().filter(|(at, _)| (from..to).contains(at));
@@ -57,8 +55,7 @@ async fn check(
 
 #[tokio::test]
 async fn for_random_periods_the_page_its_csv_and_the_api_agree_with_the_traffic() {
-    let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
-    let mut client = memdeck.create_bucket("shop").await.client();
+    let (memdeck, _nodes, mut client) = Memdeck::with_client(1).await;
     let browser = Browser::of(&memdeck, "reader", Role::Viewer, None).await;
     let (site, random) = ((&memdeck, &browser), &mut StdRng::seed_from_u64(1));
     let subjects = [["/buckets/shop"; 2], ["/nodes/1"; 2], ["/clusters/default", "/analytics"]];
@@ -69,10 +66,8 @@ async fn for_random_periods_the_page_its_csv_and_the_api_agree_with_the_traffic(
         (0..sets).for_each(|n| client.set(&format!("k{n}"), "v"));
         traffic.push((Utc::now().timestamp(), sets));
         let sampled = async || {
-            let (of_bucket, of_node) = tokio::join!(
-                memdeck.await_samples("/buckets/shop"),
-                memdeck.await_samples("/nodes/1")
-            );
+            let [a, b] = ["/buckets/shop", "/nodes/1"].map(|it| memdeck.await_samples(it));
+            let (of_bucket, of_node) = tokio::join!(a, b);
             [of_bucket, of_node].map(|points| time(&points.last().unwrap()["at"]).timestamp())
         };
         ends.push(sampled().await.into_iter().max().unwrap() + 1);
@@ -110,7 +105,7 @@ async fn for_random_periods_the_page_its_csv_and_the_api_agree_with_the_traffic(
             let series = memdeck.api.get(&format!("/buckets/shop/stats?range={range}")).await.body;
             let inside = traffic.iter().filter(|(then, _)| at(*then) >= time(&series["from"]));
             let sent: u64 = inside.map(|(_, sets)| sets).sum();
-            assert_eq!(sum(series["points"].as_array().unwrap(), "sets"), sent, "{range}");
+            assert_eq!(sum(series["points"].list(), "sets"), sent, "{range}");
             sent
         };
         // The start moves on between the calls.
@@ -140,21 +135,18 @@ async fn ops_tile(browser: &Browser, query: &str) -> [String; 2] {
 async fn a_tile_is_live_at_every_range_and_says_which_time_it_is_of() {
     let (memdeck, nodes) = Memdeck::with_nodes(1).await;
     let browser = Browser::of(&memdeck, "reader", Role::Viewer, None).await;
-    let mut direct = crate::harness::Client::connect(nodes[0].port());
+    let mut direct = Client::connect(nodes[0].port());
     (0..500).for_each(|_| drop(direct.get("k")));
-    memdeck.await_samples("/clusters/default").await;
-    until("the traffic is ten seconds past", async || {
-        ops_tile(&browser, "range=1m").await[0] == "0/s"
-    })
-    .await;
+    memdeck.await_samples(CLUSTER).await;
+    let check = async || ops_tile(&browser, "range=1m").await[0] == "0/s";
+    until("the traffic is ten seconds past", check).await;
     for range in ["1h", "6h", "30d"] {
         assert_eq!(ops_tile(&browser, &format!("range={range}")).await, ["0/s", "Last 10 s"]);
     }
 
-    let until = time(&memdeck.points("/clusters/default", "5m").await.last().unwrap()["at"]);
+    let until = time(&memdeck.points(CLUSTER, "5m").await.last().unwrap()["at"]);
     let path = format!("/clusters/default/stats?range=6h&to={}", text(until));
-    let points: Vec<Value> =
-        memdeck.api.get(&path).await.body["points"].as_array().unwrap().clone();
+    let points: Vec<Value> = memdeck.api.get(&path).await.body["points"].list().clone();
     let average = memdeck_model::format::rate(500.0 / sum(&points, "seconds") as f64);
     let fixed = format!("range=6h&until={}", until.timestamp());
     assert_eq!(ops_tile(&browser, &fixed).await, [&average, "Period's average"]);

@@ -1,9 +1,8 @@
 //! Reading the history over any range, as JSON and as CSV.
 
-use chrono::{DateTime, DurationRound, SecondsFormat, TimeDelta, Utc};
-use serde_json::{Value, json};
+use chrono::{DateTime, DurationRound, SecondsFormat};
 
-use crate::harness::{ADMIN_TOKEN, Memdeck, sum};
+use crate::prelude::*;
 
 /// Reports one second of the first bucket, as a gateway that has been out of contact would.
 pub async fn report(memdeck: &Memdeck, gateway: &str, at: DateTime<Utc>, mut counters: Value) {
@@ -21,8 +20,7 @@ pub fn text(at: DateTime<Utc>) -> String {
 
 #[tokio::test]
 async fn each_range_up_to_a_year_holds_exactly_what_fell_in_it() {
-    let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
-    memdeck.create_bucket("shop").await;
+    let (memdeck, _nodes, _) = Memdeck::with_shop(1).await;
     for (hits, minutes) in
         [(1, 30), (10, 12 * 60), (100, 5 * 1440), (1000, 20 * 1440), (10_000, 300 * 1440)]
     {
@@ -42,15 +40,14 @@ async fn each_range_up_to_a_year_holds_exactly_what_fell_in_it() {
         ("range=1h&ago=28770m", 3600, 1000),
     ] {
         let series = memdeck.api.read(&format!("/buckets/shop/stats?{query}")).await;
-        let found = (&series["step_seconds"], sum(series["points"].as_array().unwrap(), "hits"));
+        let found = (&series["step_seconds"], sum(series["points"].list(), "hits"));
         assert_eq!(found, (&json!(step), hits), "{query}");
     }
 }
 
 #[tokio::test]
 async fn ratios_and_percentiles_are_those_of_all_the_requests_in_a_step() {
-    let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
-    memdeck.create_bucket("shop").await;
+    let (memdeck, _nodes, _) = Memdeck::with_shop(1).await;
     let start = (Utc::now() - TimeDelta::hours(3)).duration_trunc(TimeDelta::hours(1)).unwrap();
     // Below 16, a bin is its microseconds.
     let quick = json!({"hits": 980, "latency": [[3, 980]]});
@@ -60,14 +57,11 @@ async fn ratios_and_percentiles_are_those_of_all_the_requests_in_a_step() {
     let next = json!({"hits": 5});
     report(&memdeck, "one", start + TimeDelta::minutes(1), next).await;
 
-    let path = format!(
-        "/buckets/shop/stats?from={}&to={}",
-        text(start),
-        text(start + TimeDelta::minutes(1))
-    );
+    let [from, to] = [start, start + TimeDelta::minutes(1)].map(text);
+    let path = format!("/buckets/shop/stats?from={from}&to={to}");
     let series = memdeck.api.read(&path).await;
-    let [point] = &series["points"].as_array().unwrap()[..] else { panic!("{series}") };
-    assert_eq!((&point["hit_ratio"], &point["seconds"]), (&json!(0.98), &json!(2)));
+    let [point] = &series["points"].list()[..] else { panic!("{series}") };
+    assert_fields(point, json!({"hit_ratio": 0.98, "seconds": 2}));
     assert_eq!(point["latency"], json!({"p50_us": 3, "p99_us": 12, "p999_us": 15}));
 
     let request = memdeck.api.http.get(format!("{}/api/v1{path}&format=csv", memdeck.api.base));
@@ -77,10 +71,8 @@ async fn ratios_and_percentiles_are_those_of_all_the_requests_in_a_step() {
     let rows: Vec<Vec<&str>> = csv.lines().map(|line| line.split(',').collect()).collect();
     let cell = |name: &str| rows[1][rows[0].iter().position(|column| *column == name).unwrap()];
     assert_eq!(rows.len(), 2);
-    assert_eq!(
-        ["at", "hit_ratio", "gets", "errors", "timeouts", "p99_us", "limit_bytes"].map(cell),
-        [&text(start), "0.98", "1000", "2", "1", "12", ""]
-    );
+    let columns = ["at", "hit_ratio", "gets", "errors", "timeouts", "p99_us", "limit_bytes"];
+    assert_eq!(columns.map(cell), [&text(start), "0.98", "1000", "2", "1", "12", ""]);
 }
 
 #[tokio::test]
@@ -88,11 +80,8 @@ async fn a_bad_range_is_refused_and_a_far_one_is_empty() {
     let memdeck = Memdeck::start().await;
     let get =
         async |query: &str| memdeck.api.get(&format!("/clusters/default/stats?{query}")).await;
-    get("from=2026-01-02T00:00:00Z&to=2026-01-01T00:00:00Z").await.refused(
-        422,
-        "from",
-        "before the end",
-    );
+    let reply = get("from=2026-01-02T00:00:00Z&to=2026-01-01T00:00:00Z").await;
+    reply.refused(422, "from", "before the end");
     get("from=2001-01-01T00:00:00Z").await.refused(422, "from", "400 days");
     get("from=2026-01-01T00:00:00Z&range=5m").await.refused(422, "from", "either");
     for query in ["range=401d", "to=yesterday", "ago=0s", "format=xml"] {

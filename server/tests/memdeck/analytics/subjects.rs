@@ -1,14 +1,6 @@
 //! Whose history a chart shows: each node's, a removed node's, and a bucket's with an old name.
 
-use chrono::Utc;
-use memdeck_local::Memcached;
-use memdeck_model::people::Role;
-use serde_json::json;
-
-use crate::{
-    harness::{Client, Memdeck, browser::Browser, sum},
-    scripting::shell::Shell,
-};
+use crate::prelude::*;
 
 async fn miss(memdeck: &Memdeck, node: &Memcached, id: i64, count: u64) {
     let mut direct = Client::connect(node.port());
@@ -20,8 +12,8 @@ async fn miss(memdeck: &Memdeck, node: &Memcached, id: i64, count: u64) {
 async fn a_removed_nodes_charts_stay_and_go_on_when_its_address_returns() {
     let (memdeck, nodes) = Memdeck::with_nodes(2).await;
     let browser = Browser::of(&memdeck, "reader", Role::Viewer, None).await;
-    memdeck.api.patch("/nodes/1", json!({"name": "first"})).await.expect(200);
-    memdeck.api.patch("/nodes/2", json!({"name": "=second é"})).await.expect(200);
+    memdeck.api.change("/nodes/1", json!({"name": "first"})).await;
+    memdeck.api.change("/nodes/2", json!({"name": "=second é"})).await;
     tokio::join!(miss(&memdeck, &nodes[0], 1, 5), miss(&memdeck, &nodes[1], 2, 30));
     memdeck.await_operation(&memdeck.api.delete("/nodes/2").await.expect(202)).await;
 
@@ -29,7 +21,7 @@ async fn a_removed_nodes_charts_stay_and_go_on_when_its_address_returns() {
     assert_eq!((listed.len(), &listed[0]["address"]), (1, &json!(nodes[1].address())));
     assert_eq!(sum(&memdeck.points("/nodes/2", "1d").await, "misses"), 30);
     let series = Shell::of(&memdeck).json(&format!("stats node {} --range 1h", nodes[1].address()));
-    assert_eq!(sum(series["points"].as_array().unwrap(), "misses"), 30);
+    assert_eq!(sum(series["points"].list(), "misses"), 30);
     for place in ["/nodes/2?metric=misses", "/analytics?metric=misses&node=2"] {
         assert_eq!(browser.totals(place).await, [30], "{place}");
     }
@@ -75,8 +67,8 @@ async fn a_bucket_has_neither_the_history_nor_the_marks_of_a_deleted_namesake() 
     assert_eq!(browser.totals(place).await, [7]);
     let frame = browser.feed(place).await.frame().await.unwrap();
     let page = &frame["data"]["Ok"]["page"];
-    let marks = page.get("tab").unwrap_or(page)["charts"]["marks"].as_array().unwrap().iter();
-    let labels = marks.map(|mark| mark["label"].as_str().unwrap());
+    let marks = page.get("tab").unwrap_or(page)["charts"]["marks"].list().iter();
+    let labels = marks.map(|mark| mark["label"].text());
     let of_shop: Vec<&str> = labels.filter(|label| label.contains("shop")).collect();
     assert!(matches!(of_shop[..], [only] if only.starts_with("Created")), "{of_shop:?}");
 }

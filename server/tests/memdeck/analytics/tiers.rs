@@ -1,9 +1,8 @@
 //! Seconds become minutes and hours without loss, and each goes when its time is up.
 
-use memdeck_local::Signal;
-use sqlx::{AssertSqlSafe, PgConnection};
+use sqlx::PgConnection;
 
-use crate::harness::{Memdeck, sum, until};
+use crate::prelude::*;
 
 /// Gives the default cluster a second at each of `times`, none of it rolled up, and starts again.
 async fn restart_with_seconds(memdeck: &mut Memdeck, times: &str) -> PgConnection {
@@ -17,7 +16,7 @@ async fn restart_with_seconds(memdeck: &mut Memdeck, times: &str) -> PgConnectio
          insert into samples_by_second (at, kind, subject, seconds, hits, misses, bytes, latency)
          select at, 2, 1, 1, n, 1, 1000, '\\x0501' from given"
     );
-    sqlx::raw_sql(AssertSqlSafe(sql)).execute(&mut db).await.unwrap();
+    execute(&mut db, &sql).await;
     memdeck.start_again().await;
     db
 }
@@ -41,7 +40,7 @@ async fn sums_are_exact_before_during_and_after_the_roll_ups() {
     until("the seconds are rolled up and dropped", async || {
         let done = stored(&mut db).await == [0, 900, 900];
         for range in ["6h", "1d", "30d", "365d"] {
-            let points = memdeck.points("/clusters/default", range).await;
+            let points = memdeck.points(CLUSTER, range).await;
             let totals = ["seconds", "hits", "misses"].map(|field| sum(&points, field));
             assert_eq!(totals, [900, 900 * 901 / 2, 900], "{range}");
             assert!(points.iter().all(|it| it["bytes"] == 1000 && it["latency"]["p99_us"] == 5));
@@ -59,10 +58,10 @@ async fn each_table_keeps_what_its_flag_says() {
                               now() - interval '29 days', now() - interval '60 days'])";
     let mut db = restart_with_seconds(&mut memdeck, times).await;
     until("only the young samples are left", async || stored(&mut db).await == [1, 2, 3]).await;
-    assert_eq!(sum(&memdeck.points("/clusters/default", "365d").await, "seconds"), 3);
+    assert_eq!(sum(&memdeck.points(CLUSTER, "365d").await, "seconds"), 3);
 
     memdeck.stop(Signal::SIGTERM);
     memdeck.launch.arguments = vec!["--history-days".into(), "1".into()];
     memdeck.start_again().await;
-    assert_eq!(sum(&memdeck.points("/clusters/default", "365d").await, "seconds"), 1);
+    assert_eq!(sum(&memdeck.points(CLUSTER, "365d").await, "seconds"), 1);
 }

@@ -1,9 +1,6 @@
 //! The samples of a database from before the three tables come through whole.
 
-use memdeck_local::Signal;
-use serde_json::{Value, json};
-
-use crate::harness::{Memdeck, sum, time};
+use crate::prelude::*;
 
 /// Two nodes and a bucket. They have a minute each 20 days, 3 days and 3 hours ago, and ten
 /// seconds that are also in their minute. The bucket held 10, 20, 30 and then 40 items.
@@ -37,15 +34,12 @@ async fn earlier_samples_read_as_they_did() {
     let mut memdeck = Memdeck::start().await;
     memdeck.stop(Signal::SIGTERM);
     let mut db = memdeck.database().await;
-    sqlx::raw_sql("drop schema public cascade; create schema public")
-        .execute(&mut db)
-        .await
-        .unwrap();
+    execute(&mut db, "drop schema public cascade; create schema public").await;
     sqlx::migrate!("../migrations").run_to(4, &mut db).await.unwrap();
     let folder = sqlx::query("select set_config('test.folder', $1, false)");
     folder.bind(memdeck.launch.data_dir().to_str()).execute(&mut db).await.unwrap();
-    sqlx::raw_sql(EARLIER).execute(&mut db).await.unwrap();
-    let upgraded = chrono::Utc::now() - chrono::TimeDelta::minutes(1);
+    execute(&mut db, EARLIER).await;
+    let upgraded = Utc::now() - chrono::TimeDelta::minutes(1);
     memdeck.start_again().await;
 
     let events =

@@ -1,15 +1,9 @@
 //! Notifications, on the wire and as events.
 
 use memdeck_client::{Cache, Error, Event};
-use memdeck_local::Signal;
-use serde_json::json;
 
-use super::{
-    HOUR,
-    fixture::{Fixture, events_before, key},
-    wire::{Fault, Wire},
-};
-use crate::harness::{Client, eventually, until};
+use super::{Fault, Fixture, HOUR, Wire, events_before, key};
+use crate::prelude::*;
 
 /// One call of `changes`. Gives its lines, and whether it vouches for them.
 fn changes(client: &mut Client, cursor: &mut String) -> (Vec<String>, bool) {
@@ -28,9 +22,8 @@ fn changes(client: &mut Client, cursor: &mut String) -> (Vec<String>, bool) {
 async fn any_client_can_follow_its_own_buckets_changes_while_they_are_switched_on() {
     let fixture = Fixture::with_copies(2).await;
     let blog = json!({"name": "blog", "quota_mb": 1, "notifications": true});
-    let blog = fixture.memdeck.api.post("/buckets", blog).await.expect(201);
-    let mut blog =
-        Client::log_in(fixture.ports[0], "blog", blog["secret"].as_str().unwrap()).unwrap();
+    let blog = fixture.memdeck.api.create("/buckets", blog).await;
+    let mut blog = Client::log_in(fixture.ports[0], "blog", blog["secret"].text()).unwrap();
     let (mut writer, mut reader, mut cursor) = (fixture.plain(0), fixture.plain(1), String::new());
     assert_eq!(changes(&mut reader, &mut cursor).0, ["GAP"]);
     until("it is sound", async || changes(&mut reader, &mut cursor).1).await;
@@ -56,10 +49,8 @@ async fn any_client_can_follow_its_own_buckets_changes_while_they_are_switched_o
         lines.last().filter(|last| *last == "SET last").map(drop)
     })
     .await;
-    assert_eq!(
-        lines,
-        ["SET a", "SET a", "TOUCH a", "SET a%20%25%0A", "DELETE a", "DELETE b", "SET last"]
-    );
+    let first = ["SET a", "SET a", "TOUCH a", "SET a%20%25%0A", "DELETE a", "DELETE b"];
+    assert_eq!(lines, [&first[..], &["SET last"]].concat());
     for bad in ["nonsense", "1-99999999999999999999999", &format!("{cursor}999")] {
         assert_eq!(changes(&mut reader, &mut bad.to_owned()).0, ["GAP"]);
     }
@@ -149,10 +140,8 @@ async fn a_subscriber_is_told_wherever_the_feed_is_cut_and_when_it_is_whole_agai
     fixture.standalone.stop(Signal::SIGKILL);
     events_before(&mut subscription, Event::Missed).await;
     let gateways = fixture.memdeck.api.items("/gateways").await;
-    let id = gateways.iter().find(|one| one["embedded"] == false).unwrap()["id"].as_str().unwrap();
-    until("it is forgotten", async || {
-        fixture.memdeck.api.delete(&format!("/gateways/{id}")).await.status == 204
-    })
-    .await;
+    let id = gateways.iter().find(|one| one["embedded"] == false).unwrap()["id"].text();
+    let check = async || fixture.memdeck.api.delete(&format!("/gateways/{id}")).await.status == 204;
+    until("it is forgotten", check).await;
     events_before(&mut subscription, Event::Resumed).await;
 }

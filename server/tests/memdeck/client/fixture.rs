@@ -1,12 +1,9 @@
 //! A console with two gateways, and the bucket `shop` with notifications.
 
 use memdeck_client::{Cache, Event, Key, Subscription};
-use memdeck_local::Memcached;
-use serde_json::{Value, json};
-use tempfile::{TempDir, tempdir};
 use tokio::time::timeout;
 
-use crate::harness::{Client, Memdeck, PATIENCE, Run, eventually, until};
+use crate::prelude::*;
 
 pub struct Fixture {
     pub standalone: Run,
@@ -28,8 +25,8 @@ impl Fixture {
         let (memdeck, nodes) = Memdeck::with_nodes(2).await;
         let bucket =
             json!({"name": "shop", "quota_mb": 16, "copies": copies, "notifications": true});
-        let bucket = memdeck.api.post("/buckets", bucket).await.expect(201);
-        let (secret, data) = (bucket["secret"].as_str().unwrap().to_owned(), tempdir().unwrap());
+        let bucket = memdeck.api.create("/buckets", bucket).await;
+        let (secret, data) = (bucket["secret"].text().to_owned(), tempdir().unwrap());
         let standalone = Run::gateway(&memdeck.api, data.path(), |command| command);
         let ports = [memdeck.launch.gateway_port, 0];
         let mut fixture = Self { standalone, memdeck, nodes, secret, ports, data };
@@ -69,7 +66,7 @@ impl Fixture {
     }
 
     pub async fn edit(&self, change: Value) {
-        self.memdeck.api.patch("/buckets/shop", change).await.expect(200);
+        self.memdeck.api.change("/buckets/shop", change).await;
     }
 }
 

@@ -2,14 +2,9 @@
 
 use futures::{StreamExt, stream::FuturesUnordered};
 use memdeck_client::{Cache, Error};
-use memdeck_local::{Authority, Signal};
 
-use super::{
-    HOUR,
-    fixture::Fixture,
-    wire::{Fault, Wire},
-};
-use crate::harness::{Run, eventually, until};
+use super::{Fault, Fixture, HOUR, Wire};
+use crate::prelude::*;
 
 /// Returns once both of the site's gateways have taken requests from it.
 async fn balanced(fixture: &Fixture, ports: [u16; 2]) -> Cache {
@@ -75,7 +70,7 @@ async fn a_write_whose_reply_is_lost_is_made_once_and_its_gateway_is_used_again_
 
 #[tokio::test]
 async fn tls_needs_a_trusted_certificate_and_a_wrong_login_fails_at_the_connect() {
-    let (fixture, data) = (Fixture::start().await, tempfile::tempdir().unwrap());
+    let (fixture, data) = (Fixture::start().await, tempdir().unwrap());
     let (authority, stranger) = (Authority::create().unwrap(), Authority::create().unwrap());
     let (certificate, key) = authority.server();
     let mut gateway = Run::gateway(&fixture.memdeck.api, data.path(), |command| {
@@ -88,7 +83,7 @@ async fn tls_needs_a_trusted_certificate_and_a_wrong_login_fails_at_the_connect(
     let cache = Cache::connect(&trusting(&authority)).await.unwrap();
     eventually("it serves", async || cache.put("k", &1, HOUR).await.ok()).await;
     assert_eq!(fixture.cache(0).await.get("k").await, Ok(Some(1)));
-    super::fixture::await_local(&cache, true).await;
+    super::await_local(&cache, true).await;
 
     for (url, words) in [
         (trusting(&stranger), "TLS failed"),

@@ -1,6 +1,6 @@
 //! Regions and tags.
 
-use super::{HOUR, fixture::Fixture, read};
+use super::{Fixture, HOUR, read};
 use crate::harness::Client;
 
 #[tokio::test]

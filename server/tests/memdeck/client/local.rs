@@ -1,16 +1,9 @@
 //! The local cache, against the feed.
 
 use memdeck_client::{Cache, Event, MAX_STALENESS};
-use memdeck_local::Signal;
-use serde_json::json;
 
-use super::{
-    HOUR,
-    fixture::{Fixture, await_local, events_before, key},
-    read,
-    wire::{Fault, Wire},
-};
-use crate::harness::{eventually, until};
+use super::{Fault, Fixture, HOUR, Wire, await_local, events_before, key, read};
+use crate::prelude::*;
 
 /// Waits until `cache` gives `value` for the key `k` without a round trip.
 async fn await_kept(cache: &Cache, value: u32) {

@@ -16,6 +16,11 @@ use std::{convert::Infallible, time::Duration};
 
 use memdeck_client::Cache;
 
+use self::{
+    fixture::{Fixture, await_local, events_before, key},
+    wire::{Fault, Wire},
+};
+
 const HOUR: Duration = Duration::from_secs(3600);
 
 /// Reads through `cache`, with a loader that gives `loaded`.

@@ -7,12 +7,11 @@ use std::{
 
 use futures::future::join_all;
 use memdeck_client::Cache;
-use memdeck_local::{Process, Signal};
-use serde_json::json;
+use memdeck_local::Process;
 use tokio::{sync::oneshot, task::JoinHandle};
 
-use super::{HOUR, fixture::Fixture, read};
-use crate::harness::{Client, PATIENCE, eventually};
+use super::{Fixture, HOUR, read};
+use crate::prelude::*;
 
 /// Set in a second process that runs the same test: a gateway's port, the secret and the URL.
 const SECOND: &str = "SECOND_PROCESS";
@@ -154,15 +153,10 @@ async fn the_name_and_inputs_make_the_key_and_the_loader_serves_whatever_is_down
     let mut fixture = Fixture::start().await;
     let cache = fixture.cache(1).await;
     let long = "word ".repeat(100);
-    let calls = [
-        ("a", ("b", "c")),
-        ("a", ("bc", "")),
-        ("b", ("b", "c")),
-        ("a", (&long, "")),
-        ("a", (&long, "c")),
-    ];
+    let pairs = [("b", "c"), ("bc", ""), ("b", "c"), (&long, ""), (&long, "c")];
+    let calls = ["a", "a", "b", "a", "a"].into_iter().zip(pairs);
     for offset in [0, 10] {
-        for (at, (name, inputs)) in calls.into_iter().enumerate() {
+        for (at, (name, inputs)) in calls.clone().enumerate() {
             let load = || async { Ok::<_, ()>(at + offset) };
             assert_eq!(cache.cached(name, inputs, HOUR, load).await, Ok(at));
         }

@@ -5,7 +5,7 @@ use memdeck_client::{Cache, SessionStore};
 use tokio::{net::TcpListener, task::JoinHandle};
 use tower_sessions::{Session, SessionManagerLayer};
 
-use super::fixture::Fixture;
+use super::Fixture;
 
 async fn web_server(cache: Cache) -> (String, JoinHandle<()>) {
     let log_in = async |session: Session, Path(name): Path<String>| {

@@ -2,10 +2,8 @@
 
 use std::path::Path;
 
-use memdeck_local::PrivatePostgres;
-
-use super::fixture::Fixture;
-use crate::harness::{BINARY, Run, until};
+use super::Fixture;
+use crate::prelude::*;
 
 struct FrontEnd {
     url: String,

@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures::future::join_all;
 use memdeck_client::{Cache, Error, Lock};
 
-use super::{HOUR, fixture::Fixture};
+use super::{Fixture, HOUR};
 use crate::harness::eventually;
 
 #[tokio::test]

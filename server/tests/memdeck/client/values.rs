@@ -4,10 +4,9 @@ use std::time::Duration;
 
 use memdeck_client::{Cache, Error};
 use serde::{Deserialize, Serialize};
-use serde_json::json;
 
-use super::{HOUR, fixture::Fixture, read};
-use crate::harness::{eventually, until};
+use super::{Fixture, HOUR, read};
+use crate::prelude::*;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 struct Book {
@@ -28,10 +27,8 @@ async fn values_keep_their_type_under_any_key_and_large_ones_are_compressed() {
     }
     let before = other.stats().round_trips;
     let found = other.get_many::<Book>(&[&keys[..], &["absent"]].concat()).await.unwrap();
-    assert_eq!(
-        found,
-        keys.map(|key| Some(book(key))).into_iter().chain([None]).collect::<Vec<_>>()
-    );
+    let stored = keys.map(|key| Some(book(key)));
+    assert_eq!(found, [&stored[..], &[None]].concat());
     assert_eq!(other.stats().round_trips - before, 1);
     let many: Vec<_> =
         (0..2500).map(|n| if n == 2400 { "book".into() } else { n.to_string() }).collect();
@@ -95,9 +92,7 @@ async fn the_console_has_the_hits_misses_and_load_time_of_each_name() {
     for _ in 0..2 {
         assert_eq!(plain.ask(&format!("cached huge {0} {0} {0} {0}", u64::MAX)), "OK");
     }
-    until("the largest counts are stored too", async || {
-        let names = fixture.memdeck.api.items("/buckets/shop/cached-names?range=7d").await;
-        names.len() == 3 && names[0]["name"] == "huge"
-    })
-    .await;
+    let passes = |names: &[Value]| names.len() == 3 && names[0]["name"] == "huge";
+    let path = "/buckets/shop/cached-names?range=7d";
+    fixture.memdeck.api.items_until(path, "the largest counts are stored too", passes).await;
 }

@@ -1,12 +1,7 @@
 //! Health, and whether a node can be stopped.
 
-use serde_json::{Value, json};
-
 use super::{PREVIEWS, cluster_of, present, settle, store, words};
-use crate::{
-    harness::{Client, Memdeck},
-    scripting::shell::Shell,
-};
+use crate::prelude::*;
 
 const KEYS: usize = 2000;
 
@@ -17,7 +12,7 @@ async fn stop_preview(memdeck: &Memdeck, id: i64) -> Value {
 #[tokio::test]
 async fn a_script_that_waits_for_status_restarts_every_node_and_loses_no_key() {
     let (memdeck, mut nodes) = cluster_of(&[16, 16, 16]).await;
-    let shop = memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
+    let shop = memdeck.create_replicated("shop").await;
     store(shop.port, "k", KEYS, 10);
     let shell = Shell::of(&memdeck);
     for (id, node) in (1..).zip(&mut nodes) {
@@ -32,7 +27,7 @@ async fn a_script_that_waits_for_status_restarts_every_node_and_loses_no_key() {
 
     // A node that hangs is not good news, however recently it answered.
     nodes[0].pause().unwrap();
-    let resilience = memdeck.api.read("/clusters/default/resilience").await;
+    let resilience = memdeck.api.read(RESILIENCE).await;
     assert!(resilience["healthy"] == false && resilience["settled"] == false, "{resilience}");
     shell.fails(9, "status --wait --timeout 1", "Waiting: ");
 }
@@ -40,10 +35,10 @@ async fn a_script_that_waits_for_status_restarts_every_node_and_loses_no_key() {
 #[tokio::test]
 async fn while_copies_are_missing_nothing_is_healthy_and_a_stop_is_foretold_to_the_key() {
     let (memdeck, mut nodes) = cluster_of(&[16, 16, 16]).await;
-    let shop = memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
+    let shop = memdeck.create_replicated("shop").await;
     store(shop.port, "k", KEYS, 10);
     // No refill can begin while a node that keeps its slots is down.
-    memdeck.api.patch("/clusters/default", json!({"auto_failover": false})).await.expect(200);
+    memdeck.api.change(CLUSTER, json!({"auto_failover": false})).await;
     nodes[0].kill();
     let shell = Shell::of(&memdeck);
     let (status, _) = shell.exits(8, "status");
@@ -59,18 +54,18 @@ async fn while_copies_are_missing_nothing_is_healthy_and_a_stop_is_foretold_to_t
     }
     let lost = KEYS - present(shop.port, "k", KEYS);
     assert!(lost > 0 && forecast["buckets"][0]["keys"] == lost, "{lost}: {forecast}");
-    let resilience = memdeck.api.read("/clusters/default/resilience").await;
+    let resilience = memdeck.api.read(RESILIENCE).await;
     assert_eq!(resilience["healthy"], false, "one node cannot hold two copies");
 }
 
 #[tokio::test]
 async fn a_copy_that_its_node_has_evicted_is_not_counted_on() {
     let (memdeck, nodes) = cluster_of(&[16, 4]).await;
-    let shop = memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
+    let shop = memdeck.create_replicated("shop").await;
     store(shop.port, "k", 1000, 1000);
     assert_eq!(stop_preview(&memdeck, 1).await["risk"], "safe");
     store(nodes[1].port(), "guest", 3000, 1000);
-    let resilience = memdeck.api.read("/clusters/default/resilience").await;
+    let resilience = memdeck.api.read(RESILIENCE).await;
     assert!(words(&resilience).contains("single keys may lack a copy"), "{resilience}");
     assert!(!words(&resilience).contains("loses nothing"), "{resilience}");
 

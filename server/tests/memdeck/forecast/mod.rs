@@ -4,13 +4,9 @@ mod health;
 mod previews;
 mod random;
 
-use memdeck_local::Memcached;
-use serde_json::{Value, json};
-
-use crate::harness::{Client, Memdeck, node_of, until};
+use crate::prelude::*;
 
 const PREVIEWS: &str = "/clusters/default/previews";
-const REBALANCES: &str = "/clusters/default/rebalances";
 
 /// Sends each of `count` commands, many at a time, and gives their replies.
 fn pipeline(port: u16, count: usize, command: impl Fn(usize) -> String) -> Vec<String> {
@@ -45,18 +41,16 @@ fn evictions(node: &Memcached) -> u64 {
 
 /// Waits until nothing is under way in the cluster.
 async fn settle(memdeck: &Memdeck, cluster: &str) {
-    until("the cluster settles", async || {
-        let operations = memdeck.api.items(&format!("/clusters/{cluster}/operations")).await;
-        operations.iter().all(|operation| operation["state"] != "running")
-    })
-    .await;
+    let passes = |operations: &[Value]| operations.iter().all(|it| it["state"] != "running");
+    let path = format!("/clusters/{cluster}/operations");
+    memdeck.api.items_until(&path, "the cluster settles", passes).await;
 }
 
 async fn cluster_of(sizes: &[u64]) -> (Memdeck, Vec<Memcached>) {
     let memdeck = Memdeck::start().await;
     let nodes: Vec<Memcached> = sizes.iter().copied().map(node_of).collect();
     let add: Vec<Value> = nodes.iter().map(|node| json!({"address": node.address()})).collect();
-    memdeck.api.post(REBALANCES, json!({"add": add})).await.expect(202);
+    memdeck.api.begin(REBALANCES, json!({"add": add})).await;
     (memdeck, nodes)
 }
 

@@ -2,12 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use memdeck_local::Memcached;
 use rand::{RngExt, SeedableRng, rngs::SmallRng, seq::IndexedRandom};
-use serde_json::{Value, json};
 
-use super::{evictions, hits, node_of, settle, store};
-use crate::harness::Memdeck;
+use super::{evictions, hits, settle, store};
+use crate::prelude::*;
 
 const CHANGES_IN_A_ROUND: usize = 3;
 const MAX_KEYS: usize = 1500;
@@ -56,13 +54,13 @@ impl<'a> Round<'a> {
     async fn start(memdeck: &'a Memdeck, seed: u64) -> Self {
         let (mut dice, cluster) = (SmallRng::seed_from_u64(seed), format!("seed{seed}"));
         let path = format!("/clusters/{cluster}");
-        memdeck.api.post("/clusters", json!({"name": cluster})).await.expect(201);
-        memdeck.api.patch(&path, json!({"overcommit": true})).await.expect(200);
+        memdeck.api.create("/clusters", json!({"name": cluster})).await;
+        memdeck.api.change(&path, json!({"overcommit": true})).await;
         let mut nodes: BTreeMap<i64, Memcached> = BTreeMap::new();
         for _ in 0..dice.random_range(2..=4) {
             let node = random_node(&mut dice);
             let new = json!({"address": node.address()});
-            let added = memdeck.api.post(&format!("{path}/nodes"), new).await.expect(202);
+            let added = memdeck.api.begin(&format!("{path}/nodes"), new).await;
             nodes.insert(added["id"].as_i64().unwrap(), node);
         }
         let mut keys: Vec<Keys> = Vec::new();
@@ -114,7 +112,7 @@ impl<'a> Round<'a> {
         let evicted = |round: &Self| round.nodes.values().chain(&new).map(evictions).sum::<u64>();
         let (hits_before, evicted_before) = (self.hits(), evicted(self));
         let preview = api.post(&format!("{path}/previews"), change.clone()).await.expect(200);
-        let started = api.post(&format!("{path}/rebalances"), change.clone()).await.expect(202);
+        let started = api.begin(&format!("{path}/rebalances"), change.clone()).await;
         settle(self.memdeck, &self.cluster).await;
         let operation = self.memdeck.await_operation(&started).await;
         let lost = hits_before.iter().zip(self.hits()).filter(|(was, is)| **was && !is).count();

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::{PATIENCE, until};
+use super::{PATIENCE, eventually, until};
 
 #[derive(Clone)]
 pub struct Api {
@@ -100,6 +100,41 @@ impl Api {
 
     pub async fn delete(&self, path: &str) -> Reply {
         self.send("DELETE", path, None).await
+    }
+
+    /// Makes a call that must be answered with `status`, and gives the answer.
+    async fn succeed(&self, method: &str, path: &str, body: Value, status: u16) -> Value {
+        let reply = self.send(method, path, Some(body.to_string())).await;
+        assert_eq!(reply.status, status, "{method} {path} {body}: {}", reply.body);
+        reply.body
+    }
+
+    pub async fn create(&self, path: &str, body: Value) -> Value {
+        self.succeed("POST", path, body, 201).await
+    }
+
+    /// Begins work that goes on after the answer.
+    pub async fn begin(&self, path: &str, body: Value) -> Value {
+        self.succeed("POST", path, body, 202).await
+    }
+
+    pub async fn change(&self, path: &str, body: Value) -> Value {
+        self.succeed("PATCH", path, body, 200).await
+    }
+
+    /// Reads `path` until it passes `is`.
+    pub async fn read_until(&self, path: &str, what: &str, is: impl Fn(&Value) -> bool) -> Value {
+        eventually(what, async || Some(self.read(path).await).filter(&is)).await
+    }
+
+    /// Reads the list at `path` until it passes `is`.
+    pub async fn items_until(&self, path: &str, what: &str, is: impl Fn(&[Value]) -> bool) {
+        until(what, async || is(&self.items(path).await)).await;
+    }
+
+    /// Waits for an item of the list at `path` that passes `is`, and gives the first.
+    pub async fn await_item(&self, path: &str, what: &str, is: impl Fn(&Value) -> bool) -> Value {
+        eventually(what, async || self.items(path).await.into_iter().find(&is)).await
     }
 
     /// The body of a `GET` that must succeed.

@@ -25,9 +25,8 @@ impl Feed {
         loop {
             if let Some(end) = self.1.windows(2).position(|pair| pair == b"\n\n") {
                 let event: Vec<u8> = self.1.drain(..end + 2).collect();
-                return Some(
-                    serde_json::from_slice(event.strip_prefix(b"data:").unwrap()).unwrap(),
-                );
+                let data = event.strip_prefix(b"data:").unwrap();
+                return Some(serde_json::from_slice(data).unwrap());
             }
             self.1.extend(self.0.chunk().await.unwrap()?);
         }
@@ -105,10 +104,7 @@ impl Browser {
     }
 
     pub async fn feed(&self, path: &str) -> Feed {
-        Feed(
-            self.get(&format!("/live?place={}", path.replace('?', "%3F").replace('&', "%26")))
-                .await,
-            Vec::new(),
-        )
+        let place = path.replace('?', "%3F").replace('&', "%26");
+        Feed(self.get(&format!("/live?place={place}")).await, Vec::new())
     }
 }

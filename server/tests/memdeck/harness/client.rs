@@ -67,11 +67,7 @@ impl Client {
         while lines.last().unwrap().starts_with("STAT ") {
             lines.push(self.line());
         }
-        lines
-            .iter()
-            .find_map(|line| line.strip_prefix(&format!("STAT {name} ")))
-            .unwrap()
-            .parse()
-            .unwrap()
+        let prefix = format!("STAT {name} ");
+        lines.iter().find_map(|line| line.strip_prefix(&prefix)).unwrap().parse().unwrap()
     }
 }

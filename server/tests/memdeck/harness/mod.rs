@@ -3,7 +3,9 @@
 mod api;
 pub mod browser;
 mod client;
+mod json;
 mod run;
+mod shell;
 
 use std::{
     fs::{self, File},
@@ -14,12 +16,14 @@ use std::{
 
 use memdeck_local::{Memcached, PrivatePostgres, Process, Signal, free_port};
 use serde_json::{Value, json};
-use sqlx::{Connection, PgConnection};
+use sqlx::{AssertSqlSafe, Connection, PgConnection};
 use tempfile::TempDir;
 
 pub use api::{Api, Reply, web_client};
 pub use client::Client;
+pub use json::{Unwrapped, assert_fields, first_position};
 pub use run::Run;
+pub use shell::{Shell, assert_row};
 
 pub const ADMIN_TOKEN: &str = "a-token-for-tests";
 pub const ADMIN_PASSWORD: &str = "a password for tests";
@@ -43,6 +47,12 @@ pub async fn until(what: &str, mut check: impl AsyncFnMut() -> bool) {
     eventually(what, async || check().await.then_some(())).await;
 }
 
+pub const CLUSTER: &str = "/clusters/default";
+pub const NODES: &str = "/clusters/default/nodes";
+pub const OPERATIONS: &str = "/clusters/default/operations";
+pub const REBALANCES: &str = "/clusters/default/rebalances";
+pub const RESILIENCE: &str = "/clusters/default/resilience";
+
 pub const BINARY: &str = env!("CARGO_BIN_EXE_memdeck");
 
 /// The binary under test: the one that `MEMDECK_BIN` names, or else this build's.
@@ -57,16 +67,22 @@ fn program(path: &Path, log: &Path) -> Command {
         command.env_remove(name);
     }
     let log = File::options().create(true).append(true).open(log).unwrap();
-    command
-        .env_remove("DATABASE_URL")
-        .stdin(Stdio::null())
-        .stdout(log.try_clone().unwrap())
-        .stderr(log);
+    command.env_remove("DATABASE_URL").stdin(Stdio::null());
+    command.stdout(log.try_clone().unwrap()).stderr(log);
     command
 }
 
 pub fn node_of(memory_mb: u64) -> Memcached {
     Memcached::builder().memory_mb(memory_mb).start().unwrap()
+}
+
+pub fn node_with(flags: &[&str]) -> Memcached {
+    Memcached::builder().args(flags).start().unwrap()
+}
+
+/// Runs statements that must succeed.
+pub async fn execute(db: &mut PgConnection, sql: &str) {
+    sqlx::raw_sql(AssertSqlSafe(sql.to_owned())).execute(db).await.unwrap();
 }
 
 /// A running `memdeck serve`.
@@ -150,6 +166,43 @@ impl Memdeck {
         (memdeck, nodes)
     }
 
+    /// Also creates the bucket `shop`, and connects to it.
+    pub async fn with_client(nodes: usize) -> (Self, Vec<Memcached>, Client) {
+        let (memdeck, nodes, shop) = Self::with_shop(nodes).await;
+        (memdeck, nodes, shop.client())
+    }
+
+    /// Also creates the bucket `shop`.
+    pub async fn with_shop(nodes: usize) -> (Self, Vec<Memcached>, Bucket) {
+        let (memdeck, nodes) = Self::with_nodes(nodes).await;
+        let shop = memdeck.create_bucket("shop").await;
+        (memdeck, nodes, shop)
+    }
+
+    /// The same, with two copies of each key.
+    pub async fn with_replicated_shop(nodes: usize) -> (Self, Vec<Memcached>, Bucket) {
+        let (memdeck, nodes) = Self::with_nodes(nodes).await;
+        let shop = memdeck.create_replicated("shop").await;
+        (memdeck, nodes, shop)
+    }
+
+    /// Starts a console, then the node that `start` gives, and adds it.
+    pub async fn with_node(start: impl FnOnce() -> Memcached) -> (Self, Memcached) {
+        let (memdeck, node) = (Self::start().await, start());
+        memdeck.add_node(&node).await;
+        (memdeck, node)
+    }
+
+    /// Logs in at the shared port of its gateway. None if that is refused.
+    pub fn log_in(&self, bucket: &str, secret: &str) -> Option<Client> {
+        Client::log_in(self.launch.gateway_port, bucket, secret)
+    }
+
+    pub async fn restart(&mut self, signal: Signal) {
+        self.stop(signal);
+        self.start_again().await;
+    }
+
     /// Sends `signal`, and waits for the exit.
     pub fn stop(&mut self, signal: Signal) {
         self.process.signal(signal);
@@ -181,13 +234,14 @@ impl Memdeck {
         PgConnection::connect(self.postgres.url()).await.unwrap()
     }
 
+    /// Runs statements on a connection of their own.
+    pub async fn execute(&self, sql: &str) {
+        execute(&mut self.database().await, sql).await;
+    }
+
     /// Adds a node to the default cluster, waits for the operation, and gives the node's id.
     pub async fn add_node(&self, node: &Memcached) -> i64 {
-        let added = self
-            .api
-            .post("/clusters/default/nodes", json!({"address": node.address()}))
-            .await
-            .expect(202);
+        let added = self.api.begin(NODES, json!({"address": node.address()})).await;
         self.await_operation(&added).await;
         added["id"].as_i64().unwrap()
     }
@@ -233,6 +287,15 @@ impl Memdeck {
         self.create_bucket_with(json!({"name": name})).await
     }
 
+    /// Creates a bucket with two copies of each key.
+    pub async fn create_replicated(&self, name: &str) -> Bucket {
+        self.create_bucket_with(json!({"name": name, "copies": 2})).await
+    }
+
+    pub async fn create_sized(&self, name: &str, quota_mb: u64) -> Bucket {
+        self.create_bucket_with(json!({"name": name, "quota_mb": quota_mb})).await
+    }
+
     /// Creates a bucket of 8 MB with a port, and with the given `fields`.
     pub async fn create_bucket_with(&self, fields: Value) -> Bucket {
         let port = free_port().unwrap();
@@ -264,10 +327,8 @@ impl Drop for Memdeck {
         if std::thread::panicking() {
             let log = self.log();
             let notable: Vec<_> = log.lines().filter(|line| !line.contains("DEBUG")).collect();
-            eprintln!(
-                "memdeck printed:\n{}",
-                notable[notable.len().saturating_sub(40)..].join("\n")
-            );
+            let last = &notable[notable.len().saturating_sub(40)..];
+            eprintln!("memdeck printed:\n{}", last.join("\n"));
         }
     }
 }

@@ -34,9 +34,8 @@ impl Run {
     pub fn serve(data: &Path, configure: impl FnOnce(&mut Command) -> &mut Command) -> Self {
         Self::spawn(|command| {
             command.arg("serve").env("MEMDECK_ADMIN_TOKEN", ADMIN_TOKEN);
-            command
-                .env("MEMDECK_LISTEN", "127.0.0.1:0")
-                .env("MEMDECK_GATEWAY_LISTEN", "127.0.0.1:0");
+            command.env("MEMDECK_LISTEN", "127.0.0.1:0");
+            command.env("MEMDECK_GATEWAY_LISTEN", "127.0.0.1:0");
             configure(command.env("MEMDECK_DATA_DIR", data))
         })
     }
@@ -81,6 +80,13 @@ impl Run {
     pub fn stop(&mut self, signal: Signal) -> ExitStatus {
         self.process.signal(signal);
         self.process.wait(PATIENCE).unwrap()
+    }
+
+    /// Asserts that it ends well, and gives all that it printed.
+    #[track_caller]
+    pub fn succeeds(mut self) -> String {
+        assert!(self.process.wait(PATIENCE).unwrap().success(), "{}", self.output());
+        self.output()
     }
 
     /// Asserts that it fails with a message that holds `words`, and gives all that it printed.

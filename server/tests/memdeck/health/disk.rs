@@ -2,15 +2,13 @@
 
 use std::{fs::File, io::Write, path::PathBuf, process::Command};
 
-use memdeck_local::{Memcached, Process, RunningPostgres, Signal, free_port};
+use memdeck_local::{Process, RunningPostgres};
 use memdeck_model::MB;
 use nix::{sys::statvfs::statvfs, unistd::Uid};
-use serde_json::json;
 use sqlx::{Connection, PgConnection};
-use tempfile::TempDir;
 
 use super::{add_webhook, await_message, fetch, status_finds};
-use crate::harness::{ADMIN_TOKEN, Api, Client, Run, eventually, until};
+use crate::prelude::*;
 
 struct SmallDisk {
     root: PathBuf,
@@ -67,21 +65,18 @@ async fn a_full_disk_is_foretold_and_named_and_stops_neither_failover_nor_the_ga
     let api: Api = run.api().await;
     let mut nodes = [(); 2].map(|()| Memcached::start().unwrap());
     for node in &nodes {
-        api.post("/clusters/default/nodes", json!({"address": node.address()})).await.expect(202);
+        api.begin(NODES, json!({"address": node.address()})).await;
     }
-    until("both nodes serve", async || {
-        let operations = api.items("/clusters/default/operations").await;
-        operations.iter().all(|it| it["state"] == "done")
-    })
-    .await;
-    let bucket = api.post("/buckets", json!({"name": "shop", "quota_mb": 8})).await.expect(201);
-    let log_in = || Client::log_in(gateway_port, "shop", bucket["secret"].as_str().unwrap());
+    let passes = |operations: &[Value]| operations.iter().all(|it| it["state"] == "done");
+    api.items_until(OPERATIONS, "both nodes serve", passes).await;
+    let bucket = api.create("/buckets", json!({"name": "shop", "quota_mb": 8})).await;
+    let log_in = || Client::log_in(gateway_port, "shop", bucket["secret"].text());
     let hook = add_webhook(&api).await;
     let postgres = RunningPostgres::find(&data.join("postgres")).unwrap();
     let mut db = PgConnection::connect(postgres.url()).await.unwrap();
     let old = "select provide_partition('samples_by_minute', now() - interval '3 days'),
                       provide_partition('samples_by_hour', now() - interval '90 days')";
-    sqlx::raw_sql(old).execute(&mut db).await.unwrap();
+    execute(&mut db, old).await;
     let mut old_partitions = async || -> Vec<String> {
         let query = sqlx::query_scalar(
             "select inhparent::regclass::text from pg_inherits
@@ -109,10 +104,8 @@ async fn a_full_disk_is_foretold_and_named_and_stops_neither_failover_nor_the_ga
     nodes[1].kill();
     await_message(&hook, "alert.fired", "node-down").await;
     let mut client = log_in().unwrap();
-    until("the node is failed over", async || {
-        (0..20).all(|n| client.try_set(&format!("k{n}"), "v") == "STORED")
-    })
-    .await;
+    let check = async || (0..20).all(|n| client.try_set(&format!("k{n}"), "v") == "STORED");
+    until("the node is failed over", check).await;
     let log = run.output();
     assert!(log.contains("disk is full") && !log.contains("Postgres is not answering"), "{log}");
 

@@ -2,14 +2,9 @@
 
 use std::fs;
 
-use memdeck_local::Signal;
-use serde_json::{Value, json};
-
 use super::add_webhook;
-use crate::{
-    harness::{Memdeck, PATIENCE, Run},
-    operating::{NODE_PASSWORD, add_guarded_node},
-};
+use crate::operating::{NODE_PASSWORD, add_guarded_node};
+use crate::prelude::*;
 
 fn command(memdeck: &Memdeck, arguments: &[&str]) -> Run {
     Run::spawn(|command| {
@@ -17,12 +12,6 @@ fn command(memdeck: &Memdeck, arguments: &[&str]) -> Run {
         command.env("MEMDECK_LISTEN", "127.0.0.1:0").env("MEMDECK_GATEWAY_LISTEN", "127.0.0.1:0");
         command.env("MEMDECK_DATABASE_URL", memdeck.postgres.url())
     })
-}
-
-#[track_caller]
-fn output_of(mut run: Run) -> String {
-    assert!(run.process.wait(PATIENCE).unwrap().success(), "{}", run.output());
-    run.output()
 }
 
 #[tokio::test]
@@ -38,7 +27,7 @@ async fn a_key_that_does_not_open_the_database_is_refused_until_it_is_back_or_re
     let bucket = memdeck.create_bucket("shop").await;
     bucket.client().set("k", "v");
     let hook = add_webhook(&memdeck.api).await;
-    memdeck.api.patch("/system/heartbeat", json!({"url": hook.url("/beat")})).await.expect(200);
+    memdeck.api.change("/system/heartbeat", json!({"url": hook.url("/beat")})).await;
     memdeck.stop(Signal::SIGTERM);
     let key = fs::read(&key_file).unwrap();
     fs::write(&key_file, [7; 32]).unwrap();
@@ -47,7 +36,7 @@ async fn a_key_that_does_not_open_the_database_is_refused_until_it_is_back_or_re
     let refusal = command(&memdeck, &["serve"]).fails_with("secret.key is missing");
     assert!(refusal.contains("memdeck reset-key") && !key_file.exists(), "{refusal}");
 
-    let listed = output_of(command(&memdeck, &["reset-key"]));
+    let listed = command(&memdeck, &["reset-key"]).succeeds();
     assert!(listed.contains(&node.address()) && listed.contains("hook"), "{listed}");
     command(&memdeck, &["reset-key", "--discard"]).fails_with("needs a login");
     assert!(!key_file.exists());
@@ -69,13 +58,13 @@ async fn a_key_that_does_not_open_the_database_is_refused_until_it_is_back_or_re
     let text = format!("\u{feff}* ops:{NODE_PASSWORD}\r\n\r\n");
     fs::write(&logins, text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<u8>>())
         .unwrap();
-    output_of(command(&memdeck, &reset));
+    command(&memdeck, &reset).succeeds();
     memdeck.start_again().await;
     assert_eq!(bucket.client().get("k").as_deref(), Some("v"));
     assert_eq!(memdeck.api.read("/system").await["heartbeat"], Value::Null);
     let channels = memdeck.api.items("/channels").await;
-    assert!(channels[0]["problem"].as_str().unwrap().contains("Enter them again"));
+    assert!(channels[0]["problem"].text().contains("Enter them again"));
     let secrets = json!({"url": hook.url("/"), "secret": "a new secret"});
-    memdeck.api.patch("/channels/1", secrets).await.expect(200);
+    memdeck.api.change("/channels/1", secrets).await;
     memdeck.api.post("/channels/1/test", json!({})).await.expect(204);
 }

@@ -6,18 +6,13 @@ mod key;
 mod postgres;
 mod workers;
 
-use serde_json::{Value, json};
-use tempfile::TempDir;
-
-use crate::{
-    alerts::receivers::{Call, Receiver},
-    harness::{Api, Memdeck, Run, eventually, until},
-    history::processes::Paused,
-};
+use crate::alerts::receivers::{Call, Receiver};
+use crate::history::processes::Paused;
+use crate::prelude::*;
 
 async fn worker(api: &Api, name: &str) -> Value {
     let system = api.read("/system").await;
-    let found = system["workers"].as_array().unwrap().iter().find(|it| it["name"] == name);
+    let found = system["workers"].list().iter().find(|it| it["name"] == name);
     found.cloned().unwrap_or_default()
 }
 
@@ -35,7 +30,7 @@ async fn add_webhook(api: &Api) -> Receiver<Call> {
     let hook = Receiver::<Call>::closed();
     hook.open().await;
     let channel = json!({"name": "hook", "kind": "webhook", "url": hook.url("/")});
-    api.post("/channels", channel).await.expect(201);
+    api.create("/channels", channel).await;
     await_monitor(api).await;
     hook
 }
@@ -63,7 +58,7 @@ fn status_finds(api: &Api, words: &str) {
         let token = crate::harness::ADMIN_TOKEN;
         command.arg("status").env("MEMDECK_CONSOLE", &api.base).env("MEMDECK_TOKEN", token)
     });
-    let status = run.process.wait(crate::harness::PATIENCE).unwrap();
+    let status = run.process.wait(PATIENCE).unwrap();
     assert!(!status.success() && run.output().contains(words), "{}", run.output());
 }
 

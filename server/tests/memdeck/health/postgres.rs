@@ -1,23 +1,18 @@
 //! A Postgres that is paused, stopped or too old.
 
-use chrono::{TimeDelta, Utc};
-use serde_json::{Value, json};
-use tempfile::tempdir;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpListener,
 };
 
 use super::{Paused, add_webhook, await_message, await_monitor, fetch, standby};
-use crate::{
-    alerts::receivers::{Call, Receiver},
-    harness::{Api, Client, Memdeck, Run, eventually},
-};
+use crate::alerts::receivers::{Call, Receiver};
+use crate::prelude::*;
 
 /// Makes a gateway token, and gives it with a client that sends it.
 async fn gateway_token(api: &Api, mut fields: Value) -> (Value, Api) {
     fields["role"] = json!("gateway");
-    let issued = api.post("/tokens", fields).await.expect(201);
+    let issued = api.create("/tokens", fields).await;
     let caller = api.with_token(issued["token"].as_str());
     (issued, caller)
 }
@@ -25,10 +20,7 @@ async fn gateway_token(api: &Api, mut fields: Value) -> (Value, Api) {
 /// The status of a follow call that is answered at once.
 async fn follow(api: &Api) -> u16 {
     let gateway = json!({"id": "g", "name": "g", "version": "1", "address": "127.0.0.1:1"});
-    let position = json!({
-        "gateway": gateway, "installation": "", "received": 0, "acknowledged": 0, "released": 0,
-        "problems": [], "leaving": true,
-    });
+    let position = first_position(gateway, true);
     api.post("/gateway/follow", position).await.status
 }
 
@@ -37,9 +29,9 @@ async fn gateways_stay_in_contact_while_postgres_is_paused_or_stopped() {
     let (mut memdeck, _nodes) = Memdeck::with_nodes(1).await;
     let (_standby, through_standby, _data) = standby(&memdeck).await;
     let secret = memdeck.api.post("/buckets", json!({"name": "app", "quota_mb": 8})).await;
-    let secret = secret.expect(201)["secret"].as_str().unwrap().to_owned();
+    let secret = secret.expect(201)["secret"].text().to_owned();
     let (issued, _) = gateway_token(&memdeck.api, json!({"name": "edge"})).await;
-    let token = issued["token"].as_str().unwrap();
+    let token = issued["token"].text();
     let mut gateways = Vec::new();
     for console in [&memdeck.api, &through_standby] {
         let data = tempdir().unwrap();
@@ -53,10 +45,7 @@ async fn gateways_stay_in_contact_while_postgres_is_paused_or_stopped() {
     let mut serve_throughout = async |console: &Api| {
         let caller = console.with_token(Some(token));
         let gateway = json!({"id": "g", "name": "g", "version": "1", "address": "127.0.0.1:1"});
-        let mut position = json!({
-            "gateway": gateway, "installation": "", "received": 0, "acknowledged": 0,
-            "released": 0, "problems": [], "leaving": false,
-        });
+        let mut position = first_position(gateway, false);
         for _ in 0..9 {
             let update = caller.post("/gateway/follow", position.clone()).await.expect(200);
             if let Some(snapshot) = update["snapshot"].as_object() {
@@ -81,11 +70,8 @@ async fn a_gateway_token_ends_when_it_is_revoked_or_expires() {
     let mut memdeck = Memdeck::start().await;
     let (issued, revoked) = gateway_token(&memdeck.api, json!({"name": "revoked"})).await;
     assert_eq!(follow(&revoked).await, 200);
-    eventually("its use is noted", async || {
-        let tokens = memdeck.api.items("/tokens").await;
-        tokens.into_iter().find(|it| it["id"] == issued["id"] && it["last_used_at"].is_string())
-    })
-    .await;
+    let passes = |it: &Value| it["id"] == issued["id"] && it["last_used_at"].is_string();
+    memdeck.api.await_item("/tokens", "its use is noted", passes).await;
     memdeck.api.delete(&format!("/tokens/{}", issued["id"])).await.expect(204);
     assert_eq!(follow(&revoked).await, 401);
 
@@ -114,10 +100,8 @@ async fn an_alert_gets_out_and_the_heartbeat_stops_while_postgres_is_away() {
     let heartbeat =
         |seconds: i64| json!({"url": outside.url("/s3cret"), "interval_seconds": seconds});
     api.patch(path, heartbeat(0)).await.refused(422, "interval_seconds", "3600");
-    api.patch(path, heartbeat(1)).await.expect(200);
-    api.patch(&memdeck.rule_path("postgres-down").await, json!({"for_seconds": 4}))
-        .await
-        .expect(200);
+    api.change(path, heartbeat(1)).await;
+    api.change(&memdeck.rule_path("postgres-down").await, json!({"for_seconds": 4})).await;
     let hook = add_webhook(api).await;
     assert_eq!(outside.await_count(2).await[0].path, "/s3cret");
     let shown = api.read("/system").await;
@@ -134,9 +118,8 @@ async fn an_alert_gets_out_and_the_heartbeat_stops_while_postgres_is_away() {
     for _ in 0..15 {
         let poll = json!({"cursor": {"log": 0, "position": 0}, "buckets": []});
         let news = api.post("/gateway/poll", poll).await.expect(200);
-        api.post("/gateway/poll", json!({"cursor": news["cursor"], "buckets": []}))
-            .await
-            .expect(200);
+        let body = json!({"cursor": news["cursor"], "buckets": []});
+        api.post("/gateway/poll", body).await.expect(200);
     }
     assert_eq!(outside.got().len(), beats);
 
@@ -163,15 +146,14 @@ async fn a_console_that_is_lost_raises_one_alert_also_across_a_restart_of_the_le
     let mut memdeck = Memdeck::start().await;
     let (mut second, _, data) = standby(&memdeck).await;
     let rule = memdeck.rule_path("console-lost").await;
-    memdeck.api.patch(&rule, json!({"for_seconds": 1})).await.expect(200);
+    memdeck.api.change(&rule, json!({"for_seconds": 1})).await;
     let hook = add_webhook(&memdeck.api).await;
-    second.stop(memdeck_local::Signal::SIGKILL);
+    second.stop(Signal::SIGKILL);
     let fired = await_message(&hook, "alert.fired", "console-lost").await;
     assert_eq!(fired["subject"], "embedded-2");
     super::status_finds(&memdeck.api, "Memdeck has lost the control server on");
 
-    memdeck.stop(memdeck_local::Signal::SIGTERM);
-    memdeck.start_again().await;
+    memdeck.restart(Signal::SIGTERM).await;
     await_monitor(&memdeck.api).await;
     let url = memdeck.postgres.url();
     let _second = Run::serve(data.path(), |command| command.env("MEMDECK_DATABASE_URL", url));

@@ -1,12 +1,8 @@
 //! A vital worker that stays down.
 
-use serde_json::json;
-
 use super::{add_webhook, await_message, fetch, standby, status_finds, worker};
-use crate::{
-    harness::{ADMIN_TOKEN, Memdeck, eventually, until},
-    metrics::{scrape, value},
-};
+use crate::metrics::{scrape, value};
+use crate::prelude::*;
 
 #[tokio::test]
 async fn a_vital_worker_that_stays_down_is_shown_and_alerted_and_costs_the_lead() {
@@ -19,8 +15,7 @@ async fn a_vital_worker_that_stays_down_is_shown_and_alerted_and_costs_the_lead(
 
     // The outbox's worker now fails at every step, so the alert cannot have gone through it.
     let mut db = memdeck.database().await;
-    let rename = sqlx::raw_sql("alter table alert_outbox rename at to elsewhere");
-    rename.execute(&mut db).await.unwrap();
+    execute(&mut db, "alter table alert_outbox rename at to elsewhere").await;
     await_message(&hook, "alert.fired", "worker-stalled").await;
     until("the console is not ready", async || {
         let (status, causes) = fetch(api, "/readyz").await;
@@ -39,13 +34,9 @@ async fn a_vital_worker_that_stays_down_is_shown_and_alerted_and_costs_the_lead(
     });
     assert!(run.unwrap() < error.unwrap());
 
-    eventually("the other console leads", async || {
-        let consoles = through_second.items("/consoles").await;
-        consoles.into_iter().find(|it| it["leads"] == true && it["gateway"] == "embedded-2")
-    })
-    .await;
-    let rename = sqlx::raw_sql("alter table alert_outbox rename elsewhere to at");
-    rename.execute(&mut db).await.unwrap();
+    let passes = |it: &Value| it["leads"] == true && it["gateway"] == "embedded-2";
+    through_second.await_item("/consoles", "the other console leads", passes).await;
+    execute(&mut db, "alter table alert_outbox rename elsewhere to at").await;
     assert_eq!(await_message(&hook, "alert.resolved", "worker-stalled").await["recovered"], true);
     api.await_ready().await;
     assert!(api.items("/consoles").await.iter().all(|console| console["present"] == true));

@@ -2,16 +2,14 @@
 
 use std::{sync::atomic::Ordering::SeqCst, time::Duration};
 
-use memdeck_local::Signal;
 use rand::{RngExt, seq::IteratorRandom};
-use serde_json::{Value, json};
 
 use super::{
     deployment::{Deployment, Node},
     relay::Cut,
     traffic::{Size, Step},
 };
-use crate::harness::{eventually, until};
+use crate::prelude::*;
 
 /// Keys a second. Slow enough for many writes to race with the copying.
 const UNHURRIED: u32 = 2000;
@@ -109,7 +107,7 @@ impl Deployment {
             Fault::Cancel => {
                 let path = path(&self.join_half_way(json!({})).await);
                 self.memdeck.api.post(&format!("{path}/cancel"), json!({})).await.expect(200);
-                self.await_state(&path, |operation| operation["state"] == "cancelled").await;
+                self.await_state(&path, |it| it["state"] == "cancelled").await;
             }
             Fault::Queue => {
                 let join = self.join_half_way(json!({})).await;
@@ -127,10 +125,8 @@ impl Deployment {
             Fault::Restart => {
                 let operations = self.newest_operation().await;
                 self.nodes[place].memcached.restart().unwrap();
-                until("the restart is noticed", async || {
-                    self.newest_operation().await != operations
-                })
-                .await;
+                let check = async || self.newest_operation().await != operations;
+                until("the restart is noticed", check).await;
             }
             Fault::Pause => {
                 self.nodes[place].memcached.pause().unwrap();
@@ -153,7 +149,7 @@ impl Deployment {
                 self.note(&format!("node {} is killed", self.nodes[place].id));
                 // The operation may have failed by now, and then has no throttle to lift.
                 self.memdeck.api.patch(&path(&join), json!({"keys_per_second": null})).await;
-                self.await_state(&path(&join), |operation| operation["state"] != "running").await;
+                self.await_state(&path(&join), |it| it["state"] != "running").await;
                 self.traffic.work().await;
                 self.nodes[place].memcached.restart().unwrap();
             }
@@ -181,12 +177,12 @@ impl Deployment {
         self.traffic.await_calls().await;
         self.settle().await;
         // Only now do the nodes that have left stop, so a late request still finds old values there.
-        let listed = self.memdeck.api.items("/clusters/default/nodes").await;
+        let listed = self.memdeck.api.items(NODES).await;
         self.nodes.retain(|node| listed.iter().any(|item| item["id"] == node.id));
     }
 
     async fn rebalance(&self, request: Value) -> Value {
-        self.memdeck.api.post("/clusters/default/rebalances", request).await.expect(202)
+        self.memdeck.api.begin(REBALANCES, request).await
     }
 
     /// Makes `request` with a new node added to it.
@@ -201,7 +197,7 @@ impl Deployment {
     pub async fn join_half_way(&mut self, mut request: Value) -> Value {
         request["keys_per_second"] = CRAWLING.into();
         let join = self.join(request).await;
-        self.await_state(&path(&join), |operation| operation["keys_done"].as_u64() > Some(0)).await;
+        self.await_state(&path(&join), |it| it["keys_done"].as_u64() > Some(0)).await;
         self.traffic.await_calls().await;
         join
     }
@@ -226,7 +222,7 @@ impl Deployment {
     }
 
     async fn newest_operation(&self) -> Value {
-        self.memdeck.api.read("/clusters/default/operations").await["items"][0]["id"].take()
+        self.memdeck.api.read(OPERATIONS).await["items"][0]["id"].take()
     }
 
     /// Also lets the clients rewrite the node's keys elsewhere.

@@ -6,16 +6,13 @@ use std::{
 };
 
 use memdeck_checker::record::{Exception, Exemption, OpHistory};
-use memdeck_local::{Memcached, Signal, free_port};
 use rand::rngs::SmallRng;
-use serde_json::{Value, json};
-use tempfile::{TempDir, tempdir};
 
 use super::{
     relay::Relay,
     traffic::{Load, Traffic},
 };
-use crate::harness::{Api, Memdeck, PATIENCE, Run, eventually, time};
+use crate::prelude::*;
 
 /// Each bucket's name, and its copies in JSON.
 pub const BUCKETS: [(&str, &str); 3] =
@@ -79,10 +76,8 @@ impl Node {
         let relay = relayed.then(|| Relay::start(memcached.port()));
         let port = relay.as_ref().map_or(memcached.port(), |relay| relay.port);
         let zone = ZONES[number % ZONES.len()];
-        (
-            Self { id: 0, memcached, relay },
-            json!({"address": format!("127.0.0.1:{port}"), "zone": zone}),
-        )
+        let request = json!({"address": format!("127.0.0.1:{port}"), "zone": zone});
+        (Self { id: 0, memcached, relay }, request)
     }
 }
 
@@ -106,13 +101,13 @@ impl Deployment {
         let memdeck = Memdeck::start().await;
         let api = &memdeck.api;
         if setup == Setup::Patient {
-            api.patch("/clusters/default", json!({"down_after_seconds": 60})).await.expect(200);
+            api.change(CLUSTER, json!({"down_after_seconds": 60})).await;
         }
         let mut nodes = Vec::new();
         for number in 0..FIRST_NODES {
             let (node, request) =
                 Node::start(number, number % 2 == 0 || setup == Setup::BrokenSync);
-            let added = api.post("/clusters/default/nodes", request).await.expect(202);
+            let added = api.begin(NODES, request).await;
             memdeck.await_operation(&added).await;
             nodes.push(Node { id: added["id"].as_i64().unwrap(), ..node });
         }
@@ -120,8 +115,8 @@ impl Deployment {
         for (name, copies) in BUCKETS {
             let copies: Value = copies.parse().unwrap();
             let bucket = json!({"name": name, "quota_mb": QUOTA_MB, "copies": copies});
-            let created = api.post("/buckets", bucket).await.expect(201);
-            logins.push((name, created["secret"].as_str().unwrap().to_owned()));
+            let created = api.create("/buckets", bucket).await;
+            logins.push((name, created["secret"].text().to_owned()));
         }
         let (mut gateways, ports) = (Vec::new(), [(); 2].map(|()| free_port().unwrap()));
         for (port, name) in ports.into_iter().zip(ZONES) {
@@ -174,16 +169,14 @@ impl Deployment {
 
     /// Waits until the console's entry for `gateway` passes `check`.
     pub async fn await_gateway(&self, gateway: usize, what: &str, check: impl Fn(&Value) -> bool) {
-        eventually(&format!("gateway {gateway} is {what}"), async || {
-            let listed: Vec<Value> = self.memdeck.api.items("/gateways").await;
-            listed.iter().find(|item| item["name"] == ZONES[gateway] && check(item)).map(drop)
-        })
-        .await;
+        let passes = |item: &Value| item["name"] == ZONES[gateway] && check(item);
+        let what = format!("gateway {gateway} is {what}");
+        self.memdeck.api.await_item("/gateways", &what, passes).await;
     }
 
     /// Waits until `gateway` has called the console again, with the newest snapshot.
     pub async fn await_contact(&self, gateway: usize) {
-        let now = chrono::Utc::now();
+        let now = Utc::now();
         let is_back =
             |item: &Value| item["up_to_date"] == true && time(&item["last_contact_at"]) > now;
         self.await_gateway(gateway, "in contact", is_back).await;
@@ -191,13 +184,8 @@ impl Deployment {
 
     /// The newest snapshot that any gateway has.
     pub async fn routing(&self) -> Option<u64> {
-        self.memdeck
-            .api
-            .items("/gateways")
-            .await
-            .iter()
-            .filter_map(|item| item["snapshot"].as_u64())
-            .max()
+        let listed = self.memdeck.api.items("/gateways").await;
+        listed.iter().filter_map(|item| item["snapshot"].as_u64()).max()
     }
 
     /// Waits until every node is active and every copy in place. Two copies survive one loss at a
@@ -205,8 +193,8 @@ impl Deployment {
     pub async fn settle(&self) {
         let api = &self.memdeck.api;
         let start: Instant = Instant::now();
-        while api.read("/clusters/default/resilience").await["settled"] != true {
-            for node in api.items("/clusters/default/nodes").await {
+        while api.read(RESILIENCE).await["settled"] != true {
+            for node in api.items(NODES).await {
                 // A node that fails again and again is held out for longer than a test should wait.
                 if !node["rejoins_at"].is_null() {
                     api.post(&format!("/nodes/{}/rejoin", node["id"]), json!({})).await;

@@ -3,8 +3,6 @@
 use std::time::Duration;
 
 use memdeck_checker::record::Exception;
-use memdeck_local::Signal;
-use serde_json::{Value, json};
 
 use super::{
     changes::{Target, path},
@@ -13,7 +11,7 @@ use super::{
     relay::{Callers, Cut, Relay},
     traffic::{Size, Step},
 };
-use crate::harness::{eventually, until};
+use crate::prelude::*;
 
 /// Longer than it takes the console to count a gateway as out of contact.
 const POSTGRES_PAUSE: Duration = Duration::from_secs(4);
@@ -101,12 +99,11 @@ impl Deployment {
     /// The other gateway never gets the switch and stays in contact, so it is never released.
     pub async fn restart_gateway_in_switch(&mut self, target: Target) {
         let (gateway, other) = (target.gateway, target.other_gateway());
-        let replace: Value =
-            self.join_half_way(json!({"remove": [self.nodes[target.node].id]})).await;
+        let replace = self.join_half_way(json!({"remove": [self.nodes[target.node].id]})).await;
         let start: Duration = self.traffic.now();
         self.gateways[other].relay.cut(Callers::All, Cut::ResetAtSnapshot);
         self.memdeck.lift_throttle(&replace).await;
-        self.await_state(&path(&replace), |operation| operation["phase"] == "switching").await;
+        self.await_state(&path(&replace), |it| it["phase"] == "switching").await;
         self.await_contact(gateway).await;
         // It starts once from the console's snapshot, and once from its own file.
         for has_console in [true, false] {
@@ -207,11 +204,8 @@ impl Deployment {
     /// Waits until fences can be had again, which they could not since `start`.
     pub async fn await_console(&mut self, start: Duration) {
         eventually("the console answers", async || {
-            self.memdeck
-                .api
-                .try_send("GET", "/gateways", None)
-                .await
-                .filter(|reply| reply.status == 200)
+            let reply = self.memdeck.api.try_send("GET", "/gateways", None).await;
+            reply.filter(|reply| reply.status == 200)
         })
         .await;
         for gateway in BOTH_GATEWAYS {

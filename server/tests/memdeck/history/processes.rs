@@ -7,10 +7,9 @@ use std::{
     path::PathBuf,
 };
 
-use memdeck_local::Signal;
 use nix::{sys::signal::kill, unistd::Pid};
 
-use crate::harness::Memdeck;
+use crate::prelude::*;
 
 /// The kernel's list of sockets can skip a row while it changes.
 const LOOKS: usize = 3;

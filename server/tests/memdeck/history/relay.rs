@@ -160,8 +160,7 @@ impl Link {
                 _ => {}
             }
             if self.switches.breaking_syncs.load(SeqCst) {
-                let lines: Vec<_> =
-                    bytes.split_inclusive(|byte| *byte == b'\n').map(swallow).collect();
+                let lines: Vec<_> = bytes.split_inclusive(|it| *it == b'\n').map(swallow).collect();
                 (&self.server).write_all(&lines.concat())?;
             } else {
                 (&self.server).write_all(bytes)?;
@@ -196,8 +195,7 @@ impl Link {
 /// While syncs are broken the clients speak the classic protocol, and their values hold no line
 /// end. So a line that starts with `ms` is a sync's write, which is turned to another key.
 fn swallow(line: &[u8]) -> Cow<'_, [u8]> {
-    let command: Option<&str> =
-        str::from_utf8(line).ok().and_then(|line| line.strip_suffix("\r\n"));
+    let command = str::from_utf8(line).ok().and_then(|line| line.strip_suffix("\r\n"));
     let words: Option<&str> = command.and_then(|command| command.strip_prefix("ms "));
     match words.and_then(|words| words.split(' ').nth(1)) {
         Some(length) => format!("ms swallowed {length} c\r\n").into_bytes().into(),

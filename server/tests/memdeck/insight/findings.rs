@@ -1,9 +1,8 @@
 //! Each finding is provoked, and a healthy cluster has none.
 
-use memdeck_local::{Memcached, ZipfClient, ZipfWorkload};
-use serde_json::{Value, json};
+use memdeck_local::{ZipfClient, ZipfWorkload};
 
-use crate::harness::{Client, Memdeck, eventually, until};
+use crate::prelude::*;
 
 const FINDINGS: &str = "/clusters/default/findings";
 
@@ -27,8 +26,7 @@ impl Memdeck {
 
 #[tokio::test]
 async fn a_healthy_cluster_has_none_until_a_key_is_hot_and_skews_its_node() {
-    let (memdeck, _nodes) = Memdeck::with_nodes(3).await;
-    let bucket = memdeck.create_bucket("shop").await;
+    let (memdeck, _nodes, bucket) = Memdeck::with_shop(3).await;
     let mut zipf_client = bucket.zipf_client(&ZipfWorkload { skew: 0.7, ..even(2000, 100) });
     until("the worker has seen five seconds of it", async || {
         zipf_client.visit(200).unwrap();
@@ -40,7 +38,7 @@ async fn a_healthy_cluster_has_none_until_a_key_is_hot_and_skews_its_node() {
 
     let mut zipf_client = bucket.zipf_client(&even(1, 100));
     let hot = memdeck.finding("hot-key", || _ = zipf_client.visit(2000).unwrap()).await;
-    assert_eq!((&hot["bucket"], &hot["key"]), (&json!("shop"), &json!("k1")));
+    assert_fields(&hot, json!({"bucket": "shop", "key": "k1"}));
     let skewed = memdeck.finding("skewed-node", || _ = zipf_client.visit(2000).unwrap()).await;
     assert_eq!(skewed["node"], hot["node"]);
     assert_eq!(memdeck.finding("hot-key", || ()).await["since"], hot["since"]);
@@ -54,17 +52,14 @@ async fn a_small_node_evicts_young_items_and_runs_short_of_connections() {
     let address = node.address().parse().unwrap();
     let mut guests = ZipfClient::connect(address, &even(1_000_000, 10_000), 1).unwrap();
     let young = memdeck.finding("young-evictions", || _ = guests.visit(200).unwrap()).await;
-    assert_eq!((&young["node"], &young["severity"]), (&json!(id), &json!("warning")));
+    assert_fields(&young, json!({"node": id, "severity": "warning"}));
 
     let crowd: Vec<Client> = (0..165).map(|_| Client::connect(node.port())).collect();
     let crowded = memdeck.finding("connections-near-limit", || ()).await;
-    assert!(crowded["evidence"].as_str().unwrap().contains("of 200 are open"), "{crowded}");
+    assert!(crowded["evidence"].text().contains("of 200 are open"), "{crowded}");
     drop(crowd);
-    until("it has gone", async || {
-        let findings = memdeck.api.items(FINDINGS).await;
-        findings.iter().all(|finding| finding["kind"] != crowded["kind"])
-    })
-    .await;
+    let passes = |findings: &[Value]| findings.iter().all(|it| it["kind"] != crowded["kind"]);
+    memdeck.api.items_until(FINDINGS, "it has gone", passes).await;
 }
 
 #[tokio::test]
@@ -77,7 +72,7 @@ async fn buckets_are_found_unread_too_small_too_large_and_short_of_connections()
     let (unread, small) = (create("unread", 2).await, create("small", 4).await);
     let large = create("large", 100).await;
     let age = "update buckets set created_at = now() - interval '1 day'";
-    sqlx::query(age).execute(&mut memdeck.database().await).await.unwrap();
+    memdeck.execute(age).await;
     let _crowd: Vec<Client> = (0..3).map(|_| large.client()).collect();
     let mut zipf_client = [
         unread.zipf_client(&even(100_000_000, 2000)),
@@ -90,18 +85,17 @@ async fn buckets_are_found_unread_too_small_too_large_and_short_of_connections()
         ("bucket-too-large", "large", Some(25)),
         ("connections-near-limit", "large", None),
     ] {
-        let visit =
-            || zipf_client.iter_mut().for_each(|zipf_client| _ = zipf_client.visit(200).unwrap());
+        let visit = || zipf_client.iter_mut().for_each(|it| _ = it.visit(200).unwrap());
         let found = memdeck.finding(kind, visit).await;
-        assert_eq!((&found["bucket"], &found["quota_mb"]), (&json!(bucket), &json!(quota_mb)));
+        assert_fields(&found, json!({"bucket": bucket, "quota_mb": quota_mb}));
     }
 
-    let cluster = memdeck.api.read("/clusters/default").await;
+    let cluster = memdeck.api.read(CLUSTER).await;
     let spare = cluster["usable_mb"].as_u64().unwrap() - cluster["allocated_mb"].as_u64().unwrap();
-    memdeck.api.patch("/buckets/large", json!({"quota_mb": 100 + spare - 1})).await.expect(200);
+    memdeck.api.change("/buckets/large", json!({"quota_mb": 100 + spare - 1})).await;
     let sizing = memdeck.api.read("/buckets/small/sizing").await;
-    assert!(sizing["summary"].as_str().unwrap().contains("quota of 5 MB at most"), "{sizing}");
-    assert!(sizing["summary"].as_str().unwrap().contains("may evict"), "{sizing}");
+    assert!(sizing["summary"].text().contains("quota of 5 MB at most"), "{sizing}");
+    assert!(sizing["summary"].text().contains("may evict"), "{sizing}");
     eventually("no quota is advised that does not fit", async || {
         zipf_client[1].visit(200).unwrap();
         let mut findings = memdeck.api.items(FINDINGS).await.into_iter();

@@ -8,7 +8,7 @@ use std::net::Ipv4Addr;
 
 use memdeck_local::{ZipfClient, ZipfWorkload};
 
-use crate::harness::{Bucket, Client, Memdeck, eventually};
+use crate::prelude::*;
 
 impl Bucket {
     fn zipf_client(&self, workload: &ZipfWorkload) -> ZipfClient {
@@ -24,19 +24,17 @@ async fn failed_logins_are_logged_once_a_minute_without_what_was_typed() {
     }
     let subjects_after = async |names: &[&str], count: usize| {
         for name in names {
-            assert!(Client::log_in(memdeck.launch.gateway_port, name, "hunter2").is_none());
+            assert!(memdeck.log_in(name, "hunter2").is_none());
         }
-        let events = eventually("they are logged", async || {
-            let events = memdeck.api.items("/events?kind=bucket.logins_failed").await;
-            (events.len() >= count).then_some(events)
-        })
-        .await;
+        let path = "/events?kind=bucket.logins_failed";
+        let enough = async || Some(memdeck.api.items(path).await).filter(|it| it.len() >= count);
+        let events = eventually("they are logged", enough).await;
         for event in &events {
             assert_eq!(event["severity"], "warning");
             assert!(!["hunter2", "s3cret"].iter().any(|word| event.to_string().contains(word)));
         }
         let mut subjects: Vec<String> =
-            events.iter().map(|event| event["subject"].as_str().unwrap().to_owned()).collect();
+            events.iter().map(|event| event["subject"].text().to_owned()).collect();
         subjects.sort();
         subjects
     };

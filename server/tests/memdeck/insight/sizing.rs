@@ -4,10 +4,9 @@ use std::time::Duration;
 
 use memdeck_local::ZipfWorkload;
 use memdeck_model::insight::Sizing;
-use serde_json::json;
 use tokio::time::{MissedTickBehavior, interval};
 
-use crate::harness::{Memdeck, eventually};
+use crate::prelude::*;
 
 const QUOTA_MB: u64 = 12;
 /// About 2,000 items fit the quota.
@@ -30,7 +29,7 @@ async fn predicts_within_three_points(workload: &ZipfWorkload) {
     let (memdeck, _nodes) = Memdeck::with_nodes(2).await;
     let mut sites = Vec::new();
     for (name, quota_mb) in [("half", QUOTA_MB / 2), ("shop", QUOTA_MB), ("double", QUOTA_MB * 2)] {
-        let bucket = memdeck.create_bucket_with(json!({"name": name, "quota_mb": quota_mb})).await;
+        let bucket = memdeck.create_sized(name, quota_mb).await;
         sites.push((quota_mb, bucket.zipf_client(workload), Vec::new()));
     }
     let idle = memdeck.sizing("shop").await;

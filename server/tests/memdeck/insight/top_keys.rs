@@ -3,19 +3,17 @@
 use std::net::Ipv4Addr;
 
 use memdeck_local::{ZipfClient, ZipfWorkload};
-use serde_json::{Value, json};
 
-use crate::harness::{Memdeck, Run, eventually, until};
+use crate::prelude::*;
 
 fn keys(items: &[Value]) -> Vec<&str> {
-    items.iter().map(|item| item["key"].as_str().unwrap()).collect()
+    items.iter().map(|item| item["key"].text()).collect()
 }
 
 #[tokio::test]
 async fn under_zipf_over_a_million_keys_the_ten_hottest_are_in_the_top_fifteen() {
-    let (memdeck, _nodes) = Memdeck::with_nodes(3).await;
-    let bucket = memdeck.create_bucket("shop").await;
-    let data = tempfile::tempdir().unwrap();
+    let (memdeck, _nodes, bucket) = Memdeck::with_shop(3).await;
+    let data = tempdir().unwrap();
     let mut second = Run::gateway(&memdeck.api, data.path(), |run| {
         run.env("MEMDECK_LISTEN", "127.0.0.2:0").args(["--threads", "2"])
     });
@@ -49,8 +47,7 @@ async fn under_zipf_over_a_million_keys_the_ten_hottest_are_in_the_top_fifteen()
 
 #[tokio::test]
 async fn keys_are_ranked_by_ops_misses_or_size_and_stay_in_their_bucket() {
-    let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
-    let mut shop = memdeck.create_bucket("shop").await.client();
+    let (memdeck, _nodes, mut shop) = Memdeck::with_client(1).await;
     let mut blog = memdeck.create_bucket("blog").await.client();
     shop.set("größe<b>", &"v".repeat(5000));
     shop.set("hot", "v");
@@ -69,8 +66,8 @@ async fn keys_are_ranked_by_ops_misses_or_size_and_stay_in_their_bucket() {
     assert_eq!((keys(&of_blog), &of_blog[0]["hit_ratio"]), (vec!["hot"], &Value::Null));
 
     let answer = memdeck.api.read("/buckets/shop/top-keys").await;
-    let [from, to] = ["from", "to"].map(|end| crate::harness::time(&answer[end]));
-    assert!((to - from).num_seconds() == 30 && (chrono::Utc::now() - to).num_seconds() < 30);
+    let [from, to] = ["from", "to"].map(|end| time(&answer[end]));
+    assert!((to - from).num_seconds() == 30 && (Utc::now() - to).num_seconds() < 30);
     for figures in ["top-keys", "sizing", "contents"] {
         let past = memdeck.api.get(&format!("/buckets/shop/{figures}?ago=1m")).await;
         past.refused(422, "ago", "no history");
@@ -83,9 +80,8 @@ async fn keys_are_ranked_by_ops_misses_or_size_and_stay_in_their_bucket() {
 
 #[tokio::test]
 async fn gateways_lists_add_up_and_figures_that_cannot_be_true_harm_nothing() {
-    let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
-    memdeck.create_bucket("shop").await;
-    let (id, now) = (memdeck.api.get("/buckets/shop").await.body["id"].take(), chrono::Utc::now());
+    let (memdeck, _nodes, _) = Memdeck::with_shop(1).await;
+    let (id, now) = (memdeck.api.get("/buckets/shop").await.body["id"].take(), Utc::now());
     let row = |key: &str, ops: f64, hits: f64| json!({"bucket": id, "node": 1, "key": key, "ops": ops, "hits": hits, "misses": ops - hits});
     let accesses: Vec<Value> = (0..2000u64)
         .map(|n| json!([if n % 2 == 0 { n } else { u64::MAX }, n % 7, u32::MAX, u32::MAX]))
@@ -102,11 +98,8 @@ async fn gateways_lists_add_up_and_figures_that_cannot_be_true_harm_nothing() {
     }
     let top = memdeck.api.items("/buckets/shop/top-keys").await;
     assert_eq!(keys(&top), ["k"]);
-    assert_eq!((&top[0]["ops_per_second"], &top[0]["hit_ratio"]), (&json!(200.0), &json!(0.75)));
-    eventually("the traces are replayed", async || {
-        let sizing = memdeck.api.read("/buckets/shop/sizing").await;
-        (sizing["sampled_share"].as_f64()? < 1.0).then_some(())
-    })
-    .await;
+    assert_fields(&top[0], json!({"ops_per_second": 200.0, "hit_ratio": 0.75}));
+    let is_sampled = |it: &Value| it["sampled_share"].as_f64().is_some_and(|share| share < 1.0);
+    memdeck.api.read_until("/buckets/shop/sizing", "the traces are replayed", is_sampled).await;
     assert!(!memdeck.log().contains("panicked"));
 }

@@ -2,14 +2,9 @@
 
 use std::sync::{Arc, atomic::Ordering::SeqCst};
 
-use memdeck_local::Memcached;
-use serde_json::json;
-
 use super::{fill, with_key};
-use crate::{
-    harness::{Client, Memdeck, eventually, until},
-    moving::relay::{Dump, Script, relay},
-};
+use crate::moving::relay::{Dump, Script, relay};
+use crate::prelude::*;
 
 const SHOP: &str = "/buckets/shop";
 const KEY: &str = "/buckets/shop/key";
@@ -18,43 +13,31 @@ const VALUE: &str = "/buckets/shop/value";
 #[tokio::test]
 async fn an_item_of_any_bytes_is_shown_edited_and_deleted_at_every_copy() {
     let (memdeck, nodes) = Memdeck::with_nodes(2).await;
-    let (api, bucket) =
-        (&memdeck.api, memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await);
+    let (api, bucket) = (&memdeck.api, memdeck.create_replicated("shop").await);
     let mut client = bucket.client();
     let long = "k".repeat(250);
     for key in ["user:7/a%b", "größe", "<b>&amp;", &long] {
         assert_eq!(client.ask(&format!("set {key} 42 600 4\r\n{{\"a\"")), "STORED");
         let item = api.read(&with_key(KEY, key)).await;
-        assert_eq!(
-            (&item["key"], &item["value_bytes"], &item["flags"]),
-            (&json!(key), &json!(4), &json!(42))
-        );
-        assert!(
-            (500..=600).contains(&item["ttl_seconds"].as_u64().unwrap())
-                && item.get("value").is_none()
-        );
+        assert_fields(&item, json!({"key": key, "value_bytes": 4, "flags": 42}));
+        assert!((500..=600).contains(&item["ttl_seconds"].as_u64().unwrap()));
+        assert!(item.get("value").is_none());
         let node = &nodes[item["node"].as_u64().unwrap() as usize - 1];
         assert_eq!(item["node_name"], node.address());
-        assert!(
-            client.ask(&format!("mg {key} c h")).ends_with(&format!("c{} h0", item["version"]))
-        );
+        let line = client.ask(&format!("mg {key} c h"));
+        assert!(line.ends_with(&format!("c{} h0", item["version"])));
         assert_eq!(api.read(&with_key(VALUE, key)).await["value"], "{\"a\"");
     }
 
     // No byte of a key can end a command.
     let odd = r"a b\x0d\x0aflush_all\xff\\";
     let sixty_days = 60 * 86_400;
-    api.post(
-        KEY,
-        json!({"key": odd, "value": "00 ff0d0a", "encoding": "hex", "ttl_seconds": sixty_days}),
-    )
-    .await
-    .expect(204);
+    let hex =
+        json!({"key": odd, "value": "00 ff0d0a", "encoding": "hex", "ttl_seconds": sixty_days});
+    api.post(KEY, hex).await.expect(204);
     let read = api.read(&with_key(VALUE, odd)).await;
-    assert_eq!(
-        (&read["item"]["key"], &read["encoding"], &read["value"]),
-        (&json!(odd), &json!("hex"), &json!("00ff0d0a"))
-    );
+    let expected = (&json!(odd), &json!("hex"), &json!("00ff0d0a"));
+    assert_eq!((&read["item"]["key"], &read["encoding"], &read["value"]), expected);
     assert!(read["item"]["ttl_seconds"].as_i64().unwrap().abs_diff(sixty_days) < 100, "{read}");
     assert_eq!(api.search(SHOP, "").await, ["<b>&amp;", odd, "größe", &long[..200], "user:7/a%b"]);
 
@@ -66,20 +49,13 @@ async fn an_item_of_any_bytes_is_shown_edited_and_deleted_at_every_copy() {
     api.delete(&with_key(KEY, "user:7/a%b")).await.expect(204);
     api.delete(&with_key(KEY, "user:7/a%b")).await.refused(404, "key", "no key user:7/a%b");
     assert_eq!(api.job(SHOP, "deletion", "kk").await["deleted"], 1);
-    assert_eq!(
-        nodes
-            .iter()
-            .map(|node| Client::connect(node.port()).stat("curr_items"))
-            .collect::<Vec<_>>(),
-        [3, 3]
-    );
+    let items = nodes.iter().map(|node| Client::connect(node.port()).stat("curr_items"));
+    assert_eq!(items.collect::<Vec<_>>(), [3, 3]);
     for id in [1, 2] {
         // Each node in turn is the only one, and has the edit.
         api.post(&format!("/nodes/{id}/failover"), json!({})).await.expect(200);
         assert_eq!(client.get("größe").as_deref(), Some("groß"));
-        memdeck
-            .await_operation(&api.post(&format!("/nodes/{id}/rejoin"), json!({})).await.expect(202))
-            .await;
+        memdeck.await_operation(&api.begin(&format!("/nodes/{id}/rejoin"), json!({})).await).await;
     }
 
     // A look must not take from the application its turn to renew a stale item.
@@ -89,10 +65,9 @@ async fn an_item_of_any_bytes_is_shown_edited_and_deleted_at_every_copy() {
 
     api.get(KEY).await.refused(422, "key", "Enter a key");
     api.get(&with_key(KEY, &"k".repeat(251))).await.refused(422, "key", "251 bytes");
-    api.post(KEY, json!({"key": "k", "value": "xyz", "encoding": "hex"}))
-        .await
-        .refused(422, "value", "hex");
-    api.patch(SHOP, json!({"mode": "read-only"})).await.expect(200);
+    let body = json!({"key": "k", "value": "xyz", "encoding": "hex"});
+    api.post(KEY, body).await.refused(422, "value", "hex");
+    api.change(SHOP, json!({"mode": "read-only"})).await;
     api.post(KEY, json!({"key": "k", "value": ""})).await.refused(409, "key", "read-only");
     assert_eq!(api.job(SHOP, "deletion", "g").await["problem"], "The bucket is read-only.");
 }
@@ -117,10 +92,8 @@ async fn a_value_takes_more_than_a_viewer_and_its_reading_is_logged_without_it()
     let owner = memdeck.api_as("tenant-admin", Some("acme")).await;
     assert_eq!(owner.read(&with_key(VALUE, "card")).await["value"], "4111-1111");
     let logged = memdeck.messages("key.read").await;
-    assert!(
-        logged.len() == 1 && logged[0].ends_with("acme Read the value of card in the bucket shop."),
-        "{logged:?}"
-    );
+    assert!(logged.len() == 1, "{logged:?}");
+    assert!(logged[0].ends_with("acme Read the value of card in the bucket shop."), "{logged:?}");
     assert!(!memdeck.log().contains("4111-1111"));
 }
 
@@ -139,13 +112,10 @@ async fn a_prefix_is_found_and_deleted_in_one_bucket_or_among_the_guests_alone()
     assert_eq!(api.search(SHOP, "user:59").await.len(), 11);
 
     // What the limit refuses is sent again.
-    api.patch(SHOP, json!({"limits": {"ops_per_second": 300}})).await.expect(200);
+    api.change(SHOP, json!({"limits": {"ops_per_second": 300}})).await;
     api.start_job(SHOP, "deletion", "").await.refused(422, "prefix", "Enter a prefix");
     let job = api.job(SHOP, "deletion", "user:").await;
-    assert_eq!(
-        [&job["state"], &job["progress"], &job["found"], &job["deleted"]],
-        [&json!("done"), &json!(1.0), &json!(600), &json!(600)]
-    );
+    assert_fields(&job, json!({"state": "done", "progress": 1.0, "found": 600, "deleted": 600}));
     assert_eq!(api.search(SHOP, "").await, ["item:0", "item:1", "item:2"]);
     assert_eq!(memdeck.messages("key.prefix_deleted").await.len(), 1);
 
@@ -159,7 +129,7 @@ async fn a_prefix_is_found_and_deleted_in_one_bucket_or_among_the_guests_alone()
 
     fill(&mut direct, "many:", 10_001, 0, 1);
     let job = api.job("/nodes/1", "search", "many:").await;
-    assert_eq!((&job["found"], &job["truncated"]), (&json!(10_000), &json!(true)));
+    assert_fields(&job, json!({"found": 10_000, "truncated": true}));
 }
 
 #[tokio::test]
@@ -167,9 +137,7 @@ async fn a_search_waits_for_a_busy_node_tolerates_repeats_and_gives_up_on_an_end
     let (memdeck, node, script) =
         (Memdeck::start().await, Memcached::start().unwrap(), Arc::new(Script::default()));
     let api = &memdeck.api;
-    api.post("/clusters/default/nodes", json!({"address": relay(node.port(), &script)}))
-        .await
-        .expect(202);
+    api.begin(NODES, json!({"address": relay(node.port(), &script)})).await;
     fill(&mut Client::connect(node.port()), "a%b/ö", 3, 0, 1);
     let answer = |dumps: &[Dump]| *script.dumps.lock().unwrap() = dumps.iter().copied().collect();
 
@@ -177,29 +145,22 @@ async fn a_search_waits_for_a_busy_node_tolerates_repeats_and_gives_up_on_an_end
     assert_eq!(api.search("/nodes/1", "a%b").await, ["a%b/ö0", "a%b/ö1", "a%b/ö2"]);
     answer(&[Dump::Endless]);
     let job = api.job("/nodes/1", "search", "a").await;
-    assert!(
-        job["state"] == "failed" && job["problem"].as_str().unwrap().contains("does not end"),
-        "{job}"
-    );
+    assert!(job["state"] == "failed" && job["problem"].text().contains("does not end"), "{job}");
     assert!(!script.dump_was_pipelined.load(SeqCst));
 
     answer(&[Dump::Busy]);
     let mut waiting = Vec::new();
     for _ in 0..3 {
-        waiting.push(format!(
-            "/key-jobs/{}",
-            api.start_job("/nodes/1", "search", "").await.expect(202)["id"]
-        ));
+        let job = api.start_job("/nodes/1", "search", "").await.expect(202);
+        waiting.push(format!("/key-jobs/{}", job["id"]));
     }
     api.start_job("/nodes/1", "search", "").await.refused(429, "", "Too many");
     eventually("it says why it waits", async || {
         api.get(&waiting[0]).await.body["problem"].as_str()?.contains("someone else").then_some(())
     })
     .await;
-    assert_eq!(
-        api.post(&format!("{}/cancel", waiting[0]), json!({})).await.expect(200)["state"],
-        "cancelled"
-    );
+    let found = &api.post(&format!("{}/cancel", waiting[0]), json!({})).await.expect(200)["state"];
+    assert_eq!(found, "cancelled");
     api.start_job("/nodes/1", "search", "").await.expect(202);
 }
 

@@ -2,15 +2,9 @@
 
 use std::sync::Arc;
 
-use memdeck_local::Memcached;
-use serde_json::{Value, json};
-
 use super::{fill, with_key};
-use crate::{
-    harness::{Client, Memdeck, eventually},
-    moving::relay::{Dump, Script, relay},
-    scripting::shell::Shell,
-};
+use crate::moving::relay::{Dump, Script, relay};
+use crate::prelude::*;
 
 const SHOP: &str = "/buckets/shop";
 const KEY: &str = "/buckets/shop/key";
@@ -23,8 +17,7 @@ fn seconds_left(client: &mut Client, key: &str) -> i64 {
 async fn an_edit_keeps_the_expiry_and_a_first_store_replaces_nothing() {
     let (memdeck, _nodes) = Memdeck::with_nodes(2).await;
     let (api, shell) = (&memdeck.api, Shell::of(&memdeck));
-    let mut client =
-        memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await.client();
+    let mut client = memdeck.create_replicated("shop").await.client();
     assert_eq!(client.ask("set k 0 9000 3\r\nold"), "STORED");
     let version: Value = api.read(&with_key(KEY, "k")).await["version"].clone();
     // In place of the time that passes while a person types.
@@ -32,10 +25,8 @@ async fn an_edit_keeps_the_expiry_and_a_first_store_replaces_nothing() {
     let edit = json!({"key": "k", "value": "n", "version": version, "keep_ttl": true});
     api.post(KEY, edit.clone()).await.expect(204);
     assert!((400..=470).contains(&seconds_left(&mut client, "k")));
-    assert_eq!(
-        memdeck.await_event("key.stored").await["message"],
-        "Stored 1 byte as k in the bucket shop."
-    );
+    let expected = "Stored 1 byte as k in the bucket shop.";
+    assert_eq!(memdeck.await_event("key.stored").await["message"], expected);
     api.post(KEY, edit).await.refused(409, "version", "changed since");
     client.set("lasting", "old");
     shell.run("key set shop lasting new --keep-ttl");
@@ -59,7 +50,7 @@ async fn no_key_changes_without_its_entry_and_the_entry_has_the_outcome() {
     let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
     let (api, mut client) = (&memdeck.api, memdeck.create_bucket("shop").await.client());
     let mut db = memdeck.database().await;
-    let mut sql = async |text: &'static str| sqlx::raw_sql(text).execute(&mut db).await.unwrap();
+    let mut sql = async |text: &'static str| execute(&mut db, text).await;
     let store = |value: &str| json!({"key": "k0", "value": value});
     fill(&mut client, "k", 5, 0, 1);
 
@@ -84,14 +75,14 @@ async fn no_key_changes_without_its_entry_and_the_entry_has_the_outcome() {
         let event: Value = memdeck.await_event("key").await;
         json!([event["kind"], event["severity"], event["message"]])
     };
-    api.patch(SHOP, json!({"mode": "read-only"})).await.expect(200);
+    api.change(SHOP, json!({"mode": "read-only"})).await;
     api.post(KEY, store("no")).await.expect(409);
     assert_eq!(newest().await[0], "key.change_failed");
     api.job(SHOP, "deletion", "k").await;
     let refused = "Could not delete the keys that start with k from the bucket shop. \
                    The bucket is read-only. Deleted 0 keys.";
     assert_eq!(newest().await, json!(["key.prefix_deleted", "warning", refused]));
-    api.patch(SHOP, json!({"mode": "read-write"})).await.expect(200);
+    api.change(SHOP, json!({"mode": "read-write"})).await;
     api.job(SHOP, "deletion", "k").await;
     let done = "Deleted the keys that start with k from the bucket shop: 5 keys.";
     assert_eq!(newest().await, json!(["key.prefix_deleted", "info", done]));
@@ -102,10 +93,9 @@ async fn a_tenant_is_told_no_address_and_its_deletion_ends_when_its_bucket_is_gi
     let (memdeck, mut node, script) =
         (Memdeck::start().await, Memcached::start().unwrap(), Arc::new(Script::default()));
     let (api, address) = (&memdeck.api, relay(node.port(), &script));
-    let added: Value =
-        api.post("/clusters/default/nodes", json!({"address": address})).await.expect(202);
+    let added: Value = api.begin(NODES, json!({"address": address})).await;
     memdeck.await_operation(&added).await;
-    api.patch("/clusters/default", json!({"auto_failover": false})).await.expect(200);
+    api.change(CLUSTER, json!({"auto_failover": false})).await;
     let [shop, _] = memdeck.add_two_tenants().await;
     let acme = memdeck.api_as("tenant-admin", Some("acme")).await;
     let bolt = memdeck.api_as("tenant-admin", Some("bolt")).await;
@@ -125,7 +115,7 @@ async fn a_tenant_is_told_no_address_and_its_deletion_ends_when_its_bucket_is_gi
     let waits = async || Some(acme.get(&job).await.body).filter(|job| job["problem"].is_string());
     told.push(eventually("it says why it waits", waits).await);
 
-    api.patch(SHOP, json!({"tenant": "bolt"})).await.expect(200);
+    api.change(SHOP, json!({"tenant": "bolt"})).await;
     let stopped: Value = memdeck.await_event("key.prefix_deleted").await;
     assert_eq!(stopped["changes"][0]["after"], "cancelled");
     bolt.get(&keys).await.expect(404);
@@ -135,7 +125,7 @@ async fn a_tenant_is_told_no_address_and_its_deletion_ends_when_its_bucket_is_gi
     told.push(bolt.get(&with_key(KEY, "k")).await.expect(503));
     let failed: Value = bolt.job(SHOP, "deletion", "k").await;
     let for_operator: Value = api.read(&format!("/key-jobs/{}", failed["id"])).await;
-    assert!(for_operator["problem"].as_str().unwrap().contains(&address), "{for_operator}");
+    assert!(for_operator["problem"].text().contains(&address), "{for_operator}");
     told.push(failed);
     told.extend(bolt.items("/events").await);
     let counted = async || {

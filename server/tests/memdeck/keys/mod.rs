@@ -5,9 +5,7 @@ mod editing;
 mod inside;
 mod outside;
 
-use serde_json::{Value, json};
-
-use crate::harness::{Api, Client, Memdeck, Reply, eventually, until};
+use crate::prelude::*;
 
 /// `path` with `key` in its query.
 fn with_key(path: &str, key: &str) -> String {
@@ -36,10 +34,7 @@ impl Api {
 
     async fn await_job(&self, started: &Value) -> Value {
         let path = format!("/key-jobs/{}", started["id"]);
-        eventually("the job ends", async || {
-            Some(self.read(&path).await).filter(|job| job["state"] != "running")
-        })
-        .await
+        self.read_until(&path, "the job ends", |job| job["state"] != "running").await
     }
 
     /// The sorted keys that a search finds, read in small pages while it runs.
@@ -48,13 +43,7 @@ impl Api {
         let (mut keys, mut cursor) = (Vec::new(), "0".to_owned());
         until("the search ends", async || {
             let page = self.read(&format!("/key-jobs/{id}/keys?limit=100&cursor={cursor}")).await;
-            keys.extend(
-                page["items"]
-                    .as_array()
-                    .unwrap()
-                    .iter()
-                    .map(|item| item["key"].as_str().unwrap().to_owned()),
-            );
+            keys.extend(page["items"].list().iter().map(|item| item["key"].text().to_owned()));
             page["next"].as_str().map(|next| cursor = next.to_owned()).is_none()
         })
         .await;
@@ -67,15 +56,7 @@ impl Api {
 impl Memdeck {
     async fn messages(&self, kind: &str) -> Vec<String> {
         let events = self.api.items(&format!("/events?kind={kind}")).await;
-        events
-            .iter()
-            .map(|event| {
-                format!(
-                    "{} {}",
-                    event["actor"].as_str().unwrap(),
-                    event["message"].as_str().unwrap()
-                )
-            })
-            .collect()
+        let line = |it: &Value| format!("{} {}", it["actor"].text(), it["message"].text());
+        events.iter().map(line).collect()
     }
 }

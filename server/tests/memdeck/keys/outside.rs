@@ -2,35 +2,26 @@
 
 use std::sync::Arc;
 
-use memdeck_local::Memcached;
-use serde_json::{Value, json};
-
 use super::fill;
-use crate::{
-    harness::{Client, Memdeck, eventually},
-    moving::relay::{Dump, Script, relay},
-    scripting::shell::Shell,
-};
+use crate::moving::relay::{Dump, Script, relay};
+use crate::prelude::*;
 
 const OUTSIDE: &str = "/clusters/default/outside-keys";
 const DELETE: &str = "/clusters/default/outside-keys/delete";
 
 async fn await_count(memdeck: &Memdeck, items: u64) -> Value {
-    eventually("the keys are counted", async || {
-        let found: Value = memdeck.api.read(OUTSIDE).await;
-        (found["amount"]["items"] == items).then_some(found)
-    })
-    .await
+    let has_all = |it: &Value| it["amount"]["items"] == items;
+    memdeck.api.read_until(OUTSIDE, "the keys are counted", has_all).await
 }
 
 #[tokio::test]
 async fn all_keys_outside_buckets_are_counted_and_then_deleted_in_one_cluster_alone() {
     let (memdeck, mut nodes) = Memdeck::with_nodes(2).await;
     let (api, shell, far) = (&memdeck.api, Shell::of(&memdeck), Memcached::start().unwrap());
-    api.post("/clusters", json!({"name": "eu"})).await.expect(201);
+    api.create("/clusters", json!({"name": "eu"})).await;
     assert!(shell.run("key remove-outside eu --dry-run").contains("is not known"));
-    api.post("/clusters/eu/nodes", json!({"address": far.address()})).await.expect(202);
-    let shop = memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
+    api.begin("/clusters/eu/nodes", json!({"address": far.address()})).await;
+    let shop = memdeck.create_replicated("shop").await;
     let mut direct = [nodes[0].port(), nodes[1].port(), far.port()].map(Client::connect);
     fill(&mut shop.client(), "k", 50, 0, 1);
     direct.iter_mut().for_each(|client| fill(client, "k", 300, 0, 1));
@@ -38,14 +29,12 @@ async fn all_keys_outside_buckets_are_counted_and_then_deleted_in_one_cluster_al
     assert_eq!(direct[0].ask("ms YSBi 1 b\r\nv"), "HD");
 
     let found: Value = await_count(&memdeck, 601).await;
-    assert_eq!((&found["nodes"], &found["uncounted_nodes"]), (&json!([1, 2]), &json!([])));
+    assert_fields(&found, json!({"nodes": [1, 2], "uncounted_nodes": []}));
     let said: String = shell.run("key remove-outside default --dry-run");
     assert!(said.contains("601 unmanaged keys (") && said.contains("on 2 nodes."), "{said}");
     let declined: String = shell.at_terminal("key remove-outside default", "n\n");
-    assert!(
-        declined.contains("601 unmanaged keys") && declined.contains("Nothing was changed"),
-        "{declined}"
-    );
+    assert!(declined.contains("601 unmanaged keys"), "{declined}");
+    assert!(declined.contains("Nothing was changed"), "{declined}");
     for body in [json!({}), json!({"confirm": "eu"})] {
         api.post(DELETE, body).await.refused(422, "confirm", "default");
     }
@@ -54,10 +43,8 @@ async fn all_keys_outside_buckets_are_counted_and_then_deleted_in_one_cluster_al
     assert_eq!(shell.run("key remove-outside default"), "Deleted 601 keys.\n");
     assert_eq!(direct.each_mut().map(|client| client.stat("curr_items")), [50, 50, 300]);
     assert_eq!(api.search("/buckets/shop", "").await.len(), 50);
-    assert_eq!(
-        memdeck.await_event("key.outside_deleted").await["message"],
-        "Deleted all unmanaged keys from the cluster default: 601 keys."
-    );
+    let expected = "Deleted all unmanaged keys from the cluster default: 601 keys.";
+    assert_eq!(memdeck.await_event("key.outside_deleted").await["message"], expected);
 
     // A node that is down is neither counted as empty nor passed over in silence.
     fill(&mut direct[1], "k", 7, 0, 1);
@@ -77,15 +64,12 @@ async fn a_bucket_that_is_created_while_outside_keys_are_listed_keeps_its_own() 
         (Memdeck::start().await, Memcached::start().unwrap(), Arc::new(Script::default()));
     let api = &memdeck.api;
     let added = json!({"address": relay(node.port(), &script)});
-    memdeck.await_operation(&api.post("/clusters/default/nodes", added).await.expect(202)).await;
+    memdeck.await_operation(&api.begin(NODES, added).await).await;
     fill(&mut Client::connect(node.port()), "guest", 3, 0, 1);
     script.dumps.lock().unwrap().push_back(Dump::Busy);
-    let job: Value = api.post(DELETE, json!({"confirm": "default"})).await.expect(202);
-    eventually("it waits for the node", async || {
-        let job: Value = api.read(&format!("/key-jobs/{}", job["id"])).await;
-        job["problem"].as_str().map(drop)
-    })
-    .await;
+    let job: Value = api.begin(DELETE, json!({"confirm": "default"})).await;
+    let path = format!("/key-jobs/{}", job["id"]);
+    api.read_until(&path, "it waits for the node", |it| it["problem"].is_string()).await;
 
     let mut client: Client = memdeck.create_bucket("late").await.client();
     client.set("k", "v");
@@ -96,8 +80,8 @@ async fn a_bucket_that_is_created_while_outside_keys_are_listed_keeps_its_own() 
 
     // A key that stays is no success.
     Client::connect(node.port()).set(&format!("\x01{}", "k".repeat(200)), "v");
-    let job: Value = api.post(DELETE, json!({"confirm": "default"})).await.expect(202);
+    let job: Value = api.begin(DELETE, json!({"confirm": "default"})).await;
     let job: Value = api.await_job(&job).await;
     assert_eq!(job["state"], "failed");
-    assert!(job["problem"].as_str().unwrap().contains("keeps 1 key that no text command"), "{job}");
+    assert!(job["problem"].text().contains("keeps 1 key that no text command"), "{job}");
 }

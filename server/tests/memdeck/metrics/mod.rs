@@ -7,15 +7,17 @@ use std::{
     process::{Command, Stdio},
 };
 
-use memdeck_model::people::Role;
-use serde_json::json;
-
-use crate::harness::{ADMIN_TOKEN, Client, Memdeck, browser::Browser, eventually, until};
+use crate::prelude::*;
 
 pub async fn scrape(memdeck: &Memdeck, token: &str) -> (u16, String) {
     let request = memdeck.api.http.get(format!("{}/metrics", memdeck.api.base));
     let answer = request.bearer_auth(token).send().await.unwrap();
     (answer.status().as_u16(), answer.text().await.unwrap())
+}
+
+/// Scrapes until the text passes `is`.
+async fn scrape_until(memdeck: &Memdeck, what: &str, is: impl Fn(&str) -> bool) -> String {
+    eventually(what, async || Some(scrape(memdeck, ADMIN_TOKEN).await.1).filter(|it| is(it))).await
 }
 
 /// The sum of the series of `name` that have all of `labels`. None if there are none.
@@ -39,7 +41,7 @@ fn complaints(text: &str) -> Vec<String> {
 #[tokio::test]
 async fn nodes_buckets_and_gateways_have_true_figures_that_promtool_accepts() {
     let (memdeck, mut nodes) = Memdeck::with_nodes(2).await;
-    memdeck.api.patch("/nodes/1", json!({"name": r#"a "b" \ ö"#})).await.expect(200);
+    memdeck.api.change("/nodes/1", json!({"name": r#"a "b" \ ö"#})).await;
     let mut client = memdeck.create_bucket("shop").await.client();
     (0..30).for_each(|n| client.set(&format!("k{n}"), "v"));
     (10..35).for_each(|n| drop(client.get(&format!("k{n}"))));
@@ -63,11 +65,8 @@ async fn nodes_buckets_and_gateways_have_true_figures_that_promtool_accepts() {
     ];
     let mut text = String::new();
     for (name, labels, figure) in expected {
-        text = eventually(&format!("{name} is {figure}"), async || {
-            let (_, text) = scrape(&memdeck, ADMIN_TOKEN).await;
-            (value(&text, name, labels) == Some(figure)).then_some(text)
-        })
-        .await;
+        let has_it = |text: &str| value(text, name, labels) == Some(figure);
+        text = scrape_until(&memdeck, &format!("{name} is {figure}"), has_it).await;
     }
     assert!(text.contains(r#",le="0.000064"}"#), "a bound's spelling is part of its series' name");
     let inherited = r#"memcached_uptime_seconds counter metrics should have "_total" suffix"#;
@@ -75,11 +74,8 @@ async fn nodes_buckets_and_gateways_have_true_figures_that_promtool_accepts() {
 
     nodes[1].kill();
     let dead = format!(r#"instance="{}""#, nodes[1].address());
-    let text = eventually("the dead node is not up", async || {
-        let (_, text) = scrape(&memdeck, ADMIN_TOKEN).await;
-        (value(&text, "memcached_up", &[&dead]) == Some(0.0)).then_some(text)
-    })
-    .await;
+    let is_down = |text: &str| value(text, "memcached_up", &[&dead]) == Some(0.0);
+    let text = scrape_until(&memdeck, "the dead node is not up", is_down).await;
     assert_eq!(value(&text, "memcached_current_items", &[&dead]), None);
 }
 
@@ -90,7 +86,7 @@ async fn a_scrape_needs_a_token_and_a_tenant_gets_only_its_own() {
     let token = async |role: &str, tenant: Option<&str>| {
         let issued =
             memdeck.api.post("/tokens", json!({"name": role, "role": role, "tenant": tenant}));
-        issued.await.expect(201)["token"].as_str().unwrap().to_owned()
+        issued.await.expect(201)["token"].text().to_owned()
     };
     assert_eq!(memdeck.api.status_of("/metrics").await, 401);
     assert_eq!(scrape(&memdeck, "wrong").await.0, 401);
@@ -109,7 +105,7 @@ async fn a_scrape_needs_a_token_and_a_tenant_gets_only_its_own() {
 async fn a_gateways_memory_budget_and_failed_threads_reach_its_page_and_its_metrics() {
     let memdeck =
         Memdeck::start_with(&["--max-buffer-mb", "8", "--idle-timeout-seconds", "1"]).await;
-    let node = memdeck_local::Memcached::start().unwrap();
+    let node = Memcached::start().unwrap();
     memdeck.add_node(&node).await;
     let bucket = memdeck.create_bucket("shop").await;
     assert_eq!(bucket.client().line(), "");
@@ -118,12 +114,8 @@ async fn a_gateways_memory_budget_and_failed_threads_reach_its_page_and_its_metr
 
     let browser = Browser::of(&memdeck, "ada", Role::Viewer, None).await;
     let closed = "memdeck_gateway_closed_connections_total";
-    let text = eventually("both are counted", async || {
-        let (_, text) = scrape(&memdeck, ADMIN_TOKEN).await;
-        let counts = ["\"memory", "\"idle"].map(|cause| value(&text, closed, &[cause]));
-        (counts == [Some(1.0); 2]).then_some(text)
-    })
-    .await;
+    let counts = |text: &str| ["\"memory", "\"idle"].map(|cause| value(text, closed, &[cause]));
+    let text = scrape_until(&memdeck, "both are counted", |it| counts(it) == [Some(1.0); 2]).await;
     assert_eq!(value(&text, "memdeck_gateway_buffer_limit_bytes", &[]), Some(8_388_608.0));
     assert_eq!(value(&text, "memdeck_gateway_task_failures_total", &[]), Some(0.0));
     let page = browser.get("/gateways").await.text().await.unwrap();
@@ -135,7 +127,7 @@ async fn a_gateways_memory_budget_and_failed_threads_reach_its_page_and_its_metr
     let gateway = json!({"id": "edge", "name": "edge", "version": "1", "address": ""});
     let position = json!({"gateway": gateway, "installation": "", "received": 0, "acknowledged": 0,
         "released": 0, "problems": ["Its thread 1 failed."], "leaving": false});
-    let (now, load) = (chrono::Utc::now(), json!({"failures": {"total": 3, "down": 1}}));
+    let (now, load) = (Utc::now(), json!({"failures": {"total": 3, "down": 1}}));
     let second = json!({"sequence": 1, "at": now, "load": load, "buckets": []});
     let report = json!({"gateway": "edge", "run": 1, "sent_at": now, "seconds": [second]});
     until("the failures show", async || {

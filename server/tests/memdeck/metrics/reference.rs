@@ -5,8 +5,8 @@ mod page;
 
 use std::collections::BTreeMap;
 
-use super::{scrape, value};
-use crate::harness::{ADMIN_TOKEN, Memdeck, eventually};
+use super::{scrape_until, value};
+use crate::prelude::*;
 
 /// The start of their names, a heading, and the labels that all of them have.
 const SECTIONS: [(&str, &str, &[&str]); 6] = [
@@ -21,7 +21,7 @@ const SECTIONS: [(&str, &str, &[&str]); 6] = [
 #[tokio::test]
 async fn the_page_of_metrics_is_what_a_scrape_gives() {
     let memdeck = Memdeck::start_with(&["--idle-timeout-seconds", "3600"]).await;
-    let node = memdeck_local::Memcached::start().unwrap();
+    let node = Memcached::start().unwrap();
     memdeck.add_node(&node).await;
     memdeck.create_bucket("shop").await.client().set("k", "v");
     let late = [
@@ -30,11 +30,8 @@ async fn the_page_of_metrics_is_what_a_scrape_gives() {
         "memdeck_bucket_latency_seconds_count",
         "memdeck_gateway_closed_connections_total",
     ];
-    let text = eventually("every subject has figures", async || {
-        let (_, text) = scrape(&memdeck, ADMIN_TOKEN).await;
-        late.iter().all(|name| value(&text, name, &[]).is_some()).then_some(text)
-    })
-    .await;
+    let has_all = |text: &str| late.iter().all(|name| value(text, name, &[]).is_some());
+    let text = scrape_until(&memdeck, "every subject has figures", has_all).await;
 
     let bounds: Vec<&str> =
         labels_of(&text, "memdeck_node_latency_seconds", &[]).remove("le").unwrap();

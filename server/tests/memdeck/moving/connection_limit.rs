@@ -2,14 +2,8 @@
 
 use std::{io::Read, net::TcpStream};
 
-use memdeck_local::{Authority, Memcached, Signal};
-use serde_json::json;
-
 use super::{fill, hits};
-use crate::{
-    harness::{Client, Memdeck, until},
-    scripting::shell::Shell,
-};
+use crate::prelude::*;
 
 const WORDS: &str = "ERROR Too many open connections";
 
@@ -41,11 +35,11 @@ async fn assert_is_shown_as_full(memdeck: &Memdeck, node: &Memcached, crowd: &mu
 #[tokio::test]
 async fn a_node_at_its_connection_limit_is_shown_as_full_and_never_failed_over() {
     let (mut memdeck, _nodes) = Memdeck::with_nodes(1).await;
-    let node = Memcached::builder().args(["-c", "60"]).start().unwrap();
+    let node = node_with(&["-c", "60"]);
     memdeck.add_node(&node).await;
-    memdeck.api.patch("/clusters/default", json!({"down_after_seconds": 3})).await.expect(200);
+    memdeck.api.change(CLUSTER, json!({"down_after_seconds": 3})).await;
     let bucket = memdeck.create_bucket("shop").await;
-    let double = memdeck.create_bucket_with(json!({"name": "double", "copies": 2})).await;
+    let double = memdeck.create_replicated("double").await;
     fill(&bucket, 200, "v");
     let mut crowd: Vec<Client> = Vec::new();
     assert_is_shown_as_full(&memdeck, &node, &mut crowd).await;
@@ -66,13 +60,11 @@ async fn a_node_at_its_connection_limit_is_shown_as_full_and_never_failed_over()
     fill(&double, 200, "v");
     let alert =
         memdeck.await_alert("node-connection-limit", |it| it["resolved_at"].is_null()).await;
-    assert!(alert["message"].as_str().unwrap().contains(WORDS), "{alert}");
+    assert!(alert["message"].text().contains(WORDS), "{alert}");
 
     drop(crowd);
-    until("it is well again", async || {
-        memdeck.api.get("/nodes/2").await.body["limitations"] == json!([])
-    })
-    .await;
+    let check = async || memdeck.api.get("/nodes/2").await.body["limitations"] == json!([]);
+    until("it is well again", check).await;
     assert_eq!(memdeck.api.items("/events?kind=node.down").await.len(), 0);
     memdeck.await_settled().await;
     assert_eq!([&bucket, &double].map(|bucket| hits(bucket, 200, "v")), [200; 2]);
@@ -81,10 +73,10 @@ async fn a_node_at_its_connection_limit_is_shown_as_full_and_never_failed_over()
 #[tokio::test]
 async fn a_full_node_takes_over_the_writes_of_a_dead_one() {
     let (memdeck, mut nodes) = Memdeck::with_nodes(1).await;
-    memdeck.api.patch("/clusters/default", json!({"down_after_seconds": 600})).await.expect(200);
-    let node = Memcached::builder().args(["-c", "60"]).start().unwrap();
+    memdeck.api.change(CLUSTER, json!({"down_after_seconds": 600})).await;
+    let node = node_with(&["-c", "60"]);
     memdeck.add_node(&node).await;
-    let bucket = memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
+    let bucket = memdeck.create_replicated("shop").await;
     fill(&bucket, 200, "old");
     let mut crowd: Vec<Client> = Vec::new();
     assert_is_shown_as_full(&memdeck, &node, &mut crowd).await;
@@ -98,7 +90,7 @@ async fn a_full_node_is_recognized_behind_tls_and_a_login() {
     let (memdeck, authority) = (Memdeck::start().await, Authority::create().unwrap());
     let (cert, key) = authority.server();
     let tls = format!("ssl_chain_cert={},ssl_key={}", cert.display(), key.display());
-    let node = Memcached::builder().args(["-c", "60", "-Z", "-o", &tls]).start().unwrap();
+    let node = node_with(&["-c", "60", "-Z", "-o", &tls]);
     let connect = || TcpStream::connect(node.address()).unwrap();
     let (_crowd, mut refusal) = ([(); 60].map(|()| connect()), String::new());
     connect().read_to_string(&mut refusal).unwrap();

@@ -2,30 +2,25 @@
 
 use std::sync::{Arc, atomic::Ordering::SeqCst};
 
-use memdeck_local::{Memcached, Signal};
-use serde_json::{Value, json};
-
 use super::{
-    NODES, fill, hits,
+    fill, hits,
     relay::{Dump, Script, relay},
 };
-use crate::harness::{Bucket, Client, Memdeck, until};
+use crate::prelude::*;
 
 /// Fills a cluster of one node, and starts to add a second.
 async fn grow(first: String, second: &Memcached) -> (Memdeck, Bucket, Value) {
     let memdeck = Memdeck::start().await;
-    memdeck.api.post(NODES, json!({"address": first})).await.expect(202);
+    memdeck.api.begin(NODES, json!({"address": first})).await;
     let bucket = memdeck.create_bucket("shop").await;
     fill(&bucket, 200, "v");
-    let answer = memdeck.api.post(NODES, json!({"address": second.address()})).await.expect(202);
+    let answer = memdeck.api.begin(NODES, json!({"address": second.address()})).await;
     (memdeck, bucket, answer)
 }
 
 async fn assert_fails(memdeck: &Memdeck, bucket: &Bucket, answer: &Value, words: &str) {
-    let failed = memdeck
-        .operation_where(answer, "it fails", |operation| operation["state"] == "failed")
-        .await;
-    assert!(failed["problem"].as_str().unwrap().contains(words), "{failed}");
+    let failed = memdeck.operation_where(answer, "it fails", |it| it["state"] == "failed").await;
+    assert!(failed["problem"].text().contains(words), "{failed}");
     assert_eq!((memdeck.shares().await, hits(bucket, 200, "v")), (vec![100], 200));
 }
 
@@ -52,28 +47,26 @@ async fn a_list_that_never_ends_fails_the_operation_and_the_cluster_serves_on() 
 
 #[tokio::test]
 async fn a_node_that_refuses_to_list_its_keys_can_still_be_changed_without_copying() {
-    let (first, second) =
-        (Memcached::builder().args(["-X"]).start().unwrap(), Memcached::start().unwrap());
+    let (first, second) = (node_with(&["-X"]), Memcached::start().unwrap());
     let (memdeck, bucket, answer) = grow(first.address(), &second).await;
     assert_fails(&memdeck, &bucket, &answer, "refuses to list").await;
 
     let wanted = json!({"add": [{"address": second.address()}], "now": true});
-    memdeck.operate(super::REBALANCES, wanted).await;
+    memdeck.operate(REBALANCES, wanted).await;
     assert!((60..140).contains(&hits(&bucket, 200, "v")));
 }
 
 #[tokio::test]
 async fn a_crawler_that_is_off_is_named_by_the_preview_and_by_the_move() {
-    let [first, second] = ["no_modern", "no_modern,lru_crawler"]
-        .map(|options| Memcached::builder().args(["-o", options]).start().unwrap());
+    let [first, second] = ["no_modern", "no_modern,lru_crawler"].map(|it| node_with(&["-o", it]));
     let (memdeck, bucket, answer) = grow(first.address(), &second).await;
     assert_fails(&memdeck, &bucket, &answer, "-o lru_crawler").await;
 
     let mut wanted = json!({"add": [{"address": second.address()}]});
     let path = "/clusters/default/previews";
     let warnings = memdeck.api.post(path, wanted.clone()).await.expect(200)["warnings"].clone();
-    let [warning] = &warnings.as_array().unwrap()[..] else { panic!("{warnings}") };
-    let warning = warning.as_str().unwrap();
+    let [warning] = &warnings.list()[..] else { panic!("{warnings}") };
+    let warning = warning.text();
     assert!(warning.contains("would fail") && warning.contains("-o lru_crawler"), "{warning}");
     assert!(!warning.contains("-X"), "{warning}");
     wanted["now"] = json!(true);
@@ -83,7 +76,7 @@ async fn a_crawler_that_is_off_is_named_by_the_preview_and_by_the_move() {
 
 #[tokio::test]
 async fn keys_are_not_copied_to_a_node_without_cas() {
-    let [first, second] = [(); 2].map(|()| Memcached::builder().args(["-C"]).start().unwrap());
+    let [first, second] = [(); 2].map(|()| node_with(&["-C"]));
     let (memdeck, bucket, answer) = grow(first.address(), &second).await;
     assert_fails(&memdeck, &bucket, &answer, "--disable-cas").await;
 }
@@ -98,7 +91,7 @@ async fn a_console_that_is_paused_in_a_dump_does_not_stop_the_node() {
     assert_eq!(direct.ask(&format!("{sets}mn")), "MN");
     let (mut memdeck, script) = (Memdeck::start().await, Arc::new(Script::default()));
     script.dumps.lock().unwrap().push_back(Dump::Held);
-    memdeck.api.post(NODES, json!({"address": relay(first.port(), &script)})).await.expect(202);
+    memdeck.api.begin(NODES, json!({"address": relay(first.port(), &script)})).await;
     let bucket = memdeck.create_bucket("shop").await;
 
     until("the sweeper asks for the list", async || script.holding.load(SeqCst)).await;

@@ -2,19 +2,15 @@
 
 use std::sync::{Arc, atomic::Ordering::SeqCst};
 
-use memdeck_local::Memcached;
-use serde_json::json;
-
 use super::{
-    NODES, fill, hits, items,
+    fill, hits, items,
     relay::{Script, relay},
 };
-use crate::harness::{Memdeck, time, until};
+use crate::prelude::*;
 
 #[tokio::test]
 async fn a_flapping_node_never_serves_an_older_value_and_is_held_out_longer_each_time() {
-    let (memdeck, mut nodes) = Memdeck::with_nodes(2).await;
-    let bucket = memdeck.create_bucket("shop").await;
+    let (memdeck, mut nodes, bucket) = Memdeck::with_shop(2).await;
     fill(&bucket, 200, "first");
     for (value, held_seconds) in [("second", 2), ("third", 4)] {
         nodes[0].pause().unwrap();
@@ -31,19 +27,16 @@ async fn a_flapping_node_never_serves_an_older_value_and_is_held_out_longer_each
         nodes[0].resume();
         memdeck.await_settled().await;
         assert_eq!((memdeck.shares().await, hits(&bucket, 200, value)), (vec![50, 50], 100));
-        let rejoin = memdeck.api.items("/clusters/default/operations").await.remove(0);
+        let rejoin = memdeck.api.items(OPERATIONS).await.remove(0);
         let held = time(&rejoin["created_at"]) - time(&memdeck.await_event("node.up").await["at"]);
-        assert!(
-            rejoin["kind"] == "rejoin" && held.num_milliseconds() > held_seconds * 1000 - 100,
-            "{held}"
-        );
+        assert!(rejoin["kind"] == "rejoin", "{held}");
+        assert!(held.num_milliseconds() > held_seconds * 1000 - 100, "{held}");
     }
 }
 
 #[tokio::test]
 async fn a_node_that_restarts_empty_is_warmed_from_the_other_copies() {
-    let (memdeck, mut nodes) = Memdeck::with_nodes(2).await;
-    let bucket = memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
+    let (memdeck, mut nodes, bucket) = Memdeck::with_replicated_shop(2).await;
     fill(&bucket, 300, "v");
     nodes[0].restart().unwrap();
     assert_eq!(hits(&bucket, 300, "v"), 300);
@@ -57,27 +50,16 @@ async fn a_node_that_restarts_empty_is_warmed_from_the_other_copies() {
 
 #[tokio::test]
 async fn with_automatic_failover_off_a_node_keeps_its_slots_until_it_is_failed_over_by_hand() {
-    let (memdeck, mut nodes) = Memdeck::with_nodes(2).await;
-    let bucket = memdeck.create_bucket("shop").await;
+    let (memdeck, mut nodes, bucket) = Memdeck::with_shop(2).await;
     let settings = "/clusters/default";
-    memdeck.api.patch(settings, json!({"down_after_seconds": 1})).await.refused(
-        422,
-        "down_after_seconds",
-        "3",
-    );
-    memdeck
-        .api
-        .patch(settings, json!({"auto_failover": false, "down_after_seconds": 3}))
-        .await
-        .expect(200);
+    let change = json!({"down_after_seconds": 1});
+    memdeck.api.patch(settings, change).await.refused(422, "down_after_seconds", "3");
+    memdeck.api.change(settings, json!({"auto_failover": false, "down_after_seconds": 3})).await;
     nodes[0].kill();
     assert_eq!(memdeck.await_node_state(1, "down").await["failed_over"], false);
-    let weighing = memdeck.api.patch("/nodes/2", json!({"weight": 3})).await.expect(200);
-    memdeck
-        .operation_where(&weighing, "it waits for the node", |operation| {
-            operation["problem"].is_string()
-        })
-        .await;
+    let weighing = memdeck.api.change("/nodes/2", json!({"weight": 3})).await;
+    let passes = |it: &Value| it["problem"].is_string();
+    memdeck.operation_where(&weighing, "it waits for the node", passes).await;
     assert_eq!(memdeck.shares().await, [50, 50]);
 
     let post = async |path: &str| memdeck.api.post(path, json!({})).await;
@@ -91,10 +73,7 @@ async fn with_automatic_failover_off_a_node_keeps_its_slots_until_it_is_failed_o
     nodes[0].restart().unwrap();
     memdeck.await_event("node.up").await;
     let node = memdeck.api.read("/nodes/1").await;
-    assert!(
-        node["rejoins_at"].is_null() && node["problem"].as_str().unwrap().contains("by hand"),
-        "{node}"
-    );
+    assert!(node["rejoins_at"].is_null() && node["problem"].text().contains("by hand"), "{node}");
     memdeck.await_operation(&post("/nodes/1/rejoin").await.expect(202)).await;
     assert_eq!((memdeck.shares().await, hits(&bucket, 200, "v")), (vec![25, 75], 200));
 }
@@ -107,7 +86,7 @@ async fn a_console_that_loses_sight_of_most_nodes_believes_the_gateways() {
     for address in
         [relay(nodes[0].port(), &script), relay(nodes[1].port(), &script), nodes[2].address()]
     {
-        memdeck.api.post(NODES, json!({"address": address})).await.expect(202);
+        memdeck.api.begin(NODES, json!({"address": address})).await;
     }
     let bucket = memdeck.create_bucket("shop").await;
     fill(&bucket, 200, "v");
@@ -123,12 +102,7 @@ async fn a_console_that_loses_sight_of_most_nodes_believes_the_gateways() {
 
     script.blind.store(true, SeqCst);
     doubted(2).await;
-    assert!(
-        memdeck.await_event("node.unseen").await["message"]
-            .as_str()
-            .unwrap()
-            .contains("gateways can")
-    );
+    assert!(memdeck.await_event("node.unseen").await["message"].text().contains("gateways can"));
     script.blind.store(false, SeqCst);
     doubted(0).await;
     assert_eq!((memdeck.shares().await, hits(&bucket, 200, "v")), (vec![33; 3], 200));
@@ -136,34 +110,24 @@ async fn a_console_that_loses_sight_of_most_nodes_believes_the_gateways() {
 
 #[tokio::test]
 async fn a_cluster_that_hangs_as_a_whole_is_not_failed_over_and_returns_with_its_keys() {
-    let (memdeck, mut nodes) = Memdeck::with_nodes(3).await;
-    let bucket = memdeck.create_bucket("shop").await;
-    fill(&bucket, 200, "v");
+    let (memdeck, mut nodes, bucket) = Memdeck::filled(3, 200).await;
     nodes.iter_mut().for_each(|node| node.pause().unwrap());
     for id in 1..=3 {
         memdeck.await_node_state(id, "down").await;
     }
     nodes.iter_mut().for_each(Memcached::resume);
     memdeck.await_settled().await;
-    assert_eq!(
-        memdeck.api.items("/clusters/default/operations").await.len(),
-        3,
-        "one for each node added"
-    );
+    assert_eq!(memdeck.api.items(OPERATIONS).await.len(), 3, "one for each node added");
     until("every key hits", async || hits(&bucket, 200, "v") == 200).await;
 }
 
 #[tokio::test]
 async fn a_replacement_takes_over_at_once_when_the_only_node_dies() {
-    let (memdeck, mut nodes) = Memdeck::with_nodes(1).await;
-    let bucket = memdeck.create_bucket("shop").await;
-    fill(&bucket, 300, "v");
+    let (memdeck, mut nodes, bucket) = Memdeck::filled(1, 300).await;
     let new = Memcached::start().unwrap();
     let wanted = json!({"add": [{"address": new.address()}], "remove": [1], "keys_per_second": 2});
-    let replacing = memdeck.api.post(super::REBALANCES, wanted).await.expect(202);
-    memdeck
-        .operation_where(&replacing, "it copies", |operation| operation["phase"] == "copying")
-        .await;
+    let replacing = memdeck.api.begin(REBALANCES, wanted).await;
+    memdeck.operation_where(&replacing, "it copies", |it| it["phase"] == "copying").await;
     nodes[0].kill();
     memdeck.await_operation(&replacing).await;
     fill(&bucket, 300, "w");
@@ -172,38 +136,26 @@ async fn a_replacement_takes_over_at_once_when_the_only_node_dies() {
 
 #[tokio::test]
 async fn missing_copies_do_not_wait_for_a_throttled_move() {
-    let (memdeck, mut nodes) = Memdeck::with_nodes(3).await;
-    let bucket = memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
+    let (memdeck, mut nodes, bucket) = Memdeck::with_replicated_shop(3).await;
     fill(&bucket, 900, "v");
-    let new = Memcached::start().unwrap();
-    let adding = memdeck.add_slowly(&new).await;
+    let (_new, adding) = memdeck.add_new_slowly().await;
     let mended = async |kind: &str| {
-        until("it is mended while the move waits", async || {
-            let newest = memdeck.api.items("/clusters/default/operations").await.remove(0);
-            newest["kind"] == kind && newest["state"] == "done"
-        })
-        .await;
-        memdeck
-            .operation_where(&adding, "the move goes on", |operation| {
-                operation["phase"] == "copying"
-            })
-            .await;
+        let is_mended = |all: &[Value]| all[0]["kind"] == kind && all[0]["state"] == "done";
+        memdeck.api.items_until(OPERATIONS, "it is mended while the move waits", is_mended).await;
+        memdeck.operation_where(&adding, "the move goes on", |it| it["phase"] == "copying").await;
     };
     nodes[0].kill();
     mended("refill").await;
     memdeck.api.post("/nodes/2/failover", json!({})).await.expect(200);
-    memdeck
-        .operation_where(&adding, "the move goes on", |operation| operation["phase"] == "copying")
-        .await;
-    memdeck.api.post("/nodes/2/rejoin", json!({})).await.expect(202);
+    memdeck.operation_where(&adding, "the move goes on", |it| it["phase"] == "copying").await;
+    memdeck.api.begin("/nodes/2/rejoin", json!({})).await;
     mended("rejoin").await;
     assert_eq!(hits(&bucket, 900, "v"), 900);
 }
 
 #[tokio::test]
 async fn the_last_node_that_works_needs_a_confirmation_too() {
-    let (memdeck, _nodes) = Memdeck::with_nodes(2).await;
-    memdeck.create_bucket("shop").await;
+    let (memdeck, _nodes, _) = Memdeck::with_shop(2).await;
     memdeck.api.post("/nodes/1/failover", json!({})).await.expect(200);
     let preview =
         memdeck.api.post("/clusters/default/previews", json!({"remove": [2]})).await.expect(200);
@@ -218,19 +170,10 @@ async fn the_last_node_that_works_needs_a_confirmation_too() {
 async fn a_removal_that_is_overtaken_says_that_its_keys_were_not_copied() {
     let (memdeck, _nodes) = Memdeck::with_nodes(2).await;
     fill(&memdeck.create_bucket("shop").await, 600, "v");
-    let slow = memdeck
-        .api
-        .post(super::REBALANCES, json!({"remove": [1], "keys_per_second": 2}))
-        .await
-        .expect(202);
+    let slow = memdeck.api.begin(REBALANCES, json!({"remove": [1], "keys_per_second": 2})).await;
     memdeck.api.delete("/nodes/1?now=true").await.expect(202);
-    let ended = memdeck
-        .operation_where(&slow, "it ends", |operation| operation["state"] != "running")
-        .await;
-    assert!(
-        ended["state"] == "failed"
-            && ended["problem"].as_str().unwrap().contains("before its keys"),
-        "{ended}"
-    );
+    let ended = memdeck.operation_where(&slow, "it ends", |it| it["state"] != "running").await;
+    assert!(ended["state"] == "failed", "{ended}");
+    assert!(ended["problem"].text().contains("before its keys"), "{ended}");
     assert_eq!(memdeck.shares().await, [100]);
 }

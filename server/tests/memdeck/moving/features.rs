@@ -5,17 +5,11 @@ use std::{
     net::TcpStream,
 };
 
-use memdeck_local::{Memcached, Signal};
-use serde_json::{Value, json};
-
 use super::{
-    NODES, REBALANCES, fill, hits,
+    fill, hits,
     older::{ChangingNode, Release},
 };
-use crate::{
-    harness::{Bucket, Memdeck, eventually, until},
-    scripting::shell::Shell,
-};
+use crate::prelude::*;
 
 const PREVIEWS: &str = "/clusters/default/previews";
 const TOO_OLD: &str = "SERVER_ERROR the key's node is too old for this command";
@@ -32,15 +26,11 @@ impl Memdeck {
     async fn inherit(&mut self, nodes: &[&ChangingNode], release: Release) {
         self.stop(Signal::SIGTERM);
         nodes.iter().for_each(|node| node.restart_as(release, &[]));
-        let forget = sqlx::query("update nodes set facts = facts - 'features'");
-        forget.execute(&mut self.database().await).await.unwrap();
+        self.execute("update nodes set facts = facts - 'features'").await;
         self.start_again().await;
-        until("the console knows what they are", async || {
-            let listed = self.api.items(NODES).await;
-            let is_old = |node: &&Value| node["limitations"][0]["kind"] == "old-version";
-            listed.iter().filter(is_old).count() == nodes.len()
-        })
-        .await;
+        let is_old = |node: &&Value| node["limitations"][0]["kind"] == "old-version";
+        let are_old = |listed: &[Value]| listed.iter().filter(is_old).count() == nodes.len();
+        self.api.items_until(NODES, "the console knows what they are", are_old).await;
     }
 }
 
@@ -58,9 +48,7 @@ fn binary_set(bucket: &Bucket, key: &str, value: &str) -> u16 {
 
 #[tokio::test]
 async fn a_node_that_cannot_serve_is_monitored_and_joins_once_it_can() {
-    let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
-    let bucket = memdeck.create_bucket("shop").await;
-    fill(&bucket, 200, "v");
+    let (memdeck, _nodes, bucket) = Memdeck::filled(1, 200).await;
     let cases: [(Release, &[&str], &str, &str); 5] = [
         (Release::V1_6_9, &[], "old-version", "1.6.9, which lacks the ms command"),
         (Release::V1_6_10, &[], "old-version", "1.6.10, which cannot compare CAS values"),
@@ -73,7 +61,7 @@ async fn a_node_that_cannot_serve_is_monitored_and_joins_once_it_can() {
         let node = ChangingNode::start(release, flags);
         let wanted = json!({"add": [{"address": node.address}]});
         let preview = memdeck.api.post(PREVIEWS, wanted.clone()).await.expect(200);
-        let warning = preview["warnings"][0].as_str().unwrap();
+        let warning = preview["warnings"][0].text();
         assert!(warning.contains("gets no slots") && warning.contains(words), "{warning}");
         assert_eq!([&preview["nodes"][1]["share_after"], &preview["moved_share"]], [0.0, 0.0]);
 
@@ -83,25 +71,21 @@ async fn a_node_that_cannot_serve_is_monitored_and_joins_once_it_can() {
 
         let replacing = json!({"add": wanted["add"], "remove": [1]});
         memdeck.api.post(REBALANCES, replacing).await.refused(409, "confirm", "last node");
-        let added = memdeck.api.post(REBALANCES, wanted).await.expect(202);
+        let added = memdeck.api.begin(REBALANCES, wanted).await;
         assert_eq!(memdeck.await_operation(&added).await["problem"], warning);
         let shown = memdeck.api.read(&format!("/nodes/{}", added["added"][0])).await;
-        assert!(
-            shown["monitored_only"] == true && shown["limitations"][0]["kind"] == kind,
-            "{shown}"
-        );
+        assert!(shown["monitored_only"] == true, "{shown}");
+        assert!(shown["limitations"][0]["kind"] == kind, "{shown}");
         let (status, _) = Shell::of(&memdeck).exits(8, "status");
         assert!(status.contains(words) && !status.contains("No trouble"), "{status}");
         assert_eq!(node.direct().stat("total_items"), 0, "finding that out stores nothing");
         nodes.push(node);
     }
-    memdeck
-        .await_operation(&memdeck.api.patch("/nodes/2", json!({"weight": 3})).await.expect(200))
-        .await;
+    memdeck.await_operation(&memdeck.api.change("/nodes/2", json!({"weight": 3})).await).await;
     memdeck.await_samples("/nodes/2").await;
     assert_eq!(memdeck.shares().await, [100, 0, 0, 0, 0, 0]);
-    assert_eq!(memdeck.api.read("/clusters/default").await["usable_mb"], 64);
-    memdeck.create_bucket_with(json!({"name": "double", "copies": 2})).await;
+    assert_eq!(memdeck.api.read(CLUSTER).await["usable_mb"], 64);
+    memdeck.create_replicated("double").await;
 
     nodes[0].restart_as(Release::Installed, &[]);
     let joined = |node: &Value| node["share"] == 0.75 && node["state"] == "active";
@@ -114,7 +98,7 @@ async fn a_node_that_restarts_with_less_loses_its_slots() {
     let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
     let nodes = [(); 2].map(|()| ChangingNode::start(Release::Installed, &[]));
     for node in &nodes {
-        memdeck.api.post(NODES, json!({"address": node.address})).await.expect(202);
+        memdeck.api.begin(NODES, json!({"address": node.address})).await;
     }
     let bucket = memdeck.create_bucket_with(json!({"name": "shop", "copies": 3})).await;
     fill(&bucket, 200, "v");
@@ -133,7 +117,7 @@ async fn a_node_that_restarts_with_less_loses_its_slots() {
 #[tokio::test]
 async fn an_old_node_with_slots_serves_what_it_can_and_never_runs_a_value() {
     let (mut memdeck, old) = (Memdeck::start().await, ChangingNode::start(Release::Installed, &[]));
-    memdeck.api.post(NODES, json!({"address": old.address})).await.expect(202);
+    memdeck.api.begin(NODES, json!({"address": old.address})).await;
     let bucket = memdeck.create_bucket("shop").await;
     memdeck.inherit(&[&old], Release::V1_6_9).await;
     old.direct().set("theirs", "kept");
@@ -144,10 +128,8 @@ async fn an_old_node_with_slots_serves_what_it_can_and_never_runs_a_value() {
     assert_eq!(client.ask("ms k 11\r\nflush_all\r\n"), TOO_OLD);
     let edit = json!({"key": "k", "value": "flush_all\r\n"});
     memdeck.api.post("/nodes/1/key", edit).await.refused(409, "key", "too old");
-    assert_eq!(
-        (old.direct().stat("cmd_flush"), old.direct().get("theirs")),
-        (0, Some("kept".into()))
-    );
+    assert_eq!(old.direct().stat("cmd_flush"), 0);
+    assert_eq!(old.direct().get("theirs"), Some("kept".into()));
 
     fill(&bucket, 200, "v");
     client.set("k", "v");
@@ -169,19 +151,16 @@ async fn an_old_node_with_slots_serves_what_it_can_and_never_runs_a_value() {
 async fn keys_are_not_moved_to_an_old_node_and_it_rejoins_empty() {
     let (mut memdeck, _nodes) = Memdeck::with_nodes(1).await;
     let old = ChangingNode::start(Release::Installed, &[]);
-    memdeck.api.post(NODES, json!({"address": old.address})).await.expect(202);
+    memdeck.api.begin(NODES, json!({"address": old.address})).await;
     let bucket = memdeck.create_bucket("shop").await;
     memdeck.inherit(&[&old], Release::V1_6_9).await;
     fill(&bucket, 200, "v");
 
     let preview = memdeck.api.post(PREVIEWS, json!({"remove": [1]})).await.expect(200);
-    assert!(preview["warnings"][0].as_str().unwrap().contains("gains slots"), "{preview}");
+    assert!(preview["warnings"][0].text().contains("gains slots"), "{preview}");
     let removing = memdeck.api.delete("/nodes/1").await.expect(202);
     let ended = memdeck.operation_where(&removing, "it ends", |it| it["state"] != "running").await;
-    assert!(
-        ended["state"] == "failed" && ended["problem"].as_str().unwrap().contains("too old"),
-        "{ended}"
-    );
+    assert!(ended["state"] == "failed" && ended["problem"].text().contains("too old"), "{ended}");
     assert_eq!(hits(&bucket, 200, "v"), 200);
 
     memdeck.api.post("/nodes/2/failover", json!({})).await.expect(200);
@@ -194,9 +173,9 @@ async fn a_delete_reaches_its_copy_on_a_node_whose_md_ignores_cas() {
     let mut memdeck = Memdeck::start().await;
     let nodes = [(); 2].map(|()| ChangingNode::start(Release::Installed, &[]));
     for node in &nodes {
-        memdeck.api.post(NODES, json!({"address": node.address})).await.expect(202);
+        memdeck.api.begin(NODES, json!({"address": node.address})).await;
     }
-    let bucket = memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
+    let bucket = memdeck.create_replicated("shop").await;
     memdeck.inherit(&[&nodes[0], &nodes[1]], Release::V1_6_10).await;
     memdeck.await_settled().await;
     fill(&bucket, 100, "v");
@@ -210,14 +189,12 @@ async fn a_delete_reaches_its_copy_on_a_node_whose_md_ignores_cas() {
 #[tokio::test]
 async fn a_move_fails_rather_than_skip_a_value_that_is_too_large_for_its_new_node() {
     let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
-    let roomy = Memcached::builder().args(["-I", "2m"]).start().unwrap();
+    let roomy = node_with(&["-I", "2m"]);
     memdeck.add_node(&roomy).await;
     let bucket = memdeck.create_bucket("shop").await;
     let (mut client, large) = (bucket.client(), "v".repeat(1_500_000));
-    let key = (0..100)
-        .map(|n| format!("k{n}"))
-        .find(|key| client.try_set(key, &large) == "STORED")
-        .unwrap();
+    let mut keys = (0..100).map(|n| format!("k{n}"));
+    let key = keys.find(|key| client.try_set(key, &large) == "STORED").unwrap();
 
     let removing = memdeck.api.delete("/nodes/2").await.expect(202);
     let ended = memdeck.operation_where(&removing, "it ends", |it| it["state"] != "running").await;

@@ -1,18 +1,15 @@
 //! Writes that meet a node as it hangs or dies.
 
-use memdeck_local::{Memcached, Signal};
-use serde_json::{Value, json};
 use sqlx::Connection;
-use tempfile::{TempDir, tempdir};
 
-use super::{REBALANCES, fill, hits};
-use crate::harness::{Client, Memdeck, Run, eventually, until};
+use super::{fill, hits};
+use crate::prelude::*;
 
 /// A cluster that fails no node over within a test, so that what happens is a fence's doing.
 async fn start_cluster(nodes: usize) -> (Memdeck, Vec<Memcached>) {
     let memdeck = Memdeck::start().await;
-    memdeck.api.patch("/clusters/default", json!({"down_after_seconds": 600})).await.expect(200);
-    let start = |_| Memcached::builder().args(["-t", "4"]).start().unwrap();
+    memdeck.api.change(CLUSTER, json!({"down_after_seconds": 600})).await;
+    let start = |_| node_with(&["-t", "4"]);
     let nodes: Vec<_> = (0..nodes).map(start).collect();
     memdeck.add_nodes(&nodes).await;
     (memdeck, nodes)
@@ -52,11 +49,11 @@ async fn a_write_that_timed_out_at_one_gateway_is_never_read_after_a_write_throu
                 None => assert!(!second.ask(&format!("delete {key}")).contains("ERROR")),
             }
             eventually("the node has run the late write", async || first.get("k0").map(drop)).await;
-            memdeck.await_samples("/clusters/default").await;
+            memdeck.await_samples(CLUSTER).await;
             assert!(second.get(key).as_deref() == later, "{key} with {copies} copies");
         }
         let event = memdeck.await_event("node.fenced").await;
-        assert!(event["message"].as_str().unwrap().contains(outcome), "{event}");
+        assert!(event["message"].text().contains(outcome), "{event}");
         memdeck.await_settled().await;
         assert_eq!(hits(&bucket, 300, "v"), 300, "the other slots keep their keys");
     }
@@ -102,7 +99,7 @@ async fn with_copies_no_write_fails_when_a_node_dies() {
         fill(&bucket, 1000, "new");
         assert_eq!(hits(&bucket, 1000, "new"), 1000);
         assert_eq!(memdeck.api.read("/nodes/1").await["failed_over"], false);
-        let resilience = memdeck.api.read("/clusters/default/resilience").await;
+        let resilience = memdeck.api.read(RESILIENCE).await;
         assert_eq!(resilience["settled"], false);
     }
 }
@@ -110,7 +107,7 @@ async fn with_copies_no_write_fails_when_a_node_dies() {
 #[tokio::test]
 async fn a_copy_that_hangs_fails_no_write_and_is_refilled_when_it_returns() {
     let (memdeck, mut nodes) = start_cluster(2).await;
-    let bucket = memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
+    let bucket = memdeck.create_replicated("shop").await;
     let (mut client, _gateway) = impatient_client(&memdeck, &bucket.secret).await;
     fill(&bucket, 300, "old");
     // Only the primary counts the hit of a get.
@@ -134,10 +131,10 @@ async fn fence(memdeck: &Memdeck, request: Value) {
 #[tokio::test]
 async fn a_node_keeps_its_copies_if_the_console_reaches_it_or_failover_is_off() {
     let (memdeck, mut nodes) = start_cluster(2).await;
-    memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
+    memdeck.create_replicated("shop").await;
     let unknown = json!({"bucket": 1, "slot": 65_535, "node": 9, "epoch": 0});
     fence(&memdeck, json!({"failed_nodes": [1, 2, 9], "writes": [unknown]})).await;
-    memdeck.api.patch("/clusters/default", json!({"auto_failover": false})).await.expect(200);
+    memdeck.api.change(CLUSTER, json!({"auto_failover": false})).await;
     nodes[0].kill();
     fence(&memdeck, json!({"failed_nodes": [1]})).await;
     assert_eq!(memdeck.api.items("/events?kind=node.fenced").await, [] as [Value; 0]);
@@ -148,7 +145,7 @@ async fn a_node_keeps_its_copies_if_the_console_reaches_it_or_failover_is_off() 
 #[tokio::test]
 async fn a_fence_of_both_replicas_of_a_slot_says_that_it_starts_empty() {
     let (memdeck, _nodes) = start_cluster(2).await;
-    memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
+    memdeck.create_replicated("shop").await;
     let query = sqlx::query_scalar("select runs->0->'homes' from slot_maps where copies = 2");
     let mut writes: Value = query.fetch_one(&mut memdeck.database().await).await.unwrap();
     for write in writes.as_array_mut().unwrap() {
@@ -156,21 +153,21 @@ async fn a_fence_of_both_replicas_of_a_slot_says_that_it_starts_empty() {
     }
     fence(&memdeck, json!({"writes": writes})).await;
     let events = memdeck.api.items("/events?kind=node.fenced").await;
-    let is_emptied = |event: &Value| event["message"].as_str().unwrap().contains("starts empty");
+    let is_emptied = |event: &Value| event["message"].text().contains("starts empty");
     assert_eq!(events.iter().map(is_emptied).collect::<Vec<_>>(), [true, false]);
 }
 
 #[tokio::test]
 async fn a_fence_does_not_send_a_move_back_and_the_move_copies_what_it_took() {
     let (memdeck, mut nodes) = start_cluster(2).await;
-    let bucket = memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
+    let bucket = memdeck.create_replicated("shop").await;
     let (mut client, _gateway) = impatient_client(&memdeck, &bucket.secret).await;
     fill(&bucket, 300, "v");
     client.set("{region}kept", "v");
     let new = [(); 2].map(|()| Memcached::start().unwrap());
     let add = new.each_ref().map(|node| json!({"address": node.address()}));
     let wanted = json!({"add": add, "remove": [1, 2], "keys_per_second": 5});
-    let moving = memdeck.api.post(REBALANCES, wanted).await.expect(202);
+    let moving = memdeck.api.begin(REBALANCES, wanted).await;
     let done = |operation: &Value| operation["keys_done"].as_u64().unwrap();
     let before = memdeck.operation_where(&moving, "it copies", |it| done(it) > 0).await;
 
@@ -178,47 +175,37 @@ async fn a_fence_does_not_send_a_move_back_and_the_move_copies_what_it_took() {
     memdeck.await_event("node.fenced").await;
     let after = memdeck.operation_where(&moving, "it is read", |_| true).await;
     assert!(after["phase"] == "copying" && done(&after) >= done(&before), "{after}");
-    memdeck.lift_throttle(&moving).await;
-    memdeck.await_operation(&moving).await;
+    memdeck.finish_quickly(&moving).await;
     assert_eq!(memdeck.await_settled().await["survives_nodes"], 1);
     nodes.clear();
     assert_eq!(hits(&bucket, 300, "v"), 300);
-    assert_eq!(
-        (client.get("{region}kept").as_deref(), client.get("{region}late")),
-        (Some("v"), None)
-    );
+    assert_eq!(client.get("{region}kept").as_deref(), Some("v"));
+    assert_eq!(client.get("{region}late"), None);
 }
 
 #[tokio::test]
 async fn a_fenced_copy_is_refilled_while_a_planned_move_waits_for_a_dead_gateway() {
     let (memdeck, mut nodes) = start_cluster(2).await;
-    let bucket = memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
+    let bucket = memdeck.create_replicated("shop").await;
     let (mut client, (mut gateway, _data)) = impatient_client(&memdeck, &bucket.secret).await;
     fill(&bucket, 100, "v");
     client.set("k", "v");
-    let new = Memcached::start().unwrap();
-    let adding = memdeck.add_slowly(&new).await;
+    let (_new, adding) = memdeck.add_new_slowly().await;
     set_unanswered(&mut client, "k", &mut nodes);
     memdeck.await_event("node.fenced").await;
     gateway.stop(Signal::SIGKILL);
-    eventually("it is out of contact", async || {
-        memdeck.api.items("/gateways").await.into_iter().find(|it| it["in_contact"] == false)
-    })
-    .await;
+    let passes = |it: &Value| it["in_contact"] == false;
+    memdeck.api.await_item("/gateways", "it is out of contact", passes).await;
     memdeck.lift_throttle(&adding).await;
-    until("every key has two copies again", async || {
-        let resilience = memdeck.api.read("/clusters/default/resilience").await;
-        resilience["survives_nodes"] == 1
-    })
-    .await;
+    let passes = |it: &Value| it["survives_nodes"] == 1;
+    memdeck.api.read_until(RESILIENCE, "every key has two copies again", passes).await;
     let waits = |it: &Value| it["problem"].as_str().is_some_and(|why| why.contains("the gateway"));
     memdeck.operation_where(&adding, "the move still waits", waits).await;
 }
 
 #[tokio::test]
 async fn a_node_is_fenced_and_failed_over_while_other_work_has_every_connection_to_postgres() {
-    let (memdeck, mut nodes) = Memdeck::with_nodes(2).await;
-    let bucket = memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
+    let (memdeck, mut nodes, bucket) = Memdeck::with_replicated_shop(2).await;
     fill(&bucket, 100, "old");
     let (mut locker, mut watcher) = (memdeck.database().await, memdeck.database().await);
     let mut lock = locker.begin().await.unwrap();

@@ -2,12 +2,8 @@
 
 use std::{fs, path::Path};
 
-use memdeck_local::Signal;
-use serde_json::{Value, json};
-use tempfile::tempdir;
-
-use super::{REBALANCES, fill, hits};
-use crate::harness::{Memdeck, Run, eventually, until};
+use super::{fill, hits};
+use crate::prelude::*;
 
 async fn start(memdeck: &Memdeck, data: &Path, name: &str) -> Run {
     let mut gateway = Run::gateway(&memdeck.api, data, |command| command.args(["--name", name]));
@@ -25,18 +21,14 @@ async fn listed(memdeck: &Memdeck) -> Vec<Value> {
 
 #[tokio::test]
 async fn copies_are_refilled_and_a_node_rejoins_while_a_gateway_is_dead() {
-    let (memdeck, mut nodes) = Memdeck::with_nodes(3).await;
-    let bucket = memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
+    let (memdeck, mut nodes, bucket) = Memdeck::with_replicated_shop(3).await;
     fill(&bucket, 500, "v");
     let data = tempdir().unwrap();
     start(&memdeck, data.path(), "beside node 1").await.stop(Signal::SIGKILL);
     nodes[0].kill();
     memdeck.await_failover(1).await;
-    until("every key has two copies again", async || {
-        let resilience = memdeck.api.read("/clusters/default/resilience").await;
-        resilience["survives_nodes"] == 1
-    })
-    .await;
+    let passes = |it: &Value| it["survives_nodes"] == 1;
+    memdeck.api.read_until(RESILIENCE, "every key has two copies again", passes).await;
     nodes[0].restart().unwrap();
     memdeck.await_settled().await;
     nodes[1].kill();
@@ -63,25 +55,17 @@ async fn gateways_cloned_from_one_data_folder_are_each_waited_for() {
     };
     let before = ids().await;
     assert_eq!(before.len(), 2, "{before:?}");
-    until("each reports under its own id", async || {
-        listed(&memdeck).await.iter().all(|gateway| gateway["load"].is_object())
-    })
-    .await;
+    let check = async || listed(&memdeck).await.iter().all(|gateway| gateway["load"].is_object());
+    until("each reports under its own id", check).await;
 
     cut_off.process.pause().unwrap();
     let flushed = memdeck.api.post("/buckets/shop/flush", json!({})).await.expect(200);
     assert_eq!(flushed["gateways_out_of_contact"], json!(["second"]));
-    let removal = memdeck.api.post(REBALANCES, json!({"remove": [1]})).await.expect(202);
-    memdeck
-        .operation_where(&removal, "it waits for the clone", |operation| {
-            operation["problem"].as_str().is_some_and(|problem| problem.contains("gateway second"))
-        })
-        .await;
-    eventually("an alert names it", async || {
-        let alerts = memdeck.api.items("/alerts").await;
-        alerts.iter().find(|alert| alert.to_string().contains("second")).map(drop)
-    })
-    .await;
+    let removal = memdeck.api.begin(REBALANCES, json!({"remove": [1]})).await;
+    let names_it = |it: &Value| it["problem"].as_str().unwrap_or("").contains("gateway second");
+    memdeck.operation_where(&removal, "it waits for the clone", names_it).await;
+    let passes = |alert: &Value| alert.to_string().contains("second");
+    memdeck.api.await_item("/alerts", "an alert names it", passes).await;
 
     cut_off.stop(Signal::SIGKILL);
     let _second = start(&memdeck, second.path(), "second").await;

@@ -15,13 +15,7 @@ mod steering;
 mod tenants;
 mod unseen;
 
-use memdeck_local::Memcached;
-use serde_json::{Value, json};
-
-use crate::harness::{Bucket, Client, Memdeck, eventually};
-
-const NODES: &str = "/clusters/default/nodes";
-const REBALANCES: &str = "/clusters/default/rebalances";
+use crate::prelude::*;
 
 fn fill(bucket: &Bucket, keys: usize, value: &str) {
     let mut client = bucket.client();
@@ -31,13 +25,9 @@ fn fill(bucket: &Bucket, keys: usize, value: &str) {
 /// How many of the keys of [`fill`] hit. None may have another value.
 fn hits(bucket: &Bucket, keys: usize, value: &str) -> usize {
     let mut client = bucket.client();
-    let hit = |n: &usize| {
-        client
-            .get(&format!("k{n}"))
-            .inspect(|found| assert_eq!(*found, format!("{value}{n}")))
-            .is_some()
-    };
-    (0..keys).filter(hit).count()
+    let hit = |n: usize| Some((n, client.get(&format!("k{n}"))?));
+    let found = (0..keys).filter_map(hit);
+    found.inspect(|(n, found)| assert_eq!(*found, format!("{value}{n}"))).count()
 }
 
 fn items(node: &Memcached) -> u64 {
@@ -45,6 +35,13 @@ fn items(node: &Memcached) -> u64 {
 }
 
 impl Memdeck {
+    /// The bucket `shop` with `keys` keys of [`fill`], on `nodes` nodes.
+    async fn filled(nodes: usize, keys: usize) -> (Self, Vec<Memcached>, Bucket) {
+        let (memdeck, nodes, shop) = Self::with_shop(nodes).await;
+        fill(&shop, keys, "v");
+        (memdeck, nodes, shop)
+    }
+
     async fn operation_where(
         &self,
         answer: &Value,
@@ -59,33 +56,35 @@ impl Memdeck {
     async fn add_slowly(&self, node: &Memcached) -> Value {
         let wanted =
             json!({"add": [{"address": node.address(), "name": "new"}], "keys_per_second": 2});
-        let answer = self.api.post(REBALANCES, wanted).await.expect(202);
-        self.operation_where(&answer, "it copies", |operation| {
-            operation["keys_done"].as_u64() > Some(0)
-        })
-        .await;
+        let answer = self.api.begin(REBALANCES, wanted).await;
+        self.operation_where(&answer, "it copies", |it| it["keys_done"].as_u64() > Some(0)).await;
         answer
     }
 
     pub(crate) async fn lift_throttle(&self, answer: &Value) {
         let path = format!("/operations/{}", answer["operation_id"]);
-        self.api.patch(&path, json!({"keys_per_second": null})).await.expect(200);
+        self.api.change(&path, json!({"keys_per_second": null})).await;
+    }
+
+    async fn add_new_slowly(&self) -> (Memcached, Value) {
+        let node = Memcached::start().unwrap();
+        let answer = self.add_slowly(&node).await;
+        (node, answer)
+    }
+
+    /// Lifts the operation's throttle, and gives it once it is done.
+    async fn finish_quickly(&self, answer: &Value) -> Value {
+        self.lift_throttle(answer).await;
+        self.await_operation(answer).await
     }
 
     async fn await_settled(&self) -> Value {
-        eventually("the cluster settles", async || {
-            let resilience = self.api.read("/clusters/default/resilience").await;
-            (resilience["settled"] == true).then_some(resilience)
-        })
-        .await
+        self.api.read_until(RESILIENCE, "the cluster settles", |it| it["settled"] == true).await
     }
 
     pub(crate) async fn await_failover(&self, id: i64) -> Value {
-        eventually("the node is failed over", async || {
-            let node = self.api.read(&format!("/nodes/{id}")).await;
-            (node["failed_over"] == true).then_some(node)
-        })
-        .await
+        let path = format!("/nodes/{id}");
+        self.api.read_until(&path, "the node is failed over", |it| it["failed_over"] == true).await
     }
 
     async fn shares(&self) -> Vec<u32> {

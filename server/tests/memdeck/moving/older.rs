@@ -12,9 +12,7 @@ use std::{
     thread,
 };
 
-use memdeck_local::Memcached;
-
-use crate::harness::Client;
+use crate::prelude::*;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Release {

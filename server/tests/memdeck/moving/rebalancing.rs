@@ -8,14 +8,11 @@ use std::{
     thread,
 };
 
-use memdeck_local::{Memcached, Signal};
-use serde_json::{Value, json};
-
 use super::{
-    NODES, REBALANCES, fill, hits, items,
+    fill, hits, items,
     relay::{Script, relay},
 };
-use crate::harness::{Client, Memdeck, Run, node_of, sum, until};
+use crate::prelude::*;
 
 #[tokio::test]
 async fn keys_stay_through_every_kind_of_change_and_one_connection_sees_no_error() {
@@ -48,15 +45,14 @@ async fn keys_stay_through_every_kind_of_change_and_one_connection_sees_no_error
     stop.store(true, SeqCst);
     traffic.join().unwrap();
     let listed = memdeck.api.items("/clusters/default/operations?limit=2").await;
-    assert!(listed[0]["summary"].as_str().unwrap().starts_with("Remove") && listed.len() == 2);
+    assert!(listed[0]["summary"].text().starts_with("Remove") && listed.len() == 2);
 }
 
 #[tokio::test]
 async fn a_moved_key_keeps_its_name_flags_and_time_to_live() {
-    let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
-    let mut client = memdeck.create_bucket("shop").await.client();
+    let (memdeck, _nodes, mut client) = Memdeck::with_client(1).await;
     let (long, sixty_days) = ("x".repeat(250), 60 * 24 * 3600);
-    let now = || chrono::Utc::now().timestamp();
+    let now = || Utc::now().timestamp();
     let stored_at = now();
     let keys = [
         ("user:7/a%b", 0, -1),
@@ -83,34 +79,27 @@ async fn a_moved_key_keeps_its_name_flags_and_time_to_live() {
 
 #[tokio::test]
 async fn a_preview_tells_shares_what_moves_and_whether_it_fits_and_changes_nothing() {
-    let (memdeck, _nodes) = Memdeck::with_nodes(3).await;
-    let bucket = memdeck.create_bucket("shop").await;
+    let (memdeck, _nodes, bucket) = Memdeck::with_shop(3).await;
     fill(&bucket, 400, &"v".repeat(10_000));
-    memdeck.await_samples("/clusters/default").await;
+    memdeck.await_samples(CLUSTER).await;
     let small = node_of(4);
     let preview =
         async |wanted: Value| memdeck.api.post("/clusters/default/previews", wanted).await;
     let percents = |preview: &Value, field: &str| -> Vec<u32> {
         let percent = |node: &Value| (node[field].as_f64().unwrap() * 100.0).round() as u32;
-        preview["nodes"].as_array().unwrap().iter().map(percent).collect()
+        preview["nodes"].list().iter().map(percent).collect()
     };
 
     let grown = preview(json!({"add": [{"address": small.address()}]})).await.expect(200);
     assert_eq!(percents(&grown, "share_before"), [33, 33, 33, 0]);
     assert_eq!(percents(&grown, "share_after"), [25; 4]);
-    assert!(
-        grown["moved_keys"].as_u64().unwrap().abs_diff(100) <= 25 && grown["fits"] == true,
-        "{grown}"
-    );
+    assert!(grown["moved_keys"].as_u64().unwrap().abs_diff(100) <= 25, "{grown}");
+    assert!(grown["fits"] == true, "{grown}");
     let shrunk = preview(json!({"add": [{"address": small.address()}], "remove": [1, 2, 3]}))
         .await
         .expect(200);
-    assert!(
-        shrunk["fits"] == false
-            && shrunk["needs_confirmation"] == false
-            && shrunk["memory_mb"] == 4,
-        "{shrunk}"
-    );
+    assert!(shrunk["fits"] == false, "{shrunk}");
+    assert!(shrunk["needs_confirmation"] == false && shrunk["memory_mb"] == 4, "{shrunk}");
     assert_eq!(preview(json!({"remove": [1, 2, 3]})).await.expect(200)["needs_confirmation"], true);
 
     preview(json!({"remove": [9]})).await.refused(422, "remove", "no node 9");
@@ -127,28 +116,19 @@ async fn a_preview_tells_shares_what_moves_and_whether_it_fits_and_changes_nothi
 
 #[tokio::test]
 async fn changes_queue_behind_a_throttled_one_and_cancelling_takes_each_back() {
-    let (memdeck, _nodes) = Memdeck::with_nodes(2).await;
-    let bucket = memdeck.create_bucket("shop").await;
-    fill(&bucket, 900, "v");
-    let new = Memcached::start().unwrap();
-    let adding = memdeck.add_slowly(&new).await;
-    let weighing = memdeck.api.patch("/nodes/1", json!({"weight": 3})).await.expect(200);
+    let (memdeck, _nodes, bucket) = Memdeck::filled(2, 900).await;
+    let (_new, adding) = memdeck.add_new_slowly().await;
+    let weighing = memdeck.api.change("/nodes/1", json!({"weight": 3})).await;
     let removing = memdeck.api.delete("/nodes/2").await.expect(202);
     memdeck.api.delete("/nodes/2").await.refused(409, "remove", "already");
 
     let states: Vec<Value> =
         memdeck.api.items(NODES).await.iter().map(|node| node["state"].clone()).collect();
     assert_eq!(states, ["active", "draining", "joining"]);
-    let slow = memdeck
-        .operation_where(&adding, "it has a rate", |operation| operation["seconds_left"].is_u64())
-        .await;
-    assert!(
-        slow["rate"].as_f64() < Some(10.0) && slow["flows"].as_array().unwrap().len() == 2,
-        "{slow}"
-    );
-    memdeck
-        .operation_where(&weighing, "it waits", |operation| operation["phase"] == "queued")
-        .await;
+    let slow =
+        memdeck.operation_where(&adding, "it has a rate", |it| it["seconds_left"].is_u64()).await;
+    assert!(slow["rate"].as_f64() < Some(10.0) && slow["flows"].list().len() == 2, "{slow}");
+    memdeck.operation_where(&weighing, "it waits", |it| it["phase"] == "queued").await;
 
     let cancel = async |answer: &Value| {
         memdeck.api.post(&format!("/operations/{}/cancel", answer["operation_id"]), json!({})).await
@@ -157,7 +137,7 @@ async fn changes_queue_behind_a_throttled_one_and_cancelling_takes_each_back() {
         assert_eq!(cancel(answer).await.expect(200)["state"], "cancelled");
     }
     assert_eq!(memdeck.api.read("/nodes/1").await["weight"], 1);
-    let weighing = memdeck.api.patch("/nodes/2", json!({"weight": 3})).await.expect(200);
+    let weighing = memdeck.api.change("/nodes/2", json!({"weight": 3})).await;
     cancel(&adding).await.expect(200);
     cancel(&adding).await.refused(409, "state", "has ended");
     memdeck.await_operation(&weighing).await;
@@ -166,17 +146,12 @@ async fn changes_queue_behind_a_throttled_one_and_cancelling_takes_each_back() {
 
 #[tokio::test]
 async fn an_operation_resumes_after_the_console_is_killed() {
-    let (mut memdeck, _nodes) = Memdeck::with_nodes(2).await;
-    let bucket = memdeck.create_bucket("shop").await;
-    fill(&bucket, 900, "v");
-    let new = Memcached::start().unwrap();
-    let adding = memdeck.add_slowly(&new).await;
-    memdeck.stop(Signal::SIGKILL);
-    memdeck.start_again().await;
+    let (mut memdeck, _nodes, bucket) = Memdeck::filled(2, 900).await;
+    let (_new, adding) = memdeck.add_new_slowly().await;
+    memdeck.restart(Signal::SIGKILL).await;
     fill(&bucket, 300, "w");
 
-    memdeck.lift_throttle(&adding).await;
-    let done = memdeck.await_operation(&adding).await;
+    let done = memdeck.finish_quickly(&adding).await;
     assert_eq!(done["keys_done"], done["keys_total"]);
     assert_eq!((memdeck.shares().await, hits(&bucket, 300, "w")), (vec![33; 3], 300));
     let mut client = bucket.client();
@@ -185,32 +160,25 @@ async fn an_operation_resumes_after_the_console_is_killed() {
 
 #[tokio::test]
 async fn the_death_of_a_source_replans_and_that_of_the_new_node_fails_with_the_cause() {
-    let (memdeck, mut nodes) = Memdeck::with_nodes(3).await;
-    let bucket = memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
+    let (memdeck, mut nodes, bucket) = Memdeck::with_replicated_shop(3).await;
     fill(&bucket, 900, "v");
     let mut doomed = Memcached::start().unwrap();
     let adding = memdeck.add_slowly(&doomed).await;
     doomed.kill();
-    let failed = memdeck
-        .operation_where(&adding, "it fails", |operation| operation["state"] == "failed")
-        .await;
-    assert!(failed["problem"].as_str().unwrap().contains("new went down"), "{failed}");
+    let failed = memdeck.operation_where(&adding, "it fails", |it| it["state"] == "failed").await;
+    assert!(failed["problem"].text().contains("new went down"), "{failed}");
     assert_eq!(memdeck.shares().await, [33; 3]);
 
-    let new = Memcached::start().unwrap();
-    let adding = memdeck.add_slowly(&new).await;
+    let (_new, adding) = memdeck.add_new_slowly().await;
     nodes[0].kill();
     memdeck.await_failover(1).await;
-    memdeck.lift_throttle(&adding).await;
-    memdeck.await_operation(&adding).await;
+    memdeck.finish_quickly(&adding).await;
     assert_eq!((memdeck.shares().await, hits(&bucket, 900, "v")), (vec![0, 33, 33, 33], 900));
 }
 
 #[tokio::test]
 async fn remove_now_copies_nothing_and_the_last_node_needs_a_confirmation() {
-    let (memdeck, nodes) = Memdeck::with_nodes(2).await;
-    let bucket = memdeck.create_bucket("shop").await;
-    fill(&bucket, 200, "v");
+    let (memdeck, nodes, bucket) = Memdeck::filled(2, 200).await;
     let kept = items(&nodes[1]);
     memdeck.await_operation(&memdeck.api.delete("/nodes/1?now=true").await.expect(202)).await;
     assert_eq!((items(&nodes[1]), hits(&bucket, 200, "v") as u64), (kept, kept));
@@ -224,32 +192,26 @@ async fn remove_now_copies_nothing_and_the_last_node_needs_a_confirmation() {
 
 #[tokio::test]
 async fn copying_is_no_traffic_on_the_charts_and_what_it_leaves_behind_is_swept_but_for_guests() {
-    let (memdeck, nodes) = Memdeck::with_nodes(1).await;
-    let bucket = memdeck.create_bucket("shop").await;
+    let (memdeck, nodes, bucket) = Memdeck::with_shop(1).await;
     Client::connect(nodes[0].port()).set("guest", "stays");
     fill(&bucket, 2000, "v");
     let new = Memcached::start().unwrap();
     memdeck.add_node(&new).await;
 
     until("the old node is swept", async || items(&nodes[0]) + items(&new) == 2001).await;
-    let points = memdeck.await_samples("/clusters/default").await;
-    assert_eq!(
-        ["sets", "hits", "misses", "deletes"].map(|field| sum(&points, field)),
-        [2001, 0, 0, 0]
-    );
+    let points = memdeck.await_samples(CLUSTER).await;
+    let found = ["sets", "hits", "misses", "deletes"].map(|field| sum(&points, field));
+    assert_eq!(found, [2001, 0, 0, 0]);
     assert_eq!(hits(&bucket, 2000, "v"), 2000);
     assert_eq!(Client::connect(nodes[0].port()).get("guest").unwrap(), "stays");
 }
 
 #[tokio::test]
 async fn a_gateway_out_of_contact_holds_up_a_move_until_it_returns_or_is_forgotten() {
-    let (memdeck, _nodes) = Memdeck::with_nodes(2).await;
-    let bucket = memdeck.create_bucket("shop").await;
-    fill(&bucket, 200, "v");
-    let data = tempfile::tempdir().unwrap();
+    let (memdeck, _nodes, bucket) = Memdeck::filled(2, 200).await;
+    let data = tempdir().unwrap();
     let start = async || {
-        let mut gateway =
-            Run::gateway(&memdeck.api, data.path(), |command| command.args(["--name", "edge"]));
+        let mut gateway = Run::gateway(&memdeck.api, data.path(), |it| it.args(["--name", "edge"]));
         gateway.gateway_port().await;
         gateway
     };
@@ -258,7 +220,7 @@ async fn a_gateway_out_of_contact_holds_up_a_move_until_it_returns_or_is_forgott
     };
 
     start().await.stop(Signal::SIGKILL);
-    let weighing = memdeck.api.patch("/nodes/1", json!({"weight": 3})).await.expect(200);
+    let weighing = memdeck.api.change("/nodes/1", json!({"weight": 3})).await;
     memdeck.operation_where(&weighing, "it is held up", held_up).await;
     assert_eq!(memdeck.shares().await, [50, 50]);
     let mut gateway = start().await;
@@ -269,7 +231,7 @@ async fn a_gateway_out_of_contact_holds_up_a_move_until_it_returns_or_is_forgott
     memdeck.operation_where(&removing, "it is held up", held_up).await;
     let gateways = memdeck.api.items("/gateways").await;
     let edge = gateways.iter().find(|gateway| gateway["name"] == "edge").unwrap();
-    memdeck.api.delete(&format!("/gateways/{}", edge["id"].as_str().unwrap())).await.expect(204);
+    memdeck.api.delete(&format!("/gateways/{}", edge["id"].text())).await.expect(204);
     memdeck.await_operation(&removing).await;
     assert_eq!(hits(&bucket, 200, "v"), 200);
 }

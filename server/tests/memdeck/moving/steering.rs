@@ -1,33 +1,23 @@
 //! Pausing, resuming and cancelling an operation.
 
-use memdeck_local::{Memcached, Signal};
-use serde_json::{Value, json};
-
-use super::{NODES, REBALANCES, fill, hits, items};
-use crate::{
-    harness::{Memdeck, until},
-    scripting::shell::{Shell, assert_row},
-};
+use super::{fill, hits, items};
+use crate::prelude::*;
 
 #[tokio::test]
 async fn a_pause_survives_a_restart_and_progress_goes_on_from_where_it_was() {
-    let (mut memdeck, _nodes) = Memdeck::with_nodes(2).await;
-    let bucket = memdeck.create_bucket("shop").await;
-    fill(&bucket, 1500, "v");
-    let new = Memcached::start().unwrap();
-    let adding = memdeck.add_slowly(&new).await;
+    let (mut memdeck, _nodes, bucket) = Memdeck::filled(2, 1500).await;
+    let (new, adding) = memdeck.add_new_slowly().await;
     let (id, shell) = (&adding["operation_id"], Shell::of(&memdeck));
     let path = format!("/operations/{id}");
     let progress = |operation: &Value| operation["progress"].as_f64().unwrap();
-    memdeck.api.patch(&path, json!({"keys_per_second": 40})).await.expect(200);
+    memdeck.api.change(&path, json!({"keys_per_second": 40})).await;
     memdeck.operation_where(&adding, "it is under way", |it| progress(it) > 0.2).await;
 
     let paused = shell.json(&format!("operation pause {id}"));
-    assert_eq!((&paused["paused"], &paused["state"]), (&json!(true), &json!("running")));
-    memdeck.stop(Signal::SIGKILL);
-    memdeck.start_again().await;
+    assert_fields(&paused, json!({"paused": true, "state": "running"}));
+    memdeck.restart(Signal::SIGKILL).await;
     let copied = items(&new);
-    memdeck.await_samples("/clusters/default").await;
+    memdeck.await_samples(CLUSTER).await;
     assert!(items(&new) <= copied);
     assert_eq!(memdeck.api.read(&path).await, paused);
     assert_row(&shell.run("operation list"), &format!("{id} paused"));
@@ -47,12 +37,10 @@ async fn a_pause_survives_a_restart_and_progress_goes_on_from_where_it_was() {
         })
         .await;
         if restarts {
-            memdeck.stop(Signal::SIGKILL);
-            memdeck.start_again().await;
+            memdeck.restart(Signal::SIGKILL).await;
         }
     }
-    memdeck.lift_throttle(&adding).await;
-    let done = memdeck.await_operation(&adding).await;
+    let done = memdeck.finish_quickly(&adding).await;
     assert_eq!((&done["keys_lost"], &done["keys_done"]), (&json!(0), &done["keys_total"]));
     assert_eq!(hits(&bucket, 300, "w"), 300);
     shell.fails(5, &format!("operation pause {id}"), "has ended");
@@ -61,13 +49,11 @@ async fn a_pause_survives_a_restart_and_progress_goes_on_from_where_it_was() {
 
 #[tokio::test]
 async fn a_paused_move_holds_up_neither_a_refill_nor_a_rejoin() {
-    let (memdeck, mut nodes) = Memdeck::with_nodes(3).await;
-    let bucket = memdeck.create_bucket_with(json!({"name": "shop", "copies": 2})).await;
+    let (memdeck, mut nodes, bucket) = Memdeck::with_replicated_shop(3).await;
     fill(&bucket, 600, "v");
     nodes[0].kill();
     memdeck.await_failover(1).await;
-    let new = Memcached::start().unwrap();
-    let adding = memdeck.add_slowly(&new).await;
+    let (_new, adding) = memdeck.add_new_slowly().await;
     let path = format!("/operations/{}", adding["operation_id"]);
     memdeck.api.post(&format!("{path}/pause"), json!({})).await.expect(200);
 
@@ -76,11 +62,8 @@ async fn a_paused_move_holds_up_neither_a_refill_nor_a_rejoin() {
     memdeck.await_node_state(1, "active").await;
     nodes[1].kill();
     memdeck.await_failover(2).await;
-    until("the copies are refilled", async || {
-        let newest = &memdeck.api.items("/clusters/default/operations").await[0];
-        newest["kind"] == "refill" && newest["state"] == "done"
-    })
-    .await;
+    let is_refilled = |all: &[Value]| all[0]["kind"] == "refill" && all[0]["state"] == "done";
+    memdeck.api.items_until(OPERATIONS, "the copies are refilled", is_refilled).await;
     assert_eq!(memdeck.api.read(&path).await["paused"], true);
 
     memdeck.lift_throttle(&adding).await;
@@ -92,7 +75,7 @@ async fn a_paused_move_holds_up_neither_a_refill_nor_a_rejoin() {
 #[tokio::test]
 async fn a_down_node_stays_if_its_replacement_is_cancelled_and_goes_when_that_is_done() {
     let (memdeck, mut nodes) = Memdeck::with_nodes(2).await;
-    memdeck.api.patch("/clusters/default", json!({"auto_failover": false})).await.expect(200);
+    memdeck.api.change(CLUSTER, json!({"auto_failover": false})).await;
     fill(&memdeck.create_bucket("shop").await, 400, "v");
     nodes[0].kill();
     memdeck.await_node_state(1, "down").await;
@@ -103,7 +86,7 @@ async fn a_down_node_stays_if_its_replacement_is_cancelled_and_goes_when_that_is
     // With the dead node's share alone, it might have no key to copy, and be done at once.
     let add = json!([{"address": new.address(), "weight": 3}]);
     let mut wanted = json!({"add": add, "remove": [1], "keys_per_second": 1});
-    let replacing = memdeck.api.post(REBALANCES, wanted.clone()).await.expect(202);
+    let replacing = memdeck.api.begin(REBALANCES, wanted.clone()).await;
     let copying =
         memdeck.operation_where(&replacing, "it copies", |it| it["phase"] == "copying").await;
     assert_eq!(copying["losses"][0]["share"], 0.5, "{copying}");

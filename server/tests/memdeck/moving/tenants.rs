@@ -1,10 +1,7 @@
 //! What tenants do while the operator moves keys.
 
-use memdeck_local::Memcached;
-use serde_json::json;
-
 use super::{fill, hits};
-use crate::harness::Memdeck;
+use crate::prelude::*;
 
 #[tokio::test]
 async fn a_tenants_changes_of_buckets_do_not_send_a_rebalance_back_and_their_keys_move_too() {
@@ -12,8 +9,7 @@ async fn a_tenants_changes_of_buckets_do_not_send_a_rebalance_back_and_their_key
     let [shop, store] = memdeck.add_two_tenants().await;
     let acme = memdeck.api_as("tenant-admin", Some("acme")).await;
     fill(&store, 1000, "v");
-    let new = Memcached::start().unwrap();
-    let answer = memdeck.add_slowly(&new).await;
+    let (_new, answer) = memdeck.add_new_slowly().await;
     let mut database = memdeck.database().await;
     let mut attempt = async || -> String {
         let query = sqlx::query_scalar("select phase || attempt from operations where id = $1");
@@ -22,15 +18,14 @@ async fn a_tenants_changes_of_buckets_do_not_send_a_rebalance_back_and_their_key
     let before: String = attempt().await;
 
     for copies in [json!(2), json!(1), json!("all"), json!(2)] {
-        acme.patch("/buckets/shop", json!({"copies": copies})).await.expect(200);
+        acme.change("/buckets/shop", json!({"copies": copies})).await;
     }
-    acme.post("/buckets", json!({"name": "extra", "quota_mb": 1, "copies": 3})).await.expect(201);
+    acme.create("/buckets", json!({"name": "extra", "quota_mb": 1, "copies": 3})).await;
     acme.delete("/buckets/extra").await.expect(200);
     assert_eq!(attempt().await, before);
 
     fill(&shop, 300, "w");
-    memdeck.lift_throttle(&answer).await;
-    memdeck.await_operation(&answer).await;
+    memdeck.finish_quickly(&answer).await;
     assert_eq!((hits(&store, 1000, "v"), hits(&shop, 300, "w")), (1000, 300));
     assert_eq!(memdeck.shares().await, [33, 33, 33]);
     // The new node's copies are whole, though the move never listed them.

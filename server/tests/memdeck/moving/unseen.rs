@@ -2,14 +2,11 @@
 
 use std::sync::{Arc, atomic::Ordering::SeqCst};
 
-use memdeck_local::{Memcached, Signal};
-use serde_json::json;
-
 use super::{
-    NODES, fill, hits,
+    fill, hits,
     relay::{Script, relay},
 };
-use crate::harness::{Memdeck, Run, eventually, until};
+use crate::prelude::*;
 
 /// Three nodes, the first of them behind a relay.
 async fn cluster() -> (Memdeck, [Memcached; 3], Arc<Script>) {
@@ -17,7 +14,7 @@ async fn cluster() -> (Memdeck, [Memcached; 3], Arc<Script>) {
     let nodes = [(); 3].map(|()| Memcached::start().unwrap());
     let script = Arc::new(Script::default());
     for address in [relay(nodes[0].port(), &script), nodes[1].address(), nodes[2].address()] {
-        memdeck.api.post(NODES, json!({"address": address})).await.expect(202);
+        memdeck.api.begin(NODES, json!({"address": address})).await;
     }
     memdeck.await_samples("/nodes/1").await;
     (memdeck, nodes, script)
@@ -36,17 +33,14 @@ async fn await_unseen(memdeck: &Memdeck) {
 async fn a_node_that_only_the_console_has_lost_keeps_its_keys_until_it_restarts() {
     let (mut memdeck, mut nodes, script) = cluster().await;
     let single = memdeck.create_bucket("single").await;
-    let double = memdeck.create_bucket_with(json!({"name": "double", "copies": 2})).await;
+    let double = memdeck.create_replicated("double").await;
     fill(&single, 200, "v");
     fill(&double, 200, "v");
 
     script.cuts_the_console.store(true, SeqCst);
     await_unseen(&memdeck).await;
     memdeck.stop(Signal::SIGKILL);
-    sqlx::query("update nodes set problem = null")
-        .execute(&mut memdeck.database().await)
-        .await
-        .unwrap();
+    memdeck.execute("update nodes set problem = null").await;
     memdeck.start_again().await;
     await_unseen(&memdeck).await;
     assert_eq!((memdeck.shares().await, hits(&single, 200, "v")), (vec![33; 3], 200));
@@ -69,7 +63,7 @@ async fn an_unseen_node_is_failed_over_once_a_gateway_misses_it_too() {
     script.blind.store(true, SeqCst);
     await_unseen(&memdeck).await;
 
-    let folder = tempfile::tempdir().unwrap();
+    let folder = tempdir().unwrap();
     let _gateway = Run::gateway(&memdeck.api, folder.path(), |command| command);
     memdeck.await_failover(1).await;
 }

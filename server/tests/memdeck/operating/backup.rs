@@ -2,22 +2,13 @@
 
 use std::{fs, os::unix::fs::PermissionsExt, path::Path};
 
-use memdeck_local::{PrivatePostgres, Signal};
-use serde_json::{Value, json};
-use tempfile::tempdir;
-
 use super::{add_guarded_node, console, create_shop};
-use crate::harness::{Api, Client, Memdeck, PATIENCE, Run, eventually, sum};
+use crate::prelude::*;
 
 fn command(words: &[&str], file: &Path, url: &str, data: &Path) -> Run {
     Run::spawn(|command| {
         command.args(words).arg(file).env("MEMDECK_DATABASE_URL", url).arg("--data-dir").arg(data)
     })
-}
-
-#[track_caller]
-fn succeeds(mut run: Run) {
-    assert!(run.process.wait(PATIENCE).unwrap().success());
 }
 
 /// The names in each list that an operator has made.
@@ -34,9 +25,9 @@ async fn a_backup_opens_on_a_new_machine_with_its_history_and_the_nodes_logins()
     let mut memdeck = Memdeck::start().await;
     let _guarded = add_guarded_node(&memdeck).await;
     let secret = create_shop(&memdeck.api).await;
-    memdeck.api.post("/tenants", json!({"name": "acme", "quota_mb": 8})).await.expect(201);
+    memdeck.api.create("/tenants", json!({"name": "acme", "quota_mb": 8})).await;
     memdeck.await_samples("/buckets/shop").await;
-    let mut client = Client::log_in(memdeck.launch.gateway_port, "shop", &secret).unwrap();
+    let mut client = memdeck.log_in("shop", &secret).unwrap();
     (0..7).for_each(|n| client.set(&format!("k{n}"), "v"));
     memdeck.await_samples("/buckets/shop").await;
     memdeck.await_samples("/buckets/shop").await;
@@ -47,12 +38,12 @@ async fn a_backup_opens_on_a_new_machine_with_its_history_and_the_nodes_logins()
     let leftover = folder.path().join("backup.tar.gz.unfinished");
     fs::write(&leftover, "").unwrap();
     fs::set_permissions(&leftover, fs::Permissions::from_mode(0o644)).unwrap();
-    succeeds(command(&["backup"], &file, memdeck.postgres.url(), &memdeck.launch.data_dir()));
+    command(&["backup"], &file, memdeck.postgres.url(), &memdeck.launch.data_dir()).succeeds();
     assert_eq!(fs::metadata(&file).unwrap().permissions().mode() & 0o777, 0o600);
     memdeck.stop(Signal::SIGTERM);
 
     let postgres = PrivatePostgres::temporary().unwrap();
-    succeeds(command(&["restore"], &file, postgres.url(), &data));
+    command(&["restore"], &file, postgres.url(), &data).succeeds();
     let mut restored = console(postgres.url(), &data, |command| command);
     memdeck.api = restored.api().await;
     assert_eq!(configuration(&memdeck.api).await, before);
@@ -77,7 +68,7 @@ async fn a_restore_brings_back_no_value_that_was_flushed_or_replaced_since() {
     client.set("replaced", "old");
     let (file, data) = (folder.path().join("backup"), memdeck.launch.data_dir());
     let url = memdeck.postgres.url().to_owned();
-    succeeds(command(&["backup"], &file, &url, &data));
+    command(&["backup"], &file, &url, &data).succeeds();
 
     // The nodes still hold the old values, under the token that the backup has.
     assert_eq!(client.ask("flush_all"), "OK");
@@ -88,11 +79,11 @@ async fn a_restore_brings_back_no_value_that_was_flushed_or_replaced_since() {
         .fails_with("Stop every control server");
     memdeck.stop(Signal::SIGTERM);
     command(&["restore"], &file, &url, &data).fails_with("add --replace");
-    succeeds(command(&["restore", "--replace"], &file, &url, &data));
+    command(&["restore", "--replace"], &file, &url, &data).succeeds();
     memdeck.start_again().await;
 
     assert_eq!(memdeck.api.items("/buckets").await.len(), 1);
-    let mut embedded = Client::log_in(memdeck.launch.gateway_port, "shop", &secret).unwrap();
+    let mut embedded = memdeck.log_in("shop", &secret).unwrap();
     assert_eq!([embedded.get("flushed"), embedded.get("replaced")], [None, None]);
     embedded.set("since", "v");
     // This gateway ran throughout, with a snapshot that is newer than the backup's.
@@ -116,7 +107,7 @@ async fn a_wrong_key_a_damaged_file_and_a_name_in_use_are_refused() {
     command(&["backup"], &file, &url, other.path()).fails_with("opens none of the stored");
     assert_eq!(fs::read_dir(other.path()).unwrap().count(), 1);
 
-    succeeds(command(&["backup"], &file, &url, &data));
+    command(&["backup"], &file, &url, &data).succeeds();
     command(&["backup"], &file, &url, &data).fails_with("exists already");
     command(&["restore"], &file, &url, other.path()).fails_with("holds another key");
     let whole = fs::read(&file).unwrap();
@@ -127,7 +118,7 @@ async fn a_wrong_key_a_damaged_file_and_a_name_in_use_are_refused() {
         command(&["restore", "--replace"], &file, &url, &data).fails_with("not a whole backup");
     }
     memdeck.start_again().await;
-    assert_eq!(memdeck.api.items("/clusters/default/nodes").await.len(), 1);
+    assert_eq!(memdeck.api.items(NODES).await.len(), 1);
 }
 
 #[tokio::test]
@@ -138,8 +129,8 @@ async fn a_failed_restore_changes_nothing_and_no_displaced_key_is_lost() {
     let other = tempdir().unwrap();
     let at = |name: &str| other.path().join(name);
     let restore = || command(&["restore", "--replace"], &at("backup"), &url, other.path());
-    succeeds(command(&["backup"], &at("backup"), &url, &data));
-    memdeck.api.post("/tenants", json!({"name": "later"})).await.expect(201);
+    command(&["backup"], &at("backup"), &url, &data).succeeds();
+    memdeck.api.create("/tenants", json!({"name": "later"})).await;
     fs::write(at("secret.key"), [7; 32]).unwrap();
 
     restore().fails_with("Stop every control server");
@@ -154,9 +145,9 @@ async fn a_failed_restore_changes_nothing_and_no_displaced_key_is_lost() {
     memdeck.stop(Signal::SIGTERM);
 
     fs::remove_dir(at("secret.key.new")).unwrap();
-    succeeds(restore());
+    restore().succeeds();
     fs::write(at("secret.key"), [8; 32]).unwrap();
-    succeeds(restore());
+    restore().succeeds();
     assert_eq!(fs::read(at("secret.key.replaced")).unwrap(), [7; 32]);
     assert_eq!(fs::read(at("secret.key.replaced.2")).unwrap(), [8; 32]);
     assert_eq!(fs::read(at("secret.key")).unwrap(), fs::read(data.join("secret.key")).unwrap());

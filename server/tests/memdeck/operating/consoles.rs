@@ -2,12 +2,8 @@
 
 use std::fs;
 
-use memdeck_local::{Memcached, Signal};
-use serde_json::{Value, json};
-use tempfile::TempDir;
-
 use super::{add_guarded_node, console, create_shop};
-use crate::harness::{Api, Client, Memdeck, Run, eventually, sum};
+use crate::prelude::*;
 
 struct Standby {
     run: Run,
@@ -54,7 +50,7 @@ async fn both_serve_and_the_standby_finishes_the_move_of_a_leader_that_is_killed
     assert_eq!(standby.api.status_of("/login").await, 200);
     assert_eq!(standby.api.with_token(None).get("/buckets").await.status, 401);
 
-    let mut first = Client::log_in(memdeck.launch.gateway_port, "shop", &secret).unwrap();
+    let mut first = memdeck.log_in("shop", &secret).unwrap();
     let mut second = Client::log_in(standby.gateway_port, "shop", &secret).unwrap();
     first.set("flushed", "old");
     assert_eq!(second.get("flushed").unwrap(), "old");
@@ -64,7 +60,7 @@ async fn both_serve_and_the_standby_finishes_the_move_of_a_leader_that_is_killed
 
     let spare = Memcached::start().unwrap();
     let wanted = json!({"add": [{"address": spare.address()}], "keys_per_second": 2});
-    let moving = standby.api.post("/clusters/default/rebalances", wanted).await.expect(202);
+    let moving = standby.api.begin(REBALANCES, wanted).await;
     let path = format!("/operations/{}", moving["operation_id"]);
     eventually("it copies", async || {
         standby.api.get(&path).await.body["keys_done"].as_u64().filter(|done| *done > 0)
@@ -75,10 +71,10 @@ async fn both_serve_and_the_standby_finishes_the_move_of_a_leader_that_is_killed
     // Nobody has copied the key file, and the first node's login is needed to move its keys.
     await_leader(&standby.api, "embedded-2").await;
     let former = std::mem::replace(&mut memdeck.api, standby.api.clone());
-    memdeck.api.patch(&path, json!({"keys_per_second": null})).await.expect(200);
+    memdeck.api.change(&path, json!({"keys_per_second": null})).await;
     memdeck.await_operation(&moving).await;
     assert!((0..200).all(|n| second.get(&format!("k{n}")) == Some(n.to_string())));
-    assert_eq!(memdeck.api.items("/clusters/default/operations").await.len(), 2);
+    assert_eq!(memdeck.api.items(OPERATIONS).await.len(), 2);
     assert_eq!(memdeck.api.items("/events?kind=console.took-over").await.len(), 1);
 
     // The first comes back as the standby, and takes over from one that stops in good order.
@@ -96,7 +92,7 @@ async fn a_leader_that_was_only_paused_doubles_nothing_and_serves_nothing_stale(
     let (mut memdeck, mut nodes) = Memdeck::with_nodes(2).await;
     let standby = Standby::beside(&memdeck).await;
     let secret = create_shop(&memdeck.api).await;
-    let mut first = Client::log_in(memdeck.launch.gateway_port, "shop", &secret).unwrap();
+    let mut first = memdeck.log_in("shop", &secret).unwrap();
     let mut second = Client::log_in(standby.gateway_port, "shop", &secret).unwrap();
     (0..10).for_each(|n| first.set(&format!("old{n}"), "v"));
     for subject in ["/clusters/default", "/buckets/shop"] {
@@ -106,9 +102,9 @@ async fn a_leader_that_was_only_paused_doubles_nothing_and_serves_nothing_stale(
     memdeck.process.pause().unwrap();
     let former = std::mem::replace(&mut memdeck.api, standby.api.clone());
     await_leader(&standby.api, "embedded-2").await;
-    memdeck.await_samples("/clusters/default").await;
+    memdeck.await_samples(CLUSTER).await;
     (0..40).for_each(|n| second.set(&format!("new{n}"), "v"));
-    memdeck.await_samples("/clusters/default").await;
+    memdeck.await_samples(CLUSTER).await;
     nodes[1].kill();
     memdeck.await_node_state(2, "down").await;
     standby.api.post("/buckets/shop/flush", json!({})).await.expect(200);
@@ -138,7 +134,7 @@ async fn both_gateways_serve_without_postgres_and_a_console_with_another_key_is_
     memdeck.postgres.stop();
     standby.api.get("/buckets").await.refused(503, "", "Cache traffic goes on");
     Client::log_in(standby.gateway_port, "shop", &secret).unwrap().set("k", "v");
-    let mut first = Client::log_in(memdeck.launch.gateway_port, "shop", &secret).unwrap();
+    let mut first = memdeck.log_in("shop", &secret).unwrap();
     assert_eq!(read(&mut first, "k").await, "HD s1");
 
     memdeck.postgres.restart().unwrap();

@@ -2,11 +2,8 @@
 
 use std::fs;
 
-use memdeck_local::Authority;
-use tempfile::TempDir;
-
 use super::{header, log_in};
-use crate::harness::{ADMIN_PASSWORD, Run, eventually, web_client};
+use crate::prelude::*;
 
 #[tokio::test]
 async fn it_serves_https_takes_up_a_new_certificate_and_lets_a_gateway_follow() {
@@ -34,10 +31,8 @@ async fn it_serves_https_takes_up_a_new_certificate_and_lets_a_gateway_follow() 
     fs::copy(second.server().0, &certificate).unwrap();
     fs::copy(second.server().1, &key).unwrap();
     let http = web_client(Some(&second.pem()));
-    eventually("the new certificate is shown", async || {
-        http.get(format!("{url}/healthz")).send().await.ok()
-    })
-    .await;
+    let check = async || http.get(format!("{url}/healthz")).send().await.ok();
+    eventually("the new certificate is shown", check).await;
 
     fs::write(&key, "no key").unwrap();
     Run::serve(&folder, |command| {

@@ -8,10 +8,7 @@ mod reports;
 
 use std::{path::Path, process::Command};
 
-use memdeck_local::Memcached;
-use serde_json::json;
-
-use crate::harness::{ADMIN_PASSWORD, Api, Memdeck, Run};
+use crate::prelude::*;
 
 pub const NODE_PASSWORD: &str = "a-node-password";
 
@@ -39,14 +36,14 @@ pub async fn add_guarded_node(memdeck: &Memdeck) -> (Memcached, tempfile::NamedT
     let logins = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&logins, format!("ops:{NODE_PASSWORD}\n")).unwrap();
     std::fs::set_permissions(&logins, std::fs::Permissions::from_mode(0o644)).unwrap();
-    let node = Memcached::builder().args(["-Y", logins.path().to_str().unwrap()]).start().unwrap();
+    let node = node_with(&["-Y", logins.path().to_str().unwrap()]);
     let new = json!({"address": node.address(), "username": "ops", "password": NODE_PASSWORD});
-    memdeck.operate("/clusters/default/nodes", new).await;
+    memdeck.operate(NODES, new).await;
     (node, logins)
 }
 
 /// Makes a bucket that is reached by a login at any gateway, and gives its secret.
 async fn create_shop(api: &Api) -> String {
-    let created = api.post("/buckets", json!({"name": "shop", "quota_mb": 8})).await.expect(201);
-    created["secret"].as_str().unwrap().to_owned()
+    let created = api.create("/buckets", json!({"name": "shop", "quota_mb": 8})).await;
+    created["secret"].text().to_owned()
 }

@@ -5,17 +5,16 @@ use std::{
     os::unix::{fs::PermissionsExt, process::CommandExt},
 };
 
-use memdeck_local::{PrivatePostgres, Signal, find_program, free_port};
-use serde_json::{Value, json};
+use memdeck_local::find_program;
 use sqlx::{Connection, PgConnection, postgres::PgConnectOptions};
-use tempfile::{NamedTempFile, tempdir};
+use tempfile::NamedTempFile;
 use tokio::{
     io::copy_bidirectional,
     net::{TcpListener, UnixStream},
 };
 
 use super::console;
-use crate::harness::{Api, Run, eventually};
+use crate::prelude::*;
 
 const NOBODY: u32 = 65534;
 
@@ -61,11 +60,11 @@ impl Pooler {
         let mut clients: Vec<PgConnection> = Vec::new();
         for _ in 0..count {
             let mut client = PgConnection::connect_with(&options).await.unwrap();
-            sqlx::raw_sql("begin").execute(&mut client).await.unwrap();
+            execute(&mut client, "begin").await;
             clients.push(client);
         }
         for mut client in clients {
-            sqlx::raw_sql("commit").execute(&mut client).await.unwrap();
+            execute(&mut client, "commit").await;
         }
     }
 }
@@ -140,6 +139,6 @@ async fn behind_a_pooler_in_session_mode_a_paused_leader_is_shut_out() {
     assert!(before.len() == 1 && after.len() == 1 && after > before, "{before:?} {after:?}");
     first.process.signal(Signal::SIGCONT);
     await_leader(&first_api, false).await;
-    first_api.post("/tenants", json!({"name": "acme"})).await.expect(201);
+    first_api.create("/tenants", json!({"name": "acme"})).await;
     assert_eq!(terms().await, after);
 }

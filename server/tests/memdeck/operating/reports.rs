@@ -1,9 +1,7 @@
 //! What Memdeck tells of itself: the diagnostic report, and the log as JSON.
 
-use serde_json::{Value, json};
-
 use super::{NODE_PASSWORD, add_guarded_node, header};
-use crate::harness::{ADMIN_PASSWORD, ADMIN_TOKEN, Memdeck, eventually};
+use crate::prelude::*;
 
 #[tokio::test]
 async fn the_diagnostic_report_describes_the_installation_without_secrets_keys_or_values() {
@@ -12,14 +10,14 @@ async fn the_diagnostic_report_describes_the_installation_without_secrets_keys_o
     let bucket = memdeck.create_bucket("shop").await;
     bucket.client().set("a-cached-key", "a-cached-value");
     let token = memdeck.api.post("/tokens", json!({"name": "ci", "role": "viewer"})).await;
-    let token = token.expect(201)["token"].as_str().unwrap().to_owned();
+    let token = token.expect(201)["token"].text().to_owned();
 
     let report = memdeck.api.read("/diagnostics").await;
     assert_eq!(report["nodes"][0]["address"], node.address());
     assert_eq!(report["nodes"][0]["has_login"], true);
     assert_eq!(report["buckets"][0]["name"], "shop");
     assert_eq!(report["consoles"][0]["leads"], true);
-    assert!(report["installation"][0]["postgres"].as_str().unwrap().starts_with("PostgreSQL"));
+    assert!(report["installation"][0]["postgres"].text().starts_with("PostgreSQL"));
 
     let stored = "select secret_hash from buckets union all select token::text from buckets
                   union all select hash from tokens union all select password_hash from users

@@ -7,13 +7,9 @@ use std::{
 };
 
 use flate2::{Compression, write::GzEncoder};
-use memdeck_local::Signal;
-use memdeck_model::people::Role;
-use serde_json::{Value, json};
-use tempfile::tempdir;
 
 use super::{BUCKETS, NODE_LOGIN, Nodes, Record, USER, fixture, keys, value};
-use crate::harness::{Api, Client, Memdeck, PATIENCE, Run, browser::Browser, until};
+use crate::prelude::*;
 
 const LAST_MIGRATION: i64 = 10;
 const LISTS: [(&str, &[&str]); 8] = [
@@ -46,7 +42,7 @@ async fn make() {
         let mut client = Client::log_in(gateway.gateway_port().await, bucket, secret).unwrap();
         keys().iter().enumerate().for_each(|(index, key)| client.set(key, &value(bucket, index)));
     }
-    let made_at: i64 = chrono::Utc::now().timestamp();
+    let made_at: i64 = Utc::now().timestamp();
     let next_minute: i64 = (made_at / 60 + 1) * 60;
     tokio::time::sleep(std::time::Duration::from_secs((next_minute - made_at).unsigned_abs()))
         .await;
@@ -79,33 +75,31 @@ async fn configure(memdeck: &Memdeck, nodes: &Nodes) -> Vec<String> {
         json!({"name": "guarded", "address": guarded.address(), "username": username, "password": password}),
         json!({"name": "open", "address": open.address(), "zone": "east", "weight": 2}),
     ] {
-        memdeck.await_operation(&api.post("/clusters/default/nodes", node).await.expect(202)).await;
+        memdeck.await_operation(&api.begin(NODES, node).await).await;
     }
-    api.post("/tenants", json!({"name": "acme", "quota_mb": 32})).await.expect(201);
+    api.create("/tenants", json!({"name": "acme", "quota_mb": 32})).await;
     let mut secrets: Vec<String> = Vec::new();
     for (name, copies) in BUCKETS {
         let bucket: Value = json!({
             "name": name, "copies": copies, "quota_mb": 8, "tenant": "acme", "application": "web",
             "limits": {"connections": 100},
         });
-        secrets.push(
-            api.post("/buckets", bucket).await.expect(201)["secret"].as_str().unwrap().into(),
-        );
+        secrets.push(api.create("/buckets", bucket).await["secret"].text().into());
     }
     Browser::of(memdeck, USER, Role::Operator, None).await;
     let rule: Value = json!({"name": "Shop misses", "for_seconds": 600, "threshold":
         {"scope": "bucket", "subject": "shop", "metric": "hit-ratio", "comparison": "below", "value": 0.8}});
-    api.post("/alert-rules", rule).await.expect(201);
+    api.create("/alert-rules", rule).await;
     // Turned off, as its port is not the test's own when the fixtures are opened.
     let url: String = format!("{}/hook", api.base);
     let channel: Value = json!({"name": "hook", "kind": "webhook", "url": url, "enabled": false});
-    api.post("/channels", channel).await.expect(201);
+    api.create("/channels", channel).await;
     secrets
 }
 
 async fn create_token(api: &Api, role: &str) -> String {
-    let created: Value = api.post("/tokens", json!({"name": role, "role": role})).await.expect(201);
-    created["token"].as_str().unwrap().to_owned()
+    let created: Value = api.create("/tokens", json!({"name": role, "role": role})).await;
+    created["token"].text().to_owned()
 }
 
 async fn lasting_fields(api: &Api) -> Vec<(String, Vec<Value>)> {
@@ -143,12 +137,12 @@ fn items_of(mut node: Client) -> Vec<(String, u32, String)> {
 
 fn write_backup(memdeck: &Memdeck) {
     let _ = fs::remove_file(fixture("backup.tar.gz"));
-    let mut backup: Run = Run::spawn(|command| {
+    let backup: Run = Run::spawn(|command| {
         command.arg("backup").arg(fixture("backup.tar.gz"));
         command.arg("--data-dir").arg(memdeck.launch.data_dir());
         command.env("MEMDECK_DATABASE_URL", memdeck.postgres.url())
     });
-    assert!(backup.process.wait(PATIENCE).unwrap().success());
+    backup.succeeds();
 }
 
 /// Plain SQL, less the lines for psql and the settings, which differ between versions of Postgres.

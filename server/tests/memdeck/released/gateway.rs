@@ -5,12 +5,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use memdeck_local::Memcached;
-use serde_json::{Value, json};
-use tempfile::tempdir;
-
 use super::{keys, value};
-use crate::harness::{BINARY, Client, Memdeck, Run, eventually, sum, until};
+use crate::prelude::*;
 
 fn released_binary() -> PathBuf {
     let built: PathBuf = Path::new(BINARY).with_file_name("memdeck-released");
@@ -45,15 +41,15 @@ async fn it_serves_through_a_flush_a_move_and_a_failover() {
     let (binary, data) = (released_binary(), tempdir().unwrap());
     let (memdeck, mut nodes) = Memdeck::with_nodes(2).await;
     let bucket: Value = json!({"name": "shop", "quota_mb": 8, "copies": 2});
-    let bucket: Value = memdeck.api.post("/buckets", bucket).await.expect(201);
+    let bucket: Value = memdeck.api.create("/buckets", bucket).await;
     let token = memdeck.api.post("/tokens", json!({"name": "edge", "role": "gateway"})).await;
     let token: Value = token.expect(201)["token"].take();
     let mut gateway: Run = Run::of(&binary, |command| {
         command.args(["gateway", "--console", &memdeck.api.base, "--listen", "127.0.0.1:0"]);
-        command.arg("--data-dir").arg(data.path()).env("MEMDECK_TOKEN", token.as_str().unwrap())
+        command.arg("--data-dir").arg(data.path()).env("MEMDECK_TOKEN", token.text())
     });
     let mut clients: [Client; 2] = [gateway.gateway_port().await, memdeck.launch.gateway_port]
-        .map(|port| Client::log_in(port, "shop", bucket["secret"].as_str().unwrap()).unwrap());
+        .map(|port| Client::log_in(port, "shop", bucket["secret"].text()).unwrap());
 
     assert_agreed(&mut clients, "serving");
     until("both gateways' writes are counted", async || {
@@ -79,17 +75,12 @@ async fn it_serves_through_a_flush_a_move_and_a_failover() {
     nodes[0].kill();
     assert_kept(&mut clients, "moved 1");
     memdeck.await_failover(1).await;
-    eventually("the copies are refilled", async || {
-        let operations: Vec<Value> = memdeck.api.items("/clusters/default/operations").await;
-        operations.iter().find(|one| one["kind"] == "refill" && one["state"] == "done").map(drop)
-    })
-    .await;
+    let passes = |one: &Value| one["kind"] == "refill" && one["state"] == "done";
+    memdeck.api.await_item(OPERATIONS, "the copies are refilled", passes).await;
     assert_kept(&mut clients, "moved 1");
     assert_agreed(&mut clients, "failed over");
     let listed: Vec<Value> = memdeck.api.items("/gateways").await;
     assert_eq!(listed.len(), 2);
-    assert!(
-        listed.iter().all(|one| one["in_contact"] == true && one["problems"] == json!([])),
-        "{listed:?}"
-    );
+    let is_well = |one: &Value| one["in_contact"] == true && one["problems"] == json!([]);
+    assert!(listed.iter().all(is_well), "{listed:?}");
 }

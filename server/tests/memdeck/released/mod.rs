@@ -10,12 +10,10 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use memdeck_local::Memcached;
 use serde::{Deserialize, Serialize};
-use serde_json::Value;
 use tempfile::NamedTempFile;
 
-use crate::harness::Client;
+use crate::prelude::*;
 
 /// The first node lets in only those who have this login.
 const NODE_LOGIN: (&str, &str) = ("ops", "a-node-password");

@@ -6,19 +6,12 @@ use std::{
     io,
 };
 
-use chrono::{NaiveDate, TimeDelta};
+use chrono::NaiveDate;
 use flate2::read::GzDecoder;
-use memdeck_local::Signal;
-use serde_json::Value;
-use sqlx::AssertSqlSafe;
-use tempfile::tempdir;
 
 use super::{BUCKETS, Nodes, Record, USER, fixture, keys, value};
-use crate::harness::{
-    Client, Memdeck, PATIENCE, Run,
-    browser::{Browser, PASSWORD},
-    eventually, sum, until,
-};
+use crate::harness::browser::PASSWORD;
+use crate::prelude::*;
 
 /// Every partition of the history begins at a multiple of a length that divides this.
 const PERIOD: TimeDelta = TimeDelta::days(28);
@@ -37,15 +30,12 @@ impl Upgrade {
         let (mut memdeck, nodes) = (Memdeck::start().await, Nodes::start());
         memdeck.stop(Signal::SIGTERM);
         fs::remove_dir_all(memdeck.launch.data_dir()).unwrap();
-        let empty = sqlx::raw_sql("drop schema public cascade; create schema public");
-        empty.execute(&mut memdeck.database().await).await.unwrap();
+        memdeck.execute("drop schema public cascade; create schema public").await;
         for (index, items) in record.items.iter().enumerate() {
             let mut node: Client = nodes.client(index);
             for (key, flags, value) in items {
-                assert_eq!(
-                    node.ask(&format!("set {key} {flags} 0 {}\r\n{value}", value.len())),
-                    "STORED"
-                );
+                let found = node.ask(&format!("set {key} {flags} 0 {}\r\n{value}", value.len()));
+                assert_eq!(found, "STORED");
             }
         }
         Self { memdeck, nodes, record }
@@ -55,10 +45,7 @@ impl Upgrade {
         let upgrade: Self = Self::start().await;
         let dump = GzDecoder::new(File::open(fixture("database.sql.gz")).unwrap());
         let sql: String = aged(&io::read_to_string(dump).unwrap(), upgrade.record.made_at);
-        sqlx::raw_sql(AssertSqlSafe(sql))
-            .execute(&mut upgrade.memdeck.database().await)
-            .await
-            .unwrap();
+        upgrade.memdeck.execute(&sql).await;
         fs::create_dir(upgrade.memdeck.launch.data_dir()).unwrap();
         fs::copy(fixture("secret.key"), upgrade.memdeck.launch.data_dir().join("secret.key"))
             .unwrap();
@@ -122,10 +109,8 @@ impl Upgrade {
         {
             let items: Vec<Value> = self.memdeck.api.items(path).await;
             for old in expected {
-                assert!(
-                    items.iter().any(|new| includes(new, old)),
-                    "{path} lacks {old}: {items:#?}"
-                );
+                let is_kept = items.iter().any(|new| includes(new, old));
+                assert!(is_kept, "{path} lacks {old}: {items:#?}");
             }
         }
         let viewer = self.memdeck.api.with_token(Some(&self.record.viewer_token));
@@ -149,7 +134,7 @@ fn includes(new: &Value, old: &Value) -> bool {
 /// Moves the dates in a dump, and the times in its partitions' names, so that it was made four to
 /// eight weeks ago. Otherwise its history would expire as the fixture grows old.
 fn aged(sql: &str, made_at: i64) -> String {
-    let periods: i64 = (chrono::Utc::now().timestamp() - made_at).div_euclid(PERIOD.num_seconds());
+    let periods: i64 = (Utc::now().timestamp() - made_at).div_euclid(PERIOD.num_seconds());
     let shift: TimeDelta = PERIOD * (periods as i32 - 1);
     let shift_date = |part: &str| {
         let date: NaiveDate = NaiveDate::parse_from_str(part.get(..10)?, "%F").ok()?;

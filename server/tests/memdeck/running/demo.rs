@@ -2,12 +2,10 @@
 
 use std::path::Path;
 
-use memdeck_local::{Memcached, Port, Signal};
-use serde_json::{Value, json};
-use tempfile::tempdir;
+use memdeck_local::Port;
 
 use super::{descendants, is_alive, status};
-use crate::harness::{Api, Client, Run, eventually, sum, time, until};
+use crate::prelude::*;
 
 fn demo(data: &Path) -> Run {
     // Were this URL used, the start would fail.
@@ -15,18 +13,17 @@ fn demo(data: &Path) -> Run {
 }
 
 fn texts(items: &[Value], field: &str) -> Vec<String> {
-    let mut texts: Vec<String> =
-        items.iter().map(|item| item[field].as_str().unwrap().to_owned()).collect();
+    let mut texts: Vec<String> = items.iter().map(|item| item[field].text().to_owned()).collect();
     texts.sort();
     texts
 }
 
 /// Waits until `subject` has counted each of `fields` since this call.
 async fn await_traffic(api: &Api, subject: &str, fields: &[&str]) {
-    let start = chrono::Utc::now();
+    let start = Utc::now();
     until(&format!("{subject} has {fields:?}"), async || {
         let series = api.read(&format!("{subject}/stats?range=2m")).await;
-        let mut points = series["points"].as_array().unwrap().clone();
+        let mut points = series["points"].list().clone();
         points.retain(|point| time(&point["at"]) > start);
         fields.iter().all(|field| sum(&points, field) > 0)
     })
@@ -39,7 +36,7 @@ async fn it_has_nodes_a_spare_tenants_and_traffic_and_sigterm_stops_them_all() {
     let mut run = demo(data.path());
     let api = run.api().await;
     assert!(run.printed("Log in:").await.contains("/setup?code="));
-    assert_eq!(texts(&api.items("/clusters/default/nodes").await, "state"), ["active"; 3]);
+    assert_eq!(texts(&api.items(NODES).await, "state"), ["active"; 3]);
     assert_eq!(texts(&api.items("/tenants").await, "name"), ["default", "newsroom", "shop"]);
     let buckets = texts(&api.items("/buckets").await, "name");
     assert_eq!(buckets, ["articles", "carts", "catalog", "images"]);
@@ -47,7 +44,7 @@ async fn it_has_nodes_a_spare_tenants_and_traffic_and_sigterm_stops_them_all() {
     {
         assert_eq!(api.read(&format!("/buckets/{bucket}")).await["copies"], copies);
     }
-    let zones = texts(&api.items("/clusters/default/nodes").await, "zone");
+    let zones = texts(&api.items(NODES).await, "zone");
     assert_eq!(zones, ["zone-a", "zone-b", "zone-c"]);
 
     let every_kind = ["hits", "misses", "sets", "updates", "deletes"];
@@ -56,7 +53,7 @@ async fn it_has_nodes_a_spare_tenants_and_traffic_and_sigterm_stops_them_all() {
         await_traffic(&api, &format!("/buckets/{bucket}"), &["hits", "misses", "sets"]).await;
     }
     let spare = json!({"address": run.printed("Spare:").await});
-    let spare = api.post("/clusters/default/nodes", spare).await.expect(202);
+    let spare = api.begin(NODES, spare).await;
     await_traffic(&api, &format!("/nodes/{}", spare["id"]), &["hits"]).await;
 
     let beside: Vec<_> =
@@ -78,7 +75,7 @@ async fn after_kill_9_its_children_end_and_it_goes_on_from_where_the_visitor_lef
     let api = run.api().await;
     api.delete("/buckets/images").await.expect(200);
     let rotated = api.post("/buckets/carts/secret", json!({})).await.expect(200);
-    let before = texts(&api.items("/clusters/default/nodes").await, "address");
+    let before = texts(&api.items(NODES).await, "address");
 
     let children = descendants(&run);
     run.stop(Signal::SIGKILL);
@@ -91,7 +88,7 @@ async fn after_kill_9_its_children_end_and_it_goes_on_from_where_the_visitor_lef
 
     let mut run = demo(data.path());
     let api = run.api().await;
-    let nodes = api.items("/clusters/default/nodes").await;
+    let nodes = api.items(NODES).await;
     assert_eq!(texts(&nodes, "name"), ["cache-a", "cache-b", "cache-c"]);
     assert!(!texts(&nodes, "address").contains(&before[0]));
     assert_eq!(texts(&api.items("/buckets").await, "name"), ["articles", "carts", "catalog"]);
@@ -99,7 +96,7 @@ async fn after_kill_9_its_children_end_and_it_goes_on_from_where_the_visitor_lef
         await_traffic(&api, &format!("/nodes/{}", node["id"]), &["hits"]).await;
     }
     await_traffic(&api, "/buckets/carts", &["hits"]).await;
-    let visitors_secret = rotated["secret"].as_str().unwrap();
+    let visitors_secret = rotated["secret"].text();
     assert!(Client::log_in(run.gateway_port().await, "carts", visitors_secret).is_some());
     assert_eq!(Client::connect(port).stat("cmd_set"), 0, "the stranger got no traffic");
 }

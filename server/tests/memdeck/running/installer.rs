@@ -14,11 +14,8 @@ fn run_x_with(stand_ins: &[&str]) -> String {
     }
     for name in stand_ins {
         let script = bin.path().join(name);
-        fs::write(
-            script.with_extension("sh"),
-            format!("#!/bin/sh\necho \"[{name} $*]\"\nexit 1\n"),
-        )
-        .unwrap();
+        let text = format!("#!/bin/sh\necho \"[{name} $*]\"\nexit 1\n");
+        fs::write(script.with_extension("sh"), text).unwrap();
         // A program cannot run while a child that another test is forking has it open to write.
         let mut install = Command::new("install");
         assert!(install.arg(script.with_extension("sh")).arg(script).status().unwrap().success());

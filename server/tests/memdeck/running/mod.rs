@@ -9,10 +9,9 @@ mod standalone;
 
 use std::fs;
 
-use memdeck_local::Signal;
 use nix::{sys::signal::kill, unistd::Pid};
 
-use crate::harness::Run;
+use crate::prelude::*;
 
 /// The children of `run`, and theirs.
 fn descendants(run: &Run) -> Vec<u32> {

@@ -2,10 +2,7 @@
 
 use std::path::Path;
 
-use memdeck_local::Signal;
-use tempfile::tempdir;
-
-use crate::harness::{Api, Run};
+use crate::prelude::*;
 
 fn reset(data: &Path, arguments: &[&str]) -> Run {
     Run::spawn(|command| command.arg("reset-password").arg("--data-dir").arg(data).args(arguments))

@@ -10,13 +10,10 @@ use std::{
     process::Command,
 };
 
-use memdeck_local::{PrivatePostgres, Signal, free_port};
 use nix::unistd::{Uid, User};
-use serde_json::json;
-use tempfile::tempdir;
 
 use super::{descendants, is_alive, kill_9, status};
-use crate::harness::{ADMIN_TOKEN, Api, Memdeck, PATIENCE, Run, until, web_client};
+use crate::prelude::*;
 
 fn postgres_pid(data: &Path) -> u32 {
     let text = fs::read_to_string(data.join("postgres/data/postmaster.pid")).unwrap();
@@ -25,7 +22,7 @@ fn postgres_pid(data: &Path) -> u32 {
 
 async fn tenants(api: &Api) -> Vec<String> {
     let tenants = api.items("/tenants").await;
-    tenants.iter().map(|tenant| tenant["name"].as_str().unwrap().to_owned()).collect()
+    tenants.iter().map(|tenant| tenant["name"].text().to_owned()).collect()
 }
 
 #[tokio::test]
@@ -35,7 +32,7 @@ async fn the_private_postgres_keeps_every_change_whoever_is_killed() {
     let mut expected = vec!["default".to_owned()];
     for victim in ["e-postgres", "f-memdeck", "g-all-but-postgres", "h-all"] {
         let api = run.api().await;
-        api.post("/tenants", json!({"name": victim})).await.expect(201);
+        api.create("/tenants", json!({"name": victim})).await;
         expected.push(victim.to_owned());
         let (postgres, family) = (postgres_pid(data.path()), descendants(&run));
         match victim {
@@ -93,7 +90,7 @@ async fn no_other_user_reaches_the_private_postgres_even_in_an_open_folder() {
 async fn a_database_url_is_used_in_place_of_a_private_postgres() {
     let (postgres, data) = (PrivatePostgres::temporary().unwrap(), tempdir().unwrap());
     let mut run = Run::serve(data.path(), |command| command.env("DATABASE_URL", postgres.url()));
-    run.api().await.post("/tenants", json!({"name": "kept"})).await.expect(201);
+    run.api().await.create("/tenants", json!({"name": "kept"})).await;
     assert_eq!(descendants(&run), [0; 0]);
     assert!(run.stop(Signal::SIGINT).success());
 
@@ -114,7 +111,7 @@ async fn it_runs_from_any_folder_with_its_assets_inside_and_its_data_at_home() {
     });
     let (api, link) = (run.api().await, run.printed("Log in:").await);
     assert!(home.path().join(".local/share/memdeck/postgres/data/PG_VERSION").exists());
-    assert_eq!(api.items("/clusters/default/nodes").await.len(), 0, "it starts empty");
+    assert_eq!(api.items(NODES).await.len(), 0, "it starts empty");
 
     api.http.get(&link).send().await.unwrap().error_for_status().unwrap();
     let code = link.split_once("code=").unwrap().1;
@@ -130,8 +127,7 @@ async fn it_runs_from_any_folder_with_its_assets_inside_and_its_data_at_home() {
         [(".css", "text/css"), (".js", "text/javascript"), (".wasm", "application/wasm")]
     {
         let mut words = page.split(['"', '\'']);
-        let path =
-            words.find(|word| word.starts_with("/assets/") && word.ends_with(suffix)).unwrap();
+        let path = words.find(|it| it.starts_with("/assets/") && it.ends_with(suffix)).unwrap();
         let asset = api.http.get(format!("{}{path}", api.base)).send().await.unwrap();
         assert!(asset.headers()["content-type"].to_str().unwrap().starts_with(kind));
         assert!(asset.headers()["cache-control"].to_str().unwrap().contains("immutable"));

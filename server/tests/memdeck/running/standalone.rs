@@ -10,12 +10,8 @@ use std::{
     sync::{Arc, atomic::Ordering::SeqCst},
 };
 
-use memdeck_local::{Authority, Memcached, Signal};
-use serde_json::{Value, json};
-use tempfile::{TempDir, tempdir};
-
 use super::relay;
-use crate::harness::{ADMIN_TOKEN, Client, Memdeck, PATIENCE, Run, eventually, sum, until};
+use crate::prelude::*;
 
 /// A console with a node and the bucket `app`, and what a gateway needs to follow it.
 struct Fixture {
@@ -34,8 +30,8 @@ impl Fixture {
         Self {
             memdeck,
             node: nodes.remove(0),
-            secret: bucket.expect(201)["secret"].as_str().unwrap().to_owned(),
-            token: token.expect(201)["token"].as_str().unwrap().to_owned(),
+            secret: bucket.expect(201)["secret"].text().to_owned(),
+            token: token.expect(201)["token"].text().to_owned(),
             data: tempdir().unwrap(),
         }
     }
@@ -67,8 +63,7 @@ async fn it_follows_the_console_with_a_token_that_can_do_nothing_else() {
     let fixture = Fixture::start().await;
     let mut gateway = fixture.gateway(|command| command.args(["--threads", "2", "--log", "trace"]));
     let mut client = fixture.client(&mut gateway).await;
-    let mut embedded =
-        Client::log_in(fixture.memdeck.launch.gateway_port, "app", &fixture.secret).unwrap();
+    let mut embedded = fixture.memdeck.log_in("app", &fixture.secret).unwrap();
     client.set("k", "v");
     assert_eq!(embedded.get("k").as_deref(), Some("v"));
     assert_eq!(client.ask("flush_all"), "OK");
@@ -83,9 +78,8 @@ async fn it_follows_the_console_with_a_token_that_can_do_nothing_else() {
     as_gateway.get("/buckets").await.expect(403);
     as_gateway.get("/gateways").await.expect(403);
     as_gateway.post("/tokens", json!({"name": "more", "role": "admin"})).await.expect(403);
-    assert!(
-        !gateway.output().contains(&fixture.token) && !gateway.output().contains(&fixture.secret)
-    );
+    assert!(!gateway.output().contains(&fixture.token));
+    assert!(!gateway.output().contains(&fixture.secret));
 }
 
 #[tokio::test]
@@ -137,10 +131,10 @@ async fn each_gateway_reads_a_bucket_with_all_copies_in_its_own_zone() {
     let nodes = [(); 2].map(|()| Memcached::start().unwrap());
     for (node, zone) in nodes.iter().zip(["east", "west"]) {
         let new = json!({"address": node.address(), "zone": zone});
-        memdeck.operate("/clusters/default/nodes", new).await;
+        memdeck.operate(NODES, new).await;
     }
     let bucket = json!({"name": "app", "quota_mb": 8, "copies": "all"});
-    let bucket = memdeck.api.post("/buckets", bucket).await.expect(201);
+    let bucket = memdeck.api.create("/buckets", bucket).await;
     let data = tempdir().unwrap();
     let mut west = Run::gateway(&memdeck.api, data.path(), |run| run.args(["--zone", "west"]));
 
@@ -149,7 +143,7 @@ async fn each_gateway_reads_a_bucket_with_all_copies_in_its_own_zone() {
     for (port, expected) in
         [(memdeck.launch.gateway_port, [40, 0]), (west.gateway_port().await, [0, 40])]
     {
-        let mut client = Client::log_in(port, "app", bucket["secret"].as_str().unwrap()).unwrap();
+        let mut client = Client::log_in(port, "app", bucket["secret"].text()).unwrap();
         keys.iter().for_each(|key| client.set(key, "v"));
         let before = hits();
         assert!(keys.iter().all(|key| client.get(key).is_some()));
@@ -171,10 +165,8 @@ async fn its_counters_are_neither_lost_nor_doubled() {
         (0..misses).for_each(|_| assert!(client.get("absent").is_none()));
     };
     let await_hits = async |memdeck: &Memdeck, hits: u64| {
-        until("the hits are counted", async || {
-            sum(&memdeck.points("/buckets/app", "5m").await, "hits") >= hits
-        })
-        .await;
+        let check = async || sum(&memdeck.points("/buckets/app", "5m").await, "hits") >= hits;
+        until("the hits are counted", check).await;
     };
 
     // Sent again and again, also to a console that has crashed since it stored them.
@@ -249,13 +241,8 @@ async fn it_speaks_tls_to_its_console_and_its_clients() {
     let port = gateway.gateway_port().await;
     assert!(Client::log_in(port, "app", &fixture.secret).is_none(), "TLS is required");
     let mut client = Command::new("openssl");
-    client.args([
-        "s_client",
-        "-quiet",
-        "-verify_return_error",
-        "-connect",
-        &format!("127.0.0.1:{port}"),
-    ]);
+    client.args(["s_client", "-quiet", "-verify_return_error"]);
+    client.args(["-connect", &format!("127.0.0.1:{port}")]);
     client.arg("-CAfile").arg(ours.file()).stdin(Stdio::piped()).stdout(Stdio::piped());
     let mut client = client.stderr(Stdio::piped()).spawn().unwrap();
     let script = format!("set a 0 0 {}\r\n{login}\r\nget absent\r\nquit\r\n", login.len());
@@ -267,21 +254,14 @@ async fn it_speaks_tls_to_its_console_and_its_clients() {
 async fn a_gateway_that_cannot_work_says_why() {
     let fixture = Fixture::start().await;
     let fails = |name: &str, value: &str, words: &str| {
-        assert!(
-            !fixture
-                .gateway(|command| command.env(name, value))
-                .fails_with(words)
-                .contains("hunter2")
-        );
+        let said = fixture.gateway(|command| command.env(name, value)).fails_with(words);
+        assert!(!said.contains("hunter2"));
     };
     fails("MEMDECK_TOKEN", "", "set MEMDECK_TOKEN");
     fails("MEMDECK_TOKEN", "hunter2\nx", "characters that no token has");
     fails("MEMDECK_CONSOLE", "localhost:1", "must be a URL");
-    fails(
-        "MEMDECK_CONSOLE",
-        &fixture.memdeck.api.base.replace("//", "//me:hunter2@"),
-        "leave the login out",
-    );
+    let with_login = fixture.memdeck.api.base.replace("//", "//me:hunter2@");
+    fails("MEMDECK_CONSOLE", &with_login, "leave the login out");
     fails("MEMDECK_STOP_AFTER_SECONDS", "2", "2 is not in 3..");
     fails("MEMDECK_CONSOLE_CA", "ca.pem", "needs an https URL");
 

@@ -1,10 +1,6 @@
 //! `memdeck export` and `memdeck apply`.
 
-use memdeck_local::{Memcached, free_port};
-use serde_json::json;
-
-use super::shell::Shell;
-use crate::harness::{Client, Memdeck, node_of};
+use crate::prelude::*;
 
 #[tokio::test]
 async fn an_export_has_no_secret_and_makes_another_console_the_same() {
@@ -29,10 +25,8 @@ async fn an_export_has_no_secret_and_makes_another_console_the_same() {
     ] {
         if line.starts_with("rule") {
             let bucket = "bucket add shop --cluster eu --tenant acme --quota-mb 8 --copies 2";
-            let more = format!(
-                "--port {} --networks 127.0.0.1 --max-ttl-seconds 60",
-                free_port().unwrap()
-            );
+            let port = free_port().unwrap();
+            let more = format!("--port {port} --networks 127.0.0.1 --max-ttl-seconds 60");
             secrets.push(shell.run(&format!("{bucket} {more}")));
             secrets.push(shell.run("channel add on-call webhook --enabled false"));
             shell.variables.pop();
@@ -51,17 +45,15 @@ async fn an_export_has_no_secret_and_makes_another_console_the_same() {
     shell.variables.push(("MEMDECK_CHANNEL_ON_CALL_URL", hook));
     let blank = shell.run("export");
     let shown = shell.run("apply all.toml --dry-run");
-    assert!(
-        shown.contains("+ bucket shop\n") && shown.contains("It would apply 9 changes."),
-        "{shown}"
-    );
+    assert!(shown.contains("+ bucket shop\n"), "{shown}");
+    assert!(shown.contains("It would apply 9 changes."), "{shown}");
     assert_eq!(shell.run("export"), blank);
 
     let applied = shell.json("apply all.toml");
     assert_eq!(shell.run("export"), exported);
     assert_eq!(applied["secrets"][0]["of"], "bucket shop");
-    let secret = applied["secrets"][0]["secret"].as_str().unwrap();
-    Client::log_in(second.launch.gateway_port, "shop", secret).unwrap().set("k", "v");
+    let secret = applied["secrets"][0]["secret"].text();
+    second.log_in("shop", secret).unwrap().set("k", "v");
     // As PowerShell's `>` saves it.
     let windows = format!("\u{feff}{}", exported.replace('\n', "\r\n"));
     shell.write("all.toml", windows.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>());
@@ -116,12 +108,12 @@ async fn it_deletes_only_with_prune_and_a_bad_file_changes_nothing() {
     assert!(shown.contains("~ bucket shop\n") && shown.contains("quota_mb: 8 → 9"), "{shown}");
     assert!(note.contains("kept without --prune") && note.contains("bucket old"), "{note}");
     assert_eq!(memdeck.api.items("/buckets").await.len(), 3);
-    assert_eq!(memdeck.api.items("/clusters/default/nodes").await.len(), 2);
+    assert_eq!(memdeck.api.items(NODES).await.len(), 2);
 
     shell.write("some.toml", file(56));
     assert!(shell.run("apply some.toml --prune").contains("- bucket old\n"));
     assert_eq!(memdeck.api.items("/buckets").await.len(), 2);
-    assert_eq!(memdeck.api.items("/clusters/default/nodes").await.len(), 1);
+    assert_eq!(memdeck.api.items(NODES).await.len(), 1);
     assert!((0..50).all(|n| blog.client().get(&format!("k{n}")).is_some()));
     assert_eq!(shell.run("apply some.toml --prune"), "No difference.\n");
 }

@@ -1,10 +1,6 @@
 //! The commands that call a console.
 
-use memdeck_local::{Memcached, free_port};
-use serde_json::json;
-
-use super::shell::{Shell, assert_row};
-use crate::harness::{Client, Memdeck, node_of};
+use crate::prelude::*;
 
 #[tokio::test]
 async fn a_script_sets_up_a_cache_uses_it_and_takes_it_down() {
@@ -16,22 +12,20 @@ async fn a_script_sets_up_a_cache_uses_it_and_takes_it_down() {
     shell.write("bad.txt", format!("{b}\n\n{c}:x"));
     shell.fails(2, "node import bad.txt", "Line 3: The weight");
     shell.write("nodes.yml", format!("web:\n  servers:\n   - {b}:2 two\n   - {c}:1 three\n"));
-    assert_row(
-        &shell.run("node import nodes.yml --dry-run"),
-        &format!("3 {b} two – 2 ready memcached 1."),
-    );
-    assert_eq!(shell.json("node list")["items"].as_array().unwrap().len(), 1);
+    let preview = shell.run("node import nodes.yml --dry-run");
+    assert_row(&preview, &format!("3 {b} two – 2 ready memcached 1."));
+    assert_eq!(shell.json("node list")["items"].list().len(), 1);
     assert_eq!(shell.json("node import nodes.yml")["added"], json!([2, 3]));
     assert_row(&shell.run("node list"), &format!("2 default two {b} active – 2 50.0%"));
 
     shell.run("tenant add acme --quota-mb 20");
     let secret = shell.run("bucket add shop --tenant acme --quota-mb 8 --max-connections 9");
-    let mut client = Client::log_in(memdeck.launch.gateway_port, "shop", secret.trim()).unwrap();
+    let mut client = memdeck.log_in("shop", secret.trim()).unwrap();
     shell.run("key set shop greeting hello");
     assert_eq!(client.get("greeting").as_deref(), Some("hello"));
     shell.run("bucket set shop --max-ttl-seconds 600");
     let limits = &shell.json("bucket show shop")["limits"];
-    assert_eq!((&limits["connections"], &limits["max_ttl_seconds"]), (&json!(9), &json!(600)));
+    assert_fields(limits, json!({"connections": 9, "max_ttl_seconds": 600}));
     assert_row(&shell.run("bucket list --tenant acme"), "shop acme default 1 – read-write");
     assert_row(&shell.run("tenant list"), "acme 1");
     assert_row(&shell.run("application list"), "shop 1 1");

@@ -2,10 +2,7 @@
 
 use std::thread;
 
-use serde_json::json;
-
-use super::shell::{Shell, assert_row};
-use crate::harness::{Client, Memdeck, eventually, until};
+use crate::prelude::*;
 
 #[tokio::test]
 async fn a_script_reads_what_the_pages_show_of_a_buckets_traffic() {
@@ -30,18 +27,17 @@ async fn a_script_reads_what_the_pages_show_of_a_buckets_traffic() {
     }
     let sizing = shell.json("bucket sizing shop");
     assert_eq!(sizing["quota_mb"], 8);
-    assert!(shell.run("bucket sizing shop").contains(sizing["summary"].as_str().unwrap()));
+    assert!(shell.run("bucket sizing shop").contains(sizing["summary"].text()));
     assert_row(&shell.run("findings"), "SEVERITY FINDING EVIDENCE");
 
     let hits = |flags: &str| -> u64 {
         let csv = shell.run(&format!("stats bucket shop --csv {flags}"));
-        let column =
-            csv.lines().next().unwrap().split(',').position(|name| name == "hits").unwrap();
+        let column = csv.lines().next().unwrap().split(',').position(|it| it == "hits").unwrap();
         csv.lines().filter_map(|row| row.split(',').nth(column)?.parse::<u64>().ok()).sum()
     };
     until("the hits are counted", async || hits("--range 5m") == 20).await;
     let created = shell.json("bucket show shop")["created_at"].take();
-    assert_eq!(hits(&format!("--since {}", created.as_str().unwrap())), 20);
+    assert_eq!(hits(&format!("--since {}", created.text())), 20);
     assert_eq!(hits("--ago 1d"), 0);
     assert_eq!(shell.run("events --csv --kind bucket.created").lines().count(), 2);
     shell.fails(2, "events --csv --json", "not both");

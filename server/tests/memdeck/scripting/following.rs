@@ -5,21 +5,16 @@ use std::{
     time::{Duration, UNIX_EPOCH},
 };
 
-use memdeck_local::{Memcached, PrivatePostgres, free_port};
-use serde_json::{Value, json};
-
-use crate::harness::{Api, Client, Run, eventually, until};
-
-const CLUSTER: &str = "/clusters/default";
+use crate::prelude::*;
 
 /// Waits until the cluster's nodes are those at 127.0.0.N, and no key is on its way.
 async fn await_nodes(api: &Api, hosts: &[u8], port: u16) {
     let wanted: Vec<String> = hosts.iter().map(|host| format!("127.0.0.{host}:{port}")).collect();
     until(&format!("the nodes are {wanted:?}"), async || {
-        let nodes = api.items("/clusters/default/nodes").await;
-        let mut found: Vec<&str> = nodes.iter().map(|n| n["address"].as_str().unwrap()).collect();
+        let nodes = api.items(NODES).await;
+        let mut found: Vec<&str> = nodes.iter().map(|n| n["address"].text()).collect();
         found.sort_unstable();
-        let operations = api.items("/clusters/default/operations").await;
+        let operations = api.items(OPERATIONS).await;
         found == wanted && operations.iter().all(|one| one["state"] == "done")
     })
     .await;
@@ -34,10 +29,8 @@ async fn await_problem(api: &Api, words: &str) {
 
 #[tokio::test]
 async fn nodes_come_and_go_with_the_records_and_no_answer_removes_none() {
-    let (folder, port) = (tempfile::tempdir().unwrap(), free_port().unwrap());
-    let _nodes = [2, 3, 4, 5].map(|host| {
-        Memcached::builder().args(["-l", &format!("127.0.0.{host}:{port}")]).start().unwrap()
-    });
+    let (folder, port) = (tempdir().unwrap(), free_port().unwrap());
+    let _nodes = [2, 3, 4, 5].map(|host| node_with(&["-l", &format!("127.0.0.{host}:{port}")]));
     let (file, mut edition) = (folder.path().join("hosts"), 0);
     let mut point_to = |hosts: &[u8]| {
         let lines = hosts.iter().map(|host| format!("127.0.0.{host} nodes.invalid\n"));
@@ -58,18 +51,15 @@ async fn nodes_come_and_go_with_the_records_and_no_answer_removes_none() {
     assert!(maps.contains("libnss_wrapper"), "libnss-wrapper is not installed");
 
     let by_hand = json!({"address": format!("127.0.0.5:{port}")});
-    api.post("/clusters/default/nodes", by_hand).await.expect(202);
+    api.begin(NODES, by_hand).await;
     api.patch(CLUSTER, json!({"follows": "127.0.0.2"})).await.refused(422, "follows", "DNS name");
     let name = json!({"follows": format!("Nodes.invalid:{port}")});
-    assert_eq!(
-        api.patch(CLUSTER, name).await.expect(200)["follows"],
-        format!("nodes.invalid:{port}")
-    );
+    assert_eq!(api.change(CLUSTER, name).await["follows"], format!("nodes.invalid:{port}"));
     await_nodes(&api, &[2, 3, 5], port).await;
 
     let bucket_port = free_port().unwrap();
     let bucket = json!({"name": "shop", "quota_mb": 8, "port": bucket_port});
-    api.post("/buckets", bucket).await.expect(201);
+    api.create("/buckets", bucket).await;
     let mut client = Client::connect(bucket_port);
     (0..100).for_each(|n| client.set(&format!("k{n}"), "v"));
     point_to(&[3, 4]);
@@ -77,7 +67,7 @@ async fn nodes_come_and_go_with_the_records_and_no_answer_removes_none() {
     assert!((0..100).all(|n| client.get(&format!("k{n}")).is_some()), "the node was not drained");
 
     // Four answers in a row are more than it takes to remove a node. Nothing listens at 6 to 9.
-    let operations = api.items("/clusters/default/operations").await.len();
+    let operations = api.items(OPERATIONS).await.len();
     point_to(&[]);
     await_problem(&api, "gives no address").await;
     for host in 6..=9 {
@@ -85,13 +75,11 @@ async fn nodes_come_and_go_with_the_records_and_no_answer_removes_none() {
         await_problem(&api, &format!("127.0.0.{host}:{port} cannot be added")).await;
     }
     point_to(&[3, 4]);
-    eventually("it follows again", async || {
-        api.items("/events?kind=cluster.follow-resumed").await.pop()
-    })
-    .await;
-    assert_eq!(api.items("/clusters/default/operations").await.len(), operations);
+    let check = async || api.items("/events?kind=cluster.follow-resumed").await.pop();
+    eventually("it follows again", check).await;
+    assert_eq!(api.items(OPERATIONS).await.len(), operations);
 
-    let cluster = api.patch(CLUSTER, json!({"follows": null})).await.expect(200);
+    let cluster = api.change(CLUSTER, json!({"follows": null})).await;
     assert_eq!((&cluster["follows"], &cluster["nodes"]), (&Value::Null, &json!(3)));
     assert_eq!(cluster["followed_addresses"], json!([]));
 }

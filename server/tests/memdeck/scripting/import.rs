@@ -3,17 +3,14 @@
 use std::{io::ErrorKind, net::TcpListener};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
-use memdeck_local::{Memcached, free_port};
-use serde_json::{Value, json};
 
-use super::shell::{Shell, assert_row};
-use crate::harness::Memdeck;
+use crate::prelude::*;
 
 const PREVIEWS: &str = "/clusters/default/import-previews";
 const IMPORTS: &str = "/clusters/default/imports";
 
 fn column(rows: &Value, field: &str) -> Value {
-    rows.as_array().unwrap().iter().map(|row| row[field].clone()).collect()
+    rows.list().iter().map(|row| row[field].clone()).collect()
 }
 
 #[tokio::test]
@@ -32,22 +29,20 @@ async fn a_spreadsheets_file_is_previewed_and_added_in_one_rebalance() {
 
     let preview = api.post(PREVIEWS, import.clone()).await.expect(200);
     assert_eq!(column(&preview["rows"], "line"), json!([4, 6, 8, 9]));
-    assert_eq!(
-        column(&preview["rows"], "verdict"),
-        json!(["skipped", "ready", "ready", "skipped"])
-    );
-    assert!(preview["rows"][1]["facts"]["version"].as_str().unwrap().starts_with("1."));
-    assert_eq!(api.items("/clusters/default/nodes").await.len(), 1);
+    let expected = json!(["skipped", "ready", "ready", "skipped"]);
+    assert_eq!(column(&preview["rows"], "verdict"), expected);
+    assert!(preview["rows"][1]["facts"]["version"].text().starts_with("1."));
+    assert_eq!(api.items(NODES).await.len(), 1);
 
-    let imported = api.post(IMPORTS, import.clone()).await.expect(202);
+    let imported = api.begin(IMPORTS, import.clone()).await;
     assert_eq!(imported["added"], json!([2, 3]));
     memdeck.await_operation(&imported).await;
-    assert_eq!(api.items("/clusters/default/operations").await.len(), 2);
+    assert_eq!(api.items(OPERATIONS).await.len(), 2);
     let node = api.read("/nodes/2").await;
-    assert_eq!((&node["zone"], &node["weight"]), (&json!("Zürich"), &json!(2)));
+    assert_fields(&node, json!({"zone": "Zürich", "weight": 2}));
     assert!((0..100).all(|n| client.get(&format!("k{n}")).is_some()));
 
-    let again = api.post(IMPORTS, import).await.expect(202);
+    let again = api.begin(IMPORTS, import).await;
     assert_eq!(again, json!({"operation_id": null, "added": []}));
 }
 
@@ -56,7 +51,7 @@ async fn a_bad_row_is_told_by_its_line_and_nothing_is_added() {
     let memdeck = Memdeck::start().await;
     let port = free_port().unwrap();
     let listen = format!("127.0.0.2:{port},127.0.0.3:{port}");
-    let _twice = Memcached::builder().args(["-l", &listen]).start().unwrap();
+    let _twice = node_with(&["-l", &listen]);
     let good = Memcached::builder().start().unwrap();
     let (good, closed) = (good.address(), free_port().unwrap());
     for (row, cause) in [
@@ -81,8 +76,8 @@ async fn a_bad_row_is_told_by_its_line_and_nothing_is_added() {
     ] {
         memdeck.api.post(IMPORTS, import).await.refused(422, field, cause);
     }
-    assert!(memdeck.api.items("/clusters/default/nodes").await.is_empty());
-    assert!(memdeck.api.items("/clusters/default/operations").await.is_empty());
+    assert!(memdeck.api.items(NODES).await.is_empty());
+    assert!(memdeck.api.items(OPERATIONS).await.is_empty());
 }
 
 #[tokio::test]

@@ -7,5 +7,5 @@ mod following;
 mod import;
 mod packages;
 mod reference;
-pub mod shell;
+
 mod unattended;

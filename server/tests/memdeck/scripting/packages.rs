@@ -2,11 +2,11 @@
 
 use std::process::Command;
 
-use crate::harness::BINARY;
+use crate::prelude::*;
 
 #[test]
 fn each_package_has_the_program_its_units_its_user_completions_and_man_pages() {
-    let folder = tempfile::tempdir().unwrap();
+    let folder = tempdir().unwrap();
     let run = |script: &str| {
         let mut shell = Command::new("bash");
         shell.args(["-euo", "pipefail", "-c", script]).current_dir(&folder).env("PACK_LEVEL", "1");
@@ -21,10 +21,8 @@ fn each_package_has_the_program_its_units_its_user_completions_and_man_pages() {
     let mut trees = vec!["local"];
     if memdeck_local::find_program("dpkg").is_some() {
         assert!(run("dpkg-deb --field *.deb Depends").starts_with("libc6 (>= "), "{made}");
-        assert_eq!(
-            run("dpkg-deb --extract *.deb root && stat -c %a root/etc/memdeck/*"),
-            "600\n600\n"
-        );
+        let found = run("dpkg-deb --extract *.deb root && stat -c %a root/etc/memdeck/*");
+        assert_eq!(found, "600\n600\n");
         trees.push("root/usr");
     }
     for tree in trees {

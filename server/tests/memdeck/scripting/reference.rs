@@ -1,8 +1,6 @@
 //! The API's reference, and the document behind it.
 
-use serde_json::{Value, json};
-
-use crate::harness::Memdeck;
+use crate::prelude::*;
 
 /// Every `$ref` within `part`.
 fn references<'a>(part: &'a Value, found: &mut Vec<&'a str>) {
@@ -28,10 +26,8 @@ async fn the_console_serves_its_reference_and_all_that_it_refers_to() {
 
     let document: Value = serde_json::from_str(&fetch("docs/openapi.json").await).unwrap();
     assert_eq!(document["paths"], memdeck.api.read("/openapi.json").await["paths"]);
-    assert_eq!(
-        document["components"]["schemas"]["Severity"]["enum"],
-        json!(["info", "warning", "error"])
-    );
+    let expected = json!(["info", "warning", "error"]);
+    assert_eq!(document["components"]["schemas"]["Severity"]["enum"], expected);
     let needs_body = |path: &str| &document["paths"][path]["post"]["requestBody"]["required"];
     assert_eq!([needs_body("/buckets"), needs_body("/buckets/{name}/secret")], [true, false]);
     let mut found = Vec::new();
@@ -42,7 +38,7 @@ async fn the_console_serves_its_reference_and_all_that_it_refers_to() {
 
     let paths = document["paths"].as_object().unwrap().values();
     let operations = paths.flat_map(|path| path.as_object().unwrap().values());
-    let mut ids: Vec<&str> = operations.map(|one| one["operationId"].as_str().unwrap()).collect();
+    let mut ids: Vec<&str> = operations.map(|one| one["operationId"].text()).collect();
     ids.sort_unstable();
     assert_eq!(ids.windows(2).find(|pair| pair[0] == pair[1]), None);
 }

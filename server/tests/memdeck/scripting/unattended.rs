@@ -2,11 +2,7 @@
 
 use std::net::TcpListener;
 
-use memdeck_local::{Memcached, free_port};
-use serde_json::{Value, json};
-
-use super::shell::Shell;
-use crate::harness::{Client, Memdeck, node_of};
+use crate::prelude::*;
 
 const LAST_LINE: &str = "# End of the Memdeck export.\n";
 
@@ -48,10 +44,8 @@ async fn a_file_that_the_console_would_refuse_in_part_changes_nothing() {
         shell.fails(code, "apply bad.toml --dry-run", cause);
         shell.fails(code, "apply bad.toml", cause);
     }
-    shell.write(
-        "two.toml",
-        format!("{}[users.'a b']\nrole = 'viewer'", rule("r", "node", "x", 0.8)),
-    );
+    let contents = format!("{}[users.'a b']\nrole = 'viewer'", rule("r", "node", "x", 0.8));
+    shell.write("two.toml", contents);
     let (_, causes) = shell.exits(2, "apply two.toml");
     assert!(causes.contains("user a b") && causes.contains("no node named x"), "{causes}");
     assert_eq!(shell.run("export"), before);
@@ -88,9 +82,9 @@ async fn a_dry_run_sees_its_own_changes_and_leaves_no_trace() {
     // It takes no lock that a change, such as a failover, holds or waits for.
     let mut database = memdeck.database().await;
     let lock = "begin; select from installation for update";
-    sqlx::raw_sql(lock).execute(&mut database).await.unwrap();
+    execute(&mut database, lock).await;
     let tried = shell.json("apply all.toml --prune --dry-run");
-    sqlx::raw_sql("rollback").execute(&mut database).await.unwrap();
+    execute(&mut database, "rollback").await;
     assert_eq!([&tried["validated"], &tried["applied"]], [true, false]);
     assert_eq!((shell.run("export"), shell.run("operation list")), (before, operations));
     assert_eq!((limit(), old.client().get("k").as_deref()), (64, Some("v")));
@@ -100,10 +94,8 @@ async fn a_dry_run_sees_its_own_changes_and_leaves_no_trace() {
     assert_eq!(shell.run("apply all.toml --prune --check"), "No difference.\n");
     assert_eq!((limit(), &api.read("/nodes/3").await["name"]), (200, &json!("n")));
 
-    shell.write(
-        "less.toml",
-        format!("[clusters.a]\n[clusters.default]\nnodes = [{{ address = '{stays}' }}]"),
-    );
+    let contents = format!("[clusters.a]\n[clusters.default]\nnodes = [{{ address = '{stays}' }}]");
+    shell.write("less.toml", contents);
     shell.fails(5, "apply less.toml --prune", "add up to 258 MB, and its nodes would have 64 MB");
     for path in ["/buckets/shop/flush", "/buckets/shop/key", "/clusters/a?/rebalances", "/tokens"] {
         let calls = json!({"calls": [{"method": "POST", "path": path}]});
@@ -161,9 +153,7 @@ async fn names_and_references_match_in_any_letter_case() {
     assert_eq!(shell.json("bucket show more")["tenant"], "New");
     shell.write("d.toml", "[buckets.more]\nquota_mb = 1\ncluster = 'eu'\ntenant = 'acme'");
     assert!(shell.run("apply d.toml").contains("New → Acme (its keys and its secret go with it)"));
-    assert!(
-        Client::log_in(memdeck.launch.gateway_port, "tmp1", secret.as_str().unwrap()).is_some()
-    );
+    assert!(memdeck.log_in("tmp1", secret.text()).is_some());
 }
 
 #[tokio::test]
@@ -239,7 +229,7 @@ async fn a_protected_bucket_is_not_deleted_and_drift_has_its_exit_code() {
 
     shell.run("apply lift.toml");
     let logged = memdeck.await_event("bucket.changed").await;
-    assert!(logged["message"].as_str().unwrap().contains("protection"), "{logged}");
+    assert!(logged["message"].text().contains("protection"), "{logged}");
     shell.run("bucket remove shop");
 }
 
@@ -253,7 +243,7 @@ async fn a_tenants_dry_run_has_its_rights_and_no_rate_limit() {
         (0..220).map(|n| change("shop", json!({"quota_mb": 1 + n % 2}))).collect();
     calls.extend([change("store", json!({})), change("shop", json!({"port": null}))]);
     let tried = acme.post("/dry-runs", json!({"calls": calls})).await.expect(200);
-    let refusals = tried["refusals"].as_array().unwrap().iter();
+    let refusals = tried["refusals"].list().iter();
     let refusals: Value = refusals.map(|it| json!([it["call"], it["status"]])).collect();
     assert_eq!(refusals, json!([[220, 404], [221, 403]]));
     assert_eq!(acme.post("/dry-runs", json!({})).await.expect(200)["clusters"], json!([]));
@@ -277,7 +267,7 @@ async fn limits_that_are_changed_at_once_keep_each_other() {
         }
     });
     let limits = async |change: Value| {
-        let limits = &api.patch("/buckets/shop", change).await.expect(200)["limits"];
+        let limits = &api.change("/buckets/shop", change).await["limits"];
         ["ops_per_second", "connections", "value_bytes", "default_ttl_seconds", "max_ttl_seconds"]
             .map(|field| limits[field].as_u64().unwrap_or(0))
     };

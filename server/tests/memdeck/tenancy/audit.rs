@@ -1,49 +1,27 @@
 //! The audit log.
 
-use serde_json::json;
-
-use crate::harness::{ADMIN_TOKEN, Memdeck};
+use crate::prelude::*;
 
 #[tokio::test]
 async fn a_change_is_logged_with_actor_source_and_values_and_only_admins_see_all_of_it() {
-    let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
-    memdeck.create_bucket("shop").await;
+    let (memdeck, _nodes, _) = Memdeck::with_shop(1).await;
     let operator = memdeck.api_as("operator", None).await;
-    operator.patch("/buckets/shop", json!({"quota_mb": 12})).await.expect(200);
+    operator.change("/buckets/shop", json!({"quota_mb": 12})).await;
     operator.delete("/buckets/shop").await.expect(200);
 
     let changed = memdeck.await_event("bucket.changed").await;
-    assert!(
-        changed["actor"] == "token operator token" && changed["source"] == "127.0.0.1",
-        "{changed}"
-    );
+    assert!(changed["actor"] == "token operator token", "{changed}");
+    assert!(changed["source"] == "127.0.0.1", "{changed}");
     assert_eq!(changed["changes"], json!([{"field": "quota in MB", "before": "8", "after": "12"}]));
     let deleted = memdeck.await_event("bucket.deleted").await;
-    assert_eq!(
-        deleted["changes"][0],
-        json!({"field": "quota in MB", "before": "12", "after": null})
-    );
-    assert_eq!(
-        memdeck.api.items("/events?search=READ-WRITE").await.len(),
-        2,
-        "values are searched"
-    );
-    assert_eq!(
-        memdeck
-            .api
-            .items(&format!("/events?kind=bucket&since={}", changed["at"].as_str().unwrap()))
-            .await
-            .len(),
-        2
-    );
-    assert_eq!(
-        memdeck
-            .api
-            .items(&format!("/events?kind=bucket&until={}", changed["at"].as_str().unwrap()))
-            .await
-            .len(),
-        1
-    );
+    let expected = json!({"field": "quota in MB", "before": "12", "after": null});
+    assert_eq!(deleted["changes"][0], expected);
+    let found = memdeck.api.items("/events?search=READ-WRITE").await.len();
+    assert_eq!(found, 2, "values are searched");
+    for (bound, count) in [("since", 2), ("until", 1)] {
+        let path = format!("/events?kind=bucket&{bound}={}", changed["at"].text());
+        assert_eq!(memdeck.api.items(&path).await.len(), count, "{path}");
+    }
 
     assert!(operator.items("/events").await.iter().all(|event| event["source"].is_null()));
     assert!(operator.items("/events?kind=token").await.is_empty());
@@ -54,7 +32,7 @@ async fn a_change_is_logged_with_actor_source_and_values_and_only_admins_see_all
 async fn the_export_holds_no_cell_that_a_spreadsheet_would_run() {
     let memdeck = Memdeck::start().await;
     let name = "=HYPERLINK(\"x\",\"ü\")";
-    memdeck.api.post("/tokens", json!({"name": name, "role": "viewer"})).await.expect(201);
+    memdeck.api.create("/tokens", json!({"name": name, "role": "viewer"})).await;
     let request =
         memdeck.api.http.get(format!("{}/api/v1/events.csv?kind=token", memdeck.api.base));
     let reply = request.bearer_auth(ADMIN_TOKEN).send().await.unwrap();
@@ -62,11 +40,8 @@ async fn the_export_holds_no_cell_that_a_spreadsheet_would_run() {
     let text = reply.text().await.unwrap();
     let lines: Vec<&str> = text.trim_start_matches('\u{feff}').lines().collect();
     assert_eq!(lines[0], "time,actor,source,kind,severity,cluster,subject,message,before,after");
-    assert!(
-        lines[1].contains(r#",token.created,info,,"'=HYPERLINK(""x"",""ü"")","#)
-            && lines[1].ends_with(",,role: viewer"),
-        "{text}"
-    );
+    assert!(lines[1].contains(r#",token.created,info,,"'=HYPERLINK(""x"",""ü"")","#), "{text}");
+    assert!(lines[1].ends_with(",,role: viewer"), "{text}");
 }
 
 #[tokio::test]
@@ -74,7 +49,7 @@ async fn a_tenant_sees_that_its_bucket_is_no_longer_the_anonymous_one() {
     let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
     memdeck.add_two_tenants().await;
     for bucket in ["/buckets/shop", "/buckets/store"] {
-        memdeck.api.patch(bucket, json!({"anonymous": true})).await.expect(200);
+        memdeck.api.change(bucket, json!({"anonymous": true})).await;
     }
     for (tenant, count) in [("acme", 1), ("bolt", 0)] {
         let viewer = memdeck.api_as("tenant-viewer", Some(tenant)).await;

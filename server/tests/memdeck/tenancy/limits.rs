@@ -3,9 +3,8 @@
 use std::thread;
 
 use futures::future::join_all;
-use serde_json::{Value, json};
 
-use crate::harness::{Api, Client, Memdeck, Reply, Run};
+use crate::prelude::*;
 
 /// Sends 40 requests at a time until one is refused, and gives that one and how many were not.
 async fn flood(api: &Api, method: &str, path: &str, body: Value) -> (Reply, usize) {
@@ -29,7 +28,7 @@ async fn flushes_are_shared_and_limited_and_each_acknowledged_one_holds_everywhe
     let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
     let shop = memdeck.create_bucket_with(json!({"name": "shop", "port": null})).await;
     let blog = memdeck.create_bucket_with(json!({"name": "blog", "port": null})).await;
-    let data = tempfile::tempdir().unwrap();
+    let data = tempdir().unwrap();
     let mut gateway = Run::gateway(&memdeck.api, data.path(), |run| run);
     let ports = [memdeck.launch.gateway_port, gateway.gateway_port().await];
 
@@ -66,9 +65,9 @@ async fn a_tenant_past_its_limit_is_refused_and_holds_back_nobody_else() {
     let (refusal, made) = flood(&acme, "PATCH", "/buckets/shop", json!({"quota_mb": 2})).await;
     refusal.refused(429, "", "100 times at once, and then 2 times a second");
     assert!(made >= 100, "{made}");
-    bolt.patch("/buckets/store", json!({"quota_mb": 3})).await.expect(200);
-    memdeck.api.patch("/buckets/shop", json!({"quota_mb": 3})).await.expect(200);
+    bolt.change("/buckets/store", json!({"quota_mb": 3})).await;
+    memdeck.api.change("/buckets/shop", json!({"quota_mb": 3})).await;
     for quota_mb in 1..=4 {
-        acme.patch("/buckets/shop", json!({"quota_mb": quota_mb})).await.expect(200);
+        acme.change("/buckets/shop", json!({"quota_mb": quota_mb})).await;
     }
 }

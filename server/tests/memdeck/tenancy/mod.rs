@@ -8,9 +8,7 @@ mod roles;
 mod subjects;
 mod transfer;
 
-use serde_json::json;
-
-use crate::harness::{Api, Memdeck};
+use crate::prelude::*;
 
 impl Memdeck {
     /// The API, with a new token of `role`.
@@ -24,7 +22,7 @@ impl Memdeck {
     /// The tenant acme has the bucket `shop` and bolt has `store`, both of the application `web`.
     pub(crate) async fn add_two_tenants(&self) -> [crate::harness::Bucket; 2] {
         let add = async |tenant: &str, name: &str| {
-            self.api.post("/tenants", json!({"name": tenant, "quota_mb": 20})).await.expect(201);
+            self.api.create("/tenants", json!({"name": tenant, "quota_mb": 20})).await;
             self.create_bucket_with(json!({"name": name, "tenant": tenant, "application": "web"}))
                 .await
         };

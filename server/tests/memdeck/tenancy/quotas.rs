@@ -6,10 +6,7 @@ use std::{
     thread,
 };
 
-use memdeck_local::{Memcached, Signal};
-use serde_json::{Value, json};
-
-use crate::harness::{Bucket, Client, Memdeck, PATIENCE, Run, eventually, node_of, sum, until};
+use crate::prelude::*;
 
 const MB: u64 = 1 << 20;
 
@@ -59,10 +56,7 @@ impl Memdeck {
     }
 
     pub(crate) async fn split_where(&self, is: impl Fn(&Value) -> bool) -> Value {
-        eventually("a sweep finds it so", async || {
-            Some(self.api.read("/clusters/default/usage").await).filter(&is)
-        })
-        .await
+        self.api.read_until("/clusters/default/usage", "a sweep finds it so", is).await
     }
 }
 
@@ -71,14 +65,11 @@ async fn a_flood_of_ten_times_the_memory_leaves_an_idle_neighbour_its_keys() {
     let memdeck = Memdeck::start().await;
     let nodes = [(); 2].map(|()| node_of(10));
     memdeck.add_nodes(&nodes).await;
-    let quiet = memdeck.create_bucket_with(json!({"name": "quiet", "quota_mb": 2})).await;
-    let loud = memdeck.create_bucket_with(json!({"name": "loud", "quota_mb": 2})).await;
+    let quiet = memdeck.create_sized("quiet", 2).await;
+    let loud = memdeck.create_sized("loud", 2).await;
     // In the same slab classes as the floods, where memcached's own LRU would take them first.
-    assert_eq!(
-        pour(&quiet, |n| format!("small{n}"), 2000, 400)
-            + pour(&quiet, |n| format!("large{n}"), 10, 100_000),
-        0
-    );
+    assert_eq!(pour(&quiet, |n| format!("small{n}"), 2000, 400), 0);
+    assert_eq!(pour(&quiet, |n| format!("large{n}"), 10, 100_000), 0);
     memdeck.usage_where("quiet", |items, _| items == 2010).await;
 
     for (name, size) in [("small", 400), ("large", 100_000)] {
@@ -86,8 +77,7 @@ async fn a_flood_of_ten_times_the_memory_leaves_an_idle_neighbour_its_keys() {
         let kept = (present(&quiet, "small", 2000), present(&quiet, "large", 10));
         assert!(kept.0 >= 1980 && kept.1 == 10, "{name}: {kept:?}");
         eventually("the writer settles", async || {
-            let held: u64 =
-                nodes.iter().map(|node| Client::connect(node.port()).stat("bytes")).sum();
+            let held: u64 = nodes.iter().map(|it| Client::connect(it.port()).stat("bytes")).sum();
             let quiet = memdeck.usage_where("quiet", |_, _| true).await["bytes"].as_u64()?;
             (2 * MB * 3 / 4..=2 * MB * 11 / 10).contains(&held.saturating_sub(quiet)).then_some(())
         })
@@ -99,8 +89,8 @@ async fn a_flood_of_ten_times_the_memory_leaves_an_idle_neighbour_its_keys() {
 #[tokio::test]
 async fn a_flood_just_after_its_cluster_is_made_leaves_the_neighbour_its_keys() {
     let (memdeck, _nodes) = Memdeck::with_nodes(2).await;
-    let quiet = memdeck.create_bucket_with(json!({"name": "quiet", "quota_mb": 32})).await;
-    let loud = memdeck.create_bucket_with(json!({"name": "loud", "quota_mb": 32})).await;
+    let quiet = memdeck.create_sized("quiet", 32).await;
+    let loud = memdeck.create_sized("loud", 32).await;
     assert_eq!(pour(&quiet, |n| format!("k{n}"), 1000, 2000), 0);
     pour(&loud, |n| format!("k{n}"), 80_000, 2000);
     assert_eq!(present(&quiet, "k", 1000), 1000);
@@ -110,7 +100,7 @@ async fn a_flood_just_after_its_cluster_is_made_leaves_the_neighbour_its_keys() 
 async fn a_gateway_that_restarts_without_its_console_keeps_the_quota_and_frees_what_expires() {
     let (mut memdeck, nodes) = Memdeck::with_nodes(1).await;
     let bucket = memdeck.create_bucket_with(json!({"name": "shop", "port": null})).await;
-    let (data, api) = (tempfile::tempdir().unwrap(), memdeck.api.clone());
+    let (data, api) = (tempdir().unwrap(), memdeck.api.clone());
     let mut gateway = Run::gateway(&api, data.path(), |run| run);
     let mut client = Client::log_in(gateway.gateway_port().await, "shop", &bucket.secret).unwrap();
     let value = "v".repeat(100_000);
@@ -138,8 +128,7 @@ async fn a_gateway_that_restarts_without_its_console_keeps_the_quota_and_frees_w
 
 #[tokio::test]
 async fn overwriting_a_full_bucket_is_never_refused_and_evicts_nothing() {
-    let (memdeck, _nodes) = Memdeck::with_nodes(2).await;
-    let bucket = memdeck.create_bucket("shop").await;
+    let (memdeck, _nodes, bucket) = Memdeck::with_shop(2).await;
     assert_eq!(pour(&bucket, |n| format!("k{}", n % 780), 780 * 20, 10_000), 0);
     assert_eq!(memdeck.usage_where("shop", |items, _| items == 780).await["evictions"], 0);
 }
@@ -149,7 +138,7 @@ async fn a_standalone_gateway_calls_for_the_sweeps_that_its_flood_needs() {
     let (memdeck, nodes) = Memdeck::with_nodes(1).await;
     let bucket =
         memdeck.create_bucket_with(json!({"name": "shop", "quota_mb": 2, "port": null})).await;
-    let data = tempfile::tempdir().unwrap();
+    let data = tempdir().unwrap();
     let mut gateway = Run::gateway(&memdeck.api, data.path(), |run| run);
     let mut client = Client::log_in(gateway.gateway_port().await, "shop", &bucket.secret).unwrap();
     client.set("first", "v");
@@ -174,12 +163,12 @@ async fn refusals_reach_the_buckets_points() {
     }
     assert_eq!(bucket.client().line(), "ERROR Too many open connections");
 
-    memdeck.api.patch("/buckets/shop", json!({"mode": "read-only"})).await.expect(200);
+    memdeck.api.change("/buckets/shop", json!({"mode": "read-only"})).await;
     for _ in 0..3 {
         assert_eq!(client.try_set("k", "v"), "SERVER_ERROR the bucket is read-only");
     }
     let slow = json!({"limits": {"ops_per_second": 1}});
-    memdeck.api.patch("/buckets/shop", slow).await.expect(200);
+    memdeck.api.change("/buckets/shop", slow).await;
     assert_eq!(client.ask(&format!("get{}", " k".repeat(100))), "END");
     for _ in 0..4 {
         assert_eq!(client.ask("get k"), "SERVER_ERROR the bucket is over its ops a second");
@@ -193,90 +182,72 @@ async fn refusals_reach_the_buckets_points() {
 
 #[tokio::test]
 async fn a_bucket_over_its_quota_loses_its_own_least_recently_used_items() {
-    let (memdeck, _nodes) = Memdeck::with_nodes(2).await;
-    let bucket = memdeck.create_bucket("shop").await;
+    let (memdeck, _nodes, bucket) = Memdeck::with_shop(2).await;
     assert_eq!(pour(&bucket, |n| format!("k{n}"), 6000, 1000), 0);
     assert_eq!(hits(&bucket, "k", 0..500), 500);
     let before = memdeck.usage_where("shop", |items, _| items == 6000).await;
     assert!((6_000_000..7_000_000).contains(&before["bytes"].as_u64().unwrap()));
 
-    memdeck.api.patch("/buckets/shop", json!({"quota_mb": 3})).await.expect(200);
+    memdeck.api.change("/buckets/shop", json!({"quota_mb": 3})).await;
     let after = memdeck.usage_where("shop", |_, bytes| bytes <= 3 * MB).await;
     assert!(after["bytes"].as_u64() > Some(3 * MB * 9 / 10));
-    assert_eq!(
-        [0..500, 500..3400, 4200..6000].map(|keys| hits(&bucket, "k", keys)),
-        [500, 0, 1800]
-    );
+    let found = [0..500, 500..3400, 4200..6000].map(|keys| hits(&bucket, "k", keys));
+    assert_eq!(found, [500, 0, 1800]);
 
     let (items, evictions) =
         (after["items"].as_u64().unwrap(), after["evictions"].as_u64().unwrap());
     assert_eq!(items + evictions, 6000);
     assert_eq!(memdeck.api.read("/tenants/default").await["usage"], after);
     let points = memdeck.await_samples("/buckets/shop").await;
-    assert_eq!(
-        (sum(&points, "evictions"), &points.last().unwrap()["items"]),
-        (evictions, &after["items"])
-    );
-    assert_eq!(sum(&memdeck.await_samples("/clusters/default").await, "deletes"), 0);
+    assert_eq!(sum(&points, "evictions"), evictions);
+    assert_eq!(&points.last().unwrap()["items"], &after["items"]);
+    assert_eq!(sum(&memdeck.await_samples(CLUSTER).await, "deletes"), 0);
 }
 
 #[tokio::test]
 async fn garbage_is_reclaimed_guests_are_counted_and_kept_and_an_idle_node_is_left_alone() {
     let (memdeck, nodes) = Memdeck::with_nodes(1).await;
-    let [flushed, deleted, kept] = [
-        memdeck.create_bucket("a").await,
-        memdeck.create_bucket("b").await,
-        memdeck.create_bucket("c").await,
-    ];
+    let (flushed, deleted) = (memdeck.create_bucket("a").await, memdeck.create_bucket("b").await);
+    let kept = memdeck.create_bucket("c").await;
     let mut direct = Client::connect(nodes[0].port());
     (0..7).for_each(|n| direct.set(&format!("guest{n}"), "v"));
     for bucket in [&flushed, &deleted, &kept] {
         pour(bucket, |n| format!("k{n}"), 100, 10);
     }
     let found = memdeck.split_where(|usage| usage["split"]["buckets"]["items"] == 300).await;
-    let bytes =
-        ["buckets", "outside"].map(|whose| found["split"][whose]["bytes"].as_u64().unwrap());
-    assert_eq!(
-        (&found["nodes"][0]["split"]["outside"]["items"], bytes[0] + bytes[1]),
-        (&json!(7), direct.stat("bytes"))
-    );
+    let bytes = ["buckets", "outside"].map(|it| found["split"][it]["bytes"].as_u64().unwrap());
+    assert_eq!(found["nodes"][0]["split"]["outside"]["items"], json!(7));
+    assert_eq!(bytes[0] + bytes[1], direct.stat("bytes"));
 
     memdeck.api.post("/buckets/a/flush", json!({})).await.expect(200);
     memdeck.api.delete("/buckets/b").await.expect(200);
-    memdeck
-        .split_where(|usage| {
-            usage["split"]["buckets"]["items"] == 100 && usage["split"]["garbage"]["items"] == 0
-        })
-        .await;
+    let items = |it: &Value| ["buckets", "garbage"].map(|of| it["split"][of]["items"].as_u64());
+    memdeck.split_where(|usage| items(usage) == [Some(100), Some(0)]).await;
     assert_eq!((direct.stat("curr_items"), hits(&kept, "k", 0..100)), (107, 100));
 
     eventually("sweeps stop", async || {
         let usage = memdeck.api.read("/clusters/default/usage").await;
         let swept_at: chrono::DateTime<chrono::Utc> =
             usage["nodes"][0]["swept_at"].as_str()?.parse().ok()?;
-        ((chrono::Utc::now() - swept_at).num_seconds() >= 6).then_some(())
+        ((Utc::now() - swept_at).num_seconds() >= 6).then_some(())
     })
     .await;
 }
 
 #[tokio::test]
 async fn a_node_without_key_dumps_is_shown_as_unable_and_refuses_no_store() {
-    let memdeck = Memdeck::start().await;
-    let node = Memcached::builder().args(["-X"]).start().unwrap();
-    memdeck.add_node(&node).await;
-    let bucket = memdeck.create_bucket_with(json!({"name": "shop", "quota_mb": 1})).await;
+    let (memdeck, _node) = Memdeck::with_node(|| node_with(&["-X"])).await;
+    let bucket = memdeck.create_sized("shop", 1).await;
     let usage = memdeck.split_where(|usage| usage["nodes"][0]["problem"].is_string()).await;
-    assert!(
-        usage["split"].is_null()
-            && usage["nodes"][0]["problem"].as_str().unwrap().contains("cannot be enforced")
-    );
+    assert!(usage["split"].is_null());
+    assert!(usage["nodes"][0]["problem"].text().contains("cannot be enforced"));
     assert_eq!(pour(&bucket, |n| format!("k{n}"), 100, 100_000), 0);
 }
 
 #[tokio::test]
 async fn concurrent_creations_cannot_together_exceed_a_quota() {
     let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
-    memdeck.api.post("/tenants", json!({"name": "acme", "quota_mb": 18})).await.expect(201);
+    memdeck.api.create("/tenants", json!({"name": "acme", "quota_mb": 18})).await;
     for (tenant, fit) in [("acme", 3), ("default", 7)] {
         let mut calls = tokio::task::JoinSet::new();
         for n in 0..10 {
@@ -293,10 +264,8 @@ async fn concurrent_creations_cannot_together_exceed_a_quota() {
 #[tokio::test]
 async fn only_an_admin_allows_overcommit_and_the_cluster_says_when_quotas_do_not_fit() {
     let (memdeck, _nodes) = Memdeck::with_nodes(2).await;
-    memdeck.create_bucket_with(json!({"name": "shop", "quota_mb": 100})).await;
-    let warns = async || {
-        memdeck.api.read("/clusters/default/resilience").await.to_string().contains("add up to")
-    };
+    memdeck.create_sized("shop", 100).await;
+    let warns = async || memdeck.api.read(RESILIENCE).await.to_string().contains("add up to");
     assert!(!warns().await);
     memdeck.api.post("/nodes/1/failover", json!({})).await.expect(200);
     assert!(warns().await);
@@ -304,19 +273,15 @@ async fn only_an_admin_allows_overcommit_and_the_cluster_says_when_quotas_do_not
     let operator = memdeck.api_as("operator", None).await;
     let more = json!({"name": "more", "quota_mb": 1});
     operator.post("/buckets", more.clone()).await.refused(409, "quota_mb", "overcommit");
-    operator.patch("/clusters/default", json!({"overcommit": true})).await.refused(
-        403,
-        "overcommit",
-        "admin",
-    );
-    memdeck.api.patch("/clusters/default", json!({"overcommit": true})).await.expect(200);
-    operator.post("/buckets", more).await.expect(201);
+    operator.patch(CLUSTER, json!({"overcommit": true})).await.refused(403, "overcommit", "admin");
+    memdeck.api.change(CLUSTER, json!({"overcommit": true})).await;
+    operator.create("/buckets", more).await;
 }
 
 #[tokio::test]
 async fn quotas_hold_while_postgres_is_down_and_the_evictions_are_counted_afterwards() {
     let (mut memdeck, nodes) = Memdeck::with_nodes(1).await;
-    let bucket = memdeck.create_bucket_with(json!({"name": "shop", "quota_mb": 2})).await;
+    let bucket = memdeck.create_sized("shop", 2).await;
     bucket.client().set("first", "v");
     memdeck.usage_where("shop", |items, _| items == 1).await;
     memdeck.postgres.stop();
@@ -327,8 +292,6 @@ async fn quotas_hold_while_postgres_is_down_and_the_evictions_are_counted_afterw
     let left = direct.stat("curr_items");
     memdeck.postgres.restart().unwrap();
     memdeck.api.await_ready().await;
-    assert_eq!(
-        memdeck.usage_where("shop", |items, _| items == left).await["evictions"],
-        stored - left
-    );
+    let found = &memdeck.usage_where("shop", |items, _| items == left).await["evictions"];
+    assert_eq!(found, stored - left);
 }

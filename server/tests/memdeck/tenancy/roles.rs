@@ -1,8 +1,6 @@
 //! Every REST route, as everyone.
 
-use serde_json::{Value, json};
-
-use crate::harness::{Api, Memdeck};
+use crate::prelude::*;
 
 /// Who may call a route, besides an admin.
 #[derive(Clone, Copy)]
@@ -46,129 +44,61 @@ fn expected(route: &str) -> (Open, Value) {
         "post /gateway/report" => {
             json!({"gateway": "g", "run": 1, "sent_at": "2026-01-01T00:00:00Z", "seconds": []})
         }
-        "post /gateway/follow" => json!({
-            "gateway": gateway, "installation": "", "received": 0, "acknowledged": 0, "released": 0,
-            "problems": [], "leaving": true,
-        }),
+        "post /gateway/follow" => first_position(gateway, true),
         _ => json!({}),
     };
-    let open = match route {
-        "get /tokens"
-        | "get /diagnostics"
-        | "post /tokens"
-        | "delete /tokens/{id}"
-        | "get /users"
-        | "post /users"
-        | "patch /users/{name}"
-        | "delete /users/{name}"
-        | "post /users/{name}/invitation"
-        | "delete /users/{name}/logins"
-        | "post /tenants"
-        | "patch /tenants/{name}"
-        | "delete /tenants/{name}" => ToAdmins,
-
-        "post /clusters"
-        | "patch /clusters/{cluster}"
-        | "delete /clusters/{cluster}"
-        | "post /clusters/{cluster}/nodes"
-        | "post /clusters/{cluster}/import-previews"
-        | "post /clusters/{cluster}/imports"
-        | "post /clusters/{cluster}/previews"
-        | "post /clusters/{cluster}/rebalances"
-        | "post /probes"
-        | "patch /nodes/{id}"
-        | "delete /nodes/{id}"
-        | "post /nodes/{id}/failover"
-        | "post /nodes/{id}/rejoin"
-        | "patch /operations/{id}"
-        | "post /operations/{id}/cancel"
-        | "post /operations/{id}/pause"
-        | "post /operations/{id}/resume"
-        | "delete /gateways/{id}" => ToOperators,
-
-        "get /clusters"
-        | "get /clusters/{cluster}"
-        | "get /clusters/{cluster}/nodes"
-        | "get /clusters/{cluster}/operations"
-        | "get /clusters/{cluster}/removed-nodes"
-        | "get /clusters/{cluster}/resilience"
-        | "get /clusters/{cluster}/stats"
-        | "get /clusters/{cluster}/usage"
-        | "get /nodes/{id}"
-        | "get /nodes/{id}/settings"
-        | "get /nodes/{id}/stats"
-        | "get /nodes/{id}/stop-preview"
-        | "get /operations/{id}"
-        | "get /consoles"
-        | "get /system"
-        | "get /gateways" => ToViewers,
-
-        "get /clusters/{cluster}/findings"
-        | "get /clusters/{cluster}/top-keys"
-        | "get /nodes/{id}/top-keys" => ToViewers,
-        "get /buckets/{name}/sizing" | "get /buckets/{name}/top-keys" => ToOwnViewers,
-
-        "get /alerts" | "get /alert-rules" | "get /channels" | "get /deliveries" => ToViewers,
-        "get /silences" => ToViewers,
-        "delete /silences/{id}" => ToOperators,
-        "post /alerts/{id}/acknowledge"
-        | "post /alerts/{id}/silence"
-        | "post /alert-rules"
-        | "patch /alert-rules/{id}"
-        | "delete /alert-rules/{id}"
-        | "post /channels"
-        | "patch /channels/{id}"
-        | "delete /channels/{id}"
-        | "patch /system/heartbeat"
-        | "delete /system/heartbeat"
-        | "post /channels/{id}/test" => ToOperators,
-
-        "get /nodes/{id}/slabs" => ToViewers,
-        "get /clusters/{cluster}/outside-keys" | "post /clusters/{cluster}/outside-keys/delete" => {
-            ToOperators
-        }
-        "get /nodes/{id}/key"
-        | "post /nodes/{id}/key"
-        | "delete /nodes/{id}/key"
-        | "get /nodes/{id}/value"
-        | "post /nodes/{id}/key-jobs"
-        | "get /nodes/{id}/capture"
-        | "post /nodes/{id}/capture"
-        | "delete /nodes/{id}/capture" => ToOperators,
-        "get /buckets/{name}/key"
-        | "get /buckets/{name}/contents"
-        | "post /buckets/{name}/key-jobs" => ToOwnViewers,
-        "post /buckets/{name}/key" | "delete /buckets/{name}/key" | "get /buckets/{name}/value" => {
-            ToOwners
-        }
-        "get /key-jobs/{id}" | "get /key-jobs/{id}/keys" | "post /key-jobs/{id}/cancel" => {
-            ToAllViewers
-        }
-
-        "post /gateway/follow"
-        | "post /gateway/report"
-        | "post /gateway/flush"
-        | "post /gateway/publish"
-        | "post /gateway/poll"
-        | "post /gateway/fence"
-        | "post /gateway/dump"
-        | "post /gateway/sweep" => ToGateways,
-
-        "patch /buckets/{name}"
-        | "delete /buckets/{name}"
-        | "post /buckets/{name}/secret"
-        | "delete /buckets/{name}/old-secret"
-        | "post /tenants/{name}/flush" => ToOwners,
-        "post /buckets/{name}/flush" => ToOwnersAndSecret,
-        "get /buckets/{name}/cached-names" => ToOwnViewers,
-        "get /buckets/{name}/connection" => ToOwnViewers,
-        "get /buckets/{name}" | "get /buckets/{name}/stats" | "get /tenants/{name}" => ToOwnViewers,
-        "get /tenants/{name}/stats" => ToOwnViewers,
-        "get /applications/{name}/stats" => ToAllViewers,
-        "post /dry-runs" => ToAllManagers,
-        "post /buckets" | "post /applications/{name}/flush" => ToAllManagers,
-        "get /buckets" | "get /tenants" | "get /applications" | "get /events"
-        | "get /events.csv" => ToAllViewers,
+    // The path up to its parameter, and the method with the rest of the path.
+    let (method, path) = route.split_once(' ').unwrap();
+    let (subject, rest) = path.split_at(path.find('}').map_or(path.len(), |at| at + 1));
+    let open = match (subject, format!("{method} {rest}").trim_end()) {
+        ("/alert-rules" | "/channels" | "/clusters" | "/probes", "post") => ToOperators,
+        ("/alert-rules" | "/alerts" | "/channels" | "/clusters" | "/consoles", "get") => ToViewers,
+        ("/alert-rules/{id}" | "/system/heartbeat", "patch" | "delete") => ToOperators,
+        ("/alerts/{id}", "post /acknowledge" | "post /silence") => ToOperators,
+        ("/applications" | "/buckets" | "/events" | "/events.csv", "get") => ToAllViewers,
+        ("/applications/{name}", "post /flush") => ToAllManagers,
+        ("/applications/{name}", "get /stats") => ToAllViewers,
+        ("/buckets" | "/dry-runs", "post") => ToAllManagers,
+        ("/buckets/{name}", "get /sizing" | "get /top-keys" | "get /key") => ToOwnViewers,
+        ("/buckets/{name}", "get /contents" | "post /key-jobs") => ToOwnViewers,
+        ("/buckets/{name}", "get /cached-names" | "get /connection" | "get") => ToOwnViewers,
+        ("/buckets/{name}", "get /stats") => ToOwnViewers,
+        ("/buckets/{name}", "post /key" | "delete /key" | "get /value" | "patch") => ToOwners,
+        ("/buckets/{name}", "delete" | "post /secret" | "delete /old-secret") => ToOwners,
+        ("/buckets/{name}", "post /flush") => ToOwnersAndSecret,
+        ("/channels/{id}", "patch" | "delete" | "post /test") => ToOperators,
+        ("/clusters/{cluster}", "patch" | "delete" | "post /nodes") => ToOperators,
+        ("/clusters/{cluster}", "post /import-previews" | "post /imports") => ToOperators,
+        ("/clusters/{cluster}", "post /previews" | "post /rebalances") => ToOperators,
+        ("/clusters/{cluster}", "get /outside-keys" | "post /outside-keys/delete") => ToOperators,
+        ("/clusters/{cluster}", "get" | "get /nodes" | "get /operations") => ToViewers,
+        ("/clusters/{cluster}", "get /removed-nodes" | "get /resilience") => ToViewers,
+        ("/clusters/{cluster}", "get /stats" | "get /usage" | "get /findings") => ToViewers,
+        ("/clusters/{cluster}", "get /top-keys") => ToViewers,
+        ("/deliveries" | "/gateways" | "/operations/{id}" | "/silences", "get") => ToViewers,
+        ("/diagnostics", "get") => ToAdmins,
+        ("/gateway/dump" | "/gateway/fence" | "/gateway/flush", "post") => ToGateways,
+        ("/gateway/follow" | "/gateway/poll" | "/gateway/publish", "post") => ToGateways,
+        ("/gateway/report" | "/gateway/sweep", "post") => ToGateways,
+        ("/gateways/{id}" | "/silences/{id}", "delete") => ToOperators,
+        ("/key-jobs/{id}", "get" | "get /keys" | "post /cancel") => ToAllViewers,
+        ("/nodes/{id}", "patch" | "delete" | "post /failover" | "post /rejoin") => ToOperators,
+        ("/nodes/{id}", "get /key" | "post /key" | "delete /key" | "get /value") => ToOperators,
+        ("/nodes/{id}", "post /key-jobs" | "get /capture" | "post /capture") => ToOperators,
+        ("/nodes/{id}", "delete /capture") => ToOperators,
+        ("/nodes/{id}", "get" | "get /settings" | "get /stats" | "get /stop-preview") => ToViewers,
+        ("/nodes/{id}", "get /top-keys" | "get /slabs") => ToViewers,
+        ("/operations/{id}", "patch" | "post /cancel" | "post /pause") => ToOperators,
+        ("/operations/{id}", "post /resume") => ToOperators,
+        ("/system", "get") => ToViewers,
+        ("/tenants", "post") => ToAdmins,
+        ("/tenants", "get") => ToAllViewers,
+        ("/tenants/{name}", "patch" | "delete") => ToAdmins,
+        ("/tenants/{name}", "get" | "get /stats") => ToOwnViewers,
+        ("/tenants/{name}", "post /flush") => ToOwners,
+        ("/tokens" | "/users", "get" | "post") => ToAdmins,
+        ("/tokens/{id}", "delete") => ToAdmins,
+        ("/users/{name}", "patch" | "delete" | "post /invitation" | "delete /logins") => ToAdmins,
         _ => panic!("{route} has no expected result"),
     };
     (open, body)
@@ -212,10 +142,8 @@ async fn every_route_gives_each_caller_the_expected_result() {
         ("another secret", admin.with_token(Some(&store.secret))),
     ];
     for role in memdeck_model::people::Role::ALL {
-        callers.push((
-            role.as_str(),
-            memdeck.api_as(role.as_str(), role.needs_tenant().then_some("acme")).await,
-        ));
+        let api = memdeck.api_as(role.as_str(), role.needs_tenant().then_some("acme")).await;
+        callers.push((role.as_str(), api));
     }
 
     let mut calls = 0;
@@ -230,15 +158,12 @@ async fn every_route_gives_each_caller_the_expected_result() {
                 "applications" => "web",
                 _ => "none",
             };
-            let path = template
-                .replace("{cluster}", "default")
-                .replace("{name}", name)
-                .replace("{id}", "999");
+            let path = template.replace("{cluster}", "default");
+            let path = path.replace("{name}", name).replace("{id}", "999");
             for (caller, api) in &callers {
                 if name == "doomed" {
-                    admin
-                        .post("/buckets", json!({"name": name, "tenant": "acme", "quota_mb": 1}))
-                        .await;
+                    let request = json!({"name": name, "tenant": "acme", "quota_mb": 1});
+                    admin.post("/buckets", request).await;
                 }
                 let status =
                     api.send(&method.to_uppercase(), &path, Some(body.to_string())).await.status;
@@ -273,24 +198,15 @@ async fn a_tenant_sees_and_flushes_only_its_own() {
     assert_eq!(buckets[1].client().get("k"), None);
 
     for list in ["/buckets", "/tenants", "/applications", "/events"] {
-        let (own, all) = (
-            Value::from(acme.items(list).await).to_string(),
-            Value::from(memdeck.api.items(list).await).to_string(),
-        );
-        assert!(
-            own.contains("acme")
-                && !own.contains("bolt")
-                && !own.contains("127.0.0.1")
-                && all.contains("bolt"),
-            "{own}"
-        );
+        let own = Value::from(acme.items(list).await).to_string();
+        let all = Value::from(memdeck.api.items(list).await).to_string();
+        assert!(own.contains("acme") && !own.contains("bolt"), "{own}");
+        assert!(!own.contains("127.0.0.1") && all.contains("bolt"), "{own}");
     }
-    assert!(
-        acme.items("/buckets?tenant=bolt").await.is_empty()
-            && acme.items("/events?search=store").await.is_empty()
-    );
+    assert!(acme.items("/buckets?tenant=bolt").await.is_empty());
+    assert!(acme.items("/events?search=store").await.is_empty());
     let web = memdeck.api.items("/applications").await.remove(0);
-    assert_eq!((&web["tenants"], &web["quota_mb"]), (&json!(["acme", "bolt"]), &json!(16)));
+    assert_fields(&web, json!({"tenants": ["acme", "bolt"], "quota_mb": 16}));
     assert_eq!(acme.items("/applications").await[0]["quota_mb"], 8);
 }
 
@@ -299,22 +215,14 @@ async fn a_tenant_admin_works_within_the_quota_and_cannot_change_operator_only_s
     let (memdeck, _nodes) = Memdeck::with_nodes(1).await;
     let [shop, _] = memdeck.add_two_tenants().await;
     let acme = memdeck.api_as("tenant-admin", Some("acme")).await;
-    acme.post("/buckets", json!({"name": "more", "quota_mb": 13})).await.refused(
-        409,
-        "quota_mb",
-        "room for 12 MB",
-    );
-    acme.post("/buckets", json!({"name": "more", "quota_mb": 12})).await.expect(201);
+    let body = json!({"name": "more", "quota_mb": 13});
+    acme.post("/buckets", body).await.refused(409, "quota_mb", "room for 12 MB");
+    acme.create("/buckets", json!({"name": "more", "quota_mb": 12})).await;
     assert_eq!(acme.read("/buckets/more").await["tenant"], "acme");
-    acme.post("/buckets", json!({"name": "x", "quota_mb": 1, "tenant": "bolt"}))
-        .await
-        .refused(403, "tenant", "operator");
+    let body = json!({"name": "x", "quota_mb": 1, "tenant": "bolt"});
+    acme.post("/buckets", body).await.refused(403, "tenant", "operator");
 
-    memdeck
-        .api
-        .patch("/buckets/shop", json!({"limits": {"ops_per_second": 1000}}))
-        .await
-        .expect(200);
+    memdeck.api.change("/buckets/shop", json!({"limits": {"ops_per_second": 1000}})).await;
     for (change, field) in [
         (json!({"tenant": "default"}), "tenant"),
         (json!({"port": null}), "port"),
@@ -326,12 +234,11 @@ async fn a_tenant_admin_works_within_the_quota_and_cannot_change_operator_only_s
     }
     let ttls = |default: u32| json!({"limits": {"ops_per_second": 1000, "max_ttl_seconds": 60, "default_ttl_seconds": default}});
     acme.patch("/buckets/shop", ttls(61)).await.refused(422, "limits.default_ttl_seconds", "60");
-    acme.patch("/buckets/shop", ttls(30)).await.expect(200);
+    acme.change("/buckets/shop", ttls(30)).await;
 
-    memdeck.api.patch("/buckets/shop", json!({"mode": "suspended"})).await.expect(200);
-    acme.patch("/buckets/shop", json!({"mode": "read-write"}))
-        .await
-        .refused(403, "mode", "operator");
+    memdeck.api.change("/buckets/shop", json!({"mode": "suspended"})).await;
+    let edit = json!({"mode": "read-write"});
+    acme.patch("/buckets/shop", edit).await.refused(403, "mode", "operator");
     acme.delete("/buckets/shop").await.refused(403, "mode", "operator");
     let script = memdeck.api.with_token(Some(&shop.secret));
     script.post("/buckets/shop/flush", json!({})).await.refused(409, "mode", "suspended");

@@ -1,18 +1,11 @@
 //! Whose an event is.
 
-use memdeck_local::Signal;
-use memdeck_model::people::Role;
-use serde_json::{Value, json};
-
-use crate::{
-    harness::{Api, Memdeck, browser::Browser},
-    scripting::shell::Shell,
-};
+use crate::prelude::*;
 
 /// The kinds of the events that `query` finds, oldest first.
 async fn kinds(api: &Api, query: &str) -> Vec<String> {
     let events: Vec<Value> = api.items(&format!("/events?{query}")).await;
-    events.iter().rev().map(|event| event["kind"].as_str().unwrap().to_owned()).collect()
+    events.iter().rev().map(|event| event["kind"].text().to_owned()).collect()
 }
 
 #[tokio::test]
@@ -22,8 +15,8 @@ async fn a_buckets_events_are_all_that_touched_it_and_none_of_an_earlier_one_of_
     let browser = Browser::of(&memdeck, "dev", Role::Admin, None).await;
     let shown = async || {
         let frame: Value = browser.feed("/buckets/shop").await.frame().await.unwrap();
-        let events = frame["data"]["Ok"]["page"]["tab"]["events"].as_array().unwrap().iter().rev();
-        events.map(|event| event["kind"].as_str().unwrap().to_owned()).collect::<Vec<String>>()
+        let events = frame["data"]["Ok"]["page"]["tab"]["events"].list().iter().rev();
+        events.map(|event| event["kind"].text().to_owned()).collect::<Vec<String>>()
     };
     api.post("/buckets/shop/key", json!({"key": "k", "value": "v"})).await.expect(204);
     api.delete("/buckets/shop/key?key=k").await.expect(204);
@@ -56,32 +49,28 @@ async fn a_tenant_or_cluster_has_its_own_events_and_all_clusters_can_be_searched
         ("/tenants", "tenant", json!({"quota_mb": 77})),
         ("/clusters", "cluster", json!({"down_after_seconds": 17})),
     ] {
-        api.post(list, json!({"name": "eu"})).await.expect(201);
-        api.patch(&format!("{list}/eu"), change).await.expect(200);
+        api.create(list, json!({"name": "eu"})).await;
+        api.change(&format!("{list}/eu"), change).await;
         api.delete(&format!("{list}/eu")).await.expect(204);
         assert_eq!(kinds(api, &format!("kind={kind}&subject=eu")).await.len(), 3);
-        api.post(list, json!({"name": "eu"})).await.expect(201);
+        api.create(list, json!({"name": "eu"})).await;
     }
     assert_eq!(kinds(api, "subject=eu").await, ["tenant.created", "cluster.created"]);
     assert!(kinds(api, "cluster=eu&kind=cluster.changed").await.is_empty());
-    api.patch("/tenants/eu", json!({"name": "europe"})).await.expect(200);
+    api.change("/tenants/eu", json!({"name": "europe"})).await;
     assert_eq!(kinds(api, "subject=europe").await, ["tenant.created", "tenant.changed"]);
 
     let browser = Browser::of(&memdeck, "dev", Role::Admin, None).await;
     for (scope, count) in [("", 0), ("&cluster=eu", 1), ("&view=all", 2)] {
         let query = format!("?search=cluster.created{scope}");
         let frame: Value = browser.feed(&format!("/events{query}")).await.frame().await.unwrap();
-        assert_eq!(
-            frame["data"]["Ok"]["page"]["events"].as_array().unwrap().len(),
-            count,
-            "{scope}"
-        );
+        assert_eq!(frame["data"]["Ok"]["page"]["events"].list().len(), count, "{scope}");
         let csv: String = browser.get(&format!("/events.csv{query}")).await.text().await.unwrap();
         assert_eq!(csv.lines().count(), 1 + count, "{csv}");
     }
     let listed =
         Shell::of(&memdeck).json("events --cluster default --all-clusters --kind cluster.created");
-    assert_eq!(listed["items"].as_array().unwrap().len(), 2);
+    assert_eq!(listed["items"].list().len(), 2);
 }
 
 /// A cluster and a bucket that were each deleted and made again. The bucket `1` has a node's id
@@ -114,21 +103,16 @@ async fn stored_events_are_given_to_the_bucket_and_the_cluster_that_they_were_of
     let mut memdeck = Memdeck::start().await;
     memdeck.stop(Signal::SIGTERM);
     let mut db = memdeck.database().await;
-    let empty = sqlx::raw_sql("drop schema public cascade; create schema public");
-    empty.execute(&mut db).await.unwrap();
+    execute(&mut db, "drop schema public cascade; create schema public").await;
     sqlx::migrate!("../migrations").run_to(12, &mut db).await.unwrap();
-    sqlx::raw_sql(EARLIER).execute(&mut db).await.unwrap();
+    execute(&mut db, EARLIER).await;
     memdeck.start_again().await;
 
     let api = &memdeck.api;
-    assert_eq!(
-        kinds(api, "bucket=shop").await,
-        ["bucket.created", "key.deleted", "tenant.flushed", "application.flushed"]
-    );
-    assert_eq!(
-        kinds(api, "bucket=1").await,
-        ["bucket.created", "bucket.changed", "application.flushed"]
-    );
+    let expected = ["bucket.created", "key.deleted", "tenant.flushed", "application.flushed"];
+    assert_eq!(kinds(api, "bucket=shop").await, expected);
+    let expected = ["bucket.created", "bucket.changed", "application.flushed"];
+    assert_eq!(kinds(api, "bucket=1").await, expected);
     assert_eq!(kinds(api, "subject=eu").await, ["cluster.created"]);
     assert!(kinds(api, "cluster=eu&kind=node").await.is_empty());
     assert_eq!(kinds(api, "cluster=default&kind=key").await.len(), 3);

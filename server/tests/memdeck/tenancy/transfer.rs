@@ -1,11 +1,6 @@
 //! Giving a bucket to another tenant.
 
-use serde_json::{Value, json};
-
-use crate::{
-    harness::{Client, Memdeck},
-    scripting::shell::Shell,
-};
+use crate::prelude::*;
 
 #[tokio::test]
 async fn a_bucket_changes_hands_with_or_without_its_secret_and_keys_and_both_logs_say_which() {
@@ -14,7 +9,7 @@ async fn a_bucket_changes_hands_with_or_without_its_secret_and_keys_and_both_log
         (memdeck.add_two_tenants().await, &memdeck.api, Shell::of(&memdeck));
     let acme = memdeck.api_as("tenant-admin", Some("acme")).await;
     let bolt = memdeck.api_as("tenant-admin", Some("bolt")).await;
-    let log_in = |secret: &str| Client::log_in(memdeck.launch.gateway_port, "shop", secret);
+    let log_in = |secret: &str| memdeck.log_in("shop", secret);
     let mut old: Client = log_in(&shop.secret).unwrap();
     old.set("k", "acme's");
 
@@ -27,10 +22,8 @@ async fn a_bucket_changes_hands_with_or_without_its_secret_and_keys_and_both_log
     ] {
         let events: Vec<Value> = tenant.items("/events?bucket=shop").await;
         let message = format!("{message} It keeps its keys, and its old secret still works.");
-        assert_eq!(
-            json!([events[0]["message"], events[0]["severity"]]),
-            json!([message, "warning"])
-        );
+        let expected = json!([message, "warning"]);
+        assert_eq!(json!([events[0]["message"], events[0]["severity"]]), expected);
         assert!(!json!(events).to_string().contains(other), "{events:?}");
     }
 
@@ -43,20 +36,16 @@ async fn a_bucket_changes_hands_with_or_without_its_secret_and_keys_and_both_log
     assert_eq!(old.get("k").as_deref(), Some("acme's"));
 
     // A secret in its grace period ends too.
-    let rotated: Value =
+    let rotated =
         bolt.post("/buckets/shop/secret", json!({"grace_seconds": 3600})).await.expect(200);
-    let changed: Value = api.patch("/buckets/shop", back).await.expect(200);
-    let secret: &str = changed["secret"].as_str().unwrap();
-    assert!(
-        log_in(&shop.secret).is_none() && log_in(rotated["secret"].as_str().unwrap()).is_none()
-    );
+    let changed: Value = api.change("/buckets/shop", back).await;
+    let secret: &str = changed["secret"].text();
+    assert!(log_in(&shop.secret).is_none() && log_in(rotated["secret"].text()).is_none());
     assert_eq!(old.ask("get k"), "");
     let mut new: Client = log_in(secret).unwrap();
     assert_eq!(new.get("k"), None);
-    assert_eq!(
-        bolt.items("/events").await[0]["message"],
-        "Took the bucket shop from the tenant bolt. It was flushed, and has a new secret."
-    );
+    let took = "Took the bucket shop from the tenant bolt. It was flushed, and has a new secret.";
+    assert_eq!(bolt.items("/events").await[0]["message"], took);
     assert!(!format!("{:?}{}", api.items("/events").await, memdeck.log()).contains(secret));
 
     new.set("k", "kept");

@@ -8,7 +8,7 @@ use std::{
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::harness::{ADMIN_TOKEN, BINARY, Memdeck};
+use super::{ADMIN_TOKEN, BINARY, Memdeck};
 
 pub struct Shell {
     /// The working folder.

@@ -1,0 +1,14 @@
+//! The names that most tests use.
+
+pub use chrono::{TimeDelta, Utc};
+pub use memdeck_local::{Authority, Memcached, PrivatePostgres, Signal, free_port};
+pub use memdeck_model::people::Role;
+pub use serde_json::{Value, json};
+pub use tempfile::{TempDir, tempdir};
+
+pub use crate::harness::{
+    ADMIN_PASSWORD, ADMIN_TOKEN, Api, BINARY, Bucket, CLUSTER, Client, Memdeck, NODES, OPERATIONS,
+    PATIENCE, REBALANCES, RESILIENCE, Reply, Run, Shell, Unwrapped, assert_fields, assert_row,
+    browser::Browser, eventually, execute, first_position, node_of, node_with, sum, time, until,
+    web_client,
+};
