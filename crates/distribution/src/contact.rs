@@ -14,6 +14,8 @@ pub struct GatewayContact {
     /// False for one that is only remembered from before this control server started.
     pub heard: bool,
     pub stopped: bool,
+    /// Whether it has called, and is too old to move a bucket.
+    pub is_outdated: bool,
     pub last_contact_at: DateTime<Utc>,
     pub problems: Vec<String>,
     /// The nodes that answer it.

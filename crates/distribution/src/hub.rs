@@ -96,6 +96,10 @@ impl Hub {
         self.state.borrow().holding_up(version, kind, Instant::now())
     }
 
+    pub fn outdated(&self) -> Vec<String> {
+        self.state.borrow().outdated()
+    }
+
     pub fn excused(&self, kind: OperationKind) -> Vec<String> {
         self.state.borrow().excused(kind, Instant::now())
     }

@@ -10,11 +10,12 @@ use std::{
 use chrono::{DateTime, Utc};
 use memdeck_model::{
     gateways::Applied,
+    limits::BucketMode,
     link::{BucketStats, CONTACT_LIMIT, Position, SweepUsage, Update, UsageReport},
     names::{BucketId, ClusterId},
     operations::OperationKind,
     problem::Problem,
-    routing::Snapshot,
+    routing::{BucketRoute, Snapshot},
 };
 
 use crate::{clones, contact::GatewayContact};
@@ -100,6 +101,7 @@ impl Rollout {
             awaited_until: (!position.leaving).then(|| now + CONTACT_LIMIT),
             heard: true,
             stopped: position.leaving,
+            is_outdated: !position.moves_buckets,
             last_contact_at: time,
             problems: position.problems.clone(),
             reaches: position.reaches.clone(),
@@ -122,13 +124,29 @@ impl Rollout {
         };
         Update {
             snapshot: (self.snapshot.version > position.received)
-                .then(|| Arc::clone(&self.snapshot)),
+                .then(|| self.snapshot_for(&position)),
             released: self.released,
             usage_version: self.report_version,
             sweeps: self.sweeps.values().filter(|it| is_news(it.version)).cloned().collect(),
             usage: self.usage.values().filter(|it| is_news(it.version)).cloned().collect(),
             new_id,
         }
+    }
+
+    /// A gateway that would misplace a bucket's keys is told that the bucket is suspended.
+    fn snapshot_for(&self, position: &Position) -> Arc<Snapshot> {
+        let mut snapshot: Arc<Snapshot> = Arc::clone(&self.snapshot);
+        if !position.moves_buckets && snapshot.buckets.iter().any(BucketRoute::needs_bucket_moves) {
+            let buckets = Arc::make_mut(&mut snapshot).buckets.iter_mut();
+            buckets.filter(|it| it.needs_bucket_moves()).for_each(|it| it.mode = BucketMode::Suspended);
+        }
+        snapshot
+    }
+
+    /// Names the running gateways that are too old to move a bucket.
+    pub fn outdated(&self) -> Vec<String> {
+        let outdated = self.contacts.values().filter(|it| it.is_outdated && !it.stopped);
+        outdated.map(|contact| contact.identity.name.clone()).collect()
     }
 
     /// The newest version that every gateway in contact has acknowledged.
@@ -268,6 +286,21 @@ mod tests {
         assert!(last.has_advanced && rollout.release(now, false) && rollout.is_unanimous(2, &[]));
         assert!(rollout.has_news(&last));
         assert_eq!(rollout.answer(last), Update { released: 2, ..Update::default() });
+    }
+
+    #[test]
+    fn a_gateway_that_cannot_move_buckets_is_sent_those_that_move_as_suspended() {
+        let moving = BucketRoute { slot_seed: Some(1), ..BucketRoute::default() };
+        let buckets = vec![moving, BucketRoute::default()];
+        for (moves_buckets, mode) in [(false, BucketMode::Suspended), (true, BucketMode::ReadWrite)] {
+            let mut rollout = Rollout::default();
+            rollout.publish(Snapshot { version: 1, buckets: buckets.clone(), ..Snapshot::default() });
+            let position = Position { moves_buckets, ..Position::default() };
+            let call = rollout.follow(position, Instant::now(), DateTime::default()).unwrap();
+            let sent = rollout.answer(call).snapshot.unwrap();
+            assert_eq!((sent.buckets[0].mode, sent.buckets[1].mode), (mode, BucketMode::ReadWrite));
+            assert_eq!(rollout.outdated().is_empty(), moves_buckets);
+        }
     }
 
     #[test]

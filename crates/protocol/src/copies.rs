@@ -99,6 +99,14 @@ impl<'a> ReplyContext<'a> {
 }
 
 impl<'a> KeyReply<'a> {
+    /// Whether it answers a read that found its item.
+    pub fn is_hit(&self) -> bool {
+        match self {
+            Self::Status(status) => status.outcome == NodeOutcome::Done,
+            other => matches!(other, Self::Hit(_)),
+        }
+    }
+
     /// A node's `VALUE`. A sync's placeholder is a miss.
     #[inline]
     pub fn of_item(item: NodeItem<'a>) -> Self {

@@ -34,7 +34,11 @@ const MAX_BODY: usize = MAX_KEY - MAX_PREFIX;
 const HASH_BYTES: usize = 24;
 const HASHED_HEAD: usize = MAX_BODY - HASH_BYTES / 3 * 4;
 
-/// The slot of a client's key: XXH64, seeded with the bucket's id, of the key or of its `{region}`.
+/// In place of a namespace: the key is stored as the client wrote it, on an old server.
+pub const BARE: u64 = u64::MAX;
+
+/// The slot of a client's key: XXH64 of the key or of its `{region}`. The seed is the bucket's id,
+/// or in a copy of a bucket the original's seed.
 pub fn slot(bucket: i64, key: &[u8]) -> u16 {
     slot_and_hash(bucket, key).0
 }
@@ -74,6 +78,12 @@ pub enum Form {
 }
 
 impl KeyPrefix {
+    /// Appends the key that a client's `key` has in this place, which may be [`BARE`].
+    #[inline]
+    pub fn write_placed_key(self, key: &[u8], out: &mut Vec<u8>) {
+        if self.namespace == BARE { out.extend_from_slice(key) } else { self.write_key(key, out) }
+    }
+
     /// Appends the stored form of a client's `key`.
     pub fn write_key(self, key: &[u8], out: &mut Vec<u8>) {
         // A fold has no early exit, which lets the compiler test many bytes at once.

@@ -11,7 +11,7 @@ use super::{
     buffers::BufferPool,
     client::ClientTable,
     dispatcher::Dispatcher,
-    in_flight::{Continuation, Origin},
+    in_flight::{Continuation, Mirroring, Origin},
     probes::ItemProbes,
     replicator::Replicator,
     reply_writer::{LargeValue, ReplyWriter},
@@ -100,7 +100,8 @@ impl Context {
     pub fn origin(&self, client: usize, ticket: u64, continuation: Continuation) -> Origin {
         let (asked_at, generation, summary) =
             (self.micros, self.router.generation, RequestSummary::default());
-        Origin { client, ticket, asked_at, sent_at: asked_at, summary, generation, continuation }
+        let (sent_at, mirroring) = (asked_at, Mirroring::None);
+        Origin { client, ticket, asked_at, sent_at, summary, generation, continuation, mirroring }
     }
 
     pub fn uptime(&self) -> Duration {

@@ -5,7 +5,7 @@ use std::mem;
 use memdeck_model::limits::{BucketMode, Limits};
 use memdeck_protocol::{
     copies::ReplicaUse,
-    keys::{self, KeyPrefix},
+    keys::{self, BARE, KeyPrefix},
     limits::Lifetimes,
     refusal::{self, Refusal},
     reply::{KeyReply, ReplyContext},
@@ -15,15 +15,15 @@ use memdeck_protocol::{
 use super::{
     client::{ClientConn, Denial},
     context::Context,
-    in_flight::{Continuation, KeyRequest, NodeRequest},
+    in_flight::{Continuation, KeyRequest, Mirroring, NodeRequest},
     quota::{HeadroomVerdict, StoreClaim},
-    replica_choice::{Obstacle, choose_replica, count_unusable},
-    transition::SnapshotTransition,
+    replica_choice::{Obstacle, choose_mirrored, choose_replica, count_unusable},
+    transition::{SlottedKey, SnapshotTransition},
 };
 use crate::{
     messages::ChangeNotice,
     metrics::{CounterKind, RequestSummary},
-    routing::RoutedBucket,
+    routing::{KeyPlace, KeyRoute, RoutedBucket},
 };
 
 /// What became of a request.
@@ -71,7 +71,8 @@ impl ClientConn {
             self.refuse(style, &refusal::UNAUTHENTICATED, &mut cx.pool);
             return Taken::Yes;
         };
-        let (slot, hash) = keys::slot_and_hash(bucket.id.0, key);
+        let (slot, hash) = keys::slot_and_hash(bucket.slot_seed, key);
+        let slotted = SlottedKey(key, slot, cx.time);
         let transition: &SnapshotTransition = &cx.router.transition;
         if cx.out_of_contact {
             return self.fail(request, &refusal::OUT_OF_CONTACT, cx);
@@ -79,16 +80,21 @@ impl ClientConn {
             // A new primary may not have this client's last write yet.
             let access =
                 if self.replies.is_synced() { action.access(style) } else { ReplicaUse::Write };
-            if transition.holds(bucket, slot, cx.time, access) {
+            if transition.holds(bucket, slotted, access) {
                 return self.park(cx);
             } else if action.access(style) == ReplicaUse::Write
-                && transition.is_contested(bucket, slot)
+                && transition.is_contested(bucket, slotted)
             {
                 return self.fail(request, &refusal::OUT_OF_CONTACT, cx);
             }
         }
-        let set = bucket.replica_set(slot);
-        let (target, continuation) = match choose_replica(set, request, &self.replies, cx) {
+        let KeyRoute { deciding: KeyPlace { set, namespace }, mirror, warms } =
+            slotted.route_in(bucket);
+        let (chosen, mirroring) = match mirror {
+            None => (choose_replica(set, request, &self.replies, cx), Mirroring::None),
+            Some(mirror) => choose_mirrored((set, mirror.set), warms, request, &self.replies, cx),
+        };
+        let (target, continuation) = match chosen {
             Ok(chosen) => chosen,
             Err(Obstacle::Full | Obstacle::AwaitsFence) => return self.park(cx),
             Err(Obstacle::Unconnected(target)) => {
@@ -100,10 +106,11 @@ impl ClientConn {
                 return self.fail(request, cause, cx);
             }
         };
-        let place =
-            KeyPrefix { namespace: bucket.namespace_at(cx.time), slot, epoch: target.epoch };
+        let place = KeyPrefix { namespace, slot, epoch: target.epoch };
         let (demand, expiry, copies) = (action.demand(), action.expiry(), set.all.len());
+        // No sweep counts what old servers hold, so no quota can hold there.
         if let Some(demand) = demand
+            && namespace != BARE
             && (bucket.is_limited && demand.extends()
                 || !bucket.metrics.pay(cx.thread, (demand.size(key) * copies) as u64))
         {
@@ -121,11 +128,11 @@ impl ClientConn {
                 }
             }
         }
-        if cx.is_unswept {
+        if cx.is_unswept && namespace != BARE {
             self.measure_removal_or_touch(request, (target, place), cx);
         }
         let mut origin = cx.origin(self.index, self.replies.reserve(), continuation);
-        origin.summary = RequestSummary::new(hash, demand, expiry);
+        (origin.summary, origin.mirroring) = (RequestSummary::new(hash, demand, expiry), mirroring);
         let for_a_copy;
         let action = match continuation {
             Continuation::Read { at_primary: false, .. } => {

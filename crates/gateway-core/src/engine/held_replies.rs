@@ -114,8 +114,12 @@ impl HeldReplies {
         let is_fence_likely = shared.is_in_contact(now) && !shared.fences.is_refused();
         self.failures.retain_mut(|held| {
             let UnansweredWrite { origin, verb, style, write, .. } = held.unanswered;
+            // An old server's keys have no epoch that could be taken away.
+            let can_fence: bool = !write.node.is_old_server();
             let deadline = *held.deadline.get_or_insert_with(|| {
-                shared.fences.fence_write(write, writer.outputs);
+                if can_fence {
+                    shared.fences.fence_write(write, writer.outputs);
+                }
                 now + MAX_HOLD
             });
             let replica = Replica { node: write.node, epoch: write.epoch };
@@ -123,9 +127,9 @@ impl HeldReplies {
             let is_fenced = transition
                 .holds_everywhere(routes, write.bucket, write.slot, |set| !has(set, replica));
             let waits = match held.connection {
-                _ if is_fenced => false,
+                _ if can_fence && is_fenced => false,
                 ConnectionOutcome::Answered => false,
-                ConnectionOutcome::Lost => is_fence_likely && now < deadline,
+                ConnectionOutcome::Lost => can_fence && is_fence_likely && now < deadline,
                 ConnectionOutcome::Silent if now < deadline => true,
                 ConnectionOutcome::Silent => {
                     held.unanswered.delete_when_applied(router);

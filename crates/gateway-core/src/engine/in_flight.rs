@@ -47,6 +47,19 @@ pub struct Origin {
     /// Which of the engine's snapshots the request was routed by.
     pub generation: u32,
     pub continuation: Continuation,
+    pub mirroring: Mirroring,
+}
+
+/// What the key's mirror needs once the request is answered.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Mirroring {
+    /// The key has no mirror.
+    #[default]
+    None,
+    /// Any change.
+    Changes,
+    /// Any change, and the item if it is only read.
+    ChangesAndHits,
 }
 
 /// What an answer may call for, besides a reply.
@@ -155,7 +168,7 @@ impl InFlightQueue {
         let NodeRequest { origin, request: KeyRequest { key, action, style }, place } = *job;
         let notes = self.notes.back();
         let start = notes.len();
-        place.write_key(key, notes);
+        place.write_placed_key(key, notes);
         let stored = &notes[start..];
 
         match (*action, &mut self.open_get, self.entries.back_mut()) {

@@ -21,6 +21,7 @@ mod in_flight;
 mod journal;
 mod link;
 mod link_events;
+mod primary_write;
 mod probes;
 mod quota;
 mod replica_choice;

@@ -8,7 +8,7 @@ use memdeck_protocol::{
 
 use super::{
     context::Context,
-    in_flight::{Continuation, KeyRequest},
+    in_flight::{Continuation, KeyRequest, Mirroring},
     replies::ReplyQueue,
     router::{NodeTarget, Router},
 };
@@ -43,6 +43,43 @@ pub fn choose_replica(
             access => for_a_read(set, action, access, replies, cx),
         },
     }
+}
+
+/// Likewise for a key that has a mirror. With `warms`, a read is to copy its item there.
+#[inline(never)]
+pub fn choose_mirrored(
+    (set, mirror): (&ReplicaSet, &ReplicaSet),
+    warms: bool,
+    KeyRequest { action, style, .. }: KeyRequest<'_>,
+    replies: &ReplyQueue,
+    cx: &mut Context,
+) -> (ReplicaChoice, Mirroring) {
+    let (access, has_room) = (action.access(style), has_room_for_syncs(&mirror.all, cx));
+    // Until the release, another gateway may delete the key with no word to the mirror.
+    let warms: bool = warms && has_room && !cx.router.transition.is_changing();
+    let choice: ReplicaChoice = match access {
+        _ if set.all.is_empty() => Err(Obstacle::Failed(&refusal::NO_NODE)),
+        ReplicaUse::Write => for_a_write(set, cx).and_then(|target| {
+            check_mirror(mirror, cx)?;
+            has_room.then_some((target, Continuation::Write { set: set.id })).ok_or(Obstacle::Full)
+        }),
+        ReplicaUse::ReadAndMark if !has_room => Err(Obstacle::Full),
+        _ => for_a_read(set, action, access, replies, cx),
+    };
+    (choice, if warms { Mirroring::ChangesAndHits } else { Mirroring::Changes })
+}
+
+/// Nothing is ever fenced on an old server, so a write does not wait for that.
+fn check_mirror(mirror: &ReplicaSet, cx: &mut Context) -> Result<(), Obstacle> {
+    let Some(failed) = mirror.all.iter().find(|it| !is_usable(it, &cx.router)) else {
+        return Ok(());
+    };
+    let node = failed.node.id;
+    if !node.is_old_server() && cx.shared.awaits_fence_of(node, cx.now, &mut cx.outputs) {
+        return Err(Obstacle::AwaitsFence);
+    }
+    failed.node.metrics.count_error(false);
+    Err(Obstacle::Failed(&refusal::COPY_FAILED))
 }
 
 /// Counts a request that could not be sent as an error of each replica that is down.
@@ -101,8 +138,11 @@ fn obstacle_of_failed_replicas(set: &ReplicaSet, cx: &mut Context) -> Obstacle {
 }
 
 fn room_for_syncs(set: &ReplicaSet, cx: &Context) -> Result<(), Obstacle> {
-    let is_full = |replica: &RoutedReplica| cx.replicator.is_full(cx.router.target(replica));
-    if set.all[1..].iter().any(is_full) { Err(Obstacle::Full) } else { Ok(()) }
+    has_room_for_syncs(&set.all[1..], cx).then_some(()).ok_or(Obstacle::Full)
+}
+
+fn has_room_for_syncs(copies: &[RoutedReplica], cx: &Context) -> bool {
+    !copies.iter().any(|replica| cx.replicator.is_full(cx.router.target(replica)))
 }
 
 fn for_a_read(

@@ -6,9 +6,9 @@
 
 use std::{collections::VecDeque, mem};
 
-use memdeck_model::{link::WriteInDoubt, routing::Replica};
+use memdeck_model::{link::WriteInDoubt, names::BucketId};
 use memdeck_protocol::{
-    keys::{Form, KeyPrefix, StoredKey},
+    keys::{KeyPrefix, StoredKey},
     refusal,
     reply::{KeyReply, ReplyContext},
     request::{Style, Verb},
@@ -17,8 +17,9 @@ use memdeck_protocol::{
 use slab::Slab;
 
 use super::{
-    held_replies::{HeldReplies, HeldReply, PartialWrite, UnansweredWrite, conclude_write},
-    in_flight::{Continuation, KeyRequest, NodeRequest, Origin, ReceivedReply},
+    held_replies::{HeldReplies, HeldReply, UnansweredWrite},
+    in_flight::{Continuation, KeyRequest, Mirroring, NodeRequest, Origin, ReceivedReply},
+    primary_write::{PrimaryWrite, place_of},
     reply_writer::ReplyWriter,
     router::{NodeTarget, Router},
 };
@@ -31,32 +32,7 @@ const MAX_RUNNING_BYTES: usize = 8 << 20;
 /// With this many syncs waiting for their turn at a node, its writers are held back.
 const MAX_WAITING: usize = 1024;
 
-const COPY_FAILED: KeyReply<'_> = KeyReply::Failed(&refusal::COPY_FAILED);
 const NODE_FAILED: KeyReply<'_> = KeyReply::Failed(&refusal::NODE_FAILED);
-
-/// A change that the primary has made.
-struct PrimaryWrite {
-    origin: Origin,
-    set: ReplicaSetId,
-    cause: Cause,
-    place: KeyPrefix,
-    form: Form,
-    body: Vec<u8>,
-    /// None if the client has had its reply.
-    reply: Option<HeldReply>,
-    notice: Option<ChangeNotice>,
-    syncs: SyncResults,
-}
-
-/// How the syncs of one change stand.
-#[derive(Default)]
-struct SyncResults {
-    left: usize,
-    /// The replicas whose nodes gave no reply. The write does without them if they are fenced.
-    missed: Vec<Replica>,
-    /// Whether a sync has failed in another way.
-    failed: bool,
-}
 
 /// A change on its way to one replica.
 struct ReplicaSync {
@@ -64,6 +40,8 @@ struct ReplicaSync {
     machine: KeySync,
     primary: NodeTarget,
     copy: NodeTarget,
+    /// Where the copy has the key.
+    place: KeyPrefix,
     outcome: Option<Result<(), Fault>>,
     is_copy_silent: bool,
 }
@@ -162,8 +140,7 @@ impl Replicator {
         let ReplyContext { verb, style, key, meta_flags, .. } = *asked;
         let (set, holds_reply) = match origin.continuation {
             Continuation::InDoubt(node) => {
-                let found = writer.bucket_of(origin).zip(StoredKey::parse(stored));
-                let Some((bucket, StoredKey { place, .. })) = found else {
+                let (Some(bucket), place) = (writer.bucket_of(origin), place_of(stored)) else {
                     return writer.reply(origin, asked, answer);
                 };
                 let write = WriteInDoubt { bucket, slot: place.slot, node, epoch: place.epoch };
@@ -184,12 +161,11 @@ impl Replicator {
             Continuation::Write { set } => (set, true),
             _ => return writer.reply(origin, asked, answer),
         };
-        let Some(cause) = asked.sync_after(answer) else {
+        let warms = origin.mirroring == Mirroring::ChangesAndHits && !holds_reply && answer.is_hit();
+        let Some(cause) = asked.sync_after(answer).or(warms.then_some(Cause::Warming)) else {
             return writer.reply(origin, asked, answer);
         };
-        let Some(StoredKey { place, form, body }) = StoredKey::parse(stored) else {
-            return writer.reply(origin, asked, &COPY_FAILED);
-        };
+        let bucket: Option<BucketId> = writer.bucket_of(origin);
         let reply = if holds_reply {
             let mut bytes: Vec<u8> = Vec::new();
             asked.write_reply(answer, &mut bytes);
@@ -198,8 +174,10 @@ impl Replicator {
             writer.reply(origin, asked, answer);
             None
         };
-        let (body, notice, syncs) = (body.to_vec(), None, SyncResults::default());
-        let change = PrimaryWrite { origin, set, cause, place, form, body, reply, notice, syncs };
+        let (key, place, expiry) = (key.to_vec(), place_of(stored), origin.summary.new_expiry(verb));
+        let (notice, syncs) = Default::default();
+        let change =
+            PrimaryWrite { origin, bucket, set, cause, key, place, expiry, reply, notice, syncs };
         self.fresh.push(self.changes.insert(change));
     }
 
@@ -244,7 +222,7 @@ impl Replicator {
         }
         let mut fresh = mem::take(&mut self.fresh);
         for change in fresh.drain(..) {
-            self.begin(change, router, writer);
+            self.go_on(change, router, now, writer);
         }
         self.fresh = fresh;
         while let Some(sync) = self.due.pop_front() {
@@ -255,27 +233,22 @@ impl Replicator {
         }
     }
 
-    fn begin(&mut self, index: usize, router: &Router, writer: &mut ReplyWriter<'_>) {
-        let change = &mut self.changes[index];
-        let mut targets = router.targets(change.origin.generation, change.set, true);
-        if let Some(primary) = targets.next() {
-            for copy in targets {
-                let machine = KeySync::new(change.cause);
-                let (outcome, is_copy_silent) = (None, false);
-                let sync =
-                    ReplicaSync { change: index, machine, primary, copy, outcome, is_copy_silent };
-                if self.lanes.len() <= copy.link {
-                    self.lanes.resize_with(copy.link + 1, SyncLane::default);
-                }
-                let lane = &mut self.lanes[copy.link];
-                lane.waiting.push_back(self.syncs.insert(sync));
-                lane.admit(&mut self.due);
-                change.syncs.left += 1;
+    /// Begins the change's next syncs, or with none left ends it.
+    fn go_on(&mut self, index: usize, router: &Router, now: u64, writer: &mut ReplyWriter<'_>) {
+        let mut add = |primary: NodeTarget, copy: NodeTarget, place: KeyPrefix, machine: KeySync| {
+            let (change, outcome, is_copy_silent) = (index, None, false);
+            let sync = ReplicaSync { change, machine, primary, copy, place, outcome, is_copy_silent };
+            if self.lanes.len() <= copy.link {
+                self.lanes.resize_with(copy.link + 1, SyncLane::default);
             }
-        }
-        if change.syncs.left == 0 {
-            change.syncs.failed = true;
-            self.changes.remove(index).conclude(router, &mut self.held, writer);
+            let lane = &mut self.lanes[copy.link];
+            lane.waiting.push_back(self.syncs.insert(sync));
+            lane.admit(&mut self.due);
+        };
+        while self.changes[index].syncs.left == 0 {
+            if !self.changes[index].begin_stage(router, now, &mut add) {
+                return self.changes.remove(index).conclude(router, &mut self.held, writer);
+            }
         }
     }
 
@@ -294,12 +267,12 @@ impl Replicator {
         let lane = &mut self.lanes[sync.copy.link];
         lane.expected_size = lane.expected_size.max(sync.machine.value_len());
         let Some(outcome) = sync.outcome else {
-            let (target, PrimaryWrite { place, form, body, origin, .. }) =
-                (sync.target(), &*change);
+            let (target, is_copy) = (sync.target(), sync.machine.side() == SyncSide::Copy);
             self.key.clear();
-            StoredKey { place: *place, form: *form, body }.write_at(target.epoch, &mut self.key);
+            let place: KeyPrefix = if is_copy { sync.place } else { change.place };
+            place.write_placed_key(&change.key, &mut self.key);
             let continuation = Continuation::Sync(index);
-            let origin = Origin { continuation, sent_at: writer.micros, ..*origin };
+            let origin = Origin { continuation, sent_at: writer.micros, ..change.origin };
             let link = router.link_to_write(target);
             let now: u64 = now.saturating_add_signed(link.node.info.seconds_ahead());
             let write = |out: &mut Vec<u8>| sync.machine.write_command(&self.key, now, out);
@@ -308,37 +281,9 @@ impl Replicator {
         lane.running -= 1;
         lane.expected_size -= lane.expected_size / 16;
         lane.admit(&mut self.due);
-        if sync.is_copy_silent {
-            change.syncs.missed.push(router.replica(sync.copy));
-        } else {
-            change.syncs.failed |= outcome.is_err();
-        }
-        change.syncs.left -= 1;
-        if change.syncs.left == 0 {
-            self.changes.remove(sync.change).conclude(router, &mut self.held, writer);
-        }
-        self.syncs.remove(index);
-    }
-}
-
-impl PrimaryWrite {
-    fn conclude(self, router: &Router, held: &mut HeldReplies, writer: &mut ReplyWriter<'_>) {
-        let Self { origin, set, place, mut reply, notice, syncs, .. } = self;
-        let SyncResults { missed, failed, .. } = syncs;
-        if !missed.is_empty()
-            && !failed
-            && let Some(bucket) = writer.bucket_of(origin)
-            && let Some(reply) = reply.take()
-        {
-            let replicas =
-                router.targets(origin.generation, set, true).map(|to| router.replica(to));
-            let reached: Vec<Replica> =
-                replicas.filter(|replica| !missed.contains(replica)).collect();
-            let slot = place.slot;
-            let write = PartialWrite { origin, reply, notice, bucket, slot, reached, missed };
-            return held.hold_partial(write);
-        }
-        conclude_write(origin, reply, notice, !failed && missed.is_empty(), writer);
+        change.note_end(sync.is_copy_silent.then(|| router.replica(sync.copy)), outcome.is_err());
+        let change: usize = self.syncs.remove(index).change;
+        self.go_on(change, router, now, writer);
     }
 }
 

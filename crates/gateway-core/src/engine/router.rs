@@ -85,6 +85,15 @@ impl Router {
         NodeTarget::new(replica, &self.link_of)
     }
 
+    /// The routes that a request of `generation` was routed by, and the link of each of their nodes.
+    pub fn routes_of(&self, generation: u32) -> (&Routes, &[usize]) {
+        if generation == self.generation {
+            (&self.routes, &self.link_of)
+        } else {
+            (&self.former.routes, &self.former.link_of)
+        }
+    }
+
     /// The replicas of a set that a request of `generation` was routed by, primary first.
     pub fn targets(
         &self,
@@ -92,11 +101,7 @@ impl Router {
         set: ReplicaSetId,
         with_backfilling: bool,
     ) -> impl Iterator<Item = NodeTarget> {
-        let (routes, link_of) = if generation == self.generation {
-            (&self.routes, &self.link_of)
-        } else {
-            (&self.former.routes, &self.former.link_of)
-        };
+        let (routes, link_of) = self.routes_of(generation);
         let replicas = routes
             .replica_set(set)
             .map(|set| if with_backfilling { &set.all } else { set.replicas() });

@@ -12,7 +12,7 @@ use memdeck_protocol::{copies::ReplicaUse, past_faults::PastFault};
 
 use crate::{
     messages::MAX_HOLD,
-    routing::{ReplicaSet, RoutedBucket, Routes},
+    routing::{KeyRoute, ReplicaSet, RoutedBucket, RoutedReplica, Routes},
 };
 
 /// More than one takes a control server that sends snapshots, and dies again before it releases
@@ -25,6 +25,20 @@ struct Superseded {
     /// The version whose release ends that.
     by: u64,
     at: Instant,
+}
+
+/// A replica, and the namespace that a key has there.
+type Written<'a> = (&'a RoutedReplica, u64);
+
+/// A client's key, its slot, and when it is asked for.
+#[derive(Clone, Copy)]
+pub struct SlottedKey<'a>(pub &'a [u8], pub u16, pub SystemTime);
+
+impl SlottedKey<'_> {
+    #[inline]
+    pub fn route_in(self, bucket: &RoutedBucket) -> KeyRoute<'_> {
+        bucket.route_of(self.0, self.1, bucket.namespace_at(self.2))
+    }
 }
 
 #[derive(Default)]
@@ -63,19 +77,27 @@ impl SnapshotTransition {
         !(self.superseded.is_empty() && self.lapsed.is_empty())
     }
 
-    /// Whether another gateway may still take a different replica of the slot for its primary. Two
+    /// Whether another gateway may still take a different replica of the key for its primary. Two
     /// primaries would lose increments and give a lock twice, and only the release rules them out.
-    pub fn is_contested(&self, bucket: &RoutedBucket, slot: u16) -> bool {
-        let Some((primary, others)) = bucket.replica_set(slot).all.split_first() else {
-            return false;
-        };
+    pub fn is_contested(&self, bucket: &RoutedBucket, key: SlottedKey<'_>) -> bool {
+        let now: KeyRoute<'_> = key.route_in(bucket);
+        let Some(primary) = now.written().next() else { return false };
+        let others = || now.written().skip(1);
         if PastFault::UnreleasedSwitch.is_back() {
             return false;
         }
         self.lapsed.iter().any(|earlier| match earlier.routes.buckets.get(&bucket.id) {
-            Some(before) => (before.replica_set(slot).all.split_first())
-                .is_some_and(|(former, rest)| others.contains(former) || rest.contains(primary)),
-            None => !earlier.routes.is_known() && !others.is_empty(),
+            Some(before) => {
+                let mut written = key.route_in(before).written();
+                // Only a mirror can share a replica with the other side. Elsewhere namespaces are
+                // left out, as a flush may have come with the switch.
+                let is_moving: bool = now.mirror.is_some() || key.route_in(before).mirror.is_some();
+                let same = |a: Written<'_>, b: Written<'_>| a.0 == b.0 && (a.1 == b.1 || !is_moving);
+                written.next().is_some_and(|former| {
+                    others().any(|it| same(it, former)) || written.any(|it| same(it, primary))
+                })
+            }
+            None => !earlier.routes.is_known() && others().next().is_some(),
         })
     }
 
@@ -95,30 +117,20 @@ impl SnapshotTransition {
         })
     }
 
-    /// Whether a request must wait, because gateways may disagree on where its slot is.
-    pub fn holds(
-        &self,
-        bucket: &RoutedBucket,
-        slot: u16,
-        time: SystemTime,
-        access: ReplicaUse,
-    ) -> bool {
-        let now = bucket.replica_set(slot);
-        let agrees = |before: &ReplicaSet| match access {
+    /// Whether a request must wait, because gateways may disagree on where its key is.
+    pub fn holds(&self, bucket: &RoutedBucket, key: SlottedKey<'_>, access: ReplicaUse) -> bool {
+        let now: KeyRoute<'_> = key.route_in(bucket);
+        let agrees = |before: KeyRoute<'_>| match access {
             // Whoever still serves the earlier snapshot keeps these replicas up to date too.
             ReplicaUse::Read | ReplicaUse::ReadPrimary => {
-                now.replicas() == before.replicas()
-                    || now.replicas().iter().all(|replica| before.all.contains(replica))
+                now.readable().all(|replica| before.written().any(|it| it == replica))
             }
             ReplicaUse::ReadAndMark | ReplicaUse::Write => {
-                now.all == before.all && now.replicas().len() == before.replicas().len()
+                now.written().eq(before.written()) && now.readable().eq(before.readable())
             }
         };
         self.superseded.iter().any(|earlier| {
-            earlier.routes.buckets.get(&bucket.id).is_none_or(|before| {
-                before.namespace_at(time) != bucket.namespace_at(time)
-                    || !agrees(before.replica_set(slot))
-            })
+            earlier.routes.buckets.get(&bucket.id).is_none_or(|it| !agrees(key.route_in(it)))
         })
     }
 }

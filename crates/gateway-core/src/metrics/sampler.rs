@@ -52,6 +52,13 @@ impl RequestSummary {
                 .is_some_and(|demand| demand.mode != StoreMode::Add && !demand.compares),
         }
     }
+
+    /// The expiry time that it gives its item, as the client wrote it. None if it leaves that alone.
+    pub fn new_expiry(&self, verb: Verb) -> Option<i32> {
+        use Verb::{CompareAndStore, GetAndTouch, MetaGetAndTouch, Store, Touch};
+        let sets_it = matches!(verb, Store | CompareAndStore | Touch | GetAndTouch | MetaGetAndTouch);
+        (sets_it && !self.extends).then_some(self.expiry)
+    }
 }
 
 pub struct TrafficSampler {

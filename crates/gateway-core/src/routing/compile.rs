@@ -6,17 +6,18 @@ use std::{
     time::SystemTime,
 };
 
+use memdeck_hashing::AdoptedKeys;
 use memdeck_model::{
     limits::{BucketMode, Limits},
     names::{ClusterId, NodeId},
-    routing::{ALL_COPIES, BucketRoute, NodeRoute, SLOTS, SecretHash, SlotMap, SlotRun, Snapshot},
+    routing::{ALL_COPIES, BucketRoute, NodeRoute, OldServersRoute, Replica, SLOTS, SecretHash, SlotMap, SlotRun, Snapshot},
 };
 
 use super::{
     discovery::DiscoveryList,
     node::{Incarnation, NodeInfo, RoutedNode},
     routes::{
-        BucketSecret, PortRoute, ReplicaSet, ReplicaSetId, RoutedBucket, RoutedReplica, Routes,
+        BucketMove, BucketSecret, PortRoute, RoutedOldServers, ReplicaSet, ReplicaSetId, RoutedBucket, RoutedReplica, Routes,
         SlotTable,
     },
 };
@@ -39,7 +40,9 @@ impl Routes {
         let known: BTreeMap<NodeId, &Arc<RoutedNode>> =
             before.nodes.iter().map(|node| (node.id, node)).collect();
         let mut listed = NodeIndex::new();
-        for route in snapshot.clusters.iter().flat_map(|cluster| &cluster.nodes) {
+        let adoptions = snapshot.buckets.iter().filter_map(|route| route.old_servers.as_ref());
+        let old_servers = adoptions.flat_map(|old| &old.servers).map(|server| &server.node);
+        for route in snapshot.clusters.iter().flat_map(|it| &it.nodes).chain(old_servers) {
             listed.entry(route.id).or_insert_with(|| {
                 routes.nodes.push(match known.get(&route.id) {
                     Some(node) if node.endpoint == route.endpoint => Arc::clone(node),
@@ -71,7 +74,7 @@ impl Routes {
 
         let unassigned = Arc::new(routes.compile(&SlotMap::default(), &listed, None));
         for route in &snapshot.buckets {
-            let map = maps.get(&(route.cluster, route.copies)).unwrap_or(&unassigned);
+            let map_of = |key: (ClusterId, u8)| Arc::clone(maps.get(&key).unwrap_or(&unassigned));
             let metrics = match before.buckets.get(&route.id) {
                 Some(bucket) => {
                     if bucket.limits.ops_per_second != route.limits.ops_per_second {
@@ -81,7 +84,16 @@ impl Routes {
                 }
                 None => Arc::new(BucketMetrics::new(threads)),
             };
-            let bucket = Arc::new(RoutedBucket::new(route, Arc::clone(map), metrics));
+            let mut bucket = RoutedBucket::new(route, map_of((route.cluster, route.copies)), metrics);
+            let mirror = route.mirror.map(|it| (it, map_of((it.cluster, it.copies))));
+            let old_servers = route.old_servers.as_deref().map(|old| {
+                let known = before.buckets.get(&route.id).and_then(|it| it.old_servers());
+                routes.compile_old_servers(&route.name, old, known, &listed)
+            });
+            if mirror.is_some() || old_servers.is_some() {
+                bucket.moving = Some(Box::new(BucketMove { mirror, old_servers }));
+            }
+            let bucket = Arc::new(bucket);
             routes.add_port(route.port, || PortRoute::Bucket(Arc::clone(&bucket)));
             if route.anonymous {
                 routes.anonymous = Some(Arc::clone(&bucket));
@@ -104,7 +116,9 @@ impl Routes {
                 && a.sets.iter().zip(&b.sets).all(same_set)
         };
         let position = |routes: &Self, bucket: &RoutedBucket| {
-            routes.maps.iter().position(|map| Arc::ptr_eq(map, &bucket.map))
+            let of = |own: &Arc<SlotTable>| routes.maps.iter().position(|it| Arc::ptr_eq(it, own));
+            let old = bucket.old_servers().map(|old| (old.route.decides, of(&old.table)));
+            (of(&bucket.map), bucket.mirror().map(|(mirror, map)| (*mirror, of(map))), old)
         };
         let terms =
             |it: &RoutedBucket| (it.namespace, it.scheduled_flush, it.mode, it.notifications);
@@ -134,6 +148,35 @@ impl Routes {
             }
         }
         compiled
+    }
+
+    /// Adds their table to `self.maps`. `known` are the bucket's in the routes before.
+    fn compile_old_servers(
+        &mut self,
+        bucket: &str,
+        route: &OldServersRoute,
+        known: Option<&RoutedOldServers>,
+        listed: &NodeIndex<'_>,
+    ) -> RoutedOldServers {
+        let mut sets: Vec<ReplicaSet> = vec![ReplicaSet::default()];
+        for server in &route.servers {
+            let id = ReplicaSetId { map: self.maps.len() as u32, set: sets.len() as u16 };
+            // Epoch 0 shifts no CAS value, so direct clients and the gateway's see the same.
+            let replicas: Vec<Replica> = vec![Replica { node: server.node.id, epoch: 0 }];
+            let run = SlotRun { replicas, ..SlotRun::default() };
+            sets.push(self.compile_run(id, &run, listed, None).unwrap_or_default());
+        }
+        let table = Arc::new(SlotTable { set_of: Box::default(), sets });
+        self.maps.push(Arc::clone(&table));
+        let same = known.filter(|known| known.route == *route).and_then(|known| known.keys.clone());
+        let keys = same.or_else(|| {
+            let servers: Vec<(&str, u32)> =
+                route.servers.iter().map(|server| (server.label.as_str(), server.weight)).collect();
+            let keys = AdoptedKeys::new(&route.hashing, &route.prefix, &servers);
+            let tell = |cause: String| self.problems.push(format!("It cannot serve {bucket}. {cause}"));
+            keys.map(Arc::new).map_err(tell).ok()
+        });
+        RoutedOldServers { route: route.clone(), keys, table }
     }
 
     fn compile_run(
@@ -187,6 +230,8 @@ impl RoutedBucket {
             secrets: route.secrets.iter().filter_map(BucketSecret::new).collect(),
             networks: route.networks.clone(),
             map,
+            slot_seed: route.slot_seed(),
+            moving: None,
             metrics,
         }
     }

@@ -8,10 +8,11 @@ use std::{
 };
 
 use ipnet::IpNet;
+use memdeck_hashing::AdoptedKeys;
 use memdeck_model::{
     limits::{BucketMode, Limits},
     names::{BucketId, ClusterId, NodeId},
-    routing::Replica,
+    routing::{Mirror, OldServersRoute, Replica},
 };
 
 use super::{
@@ -62,7 +63,23 @@ pub struct RoutedBucket {
     pub secrets: Vec<BucketSecret>,
     pub(super) networks: Vec<IpNet>,
     pub(super) map: Arc<SlotTable>,
+    pub slot_seed: i64,
+    pub(super) moving: Option<Box<BucketMove>>,
     pub metrics: Arc<BucketMetrics>,
+}
+
+/// The places that a bucket has besides its own slots.
+pub(super) struct BucketMove {
+    pub mirror: Option<(Mirror, Arc<SlotTable>)>,
+    pub old_servers: Option<RoutedOldServers>,
+}
+
+pub(super) struct RoutedOldServers {
+    pub route: OldServersRoute,
+    /// None if this gateway does not know the hashing.
+    pub keys: Option<Arc<AdoptedKeys>>,
+    /// It has no slots. After its empty set comes one for each server.
+    pub table: Arc<SlotTable>,
 }
 
 /// A secret's hash, and when it stops working.
@@ -78,6 +95,13 @@ pub struct SlotTable {
     pub(super) set_of: Box<[u16]>,
     /// The first is empty, for the slots without a replica.
     pub(super) sets: Vec<ReplicaSet>,
+}
+
+impl SlotTable {
+    #[inline]
+    pub(super) fn replica_set(&self, slot: u16) -> &ReplicaSet {
+        &self.sets[usize::from(self.set_of[usize::from(slot)])]
+    }
 }
 
 /// Names a [`ReplicaSet`] within one [`Routes`].
@@ -137,7 +161,20 @@ impl RoutedBucket {
 
     #[inline]
     pub fn replica_set(&self, slot: u16) -> &ReplicaSet {
-        &self.map.sets[usize::from(self.map.set_of[usize::from(slot)])]
+        self.map.replica_set(slot)
+    }
+
+    /// The time to live of a copy whose old server does not tell the original's.
+    pub fn unknown_ttl_seconds(&self) -> Option<u32> {
+        Some(self.old_servers()?.route.unknown_ttl_seconds)
+    }
+
+    pub(super) fn old_servers(&self) -> Option<&RoutedOldServers> {
+        self.moving.as_ref()?.old_servers.as_ref()
+    }
+
+    pub(super) fn mirror(&self) -> Option<&(Mirror, Arc<SlotTable>)> {
+        self.moving.as_ref()?.mirror.as_ref()
     }
 
     /// Whether `peer` may use the bucket's own port.

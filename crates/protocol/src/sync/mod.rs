@@ -17,7 +17,7 @@ use crate::{
     node::{NodeOutcome, StatusLine},
     past_faults::PastFault::SimplerSyncOrder,
     refusal::{NODE_TOO_OLD, TOO_LARGE},
-    words::Put,
+    words::{Put, Words},
 };
 
 /// How long the placeholder of a sync that died stays.
@@ -40,6 +40,17 @@ pub enum Cause {
     Deleted,
     /// The item is moving, so the copy is unlikely to exist.
     Moving,
+    /// The item is moving, and has been read. It may well have been copied already.
+    Warming,
+}
+
+/// The time to live of a copy whose primary is too old to tell its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum AssumedTtl {
+    /// The seconds that a write gave it, or that a listing showed. None is for ever.
+    Known(Option<u64>),
+    /// That of the copy which it replaces, or with none so many seconds.
+    Unknown(u64),
 }
 
 /// Why a copy could not be brought into line.
@@ -99,6 +110,7 @@ pub struct KeySync {
     flags: u64,
     /// None is for ever.
     seconds_left: Option<u64>,
+    assumed_ttl: AssumedTtl,
     value: Vec<u8>,
 }
 
@@ -110,18 +122,23 @@ impl KeySync {
             step: match cause {
                 _ if SimplerSyncOrder.is_back() => SyncStep::Read,
                 Cause::Moving => SyncStep::Claim,
-                Cause::Written | Cause::Deleted => SyncStep::Look,
+                Cause::Written | Cause::Deleted | Cause::Warming => SyncStep::Look,
             },
             present: cause != Cause::Deleted,
-            moving: cause == Cause::Moving,
+            moving: matches!(cause, Cause::Moving | Cause::Warming),
             copy_cas: 0,
             claimed: false,
             conflicts: 0,
             commands: 0,
             flags: 0,
             seconds_left: None,
+            assumed_ttl: AssumedTtl::Known(None),
             value: Vec::new(),
         }
+    }
+
+    pub fn assuming(self, assumed_ttl: AssumedTtl) -> Self {
+        Self { assumed_ttl, ..self }
     }
 
     pub fn side(&self) -> SyncSide {
@@ -144,6 +161,9 @@ impl KeySync {
     /// Appends the next command. `key` is the stored key at [`Self::side`]; `now` is Unix time.
     pub fn write_command(&self, key: &[u8], now: u64, out: &mut Vec<u8>) {
         match self.step {
+            SyncStep::Look if matches!(self.assumed_ttl, AssumedTtl::Unknown(_)) => {
+                out.put(b"mg ").put(key).put(b" c f t u")
+            }
             SyncStep::Look => out.put(b"mg ").put(key).put(b" c f u"),
             SyncStep::Claim => {
                 out.put(b"ms ").put(key).put(b" 0 ME c F").put_number(PLACEHOLDER_FLAGS);
@@ -230,6 +250,8 @@ impl KeySync {
         self.claimed = self.step == SyncStep::Claim;
         let is_value = !self.claimed && reply.flag(b'f') != Some(PLACEHOLDER_FLAGS.into());
         let cas = match reply.flag(b'c') {
+            // Classic commands give no CAS value for what they store.
+            None if self.claimed => return self.go(SyncStep::Look),
             None => return Some(Err(Fault::Failed)),
             Some(0) => return Some(Err(Fault::NoCas)),
             // The node saw a conflict though the copy has not changed, as `md` does before 1.6.13.
@@ -241,6 +263,9 @@ impl KeySync {
         // A key that moves needs no more than a copy: whoever changes it next will sync it.
         if is_value && (self.conflicts >= 2 || self.moving) {
             return Some(Ok(()));
+        }
+        if is_value && matches!(self.assumed_ttl, AssumedTtl::Unknown(_)) && tells_ttl(reply) {
+            self.assumed_ttl = AssumedTtl::Known(reply.flag(b't'));
         }
         self.copy_cas = cas;
         self.go(SyncStep::Read)
@@ -259,7 +284,12 @@ impl KeySync {
         if reply.has_mark(b'X') || awaits_a_value || flags == PLACEHOLDER_FLAGS.into() {
             return self.erase();
         }
-        (self.present, self.flags, self.seconds_left) = (true, flags, reply.flag(b't'));
+        self.seconds_left = reply.flag(b't').or_else(|| match self.assumed_ttl {
+            _ if tells_ttl(reply) => None,
+            AssumedTtl::Known(seconds) => seconds,
+            AssumedTtl::Unknown(seconds) => Some(seconds),
+        });
+        (self.present, self.flags) = (true, flags);
         value.clone_into(&mut self.value);
         self.go(SyncStep::Write)
     }
@@ -273,6 +303,10 @@ impl KeySync {
         self.conflicts += 1;
         self.go(SyncStep::Look)
     }
+}
+
+fn tells_ttl(reply: &StatusLine<'_>) -> bool {
+    Words(reply.line).skip(1).any(|word| word.starts_with(b"t"))
 }
 
 fn refusal(reply: &StatusLine<'_>) -> Fault {
