@@ -34,7 +34,7 @@ macro_rules! actions {
             #[leptos::server(prefix = "/actions", endpoint = $endpoint, input = leptos::server_fn::codec::Json)]
             async fn $name($($arg: $kind),*) -> Result<Result<$output, Problem>, CallError> {
                 let $caller = CallError::caller()?;
-                Ok($body)
+                Ok(futures::FutureExt::boxed(async move { $body }).await)
             }
         };
     )*};

@@ -7,6 +7,9 @@ use web_sys::{Element, HtmlElement, js_sys};
 
 use crate::routes::{cookie_path, prefix};
 
+/// False on the server. Code behind `if IN_BROWSER` is checked there too, but not compiled.
+pub const IN_BROWSER: bool = !cfg!(feature = "ssr");
+
 /// The cookie that holds a choice of `light` or `dark`, so that the server renders it.
 pub const THEME_COOKIE: &str = "memdeck_theme";
 
@@ -126,9 +129,8 @@ pub fn reveal(selector: &str) {
 
 /// Scrolls no further than it takes for all of the first match to show.
 pub fn bring_into_view(selector: &str) {
-    if let (Some(element), Ok(options)) =
-        (find::<Element>(selector), js_sys::JSON::parse(r#"{"block":"nearest"}"#))
-    {
+    let options = js_sys::JSON::parse(r#"{"block":"nearest"}"#);
+    if let (Some(element), Ok(options)) = (find::<Element>(selector), options) {
         element.unchecked_ref::<Scrollable>().scroll_into_view(&options);
     }
 }

@@ -8,14 +8,11 @@ use std::fmt;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use serde::{
-    Deserializer,
-    de::{
-        self, IntoDeserializer, Visitor,
-        value::{MapAccessDeserializer, MapDeserializer, SeqDeserializer},
-    },
-    forward_to_deserialize_any,
+use serde::de::{
+    self, IntoDeserializer, Visitor,
+    value::{MapAccessDeserializer, MapDeserializer, SeqDeserializer},
 };
+use serde::{Deserializer, forward_to_deserialize_any};
 
 /// None if `value` is no `T`, as when server and page are of different releases.
 pub fn read<T: DeserializeOwned>(value: &Value) -> Option<T> {
@@ -39,7 +36,7 @@ impl de::Error for JsonMismatch {
     }
 }
 
-type JsonRead<'de, V> = Result<<V as Visitor<'de>>::Value, JsonMismatch>;
+type Visited<'de, V> = Result<<V as Visitor<'de>>::Value, JsonMismatch>;
 
 struct JsonReader<'a>(&'a Value);
 
@@ -61,7 +58,7 @@ impl<'de> JsonReader<'de> {
 impl<'de> Deserializer<'de> for JsonReader<'de> {
     type Error = JsonMismatch;
 
-    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> JsonRead<'de, V> {
+    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Visited<'de, V> {
         match self.0 {
             Value::Null => visitor.visit_unit(),
             Value::Bool(flag) => visitor.visit_bool(*flag),
@@ -76,32 +73,22 @@ impl<'de> Deserializer<'de> for JsonReader<'de> {
         }
     }
 
-    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> JsonRead<'de, V> {
+    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Visited<'de, V> {
         if self.0.is_null() { visitor.visit_none() } else { visitor.visit_some(self) }
     }
 
-    fn deserialize_struct<V: Visitor<'de>>(
-        self,
-        _: &str,
-        _: &[&str],
-        visitor: V,
-    ) -> JsonRead<'de, V> {
-        visitor.visit_map(self.entries()?)
+    fn deserialize_struct<V: Visitor<'de>>(self, _: &str, _: &[&str], into: V) -> Visited<'de, V> {
+        into.visit_map(self.entries()?)
     }
 
-    fn deserialize_enum<V: Visitor<'de>>(
-        self,
-        _: &str,
-        _: &[&str],
-        visitor: V,
-    ) -> JsonRead<'de, V> {
+    fn deserialize_enum<V: Visitor<'de>>(self, _: &str, _: &[&str], into: V) -> Visited<'de, V> {
         match self.0.as_str() {
-            Some(word) => visitor.visit_enum(word.into_deserializer()),
-            None => visitor.visit_enum(MapAccessDeserializer::new(self.entries()?)),
+            Some(word) => into.visit_enum(word.into_deserializer()),
+            None => into.visit_enum(MapAccessDeserializer::new(self.entries()?)),
         }
     }
 
-    fn deserialize_newtype_struct<V: Visitor<'de>>(self, _: &str, visitor: V) -> JsonRead<'de, V> {
+    fn deserialize_newtype_struct<V: Visitor<'de>>(self, _: &str, visitor: V) -> Visited<'de, V> {
         visitor.visit_newtype_struct(self)
     }
 

@@ -8,12 +8,8 @@ use serde_json::Value;
 
 #[cfg(feature = "ssr")]
 use crate::live::Loader;
-use crate::{
-    json,
-    live::{AnyPageData, Live, PageContent, PageData},
-    prelude::*,
-    widgets::Icon,
-};
+use crate::live::{AnyPageData, Live, PageContent, PageData};
+use crate::{browser::IN_BROWSER, json, prelude::*, widgets::Icon};
 
 type SharedPageData = Arc<dyn AnyPageData>;
 #[cfg(feature = "ssr")]
@@ -55,11 +51,9 @@ impl PageSpec {
             menu: None,
             served_tab: None,
             view: Box::new(move |content| view(Live::new(content))),
-            read: |value| Some(Arc::new(json::read::<T>(value)?)),
+            read: |value| if IN_BROWSER { Some(Arc::new(json::read::<T>(value)?)) } else { None },
             #[cfg(feature = "ssr")]
-            load: |loader| {
-                Box::pin(async { Ok(Arc::new(T::load(loader).await?) as SharedPageData) })
-            },
+            load: |loader| Box::pin(async { Ok(Arc::new(T::load(loader).await?) as _) }),
         }
     }
 

@@ -4,13 +4,9 @@
 
 use std::{borrow::Cow, sync::OnceLock};
 
-use memdeck_model::{
-    insight::KeyOrder,
-    names::{DEFAULT_NAME, Name, NodeId, OperationId},
-    people::{Permission, Role},
-    problem::Problem,
-    stats::Range,
-};
+use memdeck_model::names::{DEFAULT_NAME, Name, NodeId, OperationId};
+use memdeck_model::people::{Permission, Role};
+use memdeck_model::{insight::KeyOrder, problem::Problem, stats::Range};
 use serde::{Deserialize, Serialize};
 
 /// Those that say which time the charts show, and by which clock.
@@ -103,9 +99,8 @@ impl Route {
     pub fn parse(url: &str) -> Self {
         let (path, query) = url.split_once('?').unwrap_or((url, ""));
         let segments: Vec<&str> = path.split('/').filter(|segment| !segment.is_empty()).collect();
-        let are_names = segments
-            .iter()
-            .all(|segment| segment.parse::<Name>().is_ok_and(|name| name.as_str() == *segment));
+        let is_name = |text: &&str| text.parse::<Name>().is_ok_and(|name| name.as_str() == *text);
+        let are_names = segments.iter().all(is_name);
         let page = match segments[..] {
             [] => OVERVIEW,
             [section, ref subject @ ..] if are_names && subject.len() <= 1 => {

@@ -5,11 +5,9 @@
 
 use leptos::ev;
 
-use super::{
-    data::ChartData,
-    plot::{BANDS, Plot, SIDE, percent},
-    spans::{self, EventMark, OperationSpan},
-};
+use super::data::ChartData;
+use super::plot::{BANDS, Plot, SIDE, percent};
+use super::spans::{self, EventMark, OperationSpan};
 use crate::{live::Live, prelude::*, widgets::AppContext};
 
 const SPARKLINE_POINTS: usize = 60;
@@ -22,8 +20,10 @@ const SHORTEST_DRAG: f64 = 0.015;
 /// In seconds.
 const SHORTEST_ZOOM: i64 = 10;
 
+type Happenings = (Vec<OperationSpan>, Vec<EventMark>);
+
 /// A small chart of the shape alone. Its figure stands beside it, so readers skip it.
-pub fn sparkline(plot: impl Fn() -> Plot + Send + Sync + 'static) -> AnyView {
+pub fn sparkline(plot: impl Fn() -> Plot + Reactive) -> AnyView {
     let drawn = move || {
         let plot = plot().coarsened(SPARKLINE_POINTS);
         let top = plot.peak().filter(|peak| *peak > 0.0).map_or(1.0, |peak| peak * 1.15);
@@ -61,9 +61,7 @@ pub(super) fn step_under(event: &ev::PointerEvent, plot: &Plot) -> usize {
 pub(super) fn time_of_step(plot: &Plot, step: usize, app: AppContext) -> String {
     match plot.extent_of(step) {
         (start, 1) => app.time(start, Detail::DayAndSecond),
-        (start, seconds) => {
-            format::duration(seconds) + " from " + &app.time(start, Detail::to_show(start))
-        }
+        (at, seconds) => format::duration(seconds) + " from " + &app.time(at, Detail::to_show(at)),
     }
 }
 
@@ -76,9 +74,7 @@ pub fn chart(live: Live<ChartData>, plot: Memo<Plot>) -> AnyView {
     on_cleanup(move || _ = cursor.try_set(None));
     // The Unix time at which a drag began.
     let anchor = RwSignal::new(None::<i64>);
-    let point = move |event: ev::PointerEvent| {
-        cursor.set(Some(step_under(&event, &plot.read_untracked())));
-    };
+    let point = move |event| cursor.set(Some(step_under(&event, &plot.read_untracked())));
     let grab = move |event: ev::PointerEvent| {
         // A finger drags the cursor instead, as it cannot hover.
         if event.pointer_type() == "mouse" && event.button() == 0 {
@@ -164,23 +160,25 @@ pub fn chart(live: Live<ChartData>, plot: Memo<Plot>) -> AnyView {
     }
 }
 
+/// A labelled line across a chart, at a share of its height.
+pub fn grid_line(share: f64, label: String) -> AnyView {
+    let y = percent(1.0 - share);
+    any_view! {
+        <line x2="100%" y1=y.clone() y2=y.clone() />
+        <text class="value" x="-10" y=y>{label}</text>
+    }
+}
+
 fn axes(plot: &Plot, app: AppContext) -> AnyView {
     let top = plot.top();
     let values = (0..=BANDS).map(|band| {
         let share = f64::from(band) / f64::from(BANDS);
-        let y = percent(1.0 - share);
-        view! {
-            <line x2="100%" y1=y.clone() y2=y.clone() />
-            <text class="value" x="-10" y=y>{plot.axis_label(top * share)}</text>
-        }
+        grid_line(share, plot.axis_label(top * share))
     });
     let times = plot.ticks(app.zone_offset(plot.from)).into_iter().map(|tick| {
         let class = if tick.minor { "time minor" } else { "time" };
-        view! {
-            <text class=class x=percent(plot.across(tick.at)) y="100%" dy="20">
-                {app.time(tick.at, tick.detail)}
-            </text>
-        }
+        let (x, label) = (percent(plot.across(tick.at)), app.time(tick.at, tick.detail));
+        view! { <text class=class x=x y="100%" dy="20">{label}</text> }
     });
     any_view! { <g class="axes">{values.collect_view()} {times.collect_view()}</g> }
 }
@@ -195,12 +193,7 @@ fn dots(plot: &Plot, step: usize) -> AnyView {
     any_view! { <g class="cursor"><line x1=x.clone() x2=x y2="100%" />{dots}</g> }
 }
 
-fn readings(
-    plot: &Plot,
-    (spans, marks): &(Vec<OperationSpan>, Vec<EventMark>),
-    step: usize,
-    app: AppContext,
-) -> AnyView {
+fn readings(plot: &Plot, (spans, marks): &Happenings, step: usize, app: AppContext) -> AnyView {
     let at = plot.time_of(step);
     let across = plot.across(at);
     let mut lines: Vec<_> = plot.lines.iter().collect();

@@ -1,11 +1,7 @@
 //! What a page's charts are drawn from.
 
-use super::{
-    history::ChartHistory,
-    metric::Metric,
-    plot::ChartedNode,
-    spans::{EventMark, OperationSpan},
-};
+use super::spans::{EventMark, OperationSpan};
+use super::{history::ChartHistory, metric::Metric, plot::ChartedNode};
 use crate::prelude::*;
 
 #[derive(Default, Serialize, Deserialize)]

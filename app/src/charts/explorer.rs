@@ -1,22 +1,13 @@
 //! One large chart and a grid of small ones to pick from, for nodes or for buckets.
 
-use super::{
-    chart::{chart, sparkline, step_under, time_of_step},
-    data::ChartData,
-    history::ChartHistory,
-    metric::Metric::{self, *},
-    period::{options, range_picker},
-    plot::{
-        Color::{self, *},
-        Plot, PlotLine, percent,
-    },
-};
-use crate::{
-    browser,
-    live::{Live, Loaded},
-    prelude::*,
-    widgets::{AppContext, Choice, segments},
-};
+use super::chart::{chart, sparkline, step_under, time_of_step};
+use super::metric::Metric::{self, *};
+use super::period::{options, range_picker};
+use super::plot::Color::{self, *};
+use super::plot::{Plot, PlotLine, percent};
+use super::{data::ChartData, history::ChartHistory};
+use crate::live::{Live, Loaded};
+use crate::{browser, prelude::*, widgets::*};
 
 /// Draws a history, and the same from the time that the page compares it with.
 fn compared(
@@ -66,20 +57,15 @@ pub fn explorer(live: Live<ChartData>) -> AnyView {
     let metrics = live.part(|data| data.metrics().to_vec());
     let by_node = live.part(move |data| whole_cluster.get() && data.route.by_node());
     // The nodes' lines come for one metric at a time, so then the data says which it is.
-    let metric = live.part(move |data| {
-        let asked = if by_node.get() {
-            Metric::asked(data.route)
-        } else {
-            Metric::asked(&app.route.read())
-        };
-        asked.among(data.metrics())
+    let metric = live.part(move |data| match by_node.get() {
+        true => Metric::asked(data.route).among(data.metrics()),
+        false => Metric::asked(&app.route.read()).among(data.metrics()),
     });
     let plot = live.part(move |data| match by_node.get() {
         true => plot_by_node(data, metric.get()),
         false => large(data, metric.get()),
     });
-    let splits = vec![Choice::new("", "Total"), Choice::new("nodes", "By node")];
-    let split = derived(move || app.param("split"));
+
     let tile = move |shown: Metric| {
         let href = derived(move || app.href_with("metric", shown.key()));
         metric_tile(live, shown, href, Some(derived(move || metric.get() == shown)))
@@ -106,7 +92,7 @@ pub fn explorer(live: Live<ChartData>) -> AnyView {
                 </div>
                 <div class="tools">
                     <div hidden=move || !whole_cluster.get()>
-                        {segments("Lines", "split", splits, split)}
+                        {param_segments("Lines", "split", &[("", "Total"), ("nodes", "By node")])}
                     </div>
                     {range_picker(live)}
                 </div>
@@ -147,11 +133,10 @@ pub fn metric_tile(
         None => live.with(|data| data.history.time_of_latest(metric)).to_owned(),
     };
     let rule = move || {
-        let x =
-            cursor.get().map(|step| plot.with(|plot| percent(plot.across(plot.time_of(step)))))?;
-        Some(
-            view! { <svg class="cursor" aria-hidden="true"><line x1=x.clone() x2=x y2="100%" /></svg> },
-        )
+        let (step, plot) = (cursor.get()?, plot.read());
+        let x = percent(plot.across(plot.time_of(step)));
+        let line = view! { <line x1=x.clone() x2=x y2="100%" /> };
+        Some(view! { <svg class="cursor" aria-hidden="true">{line}</svg> })
     };
     any_view! {
         <a

@@ -3,10 +3,8 @@
 use memdeck_control::series_as_csv;
 
 use super::load::{ChartLines, nodes_to_chart, removed_nodes, subject, window, window_before};
-use crate::{
-    live::{Caller, Loader},
-    prelude::*,
-};
+use crate::live::{Caller, Loader};
+use crate::prelude::*;
 
 /// The file's name, and the steps of every line that is drawn at `route`.
 pub async fn export_charts(caller: &Caller, route: &Route) -> Result<(String, String), Problem> {
@@ -16,9 +14,8 @@ pub async fn export_charts(caller: &Caller, route: &Route) -> Result<(String, St
     let window = window(route, None);
     let nodes = match &subject {
         Subject::Cluster(name) if route.page() == routes::ANALYTICS && route.by_node() => {
-            let (nodes, removed) =
-                (control.nodes.list(actor, name).await?, removed_nodes(loader, name).await?);
-            nodes_to_chart(loader, &nodes, &removed, window).await?
+            let nodes = control.nodes.list(actor, name).await?;
+            nodes_to_chart(loader, &nodes, &removed_nodes(loader, name).await?, window).await?
         }
         _ => Vec::new(),
     };
@@ -45,10 +42,8 @@ pub async fn export_charts(caller: &Caller, route: &Route) -> Result<(String, St
 }
 
 /// The kind and the name, in characters that are safe in a header and in any file system.
-async fn title(
-    Caller { control, actor, .. }: &Caller,
-    subject: &Subject,
-) -> Result<String, Problem> {
+async fn title(caller: &Caller, subject: &Subject) -> Result<String, Problem> {
+    let Caller { control, actor, .. } = caller;
     let (kind, name) = match subject {
         Subject::Cluster(name) => ("cluster", name.clone()),
         Subject::Bucket(name) => ("bucket", name.clone()),

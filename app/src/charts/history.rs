@@ -123,10 +123,8 @@ impl ChartHistory {
         let shift =
             usize::try_from((self.from - earlier.from) / i64::from(self.step_seconds.max(1)));
         for trace in &mut self.traces {
-            let had = match earlier.step_seconds == self.step_seconds {
-                true => earlier.samples(trace.metric, trace.node),
-                false => &[],
-            };
+            let same_steps = earlier.step_seconds == self.step_seconds;
+            let had = if same_steps { earlier.samples(trace.metric, trace.node) } else { &[] };
             let kept = (0..skipped).map(|step| *had.get(shift.ok()? + step)?);
             trace.samples.splice(..0, kept);
         }
@@ -182,13 +180,11 @@ mod tests {
 
     use super::*;
 
-    /// The last `range` before `to`, with a point for each `(at, hits, misses)`.
-    fn history(
-        range: &str,
-        to: i64,
-        since: Option<i64>,
-        points: &[(i64, u64, u64)],
-    ) -> ChartHistory {
+    /// `(at, hits, misses)`.
+    type Counts = (i64, u64, u64);
+
+    /// The last `range` before `to`.
+    fn history(range: &str, to: i64, since: Option<i64>, points: &[Counts]) -> ChartHistory {
         let time = |at| DateTime::from_timestamp(at, 0).unwrap();
         let window = Window { range: range.parse().unwrap(), since: since.map(time), until: None };
         let points = points.iter().map(|&(at, hits, misses)| Point {

@@ -32,37 +32,47 @@ impl Unit {
     }
 }
 
-/// One measured quantity.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub enum Metric {
-    Ops,
-    Gets,
-    Sets,
-    Hits,
-    Misses,
-    HitRatio,
-    Updates,
-    Deletes,
-    Evictions,
-    NodeEvictions,
-    QuotaEvictions,
-    Errors,
-    Timeouts,
-    /// At p99.
-    Latency,
-    LatencyP50,
-    LatencyP999,
-    Items,
-    Memory,
-    Connections,
-    BytesIn,
-    BytesOut,
-    Refused,
-    RefusedRate,
-    RefusedConnections,
-    RefusedSize,
-    RefusedMode,
-    RefusedQuota,
+/// Declares each metric with its word in URLs, its label, its unit and what it counts.
+macro_rules! metrics {
+    ($($name:ident: $key:literal, $label:literal, $unit:ident, $meaning:literal;)*) => {
+        /// One measured quantity.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+        pub enum Metric { $($name),* }
+
+        fn facts(metric: Metric) -> (&'static str, &'static str, Unit, &'static str) {
+            match metric { $($name => ($key, $label, Unit::$unit, $meaning)),* }
+        }
+    };
+}
+
+metrics! {
+    Ops: "ops", "Ops", PerSecond, "Gets, sets, updates and deletes together";
+    Gets: "gets", "Gets", PerSecond, "Keys read; a multi-get counts each of its keys";
+    Sets: "sets", "Sets", PerSecond, "set, add, replace, append, prepend and cas";
+    Hits: "hits", "Hits", PerSecond, "Gets that found their key";
+    Misses: "misses", "Misses", PerSecond, "Gets that found nothing";
+    HitRatio: "hit_ratio", "Hit ratio", Ratio, "Hits over gets; blank without gets";
+    Updates: "updates", "Updates", PerSecond, "incr, decr, touch and gat";
+    Deletes: "deletes", "Deletes", PerSecond, "Requests to delete a key";
+    Evictions: "evictions", "Evictions", PerSecond, "Live items dropped to make room";
+    NodeEvictions: "", "By full nodes", PerSecond, "";
+    QuotaEvictions: "", "For a quota", PerSecond, "";
+    Errors: "errors", "Errors", PerSecond, "Requests through gateways that failed or were refused";
+    Timeouts: "timeouts", "Time-outs", PerSecond, "Requests that a node did not answer in time";
+    Latency: "latency_p99", "Latency p99", Microseconds, "How long requests take, as gateways measure it";
+    LatencyP50: "latency_p50", "Latency p50", Microseconds, "";
+    LatencyP999: "latency_p999", "Latency p99.9", Microseconds, "";
+    Items: "items", "Items", Count, "Items stored, expired ones included until reclaimed";
+    Memory: "bytes", "Memory", Bytes, "Bytes taken by the stored items";
+    Connections: "connections", "Connections", Count, "Open client connections";
+    BytesIn: "bytes_in", "Bytes in", BytesPerSecond, "Read from clients";
+    BytesOut: "bytes_out", "Bytes out", BytesPerSecond, "Written to clients";
+    Refused: "refused", "Refused", PerSecond, "Turned away by a limit, the mode or the quota";
+    RefusedRate: "", "Too many ops", PerSecond, "";
+    RefusedConnections: "", "Too many connections", PerSecond, "";
+    RefusedSize: "", "Value too large", PerSecond, "";
+    RefusedMode: "", "Read-only or suspended", PerSecond, "";
+    RefusedQuota: "", "Growing past the quota", PerSecond, "";
 }
 
 use Metric::*;
@@ -118,62 +128,20 @@ impl Metric {
     #[cfg(feature = "ssr")]
     pub const OVERVIEW: &[Self] = &[Ops, Hits, Misses, Sets, HitRatio, Evictions];
 
-    /// Its word in URLs, its label, its unit and what it counts.
-    fn facts(self) -> (&'static str, &'static str, Unit, &'static str) {
-        use Unit::*;
-        const ERRORS_MEANING: &str = "Requests through gateways that failed or were refused";
-        const LATENCY_MEANING: &str = "How long requests take, as gateways measure it";
-        match self {
-            Ops => ("ops", "Ops", PerSecond, "Gets, sets, updates and deletes together"),
-            Gets => ("gets", "Gets", PerSecond, "Keys read; a multi-get counts each of its keys"),
-            Sets => ("sets", "Sets", PerSecond, "set, add, replace, append, prepend and cas"),
-            Hits => ("hits", "Hits", PerSecond, "Gets that found their key"),
-            Misses => ("misses", "Misses", PerSecond, "Gets that found nothing"),
-            HitRatio => ("hit_ratio", "Hit ratio", Ratio, "Hits over gets; blank without gets"),
-            Updates => ("updates", "Updates", PerSecond, "incr, decr, touch and gat"),
-            Deletes => ("deletes", "Deletes", PerSecond, "Requests to delete a key"),
-            Evictions => ("evictions", "Evictions", PerSecond, "Live items dropped to make room"),
-            NodeEvictions => ("", "By full nodes", PerSecond, ""),
-            QuotaEvictions => ("", "For a quota", PerSecond, ""),
-            Errors => ("errors", "Errors", PerSecond, ERRORS_MEANING),
-            Timeouts => {
-                ("timeouts", "Time-outs", PerSecond, "Requests that a node did not answer in time")
-            }
-            Latency => ("latency_p99", "Latency p99", Microseconds, LATENCY_MEANING),
-            LatencyP50 => ("latency_p50", "Latency p50", Microseconds, ""),
-            LatencyP999 => ("latency_p999", "Latency p99.9", Microseconds, ""),
-            Items => {
-                ("items", "Items", Count, "Items stored, expired ones included until reclaimed")
-            }
-            Memory => ("bytes", "Memory", Bytes, "Bytes taken by the stored items"),
-            Connections => ("connections", "Connections", Count, "Open client connections"),
-            BytesIn => ("bytes_in", "Bytes in", BytesPerSecond, "Read from clients"),
-            BytesOut => ("bytes_out", "Bytes out", BytesPerSecond, "Written to clients"),
-            Refused => {
-                ("refused", "Refused", PerSecond, "Turned away by a limit, the mode or the quota")
-            }
-            RefusedRate => ("", "Too many ops", PerSecond, ""),
-            RefusedConnections => ("", "Too many connections", PerSecond, ""),
-            RefusedSize => ("", "Value too large", PerSecond, ""),
-            RefusedMode => ("", "Read-only or suspended", PerSecond, ""),
-            RefusedQuota => ("", "Growing past the quota", PerSecond, ""),
-        }
-    }
-
     pub fn key(self) -> &'static str {
-        self.facts().0
+        facts(self).0
     }
 
     pub fn label(self) -> &'static str {
-        self.facts().1
+        facts(self).1
     }
 
     pub fn unit(self) -> Unit {
-        self.facts().2
+        facts(self).2
     }
 
     pub fn meaning(self) -> &'static str {
-        self.facts().3
+        facts(self).3
     }
 
     /// The one in the URL, or else the first of all.

@@ -13,7 +13,7 @@ mod period;
 mod plot;
 mod spans;
 
-pub use chart::sparkline;
+pub use chart::{grid_line, sparkline};
 pub use data::ChartData;
 pub use explorer::{explorer, metric_tile, traffic};
 #[cfg(feature = "ssr")]

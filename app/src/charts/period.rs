@@ -1,11 +1,7 @@
 //! The controls for the time that a page's charts show. All of it is in the URL.
 
 use super::data::ChartData;
-use crate::{
-    live::Live,
-    prelude::*,
-    widgets::{AppContext, Button, Choice, Dialog, Field, Followup, Icon, outer_link, segments},
-};
+use crate::{live::Live, prelude::*, widgets::*};
 
 const RANGES: [&str; 9] = ["1m", "5m", "15m", "1h", "6h", "1d", "7d", "30d", "365d"];
 
@@ -23,15 +19,8 @@ pub fn range_picker(live: Live<ChartData>) -> AnyView {
         let chosen = move || {
             app.route.with(|route| fixed(route).is_none() && route.range().to_string() == range)
         };
-        view! {
-            <a
-                href=move || following.get().with("range", range).href()
-                data-noscroll=""
-                aria-current=move || chosen().then_some("true")
-            >
-                {label}
-            </a>
-        }
+        let href = derived(move || following.get().with("range", range).href());
+        view_link(label.into(), href, derived(move || chosen().then_some("true")))
     });
     let period = memo(move || {
         // What was counted, which for an old time can be more than the URL asks for.
@@ -64,9 +53,7 @@ pub fn range_picker(live: Live<ChartData>) -> AnyView {
 fn choose(app: AppContext, now: i64) -> Dialog {
     let route = app.route.get();
     let (from, until) = fixed(&route).unwrap_or((now - i64::from(route.range().seconds()), now));
-    let field = |name: &str, label: &str, at: i64| {
-        Field::time(name, label).value(app.time(at, Detail::Input))
-    };
+    let field = |name, label, at| Field::time(name, label).value(app.time(at, Detail::Input));
     // The fields hold whole minutes, and the end is rounded up.
     let dialog = Dialog::new("Chart a time")
         .text(if route.get("tz") == Some("utc") { "In UTC." } else { "By your clock." })
@@ -84,16 +71,13 @@ fn choose(app: AppContext, now: i64) -> Dialog {
 /// The comparison, the clock and the export, for the foot of a chart.
 pub fn options() -> AnyView {
     let app = AppContext::current();
-    let option = move |label: &'static str, param: &'static str, choices: &[(&str, &str)]| {
-        segments(label, param, Choice::list(choices), derived(move || app.param(param)))
-    };
     let export = move || url(&format!("/charts.csv?place={}", app.route.read().encoded()));
     any_view! {
         <footer class="options">
             <small>"Compare with"</small>
-            {option("Compare with", "compare", &[("", "Nothing"), ("day", "Yesterday"), ("week", "Last week")])}
+            {param_segments("Compare with", "compare", &[("", "Nothing"), ("day", "Yesterday"), ("week", "Last week")])}
             <small class="advice">"Drag across the chart to zoom in"</small>
-            {option("Clock", "tz", &[("", "Local time"), ("utc", "UTC")])}
+            {param_segments("Clock", "tz", &[("", "Local time"), ("utc", "UTC")])}
             {outer_link("Export CSV", derived(export))}
         </footer>
     }

@@ -2,10 +2,8 @@
 
 use std::fmt::Write;
 
-use super::{
-    history::{ChartHistory, ChartSample},
-    metric::{Metric, Unit},
-};
+use super::history::{ChartHistory, ChartSample};
+use super::metric::{Metric, Unit};
 use crate::prelude::*;
 
 /// The side of the square that paths are drawn in, before it is stretched to fit.
@@ -78,18 +76,13 @@ pub struct PlotLine {
 }
 
 impl PlotLine {
-    fn new(
-        history: &ChartHistory,
-        metric: Metric,
-        node: Option<&ChartedNode>,
-        color: Color,
-    ) -> Self {
+    fn new(all: &ChartHistory, metric: Metric, node: Option<&ChartedNode>, color: Color) -> Self {
         let id = node.map(|node| node.id);
-        let samples = history.samples(metric, id).to_vec();
+        let samples = all.samples(metric, id).to_vec();
         Self {
             label: node.map_or(metric.label(), |node| &node.name).to_owned(),
             color,
-            latest: history.latest(metric, id),
+            latest: all.latest(metric, id),
             sum: ChartSample::sum(&samples),
             samples,
             earlier: false,
@@ -129,10 +122,9 @@ pub struct Plot {
 impl Plot {
     /// A line for each metric.
     pub fn of(history: &ChartHistory, metrics: &[(Metric, Color)]) -> Self {
-        let lines =
-            metrics.iter().map(|&(metric, color)| PlotLine::new(history, metric, None, color));
+        let line = |&(metric, color): &(Metric, Color)| PlotLine::new(history, metric, None, color);
         let unit = metrics.first().map(|(metric, _)| metric.unit()).unwrap_or_default();
-        Self::new(history, unit, lines.collect())
+        Self::new(history, unit, metrics.iter().map(line).collect())
     }
 
     /// Adds the lines of `before`, a plot that lies `shift` seconds earlier. Its steps and its period
@@ -242,8 +234,8 @@ impl Plot {
 
     /// Where the Unix time `at` lies, from 0 at the left to 1 at the right.
     pub fn across(&self, at: i64) -> f64 {
-        (at - self.from) as f64
-            / (self.steps.saturating_sub(1).max(1) as i64 * self.step_seconds) as f64
+        let seconds = self.steps.saturating_sub(1).max(1) as i64 * self.step_seconds;
+        (at - self.from) as f64 / seconds as f64
     }
 
     /// The step nearest to a place across the chart.
@@ -284,9 +276,8 @@ impl Plot {
             .collect();
         let (mut stroke, mut area) = (String::new(), String::new());
         for run in points.split(Option::is_none) {
-            let (Some(Some((left, _))), Some(Some((right, _)))) = (run.first(), run.last()) else {
-                continue;
-            };
+            let [Some((left, _)), ..] = run else { continue };
+            let [.., Some((right, _))] = run else { continue };
             let mut through = String::new();
             for (x, y) in run.iter().flatten() {
                 _ = write!(through, " {x:.1},{y:.0}");
@@ -310,19 +301,10 @@ mod tests {
     use super::*;
 
     fn plot(unit: Unit, values: &[Option<u64>]) -> Plot {
-        let samples: Vec<_> =
-            values.iter().map(|value| value.map(|value| ChartSample(value, 1))).collect();
-        let (label, sum) = (String::new(), ChartSample::sum(&samples));
-        let line =
-            PlotLine { label, color: Color::Accent, samples, latest: None, sum, earlier: false };
-        Plot {
-            from: 1000,
-            step_seconds: 1,
-            steps: values.len(),
-            unit,
-            lines: vec![line],
-            ..Plot::default()
-        }
+        let samples: Vec<_> = values.iter().map(|value| Some(ChartSample((*value)?, 1))).collect();
+        let (label, color, sum) = (String::new(), Color::Accent, ChartSample::sum(&samples));
+        let lines = vec![PlotLine { label, color, samples, latest: None, sum, earlier: false }];
+        Plot { from: 1000, step_seconds: 1, steps: values.len(), unit, lines, period: (0, 0) }
     }
 
     #[test]
@@ -356,22 +338,16 @@ mod tests {
     #[test]
     fn coarsening_keeps_the_sum_and_the_gaps() {
         let fine = plot(Unit::PerSecond, &[Some(1), Some(2), None, None, None, Some(4)]);
-        let coarse = fine.coarsened(2);
-        assert_eq!(
-            coarse.lines[0].samples,
-            [Some(ChartSample(3, 2)), None, Some(ChartSample(4, 1))]
-        );
+        let expected = [Some(ChartSample(3, 2)), None, Some(ChartSample(4, 1))];
+        assert_eq!(fine.coarsened(2).lines[0].samples, expected);
     }
 
     #[test]
     fn ticks_fall_on_round_local_times() {
         let day = Plot { from: 0, step_seconds: 300, steps: 288, ..Plot::default() };
         let india = 19_800;
-        let times: Vec<_> = day
-            .ticks(india)
-            .iter()
-            .map(|tick| format::clock(tick.at + india, tick.detail))
-            .collect();
+        let clock = |tick: &Tick| format::clock(tick.at + india, tick.detail);
+        let times: Vec<_> = day.ticks(india).iter().map(clock).collect();
         assert_eq!(times, ["08:00", "12:00", "16:00", "20:00", "00:00", "04:00"]);
     }
 }

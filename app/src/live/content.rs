@@ -143,15 +143,12 @@ impl<T: ?Sized> Live<T> {
     }
 
     /// Something worked out from the data. What reads it is only redrawn when that changes.
-    pub fn part<U>(self, read: impl Fn(&Loaded<T>) -> U + Send + Sync + 'static) -> Memo<U>
-    where
-        U: PartialEq + Send + Sync + 'static,
-    {
-        memo(move || self.with(&read))
+    pub fn part<U: PartialEq + Reactive>(self, of: impl Fn(&Loaded<T>) -> U + Reactive) -> Memo<U> {
+        memo(move || self.with(&of))
     }
 
     /// A sentence or a figure from the data.
-    pub fn text(self, read: impl Fn(&Loaded<T>) -> String + Send + Sync + 'static) -> AnyView {
+    pub fn text(self, read: impl Fn(&Loaded<T>) -> String + Reactive) -> AnyView {
         self.part(read).into_any()
     }
 

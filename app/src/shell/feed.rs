@@ -6,10 +6,8 @@ use leptos::task::spawn_local;
 use wasm_bindgen::{JsCast, closure::Closure};
 use web_sys::{EventSource, MessageEvent};
 
-use super::{
-    page_state::{FeedStatus, PageState},
-    router,
-};
+use super::page_state::{FeedStatus, PageState};
+use super::router;
 use crate::{action::actions, browser, live::PageUpdate, prelude::*, widgets::AppContext};
 
 const RECONNECT_AFTER: Duration = Duration::from_secs(1);
@@ -21,9 +19,8 @@ pub fn follow(app: AppContext, state: PageState) {
     let AppContext { route, user, .. } = app;
     let wanted = memo(move || route.with(router::feed_route));
     let reconnect = Trigger::new();
-    Effect::new(move || {
-        window_event_listener_untyped("visibilitychange", move |_| reconnect.notify());
-    });
+    let notify = move |_| reconnect.notify();
+    browser_effect(move || _ = window_event_listener_untyped("visibilitychange", notify));
     Effect::new(move |previous: Option<Option<FeedConnection>>| {
         drop(previous);
         reconnect.track();
@@ -33,15 +30,9 @@ pub fn follow(app: AppContext, state: PageState) {
             state.status.set(FeedStatus::Connecting);
             return None;
         }
-        FeedConnection::open(Rc::new(FeedListener {
-            route,
-            user,
-            feed,
-            state,
-            reconnect,
-            delivered: Cell::new(false),
-            timer: Cell::new(None),
-        }))
+        let (delivered, timer) = Default::default();
+        let listener = FeedListener { route, user, feed, state, reconnect, delivered, timer };
+        FeedConnection::open(Rc::new(listener))
     });
 }
 
@@ -62,8 +53,8 @@ impl FeedConnection {
         let source = EventSource::new(&url).ok()?;
         let on_message = Closure::<dyn Fn(MessageEvent)>::new({
             let listener = listener.clone();
-            move |message: MessageEvent| {
-                listener.receive(&message.data().as_string().unwrap_or_default());
+            move |event: MessageEvent| {
+                listener.receive(&event.data().as_string().unwrap_or_default())
             }
         });
         let on_error = Closure::<dyn Fn()>::new({

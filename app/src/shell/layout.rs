@@ -2,34 +2,26 @@
 
 use leptos_router::hooks::use_location;
 
-use super::{
-    feed,
-    page_state::{FeedStatus, PageState, ShownPage},
-    router::{self, PAGES},
-    search,
-};
-use crate::{
-    browser, features,
-    live::InitialState,
-    page::{MenuEntry, PageSpec},
-    prelude::*,
-    routes::prefix,
-    widgets::{
-        AppContext, Button, Choice, Icon, Tone, brand, callout, dialog_host, empty_state, select,
-    },
-};
+use super::page_state::{FeedStatus, PageState, ShownPage};
+use super::router::{self, PAGES};
+use super::{feed, search};
+use crate::browser::{self, IN_BROWSER};
+use crate::page::{MenuEntry, PageSpec};
+use crate::{features, live::InitialState, prelude::*, routes::prefix, widgets::*};
 
 pub fn shell(initial: InitialState) -> AnyView {
     let location = use_location();
     let route = memo(move || {
         let path = location.pathname.get();
         // The server has taken the prefix off already.
-        let path = path.strip_prefix(prefix()).filter(|_| !cfg!(feature = "ssr")).unwrap_or(&path);
+        let path = path.strip_prefix(prefix()).filter(|_| IN_BROWSER).unwrap_or(&path);
         router::resolve(&format!("{path}?{}", location.search.get()))
     });
     let app = AppContext::provide(initial.installation, initial.user, route);
     let state = PageState::new(&initial.route, initial.update);
-    feed::follow(app, state);
+    if IN_BROWSER {
+        feed::follow(app, state);
+    }
     let status = memo(move || state.status.get());
     let serial = memo(move || state.shown.read().serial.to_string());
     let stale = move || matches!(status.get(), FeedStatus::Dropped | FeedStatus::Failing(_));
@@ -57,16 +49,14 @@ fn failed(problem: &Problem) -> AnyView {
     let home = AppContext::current().home();
     let label = if home == routes::OVERVIEW { "Go to the overview" } else { "Go to your buckets" };
     let home = any_view! { <a class="button" href=home.href()>{label}</a> };
-    let patience = any_view! { <p class="muted">"This page comes back by itself."</p> };
+    let wait = any_view! { <p class="muted">"This page comes back by itself."</p> };
     let (icon, title, action) = match problem.kind {
         ProblemKind::NotFound => (Icon::INFO, "Not found", home),
         ProblemKind::Forbidden => (Icon::KEY, "Not for your role", home),
-        ProblemKind::Unavailable => {
-            (Icon::WARNING, "The console is waiting for Postgres", patience)
-        }
+        ProblemKind::Unavailable => (Icon::WARNING, "The console is waiting for Postgres", wait),
         _ => (Icon::ERROR, "This page cannot be shown", home),
     };
-    any_view! { <section class="card">{empty_state(icon, title, &problem.message, Some(action))}</section> }
+    untitled_card(empty_state(icon, title, &problem.message, Some(action)))
 }
 
 fn sidebar(app: AppContext, state: PageState, status: Memo<FeedStatus>) -> AnyView {
@@ -88,12 +78,9 @@ fn sidebar(app: AppContext, state: PageState, status: Memo<FeedStatus>) -> AnyVi
         })
     };
     let links = PAGES.iter().filter_map(link);
-    let clusters = memo(move || {
-        let mut names = state.clusters.get();
-        if names.is_empty() {
-            names.push(cluster.get());
-        }
-        Choice::names(&names)
+    let clusters = memo(move || match state.clusters.get() {
+        none if none.is_empty() => Choice::names(&[cluster.get()]),
+        names => Choice::names(&names),
     });
     let switch = Callback::new(move |name: String| {
         let page = Some(section.get_untracked()).filter(|page| *page != routes::MISSING);
@@ -133,7 +120,7 @@ fn sidebar(app: AppContext, state: PageState, status: Memo<FeedStatus>) -> AnyVi
             </button>
             <div class="switcher">
                 {scope}
-                {Button::icon(Icon::PLUS, "Create cluster").opens(Permission::Manage, features::cluster::create)}
+                {Button::icon(Icon::PLUS, "Create cluster").opens(Manage, features::cluster::create)}
             </div>
             {search::button(app)}
             <nav aria-label="Console">{links.collect_view()}</nav>
@@ -178,5 +165,7 @@ fn notices(app: AppContext, state: PageState, status: Memo<FeedStatus>) -> AnyVi
         let dismiss = Button::icon(Icon::CLOSE, "Dismiss").does(move || app.notice.set(None));
         Some(callout(notice.tone, notice.text.into_any(), Some(dismiss)))
     };
-    any_view! { <div class="notices" role="status" aria-label="Notices">{dynamic(trouble)} {dynamic(notice)}</div> }
+    any_view! {
+        <div class="notices" role="status" aria-label="Notices">{dynamic(trouble)} {dynamic(notice)}</div>
+    }
 }

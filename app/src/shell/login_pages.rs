@@ -2,10 +2,7 @@
 //! forms that need no script, so they work from the first byte and with every password manager.
 
 use super::document::{DocumentHead, document};
-use crate::{
-    prelude::*,
-    widgets::{Field, Tone, brand, callout, problem_banner},
-};
+use crate::{prelude::*, widgets::*};
 
 /// What the login page shows.
 pub struct LoginForm {
@@ -37,11 +34,9 @@ pub fn login(head: DocumentHead, login: LoginForm) -> String {
     }
     page(head, "Log in", move || {
         let known = !login.username.is_empty();
+        let name = Field::text("username", "User name").value(login.username);
         let fields = [
-            Field::text("username", "User name")
-                .value(login.username)
-                .autofill("username")
-                .first(!known),
+            name.autofill("username").first(!known),
             Field::password("password", "Password").autofill("current-password").first(known),
         ];
         let demo = "This is a demo. Log in as admin, with the password from its first start.";

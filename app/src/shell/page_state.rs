@@ -1,9 +1,7 @@
 //! Which page is on show, and what each new update does to it.
 
-use crate::{
-    live::{PageContent, PageUpdate},
-    prelude::*,
-};
+use crate::live::{PageContent, PageUpdate};
+use crate::prelude::*;
 
 /// How the page stands with the server.
 #[derive(Clone, Debug, PartialEq)]

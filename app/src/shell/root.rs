@@ -1,13 +1,11 @@
 //! The root of the view, and the bundle's entry point.
 
-use leptos_router::{
-    components::{FlatRoutes, Router},
-    path,
-};
+use leptos_router::components::{FlatRoutes, Router};
+use leptos_router::path;
 use serde_json::Value;
 
 use super::{layout, router};
-use crate::{json, live::InitialState, prelude::*};
+use crate::{browser::IN_BROWSER, json, live::InitialState, prelude::*};
 
 /// Everything inside `<body>`. On the server, an [`InitialState`] must be in context.
 pub fn root() -> impl IntoView {
@@ -31,10 +29,11 @@ fn initial_state() -> Option<InitialState> {
     #[cfg(not(feature = "ssr"))]
     let write = String::new;
     let text: String = SharedValue::new_str(write).into_inner();
-    given.or_else(|| {
-        let value: Value = serde_json::from_str(&text).ok()?;
-        Some(InitialState { update: router::read_update(&value["update"])?, ..json::read(&value)? })
-    })
+    if !IN_BROWSER {
+        return given;
+    }
+    let value: Value = serde_json::from_str(&text).ok()?;
+    Some(InitialState { update: router::read_update(&value["update"])?, ..json::read(&value)? })
 }
 
 /// The bundle's entry point.

@@ -6,11 +6,7 @@ use memdeck_control::{Actor, Control, Ranking, SortKey};
 
 #[cfg(feature = "ssr")]
 use super::router::PAGES;
-use crate::{
-    action::actions,
-    prelude::*,
-    widgets::{AppContext, Dialog, Icon},
-};
+use crate::{action::actions, browser::IN_BROWSER, prelude::*, widgets::*};
 
 /// A page, cluster, node, bucket, tenant or application whose name matches.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -23,7 +19,7 @@ pub struct SearchResult {
 /// The button that opens the box. The keys work anywhere, except over another dialog.
 pub fn button(app: AppContext) -> AnyView {
     let open = move || app.open(Dialog::new("Jump to").view(move || search_form(app)));
-    Effect::new(move || {
+    browser_effect(move || {
         window_event_listener(ev::keydown, move |event| {
             let asked = (event.ctrl_key() || event.meta_key()) && event.key() == "k";
             if asked && app.dialog.read_untracked().is_none() {
@@ -38,7 +34,7 @@ pub fn button(app: AppContext) -> AnyView {
             class="button jump-button"
             aria-keyshortcuts="Control+K"
             disabled=move || !app.hydrated.get()
-            on:click=move |_| open()
+            on:click=move |_| if IN_BROWSER { open() }
         >
             {Icon::SEARCH.view()}
             <span>"Jump to"</span>
@@ -142,7 +138,7 @@ actions! {
 async fn find(control: &Control, actor: &Actor, text: &str) -> Result<Vec<SearchResult>, Problem> {
     const MOST_MATCHES: usize = 10;
     /// How many buckets are ranked. A search also finds those whose tenant or application matches.
-    const BUCKETS_RANKED: usize = 50;
+    const RANKED: usize = 50;
 
     let wanted = text.trim().replace(char::is_control, "").to_lowercase();
     let mut found: Vec<SearchResult> = Vec::new();
@@ -154,10 +150,9 @@ async fn find(control: &Control, actor: &Actor, text: &str) -> Result<Vec<Search
     }
     if !wanted.is_empty() {
         let filter = BucketFilter { search: Some(wanted.clone()), ..BucketFilter::default() };
-        let first =
-            |page_size| Ranking { order: SortKey::Name, descending: false, page: 1, page_size };
-        let (mut buckets, all) =
-            control.buckets.ranked(actor, &filter, first(BUCKETS_RANKED)).await?;
+        let order = SortKey::Name;
+        let first = |page_size| Ranking { order, descending: false, page: 1, page_size };
+        let (mut buckets, all) = control.buckets.ranked(actor, &filter, first(RANKED)).await?;
         if all > buckets.len() && buckets.iter().all(|bucket| bucket.name != text.trim()) {
             buckets.extend(control.buckets.get(actor, text.trim()).await.ok());
         }
@@ -184,9 +179,8 @@ async fn find(control: &Control, actor: &Actor, text: &str) -> Result<Vec<Search
         name if name == wanted => Some(0),
         name if name.starts_with(&wanted) => Some(1),
         name if name.contains(&wanted) => Some(2),
-        _ => (found.route.section() == routes::NODES
-            && found.note.trim_start_matches("Node at ").contains(&wanted))
-        .then_some(3),
+        _ if found.route.section() != routes::NODES => None,
+        _ => found.note.trim_start_matches("Node at ").contains(&wanted).then_some(3),
     };
     found.retain(|found| rank(found).is_some());
     found.sort_by_cached_key(rank);

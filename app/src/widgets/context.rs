@@ -6,10 +6,8 @@ use chrono::{DateTime, Utc};
 use leptos_router::{NavigateOptions, hooks::use_navigate};
 use web_sys::HtmlDialogElement;
 
-use super::{
-    dialog::{Dialog, Followup, Notice},
-    layout::Tone,
-};
+use super::dialog::{Dialog, Followup, Notice};
+use super::layout::Tone;
 use crate::{browser, live::Installation, prelude::*};
 
 /// How long a notice of success stays. A warning stays until it is dismissed.

@@ -3,15 +3,11 @@
 use futures::{FutureExt, future::LocalBoxFuture};
 use leptos::{ev, html::Input, task::spawn_local};
 
-use super::{
-    context::AppContext,
-    dialog::{Dialog, Followup, Notice},
-    field::Choice,
-    icon::Icon,
-    layout::Tone,
-};
-use crate::prelude::*;
+use super::dialog::{Dialog, Followup, Notice};
+use super::{context::AppContext, field::Choice, icon::Icon, layout::Tone};
+use crate::{browser::IN_BROWSER, prelude::*};
 
+type AriaCurrent = Signal<Option<&'static str>>;
 type ButtonTask = LocalBoxFuture<'static, Result<Followup, Problem>>;
 
 /// A button that opens a dialog, or acts at once.
@@ -43,11 +39,7 @@ impl Button {
 
     /// `dialog` is called at the click, so the dialog starts from the figures of that moment.
     /// A user without the permission that it `needs` gets no button.
-    pub fn opens(
-        self,
-        needs: Permission,
-        dialog: impl Fn() -> Dialog + Send + Sync + 'static,
-    ) -> AnyView {
+    pub fn opens(self, needs: Permission, dialog: impl Fn() -> Dialog + Reactive) -> AnyView {
         let app = AppContext::current();
         if !app.may(needs) {
             return ().into_any();
@@ -55,29 +47,22 @@ impl Button {
         self.does(move || app.open(untrack(&dialog)))
     }
 
-    pub fn does(self, act: impl Fn() + Send + Sync + 'static) -> AnyView {
-        self.view(Box::new(act), None)
+    pub fn does(self, act: impl Fn() + Reactive) -> AnyView {
+        self.view(if IN_BROWSER { Box::new(act) } else { Box::new(|| ()) }, None)
     }
 
     /// For what needs no question first. A notice says how it went.
-    pub fn runs<F>(self, needs: Permission, work: impl Fn() -> F + Send + Sync + 'static) -> AnyView
+    pub fn runs<F>(self, needs: Permission, work: impl Fn() -> F + Reactive) -> AnyView
     where
         F: Future<Output = Result<Followup, Problem>> + 'static,
     {
-        self.working(needs, Box::new(move || untrack(&work).boxed_local()))
-    }
-
-    fn working(
-        self,
-        needs: Permission,
-        work: Box<dyn Fn() -> ButtonTask + Send + Sync>,
-    ) -> AnyView {
         let app = AppContext::current();
         if !app.may(needs) {
             return ().into_any();
         }
         let busy = RwSignal::new(false);
-        self.view(Box::new(move || perform(app, busy, work())), Some(busy))
+        let act = move || perform(app, busy, untrack(&work).boxed_local());
+        self.view(if IN_BROWSER { Box::new(act) } else { Box::new(|| ()) }, Some(busy))
     }
 
     fn view(self, act: Box<dyn Fn() + Send + Sync>, busy: Option<RwSignal<bool>>) -> AnyView {
@@ -117,14 +102,16 @@ pub fn line_form(
     label: &'static str,
     button: &'static str,
     value: Memo<String>,
-    send: Box<dyn Fn(String) -> ButtonTask + Send + Sync>,
+    send: impl Fn(String) -> ButtonTask + Reactive,
 ) -> AnyView {
     let app = AppContext::current();
     let (input, busy) = (NodeRef::<Input>::new(), RwSignal::new(false));
     let submit = move |event: ev::SubmitEvent| {
         event.prevent_default();
         let typed = input.get_untracked().map(|input| input.value()).unwrap_or_default();
-        perform(app, busy, send(typed));
+        if IN_BROWSER {
+            perform(app, busy, send(typed));
+        }
     };
     any_view! {
         <form class="line-form" on:submit=submit>
@@ -150,6 +137,11 @@ pub fn line_form(
     }
 }
 
+/// A link to another view of the same page.
+pub fn view_link(label: String, href: Signal<String>, current: AriaCurrent) -> AnyView {
+    any_view! { <a href=href data-noscroll="" aria-current=move || current.get()>{label}</a> }
+}
+
 /// A row of links, each of which sets the query parameter `param`.
 pub fn segments(
     label: &'static str,
@@ -160,17 +152,16 @@ pub fn segments(
     let app = AppContext::current();
     let links = choices.into_iter().map(|Choice { value, label }| {
         let target = value.clone();
-        view! {
-            <a
-                href=move || app.href_with(param, &target)
-                data-noscroll=""
-                aria-current=move || (*chosen.read() == value).then_some("true")
-            >
-                {label}
-            </a>
-        }
+        let href = derived(move || app.href_with(param, &target));
+        view_link(label, href, derived(move || (*chosen.read() == value).then_some("true")))
     });
     any_view! { <nav class="segments" aria-label=label>{links.collect_view()}</nav> }
+}
+
+/// [`segments`] for `(value, label)` pairs, of which the URL says which is chosen.
+pub fn param_segments(label: &'static str, param: &'static str, pairs: &[(&str, &str)]) -> AnyView {
+    let app = AppContext::current();
+    segments(label, param, Choice::list(pairs), derived(move || app.param(param)))
 }
 
 /// A drop-down list that acts as soon as something is chosen.

@@ -4,10 +4,8 @@ use std::sync::Arc;
 
 use futures::{FutureExt, future::LocalBoxFuture};
 
-use super::{
-    field::{Field, FormValues},
-    layout::Tone,
-};
+use super::field::{Field, FormValues};
+use super::layout::Tone;
 use crate::prelude::*;
 
 /// The most rows that [`Dialog::rows`] grows to.
@@ -19,9 +17,7 @@ pub type RowAt = fn(usize) -> (String, Vec<Field>);
 type DialogTask<T> =
     Arc<dyn Fn(FormValues) -> LocalBoxFuture<'static, Result<T, Problem>> + Send + Sync>;
 
-fn task<T>(
-    run: impl AsyncFn(FormValues) -> Result<T, Problem> + Send + Sync + 'static,
-) -> DialogTask<T> {
+fn task<T>(run: impl AsyncFn(FormValues) -> Result<T, Problem> + Reactive) -> DialogTask<T> {
     let run = Arc::new(run);
     Arc::new(move |values| {
         let run = run.clone();
@@ -65,6 +61,23 @@ impl Followup {
 
     pub fn then(self, dialog: Dialog) -> Self {
         Self { next: Some(dialog), ..self }
+    }
+}
+
+/// What the server function behind [`Dialog::confirm`] answers.
+pub trait Confirmed {
+    fn followup(self, done: String) -> Result<Followup, Problem>;
+}
+
+impl Confirmed for Result<(), Problem> {
+    fn followup(self, done: String) -> Result<Followup, Problem> {
+        self.map(|()| Followup::done(done))
+    }
+}
+
+impl Confirmed for Result<Applied, Problem> {
+    fn followup(self, done: String) -> Result<Followup, Problem> {
+        Ok(Followup::applied(done, &self?))
     }
 }
 
@@ -203,7 +216,7 @@ impl Dialog {
         label: &'static str,
         when: PreviewWhen,
         depends_on: fn(&str) -> bool,
-        run: impl AsyncFn(FormValues) -> Result<Vec<Block>, Problem> + Send + Sync + 'static,
+        run: impl AsyncFn(FormValues) -> Result<Vec<Block>, Problem> + Reactive,
     ) -> Self {
         Self { preview: Some(DialogPreview { label, when, depends_on, run: task(run) }), ..self }
     }
@@ -211,9 +224,19 @@ impl Dialog {
     pub fn action(
         self,
         label: &'static str,
-        run: impl AsyncFn(FormValues) -> Result<Followup, Problem> + Send + Sync + 'static,
+        run: impl AsyncFn(FormValues) -> Result<Followup, Problem> + Reactive,
     ) -> Self {
         Self { action: Some((label, task(run))), ..self }
+    }
+
+    /// A destructive action that needs nothing from the form. `done` is its notice.
+    pub fn confirm<F: Future<Output: Confirmed> + 'static>(
+        self,
+        label: &'static str,
+        done: String,
+        call: impl Fn() -> F + Reactive,
+    ) -> Self {
+        self.destructive().action(label, async move |_| call().await.followup(done.clone()))
     }
 
     /// Makes the action's button red.

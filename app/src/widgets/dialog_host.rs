@@ -3,15 +3,10 @@
 use leptos::{ev, html::Form, task::spawn_local};
 use web_sys::{FormData, HtmlDialogElement};
 
-use super::{
-    code::code_block,
-    context::AppContext,
-    controls::Button,
-    dialog::{Block, Dialog, Followup, MAX_ROWS, Notice, PreviewWhen, RowAt},
-    field::{Field, FormValues, problem_banner},
-    icon::Icon,
-    layout::{Tone, callout, facts},
-};
+use super::dialog::{Block, Dialog, Followup, MAX_ROWS, Notice, PreviewWhen, RowAt};
+use super::field::{Field, FormValues, problem_banner};
+use super::layout::{Tone, callout, facts};
+use super::{code::code_block, context::AppContext, controls::Button, icon::Icon};
 use crate::{browser, prelude::*};
 
 /// The one `<dialog>` element, which shows whatever the console has open.
@@ -24,12 +19,12 @@ pub fn dialog_host(app: AppContext) -> AnyView {
     };
     let serial =
         memo(move || app.dialog.read().iter().map(|(serial, _)| serial.to_string()).collect());
-    let open = move |_: &str| app.dialog.get().map(|(_, dialog)| content(dialog, app)).into_any();
-    any_view! {
-        <dialog aria-labelledby="dialog-title" on:close=closed>
-            {keyed(serial, Box::new(open))}
-        </dialog>
-    }
+    let open = move |_: &str| match app.dialog.get() {
+        Some((_, dialog)) if browser::IN_BROWSER => Some(content(dialog, app)).into_any(),
+        _ => None::<AnyView>.into_any(),
+    };
+    let content = keyed(serial, Box::new(open));
+    any_view! { <dialog aria-labelledby="dialog-title" on:close=closed>{content}</dialog> }
 }
 
 /// Where an open dialog stands.
@@ -180,12 +175,10 @@ fn block(block: Block, problem: Signal<Option<Problem>>) -> AnyView {
         Block::Text(text) => any_view! { <p>{text}</p> },
         Block::Callout(tone, text) => callout(tone, text.into_any(), None),
         Block::View(view) => view.run(),
-        Block::Figures(figures) => {
-            facts(figures.into_iter().map(|(label, figure)| (label, figure.into_any())).collect())
-        }
-        Block::Code(label, code) => {
-            any_view! { <div class="field"><span class="caption">{label}</span>{code_block(label, code.into())}</div> }
-        }
+        Block::Figures(all) => facts(all.into_iter().map(|it| (it.0, it.1.into_any())).collect()),
+        Block::Code(label, code) => any_view! {
+            <div class="field"><span class="caption">{label}</span>{code_block(label, code.into())}</div>
+        },
         Block::Field(field) => field.view(problem),
         Block::Row(heading, fields) => row(heading, fields, problem),
         Block::Rows(button, row_at) => rows(button, row_at, problem),

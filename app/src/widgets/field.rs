@@ -2,6 +2,8 @@
 //!
 //! What is typed lives in the inputs alone, and is read when the form is sent.
 
+use std::str::FromStr;
+
 use web_sys::FormData;
 
 use super::layout::{Tone, callout};
@@ -159,12 +161,7 @@ impl Field {
                 />
             },
             InputKind::Lines => any_view! {
-                <textarea
-                    rows="3"
-                    placeholder=placeholder
-                    spellcheck="false"
-                    prop:value=value
-                ></textarea>
+                <textarea rows="3" placeholder=placeholder spellcheck="false" prop:value=value></textarea>
             },
             InputKind::Choice(choices) => {
                 let options = choices.into_iter().map(|choice| {
@@ -173,9 +170,7 @@ impl Field {
                 });
                 any_view! { <select>{options.collect_view()}</select> }
             }
-            InputKind::Flag => {
-                any_view! { <input type="checkbox" checked=!value.is_empty() /> }
-            }
+            InputKind::Flag => any_view! { <input type="checkbox" checked=!value.is_empty() /> },
         };
         let input = input
             .attr("id", id.clone())
@@ -198,14 +193,11 @@ impl Field {
 
 /// Shows a problem that blames none of the fields named `fields`.
 pub fn problem_banner(problem: Signal<Option<Problem>>, fields: Vec<String>) -> AnyView {
-    let banner = move || {
-        let problem = problem.get()?;
-        let placed = problem.field.as_ref().is_some_and(|field| fields.contains(field));
-        (!placed).then(|| {
-            view! { <div role="alert">{callout(Tone::Error, problem.message.into_any(), None)}</div> }
-        })
-    };
-    dynamic(banner)
+    dynamic(move || {
+        let is_placed = |it: &Problem| it.field.as_ref().is_some_and(|it| fields.contains(it));
+        let message = problem.get().filter(|it| !is_placed(it))?.message.into_any();
+        Some(view! { <div role="alert">{callout(Tone::Error, message, None)}</div> })
+    })
 }
 
 /// What a form held when it was sent.
@@ -238,6 +230,10 @@ impl FormValues {
     /// Exactly what was typed.
     pub fn text(&self, name: &str) -> String {
         self.sent.get(name).as_string().unwrap_or_default()
+    }
+
+    pub fn parse<T: FromStr<Err = String>>(&self, name: &str) -> Result<T, Problem> {
+        parse_field(name, &self.text(name))
     }
 
     /// None if the field was left blank.
@@ -282,8 +278,7 @@ impl FormValues {
     }
 
     pub fn number(&self, name: &str) -> Result<i64, Problem> {
-        (self.text(name).trim().parse())
-            .map_err(|_| Problem::invalid(name, "Enter a whole number."))
+        self.text(name).trim().parse().map_err(|_| Problem::invalid(name, "Enter a whole number."))
     }
 
     /// A figure that may have a fraction, and a per cent sign.
@@ -318,10 +313,8 @@ mod tests {
     #[test]
     fn a_decimal_is_read_as_a_person_types_it() {
         let typed = [".5", "0.5", "00.50", " .5 %", "5.", "+5", "05", "0", "100", "1.5e3"];
-        assert_eq!(
-            typed.map(parse_decimal),
-            [0.5, 0.5, 0.5, 0.5, 5., 5., 5., 0., 100., 1500.].map(Some)
-        );
+        let read = [0.5, 0.5, 0.5, 0.5, 5., 5., 5., 0., 100., 1500.];
+        assert_eq!(typed.map(parse_decimal), read.map(Some));
         for typed in ["", ".", "%", "+", "0-1", "1,5", "1.2.3", "1 000", "0 5", "NaN", "1e999"] {
             assert_eq!(parse_decimal(typed), None, "{typed}");
         }

@@ -33,18 +33,17 @@ impl Tone {
     }
 
     pub fn icon(self) -> AnyView {
-        let icon = match self {
-            Self::Neutral => Icon::INFO,
-            Self::Good => Icon::GOOD,
-            Self::Warning => Icon::WARNING,
-            Self::Error => Icon::ERROR,
-        };
-        icon.view()
+        match self {
+            Self::Neutral => Icon::INFO.view(),
+            Self::Good => Icon::GOOD.view(),
+            Self::Warning => Icon::WARNING.view(),
+            Self::Error => Icon::ERROR.view(),
+        }
     }
 }
 
 /// Text that follows the signals it reads.
-pub fn text(read: impl Fn() -> String + Send + Sync + 'static) -> AnyView {
+pub fn text(read: impl Fn() -> String + Reactive) -> AnyView {
     derived(read).into_any()
 }
 
@@ -73,12 +72,33 @@ pub fn card(title: &'static str, tools: Vec<AnyView>, body: AnyView) -> AnyView 
     }
 }
 
+pub fn untitled_card(body: AnyView) -> AnyView {
+    any_view! { <section class="card">{body}</section> }
+}
+
+/// A card's body that opens with a few words on it.
+pub fn explained(words: &'static str, rest: Option<AnyView>) -> AnyView {
+    any_view! { <div class="body"><p class="muted">{words}</p> {rest}</div> }
+}
+
+/// Content that stays in the page while it is hidden, and so keeps its state.
+pub fn hidden_if(hidden: impl Fn() -> bool + Reactive, content: AnyView) -> AnyView {
+    let hidden = derived(hidden);
+    any_view! { <div hidden=hidden>{content}</div> }
+}
+
+/// A row's button that keeps its room while it does not apply.
+pub fn invisible_if(invisible: impl Fn() -> bool + Reactive, button: AnyView) -> AnyView {
+    let invisible = derived(invisible);
+    any_view! { <span class:invisible=invisible>{button}</span> }
+}
+
 pub fn badge(tone: Tone, label: impl Into<String>) -> AnyView {
     any_view! { <span class=format!("badge {}", tone.class())>{tone.icon()} {label.into()}</span> }
 }
 
 /// A badge that follows the signals it reads.
-pub fn live_badge(read: impl Fn() -> (Tone, &'static str) + Send + Sync + 'static) -> AnyView {
+pub fn live_badge(read: impl Fn() -> (Tone, &'static str) + Reactive) -> AnyView {
     let state = memo(read);
     dynamic(move || badge(state.get().0, state.get().1))
 }
@@ -109,7 +129,7 @@ pub fn empty_state(icon: Icon, title: &str, advice: &str, action: Option<AnyView
 }
 
 /// A bar filled to a share from 0 to 1. An unknown share draws no bar at all.
-pub fn meter(share: impl Fn() -> Option<f64> + Send + Sync + 'static) -> AnyView {
+pub fn meter(share: impl Fn() -> Option<f64> + Reactive) -> AnyView {
     let share = memo(move || share().filter(|share| share.is_finite()));
     let width = move || format!("{:.1}%", share.get().unwrap_or(0.0).clamp(0.0, 1.0) * 100.0);
     any_view! {
@@ -120,7 +140,7 @@ pub fn meter(share: impl Fn() -> Option<f64> + Send + Sync + 'static) -> AnyView
 }
 
 /// A figure in words, over a bar for its share of the whole.
-pub fn gauge(read: impl Fn() -> (String, Option<f64>) + Send + Sync + 'static) -> AnyView {
+pub fn gauge(read: impl Fn() -> (String, Option<f64>) + Reactive) -> AnyView {
     let reading = memo(read);
     any_view! { <div class="gauge">{dynamic(move || reading.get().0)} {meter(move || reading.read().1)}</div> }
 }
@@ -136,23 +156,23 @@ pub fn outer_link(label: &'static str, href: Signal<String>) -> AnyView {
 }
 
 /// A remark at the foot of a card, on how its figures were measured.
-pub fn footnote(words: AnyView) -> AnyView {
-    any_view! { <p class="remark">{words}</p> }
+pub fn footnote(words: impl IntoAny) -> AnyView {
+    any_view! { <p class="remark">{words.into_any()}</p> }
 }
 
+type Fact = (&'static str, AnyView);
+
 /// Labelled values.
-pub fn facts(facts: Vec<(&'static str, AnyView)>) -> AnyView {
+pub fn facts(facts: Vec<Fact>) -> AnyView {
     labelled("facts", facts)
 }
 
 /// A few large figures side by side.
-pub fn figures(figures: Vec<(&'static str, AnyView)>) -> AnyView {
+pub fn figures(figures: Vec<Fact>) -> AnyView {
     labelled("figures", figures)
 }
 
-fn labelled(class: &'static str, facts: Vec<(&'static str, AnyView)>) -> AnyView {
-    let rows = facts
-        .into_iter()
-        .map(|(label, value)| view! { <div><dt>{label}</dt><dd>{value}</dd></div> });
-    any_view! { <dl class=class>{rows.collect_view()}</dl> }
+fn labelled(class: &'static str, facts: Vec<Fact>) -> AnyView {
+    let row = |(label, it): Fact| view! { <div><dt>{label}</dt><dd>{it}</dd></div> };
+    any_view! { <dl class=class>{facts.into_iter().map(row).collect_view()}</dl> }
 }

@@ -16,17 +16,14 @@ mod text_table;
 
 pub use code::code_block;
 pub use context::AppContext;
-pub use controls::{Button, cursor_pager, line_form, search_box, segments, select};
+pub use controls::*;
 pub use dialog::{Block, Dialog, Followup, MAX_ROWS, PreviewWhen};
 pub use dialog_host::dialog_host;
 #[cfg(feature = "ssr")]
 pub use field::problem_banner;
 pub use field::{Choice, Field, FormValues};
 pub use icon::{Icon, brand};
-pub use layout::{
-    Tone, badge, callout, callouts, card, empty_state, facts, figures, footnote, gauge, live_badge,
-    meter, more_link, outer_link, page_header, text,
-};
+pub use layout::*;
 pub use table::{Column, ROWS_ON_A_PAGE, Table, pager};
 pub use tabs::tabs;
 pub use text_table::{Cell, TextRow, TextTable};

@@ -33,28 +33,27 @@ pub fn flash_gauge(node: Memo<Node>) -> AnyView {
     fill_gauge(node, |facts| facts.flash_bytes, |facts| facts.flash_limit_bytes)
 }
 
-fn has(node: &Node, is: fn(&Limitation) -> bool) -> bool {
-    node.limitations.iter().any(is)
-}
-
 /// Whether clients or buckets suffer from something that it cannot do.
 pub fn is_limited(node: &Node) -> bool {
-    has(node, |it| it.severity != Severity::Info)
+    node.limitations.iter().any(|it| it.severity != Severity::Info)
 }
 
 pub fn state_badge(node: Memo<Node>) -> AnyView {
-    live_badge(move || match node.read().state {
+    live_badge(move || node.with(state))
+}
+
+fn state(node: &Node) -> (Tone, &'static str) {
+    let is_full = node.limitations.iter().any(|it| it.kind == LimitationKind::ConnectionLimit);
+    match node.state {
         NodeState::Down => (Tone::Error, "Down"),
-        _ if node.read().problem.is_some() => (Tone::Warning, "Out of sight"),
-        _ if has(&node.read(), |it| it.kind == LimitationKind::ConnectionLimit) => {
-            (Tone::Warning, "At -c limit")
-        }
-        _ if node.read().monitored_only => (Tone::Neutral, "No slots"),
-        NodeState::Active if is_limited(&node.read()) => (Tone::Warning, "Limited"),
+        _ if node.problem.is_some() => (Tone::Warning, "Out of sight"),
+        _ if is_full => (Tone::Warning, "At -c limit"),
+        _ if node.monitored_only => (Tone::Neutral, "No slots"),
+        NodeState::Active if is_limited(node) => (Tone::Warning, "Limited"),
         NodeState::Active => (Tone::Good, "Active"),
         NodeState::Joining => (Tone::Neutral, "Joining"),
         NodeState::Draining => (Tone::Neutral, "Draining"),
-    })
+    }
 }
 
 /// A few words on a node that does not serve its share. `now` is in Unix seconds.

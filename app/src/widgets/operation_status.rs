@@ -1,9 +1,7 @@
 //! How an operation stands, as its own pages and the others say it.
 
-use super::{
-    field::Field,
-    layout::{Tone, callout, live_badge, meter},
-};
+use super::field::Field;
+use super::layout::{Tone, callout, live_badge, meter};
 use crate::{live::Live, prelude::*};
 
 pub fn is_running(operation: &Operation) -> bool {

@@ -10,7 +10,7 @@ pub const ROWS_ON_A_PAGE: usize = 25;
 type Compare<T> = Arc<dyn Fn(&T, &T) -> Ordering + Send + Sync>;
 
 /// One column of rows of `T`.
-pub struct Column<T: Send + Sync + 'static> {
+pub struct Column<T: Reactive> {
     title: &'static str,
     class: String,
     cell: Arc<dyn Fn(Memo<T>) -> AnyView + Send + Sync>,
@@ -18,35 +18,33 @@ pub struct Column<T: Send + Sync + 'static> {
     offered: bool,
 }
 
-impl<T: Send + Sync + 'static> Column<T> {
+impl<T: Reactive> Column<T> {
     /// `cell` is called once for a row, which then changes under it.
-    pub fn new(
-        title: &'static str,
-        cell: impl Fn(Memo<T>) -> AnyView + Send + Sync + 'static,
-    ) -> Self {
+    pub fn new(title: &'static str, cell: impl Fn(Memo<T>) -> AnyView + Reactive) -> Self {
         Self { title, class: String::new(), cell: Arc::new(cell), compare: None, offered: true }
     }
 
+    /// Text that does not sort.
+    pub fn shown(title: &'static str, read: impl Fn(&T) -> String + Copy + Reactive) -> Self {
+        Self::new(title, move |row| text(move || row.with(read)))
+    }
+
     pub fn text(title: &'static str, read: fn(&T) -> String) -> Self {
-        Self::new(title, move |row| text(move || row.with(read))).by_text(read)
+        Self::shown(title, read).by_text(read)
     }
 
     /// A figure that may be unknown.
     pub fn number(
         title: &'static str,
-        read: impl Fn(&T) -> Option<f64> + Copy + Send + Sync + 'static,
+        read: impl Fn(&T) -> Option<f64> + Copy + Reactive,
         show: fn(f64) -> String,
     ) -> Self {
-        let cell = move |row: Memo<T>| text(move || or_unknown(row.with(read), show));
-        Self::new(title, cell).by_number(read).class("number")
+        Self::shown(title, move |row| or_unknown(read(row), show)).by_number(read).class("number")
     }
 
     /// The buttons at the end of a row, for users who have the permission that any of them `needs`.
-    pub fn actions(
-        needs: Permission,
-        buttons: impl Fn(Memo<T>) -> Vec<AnyView> + Send + Sync + 'static,
-    ) -> Self {
-        let column = Self::new("Actions", move |row| buttons(row).into_any()).class("actions");
+    pub fn actions(needs: Permission, view: impl Fn(Memo<T>) -> Vec<AnyView> + Reactive) -> Self {
+        let column = Self::new("Actions", move |row| view(row).into_any()).class("actions");
         Self { offered: AppContext::current().may(needs), ..column }
     }
 
@@ -55,7 +53,7 @@ impl<T: Send + Sync + 'static> Column<T> {
     }
 
     /// Sorts by a figure, with the unknown below all others.
-    pub fn by_number(self, read: impl Fn(&T) -> Option<f64> + Send + Sync + 'static) -> Self {
+    pub fn by_number(self, read: impl Fn(&T) -> Option<f64> + Reactive) -> Self {
         let key = move |row: &T| read(row).unwrap_or(f64::NEG_INFINITY);
         Self { compare: Some(Arc::new(move |a, b| key(a).total_cmp(&key(b)))), ..self }
     }
@@ -90,7 +88,7 @@ fn naturally(a: &str, b: &str) -> Ordering {
 }
 
 /// A table. A page has at most one that is [`Table::browsable`], as they share parameters.
-pub struct Table<T: Send + Sync + 'static> {
+pub struct Table<T: Reactive> {
     /// What its rows are, in the plural.
     pub noun: &'static str,
     pub rows: Memo<Vec<T>>,
@@ -99,7 +97,7 @@ pub struct Table<T: Send + Sync + 'static> {
     pub columns: Vec<Column<T>>,
 }
 
-impl<T: Clone + PartialEq + Send + Sync + 'static> Table<T> {
+impl<T: Clone + PartialEq + Reactive> Table<T> {
     /// All rows, in the order given.
     pub fn plain(self) -> AnyView {
         let rows = self.rows;
@@ -120,8 +118,7 @@ impl<T: Clone + PartialEq + Send + Sync + 'static> Table<T> {
             let mut rows = rows.get();
             rows.retain(|row| words(row).to_lowercase().contains(&wanted));
             let sort = sort.get();
-            let (key, descending) =
-                sort.strip_prefix('-').map_or((&*sort, false), |key| (key, true));
+            let (key, descending) = sort.strip_prefix('-').map_or((&*sort, false), |it| (it, true));
             if let Some((_, compare)) = orders.iter().find(|(known, _)| known == key) {
                 rows.sort_by(|a, b| if descending { compare(b, a) } else { compare(a, b) });
             }
@@ -142,8 +139,7 @@ impl<T: Clone + PartialEq + Send + Sync + 'static> Table<T> {
         let total = matches.part(|count| **count);
         let none = matches.part(|count| **count == 0 && count.route.get("q").is_none());
         let (noun, rows, sort) = (self.noun, self.rows, self.sort());
-        let grid = self.grid(Some(sort), rows);
-        with_filter_and_pager(noun, grid, empty, none, total)
+        with_filter_and_pager(noun, self.grid(Some(sort), rows), empty, none, total)
     }
 
     /// The order that the URL asks for, or else that of the first column that has one.
@@ -165,9 +161,8 @@ impl<T: Clone + PartialEq + Send + Sync + 'static> Table<T> {
         let headings = headings.collect();
         let columns = self.columns;
         let row = move |row: Memo<T>| {
-            let cells =
-                columns.iter().map(|column| cell(column.title, &column.class, (column.cell)(row)));
-            any_view! { <tr>{cells.collect_view()}</tr> }
+            let cells = columns.iter().map(|it| cell(it.title, &it.class, (it.cell)(row)));
+            row_element(cells.collect())
         };
         table_element(self.noun, headings, each_live(shown, self.id, row))
     }
@@ -185,6 +180,10 @@ fn page_among(total: Memo<usize>) -> Memo<usize> {
 /// On a narrow screen a row with buttons becomes a card, where each cell shows its own title.
 fn cell(title: &'static str, class: &str, content: AnyView) -> AnyView {
     any_view! { <td class=class.trim().to_owned() data-title=title>{content}</td> }
+}
+
+fn row_element(cells: Vec<AnyView>) -> AnyView {
+    any_view! { <tr>{cells}</tr> }
 }
 
 fn table_element(noun: &'static str, headings: Vec<AnyView>, body: AnyView) -> AnyView {

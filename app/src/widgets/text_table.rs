@@ -2,14 +2,10 @@
 //!
 //! They all share one [`Table`] type, which keeps the bundle small.
 
-use super::{
-    layout::{Tone, badge, gauge},
-    table::{Column, Table},
-};
-use crate::{
-    live::{Live, Loaded},
-    prelude::*,
-};
+use super::layout::{Tone, badge, gauge};
+use super::table::{Column, Table};
+use crate::live::{Live, Loaded};
+use crate::prelude::*;
 
 /// What a cell shows. A `note` is a small line below it, unless it is empty.
 #[derive(Clone, Debug, PartialEq)]
@@ -47,17 +43,15 @@ impl Cell {
     }
 
     fn view(self) -> AnyView {
+        let small = |note: String| view! { <small hidden=note.is_empty()>{note.clone()}</small> };
+        let above = |top: AnyView, note: String| any_view! { <div>{top} {small(note)}</div> };
         match self {
             Self::Text(text) => text.into_any(),
-            Self::Lines(text, note) => {
-                any_view! { <div>{text.into_any()} <small hidden=note.is_empty()>{note.clone()}</small></div> }
-            }
+            Self::Lines(text, note) => above(text.into_any(), note),
             Self::Named { name, href, note } => {
-                any_view! { <a class="subject" href=href>{name}</a> <small hidden=note.is_empty()>{note.clone()}</small> }
+                any_view! { <a class="subject" href=href>{name}</a> {small(note)} }
             }
-            Self::State { tone, label, note } => {
-                any_view! { <div>{badge(tone, label)} <small hidden=note.is_empty()>{note.clone()}</small></div> }
-            }
+            Self::State { tone, label, note } => above(badge(tone, label), note),
             Self::Gauge(figure, share) => gauge(move || (figure.clone(), Some(share))),
         }
     }
@@ -71,8 +65,13 @@ pub struct TextRow {
 }
 
 impl TextRow {
-    pub fn new(id: impl ToString, cells: Vec<Cell>) -> Self {
-        Self { id: id.to_string(), cells }
+    pub fn new(id: impl ToString) -> Self {
+        Self { id: id.to_string(), cells: Vec::new() }
+    }
+
+    pub fn cell(mut self, cell: impl Into<Cell>) -> Self {
+        self.cells.push(cell.into());
+        self
     }
 }
 
@@ -86,7 +85,7 @@ impl TextTable {
         live: Live<T>,
         noun: &'static str,
         columns: &TextColumns,
-        rows: impl Fn(&Loaded<T>) -> Vec<TextRow> + Send + Sync + 'static,
+        rows: impl Fn(&Loaded<T>) -> Vec<TextRow> + Reactive,
     ) -> Self {
         Self::of(noun, columns, live.part(rows))
     }
@@ -98,9 +97,7 @@ impl TextTable {
         columns: &TextColumns,
         row: fn(&T, i64) -> TextRow,
     ) -> Self {
-        Self::new(list, noun, columns, move |list| {
-            list.iter().map(|it| row(it, list.now)).collect()
-        })
+        Self::new(list, noun, columns, move |all| all.iter().map(|it| row(it, all.now)).collect())
     }
 
     pub fn of(noun: &'static str, columns: &TextColumns, rows: Memo<Vec<TextRow>>) -> Self {
@@ -119,13 +116,10 @@ impl TextTable {
     pub fn actions(
         mut self,
         needs: Permission,
-        buttons: impl Fn(i64) -> Vec<AnyView> + Send + Sync + 'static,
+        buttons: impl Fn(i64) -> Vec<AnyView> + Reactive,
     ) -> Self {
-        let buttons = move |row: Memo<TextRow>| {
-            let id = row.read_untracked().id.parse();
-            id.map(&buttons).unwrap_or_default()
-        };
-        self.0.columns.push(Column::actions(needs, buttons));
+        let buttons = move |row: &TextRow| row.id.parse().map(&buttons).unwrap_or_default();
+        self.0.columns.push(Column::actions(needs, move |row| buttons(&row.get_untracked())));
         self
     }
 

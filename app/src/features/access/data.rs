@@ -11,8 +11,7 @@ pub struct UsersData {
 impl PageData for UsersData {
     #[cfg(feature = "ssr")]
     async fn load(loader: &mut Loader<'_>) -> Result<Self, Problem> {
-        let Loader { control, actor, .. } = *loader;
-        let users = control.users.list(actor).await?;
+        let users = loader.control.users.list(loader.actor).await?;
         Ok(Self { users, tenant_names: loader.tenant_names().await? })
     }
 }
@@ -26,8 +25,7 @@ pub struct TokensData {
 impl PageData for TokensData {
     #[cfg(feature = "ssr")]
     async fn load(loader: &mut Loader<'_>) -> Result<Self, Problem> {
-        let Loader { control, actor, .. } = *loader;
-        let tokens = control.tokens.list(actor).await?;
+        let tokens = loader.control.tokens.list(loader.actor).await?;
         Ok(Self { tokens, tenant_names: loader.tenant_names().await? })
     }
 }

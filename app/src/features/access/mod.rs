@@ -10,12 +10,11 @@ mod users;
 use crate::features::prelude::*;
 
 pub fn pages() -> Vec<PageSpec> {
+    let users = PageSpec::new(Route::at("users"), "Users", users::page);
+    let tokens = PageSpec::new(Route::at("tokens"), "API tokens", tokens::page);
     vec![
-        PageSpec::new(Route::at("users"), "Users", users::page)
-            .in_menu(Icon::USER, Administer)
-            .under("Access"),
-        PageSpec::new(Route::at("tokens"), "API tokens", tokens::page)
-            .in_menu(Icon::KEY, Administer),
+        users.in_menu(Icon::USER, Administer).under("Access"),
+        tokens.in_menu(Icon::KEY, Administer),
         PageSpec::new(routes::ACCOUNT, "Your account", account::page),
     ]
 }

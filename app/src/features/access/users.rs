@@ -47,11 +47,9 @@ pub fn page(live: Live<UsersData>) -> AnyView {
         let name = user.get_untracked().name;
         any_view! { <span class="subject">{name}</span> <small>{dynamic(move || user.with(role))}</small> }
     };
-    let last_login = move |user: Memo<User>| {
-        text(move || match user.read().last_login_at {
-            Some(at) => live.with(|data| format::ago(at.timestamp(), data.now)),
-            None => "Never".to_owned(),
-        })
+    let last_login = move |user: &User| match user.last_login_at {
+        Some(at) => live.with(|data| format::ago(at.timestamp(), data.now)),
+        None => "Never".to_owned(),
     };
     let table = Table {
         noun: "users",
@@ -60,7 +58,7 @@ pub fn page(live: Live<UsersData>) -> AnyView {
         columns: vec![
             Column::new("Name", name).by_text(|user| user.name.clone()),
             Column::new("State", state).by_text(|user| user.state.to_string()).class("state"),
-            Column::new("Last login", last_login)
+            Column::shown("Last login", last_login)
                 .by_number(|user| Some(user.last_login_at?.timestamp() as f64))
                 .class("steady"),
             Column::number("Logins", |user: &User| Some(user.logins.into()), format::number),
@@ -72,7 +70,7 @@ pub fn page(live: Live<UsersData>) -> AnyView {
     let summary = "Who can log in to the console, and what each may do";
     any_view! {
         {page_header("Users".into_any(), summary.into_any(), vec![add])}
-        <section class="card">{table.browsable(words, ().into_any())}</section>
+        {untitled_card(table.browsable(words, ().into_any()))}
     }
 }
 
@@ -85,26 +83,21 @@ fn link(Invitation { name, code, .. }: &Invitation) -> Followup {
 }
 
 fn invite(data: &Loaded<UsersData>) -> Dialog {
-    let name =
-        Field::text("name", "User name").hint("What they log in as. An email address will do.");
-    let dialog = Dialog::new("Invite a user").field(name);
+    let hint = "What they log in as. An email address will do.";
+    let dialog = Dialog::new("Invite a user").field(Field::text("name", "User name").hint(hint));
     let dialog = roles::fields(dialog, for_users, (Role::Viewer, None), &data.tenant_names);
     dialog.action("Make link", async |values| {
-        let user = NewUser {
-            name: values.text("name"),
-            role: parse_field("role", &values.text("role"))?,
-            tenant: values.optional("tenant"),
-        };
+        let (name, tenant) = (values.text("name"), values.optional("tenant"));
+        let user = NewUser { name, role: values.parse("role")?, tenant };
         Ok(link(&actions::invite_user(user).await?))
     })
 }
 
 fn edit(user: User, data: &Loaded<UsersData>) -> Dialog {
     let dialog = Dialog::new(format!("Edit {}", user.name));
-    let dialog =
-        roles::fields(dialog, for_users, (user.role, user.tenant.as_deref()), &data.tenant_names);
-    dialog.action("Save", async move |values| {
-        let role: Role = parse_field("role", &values.text("role"))?;
+    let had = (user.role, user.tenant.as_deref());
+    roles::fields(dialog, for_users, had, &data.tenant_names).action("Save", async move |values| {
+        let role: Role = values.parse("role")?;
         // A role over all tenants must be refused while the form still names one.
         let widens = values.changed("role") && !role.needs_tenant();
         let change = UserChange {
@@ -134,10 +127,8 @@ fn ending(title: String, words: &str, user: &User) -> Dialog {
 fn sign_out(user: User) -> Dialog {
     let words = "Their open pages go back to the login page. They can log in again.";
     let dialog = ending(format!("Sign {} out everywhere?", user.name), words, &user);
-    dialog.action("Sign out everywhere", async move |_| {
-        actions::sign_out_user(user.name.clone()).await?;
-        Ok(Followup::done(format!("Signed {} out everywhere.", user.name)))
-    })
+    let done = format!("Signed {} out everywhere.", user.name);
+    dialog.confirm("Sign out everywhere", done, move || actions::sign_out_user(user.name.clone()))
 }
 
 fn switch(dialog: Dialog, label: &'static str, name: String, disabled: bool) -> Dialog {
@@ -169,11 +160,7 @@ fn delete(user: User) -> Dialog {
     } else {
         "They can no longer log in. The event log keeps what they did."
     };
-    ending(format!("Delete {}?", user.name), words, &user).confirm_name(&user.name).action(
-        "Delete user",
-        async move |_| {
-            actions::delete_user(user.name.clone()).await?;
-            Ok(Followup::done(format!("Deleted the user {}.", user.name)))
-        },
-    )
+    let done = format!("Deleted the user {}.", user.name);
+    let dialog = ending(format!("Delete {}?", user.name), words, &user).confirm_name(&user.name);
+    dialog.confirm("Delete user", done, move || actions::delete_user(user.name.clone()))
 }

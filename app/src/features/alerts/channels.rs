@@ -36,39 +36,33 @@ fn channel_row(channel: &Channel, now: i64) -> TextRow {
         (None, None) => Cell::state(Tone::Neutral, "Not used yet", ""),
     };
     let name = Cell::named(&channel.name, None, format!("{kind} · {}", channel.target));
-    TextRow::new(channel.id, vec![name, gets.to_owned().into(), state])
+    TextRow::new(channel.id).cell(name).cell(gets.to_owned()).cell(state)
 }
 
 fn delivery_row(delivery: &Delivery, now: i64) -> TextRow {
     let at = delivery.at.timestamp();
-    let state = match delivery.state {
-        DeliveryState::Delivered if delivery.problem.is_some() => {
-            Cell::state(Tone::Warning, "Not to all", format::ago(at, now))
-        }
-        DeliveryState::Delivered => Cell::state(Tone::Good, "Delivered", format::ago(at, now)),
-        DeliveryState::Failed => Cell::state(Tone::Error, "Given up", format::ago(at, now)),
-        DeliveryState::Pending if delivery.problem.is_none() => {
-            Cell::state(Tone::Neutral, "Sending", "")
-        }
-        DeliveryState::Pending => {
+    let ago = format::ago(at, now);
+    let state = match (delivery.state, &delivery.problem) {
+        (DeliveryState::Delivered, Some(_)) => Cell::state(Tone::Warning, "Not to all", ago),
+        (DeliveryState::Delivered, None) => Cell::state(Tone::Good, "Delivered", ago),
+        (DeliveryState::Failed, _) => Cell::state(Tone::Error, "Given up", ago),
+        (DeliveryState::Pending, None) => Cell::state(Tone::Neutral, "Sending", ""),
+        (DeliveryState::Pending, Some(_)) => {
             let wait = format::duration((at - now).max(1).unsigned_abs());
             Cell::state(Tone::Warning, "Retrying", format!("Again in {wait}"))
         }
     };
     let problem = delivery.problem.as_ref().map(|it| format!(" · {it}")).unwrap_or_default();
     let note = format!("To {}{problem}", delivery.channel);
-    let cells = vec![
-        Cell::named(&delivery.title, None, note),
-        state,
-        delivery.attempts.to_string().into(),
-        format::ago(delivery.created_at.timestamp(), now).into(),
-    ];
-    TextRow::new(delivery.id, cells)
+    TextRow::new(delivery.id)
+        .cell(Cell::named(&delivery.title, None, note))
+        .cell(state)
+        .cell(delivery.attempts.to_string())
+        .cell(format::ago(delivery.created_at.timestamp(), now))
 }
 
 pub fn channels(live: Live<AlertsData>) -> AnyView {
-    let find =
-        move |id: i64| live.peek(|data| data.channels.iter().find(|it| it.id == id).cloned());
+    let find = move |id| live.peek(|data| data.channels.iter().find(|it| it.id == id).cloned());
     let buttons = move |id: i64| {
         let test = move || async move {
             actions::test_channel(id).await?;
@@ -91,10 +85,8 @@ pub fn channels(live: Live<AlertsData>) -> AnyView {
         TextTable::list(live.map(|data| &data.channels), "channels", &CHANNELS, channel_row);
     let sent = live.map(|data| &data.deliveries);
     let sent = TextTable::list(sent, "deliveries", &DELIVERIES, delivery_row);
-    let deliveries = vec![
-        sent.or_say("Nothing has been sent yet."),
-        cursor_pager(live.part(|data| data.older.clone())),
-    ];
+    let older = cursor_pager(live.part(|data| data.older.clone()));
+    let deliveries = vec![sent.or_say("Nothing has been sent yet."), older];
     any_view! {
         {card("Channels", add, channels.actions(Manage, buttons).or_else(nobody))}
         {card("Deliveries", Vec::new(), deliveries.into_any())}
@@ -132,7 +124,7 @@ fn read_mail(values: &FormValues) -> Result<MailSettings, Problem> {
     Ok(MailSettings {
         host: values.text("host"),
         port: values.optional_number("port")?,
-        security: parse_field("security", &values.text("security"))?,
+        security: values.parse("security")?,
         username: values.optional("username"),
         from: values.text("from"),
         hello_name: values.optional("hello_name"),
@@ -140,21 +132,17 @@ fn read_mail(values: &FormValues) -> Result<MailSettings, Problem> {
     })
 }
 
-fn with_webhook(mut dialog: Dialog, had: Option<&Channel>) -> Dialog {
+fn with_webhook(dialog: Dialog, had: Option<&Channel>) -> Dialog {
     let url = Field::text("url", "URL").placeholder("https://");
-    match had {
-        Some(channel) => {
-            dialog.field(url.hint(format!("Left blank, it stays the one at {}.", channel.target)))
-        }
-        None => {
-            let forms = vec![
-                Choice::new(ChannelKind::Webhook.as_str(), "Signed JSON"),
-                Choice::new(ChannelKind::Slack.as_str(), "For Slack or Mattermost"),
-            ];
-            dialog = dialog.field(url.hint("Stored encrypted. Redirects are not followed."));
-            dialog.field(Field::choice("kind", "Form", forms))
-        }
+    if let Some(Channel { target, .. }) = had {
+        return dialog.field(url.hint(format!("Left blank, it stays the one at {target}.")));
     }
+    let forms = vec![
+        Choice::new(ChannelKind::Webhook.as_str(), "Signed JSON"),
+        Choice::new(ChannelKind::Slack.as_str(), "For Slack or Mattermost"),
+    ];
+    let url = url.hint("Stored encrypted. Redirects are not followed.");
+    dialog.field(url).field(Field::choice("kind", "Form", forms))
 }
 
 /// Edits a channel, or adds one.
@@ -180,7 +168,7 @@ fn edit(mails: bool, channel: Option<Channel>) -> Dialog {
             let kind = if mails { ChannelKind::Email.to_string() } else { values.text("kind") };
             let sends = |field: &str| id.is_none() || values.changed(field);
             let mail = mails && MAIL_FIELDS.into_iter().any(sends);
-            let min_severity = parse_field("min_severity", &values.text("min_severity"))?;
+            let min_severity = values.parse("min_severity")?;
             let change = ChannelChange {
                 name: sends("name").then(|| values.text("name")),
                 kind: id.is_none().then(|| parse_field("kind", &kind)).transpose()?,
@@ -193,25 +181,20 @@ fn edit(mails: bool, channel: Option<Channel>) -> Dialog {
                 tls_ca: sends("tls_ca").then(|| values.optional("tls_ca").unwrap_or_default()),
             };
             let followup = Followup::done("Saved the channel. Send a test to see that it works.");
-            Ok(match actions::save_channel(id, change).await? {
-                Some(secret) => followup.then(
-                    Dialog::new("The webhook's secret")
-                        .text("Each message is signed with it. Copy it now: it is not shown again.")
-                        .code("Secret", secret.expose()),
-                ),
-                None => followup,
-            })
+            let Some(secret) = actions::save_channel(id, change).await? else {
+                return Ok(followup);
+            };
+            let words = "Each message is signed with it. Copy it now: it is not shown again.";
+            let shown = Dialog::new("The webhook's secret").text(words);
+            Ok(followup.then(shown.code("Secret", secret.expose())))
         })
 }
 
 fn delete(id: i64, channel: Option<Channel>) -> Dialog {
     let (name, pending) = channel.map(|it| (it.name, it.pending)).unwrap_or_default();
+    let done = format!("Deleted the channel {name}.");
     Dialog::new(format!("Delete {name}?"))
         .text("It gets no more alerts, and what still waits for it is dropped.")
         .figures(vec![("Messages waiting", pending.to_string())])
-        .destructive()
-        .action("Delete channel", async move |_| {
-            actions::delete_channel(id).await?;
-            Ok(Followup::done(format!("Deleted the channel {name}.")))
-        })
+        .confirm("Delete channel", done, move || actions::delete_channel(id))
 }

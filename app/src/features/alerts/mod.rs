@@ -16,9 +16,6 @@ pub use data::load_silences;
 pub use silences::notices as silence_notices;
 
 pub fn pages() -> Vec<PageSpec> {
-    vec![
-        PageSpec::new(routes::ALERTS, "Alerts", page::page)
-            .in_menu(Icon::BELL, View)
-            .under("All clusters"),
-    ]
+    let page = PageSpec::new(routes::ALERTS, "Alerts", page::page);
+    vec![page.in_menu(Icon::BELL, View).under("All clusters")]
 }

@@ -29,12 +29,10 @@ fn row(alert: &Alert, now: i64) -> TextRow {
     let silenced = silence_left(alert, now).map(format::duration);
     let mut handled =
         acknowledged.into_iter().chain(silenced.map(|it| format!("Silenced for {it}")));
+    let mut line = |blank: &str| handled.next().unwrap_or(blank.to_owned());
     let last = match alert.resolved_at {
         Some(end) => ending(alert, (end - alert.fired_at).num_seconds().unsigned_abs()),
-        None => Cell::Lines(
-            handled.next().unwrap_or("Not yet".to_owned()),
-            handled.next().unwrap_or_default(),
-        ),
+        None => Cell::Lines(line("Not yet"), line("")),
     };
     let blind = alert.no_data_since.map(|at| (now - at.timestamp()).max(0).unsigned_abs());
     let blind = blind.map(|seconds| format!("No data for {}", format::duration(seconds)));
@@ -45,13 +43,11 @@ fn row(alert: &Alert, now: i64) -> TextRow {
     notes.extend([&blind, &alert.note, &alert.resolution].into_iter().flatten().cloned());
     let href =
         labels::subject_href(alert.subject_kind, &alert.subject).filter(|_| !alert.subject_gone);
-    let cells = vec![
-        Cell::named(&alert.message, href, notes.join(" · ")),
-        labels::severity_cell(alert.severity),
-        format::ago(alert.fired_at.timestamp(), now).into(),
-        last,
-    ];
-    TextRow::new(alert.id, cells)
+    TextRow::new(alert.id)
+        .cell(Cell::named(&alert.message, href, notes.join(" · ")))
+        .cell(labels::severity_cell(alert.severity))
+        .cell(format::ago(alert.fired_at.timestamp(), now))
+        .cell(last)
 }
 
 fn find(data: &AlertsData, id: i64) -> Option<&Alert> {
@@ -77,9 +73,8 @@ fn list(live: Live<AlertsData>) -> AnyView {
     let buttons = move |id: i64| {
         let acknowledge = Button::quiet("Acknowledge").runs(Manage, move || async move {
             // This button is about to go, and with an alert about a moment so is its row.
-            let stays = live.peek(|data| {
-                find(data, id).is_some_and(|it| it.kind.lasts()) && !is_silenced(data, id)
-            });
+            let lasts = live.peek(|data| find(data, id).is_some_and(|it| it.kind.lasts()));
+            let stays = lasts && !live.peek(|data| is_silenced(data, id));
             if !(stays && browser::focus("tr:focus-within td.actions > :last-child .button")) {
                 browser::focus_surroundings();
             }
@@ -91,10 +86,7 @@ fn list(live: Live<AlertsData>) -> AnyView {
         let silence =
             Button::quiet("Silence").opens(Manage, move || live.peek(|data| silence(data, id)));
         let silenced = live.part(move |data| is_silenced(data, id));
-        vec![
-            any_view! { <span class:invisible=taken>{acknowledge}</span> },
-            any_view! { <span class:invisible=silenced>{silence}</span> },
-        ]
+        vec![invisible_if(taken, acknowledge), invisible_if(move || silenced.get(), silence)]
     };
     let advice = "An alert stays here for as long as its trouble lasts.";
     let calm = empty_state(Icon::CHECK, "Nothing is firing", advice, None);

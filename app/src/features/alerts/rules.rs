@@ -24,36 +24,33 @@ fn row(rule: &AlertRule, data: &Loaded<AlertsData>) -> TextRow {
         0 => String::new(),
         count => format::plural(count, "silence"),
     };
-    let state = match rule {
-        AlertRule { enabled: false, .. } => Cell::state(Tone::Neutral, "Off", ""),
-        AlertRule { subject_gone: true, .. } => {
-            Cell::state(Tone::Warning, "Idle", "Its subject is gone")
-        }
-        _ => Cell::state(Tone::Good, "On", silenced),
+    let state = match (rule.enabled, rule.subject_gone) {
+        (false, _) => Cell::state(Tone::Neutral, "Off", ""),
+        (true, true) => Cell::state(Tone::Warning, "Idle", "Its subject is gone"),
+        (true, false) => Cell::state(Tone::Good, "On", silenced),
     };
-    let cells = vec![
-        Cell::named(&rule.name, None, rule.threshold.as_ref().map(condition).unwrap_or_default()),
-        state,
-        labels::severity_cell(rule.severity),
-        fires.into(),
-    ];
-    TextRow::new(rule.id, cells)
+    TextRow::new(rule.id)
+        .cell(Cell::named(
+            &rule.name,
+            None,
+            rule.threshold.as_ref().map(condition).unwrap_or_default(),
+        ))
+        .cell(state)
+        .cell(labels::severity_cell(rule.severity))
+        .cell(fires)
 }
 
 pub fn rules(live: Live<AlertsData>) -> AnyView {
-    let find =
-        move |id: i64| live.peek(|data| data.rules.iter().find(|rule| rule.id == id).cloned());
+    let find = move |id| live.peek(|data| data.rules.iter().find(|rule| rule.id == id).cloned());
     let table = |noun: &'static str, own: bool| {
         let rows = move |data: &Loaded<AlertsData>| {
             let rules = data.rules.iter().filter(|it| it.threshold.is_some() == own);
             rules.map(|it| row(it, data)).collect()
         };
         TextTable::new(live, noun, &COLUMNS, rows).actions(Manage, move |id| {
-            let mut buttons = vec![Button::quiet("Edit").opens(Manage, move || edit(find(id)))];
-            buttons.extend(
-                own.then(|| Button::quiet("Delete").opens(Manage, move || delete(id, find(id)))),
-            );
-            buttons
+            let edit = Button::quiet("Edit").opens(Manage, move || edit(find(id)));
+            let delete = || Button::quiet("Delete").opens(Manage, move || delete(id, find(id)));
+            [edit].into_iter().chain(own.then(delete)).collect()
         })
     };
     let add = Button::add("Create rule").opens(Manage, || edit(None));
@@ -83,25 +80,21 @@ fn with_threshold(dialog: Dialog, had: Option<&Threshold>) -> Dialog {
         (RuleMetric::Latency.as_str(), "Latency at p99, in ms"),
         (RuleMetric::Errors.as_str(), "Errors a second"),
     ]);
-    let sides = Choice::list(&[
-        (Comparison::Below.as_str(), "Below"),
-        (Comparison::Above.as_str(), "Above"),
-    ]);
+    let sides = [(Comparison::Below.as_str(), "Below"), (Comparison::Above.as_str(), "Above")];
     let value = chosen(|it| ((it.value * scale(it.metric) * 1e6).round() / 1e6).to_string());
     let subject = chosen(|it| it.subject.clone().unwrap_or_default());
+    let subject = Field::text("subject", "Only the one named").value(subject);
     let side = chosen(|it| it.comparison.to_string());
     dialog
         .half(Field::choice("scope", "Watch", scopes).value(chosen(|it| it.scope.to_string())))
-        .half(
-            Field::text("subject", "Only the one named").value(subject).placeholder("Each of them"),
-        )
+        .half(subject.placeholder("Each of them"))
         .field(Field::choice("metric", "Figure", metrics).value(chosen(|it| it.metric.to_string())))
-        .half(Field::choice("comparison", "Fire when it is", sides).value(side))
+        .half(Field::choice("comparison", "Fire when it is", Choice::list(&sides)).value(side))
         .half(Field::text("value", "Threshold").value(value))
 }
 
 fn read_threshold(values: &FormValues) -> Result<Threshold, Problem> {
-    let metric: RuleMetric = parse_field("metric", &values.text("metric"))?;
+    let metric: RuleMetric = values.parse("metric")?;
     let (most, advice) = match metric.is_ratio() {
         true => (100.0, "Enter a percentage from 0 to 100."),
         false => (f64::MAX, "Enter a number, such as 2.5."),
@@ -109,10 +102,10 @@ fn read_threshold(values: &FormValues) -> Result<Threshold, Problem> {
     let value = values.decimal("value");
     let value = value.filter(|value| (0.0..=most).contains(value));
     Ok(Threshold {
-        scope: parse_field("scope", &values.text("scope"))?,
+        scope: values.parse("scope")?,
         subject: values.optional("subject"),
         metric,
-        comparison: parse_field("comparison", &values.text("comparison"))?,
+        comparison: values.parse("comparison")?,
         value: value.ok_or_else(|| Problem::invalid("value", advice))? / scale(metric),
     })
 }
@@ -146,14 +139,13 @@ fn edit(rule: Option<AlertRule>) -> Dialog {
         .action(if id.is_some() { "Save" } else { "Create rule" }, async move |values| {
             let sends = |field: &str| id.is_none() || values.changed(field);
             let threshold = own && (is_idle || THRESHOLD_FIELDS.into_iter().any(sends));
-            let severity = parse_field("severity", &values.text("severity"))?;
+            let severity = values.parse("severity")?;
+            let waits = lasts && sends("for_seconds");
             let change = RuleChange {
                 name: (own && sends("name")).then(|| values.text("name")),
                 enabled: sends("enabled").then(|| values.flag("enabled")),
                 severity: sends("severity").then_some(severity),
-                for_seconds: (lasts && sends("for_seconds"))
-                    .then(|| values.number("for_seconds"))
-                    .transpose()?,
+                for_seconds: waits.then(|| values.number("for_seconds")).transpose()?,
                 threshold: threshold.then(|| read_threshold(&values)).transpose()?,
             };
             actions::save_alert_rule(id, change).await?;
@@ -164,9 +156,5 @@ fn edit(rule: Option<AlertRule>) -> Dialog {
 fn delete(id: i64, rule: Option<AlertRule>) -> Dialog {
     Dialog::new(format!("Delete {}?", rule.map(|rule| rule.name).unwrap_or_default()))
         .text("It raises no more alerts, and those that fire now end without a recovery.")
-        .destructive()
-        .action("Delete rule", async move |_| {
-            actions::delete_alert_rule(id).await?;
-            Ok(Followup::done("Deleted the rule."))
-        })
+        .confirm("Delete rule", "Deleted the rule.".into(), move || actions::delete_alert_rule(id))
 }

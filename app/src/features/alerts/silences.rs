@@ -13,12 +13,10 @@ fn left(silence: &Silence, now: i64) -> String {
 fn row(silence: &Silence, now: i64) -> TextRow {
     let Silence { id, rule, subject_kind, subject, subject_name, silenced_by, .. } = silence;
     let title = format!("“{rule}” for the {subject_kind} {subject_name}");
-    let cells = vec![
-        Cell::named(&title, subject_href(*subject_kind, subject), ""),
-        left(silence, now).into(),
-        or_unknown(silenced_by.clone(), String::from).into(),
-    ];
-    TextRow::new(id, cells)
+    TextRow::new(id)
+        .cell(Cell::named(&title, subject_href(*subject_kind, subject), ""))
+        .cell(left(silence, now))
+        .cell(or_unknown(silenced_by.clone(), String::from))
 }
 
 fn lift(button: Button, id: i64) -> AnyView {

@@ -6,9 +6,8 @@ use crate::features::{keys, prelude::*};
 pub fn page(live: Live<AnalyticsData>) -> AnyView {
     let app = AppContext::current();
     let cluster = live.cluster();
-    let choices = live.part(|data| {
-        data.subjects.iter().map(|(value, label)| Choice::new(value, label)).collect()
-    });
+    let choice = |(value, label): &(String, String)| Choice::new(value, label);
+    let choices = live.part(move |data| data.subjects.iter().map(choice).collect());
     let chosen = live.part(|data| data.chosen.clone());
     let choose = Callback::new(move |choice: String| {
         let (name, value) = choice.split_once('=').unwrap_or_default();

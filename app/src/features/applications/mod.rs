@@ -7,12 +7,7 @@ mod page;
 use crate::features::prelude::*;
 
 pub fn pages() -> Vec<PageSpec> {
-    vec![
-        PageSpec::new(routes::APPLICATIONS, "Applications", page::list)
-            .in_menu(Icon::APPLICATION, ViewBuckets)
-            .served_table(""),
-        PageSpec::new(routes::APPLICATIONS, "Applications", page::page)
-            .with_subject()
-            .served_table(""),
-    ]
+    let list = PageSpec::new(routes::APPLICATIONS, "Applications", page::list).served_table("");
+    let page = PageSpec::new(routes::APPLICATIONS, "Applications", page::page).served_table("");
+    vec![list.in_menu(Icon::APPLICATION, ViewBuckets), page.with_subject()]
 }

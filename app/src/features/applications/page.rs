@@ -1,9 +1,7 @@
 //! The list of applications, the page of one, and their dialogs.
 
-use super::{
-    actions,
-    data::{ApplicationData, ApplicationsData},
-};
+use super::actions;
+use super::data::{ApplicationData, ApplicationsData};
 use crate::features::{buckets, memory, prelude::*};
 
 fn ops(application: &Application) -> Option<f64> {
@@ -30,9 +28,7 @@ pub fn list(live: Live<ApplicationsData>) -> AnyView {
     let hit_ratio = |it: &Application| it.activity.as_ref()?.hit_ratio;
     let mut columns = vec![
         Column::new("Name", name).by_text(|it| it.name.clone()),
-        Column::new("Tenants", |it: Memo<Application>| text(move || tenants(&it.read(), 5)))
-            .class("wrapping")
-            .optional(),
+        Column::shown("Tenants", |it| tenants(it, 5)).class("wrapping").optional(),
         Column::number("Ops", ops, format::rate).optional(),
         Column::number("Hit ratio", hit_ratio, format::percent).optional(),
     ];
@@ -43,13 +39,12 @@ pub fn list(live: Live<ApplicationsData>) -> AnyView {
     let rows = live.part(|data| data.applications.clone());
     let table = Table { noun: "applications", rows, id: |it| it.name.clone(), columns };
     let advice = "Every bucket names the application that it belongs to. Create one, and its application is listed here.";
-    let buckets = view! { <a class="button" href=routes::BUCKETS.href()>"Go to the buckets"</a> };
-    let empty =
-        empty_state(Icon::APPLICATION, "No applications yet", advice, Some(buckets.into_any()));
+    let link = any_view! { <a class="button" href=routes::BUCKETS.href()>"Go to the buckets"</a> };
+    let empty = empty_state(Icon::APPLICATION, "No applications yet", advice, Some(link));
     let summary = "The buckets that each application keeps, across tenants and clusters";
     any_view! {
         {page_header("Applications".into_any(), summary.into_any(), Vec::new())}
-        <section class="card">{table.served(live.map(|data| &data.matches), empty)}</section>
+        {untitled_card(table.served(live.map(|data| &data.matches), empty))}
     }
 }
 
@@ -75,12 +70,9 @@ fn flush(application: Application) -> Dialog {
         ("Their traffic now", or_unknown(ops(&application), format::rate)),
     ];
     figures.extend(memory::figures(application.usage));
+    let done = format!("Flushed the application {}.", application.name);
     Dialog::new(format!("Flush {}?", application.name))
         .text("Every key that this application keeps for these tenants is gone at once. Reads miss until it fills its buckets again.")
         .figures(figures)
-        .destructive()
-        .action("Flush application", async move |_| {
-            let applied = actions::flush_application(application.name.clone()).await?;
-            Ok(Followup::applied(format!("Flushed the application {}.", application.name), &applied))
-        })
+        .confirm("Flush application", done, move || actions::flush_application(application.name.clone()))
 }

@@ -1,9 +1,7 @@
 //! The card that shows how to connect to a bucket. The server writes its snippet.
 
-use super::{
-    data::{BucketData, ShownSnippet},
-    dialogs,
-};
+use super::data::{BucketData, ShownSnippet};
+use super::dialogs;
 use crate::features::prelude::*;
 
 /// The control plane's word for each, and its label.
@@ -27,17 +25,13 @@ const PORTS: [(&str, &str); 2] = [("", "Own port"), ("login", "Shared port")];
 
 pub fn connect(live: Live<BucketData>, bucket: Memo<Bucket>) -> AnyView {
     let part = move |read: fn(&ShownSnippet) -> &String| {
-        let text = live.part(move |data| read(&data.tab.snippet).clone());
-        Signal::<String>::from(text)
+        Signal::<String>::from(live.part(move |data| read(&data.tab.snippet).clone()))
     };
     let (client, advice, footnote) =
         (part(|it| &it.client), part(|it| &it.advice), part(|it| &it.footnote));
     let tested = live.part(|data| data.tab.snippet.tested);
-    let ports = view! {
-        <div hidden=move || bucket.read().port.is_none()>
-            {segments("Port", "via", Choice::list(&PORTS), part(|it| &it.via))}
-        </div>
-    };
+    let ports = segments("Port", "via", Choice::list(&PORTS), part(|it| &it.via));
+    let ports = hidden_if(move || bucket.read().port.is_none(), ports);
     let give_port = Button::new("Give it a port").opens(Manage, move || {
         live.peek(|data| dialogs::give_port(bucket.get(), data.form.free_port))
     });
@@ -60,5 +54,5 @@ pub fn connect(live: Live<BucketData>, bucket: Memo<Bucket>) -> AnyView {
             </p>
         </div>
     };
-    card("Connect", vec![ports.into_any()], body).attr("id", "connect").into_any()
+    card("Connect", vec![ports], body).attr("id", "connect").into_any()
 }

@@ -6,12 +6,10 @@ use crate::features::prelude::*;
 fn row(label: &str, amount: Amount, total: Option<Amount>) -> TextRow {
     let total = total.unwrap_or(amount);
     let share = |part: u64, whole: u64| part as f64 / whole.max(1) as f64;
-    let cells = vec![
-        Cell::named(label, None, ""),
-        Cell::Gauge(format::count(amount.items), share(amount.items, total.items)),
-        Cell::Gauge(format::bytes(amount.bytes), share(amount.bytes, total.bytes)),
-    ];
-    TextRow::new(label, cells)
+    TextRow::new(label)
+        .cell(Cell::named(label, None, ""))
+        .cell(Cell::Gauge(format::count(amount.items), share(amount.items, total.items)))
+        .cell(Cell::Gauge(format::bytes(amount.bytes), share(amount.bytes, total.bytes)))
 }
 
 /// From the first band that has an item to the last.
@@ -46,13 +44,10 @@ fn prefixes(contents: &BucketContents) -> Vec<TextRow> {
 }
 
 pub fn contents(live: Live<BucketTab>) -> AnyView {
-    let table = |title: &'static str,
-                 first: (&'static str, &'static str),
-                 rows: fn(&BucketContents) -> Vec<TextRow>| {
+    let table = |title: &'static str, first, rows: fn(&BucketContents) -> Vec<TextRow>| {
         let columns = [first, ("Items", "share"), ("Memory", "share")];
-        let table = TextTable::new(live, title, &columns, move |data| {
-            data.contents.as_ref().map(rows).unwrap_or_default()
-        });
+        let rows = move |data: &Loaded<BucketTab>| data.contents.iter().flat_map(rows).collect();
+        let table = TextTable::new(live, title, &columns, rows);
         card(title, Vec::new(), table.or_say("No items have been counted."))
     };
     let total = |read: fn(Amount) -> String| {
@@ -75,7 +70,7 @@ pub fn contents(live: Live<BucketTab>) -> AnyView {
         format!("Counted {ago}, with each item once however many copies it has. {problem}")
     });
     any_view! {
-        {card("What it holds", Vec::new(), vec![totals, footnote(when.into_any())].into_any())}
+        {card("What it holds", Vec::new(), vec![totals, footnote(when)].into_any())}
         <div class="columns even top">
             <div class="stack">
                 {table("Sizes", ("Item size", "dense"), |it| bands(&it.sizes, it.total, format::bytes))}

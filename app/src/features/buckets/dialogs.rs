@@ -2,10 +2,8 @@
 
 use memdeck_model::{connecting::SECRET_VARIABLE, copies::Copies};
 
-use super::{
-    actions,
-    data::{BucketForm, copies, hit_ratio, ops},
-};
+use super::actions;
+use super::data::{BucketForm, copies, hit_ratio, ops};
 use crate::features::{memory, prelude::*};
 
 const GRACE_SECONDS: [u64; 5] = [300, 3600, 86_400, 7 * 86_400, 30 * 86_400];
@@ -13,9 +11,7 @@ const GRACE_SECONDS: [u64; 5] = [300, 3600, 86_400, 7 * 86_400, 30 * 86_400];
 /// How much `bucket`, or a new one, may ask for.
 fn quota_hint(bucket: Option<&Bucket>, data: &Loaded<BucketForm>) -> String {
     let own_mb = bucket.map_or(0, |bucket| bucket.quota_mb);
-    let left = |total_mb: u64, allocated_mb: u64| {
-        (total_mb + own_mb).saturating_sub(allocated_mb).max(own_mb)
-    };
+    let left = |total: u64, allocated: u64| (total + own_mb).saturating_sub(allocated).max(own_mb);
     let tenant = data.tenant.as_ref().and_then(|it| Some(left(it.quota_mb?, it.allocated_mb)));
     match (&data.cluster, tenant) {
         (Some(it), _) => {
@@ -93,6 +89,11 @@ fn secret(name: &str, secret: &Secret) -> Dialog {
     ))
 }
 
+fn with_secret(done: &str, login: &BucketLogin) -> Followup {
+    let followup = Followup::applied(format!("{done} {}.", login.name), &login.applied);
+    followup.then(secret(&login.name, &login.secret))
+}
+
 pub fn create(data: &Loaded<BucketForm>) -> Dialog {
     let cluster = data.cluster_name.to_owned();
     let dialog = match &data.cluster_names[..] {
@@ -103,7 +104,7 @@ pub fn create(data: &Loaded<BucketForm>) -> Dialog {
     };
     with_settings(dialog, None, data).action("Create bucket", async move |values| {
         let bucket = NewBucket {
-            name: parse_field::<Name>("name", &values.text("name"))?.to_string(),
+            name: values.parse::<Name>("name")?.to_string(),
             quota_mb: values.number("quota_mb")?,
             tenant: values.optional("tenant"),
             cluster: values.optional("cluster").or_else(|| Some(cluster.clone())),
@@ -111,14 +112,12 @@ pub fn create(data: &Loaded<BucketForm>) -> Dialog {
             port: values.optional_number("port")?,
             networks: Some(values.list("networks")),
             anonymous: Some(values.flag("anonymous")),
-            copies: Some(parse_field("copies", &values.text("copies"))?),
+            copies: Some(values.parse("copies")?),
             protected: Some(values.flag("protected")),
             ..NewBucket::default()
         };
         let login = actions::create_bucket(bucket).await?;
-        let followup =
-            Followup::applied(format!("Created the bucket {}.", login.name), &login.applied);
-        Ok(followup.then(secret(&login.name, &login.secret)).go_to(routes::bucket(login.name)))
+        Ok(with_secret("Created the bucket", &login).go_to(routes::bucket(login.name)))
     })
 }
 
@@ -172,7 +171,7 @@ pub fn edit(latest: Memo<Bucket>, data: &Loaded<BucketForm>) -> Dialog {
             port: values.if_changed("port", values.optional_number("port")?),
             networks: values.if_changed("networks", values.list("networks")),
             anonymous: values.if_changed("anonymous", values.flag("anonymous")),
-            copies: values.if_changed("copies", parse_field("copies", &values.text("copies"))?),
+            copies: values.if_changed("copies", values.parse("copies")?),
             protected: values.if_changed("protected", values.flag("protected")),
             ..BucketChange::default()
         };
@@ -250,14 +249,11 @@ fn impact(bucket: &Bucket) -> Vec<(&'static str, String)> {
 }
 
 pub fn flush(bucket: Bucket) -> Dialog {
+    let done = format!("Flushed the bucket {}.", bucket.name);
     Dialog::new(format!("Flush {}?", bucket.name))
         .text("Every key in this bucket is gone at once, and reads miss until the application fills it again. No other bucket is touched.")
         .figures(impact(&bucket))
-        .destructive()
-        .action("Flush bucket", async move |_| {
-            let applied = actions::flush_bucket(bucket.name.clone()).await?;
-            Ok(Followup::applied(format!("Flushed the bucket {}.", bucket.name), &applied))
-        })
+        .confirm("Flush bucket", done, move || actions::flush_bucket(bucket.name.clone()))
 }
 
 pub fn delete(bucket: Bucket) -> Dialog {
@@ -277,10 +273,9 @@ pub fn delete(bucket: Bucket) -> Dialog {
 }
 
 pub fn rotate(bucket: Bucket) -> Dialog {
-    let later = GRACE_SECONDS.map(|seconds| {
-        Choice::new(seconds.to_string(), format!("In {}", format::duration(seconds)))
-    });
-    let choices = [Choice::new("", "At once")].into_iter().chain(later).collect();
+    let choice = |it: u64| Choice::new(it.to_string(), format!("In {}", format::duration(it)));
+    let choices =
+        [Choice::new("", "At once")].into_iter().chain(GRACE_SECONDS.map(choice)).collect();
     let grace = Field::choice("grace_seconds", "The old secret ends", choices)
         .hint("When it ends, the connections that logged in with it close.");
     let mut dialog = Dialog::new(format!("Rotate the secret of {}", bucket.name))
@@ -293,19 +288,14 @@ pub fn rotate(bucket: Bucket) -> Dialog {
     dialog.action("Rotate secret", async move |values| {
         let rotation = Rotation { grace_seconds: values.optional_number("grace_seconds")? };
         let login = actions::rotate_secret(bucket.name.clone(), rotation).await?;
-        let followup =
-            Followup::applied(format!("Rotated the secret of {}.", login.name), &login.applied);
-        Ok(followup.then(secret(&login.name, &login.secret)))
+        Ok(with_secret("Rotated the secret of", &login))
     })
 }
 
 pub fn end_grace(bucket: Bucket) -> Dialog {
+    let done = format!("Revoked the old secret of {}.", bucket.name);
     Dialog::new("End the grace period?")
         .text("The old secret stops working now, and the connections that logged in with it close.")
         .figures(vec![("The bucket's traffic now", or_unknown(ops(&bucket), format::rate))])
-        .destructive()
-        .action("Revoke the old secret", async move |_| {
-            let applied = actions::end_grace(bucket.name.clone()).await?;
-            Ok(Followup::applied(format!("Revoked the old secret of {}.", bucket.name), &applied))
-        })
+        .confirm("Revoke the old secret", done, move || actions::end_grace(bucket.name.clone()))
 }

@@ -100,11 +100,8 @@ fn edit(bucket: Bucket, operator: bool) -> Dialog {
             };
             let chosen = values.optional("mode").map(|it| parse_field("mode", &it)).transpose()?;
             // Only what was changed here is sent, so that an old form undoes no one else's change.
-            let change = BucketChange {
-                limit_changes: Some(limits),
-                mode: chosen.filter(|it| *it != mode),
-                ..BucketChange::default()
-            };
+            let (limit_changes, mode) = (Some(limits), chosen.filter(|it| *it != mode));
+            let change = BucketChange { limit_changes, mode, ..BucketChange::default() };
             let saved = actions::change_bucket(name.clone(), change).await?;
             Ok(Followup::applied(format!("Saved the limits of {name}."), &saved.applied))
         })

@@ -1,9 +1,7 @@
 //! The tables of buckets: in full on their own page, and the busiest on the overview.
 
-use super::{
-    data::{BucketList, hit_ratio, ops},
-    dialogs, limits,
-};
+use super::data::{BucketList, hit_ratio, ops};
+use super::{dialogs, limits};
 use crate::features::{memory, prelude::*};
 
 fn name_column(detail: fn(&Bucket) -> String) -> Column<Bucket> {
@@ -72,9 +70,7 @@ pub fn served(live: Live<BucketList>) -> AnyView {
     }
     columns.extend([
         Column::text("Application", |bucket: &Bucket| bucket.application.clone()).optional(),
-        Column::text("Copies", |bucket: &Bucket| bucket.copies.to_string())
-            .class("number")
-            .optional(),
+        Column::text("Copies", |it: &Bucket| it.copies.to_string()).class("number").optional(),
         Column::number("Ops", ops, format::rate),
         Column::number("Hit ratio", hit_ratio, format::percent).optional(),
     ]);
@@ -88,6 +84,6 @@ pub fn page(live: Live<BucketList>) -> AnyView {
     any_view! {
         {page_header("Buckets".into_any(), live.text(summary), vec![add(live)])}
         {memory::overfull(live)}
-        <section class="card">{served(live)}</section>
+        {untitled_card(served(live))}
     }
 }

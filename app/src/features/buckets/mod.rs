@@ -20,10 +20,7 @@ pub use dialogs::create;
 pub use list::{busiest, served};
 
 pub fn pages() -> Vec<PageSpec> {
-    vec![
-        PageSpec::new(routes::BUCKETS, "Buckets", list::page)
-            .in_menu(Icon::BUCKET, ViewBuckets)
-            .served_table(""),
-        PageSpec::new(routes::BUCKETS, "Buckets", page::page).with_subject().served_table("keys"),
-    ]
+    let list = PageSpec::new(routes::BUCKETS, "Buckets", list::page).served_table("");
+    let page = PageSpec::new(routes::BUCKETS, "Buckets", page::page).served_table("keys");
+    vec![list.in_menu(Icon::BUCKET, ViewBuckets), page.with_subject()]
 }

@@ -1,13 +1,7 @@
 //! A bucket's page: its charts, how to connect to it, and its settings.
 
-use super::{
-    cached,
-    connect::connect,
-    contents::contents,
-    data::{BucketData, copies},
-    dialogs, limits,
-    sizing::sizing,
-};
+use super::data::{BucketData, copies};
+use super::{cached, connect::connect, contents::contents, dialogs, limits, sizing::sizing};
 use crate::features::{alerts, events, keys, memory, prelude::*};
 
 pub fn page(live: Live<BucketData>) -> AnyView {
@@ -15,9 +9,8 @@ pub fn page(live: Live<BucketData>) -> AnyView {
     let (form, tab) = (live.map(|data| &data.form), live.map(|data| &data.tab));
     let name = bucket.get_untracked().name;
     let summary = text(move || {
-        bucket.with(|it| {
-            format!("A bucket of the tenant {}, in the cluster {}", it.tenant, it.cluster)
-        })
+        let Bucket { tenant, cluster, .. } = bucket.get();
+        format!("A bucket of the tenant {tenant}, in the cluster {cluster}")
     });
     // A tenant could otherwise end a suspension by creating the bucket again.
     let operator = AppContext::current().may(Manage);
@@ -79,12 +72,11 @@ fn grace(live: Live<BucketData>, bucket: Memo<Bucket>) -> AnyView {
         let until = data.bucket.old_secret_expires_at?;
         u64::try_from(until.timestamp() - data.now).ok()
     });
-    let message = text(move || {
-        format!("The old secret still logs in for {}.", format::duration(left.get().unwrap_or(0)))
-    });
+    let time = move || format::duration(left.get().unwrap_or(0));
+    let message = text(move || format!("The old secret still logs in for {}.", time()));
     let end = Button::new("End the grace period")
         .opens(ManageBuckets, move || dialogs::end_grace(bucket.get()));
-    any_view! { <div hidden=move || left.get().is_none()>{callout(Tone::Neutral, message, Some(end))}</div> }
+    hidden_if(move || left.get().is_none(), callout(Tone::Neutral, message, Some(end)))
 }
 
 fn usage_facts(bucket: Memo<Bucket>) -> AnyView {

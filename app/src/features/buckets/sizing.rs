@@ -3,7 +3,8 @@
 use std::fmt::Write;
 
 use super::{data::BucketTab, dialogs};
-use crate::{charts::percent, features::prelude::*};
+use crate::charts::{grid_line, percent};
+use crate::features::prelude::*;
 
 /// The quotas that are marked and offered, as multiples of today's.
 const STEPS: [(f64, &str); 5] =
@@ -25,23 +26,17 @@ fn offers(sizing: &Sizing, proposed: Option<u64>) -> Vec<(&'static str, SizingPo
 
 /// Each doubling of the quota is equally wide.
 fn curve(sizing: &Sizing, offers: &[(&str, SizingPoint)]) -> AnyView {
-    if sizing.items.is_empty() {
-        return ().into_any();
-    }
+    let ends = sizing.items.first().zip(sizing.items.last());
+    let Some((first, last)) = ends else { return ().into_any() };
     let scale = |point: &SizingPoint| (point.quota_mb as f64).log2();
-    let [least, most] = [sizing.items.first(), sizing.items.last()].map(|it| it.map_or(0.0, scale));
-    let across =
-        |point: &SizingPoint| 0.05 + 0.9 * (scale(point) - least) / (most - least).max(1.0);
+    let (least, most) = (scale(first), scale(last));
+    let across = |it: &SizingPoint| 0.05 + 0.9 * (scale(it) - least) / (most - least).max(1.0);
     let mut through = String::new();
     for point in &sizing.items {
         _ = write!(through, " {:.4},{:.4}", across(point), 1.0 - point.hit_ratio);
     }
-    let [left, right] =
-        [sizing.items.first(), sizing.items.last()].map(|it| it.map_or(0.0, across));
-    let grid = (0..=4).map(|band: u32| {
-        let y = percent(1.0 - f64::from(band) / 4.0);
-        view! { <line x2="100%" y1=y.clone() y2=y.clone() /> <text class="value" x="-10" y=y>{format!("{}%", band * 25)}</text> }
-    });
+    let (left, right) = (across(first), across(last));
+    let grid = (0..=4).map(|band: u32| grid_line(f64::from(band) / 4.0, format!("{}%", band * 25)));
     let marks = offers.iter().map(|(_, point)| {
         let (x, y) = (percent(across(point)), percent(1.0 - point.hit_ratio));
         view! {
@@ -72,11 +67,9 @@ pub fn sizing(live: Live<BucketTab>, bucket: Memo<Bucket>) -> AnyView {
     let none = memo(move || offered.read().is_empty());
     let offer = move |(label, first): (&'static str, SizingPoint)| {
         let quota_mb = first.quota_mb;
-        let at =
-            move |quota: fn(&Sizing) -> Option<SizingPoint>| sizing.read().as_ref().and_then(quota);
-        let point =
-            memo(move || sizing.read().as_ref().and_then(|it| it.at(quota_mb)).unwrap_or(first));
-        let change = move || match at(Sizing::today).filter(|today| today.quota_mb != quota_mb) {
+        let today = move || sizing.read().as_ref().and_then(Sizing::today);
+        let point = memo(move || sizing.with(|it| it.as_ref()?.at(quota_mb)).unwrap_or(first));
+        let change = move || match today().filter(|today| today.quota_mb != quota_mb) {
             Some(today) => {
                 let points = (point.get().hit_ratio - today.hit_ratio) * 100.0;
                 format!("{points:+.1} points{}", if point.get().settled { "" } else { ", so far" })

@@ -11,9 +11,7 @@ pub fn map(live: Live<ClusterMap>) -> AnyView {
         zones
     });
     let none = memo(move || zones.read().is_empty());
-    let nodes = live.map(|map| &map.nodes[..]);
-    let add =
-        Button::add("Add node").opens(Manage, move || nodes.peek(|data| rebalance::add(data, "")));
+    let add = rebalance::add_button(live.map(|map| &map.nodes[..]));
     let advice = "The map shows each node in its zone, with its share of the keys.";
     let body = any_view! {
         <div hidden=move || !none.get()>{empty_state(Icon::NODE, "No nodes yet", advice, Some(add))}</div>

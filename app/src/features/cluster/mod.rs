@@ -15,9 +15,6 @@ pub use map::map;
 pub use page::create;
 
 pub fn pages() -> Vec<PageSpec> {
-    vec![
-        PageSpec::new(routes::CLUSTERS, "Cluster", page::page)
-            .with_subject()
-            .in_menu(Icon::CLUSTER, View),
-    ]
+    let page = PageSpec::new(routes::CLUSTERS, "Cluster", page::page);
+    vec![page.with_subject().in_menu(Icon::CLUSTER, View)]
 }

@@ -5,8 +5,8 @@
 
 use memdeck_model::{address::NodeAddress, nodes::Node};
 
-/// An address and its weight.
-type WeightedAddress = (NodeAddress, u32);
+/// Addresses, each with its weight.
+type Servers = [(NodeAddress, u32)];
 
 /// One way to write the list.
 #[derive(Clone, Copy, Debug)]
@@ -14,7 +14,7 @@ pub struct NodeListFormat {
     /// Its word in the URL.
     pub key: &'static str,
     pub label: &'static str,
-    write: fn(&str, &[WeightedAddress]) -> String,
+    write: fn(&str, &Servers) -> String,
 }
 
 pub const FORMATS: [NodeListFormat; 7] = [
@@ -36,11 +36,8 @@ impl NodeListFormat {
     pub fn write(self, cluster: &str, nodes: &[Node]) -> String {
         let mut nodes: Vec<&Node> = nodes.iter().collect();
         nodes.sort_by_key(|node| node.id);
-        let servers: Vec<WeightedAddress> = nodes
-            .iter()
-            .filter_map(|node| Some((node.address.parse().ok()?, node.weight)))
-            .collect();
-        (self.write)(cluster, &servers)
+        let server = |node: &Node| Some((node.address.parse().ok()?, node.weight));
+        (self.write)(cluster, &nodes.into_iter().filter_map(server).collect::<Vec<_>>())
     }
 }
 
@@ -54,21 +51,16 @@ fn single_quoted(text: &str) -> String {
     format!("'{}'", text.replace('\\', "\\\\").replace('\'', "\\'"))
 }
 
-fn joined(
-    servers: &[WeightedAddress],
-    separator: &str,
-    entry: impl Fn(&NodeAddress, u32) -> String,
-) -> String {
-    let entries: Vec<String> =
-        servers.iter().map(|(address, weight)| entry(address, *weight)).collect();
-    entries.join(separator)
+fn joined(servers: &Servers, between: &str, entry: fn(&NodeAddress, u32) -> String) -> String {
+    let entries = servers.iter().map(|(address, weight)| entry(address, *weight));
+    entries.collect::<Vec<String>>().join(between)
 }
 
-fn list(_: &str, servers: &[WeightedAddress]) -> String {
+fn list(_: &str, servers: &Servers) -> String {
     joined(servers, ",", |address, _| address.to_string())
 }
 
-fn python(_: &str, servers: &[WeightedAddress]) -> String {
+fn python(_: &str, servers: &Servers) -> String {
     let entries = joined(servers, "", |address, _| match address {
         NodeAddress::Tcp { host, port } => format!("    ({}, {port}),\n", double_quoted(host)),
         NodeAddress::Unix { path } => format!("    {},\n", double_quoted(path)),
@@ -76,7 +68,7 @@ fn python(_: &str, servers: &[WeightedAddress]) -> String {
     format!("from pymemcache.client.hash import HashClient\n\ncache = HashClient([\n{entries}])")
 }
 
-fn php(_: &str, servers: &[WeightedAddress]) -> String {
+fn php(_: &str, servers: &Servers) -> String {
     let entries = joined(servers, "", |address, weight| match address {
         NodeAddress::Tcp { host, port } => {
             format!("    [{}, {port}, {weight}],\n", single_quoted(host))
@@ -88,30 +80,25 @@ fn php(_: &str, servers: &[WeightedAddress]) -> String {
     )
 }
 
-fn java(_: &str, servers: &[WeightedAddress]) -> String {
-    let (sockets, tcp): (Vec<WeightedAddress>, Vec<WeightedAddress>) = servers
-        .iter()
-        .cloned()
-        .partition(|(address, _)| matches!(address, NodeAddress::Unix { .. }));
-    let note = if sockets.is_empty() {
-        ""
-    } else {
-        "// Left out: spymemcached cannot reach Unix sockets.\n"
-    };
+fn java(_: &str, servers: &Servers) -> String {
+    let mut tcp = servers.to_vec();
+    tcp.retain(|(address, _)| !matches!(address, NodeAddress::Unix { .. }));
+    let left_out = "// Left out: spymemcached cannot reach Unix sockets.\n";
+    let note = if tcp.len() == servers.len() { "" } else { left_out };
     let addresses = double_quoted(&joined(&tcp, " ", |address, _| address.to_string()));
     format!(
         "{note}var cache = new MemcachedClient(\n    new KetamaConnectionFactory(),\n    AddrUtil.getAddresses({addresses}));"
     )
 }
 
-fn ruby(_: &str, servers: &[WeightedAddress]) -> String {
+fn ruby(_: &str, servers: &Servers) -> String {
     let entries = joined(servers, "", |address, weight| {
         format!("  {},\n", single_quoted(&format!("{address}:{weight}")))
     });
     format!("require \"dalli\"\n\ncache = Dalli::Client.new([\n{entries}])")
 }
 
-fn twemproxy(cluster: &str, servers: &[WeightedAddress]) -> String {
+fn twemproxy(cluster: &str, servers: &Servers) -> String {
     let entries = joined(servers, "\n", |address, weight| {
         // It reads an entry from the right, and takes no brackets around an IPv6 address.
         let entry = match address {
@@ -125,7 +112,7 @@ fn twemproxy(cluster: &str, servers: &[WeightedAddress]) -> String {
     )
 }
 
-fn mcrouter(cluster: &str, servers: &[WeightedAddress]) -> String {
+fn mcrouter(cluster: &str, servers: &Servers) -> String {
     let entries = joined(servers, ",\n", |address, _| {
         let scheme = if matches!(address, NodeAddress::Unix { .. }) { "unix:" } else { "" };
         format!("        {}", double_quoted(&format!("{scheme}{address}")))

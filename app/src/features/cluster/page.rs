@@ -1,12 +1,8 @@
 //! The layout of a cluster's page, its smaller cards, and creating and deleting a cluster.
 
-use super::{
-    actions::{self, save},
-    data::ClusterData,
-    map,
-    node_list::{FORMATS, NodeListFormat},
-    settings,
-};
+use super::actions::{self, save};
+use super::node_list::{FORMATS, NodeListFormat};
+use super::{data::ClusterData, map, settings};
 use crate::features::{alerts, memory, prelude::*, rebalance};
 
 pub fn page(live: Live<ClusterData>) -> AnyView {
@@ -14,19 +10,16 @@ pub fn page(live: Live<ClusterData>) -> AnyView {
     let cluster = live.part(move |data| data.cluster.as_ref().unwrap_or(&first).clone());
     let (nodes, memory) = (live.map(|data| &data.map.nodes[..]), live.map(|data| &data.memory));
     let name = live.cluster();
-    let mut actions = vec![
-        operation_status::chip(live.map(|data| &data.map.operations[..])),
-        Button::new("Change nodes").opens(Manage, move || nodes.peek(rebalance::several)),
-    ];
+    let running = operation_status::chip(live.map(|data| &data.map.operations[..]));
+    let mut actions = vec![running, rebalance::change_button(nodes)];
     if name != DEFAULT_NAME {
         actions.push(Button::new("Delete").opens(Manage, move || delete(cluster.get())));
     }
     let fact = move |read: fn(&Cluster) -> String| text(move || cluster.with(read));
     let allocated = gauge(move || {
         let Cluster { allocated_mb, usable_mb, .. } = cluster.get();
-        let label =
-            format!("{} of {}", format::megabytes(allocated_mb), format::megabytes(usable_mb));
-        (label, Some(allocated_mb as f64 / usable_mb as f64))
+        let [allocated, usable] = [allocated_mb, usable_mb].map(format::megabytes);
+        (format!("{allocated} of {usable}"), Some(allocated_mb as f64 / usable_mb as f64))
     });
     let room = facts(vec![
         ("Nodes", fact(|cluster| cluster.nodes.to_string())),
@@ -110,8 +103,7 @@ fn set_discovery_port(cluster: Cluster) -> Dialog {
     dialog.action("Save", async move |values| {
         let port = values.optional_number("discovery_port")?;
         let discovery_port = values.if_changed("discovery_port", port);
-        let change = ClusterChange { discovery_port, ..Default::default() };
-        save(&cluster.name, change).await
+        save(&cluster.name, ClusterChange { discovery_port, ..Default::default() }).await
     })
 }
 
@@ -126,22 +118,17 @@ fn set_overcommit(cluster: Cluster) -> Dialog {
         .field(allow)
         .action("Save", async move |values| {
             let overcommit = values.if_changed("overcommit", values.flag("overcommit"));
-            let change = ClusterChange { overcommit, ..Default::default() };
-            save(&cluster.name, change).await
+            save(&cluster.name, ClusterChange { overcommit, ..Default::default() }).await
         })
 }
 
-fn delete(cluster: Cluster) -> Dialog {
-    Dialog::new(format!("Delete {}?", cluster.name))
+fn delete(Cluster { name, nodes, buckets, .. }: Cluster) -> Dialog {
+    Dialog::new(format!("Delete {name}?"))
         .text("Only a cluster without nodes and buckets can be deleted.")
-        .figures(vec![
-            ("Nodes", cluster.nodes.to_string()),
-            ("Buckets", cluster.buckets.to_string()),
-        ])
-        .confirm_name(&cluster.name)
+        .figures(vec![("Nodes", nodes.to_string()), ("Buckets", buckets.to_string())])
+        .confirm_name(&name)
         .action("Delete cluster", async move |_| {
-            actions::delete_cluster(cluster.name.clone()).await?;
-            Ok(Followup::done(format!("Deleted the cluster {}.", cluster.name))
-                .go_to(routes::OVERVIEW))
+            actions::delete_cluster(name.clone()).await?;
+            Ok(Followup::done(format!("Deleted the cluster {name}.")).go_to(routes::OVERVIEW))
         })
 }

@@ -16,18 +16,11 @@ pub fn resilience(live: Live<ClusterData>) -> AnyView {
 
 pub fn failover(cluster: Memo<Cluster>) -> AnyView {
     let automatic = move || if cluster.read().auto_failover { "On" } else { "Off" }.to_owned();
-    let body = facts(vec![
-        ("Automatic failover", text(automatic)),
-        (
-            "A silent node is down within",
-            text(move || format!("{} s", cluster.read().down_after_seconds)),
-        ),
-    ]);
-    card(
-        "Failover",
-        vec![Button::new("Edit").opens(Manage, move || edit_failover(cluster.get()))],
-        body,
-    )
+    let patience = move || format!("{} s", cluster.read().down_after_seconds);
+    let rows =
+        [("Automatic failover", text(automatic)), ("A silent node is down within", text(patience))];
+    let edit = Button::new("Edit").opens(Manage, move || edit_failover(cluster.get()));
+    card("Failover", vec![edit], facts(rows.into()))
 }
 
 fn edit_failover(cluster: Cluster) -> Dialog {
@@ -40,10 +33,10 @@ fn edit_failover(cluster: Cluster) -> Dialog {
     let dialog =
         Dialog::new(format!("Failover in {}", cluster.name)).field(automatic).field(patience);
     dialog.action("Save", async move |values| {
+        let seconds = values.number("down_after_seconds")?;
         let change = ClusterChange {
             auto_failover: values.if_changed("auto_failover", values.flag("auto_failover")),
-            down_after_seconds: values
-                .if_changed("down_after_seconds", values.number("down_after_seconds")?),
+            down_after_seconds: values.if_changed("down_after_seconds", seconds),
             ..ClusterChange::default()
         };
         save(&cluster.name, change).await
@@ -71,19 +64,18 @@ pub fn dns(cluster: Memo<Cluster>) -> AnyView {
 }
 
 fn edit_name(cluster: Cluster) -> Dialog {
+    let hint =
+        "With the nodes' port, if that is not 11211. Left blank, the nodes stay as they are.";
     let name = Field::text("follows", "DNS name")
         .value(cluster.follows.unwrap_or_default())
         .placeholder("memcached.cache.svc.cluster.local")
-        .hint(
-            "With the nodes' port, if that is not 11211. Left blank, the nodes stay as they are.",
-        );
+        .hint(hint);
     let cluster = cluster.name;
     Dialog::new(format!("Have {cluster} follow a name"))
         .text("Each of its addresses becomes a node, and is drained when it leaves the name. An empty or failed answer removes nothing.")
         .field(name)
         .action("Save", async move |values| {
             let follows = values.if_changed("follows", values.optional("follows"));
-            let change = ClusterChange { follows, ..ClusterChange::default() };
-            save(&cluster, change).await
+            save(&cluster, ClusterChange { follows, ..ClusterChange::default() }).await
         })
 }

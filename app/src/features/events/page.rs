@@ -34,13 +34,12 @@ fn mark(event: &AuditEvent) -> AnyView {
 
 /// The event's sentence, as a link if its subject has a page.
 fn message(event: &AuditEvent) -> AnyView {
+    let id = event.subject.parse::<i64>().ok();
     let page = match event.kind.split_once('.') {
         _ if event.bucket.is_some() => event.bucket.clone().map(routes::bucket),
         Some((_, "removed" | "deleted")) => None,
-        Some(("node", _)) => event.subject.parse().ok().map(|id| routes::node(NodeId(id))),
-        Some(("operation", _)) => {
-            event.subject.parse().ok().map(|id| routes::operation(OperationId(id)))
-        }
+        Some(("node", _)) => id.map(NodeId).map(routes::node),
+        Some(("operation", _)) => id.map(OperationId).map(routes::operation),
         Some(("alert", _)) => Some(routes::ALERTS),
         Some(("console", _)) => Some(routes::SYSTEM),
         _ => None,
@@ -69,41 +68,34 @@ fn choose_times(app: AppContext) -> Dialog {
     let route = app.route.get().with("cursor", "");
     let field = |name: &str, label: &str| {
         let shown = route.time(name).map(|at| app.time(at, Detail::Input));
-        Field::time(name, label)
-            .value(shown.unwrap_or_default())
-            .hint("Left blank, there is no bound.")
+        let hint = "Left blank, there is no bound.";
+        Field::time(name, label).value(shown.unwrap_or_default()).hint(hint)
     };
-    let dialog = Dialog::new("Show the events of a time")
-        .field(field("since", "From"))
-        .field(field("until", "Until"));
-    dialog.action("Show", async move |values| {
+    let dialog = Dialog::new("Show the events of a time").field(field("since", "From"));
+    dialog.field(field("until", "Until")).action("Show", async move |values| {
         let mut route = route.clone();
         for name in ["since", "until"] {
             let at = values.optional(name).map(|typed| app.unix_time(name, &typed)).transpose()?;
             route = route.with(name, &at.map(|at| at.to_string()).unwrap_or_default());
         }
-        match route.time("since").zip(route.time("until")) {
-            Some((since, until)) if until <= since => {
-                Err(Problem::invalid("until", "Enter a time after the first."))
-            }
-            _ => Ok(Followup::default().go_to(route)),
+        if route.time("since").zip(route.time("until")).is_some_and(|(from, until)| until <= from) {
+            return Err(Problem::invalid("until", "Enter a time after the first."));
         }
+        Ok(Followup::default().go_to(route))
     })
 }
 
 pub fn page(live: Live<EventsData>) -> AnyView {
     let app = AppContext::current();
     let events = live.part(|data| data.events.clone());
-    let scope = derived(move || app.param("view"));
-    let everywhere = memo(move || scope.get() == "all");
+    let everywhere = memo(move || app.param("view") == "all");
+    let time = move |event: &AuditEvent| app.time(event.at.timestamp(), Detail::DayAndSecond);
     let table = Table {
         noun: "events",
         rows: events,
         id: |event| event.id.to_string(),
         columns: vec![
-            Column::new("Time", move |event: Memo<AuditEvent>| {
-                text(move || app.time(event.read().at.timestamp(), Detail::DayAndSecond))
-            })
+            Column::shown("Time", time)
             .class("time"),
             Column::new("Event", |event: Memo<AuditEvent>| {
                 let event = event.get_untracked();
@@ -124,20 +116,18 @@ pub fn page(live: Live<EventsData>) -> AnyView {
             .optional(),
         ],
     };
+    let filter = |label, param: &'static str, choices: Vec<Choice>, dropped: &'static [&str]| {
+        let choose = move |it: String| app.amend(|route| route.with(param, &it).without(dropped));
+        let chosen = derived(move || app.param(param));
+        select(label, memo(move || choices.clone()), chosen, Callback::new(choose))
+    };
     let kinds = KINDS.into_iter().filter(|(.., needs)| app.may(*needs));
-    let kinds: Vec<Choice> = kinds.map(|(value, label, _)| Choice::new(value, label)).collect();
-    let choose = Callback::new(move |kind: String| {
-        app.amend(|route| route.with("kind", &kind).without(&["subject", "cursor"]));
-    });
-    let kind =
-        select("Kind", memo(move || kinds.clone()), derived(move || app.param("kind")), choose);
+    let kinds = kinds.map(|(value, label, _)| Choice::new(value, label)).collect();
+    let kind = filter("Kind", "kind", kinds, &["subject", "cursor"]);
     let (tenant, cluster) = (live.peek(|data| data.own_tenant.clone()), live.cluster());
     let clusters = tenant.is_none().then(|| {
         let choices = vec![Choice::new("", "This cluster"), Choice::new("all", "All clusters")];
-        let choose = Callback::new(move |scope: String| {
-            app.amend(|route| route.with("view", &scope).with("cursor", ""));
-        });
-        select("Clusters", memo(move || choices.clone()), scope, choose)
+        filter("Clusters", "view", choices, &["cursor"])
     });
     let summary = text(move || match &tenant {
         Some(tenant) => format!("Changes to the tenant {tenant} and its buckets"),
@@ -170,9 +160,7 @@ pub fn page(live: Live<EventsData>) -> AnyView {
                 <a hidden=move || times.read().is_empty() href=any_time>
                     {dynamic(move || format!("Showing events {}. Show all", times.get()))}
                 </a>
-                <a hidden=no_subject href=any_subject>
-                    "Showing one subject. Show all"
-                </a>
+                <a hidden=no_subject href=any_subject>"Showing one subject. Show all"</a>
             </div>
             {table.plain()}
             <p class="nothing" hidden=move || !events.read().is_empty()>"No events match."</p>

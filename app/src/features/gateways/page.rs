@@ -13,6 +13,10 @@ pub fn state(gateway: &Gateway) -> (Tone, &'static str) {
     }
 }
 
+fn ago(gateway: &Gateway, now: i64) -> String {
+    format::ago(gateway.last_contact_at.timestamp(), now)
+}
+
 fn name(gateway: Memo<Gateway>) -> AnyView {
     let kind = if gateway.read_untracked().embedded { "built in" } else { "standalone" };
     any_view! {
@@ -25,15 +29,12 @@ fn name(gateway: Memo<Gateway>) -> AnyView {
 fn buffers(gateway: Memo<Gateway>) -> AnyView {
     let memory = move || gateway.read().load.as_ref().and_then(|load| load.memory);
     let used = text(move || or_unknown(memory(), |it| format::bytes(it.used_bytes)));
-    let budget = text(move || {
-        memory().map_or_else(String::new, |it| format!("of {}", format::bytes(it.budget_bytes)))
-    });
+    let budget = move || memory().map(|it| format!("of {}", format::bytes(it.budget_bytes)));
+    let budget = text(move || budget().unwrap_or_default());
     let cost = move |what: &'static str, read: fn(&GatewayLoad) -> Option<u64>| {
         let count = move || gateway.read().load.as_ref().and_then(read).filter(|count| *count > 0);
-        let line = text(move || {
-            count().map_or_else(String::new, |n| format!("{what}: {}", format::count(n)))
-        });
-        any_view! { <small>{line}</small> }
+        let line = move || count().map(|count| format!("{what}: {}", format::count(count)));
+        any_view! { <small>{text(move || line().unwrap_or_default())}</small> }
     };
     vec![
         used,
@@ -64,17 +65,13 @@ fn columns(live: Live<GatewaysData>) -> Vec<Column<Gateway>> {
         Column::new("Buffers", buffers)
             .by_number(|gateway| Some(gateway.load.as_ref()?.memory?.used_bytes as f64))
             .class("number wide"),
-        Column::new("Last contact", move |gateway: Memo<Gateway>| {
-            live.text(move |data| format::ago(gateway.read().last_contact_at.timestamp(), data.now))
-        })
-        .by_number(|gateway| Some(gateway.last_contact_at.timestamp() as f64))
-        .class("number"),
+        Column::shown("Last contact", move |it: &Gateway| live.with(|data| ago(it, data.now)))
+            .by_number(|gateway| Some(gateway.last_contact_at.timestamp() as f64))
+            .class("number"),
         Column::actions(Manage, move |gateway: Memo<Gateway>| {
-            let button =
-                Button::quiet("Forget").opens(Manage, move || forget(gateway.get(), live.now()));
-            vec![
-                any_view! { <span class:invisible=move || gateway.read().in_contact>{button}</span> },
-            ]
+            let forget = move || forget(gateway.get(), live.now());
+            let button = Button::quiet("Forget").opens(Manage, forget);
+            vec![invisible_if(move || gateway.read().in_contact, button)]
         }),
     ]
 }
@@ -82,35 +79,27 @@ fn columns(live: Live<GatewaysData>) -> Vec<Column<Gateway>> {
 pub fn page(live: Live<GatewaysData>) -> AnyView {
     let app = AppContext::current();
     let rows = live.part(|data| data.gateways.clone());
-    let table =
-        Table { noun: "gateways", rows, id: |gateway| gateway.id.clone(), columns: columns(live) };
+    let table = Table { noun: "gateways", rows, id: |it| it.id.clone(), columns: columns(live) };
     let problems = live.part(|data| {
         let all =
             data.gateways.iter().flat_map(|it| it.problems.iter().map(|text| (&it.name, text)));
         all.map(|(name, text)| (Tone::Warning, format!("{name}: {text}"))).collect()
     });
     let command = derived(move || access::tokens::gateway_command(&app.url(), "TOKEN"));
-    let guide = view! {
-        <div class="body">
-            <p class="muted">
-                "Run one beside your applications, or several behind a load balancer. It needs no database, and keeps serving, even across its own restart, while the control server is down. It appears here within a second."
-            </p>
-            {code_block("Command", command)}
-        </div>
-    };
+    let words = "Run one beside your applications, or several behind a load balancer. It needs no database, and keeps serving, even across its own restart, while the control server is down. It appears here within a second.";
+    let guide = explained(words, Some(code_block("Command", command)));
     let token = Button::new("Create a gateway token").opens(Administer, move || {
         live.peek(|data| access::tokens::create(Role::Gateway, &data.tenant_names, data.now))
     });
     let summary = "Where applications connect. Every gateway serves every bucket";
-    let words =
-        |gateway: &Gateway| format!("{} {} {}", gateway.name, gateway.address, gateway.version);
+    let words = |it: &Gateway| format!("{} {} {}", it.name, it.address, it.version);
     any_view! {
         {page_header("Gateways".into_any(), summary.into_any(), Vec::new())}
-        <section class="card">{table.browsable(words, ().into_any())}</section>
+        {untitled_card(table.browsable(words, ().into_any()))}
         {callouts(problems)}
         {alerts::silence_notices(live.map(|data| &data.silences))}
         {operation_status::held_up(live.map(|data| &data.operations[..]))}
-        {card("Start a standalone gateway", vec![token], guide.into_any())}
+        {card("Start a standalone gateway", vec![token], guide)}
     }
 }
 
@@ -133,16 +122,13 @@ pub fn out_of_contact(live: Live<Vec<Gateway>>) -> AnyView {
 }
 
 fn forget(gateway: Gateway, now: i64) -> Dialog {
+    let done = format!("Forgot the gateway {}.", gateway.name);
     Dialog::new(format!("Forget {}?", gateway.name))
         .text("It leaves the list of gateways, and moves of keys no longer wait for it. It comes back when it next calls.")
         .warning("Make sure that it has stopped. If it still runs, it keeps serving its last snapshot, and after a move its clients can read stale values.")
         .figures(vec![
-            ("Last contact", format::ago(gateway.last_contact_at.timestamp(), now)),
+            ("Last contact", ago(&gateway, now)),
             ("Its snapshot", gateway.snapshot.to_string()),
         ])
-        .destructive()
-        .action("Forget gateway", async move |_| {
-            actions::forget_gateway(gateway.id.clone()).await?;
-            Ok(Followup::done(format!("Forgot the gateway {}.", gateway.name)))
-        })
+        .confirm("Forget gateway", done, move || actions::forget_gateway(gateway.id.clone()))
 }

@@ -30,11 +30,8 @@ impl KeysData {
             data.matches = job.found as usize;
             let last = data.matches.div_ceil(ROWS_ON_A_PAGE).max(1);
             let page = route.get("page").and_then(|page| page.parse().ok()).unwrap_or(1_usize);
-            let skipped = (page.clamp(1, last) - 1) * ROWS_ON_A_PAGE;
-            let request = PageRequest {
-                cursor: Some(skipped.to_string()),
-                limit: Some(ROWS_ON_A_PAGE as u32),
-            };
+            let cursor = Some(((page.clamp(1, last) - 1) * ROWS_ON_A_PAGE).to_string());
+            let request = PageRequest { cursor, limit: Some(ROWS_ON_A_PAGE as u32) };
             data.found_keys = control.keys.found_keys(actor, job.id, &request).await?.items;
         }
         Ok(Self { job, ..data })

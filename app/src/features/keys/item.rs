@@ -53,26 +53,21 @@ pub fn item(live: Live<KeysData>, space: StoredValue<KeySpace>) -> AnyView {
         }
     };
     let asked = memo(move || format!("{} {}", round.get(), key.get()));
-    let body =
-        vec![line_form("Key", "Look up", key, Box::new(look_up)), keyed(asked, Box::new(content))];
+    let body = vec![line_form("Key", "Look up", key, look_up), keyed(asked, Box::new(content))];
     card("Look up a key", Vec::new(), body.into_any())
 }
 
 fn answer(live: Live<KeysData>, lookup: KeyLookup) -> AnyView {
-    Effect::new(move || {
+    browser_effect(move || {
         let (space, key) = lookup.address();
-        spawn_local(async move {
-            lookup.item.try_set(Some(actions::look_up_key(space, key).await));
-        });
+        let item = lookup.item;
+        spawn_local(async move { _ = item.try_set(Some(actions::look_up_key(space, key).await)) });
     });
     let may = lookup.space.with_value(needs);
-    let state = memo(move || {
-        match &*lookup.item.read() {
-            None => "",
-            Some(Ok(Some(_))) => "found",
-            Some(_) => "missing",
-        }
-        .to_owned()
+    let state = memo(move || match &*lookup.item.read() {
+        None => String::new(),
+        Some(Ok(Some(_))) => "found".to_owned(),
+        Some(_) => "missing".to_owned(),
     });
     let content = move |_: &str| match lookup.item.get_untracked() {
         None => any_view! { <p class="nothing">"Looking…"</p> },
@@ -124,8 +119,7 @@ fn found(live: Live<KeysData>, lookup: KeyLookup, item: &Item) -> AnyView {
         Some(value) => value::format_value(value, &form.read()),
         None => Ok(String::new()),
     });
-    let forms =
-        vec![Choice::new("", "Text"), Choice::new("json", "JSON"), Choice::new("hex", "Hex")];
+    let forms = Choice::list(&[("", "Text"), ("json", "JSON"), ("hex", "Hex")]);
     let editable = item.value_bytes <= MAX_EDITED_BYTES as u64;
     let bytes = item.value_bytes;
     let remark = match app.may(may) {
@@ -148,7 +142,7 @@ fn found(live: Live<KeysData>, lookup: KeyLookup, item: &Item) -> AnyView {
             </div>
             <p class="muted" hidden=move || formatted.read().is_ok()>{dynamic(move || formatted.get().err())}</p>
         </div>
-        {footnote(remark.into_any())}
+        {footnote(remark)}
     }
 }
 
@@ -179,7 +173,7 @@ fn edit(lookup: KeyLookup) -> Dialog {
                 key: key.clone(),
                 // Some browsers give each line break of a form a carriage return.
                 value: values.text("value").replace("\r\n", "\n"),
-                encoding: Some(parse_field("encoding", &values.text("encoding"))?),
+                encoding: Some(values.parse("encoding")?),
                 flags: values.optional_number("flags")?,
                 ttl_seconds,
                 version,

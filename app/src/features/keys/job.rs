@@ -33,8 +33,7 @@ pub fn status(job: Memo<Option<KeyJob>>, action: AnyView) -> AnyView {
             Ok(Followup::default())
         }
     });
-    let is_over =
-        move || job.read().as_ref().is_none_or(|job| job.state != OperationState::Running);
+    let is_over = move || job.read().as_ref().is_none_or(|it| it.state != OperationState::Running);
     any_view! {
         <div class="body job" hidden=move || job.read().is_none()>
             <div class="footnote">

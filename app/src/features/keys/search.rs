@@ -2,12 +2,8 @@
 
 use futures::FutureExt;
 
-use super::{
-    actions,
-    data::KeysData,
-    item,
-    job::{self, needs},
-};
+use super::job::{self, needs};
+use super::{actions, data::KeysData, item};
 use crate::features::prelude::*;
 
 const SHORTENED: &str = "Nodes keep only the head of so long a key";
@@ -25,11 +21,8 @@ async fn start(
 }
 
 fn row(data: &Loaded<KeysData>, here: &Route, found: &FoundKey) -> TextRow {
-    let node = if here.section() == routes::NODES || data.own_tenant.is_some() {
-        ""
-    } else {
-        &found.node_name
-    };
+    let names_node = here.section() != routes::NODES && data.own_tenant.is_none();
+    let node = if names_node { &*found.node_name } else { "" };
     let key = match found.shortened {
         true => Cell::named(&format!("{}…", found.key), None, SHORTENED),
         false => Cell::named(&found.key, Some(here.clone().with("key", &found.key).href()), node),
@@ -37,7 +30,7 @@ fn row(data: &Loaded<KeysData>, here: &Route, found: &FoundKey) -> TextRow {
     let ttl = found.expires_at.map_or("None".to_owned(), |at| {
         u64::try_from(at.timestamp() - data.now).map_or("Expired".to_owned(), format::duration)
     });
-    TextRow::new(&found.key, vec![key, format::bytes(found.bytes).into(), ttl.into()])
+    TextRow::new(&found.key).cell(key).cell(format::bytes(found.bytes)).cell(ttl)
 }
 
 /// Where `key` is looked up, on the page of its bucket or node.
@@ -62,13 +55,10 @@ fn search(live: Live<KeysData>, space: StoredValue<KeySpace>) -> AnyView {
     let delete = Button::new("Delete these keys")
         .opens(space.with_value(needs), move || delete(app, space.get_value(), job.get()));
     let deletable = |job: &KeyJob| {
-        job.kind == KeyJobKind::Search
-            && job.state != OperationState::Running
-            && job.found > 0
-            && !job.prefix.is_empty()
+        let has_ended = job.state != OperationState::Running;
+        job.kind == KeyJobKind::Search && has_ended && job.found > 0 && !job.prefix.is_empty()
     };
-    let delete =
-        view! { <div hidden=move || !job.read().as_ref().is_some_and(deletable)>{delete}</div> };
+    let delete = hidden_if(move || !job.read().as_ref().is_some_and(deletable), delete);
     let rows = move |data: &Loaded<KeysData>| {
         let here = app.route.read();
         data.found_keys.iter().map(|found| row(data, &here, found)).collect()
@@ -78,9 +68,9 @@ fn search(live: Live<KeysData>, space: StoredValue<KeySpace>) -> AnyView {
         false => "Results are kept for ten minutes. Search again.",
     };
     let body = any_view! {
-        {line_form("Prefix", "Search", prefix, Box::new(begin))}
+        {line_form("Prefix", "Search", prefix, begin)}
         <p class="nothing" hidden=move || job.read().is_some()>{dynamic(advice)}</p>
-        {job::status(job, delete.into_any())}
+        {job::status(job, delete)}
         {TextTable::new(live, "keys found", &COLUMNS, rows).or_else(().into_any())}
         {pager(live.part(|data| data.matches))}
     };

@@ -21,22 +21,15 @@ pub fn fill(usage: Usage, quota_mb: u64) -> (String, Option<f64>) {
 }
 
 /// Items, evictions and memory. `read` gives a row's usage and the quotas that it counts against.
-pub fn columns<T: Send + Sync + 'static>(read: fn(&T) -> (Usage, u64)) -> [Column<T>; 3] {
-    let evictions = |usage: Usage| usage.evictions as f64 + usage.node_evictions as f64;
-    let memory = move |row: Memo<T>| {
-        gauge(move || {
-            let (usage, quota_mb) = row.with(read);
-            fill(usage, quota_mb)
-        })
-    };
+pub fn columns<T: Reactive>(read: fn(&T) -> (Usage, u64)) -> [Column<T>; 3] {
+    let items = move |row: &T| Some(read(row).0.items as f64);
+    let evictions = |usage: Usage| Some(usage.evictions as f64 + usage.node_evictions as f64);
+    let used = move |row: &T| fill(read(row).0, read(row).1);
+    let memory = Column::new("Memory", move |row| gauge(move || row.with(used)));
     [
-        Column::number("Items", move |row| Some(read(row).0.items as f64), format::number)
-            .optional(),
-        Column::number("Evictions", move |row| Some(evictions(read(row).0)), format::number)
-            .optional(),
-        Column::new("Memory", memory)
-            .by_number(move |row| Some(read(row).0.bytes as f64))
-            .class("wide"),
+        Column::number("Items", items, format::number).optional(),
+        Column::number("Evictions", move |row| evictions(read(row).0), format::number).optional(),
+        memory.by_number(move |row| Some(read(row).0.bytes as f64)).class("wide"),
     ]
 }
 
@@ -47,9 +40,8 @@ pub fn figures(usage: Usage) -> [(&'static str, String); 2] {
 
 /// The page's node, or else all of the cluster's, each with what was found on it.
 fn swept(data: &MemoryData) -> impl Iterator<Item = (&SweptNode, &NodeUsage)> {
-    data.nodes
-        .iter()
-        .filter_map(|node| Some((node, data.usage.nodes.iter().find(|it| it.node == node.id)?)))
+    let usage = |id: NodeId| data.usage.nodes.iter().find(move |it| it.node == id);
+    data.nodes.iter().filter_map(move |node| Some((node, usage(node.id)?)))
 }
 
 /// Says so if the cluster's quotas do not fit.
@@ -129,11 +121,8 @@ pub fn split(live: Live<MemoryData>) -> AnyView {
 
 fn by_node(live: Live<MemoryData>) -> AnyView {
     type NamedUsage = (String, NodeUsage);
-    let rows = live.part(|data| {
-        swept(data)
-            .map(|(node, usage)| (node.name.clone(), usage.clone()))
-            .collect::<Vec<NamedUsage>>()
-    });
+    let named = |(node, usage): (&SweptNode, &NodeUsage)| (node.name.clone(), usage.clone());
+    let rows: Memo<Vec<NamedUsage>> = live.part(move |data| swept(data).map(named).collect());
     let name = |row: Memo<NamedUsage>| {
         let href = routes::node(row.read_untracked().1.node).href();
         any_view! {
@@ -142,15 +131,13 @@ fn by_node(live: Live<MemoryData>) -> AnyView {
         }
     };
     let mut columns = vec![Column::new("Node", name).by_text(|row| row.0.clone())];
-    columns.extend(["Buckets", "Garbage", "Unmanaged"].into_iter().zip(PARTS).map(
-        |(title, (.., pick))| {
-            let bytes = move |row: &NamedUsage| Some(pick(row.1.split.as_ref()?).bytes as f64);
-            Column::number(title, bytes, format::size)
-        },
-    ));
+    for (title, (.., pick)) in ["Buckets", "Garbage", "Unmanaged"].into_iter().zip(PARTS) {
+        let bytes = move |row: &NamedUsage| Some(pick(row.1.split.as_ref()?).bytes as f64);
+        columns.push(Column::number(title, bytes, format::size));
+    }
     let table = Table { noun: "nodes", rows, id: |row| row.1.node.to_string(), columns };
     let many = rows.read_untracked().len() > ROWS_ON_A_PAGE;
     let table =
         if many { table.browsable(|row| row.0.clone(), ().into_any()) } else { table.plain() };
-    any_view! { <div hidden=move || rows.read().is_empty()>{table}</div> }
+    hidden_if(move || rows.read().is_empty(), table)
 }

@@ -17,28 +17,24 @@ fn captured(id: NodeId, data: &Loaded<NodeData>) -> Vec<TextRow> {
         KeyOrder::Size => &capture.largest,
     });
     let row = |key: &CapturedKey| {
-        let cells = vec![
-            Cell::named(&key.key, Some(keys::href(routes::node(id), &key.key)), ""),
-            format::rate(key.ops_per_second).into(),
-            or_unknown(key.hit_ratio, format::percent).into(),
-            format::rate(key.misses_per_second).into(),
-            format!("{}/s", format::size(key.bytes_per_second)).into(),
-            format::bytes(key.value_bytes).into(),
-        ];
-        TextRow::new(&key.key, cells)
+        TextRow::new(&key.key)
+            .cell(Cell::named(&key.key, Some(keys::href(routes::node(id), &key.key)), ""))
+            .cell(format::rate(key.ops_per_second))
+            .cell(or_unknown(key.hit_ratio, format::percent))
+            .cell(format::rate(key.misses_per_second))
+            .cell(format!("{}/s", format::size(key.bytes_per_second)))
+            .cell(format::bytes(key.value_bytes))
     };
     keys.map(row).collect()
 }
 
 fn evicted(data: &Loaded<NodeData>) -> Vec<TextRow> {
     let row = |(index, key): (usize, &EvictedKey)| {
-        let cells = vec![
-            Cell::named(&key.key, None, key.bucket.as_deref().unwrap_or("Unmanaged")),
-            format::bytes(key.value_bytes).into(),
-            format::duration(key.idle_seconds).into(),
-            if key.was_read { "Yes" } else { "No" }.to_owned().into(),
-        ];
-        TextRow::new(index, cells)
+        TextRow::new(index)
+            .cell(Cell::named(&key.key, None, key.bucket.as_deref().unwrap_or("Unmanaged")))
+            .cell(format::bytes(key.value_bytes))
+            .cell(format::duration(key.idle_seconds))
+            .cell(if key.was_read { "Yes" } else { "No" }.to_owned())
     };
     data.capture.iter().flat_map(|capture| &capture.evicted).enumerate().map(row).collect()
 }
@@ -65,10 +61,8 @@ pub fn capture(live: Live<NodeData>, id: NodeId) -> AnyView {
         actions::stop_capture(id).await?;
         Ok(Followup::default())
     });
-    let tools = vec![
-        any_view! { <div hidden=running>{start}</div> },
-        any_view! { <div hidden=move || !running.get()>{stop}</div> },
-    ];
+    let start = hidden_if(move || running.get(), start);
+    let tools = vec![start, hidden_if(move || !running.get(), stop)];
     let count = |read: fn(&Capture) -> u64| {
         live.text(move |data| or_unknown(data.capture.as_ref().map(read), format::count))
     };
@@ -77,9 +71,8 @@ pub fn capture(live: Live<NodeData>, id: NodeId) -> AnyView {
         ("Evictions", count(|capture| capture.evictions)),
         ("Evicted and never read", count(|capture| capture.evictions_never_read)),
     ]);
-    let status_text = live.text(move |data| {
-        data.capture.as_ref().map(|it| status_text(it, data.now)).unwrap_or_default()
-    });
+    let status = |data: &Loaded<NodeData>| Some(status_text(data.capture.as_ref()?, data.now));
+    let status_text = live.text(move |data| status(data).unwrap_or_default());
     let keys =
         TextTable::new(live, "captured keys", &keys::top::COLUMNS, move |data| captured(id, data));
     let body = any_view! {

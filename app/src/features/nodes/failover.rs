@@ -29,11 +29,8 @@ pub fn trouble(live: Live<NodeData>, node: Memo<Node>) -> AnyView {
 /// "Fail over" or "Rejoin", whichever the node can do. One that is joining or only monitored
 /// can do neither.
 pub fn button(node: Memo<Node>) -> AnyView {
-    let out = memo(move || {
-        node.with(|node| {
-            (node.state != NodeState::Joining && !node.monitored_only).then_some(node.failed_over)
-        })
-    });
+    let has_slots = |node: &Node| node.state != NodeState::Joining && !node.monitored_only;
+    let out = memo(move || node.with(|node| has_slots(node).then_some(node.failed_over)));
     dynamic(move || {
         Some(match out.get()? {
             true => Button::new("Rejoin").opens(Manage, move || rejoin(node.get())),
@@ -44,30 +41,28 @@ pub fn button(node: Memo<Node>) -> AnyView {
 
 /// Has the dialog say, as it opens, what the loss of the node would cost.
 fn with_losses(dialog: Dialog, id: NodeId) -> Dialog {
-    dialog.preview(
-        "Check",
-        PreviewWhen::AtOnce,
-        |_| false,
-        async move |_| // A failover must not depend on its preview.
-            Ok(match actions::preview_stop(id).await {
-                Ok(forecast) => {
-                    let verdict = match forecast.risk {
-                        Risk::Safe => "It is safe to stop.",
-                        Risk::Loss => "It is not safe to stop.",
-                        Risk::Uncertain => "It may not be safe to stop.",
-                    };
-                    let mut blocks = rebalance::losses(&forecast);
-                    if let Some(Block::Callout(_, text)) = blocks.first_mut() {
-                        *text = format!("{verdict} {text}");
-                    }
-                    blocks
-                }
-                Err(problem) => {
-                    let text = format!("It is not known what would be lost. {}", problem.message);
-                    vec![Block::Callout(Tone::Warning, text)]
-                }
-            }),
-    )
+    dialog.preview("Check", PreviewWhen::AtOnce, |_| false, async move |_| Ok(losses(id).await))
+}
+
+/// It cannot fail, as a failover must not depend on its preview.
+async fn losses(id: NodeId) -> Vec<Block> {
+    let forecast = match actions::preview_stop(id).await {
+        Ok(forecast) => forecast,
+        Err(problem) => {
+            let text = format!("It is not known what would be lost. {}", problem.message);
+            return vec![Block::Callout(Tone::Warning, text)];
+        }
+    };
+    let verdict = match forecast.risk {
+        Risk::Safe => "It is safe to stop.",
+        Risk::Loss => "It is not safe to stop.",
+        Risk::Uncertain => "It may not be safe to stop.",
+    };
+    let mut blocks = rebalance::losses(&forecast);
+    if let Some(Block::Callout(_, text)) = blocks.first_mut() {
+        *text = format!("{verdict} {text}");
+    }
+    blocks
 }
 
 pub fn stop_button(node: Memo<Node>) -> AnyView {
@@ -80,17 +75,14 @@ pub fn stop_button(node: Memo<Node>) -> AnyView {
 }
 
 fn fail_over(node: Node) -> Dialog {
+    let done = format!("Failed over the node {}.", node.name);
     with_losses(Dialog::new(format!("Fail over {}?", node.name)), node.id)
         .text("The other nodes serve its share at once, and nothing is copied first. It stays out until you let it rejoin.")
         .figures(vec![
             ("Its share of the keys", format::percent(node.share)),
             ("Items on it", or_unknown(node_status::present(&node, |facts| facts.items), format::count)),
         ])
-        .destructive()
-        .action("Fail over", async move |_| {
-            actions::fail_over_node(node.id).await?;
-            Ok(Followup::done(format!("Failed over the node {}.", node.name)))
-        })
+        .confirm("Fail over", done, move || actions::fail_over_node(node.id))
 }
 
 fn rejoin(node: Node) -> Dialog {

@@ -1,21 +1,16 @@
 //! The tables of nodes: in full on their own page, and in short on the overview.
 
 use super::data::{MOST_TRENDS, NodeList, NodesData};
-use crate::widgets::node_status::present;
-use crate::{
-    charts::{Plot, sparkline},
-    features::{prelude::*, rebalance},
-};
+use crate::charts::{Plot, sparkline};
+use crate::features::{prelude::*, rebalance};
+use crate::widgets::node_status::{present, state_badge};
 
 fn name(node: Memo<Node>) -> AnyView {
     let first = node.get_untracked();
     let detail = move || {
         let Node { name, address, zone, .. } = node.get();
-        let parts: Vec<String> = [Some(address).filter(|address| *address != name), zone]
-            .into_iter()
-            .flatten()
-            .collect();
-        parts.join(" · ")
+        let parts = [Some(address).filter(|address| *address != name), zone];
+        parts.into_iter().flatten().collect::<Vec<String>>().join(" · ")
     };
     any_view! {
         <div class=format!("named {}", Color::of(&first).class())>
@@ -37,9 +32,7 @@ fn columns(live: Live<NodeList>) -> Vec<Column<Node>> {
     };
     let mut columns = vec![
         Column::new("Name", name).by_text(|node| node.name.clone()),
-        Column::new("State", node_status::state_badge)
-            .by_text(|node| node.state.to_string())
-            .class("state"),
+        Column::new("State", state_badge).by_text(|node| node.state.to_string()).class("state"),
     ];
     if live.peek(|data| data.nodes.len() <= MOST_TRENDS) {
         columns.push(Column::new("Last minute", trend).class("trend"));
@@ -75,12 +68,10 @@ pub fn page(page: Live<NodesData>) -> AnyView {
         Column::number("Items", items, format::number).optional(),
         Column::number("Share", |node: &Node| Some(node.share), format::percent).optional(),
         Column::actions(Manage, move |node: Memo<Node>| {
-            vec![
-                Button::quiet("Edit")
-                    .opens(Manage, move || nodes.peek(|data| rebalance::edit(node.get(), data))),
-                Button::quiet("Remove")
-                    .opens(Manage, move || nodes.peek(|data| rebalance::remove(node.get(), data))),
-            ]
+            let button = |label, dialog: fn(Node, &Loaded<[Node]>) -> Dialog| {
+                Button::quiet(label).opens(Manage, move || nodes.peek(|it| dialog(node.get(), it)))
+            };
+            vec![button("Edit", rebalance::edit), button("Remove", rebalance::remove)]
         })
         .optional(),
     ]);
@@ -90,16 +81,14 @@ pub fn page(page: Live<NodesData>) -> AnyView {
         let zone = node.zone.as_deref().unwrap_or_default();
         format!("{} {} {zone} {}", node.name, node.address, node.state)
     };
-    let add = || {
-        Button::add("Add node").opens(Manage, move || nodes.peek(|data| rebalance::add(data, "")))
-    };
+    let add = || rebalance::add_button(nodes);
     let advice = "Add a running memcached by its address. Memdeck starts measuring it at once, and leaves the keys already on it alone.";
     let empty = empty_state(Icon::NODE, "No nodes yet", advice, Some(add()));
     let summary = format!("The memcached servers of the cluster {}", live.cluster());
-    let change = Button::new("Change nodes").opens(Manage, move || nodes.peek(rebalance::several));
+    let change = rebalance::change_button(nodes);
     let import = Button::new("Import").opens(Manage, move || rebalance::import(live.cluster()));
     any_view! {
         {page_header("Nodes".into_any(), summary.into_any(), vec![operation_status::chip(page.map(|data| &data.operations[..])), import, change, add()])}
-        <section class="card">{table.browsable(words, empty)}</section>
+        {untitled_card(table.browsable(words, empty))}
     }
 }

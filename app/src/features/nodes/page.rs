@@ -32,17 +32,17 @@ fn member(live: Live<NodeData>, node: Memo<Node>) -> AnyView {
         let uptime = uptime.map(|uptime| format!(" · up for {uptime}")).unwrap_or_default();
         format!("memcached {version} at {}{uptime}", node.address)
     });
+    let change = |label, dialog: fn(Node, &Loaded<[Node]>) -> Dialog| {
+        Button::new(label).opens(Manage, move || nodes.peek(|data| dialog(node.get(), data)))
+    };
     let actions = vec![
         operation_status::chip(live.map(|data| &data.operations[..])),
-        Button::new("Edit")
-            .opens(Manage, move || nodes.peek(|data| rebalance::edit(node.get(), data))),
+        change("Edit", rebalance::edit),
         Button::new("Set memory limit").opens(Manage, move || limit_memory(node.get())),
         failover::stop_button(node),
         failover::button(node),
-        Button::new("Replace")
-            .opens(Manage, move || nodes.peek(|data| rebalance::replace(node.get(), data))),
-        Button::new("Remove")
-            .opens(Manage, move || nodes.peek(|data| rebalance::remove(node.get(), data))),
+        change("Replace", rebalance::replace),
+        change("Remove", rebalance::remove),
     ];
     let (id, operator) = (first.id, AppContext::current().may(Manage));
     let mut views = vec![("", "Summary"), ("top", "Top keys"), ("slabs", "Slabs")];
@@ -112,20 +112,18 @@ fn node_facts(node: Memo<Node>) -> AnyView {
 }
 
 fn settings(live: Live<NodeData>) -> AnyView {
+    let name = |setting: &NodeSetting| setting.name.clone();
     let table = Table {
         noun: "settings",
         rows: live.part(|data| data.settings.clone()),
-        id: |setting| setting.name.clone(),
+        id: name,
         columns: vec![
-            Column::text("Setting", |setting: &NodeSetting| setting.name.clone())
-                .class("mono dense"),
-            Column::text("Value", |setting: &NodeSetting| setting.value.clone())
-                .class("mono dense prose"),
+            Column::text("Setting", name).class("mono dense"),
+            Column::text("Value", |it: &NodeSetting| it.value.clone()).class("mono dense prose"),
         ],
     };
-    let empty =
-        empty_state(Icon::INFO, "Unknown", "This node does not answer \"stats settings\".", None);
-    table.browsable(|setting| setting.name.clone(), empty)
+    let why = "This node does not answer \"stats settings\".";
+    table.browsable(name, empty_state(Icon::INFO, "Unknown", why, None))
 }
 
 fn limit_memory(node: Node) -> Dialog {

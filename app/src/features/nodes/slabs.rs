@@ -25,18 +25,20 @@ fn rows(data: &Loaded<NodeData>) -> Vec<TextRow> {
     let largest = data.slabs.iter().map(|class| class.allocated_bytes).max().unwrap_or(0).max(1);
     let row = |class: &SlabClass| {
         let share = class.allocated_bytes as f64 / largest as f64;
-        let cells = vec![
-            Cell::named(&format::bytes(class.chunk_bytes), None, format!("Class {}", class.id)),
-            Cell::Gauge(format::bytes(class.allocated_bytes), share),
-            format::count(class.items).into(),
-            or_unknown(class.wasted_bytes, format::bytes).into(),
-            format::bytes(class.free_bytes).into(),
-            or_unknown(class.evictions, format::count).into(),
-            or_unknown(class.evictions_never_read, format::count).into(),
-            or_unknown(class.age_seconds, format::duration).into(),
-            or_unknown(class.evicted_age_seconds, format::duration).into(),
-        ];
-        TextRow::new(class.id, cells)
+        TextRow::new(class.id)
+            .cell(Cell::named(
+                &format::bytes(class.chunk_bytes),
+                None,
+                format!("Class {}", class.id),
+            ))
+            .cell(Cell::Gauge(format::bytes(class.allocated_bytes), share))
+            .cell(format::count(class.items))
+            .cell(or_unknown(class.wasted_bytes, format::bytes))
+            .cell(format::bytes(class.free_bytes))
+            .cell(or_unknown(class.evictions, format::count))
+            .cell(or_unknown(class.evictions_never_read, format::count))
+            .cell(or_unknown(class.age_seconds, format::duration))
+            .cell(or_unknown(class.evicted_age_seconds, format::duration))
     };
     data.slabs.iter().map(row).collect()
 }
@@ -52,15 +54,10 @@ pub fn slabs(live: Live<NodeData>) -> AnyView {
         ("Free in classes", sum(|class| Some(class.free_bytes), format::bytes)),
         ("Evictions since its start", sum(|class| class.evictions, format::count)),
     ]);
-    let why = live.part(|data| {
-        data.slabs_problem.clone().unwrap_or_else(|| "This node holds nothing yet.".to_owned())
-    });
+    let empty = || "This node holds nothing yet.".to_owned();
+    let why = live.part(move |data| data.slabs_problem.clone().unwrap_or_else(empty));
     let nothing = any_view! { <p class="nothing">{why}</p> };
     let meaning = "An item takes a whole chunk of the smallest class that fits it, and the rest of the chunk is wasted. Each class evicts by itself. Oldest is how long its least recently used item has gone unused; Evicted at is the same of the item that it evicted last.";
-    let body = vec![
-        totals,
-        TextTable::new(live, "slab classes", &COLUMNS, rows).or_else(nothing),
-        footnote(meaning.into_any()),
-    ];
-    card("Slab classes", Vec::new(), body.into_any())
+    let table = TextTable::new(live, "slab classes", &COLUMNS, rows).or_else(nothing);
+    card("Slab classes", Vec::new(), vec![totals, table, footnote(meaning)].into_any())
 }

@@ -34,14 +34,10 @@ impl PageData for OperationData {
         let operation = control.operations.get(actor, loader.subject_id()?).await?;
         (loader.cluster, loader.title) =
             (operation.cluster.clone(), Some(operation.summary.clone()));
-        let (map, gateways) =
-            (ClusterMap::load(loader).await?, control.gateways.list(actor).await?);
-        Ok(Self {
-            operation,
-            map,
-            gateways,
-            charts: ChartData::load(loader, None, Metric::OVERVIEW).await?,
-        })
+        let map = ClusterMap::load(loader).await?;
+        let gateways = control.gateways.list(actor).await?;
+        let charts = ChartData::load(loader, None, Metric::OVERVIEW).await?;
+        Ok(Self { operation, map, gateways, charts })
     }
 
     fn complete_from(&mut self, earlier: &Self) {

@@ -32,12 +32,8 @@ fn ends(flows: &[Flow], nodes: &[Node], side: FlowSide) -> (Vec<FlowEnd>, usize)
         let node = nodes.iter().find(|node| node.id == id);
         let name = node.map(|node| &node.name).or(former_name.as_ref());
         let name = name.map_or("A removed node", String::as_str).to_owned();
-        ends.push(FlowEnd {
-            id,
-            name,
-            color: node.map_or(Color::Plain, Color::of),
-            share: flow.share,
-        });
+        let color = node.map_or(Color::Plain, Color::of);
+        ends.push(FlowEnd { id, name, color, share: flow.share });
     }
     ends.sort_by(|a, b| b.share.total_cmp(&a.share));
     let left_out = ends.len().saturating_sub(MOST_ENDS);

@@ -1,10 +1,8 @@
 //! A cluster's operations, newest first.
 
 use super::data::OperationsData;
-use crate::{
-    features::{prelude::*, rebalance},
-    widgets::operation_status::{keys_lost, seconds_taken, state, state_badge},
-};
+use crate::features::{prelude::*, rebalance};
+use crate::widgets::operation_status::{keys_lost, seconds_taken, state, state_badge};
 
 fn name(operation: Memo<Operation>) -> AnyView {
     let Operation { id, kind, .. } = operation.get_untracked();
@@ -21,39 +19,32 @@ fn name(operation: Memo<Operation>) -> AnyView {
 
 fn columns(live: Live<OperationsData>) -> Vec<Column<Operation>> {
     let app = AppContext::current();
-    let asked = move |operation: Memo<Operation>| {
-        text(move || app.time(operation.read().created_at.timestamp(), Detail::DayAndSecond))
-    };
+    let asked = move |it: &Operation| app.time(it.created_at.timestamp(), Detail::DayAndSecond);
     let progress = |operation: Memo<Operation>| {
         gauge(move || operation.with(|it| (format::percent(it.progress), Some(it.progress))))
     };
-    let lost = |operation: Memo<Operation>| text(move || operation.with(keys_lost));
+    let keys = |it: &Operation| Some(it.copied.keys_done as f64);
+    let bytes = |it: &Operation| Some(it.copied.bytes_done as f64);
+    let lost = Column::shown("Lost", keys_lost).by_number(|it| Some(it.keys_lost? as f64));
     let taken = move |it: &Operation| Some(live.with(|data| seconds_taken(it, data.now))? as f64);
     vec![
-        Column::new("Time", asked).by_number(|it| Some(it.id.0 as f64)).class("time"),
+        Column::shown("Time", asked).by_number(|it| Some(it.id.0 as f64)).class("time"),
         Column::new("Operation", name).by_text(|it| it.summary.clone()).class("prose"),
         Column::new("State", state_badge).by_text(|it| state(it).1.to_owned()).class("state"),
         Column::new("Progress", progress).class("wide").optional(),
-        Column::number("Keys", |it: &Operation| Some(it.copied.keys_done as f64), format::number)
-            .optional(),
-        Column::new("Lost", lost)
-            .by_number(|it| Some(it.keys_lost? as f64))
-            .class("number")
-            .optional(),
-        Column::number("Data", |it: &Operation| Some(it.copied.bytes_done as f64), format::size)
-            .optional(),
+        Column::number("Keys", keys, format::number).optional(),
+        lost.class("number").optional(),
+        Column::number("Data", bytes, format::size).optional(),
         Column::number("Took", taken, |seconds| format::duration(seconds as u64)).optional(),
     ]
 }
 
 pub fn page(live: Live<OperationsData>) -> AnyView {
-    let rows = live.part(|data| data.operations.clone());
-    let table =
-        Table { noun: "operations", rows, id: |it| it.id.to_string(), columns: columns(live) };
+    let (rows, columns) = (live.part(|data| data.operations.clone()), columns(live));
+    let table = Table { noun: "operations", rows, id: |it| it.id.to_string(), columns };
     let words = |it: &Operation| format!("{} {} {}", it.summary, it.kind, state(it).1);
     let nodes = live.map(|data| &data.nodes[..]);
-    let change =
-        || Button::new("Change nodes").opens(Manage, move || nodes.peek(rebalance::several));
+    let change = || rebalance::change_button(nodes);
     let advice = "When nodes are added, removed or reweighted, their keys move while traffic runs. Each such move is listed here.";
     let empty = empty_state(Icon::MOVE, "No operations yet", advice, Some(change()));
     let summary = format!("The moves of keys between the nodes of the cluster {}", live.cluster());

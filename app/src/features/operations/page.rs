@@ -1,9 +1,9 @@
 //! An operation's page: how far it has come, what holds it up, and what it does to the traffic.
 
 use super::{actions, data::OperationData, flows};
-use crate::{
-    features::{cluster, gateways, prelude::*},
-    widgets::operation_status::{is_running, keys_lost, phase_name, seconds_taken, state_badge},
+use crate::features::{cluster, gateways, prelude::*};
+use crate::widgets::operation_status::{
+    is_running, keys_lost, phase_name, seconds_taken, state_badge,
 };
 
 pub fn page(live: Live<OperationData>) -> AnyView {
@@ -26,20 +26,16 @@ pub fn page(live: Live<OperationData>) -> AnyView {
                 Ok(Followup::done(done))
             }
         });
-        let hidden = move || operation.with(|it| !it.cancellable || it.paused == paused);
-        any_view! { <div hidden=hidden>{button}</div> }
+        hidden_if(move || operation.with(|it| !it.cancellable || it.paused == paused), button)
     };
     let actions = vec![
         pause("Pause", true, "Paused. It keeps what it has copied."),
         pause("Resume", false, "Resumed."),
-        any_view! { <div hidden=move || !running.get()>{throttle}</div> },
-        any_view! { <div hidden=move || !operation.read().cancellable>{cancel}</div> },
+        hidden_if(move || !running.get(), throttle),
+        hidden_if(move || !operation.read().cancellable, cancel),
     ];
-    let copying = derived(move || {
-        operation.with(|it| {
-            it.phase == Some(OperationPhase::Copying) && it.problem.is_none() && !it.paused
-        })
-    });
+    let moves = |it: &Operation| it.phase == Some(OperationPhase::Copying) && it.problem.is_none();
+    let copying = derived(move || operation.with(|it| moves(it) && !it.paused));
     let history = live.map(|data| &data.charts);
     let lost = memo(move || operation.read().loss_summary.clone());
     any_view! {
@@ -147,6 +143,7 @@ fn throttle_dialog(operation: Operation) -> Dialog {
 }
 
 fn cancel_dialog(operation: Operation) -> Dialog {
+    let done = format!("Cancelled: {}.", operation.summary);
     Dialog::new("Cancel this operation?")
         .text("The nodes keep the shares that they had before it, with the keys that they hold. Nodes that it was adding leave the cluster, and those that it was to remove stay.")
         .figures(vec![
@@ -154,10 +151,6 @@ fn cancel_dialog(operation: Operation) -> Dialog {
             ("Progress", format::percent(operation.progress)),
             ("Keys copied", format::count(operation.copied.keys_done)),
         ])
-        .destructive()
         .dismissal("Let it run")
-        .action("Cancel operation", async move |_| {
-            actions::cancel_operation(operation.id).await?;
-            Ok(Followup::done(format!("Cancelled: {}.", operation.summary)))
-        })
+        .confirm("Cancel operation", done, move || actions::cancel_operation(operation.id))
 }

@@ -5,18 +5,17 @@ use crate::features::prelude::*;
 
 /// Where the next step is taken.
 fn next_step(finding: &Finding) -> Option<(&'static str, Route)> {
-    let (node, bucket) =
-        (finding.node.map(routes::node), finding.bucket.clone().map(routes::bucket));
+    use FindingKind::*;
+    let node = finding.node.map(routes::node);
+    let bucket = finding.bucket.clone().map(routes::bucket);
     let (label, page, view) = match finding.kind {
-        FindingKind::HotKey | FindingKind::SkewedNode => ("See the top keys", node, "top"),
-        FindingKind::EvictedByNodes => ("See the node", node, ""),
-        FindingKind::YoungEvictions => ("See the slabs", node, "slabs"),
-        FindingKind::ConnectionsNearLimit if node.is_none() => ("See the bucket", bucket, ""),
-        FindingKind::ConnectionsNearLimit | FindingKind::ClockDrift => ("See the node", node, ""),
-        FindingKind::NeverRead => ("See what it holds", bucket, "contents"),
-        FindingKind::BucketTooLarge | FindingKind::BucketTooSmall => {
-            ("See the sizing", bucket, "sizing")
-        }
+        HotKey | SkewedNode => ("See the top keys", node, "top"),
+        EvictedByNodes => ("See the node", node, ""),
+        YoungEvictions => ("See the slabs", node, "slabs"),
+        ConnectionsNearLimit if node.is_none() => ("See the bucket", bucket, ""),
+        ConnectionsNearLimit | ClockDrift => ("See the node", node, ""),
+        NeverRead => ("See what it holds", bucket, "contents"),
+        BucketTooLarge | BucketTooSmall => ("See the sizing", bucket, "sizing"),
     };
     let quota = finding.quota_mb.map(|quota| quota.to_string()).unwrap_or_default();
     Some((label, page?.with("view", view).with("quota", &quota)))

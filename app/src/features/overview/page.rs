@@ -1,9 +1,7 @@
 //! The overview's layout, its first steps and its verdict on the cluster's health.
 
-use super::{
-    data::{NodeTotals, OverviewData},
-    findings::findings,
-};
+use super::data::{NodeTotals, OverviewData};
+use super::findings::findings;
 use crate::features::{buckets, events, gateways, memory, nodes, prelude::*, rebalance, system};
 
 pub fn page(live: Live<OverviewData>) -> AnyView {
@@ -19,9 +17,8 @@ pub fn page(live: Live<OverviewData>) -> AnyView {
     let all = |label: &'static str, page: Route| vec![more_link(label, &page.within(&cluster))];
     let summary = live.text(move |data| {
         let buckets = data.cluster.as_ref().map_or(0, |cluster| cluster.buckets as usize);
-        let (nodes, buckets) =
-            (format::plural(data.totals.nodes, "node"), format::plural(buckets, "bucket"));
-        format!("Cluster {} · {nodes} · {buckets}", data.cluster_name)
+        let nodes = format::plural(data.totals.nodes, "node");
+        format!("Cluster {} · {nodes} · {}", data.cluster_name, format::plural(buckets, "bucket"))
     });
     let range = any_view! { <div hidden=no_nodes>{charts::range_picker(history)}</div> };
     any_view! {
@@ -68,37 +65,37 @@ fn demo_notice(live: Live<OverviewData>) -> Option<AnyView> {
     Some(callout(Tone::Neutral, message, Some(add)))
 }
 
+fn step(
+    done: Signal<bool>,
+    open: Signal<bool>,
+    title: &'static str,
+    advice: &'static str,
+    action: AnyView,
+) -> AnyView {
+    any_view! {
+        <li class:done=done class:open=open>
+            <span class="step">{Icon::CHECK.view()}</span>
+            <h3>{title}</h3>
+            <p class="muted">{advice}</p>
+            <div class="tools" hidden=move || !open.get()>{action}</div>
+        </li>
+    }
+}
+
 fn first_steps(live: Live<OverviewData>) -> AnyView {
     let has_node = live.part(|data| !data.list.nodes.is_empty());
     let has_bucket = live.part(|data| !data.buckets.is_empty());
-    let step = |done: Signal<bool>,
-                open: Signal<bool>,
-                title: &'static str,
-                advice: &'static str,
-                action: AnyView| {
-        any_view! {
-            <li class:done=done class:open=open>
-                <span class="step">{Icon::CHECK.view()}</span>
-                <h3>{title}</h3>
-                <p class="muted">{advice}</p>
-                <div class="tools" hidden=move || !open.get()>{action}</div>
-            </li>
-        }
-    };
+
     let (nodes, form) = (live.map(|data| &data.list.nodes[..]), live.map(|data| &data.bucket_form));
+    let import = move || rebalance::import(live.cluster());
+    let import = Button::new("Import a list").opens(Manage, import);
     let steps = [
         step(
             has_node.into(),
             derived(move || !has_node.get()),
             "Add a memcached node",
             "Any stock memcached from 1.6 on. Memdeck starts measuring at once, and leaves the keys already on it alone.",
-            vec![
-                Button::add("Add node")
-                    .opens(Manage, move || nodes.peek(|data| rebalance::add(data, ""))),
-                Button::new("Import a list")
-                    .opens(Manage, move || rebalance::import(live.cluster())),
-            ]
-            .into_any(),
+            vec![rebalance::add_button(nodes), import].into_any(),
         ),
         step(
             has_bucket.into(),
@@ -115,33 +112,27 @@ fn first_steps(live: Live<OverviewData>) -> AnyView {
             ().into_any(),
         ),
     ];
-    let steps = view! { <ol class="steps">{steps.into_iter().collect_view()}</ol> };
-    any_view! {
-        <div hidden=move || has_node.get() && has_bucket.get()>
-            {card("First steps", Vec::new(), steps.into_any())}
-        </div>
-    }
+    let steps = any_view! { <ol class="steps">{steps.into_iter().collect_view()}</ol> };
+    hidden_if(move || has_node.get() && has_bucket.get(), card("First steps", Vec::new(), steps))
+}
+
+fn troubled_gateway(data: &OverviewData) -> Option<&Gateway> {
+    data.gateways.iter().find(|gateway| gateways::state(gateway).0 == Tone::Warning)
 }
 
 /// A verdict on the cluster's nodes and on the gateways, and the reason for it.
 fn verdict(data: &Loaded<OverviewData>) -> (Tone, &'static str, String) {
     let NodeTotals { nodes, down, unseen, .. } = data.totals;
-    let troubled =
-        (data.gateways.iter()).find(|gateway| gateways::state(gateway).0 == Tone::Warning);
+    let troubled = troubled_gateway(data);
     let all = format::plural(nodes, "node");
     let nodes_that = |are: fn(&Node) -> bool| data.list.nodes.iter().find(|node| are(node));
     let reason = match (nodes_that(|node| node.state == NodeState::Down), troubled) {
-        (Some(_), _) if down == nodes => {
-            return (Tone::Error, "Down", "No node answers".to_owned());
-        }
+        (Some(_), _) if down == nodes => return (Tone::Error, "Down", "No node answers".into()),
         (Some(node), _) if down == 1 => format!("{} is down", node.name),
         (Some(_), _) => format!("{down} of {all} are down"),
         _ if unseen > 0 => {
-            return (
-                Tone::Warning,
-                "Unknown",
-                format!("The control server cannot see {unseen} of {all}"),
-            );
+            let reason = format!("The control server cannot see {unseen} of {all}");
+            return (Tone::Warning, "Unknown", reason);
         }
         (_, Some(it)) => format!("Gateway {} is {}", it.name, gateways::state(it).1.to_lowercase()),
         _ if !data.troubles.is_empty() => "See the System page".to_owned(),
@@ -157,9 +148,7 @@ fn verdict(data: &Loaded<OverviewData>) -> (Tone, &'static str, String) {
 fn health(live: Live<OverviewData>) -> AnyView {
     let verdict = live.part(verdict);
     let cause = live.part(|data| match data.totals.unseen == 0 {
-        true if data.gateways.iter().any(|it| gateways::state(it).0 == Tone::Warning) => {
-            routes::GATEWAYS
-        }
+        true if troubled_gateway(data).is_some() => routes::GATEWAYS,
         true if data.totals.down == 0 && !data.troubles.is_empty() => routes::SYSTEM,
         true if !data.has_all_copies => routes::cluster(data.cluster_name.to_owned()),
         _ => routes::NODES,
@@ -180,12 +169,11 @@ fn health(live: Live<OverviewData>) -> AnyView {
 fn memory_tile(live: Live<OverviewData>) -> AnyView {
     let memory = live.part(|data| data.totals.memory);
     let share = move || memory.get().map(|(used, limit)| used as f64 / limit.max(1) as f64);
-    let note = move || match (share(), memory.get()) {
-        (Some(share), Some((_, limit))) => {
-            format!("{} of {}", format::percent(share), format::bytes(limit))
-        }
-        _ => "Not measured".to_owned(),
+    let note = move || {
+        let (share, (_, limit)) = (share()?, memory.get()?);
+        Some(format!("{} of {}", format::percent(share), format::bytes(limit)))
     };
+    let note = move || note().unwrap_or("Not measured".to_owned());
     let charts = routes::ANALYTICS.within(&live.cluster()).with("metric", Metric::Memory.key());
     let app = AppContext::current();
     let href = move || charts.clone().at_time_of(&app.route.read()).href();

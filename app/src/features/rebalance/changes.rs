@@ -2,10 +2,8 @@
 
 use std::sync::Arc;
 
-use super::{
-    actions,
-    preview::{self, ClusterNodes},
-};
+use super::actions;
+use super::preview::{self, ClusterNodes};
 use crate::features::prelude::*;
 
 /// A change as a form describes it.
@@ -85,11 +83,17 @@ struct ChangeDialog {
     leave_for: Option<Route>,
 }
 
+impl ChangeDialog {
+    fn new(action: &'static str) -> Self {
+        Self { when: PreviewWhen::OnRequest, probes: false, action, leave_for: None }
+    }
+}
+
 fn previewed(
     dialog: Dialog,
     data: &Loaded<[Node]>,
     setup: ChangeDialog,
-    read: impl Fn(&mut TypedChange, &FormValues) -> Result<(), Problem> + Send + Sync + 'static,
+    read: impl Fn(&mut TypedChange, &FormValues) -> Result<(), Problem> + Reactive,
 ) -> Dialog {
     let ChangeDialog { when, probes, action, leave_for } = setup;
     let (scope, cluster) = (ClusterNodes::of(data), data.cluster_name.to_owned());
@@ -137,16 +141,14 @@ async fn probe(node: NewNode) -> Result<Vec<Block>, Problem> {
 const SECURITY: [&str; 4] = ["tls", "tls_ca", "username", "password"];
 
 pub(super) fn security() -> Vec<Field> {
+    let password = Field::password("password", "Password").autofill("new-password");
     vec![
         Field::flag("tls", "Connect with TLS", false),
         Field::lines("tls_ca", "CA certificate")
             .placeholder("-----BEGIN CERTIFICATE-----")
             .hint("In PEM: the authority's, or a self-signed node's own. Left blank, the system's are trusted."),
         Field::text("username", "User name").hint("For a node with --auth-file.").half(),
-        Field::password("password", "Password")
-            .autofill("new-password")
-            .hint("Stored encrypted.")
-            .half(),
+        password.hint("Stored encrypted.").half(),
     ]
 }
 
@@ -182,29 +184,25 @@ fn after_removal(data: &Loaded<[Node]>) -> Option<Route> {
         .then(|| routes::NODES.within(data.cluster_name))
 }
 
+pub fn add_button(nodes: Live<[Node]>) -> AnyView {
+    Button::add("Add node").opens(Manage, move || nodes.peek(|data| add(data, "")))
+}
+
+pub fn change_button(nodes: Live<[Node]>) -> AnyView {
+    Button::new("Change nodes").opens(Manage, move || nodes.peek(several))
+}
+
 pub fn add(data: &Loaded<[Node]>, address: &str) -> Dialog {
     let dialog = Dialog::new(format!("Add a node to {}", data.cluster_name));
-    let setup = ChangeDialog {
-        when: PreviewWhen::OnRequest,
-        probes: true,
-        action: "Add node",
-        leave_for: None,
-    };
-    previewed(with_new_node(dialog, address, None), data, setup, |plan, values| {
-        plan.add(values, "")
-    })
+    let setup = ChangeDialog { probes: true, ..ChangeDialog::new("Add node") };
+    previewed(with_new_node(dialog, address, None), data, setup, |plan, form| plan.add(form, ""))
 }
 
 pub fn replace(node: Node, data: &Loaded<[Node]>) -> Dialog {
     let dialog = Dialog::new(format!("Replace {}", node.name))
         .text("A new server joins and this one leaves in one operation, so each key moves once.");
     let leave_for = after_removal(data);
-    let setup = ChangeDialog {
-        when: PreviewWhen::OnRequest,
-        probes: true,
-        action: "Replace node",
-        leave_for,
-    };
+    let setup = ChangeDialog { probes: true, leave_for, ..ChangeDialog::new("Replace node") };
     previewed(with_new_node(dialog, "", Some(&node)), data, setup, move |plan, values| {
         plan.change.remove.push(node.id);
         plan.add(values, "")
@@ -221,9 +219,8 @@ pub fn remove(node: Node, data: &Loaded<[Node]>) -> Dialog {
     if ClusterNodes::of(data).has_buckets && node.state != NodeState::Down {
         dialog = dialog.field(skip_copying("Remove now"));
     }
-    let leave_for = after_removal(data);
-    let setup =
-        ChangeDialog { when: PreviewWhen::AtOnce, probes: false, action: "Remove node", leave_for };
+    let (when, leave_for) = (PreviewWhen::AtOnce, after_removal(data));
+    let setup = ChangeDialog { when, leave_for, ..ChangeDialog::new("Remove node") };
     previewed(dialog.destructive(), data, setup, move |plan, _| {
         plan.change.remove.push(node.id);
         Ok(())
@@ -239,7 +236,7 @@ fn new_row(index: usize) -> (String, Vec<Field>) {
 }
 
 /// Adds, removes and reweights any number of nodes in one operation.
-pub fn several(data: &Loaded<[Node]>) -> Dialog {
+fn several(data: &Loaded<[Node]>) -> Dialog {
     let nodes = data.to_vec();
     let mut dialog = Dialog::new(format!("Change the nodes of {}", data.cluster_name))
         .wide()
@@ -255,13 +252,7 @@ pub fn several(data: &Loaded<[Node]>) -> Dialog {
     if ClusterNodes::of(data).has_buckets {
         dialog = dialog.field(skip_copying("Change now"));
     }
-    let setup = ChangeDialog {
-        when: PreviewWhen::OnRequest,
-        probes: false,
-        action: "Apply changes",
-        leave_for: None,
-    };
-    previewed(dialog, data, setup, move |plan, values| {
+    previewed(dialog, data, ChangeDialog::new("Apply changes"), move |plan, values| {
         for node in &nodes {
             plan.keep_or_remove(values, node)?;
         }

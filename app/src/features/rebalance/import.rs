@@ -1,10 +1,7 @@
 //! Importing a list of nodes, with each row's probe shown first.
 
-use super::{
-    actions,
-    changes::security,
-    preview::{self, losses},
-};
+use super::preview::{self, losses};
+use super::{actions, changes::security};
 use crate::features::prelude::*;
 
 const COLUMNS: [(&str, &str); 3] = [("Line", ""), ("Node", ""), ("Probe", "prose")];
@@ -46,7 +43,7 @@ fn row((index, row): (usize, &ImportRow)) -> TextRow {
     let details: Vec<String> = details.into_iter().flatten().collect();
     let address = if row.address.is_empty() { format::UNKNOWN } else { &row.address };
     let node = Cell::named(address, None, details.join(" · "));
-    TextRow::new(index, vec![row.line.to_string().into(), node, probe])
+    TextRow::new(index).cell(row.line.to_string()).cell(node).cell(probe)
 }
 
 fn blocks(mut preview: ImportPreview) -> Vec<Block> {
@@ -82,32 +79,21 @@ fn blocks(mut preview: ImportPreview) -> Vec<Block> {
 }
 
 pub fn import(cluster: String) -> Dialog {
-    let reading = vec![
-        Field::text("pool", "Pool").placeholder("All").hint("Of a proxy's configuration.").half(),
-        Field::text("encoding", "Encoding")
-            .placeholder("Guessed")
-            .hint("Such as windows-1250.")
-            .half(),
-    ];
+    let pool = Field::text("pool", "Pool").placeholder("All").hint("Of a proxy's configuration.");
+    let encoding = Field::text("encoding", "Encoding").placeholder("Guessed");
+    let reading = vec![pool.half(), encoding.hint("Such as windows-1250.").half()];
+    let forms = "Addresses, a CSV with an address column, twemproxy's YAML or mcrouter's JSON.";
+    let depends_on = |field: &str| field != "keys_per_second";
     let probed = cluster.clone();
     Dialog::new(format!("Import nodes into {cluster}"))
         .wide()
-        .field(
-            Field::lines("text", "List").placeholder("cache1:11211, cache2:11211").hint(
-                "Addresses, a CSV with an address column, twemproxy's YAML or mcrouter's JSON.",
-            ),
-        )
+        .field(Field::lines("text", "List").placeholder("cache1:11211, cache2:11211").hint(forms))
         .field(Field::file("file", "Or a file"))
         .fold("Pool and encoding", false, reading)
         .fold("TLS and login", false, security())
-        .preview(
-            "Probe",
-            PreviewWhen::OnRequest,
-            |field| field != "keys_per_second",
-            async move |values| {
-                Ok(blocks(actions::preview_import(probed.clone(), read(&values).await?).await?))
-            },
-        )
+        .preview("Probe", PreviewWhen::OnRequest, depends_on, async move |values| {
+            Ok(blocks(actions::preview_import(probed.clone(), read(&values).await?).await?))
+        })
         .action("Import nodes", async move |values| {
             Ok(match actions::import_nodes(cluster.clone(), read(&values).await?).await? {
                 Some(operation) => preview::followup(&operation, None),

@@ -5,6 +5,6 @@ mod changes;
 mod import;
 mod preview;
 
-pub use changes::{add, edit, remove, replace, several};
+pub use changes::{add, add_button, change_button, edit, remove, replace};
 pub use import::import;
 pub use preview::losses;

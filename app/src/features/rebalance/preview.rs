@@ -15,12 +15,9 @@ pub struct ClusterNodes {
 impl ClusterNodes {
     pub fn of(data: &Loaded<[Node]>) -> Self {
         let cluster = data.cluster.as_ref();
+        let down = data.iter().filter(|node| node.state == NodeState::Down);
         Self {
-            down: data
-                .iter()
-                .filter(|node| node.state == NodeState::Down)
-                .map(|node| node.id)
-                .collect(),
+            down: down.map(|node| node.id).collect(),
             cluster: data.cluster_name.to_owned(),
             has_buckets: cluster.is_some_and(|cluster| cluster.buckets > 0),
             memory_mb: cluster.map_or(0, |cluster| cluster.memory_mb),

@@ -9,9 +9,8 @@ const HEARTBEAT: [(&str, &str); 3] =
     [("Calls", "prose"), ("State", "steady"), ("Last arrived", "time optional")];
 
 pub fn troubles(live: Live<Vec<SystemTrouble>>) -> AnyView {
-    callouts(
-        live.part(|all| all.iter().map(|it| (it.severity.into(), it.message.clone())).collect()),
-    )
+    let sentence = |it: &SystemTrouble| (it.severity.into(), it.message.clone());
+    callouts(live.part(move |all| all.iter().map(sentence).collect()))
 }
 
 fn ago(at: Option<chrono::DateTime<chrono::Utc>>, now: i64) -> String {
@@ -33,21 +32,18 @@ fn worker_row(worker: &WorkerStatus, now: i64) -> TextRow {
         Some(error) => format!("{}: {error}", ago(worker.last_error_at, now)),
         None => "None".to_owned(),
     };
-    let cells = vec![
-        Cell::named(&worker.name, None, if worker.vital { "Vital" } else { "" }),
-        Cell::state(tone, state, restarts),
-        ago(worker.last_run_at, now).into(),
-        error.into(),
-    ];
-    TextRow::new(&worker.name, cells)
+    TextRow::new(&worker.name)
+        .cell(Cell::named(&worker.name, None, if worker.vital { "Vital" } else { "" }))
+        .cell(Cell::state(tone, state, restarts))
+        .cell(ago(worker.last_run_at, now))
+        .cell(error)
 }
 
 pub fn workers(live: Live<SystemData>) -> AnyView {
     let table =
         TextTable::list(live.map(|data| &data.system.workers), "workers", &WORKERS, worker_row);
     let remark = "A worker that panics or stalls is started again. If a vital one stays down, the control server is not ready, and another takes over.";
-    let body = vec![table.plain(), footnote(remark.into_any())];
-    card("Workers", Vec::new(), body.into_any())
+    card("Workers", Vec::new(), vec![table.plain(), footnote(remark)].into_any())
 }
 
 fn heartbeat_row(heartbeat: &Heartbeat, now: i64) -> TextRow {
@@ -59,7 +55,7 @@ fn heartbeat_row(heartbeat: &Heartbeat, now: i64) -> TextRow {
     let interval: String = format::duration(heartbeat.interval_seconds.into());
     let note = format!("Every {interval}. {}", heartbeat.problem.as_deref().unwrap_or_default());
     let last: String = ago(heartbeat.last_sent_at, now);
-    TextRow::new(1, vec![Cell::named(&heartbeat.target, None, note), state, last.into()])
+    TextRow::new(1).cell(Cell::named(&heartbeat.target, None, note)).cell(state).cell(last)
 }
 
 pub fn heartbeat(live: Live<SystemData>) -> AnyView {
@@ -79,12 +75,11 @@ fn edit(had: Option<&Heartbeat>) -> Dialog {
         Some(_) => "Left blank, it stays as it is.",
         None => "It is stored encrypted, and only its host is shown again.",
     };
+    let url = Field::text("url", "URL").placeholder("https://monitor.example.com/ping/…");
     let seconds: u64 = had.map_or(60, |it| it.interval_seconds.into());
     Dialog::new("Set the heartbeat")
         .text("The leader sends a GET to this URL for as long as it is ready.")
-        .field(
-            Field::text("url", "URL").placeholder("https://monitor.example.com/ping/…").hint(hint),
-        )
+        .field(url.hint(hint))
         .field(Field::number("interval_seconds", "Seconds between calls", Some(seconds)))
         .action("Save", async |values| {
             let interval_seconds = Some(values.number("interval_seconds")?);
@@ -97,9 +92,5 @@ fn edit(had: Option<&Heartbeat>) -> Dialog {
 fn remove() -> Dialog {
     Dialog::new("Remove the heartbeat")
         .text("The calls stop, so the outside monitor will report Memdeck as down until you remove it there too.")
-        .destructive()
-        .action("Remove", async |_| {
-            actions::save_heartbeat(None).await?;
-            Ok(Followup::done("Removed the heartbeat."))
-        })
+        .confirm("Remove", "Removed the heartbeat.".to_owned(), || actions::save_heartbeat(None))
 }

@@ -13,10 +13,7 @@ const COLUMNS: [(&str, &str); 5] = [
     ("Last seen", "time optional"),
 ];
 
-fn disk(disk: Option<Disk>) -> Cell {
-    let Some(Disk { state, free_bytes, .. }) = disk else {
-        return format::UNKNOWN.to_owned().into();
-    };
+fn disk(Disk { state, free_bytes, .. }: Disk) -> Cell {
     let (tone, state) = match state {
         DiskState::Ok => (Tone::Good, "Has room"),
         DiskState::Low => (Tone::Warning, "Nearly full"),
@@ -31,14 +28,14 @@ fn row(server: &ControlServer, now: i64) -> TextRow {
         ControlServer { leads: true, .. } => (Tone::Good, "Leading"),
         _ => (Tone::Neutral, "Standing by"),
     };
-    let cells = vec![
-        Cell::named(&server.host, None, &server.address),
-        Cell::state(tone, state, ""),
-        disk(server.disk.filter(|_| server.present)),
-        server.version.clone().into(),
-        format::ago(server.last_seen_at.timestamp(), now).into(),
-    ];
-    TextRow::new(&server.gateway, cells)
+    TextRow::new(&server.gateway)
+        .cell(Cell::named(&server.host, None, &server.address))
+        .cell(Cell::state(tone, state, ""))
+        .cell(
+            server.disk.filter(|_| server.present).map_or(format::UNKNOWN.to_owned().into(), disk),
+        )
+        .cell(server.version.clone())
+        .cell(format::ago(server.last_seen_at.timestamp(), now))
 }
 
 /// A job for `prometheus.yml`. `console` is a URL without a slash at the end.
@@ -51,15 +48,11 @@ fn scrape_job(console: &str) -> String {
     )
 }
 
-fn explained(words: &'static str, code: Option<AnyView>) -> AnyView {
-    any_view! { <div class="body"><p class="muted">{words}</p> {code}</div> }
-}
-
 pub fn page(live: Live<SystemData>) -> AnyView {
     let app = AppContext::current();
     let table = TextTable::list(live.map(|data| &data.servers), "control servers", &COLUMNS, row);
     let advice = "Start memdeck serve on another host, with the same database, and it stands by. Every control server serves; the one that leads also runs the workers.";
-    let servers = vec![table.plain(), footnote(advice.into_any())];
+    let servers = vec![table.plain(), footnote(advice)];
     let job = code_block("Scrape job", derived(move || scrape_job(&app.url())));
     let prometheus = explained(
         "Nodes, buckets and gateways, under the names of the official memcached exporter where it has one. Put a viewer's API token in the file.",

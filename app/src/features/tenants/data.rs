@@ -10,8 +10,7 @@ pub struct TenantsData {
 impl PageData for TenantsData {
     #[cfg(feature = "ssr")]
     async fn load(loader: &mut Loader<'_>) -> Result<Self, Problem> {
-        let Loader { control, actor, .. } = *loader;
-        Ok(Self { tenants: control.tenants.list(actor).await? })
+        Ok(Self { tenants: loader.control.tenants.list(loader.actor).await? })
     }
 }
 

@@ -1,18 +1,15 @@
 //! The list of tenants, the page of one, and their dialogs.
 
-use super::{
-    actions,
-    data::{TenantData, TenantsData},
-};
+use super::actions;
+use super::data::{TenantData, TenantsData};
 use crate::features::{buckets, memory, prelude::*};
 
 pub fn list(live: Live<TenantsData>) -> AnyView {
     let allocated = |tenant: Memo<Tenant>| {
         gauge(move || {
             let Tenant { allocated_mb, quota_mb, .. } = tenant.get();
-            let limit = quota_mb.map_or(", no limit".to_owned(), |quota| {
-                format!(" of {}", format::megabytes(quota))
-            });
+            let limit = quota_mb.map(|quota| format!(" of {}", format::megabytes(quota)));
+            let limit = limit.unwrap_or(", no limit".to_owned());
             let share = quota_mb.map(|quota| allocated_mb as f64 / quota as f64);
             (format!("{}{limit}", format::megabytes(allocated_mb)), share)
         })
@@ -35,7 +32,7 @@ pub fn list(live: Live<TenantsData>) -> AnyView {
             evictions,
             used,
             Column::new("Allocated", allocated)
-                .by_number(|tenant| Some(tenant.allocated_mb as f64))
+                .by_number(|it| Some(it.allocated_mb as f64))
                 .class("wide"),
             Column::actions(ManageBuckets, |tenant: Memo<Tenant>| {
                 let fixed = tenant.read_untracked().name == DEFAULT_NAME;
@@ -44,7 +41,7 @@ pub fn list(live: Live<TenantsData>) -> AnyView {
                 vec![
                     Button::quiet("Edit").opens(Administer, move || edit(tenant.get())),
                     Button::quiet("Flush").opens(ManageBuckets, move || flush(tenant.get())),
-                    any_view! { <span class:invisible=fixed>{delete}</span> },
+                    invisible_if(move || fixed, delete),
                 ]
             }),
         ],
@@ -55,7 +52,7 @@ pub fn list(live: Live<TenantsData>) -> AnyView {
     };
     any_view! {
         {page_header(title.into_any(), summary.into_any(), vec![Button::add("Create tenant").opens(Administer, create)])}
-        <section class="card">{table.browsable(|tenant| tenant.name.clone(), ().into_any())}</section>
+        {untitled_card(table.browsable(|tenant| tenant.name.clone(), ().into_any()))}
     }
 }
 
@@ -115,23 +112,18 @@ fn usage_facts(tenant: &Tenant) -> Vec<(&'static str, String)> {
 }
 
 fn flush(tenant: Tenant) -> Dialog {
+    let done = format!("Flushed the tenant {}.", tenant.name);
     Dialog::new(format!("Flush {}?", tenant.name))
         .text("Every key in every bucket of this tenant is gone at once, in all clusters. Reads miss until the applications fill them again.")
         .figures(usage_facts(&tenant))
-        .destructive()
-        .action("Flush tenant", async move |_| {
-            let applied = actions::flush_tenant(tenant.name.clone()).await?;
-            Ok(Followup::applied(format!("Flushed the tenant {}.", tenant.name), &applied))
-        })
+        .confirm("Flush tenant", done, move || actions::flush_tenant(tenant.name.clone()))
 }
 
 fn delete(tenant: Tenant) -> Dialog {
+    let done = format!("Deleted the tenant {}.", tenant.name);
     Dialog::new(format!("Delete {}?", tenant.name))
         .text("Only a tenant without buckets and users can be deleted. Its API tokens go with it.")
         .figures(usage_facts(&tenant))
         .confirm_name(&tenant.name)
-        .action("Delete tenant", async move |_| {
-            actions::delete_tenant(tenant.name.clone()).await?;
-            Ok(Followup::done(format!("Deleted the tenant {}.", tenant.name)))
-        })
+        .confirm("Delete tenant", done, move || actions::delete_tenant(tenant.name.clone()))
 }
