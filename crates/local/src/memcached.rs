@@ -4,7 +4,7 @@ use std::{
     ffi::{OsStr, OsString},
     fs,
     io::{Read, Seek},
-    net::{Ipv4Addr, TcpStream},
+    net::TcpStream,
     os::unix::net::UnixStream,
     path::PathBuf,
     time::Duration,
@@ -26,11 +26,6 @@ const START_LIMIT: Duration = Duration::from_secs(60);
 pub struct MemcachedBuilder {
     port: Option<Port>,
     unix_socket: bool,
-    options: MemcachedOptions,
-}
-
-#[derive(Debug)]
-struct MemcachedOptions {
     /// None is the one that is installed.
     program: Option<PathBuf>,
     memory_mb: u64,
@@ -50,7 +45,7 @@ enum MemcachedSocket {
 impl MemcachedBuilder {
     /// By default 64.
     pub fn memory_mb(mut self, memory_mb: u64) -> Self {
-        self.options.memory_mb = memory_mb;
+        self.memory_mb = memory_mb;
         self
     }
 
@@ -68,36 +63,36 @@ impl MemcachedBuilder {
 
     /// Gives up root's rights, and with them the socket and any private file in the arguments.
     pub fn unprivileged(mut self) -> Self {
-        self.options.user = "nobody";
+        self.user = "nobody";
         self
     }
 
     /// Runs another memcached than the one that is installed.
     pub fn program(mut self, path: PathBuf) -> Self {
-        self.options.program = Some(path);
+        self.program = Some(path);
         self
     }
 
     /// Sets its clock ahead, or back, with Debian's libfaketime.
     pub fn clock_offset(mut self, seconds: i32) -> Self {
-        self.options.clock_offset = seconds;
+        self.clock_offset = seconds;
         self
     }
 
     /// Adds to its command line.
     pub fn args(mut self, arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Self {
-        self.options.arguments.extend(arguments.into_iter().map(|word| word.as_ref().to_owned()));
+        self.arguments.extend(arguments.into_iter().map(|word| word.as_ref().to_owned()));
         self
     }
 
     /// Starts it, and returns once it accepts connections.
-    pub fn start(self) -> Result<Memcached> {
-        let listener = match self.port {
+    pub fn start(mut self) -> Result<Memcached> {
+        let listener = match self.port.take() {
             _ if self.unix_socket => MemcachedSocket::Unix(TempDir::new()?),
             Some(port) => MemcachedSocket::Tcp(port),
             None => MemcachedSocket::Tcp(Port::any()?),
         };
-        let mut memcached = Memcached { process: None, listener, options: self.options };
+        let mut memcached = Memcached { process: None, listener, options: self };
         memcached.restart()?;
         Ok(memcached)
     }
@@ -108,7 +103,7 @@ impl MemcachedBuilder {
 pub struct Memcached {
     process: Option<Process>,
     listener: MemcachedSocket,
-    options: MemcachedOptions,
+    options: MemcachedBuilder,
 }
 
 impl Memcached {
@@ -118,14 +113,15 @@ impl Memcached {
     }
 
     pub fn builder() -> MemcachedBuilder {
-        let options = MemcachedOptions {
+        MemcachedBuilder {
+            port: None,
+            unix_socket: false,
             program: None,
             memory_mb: 64,
             user: "root",
             arguments: Vec::new(),
             clock_offset: 0,
-        };
-        MemcachedBuilder { port: None, unix_socket: false, options }
+        }
     }
 
     /// `127.0.0.1:port`, or its socket's path.
@@ -182,7 +178,7 @@ impl Memcached {
                 command.arg("-s").arg(socket_in(folder));
             }
         }
-        let MemcachedOptions { memory_mb, user, arguments, clock_offset, .. } = &self.options;
+        let MemcachedBuilder { memory_mb, user, arguments, clock_offset, .. } = &self.options;
         if *clock_offset != 0 {
             // The `faketime` command would stay as its parent, and take the signals meant for it.
             command.env("LD_PRELOAD", "/usr/$LIB/faketime/libfaketimeMT.so.1");
@@ -219,9 +215,7 @@ impl Memcached {
 
     fn accepts(&self) -> bool {
         match &self.listener {
-            MemcachedSocket::Tcp(port) => {
-                TcpStream::connect((Ipv4Addr::LOCALHOST, port.number())).is_ok()
-            }
+            MemcachedSocket::Tcp(_) => TcpStream::connect(self.address()).is_ok(),
             MemcachedSocket::Unix(folder) => UnixStream::connect(socket_in(folder)).is_ok(),
         }
     }

@@ -15,18 +15,13 @@ pub const DEFAULT_NODE_PORT: u16 = 11211;
 const MAX_SOCKET_PATH: usize = 107;
 const MAX_HOST_NAME: usize = 253;
 
-/// A node's address in its one canonical spelling.
+/// A node's address in its one canonical spelling. `host` is a lower-case name or an IP address
+/// without brackets.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub enum NodeAddress {
-    /// `host` is a lower-case name or an IP address without brackets.
-    Tcp {
-        host: String,
-        port: u16,
-    },
-    Unix {
-        path: String,
-    },
+    Tcp { host: String, port: u16 },
+    Unix { path: String },
 }
 
 impl FromStr for NodeAddress {

@@ -10,6 +10,7 @@ use crate::{
     copies::Copies,
     limits::{BucketMode, LimitChanges, Limits},
     names::{BucketId, Secret},
+    patch::present,
     problem::Problem,
     usage::Usage,
 };
@@ -120,11 +121,7 @@ pub struct BucketChange {
     pub flush: Option<bool>,
     pub application: Option<String>,
     /// Null closes the port.
-    #[serde(
-        default,
-        deserialize_with = "crate::patch::present",
-        skip_serializing_if = "Option::is_none"
-    )]
+    #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
     pub port: Option<Option<i64>>,
     pub networks: Option<Vec<String>>,
     /// Changing it flushes the bucket.
@@ -178,17 +175,14 @@ pub struct ChangedBucket {
 
 /// Reads addresses and CIDR blocks into their canonical spelling.
 pub fn parse_networks(typed: &[String]) -> Result<Vec<String>, Problem> {
+    let invalid = |message: String| Problem::invalid("networks", message);
     if typed.len() > MAX_NETWORKS {
-        return Err(Problem::invalid("networks", format!("Give at most {MAX_NETWORKS} networks.")));
+        return Err(invalid(format!("Give at most {MAX_NETWORKS} networks.")));
     }
     let parse = |text: &str| {
         let network = text.parse::<IpNet>().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
-        network.map(|network| network.trunc().to_string()).map_err(|_| {
-            Problem::invalid(
-                "networks",
-                format!("{text} is not a network. Write one as 10.0.0.0/8."),
-            )
-        })
+        let fault = |_| format!("{text} is not a network. Write one as 10.0.0.0/8.");
+        Ok(network.map_err(fault).map_err(invalid)?.trunc().to_string())
     };
     typed.iter().map(|text| text.trim()).filter(|text| !text.is_empty()).map(parse).collect()
 }

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{events::Severity, names::ClusterId};
+use crate::{events::Severity, names::ClusterId, patch::present};
 
 /// The times within which a silent node can be set to count as down.
 pub const DOWN_AFTER_SECONDS: std::ops::RangeInclusive<u32> = 3..=3600;
@@ -94,11 +94,7 @@ pub struct NewCluster {
 #[serde(deny_unknown_fields)]
 pub struct ClusterChange {
     /// Null closes the port.
-    #[serde(
-        default,
-        deserialize_with = "crate::patch::present",
-        skip_serializing_if = "Option::is_none"
-    )]
+    #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
     pub discovery_port: Option<Option<i64>>,
     pub auto_failover: Option<bool>,
     /// Only an admin may change it.
@@ -106,11 +102,7 @@ pub struct ClusterChange {
     /// From 3 to 3600.
     pub down_after_seconds: Option<i64>,
     /// A DNS name, with the nodes' port if it is not 11211. Null stops following; the nodes stay.
-    #[serde(
-        default,
-        deserialize_with = "crate::patch::present",
-        skip_serializing_if = "Option::is_none"
-    )]
+    #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
     pub follows: Option<Option<String>>,
 }
 

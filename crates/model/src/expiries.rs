@@ -18,11 +18,8 @@ impl Expiries {
         let at: u32 = at.max(now).checked_next_multiple_of(step).unwrap_or(u32::MAX);
         if !self.0.contains_key(&at) {
             // Times that have passed need not be told apart.
-            let past: i64 = self
-                .0
-                .extract_if(..=now, |_, _| true)
-                .map(|(_, bytes)| bytes)
-                .fold(0, i64::saturating_add);
+            let passed = self.0.extract_if(..=now, |_, _| true);
+            let past: i64 = passed.map(|(_, bytes)| bytes).fold(0, i64::saturating_add);
             self.0.extend((past != 0).then_some((now, past)));
         }
         let sum: &mut i64 = self.0.entry(at).or_default();

@@ -127,19 +127,14 @@ impl UnmanagedKeys {
         let Some(Amount { items, bytes }) = self.amount else {
             return "No node has been counted, so how many keys there are is not known.".to_owned();
         };
-        let found = format!(
-            "The last sweep found {} ({}), on {}.",
-            counted(items, "unmanaged key"),
-            format::bytes(bytes),
-            plural(self.nodes.len(), "node")
-        );
-        match self.uncounted_nodes.len() {
-            0 => found,
-            more => format!(
-                "{found} There may be more on {} that it could not count.",
-                plural(more, "node")
-            ),
+        let (keys, size) = (counted(items, "unmanaged key"), format::bytes(bytes));
+        let nodes = plural(self.nodes.len(), "node");
+        let found = format!("The last sweep found {keys} ({size}), on {nodes}.");
+        if self.uncounted_nodes.is_empty() {
+            return found;
         }
+        let others = plural(self.uncounted_nodes.len(), "node");
+        format!("{found} There may be more on {others} that it could not count.")
     }
 }
 

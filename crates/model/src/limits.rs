@@ -14,19 +14,14 @@ pub const MAX_LIMIT: u32 = 1 << 30;
 
 crate::word_enum! {
     /// Which requests a bucket serves.
+    #[derive(Default)]
     BucketMode {
+        #[default]
         ReadWrite = "read-write",
         /// Whatever would change an item is refused, `flush_all` too.
         ReadOnly = "read-only",
         /// Every request for an item is refused.
         Suspended = "suspended",
-    }
-}
-
-#[expect(clippy::derivable_impls, reason = "the macro takes no attribute for it")]
-impl Default for BucketMode {
-    fn default() -> Self {
-        Self::ReadWrite
     }
 }
 
@@ -48,16 +43,13 @@ pub struct Limits {
 
 impl Limits {
     pub fn check(&self) -> Result<(), Problem> {
+        let longest_default = self.max_ttl_seconds.unwrap_or(MAX_TTL_SECONDS);
         for (field, limit, most) in [
             ("limits.ops_per_second", self.ops_per_second, MAX_LIMIT),
             ("limits.connections", self.connections, MAX_LIMIT),
             ("limits.value_bytes", self.value_bytes, MAX_LIMIT),
             ("limits.max_ttl_seconds", self.max_ttl_seconds, MAX_TTL_SECONDS),
-            (
-                "limits.default_ttl_seconds",
-                self.default_ttl_seconds,
-                self.max_ttl_seconds.unwrap_or(MAX_TTL_SECONDS),
-            ),
+            ("limits.default_ttl_seconds", self.default_ttl_seconds, longest_default),
         ] {
             limit.map(|limit| in_range(field, limit.into(), 1..=most)).transpose()?;
         }

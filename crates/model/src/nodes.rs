@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     events::Severity,
     names::{NodeId, OperationId, Secret},
+    patch::present,
 };
 
 /// The largest weight. A node's share of the keys is its weight over the cluster's total.
@@ -178,19 +179,11 @@ pub struct Probe {
 pub struct NodeChange {
     pub name: Option<String>,
     /// Null clears it.
-    #[serde(
-        default,
-        deserialize_with = "crate::patch::present",
-        skip_serializing_if = "Option::is_none"
-    )]
+    #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
     pub zone: Option<Option<String>>,
     pub weight: Option<i64>,
     /// Set on the node at once, and again whenever it restarts. Null stops setting it.
-    #[serde(
-        default,
-        deserialize_with = "crate::patch::present",
-        skip_serializing_if = "Option::is_none"
-    )]
+    #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
     pub memory_limit_mb: Option<Option<i64>>,
 }
 

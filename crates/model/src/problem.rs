@@ -1,6 +1,6 @@
 //! The one error that people see, beside a form's field or as an RFC 9457 answer.
 
-use std::fmt;
+use std::{fmt, ops::RangeInclusive, str::FromStr};
 
 use serde::{Deserialize, Serialize};
 
@@ -75,19 +75,12 @@ impl fmt::Display for Problem {
 impl std::error::Error for Problem {}
 
 /// Parses the input field `field`, blaming it on failure.
-pub fn parse_field<T>(field: &str, text: &str) -> Result<T, Problem>
-where
-    T: std::str::FromStr<Err = String>,
-{
+pub fn parse_field<T: FromStr<Err = String>>(field: &str, text: &str) -> Result<T, Problem> {
     text.parse().map_err(|message: String| Problem::invalid(field, message))
 }
 
 /// Checks that the number in the input field `field` lies in `range`.
-pub fn in_range<T>(
-    field: &str,
-    value: i64,
-    range: std::ops::RangeInclusive<T>,
-) -> Result<T, Problem>
+pub fn in_range<T>(field: &str, value: i64, range: RangeInclusive<T>) -> Result<T, Problem>
 where
     T: TryFrom<i64> + PartialOrd + fmt::Display,
 {

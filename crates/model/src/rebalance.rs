@@ -6,6 +6,7 @@ use crate::{
     forecast::Forecast,
     names::{NodeId, OperationId},
     nodes::NewNode,
+    patch::present,
 };
 
 /// The most nodes in a cluster.
@@ -35,11 +36,7 @@ pub struct PlacementChange {
     pub id: NodeId,
     pub weight: Option<i64>,
     /// Null clears it.
-    #[serde(
-        default,
-        deserialize_with = "crate::patch::present",
-        skip_serializing_if = "Option::is_none"
-    )]
+    #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
     pub zone: Option<Option<String>>,
 }
 

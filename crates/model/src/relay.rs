@@ -25,11 +25,8 @@ pub struct FeedRelay {
 
 impl Default for FeedRelay {
     fn default() -> Self {
-        Self {
-            log: FeedLog::new(MAX_LOG_BYTES),
-            began: Instant::now(),
-            publishers: BTreeMap::new(),
-        }
+        let log = FeedLog::new(MAX_LOG_BYTES);
+        Self { log, began: Instant::now(), publishers: BTreeMap::new() }
     }
 }
 

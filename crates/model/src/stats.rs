@@ -150,15 +150,10 @@ impl FromStr for Range {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        UNITS
-            .into_iter()
-            .find_map(|(unit, size)| {
-                text.strip_suffix(unit)?.parse::<u32>().ok()?.checked_mul(size)
-            })
-            .and_then(Self::from_seconds)
-            .ok_or_else(|| {
-                format!("Write a range as 90s, 5m, 6h or 7d, up to {}d.", Self::LONGEST_DAYS)
-            })
+        let parse = |(unit, size)| text.strip_suffix(unit)?.parse::<u32>().ok()?.checked_mul(size);
+        let range = UNITS.into_iter().find_map(parse).and_then(Self::from_seconds);
+        let days = Self::LONGEST_DAYS;
+        range.ok_or_else(|| format!("Write a range as 90s, 5m, 6h or 7d, up to {days}d."))
     }
 }
 

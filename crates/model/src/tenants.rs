@@ -3,7 +3,7 @@
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 
-use crate::usage::Usage;
+use crate::{patch::present, usage::Usage};
 
 /// A team or customer.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -35,10 +35,6 @@ pub struct NewTenant {
 pub struct TenantChange {
     pub name: Option<String>,
     /// Null lifts the limit.
-    #[serde(
-        default,
-        deserialize_with = "crate::patch::present",
-        skip_serializing_if = "Option::is_none"
-    )]
+    #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
     pub quota_mb: Option<Option<i64>>,
 }

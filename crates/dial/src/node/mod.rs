@@ -24,7 +24,7 @@ use memdeck_protocol::{
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::{TcpStream, UnixStream, lookup_host},
-    time::{Instant, timeout_at},
+    time::{Instant, timeout, timeout_at},
 };
 
 pub use self::{error::DialError, rewriting::speaking, tls::check_certificates};
@@ -106,10 +106,7 @@ async fn rejects_connections(address: &NodeAddress, deadline: Instant) -> bool {
         let (mut stream, _) = open(address, deadline, &mut |_| ()).await?;
         exchange(&mut stream, b"").await
     };
-    matches!(
-        tokio::time::timeout(REJECTION_WAIT, listen).await,
-        Ok(Err(DialError::ConnectionLimit))
-    )
+    matches!(timeout(REJECTION_WAIT, listen).await, Ok(Err(DialError::ConnectionLimit)))
 }
 
 /// Resolves `host` to addresses that may be dialled. One forbidden address refuses the name.
@@ -125,7 +122,7 @@ async fn tcp(host: &str, port: u16, deadline: Instant) -> Result<TcpStream, Dial
         // An address that swallows packets must leave time for the others.
         let left = u32::try_from(addresses.len() - tried).unwrap_or(u32::MAX);
         let share = deadline.saturating_duration_since(Instant::now()) / left;
-        failure = match tokio::time::timeout(share, TcpStream::connect(address)).await {
+        failure = match timeout(share, TcpStream::connect(address)).await {
             Ok(Ok(stream)) => {
                 stream.set_nodelay(true)?;
                 return Ok(stream);
@@ -149,13 +146,9 @@ async fn log_in(stream: &mut Box<dyn Stream>, login: &NodeLogin) -> Result<(), D
     if exchange(stream, NOOP).await? == NOOP_REPLY {
         return Err(DialError::LoginUnwanted);
     }
-    match exchange(stream, &login_command(&login.username, login.password.expose()))
-        .await?
-        .as_slice()
-    {
-        b"STORED\r\n" => Ok(()),
-        _ => Err(DialError::LoginRefused),
-    }
+    let command = login_command(&login.username, login.password.expose());
+    let reply: Vec<u8> = exchange(stream, &command).await?;
+    if reply == b"STORED\r\n" { Ok(()) } else { Err(DialError::LoginRefused) }
 }
 
 /// Sends `request` and reads one short line, and no byte beyond it.
