@@ -76,10 +76,8 @@ pub(crate) fn run(session: &ApiSession, verb: AlertVerb) -> Result {
             };
             session.table(session.items(&path, limit)?, columns)
         }
-        AlertVerb::Acknowledge { id } => {
-            let answer = session.post(&format!("/alerts/{id}/acknowledge"), ())?;
-            session.done(&answer, &format!("Acknowledged alert {id}."))
-        }
+        AlertVerb::Acknowledge { id } => session
+            .trigger(&format!("/alerts/{id}/acknowledge"), &format!("Acknowledged alert {id}.")),
         AlertVerb::Silence { id, seconds } => {
             let answer =
                 session.post(&format!("/alerts/{id}/silence"), json!({"seconds": seconds}))?;
@@ -96,8 +94,7 @@ pub(crate) fn run(session: &ApiSession, verb: AlertVerb) -> Result {
             },
         ),
         AlertVerb::Unsilence { silence } => {
-            let answer = session.delete(&format!("/silences/{silence}"))?;
-            session.done(&answer, &format!("Lifted silence {silence}."))
+            session.remove(&format!("/silences/{silence}"), &format!("Lifted silence {silence}."))
         }
     }
 }
@@ -197,7 +194,7 @@ pub(crate) fn run_for_rule(session: &ApiSession, verb: RuleVerb) -> Result {
         }
         RuleVerb::Remove { rule } => {
             let (path, AlertRule { name, .. }) = session.find(RULES, "rule", &rule)?;
-            session.done(&session.delete(&path)?, &format!("Deleted the rule {name}."))
+            session.remove(&path, &format!("Deleted the rule {name}."))
         }
     }
 }
@@ -272,35 +269,18 @@ pub struct ChannelSettings {
 
 impl ChannelSettings {
     fn change(self) -> Result<ChannelChange> {
-        let Self {
-            enabled,
-            min_severity,
-            tls_ca,
-            host,
-            port,
-            security,
-            username,
-            from,
-            to,
-            hello_name,
-        } = self;
-        let security = security.unwrap_or(MailSecurity::StartTls);
+        let Self { port, username, to, hello_name, .. } = self;
+        let security = self.security.unwrap_or(MailSecurity::StartTls);
+        let mail =
+            |(host, from)| MailSettings { host, port, security, username, from, to, hello_name };
         Ok(ChannelChange {
-            enabled,
-            min_severity,
-            mail: host.zip(from).map(|(host, from)| MailSettings {
-                host,
-                port,
-                security,
-                username,
-                from,
-                to,
-                hello_name,
-            }),
+            enabled: self.enabled,
+            min_severity: self.min_severity,
+            mail: self.host.zip(self.from).map(mail),
             password: input::secret("MEMDECK_CHANNEL_PASSWORD")?,
             url: input::secret("MEMDECK_CHANNEL_URL")?,
             secret: input::secret("MEMDECK_CHANNEL_SECRET")?,
-            tls_ca: input::certificates(tls_ca.as_deref())?,
+            tls_ca: input::certificates(self.tls_ca.as_deref())?,
             ..ChannelChange::default()
         })
     }
@@ -335,8 +315,7 @@ pub(crate) fn run_for_channel(session: &ApiSession, verb: ChannelVerb) -> Result
             session.done(&answer, &format!("Saved the channel {channel}."))
         }
         ChannelVerb::Test { channel } => {
-            let answer = session.post(&format!("{}/test", find(&channel)?.0), ())?;
-            session.done(&answer, "The test message has arrived.")
+            session.trigger(&format!("{}/test", find(&channel)?.0), "The test message has arrived.")
         }
         ChannelVerb::Deliveries => session.table(
             session.items("/deliveries", 50)?,
@@ -349,7 +328,8 @@ pub(crate) fn run_for_channel(session: &ApiSession, verb: ChannelVerb) -> Result
                 "PROBLEM" => optional(delivery.problem),
             },
         ),
-        ChannelVerb::Remove { channel } => session
-            .done(&session.delete(&find(&channel)?.0)?, &format!("Deleted the channel {channel}.")),
+        ChannelVerb::Remove { channel } => {
+            session.remove(&find(&channel)?.0, &format!("Deleted the channel {channel}."))
+        }
     }
 }

@@ -12,11 +12,12 @@ use memdeck_model::{
 use serde_json::{Value, json};
 
 use crate::{
+    connecting,
     failure::{Exit, Result},
     input::{ConfirmFlag, OrNone, patch},
-    print::{columns, optional},
+    print::{self, columns, optional},
     session::{ApiSession, part, typed, with_query},
-    transfer::{self, TransferFlags},
+    stats,
 };
 
 #[derive(Subcommand)]
@@ -78,8 +79,12 @@ pub enum BucketVerb {
         quota_mb: Option<i64>,
         #[command(flatten)]
         settings: BucketFlags,
-        #[command(flatten)]
-        transfer: TransferFlags,
+        /// With --tenant: end the old secret in the same step, and print the new one
+        #[arg(long, requires = "tenant")]
+        rotate_secret: bool,
+        /// With --tenant: empty the bucket in the same step
+        #[arg(long, requires = "tenant")]
+        flush: bool,
         #[command(flatten)]
         consent: ConfirmFlag,
     },
@@ -230,14 +235,14 @@ pub(crate) fn run(session: &ApiSession, verb: BucketVerb) -> Result {
                 "HIT RATIO" => hit_ratio(bucket.activity.as_ref()),
             },
         ),
-        BucketVerb::Show { name } => crate::connecting::show(session, &path(&name)),
+        BucketVerb::Show { name } => connecting::show(session, &path(&name)),
         BucketVerb::Snippet { name, client, shared_port } => {
-            crate::connecting::snippet(session, &path(&name), client.as_deref(), shared_port)
+            connecting::snippet(session, &path(&name), client.as_deref(), shared_port)
         }
-        BucketVerb::Contents { name } => crate::stats::contents(session, &path(&name)),
-        BucketVerb::Sizing { name } => crate::stats::sizing(session, &path(&name)),
+        BucketVerb::Contents { name } => stats::contents(session, &path(&name)),
+        BucketVerb::Sizing { name } => stats::sizing(session, &path(&name)),
         BucketVerb::CachedNames { name, range } => {
-            crate::stats::cached_names(session, &path(&name), range)
+            stats::cached_names(session, &path(&name), range)
         }
         BucketVerb::Add { name, quota_mb, cluster, settings } => {
             let mut change = settings.change();
@@ -246,36 +251,52 @@ pub(crate) fn run(session: &ApiSession, verb: BucketVerb) -> Result {
             (new["name"], new["cluster"]) = (json!(name), json!(cluster));
             reveal(session, &session.post("/buckets", new)?, "Created")
         }
-        BucketVerb::Set { name, quota_mb, settings, transfer, consent } => {
+        BucketVerb::Set { name, quota_mb, settings, rotate_secret, flush, consent } => {
             let (path, done) = (path(&name), format!("Saved the bucket {name}."));
             let old: Bucket = typed(&session.get(&path)?)?;
-            let change = transfer.add_to(BucketChange { quota_mb, ..settings.change() });
+            let (rotate_secret, flush) = (rotate_secret.then_some(true), flush.then_some(true));
+            let change = BucketChange { quota_mb, rotate_secret, flush, ..settings.change() };
             if change.copies.is_some_and(|copies| copies != old.copies) {
                 DestructiveFlags { name, consent }.ask(session, &path, "Change the copies of")?;
             } else if change.flush.is_some() {
                 DestructiveFlags { name, consent }.ask(session, &path, "Give away and flush")?;
             }
-            transfer::report(session, &old, &session.patch(&path, change)?, &done)
+            report_change(session, &old, &session.patch(&path, change)?, &done)
         }
         BucketVerb::Flush(bucket) => {
             let path = path(&bucket.name);
             bucket.ask(session, &path, "Flush")?;
-            let answer = session.post(&format!("{path}/flush"), ())?;
-            session.done(&answer, &format!("Flushed the bucket {}.", bucket.name))
+            session
+                .trigger(&format!("{path}/flush"), &format!("Flushed the bucket {}.", bucket.name))
         }
         BucketVerb::Rotate { name, grace_seconds } => {
             let answer =
                 session.post(&format!("{}/secret", path(&name)), Rotation { grace_seconds })?;
             reveal(session, &answer, "Rotated")
         }
-        BucketVerb::RevokeOldSecret { name } => {
-            let answer = session.delete(&format!("{}/old-secret", path(&name)))?;
-            session.done(&answer, &format!("Revoked the old secret of {name}."))
-        }
+        BucketVerb::RevokeOldSecret { name } => session.remove(
+            &format!("{}/old-secret", path(&name)),
+            &format!("Revoked the old secret of {name}."),
+        ),
         BucketVerb::Remove(bucket) => {
             let path = path(&bucket.name);
             bucket.ask(session, &path, "Delete")?;
-            session.done(&session.delete(&path)?, &format!("Deleted the bucket {}.", bucket.name))
+            session.remove(&path, &format!("Deleted the bucket {}.", bucket.name))
         }
     }
+}
+
+/// Says that a change of the bucket `old` is `done`, and what its earlier tenant can still do.
+fn report_change(session: &ApiSession, old: &Bucket, answer: &Value, done: &str) -> Result {
+    if let Some(secret) = answer["secret"].as_str() {
+        let sentence = format!("{done} Its new secret is shown this once:");
+        return session.reveal(answer, &sentence, secret);
+    }
+    let Bucket { name, tenant, .. } = old;
+    if answer["tenant"] != tenant.as_str() {
+        print::note(&format!(
+            "The secret that {tenant} has still works. End it with `memdeck bucket rotate {name}`."
+        ));
+    }
+    session.done(answer, done)
 }

@@ -1,8 +1,9 @@
-//! `memdeck cluster` and `memdeck gateways`.
+//! `memdeck cluster`, `memdeck gateways` and `memdeck consoles`.
 
 use clap::{Args, Subcommand};
 use memdeck_model::{
     clusters::{Cluster, ClusterChange, NewCluster},
+    consoles::ControlServer,
     format::{self, megabytes, or_unknown},
     gateways::Gateway,
     names::DEFAULT_NAME,
@@ -12,7 +13,7 @@ use crate::{
     failure::Result,
     input::{OrNone, patch},
     print::{columns, optional, time},
-    session::{ApiSession, part},
+    session::{ApiSession, NoArguments, part},
 };
 
 #[derive(Args)]
@@ -41,26 +42,29 @@ pub enum ClusterVerb {
     /// Create a cluster
     Add { name: String },
     /// Change a cluster
-    Set {
-        name: String,
-        /// Keep the addresses of this DNS name as its nodes, or `none`
-        #[arg(long, value_name = "NAME[:PORT]")]
-        follows: Option<OrNone<String>>,
-        /// Whether the slots of a node that is down go to the others by themselves
-        #[arg(long)]
-        auto_failover: Option<bool>,
-        /// How soon a silent node is down
-        #[arg(long, value_name = "SECONDS")]
-        down_after_seconds: Option<i64>,
-        /// Whether quotas may add up to more than its memory
-        #[arg(long)]
-        overcommit: Option<bool>,
-        /// Where gateways answer auto discovery, or `none`
-        #[arg(long, value_name = "PORT")]
-        discovery_port: Option<OrNone<i64>>,
-    },
+    Set(ClusterSettings),
     /// Delete an empty cluster
     Remove { name: String },
+}
+
+#[derive(Args)]
+pub struct ClusterSettings {
+    name: String,
+    /// Keep the addresses of this DNS name as its nodes, or `none`
+    #[arg(long, value_name = "NAME[:PORT]")]
+    follows: Option<OrNone<String>>,
+    /// Whether the slots of a node that is down go to the others by themselves
+    #[arg(long)]
+    auto_failover: Option<bool>,
+    /// How soon a silent node is down
+    #[arg(long, value_name = "SECONDS")]
+    down_after_seconds: Option<i64>,
+    /// Whether quotas may add up to more than its memory
+    #[arg(long)]
+    overcommit: Option<bool>,
+    /// Where gateways answer auto discovery, or `none`
+    #[arg(long, value_name = "PORT")]
+    discovery_port: Option<OrNone<i64>>,
 }
 
 pub(crate) fn run(session: &ApiSession, verb: ClusterVerb) -> Result {
@@ -89,27 +93,19 @@ pub(crate) fn run(session: &ApiSession, verb: ClusterVerb) -> Result {
             let answer = session.post("/clusters", NewCluster { name: name.clone() })?;
             session.done(&answer, &format!("Created the cluster {name}."))
         }
-        ClusterVerb::Set {
-            name,
-            follows,
-            auto_failover,
-            down_after_seconds,
-            overcommit,
-            discovery_port,
-        } => {
-            let (follows, discovery_port) = (patch(follows), patch(discovery_port));
+        ClusterVerb::Set(settings) => {
             let change = ClusterChange {
-                follows,
-                auto_failover,
-                down_after_seconds,
-                overcommit,
-                discovery_port,
+                follows: patch(settings.follows),
+                auto_failover: settings.auto_failover,
+                down_after_seconds: settings.down_after_seconds,
+                overcommit: settings.overcommit,
+                discovery_port: patch(settings.discovery_port),
             };
-            session
-                .done(&session.patch(&path(&name), change)?, &format!("Saved the cluster {name}."))
+            let answer = session.patch(&path(&settings.name), change)?;
+            session.done(&answer, &format!("Saved the cluster {}.", settings.name))
         }
         ClusterVerb::Remove { name } => {
-            session.done(&session.delete(&path(&name))?, &format!("Deleted the cluster {name}."))
+            session.remove(&path(&name), &format!("Deleted the cluster {name}."))
         }
     }
 }
@@ -142,9 +138,22 @@ pub(crate) fn run_for_gateways(session: &ApiSession, verb: GatewayVerb) -> Resul
                 "LAST CONTACT" => time(gateway.last_contact_at),
             },
         ),
-        GatewayVerb::Remove { id } => {
-            let answer = session.delete(&format!("/gateways/{}", part(&id)))?;
-            session.done(&answer, &format!("Forgot the gateway {id}."))
-        }
+        GatewayVerb::Remove { id } => session
+            .remove(&format!("/gateways/{}", part(&id)), &format!("Forgot the gateway {id}.")),
     }
+}
+
+pub(crate) fn control_servers(session: &ApiSession, _: NoArguments) -> Result {
+    let columns = columns! { |server: ControlServer|
+        "HOST" => server.host,
+        "ADDRESS" => server.address,
+        "VERSION" => server.version,
+        "STATE" => match server {
+            ControlServer { present: false, .. } => "away",
+            ControlServer { leads: true, .. } => "leads",
+            _ => "stands by",
+        },
+        "LAST SEEN" => time(server.last_seen_at),
+    };
+    session.list("/consoles", columns)
 }

@@ -9,13 +9,14 @@ use crate::{
     session::{ApiSession, typed},
 };
 
-fn connection(session: &ApiSession, bucket_path: &str) -> Result<ConnectionInfo> {
-    typed(&session.get(&format!("{bucket_path}/connection"))?)
+/// `path` is the bucket's, here and below.
+fn connection(session: &ApiSession, path: &str) -> Result<ConnectionInfo> {
+    typed(&session.get(&format!("{path}/connection"))?)
 }
 
-pub(crate) fn show(session: &ApiSession, bucket_path: &str) -> Result {
-    let mut bucket: Value = session.get(bucket_path)?;
-    match (connection(session, bucket_path), bucket.as_object_mut()) {
+pub(crate) fn show(session: &ApiSession, path: &str) -> Result {
+    let mut bucket: Value = session.get(path)?;
+    match (connection(session, path), bucket.as_object_mut()) {
         (Ok(ConnectionInfo { address, shared_address, .. }), Some(fields)) => {
             fields.insert("address".to_owned(), json!(address));
             fields.insert("shared_address".to_owned(), json!(shared_address));
@@ -30,11 +31,11 @@ pub(crate) fn show(session: &ApiSession, bucket_path: &str) -> Result {
 /// Prints the code alone on standard output. Without a `client`, it lists those that there are.
 pub(crate) fn snippet(
     session: &ApiSession,
-    bucket_path: &str,
+    path: &str,
     client: Option<&str>,
     shared_port: bool,
 ) -> Result {
-    let mut snippets: Vec<Snippet> = connection(session, bucket_path)?.snippets;
+    let mut snippets: Vec<Snippet> = connection(session, path)?.snippets;
     snippets.retain(|snippet| snippet.shared_port || !shared_port);
     snippets.dedup_by(|later, first| later.client == first.client);
     let Some(client) = client else {
@@ -44,10 +45,8 @@ pub(crate) fn snippet(
     };
     let Some(snippet) = snippets.iter().find(|it| it.client.eq_ignore_ascii_case(client)) else {
         let known: Vec<&str> = snippets.iter().map(|snippet| snippet.client.as_str()).collect();
-        let known: String = known.join(", ");
-        return Err(
-            Exit::BadInput.because(format!("No snippet is for {client}. Choose from {known}."))
-        );
+        let message = format!("No snippet is for {client}. Choose from {}.", known.join(", "));
+        return Err(Exit::BadInput.because(message));
     };
     if session.json {
         return print::json(&json!(snippet));

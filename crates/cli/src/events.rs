@@ -45,19 +45,8 @@ pub struct EventsArguments {
 }
 
 pub(crate) fn run(session: &ApiSession, arguments: EventsArguments) -> Result {
-    let EventsArguments {
-        cluster,
-        all_clusters,
-        kind,
-        subject,
-        bucket,
-        search,
-        since,
-        until,
-        limit,
-        csv,
-    } = arguments;
-    let cluster = cluster.filter(|_| !all_clusters);
+    let EventsArguments { kind, subject, bucket, search, since, until, limit, csv, .. } = arguments;
+    let cluster = arguments.cluster.filter(|_| !arguments.all_clusters);
     let filter = EventFilter { cluster, kind, subject, bucket, search, since, until };
     if csv {
         return session.csv(&with_query("/events.csv", filter));

@@ -36,10 +36,9 @@ pub struct KeySpaceArguments {
 
 impl KeySpaceArguments {
     fn route(&self, session: &ApiSession, last: &str) -> Result<String> {
-        let space = if self.guests {
-            nodes::path(session, &self.bucket)?
-        } else {
-            buckets::path(&self.bucket)
+        let space = match self.guests {
+            true => nodes::path(session, &self.bucket)?,
+            false => buckets::path(&self.bucket),
         };
         Ok(format!("{space}/{last}"))
     }
@@ -113,20 +112,13 @@ pub(crate) fn run(session: &ApiSession, verb: KeyVerb) -> Result {
             if job.truncated {
                 print::note(&format!("The search stopped at {} keys.", job.found));
             }
-            let (path, headings) =
-                (format!("/key-jobs/{}/keys", job.id), ["KEY", "NODE", "SIZE", "EXPIRES"]);
-            session.list(
-                &path,
-                (headings, |found: FoundKey| {
-                    let key = found.key + if found.shortened { "…" } else { "" };
-                    [
-                        key,
-                        found.node_name,
-                        format::bytes(found.bytes),
-                        optional(found.expires_at.map(time)),
-                    ]
-                }),
-            )
+            let columns = print::columns! { |found: FoundKey|
+                "KEY" => found.key + if found.shortened { "…" } else { "" },
+                "NODE" => found.node_name,
+                "SIZE" => format::bytes(found.bytes),
+                "EXPIRES" => optional(found.expires_at.map(time)),
+            };
+            session.list(&format!("/key-jobs/{}/keys", job.id), columns)
         }
         KeyVerb::Show(place) => session.show(&place.query(session, "key")?),
         KeyVerb::Get(place) => {
@@ -142,24 +134,21 @@ pub(crate) fn run(session: &ApiSession, verb: KeyVerb) -> Result {
         KeyVerb::Set { place, value, ttl_seconds, flags, keep_ttl, if_absent } => {
             let typed_in = || input::file(Path::new("-"), MAX_EDITED_BYTES);
             let bytes = value.map_or_else(typed_in, |text| Ok(text.into_bytes()))?;
-            let (key, value, encoding) = (place.key.clone(), to_hex(&bytes), Some(Encoding::Hex));
-            let (keep_ttl, if_absent) = (keep_ttl.then_some(true), if_absent.then_some(true));
             let item = ItemChange {
-                key,
-                value,
-                encoding,
+                key: place.key.clone(),
+                value: to_hex(&bytes),
+                encoding: Some(Encoding::Hex),
                 flags,
                 ttl_seconds,
                 version: None,
-                keep_ttl,
-                if_absent,
+                keep_ttl: keep_ttl.then_some(true),
+                if_absent: if_absent.then_some(true),
             };
             let answer = session.post(&place.route(session, "key")?, item)?;
             session.done(&answer, &format!("Stored {}.", place.key))
         }
         KeyVerb::Remove { place, prefix: false, .. } => {
-            let answer = session.delete(&place.query(session, "key")?)?;
-            session.done(&answer, &format!("Deleted {}.", place.key))
+            session.remove(&place.query(session, "key")?, &format!("Deleted {}.", place.key))
         }
         KeyVerb::Remove { place, consent, timeout, .. } => {
             consent.ask(|| Ok(format!("Delete all keys that begin with {}?", place.key)))?;
@@ -218,9 +207,8 @@ fn follow(session: &ApiSession, mut answer: Value, timeout: &TimeoutFlag) -> Res
                 }
             }
             if timeout.has_run_out(began) {
-                return Err(
-                    Exit::TimedOut.because(format!("the {kind} goes on, as /key-jobs/{id}"))
-                );
+                let message = format!("the {kind} goes on, as /key-jobs/{id}");
+                return Err(Exit::TimedOut.because(message));
             }
             sleep(ASK_EVERY);
             answer = session.get(&format!("/key-jobs/{id}"))?;

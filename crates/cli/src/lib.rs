@@ -23,9 +23,7 @@ mod raw;
 mod session;
 mod stats;
 mod status;
-mod system;
 mod tenants;
-mod transfer;
 
 use clap::{Args, Subcommand};
 
@@ -140,7 +138,7 @@ pub fn run(command: CliCommand, whole: fn() -> clap::Command) -> Result {
         CliCommand::Tenant(group) => group.run(tenants::run),
         CliCommand::Application(group) => group.run(tenants::run_for_application),
         CliCommand::Gateways(group) => group.run(clusters::run_for_gateways),
-        CliCommand::Consoles(call) => call.run(system::list),
+        CliCommand::Consoles(call) => call.run(clusters::control_servers),
         CliCommand::User(group) => group.run(people::run_for_user),
         CliCommand::Token(group) => group.run(people::run_for_token),
         CliCommand::Alert(group) => group.run(alerts::run),
@@ -150,7 +148,7 @@ pub fn run(command: CliCommand, whole: fn() -> clap::Command) -> Result {
         CliCommand::Stats(call) => call.run(stats::run),
         CliCommand::Top(call) => call.run(stats::top),
         CliCommand::Findings(call) => call.run(stats::findings),
-        CliCommand::Diagnostics(call) => call.run(system::diagnostics),
+        CliCommand::Diagnostics(call) => call.run(status::diagnostics),
         CliCommand::Export(call) => call.run(config::export),
         CliCommand::Apply(call) => call.run(config::apply),
         CliCommand::Api(call) => call.run(raw::run),

@@ -197,11 +197,9 @@ pub(crate) fn run(session: &ApiSession, verb: NodeVerb) -> Result {
             &format!("{}/settings", path(session, &node)?),
             (["NAME", "VALUE"], |setting: NodeSetting| [setting.name, setting.value]),
         ),
-        NodeVerb::Slabs(NodeArgument { node }) => {
-            session.show(&format!("{}/slabs", path(session, &node)?))
-        }
-        NodeVerb::Capture { which: NodeArgument { node }, seconds } => {
-            capture::run(session, &path(session, &node)?, seconds)
+        NodeVerb::Slabs(which) => session.show(&format!("{}/slabs", path(session, &which.node)?)),
+        NodeVerb::Capture { which, seconds } => {
+            capture::run(session, &path(session, &which.node)?, seconds)
         }
         NodeVerb::Add(Add { address, cluster, name, zone, weight, replace, access, moving }) => {
             let done = format!("Added the node {}.", name.as_ref().unwrap_or(&address));
@@ -212,18 +210,11 @@ pub(crate) fn run(session: &ApiSession, verb: NodeVerb) -> Result {
             rebalance(session, &cluster, wanted, &moving, &done)
         }
         NodeVerb::Import(arguments) => import::run(session, arguments),
-        NodeVerb::Set {
-            which: NodeArgument { node },
-            name,
-            zone,
-            weight,
-            memory_limit_mb,
-            waiting,
-        } => {
+        NodeVerb::Set { which, name, zone, weight, memory_limit_mb, waiting } => {
             let (zone, memory_limit_mb) = (patch(zone), patch(memory_limit_mb));
             let change = NodeChange { name, zone, weight, memory_limit_mb };
-            let answer = session.patch(&path(session, &node)?, change)?;
-            waiting.finish(session, &answer, &format!("Saved the node {node}."))
+            let answer = session.patch(&path(session, &which.node)?, change)?;
+            waiting.finish(session, &answer, &format!("Saved the node {}.", which.node))
         }
         NodeVerb::Remove(Remove { nodes, now, confirm, consent, moving }) => {
             let (known, names) = (all(session)?, nodes.join(", "));
@@ -243,13 +234,11 @@ pub(crate) fn run(session: &ApiSession, verb: NodeVerb) -> Result {
             }
             rebalance(session, &cluster, wanted, &moving, &format!("Removed {names}."))
         }
-        NodeVerb::CanStop { which: NodeArgument { node }, until } => {
-            can_stop(session, &node, &until)
-        }
-        NodeVerb::Failover(NodeArgument { node }) => {
-            let answer = session.post(&format!("{}/failover", path(session, &node)?), ())?;
-            session.done(&answer, &format!("Failed the node {node} over."))
-        }
+        NodeVerb::CanStop { which, until } => can_stop(session, &which.node, &until),
+        NodeVerb::Failover(NodeArgument { node }) => session.trigger(
+            &format!("{}/failover", path(session, &node)?),
+            &format!("Failed the node {node} over."),
+        ),
         NodeVerb::Rejoin { which: NodeArgument { node }, waiting } => {
             let answer = session.post(&format!("{}/rejoin", path(session, &node)?), ())?;
             waiting.finish(session, &answer, &format!("The node {node} has rejoined."))

@@ -182,6 +182,9 @@ fn state_in_a_word(operation: &Operation) -> &'static str {
 }
 
 pub(crate) fn run(session: &ApiSession, verb: OperationVerb) -> Result {
+    let trigger = |id: i64, action: &str, done: &str| {
+        session.trigger(&format!("/operations/{id}/{action}"), &format!("{done} operation {id}."))
+    };
     match verb {
         OperationVerb::List { cluster, limit } => session.table(
             session.items(&cluster.path("operations"), limit)?,
@@ -208,17 +211,8 @@ pub(crate) fn run(session: &ApiSession, verb: OperationVerb) -> Result {
                 session.patch(&format!("/operations/{id}"), Throttle { keys_per_second })?;
             session.done(&answer, &format!("Saved the throttle of operation {id}."))
         }
-        OperationVerb::Pause { id } => {
-            let answer = session.post(&format!("/operations/{id}/pause"), ())?;
-            session.done(&answer, &format!("Paused operation {id}."))
-        }
-        OperationVerb::Resume { id } => {
-            let answer = session.post(&format!("/operations/{id}/resume"), ())?;
-            session.done(&answer, &format!("Resumed operation {id}."))
-        }
-        OperationVerb::Cancel { id } => {
-            let answer = session.post(&format!("/operations/{id}/cancel"), ())?;
-            session.done(&answer, &format!("Cancelled operation {id}."))
-        }
+        OperationVerb::Pause { id } => trigger(id, "pause", "Paused"),
+        OperationVerb::Resume { id } => trigger(id, "resume", "Resumed"),
+        OperationVerb::Cancel { id } => trigger(id, "cancel", "Cancelled"),
     }
 }

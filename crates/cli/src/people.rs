@@ -88,12 +88,10 @@ pub(crate) fn run_for_user(session: &ApiSession, verb: UserVerb) -> Result {
         UserVerb::Invite { name } => {
             invite(session, &session.post(&format!("{}/invitation", path(&name)), ())?)
         }
-        UserVerb::SignOut { name } => {
-            let answer = session.delete(&format!("{}/logins", path(&name)))?;
-            session.done(&answer, &format!("Signed {name} out everywhere."))
-        }
+        UserVerb::SignOut { name } => session
+            .remove(&format!("{}/logins", path(&name)), &format!("Signed {name} out everywhere.")),
         UserVerb::Remove { name } => {
-            session.done(&session.delete(&path(&name))?, &format!("Deleted the user {name}."))
+            session.remove(&path(&name), &format!("Deleted the user {name}."))
         }
     }
 }
@@ -139,7 +137,7 @@ pub(crate) fn run_for_token(session: &ApiSession, verb: TokenVerb) -> Result {
         }
         TokenVerb::Remove { token } => {
             let (path, Token { name, .. }) = session.find("/tokens", "token", &token)?;
-            session.done(&session.delete(&path)?, &format!("Revoked the token {name}."))
+            session.remove(&path, &format!("Revoked the token {name}."))
         }
     }
 }

@@ -70,8 +70,8 @@ pub(crate) fn with_query(path: &str, fields: impl Serialize) -> String {
             Value::String(text) => text.clone(),
             other => other.to_string(),
         };
-        path =
-            format!("{path}{}{name}={}", if path.contains('?') { '&' } else { '?' }, part(&text));
+        let separator: char = if path.contains('?') { '&' } else { '?' };
+        path += &format!("{separator}{name}={}", part(&text));
     }
     path
 }
@@ -94,12 +94,8 @@ impl ApiSession {
         let (client, url) = link::connect(&console, &token, console_ca.as_deref(), "memdeck")
             .map_err(|error| Exit::BadInput.because(format!("{error:#}")))?;
         let runtime = Builder::new_current_thread().enable_all().build();
-        Ok(Self {
-            runtime: runtime.map_err(|error| Exit::Failed.because(error))?,
-            client,
-            url,
-            json,
-        })
+        let runtime = runtime.map_err(|error| Exit::Failed.because(error))?;
+        Ok(Self { runtime, client, url, json })
     }
 
     /// The body of a successful answer.
@@ -108,32 +104,25 @@ impl ApiSession {
         if let Some(body) = body {
             request = request.header(CONTENT_TYPE, "application/json").body(body);
         }
-        let away = |error: reqwest::Error| {
-            self.failure(
-                Exit::Unavailable,
-                &format!("cannot be reached: {}", link::root_cause(&error)),
-            )
-        };
-        let (status, answer) = self
-            .runtime
-            .block_on(async {
-                let mut response = request.timeout(ANSWER_LIMIT).send().await?;
-                Ok((response.status(), link::read(&mut response, link::MAX_ANSWER_BYTES).await?))
-            })
-            .map_err(away)?;
+        let exchanged: reqwest::Result<_> = self.runtime.block_on(async {
+            let mut response = request.timeout(ANSWER_LIMIT).send().await?;
+            Ok((response.status(), link::read(&mut response, link::MAX_ANSWER_BYTES).await?))
+        });
+        let (status, answer) = exchanged.map_err(|error| {
+            let cause: String = link::root_cause(&error);
+            self.failure(Exit::Unavailable, &format!("cannot be reached: {cause}"))
+        })?;
         let answer =
             answer.ok_or_else(|| self.failure(Exit::Failed, "sent an answer that is too large"))?;
         if status.is_success() {
             return Ok(answer);
         }
-        let exit = Exit::of_status(status.as_u16());
+        let (exit, answered) = (Exit::of_status(status.as_u16()), format!("answered {status}"));
         Err(match serde_json::from_slice::<ProblemBody>(&answer) {
             Ok(ProblemBody { detail, field: Some(field) }) => exit.because(detail).about(field),
             Ok(ProblemBody { detail, field: None }) => exit.because(detail),
-            Err(_) if exit == Exit::Unavailable => {
-                self.failure(exit, &format!("answered {status}"))
-            }
-            Err(_) => self.stranger(&format!("answered {status}")),
+            Err(_) if exit == Exit::Unavailable => self.failure(exit, &answered),
+            Err(_) => self.stranger(&answered),
         })
     }
 
@@ -166,8 +155,14 @@ impl ApiSession {
         self.call(Method::PATCH, path, &json!(body))
     }
 
-    pub fn delete(&self, path: &str) -> Result<Value> {
-        self.call(Method::DELETE, path, &Value::Null)
+    /// Deletes what is at `path`, and says that it is `done`.
+    pub fn remove(&self, path: &str, done: &str) -> Result {
+        self.done(&self.call(Method::DELETE, path, &Value::Null)?, done)
+    }
+
+    /// Makes a `POST` without a body, and says that it is `done`.
+    pub fn trigger(&self, path: &str, done: &str) -> Result {
+        self.done(&self.post(path, ())?, done)
     }
 
     /// The first `most` items of a list, across its pages.

@@ -54,10 +54,8 @@ fn subject(session: &ApiSession, kind: &str, name: &str) -> Result<String> {
 fn removed_node(session: &ApiSession, text: &str) -> Result<Option<String>> {
     let mut removed: Vec<RemovedNode> = Vec::new();
     for cluster in session.all::<Cluster>("/clusters")? {
-        removed.extend(
-            session
-                .all::<RemovedNode>(&format!("{}/removed-nodes", clusters::path(&cluster.name)))?,
-        );
+        let path = format!("{}/removed-nodes", clusters::path(&cluster.name));
+        removed.extend(session.all::<RemovedNode>(&path)?);
     }
     removed.retain(|node| {
         [&node.id.to_string(), &node.name, &node.address]
@@ -125,41 +123,26 @@ pub(crate) fn top(session: &ApiSession, arguments: TopArguments) -> Result {
         return print::json(&answer);
     }
     let (page, TopKeys { from, to, .. }): (Page<Value>, _) = (typed(&answer)?, typed(&answer)?);
-    match from.zip(to) {
-        Some((from, to)) => {
-            print::note(&format!("From {} to {}.", print::time(from), print::time(to)))
-        }
-        None if page.items.is_empty() => {
-            print::note("Not measured: no gateway has reported lately.")
-        }
-        None => {}
+    if let Some((from, to)) = from.zip(to) {
+        print::note(&format!("From {} to {}.", print::time(from), print::time(to)));
+    } else if page.items.is_empty() {
+        print::note("Not measured: no gateway has reported lately.");
     }
-    let headings = ["KEY", "BUCKET", "OPS", "MISSES", "HIT RATIO", "VALUE"];
-    session.table(
-        page.items,
-        (headings, |top: TopKey| {
-            let [ops, misses] = [top.ops_per_second, top.misses_per_second].map(format::rate);
-            let hit_ratio = or_unknown(top.hit_ratio, format::percent);
-            [
-                top.key,
-                top.bucket,
-                ops,
-                misses,
-                hit_ratio,
-                or_unknown(top.value_bytes, format::bytes),
-            ]
-        }),
-    )
+    let columns = print::columns! { |top: TopKey|
+        "KEY" => top.key,
+        "BUCKET" => top.bucket,
+        "OPS" => format::rate(top.ops_per_second),
+        "MISSES" => format::rate(top.misses_per_second),
+        "HIT RATIO" => or_unknown(top.hit_ratio, format::percent),
+        "VALUE" => or_unknown(top.value_bytes, format::bytes),
+    };
+    session.table(page.items, columns)
 }
 
 pub(crate) fn findings(session: &ApiSession, cluster: InCluster) -> Result {
     let headings = ["SEVERITY", "FINDING", "EVIDENCE", "NEXT STEP"];
-    session.list(
-        &cluster.path("findings"),
-        (headings, |finding: Finding| {
-            [finding.severity.to_string(), finding.title, finding.evidence, finding.next_step]
-        }),
-    )
+    let row = |it: Finding| [it.severity.to_string(), it.title, it.evidence, it.next_step];
+    session.list(&cluster.path("findings"), (headings, row))
 }
 
 /// Of the bucket at `path`.

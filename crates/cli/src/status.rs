@@ -1,4 +1,4 @@
-//! `memdeck status`: is the cache healthy, is it helping, is it full, and what is going on?
+//! `memdeck status` and `memdeck diagnostics`: is the cache healthy, helping or full, and what goes on?
 
 use std::{
     thread::sleep,
@@ -22,7 +22,7 @@ use crate::{
     clusters,
     failure::{Exit, Result},
     print,
-    session::{ApiSession, typed},
+    session::{ApiSession, NoArguments, typed},
 };
 
 /// Running operations are among the newest.
@@ -168,23 +168,21 @@ pub(crate) fn run(session: &ApiSession, until: RetryFlags) -> Result {
 }
 
 fn describe(StatusReport { clusters, gateways, troubles, .. }: &StatusReport) -> Result {
-    let row =
-        |ClusterStatus { cluster, ops_per_second, hit_ratio, resilience, .. }: &ClusterStatus| {
-            // The verdict has asked the nodes, so it knows of a death before the node is judged down.
-            let down: u32 = cluster.nodes_down.max(resilience.nodes_unreachable);
-            [
-                cluster.name.clone(),
-                format!("{} of {}", cluster.nodes.saturating_sub(down), cluster.nodes),
-                cluster.buckets.to_string(),
-                format!("{} of {}", megabytes(cluster.allocated_mb), megabytes(cluster.usable_mb)),
-                or_unknown(cluster.outside_mb, megabytes),
-                or_unknown(cluster.fitting_mb, |mb| {
-                    megabytes(mb.saturating_sub(cluster.allocated_mb))
-                }),
-                or_unknown(*ops_per_second, format::rate),
-                or_unknown(*hit_ratio, format::percent),
-            ]
-        };
+    let row = |status: &ClusterStatus| {
+        let ClusterStatus { cluster, ops_per_second, hit_ratio, resilience, .. } = status;
+        // The verdict has asked the nodes, so it knows of a death before the node is judged down.
+        let down: u32 = cluster.nodes_down.max(resilience.nodes_unreachable);
+        [
+            cluster.name.clone(),
+            format!("{} of {}", cluster.nodes.saturating_sub(down), cluster.nodes),
+            cluster.buckets.to_string(),
+            format!("{} of {}", megabytes(cluster.allocated_mb), megabytes(cluster.usable_mb)),
+            or_unknown(cluster.outside_mb, megabytes),
+            or_unknown(cluster.fitting_mb, |mb| megabytes(mb.saturating_sub(cluster.allocated_mb))),
+            or_unknown(*ops_per_second, format::rate),
+            or_unknown(*hit_ratio, format::percent),
+        ]
+    };
     let headings =
         ["CLUSTER", "NODES UP", "BUCKETS", "QUOTAS", "UNMANAGED", "ROOM", "OPS", "HIT RATIO"];
     print::table(headings, clusters.iter().map(row))?;
@@ -196,9 +194,8 @@ fn describe(StatusReport { clusters, gateways, troubles, .. }: &StatusReport) ->
         let paused = if *paused { " and paused" } else { "" };
         let (progress, problem) =
             (format::percent(*progress), problem.as_deref().unwrap_or_default());
-        print::line(
-            format!("Operation {id}: {summary}, {progress} done{paused}. {problem}").trim_end(),
-        )?;
+        let line = format!("Operation {id}: {summary}, {progress} done{paused}. {problem}");
+        print::line(line.trim_end())?;
     }
     for note in clusters.iter().flat_map(|status| &status.notes) {
         print::line(&format!("Note: {note}"))?;
@@ -207,4 +204,8 @@ fn describe(StatusReport { clusters, gateways, troubles, .. }: &StatusReport) ->
         [] => print::line("No trouble."),
         _ => troubles.iter().try_for_each(|trouble| print::line(&format!("Trouble: {trouble}"))),
     }
+}
+
+pub(crate) fn diagnostics(session: &ApiSession, _: NoArguments) -> Result {
+    print::json(&session.get("/diagnostics")?)
 }

@@ -74,12 +74,14 @@ pub(crate) fn run(session: &ApiSession, verb: TenantVerb) -> Result {
         TenantVerb::Flush(tenant) => {
             let path = path(&tenant.name);
             tenant.ask(session, &path, "Flush all buckets of")?;
-            let answer = session.post(&format!("{path}/flush"), ())?;
-            session.done(&answer, &format!("Flushed the buckets of {}.", tenant.name))
+            session.trigger(
+                &format!("{path}/flush"),
+                &format!("Flushed the buckets of {}.", tenant.name),
+            )
         }
         TenantVerb::Remove { name, consent } => {
             consent.ask(|| Ok(format!("Delete {name}, and its tokens?")))?;
-            session.done(&session.delete(&path(&name))?, &format!("Deleted the tenant {name}."))
+            session.remove(&path(&name), &format!("Deleted the tenant {name}."))
         }
     }
 }
@@ -108,8 +110,10 @@ pub(crate) fn run_for_application(session: &ApiSession, verb: ApplicationVerb) -
         ),
         ApplicationVerb::Flush(DestructiveFlags { name, consent }) => {
             consent.ask(|| Ok(format!("Flush all buckets of {name}?")))?;
-            let answer = session.post(&format!("/applications/{}/flush", part(&name)), ())?;
-            session.done(&answer, &format!("Flushed the buckets of {name}."))
+            session.trigger(
+                &format!("/applications/{}/flush", part(&name)),
+                &format!("Flushed the buckets of {name}."),
+            )
         }
     }
 }

@@ -102,11 +102,9 @@ pub(crate) fn apply(session: &ApiSession, arguments: ApplyArguments) -> Result {
     let mut run = ApplyRun { session, timeout, secrets: Vec::new() };
     let mut outcome: Result = Ok(());
     if !dry_run {
-        if plan
-            .differences
-            .iter()
-            .any(|d| d.action == PlanAction::Remove || d.fields.iter().any(flushes))
-        {
+        let destroys =
+            |it: &Difference| it.action == PlanAction::Remove || it.fields.iter().any(flushes);
+        if plan.differences.iter().any(destroys) {
             consent.ask(|| Ok("This deletes or flushes. Go on?".to_owned()))?;
         }
         outcome = (steps.into_iter().flatten())
@@ -131,9 +129,8 @@ pub(crate) fn apply(session: &ApiSession, arguments: ApplyArguments) -> Result {
         return Err(Exit::Drift.because("The configuration differs from the file."));
     }
     outcome.map_err(|failure| {
-        failure
-            .exit
-            .because(format!("{failure}\nSome changes may have been made. Apply again to go on."))
+        let message = format!("{failure}\nSome changes may have been made. Apply again to go on.");
+        failure.exit.because(message)
     })
 }
 
@@ -205,10 +202,8 @@ impl ApplyRun<'_> {
             self.secrets.push(json!({"of": step.subject, "secret": secret}));
             if !session.json {
                 let what = if link.is_some() { "link" } else { "secret" };
-                print::line(&format!(
-                    "The {what} of the {}, shown this once: {secret}",
-                    step.subject
-                ))?;
+                let subject: &str = &step.subject;
+                print::line(&format!("The {what} of the {subject}, shown this once: {secret}"))?;
             }
         }
         if let Some(id) = answer["operation_id"].as_i64() {

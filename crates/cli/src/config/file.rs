@@ -138,10 +138,8 @@ impl ConfigFile {
         settle("buckets", &mut config.buckets, BucketSpec::settle)?;
         settle("users", &mut config.users, |user, name| {
             if user.role.needs_tenant() != user.tenant.is_some() {
-                return Err(Problem::invalid(
-                    "tenant",
-                    "Give one for a tenant's roles, and only so.",
-                ));
+                let message = "Give one for a tenant's roles, and only so.";
+                return Err(Problem::invalid("tenant", message));
             }
             parse_label("name", &name.to_lowercase())
         })?;
@@ -180,9 +178,8 @@ fn settle<T>(
                 false => Err(Problem::invalid("name", "Another differs only in letter case.")),
             });
         let settled = settled.map_err(|Problem { field, message, .. }| {
-            Exit::BadInput
-                .because(message)
-                .about(format!("{section}.{name}.{}", field.unwrap_or_default()))
+            let place = format!("{section}.{name}.{}", field.unwrap_or_default());
+            Exit::BadInput.because(message).about(place)
         })?;
         specs.insert(settled, spec);
     }
@@ -204,11 +201,8 @@ fn within(field: &str, value: Option<i64>, range: RangeInclusive<u64>) -> Checke
 impl ClusterSpec {
     fn settle(&mut self, name: &str) -> Checked<String> {
         self.auto_failover.get_or_insert(true);
-        in_range(
-            "down_after_seconds",
-            *self.down_after_seconds.get_or_insert(5),
-            DOWN_AFTER_SECONDS,
-        )?;
+        let down_after: i64 = *self.down_after_seconds.get_or_insert(5);
+        in_range("down_after_seconds", down_after, DOWN_AFTER_SECONDS)?;
         within("discovery_port", self.discovery_port, 1..=u16::MAX.into())?;
         let follows = self.follows.as_deref().filter(|name| !name.trim().is_empty());
         let follows: Option<NodeAddress> =

@@ -6,7 +6,6 @@ mod export;
 mod file;
 mod nodes;
 mod plan;
-mod rules;
 mod spelling;
 mod state;
 mod truncation;

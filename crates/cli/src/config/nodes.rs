@@ -1,7 +1,7 @@
 //! The part of a plan that is about nodes: one rebalance for each cluster.
 
 use memdeck_model::{
-    nodes::{NewNode, Node},
+    nodes::{NewNode, Node, NodeState},
     rebalance::{PlacementChange, Rebalance},
 };
 use reqwest::Method;
@@ -29,12 +29,7 @@ impl ApplyPlan<'_> {
             if self.prune && self.lacks(&CLUSTERS, &cluster.name, &Value::Null) {
                 let (subject, path) =
                     (format!("cluster {}", cluster.name), clusters::path(&cluster.name));
-                self.steps.push(PlanStep::new(
-                    &subject,
-                    Method::PATCH,
-                    path,
-                    json!({"follows": null}),
-                ));
+                self.call(&subject, Method::PATCH, path, json!({"follows": null}));
                 self.place_in(&cluster.name, &[], true, access)?;
             }
         }
@@ -90,15 +85,11 @@ impl ApplyPlan<'_> {
             let listed = wanted.iter().any(is_it);
             let goes = !listed
                 && (empties || !state.is_followed(node))
-                && node.state != memdeck_model::nodes::NodeState::Draining
+                && node.state != NodeState::Draining
                 && self.drops("node", &node.address);
             rebalance.remove.extend(goes.then_some(node.id));
-            let heir = wanted.iter().filter(|spec| !is_it(spec)).find(|spec| {
-                spec.name
-                    .as_ref()
-                    .is_some_and(|name| name.to_lowercase() == node.name.to_lowercase())
-            });
-            if heir.is_some() {
+            let mut names = wanted.iter().filter(|spec| !is_it(spec)).flat_map(|spec| &spec.name);
+            if names.any(|name| name.to_lowercase() == node.name.to_lowercase()) {
                 let subject = format!("node {}", node.address);
                 if !listed && !goes {
                     let message =
@@ -106,17 +97,12 @@ impl ApplyPlan<'_> {
                     return Err(Exit::Conflict.because(message).about(subject));
                 }
                 let path = format!("/nodes/{}", node.id);
-                self.steps.push(PlanStep::new(&subject, Method::PATCH, path, json!({"name": ""})));
+                self.call(&subject, Method::PATCH, path, json!({"name": ""}));
             }
         }
         if rebalance != Rebalance::default() {
             let path = format!("{}/rebalances", clusters::path(cluster));
-            self.steps.push(PlanStep::new(
-                &format!("cluster {cluster}"),
-                Method::POST,
-                path,
-                rebalance,
-            ));
+            self.call(&format!("cluster {cluster}"), Method::POST, path, rebalance);
         }
         self.steps.extend(afterwards);
         Ok(())

@@ -51,17 +51,6 @@ pub(super) struct PlanStep {
     pub body: Value,
 }
 
-impl PlanStep {
-    pub fn new(subject: &str, method: Method, path: String, body: impl Serialize) -> Self {
-        Self {
-            subject: subject.to_owned(),
-            method,
-            target: PlanTarget::Path(path),
-            body: json!(body),
-        }
-    }
-}
-
 pub(super) struct ApplyPlan<'a> {
     pub state: &'a LiveConfig,
     pub config: &'a ConfigFile,
@@ -140,6 +129,12 @@ impl<'a> ApplyPlan<'a> {
         changed
     }
 
+    /// Adds a call to the plan.
+    pub fn call(&mut self, subject: &str, method: Method, path: String, body: impl Serialize) {
+        let (subject, target) = (subject.to_owned(), PlanTarget::Path(path));
+        self.steps.push(PlanStep { subject, method, target, body: json!(body) });
+    }
+
     /// Records that the file lacks something, and says whether it goes.
     pub fn drops(&mut self, kind: &'static str, name: &str) -> bool {
         if self.prune {
@@ -177,21 +172,44 @@ impl<'a> ApplyPlan<'a> {
                     |field: &String| kind.set_later.split(' ').any(|later| later == field);
                 (body, new) = body.into_iter().partition(|(field, _)| is_later(field));
                 new.insert("name".to_owned(), json!(name));
-                self.steps.push(PlanStep::new(&subject, Method::POST, kind.list.to_owned(), new));
+                self.call(&subject, Method::POST, kind.list.to_owned(), new);
             }
             if !body.is_empty() {
                 let path = kind.path(&name, item.unwrap_or(&Value::Null));
-                self.steps.push(PlanStep::new(&subject, Method::PATCH, path, body));
+                self.call(&subject, Method::PATCH, path, body);
             }
         }
         Ok(())
+    }
+
+    /// The settings of `item`. A rule whose subject is gone differs from its entry in the file once a
+    /// new one has that name, so such a subject is marked, and the rule is saved again.
+    fn present_settings(&self, kind: &SectionKind, item: &Value) -> Fields {
+        let mut settings: Fields = kind.settings(item);
+        if item["subject_gone"] == true
+            && let Some(threshold) = settings.get_mut("threshold")
+            && let Some(name) = item["threshold"]["subject"].as_str()
+            && self.will_have(&threshold["scope"], name)
+        {
+            threshold["subject"] = json!(format!("{name} (gone)"));
+        }
+        settings
+    }
+
+    fn will_have(&self, scope: &Value, name: &str) -> bool {
+        let has = |kind: &SectionKind| self.outcome(kind).is_some_and(|all| all.contains_key(name));
+        match scope.as_str() {
+            Some("bucket") => has(&BUCKETS),
+            Some("cluster") => has(&CLUSTERS),
+            _ => self.config.node_names(self.state).iter().any(|other| other == name),
+        }
     }
 
     fn remove(&mut self, kind: &SectionKind) {
         for (name, item) in self.state.section(kind).into_iter().flatten() {
             if self.lacks(kind, name, item) && self.drops(kind.noun, name) {
                 let subject = format!("{} {name}", kind.noun);
-                self.steps.push(PlanStep::new(&subject, Method::DELETE, kind.path(name, item), ()));
+                self.call(&subject, Method::DELETE, kind.path(name, item), ());
             }
         }
     }
@@ -211,12 +229,7 @@ impl<'a> ApplyPlan<'a> {
                     && taken.contains(&item[field])
                 {
                     let (subject, path) = (format!("{} {name}", kind.noun), kind.path(name, item));
-                    self.steps.push(PlanStep::new(
-                        &subject,
-                        Method::PATCH,
-                        path,
-                        json!({*field: null}),
-                    ));
+                    self.call(&subject, Method::PATCH, path, json!({*field: null}));
                 }
             }
         }
