@@ -16,7 +16,7 @@ use tokio::time;
 use crate::{
     load::{self, Exchange, ONE_KEY},
     options::BenchOptions,
-    report::{BenchTarget::AtMost, TargetReport, median, percentile, three_digits},
+    report::{BenchTarget::AtMost, Targets, median, percentile, three_digits},
     rig::{BenchRig, NODES},
     usage,
 };
@@ -26,11 +26,7 @@ const LOADS_OF_EACH_PAGE: usize = 100;
 const PROBES: u32 = 10;
 const PROBE_SPACING: Duration = Duration::from_millis(1100);
 
-pub async fn measure(
-    rig: &BenchRig,
-    options: &BenchOptions,
-    report: &mut TargetReport,
-) -> Result<()> {
+pub async fn measure(rig: &BenchRig, options: &BenchOptions, report: &mut Targets) -> Result<()> {
     let browser = ConsoleBrowser::log_in(rig).await?;
     let bucket = rig.bucket("pages").await?;
     let (gateway, script) =
@@ -42,16 +38,12 @@ pub async fn measure(
             break;
         }
     }
-    println!(
-        "\nThe console, with {NODES} nodes and {} s of history",
-        rig.started.elapsed().as_secs()
-    );
+    let seconds = rig.started.elapsed().as_secs();
+    println!("\nThe console, with {NODES} nodes and {seconds} s of history");
 
     let delays = chart_delays(&browser).await?;
-    println!(
-        "From a request to its frame on the live feed: median {:.2} s",
-        median(delays.clone())
-    );
+    let middle = median(delays.clone());
+    println!("From a request to its frame on the live feed: median {middle:.2} s");
     let what = format!("traffic on the chart, the slowest of {PROBES}");
     report.judge(&what, percentile(delays, 1.0), AtMost(2.0), "s");
 

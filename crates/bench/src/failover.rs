@@ -22,7 +22,7 @@ use crate::{
     options::BenchOptions,
     report::{
         BenchTarget::{AtMost, Under},
-        TargetReport, percentile,
+        Targets, percentile,
     },
     rig::{BenchRig, NODES},
 };
@@ -84,16 +84,14 @@ async fn play(
 ) -> Vec<RequestOutcome> {
     let interval: Duration = Duration::from_secs(1) / rate;
     let in_flight: Semaphore = Semaphore::new(MAX_IN_FLIGHT);
-    let pool: Arc<ConnectionPool> =
-        Arc::new(ConnectionPool { server, idle: Mutex::default(), in_flight });
+    let pool = Arc::new(ConnectionPool { server, idle: Mutex::default(), in_flight });
     let (mut random, mut requests) = (SmallRng::seed_from_u64(1), JoinSet::new());
     for number in (0..).take_while(|number| interval * *number < length) {
         let (due, is_write) = (interval * number, number.is_multiple_of(WRITE_EVERY));
         let (pool, key) = (pool.clone(), random.random_range(0..keys));
         sleep_until((start + due).into()).await;
         requests.spawn(async move {
-            let failure: Option<String> =
-                pool.request(is_write, key).await.err().map(|error| format!("{error:#}"));
+            let failure = pool.request(is_write, key).await.err().map(|error| format!("{error:#}"));
             RequestOutcome { is_write, due, wait: (start + due).elapsed(), failure }
         });
     }
@@ -126,38 +124,22 @@ async fn kill_under_load(
     let failed_over: Value = rig.get(&format!("/nodes/{}", node + 1)).await?;
     ensure!(failed_over["failed_over"] == true, "the node was not failed over: {failed_over}");
     // A request that was in flight at the kill counts as due then.
-    let outcomes = outcomes
-        .into_iter()
-        .filter(|one| one.failure.is_some() || one.due + one.wait >= BEFORE_KILL);
-    Ok(outcomes
-        .map(|one| RequestOutcome { due: one.due.saturating_sub(BEFORE_KILL), ..one })
-        .collect())
+    let counts = |one: &RequestOutcome| one.failure.is_some() || one.due + one.wait >= BEFORE_KILL;
+    let from_kill =
+        |one: RequestOutcome| RequestOutcome { due: one.due.saturating_sub(BEFORE_KILL), ..one };
+    Ok(outcomes.into_iter().filter(counts).map(from_kill).collect())
 }
 
-pub async fn measure(
-    binary: &Path,
-    options: &BenchOptions,
-    report: &mut TargetReport,
-) -> Result<()> {
+pub async fn measure(binary: &Path, options: &BenchOptions, report: &mut Targets) -> Result<()> {
     println!(
         "\nOne of {NODES} nodes is killed, under {} requests a second\n\
-         {:<8}{:>5}{:>8}{:>8}{:>17}{:>15}{:>8}{:>10}{:>18}",
+         copies   node   reads  failed  longest read ms  writes in 5 s  failed  over 1 s  longest write ms",
         options.rate,
-        "copies",
-        "node",
-        "reads",
-        "failed",
-        "longest read ms",
-        "writes in 5 s",
-        "failed",
-        "over 1 s",
-        "longest write ms",
     );
     for (name, copies) in [("2", json!(2)), ("all", json!("all"))] {
         let (mut failed_reads, mut failed_shares) = (0, Vec::new());
         for node in 0..NODES {
-            let outcomes: Vec<RequestOutcome> =
-                kill_under_load(binary, &copies, node, options.rate).await?;
+            let outcomes = kill_under_load(binary, &copies, node, options.rate).await?;
             let (mut writes, reads): (Vec<&RequestOutcome>, Vec<&RequestOutcome>) =
                 outcomes.iter().partition(|one| one.is_write);
             writes.retain(|write| write.due < WRITES_COUNTED);
@@ -187,8 +169,7 @@ pub async fn measure(
         }
         let what: String = format!("a node dies, {name} copies: failed reads");
         report.judge(&what, failed_reads as f64, AtMost(0.0), "");
-        let what: String =
-            format!("a node dies, {name} copies: failed writes in the next 5 s, at worst");
+        let what = format!("a node dies, {name} copies: failed writes in the next 5 s, at worst");
         report.judge(&what, percentile(failed_shares, 1.0), Under(1.0), "%");
     }
     Ok(())
@@ -206,7 +187,7 @@ mod tests {
         let address: SocketAddr = node.address().parse().unwrap();
         // The failed reads and the failed writes, of 30 and 10.
         let failures = async |keys: u64| {
-            let outcomes: Vec<RequestOutcome> =
+            let outcomes =
                 play(address, keys, 4000, Instant::now(), Duration::from_millis(10)).await;
             let failed = || outcomes.iter().filter(|one| one.failure.is_some());
             [false, true].map(|is_write| failed().filter(|one| one.is_write == is_write).count())

@@ -16,7 +16,7 @@ use crate::{
     options::BenchOptions,
     report::{
         BenchTarget::{self, AtLeast, AtMost},
-        TargetReport, median, percentile, three_digits,
+        Targets, median, percentile, three_digits,
     },
     rig::{BenchRig, NODES, ProxyProcess, small_nodes},
     usage,
@@ -158,11 +158,7 @@ fn row(what: &str, figure: impl Fn(usize) -> Result<f64>) -> Result<[f64; 2]> {
     Ok(figures)
 }
 
-pub async fn measure(
-    binary: &Path,
-    options: &BenchOptions,
-    report: &mut TargetReport,
-) -> Result<()> {
+pub async fn measure(binary: &Path, options: &BenchOptions, report: &mut Targets) -> Result<()> {
     let sizes = [options.nodes as usize / 10, options.nodes as usize];
     let mut fleets = [
         WatchedFleet::start(binary, sizes[0]).await?,

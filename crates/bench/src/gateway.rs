@@ -11,7 +11,7 @@ use crate::{
     options::BenchOptions,
     report::{
         BenchTarget::{AtLeast, AtMost},
-        TargetReport, median, percentile, three_digits,
+        Targets, median, percentile, three_digits,
     },
     rig::{self, BenchRig, NODES, ProxyProcess},
     usage,
@@ -51,7 +51,7 @@ pub async fn against_twemproxy(
     rig: &BenchRig,
     options: &BenchOptions,
     setting: &str,
-    report: &mut TargetReport,
+    report: &mut Targets,
 ) -> Result<()> {
     let loads: Vec<&Load> = LOADS.iter().filter(|load| load.name.contains(&options.load)).collect();
     ensure!(!loads.is_empty(), "--load matches none of {:?}", LOADS.map(|load| load.name));
@@ -98,11 +98,7 @@ pub async fn against_twemproxy(
     Ok(())
 }
 
-pub async fn threads(
-    rig: &BenchRig,
-    options: &BenchOptions,
-    report: &mut TargetReport,
-) -> Result<()> {
+pub async fn threads(rig: &BenchRig, options: &BenchOptions, report: &mut Targets) -> Result<()> {
     let threads = (std::thread::available_parallelism()?.get() / 2).clamp(2, 4);
     let bucket = rig.bucket("threads").await?;
     let (one, several) = (rig.gateway(&bucket, 1).await?, rig.gateway(&bucket, threads).await?);
@@ -132,11 +128,9 @@ pub async fn copies(rig: &BenchRig, options: &BenchOptions) -> Result<()> {
     for load in [&SETS, &load::ONE_KEY] {
         let [one, two] = compare(load, &contenders, options).await?;
         let ratio = |figure| three_digits(two.median(figure) / one.median(figure));
+        let (name, cpu, p50) = (load.name, ratio(|turn| turn.cpu_us), ratio(|turn| turn.p50_us));
         println!(
-            "{}: a second copy makes it {} times the gateway's CPU and {} times the p50.",
-            load.name,
-            ratio(|turn| turn.cpu_us),
-            ratio(|turn| turn.p50_us),
+            "{name}: a second copy makes it {cpu} times the gateway's CPU and {p50} times the p50."
         );
     }
     Ok(())
@@ -147,7 +141,7 @@ pub async fn copies(rig: &BenchRig, options: &BenchOptions) -> Result<()> {
 pub async fn against_baseline(
     binary: &Path,
     options: &BenchOptions,
-    report: &mut TargetReport,
+    report: &mut Targets,
 ) -> Result<()> {
     let Some(baseline) = &options.baseline else {
         println!(
@@ -188,7 +182,7 @@ pub async fn against_baseline(
 }
 
 /// Each connection has stored and read a value, so that it has needed its buffers once.
-pub async fn idle_connections(rig: &BenchRig, report: &mut TargetReport) -> Result<()> {
+pub async fn idle_connections(rig: &BenchRig, report: &mut Targets) -> Result<()> {
     let bucket = rig.bucket("idle").await?;
     let gateway = rig.gateway(&bucket, 1).await?;
     let before = usage::resident_mb(gateway.process.id())?;

@@ -54,8 +54,7 @@ async fn watch(
         anyhow::Ok([console, postgres, usage::cpu_time(gateway)?])
     };
     drive(clients, traffic, SETTLING_SECONDS).await?;
-    let shares: [f64; 3] =
-        usage::cpu_shares(times, drive(clients, traffic, WATCHED_SECONDS)).await?;
+    let shares = usage::cpu_shares(times, drive(clients, traffic, WATCHED_SECONDS)).await?;
     let memory: [f64; 3] = [
         usage::resident_mb(rig.serve.id())?,
         usage::family_mb(rig.postgres_pid()?)?,

@@ -25,20 +25,17 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use crate::{
     options::{BenchOptions, Benchmark},
-    report::TargetReport,
+    report::Targets,
     rig::BenchRig,
 };
 
 // One thread, so that the load takes at most one core from what it measures.
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
-    match measure(&BenchOptions::parse()).await {
-        Ok(code) => code,
-        Err(error) => {
-            eprintln!("bench: {error:#}");
-            ExitCode::FAILURE
-        }
-    }
+    measure(&BenchOptions::parse()).await.unwrap_or_else(|error| {
+        eprintln!("bench: {error:#}");
+        ExitCode::FAILURE
+    })
 }
 
 async fn measure(options: &BenchOptions) -> Result<ExitCode> {
@@ -59,34 +56,33 @@ async fn measure(options: &BenchOptions) -> Result<ExitCode> {
     println!("{}", usage::machine().context("the benchmarks need Linux's /proc")?);
 
     let rig = BenchRig::start(&binary).await?;
-    let mut report = TargetReport::default();
+    let mut report = Targets::default();
     for benchmark in Benchmark::value_variants() {
         let by_default = options.benchmarks.is_empty()
             && !matches!(benchmark, Benchmark::Large | Benchmark::Soak);
-        if by_default || options.benchmarks.contains(benchmark) {
-            match benchmark {
-                Benchmark::Gateway => {
-                    gateway::against_twemproxy(&rig, options, "", &mut report).await?
-                }
-                Benchmark::Threads => gateway::threads(&rig, options, &mut report).await?,
-                Benchmark::Idle => gateway::idle_connections(&rig, &mut report).await?,
-                Benchmark::Copies => gateway::copies(&rig, options).await?,
-                Benchmark::Failover => {
-                    failover::measure(&binary, options, &mut report).await?;
-                    gateway::against_baseline(&binary, options, &mut report).await?
-                }
-                Benchmark::Rebalance => rebalance::measure(&binary, options, &mut report).await?,
-                Benchmark::Sweep => tenancy::sweeps(&binary, options, &mut report).await?,
-                Benchmark::Sizing => sizing::measure(&binary, &mut report).await?,
-                Benchmark::Buckets => tenancy::many_buckets(&binary, options, &mut report).await?,
-                Benchmark::Shop => {
-                    shop::judge(&shop::measure(&binary, options).await?, &mut report)
-                }
-                Benchmark::Fleet => fleet::measure(&binary, options, &mut report).await?,
-                Benchmark::Large => large::measure(&binary, options).await?,
-                Benchmark::Soak => soak::measure(&binary, options, &mut report).await?,
-                Benchmark::Console => console::measure(&rig, options, &mut report).await?,
+        if !by_default && !options.benchmarks.contains(benchmark) {
+            continue;
+        }
+        match benchmark {
+            Benchmark::Gateway => {
+                gateway::against_twemproxy(&rig, options, "", &mut report).await?
             }
+            Benchmark::Threads => gateway::threads(&rig, options, &mut report).await?,
+            Benchmark::Idle => gateway::idle_connections(&rig, &mut report).await?,
+            Benchmark::Copies => gateway::copies(&rig, options).await?,
+            Benchmark::Failover => {
+                failover::measure(&binary, options, &mut report).await?;
+                gateway::against_baseline(&binary, options, &mut report).await?
+            }
+            Benchmark::Rebalance => rebalance::measure(&binary, options, &mut report).await?,
+            Benchmark::Sweep => tenancy::sweeps(&binary, options, &mut report).await?,
+            Benchmark::Sizing => sizing::measure(&binary, &mut report).await?,
+            Benchmark::Buckets => tenancy::many_buckets(&binary, options, &mut report).await?,
+            Benchmark::Shop => shop::judge(&shop::measure(&binary, options).await?, &mut report),
+            Benchmark::Fleet => fleet::measure(&binary, options, &mut report).await?,
+            Benchmark::Large => large::measure(&binary, options).await?,
+            Benchmark::Soak => soak::measure(&binary, options, &mut report).await?,
+            Benchmark::Console => console::measure(&rig, options, &mut report).await?,
         }
     }
     Ok(report.close())

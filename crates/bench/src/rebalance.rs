@@ -14,7 +14,7 @@ use crate::{
     options::BenchOptions,
     report::{
         BenchTarget::{AtLeast, AtMost},
-        TargetReport, three_digits,
+        Targets, three_digits,
     },
     rig::{self, BenchRig, NODES},
     usage,
@@ -51,24 +51,11 @@ impl ResizeResult {
     }
 }
 
-pub async fn measure(
-    binary: &Path,
-    options: &BenchOptions,
-    report: &mut TargetReport,
-) -> Result<()> {
+pub async fn measure(binary: &Path, options: &BenchOptions, report: &mut Targets) -> Result<()> {
     let keys = options.keys;
     println!(
         "\nA change of nodes, with {keys} keys and a steady load\n\
-         {:<11}{:<8}{:>11}{:>9}{:>9}{:>12}{:>8}{:>8}{:>12}",
-        "through",
-        "nodes",
-        "still hit %",
-        "moved",
-        "moved/s",
-        "requests/s",
-        "failed",
-        "missed",
-        "slowest ms"
+         through    nodes   still hit %    moved  moved/s  requests/s  failed  missed  slowest ms"
     );
     let (changes, peak_mb) = with_memdeck(binary, keys).await?;
     for change in &changes {
@@ -107,36 +94,19 @@ async fn with_memdeck(binary: &Path, keys: u64) -> Result<([ResizeResult; 2], f6
     dataset::fill(gateway.address, keys).await?;
     usage::forget_peak(rig.serve.id())?;
 
-    let joining = async {
-        let start = Instant::now();
-        let id = rig.add_node(&spare).await?;
-        Ok((id, start.elapsed()))
+    let resized = async |from: usize, to: usize, visits: LoadTotals, moved: (u64, Duration)| {
+        let hit_percent = dataset::hit_percent(gateway.address, keys).await?;
+        anyhow::Ok(ResizeResult { name: name(from, to), hit_percent, visits, moved: Some(moved) })
     };
-    let ((id, time), visits) = under_load(gateway.address, keys, joining).await?;
+    let (id, time, visits) =
+        under_load(gateway.address, keys, rig.add_node("default", &spare)).await?;
     // Counted by the node itself. The same keys go back when it leaves.
     let moved = dataset::items_on(spare.address().parse()?).await?;
-    let hit_percent = dataset::hit_percent(gateway.address, keys).await?;
-    let grown = ResizeResult {
-        name: name(NODES, NODES + 1),
-        hit_percent,
-        visits,
-        moved: Some((moved, time)),
-    };
+    let grown = resized(NODES, NODES + 1, visits, (moved, time)).await?;
 
-    let leaving = async {
-        let start = Instant::now();
-        rig.remove_node(id).await?;
-        Ok(start.elapsed())
-    };
-    let (time, visits) = under_load(gateway.address, keys, leaving).await?;
+    let ((), time, visits) = under_load(gateway.address, keys, rig.remove_node(id)).await?;
     drop(spare);
-    let hit_percent = dataset::hit_percent(gateway.address, keys).await?;
-    let shrunk = ResizeResult {
-        name: name(NODES + 1, NODES),
-        hit_percent,
-        visits,
-        moved: Some((moved, time)),
-    };
+    let shrunk = resized(NODES + 1, NODES, visits, (moved, time)).await?;
     Ok(([grown, shrunk], usage::peak_resident_mb(rig.serve.id())?))
 }
 
@@ -150,21 +120,23 @@ async fn with_twemproxy(keys: u64, from: usize, to: usize) -> Result<ResizeResul
         drop(before);
         rig::twemproxy(&nodes[..to], Some(address)).await
     };
-    let (_after, visits) = under_load(address, keys, restarting).await?;
+    let (_after, _, visits) = under_load(address, keys, restarting).await?;
     let hit_percent = dataset::hit_percent(address, keys).await?;
     Ok(ResizeResult { name: name(from, to), hit_percent, visits, moved: None })
 }
 
+/// Also gives the time that `change` took.
 async fn under_load<T>(
     server: SocketAddr,
     keys: u64,
     change: impl Future<Output = Result<T>>,
-) -> Result<(T, LoadTotals)> {
+) -> Result<(T, Duration, LoadTotals)> {
     let visitors = dataset::BackgroundLoad::start(server, keys);
     tokio::time::sleep(MARGIN).await;
-    let outcome = change.await?;
+    let start = Instant::now();
+    let (outcome, time) = (change.await?, start.elapsed());
     tokio::time::sleep(MARGIN).await;
-    Ok((outcome, visitors.stop().await?))
+    Ok((outcome, time, visitors.stop().await?))
 }
 
 fn name(from: usize, to: usize) -> String {

@@ -14,12 +14,12 @@ pub enum BenchTarget {
 
 /// Every figure that has a target, for the closing table.
 #[derive(Default)]
-pub struct TargetReport {
+pub struct Targets {
     rows: Vec<String>,
     missed: usize,
 }
 
-impl TargetReport {
+impl Targets {
     pub fn judge(&mut self, what: &str, figure: f64, target: BenchTarget, unit: &str) {
         let (met, wanted) = match target {
             BenchTarget::AtMost(most) => (figure <= most, format!("at most {most} {unit}")),
@@ -69,16 +69,14 @@ mod tests {
     #[test]
     fn percentiles_are_nearest_ranks() {
         let values = || (1..=200).rev().map(f64::from);
-        assert_eq!(
-            [0.5, 0.99, 1.0].map(|share| percentile(values(), share)),
-            [100.0, 198.0, 200.0]
-        );
+        let ranks = [0.5, 0.99, 1.0].map(|share| percentile(values(), share));
+        assert_eq!(ranks, [100.0, 198.0, 200.0]);
         assert_eq!(median([5.0, 1.0, 3.0]), 3.0);
     }
 
     #[test]
     fn a_figure_on_the_wrong_side_or_missing_is_a_miss() {
-        let mut report = TargetReport::default();
+        let mut report = Targets::default();
         report.judge("on the line", 2.0, BenchTarget::AtMost(2.0), "s");
         assert_eq!(report.missed, 0);
         report.judge("over", 2.1, BenchTarget::AtMost(2.0), "s");

@@ -81,7 +81,7 @@ impl BenchRig {
             folder,
         };
         for node in &rig.nodes {
-            rig.add_node(node).await?;
+            rig.add_node("default", node).await?;
         }
         Ok(rig)
     }
@@ -93,11 +93,7 @@ impl BenchRig {
     }
 
     /// Returns the node's id once it has joined.
-    pub async fn add_node(&self, node: &Memcached) -> Result<i64> {
-        self.add_node_to("default", node).await
-    }
-
-    pub async fn add_node_to(&self, cluster: &str, node: &Memcached) -> Result<i64> {
+    pub async fn add_node(&self, cluster: &str, node: &Memcached) -> Result<i64> {
         let path: String = format!("/clusters/{cluster}/nodes");
         let added: Value = self.post(&path, json!({ "address": node.address() })).await?;
         self.await_operation(&added).await?;

@@ -8,7 +8,7 @@ use memdeck_model::insight::Sizing;
 use serde_json::json;
 
 use crate::{
-    report::{BenchTarget::AtMost, TargetReport},
+    report::{BenchTarget::AtMost, Targets},
     rig::BenchRig,
 };
 
@@ -20,7 +20,7 @@ const ROUNDS: usize = 150;
 const MEASURED_ROUNDS: usize = 50;
 const GETS_IN_A_ROUND: usize = 3000;
 
-pub async fn measure(binary: &Path, report: &mut TargetReport) -> Result<()> {
+pub async fn measure(binary: &Path, report: &mut Targets) -> Result<()> {
     println!("\nSizing from {QUOTA_MB} MB: predicted and real hit ratios");
     let rig = BenchRig::start(binary).await?;
     let scans = ZipfWorkload { scanned_keys: 25_000, ..ZIPF };

@@ -16,7 +16,7 @@ use crate::{
     options::BenchOptions,
     report::{
         BenchTarget::{AtLeast, AtMost},
-        TargetReport, median, milliseconds, percentile, three_digits,
+        Targets, median, milliseconds, percentile, three_digits,
     },
     rig::BenchRig,
     usage,
@@ -37,11 +37,7 @@ struct Swept {
     peak_mb: f64,
 }
 
-pub async fn sweeps(
-    binary: &Path,
-    options: &BenchOptions,
-    report: &mut TargetReport,
-) -> Result<()> {
+pub async fn sweeps(binary: &Path, options: &BenchOptions, report: &mut Targets) -> Result<()> {
     println!(
         "\nSweeping and flushing\n{:>9}{:>12}{:>10}{:>13}{:>9}",
         "keys", "swept/s", "flush ms", "reclaimed s", "peak MB"
@@ -58,12 +54,8 @@ pub async fn sweeps(
     report.judge(&format!("a flush of {} keys", options.keys), full.flush_ms, AtMost(100.0), "ms");
     report.judge("keys that a sweep reads", full.keys_per_second, AtLeast(400_000.0), "/s");
     let growth = full.peak_mb / small.peak_mb;
-    report.judge(
-        "the control server's memory, sweeping ten times the keys",
-        growth,
-        AtMost(MEMORY_NOISE),
-        "x",
-    );
+    let what = "the control server's memory, sweeping ten times the keys";
+    report.judge(what, growth, AtMost(MEMORY_NOISE), "x");
     Ok(())
 }
 
@@ -120,7 +112,7 @@ async fn sweep(binary: &Path, keys: u64) -> Result<Swept> {
 pub async fn many_buckets(
     binary: &Path,
     options: &BenchOptions,
-    report: &mut TargetReport,
+    report: &mut Targets,
 ) -> Result<()> {
     let rig = BenchRig::start(binary).await?;
     let browser = ConsoleBrowser::log_in(&rig).await?;
@@ -145,12 +137,8 @@ pub async fn many_buckets(
     let standalone = rig.gateway(&first, 1).await?;
     let mut times: Vec<f64> = Vec::new();
     for n in 0..CREATIONS {
-        times.push(
-            milliseconds(
-                rig.post("/buckets", json!({ "name": format!("new-{n}"), "quota_mb": 1 })),
-            )
-            .await?,
-        );
+        let bucket = json!({ "name": format!("new-{n}"), "quota_mb": 1 });
+        times.push(milliseconds(rig.post("/buckets", bucket)).await?);
     }
     drop(standalone);
     judge("creating one", times, 200.0);

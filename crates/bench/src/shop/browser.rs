@@ -41,7 +41,7 @@ impl ShopConnection {
 
     async fn ask(&mut self, request: &str, status: &str) -> Result<(&str, &str)> {
         self.stream.write_all(request.as_bytes()).await?;
-        let head_bytes: usize =
+        let head_bytes =
             timeout(ANSWER_LIMIT, self.read()).await.context("the shop did not answer")??;
         let (head, body): (&str, &str) = str::from_utf8(&self.answer)?.split_at(head_bytes);
         ensure!(head.split(' ').nth(1) == Some(status), "the shop answered {head}{body}");

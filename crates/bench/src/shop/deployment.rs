@@ -91,9 +91,8 @@ impl ShopDeployment {
     async fn stats(&self) -> Result<Vec<Value>> {
         let mut stats: Vec<Value> = Vec::new();
         for address in self.shelf.addresses {
-            stats.push(serde_json::from_str(
-                ShopConnection::open(address).await?.get("/stats").await?,
-            )?);
+            let mut connection = ShopConnection::open(address).await?;
+            stats.push(serde_json::from_str(connection.get("/stats").await?)?);
         }
         Ok(stats)
     }
@@ -110,7 +109,7 @@ async fn cluster(
     let nodes: Vec<Memcached> = (0..size).map(|_| rig::node()).collect::<Result<_>>()?;
     rig.post("/clusters", json!({ "name": name })).await?;
     for node in &nodes {
-        rig.add_node_to(&name, node).await?;
+        rig.add_node(&name, node).await?;
     }
     let bucket: Value = json!({
         "name": name, "cluster": name, "port": port, "quota_mb": 128,

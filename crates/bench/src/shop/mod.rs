@@ -10,26 +10,21 @@ use anyhow::Result;
 use serde::Serialize;
 
 use self::{
-    deployment::{CacheMode, ShopDeployment},
+    deployment::{CacheMode, CacheMode::Distributed, ShopDeployment},
     users::{BrowseTotals, USERS},
 };
 use crate::{
     options::BenchOptions,
     report::{
         BenchTarget::{self, AtLeast, AtMost},
-        TargetReport, percentile,
+        Targets, percentile,
     },
     rig::BenchRig,
 };
 
 /// The modes of a group take turns, so that a change in the machine's speed hits them alike.
 const GROUPS: [&[CacheMode]; 2] = [
-    &[
-        CacheMode::None,
-        CacheMode::Distributed(1),
-        CacheMode::Distributed(2),
-        CacheMode::Distributed(4),
-    ],
+    &[CacheMode::None, Distributed(1), Distributed(2), Distributed(4)],
     &[CacheMode::InProcess, CacheMode::Hybrid],
 ];
 const TURN: Duration = Duration::from_millis(500);
@@ -111,7 +106,7 @@ fn trips_per_read(before: [u64; 2], after: [u64; 2]) -> f64 {
     (after[0] - before[0]) as f64 / (after[1] - before[1]).max(1) as f64
 }
 
-pub fn judge(all: &[ShopFigures], report: &mut TargetReport) {
+pub fn judge(all: &[ShopFigures], report: &mut Targets) {
     println!(
         "\nThe shop, with two front ends and {USERS} users\n{:<15}{:>9}{:>9}{:>9}{:>18}{:>9}{:>13}",
         "mode", "pages/s", "mean ms", "p99 ms", "round trips/read", "reviews", "stale pages"
@@ -131,7 +126,7 @@ pub fn judge(all: &[ShopFigures], report: &mut TargetReport) {
         let mut judge = |what: &str, figure: f64, target: BenchTarget, unit: &str| {
             report.judge(&format!("Shop, {mode}: {what}"), figure, target, unit);
         };
-        if let CacheMode::Distributed(_) = mode {
+        if let Distributed(_) = mode {
             let gain: f64 = pages_per_second / speed_of(CacheMode::None);
             judge("pages over no cache", gain, AtLeast(2.0), "x");
             judge("round trips for a hit", figures.round_trips_per_hit, AtMost(1.0), "");

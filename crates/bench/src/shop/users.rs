@@ -113,13 +113,11 @@ impl ShopUser {
     }
 
     async fn browse(mut self, length: Duration, writes: bool) -> Result<BrowseTotals> {
-        let (mut totals, end): (BrowseTotals, Instant) =
-            (BrowseTotals::default(), Instant::now() + length);
+        let (mut totals, end) = (BrowseTotals::default(), Instant::now() + length);
         while let began = Instant::now()
             && began < end
         {
-            let (browser, choice): (&mut ShopConnection, f64) =
-                (&mut self.browsers[random_range(0..2)], random());
+            let (browser, choice): (_, f64) = (&mut self.browsers[random_range(0..2)], random());
             if choice < SEARCH_SHARE {
                 browser.get(popular::<String>(&self.shelf.searches)).await?;
             } else if writes && choice < SEARCH_SHARE + REVIEW_SHARE {
@@ -163,15 +161,11 @@ async fn review(browser: &mut ShopConnection, book: &BookPage) -> Result<()> {
 }
 
 /// Runs all users at once, each with its number.
-async fn crowd<F>(
+async fn crowd<F: Future<Output = Result<BrowseTotals>> + 'static>(
     shelf: &Rc<ShopPages>,
     task: impl Fn(ShopUser, usize) -> F,
-) -> Result<BrowseTotals>
-where
-    F: Future<Output = Result<BrowseTotals>> + 'static,
-{
-    let (thread, mut users): (LocalSet, JoinSet<Result<BrowseTotals>>) =
-        (LocalSet::new(), JoinSet::new());
+) -> Result<BrowseTotals> {
+    let (thread, mut users) = (LocalSet::new(), JoinSet::new());
     for number in 0..USERS {
         users.spawn_local_on(task(ShopUser::arrive(shelf).await?, number), &thread);
     }

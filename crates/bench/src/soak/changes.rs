@@ -14,7 +14,7 @@ const PREFIX: &str = "soak-";
 #[derive(Default)]
 pub struct ConfigChanges {
     steps: u32,
-    changes: u32,
+    pub changes: u32,
 }
 
 impl ConfigChanges {
@@ -35,10 +35,6 @@ impl ConfigChanges {
         }
         self.steps += 1;
         Ok(())
-    }
-
-    pub fn changes(&self) -> u32 {
-        self.changes
     }
 
     /// What is missing, and what should be gone.
@@ -64,8 +60,7 @@ impl ConfigChanges {
             found.insert(format!("bucket {} of {} MB", bucket["name"], bucket["quota_mb"]));
         }
         let missing = wanted.difference(&found).map(|what| format!("Missing: {what}"));
-        Ok(missing
-            .chain(found.difference(&wanted).map(|what| format!("Unexpected: {what}")))
-            .collect())
+        let unexpected = found.difference(&wanted).map(|what| format!("Unexpected: {what}"));
+        Ok(missing.chain(unexpected).collect())
     }
 }

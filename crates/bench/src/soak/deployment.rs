@@ -66,10 +66,9 @@ impl SoakDeployment {
             let created: Value = rig.post("/buckets", bucket).await?;
             logins.push((name, created["secret"].as_str().context("no secret")?.to_owned()));
         }
-        let traffic: SoakTraffic =
-            SoakTraffic::start(&[gateways[0], gateways[1], gateway.address], &logins);
+        let traffic = SoakTraffic::start(&[gateways[0], gateways[1], gateway.address], &logins);
         let (leader, _folder) = (0, folder);
-        let soak: Self =
+        let soak =
             Self { traffic, gateway, second, rig, servers, arguments, leader, postgres, _folder };
         soak.await_settled().await?;
         Ok(soak)

@@ -20,7 +20,7 @@ use crate::{
     options::BenchOptions,
     report::{
         BenchTarget::{AtLeast, AtMost},
-        TargetReport, median, percentile, three_digits,
+        Targets, median, percentile, three_digits,
     },
 };
 
@@ -30,11 +30,7 @@ const TURN: Duration = Duration::from_secs(20);
 const MEMORY_NOISE: f64 = 1.1;
 const VIOLATIONS_SHOWN: usize = 5;
 
-pub async fn measure(
-    binary: &Path,
-    options: &BenchOptions,
-    report: &mut TargetReport,
-) -> Result<()> {
+pub async fn measure(binary: &Path, options: &BenchOptions, report: &mut Targets) -> Result<()> {
     let rounds: u32 = options.soak_minutes;
     println!("\nA soak of {rounds} minutes\nminute  takeover s  leader MB  gateway MB");
     let mut soak: SoakDeployment = SoakDeployment::start(binary).await?;
@@ -67,7 +63,7 @@ pub async fn measure(
 
     let lost: Vec<String> = changes.differences(&soak.rig).await?;
     lost.iter().for_each(|difference| println!("{difference}"));
-    println!("{} changes of configuration", changes.changes());
+    println!("{} changes of configuration", changes.changes);
     let mut stale: usize = 0;
     for history in soak.traffic.finish()? {
         let hits: usize = history.hits();
@@ -88,7 +84,7 @@ pub async fn measure(
 }
 
 /// Compares the last third of the leader's life with the first.
-fn judge_memory(memory: &[[f64; 2]], report: &mut TargetReport) {
+fn judge_memory(memory: &[[f64; 2]], report: &mut Targets) {
     let third: usize = memory.len() / 3;
     if third == 0 {
         return println!("A soak this short says nothing of memory.");

@@ -3,6 +3,7 @@
 use std::{
     io::{self, BufRead, BufReader, Write},
     net::{SocketAddr, TcpStream},
+    ops::Range,
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
@@ -44,8 +45,7 @@ pub struct SoakTraffic {
 impl SoakTraffic {
     pub fn start(gateways: &[SocketAddr], logins: &[(&'static str, String)]) -> Self {
         let (stopping, values) = (false.into(), 0.into());
-        let shared: Arc<SoakClock> =
-            Arc::new(SoakClock { clock: Instant::now(), stopping, values });
+        let shared = Arc::new(SoakClock { clock: Instant::now(), stopping, values });
         let mut traffic: Self = Self { shared, clients: Vec::new(), histories: Vec::new() };
         for &(bucket, ref secret) in logins {
             traffic.histories.push(OpHistory { bucket, calls: Vec::new(), windows: Vec::new() });
@@ -73,16 +73,7 @@ impl SoakTraffic {
         let start: Duration = self.shared.clock.elapsed();
         flush.await?;
         let end: Duration = self.shared.clock.elapsed();
-        let (command, gateway, protocol) = (Op::Delete, 0, Protocol::Text);
-        let delete = |key: OpKey| OpRecord {
-            key,
-            command,
-            answer: OpResult::Done,
-            gateway,
-            protocol,
-            start,
-            end,
-        };
+        let delete = |key: OpKey| text_call(key, Op::Delete, OpResult::Done, 0, start..end);
         self.add(bucket, (0..KEYS).map(OpKey::Register).map(delete).collect());
         Ok(())
     }
@@ -102,6 +93,17 @@ impl SoakTraffic {
             history.calls.extend(calls);
         }
     }
+}
+
+fn text_call(
+    key: OpKey,
+    command: Op,
+    answer: OpResult,
+    gateway: usize,
+    time: Range<Duration>,
+) -> OpRecord {
+    let Range { start, end } = time;
+    OpRecord { key, command, answer, gateway, protocol: Protocol::Text, start, end }
 }
 
 /// A gateway that was killed with a write in flight could not have it fenced.
@@ -148,8 +150,7 @@ impl SoakClient {
 
     fn call(&mut self, stream: &mut BufReader<TcpStream>) -> io::Result<()> {
         // A few keys are fought over, and many are written so rarely that an old copy would last.
-        let key: OpKey =
-            OpKey::Register((self.dice.random::<f64>().powi(3) * f64::from(KEYS)) as u32);
+        let key = OpKey::Register((self.dice.random::<f64>().powi(3) * f64::from(KEYS)) as u32);
         let command: Op = match self.dice.random_range(0..100) {
             0..25 => Op::Set(self.shared.values.fetch_add(1, Relaxed)),
             25..28 => Op::Delete,
@@ -157,19 +158,10 @@ impl SoakClient {
         };
         let start: Duration = self.shared.clock.elapsed();
         let outcome: io::Result<OpResult> = exchange(stream, key, command);
-        let (end, gateway) = (self.shared.clock.elapsed(), self.gateway);
-        let answer: OpResult = outcome
-            .as_ref()
-            .map_or_else(|error| OpResult::Failed(error.to_string()), OpResult::clone);
-        self.calls.push(OpRecord {
-            key,
-            command,
-            answer,
-            gateway,
-            protocol: Protocol::Text,
-            start,
-            end,
-        });
+        let end: Duration = self.shared.clock.elapsed();
+        let failed = |error: &io::Error| OpResult::Failed(error.to_string());
+        let answer: OpResult = outcome.as_ref().map_or_else(failed, OpResult::clone);
+        self.calls.push(text_call(key, command, answer, self.gateway, start..end));
         outcome.map(drop)
     }
 }
@@ -187,10 +179,8 @@ fn exchange(stream: &mut BufReader<TcpStream>, key: OpKey, command: Op) -> io::R
         (Op::Get, "END") | (Op::Delete, "NOT_FOUND") => OpResult::Absent,
         (Op::Get, header) if header == format!("VALUE {key} 0 100") => {
             let (text, end) = (line(stream)?, line(stream)?);
-            text.parse()
-                .ok()
-                .filter(|_| end == "END")
-                .map_or(OpResult::Garbled(text), OpResult::Value)
+            let value: Option<u64> = text.parse().ok().filter(|_| end == "END");
+            value.map_or(OpResult::Garbled(text), OpResult::Value)
         }
         _ => OpResult::Garbled(reply),
     })
