@@ -137,10 +137,8 @@ impl Exemption {
             Exception::Unfenced => call.is_in_doubt() && call.command != Op::Get,
             Exception::OldRouting => true,
         };
-        is_concerned
-            && call.gateway == self.gateway
-            && call.start <= self.end
-            && self.start <= call.end
+        let overlaps: bool = call.start <= self.end && self.start <= call.end;
+        is_concerned && overlaps && call.gateway == self.gateway
     }
 }
 

@@ -38,11 +38,8 @@ impl Cache {
     /// # Ok(()) }
     /// ```
     pub async fn connect(url: &str) -> Result<Self> {
-        Ok(Self {
-            core: Arc::new(SharedCache::connect(url).await?),
-            prefix: String::new(),
-            markers: Vec::new(),
-        })
+        let core = Arc::new(SharedCache::connect(url).await?);
+        Ok(Self { core, prefix: String::new(), markers: Vec::new() })
     }
 
     /// A handle on a region: a key space of its own, which lies on one node and can be cleared as

@@ -70,13 +70,8 @@ impl ReadCounters {
     pub fn stats(&self, local_in_use: bool) -> Stats {
         let reading = self.read();
         let [local_hits, hits, misses] = [0, 1, 2].map(|at| reading.values().map(|n| n[at]).sum());
-        Stats {
-            local_hits,
-            hits,
-            misses,
-            round_trips: self.round_trips.load(Relaxed),
-            local_in_use,
-        }
+        let round_trips: u64 = self.round_trips.load(Relaxed);
+        Stats { local_hits, hits, misses, round_trips, local_in_use }
     }
 
     fn read(&self) -> CountsByName {

@@ -74,11 +74,8 @@ impl FeedFollower {
             if is_refusal && last_failure.as_ref() != Some(&failure) {
                 tracing::warn!(%failure, "no notifications, so no local cache either");
             }
-            self.set_health(if is_refusal {
-                FeedHealth::Refused(failure.clone())
-            } else {
-                FeedHealth::Unconfirmed
-            });
+            let refused = is_refusal.then(|| FeedHealth::Refused(failure.clone()));
+            self.set_health(refused.unwrap_or(FeedHealth::Unconfirmed));
             last_failure = Some(failure);
             sleep(if is_refusal { 4 * RETRY } else { RETRY }).await;
         }
@@ -115,11 +112,7 @@ impl FeedFollower {
             let left = lag.and_then(|lag| (MAX_STALENESS - ECHO_MARGIN).checked_sub(lag));
             let confirmed = left.map(|left| asked + left);
             trusted_until = trusted_until.max(confirmed).filter(|end| Instant::now() < *end);
-            self.set_health(if trusted_until.is_some() {
-                FeedHealth::Current
-            } else {
-                FeedHealth::Unconfirmed
-            });
+            self.set_health(trusted_until.map_or(FeedHealth::Unconfirmed, |_| FeedHealth::Current));
             if let Some(local) = &self.local {
                 local.trust_until(trusted_until);
             }

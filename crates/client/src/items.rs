@@ -4,9 +4,14 @@
 //! value was computed. To invalidate is to delete the marker. The next one gets a new number,
 //! whether the last was deleted or evicted, so old items never count again.
 
-use std::{collections::BTreeSet, sync::atomic::Ordering::Relaxed, time::Duration};
+use std::{
+    collections::BTreeSet,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use serde::de::DeserializeOwned;
+use tokio::runtime::Handle;
 
 use crate::{
     Error, Result,
@@ -54,7 +59,7 @@ impl KeyState {
 }
 
 /// Never 0, which is nobody.
-pub fn new_holder() -> u64 {
+fn new_holder() -> u64 {
     rand::random::<u64>() | 1
 }
 
@@ -102,9 +107,8 @@ impl SharedCache {
         to_write: bool,
     ) -> Result<(Vec<KeyState>, Stamps)> {
         if markers.len() > MAX_MARKERS {
-            return Err(Error::Setup(format!(
-                "a key takes at most {MAX_MARKERS} tags and regions"
-            )));
+            let message = format!("a key takes at most {MAX_MARKERS} tags and regions");
+            return Err(Error::Setup(message));
         }
         let (mut entries, mut stamps) = self.fetch(CommandBatch::default(), keys, markers).await?;
         if to_write && stamps.len() < markers.len() {
@@ -215,4 +219,44 @@ impl SharedCache {
 
 fn has(stamps: &[(String, u64)], marker: &str) -> bool {
     stamps.iter().any(|(stamped, _)| stamped == marker)
+}
+
+/// An item that keeps others waiting: a lease or a lock. If it is dropped while it may be in the
+/// bucket, a task removes it.
+pub struct HeldItem {
+    pub core: Arc<SharedCache>,
+    pub key: String,
+    pub envelope: Envelope,
+    /// Whether it may be in the bucket.
+    pub is_stored: bool,
+}
+
+impl HeldItem {
+    pub fn new(core: &Arc<SharedCache>, key: String, stamps: Stamps) -> Self {
+        let envelope = Envelope { holder: new_holder(), stamps, ..Envelope::default() };
+        Self { core: Arc::clone(core), key, envelope, is_stored: false }
+    }
+
+    /// False if someone else was first.
+    pub async fn acquire(&mut self, ttl: Duration, condition: StoreCondition) -> Result<bool> {
+        self.is_stored = true;
+        self.is_stored = self.core.store(&self.key, &self.envelope, ttl, condition).await?;
+        Ok(self.is_stored)
+    }
+
+    /// Puts `new` in its place, or nothing. False if it was there no longer.
+    pub async fn end(&mut self, new: Option<(&Envelope, Duration)>) -> Result<bool> {
+        let ended = self.core.replace_held(&self.key, &self.envelope, new, || true).await?;
+        self.is_stored = false;
+        Ok(ended)
+    }
+}
+
+impl Drop for HeldItem {
+    fn drop(&mut self) {
+        if let (true, Ok(runtime)) = (self.is_stored, Handle::try_current()) {
+            let (core, key, held) = (self.core.clone(), self.key.clone(), self.envelope.clone());
+            runtime.spawn(async move { core.replace_held(&key, &held, None, || true).await });
+        }
+    }
 }

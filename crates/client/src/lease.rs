@@ -11,11 +11,10 @@ use tokio::{sync::watch, time::sleep};
 
 use crate::{
     Cache, Result, Value,
-    claim::HeldItem,
     envelope::{Envelope, Stamps},
-    items::stamp_of,
-    loads::LoadResult,
+    items::{HeldItem, stamp_of},
     local::{LocalChange, ReadStart},
+    shared::LoadResult,
     wire::{CommandBatch, MetaReply, RawItem, StoreCondition},
 };
 
@@ -100,18 +99,12 @@ impl LoadLease {
             return self.claim.end(Some((&new, ttl))).await.map(drop);
         };
         self.claim.is_stored = false;
-        match (&cache.core.local, self.began, sent) {
-            (Some(local), Some(began), Some(sent)) => {
-                local.insert_loaded(
-                    &self.claim.key,
-                    value.clone(),
-                    &new.stamps,
-                    left,
-                    [began, sent],
-                );
+        let (Some(local), key) = (&cache.core.local, &self.claim.key) else { return Ok(()) };
+        match self.began.zip(sent) {
+            Some(moments) => {
+                local.insert_loaded(key, value.clone(), &new.stamps, left, moments.into())
             }
-            (Some(local), ..) => local.forget(self.claim.key.as_bytes(), LocalChange::Write),
-            (None, ..) => {}
+            None => local.forget(key.as_bytes(), LocalChange::Write),
         }
         Ok(())
     }

@@ -27,7 +27,6 @@
 #![warn(missing_docs)]
 
 mod cache;
-mod claim;
 mod connection;
 mod counters;
 mod dial;
@@ -38,7 +37,6 @@ mod feed;
 mod items;
 mod keys;
 mod lease;
-mod loads;
 mod local;
 mod locks;
 mod pool;
@@ -49,7 +47,6 @@ mod settings;
 mod shared;
 mod subscription;
 mod values;
-mod versions;
 mod wire;
 
 pub use cache::Cache;
@@ -62,7 +59,7 @@ pub use locks::Lock;
 #[cfg(feature = "sessions")]
 pub use sessions::SessionStore;
 pub use subscription::Subscription;
-pub use versions::Version;
+pub use values::Version;
 
 /// The same cases in every run.
 #[cfg(test)]

@@ -11,9 +11,8 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
     Cache, Error, Result,
-    claim::HeldItem,
     envelope::{Envelope, Stamps},
-    items::TRIES,
+    items::{HeldItem, TRIES},
     keys,
     wire::StoreCondition,
 };
@@ -71,15 +70,12 @@ impl Cache {
             let mut fence = Envelope { holder: claim.envelope.holder, ..found };
             if Instant::now() >= expires {
                 return Err(Error::LockLost);
-            } else if let Err(error) = entry.value::<serde::de::IgnoredAny>() {
-                return Err(error);
-            } else if self.core.store(&key, &fence, ttl.max(hold + TICK), entry.unchanged()).await?
-            {
+            }
+            entry.value::<serde::de::IgnoredAny>()?;
+            if self.core.store(&key, &fence, ttl.max(hold + TICK), entry.unchanged()).await? {
                 fence.body.clear();
-                return Ok((
-                    entry.value()?,
-                    Lock { cache: self.clone(), key, claim, fence, expires },
-                ));
+                let value: Option<T> = entry.value()?;
+                return Ok((value, Lock { cache: self.clone(), key, claim, fence, expires }));
             }
         }
         Err(Error::Conflict)

@@ -82,13 +82,8 @@ impl GatewayPool {
             };
             let Ok(place) = requests.reserve().await else { continue };
             let (answer, answered) = oneshot::channel();
-            let deadline = Instant::now() + self.timeout;
-            place.send(PipelinedRequest {
-                bytes: bytes.clone(),
-                replies: batch.count,
-                deadline,
-                answer,
-            });
+            let (replies, deadline) = (batch.count, Instant::now() + self.timeout);
+            place.send(PipelinedRequest { bytes: bytes.clone(), replies, deadline, answer });
             match answered.await {
                 Ok(Some(replies)) => return Ok(replies),
                 Err(_) if batch.only_once => return Err(Error::Uncertain(NO_ANSWER.to_owned())),

@@ -1,13 +1,18 @@
 //! The connections, counters and local cache behind a [`Cache`](crate::Cache) and its clones.
 
-use std::sync::{Arc, OnceLock};
+use std::{
+    any::Any,
+    collections::HashMap,
+    sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError},
+};
+
+use tokio::sync::watch;
 
 use crate::{
-    Result,
+    Result, Value,
     counters::{ReadCounters, StatsReporter},
     dial::Dialer,
     feed::FeedClient,
-    loads::RunningLoads,
     local::LocalCache,
     pool::GatewayPool,
     settings::UrlSettings,
@@ -48,5 +53,25 @@ impl SharedCache {
     /// Starts with its first use.
     pub fn feed(&self) -> &FeedClient {
         self.feed.get_or_init(|| FeedClient::start(Arc::clone(&self.dialer), self.local.clone()))
+    }
+}
+
+pub type LoadResult = Option<Arc<dyn Any + Send + Sync>>;
+
+/// The loads that run in this process, by holder. A caller joins the one whose lease it has just
+/// read. Joining by key could give it a result from before an invalidation that it knows of.
+#[derive(Default)]
+pub struct RunningLoads(Mutex<HashMap<u64, watch::Receiver<LoadResult>>>);
+
+impl RunningLoads {
+    /// None if the load runs elsewhere, or fails.
+    pub async fn join<T: Value>(&self, holder: u64) -> Option<T> {
+        let mut load = self.lock().get(&holder)?.clone();
+        let loaded = load.wait_for(Option::is_some).await.ok()?.clone()?;
+        loaded.downcast_ref().cloned()
+    }
+
+    pub fn lock(&self) -> MutexGuard<'_, HashMap<u64, watch::Receiver<LoadResult>>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

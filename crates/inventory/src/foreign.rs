@@ -35,6 +35,7 @@ fn kind_of(line: &str) -> Option<&'static str> {
     let words: Vec<&str> = list::words(line).filter(|word| !word.starts_with('/')).collect();
     let first: &str = words.first()?;
     let is_name = |text: &str| text.starts_with(char::is_alphabetic) && !text.contains(['[', ']']);
+    let is_nested = words.len() > 1 || line.starts_with([' ', '\t']);
     let bracketed = first.strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
     let is_code = |word: &&str| word.contains(['=', '{', '}', '<']) || word.find('(') > Some(0);
     let is_key = first.strip_suffix(':').is_some_and(|key| is_name(key) && !key.contains(':'));
@@ -44,10 +45,7 @@ fn kind_of(line: &str) -> Option<&'static str> {
         Some("a program or its settings")
     } else if first.starts_with('-') {
         Some("a program's options or comments")
-    } else if is_key
-        && !list::is_heading(line)
-        && (words.len() > 1 || line.starts_with([' ', '\t']))
-    {
+    } else if is_key && is_nested && !list::is_heading(line) {
         Some("settings in YAML")
     } else {
         None
@@ -62,11 +60,8 @@ fn likely_nodes(text: &str) -> Vec<&str> {
     for word in words.flat_map(|word| word.split(['=', '(', ')', '{', '}'])) {
         let port = word.rsplit_once(':').and_then(|(_, port)| port.parse::<u16>().ok());
         let is_likely = port.is_some_and(|port| USUAL_PORTS.contains(&port));
-        if is_likely
-            && found.len() < MAX_OFFERED
-            && !found.contains(&word)
-            && ListedNode::at(word).is_ok()
-        {
+        let is_wanted = found.len() < MAX_OFFERED && !found.contains(&word);
+        if is_likely && is_wanted && ListedNode::at(word).is_ok() {
             found.push(word);
         }
     }

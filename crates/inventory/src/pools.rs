@@ -108,18 +108,14 @@ fn is_true(word: &str) -> bool {
     ["true", "yes", "on"].iter().any(|truth| word.eq_ignore_ascii_case(truth))
 }
 
-fn read_servers(
-    tree: &Tree,
-    servers: &TreeValue,
-    inventory: &mut Inventory,
-) -> Result<(), Problem> {
-    let TreeShape::List(items) = &servers.shape else {
-        if servers.text() == Some("") {
+fn read_servers(tree: &Tree, list: &TreeValue, inventory: &mut Inventory) -> Result<(), Problem> {
+    let TreeShape::List(items) = &list.shape else {
+        if list.text() == Some("") {
             return Ok(());
         }
         let cause =
             "`servers` is not a list here. If it is a macro, put what it gives in its place.";
-        return inventory.push(servers.line, Err(cause.to_owned()));
+        return inventory.push(list.line, Err(cause.to_owned()));
     };
     for server in items.iter().map(|index| &tree.values[*index]) {
         let node = match (server.text().map(str::trim), inventory.format) {

@@ -18,9 +18,8 @@ pub struct ListedNode {
 impl ListedNode {
     pub(crate) fn at(address: &str) -> Result<Self, String> {
         // The resolver would take a bare number for an IPv4 address.
-        if is_number(address.split(':').next().unwrap_or_default())
-            && address.matches(':').count() < 2
-        {
+        let host: &str = address.split(':').next().unwrap_or_default();
+        if is_number(host) && address.matches(':').count() < 2 {
             return Err(format!("{} is a number, not a host.", quote(address)));
         }
         // The text is not repeated in the message: it could hold a password.

@@ -44,10 +44,8 @@ pub fn decode(bytes: &[u8], encoding: Option<&str>) -> Result<DecodedText, Probl
     let (text, damaged) = encoding.decode_without_bom_handling(&bytes[mark..]);
     if let Some(at) = text.find(|c| c == '\0' || (damaged && c == char::REPLACEMENT_CHARACTER)) {
         let line = text[..at].matches('\n').count() as u32 + 1;
-        return Err(fault(
-            line,
-            format!("This is not {} text. Save it as UTF-8.", encoding.name()),
-        ));
+        let message = format!("This is not {} text. Save it as UTF-8.", encoding.name());
+        return Err(fault(line, message));
     }
     Ok(DecodedText { text: text.into_owned(), guessed: known.is_none().then(|| encoding.name()) })
 }

@@ -114,9 +114,7 @@ fn violations_outside<'a>(
         proof.dedup_by(|one, other| std::ptr::eq(*one, *other));
         violations.push(Violation { anomaly, bucket: history.bucket, proof });
     }
-    violations.sort_by_key(|violation| {
-        (violation.anomaly, violation.proof.last().map(|call| call.start))
-    });
+    violations.sort_by_key(|it| (it.anomaly, it.proof.last().map(|call| call.start)));
     violations
 }
 
@@ -165,9 +163,8 @@ struct WriteSpan<'a> {
 fn stale_values<'a>(calls: &[&'a OpRecord], windows: &[Exemption], found: &mut Proofs<'a>) {
     let (mut spans, mut places) = (Vec::new(), HashMap::new());
     for &write in calls {
-        if write.is_acknowledged_write()
-            || (write.is_in_doubt() && write.command.stores().is_some())
-        {
+        let may_store: bool = write.is_in_doubt() && write.command.stores().is_some();
+        if write.is_acknowledged_write() || may_store {
             places.extend(write.command.stores().map(|value| (value, spans.len())));
             let landed_by: Duration = deadline(write, windows);
             spans.push(WriteSpan { write, first: write, landed_by, last: write });
@@ -263,12 +260,9 @@ fn counts<'a>(calls: &[&'a OpRecord], found: &mut Proofs<'a>) {
     let mut given = HashMap::new();
     for &call in calls {
         let before = highest.before(call.start);
+        let most: u64 = sent.partition_point(|at| *at < call.end) as u64;
         let (anomaly, other) = match (call.command, &call.answer) {
-            (_, &OpResult::Value(now))
-                if now > sent.partition_point(|at| *at < call.end) as u64 =>
-            {
-                (Anomaly::Phantom, Some(call))
-            }
+            (_, &OpResult::Value(now)) if now > most => (Anomaly::Phantom, Some(call)),
             (Op::Get, &OpResult::Value(now)) => {
                 (Anomaly::StaleRead, before.filter(|before| count(before) > now))
             }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::{Anomaly::*, Exception::*, Op::*, OpResult::*, *};
 use crate::record::Protocol;
 
+const REGISTER: OpKey = OpKey::Register(0);
 const FAILED: OpResult = Failed(String::new());
 
 /// A call's start, its end, its command and its answer.
@@ -16,12 +17,8 @@ fn call(key: OpKey, gateway: usize, (start, end, command, answer): CallSketch) -
 }
 
 fn window(exception: Exception, gateway: usize, start: u64, end: u64) -> Exemption {
-    Exemption {
-        exception,
-        gateway,
-        start: Duration::from_secs(start),
-        end: Duration::from_secs(end),
-    }
+    let [start, end] = [start, end].map(Duration::from_secs);
+    Exemption { exception, gateway, start, end }
 }
 
 fn anomalies(calls: Vec<OpRecord>, windows: &[Exemption]) -> Vec<Anomaly> {
@@ -31,20 +28,12 @@ fn anomalies(calls: Vec<OpRecord>, windows: &[Exemption]) -> Vec<Anomaly> {
     all.filter(|anomaly| *anomaly != Error).collect()
 }
 
-fn verdict<const N: usize>(key: OpKey, calls: [CallSketch; N]) -> Vec<Anomaly> {
-    verdict_with(key, calls, &[])
+fn verdict(key: OpKey, calls: impl Into<Vec<CallSketch>>, windows: &[Exemption]) -> Vec<Anomaly> {
+    anomalies(calls.into().into_iter().map(|brief| call(key, 0, brief)).collect(), windows)
 }
 
-fn verdict_with<const N: usize>(
-    key: OpKey,
-    calls: [CallSketch; N],
-    windows: &[Exemption],
-) -> Vec<Anomaly> {
-    anomalies(calls.map(|brief| call(key, 0, brief)).into(), windows)
-}
-
-fn register<const N: usize>(calls: [(u64, u64, Op, OpResult); N]) -> Vec<Anomaly> {
-    verdict(OpKey::Register(0), calls)
+fn register<const N: usize>(calls: [CallSketch; N]) -> Vec<Anomaly> {
+    verdict(REGISTER, calls, &[])
 }
 
 #[test]
@@ -95,9 +84,7 @@ fn a_failed_write_must_not_land_after_a_later_one_is_acknowledged() {
 fn an_unfenced_write_may_land_until_its_window_closes_and_only_once() {
     let (failed, later) = ((2, 3, Set(1), FAILED), (6, 7, Set(2), Done));
     let read = |start| (start, start + 1, Get, Value(1));
-    let within = |window| {
-        verdict_with(OpKey::Register(0), [failed.clone(), later.clone(), read(9)], &[window])
-    };
+    let within = |window| verdict(REGISTER, [failed.clone(), later.clone(), read(9)], &[window]);
     assert_eq!(within(window(Unfenced, 0, 1, 8)), []);
     // It closed before the later write, opened after the failure, or is another gateway's.
     for (gateway, start, end) in [(0, 1, 5), (0, 4, 8), (1, 1, 8)] {
@@ -105,9 +92,9 @@ fn an_unfenced_write_may_land_until_its_window_closes_and_only_once() {
     }
     let open = [window(Unfenced, 0, 1, 8)];
     let seen = [failed, read(4), later.clone(), read(9)];
-    assert_eq!(verdict_with(OpKey::Register(0), seen, &open), [StaleRead]);
+    assert_eq!(verdict(REGISTER, seen, &open), [StaleRead]);
     let acknowledged = [(2, 3, Set(1), Done), later, read(9)];
-    assert_eq!(verdict_with(OpKey::Register(0), acknowledged, &open), [StaleRead]);
+    assert_eq!(verdict(REGISTER, acknowledged, &open), [StaleRead]);
 }
 
 #[test]
@@ -115,23 +102,23 @@ fn a_failed_delete_or_increment_must_not_land_late_either() {
     let open = [window(Unfenced, 0, 1, 6)];
     let deleted = [(1, 2, Delete, FAILED), (3, 4, Set(1), Done), (7, 8, Add(2), Done)];
     assert_eq!(register(deleted.clone()), [LostWrite]);
-    assert_eq!(verdict_with(OpKey::Register(0), deleted, &open), []);
+    assert_eq!(verdict(REGISTER, deleted, &open), []);
 
     let behind = |failed| [(1, 2, failed, FAILED), (3, 4, Set(1), Done), (7, 8, Add(2), Done)];
     assert_eq!(register(behind(Set(3))), [LostWrite]);
-    assert_eq!(verdict_with(OpKey::Register(0), behind(Set(3)), &open), []);
-    assert_eq!(verdict_with(OpKey::Register(0), behind(Add(3)), &open), [LostWrite]);
+    assert_eq!(verdict(REGISTER, behind(Set(3)), &open), []);
+    assert_eq!(verdict(REGISTER, behind(Add(3)), &open), [LostWrite]);
 
     let raised =
         |failed_at| [(1, failed_at, Incr, FAILED), (3, 5, Incr, Value(1)), (7, 8, Get, Value(2))];
-    assert_eq!(verdict(OpKey::Counter(0), raised(2)), [LateWrite]);
-    assert_eq!(verdict(OpKey::Counter(0), raised(4)), []);
-    assert_eq!(verdict_with(OpKey::Counter(0), raised(2), &open), []);
+    assert_eq!(verdict(OpKey::Counter(0), raised(2), &[]), [LateWrite]);
+    assert_eq!(verdict(OpKey::Counter(0), raised(4), &[]), []);
+    assert_eq!(verdict(OpKey::Counter(0), raised(2), &open), []);
 }
 
 #[test]
 fn an_old_routing_excuses_only_what_its_gateway_touched() {
-    let (key, open) = (OpKey::Register(0), [window(OldRouting, 1, 5, 8)]);
+    let (key, open) = (REGISTER, [window(OldRouting, 1, 5, 8)]);
     let after = |more: &[(usize, CallSketch)]| {
         let writes = [(0, (1, 2, Set(1), Done)), (0, (3, 4, Set(2), Done))];
         let calls = writes.iter().chain(more).map(|(at, brief)| call(key, *at, brief.clone()));
@@ -153,7 +140,7 @@ fn a_long_row_of_failed_writes_is_checked() {
     let failed = (0..WRITES).map(|n| (2 * n, 2 * n + 1, Set(n), FAILED));
     let reads = (0..WRITES).map(|n| (3 * WRITES + n, 3 * WRITES + n + 1, Get, Value(n)));
     let calls = failed.chain([(2 * WRITES, 2 * WRITES + 1, Delete, Done)]).chain(reads);
-    let found = anomalies(calls.map(|brief| call(OpKey::Register(0), 0, brief)).collect(), &[]);
+    let found = anomalies(calls.map(|brief| call(REGISTER, 0, brief)).collect(), &[]);
     assert_eq!(found, vec![LateWrite; WRITES as usize]);
 }
 
@@ -186,7 +173,7 @@ fn only_a_delete_explains_an_absent_key() {
 fn a_counter_neither_repeats_nor_falls_nor_runs_ahead() {
     let then = |start, command, answer| {
         let last = (start, 9, command, answer);
-        verdict(OpKey::Counter(0), [(1, 2, Incr, FAILED), (3, 5, Incr, Value(2)), last])
+        verdict(OpKey::Counter(0), [(1, 2, Incr, FAILED), (3, 5, Incr, Value(2)), last], &[])
     };
     assert_eq!([then(6, Incr, Value(3)), then(4, Incr, Value(1))], [[], []]);
     assert_eq!([then(6, Get, Value(2)), then(4, Get, Value(1))], [[], []]);
@@ -200,7 +187,7 @@ fn a_counter_neither_repeats_nor_falls_nor_runs_ahead() {
 
 #[test]
 fn a_lock_has_one_winner() {
-    let after = |first| verdict(OpKey::Lock(0), [(1, 3, Add(1), first), (2, 4, Add(2), Done)]);
+    let after = |first| verdict(OpKey::Lock(0), [(1, 3, Add(1), first), (2, 4, Add(2), Done)], &[]);
     assert_eq!([after(Refused), after(FAILED)], [[], []]);
     assert_eq!(after(Done), [LockWonTwice]);
 }

@@ -19,9 +19,9 @@ pub enum Caching {
 
 impl Caching {
     pub fn in_process() -> Self {
-        Self::InProcess(
-            InProcess::builder().max_capacity(IN_PROCESS_ENTRIES).time_to_live(TTL).build(),
-        )
+        let values =
+            InProcess::builder().max_capacity(IN_PROCESS_ENTRIES).time_to_live(TTL).build();
+        Self::InProcess(values)
     }
 
     /// A cache whose values [`Self::forget_tenant`] invalidates together.

@@ -47,10 +47,8 @@ fn a_list_is_apart_by_lines_commas_or_spaces() {
         ],
     );
     assert_rows(r#"["a:1", "[::1]:2"]"#, &["1 a:1", "1 [::1]:2"]);
-    assert_rows(
-        "a:1\nb:99999\n11211\nc:",
-        &["1 a:1", "2 ! The port", "3 ! “11211”", "4 ! The port"],
-    );
+    let text = "a:1\nb:99999\n11211\nc:";
+    assert_rows(text, &["1 a:1", "2 ! The port", "3 ! “11211”", "4 ! The port"]);
 }
 
 #[test]
@@ -63,14 +61,10 @@ fn a_table_has_an_address_or_a_host_and_a_port() {
     assert_rows("```csv\naddress\na\n```\n", &["3 a:11211"]);
     assert_rows("HOST    PORT\na       5   # old\nb       6", &["2 a:5", "3 b:6"]);
     assert_rows("| host | port |\n|---|---|\n| a | 5 |\n| host | port |", &["3 a:5"]);
-    assert_rows(
-        "Address, zone and more\nsep=;\naddress;zone;name\na;z # old; new",
-        &["4 a:11211 new z # old"],
-    );
-    assert_rows(
-        "host,weight\na,2E+00\nb,1E+02\nTotal,102",
-        &["2 a:11211 2", "3 ! The weight", "4 ! It reads as a row of totals"],
-    );
+    let text = "Address, zone and more\nsep=;\naddress;zone;name\na;z # old; new";
+    assert_rows(text, &["4 a:11211 new z # old"]);
+    let text = "host,weight\na,2E+00\nb,1E+02\nTotal,102";
+    assert_rows(text, &["2 a:11211 2", "3 ! The weight", "4 ! It reads as a row of totals"]);
     let notes = read("address,rack\na,1", None).unwrap().notes;
     assert_eq!(notes, ["These columns are not used: “rack”."]);
 }
