@@ -31,6 +31,8 @@ pub struct Loader<'a> {
     pub now: i64,
     /// The page has its history from before this time.
     pub since: Option<DateTime<Utc>>,
+    /// False for a later update of the page.
+    pub opens: bool,
     /// All that the user sees.
     pub clusters: &'a [Cluster],
     /// The chosen cluster's name: that in the URL, unless the page sets that of its subject.
@@ -50,13 +52,14 @@ impl<'a> Loader<'a> {
         clusters: &'a [Cluster],
     ) -> Self {
         let Caller { control, actor, .. } = caller;
-        let now = Utc::now().timestamp();
+        let (now, opens) = (Utc::now().timestamp(), since.is_none());
         let since = since
             .filter(|since| since / WHOLE_HISTORY_SECONDS == now / WHOLE_HISTORY_SECONDS)
             .and_then(|since| DateTime::from_timestamp(since - OVERLAP_SECONDS, 0));
         let usual = clusters.iter().find(|it| it.name == DEFAULT_NAME).or(clusters.first());
         let cluster =
             usual.map_or(DEFAULT_NAME, |it| route.get("cluster").unwrap_or(&it.name)).to_owned();
+        let (title, operations) = (None, None);
         Self {
             control,
             actor,
@@ -64,10 +67,11 @@ impl<'a> Loader<'a> {
             host,
             now,
             since,
+            opens,
             clusters,
             cluster,
-            title: None,
-            operations: None,
+            title,
+            operations,
         }
     }
 
@@ -134,7 +138,7 @@ impl<'a> Loader<'a> {
 
     /// A page that opens asks the nodes. Its later updates each follow a second's readings.
     pub async fn resilience(&self) -> Result<Resilience, Problem> {
-        let freshness = if self.since.is_none() { Freshness::Now } else { Freshness::EverySecond };
+        let freshness = if self.opens { Freshness::Now } else { Freshness::EverySecond };
         self.control.previews.resilience(self.actor, &self.cluster, freshness).await
     }
 }

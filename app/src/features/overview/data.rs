@@ -33,8 +33,8 @@ pub struct OverviewData {
     pub totals: NodeTotals,
     pub list: NodeList,
     pub memory: MemoryData,
-    /// Whether every key has its copies.
-    pub has_all_copies: bool,
+    /// Whether every key has its copies. None until the first update of a large cluster's page.
+    pub has_all_copies: Option<bool>,
     pub charts: ChartData,
     /// The running ones.
     pub operations: Vec<Operation>,
@@ -71,12 +71,16 @@ impl PageData for OverviewData {
             nodes.truncate(NOTABLE_NODES);
         }
         memory.keep(&nodes);
+        // A page does not wait for hundreds of nodes to be asked.
+        let is_deferred: bool = loader.opens && !all;
+        let has_all_copies =
+            if is_deferred { None } else { Some(loader.resilience().await?.healthy) };
         let filter = EventFilter { cluster: Some(cluster.clone()), ..EventFilter::default() };
         Ok(Self {
             totals,
             memory,
             list: NodeList::load(loader, nodes, all).await?,
-            has_all_copies: loader.resilience().await?.healthy,
+            has_all_copies,
             charts: ChartData::load(loader, None, Metric::OVERVIEW).await?,
             operations: loader.running_operations().await?,
             troubles: control.system.troubles(actor)?,

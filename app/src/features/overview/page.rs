@@ -138,7 +138,10 @@ fn verdict(data: &Loaded<OverviewData>) -> (Tone, &'static str, String) {
         _ if !data.troubles.is_empty() => "See the System page".to_owned(),
         _ => match nodes_that(node_status::is_limited) {
             Some(node) => format!("{} cannot serve in full", node.name),
-            None if !data.has_all_copies => "Some keys lack their copies".to_owned(),
+            None if data.has_all_copies == Some(false) => "Some keys lack their copies".to_owned(),
+            None if data.has_all_copies.is_none() => {
+                return (Tone::Neutral, "Checking", format!("Reading {all}"));
+            }
             None => return (Tone::Good, "Healthy", format!("{nodes} of {all} up")),
         },
     };
@@ -150,7 +153,7 @@ fn health(live: Live<OverviewData>) -> AnyView {
     let cause = live.part(|data| match data.totals.unseen == 0 {
         true if troubled_gateway(data).is_some() => routes::GATEWAYS,
         true if data.totals.down == 0 && !data.troubles.is_empty() => routes::SYSTEM,
-        true if !data.has_all_copies => routes::cluster(data.cluster_name.to_owned()),
+        true if data.has_all_copies == Some(false) => routes::cluster(data.cluster_name.to_owned()),
         _ => routes::NODES,
     });
     any_view! {
