@@ -48,11 +48,8 @@ impl NodeService {
         let shares = self.shares(cluster);
         let topology = topology::read(&mut db, cluster).await?;
         let standard = NodeStandard::of(&topology);
-        Ok(topology
-            .nodes
-            .into_iter()
-            .map(|row| self.describe_node(row, &shares, &standard))
-            .collect())
+        let describe = |row: NodeRecord| self.describe_node(row, &shares, &standard);
+        Ok(topology.nodes.into_iter().map(describe).collect())
     }
 
     pub async fn get(&self, actor: &Actor, id: NodeId) -> Result<Node> {
@@ -70,12 +67,8 @@ impl NodeService {
 
     fn shares(&self, cluster: ClusterId) -> BTreeMap<NodeId, f64> {
         let snapshot = self.hub.snapshot();
-        snapshot
-            .clusters
-            .iter()
-            .find(|route| route.id == cluster)
-            .map(memdeck_planner::layout::shares)
-            .unwrap_or_default()
+        let route = snapshot.clusters.iter().find(|route| route.id == cluster);
+        route.map(memdeck_planner::layout::shares).unwrap_or_default()
     }
 
     fn describe_node(

@@ -110,13 +110,8 @@ impl OperationService {
         }
         if operation.progress.paused != paused {
             operations::set_paused(change.db(), id, paused).await?;
-            change
-                .log(operations::event(
-                    kind,
-                    &operation,
-                    format!("{done} “{}”.", operation.order.summary),
-                ))
-                .await?;
+            let message = format!("{done} “{}”.", operation.order.summary);
+            change.log(operations::event(kind, &operation, message)).await?;
         }
         change.commit().await?;
         self.get(actor, id).await

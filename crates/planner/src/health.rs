@@ -88,6 +88,16 @@ pub enum HealthAction {
 }
 
 impl HealthAction {
+    /// For a node that was `judged`, and is `stored` by now. An operator may have changed its memory
+    /// limit since it gave its answer.
+    pub fn keep_later_limit(&mut self, judged: &NodeRecord, stored: &NodeRecord) {
+        if let Self::Answered { answer, .. } = self
+            && stored.facts != judged.facts
+        {
+            answer.facts.limit_bytes = stored.facts.limit_bytes;
+        }
+    }
+
     /// Whether it only changes what is recorded of `node`, and so needs no new snapshot.
     pub fn keeps_routing(&self, node: &NodeRecord) -> bool {
         match self {
@@ -109,11 +119,13 @@ pub struct HealthJudge {
 }
 
 impl HealthJudge {
-    /// What to do about each of `nodes`, which are those of one cluster that have been probed.
+    /// What to do about each of the `chosen` among `nodes`, which are those of one cluster that have
+    /// been probed.
     pub fn judge(
         &mut self,
         policy: FailoverPolicy,
         nodes: &[(&NodeRecord, NodeObservation)],
+        chosen: &[(&NodeRecord, NodeObservation)],
         gateways: &[GatewayWitness],
         (now, time): (Instant, DateTime<Utc>),
     ) -> Vec<Option<HealthAction>> {
@@ -144,13 +156,10 @@ impl HealthJudge {
                 || node.down
                 || node.problem.is_some()
                 || (node.awaits_slots(may_join) && node.rejoins_at.is_none_or(|at| at <= time));
-            is_due.then(|| HealthAction::Answered {
-                answer: Box::new(answer.clone()),
-                may_join,
-                auto_failover,
-            })
+            let answer = is_due.then(|| Box::new(answer.clone()))?;
+            Some(HealthAction::Answered { answer, may_join, auto_failover })
         };
-        nodes.iter().map(judge).collect()
+        chosen.iter().map(judge).collect()
     }
 
     fn judge_silence(

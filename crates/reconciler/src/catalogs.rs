@@ -34,13 +34,8 @@ impl Catalogs {
         for node in nodes::of_cluster(&mut view, cluster).await? {
             let endpoint = self.store.vault.endpoint(&node);
             let why_unlisted = why_no_key_dumps(&live_facts(&self.board, &node));
-            let known = CatalogNode {
-                name: node.name,
-                endpoint,
-                incarnation: node.incarnation,
-                why_unlisted,
-            };
-            catalog.nodes.insert(node.id, known);
+            let NodeRecord { id, name, incarnation, .. } = node;
+            catalog.nodes.insert(id, CatalogNode { name, endpoint, incarnation, why_unlisted });
         }
         view.commit().await?;
         Ok(catalog)

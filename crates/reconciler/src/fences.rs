@@ -58,10 +58,8 @@ impl Fences {
         let FenceRequest { writes, failed_nodes } = request;
         for (field, count) in [("writes", writes.len()), ("failed_nodes", failed_nodes.len())] {
             if count > MAX_FENCES {
-                return Err(Problem::invalid(
-                    field,
-                    format!("Send at most {MAX_FENCES} at a time."),
-                ));
+                let message = format!("Send at most {MAX_FENCES} at a time.");
+                return Err(Problem::invalid(field, message));
             }
         }
         if !writes.is_empty() {

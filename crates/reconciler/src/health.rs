@@ -2,6 +2,7 @@
 
 use std::{
     collections::HashMap,
+    ops::Range,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -26,7 +27,11 @@ use memdeck_planner::{
     layout::lacks_copies,
     node::NodeRecord,
 };
-use memdeck_store::{Author, Result, Store, clusters, nodes, operations, topology};
+use memdeck_store::{
+    Author, Result, Store, clusters,
+    nodes::{self, NodeCache},
+    operations, topology,
+};
 
 use crate::{
     edit::edit,
@@ -48,6 +53,7 @@ pub(crate) struct HealthChecker {
 #[derive(Default)]
 pub(crate) struct HealthMemory {
     judge: HealthJudge,
+    nodes: NodeCache,
     stored_settings: HashMap<NodeId, Arc<Option<Vec<NodeSetting>>>>,
     delayed_flushes: DelayedFlushes,
     /// The board's news and the snapshot's version at the last whole check, and its time.
@@ -63,10 +69,11 @@ impl HealthChecker {
             return Ok(());
         }
         let mut db = self.store.connect().await?;
-        let (clusters, nodes) = (clusters::all(&mut db).await?, nodes::all(&mut db).await?);
+        let (clusters, nodes) = (clusters::all(&mut db).await?, memory.nodes.all(&mut db).await?);
         drop(db);
-        memory.stored_settings.retain(|id, _| nodes.iter().any(|node| node.id == *id));
-        memory.delayed_flushes.retain(|id, _| nodes.iter().any(|node| node.id == *id));
+        let exists = |id: &NodeId| nodes.binary_search_by_key(id, |node| node.id).is_ok();
+        memory.stored_settings.retain(|id, _| exists(id));
+        memory.delayed_flushes.retain(|id, _| exists(id));
         for cluster in &clusters {
             let own: Vec<&NodeRecord> =
                 nodes.iter().filter(|it| it.cluster_id == cluster.id).collect();
@@ -84,62 +91,45 @@ impl HealthChecker {
         memory: &mut HealthMemory,
     ) -> Result<()> {
         let (hub, now) = (&self.publisher.hub, Instant::now());
-        let policy = FailoverPolicy {
-            cluster: cluster.id,
-            auto_failover: cluster.auto_failover,
-            down_after_seconds: cluster.down_after_seconds,
-            has_copies: hub
-                .snapshot()
-                .buckets
-                .iter()
-                .any(|it| it.cluster == cluster.id && it.copies != 1),
-        };
+        let Cluster { id, auto_failover, down_after_seconds, .. } = *cluster;
+        let has_copies = hub.snapshot().buckets.iter().any(|it| it.cluster == id && it.copies != 1);
+        let policy = FailoverPolicy { cluster: id, auto_failover, down_after_seconds, has_copies };
         let probed: Vec<(&NodeRecord, ProbeResult)> =
             nodes.iter().filter_map(|node| Some((*node, self.board.latest(node.id)?))).collect();
         let observed: Vec<(&NodeRecord, NodeObservation)> =
             probed.iter().map(|(node, probe)| (*node, self.observe(node, probe))).collect();
-        let judge_all = |judge: &mut HealthJudge| -> Vec<Option<HealthAction>> {
+        // Before the facts, so that whoever sees new ones finds the settings that go with them.
+        for (node, probe) in &probed {
+            if let Some(NodeReport { settings, .. }) = probe.fresh_answer()
+                && !memory.stored_settings.get(&node.id).is_some_and(|it| Arc::ptr_eq(it, settings))
+            {
+                let mut db = self.store.connect().await?;
+                nodes::store_settings(&mut db, node.id, settings.as_deref()).await?;
+                memory.stored_settings.insert(node.id, Arc::clone(settings));
+            }
+        }
+        let HealthMemory { judge, delayed_flushes, .. } = memory;
+        let mut judge = |chosen: Range<usize>| -> Vec<Option<HealthAction>> {
             let present = hub.contacts().into_iter().filter(|it| it.is_awaited(Instant::now()));
             let gateways: Vec<GatewayWitness> = present.map(witness).collect();
-            judge.judge(policy, &observed, &gateways, (now, Utc::now()))
+            judge.judge(policy, &observed, &observed[chosen], &gateways, (now, Utc::now()))
         };
-        let mut actions = judge_all(&mut memory.judge);
-        let mut quiet: Vec<(NodeRecord, HealthAction)> = Vec::new();
-        for ((node, _), action) in probed.iter().zip(&mut actions) {
-            quiet.extend(
-                action.take_if(|it| it.keeps_routing(node)).map(|it| ((*node).clone(), it)),
-            );
-        }
-        self.note_all(cluster.id, quiet).await?;
+        let mut actions = judge(0..observed.len());
+        let quiet = probed.iter().zip(&mut actions).filter_map(|((node, _), action)| {
+            action.take_if(|it| it.keeps_routing(node)).map(|it| ((*node).clone(), it))
+        });
+        let quiet: Vec<(NodeRecord, HealthAction)> = quiet.collect();
+        self.note_all(id, quiet).await?;
         for (index, ((node, probe), mut action)) in probed.iter().zip(actions).enumerate() {
             if matches!(action, Some(HealthAction::Down { .. })) {
                 // Failing over the nodes before it took time, and gateways may reach it again.
-                action = judge_all(&mut memory.judge).swap_remove(index);
-            }
-            let report = probe.fresh_answer();
-            if let Some(NodeReport { settings, .. }) = report
-                && !memory.stored_settings.get(&node.id).is_some_and(|it| Arc::ptr_eq(it, settings))
-            {
-                nodes::store_settings(
-                    &mut *self.store.connect().await?,
-                    node.id,
-                    settings.as_deref(),
-                )
-                .await?;
-                memory.stored_settings.insert(node.id, Arc::clone(settings));
+                action = judge(index..index + 1).pop().flatten();
             }
             if let Some(action) = action {
                 self.act(node, action).await?;
             }
-            if let Some(NodeReport { reading, .. }) = report {
-                check_flushes(
-                    &self.store,
-                    &self.publisher,
-                    node,
-                    reading,
-                    &mut memory.delayed_flushes,
-                )
-                .await?;
+            if let Some(NodeReport { reading, .. }) = probe.fresh_answer() {
+                check_flushes(&self.store, &self.publisher, node, reading, delayed_flushes).await?;
             }
         }
         Ok(())
@@ -177,10 +167,11 @@ impl HealthChecker {
         }
         let mut change = self.store.change(Author::MEMDECK).await?;
         let apply = |state: &mut ClusterState| {
-            for (node, action) in actions {
-                // One that has been changed meanwhile is judged afresh in the next step.
-                let stored = state.topology.node(node.id);
-                if stored.is_some_and(|it| it.facts == node.facts && action.keeps_routing(it)) {
+            for (node, mut action) in actions {
+                let Some(stored) = state.topology.node(node.id) else { continue };
+                action.keep_later_limit(&node, stored);
+                // Otherwise it is judged afresh in the next step.
+                if action.keeps_routing(stored) {
                     state.apply_health(node.id, action);
                 }
             }
@@ -191,21 +182,16 @@ impl HealthChecker {
 
     async fn act(&self, node: &NodeRecord, mut action: HealthAction) -> Result<()> {
         let (mut change, id) = (self.store.change(Author::MEMDECK).await?, node.id);
-        if let HealthAction::Answered { answer, .. } = &mut action {
+        if matches!(action, HealthAction::Answered { .. }) {
             let stored = nodes::find(change.db(), id).await?;
-            if stored.facts != node.facts {
-                // An operator has changed its memory limit since it gave this answer.
-                answer.facts.limit_bytes = stored.facts.limit_bytes;
-            }
-            if answer.incarnation != node.incarnation {
+            action.keep_later_limit(node, &stored);
+            if let HealthAction::Answered { answer, .. } = &mut action
+                && answer.incarnation != node.incarnation
+            {
                 let remark = self.restore_memory_limit(&stored, &mut answer.facts).await;
                 let message = format!("The node {} restarted.{remark}", stored.name);
-                change
-                    .log(
-                        nodes::event("node.restarted", &stored, message)
-                            .severity(Severity::Warning),
-                    )
-                    .await?;
+                let event = nodes::event("node.restarted", &stored, message);
+                change.log(event.severity(Severity::Warning)).await?;
             }
         }
         let commit =

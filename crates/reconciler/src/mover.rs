@@ -28,13 +28,13 @@ use memdeck_planner::{
     operation::{CopyCheckpoint, OperationProgress, OperationRecord},
 };
 use memdeck_protocol::admin::ListedItem;
-use memdeck_store::{Result, Store, operations};
+use memdeck_store::{Result, Store, losses, operations};
 use memdeck_supervisor::lock;
 use tokio::time::{Instant, sleep};
 
 use crate::{
     catalogs::Catalogs,
-    losses::sample::{KeySample, LossCounter, NODES_AT_ONCE, read_counters},
+    losses::sample::{KeySample, NODES_AT_ONCE, read_counters},
 };
 
 /// How many nodes are listed, and how many stripes copied, at a time.
@@ -88,7 +88,6 @@ pub(crate) struct Mover {
     pub store: Store,
     pub board: Arc<NodeBoard>,
     pub catalogs: Arc<Catalogs>,
-    pub losses: LossCounter,
 }
 
 impl Mover {
@@ -100,12 +99,8 @@ impl Mover {
             return Ok(Some(CopyOutcome::Copied));
         }
         let earlier = operation.progress.copied.unwrap_or_default();
-        let progress = CopyProgress {
-            copied: checkpoint.copied,
-            checkpoint,
-            earlier,
-            ..CopyProgress::default()
-        };
+        let copied: Copied = checkpoint.copied;
+        let progress = CopyProgress { copied, checkpoint, earlier, ..CopyProgress::default() };
         let attempt = CopyAttempt {
             mover: self,
             operation,
@@ -134,12 +129,8 @@ impl CopyAttempt<'_> {
         let Some(node) = error.node() else { return error.cause() };
         let way_out =
             matches!(error, ScanError::Unlisted(..)).then_some(" Make the change without copying.");
-        format!(
-            "The node {}: {}{}",
-            self.catalog.name(node),
-            error.cause(),
-            way_out.unwrap_or_default()
-        )
+        let (name, cause) = (self.catalog.name(node), error.cause());
+        format!("The node {name}: {cause}{}", way_out.unwrap_or_default())
     }
 
     async fn work(&self) -> Result<(), ScanError> {
@@ -164,12 +155,8 @@ impl CopyAttempt<'_> {
             sample = std::mem::take(&mut *lock(partial));
         }
         let counters = read_counters(catalog, mover.board.answering(catalog.replicas())).await;
-        while mover
-            .losses
-            .store_sample(operation.id, catalog, &mut sample, &counters)
-            .await
-            .is_err()
-        {
+        let (sample, keys) = sample.into_stored(catalog, &counters);
+        while losses::store_sample(&mover.store, operation.id, &sample, &keys).await.is_err() {
             sleep(RETRY_PAUSE).await;
         }
     }
@@ -269,11 +256,8 @@ impl CopyAttempt<'_> {
 
     /// Stores the progress and takes up the throttle. False if the attempt is no longer wanted.
     async fn report(&self, rate: Option<f64>) -> Result<bool> {
-        let mut report = OperationProgress {
-            attempt: self.operation.progress.attempt,
-            rate,
-            ..Default::default()
-        };
+        let attempt: i32 = self.operation.progress.attempt;
+        let mut report = OperationProgress { attempt, rate, ..Default::default() };
         {
             let progress = self.progress();
             (report.copied, report.problem) = (Some(progress.shown()), progress.problem.clone());

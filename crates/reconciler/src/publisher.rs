@@ -67,7 +67,7 @@ impl Publisher {
     pub async fn refresh(&self) -> Result<()> {
         let mut view = self.store.view().await?;
         if snapshot::version(&mut view).await? > self.hub.snapshot().version {
-            self.hub.publish(snapshot::load(&mut view, &self.store.vault).await?);
+            self.hub.publish(snapshot::load(&mut view, &self.store).await?);
         }
         view.commit().await
     }

@@ -63,14 +63,12 @@ impl Reconciler {
             publisher: publisher(),
             memory: Default::default(),
         });
-        let mover =
-            Mover { store: store(), board: board(), catalogs: catalogs(), losses: losses.clone() };
         Self {
             health: HealthChecker { store: failover(), board: board(), publisher: publisher() },
             driver: Driver {
                 store: store(),
                 publisher: publisher(),
-                mover,
+                mover: Mover { store: store(), board: board(), catalogs: catalogs() },
                 losses: losses.clone(),
                 fences: fences.clone(),
             },

@@ -5,10 +5,10 @@ use memdeck_model::{
     names::{ClusterId, NodeId, OperationId},
 };
 use memdeck_planner::losses::{Losses, ReceiverCounters};
-use sqlx::{FromRow, types::Json};
+use sqlx::{Connection, FromRow, types::Json};
 
 use crate::{
-    Db, Result, clusters,
+    Db, Result, Store, clusters,
     events::{self, Author, NewEvent},
     sql,
 };
@@ -50,17 +50,15 @@ pub async fn operation_hit(
     cluster: ClusterId,
     node: NodeId,
 ) -> Result<Option<OperationId>> {
-    let id: Option<i64> = sql!(
+    let query = sql!(
         "select id from operations
          where cluster_id = $1 and (state = 'running' or finished_at = now())
            and ($2 = any(leaving) or started_at is not null or kind <> 'rebalance')
          order by $2 = any(leaving) desc, started_at, id limit 1",
         cluster.0,
         node.0
-    )
-    .optional_value(db)
-    .await?;
-    Ok(id.map(OperationId))
+    );
+    Ok(query.optional_value(db).await?.map(OperationId))
 }
 
 /// The snapshot's version, the nodes whose keys are in the buckets' last count, and whether a
@@ -95,10 +93,10 @@ pub struct StoredSample {
 
 /// What an earlier attempt has stored stays, as it is older.
 pub async fn store_sample(
-    db: &mut Db,
+    store: &Store,
     operation: OperationId,
     sample: &StoredSample,
-    keys: Vec<u8>,
+    keys: &[u8],
 ) -> Result<()> {
     let query = sql!(
         "insert into operation_samples as old (operation_id, level, keys, is_complete, has_gaps, receivers)
@@ -106,7 +104,9 @@ pub async fn store_sample(
          on conflict (operation_id) do update set receivers = excluded.receivers || old.receivers",
         operation.0, sample.level, keys, sample.is_complete, sample.has_gaps, Json(&sample.receivers)
     );
-    query.execute(db).await
+    let mut db = store.connect().await?;
+    // Each pooled connection would keep the megabytes of its largest message.
+    query.execute(&mut db).await.map(|()| db.shrink_buffers())
 }
 
 pub async fn sample(db: &mut Db, operation: OperationId) -> Result<Option<StoredSample>> {
@@ -118,7 +118,8 @@ pub async fn sample(db: &mut Db, operation: OperationId) -> Result<Option<Stored
 }
 
 pub async fn sampled_keys(db: &mut Db, operation: OperationId) -> Result<Vec<u8>> {
-    sql!("select keys from operation_samples where operation_id = $1", operation.0).value(db).await
+    let query = sql!("select keys from operation_samples where operation_id = $1", operation.0);
+    query.value(db).await.inspect(|_| db.shrink_buffers())
 }
 
 /// The slots whose loss has been recorded since the sample was taken.
@@ -146,12 +147,10 @@ pub async fn delete_sample(db: &mut Db, operation: OperationId) -> Result<bool> 
 
 /// An operation that has ended unfinished, and whose losses have yet to be measured.
 pub async fn unmeasured(db: &mut Db, cluster: ClusterId) -> Result<Option<OperationId>> {
-    let id: Option<i64> = sql!(
+    let query = sql!(
         "select id from operation_samples join operations on id = operation_id
          where cluster_id = $1 and state <> 'running' limit 1",
         cluster.0
-    )
-    .optional_value(db)
-    .await?;
-    Ok(id.map(OperationId))
+    );
+    Ok(query.optional_value(db).await?.map(OperationId))
 }

@@ -1,5 +1,7 @@
 //! Nodes, as they are stored.
 
+use std::sync::Arc;
+
 use memdeck_model::{
     names::{ClusterId, NodeId},
     nodes::{NodeFacts, NodeSetting},
@@ -14,7 +16,7 @@ use crate::{Db, Result, events::NewEvent, sql};
 macro_rules! select_nodes {
     ($db:expr, $rest:literal $(, $argument:expr)*) => {{
         let query = sql!(concat!(
-            "select to_jsonb(record), sealed_login from nodes n join clusters c on c.id = cluster_id,
+            "select to_json(record), sealed_login from nodes n join clusters c on c.id = cluster_id,
              lateral (select coalesce(bool_or(n.id = any(joining)), false) as joining,
                              coalesce(bool_or(n.id = any(leaving)), false) as leaving
                       from operations where cluster_id = c.id and state = 'running') o,
@@ -31,6 +33,28 @@ macro_rules! select_nodes {
 
 pub async fn all(db: &mut Db) -> Result<Vec<NodeRecord>> {
     Ok(select_nodes!(db, "order by n.id").collect())
+}
+
+/// [`all`] for a worker that asks each second. It reads them only if one of their rows has changed.
+#[derive(Default)]
+pub struct NodeCache {
+    /// The transactions that wrote those rows.
+    writers: String,
+    nodes: Arc<[NodeRecord]>,
+}
+
+impl NodeCache {
+    pub async fn all(&mut self, db: &mut Db) -> Result<Arc<[NodeRecord]>> {
+        const SQL: &str = "
+            select array(select xmin from nodes union all select xmin from clusters
+                         union all select xmin from operations where state = 'running')::text";
+        // First, so that a change in between leads to another reading.
+        let writers: String = sql!(SQL).value(db).await?;
+        if writers != self.writers {
+            *self = Self { writers, nodes: all(db).await?.into() };
+        }
+        Ok(Arc::clone(&self.nodes))
+    }
 }
 
 pub async fn of_cluster(db: &mut Db, cluster: ClusterId) -> Result<Vec<NodeRecord>> {
@@ -65,14 +89,8 @@ pub async fn store_memory_limit(
     limit_mb: Option<i64>,
     facts: &NodeFacts,
 ) -> Result<()> {
-    sql!(
-        "update nodes set memory_limit_mb = $2, facts = $3 where id = $1",
-        id.0,
-        limit_mb,
-        Json(facts)
-    )
-    .execute(db)
-    .await
+    const SQL: &str = "update nodes set memory_limit_mb = $2, facts = $3 where id = $1";
+    sql!(SQL, id.0, limit_mb, Json(facts)).execute(db).await
 }
 
 /// Checks that no node of the cluster but `own` has this name.
@@ -82,15 +100,9 @@ pub async fn check_name(
     name: &str,
     own: Option<NodeId>,
 ) -> Result<()> {
-    let taken: bool = sql!(
-        "select exists (select from nodes where cluster_id = $1 and lower(name) = lower($2)
-         and id is distinct from $3)",
-        cluster.0,
-        name,
-        own.map(|id| id.0)
-    )
-    .value(db)
-    .await?;
+    const SQL: &str = "
+        select from nodes where cluster_id = $1 and lower(name) = lower($2) and id is distinct from $3";
+    let taken: bool = sql!(SQL, cluster.0, name, own.map(|id| id.0)).exists(db).await?;
     if taken { Err(name_taken("name", name)) } else { Ok(()) }
 }
 

@@ -68,14 +68,10 @@ pub async fn set_throttle(
 
 /// A new attempt ends the work on the last, and starts from its checkpoint.
 pub async fn set_paused(db: &mut Db, id: OperationId, paused: bool) -> Result<()> {
-    sql!(
-        "update operations set paused = $2, attempt = attempt + 1, rate = null, problem = null
-         where id = $1",
-        id.0,
-        paused
-    )
-    .execute(db)
-    .await
+    const SQL: &str = "
+        update operations set paused = $2, attempt = attempt + 1, rate = null, problem = null
+        where id = $1";
+    sql!(SQL, id.0, paused).execute(db).await
 }
 
 pub(crate) async fn insert(db: &mut Db, operation: &OperationRecord) -> Result<OperationId> {
@@ -127,14 +123,10 @@ pub async fn refill_failed_within(db: &mut Db, cluster: ClusterId, time: Duratio
 
 /// Shows what an attempt waits for.
 pub async fn hold_up(db: &mut Db, operation: &OperationRecord, cause: &str) -> Result<()> {
-    let query = sql!(
-        "update operations set problem = $3, rate = null
-         where id = $1 and attempt = $2 and problem is distinct from $3",
-        operation.id.0,
-        operation.progress.attempt,
-        cause
-    );
-    query.execute(db).await
+    const SQL: &str = "
+        update operations set problem = $3, rate = null
+        where id = $1 and attempt = $2 and problem is distinct from $3";
+    sql!(SQL, operation.id.0, operation.progress.attempt, cause).execute(db).await
 }
 
 /// Stores how far an attempt has copied, and gives the throttle. None if it is no longer wanted.
@@ -144,15 +136,9 @@ pub async fn report(
     progress: OperationProgress,
 ) -> Result<Option<Option<i32>>> {
     let OperationProgress { attempt, copied, checkpoint, problem, rate, .. } = progress;
-    let query = sql!(
-        "update operations set copied = $3, checkpoint = $4, problem = $5, rate = $6
-         where id = $1 and attempt = $2 returning keys_per_second",
-        id.0,
-        attempt,
-        copied.map(Json),
-        checkpoint.map(Json),
-        problem,
-        rate
-    );
+    const SQL: &str = "
+        update operations set copied = $3, checkpoint = $4, problem = $5, rate = $6
+        where id = $1 and attempt = $2 returning keys_per_second";
+    let query = sql!(SQL, id.0, attempt, copied.map(Json), checkpoint.map(Json), problem, rate);
     query.optional_value(db).await
 }

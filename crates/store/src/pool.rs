@@ -1,12 +1,14 @@
 //! The pools of connections that a leader works through.
 
 use std::{
+    collections::HashMap,
     ops::{Deref, DerefMut},
     path::Path,
-    sync::Arc,
+    sync::{Arc, Mutex},
 };
 
 use futures::future::join_all;
+use memdeck_model::routing::BucketRoute;
 use sqlx::{Connection, PgPool, Postgres, pool::PoolConnection, postgres::PgPoolOptions};
 use tokio::sync::watch;
 
@@ -34,11 +36,15 @@ const SESSION: &str =
 
 pub type PooledConnection = PoolConnection<Postgres>;
 
+/// The buckets of the last snapshot, by their id and the transaction that wrote their row.
+pub(crate) type RouteCache = Mutex<HashMap<(i64, i64), BucketRoute>>;
+
 /// A cheap handle on one pool.
 #[derive(Clone)]
 pub struct Store {
     pool: PgPool,
     pub vault: Vault,
+    pub(crate) routes: Arc<RouteCache>,
     changes: watch::Sender<()>,
     /// In a dry run, the ports that the real gateway has open for buckets and discovery.
     dry_run: Option<Arc<[i32]>>,
@@ -66,10 +72,11 @@ impl Stores {
         term.end_earlier_sessions(&mut first).await.map_err(OpenError::Connect)?;
         database::migrate(&mut first, None).await?;
         first.close().await.map_err(OpenError::Connect)?;
-        let changes = watch::Sender::new(());
+        let (changes, routes) = (watch::Sender::new(()), Arc::default());
         let store = |connections: u32| Store {
             pool: pool(options.clone(), term, connections),
             vault: vault.clone(),
+            routes: Arc::clone(&routes),
             changes: changes.clone(),
             dry_run: None,
         };
@@ -86,7 +93,8 @@ impl Stores {
         );
         let ports: Vec<i32> = query.values(&mut *pool.acquire().await.or_problem()?).await?;
         let (vault, changes) = (self.main.vault.clone(), watch::Sender::new(()));
-        let main = Store { pool, vault, changes, dry_run: Some(ports.into()) };
+        let dry_run: Option<Arc<[i32]>> = Some(ports.into());
+        let main = Store { pool, vault, routes: Arc::default(), changes, dry_run };
         Ok(Self { failover: main.clone(), telemetry: main.clone(), main })
     }
 

@@ -1,5 +1,7 @@
 //! Builds the snapshot from the database.
 
+use std::collections::HashMap;
+
 use chrono::{DateTime, Utc};
 use memdeck_model::{
     limits::{BucketMode, Limits},
@@ -11,7 +13,7 @@ use memdeck_model::{
 };
 use sqlx::{FromRow, types::Json};
 
-use crate::{Db, Result, internal, nodes, sql, vault::Vault};
+use crate::{Db, Result, Store, internal, nodes, pool::RouteCache, sql, vault::Vault};
 
 #[derive(FromRow)]
 struct BucketRouteRow {
@@ -45,6 +47,7 @@ impl BucketRouteRow {
             .old_secret_hash
             .map(|sha256| SecretHash { sha256, expires_at: self.old_secret_expires_at });
         let scheduled = self.flush_at.zip(self.next_namespace);
+        let networks = self.networks.iter().map(|text| text.parse());
         Ok(BucketRoute {
             id: BucketId(self.id),
             name: self.name,
@@ -56,11 +59,7 @@ impl BucketRouteRow {
                 .map(|(at, namespace)| ScheduledFlush { at, namespace: namespace as u64 }),
             secrets: [current].into_iter().chain(old).collect(),
             port: self.port.map(|port| port as u16),
-            networks: self
-                .networks
-                .iter()
-                .map(|text| text.parse().map_err(internal))
-                .collect::<Result<_>>()?,
+            networks: networks.collect::<Result<_, _>>().map_err(internal)?,
             anonymous: self.anonymous,
             limits: self.limits,
             mode: self.mode,
@@ -70,16 +69,33 @@ impl BucketRouteRow {
 }
 
 /// `db` must see one moment: a change's own transaction, or a repeatable read.
-pub async fn load(db: &mut Db, vault: &Vault) -> Result<Snapshot> {
+pub async fn load(db: &mut Db, store: &Store) -> Result<Snapshot> {
     let (installation, version): (String, i64) =
         sql!("select id, snapshot_version from installation").one(db).await?;
-    let buckets: Vec<BucketRouteRow> = sql!("select * from buckets order by id").all(db).await?;
-    Ok(Snapshot {
-        installation,
-        version: version as u64,
-        clusters: load_clusters(db, vault).await?,
-        buckets: buckets.into_iter().map(BucketRouteRow::into_route).collect::<Result<_>>()?,
-    })
+    let clusters: Vec<ClusterRoute> = load_clusters(db, &store.vault).await?;
+    let buckets: Vec<BucketRoute> = load_buckets(db, &store.routes).await?;
+    Ok(Snapshot { installation, version: version as u64, clusters, buckets })
+}
+
+/// By id. Only rows that have changed are read, as there can be thousands and a change touches one.
+async fn load_buckets(db: &mut Db, cache: &RouteCache) -> Result<Vec<BucketRoute>> {
+    const SQL: &str = "
+        select coalesce(array_agg(id), '{}'), coalesce(array_agg(xmin::text::bigint), '{}') from buckets";
+    let (ids, writers): (Vec<i64>, Vec<i64>) = sql!(SQL).one(db).await?;
+    let writers: HashMap<i64, i64> = ids.into_iter().zip(writers).collect();
+    let mut known = std::mem::take(&mut *cache.lock().map_err(internal)?);
+    known.retain(|(id, writer), _| writers.get(id) == Some(writer));
+    let is_new = |id: &i64| !known.contains_key(&(*id, writers[id]));
+    let new: Vec<i64> = writers.keys().copied().filter(is_new).collect();
+    for row in
+        sql!("select * from buckets where id = any($1)", new).all::<BucketRouteRow>(db).await?
+    {
+        known.insert((row.id, writers[&row.id]), row.into_route()?);
+    }
+    let mut buckets: Vec<BucketRoute> = known.values().cloned().collect();
+    buckets.sort_by_cached_key(|bucket| bucket.id);
+    *cache.lock().map_err(internal)? = known;
+    Ok(buckets)
 }
 
 async fn load_clusters(db: &mut Db, vault: &Vault) -> Result<Vec<ClusterRoute>> {
@@ -115,9 +131,6 @@ pub async fn version(db: &mut Db) -> Result<u64> {
 
 /// Counts one more snapshot, and gives its version.
 pub async fn next_version(db: &mut Db) -> Result<u64> {
-    let query = sql!(
-        "update installation set snapshot_version = snapshot_version + 1
-         returning snapshot_version"
-    );
-    query.value(db).await.map(i64::cast_unsigned)
+    const SQL: &str = "update installation set snapshot_version = snapshot_version + 1 returning snapshot_version";
+    sql!(SQL).value(db).await.map(i64::cast_unsigned)
 }

@@ -46,6 +46,10 @@ pub async fn will_refill(db: &mut Db, cluster: ClusterId) -> Result<bool> {
 }
 
 pub async fn load(change: &mut ConfigTransaction, cluster: ClusterId) -> Result<ClusterState> {
+    // The mover reports outside any change, and `save` must not write an older count over its last.
+    const LOCK: &str =
+        "select from operations where cluster_id = $1 and state = 'running' for no key update";
+    sql!(LOCK, cluster.0).execute(change.db()).await?;
     Ok(ClusterState {
         topology: read(change.db(), cluster).await?,
         layout: slot_maps::read(change.db(), cluster).await?,
@@ -63,8 +67,13 @@ pub async fn save(
     state: ClusterState,
 ) -> Result<impl Fn(OperationId) -> OperationId + use<>> {
     let ClusterState { topology, layout, changes, .. } = state;
-    for node in topology.nodes.iter().filter(|node| before.node(node.id) != Some(node)) {
-        nodes::update(change.db(), node).await?;
+    for node in &topology.nodes {
+        // These two follow from the operations, and are not stored.
+        let NodeRecord { joining, leaving, .. } = *node;
+        let stored = before.node(node.id).map(|it| NodeRecord { joining, leaving, ..it.clone() });
+        if stored.as_ref() != Some(node) {
+            nodes::update(change.db(), node).await?;
+        }
     }
     let mut changed: Vec<OperationRecord> = [topology.running, changes.ended].concat();
     changed.retain(|operation| !before.running.contains(operation));
@@ -140,11 +149,8 @@ async fn note_listing(
     node: &NodeRecord,
     was_added: bool,
 ) -> Result<()> {
-    let query = sql!(
-        "update clusters set nodes_version = nodes_version + 1 where id = $1",
-        node.cluster_id.0
-    );
-    query.execute(change.db()).await?;
+    const SQL: &str = "update clusters set nodes_version = nodes_version + 1 where id = $1";
+    sql!(SQL, node.cluster_id.0).execute(change.db()).await?;
     let mut facts = Edits::default();
     facts.note_optional("address", None, Some(&node.address));
     facts.note_optional("zone", None, node.zone.as_ref());

@@ -42,7 +42,7 @@ impl ConfigTransaction {
         let mut snapshot: Option<Snapshot> = None;
         if !self.store.is_dry_run() {
             snapshot::next_version(&mut self.transaction).await?;
-            snapshot = Some(snapshot::load(&mut self.transaction, &self.store.vault).await?);
+            snapshot = Some(snapshot::load(&mut self.transaction, &self.store).await?);
         }
         self.commit().await.map(|()| snapshot)
     }

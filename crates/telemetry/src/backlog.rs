@@ -69,10 +69,7 @@ impl NodeSample {
         writer.add(cluster, &sums);
         writer.measure(cluster);
         sums.add(Seconds, 1);
-        writer.add(
-            SampleKey { at: self.second, kind: SampleKind::Node, subject: self.node.0 },
-            &sums,
-        );
+        writer.add(SampleKey { kind: SampleKind::Node, subject: self.node.0, ..cluster }, &sums);
     }
 }
 
@@ -121,13 +118,8 @@ mod tests {
 
     #[test]
     fn a_late_reading_is_spread_without_loss() {
-        let samples = NodeSample::spread(
-            ClusterId(1),
-            NodeId(1),
-            10..13,
-            [Some(700); 9],
-            &NodeFacts::default(),
-        );
+        let (events, facts) = ([Some(700); 9], NodeFacts::default());
+        let samples = NodeSample::spread(ClusterId(1), NodeId(1), 10..13, events, &facts);
         let hits: Vec<_> =
             samples.map(|sample| (sample.second, sample.events[1].unwrap())).collect();
         assert_eq!(hits, [(10, 234), (11, 233), (12, 233)]);

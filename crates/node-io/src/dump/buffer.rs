@@ -16,7 +16,7 @@ use tokio::sync::Notify;
 use crate::error::ScanError;
 
 pub(super) const CHUNK: usize = 64 * 1024;
-const IN_MEMORY: usize = 1024 * 1024;
+const IN_MEMORY: usize = 4 * CHUNK;
 
 pub(super) struct DumpBuffer {
     state: Mutex<DumpRing>,

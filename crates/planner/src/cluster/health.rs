@@ -71,12 +71,8 @@ impl ClusterState {
         if !node.down {
             self.edit_node(*id, |it| (it.down, it.problem) = (true, Some(cause.to_owned())));
             self.count_outage(node);
-            self.log(
-                "node.down",
-                id.0,
-                Severity::Error,
-                format!("The node {name} is down. {cause}"),
-            );
+            let message = format!("The node {name} is down. {cause}");
+            self.log("node.down", id.0, Severity::Error, message);
         }
         let fails_over = fails_over && node.is_member() && self.topology.has_stand_in(*id);
         let cause = format!("The node {name} went down while it was joining. {cause}");

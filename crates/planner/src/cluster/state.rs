@@ -71,12 +71,8 @@ impl ClusterState {
         severity: Severity,
         message: String,
     ) {
-        self.changes.journal.push(JournalEntry::Event(ClusterEvent {
-            kind,
-            subject,
-            severity,
-            message,
-        }));
+        let event = ClusterEvent { kind, subject, severity, message };
+        self.changes.journal.push(JournalEntry::Event(event));
     }
 
     pub(super) fn may_lose_keys(&mut self, blame: Blame, words: String) -> &mut LossCause {
@@ -205,20 +201,12 @@ impl ClusterState {
         let (id, summary) = (operation.id, &operation.order.summary);
         if let Some(words) = cause {
             self.close(id, OperationState::Failed, cause);
-            self.log(
-                "operation.failed",
-                id.0,
-                Severity::Error,
-                format!("“{summary}” failed. {words}"),
-            );
+            let message = format!("“{summary}” failed. {words}");
+            self.log("operation.failed", id.0, Severity::Error, message);
         } else {
             self.close(id, OperationState::Cancelled, None);
-            self.log(
-                "operation.cancelled",
-                id.0,
-                Severity::Info,
-                format!("Cancelled “{summary}”."),
-            );
+            let message = format!("Cancelled “{summary}”.");
+            self.log("operation.cancelled", id.0, Severity::Info, message);
         }
         // One that a rejoin brings in was there before, and goes back to being monitored.
         if operation.kind != OperationKind::Rejoin {

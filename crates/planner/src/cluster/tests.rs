@@ -194,13 +194,12 @@ fn a_silent_node_is_down_only_once_gateways_have_missed_it_for_a_while() {
         let seen = [failures, 0, 0]
             .map(|failures| NodeObservation { failures, ..NodeObservation::default() });
         let nodes: Vec<_> = state.topology.nodes.iter().zip(seen).collect();
-        let gateway =
-            GatewayWitness { heard, reaches: vec![NodeId(reaches)], ..GatewayWitness::default() };
+        let gateways =
+            [GatewayWitness { heard, reaches: vec![NodeId(reaches)], ..Default::default() }];
         let now = (start + Duration::from_secs(second), state.now);
-        assert_eq!(
-            judge.judge(policy, &nodes, &[gateway], now),
-            [expected, None, None],
-            "{second}"
-        );
+        let mut judge = |chosen| judge.judge(policy, &nodes, chosen, &gateways, now);
+        assert_eq!(judge(&nodes), [expected.clone(), None, None], "{second}");
+        // Alone it would be a blackout, and have no stand-in.
+        assert_eq!(judge(&nodes[..1]), [expected], "{second}");
     }
 }

@@ -141,12 +141,8 @@ impl SlotFates {
 
     /// The nodes that keys are copied to.
     pub fn targets(&self) -> BTreeSet<NodeId> {
-        self.0
-            .iter()
-            .flatten()
-            .flat_map(|fate| &fate.arrivals)
-            .map(|(replica, _)| replica.node)
-            .collect()
+        let arrivals = self.0.iter().flatten().flat_map(|fate| &fate.arrivals);
+        arrivals.map(|(replica, _)| replica.node).collect()
     }
 
     /// For each map, given the nodes whose keys were `listed`.

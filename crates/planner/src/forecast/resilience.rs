@@ -97,12 +97,8 @@ impl MapSafety {
             0 => (Severity::Error, format!("{names} {has} keys that no node is known to hold.")),
             1 if copies == Copies::ONE => {
                 let percent = (largest_share * 100.0).round();
-                (
-                    Severity::Info,
-                    format!(
-                        "{names} {has} one copy: losing a node loses about {percent}% of {its} keys."
-                    ),
-                )
+                let cost = format!("losing a node loses about {percent}% of {its} keys");
+                (Severity::Info, format!("{names} {has} one copy: {cost}."))
             }
             1 => (
                 if self.is_short() { Severity::Error } else { Severity::Warning },
@@ -118,10 +114,9 @@ impl MapSafety {
                 ),
             ),
             fewest => {
-                let nodes = if fewest == 2 {
-                    "any one node".to_owned()
-                } else {
-                    format!("any {} nodes", fewest - 1)
+                let nodes = match fewest {
+                    2 => "any one node".to_owned(),
+                    _ => format!("any {} nodes", fewest - 1),
                 };
                 let zone = if self.spans_zones { ", or any one zone," } else { "" };
                 let verb = if fewest == 2 || self.spans_zones { "fails" } else { "fail" };
@@ -238,10 +233,7 @@ pub fn resilience(
             && topology.running.is_empty()
             && topology.nodes.iter().all(|node| node.state() == NodeState::Active)
             && !layout.lacks_copies(topology.members().len()),
-        survives_nodes: safeties
-            .iter()
-            .map(|(_, safety)| safety.fewest.saturating_sub(1) as u32)
-            .min(),
+        survives_nodes: safeties.iter().map(|(_, it)| it.fewest.saturating_sub(1) as u32).min(),
         survives_zone: !safeties.is_empty()
             && safeties.iter().all(|(_, safety)| safety.spans_zones),
         sentences,

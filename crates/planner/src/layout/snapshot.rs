@@ -32,12 +32,8 @@ impl Layout {
 pub fn lacks_copies(snapshot: &Snapshot, cluster: ClusterId, members: usize) -> bool {
     let maps =
         snapshot.clusters.iter().filter(|route| route.id == cluster).flat_map(|route| &route.maps);
-    let mut in_use = maps.filter(|map| {
-        snapshot
-            .buckets
-            .iter()
-            .any(|bucket| (bucket.cluster, bucket.copies) == (cluster, map.copies))
-    });
+    let buckets = || snapshot.buckets.iter().filter(|bucket| bucket.cluster == cluster);
+    let mut in_use = maps.filter(|map| buckets().any(|bucket| bucket.copies == map.copies));
     in_use.any(|map| {
         Copies::try_from(i32::from(map.copies))
             .is_ok_and(|copies| falls_short(holdings(map), copies, members))

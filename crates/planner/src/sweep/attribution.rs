@@ -8,6 +8,7 @@
 use std::{
     collections::{BTreeMap, HashMap},
     hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
+    num::NonZeroI64,
 };
 
 use memdeck_model::names::BucketId;
@@ -40,7 +41,8 @@ pub struct TrackedKey {
     recency: u64,
     /// Unix time.
     expires: u32,
-    bucket: Option<BucketId>,
+    /// Half the size of an `Option<BucketId>`. Ids begin at 1.
+    bucket: Option<NonZeroI64>,
     class: u8,
     fetched: bool,
 }
@@ -50,6 +52,7 @@ pub type TrackedKeys = HashSample<TrackedKey>;
 impl TrackedKey {
     pub fn new(bucket: Option<BucketId>, item: &ListedItem) -> Self {
         let (recency, expires) = (recency(item), item.expires.unwrap_or(u32::MAX));
+        let bucket = bucket.and_then(|id| NonZeroI64::new(id.0));
         Self { recency, expires, bucket, class: item.class, fetched: item.fetched }
     }
 }
@@ -81,10 +84,10 @@ impl EvictionTracker {
     /// The keys that `listed` no longer has and that have not expired, oldest first.
     pub fn gone(&self, listed: &TrackedKeys, now: u32) -> Vec<TrackedKey> {
         let is_gone = |(hash, key): &(&u64, &TrackedKey)| {
-            key.expires > now && listed.covers(**hash) && !listed.keys.contains_key(hash)
+            key.expires > now && listed.covers(**hash) && !listed.contains(**hash)
         };
         let mut gone: Vec<TrackedKey> =
-            self.sample.keys.iter().filter(is_gone).map(|(_, key)| *key).collect();
+            self.sample.keys().filter(is_gone).map(|(_, key)| *key).collect();
         gone.sort_unstable_by_key(|key| key.recency);
         gone
     }
@@ -134,10 +137,10 @@ impl EvictionTracker {
     /// Leaves out keys that were read and have lasted since the last listing: the LRU shields them.
     fn next_in_line<'a>(&self, listed: &'a TrackedKeys, class: u8) -> Vec<&'a TrackedKey> {
         let is_exposed = |(hash, key): &(&u64, &TrackedKey)| {
-            key.class == class && !(key.fetched && self.sample.keys.contains_key(hash))
+            key.class == class && !(key.fetched && self.sample.contains(**hash))
         };
         let mut keys: Vec<&TrackedKey> =
-            listed.keys.iter().filter(is_exposed).map(|(_, key)| key).collect();
+            listed.keys().filter(is_exposed).map(|(_, key)| key).collect();
         keys.sort_unstable_by_key(|key| key.recency);
         keys.truncate(NEXT_IN_LINE);
         keys
@@ -145,7 +148,7 @@ impl EvictionTracker {
 
     /// For a key that the sweeper has deleted.
     pub fn forget(&mut self, hash: u64) {
-        self.sample.keys.entry(hash).and_modify(|key| key.expires = 0);
+        self.sample.get_mut(hash).into_iter().for_each(|key| key.expires = 0);
     }
 }
 
@@ -155,7 +158,7 @@ fn share(count: u64, keys: &[&TrackedKey], lost: &mut EvictionsByBucket) {
     for (key, index) in keys.iter().zip(0..) {
         let part = count / parts + u64::from(index < count % parts);
         if let Some(bucket) = key.bucket.filter(|_| part > 0) {
-            let sum = lost.entry(bucket).or_default();
+            let sum = lost.entry(BucketId(bucket.get())).or_default();
             *sum = sum.saturating_add(part);
         }
     }
@@ -185,15 +188,12 @@ mod tests {
         for (keys, bucket) in held {
             for n in keys.clone() {
                 let item = ListedItem { cas: n, class: 1, ..ListedItem::default() };
-                listed.offer(
-                    hash(&n.to_le_bytes()),
-                    TrackedKey::new(bucket.map(BucketId), &item),
-                    most,
-                );
+                let key = TrackedKey::new(bucket.map(BucketId), &item);
+                listed.offer(hash(&n.to_le_bytes()), key, most);
             }
         }
 
-        assert!(listed.keys.len() <= most);
+        assert!(listed.size() <= most);
         let gone = tracker.gone(&listed, 1);
         let lost = tracker.finish(listed, &gone, Some(after));
         [1, 2].map(|id| lost.get(&BucketId(id)).copied().unwrap_or(0))

@@ -24,7 +24,7 @@ use memdeck_store::{
 use memdeck_supervisor::lock;
 
 use super::{
-    sample::{KeySample, LossCounter, SampledKey, read_counters},
+    sample::{KeySample, LossCounter, read_counters},
     slots::slot_number,
 };
 
@@ -86,27 +86,26 @@ struct MissingKeys {
     gaps: u64,
 }
 
-impl LossCounter {
-    /// Before keys are copied.
-    pub(crate) async fn store_sample(
-        &self,
-        operation: OperationId,
+impl KeySample {
+    /// What is stored before keys are copied. The sample's memory is free for sending that.
+    pub fn into_stored(
+        mut self,
         catalog: &Catalog,
-        sample: &mut KeySample,
         counters: &BTreeMap<NodeId, DropCounters>,
-    ) -> Result<()> {
-        sample.seal(catalog, counters);
+    ) -> (StoredSample, Vec<u8>) {
+        self.seal(catalog, counters);
         let receivers = catalog.receivers().into_iter();
         let stored = StoredSample {
-            level: sample.hashed.level as i32,
-            is_complete: catalog.holders().is_subset(&sample.listed),
-            has_gaps: sample.hashed.keys.values().any(SampledKey::lacks_a_copy),
+            level: self.hashed.level as i32,
+            is_complete: catalog.holders().is_subset(&self.listed),
+            has_gaps: self.hashed.keys().any(|(_, key)| key.lacks_a_copy()),
             receivers: receivers.map(|node| (node, counters.get(&node).cloned())).collect(),
         };
-        losses::store_sample(&mut *self.store.connect().await?, operation, &stored, sample.encode())
-            .await
+        (stored, self.encode())
     }
+}
 
+impl LossCounter {
     /// Once the slots are where the operation leaves them. `skipped` keys were not copied.
     pub(crate) async fn measure_losses(
         &self,
@@ -142,8 +141,9 @@ impl LossCounter {
     ) -> Result<Losses> {
         let bytes = losses::sampled_keys(&mut *self.store.connect().await?, operation).await?;
         let sample = KeySample::decode(row.level.unsigned_abs(), &bytes);
+        drop(bytes);
         let mut found: HashMap<u64, MissingKeys> = HashMap::new();
-        for key in sample.hashed.keys.values() {
+        for (_, key) in sample.hashed.keys() {
             found.entry(key.namespace).or_default().held += 1;
         }
         let suspects = if row.has_gaps { catalog.holders() } else { dropped.nodes.clone() };
@@ -160,7 +160,7 @@ impl LossCounter {
         let copies: HashMap<u64, u8> = buckets.iter().map(|it| (it.namespace, it.copies)).collect();
 
         let expired_by = Utc::now().timestamp() + EXPIRY_SLACK_SECONDS;
-        for key in missing.hashed.keys.values().filter(|key| i64::from(key.expires) > expired_by) {
+        for (_, key) in missing.hashed.keys().filter(|(_, it)| i64::from(it.expires) > expired_by) {
             let primary =
                 catalog.run_of(key.namespace, key.slot).and_then(|run| run.replicas.first());
             let Some((primary, copies)) = primary.zip(copies.get(&key.namespace)) else { continue };

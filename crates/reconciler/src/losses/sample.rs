@@ -92,22 +92,15 @@ impl KeySample {
     pub fn add(&mut self, catalog: &Catalog, node: NodeId, stored: &[u8], item: ListedItem) {
         if let Some((hash, rank @ ..8, key)) = self.identify(catalog, node, stored) {
             let expires = item.expires.unwrap_or(u32::MAX);
-            if let Some(key) = self.hashed.offer(hash, SampledKey { expires, ..key }, MAX_KEYS) {
-                key.holders |= 1 << rank;
-            }
+            self.hashed.offer(hash, SampledKey { expires, ..key }, MAX_KEYS);
+            self.hashed.get_mut(hash).into_iter().for_each(|key| key.holders |= 1 << rank);
         }
     }
 
-    /// Takes out a key that has been found at its primary.
-    pub(super) fn tick_off(
-        &mut self,
-        catalog: &Catalog,
-        node: NodeId,
-        stored: &[u8],
-        _: ListedItem,
-    ) {
+    /// A key that has been found at its primary counts as expired, and so not as lost.
+    pub fn tick_off(&mut self, catalog: &Catalog, node: NodeId, stored: &[u8], _: ListedItem) {
         if let Some((hash, 0, _)) = self.identify(catalog, node, stored) {
-            self.hashed.keys.remove(&hash);
+            self.hashed.get_mut(hash).into_iter().for_each(|key| key.expires = 0);
         }
     }
 
@@ -122,7 +115,7 @@ impl KeySample {
             self.listed.contains(&replica.node)
                 && counters.get(&replica.node).is_some_and(|it| it.evicted > 0 || it.refused > 0)
         };
-        self.hashed.keys.retain(|_, key| {
+        self.hashed.retain(|_, key| {
             let Some(run) = catalog.run_of(key.namespace, key.slot) else { return false };
             for rank in (1..8).filter(|rank| !run.replicas.get(*rank).is_some_and(may_lack)) {
                 key.holders |= 1 << rank;
@@ -133,8 +126,8 @@ impl KeySample {
     }
 
     pub(super) fn encode(&self) -> Vec<u8> {
-        let mut bytes: Vec<u8> = Vec::with_capacity(self.hashed.keys.len() * STORED_BYTES);
-        for (hash, key) in &self.hashed.keys {
+        let mut bytes: Vec<u8> = Vec::with_capacity(self.hashed.size() * STORED_BYTES);
+        for (hash, key) in self.hashed.keys() {
             bytes.extend_from_slice(&hash.to_le_bytes());
             bytes.extend_from_slice(&key.namespace.to_le_bytes());
             bytes.extend_from_slice(&key.slot.to_le_bytes());
@@ -159,7 +152,7 @@ impl KeySample {
             Some((u64::from_le_bytes(*hash), key))
         };
         let keys = bytes.chunks(STORED_BYTES).filter_map(entry).collect();
-        Self { hashed: HashSample { level, keys }, ..Self::default() }
+        Self { hashed: HashSample::new(level, keys), ..Self::default() }
     }
 
     /// Hands the keys of `nodes` to `take`, and marks those nodes that list them all.
@@ -264,17 +257,22 @@ mod tests {
     #[test]
     fn a_sample_is_bounded_stands_for_all_keys_and_reads_back() {
         let (mut rng, mut sample) = (SmallRng::seed_from_u64(1), KeySample::default());
+        let mut offered = BTreeMap::new();
         for slot in 0..300_000_u32 {
             let key = SampledKey { namespace: 7, slot: slot as u16, expires: slot, holders: 1 };
-            sample.hashed.offer(rng.random(), key, MAX_KEYS);
+            let hash = rng.random();
+            offered.insert(hash, key);
+            sample.hashed.offer(hash, key, MAX_KEYS);
+            sample.hashed.offer(hash, SampledKey { holders: 2, ..key }, MAX_KEYS);
         }
-        assert!(sample.hashed.keys.len() <= MAX_KEYS);
+        let size = sample.hashed.size();
         assert!(
-            (sample.hashed.keys.len() as u64 * sample.hashed.weight()).abs_diff(300_000) < 3000
+            size <= MAX_KEYS && (size as u64 * sample.hashed.weight()).abs_diff(300_000) < 3000
         );
-        assert_eq!(
-            KeySample::decode(sample.hashed.level, &sample.encode()).hashed.keys,
-            sample.hashed.keys
-        );
+        offered.retain(|hash, _| sample.hashed.covers(*hash));
+        for mut it in [KeySample::decode(sample.hashed.level, &sample.encode()), sample] {
+            assert_eq!(it.hashed.size(), offered.len());
+            assert!(offered.iter_mut().all(|(hash, key)| it.hashed.get_mut(*hash) == Some(key)));
+        }
     }
 }

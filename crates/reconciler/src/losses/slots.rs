@@ -111,7 +111,7 @@ impl LossBaseline {
     /// By the buckets' namespaces.
     fn find(&self, maps: &HashMap<u64, &MapChange<'_>>) -> HashMap<u64, SampledSlots> {
         let mut found: HashMap<u64, SampledSlots> = HashMap::new();
-        for key in self.sample.hashed.keys.values() {
+        for (_, key) in self.sample.hashed.keys() {
             let Some(map) = maps.get(&key.namespace) else { continue };
             let rank = || {
                 let primary = map.after.run_of(key.slot)?.replicas.first()?;
@@ -174,7 +174,7 @@ impl LossBaseline {
         for map in &changes {
             emptied.extend(map.emptied.iter().map(|slot| slot_number(copies(map), *slot)));
         }
-        if emptied.is_empty() && self.sample.hashed.keys.is_empty() {
+        if emptied.is_empty() && self.sample.hashed.size() == 0 {
             return Ok(());
         }
         // A move in progress must not count these keys again.

@@ -127,12 +127,8 @@ impl Sweeper {
 
     fn levels(&self, cluster: ClusterId) -> NodeLevels {
         let snapshot = self.hub.snapshot();
-        let nodes = snapshot
-            .clusters
-            .iter()
-            .filter(|route| route.id == cluster)
-            .flat_map(|route| &route.nodes);
-        let figures = nodes.filter_map(|node| {
+        let routes = snapshot.clusters.iter().filter(|route| route.id == cluster);
+        let figures = routes.flat_map(|route| &route.nodes).filter_map(|node| {
             let seen = self.board.latest(node.id).filter(|seen| seen.failures == 0)?;
             let reading = seen.answer?.reading;
             Some((node.id, reading.facts.items, reading.facts.bytes, counters::evicted(&reading)))
@@ -161,12 +157,8 @@ impl Sweeper {
                 continue;
             }
             if known.as_ref().is_none_or(|(version, _)| *version != levels.snapshot) {
-                known = self
-                    .catalogs
-                    .load(cluster)
-                    .await
-                    .ok()
-                    .map(|catalog| (levels.snapshot, Arc::new(catalog)));
+                let loaded = self.catalogs.load(cluster).await.ok();
+                known = loaded.map(|catalog| (levels.snapshot, Arc::new(catalog)));
             }
             let Some((_, catalog)) = &known else {
                 (sweep.enforced, sweep.stalled) = (false, true);
@@ -234,15 +226,12 @@ impl Sweeper {
         let allocated =
             catalog.buckets.iter().map(|bucket| bucket.quota).fold(MB, u64::saturating_add);
         let spare = (memory / 100 * FILLABLE_PERCENT).saturating_sub(allocated);
-        let used = catalog
-            .buckets
-            .iter()
-            .zip(&findings.buckets)
-            .map(|(bucket, count)| (bucket.id, count.held.bytes));
+        let counts = || catalog.buckets.iter().zip(&findings.buckets);
+        let used = counts().map(|(bucket, count)| (bucket.id, count.held.bytes));
         SweepUsage {
             finished: before.begun,
             enforced: has_counted,
-            expiries: (catalog.buckets.iter().zip(&findings.buckets))
+            expiries: counts()
                 .filter_map(|(bucket, count)| Some((bucket.id, expiries(count)?)))
                 .collect(),
             overshoot_percent: (spare / (allocated / 100))

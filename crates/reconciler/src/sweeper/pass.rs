@@ -154,10 +154,8 @@ impl SweepPass<'_> {
         let mut keep: HashMap<usize, f64> = HashMap::new();
         for (index, (bucket, count)) in catalog.buckets.iter().zip(&findings.buckets).enumerate() {
             if count.held.bytes > bucket.quota && watched[index] {
-                keep.insert(
-                    index,
-                    (bucket.quota / 100 * TRIM_TO_PERCENT) as f64 / count.held.bytes as f64,
-                );
+                let target: u64 = bucket.quota / 100 * TRIM_TO_PERCENT;
+                keep.insert(index, target as f64 / count.held.bytes as f64);
             } else if count.held.bytes > bucket.quota {
                 findings.unwatched.push(bucket.id);
             }
@@ -257,18 +255,10 @@ impl SweepPass<'_> {
             })?;
             split.outside = Amount { items, bytes };
         }
-        let bytes = held
-            .iter()
-            .enumerate()
-            .filter(|(index, _)| watched[*index])
-            .map(|(index, count)| (index, count.held.bytes));
-        let listing = NodeListing {
-            node,
-            split,
-            candidates: candidates.finish().map_err(ScanError::Disk)?,
-            watched: bytes.collect(),
-        };
-        Ok((listing, held))
+        let counts = held.iter().enumerate().filter(|(index, _)| watched[*index]);
+        let watched = counts.map(|(index, count)| (index, count.held.bytes)).collect();
+        let candidates = candidates.finish().map_err(ScanError::Disk)?;
+        Ok((NodeListing { node, split, candidates, watched }, held))
     }
 
     /// Deletes the garbage, and of each bucket in `keep` all but that share.

@@ -43,11 +43,8 @@ impl UsageRecorder {
         findings: SweepFindings,
     ) -> bool {
         let counts = catalog.buckets.iter().zip(&findings.buckets);
-        self.keep(
-            counts.map(|(bucket, count)| {
-                (bucket.id, Evicted { by_quota: count.evicted, by_nodes: 0 })
-            }),
-        );
+        let by_quota = |by_quota: u64| Evicted { by_quota, by_nodes: 0 };
+        self.keep(counts.map(|(bucket, count)| (bucket.id, by_quota(count.evicted))));
         let lost = findings.node_evictions.iter().flat_map(|(_, lost)| lost);
         self.keep(lost.map(|(bucket, count)| (*bucket, Evicted { by_quota: 0, by_nodes: *count })));
         if self.storing.is_some() {

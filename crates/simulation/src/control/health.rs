@@ -96,7 +96,8 @@ fn actions(control: &ControlProcess, judge: &mut HealthJudge) -> Vec<(NodeId, He
     };
     let gateways: Vec<GatewayWitness> =
         rollout.contacts.values().filter(|it| it.is_awaited(now)).map(witness).collect();
-    let actions = judge.judge(POLICY, &nodes, &gateways, (now, control.clock.wall().into()));
+    let actions =
+        judge.judge(POLICY, &nodes, &nodes, &gateways, (now, control.clock.wall().into()));
     nodes.iter().zip(actions).filter_map(|((node, _), action)| Some((node.id, action?))).collect()
 }
 

@@ -18,7 +18,7 @@ use memdeck_store::{
     Db, Result, Store, alert_rules, alert_silences,
     alerts::{self, Breach},
     events::CUES,
-    nodes,
+    nodes::NodeCache,
 };
 
 use super::{
@@ -39,13 +39,14 @@ pub(crate) struct AlertEvaluator {
     started_at: Option<Instant>,
     measured: HashMap<SubjectKind, (Instant, HashMap<i64, Point>)>,
     timers: AlertTimers,
+    nodes: NodeCache,
 }
 
 impl AlertEvaluator {
     pub async fn step(&mut self, store: &Store, hub: &Hub, board: &NodeBoard) -> Result<()> {
         let mut db = store.connect().await?;
         alert_rules::note_renames(&mut db).await?;
-        let (rules, nodes) = (alert_rules::all(&mut db).await?, nodes::all(&mut db).await?);
+        let (rules, nodes) = (alert_rules::all(&mut db).await?, self.nodes.all(&mut db).await?);
         drop(db);
         self.measured.retain(|_, (at, _)| at.elapsed() < MEASURE_EVERY);
         for threshold in rules.iter().filter(|it| it.enabled).flat_map(|it| &it.threshold) {

@@ -98,6 +98,7 @@ impl Exposition {
         let (mut registry, mut text) = (Registry::default(), String::new());
         registry.register_collector(Box::new(self));
         prometheus_text::encode(&mut text, &registry).map_err(internal)?;
+        drop(registry);
         Ok(SPELLINGS.into_iter().fold(text, |text, (its, ours)| text.replace(its, ours)))
     }
 }
@@ -117,12 +118,8 @@ impl Collector for Exposition {
                         let micros =
                             it.bins().iter().map(|&(bin, n)| middle_of(bin) as f64 * n as f64);
                         let seconds: f64 = micros.sum::<f64>() / 1e6;
-                        line.encode_histogram::<NoLabelSet>(
-                            seconds,
-                            it.count(),
-                            &by_bound(it),
-                            None,
-                        )?;
+                        let bounds: Vec<(f64, u64)> = by_bound(it);
+                        line.encode_histogram::<NoLabelSet>(seconds, it.count(), &bounds, None)?;
                     }
                 }
             }
