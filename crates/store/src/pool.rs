@@ -7,7 +7,7 @@ use std::{
     sync::{Arc, Mutex},
 };
 
-use futures::future::join_all;
+use futures::future::{BoxFuture, join_all};
 use memdeck_model::routing::BucketRoute;
 use sqlx::{Connection, PgPool, Postgres, pool::PoolConnection, postgres::PgPoolOptions};
 use tokio::sync::watch;
@@ -106,26 +106,29 @@ impl Stores {
 }
 
 impl Store {
-    pub async fn connect(&self) -> Result<PooledConnection> {
-        self.pool.acquire().await.or_problem()
+    #[inline(never)]
+    pub fn connect(&self) -> BoxFuture<'_, Result<PooledConnection>> {
+        Box::pin(async { self.pool.acquire().await.or_problem() })
     }
 
     pub async fn ping(&self) -> Result<()> {
         sql!("select 1").execute(&mut *self.connect().await?).await
     }
 
-    pub async fn begin(&self) -> Result<Transaction> {
-        self.pool.begin().await.map(Transaction).or_problem()
+    #[inline(never)]
+    pub fn begin(&self) -> BoxFuture<'_, Result<Transaction>> {
+        Box::pin(async { self.pool.begin().await.map(Transaction).or_problem() })
     }
 
     /// A transaction that sees one moment, and changes nothing.
-    pub async fn view(&self) -> Result<Transaction> {
+    #[inline(never)]
+    pub fn view(&self) -> BoxFuture<'_, Result<Transaction>> {
         if self.is_dry_run() {
             // All of it is one such transaction already.
-            return self.begin().await;
+            return self.begin();
         }
         let begun = self.pool.begin_with("begin isolation level repeatable read read only");
-        begun.await.map(Transaction).or_problem()
+        Box::pin(async { begun.await.map(Transaction).or_problem() })
     }
 
     /// Fires once a second, just after that second's samples are stored, and after any change.
@@ -152,8 +155,9 @@ impl Store {
 pub struct Transaction(sqlx::Transaction<'static, Postgres>);
 
 impl Transaction {
-    pub async fn commit(self) -> Result<()> {
-        self.0.commit().await.or_problem()
+    #[inline(never)]
+    pub fn commit(self) -> BoxFuture<'static, Result<()>> {
+        Box::pin(async { self.0.commit().await.or_problem() })
     }
 }
 

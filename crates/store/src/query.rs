@@ -4,6 +4,7 @@
 //! The test knows no parameter's type. Where Postgres cannot infer one, give it a cast.
 #![expect(clippy::disallowed_methods, reason = "every statement passes through here")]
 
+use futures::future::BoxFuture;
 use serde::de::DeserializeOwned;
 use sqlx::{
     AssertSqlSafe, Decode, Encode, FromRow, Postgres, Row, SqlSafeStr, Type,
@@ -99,7 +100,7 @@ impl SqlQuery {
 
     /// The first column of each row.
     pub async fn values<T: Scalar>(self, db: &mut Db) -> Result<Vec<T>> {
-        let rows: Vec<PgRow> = self.0.fetch_all(db).await.or_problem()?;
+        let rows: Vec<PgRow> = self.rows(db).await.or_problem()?;
         rows.iter().map(|row| row.try_get(0).or_problem()).collect()
     }
 
@@ -119,13 +120,22 @@ impl SqlQuery {
 }
 
 /// For callers that need the error in Postgres's own words.
+///
+/// The futures that enter sqlx are boxed, here and in the pool. Otherwise each crate that awaits
+/// one compiles it again, into every caller.
 impl SqlQuery {
-    pub async fn try_count(self, db: &mut Db) -> sqlx::Result<u64> {
-        Ok(self.0.execute(db).await?.rows_affected())
+    #[inline(never)]
+    pub fn try_count(self, db: &mut Db) -> BoxFuture<'_, sqlx::Result<u64>> {
+        Box::pin(async { Ok(self.0.execute(db).await?.rows_affected()) })
+    }
+
+    #[inline(never)]
+    fn rows(self, db: &mut Db) -> BoxFuture<'_, sqlx::Result<Vec<PgRow>>> {
+        Box::pin(self.0.fetch_all(db))
     }
 
     pub async fn try_all<T: for<'r> FromRow<'r, PgRow>>(self, db: &mut Db) -> sqlx::Result<Vec<T>> {
-        self.0.fetch_all(db).await?.iter().map(T::from_row).collect()
+        self.rows(db).await?.iter().map(T::from_row).collect()
     }
 
     pub async fn try_one<T: for<'r> FromRow<'r, PgRow>>(self, db: &mut Db) -> sqlx::Result<T> {
