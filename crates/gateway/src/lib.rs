@@ -25,7 +25,7 @@ pub use memdeck_gateway_core::messages::GatewayLimits;
 
 pub use self::{
     config::{GatewayConfig, GatewayStartError, TlsFiles},
-    control::{CallResult, ControlApi},
+    control::{CallResult, ControlApi, read_update, write_update},
     gateway::GatewayServer,
     in_process::InProcessConnector,
     tls::ServerCertificate,

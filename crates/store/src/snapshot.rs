@@ -79,8 +79,10 @@ pub async fn load(db: &mut Db, store: &Store) -> Result<Snapshot> {
 
 /// By id. Only rows that have changed are read, as there can be thousands and a change touches one.
 async fn load_buckets(db: &mut Db, cache: &RouteCache) -> Result<Vec<BucketRoute>> {
+    // The transaction that wrote a row, and the command within it.
     const SQL: &str = "
-        select coalesce(array_agg(id), '{}'), coalesce(array_agg(xmin::text::bigint), '{}') from buckets";
+        select coalesce(array_agg(id), '{}'),
+               coalesce(array_agg(xmin::text::bigint | (cmin::text::bigint << 32)), '{}') from buckets";
     let (ids, writers): (Vec<i64>, Vec<i64>) = sql!(SQL).one(db).await?;
     let writers: HashMap<i64, i64> = ids.into_iter().zip(writers).collect();
     let mut known = std::mem::take(&mut *cache.lock().map_err(internal)?);

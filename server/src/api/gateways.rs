@@ -31,8 +31,10 @@ api_routes! {
 
     /// For gateways: acknowledge a snapshot, and wait up to a second for news.
     #[route(post, "/gateway/follow", OK)]
-    async fn follow(Body(position: Position)) -> Update {
-        control.gateways.follow(&actor, position).await?
+    #[response(body = Update)]
+    async fn follow(Body(position: Position)) {
+        let update: Update = control.gateways.follow(&actor, position).await?;
+        ([(axum::http::header::CONTENT_TYPE, "application/json")], memdeck_gateway::write_update(&update)?)
     }
 
     /// For gateways: pass on a client's `flush_all`.

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use anyhow::Result;
 use memdeck_cli::link;
-use memdeck_gateway::{CallResult, ControlApi};
+use memdeck_gateway::{CallResult, ControlApi, read_update};
 use memdeck_model::{
     feed::{FeedBatch, FeedPoll, FeedTimestamp, Publication},
     link::{Dump, DumpRequest, FenceRequest, FlushRequest, Position, Report, SweepCall, Update},
@@ -60,27 +60,30 @@ impl RemoteControl {
         let answer =
             link::read(&mut response, link::MAX_ANSWER_BYTES).await.map_err(unreachable)?;
         let answer = answer.ok_or_else(|| self.failure("sent an answer that is too large"))?;
-        match (response.status(), serde_json::from_slice::<ProblemDetail>(&answer)) {
+        match response.status() {
             // A report is forgotten once it succeeds, so a web server's front page must not pass.
-            (StatusCode::OK, _) if matches!(name, "follow" | "publish" | "poll" | "dump") => {
-                Ok(answer)
-            }
-            (StatusCode::NO_CONTENT, _) => Ok(answer),
-            (StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN, _) => {
+            StatusCode::OK if matches!(name, "follow" | "publish" | "poll" | "dump") => Ok(answer),
+            StatusCode::NO_CONTENT => Ok(answer),
+            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => {
                 Err(self.failure("refuses the token in MEMDECK_TOKEN. Is it a gateway token?"))
             }
-            (status, Ok(ProblemDetail { detail })) => {
-                let detail: String = detail.chars().filter(|c| !c.is_control()).take(300).collect();
-                Err(self.failure(&format!("answered {status}: {detail}")))
-            }
-            (status, Err(_)) => Err(self.failure(&format!("answered {status}"))),
+            status => Err(self.failure(&match serde_json::from_slice(&answer) {
+                Ok(ProblemDetail { detail }) => {
+                    let detail = detail.chars().filter(|c| !c.is_control()).take(300);
+                    format!("answered {status}: {}", detail.collect::<String>())
+                }
+                Err(_) => format!("answered {status}"),
+            })),
         }
     }
 
     async fn ask<T: DeserializeOwned>(&self, name: &str, body: &impl Serialize) -> CallResult<T> {
-        // The parser's own message could quote a node's password from the snapshot.
-        serde_json::from_slice(&self.call(name, body).await?)
-            .map_err(|_| self.failure("sent an answer that this gateway cannot read"))
+        serde_json::from_slice(&self.call(name, body).await?).map_err(|_| self.unreadable())
+    }
+
+    /// The parser's own message could quote a node's password from the snapshot.
+    fn unreadable(&self) -> Problem {
+        self.failure("sent an answer that this gateway cannot read")
     }
 
     fn failure(&self, what: &str) -> Problem {
@@ -91,7 +94,8 @@ impl RemoteControl {
 impl ControlApi for RemoteControl {
     async fn follow(&self, mut position: Position) -> CallResult<Update> {
         self.sign(&mut position.gateway.id);
-        let update: Update = self.ask("follow", &position).await?;
+        let update: Update =
+            read_update(&self.call("follow", &position).await?).ok_or_else(|| self.unreadable())?;
         if let Some((id, new)) = self.id.as_ref().zip(update.new_id.as_deref()) {
             id.replace(new);
         }

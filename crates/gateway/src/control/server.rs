@@ -3,7 +3,7 @@
 use memdeck_model::{
     feed::{FeedBatch, FeedPoll, FeedTimestamp, Publication},
     link::{Dump, DumpRequest, FenceRequest, FlushRequest, Position, Report, SweepCall, Update},
-    problem::Problem,
+    problem::{Problem, ProblemKind},
 };
 
 /// The calls of [`memdeck_model::link`] and [`memdeck_model::feed`]. The gateway bounds each with
@@ -31,3 +31,13 @@ pub trait ControlApi: Send + Sync + 'static {
 
 /// A problem's message goes to the gateway's log, and must hold no secret.
 pub type CallResult<T> = Result<T, Problem>;
+
+/// An update with a snapshot can have megabytes. Its JSON is compiled here, in an optimized crate.
+pub fn write_update(update: &Update) -> CallResult<Vec<u8>> {
+    let failed = |error: serde_json::Error| Problem::new(ProblemKind::Internal, error.to_string());
+    serde_json::to_vec(update).map_err(failed)
+}
+
+pub fn read_update(json: &[u8]) -> Option<Update> {
+    serde_json::from_slice(json).ok()
+}
