@@ -14,7 +14,7 @@ use memdeck_reconciler::{
     Publisher, admission::NodeAdmission, edit::edit, losses::sample::LossCounter,
     rebalance::parse_throttle,
 };
-use memdeck_store::{Edits, Result, Store, clusters, operations};
+use memdeck_store::{Edits, Result, Store, bucket_moves, buckets, clusters, operations};
 
 use crate::access::actor::Actor;
 
@@ -40,10 +40,25 @@ impl OperationService {
         Ok(page.close(operations, |operation| operation.id.to_string()))
     }
 
+    /// A tenant's users see those on their own buckets, and are told of no node or gateway.
     pub async fn get(&self, actor: &Actor, id: OperationId) -> Result<Operation> {
-        Ok(operations::find(&mut *actor.read(&self.store, Permission::View).await?, id)
-            .await?
-            .describe())
+        let (Err(refusal), Some(tenant)) = (actor.require(Permission::View), actor.tenant_id())
+        else {
+            let mut db = actor.read(&self.store, Permission::View).await?;
+            return Ok(operations::find(&mut db, id).await?.describe());
+        };
+        let mut db = actor.read(&self.store, Permission::ViewBuckets).await?;
+        let Ok(found) = operations::find(&mut db, id).await else { return Err(refusal) };
+        let Some(order) = found.order.bucket else { return Err(refusal) };
+        for bucket in [order.bucket].into_iter().chain(order.new_bucket.map(|(id, _)| id)) {
+            if buckets::name_and_tenant(&mut db, bucket).await?.is_none_or(|it| it.1 != tenant) {
+                return Err(refusal);
+            }
+        }
+        let operation: Operation = found.describe();
+        let problem =
+            operation.problem.as_ref().map(|_| "An operator can see the details.".to_owned());
+        Ok(Operation { problem, cancellable: false, ..operation })
     }
 
     pub async fn throttle(
@@ -82,7 +97,11 @@ impl OperationService {
         if let Some(refusal) = operation.refusal_to_cancel() {
             return Err(Problem::conflict("state", format!("It cannot be cancelled. {refusal}")));
         }
-        edit(&mut change, operation.cluster_id, move |it| it.abandon(&operation, None)).await?;
+        if operation.order.bucket.is_some() {
+            bucket_moves::edit(&mut change, id, |state| state.abandon(None)).await?;
+        } else {
+            edit(&mut change, operation.cluster_id, move |it| it.abandon(&operation, None)).await?;
+        }
         self.publisher.apply(change).await?;
         self.get(actor, id).await
     }

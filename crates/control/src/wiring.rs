@@ -146,6 +146,8 @@ impl Control {
                 ports: ports(),
                 queue: TenantQueue::new(),
                 key_jobs: key_jobs.clone(),
+                catalogs: reconciler.catalogs.clone(),
+                adoption_previews: adoption_previews(),
             },
             clusters: ClusterService {
                 store: store(),

@@ -138,7 +138,9 @@ impl Rollout {
         let mut snapshot: Arc<Snapshot> = Arc::clone(&self.snapshot);
         if !position.moves_buckets && snapshot.buckets.iter().any(BucketRoute::needs_bucket_moves) {
             let buckets = Arc::make_mut(&mut snapshot).buckets.iter_mut();
-            buckets.filter(|it| it.needs_bucket_moves()).for_each(|it| it.mode = BucketMode::Suspended);
+            buckets
+                .filter(|it| it.needs_bucket_moves())
+                .for_each(|it| it.mode = BucketMode::Suspended);
         }
         snapshot
     }
@@ -292,9 +294,14 @@ mod tests {
     fn a_gateway_that_cannot_move_buckets_is_sent_those_that_move_as_suspended() {
         let moving = BucketRoute { slot_seed: Some(1), ..BucketRoute::default() };
         let buckets = vec![moving, BucketRoute::default()];
-        for (moves_buckets, mode) in [(false, BucketMode::Suspended), (true, BucketMode::ReadWrite)] {
+        for (moves_buckets, mode) in [(false, BucketMode::Suspended), (true, BucketMode::ReadWrite)]
+        {
             let mut rollout = Rollout::default();
-            rollout.publish(Snapshot { version: 1, buckets: buckets.clone(), ..Snapshot::default() });
+            rollout.publish(Snapshot {
+                version: 1,
+                buckets: buckets.clone(),
+                ..Snapshot::default()
+            });
             let position = Position { moves_buckets, ..Position::default() };
             let call = rollout.follow(position, Instant::now(), DateTime::default()).unwrap();
             let sent = rollout.answer(call).snapshot.unwrap();

@@ -7,7 +7,7 @@ use chrono::Utc;
 use memdeck_model::{format, names::NodeId, operations::Copied};
 use memdeck_protocol::{
     node::StatusLine,
-    sync::{Cause, Fault, KeySync, SyncCommands, SyncSide},
+    sync::{AssumedTtl, Cause, Fault, KeySync, SyncCommands, SyncSide},
 };
 
 use crate::{catalog::Catalog, error::ScanError, pipeline::Pipelines};
@@ -16,17 +16,27 @@ use crate::{catalog::Catalog, error::ScanError, pipeline::Pipelines};
 const MAX_RESTARTS: u32 = 20;
 
 /// One key on its way to one node.
-struct KeyCopy {
+pub(crate) struct KeyCopy {
     from: NodeId,
     key: Vec<u8>,
     to: NodeId,
     new_key: Vec<u8>,
     sync: KeySync,
+    ttl: AssumedTtl,
     restarts: u32,
     result: Option<Result<(), Fault>>,
 }
 
 impl KeyCopy {
+    pub fn new(
+        (from, key): (NodeId, Vec<u8>),
+        (to, new_key): (NodeId, Vec<u8>),
+        ttl: AssumedTtl,
+    ) -> Self {
+        let sync = KeySync::new(Cause::Moving).assuming(ttl);
+        Self { from, key, to, new_key, sync, ttl, restarts: 0, result: None }
+    }
+
     fn next(&self) -> (NodeId, &[u8]) {
         match self.sync.side() {
             SyncSide::Primary => (self.from, &self.key),
@@ -58,19 +68,22 @@ pub struct SyncBatch {
 
 impl SyncBatch {
     /// A key that is too large for its new node fails the batch, unless `skips_large` is set.
-    pub fn new(catalog: &Catalog, keys: &[Vec<u8>], skips_large: bool) -> Self {
+    pub fn new(catalog: &Catalog, keys: &[impl AsRef<[u8]>], skips_large: bool) -> Self {
         let mut jobs: Vec<KeyCopy> = Vec::with_capacity(keys.len());
-        for key in keys {
+        for key in keys.iter().map(AsRef::as_ref) {
             let Some((stored, run)) = catalog.place(key) else { continue };
             let Some(primary) = run.replicas.first() else { continue };
             for replica in &run.backfilling {
                 let mut new_key: Vec<u8> = Vec::with_capacity(key.len() + 4);
                 stored.write_at(replica.epoch, &mut new_key);
-                let (from, to, key) = (primary.node, replica.node, key.clone());
-                let sync = KeySync::new(Cause::Moving);
-                jobs.push(KeyCopy { from, key, to, new_key, sync, restarts: 0, result: None });
+                let (from, to) = ((primary.node, key.to_vec()), (replica.node, new_key));
+                jobs.push(KeyCopy::new(from, to, AssumedTtl::Known(None)));
             }
         }
+        Self::of(jobs, skips_large)
+    }
+
+    pub(crate) fn of(jobs: Vec<KeyCopy>, skips_large: bool) -> Self {
         let copied = Copied { keys_done: jobs.len() as u64, ..Copied::default() };
         Self { jobs, due: BTreeMap::new(), sent: Default::default(), copied, skips_large }
     }
@@ -144,7 +157,7 @@ fn settle(job: &mut KeyCopy, copied: &mut Copied, skips_large: bool) -> Result<(
             return Err(ScanError::Permanent(job.to, cause.to_owned()));
         }
         Some(Err(Fault::Contended)) if job.restarts < MAX_RESTARTS => {
-            (job.sync, job.result) = (KeySync::new(Cause::Moving), None);
+            (job.sync, job.result) = (KeySync::new(Cause::Moving).assuming(job.ttl), None);
             job.restarts += 1;
         }
         Some(Err(Fault::NoCas)) => {

@@ -33,7 +33,7 @@ pub struct CatalogBucket {
 pub enum KeyOwner {
     /// An index into [`Catalog::buckets`].
     Bucket(usize),
-    /// An extra copy of a move in progress.
+    /// An extra copy of a move in progress, or a key of a mirror.
     InTransit,
     /// Under a namespace or an epoch that is retired. Neither is ever given again.
     Garbage,
@@ -71,6 +71,8 @@ pub struct Catalog {
     pub buckets: Vec<CatalogBucket>,
     /// The live namespaces, each with the index of its bucket.
     namespaces: HashMap<u64, usize>,
+    /// Those of buckets' mirrors, each with the index of its slot map.
+    mirrors: HashMap<u64, usize>,
     /// Namespaces from before a flush, or of deleted buckets.
     pub retired: HashSet<u64>,
     pub nodes: HashMap<NodeId, CatalogNode>,
@@ -81,8 +83,8 @@ pub struct Catalog {
 impl Catalog {
     /// With no buckets and no nodes yet.
     pub fn new(cluster: ClusterId, layout: Layout) -> Self {
-        let (buckets, namespaces, retired, nodes, scratch_folder) = Default::default();
-        Self { cluster, layout, buckets, namespaces, retired, nodes, scratch_folder }
+        let (buckets, namespaces, mirrors, retired, nodes, scratch_folder) = Default::default();
+        Self { cluster, layout, buckets, namespaces, mirrors, retired, nodes, scratch_folder }
     }
 
     /// `namespaces` are its present one, and that of a flush which is still to come.
@@ -97,6 +99,13 @@ impl Catalog {
             let index = self.buckets.len();
             self.namespaces.extend(namespaces.into_iter().map(|namespace| (namespace, index)));
             self.buckets.push(CatalogBucket { id, quota: quota_mb * MB, map });
+        }
+    }
+
+    /// A mirror's keys move with their slots, and count towards no bucket.
+    pub fn add_mirror(&mut self, copies: u8, namespaces: impl IntoIterator<Item = u64>) {
+        if let Some(map) = self.layout.maps.iter().position(|map| map.copies.code() == copies) {
+            self.mirrors.extend(namespaces.into_iter().map(|namespace| (namespace, map)));
         }
     }
 
@@ -121,7 +130,7 @@ impl Catalog {
 
     /// Whether any key on the nodes can be Memdeck's.
     pub fn has_written(&self) -> bool {
-        !self.namespaces.is_empty() || !self.retired.is_empty()
+        !(self.namespaces.is_empty() && self.mirrors.is_empty() && self.retired.is_empty())
     }
 
     /// Whether any bucket has more than one copy.
@@ -152,7 +161,8 @@ impl Catalog {
     }
 
     fn map(&self, namespace: u64) -> Option<&LayoutMap> {
-        Some(&self.layout.maps[self.buckets[*self.namespaces.get(&namespace)?].map])
+        let of_bucket = self.bucket_of(namespace).map(|index| self.buckets[index].map);
+        Some(&self.layout.maps[of_bucket.or_else(|| self.mirrors.get(&namespace).copied())?])
     }
 
     /// The replicas of a slot, for the bucket that has `namespace`.
@@ -185,8 +195,11 @@ impl Catalog {
             return KeyOwner::Unmanaged;
         };
         let Some(&index) = self.namespaces.get(&place.namespace) else {
-            let is_retired = self.retired.contains(&place.namespace);
-            return if is_retired { KeyOwner::Garbage } else { KeyOwner::Unmanaged };
+            return match place.namespace {
+                namespace if self.mirrors.contains_key(&namespace) => KeyOwner::InTransit,
+                namespace if self.retired.contains(&namespace) => KeyOwner::Garbage,
+                _ => KeyOwner::Unmanaged,
+            };
         };
         let (map, replica) =
             (&self.layout.maps[self.buckets[index].map], Replica { node, epoch: place.epoch });

@@ -11,6 +11,8 @@ pub mod error;
 pub mod evictions;
 mod features;
 pub mod meter;
+pub mod mirror;
+pub mod old_keys;
 pub mod pipeline;
 pub mod probe;
 pub mod rate_limit;

@@ -2,11 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use memdeck_hashing::AdoptedKeys;
 use memdeck_model::{
-    adoption::KeyListing,
     names::NodeId,
-    routing::{BucketRoute, Mirror, OldServersRoute, Replica, SlotRun, Snapshot},
+    routing::{BucketRoute, Mirror, Replica, SlotRun, Snapshot},
 };
 use memdeck_protocol::{
     keys::{KeyPrefix, StoredKey, slot},
@@ -15,34 +13,9 @@ use memdeck_protocol::{
 
 use crate::{
     batch::{KeyCopy, SyncBatch},
+    old_keys::OldKeys,
     spool::SpooledKey,
 };
-
-/// The keys that a bucket adopts, and the old server that each belongs on.
-pub struct OldKeys {
-    keys: AdoptedKeys,
-    pub route: OldServersRoute,
-}
-
-impl OldKeys {
-    pub fn new(route: &OldServersRoute) -> Result<Self, String> {
-        let servers: Vec<(&str, u32)> =
-            route.servers.iter().map(|server| (server.label.as_str(), server.weight)).collect();
-        let keys = AdoptedKeys::new(&route.hashing, &route.prefix, &servers)?;
-        Ok(Self { keys, route: route.clone() })
-    }
-
-    /// None for a key that is not adopted. One that is found on any other server is a leftover.
-    pub fn server_of(&self, key: &[u8]) -> Option<NodeId> {
-        Some(self.route.servers.get(self.keys.server_of(key)?)?.node.id)
-    }
-
-    /// The servers that list keys at all.
-    pub fn listing(&self) -> impl Iterator<Item = NodeId> {
-        let servers = self.route.servers.iter();
-        servers.filter(|it| it.listing != KeyListing::Unavailable).map(|it| it.node.id)
-    }
-}
 
 /// What is to be copied to one bucket's mirror.
 pub struct MirrorPlan {
@@ -55,6 +28,10 @@ pub struct MirrorPlan {
 
 fn run_of(runs: &[SlotRun], slot: u16) -> Option<&SlotRun> {
     runs.get(runs.partition_point(|run| run.last < slot))
+}
+
+fn written(run: &SlotRun) -> impl Iterator<Item = &Replica> {
+    run.replicas.iter().chain(&run.backfilling)
 }
 
 impl MirrorPlan {
@@ -82,7 +59,7 @@ impl MirrorPlan {
 
     /// The nodes that the mirror is on.
     pub fn receivers(&self) -> BTreeSet<NodeId> {
-        self.mirror_runs.iter().flat_map(|run| &run.replicas).map(|it| it.node).collect()
+        self.mirror_runs.iter().flat_map(written).map(|it| it.node).collect()
     }
 
     /// The node or old server that decides a listed key, and the key's slot.
@@ -99,7 +76,7 @@ impl MirrorPlan {
     /// The slot of a key that `node` has to hand over, and how many nodes it goes to.
     pub fn copies_wanted(&self, node: NodeId, listed: &[u8]) -> Option<(u16, usize)> {
         let (_, slot) = self.source_of(listed).filter(|(source, _)| *source == node)?;
-        Some((slot, run_of(&self.mirror_runs, slot)?.replicas.len()))
+        Some((slot, written(run_of(&self.mirror_runs, slot)?).count()))
     }
 
     /// The syncs for keys that are wanted. `now` is Unix time.
@@ -110,11 +87,14 @@ impl MirrorPlan {
             let stored: Option<StoredKey<'_>> = StoredKey::parse(key);
             let own: u64 = stored.map_or(self.route.namespace, |it| it.place.namespace);
             let listed = AssumedTtl::Known(expires.map(|at| u64::from(at).saturating_sub(now)));
-            for replica in run_of(&self.mirror_runs, slot).iter().flat_map(|run| &run.replicas) {
-                let place = KeyPrefix { namespace: own ^ self.mirror.salt, slot, epoch: replica.epoch };
+            for replica in run_of(&self.mirror_runs, slot).into_iter().flat_map(written) {
+                let place =
+                    KeyPrefix { namespace: own ^ self.mirror.salt, slot, epoch: replica.epoch };
                 let mut new_key: Vec<u8> = Vec::with_capacity(key.len() + 20);
                 match stored {
-                    Some(stored) => StoredKey { place, ..stored }.write_at(place.epoch, &mut new_key),
+                    Some(stored) => {
+                        StoredKey { place, ..stored }.write_at(place.epoch, &mut new_key)
+                    }
                     None => place.write_key(key, &mut new_key),
                 }
                 jobs.push(KeyCopy::new((from, key.clone()), (replica.node, new_key), listed));

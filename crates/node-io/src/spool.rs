@@ -9,6 +9,7 @@ use std::{
     sync::{Mutex, PoisonError},
 };
 
+use memdeck_protocol::admin::ListedItem;
 use memdeck_supervisor::lock;
 
 /// Slots are dealt into this many files. A restart repeats only those that were unfinished.
@@ -16,6 +17,18 @@ pub const STRIPES: usize = 32;
 const BUFFER: usize = 8 * 1024;
 /// A batch ends with the item that takes it past this size.
 const BATCH_BYTES: u64 = 1024 * 1024;
+
+pub struct SpooledKey {
+    pub key: Vec<u8>,
+    /// Unix time, as it was listed. None is never.
+    pub expires: Option<u32>,
+}
+
+impl AsRef<[u8]> for SpooledKey {
+    fn as_ref(&self) -> &[u8] {
+        &self.key
+    }
+}
 
 pub struct KeySpool {
     /// None is a stripe that is done.
@@ -31,15 +44,16 @@ impl KeySpool {
     }
 
     /// False if the key's stripe is done. A stored key has at most 250 bytes.
-    pub fn add(&self, slot: u16, key: &[u8], size: u32) -> io::Result<bool> {
+    pub fn add(&self, slot: u16, key: &[u8], item: ListedItem) -> io::Result<bool> {
         let (Some(file), Ok(length)) =
             (&self.stripes[usize::from(slot) % STRIPES], u8::try_from(key.len()))
         else {
             return Ok(false);
         };
         let mut file = lock(file);
-        let [a, b, c, d] = size.to_le_bytes();
-        file.write_all(&[length, a, b, c, d])?;
+        let [a, b, c, d] = item.size.to_le_bytes();
+        let [e, f, g, h] = item.expires.unwrap_or(0).to_le_bytes();
+        file.write_all(&[length, a, b, c, d, e, f, g, h])?;
         file.write_all(key).map(|()| true)
     }
 
@@ -63,17 +77,20 @@ pub struct Stripe {
 
 impl Stripe {
     /// Empty at the end.
-    pub fn next_batch(&mut self, max_keys: usize) -> io::Result<Vec<Vec<u8>>> {
-        let mut keys: Vec<Vec<u8>> = Vec::new();
+    pub fn next_batch(&mut self, max_keys: usize) -> io::Result<Vec<SpooledKey>> {
+        let mut keys: Vec<SpooledKey> = Vec::new();
         let mut bytes: u64 = 0;
         while keys.len() < max_keys && bytes < BATCH_BYTES && !self.file.fill_buf()?.is_empty() {
-            let mut head = [0; 5];
+            let mut head = [0; 9];
             self.file.read_exact(&mut head)?;
-            let [length, size @ ..] = head;
+            let [length, a, b, c, d, expires @ ..] = head;
             let mut key = vec![0; length.into()];
             self.file.read_exact(&mut key)?;
-            bytes += u64::from(u32::from_le_bytes(size));
-            keys.push(key);
+            bytes += u64::from(u32::from_le_bytes([a, b, c, d]));
+            keys.push(SpooledKey {
+                key,
+                expires: Some(u32::from_le_bytes(expires)).filter(|at| *at != 0),
+            });
         }
         Ok(keys)
     }
@@ -86,13 +103,18 @@ mod tests {
     #[test]
     fn batches_are_bounded_by_keys_and_by_bytes_and_skip_stripes_that_are_done() {
         let spool = KeySpool::new(&std::env::temp_dir(), &[1]).unwrap();
-        assert!(!spool.add(STRIPES as u16 + 1, b"done", 1).unwrap());
+        assert!(!spool.add(STRIPES as u16 + 1, b"done", ListedItem::default()).unwrap());
         for (key, size) in [("a", 1), ("b", 1), ("c", 2_000_000), ("d", 1)] {
-            assert!(spool.add(0, key.as_bytes(), size).unwrap());
+            let item =
+                ListedItem { size, expires: (size > 1).then_some(7), ..ListedItem::default() };
+            assert!(spool.add(0, key.as_bytes(), item).unwrap());
         }
         let mut stripes = spool.into_stripes().unwrap();
         assert_eq!(stripes.len(), STRIPES - 1);
-        let batches = [2, 9, 9, 9].map(|max| stripes[0].next_batch(max).unwrap().concat());
-        assert_eq!(batches, [&b"ab"[..], b"c", b"d", b""]);
+        let batches = [2, 9, 9, 9].map(|max| stripes[0].next_batch(max).unwrap());
+        let keys =
+            batches.each_ref().map(|keys| keys.iter().map(|it| it.key[0]).collect::<Vec<_>>());
+        assert_eq!(keys, [&b"ab"[..], b"c", b"d", b""]);
+        assert_eq!((batches[0][0].expires, batches[1][0].expires), (None, Some(7)));
     }
 }

@@ -64,6 +64,19 @@ pub fn why_keys_cannot_leave(node: &NodeRecord) -> Option<String> {
     })
 }
 
+/// Why a bucket's keys cannot be copied from the nodes of one cluster to those of another. It
+/// names no node, as a tenant may be told.
+pub fn why_bucket_cannot_move(from: &[NodeRecord], to: &[NodeRecord]) -> Option<String> {
+    let mut members = from.iter().filter(|node| !node.is_monitored_only());
+    match members.find(|node| why_keys_cannot_leave(node).is_some()) {
+        Some(node) => {
+            Some(format!("A node does not list its keys. {}", why_no_key_dumps(&node.facts)))
+        }
+        None => (check_copies(from).and(check_copies(to)).is_err())
+            .then(|| "A node has CAS off, or runs a memcached before 1.6.13.".to_owned()),
+    }
+}
+
 /// Refuses copies in a cluster that has slots on a node which cannot hold them.
 pub fn check_copies(nodes: &[NodeRecord]) -> Result<(), Problem> {
     let needed = Requirements::to_join(&[], true);

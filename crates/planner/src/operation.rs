@@ -2,8 +2,11 @@
 
 use chrono::{DateTime, Utc};
 use memdeck_model::{
-    names::{ClusterId, NodeId, OperationId},
-    operations::{Copied, Flow, Operation, OperationKind, OperationPhase, OperationState},
+    names::{BucketId, ClusterId, NodeId, OperationId},
+    operations::{
+        BucketAction, Copied, Flow, Operation, OperationKind, OperationPhase, OperationState,
+    },
+    routing::{BucketRoute, Snapshot},
 };
 use serde::{Deserialize, Serialize};
 
@@ -17,6 +20,52 @@ pub struct OperationOrder {
     pub leaving: Vec<NodeId>,
     pub placements: Members,
     pub keys_per_second: Option<i32>,
+    /// Set if it is about one bucket, and changes no node.
+    pub bucket: Option<BucketOrder>,
+}
+
+/// What an operation is to do to a bucket. It is stored, so only add to it.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct BucketOrder {
+    pub action: BucketAction,
+    pub bucket: BucketId,
+    /// Where the mirror goes.
+    pub cluster: ClusterId,
+    pub copies: u8,
+    /// The bucket that a copy fills, and the namespace that it was created with.
+    pub new_bucket: Option<(BucketId, u64)>,
+    /// For how long reads fill the mirror where a listing cannot, and when that ends.
+    pub warm_seconds: u32,
+    pub warm_until: Option<DateTime<Utc>>,
+    pub deletes_old_keys: bool,
+    /// The [`routing_digest`](crate::bucket::routing_digest) from when the mirror was added.
+    pub routing: u64,
+}
+
+impl BucketOrder {
+    pub fn new(action: BucketAction, bucket: BucketId, cluster: ClusterId, copies: u8) -> Self {
+        let (new_bucket, warm_seconds, warm_until, deletes_old_keys, routing) = Default::default();
+        Self {
+            action,
+            bucket,
+            cluster,
+            copies,
+            new_bucket,
+            warm_seconds,
+            warm_until,
+            deletes_old_keys,
+            routing,
+        }
+    }
+
+    /// None if a copy's new bucket has been deleted or flushed, and so must not get its keys.
+    pub(crate) fn unchanged_new_bucket<'a>(
+        &self,
+        snapshot: &'a Snapshot,
+    ) -> Option<&'a BucketRoute> {
+        let (id, namespace) = self.new_bucket?;
+        snapshot.bucket(id).filter(|route| route.namespaces().eq([namespace]))
+    }
 }
 
 /// What need not be copied again.
@@ -29,6 +78,9 @@ pub struct CopyCheckpoint {
     /// The nodes whose keys were left out.
     #[serde(default)]
     pub uncopied: Vec<NodeId>,
+    /// All that a mirror's nodes had evicted when the copying began.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub evictions: Option<u64>,
 }
 
 /// How far an operation has come.
@@ -115,6 +167,7 @@ impl OperationRecord {
             id: self.id,
             cluster: self.cluster,
             kind: self.kind,
+            bucket_action: self.order.bucket.map(|order| order.action),
             summary: self.order.summary,
             state: self.state,
             phase,

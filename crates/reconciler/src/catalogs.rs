@@ -2,13 +2,18 @@
 
 use std::{path::PathBuf, sync::Arc};
 
-use memdeck_model::{names::ClusterId, nodes::NodeFacts};
+use memdeck_model::{
+    adoption::OldServer,
+    names::ClusterId,
+    nodes::NodeFacts,
+    routing::{OldServerRoute, OldServersRoute},
+};
 use memdeck_node_io::{
     board::NodeBoard,
     catalog::{Catalog, CatalogNode},
     meter::CommandMeters,
 };
-use memdeck_planner::{node::NodeRecord, requirements::why_no_key_dumps};
+use memdeck_planner::{layout::Layout, node::NodeRecord, requirements::why_no_key_dumps};
 use memdeck_store::{Result, Store, catalog, nodes, slot_maps};
 
 pub struct Catalogs {
@@ -29,6 +34,9 @@ impl Catalogs {
                 bucket.next_namespace.map(|it| it as u64).into_iter().chain([bucket.namespace]);
             catalog.add_bucket(bucket.id, bucket.copies, bucket.quota_mb as u64, namespaces);
         }
+        for (copies, namespace) in catalog::mirrors(&mut view, cluster).await? {
+            catalog.add_mirror(copies as u8, [namespace.cast_unsigned()]);
+        }
         let retired = catalog::retired_namespaces(&mut view, cluster).await?;
         catalog.retired = retired.into_iter().map(|namespace| namespace as u64).collect();
         for node in nodes::of_cluster(&mut view, cluster).await? {
@@ -38,6 +46,28 @@ impl Catalogs {
             catalog.nodes.insert(id, CatalogNode { name, endpoint, incarnation, why_unlisted });
         }
         view.commit().await?;
+        Ok(catalog)
+    }
+
+    /// One that only knows how to reach the nodes of `clusters`, and the servers of `adoption`.
+    pub async fn of_nodes(
+        &self,
+        clusters: &[ClusterId],
+        adoption: Option<&OldServersRoute>,
+    ) -> Result<Catalog> {
+        let mut catalog = Catalog::new(ClusterId::default(), Layout::new(Vec::new(), 0));
+        catalog.scratch_folder = self.scratch_folder.clone();
+        for cluster in clusters {
+            catalog.nodes.extend(self.load(*cluster).await?.nodes);
+        }
+        for OldServerRoute { node, label, weight, listing } in
+            adoption.iter().flat_map(|it| &it.servers)
+        {
+            let (address, label) = (node.endpoint.address.clone(), label.clone());
+            let server =
+                OldServer { address, label, weight: *weight, version: None, listing: *listing };
+            catalog.nodes.insert(node.id, CatalogNode::old_server(&server, node.endpoint.clone()));
+        }
         Ok(catalog)
     }
 }

@@ -2,6 +2,7 @@
 //! stored, and takes one idempotent step, so the next run is the retry. None knows of users.
 
 pub mod admission;
+mod bucket_driver;
 pub mod catalogs;
 pub mod dns;
 mod driver;
@@ -9,6 +10,7 @@ pub mod edit;
 pub mod fences;
 pub mod forecast;
 mod health;
+mod key_work;
 pub mod losses;
 mod mover;
 pub mod node_changes;

@@ -1,4 +1,4 @@
-//! Copies keys from their primaries to the backfilling replicas.
+//! Does an operation's [`KeyWork`], with progress, a throttle and checkpoints.
 //!
 //! The nodes' keys are listed into files, and copied from there in batches, so that memory does
 //! not grow with their number.
@@ -15,7 +15,6 @@ use memdeck_model::{
     operations::{Copied, OperationKind},
 };
 use memdeck_node_io::{
-    batch::{self, SyncBatch},
     board::NodeBoard,
     catalog::Catalog,
     error::ScanError,
@@ -34,6 +33,7 @@ use tokio::time::{Instant, sleep};
 
 use crate::{
     catalogs::Catalogs,
+    key_work::{KeyWork, evictions},
     losses::sample::{KeySample, NODES_AT_ONCE, read_counters},
 };
 
@@ -77,9 +77,11 @@ struct CopyAttempt<'a> {
     mover: &'a Mover,
     operation: &'a OperationRecord,
     catalog: Catalog,
+    work: &'a KeyWork,
     limiter: KeyRateLimiter,
     progress: Mutex<CopyProgress>,
-    /// What the cluster holds, to tell later what was lost. None if an earlier attempt has stored that.
+    /// What the cluster holds, to tell later what was lost. None if an earlier attempt has stored
+    /// that, or the work is on one bucket.
     sample: Option<Mutex<KeySample>>,
 }
 
@@ -94,6 +96,18 @@ impl Mover {
     /// Brings every backfilling replica of the operation's cluster into line. None if the operation
     /// has been cancelled, paused or sent back to the queue.
     pub async fn copy(&self, operation: &OperationRecord) -> Result<Option<CopyOutcome>> {
+        // A repair must restore the other keys, and no operator is there to choose.
+        let work = KeyWork::Backfill { skips_large: !operation.is_planned() };
+        self.run(operation, &work, self.catalogs.load(operation.cluster_id)).await
+    }
+
+    /// Likewise for any work. The `catalog` is loaded only if some is left.
+    pub async fn run(
+        &self,
+        operation: &OperationRecord,
+        work: &KeyWork,
+        catalog: impl Future<Output = Result<Catalog>>,
+    ) -> Result<Option<CopyOutcome>> {
         let checkpoint = operation.progress.checkpoint.clone().unwrap_or_default();
         if checkpoint.stripes.len() == STRIPES {
             return Ok(Some(CopyOutcome::Copied));
@@ -104,10 +118,12 @@ impl Mover {
         let attempt = CopyAttempt {
             mover: self,
             operation,
-            catalog: self.catalogs.load(operation.cluster_id).await?,
+            catalog: catalog.await?,
+            work,
             limiter: KeyRateLimiter::new(operation.order.keys_per_second),
             progress: Mutex::new(progress),
-            sample: (!operation.progress.has_sample).then(Mutex::default),
+            sample: (!operation.progress.has_sample && operation.order.bucket.is_none())
+                .then(Mutex::default),
         };
         let outcome = tokio::select! {
             worked = attempt.work() => match worked {
@@ -130,17 +146,27 @@ impl CopyAttempt<'_> {
         let way_out =
             matches!(error, ScanError::Unlisted(..)).then_some(" Make the change without copying.");
         let (name, cause) = (self.catalog.name(node), error.cause());
+        if node.is_old_server() {
+            return format!("The old server {name}: {cause}");
+        }
         format!("The node {name}: {cause}{}", way_out.unwrap_or_default())
     }
 
     async fn work(&self) -> Result<(), ScanError> {
-        let done = self.progress().checkpoint.stripes.clone();
+        let CopyCheckpoint { stripes: done, evictions: known, .. } =
+            self.progress().checkpoint.clone();
+        if let (KeyWork::FillMirror(plan), None) = (self.work, known) {
+            let count: Option<u64> = evictions(plan, &self.catalog).await;
+            self.progress().checkpoint.evictions = count;
+        }
         let spool =
             KeySpool::new(&self.mover.catalogs.scratch_folder, &done).map_err(ScanError::Disk)?;
-        let sources = stream::iter(self.catalog.sources()).map(Ok);
+        let sources = stream::iter(self.work.sources(&self.catalog)).map(Ok);
         sources.try_for_each_concurrent(AT_ONCE, |source| self.list(source, &spool)).await?;
         self.progress().has_listed = true;
-        self.store_sample().await;
+        if self.operation.order.bucket.is_none() {
+            self.store_sample().await;
+        }
         let stripes = stream::iter(spool.into_stripes().map_err(ScanError::Disk)?).map(Ok);
         stripes.try_for_each_concurrent(AT_ONCE, |stripe| self.copy_stripe(stripe)).await
     }
@@ -172,14 +198,29 @@ impl CopyAttempt<'_> {
         if *failures < MAX_FAILURES { Ok(()) } else { Err(error) }
     }
 
+    /// Whether the work goes on if `source` does not list its keys.
+    fn does_without(&self, source: NodeId) -> bool {
+        match self.work {
+            // Better a cold node than none: no operator is there to choose.
+            KeyWork::Backfill { .. } => {
+                self.operation.kind == OperationKind::Rejoin && !self.catalog.has_copies()
+            }
+            // An adopting bucket has only its odd keys on its own nodes.
+            KeyWork::FillMirror(plan) => {
+                plan.route().old_servers.is_some() && !source.is_old_server()
+            }
+            KeyWork::DeleteOldKeys(_) => false,
+        }
+    }
+
     async fn list(&self, source: NodeId, spool: &KeySpool) -> Result<(), ScanError> {
         let mut failures: u32 = 0;
         let mut keep = |key: &[u8], item: ListedItem| {
             if let Some(sample) = &self.sample {
                 lock(sample).add(&self.catalog, source, key, item);
             }
-            if let Some((slot, copies)) = self.catalog.copies_wanted(source, key)
-                && spool.add(slot, key, item.size)?
+            if let Some((slot, copies)) = self.work.wants(&self.catalog, source, key)
+                && spool.add(slot, key, item)?
             {
                 self.progress().copied.keys_total += copies as u64;
             }
@@ -194,11 +235,7 @@ impl CopyAttempt<'_> {
         while let Err(error) = self.catalog.dump(source, &mut keep, &waiting).await {
             match self.pause_or_fail(error, &mut failures).await {
                 Ok(()) => {}
-                // Better a cold node than none: no operator is there to choose.
-                Err(error)
-                    if self.operation.kind == OperationKind::Rejoin
-                        && !self.catalog.has_copies() =>
-                {
+                Err(error) if self.does_without(source) => {
                     let warning = format!("Some keys were not copied. {}", self.explain(&error));
                     let mut progress = self.progress();
                     progress.checkpoint.warning = Some(warning);
@@ -218,24 +255,18 @@ impl CopyAttempt<'_> {
 
     async fn copy_stripe(&self, mut stripe: Stripe) -> Result<(), ScanError> {
         let mut pipelines = Pipelines::new(&self.catalog, &self.mover.catalogs.meters);
-        // A repair must restore the other keys, and no operator is there to choose.
-        let skips_large = !self.operation.is_planned();
         let mut whole = Copied::default();
         loop {
             let keys = stripe.next_batch(self.limiter.batch_size()).map_err(ScanError::Disk)?;
             if keys.is_empty() {
                 break;
             }
-            let new_batch = || SyncBatch::new(&self.catalog, &keys, skips_large);
-            let mut next = new_batch();
-            self.limiter.pace(next.remaining()).await;
             let mut failures: u32 = 0;
             let copied = loop {
-                match batch::copy(next, &mut pipelines).await {
+                match self.work.run(&self.catalog, &keys, &self.limiter, &mut pipelines).await {
                     Ok(copied) => break copied,
                     Err(error) => self.pause_or_fail(error, &mut failures).await?,
                 }
-                next = new_batch();
             };
             add(&mut whole, &copied);
             let mut progress = self.progress();

@@ -178,6 +178,7 @@ impl NodeAdmission {
             leaving: removed.iter().map(|node| node.id).collect(),
             placements,
             keys_per_second: parse_throttle(wanted.keys_per_second)?,
+            bucket: None,
         };
         if order.summary.is_empty() {
             return Ok(None);

@@ -10,6 +10,7 @@ use tokio::{sync::Semaphore, task::JoinSet, time::sleep};
 
 use crate::{
     admission::NodeAdmission,
+    bucket_driver::{self, BucketDriver, COPIES_AT_ONCE},
     catalogs::Catalogs,
     dns::DnsFollower,
     driver::Driver,
@@ -37,6 +38,7 @@ pub struct Reconciler {
     pub upkeep: Upkeep,
     health: HealthChecker,
     driver: Driver,
+    bucket_driver: BucketDriver,
 }
 
 impl Reconciler {
@@ -63,12 +65,19 @@ impl Reconciler {
             publisher: publisher(),
             memory: Default::default(),
         });
+        let mover = || Mover { store: store(), board: board(), catalogs: catalogs() };
         Self {
+            bucket_driver: BucketDriver {
+                store: store(),
+                publisher: publisher(),
+                mover: mover(),
+                copy_permits: Arc::new(Semaphore::new(COPIES_AT_ONCE)),
+            },
             health: HealthChecker { store: failover(), board: board(), publisher: publisher() },
             driver: Driver {
                 store: store(),
                 publisher: publisher(),
-                mover: Mover { store: store(), board: board(), catalogs: catalogs() },
+                mover: mover(),
                 losses: losses.clone(),
                 fences: fences.clone(),
             },
@@ -106,6 +115,7 @@ impl Reconciler {
         let each_minute = || sleep(Duration::from_secs(60));
         memdeck_supervisor::spawn_each!(tasks, it = self;
             supervise("operations", || it.driver.drive_operations()),
+            supervise(bucket_driver::WORKER, || it.bucket_driver.drive_buckets()),
             supervise("sweeper", || it.sweeper.sweep()),
             it.dns.follow_names(),
             repeat("health", || sleep(HEALTH_PAUSE), || it.health.check_health(&memory)),

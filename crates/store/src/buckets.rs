@@ -2,17 +2,20 @@
 
 use chrono::{DateTime, Utc};
 use memdeck_model::{
+    adoption::Adoption,
     buckets::{Bucket, BucketFilter},
     copies::Copies,
     limits::{BucketMode, Limits},
-    names::{BucketId, ClusterId, Secret},
+    names::{BucketId, ClusterId, OperationId, Secret},
     page::PageRequest,
     problem::Problem,
     usage::Usage,
 };
 use sqlx::{FromRow, types::Json};
 
-use crate::{Db, NewEvent, Result, history::activity::RecentTraffic, namespaces, secrets, sql};
+use crate::{
+    Db, NewEvent, Result, history::activity::RecentTraffic, namespaces, placements, secrets, sql,
+};
 
 /// The bucket or cluster that has `port`, in words.
 pub async fn port_owner(db: &mut Db, port: u16) -> Result<Option<String>> {
@@ -66,18 +69,23 @@ struct BucketRow {
     protected: bool,
     old_secret_expires_at: Option<DateTime<Utc>>,
     created_at: DateTime<Utc>,
+    adoption: Option<Json<Adoption>>,
+    /// The newest that is running, and where the newest move ends.
+    operation_id: Option<i64>,
+    destination: Option<Json<(String, Copies)>>,
 }
 
 impl From<BucketRow> for Bucket {
     fn from(row: BucketRow) -> Self {
+        let (cluster, copies) = row.destination.map_or((row.cluster, row.copies), |it| it.0);
         Self {
             id: BucketId(row.id),
             name: row.name,
             tenant: row.tenant,
-            cluster: row.cluster,
+            cluster,
             application: row.application,
             quota_mb: row.quota_mb as u64,
-            copies: row.copies,
+            copies,
             limits: row.limits,
             mode: row.mode,
             usage: row.usage.into(),
@@ -88,16 +96,27 @@ impl From<BucketRow> for Bucket {
             protected: row.protected,
             old_secret_expires_at: row.old_secret_expires_at.filter(|end| *end > Utc::now()),
             activity: None,
+            adoption: row.adoption.map(|it| it.0),
+            operation_id: row.operation_id.map(OperationId),
             created_at: row.created_at,
         }
     }
 }
 
+/// `$2` is the tenant that asks, who is not told of servers.
 macro_rules! select_buckets {
     ($rest:literal $(, $argument:expr)*) => {
         sql!(
             concat!(
-                "select b.*, t.name as tenant, c.name as cluster, items, bytes, evictions, node_evictions
+                "select b.*, t.name as tenant, c.name as cluster, items, bytes, evictions, node_evictions,
+                     (select to_jsonb(a) || case when $2::bigint is null then '{}' else '{\"servers\": []}' end::jsonb
+                      from adoptions a where a.bucket_id = b.id and state <> 'finished') as adoption,
+                     (select max(id) from operations where state = 'running' and bucket_order is not null
+                      and b.id::text in (bucket_order ->> 'bucket', bucket_order -> 'new_bucket' ->> 0)) as operation_id,
+                     (select jsonb_build_array(name, replace(bucket_order ->> 'copies', '255', 'all'))
+                      from operations o join clusters on clusters.id = cluster_id
+                      where state = 'running' and bucket_order is not null and bucket_order ->> 'action' = 'move'
+                      and (bucket_order ->> 'bucket')::bigint = b.id order by o.id desc limit 1) as destination
                  from buckets b join tenants t on t.id = b.tenant_id join clusters c on c.id = b.cluster_id
                  left join bucket_usage on bucket_id = b.id ",
                 $rest
@@ -244,7 +263,7 @@ pub async fn revoke_old_secret(db: &mut Db, id: BucketId) -> Result<()> {
 
 pub async fn count_with_copies(db: &mut Db, cluster: ClusterId, copies: Copies) -> Result<i64> {
     let query = sql!(
-        "select count(*) from buckets where cluster_id = $1 and copies = $2",
+        concat!("select count(*) from ", placements!(), " where cluster_id = $1 and copies = $2"),
         cluster.0,
         i32::from(copies.code())
     );
@@ -298,11 +317,26 @@ pub async fn insert(db: &mut Db, new: NewBucketRow<'_>, secret: &Secret) -> Resu
     query.execute(db).await
 }
 
+/// For a bucket that is flushed in the same change.
+pub async fn place(db: &mut Db, id: BucketId, cluster: ClusterId, copies: Copies) -> Result<()> {
+    const SQL: &str = "update buckets set cluster_id = $2, copies = $3 where id = $1";
+    sql!(SQL, id.0, cluster.0, i32::from(copies.code())).execute(db).await
+}
+
+/// Gives a new bucket the slots of `original`'s keys, and tells its namespace.
+pub async fn inherit_slots(db: &mut Db, id: BucketId, original: BucketId) -> Result<u64> {
+    const SQL: &str = "
+        update buckets set slot_seed = (select coalesce(slot_seed, id) from buckets where id = $2)
+        where id = $1 returning token";
+    sql!(SQL, id.0, original.0).value(db).await.map(i64::cast_unsigned)
+}
+
+/// All but its cluster and its copies.
 pub async fn update(db: &mut Db, bucket: &Bucket) -> Result<()> {
     let query = sql!(
         "update buckets set tenant_id = (select id from tenants where name = $2),
              application = $3, quota_mb = $4, port = $5, networks = $6, anonymous = $7,
-             copies = $8, limits = $9, mode = $10, notifications = $11, protected = $12
+             limits = $8, mode = $9, notifications = $10, protected = $11
          where id = $1",
         bucket.id.0,
         &bucket.tenant,
@@ -311,7 +345,6 @@ pub async fn update(db: &mut Db, bucket: &Bucket) -> Result<()> {
         bucket.port.map(i32::from),
         &bucket.networks,
         bucket.anonymous,
-        i32::from(bucket.copies.code()),
         Json(bucket.limits),
         bucket.mode.as_str(),
         bucket.notifications,

@@ -38,6 +38,15 @@ pub async fn buckets(db: &mut Db, cluster: ClusterId) -> Result<Vec<ClusterBucke
     query.all(db).await
 }
 
+/// The copies and the namespace of each mirror in the cluster.
+pub async fn mirrors(db: &mut Db, cluster: ClusterId) -> Result<Vec<(i32, i64)>> {
+    const SQL: &str = "
+        select m.copies, namespace # salt
+        from bucket_mirrors m join buckets on id = bucket_id, unnest(array[token, next_token]) as namespace
+        where m.cluster_id = $1 and namespace is not null";
+    sql!(SQL, cluster.0).all(db).await
+}
+
 pub async fn retired_namespaces(db: &mut Db, cluster: ClusterId) -> Result<Vec<i64>> {
     let query = sql!(
         "select token from retired_tokens where cluster_id = $1 order by retired_at desc limit $2",

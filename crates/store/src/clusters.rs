@@ -2,11 +2,12 @@
 
 use memdeck_model::{clusters::Cluster, names::ClusterId, problem::Problem};
 
-use crate::{Db, Result, sql};
+use crate::{Db, Result, placements, sql};
 
 async fn select(db: &mut Db, name: Option<&str>) -> Result<Vec<Cluster>> {
     let query = sql!(
-        "select to_jsonb(c) || to_jsonb(n) || to_jsonb(b) from clusters c,
+        concat!(
+            "select to_jsonb(c) || to_jsonb(n) || to_jsonb(b) from clusters c,
          lateral (select count(*) as nodes,
              count(*) filter (where down or failed_over) as nodes_down,
              least(coalesce(sum(mb), 0), 1e15)::bigint as memory_mb,
@@ -22,8 +23,11 @@ async fn select(db: &mut Db, name: Option<&str>) -> Result<Vec<Cluster>> {
                      and nodes.id = any(leaving)) as leaves) as one
              where cluster_id = c.id) n,
          lateral (select count(*) as buckets, coalesce(sum(quota_mb), 0)::bigint as allocated_mb
-                  from buckets where cluster_id = c.id) b
-         where $1::text is null or c.name = $1 order by c.name <> 'default', c.name",
+                  from ",
+            placements!(),
+            " where cluster_id = c.id and not is_extra) b
+         where $1::text is null or c.name = $1 order by c.name <> 'default', c.name"
+        ),
         name
     );
     query.objects(db).await

@@ -17,7 +17,7 @@ use crate::{
 };
 
 /// The tables that validation reads. The copies of the others begin empty.
-const WITH_ROWS: [&str; 10] = [
+const WITH_ROWS: [&str; 12] = [
     "installation",
     "clusters",
     "nodes",
@@ -25,6 +25,8 @@ const WITH_ROWS: [&str; 10] = [
     "operations",
     "tenants",
     "buckets",
+    "bucket_mirrors",
+    "adoptions",
     "users",
     "alert_rules",
     "alert_channels",

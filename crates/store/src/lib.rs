@@ -3,6 +3,7 @@
 //! It knows nothing of who may do what. A function takes a connection, so that its caller decides
 //! which statements share a transaction.
 
+pub mod adoptions;
 pub mod alert_channels;
 pub mod alert_outbox;
 pub mod alert_rules;
@@ -10,6 +11,7 @@ pub mod alert_silences;
 pub mod alerts;
 pub mod applications;
 pub mod backup;
+pub mod bucket_moves;
 pub mod buckets;
 pub mod catalog;
 pub mod clusters;
@@ -51,7 +53,7 @@ pub mod vault;
 
 pub use sqlx::{PgConnection as Db, postgres::PgConnectOptions as DatabaseOptions};
 
-use self::query::sql;
+use self::query::{placements, sql};
 pub use self::{
     errors::{OpenError, Result, internal},
     events::{Author, Edits, NewEvent},

@@ -52,7 +52,7 @@ pub async fn operation_hit(
 ) -> Result<Option<OperationId>> {
     let query = sql!(
         "select id from operations
-         where cluster_id = $1 and (state = 'running' or finished_at = now())
+         where cluster_id = $1 and (state = 'running' or finished_at = now()) and bucket_order is null
            and ($2 = any(leaving) or started_at is not null or kind <> 'rebalance')
          order by $2 = any(leaving) desc, started_at, id limit 1",
         cluster.0,

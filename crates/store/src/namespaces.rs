@@ -17,6 +17,9 @@ pub async fn renew(db: &mut Db, buckets: &[i64]) -> Result<()> {
         "with retired as (
              insert into retired_tokens (token, cluster_id)
              select old, cluster_id from buckets, unnest(array[token, next_token]) as old
+             where id = any($1) and old is not null
+             union select old # salt, m.cluster_id
+             from buckets join bucket_mirrors m on bucket_id = id, unnest(array[token, next_token]) as old
              where id = any($1) and old is not null on conflict do nothing
          )
          update buckets set token = new.token, next_token = null, flush_at = null
@@ -33,7 +36,9 @@ pub async fn apply_due_flushes(db: &mut Db) -> Result<()> {
     let query = sql!(
         "with retired as (
              insert into retired_tokens (token, cluster_id)
-             select token, cluster_id from buckets where flush_at <= $1 on conflict do nothing
+             select token, cluster_id from buckets where flush_at <= $1
+             union select token # salt, m.cluster_id from buckets join bucket_mirrors m on bucket_id = id
+             where flush_at <= $1 on conflict do nothing
          )
          update buckets set token = next_token, next_token = null, flush_at = null
          where flush_at <= $1",

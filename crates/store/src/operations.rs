@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use memdeck_model::{
-    names::{ClusterId, NodeId, OperationId},
+    names::{BucketId, ClusterId, NodeId, OperationId},
     operations::{Operation, OperationPhase},
     page::PageRequest,
     problem::Problem,
@@ -18,7 +18,7 @@ macro_rules! select_operations {
     ($db:expr, $rest:literal $(, $argument:expr)*) => {{
         let query = sql!(concat!(
             "select to_jsonb(record) from operations o join clusters c on c.id = cluster_id,
-             lateral (select summary, joining, leaving, placements, keys_per_second) asked,
+             lateral (select summary, joining, leaving, placements, keys_per_second, bucket_order as bucket) asked,
              lateral (select attempt, flows, copied, checkpoint, rate, problem, paused, losses,
                              o.created_at, started_at, finished_at,
                              exists (select from operation_samples where operation_id = o.id) as has_sample) progress,
@@ -29,9 +29,25 @@ macro_rules! select_operations {
     }};
 }
 
+/// Those that change the cluster's nodes.
 pub(crate) async fn running(db: &mut Db, cluster: ClusterId) -> Result<Vec<OperationRecord>> {
-    Ok(select_operations!(db, "where o.cluster_id = $1 and o.state = 'running'", cluster.0)
-        .collect())
+    let found = select_operations!(
+        db,
+        "where o.cluster_id = $1 and o.state = 'running' and bucket_order is null",
+        cluster.0
+    );
+    Ok(found.collect())
+}
+
+/// The running ones, in their order. A copy counts as its original's.
+pub async fn of_bucket(db: &mut Db, bucket: BucketId) -> Result<Vec<OperationRecord>> {
+    let found = select_operations!(
+        db,
+        "where o.state = 'running' and bucket_order is not null
+         and (bucket_order ->> 'bucket')::bigint = $1 order by o.id",
+        bucket.0
+    );
+    Ok(found.collect())
 }
 
 pub async fn find(db: &mut Db, id: OperationId) -> Result<OperationRecord> {
@@ -95,10 +111,11 @@ pub(crate) async fn update(
     let query = sql!(
         "update operations
          set state = $2, phase = $3, placements = $4, attempt = $5, flows = $6, copied = $7, checkpoint = $8,
-             problem = $9, started_at = $10, finished_at = $11
+             problem = $9, started_at = $10, finished_at = $11, bucket_order = $12
          where id = $1",
         id.0, state.as_str(), phase.map(OperationPhase::as_str), Json(&order.placements), progress.attempt, Json(&progress.flows),
-        progress.copied.map(Json), progress.checkpoint.as_ref().map(Json), &progress.problem, progress.started_at, progress.finished_at
+        progress.copied.map(Json), progress.checkpoint.as_ref().map(Json), &progress.problem, progress.started_at, progress.finished_at,
+        order.bucket.map(Json)
     );
     query.execute(db).await
 }
@@ -106,7 +123,7 @@ pub(crate) async fn update(
 /// The clusters that have an operation running, or one whose losses have yet to be measured.
 pub async fn busy_clusters(db: &mut Db) -> Result<Vec<i64>> {
     let query = sql!(
-        "select cluster_id from operations where state = 'running'
+        "select cluster_id from operations where state = 'running' and bucket_order is null
          union select cluster_id from operation_samples join operations on id = operation_id"
     );
     query.values(db).await

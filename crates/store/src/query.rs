@@ -39,6 +39,22 @@ macro_rules! sql {
 
 pub(crate) use sql;
 
+/// Stands in a query for a table: the cluster, copies and quota of each bucket, and of the other end
+/// of each that moves. `is_extra` marks an end in the bucket's own cluster.
+macro_rules! placements {
+    () => {
+        "(select cluster_id, copies, quota_mb, false as is_extra from buckets
+          union all
+          select coalesce(m.cluster_id, o.cluster_id), coalesce(m.copies, (bucket_order ->> 'copies')::integer),
+                 quota_mb, coalesce(m.cluster_id, o.cluster_id) = b.cluster_id
+          from operations o join buckets b on b.id = (bucket_order ->> 'bucket')::bigint
+          left join bucket_mirrors m on m.bucket_id = b.id and phase = 'switching'
+          where state = 'running' and bucket_order ->> 'action' = 'move') as placements"
+    };
+}
+
+pub(crate) use placements;
+
 /// One use of [`sql!`](crate::sql).
 #[cfg_attr(not(test), expect(dead_code, reason = "only the test reads it"))]
 pub struct Statement {

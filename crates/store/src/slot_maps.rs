@@ -4,19 +4,23 @@ use memdeck_model::{copies::Copies, names::ClusterId};
 use memdeck_planner::layout::{Layout, LayoutMap, LayoutRun};
 use sqlx::types::Json;
 
-use crate::{Db, Result, internal, sql};
+use crate::{Db, Result, internal, placements, sql};
 
 /// The maps that the cluster's buckets call for. One that has just come into use has no replicas.
 pub async fn read(db: &mut Db, cluster: ClusterId) -> Result<Layout> {
     type Row = (i64, i32, i64, Option<Json<Vec<LayoutRun>>>);
     let rows: Vec<Row> = sql!(
-        "select last_epoch, used.copies, quota_mb, runs
+        concat!(
+            "select last_epoch, used.copies, quota_mb, runs
          from installation,
               (select copies, sum(quota_mb)::bigint as quota_mb
-               from (select copies, quota_mb from buckets where cluster_id = $1 union all
+               from (select copies, quota_mb from ",
+            placements!(),
+            " where cluster_id = $1 union all
                select 1, 0) as wanted
                group by 1) as used
-         left join slot_maps on cluster_id = $1 and slot_maps.copies = used.copies order by 2",
+         left join slot_maps on cluster_id = $1 and slot_maps.copies = used.copies order by 2"
+        ),
         cluster.0
     )
     .all(db)

@@ -7,13 +7,13 @@ use memdeck_model::{
     limits::{BucketMode, Limits},
     names::{BucketId, ClusterId},
     routing::{
-        BucketRoute, ClusterRoute, NodeRoute, ScheduledFlush, SecretHash, SlotMap, SlotRun,
+        BucketRoute, ClusterRoute, Mirror, NodeRoute, ScheduledFlush, SecretHash, SlotMap, SlotRun,
         Snapshot,
     },
 };
 use sqlx::{FromRow, types::Json};
 
-use crate::{Db, Result, Store, internal, nodes, pool::RouteCache, sql, vault::Vault};
+use crate::{Db, Result, Store, adoptions, internal, nodes, pool::RouteCache, sql, vault::Vault};
 
 #[derive(FromRow)]
 struct BucketRouteRow {
@@ -38,6 +38,7 @@ struct BucketRouteRow {
     limits: Limits,
     #[sqlx(try_from = "String")]
     mode: BucketMode,
+    slot_seed: Option<i64>,
 }
 
 impl BucketRouteRow {
@@ -64,6 +65,9 @@ impl BucketRouteRow {
             limits: self.limits,
             mode: self.mode,
             notifications: self.notifications,
+            slot_seed: self.slot_seed,
+            mirror: None,
+            old_servers: None,
         })
     }
 }
@@ -73,8 +77,40 @@ pub async fn load(db: &mut Db, store: &Store) -> Result<Snapshot> {
     let (installation, version): (String, i64) =
         sql!("select id, snapshot_version from installation").one(db).await?;
     let clusters: Vec<ClusterRoute> = load_clusters(db, &store.vault).await?;
-    let buckets: Vec<BucketRoute> = load_buckets(db, &store.routes).await?;
+    let mut buckets: Vec<BucketRoute> = load_buckets(db, &store.routes).await?;
+    add_moves(db, &clusters, &mut buckets).await?;
     Ok(Snapshot { installation, version: version as u64, clusters, buckets })
+}
+
+/// Adds mirrors and old servers, and suspends the buckets that a copy has yet to fill.
+async fn add_moves(
+    db: &mut Db,
+    clusters: &[ClusterRoute],
+    buckets: &mut [BucketRoute],
+) -> Result<()> {
+    fn with_id(buckets: &mut [BucketRoute], id: i64) -> Option<&mut BucketRoute> {
+        buckets.get_mut(buckets.binary_search_by_key(&id, |route| route.id.0).ok()?)
+    }
+    let query = sql!("select bucket_id, cluster_id, copies, salt from bucket_mirrors");
+    for (id, cluster, copies, salt) in query.all::<(i64, i64, i32, i64)>(db).await? {
+        if let Some(route) = with_id(buckets, id) {
+            let (cluster, copies) = (ClusterId(cluster), copies as u8);
+            route.mirror = Some(Mirror { cluster, copies, salt: salt.cast_unsigned() });
+        }
+    }
+    for row in adoptions::select(db, None).await?.into_iter().filter(|row| !row.is_finished()) {
+        if let Some(route) = with_id(buckets, row.bucket_id.0) {
+            let nodes = clusters.iter().flat_map(|cluster| &cluster.nodes);
+            route.old_servers = Some(Box::new(row.into_route(nodes)));
+        }
+    }
+    const UNFILLED: &str = "
+        select (bucket_order -> 'new_bucket' ->> 0)::bigint from operations
+        where state = 'running' and bucket_order ->> 'action' = 'copy' and phase <> 'finishing'";
+    for id in sql!(UNFILLED).values(db).await? {
+        with_id(buckets, id).into_iter().for_each(|route| route.mode = BucketMode::Suspended);
+    }
+    Ok(())
 }
 
 /// By id. Only rows that have changed are read, as there can be thousands and a change touches one.

@@ -18,7 +18,7 @@ use crate::{
     ConfigTransaction, Db, Result, clusters,
     events::{Edits, NewEvent},
     history::removed_nodes::keep_history_of,
-    nodes, operations, slot_maps, sql,
+    nodes, operations, placements, slot_maps, sql,
 };
 
 /// New operations are numbered from here, until Postgres gives them their ids.
@@ -26,7 +26,10 @@ const FIRST_PROVISIONAL_ID: OperationId = OperationId(1 << 62);
 
 pub async fn read(db: &mut Db, cluster: ClusterId) -> Result<Topology> {
     // Null without buckets.
-    let query = sql!("select bool_or(copies <> 1) from buckets where cluster_id = $1", cluster.0);
+    let query = sql!(
+        concat!("select bool_or(copies <> 1) from ", placements!(), " where cluster_id = $1"),
+        cluster.0
+    );
     let has_copies: Option<bool> = query.value(db).await?;
     let mut topology = Topology {
         cluster,

@@ -26,8 +26,17 @@ impl ConfigTransaction {
         &mut self.transaction
     }
 
+    pub fn author(&self) -> &Author {
+        &self.author
+    }
+
     pub async fn log(&mut self, event: NewEvent) -> Result<()> {
         events::record(&mut self.transaction, &self.author, event).await
+    }
+
+    /// The routing as this change has it so far.
+    pub async fn snapshot(&mut self) -> Result<Snapshot> {
+        snapshot::load(&mut self.transaction, &self.store).await
     }
 
     /// Commits a change that gateways need not know of.
@@ -42,7 +51,7 @@ impl ConfigTransaction {
         let mut snapshot: Option<Snapshot> = None;
         if !self.store.is_dry_run() {
             snapshot::next_version(&mut self.transaction).await?;
-            snapshot = Some(snapshot::load(&mut self.transaction, &self.store).await?);
+            snapshot = Some(self.snapshot().await?);
         }
         self.commit().await.map(|()| snapshot)
     }

@@ -7,6 +7,7 @@ use memdeck_model::{
         NewBucket, Rotation, parse_networks,
     },
     copies::Copies,
+    format,
     gateways::Applied,
     limits::BucketMode,
     names::{DEFAULT_NAME, Name},
@@ -15,19 +16,23 @@ use memdeck_model::{
 };
 use memdeck_store::{
     ConfigTransaction, Edits, NewEvent, Result,
+    adoptions::{self, NewAdoptionRow},
     buckets::{self, NewBucketRow},
     namespaces, secrets,
 };
 
 use super::{
+    moves::cancel_operations,
     rules::{self, OperatorSettings},
     service::BucketService,
     transfer::BucketTransfer,
 };
-use crate::{Actor, input::given};
+use crate::{Actor, adoption::ExaminedPool, input::given};
 
 impl BucketService {
     pub async fn create(&self, actor: &Actor, new: NewBucket) -> Result<BucketLogin> {
+        // Outside the change, so that a silent server holds up no one else.
+        let pool: Option<ExaminedPool> = self.examine_old_servers(actor, &new).await?;
         let (mut change, permit) = self.begin(actor).await?;
         let name: Name = parse_field("name", &new.name)?;
         let taken: Option<String> = buckets::namesake(change.db(), name.as_str()).await?;
@@ -76,8 +81,35 @@ impl BucketService {
         let event =
             buckets::event("bucket.created", &bucket, message).edits(edits(None, Some(&bucket)));
         change.log(event).await?;
+        if let Some(ExaminedPool { hashing, prefix, servers, keys, bytes }) = &pool {
+            let row = NewAdoptionRow { hashing, prefix, servers, keys: *keys, bytes: *bytes };
+            adoptions::insert(change.db(), bucket.id, row).await?;
+            let servers: String = format::plural(servers.len(), "old server");
+            let message =
+                format!("The bucket {name} shares the keys of {servers}, placed by {hashing}.");
+            change.log(buckets::event("bucket.adoption", &bucket, message)).await?;
+        }
+        let operation_id = match given(&new.copy_from) {
+            Some(original) => Some(self.fill_from(&mut change, actor, original, &bucket).await?),
+            None => None,
+        };
         let applied: Applied = self.apply(change, permit).await?;
-        Ok(BucketLogin { name: bucket.name, secret, applied })
+        Ok(BucketLogin { name: bucket.name, secret, operation_id, applied })
+    }
+
+    async fn examine_old_servers(
+        &self,
+        actor: &Actor,
+        new: &NewBucket,
+    ) -> Result<Option<ExaminedPool>> {
+        let Some(wanted) = &new.adopt else { return Ok(None) };
+        actor.require(Permission::Administer).map_err(|problem| problem.at("adopt"))?;
+        if given(&new.copy_from).is_some() {
+            return Err(Problem::invalid("copy_from", "Adopt servers or copy a bucket, not both."));
+        } else if let Some(cause) = self.why_gateways_cannot() {
+            return Err(Problem::conflict("adopt", format!("Keys cannot be adopted. {cause}")));
+        }
+        self.adoption_previews.examine(wanted).await.map(Some)
     }
 
     pub async fn update(
@@ -102,7 +134,8 @@ impl BucketService {
         let application: Name =
             parse_field("application", given(&wanted.application).unwrap_or(&before.application))?;
         let quota_mb: i64 = wanted.quota_mb.unwrap_or(before.quota_mb as i64);
-        let after = Bucket {
+        let mut after = Bucket {
+            cluster: given(&wanted.cluster).unwrap_or(&before.cluster).to_owned(),
             quota_mb: in_range("quota_mb", quota_mb, 1..=MAX_QUOTA_MB)?,
             tenant: guarded.tenant.to_owned(),
             application: application.to_string(),
@@ -121,18 +154,26 @@ impl BucketService {
         let Some(message) = edits.sentence(&format!("the bucket {name}")) else {
             return Ok(ChangedBucket { bucket: before, secret: None, applied: Applied::default() });
         };
-        let Bucket { tenant, cluster, quota_mb, .. } = &after;
-        rules::check_quota(change.db(), tenant, cluster, *quota_mb, Some(&before)).await?;
+        let flushes: bool = transfer.as_ref().map_or(wanted.flush == Some(true), |it| it.flushes);
+        if flushes && before.adoption.is_some() {
+            let message =
+                format!("The bucket {name} is adopting keys. Flush it in a step of its own.");
+            return Err(Problem::conflict("flush", message));
+        } else if (&after.cluster, after.copies) != (&before.cluster, before.copies) {
+            after.operation_id = self.relocate(&mut change, &before, &after, flushes).await?;
+        } else {
+            let Bucket { tenant, cluster, quota_mb, .. } = &after;
+            rules::check_quota(change.db(), tenant, cluster, *quota_mb, Some(&before)).await?;
+        }
+        if flushes {
+            namespaces::renew(change.db(), &[after.id.0]).await?;
+        }
+        let tenant: &String = &after.tenant;
         if after.anonymous && !before.anonymous {
             vacate_anonymous(&mut change).await?;
         }
 
         buckets::update(change.db(), &after).await?;
-        if after.copies != before.copies {
-            // Its keys are under another slot map now, and must not come back with the old one.
-            namespaces::renew(change.db(), &[after.id.0]).await?;
-            rules::provide_copies(&mut change, &after.cluster, after.copies).await?;
-        }
         let logged =
             NewEvent::new("bucket.changed", name, message).cluster(&after.cluster).edits(edits);
         // One that names two tenants is for neither's eyes.
@@ -161,6 +202,7 @@ impl BucketService {
                 format!("The bucket {name} is protected from deletion. Turn that off first.");
             return Err(Problem::conflict("protected", message));
         }
+        cancel_operations(&mut change, bucket.id, |_, _| true).await?;
         namespaces::renew(change.db(), &[bucket.id.0]).await?;
         buckets::delete(change.db(), bucket.id).await?;
         let event =
@@ -190,7 +232,8 @@ impl BucketService {
         };
         let message = format!("Rotated the secret of the bucket {name}. The old one {old}.");
         change.log(buckets::event("bucket.secret-rotated", &bucket, message)).await?;
-        Ok(BucketLogin { name: bucket.name, secret, applied: self.apply(change, permit).await? })
+        let applied: Applied = self.apply(change, permit).await?;
+        Ok(BucketLogin { name: bucket.name, secret, operation_id: None, applied })
     }
 
     /// Revokes the old secret now, and closes the connections that used it.
@@ -216,6 +259,7 @@ fn edits(before: Option<&Bucket>, after: Option<&Bucket>) -> Edits {
         value.map(|value| value.to_string())
     }
     note("quota in MB", |bucket| text(Some(bucket.quota_mb)));
+    note("cluster", |bucket| text(Some(&bucket.cluster)));
     note("copies", |bucket| text(Some(bucket.copies)));
     note("tenant", |bucket| text(Some(&bucket.tenant)));
     note("application", |bucket| text(Some(&bucket.application)));

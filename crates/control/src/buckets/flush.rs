@@ -1,23 +1,77 @@
-//! Flushing. A flush is a new namespace: no node is told, whatever the bucket holds.
+//! Flushing. A flush is a new namespace: no node is told, whatever the bucket holds. Only keys on old
+//! servers have no namespace, and are deleted.
 
 use std::time::Instant;
 
 use chrono::{TimeDelta, Utc};
 use memdeck_model::{
-    gateways::Applied, limits::BucketMode, link::FlushRequest, people::Permission, problem::Problem,
+    adoption::{KeyListing, OldServer},
+    gateways::Applied,
+    limits::BucketMode,
+    link::FlushRequest,
+    people::Permission,
+    problem::{Problem, ProblemKind},
 };
-use memdeck_store::{Author, NewEvent, Result, buckets, namespaces, tenants};
+use memdeck_node_io::old_keys::OldKeys;
+use memdeck_store::{Author, NewEvent, Result, adoptions, buckets, internal, namespaces, tenants};
 use tokio::time::sleep;
 
 use super::{
-    service::BucketService,
+    service::{Begun, BucketService},
     tenant_queue::{Requester, admit},
 };
 use crate::Actor;
 
 impl BucketService {
+    /// Renews the namespaces of `buckets`. Where one has old servers, it first commits, deletes the
+    /// adopted keys there, and begins another change, without the place in the queue.
+    ///
+    /// The renewal before the deleting keeps a write from syncing an earlier value back to its old
+    /// server. The one after it drops what a take-over has copied meanwhile.
+    async fn empty<'a>(
+        &self,
+        (mut change, permit): Begun<'a>,
+        buckets: &[i64],
+    ) -> Result<Begun<'a>> {
+        let mut linked = adoptions::select(change.db(), Some(buckets)).await?;
+        linked.retain(|row| !row.is_finished());
+        let is_listed = |server: &OldServer| server.listing == KeyListing::Complete;
+        if let Some(row) = linked.iter().find(|row| !row.servers.iter().all(is_listed)) {
+            let message = format!(
+                "The bucket {} is adopting keys from a server that cannot list them all, so they \
+                 cannot be deleted. Nothing was flushed. Finish the adoption first.",
+                row.name
+            );
+            return Err(Problem::conflict("adoption", message));
+        }
+        namespaces::renew(change.db(), buckets).await?;
+        if linked.is_empty() || self.store.is_dry_run() {
+            return Ok((change, permit));
+        }
+        let author: Author = change.author().clone();
+        self.apply(change, permit).await?;
+        let snapshot = self.publisher.hub.snapshot();
+        for row in linked {
+            let name: String = row.name.clone();
+            let route = row.into_route(snapshot.clusters.iter().flat_map(|cluster| &cluster.nodes));
+            let (old, catalog) = (
+                OldKeys::new(&route).map_err(internal)?,
+                self.catalogs.of_nodes(&[], Some(&route)).await?,
+            );
+            old.delete_all(&catalog, &self.catalogs.meters).await.map_err(|error| {
+                let cause: String = error.cause();
+                let message = format!(
+                    "The bucket {name} is flushed only in part, as an old server failed. {cause}"
+                );
+                Problem::new(ProblemKind::Unavailable, message)
+            })?;
+        }
+        let mut change = self.store.change(author).await?;
+        namespaces::renew(change.db(), buckets).await.map(|()| (change, None))
+    }
+
     pub async fn flush(&self, actor: &Actor, name: &str) -> Result<Applied> {
-        let (mut change, permit) = if actor.holds_secret_of(name) {
+        let (mut change, mut permit) = if actor.holds_secret_of(name) {
             self.begin_as(actor, Some(Requester::Bucket(name.to_owned()))).await?
         } else {
             self.begin(actor).await?
@@ -28,7 +82,7 @@ impl BucketService {
                 format!("The bucket {name} is {}, so its secret cannot flush it.", bucket.mode);
             return Err(Problem::conflict("mode", message));
         }
-        namespaces::renew(change.db(), &[bucket.id.0]).await?;
+        (change, permit) = self.empty((change, permit), &[bucket.id.0]).await?;
         change
             .log(buckets::event("bucket.flushed", &bucket, format!("Flushed the bucket {name}.")))
             .await?;
@@ -37,10 +91,10 @@ impl BucketService {
 
     /// Flushes all of a tenant's buckets in one step.
     pub async fn flush_tenant(&self, actor: &Actor, name: &str) -> Result<Applied> {
-        let (mut change, permit) = self.begin(actor).await?;
+        let (mut change, mut permit) = self.begin(actor).await?;
         tenants::find_for(change.db(), actor.tenant(), name).await?;
         let buckets: Vec<i64> = buckets::ids_of_tenant(change.db(), name).await?;
-        namespaces::renew(change.db(), &buckets).await?;
+        (change, permit) = self.empty((change, permit), &buckets).await?;
         let message = format!("Flushed every bucket of the tenant {name}.");
         let event = NewEvent::new("tenant.flushed", name, message).tenant(name).buckets(&buckets);
         change.log(event).await?;
@@ -49,7 +103,7 @@ impl BucketService {
 
     /// Flushes an application's buckets, across all tenants that `actor` sees, in one step.
     pub async fn flush_application(&self, actor: &Actor, name: &str) -> Result<Applied> {
-        let (mut change, permit) = self.begin(actor).await?;
+        let (mut change, mut permit) = self.begin(actor).await?;
         let found: Vec<(String, Vec<i64>)> =
             buckets::ids_of_application(change.db(), name, actor.tenant_id()).await?;
         let buckets: Vec<i64> = found.iter().flat_map(|(_, own)| own).copied().collect();
@@ -57,7 +111,7 @@ impl BucketService {
             let message = format!("No bucket belongs to an application named {name}.");
             return Err(Problem::not_found(message));
         }
-        namespaces::renew(change.db(), &buckets).await?;
+        (change, permit) = self.empty((change, permit), &buckets).await?;
         for (tenant, own) in found {
             let message =
                 format!("Flushed every bucket that {tenant} has of the application {name}.");
@@ -77,17 +131,17 @@ impl BucketService {
         let missing = || Problem::not_found(format!("There is no bucket {id}."));
         let (name, tenant) = found.ok_or_else(missing)?;
         let mut is_admitted: bool = false;
-        let permit = loop {
+        let mut permit = loop {
             let permit = queue.acquire(tenant).await?;
             if let Some(version) = queue.flush_since(id, asked).filter(|_| delay_seconds == 0) {
                 drop(permit);
                 return self.publisher.await_in_force(version).await.map(drop);
             } else if std::mem::replace(&mut is_admitted, true) {
-                break permit;
+                break Some(permit);
             }
             let delay = admit(&queue.limiter, Requester::Bucket(name.clone()))?;
             if delay.is_zero() {
-                break permit;
+                break Some(permit);
             }
             // Other tenants do not wait with it.
             drop(permit);
@@ -97,8 +151,12 @@ impl BucketService {
         let mut change = self.store.change(client).await?;
         let bucket = buckets::find(change.db(), None, &name).await?;
         let message = if delay_seconds == 0 {
-            namespaces::renew(change.db(), &[id.0]).await?;
+            (change, permit) = self.empty((change, permit), &[id.0]).await?;
             format!("Flushed the bucket {name} with flush_all.")
+        } else if bucket.adoption.is_some() {
+            let message =
+                format!("The bucket {name} is adopting keys, so a flush cannot be delayed.");
+            return Err(Problem::conflict("delay_seconds", message));
         } else {
             namespaces::apply_due_flushes(change.db()).await?;
             let at = Utc::now() + TimeDelta::seconds(delay_seconds.into());

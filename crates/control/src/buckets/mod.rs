@@ -1,9 +1,11 @@
 //! What may be asked of buckets.
 
+mod adoption;
 mod clients;
 mod connecting;
 mod edit;
 mod flush;
+mod moves;
 mod rules;
 pub(crate) mod service;
 pub(crate) mod tenant_queue;

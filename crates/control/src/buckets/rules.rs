@@ -29,6 +29,16 @@ impl<'a> OperatorSettings<'a> {
         Self { tenant: &bucket.tenant, port: bucket.port.map(i64::from), anonymous, limits, mode }
     }
 
+    /// A copy of a suspended bucket would end the suspension, which only an operator may.
+    pub fn authorize_copy(&self, actor: &Actor) -> Result<()> {
+        match self.mode {
+            BucketMode::Suspended => {
+                actor.require(Permission::Manage).map_err(|it| it.at("copy_from"))
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// Only an operator may move them from `before`.
     pub fn authorize(&self, actor: &Actor, before: &Self) -> Result<()> {
         let suspended = |guarded: &Self| guarded.mode == BucketMode::Suspended;
@@ -52,7 +62,8 @@ impl<'a> OperatorSettings<'a> {
     }
 }
 
-/// Readies the slot map for a bucket that has just been stored with `copies`, and is empty.
+/// Readies the slot map for a bucket that has just been stored with `copies` and is empty, or
+/// that is about to move there.
 pub(crate) async fn provide_copies(
     change: &mut ConfigTransaction,
     cluster: &str,
@@ -93,7 +104,7 @@ pub(crate) async fn check_quota(
     }
 
     // A cluster that lost nodes may be overfull. Its buckets can still shrink.
-    let own = replacing.map_or(0, |old| old.quota_mb);
+    let own = replacing.filter(|old| old.cluster == cluster.name).map_or(0, |old| old.quota_mb);
     let room = (cluster.usable_mb + own).saturating_sub(cluster.allocated_mb).max(own);
     let (name, total) = (cluster.name, cluster.usable_mb);
     if quota_mb <= room || cluster.overcommit {

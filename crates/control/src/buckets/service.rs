@@ -8,7 +8,7 @@ use memdeck_model::{
     page::{Page, PageRequest},
     people::Permission,
 };
-use memdeck_reconciler::Publisher;
+use memdeck_reconciler::{Publisher, catalogs::Catalogs};
 use memdeck_store::{
     ConfigTransaction, Result, Store, buckets, clusters,
     history::activity::RecentTraffic,
@@ -17,7 +17,7 @@ use memdeck_store::{
 use tokio::time::sleep;
 
 use super::tenant_queue::{QueuePermit, Requester, TenantQueue, admit};
-use crate::{Actor, keys::KeyJobs, ports::GatewayPorts};
+use crate::{Actor, adoption::AdoptionPreviewService, keys::KeyJobs, ports::GatewayPorts};
 
 pub struct BucketService {
     pub(crate) store: Store,
@@ -25,10 +25,12 @@ pub struct BucketService {
     pub(crate) ports: GatewayPorts,
     pub(crate) queue: TenantQueue,
     pub(crate) key_jobs: Arc<KeyJobs>,
+    pub(crate) catalogs: Arc<Catalogs>,
+    pub(crate) adoption_previews: AdoptionPreviewService,
 }
 
 /// A change of buckets, with its place in the queue. An operator's needs none.
-type Begun<'a> = (ConfigTransaction, Option<QueuePermit<'a>>);
+pub(super) type Begun<'a> = (ConfigTransaction, Option<QueuePermit<'a>>);
 
 impl BucketService {
     /// Authorizes `actor` to manage buckets, and begins a change.

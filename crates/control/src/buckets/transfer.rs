@@ -6,12 +6,12 @@ use memdeck_model::{
     names::Secret,
     problem::Problem,
 };
-use memdeck_store::{ConfigTransaction, Result, buckets, namespaces, secrets};
+use memdeck_store::{ConfigTransaction, Result, buckets, secrets};
 
 /// What a bucket sheds as it changes hands.
 pub(crate) struct BucketTransfer {
     rotates_secret: bool,
-    flushes: bool,
+    pub flushes: bool,
 }
 
 impl BucketTransfer {
@@ -25,7 +25,9 @@ impl BucketTransfer {
         }
         let (field, verb) = match (rotates_secret, flushes) {
             (true, _) => ("rotate_secret", "Rotate its secret"),
-            (_, true) => ("flush", "Flush it"),
+            (_, true) if (&after.cluster, after.copies) == (&before.cluster, before.copies) => {
+                ("flush", "Flush it")
+            }
             _ => return Ok(None),
         };
         let message = format!(
@@ -42,9 +44,6 @@ impl BucketTransfer {
         before: &Bucket,
         after: &Bucket,
     ) -> Result<Option<Secret>> {
-        if self.flushes {
-            namespaces::renew(change.db(), &[after.id.0]).await?;
-        }
         let secret: Option<Secret> = self.rotates_secret.then(|| secrets::generate(""));
         if let Some(secret) = &secret {
             buckets::set_secret(change.db(), after.id, secret, None).await?;

@@ -177,7 +177,8 @@ impl KeyService {
                 )),
             },
             KeyHolder::Bucket(bucket) => {
-                let (namespace, slot) = (self.namespace_of(bucket)?, slot(bucket.0, key));
+                let (namespace, slot) =
+                    (self.namespace_of(bucket)?, slot(self.route_of(bucket)?.slot_seed(), key));
                 let replica = catalog.run_of(namespace, slot).and_then(|run| run.replicas.first());
                 let replica = replica
                     .ok_or_else(|| unavailable("No node holds that key's slot. Add a node."))?;

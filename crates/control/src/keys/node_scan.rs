@@ -118,7 +118,7 @@ impl NodeScan<'_> {
         let (mut found, mut spooled): (u64, io::Result<bool>) = (0, Ok(true));
         let visit = |listed: ListedKey<'_>| {
             if listed.key.starts_with(&job.prefix) {
-                spooled = spool.add(0, listed.stored, 0);
+                spooled = spool.add(0, listed.stored, Default::default());
                 found += 1;
                 job.update(|view| view.found += 1);
             }
@@ -144,7 +144,8 @@ impl NodeScan<'_> {
         let (mut done, mut skipped): (usize, usize) = (0, 0);
         for mut stripe in spool.into_stripes().map_err(disk)? {
             loop {
-                let mut batch = stripe.next_batch(BATCH).map_err(disk)?;
+                let batch = stripe.next_batch(BATCH).map_err(disk)?;
+                let mut batch: Vec<Vec<u8>> = batch.into_iter().map(|it| it.key).collect();
                 if batch.is_empty() {
                     break;
                 }

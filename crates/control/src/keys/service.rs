@@ -5,7 +5,9 @@ use std::sync::Arc;
 use chrono::Utc;
 use memdeck_dial::Stream;
 use memdeck_distribution::{ChangeFeed, Hub};
-use memdeck_model::{keys::KeySpace, names::BucketId, people::Permission, problem::Problem};
+use memdeck_model::{
+    keys::KeySpace, names::BucketId, people::Permission, problem::Problem, routing::BucketRoute,
+};
 use memdeck_node_io::board::NodeBoard;
 use memdeck_reconciler::catalogs::Catalogs;
 use memdeck_store::{NewEvent, Result, Store, buckets, clusters, nodes};
@@ -46,7 +48,12 @@ impl KeyService {
         let (holder, cluster, title, event) = match space {
             KeySpace::Bucket(name) => {
                 let bucket = buckets::find(db, actor.tenant_id(), name).await?;
-                let cluster = clusters::id_of(db, &bucket.cluster).await?;
+                // While it moves, its keys are not yet in the cluster that it shows.
+                let cluster = match self.hub.snapshot().bucket(bucket.id).map(|route| route.cluster)
+                {
+                    Some(cluster) => cluster,
+                    None => clusters::id_of(db, &bucket.cluster).await?,
+                };
                 let event = buckets::event("", &bucket, String::new());
                 (KeyHolder::Bucket(bucket.id), cluster, format!("the bucket {name}"), event)
             }
@@ -64,11 +71,21 @@ impl KeyService {
         Ok(KeyScope { named: space.clone(), holder, cluster, event, title })
     }
 
+    /// Refuses a bucket whose keys are not on its own nodes.
+    pub(super) fn route_of(&self, bucket: BucketId) -> Result<BucketRoute> {
+        match self.hub.snapshot().bucket(bucket) {
+            None => Err(Problem::not_found("The bucket was deleted.")),
+            Some(route) if route.old_servers.as_ref().is_some_and(|old| old.decides) => {
+                let message = "The bucket's keys are on its old servers until it has taken over.";
+                Err(Problem::conflict("adoption", message))
+            }
+            Some(route) => Ok(route.clone()),
+        }
+    }
+
     /// The namespace that the bucket's keys have now.
     pub(super) fn namespace_of(&self, bucket: BucketId) -> Result<u64> {
-        let snapshot = self.hub.snapshot();
-        let route = snapshot.buckets.iter().find(|route| route.id == bucket);
-        let route = route.ok_or_else(|| Problem::not_found("The bucket was deleted."))?;
+        let route: BucketRoute = self.route_of(bucket)?;
         let flush = route.scheduled_flush.filter(|flush| flush.at <= Utc::now());
         Ok(flush.map_or(route.namespace, |flush| flush.namespace))
     }

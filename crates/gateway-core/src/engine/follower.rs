@@ -106,7 +106,12 @@ impl SnapshotFollower {
             shared,
             steps: VecDeque::new(),
             routes: Arc::default(),
-            position: Position { gateway: identity, usage_version: Some(0), moves_buckets: true, ..Position::default() },
+            position: Position {
+                gateway: identity,
+                usage_version: Some(0),
+                moves_buckets: true,
+                ..Position::default()
+            },
             released: 0,
             usage: UsageCache::new(usage),
             saved,

@@ -161,7 +161,8 @@ impl Replicator {
             Continuation::Write { set } => (set, true),
             _ => return writer.reply(origin, asked, answer),
         };
-        let warms = origin.mirroring == Mirroring::ChangesAndHits && !holds_reply && answer.is_hit();
+        let warms =
+            origin.mirroring == Mirroring::ChangesAndHits && !holds_reply && answer.is_hit();
         let Some(cause) = asked.sync_after(answer).or(warms.then_some(Cause::Warming)) else {
             return writer.reply(origin, asked, answer);
         };
@@ -174,7 +175,8 @@ impl Replicator {
             writer.reply(origin, asked, answer);
             None
         };
-        let (key, place, expiry) = (key.to_vec(), place_of(stored), origin.summary.new_expiry(verb));
+        let (key, place, expiry) =
+            (key.to_vec(), place_of(stored), origin.summary.new_expiry(verb));
         let (notice, syncs) = Default::default();
         let change =
             PrimaryWrite { origin, bucket, set, cause, key, place, expiry, reply, notice, syncs };
@@ -235,16 +237,18 @@ impl Replicator {
 
     /// Begins the change's next syncs, or with none left ends it.
     fn go_on(&mut self, index: usize, router: &Router, now: u64, writer: &mut ReplyWriter<'_>) {
-        let mut add = |primary: NodeTarget, copy: NodeTarget, place: KeyPrefix, machine: KeySync| {
-            let (change, outcome, is_copy_silent) = (index, None, false);
-            let sync = ReplicaSync { change, machine, primary, copy, place, outcome, is_copy_silent };
-            if self.lanes.len() <= copy.link {
-                self.lanes.resize_with(copy.link + 1, SyncLane::default);
-            }
-            let lane = &mut self.lanes[copy.link];
-            lane.waiting.push_back(self.syncs.insert(sync));
-            lane.admit(&mut self.due);
-        };
+        let mut add =
+            |primary: NodeTarget, copy: NodeTarget, place: KeyPrefix, machine: KeySync| {
+                let (change, outcome, is_copy_silent) = (index, None, false);
+                let sync =
+                    ReplicaSync { change, machine, primary, copy, place, outcome, is_copy_silent };
+                if self.lanes.len() <= copy.link {
+                    self.lanes.resize_with(copy.link + 1, SyncLane::default);
+                }
+                let lane = &mut self.lanes[copy.link];
+                lane.waiting.push_back(self.syncs.insert(sync));
+                lane.admit(&mut self.due);
+            };
         while self.changes[index].syncs.left == 0 {
             if !self.changes[index].begin_stage(router, now, &mut add) {
                 return self.changes.remove(index).conclude(router, &mut self.held, writer);

@@ -92,7 +92,8 @@ impl SnapshotTransition {
                 // Only a mirror can share a replica with the other side. Elsewhere namespaces are
                 // left out, as a flush may have come with the switch.
                 let is_moving: bool = now.mirror.is_some() || key.route_in(before).mirror.is_some();
-                let same = |a: Written<'_>, b: Written<'_>| a.0 == b.0 && (a.1 == b.1 || !is_moving);
+                let same =
+                    |a: Written<'_>, b: Written<'_>| a.0 == b.0 && (a.1 == b.1 || !is_moving);
                 written.next().is_some_and(|former| {
                     others().any(|it| same(it, former)) || written.any(|it| same(it, primary))
                 })

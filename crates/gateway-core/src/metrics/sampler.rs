@@ -56,7 +56,8 @@ impl RequestSummary {
     /// The expiry time that it gives its item, as the client wrote it. None if it leaves that alone.
     pub fn new_expiry(&self, verb: Verb) -> Option<i32> {
         use Verb::{CompareAndStore, GetAndTouch, MetaGetAndTouch, Store, Touch};
-        let sets_it = matches!(verb, Store | CompareAndStore | Touch | GetAndTouch | MetaGetAndTouch);
+        let sets_it =
+            matches!(verb, Store | CompareAndStore | Touch | GetAndTouch | MetaGetAndTouch);
         (sets_it && !self.extends).then_some(self.expiry)
     }
 }

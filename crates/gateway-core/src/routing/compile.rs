@@ -10,15 +10,18 @@ use memdeck_hashing::AdoptedKeys;
 use memdeck_model::{
     limits::{BucketMode, Limits},
     names::{ClusterId, NodeId},
-    routing::{ALL_COPIES, BucketRoute, NodeRoute, OldServersRoute, Replica, SLOTS, SecretHash, SlotMap, SlotRun, Snapshot},
+    routing::{
+        ALL_COPIES, BucketRoute, NodeRoute, OldServersRoute, Replica, SLOTS, SecretHash, SlotMap,
+        SlotRun, Snapshot,
+    },
 };
 
 use super::{
     discovery::DiscoveryList,
     node::{Incarnation, NodeInfo, RoutedNode},
     routes::{
-        BucketMove, BucketSecret, PortRoute, RoutedOldServers, ReplicaSet, ReplicaSetId, RoutedBucket, RoutedReplica, Routes,
-        SlotTable,
+        BucketMove, BucketSecret, PortRoute, ReplicaSet, ReplicaSetId, RoutedBucket,
+        RoutedOldServers, RoutedReplica, Routes, SlotTable,
     },
 };
 use crate::metrics::{BucketMetrics, NodeMetrics};
@@ -84,7 +87,8 @@ impl Routes {
                 }
                 None => Arc::new(BucketMetrics::new(threads)),
             };
-            let mut bucket = RoutedBucket::new(route, map_of((route.cluster, route.copies)), metrics);
+            let mut bucket =
+                RoutedBucket::new(route, map_of((route.cluster, route.copies)), metrics);
             let mirror = route.mirror.map(|it| (it, map_of((it.cluster, it.copies))));
             let old_servers = route.old_servers.as_deref().map(|old| {
                 let known = before.buckets.get(&route.id).and_then(|it| it.old_servers());
@@ -173,7 +177,8 @@ impl Routes {
             let servers: Vec<(&str, u32)> =
                 route.servers.iter().map(|server| (server.label.as_str(), server.weight)).collect();
             let keys = AdoptedKeys::new(&route.hashing, &route.prefix, &servers);
-            let tell = |cause: String| self.problems.push(format!("It cannot serve {bucket}. {cause}"));
+            let tell =
+                |cause: String| self.problems.push(format!("It cannot serve {bucket}. {cause}"));
             keys.map(Arc::new).map_err(tell).ok()
         });
         RoutedOldServers { route: route.clone(), keys, table }

@@ -4,10 +4,12 @@
 //! that decides, and drop the mirror. Gateways on either side of one such change write to the place
 //! that the others read.
 
+mod losses;
 mod state;
 mod steps;
 #[cfg(test)]
 mod tests;
 
+pub use losses::copy_losses;
 pub use state::{BucketState, adoption_state, routing_digest};
 pub use steps::{BucketStepInputs, next_bucket_step, why_clusters_are_busy};

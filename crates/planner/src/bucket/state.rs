@@ -201,7 +201,13 @@ impl<'a> BucketState<'a> {
         Commit::Publish
     }
 
-    fn close(&mut self, state: OperationState, kind: &'static str, severity: Severity, message: String) {
+    fn close(
+        &mut self,
+        state: OperationState,
+        kind: &'static str,
+        severity: Severity,
+        message: String,
+    ) {
         let OperationRecord { id, progress, .. } = &mut self.operation;
         progress.attempt += 1;
         progress.started_at.get_or_insert(self.now);

@@ -89,14 +89,16 @@ pub fn next_bucket_step(
         (Phase::Queued, Action::GoBack, Some(TakenOver)) => then(Switch),
         (Phase::Queued, Action::Finish, Some(TakenOver)) => then(Trim),
         (Phase::Queued, Action::Move | Action::Copy, None)
-        | (Phase::Queued, Action::TakeOver, Some(Sharing)) => match (&inputs.busy, &inputs.outdated[..]) {
-            (Some(cause), _) => Some(NextStep::HoldUp(cause.clone())),
-            (None, []) => then(Prepare),
-            (None, names) => Some(NextStep::HoldUp(format!(
-                "Waiting for an upgrade of these gateways, which cannot move a bucket: {}.",
-                names.join(", ")
-            ))),
-        },
+        | (Phase::Queued, Action::TakeOver, Some(Sharing)) => {
+            match (&inputs.busy, &inputs.outdated[..]) {
+                (Some(cause), _) => Some(NextStep::HoldUp(cause.clone())),
+                (None, []) => then(Prepare),
+                (None, names) => Some(NextStep::HoldUp(format!(
+                    "Waiting for an upgrade of these gateways, which cannot move a bucket: {}.",
+                    names.join(", ")
+                ))),
+            }
+        }
         (Phase::Queued, ..) => advance(Fail("The adoption is in another state by now.".to_owned())),
         (Phase::Copying, action, _) => match (&inputs.copy, order.warm_until) {
             (None, _) => Some(NextStep::Copy),

@@ -4,7 +4,7 @@ use chrono::TimeDelta;
 use memdeck_model::{
     adoption::{AdoptionState, KeyListing},
     names::{BucketId, ClusterId, NodeId, OperationId},
-    operations::{BucketAction, OperationKind, OperationPhase, OperationState},
+    operations::{BucketAction, Copied, OperationKind, OperationPhase, OperationState},
     routing::{
         BucketRoute, ClusterRoute, NodeRoute, OldServerRoute, OldServersRoute, Replica, SlotMap,
         SlotRun, Snapshot,
@@ -15,7 +15,7 @@ use rand::{RngExt, SeedableRng, rngs::SmallRng};
 use super::*;
 use crate::{
     cluster::{Commit, CopyOutcome, NextStep, OperationTransition},
-    operation::{BucketOrder, OperationOrder, OperationRecord},
+    operation::{BucketOrder, CopyCheckpoint, OperationOrder, OperationRecord},
 };
 
 struct World {
@@ -48,23 +48,39 @@ impl World {
             let node = NodeRoute { id: NodeId(-1), endpoint, zone: None, incarnation: None };
             let servers = vec![OldServerRoute { node, label: String::new(), weight: 1, listing }];
             let (hashing, prefix) = Default::default();
-            Box::new(OldServersRoute { servers, hashing, prefix, decides: true, unknown_ttl_seconds: 1 })
+            Box::new(OldServersRoute {
+                servers,
+                hashing,
+                prefix,
+                decides: true,
+                unknown_ttl_seconds: 1,
+            })
         });
-        let snapshot = Snapshot { clusters: vec![cluster(1), cluster(2)], buckets, ..Snapshot::default() };
+        let snapshot =
+            Snapshot { clusters: vec![cluster(1), cluster(2)], buckets, ..Snapshot::default() };
         let inputs = BucketStepInputs {
             gateways: Some(Vec::new()),
             copy: Some(CopyOutcome::Copied),
             ..BucketStepInputs::default()
         };
         let operation = operation(action, if listing.is_some() { 1 } else { 2 });
-        Self { snapshot, operation, inputs, retired: Vec::new(), rng: SmallRng::seed_from_u64(seed) }
+        Self {
+            snapshot,
+            operation,
+            inputs,
+            retired: Vec::new(),
+            rng: SmallRng::seed_from_u64(seed),
+        }
     }
 
     fn route(&self) -> &BucketRoute {
         &self.snapshot.buckets[0]
     }
 
-    fn change(&mut self, change: impl FnOnce(&mut BucketState<'_>) -> Option<Commit>) -> Option<Commit> {
+    fn change(
+        &mut self,
+        change: impl FnOnce(&mut BucketState<'_>) -> Option<Commit>,
+    ) -> Option<Commit> {
         let mut state = BucketState::new(&self.snapshot, self.operation.clone(), self.inputs.now);
         let commit = change(&mut state);
         let BucketState { operation, route, filled, retired, .. } = state;
@@ -141,7 +157,10 @@ fn each_step_reads_a_place_that_the_last_wrote_and_that_no_failover_has_touched_
             assert!(!spoilt.contains(&after[0]), "seed {seed}");
             assert!(after.iter().all(|place| !world.retired.contains(place)), "seed {seed}");
         }
-        assert_eq!((world.operation.state, world.route().cluster), (OperationState::Done, ClusterId(2)));
+        assert_eq!(
+            (world.operation.state, world.route().cluster),
+            (OperationState::Done, ClusterId(2))
+        );
         assert!(world.route().mirror.is_none() && world.retired.contains(&(ClusterId(1), 1)));
     }
 }
@@ -152,7 +171,10 @@ fn a_switch_that_was_decided_before_a_failover_starts_over() {
     world.step();
     world.snapshot.clusters[0].maps[0].runs[0].replicas[0].epoch = 9;
     world.advance(OperationTransition::Switch);
-    assert_eq!((world.operation.phase, world.places()), (Some(OperationPhase::Queued), vec![(ClusterId(1), 1)]));
+    assert_eq!(
+        (world.operation.phase, world.places()),
+        (Some(OperationPhase::Queued), vec![(ClusterId(1), 1)])
+    );
 }
 
 #[test]
@@ -177,9 +199,15 @@ fn a_copy_hands_its_mirror_to_the_new_bucket_unless_that_was_flushed() {
         let mirror = world.places()[1];
         world.snapshot.buckets[1].namespace += u64::from(is_flushed);
         let state = world.run();
-        assert_eq!(state, if is_flushed { OperationState::Cancelled } else { OperationState::Done });
+        assert_eq!(
+            state,
+            if is_flushed { OperationState::Cancelled } else { OperationState::Done }
+        );
         assert_eq!(world.snapshot.buckets[1].namespace, if is_flushed { 3 } else { mirror.1 });
-        assert_eq!((world.places(), world.retired.contains(&mirror)), (vec![(ClusterId(1), 1)], is_flushed));
+        assert_eq!(
+            (world.places(), world.retired.contains(&mirror)),
+            (vec![(ClusterId(1), 1)], is_flushed)
+        );
     }
 }
 
@@ -223,5 +251,25 @@ fn no_mirror_is_added_past_a_busy_cluster_or_an_absent_or_old_gateway() {
         obstacle(&mut world.inputs);
         let step = next_bucket_step(&world.operation, &world.snapshot, &world.inputs);
         assert!(matches!(step, Some(NextStep::HoldUp(_))), "{step:?}");
+    }
+}
+
+#[test]
+fn no_loss_is_reported_only_where_every_key_was_listed_and_taken_and_nothing_was_evicted() {
+    for (keys_skipped, evictions, uncopied, lost) in [
+        (0, Some(5), 0, Some(0)),
+        (3, Some(5), 0, Some(3)),
+        (0, Some(6), 0, None),
+        (0, None, 0, None),
+        (0, Some(5), 1, None),
+    ] {
+        let mut operation = operation(BucketAction::Move, 1);
+        let copied = Copied { keys_done: 10, keys_skipped, ..Copied::default() };
+        let uncopied = vec![NodeId(1); uncopied];
+        let checkpoint =
+            CopyCheckpoint { evictions: Some(5), uncopied, ..CopyCheckpoint::default() };
+        (operation.progress.copied, operation.progress.checkpoint) =
+            (Some(copied), Some(checkpoint));
+        assert_eq!(copy_losses(&operation, "shop", evictions).keys(), lost);
     }
 }

@@ -12,4 +12,5 @@ mod steps;
 mod tests;
 
 pub use state::{ClusterChanges, ClusterEvent, ClusterState, Commit, JournalEntry};
+pub(crate) use steps::waiting_for_gateways;
 pub use steps::{CopyOutcome, NextStep, OperationTransition, StepInputs, next_step};

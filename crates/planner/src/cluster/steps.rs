@@ -141,16 +141,23 @@ fn obstacle(
                 }
             }
         }
-        Some([]) => return None,
-        Some([one]) => format!(
-            "Waiting for the gateway {one}, which is out of contact. Bring it back, or forget it."
-        ),
-        Some(several) => format!(
-            "Waiting for the gateways {}, which are out of contact. Bring them back, or forget them.",
-            several.join(", ")
-        ),
+        Some(names) => waiting_for_gateways(names)?,
     };
     Some(NextStep::HoldUp(cause))
+}
+
+/// None if no gateway holds an operation up.
+pub(crate) fn waiting_for_gateways(names: &[String]) -> Option<String> {
+    match names {
+        [] => None,
+        [one] => Some(format!(
+            "Waiting for the gateway {one}, which is out of contact. Bring it back, or forget it."
+        )),
+        several => Some(format!(
+            "Waiting for the gateways {}, which are out of contact. Bring them back, or forget them.",
+            several.join(", ")
+        )),
+    }
 }
 
 impl ClusterState {

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use memdeck_model::{
     copies::Copies,
     names::{ClusterId, NodeId},
-    routing::{ClusterRoute, SlotMap, SlotRun, Snapshot},
+    routing::{BucketRoute, ClusterRoute, SlotMap, SlotRun, Snapshot},
 };
 
 use super::maps::{Holding, Layout, LayoutMap, LayoutRun, falls_short, primary_shares};
@@ -32,8 +32,8 @@ impl Layout {
 pub fn lacks_copies(snapshot: &Snapshot, cluster: ClusterId, members: usize) -> bool {
     let maps =
         snapshot.clusters.iter().filter(|route| route.id == cluster).flat_map(|route| &route.maps);
-    let buckets = || snapshot.buckets.iter().filter(|bucket| bucket.cluster == cluster);
-    let mut in_use = maps.filter(|map| buckets().any(|bucket| bucket.copies == map.copies));
+    let used = || snapshot.buckets.iter().flat_map(BucketRoute::maps);
+    let mut in_use = maps.filter(|map| used().any(|it| it == (cluster, map.copies)));
     in_use.any(|map| {
         Copies::try_from(i32::from(map.copies))
             .is_ok_and(|copies| falls_short(holdings(map), copies, members))

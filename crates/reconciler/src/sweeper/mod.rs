@@ -2,7 +2,7 @@
 //! garbage. Here is when it runs; `pass` is what it does.
 
 mod candidates;
-mod counters;
+pub(crate) mod counters;
 mod pass;
 pub(crate) mod usage;
 

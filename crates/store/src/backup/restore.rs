@@ -115,6 +115,8 @@ async fn fill(
 /// - The numbers that others remember leap ahead: the version of each list of nodes, and the term,
 ///   so that a control server which was only cut off does not go on leading with what it has in
 ///   memory.
+/// - An adoption goes back to sharing, and its bucket is suspended: if it has been finished since,
+///   the old servers hold stale values, and only an operator knows.
 async fn begin_afresh(db: &mut Db, contents: &BackupContents) -> Result<(), BackupError> {
     let ids: Vec<i64> = sql!("select id from buckets").values(db).await?;
     let renewed: Vec<i64> = ids.iter().map(|_| namespaces::generate()).collect();
@@ -132,6 +134,24 @@ async fn begin_afresh(db: &mut Db, contents: &BackupContents) -> Result<(), Back
         contents.made_at
     );
     query.try_count(db).await?;
+    let query = sql!(
+        "with mirrors as (delete from bucket_mirrors),
+         ended as (delete from adoptions where state = 'finished'),
+         shared as (update adoptions set state = 'sharing' where state <> 'finished' returning bucket_id),
+         moves as (update operations set phase = 'queued', copied = null, checkpoint = null
+             where state = 'running' and bucket_order ->> 'action' = 'move'),
+         others as (update operations set state = 'cancelled', phase = null, finished_at = now()
+             where state = 'running' and bucket_order ->> 'action' <> 'move')
+         update buckets set mode = 'suspended' from shared where id = bucket_id returning name"
+    );
+    for bucket in query.values::<String>(db).await? {
+        let message = format!(
+            "Suspended the bucket {bucket}, which was adopting keys when the backup was made. It \
+             shares its old servers again. Resume it only if they have had every write since."
+        );
+        let entry = NewEvent::new("bucket.changed", bucket, message).severity(Severity::Warning);
+        events::record(db, &Author::named("command line"), entry).await?;
+    }
     let made = contents.made_at.format("%Y-%m-%d %H:%M:%S UTC");
     let message = format!("Restored the backup of {made}. Every bucket starts empty.");
     let entry = NewEvent::new("console.restored", "backup", message).severity(Severity::Warning);

@@ -1,0 +1,87 @@
+//! Buckets' links to the servers whose keys they adopt. A link that has ended keeps its row, as
+//! `finished`, while its old keys are deleted.
+
+use memdeck_model::{
+    adoption::OldServer,
+    names::BucketId,
+    routing::{NodeEndpoint, NodeRoute, OldServerRoute, OldServersRoute},
+};
+use sqlx::{FromRow, types::Json};
+
+use crate::{Db, Result, sql};
+
+pub struct NewAdoptionRow<'a> {
+    pub hashing: &'a str,
+    pub prefix: &'a str,
+    pub servers: &'a [OldServer],
+    pub keys: Option<u64>,
+    pub bytes: Option<u64>,
+}
+
+pub async fn insert(db: &mut Db, bucket: BucketId, new: NewAdoptionRow<'_>) -> Result<()> {
+    const SQL: &str = "
+        insert into adoptions (bucket_id, hashing, prefix, servers, keys, bytes)
+        values ($1, $2, $3, $4, $5, $6)";
+    let [keys, bytes] =
+        [new.keys, new.bytes].map(|count| count.map(|it| it.min(i64::MAX as u64) as i64));
+    sql!(SQL, bucket.0, new.hashing, new.prefix, Json(new.servers), keys, bytes).execute(db).await
+}
+
+pub async fn set_unknown_ttl(db: &mut Db, bucket: BucketId, seconds: u32) -> Result<()> {
+    const SQL: &str = "update adoptions set unknown_ttl_seconds = $2 where bucket_id = $1";
+    sql!(SQL, bucket.0, seconds.cast_signed()).execute(db).await
+}
+
+#[derive(FromRow)]
+pub struct AdoptionRow {
+    #[sqlx(try_from = "i64")]
+    pub bucket_id: BucketId,
+    /// The bucket's.
+    pub name: String,
+    state: String,
+    hashing: String,
+    prefix: String,
+    #[sqlx(json)]
+    pub servers: Vec<OldServer>,
+    unknown_ttl_seconds: i32,
+}
+
+/// Of `buckets`, or of all.
+pub async fn select(db: &mut Db, buckets: Option<&[i64]>) -> Result<Vec<AdoptionRow>> {
+    const SQL: &str = "
+        select a.*, name from adoptions a join buckets on id = bucket_id
+        where $1::bigint[] is null or id = any($1) order by id";
+    sql!(SQL, buckets).all(db).await
+}
+
+impl AdoptionRow {
+    pub fn is_finished(&self) -> bool {
+        self.state == "finished"
+    }
+
+    /// An old server that is also one of `nodes` is reached as that is, with its TLS and its login.
+    pub fn into_route<'a>(
+        self,
+        nodes: impl Iterator<Item = &'a NodeRoute> + Clone,
+    ) -> OldServersRoute {
+        let route = |server: OldServer| {
+            let mut endpoints = nodes.clone().map(|node| &node.endpoint);
+            let known: Option<&NodeEndpoint> = endpoints.find(|it| it.address == server.address);
+            let endpoint: NodeEndpoint = known.cloned().unwrap_or(server.address.clone().into());
+            let node = NodeRoute { id: server.id(), endpoint, zone: None, incarnation: None };
+            OldServerRoute {
+                node,
+                label: server.label,
+                weight: server.weight,
+                listing: server.listing,
+            }
+        };
+        OldServersRoute {
+            decides: self.state != "taken_over",
+            servers: self.servers.into_iter().map(route).collect(),
+            hashing: self.hashing,
+            prefix: self.prefix,
+            unknown_ttl_seconds: self.unknown_ttl_seconds.unsigned_abs(),
+        }
+    }
+}
