@@ -22,6 +22,9 @@ api_routes! {
     }
 
     /// Create a bucket. Its secret is in this answer alone.
+    ///
+    /// With `adopt` it shares the keys of existing servers, and with `copy_from` an operation fills
+    /// it from another bucket.
     #[route(post, "/buckets", CREATED)]
     async fn create_bucket(Body(new: NewBucket)) -> BucketLogin {
         control.buckets.create(&actor, new).await?
@@ -40,18 +43,25 @@ api_routes! {
     }
 
     /// Change a bucket.
+    ///
+    /// After a change of `copies` or `cluster`, `operation_id` is the operation that moves its keys.
+    /// It is null if the bucket was flushed instead, or had no keys to move.
     #[route(patch, "/buckets/{name}", OK)]
     async fn change_bucket(Path(name: String), Body(change: BucketChange)) -> ChangedBucket {
         control.buckets.update(&actor, &name, change).await?
     }
 
     /// Delete a bucket and close its connections.
+    ///
+    /// Keys that it is adopting stay on their old servers.
     #[route(delete, "/buckets/{name}", OK)]
     async fn delete_bucket(Path(name: String)) -> Applied {
         control.buckets.delete(&actor, &name).await?
     }
 
     /// Flush a bucket.
+    ///
+    /// Keys that it is adopting are deleted from their old servers, one by one.
     #[route(post, "/buckets/{name}/flush", OK)]
     async fn flush_bucket(Path(name: String)) -> Applied {
         control.buckets.flush(&actor, &name).await?

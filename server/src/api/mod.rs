@@ -2,6 +2,7 @@
 //!
 //! A handler only translates: `control` authorizes and validates.
 
+mod adoptions;
 mod alerts;
 mod buckets;
 mod clusters;
@@ -63,6 +64,7 @@ pub fn routes() -> (Router<Control>, openapi::OpenApi) {
         ("operations", operations::routes()),
         ("tenants", tenants::routes()),
         ("buckets", buckets::routes()),
+        ("buckets", adoptions::routes()),
         ("stats", stats::routes()),
         ("alerts", alerts::routes()),
         ("stats", insight::routes()),

@@ -35,6 +35,8 @@ api_routes! {
     }
 
     /// Read an operation.
+    ///
+    /// A tenant's users can read those on their own buckets.
     #[route(get, "/operations/{id}", OK)]
     async fn get_operation(Path(id: OperationId)) -> Operation {
         control.operations.get(&actor, id).await?

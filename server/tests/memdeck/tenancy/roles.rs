@@ -51,6 +51,7 @@ fn expected(route: &str) -> (Open, Value) {
     let (method, path) = route.split_once(' ').unwrap();
     let (subject, rest) = path.split_at(path.find('}').map_or(path.len(), |at| at + 1));
     let open = match (subject, format!("{method} {rest}").trim_end()) {
+        ("/adoption-previews", "post") => ToAdmins,
         ("/alert-rules" | "/channels" | "/clusters" | "/probes", "post") => ToOperators,
         ("/alert-rules" | "/alerts" | "/channels" | "/clusters" | "/consoles", "get") => ToViewers,
         ("/alert-rules/{id}" | "/system/heartbeat", "patch" | "delete") => ToOperators,
@@ -66,6 +67,8 @@ fn expected(route: &str) -> (Open, Value) {
         ("/buckets/{name}", "post /key" | "delete /key" | "get /value" | "patch") => ToOwners,
         ("/buckets/{name}", "delete" | "post /secret" | "delete /old-secret") => ToOwners,
         ("/buckets/{name}", "post /flush") => ToOwnersAndSecret,
+        ("/buckets/{name}", "post /adoption/take-over" | "post /adoption/go-back") => ToAdmins,
+        ("/buckets/{name}", "post /adoption/finish") => ToAdmins,
         ("/channels/{id}", "patch" | "delete" | "post /test") => ToOperators,
         ("/clusters/{cluster}", "patch" | "delete" | "post /nodes") => ToOperators,
         ("/clusters/{cluster}", "post /import-previews" | "post /imports") => ToOperators,
