@@ -132,7 +132,7 @@ impl KeyPrefix {
 }
 
 /// Whether a key in a text command may not hold it.
-pub(crate) fn is_unsafe(byte: u8) -> bool {
+pub fn is_unsafe(byte: u8) -> bool {
     byte <= b' ' || byte == 0x7f
 }
 

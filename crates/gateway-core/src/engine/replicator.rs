@@ -23,7 +23,7 @@ use super::{
     reply_writer::ReplyWriter,
     router::{NodeTarget, Router},
 };
-use crate::{messages::ChangeNotice, metrics::CounterKind, routing::ReplicaSetId};
+use crate::{messages::ChangeNotice, metrics::CounterKind};
 
 /// The most syncs that run towards one node. Each holds a value.
 const MAX_RUNNING: usize = 128;
