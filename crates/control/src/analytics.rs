@@ -68,11 +68,8 @@ impl AnalyticsService {
             // The sum of its nodes, past ones included, and so of direct clients' traffic too.
             Subject::Cluster(name) => {
                 let ids = [vec![clusters::id_of(db, name).await?.0]];
-                return Ok(reader
-                    .of_servers(SampleKind::Cluster, &ids)
-                    .await?
-                    .pop()
-                    .unwrap_or_default());
+                let mut series = reader.of_servers(SampleKind::Cluster, &ids).await?;
+                return Ok(series.pop().unwrap_or_default());
             }
             // Of its address, so also of a node that was removed, and from before one came back.
             Subject::Node(id) => {
@@ -80,11 +77,8 @@ impl AnalyticsService {
                 if ids.iter().all(Vec::is_empty) {
                     return Err(nodes::missing(*id));
                 }
-                return Ok(reader
-                    .of_servers(SampleKind::Node, &ids)
-                    .await?
-                    .pop()
-                    .unwrap_or_default());
+                let mut series = reader.of_servers(SampleKind::Node, &ids).await?;
+                return Ok(series.pop().unwrap_or_default());
             }
             Subject::Bucket(name) => {
                 let bucket = buckets::find(db, actor.tenant_id(), name).await?;
@@ -125,13 +119,8 @@ impl AnalyticsService {
     }
 
     /// [`Self::stats`] as CSV.
-    pub async fn export_stats(
-        &self,
-        actor: &Actor,
-        of: &Subject,
-        window: Window,
-    ) -> Result<String> {
-        series_as_csv(&[], &[(Vec::new(), self.stats(actor, of, window).await?)])
+    pub async fn export_stats(&self, actor: &Actor, of: &Subject, over: Window) -> Result<String> {
+        series_as_csv(&[], &[(Vec::new(), self.stats(actor, of, over).await?)])
     }
 
     /// The hits, misses and load time of each name that a bucket's applications cache.

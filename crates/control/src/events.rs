@@ -71,10 +71,8 @@ impl EventService {
         limit: usize,
     ) -> Result<Vec<AuditEvent>> {
         let mut db = actor.read(&self.store, Permission::ViewBuckets).await?;
-        let scope = EventScope {
-            tenant: actor.tenant_id(),
-            is_sensitive: actor.may(Permission::Administer),
-        };
+        let is_sensitive: bool = actor.may(Permission::Administer);
+        let scope = EventScope { tenant: actor.tenant_id(), is_sensitive };
         event_search::search(&mut db, scope, filter, before, limit).await
     }
 

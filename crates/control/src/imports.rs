@@ -136,17 +136,8 @@ impl ImportService {
             let NewNode { address, name, zone, weight, .. } = wanted.clone();
             let (verdict, reason) = objection.unzip();
             new.extend(verdict.is_none().then_some(wanted));
-            let verdict = verdict.unwrap_or(RowVerdict::Ready);
-            rows.push(ImportRow {
-                line,
-                address,
-                name,
-                zone,
-                weight,
-                verdict,
-                reason,
-                facts: None,
-            });
+            let (verdict, facts) = (verdict.unwrap_or(RowVerdict::Ready), None);
+            rows.push(ImportRow { line, address, name, zone, weight, verdict, reason, facts });
         }
         if present.len() + new.len() > MAX_NODES {
             let (has, more) = (present.len(), new.len());
@@ -202,13 +193,8 @@ impl ImportService {
     }
 
     /// Adds a list's nodes in one rebalance. If any row is refused, nothing is added.
-    pub async fn apply(
-        &self,
-        actor: &Actor,
-        cluster: &str,
-        import: NodeImport,
-    ) -> Result<Imported> {
-        let (preview, add) = self.examine_list(actor, cluster, &import).await?;
+    pub async fn apply(&self, actor: &Actor, cluster: &str, list: NodeImport) -> Result<Imported> {
+        let (preview, add) = self.examine_list(actor, cluster, &list).await?;
         let with = |verdict: RowVerdict| preview.rows.iter().filter(move |r| r.verdict == verdict);
         let refused = preview.count(RowVerdict::Refused);
         if refused > 0 {
@@ -224,19 +210,15 @@ impl ImportService {
         if add.is_empty() {
             return Ok(Imported { operation_id: None, added: Vec::new() });
         }
-        let wanted =
-            Rebalance { add, keys_per_second: import.keys_per_second, ..Default::default() };
-        let accepted = self.operations.rebalance(actor, cluster, wanted).await.map_err(
-            |problem| match blamed(problem.field.as_deref())
-                .and_then(|n| with(RowVerdict::Ready).nth(n))
-            {
-                Some(ImportRow { line, .. }) => {
-                    let message = format!("Nothing was added. Line {line}: {problem}");
-                    Problem::new(problem.kind, message).at("text")
-                }
-                None => problem,
-            },
-        )?;
+        let wanted = Rebalance { add, keys_per_second: list.keys_per_second, ..Default::default() };
+        let with_line = |problem: Problem| {
+            let row = blamed(problem.field.as_deref()).and_then(|n| with(RowVerdict::Ready).nth(n));
+            let Some(ImportRow { line, .. }) = row else { return problem };
+            let message = format!("Nothing was added. Line {line}: {problem}");
+            Problem::new(problem.kind, message).at("text")
+        };
+        let accepted =
+            self.operations.rebalance(actor, cluster, wanted).await.map_err(with_line)?;
         Ok(Imported { operation_id: Some(accepted.operation_id), added: accepted.added })
     }
 }

@@ -65,6 +65,10 @@ impl NodeService {
         nodes::settings(&mut *actor.read(&self.store, Permission::View).await?, id).await
     }
 
+    async fn find_to_manage(&self, actor: &Actor, id: NodeId) -> Result<NodeRecord> {
+        nodes::find(&mut *actor.read(&self.store, Permission::Manage).await?, id).await
+    }
+
     fn shares(&self, cluster: ClusterId) -> BTreeMap<NodeId, f64> {
         let snapshot = self.hub.snapshot();
         let route = snapshot.clusters.iter().find(|route| route.id == cluster);
@@ -77,12 +81,10 @@ impl NodeService {
         shares: &BTreeMap<NodeId, f64>,
         standard: &NodeStandard,
     ) -> Node {
+        let full = self.board.is_full(row.id).then(|| DialError::ConnectionLimit.to_string());
         Node {
             monitored_only: row.is_monitored_only(),
-            limitations: standard.limitations(
-                &row,
-                self.board.is_full(row.id).then(|| DialError::ConnectionLimit.to_string()),
-            ),
+            limitations: standard.limitations(&row, full),
             state: row.state(),
             problem: row.problem(),
             facts: live_facts(&self.board, &row),
@@ -112,25 +114,19 @@ impl NodeService {
         Ok(NodeOperation { id, operation_id: accepted.operation_id })
     }
 
-    pub async fn update(
-        &self,
-        actor: &Actor,
-        id: NodeId,
-        wanted: NodeChange,
-    ) -> Result<ChangedNode> {
+    pub async fn update(&self, actor: &Actor, id: NodeId, new: NodeChange) -> Result<ChangedNode> {
         let unchanged = |error: NodeError| {
             Problem::conflict("memory_limit_mb", format!("The limit was not changed. {error}"))
         };
-        if let Some(Some(limit)) = wanted.memory_limit_mb {
+        if let Some(Some(limit)) = new.memory_limit_mb {
             // Outside the lock, so that a node which hangs holds up no other change.
-            let node =
-                nodes::find(&mut *actor.read(&self.store, Permission::Manage).await?, id).await?;
+            let node = self.find_to_manage(actor, id).await?;
             in_range("memory_limit_mb", limit, MEMORY_LIMITS_MB)?;
             first_reading(&self.store.vault.endpoint(&node)).await.map_err(unchanged)?;
         }
         let mut change = actor.change(&self.store, Permission::Manage).await?;
         let before = nodes::find(change.db(), id).await?;
-        let name = match wanted.name {
+        let name = match new.name {
             Some(name) if name != before.name => {
                 parse_label("name", Some(&name))?.unwrap_or(before.address.to_string())
             }
@@ -138,18 +134,16 @@ impl NodeService {
         };
         nodes::check_name(change.db(), before.cluster_id, &name, Some(id)).await?;
         nodes::rename(change.db(), id, &name).await?;
-        let placement = PlacementChange { id, weight: wanted.weight, zone: wanted.zone };
+        let placement = PlacementChange { id, weight: new.weight, zone: new.zone };
         let rebalance = Rebalance { change: vec![placement], ..Rebalance::default() };
-        let accepted = self
-            .admission
-            .accept(&mut change, before.cluster_id, &rebalance, Vec::new(), None)
-            .await
-            .map_err(of_single_node)?;
+        let cluster: ClusterId = before.cluster_id;
+        let accepted = self.admission.accept(&mut change, cluster, &rebalance, Vec::new(), None);
+        let accepted = accepted.await.map_err(of_single_node)?;
 
         // Last, as a refusal after this could not take it back.
-        let memory_limit_mb = wanted.memory_limit_mb.unwrap_or(before.memory_limit_mb);
+        let memory_limit_mb = new.memory_limit_mb.unwrap_or(before.memory_limit_mb);
         let mut facts = before.facts.clone();
-        if let Some(Some(limit)) = wanted.memory_limit_mb {
+        if let Some(Some(limit)) = new.memory_limit_mb {
             let limit = limit.unsigned_abs();
             set_memory_limit(&self.store, &self.board, &before, limit).await.map_err(unchanged)?;
             facts.limit_bytes = Some(limit * MB);
@@ -168,19 +162,11 @@ impl NodeService {
     }
 
     /// Moves a node's keys to the others, and then takes it out of its cluster.
-    pub async fn remove(
-        &self,
-        actor: &Actor,
-        id: NodeId,
-        removal: Removal,
-    ) -> Result<NodeOperation> {
-        let node =
-            nodes::find(&mut *actor.read(&self.store, Permission::Manage).await?, id).await?;
-        let Removal { now, confirm } = removal;
+    pub async fn remove(&self, actor: &Actor, id: NodeId, how: Removal) -> Result<NodeOperation> {
+        let (node, Removal { now, confirm }) = (self.find_to_manage(actor, id).await?, how);
         let wanted = Rebalance { remove: vec![id], now, confirm, ..Rebalance::default() };
-        let operation_id =
-            self.operations.rebalance(actor, &node.cluster, wanted).await?.operation_id;
-        Ok(NodeOperation { id, operation_id })
+        let accepted = self.operations.rebalance(actor, &node.cluster, wanted).await?;
+        Ok(NodeOperation { id, operation_id: accepted.operation_id })
     }
 
     /// Checks that a node can be added, and says what it is.
@@ -192,8 +178,7 @@ impl NodeService {
 
     /// Fails a node over, whether it answers or not. It stays out until [`Self::rejoin`].
     pub async fn fail_over(&self, actor: &Actor, id: NodeId) -> Result<Node> {
-        let node =
-            nodes::find(&mut *actor.read(&self.store, Permission::Manage).await?, id).await?;
+        let node = self.find_to_manage(actor, id).await?;
         let listing = match node.is_member() && !self.board.answering([id]).is_empty() {
             true => self.losses.list_before_change(node.cluster_id).await,
             false => None,

@@ -92,9 +92,8 @@ impl SystemService {
         };
         let edits = Edits::between(before.as_ref().map(fields), fields(&row));
         let message = format!("Set the heartbeat to {}, every {interval_seconds} s.", row.target);
-        change
-            .log(NewEvent::new("console.heartbeat-set", "heartbeat", message).edits(edits))
-            .await?;
+        let event = NewEvent::new("console.heartbeat-set", "heartbeat", message);
+        change.log(event.edits(edits)).await?;
         change.commit().await?;
         Ok(self.monitor.describe_heartbeat(row))
     }

@@ -28,13 +28,8 @@ fn parse_quota(quota_mb: Option<i64>) -> Result<Option<u64>> {
 /// Parses a name that no tenant but `own` has, in any letter case.
 async fn free_name(db: &mut Db, name: &str, own: &str) -> Result<Name> {
     let name: Name = parse_field("name", name)?;
-    let taken: Option<String> = tenants::namesake(db, name.as_str(), own).await?;
-    match taken {
-        Some(taken) => {
-            Err(Problem::conflict("name", format!("A tenant is already named {taken}.")))
-        }
-        None => Ok(name),
-    }
+    let Some(taken) = tenants::namesake(db, name.as_str(), own).await? else { return Ok(name) };
+    Err(Problem::conflict("name", format!("A tenant is already named {taken}.")))
 }
 
 impl TenantService {
@@ -87,10 +82,8 @@ impl TenantService {
             return Ok(before);
         };
         tenants::update(change.db(), name, new_name.as_str(), quota_mb).await?;
-        let event = NewEvent::new("tenant.changed", &new_name, message)
-            .tenant(new_name.as_str())
-            .edits(edits);
-        change.log(event).await?;
+        let event = NewEvent::new("tenant.changed", &new_name, message);
+        change.log(event.tenant(new_name.as_str()).edits(edits)).await?;
         change.commit().await?;
         Ok(Tenant { name: new_name.to_string(), quota_mb, ..before })
     }
@@ -119,9 +112,8 @@ impl TenantService {
             return Err(Problem::conflict("name", refusal));
         }
         tenants::delete(change.db(), name).await?;
-        let event = NewEvent::new("tenant.deleted", name, format!("Deleted the tenant {name}."))
-            .edits(facts(&tenant).reversed());
-        change.log(event).await?;
+        let event = NewEvent::new("tenant.deleted", name, format!("Deleted the tenant {name}."));
+        change.log(event.edits(facts(&tenant).reversed())).await?;
         change.commit().await
     }
 }

@@ -79,10 +79,8 @@ impl NodeBoard {
     /// Those of `nodes` whose last probe did not fail.
     pub fn answering(&self, nodes: impl IntoIterator<Item = NodeId>) -> Vec<NodeId> {
         let results = lock(&self.results);
-        nodes
-            .into_iter()
-            .filter(|node| results.get(node).is_none_or(|it| it.failures == 0))
-            .collect()
+        let answers = |node: &NodeId| results.get(node).is_none_or(|it| it.failures == 0);
+        nodes.into_iter().filter(answers).collect()
     }
 
     /// Grows when a node fails to answer, or answers as another than before.

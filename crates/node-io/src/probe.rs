@@ -94,11 +94,8 @@ pub fn parse_endpoint(new: &NewNode) -> Result<NodeEndpoint, Problem> {
             return Err(Problem::invalid(field, message));
         }
     }
-    Ok(NodeEndpoint {
-        address,
-        tls,
-        login: Some(NodeLogin { username: username.to_owned(), password }),
-    })
+    let login = Some(NodeLogin { username: username.to_owned(), password });
+    Ok(NodeEndpoint { address, tls, login })
 }
 
 /// Checks the input field `tls_ca`.
@@ -111,11 +108,7 @@ pub fn check_authorities(pem: &str) -> Result<(), Problem> {
 }
 
 pub fn check_version(version: Option<&str>) -> Result<(), Problem> {
-    match version.and_then(release) {
-        Some([major, minor, _]) if (major, minor) < OLDEST_VERSION => Err(Problem::invalid(
-            "address",
-            format!("That is memcached {major}.{minor}. Memdeck needs 1.6 or later."),
-        )),
-        _ => Ok(()),
-    }
+    let Some([major, minor, _]) = version.and_then(release) else { return Ok(()) };
+    let message = format!("That is memcached {major}.{minor}. Memdeck needs 1.6 or later.");
+    if (major, minor) < OLDEST_VERSION { Err(Problem::invalid("address", message)) } else { Ok(()) }
 }

@@ -153,9 +153,8 @@ impl StatsReading {
         let own = |SyncCommands { hits, misses, sets, deletes }: SyncCommands| {
             [hits + misses, hits, misses, sets, 0, deletes]
         };
-        for (count, (now, then)) in
-            events.iter_mut().zip(own(self.own).into_iter().zip(own(earlier.own)))
-        {
+        let own_counts = own(self.own).into_iter().zip(own(earlier.own));
+        for (count, (now, then)) in events.iter_mut().zip(own_counts) {
             *count = count.map(|count| count.saturating_sub(now.saturating_sub(then)));
         }
         Some(events)

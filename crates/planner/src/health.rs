@@ -11,10 +11,10 @@ use memdeck_model::{
     nodes::NodeFacts,
 };
 
-use crate::verdict::{OutageEvidence, OutageVerdict};
 use crate::{
     node::{NodeRecord, features_in_use},
     requirements::Requirements,
+    verdict::{OutageEvidence, OutageVerdict},
 };
 
 /// A node is read once a second. The first failed reading can start a second after the node died,

@@ -165,10 +165,8 @@ pub(crate) fn too_many_nodes() -> String {
 
 pub fn already(node: &NodeRecord) -> Problem {
     let NodeRecord { name, address, cluster, .. } = node;
-    Problem::conflict(
-        "address",
-        format!("That server is already the node {name} ({address}) of the cluster {cluster}."),
-    )
+    let node = format!("the node {name} ({address}) of the cluster {cluster}");
+    Problem::conflict("address", format!("That server is already {node}."))
 }
 
 /// Checks the names of the nodes that one change adds to `present`, before any is stored.

@@ -68,9 +68,8 @@ pub fn parse_followed_name(text: Option<&str>) -> Result<Option<String>> {
 /// The addresses of `name`, or why there are none.
 async fn resolve(name: &str) -> Result<BTreeSet<String>, String> {
     let NodeAddress::Tcp { host, port } = name.parse()? else { return Ok(BTreeSet::new()) };
-    let found: Vec<SocketAddr> = match timeout(RESOLVE_LIMIT, memdeck_dial::resolve(&host, port))
-        .await
-    {
+    let answer = timeout(RESOLVE_LIMIT, memdeck_dial::resolve(&host, port)).await;
+    let found: Vec<SocketAddr> = match answer {
         Ok(Ok(found)) if !found.is_empty() => found,
         Ok(Err(DialError::Forbidden(cause))) => return Err(format!("{host} is refused. {cause}")),
         _ => return Err(format!("{host} gives no address. The nodes stay as they are.")),
@@ -123,10 +122,8 @@ impl DnsFollower {
             Ok(answer) => answer,
             Err(cause) => {
                 let kept = follower.followed_addresses.clone();
-                return self
-                    .note_following(follower, kept, Some(cause))
-                    .await
-                    .map(|()| Absences::new());
+                self.note_following(follower, kept, Some(cause)).await?;
+                return Ok(Absences::new());
             }
         };
         let nodes = nodes::of_cluster(&mut *self.store.connect().await?, follower.id).await?;
@@ -152,18 +149,15 @@ impl DnsFollower {
         });
         add.truncate(room);
 
-        let absent = (nodes.iter()).filter(|node| {
-            was_named(&node.address.to_string()) && !is_named(node) && !node.leaving
-        });
-        let absences: Absences = absent
+        let is_absent =
+            |it: &&NodeRecord| was_named(&it.address.to_string()) && !is_named(it) && !it.leaving;
+        let absences: Absences = (nodes.iter().filter(is_absent))
             .map(|node| (node.id, before.get(&node.id).map_or(1, |count| count.saturating_add(1))))
             .collect();
         // A name that points at nothing that works is a mistake, not an order to empty the cluster.
         let works = nodes.iter().any(|node| is_named(node) && !node.down && !node.leaving);
-        let remove: Vec<NodeId> = (absences.iter())
-            .filter(|(_, count)| works && **count >= ABSENCES)
-            .map(|(id, _)| *id)
-            .collect();
+        let overdue = absences.iter().filter(|(_, count)| works && **count >= ABSENCES);
+        let remove: Vec<NodeId> = overdue.map(|(id, _)| *id).collect();
 
         let followed: Vec<String> = (known.iter())
             .filter(|address| answer.contains(*address) || was_named(address))

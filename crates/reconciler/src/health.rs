@@ -201,7 +201,7 @@ impl HealthChecker {
 
     /// For a node that has restarted. Gives the words for the event.
     async fn restore_memory_limit(&self, node: &NodeRecord, facts: &mut NodeFacts) -> String {
-        let Some(limit) = node.memory_limit_mb.map(|limit| limit as u64) else {
+        let Some(limit) = node.memory_limit_mb.map(i64::cast_unsigned) else {
             return String::new();
         };
         match set_memory_limit(&self.store, &self.board, node, limit).await {

@@ -143,9 +143,8 @@ fn match_logins<'a>(
         match given(address).or(given(ANY_NODE).filter(|_| is_lost)) {
             Some(login) => matched.push((address, login)),
             None if is_lost => {
-                return refuse(format!(
-                    "the node {address} needs a login. Give it in --node-logins"
-                ));
+                let message = format!("the node {address} needs a login. Give it in --node-logins");
+                return refuse(message);
             }
             None => {}
         }
@@ -160,21 +159,15 @@ async fn replace(
     logins: &[(&str, &NodeLogin)],
 ) -> Result<()> {
     for (address, login) in logins {
-        sql!("update nodes set sealed_login = $2 where address = $1", address, vault.seal(login)?)
-            .execute(db)
-            .await?;
+        const SQL: &str = "update nodes set sealed_login = $2 where address = $1";
+        sql!(SQL, address, vault.seal(login)?).execute(db).await?;
     }
     let no_secrets: Vec<u8> = vault.seal(&serde_json::json!({}))?;
-    let query = sql!(
-        "with channels as (update alert_channels set sealed = $2, problem = $3 where name = any($1)),
-         stopped as (delete from heartbeat where $4)
-         update installation set snapshot_version = snapshot_version + 1",
-        &lost.channels,
-        no_secrets,
-        ENTER_AGAIN,
-        lost.heartbeat
-    );
-    query.execute(db).await?;
+    const SQL: &str = "
+        with channels as (update alert_channels set sealed = $2, problem = $3 where name = any($1)),
+        stopped as (delete from heartbeat where $4)
+        update installation set snapshot_version = snapshot_version + 1";
+    sql!(SQL, &lost.channels, no_secrets, ENTER_AGAIN, lost.heartbeat).execute(db).await?;
     let message = format!(
         "Reset the key for stored credentials. Nodes given a login: {}. Channels that lost their secrets: {}.",
         logins.len(),

@@ -64,15 +64,12 @@ struct NameHolders {
 
 async fn holders(db: &mut Db, tenant: Option<i64>, name: &Option<String>) -> Result<NameHolders> {
     let Some(name) = name else { return Ok(NameHolders::default()) };
-    let query = sql!(
-        "select (select id from buckets where name = $1 and ($2::bigint is null
-         or tenant_id = $2)) as bucket,
-         (select id from tenants where name = $1 and ($2::bigint is null or id = $2)) as tenant,
-         (select id from clusters where name = $1) as cluster",
-        name,
-        tenant
-    );
-    query.one(db).await
+    const SQL: &str = "
+        select (select id from buckets where name = $1 and ($2::bigint is null
+            or tenant_id = $2)) as bucket,
+            (select id from tenants where name = $1 and ($2::bigint is null or id = $2)) as tenant,
+            (select id from clusters where name = $1) as cluster";
+    sql!(SQL, name, tenant).one(db).await
 }
 
 /// Postgres refuses times far in the past.

@@ -174,6 +174,6 @@ pub async fn insert(db: &mut Db, author: &Author, event: NewEvent) -> Result<i64
 /// Puts `event` in the place of the event `id`, once. It gets a new id, so that whoever follows the
 /// log sees it. `db` must be in a transaction.
 pub async fn replace(db: &mut Db, id: i64, author: &Author, event: NewEvent) -> Result<()> {
-    let deleted: u64 = sql!("delete from events where id = $1", id).count(db).await?;
-    if deleted == 0 { Ok(()) } else { record(db, author, event).await }
+    let is_deleted: bool = sql!("delete from events where id = $1", id).exists(db).await?;
+    if is_deleted { record(db, author, event).await } else { Ok(()) }
 }

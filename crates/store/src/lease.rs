@@ -95,35 +95,28 @@ impl Lease {
             database::migrate(&mut db, None).await?;
         }
         unprepared(&mut db, SESSION).await.or_problem()?;
-        sql!(
-            "with gone as (
-                 delete from consoles where seen_at < now() - $3::interval
+        const FORGET: &str = "
+            with gone as (
+                delete from consoles where seen_at < now() - $3::interval
                     or (host = $1 and data_folder = $2
                         and (seen_at < now() - $4::interval or session not in (
-                        -- A pooler keeps a dead server's session, and may give it to this one.
-                        select pid from pg_stat_activity
-                        where application_name = 'memdeck' and pid <> pg_backend_pid())))
-                 returning public_key
-             )
-             update lease set holder = null where holder in (select public_key from gone)",
-            &own.host,
-            &own.data_folder,
-            SILENT_KEPT,
-            LEASE
-        )
-        .execute(&mut db)
-        .await?;
+                            -- A pooler keeps a dead server's session, and may give it to this one.
+                            select pid from pg_stat_activity
+                            where application_name = 'memdeck' and pid <> pg_backend_pid())))
+                returning public_key
+            )
+            update lease set holder = null where holder in (select public_key from gone)";
+        const FIRST_FREE: &str = "
+            select min(free)
+            from (select 1 union all select number + 1 from consoles) as next (free)
+            where free not in (select number from consoles)";
+        sql!(FORGET, &own.host, &own.data_folder, SILENT_KEPT, LEASE).execute(&mut db).await?;
         for _ in 0..JOIN_TRIES {
-            let query = sql!(
-                "select min(free) from (select 1 union all select number + 1
-                 from consoles) as next (free)
-                 where free not in (select number from consoles)"
-            );
-            let number: i32 = query.value(&mut db).await?;
+            let number: i32 = sql!(FIRST_FREE).value(&mut db).await?;
             if register(&mut db, number, &own).await.or_problem()? {
                 let (db, bids_from) = (Some(db), Instant::now());
                 let (held, has_followed, abstains_until) = (None, false, None);
-                return Ok(Self {
+                let lease = Self {
                     options,
                     db,
                     own,
@@ -132,7 +125,8 @@ impl Lease {
                     has_followed,
                     bids_from,
                     abstains_until,
-                });
+                };
+                return Ok(lease);
             }
         }
         Err(internal("too many control servers are starting at once").into())
@@ -181,20 +175,16 @@ impl Lease {
         }
         let (key, asked) = (&self.own.public_key, Instant::now());
         let wants_lease: bool = self.abstains_until.is_none_or(|end| asked >= end);
-        let query = sql!(
-            "with renewed as (
-                 update lease set term = term + (holder is distinct from $1)::integer,
-                     holder = $1, expires_at = now() + $2
-                 where $4 and (holder = $1 or holder is null or ($3 and expires_at < now()))
-                 returning term, holder
-             )
-             select term, holder from renewed
-             union all select term, holder from lease where not exists (select from renewed)",
-            key,
-            LEASE,
-            asked >= self.bids_from,
-            wants_lease
-        );
+        const RENEW: &str = "
+            with renewed as (
+                update lease set term = term + (holder is distinct from $1)::integer,
+                    holder = $1, expires_at = now() + $2
+                where $4 and (holder = $1 or holder is null or ($3 and expires_at < now()))
+                returning term, holder
+            )
+            select term, holder from renewed
+            union all select term, holder from lease where not exists (select from renewed)";
+        let query = sql!(RENEW, key, LEASE, asked >= self.bids_from, wants_lease);
         let (term, holder): (i32, Option<Vec<u8>>) = query.try_one(&mut db).await?;
         let others: Vec<ServerIdentity> =
             sql!("select * from consoles where public_key <> $1", key).try_all(&mut db).await?;
@@ -222,12 +212,10 @@ impl Lease {
                 Some(db) => db,
                 None => self.options.connect().await?,
             };
-            let query = sql!(
-                "with gone as (delete from consoles where public_key = $1)
-                 update lease set holder = null where holder = $1",
-                &self.own.public_key
-            );
-            query.try_count(&mut db).await?;
+            const SQL: &str = "
+                with gone as (delete from consoles where public_key = $1)
+                update lease set holder = null where holder = $1";
+            sql!(SQL, &self.own.public_key).try_count(&mut db).await?;
             sqlx::Connection::close(db).await
         };
         if !matches!(timeout(CONNECT_WAIT, leaving).await, Ok(Ok(()))) {
@@ -238,19 +226,11 @@ impl Lease {
 
 /// False if `number` is another control server's.
 async fn register(db: &mut Db, number: i32, own: &ServerIdentity) -> sqlx::Result<bool> {
-    Ok(sql!(
-        "insert into consoles (number, public_key, host, data_folder, address, version)
-         values ($1, $2, $3, $4, $5, $6)
-         on conflict (number) do update set session = excluded.session, seen_at = excluded.seen_at
-         where consoles.public_key = excluded.public_key",
-        number,
-        &own.public_key,
-        &own.host,
-        &own.data_folder,
-        &own.address,
-        &own.version
-    )
-    .try_count(db)
-    .await?
-        == 1)
+    const SQL: &str = "
+        insert into consoles (number, public_key, host, data_folder, address, version)
+        values ($1, $2, $3, $4, $5, $6)
+        on conflict (number) do update set session = excluded.session, seen_at = excluded.seen_at
+        where consoles.public_key = excluded.public_key";
+    let ServerIdentity { public_key, host, data_folder, address, version } = own;
+    Ok(sql!(SQL, number, public_key, host, data_folder, address, version).try_count(db).await? == 1)
 }

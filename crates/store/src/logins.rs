@@ -12,20 +12,13 @@ pub async fn end_all(db: &mut Db, user: i64) -> Result<()> {
 
 /// Also ends the user's link, and their logins but `kept`.
 pub async fn set_password(db: &mut Db, user: i64, hash: &str, kept: Option<&Secret>) -> Result<()> {
-    let query = sql!(
-        "with link as (delete from invitations where user_id = $1)
-         update users set password_hash = $2 where id = $1",
-        user,
-        hash
-    );
-    query.execute(db).await?;
+    const PASSWORD: &str = "
+        with link as (delete from invitations where user_id = $1)
+        update users set password_hash = $2 where id = $1";
     // A statement of its own, so that it sees a login for which the update had to wait.
-    let query = sql!(
-        "delete from logins where user_id = $1 and hash is distinct from $2",
-        user,
-        kept.map(secrets::hash)
-    );
-    query.execute(db).await
+    const LOGINS: &str = "delete from logins where user_id = $1 and hash is distinct from $2";
+    sql!(PASSWORD, user, hash).execute(db).await?;
+    sql!(LOGINS, user, kept.map(secrets::hash)).execute(db).await
 }
 
 /// Users that a token has invited do not count: the first admin must still get in.
@@ -37,41 +30,31 @@ pub async fn lacks_admin(db: &mut Db) -> Result<bool> {
 
 pub async fn open(db: &mut Db, user: i64, lifetime: Duration) -> Result<Secret> {
     let login = secrets::generate("");
-    let query = sql!(
-        "with seen as (update users set last_login_at = now() where id = $2) insert into logins
-         values ($1, $2, now() + $3)",
-        secrets::hash(&login),
-        user,
-        lifetime
-    );
-    query.execute(db).await?;
+    const SQL: &str = "
+        with seen as (update users set last_login_at = now() where id = $2) insert into logins
+        values ($1, $2, now() + $3)";
+    sql!(SQL, secrets::hash(&login), user, lifetime).execute(db).await?;
     Ok(login)
 }
 
 pub async fn replace_setup_code(db: &mut Db, code: &Secret) -> Result<()> {
-    let query = sql!(
-        "with voided as (delete from setup_codes)
-         insert into setup_codes values ($1, now() + interval '1 day')",
-        secrets::hash(code)
-    );
-    query.execute(db).await
+    const SQL: &str = "
+        with voided as (delete from setup_codes)
+        insert into setup_codes values ($1, now() + interval '1 day')";
+    sql!(SQL, secrets::hash(code)).execute(db).await
 }
 
 /// Whether it was valid.
 pub async fn spend_setup_code(db: &mut Db, code: &Secret) -> Result<bool> {
-    sql!("delete from setup_codes where hash = $1 and expires_at > now()", secrets::hash(code))
-        .exists(db)
-        .await
+    const SQL: &str = "delete from setup_codes where hash = $1 and expires_at > now()";
+    sql!(SQL, secrets::hash(code)).exists(db).await
 }
 
 /// Whether the user may still log in with the password that has `hash`. If so, their row is locked.
 pub async fn lock_if_unchanged(db: &mut Db, user: i64, hash: &str) -> Result<bool> {
-    let query = sql!(
-        "select from users where id = $1 and password_hash = $2 and not disabled for update",
-        user,
-        hash
-    );
-    query.exists(db).await
+    const SQL: &str =
+        "select from users where id = $1 and password_hash = $2 and not disabled for update";
+    sql!(SQL, user, hash).exists(db).await
 }
 
 /// The user's id, their password's hash, and whether they are disabled.
@@ -84,12 +67,10 @@ pub async fn end(db: &mut Db, login: &Secret) -> Result<()> {
 }
 
 pub async fn principal(db: &mut Db, login: &Secret) -> Result<Option<Principal>> {
-    let query = sql!(
-        "select u.name, role, tenant_id, t.name as tenant, user_id,
-         sso_subject is not null as single_sign_on
-         from logins join users u on u.id = user_id left join tenants t on t.id = tenant_id
-         where hash = $1 and expires_at > now() and not disabled",
-        secrets::hash(login)
-    );
-    query.optional(db).await
+    const SQL: &str = "
+        select u.name, role, tenant_id, t.name as tenant, user_id,
+            sso_subject is not null as single_sign_on
+        from logins join users u on u.id = user_id left join tenants t on t.id = tenant_id
+        where hash = $1 and expires_at > now() and not disabled";
+    sql!(SQL, secrets::hash(login)).optional(db).await
 }

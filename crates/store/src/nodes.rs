@@ -123,17 +123,12 @@ pub async fn update(db: &mut Db, node: &NodeRecord) -> Result<()> {
     query.execute(db).await
 }
 
-pub async fn store_settings(
-    db: &mut Db,
-    id: NodeId,
-    settings: Option<&[NodeSetting]>,
-) -> Result<()> {
-    sql!("update nodes set settings = $2 where id = $1", id.0, settings.map(Json)).execute(db).await
+pub async fn store_settings(db: &mut Db, id: NodeId, all: Option<&[NodeSetting]>) -> Result<()> {
+    sql!("update nodes set settings = $2 where id = $1", id.0, all.map(Json)).execute(db).await
 }
 
 /// `count` flushes have been dealt with. The last that took effect left `until` as the node's `oldest`.
 pub async fn store_flushes(db: &mut Db, id: NodeId, count: i64, until: Option<i64>) -> Result<()> {
-    sql!("update nodes set flushes = $2, flushed_until = $3 where id = $1", id.0, count, until)
-        .execute(db)
-        .await
+    const SQL: &str = "update nodes set flushes = $2, flushed_until = $3 where id = $1";
+    sql!(SQL, id.0, count, until).execute(db).await
 }

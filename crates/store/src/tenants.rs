@@ -57,42 +57,29 @@ pub async fn find_for(db: &mut Db, own: Option<&str>, name: &str) -> Result<Tena
 
 /// The tenant other than `own` that has `name`, in any letter case.
 pub async fn namesake(db: &mut Db, name: &str, own: &str) -> Result<Option<String>> {
-    sql!("select name from tenants where lower(name) = lower($1) and name <> $2", name, own)
-        .optional_value(db)
-        .await
+    const SQL: &str = "select name from tenants where lower(name) = lower($1) and name <> $2";
+    sql!(SQL, name, own).optional_value(db).await
 }
 
 pub async fn names(db: &mut Db, only: Option<i64>) -> Result<Vec<String>> {
-    sql!("select name from tenants where $1::bigint is null or id = $1 order by name", only)
-        .values(db)
-        .await
+    const SQL: &str = "select name from tenants where $1::bigint is null or id = $1 order by name";
+    sql!(SQL, only).values(db).await
 }
 
 pub async fn insert(db: &mut Db, name: &str, quota_mb: Option<u64>) -> Result<()> {
-    let query = sql!(
-        "insert into tenants (name, quota_mb) values ($1, $2)",
-        name,
-        quota_mb.map(u64::cast_signed)
-    );
-    query.execute(db).await
+    const SQL: &str = "insert into tenants (name, quota_mb) values ($1, $2)";
+    sql!(SQL, name, quota_mb.map(u64::cast_signed)).execute(db).await
 }
 
 pub async fn update(db: &mut Db, name: &str, new_name: &str, quota_mb: Option<u64>) -> Result<()> {
-    let query = sql!(
-        "update tenants set name = $2, quota_mb = $3 where name = $1",
-        name,
-        new_name,
-        quota_mb.map(u64::cast_signed)
-    );
-    query.execute(db).await
+    const SQL: &str = "update tenants set name = $2, quota_mb = $3 where name = $1";
+    sql!(SQL, name, new_name, quota_mb.map(u64::cast_signed)).execute(db).await
 }
 
 pub async fn first_user(db: &mut Db, name: &str) -> Result<Option<String>> {
-    let query = sql!(
-        "select min(u.name) from users u join tenants t on t.id = tenant_id where t.name = $1",
-        name
-    );
-    query.value(db).await
+    const SQL: &str =
+        "select min(u.name) from users u join tenants t on t.id = tenant_id where t.name = $1";
+    sql!(SQL, name).value(db).await
 }
 
 pub async fn delete(db: &mut Db, name: &str) -> Result<()> {

@@ -27,63 +27,50 @@ pub async fn insert(
     tenant: Option<i64>,
     token: &Secret,
 ) -> Result<Option<i64>> {
-    let query = sql!(
-        "insert into tokens (name, role, hash, tenant_id, expires_at) values ($1, $2, $3, $4, $5)
-         on conflict do nothing returning id",
-        name,
-        new.role.as_str(),
-        secrets::hash(token),
-        tenant,
-        new.expires_at
-    );
-    query.optional_value(db).await
+    const SQL: &str = "
+        insert into tokens (name, role, hash, tenant_id, expires_at) values ($1, $2, $3, $4, $5)
+        on conflict do nothing returning id";
+    let hash = secrets::hash(token);
+    sql!(SQL, name, new.role.as_str(), hash, tenant, new.expires_at).optional_value(db).await
 }
 
 /// Gives its name, if there was such a token.
 pub async fn revoke(db: &mut Db, id: TokenId) -> Result<Option<String>> {
-    let query = sql!(
-        "update tokens set revoked_at = now() where id = $1 and revoked_at is null returning name",
-        id.0
-    );
-    query.optional_value(db).await
+    const SQL: &str =
+        "update tokens set revoked_at = now() where id = $1 and revoked_at is null returning name";
+    sql!(SQL, id.0).optional_value(db).await
 }
 
 /// Makes `token` the one admin token that comes from the environment.
 pub async fn replace_environment_token(db: &mut Db, name: &str, token: &Secret) -> Result<()> {
+    const DELETE: &str =
+        "delete from tokens where from_environment and revoked_at is null and hash <> $1";
+    const INSERT: &str = "
+        insert into tokens (name, role, hash, from_environment) values ($1, $2, $3, true)
+        on conflict do nothing";
     let hash = secrets::hash(token);
-    sql!("delete from tokens where from_environment and revoked_at is null and hash <> $1", &hash)
-        .execute(db)
-        .await?;
-    let query = sql!(
-        "insert into tokens (name, role, hash, from_environment) values ($1, $2, $3, true)
-         on conflict do nothing",
-        name,
-        Role::Admin.as_str(),
-        &hash
-    );
-    query.execute(db).await
+    sql!(DELETE, &hash).execute(db).await?;
+    sql!(INSERT, name, Role::Admin.as_str(), &hash).execute(db).await
 }
 
 /// The holder of an API token, whose use it notes, or of a bucket's secret.
 pub async fn principal(db: &mut Db, token: &Secret) -> Result<Option<Principal>> {
-    let query = sql!(
-        "with valid as (
-             select * from tokens where hash = $1 and revoked_at is null
-             and coalesce(expires_at > now(), true)
-         ), used as (
-             update tokens set last_used_at = now()
-             where id in (select id from valid)
-             and coalesce(last_used_at < now() - interval '1 minute', true)
-         )
-         select 'token ' || valid.name as name, role, tenant_id, t.name as tenant, null as bucket
-         from valid left join tenants t on t.id = tenant_id
-         union all
-         select 'secret of ' || b.name, 'tenant-viewer', tenant_id, t.name, b.name
-         from buckets b join tenants t on t.id = tenant_id
-         where secret_hash = $1 or (old_secret_hash = $1 and old_secret_expires_at > now())",
-        secrets::hash(token)
-    );
-    query.optional(db).await
+    const SQL: &str = "
+        with valid as (
+            select * from tokens where hash = $1 and revoked_at is null
+            and coalesce(expires_at > now(), true)
+        ), used as (
+            update tokens set last_used_at = now()
+            where id in (select id from valid)
+            and coalesce(last_used_at < now() - interval '1 minute', true)
+        )
+        select 'token ' || valid.name as name, role, tenant_id, t.name as tenant, null as bucket
+        from valid left join tenants t on t.id = tenant_id
+        union all
+        select 'secret of ' || b.name, 'tenant-viewer', tenant_id, t.name, b.name
+        from buckets b join tenants t on t.id = tenant_id
+        where secret_hash = $1 or (old_secret_hash = $1 and old_secret_expires_at > now())";
+    sql!(SQL, secrets::hash(token)).optional(db).await
 }
 
 #[derive(FromRow)]
@@ -97,19 +84,15 @@ pub struct KnownToken {
 
 /// Those that belong to no tenant, and are not revoked.
 pub async fn with_roles(db: &mut Db, roles: &[&str]) -> Result<Vec<KnownToken>> {
-    let query = sql!(
-        "select id, hash, expires_at, 'token ' || name as name, role, tenant_id, null as tenant
-         from tokens where revoked_at is null and tenant_id is null and role = any($1)",
-        roles
-    );
-    query.all(db).await
+    const SQL: &str = "
+        select id, hash, expires_at, 'token ' || name as name, role, tenant_id, null as tenant
+        from tokens where revoked_at is null and tenant_id is null and role = any($1)";
+    sql!(SQL, roles).all(db).await
 }
 
 pub async fn note_used(db: &mut Db, ids: &[i64]) -> Result<()> {
-    let query = sql!(
-        "update tokens set last_used_at = now()
-         where id = any($1) and coalesce(last_used_at < now() - interval '1 minute', true)",
-        ids
-    );
-    query.execute(db).await
+    const SQL: &str = "
+        update tokens set last_used_at = now()
+        where id = any($1) and coalesce(last_used_at < now() - interval '1 minute', true)";
+    sql!(SQL, ids).execute(db).await
 }

@@ -12,14 +12,12 @@ use crate::{Db, Result, clusters, history::sums::storable, sql};
 
 pub async fn of_cluster(db: &mut Db, cluster: &str) -> Result<ClusterUsage> {
     type Row = (i64, Option<Json<UsageSplit>>, Option<DateTime<Utc>>, Option<String>);
+    const SQL: &str = "
+        select id, split, swept_at, u.problem
+        from nodes left join node_usage u on node_id = id and not down
+        where cluster_id = $1 order by id";
     let cluster = clusters::id_of(db, cluster).await?;
-    let rows: Vec<Row> =
-        sql!(
-        "select id, split, swept_at, u.problem from nodes left join node_usage u on node_id = id
-         and not down
-         where cluster_id = $1 order by id", cluster.0)
-        .all(&mut *db)
-        .await?;
+    let rows: Vec<Row> = sql!(SQL, cluster.0).all(db).await?;
     let describe = |(id, split, swept_at, problem): Row| NodeUsage {
         node: NodeId(id),
         split: split.map(|split| split.0),

@@ -73,16 +73,14 @@ impl From<UserRow> for User {
 }
 
 pub async fn list(db: &mut Db, name: Option<&str>) -> Result<Vec<UserRow>> {
-    let query = sql!(
-        "select u.id, u.name, role, t.name as tenant, disabled,
-             password_hash is not null as has_password,
-             (select count(*) from logins where user_id = u.id and expires_at > now()) as logins,
-             sso_subject is not null as single_sign_on, last_login_at, u.created_at
-         from users u left join tenants t on t.id = tenant_id
-         where $1::text is null or u.name = lower($1) order by u.name",
-        name
-    );
-    query.all(db).await
+    const SQL: &str = "
+        select u.id, u.name, role, t.name as tenant, disabled,
+            password_hash is not null as has_password,
+            (select count(*) from logins where user_id = u.id and expires_at > now()) as logins,
+            sso_subject is not null as single_sign_on, last_login_at, u.created_at
+        from users u left join tenants t on t.id = tenant_id
+        where $1::text is null or u.name = lower($1) order by u.name";
+    sql!(SQL, name).all(db).await
 }
 
 pub async fn find(db: &mut Db, name: &str) -> Result<UserRow> {
@@ -92,13 +90,9 @@ pub async fn find(db: &mut Db, name: &str) -> Result<UserRow> {
 
 /// False if the name is taken.
 pub async fn insert(db: &mut Db, name: &str, role: Role, tenant: Option<i64>) -> Result<bool> {
-    let query = sql!(
-        "insert into users (name, role, tenant_id) values ($1, $2, $3) on conflict do nothing",
-        name,
-        role.as_str(),
-        tenant
-    );
-    query.exists(db).await
+    const SQL: &str =
+        "insert into users (name, role, tenant_id) values ($1, $2, $3) on conflict do nothing";
+    sql!(SQL, name, role.as_str(), tenant).exists(db).await
 }
 
 /// A user who is disabled loses their link.
@@ -109,15 +103,10 @@ pub async fn update(
     tenant: Option<i64>,
     disabled: bool,
 ) -> Result<()> {
-    let query = sql!(
-        "with voided as (delete from invitations where user_id = $1 and $4)
-         update users set role = $2, tenant_id = $3, disabled = $4 where id = $1",
-        id,
-        role.as_str(),
-        tenant,
-        disabled
-    );
-    query.execute(db).await
+    const SQL: &str = "
+        with voided as (delete from invitations where user_id = $1 and $4)
+        update users set role = $2, tenant_id = $3, disabled = $4 where id = $1";
+    sql!(SQL, id, role.as_str(), tenant, disabled).execute(db).await
 }
 
 pub async fn delete(db: &mut Db, name: &str) -> Result<()> {
@@ -131,15 +120,11 @@ pub async fn invite(db: &mut Db, user: &UserRow) -> Result<Invitation> {
     }
     let (code, expires_at) =
         (secrets::generate(""), Utc::now() + TimeDelta::days(INVITATION_DAYS.into()));
-    let query = sql!(
-        "insert into invitations values ($1, $2, $3)
-         on conflict (user_id) do update
-         set hash = excluded.hash, expires_at = excluded.expires_at",
-        user.id,
-        secrets::hash(&code),
-        expires_at
-    );
-    query.execute(db).await?;
+    const SQL: &str = "
+        insert into invitations values ($1, $2, $3)
+        on conflict (user_id) do update
+        set hash = excluded.hash, expires_at = excluded.expires_at";
+    sql!(SQL, user.id, secrets::hash(&code), expires_at).execute(db).await?;
     Ok(Invitation { name: user.name.clone(), code, expires_at })
 }
 
@@ -189,20 +174,15 @@ pub async fn invited(db: &mut Db, code: &Secret) -> Result<(i64, String)> {
 }
 
 pub async fn insert_admin(db: &mut Db, name: &str, password_hash: &str) -> Result<i64> {
-    let query = sql!(
-        "insert into users (name, role, password_hash) values ($1, $2, $3) returning id",
-        name,
-        Role::Admin.as_str(),
-        password_hash
-    );
-    query.value(db).await
+    const SQL: &str =
+        "insert into users (name, role, password_hash) values ($1, $2, $3) returning id";
+    sql!(SQL, name, Role::Admin.as_str(), password_hash).value(db).await
 }
 
 /// The user whom a provider of single sign-on knows as `subject`.
 pub async fn name_of_identity(db: &mut Db, issuer: &str, subject: &str) -> Result<Option<String>> {
-    sql!("select name from users where sso_issuer = $1 and sso_subject = $2", issuer, subject)
-        .optional_value(db)
-        .await
+    const SQL: &str = "select name from users where sso_issuer = $1 and sso_subject = $2";
+    sql!(SQL, issuer, subject).optional_value(db).await
 }
 
 /// Gives the name, which has a number if `stem` is taken or `reserved`. `identity` is issuer and
@@ -215,19 +195,12 @@ pub async fn insert_identity(
     identity: [&str; 2],
     reserved: &str,
 ) -> Result<String> {
-    let query = sql!(
-        "insert into users (name, role, tenant_id, sso_issuer, sso_subject)
-         select free, $2, $3, $4, $5
-         from generate_series(1, (select count(*) + 2 from users)) as number,
-              concat($1::text, '-' || nullif(number, 1)) as free
-         where free <> $6 and not exists (select from users where name = free)
-         order by number limit 1 returning name",
-        stem,
-        role.as_str(),
-        tenant,
-        identity[0],
-        identity[1],
-        reserved
-    );
-    query.value(db).await
+    const SQL: &str = "
+        insert into users (name, role, tenant_id, sso_issuer, sso_subject)
+        select free, $2, $3, $4, $5
+        from generate_series(1, (select count(*) + 2 from users)) as number,
+             concat($1::text, '-' || nullif(number, 1)) as free
+        where free <> $6 and not exists (select from users where name = free)
+        order by number limit 1 returning name";
+    sql!(SQL, stem, role.as_str(), tenant, identity[0], identity[1], reserved).value(db).await
 }

@@ -120,9 +120,8 @@ impl Collector {
         let meter = self.meters.of(node);
         loop {
             progress(Duration::from_secs(30));
-            let outcome = read(link.take(), &endpoint, &meter)
-                .await
-                .map(|fresh| link.insert(fresh).1.clone());
+            let outcome = read(link.take(), &endpoint, &meter).await;
+            let outcome = outcome.map(|fresh| link.insert(fresh).1.clone());
             self.record(cluster, node, second, outcome);
             second = next_second(Duration::ZERO).await;
         }

@@ -43,22 +43,14 @@ impl Actor {
     }
 
     /// Authorizes, and gives a connection.
-    pub(crate) async fn read(
-        &self,
-        store: &Store,
-        permission: Permission,
-    ) -> Result<PooledConnection> {
-        self.require(permission)?;
+    pub(crate) async fn read(&self, store: &Store, to: Permission) -> Result<PooledConnection> {
+        self.require(to)?;
         store.connect().await
     }
 
     /// Authorizes, and begins a change of the configuration.
-    pub(crate) async fn change(
-        &self,
-        store: &Store,
-        permission: Permission,
-    ) -> Result<ConfigTransaction> {
-        self.require(permission)?;
+    pub(crate) async fn change(&self, store: &Store, to: Permission) -> Result<ConfigTransaction> {
+        self.require(to)?;
         store.change(self.author()).await
     }
 
@@ -110,13 +102,9 @@ impl Actor {
 }
 
 /// The id of the tenant that goes with `role`, which has one if and only if it is a tenant's role.
-pub(crate) async fn tenant_for(
-    db: &mut Db,
-    role: Role,
-    tenant: Option<&str>,
-) -> Result<Option<i64>> {
+pub(crate) async fn tenant_for(db: &mut Db, role: Role, name: Option<&str>) -> Result<Option<i64>> {
     let refuse = |message: String| Problem::invalid("tenant", message);
-    match tenant.map(str::trim).filter(|name| !name.is_empty()) {
+    match name.map(str::trim).filter(|name| !name.is_empty()) {
         None if role.needs_tenant() => Err(refuse(format!("The role {role} needs a tenant."))),
         None => Ok(None),
         Some(_) if !role.needs_tenant() => {

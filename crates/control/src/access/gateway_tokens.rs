@@ -53,14 +53,13 @@ impl GatewayTokens {
 
     /// A worker's step: reads the tokens again, and notes which have been used.
     pub(crate) async fn load(&self, store: &Store) -> Result<()> {
-        let GatewayTokens { tokens, loading } = self;
-        let _loading = loading.lock().await;
+        let _loading = self.loading.lock().await;
         let serving = Role::ALL.iter().filter(|role| role.may(Permission::Serve));
         let roles: Vec<&str> = serving.map(|role| role.as_str()).collect();
         let rows: Vec<KnownToken> =
             tokens::with_roles(&mut *store.connect().await?, &roles).await?;
         let used: Vec<i64> = {
-            let mut tokens = lock(tokens);
+            let mut tokens = lock(&self.tokens);
             tokens.revoked.retain(|id| rows.iter().any(|row| row.id == *id));
             tokens.by_hash = rows.into_iter().map(|row| (row.hash.clone(), row)).collect();
             tokens.used.drain().collect()

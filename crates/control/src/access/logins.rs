@@ -97,20 +97,12 @@ impl LoginService {
     }
 
     /// Checks a password, and gives the secret for the browser's cookie.
-    pub async fn log_in(
-        &self,
-        username: &str,
-        password: &Secret,
-        source: IpAddr,
-    ) -> Result<Secret> {
-        let username = username.trim().to_lowercase();
-        let wrong = || {
-            Problem::new(ProblemKind::Unauthenticated, "Wrong user name or password.")
-                .at("password")
-        };
-        let checked =
-            self.check_password(&username, password, source, PasswordPurpose::Login).await?;
-        let (user, hash) = checked.ok_or_else(wrong)?;
+    pub async fn log_in(&self, name: &str, password: &Secret, source: IpAddr) -> Result<Secret> {
+        let username = name.trim().to_lowercase();
+        let message = "Wrong user name or password.";
+        let wrong = || Problem::new(ProblemKind::Unauthenticated, message).at("password");
+        let checked = self.check_password(&username, password, source, PasswordPurpose::Login);
+        let (user, hash) = checked.await?.ok_or_else(wrong)?;
         let mut db = self.store.begin().await?;
         // The check waited for the hasher, and the password may have been changed meanwhile.
         if !logins::lock_if_unchanged(&mut db, user, &hash).await? {
@@ -168,15 +160,12 @@ impl LoginService {
                 let message = format!(
                     "{username} tried to change their password, and got the present one wrong."
                 );
-                (
-                    Author::named(username),
-                    NewEvent::new("user.password-change-failed", username, message),
-                )
+                let kind = "user.password-change-failed";
+                (Author::named(username), NewEvent::new(kind, username, message))
             }
         };
-        let mut db = self.store.connect().await?;
-        events::record(&mut db, &author.calling_from(source), entry.severity(Severity::Warning))
-            .await?;
+        let (author, entry) = (author.calling_from(source), entry.severity(Severity::Warning));
+        events::record(&mut *self.store.connect().await?, &author, entry).await?;
         Ok(None)
     }
 
@@ -234,19 +223,15 @@ impl LoginService {
         }
         check_length("new", new)?;
         let source = actor.source.unwrap_or(Ipv4Addr::UNSPECIFIED.into());
-        if self
-            .check_password(name, current, source, PasswordPurpose::PasswordChange)
-            .await?
-            .is_none()
-        {
+        let checked = self.check_password(name, current, source, PasswordPurpose::PasswordChange);
+        if checked.await?.is_none() {
             return Err(Problem::invalid("current", "That is not your present password."));
         }
         let hash = self.hasher.hash(new).await?;
         let mut change = self.store.change(actor.author()).await?;
         logins::set_password(change.db(), user, &hash, Some(this_login)).await?;
-        let event =
-            NewEvent::new("user.password-changed", name, format!("{name} changed their password."));
-        change.log(event).await?;
+        let message = format!("{name} changed their password.");
+        change.log(NewEvent::new("user.password-changed", name, message)).await?;
         change.commit().await
     }
 }
@@ -262,8 +247,7 @@ fn check_length(field: &str, password: &Secret) -> Result<()> {
 async fn create_first_user(change: &mut ConfigTransaction, password_hash: &str) -> Result<i64> {
     // If someone was invited under that name, their link and logins do not pass to the admin.
     users::delete(change.db(), FIRST_USER).await?;
-    change
-        .log(NewEvent::new("user.created", FIRST_USER, format!("Created the user {FIRST_USER}.")))
-        .await?;
+    let message = format!("Created the user {FIRST_USER}.");
+    change.log(NewEvent::new("user.created", FIRST_USER, message)).await?;
     users::insert_admin(change.db(), FIRST_USER, password_hash).await
 }

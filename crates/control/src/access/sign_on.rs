@@ -78,8 +78,7 @@ impl LoginService {
 }
 
 async fn known_user(db: &mut Db, identity: &SsoIdentity) -> Result<Option<UserRow>> {
-    let name: Option<String> =
-        users::name_of_identity(db, &identity.issuer, &identity.subject).await?;
+    let name = users::name_of_identity(db, &identity.issuer, &identity.subject).await?;
     let Some(name) = name else { return Ok(None) };
     users::find(db, &name).await.map(Some)
 }
@@ -115,9 +114,8 @@ async fn refuse(
     }
     let name = known.map_or_else(|| stem(&identity.name), |user| user.name);
     let message = format!("Single sign-on as {name} was refused. {cause}");
-    change
-        .log(NewEvent::new("user.login-failed", name, message.clone()).severity(Severity::Warning))
-        .await?;
+    let event = NewEvent::new("user.login-failed", name, message.clone());
+    change.log(event.severity(Severity::Warning)).await?;
     change.commit().await?;
     Ok(Problem::new(ProblemKind::Forbidden, format!("{message} Ask an admin.")))
 }

@@ -97,10 +97,8 @@ mod tests {
         for _ in 0..10 {
             throttle.attempt(source(1), "admin", now).unwrap();
         }
-        assert_eq!(
-            throttle.attempt(source(1), "other", now).unwrap_err().kind,
-            ProblemKind::Throttled
-        );
+        let refusal = throttle.attempt(source(1), "other", now).unwrap_err();
+        assert_eq!(refusal.kind, ProblemKind::Throttled);
         assert_eq!(throttle.attempt(source(2), "admin", now), Ok(()));
         assert_eq!(throttle.attempt(source(1), "admin", now + WINDOW), Ok(()));
     }
@@ -117,10 +115,8 @@ mod tests {
     #[test]
     fn a_limiter_without_refunds_would_turn_away_right_passwords() {
         let quota = governor::Quota::per_minute(FAILURES_PER_SOURCE.try_into().unwrap());
-        let limiter = governor::RateLimiter::direct_with_clock(
-            quota,
-            governor::clock::FakeRelativeClock::default(),
-        );
+        let clock = governor::clock::FakeRelativeClock::default();
+        let limiter = governor::RateLimiter::direct_with_clock(quota, clock);
         assert_eq!((0..100).filter(|_| limiter.check().is_ok()).count(), 10);
     }
 

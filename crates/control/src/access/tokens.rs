@@ -50,17 +50,15 @@ impl TokenService {
             return Err(Problem::invalid("expires_at", message));
         }
         let token = secrets::generate("mdk_");
-        let id: Option<i64> = tokens::insert(change.db(), name, &new, tenant, &token).await?;
-        let id = id.ok_or_else(|| {
-            Problem::conflict("name", format!("A token is already named {name}."))
-        })?;
+        let taken = || Problem::conflict("name", format!("A token is already named {name}."));
+        let id =
+            tokens::insert(change.db(), name, &new, tenant, &token).await?.ok_or_else(taken)?;
         let mut facts = Edits::default();
         facts.note_optional("role", None, Some(new.role));
         facts.note_optional("tenant", None, new.tenant);
         facts.note_optional("expiry", None, new.expires_at);
-        let entry =
-            NewEvent::new("token.created", name, format!("Created the {} token {name}.", new.role));
-        change.log(entry.edits(facts)).await?;
+        let message = format!("Created the {} token {name}.", new.role);
+        change.log(NewEvent::new("token.created", name, message).edits(facts)).await?;
         change.commit().await?;
         // The token exists either way, and the worker loads it if this fails.
         let _ = self.load_gateway_tokens().await;

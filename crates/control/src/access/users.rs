@@ -46,10 +46,9 @@ async fn keep_an_admin(db: &mut Db, before: &UserRow, field: &str) -> Result<()>
     if before.is_working_admin()
         && !users::list(db, None).await?.iter().any(UserRow::is_working_admin)
     {
-        let message = format!(
-            "{} is the last admin who can log in with a password. Make another first.",
-            before.name
-        );
+        let name: &str = &before.name;
+        let message =
+            format!("{name} is the last admin who can log in with a password. Make another first.");
         return Err(Problem::conflict(field, message));
     }
     Ok(())
@@ -71,9 +70,8 @@ impl UserService {
         }
         let user = users::find(change.db(), &name).await?;
         let invitation = users::invite(change.db(), &user).await?;
-        let entry =
-            NewEvent::new("user.invited", &name, format!("Invited {name} as {}.", new.role));
-        change.log(entry.edits(user.facts())).await?;
+        let message = format!("Invited {name} as {}.", new.role);
+        change.log(NewEvent::new("user.invited", &name, message).edits(user.facts())).await?;
         change.commit().await?;
         Ok(invitation)
     }
@@ -101,10 +99,9 @@ impl UserService {
         let tenant =
             wanted.tenant.as_deref().or(before.tenant.as_deref().filter(|_| role.needs_tenant()));
         if before.single_sign_on && (role, tenant) != (before.role, before.tenant.as_deref()) {
-            let message = format!(
-                "{} comes by single sign-on. Change their groups at the provider.",
-                before.name
-            );
+            let name: &str = &before.name;
+            let message =
+                format!("{name} comes by single sign-on. Change their groups at the provider.");
             return Err(Problem::conflict("role", message));
         }
         let tenant = tenant_for(change.db(), role, tenant).await?;

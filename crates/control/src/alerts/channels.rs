@@ -36,9 +36,8 @@ impl AlertService {
         mut new: ChannelChange,
     ) -> Result<CreatedChannel> {
         actor.require(Permission::Manage)?;
-        let kind = new
-            .kind
-            .ok_or_else(|| Problem::invalid("kind", "Use one of: email, webhook, slack."))?;
+        let no_kind = || Problem::invalid("kind", "Use one of: email, webhook, slack.");
+        let kind = new.kind.ok_or_else(no_kind)?;
         if kind == ChannelKind::Webhook {
             new.secret = filled(new.secret).or_else(|| Some(webhook::new_secret()));
         }
@@ -80,9 +79,8 @@ impl AlertService {
         new: ChannelChange,
     ) -> Result<Channel> {
         let before: ChannelRow = self.find_channel(actor, id).await?;
-        let new_secrets = [&new.url, &new.secret, &new.password]
-            .into_iter()
-            .any(|given| filled(given.clone()).is_some());
+        let secrets = [&new.url, &new.secret, &new.password];
+        let new_secrets = secrets.into_iter().any(|given| filled(given.clone()).is_some());
         // Names are resolved before the change begins, as that holds up every other.
         let row: ChannelRow = self.apply(before.clone(), new).await?;
         let mut change = actor.change(&self.store, Permission::Manage).await?;
@@ -157,10 +155,8 @@ impl AlertService {
         let mut secrets: ChannelSecrets = self.store.vault.unseal(&sealed).unwrap_or_default();
         if is_mail {
             let old = channel.mail.take();
-            let settings = mail.or(old.clone()).ok_or_else(|| {
-                Problem::invalid("mail", "Give the mail server and the addresses.")
-            })?;
-            let settings = mail::check(settings)?;
+            let missing = || Problem::invalid("mail", "Give the mail server and the addresses.");
+            let settings = mail::check(mail.or(old.clone()).ok_or_else(missing)?)?;
             // Else whoever may edit a channel could have its password sent to a server of theirs.
             let same_server =
                 old.is_some_and(|old| mail::login_of(&old) == mail::login_of(&settings));

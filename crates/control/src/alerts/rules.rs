@@ -45,9 +45,10 @@ impl AlertService {
         };
         let mut rule = apply(change.db(), &rules, blank, new).await?;
         rule.id = alert_rules::insert(change.db(), &rule).await?;
-        let entry =
-            NewEvent::new("rule.created", rule.id, format!("Created the rule {}.", rule.name));
-        change.log(entry.edits(edits(None, &rule))).await?;
+        let message = format!("Created the rule {}.", rule.name);
+        change
+            .log(NewEvent::new("rule.created", rule.id, message).edits(edits(None, &rule)))
+            .await?;
         change.commit().await.map(|()| rule)
     }
 
@@ -144,13 +145,11 @@ async fn bind(db: &mut Db, rule: &mut AlertRule, mut new: Threshold) -> Result<T
 }
 
 fn check_value(&Threshold { metric, value, .. }: &Threshold) -> Result<()> {
-    let most = if metric.is_ratio() { 1.0 } else { MAX_VALUE };
+    let (most, range) = match metric.is_ratio() {
+        true => (1.0, "a part from 0 to 1 (100%)"),
+        false => (MAX_VALUE, "a number from 0 to 10¹²"),
+    };
     if !(0.0..=most).contains(&value) {
-        let range = if metric.is_ratio() {
-            "a part from 0 to 1 (100%)"
-        } else {
-            "a number from 0 to 10¹²"
-        };
         return Err(Problem::invalid("value", format!("The {} is {range}.", metric.title())));
     }
     Ok(())
@@ -159,20 +158,17 @@ fn check_value(&Threshold { metric, value, .. }: &Threshold) -> Result<()> {
 fn edits(before: Option<&AlertRule>, after: &AlertRule) -> Edits {
     let fields = |rule: &AlertRule| {
         let former: &str = if rule.subject_gone { "former " } else { "" };
-        let threshold = rule.threshold.as_ref().map(
-            |Threshold { scope, subject, metric, comparison, value }| {
-                let subject = subject
-                    .as_ref()
-                    .map_or(format!("any {scope}"), |name| format!("the {former}{scope} {name}"));
-                format!("{} of {subject} {comparison} {}", metric.title(), metric.show(*value))
-            },
-        );
+        let describe = |Threshold { scope, subject, metric, comparison, value }: &Threshold| {
+            let named = subject.as_ref().map(|name| format!("the {former}{scope} {name}"));
+            let subject = named.unwrap_or(format!("any {scope}"));
+            format!("{} of {subject} {comparison} {}", metric.title(), metric.show(*value))
+        };
         [
             ("name", rule.name.clone()),
             ("enabled", rule.enabled.to_string()),
             ("severity", rule.severity.to_string()),
             ("for_seconds", rule.for_seconds.to_string()),
-            ("threshold", threshold.unwrap_or_default()),
+            ("threshold", rule.threshold.as_ref().map(describe).unwrap_or_default()),
         ]
     };
     Edits::between(before.map(fields), fields(after))

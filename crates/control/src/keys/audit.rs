@@ -86,21 +86,17 @@ impl KeyService {
         change: impl Future<Output = Result<()>>,
     ) -> Result<()> {
         let began = space.entry("key.change_began", format!("Began to {verb} {object}."));
-        let id: i64 = {
-            let mut db = self.store.connect().await?;
-            events::insert(&mut db, &actor.author(), began).await?
-        };
+        let id: i64 =
+            events::insert(&mut *self.store.connect().await?, &actor.author(), began).await?;
         let outcome: Result<()> = change.await;
         let entry = match &outcome {
             Ok(()) => space.entry(kind, format!("{past} {object}.")),
             Err(Problem { kind, message, .. }) => {
                 let cause: String = space.cause_for_log(message);
                 let message = match kind {
-                    ProblemKind::Unavailable => {
-                        format!(
-                            "Tried to {verb} {object}, which may or may not have worked. {cause}"
-                        )
-                    }
+                    ProblemKind::Unavailable => format!(
+                        "Tried to {verb} {object}, which may or may not have worked. {cause}"
+                    ),
                     _ => format!("Could not {verb} {object}. {cause}"),
                 };
                 space.entry("key.change_failed", message).severity(Severity::Warning)
@@ -127,14 +123,9 @@ impl KeyService {
         });
     }
 
-    async fn store_outcome(
-        &self,
-        actor: &Actor,
-        entry: NewEvent,
-        replaces: Option<i64>,
-    ) -> Result<()> {
+    async fn store_outcome(&self, actor: &Actor, entry: NewEvent, id: Option<i64>) -> Result<()> {
         let mut db = self.store.begin().await?;
-        match replaces {
+        match id {
             Some(id) => events::replace(&mut db, id, &actor.author(), entry).await?,
             None => events::record(&mut db, &actor.author(), entry).await?,
         }

@@ -38,7 +38,7 @@ impl KeyService {
         let most: usize = if request.limit == 0 { usize::MAX } else { request.limit as usize };
         let (mut dump, mut bytes) = (Dump::default(), "END\r\n".len());
         let mut seen: HashSet<Vec<u8>> = HashSet::new();
-        for node in listing.nodes() {
+        for &node in &listing.nodes {
             let ahead: i64 = self.board.clock_ahead(node).unwrap_or(0);
             let mut visit = |ListedKey { key, shortened, stored, item, .. }: ListedKey<'_>| {
                 let expires = |at: u32| u32::try_from(i64::from(at).saturating_sub(ahead)).ok();
@@ -54,11 +54,8 @@ impl KeyService {
                     return ControlFlow::Break(());
                 }
                 dump.lines.push(key_text(&line));
-                if dump.lines.len() < most {
-                    ControlFlow::Continue(())
-                } else {
-                    ControlFlow::Break(())
-                }
+                let is_full: bool = dump.lines.len() >= most;
+                if is_full { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
             };
             if listing.read(node, &mut visit, &|_| ()).await?.is_break() {
                 break;

@@ -59,11 +59,8 @@ impl KeyService {
             if is_open { Ok(dropped) } else { Err(NodeError::Refused) }
         };
         let dropped_before = within(NODE_WAIT, opening).await.map_err(|error| {
-            let hint = if matches!(error, NodeError::Refused) {
-                " It does so if started with -W."
-            } else {
-                ""
-            };
+            let is_refused: bool = matches!(error, NodeError::Refused);
+            let hint = if is_refused { " It does so if started with -W." } else { "" };
             Problem::conflict("state", format!("{error}{hint}"))
         })?;
         let message = format!("Began to capture the traffic of {} for {seconds} s.", space.title);
@@ -228,10 +225,9 @@ impl CaptureState {
                 self.capture.evictions_never_read += u64::from(!was_read);
                 let own = StoredKey::parse(key).filter(|_| !matches!(owner, KeyOwner::Unmanaged));
                 let key = own.map_or_else(|| key_text(key), |own| key_text(&own.client_key()));
-                let bucket = if let KeyOwner::Bucket(index) = owner {
-                    Some(catalog.buckets[index].id)
-                } else {
-                    None
+                let bucket = match owner {
+                    KeyOwner::Bucket(index) => Some(catalog.buckets[index].id),
+                    _ => None,
                 };
                 self.evicted.truncate(SHOWN - 1);
                 let evicted = EvictedKey { key, bucket: None, value_bytes, idle_seconds, was_read };

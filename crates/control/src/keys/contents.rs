@@ -59,14 +59,10 @@ impl KeyService {
     async fn last_count(&self, actor: &Actor, name: &str) -> Result<(BucketContents, bool)> {
         let space =
             self.space(actor, &KeySpace::Bucket(name.to_owned()), Permission::ViewBuckets).await?;
-        let KeyHolder::Bucket(id) = space.holder else {
-            return Ok((BucketContents::default(), true));
-        };
+        let KeyHolder::Bucket(id) = space.holder else { return Ok((Default::default(), true)) };
         let mut counts = lock(&self.jobs.contents);
         let contents = counts.get(&id).map(|count| count.contents.clone()).unwrap_or_default();
-        let is_due = |count: &CountedContents| {
-            count.fresh_until.is_some_and(|until| until <= Instant::now())
-        };
+        let is_due = |it: &CountedContents| it.fresh_until.is_some_and(|end| end <= Instant::now());
         let is_fresh =
             counts.get(&id).is_some_and(|count| count.fresh_until.is_some() && !is_due(count));
         let running = counts.values().filter(|count| count.fresh_until.is_none()).count();
@@ -92,21 +88,17 @@ impl KeyService {
     }
 
     async fn count(&self, space: &KeyScope) -> BucketContents {
+        let failed = |problem| BucketContents { problem, ..BucketContents::default() };
         let listing = match self.listing(space).await {
             Ok(listing) => listing,
-            Err(problem) => {
-                return BucketContents {
-                    problem: Some(problem.message),
-                    ..BucketContents::default()
-                };
-            }
+            Err(problem) => return failed(Some(problem.message)),
         };
         let (sizes, ttls) = (bands(&SIZES), bands(&TTLS));
         let mut contents = BucketContents { sizes, ttls, ..BucketContents::default() };
         let (mut total, mut never_expiring) = (Amount::default(), Amount::default());
         let mut has_listed = false;
         let mut prefixes = HeavyHitters::new(&BY_BYTES);
-        for node in listing.nodes() {
+        for &node in &listing.nodes {
             let now = Utc::now().timestamp().unsigned_abs();
             let mut visit = |listed: ListedKey<'_>| {
                 let amount = Amount { items: 1, bytes: listed.item.size.into() };
@@ -125,7 +117,7 @@ impl KeyService {
             }
         }
         if !has_listed && contents.problem.is_some() {
-            return BucketContents { problem: contents.problem, ..BucketContents::default() };
+            return failed(contents.problem);
         }
         let describe = |(key, &amount)| Prefix { prefix: key_text(key), amount };
         let biggest = prefixes.top(BY_BYTES[0], PREFIXES_SHOWN).into_iter();
@@ -145,8 +137,7 @@ fn bands(bounds: &[u64]) -> Vec<Band> {
 }
 
 fn add(bands: &mut [Band], figure: u64, amount: Amount) {
-    if let Some(band) = bands.iter_mut().find(|band| band.up_to.is_none_or(|bound| figure <= bound))
-    {
+    if let Some(band) = bands.iter_mut().find(|it| it.up_to.is_none_or(|bound| figure <= bound)) {
         band.amount += amount;
     }
 }
@@ -158,9 +149,7 @@ fn prefix_of(key: &[u8]) -> &[u8] {
     let mut ends =
         head.iter().enumerate().filter(|(_, byte)| b":/|".contains(byte)).map(|(at, _)| at + 1);
     let length = match (ends.next(), ends.next()) {
-        (Some(first), Some(second)) if !head[first..second].iter().any(u8::is_ascii_digit) => {
-            second
-        }
+        (Some(first), Some(end)) if !head[first..end].iter().any(u8::is_ascii_digit) => end,
         (Some(first), _) => first,
         (None, _) => head.iter().position(u8::is_ascii_digit).unwrap_or(0),
     };

@@ -58,7 +58,6 @@ impl KeyService {
     fn start_job(
         &self,
         actor: &Actor,
-
         space: KeyScope,
         kind: KeyJobKind,
         prefix: Vec<u8>,
@@ -114,10 +113,8 @@ impl KeyService {
             Some(Err(_)) => (OperationState::Failed, Some("It took six hours.".to_owned())),
         };
         if deletes {
-            let stopper: Option<Actor> = lock(&job.record)
-                .cancelled_by
-                .clone()
-                .filter(|_| state == OperationState::Cancelled);
+            let stopper: Option<Actor> = lock(&job.record).cancelled_by.clone();
+            let stopper = stopper.filter(|_| state == OperationState::Cancelled);
             let ended = KeyJob { state, problem: problem.clone(), ..job.view() };
             let entry = job.space.deletion_ended(&ended);
             self.log_outcome(stopper.as_ref().unwrap_or(actor), entry, None).await;
@@ -186,12 +183,11 @@ impl KeyService {
         let mut listing = self.listing(&job.space).await?;
         let mut seen: HashSet<Vec<u8>> = HashSet::new();
         for _ in 0..MAX_PASSES {
-            let (nodes, mut failures): (Vec<NodeId>, Vec<Problem>) = (listing.nodes(), Vec::new());
+            let (nodes, mut failures): (&[NodeId], Vec<Problem>) = (&listing.nodes, Vec::new());
             for (index, node) in nodes.iter().copied().enumerate() {
                 let advance = |part: f64| {
-                    job.update(|view| {
-                        view.progress = (index as f64 + part.min(1.0)) / nodes.len() as f64
-                    });
+                    let progress: f64 = (index as f64 + part.min(1.0)) / nodes.len() as f64;
+                    job.update(|view| view.progress = progress);
                 };
                 let scan =
                     NodeScan { service: self, job, listing: &listing, node, advance: &advance };

@@ -36,7 +36,7 @@ const KEYS_PER_REPORT: u64 = 4096;
 /// What a space has, as of one moment.
 pub(crate) struct KeyListing {
     pub catalog: Catalog,
-    nodes: Vec<NodeId>,
+    pub nodes: Vec<NodeId>,
     namespace: Option<u64>,
 }
 
@@ -48,9 +48,7 @@ impl KeyService {
         };
         let catalog = self.catalogs.load(space.cluster).await?;
         let nodes: Vec<NodeId> = match space.holder {
-            KeyHolder::Bucket(_) => {
-                namespace.map(|namespace| catalog.primaries(namespace)).unwrap_or_default()
-            }
+            KeyHolder::Bucket(_) => namespace.map(|it| catalog.primaries(it)).unwrap_or_default(),
             KeyHolder::Node(node) => vec![node],
             KeyHolder::Cluster => {
                 let mut db = self.store.connect().await?;
@@ -63,10 +61,6 @@ impl KeyService {
 }
 
 impl KeyListing {
-    pub fn nodes(&self) -> Vec<NodeId> {
-        self.nodes.clone()
-    }
-
     /// Whether `later` finds every key in the same place.
     pub fn agrees_with(&self, later: &Self) -> bool {
         self.namespace

@@ -131,14 +131,10 @@ impl NodeScan<'_> {
         // know.
         let later: Option<Catalog> = match job.space.holder {
             KeyHolder::Bucket(_) => None,
-            KeyHolder::Node(_) | KeyHolder::Cluster => {
-                Some(service.catalogs.load(job.space.cluster).await?)
-            }
+            _ => Some(service.catalogs.load(job.space.cluster).await?),
         };
         let is_wanted = |stored: &[u8]| {
-            later
-                .as_ref()
-                .is_none_or(|later| matches!(later.owner(node, stored), KeyOwner::Unmanaged))
+            later.as_ref().is_none_or(|it| matches!(it.owner(node, stored), KeyOwner::Unmanaged))
         };
         let mut writer = ItemWriter::open(service, &listing.catalog, &job.space, node)?;
         let (mut done, mut skipped): (usize, usize) = (0, 0);
@@ -236,9 +232,8 @@ impl NodeScan<'_> {
             let (mut stored, mut command): (Vec<u8>, Vec<u8>) = Default::default();
             key.write_at(replica.epoch, &mut stored);
             write_delete(&stored, &mut command);
-            let replies = ItemWriter::to_node(service, &listing.catalog, replica.node)
-                .send(&command, 1)
-                .await?;
+            let mut writer = ItemWriter::to_node(service, &listing.catalog, replica.node);
+            let replies = writer.send(&command, 1).await?;
             if rank == 0 && replies == [Ok(NodeOutcome::Done)] {
                 job.update(|view| view.deleted += 1);
             }

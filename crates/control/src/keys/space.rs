@@ -45,14 +45,14 @@ impl KeyScope {
 /// The bytes of a key or a prefix as it was typed.
 pub(crate) fn parse_key(field: &str, text: &str, shortest: usize) -> Result<Vec<u8>> {
     let key = key_bytes(text);
-    match key.len() {
-        length if length < shortest => Err(Problem::invalid(field, format!("Enter a {field}."))),
-        length if length > MAX_KEY => Err(Problem::invalid(
-            field,
-            format!("That is {length} bytes long, and a key has at most {MAX_KEY}."),
-        )),
-        _ => Ok(key),
-    }
+    let message = match key.len() {
+        length if length < shortest => format!("Enter a {field}."),
+        length if length > MAX_KEY => {
+            format!("That is {length} bytes long, and a key has at most {MAX_KEY}.")
+        }
+        _ => return Ok(key),
+    };
+    Err(Problem::invalid(field, message))
 }
 
 pub(crate) fn unavailable(message: impl Into<String>) -> Problem {

@@ -59,13 +59,11 @@ impl<'a> ItemWriter<'a> {
         let mut replies: Vec<WriteReply> = Vec::with_capacity(count);
         match self {
             Self::Gateway(stream) => {
-                let take =
-                    |_: usize, reply: &StatusLine<'_>| replies.push(describe(reply, "gateway"));
+                let take = |_: usize, it: &StatusLine<'_>| replies.push(describe(it, "gateway"));
                 let talk =
                     exchange(stream, commands, count, &mut Vec::new(), GATEWAY_WAIT, take).await;
-                talk.map_err(|_| {
-                    unavailable("The built-in gateway broke off, or did not answer in time.")
-                })?;
+                let cause = "The built-in gateway broke off, or did not answer in time.";
+                talk.map_err(|_| unavailable(cause))?;
             }
             Self::Node(catalog, pipelines, node) => {
                 let stores = commands.starts_with(b"ms");

@@ -189,11 +189,8 @@ pub fn run_dump_watchdog() -> io::Result<()> {
                 let number = u64::from_le_bytes(message);
                 dumps.remove(&number);
                 if let Some(RecvAncillaryMessage::ScmRights(sockets)) = attached.drain().next() {
-                    dumps.extend(
-                        sockets.map(|socket| {
-                            (number, WatchedDump { socket, unread: 0, same_looks: 0 })
-                        }),
-                    );
+                    let watched = |socket| WatchedDump { socket, unread: 0, same_looks: 0 };
+                    dumps.extend(sockets.map(|socket| (number, watched(socket))));
                 }
             }
             Err(Errno::AGAIN | Errno::INTR) => {}

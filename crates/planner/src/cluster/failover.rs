@@ -91,12 +91,8 @@ impl ClusterState {
         self.edit_node(node.id, |it| {
             (it.placement, it.failed_over, it.kept_out, it.rejoins_at) = Default::default()
         });
-        self.log(
-            "node.monitored_only",
-            node.id.0,
-            Severity::Warning,
-            why_no_slots(&node.name, unmet),
-        );
+        let message: String = why_no_slots(&node.name, unmet);
+        self.log("node.monitored_only", node.id.0, Severity::Warning, message);
     }
 
     /// Fails a node over, whether it answers or not. It stays out until [`Self::rejoin_by_hand`].
@@ -113,10 +109,8 @@ impl ClusterState {
                 return Ok(());
             }
         };
-        Err(Problem::conflict(
-            "state",
-            format!("{} cannot be failed over: it {refusal}.", node.name),
-        ))
+        let message = format!("{} cannot be failed over: it {refusal}.", node.name);
+        Err(Problem::conflict("state", message))
     }
 
     /// Brings back a node that is failed over, without waiting out its time.

@@ -42,12 +42,10 @@ fn add(state: &mut ClusterState, id: i64) {
 }
 
 fn next(state: &ClusterState, holding_up: &[&str]) -> Option<NextStep> {
+    let copies = state.layout.maps[0].copies.code();
     let snapshot = Snapshot {
         clusters: vec![ClusterRoute { maps: state.layout.slot_maps(), ..ClusterRoute::default() }],
-        buckets: vec![BucketRoute {
-            copies: state.layout.maps[0].copies.code(),
-            ..BucketRoute::default()
-        }],
+        buckets: vec![BucketRoute { copies, ..BucketRoute::default() }],
         ..Snapshot::default()
     };
     let gateways = Some(holding_up.iter().map(ToString::to_string).collect());
@@ -90,10 +88,8 @@ fn after_any_history_every_node_that_answers_has_its_share_and_every_slot_its_co
                     state.accept(order, rng.random(), false, None);
                 }
                 2 if staying > 2 => {
-                    state.apply_health(
-                        node.id,
-                        HealthAction::Down { cause: String::new(), fails_over: true },
-                    );
+                    let down = HealthAction::Down { cause: String::new(), fails_over: true };
+                    state.apply_health(node.id, down);
                 }
                 3 => answers(&mut state, node.id, Some(turn.to_string())),
                 4 => {
@@ -101,13 +97,8 @@ fn after_any_history_every_node_that_answers_has_its_share_and_every_slot_its_co
                     state.fence_node(&NodeFence { node: node.id, fault: "", able });
                 }
                 5 => {
-                    if let Some(last) = state
-                        .topology
-                        .running
-                        .last()
-                        .cloned()
-                        .filter(|it| it.refusal_to_cancel().is_none())
-                    {
+                    let last = state.topology.running.last().cloned();
+                    if let Some(last) = last.filter(|it| it.refusal_to_cancel().is_none()) {
                         state.abandon(&last, None);
                     }
                 }
@@ -116,10 +107,8 @@ fn after_any_history_every_node_that_answers_has_its_share_and_every_slot_its_co
             for run in &state.layout.maps[0].runs {
                 let is_usable = |id: NodeId| state.topology.node(id).is_some_and(|it| !it.down);
                 assert!(!run.replicas.is_empty(), "seed {seed}");
-                assert!(
-                    run.replicas.iter().chain(&run.backfilling).all(|it| is_usable(it.node)),
-                    "seed {seed}"
-                );
+                let mut replicas = run.replicas.iter().chain(&run.backfilling);
+                assert!(replicas.all(|it| is_usable(it.node)), "seed {seed}");
             }
         }
         for _ in 0..3 {
@@ -130,14 +119,10 @@ fn after_any_history_every_node_that_answers_has_its_share_and_every_slot_its_co
             finish_all(&mut state);
             state.now += Duration::from_secs(600);
         }
-        assert!(
-            state.topology.nodes.iter().all(NodeRecord::serves) && !state.lacks_copies(),
-            "seed {seed}"
-        );
-        assert!(
-            state.layout.shares().into_keys().eq(state.topology.members().into_keys()),
-            "seed {seed}"
-        );
+        assert!(state.topology.nodes.iter().all(NodeRecord::serves), "seed {seed}");
+        assert!(!state.lacks_copies(), "seed {seed}");
+        let members = state.topology.members().into_keys();
+        assert!(state.layout.shares().into_keys().eq(members), "seed {seed}");
     }
 }
 
@@ -167,11 +152,8 @@ fn a_planned_move_waits_for_a_gateway_but_makes_way_for_missing_copies() {
     assert_eq!(next(&unnoticed, &["g"]), Some(NextStep::Advance(OperationTransition::StartOver)));
     state.fence_node(&fence);
     let queue: Vec<_> = state.topology.running.iter().map(|it| (it.kind, it.phase)).collect();
-    assert_eq!(
-        queue,
-        [OperationKind::Refill, OperationKind::Rebalance]
-            .map(|it| (it, Some(OperationPhase::Queued)))
-    );
+    let kinds = [OperationKind::Refill, OperationKind::Rebalance];
+    assert_eq!(queue, kinds.map(|it| (it, Some(OperationPhase::Queued))));
 }
 
 #[test]

@@ -51,10 +51,8 @@ impl SlotFate {
                 let departures: Vec<NodeId> = now.iter().map(|replica| replica.node).collect();
                 return Self { origin: fate.origin, dropped: true, departures, ..Self::default() };
             }
-            let is_successor = |replica: &Replica| {
-                Some(*replica) != fate.origin
-                    && now.contains(replica)
-                    && !fate.successors.contains(replica)
+            let is_successor = |it: &Replica| {
+                Some(*it) != fate.origin && now.contains(it) && !fate.successors.contains(it)
             };
             let successor = primary.filter(is_successor);
             fate.successors.extend(successor);
@@ -73,10 +71,8 @@ impl SlotFate {
 
     /// Whether its keys have to be counted.
     pub fn changes(&self) -> bool {
-        self.dropped
-            || !(self.successors.is_empty()
-                && self.arrivals.is_empty()
-                && self.departures.is_empty())
+        let stays_put = self.arrivals.is_empty() && self.departures.is_empty();
+        self.dropped || !self.successors.is_empty() || !stays_put
     }
 }
 
@@ -190,10 +186,8 @@ mod tests {
             let absent: BTreeSet<NodeId> =
                 (2..=nodes).filter(|_| rng.random_bool(0.3)).map(NodeId).collect();
 
-            let stop = [
-                PlannedChange::Reassign(members(2..=nodes)),
-                PlannedChange::Move(members(2..=nodes)),
-            ];
+            let stop =
+                [PlannedChange::Reassign, PlannedChange::Move].map(|step| step(members(2..=nodes)));
             let stopped = SlotFates::of(&layout, &stop, &absent);
             let moved =
                 SlotFates::of(&layout, &[PlannedChange::Move(members(2..=9))], &BTreeSet::new());

@@ -106,13 +106,10 @@ impl MapSafety {
                     "{names} {has} keys with only one copy just now, so losing a node could lose them."
                 ),
             ),
-            fewest if self.is_short() => (
-                Severity::Error,
-                format!(
-                    "{names} {has} keys with only {fewest} of {} copies just now.",
-                    self.wanted
-                ),
-            ),
+            fewest if self.is_short() => {
+                let held = format!("{fewest} of {} copies", self.wanted);
+                (Severity::Error, format!("{names} {has} keys with only {held} just now."))
+            }
             fewest => {
                 let nodes = match fewest {
                     2 => "any one node".to_owned(),

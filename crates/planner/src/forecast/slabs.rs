@@ -62,12 +62,11 @@ pub struct SlabDemand {
 
 impl SlabDemand {
     pub fn add(&mut self, more: &Self, scale: f64) {
-        for (sums, more) in
-            [(&mut self.chunks, &more.chunks), (&mut self.placeholders, &more.placeholders)]
-        {
-            more.iter()
-                .for_each(|(class, count)| *sums.entry(*class).or_default() += count * scale);
-        }
+        let add = |sums: &mut BTreeMap<usize, f64>, more: &BTreeMap<usize, f64>| {
+            more.iter().for_each(|(class, n)| *sums.entry(*class).or_default() += n * scale);
+        };
+        add(&mut self.chunks, &more.chunks);
+        add(&mut self.placeholders, &more.placeholders);
         self.items += more.items * scale;
         self.too_large += more.too_large * scale;
         self.flash_bytes += more.flash_bytes * scale;
@@ -267,15 +266,11 @@ mod tests {
         assert_eq!(fit(&empty, 7 * 94 + 50, 9070), SlabFit::Evicts(50));
         assert_eq!(fit(&empty, 3, 2 * MB), SlabFit::TooLarge(3));
         let taken = slabs(&[limit, ("5:total_pages", 8.0)]).unwrap();
-        assert_eq!(
-            [94, 100].map(|items| fit(&taken, items, 9070)),
-            [SlabFit::Fits, SlabFit::Evicts(6)]
-        );
+        assert_eq!(fit(&taken, 94, 9070), SlabFit::Fits);
+        assert_eq!(fit(&taken, 100, 9070), SlabFit::Evicts(6));
         let flash = slabs(&[limit, ("extstore_limit_maxbytes", 64.0 * MB as f64)]).unwrap();
-        assert_eq!(
-            [100, 5000].map(|items| fit(&flash, items, 9070)),
-            [SlabFit::Fits, SlabFit::OnFlash]
-        );
+        assert_eq!(fit(&flash, 100, 9070), SlabFit::Fits);
+        assert_eq!(fit(&flash, 5000, 9070), SlabFit::OnFlash);
         assert!(fit(&flash, 9000, 9070).evictions() > 0);
     }
 

@@ -92,11 +92,9 @@ impl<A: Fn(&SlotGroup, Option<usize>, usize) -> bool> Balancer<A> {
             // Batches go to nodes by a fixed random sequence, weighted by what each lacks.
             // Whole groups go in turn.
             random = random.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
-            let mut pick = if *slots > self.max_handover {
-                (random >> 33) as usize % total_deficit.max(1)
-            } else {
-                0
-            };
+            let is_batch: bool = *slots > self.max_handover;
+            let mut pick =
+                if is_batch { (random >> 33) as usize % total_deficit.max(1) } else { 0 };
             let chosen = open.iter().find(|node| {
                 let hit = pick < deficit(node);
                 pick = pick.saturating_sub(deficit(node));

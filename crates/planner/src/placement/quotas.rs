@@ -14,10 +14,9 @@ pub(super) fn exact(weights: &[f64], zones: &[usize], width: usize, per_zone: us
     let zone_limit = ALL * per_zone as f64;
     let by_zone = |rate: f64| {
         let mut totals: Vec<f64> = vec![0.0; weights.len()];
-        weights
-            .iter()
-            .zip(zones)
-            .for_each(|(weight, zone)| totals[*zone] += ALL.min(weight * rate));
+        for (weight, zone) in weights.iter().zip(zones) {
+            totals[*zone] += ALL.min(weight * rate);
+        }
         totals
     };
     let total = |rate: f64| by_zone(rate).iter().map(|total| total.min(zone_limit)).sum();

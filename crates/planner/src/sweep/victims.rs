@@ -35,10 +35,8 @@ impl RecencySample {
 
     pub fn offer(&mut self, item: &ListedItem) {
         self.passed += u64::from(item.size);
-        self.picks.extend(std::iter::repeat_n(
-            (recency(item), item.fetched),
-            (self.passed / self.stride) as usize,
-        ));
+        let picked = (self.passed / self.stride) as usize;
+        self.picks.extend(std::iter::repeat_n((recency(item), item.fetched), picked));
         self.passed %= self.stride;
     }
 
@@ -46,16 +44,11 @@ impl RecencySample {
     pub fn into_rule(mut self, keep: f64) -> EvictionRule {
         self.picks.sort_unstable();
         let count = self.picks.len() as f64;
-        let read = self.picks.iter().rev().filter(|(_, fetched)| *fetched);
-        let shield_from = read
-            .map(|(recency, _)| *recency)
-            .nth((count * keep * SHIELDED_SHARE) as usize)
-            .map_or(0, |first_out| first_out.saturating_add(1));
-        let mut rule = EvictionRule {
-            shield_from,
-            evict_up_to: u64::MAX,
-            budget: (self.bytes as f64 * (1.0 - keep + SLACK)).ceil() as u64,
-        };
+        let mut read = self.picks.iter().rev().filter(|(_, fetched)| *fetched);
+        let first_out = read.nth((count * keep * SHIELDED_SHARE) as usize);
+        let shield_from = first_out.map_or(0, |(recency, _)| recency.saturating_add(1));
+        let budget = (self.bytes as f64 * (1.0 - keep + SLACK)).ceil() as u64;
+        let mut rule = EvictionRule { shield_from, evict_up_to: u64::MAX, budget };
         let mut exposed =
             self.picks.iter().filter(|(recency, fetched)| !rule.shields(*recency, *fetched));
         rule.evict_up_to =
@@ -106,12 +99,8 @@ mod tests {
     }
 
     fn written(n: u64) -> ListedItem {
-        ListedItem {
-            size: 100,
-            last_access: (n / 30_000) as u32,
-            cas: n + 1,
-            ..ListedItem::default()
-        }
+        let last_access = (n / 30_000) as u32;
+        ListedItem { size: 100, last_access, cas: n + 1, ..ListedItem::default() }
     }
 
     #[test]
@@ -123,12 +112,10 @@ mod tests {
 
     #[test]
     fn items_that_were_read_outlive_newer_ones_but_do_not_crowd_them_out() {
-        let few_read =
-            survivors(100_000, 0.3, |n| ListedItem { fetched: n < 10_000, ..written(n) });
-        assert_eq!(few_read.iter().filter(|item| item.fetched).count(), 10_000);
-        let most_read =
-            survivors(100_000, 0.3, |n| ListedItem { fetched: n < 90_000, ..written(n) });
-        assert_eq!(most_read.iter().filter(|item| !item.fetched).count(), 10_000);
+        let kept =
+            |read| survivors(100_000, 0.3, |n| ListedItem { fetched: n < read, ..written(n) });
+        assert_eq!(kept(10_000).iter().filter(|item| item.fetched).count(), 10_000);
+        assert_eq!(kept(90_000).iter().filter(|item| !item.fetched).count(), 10_000);
     }
 
     #[test]

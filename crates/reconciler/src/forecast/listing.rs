@@ -171,9 +171,7 @@ impl<'a> KeyCounter<'a> {
             Ok(Ok(lost)) => {
                 lost.iter().for_each(|it| count.buckets.entry(it.bucket).or_default().lost += each);
             }
-            Ok(Err(error)) => {
-                count.doubts.insert(error.node().unwrap_or(node), error.cause());
-            }
+            Ok(Err(error)) => _ = count.doubts.insert(error.node().unwrap_or(node), error.cause()),
             Err(_) => {
                 count.doubts.insert(node, "Its keys' copies were not found in time.".to_owned());
             }

@@ -114,11 +114,9 @@ impl Forecaster {
         let planned = tokio::task::spawn_blocking(move || SlotFates::of(&layout, &steps, &absent));
         let fates = planned.await.map_err(internal)?;
 
-        let name = |id: NodeId| match new.iter().find(|replica| replica.id == id) {
-            Some(replica) => replica.name.clone(),
-            None => catalog.name(id).to_owned(),
-        };
-        let endpoint = |id: NodeId| match new.iter().find(|replica| replica.id == id) {
+        let newcomer = |id: NodeId| new.iter().find(|replica| replica.id == id);
+        let name = |id: NodeId| newcomer(id).map_or(catalog.name(id), |it| &it.name).to_owned();
+        let endpoint = |id: NodeId| match newcomer(id) {
             Some(replica) => Some(replica.endpoint.clone()),
             None => {
                 topology.node(id).filter(|_| holds(&id)).map(|it| self.store.vault.endpoint(it))
@@ -204,9 +202,7 @@ async fn read_slabs(
     targets: Vec<(NodeId, Option<NodeEndpoint>)>,
 ) -> (BTreeMap<NodeId, SlabLayout>, BTreeMap<NodeId, String>) {
     let read = |(id, endpoint): (NodeId, Option<NodeEndpoint>)| async move {
-        let Some(endpoint) = endpoint else {
-            return (id, Err(ABSENT.to_owned()));
-        };
+        let Some(endpoint) = endpoint else { return (id, Err(ABSENT.to_owned())) };
         let ask =
             async { AdminConnection::connect(&endpoint, READ_WAIT).await?.slab_figures().await };
         let slabs = match within(READ_WAIT, ask).await.map(|figures| SlabLayout::of(&figures)) {

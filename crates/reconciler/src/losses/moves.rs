@@ -5,7 +5,7 @@
 //! so no more count as lost than the nodes dropped.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, HashMap, HashSet},
+    collections::{BTreeSet, HashMap, HashSet},
     sync::Mutex,
 };
 
@@ -15,7 +15,7 @@ use memdeck_model::{
     operations::BucketLoss,
 };
 use memdeck_node_io::catalog::Catalog;
-use memdeck_planner::losses::{DropCounters, Losses, ReceiverCounters};
+use memdeck_planner::losses::{Losses, ReceiverCounters};
 use memdeck_store::{
     Author, Result,
     catalog::{self, ClusterBucket},
@@ -24,7 +24,7 @@ use memdeck_store::{
 use memdeck_supervisor::lock;
 
 use super::{
-    sample::{KeySample, LossCounter, read_counters},
+    sample::{DropsByNode, KeySample, LossCounter, read_counters},
     slots::slot_number,
 };
 
@@ -43,11 +43,7 @@ struct DroppedItems {
 }
 
 impl DroppedItems {
-    fn between(
-        before: &ReceiverCounters,
-        now: &BTreeMap<NodeId, DropCounters>,
-        skipped: u64,
-    ) -> Self {
+    fn between(before: &ReceiverCounters, now: &DropsByNode, skipped: u64) -> Self {
         let mut dropped = Self { nodes: BTreeSet::new(), items: Some(skipped), deleted: false };
         for (node, before) in before {
             let evicted = now.get(node).zip(before.as_ref()).and_then(|(now, before)| {
@@ -91,7 +87,7 @@ impl KeySample {
     pub fn into_stored(
         mut self,
         catalog: &Catalog,
-        counters: &BTreeMap<NodeId, DropCounters>,
+        counters: &DropsByNode,
     ) -> (StoredSample, Vec<u8>) {
         self.seal(catalog, counters);
         let receivers = catalog.receivers().into_iter();

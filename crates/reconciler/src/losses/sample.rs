@@ -34,6 +34,8 @@ const BUSY_LIMIT: Duration = Duration::from_secs(30);
 const LISTING_LIMIT: Duration = Duration::from_secs(3);
 const MAX_LISTED_ITEMS: u64 = 2_000_000;
 
+pub(crate) type DropsByNode = BTreeMap<NodeId, DropCounters>;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct SampledKey {
     pub namespace: u64,
@@ -110,7 +112,7 @@ impl KeySample {
 
     /// Keeps the keys that a client could read. Nodes are listed at different moments, so a copy
     /// counts as missing only on a node that has ever evicted or refused an item.
-    pub(super) fn seal(&mut self, catalog: &Catalog, counters: &BTreeMap<NodeId, DropCounters>) {
+    pub(super) fn seal(&mut self, catalog: &Catalog, counters: &DropsByNode) {
         let may_lack = |replica: &Replica| {
             self.listed.contains(&replica.node)
                 && counters.get(&replica.node).is_some_and(|it| it.evicted > 0 || it.refused > 0)
@@ -205,10 +207,7 @@ fn counters(reading: &StatsReading) -> Option<DropCounters> {
 }
 
 /// Asks the nodes now. One that does not tell is left out.
-pub(crate) fn read_counters(
-    catalog: &Catalog,
-    nodes: Vec<NodeId>,
-) -> BoxFuture<'_, BTreeMap<NodeId, DropCounters>> {
+pub(crate) fn read_counters(catalog: &Catalog, nodes: Vec<NodeId>) -> BoxFuture<'_, DropsByNode> {
     let read = move |node: NodeId| async move {
         Some((node, counters(&catalog.connect(node).await.ok()?.1)?))
     };
@@ -229,9 +228,8 @@ impl LossCounter {
         let version = self.hub.snapshot().version;
         let catalog = self.catalogs.load(cluster).await.ok()?;
         let nodes = self.board.answering(catalog.replicas());
-        let items: u64 = (nodes.iter())
-            .filter_map(|node| self.board.facts(*node)?.items)
-            .fold(0, u64::saturating_add);
+        let items = nodes.iter().filter_map(|node| self.board.facts(*node)?.items);
+        let items: u64 = items.fold(0, u64::saturating_add);
         if catalog.buckets.is_empty() || items > MAX_LISTED_ITEMS {
             return None;
         }
@@ -266,9 +264,8 @@ mod tests {
             sample.hashed.offer(hash, SampledKey { holders: 2, ..key }, MAX_KEYS);
         }
         let size = sample.hashed.size();
-        assert!(
-            size <= MAX_KEYS && (size as u64 * sample.hashed.weight()).abs_diff(300_000) < 3000
-        );
+        assert!(size <= MAX_KEYS);
+        assert!((size as u64 * sample.hashed.weight()).abs_diff(300_000) < 3000);
         offered.retain(|hash, _| sample.hashed.covers(*hash));
         for mut it in [KeySample::decode(sample.hashed.level, &sample.encode()), sample] {
             assert_eq!(it.hashed.size(), offered.len());

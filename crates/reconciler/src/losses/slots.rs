@@ -181,11 +181,9 @@ impl LossBaseline {
         losses::mark_emptied(db, self.cluster, emptied).await?;
 
         let buckets: Vec<ClusterBucket> = catalog::buckets(db, self.cluster).await?;
-        let maps: HashMap<u64, &MapChange<'_>> = (buckets.iter())
-            .filter_map(|bucket| {
-                Some((bucket.namespace, changes.iter().find(|map| copies(map) == bucket.copies)?))
-            })
-            .collect();
+        let map_of = |bucket: &ClusterBucket| changes.iter().find(|it| copies(it) == bucket.copies);
+        let maps: HashMap<u64, &MapChange<'_>> =
+            buckets.iter().filter_map(|it| Some((it.namespace, map_of(it)?))).collect();
         let found = self.find(&maps);
         let (lost, estimates): (Vec<BucketLoss>, BTreeSet<bool>) = (buckets.iter())
             .filter_map(|bucket| {

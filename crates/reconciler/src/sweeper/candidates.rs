@@ -27,11 +27,8 @@ impl CandidateWriter {
         Ok(Self(BufWriter::with_capacity(BUFFER, tempfile::tempfile_in(folder)?)))
     }
 
-    pub fn add(
-        &mut self,
-        CandidateKey { bucket, item }: CandidateKey,
-        key: &[u8],
-    ) -> io::Result<()> {
+    pub fn add(&mut self, candidate: CandidateKey, key: &[u8]) -> io::Result<()> {
+        let CandidateKey { bucket, item } = candidate;
         let length = u8::try_from(key.len()).map_err(io::Error::other)?;
         for number in [bucket.map_or(GARBAGE, |index| index as u32), item.size, item.last_access] {
             self.0.write_all(&number.to_le_bytes())?;

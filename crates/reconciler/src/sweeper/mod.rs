@@ -33,9 +33,9 @@ use tokio_util::task::AbortOnDropHandle;
 
 use self::{
     pass::{BucketCount, SweepFindings, SweepPass},
-    usage::UsageRecorder,
+    usage::{UsageRecorder, UsageWriter},
 };
-use crate::{catalogs::Catalogs, sweeper::usage::UsageWriter};
+use crate::catalogs::Catalogs;
 
 /// Unless a gateway calls, a sweep is followed by a pause of this many times its length, and at
 /// least of [`MIN_PAUSE`].
@@ -60,7 +60,6 @@ pub struct Sweeper {
     pub(crate) board: Arc<NodeBoard>,
     pub(crate) catalogs: Arc<Catalogs>,
     pub(crate) evictions: Arc<RecentEvictions>,
-
     pub(crate) calls: Arc<SweepCalls>,
 }
 
@@ -76,10 +75,8 @@ impl SweepCalls {
 
     async fn wait(&self, cluster: ClusterId) {
         let mut calls = self.0.subscribe();
-        let _ = timeout(RECHECK, async {
-            calls.wait_for(|calls| calls.contains_key(&cluster)).await.is_ok()
-        })
-        .await;
+        let called = async { calls.wait_for(|calls| calls.contains_key(&cluster)).await.is_ok() };
+        let _ = timeout(RECHECK, called).await;
     }
 }
 
@@ -169,10 +166,9 @@ impl Sweeper {
 
             let used: HashMap<BucketId, u64> = sweep.used.iter().copied().collect();
             let watched = catalog.buckets.iter().map(|bucket| {
-                let full = used
-                    .get(&bucket.id)
-                    .is_some_and(|used| *used >= bucket.quota / 100 * WATCHED_PERCENT);
-                full || called.contains(&bucket.id)
+                let watermark: u64 = bucket.quota / 100 * WATCHED_PERCENT;
+                used.get(&bucket.id).is_some_and(|it| *it >= watermark)
+                    || called.contains(&bucket.id)
             });
             let nodes: Vec<NodeId> = levels.nodes.iter().map(|(node, ..)| *node).collect();
             let started = Instant::now();
@@ -203,13 +199,12 @@ impl Sweeper {
     fn usage_of(
         &self,
         catalog: &Catalog,
-        findings: &SweepFindings,
+        found: &SweepFindings,
         before: &SweepUsage,
     ) -> SweepUsage {
-        let results = || findings.nodes.iter().map(|(_, split)| split);
-        let has_counted: bool = findings.has_counted(catalog);
-        let is_refused: bool = !findings.nodes.is_empty()
-            && results().all(|split| matches!(split, Err(ScanError::Unlisted(..))));
+        let has_counted: bool = found.has_counted(catalog);
+        let is_refused: bool = !found.nodes.is_empty()
+            && found.nodes.iter().all(|(_, split)| matches!(split, Err(ScanError::Unlisted(..))));
         if !has_counted && !is_refused {
             // Nothing was counted, which is not to say that the buckets are empty.
             return SweepUsage { enforced: false, stalled: true, ..before.clone() };
@@ -220,23 +215,20 @@ impl Sweeper {
                 .then(|| count.expiries.summary(kept, EXPIRY_TIMES))
         };
         let replicas = catalog.replicas();
-        let memory: u64 = (findings.nodes.iter().filter(|(node, _)| replicas.contains(node)))
+        let memory: u64 = (found.nodes.iter().filter(|(node, _)| replicas.contains(node)))
             .filter_map(|(node, _)| self.board.facts(*node)?.capacity_bytes())
             .fold(0, u64::saturating_add);
         let allocated =
             catalog.buckets.iter().map(|bucket| bucket.quota).fold(MB, u64::saturating_add);
         let spare = (memory / 100 * FILLABLE_PERCENT).saturating_sub(allocated);
-        let counts = || catalog.buckets.iter().zip(&findings.buckets);
+        let counts = || catalog.buckets.iter().zip(&found.buckets);
+        let (least, most) = OVERSHOOT_PERCENTS;
         let used = counts().map(|(bucket, count)| (bucket.id, count.held.bytes));
         SweepUsage {
             finished: before.begun,
             enforced: has_counted,
-            expiries: counts()
-                .filter_map(|(bucket, count)| Some((bucket.id, expiries(count)?)))
-                .collect(),
-            overshoot_percent: (spare / (allocated / 100))
-                .clamp(OVERSHOOT_PERCENTS.0, OVERSHOOT_PERCENTS.1)
-                as u32,
+            expiries: counts().filter_map(|(it, count)| Some((it.id, expiries(count)?))).collect(),
+            overshoot_percent: (spare / (allocated / 100)).clamp(least, most) as u32,
             used: used.filter(|(_, bytes)| *bytes > 0).collect(),
             cluster: before.cluster,
             begun: before.begun,

@@ -190,9 +190,8 @@ impl SweepPass<'_> {
         sampled: usize,
         tracker: &mut EvictionTracker,
     ) -> Result<(NodeListing, Vec<BucketCount>, EvictionsByBucket), ScanError> {
-        let before =
-            counters::read_if_changed(self.board, self.catalog, node, tracker.counters.as_ref())
-                .await;
+        let last = tracker.counters.as_ref();
+        let before = counters::read_if_changed(self.board, self.catalog, node, last).await;
         let mut sample = TrackedKeys::default();
         let (listing, held) = self.list(node, &mut sample, sampled).await?;
         // The last sample stays, for a sweep that does get the counters.
@@ -236,11 +235,8 @@ impl SweepPass<'_> {
                         if let Some(at) = item.expires {
                             held[index].expiries.add(at, item.size.into(), now);
                         }
-                        if watched[index] {
-                            candidates.add(CandidateKey { bucket: Some(index), item }, key)
-                        } else {
-                            Ok(())
-                        }
+                        let candidate = CandidateKey { bucket: Some(index), item };
+                        if watched[index] { candidates.add(candidate, key) } else { Ok(()) }
                     }
                     KeyOwner::Garbage => candidates.add(CandidateKey { bucket: None, item }, key),
                     KeyOwner::InTransit | KeyOwner::Unmanaged => Ok(()),
@@ -286,9 +282,7 @@ impl SweepPass<'_> {
                 more = next.is_some();
                 let Some(entry) = next else { break };
                 let goes = match entry.bucket {
-                    Some(index) => {
-                        rules.get_mut(&index).is_some_and(|rule| rule.evicts(&entry.item))
-                    }
+                    Some(index) => rules.get_mut(&index).is_some_and(|it| it.evicts(&entry.item)),
                     None => self.urgent || removed.garbage.items < MAX_RECLAIMED,
                 };
                 if goes {
@@ -304,18 +298,16 @@ impl SweepPass<'_> {
                 continue;
             }
             limiter.pace(batch.len()).await;
-            pipelines
-                .exchange(node, &commands, batch.len(), |index, reply, counted| {
-                    counted.deletes += 1;
-                    let (CandidateKey { bucket, item }, hash) = batch[index];
-                    if reply.outcome == NodeOutcome::Done {
-                        tracker.forget(hash);
-                        *bucket.map_or(&mut removed.garbage, |index| {
-                            removed.buckets.entry(index).or_default()
-                        }) += amount(&item);
-                    }
-                })
-                .await?;
+            let talk = pipelines.exchange(node, &commands, batch.len(), |index, reply, counted| {
+                counted.deletes += 1;
+                let (CandidateKey { bucket, item }, hash) = batch[index];
+                if reply.outcome == NodeOutcome::Done {
+                    tracker.forget(hash);
+                    let of_bucket = bucket.map(|index| removed.buckets.entry(index).or_default());
+                    *of_bucket.unwrap_or(&mut removed.garbage) += amount(&item);
+                }
+            });
+            talk.await?;
         }
         Ok(())
     }

@@ -11,8 +11,8 @@ use memdeck_node_io::catalog::Catalog;
 use memdeck_store::{
     Result, Store,
     history::{
+        Retention,
         levels::{Evicted, SweepRecord},
-        tiers::Retention,
     },
     usage,
 };

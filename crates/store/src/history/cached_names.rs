@@ -40,12 +40,7 @@ pub async fn add(db: &mut Db, rows: &[(i64, NameCounters)]) -> Result<()> {
 }
 
 /// The most read names of a bucket in the `seconds` before `now`.
-pub async fn of_bucket(
-    db: &mut Db,
-    bucket: BucketId,
-    seconds: u32,
-    now: i64,
-) -> Result<CachedNames> {
+pub async fn of_bucket(db: &mut Db, id: BucketId, seconds: u32, now: i64) -> Result<CachedNames> {
     const SQL: &str = "
         select name, sum(local_hits)::float8, sum(hits)::float8, sum(misses)::float8,
                sum(load_us)::float8
@@ -54,7 +49,7 @@ pub async fn of_bucket(
     let (step, kept) = if i64::from(seconds) <= MINUTES.1 { MINUTES } else { HOURS };
     let from = time(floor(now - kept.min(seconds.into()), step.into()));
     let rows: Vec<(String, f64, f64, f64, f64)> =
-        sql!(SQL, bucket.0, step, from, MAX_NAMES as i64).all(db).await?;
+        sql!(SQL, id.0, step, from, MAX_NAMES as i64).all(db).await?;
     let items = rows.into_iter().map(|(name, local_hits, hits, misses, load_us)| {
         let [local_hits, hits, misses, load_us] =
             [local_hits, hits, misses, load_us].map(|count| count as u64);

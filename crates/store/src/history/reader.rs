@@ -55,10 +55,10 @@ pub struct HistoryReader {
 }
 
 impl HistoryReader {
-    pub async fn open(store: &Store) -> Result<HistoryReader> {
+    pub async fn open(store: &Store) -> Result<Self> {
         let mut transaction = store.view().await?;
         let marks = RollupMarks::read(&mut transaction).await?;
-        Ok(HistoryReader { transaction, marks })
+        Ok(Self { transaction, marks })
     }
 
     pub fn db(&mut self) -> &mut Db {

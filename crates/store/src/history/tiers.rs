@@ -149,16 +149,9 @@ mod tests {
     #[test]
     fn edges_and_what_is_not_rolled_up_come_from_finer_tables() {
         let marks = RollupMarks { minutes: 7320, hours: 7200 };
-        assert_eq!(
-            marks.spans(Hours, 30..20_000),
-            [
-                (Seconds, 30..60),
-                (Minutes, 60..3600),
-                (Hours, 3600..7200),
-                (Minutes, 7200..7320),
-                (Seconds, 7320..20_000)
-            ]
-        );
+        let rising = [(Seconds, 30..60), (Minutes, 60..3600), (Hours, 3600..7200)];
+        let falling = [(Minutes, 7200..7320), (Seconds, 7320..20_000)];
+        assert_eq!(marks.spans(Hours, 30..20_000), [&rising[..], &falling].concat());
         assert_eq!(marks.spans(Minutes, 0..7200), [(Minutes, 0..7200)]);
         assert_eq!(marks.spans(Hours, 61..119), [(Seconds, 61..119)]);
     }

@@ -39,7 +39,7 @@ pub struct HistoryWriter {
 }
 
 impl HistoryWriter {
-    pub async fn begin(store: &Store, retention: Retention) -> Result<HistoryWriter> {
+    pub async fn begin(store: &Store, retention: Retention) -> Result<Self> {
         // What is left of the disk is for failover and alerts. Samples wait in memory meanwhile.
         if disk::postgres_disk_is_full() {
             let message = "The disk of the data folder is full, so no history is stored.";
@@ -47,13 +47,9 @@ impl HistoryWriter {
         }
         let mut transaction = store.begin().await?;
         sql!("lock table rolled_up in row share mode").execute(&mut transaction).await?;
-        Ok(HistoryWriter {
-            marks: RollupMarks::read(&mut transaction).await?,
-            transaction,
-            retention,
-            seconds: Samples::new(),
-            measured: BTreeSet::new(),
-        })
+        let marks = RollupMarks::read(&mut transaction).await?;
+        let (seconds, measured) = Default::default();
+        Ok(Self { transaction, marks, retention, seconds, measured })
     }
 
     pub fn db(&mut self) -> &mut Db {

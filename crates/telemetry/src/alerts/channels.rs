@@ -60,10 +60,7 @@ pub async fn check_url(url: &Secret) -> Result<String> {
 
 /// The same check as for a node. It is made again before every message.
 pub async fn check_host(field: &str, host: &str) -> Result<()> {
-    match timeout(RESOLVE_LIMIT, memdeck_dial::resolve(host, 0)).await {
-        Ok(resolved) => {
-            resolved.map(drop).map_err(|error| Problem::invalid(field, error.to_string()))
-        }
-        Err(_) => Err(Problem::invalid(field, "The host name takes too long to resolve.")),
-    }
+    let resolved = timeout(RESOLVE_LIMIT, memdeck_dial::resolve(host, 0)).await;
+    let too_slow = |_| Problem::invalid(field, "The host name takes too long to resolve.");
+    resolved.map_err(too_slow)?.map(drop).map_err(|it| Problem::invalid(field, it.to_string()))
 }

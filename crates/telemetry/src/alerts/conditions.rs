@@ -78,10 +78,8 @@ impl FleetState<'_> {
             ),
             _ => (self.just_started().or(silent), "has stopped turning connections away."),
         };
-        cause.map_or_else(
-            || AlertVerdict::Recovered(format!("The node {name} {words}")),
-            AlertVerdict::NoData,
-        )
+        let words = format!("The node {name} {words}");
+        cause.map_or(AlertVerdict::Recovered(words), AlertVerdict::NoData)
     }
 
     fn verdict_on_gateway(&self, id: &str) -> AlertVerdict {
@@ -89,11 +87,9 @@ impl FleetState<'_> {
             return AlertVerdict::Ended("The gateway was forgotten.".to_owned());
         };
         let name: &str = &contact.identity.name;
-        match contact {
-            GatewayContact { stopped: true, .. } => {
-                AlertVerdict::Ended(format!("The gateway {name} has stopped."))
-            }
-            GatewayContact { heard: true, .. } => {
+        match (contact.stopped, contact.heard) {
+            (true, _) => AlertVerdict::Ended(format!("The gateway {name} has stopped.")),
+            (_, true) => {
                 AlertVerdict::Recovered(format!("The gateway {name} is in contact again."))
             }
             _ => AlertVerdict::NoData("It has not called this control server yet.".to_owned()),
@@ -158,9 +154,8 @@ impl FleetState<'_> {
         let is_placed =
             |node: &&NodeRecord| node.cluster_id == cluster.id && node.placement.is_some();
         cluster.maps.iter().find_map(|map| {
-            let copies = Copies::try_from(i32::from(map.copies))
-                .ok()
-                .filter(|copies| *copies != Copies::ONE)?;
+            let copies = Copies::try_from(i32::from(map.copies)).ok();
+            let copies = copies.filter(|copies| *copies != Copies::ONE)?;
             let wanted: usize = copies.on(self.nodes.iter().filter(is_placed).count());
             let fewest: usize = self.fewest_copies(map).filter(|fewest| *fewest < wanted)?;
             Some(Breach {

@@ -25,11 +25,8 @@ const MAX_FIRING: usize = 100;
 type AlertKey = (i64, SubjectKind, String, i64, Option<RuleMetric>);
 
 fn metric(limit: Option<&BreachedLimit>) -> Option<RuleMetric> {
-    if let Some(BreachedLimit::Threshold(threshold)) = limit {
-        Some(threshold.metric)
-    } else {
-        None
-    }
+    let BreachedLimit::Threshold(threshold) = limit? else { return None };
+    Some(threshold.metric)
 }
 
 /// What is to be done to an alert, which all but a new one name by its id.

@@ -60,20 +60,14 @@ pub fn check(settings: MailSettings) -> Result<MailSettings> {
     if !(1..=MAX_RECIPIENTS).contains(&to.len()) {
         return Err(Problem::invalid("to", format!("Give 1 to {MAX_RECIPIENTS} addresses.")));
     }
-    let username = Some(tidy("username", settings.username.as_deref().unwrap_or_default())?);
+    let username = tidy("username", settings.username.as_deref().unwrap_or_default())?;
     let hello_name = tidy("hello_name", settings.hello_name.as_deref().unwrap_or_default())?;
     if !hello_name.is_empty() && !is_host_name(&hello_name) {
         let message = "Enter a host's name, such as memdeck.example.com.";
         return Err(Problem::invalid("hello_name", message));
     }
-    Ok(MailSettings {
-        hello_name: Some(hello_name).filter(|name| !name.is_empty()),
-        host,
-        from,
-        to,
-        username: username.filter(|name| !name.is_empty()),
-        ..settings
-    })
+    let [username, hello_name] = [username, hello_name].map(|it| (!it.is_empty()).then_some(it));
+    Ok(MailSettings { hello_name, host, from, to, username, ..settings })
 }
 
 fn is_host_name(text: &str) -> bool {
@@ -128,9 +122,8 @@ pub(crate) async fn send(
     let unwritten = "The mail cannot be written. Check its addresses.";
     let mail: lettre::Message = compose(settings, message).ok_or(unwritten)?;
     let hello: &ClientId = &hello_name(settings, mail.envelope().from().ok_or(unwritten)?);
-    let addresses = memdeck_dial::resolve(&settings.host, port_of(settings))
-        .await
-        .map_err(|error| error.to_string())?;
+    let addresses = memdeck_dial::resolve(&settings.host, port_of(settings)).await;
+    let addresses = addresses.map_err(|error| error.to_string())?;
     let tls = || {
         let mut builder = TlsParameters::builder(settings.host.clone());
         if let Some(pem) = authorities {

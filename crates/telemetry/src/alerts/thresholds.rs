@@ -120,10 +120,8 @@ impl<'a> ScopeFigures<'a> {
             };
             Some(words.to_owned())
         });
-        match cause {
-            Some(cause) => AlertVerdict::NoData(cause),
-            None => AlertVerdict::Recovered("It is no longer past the threshold.".to_owned()),
-        }
+        let words = "It is no longer past the threshold.";
+        cause.map_or(AlertVerdict::Recovered(words.to_owned()), AlertVerdict::NoData)
     }
 
     /// Why a good figure of `subject` may leave out the very part that is in trouble.

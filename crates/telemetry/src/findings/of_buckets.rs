@@ -116,13 +116,10 @@ fn crowding(bucket: &BucketRoute, outlook: &SizingOutlook) -> Option<Ranked> {
     let limit = bucket.limits.connections.filter(|limit| *limit > 0)?;
     let share = outlook.connections as f64 / f64::from(limit);
     (share >= NEAR_LIMIT).then(|| {
+        let [open, limit] = [outlook.connections, limit.into()].map(count);
         let words = [
             format!("{} is near its limit of connections", bucket.name),
-            format!(
-                "{} of {} are open at one gateway.",
-                count(outlook.connections),
-                count(limit.into())
-            ),
+            format!("{open} of {limit} are open at one gateway."),
             "Raise the bucket's limit, or shrink the clients' pools.".to_owned(),
         ];
         let kind = FindingKind::ConnectionsNearLimit;
@@ -141,7 +138,6 @@ pub fn all(
     let is_roomy =
         quota_mb >= LARGE_MB && used / MB < quota_mb / 10 && swept.created_at < now - NEW_FOR;
     let large = is_roomy.then(|| too_large(bucket, outlook, used, watched)).flatten();
-    [never_read(bucket, outlook, now), too_small(bucket, outlook), large, crowding(bucket, outlook)]
-        .into_iter()
-        .flatten()
+    let found = [never_read(bucket, outlook, now), too_small(bucket, outlook), large];
+    found.into_iter().chain([crowding(bucket, outlook)]).flatten()
 }

@@ -10,8 +10,7 @@ use memdeck_model::{
     usage::UsageSplit,
 };
 use memdeck_node_io::{board::NodeBoard, evictions::MINUTES};
-use memdeck_planner::forecast::slabs::FILLABLE_PERCENT;
-use memdeck_planner::node::NodeRecord;
+use memdeck_planner::{forecast::slabs::FILLABLE_PERCENT, node::NodeRecord};
 use memdeck_store::history::subjects::SweptBucket;
 
 use super::ranking::{Ranked, finding};
@@ -68,10 +67,8 @@ pub fn allocation(snapshot: &Snapshot, board: &NodeBoard, cluster: ClusterId) ->
     let buckets = snapshot.buckets.iter().filter(|bucket| bucket.cluster == cluster);
     let nodes = snapshot.clusters.iter().filter(|it| it.id == cluster).flat_map(|it| &it.nodes);
     let limits = nodes.filter_map(|node| board.facts(node.id)?.capacity_bytes());
-    [
-        buckets.map(|bucket| bucket.quota_mb.saturating_mul(MB)).fold(0, u64::saturating_add),
-        limits.fold(0, u64::saturating_add),
-    ]
+    let quotas = buckets.map(|bucket| bucket.quota_mb.saturating_mul(MB));
+    [quotas.fold(0, u64::saturating_add), limits.fold(0, u64::saturating_add)]
 }
 
 /// For a bucket that has `lost` items, most of them on `node`. `memory` is what fills that, and

@@ -54,13 +54,9 @@ fn hot_key(key: &TopKey, node: &NodeRecord) -> Ranked {
     ];
     let severity =
         if key.ops_per_second < BURNING_OPS { Severity::Info } else { Severity::Warning };
-    let named = Finding {
-        node: Some(node.id),
-        bucket: Some(key.bucket.clone()),
-        key: Some(key.key.clone()),
-        ..finding(FindingKind::HotKey, severity, words)
-    };
-    (key.ops_per_second, named)
+    let found = finding(FindingKind::HotKey, severity, words);
+    let (bucket, name) = (Some(key.bucket.clone()), Some(key.key.clone()));
+    (key.ops_per_second, Finding { node: Some(node.id), bucket, key: name, ..found })
 }
 
 fn of_node(kind: FindingKind, node: &NodeRecord, words: [String; 3]) -> Finding {
@@ -194,13 +190,10 @@ fn crowding(node: &NodeRecord, board: &NodeBoard) -> Option<Ranked> {
     let (open, limit) = (facts.connections?, facts.max_connections.filter(|limit| *limit > 0)?);
     let share = open as f64 / limit as f64;
     (share >= NEAR_LIMIT).then(|| {
+        let [open, limit] = [open, limit].map(count);
         let words = [
             format!("{} is near its limit of connections", node.name),
-            format!(
-                "{} of {} are open. At the limit it turns clients away.",
-                count(open),
-                count(limit)
-            ),
+            format!("{open} of {limit} are open. At the limit it turns clients away."),
             next_step.to_owned(),
         ];
         (share, of_node(FindingKind::ConnectionsNearLimit, node, words))

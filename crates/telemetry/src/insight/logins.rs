@@ -67,9 +67,9 @@ impl FailedLogins {
                 }
                 (_, Some(route)) => {
                     let bucket = buckets::find(&mut db, None, &route.name).await?;
+                    let name: &str = &bucket.name;
                     let message = format!(
-                        "Refused {logins} to the bucket {}, for a wrong secret or port.",
-                        bucket.name
+                        "Refused {logins} to the bucket {name}, for a wrong secret or port."
                     );
                     Some(buckets::event(KIND, &bucket, message))
                 }

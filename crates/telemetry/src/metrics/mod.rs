@@ -117,9 +117,8 @@ fn write_gateways(out: &mut Exposition, gateways: Vec<Gateway>, totals: &mut Rep
         .by(("cause", "memory"), |it| Some(memory(it)?.closed_connections))
         .by(("cause", "idle"), |(it, _)| it.load.as_ref()?.idle_closed);
     let failures = |(it, _): &(Gateway, Sums)| it.load.as_ref()?.failures;
-    out.counter("task_failures", "Panics of its threads and loops.", |it| {
-        Some(failures(it)?.total)
-    });
+    let help = "Panics of its threads and loops.";
+    out.counter("task_failures", help, |it| Some(failures(it)?.total));
     let help = "Threads and loops that are waiting to restart.";
     out.gauge("tasks_down", help, |it| Some(failures(it)?.down));
     write_traffic(&mut out);
@@ -168,14 +167,9 @@ impl Metrics {
         out.into_text()
     }
 
-    fn write_nodes(
-        &self,
-        out: &mut Exposition,
-        rows: Vec<NodeRecord>,
-        totals: &mut ReportedTotals,
-    ) {
+    fn write_nodes(&self, out: &mut Exposition, all: Vec<NodeRecord>, totals: &mut ReportedTotals) {
         let (mut readings, mut nodes) = (Vec::new(), Vec::new());
-        for row in rows {
+        for row in all {
             let (at, cluster) = (row.address.to_string(), &row.cluster);
             let labels = labels(&[("instance", &at), ("cluster", cluster), ("node", &row.name)]);
             // One that has not been asked yet is neither up nor down.

@@ -66,9 +66,9 @@ impl Monitor {
     pub fn new(lease: &Lease, key_file: PathBuf, disk: Arc<DataDisk>) -> Self {
         let ((options, own), id) = (lease.member(), lease.gateway_id());
         let (postgres, notifier, heartbeat) = Default::default();
-        Self(
-            MonitorState { options, key_file, id, own, disk, postgres, notifier, heartbeat }.into(),
-        )
+        let state =
+            MonitorState { options, key_file, id, own, disk, postgres, notifier, heartbeat };
+        Self(state.into())
     }
 
     /// Starts its workers, which run until the set is dropped.

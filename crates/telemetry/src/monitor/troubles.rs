@@ -109,12 +109,9 @@ fn of_worker(worker: &WorkerStatus) -> OwnTrouble {
         (WorkerState::Failing, Some(error)) => error,
         _ => "Its run does not end in time.",
     };
-    OwnTrouble {
-        kind: RuleKind::WorkerStalled,
-        subject_kind: SubjectKind::Worker,
-        subject: name.clone(),
-        message: format!("The worker “{name}” is {state}. {cause}"),
-    }
+    let message = format!("The worker “{name}” is {state}. {cause}");
+    let (kind, subject_kind) = (RuleKind::WorkerStalled, SubjectKind::Worker);
+    OwnTrouble { kind, subject_kind, subject: name.clone(), message }
 }
 
 fn verdict_on_worker(alert: &Alert, state: &SystemState) -> AlertVerdict {
@@ -127,9 +124,8 @@ fn verdict_on_worker(alert: &Alert, state: &SystemState) -> AlertVerdict {
             AlertVerdict::Recovered("The worker runs again.".to_owned())
         }
         None | Some(WorkerStatus { state: WorkerState::Running, .. }) if is_overdue => {
-            AlertVerdict::Ended(
-                "The task that failed is gone, and the worker has not run since.".to_owned(),
-            )
+            let words = "The task that failed is gone, and the worker has not run since.";
+            AlertVerdict::Ended(words.to_owned())
         }
         _ => AlertVerdict::NoData("It has had no good run yet.".to_owned()),
     }
@@ -138,9 +134,7 @@ fn verdict_on_worker(alert: &Alert, state: &SystemState) -> AlertVerdict {
 fn verdict_on_disk(kind: RuleKind, disk: Option<Disk>) -> AlertVerdict {
     let worst_left = if kind == RuleKind::DiskFull { DiskState::Low } else { DiskState::Ok };
     match disk.filter(|disk| disk.state == DiskState::Ok || disk.state == worst_left) {
-        Some(disk) => {
-            AlertVerdict::Recovered(format!("The disk has {} free.", bytes(disk.free_bytes)))
-        }
+        Some(it) => AlertVerdict::Recovered(format!("The disk has {} free.", bytes(it.free_bytes))),
         None => AlertVerdict::NoData("The disk has not been measured yet.".to_owned()),
     }
 }

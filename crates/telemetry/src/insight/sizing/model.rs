@@ -41,6 +41,11 @@ pub enum NoCurve {
     Items,
 }
 
+impl NoCurve {
+    /// That of a bucket which has had no traffic.
+    pub const IDLE: Self = Self::Gets { needed: NEEDED_GETS };
+}
+
 /// Whether the application stores what it has missed.
 struct Refills {
     /// A part of the hash of keys that missed lately.
@@ -250,10 +255,8 @@ impl Model {
         let is_catching_up = !own.has_filled && own.full_size(self.at) * STEADY_GROWTH < largest;
         let is_settled = |index: usize| {
             let held = self.caches[index].full_size(self.at);
-            first
-                .runs
-                .get(index)
-                .is_some_and(|run| run.had_filled || held <= run.held * STEADY_GROWTH)
+            let run = first.runs.get(index);
+            run.is_some_and(|run| run.had_filled || held <= run.held * STEADY_GROWTH)
         };
         let point = |(index, cache): (usize, &SimulatedCache)| SizingPoint {
             quota_mb: cache.quota_mb,
@@ -271,9 +274,4 @@ impl Model {
         }
         Ok(points)
     }
-}
-
-impl NoCurve {
-    /// That of a bucket which has had no traffic.
-    pub const IDLE: Self = Self::Gets { needed: NEEDED_GETS };
 }

@@ -1,9 +1,18 @@
 //! The model, on loads whose hit ratios can be worked out.
 
-use memdeck_model::trace::{AccessOutcome, KEY_BITS, KeyAccess, is_sampled};
+use memdeck_model::{
+    insight::SizingPoint,
+    trace::{
+        AccessOutcome::{self, Delete, Hit, Miss, Store},
+        KEY_BITS, KeyAccess, is_sampled,
+    },
+};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
-use super::*;
+use super::{
+    simulated_cache::{ReplayClock, SimulatedCache},
+    *,
+};
 
 /// A bucket that never evicts, and an application that reads its keys at random.
 struct TestLoad {
@@ -39,19 +48,15 @@ impl TestLoad {
             let mut trace = Trace { shift: self.shift, accesses: Vec::new() };
             for _ in 0..count {
                 let (key, expires) = &mut self.keys[self.random.random_range(0..count)];
-                let mut effects = vec![if *expires > self.now {
-                    AccessOutcome::Hit
-                } else {
-                    AccessOutcome::Miss
-                }];
+                let mut effects = vec![if *expires > self.now { Hit } else { Miss }];
                 traffic.hits += u64::from(*expires > self.now);
                 if *expires <= self.now && self.refills {
                     *expires = if ttl == 0 { u32::MAX } else { self.now + ttl };
-                    effects.push(AccessOutcome::Store);
+                    effects.push(Store);
                 }
                 if self.random.random_bool(deletes) {
                     *expires = 0;
-                    effects.push(AccessOutcome::Delete);
+                    effects.push(Delete);
                 }
                 let access = |effect: AccessOutcome| KeyAccess { key: *key, effect, size, ttl };
                 if is_sampled(*key, self.shift) {
@@ -63,10 +68,14 @@ impl TestLoad {
         self
     }
 
+    fn curve(&self) -> Vec<SizingPoint> {
+        self.model.curve(self.now).unwrap()
+    }
+
     /// For a quarter, a half, all and twice the quota.
     #[track_caller]
     fn expect(&self, ratios: [f64; 4]) {
-        let curve = self.model.curve(self.now).unwrap();
+        let curve = self.curve();
         for (index, ratio) in [0, 2, 4, 6].into_iter().zip(ratios) {
             assert!((curve[index].hit_ratio - ratio).abs() < 0.06, "{curve:#?}");
         }
@@ -79,7 +88,7 @@ fn under_even_reads_the_hit_ratio_is_the_share_that_fits_whatever_the_sample() {
         let mut load = TestLoad::new(keys, shift);
         load.shape.quota_mb = 17;
         load.run(15, 0.0).expect([0.34, 0.59, 1.0, 1.0]);
-        assert!(load.model.curve(load.now).unwrap().iter().all(|point| point.settled));
+        assert!(load.curve().iter().all(|point| point.settled));
     }
 }
 
@@ -88,12 +97,9 @@ fn what_is_deleted_or_has_expired_takes_no_room() {
     TestLoad::new(2000, 0).run(15, 0.6).expect([0.28, 0.4, 0.4, 0.4]);
     let mut load = TestLoad::new(2000, 0);
     load.ttl = 1;
-    load.run(15, 0.0);
-    let curve = load.model.curve(load.now).unwrap();
-    assert!(
-        curve[8].hit_ratio < 0.4 && curve[8].hit_ratio - curve[2].hit_ratio < 0.03,
-        "{curve:?}"
-    );
+    let curve = load.run(15, 0.0).curve();
+    let [half, largest] = [curve[2].hit_ratio, curve[8].hit_ratio];
+    assert!(largest < 0.4 && largest - half < 0.03, "{curve:?}");
 }
 
 #[test]
@@ -101,8 +107,7 @@ fn copies_take_room() {
     let at_half = |copies: u32| {
         let mut load = TestLoad::new(2000, 0);
         load.shape = BucketShape { quota_mb: 34, copies, namespace: 1 };
-        load.run(15, 0.0);
-        load.model.curve(load.now).unwrap()[2].hit_ratio
+        load.run(15, 0.0).curve()[2].hit_ratio
     };
     assert!(at_half(1) > 0.99 && at_half(2) < 0.9, "{} {}", at_half(1), at_half(2));
 }
@@ -149,9 +154,8 @@ fn to_keep_the_bound_samples_are_halved_and_then_the_unwatched_are_set_aside() {
 #[test]
 fn just_after_a_quota_is_doubled_the_old_one_keeps_its_hit_ratio_and_nothing_is_settled() {
     let (mut model, mut random) = (Model::default(), StdRng::seed_from_u64(1));
-    let mut real = simulated_cache::SimulatedCache::new(24, None);
-    let mut at =
-        simulated_cache::ReplayClock { copies: 1, ..simulated_cache::ReplayClock::default() };
+    let mut real = SimulatedCache::new(24, None);
+    let mut at = ReplayClock { copies: 1, ..ReplayClock::default() };
     // 8,000 keys of 8 KB come to 64 MB.
     let mut run = |quota_mb: u64, seconds: u32| {
         real.quota_mb = quota_mb;
@@ -162,15 +166,14 @@ fn just_after_a_quota_is_doubled_the_old_one_keeps_its_hit_ratio_and_nothing_is_
                 let (key, size) = (random.random_range(0..8000), 8192);
                 at.serial += 1;
                 let effects: &[AccessOutcome] = if real.read(key, false, at) {
-                    &[AccessOutcome::Hit]
+                    &[Hit]
                 } else {
                     real.store(key, size, 0, at);
-                    &[AccessOutcome::Miss, AccessOutcome::Store]
+                    &[Miss, Store]
                 };
                 traffic.gets += 1;
                 traffic.hits += u64::from(effects.len() == 1);
-                let access =
-                    |effect: &AccessOutcome| KeyAccess { key, effect: *effect, size, ttl: 0 };
+                let access = |&effect| KeyAccess { key, effect, size, ttl: 0 };
                 trace.accesses.extend(effects.iter().map(access));
             }
             model.feed(BucketShape { quota_mb, copies: 1, namespace: 1 }, at.now, traffic, &trace);
