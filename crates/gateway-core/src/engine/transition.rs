@@ -28,7 +28,7 @@ struct Superseded {
 }
 
 /// A replica, and the namespace that a key has there.
-type Written<'a> = (&'a RoutedReplica, u64);
+type PlacedReplica<'a> = (&'a RoutedReplica, u64);
 
 /// A client's key, its slot, and when it is asked for.
 #[derive(Clone, Copy)]
@@ -92,8 +92,9 @@ impl SnapshotTransition {
                 // Only a mirror can share a replica with the other side. Elsewhere namespaces are
                 // left out, as a flush may have come with the switch.
                 let is_moving: bool = now.mirror.is_some() || key.route_in(before).mirror.is_some();
-                let same =
-                    |a: Written<'_>, b: Written<'_>| a.0 == b.0 && (a.1 == b.1 || !is_moving);
+                let same = |a: PlacedReplica<'_>, b: PlacedReplica<'_>| {
+                    a.0 == b.0 && (a.1 == b.1 || !is_moving)
+                };
                 written.next().is_some_and(|former| {
                     others().any(|it| same(it, former)) || written.any(|it| same(it, primary))
                 })
