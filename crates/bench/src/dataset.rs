@@ -18,7 +18,10 @@ use tokio::{
     time::{self, MissedTickBehavior},
 };
 
-use crate::load::{self, REPLY_LIMIT};
+use crate::{
+    load::{self, REPLY_LIMIT},
+    report::percentile,
+};
 
 const BATCH: u64 = 200;
 /// Together they send 8,000 requests a second. A load at full speed would leave the mover no core.
@@ -122,38 +125,65 @@ pub struct LoadTotals {
     pub failures: u64,
     pub misses: u64,
     pub slowest_ms: f64,
+    /// The hit ratio of the worst second. One in which no get could be sent counts as 0.
+    pub lowest_hit_percent: f64,
+}
+
+/// The gets that were sent in one second of a load. One that fails is no hit.
+#[derive(Clone, Copy, Default)]
+struct SecondOfGets {
+    sent: u64,
+    hits: u64,
+}
+
+fn second_at(seconds: &mut Vec<SecondOfGets>, index: usize) -> &mut SecondOfGets {
+    seconds.resize(seconds.len().max(index + 1), SecondOfGets::default());
+    &mut seconds[index]
 }
 
 /// A steady load of one-key requests, a tenth of them sets.
 pub struct BackgroundLoad {
     stopping: Arc<AtomicBool>,
-    tasks: JoinSet<LoadTotals>,
+    tasks: JoinSet<(LoadTotals, Vec<SecondOfGets>)>,
 }
 
 impl BackgroundLoad {
     pub fn start(server: SocketAddr, keys: u64) -> Self {
-        let stopping = Arc::new(AtomicBool::new(false));
-        let tasks = (0..VISITORS).map(|seed| visit(server, keys, seed, stopping.clone())).collect();
+        let (stopping, start) = (Arc::new(AtomicBool::new(false)), Instant::now());
+        let visitor = |seed: u64| visit(server, keys, seed, start, stopping.clone());
+        let tasks = (0..VISITORS).map(visitor).collect();
         Self { stopping, tasks }
     }
 
     pub async fn stop(mut self) -> Result<LoadTotals> {
         self.stopping.store(true, Relaxed);
-        let mut all = LoadTotals::default();
-        while let Some(visits) = self.tasks.join_next().await.transpose()? {
+        let (mut all, mut seconds) = (LoadTotals::default(), Vec::new());
+        while let Some((visits, own_seconds)) = self.tasks.join_next().await.transpose()? {
             all.per_second += visits.per_second;
             all.failures += visits.failures;
             all.misses += visits.misses;
             all.slowest_ms = all.slowest_ms.max(visits.slowest_ms);
+            for (index, own) in own_seconds.iter().enumerate() {
+                let second: &mut SecondOfGets = second_at(&mut seconds, index);
+                (second.sent, second.hits) = (second.sent + own.sent, second.hits + own.hits);
+            }
         }
-        Ok(all)
+        let percents = seconds.iter().map(|it| 100.0 * it.hits as f64 / it.sent.max(1) as f64);
+        Ok(LoadTotals { lowest_hit_percent: percentile(percents, 0.0), ..all })
     }
 }
 
-async fn visit(server: SocketAddr, keys: u64, seed: u64, stopping: Arc<AtomicBool>) -> LoadTotals {
+async fn visit(
+    server: SocketAddr,
+    keys: u64,
+    seed: u64,
+    start: Instant,
+    stopping: Arc<AtomicBool>,
+) -> (LoadTotals, Vec<SecondOfGets>) {
     let (mut random, mut ticks) = (SmallRng::seed_from_u64(seed), time::interval(VISIT_EVERY));
     ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
-    let (mut visits, mut count, mut kept, start) = (LoadTotals::default(), 0, None, Instant::now());
+    let (mut visits, mut count, mut kept, mut seconds) =
+        (LoadTotals::default(), 0, None, Vec::new());
     while !stopping.load(Relaxed) {
         ticks.tick().await;
         let sent = Instant::now();
@@ -167,7 +197,10 @@ async fn visit(server: SocketAddr, keys: u64, seed: u64, stopping: Arc<AtomicBoo
                 client.store(number..number + 1).await?;
             } else {
                 let number = random.random_range(0..keys);
-                visits.misses += 1 - client.hits(number..number + 1).await?.min(1);
+                let second = second_at(&mut seconds, (sent - start).as_secs() as usize);
+                second.sent += 1;
+                let hit: u64 = client.hits(number..number + 1).await?.min(1);
+                (second.hits, visits.misses) = (second.hits + hit, visits.misses + 1 - hit);
             }
             anyhow::Ok(client)
         };
@@ -176,7 +209,7 @@ async fn visit(server: SocketAddr, keys: u64, seed: u64, stopping: Arc<AtomicBoo
         visits.slowest_ms = visits.slowest_ms.max(sent.elapsed().as_secs_f64() * 1000.0);
         count += 1;
     }
-    LoadTotals { per_second: f64::from(count) / start.elapsed().as_secs_f64(), ..visits }
+    (LoadTotals { per_second: f64::from(count) / start.elapsed().as_secs_f64(), ..visits }, seconds)
 }
 
 #[cfg(test)]
@@ -192,5 +225,10 @@ mod tests {
         fill(address, 750).await.unwrap();
         assert_eq!(items_on(address).await.unwrap(), 750);
         assert_eq!(hit_percent(address, 1000).await.unwrap(), 75.0);
+
+        let load = BackgroundLoad::start(address, 1500);
+        time::sleep(Duration::from_millis(500)).await;
+        let visits = load.stop().await.unwrap();
+        assert!(visits.misses > 0 && visits.lowest_hit_percent < 75.0);
     }
 }

@@ -1,5 +1,6 @@
 //! Measures a release build of Memdeck from outside, and prints each figure beside its target.
 
+mod adoption;
 mod console;
 mod dataset;
 mod failover;
@@ -75,6 +76,7 @@ async fn measure(options: &BenchOptions) -> Result<ExitCode> {
                 gateway::against_baseline(&binary, options, &mut report).await?
             }
             Benchmark::Rebalance => rebalance::measure(&binary, options, &mut report).await?,
+            Benchmark::Adoption => adoption::measure(&binary, options, &mut report).await?,
             Benchmark::Sweep => tenancy::sweeps(&binary, options, &mut report).await?,
             Benchmark::Sizing => sizing::measure(&binary, &mut report).await?,
             Benchmark::Buckets => tenancy::many_buckets(&binary, options, &mut report).await?,

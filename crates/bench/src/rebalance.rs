@@ -40,7 +40,7 @@ impl ResizeResult {
     }
 
     fn print(&self, through: &str) {
-        let LoadTotals { per_second, failures, misses, slowest_ms } = self.visits;
+        let LoadTotals { per_second, failures, misses, slowest_ms, .. } = self.visits;
         let moved = self.moved.map_or("-".to_owned(), |(keys, _)| keys.to_string());
         let rate = self.keys_per_second().map_or("-".to_owned(), |rate| format!("{rate:.0}"));
         println!(

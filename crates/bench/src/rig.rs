@@ -113,7 +113,7 @@ impl BenchRig {
         self.await_operation(&answer).await
     }
 
-    async fn await_operation(&self, answer: &Value) -> Result<()> {
+    pub async fn await_operation(&self, answer: &Value) -> Result<()> {
         let (path, start) = (format!("/operations/{}", answer["operation_id"]), Instant::now());
         loop {
             let operation: Value = self.get(&path).await?;

@@ -74,6 +74,9 @@ impl Protocol {
     pub const ALL: [Self; 3] = [Self::Text, Self::Meta, Self::Binary];
 }
 
+/// In place of a gateway: the client went straight to a server whose keys the bucket shares.
+pub const DIRECT: usize = 2;
+
 /// One command and its answer. All times come from one clock.
 #[derive(Clone, Debug)]
 pub struct OpRecord {
@@ -107,7 +110,8 @@ impl fmt::Display for OpRecord {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { command, answer, gateway, protocol, .. } = self;
         let (start, end) = (self.start.as_secs_f64(), self.end.as_secs_f64());
-        write!(out, "{start:.6} to {end:.6} s, gateway {gateway}, {protocol:?}: ")?;
+        let way = if *gateway == DIRECT { "direct".into() } else { format!("gateway {gateway}") };
+        write!(out, "{start:.6} to {end:.6} s, {way}, {protocol:?}: ")?;
         write!(out, "{command:?} gave {answer:?}")
     }
 }
@@ -167,7 +171,8 @@ impl OpHistory {
 
     /// A history in which nothing works holds no stale read either.
     pub fn assert_eventful(&self) {
-        for (gateway, protocol) in (0..2).flat_map(|at| Protocol::ALL.map(|one| (at, one))) {
+        let ways: usize = 2 + usize::from(self.calls.iter().any(|call| call.gateway == DIRECT));
+        for (gateway, protocol) in (0..ways).flat_map(|at| Protocol::ALL.map(|one| (at, one))) {
             let mut successes = [0; 6];
             let is_own = |call: &&OpRecord| (call.gateway, call.protocol) == (gateway, protocol);
             for call in self.calls.iter().filter(is_own) {

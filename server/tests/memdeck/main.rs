@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used, reason = "a failed step of a test should panic")]
 
 mod access;
+mod adoption;
 mod alerts;
 mod analytics;
 mod buckets;

@@ -55,18 +55,23 @@ pub struct TestClient {
 }
 
 impl TestClient {
-    /// Logs in to `bucket`. No read or write on it waits for longer than `limit`.
+    /// No read or write on it waits for longer than `limit`.
+    pub fn connect(address: SocketAddr, protocol: Protocol, limit: Duration) -> io::Result<Self> {
+        let stream: TcpStream = TcpStream::connect_timeout(&address, limit)?;
+        stream.set_nodelay(true)?;
+        stream.set_read_timeout(Some(limit))?;
+        stream.set_write_timeout(Some(limit))?;
+        Ok(Self { input: BufReader::with_capacity(64 << 10, stream), protocol })
+    }
+
+    /// Also logs in to `bucket`.
     pub fn open(
         address: SocketAddr,
         protocol: Protocol,
         (bucket, secret): (&str, &str),
         limit: Duration,
     ) -> io::Result<Self> {
-        let stream: TcpStream = TcpStream::connect_timeout(&address, limit)?;
-        stream.set_nodelay(true)?;
-        stream.set_read_timeout(Some(limit))?;
-        stream.set_write_timeout(Some(limit))?;
-        let mut input = BufReader::with_capacity(64 << 10, stream);
+        let Self { mut input, .. } = Self::connect(address, protocol, limit)?;
         input.get_mut().write_all(&protocol.login(bucket, secret))?;
         let is_admitted: bool = protocol.read_login(&mut input)?;
         is_admitted.then_some(Self { input, protocol }).ok_or(io::Error::other("no login"))

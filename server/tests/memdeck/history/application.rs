@@ -9,13 +9,13 @@ use std::{
 };
 
 use memdeck_checker::{
-    record::{Op, OpKey, OpRecord, OpResult},
+    record::{DIRECT, Op, OpKey, OpRecord, OpResult},
     wire::{LARGE, OpReply, OpRequest, TestClient},
 };
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
 
 use super::traffic::{Endpoint, TrafficState};
-use crate::harness::PATIENCE;
+use crate::{adoption::server_of, harness::PATIENCE};
 
 const REGISTERS: u32 = 200;
 const COUNTERS: u32 = 60;
@@ -24,11 +24,17 @@ const LARGE_REGISTERS: u32 = 4;
 const LARGE_SHARE: f64 = 0.002;
 const RECONNECT_AFTER: Duration = Duration::from_millis(20);
 
+/// The registers and the counters.
+pub fn stocked_keys() -> impl Iterator<Item = OpKey> {
+    (0..REGISTERS).map(OpKey::Register).chain((0..COUNTERS).map(OpKey::Counter))
+}
+
 pub struct Application {
     shared: Arc<TrafficState>,
     endpoint: Endpoint,
-    /// With how often its gateway had been killed or started when it connected.
-    connection: Option<(TestClient, u64)>,
+    /// To its gateway, or to each old server. With how often the gateway had been killed or started
+    /// when it connected.
+    connection: Option<(Vec<TestClient>, u64)>,
     dice: SmallRng,
     calls: Vec<OpRecord>,
     /// The `cas` commands that follow the last pipeline's reads.
@@ -119,9 +125,7 @@ impl Application {
 
     /// Whatever was lost and never asked for again shows here.
     pub fn audit(&mut self) {
-        let registers = (0..REGISTERS).map(OpKey::Register);
-        let keys = registers.chain((0..COUNTERS).map(OpKey::Counter));
-        for key in keys.chain((0..=self.shared.newest_lock()).map(OpKey::Lock)) {
+        for key in stocked_keys().chain((0..=self.shared.newest_lock()).map(OpKey::Lock)) {
             let commands: Vec<Op> = match key {
                 OpKey::Register(_) => vec![Op::Get, Op::Add(self.shared.fresh())],
                 OpKey::Counter(_) => vec![Op::Get, Op::Incr],
@@ -141,11 +145,18 @@ impl Application {
             return Vec::new();
         };
         let start: Duration = self.shared.clock.elapsed();
-        let mut broken: Option<io::Error> = connection.send(requests).err();
+        let servers: usize = connection.len();
+        let server = |request: &OpRequest| server_of(&request.key.to_string(), servers);
+        let mut runs = requests.chunk_by(|one, next| server(one) == server(next));
+        let mut broken: Option<io::Error> =
+            runs.try_for_each(|run| connection[server(&run[0])].send(run)).err();
         let mut replies: Vec<OpReply> = Vec::new();
         for request @ &OpRequest { key, command, .. } in requests {
             let reply: Option<OpReply> = match broken {
-                None => connection.receive(request).map_err(|error| broken = Some(error)).ok(),
+                None => {
+                    let reply = connection[server(request)].receive(request);
+                    reply.map_err(|error| broken = Some(error)).ok()
+                }
                 Some(_) => None,
             };
             let reply: OpReply = reply.unwrap_or_else(|| self.loss(life, broken.as_ref()).into());
@@ -167,17 +178,22 @@ impl Application {
         }
     }
 
-    fn connect(&self) -> Option<(TestClient, u64)> {
+    fn connect(&self) -> Option<(Vec<TestClient>, u64)> {
         let Endpoint { bucket, gateway, protocol }: Endpoint = self.endpoint;
         let life: u64 = self.shared.lives[gateway].load(SeqCst);
         if self.is_lost || life % 2 == 1 {
             return None;
+        } else if gateway == DIRECT {
+            let ports = self.shared.old_ports[bucket].iter();
+            let open =
+                |&port| TestClient::connect((Ipv4Addr::LOCALHOST, port).into(), protocol, PATIENCE);
+            return Some((ports.map(|port| open(port).unwrap()).collect(), life));
         }
         let address = (Ipv4Addr::LOCALHOST, self.shared.ports[gateway]).into();
         let (name, secret) = &self.shared.logins[bucket];
         let opened = TestClient::open(address, protocol, (name, secret), PATIENCE);
         let is_killed: bool = self.shared.lives[gateway].load(SeqCst) != life;
-        (!is_killed).then(|| (opened.unwrap(), life))
+        (!is_killed).then(|| (vec![opened.unwrap()], life))
     }
 
     pub fn into_calls(self) -> (usize, Vec<OpRecord>) {

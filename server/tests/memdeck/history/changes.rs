@@ -5,11 +5,12 @@ use std::{sync::atomic::Ordering::SeqCst, time::Duration};
 use rand::{RngExt, seq::IteratorRandom};
 
 use super::{
+    buckets::{BucketJob, Crashes},
     deployment::{Deployment, Node},
     relay::Cut,
     traffic::{Size, Step},
 };
-use crate::prelude::*;
+use crate::{adoption::operation_path as path, prelude::*};
 
 /// Keys a second. Slow enough for many writes to race with the copying.
 const UNHURRIED: u32 = 2000;
@@ -57,6 +58,8 @@ pub enum Fault {
     KillConsoleAndNode,
     /// A node hangs while a gateway with `--stop-after-seconds` is cut off from the console.
     FailOverPastGateway,
+    /// Every bucket undergoes this.
+    Buckets(BucketJob, Crashes),
 }
 
 /// What a change is done to, as places in the site's lists. It harms one node at most.
@@ -172,6 +175,7 @@ impl Deployment {
             Fault::KillGatewayInCut => self.kill_gateway_in_cut(target).await,
             Fault::KillConsoleAndNode => self.kill_console_and_node(target).await,
             Fault::FailOverPastGateway => self.fail_over_past_gateway(target).await,
+            Fault::Buckets(change, crashes) => self.change_buckets(change, crashes).await,
         }
         // A write that is still held may yet cost a slot one of its replicas.
         self.traffic.await_calls().await;
@@ -244,7 +248,7 @@ impl Deployment {
         }
     }
 
-    async fn crash_console(&mut self) {
+    pub async fn crash_console(&mut self) {
         let start: Duration = self.traffic.now();
         self.memdeck.stop(Signal::SIGKILL);
         self.note("the console is killed");
@@ -252,9 +256,4 @@ impl Deployment {
         self.memdeck.start_again().await;
         self.await_console(start).await;
     }
-}
-
-/// The path of the operation that `answer` names.
-pub fn path(answer: &Value) -> String {
-    format!("/operations/{}", answer["operation_id"])
 }

@@ -12,16 +12,16 @@ use super::{
     relay::Relay,
     traffic::{Load, Traffic},
 };
-use crate::prelude::*;
+use crate::{adoption::OldFleet, prelude::*};
 
 /// Each bucket's name, and its copies in JSON.
 pub const BUCKETS: [(&str, &str); 3] =
     [("one-copy", "1"), ("two-copies", "2"), ("all-copies", "\"all\"")];
 /// The first two are also the gateways' names.
 const ZONES: [&str; 3] = ["east", "west", "north"];
-const FIRST_NODES: usize = 4;
+pub const FIRST_NODES: usize = 4;
 /// So much that nothing is evicted, with large values on every node.
-const NODE_MB: u64 = 512;
+pub const NODE_MB: u64 = 512;
 const QUOTA_MB: u64 = 256;
 /// A refill and a rejoin may both be due, and each copies keys while the clients fill the machine.
 const SETTLE_LIMIT: Duration = PATIENCE.saturating_mul(3);
@@ -32,8 +32,16 @@ pub enum Setup {
     Ordinary,
     /// Nothing times out, so that a busy machine passes for no fault.
     Patient,
+    /// The same, and each bucket shares three old servers with direct clients.
+    Sharing,
     /// Once every key has its copies, syncs stop changing them, until a node is killed.
     BrokenSync,
+}
+
+impl Setup {
+    fn is_patient(self) -> bool {
+        matches!(self, Self::Patient | Self::Sharing)
+    }
 }
 
 pub struct Node {
@@ -64,6 +72,8 @@ pub struct Deployment {
     pub gateways: Vec<Gateway>,
     pub memdeck: Memdeck,
     pub nodes: Vec<Node>,
+    /// Old servers, and the nodes of other clusters.
+    pub other_servers: Vec<Memcached>,
     pub dice: SmallRng,
     windows: Vec<Exemption>,
 }
@@ -85,7 +95,7 @@ impl Launch {
     async fn start(&self, relay: &Relay, flags: &[&str]) -> Run {
         let console: Api = Api::new(&format!("http://127.0.0.1:{}", relay.port), None);
         let mut run: Run = Run::gateway(&console, self.data.path(), |command| {
-            if self.setup != Setup::Patient {
+            if !self.setup.is_patient() {
                 command.env_remove("MEMDECK_NODE_TIMEOUT_MS");
             }
             command.env("MEMDECK_LISTEN", format!("127.0.0.1:{}", self.port));
@@ -100,7 +110,7 @@ impl Deployment {
     pub async fn start(setup: Setup, load: Load, mut dice: SmallRng) -> Self {
         let memdeck = Memdeck::start().await;
         let api = &memdeck.api;
-        if setup == Setup::Patient {
+        if setup.is_patient() {
             api.change(CLUSTER, json!({"down_after_seconds": 60})).await;
         }
         let mut nodes = Vec::new();
@@ -111,10 +121,16 @@ impl Deployment {
             memdeck.await_operation(&added).await;
             nodes.push(Node { id: added["id"].as_i64().unwrap(), ..node });
         }
-        let mut logins = Vec::new();
+        let (mut logins, mut other_servers, mut old_ports) = (Vec::new(), Vec::new(), Vec::new());
         for (name, copies) in BUCKETS {
             let copies: Value = copies.parse().unwrap();
-            let bucket = json!({"name": name, "quota_mb": QUOTA_MB, "copies": copies});
+            let mut bucket = json!({"name": name, "quota_mb": QUOTA_MB, "copies": copies});
+            if setup == Setup::Sharing {
+                let fleet = OldFleet::with_flags(&["-t", "4", "-m", &NODE_MB.to_string()]);
+                bucket["adopt"] = fleet.adoption("");
+                old_ports.push(fleet.0.iter().map(Memcached::port).collect());
+                other_servers.extend(fleet.0);
+            }
             let created = api.create("/buckets", bucket).await;
             logins.push((name, created["secret"].text().to_owned()));
         }
@@ -124,8 +140,9 @@ impl Deployment {
             let relay: Relay = Relay::start(memdeck.launch.console_port);
             gateways.push(Gateway { run: launch.start(&relay, &[]).await, relay, launch });
         }
-        let traffic = Traffic::start(ports, logins, load, &mut dice);
-        let deployment = Self { traffic, gateways, memdeck, nodes, dice, windows: Vec::new() };
+        let traffic = Traffic::start(ports, logins, old_ports, load, &mut dice);
+        let deployment =
+            Self { traffic, gateways, memdeck, nodes, other_servers, dice, windows: Vec::new() };
         deployment.settle().await;
         deployment.break_syncs(setup == Setup::BrokenSync);
         deployment

@@ -6,6 +6,7 @@
 //! interleave is the machine's doing.
 
 mod application;
+mod buckets;
 mod changes;
 mod deployment;
 mod figures;
@@ -23,6 +24,7 @@ use memdeck_checker::{
 use rand::{SeedableRng, rngs::SmallRng, seq::SliceRandom};
 
 use self::{
+    buckets::{BucketJob, Crashes},
     changes::Fault,
     deployment::{BUCKETS, Deployment, Setup},
     figures::RunTotals,
@@ -80,6 +82,8 @@ fn number(variable: &str) -> Option<u64> {
 async fn play(seed: u64, setup: Setup, load: Load, changes: &[Fault]) -> Vec<OpHistory> {
     let (mut dice, mut changes) = (SmallRng::seed_from_u64(seed), changes.to_vec());
     changes.shuffle(&mut dice);
+    // A bucket that adopts keys does not move.
+    changes.sort_by_key(|change| !matches!(change, Fault::Buckets(BucketJob::Adopt, _)));
     println!("Seed {seed}: {changes:?}");
     let mut deployment = Deployment::start(setup, load, dice).await;
     for change in changes {
@@ -122,7 +126,19 @@ async fn through_faults_no_read_is_stale_and_copies_lose_nothing() {
         .await;
 }
 
-/// The same clients, checks and loss of a node as above, but syncs no longer reach their copies.
+#[tokio::test]
+async fn while_buckets_adopt_move_and_are_copied_nothing_is_stale_lost_or_refused() {
+    let changes = |_| BucketJob::ALL.map(|job| Fault::Buckets(job, Crashes::None)).to_vec();
+    play_rounds(Setup::Sharing, changes, [Promise::Seamless; 3]).await;
+}
+
+#[tokio::test]
+async fn buckets_adopt_move_and_are_copied_through_kills_of_the_control_server() {
+    let changes = |_| BucketJob::ALL.map(|job| Fault::Buckets(job, Crashes::Console)).to_vec();
+    play_rounds(Setup::Sharing, changes, [Promise::Durable; 3]).await;
+}
+
+/// The clients, checks and loss of a node of the run with faults, but syncs no longer reach their copies.
 #[tokio::test]
 async fn a_broken_sync_is_caught() {
     let load: Load = Load { protocols: &[Protocol::Text; 3], calls: 150, ..LIGHT };

@@ -5,13 +5,13 @@ use std::time::Duration;
 use memdeck_checker::record::Exception;
 
 use super::{
-    changes::{Target, path},
+    changes::Target,
     deployment::Deployment,
     processes::Paused,
     relay::{Callers, Cut, Relay},
     traffic::{Size, Step},
 };
-use crate::prelude::*;
+use crate::{adoption::operation_path, prelude::*};
 
 /// Longer than it takes the console to count a gateway as out of contact.
 const POSTGRES_PAUSE: Duration = Duration::from_secs(4);
@@ -103,7 +103,7 @@ impl Deployment {
         let start: Duration = self.traffic.now();
         self.gateways[other].relay.cut(Callers::All, Cut::ResetAtSnapshot);
         self.memdeck.lift_throttle(&replace).await;
-        self.await_state(&path(&replace), |it| it["phase"] == "switching").await;
+        self.await_state(&operation_path(&replace), |it| it["phase"] == "switching").await;
         self.await_contact(gateway).await;
         // It starts once from the console's snapshot, and once from its own file.
         for has_console in [true, false] {

@@ -1,6 +1,7 @@
 //! All the clients together: those that work throughout, and probes that aim at a late write.
 
 use std::{
+    net::Ipv4Addr,
     ops::Range,
     sync::{
         Arc, Mutex, RwLock,
@@ -11,13 +12,13 @@ use std::{
 };
 
 use memdeck_checker::{
-    record::{Exemption, Op, OpHistory, OpKey, OpRecord, OpResult, Protocol},
-    wire::{LARGE, OpRequest},
+    record::{DIRECT, Exemption, Op, OpHistory, OpKey, OpRecord, OpResult, Protocol},
+    wire::{LARGE, OpRequest, TestClient},
 };
 use rand::{RngExt, rngs::SmallRng};
 
-use super::application::Application;
-use crate::harness::until;
+use super::application::{Application, stocked_keys};
+use crate::harness::{PATIENCE, until};
 
 /// There is a new lock to race for after this many tries in all buckets, for each step of depth.
 const TRIES_PER_LOCK: u64 = 12;
@@ -54,8 +55,11 @@ pub struct TrafficState {
     pub load: Load,
     pub ports: [u16; 2],
     pub logins: Vec<Login>,
-    /// How often each gateway has been killed or started again, so odd while it is dead.
-    pub lives: [AtomicU64; 2],
+    /// The ports of each bucket's old servers. Empty if they have none.
+    pub old_ports: Vec<Vec<u16>>,
+    /// How often each gateway has been killed or started again, so odd while it is dead. The last
+    /// is for the direct clients, and odd while they are stopped.
+    pub lives: [AtomicU64; 3],
     pub lock_tries: AtomicU64,
     /// The last value handed out. Zero is a counter's first.
     values: AtomicU64,
@@ -122,13 +126,21 @@ pub struct Traffic {
 
 impl Traffic {
     /// Returns once every register and counter has a value.
-    pub fn start(ports: [u16; 2], logins: Vec<Login>, load: Load, dice: &mut SmallRng) -> Self {
+    pub fn start(
+        ports: [u16; 2],
+        logins: Vec<Login>,
+        old_ports: Vec<Vec<u16>>,
+        load: Load,
+        dice: &mut SmallRng,
+    ) -> Self {
+        let is_shared: bool = !old_ports.is_empty();
         let buckets: usize = logins.len();
         let shared: Arc<TrafficState> = Arc::new(TrafficState {
             clock: Instant::now(),
             load,
             ports,
             logins,
+            old_ports,
             lives: Default::default(),
             lock_tries: 0.into(),
             values: 0.into(),
@@ -138,8 +150,8 @@ impl Traffic {
         });
         let mut traffic: Self = Self { shared, clients: Vec::new() };
         for bucket in 0..buckets {
-            traffic.once(bucket, Application::stock);
-            for gateway in 0..ports.len() {
+            traffic.once(bucket, if is_shared { DIRECT } else { 0 }, Application::stock);
+            for gateway in (0..ports.len()).chain(is_shared.then_some(DIRECT)) {
                 for &protocol in load.protocols {
                     traffic.launch(Endpoint { bucket, gateway, protocol }, dice.random());
                 }
@@ -148,8 +160,8 @@ impl Traffic {
         traffic
     }
 
-    fn once(&self, bucket: usize, job: fn(&mut Application)) {
-        let endpoint: Endpoint = Endpoint { bucket, gateway: 0, protocol: Protocol::Text };
+    fn once(&self, bucket: usize, gateway: usize, job: fn(&mut Application)) {
+        let endpoint: Endpoint = Endpoint { bucket, gateway, protocol: Protocol::Text };
         let mut application: Application = Application::new(&self.shared, endpoint, 0);
         job(&mut application);
         self.shared.keep_calls(application);
@@ -162,7 +174,11 @@ impl Traffic {
             let mut application: Application = Application::new(&shared, endpoint, seed);
             while !shared.stopping.load(SeqCst) && !application.is_lost() {
                 let running = shared.running.read();
-                count.fetch_add(application.act(), SeqCst);
+                let is_stopped: bool =
+                    endpoint.gateway == DIRECT && shared.lives[DIRECT].load(SeqCst) % 2 == 1;
+                if !is_stopped {
+                    count.fetch_add(application.act(), SeqCst);
+                }
                 drop(running);
                 application.rest();
             }
@@ -179,6 +195,27 @@ impl Traffic {
     /// Call before `gateway` is killed, and when it serves again.
     pub fn note_kill_or_start(&self, gateway: usize) {
         self.shared.lives[gateway].fetch_add(1, SeqCst);
+    }
+
+    /// Stops the direct clients between two of their calls, or lets them go on.
+    pub fn stop_or_start_direct_clients(&self) {
+        self.while_idle(|| self.note_kill_or_start(DIRECT));
+    }
+
+    /// Reads every register and counter of a copy of `bucket`. They count as reads of the original
+    /// that took from `start` until now.
+    pub fn read_copy(&self, bucket: usize, login: (&str, &str), start: Duration) {
+        let (end, gateway, protocol) = (self.now(), bucket % 2, Protocol::Meta);
+        let address = (Ipv4Addr::LOCALHOST, self.shared.ports[gateway]).into();
+        let mut client = TestClient::open(address, protocol, login, PATIENCE).unwrap();
+        let gets: Vec<OpRequest> = stocked_keys().map(|key| OpRequest::new(key, Op::Get)).collect();
+        client.send(&gets).unwrap();
+        let read = |get @ &OpRequest { key, command, .. }: &OpRequest| {
+            let answer: OpResult = client.receive(get).unwrap().answer;
+            OpRecord { key, command, answer, gateway, protocol, start, end }
+        };
+        let reads: Vec<OpRecord> = gets.iter().map(read).collect();
+        self.shared.calls.lock().unwrap()[bucket].extend(reads);
     }
 
     /// Runs `job` while only probes have requests in flight.
@@ -244,7 +281,7 @@ impl Traffic {
     pub fn finish(mut self, windows: &[Exemption]) -> Vec<OpHistory> {
         self.shared.stopping.store(true, SeqCst);
         self.clients.drain(..).for_each(|client| client.thread.join().unwrap());
-        (0..self.shared.logins.len()).for_each(|bucket| self.once(bucket, Application::audit));
+        (0..self.shared.logins.len()).for_each(|bucket| self.once(bucket, 0, Application::audit));
         let calls: Vec<Vec<OpRecord>> = std::mem::take(&mut self.shared.calls.lock().unwrap());
         (self.shared.logins.iter().zip(calls))
             .map(|((bucket, _), calls)| OpHistory { bucket, calls, windows: windows.to_vec() })

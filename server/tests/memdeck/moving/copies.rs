@@ -85,13 +85,13 @@ async fn copies_land_in_different_zones_so_a_zone_can_be_lost() {
 }
 
 #[tokio::test]
-async fn a_change_of_copies_empties_the_bucket_for_good() {
+async fn a_change_of_copies_with_a_flush_empties_the_bucket_for_good() {
     let (memdeck, nodes, bucket) = Memdeck::with_shop(2).await;
     fill(&bucket, 100, "old");
-    memdeck.api.change("/buckets/shop", json!({"copies": 2})).await;
+    memdeck.api.change("/buckets/shop", json!({"copies": 2, "flush": true})).await;
     fill(&bucket, 100, "new");
     until("two copies are left", async || nodes.iter().map(items).sum::<u64>() == 200).await;
-    memdeck.api.change("/buckets/shop", json!({"copies": 1})).await;
+    memdeck.api.change("/buckets/shop", json!({"copies": 1, "flush": true})).await;
     assert_eq!(hits(&bucket, 100, "neither"), 0);
 }
 

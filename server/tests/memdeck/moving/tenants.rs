@@ -18,8 +18,12 @@ async fn a_tenants_changes_of_buckets_do_not_send_a_rebalance_back_and_their_key
     let before: String = attempt().await;
 
     for copies in [json!(2), json!(1), json!("all"), json!(2)] {
-        acme.change("/buckets/shop", json!({"copies": copies})).await;
+        acme.change("/buckets/shop", json!({"copies": copies, "flush": true})).await;
     }
+    // A change that keeps the keys waits for the rebalance.
+    let waiting = acme.change("/buckets/shop", json!({"copies": 3})).await;
+    memdeck.operation_where(&waiting, "it waits", |it| it["problem"].is_string()).await;
+    memdeck.steer(&waiting, "cancel").await;
     acme.create("/buckets", json!({"name": "extra", "quota_mb": 1, "copies": 3})).await;
     acme.delete("/buckets/extra").await.expect(200);
     assert_eq!(attempt().await, before);

@@ -6,13 +6,23 @@ use std::{
 };
 
 use super::{keys, value};
-use crate::prelude::*;
+use crate::{adoption::OldFleet, prelude::*};
 
 fn released_binary() -> PathBuf {
     let built: PathBuf = Path::new(BINARY).with_file_name("memdeck-released");
     let binary: PathBuf = env::var_os("MEMDECK_RELEASED_BIN").map_or(built, PathBuf::from);
     assert!(binary.is_file(), "there is no {}. Run `./x released`", binary.display());
     binary
+}
+
+async fn released_gateway(memdeck: &Memdeck) -> (Run, TempDir) {
+    let token = memdeck.api.create("/tokens", json!({"name": "edge", "role": "gateway"})).await;
+    let data: TempDir = tempdir().unwrap();
+    let gateway: Run = Run::of(&released_binary(), |command| {
+        command.args(["gateway", "--console", &memdeck.api.base, "--listen", "127.0.0.1:0"]);
+        command.arg("--data-dir").arg(data.path()).env("MEMDECK_TOKEN", token["token"].text())
+    });
+    (gateway, data)
 }
 
 /// Each gateway writes every key, and both read it.
@@ -38,16 +48,10 @@ fn assert_kept(clients: &mut [Client; 2], mark: &str) {
 
 #[tokio::test]
 async fn it_serves_through_a_flush_a_move_and_a_failover() {
-    let (binary, data) = (released_binary(), tempdir().unwrap());
     let (memdeck, mut nodes) = Memdeck::with_nodes(2).await;
     let bucket: Value = json!({"name": "shop", "quota_mb": 8, "copies": 2});
     let bucket: Value = memdeck.api.create("/buckets", bucket).await;
-    let token = memdeck.api.post("/tokens", json!({"name": "edge", "role": "gateway"})).await;
-    let token: Value = token.expect(201)["token"].take();
-    let mut gateway: Run = Run::of(&binary, |command| {
-        command.args(["gateway", "--console", &memdeck.api.base, "--listen", "127.0.0.1:0"]);
-        command.arg("--data-dir").arg(data.path()).env("MEMDECK_TOKEN", token.text())
-    });
+    let (mut gateway, _data) = released_gateway(&memdeck).await;
     let mut clients: [Client; 2] = [gateway.gateway_port().await, memdeck.launch.gateway_port]
         .map(|port| Client::log_in(port, "shop", bucket["secret"].text()).unwrap());
 
@@ -83,4 +87,49 @@ async fn it_serves_through_a_flush_a_move_and_a_failover() {
     assert_eq!(listed.len(), 2);
     let is_well = |one: &Value| one["in_contact"] == true && one["problems"] == json!([]);
     assert!(listed.iter().all(is_well), "{listed:?}");
+}
+
+#[tokio::test]
+async fn it_serves_no_moving_bucket_and_while_it_is_known_no_move_begins() {
+    let ((memdeck, _nodes), fleet) = (Memdeck::with_nodes(2).await, OldFleet::start());
+    let api: &Api = &memdeck.api;
+    let mut secrets: Vec<String> = Vec::new();
+    for name in ["shop", "moving"] {
+        let bucket = api.create("/buckets", json!({"name": name, "quota_mb": 8})).await;
+        secrets.push(bucket["secret"].text().to_owned());
+    }
+    let adopting = |name: &str| json!({"name": name, "quota_mb": 8, "adopt": fleet.adoption(name)});
+    secrets.push(api.create("/buckets", adopting("legacy")).await["secret"].text().to_owned());
+    let logins: Vec<_> = ["shop", "moving", "legacy"].into_iter().zip(&secrets).collect();
+    for (name, secret) in &logins {
+        let mut client: Client = memdeck.log_in(name, secret).unwrap();
+        (0..50).for_each(|n| client.set(&format!("legacy{n}"), "v"));
+    }
+    memdeck.throttle_new_moves(Some(1)).await;
+    let moving: Value = api.change("/buckets/moving", json!({"copies": 2})).await;
+    memdeck.await_copying(&moving).await;
+
+    let (mut gateway, _data) = released_gateway(&memdeck).await;
+    let port: u16 = gateway.gateway_port().await;
+    let serves = |place: usize| {
+        let client: Option<Client> = Client::log_in(port, logins[place].0, logins[place].1);
+        client.is_some_and(|mut client| {
+            client.try_set("legacy0", "w") == "STORED" || client.ask("mg legacy1") == "HD"
+        })
+    };
+    assert_eq!([0, 1, 2].map(serves), [true, false, false]);
+    memdeck.hurry(&moving).await;
+    until("it serves the bucket that has moved", async || serves(1)).await;
+
+    api.post("/buckets", adopting("other")).await.refused(409, "adopt", "too old");
+    memdeck.ask_step("legacy", "take-over", json!({})).await.refused(409, "state", "too old");
+    let copy = json!({"name": "twin", "quota_mb": 8, "copy_from": "shop"});
+    api.post("/buckets", copy).await.refused(409, "copy_from", "too old");
+    let changed: Value = api.change("/buckets/shop", json!({"copies": 2})).await;
+    assert_fields(&changed, json!({"copies": 2, "operation_id": null}));
+    assert!(memdeck.await_event("bucket.flushed").await["message"].text().contains("too old"));
+    let mut clients: [Client; 2] = [port, memdeck.launch.gateway_port]
+        .map(|port| Client::log_in(port, "shop", &secrets[0]).unwrap());
+    assert!(clients.iter_mut().all(|client| client.get("legacy1").is_none()));
+    assert_agreed(&mut clients, "flushed");
 }

@@ -24,8 +24,8 @@ async fn a_file_that_the_console_would_refuse_in_part_changes_nothing() {
     let (taken, shared) = (listener.local_addr().unwrap().port(), memdeck.launch.gateway_port);
     let before = shell.run("export");
 
-    // Alone, this would flush the bucket.
-    let flush = format!("[buckets.shop]\nquota_mb = 8\nport = {}\ncopies = 2\n", shop.port);
+    // Alone, this would change the bucket.
+    let good = format!("[buckets.shop]\nquota_mb = 8\nport = {}\ncopies = 2\n", shop.port);
     let mail = "host = '127.0.0.1', security = 'none', from = 'nobody', to = ['a@b.test']";
     for (rest, code, cause) in [
         (rule("cold", "bucket", "shop", 80.0), 2, "rule cold: value: The hit ratio is a part"),
@@ -40,7 +40,7 @@ async fn a_file_that_the_console_would_refuse_in_part_changes_nothing() {
         ("[channels.hook]\nkind = 'webhook'".to_owned(), 2, "channel hook: url"),
         (format!("[channels.mail]\nkind = 'email'\nmail = {{ {mail} }}"), 2, "no mail address"),
     ] {
-        shell.write("bad.toml", format!("{flush}{rest}"));
+        shell.write("bad.toml", format!("{good}{rest}"));
         shell.fails(code, "apply bad.toml --dry-run", cause);
         shell.fails(code, "apply bad.toml", cause);
     }
