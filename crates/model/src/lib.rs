@@ -7,6 +7,7 @@
 
 pub mod address;
 pub mod adoption;
+pub mod adoption_preview;
 pub mod alerts;
 pub mod applications;
 pub mod buckets;
