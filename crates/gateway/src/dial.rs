@@ -57,7 +57,7 @@ async fn shake_hands(
     node: &RoutedNode,
 ) -> Result<NodeHello, HandshakeError> {
     // A node that has hung up may have said why first. If not, the read fails too.
-    let _ = stream.write_all(&Handshake::request()).await;
+    let _ = stream.write_all(&Handshake::request(node)).await;
     let _ = stream.flush().await;
     let (mut handshake, mut buffer) = (Handshake::default(), vec![0; 8 << 10]);
     while let Ok(length @ 1..) = stream.read(&mut buffer).await {

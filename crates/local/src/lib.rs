@@ -3,6 +3,7 @@
 
 mod authority;
 mod memcached;
+mod old_memcached;
 mod ports;
 mod postgres;
 mod process;
@@ -11,6 +12,7 @@ mod workload;
 pub use authority::Authority;
 pub use memcached::{Memcached, MemcachedBuilder};
 pub use nix::sys::signal::Signal;
+pub use old_memcached::OldMemcached;
 pub use ports::{Port, free_port};
 pub use postgres::{PrivatePostgres, RunningPostgres};
 pub use process::{Process, find_program};

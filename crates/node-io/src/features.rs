@@ -23,7 +23,7 @@ impl AdminConnection {
         };
         let is_on = |name: &str| value(name).map(|value| value != "no");
         let version = reading.facts.version.as_deref();
-        let Dialect { meta_set, meta_delete_cas } = self.dialect(version).await?;
+        let Dialect { meta_set, meta_delete_cas, .. } = self.dialect(version).await?;
         let key_dumps = match is_on("dump_enabled") {
             _ if lacks_hash_dumps(version) || is_on("lru_crawler") == Some(false) => false,
             Some(enabled) => enabled,

@@ -5,6 +5,7 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 use memdeck_dial::Stream;
 use memdeck_model::names::NodeId;
 use memdeck_protocol::{
+    dialect::Dialect,
     node::{NodeReply, StatusLine, read_reply},
     sync::SyncCommands,
 };
@@ -50,8 +51,12 @@ impl<'a> Pipelines<'a> {
             Some(pipeline) => pipeline,
             None => {
                 let (mut admin, reading) = self.catalog.connect(node).await?;
-                let dialect = within(NODE_WAIT, admin.dialect(reading.facts.version.as_deref()));
-                let dialect = dialect.await.map_err(ScanError::of(node))?;
+                let version: Option<&str> = reading.facts.version.as_deref();
+                let dialect: Dialect = if node.is_old_server() {
+                    Dialect::of_old_server(version)
+                } else {
+                    within(NODE_WAIT, admin.dialect(version)).await.map_err(ScanError::of(node))?
+                };
                 let stream = memdeck_dial::speaking(dialect, admin.into_stream());
                 Pipeline { stream, meter: self.meters.of(node) }
             }

@@ -1,4 +1,5 @@
-//! How the meta commands differ within memcached 1.6, and what to send an older node instead.
+//! How the meta commands differ between versions of memcached, and what to send an older node of a
+//! cluster instead.
 
 use memchr::memchr;
 
@@ -29,6 +30,15 @@ pub struct Dialect {
     pub meta_set: bool,
     /// Before 1.6.13, `md` takes every CAS value for a mismatch.
     pub meta_delete_cas: bool,
+    /// Set for an old server that is sent none at all, through [`crate::classic`].
+    pub classic: Option<ClassicCommands>,
+}
+
+/// How the classic commands of one server differ from another's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ClassicCommands {
+    /// From 1.5.3.
+    pub has_gats: bool,
 }
 
 impl Dialect {
@@ -36,7 +46,16 @@ impl Dialect {
     /// item, and storing one can evict an unmanaged key.
     pub fn new(version: Option<&str>, meta_set: bool) -> Self {
         let is_older = version.and_then(release).is_some_and(|release| release < [1, 6, 13]);
-        Self { meta_set, meta_delete_cas: meta_set && !is_older }
+        Self { meta_set, meta_delete_cas: meta_set && !is_older, classic: None }
+    }
+
+    /// For a server whose keys a bucket adopts. It may be too old for [`PROBE`], so this goes by the
+    /// version alone, and takes an unknown one for the oldest.
+    pub fn of_old_server(version: Option<&str>) -> Self {
+        let release: [u32; 3] = version.and_then(release).unwrap_or_default();
+        let is_current: bool = release >= [1, 6, 13];
+        let classic = (!is_current).then_some(ClassicCommands { has_gats: release >= [1, 5, 3] });
+        Self { meta_set: is_current, meta_delete_cas: is_current, classic }
     }
 
     pub fn is_current(self) -> bool {
@@ -121,7 +140,7 @@ mod tests {
             (Some("1.10"), true, (true, true)),
             (None, true, (true, true)),
         ] {
-            let Dialect { meta_set, meta_delete_cas } = Dialect::new(version, meta_set);
+            let Dialect { meta_set, meta_delete_cas, .. } = Dialect::new(version, meta_set);
             assert_eq!((meta_set, meta_delete_cas), expected, "{version:?}");
         }
     }
@@ -138,7 +157,7 @@ mod tests {
                  md Ck\r\ncas k 0 -1 0 7\r\n\r\nversion\r\nmn\r\n"
             );
             for size in 1..=input.len() {
-                let mut rewriter = Rewriter::new(Dialect { meta_set, meta_delete_cas: false });
+                let mut rewriter = Rewriter::new(Dialect::new(Some("1.6.12"), meta_set));
                 let mut out: Vec<u8> = Vec::new();
                 input.as_bytes().chunks(size).for_each(|piece| rewriter.rewrite(piece, &mut out));
                 assert_eq!(String::from_utf8(out).unwrap(), expected, "in pieces of {size}");

@@ -3,6 +3,7 @@
 pub mod admin;
 pub mod binary;
 mod binary_op;
+pub mod classic;
 pub mod clock;
 pub mod copies;
 pub mod decoder;

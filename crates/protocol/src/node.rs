@@ -18,7 +18,7 @@ pub const NOOP: &[u8] = b"mn\r\n";
 pub const NOOP_REPLY: &[u8] = b"MN\r\n";
 
 /// Above any line that memcached answers these commands with.
-const MAX_REPLY_LINE: usize = 2048;
+pub(crate) const MAX_REPLY_LINE: usize = 2048;
 /// The largest item that memcached can be set to hold.
 const MAX_ITEM: u64 = 1 << 30;
 
@@ -268,7 +268,7 @@ pub fn read_reply(input: &[u8]) -> Result<Option<(NodeReply<'_>, usize)>, Malfor
 }
 
 /// The data block at `start`, and where it ends.
-fn data_block(
+pub(crate) fn data_block(
     input: &[u8],
     start: usize,
     size: Option<u64>,

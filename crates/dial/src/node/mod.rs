@@ -1,6 +1,7 @@
 //! Opens a connection to a node, the same way for the gateway and the control plane: resolve the
 //! name afresh, check the address, connect, shake hands, log in.
 
+mod classic;
 mod error;
 mod pinning;
 mod rewriting;

@@ -9,6 +9,7 @@ use std::{
 use memdeck_protocol::dialect::{Dialect, Rewriter};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
+use super::classic::ClassicStream;
 use crate::Stream;
 
 /// The most that one write takes, which bounds what waits to be sent.
@@ -18,6 +19,9 @@ const MAX_WRITE: usize = 64 * 1024;
 pub fn speaking(dialect: Dialect, stream: Box<dyn Stream>) -> Box<dyn Stream> {
     if dialect.is_current() {
         return stream;
+    }
+    if let Some(server) = dialect.classic {
+        return Box::new(ClassicStream::new(server, stream));
     }
     Box::new(Rewriting { stream, rewriter: Rewriter::new(dialect), unsent: Vec::new() })
 }

@@ -46,7 +46,11 @@ pub struct Handshake {
 }
 
 impl Handshake {
-    pub fn request() -> Vec<u8> {
+    /// An old server may have no meta commands, so it is asked for its `stats` alone.
+    pub fn request(node: &RoutedNode) -> Vec<u8> {
+        if node.id.is_old_server() {
+            return b"stats\r\n".to_vec();
+        }
         [b"stats\r\nmn\r\n", PROBE].concat()
     }
 
@@ -61,9 +65,8 @@ impl Handshake {
         for piece in bytes.split_inclusive(|byte| *byte == b'\n') {
             self.line.extend_from_slice(piece);
             if piece.ends_with(b"\n")
-                && let Some(meta_set) = self.take_line(node, wall)?
+                && let Some(dialect) = self.take_line(node, wall)?
             {
-                let dialect = Dialect::new(self.version.as_deref(), meta_set);
                 let name = || Some(incarnation(self.pid?, self.time?, self.uptime?));
                 let incarnation = name().as_deref().map(Incarnation::named);
                 return Ok(Some(NodeHello { dialect, incarnation }));
@@ -72,17 +75,19 @@ impl Handshake {
         if self.received < MAX_BYTES { Ok(None) } else { Err(HandshakeError::Rejected) }
     }
 
-    /// After the last line, gives [`Dialect::meta_set`].
+    /// After the last line, gives what to speak to the node.
     fn take_line(
         &mut self,
         node: &RoutedNode,
         wall: SystemTime,
-    ) -> Result<Option<bool>, HandshakeError> {
+    ) -> Result<Option<Dialect>, HandshakeError> {
         let line: Vec<u8> = mem::take(&mut self.line);
         let number = |value: &[u8]| str::from_utf8(value).ok()?.parse::<u64>().ok();
         match (self.probe_lines, StatsLine::parse(&line)) {
             _ if is_connection_limit(&line) => return Err(HandshakeError::ConnectionLimit),
-            (Some(lines @ 1..), _) if line == NOOP_REPLY => return Ok(Some(lines == 1)),
+            (Some(lines @ 1..), _) if line == NOOP_REPLY => {
+                return Ok(Some(Dialect::new(self.version.as_deref(), lines == 1)));
+            }
             (Some(lines @ (0 | 1)), _) => self.probe_lines = Some(lines + 1),
             (None, _) if line == NOOP_REPLY => self.probe_lines = Some(0),
             (None, StatsLine::Stat { name, value }) => match name {
@@ -94,6 +99,9 @@ impl Handshake {
                 b"version" => self.version = String::from_utf8(value.to_vec()).ok(),
                 _ => {}
             },
+            (None, StatsLine::End | StatsLine::Refused) if node.id.is_old_server() => {
+                return Ok(Some(Dialect::of_old_server(self.version.as_deref())));
+            }
             (None, StatsLine::End | StatsLine::Refused) => {}
             _ => return Err(HandshakeError::Rejected),
         }

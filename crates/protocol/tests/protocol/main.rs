@@ -1,6 +1,7 @@
 //! Seeded property tests of the wire formats.
 #![allow(clippy::unwrap_used, reason = "a failed step of a test should panic")]
 
+mod classic;
 mod commands;
 mod invariants;
 mod keys;

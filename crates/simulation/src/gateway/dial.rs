@@ -21,7 +21,7 @@ pub async fn dial(
 ) -> Option<(ByteStream, Option<Incarnation>)> {
     let connect = gateway.control.network.connect(gateway.machine(), Machine::Node(node.id));
     let stream: ByteStream = gateway.clock.within(limit, connect).await??;
-    stream.write(&Handshake::request());
+    stream.write(&Handshake::request(node));
     let greet = async {
         let mut handshake = Handshake::default();
         loop {
