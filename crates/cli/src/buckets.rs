@@ -1,6 +1,8 @@
 //! `memdeck bucket`.
 
-use clap::{Args, Subcommand};
+use std::path::PathBuf;
+
+use clap::{ArgGroup, Args, Subcommand};
 use memdeck_model::{
     buckets::{Activity, Bucket, BucketChange, BucketFilter, BucketLogin, Rotation},
     copies::Copies,
@@ -12,9 +14,12 @@ use memdeck_model::{
 use serde_json::{Value, json};
 
 use crate::{
+    adoption::{self, AdoptedKeyFlags, OLD_SERVERS},
     connecting,
     failure::{Exit, Result},
     input::{ConfirmFlag, OrNone, patch},
+    moves,
+    operations::{BucketWait, WaitFlags},
     print::{self, columns, optional},
     session::{ApiSession, part, typed, with_query},
     stats,
@@ -60,34 +65,9 @@ pub enum BucketVerb {
         range: Range,
     },
     /// Create a bucket, and print its secret
-    Add {
-        name: String,
-        /// Its total across the cluster, copies included
-        #[arg(long, value_name = "MB")]
-        quota_mb: i64,
-        /// By default `default`
-        #[arg(long, env = "MEMDECK_CLUSTER", value_name = "NAME")]
-        cluster: Option<String>,
-        #[command(flatten)]
-        settings: BucketFlags,
-    },
-    /// Change a bucket
-    Set {
-        name: String,
-        /// Its total across the cluster, copies included
-        #[arg(long, value_name = "MB")]
-        quota_mb: Option<i64>,
-        #[command(flatten)]
-        settings: BucketFlags,
-        /// With --tenant: end the old secret in the same step, and print the new one
-        #[arg(long, requires = "tenant")]
-        rotate_secret: bool,
-        /// With --tenant: empty the bucket in the same step
-        #[arg(long, requires = "tenant")]
-        flush: bool,
-        #[command(flatten)]
-        consent: ConfirmFlag,
-    },
+    Add(NewBucketFlags),
+    /// Change a bucket, or move it to another cluster
+    Set(BucketChangeFlags),
     /// Empty a bucket
     Flush(DestructiveFlags),
     /// Replace a bucket's secret, and print the new one
@@ -101,6 +81,57 @@ pub enum BucketVerb {
     RevokeOldSecret { name: String },
     /// Delete a bucket and its data
     Remove(DestructiveFlags),
+}
+
+#[derive(Args)]
+pub struct NewBucketFlags {
+    name: String,
+    /// Its total across the cluster, copies included
+    #[arg(long, value_name = "MB")]
+    quota_mb: i64,
+    /// By default `default`
+    #[arg(long, env = "MEMDECK_CLUSTER", value_name = "NAME")]
+    cluster: Option<String>,
+    #[command(flatten)]
+    settings: BucketFlags,
+    /// Start with the keys of this bucket
+    #[arg(long, value_name = "BUCKET", conflicts_with = OLD_SERVERS)]
+    copy_from: Option<String>,
+    /// Share the keys of the servers in a list or in twemproxy's file, or - for standard input
+    #[arg(long, group = OLD_SERVERS, value_name = "FILE")]
+    adopt: Option<PathBuf>,
+    /// In place of that file: host:port,host:port, spelled and ordered as the clients have them
+    #[arg(long, group = OLD_SERVERS, value_name = "LIST", value_delimiter = ',')]
+    adopt_servers: Option<Vec<String>>,
+    #[command(flatten)]
+    keys: AdoptedKeyFlags,
+    #[command(flatten)]
+    waiting: WaitFlags,
+}
+
+#[derive(Args)]
+#[command(group = ArgGroup::new("place").args(["tenant", "cluster", "copies"]).multiple(true))]
+pub struct BucketChangeFlags {
+    name: String,
+    /// Its total across the cluster, copies included
+    #[arg(long, value_name = "MB")]
+    quota_mb: Option<i64>,
+    // Not from MEMDECK_CLUSTER, with which any change would move the bucket.
+    /// Move it there, with its keys, its port and its secret
+    #[arg(long, value_name = "NAME")]
+    cluster: Option<String>,
+    #[command(flatten)]
+    settings: BucketFlags,
+    /// With --tenant: end the old secret in the same step, and print the new one
+    #[arg(long, requires = "tenant")]
+    rotate_secret: bool,
+    /// With --tenant, --cluster or --copies: empty the bucket in the same step
+    #[arg(long, requires = "place")]
+    flush: bool,
+    #[command(flatten)]
+    consent: ConfirmFlag,
+    #[command(flatten)]
+    waiting: WaitFlags,
 }
 
 /// What is about to lose its data.
@@ -136,7 +167,7 @@ pub struct BucketFlags {
     /// Its label. At first its name
     #[arg(long, value_name = "NAME")]
     application: Option<String>,
-    /// 1, 2, 3 or all. Changing it flushes the bucket
+    /// 1, 2, 3 or all. Changing it moves the keys
     #[arg(long)]
     copies: Option<Copies>,
     /// Its own port, which needs no login, or `none`
@@ -220,21 +251,9 @@ fn reveal(session: &ApiSession, answer: &Value, verb: &str) -> Result {
 
 pub(crate) fn run(session: &ApiSession, verb: BucketVerb) -> Result {
     match verb {
-        BucketVerb::List { cluster, tenant, application, search } => session.list(
-            &with_query("/buckets", BucketFilter { cluster, tenant, application, search }),
-            columns! { |bucket: Bucket|
-                "NAME" => bucket.name,
-                "TENANT" => bucket.tenant,
-                "CLUSTER" => bucket.cluster,
-                "COPIES" => bucket.copies,
-                "PORT" => optional(bucket.port),
-                "MODE" => bucket.mode,
-                "USED" => format::bytes(bucket.usage.bytes),
-                "QUOTA" => megabytes(bucket.quota_mb),
-                "OPS" => ops(bucket.activity.as_ref()),
-                "HIT RATIO" => hit_ratio(bucket.activity.as_ref()),
-            },
-        ),
+        BucketVerb::List { cluster, tenant, application, search } => {
+            list(session, BucketFilter { cluster, tenant, application, search })
+        }
         BucketVerb::Show { name } => connecting::show(session, &path(&name)),
         BucketVerb::Snippet { name, client, shared_port } => {
             connecting::snippet(session, &path(&name), client.as_deref(), shared_port)
@@ -244,25 +263,8 @@ pub(crate) fn run(session: &ApiSession, verb: BucketVerb) -> Result {
         BucketVerb::CachedNames { name, range } => {
             stats::cached_names(session, &path(&name), range)
         }
-        BucketVerb::Add { name, quota_mb, cluster, settings } => {
-            let mut change = settings.change();
-            change.limits = change.limit_changes.take().map(|it| it.applied_to(Limits::default()));
-            let mut new = json!(BucketChange { quota_mb: Some(quota_mb), ..change });
-            (new["name"], new["cluster"]) = (json!(name), json!(cluster));
-            reveal(session, &session.post("/buckets", new)?, "Created")
-        }
-        BucketVerb::Set { name, quota_mb, settings, rotate_secret, flush, consent } => {
-            let (path, done) = (path(&name), format!("Saved the bucket {name}."));
-            let old: Bucket = typed(&session.get(&path)?)?;
-            let (rotate_secret, flush) = (rotate_secret.then_some(true), flush.then_some(true));
-            let change = BucketChange { quota_mb, rotate_secret, flush, ..settings.change() };
-            if change.copies.is_some_and(|copies| copies != old.copies) {
-                DestructiveFlags { name, consent }.ask(session, &path, "Change the copies of")?;
-            } else if change.flush.is_some() {
-                DestructiveFlags { name, consent }.ask(session, &path, "Give away and flush")?;
-            }
-            report_change(session, &old, &session.patch(&path, change)?, &done)
-        }
+        BucketVerb::Add(flags) => add(session, flags),
+        BucketVerb::Set(flags) => set(session, flags),
         BucketVerb::Flush(bucket) => {
             let path = path(&bucket.name);
             bucket.ask(session, &path, "Flush")?;
@@ -284,6 +286,74 @@ pub(crate) fn run(session: &ApiSession, verb: BucketVerb) -> Result {
             session.remove(&path, &format!("Deleted the bucket {}.", bucket.name))
         }
     }
+}
+
+fn list(session: &ApiSession, filter: BucketFilter) -> Result {
+    let items: Vec<Value> = session.items(&with_query("/buckets", filter), usize::MAX)?;
+    let columns = columns! { |bucket: Bucket|
+        "NAME" => bucket.name,
+        "TENANT" => bucket.tenant,
+        "CLUSTER" => bucket.cluster,
+        "COPIES" => bucket.copies,
+        "PORT" => optional(bucket.port),
+        "MODE" => bucket.mode,
+        "USED" => format::bytes(bucket.usage.bytes),
+        "QUOTA" => megabytes(bucket.quota_mb),
+        "OPS" => ops(bucket.activity.as_ref()),
+        "HIT RATIO" => hit_ratio(bucket.activity.as_ref()),
+    };
+    session.table(items.clone(), columns).map(|()| items.iter().for_each(adoption::note_progress))
+}
+
+fn add(session: &ApiSession, flags: NewBucketFlags) -> Result {
+    let mut change: BucketChange = flags.settings.change();
+    change.limits = change.limit_changes.take().map(|it| it.applied_to(Limits::default()));
+    let mut new = json!(BucketChange { quota_mb: Some(flags.quota_mb), ..change });
+    (new["name"], new["cluster"]) = (json!(flags.name), json!(flags.cluster));
+    if let Some(original) = &flags.copy_from {
+        new["copy_from"] = json!(original);
+    } else if let Some(adoption) = flags.keys.adoption(flags.adopt, flags.adopt_servers)? {
+        new["adopt"] = json!(adoption);
+    }
+    let answer: Value = session.post("/buckets", &new)?;
+    reveal(session, &answer, "Created")?;
+    if answer["operation_id"].is_number() {
+        flags.waiting.follow(session, &answer, BucketWait::ToTheEnd)?;
+    } else if new["adopt"].is_object()
+        && let Ok(bucket) = session.get(&path(&print::value(&answer["name"])))
+    {
+        adoption::note_progress(&bucket);
+    }
+    Ok(())
+}
+
+fn set(session: &ApiSession, flags: BucketChangeFlags) -> Result {
+    let BucketChangeFlags { name, quota_mb, cluster, settings, consent, waiting, .. } = flags;
+    let (path, done) = (path(&name), format!("Saved the bucket {name}."));
+    let old: Bucket = typed(&session.get(&path)?)?;
+    let [rotate_secret, flush] = [flags.rotate_secret, flags.flush].map(|it| it.then_some(true));
+    let change = BucketChange { quota_mb, cluster, rotate_secret, flush, ..settings.change() };
+    let new_copies: Option<Copies> = change.copies.filter(|copies| *copies != old.copies);
+    let is_given_away: bool = change.tenant.as_ref().is_some_and(|tenant| *tenant != old.tenant);
+    let flushes: bool = flags.flush || (is_given_away && new_copies.is_some());
+    if flushes {
+        let verb: &str = if is_given_away { "Give away and flush" } else { "Move and flush" };
+        DestructiveFlags { name, consent }.ask(session, &path, verb)?;
+    } else if let Some(copies) = new_copies {
+        let quota_mb: u64 = quota_mb.map_or(old.quota_mb, i64::unsigned_abs);
+        let one_copy: u64 = old.usage.bytes / u64::from(old.copies.code());
+        moves::over_quota(one_copy, copies, quota_mb).inspect(|warning| print::note(warning));
+        consent.ask(|| Ok(format!("Change the copies of {name}? {}", moves::MAY_FLUSH)))?;
+    }
+    let answer: Value = session.patch(&path, change)?;
+    report_change(session, &old, &answer, &done)?;
+    // The answer names an operation that was running already, too.
+    let changes_cluster: bool = answer["cluster"] != old.cluster.as_str();
+    if flushes || !(changes_cluster || new_copies.is_some()) {
+        return Ok(());
+    }
+    moves::note_if_emptied(&answer, old.operation_id.is_some());
+    waiting.follow(session, &answer, BucketWait::for_a_move(changes_cluster))
 }
 
 /// Says that a change of the bucket `old` is `done`, and what its earlier tenant can still do.

@@ -4,6 +4,7 @@ use memdeck_model::connecting::{ConnectionInfo, Snippet};
 use serde_json::{Value, json};
 
 use crate::{
+    adoption,
     failure::{Exit, Result},
     print,
     session::{ApiSession, typed},
@@ -25,7 +26,7 @@ pub(crate) fn show(session: &ApiSession, path: &str) -> Result {
         // An older control server does not have the route.
         _ => {}
     }
-    session.fields(&bucket)
+    session.fields(&bucket).map(|()| adoption::note_progress(&bucket))
 }
 
 /// Prints the code alone on standard output. Without a `client`, it lists those that there are.

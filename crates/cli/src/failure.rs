@@ -16,7 +16,7 @@ pub(crate) enum Exit {
     /// The control server, or its Postgres, does not answer.
     Unavailable = 6,
     OperationFailed = 7,
-    /// `status` has found some, or `node can-stop` a risk.
+    /// `status` has found some, `node can-stop` a risk, or `adoption preview` no hashing.
     Trouble = 8,
     TimedOut = 9,
     /// `apply --check` has found a difference.

@@ -1,6 +1,7 @@
 //! The commands of `memdeck` that work through the REST API. They know nothing of Postgres, and may
 //! do whatever their token may.
 
+mod adoption;
 mod alerts;
 mod buckets;
 mod capture;
@@ -14,6 +15,7 @@ pub mod input;
 mod keys;
 pub mod link;
 mod manual;
+mod moves;
 mod node_flags;
 mod nodes;
 mod operations;
@@ -52,8 +54,10 @@ pub enum CliCommand {
     Node(ApiCommandGroup<nodes::NodeVerb>),
     /// Follow, throttle and cancel operations
     Operation(ApiCommandGroup<operations::OperationVerb>),
-    /// List, create, change, flush and delete buckets
+    /// List, create, change, move, flush and delete buckets
     Bucket(ApiCommandGroup<buckets::BucketVerb>),
+    /// Bring the keys of servers that are in use into a bucket
+    Adoption(ApiCommandGroup<adoption::AdoptionVerb>),
     /// Find, read, store and delete keys
     Key(ApiCommandGroup<keys::KeyVerb>),
     /// List, create, change, flush and delete tenants
@@ -134,6 +138,7 @@ pub fn run(command: CliCommand, whole: fn() -> clap::Command) -> Result {
         CliCommand::Node(group) => group.run(nodes::run),
         CliCommand::Operation(group) => group.run(operations::run),
         CliCommand::Bucket(group) => group.run(buckets::run),
+        CliCommand::Adoption(group) => group.run(adoption::run),
         CliCommand::Key(group) => group.run(keys::run),
         CliCommand::Tenant(group) => group.run(tenants::run),
         CliCommand::Application(group) => group.run(tenants::run_for_application),

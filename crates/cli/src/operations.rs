@@ -9,7 +9,7 @@ use clap::{Args, Subcommand};
 use indicatif::{ProgressBar, ProgressStyle};
 use memdeck_model::{
     format,
-    operations::{Operation, OperationState, Throttle},
+    operations::{Operation, OperationPhase, OperationState, Throttle},
 };
 use serde_json::Value;
 
@@ -24,6 +24,8 @@ use crate::{
 pub(crate) const ASK_EVERY: Duration = Duration::from_millis(200);
 /// An operation survives a restart of the control server, and so does waiting for it.
 const AWAY_LIMIT: Duration = Duration::from_secs(60);
+/// Longer than a turn at a node's key dumps takes, as a rule.
+const HELD_UP_LIMIT: Duration = Duration::from_secs(10);
 const BAR_STEPS: f64 = 1000.0;
 
 #[derive(Subcommand)]
@@ -50,7 +52,7 @@ pub enum OperationVerb {
     Pause { id: i64 },
     /// Resume an operation that is paused
     Resume { id: i64 },
-    /// Cancel an operation, and leave the cluster as it was
+    /// Cancel an operation, and leave the cluster or the bucket as it was
     Cancel { id: i64 },
 }
 
@@ -80,6 +82,31 @@ impl WaitFlags {
             None => session.done(answer, done),
         }
     }
+
+    /// Likewise once the answer has been printed, as its secret must be whatever becomes of the
+    /// operation. All that this says are notes.
+    pub(crate) fn follow(&self, session: &ApiSession, answer: &Value, wait: BucketWait) -> Result {
+        match answer["operation_id"].as_i64() {
+            Some(id) if self.no_wait => print::note(&format!("Started operation {id}.")),
+            _ => self.timeout.follow(session, answer, wait)?,
+        }
+        Ok(())
+    }
+}
+
+/// For how long a command waits for a bucket's keys.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum BucketWait {
+    ToTheEnd,
+    /// For a change of copies alone. Scripts count on that to return with success, also while a
+    /// gateway is away or the cluster is busy.
+    WhileItRuns,
+}
+
+impl BucketWait {
+    pub(crate) fn for_a_move(changes_cluster: bool) -> Self {
+        if changes_cluster { Self::ToTheEnd } else { Self::WhileItRuns }
+    }
 }
 
 /// The sentence `done`, which must not pass for good news if `operation` has lost keys.
@@ -94,15 +121,38 @@ fn with_loss(done: &str, operation: &Value) -> String {
 impl TimeoutFlag {
     /// Gives the operation once it is done. Without a terminal there is no bar, only what holds it up.
     pub(crate) fn wait(&self, session: &ApiSession, id: i64) -> Result<Value> {
-        with_bar(|bar| self.watch(session, id, bar))
+        with_bar(|bar| self.watch(session, id, bar, Duration::MAX))
+    }
+
+    /// Waits for the operation that moves or fills the bucket in `answer`, if there is one.
+    pub(crate) fn follow(&self, session: &ApiSession, answer: &Value, wait: BucketWait) -> Result {
+        let Some(id) = answer["operation_id"].as_i64() else { return Ok(()) };
+        let name: String = print::value(&answer["name"]);
+        let is_brief: bool = wait == BucketWait::WhileItRuns;
+        let held_up_limit: Duration = if is_brief { HELD_UP_LIMIT } else { Duration::MAX };
+        print::note(&match with_bar(|bar| self.watch(session, id, bar, held_up_limit)) {
+            Ok(ended) => with_loss(&format!("The keys of the bucket {name} are in place."), &ended),
+            Err(failure) if is_brief && failure.exit != Exit::OperationFailed => {
+                format!("Not waiting for the keys of the bucket {name}: {failure}")
+            }
+            Err(failure) => return Err(failure),
+        });
+        Ok(())
     }
 
     pub(crate) fn has_run_out(&self, began: Instant) -> bool {
         began.elapsed().as_secs() >= self.timeout.into()
     }
 
-    fn watch(&self, session: &ApiSession, id: i64, bar: &ProgressBar) -> Result<Value> {
+    fn watch(
+        &self,
+        session: &ApiSession,
+        id: i64,
+        bar: &ProgressBar,
+        held_up_limit: Duration,
+    ) -> Result<Value> {
         let (began, mut heard, mut said) = (Instant::now(), None::<Instant>, None::<String>);
+        let mut seen_running: Instant = began;
         loop {
             match session.get(&format!("/operations/{id}")) {
                 Ok(answer) => {
@@ -127,6 +177,9 @@ impl TimeoutFlag {
                         return Ok(answer);
                     }
                     advance(bar, operation.progress, &progress_in_words(&operation));
+                    if problem.is_none() && operation.phase != Some(OperationPhase::Queued) {
+                        seen_running = Instant::now();
+                    }
                     said = problem;
                 }
                 Err(failure)
@@ -137,7 +190,7 @@ impl TimeoutFlag {
                 }
                 Err(failure) => return Err(failure),
             }
-            if self.has_run_out(began) {
+            if self.has_run_out(began) || seen_running.elapsed() > held_up_limit {
                 let message = format!("operation {id} goes on. See: memdeck operation wait {id}");
                 return Err(Exit::TimedOut.because(message));
             }

@@ -14,19 +14,20 @@ use memdeck_model::{
     nodes::NewNode,
     rebalance::RebalancePreview,
 };
+use reqwest::Method;
 use serde_json::{Value, json};
 
 use super::{
     file::ConfigFile,
-    plan::{ApplyPlan, Difference, FieldDifference, PlanAction, PlanStep, PlanTarget},
-    state::LiveConfig,
+    plan::{ApplyPlan, Difference, PlanAction, PlanStep, PlanTarget},
+    state::{BUCKETS, LiveConfig},
     truncation,
 };
 use crate::{
     failure::{Exit, Result},
     input::{self, ConfirmFlag},
-    nodes,
-    operations::{ASK_EVERY, TimeoutFlag},
+    moves, nodes,
+    operations::{ASK_EVERY, BucketWait, TimeoutFlag},
     people, print,
     session::{ApiSession, typed, warn_of_gateways},
 };
@@ -87,6 +88,9 @@ pub(crate) fn apply(session: &ApiSession, arguments: ApplyArguments) -> Result {
         let more = if plan.kept.len() > MAX_NAMED { " and more" } else { "" };
         print::note(&format!("Not in the file, and kept without --prune: {named}{more}."));
     }
+    for name in plan.spared() {
+        print::note(&format!("Not in the file, and kept while it adopts keys: bucket {name}."));
+    }
     let steps: Option<Vec<&PlanStep>> = plan.validate(session)?;
     let validated = steps.is_some();
     match (validated, dry_run) {
@@ -99,13 +103,14 @@ pub(crate) fn apply(session: &ApiSession, arguments: ApplyArguments) -> Result {
         warn_of_losses(session, step)?;
     }
 
-    let mut run = ApplyRun { session, timeout, secrets: Vec::new() };
+    let mut run = ApplyRun { session, state: &state, timeout, secrets: Vec::new() };
     let mut outcome: Result = Ok(());
     if !dry_run {
-        let destroys =
-            |it: &Difference| it.action == PlanAction::Remove || it.fields.iter().any(flushes);
+        let destroys = |it: &Difference| it.action == PlanAction::Remove || flushes(it);
         if plan.differences.iter().any(destroys) {
             consent.ask(|| Ok("This deletes or flushes. Go on?".to_owned()))?;
+        } else if plan.differences.iter().any(|it| changes(it, "copies")) {
+            consent.ask(|| Ok(format!("This changes copies. {} Go on?", moves::MAY_FLUSH)))?;
         }
         outcome = (steps.into_iter().flatten())
             .try_for_each(|step| run.one(step).map_err(|failure| failure.about(&step.subject)));
@@ -152,8 +157,12 @@ fn warn_of_losses(session: &ApiSession, step: &PlanStep) -> Result {
     Ok(())
 }
 
-fn flushes(field: &FieldDifference) -> bool {
-    field.field == "copies" && !field.before.is_null()
+fn changes(difference: &Difference, field: &str) -> bool {
+    difference.action == PlanAction::Change && difference.fields.iter().any(|it| it.field == field)
+}
+
+fn flushes(difference: &Difference) -> bool {
+    changes(difference, "copies") && changes(difference, "tenant")
 }
 
 fn show(difference: &Difference) -> Result {
@@ -168,7 +177,9 @@ fn show(difference: &Difference) -> Result {
         let (field, before, after) =
             (&one.field, print::value(&one.before), print::value(&one.after));
         let warning = match (*kind, field.as_str()) {
-            _ if flushes(one) => " (this flushes the bucket)",
+            ("bucket", "copies") if flushes(difference) => " (this flushes the bucket)",
+            ("bucket", "tenant") if flushes(difference) => " (its secret goes with it)",
+            ("bucket", "copies" | "cluster") if !flushes(difference) => " (this moves its keys)",
             ("bucket", "tenant") => " (its keys and its secret go with it)",
             _ => "",
         };
@@ -183,6 +194,7 @@ fn show(difference: &Difference) -> Result {
 
 struct ApplyRun<'a> {
     session: &'a ApiSession,
+    state: &'a LiveConfig,
     timeout: TimeoutFlag,
     secrets: Vec<Value>,
 }
@@ -206,7 +218,19 @@ impl ApplyRun<'_> {
                 print::line(&format!("The {what} of the {subject}, shown this once: {secret}"))?;
             }
         }
-        if let Some(id) = answer["operation_id"].as_i64() {
+        // A changed bucket also names an operation that was running already.
+        if path.starts_with(BUCKETS.list) {
+            let sets = |field: &str| step.method == Method::PATCH && !step.body[field].is_null();
+            if sets("cluster") || sets("copies") {
+                let name: &str = answer["name"].as_str().unwrap_or_default();
+                let before = self.state.section(&BUCKETS).and_then(|all| all.get(name));
+                moves::note_if_emptied(
+                    &answer,
+                    before.is_some_and(|it| it["operation_id"].is_i64()),
+                );
+                self.timeout.follow(session, &answer, BucketWait::for_a_move(sets("cluster")))?;
+            }
+        } else if let Some(id) = answer["operation_id"].as_i64() {
             self.timeout.wait(session, id)?;
         }
         let began = Instant::now();

@@ -92,10 +92,21 @@ impl<'a> ApplyPlan<'a> {
         self.wanted[kind.section].as_object()
     }
 
-    /// Whether the file has the section, and lacks this thing.
+    /// Whether the file has the section, and lacks this thing. No file can create a bucket that
+    /// adopts, so none is expected to have it.
     pub fn lacks(&self, kind: &SectionKind, name: &str, item: &Value) -> bool {
+        self.omits(kind, name) && !kind.is_built_in(name, item) && item["adoption"].is_null()
+    }
+
+    fn omits(&self, kind: &SectionKind, name: &str) -> bool {
         self.wanted(kind).is_some_and(|wanted| !wanted.contains_key(name))
-            && !kind.is_built_in(name, item)
+    }
+
+    /// The buckets that stay, even with `--prune`, only because they are adopting.
+    pub fn spared(&self) -> impl Iterator<Item = &String> {
+        let buckets = self.state.section(&BUCKETS).into_iter().flatten();
+        let adopting = buckets.filter(|(_, bucket)| !bucket["adoption"].is_null());
+        adopting.map(|(name, _)| name).filter(|name| self.omits(&BUCKETS, name))
     }
 
     /// A section once the plan has been applied. None if the token may not read it.

@@ -46,8 +46,7 @@ pub(super) const CLUSTERS: SectionKind = SectionKind {
     ..kind("clusters", "cluster", "/clusters", CLUSTER_FIELDS)
 };
 pub(super) const TENANTS: SectionKind = kind("tenants", "tenant", "/tenants", "quota_mb");
-pub(super) const BUCKETS: SectionKind =
-    SectionKind { fixed: "cluster", ..kind("buckets", "bucket", "/buckets", BUCKET_FIELDS) };
+pub(super) const BUCKETS: SectionKind = kind("buckets", "bucket", "/buckets", BUCKET_FIELDS);
 pub(super) const USERS: SectionKind = SectionKind {
     set_later: "disabled",
     ..kind("users", "user", "/users", "disabled role tenant")

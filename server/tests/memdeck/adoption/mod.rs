@@ -1,5 +1,6 @@
 //! Adopting the keys of other servers, and moving and copying buckets while they serve.
 
+mod cli;
 mod clients;
 mod faults;
 mod flushing;
