@@ -119,7 +119,7 @@ impl ImportService {
         let known = nodes::all(&mut db).await?;
         drop(db);
         let owned = import.clone();
-        let Inventory { format, pools, rows: listed, mut notes } =
+        let Inventory { format, pools, rows: listed, mut notes, .. } =
             tokio::task::spawn_blocking(move || read(&owned)).await.map_err(internal)??;
 
         let holder =

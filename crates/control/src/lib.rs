@@ -4,6 +4,7 @@
 //! validates, and writes its change and its event in one transaction.
 
 mod access;
+mod adoption;
 mod alerts;
 mod analytics;
 mod applications;

@@ -21,6 +21,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     access::{logins::LoginService, tokens::TokenService, users::UserService},
+    adoption::AdoptionPreviewService,
     alerts::service::AlertService,
     analytics::AnalyticsService,
     applications::ApplicationService,
@@ -63,6 +64,7 @@ pub struct ControlSettings {
 pub struct Control(Arc<Services>);
 
 pub struct Services {
+    pub adoption_previews: AdoptionPreviewService,
     pub alerts: AlertService,
     pub analytics: AnalyticsService,
     pub applications: ApplicationService,
@@ -136,7 +138,15 @@ impl Control {
             admission: admission(),
             forecaster: reconciler.forecaster.clone(),
         };
+        let turns: Arc<Semaphore> = Semaphore::new(2).into();
+        let adoption_previews = || AdoptionPreviewService {
+            store: store(),
+            board: board(),
+            scratch_folder: settings.scratch_folder.clone(),
+            turns: turns.clone(),
+        };
         Self(Arc::new(Services {
+            adoption_previews: adoption_previews(),
             alerts: AlertService { store: store(), hub: hub() },
             analytics: AnalyticsService { store: history(), retention },
             applications: ApplicationService { store: store() },

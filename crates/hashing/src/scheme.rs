@@ -21,6 +21,8 @@ pub(crate) enum Algorithm {
     SpymemcachedKetama,
     SpymemcachedModula,
     Gomemcache,
+    /// No hashing at all.
+    SingleServer,
 }
 
 const TWEMPROXY: &[HashFunction] = &[
@@ -69,6 +71,7 @@ impl Algorithm {
             Self::SpymemcachedKetama => ("spymemcached-ketama", "spymemcached, ketama", Md5),
             Self::SpymemcachedModula => ("spymemcached-modula", "spymemcached, array mod", Java),
             Self::Gomemcache => ("gomemcache", "gomemcache", Crc32a),
+            Self::SingleServer => ("single-server", "one server, no hashing", Crc32a),
         }
     }
 
@@ -124,7 +127,7 @@ pub struct Hashing {
 }
 
 impl Hashing {
-    /// Every scheme that hashes whole keys. Clients' defaults come first, so that the first of
+    /// Every scheme for several servers that hashes whole keys. Clients' defaults come first, so that the first of
     /// several that route alike is the likeliest.
     pub fn all() -> Vec<Self> {
         let scheme = |algorithm, function| Self { algorithm, function, part: HashedPart::Whole };
@@ -190,7 +193,10 @@ impl FromStr for Hashing {
             (scheme.function == default && name.eq_ignore_ascii_case(base))
                 || name.eq_ignore_ascii_case(&format!("{base}-{}", scheme.function.name()))
         };
-        let scheme: Self = Self::all().into_iter().find(is_named).ok_or_else(unknown_name)?;
+        let single =
+            Self { algorithm: Algorithm::SingleServer, function: Crc32a, part: HashedPart::Whole };
+        let mut known = Self::all().into_iter().chain([single]);
+        let scheme: Self = known.find(is_named).ok_or_else(unknown_name)?;
         let part: HashedPart = match option.map(|option| option.split_once('=')) {
             None => HashedPart::Whole,
             Some(Some(("hash_tag", tag))) => match tag.as_bytes() {

@@ -24,7 +24,7 @@ enum ServerLookup {
 #[derive(Clone, Debug)]
 pub(crate) struct ServerSelector {
     function: HashFunction,
-    part: HashedPart,
+    pub part: HashedPart,
     lookup: ServerLookup,
 }
 
@@ -49,9 +49,12 @@ impl ServerSelector {
             Algorithm::TwemproxyModula | Algorithm::PythonMemcached | Algorithm::Gomemcache => {
                 modula(&members, u64::from)
             }
-            Algorithm::LibmemcachedModula | Algorithm::SpymemcachedModula => {
-                modula(&members, |_| 1)
+            Algorithm::SingleServer if servers.len() > 1 => {
+                return Err("The hashing single-server is for one server.".to_owned());
             }
+            Algorithm::LibmemcachedModula
+            | Algorithm::SpymemcachedModula
+            | Algorithm::SingleServer => modula(&members, |_| 1),
             // One weight over 1 switches libmemcached to its weighted ring.
             Algorithm::LibmemcachedConsistent if !weighted => {
                 ServerLookup::NextPoint(HashRing::consistent(&members, hashing.function))

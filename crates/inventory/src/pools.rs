@@ -3,7 +3,10 @@
 use memdeck_model::{inventory::ImportFormat, problem::Problem};
 
 use crate::{
-    rows::{Inventory, ListedNode, MAX_ROWS, fault, is_comment, is_number, parse_weight, quote},
+    rows::{
+        Inventory, ListedNode, MAX_ROWS, ProxyHashing, fault, is_comment, is_number, parse_weight,
+        quote,
+    },
     tree::{Tree, TreeShape, TreeValue},
 };
 
@@ -82,6 +85,7 @@ pub(crate) fn read(tree: &Tree, wanted: Option<&str>) -> Result<Inventory, Probl
         }
         if wanted.is_none_or(|wanted| wanted.eq_ignore_ascii_case(&name)) {
             found = true;
+            inventory.hashing = hashing_of(tree, pool).filter(|_| !is_mcrouter);
             for servers in tree.fields(pool, "servers") {
                 read_servers(tree, servers, &mut inventory)?;
             }
@@ -102,6 +106,22 @@ pub(crate) fn read(tree: &Tree, wanted: Option<&str>) -> Result<Inventory, Probl
         _ => {}
     }
     Ok(inventory)
+}
+
+/// None for a pool with none of twemproxy's own settings: other programs' YAML has `servers` too.
+fn hashing_of(tree: &Tree, pool: &TreeValue) -> Option<ProxyHashing> {
+    // A value that is not text, such as `{}` without quotes, is kept as one that fits nothing.
+    let value = |key: &str| {
+        let found: &TreeValue = tree.fields(pool, key).next()?;
+        Some(found.text().unwrap_or("?").trim().to_owned())
+    };
+    ["listen", "hash", "distribution", "hash_tag"].into_iter().find_map(value)?;
+    Some(ProxyHashing {
+        hash: value("hash").unwrap_or("fnv1a_64".to_owned()),
+        distribution: value("distribution").unwrap_or("ketama".to_owned()),
+        hash_tag: value("hash_tag"),
+        ejects_hosts: value("auto_eject_hosts").is_some_and(|word| is_true(&word)),
+    })
 }
 
 fn is_true(word: &str) -> bool {

@@ -9,6 +9,8 @@ pub const MAX_ROWS: usize = 1000;
 #[derive(Clone, Debug, PartialEq)]
 pub struct ListedNode {
     pub address: NodeAddress,
+    /// Its host or path as it is written, since clients hash that spelling.
+    pub typed_host: String,
     pub name: Option<String>,
     pub zone: Option<String>,
     pub weight: Option<i64>,
@@ -23,7 +25,17 @@ impl ListedNode {
             return Err(format!("{} is a number, not a host.", quote(address)));
         }
         // The text is not repeated in the message: it could hold a password.
-        Ok(Self { address: address.parse()?, name: None, zone: None, weight: None, tls: false })
+        let (text, address): (&str, NodeAddress) = (address, address.parse()?);
+        let typed_host: String = match &address {
+            NodeAddress::Unix { path } => path.clone(),
+            NodeAddress::Tcp { host, .. } => {
+                let text: &str = text.rsplit("://").next().unwrap_or(text).trim();
+                let bracketed = text.strip_prefix('[').and_then(|rest| rest.split(']').next());
+                let same = text.get(..host.len()).filter(|it| it.eq_ignore_ascii_case(host));
+                bracketed.or(same).unwrap_or(host).to_owned()
+            }
+        };
+        Ok(Self { address, typed_host, name: None, zone: None, weight: None, tls: false })
     }
 
     /// `address`, or twemproxy's `host:port:weight`.
@@ -49,6 +61,16 @@ pub struct ListedRow {
     pub node: Result<ListedNode, String>,
 }
 
+/// How a pool of twemproxy's file places keys, with twemproxy's defaults filled in.
+#[derive(Clone, Debug, PartialEq)]
+pub struct ProxyHashing {
+    pub hash: String,
+    pub distribution: String,
+    pub hash_tag: Option<String>,
+    /// `auto_eject_hosts`.
+    pub ejects_hosts: bool,
+}
+
 /// All that a list holds.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Inventory {
@@ -57,11 +79,13 @@ pub struct Inventory {
     pub rows: Vec<ListedRow>,
     /// What was passed over, in sentences.
     pub notes: Vec<String>,
+    /// Of the last pool that was read, if that is twemproxy's.
+    pub hashing: Option<ProxyHashing>,
 }
 
 impl Inventory {
     pub(crate) fn new(format: ImportFormat) -> Self {
-        Self { format, pools: Vec::new(), rows: Vec::new(), notes: Vec::new() }
+        Self { format, pools: Vec::new(), rows: Vec::new(), notes: Vec::new(), hashing: None }
     }
 
     pub(crate) fn push(

@@ -22,7 +22,7 @@ pub struct NewAdoptionPreview {
     pub hashing: Option<String>,
     /// Only keys that begin with it are looked at.
     pub prefix: Option<String>,
-    /// The bucket's cluster. It may be left out if there is only one.
+    /// The bucket's cluster. By default `default`.
     pub cluster: Option<String>,
     /// The bucket's copies. By default as for a new bucket.
     pub copies: Option<Copies>,

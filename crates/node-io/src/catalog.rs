@@ -7,6 +7,7 @@ use std::{
 
 use memdeck_model::{
     MB,
+    adoption::{KeyListing, OldServer},
     copies::Copies,
     names::{BucketId, ClusterId, NodeId},
     routing::{NodeEndpoint, Replica},
@@ -47,18 +48,27 @@ pub struct CatalogNode {
     pub incarnation: Option<String>,
     /// Should it refuse to list its keys.
     pub why_unlisted: &'static str,
+    /// Only an old server is asked for a partial list.
+    pub listing: KeyListing,
 }
 
 impl CatalogNode {
+    pub fn old_server(server: &OldServer, endpoint: NodeEndpoint) -> Self {
+        let why_unlisted =
+            "That takes memcached 1.4.31 or later, with its LRU crawler and its dumps on.";
+        let (name, listing) = (server.address.to_string(), server.listing);
+        Self { name, endpoint, incarnation: None, why_unlisted, listing }
+    }
+
     /// Checks that `admin` leads to the process that the slot maps were made for, and to no
-    /// successor of it.
+    /// successor of it. An old server is in no slot map, and may restart.
     pub async fn verify(
         &self,
         node: NodeId,
         admin: &mut AdminConnection,
     ) -> Result<StatsReading, ScanError> {
         let reading = within(NODE_WAIT, admin.stats()).await.map_err(ScanError::of(node))?;
-        if reading.incarnation() != self.incarnation {
+        if !node.is_old_server() && reading.incarnation() != self.incarnation {
             return Err(ScanError::Transient(node, "It has restarted.".to_owned()));
         }
         Ok(reading)

@@ -50,7 +50,13 @@ pub async fn find_twin(
     for suspect in suspects {
         looks.push(within(PROBE_WAIT, async {
             let mut other = AdminConnection::connect(suspect, PROBE_WAIT).await?;
-            Ok(other.ask(&question).await?.starts_with(b"ME "))
+            match other.ask(&question).await? {
+                // It is too old for meta commands.
+                b"ERROR" => {
+                    Ok(other.ask(&format!("get {marker}\r\n")).await?.starts_with(b"VALUE "))
+                }
+                answer => Ok(answer.starts_with(b"ME ")),
+            }
         }));
     }
     let twin = join_all(looks).await.into_iter().position(|seen| matches!(seen, Ok(true)));

@@ -3,7 +3,7 @@
 use std::{path::PathBuf, sync::Arc};
 
 use memdeck_model::{
-    adoption::OldServer,
+    adoption::{KeyListing, OldServer},
     names::ClusterId,
     nodes::NodeFacts,
     routing::{OldServerRoute, OldServersRoute},
@@ -43,7 +43,9 @@ impl Catalogs {
             let endpoint = self.store.vault.endpoint(&node);
             let why_unlisted = why_no_key_dumps(&live_facts(&self.board, &node));
             let NodeRecord { id, name, incarnation, .. } = node;
-            catalog.nodes.insert(id, CatalogNode { name, endpoint, incarnation, why_unlisted });
+            let listing = KeyListing::Complete;
+            let known = CatalogNode { name, endpoint, incarnation, why_unlisted, listing };
+            catalog.nodes.insert(id, known);
         }
         view.commit().await?;
         Ok(catalog)

@@ -40,7 +40,7 @@ pub struct AdoptionRow {
     pub name: String,
     state: String,
     hashing: String,
-    prefix: String,
+    pub prefix: String,
     #[sqlx(json)]
     pub servers: Vec<OldServer>,
     unknown_ttl_seconds: i32,

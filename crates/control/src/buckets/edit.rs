@@ -27,7 +27,11 @@ use super::{
     service::BucketService,
     transfer::BucketTransfer,
 };
-use crate::{Actor, adoption::ExaminedPool, input::given};
+use crate::{
+    Actor,
+    adoption::{ExaminedPool, check_overlap},
+    input::given,
+};
 
 impl BucketService {
     pub async fn create(&self, actor: &Actor, new: NewBucket) -> Result<BucketLogin> {
@@ -82,6 +86,7 @@ impl BucketService {
             buckets::event("bucket.created", &bucket, message).edits(edits(None, Some(&bucket)));
         change.log(event).await?;
         if let Some(ExaminedPool { hashing, prefix, servers, keys, bytes }) = &pool {
+            check_overlap(change.db(), prefix, servers).await?;
             let row = NewAdoptionRow { hashing, prefix, servers, keys: *keys, bytes: *bytes };
             adoptions::insert(change.db(), bucket.id, row).await?;
             let servers: String = format::plural(servers.len(), "old server");

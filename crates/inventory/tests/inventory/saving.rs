@@ -72,9 +72,10 @@ proptest! {
         for (host, port, zone, filler) in nodes {
             text += ["", "\n", "# a,\"b\n", &format!("{gap}{gap}\n"), "  // c\n \n"][filler];
             let address = format!("{host}:{port}").parse().unwrap();
-            let node = ListedNode { address, name: None, zone: Some(zone.into()), weight: None, tls: false };
-            expected.push((text.lines().count() as u32 + 1, node));
             let host = if capitals { host.to_uppercase() } else { host };
+            let typed_host = host.trim_matches(['[', ']']).to_owned();
+            let node = ListedNode { address, typed_host, name: None, zone: Some(zone.into()), weight: None, tls: false };
+            expected.push((text.lines().count() as u32 + 1, node));
             let between = if split { &gap } else { ":" };
             text += &format!("{host}{between}{port}{gap}\"{}\"\n", zone.replace('"', "\"\""));
         }

@@ -1,7 +1,9 @@
 //! Lists a node's keys with `lru_crawler metadump hash`, which misses none that is there throughout.
+//! An old server that lacks it is asked for `metadump all`.
 
 mod buffer;
 mod reader;
+pub mod sample;
 pub mod watchdog;
 
 use std::{io, time::Duration};

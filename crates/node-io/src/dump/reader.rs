@@ -10,7 +10,7 @@ use std::{
     sync::{Arc, Mutex},
 };
 
-use memdeck_model::names::NodeId;
+use memdeck_model::{adoption::KeyListing, names::NodeId};
 use memdeck_supervisor::lock;
 use tokio::{
     io::AsyncReadExt,
@@ -29,6 +29,8 @@ use crate::{
 };
 
 pub const DUMP_COMMAND: &[u8] = b"lru_crawler metadump hash\r\n";
+/// For a server before 1.6.9. It walks the LRUs, and can miss a key that moves in them meanwhile.
+const PARTIAL_DUMP_COMMAND: &[u8] = b"lru_crawler metadump all\r\n";
 /// A list may be twice as long as the node's count of items, and this much more.
 const SPARE_ROWS: u64 = 100_000;
 /// For a node that does not count its items.
@@ -50,6 +52,8 @@ impl DumpReader {
             ScanError::Transient(node, format!("The control server cannot read its keys: {cause}."))
         };
         let runtime = runtime().map_err(|error| cannot(error.to_string()))?;
+        let command: &[u8] =
+            if known.listing == KeyListing::Partial { PARTIAL_DUMP_COMMAND } else { DUMP_COMMAND };
         // A socket is polled by the runtime that opened it.
         let opening = AbortOnDropHandle::new(runtime.spawn(async move {
             let connected = memdeck_dial::connect_with_socket(&known.endpoint, NODE_WAIT).await;
@@ -65,7 +69,8 @@ impl DumpReader {
         let backlog = Arc::new(DumpBuffer::new(folder, MAX_BACKLOG_BYTES));
         let own = Arc::clone(&backlog);
         let task = runtime.spawn(async move {
-            own.end(read(node, admin, socket, max_rows.saturating_mul(MAX_ROW_BYTES), &own).await);
+            let max_bytes: u64 = max_rows.saturating_mul(MAX_ROW_BYTES);
+            own.end(read(node, admin, socket, command, max_bytes, &own).await);
         });
         Ok(Self { backlog, max_rows, _task: AbortOnDropHandle::new(task) })
     }
@@ -94,11 +99,12 @@ async fn read(
     node: NodeId,
     mut admin: AdminConnection,
     socket: OwnedFd,
+    command: &[u8],
     max_bytes: u64,
     backlog: &DumpBuffer,
 ) -> ScanError {
     let _watched = WatchedSocket::new(socket);
-    let ask = async { Ok(admin.send(DUMP_COMMAND).await?) };
+    let ask = async { Ok(admin.send(command).await?) };
     if let Err(error) = within(NODE_WAIT, ask).await {
         return ScanError::of(node)(error);
     }
