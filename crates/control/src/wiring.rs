@@ -155,6 +155,7 @@ impl Control {
                 publisher: publisher(),
                 ports: ports(),
                 queue: TenantQueue::new(),
+                direct_traffic: telemetry.direct_traffic.clone(),
                 key_jobs: key_jobs.clone(),
                 catalogs: reconciler.catalogs.clone(),
                 adoption_previews: adoption_previews(),

@@ -18,7 +18,7 @@ pub struct GatewayContact {
     pub is_outdated: bool,
     pub last_contact_at: DateTime<Utc>,
     pub problems: Vec<String>,
-    /// The nodes that answer it.
+    /// The nodes that answer it. Old servers are left out: they say nothing of its way to a cluster.
     pub reaches: Vec<NodeId>,
     pub load: Option<GatewayLoad>,
 }

@@ -104,7 +104,7 @@ impl Rollout {
             is_outdated: !position.moves_buckets,
             last_contact_at: time,
             problems: position.problems.clone(),
-            reaches: position.reaches.clone(),
+            reaches: position.reaches.iter().copied().filter(|it| !it.is_old_server()).collect(),
             load: contact.load.take(),
         };
         Ok(FollowCall { position, new_id, has_advanced })

@@ -102,7 +102,12 @@ pub struct Adoption {
     pub created_at: DateTime<Utc>,
 }
 
-/// What reaches a bucket's old servers from anyone but Memdeck, over the last seconds.
+/// What reaches a bucket's old servers from anyone but Memdeck, over the last ten seconds.
+///
+/// A server's direct reads show once they are above a fifth of the reads that gateways send it, and
+/// so do its writes: with none from gateways, a single one shows. A touch is a write. Servers count
+/// commands and not whose keys they name, so other applications' direct traffic is included, with a
+/// prefix too.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct DirectTraffic {

@@ -273,6 +273,23 @@ pub struct NodeCounters {
     pub errors: u64,
     /// Those of the errors that were time-outs.
     pub timeouts: u64,
+    /// Null from a gateway that does not count them.
+    pub commands: Option<ClientCommands>,
+}
+
+/// The most that a node's `stats` count for the commands of a gateway's clients.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(default)]
+pub struct ClientCommands {
+    /// One for each key.
+    pub reads: u64,
+    /// Stores, deletes, increments, decrements and touches.
+    pub writes: u64,
+    /// Those of the writes that touch an item and read it. A server without `gats` gets a read too.
+    pub touching_reads: u64,
+    /// Those of the writes that may create a counter. A server without `ma` gets an `add` too.
+    pub creating_counts: u64,
 }
 
 /// A key's recent traffic from one gateway to one node, by the second.

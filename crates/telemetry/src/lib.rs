@@ -4,6 +4,7 @@
 pub mod alerts;
 mod backlog;
 mod collector;
+pub mod direct_traffic;
 pub mod findings;
 pub mod history;
 pub mod insight;

@@ -23,6 +23,7 @@ use tokio::{task::JoinSet, time::sleep};
 use crate::{
     alerts::{evaluator::AlertEvaluator, outbox},
     collector::Collector,
+    direct_traffic::DirectTrafficBoard,
     findings::FindingBoard,
     history::{
         cached_names::{self, UnstoredNames},
@@ -39,6 +40,7 @@ const MAX_SKEW: TimeDelta = TimeDelta::seconds(5);
 pub struct Telemetry {
     pub insight: Arc<Insight>,
     pub findings: Arc<FindingBoard>,
+    pub direct_traffic: Arc<DirectTrafficBoard>,
     pub metrics: Metrics,
     store: Store,
     /// Not the pool of the history, which slow charts, or writers that wait for a roll-up, can fill.
@@ -76,6 +78,7 @@ impl Telemetry {
                 lists: Mutex::default(),
             }),
             insight,
+            direct_traffic: DirectTrafficBoard::new(hub(), meters.clone()).into(),
             metrics: Metrics { store: store(), board: board(), totals: totals.clone() },
             store: store(),
             alert_store: stores.main.clone(),
@@ -104,6 +107,8 @@ impl Telemetry {
             repeat("sizing", every(500), || it.insight.models.replay_queued(it.hub.snapshot())),
             repeat("failed logins", every(500), || it.insight.logins.log(&it.store, &it.hub)),
             repeat("findings", || sleep(it.findings.pause()), || it.findings.refresh()),
+            repeat("direct traffic", after_readings, || it.direct_traffic.refresh()),
+            repeat("direct writes", every(1000), || it.direct_traffic.warn(&it.store)),
             repeat("alerts", every(1000), || async {
                 it.alerts.lock().await.step(&it.alert_store, &it.hub, &it.board).await
             }),
@@ -130,6 +135,7 @@ impl Telemetry {
         };
         self.hub.note_load(&report.gateway, &newest.load);
         let now = Utc::now();
+        self.direct_traffic.note(&report, now);
         let skew =
             Some(now - report.sent_at).filter(|skew| skew.abs() > MAX_SKEW).unwrap_or_default();
 

@@ -14,6 +14,7 @@ use memdeck_store::{
     history::activity::RecentTraffic,
     ranking::{RankedRows, Ranking},
 };
+use memdeck_telemetry::direct_traffic::DirectTrafficBoard;
 use tokio::time::sleep;
 
 use super::tenant_queue::{QueuePermit, Requester, TenantQueue, admit};
@@ -24,6 +25,7 @@ pub struct BucketService {
     pub(crate) publisher: Publisher,
     pub(crate) ports: GatewayPorts,
     pub(crate) queue: TenantQueue,
+    pub(crate) direct_traffic: Arc<DirectTrafficBoard>,
     pub(crate) key_jobs: Arc<KeyJobs>,
     pub(crate) catalogs: Arc<Catalogs>,
     pub(crate) adoption_previews: AdoptionPreviewService,
@@ -66,6 +68,12 @@ impl BucketService {
         self.publisher.await_in_force(version).await
     }
 
+    fn add_direct_traffic(&self, bucket: &mut Bucket) {
+        if let Some(adoption) = &mut bucket.adoption {
+            adoption.direct = self.direct_traffic.of(bucket.id);
+        }
+    }
+
     /// A port that a bucket could have now. It is not kept for the caller.
     pub fn free_port(&self) -> Option<u16> {
         self.ports.free()
@@ -81,7 +89,9 @@ impl BucketService {
         let mut db = actor.read(&self.store, Permission::ViewBuckets).await?;
         let tenant: Option<i64> = actor.tenant_id();
         let (names, total) = ranking.names(&mut db, tenant, filter, RankedRows::Buckets).await?;
-        Ok((buckets::named(&mut db, tenant, &names).await?, total))
+        let mut buckets = buckets::named(&mut db, tenant, &names).await?;
+        buckets.iter_mut().for_each(|bucket| self.add_direct_traffic(bucket));
+        Ok((buckets, total))
     }
 
     /// Buckets, by name.
@@ -95,7 +105,8 @@ impl BucketService {
         if let Some(cluster) = &filter.cluster {
             clusters::id_of(&mut db, cluster).await?;
         }
-        let buckets = buckets::page(&mut db, actor.tenant_id(), filter, page).await?;
+        let mut buckets = buckets::page(&mut db, actor.tenant_id(), filter, page).await?;
+        buckets.iter_mut().for_each(|bucket| self.add_direct_traffic(bucket));
         Ok(page.close(buckets, |bucket| bucket.name.clone()))
     }
 
@@ -108,7 +119,8 @@ impl BucketService {
 
     pub async fn get(&self, actor: &Actor, name: &str) -> Result<Bucket> {
         let mut db = actor.read(&self.store, Permission::ViewBuckets).await?;
-        let bucket = buckets::find(&mut db, actor.tenant_id(), name).await?;
+        let mut bucket = buckets::find(&mut db, actor.tenant_id(), name).await?;
+        self.add_direct_traffic(&mut bucket);
         let id = [bucket.id.0];
         Ok(Bucket { activity: RecentTraffic::read(&mut db, Some(&id)).await?.of(&id), ..bucket })
     }

@@ -42,6 +42,7 @@ impl Dispatcher<'_> {
         }
         let took: u32 = self.writer.micros.wrapping_sub(origin.sent_at);
         node.metrics.latency.record(self.writer.thread, took);
+        node.metrics.count_command(self.writer.thread, asked, reply);
         if !matches!(origin.continuation, Continuation::Sync(_))
             && let Some(client) = self.writer.clients.all.get(origin.client)
             && let Some(bucket) = &client.session.bucket

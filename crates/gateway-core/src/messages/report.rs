@@ -12,7 +12,7 @@ use memdeck_model::{
     MB,
     gateways::{BufferMemory, GatewayLoad},
     limits::Refusals,
-    link::{BucketCounters, CopyCounters, NodeCounters, ReportedSecond},
+    link::{BucketCounters, ClientCommands, CopyCounters, NodeCounters, ReportedSecond},
     names::BucketId,
     trace::{KeyAccess, Trace},
 };
@@ -153,12 +153,14 @@ fn counters(bucket: &RoutedBucket) -> Option<BucketCounters> {
 }
 
 fn service(node: &RoutedNode) -> Option<NodeCounters> {
-    let idle = NodeCounters { node: node.id, ..NodeCounters::default() };
+    let commands = Some(ClientCommands::default());
+    let idle = NodeCounters { node: node.id, commands, ..NodeCounters::default() };
     let counters = NodeCounters {
         node: node.id,
         latency: node.metrics.latency.take(),
         errors: node.metrics.errors.swap(0, Relaxed),
         timeouts: node.metrics.timeouts.swap(0, Relaxed),
+        commands: Some(node.metrics.take_commands()),
     };
     (counters != idle).then_some(counters)
 }

@@ -13,10 +13,15 @@ use std::{
 
 use memdeck_model::{
     cached::{MAX_NAMES, NameCounters, Reads},
-    link::BucketStats,
+    link::{BucketStats, ClientCommands},
     names::BucketId,
 };
-use memdeck_protocol::sync::SyncCommands;
+use memdeck_protocol::{
+    node::NodeOutcome,
+    reply::{KeyReply, ReplyContext},
+    request::{Style, Verb},
+    sync::SyncCommands,
+};
 
 use super::{
     counters::{COUNTER_KINDS, Counter, CounterKind},
@@ -140,6 +145,11 @@ impl Index<CounterKind> for CounterTotals {
     }
 }
 
+/// One thread's [`ClientCommands`] for a node, on a cache line of their own.
+#[derive(Default)]
+#[repr(align(64))]
+struct ThreadCommands([Counter; 4]);
+
 /// How one node has served this gateway. Any thread adds to the counts, which a report takes.
 #[derive(Default)]
 pub struct NodeMetrics {
@@ -148,11 +158,47 @@ pub struct NodeMetrics {
     pub timeouts: AtomicU64,
     /// What the node has counted of syncs: hits, misses, sets and deletes.
     syncs: [AtomicU64; 4],
+    commands: Box<[ThreadCommands]>,
+    /// Where the last report left off in their sums.
+    reported_commands: [AtomicU64; 4],
 }
 
 impl NodeMetrics {
     pub fn new(threads: usize) -> Self {
-        Self { latency: LatencyRecorder::new(threads), ..Self::default() }
+        let commands = (0..threads).map(|_| ThreadCommands::default()).collect();
+        Self { commands, latency: LatencyRecorder::new(threads), ..Self::default() }
+    }
+
+    /// Counts a client's command. Only `thread` may call this.
+    #[inline]
+    pub fn count_command(&self, thread: usize, asked: &ReplyContext<'_>, reply: &KeyReply<'_>) {
+        let [reads, writes, touching_reads, creating_counts] = &self.commands[thread].0;
+        match asked.verb {
+            Verb::Get | Verb::MetaGet => return reads.add(1),
+            // `me`, which no node counts, or a sync's command.
+            Verb::Inspect => return,
+            Verb::GetAndTouch => touching_reads.add(1),
+            Verb::MetaGetAndTouch => match reply {
+                KeyReply::Status(it) if it.outcome == NodeOutcome::Done => touching_reads.add(1),
+                // Versions differ in whether its miss is that of a get or of a touch.
+                _ => reads.add(1),
+            },
+            Verb::Increment | Verb::Decrement => {
+                let is_binary = matches!(asked.style, Style::Binary { .. });
+                creating_counts.add((is_binary || asked.meta_flags.contains(&b'N')).into());
+            }
+            Verb::Touch | Verb::Store | Verb::CompareAndStore | Verb::Delete | Verb::Discard(_) => {
+            }
+        }
+        writes.add(1);
+    }
+
+    pub fn take_commands(&self) -> ClientCommands {
+        let [reads, writes, touching_reads, creating_counts] = array::from_fn(|kind| {
+            let total: u64 = self.commands.iter().map(|lane| lane.0[kind].get()).sum();
+            total.saturating_sub(self.reported_commands[kind].swap(total, Relaxed))
+        });
+        ClientCommands { reads, writes, touching_reads, creating_counts }
     }
 
     #[cold]

@@ -2,9 +2,11 @@
 
 mod cli;
 mod clients;
+mod direct_traffic;
 mod faults;
 mod flushing;
 mod moves;
+mod old_versions;
 mod sharing;
 mod taking_over;
 
