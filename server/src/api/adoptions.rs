@@ -2,6 +2,7 @@
 
 use memdeck_model::{
     adoption::{FinishAdoption, TakeOver},
+    adoption_preview::{AdoptionPreview, NewAdoptionPreview},
     operations::AcceptedOperation,
 };
 
@@ -9,6 +10,14 @@ use super::handler::api_routes;
 
 api_routes! {
     fn routes(control, actor);
+
+    /// Look at existing servers, and change nothing.
+    ///
+    /// It tells which hashing placed their keys, their number and size, and whether they fit.
+    #[route(post, "/adoption-previews", OK)]
+    async fn preview_adoption(Body(wanted: NewAdoptionPreview)) -> AdoptionPreview {
+        control.adoption_previews.preview(&actor, wanted).await?
+    }
 
     /// Move the adopted keys into the bucket.
     ///
