@@ -1,8 +1,11 @@
 //! What the commands do around their work: logging, file limits, the runtime and signals.
 
 use std::{
+    env,
     io::{self, IsTerminal, Write},
     num::NonZeroUsize,
+    os::unix::process::CommandExt,
+    process::Command,
     thread,
     time::{Duration, Instant},
 };
@@ -53,6 +56,19 @@ pub fn prepare(log_filter: &str, format: LogFormat) -> Result<()> {
     let _ = memdeck_dial::crypto_provider().install_default();
     raise_open_file_limit();
     Ok(())
+}
+
+/// Starts this program again in place, with glibc set to give large blocks back. By default it
+/// keeps any that is no larger than one freed before, which costs a move or a sweep 15 MB. It reads
+/// the setting only at the start, and one that the operator has made stands.
+pub fn return_freed_memory() {
+    const THRESHOLDS: [&str; 2] = ["MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_"];
+    let is_due: bool = cfg!(target_env = "gnu") && env::var_os(THRESHOLDS[0]).is_none();
+    if let (true, Ok(program), Some(name)) = (is_due, env::current_exe(), env::args_os().next()) {
+        let (mut again, settings) = (Command::new(program), THRESHOLDS.map(|it| (it, "2097152")));
+        // If that fails, this process goes on as it is.
+        let _ = again.arg0(name).args(env::args_os().skip(1)).envs(settings).exec();
+    }
 }
 
 /// This machine's name. It may be empty.
