@@ -15,7 +15,7 @@ use memdeck_model::{
 };
 use memdeck_planner::cluster::ClusterState;
 use memdeck_reconciler::edit::edit;
-use memdeck_store::{Author, Result, nodes, operations};
+use memdeck_store::{Author, Result, bucket_moves, nodes, operations};
 use tokio::{sync::OwnedSemaphorePermit, time::timeout};
 
 use crate::{Actor, wiring::Control};
@@ -54,8 +54,12 @@ impl DryRunSession {
     /// Goes on as if the operation were done, with all that are ahead of it.
     pub async fn finish_operation(&self, id: OperationId) -> Result<()> {
         let mut change = self.control.stores.main.change(Author::MEMDECK).await?;
-        let cluster = operations::find(change.db(), id).await?.cluster_id;
-        edit(&mut change, cluster, ClusterState::finish_without_copying).await?;
+        let operation = operations::find(change.db(), id).await?;
+        if operation.order.bucket.is_some() {
+            bucket_moves::edit(&mut change, id, |state| state.finish_without_copying()).await?;
+        } else {
+            edit(&mut change, operation.cluster_id, ClusterState::finish_without_copying).await?;
+        }
         change.commit().await
     }
 

@@ -143,6 +143,8 @@ impl OperationRecord {
             _ if !self.is_planned() => {
                 Some("Memdeck started this operation to mend the cluster. It can be throttled.")
             }
+            // The link has ended by then, but the deleting can stop.
+            _ if self.order.bucket.is_some_and(|order| order.deletes_old_keys) => None,
             Some(OperationPhase::Switching | OperationPhase::Finishing) => {
                 Some("The keys have moved, and gateways are turning to them.")
             }
@@ -154,11 +156,13 @@ impl OperationRecord {
         let (phase, cancellable) = (self.phase, self.refusal_to_cancel().is_none());
         let so_far = self.progress;
         let copied = so_far.copied.unwrap_or_default();
-        let rate = so_far.rate.filter(|_| phase == Some(OperationPhase::Copying));
+        let deletes: bool = self.order.bucket.is_some_and(|order| order.deletes_old_keys);
+        let working = if deletes { OperationPhase::Finishing } else { OperationPhase::Copying };
+        let rate = so_far.rate.filter(|_| phase == Some(working));
         let keys_left = copied.keys_total.saturating_sub(copied.keys_done) as f64;
         let progress = match (self.state, phase) {
             (OperationState::Done, _) => 1.0,
-            (_, Some(OperationPhase::Switching | OperationPhase::Finishing)) => 0.99,
+            (_, Some(OperationPhase::Switching | OperationPhase::Finishing)) if !deletes => 0.99,
             _ => (copied.keys_done as f64 / copied.keys_total.max(1) as f64).min(0.99),
         };
         let is_measured = so_far.losses.is_some() && phase.is_none() && !so_far.has_sample;

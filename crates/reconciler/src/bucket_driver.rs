@@ -219,7 +219,7 @@ impl BucketDriver {
         let latest = operations::find(&mut *self.store.connect().await?, operation.id).await?;
         let loser =
             order.new_bucket.and_then(|(id, _)| snapshot.bucket(id)).unwrap_or(plan.route());
-        Ok(copy_losses(&latest, &loser.name, evicted))
+        Ok(copy_losses(&latest, loser, evicted))
     }
 
     async fn advance(

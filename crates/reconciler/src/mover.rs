@@ -188,13 +188,14 @@ impl CopyAttempt<'_> {
     }
 
     /// Pauses before another try, or gives the error back as final. Failures of a node that the
-    /// collector cannot reach either are not counted: the health worker decides on that node.
+    /// collector cannot reach either are not counted: the health worker decides on that node. A
+    /// take-over waits for an old server likewise, but the deleting of old keys does not.
     async fn pause_or_fail(&self, error: ScanError, failures: &mut u32) -> Result<(), ScanError> {
         let ScanError::Transient(node, _) = error else { return Err(error) };
         self.progress().problem = Some(format!("Trying again. {}", self.explain(&error)));
         sleep(RETRY_PAUSE).await;
         let answers = self.mover.board.latest(node).is_some_and(|seen| seen.failures == 0);
-        *failures += u32::from(answers);
+        *failures += u32::from(answers || matches!(self.work, KeyWork::DeleteOldKeys(_)));
         if *failures < MAX_FAILURES { Ok(()) } else { Err(error) }
     }
 

@@ -2,7 +2,7 @@
 //! `finished`, while its old keys are deleted.
 
 use memdeck_model::{
-    adoption::OldServer,
+    adoption::{AdoptionState, OldServer},
     names::BucketId,
     routing::{NodeEndpoint, NodeRoute, OldServerRoute, OldServersRoute},
 };
@@ -59,6 +59,10 @@ impl AdoptionRow {
         self.state == "finished"
     }
 
+    pub fn has_taken_over(&self) -> bool {
+        self.state == AdoptionState::TakenOver.as_str()
+    }
+
     /// An old server that is also one of `nodes` is reached as that is, with its TLS and its login.
     pub fn into_route<'a>(
         self,
@@ -77,7 +81,7 @@ impl AdoptionRow {
             }
         };
         OldServersRoute {
-            decides: self.state != "taken_over",
+            decides: !self.has_taken_over(),
             servers: self.servers.into_iter().map(route).collect(),
             hashing: self.hashing,
             prefix: self.prefix,

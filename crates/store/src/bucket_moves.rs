@@ -3,7 +3,7 @@
 use memdeck_model::{
     adoption::AdoptionState,
     names::{BucketId, OperationId},
-    operations::OperationKind,
+    operations::{BucketAction, OperationKind},
     routing::{BucketRoute, Snapshot},
 };
 use memdeck_planner::{
@@ -72,7 +72,8 @@ async fn save(change: &mut ConfigTransaction, state: BucketState<'_>) -> Result<
         sql!("update adoptions set state = $2 where bucket_id = $1", route.id.0, state)
             .execute(db)
             .await?;
-        if operation.phase.is_none() {
+        let action = operation.order.bucket.map(|order| order.action);
+        if (operation.phase, action) == (None, Some(BucketAction::Finish)) {
             sql!("delete from adoptions where bucket_id = $1 and state = 'finished'", route.id.0)
                 .execute(db)
                 .await?;

@@ -11,6 +11,7 @@ use memdeck_model::{
     gateways::Applied,
     limits::BucketMode,
     names::{DEFAULT_NAME, Name},
+    operations::BucketAction,
     people::Permission,
     problem::{Problem, in_range, parse_field},
 };
@@ -152,12 +153,13 @@ impl BucketService {
             copies: wanted.copies.unwrap_or(before.copies),
             notifications: wanted.notifications.unwrap_or(before.notifications),
             protected: wanted.protected.unwrap_or(before.protected),
+            operation_id: None,
             ..before.clone()
         };
         let transfer = BucketTransfer::of(&wanted, &before, &after)?;
         let edits = edits(Some(&before), Some(&after));
         let Some(message) = edits.sentence(&format!("the bucket {name}")) else {
-            return Ok(ChangedBucket { bucket: before, secret: None, applied: Applied::default() });
+            return Ok(ChangedBucket { bucket: after, secret: None, applied: Applied::default() });
         };
         let flushes: bool = transfer.as_ref().map_or(wanted.flush == Some(true), |it| it.flushes);
         if flushes && before.adoption.is_some() {
@@ -169,6 +171,13 @@ impl BucketService {
         } else {
             let Bucket { tenant, cluster, quota_mb, .. } = &after;
             rules::check_quota(change.db(), tenant, cluster, *quota_mb, Some(&before)).await?;
+        }
+        if transfer.is_some() {
+            // Else a copy that its old tenant asked for would get the new tenant's writes.
+            cancel_operations(&mut change, after.id, |action, can| {
+                can && action == BucketAction::Copy
+            })
+            .await?;
         }
         if flushes {
             namespaces::renew(change.db(), &[after.id.0]).await?;

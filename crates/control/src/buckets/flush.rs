@@ -9,11 +9,16 @@ use memdeck_model::{
     gateways::Applied,
     limits::BucketMode,
     link::FlushRequest,
+    names::BucketId,
     people::Permission,
     problem::{Problem, ProblemKind},
 };
 use memdeck_node_io::old_keys::OldKeys;
-use memdeck_store::{Author, NewEvent, Result, adoptions, buckets, internal, namespaces, tenants};
+use memdeck_store::{
+    Author, NewEvent, Result,
+    adoptions::{self, AdoptionRow},
+    buckets, internal, namespaces, tenants,
+};
 use tokio::time::sleep;
 
 use super::{
@@ -21,6 +26,10 @@ use super::{
     tenant_queue::{Requester, admit},
 };
 use crate::Actor;
+
+fn taken_over(rows: &[AdoptionRow]) -> Vec<BucketId> {
+    rows.iter().filter(|row| row.has_taken_over()).map(|row| row.bucket_id).collect()
+}
 
 impl BucketService {
     /// Renews the namespaces of `buckets`. Where one has old servers, it first commits, deletes the
@@ -48,9 +57,16 @@ impl BucketService {
         if linked.is_empty() || self.store.is_dry_run() {
             return Ok((change, permit));
         }
+        for row in &linked {
+            let bucket = buckets::find(change.db(), None, &row.name).await?;
+            let message =
+                format!("Began to flush the bucket {}, on its old servers too.", row.name);
+            change.log(buckets::event("bucket.adoption", &bucket, message)).await?;
+        }
         let author: Author = change.author().clone();
         self.apply(change, permit).await?;
         let snapshot = self.publisher.hub.snapshot();
+        let had_taken_over: Vec<BucketId> = taken_over(&linked);
         for row in linked {
             let name: String = row.name.clone();
             let route = row.into_route(snapshot.clusters.iter().flat_map(|cluster| &cluster.nodes));
@@ -67,6 +83,10 @@ impl BucketService {
             })?;
         }
         let mut change = self.store.change(author).await?;
+        if taken_over(&adoptions::select(change.db(), Some(buckets)).await?) != had_taken_over {
+            let message = "A bucket took over or went back meanwhile, and is flushed only in part. Try again.";
+            return Err(Problem::conflict("adoption", message));
+        }
         namespaces::renew(change.db(), buckets).await.map(|()| (change, None))
     }
 

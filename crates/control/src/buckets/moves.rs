@@ -59,9 +59,12 @@ impl BucketService {
         (!names.is_empty()).then_some(words)
     }
 
-    /// Why keys cannot be copied from the first cluster to the second.
+    /// Why keys cannot be copied from the first cluster to the second, in words for a tenant too.
     fn why_keys_cannot_move(&self, from: &Topology, to: &Topology) -> Option<String> {
-        why_bucket_cannot_move(&from.nodes, &to.nodes).or_else(|| self.why_gateways_cannot())
+        why_bucket_cannot_move(&from.nodes, &to.nodes).or_else(|| {
+            self.why_gateways_cannot()
+                .map(|_| "A gateway is too old for it. Upgrade or forget it.".to_owned())
+        })
     }
 
     /// Has the bucket go where `after` says, in place of any earlier move. Gives the operation that

@@ -12,7 +12,7 @@ use memdeck_protocol::{limits::value_length, reply::dumped_item};
 use memdeck_store::Result;
 use tokio::time::{Instant, sleep_until, timeout_at};
 
-use super::{KeyListing, KeyService, ListedKey, unavailable};
+use super::{KeyService, ListedKey, SpaceListing, unavailable};
 use crate::Actor;
 
 impl KeyService {
@@ -34,7 +34,7 @@ impl KeyService {
     }
 
     async fn dump_bucket(&self, request: &DumpRequest) -> Result<Dump> {
-        let listing: KeyListing = self.listing_for(request).await?;
+        let listing: SpaceListing = self.listing_for(request).await?;
         let most: usize = if request.limit == 0 { usize::MAX } else { request.limit as usize };
         let (mut dump, mut bytes) = (Dump::default(), "END\r\n".len());
         let mut seen: HashSet<Vec<u8>> = HashSet::new();
@@ -64,7 +64,7 @@ impl KeyService {
         Ok(dump)
     }
 
-    async fn listing_for(&self, request: &DumpRequest) -> Result<KeyListing> {
+    async fn listing_for(&self, request: &DumpRequest) -> Result<SpaceListing> {
         // To a gateway that has yet to hear of a restore, the id may mean another bucket.
         if self.namespace_of(request.bucket)? != request.namespace {
             return Err(Problem::conflict("token", "The bucket has been flushed meanwhile."));

@@ -16,14 +16,16 @@ use memdeck_model::{
     page::{Page, PageRequest},
     people::Permission,
     problem::{Problem, ProblemKind},
+    routing::{BucketRoute, Snapshot},
 };
 use memdeck_store::{Result, usage};
 use memdeck_supervisor::lock;
+use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    KeyScope, KeyService, RunningJob, background::JobProgress, node_scan::NodeScan, parse_key,
-    redaction, unavailable,
+    KeyHolder, KeyScope, KeyService, RunningJob, background::JobProgress, listing::SpaceListing,
+    node_scan::NodeScan, parse_key, redaction, unavailable,
 };
 use crate::Actor;
 
@@ -34,6 +36,7 @@ const KEPT_FOR: Duration = Duration::from_secs(600);
 const TIME_LIMIT: Duration = Duration::from_secs(6 * 3600);
 /// A job begins again if slots moved meanwhile, as a key could have slipped past it.
 const MAX_PASSES: usize = 4;
+const MOVE_WAIT: Duration = Duration::from_secs(600);
 
 fn permission(kind: KeyJobKind) -> Permission {
     match kind {
@@ -178,9 +181,38 @@ impl KeyService {
         }
     }
 
+    /// A deletion lists one place of a bucket's keys, so a second could bring some back. It waits
+    /// for a move to end, and is refused where keys are adopted.
+    async fn settled_listing(&self, job: &RunningJob, kind: KeyJobKind) -> Result<SpaceListing> {
+        let settled = async {
+            loop {
+                let snapshot: Arc<Snapshot> = self.hub.snapshot();
+                let own =
+                    snapshot.buckets.iter().find(|it| job.space.holder == KeyHolder::Bucket(it.id));
+                if let Some(bucket) =
+                    snapshot.buckets.iter().find(|it| adopts_from(it, job, &snapshot))
+                {
+                    let message = format!(
+                        "The bucket {} is adopting such keys. Flush it, or finish that first.",
+                        bucket.name
+                    );
+                    return Err(Problem::conflict("prefix", message));
+                } else if own.is_none_or(|route| route.mirror.is_none()) {
+                    return Ok(());
+                }
+                self.hub.await_newer_than(snapshot.version).await;
+            }
+        };
+        if kind == KeyJobKind::Deletion {
+            let moving = "The bucket's keys are being moved or copied. Try again after that.";
+            timeout(MOVE_WAIT, settled).await.map_err(|_| unavailable(moving))??;
+        }
+        self.listing(&job.space).await
+    }
+
     /// A node that fails does not keep the others from being done.
     async fn run_job(&self, job: &RunningJob, kind: KeyJobKind) -> Result<()> {
-        let mut listing = self.listing(&job.space).await?;
+        let mut listing = self.settled_listing(job, kind).await?;
         let mut seen: HashSet<Vec<u8>> = HashSet::new();
         for _ in 0..MAX_PASSES {
             let (nodes, mut failures): (&[NodeId], Vec<Problem>) = (&listing.nodes, Vec::new());
@@ -204,7 +236,7 @@ impl KeyService {
                 }
                 self.store.announce();
             }
-            let later = self.listing(&job.space).await?;
+            let later = self.settled_listing(job, kind).await?;
             if listing.agrees_with(&later) {
                 return outcome(failures);
             }
@@ -235,6 +267,22 @@ impl KeyService {
             return Err(Problem::invalid("confirm", message));
         }
         self.start_job(actor, space, KeyJobKind::Deletion, Vec::new())
+    }
+}
+
+/// Whether the deletion `job` is in a bucket that has old servers, or may take its keys from one.
+fn adopts_from(bucket: &BucketRoute, job: &RunningJob, snapshot: &Snapshot) -> bool {
+    let Some(old) = &bucket.old_servers else { return false };
+    let clusters = snapshot.clusters.iter().filter(|cluster| cluster.id == job.space.cluster);
+    let mut nodes = clusters.flat_map(|cluster| &cluster.nodes).filter(|node| {
+        old.servers.iter().any(|server| server.node.endpoint.address == node.endpoint.address)
+    });
+    let prefix: &[u8] = old.prefix.as_bytes();
+    let overlaps: bool = job.prefix.starts_with(prefix) || prefix.starts_with(&job.prefix);
+    match job.space.holder {
+        KeyHolder::Bucket(id) => id == bucket.id,
+        KeyHolder::Node(id) => overlaps && nodes.any(|node| node.id == id),
+        KeyHolder::Cluster => overlaps && nodes.next().is_some(),
     }
 }
 

@@ -34,19 +34,19 @@ pub(crate) enum ListingProgress<'a> {
 const KEYS_PER_REPORT: u64 = 4096;
 
 /// What a space has, as of one moment.
-pub(crate) struct KeyListing {
+pub(crate) struct SpaceListing {
     pub catalog: Catalog,
     pub nodes: Vec<NodeId>,
     namespace: Option<u64>,
 }
 
 impl KeyService {
-    pub(super) async fn listing(&self, space: &KeyScope) -> Result<KeyListing> {
-        let namespace = match space.holder {
-            KeyHolder::Bucket(bucket) => Some(self.namespace_of(bucket)?),
-            KeyHolder::Node(_) | KeyHolder::Cluster => None,
+    pub(super) async fn listing(&self, space: &KeyScope) -> Result<SpaceListing> {
+        let (cluster, namespace) = match space.holder {
+            KeyHolder::Bucket(id) => (self.route_of(id)?.cluster, Some(self.namespace_of(id)?)),
+            KeyHolder::Node(_) | KeyHolder::Cluster => (space.cluster, None),
         };
-        let catalog = self.catalogs.load(space.cluster).await?;
+        let catalog = self.catalogs.load(cluster).await?;
         let nodes: Vec<NodeId> = match space.holder {
             KeyHolder::Bucket(_) => namespace.map(|it| catalog.primaries(it)).unwrap_or_default(),
             KeyHolder::Node(node) => vec![node],
@@ -56,11 +56,11 @@ impl KeyService {
                 all.iter().map(|node| node.id).collect()
             }
         };
-        Ok(KeyListing { catalog, nodes, namespace })
+        Ok(SpaceListing { catalog, nodes, namespace })
     }
 }
 
-impl KeyListing {
+impl SpaceListing {
     /// Whether `later` finds every key in the same place.
     pub fn agrees_with(&self, later: &Self) -> bool {
         self.namespace

@@ -22,7 +22,7 @@ mod writer;
 pub(crate) use self::{background::KeyJobs, service::KeyService};
 use self::{
     background::RunningJob,
-    listing::{KeyListing, ListedKey},
+    listing::{ListedKey, SpaceListing},
     space::{KeyHolder, KeyScope, parse_key, scan_problem, unavailable},
     writer::ItemWriter,
 };

@@ -25,8 +25,8 @@ use memdeck_supervisor::lock;
 use tokio::time::{Instant, sleep};
 
 use super::{
-    ItemWriter, KeyHolder, KeyListing, KeyService, ListedKey, RunningJob, listing::ListingProgress,
-    redaction, scan_problem, unavailable,
+    ItemWriter, KeyHolder, KeyService, ListedKey, RunningJob, SpaceListing,
+    listing::ListingProgress, redaction, scan_problem, unavailable,
 };
 
 const BATCH: usize = 256;
@@ -50,7 +50,7 @@ impl Drop for GapOnDrop<'_> {
 pub(crate) struct NodeScan<'a> {
     pub service: &'a KeyService,
     pub job: &'a RunningJob,
-    pub listing: &'a KeyListing,
+    pub listing: &'a SpaceListing,
     pub node: NodeId,
     /// Takes the part of the work that is done.
     pub advance: &'a (dyn Fn(f64) + Sync),

@@ -1,23 +1,40 @@
 //! What a copy of a bucket's keys has cost.
 
-use memdeck_model::{format, operations::BucketLoss};
+use memdeck_model::{MB, format, operations::BucketLoss, routing::BucketRoute};
 
 use crate::{losses::Losses, operation::OperationRecord};
 
+/// About what a node keeps for an item besides its value: a header of 59 bytes, and a stored key.
+const ITEM_OVERHEAD: u64 = 84;
+
 /// Keys are known to be lost if a node refused them. They may be if they were never listed, or if
-/// the mirror's nodes evicted anything meanwhile. `evictions` is all that those have evicted by now.
-pub fn copy_losses(operation: &OperationRecord, bucket: &str, evictions: Option<u64>) -> Losses {
+/// the mirror's nodes evicted anything meanwhile, or if they are more than the quota of the
+/// `bucket` that gets them. `evictions` is all that those nodes have evicted by now.
+pub fn copy_losses(
+    operation: &OperationRecord,
+    bucket: &BucketRoute,
+    evictions: Option<u64>,
+) -> Losses {
     let copied = operation.progress.copied.unwrap_or_default();
     let checkpoint = operation.progress.checkpoint.clone().unwrap_or_default();
     let was_warmed: bool = operation.order.bucket.is_some_and(|it| it.warm_until.is_some());
     let mut losses = Losses::default();
     if copied.keys_skipped > 0 {
         let share: f64 = copied.keys_skipped as f64 / copied.keys_done.max(1) as f64;
-        let loss = BucketLoss { bucket: bucket.to_owned(), keys: Some(copied.keys_skipped), share };
+        let loss =
+            BucketLoss { bucket: bucket.name.clone(), keys: Some(copied.keys_skipped), share };
         losses.add(Losses::new(vec![loss], false, "A node had no room for them.".to_owned()));
     }
     let evicted = checkpoint.evictions.zip(evictions).and_then(|(then, now)| now.checked_sub(then));
+    let bytes: u64 =
+        copied.bytes_done.saturating_add(copied.keys_done.saturating_mul(ITEM_OVERHEAD));
     let doubts = [
+        (bytes > bucket.quota_mb.saturating_mul(MB)).then(|| {
+            let (size, name) = (format::bytes(bytes), &bucket.name);
+            format!(
+                "They take about {size}, more than the quota of {name}, so some will be evicted."
+            )
+        }),
         (was_warmed || !checkpoint.uncopied.is_empty()).then(|| {
             "A server could not list all its keys, so some that were not in use stayed behind."
                 .to_owned()

@@ -138,6 +138,15 @@ impl<'a> BucketState<'a> {
         self.close(state, kind, severity, message);
     }
 
+    /// What a move or a copy leaves behind, for a dry run, in which no worker carries it out.
+    pub fn finish_without_copying(&mut self) {
+        let order = self.operation.order.bucket.filter(|it| it.action == BucketAction::Move);
+        if let Some((order, route)) = order.zip(self.route.as_mut()) {
+            (route.cluster, route.copies, route.mirror) = (order.cluster, order.copies, None);
+        }
+        self.finish();
+    }
+
     fn enter(&mut self, phase: OperationPhase, commit: Commit) -> Commit {
         (self.operation.phase, self.operation.progress.problem) = (Some(phase), None);
         self.operation.progress.started_at.get_or_insert(self.now);

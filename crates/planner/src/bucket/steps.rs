@@ -68,6 +68,7 @@ pub fn next_bucket_step(
     let is_there: bool = (route.cluster, route.copies) == (order.cluster, order.copies);
     match (phase, order.action, adoption_state(route)) {
         (Phase::Finishing, Action::Finish, _) if order.deletes_old_keys => match &inputs.copy {
+            _ if operation.progress.paused => Some(NextStep::Paused),
             None => once_clear(NextStep::Copy),
             Some(CopyOutcome::Copied) => advance(Finish),
             Some(CopyOutcome::Failed(cause)) => advance(Fail(format!(

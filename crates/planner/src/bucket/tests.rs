@@ -255,13 +255,14 @@ fn no_mirror_is_added_past_a_busy_cluster_or_an_absent_or_old_gateway() {
 }
 
 #[test]
-fn no_loss_is_reported_only_where_every_key_was_listed_and_taken_and_nothing_was_evicted() {
-    for (keys_skipped, evictions, uncopied, lost) in [
-        (0, Some(5), 0, Some(0)),
-        (3, Some(5), 0, Some(3)),
-        (0, Some(6), 0, None),
-        (0, None, 0, None),
-        (0, Some(5), 1, None),
+fn no_loss_is_reported_only_where_every_key_was_listed_and_taken_and_has_room() {
+    for (keys_skipped, evictions, uncopied, quota_mb, lost) in [
+        (0, Some(5), 0, 1, Some(0)),
+        (3, Some(5), 0, 1, Some(3)),
+        (0, Some(6), 0, 1, None),
+        (0, None, 0, 1, None),
+        (0, Some(5), 1, 1, None),
+        (0, Some(5), 0, 0, None),
     ] {
         let mut operation = operation(BucketAction::Move, 1);
         let copied = Copied { keys_done: 10, keys_skipped, ..Copied::default() };
@@ -270,6 +271,7 @@ fn no_loss_is_reported_only_where_every_key_was_listed_and_taken_and_nothing_was
             CopyCheckpoint { evictions: Some(5), uncopied, ..CopyCheckpoint::default() };
         (operation.progress.copied, operation.progress.checkpoint) =
             (Some(copied), Some(checkpoint));
-        assert_eq!(copy_losses(&operation, "shop", evictions).keys(), lost);
+        let bucket = BucketRoute { quota_mb, ..BucketRoute::default() };
+        assert_eq!(copy_losses(&operation, &bucket, evictions).keys(), lost);
     }
 }
