@@ -347,7 +347,6 @@ fn set(session: &ApiSession, flags: BucketChangeFlags) -> Result {
     }
     let answer: Value = session.patch(&path, change)?;
     report_change(session, &old, &answer, &done)?;
-    // The answer names an operation that was running already, too.
     let changes_cluster: bool = answer["cluster"] != old.cluster.as_str();
     if flushes || !(changes_cluster || new_copies.is_some()) {
         return Ok(());

@@ -218,7 +218,6 @@ impl ApplyRun<'_> {
                 print::line(&format!("The {what} of the {subject}, shown this once: {secret}"))?;
             }
         }
-        // A changed bucket also names an operation that was running already.
         if path.starts_with(BUCKETS.list) {
             let sets = |field: &str| step.method == Method::PATCH && !step.body[field].is_null();
             if sets("cluster") || sets("copies") {
