@@ -104,8 +104,9 @@ pub struct Adoption {
 
 /// What reaches a bucket's old servers from anyone but Memdeck, over the last ten seconds.
 ///
-/// A server's direct reads show once they are above a fifth of the reads that gateways send it, and
-/// so do its writes: with none from gateways, a single one shows. A touch is a write. Servers count
+/// A server's direct reads show if in every second they are above 2% of the reads that gateways send
+/// it, or in all above a fifth. So do its writes: with none from gateways, a single one shows. A
+/// touch is a write. Servers count
 /// commands and not whose keys they name, so other applications' direct traffic is included, with a
 /// prefix too.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]

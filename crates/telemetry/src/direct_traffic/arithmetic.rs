@@ -2,7 +2,9 @@
 //!
 //! A server is read at moments, and gateways count by the second, each on its own clock. So traffic
 //! is taken for direct only if the server has counted more than gateways sent in all the seconds
-//! that come near the window. Times are Unix milliseconds on the control server's clock.
+//! that come near the window, or somewhat more in every second of it. What skew adds to one second
+//! it takes from the next, so it causes neither. Times are Unix milliseconds on the control
+//! server's clock.
 
 use std::collections::{HashMap, VecDeque};
 
@@ -17,6 +19,8 @@ use memdeck_protocol::dialect::Dialect;
 const WINDOW: i64 = 9_500;
 /// How far a gateway's count of a command may be from the server's.
 const MARGIN: i64 = 800;
+/// What a server must count beyond the gateways' share in every second, as a part of that.
+const STEADY_EXCESS: f64 = 0.02;
 /// A window that ended longer ago says nothing of the present.
 const MAX_AGE: i64 = 6_000;
 /// For how long a gateway that is killed may have served since its last report.
@@ -148,8 +152,47 @@ pub fn measure(
             gateways.values().all(|gateway| gateway.covers(from, to)).then_some((first, last))
         })?;
 
-    // Reads and writes: the most that gateways can have sent in the window, and the likeliest.
-    let (mut most, mut likely): ([f64; 2], [f64; 2]) = Default::default();
+    let whole: ServerExcess = excess(server, gateways, first, last)?;
+    let inside = |it: &&ServerTotals| (first.asked_at..=last.asked_at).contains(&it.asked_at);
+    let readings: Vec<&ServerTotals> = server.readings.iter().filter(inside).collect();
+    let parts = readings.windows(2).map(|pair| excess(server, gateways, pair[0], pair[1]));
+    let parts: Vec<ServerExcess> = parts.collect::<Option<_>>()?;
+    let seconds: f64 = (last.asked_at - first.asked_at) as f64 / 1000.0;
+    let direct = |kind: usize| -> f64 {
+        let exceeds = |it: &ServerExcess| it.others[kind] > it.likely[kind] * (1.0 + STEADY_EXCESS);
+        let shows: bool = whole.others[kind] > whole.most[kind] || parts.iter().all(exceeds);
+        if shows { (whole.others[kind] - whole.likely[kind]) / seconds } else { 0.0 }
+    };
+    let traffic = DirectTraffic {
+        reads_per_second: direct(0),
+        writes_per_second: direct(1),
+        gateway_ops_per_second: (whole.likely[0] + whole.likely[1]) / seconds,
+    };
+    Some(DirectMeasurement { traffic, since: first.asked_at })
+}
+
+/// Reads and writes between two readings of a server.
+#[derive(Default)]
+struct ServerExcess {
+    /// What it has counted, without the control server's own.
+    others: [f64; 2],
+    /// The most that gateways can have sent it, and the likeliest.
+    most: [f64; 2],
+    likely: [f64; 2],
+}
+
+fn excess(
+    server: &ServerHistory,
+    gateways: &GatewayHistories,
+    first: &ServerTotals,
+    last: &ServerTotals,
+) -> Option<ServerExcess> {
+    let others = |of: fn(ReadsAndWrites) -> u64| -> Option<f64> {
+        let counted: u64 = of(last.counted).checked_sub(of(first.counted))?;
+        Some(counted.saturating_sub(of(last.own).checked_sub(of(first.own))?) as f64)
+    };
+    let others: [f64; 2] = [others(|it| it.reads)?, others(|it| it.writes)?];
+    let mut found = ServerExcess { others, ..ServerExcess::default() };
     for (second, end) in gateways.values().flat_map(GatewayHistory::seconds) {
         if end <= first.asked_at - MARGIN || second.start >= last.answered_at + MARGIN {
             continue;
@@ -159,23 +202,12 @@ pub fn measure(
         for sent in second.nodes.iter().filter(|sent| server.ids.contains(&sent.node)) {
             let dialect = sent.node.is_old_server().then_some(server.dialect);
             for (kind, count) in as_counted(sent.commands?, dialect).into_iter().enumerate() {
-                most[kind] += count;
-                likely[kind] += count * share;
+                found.most[kind] += count;
+                found.likely[kind] += count * share;
             }
         }
     }
-    let seconds: f64 = (last.asked_at - first.asked_at) as f64 / 1000.0;
-    let direct = |kind: usize, of: fn(ReadsAndWrites) -> u64| -> Option<f64> {
-        let counted: u64 = of(last.counted).checked_sub(of(first.counted))?;
-        let others = counted.saturating_sub(of(last.own).checked_sub(of(first.own))?) as f64;
-        Some(if others > most[kind] { (others - likely[kind]) / seconds } else { 0.0 })
-    };
-    let traffic = DirectTraffic {
-        reads_per_second: direct(0, |it| it.reads)?,
-        writes_per_second: direct(1, |it| it.writes)?,
-        gateway_ops_per_second: (likely[0] + likely[1]) / seconds,
-    };
-    Some(DirectMeasurement { traffic, since: first.asked_at })
+    Some(found)
 }
 
 /// The reads and the writes, with the commands that the adapter for an old server adds.

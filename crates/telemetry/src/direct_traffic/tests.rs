@@ -90,13 +90,17 @@ fn one_direct_write_shows_while_gateways_write_nothing_there() {
 }
 
 #[test]
-fn direct_traffic_shows_in_full_from_a_fifth_of_that_of_gateways() {
+fn steady_direct_traffic_shows_from_a_fiftieth_of_that_of_gateways_and_a_burst_from_a_fifth() {
     let gateways = gateway(|_| Some(sent(OLD, plain(1000, 100))));
     let with = |reads: u64, writes: u64| {
         server("1.6.18", |at| (by(at, 1000 + reads), by(at, 100 + writes)))
     };
-    assert_eq!(direct(&with(201, 20), &gateways), Some((201.0, 0.0)));
-    assert_eq!(direct(&with(200, 21), &gateways), Some((0.0, 21.0)));
+    assert_eq!(direct(&with(21, 1), &gateways), Some((21.0, 0.0)));
+    assert_eq!(direct(&with(19, 3), &gateways), Some((0.0, 3.0)));
+    let burst = |at: i64, size: u64| if at > 15_000 { size } else { 0 };
+    let bursts =
+        server("1.6.18", |at| (by(at, 1000) + burst(at, 2010), by(at, 100) + burst(at, 200)));
+    assert_eq!(direct(&bursts, &gateways), Some((201.0, 0.0)));
     let measured = measure(&with(0, 0), &gateways, &[], SECONDS * 1000).unwrap();
     assert_eq!((measured.traffic.gateway_ops_per_second.round(), measured.since), (1100.0, 9120));
 }
