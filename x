@@ -52,6 +52,8 @@ provided() {
     chromium) has_chromium ;;
     default-jdk-headless) has javac ;;
     dpkg-dev) ! has dpkg || has dpkg-shlibdeps ;;
+    golang-github-bradfitz-gomemcache-dev) [[ -d /usr/share/gocode/src/github.com/bradfitz/gomemcache ]] ;;
+    golang-go) has go ;;
     iproute2) has ip ;;
     libfaketime) compgen -G '/usr/lib/*/faketime/libfaketimeMT.so.1' || compgen -G '/usr/lib*/faketime/libfaketimeMT.so.1' ;;
     libmemcached-tools) has memccapable ;;
@@ -65,6 +67,7 @@ provided() {
       compgen -G '/usr/pgsql-*/bin/initdb' || compgen -G '/opt/homebrew/opt/postgresql*/bin/initdb' ;;
     postgresql-client) has psql ;;
     prometheus) has promtool ;;
+    python3-memcache) /usr/bin/python3 -c 'import memcache' ;;
     python3-pymemcache) /usr/bin/python3 -c 'import pymemcache' ;;
     python3-aiosmtpd) /usr/bin/python3 -c 'import aiosmtpd' ;;
     python3-venv) python3 -c 'import ensurepip' ;;
@@ -272,7 +275,7 @@ run_tests() {
     default-jdk-headless libspymemcached-java libnss-wrapper prometheus nginx-light dpkg-dev \
     libfaketime ruby-activesupport php-illuminate-cache php-illuminate-config \
     php-illuminate-container php-vlucas-phpdotenv
-  need pgbouncer python3-aiosmtpd
+  need pgbouncer python3-aiosmtpd python3-memcache golang-go golang-github-bradfitz-gomemcache-dev
   need_python_clients
   need_node
   need_chromium

@@ -204,7 +204,10 @@ fn shortlist(
     prefix: &str,
 ) -> Result<Vec<HashingCandidate>, String> {
     let schemes: Vec<Hashing> = schemes(sample, prefix);
-    let first_keys = || sample.iter().step_by(sample.len().div_ceil(FIRST_KEYS).max(1));
+    // Not every nth, which could fall in step with a pattern in the sample.
+    let mut order: Vec<usize> = (0..sample.len()).collect();
+    order.sort_by_key(|index| (*index as u32).wrapping_mul(0x9e37_79b9));
+    let first_keys = || order.iter().take(FIRST_KEYS).map(|index| &sample[*index]);
     let mut scores: Vec<(usize, usize, usize)> = Vec::new();
     // A ring is costly, and the same for every part of a key.
     for whole in Hashing::all() {

@@ -170,3 +170,21 @@ fn the_words_of_a_sentence_are_no_hosts() {
         ],
     );
 }
+
+#[test]
+fn a_twemproxy_pool_states_its_hashing_and_hosts_keep_their_spelling() {
+    let pool = |settings: &str| {
+        let servers = "  servers:\n  - Cache-A.Example:11211:1\n  - 0:0::1:11211:2 b\n";
+        read(&format!("web:\n{settings}{servers}"), None).unwrap()
+    };
+    let stated = |settings| {
+        let it = pool(settings).hashing?;
+        Some(format!("{} {} {:?} {}", it.hash, it.distribution, it.hash_tag, it.ejects_hosts))
+    };
+    assert_eq!(stated("  listen: 127.0.0.1:1\n").unwrap(), "fnv1a_64 ketama None false");
+    let all = "  hash: md5\n  distribution: modula\n  hash_tag: \"{}\"\n  auto_eject_hosts: true\n";
+    assert_eq!(stated(all).unwrap(), "md5 modula Some(\"{}\") true");
+    assert_eq!(stated(""), None);
+    let hosts: Vec<_> = pool("").rows.into_iter().map(|row| row.node.unwrap().typed_host).collect();
+    assert_eq!(hosts, ["Cache-A.Example", "0:0::1"]);
+}

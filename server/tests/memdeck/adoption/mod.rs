@@ -7,6 +7,7 @@ mod faults;
 mod flushing;
 mod moves;
 mod old_versions;
+mod schemes;
 mod sharing;
 mod taking_over;
 
