@@ -10,13 +10,15 @@ struct Node {
     /// CAS, flags and value.
     item: Option<(u64, u64, String)>,
     last_cas: u64,
+    /// Whether it gives no CAS value for what it stores.
+    is_classic: bool,
 }
 
 impl Node {
     fn store(&mut self, flags: u64, value: &str) -> String {
         self.last_cas += 1;
         self.item = Some((self.last_cas, flags, value.to_owned()));
-        format!("HD c{}\r\n", self.last_cas)
+        if self.is_classic { "HD\r\n".into() } else { format!("HD c{}\r\n", self.last_cas) }
     }
 
     fn answer(&mut self, command: &str) -> String {
@@ -110,6 +112,74 @@ fn a_delete_that_the_node_never_carries_out_is_no_success() {
     assert_eq!(replies.find_map(|reply| hand(&mut sync, reply)), Some(Err(Fault::TooOld)));
 }
 
+/// The commands that `sync` sends as it gets `replies`, and how it has ended by then.
+fn exchange(mut sync: KeySync, replies: &[&str]) -> (Vec<String>, SyncProgress) {
+    let (mut commands, mut progress) = (Vec::new(), None);
+    for reply in replies {
+        assert_eq!(progress, None, "it has ended after {commands:?}");
+        commands.push(command(&sync).lines().next().unwrap().to_owned());
+        progress = hand(&mut sync, &format!("{reply}\r\n"));
+    }
+    (commands, progress)
+}
+
+#[test]
+fn a_time_to_live_is_assumed_only_where_the_primary_does_not_tell_it() {
+    use AssumedTtl::{Known, Unknown};
+    let placeholder = &format!("HD c7 f{PLACEHOLDER_FLAGS} t9");
+    for (assumed, copy, told, expiry) in [
+        (Known(Some(30)), "HD c7 f0", "", 30),
+        (Known(Some(0)), "HD c7 f0", "", 1),
+        (Known(None), "HD c7 f0", "", 0),
+        (Known(Some(30)), "HD c7 f0", " t5", 5),
+        (Known(Some(30)), "HD c7 f0", " t-1", 0),
+        (Unknown(60), "HD c7 f0 t20", "", 20),
+        (Unknown(60), "HD c7 f0 t-1", "", 0),
+        (Unknown(60), "HD c7 f0", "", 60),
+        (Unknown(60), placeholder, "", 60),
+        (Unknown(60), "HD c7 f0 t20", " t5", 5),
+        (Unknown(60), "HD c7 f0 t20", " t-1", 0),
+    ] {
+        let replies = [copy, &format!("VA 2 f0{told} c3\r\nhi"), "HD"];
+        let (commands, end) = exchange(KeySync::new(Cause::Written).assuming(assumed), &replies);
+        let look = if assumed == Unknown(60) { "mg k c f t u" } else { "mg k c f u" };
+        let write = &format!("ms k 2 F0 T{expiry} C7");
+        assert_eq!(commands, [look, "mg k v f t c u", write], "{assumed:?} {replies:?}");
+        assert_eq!(end, Some(Ok(())));
+    }
+}
+
+#[test]
+fn warming_copies_only_what_the_copy_lacks() {
+    let (placeholder, item) = (&format!("HD c7 f{PLACEHOLDER_FLAGS}"), "VA 2 f0 t5 c3\r\nhi");
+    for (replies, last) in [
+        (&["HD c7 f0"][..], "mg k c f u"),
+        (&["EN", "NS", "HD c7 f0"], "mg k c f u"),
+        (&["EN", "HD c7", item, "HD"], "ms k 2 F0 T5 C7"),
+        (&[placeholder, item, "HD"], "ms k 2 F0 T5 C7"),
+        // The key was deleted after the read that found it.
+        (&["EN", "HD c7", "EN", "HD"], "md k C7"),
+    ] {
+        let (commands, end) = exchange(KeySync::new(Cause::Warming), replies);
+        assert_eq!((commands.last().unwrap().as_str(), end), (last, Some(Ok(()))), "{replies:?}");
+    }
+}
+
+#[test]
+fn a_claim_that_gives_no_cas_value_is_looked_at_before_the_primary_is_read() {
+    let (placeholder, item) = (&format!("HD c7 f{PLACEHOLDER_FLAGS}"), "VA 2 f0 t5 c3\r\nhi");
+    let (commands, end) = exchange(KeySync::new(Cause::Moving), &["HD", placeholder, item, "HD"]);
+    assert_eq!(commands[1..], ["mg k c f u", "mg k v f t c u", "ms k 2 F0 T5 C7"]);
+    assert_eq!(end, Some(Ok(())));
+
+    // Another sync has taken the placeholder away meanwhile.
+    let (commands, end) = exchange(KeySync::new(Cause::Moving), &["HD", "EN", "HD"]);
+    assert_eq!((&commands[2], end), (&commands[0], None));
+
+    let (_, end) = exchange(KeySync::new(Cause::Moving), &["HD", "HD f0"]);
+    assert_eq!(end, Some(Err(Fault::Failed)), "nothing is written without a condition");
+}
+
 proptest! {
     #![proptest_config(ProptestConfig {
         cases: 2000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default()
@@ -117,8 +187,11 @@ proptest! {
 
     /// At every moment the copy is what the primary was at the newest acknowledged write, or later.
     #[test]
-    fn a_copy_is_never_behind_an_acknowledged_write(moves in vec((0..24_u8, 0..5_usize), 1..150)) {
-        let (mut primary, mut copy) = (Node::default(), Node::default());
+    fn a_copy_is_never_behind_an_acknowledged_write(
+        moves in vec((0..26_u8, 0..5_usize), 1..150),
+        is_classic: bool,
+    ) {
+        let (mut primary, mut copy) = (Node::default(), Node { is_classic, ..Node::default() });
         let mut history: Vec<Option<usize>> = vec![None];
         let mut acknowledged = 0;
         let mut syncs: Vec<(KeySync, usize)> = Vec::new();
@@ -135,6 +208,7 @@ proptest! {
                     history.push(None);
                 }
                 3 => syncs.push((KeySync::new(Cause::Moving), 0)),
+                5 => syncs.push((KeySync::new(Cause::Warming), 0)),
                 _ if syncs.is_empty() => {}
                 _ => {
                     let index = which % syncs.len();
