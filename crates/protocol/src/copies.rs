@@ -107,6 +107,12 @@ impl<'a> KeyReply<'a> {
         }
     }
 
+    /// Whether it refuses a write in the words that a missing item would get.
+    pub fn may_lack_its_item(&self) -> bool {
+        use NodeOutcome::{NotFound, NotStored};
+        matches!(self, Self::Status(StatusLine { outcome: NotFound | NotStored, .. }))
+    }
+
     /// A node's `VALUE`. A sync's placeholder is a miss.
     #[inline]
     pub fn of_item(item: NodeItem<'a>) -> Self {

@@ -8,7 +8,7 @@ use std::{collections::VecDeque, mem};
 
 use memdeck_model::{link::WriteInDoubt, names::BucketId};
 use memdeck_protocol::{
-    keys::{KeyPrefix, StoredKey},
+    keys::{BARE, KeyPrefix, StoredKey},
     refusal,
     reply::{KeyReply, ReplyContext},
     request::{Style, Verb},
@@ -163,7 +163,14 @@ impl Replicator {
         };
         let warms =
             origin.mirroring == Mirroring::ChangesAndHits && !holds_reply && answer.is_hit();
-        let Some(cause) = asked.sync_after(answer).or(warms.then_some(Cause::Warming)) else {
+        // The mirror may have a key that the primary lacks, as after a take-over that left it behind.
+        // Were it to outlive an `incr` or a `replace` that found nothing, going back would revive it.
+        let finds_nothing: bool = origin.mirroring != Mirroring::None
+            && holds_reply
+            && answer.may_lack_its_item()
+            && place_of(stored).namespace != BARE;
+        let cause = asked.sync_after(answer).or(finds_nothing.then_some(Cause::Deleted));
+        let Some(cause) = cause.or(warms.then_some(Cause::Warming)) else {
             return writer.reply(origin, asked, answer);
         };
         let bucket: Option<BucketId> = writer.bucket_of(origin);
