@@ -1,21 +1,23 @@
 //! All the machines of one run, and how each is started and killed.
 
 use std::{
-    cell::RefCell,
+    cell::{Cell, RefCell},
     collections::{BTreeMap, BTreeSet},
     rc::Rc,
 };
 
 use memdeck_checker::record::Exemption;
 use memdeck_gateway_core::messages::EngineSettings;
-use memdeck_model::{names::NodeId, routing::ALL_COPIES};
-use memdeck_planner::node::NodeRecord;
+use memdeck_model::names::NodeId;
+use memdeck_planner::{cluster::ClusterState, node::NodeRecord};
 
 use crate::{
-    control::{ControlPort, SimulatedDatabase},
+    control::{ControlPort, SimulatedDatabase, StoredCluster},
+    exemptions::AbandonedWrites,
     gateway::GatewayHost,
     memcached::SimulatedNode,
-    workload::{BucketPlan, Workload},
+    plan::{BucketPlan, Scenario, bucket_id},
+    workload::Workload,
     world::{Machine, Network, Scheduler},
 };
 
@@ -26,6 +28,7 @@ pub struct SimulatedCluster {
     pub clock: Rc<Scheduler>,
     pub network: Rc<Network>,
     pub control: Rc<ControlPort>,
+    pub scenario: Scenario,
     pub buckets: [BucketPlan; 4],
     pub gateways: Vec<GatewayHost>,
     /// Those that have left the cluster go on running, so that a late request finds old values.
@@ -35,29 +38,42 @@ pub struct SimulatedCluster {
     pub stopped: RefCell<BTreeSet<Machine>>,
     /// When gateways could not have their writes in doubt fenced.
     pub unfenced: RefCell<Vec<Exemption>>,
+    pub abandoned: Rc<AbandonedWrites>,
+    /// Whether the faults are over, so that the buckets are to take their last steps.
+    pub is_ending: Cell<bool>,
 }
 
 impl SimulatedCluster {
     /// Nothing runs yet.
-    pub fn new(clock: &Rc<Scheduler>) -> Self {
+    pub fn new(clock: &Rc<Scheduler>, scenario: Scenario) -> Self {
         let network: Rc<Network> = Network::new(clock).into();
-        let bucket = |name, copies, is_flushed| BucketPlan { name, copies, is_flushed };
-        let buckets: [BucketPlan; 4] = [
-            bucket("single", 1, false),
-            bucket("double", 2, false),
-            bucket("many", clock.pick(&[3, ALL_COPIES, ALL_COPIES]), false),
-            bucket("flushed", clock.pick(&[1, 2]), true),
-        ];
+        let buckets: [BucketPlan; 4] = scenario.buckets(clock);
         let host = |number: usize| {
             let (threads, zone) = (clock.pick(&[1, 1, 2]), Some(ZONES[number].to_owned()));
             GatewayHost::new(number, EngineSettings { threads, zone, ..EngineSettings::default() })
         };
         let gateways: Vec<GatewayHost> = (0..clock.pick(&[2, 3])).map(host).collect();
-        let control = ControlPort::new(clock, &network, SimulatedDatabase::new(clock, &buckets));
+        let first = buckets.iter().enumerate().filter(|(_, plan)| !plan.is_copy());
+        let routes = first.map(|(index, plan)| plan.route(bucket_id(index))).collect();
+        let stored = StoredCluster::new(if scenario == Scenario::Nodes { 1 } else { 2 }, routes);
+        let control = ControlPort::new(clock, &network, SimulatedDatabase::new(clock, stored));
         let workload = Workload::new((clock, &network), &buckets, gateways.len()).into();
-        let (nodes, stopped, unfenced) = Default::default();
+        let (nodes, stopped, unfenced, abandoned, is_ending) = Default::default();
         let (clock, control) = (Rc::clone(clock), control.into());
-        Self { clock, network, control, buckets, gateways, nodes, workload, stopped, unfenced }
+        Self {
+            clock,
+            network,
+            control,
+            scenario,
+            buckets,
+            gateways,
+            nodes,
+            workload,
+            stopped,
+            unfenced,
+            abandoned,
+            is_ending,
+        }
     }
 
     pub fn start(&self, machine: Machine) {
@@ -65,11 +81,23 @@ impl SimulatedCluster {
             Machine::Control => self.control.start(),
             Machine::Gateway(number) => self.gateways[number].start(&self.control),
             Machine::Node(id) => {
-                let node = SimulatedNode::start(id, &self.clock, &self.network);
+                let node = SimulatedNode::start(
+                    id,
+                    &self.clock,
+                    &self.network,
+                    Rc::clone(&self.abandoned),
+                );
                 self.nodes.borrow_mut().insert(id, node);
             }
             Machine::Outside => {}
         }
+    }
+
+    /// Starts a memcached on a new machine.
+    pub fn start_host(&self) -> NodeId {
+        let id = NodeId(self.nodes.borrow().len() as i64 + 1);
+        self.start(Machine::Node(id));
+        id
     }
 
     pub fn kill(&self, machine: Machine) {
@@ -82,19 +110,21 @@ impl SimulatedCluster {
         self.clock.kill(machine);
     }
 
-    /// One of the cluster's nodes that is `wanted`.
+    /// One of the clusters' nodes that is `wanted`.
     pub fn pick_node(&self, wanted: impl Fn(&NodeRecord) -> bool) -> Option<NodeId> {
         let stored = self.control.database.stored.borrow();
-        let nodes = stored.cluster.topology.nodes.iter().filter(|node| wanted(node));
+        let nodes = stored.nodes().filter(|node| wanted(node));
         let nodes: Vec<NodeId> = nodes.map(|node| node.id).collect();
         (!nodes.is_empty()).then(|| self.clock.pick(&nodes))
     }
 
     /// Whether every node serves, every slot has its copies, and no operation is left.
     pub fn is_whole(&self) -> bool {
-        let cluster = &self.control.database.stored.borrow().cluster;
-        cluster.topology.running.is_empty()
-            && cluster.topology.nodes.iter().all(NodeRecord::serves)
-            && !cluster.lacks_copies()
+        let is_whole = |cluster: &ClusterState| {
+            cluster.topology.running.is_empty()
+                && cluster.topology.nodes.iter().all(NodeRecord::serves)
+                && !cluster.lacks_copies()
+        };
+        self.control.database.stored.borrow().clusters.iter().all(is_whole)
     }
 }

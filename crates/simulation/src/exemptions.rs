@@ -1,10 +1,61 @@
-//! When a gateway was out of contact and served a routing that others had left behind. That ends
-//! the promise of no stale read, so it is worked out narrowly, from what happened.
+//! Where the promise of no stale read ends: a gateway was out of contact and served a routing that
+//! others had left behind, or gave up on a write to an old server. Both are worked out narrowly,
+//! from what happened.
 
 use std::{cell::RefCell, collections::BTreeMap, time::Duration};
 
-use memdeck_checker::record::{Exception, Exemption};
+use memdeck_checker::record::{Exception, Exemption, Op, OpRecord};
 use memdeck_model::link::CONTACT_LIMIT;
+
+/// A gateway's write, which a memcached has carried out when the gateway need not have waited.
+pub struct AbandonedWrite {
+    pub gateway: usize,
+    /// As it is stored. Only on an old server is that the client's key.
+    pub key: Vec<u8>,
+    pub sent: Duration,
+    /// The earliest that its client may hear of a failure.
+    pub given_up: Duration,
+    pub landed: Duration,
+}
+
+#[derive(Default)]
+pub struct AbandonedWrites(RefCell<Vec<AbandonedWrite>>);
+
+impl AbandonedWrites {
+    pub fn note(&self, write: AbandonedWrite) {
+        self.0.borrow_mut().push(write);
+    }
+
+    /// Old servers cannot be fenced, so a failed write lasts until it has landed there. Gives how
+    /// many of `calls` that prolongs.
+    pub fn prolong(&self, calls: &mut [OpRecord]) -> usize {
+        let (writes, mut prolonged) = (self.0.borrow(), 0);
+        for call in calls.iter_mut().filter(|call| call.is_in_doubt() && call.command != Op::Get) {
+            let key: String = call.key.to_string();
+            let is_own = |it: &&AbandonedWrite| {
+                (it.gateway, &it.key[..]) == (call.gateway, key.as_bytes())
+                    && call.start <= it.sent
+                    && (it.given_up..it.landed).contains(&call.end)
+            };
+            if let Some(landed) = writes.iter().filter(is_own).map(|it| it.landed).max() {
+                (call.end, prolonged) = (landed, prolonged + 1);
+            }
+        }
+        prolonged
+    }
+}
+
+/// From when other gateways may act on a snapshot alone.
+#[derive(Clone, Copy)]
+pub enum InForce {
+    /// A fence, a failover or a flush.
+    AtOnce,
+    /// The first two steps of a move of slots, and the swap of a bucket's sides. They are safe
+    /// beside the snapshot before them until they are released.
+    OnRelease,
+    /// A bucket's other steps, which are safe beside it for ever.
+    Never,
+}
 
 #[derive(Default)]
 struct ContactRecord {
@@ -16,18 +67,41 @@ struct ContactRecord {
     acknowledged: Vec<(u64, Duration)>,
 }
 
+impl ContactRecord {
+    fn caught_up(&self, version: u64) -> Duration {
+        let first = self.acknowledged.iter().find(|(newest, _)| *newest >= version);
+        first.map_or(Duration::MAX, |(_, at)| *at)
+    }
+}
+
 #[derive(Default)]
 pub struct RoutingTimeline {
     /// For each version, from when other gateways may act on it alone.
     in_force: RefCell<BTreeMap<u64, Duration>>,
+    /// Those that will be, once they are released.
+    unreleased: RefCell<Vec<u64>>,
     gateways: RefCell<BTreeMap<usize, ContactRecord>>,
 }
 
 impl RoutingTimeline {
-    /// For a fence, a failover or a flush, that is when it is published. The first two steps of a
-    /// move promise more: they are safe beside the snapshot before them until they are released.
-    pub fn note_in_force(&self, version: u64, now: Duration) {
-        self.in_force.borrow_mut().entry(version).or_insert(now);
+    pub fn note_committed(&self, version: u64, in_force: InForce, now: Duration) {
+        match in_force {
+            InForce::AtOnce => _ = self.in_force.borrow_mut().insert(version, now),
+            InForce::OnRelease => self.unreleased.borrow_mut().push(version),
+            InForce::Never => {}
+        }
+    }
+
+    pub fn note_released(&self, version: u64, now: Duration) {
+        let mut unreleased = self.unreleased.borrow_mut();
+        let released = unreleased.extract_if(.., |other| *other <= version);
+        self.in_force.borrow_mut().extend(released.map(|version| (version, now)));
+    }
+
+    /// When the last gateway had `version`.
+    pub fn acknowledged_by_all(&self, version: u64) -> Duration {
+        let gateways = self.gateways.borrow();
+        gateways.values().map(|it| it.caught_up(version)).max().unwrap_or_default()
     }
 
     /// A follow call that began at `asked` has ended.
@@ -55,11 +129,10 @@ impl RoutingTimeline {
     /// the gateway has caught up.
     pub fn old_routings(&self) -> Vec<Exemption> {
         let mut found: Vec<Exemption> = Vec::new();
-        for (&gateway, ContactRecord { gaps, acknowledged, .. }) in &*self.gateways.borrow() {
+        for (&gateway, record) in &*self.gateways.borrow() {
             for (version, &since) in &*self.in_force.borrow() {
-                let caught_up = acknowledged.iter().find(|(newest, _)| newest >= version);
-                let end: Duration = caught_up.map_or(Duration::MAX, |(_, at)| *at);
-                let gap = gaps.iter().find(|(_, until)| *until > since);
+                let end: Duration = record.caught_up(*version);
+                let gap = record.gaps.iter().find(|(_, until)| *until > since);
                 let start = gap.map(|(from, _)| since.max(*from)).filter(|start| *start < end);
                 let exception: Exception = Exception::OldRouting;
                 found.extend(start.map(|start| Exemption { exception, gateway, start, end }));
@@ -72,16 +145,51 @@ impl RoutingTimeline {
 
 #[cfg(test)]
 mod tests {
+    use memdeck_checker::record::{OpKey, OpResult, Protocol};
+
     use super::*;
 
     /// Version 2 is in force from second 11. The gateway's call of second 10 ends at `ended`.
     fn exempt_seconds(ended: u64, is_answered: bool) -> Vec<(u64, u64)> {
         let (timeline, at) = (RoutingTimeline::default(), Duration::from_secs);
         timeline.note_call(0, (at(9), at(10)), true);
-        timeline.note_in_force(2, at(11));
+        timeline.note_committed(2, InForce::AtOnce, at(11));
         timeline.note_call(0, (at(10), at(ended)), is_answered);
         timeline.note_acknowledged(0, 2, at(20));
         timeline.old_routings().iter().map(|it| (it.start.as_secs(), it.end.as_secs())).collect()
+    }
+
+    #[test]
+    fn only_a_write_that_failed_after_it_could_be_given_up_lasts_until_it_lands() {
+        let (writes, at) = (AbandonedWrites::default(), Duration::from_secs);
+        let key: Vec<u8> = b"register:1".to_vec();
+        writes.note(AbandonedWrite {
+            gateway: 0,
+            key,
+            sent: at(1),
+            given_up: at(5),
+            landed: at(9),
+        });
+        let call = |key, gateway, answer: &OpResult, end| OpRecord {
+            key: OpKey::Register(key),
+            command: Op::Delete,
+            answer: answer.clone(),
+            gateway,
+            protocol: Protocol::Text,
+            start: at(0),
+            end: at(end),
+        };
+        let (failed, done) = (&OpResult::Failed(String::new()), &OpResult::Done);
+        let mut calls = [
+            (1, 0, failed, 6),
+            (1, 0, failed, 2),
+            (2, 0, failed, 6),
+            (1, 1, failed, 6),
+            (1, 0, done, 6),
+        ]
+        .map(|(key, gateway, answer, end)| call(key, gateway, answer, end));
+        assert_eq!(writes.prolong(&mut calls), 1);
+        assert_eq!(calls.map(|call| call.end.as_secs()), [9, 2, 6, 6, 6]);
     }
 
     #[test]

@@ -4,9 +4,12 @@ use std::time::Duration;
 
 use futures::future::join;
 use memdeck_checker::record::{Exception, Exemption};
-use memdeck_model::names::NodeId;
+use memdeck_model::{names::NodeId, operations::OperationPhase};
 
-use crate::{cluster::SimulatedCluster, world::Machine};
+use crate::{cluster::SimulatedCluster, plan::bucket_id, world::Machine};
+
+/// How long a fault or a change waits for the step of a bucket that it is aimed at.
+pub const AIM_LIMIT: Duration = Duration::from_secs(4);
 
 #[derive(Clone, Copy, Debug)]
 pub enum InjectedFault {
@@ -24,6 +27,8 @@ pub enum InjectedFault {
     StopPostgres,
     FailOverByHand(NodeId),
     Evict(NodeId),
+    /// This gateway hears nothing from the control server, from the moment that a mirror is added.
+    HoldInPreparing(usize),
     /// The control server dies when all gateways but this one have a move's new primaries.
     KillControlInSwitch {
         left_behind: usize,
@@ -99,6 +104,9 @@ impl SimulatedCluster {
             }
             InjectedFault::FailOverByHand(node) => self.fail_over(node).await,
             InjectedFault::Evict(node) => (0..10).for_each(|_| self.nodes.borrow()[&node].evict()),
+            InjectedFault::HoldInPreparing(gateway) => {
+                self.hold_in_preparing(gateway, length).await
+            }
             InjectedFault::KillControlInSwitch { left_behind, restarted } => {
                 self.kill_control_in_switch(left_behind, restarted, length).await;
             }
@@ -136,6 +144,30 @@ impl SimulatedCluster {
         self.network.release((from, to));
     }
 
+    /// Meanwhile the bucket's keys are read through a gateway that has the mirror, and then written.
+    async fn hold_in_preparing(&self, left_behind: usize, length: Duration) {
+        let (clock, database) = (&self.clock, &self.control.database);
+        let candidates: usize = clock.pick(&[1, 1, self.buckets.len()]);
+        let is_preparing = |bucket: &usize| {
+            let stored = database.stored.borrow();
+            stored
+                .operations_on(bucket_id(*bucket))
+                .any(|it| it.phase == Some(OperationPhase::Preparing))
+        };
+        let found = database.commits.until(|| (0..candidates).find(is_preparing));
+        let Some(bucket) = clock.within(AIM_LIMIT, found).await else { return };
+        let gateway = Machine::Gateway(left_behind);
+        self.exempt_unfenced_writes(InjectedFault::Hold(Machine::Control, gateway));
+        let traffic = async {
+            clock.sleep(clock.millis(5..50)).await;
+            self.workload.read_all(bucket, (left_behind + 1) % self.gateways.len()).await;
+            for key in self.workload.keys(bucket).filter(|_| clock.chance(0.5)) {
+                self.workload.overwrite(bucket, key.to_string().as_bytes());
+            }
+        };
+        join(self.hold(Machine::Control, gateway, length), traffic).await;
+    }
+
     async fn kill_control_in_switch(
         &self,
         left_behind: usize,
@@ -143,8 +175,8 @@ impl SimulatedCluster {
         length: Duration,
     ) {
         let (clock, database) = (&self.clock, &self.control.database);
-        let switch =
-            database.commits.until(|| database.stored.borrow().is_switching().then_some(()));
+        let is_switching = || database.stored.borrow().in_phase(OperationPhase::Switching) > 0;
+        let switch = database.commits.until(|| is_switching().then_some(()));
         if clock.within(length, switch).await.is_none() {
             return;
         }

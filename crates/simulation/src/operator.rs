@@ -1,4 +1,4 @@
-//! What an operator asks of the control server. A request fails if that or Postgres is away.
+//! What an operator asks for a cluster. A request fails if the control server or Postgres is away.
 
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ use memdeck_planner::{
 use crate::{
     cluster::{SimulatedCluster, ZONES},
     control::ControlProcess,
-    world::Machine,
+    world::{Machine, address_of},
 };
 
 /// With fewer, the loss of one node would leave no second copy to refill.
@@ -22,28 +22,37 @@ const MAX_NODES: usize = 5;
 const PROBE_WAIT: Duration = Duration::from_secs(2);
 
 impl SimulatedCluster {
-    async fn request(&self, change: impl FnOnce(&mut ClusterState) -> Option<()> + 'static) {
-        let commit = async |control: &ControlProcess| {
-            control.change(|stored| change(&mut stored.cluster).map(|()| Commit::Apply)).await
+    async fn request(
+        &self,
+        cluster: ClusterId,
+        change: impl FnOnce(&mut ClusterState) -> Option<()> + 'static,
+    ) {
+        let commit = async move |control: &ControlProcess| {
+            control
+                .change(|stored| change(stored.edit_cluster(cluster)).map(|()| Commit::Apply))
+                .await
         };
         self.control.call(Machine::Outside, commit).await;
     }
 
+    /// None for a node that has left, or an old server.
+    fn cluster_of(&self, id: NodeId) -> Option<ClusterId> {
+        Some(self.control.database.stored.borrow().nodes().find(|node| node.id == id)?.cluster_id)
+    }
+
     /// Adds a new node to `order`, and asks for it.
-    pub async fn join(&self, mut order: OperationOrder, skips_copying: bool) {
+    pub async fn join(&self, cluster: ClusterId, mut order: OperationOrder, skips_copying: bool) {
         let number: usize = self.nodes.borrow().len();
-        let id = NodeId(number as i64 + 1);
-        self.start(Machine::Node(id));
+        let id: NodeId = self.start_host();
         let probe = async move |control: &ControlProcess| {
             Some(control.clock.within(PROBE_WAIT, control.probe(id)).await??.1)
         };
         let Some(incarnation) = self.control.call(Machine::Outside, probe).await else { return };
-        let address = format!("node{id}:11211").parse().expect("a host and a port");
         let node = NodeRecord {
             name: id.to_string(),
             zone: Some(ZONES[number % ZONES.len()].to_owned()),
             incarnation: Some(incarnation),
-            ..NodeRecord::new(id, ClusterId(0), address)
+            ..NodeRecord::new(id, cluster, address_of(id))
         };
         order.summary += &format!("Add {id}");
         order.joining.push(id);
@@ -53,22 +62,24 @@ impl SimulatedCluster {
             cluster.accept(order, skips_copying, false, None);
             Some(())
         };
-        self.request(accept).await;
+        self.request(cluster, accept).await;
     }
 
     /// Adds, removes, replaces or reweighs a node. Some moves are throttled, to race with more writes.
     pub async fn rebalance(&self) {
         let stays = |node: &NodeRecord| node.placement.is_some() && !node.leaving;
         let Some(id) = self.pick_node(stays) else { return };
+        let Some(cluster) = self.cluster_of(id) else { return };
         let (staying, zone) = {
-            let topology = &self.control.database.stored.borrow().cluster.topology;
+            let stored = self.control.database.stored.borrow();
+            let topology = &stored.cluster(cluster).topology;
             let zone: Option<String> = topology.node(id).and_then(|node| node.zone.clone());
             (topology.nodes.iter().filter(|node| stays(node)).count(), zone)
         };
         let keys_per_second: Option<i32> = self.clock.pick(&[None, Some(50), Some(200)]);
         let mut order = OperationOrder { keys_per_second, ..OperationOrder::default() };
         match self.clock.below(4) {
-            0 if staying < MAX_NODES => return self.join(order, false).await,
+            0 if staying < MAX_NODES => return self.join(cluster, order, false).await,
             1 if staying > MIN_NODES => {
                 (order.summary, order.leaving) = (format!("Remove {id}"), vec![id]);
             }
@@ -80,7 +91,7 @@ impl SimulatedCluster {
             }
             _ => {
                 (order.summary, order.leaving) = (format!("Remove {id}; "), vec![id]);
-                return self.join(order, false).await;
+                return self.join(cluster, order, false).await;
             }
         }
         let accept = move |cluster: &mut ClusterState| {
@@ -88,7 +99,7 @@ impl SimulatedCluster {
             cluster.accept(order, false, false, None);
             Some(())
         };
-        self.request(accept).await;
+        self.request(cluster, accept).await;
     }
 
     pub async fn cancel(&self) {
@@ -98,24 +109,30 @@ impl SimulatedCluster {
             cluster.abandon(&operation, None);
             Some(())
         };
-        self.request(cancel).await;
+        let clusters: usize = self.control.database.stored.borrow().clusters.len();
+        for cluster in 0..clusters as i64 {
+            self.request(ClusterId(cluster), cancel).await;
+        }
     }
 
     pub async fn fail_over(&self, id: NodeId) {
+        let Some(cluster) = self.cluster_of(id) else { return };
         let fail_over = move |cluster: &mut ClusterState| {
             cluster.fail_over_by_hand(&cluster.topology.node(id)?.clone()).ok()
         };
-        self.request(fail_over).await;
+        self.request(cluster, fail_over).await;
     }
 
     /// Brings back a node that was failed over by hand, or that would be held out for long.
     pub async fn rejoin(&self) {
         let is_out = |node: &NodeRecord| node.failed_over && (node.kept_out || node.outages > 1);
-        if let Some(id) = self.pick_node(is_out) {
+        if let Some(id) = self.pick_node(is_out)
+            && let Some(cluster) = self.cluster_of(id)
+        {
             let rejoin = move |cluster: &mut ClusterState| {
                 cluster.rejoin_by_hand(&cluster.topology.node(id)?.clone()).ok().map(drop)
             };
-            self.request(rejoin).await;
+            self.request(cluster, rejoin).await;
         }
     }
 }

@@ -9,18 +9,22 @@ use std::{
     time::Duration,
 };
 
-use futures::future::{join, join_all};
-use memdeck_checker::{
-    check::{Promise, violations},
-    record::{Exception, OpHistory},
+use futures::{
+    channel::oneshot,
+    future::{join, join_all},
 };
-use memdeck_model::names::NodeId;
-use memdeck_planner::operation::OperationOrder;
+use memdeck_model::{
+    names::{ClusterId, NodeId},
+    operations::OperationPhase,
+};
+use memdeck_planner::operation::{OperationOrder, OperationRecord};
+use memdeck_protocol::keys::StoredKey;
 
 use crate::{
     cluster::SimulatedCluster,
-    faults::InjectedFault,
-    workload::BucketPlan,
+    faults::{AIM_LIMIT, InjectedFault},
+    judge::{FaultProfile, judge},
+    plan::{BucketFate, Scenario, bucket_id},
     world::{Machine, Scheduler},
 };
 
@@ -33,31 +37,6 @@ const NOTICE: Duration = Duration::from_millis(2500);
 const MEND_LIMIT: Duration = Duration::from_secs(120);
 const RUN_LIMIT: Duration = Duration::from_secs(600);
 
-/// How much goes wrong in a run, which decides what is promised.
-#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
-enum FaultProfile {
-    /// Nodes join and leave, and the network is slow at times.
-    Planned,
-    /// Gateways, the control server, Postgres and the paths between those fail too.
-    NoNode,
-    /// So does one node, and no other before the cluster is whole again.
-    OneNode,
-    Anything,
-}
-
-impl FaultProfile {
-    fn promise(self, bucket: BucketPlan) -> Promise {
-        match self {
-            Self::Planned => Promise::Seamless,
-            // A flush that failed may still be made later.
-            _ if bucket.is_flushed => Promise::Fresh,
-            Self::NoNode => Promise::Durable,
-            Self::OneNode if bucket.copies > 1 => Promise::Durable,
-            Self::OneNode | Self::Anything => Promise::Fresh,
-        }
-    }
-}
-
 pub struct RunReport {
     /// Of every packet, event and time in the run.
     pub digest: u64,
@@ -69,9 +48,9 @@ pub struct RunReport {
     pub log: Vec<String>,
 }
 
-pub fn run_seed(seed: u64) -> RunReport {
+pub fn run_seed(scenario: Scenario, seed: u64) -> RunReport {
     let clock: Rc<Scheduler> = Scheduler::new(seed).into();
-    let cluster: Rc<SimulatedCluster> = SimulatedCluster::new(&clock).into();
+    let cluster: Rc<SimulatedCluster> = SimulatedCluster::new(&clock, scenario).into();
     use FaultProfile::{Anything, NoNode, OneNode, Planned};
     let profile =
         clock.pick(&[Planned, NoNode, NoNode, OneNode, OneNode, OneNode, Anything, Anything]);
@@ -105,27 +84,81 @@ async fn play(cluster: &Rc<SimulatedCluster>, profile: FaultProfile) {
     cluster.start(Machine::Control);
     clock.sleep(FLUSH_OUT).await;
     for _ in 0..clock.pick(&[3, 4]) {
-        cluster.join(OperationOrder::default(), true).await;
+        cluster.join(ClusterId(0), OperationOrder::default(), true).await;
+    }
+    if let BucketFate::Adopts(listing) = cluster.buckets[0].fate {
+        for _ in 0..2 {
+            cluster.join(ClusterId(1), OperationOrder::default(), true).await;
+        }
+        cluster.adopt(0, listing).await;
+        race_the_mover(cluster);
     }
     (0..cluster.gateways.len()).for_each(|number| cluster.start(Machine::Gateway(number)));
     mend(cluster).await;
     cluster.workload.start().await;
     clock.spawn(Machine::Outside, burst_at_commits(Rc::clone(cluster)));
+    let (operator, (done, is_done)) = (Rc::clone(cluster), oneshot::channel());
+    clock.spawn(Machine::Outside, async move {
+        operator.operate_buckets(profile == FaultProfile::Planned).await;
+        _ = done.send(());
+    });
     for _ in 0..EPISODES {
         episode(cluster, profile).await;
         if profile < FaultProfile::Anything {
             mend(cluster).await;
         }
     }
+    cluster.is_ending.set(true);
     mend(cluster).await;
+    assert!(clock.within(MEND_LIMIT, is_done).await.is_some(), "a bucket's operation never ends");
     cluster.workload.finish().await;
 }
 
 /// Clients that come at random would seldom meet the few milliseconds in which a snapshot spreads.
 async fn burst_at_commits(cluster: Rc<SimulatedCluster>) {
+    let (database, workload) = (&cluster.control.database, &cluster.workload);
     loop {
-        cluster.control.database.commits.changed().await;
-        cluster.workload.burst();
+        database.commits.changed().await;
+        let stored = database.stored.borrow();
+        let is_busy = |bucket: &usize| stored.operations_on(bucket_id(*bucket)).next().is_some();
+        match &(0..cluster.buckets.len()).filter(is_busy).collect::<Vec<usize>>()[..] {
+            [] => workload.burst(),
+            busy => workload.burst_in(cluster.clock.pick(busy)),
+        }
+    }
+}
+
+/// Nor would they meet the millisecond in which a key is copied. The keys of a mirror move least
+/// often, so each of those is written.
+fn race_the_mover(cluster: &SimulatedCluster) {
+    let (clock, workload) = (Rc::clone(&cluster.clock), Rc::clone(&cluster.workload));
+    let (database, plans) = (Rc::clone(&cluster.control.database), cluster.buckets);
+    let watcher = move |key: &[u8]| {
+        let namespace: Option<u64> = StoredKey::parse(key).map(|it| it.place.namespace);
+        for route in &database.stored.borrow().buckets {
+            let is_own: bool =
+                namespace.map_or(route.old_servers.is_some(), |it| it == route.namespace);
+            let is_mirrored =
+                route.mirror.is_some_and(|it| namespace == Some(route.namespace ^ it.salt));
+            if (is_mirrored || (is_own && clock.chance(0.1)))
+                && let Some(bucket) = plans.iter().position(|plan| plan.name == route.name)
+            {
+                workload.overwrite(bucket, key);
+            }
+        }
+    };
+    cluster.control.watcher.get_or_init(|| Box::new(watcher));
+}
+
+/// At times waits for a mirror that is being filled, so that what comes next disturbs that.
+async fn aim_at_a_mirror(cluster: &SimulatedCluster) {
+    if cluster.scenario == Scenario::Buckets && cluster.clock.chance(0.5) {
+        let database = &cluster.control.database;
+        let is_slow = |it: &OperationRecord| {
+            it.phase == Some(OperationPhase::Copying) && it.order.keys_per_second.is_some()
+        };
+        let found = || database.stored.borrow().bucket_operations.iter().any(is_slow).then_some(());
+        cluster.clock.within(AIM_LIMIT, database.commits.until(found)).await;
     }
 }
 
@@ -142,7 +175,7 @@ async fn mend(cluster: &SimulatedCluster) {
 /// Up to three faults that overlap, mostly while keys are being moved.
 async fn episode(cluster: &SimulatedCluster, profile: FaultProfile) {
     let clock: &Scheduler = &cluster.clock;
-    let node: NodeId = cluster.pick_node(|_| true).expect("there is a node");
+    let node: NodeId = pick_victim(cluster);
     let faults: Vec<InjectedFault> =
         (0..=clock.below(3)).map(|_| choose_fault(cluster, profile, node)).collect();
     let aims_at_switch =
@@ -153,6 +186,7 @@ async fn episode(cluster: &SimulatedCluster, profile: FaultProfile) {
             || clock.chance(0.6)
         {
             clock.sleep(clock.millis(0..500)).await;
+            aim_at_a_mirror(cluster).await;
             cluster.rebalance().await;
             clock.sleep(clock.millis(0..500)).await;
             match clock.below(6) {
@@ -174,6 +208,7 @@ async fn episode(cluster: &SimulatedCluster, profile: FaultProfile) {
                     }
                 })
                 .await;
+            aim_at_a_mirror(cluster).await;
             (0..3).for_each(|_| cluster.workload.burst());
             clock.sleep(clock.micros(0..4000)).await;
         }
@@ -184,12 +219,20 @@ async fn episode(cluster: &SimulatedCluster, profile: FaultProfile) {
     cluster.end_exemptions();
 }
 
+/// A node, or at times an old server.
+fn pick_victim(cluster: &SimulatedCluster) -> NodeId {
+    match cluster.workload.direct_clients(0).get().filter(|_| cluster.clock.chance(0.3)) {
+        Some(direct) => cluster.clock.pick(&direct.hosts()),
+        None => cluster.pick_node(|_| true).expect("there is a node"),
+    }
+}
+
 /// `node` is the one that suffers in this episode, where only one may.
 fn choose_fault(cluster: &SimulatedCluster, profile: FaultProfile, node: NodeId) -> InjectedFault {
     use InjectedFault::*;
     let (clock, control) = (&cluster.clock, Machine::Control);
     let (gateways, is_free) = (cluster.gateways.len(), profile == FaultProfile::Anything);
-    let id: NodeId = cluster.pick_node(|_| is_free).unwrap_or(node);
+    let id: NodeId = if is_free { pick_victim(cluster) } else { node };
     let number: usize = clock.below(gateways);
     let (node, gateway) = (Machine::Node(id), Machine::Gateway(number));
     let restarted: Option<usize> = clock.chance(0.5).then_some((number + 1) % gateways);
@@ -226,33 +269,9 @@ fn choose_fault(cluster: &SimulatedCluster, profile: FaultProfile, node: NodeId)
     ];
     match (profile, clock.below(10)) {
         (FaultProfile::Planned, _) | (_, 0) => clock.pick(&delays),
+        _ if cluster.scenario == Scenario::Buckets && clock.chance(0.15) => HoldInPreparing(number),
         (FaultProfile::NoNode, _) | (_, 1..4) => clock.pick(&of_control_and_gateways),
         (FaultProfile::Anything, 4) => Evict(id),
         _ => clock.pick(&of_nodes),
     }
-}
-
-fn judge(cluster: &SimulatedCluster, profile: FaultProfile) -> Vec<String> {
-    let (database, mut failures) = (&cluster.control.database, Vec::new());
-    let windows = [cluster.unfenced.take(), cluster.control.timeline.old_routings()].concat();
-    windows.iter().for_each(|window| cluster.clock.log(format_args!("{window:?}")));
-    for (number, plan) in cluster.buckets.into_iter().enumerate() {
-        let calls = cluster.workload.take_calls(number);
-        let history = OpHistory { bucket: plan.name, calls, windows: windows.clone() };
-        failures
-            .extend(violations(&history, profile.promise(plan)).iter().map(ToString::to_string));
-        let failed: usize = history.calls.iter().filter(|call| call.is_in_doubt()).count();
-        for (what, count) in [
-            ("calls", history.calls.len()),
-            ("calls that failed", failed),
-            ("calls under an old routing", history.covered(Exception::OldRouting)),
-            ("unfenced writes", history.covered(Exception::Unfenced)),
-            ("hits", history.hits()),
-        ] {
-            database.count(what, count as u64);
-        }
-    }
-    database.count("flushes", cluster.workload.flushes.get());
-    database.count("simulated seconds", cluster.clock.elapsed().as_secs());
-    failures
 }

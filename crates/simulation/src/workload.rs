@@ -2,7 +2,7 @@
 //! once, and they write down every answer for the checker.
 
 use std::{
-    cell::{Cell, RefCell},
+    cell::{Cell, OnceCell, RefCell},
     io::{self, BufRead},
     rc::Rc,
     time::Duration,
@@ -13,23 +13,16 @@ use memdeck_checker::{
     wire::{OpReply, OpRequest},
 };
 
-use crate::world::{ByteStream, ChangeSignal, Machine, Network, Scheduler};
+use crate::{
+    direct::DirectClients,
+    plan::{BucketFate, BucketPlan, SECRET},
+    world::{ByteStream, ChangeSignal, Machine, Network, Scheduler},
+};
 
 const REGISTERS: usize = 16;
 const COUNTERS: usize = 6;
 /// A bucket's connections to one gateway. A fault can hold some up while the others go on.
 const MAX_CONNECTIONS: usize = 3;
-/// Every bucket has this secret.
-pub const SECRET: &str = "simulation";
-
-/// A bucket, as its clients know it.
-#[derive(Clone, Copy, Debug)]
-pub struct BucketPlan {
-    pub name: &'static str,
-    pub copies: u8,
-    /// Such a bucket has only registers, as the checker knows of no way to delete the others.
-    pub is_flushed: bool,
-}
 
 struct ClientConnection {
     stream: ByteStream,
@@ -41,18 +34,7 @@ struct ClientConnection {
 
 impl ClientConnection {
     async fn read<T>(&mut self, parse: impl Fn(&mut &[u8]) -> io::Result<T>) -> io::Result<T> {
-        loop {
-            let mut rest: &[u8] = &self.input;
-            match parse(&mut rest) {
-                Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
-                    self.stream.read(&mut self.input).await.ok_or(error)?;
-                }
-                parsed => {
-                    self.input.drain(..self.input.len() - rest.len());
-                    return parsed;
-                }
-            }
-        }
+        self.stream.parse(&mut self.input, parse).await
     }
 }
 
@@ -65,8 +47,11 @@ struct GatewayConnections {
 
 struct BucketClients {
     plan: BucketPlan,
-    /// By gateway.
+    /// False until a copy has filled it.
+    is_open: Cell<bool>,
+    /// By gateway. To the checker, direct clients use one more gateway, which has the last pool.
     pools: Vec<GatewayConnections>,
+    direct: OnceCell<DirectClients>,
     calls: RefCell<Vec<OpRecord>>,
     locks: Cell<usize>,
 }
@@ -99,7 +84,9 @@ impl Workload {
     ) -> Self {
         let clients = |plan: &BucketPlan| BucketClients {
             plan: *plan,
-            pools: (0..gateways).map(|_| GatewayConnections::default()).collect(),
+            is_open: (!plan.is_copy()).into(),
+            pools: (0..=gateways).map(|_| GatewayConnections::default()).collect(),
+            direct: OnceCell::new(),
             calls: RefCell::default(),
             locks: Cell::default(),
         };
@@ -123,12 +110,37 @@ impl Workload {
         self.buckets[bucket].calls.take()
     }
 
+    pub fn open(&self, bucket: usize) {
+        self.buckets[bucket].is_open.set(true);
+    }
+
+    fn open_buckets(&self) -> impl Iterator<Item = usize> {
+        (0..self.buckets.len()).filter(|bucket| self.buckets[*bucket].is_open.get())
+    }
+
+    pub fn direct_clients(&self, bucket: usize) -> &OnceCell<DirectClients> {
+        &self.buckets[bucket].direct
+    }
+
+    /// The number that stands for no gateway.
+    pub fn directly(&self) -> usize {
+        self.kills.len()
+    }
+
+    /// Stopping them waits for their calls in flight.
+    pub async fn allow_direct_clients(&self, bucket: usize, are_allowed: bool) {
+        let BucketClients { direct, pools, .. } = &self.buckets[bucket];
+        direct.get().inspect(|direct| direct.are_allowed.set(are_allowed));
+        let is_settled = || are_allowed || pools[self.directly()].busy.get() == 0;
+        self.finished.until(|| is_settled().then_some(())).await;
+    }
+
     fn fresh(&self) -> u64 {
         self.last_value.update(|value| value + 1);
         self.last_value.get()
     }
 
-    fn keys(&self, bucket: usize) -> impl Iterator<Item = OpKey> + use<> {
+    pub fn keys(&self, bucket: usize) -> impl Iterator<Item = OpKey> + use<> {
         let BucketClients { plan, locks, .. } = &self.buckets[bucket];
         let (counters, locks) = if plan.is_flushed { (0, 0) } else { (COUNTERS, locks.get()) };
         let registers = (0..REGISTERS as u32).map(OpKey::Register);
@@ -136,12 +148,25 @@ impl Workload {
         registers.chain(counters).chain((0..locks as u32).map(OpKey::Lock))
     }
 
+    fn is_adopted(&self, bucket: usize, key: OpKey) -> bool {
+        self.buckets[bucket].direct.get().is_some_and(|direct| direct.host_of(key).is_some())
+    }
+
+    /// Reads every register and counter, before the next writes cover up what a step has done.
+    pub async fn read_all(&self, bucket: usize, gateway: usize) {
+        let is_read = |key: &OpKey| !matches!(key, OpKey::Lock(_));
+        let reads = self.keys(bucket).filter(is_read).map(|key| OpRequest::new(key, Op::Get));
+        self.call(bucket, gateway, &reads.collect::<Vec<OpRequest>>()).await;
+    }
+
     /// Gives every register and counter a value, and then has bursts come every so often.
     pub async fn start(self: &Rc<Self>) {
-        for bucket in 0..self.buckets.len() {
+        for bucket in self.open_buckets() {
             let first = |key: OpKey| if let OpKey::Counter(_) = key { 0 } else { self.fresh() };
             let sets = self.keys(bucket).map(|key| OpRequest::new(key, Op::Set(first(key))));
-            self.call(bucket, 0, &sets.collect::<Vec<OpRequest>>()).await;
+            let (old, own): (Vec<_>, Vec<_>) = sets.partition(|it| self.is_adopted(bucket, it.key));
+            self.call(bucket, self.directly(), &old).await;
+            self.call(bucket, 0, &own).await;
         }
         self.is_stopped.set(false);
         let workload: Rc<Self> = Rc::clone(self);
@@ -159,12 +184,9 @@ impl Workload {
         for pool in self.buckets.iter().flat_map(|bucket| &bucket.pools) {
             self.finished.until(|| (pool.busy.get() == 0).then_some(())).await;
         }
-        for bucket in 0..self.buckets.len() {
-            let is_read = |key: &OpKey| !matches!(key, OpKey::Lock(_));
-            let reads = self.keys(bucket).filter(is_read).map(|key| OpRequest::new(key, Op::Get));
-            let reads: Vec<OpRequest> = reads.collect();
+        for bucket in self.open_buckets() {
             for gateway in 0..self.kills.len() {
-                self.call(bucket, gateway, &reads).await;
+                self.read_all(bucket, gateway).await;
             }
             let write = |key: OpKey| match key {
                 OpKey::Counter(_) => OpRequest::new(key, Op::Incr),
@@ -174,13 +196,18 @@ impl Workload {
         }
     }
 
-    /// Starts a burst in one bucket.
+    /// Starts a burst in any bucket.
     pub fn burst(self: &Rc<Self>) {
-        if self.is_stopped.get() {
+        self.burst_in(self.clock.below(self.buckets.len()));
+    }
+
+    pub fn burst_in(self: &Rc<Self>, bucket: usize) {
+        let BucketClients { plan, is_open, pools, direct, locks, .. } = &self.buckets[bucket];
+        if self.is_stopped.get() || !is_open.get() {
             return;
         }
-        let (clock, bucket) = (&self.clock, self.clock.below(self.buckets.len()));
-        let BucketClients { plan, pools, locks, .. } = &self.buckets[bucket];
+        let (clock, has_direct) =
+            (&self.clock, direct.get().is_some_and(|it| it.are_allowed.get()));
         locks.update(|locks| locks + usize::from(locks == 0 || clock.chance(0.3)));
         let hot = HotKeys {
             register: OpKey::Register(clock.below(REGISTERS) as u32),
@@ -188,11 +215,15 @@ impl Workload {
             lock: OpKey::Lock(locks.get() as u32 - 1),
         };
         for (gateway, pool) in pools.iter().enumerate() {
-            if pool.busy.get() == MAX_CONNECTIONS {
+            let is_direct: bool = gateway == self.directly();
+            if pool.busy.get() >= MAX_CONNECTIONS || (is_direct && !has_direct) {
                 continue;
             }
             pool.busy.update(|busy| busy + 1);
-            let (workload, flushes) = (Rc::clone(self), plan.is_flushed && clock.chance(0.08));
+            // Those that move get more bursts.
+            let chance: f64 = if plan.fate == BucketFate::Stays { 0.08 } else { 0.02 };
+            let flushes: bool = plan.is_flushed && !is_direct && clock.chance(chance);
+            let workload: Rc<Self> = Rc::clone(self);
             clock.spawn(Machine::Outside, async move {
                 if flushes {
                     workload.flush(bucket, gateway).await;
@@ -202,6 +233,26 @@ impl Workload {
                 workload.finished.notify();
             });
         }
+    }
+
+    /// Deletes or else sets the register that has the key `stored`, if it is one.
+    pub fn overwrite(self: &Rc<Self>, bucket: usize, stored: &[u8]) {
+        let is_named =
+            |number: &u32| stored.ends_with(OpKey::Register(*number).to_string().as_bytes());
+        let Some(number) = (0..REGISTERS as u32).find(is_named) else { return };
+        let command: Op = if number % 2 == 0 { Op::Delete } else { Op::Set(self.fresh()) };
+        let (workload, gateway) = (Rc::clone(self), self.clock.below(self.kills.len()));
+        if self.is_stopped.get() || !self.buckets[bucket].is_open.get() {
+            return;
+        }
+        self.buckets[bucket].pools[gateway].busy.update(|busy| busy + 1);
+        self.clock.spawn(Machine::Outside, async move {
+            workload
+                .call(bucket, gateway, &[OpRequest::new(OpKey::Register(number), command)])
+                .await;
+            workload.buckets[bucket].pools[gateway].busy.update(|busy| busy - 1);
+            workload.finished.notify();
+        });
     }
 
     async fn work(&self, bucket: usize, gateway: usize, hot: HotKeys) {
@@ -264,6 +315,9 @@ impl Workload {
 
     /// Sends `requests` together, and gives their replies, or none if there is no connection.
     async fn call(&self, bucket: usize, gateway: usize, requests: &[OpRequest]) -> Vec<OpReply> {
+        if gateway == self.directly() {
+            return self.call_directly(bucket, requests).await;
+        }
         let BucketClients { pools, calls, .. } = &self.buckets[bucket];
         let idle: Option<ClientConnection> = pools[gateway].idle.borrow_mut().pop();
         let connection: Option<ClientConnection> = match idle {
@@ -291,6 +345,25 @@ impl Workload {
             replies.push(reply);
         }
         pools[gateway].idle.borrow_mut().push(connection);
+        replies
+    }
+
+    /// One at a time. A request that is not sent is not recorded, and its reply is a failure.
+    async fn call_directly(&self, bucket: usize, requests: &[OpRequest]) -> Vec<OpReply> {
+        let BucketClients { direct, calls, .. } = &self.buckets[bucket];
+        let (Some(direct), gateway) = (direct.get(), self.directly()) else { return Vec::new() };
+        let mut replies: Vec<OpReply> = Vec::new();
+        for request @ &OpRequest { key, command, .. } in requests {
+            let protocol: Protocol = self.clock.pick(&[Protocol::Text, Protocol::Meta]);
+            let start: Duration = self.clock.elapsed();
+            let reply: Option<OpReply> = direct.call(protocol, request).await;
+            if let Some(OpReply { answer, .. }) = &reply {
+                let (answer, end) = (answer.clone(), self.clock.elapsed());
+                let call = OpRecord { key, command, answer, gateway, protocol, start, end };
+                calls.borrow_mut().push(call);
+            }
+            replies.push(reply.unwrap_or_else(|| OpResult::Failed(String::new()).into()));
+        }
         replies
     }
 

@@ -1,33 +1,37 @@
-//! Takes operations through their phases: asks the planner for the next step, and takes it.
+//! Takes a cluster's operations through their phases: asks the planner for the next step, and takes it.
 
 use std::time::Duration;
 
 use memdeck_distribution::rollout::UNANIMITY_WAIT;
+use memdeck_model::names::ClusterId;
 use memdeck_planner::{
     cluster::{Commit, NextStep, OperationTransition, StepInputs, next_step},
     operation::OperationRecord,
 };
 
-use super::{mover, process::ControlProcess};
+use super::{
+    mover::{SimulatedMover, SimulatedWork},
+    process::ControlProcess,
+};
 
 /// How long an operation that is held up waits before it looks again.
 const RETRY: Duration = Duration::from_millis(250);
 
-pub async fn drive(control: &ControlProcess) {
+pub async fn drive(control: &ControlProcess, cluster: ClusterId) {
     loop {
         let has_work =
-            || control.database.stored.borrow().cluster.topology.running.first().map(drop);
+            || control.database.stored.borrow().cluster(cluster).topology.running.first().map(drop);
         control.database.commits.until(has_work).await;
-        if step(control).await.is_none() {
+        if step(control, cluster).await.is_none() {
             control.clock.sleep(RETRY).await;
         }
     }
 }
 
 /// None if there is nothing to do for the moment.
-async fn step(control: &ControlProcess) -> Option<()> {
+async fn step(control: &ControlProcess, cluster: ClusterId) -> Option<()> {
     control.database.round_trip().await?;
-    let topology = control.database.stored.borrow().cluster.topology.clone();
+    let topology = control.database.stored.borrow().cluster(cluster).topology.clone();
     let (operation, mut inputs) = (topology.running.first()?, StepInputs::default());
     loop {
         let is_unwell = |node| control.failures(node) > 0;
@@ -40,7 +44,10 @@ async fn step(control: &ControlProcess) -> Option<()> {
                 let (rollout, now) = (control.rollout.borrow(), control.clock.now());
                 inputs.gateways = Some(rollout.holding_up(snapshot.version, operation.kind, now));
             }
-            NextStep::Copy => inputs.copy = Some(mover::copy(control, operation).await?),
+            NextStep::Copy => {
+                let work = SimulatedWork::backfill(&control.database.stored.borrow(), cluster);
+                inputs.copy = Some(SimulatedMover::new(control, work).run(operation).await?);
+            }
             NextStep::HoldUp(_) | NextStep::Paused => return None,
             NextStep::Advance(transition) => return advance(control, operation, transition).await,
         }
@@ -55,7 +62,8 @@ async fn advance(
     let take = async |transition: OperationTransition| {
         let step: String = format!("{} {}: {transition:?}", operation.kind, operation.id);
         let change = control.change(|stored| {
-            let commit: Commit = stored.cluster.advance(operation, transition)?;
+            let commit: Commit =
+                stored.edit_cluster(operation.cluster_id).advance(operation, transition)?;
             control.clock.log(format_args!("{step}"));
             Some(commit)
         });

@@ -15,8 +15,8 @@ impl ControlProcess {
         let by_node = unfenced(&snapshot, &writes);
         if !by_node.is_empty() {
             let fence = self.change(|stored| {
-                for (&(node, _), slots) in &by_node {
-                    stored.cluster.fence_slots(node, slots);
+                for (&(node, cluster), slots) in &by_node {
+                    stored.edit_cluster(cluster).fence_slots(node, slots);
                     self.note_fence(node, "fences of writes");
                 }
                 Some(Commit::Publish)
@@ -26,18 +26,19 @@ impl ControlProcess {
         if failed_nodes.is_empty() {
             return Some(());
         }
-        let cluster = &snapshot.clusters[0];
-        for (node, found) in self.probe_all(suspects(cluster, &failed_nodes)).await {
-            if let Some(fault) = found.fault()
-                && let probes = self.probe_all(partners(cluster, node)).await
-                && let Some(fence) = NodeFence::new(node, fault, &probes)
-            {
-                let fence = self.change(|stored| {
-                    stored.cluster.fence_node(&fence);
-                    self.note_fence(node, "fences of nodes");
-                    Some(Commit::Publish)
-                });
-                fence.await?;
+        for cluster in &snapshot.clusters {
+            for (node, found) in self.probe_all(suspects(cluster, &failed_nodes)).await {
+                if let Some(fault) = found.fault()
+                    && let probes = self.probe_all(partners(cluster, node)).await
+                    && let Some(fence) = NodeFence::new(node, fault, &probes)
+                {
+                    let fence = self.change(|stored| {
+                        stored.edit_cluster(cluster.id).fence_node(&fence);
+                        self.note_fence(node, "fences of nodes");
+                        Some(Commit::Publish)
+                    });
+                    fence.await?;
+                }
             }
         }
         self.await_acknowledgements(self.snapshot().version).await;

@@ -12,6 +12,7 @@ use memdeck_planner::{
     },
     layout::lacks_copies,
     node::NodeRecord,
+    topology::Topology,
 };
 
 use super::process::{ControlProcess, read_incarnation};
@@ -20,12 +21,6 @@ use crate::world::{ByteStream, Machine};
 /// For connecting, and again for answering.
 const READ_WAIT: Duration = Duration::from_millis(900);
 const JUDGE_PAUSE: Duration = Duration::from_millis(250);
-const POLICY: FailoverPolicy = FailoverPolicy {
-    cluster: ClusterId(0),
-    auto_failover: true,
-    down_after_seconds: 5,
-    has_copies: true,
-};
 
 /// Starts a task for each node that a snapshot names.
 pub async fn collect(control: &Rc<ControlProcess>) {
@@ -42,7 +37,7 @@ pub async fn collect(control: &Rc<ControlProcess>) {
 
 async fn watch(control: Rc<ControlProcess>, node: NodeId) {
     let (clock, mut stream): (_, Option<ByteStream>) = (&control.clock, None);
-    while control.snapshot().clusters[0].nodes.iter().any(|route| route.id == node) {
+    while control.snapshot().clusters.iter().flat_map(|it| &it.nodes).any(|it| it.id == node) {
         let mut refused: bool = false;
         if stream.is_none() {
             let dialled = clock.within(READ_WAIT, control.connect(node)).await;
@@ -63,19 +58,21 @@ async fn watch(control: Rc<ControlProcess>, node: NodeId) {
     }
 }
 
-pub async fn judge(control: &ControlProcess) {
+pub async fn judge(control: &ControlProcess, cluster: ClusterId) {
     let mut judge = HealthJudge::default();
     loop {
         control.clock.sleep(JUDGE_PAUSE).await;
         if control.database.round_trip().await.is_none() {
             continue;
         }
-        for (node, action) in actions(control, &mut judge) {
-            control.change(|stored| Some(stored.cluster.apply_health(node, action))).await;
+        for (node, action) in actions(control, cluster, &mut judge) {
+            control
+                .change(|stored| Some(stored.edit_cluster(cluster).apply_health(node, action)))
+                .await;
         }
-        if needs_refill(control) {
+        if needs_refill(control, cluster) {
             let refill = control.change(|stored| {
-                stored.cluster.order_refill();
+                stored.edit_cluster(cluster).order_refill();
                 Some(Commit::Quiet)
             });
             refill.await;
@@ -83,9 +80,20 @@ pub async fn judge(control: &ControlProcess) {
     }
 }
 
-fn actions(control: &ControlProcess, judge: &mut HealthJudge) -> Vec<(NodeId, HealthAction)> {
+fn actions(
+    control: &ControlProcess,
+    cluster: ClusterId,
+    judge: &mut HealthJudge,
+) -> Vec<(NodeId, HealthAction)> {
     let (stored, observations) = (control.database.stored.borrow(), control.observations.borrow());
-    let nodes: Vec<(&NodeRecord, NodeObservation)> = (stored.cluster.topology.nodes.iter())
+    let Topology { nodes, has_copies, .. } = &stored.cluster(cluster).topology;
+    let policy = FailoverPolicy {
+        cluster,
+        auto_failover: true,
+        down_after_seconds: 5,
+        has_copies: *has_copies,
+    };
+    let nodes: Vec<(&NodeRecord, NodeObservation)> = (nodes.iter())
         .filter_map(|node| Some((node, observations.get(&node.id)?.clone())))
         .collect();
     let (rollout, now) = (control.rollout.borrow(), control.clock.now());
@@ -97,14 +105,15 @@ fn actions(control: &ControlProcess, judge: &mut HealthJudge) -> Vec<(NodeId, He
     let gateways: Vec<GatewayWitness> =
         rollout.contacts.values().filter(|it| it.is_awaited(now)).map(witness).collect();
     let actions =
-        judge.judge(POLICY, &nodes, &nodes, &gateways, (now, control.clock.wall().into()));
+        judge.judge(policy, &nodes, &nodes, &gateways, (now, control.clock.wall().into()));
     nodes.iter().zip(actions).filter_map(|((node, _), action)| Some((node.id, action?))).collect()
 }
 
-fn needs_refill(control: &ControlProcess) -> bool {
+fn needs_refill(control: &ControlProcess, cluster: ClusterId) -> bool {
     let stored = control.database.stored.borrow();
-    let topology = &stored.cluster.topology;
+    let topology = &stored.cluster(cluster).topology;
     lacks_copies(&control.snapshot(), topology.cluster, topology.members().len())
         && !topology.will_refill()
-        && stored.refill_failed_at.is_none_or(|at| control.clock.now() > at + PAUSE_AFTER_FAILURE)
+        && (stored.refill_failed_at.get(&cluster))
+            .is_none_or(|at| control.clock.now() > *at + PAUSE_AFTER_FAILURE)
 }

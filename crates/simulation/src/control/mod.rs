@@ -1,14 +1,19 @@
 //! The control server. The planner, the rollout and the batches of syncs decide, and these modules
 //! wait and carry bytes for them as the reconciler's tasks do.
 
+mod bucket_driver;
 mod database;
 mod driver;
 mod fences;
+mod flush;
 mod health;
 mod mover;
 mod port;
 mod process;
+mod stored;
 
 pub use database::SimulatedDatabase;
+pub use flush::OVERTAKEN_FLUSHES;
 pub use port::ControlPort;
 pub use process::ControlProcess;
+pub use stored::StoredCluster;

@@ -2,9 +2,17 @@
 
 use std::{cell::RefCell, rc::Rc, time::Duration};
 
-use futures::{channel::oneshot, future::join4};
+use futures::{
+    channel::oneshot,
+    future::{join, join_all, join4},
+};
 
-use super::{database::SimulatedDatabase, driver, health, process::ControlProcess};
+use super::{
+    bucket_driver,
+    database::SimulatedDatabase,
+    driver, health,
+    process::{ControlProcess, CopyWatcher},
+};
 use crate::{
     exemptions::RoutingTimeline,
     world::{Machine, Network, Scheduler},
@@ -17,13 +25,15 @@ pub struct ControlPort {
     pub network: Rc<Network>,
     pub database: Rc<SimulatedDatabase>,
     pub timeline: Rc<RoutingTimeline>,
+    pub watcher: Rc<CopyWatcher>,
     running: RefCell<Option<Rc<ControlProcess>>>,
 }
 
 impl ControlPort {
     pub fn new(clock: &Rc<Scheduler>, network: &Rc<Network>, database: SimulatedDatabase) -> Self {
         let (clock, network, database) = (Rc::clone(clock), Rc::clone(network), database.into());
-        Self { clock, network, database, timeline: Rc::default(), running: RefCell::default() }
+        let (timeline, watcher, running) = Default::default();
+        Self { clock, network, database, timeline, watcher, running }
     }
 
     pub fn start(self: &Rc<Self>) {
@@ -33,6 +43,7 @@ impl ControlPort {
             network: Rc::clone(&self.network),
             database: Rc::clone(&self.database),
             timeline: Rc::clone(&self.timeline),
+            watcher: Rc::clone(&self.watcher),
             rollout,
             rollout_changes,
             observations,
@@ -45,8 +56,14 @@ impl ControlPort {
             }
             process.recall();
             port.running.replace(Some(Rc::clone(&process)));
-            let (collector, judge) = (health::collect(&process), health::judge(&process));
-            join4(collector, judge, driver::drive(&process), process.keep_saving_gateways()).await;
+            let (control, snapshot) = (&*process, process.snapshot());
+            let clusters = snapshot.clusters.iter();
+            let clusters = clusters
+                .map(|it| join(health::judge(control, it.id), driver::drive(control, it.id)));
+            // A bucket that is made later is a copy, and has no operations.
+            let buckets = snapshot.buckets.iter().map(|it| bucket_driver::drive(control, it.id));
+            let (collector, saver) = (health::collect(&process), process.keep_saving_gateways());
+            join4(collector, join_all(clusters), join_all(buckets), saver).await;
         });
     }
 

@@ -1,7 +1,7 @@
 //! What one run of the control server has in memory, and how its tasks commit, publish and wait.
 
 use std::{
-    cell::RefCell,
+    cell::{OnceCell, RefCell},
     collections::BTreeMap,
     rc::Rc,
     sync::Arc,
@@ -13,26 +13,30 @@ use memdeck_distribution::{
     rollout::{ACKNOWLEDGE_WAIT, RECHECK, Rollout},
 };
 use memdeck_model::{
-    link::{CONTACT_LIMIT, FOLLOW_WAIT, FlushRequest, Position, Update},
+    link::{CONTACT_LIMIT, FOLLOW_WAIT, Position, Update},
     names::NodeId,
-    routing::{NAMESPACE_BITS, Snapshot},
+    operations::OperationPhase,
+    routing::Snapshot,
 };
 use memdeck_node_io::stats::StatsReading;
 use memdeck_planner::{cluster::Commit, fences::RecentFences, health::NodeObservation};
 use memdeck_protocol::admin::StatsLine;
-use rand::RngExt;
 
-use super::database::{SimulatedDatabase, StoredCluster};
+use super::{database::SimulatedDatabase, stored::StoredCluster};
 use crate::{
-    exemptions::RoutingTimeline,
+    exemptions::{InForce, RoutingTimeline},
     world::{ByteStream, ChangeSignal, Machine, Network, Scheduler},
 };
+
+/// Is told of each listed key just before the mover works on it.
+pub type CopyWatcher = OnceCell<Box<dyn Fn(&[u8])>>;
 
 pub struct ControlProcess {
     pub clock: Rc<Scheduler>,
     pub network: Rc<Network>,
     pub database: Rc<SimulatedDatabase>,
     pub timeline: Rc<RoutingTimeline>,
+    pub watcher: Rc<CopyWatcher>,
     pub rollout: RefCell<Rollout>,
     pub rollout_changes: ChangeSignal,
     pub observations: RefCell<BTreeMap<NodeId, NodeObservation>>,
@@ -76,19 +80,40 @@ impl ControlProcess {
         &self,
         change: impl FnOnce(&mut StoredCluster) -> Option<Commit>,
     ) -> Option<(Commit, u64)> {
+        self.commit(change, false).await
+    }
+
+    /// Likewise for a change that only starts, steers or advances an operation on a bucket.
+    pub async fn change_bucket(
+        &self,
+        change: impl FnOnce(&mut StoredCluster) -> Option<Commit>,
+    ) -> Option<(Commit, u64)> {
+        self.commit(change, true).await
+    }
+
+    async fn commit(
+        &self,
+        change: impl FnOnce(&mut StoredCluster) -> Option<Commit>,
+        is_on_bucket: bool,
+    ) -> Option<(Commit, u64)> {
         self.database.round_trip().await?;
-        let was_switching: bool = self.database.stored.borrow().is_switching();
+        let switching = || self.database.stored.borrow().in_phase(OperationPhase::Switching);
+        let switching_before: usize = switching();
         let commit: Commit = self.database.commit(change)?;
         let version: u64 = self.database.stored.borrow().version;
         if commit == Commit::Quiet {
             return Some((commit, version));
         }
         let snapshot: Snapshot = self.database.stored.borrow().snapshot();
-        let is_switch: bool = !was_switching && self.database.stored.borrow().is_switching();
-        self.database.count("moves that switched", is_switch.into());
-        if commit != Commit::Backfill && !is_switch {
-            self.timeline.note_in_force(version, self.clock.elapsed());
-        }
+        let is_switch: bool = switching() > switching_before;
+        self.database.count("moves that switched", (is_switch && !is_on_bucket).into());
+        let in_force: InForce = match () {
+            () if is_switch => InForce::OnRelease,
+            () if is_on_bucket => InForce::Never,
+            () if commit == Commit::Backfill => InForce::OnRelease,
+            () => InForce::AtOnce,
+        };
+        self.timeline.note_committed(version, in_force, self.clock.elapsed());
         // A control server that dies here has committed what no gateway has heard of.
         self.clock.sleep(self.clock.micros(100..1000)).await;
         self.clock.log(format_args!("Snapshot {version} is published."));
@@ -106,7 +131,7 @@ impl ControlProcess {
         loop {
             let (now, has_lease) = (self.clock.now(), self.database.outages.get() == 0);
             if self.rollout.borrow_mut().release(now, has_lease) {
-                self.timeline.note_in_force(self.rollout.borrow().released(), self.clock.elapsed());
+                self.timeline.note_released(self.rollout.borrow().released(), self.clock.elapsed());
                 self.rollout_changes.notify();
             }
             if is_done(&self.rollout.borrow(), now) || now >= deadline {
@@ -130,13 +155,15 @@ impl ControlProcess {
         Some(self.rollout.borrow().answer(call))
     }
 
-    pub async fn flush(&self, request: FlushRequest) -> Option<()> {
-        let namespace: u64 = self.clock.dice().random_range(0..1 << NAMESPACE_BITS);
-        let renew = |stored: &mut StoredCluster| {
-            stored.buckets.iter_mut().find(|it| it.id == request.bucket)?.namespace = namespace;
-            Some(Commit::Apply)
-        };
-        self.change(renew).await.map(drop)
+    /// Publishes what another task has committed, and has yet to publish.
+    pub async fn refresh(&self) -> Option<()> {
+        self.database.round_trip().await?;
+        let stored = self.database.stored.borrow();
+        if stored.version > self.snapshot().version {
+            self.rollout.borrow_mut().publish(stored.snapshot());
+            self.rollout_changes.notify();
+        }
+        Some(())
     }
 
     /// How many probes of `node` have failed since its last answer.

@@ -9,7 +9,7 @@ use memdeck_gateway_core::{
 use memdeck_protocol::node::{NOOP, NOOP_REPLY};
 
 use super::process::GatewayProcess;
-use crate::world::{ByteStream, Machine};
+use crate::world::{ByteStream, Machine, host_at};
 
 const PING_PAUSE: Duration = Duration::from_millis(500);
 
@@ -19,7 +19,8 @@ pub async fn dial(
     node: &RoutedNode,
     limit: Duration,
 ) -> Option<(ByteStream, Option<Incarnation>)> {
-    let connect = gateway.control.network.connect(gateway.machine(), Machine::Node(node.id));
+    let host = Machine::Node(host_at(&node.endpoint.address));
+    let connect = gateway.control.network.connect(gateway.machine(), host);
     let stream: ByteStream = gateway.clock.within(limit, connect).await??;
     stream.write(&Handshake::request(node));
     let greet = async {

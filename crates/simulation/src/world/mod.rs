@@ -5,5 +5,5 @@ mod scheduler;
 mod signal;
 
 pub use network::{ByteStream, Network};
-pub use scheduler::{Machine, Scheduler};
+pub use scheduler::{Machine, Scheduler, address_of, host_at};
 pub use signal::ChangeSignal;

@@ -5,6 +5,7 @@ use std::{
     cell::{Cell, RefCell},
     collections::{BTreeMap, BTreeSet, VecDeque},
     future::poll_fn,
+    io,
     rc::{Rc, Weak},
     task::{Context, Poll},
     time::Duration,
@@ -24,11 +25,19 @@ const LAG_CHANCE: f64 = 0.03;
 type NetworkPath = (Machine, Machine);
 type AcceptHandler = Rc<dyn Fn(ByteStream)>;
 
+struct SimulatedPacket {
+    sent: Duration,
+    arrival: Duration,
+    /// None is the end of the stream.
+    bytes: Option<Vec<u8>>,
+}
+
 /// One direction of a connection.
 struct StreamHalf {
     path: NetworkPath,
-    /// Each with its time of arrival. None is the end of the stream.
-    packets: RefCell<VecDeque<(Duration, Option<Vec<u8>>)>>,
+    packets: RefCell<VecDeque<SimulatedPacket>>,
+    /// When the packet that was read last had been sent.
+    last_sent: Cell<Duration>,
     is_closed: Cell<bool>,
     /// The arrival for which its reader has a timer.
     awaited: Cell<Duration>,
@@ -87,7 +96,9 @@ impl Network {
     pub fn reset(&self, caller: Machine, callee: Machine) {
         for half in self.halves.borrow().iter().filter_map(Weak::upgrade) {
             if half.path == (callee, caller) {
-                *half.packets.borrow_mut() = [(self.clock.elapsed(), None)].into();
+                let now: Duration = self.clock.elapsed();
+                let end = SimulatedPacket { sent: now, arrival: now, bytes: None };
+                *half.packets.borrow_mut() = [end].into();
                 half.is_closed.set(true);
                 half.arrivals.notify();
             } else if half.path == (caller, callee) {
@@ -120,8 +131,8 @@ impl Network {
         self.cross((to, from)).await;
         let accept: AcceptHandler = self.listeners.borrow().get(&to).cloned()?;
         let [out, back] = [(from, to), (to, from)].map(|path| {
-            let (packets, is_closed, awaited, arrivals) = Default::default();
-            Rc::new(StreamHalf { path, packets, is_closed, awaited, arrivals })
+            let (packets, last_sent, is_closed, awaited, arrivals) = Default::default();
+            Rc::new(StreamHalf { path, packets, last_sent, is_closed, awaited, arrivals })
         });
         self.halves.borrow_mut().retain(|half| half.strong_count() > 0);
         self.halves.borrow_mut().extend([&out, &back].map(Rc::downgrade));
@@ -137,8 +148,9 @@ impl Network {
     fn send(&self, half: &StreamHalf, packet: Option<Vec<u8>>) {
         if !half.is_closed.get() {
             half.is_closed.set(packet.is_none());
-            let arrival: Duration = self.clock.elapsed() + self.delay(half.path);
-            half.packets.borrow_mut().push_back((arrival, packet));
+            let sent: Duration = self.clock.elapsed();
+            let arrival: Duration = sent + self.delay(half.path);
+            half.packets.borrow_mut().push_back(SimulatedPacket { sent, arrival, bytes: packet });
             half.arrivals.notify();
         }
     }
@@ -167,19 +179,22 @@ impl ByteStream {
         let mut packets = half.packets.borrow_mut();
         match packets.front() {
             None => {}
-            Some((arrival, _)) if *arrival > network.clock.elapsed() => {
+            Some(SimulatedPacket { arrival, .. }) if *arrival > network.clock.elapsed() => {
                 let is_new: bool = half.awaited.replace(*arrival) != *arrival;
                 if is_new {
                     network.clock.wake_at(*arrival, context);
                 }
             }
             // A reset comes from within the path, so the caller hears of it while the path is held.
-            Some((_, None)) if !network.is_held(half.path) || self.sent.is_closed.get() => {
+            Some(SimulatedPacket { bytes: None, .. })
+                if !network.is_held(half.path) || self.sent.is_closed.get() =>
+            {
                 return Poll::Ready(None);
             }
             Some(_) if network.is_held(half.path) => network.releases.register(context),
-            Some(_) => {
-                let packet: Option<Vec<u8>> = packets.pop_front().and_then(|(_, packet)| packet);
+            Some(SimulatedPacket { sent, .. }) => {
+                half.last_sent.set(*sent);
+                let packet: Option<Vec<u8>> = packets.pop_front().and_then(|packet| packet.bytes);
                 network.clock.trace((half.path, &packet));
                 return Poll::Ready(packet);
             }
@@ -191,6 +206,36 @@ impl ByteStream {
     /// Appends the next packet to `input`. None at the end of the stream.
     pub async fn read(&self, input: &mut Vec<u8>) -> Option<()> {
         poll_fn(|context| self.poll_read(context)).await.map(|packet| input.extend(packet))
+    }
+
+    /// Reads until `parse` has enough, and takes that off `input`.
+    pub async fn parse<T>(
+        &self,
+        input: &mut Vec<u8>,
+        parse: impl Fn(&mut &[u8]) -> io::Result<T>,
+    ) -> io::Result<T> {
+        loop {
+            let mut rest: &[u8] = input;
+            match parse(&mut rest) {
+                Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
+                    self.read(input).await.ok_or(error)?;
+                }
+                parsed => {
+                    input.drain(..input.len() - rest.len());
+                    return parsed;
+                }
+            }
+        }
+    }
+
+    /// Who sent the packet that was read last, and when.
+    pub fn last_sender(&self) -> (Machine, Duration) {
+        (self.received.path.0, self.received.last_sent.get())
+    }
+
+    /// Whether the other end has closed the connection, or lost it.
+    pub fn is_abandoned(&self) -> bool {
+        self.received.is_closed.get()
     }
 }
 

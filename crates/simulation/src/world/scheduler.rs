@@ -14,7 +14,7 @@ use std::{
 };
 
 use futures::future::{Either, select};
-use memdeck_model::names::NodeId;
+use memdeck_model::{address::NodeAddress, names::NodeId, routing::NAMESPACE_BITS};
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 
 /// The Unix time at which every run begins.
@@ -30,6 +30,17 @@ pub enum Machine {
     Node(NodeId),
     /// The clients, the operator and the network itself, which nothing pauses or kills.
     Outside,
+}
+
+/// Where the memcached with this number listens.
+pub fn address_of(host: NodeId) -> NodeAddress {
+    format!("node{host}:11211").parse().expect("a host and a port")
+}
+
+/// The reverse. An old server has an id of its own, and may share its host with a node.
+pub fn host_at(address: &NodeAddress) -> NodeId {
+    let number = |text: &str| text.strip_prefix("node")?.strip_suffix(":11211")?.parse().ok();
+    NodeId(number(&address.to_string()).expect("an address of the simulation"))
 }
 
 struct ScheduledTask {
@@ -115,6 +126,10 @@ impl Scheduler {
 
     pub fn below(&self, limit: usize) -> usize {
         self.dice().random_range(0..limit)
+    }
+
+    pub fn namespace(&self) -> u64 {
+        self.dice().random_range(0..1 << NAMESPACE_BITS)
     }
 
     pub fn pick<T: Copy>(&self, choices: &[T]) -> T {

@@ -106,6 +106,7 @@ fn random_command(dice: &mut Xoshiro256PlusPlus, recent_cas: u64, now: u64) -> S
         7 => format!("incr {key} 1"),
         8 => format!("mg {key} v k f"),
         9 => format!("mg {key} v k f c"),
+        10 if rare < 100 => format!("mg {key} c f t u"),
         10 => format!("mg {key} c f u"),
         11 | 12 => format!("mg {key} v f t c u"),
         13 => format!("ms {key} {length} F{flags}\r\n{value}"),

@@ -1,6 +1,7 @@
 //! Puts faults of the past back into the shipped code. The simulation must find each.
 
 use memdeck_protocol::past_faults::PastFault;
+use memdeck_simulation::Scenario;
 
 use crate::seeds::{USUAL_SEEDS, chosen_seeds, run_all};
 
@@ -11,6 +12,7 @@ fn assert_found(fault: PastFault, anomalies: &[&str]) {
     let rounds = USUAL_SEEDS.step_by(4).map(|first| first..first + 4);
     for seeds in chosen_seeds().map_or_else(|| rounds.collect(), |seeds| vec![seeds]) {
         run_all(
+            Scenario::Nodes,
             seeds,
             || fault.put_back(),
             |seed, report| {

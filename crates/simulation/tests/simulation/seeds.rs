@@ -3,9 +3,10 @@
 
 use std::{collections::BTreeMap, env, ops::Range, sync::Mutex, thread};
 
-use memdeck_simulation::{RunReport, run_seed};
+use memdeck_simulation::{RunReport, Scenario, run_seed};
 
 pub const USUAL_SEEDS: Range<u64> = 0..300;
+pub const USUAL_BUCKET_SEEDS: Range<u64> = 0..100;
 const FAILURES_SHOWN: usize = 3;
 
 /// What a hundred seeds must do at the least. Runs in which nothing happens break no promise either.
@@ -24,6 +25,36 @@ const EXPECTED: [(&str, u64); 12] = [
     ("deaths of the control server in a switch", 20),
 ];
 
+const EXPECTED_OF_BUCKETS: [(&str, u64); 27] = [
+    ("hits", 100_000),
+    ("direct calls", 8000),
+    ("take_over done", 200),
+    ("take_over cancelled", 30),
+    ("take-overs that were called back", 20),
+    ("go_back done", 150),
+    ("finish done", 80),
+    ("old keys deleted", 500),
+    ("changes of copies", 300),
+    ("moves to cluster 0", 90),
+    ("moves to cluster 1", 140),
+    ("move cancelled", 50),
+    ("copy done", 100),
+    ("copy cancelled", 1),
+    ("hits in a copy", 6000),
+    ("keys mirrored", 30_000),
+    ("pauses", 50),
+    ("flushes of a bucket with a mirror", 30),
+    ("flushes of old servers", 20),
+    ("mirrors given up for a new routing", 80),
+    ("mirrors that were not unanimous", 10),
+    ("late writes on old servers", 1),
+    ("moves that switched", 200),
+    ("node.failed_over", 15),
+    ("fences of writes", 20),
+    ("fences of nodes", 25),
+    ("deaths of the control server in a switch", 15),
+];
+
 /// None if the variable is not set.
 pub fn chosen_seeds() -> Option<Range<u64>> {
     let text: String = env::var("SIMULATION_SEEDS").ok()?;
@@ -37,6 +68,7 @@ pub fn chosen_seeds() -> Option<Range<u64>> {
 
 /// Runs `seeds` on every core, after `prepare` on each thread, and gives each report to `take`.
 pub fn run_all(
+    scenario: Scenario,
     seeds: Range<u64>,
     prepare: impl Fn() + Sync,
     take: impl FnMut(u64, RunReport) + Send,
@@ -48,7 +80,7 @@ pub fn run_all(
             scope.spawn(|| {
                 prepare();
                 while let Some(seed) = next() {
-                    let report: RunReport = run_seed(seed);
+                    let report: RunReport = run_seed(scenario, seed);
                     take.lock().unwrap()(seed, report);
                 }
             });
@@ -58,10 +90,20 @@ pub fn run_all(
 
 #[test]
 fn no_seed_breaks_a_promise() {
-    let seeds: Range<u64> = chosen_seeds().unwrap_or(USUAL_SEEDS);
+    assert_promises(Scenario::Nodes, USUAL_SEEDS, &EXPECTED, "no_seed");
+}
+
+#[test]
+fn buckets_adopt_and_move_with_no_broken_promise() {
+    assert_promises(Scenario::Buckets, USUAL_BUCKET_SEEDS, &EXPECTED_OF_BUCKETS, "adopt_and_move");
+}
+
+fn assert_promises(scenario: Scenario, usual: Range<u64>, expected: &[(&str, u64)], test: &str) {
+    let seeds: Range<u64> = chosen_seeds().unwrap_or(usual);
     let count: u64 = seeds.end - seeds.start;
     let (mut totals, mut failed): (BTreeMap<String, u64>, Vec<u64>) = Default::default();
     run_all(
+        scenario,
         seeds,
         || (),
         |seed, RunReport { failures, counts, log, .. }| {
@@ -80,11 +122,11 @@ fn no_seed_breaks_a_promise() {
     if let Some(first) = failed.first() {
         panic!(
             "These seeds fail: {failed:?}. Replay one with\n\
-             SIMULATION_SEEDS={first} cargo test -p memdeck-simulation no_seed -- --nocapture"
+             SIMULATION_SEEDS={first} cargo test -p memdeck-simulation {test} -- --nocapture"
         );
     }
     if count >= 100 {
-        for (what, least) in EXPECTED {
+        for &(what, least) in expected {
             assert!(totals[what] >= least * count / 100, "too few: {what}");
         }
         let exempt: u64 = totals["calls under an old routing"] + totals["unfenced writes"];
@@ -96,7 +138,9 @@ fn no_seed_breaks_a_promise() {
 fn a_seed_replays_every_byte_at_the_same_time() {
     let digests = || {
         let mut digests: BTreeMap<u64, u64> = BTreeMap::new();
-        run_all(0..16, || (), |seed, report| _ = digests.insert(report.digest, seed));
+        for scenario in [Scenario::Nodes, Scenario::Buckets] {
+            run_all(scenario, 0..8, || (), |seed, report| _ = digests.insert(report.digest, seed));
+        }
         digests
     };
     let first: BTreeMap<u64, u64> = digests();
