@@ -61,14 +61,17 @@ pub fn prepare(log_filter: &str, format: LogFormat) -> Result<()> {
 /// Starts this program again in place, with glibc set to give large blocks back. By default it
 /// keeps any that is no larger than one freed before, which costs a move or a sweep 15 MB. It reads
 /// the setting only at the start, and one that the operator has made stands.
-pub fn return_freed_memory() {
-    const THRESHOLDS: [&str; 2] = ["MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_"];
-    let is_due: bool = cfg!(target_env = "gnu") && env::var_os(THRESHOLDS[0]).is_none();
-    if let (true, Ok(program), Some(name)) = (is_due, env::current_exe(), env::args_os().next()) {
-        let (mut again, settings) = (Command::new(program), THRESHOLDS.map(|it| (it, "2097152")));
-        // If that fails, this process goes on as it is.
-        let _ = again.arg0(name).args(env::args_os().skip(1)).envs(settings).exec();
-    }
+pub fn return_freed_memory() -> Result<()> {
+    // The last is ours: glibc hides the others from a program that has capabilities.
+    let names = ["MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_", "MEMDECK_MALLOC_THRESHOLD"];
+    let is_due: bool = cfg!(target_env = "gnu") && names.iter().all(|it| env::var_os(it).is_none());
+    let (true, Ok(program), Some(name)) = (is_due, env::current_exe(), env::args_os().next())
+    else {
+        return Ok(());
+    };
+    let (mut again, settings) = (Command::new(program), names.map(|name| (name, "2097152")));
+    let error = again.arg0(name).args(env::args_os().skip(1)).envs(settings).exec();
+    Err(error).context("cannot start again with the allocator's settings")
 }
 
 /// This machine's name. It may be empty.

@@ -37,7 +37,7 @@ const CONTROL_THREADS: usize = 4;
 const GATEWAY_LIMIT: Duration = Duration::from_secs(60);
 
 pub fn run(arguments: ServeArguments) -> Result<()> {
-    lifecycle::return_freed_memory();
+    lifecycle::return_freed_memory()?;
     ensure!(
         !(arguments.demo && arguments.gateway_tls_required),
         "the demo's traffic does not use TLS. Leave out --demo or --gateway-tls-required"

@@ -47,7 +47,8 @@ impl NodeCache {
     pub async fn all(&mut self, db: &mut Db) -> Result<Arc<[NodeRecord]>> {
         const SQL: &str = "
             select array(select xmin from nodes union all select xmin from clusters
-                         union all select xmin from operations where state = 'running')::text";
+                         union all select xmin from operations where state = 'running')::text
+                   || (select coalesce(max(id), 0) from operations)";
         // First, so that a change in between leads to another reading.
         let writers: String = sql!(SQL).value(db).await?;
         if writers != self.writers {
