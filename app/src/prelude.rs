@@ -2,6 +2,8 @@
 
 pub use leptos::prelude::*;
 pub use memdeck_model::{
+    adoption::*,
+    adoption_preview::*,
     alerts::*,
     applications::*,
     buckets::*,

@@ -85,6 +85,12 @@ export class Memdeck {
     return id;
   }
 
+  /** Waits until no operation runs on the bucket. */
+  async hasMoved(name: string): Promise<void> {
+    const bucket = () => this.api("GET", `/buckets/${name}`);
+    await expect.poll(bucket).toMatchObject({ operation_id: null });
+  }
+
   /** Returns the bucket's secret. */
   async createBucket(name: string, fields: object = {}): Promise<string> {
     const bucket = { name, quota_mb: 1, ...fields };

@@ -1,11 +1,11 @@
 // Starts a test's servers, and stops them all at its end.
 
-import { mkdtempSync, rmSync } from "node:fs";
+import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { Memcached } from "./memcached.ts";
 import { hasAnnounced, launch, Memdeck } from "./memdeck.ts";
-import { type Child, freePort, HOST } from "./processes.ts";
+import { accepts, Child, freePort, HOST } from "./processes.ts";
 
 export class Servers {
   readonly consoles: Memdeck[] = [];
@@ -31,6 +31,27 @@ export class Servers {
     this.defer(() => node.kill());
     await node.start();
     return node;
+  }
+
+  /** A twemproxy before `pool`, and the text of its file. */
+  async twemproxy(pool: Memcached[]): Promise<{ port: number; config: string }> {
+    const [port, statsPort] = [await freePort(), await freePort()];
+    const config = [
+      "shop:",
+      `  listen: ${HOST}:${port}`,
+      "  hash: fnv1a_64",
+      "  distribution: ketama",
+      "  servers:",
+      ...pool.map(({ address }, n) => `    - ${address}:${n + 1} cache-${n}`),
+      "",
+    ].join("\n");
+    const file = join(this.folder(), "twemproxy.yml");
+    writeFileSync(file, config);
+    const stats = ["--stats-addr", HOST, "--stats-port", `${statsPort}`];
+    const child = new Child("nutcracker", ["--conf-file", file, ...stats]);
+    this.defer(() => child.stop("SIGKILL"));
+    await child.until(() => accepts(port));
+    return { port, config };
   }
 
   async memdeck(variables: Record<string, string>, port?: number): Promise<Memdeck> {

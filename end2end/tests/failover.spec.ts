@@ -61,10 +61,11 @@ test("a bucket's copies are chosen and changed, and the cluster says what it sur
   expect(await hits()).toBe(KEYS);
   await ui.press("Edit");
   await ui.submit("Review", { Copies: "2" });
-  await expect(ui.dialog).toContainText("Changing the copies flushes the bucket");
+  await expect(ui.dialog).toContainText("The bucket keeps its keys");
   await ui.confirm("Save");
   await expect(ui.fact("Copies")).toHaveText("2");
-  expect(await hits()).toBe(0);
+  await memdeck.hasMoved("shop");
+  expect(await hits()).toBe(KEYS);
 
   await ui.goTo("Buckets");
   await ui.press("Create bucket");

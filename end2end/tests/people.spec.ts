@@ -138,3 +138,37 @@ test("users are managed, and the audit log shows and exports it", async ({
   expect(lines[1]).toContain("admin,127.0.0.1,token.created,info,,'=1+1,");
   await ui.goTo("Users");
 });
+
+test("a tenant sees how an adoption stands, but neither its servers nor its buttons", async ({
+  ui,
+  memdeck,
+  servers,
+}) => {
+  const { page } = ui;
+  await memdeck.addNode(await servers.memcached());
+  const old = await servers.memcached("-o", "no_lru_crawler", "-X");
+  await memdeck.createBucket("shop", { adopt: { servers: [old.address], hashing: "dalli" } });
+  await ui.visit("/buckets/shop");
+  await ui.press("Flush");
+  await expect(ui.dialog).toContainText("cannot list all its keys");
+  await ui.confirm("Done");
+  await ui.press("Take over");
+  await ui.submit("Take over", { "Warming time in seconds": -1 });
+  await ui.refuses("Warming time in seconds", /from 0/);
+  await ui.confirm("Take over", { "Warming time in seconds": 600 });
+  await expect(page.getByRole("main")).toContainText("those that are read are copied");
+
+  await ui.goTo("Users");
+  await ui.press("Invite user");
+  const role = "Tenant admin: manages one tenant's buckets";
+  await ui.submit("Make link", { "User name": "dev", Role: role, Tenant: "default" });
+  await join(page, await ui.takeSecret("Link"));
+  await expect(page.getByRole("button", { name: "Adopt existing servers" })).toHaveCount(0);
+  await ui.visit("/buckets/shop");
+  await expect(ui.card("Adoption").locator("[aria-current=step] b")).toHaveText("Take over");
+  await expect(ui.card("Operation")).toContainText("Take over the keys of the bucket shop");
+  for (const card of ["Adoption", "Operation"]) {
+    await expect(ui.card(card).getByRole("button")).toHaveCount(0);
+  }
+  expect(await page.content()).not.toContain(old.address);
+});

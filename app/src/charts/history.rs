@@ -89,6 +89,14 @@ pub struct ChartHistory {
 }
 
 impl ChartHistory {
+    /// Makes gaps of the samples of `metrics`, where they would tell only a part.
+    #[cfg(feature = "ssr")]
+    pub fn blank(&mut self, metrics: &[Metric]) {
+        let traces = self.traces.iter_mut().filter(|trace| metrics.contains(&trace.metric));
+        traces.for_each(|trace| trace.samples.fill(None));
+        self.recent.iter_mut().for_each(|recent| recent.blank(metrics));
+    }
+
     #[cfg(feature = "ssr")]
     pub fn new(window: Window, series: &[(Option<NodeId>, Series)], metrics: &[Metric]) -> Self {
         let Some((_, first)) = series.first() else { return Self::default() };

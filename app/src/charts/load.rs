@@ -141,8 +141,12 @@ impl ChartData {
     ) -> Result<Self, Problem> {
         let (subject, window) =
             (subject(loader.route, &loader.cluster), window(loader.route, loader.since));
-        let [history, history_before] =
+        let [mut history, history_before] =
             histories(loader, ChartLines::One(&subject), window, metrics).await?;
+        if matches!((&subject, buckets), (Subject::Bucket(_), Some([it])) if it.is_on_old_servers())
+        {
+            history.blank(&[Metric::Items, Metric::Memory]);
+        }
         let in_one_cluster = loader.may(Permission::View)
             && !matches!(subject, Subject::Tenant(_) | Subject::Application(_));
         let operations = if in_one_cluster { loader.operations().await? } else { &[] };

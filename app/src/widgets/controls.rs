@@ -27,6 +27,11 @@ impl Button {
         Self { label, class: "button primary", icon: Some(Icon::PLUS) }
     }
 
+    /// The one that leads on, where there are several.
+    pub fn primary(label: &'static str) -> Self {
+        Self { label, class: "button primary", icon: None }
+    }
+
     /// One that repeats on each row of a table.
     pub fn quiet(label: &'static str) -> Self {
         Self { label, class: "button quiet", icon: None }

@@ -45,14 +45,20 @@ impl Followup {
         Self { notice: Some(Notice { tone: Tone::Good, text: text.into() }), ..Self::default() }
     }
 
+    /// A result that stays until it is dismissed.
+    pub fn warning(text: String) -> Self {
+        Self { notice: Some(Notice { tone: Tone::Warning, text }), ..Self::default() }
+    }
+
     /// A change of routing, with a warning if some gateway has not heard of it.
     pub fn applied(text: String, applied: &Applied) -> Self {
         if applied.gateways_out_of_contact.is_empty() {
             return Self::done(text);
         }
         let gateways = applied.gateways_out_of_contact.join(", ");
-        let text = format!("{text} It is not yet in force on gateways out of contact: {gateways}.");
-        Self { notice: Some(Notice { tone: Tone::Warning, text }), ..Self::default() }
+        Self::warning(format!(
+            "{text} It is not yet in force on gateways out of contact: {gateways}."
+        ))
     }
 
     pub fn go_to(self, route: Route) -> Self {
@@ -86,6 +92,8 @@ impl Confirmed for Result<Applied, Problem> {
 pub enum Block {
     Text(String),
     Callout(Tone, String),
+    /// Why the action cannot follow the preview that has this.
+    Obstacle(String),
     View(ViewFn),
     Figures(Vec<(&'static str, String)>),
     Code(&'static str, String),

@@ -39,13 +39,19 @@ struct DialogState {
 }
 
 impl DialogState {
+    /// Whether the button stands for the action, and not for the preview.
+    fn is_ready(self) -> bool {
+        let is_obstacle = |block: &Block| matches!(block, Block::Obstacle(_));
+        self.previewed.read().as_ref().is_some_and(|found| !found.iter().any(is_obstacle))
+    }
+
     async fn send(self, dialog: Dialog, values: FormValues, app: AppContext) {
         let edits = self.edits.get_value();
         let fits = values.check_lengths(&field_names(&dialog.blocks));
         let fits = fits.and_then(|()| values.confirm(dialog.confirmation.as_deref()));
         let result = match (fits, dialog.preview, dialog.action) {
             (Err(problem), ..) => Err(problem),
-            (_, Some(preview), _) if self.previewed.read_untracked().is_none() => {
+            (_, Some(preview), _) if !untrack(|| self.is_ready()) => {
                 (preview.run)(values).await.map(|found| {
                     if self.edits.try_get_value() == Some(edits) {
                         self.previewed.set(Some(found));
@@ -138,7 +144,7 @@ fn content(dialog: Dialog, app: AppContext) -> AnyView {
         Some(view! { <div class="preview fields">{blocks(found, problem.into())}</div> })
     };
     let action_label = dialog.action.as_ref().map_or("Done", |(label, _)| label);
-    let ready = move || previewed.read().is_some();
+    let ready = move || state.is_ready();
     let close = move || app.close_dialog();
     any_view! {
         <form node_ref=form class:wide=dialog.wide novalidate on:submit=submit on:input=edit>
@@ -174,6 +180,7 @@ fn block(block: Block, problem: Signal<Option<Problem>>) -> AnyView {
     match block {
         Block::Text(text) => any_view! { <p>{text}</p> },
         Block::Callout(tone, text) => callout(tone, text.into_any(), None),
+        Block::Obstacle(text) => callout(Tone::Error, text.into_any(), None),
         Block::View(view) => view.run(),
         Block::Figures(all) => facts(all.into_iter().map(|it| (it.0, it.1.into_any())).collect()),
         Block::Code(label, code) => any_view! {

@@ -53,8 +53,8 @@ pub fn seconds_taken(operation: &Operation, now: i64) -> Option<u64> {
 }
 
 /// The operation whose turn it is.
-pub fn current(operations: &[Operation]) -> Option<&Operation> {
-    let running = operations.iter().filter(|operation| is_running(operation));
+pub fn current<'a>(operations: impl Iterator<Item = &'a Operation>) -> Option<&'a Operation> {
+    let running = operations.filter(|operation| is_running(operation));
     running.min_by_key(|it| (it.phase == Some(OperationPhase::Queued), it.id))
 }
 
@@ -63,7 +63,7 @@ pub fn current(operations: &[Operation]) -> Option<&Operation> {
 pub fn chip(live: Live<[Operation]>) -> AnyView {
     let current = live.part(|data| {
         let halt = |it: &Operation| (it.paused || it.problem.is_some()).then(|| state(it).1);
-        current(data).map(|it| (it.id, it.summary.clone(), it.progress, halt(it)))
+        current(data.iter()).map(|it| (it.id, it.summary.clone(), it.progress, halt(it)))
     });
     let figure = move || {
         let (_, _, progress, halt) = current.get()?;

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    adoption::{Adoption, NewAdoption},
+    adoption::{Adoption, AdoptionState, NewAdoption},
     copies::Copies,
     limits::{BucketMode, LimitChanges, Limits},
     names::{BucketId, OperationId, Secret},
@@ -62,6 +62,13 @@ pub struct Bucket {
     #[serde(default)]
     pub operation_id: Option<OperationId>,
     pub created_at: DateTime<Utc>,
+}
+
+impl Bucket {
+    /// Whether its adopted keys are read from old servers, where `usage` does not count them.
+    pub fn is_on_old_servers(&self) -> bool {
+        self.adoption.as_ref().is_some_and(|adoption| adoption.state != AdoptionState::TakenOver)
+    }
 }
 
 /// Recent traffic.

@@ -82,6 +82,12 @@ fn of_function(name: &str) -> (Open, Value, &'static str) {
         "change-user" => (Admins, json!({"name": "admin", "change": {}}), "ok"),
         "renew-invitation" | "sign-out-user" => (Admins, json!({"name": "admin"}), "ok"),
         "delete-user" => (Admins, json!({"name": "none"}), "not-found"),
+        "offer-adoption" => (Viewers, json!({"cluster": "default"}), "ok"),
+        "preview-adoption" => (Admins, json!({"wanted": {}}), "invalid"),
+        "go-back" => (Admins, shop, "conflict"),
+        "take-over" | "finish-adoption" => {
+            (Admins, json!({"name": "shop", "wanted": {}}), "conflict")
+        }
 
         "probe-node" => (Operators, json!({"node": {"address": ""}}), "invalid"),
         "preview-rebalance" | "start-rebalance" => {
@@ -194,6 +200,7 @@ fn routes() -> Vec<(String, Open)> {
         ("/buckets?application=web", Open::AllUsers),
         ("/analytics?node=1", Open::Viewers),
         ("/analytics?split=nodes&compare=week", Open::Viewers),
+        ("/buckets/shop?operation=1", Open::OwnViewers),
         ("/buckets/shop?view=top", Open::OwnViewers),
         ("/buckets/shop?view=sizing", Open::OwnViewers),
         ("/buckets/shop?view=contents", Open::OwnViewers),

@@ -72,7 +72,7 @@ fn flush(application: Application) -> Dialog {
     figures.extend(memory::figures(application.usage));
     let done = format!("Flushed the application {}.", application.name);
     Dialog::new(format!("Flush {}?", application.name))
-        .text("Every key that this application keeps for these tenants is gone at once. Reads miss until it fills its buckets again.")
+        .text("Every key that this application keeps for these tenants is gone at once. Reads miss until it fills its buckets again. Keys that a bucket is adopting are deleted from its old servers too.")
         .figures(figures)
         .confirm("Flush application", done, move || actions::flush_application(application.name.clone()))
 }

@@ -1,5 +1,6 @@
 //! The server functions of buckets.
 
+use super::data::AdoptionOffer;
 use crate::{action::actions, features::prelude::*};
 
 actions! {
@@ -23,6 +24,28 @@ actions! {
 
     "rotate-secret" fn rotate_secret(name: String, rotation: Rotation) -> BucketLogin {
         control.buckets.rotate_secret(&actor, &name, rotation).await
+    }
+
+    "offer-adoption" fn offer_adoption(cluster: String) -> AdoptionOffer {
+        let nodes = control.nodes.list(&actor, &cluster).await?.into_iter().map(|node| node.address);
+        let hashings = memdeck_hashing::Hashing::all().into_iter().map(|it| (it.to_string(), it.title()));
+        Ok(AdoptionOffer { nodes: nodes.collect(), hashings: hashings.collect() })
+    }
+
+    "preview-adoption" fn preview_adoption(wanted: NewAdoptionPreview) -> AdoptionPreview {
+        control.adoption_previews.preview(&actor, wanted).await
+    }
+
+    "take-over" fn start_take_over(name: String, wanted: TakeOver) -> OperationId {
+        Ok(control.buckets.take_over(&actor, &name, wanted).await?.operation_id)
+    }
+
+    "go-back" fn go_back(name: String) -> OperationId {
+        Ok(control.buckets.go_back(&actor, &name).await?.operation_id)
+    }
+
+    "finish-adoption" fn end_adoption(name: String, wanted: FinishAdoption) -> OperationId {
+        Ok(control.buckets.finish_adoption(&actor, &name, wanted).await?.operation_id)
     }
 
     "end-grace" fn end_grace(name: String) -> Applied {

@@ -8,6 +8,7 @@ use memdeck_model::{cached::CachedName, copies::Copies};
 use crate::features::{alerts, events};
 use crate::features::{
     keys::{KeysData, TopKeysData},
+    memory,
     prelude::*,
 };
 
@@ -17,6 +18,18 @@ pub fn ops(bucket: &Bucket) -> Option<f64> {
 
 pub fn hit_ratio(bucket: &Bucket) -> Option<f64> {
     bucket.activity.as_ref()?.hit_ratio
+}
+
+pub fn items(bucket: &Bucket) -> Option<f64> {
+    (!bucket.is_on_old_servers()).then_some(bucket.usage.items as f64)
+}
+
+/// How much of its quota is in use.
+pub fn fill(bucket: &Bucket) -> (String, Option<f64>) {
+    match bucket.is_on_old_servers() {
+        true => ("On old servers".to_owned(), None),
+        false => memory::fill(bucket.usage, bucket.quota_mb),
+    }
 }
 
 pub fn copies(copies: Copies) -> String {
@@ -30,8 +43,9 @@ pub fn copies(copies: Copies) -> String {
 #[derive(Serialize, Deserialize)]
 pub struct BucketForm {
     pub tenant_names: Vec<String>,
-    /// For those who have no cluster switcher.
     pub cluster_names: Vec<String>,
+    /// How many nodes each of those has. Empty for a user who sees no clusters.
+    pub node_counts: Vec<u32>,
     /// The one whose buckets the page shows.
     pub tenant: Option<Tenant>,
     pub free_port: Option<u16>,
@@ -46,11 +60,24 @@ impl BucketForm {
             Some(name) => Some(control.tenants.get(actor, name.trim()).await?),
             None => None,
         };
-        let cluster_names =
-            if loader.may(View) { Vec::new() } else { control.clusters.names(actor).await? };
+        let (mut cluster_names, node_counts): (Vec<String>, Vec<u32>) =
+            loader.clusters.iter().map(|it| (it.name.clone(), it.nodes)).unzip();
+        if !loader.may(View) {
+            cluster_names = control.clusters.names(actor).await?;
+        }
         let free_port = loader.may(Manage).then(|| control.buckets.free_port()).flatten();
-        Ok(Self { tenant_names: loader.tenant_names().await?, cluster_names, tenant, free_port })
+        let tenant_names = loader.tenant_names().await?;
+        Ok(Self { tenant_names, cluster_names, node_counts, tenant, free_port })
     }
+}
+
+/// What the look at old servers offers to fill in.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct AdoptionOffer {
+    /// The addresses of the cluster's nodes.
+    pub nodes: Vec<String>,
+    /// Each scheme's name and title.
+    pub hashings: Vec<(String, String)>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -127,6 +154,8 @@ pub struct BucketData {
     pub bucket: Bucket,
     pub form: BucketForm,
     pub silences: Vec<Silence>,
+    /// Its running operation, or else the one in the URL if that has failed or lost keys.
+    pub operation: Option<Operation>,
     pub tab: BucketTab,
 }
 
@@ -141,6 +170,31 @@ pub struct BucketTab {
     pub contents: Option<BucketContents>,
     pub keys: KeysData,
     pub cached_names: Vec<CachedName>,
+}
+
+/// The page of the bucket `name`, which tells if the operation `id` ends badly.
+pub fn following(name: &str, id: Option<OperationId>) -> Route {
+    let id: String = id.map(|id| id.to_string()).unwrap_or_default();
+    routes::bucket(name.to_owned()).with("operation", &id)
+}
+
+#[cfg(feature = "ssr")]
+async fn load_operation(
+    loader: &Loader<'_>,
+    bucket: &Bucket,
+) -> Result<Option<Operation>, Problem> {
+    let in_url = loader.route.get("operation").and_then(|id| id.parse().ok()).map(OperationId);
+    let Some(id) = bucket.operation_id.or(in_url) else { return Ok(None) };
+    let found: Operation = match loader.control.operations.get(loader.actor, id).await {
+        // A tenant is not shown the copying of their bucket into another's.
+        Err(Problem { kind: ProblemKind::NotFound | ProblemKind::Forbidden, .. }) => {
+            return Ok(None);
+        }
+        found => found?,
+    };
+    let has_news: bool = found.problem.is_some() || found.loss_summary.is_some();
+    let is_shown: bool = has_news || operation_status::is_running(&found);
+    Ok(Some(found).filter(|it| is_shown && it.bucket_action.is_some()))
 }
 
 impl PageData for BucketData {
@@ -159,6 +213,7 @@ impl PageData for BucketData {
                     TopKeysData::load(loader, Subject::Bucket(name.clone()), &nodes).await?;
             }
             "sizing" => tab.sizing = Some(control.insight.bucket_sizing(actor, name).await?),
+            "contents" | "keys" if bucket.is_on_old_servers() => {}
             "contents" => tab.contents = Some(control.keys.bucket_contents(actor, name).await?),
             "names" => {
                 tab.cached_names =
@@ -179,7 +234,8 @@ impl PageData for BucketData {
 
         let silences =
             alerts::load_silences(loader, Some(SubjectKind::Bucket), Some(name.clone())).await?;
-        Ok(Self { bucket, form: BucketForm::load(loader, None).await?, silences, tab })
+        let operation = load_operation(loader, &bucket).await?;
+        Ok(Self { bucket, form: BucketForm::load(loader, None).await?, silences, operation, tab })
     }
 
     fn complete_from(&mut self, earlier: &Self) {

@@ -1,125 +1,11 @@
-//! Creating, editing, flushing and deleting a bucket, and replacing its secret.
+//! Editing, flushing and deleting a bucket, and replacing its secret.
 
-use memdeck_model::{connecting::SECRET_VARIABLE, copies::Copies};
-
-use super::actions;
-use super::data::{BucketForm, copies, hit_ratio, ops};
+use super::data::{BucketForm, following, hit_ratio, ops};
+use super::form::{BucketPreset, networks, own_port, secret, with_secret};
+use super::{actions, adoption, moves::MoveEstimate};
 use crate::features::{memory, prelude::*};
 
 const GRACE_SECONDS: [u64; 5] = [300, 3600, 86_400, 7 * 86_400, 30 * 86_400];
-
-/// How much `bucket`, or a new one, may ask for.
-fn quota_hint(bucket: Option<&Bucket>, data: &Loaded<BucketForm>) -> String {
-    let own_mb = bucket.map_or(0, |bucket| bucket.quota_mb);
-    let left = |total: u64, allocated: u64| (total + own_mb).saturating_sub(allocated).max(own_mb);
-    let tenant = data.tenant.as_ref().and_then(|it| Some(left(it.quota_mb?, it.allocated_mb)));
-    match (&data.cluster, tenant) {
-        (Some(it), _) => {
-            let fits = it.fitting_mb.map(|mb| (mb + own_mb).saturating_sub(it.allocated_mb));
-            let fits = fits.map(|mb| format!("About {mb} MB fit without evictions. "));
-            let outside = it.outside_mb.filter(|mb| *mb > 0);
-            let outside = outside.map(|mb| format!("Unmanaged keys take {mb} MB. "));
-            let allowed = match it.overcommit {
-                true => "The cluster allows overcommit.".to_owned(),
-                false => format!("At most {} MB are allowed.", left(it.usable_mb, it.allocated_mb)),
-            };
-            [fits, outside, Some(allowed)].into_iter().flatten().collect()
-        }
-        (None, Some(room_mb)) => format!("Your tenant has room for {room_mb} MB."),
-        (None, None) => "Over it, the bucket loses its least recently used items.".to_owned(),
-    }
-}
-
-fn own_port(port: Option<u16>) -> Field {
-    Field::number("port", "Own port", port.map(u64::from))
-        .placeholder("None")
-        .hint("Whoever reaches it on a gateway needs no login. Empty is none.")
-        .half()
-}
-
-fn networks(bucket: Option<&Bucket>) -> Field {
-    Field::text("networks", "Networks")
-        .value(bucket.map(|bucket| bucket.networks.join(", ")).unwrap_or_default())
-        .placeholder("Any")
-        .hint("Who may use its own port, such as 10.0.0.0/8, 192.168.1.7.")
-}
-
-/// The fields that creating and editing share. A tenant's admin gets those that they may set.
-fn with_settings(dialog: Dialog, bucket: Option<&Bucket>, data: &Loaded<BucketForm>) -> Dialog {
-    let quota = Field::number("quota_mb", "Quota in MB", bucket.map(|bucket| bucket.quota_mb))
-        .hint(quota_hint(bucket, data));
-    let tenants = Choice::names(&data.tenant_names);
-    let in_url = data.route.subject_or(&routes::TENANTS, "tenant").unwrap_or(DEFAULT_NAME);
-    let tenant = bucket.map_or(in_url, |bucket| &bucket.tenant);
-    let in_url = data.route.subject_or(&routes::APPLICATIONS, "application").unwrap_or_default();
-    let application = Field::text("application", "Application")
-        .value(bucket.map_or(in_url, |bucket| &bucket.application))
-        .placeholder("The bucket's name")
-        .hint("A label for the buckets that one application keeps for many tenants.");
-    let choices = Copies::CHOICES.map(|count| Choice::new(count.to_string(), copies(count)));
-    let copies = Field::choice("copies", "Copies", choices.to_vec())
-        .value(bucket.map_or(Copies::ONE, |bucket| bucket.copies).to_string())
-        .hint("With two or more, losing a node loses no key. The quota counts every copy.");
-    let (port, anonymous) = bucket.map_or((data.free_port, false), |it| (it.port, it.anonymous));
-    let networks = networks(bucket);
-    let is_protected = bucket.is_some_and(|bucket| bucket.protected);
-    let protected = Field::flag("protected", "Protect from deletion", is_protected);
-    if data.own_tenant.is_some() {
-        let dialog = dialog.field(quota).field(copies).field(application).field(protected);
-        return if port.is_some() { dialog.field(networks) } else { dialog };
-    }
-    let without_login = vec![
-        own_port(port),
-        networks.half(),
-        Field::flag("anonymous", "Serve the shared port's clients that do not log in", anonymous)
-            .hint("Only one bucket can. It takes the role from any other."),
-    ];
-    dialog
-        .half(quota)
-        .half(Field::choice("tenant", "Tenant", tenants).value(tenant))
-        .field(copies)
-        .field(application)
-        .field(protected)
-        .fold("Access without a login", port.is_some() || anonymous, without_login)
-}
-
-fn secret(name: &str, secret: &Secret) -> Dialog {
-    Dialog::new(format!("The secret of {name}")).secret("Secret", secret).text(format!(
-        "On the shared port, clients log in as {name} with this secret. The snippets on the bucket's page read it from {SECRET_VARIABLE}."
-    ))
-}
-
-fn with_secret(done: &str, login: &BucketLogin) -> Followup {
-    let followup = Followup::applied(format!("{done} {}.", login.name), &login.applied);
-    followup.then(secret(&login.name, &login.secret))
-}
-
-pub fn create(data: &Loaded<BucketForm>) -> Dialog {
-    let cluster = data.cluster_name.to_owned();
-    let dialog = match &data.cluster_names[..] {
-        names @ [_, _, ..] => Dialog::new("Create a bucket")
-            .field(Field::name())
-            .field(Field::choice("cluster", "Cluster", Choice::names(names))),
-        _ => Dialog::new(format!("Create a bucket in {cluster}")).field(Field::name()),
-    };
-    with_settings(dialog, None, data).action("Create bucket", async move |values| {
-        let bucket = NewBucket {
-            name: values.parse::<Name>("name")?.to_string(),
-            quota_mb: values.number("quota_mb")?,
-            tenant: values.optional("tenant"),
-            cluster: values.optional("cluster").or_else(|| Some(cluster.clone())),
-            application: values.optional("application"),
-            port: values.optional_number("port")?,
-            networks: Some(values.list("networks")),
-            anonymous: Some(values.flag("anonymous")),
-            copies: Some(values.parse("copies")?),
-            protected: Some(values.flag("protected")),
-            ..NewBucket::default()
-        };
-        let login = actions::create_bucket(bucket).await?;
-        Ok(with_secret("Created the bucket", &login).go_to(routes::bucket(login.name)))
-    })
-}
 
 /// What it means to give `bucket` to `tenant`, and the two choices that go with it.
 fn transfer(bucket: &Bucket, tenant: &str, is_flushed_anyway: bool) -> Vec<Block> {
@@ -141,20 +27,21 @@ fn transfer(bucket: &Bucket, tenant: &str, is_flushed_anyway: bool) -> Vec<Block
 
 pub fn edit(latest: Memo<Bucket>, data: &Loaded<BucketForm>) -> Dialog {
     let bucket = latest.get();
-    let dialog = with_settings(Dialog::new(format!("Edit {}", bucket.name)), Some(&bucket), data);
-    let (had, figures) = (bucket.copies, impact(&bucket));
-    let earlier = bucket.clone();
-    let costs = |field: &str| matches!(field, "copies" | "tenant");
+    let dialog =
+        BucketPreset::of(&bucket, data).fields(Dialog::new(format!("Edit {}", bucket.name)));
+    let (estimate, figures) = (MoveEstimate::new(&bucket, data), impact(&bucket));
+    let (earlier, reviewed) = (bucket.clone(), estimate.clone());
+    let costs = |field: &str| matches!(field, "copies" | "cluster" | "tenant");
     let dialog = dialog.preview("Review", PreviewWhen::IfChanged, costs, async move |values| {
-        let (mut blocks, recopied) = (Vec::new(), values.text("copies") != had.to_string());
-        if recopied {
-            let warning = "Changing the copies flushes the bucket: reads miss until the application fills it again.";
+        let (mut blocks, recopied) = (Vec::new(), values.changed("copies"));
+        if recopied && values.changed("tenant") {
+            let warning = "Changing the copies together with the tenant flushes the bucket: reads miss until the application fills it again.";
             blocks.push(Block::Callout(Tone::Warning, warning.to_owned()));
+        } else if recopied || values.changed("cluster") {
+            blocks.extend(reviewed.review(&values)?);
         }
         if values.changed("tenant") {
             blocks.extend(transfer(&earlier, &values.text("tenant"), recopied));
-        }
-        if !blocks.is_empty() {
             blocks.push(Block::Figures(figures.clone()));
         }
         Ok(blocks)
@@ -172,10 +59,12 @@ pub fn edit(latest: Memo<Bucket>, data: &Loaded<BucketForm>) -> Dialog {
             networks: values.if_changed("networks", values.list("networks")),
             anonymous: values.if_changed("anonymous", values.flag("anonymous")),
             copies: values.if_changed("copies", values.parse("copies")?),
+            cluster: values.if_changed("cluster", values.text("cluster")),
             protected: values.if_changed("protected", values.flag("protected")),
             ..BucketChange::default()
         };
-        let bucket = latest.try_get_untracked().unwrap_or_else(|| bucket.clone());
+        let mut bucket = latest.try_get_untracked().unwrap_or_else(|| bucket.clone());
+        bucket.usage = estimate.usage_after(bucket.usage, &values)?.unwrap_or(bucket.usage);
         save_or_ask(&bucket, change).await
     })
 }
@@ -183,14 +72,14 @@ pub fn edit(latest: Memo<Bucket>, data: &Loaded<BucketForm>) -> Dialog {
 pub fn give_port(bucket: Bucket, free_port: Option<u16>) -> Dialog {
     Dialog::new(format!("Give {} a port", bucket.name))
         .field(own_port(free_port))
-        .half(networks(Some(&bucket)))
+        .half(networks(&bucket.networks))
         .action("Save", async move |values| {
             let change = BucketChange {
                 port: Some(values.optional_number("port")?),
                 networks: Some(values.list("networks")),
                 ..BucketChange::default()
             };
-            save(&bucket.name, change).await
+            save(&bucket, change).await
         })
 }
 
@@ -203,17 +92,33 @@ pub async fn apply_quota(bucket: Bucket, quota_mb: u64) -> Result<Followup, Prob
 async fn save_or_ask(bucket: &Bucket, change: BucketChange) -> Result<Followup, Problem> {
     match shrink(bucket, &change) {
         Some(warning) => Ok(Followup::default().then(warning)),
-        None => save(&bucket.name, change).await,
+        None => save(bucket, change).await,
     }
 }
 
-async fn save(name: &str, change: BucketChange) -> Result<Followup, Problem> {
+async fn save(bucket: &Bucket, change: BucketChange) -> Result<Followup, Problem> {
+    let name: &str = &bucket.name;
+    let moves: bool = (change.copies.is_some() || change.cluster.is_some()) && !flushes(&change);
     let saved = actions::change_bucket(name.to_owned(), change).await?;
-    let followup = Followup::applied(format!("Saved the bucket {name}."), &saved.applied);
+    let done = format!("Saved the bucket {name}.");
+    let followup = match saved.bucket.operation_id {
+        id @ Some(_) if moves => Followup::applied(done, &saved.applied).go_to(following(name, id)),
+        // A change that undoes a running move needs no operation either.
+        None if moves && bucket.usage.items > 0 && bucket.operation_id.is_none() => {
+            Followup::warning(format!(
+                "{done} Its keys could not be moved, so it was flushed. Its events say why."
+            ))
+        }
+        _ => Followup::applied(done, &saved.applied),
+    };
     Ok(match saved.secret {
         Some(new) => followup.then(secret(name, &new)),
         None => followup,
     })
+}
+
+fn flushes(change: &BucketChange) -> bool {
+    change.flush.is_some() || (change.tenant.is_some() && change.copies.is_some())
 }
 
 /// What to confirm first, if `change` lowers the quota below what the bucket holds.
@@ -221,11 +126,11 @@ fn shrink(bucket: &Bucket, change: &BucketChange) -> Option<Dialog> {
     let lower = |quota_mb: &u64| (1..bucket.quota_mb).contains(quota_mb);
     let quota_mb = u64::try_from(change.quota_mb?).ok().filter(lower)?;
     let excess = bucket.usage.excess(quota_mb);
-    // New copies or a new tenant flush it all, and that has been said.
-    if excess.bytes == 0 || change.copies.is_some() || change.flush.is_some() {
+    // A flush takes it all, and that has been said.
+    if excess.bytes == 0 || flushes(change) {
         return None;
     }
-    let (name, change) = (bucket.name.clone(), change.clone());
+    let (name, bucket, change) = (&bucket.name, bucket.clone(), change.clone());
     let [lost, held] = [excess.items, bucket.usage.items].map(format::count);
     let dialog = Dialog::new(format!("Lower the quota of {name}?"))
         .text("The next sweep evicts its least recently used items, until it fits.")
@@ -236,7 +141,7 @@ fn shrink(bucket: &Bucket, change: &BucketChange) -> Option<Dialog> {
             ("Items that go", format!("About {lost} of {held}")),
         ])
         .destructive();
-    Some(dialog.action("Lower quota", async move |_| save(&name, change.clone()).await))
+    Some(dialog.action("Lower quota", async move |_| save(&bucket, change.clone()).await))
 }
 
 fn impact(bucket: &Bucket) -> Vec<(&'static str, String)> {
@@ -244,14 +149,30 @@ fn impact(bucket: &Bucket) -> Vec<(&'static str, String)> {
         ("Its traffic now", or_unknown(ops(bucket), format::rate)),
         ("Its hit ratio now", or_unknown(hit_ratio(bucket), format::percent)),
     ];
-    figures.extend(memory::figures(bucket.usage));
+    match bucket.adoption.as_ref().filter(|_| bucket.is_on_old_servers()) {
+        Some(adoption) => figures.push(("On its old servers", adoption::found(adoption))),
+        None => figures.extend(memory::figures(bucket.usage)),
+    }
     figures
 }
 
 pub fn flush(bucket: Bucket) -> Dialog {
     let done = format!("Flushed the bucket {}.", bucket.name);
-    Dialog::new(format!("Flush {}?", bucket.name))
-        .text("Every key in this bucket is gone at once, and reads miss until the application fills it again. No other bucket is touched.")
+    let dialog = Dialog::new(format!("Flush {}?", bucket.name));
+    let dialog = match &bucket.adoption {
+        None => dialog.text("Every key in this bucket is gone at once, and reads miss until the application fills it again. No other bucket is touched."),
+        Some(adoption) if !adoption::lists_all(adoption) => {
+            return Dialog::new(format!("{} cannot be flushed yet", bucket.name))
+                .text("An old server cannot list all its keys, so they cannot be deleted there. Finish the adoption first.");
+        }
+        Some(adoption) => dialog
+            .text("Every key in this bucket goes, and reads miss until the application fills it again.")
+            .warning(format!(
+                "It deletes {} from the old servers, one by one. Clients that go straight to those servers lose them too.",
+                adoption::which_keys(adoption)
+            )),
+    };
+    dialog
         .figures(impact(&bucket))
         .confirm("Flush bucket", done, move || actions::flush_bucket(bucket.name.clone()))
 }
@@ -261,13 +182,22 @@ pub fn delete(bucket: Bucket) -> Dialog {
         return Dialog::new(format!("{} is protected", bucket.name))
             .text("To delete it, first choose Edit and turn off “Protect from deletion”.");
     }
+    let effect: &str = match bucket.adoption {
+        None => {
+            "Its keys, its secret and its charts are gone for good, and its clients' connections close."
+        }
+        Some(_) => {
+            "The adopted keys stay on the old servers, for the clients that go straight there. Its secret, its charts and what its own nodes hold are gone for good, and its clients' connections close."
+        }
+    };
     Dialog::new(format!("Delete {}?", bucket.name))
-        .text("Its keys, its secret and its charts are gone for good, and its clients' connections close.")
+        .text(effect)
         .figures(impact(&bucket))
         .confirm_name(&bucket.name)
         .action("Delete bucket", async move |_| {
             let applied = actions::delete_bucket(bucket.name.clone()).await?;
-            let followup = Followup::applied(format!("Deleted the bucket {}.", bucket.name), &applied);
+            let followup =
+                Followup::applied(format!("Deleted the bucket {}.", bucket.name), &applied);
             Ok(followup.go_to(routes::BUCKETS.within(&bucket.cluster)))
         })
 }

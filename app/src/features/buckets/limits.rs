@@ -11,13 +11,26 @@ fn mode_label(mode: BucketMode) -> &'static str {
     }
 }
 
-/// Nothing for a bucket that serves every request.
-pub fn mode_badge(bucket: Memo<Bucket>) -> AnyView {
-    let mode = memo(move || bucket.read().mode);
-    dynamic(move || match mode.get() {
-        BucketMode::ReadWrite => None,
-        mode @ BucketMode::ReadOnly => Some(badge(Tone::Neutral, mode_label(mode))),
-        mode @ BucketMode::Suspended => Some(badge(Tone::Warning, mode_label(mode))),
+/// Nothing for a bucket that serves every request, and whose keys stay where they are.
+pub fn badges(bucket: Memo<Bucket>) -> AnyView {
+    let labels = memo(move || {
+        let bucket = bucket.read();
+        let tone = if bucket.mode == BucketMode::Suspended { Tone::Warning } else { Tone::Neutral };
+        let mode = (bucket.mode != BucketMode::ReadWrite).then(|| (tone, mode_label(bucket.mode)));
+        let keys = bucket
+            .adoption
+            .as_ref()
+            .map(|_| "Adopting")
+            .or(bucket.operation_id.map(|_| "Moving keys"));
+        [mode, keys.map(|label| (Tone::Neutral, label))]
+    });
+    dynamic(move || {
+        labels
+            .get()
+            .into_iter()
+            .flatten()
+            .map(|(tone, label)| badge(tone, label))
+            .collect::<Vec<_>>()
     })
 }
 

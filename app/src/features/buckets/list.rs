@@ -1,7 +1,7 @@
 //! The tables of buckets: in full on their own page, and the busiest on the overview.
 
-use super::data::{BucketList, hit_ratio, ops};
-use super::{dialogs, limits};
+use super::data::{BucketList, fill, hit_ratio, items, ops};
+use super::{adopt::adopt_button, form, limits};
 use crate::features::{memory, prelude::*};
 
 fn name_column(detail: fn(&Bucket) -> String) -> Column<Bucket> {
@@ -9,11 +9,16 @@ fn name_column(detail: fn(&Bucket) -> String) -> Column<Bucket> {
         let name = bucket.get_untracked().name;
         let href = routes::bucket(name.clone()).href();
         any_view! {
-            <div class="titled"><a class="subject" href=href>{name}</a> {limits::mode_badge(bucket)}</div>
+            <div class="titled"><a class="subject" href=href>{name}</a> {limits::badges(bucket)}</div>
             <small>{dynamic(move || bucket.with(detail))}</small>
         }
     };
     Column::new("Name", cell).by_text(|bucket| bucket.name.clone())
+}
+
+fn memory_column() -> Column<Bucket> {
+    let bytes = |it: &Bucket| (!it.is_on_old_servers()).then_some(it.usage.bytes as f64);
+    Column::new("Memory", |row| gauge(move || row.with(fill))).by_number(bytes).class("wide")
 }
 
 fn table(live: Live<Vec<Bucket>>, columns: Vec<Column<Bucket>>) -> Table<Bucket> {
@@ -27,8 +32,7 @@ pub fn busiest(live: Live<Vec<Bucket>>) -> AnyView {
         Column::number("Ops", ops, format::rate),
         Column::number("Hit ratio", hit_ratio, format::percent),
     ];
-    let [.., used] = memory::columns(|bucket: &Bucket| (bucket.usage, bucket.quota_mb));
-    columns.push(used.optional());
+    columns.push(memory_column().optional());
     any_view! {
         {table(live, columns).plain()}
         <p class="nothing" hidden=move || live.with(|data| !data.is_empty())>"No buckets yet."</p>
@@ -57,9 +61,10 @@ fn summary(data: &Loaded<BucketList>) -> String {
     }
 }
 
-fn add(live: Live<BucketList>) -> AnyView {
-    let form = live.map(|list| &list.form);
-    Button::add("Create bucket").opens(ManageBuckets, move || form.peek(dialogs::create))
+fn buttons(live: Live<BucketList>) -> Vec<AnyView> {
+    let data = live.map(|list| &list.form);
+    let create = Button::add("Create bucket").opens(ManageBuckets, move || data.peek(form::create));
+    vec![adopt_button(data), create]
 }
 
 /// The server sorts by these columns' titles, in `ranking`.
@@ -74,15 +79,21 @@ pub fn served(live: Live<BucketList>) -> AnyView {
         Column::number("Ops", ops, format::rate),
         Column::number("Hit ratio", hit_ratio, format::percent).optional(),
     ]);
-    columns.extend(memory::columns(|bucket: &Bucket| (bucket.usage, bucket.quota_mb)));
+    let [_, evictions, _] = memory::columns(|bucket: &Bucket| (bucket.usage, bucket.quota_mb));
+    columns.extend([
+        Column::number("Items", items, format::number).optional(),
+        evictions,
+        memory_column(),
+    ]);
     let advice = "Give each application a bucket: its own keys, login, quota and charts.";
-    let empty = empty_state(Icon::BUCKET, "No buckets yet", advice, Some(add(live)));
+    let tools = any_view! { <div class="tools">{buttons(live)}</div> };
+    let empty = empty_state(Icon::BUCKET, "No buckets yet", advice, Some(tools));
     table(live.map(|list| &list.buckets), columns).served(live.map(|list| &list.matches), empty)
 }
 
 pub fn page(live: Live<BucketList>) -> AnyView {
     any_view! {
-        {page_header("Buckets".into_any(), live.text(summary), vec![add(live)])}
+        {page_header("Buckets".into_any(), live.text(summary), buttons(live))}
         {memory::overfull(live)}
         {untitled_card(served(live))}
     }

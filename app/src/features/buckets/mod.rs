@@ -1,22 +1,27 @@
-//! Buckets: the list, a bucket's page, their dialogs and the snippets that connect to one.
+//! Buckets: the list, a bucket's page and their dialogs, with those that adopt and move keys.
 
 mod actions;
+mod adopt;
+mod adoption;
 mod cached;
 mod connect;
 mod contents;
 mod data;
 mod dialogs;
+mod form;
 mod limits;
 mod list;
+mod moves;
 mod page;
 mod sizing;
 
 use crate::features::prelude::*;
 
+pub use adopt::adopt_button;
 #[cfg(feature = "ssr")]
 pub use data::ranking;
 pub use data::{BucketForm, BucketList};
-pub use dialogs::create;
+pub use form::create;
 pub use list::{busiest, served};
 
 pub fn pages() -> Vec<PageSpec> {

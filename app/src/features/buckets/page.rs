@@ -1,8 +1,11 @@
 //! A bucket's page: its charts, how to connect to it, and its settings.
 
-use super::data::{BucketData, copies};
-use super::{cached, connect::connect, contents::contents, dialogs, limits, sizing::sizing};
-use crate::features::{alerts, events, keys, memory, prelude::*};
+use super::data::{BucketData, copies, fill};
+use super::{
+    adoption, cached, connect::connect, contents::contents, dialogs, form, limits, moves,
+    sizing::sizing,
+};
+use crate::features::{alerts, events, keys, prelude::*};
 
 pub fn page(live: Live<BucketData>) -> AnyView {
     let bucket = live.part(|data| data.bucket.clone());
@@ -16,7 +19,7 @@ pub fn page(live: Live<BucketData>) -> AnyView {
     let operator = AppContext::current().may(Manage);
     let kept = move || !operator && bucket.read().mode == BucketMode::Suspended;
     let delete = Button::new("Delete").opens(ManageBuckets, move || dialogs::delete(bucket.get()));
-    let title = any_view! { <span>{name.clone()}</span> {limits::mode_badge(bucket)} };
+    let title = any_view! { <span>{name.clone()}</span> {limits::badges(bucket)} };
     let app = AppContext::current();
     let snippets = move || app.href_with("view", "") + "#connect";
     let actions = vec![
@@ -35,16 +38,29 @@ pub fn page(live: Live<BucketData>) -> AnyView {
         ("keys", "Keys"),
         ("names", "Cached names"),
     ];
+    let is_on_old_servers = memo(move || bucket.read().is_on_old_servers());
+    let on_own_nodes = move |view: AnyView| {
+        let advice = "They can be counted and browsed here once the bucket has taken over.";
+        let elsewhere = empty_state(Icon::BUCKET, "Its keys are on the old servers", advice, None);
+        any_view! {
+            <div class="stack" hidden=is_on_old_servers>{view}</div>
+            {hidden_if(move || !is_on_old_servers.get(), untitled_card(elsewhere))}
+        }
+    };
     let content = move |view: &str| match view {
         "top" => keys::top::view(tab.map(|tab| &tab.top_keys)),
         "sizing" => sizing(tab, bucket),
-        "contents" => contents(tab),
+        "contents" => on_own_nodes(contents(tab)),
         "names" => cached::names(tab),
-        "keys" => keys::browser(tab.map(|tab| &tab.keys), KeySpace::Bucket(name.clone())),
+        "keys" => {
+            on_own_nodes(keys::browser(tab.map(|tab| &tab.keys), KeySpace::Bucket(name.clone())))
+        }
         _ => summary_view(live, bucket, &name),
     };
     any_view! {
         {page_header(title, summary, actions)}
+        {adoption::adoption(live, bucket)}
+        {moves::operation(live)}
         {grace(live, bucket)}
         {alerts::silence_notices(live.map(|data| &data.silences))}
         {tabs(live, views, Box::new(content))}
@@ -53,6 +69,10 @@ pub fn page(live: Live<BucketData>) -> AnyView {
 
 fn summary_view(live: Live<BucketData>, bucket: Memo<Bucket>, name: &str) -> AnyView {
     let (history, events) = (live.map(|data| &data.tab.charts), live.map(|data| &data.tab.events));
+    let data = live.map(|data| &data.form);
+    let copy = Button::new("Copy into a new bucket")
+        .opens(ManageBuckets, move || data.peek(|data| form::copy(bucket.get(), data)));
+    let copy = hidden_if(move || bucket.read().adoption.is_some(), copy);
     any_view! {
         {charts::explorer(history)}
         <div class="columns uneven">
@@ -61,7 +81,7 @@ fn summary_view(live: Live<BucketData>, bucket: Memo<Bucket>, name: &str) -> Any
                 {card("Memory", Vec::new(), usage_facts(bucket))}
                 {limits::limits(bucket)}
                 {cached::notifications(bucket)}
-                {card("Settings", Vec::new(), settings(bucket))}
+                {card("Settings", vec![copy], settings(bucket))}
             </div>
         </div>
     }
@@ -80,9 +100,14 @@ fn grace(live: Live<BucketData>, bucket: Memo<Bucket>) -> AnyView {
 }
 
 fn usage_facts(bucket: Memo<Bucket>) -> AnyView {
+    let items =
+        |bucket: &Bucket| match bucket.adoption.as_ref().filter(|_| bucket.is_on_old_servers()) {
+            Some(adoption) => adoption::found(adoption),
+            None => format::count(bucket.usage.items),
+        };
     facts(vec![
-        ("In use", gauge(move || bucket.with(|it| memory::fill(it.usage, it.quota_mb)))),
-        ("Items", text(move || format::count(bucket.read().usage.items))),
+        ("In use", gauge(move || bucket.with(fill))),
+        ("Items", text(move || bucket.with(items))),
         ("Evicted for its quota", text(move || format::count(bucket.read().usage.evictions))),
         ("Evicted by full nodes", text(move || format::count(bucket.read().usage.node_evictions))),
     ])

@@ -43,7 +43,8 @@ fn zone(live: Live<ClusterMap>, name: Option<String>) -> AnyView {
 
 /// What a node sends and receives in the running operation.
 fn motion(data: &Loaded<ClusterMap>, id: NodeId) -> Option<String> {
-    let flows = &operation_status::current(&data.operations)?.flows;
+    let of_nodes = data.operations.iter().filter(|it| it.bucket_action.is_none());
+    let flows = &operation_status::current(of_nodes)?.flows;
     let total = |side: fn(&Flow) -> NodeId| {
         let share: f64 = flows.iter().filter(|flow| side(flow) == id).map(|flow| flow.share).sum();
         (share > 0.0).then(|| format::percent(share))

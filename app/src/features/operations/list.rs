@@ -5,11 +5,14 @@ use crate::features::{prelude::*, rebalance};
 use crate::widgets::operation_status::{keys_lost, seconds_taken, state, state_badge};
 
 fn name(operation: Memo<Operation>) -> AnyView {
-    let Operation { id, kind, .. } = operation.get_untracked();
-    let cause = match kind {
-        OperationKind::Rebalance => "A change of nodes",
-        OperationKind::Rejoin => "A node returns",
-        OperationKind::Refill => "Copies are put right",
+    let Operation { id, kind, bucket_action, .. } = operation.get_untracked();
+    let cause = match (bucket_action, kind) {
+        (Some(BucketAction::Move), _) => "A bucket moves",
+        (Some(BucketAction::Copy), _) => "A bucket is copied",
+        (Some(_), _) => "A step of an adoption",
+        (None, OperationKind::Rebalance) => "A change of nodes",
+        (None, OperationKind::Rejoin) => "A node returns",
+        (None, OperationKind::Refill) => "Copies are put right",
     };
     any_view! {
         <a class="subject" href=routes::operation(id).href()>{dynamic(move || operation.get().summary)}</a>
@@ -42,12 +45,15 @@ fn columns(live: Live<OperationsData>) -> Vec<Column<Operation>> {
 pub fn page(live: Live<OperationsData>) -> AnyView {
     let (rows, columns) = (live.part(|data| data.operations.clone()), columns(live));
     let table = Table { noun: "operations", rows, id: |it| it.id.to_string(), columns };
-    let words = |it: &Operation| format!("{} {} {}", it.summary, it.kind, state(it).1);
+    let words = |it: &Operation| {
+        let kind: &str = it.bucket_action.map_or(it.kind.as_str(), BucketAction::as_str);
+        format!("{} {kind} {}", it.summary, state(it).1)
+    };
     let nodes = live.map(|data| &data.nodes[..]);
     let change = || rebalance::change_button(nodes);
-    let advice = "When nodes are added, removed or reweighted, their keys move while traffic runs. Each such move is listed here.";
+    let advice = "When nodes are added, removed or reweighted, or a bucket gets other copies, keys move while traffic runs. Each such move is listed here.";
     let empty = empty_state(Icon::MOVE, "No operations yet", advice, Some(change()));
-    let summary = format!("The moves of keys between the nodes of the cluster {}", live.cluster());
+    let summary = format!("The moves of keys in the cluster {}", live.cluster());
     any_view! {
         {page_header("Operations".into_any(), summary.into_any(), vec![change()])}
         <section class="card">

@@ -2,10 +2,10 @@
 
 mod actions;
 mod data;
-
 mod flows;
 mod list;
 mod page;
+pub mod progress;
 
 use crate::features::prelude::*;
 

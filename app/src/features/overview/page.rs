@@ -89,6 +89,7 @@ fn first_steps(live: Live<OverviewData>) -> AnyView {
     let (nodes, form) = (live.map(|data| &data.list.nodes[..]), live.map(|data| &data.bucket_form));
     let import = move || rebalance::import(live.cluster());
     let import = Button::new("Import a list").opens(Manage, import);
+    let create = Button::add("Create bucket").opens(Manage, move || form.peek(buckets::create));
     let steps = [
         step(
             has_node.into(),
@@ -101,8 +102,8 @@ fn first_steps(live: Live<OverviewData>) -> AnyView {
             has_bucket.into(),
             derived(move || has_node.get() && !has_bucket.get()),
             "Create a bucket",
-            "A key space for one application, with its own login, quota and charts.",
-            Button::add("Create bucket").opens(Manage, move || form.peek(buckets::create)),
+            "A key space for one application, with its own login, quota and charts. It can start with the keys that your clients cache today.",
+            vec![create, buckets::adopt_button(form)].into_any(),
         ),
         step(
             false.into(),

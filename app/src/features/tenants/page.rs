@@ -114,7 +114,7 @@ fn usage_facts(tenant: &Tenant) -> Vec<(&'static str, String)> {
 fn flush(tenant: Tenant) -> Dialog {
     let done = format!("Flushed the tenant {}.", tenant.name);
     Dialog::new(format!("Flush {}?", tenant.name))
-        .text("Every key in every bucket of this tenant is gone at once, in all clusters. Reads miss until the applications fill them again.")
+        .text("Every key in every bucket of this tenant is gone at once, in all clusters. Reads miss until the applications fill them again. Keys that a bucket is adopting are deleted from its old servers too.")
         .figures(usage_facts(&tenant))
         .confirm("Flush tenant", done, move || actions::flush_tenant(tenant.name.clone()))
 }
