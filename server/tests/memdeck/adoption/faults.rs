@@ -74,7 +74,12 @@ async fn an_old_server_that_is_down_costs_only_its_own_keys_and_is_never_passed_
     assert_eq!(shop.keys().hits("k", 90, "w"), 90);
     assert!(client.try_set(key, "x").starts_with("SERVER_ERROR"));
     client.set(&alive[0], "x");
-    memdeck.step("shop", "finish").await;
+    let finish = memdeck.ask_step("shop", "finish", json!({"delete_old_keys": true})).await;
+    let (path, has_ended) =
+        (operation_path(&finish.expect(202)), |it: &Value| it["state"] != "running");
+    let failed = memdeck.api.read_until(&path, "the deleting gives up", has_ended).await;
+    assert!(failed["state"] == "failed" && names_it(&failed), "{failed}");
+    assert_eq!(memdeck.adoption_state("shop").await, Value::Null);
     shop.keys().fill("k", 90, "x");
 }
 

@@ -120,6 +120,15 @@ async fn a_copy_starts_with_the_originals_keys_and_then_goes_its_own_way() {
     twin.fill(&long, 20, "twin");
     assert_eq!((twin.hits("k", 100, "w"), keys.hits(&long, 20, "v")), (50, 20));
 
+    // Once a bucket is another tenant's, its writes reach no copy that the old one asked for.
+    memdeck.api.change("/tenants/acme", json!({"quota_mb": 40})).await;
+    memdeck.api.change("/tenants/bolt", json!({"quota_mb": 40})).await;
+    let late =
+        acme.create("/buckets", json!({"name": "late", "quota_mb": 1, "copy_from": "shop"})).await;
+    memdeck.await_copying(&late).await;
+    memdeck.api.change("/buckets/shop", json!({"tenant": "bolt"})).await;
+    assert_eq!(memdeck.api.read(&operation_path(&late)).await["state"], "cancelled");
+
     // A copy of a copy, elsewhere, outlives both.
     memdeck.throttle_new_moves(None).await;
     let new = json!({"name": "third", "copy_from": "twin", "cluster": "far", "copies": 2});

@@ -99,7 +99,7 @@ async fn going_back_loses_nothing_and_no_take_over_brings_an_old_value_back() {
 }
 
 #[tokio::test]
-async fn what_full_nodes_evict_or_refuse_is_not_reported_as_no_loss() {
+async fn what_nodes_or_a_quota_have_no_room_for_is_not_reported_as_no_loss() {
     let (memdeck, fleet) = (Memdeck::start().await, OldFleet::start());
     let (mut direct, mark) = (fleet.direct(), "v".repeat(50_000));
     let mut nodes = Vec::new();
@@ -122,6 +122,15 @@ async fn what_full_nodes_evict_or_refuse_is_not_reported_as_no_loss() {
         memdeck.step(name, "go-back").await;
         assert_eq!(keys.hits(name, 200, &mark), 200);
     }
+
+    // Here the node has room, and it is the next sweep that will evict.
+    nodes.push(node_of(64));
+    memdeck.add_node(&nodes[2]).await;
+    direct.fill("quota", 40, &mark);
+    let new = json!({"name": "small", "quota_mb": 1, "adopt": fleet.adoption("quota")});
+    memdeck.create_bucket_with(new).await;
+    let done = memdeck.step("small", "take-over").await;
+    assert!(done["keys_lost"] != 0 && done["loss_summary"].text().contains("quota"), "{done}");
 }
 
 #[tokio::test]

@@ -116,8 +116,7 @@ impl Deployment {
         self.traffic.await_calls().await;
     }
 
-    /// Lets the operations run to their end. A crash comes as near to the last one's switch as it
-    /// can be caught.
+    /// Lets the operations run to their end. A crash comes once the last has stopped copying.
     async fn complete(&mut self, answers: &[Value], crashes: Crashes) {
         let paths: Vec<String> = answers.iter().map(operation_path).collect();
         for path in &paths {
@@ -125,10 +124,11 @@ impl Deployment {
             self.memdeck.api.patch(path, json!({"keys_per_second": UNHURRIED})).await;
         }
         if crashes == Crashes::Console {
-            while self.memdeck.api.read(&paths[paths.len() - 1]).await["phase"] == "copying" {}
+            self.await_state(&paths[paths.len() - 1], |it| it["phase"] != "copying").await;
             self.crash_console().await;
         }
-        for answer in answers {
+        for (path, answer) in paths.iter().zip(answers) {
+            self.await_state(path, |it| it["state"] != "running").await;
             self.memdeck.await_operation(answer).await;
         }
         self.note("done");
