@@ -53,7 +53,7 @@ impl Deployment {
         for (ending, body) in [("go-back", json!({})), ("finish", json!({"delete_old_keys": true}))]
         {
             // So long that the direct clients have done a bit of everything.
-            for _ in 0..4 {
+            for _ in 0..6 {
                 self.traffic.await_calls().await;
             }
             self.traffic.stop_or_start_direct_clients();

@@ -84,7 +84,7 @@ impl Deployment {
         let place = self.dice.random_range(0..self.nodes.len());
         let id = self.nodes[place].id;
         let relayed = (0..self.nodes.len()).filter(|place| self.nodes[*place].relay.is_some());
-        let relayed: usize = relayed.choose(&mut self.dice).unwrap();
+        let relayed: usize = relayed.choose(&mut self.dice).unwrap_or(place);
         let target = Target { node: place, relayed, gateway: self.dice.random_range(0..2) };
         let (relayed, gateway) = (self.nodes[relayed].id, target.gateway);
         self.note(&format!(

@@ -115,8 +115,12 @@ impl Deployment {
         }
         let mut nodes = Vec::new();
         for number in 0..FIRST_NODES {
-            let (node, request) =
-                Node::start(number, number % 2 == 0 || setup == Setup::BrokenSync);
+            let relayed: bool = match setup {
+                Setup::Ordinary | Setup::Patient => number % 2 == 0,
+                Setup::Sharing => false,
+                Setup::BrokenSync => true,
+            };
+            let (node, request) = Node::start(number, relayed);
             let added = api.begin(NODES, request).await;
             memdeck.await_operation(&added).await;
             nodes.push(Node { id: added["id"].as_i64().unwrap(), ..node });

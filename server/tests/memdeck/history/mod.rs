@@ -34,6 +34,8 @@ use self::{
 
 /// What a debug binary takes on two busy cores.
 const LIGHT: Load = Load { protocols: &Protocol::ALL, depth: 3, longest_rest_ms: 240, calls: 40 };
+/// The same for a run with direct clients, and with three buckets' keys being copied at once.
+const LIGHTER: Load = Load { longest_rest_ms: 480, calls: 20, ..LIGHT };
 /// For a release binary.
 const HEAVY: Load = Load { depth: 48, longest_rest_ms: 60, calls: 1500, ..LIGHT };
 
@@ -100,7 +102,11 @@ async fn play_rounds(
 ) {
     let (first, operations) = (number("HISTORY_SEED").unwrap_or(1), number("HISTORY_OPERATIONS"));
     let rounds: u64 = operations.map_or(number("HISTORY_ROUNDS").unwrap_or(1), |_| u64::MAX);
-    let load: Load = if operations.is_some() { HEAVY } else { LIGHT };
+    let load: Load = match (operations, setup) {
+        (Some(_), _) => HEAVY,
+        (None, Setup::Sharing) => LIGHTER,
+        (None, _) => LIGHT,
+    };
     let mut figures: RunTotals = RunTotals::default();
     for seed in (0..rounds).map(|round| first.wrapping_add(round)) {
         let histories: Vec<OpHistory> = play(seed, setup, load, &changes(seed)).await;
