@@ -8,7 +8,7 @@ use std::{
 use chrono::Utc;
 use memdeck_model::{
     gateways::{Applied, GatewayLoad},
-    link::{BucketStats, FOLLOW_WAIT, Position, SweepUsage, Update},
+    link::{BucketStats, CONTACT_LIMIT, FOLLOW_WAIT, Position, SweepUsage, Update},
     names::{BucketId, ClusterId},
     operations::OperationKind,
     problem::Problem,
@@ -106,8 +106,10 @@ impl Hub {
 
     /// Whether `version`, just published, came into force together at all gateways but the `excused`.
     pub async fn await_unanimous(&self, version: u64, excused: &[String]) -> bool {
+        let began = Instant::now();
         self.wait(UNANIMITY_WAIT, |state| state.released() >= version).await;
-        self.state.borrow().is_unanimous(version, excused)
+        // If this process stood still, one gateway may have gone on before another had it.
+        began.elapsed() <= CONTACT_LIMIT && self.state.borrow().is_unanimous(version, excused)
     }
 
     pub async fn await_newer_than(&self, version: u64) {
