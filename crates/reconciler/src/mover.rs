@@ -7,9 +7,10 @@ use std::{
     collections::VecDeque,
     sync::{Arc, Mutex, MutexGuard},
     time::Duration,
+    vec::IntoIter,
 };
 
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{StreamExt, TryStreamExt, future::try_join_all, stream};
 use memdeck_model::{
     names::NodeId,
     operations::{Copied, OperationKind},
@@ -167,8 +168,17 @@ impl CopyAttempt<'_> {
         if self.operation.order.bucket.is_none() {
             self.store_sample().await;
         }
-        let stripes = stream::iter(spool.into_stripes().map_err(ScanError::Disk)?).map(Ok);
-        stripes.try_for_each_concurrent(AT_ONCE, |stripe| self.copy_stripe(stripe)).await
+        let stripes = Mutex::new(spool.into_stripes().map_err(ScanError::Disk)?.into_iter());
+        try_join_all((0..AT_ONCE).map(|_| self.copy_stripes(&stripes))).await.map(drop)
+    }
+
+    /// Takes one stripe after another, on the same connections.
+    async fn copy_stripes(&self, stripes: &Mutex<IntoIter<Stripe>>) -> Result<(), ScanError> {
+        let mut pipelines = Pipelines::new(&self.catalog, &self.mover.catalogs.meters);
+        loop {
+            let Some(stripe) = lock(stripes).next() else { return Ok(()) };
+            self.copy_stripe(stripe, &mut pipelines).await?;
+        }
     }
 
     /// Completes the sample with the nodes that hand nothing over.
@@ -254,8 +264,11 @@ impl CopyAttempt<'_> {
         Ok(())
     }
 
-    async fn copy_stripe(&self, mut stripe: Stripe) -> Result<(), ScanError> {
-        let mut pipelines = Pipelines::new(&self.catalog, &self.mover.catalogs.meters);
+    async fn copy_stripe(
+        &self,
+        mut stripe: Stripe,
+        pipelines: &mut Pipelines<'_>,
+    ) -> Result<(), ScanError> {
         let mut whole = Copied::default();
         loop {
             let keys = stripe.next_batch(self.limiter.batch_size()).map_err(ScanError::Disk)?;
@@ -264,7 +277,7 @@ impl CopyAttempt<'_> {
             }
             let mut failures: u32 = 0;
             let copied = loop {
-                match self.work.run(&self.catalog, &keys, &self.limiter, &mut pipelines).await {
+                match self.work.run(&self.catalog, &keys, &self.limiter, pipelines).await {
                     Ok(copied) => break copied,
                     Err(error) => self.pause_or_fail(error, &mut failures).await?,
                 }
