@@ -283,7 +283,9 @@ run_tests() {
   [[ ${MEMDECK_RELEASED_BIN:-} ]] || released
   # The whole workspace at once, so that each dependency is built with one set of features. This
   # also builds the server that the browser tests then use.
-  step cargo test --locked --workspace --no-fail-fast
+  # Most tests wait for servers, so one more runs than there are cores.
+  RUST_TEST_THREADS=${RUST_TEST_THREADS:-$(($(getconf _NPROCESSORS_ONLN) + 1))} \
+    step cargo test --locked --workspace --no-fail-fast
   MEMDECK_BIN=$(cd "$TARGET/debug" && pwd)/memdeck step npm --prefix end2end test
   say "All passed, in $((SECONDS / 60)) min"
 }
