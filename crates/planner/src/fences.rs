@@ -33,11 +33,12 @@ pub fn unfenced(
     let mut found: BTreeMap<(NodeId, ClusterId), BTreeSet<FencedSlot>> = BTreeMap::new();
     for &WriteInDoubt { bucket, slot, node, epoch } in writes {
         let locate = || -> Option<(ClusterId, u8)> {
-            let bucket = snapshot.buckets.iter().find(|route| route.id == bucket)?;
-            let cluster = snapshot.clusters.iter().find(|route| route.id == bucket.cluster)?;
-            let runs = &cluster.maps.iter().find(|map| map.copies == bucket.copies)?.runs;
+            let bucket = snapshot.bucket(bucket)?;
+            let runs = snapshot.runs(bucket.cluster, bucket.copies);
             let run = runs.get(runs.partition_point(|run| run.last < slot))?;
-            run.replicas.contains(&Replica { node, epoch }).then_some((cluster.id, bucket.copies))
+            run.replicas
+                .contains(&Replica { node, epoch })
+                .then_some((bucket.cluster, bucket.copies))
         };
         if let Some((cluster, copies)) = locate() {
             found.entry((node, cluster)).or_default().insert(FencedSlot { copies, slot, epoch });

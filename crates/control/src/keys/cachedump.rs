@@ -70,7 +70,7 @@ impl KeyService {
             return Err(Problem::conflict("token", "The bucket has been flushed meanwhile."));
         }
         let snapshot = self.hub.snapshot();
-        let route = snapshot.buckets.iter().find(|route| route.id == request.bucket);
+        let route = snapshot.bucket(request.bucket);
         let bucket = KeySpace::Bucket(route.map(|route| route.name.clone()).unwrap_or_default());
         let space = self.space(&Actor::system("gateway"), &bucket, Permission::ViewBuckets).await?;
         self.listing(&space).await

@@ -9,6 +9,7 @@ use std::{
 use memdeck_protocol::{classic::ClassicAdapter, dialect::ClassicCommands};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 
+use super::unsent::poll_send;
 use crate::Stream;
 
 /// The most that one read or write takes, which bounds what waits on either side.
@@ -31,16 +32,6 @@ impl ClassicStream {
         let (unsent, received, replies, delivered, writer) = Default::default();
         let adapter = ClassicAdapter::new(server);
         Self { stream, adapter, unsent, received, replies, delivered, writer }
-    }
-
-    fn poll_send(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        while !self.unsent.is_empty() {
-            match ready!(Pin::new(&mut self.stream).poll_write(context, &self.unsent))? {
-                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
-                written => drop(self.unsent.drain(..written)),
-            }
-        }
-        Poll::Ready(Ok(()))
     }
 }
 
@@ -81,7 +72,7 @@ impl AsyncWrite for ClassicStream {
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
         let this = self.get_mut();
-        ready!(this.poll_send(context))?;
+        ready!(poll_send(&mut this.stream, &mut this.unsent, context))?;
         match this.adapter.send(&bytes[..bytes.len().min(MAX_PIECE)], &mut this.unsent) {
             Ok(0) if !bytes.is_empty() => {
                 // TLS may still hold the commands whose replies are awaited.
@@ -94,13 +85,15 @@ impl AsyncWrite for ClassicStream {
         }
     }
 
-    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        ready!(self.poll_send(context))?;
-        Pin::new(&mut self.stream).poll_flush(context)
+    fn poll_flush(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let this = self.get_mut();
+        ready!(poll_send(&mut this.stream, &mut this.unsent, context))?;
+        Pin::new(&mut this.stream).poll_flush(context)
     }
 
-    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        ready!(self.poll_send(context))?;
-        Pin::new(&mut self.stream).poll_shutdown(context)
+    fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let this = self.get_mut();
+        ready!(poll_send(&mut this.stream, &mut this.unsent, context))?;
+        Pin::new(&mut this.stream).poll_shutdown(context)
     }
 }

@@ -6,6 +6,7 @@ mod error;
 mod pinning;
 mod rewriting;
 mod tls;
+mod unsent;
 
 use std::{
     io,

@@ -9,7 +9,7 @@ use std::{
 use memdeck_protocol::dialect::{Dialect, Rewriter};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use super::classic::ClassicStream;
+use super::{classic::ClassicStream, unsent::poll_send};
 use crate::Stream;
 
 /// The most that one write takes, which bounds what waits to be sent.
@@ -32,18 +32,6 @@ struct Rewriting {
     unsent: Vec<u8>,
 }
 
-impl Rewriting {
-    fn poll_send(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        while !self.unsent.is_empty() {
-            match ready!(Pin::new(&mut self.stream).poll_write(context, &self.unsent))? {
-                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
-                written => drop(self.unsent.drain(..written)),
-            }
-        }
-        Poll::Ready(Ok(()))
-    }
-}
-
 impl AsyncRead for Rewriting {
     fn poll_read(
         mut self: Pin<&mut Self>,
@@ -61,19 +49,21 @@ impl AsyncWrite for Rewriting {
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
         let this = self.get_mut();
-        ready!(this.poll_send(context))?;
+        ready!(poll_send(&mut this.stream, &mut this.unsent, context))?;
         let taken = bytes.len().min(MAX_WRITE);
         this.rewriter.rewrite(&bytes[..taken], &mut this.unsent);
         Poll::Ready(Ok(taken))
     }
 
-    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        ready!(self.poll_send(context))?;
-        Pin::new(&mut self.stream).poll_flush(context)
+    fn poll_flush(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let this = self.get_mut();
+        ready!(poll_send(&mut this.stream, &mut this.unsent, context))?;
+        Pin::new(&mut this.stream).poll_flush(context)
     }
 
-    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        ready!(self.poll_send(context))?;
-        Pin::new(&mut self.stream).poll_shutdown(context)
+    fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let this = self.get_mut();
+        ready!(poll_send(&mut this.stream, &mut this.unsent, context))?;
+        Pin::new(&mut this.stream).poll_shutdown(context)
     }
 }
