@@ -17,11 +17,13 @@ use memdeck_model::{
 use tokio::{sync::watch, time::timeout_at};
 
 use crate::{
+    agents::AgentBoard,
     contact::GatewayContact,
     rollout::{ACKNOWLEDGE_WAIT, RECHECK, Rollout, UNANIMITY_WAIT},
 };
 
 pub struct Hub {
+    pub agents: AgentBoard,
     state: watch::Sender<Rollout>,
     lease_is_sure: Box<dyn Fn() -> bool + Send + Sync>,
 }
@@ -29,7 +31,8 @@ pub struct Hub {
 impl Hub {
     /// `lease_is_sure` says whether no other control server can be the leader yet.
     pub fn new(lease_is_sure: impl Fn() -> bool + Send + Sync + 'static) -> Self {
-        Self { state: watch::Sender::default(), lease_is_sure: Box::new(lease_is_sure) }
+        let (agents, state) = Default::default();
+        Self { agents, state, lease_is_sure: Box::new(lease_is_sure) }
     }
 
     pub fn snapshot(&self) -> Arc<Snapshot> {

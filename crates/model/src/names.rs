@@ -37,6 +37,10 @@ ids! {
     OperationId,
     /// An API token's id.
     TokenId,
+    /// A host's id.
+    HostId,
+    /// Names a managed memcached to its host's agent.
+    ProcessId,
 }
 
 /// The cluster and the tenant that exist from the start.
