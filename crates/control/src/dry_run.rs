@@ -15,7 +15,7 @@ use memdeck_model::{
 };
 use memdeck_planner::cluster::ClusterState;
 use memdeck_reconciler::edit::edit;
-use memdeck_store::{Author, Result, bucket_moves, nodes, operations};
+use memdeck_store::{Author, Result, bucket_moves, nodes, operations, restarts};
 use tokio::{sync::OwnedSemaphorePermit, time::timeout};
 
 use crate::{Actor, wiring::Control};
@@ -57,6 +57,11 @@ impl DryRunSession {
         let operation = operations::find(change.db(), id).await?;
         if operation.order.bucket.is_some() {
             bucket_moves::edit(&mut change, id, |state| state.finish_without_copying()).await?;
+        } else if operation.order.restart.is_some() {
+            let cluster = operation.cluster_id;
+            let finish = |state: &mut ClusterState| state.finish_restart_at_once(operation);
+            let finished = edit(&mut change, cluster, finish).await?;
+            restarts::update(change.db(), &finished).await?;
         } else {
             edit(&mut change, operation.cluster_id, ClusterState::finish_without_copying).await?;
         }

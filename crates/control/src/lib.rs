@@ -21,6 +21,7 @@ mod nodes;
 mod operations;
 mod ports;
 mod previews;
+mod restarts;
 mod system;
 mod tenants;
 mod wiring;

@@ -6,6 +6,8 @@ use memdeck_dial::DialError;
 use memdeck_distribution::Hub;
 use memdeck_model::{
     MB,
+    hosts::NodeHost,
+    memcached_settings::SettingsChange,
     names::{ClusterId, NodeId},
     nodes::{
         ChangedNode, MEMORY_LIMITS_MB, NewNode, Node, NodeChange, NodeOperation, NodeSetting,
@@ -14,10 +16,11 @@ use memdeck_model::{
     people::Permission,
     problem::{Problem, ProblemKind, in_range},
     rebalance::{PlacementChange, Rebalance},
+    restarts::RestartRequest,
     slabs::NodeMemory,
 };
 use memdeck_node_io::{admin::NodeError, board::NodeBoard, probe::first_reading, slabs};
-use memdeck_planner::{limitations::NodeStandard, node::NodeRecord};
+use memdeck_planner::{drift::ClusterSettings, limitations::NodeStandard, node::NodeRecord};
 use memdeck_reconciler::{
     Publisher,
     admission::{ExaminedNode, NodeAdmission},
@@ -28,7 +31,7 @@ use memdeck_reconciler::{
 };
 use memdeck_store::{Edits, Result, Store, clusters, internal, nodes, topology};
 
-use crate::{access::actor::Actor, operations::OperationService};
+use crate::{access::actor::Actor, operations::OperationService, restarts::RestartService};
 
 pub struct NodeService {
     pub(crate) store: Store,
@@ -38,6 +41,7 @@ pub struct NodeService {
     pub(crate) admission: Arc<NodeAdmission>,
     pub(crate) losses: LossCounter,
     pub(crate) operations: OperationService,
+    pub(crate) restarts: RestartService,
 }
 
 impl NodeService {
@@ -47,8 +51,8 @@ impl NodeService {
         let cluster = clusters::id_of(&mut db, cluster).await?;
         let shares = self.shares(cluster);
         let topology = topology::read(&mut db, cluster).await?;
-        let standard = NodeStandard::of(&topology);
-        let describe = |row: NodeRecord| self.describe_node(row, &shares, &standard);
+        let (standard, usual) = (NodeStandard::of(&topology), ClusterSettings::of(&topology.nodes));
+        let describe = |row: NodeRecord| self.describe_node(row, &shares, &standard, &usual);
         Ok(topology.nodes.into_iter().map(describe).collect())
     }
 
@@ -56,8 +60,9 @@ impl NodeService {
         let mut db = actor.read(&self.store, Permission::View).await?;
         let row = nodes::find(&mut db, id).await?;
         let shares = self.shares(row.cluster_id);
-        let standard = NodeStandard::of(&topology::read(&mut db, row.cluster_id).await?);
-        Ok(self.describe_node(row, &shares, &standard))
+        let topology = topology::read(&mut db, row.cluster_id).await?;
+        let (standard, usual) = (NodeStandard::of(&topology), ClusterSettings::of(&topology.nodes));
+        Ok(self.describe_node(row, &shares, &standard, &usual))
     }
 
     /// The node's last answer to `stats settings`. None if it refuses the command.
@@ -75,15 +80,27 @@ impl NodeService {
         route.map(memdeck_planner::layout::shares).unwrap_or_default()
     }
 
+    fn host_of(&self, row: &NodeRecord) -> Option<NodeHost> {
+        let (process, name) = row.process.zip(row.host_name.clone())?;
+        let agent = self.hub.agents.online(process.host);
+        let status = agent.and_then(|agent| agent.process(process.id).cloned());
+        Some(NodeHost { id: process.host, name, settings: Some(process.settings), process: status })
+    }
+
     fn describe_node(
         &self,
         row: NodeRecord,
         shares: &BTreeMap<NodeId, f64>,
         standard: &NodeStandard,
+        usual: &ClusterSettings,
     ) -> Node {
         let full = self.board.is_full(row.id).then(|| DialError::ConnectionLimit.to_string());
         Node {
-            monitored_only: row.is_monitored_only(),
+            monitored_only: row.is_monitored_only() && !row.maintenance,
+            maintenance: row.maintenance_state(),
+            restarting: row.restarting_until.is_some(),
+            host: self.host_of(&row),
+            differences: usual.differences(&row),
             limitations: standard.limitations(&row, full),
             state: row.state(),
             problem: row.problem(),
@@ -114,7 +131,18 @@ impl NodeService {
         Ok(NodeOperation { id, operation_id: accepted.operation_id })
     }
 
-    pub async fn update(&self, actor: &Actor, id: NodeId, new: NodeChange) -> Result<ChangedNode> {
+    pub async fn update(
+        &self,
+        actor: &Actor,
+        id: NodeId,
+        mut new: NodeChange,
+    ) -> Result<ChangedNode> {
+        // memcached cannot change its limit while it has a memory file, so a managed node restarts.
+        let managed = self.find_to_manage(actor, id).await?.process;
+        let resized: Option<i64> = managed.and_then(|process| {
+            let now: i64 = process.settings.memory_mb.cast_signed();
+            new.memory_limit_mb.take().flatten().filter(|asked| *asked != now)
+        });
         let unchanged = |error: NodeError| {
             Problem::conflict("memory_limit_mb", format!("The limit was not changed. {error}"))
         };
@@ -140,6 +168,14 @@ impl NodeService {
         let accepted = self.admission.accept(&mut change, cluster, &rebalance, Vec::new(), None);
         let accepted = accepted.await.map_err(of_single_node)?;
 
+        let mut operation_id = accepted.map(|accepted| accepted.operation_id);
+        if resized.is_some() {
+            let settings = Some(SettingsChange { memory_mb: resized, ..SettingsChange::default() });
+            let request = RestartRequest { settings, ..RestartRequest::default() };
+            let restart = self.restarts.accept(&mut change, cluster, Some(id), &request).await;
+            operation_id = Some(restart.map_err(|problem| problem.at("memory_limit_mb"))?);
+        }
+
         // Last, as a refusal after this could not take it back.
         let memory_limit_mb = new.memory_limit_mb.unwrap_or(before.memory_limit_mb);
         let mut facts = before.facts.clone();
@@ -157,7 +193,6 @@ impl NodeService {
             change.log(nodes::event("node.changed", &before, message).edits(edits)).await?;
         }
         self.publisher.apply(change).await?;
-        let operation_id = accepted.map(|accepted| accepted.operation_id);
         Ok(ChangedNode { node: self.get(actor, id).await?, operation_id })
     }
 

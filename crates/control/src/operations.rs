@@ -1,6 +1,6 @@
 //! Asking for a change of a cluster's nodes, and reading and steering the operations that make it.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use memdeck_model::{
     names::OperationId,
@@ -14,9 +14,12 @@ use memdeck_reconciler::{
     Publisher, admission::NodeAdmission, edit::edit, losses::sample::LossCounter,
     rebalance::parse_throttle,
 };
-use memdeck_store::{Edits, Result, Store, bucket_moves, buckets, clusters, operations};
+use memdeck_store::{Edits, Result, Store, bucket_moves, buckets, clusters, operations, restarts};
+use tokio::time::{Instant, timeout_at};
 
 use crate::access::actor::Actor;
+
+const CANCEL_WAIT: Duration = Duration::from_secs(3);
 
 #[derive(Clone)]
 pub struct OperationService {
@@ -73,6 +76,10 @@ impl OperationService {
         if operation.state != OperationState::Running {
             return Err(Problem::conflict("keys_per_second", "The operation has ended."));
         }
+        if operation.order.restart.is_some() {
+            let message = "A restart copies no keys itself. Throttle the moves that it starts.";
+            return Err(Problem::conflict("keys_per_second", message));
+        }
         operations::set_throttle(change.db(), id, limit).await?;
         let message = match limit {
             Some(limit) => {
@@ -90,20 +97,39 @@ impl OperationService {
         self.get(actor, id).await
     }
 
-    /// Leaves the cluster as it was before the operation was asked for.
+    /// Leaves the cluster as it was before the operation was asked for. A restart leaves the nodes
+    /// that it has restarted.
     pub async fn cancel(&self, actor: &Actor, id: OperationId) -> Result<Operation> {
         let mut change = actor.change(&self.store, Permission::Manage).await?;
-        let operation = operations::find(change.db(), id).await?;
+        let mut operation = operations::find(change.db(), id).await?;
         if let Some(refusal) = operation.refusal_to_cancel() {
             return Err(Problem::conflict("state", format!("It cannot be cancelled. {refusal}")));
         }
-        if operation.order.bucket.is_some() {
+        if let Some(order) = &mut operation.order.restart {
+            (order.is_cancelled, operation.progress.paused) = (true, false);
+            restarts::update(change.db(), &operation).await?;
+            let message = format!("Cancelled “{}”.", operation.order.summary);
+            change.log(operations::event("operation.cancelling", &operation, message)).await?;
+            change.commit().await?;
+            return self.await_end(actor, id).await;
+        } else if operation.order.bucket.is_some() {
             bucket_moves::edit(&mut change, id, |state| state.abandon(None)).await?;
         } else {
             edit(&mut change, operation.cluster_id, move |it| it.abandon(&operation, None)).await?;
         }
         self.publisher.apply(change).await?;
         self.get(actor, id).await
+    }
+
+    /// Gives a cancelled restart a moment to end. It runs on while a drained node gets its keys back.
+    async fn await_end(&self, actor: &Actor, id: OperationId) -> Result<Operation> {
+        let (mut changes, deadline) = (self.store.changes(), Instant::now() + CANCEL_WAIT);
+        loop {
+            let operation: Operation = self.get(actor, id).await?;
+            if operation.phase.is_none() || timeout_at(deadline, changes.changed()).await.is_err() {
+                return Ok(operation);
+            }
+        }
     }
 
     /// Stops the copying, and keeps what has been copied. Gateways go on writing to the new replicas too.

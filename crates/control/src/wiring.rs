@@ -36,6 +36,7 @@ use crate::{
     operations::OperationService,
     ports::GatewayPorts,
     previews::PreviewService,
+    restarts::RestartService,
     system::SystemService,
     tenants::TenantService,
 };
@@ -79,6 +80,7 @@ pub struct Services {
     pub nodes: NodeService,
     pub operations: OperationService,
     pub previews: PreviewService,
+    pub restarts: RestartService,
     pub system: SystemService,
     pub tenants: TenantService,
     pub tokens: TokenService,
@@ -138,6 +140,7 @@ impl Control {
             admission: admission(),
             forecaster: reconciler.forecaster.clone(),
         };
+        let restarts = || RestartService { store: store(), board: board(), publisher: publisher() };
         let turns: Arc<Semaphore> = Semaphore::new(2).into();
         let adoption_previews = || AdoptionPreviewService {
             store: store(),
@@ -206,9 +209,11 @@ impl Control {
                 admission: admission(),
                 losses: losses(),
                 operations: operations(),
+                restarts: restarts(),
             },
             operations: operations(),
             previews: previews(),
+            restarts: restarts(),
             system: SystemService {
                 store: store(),
                 hub: hub(),

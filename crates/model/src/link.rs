@@ -90,8 +90,8 @@ pub struct Position {
     pub reaches: Vec<NodeId>,
     /// True on its last call, once it has stopped serving, so that no change waits for it.
     pub leaving: bool,
-    /// Whether it knows of mirrors, old servers and slot seeds. One that does not is sent the
-    /// buckets that have any as suspended.
+    /// Whether it knows of mirrors, old servers, slot seeds and restarting nodes. One that does not
+    /// is sent the buckets that have any of the first three as suspended.
     #[serde(default)]
     pub moves_buckets: bool,
 }

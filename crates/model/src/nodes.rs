@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     events::Severity,
+    hosts::NodeHost,
     names::{NodeId, OperationId, Secret},
     patch::present,
 };
@@ -21,6 +22,18 @@ crate::word_enum! {
         Active = "active",
         Draining = "draining",
         Down = "down",
+    }
+}
+
+crate::word_enum! {
+    /// How far a node's maintenance has come.
+    MaintenanceState {
+        /// Its keys are moving off.
+        Entering = "entering",
+        /// It has no slots, and can be stopped.
+        On = "on",
+        /// Its share is moving back.
+        Leaving = "leaving",
     }
 }
 
@@ -58,6 +71,17 @@ pub struct Node {
     /// What it cannot do, though it is alive.
     #[serde(default)]
     pub limitations: Vec<Limitation>,
+    #[serde(default)]
+    pub maintenance: Option<MaintenanceState>,
+    /// Whether gateways hold its requests for a restart.
+    #[serde(default)]
+    pub restarting: bool,
+    /// Null unless an agent runs it, or has found it.
+    #[serde(default)]
+    pub host: Option<NodeHost>,
+    /// How its settings and version differ from those that most nodes of its cluster have.
+    #[serde(default)]
+    pub differences: Vec<String>,
     pub created_at: DateTime<Utc>,
 }
 
@@ -110,6 +134,8 @@ pub struct NodeFeatures {
     pub lru_crawler: Option<bool>,
     /// In bytes, as set with `-I`.
     pub item_size_max: Option<u64>,
+    /// True with `-e`, which keeps its items through a graceful restart.
+    pub memory_file: bool,
 }
 
 crate::word_enum! {
@@ -182,7 +208,8 @@ pub struct NodeChange {
     #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
     pub zone: Option<Option<String>>,
     pub weight: Option<i64>,
-    /// Set on the node at once, and again whenever it restarts. Null stops setting it.
+    /// Set on the node at once, and again whenever it restarts. Null stops setting it. A
+    /// managed node is drained and restarted with it.
     #[serde(default, deserialize_with = "present", skip_serializing_if = "Option::is_none")]
     pub memory_limit_mb: Option<Option<i64>>,
 }
@@ -212,6 +239,6 @@ pub struct NodeOperation {
 pub struct ChangedNode {
     #[serde(flatten)]
     pub node: Node,
-    /// The operation that moves slots, if the change called for one.
+    /// The operation that moves slots or restarts it, if the change called for one.
     pub operation_id: Option<OperationId>,
 }

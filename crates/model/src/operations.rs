@@ -3,7 +3,10 @@
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 
-use crate::names::{NodeId, OperationId};
+use crate::{
+    names::{NodeId, OperationId},
+    restarts::RestartProgress,
+};
 
 /// The throttles that can be set.
 pub const KEYS_PER_SECOND: std::ops::RangeInclusive<u32> = 1..=10_000_000;
@@ -21,7 +24,7 @@ crate::word_enum! {
 crate::word_enum! {
     /// Why an operation exists.
     OperationKind {
-        /// Someone changed the nodes, or has a bucket's keys moved.
+        /// Someone changed or restarts the nodes, or has a bucket's keys moved.
         Rebalance = "rebalance",
         /// A node went down or restarted, and takes its share back.
         Rejoin = "rejoin",
@@ -71,6 +74,9 @@ pub struct Operation {
     /// Null unless it is about one bucket.
     #[serde(default)]
     pub bucket_action: Option<BucketAction>,
+    /// Null unless it restarts managed nodes. Its `phase` is then `queued` or `preparing`.
+    #[serde(default)]
+    pub restart: Option<RestartProgress>,
     /// What it does, in words.
     pub summary: String,
     pub state: OperationState,

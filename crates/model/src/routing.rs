@@ -66,11 +66,26 @@ pub struct NodeRoute {
     /// must not speak for a slot that has another replica. None if the node does not tell.
     #[serde(default)]
     pub incarnation: Option<String>,
+    /// Whether it is about to be restarted, or has yet to answer again. Its requests are held.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub restarting: bool,
+}
+
+impl NodeRoute {
+    pub fn new(id: NodeId, endpoint: NodeEndpoint) -> Self {
+        Self { id, endpoint, zone: None, incarnation: None, restarting: false }
+    }
 }
 
 /// Names one run of a memcached, from the `pid`, `time` and `uptime` of its `stats`.
 pub fn incarnation(pid: u64, time: u64, uptime: u64) -> String {
     format!("{pid}@{}", time.saturating_sub(uptime))
+}
+
+/// Whether two [`incarnation`]s have one start time, as a run has that took over a memory file.
+pub fn have_one_start(one: &str, other: &str) -> bool {
+    let starts = one.split_once('@').zip(other.split_once('@'));
+    starts.is_some_and(|((_, one), (_, other))| one == other)
 }
 
 /// How to open a connection to a node.

@@ -37,6 +37,7 @@ impl AdminConnection {
             key_dumps: Some(key_dumps),
             lru_crawler: is_on("lru_crawler"),
             item_size_max: value("item_size_max").and_then(|bytes| bytes.parse().ok()),
+            memory_file: value("memory_file").is_some_and(|path| path != "(null)"),
         });
         Ok(settings)
     }

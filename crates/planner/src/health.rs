@@ -132,7 +132,9 @@ impl HealthJudge {
         let FailoverPolicy { cluster, auto_failover, down_after_seconds, has_copies } = policy;
         self.unseen.retain(|_, at| now - *at < UNSEEN_GRACE);
         self.blackouts.retain(|_, until| now < *until);
-        let in_use = || nodes.iter().filter(|(node, _)| !node.failed_over);
+        let is_restarting = |node: &NodeRecord| node.restarting_until.is_some_and(|end| time < end);
+        let is_excused = |node: &NodeRecord| is_restarting(node) || node.is_in_maintenance();
+        let in_use = || nodes.iter().filter(|(node, _)| !node.failed_over && !is_excused(node));
         if in_use().filter(|(_, seen)| seen.failures > 0).count() * 2 > in_use().count() {
             // Nodes come back into sight one by one, and the last is no worse than the first.
             self.blackouts.insert(cluster, now + Duration::from_secs(down_after_seconds.into()));
@@ -144,7 +146,9 @@ impl HealthJudge {
         let members = features_in_use(nodes.iter().map(|(node, _)| *node));
         let to_join = Requirements::to_join(&members, has_copies);
         let judge = |(node, seen): &(&NodeRecord, NodeObservation)| {
-            if seen.failures >= failures_to_down {
+            if is_restarting(node) {
+                return None;
+            } else if seen.failures >= failures_to_down {
                 let verdict = evidence(node, seen, gateways, blackout)?.verdict();
                 return self.judge_silence(node, seen, verdict, can_fail_over, now);
             }

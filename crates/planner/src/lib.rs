@@ -2,9 +2,11 @@
 
 pub mod bucket;
 pub mod cluster;
+pub mod drift;
 pub mod fences;
 pub mod forecast;
 pub mod health;
+pub mod host_memory;
 pub mod layout;
 pub mod limitations;
 pub mod losses;
@@ -12,6 +14,8 @@ pub mod node;
 pub mod operation;
 pub mod placement;
 pub mod requirements;
+pub mod restart;
+pub mod restart_order;
 pub mod sample;
 pub mod sweep;
 pub mod topology;

@@ -33,6 +33,7 @@ impl NodeStandard {
     pub fn limitations(&self, node: &NodeRecord, if_full: Option<String>) -> Vec<Limitation> {
         let monitored_only = node.is_monitored_only();
         let (requirements, effect) = match monitored_only {
+            true if node.maintenance => (&self.to_join, "It cannot leave maintenance like this."),
             true => (&self.to_join, "It is monitored, but gets no slots."),
             false => (&self.in_full, "It serves what it can."),
         };

@@ -3,12 +3,33 @@
 use chrono::{DateTime, Utc};
 use memdeck_model::{
     address::NodeAddress,
-    names::{ClusterId, NodeId},
-    nodes::{NodeFacts, NodeFeatures, NodeState},
+    agent_link::ProcessOrder,
+    memcached_settings::MemcachedSettings,
+    names::{ClusterId, HostId, NodeId, ProcessId},
+    nodes::{MaintenanceState, NodeFacts, NodeFeatures, NodeState},
+    routing::have_one_start,
 };
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use crate::placement::Placement;
+
+/// What an agent is told of a node that it runs. It is stored, so only add to it.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct ManagedProcess {
+    pub host: HostId,
+    pub id: ProcessId,
+    pub port: u16,
+    pub settings: MemcachedSettings,
+    pub run: u32,
+    pub may_restart: bool,
+}
+
+impl ManagedProcess {
+    pub fn order(self) -> ProcessOrder {
+        let Self { id, port, settings, run, may_restart, .. } = self;
+        ProcessOrder { id, port: Some(port), settings, run, may_restart }
+    }
+}
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 pub struct NodeRecord {
@@ -34,6 +55,13 @@ pub struct NodeRecord {
     /// Whether a running operation brings it in, or takes it out.
     pub joining: bool,
     pub leaving: bool,
+    /// From when it begins to give up its slots until it has them back.
+    pub maintenance: bool,
+    /// Set while gateways hold its requests. Until then it is not judged down.
+    pub restarting_until: Option<DateTime<Utc>>,
+    /// Both are set if an agent runs it.
+    pub process: Option<ManagedProcess>,
+    pub host_name: Option<String>,
     pub color: i32,
     pub tls: bool,
     pub tls_ca: Option<String>,
@@ -55,6 +83,7 @@ impl NodeRecord {
             Default::default();
         let (sealed_login, memory_limit_mb, incarnation, facts, problem, created_at) =
             Default::default();
+        let (maintenance, restarting_until, process, host_name) = Default::default();
         Self {
             id,
             cluster_id,
@@ -74,6 +103,10 @@ impl NodeRecord {
             rejoins_at,
             joining,
             leaving,
+            maintenance,
+            restarting_until,
+            process,
+            host_name,
             color,
             tls,
             tls_ca,
@@ -91,9 +124,34 @@ impl NodeRecord {
         self.placement.is_some() && !self.failed_over
     }
 
-    /// Whether it has no slots and none are on their way, as it could not serve them correctly.
+    /// Whether it has no slots and none are on their way: it could not serve them correctly, or is in
+    /// maintenance.
     pub fn is_monitored_only(&self) -> bool {
         self.placement.is_none() && !self.joining && !self.leaving
+    }
+
+    /// Whether its keys have moved off, so that it can be stopped.
+    pub fn is_in_maintenance(&self) -> bool {
+        self.maintenance && self.is_monitored_only()
+    }
+
+    pub fn maintenance_state(&self) -> Option<MaintenanceState> {
+        self.maintenance.then_some(match () {
+            () if self.joining => MaintenanceState::Leaving,
+            () if self.leaving => MaintenanceState::Entering,
+            () => MaintenanceState::On,
+        })
+    }
+
+    pub fn has_memory_file(&self) -> bool {
+        self.facts.features.is_some_and(|features| features.memory_file)
+    }
+
+    /// Whether the run `incarnation` has all that the known one had. memcached keeps its start time
+    /// exactly if it takes over the memory file of a run that stopped gracefully.
+    pub fn is_continued_by(&self, incarnation: Option<&str>) -> bool {
+        let both = self.incarnation.as_deref().zip(incarnation);
+        self.has_memory_file() && both.is_some_and(|(known, new)| have_one_start(known, new))
     }
 
     /// Whether keys can be copied to it, as far as is known.
@@ -115,7 +173,7 @@ impl NodeRecord {
     /// only monitored meets its cluster's requirements.
     pub fn awaits_slots(&self, may_join: bool) -> bool {
         (self.failed_over && !self.kept_out && !self.joining && !self.leaving)
-            || (may_join && self.is_monitored_only())
+            || (may_join && self.is_monitored_only() && !self.maintenance)
     }
 
     pub fn asked_placement(&self) -> Placement {
@@ -134,6 +192,7 @@ impl NodeRecord {
 
     pub fn problem(&self) -> Option<String> {
         let held = match self.state() {
+            _ if self.maintenance => None,
             NodeState::Down if self.kept_out => {
                 Some("It was failed over by hand, and stays out until you have it rejoin.")
             }

@@ -6,11 +6,12 @@ use memdeck_model::{
     operations::{
         BucketAction, Copied, Flow, Operation, OperationKind, OperationPhase, OperationState,
     },
+    restarts::RestartProgress,
     routing::{BucketRoute, Snapshot},
 };
 use serde::{Deserialize, Serialize};
 
-use crate::{losses::Losses, placement::Members};
+use crate::{losses::Losses, placement::Members, restart_order::RestartOrder};
 
 /// What an operation is to do.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
@@ -22,6 +23,8 @@ pub struct OperationOrder {
     pub keys_per_second: Option<i32>,
     /// Set if it is about one bucket, and changes no node.
     pub bucket: Option<BucketOrder>,
+    /// Set if it restarts managed nodes. Other operations move their keys, where that is needed.
+    pub restart: Option<Box<RestartOrder>>,
 }
 
 /// What an operation is to do to a bucket. It is stored, so only add to it.
@@ -140,6 +143,9 @@ impl OperationRecord {
     pub fn refusal_to_cancel(&self) -> Option<&'static str> {
         match self.phase {
             None => Some("The operation has ended."),
+            _ if self.order.restart.as_ref().is_some_and(|order| order.is_ending()) => {
+                Some("It ends as soon as the nodes of its present step serve again.")
+            }
             _ if !self.is_planned() => {
                 Some("Memdeck started this operation to mend the cluster. It can be throttled.")
             }
@@ -160,8 +166,11 @@ impl OperationRecord {
         let working = if deletes { OperationPhase::Finishing } else { OperationPhase::Copying };
         let rate = so_far.rate.filter(|_| phase == Some(working));
         let keys_left = copied.keys_total.saturating_sub(copied.keys_done) as f64;
+        let restart = self.order.restart.map(|order| order.describe());
+        let part_done = |it: &RestartProgress| it.steps_done as f64 / it.steps.len().max(1) as f64;
         let progress = match (self.state, phase) {
             (OperationState::Done, _) => 1.0,
+            _ if restart.is_some() => restart.iter().map(part_done).sum(),
             (_, Some(OperationPhase::Switching | OperationPhase::Finishing)) if !deletes => 0.99,
             _ => (copied.keys_done as f64 / copied.keys_total.max(1) as f64).min(0.99),
         };
@@ -172,6 +181,7 @@ impl OperationRecord {
             cluster: self.cluster,
             kind: self.kind,
             bucket_action: self.order.bucket.map(|order| order.action),
+            restart,
             summary: self.order.summary,
             state: self.state,
             phase,

@@ -148,6 +148,7 @@ mod tests {
         key_dumps: Some(true),
         lru_crawler: Some(true),
         item_size_max: Some(1 << 20),
+        memory_file: false,
     };
     const OLD: NodeFeatures = NodeFeatures { meta_delete_cas: false, ..STOCK };
     const BARE: NodeFeatures = NodeFeatures {

@@ -16,6 +16,7 @@ use memdeck_model::{
     events::Severity,
     names::{ClusterId, NodeId},
     nodes::{NodeFacts, NodeSetting},
+    problem::ProblemKind,
 };
 use memdeck_node_io::board::{NodeBoard, NodeReport, ProbeResult};
 use memdeck_planner::{
@@ -182,17 +183,27 @@ impl HealthChecker {
 
     async fn act(&self, node: &NodeRecord, mut action: HealthAction) -> Result<()> {
         let (mut change, id) = (self.store.change(Author::MEMDECK).await?, node.id);
-        if matches!(action, HealthAction::Answered { .. }) {
-            let stored = nodes::find(change.db(), id).await?;
-            action.keep_later_limit(node, &stored);
-            if let HealthAction::Answered { answer, .. } = &mut action
-                && answer.incarnation != node.incarnation
-            {
-                let remark = self.restore_memory_limit(&stored, &mut answer.facts).await;
-                let message = format!("The node {} restarted.{remark}", stored.name);
-                let event = nodes::event("node.restarted", &stored, message);
-                change.log(event.severity(Severity::Warning)).await?;
-            }
+        let stored = match nodes::find(change.db(), id).await {
+            Err(problem) if problem.kind == ProblemKind::NotFound => return Ok(()),
+            found => found?,
+        };
+        // A planned restart has begun or ended since, so it is judged afresh in the next step.
+        if (&stored.incarnation, stored.restarting_until)
+            != (&node.incarnation, node.restarting_until)
+        {
+            return Ok(());
+        }
+        action.keep_later_limit(node, &stored);
+        if let HealthAction::Answered { answer, .. } = &mut action
+            && answer.incarnation != node.incarnation
+        {
+            let is_warm: bool = stored.is_continued_by(answer.incarnation.as_deref());
+            let how: &str = if is_warm { " warm, from its memory file" } else { "" };
+            let remark = self.restore_memory_limit(&stored, &mut answer.facts).await;
+            let message = format!("The node {} restarted{how}.{remark}", stored.name);
+            let is_harmless: bool = is_warm || stored.is_in_maintenance();
+            let severity = if is_harmless { Severity::Info } else { Severity::Warning };
+            change.log(nodes::event("node.restarted", &stored, message).severity(severity)).await?;
         }
         let commit =
             edit(&mut change, node.cluster_id, move |it| it.apply_health(id, action)).await?;

@@ -17,6 +17,7 @@ pub mod node_changes;
 mod node_flushes;
 mod publisher;
 pub mod rebalance;
+pub mod restart_driver;
 pub mod sweeper;
 mod tasks;
 pub mod upkeep;

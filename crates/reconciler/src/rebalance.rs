@@ -71,7 +71,9 @@ impl<'a> CheckedRebalance<'a> {
                 return Err(Problem::invalid(field, format!("{} is named twice.", node.name)));
             }
             if node.leaving && !(field == "remove" && (wanted.now || node.down)) {
-                let message = format!("{} is being removed already.", node.name);
+                let state =
+                    if node.maintenance { "entering maintenance" } else { "being removed already" };
+                let message = format!("{} is {state}.", node.name);
                 return Err(Problem::conflict(field, message));
             }
             named.push(id);
@@ -96,7 +98,8 @@ impl<'a> CheckedRebalance<'a> {
             && !staying.any(|node| {
                 !takes_a_working_node || node.serves() || node.state() == NodeState::Joining
             });
-        let leaves = |node: &&NodeRecord| goes(node) || (empties && node.leaving);
+        let leaves =
+            |node: &&NodeRecord| goes(node) || (empties && node.leaving && !node.maintenance);
         let removed = topology.nodes.iter().filter(leaves).collect();
         Ok(Self { removed, placements, empties, shortfalls })
     }
@@ -178,7 +181,7 @@ impl NodeAdmission {
             leaving: removed.iter().map(|node| node.id).collect(),
             placements,
             keys_per_second: parse_throttle(wanted.keys_per_second)?,
-            bucket: None,
+            ..OperationOrder::default()
         };
         if order.summary.is_empty() {
             return Ok(None);

@@ -20,6 +20,7 @@ use crate::{
     losses::sample::LossCounter,
     mover::Mover,
     publisher::Publisher,
+    restart_driver::{self, RestartDriver},
     sweeper::{Sweeper, usage::UsageWriter},
     upkeep::Upkeep,
 };
@@ -39,6 +40,7 @@ pub struct Reconciler {
     health: HealthChecker,
     driver: Driver,
     bucket_driver: BucketDriver,
+    restart_driver: RestartDriver,
 }
 
 impl Reconciler {
@@ -72,6 +74,11 @@ impl Reconciler {
                 publisher: publisher(),
                 mover: mover(),
                 copy_permits: Arc::new(Semaphore::new(COPIES_AT_ONCE)),
+            },
+            restart_driver: RestartDriver {
+                store: store(),
+                board: board(),
+                publisher: publisher(),
             },
             health: HealthChecker { store: failover(), board: board(), publisher: publisher() },
             driver: Driver {
@@ -116,6 +123,7 @@ impl Reconciler {
         memdeck_supervisor::spawn_each!(tasks, it = self;
             supervise("operations", || it.driver.drive_operations()),
             supervise(bucket_driver::WORKER, || it.bucket_driver.drive_buckets()),
+            supervise(restart_driver::WORKER, || it.restart_driver.drive_restarts()),
             supervise("sweeper", || it.sweeper.sweep()),
             it.dns.follow_names(),
             repeat("health", || sleep(HEALTH_PAUSE), || it.health.check_health(&memory)),

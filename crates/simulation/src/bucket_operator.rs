@@ -54,7 +54,7 @@ impl SimulatedCluster {
             let (label, endpoint) = (address.to_string(), address.clone().into());
             let id =
                 OldServer { address, label: label.clone(), weight, version: None, listing }.id();
-            let node = NodeRoute { id, endpoint, zone: None, incarnation: None };
+            let node = NodeRoute::new(id, endpoint);
             OldServerRoute { node, label, weight, listing }
         };
         let route = OldServersRoute {

@@ -69,10 +69,11 @@ impl AdoptionRow {
         nodes: impl Iterator<Item = &'a NodeRoute> + Clone,
     ) -> OldServersRoute {
         let route = |server: OldServer| {
-            let mut endpoints = nodes.clone().map(|node| &node.endpoint);
-            let known: Option<&NodeEndpoint> = endpoints.find(|it| it.address == server.address);
-            let endpoint: NodeEndpoint = known.cloned().unwrap_or(server.address.clone().into());
-            let node = NodeRoute { id: server.id(), endpoint, zone: None, incarnation: None };
+            let known = nodes.clone().find(|node| node.endpoint.address == server.address);
+            let endpoint: NodeEndpoint =
+                known.map_or(server.address.clone().into(), |node| node.endpoint.clone());
+            let restarting: bool = known.is_some_and(|node| node.restarting);
+            let node = NodeRoute { restarting, ..NodeRoute::new(server.id(), endpoint) };
             OldServerRoute {
                 node,
                 label: server.label,

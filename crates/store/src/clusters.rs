@@ -9,7 +9,7 @@ async fn select(db: &mut Db, name: Option<&str>) -> Result<Vec<Cluster>> {
         concat!(
             "select to_jsonb(c) || to_jsonb(n) || to_jsonb(b) from clusters c,
          lateral (select count(*) as nodes,
-             count(*) filter (where down or failed_over) as nodes_down,
+             count(*) filter (where (down or failed_over) and not (maintenance and placement is null)) as nodes_down,
              least(coalesce(sum(mb), 0), 1e15)::bigint as memory_mb,
              least(coalesce(sum(flash) filter (where mb is not null), 0), 1e15)::bigint as flash_mb,
              least(coalesce(sum(mb + flash) filter (where not failed_over and not leaves), 0),

@@ -17,9 +17,10 @@ use crate::{
 };
 
 /// The tables that validation reads. The copies of the others begin empty.
-const WITH_ROWS: [&str; 12] = [
+const WITH_ROWS: [&str; 13] = [
     "installation",
     "clusters",
+    "hosts",
     "nodes",
     "slot_maps",
     "operations",

@@ -39,6 +39,7 @@ pub mod pool;
 mod pooler;
 mod query;
 pub mod ranking;
+pub mod restarts;
 pub mod secrets;
 pub mod slot_maps;
 pub mod snapshot;

@@ -13,7 +13,8 @@ use crate::{
     sql,
 };
 
-/// Logs `losses`, if there are any, and adds them to those of `operation`.
+/// Logs `losses`, if there are any, and adds them to those of `operation`, and of a restart that is
+/// under way in the cluster.
 pub async fn record(
     db: &mut Db,
     cluster: ClusterId,
@@ -25,21 +26,23 @@ pub async fn record(
     let names: Vec<&str> = losses.buckets.iter().map(|loss| loss.bucket.as_str()).collect();
     let buckets: Vec<i64> =
         sql!("select id from buckets where name = any($1)", names).values(&mut *db).await?;
-    let entry = match operation {
-        None => NewEvent::new("cluster.keys_lost", &name, message),
-        Some(id) => {
-            let (summary, stored): (String, Option<Json<Losses>>) =
-                sql!("select summary, losses from operations where id = $1", id.0)
-                    .one(&mut *db)
-                    .await?;
-            let mut all = stored.map_or(Losses::default().or_unknown(true), |it| it.0);
-            all.add(losses);
-            sql!("update operations set losses = $2 where id = $1", id.0, Json(all))
-                .execute(&mut *db)
+    const RESTART: &str = "
+        select id from operations
+        where cluster_id = $1 and state = 'running' and restart_order is not null and started_at is not null";
+    let restart: Option<i64> = sql!(RESTART, cluster.0).optional_value(&mut *db).await?;
+    let mut entry = NewEvent::new("cluster.keys_lost", &name, message.clone());
+    for id in restart.map(OperationId).into_iter().chain(operation) {
+        let (summary, stored): (String, Option<Json<Losses>>) =
+            sql!("select summary, losses from operations where id = $1", id.0)
+                .one(&mut *db)
                 .await?;
-            NewEvent::new("operation.keys_lost", id, format!("{message} See “{summary}”."))
-        }
-    };
+        let mut all = stored.map_or(Losses::default().or_unknown(true), |it| it.0);
+        all.add(losses.clone());
+        sql!("update operations set losses = $2 where id = $1", id.0, Json(all))
+            .execute(&mut *db)
+            .await?;
+        entry = NewEvent::new("operation.keys_lost", id, format!("{message} See “{summary}”."));
+    }
     let entry = entry.cluster(&name).buckets(&buckets).severity(Severity::Warning);
     events::record(db, &Author::MEMDECK, entry).await
 }
@@ -53,7 +56,7 @@ pub async fn operation_hit(
     let query = sql!(
         "select id from operations
          where cluster_id = $1 and (state = 'running' or finished_at = now()) and bucket_order is null
-           and ($2 = any(leaving) or started_at is not null or kind <> 'rebalance')
+           and restart_order is null and ($2 = any(leaving) or started_at is not null or kind <> 'rebalance')
          order by $2 = any(leaving) desc, started_at, id limit 1",
         cluster.0,
         node.0

@@ -23,7 +23,8 @@ macro_rules! select_nodes {
              lateral (select n.id, cluster_id, c.name as cluster, address, n.name, zone, weight, placement,
                              color, tls, tls_ca, memory_limit_mb, incarnation, facts, problem, created_at,
                              down, failed_over, kept_out, outages, last_outage_at, rejoins_at, flushes,
-                             flushed_until, joining, leaving) record ",
+                             flushed_until, joining, leaving, maintenance, restarting_until, process,
+                             (select name from hosts where id = host_id) as host_name) record ",
             $rest
         ) $(, $argument)*);
         let record = |(Json(node), sealed_login)| NodeRecord { sealed_login, ..node };
@@ -116,10 +117,12 @@ pub async fn update(db: &mut Db, node: &NodeRecord) -> Result<()> {
     let query = sql!(
         "update nodes
          set weight = $2, zone = $3, placement = $4, down = $5, failed_over = $6, kept_out = $7, outages = $8,
-             last_outage_at = $9, rejoins_at = $10, incarnation = $11, facts = $12, problem = $13
+             last_outage_at = $9, rejoins_at = $10, incarnation = $11, facts = $12, problem = $13,
+             maintenance = $14, restarting_until = $15, process = $16
          where id = $1",
         node.id.0, node.weight, &node.zone, node.placement.as_ref().map(Json), node.down, node.failed_over,
-        node.kept_out, node.outages, node.last_outage_at, node.rejoins_at, &node.incarnation, Json(&node.facts), &node.problem
+        node.kept_out, node.outages, node.last_outage_at, node.rejoins_at, &node.incarnation, Json(&node.facts), &node.problem,
+        node.maintenance, node.restarting_until, node.process.map(Json)
     );
     query.execute(db).await
 }

@@ -18,7 +18,8 @@ macro_rules! select_operations {
     ($db:expr, $rest:literal $(, $argument:expr)*) => {{
         let query = sql!(concat!(
             "select to_jsonb(record) from operations o join clusters c on c.id = cluster_id,
-             lateral (select summary, joining, leaving, placements, keys_per_second, bucket_order as bucket) asked,
+             lateral (select summary, joining, leaving, placements, keys_per_second,
+                             bucket_order as bucket, restart_order as restart) asked,
              lateral (select attempt, flows, copied, checkpoint, rate, problem, paused, losses,
                              o.created_at, started_at, finished_at,
                              exists (select from operation_samples where operation_id = o.id) as has_sample) progress,
@@ -33,7 +34,7 @@ macro_rules! select_operations {
 pub(crate) async fn running(db: &mut Db, cluster: ClusterId) -> Result<Vec<OperationRecord>> {
     let found = select_operations!(
         db,
-        "where o.cluster_id = $1 and o.state = 'running' and bucket_order is null",
+        "where o.cluster_id = $1 and o.state = 'running' and bucket_order is null and restart_order is null",
         cluster.0
     );
     Ok(found.collect())
@@ -123,7 +124,7 @@ pub(crate) async fn update(
 /// The clusters that have an operation running, or one whose losses have yet to be measured.
 pub async fn busy_clusters(db: &mut Db) -> Result<Vec<i64>> {
     let query = sql!(
-        "select cluster_id from operations where state = 'running' and bucket_order is null
+        "select cluster_id from operations where state = 'running' and bucket_order is null and restart_order is null
          union select cluster_id from operation_samples join operations on id = operation_id"
     );
     query.values(db).await

@@ -152,6 +152,7 @@ async fn load_clusters(db: &mut Db, vault: &Vault) -> Result<Vec<ClusterRoute>> 
                     endpoint: vault.endpoint(node),
                     zone: node.zone.clone(),
                     incarnation: node.incarnation.clone(),
+                    restarting: node.restarting_until.is_some(),
                 })
                 .collect(),
             maps: (maps.iter().filter(|(cluster, ..)| *cluster == id))

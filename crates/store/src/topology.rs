@@ -108,7 +108,8 @@ pub async fn save(
     Ok(stored_id)
 }
 
-/// Stores a node that has no slots yet, with what `node` says of its address, name, placement and facts.
+/// Stores a node that has no slots yet, with what `node` says of its address, name, placement,
+/// process and facts.
 pub async fn insert_node(
     change: &mut ConfigTransaction,
     node: NodeRecord,
@@ -117,8 +118,8 @@ pub async fn insert_node(
     nodes::check_name(change.db(), node.cluster_id, &node.name, None).await?;
     let query = sql!(
         "insert into nodes (cluster_id, address, name, zone, weight, tls, tls_ca, sealed_login,
-                            incarnation, facts, flushes, settings, color)
-         values ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12,
+                            incarnation, facts, flushes, settings, host_id, process, color)
+         values ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14,
                  (select min(free) from generate_series(0, (select count(*) from nodes)) as free
                   where free not in (select color from nodes where cluster_id = $1)))
          returning id",
@@ -133,7 +134,9 @@ pub async fn insert_node(
         node.incarnation,
         Json(node.facts),
         node.flushes,
-        settings.map(Json)
+        settings.map(Json),
+        node.process.map(|process| process.host.0),
+        node.process.map(Json)
     );
     let id = NodeId(query.value(change.db()).await?);
     let node = nodes::find(change.db(), id).await?;

@@ -4,7 +4,7 @@
 use std::{
     collections::HashMap,
     sync::{Arc, Mutex},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use chrono::Utc;
@@ -27,6 +27,8 @@ use crate::backlog::{NodeSample, SampleBacklog};
 
 /// For connecting, and again for answering.
 const READ_WAIT: Duration = Duration::from_millis(900);
+/// A reading on a connection that the node has closed fails this fast.
+const CLOSED_WITHIN: Duration = Duration::from_millis(100);
 /// What a late reading counted is spread over up to this many seconds. A longer silence is a gap.
 const MAX_SPREAD_SECONDS: i64 = 5;
 /// How often, and how far apart, the store looks whether a second's readings are all in.
@@ -120,7 +122,12 @@ impl Collector {
         let meter = self.meters.of(node);
         loop {
             progress(Duration::from_secs(30));
-            let outcome = read(link.take(), &endpoint, &meter).await;
+            let (was_open, began) = (link.is_some(), Instant::now());
+            let mut outcome = read(link.take(), &endpoint, &meter).await;
+            // The end of a connection is no failure of a node that has restarted since the last reading.
+            if was_open && outcome.is_err() && began.elapsed() < CLOSED_WITHIN {
+                outcome = read(None, &endpoint, &meter).await;
+            }
             let outcome = outcome.map(|fresh| link.insert(fresh).1.clone());
             self.record(cluster, node, second, outcome);
             second = next_second(Duration::ZERO).await;

@@ -14,6 +14,7 @@ mod insight;
 mod keys;
 mod nodes;
 mod operations;
+mod restarts;
 mod stats;
 mod strict;
 mod swagger;

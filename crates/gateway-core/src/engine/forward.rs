@@ -17,7 +17,8 @@ use super::{
     context::Context,
     in_flight::{Continuation, KeyRequest, Mirroring, NodeRequest},
     quota::{HeadroomVerdict, StoreClaim},
-    replica_choice::{Obstacle, choose_mirrored, choose_replica, count_unusable},
+    replica_choice::{Obstacle, choose_mirrored, choose_replica, count_unusable, read_from},
+    restart_hold::{HoldVerdict, judge_hold},
     transition::{SlottedKey, SnapshotTransition},
 };
 use crate::{
@@ -88,11 +89,23 @@ impl ClientConn {
                 return self.fail(request, &refusal::OUT_OF_CONTACT, cx);
             }
         }
-        let KeyRoute { deciding: KeyPlace { set, namespace }, mirror, warms } =
-            slotted.route_in(bucket);
-        let (chosen, mirroring) = match mirror {
-            None => (choose_replica(set, request, &self.replies, cx), Mirroring::None),
-            Some(mirror) => choose_mirrored((set, mirror.set), warms, request, &self.replies, cx),
+        let route: KeyRoute<'_> = slotted.route_in(bucket);
+        let KeyRoute { deciding: KeyPlace { set, namespace }, mirror, warms } = route;
+        let verdict = match cx.router.restart_hold.is_on() {
+            true => {
+                judge_hold(&cx.router.routes, route, action.access(style), self.replies.is_synced())
+            }
+            false => HoldVerdict::Go,
+        };
+        let (chosen, mirroring) = match (verdict, mirror) {
+            (HoldVerdict::Go, None) => {
+                (choose_replica(set, request, &self.replies, cx), Mirroring::None)
+            }
+            (HoldVerdict::Go, Some(mirror)) => {
+                choose_mirrored((set, mirror.set), warms, request, &self.replies, cx)
+            }
+            (HoldVerdict::ReadFrom(position), _) => (read_from(set, position, cx), Mirroring::None),
+            (HoldVerdict::Wait, _) => return self.park(cx),
         };
         let (target, continuation) = match chosen {
             Ok(chosen) => chosen,

@@ -28,6 +28,7 @@ mod replica_choice;
 mod replicator;
 mod replies;
 mod reply_writer;
+mod restart_hold;
 mod router;
 mod session;
 mod stats;

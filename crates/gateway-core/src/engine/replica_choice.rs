@@ -69,6 +69,12 @@ pub fn choose_mirrored(
     (choice, if warms { Mirroring::ChangesAndHits } else { Mirroring::Changes })
 }
 
+/// For a read that changes nothing, while another replica restarts.
+#[cold]
+pub fn read_from(set: &ReplicaSet, position: usize, cx: &Context) -> ReplicaChoice {
+    Ok((open(&set.all[position], cx)?, Continuation::read(set.id, position, 0)))
+}
+
 /// Nothing is ever fenced on an old server, so a write does not wait for that.
 fn check_mirror(mirror: &ReplicaSet, cx: &mut Context) -> Result<(), Obstacle> {
     let Some(failed) = mirror.all.iter().find(|it| !is_usable(it, &cx.router)) else {

@@ -13,6 +13,7 @@ use slab::Slab;
 use super::{
     in_flight::{InFlightQueue, NodeRequest},
     link::NodeLink,
+    restart_hold::RestartHold,
     transition::SnapshotTransition,
 };
 use crate::{
@@ -46,6 +47,7 @@ impl NodeTarget {
 pub struct Router {
     pub routes: Arc<Routes>,
     pub transition: SnapshotTransition,
+    pub restart_hold: RestartHold,
     /// Counts the swaps that requests in flight must end before.
     pub generation: u32,
     /// Whether requests from before the last swap may be left.
@@ -68,6 +70,7 @@ impl Router {
         Self {
             routes,
             transition,
+            restart_hold: RestartHold::default(),
             generation,
             is_draining,
             links,
@@ -177,6 +180,7 @@ impl Router {
         if self.routes.continues != Some(before.version) {
             self.generation = self.generation.wrapping_add(1);
         }
+        self.restart_hold.swap(&before, &self.routes, now);
         self.transition.begin(before, &self.routes, now);
         self.is_draining = true;
     }

@@ -131,6 +131,7 @@ impl Engine {
         let (router, mut to) = self.cx.split(&mut self.clients);
         router.links.iter_mut().for_each(|(_, link)| link.tick(&mut to));
         to.replicator.held.wake();
+        router.restart_hold.lapse(now);
         if !router.is_draining {
             router.transition.lapse(now);
         }

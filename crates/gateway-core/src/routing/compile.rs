@@ -58,6 +58,7 @@ impl Routes {
                     }),
                 });
                 routes.incarnations.push(route.incarnation.as_deref().map(Incarnation::named));
+                routes.restarting.extend(route.restarting.then_some(routes.nodes.len() - 1));
                 (routes.nodes.len() - 1, route)
             });
         }
@@ -133,6 +134,7 @@ impl Routes {
         };
         self.nodes.iter().map(Arc::as_ptr).eq(before.nodes.iter().map(Arc::as_ptr))
             && self.incarnations == before.incarnations
+            && self.restarting == before.restarting
             && self.maps.len() >= before.maps.len()
             && self.maps.iter().zip(&before.maps).all(same_map)
             && before.buckets.values().all(stays)

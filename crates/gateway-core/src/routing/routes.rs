@@ -33,6 +33,8 @@ pub struct Routes {
     pub nodes: Vec<Arc<RoutedNode>>,
     /// The run of memcached that the control server knows each of `nodes` as.
     pub incarnations: Vec<Option<Incarnation>>,
+    /// The positions in `nodes` of those that are being restarted.
+    pub restarting: Vec<usize>,
     pub(super) maps: Vec<Arc<SlotTable>>,
     pub buckets: BTreeMap<BucketId, Arc<RoutedBucket>>,
     pub logins: BTreeMap<Box<[u8]>, Arc<RoutedBucket>>,
@@ -187,6 +189,10 @@ impl Routes {
     /// Whether these come from a snapshot.
     pub fn is_known(&self) -> bool {
         self.version > 0
+    }
+
+    pub fn restarting_nodes(&self) -> impl Iterator<Item = NodeId> {
+        self.restarting.iter().map(|index| self.nodes[*index].id)
     }
 
     pub fn replica_set(&self, id: ReplicaSetId) -> Option<&ReplicaSet> {

@@ -45,7 +45,7 @@ impl World {
         let mut buckets = vec![bucket(1), bucket(2)];
         buckets[0].old_servers = listing.map(|listing| {
             let endpoint = "old".parse::<memdeck_model::address::NodeAddress>().unwrap().into();
-            let node = NodeRoute { id: NodeId(-1), endpoint, zone: None, incarnation: None };
+            let node = NodeRoute::new(NodeId(-1), endpoint);
             let servers = vec![OldServerRoute { node, label: String::new(), weight: 1, listing }];
             let (hashing, prefix) = Default::default();
             Box::new(OldServersRoute {

@@ -119,6 +119,7 @@ impl ClusterState {
             () if !node.failed_over => "is not failed over",
             () if node.down => "does not answer",
             () if node.joining => "is rejoining already",
+            () if node.maintenance => "is entering maintenance",
             () if node.leaving => "is being removed",
             () if self.topology.has_copies && !node.takes_copies() => {
                 "cannot hold copies, as its page explains"

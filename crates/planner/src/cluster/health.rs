@@ -10,6 +10,7 @@ use crate::{
     health::{HealthAction, PAUSE_AFTER_FAILURE, ProbeAnswer},
     losses::Blame,
     node::{NodeRecord, features_in_use},
+    operation::OperationRecord,
     requirements::{Requirements, explain},
 };
 
@@ -70,6 +71,10 @@ impl ClusterState {
         let NodeRecord { id, name, .. } = node;
         if !node.down {
             self.edit_node(*id, |it| (it.down, it.problem) = (true, Some(cause.to_owned())));
+            if node.is_in_maintenance() {
+                let message = format!("The node {name}, which is in maintenance, has stopped.");
+                return self.log("node.stopped", id.0, Severity::Info, message);
+            }
             self.count_outage(node);
             let message = format!("The node {name} is down. {cause}");
             self.log("node.down", id.0, Severity::Error, message);
@@ -92,6 +97,7 @@ impl ClusterState {
     ) -> Commit {
         let (id, ProbeAnswer { incarnation, facts }) = (before.id, answer);
         let restarted = incarnation != before.incarnation;
+        let is_warm = before.is_continued_by(incarnation.as_deref());
         let lost_slots = restarted && self.check_features(before, &facts);
         self.edit_node(id, |it| (it.incarnation, it.facts) = (incarnation, facts));
         self.mark_up(before, "");
@@ -100,7 +106,11 @@ impl ClusterState {
             if lost_slots {
                 return Commit::Publish;
             }
-            self.take_restart(before, auto_failover);
+            if is_warm {
+                self.take_warm_restart();
+            } else if !before.is_in_maintenance() {
+                self.take_restart(before, auto_failover);
+            }
         }
         if let Some(node) = self.topology.node(id).filter(|it| it.awaits_slots(may_join)) {
             if node.rejoins_at.is_none() {
@@ -137,7 +147,32 @@ impl ClusterState {
         true
     }
 
-    /// A node that has restarted has lost its keys, or has old ones from a file.
+    /// For a restart that was ordered, and so is no outage. Says whether it was warm.
+    pub(crate) fn take_planned_restart(&mut self, id: NodeId, answer: ProbeAnswer) -> bool {
+        let Some(node) = self.topology.node(id).cloned() else { return true };
+        let is_warm = node.is_continued_by(answer.incarnation.as_deref());
+        if answer.incarnation != node.incarnation {
+            let how = if is_warm { "warm" } else { "empty" };
+            let message = format!("Restarted the node {}, {how}.", node.name);
+            self.log("node.restarted", id.0, Severity::Info, message);
+        }
+        self.take_answer(&node, answer, false, false);
+        self.edit_node(id, |it| {
+            (it.outages, it.last_outage_at) = (node.outages, node.last_outage_at)
+        });
+        is_warm
+    }
+
+    /// The node has missed no acknowledged write of a slot that it still has, as a write that cannot
+    /// reach every replica fails or takes the slot from it. So it keeps its epochs. But a listing of
+    /// its keys may have been cut off.
+    fn take_warm_restart(&mut self) {
+        if self.topology.running.iter().any(OperationRecord::is_moving) {
+            self.reassign(|_| ());
+        }
+    }
+
+    /// A node that has restarted has lost its keys, or has some whose age is unknown.
     fn take_restart(&mut self, node: &NodeRecord, auto_failover: bool) {
         let id = node.id;
         let outages = if node.down { node.outages } else { self.count_outage(node) };

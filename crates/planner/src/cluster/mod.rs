@@ -5,6 +5,7 @@
 mod failover;
 mod fencing;
 mod health;
+mod maintenance;
 mod requests;
 mod state;
 mod steps;

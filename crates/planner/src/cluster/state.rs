@@ -64,7 +64,7 @@ pub enum Commit {
 }
 
 impl ClusterState {
-    pub(super) fn log(
+    pub(crate) fn log(
         &mut self,
         kind: &'static str,
         subject: i64,
@@ -84,7 +84,7 @@ impl ClusterState {
         self.changes.layout_edited = true;
     }
 
-    pub(super) fn edit_node(&mut self, id: NodeId, change: impl FnOnce(&mut NodeRecord)) {
+    pub(crate) fn edit_node(&mut self, id: NodeId, change: impl FnOnce(&mut NodeRecord)) {
         if let Some(node) = self.topology.nodes.iter_mut().find(|node| node.id == id) {
             change(node);
         }
@@ -140,6 +140,9 @@ impl ClusterState {
             node.placement = placement.filter(|_| !order.leaving.contains(&node.id));
             if order.joining.contains(&node.id) {
                 (node.failed_over, node.rejoins_at) = (false, None);
+                node.maintenance = false;
+            } else if node.maintenance && order.leaving.contains(&node.id) {
+                (node.failed_over, node.kept_out, node.rejoins_at) = Default::default();
             }
         }
     }
@@ -210,9 +213,13 @@ impl ClusterState {
         }
         // One that a rejoin brings in was there before, and goes back to being monitored.
         if operation.kind != OperationKind::Rejoin {
-            self.delete_nodes(|node| node.placement.is_none() && operation.brings_in(node.id));
+            let is_new = |node: &NodeRecord| node.placement.is_none() && !node.maintenance;
+            self.delete_nodes(|node| is_new(node) && operation.brings_in(node.id));
         }
         let Topology { nodes, running, .. } = &mut self.topology;
+        for node in nodes.iter_mut().filter(|node| operation.takes_out(node.id)) {
+            node.maintenance = false;
+        }
         for node in nodes.iter_mut().filter(|it| operation.order.placements.contains_key(&it.id)) {
             let asked = running.iter().rev().find_map(|later| later.order.placements.get(&node.id));
             if let Some(placement) = asked.or(node.placement.as_ref()) {

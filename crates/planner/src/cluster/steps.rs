@@ -234,7 +234,7 @@ impl ClusterState {
     }
 
     fn finish(&mut self, operation: OperationRecord) -> Commit {
-        self.delete_nodes(|node| operation.takes_out(node.id));
+        self.delete_nodes(|node| operation.takes_out(node.id) && !node.maintenance);
         self.close(operation.id, OperationState::Done, None);
         let keys = operation.progress.copied.map_or(0, |it| it.keys_done - it.keys_skipped);
         let plural = if keys == 1 { "" } else { "s" };
@@ -251,7 +251,7 @@ impl ClusterState {
     /// What all running operations leave behind, for a dry run, in which no worker carries them out.
     pub fn finish_without_copying(&mut self) {
         for operation in self.topology.running.clone() {
-            self.delete_nodes(|node| operation.takes_out(node.id));
+            self.delete_nodes(|node| operation.takes_out(node.id) && !node.maintenance);
             self.put_in_force(&operation.order);
             self.close(operation.id, OperationState::Done, None);
         }

@@ -209,6 +209,7 @@ impl StoredCluster {
 
     pub fn snapshot(&self) -> Snapshot {
         let node = |node: &NodeRecord| NodeRoute {
+            restarting: node.restarting_until.is_some(),
             id: node.id,
             endpoint: node.address.clone().into(),
             zone: node.zone.clone(),

@@ -136,12 +136,13 @@ async fn begin_afresh(db: &mut Db, contents: &BackupContents) -> Result<(), Back
     query.try_count(db).await?;
     let query = sql!(
         "with mirrors as (delete from bucket_mirrors),
+         unheld as (update nodes set restarting_until = null, process = process || '{\"may_restart\": false}'),
          ended as (delete from adoptions where state = 'finished'),
          shared as (update adoptions set state = 'sharing' where state <> 'finished' returning bucket_id),
          moves as (update operations set phase = 'queued', copied = null, checkpoint = null
              where state = 'running' and bucket_order ->> 'action' = 'move'),
          others as (update operations set state = 'cancelled', phase = null, finished_at = now()
-             where state = 'running' and bucket_order ->> 'action' <> 'move')
+             where state = 'running' and (bucket_order ->> 'action' <> 'move' or restart_order is not null))
          update buckets set mode = 'suspended' from shared where id = bucket_id returning name"
     );
     for bucket in query.values::<String>(db).await? {

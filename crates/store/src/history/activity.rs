@@ -3,9 +3,14 @@
 use std::{cmp::Reverse, collections::HashMap, ops::Range};
 
 use chrono::{DateTime, SubsecRound, TimeDelta, Utc};
-use memdeck_model::{buckets::Activity, names::NodeId, stats::hit_ratio};
+use memdeck_model::{
+    buckets::Activity,
+    names::{ClusterId, NodeId},
+    stats::hit_ratio,
+};
+use memdeck_planner::restart_order::ReadCounts;
 
-use super::{reader::rows_of, sums::SampleKind};
+use super::{reader::rows_of, sums::SampleKind, tiers::time};
 use crate::{Db, Result, sql};
 
 const SPAN: TimeDelta = TimeDelta::seconds(10);
@@ -21,12 +26,8 @@ impl RecentTraffic {
     /// Of these buckets, or of all.
     pub async fn read(db: &mut Db, buckets: Option<&[i64]>) -> Result<Self> {
         let since = Utc::now().trunc_subsecs(0) - SPAN;
-        const SQL: &str = "
-            select count(*), max(at) + interval '1 second' from measured_seconds
-            where kind = $1 and at >= $2";
-        let (seconds, end): (i64, Option<_>) =
-            sql!(SQL, SampleKind::Gateways, since).one(db).await?;
-        let rows = traffic(db, SampleKind::Bucket, buckets, since..end.unwrap_or(since)).await?;
+        let (seconds, times) = reported_since(db, since).await?;
+        let rows = traffic(db, SampleKind::Bucket, buckets, times).await?;
         let sums = rows.into_iter().map(|(id, _, hits, misses, ops)| (id, [hits, misses, ops]));
         Ok(Self { seconds, sums: sums.collect() })
     }
@@ -50,6 +51,28 @@ impl RecentTraffic {
         ids.sort_by_key(|id| (Reverse(self.sums[id][2]), *id));
         ids
     }
+}
+
+/// How many seconds gateways have reported from `since` on, and the span of those.
+async fn reported_since(db: &mut Db, since: DateTime<Utc>) -> Result<(i64, Range<DateTime<Utc>>)> {
+    const SQL: &str = "
+        select count(*), max(at) + interval '1 second' from measured_seconds
+        where kind = $1 and at >= $2";
+    let (seconds, end): (i64, Option<_>) = sql!(SQL, SampleKind::Gateways, since).one(db).await?;
+    Ok((seconds, since..end.unwrap_or(since)))
+}
+
+/// Of all its buckets, from the Unix time `since` on.
+pub async fn reads_of_cluster(db: &mut Db, cluster: ClusterId, since: i64) -> Result<ReadCounts> {
+    let buckets: Vec<i64> =
+        sql!("select id from buckets where cluster_id = $1", cluster.0).values(db).await?;
+    let (seconds, times) = reported_since(db, time(since)).await?;
+    let mut counts = ReadCounts { seconds: seconds.unsigned_abs(), ..ReadCounts::default() };
+    for (_, _, hits, misses, _) in traffic(db, SampleKind::Bucket, Some(&buckets), times).await? {
+        counts.hits += hits.unsigned_abs();
+        counts.misses += misses.unsigned_abs();
+    }
+    Ok(counts)
 }
 
 /// A subject, its own count of seconds, and its hits, misses and ops less the gateways' own.

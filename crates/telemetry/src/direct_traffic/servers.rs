@@ -165,7 +165,7 @@ mod tests {
 
     fn route(id: i64, address: &str, incarnation: &str) -> NodeRoute {
         let endpoint = NodeEndpoint { address: address.parse().unwrap(), tls: None, login: None };
-        NodeRoute { id: NodeId(id), endpoint, zone: None, incarnation: Some(incarnation.into()) }
+        NodeRoute { incarnation: Some(incarnation.into()), ..NodeRoute::new(NodeId(id), endpoint) }
     }
 
     #[test]

@@ -186,6 +186,7 @@ pub fn spread(nodes: impl IntoIterator<Item = usize>, epoch: u32) -> Vec<SlotMap
 /// One cluster, with the buckets `shop` and `blog`. Each has a port, and the secret `NAME-secret`.
 pub fn snapshot(endpoints: &[NodeEndpoint]) -> Snapshot {
     let nodes = endpoints.iter().enumerate().map(|(node, endpoint)| NodeRoute {
+        restarting: false,
         id: id(node),
         endpoint: endpoint.clone(),
         zone: None,

@@ -1,0 +1,1 @@
+//! Drives restarts through a cluster in memory.
