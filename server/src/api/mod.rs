@@ -63,6 +63,7 @@ pub fn routes() -> (Router<Control>, openapi::OpenApi) {
         ("clusters", clusters::routes()),
         ("nodes", nodes::routes()),
         ("operations", operations::routes()),
+        ("operations", restarts::routes()),
         ("tenants", tenants::routes()),
         ("buckets", buckets::routes()),
         ("buckets", adoptions::routes()),
