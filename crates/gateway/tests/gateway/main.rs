@@ -12,6 +12,7 @@ mod feed;
 mod fences;
 mod floods;
 mod flush;
+mod holds;
 mod isolation;
 mod limits;
 mod login;

@@ -10,7 +10,7 @@ mod requests;
 mod state;
 mod steps;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 
 pub use state::{ClusterChanges, ClusterEvent, ClusterState, Commit, JournalEntry};
 pub(crate) use steps::waiting_for_gateways;

@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use memdeck_model::{
     names::{ClusterId, NodeId, OperationId},
+    nodes::{MaintenanceState, NodeFeatures},
     operations::{OperationKind, OperationPhase},
     routing::{BucketRoute, ClusterRoute, Snapshot},
 };
@@ -19,7 +20,7 @@ use crate::{
     topology::Topology,
 };
 
-fn cluster(copies: &str) -> ClusterState {
+pub(crate) fn cluster(copies: &str) -> ClusterState {
     let map = LayoutMap { quota_mb: 1, ..LayoutMap::unassigned(copies.parse().unwrap()) };
     let mut state = ClusterState {
         topology: Topology { has_buckets: true, has_copies: copies != "1", ..Topology::default() },
@@ -54,7 +55,7 @@ fn next(state: &ClusterState, holding_up: &[&str]) -> Option<NextStep> {
 }
 
 /// False if there is none to take.
-fn step(state: &mut ClusterState, is_unanimous: bool) -> bool {
+pub(crate) fn step(state: &mut ClusterState, is_unanimous: bool) -> bool {
     let Some(NextStep::Advance(transition)) = next(state, &[]) else { return false };
     let operation = state.topology.running[0].clone();
     if state.advance(&operation, transition) == Some(Commit::Backfill) {
@@ -63,7 +64,7 @@ fn step(state: &mut ClusterState, is_unanimous: bool) -> bool {
     true
 }
 
-fn finish_all(state: &mut ClusterState) {
+pub(crate) fn finish_all(state: &mut ClusterState) {
     assert!((0..200).any(|_| !step(state, true)) && state.topology.running.is_empty());
 }
 
@@ -74,13 +75,13 @@ fn answers(state: &mut ClusterState, id: NodeId, incarnation: Option<String>) {
 
 #[test]
 fn after_any_history_every_node_that_answers_has_its_share_and_every_slot_its_copies() {
-    for (seed, copies) in (0..24).zip(["1", "2", "all"].into_iter().cycle()) {
+    for (seed, copies) in (0..48).zip(["1", "2", "all"].into_iter().cycle()) {
         let (mut rng, mut state) = (SmallRng::seed_from_u64(seed), cluster(copies));
         for turn in 4..24 {
             let node = state.topology.nodes.choose(&mut rng).unwrap().clone();
             let staying =
                 state.topology.nodes.iter().filter(|it| it.serves() && !it.leaving).count();
-            match rng.random_range(0..10) {
+            match rng.random_range(0..12) {
                 0 if state.topology.nodes.len() < 5 => add(&mut state, turn),
                 1 if staying > 2 && !node.leaving => {
                     let order =
@@ -102,6 +103,8 @@ fn after_any_history_every_node_that_answers_has_its_share_and_every_slot_its_co
                         state.abandon(&last, None);
                     }
                 }
+                6 => drop(state.enter_maintenance(&[node.id], "")),
+                7 => drop(state.leave_maintenance(&[node.id], "")),
                 _ => drop(step(&mut state, rng.random_bool(0.8))),
             }
             for run in &state.layout.maps[0].runs {
@@ -114,6 +117,7 @@ fn after_any_history_every_node_that_answers_has_its_share_and_every_slot_its_co
         for _ in 0..3 {
             for node in state.topology.nodes.clone() {
                 answers(&mut state, node.id, node.incarnation);
+                let _ = state.leave_maintenance(&[node.id], "");
             }
             state.order_refill();
             finish_all(&mut state);
@@ -123,6 +127,46 @@ fn after_any_history_every_node_that_answers_has_its_share_and_every_slot_its_co
         assert!(!state.lacks_copies(), "seed {seed}");
         let members = state.topology.members().into_keys();
         assert!(state.layout.shares().into_keys().eq(members), "seed {seed}");
+    }
+}
+
+#[test]
+fn a_node_in_maintenance_stays_listed_and_gets_no_slots_until_it_leaves() {
+    let (mut state, id) = (cluster("2"), NodeId(1));
+    let stage = |state: &ClusterState| state.topology.node(id).unwrap().maintenance_state();
+    for (enters, cancelled, done) in
+        [(true, None, Some(MaintenanceState::On)), (false, Some(MaintenanceState::On), None)]
+    {
+        let ask = |state: &mut ClusterState| match enters {
+            true => state.enter_maintenance(&[id], "n1"),
+            false => state.leave_maintenance(&[id], "n1"),
+        };
+        ask(&mut state).unwrap();
+        assert!(ask(&mut state).is_err() && step(&mut state, true));
+        state.abandon(&state.topology.running[0].clone(), None);
+        assert_eq!(stage(&state), cancelled);
+        ask(&mut state).unwrap();
+        finish_all(&mut state);
+        assert_eq!((stage(&state), state.layout.shares().contains_key(&id)), (done, !enters));
+        assert!(!state.lacks_copies() && !state.topology.nodes[0].awaits_slots(true));
+    }
+    state.enter_maintenance(&[NodeId(1), NodeId(2)], "two").unwrap();
+    let last = state.enter_maintenance(&[NodeId(3)], "n3").unwrap_err();
+    assert!(last.message.contains("no other node"), "{last}");
+}
+
+#[test]
+fn a_restart_keeps_the_epochs_only_with_a_memory_file_and_the_same_start_time() {
+    for (memory_file, after, keeps) in
+        [(true, "2@7", true), (true, "2@8", false), (false, "2@7", false)]
+    {
+        let mut state = cluster("1");
+        let node = &mut state.topology.nodes[0];
+        node.incarnation = Some("1@7".into());
+        node.facts.features = Some(NodeFeatures { memory_file, ..NodeFeatures::default() });
+        let before = state.layout.maps.clone();
+        answers(&mut state, NodeId(1), Some(after.into()));
+        assert_eq!(state.layout.maps == before, keeps, "{memory_file} {after}");
     }
 }
 
