@@ -1,0 +1,1 @@
+-- Why gets miss, what keys there are, and where memory earns hits.
