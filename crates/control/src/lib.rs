@@ -17,6 +17,7 @@ mod imports;
 mod input;
 mod insight;
 mod keys;
+mod misses;
 mod nodes;
 mod operations;
 mod ports;

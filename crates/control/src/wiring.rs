@@ -32,6 +32,7 @@ use crate::{
     imports::ImportService,
     insight::InsightService,
     keys::{KeyJobs, KeyService},
+    misses::MissService,
     nodes::NodeService,
     operations::OperationService,
     ports::GatewayPorts,
@@ -77,6 +78,7 @@ pub struct Services {
     pub insight: InsightService,
     pub keys: KeyService,
     pub logins: LoginService,
+    pub misses: MissService,
     pub nodes: NodeService,
     pub operations: OperationService,
     pub previews: PreviewService,
@@ -201,6 +203,7 @@ impl Control {
                 jobs: key_jobs,
             },
             logins: LoginService::new(store()),
+            misses: MissService { store: store(), history: history() },
             nodes: NodeService {
                 store: store(),
                 hub: hub(),

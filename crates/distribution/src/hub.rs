@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use chrono::Utc;
+use chrono::{DateTime, Utc};
 use memdeck_model::{
     gateways::{Applied, GatewayLoad},
     link::{BucketStats, CONTACT_LIMIT, FOLLOW_WAIT, Position, SweepUsage, Update},
@@ -25,14 +25,15 @@ use crate::{
 pub struct Hub {
     pub agents: AgentBoard,
     state: watch::Sender<Rollout>,
+    published_at: watch::Sender<DateTime<Utc>>,
     lease_is_sure: Box<dyn Fn() -> bool + Send + Sync>,
 }
 
 impl Hub {
     /// `lease_is_sure` says whether no other control server can be the leader yet.
     pub fn new(lease_is_sure: impl Fn() -> bool + Send + Sync + 'static) -> Self {
-        let (agents, state) = Default::default();
-        Self { agents, state, lease_is_sure: Box::new(lease_is_sure) }
+        let (agents, state, published_at) = Default::default();
+        Self { agents, state, published_at, lease_is_sure: Box::new(lease_is_sure) }
     }
 
     pub fn snapshot(&self) -> Arc<Snapshot> {
@@ -43,7 +44,13 @@ impl Hub {
         self.state.borrow().contacts.values().cloned().collect()
     }
 
+    /// Of the newest snapshot, which no gateway had before then.
+    pub fn published_at(&self) -> DateTime<Utc> {
+        *self.published_at.borrow()
+    }
+
     pub fn publish(&self, snapshot: Snapshot) {
+        self.published_at.send_replace(Utc::now());
         self.state.send_if_modified(|state| state.publish(snapshot));
     }
 

@@ -17,6 +17,7 @@ use crate::{
     cached::NameCounters,
     expiries::Expiries,
     gateways::GatewayLoad,
+    key_samples::KeySamples,
     latency::Histogram,
     limits::Refusals,
     names::{BucketId, ClusterId, NodeId},
@@ -258,6 +259,10 @@ pub struct ReportedSecond {
     /// What clients have said of their cached names.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub cached: Vec<NameCounters>,
+    /// Null if it has not noted every change of the sampled keys.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(feature = "openapi", schema(value_type = Option<Vec<Object>>))]
+    pub key_samples: Option<Vec<KeySamples>>,
 }
 
 /// How a node served one gateway in one second.

@@ -16,7 +16,7 @@ use memdeck_model::{
 };
 use memdeck_supervisor::lock;
 
-use crate::{admin::NodeError, stats::StatsReading};
+use crate::{admin::NodeError, stats::StatsReading, swept_keys::SweptKeys};
 
 /// memcached's clock ticks once a second, so a right one can seem to be off by this much.
 const TOLERANCE_SECONDS: u64 = 2;
@@ -57,6 +57,7 @@ impl ProbeResult {
 
 #[derive(Default)]
 pub struct NodeBoard {
+    pub swept_keys: SweptKeys,
     results: Mutex<HashMap<NodeId, ProbeResult>>,
     news: AtomicU64,
 }
@@ -91,6 +92,12 @@ impl NodeBoard {
     /// What the node said of itself in its last answer.
     pub fn facts(&self, node: NodeId) -> Option<NodeFacts> {
         Some(lock(&self.results).get(&node)?.answer.as_ref()?.reading.facts.clone())
+    }
+
+    /// Some counters of its last answer. One that it does not give is zero.
+    pub fn stats<const N: usize>(&self, node: NodeId, names: [&str; N]) -> Option<[u64; N]> {
+        let reading: StatsReading = self.latest(node)?.answer?.reading;
+        Some(names.map(|name| reading.stat(name).unwrap_or(0)))
     }
 
     /// How many seconds the node's clock was ahead of the control server's, at its last answer.

@@ -19,3 +19,4 @@ pub mod rate_limit;
 pub mod slabs;
 pub mod spool;
 pub mod stats;
+pub mod swept_keys;

@@ -30,7 +30,7 @@ const EPOCH_WIDTHS: [usize; 4] = [1, 2, 3, 6];
 const SLOT_MASK: u16 = (1 << 14) - 1;
 const MAX_PREFIX: usize = 1 + NAMESPACE_WIDTH + PACKED_WIDTH + EPOCH_WIDTHS[3];
 /// Leaves room for the widest epoch, so that a body stays the same when its key moves.
-const MAX_BODY: usize = MAX_KEY - MAX_PREFIX;
+pub const MAX_BODY: usize = MAX_KEY - MAX_PREFIX;
 const HASH_BYTES: usize = 24;
 const HASHED_HEAD: usize = MAX_BODY - HASH_BYTES / 3 * 4;
 

@@ -25,6 +25,7 @@ pub mod errors;
 pub mod event_search;
 pub mod events;
 pub mod expiry;
+pub mod families;
 pub mod gateways;
 pub mod headroom;
 pub mod history;

@@ -30,7 +30,7 @@ use crate::{
         reports, retention,
         totals::{self, ReportedTotals},
     },
-    insight::Insight,
+    insight::{Insight, causes},
     metrics::Metrics,
 };
 
@@ -105,6 +105,9 @@ impl Telemetry {
             repeat("cached names", every(500), || cached_names::flush(&it.store, &it.names)),
             repeat("old names", every(600_000), || cached_names::delete_old(&it.store)),
             repeat("sizing", every(500), || it.insight.models.replay_queued(it.hub.snapshot())),
+            supervise("routing history", || it.insight.causes.follow_routing(&it.hub)),
+            repeat("miss causes", every(500), || it.insight.causes.replay_queued(&it.store, &it.board)),
+            repeat("old families", every(30_000), || causes::age_samples(&it.store, it.retention)),
             repeat("failed logins", every(500), || it.insight.logins.log(&it.store, &it.hub)),
             repeat("findings", || sleep(it.findings.pause()), || it.findings.refresh()),
             repeat("direct traffic", after_readings, || it.direct_traffic.refresh()),
@@ -154,6 +157,7 @@ impl Telemetry {
         added.into_iter().for_each(|(whose, sums)| *totals.entry(whose).or_default() += &sums);
         drop(totals);
         self.insight.absorb(&report.gateway, &new);
+        self.insight.causes.enqueue(&report.gateway, &new, now - report.sent_at);
         for second in new {
             let mut names = lock(&self.names);
             second.cached.iter().for_each(|counters| names.add(time(second), counters));

@@ -48,7 +48,8 @@ impl Dispatcher<'_> {
             && let Some(bucket) = &client.session.bucket
         {
             let (id, sampling) = (bucket.id, &bucket.metrics.sampling);
-            self.sampler.sample((id, node.id), sampling, &origin.summary, asked, reply);
+            let source = (id, node.id, self.writer.micros);
+            self.sampler.sample(source, sampling, &origin.summary, asked, reply);
             if bucket.notifications {
                 return self.dispatch_and_notify(id, answer);
             }

@@ -2,7 +2,10 @@
 
 use std::mem;
 
-use memdeck_model::limits::{BucketMode, Limits};
+use memdeck_model::{
+    key_samples::ChangeKind,
+    limits::{BucketMode, Limits},
+};
 use memdeck_protocol::{
     copies::ReplicaUse,
     keys::{self, BARE, KeyPrefix},
@@ -145,7 +148,8 @@ impl ClientConn {
             self.measure_removal_or_touch(request, (target, place), cx);
         }
         let mut origin = cx.origin(self.index, self.replies.reserve(), continuation);
-        (origin.summary, origin.mirroring) = (RequestSummary::new(hash, demand, expiry), mirroring);
+        (origin.summary, origin.mirroring) =
+            (RequestSummary::new((slot, hash), demand, expiry), mirroring);
         let for_a_copy;
         let action = match continuation {
             Continuation::Read { at_primary: false, .. } => {
@@ -172,6 +176,7 @@ impl ClientConn {
             self.denial = denial(bucket, request.action.access(request.style), cx);
         }
         if let Some(denial) = self.denial {
+            self.note_unsent(request, ChangeKind::Refused, cx);
             self.deny(denial, request.style, &mut cx.pool);
             return Taken::Yes;
         }
@@ -217,12 +222,23 @@ impl ClientConn {
             BadValue::NoRoom => CounterKind::RefusedByQuota,
         };
         if !request.action.overwrites() {
+            self.note_unsent(request, ChangeKind::Refused, cx);
             self.deny((why.refusal(), counter), request.style, &mut cx.pool);
             return Taken::Yes;
         }
         let taken = self.route(KeyRequest { action: &KeyAction::Discard(why), ..request }, cx);
         self.session.count(counter, usize::from(taken == Taken::Yes));
         taken
+    }
+
+    /// Tells the sampler of a store that goes to no node.
+    #[cold]
+    fn note_unsent(&self, request: KeyRequest<'_>, why: ChangeKind, cx: &mut Context) {
+        let is_store: bool = matches!(request.action.verb(), Verb::Store | Verb::Discard(_));
+        if let Some(bucket) = self.session.bucket.as_ref().filter(|_| is_store) {
+            let (_, hash) = keys::slot_and_hash(bucket.slot_seed, request.key);
+            cx.sampler.note_unsent((bucket.id, cx.micros), &bucket.metrics.sampling, hash, why);
+        }
     }
 
     #[cold]
@@ -239,6 +255,7 @@ impl ClientConn {
         let (verb, meta_flags) = (action.verb(), action.meta_flags());
         let asked = ReplyContext { verb, style, key, meta_flags, epoch: 0 };
         self.session.count(CounterKind::Errors, 1);
+        self.note_unsent(request, ChangeKind::Failed, cx);
         // The key reads as a miss now, and must not live on in a subscriber's own cache.
         if let Some(bucket) = self.session.bucket.as_ref().filter(|bucket| bucket.notifications)
             && verb == Verb::Delete

@@ -8,7 +8,7 @@
 
 use std::{
     sync::Arc,
-    time::{Duration, Instant, SystemTime},
+    time::{Duration, Instant, SystemTime, UNIX_EPOCH},
 };
 
 use memdeck_protocol::{decoder::KeyBuffer, node::MalformedReply, request::Style};
@@ -200,8 +200,9 @@ impl Engine {
 
     /// Each tick does it. Call it once more after a stop.
     pub fn hand_over_samples(&mut self) {
-        let unix_time = self.cx.unix_time();
-        self.cx.sampler.hand_over(&self.cx.shared.metrics.samples, unix_time);
+        let unix_time: Duration = self.cx.time.duration_since(UNIX_EPOCH).unwrap_or_default();
+        let clock: (u32, i64) = (self.cx.micros, unix_time.as_micros() as i64);
+        self.cx.sampler.hand_over(&self.cx.shared.metrics.samples, clock);
     }
 
     /// For an engine that has panicked: the nodes may yet apply its writes, after their clients

@@ -9,10 +9,10 @@ const MAX_BACKLOG_SECONDS: usize = 3600;
 const MAX_BACKLOG_ROWS: usize = 250_000;
 /// A report ends with the second that takes it past this many rows, for buckets and nodes.
 const REPORT_ROWS: usize = 2000;
-/// With so many seconds waiting, later ones go without traces and top keys, to leave room for
+/// With so many seconds waiting, later ones go without samples and top keys, to leave room for
 /// counts.
 const MAX_DETAILED_SECONDS: usize = 10;
-/// So many bins of a histogram, or accesses of a trace, take the room of one row.
+/// So many bins of a histogram, or samples, take the room of one row.
 const DETAILS_IN_A_ROW: usize = 8;
 
 #[derive(Default)]
@@ -24,7 +24,7 @@ pub struct ReportBacklog {
 impl ReportBacklog {
     pub fn add(&mut self, mut second: ReportedSecond) {
         if self.seconds.len() >= MAX_DETAILED_SECONDS {
-            second.top_keys = None;
+            (second.top_keys, second.key_samples) = (None, None);
             second.buckets.iter_mut().for_each(|row| row.trace = None);
         }
         self.rows += rows(&second);
@@ -60,7 +60,10 @@ fn rows(second: &ReportedSecond) -> usize {
     let accesses = second.buckets.iter().flat_map(|row| &row.trace).map(|t| t.accesses.len());
     let histograms = (second.buckets.iter().map(|row| &row.latency))
         .chain(second.nodes.iter().map(|row| &row.latency));
-    let details: usize = histograms.map(|latency| latency.bins().len()).chain(accesses).sum();
+    let samples = second.key_samples.iter().flatten();
+    let samples = samples.map(|it| it.changes.len() + it.misses.len() + it.requests.len());
+    let details: usize =
+        histograms.map(|latency| latency.bins().len()).chain(accesses).chain(samples).sum();
     let keys = second.top_keys.as_ref().map_or(0, Vec::len);
     let ReportedSecond { buckets, copying, nodes, cached, .. } = second;
     buckets.len() + copying.len() + nodes.len() + cached.len() + keys + details / DETAILS_IN_A_ROW

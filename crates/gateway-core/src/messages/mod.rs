@@ -4,6 +4,7 @@ mod backlog;
 mod changes;
 mod commands;
 mod fences;
+mod key_samples;
 mod report;
 mod shared;
 mod usage;

@@ -17,8 +17,9 @@ use memdeck_model::{
     trace::{KeyAccess, Trace},
 };
 use memdeck_protocol::sync::SyncCommands;
+use rand::{SeedableRng, rngs::SmallRng};
 
-use super::shared::GatewayShared;
+use super::{key_samples::key_samples, shared::GatewayShared};
 use crate::{
     lock,
     metrics::{CounterKind, CounterTotals, SampleBatch, TopKeySketch, adjust_sampling},
@@ -31,11 +32,18 @@ pub struct ReportBuilder {
     /// The start of the second that is being counted.
     second: DateTime<Utc>,
     top_keys: TopKeySketch,
+    random: SmallRng,
 }
 
 impl ReportBuilder {
     pub fn new(now: Instant, wall: DateTime<Utc>) -> Self {
-        Self { sequence: 0, second: wall.trunc_subsecs(0), top_keys: TopKeySketch::new(now) }
+        let random = SmallRng::seed_from_u64(wall.timestamp_micros().cast_unsigned());
+        Self {
+            sequence: 0,
+            second: wall.trunc_subsecs(0),
+            top_keys: TopKeySketch::new(now),
+            random,
+        }
     }
 
     /// How long until the second ends.
@@ -54,7 +62,9 @@ impl ReportBuilder {
         let (metrics, limits) = (&shared.metrics, &shared.settings.limits);
         let mut buckets: Vec<BucketCounters> =
             routes.buckets.values().filter_map(|bucket| counters(bucket)).collect();
-        self.add_samples(metrics.samples.take(), routes, &mut buckets);
+        let (batches, start) = (metrics.samples.take(), self.second.timestamp_micros());
+        let key_samples = key_samples(&batches, routes, start, &mut self.random);
+        self.add_samples(batches, routes, &mut buckets);
         let latency = metrics.latency.take();
         let load = GatewayLoad {
             connections: metrics.connections.load(Relaxed) as u64,
@@ -83,6 +93,7 @@ impl ReportBuilder {
             top_keys: self.top_keys.close_second(now),
             unknown_logins: metrics.unknown_logins.swap(0, Relaxed),
             cached: metrics.cached_names.take(),
+            key_samples,
         }
     }
 
@@ -95,7 +106,7 @@ impl ReportBuilder {
         rows: &mut [BucketCounters],
     ) {
         let mut traces: BTreeMap<BucketId, Vec<KeyAccess>> = BTreeMap::new();
-        for SampleBatch { picks, keys, accesses } in batches {
+        for SampleBatch { picks, keys, accesses, .. } in batches {
             for (bucket, access) in accesses {
                 traces.entry(bucket).or_default().push(access);
             }

@@ -2,6 +2,7 @@
 
 mod counters;
 mod headroom;
+mod key_log;
 mod latency;
 mod rate_limiter;
 mod registry;
@@ -13,6 +14,7 @@ mod top_keys;
 pub use self::{
     counters::CounterKind,
     headroom::{CreditGrant, DrawTime, Headroom, ItemEffect, ItemSize, QuotaAccount},
+    key_log::{LoggedEvent, LoggedKey},
     registry::{BucketMetrics, CounterTotals, GatewayMetrics, NodeMetrics},
     sampler::{RequestSummary, TrafficSampler},
     samples::SampleBatch,

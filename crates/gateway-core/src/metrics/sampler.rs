@@ -1,7 +1,8 @@
-//! Samples a node's answers for the top keys and for sizing. It is on the request path, so it takes
-//! no lock, and its buffers are reused.
+//! Samples a node's answers for top keys, sizing and the causes of misses. It is on the request
+//! path, so it takes no lock, and its buffers are reused.
 
 use memdeck_model::{
+    key_samples::ChangeKind,
     names::{BucketId, NodeId},
     trace::{AccessOutcome, KEY_BITS, KeyAccess, is_sampled},
 };
@@ -15,6 +16,7 @@ use rand::{RngExt, rngs::SmallRng};
 
 use super::{
     counters::CounterKind,
+    key_log::{KeyLog, LoggedEvent, LoggedKey},
     samples::{SampleBatch, SampleQueue, SampledRequest},
     sampling::{SamplingRates, draws},
 };
@@ -34,6 +36,7 @@ pub struct RequestSummary {
     /// The length of the value that it sends.
     value: u32,
     expiry: i32,
+    slot: u16,
     extends: bool,
     /// Whether it changes the value of an item that is there, whatever that is.
     pub overwrites: bool,
@@ -41,12 +44,13 @@ pub struct RequestSummary {
 
 impl RequestSummary {
     #[inline]
-    pub fn new(hash: u64, demand: Option<Demand>, expiry: i32) -> Self {
+    pub fn new((slot, hash): (u16, u64), demand: Option<Demand>, expiry: i32) -> Self {
         Self {
             // The bits that are dropped are the slot.
             hash: hash >> (u64::BITS - KEY_BITS),
             value: demand.map_or(0, |demand| demand.value as u32),
             expiry,
+            slot,
             extends: demand.is_some_and(Demand::extends),
             overwrites: demand
                 .is_some_and(|demand| demand.mode != StoreMode::Add && !demand.compares),
@@ -65,6 +69,7 @@ impl RequestSummary {
 pub struct TrafficSampler {
     random: SmallRng,
     batch: SampleBatch,
+    key_log: KeyLog,
     /// What every chance of a pick is multiplied by until the next tick.
     thinning: f32,
     /// The last access of some keys, and how many times in a row it was made.
@@ -78,17 +83,18 @@ impl TrafficSampler {
         Self {
             random,
             batch: SampleBatch::default(),
+            key_log: KeyLog::default(),
             thinning: 1.0,
             recent: Box::new([(KeyAccess::default(), 0); RECENT]),
             unix_time: 0,
         }
     }
 
-    /// Takes note of what `node` has answered to a client of `bucket`.
+    /// Takes note of what `node` has answered to a client of `bucket`, at the uptime `micros`.
     #[inline]
     pub fn sample(
         &mut self,
-        (bucket, node): (BucketId, NodeId),
+        (bucket, node, micros): (BucketId, NodeId, u32),
         sampling: &SamplingRates,
         summary: &RequestSummary,
         asked: &ReplyContext<'_>,
@@ -102,6 +108,74 @@ impl TrafficSampler {
         if is_sampled(summary.hash, sampling.shift()) {
             self.trace(bucket, summary, asked, answer);
         }
+        if !(asked.verb == Verb::Get && matches!(answer, KeyReply::Hit(_)))
+            && is_sampled(summary.hash, sampling.log_shift())
+            && let Some(event) = self.logged_event(node, summary, asked, answer)
+        {
+            self.key_log.add(
+                LoggedKey { bucket, hash: summary.hash, micros, event },
+                asked.key,
+                sampling,
+            );
+        }
+    }
+
+    /// For a store that goes to no node.
+    #[cold]
+    pub fn note_unsent(
+        &mut self,
+        (bucket, micros): (BucketId, u32),
+        sampling: &SamplingRates,
+        hash: u64,
+        why: ChangeKind,
+    ) {
+        let (hash, event) = (hash >> (u64::BITS - KEY_BITS), LoggedEvent::Change(why, 0));
+        if is_sampled(hash, sampling.log_shift()) {
+            self.key_log.add(LoggedKey { bucket, hash, micros, event }, &[], sampling);
+        }
+    }
+
+    /// None for a request that is no miss, and changes neither whether its item is there nor until when.
+    #[inline(never)]
+    fn logged_event(
+        &self,
+        node: NodeId,
+        summary: &RequestSummary,
+        asked: &ReplyContext<'_>,
+        answer: &KeyReply<'_>,
+    ) -> Option<LoggedEvent> {
+        let is_store: bool = asked.verb == Verb::Store && !summary.extends;
+        let kind: ChangeKind = match answer {
+            _ if matches!(asked.verb, Verb::Discard(_)) => ChangeKind::Refused,
+            KeyReply::Failed(_) if is_store => ChangeKind::Failed,
+            KeyReply::Status(status) if is_store && status.outcome == NodeOutcome::Error => {
+                ChangeKind::Refused
+            }
+            _ => match self.access(summary, asked, answer)?.effect {
+                AccessOutcome::Miss => {
+                    return Some(LoggedEvent::Miss {
+                        slot: summary.slot,
+                        node,
+                        times: 1,
+                        key: 0..0,
+                    });
+                }
+                AccessOutcome::Store => ChangeKind::Stored,
+                AccessOutcome::Touch => ChangeKind::Touched,
+                AccessOutcome::Delete if asked.verb != Verb::Delete => ChangeKind::Expired,
+                AccessOutcome::Delete
+                    if CounterKind::of(asked.verb, answer)? == CounterKind::DeleteHits =>
+                {
+                    ChangeKind::Deleted
+                }
+                _ => return None,
+            },
+        };
+        Some(LoggedEvent::Change(kind, self.ttl(summary)))
+    }
+
+    fn ttl(&self, summary: &RequestSummary) -> u32 {
+        seconds_left(summary.expiry.into(), self.unix_time).try_into().unwrap_or(0)
     }
 
     #[inline(never)]
@@ -114,6 +188,9 @@ impl TrafficSampler {
         (bytes, chance): (u32, f32),
     ) {
         let Some(counter) = CounterKind::of(asked.verb, answer) else { return };
+        let is_store =
+            matches!(asked.verb, Verb::Store | Verb::CompareAndStore) && !summary.extends;
+        let stored_ttl: Option<u32> = is_store.then(|| self.ttl(summary));
         let SampleBatch { picks, keys, .. } = &mut self.batch;
         keys.extend_from_slice(asked.key);
         picks.push(SampledRequest {
@@ -126,6 +203,7 @@ impl TrafficSampler {
                 .then_some(counter == CounterKind::GetHits),
             bytes,
             is_whole: bytes > 0 && !summary.extends,
+            stored_ttl,
         });
         if picks.len() >= MAX_PICKS {
             self.thinning /= 2.0;
@@ -183,11 +261,12 @@ impl TrafficSampler {
         Some(KeyAccess { key: summary.hash, effect, size, ttl: ttl.try_into().unwrap_or(0) })
     }
 
-    /// Call at every tick.
-    pub fn hand_over(&mut self, queue: &SampleQueue, unix_time: i64) {
-        (self.thinning, self.unix_time) = (1.0, unix_time);
-        if !(self.batch.picks.is_empty() && self.batch.accesses.is_empty()) {
-            queue.put(self.batch.clone());
+    /// Call at every tick, with the uptime and the Unix time in microseconds.
+    pub fn hand_over(&mut self, queue: &SampleQueue, clock: (u32, i64)) {
+        (self.thinning, self.unix_time) = (1.0, clock.1 / 1_000_000);
+        let SampleBatch { picks, accesses, .. } = &self.batch;
+        if !(picks.is_empty() && accesses.is_empty() && self.key_log.batch.entries.is_empty()) {
+            queue.put(SampleBatch { key_log: self.key_log.take(clock), ..self.batch.clone() });
             self.batch.picks.clear();
             self.batch.keys.clear();
             self.batch.accesses.clear();

@@ -3,14 +3,16 @@
 use std::{mem, ops::Range, sync::Mutex};
 
 use memdeck_model::{
+    key_samples::RequestKind,
     names::{BucketId, NodeId},
     trace::KeyAccess,
 };
 
+use super::key_log::KeyLogBatch;
 use crate::lock;
 
-/// Picks and accesses that wait for the reporter. More are dropped.
-const MAX_WAITING: usize = 1 << 17;
+/// Samples that wait for the reporter. More are dropped.
+const MAX_WAITING: usize = 1 << 18;
 
 /// What one engine has sampled in one tick.
 #[derive(Clone, Default)]
@@ -19,6 +21,7 @@ pub struct SampleBatch {
     /// The picks' keys, end to end.
     pub keys: Vec<u8>,
     pub accesses: Vec<(BucketId, KeyAccess)>,
+    pub key_log: KeyLogBatch,
 }
 
 /// A request that was drawn for the top keys.
@@ -36,6 +39,15 @@ pub struct SampledRequest {
     pub bytes: u32,
     /// Whether that was the item's whole value.
     pub is_whole: bool,
+    /// None unless it was a store. Zero is for ever.
+    pub stored_ttl: Option<u32>,
+}
+
+impl SampledRequest {
+    pub fn kind(&self) -> Option<RequestKind> {
+        let of_get = self.hit.map(|hit| if hit { RequestKind::Hit } else { RequestKind::Miss });
+        of_get.or(self.stored_ttl.map(|_| RequestKind::Store))
+    }
 }
 
 /// The batches that wait, and how many samples they hold.
@@ -50,8 +62,10 @@ impl SampleQueue {
     pub fn put(&self, notes: SampleBatch) {
         let (waiting, count) = &mut *lock(&self.0);
         if *count < MAX_WAITING {
-            *count += notes.picks.len() + notes.accesses.len();
+            *count += notes.picks.len() + notes.accesses.len() + notes.key_log.entries.len();
             waiting.push(notes);
+        } else if let Some(last) = waiting.last_mut() {
+            last.key_log.is_cut |= !notes.key_log.entries.is_empty();
         }
     }
 }

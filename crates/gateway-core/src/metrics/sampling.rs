@@ -13,6 +13,10 @@ use crate::lock;
 
 const PICKS_PER_SECOND: f64 = 8192.0;
 const ACCESSES_PER_SECOND: f64 = 32_768.0;
+const LOGGED_PER_SECOND: f64 = 16_384.0;
+/// The weight of the last second in a bucket's rate of changes and misses. A short burst does not
+/// shrink its sample, which takes a quarter of an hour to grow again.
+const NEWEST_WEIGHT: f32 = 0.125;
 /// A trace needs no more keys than make a full quota hold from this many items to twice as many.
 const ITEMS_IN_A_QUOTA: f64 = 2048.0;
 /// What is left of the sizes seen so far after each second with traffic.
@@ -29,13 +33,17 @@ pub struct SamplingRates {
     /// The bits of an `f32`.
     chance: AtomicU32,
     shift: AtomicU8,
+    log_shift: AtomicU8,
+    /// Its changes and misses a second, as the bits of an `f32`.
+    log_demand: AtomicU32,
     /// The sum of its items' sizes, and that of their squares.
     sizes: Mutex<(f64, f64)>,
 }
 
 impl Default for SamplingRates {
     fn default() -> Self {
-        Self { chance: 1f32.to_bits().into(), shift: 0.into(), sizes: Mutex::default() }
+        let (shift, log_shift, log_demand, sizes) = Default::default();
+        Self { chance: 1f32.to_bits().into(), shift, log_shift, log_demand, sizes }
     }
 }
 
@@ -50,6 +58,25 @@ impl SamplingRates {
     #[inline]
     pub fn shift(&self) -> u8 {
         self.shift.load(Relaxed)
+    }
+
+    /// One key in 2 to this power has its changes and misses logged.
+    #[inline]
+    pub fn log_shift(&self) -> u8 {
+        self.log_shift.load(Relaxed)
+    }
+
+    /// Halves that sample until the second ends.
+    pub fn log_fewer_keys(&self) {
+        self.log_shift.fetch_max((self.log_shift() + 1).min(MAX_SHIFT), Relaxed);
+    }
+
+    fn note_log_demand(&self, row: &BucketCounters) -> f64 {
+        let last = f32::from_bits(self.log_demand.load(Relaxed));
+        let demand: f32 =
+            last + NEWEST_WEIGHT * ((row.ops() - row.hits + row.errors) as f32 - last);
+        self.log_demand.store(demand.to_bits(), Relaxed);
+        demand.max(1.0).into()
     }
 
     pub fn note_size(&self, key: &[u8], pick: &SampledRequest) {
@@ -81,8 +108,12 @@ pub fn adjust_sampling<'a>(
     };
     let picks = SamplingShares::new(busy().map(drawn).collect(), PICKS_PER_SECOND);
     let accesses = SamplingShares::new(busy().map(ops).collect(), ACCESSES_PER_SECOND);
-    for row in busy() {
-        let Some((sampling, quota)) = find(row.bucket) else { continue };
+    let found = busy().filter_map(|row| Some((row, find(row.bucket)?)));
+    let found: Vec<_> = found.map(|(row, it)| (row, it, it.0.note_log_demand(row))).collect();
+    let logged = SamplingShares::new(found.iter().map(|it| it.2).collect(), LOGGED_PER_SECOND);
+    for (row, (sampling, quota), demand) in found {
+        let log_shift = (-logged.of(demand).log2()).ceil() as u8;
+        sampling.log_shift.store(log_shift.min(MAX_SHIFT), Relaxed);
         let shift = (-accesses.of(ops(row)).log2()).ceil().max(sampling.shift_for_size(quota));
         sampling.shift.store((shift as u8).min(MAX_SHIFT), Relaxed);
         sampling.chance.store((picks.of(drawn(row)) as f32).to_bits(), Relaxed);

@@ -204,8 +204,17 @@ mod tests {
 
     fn add(sketch: &mut TopKeySketch, bucket: i64, hash: u64, weight: f32) {
         let (bucket, node, hit) = (BucketId(bucket), NodeId(hash as i64 % 500), Some(true));
-        let pick =
-            SampledRequest { bucket, node, hash, key: 0..0, weight, hit, bytes: 1, is_whole: true };
+        let pick = SampledRequest {
+            bucket,
+            node,
+            hash,
+            key: 0..0,
+            weight,
+            hit,
+            bytes: 1,
+            stored_ttl: None,
+            is_whole: true,
+        };
         sketch.add(hash.to_string().as_bytes(), &pick);
         sketch.note_traffic(bucket);
     }

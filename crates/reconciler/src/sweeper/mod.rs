@@ -4,6 +4,7 @@
 mod candidates;
 pub(crate) mod counters;
 mod pass;
+mod sampled_keys;
 pub(crate) mod usage;
 
 use std::{
@@ -33,6 +34,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use self::{
     pass::{BucketCount, SweepFindings, SweepPass},
+    sampled_keys::KeySampling,
     usage::{UsageRecorder, UsageWriter},
 };
 use crate::catalogs::Catalogs;
@@ -41,6 +43,8 @@ use crate::catalogs::Catalogs;
 /// least of [`MIN_PAUSE`].
 const PAUSE_FACTOR: u32 = 10;
 const MIN_PAUSE: Duration = Duration::from_secs(2);
+/// Urgent sweeps can follow each other closely, so they sample keys only this often.
+const SAMPLING_PAUSE: Duration = Duration::from_secs(5);
 const RECHECK: Duration = Duration::from_millis(500);
 /// Keys are kept for eviction only of buckets that were at least this full.
 const WATCHED_PERCENT: u64 = 80;
@@ -140,6 +144,7 @@ impl Sweeper {
         let (mut swept, mut due) = (NodeLevels::default(), Instant::now());
         let mut recorder = UsageRecorder::default();
         let mut trackers: HashMap<NodeId, EvictionTracker> = HashMap::new();
+        let mut sampling_due = Instant::now();
         let mut called: HashSet<BucketId> = HashSet::new();
         loop {
             // A pass over very many keys is slow, and not stalled.
@@ -174,7 +179,11 @@ impl Sweeper {
             let started = Instant::now();
             self.hub.publish_sweep(&mut sweep, true);
             let (board, meters) = (&*self.board, &*self.catalogs.meters);
-            let pass = SweepPass { catalog, board, meters, watched: watched.collect(), urgent };
+            let lists: bool = !urgent || started >= sampling_due;
+            sampling_due = if lists { started + SAMPLING_PAUSE } else { sampling_due };
+            let sampling = KeySampling::new(catalog, &self.hub.snapshot(), board, lists);
+            let pass =
+                SweepPass { sampling, catalog, board, meters, watched: watched.collect(), urgent };
             let findings = pass.run(&nodes, &mut trackers).await;
             let took = started.elapsed();
             tracing::debug!(%cluster, keys = findings.listed, ?took, urgent, "swept");

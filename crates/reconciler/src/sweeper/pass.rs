@@ -27,6 +27,7 @@ use memdeck_store::Result;
 use super::{
     candidates::{CandidateKey, CandidateReader, CandidateWriter},
     counters,
+    sampled_keys::KeySampling,
 };
 
 const NODES_AT_ONCE: usize = 4;
@@ -103,6 +104,7 @@ pub(super) struct SweepPass<'a> {
     pub watched: Vec<bool>,
     /// Whether a gateway has called for it.
     pub urgent: bool,
+    pub sampling: KeySampling,
 }
 
 impl SweepPass<'_> {
@@ -180,6 +182,8 @@ impl SweepPass<'_> {
             }
             findings.nodes.push((node, Ok(split)));
         }
+        let held = findings.buckets.iter().map(|count| count.held);
+        self.sampling.finish(self.board, held.filter(|_| findings.has_counted(catalog)));
         findings
     }
 
@@ -232,6 +236,7 @@ impl SweepPass<'_> {
                 match owner {
                     KeyOwner::Bucket(index) => {
                         held[index].held += amount(&item);
+                        self.sampling.offer(index, key, &item);
                         if let Some(at) = item.expires {
                             held[index].expiries.add(at, item.size.into(), now);
                         }
@@ -276,6 +281,7 @@ impl SweepPass<'_> {
         let mut more = true;
         while more {
             let mut batch: Vec<(CandidateKey, u64)> = Vec::new();
+            let mut sampled: HashMap<usize, (BucketId, u64)> = HashMap::new();
             commands.clear();
             for _ in 0..KEYS_BETWEEN_YIELDS {
                 let next = candidates.next(&mut key).map_err(ScanError::Disk)?;
@@ -287,6 +293,9 @@ impl SweepPass<'_> {
                 };
                 if goes {
                     write_delete(&key, entry.item.cas, &mut commands);
+                    sampled.extend(
+                        self.sampling.hash_of(entry.bucket, &key).map(|it| (batch.len(), it)),
+                    );
                     batch.push((entry, attribution::hash(&key)));
                 }
                 if batch.len() == limiter.batch_size() {
@@ -298,16 +307,19 @@ impl SweepPass<'_> {
                 continue;
             }
             limiter.pace(batch.len()).await;
+            let (now, mut evicted) = (chrono::Utc::now().timestamp_micros(), Vec::new());
             let talk = pipelines.exchange(node, &commands, batch.len(), |index, reply, counted| {
                 counted.deletes += 1;
                 let (CandidateKey { bucket, item }, hash) = batch[index];
                 if reply.outcome == NodeOutcome::Done {
                     tracker.forget(hash);
+                    evicted.extend(sampled.get(&index).map(|&(bucket, key)| (bucket, key, now)));
                     let of_bucket = bucket.map(|index| removed.buckets.entry(index).or_default());
                     *of_bucket.unwrap_or(&mut removed.garbage) += amount(&item);
                 }
             });
             talk.await?;
+            self.board.swept_keys.note_evictions(evicted);
         }
         Ok(())
     }

@@ -1,7 +1,8 @@
-//! What the gateways' samples say: top keys, sizing and failed logins.
+//! What the gateways' samples say: causes of misses, top keys, sizing and failed logins.
 //!
 //! All of it is kept in memory, within bounds, and begins afresh with each leader.
 
+pub mod causes;
 mod logins;
 pub mod sizing;
 pub mod top_keys;
@@ -12,6 +13,7 @@ use memdeck_model::link::ReportedSecond;
 
 #[derive(Default)]
 pub struct Insight {
+    pub(crate) causes: Arc<causes::MissCauseTracker>,
     pub top_keys: top_keys::TopKeyLists,
     pub models: Arc<sizing::SizingModels>,
     pub(crate) logins: logins::FailedLogins,
