@@ -2,6 +2,7 @@
 //! the tests and the benchmarks, and a load to put on them. Every call blocks.
 
 mod authority;
+mod host;
 mod memcached;
 mod old_memcached;
 mod ports;
@@ -10,6 +11,7 @@ mod process;
 mod workload;
 
 pub use authority::Authority;
+pub use host::{SandboxHost, SandboxProcess};
 pub use memcached::{Memcached, MemcachedBuilder};
 pub use nix::sys::signal::Signal;
 pub use old_memcached::OldMemcached;

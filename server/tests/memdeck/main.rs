@@ -14,6 +14,7 @@ mod guarantees;
 mod harness;
 mod health;
 mod history;
+mod hosts;
 mod insight;
 mod keys;
 mod logins;
