@@ -11,6 +11,7 @@ mod load;
 mod options;
 mod rebalance;
 mod report;
+mod restart;
 mod rig;
 mod shop;
 mod sizing;
@@ -77,6 +78,7 @@ async fn measure(options: &BenchOptions) -> Result<ExitCode> {
             }
             Benchmark::Rebalance => rebalance::measure(&binary, options, &mut report).await?,
             Benchmark::Adoption => adoption::measure(&binary, options, &mut report).await?,
+            Benchmark::Restart => restart::measure(&binary, options, &mut report).await?,
             Benchmark::Sweep => tenancy::sweeps(&binary, options, &mut report).await?,
             Benchmark::Sizing => sizing::measure(&binary, &mut report).await?,
             Benchmark::Buckets => tenancy::many_buckets(&binary, options, &mut report).await?,

@@ -22,6 +22,8 @@ pub enum Benchmark {
     Rebalance,
     /// A twemproxy pool is shared, taken over and finished under load
     Adoption,
+    /// A new setting is rolled through four managed nodes under load, and their agent idles
+    Restart,
     /// Sweeping and flushing a full bucket
     Sweep,
     /// Predicted hit ratios beside those that the quotas really give
@@ -62,7 +64,7 @@ pub struct BenchOptions {
     #[arg(long, default_value_t = 0, value_parser = value_parser!(u64).range(0..=86_400))]
     pub history_seconds: u64,
 
-    /// The keys that the cluster holds while it grows, shrinks or is swept, and that are adopted
+    /// The keys that the cluster holds while it grows, shrinks, restarts or is swept, and that are adopted
     #[arg(long, default_value_t = 1_000_000, value_parser = value_parser!(u64).range(10_000..=2_000_000))]
     pub keys: u64,
 

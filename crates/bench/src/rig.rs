@@ -11,7 +11,9 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use memdeck_local::{Memcached, Process, RunningPostgres, Signal, find_program, free_port};
+use memdeck_local::{
+    Memcached, Process, RunningPostgres, SandboxHost, Signal, find_program, free_port,
+};
 use memdeck_model::{page::Page, stats::Series};
 use reqwest::{Client, RequestBuilder, redirect};
 use serde::de::DeserializeOwned;
@@ -209,6 +211,27 @@ impl BenchRig {
         Ok(ProxyProcess { process, address: address.parse()? })
     }
 
+    /// Starts `memdeck agent` on `host`, and gives that host's id once it is online.
+    pub async fn agent(&self, host: &SandboxHost) -> Result<(Process, i64)> {
+        let token: Value = self.post("/host-tokens", json!({})).await?;
+        let mut command = bare(&self.binary);
+        command.args(["agent", "--log", "warn", "--console", &self.url]).stdout(Stdio::null());
+        command.env("MEMDECK_TOKEN", token["token"].as_str().context("there is no token")?);
+        let mut agent = Process::spawn(host.configure(&mut command), Signal::SIGTERM)?;
+        let start = Instant::now();
+        loop {
+            let hosts: Vec<Value> = self.items("/hosts").await?;
+            let address: String = host.address().to_string();
+            let is_it = |it: &&Value| it["node_address"] == address && it["state"] == "online";
+            if let Some(id) = hosts.iter().find(is_it).and_then(|it| it["id"].as_i64()) {
+                return Ok((agent, id));
+            }
+            let joining = agent.exit_status().is_none() && start.elapsed() < START_LIMIT;
+            ensure!(joining, "the agent did not join");
+            time::sleep(Duration::from_millis(50)).await;
+        }
+    }
+
     /// Those of the control server and of its Postgres.
     pub fn cpu_times(&self) -> Result<[Duration; 2]> {
         Ok([usage::cpu_time(self.serve.id())?, usage::family_cpu_time(self.postgres_pid()?)?])
@@ -264,9 +287,14 @@ impl ProxyProcess {
 }
 
 /// Without the caller's variables, which could point it at a real database.
-fn memdeck(binary: &Path, subcommand: &str, folder: &Path) -> Command {
+fn bare(binary: &Path) -> Command {
     let mut command = Command::new(binary);
     command.env_clear().envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
+    command
+}
+
+fn memdeck(binary: &Path, subcommand: &str, folder: &Path) -> Command {
+    let mut command = bare(binary);
     command.args([subcommand, "--log", "warn", "--node-timeout-ms", NODE_TIMEOUT_MS]);
     command.arg("--data-dir").arg(folder).stdout(Stdio::piped());
     command

@@ -127,17 +127,19 @@ impl SandboxHost {
         Ok(fs::rename(next, self.folder.path().join(PRELUDE))?)
     }
 
-    /// Its memcached servers that run now, by process id.
+    /// Its memcached servers that run now or are still in their prelude, by process id.
     pub fn processes(&self) -> Result<Vec<SandboxProcess>> {
-        let (program, address): (PathBuf, String) = (self.program(), self.address.to_string());
+        let paths: [PathBuf; 2] = [self.program(), self.memcached()];
+        let address: String = self.address.to_string();
         let read = |entry: fs::DirEntry| {
             let pid: u32 = entry.file_name().to_str()?.parse().ok()?;
             let line: String = fs::read_to_string(entry.path().join("cmdline")).ok()?;
-            let mut words = line.split_terminator('\0');
-            words.next().filter(|first| Path::new(first) == program)?;
+            let words: Vec<&str> = line.split_terminator('\0').collect();
+            // A script's path follows its shell's.
+            let at = words.iter().zip(&paths).position(|(word, path)| Path::new(word) == path)?;
+            let arguments: Vec<String> = words[at + 1..].iter().map(ToString::to_string).collect();
             // One that is only asked for its version has no address.
-            let arguments: Vec<String> = words.map(str::to_owned).collect();
-            line.contains(&address).then_some(SandboxProcess { pid, arguments })
+            arguments.contains(&address).then_some(SandboxProcess { pid, arguments })
         };
         let mut found: Vec<SandboxProcess> =
             fs::read_dir("/proc")?.flatten().filter_map(read).collect();
