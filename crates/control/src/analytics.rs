@@ -1,10 +1,11 @@
-//! Reading the history of clusters, nodes, buckets, tenants and applications.
+//! Reading the history of clusters, nodes, hosts, buckets, tenants and applications.
 
 use chrono::Utc;
 use memdeck_model::{
     buckets::Activity,
     cached::CachedNames,
-    names::NodeId,
+    host_history::HostSeries,
+    names::{HostId, NodeId},
     people::Permission,
     problem::Problem,
     stats::{MAX_CHARTED_NODES, NodeSeries, Range, RemovedNode, Series, Subject, Window},
@@ -14,7 +15,11 @@ use memdeck_store::{
     history::{Retention, SampleKind, activity, cached_names, removed_nodes, subjects},
     nodes, tenants,
 };
-use memdeck_telemetry::history::{export::series_as_csv, series::SeriesReader};
+use memdeck_telemetry::history::{
+    export::{host_series_as_csv, series_as_csv},
+    hosts,
+    series::SeriesReader,
+};
 
 use crate::access::actor::Actor;
 
@@ -121,6 +126,17 @@ impl AnalyticsService {
     /// [`Self::stats`] as CSV.
     pub async fn export_stats(&self, actor: &Actor, of: &Subject, over: Window) -> Result<String> {
         series_as_csv(&[], &[(Vec::new(), self.stats(actor, of, over).await?)])
+    }
+
+    /// A host's load, and the resident size of each memcached on it.
+    pub async fn host_series(&self, actor: &Actor, id: HostId, over: Window) -> Result<HostSeries> {
+        let mut db = actor.read(&self.store, Permission::View).await?;
+        hosts::series(&mut db, id, over, self.retention).await
+    }
+
+    /// [`Self::host_series`] as CSV.
+    pub async fn export_host(&self, actor: &Actor, id: HostId, over: Window) -> Result<String> {
+        host_series_as_csv(&self.host_series(actor, id, over).await?)
     }
 
     /// The hits, misses and load time of each name that a bucket's applications cache.

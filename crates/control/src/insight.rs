@@ -7,7 +7,7 @@ use memdeck_model::{
     findings::Finding,
     format::megabytes,
     insight::{Sizing, TopKeys, TopKeysQuery},
-    names::NodeId,
+    names::{HostId, NodeId},
     people::Permission,
 };
 use memdeck_node_io::board::NodeBoard;
@@ -94,5 +94,14 @@ impl InsightService {
     pub async fn findings(&self, actor: &Actor, cluster: &str) -> Result<Vec<Finding>> {
         let mut db = actor.read(&self.store, Permission::View).await?;
         Ok(self.findings.of(clusters::id_of(&mut db, cluster).await?))
+    }
+
+    /// Those that name a node, and those of the host that it runs on.
+    pub fn node_findings(&self, actor: &Actor, id: NodeId) -> Result<Vec<Finding>> {
+        actor.require(Permission::View).map(|()| self.findings.of_node(id))
+    }
+
+    pub fn host_findings(&self, actor: &Actor, id: HostId) -> Result<Vec<Finding>> {
+        actor.require(Permission::View).map(|()| self.findings.of_host(id))
     }
 }

@@ -30,6 +30,11 @@ crate::word_enum! {
         WorkerStalled = "worker-stalled",
         DiskLow = "disk-low",
         DiskFull = "disk-full",
+        NodeCrashing = "node-crashing",
+        AgentOutOfContact = "agent-out-of-contact",
+        HostSwapping = "host-swapping",
+        HostOvercommitted = "host-overcommitted",
+        HostLinkFull = "host-link-full",
         Threshold = "threshold",
     }
 }
@@ -43,6 +48,11 @@ impl RuleKind {
                 | Self::NodeConnectionLimit
                 | Self::GatewayOutOfContact
                 | Self::CopiesMissing
+                | Self::NodeCrashing
+                | Self::AgentOutOfContact
+                | Self::HostSwapping
+                | Self::HostOvercommitted
+                | Self::HostLinkFull
                 | Self::Threshold
         ) || self.is_about_memdeck()
     }
@@ -106,6 +116,7 @@ crate::word_enum! {
         Operation = "operation",
         Console = "console",
         Worker = "worker",
+        Host = "host",
     }
 }
 
@@ -189,7 +200,7 @@ pub struct Alert {
     pub acknowledged_by: Option<String>,
     /// Until then nothing is sent about this rule and subject.
     pub silenced_until: Option<DateTime<Utc>>,
-    /// Its node, bucket or cluster no longer exists, though another may have that name.
+    /// Its node, host, bucket or cluster no longer exists, though another may have that name.
     #[serde(default)]
     pub subject_gone: bool,
     /// Why it still fires, while its trouble is not seen.

@@ -3,7 +3,10 @@
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 
-use crate::{events::Severity, names::NodeId};
+use crate::{
+    events::Severity,
+    names::{HostId, NodeId},
+};
 
 crate::word_enum! {
     /// What a finding is about.
@@ -26,6 +29,14 @@ crate::word_enum! {
         BucketTooLarge = "bucket-too-large",
         /// Names a bucket and a quota. See its sizing.
         BucketTooSmall = "bucket-too-small",
+        /// Names a host.
+        HostSwapping = "host-swapping",
+        /// Names a host, whose memcached processes may take more memory than it has.
+        HostOvercommitted = "host-overcommitted",
+        /// Names a host.
+        HostLinkFull = "host-link-full",
+        /// Names a node whose settings or version are not its cluster's.
+        SettingsDiffer = "settings-differ",
     }
 }
 
@@ -42,6 +53,8 @@ pub struct Finding {
     pub evidence: String,
     pub next_step: String,
     pub node: Option<NodeId>,
+    #[serde(default)]
+    pub host: Option<HostId>,
     pub bucket: Option<String>,
     /// Written as in a list of top keys.
     pub key: Option<String>,

@@ -24,6 +24,7 @@ pub mod findings;
 pub mod forecast;
 pub mod format;
 pub mod gateways;
+pub mod host_history;
 pub mod hosts;
 pub mod insight;
 pub mod inventory;

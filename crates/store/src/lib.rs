@@ -28,6 +28,7 @@ pub mod expiry;
 pub mod gateways;
 pub mod headroom;
 pub mod history;
+pub mod host_history;
 pub mod lease;
 pub mod logins;
 pub mod losses;

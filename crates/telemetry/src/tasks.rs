@@ -27,6 +27,7 @@ use crate::{
     findings::FindingBoard,
     history::{
         cached_names::{self, UnstoredNames},
+        hosts::{self, HostRecorder},
         reports, retention,
         totals::{self, ReportedTotals},
     },
@@ -52,6 +53,7 @@ pub struct Telemetry {
     collector: Arc<Collector>,
     totals: Arc<Mutex<ReportedTotals>>,
     names: Mutex<UnstoredNames>,
+    hosts: HostRecorder,
     alerts: tokio::sync::Mutex<AlertEvaluator>,
 }
 
@@ -89,6 +91,7 @@ impl Telemetry {
             collector: Collector::new(board(), meters).into(),
             totals,
             names: Mutex::default(),
+            hosts: HostRecorder::default(),
             alerts: Default::default(),
         }
     }
@@ -104,6 +107,8 @@ impl Telemetry {
             }),
             repeat("cached names", every(500), || cached_names::flush(&it.store, &it.names)),
             repeat("old names", every(600_000), || cached_names::delete_old(&it.store)),
+            repeat("host samples", every(1000), || it.hosts.record(&it.store, &it.hub)),
+            repeat("old host samples", every(60_000), || hosts::delete_old(&it.store, it.retention)),
             repeat("sizing", every(500), || it.insight.models.replay_queued(it.hub.snapshot())),
             repeat("failed logins", every(500), || it.insight.logins.log(&it.store, &it.hub)),
             repeat("findings", || sleep(it.findings.pause()), || it.findings.refresh()),

@@ -9,7 +9,8 @@ use chrono::{DateTime, Utc};
 use memdeck_control::{Actor, Control};
 use memdeck_model::{
     cached::CachedNames,
-    names::NodeId,
+    host_history::HostSeries,
+    names::{HostId, NodeId},
     page::{MAX_PAGE_SIZE, Page},
     problem::Problem,
     stats::{Range, RemovedNode, Series, Subject, Window},
@@ -34,6 +35,17 @@ api_routes! {
     #[response(content((Series = "application/json"), (String = "text/csv")))]
     async fn node_stats(Path(id: NodeId), Query(query: StatsQuery)) {
         query.answer(&control, &actor, Subject::Node(id)).await?
+    }
+
+    /// A host's memory, swap, CPU and network, and the resident size of each memcached on it.
+    #[route(get, "/hosts/{id}/stats", OK)]
+    #[response(content((HostSeries = "application/json"), (String = "text/csv")))]
+    async fn host_stats(Path(id: HostId), Query(query: StatsQuery)) {
+        let (window, analytics) = (query.window()?, &control.analytics);
+        match query.format {
+            StatsFormat::Json => Json(analytics.host_series(&actor, id, window).await?).into_response(),
+            StatsFormat::Csv => as_csv(analytics.export_host(&actor, id, window).await?),
+        }
     }
 
     /// The nodes that were removed from a cluster: the last at each address, the newest 1,000.
@@ -114,12 +126,13 @@ impl StatsQuery {
         let (window, analytics) = (self.window()?, &control.analytics);
         Ok(match self.format {
             StatsFormat::Json => Json(analytics.stats(actor, &of, window).await?).into_response(),
-            StatsFormat::Csv => {
-                let csv = analytics.export_stats(actor, &of, window).await?;
-                ([(CONTENT_TYPE, "text/csv; charset=utf-8")], csv).into_response()
-            }
+            StatsFormat::Csv => as_csv(analytics.export_stats(actor, &of, window).await?),
         })
     }
+}
+
+fn as_csv(text: String) -> Response {
+    ([(CONTENT_TYPE, "text/csv; charset=utf-8")], text).into_response()
 }
 
 #[derive(serde::Deserialize, utoipa::IntoParams)]

@@ -10,6 +10,7 @@ pub fn subject_href(kind: SubjectKind, subject: &str) -> Option<String> {
         SubjectKind::Cluster => routes::cluster(subject.to_owned()),
         SubjectKind::Gateway => routes::GATEWAYS,
         SubjectKind::Console | SubjectKind::Worker => routes::SYSTEM,
+        SubjectKind::Host => return None,
     };
     Some(page.href())
 }

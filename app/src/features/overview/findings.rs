@@ -13,7 +13,8 @@ fn next_step(finding: &Finding) -> Option<(&'static str, Route)> {
         EvictedByNodes => ("See the node", node, ""),
         YoungEvictions => ("See the slabs", node, "slabs"),
         ConnectionsNearLimit if node.is_none() => ("See the bucket", bucket, ""),
-        ConnectionsNearLimit | ClockDrift => ("See the node", node, ""),
+        ConnectionsNearLimit | ClockDrift | SettingsDiffer => ("See the node", node, ""),
+        HostSwapping | HostOvercommitted | HostLinkFull => return None,
         NeverRead => ("See what it holds", bucket, "contents"),
         BucketTooLarge | BucketTooSmall => ("See the sizing", bucket, "sizing"),
     };
@@ -24,8 +25,9 @@ fn next_step(finding: &Finding) -> Option<(&'static str, Route)> {
 /// The severity is part of it, as an entry keeps the tone that it was first drawn with.
 fn id(finding: &Finding) -> String {
     let node = finding.node.map(|node| node.to_string());
-    let parts =
-        [&node, &finding.bucket, &finding.key].map(|part| part.as_deref().unwrap_or_default());
+    let host = finding.host.map(|host| host.to_string());
+    let parts = [&node, &host, &finding.bucket, &finding.key]
+        .map(|part| part.as_deref().unwrap_or_default());
     format!("{} {} {}", finding.kind, finding.severity.as_str(), parts.join(" "))
 }
 

@@ -15,7 +15,11 @@ use std::{
 use chrono::Utc;
 use futures::future::join_all;
 use memdeck_distribution::Hub;
-use memdeck_model::{alerts::SubjectKind, findings::Finding, names::ClusterId};
+use memdeck_model::{
+    alerts::SubjectKind,
+    findings::Finding,
+    names::{ClusterId, HostId, NodeId},
+};
 use memdeck_node_io::{board::NodeBoard, evictions::RecentEvictions, slabs};
 use memdeck_planner::node::NodeRecord;
 use memdeck_store::{Result, Store, clusters, headroom, history::subjects, nodes};
@@ -37,6 +41,14 @@ pub struct FindingBoard {
 impl FindingBoard {
     pub fn of(&self, cluster: ClusterId) -> Vec<Finding> {
         lock(&self.lists).get(&cluster).cloned().unwrap_or_default()
+    }
+
+    pub fn of_node(&self, node: NodeId) -> Vec<Finding> {
+        lock(&self.lists).values().flatten().filter(|it| it.node == Some(node)).cloned().collect()
+    }
+
+    pub fn of_host(&self, host: HostId) -> Vec<Finding> {
+        lock(&self.lists).values().flatten().filter(|it| it.host == Some(host)).cloned().collect()
     }
 
     /// Longer where a look costs more.

@@ -16,8 +16,8 @@ pub(crate) type Ranked = (f64, Finding);
 /// One that names nothing yet, and has no time.
 pub(crate) fn finding(kind: FindingKind, severity: Severity, words: [String; 3]) -> Finding {
     let [title, evidence, next_step] = words;
-    let (node, bucket, key, quota_mb, since) = (None, None, None, None, DateTime::default());
-    Finding { kind, severity, title, evidence, next_step, node, bucket, key, quota_mb, since }
+    let (node, host, bucket, key, quota_mb, since) = Default::default();
+    Finding { kind, severity, title, evidence, next_step, node, host, bucket, key, quota_mb, since }
 }
 
 /// The worst of each kind, warnings first. Those that were found `before` keep their time.
@@ -30,8 +30,8 @@ pub fn shortlist(mut found: Vec<Ranked>, before: &[Finding], now: DateTime<Utc>)
     for (_, new) in found {
         if list.iter().filter(|listed| listed.kind == new.kind).count() < MAX_OF_A_KIND {
             let is_same = |old: &&Finding| {
-                (old.kind, old.node, &old.bucket, &old.key)
-                    == (new.kind, new.node, &new.bucket, &new.key)
+                (old.kind, old.node, old.host, &old.bucket, &old.key)
+                    == (new.kind, new.node, new.host, &new.bucket, &new.key)
             };
             let since = before.iter().find(is_same).map_or(now, |old| old.since);
             list.push(Finding { since, ..new });

@@ -2,6 +2,7 @@
 
 pub(crate) mod cached_names;
 pub mod export;
+pub mod hosts;
 mod points;
 pub(crate) mod recent;
 pub(crate) mod reports;

@@ -20,7 +20,7 @@ use super::points;
 /// After this many seconds, a node that has given no figures for a second is not just slow.
 const OVERDUE: i64 = 3;
 /// The end of time, as far as samples go.
-const LAST_TIME: i64 = 1 << 33;
+pub(super) const LAST_TIME: i64 = 1 << 33;
 
 /// Reads a window, cut into steps. The first and the last may be parts of one.
 pub struct SeriesReader {

@@ -84,6 +84,7 @@ fn expected(route: &str) -> (Open, Value) {
         ("/gateway/follow" | "/gateway/poll" | "/gateway/publish", "post") => ToGateways,
         ("/gateway/report" | "/gateway/sweep", "post") => ToGateways,
         ("/gateways/{id}" | "/silences/{id}", "delete") => ToOperators,
+        ("/hosts/{id}", "get /stats") => ToViewers,
         ("/key-jobs/{id}", "get" | "get /keys" | "post /cancel") => ToAllViewers,
         ("/nodes/{id}", "patch" | "delete" | "post /failover" | "post /rejoin") => ToOperators,
         ("/nodes/{id}", "get /key" | "post /key" | "delete /key" | "get /value") => ToOperators,
