@@ -20,7 +20,7 @@ use memdeck_model::{
     slabs::NodeMemory,
 };
 use memdeck_node_io::{admin::NodeError, board::NodeBoard, probe::first_reading, slabs};
-use memdeck_planner::{drift::ClusterSettings, limitations::NodeStandard, node::NodeRecord};
+use memdeck_planner::{drift::UsualSettings, limitations::NodeStandard, node::NodeRecord};
 use memdeck_reconciler::{
     Publisher,
     admission::{ExaminedNode, NodeAdmission},
@@ -51,7 +51,7 @@ impl NodeService {
         let cluster = clusters::id_of(&mut db, cluster).await?;
         let shares = self.shares(cluster);
         let topology = topology::read(&mut db, cluster).await?;
-        let (standard, usual) = (NodeStandard::of(&topology), ClusterSettings::of(&topology.nodes));
+        let (standard, usual) = (NodeStandard::of(&topology), UsualSettings::of(&topology.nodes));
         let describe = |row: NodeRecord| self.describe_node(row, &shares, &standard, &usual);
         Ok(topology.nodes.into_iter().map(describe).collect())
     }
@@ -61,7 +61,7 @@ impl NodeService {
         let row = nodes::find(&mut db, id).await?;
         let shares = self.shares(row.cluster_id);
         let topology = topology::read(&mut db, row.cluster_id).await?;
-        let (standard, usual) = (NodeStandard::of(&topology), ClusterSettings::of(&topology.nodes));
+        let (standard, usual) = (NodeStandard::of(&topology), UsualSettings::of(&topology.nodes));
         Ok(self.describe_node(row, &shares, &standard, &usual))
     }
 
@@ -92,7 +92,7 @@ impl NodeService {
         row: NodeRecord,
         shares: &BTreeMap<NodeId, f64>,
         standard: &NodeStandard,
-        usual: &ClusterSettings,
+        usual: &UsualSettings,
     ) -> Node {
         let full = self.board.is_full(row.id).then(|| DialError::ConnectionLimit.to_string());
         Node {

@@ -41,9 +41,9 @@ pub fn usual_settings(nodes: &[NodeRecord]) -> MemcachedSettings {
 }
 
 /// The value of each setting that most of a cluster's nodes have, or else its oldest.
-pub struct ClusterSettings([Option<String>; SETTINGS]);
+pub struct UsualSettings([Option<String>; SETTINGS]);
 
-impl ClusterSettings {
+impl UsualSettings {
     pub fn of(nodes: &[NodeRecord]) -> Self {
         let all: Vec<_> = nodes.iter().map(settings_of).collect();
         let usual = |index: usize| most_common(all.iter().filter_map(|it| it[index].1.as_ref()));
@@ -77,7 +77,7 @@ mod tests {
             [(vec![Some(2), Some(4), Some(4), None], 0), (vec![Some(4), Some(2)], 1)]
         {
             let nodes: Vec<_> = threads.into_iter().map(node).collect();
-            let usual = ClusterSettings::of(&nodes);
+            let usual = UsualSettings::of(&nodes);
             let found: Vec<_> = nodes.iter().map(|node| usual.differences(node)).collect();
             assert_eq!(found.concat(), ["Its number of threads is 2, and its cluster's is 4."]);
             assert_eq!(found[odd].len(), 1);

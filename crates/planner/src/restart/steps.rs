@@ -269,7 +269,7 @@ impl StepView<'_> {
             () if !out.is_empty() => RestartTransition::Stop(format!(
                 "The move of the keys back to {title} did not finish, so it is still in maintenance."
             )),
-            () if order.is_cancelled => RestartTransition::Finish,
+            () if order.is_cancelled && order.step.drained.is_empty() => RestartTransition::Finish,
             () if self.nodes.iter().any(is_coming) => {
                 let bringing = self.nodes.iter().find_map(|it| self.topology.bringing_in(it.id));
                 return RestartNext::Wait(bringing.and_then(|it| it.progress.problem.clone()));
