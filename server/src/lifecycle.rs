@@ -102,6 +102,21 @@ pub fn run(threads: usize, work: impl AsyncFnOnce(CancellationToken) -> Result<(
         .enable_all()
         .build()
         .context("cannot start threads")?;
+    run_on(&runtime, work)
+}
+
+/// As [`run`], for work that is mostly idle. A name look-up that hangs does not delay its end.
+pub fn run_on_this_thread(work: impl AsyncFnOnce(CancellationToken) -> Result<()>) -> Result<()> {
+    let runtime = runtime::Builder::new_current_thread().enable_all().build()?;
+    let outcome = run_on(&runtime, work);
+    runtime.shutdown_background();
+    outcome
+}
+
+fn run_on(
+    runtime: &runtime::Runtime,
+    work: impl AsyncFnOnce(CancellationToken) -> Result<()>,
+) -> Result<()> {
     runtime.block_on(async {
         let stop = CancellationToken::new();
         let mut terminate = signal(SignalKind::terminate())?;

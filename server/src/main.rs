@@ -1,8 +1,9 @@
-//! The `memdeck` binary: reads the command line and runs the control server, a gateway or a
-//! script's command.
+//! The `memdeck` binary: reads the command line and runs the control server, a gateway, an agent or
+//! a script's command.
 // The types of Leptos views nest deeply.
 #![recursion_limit = "256"]
 
+mod agent;
 mod api;
 mod assets;
 mod backup;
@@ -38,6 +39,7 @@ fn main() -> ExitCode {
     let outcome = lifecycle::prepare(&cli.log, cli.log_format).and_then(|()| match cli.command {
         MemdeckCommand::Serve(arguments) => serve::run(*arguments),
         MemdeckCommand::Gateway(arguments) => gateway::standalone::run(arguments),
+        MemdeckCommand::Agent(arguments) => agent::standalone::run(arguments),
         MemdeckCommand::ResetPassword(arguments) => reset::password(&arguments),
         MemdeckCommand::ResetKey(arguments) => reset::key(&arguments),
         MemdeckCommand::Backup(arguments) => backup::back_up(&arguments),

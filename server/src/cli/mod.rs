@@ -1,5 +1,6 @@
 //! The command line and the variables that stand for it. Every name here is kept for ever.
 
+mod agent;
 mod history;
 mod secrets;
 mod servers;
@@ -10,6 +11,7 @@ mod web;
 use clap::{Parser, Subcommand};
 
 pub use self::{
+    agent::AgentArguments,
     secrets::secret_variable,
     servers::{GatewayArguments, ServeArguments},
     store::{BackupArguments, ResetArguments, ResetKeyArguments, RestoreArguments, StoreArguments},
@@ -42,6 +44,9 @@ pub enum MemdeckCommand {
     /// Run a gateway alone, following a control server
     #[command(after_help = servers::GATEWAY_SECRETS)]
     Gateway(GatewayArguments),
+    /// Run this host's memcached nodes for a control server, and report on the host
+    #[command(after_help = agent::AGENT_SECRETS)]
+    Agent(AgentArguments),
     /// Print a one-time link with which a user can choose a new password
     ResetPassword(ResetArguments),
     /// Replace the stored credentials whose key is lost for good

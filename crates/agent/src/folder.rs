@@ -1,0 +1,180 @@
+//! What the agent keeps on disk. Agents of other versions read it, so it is only ever added to.
+
+use std::{
+    fs::{self, DirBuilder, File, TryLockError},
+    io::{self, ErrorKind, Write},
+    net::SocketAddr,
+    os::unix::fs::{DirBuilderExt, OpenOptionsExt},
+    path::{Path, PathBuf},
+    thread,
+    time::Duration,
+};
+
+use anyhow::{Context, Result, bail};
+use memdeck_model::{
+    agent_link::ProcessOrder,
+    memcached_settings::MemcachedSettings,
+    names::{ProcessId, Secret},
+};
+use serde::{Deserialize, Serialize};
+
+use crate::output::OutputFile;
+
+const IDENTITY_FILE: &str = "identity.json";
+const NODES_FOLDER: &str = "nodes";
+/// An agent that was killed a moment ago may still hold the lock, so it is tried for two seconds.
+const LOCK_TRIES: u32 = 100;
+const LOCK_PAUSE: Duration = Duration::from_millis(20);
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct AgentIdentity {
+    /// Tells its processes and memory files from those of another agent on this machine.
+    pub key: String,
+    /// The one that the control server has accepted.
+    pub credential: Option<Secret>,
+    /// The one that it is joining with.
+    pub offered: Option<Secret>,
+}
+
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct SavedNode {
+    /// The newest. None while the node is being removed.
+    pub order: Option<ProcessOrder>,
+    /// The last that was started, saved before the start.
+    pub run: Option<SavedRun>,
+    /// Where it first answered, and so where the control server knows it.
+    pub address: Option<SocketAddr>,
+    /// The size with which it last answered, for which the host is not asked again.
+    pub admitted_mb: u64,
+    pub crashes: u32,
+    pub problem: Option<String>,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct SavedRun {
+    pub number: u32,
+    pub settings: MemcachedSettings,
+    pub address: SocketAddr,
+    pub has_memory_file: bool,
+    /// Whether any process of this run has answered.
+    pub has_answered: bool,
+    /// How far its last process has come.
+    pub phase: RunPhase,
+    /// The boot in which that was started.
+    pub boot: String,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum RunPhase {
+    Starting,
+    Serving,
+    /// Saved before the signal, so that its end is not taken for a crash.
+    Stopping,
+    Ended,
+}
+
+/// A folder that this agent alone uses.
+pub struct AgentFolder {
+    path: PathBuf,
+    _lock: File,
+}
+
+impl AgentFolder {
+    pub fn claim(path: &Path) -> Result<Self> {
+        let lock = (DirBuilder::new().recursive(true).mode(0o700).create(path.join(NODES_FOLDER)))
+            .and_then(|()| private_file(&path.join("lock")))
+            .with_context(|| format!("cannot write to the data folder {}", path.display()))?;
+        for _ in 0..LOCK_TRIES {
+            match lock.try_lock() {
+                Ok(()) => return Ok(Self { path: path.to_owned(), _lock: lock }),
+                Err(TryLockError::WouldBlock) => thread::sleep(LOCK_PAUSE),
+                Err(TryLockError::Error(error)) => bail!("cannot lock {}: {error}", path.display()),
+            }
+        }
+        bail!(
+            "another agent is using {}. Stop it, or give this one its own --data-dir",
+            path.display()
+        )
+    }
+
+    /// The saved one, or else a new one.
+    pub fn identity(&self) -> Result<AgentIdentity> {
+        let file: PathBuf = self.path.join(IDENTITY_FILE);
+        match fs::read(&file) {
+            // The parser's own message could quote the credential.
+            Ok(bytes) => serde_json::from_slice(&bytes).ok().with_context(|| {
+                format!("{} is damaged. Remove it, and join with a new token", file.display())
+            }),
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                let identity = AgentIdentity { key: new_key(), credential: None, offered: None };
+                self.save_identity(&identity)?;
+                Ok(identity)
+            }
+            Err(error) => bail!("cannot read {}: {error}", file.display()),
+        }
+    }
+
+    pub fn save_identity(&self, identity: &AgentIdentity) -> Result<()> {
+        let file: PathBuf = self.path.join(IDENTITY_FILE);
+        (replace(&file, identity, File::sync_all).and_then(|_| File::open(&self.path)?.sync_all()))
+            .with_context(|| format!("cannot write {}", file.display()))
+    }
+
+    fn node_file(&self, id: ProcessId, extension: &str) -> PathBuf {
+        self.path.join(NODES_FOLDER).join(format!("{id}.{extension}"))
+    }
+
+    /// Every node that has a file, with None for one that cannot be read.
+    pub fn nodes(&self) -> Result<Vec<(ProcessId, Option<SavedNode>)>> {
+        let folder: PathBuf = self.path.join(NODES_FOLDER);
+        let files =
+            fs::read_dir(&folder).with_context(|| format!("cannot read {}", folder.display()))?;
+        let node = |file: fs::DirEntry| {
+            let id = ProcessId(file.file_name().to_str()?.strip_suffix(".json")?.parse().ok()?);
+            let bytes: Vec<u8> = fs::read(file.path()).unwrap_or_default();
+            Some((id, serde_json::from_slice(&bytes).ok()))
+        };
+        Ok(files.flatten().filter_map(node).collect())
+    }
+
+    /// Clients may be waiting for the node, so the disk is not waited for.
+    pub fn save_node(&self, id: ProcessId, node: &SavedNode) -> io::Result<()> {
+        let file: File = replace(&self.node_file(id, "json"), node, |_| Ok(()))?;
+        tokio::task::spawn_blocking(move || file.sync_all());
+        Ok(())
+    }
+
+    pub fn output(&self, id: ProcessId) -> OutputFile {
+        OutputFile(self.node_file(id, "log"))
+    }
+
+    pub fn remove_node(&self, id: ProcessId) {
+        for extension in ["log", "new", "json"] {
+            let _ = fs::remove_file(self.node_file(id, extension));
+        }
+    }
+}
+
+pub fn new_key() -> String {
+    format!("{:016x}", rand::random::<u64>())
+}
+
+/// Replaces `file` whole or not at all.
+fn replace(
+    file: &Path,
+    content: &impl Serialize,
+    flush: fn(&File) -> io::Result<()>,
+) -> io::Result<File> {
+    let draft: PathBuf = file.with_extension("new");
+    let mut out: File = private_file(&draft)?;
+    out.write_all(&serde_json::to_vec_pretty(content)?)?;
+    flush(&out)?;
+    fs::rename(draft, file)?;
+    Ok(out)
+}
+
+fn private_file(file: &Path) -> io::Result<File> {
+    File::options().create(true).write(true).truncate(true).mode(0o600).open(file)
+}

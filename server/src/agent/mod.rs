@@ -1,0 +1,3 @@
+//! The agent, as `memdeck agent` and inside `memdeck serve`.
+
+pub mod standalone;
