@@ -103,6 +103,10 @@ impl Hub {
         self.state.borrow().outdated()
     }
 
+    pub fn absent(&self) -> Vec<String> {
+        self.state.borrow().absent(Instant::now())
+    }
+
     pub fn excused(&self, kind: OperationKind) -> Vec<String> {
         self.state.borrow().excused(kind, Instant::now())
     }

@@ -197,6 +197,12 @@ impl Rollout {
         running.filter(holds_up).map(|contact| contact.identity.name.clone()).collect()
     }
 
+    /// Names the gateways that are out of contact, and may still be serving.
+    pub fn absent(&self, now: Instant) -> Vec<String> {
+        let absent = self.contacts.values().filter(|it| !it.stopped && !it.is_awaited(now));
+        absent.map(|contact| contact.identity.name.clone()).collect()
+    }
+
     /// The ids of the gateways that the next step of an operation of `kind` may leave behind.
     pub fn excused(&self, kind: OperationKind, now: Instant) -> Vec<String> {
         let absent = self.contacts.values().filter(|contact| !contact.is_awaited(now));

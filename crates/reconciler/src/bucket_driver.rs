@@ -12,7 +12,7 @@ use memdeck_model::{
 use memdeck_node_io::{mirror::MirrorPlan, old_keys::OldKeys};
 use memdeck_planner::{
     bucket::{
-        BucketStepInputs, copy_losses, next_bucket_step, routing_digest, why_clusters_are_busy,
+        BucketStepInputs, copy_losses, next_bucket_step, outdates_copying, why_clusters_are_busy,
     },
     cluster::{Commit, CopyOutcome, NextStep, OperationTransition},
     losses::Losses,
@@ -168,17 +168,16 @@ impl BucketDriver {
         let catalog = self.mover.catalogs.of_nodes(&clusters, route.old_servers.as_deref());
         tokio::select! {
             outcome = self.mover.run(operation, &work, catalog) => outcome,
-            () = self.routing_changes(order, snapshot.version) => Ok(None),
+            () = self.routing_changes(order, snapshot) => Ok(None),
         }
     }
 
-    async fn routing_changes(&self, order: BucketOrder, mut version: u64) {
+    async fn routing_changes(&self, order: BucketOrder, began: &Snapshot) {
+        let mut version: u64 = began.version;
         loop {
             self.publisher.hub.await_newer_than(version).await;
             let snapshot: Arc<Snapshot> = self.publisher.hub.snapshot();
-            let digest =
-                snapshot.bucket(order.bucket).map(|route| routing_digest(&snapshot, route));
-            if digest != Some(order.routing) {
+            if outdates_copying(order, began, &snapshot) {
                 return;
             }
             version = snapshot.version;

@@ -115,6 +115,7 @@ impl RestartDriver {
         let mut is_timed: bool = step.is_none_or(|step| step.method != RestartMethod::Warm);
         loop {
             (inputs.now, inputs.agents) = (Utc::now(), self.agents(&topology, step));
+            inputs.absent_gateways = hub.absent();
             let Some(next) = next_restart_step(&topology, &operation, &inputs) else {
                 return Ok(false);
             };

@@ -11,5 +11,5 @@ mod steps;
 mod tests;
 
 pub use losses::copy_losses;
-pub use state::{BucketState, adoption_state, routing_digest};
+pub use state::{BucketState, adoption_state, outdates_copying, routing_digest};
 pub use steps::{BucketStepInputs, next_bucket_step, why_clusters_are_busy};

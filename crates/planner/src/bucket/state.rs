@@ -46,6 +46,17 @@ pub fn routing_digest(snapshot: &Snapshot, route: &BucketRoute) -> u64 {
     slot_and_hash(0, &bytes).1 >> 11
 }
 
+/// Whether copying that `began` with one snapshot has to stop at a `newer` one. After a warm restart
+/// it goes on from its checkpoint, as only its knowledge of the node's process is outdated.
+pub fn outdates_copying(order: BucketOrder, began: &Snapshot, newer: &Snapshot) -> bool {
+    let Some(route) = newer.bucket(order.bucket) else { return true };
+    let runs = |snapshot: &Snapshot| -> Vec<Option<String>> {
+        let clusters = snapshot.clusters.iter().filter(|it| route.maps().any(|map| map.0 == it.id));
+        clusters.flat_map(|it| &it.nodes).map(|node| node.incarnation.clone()).collect()
+    };
+    routing_digest(newer, route) != order.routing || runs(began) != runs(newer)
+}
+
 /// The caller reads it, calls a method, and stores all of it in one transaction.
 pub struct BucketState<'a> {
     snapshot: &'a Snapshot,

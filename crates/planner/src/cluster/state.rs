@@ -226,6 +226,10 @@ impl ClusterState {
                 (node.weight, node.zone) = (placement.weight as i32, placement.zone.clone());
             }
         }
+        // A later change of its weight would make a member of a node that has not got its keys.
+        let left_out = self.topology.nodes.iter().filter(|node| node.is_monitored_only());
+        let left_out: Vec<NodeId> = left_out.map(|node| node.id).collect();
+        self.forget_placements(|id| left_out.contains(id));
         if operation.is_moving() {
             self.reassign(|_| ());
         }

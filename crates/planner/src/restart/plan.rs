@@ -185,16 +185,17 @@ fn plan_step(
     };
     let method = match (&mut reason, why_no_drain) {
         (None, _) => RestartMethod::Warm,
-        (Some(_), _) if !keeps_keys => RestartMethod::Cold,
-        (Some(_), None) => RestartMethod::Drain,
-        (Some(reason), Some(more)) => {
+        // Also for a node that is down or in maintenance, as it may have keys again by its turn.
+        (Some(_), None) if topology.has_buckets => RestartMethod::Drain,
+        (Some(reason), Some(more)) if keeps_keys => {
             *reason = format!("{reason} {more}");
             plan.needs_confirmation = true;
             plan.warnings.push(format!("The keys that only {title} has are lost. {more}"));
             RestartMethod::Cold
         }
+        (Some(_), _) => RestartMethod::Cold,
     };
-    if method == RestartMethod::Drain {
+    if method == RestartMethod::Drain && keeps_keys {
         let moving: Vec<&NodeRecord> = group.iter().map(|node| node.record).collect();
         plan.warnings.extend(why_drain_may_evict(&title, &moving, &others, conditions));
     }

@@ -13,6 +13,7 @@ use memdeck_model::{
 
 use super::check::compare;
 use crate::{
+    cluster::waiting_for_gateways,
     health::ProbeAnswer,
     node::NodeRecord,
     operation::OperationRecord,
@@ -42,6 +43,8 @@ pub struct RestartInputs {
     /// For the step's nodes whose agents are online.
     pub agents: BTreeMap<NodeId, AgentView>,
     pub lacks_copies: bool,
+    /// The names of the gateways that are out of contact.
+    pub absent_gateways: Vec<String>,
     pub gateways_have_acknowledged: bool,
     /// Of the nodes that were asked, those that answered.
     pub answers: Option<BTreeMap<NodeId, ProbeAnswer>>,
@@ -72,6 +75,8 @@ pub enum RestartTransition {
     Order,
     /// Gives these nodes the settings that they had, as they do not start with the new ones.
     Revert(Vec<NodeId>, String),
+    /// Gives up the step. These nodes get the settings that they had, as they do not run with the new.
+    Withdraw(Vec<NodeId>),
     /// Ends a hold in which the nodes have not come back.
     Lapse,
     /// Ends a hold with the nodes' answers.
@@ -136,9 +141,9 @@ fn is_unwell(node: &NodeRecord) -> bool {
 
 impl StepView<'_> {
     fn waiting(&self) -> RestartNext {
-        use RestartTransition::{Drain, EndStep, Enter, Hold, SetBaseline};
+        use RestartTransition::{Drain, EndStep, Hold, SetBaseline, Withdraw};
         if self.order.is_ending() {
-            return RestartNext::Advance(Enter(RestartStage::Returning));
+            return RestartNext::Advance(Withdraw(self.yet_to_restart()));
         } else if self.nodes.is_empty() {
             let measured = Some("It has been removed.".to_owned());
             return RestartNext::Advance(EndStep { measured, reads: None, trouble: None });
@@ -157,6 +162,13 @@ impl StepView<'_> {
         })
     }
 
+    /// The nodes that have been given a new run, and are not known to have it.
+    fn yet_to_restart(&self) -> Vec<NodeId> {
+        let runs =
+            |it: &NodeRecord| self.status(it).is_some_and(|it| it.state == ProcessState::Running);
+        ids(self.nodes.iter().filter(|node| self.order.step.is_ordered && !runs(node)))
+    }
+
     fn needs_baseline(&self) -> bool {
         self.order.steps.len() > 1 && self.order.baseline.is_none()
     }
@@ -173,7 +185,7 @@ impl StepView<'_> {
             }
         }
         // Nodes that serve nothing can be restarted in any cluster, and that may be what mends it.
-        if !self.nodes.iter().any(|node| node.serves() || node.joining) {
+        if !self.is_in_use() {
             return None;
         }
         let is_own = |node: &NodeRecord| self.nodes.iter().any(|own| own.id == node.id);
@@ -184,11 +196,21 @@ impl StepView<'_> {
         {
             let remedy = "Bring it back, put it in maintenance or remove it.";
             Some(format!("Waiting for the node {}, which is down. {remedy}", node.name))
+        } else if self.inputs.lacks_copies {
+            Some("Waiting for missing copies to be refilled.".to_owned())
         } else {
-            self.inputs
-                .lacks_copies
-                .then(|| "Waiting for missing copies to be refilled.".to_owned())
+            self.absent_gateways()
         }
+    }
+
+    fn is_in_use(&self) -> bool {
+        self.nodes.iter().any(|node| node.serves() || node.joining)
+    }
+
+    /// A gateway that is out of contact would not hold the nodes' requests. Nor would it learn their
+    /// new runs, and so it could write no key that has a copy on one of them.
+    fn absent_gateways(&self) -> Option<String> {
+        waiting_for_gateways(&self.inputs.absent_gateways).filter(|_| self.is_in_use())
     }
 
     fn draining(&self) -> RestartNext {
@@ -215,7 +237,7 @@ impl StepView<'_> {
     }
 
     fn holding(&self) -> RestartNext {
-        if self.is_overdue() || self.order.is_ending() {
+        if self.is_overdue() || self.order.is_ending() || self.absent_gateways().is_some() {
             RestartNext::Advance(RestartTransition::Lapse)
         } else if self.inputs.gateways_have_acknowledged {
             RestartNext::Advance(RestartTransition::Order)
@@ -272,7 +294,10 @@ impl StepView<'_> {
             () if order.is_cancelled && order.step.drained.is_empty() => RestartTransition::Finish,
             () if self.nodes.iter().any(is_coming) => {
                 let bringing = self.nodes.iter().find_map(|it| self.topology.bringing_in(it.id));
-                return RestartNext::Wait(bringing.and_then(|it| it.progress.problem.clone()));
+                return RestartNext::Wait(match bringing {
+                    Some(operation) => operation.progress.problem.clone(),
+                    None => Some(format!("Waiting for {title} to rejoin.")),
+                });
             }
             () if order.is_ending() => RestartTransition::Finish,
             () => RestartTransition::Enter(RestartStage::Checking),

@@ -21,6 +21,7 @@ use crate::{
     health::{HealthAction, ProbeAnswer},
     node::ManagedProcess,
     operation::{OperationOrder, OperationRecord},
+    placement::Placement,
     restart_order::{ReadCounts, RestartOrder},
 };
 
@@ -35,6 +36,7 @@ struct ManagedCluster {
     obeys: bool,
     /// The agent cannot start a node with this many threads.
     failing_threads: u32,
+    absent_gateways: Vec<String>,
 }
 
 impl ManagedCluster {
@@ -79,7 +81,14 @@ impl ManagedCluster {
                 output,
             });
         }
-        Self { state, report, hits: 900, obeys: true, failing_threads: 0 }
+        Self {
+            state,
+            report,
+            hits: 900,
+            obeys: true,
+            failing_threads: 0,
+            absent_gateways: Vec::new(),
+        }
     }
 
     fn plan(&self, request: &str) -> Result<RestartPlan, Problem> {
@@ -121,6 +130,7 @@ impl ManagedCluster {
             reads,
             answers,
             gateways_have_acknowledged: true,
+            absent_gateways: self.absent_gateways.clone(),
             ..Default::default()
         };
         for (node, status) in self.state.topology.nodes.iter().zip(&mut self.report.processes) {
@@ -260,4 +270,55 @@ fn cancelled_at_any_moment_it_leaves_every_node_serving() {
         assert!(it.run(&mut operation)[later..].iter().all(|run| *run == 0), "{turns}");
         assert_eq!(operation.state, OperationState::Cancelled);
     }
+}
+
+#[test]
+fn a_node_that_has_left_maintenance_by_its_turn_is_drained() {
+    let mut it = ManagedCluster::new();
+    it.state.enter_maintenance(&[NodeId(3)], "n3").unwrap();
+    (0..10).for_each(|_| _ = step(&mut it.state, true));
+    let mut operation = it.start(MEMORY);
+    it.state.leave_maintenance(&[NodeId(3)], "n3").unwrap();
+    it.run_until(&mut operation, |order| order.steps_done == 2 && order.step.is_ordered);
+    assert!(it.state.topology.nodes[2].is_in_maintenance());
+    assert_eq!(it.run(&mut operation), [1; 3]);
+}
+
+#[test]
+fn no_node_is_stopped_while_a_gateway_is_out_of_contact() {
+    for stage in [RestartStage::Waiting, RestartStage::Holding] {
+        let mut it = ManagedCluster::new();
+        let mut operation = it.start(THREADS);
+        it.run_until(&mut operation, |order| order.stage == stage);
+        it.absent_gateways.push("g1".into());
+        (0..40).for_each(|_| it.turn(&mut operation));
+        let node = &it.state.topology.nodes[0];
+        assert_eq!((node.process.unwrap().run, node.restarting_until), (0, None));
+        it.absent_gateways.clear();
+        assert_eq!(it.run(&mut operation), [1; 3]);
+    }
+}
+
+#[test]
+fn cancelling_takes_back_settings_that_the_node_never_ran_with() {
+    let mut it = ManagedCluster { obeys: false, ..ManagedCluster::new() };
+    let mut operation = it.start(THREADS);
+    it.run(&mut operation);
+    (operation.order.restart.as_mut().unwrap().is_cancelled, operation.progress.paused) =
+        (true, false);
+    assert_eq!((it.run(&mut operation), operation.state), (vec![0; 3], OperationState::Cancelled));
+    assert_eq!(it.state.topology.nodes[0].process.unwrap().settings, MemcachedSettings::default());
+}
+
+#[test]
+fn a_change_of_weight_behind_a_cancelled_return_leaves_the_node_in_maintenance() {
+    let (mut state, id) = (cluster("1"), NodeId(3));
+    state.enter_maintenance(&[id], "n3").unwrap();
+    (0..10).for_each(|_| _ = step(&mut state, true));
+    state.leave_maintenance(&[id], "n3").unwrap();
+    let placements = [(id, Placement { weight: 2, zone: None })].into();
+    state.accept(OperationOrder { placements, ..Default::default() }, false, false, None);
+    state.abandon(&state.topology.running[0].clone(), None);
+    (0..10).for_each(|_| _ = step(&mut state, true));
+    assert!(state.topology.running.is_empty() && state.topology.nodes[2].is_in_maintenance());
 }

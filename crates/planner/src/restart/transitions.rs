@@ -90,6 +90,11 @@ impl RestartRun<'_> {
             }
             RestartTransition::Order => return self.order_runs(&step),
             RestartTransition::Revert(nodes, cause) => return self.revert(&step, &nodes, &cause),
+            RestartTransition::Withdraw(nodes) => {
+                self.restore_settings(&step, &nodes);
+                self.enter(RestartStage::Returning);
+                return Commit::Publish;
+            }
             RestartTransition::Lapse => return self.lapse(&step),
             RestartTransition::Resume => return self.resume(&step, inputs),
             RestartTransition::Return(nodes) => {
@@ -158,12 +163,16 @@ impl RestartRun<'_> {
         Commit::Publish
     }
 
-    fn revert(&mut self, step: &RestartStep, failed: &[NodeId], cause: &str) -> Commit {
-        for node in step.nodes.iter().filter(|node| failed.contains(&node.id)) {
+    fn restore_settings(&mut self, step: &RestartStep, nodes: &[NodeId]) {
+        for node in step.nodes.iter().filter(|node| nodes.contains(&node.id)) {
             self.edit_process(node.id, |process| {
                 (process.settings, process.run) = (node.before, process.run.wrapping_add(1));
             });
         }
+    }
+
+    fn revert(&mut self, step: &RestartStep, failed: &[NodeId], cause: &str) -> Commit {
+        self.restore_settings(step, failed);
         let cause: &str = cause.trim_end();
         self.order.failure = Some(format!("{cause} It was given its earlier settings again."));
         Commit::Publish

@@ -11,7 +11,7 @@ use memdeck_model::{
 };
 use memdeck_node_io::{mirror::MirrorPlan, old_keys::OldKeys};
 use memdeck_planner::{
-    bucket::{BucketStepInputs, next_bucket_step, routing_digest, why_clusters_are_busy},
+    bucket::{BucketStepInputs, next_bucket_step, outdates_copying, why_clusters_are_busy},
     cluster::{Commit, CopyOutcome, NextStep, OperationTransition},
     operation::{BucketOrder, OperationRecord},
     topology::Topology,
@@ -91,8 +91,7 @@ async fn work(
     let routing_changes = control.rollout_changes.until(|| {
         let newer = Some(control.snapshot()).filter(|snapshot| snapshot.version > version)?;
         version = newer.version;
-        let digest = newer.bucket(order.bucket).map(|route| routing_digest(&newer, route));
-        (digest != Some(order.routing)).then_some(())
+        outdates_copying(order, snapshot, &newer).then_some(())
     });
     let mover = SimulatedMover::new(control, work);
     match select(pin!(mover.run(operation)), pin!(routing_changes)).await {
