@@ -183,7 +183,8 @@ impl SimulatedCluster {
     /// A cluster, and no fewer copies than the bucket began with.
     fn pick_place(&self, bucket: usize) -> (ClusterId, u8) {
         let copies = [1, 1, 2, 2, 3, ALL_COPIES].map(|it: u8| it.max(self.buckets[bucket].copies));
-        (ClusterId(self.clock.pick(&[0, 1])), self.clock.pick(&copies))
+        let last: i64 = self.control.database.stored.borrow().clusters.len() as i64 - 1;
+        (ClusterId(self.clock.pick(&[0, last])), self.clock.pick(&copies))
     }
 
     /// In place of any earlier move that can be cancelled.

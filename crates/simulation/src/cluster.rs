@@ -8,10 +8,17 @@ use std::{
 
 use memdeck_checker::record::Exemption;
 use memdeck_gateway_core::messages::EngineSettings;
-use memdeck_model::names::NodeId;
-use memdeck_planner::{cluster::ClusterState, node::NodeRecord};
+use memdeck_model::{
+    memcached_settings::MemcachedSettings,
+    names::{HostId, NodeId, ProcessId},
+};
+use memdeck_planner::{
+    cluster::ClusterState,
+    node::{ManagedProcess, NodeRecord},
+};
 
 use crate::{
+    agent::SimulatedAgent,
     control::{ControlPort, SimulatedDatabase, StoredCluster},
     exemptions::AbandonedWrites,
     gateway::GatewayHost,
@@ -33,6 +40,8 @@ pub struct SimulatedCluster {
     pub gateways: Vec<GatewayHost>,
     /// Those that have left the cluster go on running, so that a late request finds old values.
     pub nodes: RefCell<BTreeMap<NodeId, Rc<SimulatedNode>>>,
+    /// Of the nodes that are managed.
+    pub agents: RefCell<BTreeMap<NodeId, Rc<SimulatedAgent>>>,
     pub workload: Rc<Workload>,
     /// The machines that a fault has killed or paused.
     pub stopped: RefCell<BTreeSet<Machine>>,
@@ -55,10 +64,10 @@ impl SimulatedCluster {
         let gateways: Vec<GatewayHost> = (0..clock.pick(&[2, 3])).map(host).collect();
         let first = buckets.iter().enumerate().filter(|(_, plan)| !plan.is_copy());
         let routes = first.map(|(index, plan)| plan.route(bucket_id(index))).collect();
-        let stored = StoredCluster::new(if scenario == Scenario::Nodes { 1 } else { 2 }, routes);
+        let stored = StoredCluster::new(if scenario == Scenario::Buckets { 2 } else { 1 }, routes);
         let control = ControlPort::new(clock, &network, SimulatedDatabase::new(clock, stored));
         let workload = Workload::new((clock, &network), &buckets, gateways.len()).into();
-        let (nodes, stopped, unfenced, abandoned, is_ending) = Default::default();
+        let (nodes, agents, stopped, unfenced, abandoned, is_ending) = Default::default();
         let (clock, control) = (Rc::clone(clock), control.into());
         Self {
             clock,
@@ -68,6 +77,7 @@ impl SimulatedCluster {
             buckets,
             gateways,
             nodes,
+            agents,
             workload,
             stopped,
             unfenced,
@@ -81,30 +91,64 @@ impl SimulatedCluster {
             Machine::Control => self.control.start(),
             Machine::Gateway(number) => self.gateways[number].start(&self.control),
             Machine::Node(id) => {
-                let node = SimulatedNode::start(
-                    id,
-                    &self.clock,
-                    &self.network,
-                    Rc::clone(&self.abandoned),
-                );
-                self.nodes.borrow_mut().insert(id, node);
+                let node: Rc<SimulatedNode> = self.node(id);
+                node.is_kept_down.set(false);
+                node.changes.notify();
+                if !self.agents.borrow().contains_key(&id) {
+                    let is_warm: bool = node.start(MemcachedSettings::default());
+                    self.control.database.count("warm starts by hand", is_warm.into());
+                }
+            }
+            Machine::Agent(id) => {
+                self.agents.borrow().get(&id).into_iter().for_each(|it| it.start())
             }
             Machine::Outside => {}
         }
     }
 
+    pub fn node(&self, id: NodeId) -> Rc<SimulatedNode> {
+        Rc::clone(&self.nodes.borrow()[&id])
+    }
+
     /// Starts a memcached on a new machine.
     pub fn start_host(&self) -> NodeId {
         let id = NodeId(self.nodes.borrow().len() as i64 + 1);
+        let has_file: bool = self.scenario == Scenario::Restarts && self.clock.chance(0.92);
+        let (world, abandoned) = ((&self.clock, &self.network), Rc::clone(&self.abandoned));
+        self.nodes
+            .borrow_mut()
+            .insert(id, SimulatedNode::new(id, world, abandoned, has_file).into());
         self.start(Machine::Node(id));
         id
     }
 
+    /// Gives a memcached that runs an agent, as if that had started it.
+    pub fn start_agent(&self, id: NodeId) -> ManagedProcess {
+        let node: Rc<SimulatedNode> = self.node(id);
+        let process = ManagedProcess {
+            host: HostId(id.0),
+            id: ProcessId(id.0),
+            port: 11211,
+            settings: node.settings.get(),
+            run: 0,
+            may_restart: false,
+        };
+        let agent = SimulatedAgent::new(id, node, &self.control, process.order());
+        self.agents.borrow_mut().insert(id, agent.into());
+        self.start(Machine::Agent(id));
+        process
+    }
+
+    /// It stays down until [`Self::start`].
     pub fn kill(&self, machine: Machine) {
         match machine {
             Machine::Control => self.control.kill(),
             Machine::Gateway(number) => self.workload.note_kill(number),
-            Machine::Node(_) | Machine::Outside => {}
+            Machine::Node(id) => {
+                self.node(id).is_kept_down.set(true);
+                self.node(id).kill();
+            }
+            Machine::Agent(_) | Machine::Outside => {}
         }
         self.network.stop_listening(machine);
         self.clock.kill(machine);
@@ -118,11 +162,15 @@ impl SimulatedCluster {
         (!nodes.is_empty()).then(|| self.clock.pick(&nodes))
     }
 
-    /// Whether every node serves, every slot has its copies, and no operation is left.
+    /// Whether every node serves and none is held, every slot has its copies, and no operation is left.
     pub fn is_whole(&self) -> bool {
+        let is_in_use = |node: &NodeRecord| {
+            let may_restart: bool = node.process.is_some_and(|process| process.may_restart);
+            node.serves() && !node.maintenance && node.restarting_until.is_none() && !may_restart
+        };
         let is_whole = |cluster: &ClusterState| {
             cluster.topology.running.is_empty()
-                && cluster.topology.nodes.iter().all(NodeRecord::serves)
+                && cluster.topology.nodes.iter().all(is_in_use)
                 && !cluster.lacks_copies()
         };
         self.control.database.stored.borrow().clusters.iter().all(is_whole)

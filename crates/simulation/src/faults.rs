@@ -1,6 +1,6 @@
 //! What goes wrong, and for how long. Every fault ends by itself.
 
-use std::time::Duration;
+use std::{cell::Cell, time::Duration};
 
 use futures::future::join;
 use memdeck_checker::record::{Exception, Exemption};
@@ -15,6 +15,12 @@ pub const AIM_LIMIT: Duration = Duration::from_secs(4);
 pub enum InjectedFault {
     /// It starts again afterwards: a node empty, a gateway from its snapshot file.
     Kill(Machine),
+    /// Someone stops the node gracefully and starts it again, with no word to the control server.
+    RestartUnannounced(NodeId),
+    /// The node starts empty, though it has saved its memory file.
+    RefuseFile(NodeId),
+    /// The node does not start with new settings.
+    RefuseSettings(NodeId),
     Pause(Machine),
     /// Nothing arrives between the two, and afterwards everything does.
     Cut(Machine, Machine),
@@ -50,10 +56,20 @@ impl InjectedFault {
         }
     }
 
-    /// Its variant, without its machines.
+    fn strikes_an_agent(self) -> bool {
+        let is_agent = |machine: Machine| matches!(machine, Machine::Agent(_));
+        match self {
+            Self::Kill(it) | Self::Pause(it) => is_agent(it),
+            Self::Cut(one, other) | Self::Hold(one, other) => is_agent(one) || is_agent(other),
+            _ => false,
+        }
+    }
+
+    /// Its variant, and whether it strikes an agent.
     fn kind(self) -> String {
         let name: String = format!("{self:?}");
-        name.split(['(', ' ']).next().unwrap_or_default().to_owned()
+        let variant: &str = name.split(['(', ' ']).next().unwrap_or_default();
+        if self.strikes_an_agent() { format!("{variant} of an agent") } else { variant.to_owned() }
     }
 }
 
@@ -66,6 +82,17 @@ impl SimulatedCluster {
         self.clock.millis(shortest..longest)
     }
 
+    /// Some that hold up a restart have to outlast the 10 s for which that is waited for.
+    pub fn length_of(&self, fault: InjectedFault) -> Duration {
+        use InjectedFault::{RefuseFile, RefuseSettings};
+        let is_of_restarts =
+            fault.strikes_an_agent() || matches!(fault, RefuseFile(_) | RefuseSettings(_));
+        match is_of_restarts && self.clock.chance(0.5) {
+            true => self.clock.millis(9000..14_000),
+            false => self.fault_length(),
+        }
+    }
+
     pub async fn inject(&self, fault: InjectedFault, length: Duration) {
         let Self { clock, network, control, .. } = self;
         clock.log(format_args!("FAULT for {length:.3?}: {fault:?}"));
@@ -73,6 +100,13 @@ impl SimulatedCluster {
         self.exempt_unfenced_writes(fault);
         match fault {
             InjectedFault::Kill(machine) => self.kill_for(machine, length).await,
+            InjectedFault::RestartUnannounced(node) => self.restart_by_hand(node, length).await,
+            InjectedFault::RefuseFile(node) => {
+                self.set_for(&self.node(node).refuses_file, length).await
+            }
+            InjectedFault::RefuseSettings(node) => {
+                self.set_for(&self.node(node).refuses_settings, length).await
+            }
             InjectedFault::Pause(machine) if self.stopped.borrow_mut().insert(machine) => {
                 clock.pause(machine);
                 clock.sleep(length).await;
@@ -129,7 +163,26 @@ impl SimulatedCluster {
         }
     }
 
-    async fn kill_for(&self, machine: Machine, length: Duration) {
+    async fn set_for(&self, flag: &Cell<bool>, length: Duration) {
+        flag.set(true);
+        self.clock.sleep(length).await;
+        flag.set(false);
+    }
+
+    /// Stops the node gracefully, and leaves it down for `length`.
+    pub async fn restart_by_hand(&self, id: NodeId, length: Duration) {
+        let (machine, node) = (Machine::Node(id), self.node(id));
+        if self.stopped.borrow_mut().insert(machine) {
+            node.is_kept_down.set(true);
+            node.stop_gracefully();
+            node.await_exit().await;
+            self.clock.sleep(length).await;
+            self.start(machine);
+            self.stopped.borrow_mut().remove(&machine);
+        }
+    }
+
+    pub async fn kill_for(&self, machine: Machine, length: Duration) {
         if self.stopped.borrow_mut().insert(machine) {
             self.kill(machine);
             self.clock.sleep(length).await;

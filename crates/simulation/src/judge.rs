@@ -1,6 +1,6 @@
 //! What is promised for each bucket of a run, and the history that the checker holds against that.
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 use memdeck_checker::{
     check::{Anomaly, Promise, violations},
@@ -12,8 +12,11 @@ use memdeck_protocol::refusal::FLUSH_FAILED;
 use crate::{
     cluster::SimulatedCluster,
     control::OVERTAKEN_FLUSHES,
-    plan::{BucketFate, BucketPlan},
+    plan::{BucketFate, BucketPlan, Scenario},
 };
+
+/// The longest that a restart may keep a request waiting.
+const HOLD_LIMIT: Duration = Duration::from_secs(2);
 
 /// How much goes wrong in a run, which decides what is promised.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
@@ -28,13 +31,17 @@ pub enum FaultProfile {
 }
 
 impl FaultProfile {
-    fn promise(self, bucket: BucketPlan) -> Promise {
+    fn promise(self, scenario: Scenario, bucket: BucketPlan) -> Promise {
         match (self, bucket.fate) {
             // A key that is neither listed nor read stays behind.
             (_, BucketFate::Adopts(listing)) if listing != KeyListing::Complete => Promise::Fresh,
             (Self::Planned, _) => Promise::Seamless,
             // A flush that failed may still be made later.
             _ if bucket.is_flushed => Promise::Fresh,
+            // A node can then stop while a gateway does not hold, and its unanswered writes are fenced.
+            (Self::NoNode, _) if scenario == Scenario::Restarts && bucket.copies == 1 => {
+                Promise::Fresh
+            }
             (Self::NoNode, _) => Promise::Durable,
             // An old server has the only copy.
             (_, BucketFate::Adopts(_)) => Promise::Fresh,
@@ -88,11 +95,30 @@ fn dropped_increments(calls: &[OpRecord]) -> impl Iterator<Item = (&'static str,
         .map(|hit| ("DroppedIncrement", hit))
 }
 
+/// The nodes that an agent has stopped more than once for one step of a restart.
+fn repeated_restarts(cluster: &SimulatedCluster) -> Vec<String> {
+    let (stored, mut found) = (cluster.control.database.stored.borrow(), Vec::new());
+    for (node, agent) in &*cluster.agents.borrow() {
+        let mut steps = BTreeSet::new();
+        for run in agent.stops.take() {
+            let (operation, step) = stored.ordered_by[&(*node, run)];
+            if !steps.insert((operation, step)) {
+                found.push(format!(
+                    "RestartedTwice: {node}, for step {step} of restart {operation}"
+                ));
+            }
+        }
+    }
+    found
+}
+
 pub fn judge(cluster: &SimulatedCluster, profile: FaultProfile) -> Vec<String> {
     let (database, workload) = (&cluster.control.database, &cluster.workload);
     let windows = [cluster.unfenced.take(), cluster.control.timeline.old_routings()].concat();
     windows.iter().for_each(|window| cluster.clock.log(format_args!("{window:?}")));
-    let (mut histories, mut failures): (Vec<OpHistory>, Vec<String>) = Default::default();
+    let (mut histories, mut failures) = (Vec::<OpHistory>::new(), repeated_restarts(cluster));
+    let is_calm: bool = !database.counts.borrow().keys().any(|what| what.starts_with("fault "));
+    database.count("runs without a fault", is_calm.into());
     for (number, plan) in cluster.buckets.into_iter().enumerate() {
         let calls: Vec<OpRecord> = workload.take_calls(number);
         let mut history = OpHistory { bucket: plan.name, calls, windows: windows.clone() };
@@ -112,8 +138,10 @@ pub fn judge(cluster: &SimulatedCluster, profile: FaultProfile) -> Vec<String> {
             database.count(what, count as u64);
         }
         if profile == FaultProfile::Planned {
-            let found =
-                errors(cluster, plan, &history.calls).chain(dropped_increments(&history.calls));
+            let held = history.calls.iter().filter(|it| is_calm && it.end - it.start > HOLD_LIMIT);
+            let found = errors(cluster, plan, &history.calls)
+                .chain(dropped_increments(&history.calls))
+                .chain(held.map(|call| ("HeldTooLong", call)));
             failures
                 .extend(found.map(|(what, call)| {
                     format!("{what} of {} in {}: {call}", call.key, plan.name)
@@ -130,7 +158,7 @@ pub fn judge(cluster: &SimulatedCluster, profile: FaultProfile) -> Vec<String> {
             BucketFate::Stays | BucketFate::Moves => {}
         }
         // Errors are reported above, where inherited calls do not pass for some.
-        let found = violations(&history, profile.promise(plan)).into_iter();
+        let found = violations(&history, profile.promise(cluster.scenario, plan)).into_iter();
         failures.extend(found.filter(|it| it.anomaly != Anomaly::Error).map(|it| it.to_string()));
         histories.push(history);
     }
@@ -138,9 +166,9 @@ pub fn judge(cluster: &SimulatedCluster, profile: FaultProfile) -> Vec<String> {
     database.count("simulated seconds", cluster.clock.elapsed().as_secs());
     if profile == FaultProfile::Planned {
         let counts = database.counts.borrow();
-        let failed = counts
-            .iter()
-            .filter(|(what, _)| what.ends_with(" failed") && !what.starts_with("calls"));
+        let failed = counts.iter().filter(|(what, _)| {
+            (what.ends_with(" failed") && !what.starts_with("calls")) || *what == "node.down"
+        });
         failures.extend(failed.map(|(what, count)| format!("With no fault, {count} of: {what}")));
     }
     failures

@@ -1,10 +1,12 @@
-//! Runs gateways, the snapshot protocol, the mover, failover and buckets' moves together in one
-//! process, while it delays, cuts, pauses and restarts them. The history checker judges what
-//! the clients saw.
+//! Runs gateways, the snapshot protocol, the mover, failover, buckets' moves and nodes' restarts
+//! together in one process, while it delays, cuts, pauses and kills them. The history checker judges
+//! what the clients saw.
 //!
-//! Every decision is made by the shipped code. The modules here stand in for memcached, Postgres,
-//! the network and the clock, and for the loops that wait on those. One seed replays a whole run.
+//! Every decision is made by the shipped code. The modules here stand in for memcached, the agent,
+//! Postgres, the network and the clock, and for the loops that wait on those. One seed replays a
+//! whole run.
 
+mod agent;
 mod bucket_operator;
 mod cluster;
 mod control;
@@ -16,6 +18,7 @@ mod judge;
 mod memcached;
 mod operator;
 mod plan;
+mod restart_operator;
 mod scenario;
 mod workload;
 mod world;

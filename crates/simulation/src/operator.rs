@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
-use memdeck_model::names::{ClusterId, NodeId};
+use memdeck_model::{
+    names::{ClusterId, NodeId},
+    nodes::NodeFeatures,
+};
 use memdeck_planner::{
     cluster::{ClusterState, Commit},
     node::NodeRecord,
@@ -13,6 +16,7 @@ use memdeck_planner::{
 use crate::{
     cluster::{SimulatedCluster, ZONES},
     control::ControlProcess,
+    plan::Scenario,
     world::{Machine, address_of},
 };
 
@@ -21,8 +25,13 @@ const MIN_NODES: usize = 3;
 const MAX_NODES: usize = 5;
 const PROBE_WAIT: Duration = Duration::from_secs(2);
 
+/// A node that is gone, or is giving up its slots, cannot be changed.
+fn check_staying(cluster: &ClusterState, id: NodeId) -> Option<()> {
+    cluster.topology.node(id).filter(|node| !node.leaving && node.placement.is_some()).map(drop)
+}
+
 impl SimulatedCluster {
-    async fn request(
+    pub async fn request(
         &self,
         cluster: ClusterId,
         change: impl FnOnce(&mut ClusterState) -> Option<()> + 'static,
@@ -37,7 +46,7 @@ impl SimulatedCluster {
 
     /// None for a node that has left, or an old server.
     fn cluster_of(&self, id: NodeId) -> Option<ClusterId> {
-        Some(self.control.database.stored.borrow().nodes().find(|node| node.id == id)?.cluster_id)
+        Some(self.control.database.stored.borrow().node(id)?.cluster_id)
     }
 
     /// Adds a new node to `order`, and asks for it.
@@ -48,16 +57,25 @@ impl SimulatedCluster {
             Some(control.clock.within(PROBE_WAIT, control.probe(id)).await??.1)
         };
         let Some(incarnation) = self.control.call(Machine::Outside, probe).await else { return };
-        let node = NodeRecord {
+        let mut node = NodeRecord {
             name: id.to_string(),
             zone: Some(ZONES[number % ZONES.len()].to_owned()),
             incarnation: Some(incarnation),
             ..NodeRecord::new(id, cluster, address_of(id))
         };
+        if self.scenario == Scenario::Restarts {
+            let (meta_set, meta_delete_cas, memory_file) =
+                (true, true, self.node(id).has_memory_file);
+            node.facts.features =
+                Some(NodeFeatures { meta_set, meta_delete_cas, memory_file, ..Default::default() });
+            node.process = self.clock.chance(0.8).then(|| self.start_agent(id));
+            node.host_name = node.process.map(|_| id.to_string());
+        }
         order.summary += &format!("Add {id}");
         order.joining.push(id);
         order.placements.insert(id, node.asked_placement());
         let accept = move |cluster: &mut ClusterState| {
+            order.leaving.iter().try_for_each(|id| check_staying(cluster, *id))?;
             cluster.topology.nodes.push(node);
             cluster.accept(order, skips_copying, false, None);
             Some(())
@@ -95,7 +113,7 @@ impl SimulatedCluster {
             }
         }
         let accept = move |cluster: &mut ClusterState| {
-            cluster.topology.node(id)?;
+            check_staying(cluster, id)?;
             cluster.accept(order, false, false, None);
             Some(())
         };

@@ -18,6 +18,8 @@ pub enum Scenario {
     Nodes,
     /// Two clusters. One bucket adopts, two move, and one of those is copied into a fourth.
     Buckets,
+    /// One cluster, whose nodes are restarted and put in maintenance. One bucket may move.
+    Restarts,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -44,12 +46,15 @@ impl Scenario {
     pub(crate) fn buckets(self, clock: &Scheduler) -> [BucketPlan; 4] {
         use {BucketFate::*, KeyListing::*};
         let bucket = |name, copies, is_flushed, fate| BucketPlan { name, copies, is_flushed, fate };
-        if self == Self::Nodes {
+        if self != Self::Buckets {
             return [
                 bucket("single", 1, false, Stays),
                 bucket("double", 2, false, Stays),
                 bucket("many", clock.pick(&[3, ALL_COPIES, ALL_COPIES]), false, Stays),
-                bucket("flushed", clock.pick(&[1, 2]), true, Stays),
+                match self == Self::Restarts && clock.chance(0.5) {
+                    true => bucket("moving", clock.pick(&[1, 2]), false, Moves),
+                    false => bucket("flushed", clock.pick(&[1, 2]), true, Stays),
+                },
             ];
         }
         let listing: KeyListing = clock.pick(&[Complete, Complete, Complete, Partial, Unavailable]);

@@ -17,7 +17,10 @@ use memdeck_model::{
     names::{ClusterId, NodeId},
     operations::OperationPhase,
 };
-use memdeck_planner::operation::{OperationOrder, OperationRecord};
+use memdeck_planner::{
+    node::NodeRecord,
+    operation::{OperationOrder, OperationRecord},
+};
 use memdeck_protocol::keys::StoredKey;
 
 use crate::{
@@ -52,8 +55,12 @@ pub fn run_seed(scenario: Scenario, seed: u64) -> RunReport {
     let clock: Rc<Scheduler> = Scheduler::new(seed).into();
     let cluster: Rc<SimulatedCluster> = SimulatedCluster::new(&clock, scenario).into();
     use FaultProfile::{Anything, NoNode, OneNode, Planned};
-    let profile =
-        clock.pick(&[Planned, NoNode, NoNode, OneNode, OneNode, OneNode, Anything, Anything]);
+    let profile: FaultProfile = clock.pick(&match scenario {
+        Scenario::Restarts => {
+            [Planned, Planned, NoNode, NoNode, OneNode, OneNode, Anything, Anything]
+        }
+        _ => [Planned, NoNode, NoNode, OneNode, OneNode, OneNode, Anything, Anything],
+    });
     clock.log(format_args!(
         "{profile:?}, {} gateways, {:?}",
         cluster.gateways.len(),
@@ -91,6 +98,8 @@ async fn play(cluster: &Rc<SimulatedCluster>, profile: FaultProfile) {
             cluster.join(ClusterId(1), OperationOrder::default(), true).await;
         }
         cluster.adopt(0, listing).await;
+    }
+    if cluster.scenario != Scenario::Nodes {
         race_the_mover(cluster);
     }
     (0..cluster.gateways.len()).for_each(|number| cluster.start(Machine::Gateway(number)));
@@ -102,8 +111,17 @@ async fn play(cluster: &Rc<SimulatedCluster>, profile: FaultProfile) {
         operator.operate_buckets(profile == FaultProfile::Planned).await;
         _ = done.send(());
     });
+    let has_restarts: bool = cluster.scenario == Scenario::Restarts;
+    // How long requests are held is judged only where no path is slow.
+    let has_faults: bool = !(has_restarts && profile == FaultProfile::Planned && clock.chance(0.6));
     for _ in 0..EPISODES {
-        episode(cluster, profile).await;
+        let node: NodeId = pick_victim(cluster);
+        let operator = async {
+            if has_restarts {
+                cluster.operate_nodes(node, profile != FaultProfile::OneNode).await;
+            }
+        };
+        join(episode(cluster, profile, node, has_faults), operator).await;
         if profile < FaultProfile::Anything {
             mend(cluster).await;
         }
@@ -172,20 +190,43 @@ async fn mend(cluster: &SimulatedCluster) {
     }
 }
 
-/// Up to three faults that overlap, mostly while keys are being moved.
-async fn episode(cluster: &SimulatedCluster, profile: FaultProfile) {
+/// Mostly waits for a hold, at times for one of `node`, and then for any moment of the restart.
+async fn aim_at_a_hold(cluster: &SimulatedCluster, node: NodeId) {
+    let (clock, database) = (&cluster.clock, &cluster.control.database);
+    if cluster.scenario == Scenario::Restarts && clock.chance(0.7) {
+        let takes_any: bool = clock.chance(0.4);
+        let is_held =
+            |it: &NodeRecord| it.restarting_until.is_some() && (takes_any || it.id == node);
+        let found = || database.stored.borrow().nodes().any(is_held).then_some(());
+        if clock.within(AIM_LIMIT, database.commits.until(found)).await.is_some() {
+            database.count("faults and rebalances in a hold", 1);
+            let latest: u64 = clock.pick(&[1, 10, 30, 700, 1700]);
+            clock.sleep(clock.millis(0..latest)).await;
+        }
+    }
+}
+
+/// Up to three faults that overlap, mostly while keys are being moved or a node is restarted.
+async fn episode(
+    cluster: &SimulatedCluster,
+    profile: FaultProfile,
+    node: NodeId,
+    has_faults: bool,
+) {
     let clock: &Scheduler = &cluster.clock;
-    let node: NodeId = pick_victim(cluster);
+    let has_restarts: bool = cluster.scenario == Scenario::Restarts;
+    let count: usize = if has_faults { 1 + clock.below(3) } else { 0 };
     let faults: Vec<InjectedFault> =
-        (0..=clock.below(3)).map(|_| choose_fault(cluster, profile, node)).collect();
+        (0..count).map(|_| choose_fault(cluster, profile, node)).collect();
     let aims_at_switch =
         |it: &InjectedFault| matches!(it, InjectedFault::KillControlInSwitch { .. });
     let changes = async {
-        if profile == FaultProfile::Planned
+        if (profile == FaultProfile::Planned && !has_restarts)
             || faults.iter().any(aims_at_switch)
-            || clock.chance(0.6)
+            || clock.chance(if has_restarts { 0.35 } else { 0.6 })
         {
             clock.sleep(clock.millis(0..500)).await;
+            aim_at_a_hold(cluster, node).await;
             aim_at_a_mirror(cluster).await;
             cluster.rebalance().await;
             clock.sleep(clock.millis(0..500)).await;
@@ -199,7 +240,8 @@ async fn episode(cluster: &SimulatedCluster, profile: FaultProfile) {
     let strike = async |fault: &InjectedFault| {
         if !aims_at_switch(fault) {
             // Half of them come as a change is committed, and all in the midst of requests.
-            let (limit, commits) = (clock.millis(0..2000), &cluster.control.database.commits);
+            let latest: u64 = if has_restarts { 700 } else { 2000 };
+            let (limit, commits) = (clock.millis(0..latest), &cluster.control.database.commits);
             let waits: usize = if clock.chance(0.5) { 1 + clock.below(4) } else { usize::MAX };
             clock
                 .within(limit, async {
@@ -209,10 +251,11 @@ async fn episode(cluster: &SimulatedCluster, profile: FaultProfile) {
                 })
                 .await;
             aim_at_a_mirror(cluster).await;
+            aim_at_a_hold(cluster, node).await;
             (0..3).for_each(|_| cluster.workload.burst());
             clock.sleep(clock.micros(0..4000)).await;
         }
-        cluster.inject(*fault, cluster.fault_length()).await;
+        cluster.inject(*fault, cluster.length_of(*fault)).await;
     };
     join(changes, join_all(faults.iter().map(strike))).await;
     clock.sleep(FLUSH_OUT).await;
@@ -267,11 +310,29 @@ fn choose_fault(cluster: &SimulatedCluster, profile: FaultProfile, node: NodeId)
         HoldAndReset(control, node),
         FailOverByHand(id),
     ];
+    let (agent, has_restarts) = (Machine::Agent(id), cluster.scenario == Scenario::Restarts);
+    let of_agents = [Cut(agent, control), Hold(agent, control), Hold(control, agent)];
+    // An agent that has stopped its node and goes no further leaves that down.
+    let of_restarts = [
+        Kill(agent),
+        Kill(agent),
+        Pause(agent),
+        RestartUnannounced(id),
+        RestartUnannounced(id),
+        RestartUnannounced(id),
+        RefuseFile(id),
+        RefuseSettings(id),
+        RefuseSettings(id),
+    ];
     match (profile, clock.below(10)) {
         (FaultProfile::Planned, _) | (_, 0) => clock.pick(&delays),
         _ if cluster.scenario == Scenario::Buckets && clock.chance(0.15) => HoldInPreparing(number),
+        (FaultProfile::NoNode, _) | (_, 1..4) if has_restarts && clock.chance(0.25) => {
+            clock.pick(&of_agents)
+        }
         (FaultProfile::NoNode, _) | (_, 1..4) => clock.pick(&of_control_and_gateways),
         (FaultProfile::Anything, 4) => Evict(id),
+        _ if has_restarts && clock.chance(0.6) => clock.pick(&of_restarts),
         _ => clock.pick(&of_nodes),
     }
 }

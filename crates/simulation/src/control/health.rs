@@ -45,16 +45,15 @@ async fn watch(control: Rc<ControlProcess>, node: NodeId) {
         }
         let read = async { read_incarnation(stream.as_ref()?).await };
         let incarnation: Option<String> = clock.within(READ_WAIT, read).await.flatten();
-        let seen: NodeObservation = if incarnation.is_some() {
-            let answer = Some(ProbeAnswer { incarnation, ..ProbeAnswer::default() });
+        let seen: NodeObservation = if let Some(incarnation) = incarnation {
+            let answer: Option<ProbeAnswer> = Some(control.answer_of(node, incarnation));
             NodeObservation { answer, ..NodeObservation::default() }
         } else {
             stream = None;
             NodeObservation { failures: control.failures(node) + 1, refused, ..Default::default() }
         };
         control.observations.borrow_mut().insert(node, seen);
-        let into_second = Duration::from_nanos(clock.elapsed().subsec_nanos().into());
-        clock.sleep(Duration::from_secs(1) - into_second).await;
+        clock.sleep(clock.time_until(Duration::ZERO)).await;
     }
 }
 
@@ -66,9 +65,15 @@ pub async fn judge(control: &ControlProcess, cluster: ClusterId) {
             continue;
         }
         for (node, action) in actions(control, cluster, &mut judge) {
-            control
-                .change(|stored| Some(stored.edit_cluster(cluster).apply_health(node, action)))
-                .await;
+            let act = control.change(|stored| {
+                // A planned restart has begun or ended since, so it is judged afresh.
+                let has_changed = stored.node(node.id).is_some_and(|it| {
+                    (&it.incarnation, it.restarting_until)
+                        != (&node.incarnation, node.restarting_until)
+                });
+                (!has_changed).then(|| stored.edit_cluster(cluster).apply_health(node.id, action))
+            });
+            act.await;
         }
         if needs_refill(control, cluster) {
             let refill = control.change(|stored| {
@@ -84,7 +89,7 @@ fn actions(
     control: &ControlProcess,
     cluster: ClusterId,
     judge: &mut HealthJudge,
-) -> Vec<(NodeId, HealthAction)> {
+) -> Vec<(NodeRecord, HealthAction)> {
     let (stored, observations) = (control.database.stored.borrow(), control.observations.borrow());
     let Topology { nodes, has_copies, .. } = &stored.cluster(cluster).topology;
     let policy = FailoverPolicy {
@@ -106,7 +111,8 @@ fn actions(
         rollout.contacts.values().filter(|it| it.is_awaited(now)).map(witness).collect();
     let actions =
         judge.judge(policy, &nodes, &nodes, &gateways, (now, control.clock.wall().into()));
-    nodes.iter().zip(actions).filter_map(|((node, _), action)| Some((node.id, action?))).collect()
+    let judged = nodes.into_iter().zip(actions);
+    judged.filter_map(|((node, _), action)| action.map(|it| (node.clone(), it))).collect()
 }
 
 fn needs_refill(control: &ControlProcess, cluster: ClusterId) -> bool {

@@ -4,7 +4,7 @@ use std::{cell::RefCell, rc::Rc, time::Duration};
 
 use futures::{
     channel::oneshot,
-    future::{join, join_all, join4},
+    future::{join, join_all, join5},
 };
 
 use super::{
@@ -12,6 +12,7 @@ use super::{
     database::SimulatedDatabase,
     driver, health,
     process::{ControlProcess, CopyWatcher},
+    restarts,
 };
 use crate::{
     exemptions::RoutingTimeline,
@@ -37,7 +38,7 @@ impl ControlPort {
     }
 
     pub fn start(self: &Rc<Self>) {
-        let (rollout, rollout_changes, observations, fences) = Default::default();
+        let (rollout, rollout_changes, observations, fences, agents, reports) = Default::default();
         let process: Rc<ControlProcess> = Rc::new(ControlProcess {
             clock: Rc::clone(&self.clock),
             network: Rc::clone(&self.network),
@@ -48,6 +49,8 @@ impl ControlPort {
             rollout_changes,
             observations,
             fences,
+            agents,
+            reports,
         });
         let port: Rc<Self> = Rc::clone(self);
         self.clock.spawn(Machine::Control, async move {
@@ -63,7 +66,14 @@ impl ControlPort {
             // A bucket that is made later is a copy, and has no operations.
             let buckets = snapshot.buckets.iter().map(|it| bucket_driver::drive(control, it.id));
             let (collector, saver) = (health::collect(&process), process.keep_saving_gateways());
-            join4(collector, join_all(clusters), join_all(buckets), saver).await;
+            join5(
+                collector,
+                join_all(clusters),
+                join_all(buckets),
+                restarts::drive(control),
+                saver,
+            )
+            .await;
         });
     }
 

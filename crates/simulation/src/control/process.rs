@@ -13,13 +13,18 @@ use memdeck_distribution::{
     rollout::{ACKNOWLEDGE_WAIT, RECHECK, Rollout},
 };
 use memdeck_model::{
+    agent_link::ProcessStatus,
     link::{CONTACT_LIMIT, FOLLOW_WAIT, Position, Update},
     names::NodeId,
     operations::OperationPhase,
     routing::Snapshot,
 };
 use memdeck_node_io::stats::StatsReading;
-use memdeck_planner::{cluster::Commit, fences::RecentFences, health::NodeObservation};
+use memdeck_planner::{
+    cluster::Commit,
+    fences::RecentFences,
+    health::{NodeObservation, ProbeAnswer},
+};
 use memdeck_protocol::admin::StatsLine;
 
 use super::{database::SimulatedDatabase, stored::StoredCluster};
@@ -31,6 +36,15 @@ use crate::{
 /// Is told of each listed key just before the mover works on it.
 pub type CopyWatcher = OnceCell<Box<dyn Fn(&[u8])>>;
 
+/// What an agent has last said, and when.
+pub struct LastReport {
+    pub status: ProcessStatus,
+    pub heard: Instant,
+    pub open_calls: usize,
+    /// When a call last ended.
+    pub answered: Instant,
+}
+
 pub struct ControlProcess {
     pub clock: Rc<Scheduler>,
     pub network: Rc<Network>,
@@ -41,6 +55,9 @@ pub struct ControlProcess {
     pub rollout_changes: ChangeSignal,
     pub observations: RefCell<BTreeMap<NodeId, NodeObservation>>,
     pub fences: RefCell<RecentFences>,
+    /// By the node that each runs.
+    pub agents: RefCell<BTreeMap<NodeId, LastReport>>,
+    pub reports: ChangeSignal,
 }
 
 impl ControlProcess {
@@ -111,6 +128,8 @@ impl ControlProcess {
             () if is_switch => InForce::OnRelease,
             () if is_on_bucket => InForce::Never,
             () if commit == Commit::Backfill => InForce::OnRelease,
+            // Such as a hold, or a warm restart. It excuses no gateway that lacks it.
+            () if places_keys_alike(&self.snapshot(), &snapshot) => InForce::Never,
             () => InForce::AtOnce,
         };
         self.timeline.note_committed(version, in_force, self.clock.elapsed());
@@ -171,6 +190,12 @@ impl ControlProcess {
         self.observations.borrow().get(&node).map_or(0, |seen| seen.failures)
     }
 
+    /// What a node can do never changes here, so that is not asked again.
+    pub fn answer_of(&self, node: NodeId, incarnation: String) -> ProbeAnswer {
+        let facts = self.database.stored.borrow().node(node).map(|it| it.facts.clone());
+        ProbeAnswer { incarnation: Some(incarnation), facts: facts.unwrap_or_default() }
+    }
+
     /// None if its host refuses the connection.
     pub async fn connect(&self, node: NodeId) -> Option<ByteStream> {
         self.network.connect(Machine::Control, Machine::Node(node)).await
@@ -182,6 +207,11 @@ impl ControlProcess {
         let incarnation: String = read_incarnation(&stream).await?;
         Some((stream, incarnation))
     }
+}
+
+fn places_keys_alike(one: &Snapshot, other: &Snapshot) -> bool {
+    let [maps, other_maps] = [one, other].map(|it| it.clusters.iter().flat_map(|it| &it.maps));
+    one.buckets == other.buckets && maps.eq(other_maps)
 }
 
 /// None if the connection ends.

@@ -10,7 +10,7 @@ use memdeck_distribution::GatewayContact;
 use memdeck_model::{
     copies::Copies,
     limits::BucketMode,
-    names::{BucketId, ClusterId, OperationId},
+    names::{BucketId, ClusterId, NodeId, OperationId},
     operations::{BucketAction, OperationKind, OperationPhase, OperationState},
     routing::{BucketRoute, ClusterRoute, NodeRoute, OldServersRoute, Snapshot},
 };
@@ -20,10 +20,11 @@ use memdeck_planner::{
     layout::{Layout, LayoutMap},
     node::NodeRecord,
     operation::{BucketOrder, OperationOrder, OperationProgress, OperationRecord},
+    restart_order::RestartOrder,
     topology::Topology,
 };
 
-/// Each cluster numbers its operations from a multiple of this, and the buckets' come first.
+/// Each cluster numbers its operations from a multiple of this, and all others come first.
 const OPERATION_IDS: i64 = 1000;
 
 #[derive(Default)]
@@ -33,6 +34,11 @@ pub struct StoredCluster {
     pub buckets: Vec<BucketRoute>,
     /// Those that are running, oldest first.
     pub bucket_operations: Vec<OperationRecord>,
+    /// The restart that is running, and the last that has ended.
+    pub restart: Option<OperationRecord>,
+    pub last_restart: Option<OperationRecord>,
+    /// For a node's run, the restart that ordered it and the number of its step.
+    pub ordered_by: BTreeMap<(NodeId, u32), (OperationId, usize)>,
     /// It outlasts the link, for the deleting of the old keys.
     pub adoption: Option<OldServersRoute>,
     /// The version that gave a copy's keys to its new bucket, and when that was.
@@ -79,6 +85,10 @@ impl StoredCluster {
 
     pub fn nodes(&self) -> impl Iterator<Item = &NodeRecord> {
         self.clusters.iter().flat_map(|cluster| &cluster.topology.nodes)
+    }
+
+    pub fn node(&self, id: NodeId) -> Option<&NodeRecord> {
+        self.nodes().find(|node| node.id == id)
     }
 
     pub fn bucket(&self, id: BucketId) -> Option<&BucketRoute> {
@@ -149,21 +159,33 @@ impl StoredCluster {
         }
     }
 
-    pub fn enqueue(&mut self, order: BucketOrder, keys_per_second: Option<i32>) {
+    fn new_operation(&mut self, cluster: ClusterId, order: OperationOrder) -> OperationRecord {
         self.last_operation_id += 1;
-        let BucketOrder { action, bucket, cluster, copies, .. } = order;
-        let summary: String = format!("{action} of bucket {bucket}, {copies} in cluster {cluster}");
-        let bucket: Option<BucketOrder> = Some(order);
-        self.bucket_operations.push(OperationRecord {
+        OperationRecord {
             id: OperationId(self.last_operation_id),
             cluster_id: cluster,
             cluster: String::new(),
             kind: OperationKind::Rebalance,
             state: OperationState::Running,
             phase: Some(OperationPhase::Queued),
-            order: OperationOrder { summary, keys_per_second, bucket, ..OperationOrder::default() },
+            order,
             progress: OperationProgress::default(),
-        });
+        }
+    }
+
+    pub fn enqueue(&mut self, order: BucketOrder, keys_per_second: Option<i32>) {
+        let BucketOrder { action, bucket, cluster, copies, .. } = order;
+        let summary: String = format!("{action} of bucket {bucket}, {copies} in cluster {cluster}");
+        let bucket: Option<BucketOrder> = Some(order);
+        let order =
+            OperationOrder { summary, keys_per_second, bucket, ..OperationOrder::default() };
+        let operation: OperationRecord = self.new_operation(cluster, order);
+        self.bucket_operations.push(operation);
+    }
+
+    pub fn enqueue_restart(&mut self, cluster: ClusterId, summary: String, order: RestartOrder) {
+        let order = OperationOrder { summary, restart: Some(order.into()), ..Default::default() };
+        self.restart = Some(self.new_operation(cluster, order));
     }
 
     /// Has the planner change one operation and its bucket. None if that has ended.

@@ -8,7 +8,7 @@ use super::{
 /// An item's header, its CAS value, and the ends of its key and its value.
 const ITEM_OVERHEAD: usize = 59;
 
-/// One run of a memcached. A restart is a new one.
+/// One run of a memcached. A cold restart is a new one.
 #[derive(Clone, Debug, PartialEq)]
 pub struct MemcachedModel {
     pid: u64,
@@ -20,6 +20,11 @@ pub struct MemcachedModel {
 impl MemcachedModel {
     pub fn new(pid: u64, started: u64) -> Self {
         Self { pid, started, items: ItemTable::default() }
+    }
+
+    /// As the run that takes over its memory file: with its items, its CAS counter and its start time.
+    pub fn resume(&mut self, pid: u64) {
+        self.pid = pid;
     }
 
     /// Runs the first command in `input` at the Unix time `now`, and gives its length. None until

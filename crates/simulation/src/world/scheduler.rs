@@ -28,6 +28,8 @@ pub enum Machine {
     Control,
     Gateway(usize),
     Node(NodeId),
+    /// Each managed node has a host, and so an agent, to itself.
+    Agent(NodeId),
     /// The clients, the operator and the network itself, which nothing pauses or kills.
     Outside,
 }
@@ -114,6 +116,12 @@ impl Scheduler {
 
     pub fn unix_time(&self) -> u64 {
         FIRST_SECOND + self.elapsed().as_secs()
+    }
+
+    /// Until the clock is next `into` a second.
+    pub fn time_until(&self, into: Duration) -> Duration {
+        let present = Duration::from_nanos(self.elapsed().subsec_nanos().into());
+        if present < into { into - present } else { into + Duration::from_secs(1) - present }
     }
 
     pub fn dice(&self) -> RefMut<'_, Xoshiro256PlusPlus> {

@@ -18,6 +18,11 @@ impl ChangeSignal {
         self.waiting.take().into_iter().for_each(Waker::wake);
     }
 
+    /// How many changes there have been.
+    pub fn count(&self) -> u64 {
+        self.changes.get()
+    }
+
     /// Has the running task polled again at the next change.
     pub fn register(&self, context: &Context<'_>) {
         let mut waiting = self.waiting.borrow_mut();

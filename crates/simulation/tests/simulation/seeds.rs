@@ -7,6 +7,7 @@ use memdeck_simulation::{RunReport, Scenario, run_seed};
 
 pub const USUAL_SEEDS: Range<u64> = 0..300;
 pub const USUAL_BUCKET_SEEDS: Range<u64> = 0..100;
+const USUAL_RESTART_SEEDS: Range<u64> = 0..100;
 const FAILURES_SHOWN: usize = 3;
 
 /// What a hundred seeds must do at the least. Runs in which nothing happens break no promise either.
@@ -55,6 +56,29 @@ const EXPECTED_OF_BUCKETS: [(&str, u64); 27] = [
     ("deaths of the control server in a switch", 15),
 ];
 
+const EXPECTED_OF_RESTARTS: [(&str, u64); 20] = [
+    ("hits", 80_000),
+    ("runs without a fault", 8),
+    ("warm restarts of a node", 150),
+    ("warm restarts of a zone", 6),
+    ("drain restarts of a node", 80),
+    ("drain restarts of a zone", 3),
+    ("warm starts by hand", 10),
+    ("nodes in maintenance", 40),
+    ("returns from maintenance", 40),
+    ("restart done", 120),
+    ("restart cancelled", 20),
+    ("restart failed", 1),
+    ("restart steered: Pause", 25),
+    ("restart transition Lapse", 10),
+    ("operation.stopped", 4),
+    ("faults and rebalances in a hold", 150),
+    ("fault Kill of an agent", 10),
+    ("move done", 100),
+    ("node.failed_over", 15),
+    ("fences of nodes", 60),
+];
+
 /// None if the variable is not set.
 pub fn chosen_seeds() -> Option<Range<u64>> {
     let text: String = env::var("SIMULATION_SEEDS").ok()?;
@@ -98,6 +122,16 @@ fn buckets_adopt_and_move_with_no_broken_promise() {
     assert_promises(Scenario::Buckets, USUAL_BUCKET_SEEDS, &EXPECTED_OF_BUCKETS, "adopt_and_move");
 }
 
+#[test]
+fn nodes_restart_and_return_with_no_broken_promise() {
+    assert_promises(
+        Scenario::Restarts,
+        USUAL_RESTART_SEEDS,
+        &EXPECTED_OF_RESTARTS,
+        "restart_and_return",
+    );
+}
+
 fn assert_promises(scenario: Scenario, usual: Range<u64>, expected: &[(&str, u64)], test: &str) {
     let seeds: Range<u64> = chosen_seeds().unwrap_or(usual);
     let count: u64 = seeds.end - seeds.start;
@@ -138,12 +172,12 @@ fn assert_promises(scenario: Scenario, usual: Range<u64>, expected: &[(&str, u64
 fn a_seed_replays_every_byte_at_the_same_time() {
     let digests = || {
         let mut digests: BTreeMap<u64, u64> = BTreeMap::new();
-        for scenario in [Scenario::Nodes, Scenario::Buckets] {
+        for scenario in [Scenario::Nodes, Scenario::Buckets, Scenario::Restarts] {
             run_all(scenario, 0..8, || (), |seed, report| _ = digests.insert(report.digest, seed));
         }
         digests
     };
     let first: BTreeMap<u64, u64> = digests();
-    assert_eq!(first.len(), 16, "two seeds have one digest");
+    assert_eq!(first.len(), 24, "two seeds have one digest");
     assert_eq!(first, digests());
 }
