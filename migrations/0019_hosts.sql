@@ -68,3 +68,10 @@ language sql stable as $$
         when 'cluster' then not exists (select from clusters where id = $3)
         else false end
 $$;
+
+-- A join token that has not been used.
+create table host_tokens (
+    -- SHA-256 of the token.
+    hash text primary key,
+    expires_at timestamptz not null
+);

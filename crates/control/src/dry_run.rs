@@ -39,7 +39,10 @@ impl Control {
             return Err(Problem::new(ProblemKind::Throttled, message));
         };
         let stores = self.stores.for_dry_run(&self.settings.database).await?;
-        let control = Self::assemble(self.settings.clone(), stores, Hub::new(|| false));
+        // Starts and restarts are planned by the agents' reports, which a dry run only reads.
+        let mut hub = Hub::new(|| false);
+        hub.agents = self.reconciler.publisher.hub.agents.clone();
+        let control = Self::assemble(self.settings.clone(), stores, hub);
         Ok(DryRunSession { control, _permit: permit })
     }
 }

@@ -13,6 +13,7 @@ mod clusters;
 mod dry_run;
 mod events;
 mod gateways;
+mod hosts;
 mod imports;
 mod input;
 mod insight;

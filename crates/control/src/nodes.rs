@@ -3,12 +3,12 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use memdeck_dial::DialError;
-use memdeck_distribution::Hub;
+use memdeck_distribution::{AgentContact, Hub};
 use memdeck_model::{
     MB,
     hosts::NodeHost,
     memcached_settings::SettingsChange,
-    names::{ClusterId, NodeId},
+    names::{ClusterId, HostId, NodeId},
     nodes::{
         ChangedNode, MEMORY_LIMITS_MB, NewNode, Node, NodeChange, NodeOperation, NodeSetting,
         Probe, Removal,
@@ -20,7 +20,9 @@ use memdeck_model::{
     slabs::NodeMemory,
 };
 use memdeck_node_io::{admin::NodeError, board::NodeBoard, probe::first_reading, slabs};
-use memdeck_planner::{drift::UsualSettings, limitations::NodeStandard, node::NodeRecord};
+use memdeck_planner::{
+    drift::UsualSettings, hosted::NodeLocations, limitations::NodeStandard, node::NodeRecord,
+};
 use memdeck_reconciler::{
     Publisher,
     admission::{ExaminedNode, NodeAdmission},
@@ -29,7 +31,7 @@ use memdeck_reconciler::{
     losses::sample::LossCounter,
     node_changes::{parse_label, set_memory_limit},
 };
-use memdeck_store::{Edits, Result, Store, clusters, internal, nodes, topology};
+use memdeck_store::{Db, Edits, Result, Store, clusters, hosts, internal, nodes, topology};
 
 use crate::{access::actor::Actor, operations::OperationService, restarts::RestartService};
 
@@ -52,7 +54,11 @@ impl NodeService {
         let shares = self.shares(cluster);
         let topology = topology::read(&mut db, cluster).await?;
         let (standard, usual) = (NodeStandard::of(&topology), UsualSettings::of(&topology.nodes));
-        let describe = |row: NodeRecord| self.describe_node(row, &shares, &standard, &usual);
+        let mut hosts = self.hosts_of(&mut db, &topology.nodes).await?;
+        let describe = |row: NodeRecord| {
+            let host: Option<NodeHost> = hosts.remove(&row.id);
+            self.describe_node(row, host, &shares, &standard, &usual)
+        };
         Ok(topology.nodes.into_iter().map(describe).collect())
     }
 
@@ -62,7 +68,8 @@ impl NodeService {
         let shares = self.shares(row.cluster_id);
         let topology = topology::read(&mut db, row.cluster_id).await?;
         let (standard, usual) = (NodeStandard::of(&topology), UsualSettings::of(&topology.nodes));
-        Ok(self.describe_node(row, &shares, &standard, &usual))
+        let host = self.hosts_of(&mut db, std::slice::from_ref(&row)).await?.remove(&id);
+        Ok(self.describe_node(row, host, &shares, &standard, &usual))
     }
 
     /// The node's last answer to `stats settings`. None if it refuses the command.
@@ -80,16 +87,31 @@ impl NodeService {
         route.map(memdeck_planner::layout::shares).unwrap_or_default()
     }
 
-    fn host_of(&self, row: &NodeRecord) -> Option<NodeHost> {
-        let (process, name) = row.process.zip(row.host_name.clone())?;
-        let agent = self.hub.agents.online(process.host);
-        let status = agent.and_then(|agent| agent.process(process.id).cloned());
-        Some(NodeHost { id: process.host, name, settings: Some(process.settings), process: status })
+    /// The hosts of those of `rows` that an agent runs or has found.
+    async fn hosts_of(
+        &self,
+        db: &mut Db,
+        rows: &[NodeRecord],
+    ) -> Result<BTreeMap<NodeId, NodeHost>> {
+        let agents: BTreeMap<HostId, AgentContact> =
+            self.hub.agents.all_online().into_iter().collect();
+        let locations = NodeLocations::of(rows, agents.iter().map(|(id, it)| (*id, &*it.report)));
+        let ids: Vec<HostId> = locations.by_node.values().map(|location| location.host).collect();
+        let names: BTreeMap<HostId, String> =
+            hosts::among(db, ids).await?.into_iter().map(|host| (host.id, host.name)).collect();
+        let describe = |row: &NodeRecord| {
+            let id: HostId = locations.host_of(row.id)?;
+            let settings = row.process.map(|process| process.settings);
+            let process = row.process.and_then(|it| agents.get(&id)?.process(it.id).cloned());
+            Some((row.id, NodeHost { id, name: names.get(&id)?.clone(), settings, process }))
+        };
+        Ok(rows.iter().filter_map(describe).collect())
     }
 
     fn describe_node(
         &self,
         row: NodeRecord,
+        host: Option<NodeHost>,
         shares: &BTreeMap<NodeId, f64>,
         standard: &NodeStandard,
         usual: &UsualSettings,
@@ -99,7 +121,7 @@ impl NodeService {
             monitored_only: row.is_monitored_only() && !row.maintenance,
             maintenance: row.maintenance_state(),
             restarting: row.restarting_until.is_some(),
-            host: self.host_of(&row),
+            host,
             differences: usual.differences(&row),
             limitations: standard.limitations(&row, full),
             state: row.state(),

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use memdeck_model::{
-    names::OperationId,
+    names::{ClusterId, OperationId},
     operations::{Operation, OperationState, Throttle},
     page::{Page, PageRequest},
     people::Permission,
@@ -12,9 +12,11 @@ use memdeck_model::{
 };
 use memdeck_reconciler::{
     Publisher, admission::NodeAdmission, edit::edit, losses::sample::LossCounter,
-    rebalance::parse_throttle,
+    node_starts::StartedNodes, rebalance::parse_throttle,
 };
-use memdeck_store::{Edits, Result, Store, bucket_moves, buckets, clusters, operations, restarts};
+use memdeck_store::{
+    Edits, Result, Store, bucket_moves, buckets, clusters, internal, operations, restarts,
+};
 use tokio::time::{Instant, timeout_at};
 
 use crate::access::actor::Actor;
@@ -162,7 +164,7 @@ impl OperationService {
         self.get(actor, id).await
     }
 
-    /// Adds, removes and changes nodes in one operation, which waits for those ahead of it.
+    /// Adds, starts, removes and changes nodes in one operation, which waits for those ahead of it.
     pub async fn rebalance(
         &self,
         actor: &Actor,
@@ -175,12 +177,30 @@ impl OperationService {
                 .await?;
         parse_throttle(wanted.keys_per_second)?;
         // Once outside the lock, so that a silent address holds up no one else.
-        self.admission.examine_all(&wanted.add).await?;
-        let _admission = match wanted.add.is_empty() {
+        let added = self.admission.examine_all(&wanted.add).await?;
+        let started: StartedNodes = self.admission.start_all(cluster, &wanted, added).await?;
+        if wanted.start.is_empty() {
+            return self.admit(actor, cluster, &wanted, &started).await;
+        }
+        // A caller that went away during the commit would withdraw the orders before the nodes are stored.
+        let (it, actor) = (self.clone(), actor.clone());
+        let admit = async move { it.admit(&actor, cluster, &wanted, &started).await };
+        tokio::spawn(admit).await.map_err(internal)?
+    }
+
+    async fn admit(
+        &self,
+        actor: &Actor,
+        cluster: ClusterId,
+        wanted: &Rebalance,
+        started: &StartedNodes,
+    ) -> Result<Rebalancing> {
+        let _admission = match wanted.add.is_empty() && wanted.start.is_empty() {
             true => None,
             false => Some(self.admission.lock.lock().await),
         };
-        let newcomers = self.admission.examine_all(&wanted.add).await?;
+        let mut newcomers = self.admission.examine_all(&wanted.add).await?;
+        self.admission.examine_started(started, &mut newcomers).await?;
         let listing = match wanted.now || wanted.confirm {
             true => self.losses.list_before_change(cluster).await,
             false => None,
@@ -188,7 +208,7 @@ impl OperationService {
 
         let mut change = actor.change(&self.store, Permission::Manage).await?;
         let accepted =
-            self.admission.accept(&mut change, cluster, &wanted, newcomers, listing).await?;
+            self.admission.accept(&mut change, cluster, wanted, newcomers, listing).await?;
         let nothing = || Problem::invalid("change", "This would change nothing.");
         let accepted = accepted.ok_or_else(nothing)?;
         self.publisher.apply(change).await?;

@@ -15,7 +15,7 @@ use memdeck_model::{
 };
 use memdeck_node_io::board::NodeBoard;
 use memdeck_planner::{
-    forecast::fates::PlannedChange,
+    forecast::{fates::PlannedChange, slabs::SlabLayout},
     layout::Layout,
     limitations::{NodeStandard, why_keys_cannot_leave},
     node::NodeRecord,
@@ -112,7 +112,8 @@ impl PreviewService {
         let topology = topology::read(&mut db, cluster).await?;
         let mut layout = slot_maps::read(&mut db, cluster).await?;
         drop(db);
-        let newcomers = self.admission.examine_all(&wanted.add).await?;
+        let mut newcomers = self.admission.examine_all(&wanted.add).await?;
+        newcomers.extend(self.admission.plan_all(&topology, &wanted.start).await?);
         let CheckedRebalance { removed, placements, empties, shortfalls } =
             CheckedRebalance::check(&topology, &wanted, &newcomers)?;
 
@@ -133,7 +134,11 @@ impl PreviewService {
             if unmet.is_empty() {
                 to.insert(id, newcomer.placement);
                 let endpoint = newcomer.endpoint;
-                new_replicas.push(NewReplica { id, name: name.clone(), endpoint });
+                let has_file: bool =
+                    newcomer.reading.facts.features.is_some_and(|it| it.memory_file);
+                let planned =
+                    newcomer.process.map(|it| SlabLayout::planned(&it.settings, has_file));
+                new_replicas.push(NewReplica { id, name: name.clone(), endpoint, planned });
                 warnings.extend(lacks.iter().map(|(_, words)| format!("{name}: {words}")));
             } else {
                 warnings.push(why_no_slots(name, &unmet));

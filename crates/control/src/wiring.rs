@@ -29,6 +29,7 @@ use crate::{
     clusters::ClusterService,
     events::EventService,
     gateways::GatewayService,
+    hosts::HostService,
     imports::ImportService,
     insight::InsightService,
     keys::{KeyJobs, KeyService},
@@ -73,6 +74,7 @@ pub struct Services {
     pub clusters: ClusterService,
     pub events: EventService,
     pub gateways: GatewayService,
+    pub hosts: HostService,
     pub imports: ImportService,
     pub insight: InsightService,
     pub keys: KeyService,
@@ -179,6 +181,7 @@ impl Control {
                 upkeep: reconciler.upkeep.clone(),
                 telemetry: telemetry.clone(),
             },
+            hosts: HostService::new(store(), hub(), operations()),
             imports: ImportService {
                 store: store(),
                 admission: admission(),

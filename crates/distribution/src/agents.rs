@@ -46,7 +46,8 @@ impl AgentContact {
     }
 }
 
-#[derive(Default)]
+/// Its clones share the reports.
+#[derive(Clone, Default)]
 pub struct AgentBoard(watch::Sender<BTreeMap<HostId, AgentContact>>);
 
 /// Lasts as long as an agent waits for the answer to its report.

@@ -28,6 +28,7 @@ pub const MAX_OUTPUT_BYTES: usize = 2000;
 
 /// An agent's first call. Repeating it with the same credential does no harm.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct JoinRequest {
     pub name: String,
     /// Random, and saved by the agent before it calls, so that a lost answer spends no token in vain.
@@ -36,6 +37,7 @@ pub struct JoinRequest {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct JoinedHost {
     pub id: HostId,
     pub name: String,
@@ -129,6 +131,7 @@ pub struct FoundProcess {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(default)]
 pub struct HostReport {
     /// The [`Assignment::digest`] that the agent has. Another is answered at once.
@@ -143,6 +146,7 @@ pub struct HostReport {
 
 /// One memcached that should run.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct ProcessOrder {
     /// Random, so that a restored database names no other process by it.
     pub id: ProcessId,
@@ -158,6 +162,7 @@ pub struct ProcessOrder {
 
 /// All that should run on a host. The agent stops any other process that it has started.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Assignment {
     /// Differs whenever `processes` do.
     pub digest: u64,

@@ -97,3 +97,22 @@ pub struct NodeStart {
     /// By default those that most managed nodes of its cluster have, or else memcached's.
     pub settings: Option<SettingsChange>,
 }
+
+/// A [`NodeStart`] on a host that is named apart from it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(deny_unknown_fields)]
+pub struct NewManagedNode {
+    pub memory_mb: i64,
+    /// By default `default`.
+    pub cluster: Option<String>,
+    /// By default the agent chooses a free one.
+    pub port: Option<i64>,
+    /// By default its address.
+    pub name: Option<String>,
+    pub zone: Option<String>,
+    /// By default 1.
+    pub weight: Option<i64>,
+    /// By default those that most managed nodes of its cluster have, or else memcached's.
+    pub settings: Option<SettingsChange>,
+}

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     forecast::Forecast,
+    hosts::NodeStart,
     names::{NodeId, OperationId},
     nodes::NewNode,
     patch::present,
@@ -18,6 +19,10 @@ pub const MAX_NODES: usize = 500;
 #[serde(default, deny_unknown_fields)]
 pub struct Rebalance {
     pub add: Vec<NewNode>,
+    /// Nodes for hosts' agents to start.
+    // Left out when it is empty, as an older control server refuses the field.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub start: Vec<NodeStart>,
     pub remove: Vec<NodeId>,
     pub change: Vec<PlacementChange>,
     /// Skip the copying: moved keys that have no other copy are lost.
@@ -45,7 +50,7 @@ pub struct PlacementChange {
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 pub struct Rebalancing {
     pub operation_id: OperationId,
-    /// The ids of the new nodes, in the order given.
+    /// The ids of the new nodes, in the order given: those of `add`, then those of `start`.
     pub added: Vec<NodeId>,
 }
 

@@ -7,6 +7,8 @@ pub mod fences;
 pub mod forecast;
 pub mod health;
 pub mod host_memory;
+pub mod host_room;
+pub mod hosted;
 pub mod layout;
 pub mod limitations;
 pub mod losses;

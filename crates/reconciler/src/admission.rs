@@ -3,11 +3,14 @@
 use std::{collections::HashSet, sync::Arc};
 
 use futures::{StreamExt, TryStreamExt, stream};
+use memdeck_distribution::AgentBoard;
 use memdeck_model::{
+    address::NodeAddress,
+    agent_link::ProcessStatus,
     names::{ClusterId, NodeId},
     nodes::{NewNode, NodeSetting},
     problem::Problem,
-    rebalance::MAX_NODES,
+    rebalance::{MAX_NODES, Rebalance},
     routing::NodeEndpoint,
 };
 use memdeck_node_io::{
@@ -17,16 +20,21 @@ use memdeck_node_io::{
     probe::{PROBE_WAIT, check_version, find_twin, first_reading, parse_endpoint, refusal},
     stats::StatsReading,
 };
-use memdeck_planner::{node::NodeRecord, placement::Placement};
+use memdeck_planner::{
+    host_room::address_at,
+    node::{ManagedProcess, NodeRecord},
+    placement::Placement,
+};
 use memdeck_store::{ConfigTransaction, Result, Store, nodes, topology};
 use tokio::time::Instant;
 
 use crate::{
     node_changes::{parse_label, parse_placement},
     node_flushes::flushes,
+    pending_starts::PendingStarts,
 };
 
-const PROBES_AT_ONCE: usize = 16;
+pub(crate) const PROBES_AT_ONCE: usize = 16;
 /// With this many, 100 silent addresses take 10 s, and a full cluster's 500 take 40 s.
 pub(crate) const LIST_PROBES_AT_ONCE: usize = 32;
 
@@ -36,18 +44,31 @@ pub struct ExaminedNode {
     pub placement: Placement,
     pub endpoint: NodeEndpoint,
     pub reading: StatsReading,
-    settings: Option<Vec<NodeSetting>>,
+    pub(crate) settings: Option<Vec<NodeSetting>>,
+    /// Set if an agent runs it.
+    pub process: Option<ManagedProcess>,
 }
 
 pub struct NodeAdmission {
     pub(crate) store: Store,
     pub(crate) board: Arc<NodeBoard>,
+    pub(crate) agents: AgentBoard,
+    pub pending: PendingStarts,
     /// Held from a node's probe to its insertion, so that one server is not added twice at once.
     pub lock: tokio::sync::Mutex<()>,
 }
 
 impl NodeAdmission {
     pub async fn examine(&self, new: &NewNode) -> Result<ExaminedNode> {
+        self.examine_as(new, None).await
+    }
+
+    /// `process` is what an agent has just started at that address.
+    pub(crate) async fn examine_as(
+        &self,
+        new: &NewNode,
+        process: Option<ManagedProcess>,
+    ) -> Result<ExaminedNode> {
         let name = parse_label("name", new.name.as_deref())?;
         let placement = parse_placement(new.weight.unwrap_or(1), new.zone.as_deref())?;
         let endpoint = parse_endpoint(new)?;
@@ -68,17 +89,41 @@ impl NodeAdmission {
         let examined = within(deadline - Instant::now(), admin.examine(&mut reading)).await;
         let settings = examined.map_err(refusal)?;
 
-        let alike = |node: &&NodeRecord| {
-            node.incarnation.is_none() || node.incarnation == reading.incarnation()
+        // A managed node has no incarnation only if a dry run has made it up.
+        let alike = |node: &&NodeRecord| match &node.incarnation {
+            None => node.process.is_none(),
+            known => *known == reading.incarnation(),
         };
         let suspects: Vec<&NodeRecord> = known.iter().filter(alike).collect();
-        let endpoints: Vec<NodeEndpoint> =
+        let mut endpoints: Vec<NodeEndpoint> =
             suspects.iter().map(|node| self.store.vault.endpoint(node)).collect();
+        if process.is_none() {
+            endpoints.extend(self.managed_like(&endpoint.address, reading.stat("pid")));
+        }
         let name = name.unwrap_or_else(|| endpoint.address.to_string());
         match find_twin(&mut admin, &endpoints).await.map_err(refusal)? {
-            Some(index) => Err(already(suspects[index])),
-            None => Ok(ExaminedNode { name, placement, endpoint, reading, settings }),
+            Some(index) => Err(suspects.get(index).map_or_else(run_by_agent, |node| already(node))),
+            None => Ok(ExaminedNode { name, placement, endpoint, reading, settings, process }),
         }
+    }
+
+    /// Where those processes of agents listen that could be the server at `address`. One that is
+    /// being started or stopped is no node, and neither is one that a dry run has removed.
+    fn managed_like(&self, address: &NodeAddress, pid: Option<u32>) -> Vec<NodeEndpoint> {
+        let mut alike: Vec<NodeEndpoint> = Vec::new();
+        for (host, agent) in self.agents.all_online() {
+            let Some(ip) = agent.report.facts.node_address else { continue };
+            let reported =
+                agent.report.processes.iter().map(|it: &ProcessStatus| (it.port, it.pid));
+            let ordered = self.pending.on(host).into_iter().map(|order| (order.port, None));
+            for (port, its_pid) in reported.chain(ordered) {
+                let Some(its) = port.map(|port| address_at(ip, port)) else { continue };
+                if its == *address || (pid.is_some() && its_pid == pid) {
+                    alike.push(NodeEndpoint { address: its, tls: None, login: None });
+                }
+            }
+        }
+        alike
     }
 
     /// Stores a node that has no slots yet.
@@ -88,7 +133,7 @@ impl NodeAdmission {
         cluster: ClusterId,
         newcomer: ExaminedNode,
     ) -> Result<NodeRecord> {
-        let ExaminedNode { name, placement, endpoint, reading, settings } = newcomer;
+        let ExaminedNode { name, placement, endpoint, reading, settings, process } = newcomer;
         let node = NodeRecord {
             name,
             zone: placement.zone,
@@ -99,6 +144,7 @@ impl NodeAdmission {
             incarnation: reading.incarnation(),
             facts: reading.lasting_facts(),
             flushes: flushes(&reading),
+            process,
             ..NodeRecord::new(NodeId::default(), cluster, endpoint.address)
         };
         let node = topology::insert_node(change, node, settings.as_deref()).await?;
@@ -169,11 +215,28 @@ pub fn already(node: &NodeRecord) -> Problem {
     Problem::conflict("address", format!("That server is already {node}."))
 }
 
+fn run_by_agent() -> Problem {
+    let message = "A host's agent runs that server, and stops it unless it is a managed node. Start a node on that host instead.";
+    Problem::conflict("address", message)
+}
+
+/// Blames the entry of `wanted` that the newcomer at `index` is for. Those of `start` come last.
+pub(crate) fn of_newcomer(wanted: &Rebalance, index: usize) -> impl Fn(Problem) -> Problem + use<> {
+    let started: Option<usize> = index.checked_sub(wanted.add.len());
+    of_item(if started.is_some() { "start" } else { "add" }, started.unwrap_or(index))
+}
+
 /// Checks the names of the nodes that one change adds to `present`, before any is stored.
-pub(crate) fn check_new_names(present: &[NodeRecord], newcomers: &[ExaminedNode]) -> Result<()> {
+pub(crate) fn check_new_names(
+    present: &[NodeRecord],
+    wanted: &Rebalance,
+    newcomers: &[ExaminedNode],
+) -> Result<()> {
     let mut taken: HashSet<String> = present.iter().map(|node| node.name.to_lowercase()).collect();
     match newcomers.iter().position(|new| !taken.insert(new.name.to_lowercase())) {
-        Some(index) => Err(nodes::name_taken(&format!("add.{index}.name"), &newcomers[index].name)),
+        Some(index) => {
+            Err(of_newcomer(wanted, index)(nodes::name_taken("name", &newcomers[index].name)))
+        }
         None => Ok(()),
     }
 }

@@ -15,6 +15,8 @@ pub mod losses;
 mod mover;
 pub mod node_changes;
 mod node_flushes;
+pub mod node_starts;
+pub mod pending_starts;
 mod publisher;
 pub mod rebalance;
 pub mod restart_driver;

@@ -19,7 +19,9 @@ use memdeck_planner::{
 use memdeck_store::{ConfigTransaction, Result, nodes, topology};
 
 use crate::{
-    admission::{ExaminedNode, NodeAdmission, check_new_names, of_item, too_many_nodes},
+    admission::{
+        ExaminedNode, NodeAdmission, check_new_names, of_item, of_newcomer, too_many_nodes,
+    },
     edit::try_edit,
     losses::sample::FreshSample,
     node_changes::{change_placement, parse_placement},
@@ -59,10 +61,12 @@ impl<'a> CheckedRebalance<'a> {
             let message = || format!("This cluster has no node {id}.");
             topology.node(id).ok_or_else(|| Problem::invalid(field, message()))
         };
-        if topology.nodes.len() + wanted.add.len() > MAX_NODES && !wanted.add.is_empty() {
-            return Err(Problem::conflict("add", too_many_nodes()));
+        let new: usize = wanted.add.len() + wanted.start.len();
+        if topology.nodes.len() + new > MAX_NODES && new > 0 {
+            let field: &str = if wanted.add.is_empty() { "start" } else { "add" };
+            return Err(Problem::conflict(field, too_many_nodes()));
         }
-        check_new_names(&topology.nodes, newcomers)?;
+        check_new_names(&topology.nodes, wanted, newcomers)?;
         let mut named: Vec<NodeId> = Vec::new();
         let changed = wanted.change.iter().map(|change| ("change", change.id));
         for (field, id) in wanted.remove.iter().map(|id| ("remove", *id)).chain(changed) {
@@ -160,8 +164,10 @@ impl NodeAdmission {
         let (mut added, mut added_ids): (Vec<NodeRecord>, Vec<NodeId>) = Default::default();
         let mut warning: Option<String> = None;
         for (index, (newcomer, unmet)) in newcomers.into_iter().zip(shortfalls).enumerate() {
-            let node =
-                self.insert_node(change, cluster, newcomer).await.map_err(of_item("add", index))?;
+            let node = self
+                .insert_node(change, cluster, newcomer)
+                .await
+                .map_err(of_newcomer(wanted, index))?;
             added_ids.push(node.id);
             if unmet.is_empty() {
                 added.push(node);

@@ -57,8 +57,13 @@ impl Reconciler {
             (|| hub.clone(), || catalogs.board.clone(), || catalogs.clone());
         let publisher = Publisher::new(store(), hub());
         let publisher = || publisher.clone();
-        let admission =
-            Arc::new(NodeAdmission { store: store(), board: board(), lock: Default::default() });
+        let admission = Arc::new(NodeAdmission {
+            store: store(),
+            board: board(),
+            agents: hub().agents.clone(),
+            pending: Default::default(),
+            lock: Default::default(),
+        });
         let losses =
             LossCounter { store: store(), hub: hub(), board: board(), catalogs: catalogs() };
         let fences = Arc::new(Fences {

@@ -29,6 +29,7 @@ pub mod gateways;
 pub mod headroom;
 pub mod history;
 pub mod host_history;
+pub mod hosts;
 pub mod lease;
 pub mod logins;
 pub mod losses;

@@ -25,7 +25,7 @@ use utoipa_axum::router::OpenApiRouter;
 use super::{
     alerts, buckets, clusters,
     handler::{Auth, MAX_BODY_BYTES, api_routes},
-    nodes, operations, tenants, users,
+    hosts, nodes, operations, restarts, tenants, users,
 };
 
 const MAX_DRY_RUN_BYTES: usize = 8 << 20;
@@ -43,7 +43,7 @@ struct NewDryRun {
 }
 
 /// A call that creates, changes or deletes a cluster, tenant, bucket, user, channel or alert rule,
-/// changes a node, or starts a rebalance.
+/// starts, changes or restarts a node, or starts a rebalance or a rolling restart.
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 struct PlannedCall {
@@ -85,7 +85,9 @@ impl PlannedCall {
         }
         let parts: Vec<&str> = self.path.split('/').collect();
         match (self.method.as_str(), &parts[..]) {
-            ("POST", ["", "clusters", _, "rebalances"]) | ("PATCH", ["", "nodes", _]) => true,
+            ("POST", ["", "clusters", _, "rebalances" | "rolling-restart"])
+            | ("POST", ["", "hosts", _, "nodes"] | ["", "nodes", _, "restart"])
+            | ("PATCH", ["", "nodes", _]) => true,
             ("POST", ["", list]) | ("PATCH" | "DELETE", ["", list, _]) => LISTS.contains(list),
             _ => false,
         }
@@ -122,6 +124,8 @@ async fn try_all(
     let all = [
         clusters::routes,
         nodes::routes,
+        hosts::routes,
+        restarts::routes,
         operations::routes,
         tenants::routes,
         buckets::routes,
@@ -178,7 +182,9 @@ async fn try_one(
     call: &PlannedCall,
 ) -> Result<(StatusCode, Value), Problem> {
     let mut path: String = call.path.clone();
-    if let Some(node) = call.path.strip_prefix("/nodes/").filter(|id| id.parse::<i64>().is_err()) {
+    let below =
+        call.path.strip_prefix("/nodes/").map(|it| it.split_at(it.find('/').unwrap_or(it.len())));
+    if let Some((node, action)) = below.filter(|(id, _)| id.parse::<i64>().is_err()) {
         let node = percent_decode_str(node).decode_utf8_lossy().parse::<NodeAddress>();
         let found = match node {
             Ok(address) => copy.node_at(actor, &address).await?,
@@ -187,7 +193,7 @@ async fn try_one(
         let Some(id) = found else {
             return Ok((StatusCode::NOT_FOUND, json!({"detail": "No node has that address."})));
         };
-        path = format!("/nodes/{id}");
+        path = format!("/nodes/{id}{action}");
     }
     let body: String = if call.body.is_null() { String::new() } else { call.body.to_string() };
     let request = (Request::builder().method(call.method.as_str()).uri(path))

@@ -4,13 +4,17 @@
 use axum::{
     body::Bytes,
     extract::{self, FromRequest, FromRequestParts, Request, State},
-    http::{StatusCode, header, request::Parts},
+    http::{Method, StatusCode, header, request::Parts},
     middleware::Next,
     response::{IntoResponse, Response},
 };
 use futures::future::BoxFuture;
 use memdeck_control::{Actor, Control};
-use memdeck_model::problem::{Problem, ProblemKind};
+use memdeck_model::{
+    agent_link::{JOIN_PATH, REPORT_PATH},
+    names::Secret,
+    problem::{Problem, ProblemKind},
+};
 use serde::de::DeserializeOwned;
 
 use super::strict::Strict;
@@ -93,12 +97,12 @@ pub(super) async fn authenticate(
     mut request: Request,
     next: Next,
 ) -> Result<Response, ApiError> {
-    let given = request.headers().get(header::AUTHORIZATION);
-    let credentials = given.and_then(|value| value.to_str().ok()?.split_once(' '));
-    let bearer = credentials.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
-    let (_, token) = bearer.ok_or_else(no_token)?;
-    let token = token.trim().into();
-    // Within the nested API, the path has lost `/api/v1`.
+    // Within the nested API, the path has lost `/api/v1`. An agent's calls check their own secrets.
+    if request.method() == Method::POST && [JOIN_PATH, REPORT_PATH].contains(&request.uri().path())
+    {
+        return Ok(next.run(request).await);
+    }
+    let token: Secret = bearer(&request).ok_or_else(no_token)?;
     let actor = match request.uri().path().starts_with("/gateway/") {
         true => control.tokens.gateway_actor(&token).await?,
         false => control.tokens.actor(&token).await?,
@@ -106,6 +110,12 @@ pub(super) async fn authenticate(
     let actor = actor.calling_from(peer.ip());
     request.extensions_mut().insert(Auth(control, actor));
     Ok(next.run(request).await)
+}
+
+pub(super) fn bearer(request: &Request) -> Option<Secret> {
+    let (scheme, token) =
+        request.headers().get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then(|| token.trim().into())
 }
 
 fn no_token() -> Problem {

@@ -3,6 +3,7 @@
 //! A handler only translates: `control` authorizes and validates.
 
 mod adoptions;
+mod agents;
 mod alerts;
 mod buckets;
 mod clusters;
@@ -10,6 +11,7 @@ mod dry_runs;
 mod events;
 mod gateways;
 mod handler;
+mod hosts;
 mod insight;
 mod keys;
 mod nodes;
@@ -62,6 +64,8 @@ pub fn routes() -> (Router<Control>, openapi::OpenApi) {
     for (tag, mut subject) in [
         ("clusters", clusters::routes()),
         ("nodes", nodes::routes()),
+        ("hosts", hosts::routes()),
+        ("hosts", agents::routes()),
         ("operations", operations::routes()),
         ("operations", restarts::routes()),
         ("tenants", tenants::routes()),

@@ -27,9 +27,14 @@ const OWN_CALL_LIMIT: Duration = Duration::from_secs(3);
 /// These describe one connection, not the message.
 const HOP_HEADERS: [&str; 7] =
     ["connection", "expect", "keep-alive", "te", "trailer", "transfer-encoding", "upgrade"];
-/// The posts that the gateways' protocol lets be sent twice.
-const REPEATABLE_POSTS: [&str; 3] =
-    ["/api/v1/gateway/follow", "/api/v1/gateway/poll", "/api/v1/gateway/report"];
+/// The posts that the gateways' and the agents' protocols let be sent twice.
+const REPEATABLE_POSTS: [&str; 5] = [
+    "/api/v1/agent/join",
+    "/api/v1/agent/report",
+    "/api/v1/gateway/follow",
+    "/api/v1/gateway/poll",
+    "/api/v1/gateway/report",
+];
 /// It is too frequent for a handshake each, and a gateway reports a gap after one in doubt.
 const PUBLISH: &str = "/api/v1/gateway/publish";
 

@@ -11,6 +11,7 @@ use axum::{
     routing::get,
 };
 use futures::{StreamExt, stream};
+use memdeck_model::agent_link::REPORT_PATH;
 use tokio::{
     sync::{Semaphore, SemaphorePermit},
     time::{Instant, sleep, timeout_at},
@@ -49,6 +50,18 @@ pub fn router(leadership: Arc<LeaderState>, stop: CancellationToken) -> Router {
 }
 
 async fn answer(State(proxy): State<LeaderProxy>, request: Request) -> Response {
+    if request.uri().path().strip_prefix("/api/v1") != Some(REPORT_PATH) {
+        return answer_at_leader(proxy, request).await;
+    }
+    // An agent's long poll would hold up a shutdown for seconds.
+    let stop: CancellationToken = proxy.stop.clone();
+    let answered = stop.run_until_cancelled(answer_at_leader(proxy, request)).await;
+    answered.unwrap_or_else(|| {
+        refusal(StatusCode::SERVICE_UNAVAILABLE, "This control server is stopping.")
+    })
+}
+
+async fn answer_at_leader(proxy: LeaderProxy, request: Request) -> Response {
     if request.extensions().get::<Transport>() == Some(&Transport::Peer) {
         return proxy.answer_peer(request).await;
     }

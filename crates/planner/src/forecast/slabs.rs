@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use memdeck_model::MB;
+use memdeck_model::{MB, memcached_settings::MemcachedSettings};
 
 const PAGE: u64 = MB;
 const MAX_CLASSES: usize = 63;
@@ -30,7 +30,7 @@ impl ChunkClass {
 }
 
 /// A node's extstore.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Extstore {
     free_bytes: u64,
     /// Smaller items stay in memory.
@@ -38,7 +38,7 @@ struct Extstore {
 }
 
 /// A node's memory as it is divided now.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct SlabLayout {
     /// Smallest first.
     classes: Vec<ChunkClass>,
@@ -136,6 +136,19 @@ impl SlabLayout {
         });
         let max_item = figure("item_size_max").unwrap_or(MB);
         Some(Self { classes, limit_bytes: figure("limit_maxbytes")?, max_item, flash })
+    }
+
+    /// That of a node which is still to be started. With a memory file, memcached gives each class
+    /// a page at once, whether or not any item will need it.
+    pub fn planned(settings: &MemcachedSettings, has_memory_file: bool) -> Self {
+        let pages: u64 = has_memory_file.into();
+        let sizes = chunk_sizes(48, settings.growth_factor, PAGE / 2).into_iter();
+        Self {
+            classes: sizes.map(|chunk| ChunkClass { chunk, pages, used_chunks: 0 }).collect(),
+            limit_bytes: settings.memory_mb * MB,
+            max_item: u64::from(settings.item_size_mb) * MB,
+            flash: None,
+        }
     }
 
     fn class_of(&self, size: u64) -> usize {
@@ -291,5 +304,18 @@ mod tests {
             judged += 1;
         }
         assert!(judged > 100, "{judged}");
+    }
+
+    #[test]
+    fn a_planned_node_with_a_memory_file_has_given_a_page_to_each_class() {
+        let fit = |has_memory_file| {
+            let slabs = SlabLayout::planned(&MemcachedSettings::default(), has_memory_file);
+            assert_eq!(slabs.classes.len(), 39);
+            let mut demand = SlabDemand::default();
+            (0..30_000).for_each(|_| slabs.place(20, 1000, &mut demand));
+            slabs.fit(&demand, false)
+        };
+        assert_eq!(fit(false), SlabFit::Fits);
+        assert!(fit(true).evictions() > 0);
     }
 }

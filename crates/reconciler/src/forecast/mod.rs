@@ -54,6 +54,8 @@ pub struct NewReplica {
     pub id: NodeId,
     pub name: String,
     pub endpoint: NodeEndpoint,
+    /// Set if it is still to be started, and so cannot be asked.
+    pub planned: Option<SlabLayout>,
 }
 
 /// A forecast, and the amounts behind it. None is a figure that a node did not give.
@@ -122,9 +124,11 @@ impl Forecaster {
                 topology.node(id).filter(|_| holds(&id)).map(|it| self.store.vault.endpoint(it))
             }
         };
+        let runs = |id: &NodeId| newcomer(*id).is_none_or(|it| it.planned.is_none());
         let targets: Vec<(NodeId, Option<NodeEndpoint>)> =
-            fates.targets().into_iter().map(|id| (id, endpoint(id))).collect();
-        let (slabs, mut doubts) = read_slabs(targets).await;
+            fates.targets().into_iter().filter(runs).map(|id| (id, endpoint(id))).collect();
+        let (mut slabs, mut doubts) = read_slabs(targets).await;
+        slabs.extend(new.iter().filter_map(|it| Some((it.id, it.planned.clone()?))));
         let mut count = listing::count(&catalog, &fates, &presence, &slabs).await;
         let stranded: BTreeSet<NodeId> = fates.stranded();
         let is_counted: bool = count.unlisted.is_empty() && stranded.is_empty();

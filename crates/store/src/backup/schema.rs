@@ -6,11 +6,12 @@ use super::format::{BackedUpTable, BackupError};
 use crate::{Db, Result, database::created, query::unprepared, sql};
 
 /// What belongs to running control servers, and what a restore must not bring back to life.
-const NOT_COPIED: [&str; 7] = [
+const NOT_COPIED: [&str; 8] = [
     "consoles",
     "lease",
     "logins",
     "invitations",
+    "host_tokens",
     "setup_codes",
     "alert_cues",
     "operation_samples",
