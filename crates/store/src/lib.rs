@@ -29,6 +29,8 @@ pub mod families;
 pub mod gateways;
 pub mod headroom;
 pub mod history;
+pub mod host_history;
+pub mod hosts;
 pub mod lease;
 pub mod logins;
 pub mod losses;
