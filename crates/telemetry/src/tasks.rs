@@ -112,7 +112,7 @@ impl Telemetry {
             repeat("sizing", every(500), || it.insight.models.replay_queued(it.hub.snapshot())),
             supervise("routing history", || it.insight.causes.follow_routing(&it.hub)),
             repeat("miss causes", every(500), || it.insight.causes.replay_queued(&it.store, &it.board)),
-            repeat("old families", every(30_000), || causes::age_samples(&it.store, it.retention)),
+            repeat("old families", every(5000), || causes::age_samples(&it.store, it.retention)),
             repeat("failed logins", every(500), || it.insight.logins.log(&it.store, &it.hub)),
             repeat("findings", || sleep(it.findings.pause()), || it.findings.refresh()),
             repeat("direct traffic", after_readings, || it.direct_traffic.refresh()),

@@ -14,6 +14,7 @@ mod handler;
 mod hosts;
 mod insight;
 mod keys;
+mod misses;
 mod nodes;
 mod operations;
 mod restarts;
@@ -74,6 +75,7 @@ pub fn routes() -> (Router<Control>, openapi::OpenApi) {
         ("stats", stats::routes()),
         ("alerts", alerts::routes()),
         ("stats", insight::routes()),
+        ("stats", misses::routes()),
         ("keys", keys::bucket_routes()),
         ("keys", keys::guest_routes()),
         ("keys", keys::routes()),

@@ -26,22 +26,22 @@ api_routes! {
     /// A cluster's traffic: the sum of its nodes'.
     #[route(get, "/clusters/{cluster}/stats", OK)]
     #[response(content((Series = "application/json"), (String = "text/csv")))]
-    async fn cluster_stats(Path(cluster: String), Query(query: StatsQuery)) {
-        query.answer(&control, &actor, Subject::Cluster(cluster)).await?
+    async fn cluster_stats(Path(cluster: String), Query(period: PeriodQuery, query: FormatQuery)) {
+        query.answer(&control, &actor, period.window()?, Subject::Cluster(cluster)).await?
     }
 
     /// A node's traffic, also from the times that its address was a node before. It may be removed.
     #[route(get, "/nodes/{id}/stats", OK)]
     #[response(content((Series = "application/json"), (String = "text/csv")))]
-    async fn node_stats(Path(id: NodeId), Query(query: StatsQuery)) {
-        query.answer(&control, &actor, Subject::Node(id)).await?
+    async fn node_stats(Path(id: NodeId), Query(period: PeriodQuery, query: FormatQuery)) {
+        query.answer(&control, &actor, period.window()?, Subject::Node(id)).await?
     }
 
     /// A host's memory, swap, CPU and network, and the resident size of each memcached on it.
     #[route(get, "/hosts/{id}/stats", OK)]
     #[response(content((HostSeries = "application/json"), (String = "text/csv")))]
-    async fn host_stats(Path(id: HostId), Query(query: StatsQuery)) {
-        let (window, analytics) = (query.window()?, &control.analytics);
+    async fn host_stats(Path(id: HostId), Query(period: PeriodQuery, query: FormatQuery)) {
+        let (window, analytics) = (period.window()?, &control.analytics);
         match query.format {
             StatsFormat::Json => Json(analytics.host_series(&actor, id, window).await?).into_response(),
             StatsFormat::Csv => as_csv(analytics.export_host(&actor, id, window).await?),
@@ -58,22 +58,22 @@ api_routes! {
     /// A bucket's traffic through all gateways.
     #[route(get, "/buckets/{name}/stats", OK)]
     #[response(content((Series = "application/json"), (String = "text/csv")))]
-    async fn bucket_stats(Path(name: String), Query(query: StatsQuery)) {
-        query.answer(&control, &actor, Subject::Bucket(name)).await?
+    async fn bucket_stats(Path(name: String), Query(period: PeriodQuery, query: FormatQuery)) {
+        query.answer(&control, &actor, period.window()?, Subject::Bucket(name)).await?
     }
 
     /// A tenant's traffic: the sum of its buckets'.
     #[route(get, "/tenants/{name}/stats", OK)]
     #[response(content((Series = "application/json"), (String = "text/csv")))]
-    async fn tenant_stats(Path(name: String), Query(query: StatsQuery)) {
-        query.answer(&control, &actor, Subject::Tenant(name)).await?
+    async fn tenant_stats(Path(name: String), Query(period: PeriodQuery, query: FormatQuery)) {
+        query.answer(&control, &actor, period.window()?, Subject::Tenant(name)).await?
     }
 
     /// An application's traffic: the sum of those of its buckets that the caller sees.
     #[route(get, "/applications/{name}/stats", OK)]
     #[response(content((Series = "application/json"), (String = "text/csv")))]
-    async fn application_stats(Path(name: String), Query(query: StatsQuery)) {
-        query.answer(&control, &actor, Subject::Application(name)).await?
+    async fn application_stats(Path(name: String), Query(period: PeriodQuery, query: FormatQuery)) {
+        query.answer(&control, &actor, period.window()?, Subject::Application(name)).await?
     }
 
     /// The hits, misses and load time of each name that a bucket's applications cache.
@@ -93,7 +93,7 @@ enum StatsFormat {
 
 #[derive(serde::Deserialize, utoipa::IntoParams)]
 #[into_params(parameter_in = Query)]
-struct StatsQuery {
+pub(super) struct PeriodQuery {
     /// How far back: `90s`, `5m`, `6h` or `7d`. By default `5m`.
     #[param(value_type = Option<String>, pattern = "^[1-9][0-9]*[smhd]$")]
     range: Option<Range>,
@@ -104,14 +104,19 @@ struct StatsQuery {
     /// Moves all of it back, to compare with: `1d` for yesterday, `7d` for last week.
     #[param(value_type = Option<String>, pattern = "^[1-9][0-9]*[smhd]$")]
     ago: Option<Range>,
+}
+
+#[derive(serde::Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Query)]
+struct FormatQuery {
     /// `json`, the default, or `csv`.
     #[serde(default)]
     #[param(value_type = Option<String>, pattern = "^(json|csv)$")]
     format: StatsFormat,
 }
 
-impl StatsQuery {
-    fn window(&self) -> Result<Window, Problem> {
+impl PeriodQuery {
+    pub(super) fn window(&self) -> Result<Window, Problem> {
         let now = Utc::now();
         let window = match (self.from, self.range) {
             (Some(_), Some(_)) => Err("Give either from or range.".to_owned()),
@@ -121,9 +126,17 @@ impl StatsQuery {
         let window = window.map_err(|message| Problem::invalid("from", message))?;
         Ok(self.ago.map_or(window, |ago| window.earlier(ago, now)))
     }
+}
 
-    async fn answer(&self, control: &Control, actor: &Actor, of: Subject) -> StatsResult {
-        let (window, analytics) = (self.window()?, &control.analytics);
+impl FormatQuery {
+    async fn answer(
+        &self,
+        control: &Control,
+        actor: &Actor,
+        window: Window,
+        of: Subject,
+    ) -> StatsResult {
+        let analytics = &control.analytics;
         Ok(match self.format {
             StatsFormat::Json => Json(analytics.stats(actor, &of, window).await?).into_response(),
             StatsFormat::Csv => as_csv(analytics.export_stats(actor, &of, window).await?),

@@ -6,7 +6,7 @@ use memdeck_model::{
     names::Secret,
     problem::Problem,
 };
-use memdeck_store::{ConfigTransaction, Result, buckets, secrets};
+use memdeck_store::{ConfigTransaction, Result, buckets, families, secrets};
 
 /// What a bucket sheds as it changes hands.
 pub(crate) struct BucketTransfer {
@@ -48,6 +48,8 @@ impl BucketTransfer {
         if let Some(secret) = &secret {
             buckets::set_secret(change.db(), after.id, secret, None).await?;
         }
+        // They tell of the former tenant's keys.
+        families::set_patterns(change.db(), after.id, &[]).await?;
         let (severity, effect) = match (self.rotates_secret, self.flushes) {
             (true, true) => (Severity::Info, "It was flushed, and has a new secret."),
             (true, false) => (Severity::Info, "It keeps its keys, and has a new secret."),

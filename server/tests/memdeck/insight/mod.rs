@@ -1,5 +1,6 @@
-//! Top keys, sizing, findings and failed logins.
+//! Causes of misses, top keys, sizing, findings and failed logins.
 
+mod causes;
 mod findings;
 mod sizing;
 mod top_keys;
