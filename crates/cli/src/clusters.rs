@@ -62,6 +62,9 @@ pub struct ClusterSettings {
     /// Whether quotas may add up to more than its memory
     #[arg(long)]
     overcommit: Option<bool>,
+    /// Whether spare memory is lent to the buckets that gain most from it
+    #[arg(long)]
+    share_memory: Option<bool>,
     /// Where gateways answer auto discovery, or `none`
     #[arg(long, value_name = "PORT")]
     discovery_port: Option<OrNone<i64>>,
@@ -99,6 +102,7 @@ pub(crate) fn run(session: &ApiSession, verb: ClusterVerb) -> Result {
                 auto_failover: settings.auto_failover,
                 down_after_seconds: settings.down_after_seconds,
                 overcommit: settings.overcommit,
+                share_memory: settings.share_memory,
                 discovery_port: patch(settings.discovery_port),
             };
             let answer = session.patch(&path(&settings.name), change)?;

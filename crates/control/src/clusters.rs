@@ -78,6 +78,7 @@ impl ClusterService {
         if overcommit != before.overcommit {
             actor.require(Permission::Administer).map_err(|problem| problem.at("overcommit"))?;
         }
+        let share_memory = wanted.share_memory.unwrap_or(before.share_memory);
         let follows = match wanted.follows {
             Some(text) => parse_followed_name(text.as_deref())?,
             None => before.follows.clone(),
@@ -85,6 +86,7 @@ impl ClusterService {
         let mut edits = Edits::default();
         edits.note_optional("followed name", before.follows.as_ref(), follows.as_ref());
         edits.note("overcommit", before.overcommit, overcommit);
+        edits.note("memory sharing", before.share_memory, share_memory);
         edits.note("automatic failover", before.auto_failover, auto_failover);
         edits.note("seconds until a node is down", before.down_after_seconds, down_after_seconds);
         edits.note_optional("discovery port", before.discovery_port, port);
@@ -96,6 +98,7 @@ impl ClusterService {
             auto_failover,
             down_after_seconds,
             overcommit,
+            share_memory,
             follows,
             ..before
         };

@@ -22,6 +22,7 @@ mod operations;
 mod ports;
 mod previews;
 mod restarts;
+mod sharing;
 mod system;
 mod tenants;
 mod wiring;

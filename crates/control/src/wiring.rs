@@ -37,6 +37,7 @@ use crate::{
     ports::GatewayPorts,
     previews::PreviewService,
     restarts::RestartService,
+    sharing::SharingService,
     system::SystemService,
     tenants::TenantService,
 };
@@ -81,6 +82,7 @@ pub struct Services {
     pub operations: OperationService,
     pub previews: PreviewService,
     pub restarts: RestartService,
+    pub sharing: SharingService,
     pub system: SystemService,
     pub tenants: TenantService,
     pub tokens: TokenService,
@@ -214,6 +216,13 @@ impl Control {
             operations: operations(),
             previews: previews(),
             restarts: restarts(),
+            sharing: SharingService {
+                store: store(),
+                hub: hub(),
+                publisher: publisher(),
+                loans: reconciler.loans.clone(),
+                models: telemetry.insight.models.clone(),
+            },
             system: SystemService {
                 store: store(),
                 hub: hub(),
@@ -238,6 +247,7 @@ impl Control {
         let lease: Term = term.clone();
         let control = Self::assemble(settings, stores, Hub::new(move || lease.is_sure()));
         control.reconciler.upkeep.recall_gateways().await?;
+        control.reconciler.loans.recall().await?;
         control.reconciler.publisher.refresh().await?;
         if let Some(password) = &control.settings.admin_password {
             control.logins.seed_admin(password).await?;
@@ -260,11 +270,17 @@ impl Control {
         tasks.spawn(async move {
             repeat("tokens", after_readings, || it.tokens.load_gateway_tokens()).await
         });
+        let it: Self = self.clone();
+        tasks.spawn(async move { repeat("loans", after_readings, || it.sharing.exchange()).await });
         stop.cancelled().await;
         drop(key_jobs);
         tasks.shutdown().await;
         let last = async {
-            tokio::join!(self.telemetry.store_samples(), self.reconciler.upkeep.save_gateways())
+            tokio::join!(
+                self.telemetry.store_samples(),
+                self.reconciler.upkeep.save_gateways(),
+                self.reconciler.loans.sync()
+            )
         };
         let _ = timeout(CONNECT_WAIT, last).await;
     }

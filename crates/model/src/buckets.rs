@@ -13,6 +13,7 @@ use crate::{
     names::{BucketId, OperationId, Secret},
     patch::present,
     problem::Problem,
+    sharing::Loan,
     usage::Usage,
 };
 
@@ -38,6 +39,9 @@ pub struct Bucket {
     pub limits: Limits,
     pub mode: BucketMode,
     pub usage: Usage,
+    /// Zeros unless its cluster shares memory.
+    #[serde(default)]
+    pub loan: Loan,
     /// Its own port on every gateway, which needs no login.
     pub port: Option<u16>,
     /// The networks that may use `port`. Empty admits all.

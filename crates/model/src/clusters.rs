@@ -32,6 +32,9 @@ pub struct Cluster {
     pub fitting_mb: Option<u64>,
     /// Whether its buckets' quotas may add up to more than that.
     pub overcommit: bool,
+    /// Whether spare memory is lent to the buckets that gain most from it.
+    #[serde(default)]
+    pub share_memory: bool,
     /// The sum of its buckets' quotas.
     pub allocated_mb: u64,
     /// Where gateways answer ElastiCache auto discovery with this cluster's nodes.
@@ -99,6 +102,9 @@ pub struct ClusterChange {
     pub auto_failover: Option<bool>,
     /// Only an admin may change it.
     pub overcommit: Option<bool>,
+    /// Turning it off takes all loans back, which evicts what buckets hold beyond their quotas.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub share_memory: Option<bool>,
     /// From 3 to 3600.
     pub down_after_seconds: Option<i64>,
     /// A DNS name, with the nodes' port if it is not 11211. Null stops following; the nodes stay.

@@ -43,6 +43,7 @@ pub mod rebalance;
 pub mod relay;
 pub mod restarts;
 pub mod routing;
+pub mod sharing;
 pub mod slabs;
 pub mod stats;
 pub mod system;

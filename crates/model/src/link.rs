@@ -32,6 +32,8 @@ pub const CONTACT_LIMIT: Duration = Duration::from_secs(3);
 pub const MAX_REPORT_SECONDS: usize = 60;
 /// The most buckets in one [`SweepCall`].
 pub const MAX_CALLED_BUCKETS: usize = 1000;
+/// The bytes by which any bucket may go over its quota before its stores must wait for a sweep.
+pub const MIN_OVERSHOOT: u64 = 2 * crate::MB;
 /// The most writes, and the most nodes, in one [`FenceRequest`].
 pub const MAX_FENCES: usize = 2000;
 /// The most entries in [`GatewayIdentity::earlier_instances`].
@@ -163,8 +165,12 @@ pub struct SweepUsage {
     pub gateways: u32,
     /// How far a bucket may go over its quota before its stores must wait for a sweep.
     pub overshoot_percent: u32,
-    /// Bytes on the nodes, copies included. A bucket that is left out has none.
+    /// Bytes on the nodes, copies included. A bucket that is left out has none. What it has borrowed
+    /// is taken off and what it has lent is added, so a gateway of any version follows loans.
     pub used: Vec<(BucketId, u64)>,
+    /// The part of `used` that is lent. A store takes it back rather than be refused.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub lent: Vec<(BucketId, u64)>,
     /// When those bytes expire, for the buckets in which many do.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub expiries: Vec<(BucketId, Expiries)>,

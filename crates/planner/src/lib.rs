@@ -17,6 +17,7 @@ pub mod requirements;
 pub mod restart;
 pub mod restart_order;
 pub mod sample;
+pub mod sharing;
 pub mod sweep;
 pub mod topology;
 pub mod verdict;

@@ -11,6 +11,7 @@ pub mod fences;
 pub mod forecast;
 mod health;
 mod key_work;
+pub mod loans;
 pub mod losses;
 mod mover;
 pub mod node_changes;

@@ -35,6 +35,7 @@ use tokio::time::{Instant, sleep};
 use crate::{
     catalogs::Catalogs,
     key_work::{KeyWork, evictions},
+    loans::LoanBoard,
     losses::sample::{KeySample, NODES_AT_ONCE, read_counters},
 };
 
@@ -91,6 +92,7 @@ pub(crate) struct Mover {
     pub store: Store,
     pub board: Arc<NodeBoard>,
     pub catalogs: Arc<Catalogs>,
+    pub loans: Arc<LoanBoard>,
 }
 
 impl Mover {
@@ -113,6 +115,9 @@ impl Mover {
         if checkpoint.stripes.len() == STRIPES {
             return Ok(Some(CopyOutcome::Copied));
         }
+        // A bucket's own loan is in the cluster that it leaves.
+        let is_of_bucket: bool = operation.order.bucket.is_some();
+        self.loans.make_room(|cluster| is_of_bucket || cluster == operation.cluster_id).await?;
         let earlier = operation.progress.copied.unwrap_or_default();
         let copied: Copied = checkpoint.copied;
         let progress = CopyProgress { copied, checkpoint, earlier, ..CopyProgress::default() };

@@ -17,6 +17,7 @@ use crate::{
     fences::Fences,
     forecast::{FORECASTS_AT_ONCE, Forecaster},
     health::HealthChecker,
+    loans::LoanBoard,
     losses::sample::LossCounter,
     mover::Mover,
     publisher::Publisher,
@@ -35,6 +36,7 @@ pub struct Reconciler {
     pub forecaster: Arc<Forecaster>,
     pub fences: Arc<Fences>,
     pub sweeper: Sweeper,
+    pub loans: Arc<LoanBoard>,
     pub dns: DnsFollower,
     pub upkeep: Upkeep,
     health: HealthChecker,
@@ -67,7 +69,9 @@ impl Reconciler {
             publisher: publisher(),
             memory: Default::default(),
         });
-        let mover = || Mover { store: store(), board: board(), catalogs: catalogs() };
+        let loans = Arc::new(LoanBoard::new(store()));
+        let mover =
+            || Mover { store: store(), board: board(), catalogs: catalogs(), loans: loans.clone() };
         Self {
             bucket_driver: BucketDriver {
                 store: store(),
@@ -95,12 +99,14 @@ impl Reconciler {
                 catalogs: catalogs(),
                 evictions,
                 calls: Arc::default(),
+                loans: loans.clone(),
             },
             forecaster: Arc::new(Forecaster {
                 store: store(),
                 hub: hub(),
                 board: board(),
                 catalogs: catalogs(),
+                loans: loans.clone(),
                 permits: Semaphore::new(FORECASTS_AT_ONCE),
             }),
             dns: DnsFollower {
@@ -114,6 +120,7 @@ impl Reconciler {
             admission,
             losses,
             fences,
+            loans,
         }
     }
 

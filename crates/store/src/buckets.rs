@@ -9,6 +9,7 @@ use memdeck_model::{
     names::{BucketId, ClusterId, OperationId, Secret},
     page::PageRequest,
     problem::Problem,
+    sharing::Loan,
     usage::Usage,
 };
 use sqlx::{FromRow, types::Json};
@@ -62,6 +63,8 @@ struct BucketRow {
     mode: BucketMode,
     #[sqlx(flatten)]
     usage: UsageRow,
+    borrowed_mb: Option<i64>,
+    lent_mb: Option<i64>,
     port: Option<i32>,
     networks: Vec<String>,
     anonymous: bool,
@@ -78,6 +81,8 @@ struct BucketRow {
 impl From<BucketRow> for Bucket {
     fn from(row: BucketRow) -> Self {
         let (cluster, copies) = row.destination.map_or((row.cluster, row.copies), |it| it.0);
+        let [borrowed_mb, lent_mb] =
+            [row.borrowed_mb, row.lent_mb].map(|mb| mb.unwrap_or(0) as u64);
         Self {
             id: BucketId(row.id),
             name: row.name,
@@ -89,6 +94,7 @@ impl From<BucketRow> for Bucket {
             limits: row.limits,
             mode: row.mode,
             usage: row.usage.into(),
+            loan: Loan { borrowed_mb, lent_mb },
             port: row.port.map(|port| port as u16),
             networks: row.networks,
             anonymous: row.anonymous,
@@ -109,6 +115,7 @@ macro_rules! select_buckets {
         sql!(
             concat!(
                 "select b.*, t.name as tenant, c.name as cluster, items, bytes, evictions, node_evictions,
+                     borrowed_mb, lent_mb,
                      (select to_jsonb(a) || case when $2::bigint is null then '{}' else '{\"servers\": []}' end::jsonb
                       from adoptions a where a.bucket_id = b.id and state <> 'finished') as adoption,
                      (select max(id) from operations where state = 'running' and bucket_order is not null
@@ -118,7 +125,8 @@ macro_rules! select_buckets {
                       where state = 'running' and bucket_order is not null and bucket_order ->> 'action' = 'move'
                       and (bucket_order ->> 'bucket')::bigint = b.id order by o.id desc limit 1) as destination
                  from buckets b join tenants t on t.id = b.tenant_id join clusters c on c.id = b.cluster_id
-                 left join bucket_usage on bucket_id = b.id ",
+                 left join bucket_usage on bucket_usage.bucket_id = b.id
+                 left join bucket_loans on bucket_loans.bucket_id = b.id ",
                 $rest
             )
             $(, $argument)*

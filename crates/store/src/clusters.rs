@@ -65,7 +65,7 @@ pub async fn update(db: &mut Db, cluster: &Cluster) -> Result<()> {
     let query = sql!(
         "update clusters
          set discovery_port = $2, auto_failover = $3, down_after_seconds = $4, overcommit = $5,
-         follows = $6,
+         follows = $6, share_memory = $7,
              followed_addresses = case when $6::text is null then '{}' else followed_addresses end,
              follow_problem = case when follows = $6 then follow_problem end
          where id = $1",
@@ -74,7 +74,8 @@ pub async fn update(db: &mut Db, cluster: &Cluster) -> Result<()> {
         cluster.auto_failover,
         cluster.down_after_seconds as i32,
         cluster.overcommit,
-        &cluster.follows
+        &cluster.follows,
+        cluster.share_memory
     );
     query.execute(db).await
 }

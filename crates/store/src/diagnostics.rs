@@ -26,7 +26,7 @@ const PARTS: [(&str, &str); 11] = [
     ),
     (
         "clusters",
-        "select id, name, discovery_port, auto_failover, down_after_seconds, overcommit
+        "select id, name, discovery_port, auto_failover, down_after_seconds, overcommit, share_memory
          from clusters order by id limit 1000",
     ),
     (

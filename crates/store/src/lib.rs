@@ -29,6 +29,7 @@ pub mod gateways;
 pub mod headroom;
 pub mod history;
 pub mod lease;
+pub mod loans;
 pub mod logins;
 pub mod losses;
 pub mod monitoring;

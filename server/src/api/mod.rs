@@ -15,6 +15,7 @@ mod keys;
 mod nodes;
 mod operations;
 mod restarts;
+mod sharing;
 mod stats;
 mod strict;
 mod swagger;
@@ -70,6 +71,7 @@ pub fn routes() -> (Router<Control>, openapi::OpenApi) {
         ("stats", stats::routes()),
         ("alerts", alerts::routes()),
         ("stats", insight::routes()),
+        ("clusters", sharing::routes()),
         ("keys", keys::bucket_routes()),
         ("keys", keys::guest_routes()),
         ("keys", keys::routes()),

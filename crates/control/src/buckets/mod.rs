@@ -6,7 +6,7 @@ mod connecting;
 mod edit;
 mod flush;
 mod moves;
-mod rules;
+pub(crate) mod rules;
 pub(crate) mod service;
 pub(crate) mod tenant_queue;
 mod transfer;

@@ -82,7 +82,10 @@ impl ClientConn {
                 match self.look_up(claim, cx) {
                     Some((found, _)) if found.effect.growth() <= 0 => HeadroomVerdict::Go,
                     Some((_, began)) if cx.now >= since.min(began) + MAX_WAIT => {
-                        HeadroomVerdict::OverQuota
+                        match metrics.headroom.take_back_lent() {
+                            true => HeadroomVerdict::Go,
+                            false => HeadroomVerdict::OverQuota,
+                        }
                     }
                     _ => HeadroomVerdict::Wait,
                 }

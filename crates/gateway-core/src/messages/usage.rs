@@ -36,6 +36,7 @@ impl SavedUsage {
 struct IndexedUsage {
     sweep: Arc<SweepUsage>,
     used: BTreeMap<BucketId, u64>,
+    lent: BTreeMap<BucketId, u64>,
     expiries: BTreeMap<BucketId, Expiries>,
 }
 
@@ -58,8 +59,9 @@ impl UsageCache {
         }
         for sweep in sweeps {
             let used = sweep.used.iter().copied().collect();
+            let lent = sweep.lent.iter().copied().collect();
             let expiries = sweep.expiries.iter().cloned().collect();
-            self.newest.insert(sweep.cluster, IndexedUsage { sweep, used, expiries });
+            self.newest.insert(sweep.cluster, IndexedUsage { sweep, used, lent, expiries });
         }
     }
 
@@ -83,9 +85,16 @@ impl UsageCache {
                 *lock(&headroom.0) = account;
             }
             headroom.set_quota(bucket.quota_mb.saturating_mul(MB));
-            if let Some(IndexedUsage { sweep, used, expiries }) = self.newest.get(&bucket.cluster) {
+            if let Some(IndexedUsage { sweep, used, lent, expiries }) =
+                self.newest.get(&bucket.cluster)
+            {
                 let used: u64 = used.get(&bucket.id).copied().unwrap_or(0);
-                headroom.update(sweep, used, expiries.get(&bucket.id));
+                headroom.update(
+                    sweep,
+                    used,
+                    lent.get(&bucket.id).copied(),
+                    expiries.get(&bucket.id),
+                );
             }
             if let Some(stats) = self.stats.get(&bucket.cluster) {
                 *lock(&bucket.metrics.stats) =

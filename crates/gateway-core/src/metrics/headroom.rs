@@ -8,13 +8,15 @@
 
 use std::{sync::Mutex, time::Instant};
 
-use memdeck_model::{MB, expiries::Expiries, link::SweepUsage};
+use memdeck_model::{
+    expiries::Expiries,
+    link::{MIN_OVERSHOOT, SweepUsage},
+};
 use rand::{RngExt, rngs::SmallRng};
 use serde::{Deserialize, Serialize};
 
 use crate::lock;
 
-const MIN_OVERSHOOT: u64 = 2 * MB;
 /// The credits of all threads together are at most the headroom divided by this.
 const CREDITS_IN_HEADROOM: u64 = 64;
 const MAX_CREDIT: u64 = 512 << 10;
@@ -95,6 +97,9 @@ pub struct QuotaAccount {
     sweeps: (u64, u64),
     /// What the last finished sweep found.
     counted: ExpiringBytes,
+    /// The part of that which stands for memory lent to other buckets.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    lent: Option<u64>,
     /// What it may have missed.
     uncounted: ExpiringBytes,
     /// What the next may miss.
@@ -122,6 +127,13 @@ impl QuotaAccount {
     fn add(&mut self, effect: ItemEffect, weight: f64, unix_time: u32) {
         self.uncounted.add(effect, weight, unix_time);
         self.since_report.add(effect, weight, unix_time);
+    }
+
+    /// False if nothing is lent.
+    fn take_back_lent(&mut self) -> bool {
+        let Some(lent) = self.lent.take() else { return false };
+        self.counted.bytes = self.counted.bytes.saturating_sub_unsigned(lent).max(0);
+        true
     }
 
     /// This gateway's part of `bytes`.
@@ -153,7 +165,13 @@ impl Headroom {
     }
 
     /// Takes in a usage report, and the bucket's figures in it.
-    pub fn update(&self, sweep: &SweepUsage, used: u64, expiries: Option<&Expiries>) {
+    pub fn update(
+        &self,
+        sweep: &SweepUsage,
+        used: u64,
+        lent: Option<u64>,
+        expiries: Option<&Expiries>,
+    ) {
         let account: &mut QuotaAccount = &mut lock(&self.0);
         (account.gateways, account.stalled) = (sweep.gateways, sweep.stalled);
         // A control server that has just started knows less than its last usage report did.
@@ -162,6 +180,7 @@ impl Headroom {
             let bytes: i64 = used.try_into().unwrap_or(i64::MAX);
             account.counted =
                 ExpiringBytes { bytes, expiries: expiries.cloned().unwrap_or_default() };
+            account.lent = lent;
             account.overshoot_percent = sweep.overshoot_percent;
             account.unenforced = !sweep.enforced && !sweep.stalled;
         }
@@ -201,6 +220,9 @@ impl Headroom {
             return CreditGrant::Full { since: *account.full_since.get_or_insert(moment.now) };
         }
         account.full_since = None;
+        if !is_swept {
+            account.take_back_lent();
+        }
         if !is_swept && account.is_full(Some(moment.unix_time)) {
             return CreditGrant::Exhausted;
         }
@@ -208,6 +230,12 @@ impl Headroom {
         let spare: u64 = random.random_range(0..=MAX_CREDIT.min(longest));
         account.unsettled += needed + spare;
         CreditGrant::Granted { spare, sampled: true }
+    }
+
+    /// For a store that no sweep has made room for in time. A quota is a guarantee, so what is lent
+    /// of it becomes headroom again. False if nothing is.
+    pub fn take_back_lent(&self) -> bool {
+        lock(&self.0).take_back_lent()
     }
 
     /// Books the bytes `drawn` for a sample of `size`, which proved to have `effect`.
@@ -241,6 +269,7 @@ impl Headroom {
 
 #[cfg(test)]
 mod tests {
+    use memdeck_model::MB;
     use rand::SeedableRng;
 
     use super::*;
@@ -260,7 +289,7 @@ mod tests {
 
     /// A full bucket of 10 MB, with a headroom of 2 MB.
     fn update(headroom: &Headroom, begun: u64, finished: u64) {
-        headroom.update(&swept(begun, finished), 10 * MB, None);
+        headroom.update(&swept(begun, finished), 10 * MB, None, None);
     }
 
     fn item(expires: Option<u32>) -> ItemSize {
@@ -310,7 +339,7 @@ mod tests {
     fn gateways_share_what_is_left_of_the_quota_and_the_overshoot() {
         let headroom = with_quota(100 * MB);
         let sweep = SweepUsage { gateways: 4, overshoot_percent: 10, ..swept(0, 1) };
-        headroom.update(&sweep, 70 * MB, None);
+        headroom.update(&sweep, 70 * MB, None, None);
         assert_eq!(fill(&headroom, 99), 40);
     }
 
@@ -319,7 +348,7 @@ mod tests {
         let headroom = with_quota(10 * MB);
         update(&headroom, 1, 1);
         assert_eq!(fill(&headroom, 99), 8);
-        headroom.update(&SweepUsage { begun: 2, ..SweepUsage::default() }, 0, None);
+        headroom.update(&SweepUsage { begun: 2, ..SweepUsage::default() }, 0, None, None);
         assert_eq!(fill(&headroom, 99), 0);
     }
 
@@ -327,7 +356,7 @@ mod tests {
     fn through_a_day_without_sweeps_items_that_expire_give_their_headroom_back() {
         let (headroom, mut expiries) = (with_quota(10 * MB), Expiries::default());
         (1..=40).for_each(|n| expiries.add(NOW + 60 * n, SIZE as i64, NOW));
-        headroom.update(&swept(0, 1), 10 * MB, Some(&expiries));
+        headroom.update(&swept(0, 1), 10 * MB, None, Some(&expiries));
         for time in (60..86_400).step_by(60) {
             let effect = new_item(Some(NOW + time + 2400));
             assert_eq!(store(&headroom, 1, effect, away(time)), 1, "after {time} s");

@@ -35,6 +35,8 @@ pub struct ForecastFindings {
     /// The nodes of which too little is known, and why.
     pub doubts: Vec<(String, String)>,
     pub sampled: bool,
+    /// What buckets have borrowed, if the change may leave less room for it.
+    pub borrowed_mb: u64,
 }
 
 fn amount(count: u64, noun: &str) -> String {
@@ -79,10 +81,17 @@ impl ForecastFindings {
         let doubt = |(node, cause): &(String, String)| {
             format!("Keys may be lost: too little is known of the node {node}. {cause}")
         };
-        let groups: [(&str, Vec<String>); 3] = [
+        let recall = (self.borrowed_mb > 0).then(|| {
+            format!(
+                "Buckets have borrowed {} beyond their quotas. What no longer fits of that is evicted first, from the borrowers.",
+                format::megabytes(self.borrowed_mb)
+            )
+        });
+        let groups: [(&str, Vec<String>); 4] = [
             ("bucket", self.buckets.iter().map(of_bucket).collect()),
             ("node", self.fits.iter().filter_map(of_node).collect()),
             ("node", self.doubts.iter().map(doubt).collect()),
+            ("loan", recall.into_iter().collect()),
         ];
         let mut sentences: Vec<ClusterNotice> = Vec::new();
         for (noun, mut texts) in groups.into_iter().filter(|(_, texts)| !texts.is_empty()) {

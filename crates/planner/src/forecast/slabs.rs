@@ -29,6 +29,14 @@ impl ChunkClass {
     }
 }
 
+/// The memory of a slab class, in pages.
+#[derive(Clone, Copy, Debug)]
+pub struct ClassPages {
+    pub pages: f64,
+    /// What its items would fill if they were packed.
+    pub used: f64,
+}
+
 /// A node's extstore.
 #[derive(Debug)]
 struct Extstore {
@@ -140,6 +148,49 @@ impl SlabLayout {
 
     fn class_of(&self, size: u64) -> usize {
         self.classes.partition_point(|class| class.chunk < size).min(self.classes.len() - 1)
+    }
+
+    pub fn limit_bytes(&self) -> u64 {
+        self.limit_bytes
+    }
+
+    pub fn has_flash(&self) -> bool {
+        self.flash.is_some()
+    }
+
+    /// Smallest chunks first.
+    pub fn class_pages(&self) -> Vec<ClassPages> {
+        let pages = |class: &ChunkClass| ClassPages {
+            pages: class.pages as f64,
+            used: class.used_chunks as f64 / class.per_page(),
+        };
+        self.classes.iter().map(pages).collect()
+    }
+
+    /// The pages that any class can take.
+    pub fn pool_pages(&self) -> f64 {
+        (self.limit_bytes / PAGE) as f64
+            - self.classes.iter().map(|it| it.pages as f64).sum::<f64>()
+    }
+
+    /// What classes cannot give back even when packed. One that is empty keeps a whole page. Of the
+    /// others it is half a page each: the exact sum swings with every store, and loans would follow it.
+    pub fn last_pages_bytes(&self) -> u64 {
+        let classes = self.class_pages().into_iter().filter(|class| class.pages > 0.0);
+        let pages: f64 = classes.map(|class| (1.0 - class.used).max(0.5)).sum();
+        (pages * PAGE as f64) as u64
+    }
+
+    /// The bytes of pages that an item of `size` takes: its chunks, and their part of what is left
+    /// over at the end of a page.
+    pub fn page_bytes(&self, size: u64) -> u64 {
+        let chunk = |size: u64| PAGE / (PAGE / self.classes[self.class_of(size)].chunk);
+        let largest: u64 = self.classes[self.classes.len() - 1].chunk;
+        if size <= largest {
+            return chunk(size);
+        }
+        let piece: u64 = largest - HEADER;
+        chunk(EMPTY_ITEM + HEADER) + size / piece * chunk(largest) + chunk(size % piece + HEADER)
     }
 
     /// Adds an item of `size` bytes in all, as a key dump counts them.
@@ -275,6 +326,16 @@ mod tests {
     }
 
     #[test]
+    fn an_item_takes_its_chunks_and_a_class_the_rest_of_its_last_page() {
+        let pages = [("1:total_pages", 2.0), ("22:total_pages", 3.0), ("22:used_chunks", 188.0)];
+        let node = slabs(&[&[("limit_maxbytes", 8.0 * MB as f64)], &pages[..]].concat()).unwrap();
+        assert_eq!([90, 9070, 500_000].map(|size| node.page_bytes(size)), [96, MB / 94, MB / 2]);
+        assert!((600_000..620_000).contains(&node.page_bytes(600_000)));
+        assert_eq!((node.pool_pages(), node.last_pages_bytes()), (3.0, MB * 3 / 2));
+        assert_eq!(node.class_pages()[21].used, 2.0);
+    }
+
+    #[test]
     fn no_figures_of_a_node_cause_a_panic() {
         let names = "limit_maxbytes growth_factor slab_chunk_max chunk_size item_size_max \
                      1:total_pages 1:used_chunks extstore_limit_maxbytes ext_item_size";
@@ -287,6 +348,7 @@ mod tests {
             let Some(slabs) = slabs(&figures) else { continue };
             for size in [0, 100, 600_000, u32::MAX.into()] {
                 assert!(fit(&slabs, 3, size).evictions() <= 3, "{figures:?}");
+                assert!(slabs.page_bytes(size) >= size, "{figures:?}");
             }
             judged += 1;
         }

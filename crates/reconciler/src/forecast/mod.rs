@@ -31,7 +31,7 @@ use memdeck_planner::{
         fates::{PlannedChange, SlotFates},
         findings::ForecastFindings,
         resilience::{Presence, resilience},
-        slabs::{SlabFit, SlabLayout},
+        slabs::{FILLABLE_PERCENT, SlabFit, SlabLayout},
     },
     topology::Topology,
 };
@@ -42,7 +42,7 @@ use self::{
     listing::ForecastCounts,
     presence::{Freshness, READ_WAIT, READS_AT_ONCE, presence},
 };
-use crate::catalogs::Catalogs;
+use crate::{catalogs::Catalogs, loans::LoanBoard};
 
 /// Each lists keys on many nodes, so few are made at a time.
 pub(crate) const FORECASTS_AT_ONCE: usize = 4;
@@ -72,6 +72,7 @@ pub struct Forecaster {
     pub(crate) hub: Arc<Hub>,
     pub(crate) board: Arc<NodeBoard>,
     pub(crate) catalogs: Arc<Catalogs>,
+    pub(crate) loans: Arc<LoanBoard>,
     pub(crate) permits: Semaphore,
 }
 
@@ -140,7 +141,14 @@ impl Forecaster {
                 .then_some(true),
         };
         doubts.append(&mut count.doubts);
+        // Loans fill the nodes, so only keys that go to a new node with room to spare leave them alone.
+        let has_room = |id: &NodeId| {
+            let room = slabs.get(id).map(|it| (it.limit_bytes() / 100 * FILLABLE_PERCENT) as f64);
+            newcomer(*id).is_some() && count.growth.get(id).copied() <= room
+        };
+        let keeps_loans: bool = fates.targets().iter().all(has_room);
         let findings = ForecastFindings {
+            borrowed_mb: if keeps_loans { 0 } else { self.loans.borrowed_mb(cluster) },
             has_buckets: topology.has_buckets,
             buckets: self.buckets_at_risk(&catalog, &fates, &count).await?,
             fits: fits.into_iter().map(|(id, fit)| (name(id), fit)).collect(),

@@ -3,7 +3,9 @@
 
 mod candidates;
 pub(crate) mod counters;
+mod lending;
 mod pass;
+mod slabs;
 pub(crate) mod usage;
 
 use std::{
@@ -18,6 +20,7 @@ use memdeck_model::{
     link::{MAX_CALLED_BUCKETS, SweepCall, SweepUsage},
     names::{BucketId, ClusterId, NodeId},
     problem::Problem,
+    sharing::Loan,
 };
 use memdeck_node_io::{
     board::NodeBoard, catalog::Catalog, error::ScanError, evictions::RecentEvictions,
@@ -32,10 +35,11 @@ use tokio::{
 use tokio_util::task::AbortOnDropHandle;
 
 use self::{
+    lending::Lender,
     pass::{BucketCount, SweepFindings, SweepPass},
     usage::{UsageRecorder, UsageWriter},
 };
-use crate::catalogs::Catalogs;
+use crate::{catalogs::Catalogs, loans::LoanBoard};
 
 /// Unless a gateway calls, a sweep is followed by a pause of this many times its length, and at
 /// least of [`MIN_PAUSE`].
@@ -61,6 +65,7 @@ pub struct Sweeper {
     pub(crate) catalogs: Arc<Catalogs>,
     pub(crate) evictions: Arc<RecentEvictions>,
     pub(crate) calls: Arc<SweepCalls>,
+    pub(crate) loans: Arc<LoanBoard>,
 }
 
 impl SweepCalls {
@@ -112,6 +117,7 @@ impl Sweeper {
             tasks.retain(|id, task| {
                 !task.is_finished() && snapshot.clusters.iter().any(|cluster| cluster.id == *id)
             });
+            self.loans.keep(|id| snapshot.clusters.iter().any(|cluster| cluster.id == id));
             for cluster in &snapshot.clusters {
                 let (sweeper, id) = (self.clone(), cluster.id);
                 let sweep = supervise("sweeper", move || sweeper.clone().sweep_cluster(id));
@@ -141,6 +147,8 @@ impl Sweeper {
         let mut recorder = UsageRecorder::default();
         let mut trackers: HashMap<NodeId, EvictionTracker> = HashMap::new();
         let mut called: HashSet<BucketId> = HashSet::new();
+        let mut held: HashMap<BucketId, u64> = HashMap::new();
+        let mut lender: Option<Lender> = None;
         loop {
             // A pass over very many keys is slow, and not stalled.
             progress(Duration::from_secs(3600));
@@ -148,12 +156,19 @@ impl Sweeper {
                 swept = NodeLevels::default();
             }
             called.extend(self.calls.take(cluster));
-            let (urgent, levels) = (!called.is_empty(), self.levels(cluster));
+            // Read first, so that the routing is no older than the one that a move wants room for.
+            let request: Option<u64> = self.loans.open_request(cluster);
+            let levels: NodeLevels = self.levels(cluster);
+            // Gateways give a new bucket or quota its headroom at once, though that may be lent.
+            let is_rerouted: bool = known.as_ref().is_none_or(|(it, _)| *it != levels.snapshot);
+            let urgent: bool = !called.is_empty()
+                || request.is_some()
+                || is_rerouted && self.loans.borrowed_mb(cluster) > 0;
             if !urgent && (levels == swept || Instant::now() < due) {
                 self.calls.wait(cluster).await;
                 continue;
             }
-            if known.as_ref().is_none_or(|(version, _)| *version != levels.snapshot) {
+            if is_rerouted {
                 let loaded = self.catalogs.load(cluster).await.ok();
                 known = loaded.map(|catalog| (levels.snapshot, Arc::new(catalog)));
             }
@@ -164,23 +179,41 @@ impl Sweeper {
                 continue;
             };
 
-            let used: HashMap<BucketId, u64> = sweep.used.iter().copied().collect();
+            let sharing = self.loans.read(cluster);
             let watched = catalog.buckets.iter().map(|bucket| {
                 let watermark: u64 = bucket.quota / 100 * WATCHED_PERCENT;
-                used.get(&bucket.id).is_some_and(|it| *it >= watermark)
+                let loan = sharing.as_ref().and_then(|it| it.plan.loans.get(&bucket.id));
+                held.get(&bucket.id).is_some_and(|it| *it >= watermark)
                     || called.contains(&bucket.id)
+                    || loan.is_some_and(|loan| loan.borrowed_mb > 0)
             });
+            let watched: Vec<bool> = watched.collect();
             let nodes: Vec<NodeId> = levels.nodes.iter().map(|(node, ..)| *node).collect();
+            let overshoot_percent: u32 = self.overshoot_percent(catalog, &nodes);
             let started = Instant::now();
+            match sharing {
+                Some(state) => {
+                    let lender: &mut Lender = lender.get_or_insert_with(Lender::new);
+                    lender.begin(catalog, &nodes, state, overshoot_percent).await;
+                }
+                None => lender = None,
+            }
             self.hub.publish_sweep(&mut sweep, true);
             let (board, meters) = (&*self.board, &*self.catalogs.meters);
-            let pass = SweepPass { catalog, board, meters, watched: watched.collect(), urgent };
-            let findings = pass.run(&nodes, &mut trackers).await;
+            let pass = SweepPass { catalog, board, meters, watched, urgent };
+            let findings = pass.run(&nodes, &mut trackers, &mut lender).await;
+            let bytes: Vec<u64> = findings.buckets.iter().map(|count| count.held.bytes).collect();
+            if let Some(lender) = &mut lender {
+                self.loans.publish(cluster, lender.finish(catalog, &bytes).await, request);
+            }
+            if findings.has_counted(catalog) {
+                held = catalog.buckets.iter().map(|bucket| bucket.id).zip(bytes).collect();
+            }
             let took = started.elapsed();
             tracing::debug!(%cluster, keys = findings.listed, ?took, urgent, "swept");
 
             called = findings.unwatched.iter().copied().collect();
-            sweep = self.usage_of(catalog, &findings, &sweep);
+            sweep = usage_of(catalog, &findings, lender.as_ref(), overshoot_percent, &sweep);
             self.hub.publish_sweep(&mut sweep, false);
             let is_final = findings.is_final && !sweep.stalled;
             for (node, split) in &findings.nodes {
@@ -196,43 +229,54 @@ impl Sweeper {
         }
     }
 
-    fn usage_of(
-        &self,
-        catalog: &Catalog,
-        found: &SweepFindings,
-        before: &SweepUsage,
-    ) -> SweepUsage {
-        let has_counted: bool = found.has_counted(catalog);
-        let is_refused: bool = !found.nodes.is_empty()
-            && found.nodes.iter().all(|(_, split)| matches!(split, Err(ScanError::Unlisted(..))));
-        if !has_counted && !is_refused {
-            // Nothing was counted, which is not to say that the buckets are empty.
-            return SweepUsage { enforced: false, stalled: true, ..before.clone() };
-        }
-        let expiries = |count: &BucketCount| {
-            let kept: f64 = count.held.bytes as f64 / count.listed_bytes.max(1) as f64;
-            (count.expiries.expired_by(u32::MAX) >= MIN_EXPIRING_BYTES)
-                .then(|| count.expiries.summary(kept, EXPIRY_TIMES))
-        };
+    fn overshoot_percent(&self, catalog: &Catalog, nodes: &[NodeId]) -> u32 {
         let replicas = catalog.replicas();
-        let memory: u64 = (found.nodes.iter().filter(|(node, _)| replicas.contains(node)))
-            .filter_map(|(node, _)| self.board.facts(*node)?.capacity_bytes())
+        let memory: u64 = (nodes.iter().filter(|node| replicas.contains(node)))
+            .filter_map(|node| self.board.facts(*node)?.capacity_bytes())
             .fold(0, u64::saturating_add);
         let allocated =
             catalog.buckets.iter().map(|bucket| bucket.quota).fold(MB, u64::saturating_add);
         let spare = (memory / 100 * FILLABLE_PERCENT).saturating_sub(allocated);
-        let counts = || catalog.buckets.iter().zip(&found.buckets);
         let (least, most) = OVERSHOOT_PERCENTS;
-        let used = counts().map(|(bucket, count)| (bucket.id, count.held.bytes));
-        SweepUsage {
-            finished: before.begun,
-            enforced: has_counted,
-            expiries: counts().filter_map(|(it, count)| Some((it.id, expiries(count)?))).collect(),
-            overshoot_percent: (spare / (allocated / 100)).clamp(least, most) as u32,
-            used: used.filter(|(_, bytes)| *bytes > 0).collect(),
-            cluster: before.cluster,
-            begun: before.begun,
-            ..SweepUsage::default()
-        }
+        (spare / (allocated / 100)).clamp(least, most) as u32
+    }
+}
+
+fn usage_of(
+    catalog: &Catalog,
+    found: &SweepFindings,
+    lender: Option<&Lender>,
+    overshoot_percent: u32,
+    before: &SweepUsage,
+) -> SweepUsage {
+    let has_counted: bool = found.has_counted(catalog);
+    let is_refused: bool = !found.nodes.is_empty()
+        && found.nodes.iter().all(|(_, split)| matches!(split, Err(ScanError::Unlisted(..))));
+    if !has_counted && !is_refused {
+        // Nothing was counted, which is not to say that the buckets are empty.
+        return SweepUsage { enforced: false, stalled: true, ..before.clone() };
+    }
+    let expiries = |count: &BucketCount| {
+        let kept: f64 = count.held.bytes as f64 / count.listed_bytes.max(1) as f64;
+        (count.expiries.expired_by(u32::MAX) >= MIN_EXPIRING_BYTES)
+            .then(|| count.expiries.summary(kept, EXPIRY_TIMES))
+    };
+    let counts = || catalog.buckets.iter().zip(&found.buckets);
+    let loan = |bucket: BucketId| lender.map(|lender| lender.loan(bucket)).unwrap_or_default();
+    let used = counts().map(|(bucket, count)| {
+        let Loan { borrowed_mb, lent_mb } = loan(bucket.id);
+        (bucket.id, (count.held.bytes + lent_mb * MB).saturating_sub(borrowed_mb * MB))
+    });
+    let lent = catalog.buckets.iter().map(|bucket| (bucket.id, loan(bucket.id).lent_mb * MB));
+    SweepUsage {
+        finished: before.begun,
+        enforced: has_counted,
+        expiries: counts().filter_map(|(it, count)| Some((it.id, expiries(count)?))).collect(),
+        overshoot_percent,
+        used: used.filter(|(_, bytes)| *bytes > 0).collect(),
+        lent: lent.filter(|(_, bytes)| *bytes > 0).collect(),
+        cluster: before.cluster,
+        begun: before.begun,
+        ..SweepUsage::default()
     }
 }

@@ -5,6 +5,7 @@ use std::{collections::HashMap, io::Write};
 
 use futures::{StreamExt, stream};
 use memdeck_model::{
+    MB,
     expiries::Expiries,
     names::{BucketId, NodeId},
     usage::{Amount, TRIM_TO_PERCENT, UsageSplit},
@@ -17,9 +18,13 @@ use memdeck_node_io::{
     pipeline::Pipelines,
     rate_limit::KeyRateLimiter,
 };
-use memdeck_planner::sweep::{
-    attribution::{self, EvictionTracker, EvictionsByBucket, TrackedKey, TrackedKeys},
-    victims::{EvictionRule, RecencySample},
+use memdeck_planner::{
+    forecast::slabs::SlabLayout,
+    sharing::capacity::NodeFill,
+    sweep::{
+        attribution::{self, EvictionTracker, EvictionsByBucket, TrackedKey, TrackedKeys},
+        victims::{EvictionRule, RecencySample},
+    },
 };
 use memdeck_protocol::{admin::ListedItem, node::NodeOutcome};
 use memdeck_store::Result;
@@ -27,6 +32,7 @@ use memdeck_store::Result;
 use super::{
     candidates::{CandidateKey, CandidateReader, CandidateWriter},
     counters,
+    lending::{Lender, ListedMemory},
 };
 
 const NODES_AT_ONCE: usize = 4;
@@ -48,6 +54,8 @@ pub(crate) struct BucketCount {
     /// The bytes that were listed, before any was evicted, and when they expire.
     pub listed_bytes: u64,
     pub expiries: Expiries,
+    /// What they took of slab pages. It is counted only where memory is shared.
+    page_bytes: u64,
 }
 
 /// What is on the nodes after a sweep.
@@ -78,6 +86,7 @@ struct NodeListing {
     candidates: CandidateReader,
     /// The bytes of each watched bucket.
     watched: HashMap<usize, u64>,
+    fill: NodeFill,
 }
 
 /// What went from a node.
@@ -110,6 +119,7 @@ impl SweepPass<'_> {
         &self,
         nodes: &[NodeId],
         trackers: &mut HashMap<NodeId, EvictionTracker>,
+        lender: &mut Option<Lender>,
     ) -> SweepFindings {
         let Self { catalog, watched, .. } = self;
         let mut findings = SweepFindings {
@@ -123,9 +133,11 @@ impl SweepPass<'_> {
         trackers.retain(|node, _| catalog.nodes.contains_key(node));
         let tracked: Vec<(NodeId, EvictionTracker)> =
             nodes.iter().map(|node| (*node, trackers.remove(node).unwrap_or_default())).collect();
+        let lending: Option<&Lender> = lender.as_ref();
         let mut lists = stream::iter(tracked)
             .map(|(node, mut tracker)| async move {
-                let listed = self.list_and_track(node, sampled, &mut tracker).await;
+                let slabs = lending.and_then(|lender| lender.layout(node));
+                let listed = self.list_and_track(node, slabs, sampled, &mut tracker).await;
                 (node, tracker, listed)
             })
             .buffer_unordered(NODES_AT_ONCE);
@@ -134,6 +146,7 @@ impl SweepPass<'_> {
                 Ok((listing, held, lost)) => {
                     for (count, on_node) in findings.buckets.iter_mut().zip(held) {
                         count.held += on_node.held;
+                        count.page_bytes += on_node.page_bytes;
                         count.listed_bytes = count.held.bytes;
                         count.expiries.merge(&on_node.expiries, unix_time());
                     }
@@ -150,13 +163,26 @@ impl SweepPass<'_> {
             }
         }
 
+        drop(lists);
+        if let Some(lender) = lender {
+            let refuses = |(_, split): &&(NodeId, _)| matches!(split, Err(ScanError::Unlisted(..)));
+            let listed = ListedMemory {
+                buckets: findings.buckets.iter().map(|it| (it.held.bytes, it.page_bytes)).collect(),
+                nodes: listings.iter().map(|(it, _)| (it.node, it.fill)).collect(),
+                unlisted: findings.nodes.iter().filter(refuses).map(|(node, _)| *node).collect(),
+            };
+            lender.plan(catalog, listed).await;
+        }
+
         // Each node gives up the same share of a bucket.
         let mut keep: HashMap<usize, f64> = HashMap::new();
         for (index, (bucket, count)) in catalog.buckets.iter().zip(&findings.buckets).enumerate() {
-            if count.held.bytes > bucket.quota && watched[index] {
-                let target: u64 = bucket.quota / 100 * TRIM_TO_PERCENT;
+            let borrowed_mb: u64 = lender.as_ref().map_or(0, |it| it.loan(bucket.id).borrowed_mb);
+            let limit: u64 = bucket.quota + borrowed_mb * MB;
+            if count.held.bytes > limit && watched[index] {
+                let target: u64 = limit / 100 * TRIM_TO_PERCENT;
                 keep.insert(index, target as f64 / count.held.bytes as f64);
-            } else if count.held.bytes > bucket.quota {
+            } else if count.held.bytes > limit {
                 findings.unwatched.push(bucket.id);
             }
         }
@@ -187,13 +213,14 @@ impl SweepPass<'_> {
     async fn list_and_track(
         &self,
         node: NodeId,
+        slabs: Option<&SlabLayout>,
         sampled: usize,
         tracker: &mut EvictionTracker,
     ) -> Result<(NodeListing, Vec<BucketCount>, EvictionsByBucket), ScanError> {
         let last = tracker.counters.as_ref();
         let before = counters::read_if_changed(self.board, self.catalog, node, last).await;
         let mut sample = TrackedKeys::default();
-        let (listing, held) = self.list(node, &mut sample, sampled).await?;
+        let (listing, held) = self.list(node, slabs, &mut sample, sampled).await?;
         // The last sample stays, for a sweep that does get the counters.
         let Some(before) = before else { return Ok((listing, held, EvictionsByBucket::new())) };
         tracker.begin(before);
@@ -207,6 +234,7 @@ impl SweepPass<'_> {
     async fn list(
         &self,
         node: NodeId,
+        slabs: Option<&SlabLayout>,
         sample: &mut TrackedKeys,
         sampled: usize,
     ) -> Result<(NodeListing, Vec<BucketCount>), ScanError> {
@@ -215,6 +243,7 @@ impl SweepPass<'_> {
             CandidateWriter::new(&catalog.scratch_folder).map_err(ScanError::Disk)?;
         let (mut split, mut held) =
             (UsageSplit::default(), vec![BucketCount::default(); watched.len()]);
+        let (mut fill, mut garbage_pages): (NodeFill, u64) = Default::default();
         let now: u32 = unix_time();
         if catalog.has_written() {
             let mut keep = |key: &[u8], item: ListedItem| {
@@ -229,9 +258,17 @@ impl SweepPass<'_> {
                     KeyOwner::Garbage | KeyOwner::InTransit => &mut split.garbage,
                     KeyOwner::Unmanaged => &mut split.outside,
                 } += amount(&item);
+                let page_bytes: u64 = slabs.map_or(0, |slabs| slabs.page_bytes(item.size.into()));
+                *match owner {
+                    KeyOwner::Bucket(_) => &mut fill.buckets,
+                    KeyOwner::InTransit => &mut fill.in_transit,
+                    KeyOwner::Garbage => &mut garbage_pages,
+                    KeyOwner::Unmanaged => &mut fill.other,
+                } += page_bytes;
                 match owner {
                     KeyOwner::Bucket(index) => {
                         held[index].held += amount(&item);
+                        held[index].page_bytes += page_bytes;
                         if let Some(at) = item.expires {
                             held[index].expiries.add(at, item.size.into(), now);
                         }
@@ -251,10 +288,14 @@ impl SweepPass<'_> {
             })?;
             split.outside = Amount { items, bytes };
         }
+        // Less garbage is gone by the end of this sweep.
+        if !self.urgent && split.garbage.items > MAX_RECLAIMED {
+            fill.other += garbage_pages;
+        }
         let counts = held.iter().enumerate().filter(|(index, _)| watched[*index]);
         let watched = counts.map(|(index, count)| (index, count.held.bytes)).collect();
         let candidates = candidates.finish().map_err(ScanError::Disk)?;
-        Ok((NodeListing { node, split, candidates, watched }, held))
+        Ok((NodeListing { node, split, candidates, watched, fill }, held))
     }
 
     /// Deletes the garbage, and of each bucket in `keep` all but that share.
@@ -265,7 +306,7 @@ impl SweepPass<'_> {
         removed: &mut RemovedItems,
         tracker: &mut EvictionTracker,
     ) -> Result<(), ScanError> {
-        let NodeListing { node, mut candidates, watched, split } = listing;
+        let NodeListing { node, mut candidates, watched, split, .. } = listing;
         if keep.is_empty() && split.garbage.items == 0 {
             return Ok(());
         }

@@ -31,7 +31,7 @@ fn cause(node: &str, split: UsageSplit, limit: u64, [quotas, memory]: [u64; 2]) 
     } else if quotas > memory / 100 * FILLABLE_PERCENT {
         (
             format!("Quotas add up to {}, on nodes with {}.", bytes(quotas), bytes(memory)),
-            "Lower quotas or add memory, until about 30% of it is unallocated.",
+            "Lower quotas to 70% of the memory, or add more. Memory sharing lends out what is left.",
         )
     } else if used < limit / 2 {
         (

@@ -25,6 +25,7 @@ use memdeck_model::{
     routing::{BucketRoute, Snapshot},
     trace::Trace,
 };
+use memdeck_planner::sharing::curve::MissCurve;
 use memdeck_store::{Result, internal};
 use memdeck_supervisor::lock;
 use tokio::task::spawn_blocking;
@@ -179,6 +180,24 @@ impl SizingModels {
             outlook.lack = model.curve(now).map(|items| outlook.sizing.items = items).err();
         }
         outlook
+    }
+
+    /// None while too little is known of the bucket at that quota.
+    pub fn miss_curve(&self, bucket: BucketId, quota_mb: u64) -> Option<MissCurve> {
+        let buckets = lock(&self.buckets);
+        let model: &Model = &buckets.get(&bucket)?.model;
+        (model.quota_mb() == quota_mb).then(|| model.miss_curve(unix_time()).ok())?
+    }
+
+    /// Takes the bytes of each bucket that has a loan. Those are the last to be set aside.
+    pub fn set_borrowers(&self, held: &HashMap<BucketId, u64>) {
+        let now: u32 = unix_time();
+        for (id, tracked) in lock(&self.buckets).iter_mut() {
+            tracked.model.held_with_loan = held.get(id).copied();
+            if held.contains_key(id) {
+                tracked.asked_at = now;
+            }
+        }
     }
 
     pub fn note_interest(&self, bucket: BucketId) {

@@ -1,10 +1,12 @@
 //! Replays one bucket's sampled keys against a simulated cache of each quota. No I/O.
 
 use memdeck_model::{
+    MB,
     buckets::MAX_QUOTA_MB,
     insight::SizingPoint,
     trace::{AccessOutcome, KeyAccess, MAX_SHIFT, Trace, is_sampled},
 };
+use memdeck_planner::sharing::curve::{MissCurve, MissPoint};
 
 use super::{
     simulated_cache::{ReplayClock, SimulatedCache},
@@ -13,6 +15,8 @@ use super::{
 
 /// In hundredths of today's quota.
 const SCALES: [u64; 9] = [25, 35, 50, 71, 100, 141, 200, 283, 400];
+/// Likewise. Each is added once a loan has brought the bucket to half of it.
+const LOAN_SCALES: [u64; 4] = [566, 800, 1131, 1600];
 /// In all of a bucket's simulated caches. With more, half of the keys are dropped from the sample.
 const MAX_ENTRIES: usize = 65_536;
 /// Fewer in today's simulated cache say too little of a bucket that holds more.
@@ -94,6 +98,8 @@ pub struct Model {
     usual: (u32, u32),
     /// When a trace last came that was not much larger than the sample.
     matched_at: u32,
+    /// The bytes that the bucket holds, while it has a loan.
+    pub held_with_loan: Option<u64>,
 }
 
 impl Model {
@@ -153,6 +159,38 @@ impl Model {
         (self.shape, self.at.copies) = (shape, shape.copies);
     }
 
+    fn extend_for_loan(&mut self) {
+        let Some(held) = self.held_with_loan else { return };
+        for scale in LOAN_SCALES {
+            let quota_mb =
+                self.shape.quota_mb.saturating_mul(scale).div_ceil(100).min(MAX_QUOTA_MB);
+            let largest = self.caches.last().filter(|largest| largest.quota_mb < quota_mb);
+            if largest.is_some() && held >= quota_mb * MB / 2 {
+                self.caches.push(SimulatedCache::new(quota_mb, largest));
+                self.window.repeat_last_run();
+            }
+        }
+    }
+
+    fn today(&self) -> Option<usize> {
+        self.caches.iter().position(|cache| cache.quota_mb == self.shape.quota_mb)
+    }
+
+    /// Of the simulated caches' `misses`, those of one that holds what the bucket does.
+    fn present_misses(&self, misses: &[f64]) -> f64 {
+        let Some(today) = self.today() else { return 0.0 };
+        let held: f64 = self.held_with_loan.unwrap_or(0) as f64;
+        let size = |index: usize| self.caches[index].full_size(self.at);
+        match (today..self.caches.len()).find(|index| size(*index) >= held) {
+            None => misses[self.caches.len() - 1],
+            Some(above) if above == today => misses[today],
+            Some(above) => {
+                let part: f64 = (held - size(above - 1)) / (size(above) - size(above - 1));
+                misses[above - 1] + (misses[above] - misses[above - 1]) * part
+            }
+        }
+    }
+
     /// Takes one gateway's second.
     pub fn feed(&mut self, shape: BucketShape, now: u32, traffic: BucketTraffic, trace: &Trace) {
         let now = now.max(self.at.now);
@@ -165,6 +203,7 @@ impl Model {
         if shape != self.shape {
             self.reshape(shape);
         }
+        self.extend_for_loan();
         if trace.shift > self.at.shift {
             self.sample_at(trace.shift);
         }
@@ -176,7 +215,7 @@ impl Model {
             };
             self.caches.iter_mut().map(start).collect()
         });
-        let mut misses = [0.0; SCALES.len()];
+        let mut misses = [0.0; SCALES.len() + LOAN_SCALES.len()];
         for accesses in trace.accesses.chunks(1024) {
             accesses.iter().for_each(|access| self.replay(access, &mut misses));
             if self.entries() > MAX_ENTRIES {
@@ -187,7 +226,7 @@ impl Model {
                 self.set_aside();
             }
         }
-        self.window.add(traffic, &misses);
+        self.window.add(traffic, &misses, self.present_misses(&misses));
     }
 
     fn replay(&mut self, access: &KeyAccess, misses: &mut [f64]) {
@@ -233,14 +272,26 @@ impl Model {
         if self.has_filled() { sampled << self.at.shift } else { sampled }
     }
 
-    /// The measured hit ratio, less the misses that each simulated cache has more than today's. Whether
-    /// the few hottest keys happen to be sampled then makes no difference: they miss in none.
+    /// The measured hit ratio, less the misses that each simulated cache has more than one of the
+    /// bucket's real size. Whether the few hottest keys happen to be sampled then makes no
+    /// difference: they miss in none.
     pub fn curve(&self, now: u32) -> Result<Vec<SizingPoint>, NoCurve> {
+        let curve: MissCurve = self.miss_curve(now)?;
+        let point = |point: &MissPoint| SizingPoint {
+            quota_mb: point.mb,
+            hit_ratio: curve.hit_ratio_at(point.mb),
+            settled: point.settled,
+        };
+        Ok(curve.points.iter().map(point).collect())
+    }
+
+    pub fn miss_curve(&self, now: u32) -> Result<MissCurve, NoCurve> {
         let (BucketTraffic { gets, hits, .. }, panes) =
             (self.window.traffic(now), self.window.panes(now));
         let lack = NoCurve::Gets { needed: self.real_gets(NEEDED_GETS) };
-        let today = self.caches.iter().position(|it| it.quota_mb == self.shape.quota_mb);
-        let (Some(today), Some(first)) = (today, panes.clone().next()) else { return Err(lack) };
+        let (Some(today), Some(first)) = (self.today(), panes.clone().next()) else {
+            return Err(lack);
+        };
         let own = &self.caches[today];
         if gets < self.real_gets(NEEDED_GETS) {
             return Err(lack);
@@ -258,20 +309,27 @@ impl Model {
             let run = first.runs.get(index);
             run.is_some_and(|run| run.had_filled || held <= run.held * STEADY_GROWTH)
         };
-        let point = |(index, cache): (usize, &SimulatedCache)| SizingPoint {
-            quota_mb: cache.quota_mb,
-            hit_ratio: ((hits as f64 + (misses(today) - misses(index))) / gets as f64)
-                .clamp(0.0, 1.0),
+        let seconds: f64 = f64::from(now.saturating_sub(first.from)) + 1.0;
+        let point = |(index, cache): (usize, &SimulatedCache)| MissPoint {
+            mb: cache.quota_mb,
+            misses_per_second: misses(index) / seconds,
             settled: is_settled(index) && is_settled(today) && !is_catching_up,
         };
-        let mut points: Vec<SizingPoint> = self.caches.iter().enumerate().map(point).collect();
-        // A dip is the sample's noise.
+        let mut points: Vec<MissPoint> = self.caches.iter().enumerate().map(point).collect();
+        // A rise is the sample's noise.
         for index in (0..today).rev() {
-            points[index].hit_ratio = points[index].hit_ratio.min(points[index + 1].hit_ratio);
+            let larger: f64 = points[index + 1].misses_per_second;
+            points[index].misses_per_second = points[index].misses_per_second.max(larger);
         }
         for index in today + 1..points.len() {
-            points[index].hit_ratio = points[index].hit_ratio.max(points[index - 1].hit_ratio);
+            let smaller: f64 = points[index - 1].misses_per_second;
+            points[index].misses_per_second = points[index].misses_per_second.min(smaller);
         }
-        Ok(points)
+        Ok(MissCurve {
+            points,
+            present_misses: panes.map(|pane| pane.present_misses).sum::<f64>() / seconds,
+            gets_per_second: gets as f64 / seconds,
+            hit_ratio: (hits as f64 / gets as f64).min(1.0),
+        })
     }
 }

@@ -44,6 +44,8 @@ pub struct Pane {
     pub from: u32,
     pub traffic: BucketTraffic,
     pub runs: Vec<PaneRun>,
+    /// What a simulated cache of the bucket's real size has missed.
+    pub present_misses: f64,
 }
 
 #[derive(Default)]
@@ -81,14 +83,23 @@ impl TrafficWindow {
         {
             gets -= oldest.traffic.gets;
         }
-        self.panes.push_back(Pane { from: now, traffic: BucketTraffic::default(), runs: start() });
+        let traffic = BucketTraffic::default();
+        self.panes.push_back(Pane { from: now, traffic, runs: start(), present_misses: 0.0 });
+    }
+
+    /// For a simulated cache that begins as a copy of the largest.
+    pub fn repeat_last_run(&mut self) {
+        for Pane { runs, .. } in &mut self.panes {
+            runs.extend(runs.last().map(|last| PaneRun { had_filled: false, ..*last }));
+        }
     }
 
     /// Counts `traffic` in the newest pane, and the `misses` of each simulated cache.
-    pub fn add(&mut self, traffic: BucketTraffic, misses: &[f64]) {
+    pub fn add(&mut self, traffic: BucketTraffic, misses: &[f64], present_misses: f64) {
         let Some(pane) = self.panes.back_mut() else { return };
         self.gets = self.gets.saturating_add(traffic.gets);
         pane.traffic = pane.traffic.plus(traffic);
+        pane.present_misses += present_misses;
         pane.runs.iter_mut().zip(misses).for_each(|(run, misses)| run.misses += misses);
     }
 }
