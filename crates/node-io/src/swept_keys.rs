@@ -41,7 +41,7 @@ impl SampleRule {
 
 pub type SampleRules = Arc<HashMap<BucketId, SampleRule>>;
 
-pub struct ListedKey {
+pub struct SweptKey {
     pub hash: u64,
     /// As the client wrote it.
     pub key: Box<[u8]>,
@@ -54,7 +54,7 @@ pub struct ListedKey {
 #[derive(Default)]
 pub struct BucketListing {
     pub shift: u8,
-    pub keys: Vec<ListedKey>,
+    pub keys: Vec<SweptKey>,
     /// When the sweep began, in microseconds of Unix time.
     pub began: i64,
     /// All that the bucket held after it.
@@ -89,7 +89,7 @@ impl SweepListings {
             return;
         }
         let (key, ListedItem { size, expires, fetched, .. }) = (stored.client_key().into(), *item);
-        listing.keys.push(ListedKey { hash, key, size, expires, was_read: fetched });
+        listing.keys.push(SweptKey { hash, key, size, expires, was_read: fetched });
         if listing.keys.len() > MAX_LISTED.0 {
             listing.thin(listing.shift + 1);
         }

@@ -32,6 +32,7 @@ pub mod history;
 pub mod host_history;
 pub mod hosts;
 pub mod lease;
+pub mod loans;
 pub mod logins;
 pub mod losses;
 pub mod monitoring;

@@ -18,6 +18,7 @@ mod misses;
 mod nodes;
 mod operations;
 mod restarts;
+mod sharing;
 mod stats;
 mod strict;
 mod swagger;
@@ -76,6 +77,7 @@ pub fn routes() -> (Router<Control>, openapi::OpenApi) {
         ("alerts", alerts::routes()),
         ("stats", insight::routes()),
         ("stats", misses::routes()),
+        ("clusters", sharing::routes()),
         ("keys", keys::bucket_routes()),
         ("keys", keys::guest_routes()),
         ("keys", keys::routes()),

@@ -8,8 +8,6 @@ use memdeck_model::{
     names::{BucketId, NodeId},
 };
 
-use super::sampling::SamplingRates;
-
 /// In one tick. From the first on, the bucket that adds one more in [`THINNING_STEP`] has its sample
 /// halved. Past the second, the log is cut.
 const MAX_ENTRIES: (usize, usize) = (8192, 32_768);
@@ -62,7 +60,7 @@ impl Default for KeyLog {
 
 impl KeyLog {
     /// A hot key that misses again and again, or is stored so, takes one entry.
-    pub fn add(&mut self, mut new: LoggedKey, key: &[u8], sampling: &SamplingRates) {
+    pub fn add(&mut self, mut new: LoggedKey, key: &[u8], halve_sample: impl FnOnce()) {
         let KeyLogBatch { entries, keys, is_cut, .. } = &mut self.batch;
         let index: &mut usize = &mut self.recent[new.hash as usize % RECENT];
         let last =
@@ -81,7 +79,7 @@ impl KeyLog {
         if entries.len() >= MAX_ENTRIES.1 {
             return *is_cut = true;
         } else if entries.len() >= MAX_ENTRIES.0 && entries.len() % THINNING_STEP == 0 {
-            sampling.log_fewer_keys();
+            halve_sample();
         }
         if let LoggedEvent::Miss { key: range, .. } = &mut new.event {
             *range = keys.len()..keys.len() + key.len();

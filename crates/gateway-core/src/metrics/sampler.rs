@@ -115,7 +115,7 @@ impl TrafficSampler {
             self.key_log.add(
                 LoggedKey { bucket, hash: summary.hash, micros, event },
                 asked.key,
-                sampling,
+                || sampling.log_fewer_keys(),
             );
         }
     }
@@ -131,7 +131,8 @@ impl TrafficSampler {
     ) {
         let (hash, event) = (hash >> (u64::BITS - KEY_BITS), LoggedEvent::Change(why, 0));
         if is_sampled(hash, sampling.log_shift()) {
-            self.key_log.add(LoggedKey { bucket, hash, micros, event }, &[], sampling);
+            self.key_log
+                .add(LoggedKey { bucket, hash, micros, event }, &[], || sampling.log_fewer_keys());
         }
     }
 

@@ -1,5 +1,6 @@
 //! Explains a fall of the hit ratio: when it was, and which misses are new.
 
+mod evidence;
 mod fall;
 mod words;
 
@@ -10,40 +11,15 @@ use memdeck_model::{
     names::BucketId,
 };
 
-pub use self::fall::{Fall, ReadStep, find_fall};
-use crate::{
-    families::{ByFamily, FamilyNames},
-    sums::FamilySums,
+pub use self::{
+    evidence::BucketEvidence,
+    fall::{Fall, ReadStep, find_fall},
 };
+use crate::sums::FamilySums;
 
 const MAX_EVIDENCE: usize = 5;
 /// Smaller parts of the new misses are noise.
 const LEAST_SHARE: f64 = 0.03;
-
-/// One bucket's families around a [`Fall`].
-#[derive(Default)]
-pub struct BucketEvidence {
-    pub name: String,
-    /// The owner's.
-    pub patterns: Vec<String>,
-    /// For a longer time up to the fall, since keys expire a while after their TTL has changed.
-    pub earlier: ByFamily<FamilySums>,
-    pub before: ByFamily<FamilySums>,
-    pub during: ByFamily<FamilySums>,
-}
-
-impl BucketEvidence {
-    fn regrouped(self) -> Self {
-        let weights = self.before.iter().chain(&self.during).chain(&self.earlier);
-        let names = FamilyNames::of(
-            weights.map(|(name, it)| (name.as_str(), it.activity())),
-            &self.patterns,
-        );
-        let [earlier, before, during] =
-            [&self.earlier, &self.before, &self.during].map(|it| names.regroup(it));
-        Self { earlier, before, during, ..self }
-    }
-}
 
 /// For a stretch in which the hit ratio did not fall. `steps` are those of the stretch.
 pub fn explain_no_fall(
@@ -125,6 +101,7 @@ mod tests {
     use memdeck_model::key_samples::RequestKind;
 
     use super::*;
+    use crate::families::ByFamily;
 
     fn sums(cause: MissCause, misses: f64, ttl: u32) -> FamilySums {
         let mut sums = FamilySums { misses, ..FamilySums::default() };

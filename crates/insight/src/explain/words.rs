@@ -6,7 +6,7 @@ use memdeck_model::{
     misses::{MissCause, NewMisses, OTHER_FAMILY},
 };
 
-use super::{BucketEvidence, Fall};
+use super::{evidence::BucketEvidence, fall::Fall};
 use crate::sums::FamilySums;
 
 /// A family is the subject of the sentence if it has this part of its cause.

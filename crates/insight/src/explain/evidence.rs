@@ -1,0 +1,31 @@
+//! What is known of one bucket around a fall.
+
+use crate::{
+    families::{ByFamily, FamilyNames},
+    sums::FamilySums,
+};
+
+/// One bucket's families around a fall.
+#[derive(Default)]
+pub struct BucketEvidence {
+    pub name: String,
+    /// The owner's.
+    pub patterns: Vec<String>,
+    /// For a longer time up to the fall, since keys expire a while after their TTL has changed.
+    pub earlier: ByFamily<FamilySums>,
+    pub before: ByFamily<FamilySums>,
+    pub during: ByFamily<FamilySums>,
+}
+
+impl BucketEvidence {
+    pub(super) fn regrouped(self) -> Self {
+        let weights = self.before.iter().chain(&self.during).chain(&self.earlier);
+        let names = FamilyNames::of(
+            weights.map(|(name, it)| (name.as_str(), it.activity())),
+            &self.patterns,
+        );
+        let [earlier, before, during] =
+            [&self.earlier, &self.before, &self.during].map(|it| names.regroup(it));
+        Self { earlier, before, during, ..self }
+    }
+}
