@@ -15,6 +15,8 @@ pub struct BucketEvidence {
     pub earlier: ByFamily<FamilySums>,
     pub before: ByFamily<FamilySums>,
     pub during: ByFamily<FamilySums>,
+    /// From the end of `before` on, which takes in a pause of the gets.
+    pub lately: ByFamily<FamilySums>,
 }
 
 impl BucketEvidence {
@@ -24,8 +26,8 @@ impl BucketEvidence {
             weights.map(|(name, it)| (name.as_str(), it.activity())),
             &self.patterns,
         );
-        let [earlier, before, during] =
-            [&self.earlier, &self.before, &self.during].map(|it| names.regroup(it));
-        Self { earlier, before, during, ..self }
+        let [earlier, before, during, lately] =
+            [&self.earlier, &self.before, &self.during, &self.lately].map(|it| names.regroup(it));
+        Self { earlier, before, during, lately, ..self }
     }
 }

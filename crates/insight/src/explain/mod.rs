@@ -119,8 +119,14 @@ mod tests {
         };
         let (earlier, before, during) =
             (families(10.0, 3600, 0.0), families(0.0, 30, 300.0), families(176.0, 30, 624.0));
-        let shop =
-            BucketEvidence { name: "shop".into(), patterns: Vec::new(), earlier, before, during };
+        let shop = BucketEvidence {
+            name: "shop".into(),
+            patterns: Vec::new(),
+            earlier,
+            before,
+            lately: during.clone(),
+            during,
+        };
         let fall = Fall {
             before: 0..50_520,
             during: 50_520..50_580,

@@ -113,7 +113,7 @@ pub(super) fn fall(
 
 /// What has changed about the family or its neighbours that bears on the cause.
 fn detail(lead: &NewMisses, bucket: &BucketEvidence, fall: &Fall) -> Option<String> {
-    let (now, earlier) = (bucket.during.get(&lead.family)?, bucket.earlier.get(&lead.family));
+    let (now, earlier) = (bucket.lately.get(&lead.family)?, bucket.earlier.get(&lead.family));
     match lead.cause {
         MissCause::Expired => ttl_change(now, bucket.before.get(&lead.family), earlier),
         MissCause::NeverStored if earlier.is_none_or(|it| it.gets() == 0.0) => {
@@ -158,11 +158,11 @@ fn ttl_change(
 /// The family that has most of the bytes stored, if it did not have before.
 fn largest_writer(bucket: &BucketEvidence, fall: &Fall) -> Option<String> {
     let (family, sums) =
-        bucket.during.iter().max_by(|a, b| a.1.bytes_stored.total_cmp(&b.1.bytes_stored))?;
+        bucket.lately.iter().max_by(|a, b| a.1.bytes_stored.total_cmp(&b.1.bytes_stored))?;
     let rate =
         |bytes: f64, times: &std::ops::Range<i64>| bytes / (times.end - times.start).max(1) as f64;
     let then: f64 = rate(bucket.before.get(family).map_or(0.0, |it| it.bytes_stored), &fall.before);
-    let now: f64 = rate(sums.bytes_stored, &fall.during);
+    let now: f64 = rate(sums.bytes_stored, &(fall.before.end..fall.during.end));
     // A family that misses is stored again, which is an effect and no cause.
     let is_refill: bool = sums.stores < 1.5 * sums.misses && sums.hits > sums.misses / 10.0;
     (now > 2.0 * then && !is_refill && family != OTHER_FAMILY).then(|| {

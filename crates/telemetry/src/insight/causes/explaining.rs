@@ -37,22 +37,23 @@ pub async fn explain(db: &mut Db, scope: &FamilyScope, times: Range<i64>) -> Res
     let names: Vec<(i64, String)> = families::most_missed(db, scope, during, MAX_BUCKETS).await?;
     let scope = FamilyScope { buckets: names.iter().map(|(id, _)| *id).collect(), ..scope.clone() };
     let mut patterns = families::patterns(db, Some(&scope.buckets)).await?;
-    let mut periods: [BTreeMap<BucketId, ByFamily<FamilySums>>; 3] = Default::default();
+    let mut periods: [BTreeMap<BucketId, ByFamily<FamilySums>>; 4] = Default::default();
     periods[0] = families::traffic(db, &scope, during).await?;
     if let Some(Fall { before, .. }) = &fall {
+        periods[3] = families::traffic(db, &scope, &(before.end..during.end)).await?;
         periods[1] = families::traffic(db, &scope, before).await?;
         periods[2] =
             families::traffic(db, &scope, &(before.start - EARLIER_SECONDS..before.end)).await?;
     }
     let evidence = names.into_iter().map(|(id, name)| {
         let id = BucketId(id);
-        let [during, before, earlier] = periods.each_mut().map(|period| {
+        let [during, before, earlier, lately] = periods.each_mut().map(|period| {
             let mut families: ByFamily<FamilySums> = period.remove(&id).unwrap_or_default();
             families.remove(WHOLE_BUCKET);
             families
         });
         let patterns: Vec<String> = patterns.remove(&id).unwrap_or_default();
-        (id, BucketEvidence { name, patterns, earlier, before, during })
+        (id, BucketEvidence { name, patterns, earlier, before, during, lately })
     });
     let explanation: Explanation = match &fall {
         Some(fall) => explain_fall(fall, evidence.collect()),
