@@ -17,6 +17,7 @@ use tokio::{net::TcpListener, time};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
+    agent::EmbeddedAgent,
     api,
     cli::{ServeArguments, secret_variable},
     console,
@@ -66,6 +67,7 @@ struct RunningServer {
     gateway: GatewayServer,
     settings: ControlSettings,
     demo: Option<RunningDemo>,
+    agent: Option<EmbeddedAgent>,
 }
 
 impl RunningServer {
@@ -97,6 +99,9 @@ impl RunningServer {
         } else {
             let _ = fs::remove_file(snapshot_file);
         }
+        // Its nodes come back without waiting for Postgres.
+        let agent = EmbeddedAgent::start(arguments, folder, &leadership).await?;
+        let statuses = agent.as_ref().map(|agent| agent.statuses.clone());
         let opening = async {
             let start = async || match &url {
                 Some(url) => Database::at(url),
@@ -105,7 +110,7 @@ impl RunningServer {
             let database: Database = full_disk::retry(&disk, start).await?;
             // The demo's nodes come before the workers, who would otherwise find them down.
             let demo = match arguments.demo {
-                true => Some(RunningDemo::start_nodes(folder).await?),
+                true => Some(RunningDemo::start_nodes(folder, statuses).await?),
                 false => None,
             };
             let (options, identity) = (&database.options, &leadership.identity);
@@ -140,7 +145,18 @@ impl RunningServer {
             admin_password,
             admin_token,
         };
-        Ok(Self { listener, tls, database, leadership, lease, link, gateway, settings, demo })
+        Ok(Self {
+            listener,
+            tls,
+            database,
+            leadership,
+            lease,
+            link,
+            gateway,
+            settings,
+            demo,
+            agent,
+        })
     }
 
     async fn serve(
@@ -150,8 +166,18 @@ impl RunningServer {
         sign_on: Option<Arc<OidcProvider>>,
         stop: &CancellationToken,
     ) -> Result<()> {
-        let Self { listener, tls, database, leadership, lease, link, gateway, settings, mut demo } =
-            self;
+        let Self {
+            listener,
+            tls,
+            database,
+            leadership,
+            lease,
+            link,
+            gateway,
+            settings,
+            mut demo,
+            agent,
+        } = self;
         let url = arguments.web.url(reachable(listener.local_addr()?));
         let accepting = TcpListener::from_std(listener.try_clone()?)?;
         let demo_info = demo.as_ref().map(|demo| DemoInfo { spare_node: demo.spare_node() });
@@ -196,7 +222,7 @@ impl RunningServer {
             opened.unwrap_or(Ok(()))
         };
         let (elected, served) = tokio::join!(electing, serving);
-        drop(demo);
+        drop((demo, agent));
         elected.and(served).and(database.stop().await)
     }
 }

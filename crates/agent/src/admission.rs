@@ -26,6 +26,9 @@ use crate::{
     program::InstalledMemcached,
 };
 
+/// A tenth stays free for the system, and for what memcached takes beyond its limit.
+const RESERVED_PART: u64 = 10;
+
 pub fn refusal(message: impl Into<String>) -> Problem {
     Problem::new(ProblemKind::Unavailable, message)
 }
@@ -95,13 +98,13 @@ fn check_memory(host: &LocalHost, id: ProcessId, memory_mb: u64) -> Result<(), P
     let others = strangers(host, Duration::from_millis(100)).into_iter();
     let others = others.filter_map(|it| Some(it.options.memory_limit_bytes? / MB));
     let promised_mb: u64 = own.chain(others).fold(0, u64::saturating_add);
-    let spare_mb: u64 = all_mb.saturating_sub(promised_mb);
+    let spare_mb: u64 = (all_mb - all_mb / RESERVED_PART).saturating_sub(promised_mb);
     if memory_mb <= spare_mb {
         return Ok(());
     }
     let message = format!(
-        "The host has room for {spare_mb} MB, not {memory_mb} MB: it has {all_mb} MB of memory, and \
-         its other memcached processes may take {promised_mb} MB. Choose less, or another host."
+        "The host has room for {spare_mb} MB, not {memory_mb} MB. Of its {all_mb} MB a tenth stays \
+         free, and its other memcached processes may take {promised_mb} MB. Choose less, or another host."
     );
     Err(Problem::conflict("memory_mb", message))
 }

@@ -103,6 +103,8 @@ impl<'a, L: ConsoleLink> AgentSession<'a, L> {
                     self.may_join = false;
                     self.note(None);
                     assign(assignment);
+                    // Clients may be waiting for a restart, which comes before the next report.
+                    tokio::task::yield_now().await;
                 }
                 Err(CallFailure::Unauthorized) if self.may_join => {
                     fruitless =

@@ -2,7 +2,7 @@
 
 use std::{net::IpAddr, path::PathBuf};
 
-use clap::Args;
+use clap::{Args, builder::BoolishValueParser};
 use memdeck_agent::DEFAULT_MEMORY_DIR;
 use memdeck_model::names::Label;
 
@@ -46,4 +46,34 @@ pub struct AgentArguments {
     /// A RAM disk for the files that keep nodes' items through a restart
     #[arg(long, env = "MEMDECK_MEMORY_DIR", value_name = "DIR", default_value = DEFAULT_MEMORY_DIR)]
     pub memory_dir: PathBuf,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Its own agent")]
+pub struct OwnAgentArguments {
+    /// Be this host's agent too, so that the console can start nodes on it. The demo always is
+    #[arg(long, env = "MEMDECK_AGENT", value_parser = BoolishValueParser::new())]
+    pub agent: bool,
+
+    /// The name under which this host joins [default: the host name]
+    #[arg(long, env = "MEMDECK_AGENT_NAME", value_name = "NAME")]
+    pub agent_name: Option<Label>,
+
+    /// The private address on which new nodes listen. Gateways on other hosts need one
+    /// [default: 127.0.0.1]
+    #[arg(long, env = "MEMDECK_AGENT_NODE_ADDRESS", value_name = "IP")]
+    pub agent_node_address: Option<IpAddr>,
+
+    /// The only program that the agent runs [default: memcached, from PATH]
+    #[arg(long, env = "MEMDECK_AGENT_MEMCACHED", value_name = "PATH")]
+    pub agent_memcached: Option<PathBuf>,
+
+    /// Whom memcached runs as when Memdeck is root [default: memcache, memcached or nobody]
+    #[arg(long, env = "MEMDECK_AGENT_USER", value_name = "USER")]
+    pub agent_user: Option<String>,
+
+    /// A RAM disk for the files that keep nodes' items through a restart
+    #[arg(long, env = "MEMDECK_AGENT_MEMORY_DIR", value_name = "DIR")]
+    #[arg(default_value = DEFAULT_MEMORY_DIR)]
+    pub agent_memory_dir: PathBuf,
 }

@@ -17,7 +17,8 @@ use memdeck_model::{
 };
 
 use super::{
-    history::HistoryArguments, secrets::database_url, sign_on::SignOnArguments, web::WebArguments,
+    agent::OwnAgentArguments, history::HistoryArguments, secrets::database_url,
+    sign_on::SignOnArguments, web::WebArguments,
 };
 
 const MAX_THREADS: usize = 256;
@@ -94,6 +95,9 @@ pub struct ServeArguments {
 
     #[command(flatten)]
     pub limits: LimitArguments,
+
+    #[command(flatten)]
+    pub own_agent: OwnAgentArguments,
 }
 
 impl ServeArguments {

@@ -2,29 +2,33 @@
 
 use std::net::SocketAddr;
 
+use anyhow::Result;
 use memdeck_control::{Actor, Control};
 use memdeck_model::{
     buckets::{NewBucket, Rotation},
-    names::DEFAULT_NAME,
-    nodes::{NewNode, Removal},
     problem::{Problem, ProblemKind},
     tenants::NewTenant,
 };
 
 use super::{
     client::{DemoClient, DemoClientError::Refused},
-    state::{DemoState, NODES},
+    nodes::DemoNodes,
+    state::DemoState,
     workloads::{TENANTS, WORKLOADS},
 };
 
-type Seeded = Result<(), Problem>;
-
 /// Every step may be taken again, so a start that was cut short is finished by the next.
-pub async fn prepare(control: &Control, state: &mut DemoState, gateway: SocketAddr) -> Seeded {
+pub async fn prepare(
+    control: &Control,
+    nodes: &mut DemoNodes,
+    state: &mut DemoState,
+    gateway: SocketAddr,
+) -> Result<()> {
     let actor = Actor::system("demo");
-    replace_lost(control, &actor, state).await?;
+    nodes.replace_lost(control, &actor, state).await?;
     if !state.seeded {
-        seed(control, &actor, state).await?;
+        nodes.seed(control, &actor, state).await?;
+        seed_buckets(control, &actor, state).await?;
         state.seeded = true;
     }
     for bucket in WORKLOADS.iter().map(|workload| workload.bucket) {
@@ -44,16 +48,7 @@ pub async fn prepare(control: &Control, state: &mut DemoState, gateway: SocketAd
     Ok(())
 }
 
-async fn seed(control: &Control, actor: &Actor, state: &mut DemoState) -> Seeded {
-    for (port, letter) in state.ports.iter().take(NODES - 1).zip('a'..) {
-        let node = NewNode {
-            address: address(*port),
-            name: Some(format!("cache-{letter}")),
-            zone: Some(format!("zone-{letter}")),
-            ..NewNode::default()
-        };
-        unless(ProblemKind::Conflict, control.nodes.add(actor, DEFAULT_NAME, node).await)?;
-    }
+async fn seed_buckets(control: &Control, actor: &Actor, state: &mut DemoState) -> Result<()> {
     for (name, quota_mb) in TENANTS {
         let tenant = NewTenant { name: name.to_owned(), quota_mb: Some(quota_mb) };
         unless(ProblemKind::Conflict, control.tenants.create(actor, tenant).await)?;
@@ -70,32 +65,6 @@ async fn seed(control: &Control, actor: &Actor, state: &mut DemoState) -> Seeded
         state.secrets.extend(login.map(|login| (login.name, login.secret)));
     }
     Ok(())
-}
-
-/// Points the clusters away from ports that now belong to some other program.
-async fn replace_lost(control: &Control, actor: &Actor, state: &mut DemoState) -> Seeded {
-    while let Some(&(lost, place)) = state.lost_ports.last() {
-        for cluster in control.clusters.list(actor).await? {
-            let nodes = control.nodes.list(actor, &cluster.name).await?;
-            let old = nodes.into_iter().find(|node| node.address == address(lost));
-            let Some((old, port)) = old.zip(state.ports.get(place)) else { continue };
-            control.nodes.remove(actor, old.id, Removal { now: true, confirm: true }).await?;
-            let node = NewNode {
-                address: address(*port),
-                name: Some(old.name),
-                zone: old.zone,
-                weight: Some(old.weight.into()),
-                ..NewNode::default()
-            };
-            unless(ProblemKind::Conflict, control.nodes.add(actor, &cluster.name, node).await)?;
-        }
-        state.lost_ports.pop();
-    }
-    Ok(())
-}
-
-fn address(port: u16) -> String {
-    format!("127.0.0.1:{port}")
 }
 
 /// Lets one kind of refusal pass.

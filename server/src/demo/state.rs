@@ -9,14 +9,12 @@ use serde::{Deserialize, Serialize};
 use crate::folder::DataFolder;
 
 const STATE_FILE: &str = "demo.json";
-/// Three in the cluster and one to add.
-pub const NODES: usize = 4;
 
 /// What the demo remembers from one start to the next.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct DemoState {
-    /// The nodes' ports, the spare's last.
+    /// The unmanaged nodes' ports, the spare's last.
     pub ports: Vec<u16>,
     /// Ports that the cluster may still know, though something else has taken them, each with
     /// the place in `ports` of the node that had it.

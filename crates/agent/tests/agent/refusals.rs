@@ -12,13 +12,17 @@ use crate::rig::*;
 async fn each_refusal_names_its_cause_and_field() {
     let (rig, node) = AgentRig::with_node().await;
     let stranger = Memcached::start().unwrap();
-    let all_mb = rig.report(|_| true).await.facts.memory_bytes.unwrap() / MB;
+    let usable_mb = rig.report(|_| true).await.facts.memory_bytes.unwrap() / MB * 9 / 10;
     let cases = [
         (changed(2, |it| it.port = Some(stranger.port())), "is in use", Some("port")),
         (changed(3, |it| it.port = node.port), "is in use", Some("port")),
         (changed(4, |it| it.port = Some(1023)), "from 1024", Some("port")),
         // It would fit but for one of the two that run.
-        (changed(5, |it| it.settings.memory_mb = all_mb - 100), "has room for", Some("memory_mb")),
+        (
+            changed(5, |it| it.settings.memory_mb = usable_mb - 100),
+            "has room for",
+            Some("memory_mb"),
+        ),
         (changed(6, |it| it.settings.memory_mb = u64::MAX), "whole number", Some("memory_mb")),
         (changed(7, |it| it.settings.threads = 0), "threads", None),
         (changed(8, |it| it.settings.growth_factor = -1.0), "growth_factor", None),

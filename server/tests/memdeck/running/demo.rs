@@ -1,6 +1,6 @@
 //! `memdeck serve --demo`.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use memdeck_local::Port;
 
@@ -10,6 +10,15 @@ use crate::prelude::*;
 fn demo(data: &Path) -> Run {
     // Were this URL used, the start would fail.
     Run::serve(data, |command| command.arg("--demo").env("DATABASE_URL", "a real installation's"))
+}
+
+/// The memory files of those among `pids` that have one.
+fn memory_files(pids: &[u32]) -> Vec<PathBuf> {
+    let file = |pid: &u32| {
+        let line = std::fs::read_to_string(format!("/proc/{pid}/cmdline")).ok()?;
+        line.split('\0').skip_while(|word| *word != "-e").nth(1).map(PathBuf::from)
+    };
+    pids.iter().filter_map(file).collect()
 }
 
 fn texts(items: &[Value], field: &str) -> Vec<String> {
@@ -78,8 +87,11 @@ async fn after_kill_9_its_children_end_and_it_goes_on_from_where_the_visitor_lef
     let before = texts(&api.items(NODES).await, "address");
 
     let children = descendants(&run);
+    let files = memory_files(&children);
+    assert_eq!(files.len(), 3, "the cluster's nodes are its agent's");
     run.stop(Signal::SIGKILL);
     until("the children have ended", async || !children.iter().any(|pid| is_alive(*pid))).await;
+    assert!(!files.iter().any(|file| file.ancestors().nth(2).unwrap().exists()));
 
     // Somebody else's server has taken one of the demo's ports meanwhile.
     let port = before[0].rsplit(':').next().unwrap().parse().unwrap();

@@ -22,7 +22,9 @@ fn each_package_has_the_program_its_units_its_user_completions_and_man_pages() {
     if memdeck_local::find_program("dpkg").is_some() {
         assert!(run("dpkg-deb --field *.deb Depends").starts_with("libc6 (>= "), "{made}");
         let found = run("dpkg-deb --extract *.deb root && stat -c %a root/etc/memdeck/*");
-        assert_eq!(found, "600\n600\n");
+        assert_eq!(found, "600\n600\n600\n");
+        let kept = run("dpkg-deb --info *.deb conffiles");
+        assert_eq!(kept, run("cd root; ls etc/memdeck/* | sed 's|^|/|'"));
         trees.push("root/usr");
     }
     for tree in trees {
@@ -30,6 +32,9 @@ fn each_package_has_the_program_its_units_its_user_completions_and_man_pages() {
             ("bin/memdeck --version", env!("CARGO_PKG_VERSION")),
             ("cat lib/systemd/system/memdeck.service", "\nUser=memdeck\n"),
             ("cat lib/systemd/system/memdeck-gateway.service", "\nUser=memdeck\n"),
+            ("cat lib/systemd/system/memdeck-agent.service", "\nKillMode=process\n"),
+            ("cat share/doc/memdeck/examples/agent.env", "MEMDECK_TOKEN"),
+            ("zcat share/man/man1/memdeck-agent.1.gz", "MEMDECK_NODE_ADDRESS"),
             ("cat lib/sysusers.d/memdeck.conf", "u memdeck "),
             ("zcat share/man/man1/memdeck.1.gz", "MEMDECK_TOKEN"),
             ("zcat share/man/man1/memdeck-serve.1.gz", "MEMDECK_DATA_DIR"),
