@@ -3,7 +3,7 @@
 use std::{error::Error, fs, path::Path, time::Duration};
 
 use anyhow::{Context, Result, ensure};
-use memdeck_model::names::Secret;
+use memdeck_model::{alerts::KNOWS_HOSTS, names::Secret};
 use reqwest::{
     Certificate, Client, Response, Url,
     header::{AUTHORIZATION, HeaderMap, HeaderValue},
@@ -42,7 +42,7 @@ pub fn connect(
         .no_proxy()
         .redirect(redirect::Policy::none())
         .default_headers(HeaderMap::from_iter([(AUTHORIZATION, bearer)]))
-        .user_agent(format!("{program}/{}", env!("CARGO_PKG_VERSION")))
+        .user_agent(format!("{program}/{} {KNOWS_HOSTS}", env!("CARGO_PKG_VERSION")))
         .connect_timeout(CONNECT_LIMIT)
         .pool_idle_timeout(IDLE_LIMIT);
     if let Some(file) = authorities {

@@ -5,6 +5,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::{events::Severity, names::Secret};
 
+/// In a `User-Agent`, tells a program that reads the kinds that came with hosts.
+pub const KNOWS_HOSTS: &str = "(hosts)";
 /// The longest that a rule may wait before it fires: a day.
 pub const MAX_FOR_SECONDS: u32 = 24 * 3600;
 /// The longest silence: 30 days.

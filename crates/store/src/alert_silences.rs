@@ -7,7 +7,7 @@ use memdeck_model::alerts::{Silence, SilenceFilter, SubjectKind};
 
 use crate::{Db, Result, sql};
 
-/// Those in force, newest first. Of their subjects, only nodes have their names.
+/// Those in force, newest first. Of their subjects, only nodes and hosts have their names.
 pub async fn page(
     db: &mut Db,
     filter: &SilenceFilter,
@@ -16,9 +16,10 @@ pub async fn page(
 ) -> Result<Vec<Silence>> {
     const SQL: &str = "
         select to_jsonb(s)
-            || jsonb_build_object('rule', r.name, 'subject_name', coalesce(n.name, subject))
+            || jsonb_build_object('rule', r.name, 'subject_name', coalesce(n.name, h.name, subject))
         from alert_silences s join alert_rules r on r.id = rule_id
         left join nodes n on subject_kind = 'node' and n.id::text = subject
+        left join hosts h on subject_kind = 'host' and h.id::text = subject
         where s.id < $1 and until > now() and ($3::text is null or subject_kind = $3)
           and ($4::text is null
                or (subject = $4 and not subject_is_gone(subject_kind, subject, subject_id)))

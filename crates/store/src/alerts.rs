@@ -194,6 +194,15 @@ pub async fn expire(db: &mut Db) -> Result<bool> {
     sql!(SQL).exists(db).await
 }
 
+/// Ends the alerts about a moment of these `nodes`, each with its `words`. Whether there were any.
+pub async fn end_moments_of_nodes(db: &mut Db, nodes: &[String], words: &[String]) -> Result<bool> {
+    const SQL: &str = "
+        update alerts set resolved_at = now(), resolution = words
+        from unnest($1::text[], $2::text[]) as given (node, words)
+        where resolved_at is null and expires_at > now() and subject_kind = 'node' and subject = node";
+    sql!(SQL, nodes, words).exists(db).await
+}
+
 /// Gives firing alerts the present name and severity of their rules. Whether any changed.
 pub async fn follow_rules(db: &mut Db) -> Result<bool> {
     const SQL: &str = "
@@ -226,15 +235,17 @@ pub async fn update_own(db: &mut Db, id: i64, alert: &Alert) -> Result<()> {
     sql!(SQL, id, Json(alert)).execute(db).await
 }
 
-/// An event that may raise an alert: its kind, subject, cluster and message.
-pub type AlertCue = (String, String, Option<String>, String);
+/// An event that may raise an alert: its kind, subject, cluster and message, and whether it is only
+/// information.
+pub type AlertCue = (String, String, Option<String>, String, bool);
 
 pub async fn take_cues(db: &mut Db) -> Result<Vec<AlertCue>> {
     const SQL: &str = "
         with taken as (delete from alert_cues
                        where event_id in (select event_id from alert_cues order by 1 limit $1)
                        returning event_id)
-        select kind, subject, cluster, message from events join taken on event_id = id order by id";
+        select kind, subject, cluster, message, severity = 'info'
+        from events join taken on event_id = id order by id";
     sql!(SQL, MAX_CUES).all(db).await
 }
 

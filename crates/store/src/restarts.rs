@@ -29,6 +29,12 @@ pub async fn running(db: &mut Db) -> Result<Vec<OperationId>> {
     Ok(query.values(db).await?.into_iter().map(OperationId).collect())
 }
 
+pub async fn is_running(db: &mut Db, cluster: ClusterId) -> Result<bool> {
+    const SQL: &str = "
+        select from operations where cluster_id = $1 and state = 'running' and restart_order is not null";
+    sql!(SQL, cluster.0).exists(db).await
+}
+
 /// Stores all that the planner may change of a restart.
 pub async fn update(db: &mut Db, operation: &OperationRecord) -> Result<()> {
     let OperationRecord { id, order, progress, .. } = operation;

@@ -7,6 +7,7 @@ mod collector;
 pub mod direct_traffic;
 pub mod findings;
 pub mod history;
+mod hosts;
 pub mod insight;
 pub mod metrics;
 pub mod monitor;

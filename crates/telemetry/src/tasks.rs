@@ -27,10 +27,10 @@ use crate::{
     findings::FindingBoard,
     history::{
         cached_names::{self, UnstoredNames},
-        hosts::{self, HostRecorder},
-        reports, retention,
+        hosts as host_history, reports, retention,
         totals::{self, ReportedTotals},
     },
+    hosts::HostWatch,
     insight::Insight,
     metrics::Metrics,
 };
@@ -53,7 +53,7 @@ pub struct Telemetry {
     collector: Arc<Collector>,
     totals: Arc<Mutex<ReportedTotals>>,
     names: Mutex<UnstoredNames>,
-    hosts: HostRecorder,
+    watch: Arc<HostWatch>,
     alerts: tokio::sync::Mutex<AlertEvaluator>,
 }
 
@@ -69,6 +69,7 @@ impl Telemetry {
     ) -> Self {
         let (store, hub, board) = (|| stores.telemetry.clone(), || hub.clone(), || board.clone());
         let (insight, totals): (Arc<Insight>, Arc<Mutex<ReportedTotals>>) = Default::default();
+        let watch: Arc<HostWatch> = Arc::default();
         Self {
             findings: Arc::new(FindingBoard {
                 store: store(),
@@ -77,11 +78,12 @@ impl Telemetry {
                 evictions,
                 insight: insight.clone(),
                 started: Instant::now(),
+                watch: watch.clone(),
                 lists: Mutex::default(),
             }),
             insight,
             direct_traffic: DirectTrafficBoard::new(hub(), meters.clone()).into(),
-            metrics: Metrics { store: store(), board: board(), totals: totals.clone() },
+            metrics: Metrics { store: store(), hub: hub(), board: board(), totals: totals.clone() },
             store: store(),
             alert_store: stores.main.clone(),
             hub: hub(),
@@ -91,7 +93,7 @@ impl Telemetry {
             collector: Collector::new(board(), meters).into(),
             totals,
             names: Mutex::default(),
-            hosts: HostRecorder::default(),
+            watch,
             alerts: Default::default(),
         }
     }
@@ -107,15 +109,17 @@ impl Telemetry {
             }),
             repeat("cached names", every(500), || cached_names::flush(&it.store, &it.names)),
             repeat("old names", every(600_000), || cached_names::delete_old(&it.store)),
-            repeat("host samples", every(1000), || it.hosts.record(&it.store, &it.hub)),
-            repeat("old host samples", every(60_000), || hosts::delete_old(&it.store, it.retention)),
+            repeat("host samples", every(1000), || host_history::record(&it.store, &it.hub, &it.watch)),
+            repeat("old host samples", every(60_000), || {
+                host_history::delete_old(&it.store, it.retention)
+            }),
             repeat("sizing", every(500), || it.insight.models.replay_queued(it.hub.snapshot())),
             repeat("failed logins", every(500), || it.insight.logins.log(&it.store, &it.hub)),
             repeat("findings", || sleep(it.findings.pause()), || it.findings.refresh()),
             repeat("direct traffic", after_readings, || it.direct_traffic.refresh()),
             repeat("direct writes", every(1000), || it.direct_traffic.warn(&it.store)),
             repeat("alerts", every(1000), || async {
-                it.alerts.lock().await.step(&it.alert_store, &it.hub, &it.board).await
+                it.alerts.lock().await.step(&it.alert_store, &it.hub, &it.board, &it.watch).await
             }),
             outbox::deliver(&it.alert_store),
         );

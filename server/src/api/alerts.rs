@@ -8,7 +8,10 @@ use memdeck_model::{
     page::{Page, PageRequest},
 };
 
-use super::handler::api_routes;
+use super::{
+    first_cli::{knows_rule, knows_subject, readable},
+    handler::api_routes,
+};
 
 #[derive(serde::Deserialize, utoipa::ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -22,8 +25,8 @@ api_routes! {
 
     /// List alerts, newest first.
     #[route(get, "/alerts", OK)]
-    async fn list_alerts(Query(filter: AlertFilter, page: PageRequest)) -> Page<Alert> {
-        control.alerts.list(&actor, &filter, &page).await?
+    async fn list_alerts(Query(filter: AlertFilter, page: PageRequest), Head(head)) -> Page<Alert> {
+        readable(head, control.alerts.list(&actor, &filter, &page).await?, |it| knows_rule(it.kind))
     }
 
     /// Acknowledge an alert.
@@ -40,8 +43,12 @@ api_routes! {
 
     /// List the silences in force, newest first.
     #[route(get, "/silences", OK)]
-    async fn list_silences(Query(filter: SilenceFilter, page: PageRequest)) -> Page<Silence> {
-        control.alerts.silences(&actor, &filter, &page).await?
+    async fn list_silences(
+        Query(filter: SilenceFilter, page: PageRequest),
+        Head(head),
+    ) -> Page<Silence> {
+        let all = control.alerts.silences(&actor, &filter, &page).await?;
+        readable(head, all, |it| knows_subject(it.subject_kind))
     }
 
     /// Lift a silence.
@@ -52,8 +59,9 @@ api_routes! {
 
     /// List rules.
     #[route(get, "/alert-rules", OK)]
-    async fn list_rules(Query(page: PageRequest)) -> Page<AlertRule> {
-        page.cut(control.alerts.rules(&actor).await?, |rule| rule.name.clone())
+    async fn list_rules(Query(page: PageRequest), Head(head)) -> Page<AlertRule> {
+        let all = page.cut(control.alerts.rules(&actor).await?, |rule| rule.name.clone());
+        readable(head, all, |it| knows_rule(it.kind))
     }
 
     /// Create a rule.

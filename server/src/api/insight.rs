@@ -7,7 +7,10 @@ use memdeck_model::{
     page::Page,
 };
 
-use super::handler::{api_routes, refuse_history};
+use super::{
+    first_cli::{knows_finding, readable},
+    handler::{api_routes, refuse_history},
+};
 
 api_routes! {
     fn routes(control, actor);
@@ -52,6 +55,7 @@ api_routes! {
     #[route(get, "/clusters/{cluster}/findings", OK)]
     async fn list_findings(Path(cluster: String), Head(head)) -> Page<Finding> {
         refuse_history(head)?;
-        Page { items: control.insight.findings(&actor, &cluster).await?, next: None }
+        let all = Page { items: control.insight.findings(&actor, &cluster).await?, next: None };
+        readable(head, all, |it| knows_finding(it.kind))
     }
 }

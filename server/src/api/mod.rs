@@ -9,6 +9,7 @@ mod buckets;
 mod clusters;
 mod dry_runs;
 mod events;
+mod first_cli;
 mod gateways;
 mod handler;
 mod hosts;

@@ -137,6 +137,9 @@ fn has_evicted(node: &NodeRecord, presence: &BTreeMap<NodeId, Presence>) -> bool
 fn trouble(node: &NodeRecord, presence: &Presence) -> Option<String> {
     let words = match presence {
         Presence::Holds { .. } => return None,
+        Presence::Silent | Presence::Restarted if node.restarting_until.is_some() => {
+            "is being restarted, and its keys cannot be counted on until it is back"
+        }
         Presence::Down => {
             "is down and still has its slots, so writes fail where no other copy has taken over"
         }
@@ -148,6 +151,7 @@ fn trouble(node: &NodeRecord, presence: &Presence) -> Option<String> {
 }
 
 /// `buckets` are names with their numbers of copies, and `lost_gateways` names of those out of contact.
+/// `is_restarting` is whether the cluster has a restart running, which is none of the topology's.
 pub fn resilience(
     cluster: &Cluster,
     topology: &Topology,
@@ -155,6 +159,7 @@ pub fn resilience(
     buckets: &[(String, u8)],
     presence: &BTreeMap<NodeId, Presence>,
     lost_gateways: &[String],
+    is_restarting: bool,
 ) -> Resilience {
     let largest_share = layout.shares().into_values().fold(0.0, f64::max);
     let safeties: Vec<(Copies, MapSafety)> =
@@ -172,6 +177,14 @@ pub fn resilience(
         members().filter_map(|node| trouble(node, presence.get(&node.id)?)).collect();
     let all_answer: bool = troubles.is_empty();
     troubles.into_iter().for_each(|text| say(Severity::Error, text));
+    let (resting, in_use): (Vec<&NodeRecord>, Vec<&NodeRecord>) =
+        topology.nodes.iter().partition(|node| node.is_in_maintenance());
+    if !resting.is_empty() {
+        let names: Vec<&str> = resting.iter().map(|node| &*node.name).collect();
+        let (is, holds) = if names.len() == 1 { ("is", "holds") } else { ("are", "hold") };
+        let text = format!("{} {is} in maintenance, and {holds} no keys.", list("node", &names));
+        say(Severity::Info, text);
+    }
     let evicting = members().filter(|node| has_evicted(node, presence));
     let evicting: Vec<&str> = evicting.map(|node| &*node.name).collect();
     if topology.has_copies && !evicting.is_empty() {
@@ -228,7 +241,8 @@ pub fn resilience(
         healthy: all_answer && !safeties.iter().any(|(_, safety)| safety.is_short()),
         settled: all_answer
             && topology.running.is_empty()
-            && topology.nodes.iter().all(|node| node.state() == NodeState::Active)
+            && !is_restarting
+            && in_use.iter().all(|node| node.state() == NodeState::Active)
             && !layout.lacks_copies(topology.members().len()),
         survives_nodes: safeties.iter().map(|(_, it)| it.fewest.saturating_sub(1) as u32).min(),
         survives_zone: !safeties.is_empty()

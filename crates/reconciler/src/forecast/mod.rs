@@ -35,7 +35,7 @@ use memdeck_planner::{
     },
     topology::Topology,
 };
-use memdeck_store::{Result, Store, catalog, internal, nodes, slot_maps, topology};
+use memdeck_store::{Result, Store, catalog, internal, nodes, restarts, slot_maps, topology};
 use tokio::{sync::Semaphore, time::timeout};
 
 use self::{
@@ -166,11 +166,12 @@ impl Forecaster {
         let layout = slot_maps::read(&mut view, cluster.id).await?;
         let buckets = catalog::buckets(&mut view, cluster.id).await?.into_iter();
         let buckets: Vec<(String, u8)> = buckets.map(|it| (it.name, it.copies)).collect();
+        let is_restarting: bool = restarts::is_running(&mut view, cluster.id).await?;
         view.commit().await?;
         let presence = presence(&self.board, &self.store.vault, &topology, freshness).await;
         let lost = self.hub.contacts().into_iter().filter(|it| it.is_lost(Instant::now()));
         let lost: Vec<String> = lost.map(|contact| contact.identity.name).collect();
-        Ok(resilience(&cluster, &topology, &layout, &buckets, &presence, &lost))
+        Ok(resilience(&cluster, &topology, &layout, &buckets, &presence, &lost, is_restarting))
     }
 
     /// The worst hit first.

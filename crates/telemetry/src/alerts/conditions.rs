@@ -1,6 +1,9 @@
 //! Which subjects are in the trouble that a built-in rule watches for, just now.
 
-use std::{collections::HashSet, time::Instant};
+use std::{
+    collections::HashSet,
+    time::{Duration, Instant},
+};
 
 use chrono::{DateTime, Utc};
 use memdeck_dial::DialError;
@@ -13,6 +16,9 @@ use memdeck_model::{
 };
 use memdeck_planner::node::NodeRecord;
 use memdeck_store::alerts::{AlertRow, Breach, BreachedLimit};
+
+use super::processes::ProcessHistories;
+use crate::hosts::WatchedHost;
 
 /// How an alert stands whose trouble is not seen just now. Each has a sentence.
 pub(crate) enum AlertVerdict {
@@ -35,13 +41,17 @@ pub(super) struct FleetState<'a> {
     pub answering: &'a HashSet<NodeId>,
     pub snapshot: &'a Snapshot,
     pub gateways: &'a [GatewayContact],
-    /// Whether this control server has led for long enough to have a whole window of its own readings.
-    pub is_settled: bool,
+    pub hosts: &'a [WatchedHost<'a>],
+    pub processes: &'a ProcessHistories,
+    /// How long this control server has led.
+    pub led_for: Duration,
+    /// How long it takes until the figures that rules look at are all new.
+    pub settles_in: Duration,
 }
 
 impl FleetState<'_> {
     pub fn breaches(&self, kind: RuleKind) -> Vec<Breach> {
-        let (nodes, gateways) = (self.nodes.iter(), self.gateways.iter());
+        let (nodes, gateways) = (self.watched_nodes(), self.gateways.iter());
         match kind {
             RuleKind::NodeDown => nodes.filter(|node| node.down).map(node_down).collect(),
             RuleKind::NodeConnectionLimit => {
@@ -66,8 +76,38 @@ impl FleetState<'_> {
         }
     }
 
+    /// Those that are neither in maintenance nor being restarted.
+    pub fn watched_nodes(&self) -> impl Iterator<Item = &NodeRecord> {
+        self.nodes.iter().filter(|node| !node.is_in_maintenance() && !self.is_restarting(node))
+    }
+
+    fn is_restarting(&self, node: &NodeRecord) -> bool {
+        node.restarting_until.is_some_and(|end| self.time < end)
+    }
+
+    /// Whether its figures are in part from maintenance or a planned restart.
+    pub fn was_stopped(&self, node: NodeId) -> bool {
+        let stopped_at: Option<Instant> = self.processes.of(node).and_then(|it| it.stopped_at);
+        stopped_at.is_some_and(|at| self.now - at < self.settles_in)
+    }
+
+    pub fn node_of(&self, alert: &AlertRow) -> Option<&NodeRecord> {
+        let id: i64 =
+            alert.subject.parse().ok().filter(|_| alert.subject_kind == SubjectKind::Node)?;
+        self.nodes.iter().find(|node| node.id.0 == id)
+    }
+
+    /// For an alert of any rule, if its node is not among the [watched](Self::watched_nodes).
+    pub fn verdict_on_unwatched(&self, alert: &AlertRow) -> Option<AlertVerdict> {
+        let node: &NodeRecord = self.node_of(alert)?;
+        if node.is_in_maintenance() {
+            return Some(AlertVerdict::Ended(ended_by_maintenance(node)));
+        }
+        self.is_restarting(node).then(|| AlertVerdict::NoData("It is being restarted.".to_owned()))
+    }
+
     fn verdict_on_node(&self, alert: &AlertRow) -> AlertVerdict {
-        let Some(node) = self.nodes.iter().find(|node| node.id.to_string() == alert.subject) else {
+        let Some(node) = self.node_of(alert) else {
             return AlertVerdict::Ended("The node was removed.".to_owned());
         };
         let (name, silent) = (&node.name, self.silent_among(|it| it.id == node.id));
@@ -119,7 +159,8 @@ impl FleetState<'_> {
     }
 
     pub fn just_started(&self) -> Option<String> {
-        (!self.is_settled).then(|| "The control server has only just started.".to_owned())
+        (self.led_for < self.settles_in)
+            .then(|| "The control server has only just started.".to_owned())
     }
 
     /// Names a node among the `chosen` that does not answer.
@@ -174,6 +215,10 @@ impl FleetState<'_> {
     }
 }
 
+pub(super) fn ended_by_maintenance(node: &NodeRecord) -> String {
+    format!("Ended by the maintenance of the node {}.", node.name)
+}
+
 fn node_down(node: &NodeRecord) -> Breach {
     of_node(node, format!("is down. {}", node.problem().unwrap_or_default()).trim_end())
 }
@@ -182,7 +227,7 @@ fn node_full(node: &NodeRecord) -> Breach {
     of_node(node, &format!("turns clients away. {}", DialError::ConnectionLimit))
 }
 
-fn of_node(node: &NodeRecord, words: &str) -> Breach {
+pub(super) fn of_node(node: &NodeRecord, words: &str) -> Breach {
     let message = format!("The node {} {words}", node.name);
     Breach::new(SubjectKind::Node, node.id.to_string(), Some(node.cluster.clone()), message)
 }

@@ -11,6 +11,7 @@ use memdeck_store::alerts::{AlertRow, Breach, BreachedLimit};
 
 use super::{
     conditions::{AlertVerdict, FleetState},
+    of_hosts,
     thresholds::ScopeFigures,
 };
 
@@ -46,7 +47,10 @@ pub(super) struct RuleInputs<'a> {
 
 impl RuleInputs<'_> {
     fn breaches(&self, rule: &AlertRule) -> Vec<Breach> {
-        let Some(threshold) = &rule.threshold else { return self.fleet.breaches(rule.kind) };
+        let Some(threshold) = &rule.threshold else {
+            return [self.fleet.breaches(rule.kind), of_hosts::breaches(self.fleet, rule.kind)]
+                .concat();
+        };
         let figures = self.figures.get(&threshold.scope);
         figures.map(|figures| figures.breaches(rule, threshold)).unwrap_or_default()
     }
@@ -59,10 +63,15 @@ impl RuleInputs<'_> {
             Some(rule) if !rule.enabled => return ended("Its rule was turned off."),
             Some(rule) => rule,
         };
+        if let Some(verdict) = self.fleet.verdict_on_unwatched(alert) {
+            return (verdict, Duration::ZERO);
+        }
         let threshold = rule.threshold.as_ref();
         let verdict = match threshold.zip(threshold.and_then(|it| self.figures.get(&it.scope))) {
             Some((threshold, figures)) => figures.verdict(rule, threshold, alert),
-            None => self.fleet.verdict(alert),
+            None => {
+                of_hosts::verdict(self.fleet, alert).unwrap_or_else(|| self.fleet.verdict(alert))
+            }
         };
         let is_stale = alert.no_data_since.is_some_and(|at| at + MAX_NO_DATA < self.fleet.time);
         match verdict {

@@ -6,6 +6,8 @@ mod evaluation;
 pub(crate) mod evaluator;
 pub mod mail;
 pub mod message;
+mod of_hosts;
 pub(crate) mod outbox;
+mod processes;
 mod thresholds;
 pub mod webhook;

@@ -6,7 +6,7 @@ use chrono::TimeDelta;
 use memdeck_model::{
     MB,
     alerts::{AlertRule, Comparison, RuleMetric, SubjectKind, Threshold},
-    names::ClusterId,
+    names::{ClusterId, NodeId},
     stats::Point,
 };
 use memdeck_store::alerts::{AlertRow, Breach, BreachedLimit};
@@ -55,7 +55,10 @@ impl<'a> ScopeFigures<'a> {
     pub fn breaches(&self, rule: &AlertRule, threshold: &Threshold) -> Vec<Breach> {
         let Threshold { scope, metric, comparison, value: limit, .. } = threshold;
         let breach = |(id, one): (&i64, &RuleSubject<'_>)| {
-            let point: &Point = self.points.get(id).filter(|_| watches(rule, *id))?;
+            let is_excused: bool =
+                *scope == SubjectKind::Node && self.fleet.was_stopped(NodeId(*id));
+            let point: &Point =
+                self.points.get(id).filter(|_| watches(rule, *id) && !is_excused)?;
             let value: f64 = figure(*metric, one, point).filter(|it| is_past(threshold, *it))?;
             let (subject, subject_id) = match scope {
                 SubjectKind::Node => (id.to_string(), 0),
@@ -99,6 +102,10 @@ impl<'a> ScopeFigures<'a> {
             let how: &str = if scope == SubjectKind::Node { "removed" } else { "deleted" };
             return AlertVerdict::Ended(format!("The {scope} was {how}."));
         };
+        if scope == SubjectKind::Node && self.fleet.was_stopped(NodeId(id)) {
+            let cause: &str = "It has just been restarted, or in maintenance.";
+            return AlertVerdict::NoData(cause.to_owned());
+        }
         let point: Option<&Point> = self.points.get(&id);
         let value: Option<f64> = point.and_then(|point| figure(metric, subject, point));
         if let Some(value) = value.filter(|value| is_past(breached, *value)) {

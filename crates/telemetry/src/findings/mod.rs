@@ -3,11 +3,12 @@
 
 mod of_buckets;
 mod of_evictions;
+mod of_hosts;
 mod of_nodes;
 mod ranking;
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     sync::{Arc, Mutex},
     time::{Duration, Instant},
 };
@@ -22,11 +23,19 @@ use memdeck_model::{
 };
 use memdeck_node_io::{board::NodeBoard, evictions::RecentEvictions, slabs};
 use memdeck_planner::node::NodeRecord;
-use memdeck_store::{Result, Store, clusters, headroom, history::subjects, nodes};
+use memdeck_store::{Result, Store, clusters, headroom, history::subjects, hosts, nodes};
 use memdeck_supervisor::lock;
 
 use self::ranking::Ranked;
-use crate::{history::recent, insight::Insight};
+use crate::{history::recent, hosts::HostWatch, insight::Insight};
+
+#[derive(Default)]
+pub(crate) struct FindingLists {
+    by_cluster: HashMap<ClusterId, Vec<Finding>>,
+    /// Also of hosts without nodes, and of those beyond the ten of a cluster's list.
+    by_host: HashMap<HostId, Vec<Finding>>,
+    host_of: HashMap<NodeId, HostId>,
+}
 
 pub struct FindingBoard {
     pub(crate) store: Store,
@@ -35,20 +44,25 @@ pub struct FindingBoard {
     pub(crate) evictions: Arc<RecentEvictions>,
     pub(crate) insight: Arc<Insight>,
     pub(crate) started: Instant,
-    pub(crate) lists: Mutex<HashMap<ClusterId, Vec<Finding>>>,
+    pub(crate) watch: Arc<HostWatch>,
+    pub(crate) lists: Mutex<FindingLists>,
 }
 
 impl FindingBoard {
     pub fn of(&self, cluster: ClusterId) -> Vec<Finding> {
-        lock(&self.lists).get(&cluster).cloned().unwrap_or_default()
+        lock(&self.lists).by_cluster.get(&cluster).cloned().unwrap_or_default()
     }
 
+    /// Its host's, and those of its cluster that name it.
     pub fn of_node(&self, node: NodeId) -> Vec<Finding> {
-        lock(&self.lists).values().flatten().filter(|it| it.node == Some(node)).cloned().collect()
+        let lists = lock(&self.lists);
+        let of_host = lists.host_of.get(&node).and_then(|host| lists.by_host.get(host));
+        let own = lists.by_cluster.values().flatten().filter(|it| it.node == Some(node));
+        of_host.into_iter().flatten().chain(own).cloned().collect()
     }
 
     pub fn of_host(&self, host: HostId) -> Vec<Finding> {
-        lock(&self.lists).values().flatten().filter(|it| it.host == Some(host)).cloned().collect()
+        lock(&self.lists).by_host.get(&host).cloned().unwrap_or_default()
     }
 
     /// Longer where a look costs more.
@@ -65,13 +79,27 @@ impl FindingBoard {
         let (nodes, swept) = (nodes::all(&mut db).await?, subjects::buckets(&mut db, None).await?);
         let mut clusters = clusters::all(&mut db).await?;
         headroom::measure(&mut db, &mut clusters, |id| self.board.facts(id)).await?;
+        let hosts = hosts::all(&mut db).await?;
         drop(db);
         let swept: HashMap<_, _> = swept.into_iter().map(|bucket| (bucket.id, bucket)).collect();
         let (snapshot, losses, now) = (self.hub.snapshot(), self.evictions.totals(), Utc::now());
 
-        let mut lists: HashMap<ClusterId, Vec<Finding>> = HashMap::new();
+        let mut lists = FindingLists::default();
+        let mut of_hosts: HashMap<ClusterId, Vec<Ranked>> = HashMap::new();
+        for host in self.watch.look(&hosts, &nodes, &self.hub) {
+            let found: Vec<Ranked> = of_hosts::all(&host);
+            let served = host.nodes.iter().filter(|node| !node.is_in_maintenance());
+            lists.host_of.extend(served.clone().map(|node| (node.id, host.id)));
+            for cluster in served.map(|node| node.cluster_id).collect::<HashSet<ClusterId>>() {
+                of_hosts.entry(cluster).or_default().extend(found.iter().cloned());
+            }
+            lists.by_host.insert(host.id, ranking::shortlist(found, &self.of_host(host.id), now));
+        }
         for cluster in clusters {
-            let (mut found, mut evicted): (Vec<Ranked>, Vec<Ranked>) = Default::default();
+            let mut found: Vec<Ranked> = of_hosts.remove(&cluster.id).unwrap_or_default();
+            let mut evicted: Vec<Ranked> = Vec::new();
+            let own = nodes.iter().filter(|node| node.cluster_id == cluster.id);
+            let own: Vec<NodeRecord> = own.cloned().collect();
             let allocation = of_evictions::allocation(&snapshot, &self.board, cluster.id);
             for bucket in snapshot.buckets.iter().filter(|it| it.cluster == cluster.id) {
                 let Some(swept) = swept.get(&bucket.id) else { continue };
@@ -81,14 +109,18 @@ impl FindingBoard {
                 let Some(loss) = losses.get(&bucket.id) else { continue };
                 // With the node gone, so is the cause.
                 let Some(node) = nodes.iter().find(|it| it.id == loss.worst.1) else { continue };
+                if node.is_in_maintenance() {
+                    continue;
+                }
                 let limit = self.board.facts(node.id).and_then(|facts| facts.capacity_bytes());
                 let memory = self.evictions.split(node.id).zip(limit);
                 evicted.extend(of_evictions::evicted(swept, loss.items, node, memory, allocation));
             }
 
-            let up = nodes.iter().filter(|node| node.cluster_id == cluster.id && !node.down);
+            let up = own.iter().filter(|node| !node.down && !node.is_in_maintenance());
             let up: Vec<&NodeRecord> = up.collect();
             found.extend(of_nodes::all(&up, &points, &self.board));
+            found.extend(of_nodes::differing(&own));
             found.extend(of_nodes::hot_keys(&up, &self.insight.top_keys, &snapshot, cluster.id));
             let mut looks = Vec::new();
             for (rate, node) in of_nodes::evicting(&up, &points) {
@@ -99,7 +131,8 @@ impl FindingBoard {
             }
             found.extend(join_all(looks).await.into_iter().flatten());
             of_evictions::merge(&mut found, evicted);
-            lists.insert(cluster.id, ranking::shortlist(found, &self.of(cluster.id), now));
+            let list: Vec<Finding> = ranking::shortlist(found, &self.of(cluster.id), now);
+            lists.by_cluster.insert(cluster.id, list);
         }
         *lock(&self.lists) = lists;
         Ok(())

@@ -1,4 +1,4 @@
-//! Findings about nodes: a hot key, skew, young evictions, connections and clocks.
+//! Findings about nodes: a hot key, skew, young evictions, connections, clocks and settings.
 
 use std::{cmp::Reverse, collections::HashMap};
 
@@ -15,7 +15,7 @@ use memdeck_model::{
     stats::Point,
 };
 use memdeck_node_io::board::NodeBoard;
-use memdeck_planner::node::NodeRecord;
+use memdeck_planner::{drift::ClusterSettings, node::NodeRecord};
 
 use super::ranking::{MAX_OF_A_KIND, NEAR_LIMIT, Ranked, finding};
 use crate::insight::top_keys::TopKeyLists;
@@ -152,6 +152,23 @@ pub fn evicting<'a>(
     evicting.sort_by_key(|(rate, _)| Reverse(*rate as u64));
     evicting.truncate(MAX_OF_A_KIND);
     evicting
+}
+
+/// Those that differ from the others of `nodes`, which are all of a cluster's.
+pub fn differing(nodes: &[NodeRecord]) -> Vec<Ranked> {
+    let usual = ClusterSettings::of(nodes);
+    let differs = |node: &NodeRecord| {
+        let differences = Some(usual.differences(node)).filter(|it| !it.is_empty())?;
+        let next_step: &str = match node.process {
+            Some(_) => "A rolling restart gives all managed nodes the same settings.",
+            None => "Put it in maintenance, and start it as the others are started.",
+        };
+        let title: String = format!("{} differs from the other nodes", node.name);
+        let words = [title, differences.join(" "), next_step.to_owned()];
+        let found: Finding = of_node(FindingKind::SettingsDiffer, node, words);
+        Some((differences.len() as f64, Finding { severity: Severity::Info, ..found }))
+    };
+    nodes.iter().filter(|node| !node.is_in_maintenance()).filter_map(differs).collect()
 }
 
 fn clock_drift(node: &NodeRecord, board: &NodeBoard) -> Option<Ranked> {

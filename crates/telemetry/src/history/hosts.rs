@@ -1,16 +1,12 @@
 //! Stores agents' reports as the history of their hosts, and reads that back.
 
-use std::{
-    collections::{BTreeMap, HashMap},
-    ops::Range,
-    sync::Mutex,
-};
+use std::{collections::BTreeMap, ops::Range};
 
 use chrono::Utc;
 use memdeck_distribution::Hub;
 use memdeck_model::{
     address::NodeAddress,
-    agent_link::{AGENT_CONTACT_LIMIT, HostReport, REPORT_WAIT},
+    agent_link::HostReport,
     host_history::{HostPoint, HostSeries},
     names::HostId,
     stats::Window,
@@ -23,31 +19,19 @@ use memdeck_store::{
     },
     host_history::{self, HostSample, step_of},
 };
-use memdeck_supervisor::lock;
 
 use super::series::LAST_TIME;
+use crate::hosts::HostWatch;
 
-/// The Unix second up to which each host's reports are stored.
-#[derive(Default)]
-pub(crate) struct HostRecorder(Mutex<HashMap<HostId, i64>>);
-
-impl HostRecorder {
-    /// A worker's step. What cannot be stored is a gap.
-    pub async fn record(&self, store: &Store, hub: &Hub) -> Result<()> {
-        let (mut ends, mut samples) = (HashMap::<HostId, i64>::new(), Vec::<HostSample>::new());
-        let stored: HashMap<HostId, i64> = lock(&self.0).clone();
-        for (host, contact) in hub.agents.all_online() {
-            let (before, end) = (stored.get(&host).copied(), contact.reported_at.timestamp());
-            samples.extend(spread(host, &contact.report, covered(before, end)));
-            ends.insert(host, end.max(before.unwrap_or(end)));
-        }
-        // First, as a statement whose answer is lost may have been carried out.
-        *lock(&self.0) = ends;
-        if samples.is_empty() || disk::postgres_disk_is_full() {
-            return Ok(());
-        }
-        host_history::add(&mut *store.connect().await?, &samples).await
+/// A worker's step. What cannot be stored is a gap.
+pub(crate) async fn record(store: &Store, hub: &Hub, watch: &HostWatch) -> Result<()> {
+    let mut samples: Vec<HostSample> = Vec::new();
+    // First, as a statement whose answer is lost may have been carried out.
+    watch.take_reports(hub, |host, report, seconds| samples.extend(spread(host, report, seconds)));
+    if samples.is_empty() || disk::postgres_disk_is_full() {
+        return Ok(());
     }
+    host_history::add(&mut *store.connect().await?, &samples).await
 }
 
 /// A worker's step.
@@ -55,18 +39,8 @@ pub(crate) async fn delete_old(store: &Store, retention: Retention) -> Result<()
     host_history::delete_old(&mut *store.connect().await?, retention, Utc::now().timestamp()).await
 }
 
-/// The seconds that a report at `end` stands for: those since the one `before`. Of a silence, or
-/// of the time before an agent's first report, it tells only the last second.
-fn covered(before: Option<i64>, end: i64) -> Range<i64> {
-    let longest: i64 = AGENT_CONTACT_LIMIT.min(REPORT_WAIT * 2).as_secs() as i64;
-    before.filter(|before| end - before <= longest).unwrap_or(end - 1)..end
-}
-
 /// A sample for each step of each tier that `seconds` touch.
 fn spread(host: HostId, report: &HostReport, seconds: Range<i64>) -> Vec<HostSample> {
-    if seconds.is_empty() {
-        return Vec::new();
-    }
     let (memory_bytes, load, resident) = (report.facts.memory_bytes, report.load, by_port(report));
     let mut samples: Vec<HostSample> = Vec::new();
     for tier in Tier::ALL {
@@ -130,16 +104,6 @@ mod tests {
     use memdeck_model::agent_link::FoundProcess;
 
     use super::*;
-
-    #[test]
-    fn a_report_stands_once_for_the_time_since_the_last_but_not_for_a_silence() {
-        assert_eq!(covered(Some(100), 106), 100..106);
-        assert_eq!(covered(None, 106), 105..106);
-        assert_eq!(covered(Some(95), 106), 105..106);
-        for before in [106, 107] {
-            assert_eq!(spread(HostId(1), &HostReport::default(), covered(Some(before), 106)), []);
-        }
-    }
 
     #[test]
     fn each_tier_gets_each_second_once() {

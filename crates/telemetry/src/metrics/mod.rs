@@ -1,10 +1,13 @@
-//! What Prometheus scrapes: nodes, buckets, gateways and Memdeck itself. A scrape asks no node anything.
+//! What Prometheus scrapes: nodes, hosts, buckets, gateways and Memdeck itself. A scrape asks no node
+//! anything.
 
 mod exporter;
 mod exposition;
+mod hosts;
 
 use std::sync::{Arc, Mutex};
 
+use memdeck_distribution::Hub;
 use memdeck_model::{
     MB, consoles::ControlServer, gateways::Gateway, nodes::NodeState, system::WorkerState,
 };
@@ -27,6 +30,7 @@ use crate::history::totals::{ReportedTotals, TotalOf};
 #[derive(Clone)]
 pub struct Metrics {
     pub(crate) store: Store,
+    pub(crate) hub: Arc<Hub>,
     pub(crate) board: Arc<NodeBoard>,
     pub(crate) totals: Arc<Mutex<ReportedTotals>>,
 }
@@ -152,13 +156,14 @@ fn write_system(all: &mut Exposition, servers: Vec<ControlServer>) {
 }
 
 impl Metrics {
-    /// The buckets `of` a tenant, or all. With `gateways`, also those, the nodes and Memdeck itself.
+    /// The buckets `of` a tenant, or all. With `gateways`, also those and all else.
     pub async fn render(&self, of: Option<i64>, gateways: Option<Vec<Gateway>>) -> Result<String> {
         let mut db = self.store.connect().await?;
         let buckets = subjects::buckets(&mut db, of).await?;
         let (mut out, mut totals) = (Exposition::default(), lock(&self.totals).clone());
         if let Some(gateways) = gateways {
             self.write_nodes(&mut out, nodes::all(&mut db).await?, &mut totals);
+            hosts::write(&mut out, &memdeck_store::hosts::all(&mut db).await?, &self.hub);
             write_gateways(&mut out, gateways, &mut totals);
             write_system(&mut out, consoles::all(&mut db).await?);
         }
@@ -177,14 +182,18 @@ impl Metrics {
                 readings.push((labels.clone(), seen.fresh_answer().map(|it| it.reading.clone())));
             }
             let sums = totals.remove(&TotalOf::Node(row.id)).unwrap_or_default();
-            nodes.push((labels, (row.state(), sums)));
+            nodes.push((labels, (row, sums)));
         }
         exporter::write(out, &readings);
         let mut out = out.of("memdeck_node", nodes);
         out.begin(Gauge, "state", "1 for the state that the node is in, else 0.");
         for state in NodeState::ALL {
-            out.by(("state", state.as_str()), |(its, _)| Some((its == state).into()));
+            out.by(("state", state.as_str()), |(it, _)| Some((it.state() == *state).into()));
         }
+        let help = "Whether it is in maintenance or being restarted, and so may be down.";
+        out.gauge("maintenance", help, |(it, _)| {
+            Some((it.is_in_maintenance() || it.restarting_until.is_some()).into())
+        });
         write_service(&mut out, "Gateways' commands");
     }
 }
