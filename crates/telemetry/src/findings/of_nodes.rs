@@ -15,7 +15,7 @@ use memdeck_model::{
     stats::Point,
 };
 use memdeck_node_io::board::NodeBoard;
-use memdeck_planner::{drift::ClusterSettings, node::NodeRecord};
+use memdeck_planner::{drift::UsualSettings, node::NodeRecord};
 
 use super::ranking::{MAX_OF_A_KIND, NEAR_LIMIT, Ranked, finding};
 use crate::insight::top_keys::TopKeyLists;
@@ -156,7 +156,7 @@ pub fn evicting<'a>(
 
 /// Those that differ from the others of `nodes`, which are all of a cluster's.
 pub fn differing(nodes: &[NodeRecord]) -> Vec<Ranked> {
-    let usual = ClusterSettings::of(nodes);
+    let usual = UsualSettings::of(nodes);
     let differs = |node: &NodeRecord| {
         let differences = Some(usual.differences(node)).filter(|it| !it.is_empty())?;
         let next_step: &str = match node.process {

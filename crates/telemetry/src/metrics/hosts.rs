@@ -39,7 +39,7 @@ const RATES: [(&str, &str, ReportedRate); 5] = [
 pub fn write(all: &mut Exposition, hosts: &[HostRecord], hub: &Hub) {
     let mut reports: Vec<(Labels, Option<Arc<HostReport>>)> = Vec::new();
     let mut sizes: Vec<(Labels, u64)> = Vec::new();
-    for host in hosts.iter().filter(|host| !host.is_revoked) {
+    for host in hosts.iter().filter(|host| !host.revoked) {
         let report: Option<Arc<HostReport>> = hub.agents.online(host.id).map(|it| it.report);
         for (port, bytes) in report.iter().flat_map(|report| by_port(report)) {
             sizes.push((labels(&[("host", &host.name), ("port", &port)]), bytes));
@@ -55,6 +55,6 @@ pub fn write(all: &mut Exposition, hosts: &[HostRecord], hub: &Hub) {
         out.begin(Gauge, name, help);
         out.values(vec![], |report| rate(&report.as_ref()?.load).map(MetricValue::Real));
     }
-    let help = "The resident size of the memcached on a port.";
+    let help = "Each memcached's resident size, with its port as a label.";
     all.of("memdeck_host", sizes).gauge("resident_bytes", help, |bytes| Some(*bytes));
 }

@@ -1,5 +1,7 @@
 //! Agents, and the nodes that they run: starting, restarting and maintenance.
 
+mod watching;
+
 use memdeck_local::{SandboxHost, SandboxProcess};
 
 use crate::prelude::*;

@@ -16,7 +16,7 @@ pub async fn scrape(memdeck: &Memdeck, token: &str) -> (u16, String) {
 }
 
 /// Scrapes until the text passes `is`.
-async fn scrape_until(memdeck: &Memdeck, what: &str, is: impl Fn(&str) -> bool) -> String {
+pub async fn scrape_until(memdeck: &Memdeck, what: &str, is: impl Fn(&str) -> bool) -> String {
     eventually(what, async || Some(scrape(memdeck, ADMIN_TOKEN).await.1).filter(|it| is(it))).await
 }
 

@@ -9,9 +9,10 @@ use super::{scrape_until, value};
 use crate::prelude::*;
 
 /// The start of their names, a heading, and the labels that all of them have.
-const SECTIONS: [(&str, &str, &[&str]); 6] = [
+const SECTIONS: [(&str, &str, &[&str]); 7] = [
     ("memcached_", "Nodes, as memcached reports them", &["instance", "cluster", "node"]),
     ("memdeck_node_", "Nodes, as Memdeck sees them", &["instance", "cluster", "node"]),
+    ("memdeck_host_", "Hosts", &["host"]),
     ("memdeck_bucket_", "Buckets", &["cluster", "tenant", "application", "bucket"]),
     ("memdeck_gateway_", "Gateways", &["gateway", "gateway_id"]),
     ("memdeck_worker_", "Workers", &["worker"]),
