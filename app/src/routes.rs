@@ -4,7 +4,7 @@
 
 use std::{borrow::Cow, sync::OnceLock};
 
-use memdeck_model::names::{DEFAULT_NAME, Name, NodeId, OperationId};
+use memdeck_model::names::{DEFAULT_NAME, HostId, Name, NodeId, OperationId};
 use memdeck_model::people::{Permission, Role};
 use memdeck_model::{insight::KeyOrder, problem::Problem, stats::Range};
 use serde::{Deserialize, Serialize};
@@ -38,6 +38,7 @@ pub fn url(path: &str) -> String {
 pub const OVERVIEW: Route = Route::at("");
 pub const ANALYTICS: Route = Route::at("analytics");
 pub const NODES: Route = Route::at("nodes");
+pub const HOSTS: Route = Route::at("hosts");
 pub const BUCKETS: Route = Route::at("buckets");
 pub const CLUSTERS: Route = Route::at("clusters");
 pub const OPERATIONS: Route = Route::at("operations");
@@ -52,6 +53,10 @@ pub const MISSING: Route = Route::at("missing");
 
 pub fn node(id: NodeId) -> Route {
     NODES.about(id.to_string())
+}
+
+pub fn host(id: HostId) -> Route {
+    HOSTS.about(id.to_string())
 }
 
 pub fn bucket(name: String) -> Route {

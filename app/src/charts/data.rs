@@ -12,16 +12,20 @@ pub struct ChartData {
     pub history_before: ChartHistory,
     pub history_by_node: ChartHistory,
     pub history_by_node_before: ChartHistory,
-    /// Those that "By node" draws, and how many the cluster has.
+    /// Those that "By node" or a host's resident size draws, and how many the cluster has.
     pub charted_nodes: Vec<ChartedNode>,
     pub node_count: usize,
     /// The operations that ran within the history.
     pub spans: Vec<OperationSpan>,
     /// The events within it, newest first.
     pub marks: Vec<EventMark>,
-    /// Whether the history is of one node, or of buckets. If neither, it is of the cluster.
+    /// Whether the history is of one node, or of buckets. If neither, it is of a host or the cluster.
     pub of_node: bool,
     pub of_buckets: bool,
+    /// Whether it is of a host alone.
+    pub of_host: bool,
+    /// The host of the one node, whose figures it then has too.
+    pub host: Option<(HostId, String)>,
     /// That of the one node.
     pub color: Option<u32>,
 }
@@ -29,7 +33,11 @@ pub struct ChartData {
 impl ChartData {
     /// What the history can chart.
     pub fn metrics(&self) -> &'static [Metric] {
-        if self.of_buckets { Metric::OF_BUCKETS } else { Metric::OF_NODES }
+        match self {
+            Self { of_host: true, .. } => Metric::OF_HOSTS,
+            Self { of_buckets: true, .. } => Metric::OF_BUCKETS,
+            _ => Metric::OF_NODES,
+        }
     }
 
     /// Fills in the steps that were left out from the charts that the page had.

@@ -1,4 +1,4 @@
-//! One large chart and a grid of small ones to pick from, for nodes or for buckets.
+//! One large chart and a grid of small ones to pick from, for nodes, hosts or buckets.
 
 use super::chart::{chart, sparkline, step_under, time_of_step};
 use super::metric::Metric::{self, *};
@@ -37,7 +37,9 @@ pub fn traffic(live: Live<ChartData>) -> AnyView {
 }
 
 fn single(data: &Loaded<ChartData>, metric: Metric) -> Plot {
-    plot_of(data, &[(metric, data.color.map_or(Color::Accent, Color::Series))])
+    let is_of_host: bool = metric != Resident && Metric::OF_HOSTS.contains(&metric);
+    let color = data.color.filter(|_| !is_of_host).map_or(Color::Accent, Color::Series);
+    plot_of(data, &[(metric, color)])
 }
 
 fn large(data: &Loaded<ChartData>, metric: Metric) -> Plot {
@@ -46,6 +48,11 @@ fn large(data: &Loaded<ChartData>, metric: Metric) -> Plot {
     match metric {
         Latency => plot_of(data, &latency),
         Evictions if !data.of_node => plot_of(data, &evictions),
+        HostMemory => plot_of(data, &[(HostMemory, Accent), (HostMemoryTotal, Plain)]),
+        Resident if !data.charted_nodes.is_empty() => {
+            let draw = |history: &ChartHistory| Plot::by_node(history, metric, &data.charted_nodes);
+            compared(data, [&data.history, &data.history_before], &draw)
+        }
         _ => single(data, metric),
     }
 }
@@ -53,13 +60,17 @@ fn large(data: &Loaded<ChartData>, metric: Metric) -> Plot {
 /// Charts the page's history. The metric and the range are in the URL.
 pub fn explorer(live: Live<ChartData>) -> AnyView {
     let app = AppContext::current();
-    let whole_cluster = live.part(|data| !data.of_node && !data.of_buckets);
+    let whole_cluster = live.part(|data| !data.of_node && !data.of_buckets && !data.of_host);
+    let host = live.part(|data| data.host.clone());
     let metrics = live.part(|data| data.metrics().to_vec());
     let by_node = live.part(move |data| whole_cluster.get() && data.route.by_node());
     // The nodes' lines come for one metric at a time, so then the data says which it is.
     let metric = live.part(move |data| match by_node.get() {
         true => Metric::asked(data.route).among(data.metrics()),
-        false => Metric::asked(&app.route.read()).among(data.metrics()),
+        false => match Metric::asked(&app.route.read()) {
+            asked if data.host.is_some() && Metric::OF_HOSTS.contains(&asked) => asked,
+            asked => asked.among(data.metrics()),
+        },
     });
     let plot = live.part(move |data| match by_node.get() {
         true => plot_by_node(data, metric.get()),
@@ -83,6 +94,15 @@ pub fn explorer(live: Live<ChartData>) -> AnyView {
         }
         (None, false) => "Rates are of the last 10 s, and levels of now".to_owned(),
     };
+    let of_host = move || {
+        let (id, name) = host.get()?;
+        let href = move || routes::host(id).at_time_of(&app.route.read()).href();
+        let tiles = memo(|| Metric::OF_HOSTS.to_vec());
+        Some(any_view! {
+            <small class="tiles-time">"Its host "<a href=href>{name}</a></small>
+            {tile_grid("Metrics of its host", tiles, tile)}
+        })
+    };
     any_view! {
         <section class="card explorer" aria-label="Charts">
             <header>
@@ -101,10 +121,21 @@ pub fn explorer(live: Live<ChartData>) -> AnyView {
             {options()}
         </section>
         <small class="tiles-time">{dynamic(time)}</small>
+        {tile_grid("Metrics", metrics, tile)}
+        {dynamic(of_host)}
+    }
+}
+
+fn tile_grid(
+    label: &'static str,
+    metrics: Memo<Vec<Metric>>,
+    tile: impl Fn(Metric) -> AnyView + Reactive,
+) -> AnyView {
+    any_view! {
         <nav
             class="tiles"
             data-count=move || metrics.read().len()
-            aria-label="Metrics"
+            aria-label=label
             on:click=|_| browser::bring_into_view(".explorer")
         >
             {each(metrics, |metric| metric.key().to_owned(), tile)}

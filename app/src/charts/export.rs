@@ -3,6 +3,7 @@
 use memdeck_control::series_as_csv;
 
 use super::load::{ChartLines, nodes_to_chart, removed_nodes, subject, window, window_before};
+use super::metric::Metric;
 use crate::live::{Caller, Loader};
 use crate::prelude::*;
 
@@ -12,6 +13,12 @@ pub async fn export_charts(caller: &Caller, route: &Route) -> Result<(String, St
     let Caller { control, actor, .. } = caller;
     let subject = subject(route, route.get("cluster").unwrap_or(DEFAULT_NAME));
     let window = window(route, None);
+    if let Some(id) = charted_host(loader, &subject).await? {
+        return Ok((
+            format!("host-{id}.csv"),
+            control.analytics.export_host(actor, id, window).await?,
+        ));
+    }
     let nodes = match &subject {
         Subject::Cluster(name) if route.page() == routes::ANALYTICS && route.by_node() => {
             let nodes = control.nodes.list(actor, name).await?;
@@ -39,6 +46,18 @@ pub async fn export_charts(caller: &Caller, route: &Route) -> Result<(String, St
     let times: Vec<String> = times.map(|at| at.format("%Y%m%dT%H%M%SZ").to_string()).collect();
     let name = format!("{}{split}-{}.csv", title(caller, &subject).await?, times.join("-"));
     Ok((name, series_as_csv(&headings, &all)?))
+}
+
+/// The host of a host's page, or of a node's page whose large chart has one of its figures.
+async fn charted_host(loader: &Loader<'_>, subject: &Subject) -> Result<Option<HostId>, Problem> {
+    let Loader { control, actor, route, .. } = *loader;
+    Ok(match subject {
+        _ if route.section() == routes::HOSTS => Some(loader.subject_id()?),
+        Subject::Node(id) if Metric::OF_HOSTS.contains(&Metric::asked(route)) => {
+            control.nodes.get(actor, *id).await?.host.map(|host| host.id)
+        }
+        _ => None,
+    })
 }
 
 /// The kind and the name, in characters that are safe in a header and in any file system.

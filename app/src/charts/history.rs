@@ -57,6 +57,15 @@ impl ChartSample {
             Metric::RefusedSize => point.refused.map(|refused| refused.size),
             Metric::RefusedMode => point.refused.map(|refused| refused.mode),
             Metric::RefusedQuota => point.refused.map(|refused| refused.quota),
+            Metric::HostMemory
+            | Metric::HostMemoryTotal
+            | Metric::Resident
+            | Metric::SwapUsed
+            | Metric::Swapping
+            | Metric::Cpu
+            | Metric::NetworkIn
+            | Metric::NetworkOut
+            | Metric::Retransmits => None,
         };
         Some(Self(amount?, if metric.unit().is_level() { 1 } else { point.seconds.into() }))
     }
@@ -123,6 +132,27 @@ impl ChartHistory {
             }
         }
         Self { from, step_seconds, steps, period, skipped, traces, ..Self::default() }
+    }
+
+    /// Adds a figure that was measured in steps of its own. `during` gives it for the time between
+    /// two Unix times.
+    #[cfg(feature = "ssr")]
+    pub fn add(
+        &mut self,
+        metric: Metric,
+        node: Option<NodeId>,
+        during: impl Fn(i64, i64) -> Option<f64>,
+    ) {
+        /// Keeps three decimals of a rate or a ratio.
+        const FINE: u64 = 1000;
+        let over: u64 = if metric.unit().is_level() { 1 } else { FINE };
+        let step = i64::from(self.step_seconds);
+        let sample = |index: usize| {
+            let start: i64 = self.from + index as i64 * step;
+            Some(ChartSample((during(start, start + step)? * over as f64).round() as u64, over))
+        };
+        let samples = (self.skipped..self.steps).map(sample).collect();
+        self.traces.push(MetricSamples { metric, node, samples });
     }
 
     /// Fills in the steps that were left out from the history that the page had.

@@ -73,6 +73,15 @@ metrics! {
     RefusedSize: "", "Value too large", PerSecond, "";
     RefusedMode: "", "Read-only or suspended", PerSecond, "";
     RefusedQuota: "", "Growing past the quota", PerSecond, "";
+    HostMemory: "host_memory", "Host memory", Bytes, "What programs on the host could not take without swapping";
+    HostMemoryTotal: "", "All it has", Bytes, "";
+    Resident: "resident", "Resident size", Bytes, "The host's memory that memcached occupies";
+    SwapUsed: "swap_used", "Swap used", Bytes, "The host's memory that lies on disk";
+    Swapping: "swapping", "Swapping", BytesPerSecond, "Swapped in and out on the host";
+    Cpu: "cpu", "CPU", Ratio, "The busy part of all the host's CPUs";
+    NetworkIn: "network_in", "Network in", BytesPerSecond, "Received by the host";
+    NetworkOut: "network_out", "Network out", BytesPerSecond, "Sent by the host";
+    Retransmits: "retransmits", "Retransmits", PerSecond, "TCP segments that the host sent again";
 }
 
 use Metric::*;
@@ -119,6 +128,9 @@ impl Metric {
         BytesIn,
         BytesOut,
     ];
+    /// What an agent reports. Each figure is a mean over some seconds, so they add up to nothing.
+    pub const OF_HOSTS: &[Self] =
+        &[HostMemory, Resident, SwapUsed, Swapping, Cpu, NetworkIn, NetworkOut, Retransmits];
     /// The causes that [`Refused`] adds up. They are counted, but not charted.
     pub const REFUSALS: &[Self] =
         &[RefusedRate, RefusedConnections, RefusedSize, RefusedMode, RefusedQuota];
@@ -146,12 +158,12 @@ impl Metric {
 
     /// The one in the URL, or else the first of all.
     pub fn asked(route: &Route) -> Self {
-        let mut all = Self::OF_NODES.iter().chain(Self::OF_BUCKETS).copied();
+        let mut all = Self::OF_NODES.iter().chain(Self::OF_BUCKETS).chain(Self::OF_HOSTS).copied();
         all.find(|metric| Some(metric.key()) == route.get("metric")).unwrap_or(Ops)
     }
 
-    /// This metric if it is on offer, or else the first of all.
+    /// This metric if it is on offer, or else the first that is.
     pub fn among(self, offered: &[Self]) -> Self {
-        if offered.contains(&self) { self } else { Ops }
+        if offered.contains(&self) { self } else { offered.first().copied().unwrap_or(Ops) }
     }
 }

@@ -7,6 +7,8 @@ mod explorer;
 mod export;
 mod history;
 #[cfg(feature = "ssr")]
+mod host_load;
+#[cfg(feature = "ssr")]
 mod load;
 mod metric;
 mod period;

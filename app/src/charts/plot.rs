@@ -48,7 +48,7 @@ impl Color {
 pub struct ChartedNode {
     pub id: NodeId,
     pub name: String,
-    color: u32,
+    pub(super) color: u32,
 }
 
 impl From<&Node> for ChartedNode {
@@ -83,7 +83,7 @@ impl PlotLine {
             label: node.map_or(metric.label(), |node| &node.name).to_owned(),
             color,
             latest: all.latest(metric, id),
-            sum: ChartSample::sum(&samples),
+            sum: ChartSample::sum(&samples).filter(|_| !Metric::OF_HOSTS.contains(&metric)),
             samples,
             earlier: false,
         }

@@ -22,6 +22,7 @@ pub(super) static PAGES: LazyLock<Vec<PageSpec>> = LazyLock::new(|| {
         features::overview::pages(),
         features::analytics::pages(),
         features::nodes::pages(),
+        features::hosts::pages(),
         features::buckets::pages(),
         features::cluster::pages(),
         features::operations::pages(),

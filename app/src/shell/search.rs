@@ -107,7 +107,7 @@ fn search_form(app: AppContext) -> AnyView {
                 aria-controls="matches"
                 aria-expanded=move || if none() { "false" } else { "true" }
                 aria-activedescendant=move || (!none()).then(|| format!("match-{}", chosen.get()))
-                placeholder="A node, bucket, tenant or page"
+                placeholder="A node, host, bucket, tenant or page"
                 maxlength="200"
                 autocomplete="off"
                 spellcheck="false"
@@ -168,6 +168,9 @@ async fn find(control: &Control, actor: &Actor, text: &str) -> Result<Vec<Search
         }
     }
     if !wanted.is_empty() && actor.role().may(Permission::View) {
+        for Host { id, name, .. } in control.hosts.list(actor).await? {
+            offer(&name, "Host".to_owned(), routes::host(id));
+        }
         for cluster in control.clusters.names(actor).await? {
             offer(&cluster, "Cluster".to_owned(), routes::cluster(cluster.clone()));
             for node in control.nodes.list(actor, &cluster).await? {

@@ -99,6 +99,7 @@ pub enum Block {
     Code(&'static str, String),
     Field(Field),
     Fold(&'static str, bool, Vec<Field>),
+    Checklist(&'static str, Vec<Field>),
     Row(String, Vec<Field>),
     Rows(&'static str, RowAt),
 }
@@ -107,7 +108,9 @@ impl Block {
     pub(super) fn fields(&self) -> Vec<Field> {
         match self {
             Self::Field(field) => vec![field.clone()],
-            Self::Fold(.., fields) | Self::Row(_, fields) => fields.clone(),
+            Self::Fold(.., fields) | Self::Checklist(_, fields) | Self::Row(_, fields) => {
+                fields.clone()
+            }
             Self::Rows(_, row) => (0..MAX_ROWS).flat_map(|index| row(index).1).collect(),
             _ => Vec::new(),
         }
@@ -202,6 +205,11 @@ impl Dialog {
     /// Fields that most people leave alone, behind a heading.
     pub fn fold(self, heading: &'static str, open: bool, fields: Vec<Field>) -> Self {
         self.with(Block::Fold(heading, open, fields))
+    }
+
+    /// Flags under a heading. A long list scrolls.
+    pub fn checklist(self, heading: &'static str, flags: Vec<Field>) -> Self {
+        self.with(Block::Checklist(heading, flags))
     }
 
     /// Fields side by side, all about the one thing that `heading` names.

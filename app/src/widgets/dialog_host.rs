@@ -189,6 +189,12 @@ fn block(block: Block, problem: Signal<Option<Problem>>) -> AnyView {
         Block::Field(field) => field.view(problem),
         Block::Row(heading, fields) => row(heading, fields, problem),
         Block::Rows(button, row_at) => rows(button, row_at, problem),
+        Block::Checklist(heading, flags) => any_view! {
+            <fieldset class="checklist">
+                <legend>{heading}</legend>
+                <div>{flags.into_iter().map(|flag| flag.view(problem)).collect_view()}</div>
+            </fieldset>
+        },
         Block::Fold(heading, open, fields) => any_view! {
             <details open=open>
                 <summary>{heading}</summary>

@@ -54,10 +54,11 @@ pub struct Field {
     kind: InputKind,
     value: String,
     hint: Option<String>,
-    placeholder: Option<&'static str>,
+    placeholder: Option<String>,
     autofill: &'static str,
     half: bool,
     first: bool,
+    disabled: bool,
 }
 
 impl Field {
@@ -114,8 +115,13 @@ impl Field {
         Self { hint: Some(hint.into()), ..self }
     }
 
-    pub fn placeholder(self, placeholder: &'static str) -> Self {
-        Self { placeholder: Some(placeholder), ..self }
+    pub fn placeholder(self, placeholder: impl Into<String>) -> Self {
+        Self { placeholder: Some(placeholder.into()), ..self }
+    }
+
+    /// For a flag that cannot be set. Its hint says why.
+    pub fn disabled(self, disabled: bool) -> Self {
+        Self { disabled, ..self }
     }
 
     /// What the browser may fill in, as a word of HTML's `autocomplete`.
@@ -135,7 +141,8 @@ impl Field {
     }
 
     pub fn view(self, problem: Signal<Option<Problem>>) -> AnyView {
-        let Self { name, label, kind, value, hint, placeholder, autofill, half, first } = self;
+        let Self { name, label, kind, value, hint, placeholder, autofill, half, first, disabled } =
+            self;
         let blamed = Some(name.clone());
         let error = memo(move || {
             let own = problem.get().filter(|problem| problem.field == blamed);
@@ -170,7 +177,9 @@ impl Field {
                 });
                 any_view! { <select>{options.collect_view()}</select> }
             }
-            InputKind::Flag => any_view! { <input type="checkbox" checked=!value.is_empty() /> },
+            InputKind::Flag => {
+                any_view! { <input type="checkbox" checked=!value.is_empty() disabled=disabled /> }
+            }
         };
         let input = input
             .attr("id", id.clone())

@@ -10,6 +10,7 @@ impl Icon {
     pub const OVERVIEW: Self = Self("M3 3h6v8H3zM12 3h5v4h-5zM12 10h5v7h-5zM3 14h6v3H3z");
     pub const CHART: Self = Self("M3 3v14h14M6.5 12.5l3-4 3 2.5 4-6");
     pub const NODE: Self = Self("M3 3.5h14v5H3zM3 11.5h14v5H3zM6 6h.1M6 14h.1");
+    pub const HOST: Self = Self("M5 2.5h10v15H5zM8 6h4M8 9h4M10 14h.1");
     pub const BUCKET: Self =
         Self("M3.5 5.5c0-3.3 13-3.3 13 0s-13 3.3-13 0l1.7 9.8c.4 2.4 9.2 2.4 9.6 0l1.7-9.8");
     pub const CLUSTER: Self =

@@ -18,13 +18,24 @@ pub fn phase_name(phase: OperationPhase) -> &'static str {
     }
 }
 
+/// Whether it is a restart that has paused itself, for an operator to decide.
+pub fn has_stopped(operation: &Operation) -> bool {
+    let says_so = operation.problem.as_ref().is_some_and(|it| it.starts_with(STOPPED_BY_ITSELF));
+    is_running(operation) && operation.paused && says_so
+}
+
 pub fn state(operation: &Operation) -> (Tone, &'static str) {
+    let restarts: bool = operation.restart.is_some();
     match operation.state {
+        _ if has_stopped(operation) => (Tone::Warning, "Stopped by itself"),
         OperationState::Running if operation.paused => (Tone::Neutral, "Paused"),
         OperationState::Running if operation.problem.is_some() => (Tone::Warning, "Held up"),
+        OperationState::Running if restarts => (Tone::Neutral, "Restarting"),
         OperationState::Running => (Tone::Neutral, operation.phase.map_or("Running", phase_name)),
         OperationState::Done if !operation.losses.is_empty() => (Tone::Warning, "Keys lost"),
         OperationState::Done if operation.loss_summary.is_some() => (Tone::Warning, "Loss unknown"),
+        OperationState::Done if restarts && operation.problem.is_some() => (Tone::Warning, "Done"),
+        OperationState::Done if restarts => (Tone::Good, "Done"),
         // It is from before losses were measured.
         OperationState::Done if operation.keys_lost.is_none() => (Tone::Neutral, "Done"),
         OperationState::Done => (Tone::Good, "Done"),

@@ -13,6 +13,8 @@ pub const CHECK_SECONDS: RangeInclusive<u32> = 1..=3600;
 pub const DEFAULT_CHECK_SECONDS: u32 = 3;
 pub const HIT_RATIO_POINTS: RangeInclusive<u32> = 1..=100;
 pub const DEFAULT_HIT_RATIO_POINTS: u32 = 5;
+/// How the problem begins of a restart that has paused itself.
+pub const STOPPED_BY_ITSELF: &str = "It has stopped by itself.";
 
 crate::word_enum! {
     /// What a rolling restart takes at a time.

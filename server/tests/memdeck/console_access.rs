@@ -4,6 +4,8 @@ use memdeck_app::shell::router;
 
 use crate::prelude::*;
 
+const HOST: &str = "machine-in-rack-7";
+
 /// Who is served, besides an admin.
 #[derive(Clone, Copy, PartialEq)]
 enum Open {
@@ -45,9 +47,13 @@ fn status(refusal: Option<&str>) -> u16 {
     }
 }
 
-/// Two tenants, of which acme has `shop` and bolt has `store`, and a browser for each caller.
+/// Two tenants, of which acme has `shop` and bolt has `store`, a host, and a browser for each caller.
 async fn everyone(memdeck: &Memdeck) -> Vec<(&'static str, Browser)> {
     memdeck.add_two_tenants().await;
+    let token = memdeck.api.create("/host-tokens", json!({})).await;
+    let join = json!({"name": HOST, "credential": "c".repeat(32), "facts": {}});
+    let joined = memdeck.api.with_token(token["token"].as_str()).post("/agent/join", join).await;
+    assert_eq!(joined.body["id"], 1, "{}", joined.body);
     let nobody = Browser::new(memdeck);
     let mut callers = vec![
         ("a wrong cookie", Browser { cookie: "memdeck_login=wrong".to_owned(), ..nobody.clone() }),
@@ -95,6 +101,14 @@ fn of_function(name: &str) -> (Open, Value, &'static str) {
         }
         "preview-stop" => (Viewers, json!({"id": 999}), "not-found"),
         "change-node" => (Operators, json!({"id": 1, "change": {}}), "ok"),
+        "list-hosts" => (Viewers, json!({}), "ok"),
+        "create-host-token" => (Operators, json!({}), "ok"),
+        "revoke-host" | "remove-host" | "enter-maintenance" | "leave-maintenance" => {
+            (Operators, json!({"id": 999}), "not-found")
+        }
+        "preview-restart" | "start-restart" => {
+            (Operators, json!({"cluster": "default", "request": {}}), "conflict")
+        }
         "fail-over-node" | "rejoin-node" | "cancel-operation" => {
             (Operators, json!({"id": 999}), "not-found")
         }
@@ -164,9 +178,12 @@ async fn every_server_function_gives_each_caller_the_expected_result() {
         let expected = refusal(Open::Operators, caller);
         assert_eq!(got.as_deref(), expected, "an unmanaged key as {caller}");
 
-        for (text, open) in
-            [("shop", Open::OwnViewers), ("acme", Open::OwnViewers), ("127.0.0.1", Open::Viewers)]
-        {
+        for (text, open) in [
+            ("shop", Open::OwnViewers),
+            ("acme", Open::OwnViewers),
+            ("127.0.0.1", Open::Viewers),
+            (HOST, Open::Viewers),
+        ] {
             let found =
                 browser.call("find-places", &json!({"text": text})).await.unwrap_or(json!([]));
             assert_eq!(found != json!([]), refusal(open, caller).is_none(), "{text} as {caller}");
@@ -178,10 +195,9 @@ async fn every_server_function_gives_each_caller_the_expected_result() {
 fn of_page(pattern: &str) -> (String, Open) {
     let (subject, open) = match pattern {
         "/users" | "/tokens" => ("", Open::Admins),
-        "/" | "/analytics" | "/nodes" | "/operations" | "/gateways" | "/system" | "/alerts" => {
-            ("", Open::Viewers)
-        }
-        "/nodes/*" | "/operations/*" => ("1", Open::Viewers),
+        "/" | "/analytics" | "/nodes" | "/hosts" | "/operations" | "/gateways" | "/system"
+        | "/alerts" => ("", Open::Viewers),
+        "/nodes/*" | "/hosts/*" | "/operations/*" => ("1", Open::Viewers),
         "/clusters/*" => ("default", Open::Viewers),
         "/buckets/*" => ("shop", Open::OwnViewers),
         "/tenants/*" => ("acme", Open::OwnViewers),
@@ -230,8 +246,8 @@ async fn every_page_and_feed_gives_each_caller_the_expected_result() {
     let node = nodes[0].address().to_string();
     for (caller, browser) in &callers {
         let foreign = match *caller {
-            "tenant-admin" | "tenant-viewer" => vec!["bolt", "store", &node, "user.invited"],
-            "another tenant" => vec!["acme", "shop", &node, "user.invited"],
+            "tenant-admin" | "tenant-viewer" => vec!["bolt", "store", &node, HOST, "user.invited"],
+            "another tenant" => vec!["acme", "shop", &node, HOST, "user.invited"],
             "operator" | "viewer" => vec!["user.invited"],
             _ => Vec::new(),
         };
@@ -262,6 +278,7 @@ async fn every_page_and_feed_gives_each_caller_the_expected_result() {
         for (path, open) in [
             ("/", Open::Viewers),
             ("/nodes/1", Open::Viewers),
+            ("/hosts/1", Open::Viewers),
             ("/buckets/shop", Open::OwnViewers),
             ("/tenants/acme", Open::OwnViewers),
         ] {

@@ -10,7 +10,7 @@ pub fn subject_href(kind: SubjectKind, subject: &str) -> Option<String> {
         SubjectKind::Cluster => routes::cluster(subject.to_owned()),
         SubjectKind::Gateway => routes::GATEWAYS,
         SubjectKind::Console | SubjectKind::Worker => routes::SYSTEM,
-        SubjectKind::Host => return None,
+        SubjectKind::Host => routes::host(HostId(subject.parse().ok()?)),
     };
     Some(page.href())
 }

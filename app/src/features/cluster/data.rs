@@ -2,11 +2,12 @@
 
 #[cfg(feature = "ssr")]
 use crate::features::alerts;
-use crate::features::{memory::MemoryData, prelude::*};
+use crate::features::{memory::MemoryData, prelude::*, rebalance::FirstNodes};
 
 #[derive(Serialize, Deserialize)]
 pub struct ClusterMap {
     pub nodes: Vec<Node>,
+    pub first_nodes: Option<FirstNodes>,
     /// The running ones.
     pub operations: Vec<Operation>,
 }
@@ -14,7 +15,9 @@ pub struct ClusterMap {
 #[cfg(feature = "ssr")]
 impl ClusterMap {
     pub async fn load(loader: &mut Loader<'_>) -> Result<Self, Problem> {
-        Ok(Self { nodes: loader.nodes().await?, operations: loader.running_operations().await? })
+        let nodes: Vec<Node> = loader.nodes().await?;
+        let first_nodes = FirstNodes::load(loader, &nodes).await?;
+        Ok(Self { nodes, first_nodes, operations: loader.running_operations().await? })
     }
 }
 

@@ -11,7 +11,8 @@ pub fn map(live: Live<ClusterMap>) -> AnyView {
         zones
     });
     let none = memo(move || zones.read().is_empty());
-    let add = rebalance::add_button(live.map(|map| &map.nodes[..]));
+    let add = rebalance::first_buttons(live.map(|map| &map.first_nodes));
+    let add = any_view! { <div class="tools">{add}</div> };
     let advice = "The map shows each node in its zone, with its share of the keys.";
     let body = any_view! {
         <div hidden=move || !none.get()>{empty_state(Icon::NODE, "No nodes yet", advice, Some(add))}</div>
@@ -43,7 +44,8 @@ fn zone(live: Live<ClusterMap>, name: Option<String>) -> AnyView {
 
 /// What a node sends and receives in the running operation.
 fn motion(data: &Loaded<ClusterMap>, id: NodeId) -> Option<String> {
-    let of_nodes = data.operations.iter().filter(|it| it.bucket_action.is_none());
+    let of_nodes =
+        data.operations.iter().filter(|it| it.bucket_action.is_none() && it.restart.is_none());
     let flows = &operation_status::current(of_nodes)?.flows;
     let total = |side: fn(&Flow) -> NodeId| {
         let share: f64 = flows.iter().filter(|flow| side(flow) == id).map(|flow| flow.share).sum();
@@ -64,13 +66,14 @@ fn tile(live: Live<ClusterMap>, node: Memo<Node>) -> AnyView {
     let note = live.part(move |data| {
         let node = node.read();
         let note = node_status::status_text(&node, data.now).or(motion.get());
-        note.unwrap_or_else(|| format!("Weight {}", node.weight))
+        let host = node.host.as_ref().map(|host| format!(" · on {}", host.name));
+        note.unwrap_or_else(|| format!("Weight {}{}", node.weight, host.unwrap_or_default()))
     });
     let share = gauge(move || node.with(|node| (format::percent(node.share), Some(node.share))));
     any_view! {
         <li
             class=Color::of(&first).class()
-            data-down=move || (node.read().state == NodeState::Down).then_some("")
+            data-down=move || node.with(node_status::is_down).then_some("")
             data-moving=move || motion.read().is_some().then_some("")
         >
             <header>
@@ -82,7 +85,7 @@ fn tile(live: Live<ClusterMap>, node: Memo<Node>) -> AnyView {
                 <div><dt>"Share"</dt><dd>{share}</dd></div>
                 <div><dt>"Fill"</dt><dd>{node_status::memory_gauge(node)}</dd></div>
             </dl>
-            <p>{Icon::MOVE.view()} <span>{note}</span></p>
+            <p>{Icon::MOVE.view()} <span>{note}</span> {node_status::difference_mark(node)}</p>
         </li>
     }
 }

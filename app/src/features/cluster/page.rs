@@ -3,7 +3,7 @@
 use super::actions::{self, save};
 use super::node_list::{FORMATS, NodeListFormat};
 use super::{data::ClusterData, map, settings};
-use crate::features::{alerts, memory, prelude::*, rebalance};
+use crate::features::{alerts, memory, prelude::*, rebalance, restarts};
 
 pub fn page(live: Live<ClusterData>) -> AnyView {
     let Some(first) = live.peek(|data| data.cluster.clone()) else { return ().into_any() };
@@ -11,7 +11,8 @@ pub fn page(live: Live<ClusterData>) -> AnyView {
     let (nodes, memory) = (live.map(|data| &data.map.nodes[..]), live.map(|data| &data.memory));
     let name = live.cluster();
     let running = operation_status::chip(live.map(|data| &data.map.operations[..]));
-    let mut actions = vec![running, rebalance::change_button(nodes)];
+    let mut actions =
+        vec![running, restarts::rolling_button(nodes), rebalance::change_button(nodes)];
     if name != DEFAULT_NAME {
         actions.push(Button::new("Delete").opens(Manage, move || delete(cluster.get())));
     }
@@ -33,11 +34,12 @@ pub fn page(live: Live<ClusterData>) -> AnyView {
     let summary = "A set of nodes, and the buckets on them";
     any_view! {
         {page_header(name.into_any(), summary.into_any(), actions)}
+        {restarts::stopped(live.map(|data| &data.map.operations[..]))}
         {memory::warnings(memory)}
         {alerts::silence_notices(live.map(|data| &data.silences))}
         {map::map(live.map(|data| &data.map))}
         <div class="columns uneven">
-            <div class="stack">{settings::resilience(live)} {memory::split(memory)} {direct_clients(nodes)}</div>
+            <div class="stack">{settings::resilience(live)} {settings::differences(nodes)} {memory::split(memory)} {direct_clients(nodes)}</div>
             <div class="stack">
                 {settings::failover(cluster)} {card("Room", vec![overcommit], room)} {settings::dns(cluster)} {discovery(cluster)}
             </div>

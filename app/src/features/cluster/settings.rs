@@ -1,4 +1,4 @@
-//! What a cluster can survive, its failover settings, and the DNS name that it follows.
+//! What a cluster can survive, which nodes differ, its failover settings, and the DNS name that it follows.
 
 use super::{actions::save, data::ClusterData};
 use crate::features::prelude::*;
@@ -12,6 +12,22 @@ pub fn resilience(live: Live<ClusterData>) -> AnyView {
     let entries = move || sentences.get().into_iter().map(entry).collect_view();
     let list = any_view! { <ul class="sentences">{dynamic(entries)}</ul> };
     card("What it can survive", Vec::new(), list)
+}
+
+/// The nodes whose settings or version are not those of most. There is no card without one.
+pub fn differences(nodes: Live<[Node]>) -> AnyView {
+    let odd = nodes.part(|all| {
+        let odd = all.iter().filter(|node| !node.differences.is_empty());
+        odd.map(|it| (it.id, it.name.clone(), it.differences.join(" "))).collect::<Vec<_>>()
+    });
+    let entry = |(id, name, sentences): (NodeId, String, String)| {
+        view! { <li><p><a class="subject" href=routes::node(id).href()>{name}</a> {format!(": {sentences}")}</p></li> }
+    };
+    dynamic(move || {
+        let entries = Some(odd.get()).filter(|odd| !odd.is_empty())?.into_iter().map(entry);
+        let list = any_view! { <ul class="sentences">{entries.collect_view()}</ul> };
+        Some(card("Nodes that differ", Vec::new(), list))
+    })
 }
 
 pub fn failover(cluster: Memo<Cluster>) -> AnyView {

@@ -3,9 +3,10 @@
 use super::data::EventsData;
 use crate::features::prelude::*;
 
-const KINDS: [(&str, &str, Permission); 16] = [
+const KINDS: [(&str, &str, Permission); 17] = [
     ("", "All kinds", ViewBuckets),
     ("node", "Nodes", View),
+    ("host", "Hosts", View),
     ("bucket", "Buckets", ViewBuckets),
     ("key", "Keys and values", ViewBuckets),
     ("application", "Applications", ViewBuckets),
@@ -39,6 +40,7 @@ fn message(event: &AuditEvent) -> AnyView {
         _ if event.bucket.is_some() => event.bucket.clone().map(routes::bucket),
         Some((_, "removed" | "deleted")) => None,
         Some(("node", _)) => id.map(NodeId).map(routes::node),
+        Some(("host", _)) => Some(id.map(HostId).map_or(routes::HOSTS, routes::host)),
         Some(("operation", _)) => id.map(OperationId).map(routes::operation),
         Some(("alert", _)) => Some(routes::ALERTS),
         Some(("console", _)) => Some(routes::SYSTEM),
@@ -193,7 +195,7 @@ pub fn recent(live: Live<Vec<AuditEvent>>) -> AnyView {
     }
 }
 
-/// A card with the newest events of one node or bucket.
+/// A card with the newest events of one node, host or bucket.
 pub fn about(live: Live<Vec<AuditEvent>>, kind: &str, subject: &str) -> AnyView {
     let all = routes::EVENTS.within(&live.cluster());
     let all = match kind {

@@ -8,6 +8,7 @@ use crate::features::{
     keys::{KeysData, TopKeysData},
     memory::MemoryData,
     prelude::*,
+    rebalance::FirstNodes,
 };
 
 /// A list of more nodes than this has no column for their last minute.
@@ -51,6 +52,7 @@ impl NodeList {
 #[derive(Serialize, Deserialize)]
 pub struct NodesData {
     pub list: NodeList,
+    pub first_nodes: Option<FirstNodes>,
     /// The running ones.
     pub operations: Vec<Operation>,
 }
@@ -59,7 +61,8 @@ impl PageData for NodesData {
     #[cfg(feature = "ssr")]
     async fn load(loader: &mut Loader<'_>) -> Result<Self, Problem> {
         let list = NodeList::load(loader, loader.nodes().await?, true).await?;
-        Ok(Self { list, operations: loader.running_operations().await? })
+        let first_nodes = FirstNodes::load(loader, &list.nodes).await?;
+        Ok(Self { list, first_nodes, operations: loader.running_operations().await? })
     }
 
     fn complete_from(&mut self, earlier: &Self) {
@@ -78,6 +81,8 @@ pub struct NodeData {
     /// The running ones.
     pub operations: Vec<Operation>,
     pub charts: ChartData,
+    /// Its own and its host's.
+    pub findings: Vec<Finding>,
     pub events: Vec<AuditEvent>,
     pub settings: Vec<NodeSetting>,
     pub top_keys: TopKeysData,
@@ -124,6 +129,10 @@ impl PageData for NodeData {
             _ => {
                 data.settings = control.nodes.settings(actor, id).await?.unwrap_or_default();
                 data.charts = ChartData::explorer(loader, None).await?;
+                data.charts.add_host_of(loader, &node).await?;
+                data.findings = control.insight.node_findings(actor, id)?;
+                // The head of the page says how it differs.
+                data.findings.retain(|finding| finding.kind != FindingKind::SettingsDiffer);
                 data.charts.color = Some(node.color);
                 data.events = events::load_about(loader, id).await?;
             }

@@ -7,7 +7,10 @@ use crate::features::{prelude::*, rebalance};
 pub fn trouble(live: Live<NodeData>, node: Memo<Node>) -> AnyView {
     let words = live.part(move |data| {
         let node = node.read();
-        let problem = node.problem.clone()?;
+        if let Some(words) = maintenance_text(&node) {
+            return Some((Tone::Neutral, words.to_owned()));
+        }
+        let problem = node.problem.clone().filter(|_| node_status::is_unseen(&node))?;
         if node.state != NodeState::Down {
             return Some((Tone::Warning, problem));
         }
@@ -20,16 +23,40 @@ pub fn trouble(live: Live<NodeData>, node: Memo<Node>) -> AnyView {
         Some((Tone::Error, format!("{problem} {share}")))
     });
     callouts(memo(move || {
-        let limitations =
-            node.get().limitations.into_iter().map(|it| (it.severity.into(), it.message));
-        words.get().into_iter().chain(limitations).collect()
+        let Node { limitations, differences, .. } = node.get();
+        let limitations = limitations.into_iter().map(|it| (it.severity.into(), it.message));
+        let differences = (!differences.is_empty()).then(|| (Tone::Neutral, differences.join(" ")));
+        words.get().into_iter().chain(limitations).chain(differences).collect()
     }))
 }
 
-/// "Fail over" or "Rejoin", whichever the node can do. One that is joining or only monitored
+/// None also for a node that went down while its keys were on their way, which is trouble.
+fn maintenance_text(node: &Node) -> Option<&'static str> {
+    Some(match (node.maintenance?, node.state == NodeState::Down) {
+        (MaintenanceState::On, false) => {
+            "It is in maintenance: it has no slots and raises no alerts, so it can be stopped."
+        }
+        (MaintenanceState::On, true) => {
+            "It is in maintenance, and does not answer. It can get its share back once it does."
+        }
+        (_, true) => return None,
+        (MaintenanceState::Entering, _) => {
+            "It is entering maintenance. Let it run until its keys are on the other nodes."
+        }
+        (MaintenanceState::Leaving, _) => {
+            "It is leaving maintenance, and its share is being copied back to it."
+        }
+    })
+}
+
+/// "Fail over" or "Rejoin", whichever the node can do. One that is joining, in maintenance or only monitored
 /// can do neither.
 pub fn button(node: Memo<Node>) -> AnyView {
-    let has_slots = |node: &Node| node.state != NodeState::Joining && !node.monitored_only;
+    let has_slots = |node: &Node| {
+        node.state != NodeState::Joining
+            && !node.monitored_only
+            && !node_status::is_in_maintenance(node)
+    };
     let out = memo(move || node.with(|node| has_slots(node).then_some(node.failed_over)));
     dynamic(move || {
         Some(match out.get()? {

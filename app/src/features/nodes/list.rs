@@ -8,8 +8,9 @@ use crate::widgets::node_status::{present, state_badge};
 fn name(node: Memo<Node>) -> AnyView {
     let first = node.get_untracked();
     let detail = move || {
-        let Node { name, address, zone, .. } = node.get();
-        let parts = [Some(address).filter(|address| *address != name), zone];
+        let Node { name, address, zone, host, .. } = node.get();
+        let parts =
+            [Some(address).filter(|address| *address != name), zone, host.map(|it| it.name)];
         parts.into_iter().flatten().collect::<Vec<String>>().join(" · ")
     };
     any_view! {
@@ -19,6 +20,10 @@ fn name(node: Memo<Node>) -> AnyView {
             <small>{dynamic(detail)}</small>
         </div>
     }
+}
+
+fn state(node: Memo<Node>) -> AnyView {
+    any_view! { <div class="titled">{state_badge(node)} {node_status::difference_mark(node)}</div> }
 }
 
 fn columns(live: Live<NodeList>) -> Vec<Column<Node>> {
@@ -32,7 +37,9 @@ fn columns(live: Live<NodeList>) -> Vec<Column<Node>> {
     };
     let mut columns = vec![
         Column::new("Name", name).by_text(|node| node.name.clone()),
-        Column::new("State", state_badge).by_text(|node| node.state.to_string()).class("state"),
+        Column::new("State", state)
+            .by_text(|node| node_status::state(node).1.to_owned())
+            .class("state"),
     ];
     if live.peek(|data| data.nodes.len() <= MOST_TRENDS) {
         columns.push(Column::new("Last minute", trend).class("trend"));
@@ -79,16 +86,24 @@ pub fn page(page: Live<NodesData>) -> AnyView {
     let table = Table { noun: "nodes", rows, id: |node| node.id.to_string(), columns };
     let words = |node: &Node| {
         let zone = node.zone.as_deref().unwrap_or_default();
-        format!("{} {} {zone} {}", node.name, node.address, node.state)
+        let host = node.host.as_ref().map_or("", |host| &host.name);
+        let differs = if node.differences.is_empty() { "" } else { "differs" };
+        let (name, address, shown) = (&node.name, &node.address, node_status::state(node).1);
+        format!("{name} {address} {zone} {host} {} {shown} {differs}", node.state)
     };
-    let add = || rebalance::add_button(nodes);
-    let advice = "Add a running memcached by its address. Memdeck starts measuring it at once, and leaves the keys already on it alone.";
-    let empty = empty_state(Icon::NODE, "No nodes yet", advice, Some(add()));
+    let first = rebalance::first_buttons(page.map(|data| &data.first_nodes));
+    let advice = "Have Memdeck start memcached on one of your hosts, or add a running one by its address. The keys already on it are left alone.";
+    let empty = empty_state(
+        Icon::NODE,
+        "No nodes yet",
+        advice,
+        Some(any_view! { <div class="tools">{first}</div> }),
+    );
     let summary = format!("The memcached servers of the cluster {}", live.cluster());
     let change = rebalance::change_button(nodes);
     let import = Button::new("Import").opens(Manage, move || rebalance::import(live.cluster()));
     any_view! {
-        {page_header("Nodes".into_any(), summary.into_any(), vec![operation_status::chip(page.map(|data| &data.operations[..])), import, change, add()])}
+        {page_header("Nodes".into_any(), summary.into_any(), vec![operation_status::chip(page.map(|data| &data.operations[..])), import, change, rebalance::add_button(nodes)])}
         {untitled_card(table.browsable(words, empty))}
     }
 }

@@ -6,6 +6,7 @@ mod data;
 mod failover;
 mod list;
 mod page;
+mod process;
 mod removed;
 mod slabs;
 

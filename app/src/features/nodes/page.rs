@@ -2,8 +2,8 @@
 
 use memdeck_model::MB;
 
-use super::{capture::capture, data::NodeData, failover, removed, slabs::slabs};
-use crate::features::{alerts, events, keys, memory, prelude::*, rebalance};
+use super::{capture::capture, data::NodeData, failover, process, removed, slabs::slabs};
+use crate::features::{alerts, events, findings, keys, memory, prelude::*, rebalance, restarts};
 use crate::widgets::node_status::present;
 
 /// It is built anew when the node is removed.
@@ -30,15 +30,26 @@ fn member(live: Live<NodeData>, node: Memo<Node>) -> AnyView {
         let version = node.facts.version.as_deref().unwrap_or_default();
         let uptime = present(&node, |facts| facts.uptime_seconds).map(format::duration);
         let uptime = uptime.map(|uptime| format!(" · up for {uptime}")).unwrap_or_default();
-        format!("memcached {version} at {}{uptime}", node.address)
+        let host = node.host.as_ref().map(|host| format!(" on {}", host.name)).unwrap_or_default();
+        format!("memcached {version} at {}{host}{uptime}", node.address)
     });
     let change = |label, dialog: fn(Node, &Loaded<[Node]>) -> Dialog| {
         Button::new(label).opens(Manage, move || nodes.peek(|data| dialog(node.get(), data)))
     };
+    let own = |label, dialog: fn(Node) -> Dialog| {
+        Button::new(label).opens(Manage, move || dialog(node.get()))
+    };
+    let of_process = match node_status::managed_settings(&first) {
+        Some(_) => {
+            vec![own("Change memory", restarts::change_memory), own("Restart", restarts::restart)]
+        }
+        None => vec![own("Set memory limit", limit_memory)],
+    };
     let actions = vec![
         operation_status::chip(live.map(|data| &data.operations[..])),
         change("Edit", rebalance::edit),
-        Button::new("Set memory limit").opens(Manage, move || limit_memory(node.get())),
+        of_process.into_any(),
+        rebalance::maintenance_button(node, nodes),
         failover::stop_button(node),
         failover::button(node),
         change("Replace", rebalance::replace),
@@ -58,6 +69,7 @@ fn member(live: Live<NodeData>, node: Memo<Node>) -> AnyView {
     any_view! {
         {page_header(title, summary, actions)}
         {failover::trouble(live, node)}
+        {process::trouble(node)}
         {memory::warnings(live.map(|data| &data.memory))}
         {alerts::silence_notices(live.map(|data| &data.silences))}
         {tabs(live, views, Box::new(content))}
@@ -68,8 +80,9 @@ fn summary_view(live: Live<NodeData>, node: Memo<Node>) -> AnyView {
     any_view! {
         {charts::explorer(live.map(|data| &data.charts))}
         <div class="columns uneven">
-            {card("Settings", Vec::new(), settings(live))}
+            <div class="stack">{process::view(node)} {card("Settings", Vec::new(), settings(live))}</div>
             <div class="stack">
+                {hidden_if(move || live.with(|data| data.findings.is_empty()), findings::in_card(live.map(|data| &data.findings), ""))}
                 {memory::split(live.map(|data| &data.memory))}
                 {card("Facts", Vec::new(), node_facts(node))}
                 {events::about(live.map(|data| &data.events), "node", &node.read_untracked().id.to_string())}
@@ -83,6 +96,7 @@ fn node_facts(node: Memo<Node>) -> AnyView {
     let uptime = fact(|it| or_unknown(present(it, |facts| facts.uptime_seconds), format::duration));
     let limit = fact(|node| match node.memory_limit_mb {
         Some(limit) => format!("{}, kept by Memdeck", format::megabytes(limit)),
+        None if node_status::managed_settings(node).is_some() => "Set by its agent".to_owned(),
         None => "The node's own".to_owned(),
     });
     let connections = fact(|node| {
@@ -105,6 +119,9 @@ fn node_facts(node: Memo<Node>) -> AnyView {
         ("Share of the keys", fact(|node| format::percent(node.share))),
         ("Reached with", security),
     ];
+    if let Some(NodeHost { id, name, .. }) = node.get_untracked().host {
+        all.push(("Host", any_view! { <a href=routes::host(id).href()>{name}</a> }));
+    }
     if node.read_untracked().facts.flash_limit_bytes.is_some() {
         all.insert(3, ("Flash", node_status::flash_gauge(node)));
     }

@@ -5,8 +5,9 @@ use crate::features::{prelude::*, rebalance};
 use crate::widgets::operation_status::{keys_lost, seconds_taken, state, state_badge};
 
 fn name(operation: Memo<Operation>) -> AnyView {
-    let Operation { id, kind, bucket_action, .. } = operation.get_untracked();
+    let Operation { id, kind, bucket_action, restart, .. } = operation.get_untracked();
     let cause = match (bucket_action, kind) {
+        _ if restart.is_some() => "A restart",
         (Some(BucketAction::Move), _) => "A bucket moves",
         (Some(BucketAction::Copy), _) => "A bucket is copied",
         (Some(_), _) => "A step of an adoption",
@@ -26,8 +27,8 @@ fn columns(live: Live<OperationsData>) -> Vec<Column<Operation>> {
     let progress = |operation: Memo<Operation>| {
         gauge(move || operation.with(|it| (format::percent(it.progress), Some(it.progress))))
     };
-    let keys = |it: &Operation| Some(it.copied.keys_done as f64);
-    let bytes = |it: &Operation| Some(it.copied.bytes_done as f64);
+    let keys = |it: &Operation| it.restart.is_none().then_some(it.copied.keys_done as f64);
+    let bytes = |it: &Operation| it.restart.is_none().then_some(it.copied.bytes_done as f64);
     let lost = Column::shown("Lost", keys_lost).by_number(|it| Some(it.keys_lost? as f64));
     let taken = move |it: &Operation| Some(live.with(|data| seconds_taken(it, data.now))? as f64);
     vec![
@@ -53,7 +54,7 @@ pub fn page(live: Live<OperationsData>) -> AnyView {
     let change = || rebalance::change_button(nodes);
     let advice = "When nodes are added, removed or reweighted, or a bucket gets other copies, keys move while traffic runs. Each such move is listed here.";
     let empty = empty_state(Icon::MOVE, "No operations yet", advice, Some(change()));
-    let summary = format!("The moves of keys in the cluster {}", live.cluster());
+    let summary = format!("The moves of keys and the restarts in the cluster {}", live.cluster());
     any_view! {
         {page_header("Operations".into_any(), summary.into_any(), vec![change()])}
         <section class="card">

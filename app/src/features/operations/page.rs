@@ -2,7 +2,7 @@
 
 use super::{data::OperationData, flows, progress};
 use crate::features::{cluster, gateways, prelude::*};
-use crate::widgets::operation_status::{is_running, state_badge};
+use crate::widgets::operation_status::{has_stopped, is_running, state_badge};
 
 pub fn page(live: Live<OperationData>) -> AnyView {
     let operation = live.part(|data| data.operation.clone());
@@ -15,13 +15,19 @@ pub fn page(live: Live<OperationData>) -> AnyView {
     });
     let moves = |it: &Operation| it.phase == Some(OperationPhase::Copying) && it.problem.is_none();
     let copying = derived(move || operation.with(|it| moves(it) && !it.paused));
-    let is_of_nodes: bool = operation.read_untracked().bucket_action.is_none();
+    let is_of_nodes: bool =
+        operation.with_untracked(|it| it.bucket_action.is_none() && it.restart.is_none());
     let history = live.map(|data| &data.charts);
+    // A restart's steps can fill the screen, so why it has stopped stands above them.
+    let is_urgent = memo(move || {
+        operation.with(|it| has_stopped(it) || it.restart.is_some() && !is_running(it))
+    });
     any_view! {
         {page_header(title, summary, progress::buttons(operation))}
         {progress::losses(operation)}
+        {dynamic(move || is_urgent.get().then(|| progress::problem(operation)))}
         {card("Progress", Vec::new(), progress::view(operation, live.part(|data| data.now)))}
-        {trouble(live, operation)}
+        {dynamic(move || (!is_urgent.get()).then(|| trouble(live, operation)))}
         <div class=if is_of_nodes { "columns even" } else { "stack" }>
             {is_of_nodes.then(|| card("Data in motion", Vec::new(), flows::diagram(live, copying)))}
             {card("Traffic", vec![charts::range_picker(history)], charts::traffic(history))}

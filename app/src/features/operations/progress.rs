@@ -1,7 +1,7 @@
 //! How far an operation has come, and the buttons that steer it, for its own page and its bucket's.
 
 use super::actions;
-use crate::features::prelude::*;
+use crate::features::{prelude::*, restarts};
 use crate::widgets::operation_status::{is_running, keys_lost, phase_name, seconds_taken};
 
 /// Whether its work on keys is to delete them.
@@ -11,7 +11,9 @@ fn deletes(operation: &Operation) -> bool {
 
 pub fn buttons(operation: Memo<Operation>) -> Vec<AnyView> {
     let goes_back = |it: &Operation| it.bucket_action == Some(BucketAction::GoBack);
-    let has_throttle = memo(move || operation.with(|it| is_running(it) && !goes_back(it)));
+    let restarts: bool = operation.read_untracked().restart.is_some();
+    let has_throttle =
+        memo(move || !restarts && operation.with(|it| is_running(it) && !goes_back(it)));
     let throttle = Button::new("Throttle").opens(Manage, move || throttle_dialog(operation.get()));
     let cancel = Button::new("Cancel").opens(Manage, move || cancel_dialog(operation.get()));
     let pause = move |label: &'static str, paused: bool, done: &'static str| {
@@ -24,8 +26,12 @@ pub fn buttons(operation: Memo<Operation>) -> Vec<AnyView> {
         });
         hidden_if(move || operation.with(|it| !it.cancellable || it.paused == paused), button)
     };
+    let paused = match restarts {
+        true => "Paused. No further node restarts until you resume it.",
+        false => "Paused. It keeps what it has copied.",
+    };
     vec![
-        pause("Pause", true, "Paused. It keeps what it has copied."),
+        pause("Pause", true, paused),
         pause("Resume", false, "Resumed."),
         hidden_if(move || !has_throttle.get(), throttle),
         hidden_if(move || !operation.read().cancellable, cancel),
@@ -71,6 +77,10 @@ pub fn view(operation: Memo<Operation>, now: Memo<i64>) -> AnyView {
     if deletes {
         totals.drain(1..3);
     }
+    let restarts: bool = operation.read_untracked().restart.is_some();
+    if restarts {
+        totals = vec![figure("Steps done", |it, _| steps_done(it)), totals.remove(5)];
+    }
     let skipped = memo(move || operation.read().copied.keys_skipped);
     any_view! {
         <div class="body progress">
@@ -82,13 +92,17 @@ pub fn view(operation: Memo<Operation>, now: Memo<i64>) -> AnyView {
                 <b>{dynamic(move || format::percent(share.get()))}</b>
                 {meter(move || Some(share.get()))}
             </div>
-            {phases(operation)}
+            {if restarts { restarts::progress(operation) } else { phases(operation) }}
             {figures(totals)}
             <p class="muted" hidden=move || skipped.get() == 0>
                 {dynamic(move || format!("Keys left out, as their new node had no room: {}.", format::count(skipped.get())))}
             </p>
         </div>
     }
+}
+
+fn steps_done(operation: &Operation) -> String {
+    or_unknown(operation.restart.as_ref(), |it| format!("{} of {}", it.steps_done, it.steps.len()))
 }
 
 fn phases(operation: Memo<Operation>) -> AnyView {
@@ -143,6 +157,9 @@ fn throttle_dialog(operation: Operation) -> Dialog {
 fn cancel_dialog(operation: Operation) -> Dialog {
     let done = format!("Cancelled: {}.", operation.summary);
     let effect: &str = match operation.bucket_action {
+        None if operation.restart.is_some() => {
+            "No further node restarts. Those that have restarted keep their new settings, and one that was drained gets its keys back."
+        }
         None => {
             "The nodes keep the shares that they had before it, with the keys that they hold. Nodes that it was adding leave the cluster, and those that it was to remove stay."
         }
@@ -159,12 +176,16 @@ fn cancel_dialog(operation: Operation) -> Dialog {
             "The bucket goes on serving from its own nodes, and writing to its old servers too."
         }
     };
+    let so_far = match operation.restart {
+        Some(_) => ("Steps done", steps_done(&operation)),
+        None => ("Keys copied", format::count(operation.copied.keys_done)),
+    };
     Dialog::new("Cancel this operation?")
         .text(effect)
         .figures(vec![
             ("Operation", operation.summary.clone()),
             ("Progress", format::percent(operation.progress)),
-            ("Keys copied", format::count(operation.copied.keys_done)),
+            so_far,
         ])
         .dismissal("Let it run")
         .confirm("Cancel operation", done, move || actions::cancel_operation(operation.id))

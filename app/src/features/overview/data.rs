@@ -2,7 +2,9 @@
 
 #[cfg(feature = "ssr")]
 use crate::features::events;
-use crate::features::{buckets::BucketForm, memory::MemoryData, nodes::NodeList, prelude::*};
+use crate::features::{
+    buckets::BucketForm, memory::MemoryData, nodes::NodeList, prelude::*, rebalance::FirstNodes,
+};
 
 /// All of a cluster's nodes in a few figures, for a page that lists only some.
 #[derive(Serialize, Deserialize)]
@@ -11,7 +13,9 @@ pub struct NodeTotals {
     pub down: usize,
     /// Those that the control server cannot reach, down or not.
     pub unseen: usize,
-    /// Bytes used and bytes allowed, on the nodes that are up and give both figures.
+    /// They are neither down nor unseen.
+    pub in_maintenance: usize,
+    /// Bytes used and bytes allowed, on the nodes that serve and give both figures.
     pub memory: Option<(u64, u64)>,
 }
 
@@ -20,11 +24,13 @@ fn totals(nodes: &[Node]) -> NodeTotals {
     let add = |sum: (u64, u64), each: (u64, u64)| {
         (sum.0.saturating_add(each.0), sum.1.saturating_add(each.1))
     };
+    let in_service = nodes.iter().filter(|node| !node_status::is_in_maintenance(node));
     NodeTotals {
         nodes: nodes.len(),
-        down: nodes.iter().filter(|node| node.state == NodeState::Down).count(),
-        unseen: nodes.iter().filter(|node| node.problem.is_some()).count(),
-        memory: nodes.iter().filter_map(node_status::memory).reduce(add),
+        down: nodes.iter().filter(|node| node_status::is_down(node)).count(),
+        unseen: nodes.iter().filter(|node| node_status::is_unseen(node)).count(),
+        in_maintenance: nodes.len() - in_service.clone().count(),
+        memory: in_service.filter_map(node_status::memory).reduce(add),
     }
 }
 
@@ -32,6 +38,7 @@ fn totals(nodes: &[Node]) -> NodeTotals {
 pub struct OverviewData {
     pub totals: NodeTotals,
     pub list: NodeList,
+    pub first_nodes: Option<FirstNodes>,
     pub memory: MemoryData,
     /// Whether every key has its copies. None until the first update of a large cluster's page.
     pub has_all_copies: Option<bool>,
@@ -62,10 +69,11 @@ impl PageData for OverviewData {
             let unswept: Vec<NodeId> = usage.map(|usage| usage.node).collect();
             nodes.sort_by_cached_key(|node| {
                 (
-                    node.state != NodeState::Down,
-                    node.problem.is_none(),
+                    !node_status::is_down(node),
+                    !node_status::is_unseen(node),
                     !node_status::is_limited(node),
                     !unswept.contains(&node.id),
+                    node.maintenance.is_none() && !node.restarting,
                 )
             });
             nodes.truncate(NOTABLE_NODES);
@@ -79,6 +87,7 @@ impl PageData for OverviewData {
         Ok(Self {
             totals,
             memory,
+            first_nodes: FirstNodes::load(loader, &nodes).await?,
             list: NodeList::load(loader, nodes, all).await?,
             has_all_copies,
             charts: ChartData::load(loader, None, Metric::OVERVIEW).await?,

@@ -1,7 +1,6 @@
 //! The overview: is the cache healthy, is it helping, is it full, and what changed?
 
 mod data;
-mod findings;
 mod page;
 
 use crate::features::prelude::*;

@@ -1,8 +1,10 @@
 //! The overview's layout, its first steps and its verdict on the cluster's health.
 
 use super::data::{NodeTotals, OverviewData};
-use super::findings::findings;
-use crate::features::{buckets, events, gateways, memory, nodes, prelude::*, rebalance, system};
+use crate::features::{
+    buckets, events, findings, gateways, hosts, memory, nodes, prelude::*, rebalance, restarts,
+    system,
+};
 
 pub fn page(live: Live<OverviewData>) -> AnyView {
     let app = AppContext::current();
@@ -24,6 +26,7 @@ pub fn page(live: Live<OverviewData>) -> AnyView {
     any_view! {
         {page_header("Overview".into_any(), summary, vec![operation_status::chip(live.map(|data| &data.operations[..])), range])}
         {system::troubles(live.map(|data| &data.troubles))}
+        {restarts::stopped(live.map(|data| &data.operations[..]))}
         {demo_notice(live)}
         {first_steps(live)}
         {memory::overfull(live)}
@@ -35,7 +38,7 @@ pub fn page(live: Live<OverviewData>) -> AnyView {
             </div>
             <div class="columns">
                 {card("Traffic", all("Analytics", routes::ANALYTICS), charts::traffic(history))}
-                {findings(live)}
+                {findings::in_card(live.map(|data| &data.findings), "Hot keys, early evictions and buckets of the wrong size show up here.")}
                 <div class="stack">
                     {card("Nodes", all("All nodes", routes::NODES), nodes::summary(live.map(|data| &data.list), live.part(|data| data.totals.nodes)))}
                     {card("Busiest buckets", all("All buckets", routes::BUCKETS), buckets::busiest(live.map(|data| &data.buckets)))}
@@ -55,12 +58,11 @@ fn demo_notice(live: Live<OverviewData>) -> Option<AnyView> {
     });
     let message = any_view! {
         <strong>"This is a demo"</strong>
-        ", with real memcached nodes and generated traffic. "
+        ", with real memcached nodes and generated traffic. Add, restart and remove as many nodes as you like. "
         <span hidden=added>"A spare node is waiting at "<code>{spare.clone()}</code>"."</span>
     };
-    let nodes = live.map(|data| &data.list.nodes[..]);
-    let add = Button::new("Add the spare node")
-        .opens(Manage, move || nodes.peek(|data| rebalance::add(data, &spare)));
+    let add =
+        Button::new("Add the spare node").opens(Manage, move || rebalance::add_at(live, &spare));
     let add = any_view! { <div hidden=added>{add}</div> };
     Some(callout(Tone::Neutral, message, Some(add)))
 }
@@ -86,7 +88,7 @@ fn first_steps(live: Live<OverviewData>) -> AnyView {
     let has_node = live.part(|data| !data.list.nodes.is_empty());
     let has_bucket = live.part(|data| !data.buckets.is_empty());
 
-    let (nodes, form) = (live.map(|data| &data.list.nodes[..]), live.map(|data| &data.bucket_form));
+    let form = live.map(|data| &data.bucket_form);
     let import = move || rebalance::import(live.cluster());
     let import = Button::new("Import a list").opens(Manage, import);
     let create = Button::add("Create bucket").opens(Manage, move || form.peek(buckets::create));
@@ -95,8 +97,13 @@ fn first_steps(live: Live<OverviewData>) -> AnyView {
             has_node.into(),
             derived(move || !has_node.get()),
             "Add a memcached node",
-            "Any stock memcached from 1.6 on. Memdeck starts measuring at once, and leaves the keys already on it alone.",
-            vec![rebalance::add_button(nodes), import].into_any(),
+            "Memdeck starts it on one of your hosts. Or give the address of any stock memcached from 1.6 on, whose keys are left alone.",
+            vec![
+                rebalance::first_buttons(live.map(|data| &data.first_nodes)),
+                import,
+                hosts::add_button(Button::new),
+            ]
+            .into_any(),
         ),
         step(
             has_bucket.into(),
@@ -123,12 +130,14 @@ fn troubled_gateway(data: &OverviewData) -> Option<&Gateway> {
 
 /// A verdict on the cluster's nodes and on the gateways, and the reason for it.
 fn verdict(data: &Loaded<OverviewData>) -> (Tone, &'static str, String) {
-    let NodeTotals { nodes, down, unseen, .. } = data.totals;
+    let NodeTotals { nodes, down, unseen, in_maintenance, .. } = data.totals;
     let troubled = troubled_gateway(data);
     let all = format::plural(nodes, "node");
     let nodes_that = |are: fn(&Node) -> bool| data.list.nodes.iter().find(|node| are(node));
-    let reason = match (nodes_that(|node| node.state == NodeState::Down), troubled) {
-        (Some(_), _) if down == nodes => return (Tone::Error, "Down", "No node answers".into()),
+    let reason = match (nodes_that(node_status::is_down), troubled) {
+        (Some(_), _) if down + in_maintenance == nodes => {
+            return (Tone::Error, "Down", "No node answers".into());
+        }
         (Some(node), _) if down == 1 => format!("{} is down", node.name),
         (Some(_), _) => format!("{down} of {all} are down"),
         _ if unseen > 0 => {
@@ -142,6 +151,13 @@ fn verdict(data: &Loaded<OverviewData>) -> (Tone, &'static str, String) {
             None if data.has_all_copies == Some(false) => "Some keys lack their copies".to_owned(),
             None if data.has_all_copies.is_none() => {
                 return (Tone::Neutral, "Checking", format!("Reading {all}"));
+            }
+            None if in_maintenance > 0 => {
+                return (
+                    Tone::Good,
+                    "Healthy",
+                    format!("{in_maintenance} of {all} in maintenance"),
+                );
             }
             None => return (Tone::Good, "Healthy", format!("{nodes} of {all} up")),
         },

@@ -20,6 +20,18 @@ actions! {
         }
     }
 
+    "list-hosts" fn list_hosts() -> Vec<Host> {
+        control.hosts.list(&actor).await
+    }
+
+    "enter-maintenance" fn enter_maintenance(id: NodeId) -> () {
+        control.restarts.enter_maintenance(&actor, id).await.map(drop)
+    }
+
+    "leave-maintenance" fn leave_maintenance(id: NodeId) -> () {
+        control.restarts.leave_maintenance(&actor, id).await.map(drop)
+    }
+
     "preview-import" fn preview_import(cluster: String, list: NodeImport) -> ImportPreview {
         control.imports.preview(&actor, &cluster, list).await
     }

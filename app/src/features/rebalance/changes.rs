@@ -7,10 +7,10 @@ use super::preview::{self, ClusterNodes};
 use crate::features::prelude::*;
 
 /// A change as a form describes it.
-struct TypedChange {
-    change: Rebalance,
+pub(super) struct TypedChange {
+    pub change: Rebalance,
     /// For each list entry that a problem can blame, such as `add.0.`, how its fields' names begin.
-    rows: Vec<(String, String)>,
+    pub rows: Vec<(String, String)>,
 }
 
 impl TypedChange {
@@ -25,7 +25,7 @@ impl TypedChange {
         Ok(Self { change, rows: Vec::new() })
     }
 
-    fn add(&mut self, values: &FormValues, row: &str) -> Result<(), Problem> {
+    pub fn add(&mut self, values: &FormValues, row: &str) -> Result<(), Problem> {
         self.rows.push((format!("add.{}.", self.change.add.len()), row.to_owned()));
         self.change.add.push(NewNode {
             address: values.text(&format!("{row}address")),
@@ -74,10 +74,12 @@ fn row_of(node: &Node) -> String {
 }
 
 /// What sets one of these dialogs apart from the others, beside its fields.
-struct ChangeDialog {
+pub(super) struct ChangeDialog {
     when: PreviewWhen,
     /// Whether to show what the one new node says of itself.
     probes: bool,
+    /// Of the button that shows the preview.
+    label: &'static str,
     action: &'static str,
     /// Where to go if the change is done at once.
     leave_for: Option<Route>,
@@ -85,24 +87,38 @@ struct ChangeDialog {
 
 impl ChangeDialog {
     fn new(action: &'static str) -> Self {
-        Self { when: PreviewWhen::OnRequest, probes: false, action, leave_for: None }
+        Self {
+            when: PreviewWhen::OnRequest,
+            probes: false,
+            label: "Preview",
+            action,
+            leave_for: None,
+        }
+    }
+
+    pub fn adding() -> Self {
+        Self { probes: true, label: "Probe", ..Self::new("Add node") }
+    }
+
+    /// Its first button says "Preview", as there may be nothing to probe yet.
+    pub fn adding_or_starting() -> Self {
+        Self { label: "Preview", ..Self::adding() }
     }
 }
 
-fn previewed(
+pub(super) fn previewed(
     dialog: Dialog,
-    data: &Loaded<[Node]>,
+    scope: ClusterNodes,
     setup: ChangeDialog,
     read: impl Fn(&mut TypedChange, &FormValues) -> Result<(), Problem> + Reactive,
 ) -> Dialog {
-    let ChangeDialog { when, probes, action, leave_for } = setup;
-    let (scope, cluster) = (ClusterNodes::of(data), data.cluster_name.to_owned());
+    let ChangeDialog { when, probes, label, action, leave_for } = setup;
+    let cluster = scope.cluster.clone();
     let read = Arc::new(move |values: &FormValues| {
         let mut plan = TypedChange::new(values)?;
         read(&mut plan, values).map(|()| plan)
     });
     let plan = read.clone();
-    let label = if probes { "Probe" } else { "Preview" };
     let depends_on = |field: &str| !["name", "confirm", "keys_per_second"].contains(&field);
     dialog
         .preview(label, when, depends_on, async move |values| {
@@ -162,7 +178,7 @@ fn placement(row: &str, node: Option<&Node>) -> [Field; 2] {
     ]
 }
 
-fn with_placement(dialog: Dialog, name: &str, like: Option<&Node>) -> Dialog {
+pub(super) fn with_placement(dialog: Dialog, name: &str, like: Option<&Node>) -> Dialog {
     let [zone, weight] = placement("", like);
     dialog
         .field(Field::text("name", "Name").value(name).placeholder("Its address"))
@@ -170,11 +186,13 @@ fn with_placement(dialog: Dialog, name: &str, like: Option<&Node>) -> Dialog {
         .half(weight.hint("Twice the weight, twice the keys."))
 }
 
+pub(super) fn address_field() -> Field {
+    Field::text("address", "Address").placeholder("cache1:11211")
+}
+
 fn with_new_node(dialog: Dialog, address: &str, like: Option<&Node>) -> Dialog {
-    let address = Field::text("address", "Address")
-        .value(address)
-        .placeholder("cache1:11211")
-        .hint("A host with its port, or the path of a Unix socket.");
+    let hint = "A host with its port, or the path of a Unix socket.";
+    let address = address_field().value(address).hint(hint);
     with_placement(dialog.field(address), "", like).fold("TLS and login", false, security())
 }
 
@@ -184,29 +202,35 @@ fn after_removal(data: &Loaded<[Node]>) -> Option<Route> {
         .then(|| routes::NODES.within(data.cluster_name))
 }
 
-pub fn add_button(nodes: Live<[Node]>) -> AnyView {
-    Button::add("Add node").opens(Manage, move || nodes.peek(|data| add(data, "")))
-}
-
 pub fn change_button(nodes: Live<[Node]>) -> AnyView {
     Button::new("Change nodes").opens(Manage, move || nodes.peek(several))
 }
 
-pub fn add(data: &Loaded<[Node]>, address: &str) -> Dialog {
-    let dialog = Dialog::new(format!("Add a node to {}", data.cluster_name));
-    let setup = ChangeDialog { probes: true, ..ChangeDialog::new("Add node") };
-    previewed(with_new_node(dialog, address, None), data, setup, |plan, form| plan.add(form, ""))
+/// Adds a memcached that is running, to the page's cluster.
+pub fn add_at<T: ?Sized>(live: Live<T>, address: &str) -> Dialog {
+    add_running(live.peek(ClusterNodes::to_add), address)
+}
+
+pub(super) fn add_running(scope: ClusterNodes, address: &str) -> Dialog {
+    let dialog = Dialog::new(format!("Add a node to {}", scope.cluster));
+    let dialog = with_new_node(dialog, address, None);
+    previewed(dialog, scope, ChangeDialog::adding(), |plan, values| plan.add(values, ""))
 }
 
 pub fn replace(node: Node, data: &Loaded<[Node]>) -> Dialog {
     let dialog = Dialog::new(format!("Replace {}", node.name))
         .text("A new server joins and this one leaves in one operation, so each key moves once.");
     let leave_for = after_removal(data);
-    let setup = ChangeDialog { probes: true, leave_for, ..ChangeDialog::new("Replace node") };
-    previewed(with_new_node(dialog, "", Some(&node)), data, setup, move |plan, values| {
-        plan.change.remove.push(node.id);
-        plan.add(values, "")
-    })
+    let setup = ChangeDialog { action: "Replace node", leave_for, ..ChangeDialog::adding() };
+    previewed(
+        with_new_node(dialog, "", Some(&node)),
+        ClusterNodes::of(data),
+        setup,
+        move |plan, values| {
+            plan.change.remove.push(node.id);
+            plan.add(values, "")
+        },
+    )
 }
 
 fn skip_copying(label: &str) -> Field {
@@ -214,14 +238,19 @@ fn skip_copying(label: &str) -> Field {
 }
 
 pub fn remove(node: Node, data: &Loaded<[Node]>) -> Dialog {
-    let mut dialog = Dialog::new(format!("Remove {}?", node.name))
-        .text("Its share goes to the other nodes, and no client has to reconnect. The server itself keeps running.");
+    let afterwards: String = match node.host.as_ref().filter(|host| host.settings.is_some()) {
+        Some(host) => format!("Then the agent of {} stops its memcached.", host.name),
+        None => "The server itself keeps running.".to_owned(),
+    };
+    let mut dialog = Dialog::new(format!("Remove {}?", node.name)).text(format!(
+        "Its share goes to the other nodes, and no client has to reconnect. {afterwards}"
+    ));
     if ClusterNodes::of(data).has_buckets && node.state != NodeState::Down {
         dialog = dialog.field(skip_copying("Remove now"));
     }
     let (when, leave_for) = (PreviewWhen::AtOnce, after_removal(data));
     let setup = ChangeDialog { when, leave_for, ..ChangeDialog::new("Remove node") };
-    previewed(dialog.destructive(), data, setup, move |plan, _| {
+    previewed(dialog.destructive(), ClusterNodes::of(data), setup, move |plan, _| {
         plan.change.remove.push(node.id);
         Ok(())
     })
@@ -252,22 +281,28 @@ fn several(data: &Loaded<[Node]>) -> Dialog {
     if ClusterNodes::of(data).has_buckets {
         dialog = dialog.field(skip_copying("Change now"));
     }
-    previewed(dialog, data, ChangeDialog::new("Apply changes"), move |plan, values| {
-        for node in &nodes {
-            plan.keep_or_remove(values, node)?;
-        }
-        for row in (0..MAX_ROWS).map(|index| format!("new.{index}.")) {
-            let typed = |field: &str| values.optional(&format!("{row}{field}")).is_some();
-            if typed("address") || typed("name") || typed("zone") {
-                plan.add(values, &row)?;
+    previewed(
+        dialog,
+        ClusterNodes::of(data),
+        ChangeDialog::new("Apply changes"),
+        move |plan, values| {
+            for node in &nodes {
+                plan.keep_or_remove(values, node)?;
             }
-        }
-        if plan.rows.is_empty() && plan.change.remove.is_empty() {
-            let message = "Nothing would change. Add or remove a node, or set a weight or a zone.";
-            return Err(Problem::invalid("nodes", message));
-        }
-        Ok(())
-    })
+            for row in (0..MAX_ROWS).map(|index| format!("new.{index}.")) {
+                let typed = |field: &str| values.optional(&format!("{row}{field}")).is_some();
+                if typed("address") || typed("name") || typed("zone") {
+                    plan.add(values, &row)?;
+                }
+            }
+            if plan.rows.is_empty() && plan.change.remove.is_empty() {
+                let message =
+                    "Nothing would change. Add or remove a node, or set a weight or a zone.";
+                return Err(Problem::invalid("nodes", message));
+            }
+            Ok(())
+        },
+    )
 }
 
 fn placement_change(id: NodeId, values: &FormValues) -> Result<PlacementChange, Problem> {
@@ -316,7 +351,13 @@ mod tests {
 
     #[test]
     fn a_problem_finds_the_row_that_it_was_typed_in() {
-        let rows = [("add.0.", "new.2."), ("add.1.", ""), ("change.0.", "node.7.")];
+        let rows = [
+            ("add.0.", "new.2."),
+            ("add.1.", ""),
+            ("change.0.", "node.7."),
+            ("start.1.host", "host.4"),
+            ("start.1.", ""),
+        ];
         let rows = rows.map(|(entry, row)| (entry.to_owned(), row.to_owned())).to_vec();
         let plan = TypedChange { change: Rebalance::default(), rows };
         for (blamed, field) in [
@@ -324,6 +365,8 @@ mod tests {
             ("add.0.password", "password"),
             ("add.1.name", "name"),
             ("change.0.weight", "node.7.weight"),
+            ("start.1.host", "host.4"),
+            ("start.1.memory_mb", "memory_mb"),
             ("confirm", "confirm"),
         ] {
             assert_eq!(plan.blame(Problem::invalid(blamed, "")).field.unwrap(), field);

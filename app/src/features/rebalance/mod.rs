@@ -3,8 +3,12 @@
 pub mod actions;
 mod changes;
 mod import;
+mod maintenance;
 mod preview;
+mod starts;
 
-pub use changes::{add, add_button, change_button, edit, remove, replace};
+pub use changes::{add_at, change_button, edit, remove, replace};
 pub use import::import;
+pub use maintenance::maintenance_button;
 pub use preview::losses;
+pub use starts::{FirstNodes, add_button, add_node_button, first_buttons};

@@ -4,8 +4,9 @@ use super::actions;
 use crate::features::prelude::*;
 
 /// The cluster that a change is for.
+#[derive(Clone)]
 pub struct ClusterNodes {
-    cluster: String,
+    pub cluster: String,
     /// Without buckets there is nothing to copy or to lose.
     pub has_buckets: bool,
     memory_mb: u64,
@@ -14,10 +15,15 @@ pub struct ClusterNodes {
 
 impl ClusterNodes {
     pub fn of(data: &Loaded<[Node]>) -> Self {
-        let cluster = data.cluster.as_ref();
         let down = data.iter().filter(|node| node.state == NodeState::Down);
+        Self { down: down.map(|node| node.id).collect(), ..Self::to_add(data) }
+    }
+
+    /// For a change that removes no node, from any page.
+    pub fn to_add<T: ?Sized>(data: &Loaded<T>) -> Self {
+        let cluster = data.cluster.as_ref();
         Self {
-            down: down.map(|node| node.id).collect(),
+            down: Vec::new(),
             cluster: data.cluster_name.to_owned(),
             has_buckets: cluster.is_some_and(|cluster| cluster.buckets > 0),
             memory_mb: cluster.map_or(0, |cluster| cluster.memory_mb),
@@ -33,7 +39,7 @@ pub struct PreviewReport<'a> {
 }
 
 pub async fn of(scope: &ClusterNodes, change: Rebalance) -> Result<PreviewReport<'_>, Problem> {
-    let only_removes = change.add.is_empty() && change.change.is_empty();
+    let only_removes = change.add.is_empty() && change.start.is_empty() && change.change.is_empty();
     // Nothing can be copied from a node that is down.
     let now = change.now || only_removes && change.remove.iter().all(|id| scope.down.contains(id));
     let preview = actions::preview_rebalance(scope.cluster.clone(), change).await?;
@@ -57,6 +63,10 @@ impl PreviewReport<'_> {
 
     fn copies(&self) -> bool {
         self.moves_keys() && !self.now && !self.preview.needs_confirmation
+    }
+
+    pub fn leaves_no_node(&self) -> bool {
+        self.preview.needs_confirmation
     }
 
     /// Shares, amounts and warnings.

@@ -5,7 +5,7 @@ use memdeck_model::{
     events::Severity,
     names::NodeId,
     operations::{OperationPhase, OperationState},
-    restarts::{RestartMethod, RestartStage, RestartStep},
+    restarts::{RestartMethod, RestartStage, RestartStep, STOPPED_BY_ITSELF},
 };
 
 use super::steps::{RestartInputs, RestartNext, RestartTransition, next_restart_step, nodes_of};
@@ -256,7 +256,7 @@ impl RestartRun<'_> {
         self.cluster.log("operation.stopped", self.operation.id.0, Severity::Warning, message);
         self.operation.progress.paused = true;
         self.operation.progress.problem =
-            Some(format!("It has stopped by itself. {cause} Resume it to go on, or cancel it."));
+            Some(format!("{STOPPED_BY_ITSELF} {cause} Resume it to go on, or cancel it."));
     }
 
     fn finish(&mut self) -> Commit {

@@ -1,6 +1,5 @@
 //! What an operator should look at, each with its evidence and its next step.
 
-use super::data::OverviewData;
 use crate::features::prelude::*;
 
 /// Where the next step is taken.
@@ -8,13 +7,16 @@ fn next_step(finding: &Finding) -> Option<(&'static str, Route)> {
     use FindingKind::*;
     let node = finding.node.map(routes::node);
     let bucket = finding.bucket.clone().map(routes::bucket);
+    let host = |metric: &str| Some(routes::host(finding.host?).with("metric", metric));
     let (label, page, view) = match finding.kind {
         HotKey | SkewedNode => ("See the top keys", node, "top"),
         EvictedByNodes => ("See the node", node, ""),
         YoungEvictions => ("See the slabs", node, "slabs"),
         ConnectionsNearLimit if node.is_none() => ("See the bucket", bucket, ""),
         ConnectionsNearLimit | ClockDrift | SettingsDiffer => ("See the node", node, ""),
-        HostSwapping | HostOvercommitted | HostLinkFull => return None,
+        HostSwapping => ("See the host", host("swapping"), ""),
+        HostOvercommitted => ("See the host", host("resident"), ""),
+        HostLinkFull => ("See the host", host("network_out"), ""),
         NeverRead => ("See what it holds", bucket, "contents"),
         BucketTooLarge | BucketTooSmall => ("See the sizing", bucket, "sizing"),
     };
@@ -31,9 +33,7 @@ fn id(finding: &Finding) -> String {
     format!("{} {} {}", finding.kind, finding.severity.as_str(), parts.join(" "))
 }
 
-/// The list scrolls within its card, so that nothing moves when a finding comes or goes.
-pub fn findings(live: Live<OverviewData>) -> AnyView {
-    let findings = live.part(|data| data.findings.clone());
+fn list(findings: Memo<Vec<Finding>>) -> AnyView {
     let entry = move |finding: Memo<Finding>| {
         let tone = Tone::from(finding.read().severity);
         let next_step = memo(move || finding.with(next_step));
@@ -53,11 +53,17 @@ pub fn findings(live: Live<OverviewData>) -> AnyView {
             </li>
         }
     };
+    any_view! { <ul class="sentences">{each_live(findings, id, entry)}</ul> }
+}
+
+/// The list scrolls within its card, so that nothing moves when a finding comes or goes. `advice`
+/// stands in for it while it is empty.
+pub fn in_card(live: Live<Vec<Finding>>, advice: &str) -> AnyView {
+    let findings = live.part(|all| all.to_vec());
     let count = memo(move || findings.read().len());
-    let advice = "Hot keys, early evictions and buckets of the wrong size show up here.";
     let body = any_view! {
         <div class="findings">
-            <ul class="sentences">{each_live(findings, id, entry)}</ul>
+            {list(findings)}
             <div hidden=move || count.get() != 0>{empty_state(Icon::CHECK, "Nothing stands out", advice, None)}</div>
         </div>
     };
