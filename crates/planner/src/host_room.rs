@@ -18,12 +18,10 @@ use memdeck_model::{
 };
 use memdeck_protocol::dialect::{Dialect, release};
 
-use crate::{host_memory::spare_mb, requirements::lacks_hash_dumps};
+use crate::{forecast::slabs::SlabLayout, host_memory::spare_mb, requirements::lacks_hash_dumps};
 
 /// memcached runs unprivileged.
 pub const NODE_PORTS: RangeInclusive<u16> = 1024..=u16::MAX;
-/// An agent gives a node of this size a memory file, if its RAM disk has room.
-const MEMORY_FILE_FROM_MB: u64 = 64;
 
 /// What a host has left.
 pub struct HostRoom {
@@ -118,11 +116,17 @@ impl HostRoom {
                 key_dumps: Some(!lacks_hash_dumps(version)),
                 lru_crawler: Some(true),
                 item_size_max: Some(u64::from(settings.item_size_mb) * MB),
-                memory_file: settings.memory_mb >= MEMORY_FILE_FROM_MB,
+                memory_file: gets_memory_file(settings),
             }),
             ..NodeFacts::default()
         }
     }
+}
+
+/// An agent gives a node one if its RAM disk has room, and a third of the node's memory is left
+/// after a page for each slab class.
+fn gets_memory_file(settings: &MemcachedSettings) -> bool {
+    settings.memory_mb * 2 >= SlabLayout::planned(settings, true).class_count() as u64 * 3
 }
 
 pub fn address_at(ip: IpAddr, port: u16) -> NodeAddress {
@@ -195,6 +199,12 @@ mod tests {
         lacking.facts.problem = Some("Install memcached.".to_owned());
         let refusal = HostRoom::of("a", &lacking, &[]).err().unwrap();
         assert!(refusal.message.ends_with("Install memcached."));
+    }
+
+    #[test]
+    fn a_small_node_is_planned_without_a_memory_file() {
+        let sized = |memory_mb| MemcachedSettings { memory_mb, ..MemcachedSettings::default() };
+        assert_eq!([58, 59].map(|it| gets_memory_file(&sized(it))), [false, true]);
     }
 
     #[test]

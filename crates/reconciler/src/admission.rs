@@ -148,6 +148,10 @@ impl NodeAdmission {
             ..NodeRecord::new(NodeId::default(), cluster, endpoint.address)
         };
         let node = topology::insert_node(change, node, settings.as_deref()).await?;
+        if self.store.is_dry_run() && process.is_some() {
+            // It has not been started, and whatever is on the board may be dialled.
+            return Ok(node);
+        }
         // Counting starts from the probe, so that the first second's traffic is not lost.
         self.board.insert(node.id, reading, settings);
         Ok(node)

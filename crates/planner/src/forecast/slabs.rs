@@ -151,6 +151,10 @@ impl SlabLayout {
         }
     }
 
+    pub fn class_count(&self) -> usize {
+        self.classes.len()
+    }
+
     fn class_of(&self, size: u64) -> usize {
         self.classes.partition_point(|class| class.chunk < size).min(self.classes.len() - 1)
     }
