@@ -6,32 +6,16 @@ use memdeck_model::{
     consoles::ControlServer,
     format::{self, megabytes, or_unknown},
     gateways::Gateway,
-    names::DEFAULT_NAME,
 };
 
 use crate::{
     failure::Result,
+    in_cluster::cluster_path,
     input::{OrNone, patch},
     print::{columns, optional, time},
+    restarts::{RestartFlags, RollingFlags},
     session::{ApiSession, NoArguments, part},
 };
-
-#[derive(Args)]
-pub struct InCluster {
-    /// The cluster
-    #[arg(long, env = "MEMDECK_CLUSTER", default_value = DEFAULT_NAME, value_name = "NAME")]
-    pub(crate) cluster: String,
-}
-
-impl InCluster {
-    pub(crate) fn path(&self, rest: &str) -> String {
-        format!("{}/{rest}", path(&self.cluster))
-    }
-}
-
-pub(crate) fn path(name: &str) -> String {
-    format!("/clusters/{}", part(name))
-}
 
 #[derive(Subcommand)]
 pub enum ClusterVerb {
@@ -43,6 +27,14 @@ pub enum ClusterVerb {
     Add { name: String },
     /// Change a cluster
     Set(ClusterSettings),
+    /// Restart a cluster's managed nodes in turn, with new settings or their hosts' new memcached
+    Restart {
+        name: String,
+        #[command(flatten)]
+        rolling: RollingFlags,
+        #[command(flatten)]
+        restart: RestartFlags,
+    },
     /// Delete an empty cluster
     Remove { name: String },
 }
@@ -82,9 +74,9 @@ pub(crate) fn run(session: &ApiSession, verb: ClusterVerb) -> Result {
             },
         ),
         ClusterVerb::Show { name } => {
-            let mut cluster = session.get(&path(&name))?;
+            let mut cluster = session.get(&cluster_path(&name))?;
             for more in ["resilience", "usage"] {
-                let answer = session.get(&format!("{}/{more}", path(&name)))?;
+                let answer = session.get(&format!("{}/{more}", cluster_path(&name)))?;
                 cluster.as_object_mut().map(|fields| fields.insert(more.to_owned(), answer));
             }
             session.fields(&cluster)
@@ -101,11 +93,14 @@ pub(crate) fn run(session: &ApiSession, verb: ClusterVerb) -> Result {
                 overcommit: settings.overcommit,
                 discovery_port: patch(settings.discovery_port),
             };
-            let answer = session.patch(&path(&settings.name), change)?;
+            let answer = session.patch(&cluster_path(&settings.name), change)?;
             session.done(&answer, &format!("Saved the cluster {}.", settings.name))
         }
+        ClusterVerb::Restart { name, rolling, restart } => {
+            restart.restart_cluster(session, &cluster_path(&name), rolling)
+        }
         ClusterVerb::Remove { name } => {
-            session.remove(&path(&name), &format!("Deleted the cluster {name}."))
+            session.remove(&cluster_path(&name), &format!("Deleted the cluster {name}."))
         }
     }
 }

@@ -16,7 +16,8 @@ pub(crate) enum Exit {
     /// The control server, or its Postgres, does not answer.
     Unavailable = 6,
     OperationFailed = 7,
-    /// `status` has found some, `node can-stop` a risk, or `adoption preview` no hashing.
+    /// `status` has found some, `node can-stop` a risk, or `adoption preview` no hashing. Or a
+    /// restart has met some, or the drain for a maintenance has lost keys.
     Trouble = 8,
     TimedOut = 9,
     /// `apply --check` has found a difference.

@@ -11,8 +11,8 @@ use memdeck_model::{
 };
 
 use crate::{
-    clusters::InCluster,
     failure::{CliError, Exit, Result},
+    in_cluster::InCluster,
     input,
     node_flags::{MoveFlags, NodeAccessFlags},
     print::{self, optional},

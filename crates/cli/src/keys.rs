@@ -14,8 +14,9 @@ use memdeck_model::{
 use serde_json::{Value, json};
 
 use crate::{
-    buckets, clusters,
+    buckets,
     failure::{Exit, Result},
+    in_cluster::cluster_path,
     input::{self, ConfirmFlag},
     nodes,
     operations::{ASK_EVERY, TimeoutFlag, advance, with_bar},
@@ -155,7 +156,7 @@ pub(crate) fn run(session: &ApiSession, verb: KeyVerb) -> Result {
             report_deletion(session, &job(session, &place, KeyJobKind::Deletion, &timeout)?)
         }
         KeyVerb::RemoveOutside { cluster, dry_run, consent, timeout } => {
-            let path = format!("{}/outside-keys", clusters::path(&cluster));
+            let path = format!("{}/outside-keys", cluster_path(&cluster));
             let found = session.get(&path)?;
             let summary = typed::<UnmanagedKeys>(&found)?.summary();
             if dry_run {

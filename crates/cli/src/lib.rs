@@ -10,10 +10,13 @@ mod config;
 mod connecting;
 mod events;
 mod failure;
+mod hosts;
 mod import;
+mod in_cluster;
 pub mod input;
 mod keys;
 pub mod link;
+mod maintenance;
 mod manual;
 mod moves;
 mod node_flags;
@@ -22,6 +25,8 @@ mod operations;
 mod people;
 mod print;
 mod raw;
+mod restart_steps;
+mod restarts;
 mod session;
 mod stats;
 mod status;
@@ -48,10 +53,12 @@ Their exit codes:
 pub enum CliCommand {
     /// Show how the clusters, gateways and operations are
     Status(ApiCommand<status::RetryFlags>),
-    /// List, create and change clusters
+    /// List, create, change and restart clusters
     Cluster(ApiCommandGroup<clusters::ClusterVerb>),
-    /// List, add, import, change and remove nodes
+    /// List, add, import, change, restart and remove nodes
     Node(ApiCommandGroup<nodes::NodeVerb>),
+    /// List, revoke and remove hosts, and make tokens for their agents
+    Host(ApiCommandGroup<hosts::HostVerb>),
     /// Follow, throttle and cancel operations
     Operation(ApiCommandGroup<operations::OperationVerb>),
     /// List, create, change, move, flush and delete buckets
@@ -80,12 +87,12 @@ pub enum CliCommand {
     Channel(ApiCommandGroup<alerts::ChannelVerb>),
     /// List events, newest first
     Events(ApiCommand<events::EventsArguments>),
-    /// Show the traffic of a cluster, node, bucket, tenant or application
+    /// Show the traffic of a cluster, node, bucket, tenant or application, or a host's load
     Stats(ApiCommand<stats::StatsArguments>),
     /// List the hottest, the most missed or the largest keys
     Top(ApiCommand<stats::TopArguments>),
     /// List what a cluster's figures suggest
-    Findings(ApiCommand<clusters::InCluster>),
+    Findings(ApiCommand<in_cluster::InCluster>),
     /// Print the diagnostic report, which holds no secret and no cached value
     Diagnostics(ApiCommand<NoArguments>),
     /// Print the configuration as TOML, without secrets
@@ -136,6 +143,7 @@ pub fn run(command: CliCommand, whole: fn() -> clap::Command) -> Result {
         CliCommand::Status(call) => call.run(status::run),
         CliCommand::Cluster(group) => group.run(clusters::run),
         CliCommand::Node(group) => group.run(nodes::run),
+        CliCommand::Host(group) => group.run(hosts::run),
         CliCommand::Operation(group) => group.run(operations::run),
         CliCommand::Bucket(group) => group.run(buckets::run),
         CliCommand::Adoption(group) => group.run(adoption::run),
@@ -169,5 +177,24 @@ mod tests {
     #[test]
     fn commands_and_flags_are_consistent() {
         CliCommand::augment_subcommands(clap::Command::new("memdeck")).debug_assert();
+    }
+
+    #[test]
+    fn a_new_node_has_an_address_or_else_a_host_and_a_size() {
+        for (line, is_taken) in [
+            ("cache1 --tls", true),
+            ("--host a --memory-mb 64 --port 11212 --threads 2", true),
+            ("--name a", false),
+            ("--host a", false),
+            ("cache1 --host a --memory-mb 64", false),
+            ("cache1 --memory-mb 64", false),
+            ("cache1 --port 11212", false),
+            ("--host a --memory-mb 64 --tls", false),
+            ("--host a --memory-mb 64 --growth-factor NaN", false),
+        ] {
+            let command = CliCommand::augment_subcommands(clap::Command::new("memdeck"));
+            let words = ["memdeck", "node", "add"].into_iter().chain(line.split(' '));
+            assert_eq!(command.try_get_matches_from(words).is_ok(), is_taken, "{line}");
+        }
     }
 }

@@ -6,20 +6,24 @@ use memdeck_model::{
     clusters::Cluster,
     forecast::{Forecast, Risk},
     format::{self, or_unknown},
-    nodes::{NewNode, Node, NodeChange, NodeSetting},
+    hosts::NodeStart,
+    memcached_settings::SettingsChange,
+    nodes::{MaintenanceState, NewNode, Node, NodeChange, NodeSetting, NodeState},
     rebalance::{Rebalance, RebalancePreview},
 };
 use serde_json::Value;
 
 use crate::{
     capture,
-    clusters::{self, InCluster},
     failure::{Exit, Result},
-    import,
+    hosts, import,
+    in_cluster::{InCluster, cluster_path},
     input::{ConfirmFlag, OrNone, patch},
-    node_flags::{MoveFlags, NodeAccessFlags},
+    maintenance::{self, LeaveFlags},
+    node_flags::{MoveFlags, NodeAccessFlags, SettingsFlags},
     operations::WaitFlags,
     print::{self, columns, optional},
+    restarts::RestartFlags,
     session::{ApiSession, typed},
     status::RetryFlags,
 };
@@ -46,8 +50,8 @@ pub enum NodeVerb {
         #[arg(long, default_value_t = 10)]
         seconds: u32,
     },
-    /// Probe a node, add it, and move its share of the keys to it
-    Add(Add),
+    /// Add the memcached at an address, or start one on a host, and move its share of the keys to it
+    Add(Box<Add>),
     /// Add the nodes of a list, a CSV file, twemproxy's YAML or mcrouter's JSON
     Import(import::Import),
     /// Change a node
@@ -63,13 +67,23 @@ pub enum NodeVerb {
         /// Its share of the keys, against the others' weights
         #[arg(long)]
         weight: Option<i64>,
-        /// Set on the node now and after each restart, or `none`
+        /// Set on the node now and after each restart, or `none`. A managed node restarts with it
         #[arg(long, value_name = "MB")]
         memory_limit_mb: Option<OrNone<i64>>,
         #[command(flatten)]
         waiting: WaitFlags,
     },
-    /// Move the keys of nodes to the others, and remove them
+    /// Restart a managed node and keep its keys, with new settings or its host's new memcached
+    Restart {
+        #[command(flatten)]
+        which: NodeArgument,
+        #[command(flatten)]
+        restart: RestartFlags,
+    },
+    /// Move a node's keys off so that it can be stopped, and back afterwards
+    #[command(subcommand)]
+    Maintenance(MaintenanceVerb),
+    /// Move the keys of nodes to the others, and remove them. Managed ones are stopped
     Remove(Remove),
     /// Say whether a node can be stopped or failed over without losing a key
     CanStop {
@@ -89,6 +103,24 @@ pub enum NodeVerb {
     },
 }
 
+#[derive(Subcommand)]
+pub enum MaintenanceVerb {
+    /// Move a node's keys to the others, and wait until it can be stopped
+    Enter {
+        #[command(flatten)]
+        which: NodeArgument,
+        #[command(flatten)]
+        waiting: WaitFlags,
+    },
+    /// Wait until a node answers, and move its share of the keys back
+    Leave {
+        #[command(flatten)]
+        which: NodeArgument,
+        #[command(flatten)]
+        flags: LeaveFlags,
+    },
+}
+
 #[derive(Args)]
 pub struct NodeArgument {
     /// Its id, name or address
@@ -98,7 +130,16 @@ pub struct NodeArgument {
 #[derive(Args)]
 pub struct Add {
     /// Such as cache1, cache1:11211 or a Unix socket's path
-    address: String,
+    #[arg(required_unless_present = "host", conflicts_with_all = ["host", "port", "SettingsFlags"])]
+    address: Option<String>,
+    /// Have this host's agent start the node, with --memory-mb
+    #[arg(long, value_name = "NAME", requires = "memory_mb", conflicts_with = "NodeAccessFlags")]
+    host: Option<String>,
+    /// Its port on that host. By default a free one
+    #[arg(long)]
+    port: Option<i64>,
+    #[command(flatten)]
+    settings: SettingsFlags,
     #[command(flatten)]
     cluster: InCluster,
     /// By default the address
@@ -142,8 +183,7 @@ fn items(session: &ApiSession, cluster: Option<String>) -> Result<Vec<Value>> {
         Some(name) => vec![name],
         None => session.all::<Cluster>("/clusters")?.into_iter().map(|found| found.name).collect(),
     };
-    let nodes =
-        |name: &String| session.items(&format!("{}/nodes", clusters::path(name)), usize::MAX);
+    let nodes = |name: &String| session.items(&format!("{}/nodes", cluster_path(name)), usize::MAX);
     Ok(names.iter().map(nodes).collect::<Result<Vec<Vec<Value>>>>()?.concat())
 }
 
@@ -183,13 +223,14 @@ pub(crate) fn run(session: &ApiSession, verb: NodeVerb) -> Result {
                 "CLUSTER" => node.cluster,
                 "NAME" => node.name,
                 "ADDRESS" => node.address,
-                "STATE" => (node.limitations.iter())
-                        .fold(node.state.to_string(), |state, it| format!("{state},{}", it.kind)),
+                "STATE" => state_in_words(&node),
                 "ZONE" => optional(node.zone),
                 "WEIGHT" => node.weight,
                 "SHARE" => format::percent(node.share),
                 "USED" => or_unknown(node.facts.bytes, format::bytes),
                 "LIMIT" => or_unknown(node.facts.limit_bytes, format::bytes),
+                "HOST" => optional(node.host.map(|host| host.name)),
+                "DIFFERS" => if node.differences.is_empty() { "no" } else { "yes" },
             },
         ),
         NodeVerb::Show(NodeArgument { node }) => session.show(&path(session, &node)?),
@@ -201,20 +242,22 @@ pub(crate) fn run(session: &ApiSession, verb: NodeVerb) -> Result {
         NodeVerb::Capture { which, seconds } => {
             capture::run(session, &path(session, &which.node)?, seconds)
         }
-        NodeVerb::Add(Add { address, cluster, name, zone, weight, replace, access, moving }) => {
-            let done = format!("Added the node {}.", name.as_ref().unwrap_or(&address));
-            let add = vec![NewNode { address, name, zone, weight, ..access.node()? }];
-            let old =
-                replace.map(|old| pick(&all(session)?, &old).map(|node| node.id)).transpose()?;
-            let wanted = Rebalance { add, remove: Vec::from_iter(old), ..Rebalance::default() };
-            rebalance(session, &cluster, wanted, &moving, &done)
-        }
+        NodeVerb::Add(arguments) => add(session, *arguments),
         NodeVerb::Import(arguments) => import::run(session, arguments),
         NodeVerb::Set { which, name, zone, weight, memory_limit_mb, waiting } => {
             let (zone, memory_limit_mb) = (patch(zone), patch(memory_limit_mb));
             let change = NodeChange { name, zone, weight, memory_limit_mb };
             let answer = session.patch(&path(session, &which.node)?, change)?;
             waiting.finish(session, &answer, &format!("Saved the node {}.", which.node))
+        }
+        NodeVerb::Restart { which, restart } => {
+            restart.restart_node(session, &path(session, &which.node)?)
+        }
+        NodeVerb::Maintenance(MaintenanceVerb::Enter { which, waiting }) => {
+            maintenance::enter(session, &path(session, &which.node)?, &waiting)
+        }
+        NodeVerb::Maintenance(MaintenanceVerb::Leave { which, flags }) => {
+            maintenance::leave(session, &path(session, &which.node)?, &flags)
         }
         NodeVerb::Remove(Remove { nodes, now, confirm, consent, moving }) => {
             let (known, names) = (all(session)?, nodes.join(", "));
@@ -246,6 +289,52 @@ pub(crate) fn run(session: &ApiSession, verb: NodeVerb) -> Result {
     }
 }
 
+/// Words apart by commas, so that it stays one column.
+fn state_in_words(node: &Node) -> String {
+    let is_down: bool = node.state == NodeState::Down;
+    let mut words: Vec<&str> = match node.maintenance {
+        None => vec![node.state.as_str()],
+        Some(MaintenanceState::On) if is_down => vec!["maintenance", "stopped"],
+        Some(MaintenanceState::On) => vec!["maintenance"],
+        Some(MaintenanceState::Entering) => vec![node.state.as_str(), "entering-maintenance"],
+        Some(MaintenanceState::Leaving) => vec![node.state.as_str(), "leaving-maintenance"],
+    };
+    words.extend(node.restarting.then_some("restarting"));
+    words.extend(node.limitations.iter().map(|it| it.kind.as_str()));
+    words.join(",")
+}
+
+fn add(session: &ApiSession, arguments: Add) -> Result {
+    let Add { address, host, port, settings, cluster, name, zone, weight, replace, access, moving } =
+        arguments;
+    let mut wanted = Rebalance::default();
+    let done: String;
+    if let Some(host) = host {
+        let host = hosts::find(session, &host)?;
+        let which: String = name.as_ref().map_or("a node".into(), |it| format!("the node {it}"));
+        done = format!("Started {which} on {}.", host.name);
+        let mut settings: SettingsChange = settings.change().unwrap_or_default();
+        let (memory_mb, settings) = (settings.memory_mb.take().unwrap_or_default(), Some(settings));
+        wanted.start.push(NodeStart {
+            host: host.id,
+            memory_mb,
+            port,
+            name,
+            zone,
+            weight,
+            settings,
+        });
+    } else {
+        let address: String = address.unwrap_or_default();
+        done = format!("Added the node {}.", name.as_ref().unwrap_or(&address));
+        wanted.add.push(NewNode { address, name, zone, weight, ..access.node()? });
+    }
+    if let Some(old) = replace {
+        wanted.remove.push(pick(&all(session)?, &old)?.id);
+    }
+    rebalance(session, &cluster, wanted, &moving, &done)
+}
+
 fn can_stop(session: &ApiSession, node: &str, until: &RetryFlags) -> Result {
     let ask = || typed(&session.get(&format!("{}/stop-preview", path(session, node)?))?);
     let risk = |forecast: &Forecast| (forecast.risk != Risk::Safe).then(|| forecast.text());
@@ -270,7 +359,9 @@ fn rebalance(
 ) -> Result {
     let wanted = Rebalance { keys_per_second: moving.keys_per_second, ..wanted };
     let route = if moving.dry_run { "previews" } else { "rebalances" };
-    let answer = session.post(&cluster.path(route), wanted).map_err(|f| f.without("add.0."))?;
+    let answer = session
+        .post(&cluster.path(route), wanted)
+        .map_err(|failure| failure.without("add.0.").without("start.0.").without("settings."))?;
     if !moving.dry_run {
         return moving.waiting.finish(session, &answer, done);
     }

@@ -10,14 +10,16 @@ use indicatif::{ProgressBar, ProgressStyle};
 use memdeck_model::{
     format,
     operations::{Operation, OperationPhase, OperationState, Throttle},
+    restarts::RestartMethod,
 };
 use serde_json::Value;
 
 use crate::{
-    clusters::InCluster,
     failure::{Exit, Result, plain},
+    in_cluster::{InCluster, cluster_path},
     input::OrNone,
     print::{self, columns, optional, time},
+    restart_steps,
     session::{ApiSession, typed},
 };
 
@@ -27,6 +29,8 @@ const AWAY_LIMIT: Duration = Duration::from_secs(60);
 /// Longer than a turn at a node's key dumps takes, as a rule.
 const HELD_UP_LIMIT: Duration = Duration::from_secs(10);
 const BAR_STEPS: f64 = 1000.0;
+/// Running operations are among the newest.
+const RECENT_OPERATIONS: usize = 100;
 
 #[derive(Subcommand)]
 pub enum OperationVerb {
@@ -50,9 +54,9 @@ pub enum OperationVerb {
     Throttle { id: i64, keys_per_second: OrNone<i64> },
     /// Pause an operation. It keeps what it has copied
     Pause { id: i64 },
-    /// Resume an operation that is paused
+    /// Resume an operation that is paused, or a restart that has stopped by itself
     Resume { id: i64 },
-    /// Cancel an operation, and leave the cluster or the bucket as it was
+    /// Cancel an operation, and leave the cluster or the bucket as it was. A restart is not undone
     Cancel { id: i64 },
 }
 
@@ -68,9 +72,9 @@ pub struct TimeoutFlag {
 pub struct WaitFlags {
     /// Return once the operation has been accepted
     #[arg(long)]
-    no_wait: bool,
+    pub(crate) no_wait: bool,
     #[command(flatten)]
-    timeout: TimeoutFlag,
+    pub(crate) timeout: TimeoutFlag,
 }
 
 impl WaitFlags {
@@ -110,7 +114,7 @@ impl BucketWait {
 }
 
 /// The sentence `done`, which must not pass for good news if `operation` has lost keys.
-fn with_loss(done: &str, operation: &Value) -> String {
+pub(crate) fn with_loss(done: &str, operation: &Value) -> String {
     match (&operation["loss_summary"], operation["keys_lost"].is_null()) {
         (Value::Null, _) => done.to_owned(),
         (_, true) if operation["losses"][0].is_null() => format!("{done} Keys may have been lost."),
@@ -144,6 +148,12 @@ impl TimeoutFlag {
         began.elapsed().as_secs() >= self.timeout.into()
     }
 
+    /// What is left of it, for a command that waits more than once.
+    pub(crate) fn rest_since(&self, began: Instant) -> Self {
+        let spent: u32 = began.elapsed().as_secs().try_into().unwrap_or(u32::MAX);
+        Self { timeout: self.timeout.saturating_sub(spent) }
+    }
+
     fn watch(
         &self,
         session: &ApiSession,
@@ -152,7 +162,7 @@ impl TimeoutFlag {
         held_up_limit: Duration,
     ) -> Result<Value> {
         let (began, mut heard, mut said) = (Instant::now(), None::<Instant>, None::<String>);
-        let mut seen_running: Instant = began;
+        let (mut seen_running, mut steps_said) = (began, 0);
         loop {
             match session.get(&format!("/operations/{id}")) {
                 Ok(answer) => {
@@ -164,6 +174,12 @@ impl TimeoutFlag {
                     if let Some(loss) = loss_summary.as_ref().filter(|_| operation.phase.is_none())
                     {
                         bar.suspend(|| print::note(loss));
+                    }
+                    if let Some(restart) = &operation.restart {
+                        let news: Vec<String> = restart_steps::outcomes(restart, steps_said);
+                        bar.suspend(|| news.iter().for_each(|line| print::note(line)));
+                        steps_said = restart.steps_done;
+                        bar.suspend(|| check_restart(session, &operation))?;
                     }
                     if matches!(state, OperationState::Failed | OperationState::Cancelled) {
                         let cause = problem.as_deref().unwrap_or_default();
@@ -199,6 +215,45 @@ impl TimeoutFlag {
     }
 }
 
+/// Fails if a restart has stopped by itself, or its last step has met trouble. By then, or at its
+/// end, it tells what its drains have lost: those are operations of their own.
+fn check_restart(session: &ApiSession, operation: &Operation) -> Result {
+    let Operation { id, summary, state, problem, restart, .. } = operation;
+    let stop: Option<&str> = restart_steps::stopped_because(operation);
+    let mut steps = restart.iter().flat_map(|restart| &restart.steps);
+    if (stop.is_some() || *state != OperationState::Running)
+        && steps.any(|step| step.method == RestartMethod::Drain)
+    {
+        let is_during = |it: &&Operation| {
+            it.id > *id && operation.finished_at.is_none_or(|end| it.created_at <= end)
+        };
+        for other in recent(session, &operation.cluster)?.iter().rev().filter(is_during) {
+            if let Some(loss) = &other.loss_summary {
+                print::note(&format!("“{}”: {loss}", other.summary));
+            }
+        }
+    }
+    Err(Exit::Trouble.because(match (stop, state, problem) {
+        (Some(cause), ..) => format!(
+            "“{summary}”: {cause} See: memdeck operation resume {id}, or memdeck operation cancel {id}"
+        ),
+        (_, OperationState::Done, Some(cause)) => format!("“{summary}” is done. {cause}"),
+        _ => return Ok(()),
+    }))
+}
+
+fn recent(session: &ApiSession, cluster: &str) -> Result<Vec<Operation>> {
+    let path = format!("{}/operations", cluster_path(cluster));
+    typed(&session.items(&path, RECENT_OPERATIONS)?.into())
+}
+
+/// A cluster's operations that have not ended, newest first.
+pub(crate) fn running(session: &ApiSession, cluster: &str) -> Result<Vec<Operation>> {
+    let mut operations: Vec<Operation> = recent(session, cluster)?;
+    operations.retain(|operation| operation.state == OperationState::Running);
+    Ok(operations)
+}
+
 /// Shows a bar on standard error, if that is a terminal, for as long as `work` takes.
 pub(crate) fn with_bar<T>(work: impl FnOnce(&ProgressBar) -> T) -> T {
     let style = ProgressStyle::with_template("{bar:30} {percent:>3}% {wide_msg}");
@@ -217,7 +272,8 @@ pub(crate) fn advance(bar: &ProgressBar, progress: f64, words: &str) {
 
 fn progress_in_words(operation: &Operation) -> String {
     let Operation { summary, phase, copied, rate, seconds_left, .. } = operation;
-    let mut words = format!("{summary}: {}", optional(*phase));
+    let step: Option<String> = operation.restart.as_ref().and_then(restart_steps::position);
+    let mut words = format!("{summary}: {}", step.unwrap_or_else(|| optional(*phase)));
     if let Some((rate, left)) = rate.zip(*seconds_left) {
         let (done, total) = (format::count(copied.keys_done), format::count(copied.keys_total));
         let (rate, left) = (format::rate(rate), format::duration(left));
@@ -227,11 +283,32 @@ fn progress_in_words(operation: &Operation) -> String {
 }
 
 fn state_in_a_word(operation: &Operation) -> &'static str {
-    match operation.phase {
+    match (operation.phase, &operation.restart) {
         _ if operation.paused => "paused",
-        Some(phase) => phase.as_str(),
-        None => operation.state.as_str(),
+        (Some(_), Some(restart)) => restart.stage.as_str(),
+        (Some(phase), None) => phase.as_str(),
+        (None, _) => operation.state.as_str(),
     }
+}
+
+/// For a person, the steps of a restart are a table.
+fn show(session: &ApiSession, id: i64) -> Result {
+    let mut answer = session.get(&format!("/operations/{id}"))?;
+    let restart = answer.get_mut("restart").and_then(Value::as_object_mut);
+    let steps = restart.filter(|_| !session.json).and_then(|restart| restart.remove("steps"));
+    session.fields(&answer)?;
+    let Some(steps) = steps else { return Ok(()) };
+    print::line("")?;
+    restart_steps::table(&typed::<Vec<_>>(&steps)?)
+}
+
+fn cancel(session: &ApiSession, id: i64) -> Result {
+    let answer = session.post(&format!("/operations/{id}/cancel"), ())?;
+    let mut done = format!("Cancelled operation {id}.");
+    if !answer["restart"].is_null() && !answer["phase"].is_null() {
+        done += " It ends once the nodes of its step serve again.";
+    }
+    session.done(&answer, &done)
 }
 
 pub(crate) fn run(session: &ApiSession, verb: OperationVerb) -> Result {
@@ -254,7 +331,7 @@ pub(crate) fn run(session: &ApiSession, verb: OperationVerb) -> Result {
                 "SUMMARY" => operation.summary,
             },
         ),
-        OperationVerb::Show { id } => session.show(&format!("/operations/{id}")),
+        OperationVerb::Show { id } => show(session, id),
         OperationVerb::Wait { id, timeout } => {
             let answer = timeout.wait(session, id)?;
             session.done(&answer, &with_loss(&format!("Operation {id} is done."), &answer))
@@ -266,6 +343,6 @@ pub(crate) fn run(session: &ApiSession, verb: OperationVerb) -> Result {
         }
         OperationVerb::Pause { id } => trigger(id, "pause", "Paused"),
         OperationVerb::Resume { id } => trigger(id, "resume", "Resumed"),
-        OperationVerb::Cancel { id } => trigger(id, "cancel", "Cancelled"),
+        OperationVerb::Cancel { id } => cancel(session, id),
     }
 }

@@ -15,16 +15,17 @@ use memdeck_model::{
 use serde_json::{Value, json};
 
 use crate::{
-    clusters::{self, InCluster},
     failure::{Exit, Result},
+    hosts,
+    in_cluster::{InCluster, cluster_path},
     nodes, print,
     session::{ApiSession, part, typed, with_query},
 };
 
 #[derive(Args)]
 pub struct StatsArguments {
-    /// Whose traffic
-    #[arg(value_parser = ["cluster", "node", "bucket", "tenant", "application"])]
+    /// Whose traffic, or a host's load
+    #[arg(value_parser = ["cluster", "node", "bucket", "tenant", "application", "host"])]
     kind: String,
     /// Its name. For a node, also its id or address. The node may have been removed
     name: String,
@@ -47,14 +48,18 @@ pub struct StatsArguments {
 
 /// The path of the subject `name` of a `kind`, such as `bucket`.
 fn subject(session: &ApiSession, kind: &str, name: &str) -> Result<String> {
-    if kind == "node" { nodes::path(session, name) } else { Ok(format!("/{kind}s/{}", part(name))) }
+    match kind {
+        "node" => nodes::path(session, name),
+        "host" => Ok(hosts::path(&hosts::find(session, name)?)),
+        _ => Ok(format!("/{kind}s/{}", part(name))),
+    }
 }
 
 /// The path of the node removed last that has `text` as its id, name or address.
 fn removed_node(session: &ApiSession, text: &str) -> Result<Option<String>> {
     let mut removed: Vec<RemovedNode> = Vec::new();
     for cluster in session.all::<Cluster>("/clusters")? {
-        let path = format!("{}/removed-nodes", clusters::path(&cluster.name));
+        let path = format!("{}/removed-nodes", cluster_path(&cluster.name));
         removed.extend(session.all::<RemovedNode>(&path)?);
     }
     removed.retain(|node| {
@@ -68,7 +73,7 @@ fn removed_node(session: &ApiSession, text: &str) -> Result<Option<String>> {
 pub(crate) fn run(session: &ApiSession, arguments: StatsArguments) -> Result {
     let StatsArguments { kind, name, range, since, until, ago, csv } = arguments;
     let path = match subject(session, &kind, &name) {
-        Err(failure) if failure.exit == Exit::NotFound => {
+        Err(failure) if failure.exit == Exit::NotFound && kind == "node" => {
             removed_node(session, &name)?.ok_or(failure)?
         }
         found => found?,
@@ -82,6 +87,8 @@ pub(crate) fn run(session: &ApiSession, arguments: StatsArguments) -> Result {
     let answer = session.get(&path)?;
     if session.json {
         return print::json(&answer);
+    } else if kind == "host" {
+        return hosts::print_load(typed(&answer)?);
     }
     let rate = |count: Option<u64>, point: &Point| {
         or_unknown(count, |count| format::rate(count as f64 / f64::from(point.seconds.max(1))))

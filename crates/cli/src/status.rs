@@ -11,22 +11,20 @@ use memdeck_model::{
     events::Severity,
     format::{self, megabytes, or_unknown},
     gateways::Gateway,
-    nodes::{Limitation, Node, NodeState},
-    operations::{Operation, OperationState},
+    nodes::{Limitation, MaintenanceState, Node, NodeState},
+    operations::Operation,
     stats::{Point, Series, hit_ratio},
     system::SystemHealth,
 };
 use serde::Serialize;
 
 use crate::{
-    clusters,
     failure::{Exit, Result},
-    print,
+    in_cluster::cluster_path,
+    operations, print, restart_steps,
     session::{ApiSession, NoArguments, typed},
 };
 
-/// Running operations are among the newest.
-const RECENT_OPERATIONS: usize = 100;
 /// Each question has the control server ask every node.
 const ASK_EVERY: Duration = Duration::from_secs(1);
 
@@ -90,25 +88,49 @@ struct ClusterStatus {
     notes: Vec<String>,
 }
 
+fn look_at_node(node: &Node, troubles: &mut Vec<String>, notes: &mut Vec<String>) {
+    let subject = format!("{}: The node {}", node.cluster, node.name);
+    let is_down: bool = node.state == NodeState::Down;
+    notes.extend(node.maintenance.map(|state| match state {
+        MaintenanceState::Entering => format!("{subject} is entering maintenance."),
+        MaintenanceState::On if is_down => format!("{subject} is in maintenance, and stopped."),
+        MaintenanceState::On => format!("{subject} is in maintenance."),
+        MaintenanceState::Leaving => format!("{subject} is leaving maintenance."),
+    }));
+    if node.maintenance == Some(MaintenanceState::On) {
+        return;
+    }
+    notes.extend(node.restarting.then(|| format!("{subject} is restarting.")));
+    notes.extend(node.differences.iter().map(|words| format!("{subject}: {words}")));
+    let host = node.host.as_ref().filter(|host| host.settings.is_some());
+    notes.extend(
+        host.filter(|host| host.process.is_none()).map(|host| {
+            format!("{subject}: The agent of its host {} is out of contact.", host.name)
+        }),
+    );
+    for Limitation { severity, message, .. } in &node.limitations {
+        let list = if *severity == Severity::Info { &mut *notes } else { &mut *troubles };
+        list.push(format!("{subject}: {message}"));
+    }
+    if is_down {
+        let exit = host.and_then(|host| host.process.as_ref()?.problem.as_deref());
+        let causes: Vec<&str> = node.problem.as_deref().into_iter().chain(exit).collect();
+        troubles.push(format!("{subject} is down. {}", causes.join(" ")));
+    } else if let Some(cause) = node.problem.as_ref().filter(|_| !node.restarting) {
+        troubles.push(format!("{subject} is out of sight. {cause}"));
+    }
+}
+
 /// Also adds what is wrong with it to `troubles`.
 fn look_at(
     session: &ApiSession,
     cluster: Cluster,
     troubles: &mut Vec<String>,
 ) -> Result<ClusterStatus> {
-    let (path, name) = (clusters::path(&cluster.name), &cluster.name);
+    let (path, name) = (cluster_path(&cluster.name), &cluster.name);
     let mut notes: Vec<String> = Vec::new();
     for node in session.all::<Node>(&format!("{path}/nodes"))? {
-        for Limitation { severity, message, .. } in &node.limitations {
-            let list = if *severity == Severity::Info { &mut notes } else { &mut *troubles };
-            list.push(format!("{name}: The node {}: {message}", node.name));
-        }
-        if node.state == NodeState::Down {
-            let cause = node.problem.unwrap_or_default();
-            troubles.push(format!("{name}: The node {} is down. {cause}", node.name));
-        } else if let Some(cause) = node.problem {
-            troubles.push(format!("{name}: The node {} is out of sight. {cause}", node.name));
-        }
+        look_at_node(&node, troubles, &mut notes);
     }
     let resilience: Resilience = typed(&session.get(&format!("{path}/resilience"))?)?;
     let grave = resilience.sentences.iter().filter(|sentence| sentence.severity == Severity::Error);
@@ -117,9 +139,11 @@ fn look_at(
     let warnings = resilience.sentences.iter().filter(|it| it.severity == Severity::Warning);
     notes.extend(warnings.map(|sentence| format!("{name}: {}", sentence.text)));
 
-    let recent = session.items(&format!("{path}/operations"), RECENT_OPERATIONS)?;
-    let mut operations: Vec<Operation> = typed(&recent.into())?;
-    operations.retain(|operation| operation.state == OperationState::Running);
+    let operations: Vec<Operation> = operations::running(session, name)?;
+    for operation in &operations {
+        let stop: Option<&str> = restart_steps::stopped_because(operation);
+        troubles.extend(stop.map(|cause| format!("{name}: Operation {}: {cause}", operation.id)));
+    }
     let Series { points, .. } = typed(&session.get(&format!("{path}/stats?range=10s"))?)?;
     let sum = |count: fn(&Point) -> Option<u64>| points.iter().filter_map(count).sum::<u64>();
     let seconds = sum(|point| point.ops.and(Some(point.seconds.into())));
@@ -194,7 +218,9 @@ fn describe(StatusReport { clusters, gateways, troubles, .. }: &StatusReport) ->
         let paused = if *paused { " and paused" } else { "" };
         let (progress, problem) =
             (format::percent(*progress), problem.as_deref().unwrap_or_default());
-        let line = format!("Operation {id}: {summary}, {progress} done{paused}. {problem}");
+        let step = operation.restart.as_ref().and_then(restart_steps::position);
+        let step: String = step.map(|step| format!(" ({step})")).unwrap_or_default();
+        let line = format!("Operation {id}: {summary}, {progress} done{paused}{step}. {problem}");
         print::line(line.trim_end())?;
     }
     for note in clusters.iter().flat_map(|status| &status.notes) {

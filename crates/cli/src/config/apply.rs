@@ -13,12 +13,14 @@ use memdeck_model::{
     format::{UNKNOWN, plural},
     nodes::NewNode,
     rebalance::RebalancePreview,
+    restarts::RestartPlan,
 };
 use reqwest::Method;
 use serde_json::{Value, json};
 
 use super::{
     file::ConfigFile,
+    node_spec::SETTINGS,
     plan::{ApplyPlan, Difference, PlanAction, PlanStep, PlanTarget},
     state::{BUCKETS, LiveConfig},
     truncation,
@@ -139,11 +141,18 @@ pub(crate) fn apply(session: &ApiSession, arguments: ApplyArguments) -> Result {
     })
 }
 
-/// Says what a change of a cluster's nodes would lose, as `node add --dry-run` does.
+/// Says what a restart or a change of a cluster's nodes would lose, as `--dry-run` does for those.
 fn warn_of_losses(session: &ApiSession, step: &PlanStep) -> Result {
     let PlanTarget::Path(path) = &step.target else { return Ok(()) };
-    let Some(cluster) = path.strip_suffix("/rebalances") else { return Ok(()) };
     let note = |text: &str| print::note(&format!("The {}: {text}", step.subject));
+    if path.starts_with("/nodes/") && path.ends_with("/restart") {
+        match session.post(&format!("{path}-previews"), &step.body) {
+            Ok(answer) => typed::<RestartPlan>(&answer)?.warnings.iter().for_each(|it| note(it)),
+            Err(failure) => note(&format!("It is not known what would be lost. {failure}")),
+        }
+        return Ok(());
+    }
+    let Some(cluster) = path.strip_suffix("/rebalances") else { return Ok(()) };
     match session.post(&format!("{cluster}/previews"), &step.body) {
         Ok(answer) => {
             let RebalancePreview { warnings, forecast, .. } = typed(&answer)?;
@@ -181,6 +190,7 @@ fn show(difference: &Difference) -> Result {
             ("bucket", "tenant") if flushes(difference) => " (its secret goes with it)",
             ("bucket", "copies" | "cluster") if !flushes(difference) => " (this moves its keys)",
             ("bucket", "tenant") => " (its keys and its secret go with it)",
+            ("node", field) if SETTINGS.contains(&field) => " (this restarts it)",
             _ => "",
         };
         match action {

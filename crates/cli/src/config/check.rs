@@ -7,7 +7,8 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{
-    plan::{ApplyPlan, PlanAction, PlanStep, PlanTarget},
+    node_spec::place_on,
+    plan::{ApplyPlan, PlanStep, PlanTarget},
     state::BUCKETS,
 };
 use crate::{
@@ -49,7 +50,8 @@ impl ApplyPlan<'_> {
         if self.steps.is_empty() {
             return Ok(Some(Vec::new()));
         }
-        let calls: Vec<Value> = self.steps.iter().map(PlanStep::call).collect();
+        let (tried, last) = self.steps.split_at(self.steps.len() - self.unvalidated_steps);
+        let calls: Vec<Value> = tried.iter().map(PlanStep::call).collect();
         let answer = match session.post("/dry-runs", json!({"calls": calls})) {
             Err(failure) if failure.exit == Exit::NotAllowed => return Ok(None),
             Err(failure) if failure.exit == Exit::NotFound => {
@@ -68,7 +70,7 @@ impl ApplyPlan<'_> {
         }
         clusters.iter().try_for_each(|cluster| self.check_room(cluster))?;
         let steps: Vec<&PlanStep> =
-            order.iter().filter_map(|index| self.steps.get(*index)).collect();
+            order.iter().filter_map(|index| tried.get(*index)).chain(last).collect();
         if steps.len() != self.steps.len() {
             return Err(Exit::Failed.because("The control server has not tried every change."));
         }
@@ -80,14 +82,24 @@ impl ApplyPlan<'_> {
         let failure = Exit::of_status(refused.status).because(&refused.detail);
         let Some(step) = self.steps.get(refused.call) else { return failure };
         let Some(field) = &refused.field else { return failure.about(&step.subject) };
-        let of_new_node = || {
-            let (index, field) = field.strip_prefix("add.")?.split_once('.')?;
-            Some((step.body["add"][index.parse::<usize>().ok()?]["address"].as_str()?, field))
-        };
-        match of_new_node() {
-            Some((address, field)) => failure.about(field).about(format!("node {address}")),
-            None => failure.about(field).about(&step.subject),
+        if field == "confirm" && !step.body["settings"].is_null() {
+            let message =
+                format!("{} For that, use `memdeck node restart` with --confirm.", refused.detail);
+            return failure.exit.because(message).about(&step.subject);
         }
+        let of_new_node = || {
+            let (list, rest) = field.split_once('.')?;
+            let (index, field) = rest.split_once('.')?;
+            let new: &Value = &step.body[list][index.parse::<usize>().ok()?];
+            let host = self.state.hosts.iter().flatten().find(|host| new["host"] == host.id.0);
+            let started = host.map(|host| place_on(&host.name, new["port"].as_i64()));
+            Some((started.or(new["address"].as_str().map(str::to_owned))?, field))
+        };
+        let (subject, field): (String, &str) = match of_new_node() {
+            Some((place, field)) => (format!("node {place}"), field),
+            None => (step.subject.clone(), field),
+        };
+        failure.about(field.trim_start_matches("settings.")).about(subject)
     }
 
     /// What the file gives to two. The control server would take both calls, and the later would win.
@@ -101,7 +113,9 @@ impl ApplyPlan<'_> {
         for (cluster, spec) in self.config.clusters.iter().flatten() {
             for (number, node) in (1..).zip(spec.nodes.iter().flatten()) {
                 let claim = |what: String| (what, format!("node {number} of {cluster}"));
-                claims.push(claim(format!("the address {}", node.address)));
+                claims.extend(node.address.as_ref().map(|it| claim(format!("the address {it}"))));
+                let port = node.host.as_ref().zip(node.port);
+                claims.extend(port.map(|(host, port)| claim(format!("port {port} of {host}"))));
                 let name = node.name.as_ref().map(|name| name.to_lowercase());
                 claims.extend(name.map(|name| claim(format!("the name {name} in {cluster}"))));
             }
@@ -118,10 +132,7 @@ impl ApplyPlan<'_> {
     /// An operator may remove a node that the quotas need, having seen the preview. A file may not.
     fn check_room(&self, after: &Cluster) -> Result {
         let Cluster { name, allocated_mb, usable_mb, .. } = after;
-        let loses_a_node = self.state.nodes_of(name).any(|node| {
-            let mut removed = self.differences.iter().filter(|it| it.action == PlanAction::Remove);
-            removed.any(|it| it.kind == "node" && it.name == node.address)
-        });
+        let loses_a_node = self.state.nodes_of(name).any(|node| self.removes_node(&node.address));
         if !loses_a_node || allocated_mb <= usable_mb || after.overcommit || after.follows.is_some()
         {
             return Ok(());

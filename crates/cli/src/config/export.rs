@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::{
-    file::NodeSpec,
+    node_spec::NodeSpec,
     state::{CLUSTERS, Fields, KINDS, LiveConfig},
     truncation::{FIRST_LINE, LAST_LINE, unreadable},
 };
@@ -14,11 +14,26 @@ use crate::{
 };
 
 pub(crate) fn export(session: &ApiSession, _: NoArguments) -> Result {
-    let state = LiveConfig::read(session)?;
+    let (document, text) = render(&LiveConfig::read(session)?)?;
+    if session.json { print::json(&document.into()) } else { print::bytes(text.as_bytes()) }
+}
+
+/// For `--json`, and as the file.
+pub(super) fn render(state: &LiveConfig) -> Result<(Fields, String)> {
     let mut document = Fields::new();
     let mut text = format!(
         "{FIRST_LINE}\n# `memdeck apply FILE` reads it, and knows by its first and last line that it is whole.\n"
     );
+    // A control server's own host is configuration only with nodes on it. And without hosts there
+    // is no such section, as a memdeck that knows none would refuse it.
+    let hosts: Fields = (state.hosts.iter().flatten())
+        .filter(|host| !host.embedded || host.nodes.iter().any(|node| node.managed))
+        .map(|host| (host.name.clone(), json!({})))
+        .collect();
+    if !hosts.is_empty() {
+        text += &written("hosts", &hosts)?;
+        document.insert("hosts".to_owned(), hosts.into());
+    }
     for kind in KINDS {
         let name = kind.section;
         let Some(section) = state.section(&kind) else {
@@ -36,16 +51,20 @@ pub(crate) fn export(session: &ApiSession, _: NoArguments) -> Result {
             }
             things.insert(key.clone(), fields.into());
         }
-        // The bare heading keeps the section in the file when its last entry is taken out.
-        text += &format!("\n[{name}]\n");
-        if !things.is_empty() {
-            let tables = toml::to_string(&json!({name: things}));
-            text += &format!("\n{}", tables.map_err(|error| Exit::Failed.because(error))?);
-        }
+        text += &written(name, &things)?;
         document.insert(name.to_owned(), things.into());
     }
     text += &format!("\n{LAST_LINE}\n");
-    if session.json { print::json(&document.into()) } else { print::bytes(text.as_bytes()) }
+    Ok((document, text))
+}
+
+/// The bare heading keeps the section in the file when its last entry is taken out.
+fn written(section: &str, things: &Fields) -> Result<String> {
+    if things.is_empty() {
+        return Ok(format!("\n[{section}]\n"));
+    }
+    let tables = toml::to_string(&json!({section: things}));
+    Ok(format!("\n[{section}]\n\n{}", tables.map_err(|error| Exit::Failed.because(error))?))
 }
 
 /// TOML has no null, and what is empty is the default.

@@ -1,6 +1,6 @@
 //! The file that `memdeck apply` reads: its fields, their defaults, and their canonical spelling.
 
-use std::{collections::BTreeMap, ops::RangeInclusive};
+use std::collections::BTreeMap;
 
 use memdeck_model::{
     address::NodeAddress,
@@ -10,24 +10,25 @@ use memdeck_model::{
     copies::Copies,
     events::Severity,
     limits::{BucketMode, Limits},
-    names::{DEFAULT_NAME, Label, Name},
-    nodes::{MAX_WEIGHT, MEMORY_LIMITS_MB, Node},
+    names::DEFAULT_NAME,
     people::Role,
     problem::{Problem, in_range, parse_field},
 };
 use serde::{Deserialize, Serialize};
-use serde_json::json;
 
-use super::state::Fields;
+use super::{
+    node_spec::NodeSpec,
+    values::{Checked, parse_label, parse_name, within},
+};
 use crate::failure::{Exit, Result};
 
 pub(super) type Specs<T> = Option<BTreeMap<String, T>>;
-type Checked<T = ()> = Result<T, Problem>;
 
 /// A section that is left out is left alone.
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct ConfigFile {
+    pub hosts: Specs<HostSpec>,
     pub clusters: Specs<ClusterSpec>,
     pub tenants: Specs<TenantSpec>,
     pub buckets: Specs<BucketSpec>,
@@ -35,6 +36,11 @@ pub(super) struct ConfigFile {
     pub channels: Specs<ChannelSpec>,
     pub rules: Specs<RuleSpec>,
 }
+
+/// All but its name comes from its agent.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct HostSpec {}
 
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -47,20 +53,6 @@ pub(super) struct ClusterSpec {
     follows: Option<String>,
     #[serde(skip_serializing)]
     pub nodes: Option<Vec<NodeSpec>>,
-}
-
-#[derive(Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(super) struct NodeSpec {
-    pub address: NodeAddress,
-    pub name: Option<String>,
-    pub zone: Option<String>,
-    pub weight: Option<i64>,
-    pub memory_limit_mb: Option<i64>,
-    #[serde(default)]
-    pub tls: bool,
-    #[serde(default)]
-    pub login: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -130,6 +122,7 @@ impl ConfigFile {
     pub fn parse(text: &str) -> Result<Self> {
         let mut config: Self = toml::from_str(text)
             .map_err(|error| Exit::BadInput.because(error.to_string().trim_end()))?;
+        settle("hosts", &mut config.hosts, |_, name| parse_label("name", name))?;
         settle("clusters", &mut config.clusters, ClusterSpec::settle)?;
         settle("tenants", &mut config.tenants, |tenant, name| {
             within("quota_mb", tenant.quota_mb, 1..=MAX_QUOTA_MB)?;
@@ -161,6 +154,11 @@ impl ConfigFile {
         })?;
         Ok(config)
     }
+
+    /// Those of all its clusters.
+    pub fn nodes(&self) -> impl Iterator<Item = &NodeSpec> {
+        self.clusters.iter().flatten().flat_map(|(_, cluster)| cluster.nodes.iter().flatten())
+    }
 }
 
 /// Runs `each`, which gives the canonical name, on all of a section.
@@ -186,18 +184,6 @@ fn settle<T>(
     Ok(())
 }
 
-fn parse_name(field: &str, text: &str) -> Checked<String> {
-    parse_field(field, text).map(|name: Name| name.to_string())
-}
-
-fn parse_label(field: &str, text: &str) -> Checked<String> {
-    parse_field(field, text).map(|label: Label| label.as_str().to_owned())
-}
-
-fn within(field: &str, value: Option<i64>, range: RangeInclusive<u64>) -> Checked {
-    value.map(|value| in_range(field, value, range)).transpose().map(drop)
-}
-
 impl ClusterSpec {
     fn settle(&mut self, name: &str) -> Checked<String> {
         self.auto_failover.get_or_insert(true);
@@ -208,44 +194,15 @@ impl ClusterSpec {
         let follows: Option<NodeAddress> =
             follows.map(|name| parse_field("follows", name)).transpose()?;
         self.follows = follows.map(String::from);
-        for node in self.nodes.iter_mut().flatten() {
+        for (number, node) in (1..).zip(self.nodes.iter_mut().flatten()) {
             node.settle().map_err(|problem| {
                 let field = problem.field.clone().unwrap_or_default();
-                problem.at(&format!("nodes.\"{}\".{field}", node.address))
+                let which =
+                    node.address.as_ref().map_or(format!("{number}"), |it| format!("\"{it}\""));
+                problem.at(&format!("nodes.{which}.{field}"))
             })?;
         }
         parse_name("name", name)
-    }
-}
-
-impl NodeSpec {
-    pub fn of(node: &Node) -> Result<Self> {
-        Ok(Self {
-            address: node.address.parse().map_err(|cause: String| Exit::Failed.because(cause))?,
-            name: Some(node.name.clone()).filter(|name| *name != node.address),
-            zone: node.zone.clone(),
-            weight: Some(node.weight.into()),
-            memory_limit_mb: node.memory_limit_mb.map(|limit| limit as i64),
-            tls: node.tls,
-            login: node.login,
-        })
-    }
-
-    /// Its fields, with null for what is off.
-    pub fn written(&self) -> Fields {
-        let mut fields = json!(self).as_object().cloned().unwrap_or_default();
-        fields.values_mut().filter(|value| **value == false).for_each(|value| *value = json!(null));
-        fields
-    }
-
-    fn settle(&mut self) -> Checked {
-        for (field, text) in [("name", &mut self.name), ("zone", &mut self.zone)] {
-            let given = text.as_deref().filter(|text| !text.trim().is_empty());
-            *text = given.map(|text| parse_label(field, text)).transpose()?;
-        }
-        self.name.take_if(|name| *name == self.address.to_string());
-        in_range("weight", *self.weight.get_or_insert(1), 1..=MAX_WEIGHT)?;
-        within("memory_limit_mb", self.memory_limit_mb, MEMORY_LIMITS_MB)
     }
 }
 

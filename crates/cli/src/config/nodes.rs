@@ -1,20 +1,22 @@
-//! The part of a plan that is about nodes: one rebalance for each cluster.
+//! The part of a plan that is about nodes: one rebalance for each cluster, and then restarts.
 
 use memdeck_model::{
-    nodes::{NewNode, Node, NodeState},
+    hosts::NodeStart,
+    memcached_settings::SettingsChange,
+    nodes::{NewNode, Node},
     rebalance::{PlacementChange, Rebalance},
 };
 use reqwest::Method;
 use serde_json::{Value, json};
 
 use super::{
-    file::NodeSpec,
+    node_spec::{NodeSpec, SETTINGS, is_being_removed, match_nodes},
     plan::{ApplyPlan, PlanStep, PlanTarget},
-    state::CLUSTERS,
+    state::{CLUSTERS, Fields},
 };
 use crate::{
-    clusters,
     failure::{Exit, Result},
+    in_cluster::cluster_path,
 };
 
 impl ApplyPlan<'_> {
@@ -28,7 +30,7 @@ impl ApplyPlan<'_> {
         for cluster in &state.clusters {
             if self.prune && self.lacks(&CLUSTERS, &cluster.name, &Value::Null) {
                 let (subject, path) =
-                    (format!("cluster {}", cluster.name), clusters::path(&cluster.name));
+                    (format!("cluster {}", cluster.name), cluster_path(&cluster.name));
                 self.call(&subject, Method::PATCH, path, json!({"follows": null}));
                 self.place_in(&cluster.name, &[], true, access)?;
             }
@@ -45,50 +47,63 @@ impl ApplyPlan<'_> {
     ) -> Result {
         let state = self.state;
         let (mut rebalance, mut afterwards) = (Rebalance::default(), Vec::<PlanStep>::new());
-        for spec in wanted {
-            let address = spec.address.to_string();
-            let subject = format!("node {address}");
-            let present: Option<&Node> =
-                state.nodes_of(cluster).find(|node| node.address == address);
-            let before = present.map(NodeSpec::of).transpose()?.map(|node| node.written());
+        let nodes: Vec<&Node> = state.nodes_of(cluster).collect();
+        let matched: Vec<Option<&Node>> = match_nodes(wanted, &nodes)?;
+        for (spec, present) in wanted.iter().zip(&matched) {
+            let place = present.map(|node| node.address.clone()).or_else(|| spec.place());
+            let place: String = place.unwrap_or_default();
+            let subject = format!("node {place}");
+            let before = present.map(|node| spec.present_fields(node)).transpose()?;
             let mut after = spec.written();
             after.remove("address");
-            let mut changed = self.compare("node", &address, before.as_ref(), &after);
-            match present {
-                None => {
+            if after.get("name").is_some_and(|name| *name == place) {
+                after.insert("name".to_owned(), Value::Null);
+            }
+            let mut changed = self.compare("node", &place, before.as_ref(), &after);
+            match (present, &spec.host) {
+                (None, Some(host)) => {
+                    rebalance.start.push(self.node_to_start(spec, host)?);
+                    continue;
+                }
+                (None, None) => {
                     let new = new_node(spec, access).map_err(|failure| failure.about(&subject))?;
                     rebalance.add.push(new);
                     changed.remove("name");
                 }
-                Some(_) if changed.contains_key("tls") || changed.contains_key("login") => {
+                _ if changed.contains_key("tls") || changed.contains_key("login") => {
                     let message = "TLS and the login cannot be changed. Remove the node first.";
                     return Err(Exit::BadInput.because(message).about(subject));
                 }
-                Some(node) if changed.contains_key("weight") || changed.contains_key("zone") => {
+                (Some(node), _)
+                    if changed.contains_key("weight") || changed.contains_key("zone") =>
+                {
                     let (id, weight, zone) = (node.id, spec.weight, Some(spec.zone.clone()));
                     rebalance.change.push(PlacementChange { id, weight, zone });
                 }
-                Some(_) => {}
+                (Some(_), _) => {}
             }
+            let restart = present.and_then(|node| restart_with(node, &changed));
             changed.retain(|field, _| matches!(field.as_str(), "name" | "memory_limit_mb"));
             // A blank name stands for the address.
             changed
                 .entry("name")
                 .and_modify(|name| *name = json!(name.as_str().unwrap_or_default()));
             if !changed.is_empty() {
-                let (method, target) = (Method::PATCH, PlanTarget::Node(address));
+                let (method, target) = (Method::PATCH, PlanTarget::Node(place));
                 afterwards.push(PlanStep { subject, method, target, body: changed.into() });
             }
+            afterwards.extend(restart);
         }
-        for node in state.nodes_of(cluster) {
-            let is_it = |spec: &NodeSpec| spec.address.to_string() == node.address;
-            let listed = wanted.iter().any(is_it);
+        for node in nodes {
+            let entry = matched.iter().position(|it| it.is_some_and(|it| it.id == node.id));
+            let listed = entry.is_some();
             let goes = !listed
                 && (empties || !state.is_followed(node))
-                && node.state != NodeState::Draining
+                && !is_being_removed(node)
                 && self.drops("node", &node.address);
             rebalance.remove.extend(goes.then_some(node.id));
-            let mut names = wanted.iter().filter(|spec| !is_it(spec)).flat_map(|spec| &spec.name);
+            let others = wanted.iter().enumerate().filter(|(index, _)| Some(*index) != entry);
+            let mut names = others.flat_map(|(_, spec)| &spec.name);
             if names.any(|name| name.to_lowercase() == node.name.to_lowercase()) {
                 let subject = format!("node {}", node.address);
                 if !listed && !goes {
@@ -101,12 +116,37 @@ impl ApplyPlan<'_> {
             }
         }
         if rebalance != Rebalance::default() {
-            let path = format!("{}/rebalances", clusters::path(cluster));
+            let path = format!("{}/rebalances", cluster_path(cluster));
             self.call(&format!("cluster {cluster}"), Method::POST, path, rebalance);
         }
         self.steps.extend(afterwards);
         Ok(())
     }
+
+    fn node_to_start(&self, spec: &NodeSpec, host: &str) -> Result<NodeStart> {
+        let settings: SettingsChange = spec.settings();
+        Ok(NodeStart {
+            host: self.host(host)?.id,
+            memory_mb: settings.memory_mb.unwrap_or_default(),
+            port: spec.port,
+            name: spec.name.clone(),
+            zone: spec.zone.clone(),
+            weight: spec.weight,
+            settings: Some(SettingsChange { memory_mb: None, ..settings }),
+        })
+    }
+}
+
+/// The restart that gives `node` the settings among `changed`, if there are any.
+fn restart_with(node: &Node, changed: &Fields) -> Option<PlanStep> {
+    let mut settings: Fields = changed.clone();
+    settings.retain(|field, _| SETTINGS.contains(&field.as_str()));
+    (!settings.is_empty()).then(|| PlanStep {
+        subject: format!("node {}", node.address),
+        method: Method::POST,
+        target: PlanTarget::Path(format!("/nodes/{}/restart", node.id)),
+        body: json!({"settings": settings}),
+    })
 }
 
 fn new_node(spec: &NodeSpec, access: &NewNode) -> Result<NewNode> {
@@ -115,7 +155,7 @@ fn new_node(spec: &NodeSpec, access: &NewNode) -> Result<NewNode> {
         return Err(Exit::BadInput.because(message));
     }
     Ok(NewNode {
-        address: spec.address.to_string(),
+        address: spec.place().unwrap_or_default(),
         name: spec.name.clone(),
         zone: spec.zone.clone(),
         weight: spec.weight,

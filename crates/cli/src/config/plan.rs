@@ -61,6 +61,8 @@ pub(super) struct ApplyPlan<'a> {
     /// What the file lacks, and `--prune` would remove.
     pub kept: Vec<String>,
     pub steps: Vec<PlanStep>,
+    /// How many of the last steps the control server is not asked to try.
+    pub unvalidated_steps: usize,
 }
 
 impl<'a> ApplyPlan<'a> {
@@ -71,12 +73,14 @@ impl<'a> ApplyPlan<'a> {
         prune: bool,
         access: &NewNode,
     ) -> Result<Self> {
-        let (differences, kept, steps) = Default::default();
+        let (differences, kept, steps, unvalidated_steps) = Default::default();
         let wanted = json!(config);
-        let mut plan = Self { state, config, wanted, prune, differences, kept, steps };
-        if KINDS.iter().all(|kind| plan.wanted(kind).is_none()) {
+        let mut plan =
+            Self { state, config, wanted, prune, differences, kept, steps, unvalidated_steps };
+        if config.hosts.is_none() && KINDS.iter().all(|kind| plan.wanted(kind).is_none()) {
             return Err(Exit::BadInput.because("The file is empty. `memdeck export` writes one."));
         }
+        plan.check_hosts()?;
         plan.free_ports();
         for kind in &KINDS {
             plan.add_and_change(kind)?;
@@ -85,6 +89,7 @@ impl<'a> ApplyPlan<'a> {
             }
         }
         KINDS.iter().rev().for_each(|kind| plan.remove(kind));
+        plan.remove_hosts()?;
         Ok(plan)
     }
 
@@ -138,6 +143,11 @@ impl<'a> ApplyPlan<'a> {
             self.differences.push(Difference { action, kind, name: name.to_owned(), fields });
         }
         changed
+    }
+
+    pub fn removes_node(&self, address: &str) -> bool {
+        let mut removed = self.differences.iter().filter(|it| it.action == PlanAction::Remove);
+        removed.any(|it| it.kind == "node" && it.name == address)
     }
 
     /// Adds a call to the plan.

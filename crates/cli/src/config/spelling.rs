@@ -29,8 +29,12 @@ impl Spellings {
 
 /// Gives a section's entries the control server's spelling, and gives the names of both.
 fn respell<T>(specs: &mut Specs<T>, state: &LiveConfig, kind: &SectionKind) -> Spellings {
+    respell_as(specs, state.section(kind).into_iter().flat_map(|section| section.keys()))
+}
+
+fn respell_as<'a, T>(specs: &mut Specs<T>, known: impl Iterator<Item = &'a String>) -> Spellings {
     let mut names = Spellings::default();
-    for name in state.section(kind).into_iter().flat_map(|section| section.keys()) {
+    for name in known {
         names.learn(name);
     }
     *specs = (specs.take())
@@ -42,9 +46,8 @@ impl ConfigFile {
     /// The file's and then the control server's. A node is known by its address, so its name is a
     /// setting.
     pub fn node_names(&self, state: &LiveConfig) -> Vec<String> {
-        let listed = self.clusters.iter().flatten().flat_map(|(_, it)| it.nodes.iter().flatten());
-        listed
-            .map(|node| node.name.clone().unwrap_or_else(|| node.address.to_string()))
+        self.nodes()
+            .filter_map(|node| node.name.clone().or_else(|| node.address.clone().map(String::from)))
             .chain(state.nodes.iter().map(|node| node.name.clone()))
             .collect()
     }
@@ -63,6 +66,10 @@ impl ConfigFile {
             clusters.learn(bucket["cluster"].as_str().unwrap_or_default());
         }
 
+        let hosts = respell_as(&mut self.hosts, state.hosts.iter().flatten().map(|it| &it.name));
+        for (_, cluster) in self.clusters.iter_mut().flatten() {
+            cluster.nodes.iter_mut().flatten().for_each(|node| hosts.correct(&mut node.host));
+        }
         for (name, bucket) in self.buckets.iter_mut().flatten() {
             clusters.correct(&mut bucket.cluster);
             tenants.correct(&mut bucket.tenant);

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use memdeck_model::{clusters::Cluster, names::DEFAULT_NAME, nodes::Node};
+use memdeck_model::{clusters::Cluster, hosts::Host, names::DEFAULT_NAME, nodes::Node};
 use serde_json::{Map, Value, json};
 
 use crate::{
@@ -91,14 +91,17 @@ impl SectionKind {
 
 pub(super) struct LiveConfig {
     /// Without those that the token may not read.
-    sections: BTreeMap<&'static str, ConfigSection>,
+    pub sections: BTreeMap<&'static str, ConfigSection>,
     pub clusters: Vec<Cluster>,
     pub nodes: Vec<Node>,
+    /// None if the token may not read them.
+    pub hosts: Option<Vec<Host>>,
 }
 
 impl LiveConfig {
     pub fn read(session: &ApiSession) -> Result<Self> {
-        let mut state = Self { sections: BTreeMap::new(), clusters: Vec::new(), nodes: Vec::new() };
+        let (sections, clusters, nodes, hosts) = Default::default();
+        let mut state = Self { sections, clusters, nodes, hosts };
         for SectionKind { section, list, .. } in KINDS {
             let items = match session.items(list, usize::MAX) {
                 // Whoever may see anything may see buckets, so a refusal of those is an error.
@@ -113,6 +116,12 @@ impl LiveConfig {
             let named = items.into_iter().map(|item| (print::value(&item["name"]), item));
             state.sections.insert(section, named.collect());
         }
+        state.hosts = match session.all("/hosts") {
+            Err(failure) if failure.exit == Exit::NotAllowed => None,
+            // An older control server has no such route.
+            Err(failure) if failure.exit == Exit::NotFound => Some(Vec::new()),
+            hosts => Some(hosts?),
+        };
         Ok(state)
     }
 
