@@ -28,6 +28,8 @@ const RAM_DISK: &str = "/dev/shm";
 const WRAPPER: &str = "memcached";
 const PRELUDE: &str = "prelude";
 const PROGRAM: &str = "bin/memcached";
+/// There too: the arguments of each call of the wrapper, as a line.
+const CALLS: &str = "calls";
 
 /// Reads a pipe that only the owner holds, and so acts however the owner ends. It kills what has the
 /// wrapper or the program on its command line, which includes an agent that would start more.
@@ -68,16 +70,21 @@ impl SandboxHost {
         let folder: TempDir = TempDir::with_prefix("memdeck-host-")?;
         let memory: TempDir = TempDir::with_prefix_in("memdeck-host-", RAM_DISK)
             .with_context(|| format!("cannot make a folder in {RAM_DISK}"))?;
-        let [wrapper, prelude, program] =
-            [WRAPPER, PRELUDE, PROGRAM].map(|it| folder.path().join(it));
-        let bin: PathBuf = folder.path().join("bin");
+        let [wrapper, prelude, program, calls, bin] =
+            [WRAPPER, PRELUDE, PROGRAM, CALLS, "bin"].map(|it| folder.path().join(it));
         fs::create_dir(&bin)?;
         symlink(stock, &program)?;
         fs::write(&prelude, "")?;
-        let script =
-            format!("#!/bin/sh\n. '{}'\nexec '{}' \"$@\"\n", prelude.display(), program.display());
+        fs::write(&calls, "")?;
+        let script: String = format!(
+            "#!/bin/sh\necho \"$*\" >>'{}'\n. '{}'\nexec '{}' \"$@\"\n",
+            calls.display(),
+            prelude.display(),
+            program.display()
+        );
         fs::write(&wrapper, script)?;
         // Under root, memcached runs as another user.
+        fs::set_permissions(calls, Permissions::from_mode(0o622))?;
         for path in [folder.path(), memory.path(), &bin, &wrapper, &prelude] {
             fs::set_permissions(path, Permissions::from_mode(0o755))?;
         }
@@ -125,6 +132,12 @@ impl SandboxHost {
         fs::write(&next, script)?;
         fs::set_permissions(&next, Permissions::from_mode(0o644))?;
         Ok(fs::rename(next, self.folder.path().join(PRELUDE))?)
+    }
+
+    /// How often a memcached server has been started on it.
+    pub fn starts(&self) -> Result<usize> {
+        let calls: String = fs::read_to_string(self.folder.path().join(CALLS))?;
+        Ok(calls.lines().filter(|line| line.contains(&self.address.to_string())).count())
     }
 
     /// Its memcached servers that run now or are still in their prelude, by process id.

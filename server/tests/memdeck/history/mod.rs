@@ -13,7 +13,7 @@ mod figures;
 mod outages;
 pub mod processes;
 mod relay;
-mod traffic;
+pub mod traffic;
 
 use std::env;
 

@@ -1,5 +1,12 @@
 //! Agents, and the nodes that they run: starting, restarting and maintenance.
 
+mod joining;
+mod kills;
+mod maintenance;
+mod restarts;
+mod rolling;
+mod stages;
+mod starting;
 mod watching;
 
 use memdeck_local::{SandboxHost, SandboxProcess};

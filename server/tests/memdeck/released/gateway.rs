@@ -133,3 +133,20 @@ async fn it_serves_no_moving_bucket_and_while_it_is_known_no_move_begins() {
     assert!(clients.iter_mut().all(|client| client.get("legacy1").is_none()));
     assert_agreed(&mut clients, "flushed");
 }
+
+#[tokio::test]
+async fn it_holds_no_requests_so_while_it_is_known_a_restart_drains() {
+    let (memdeck, _agent) = Memdeck::with_managed_nodes(2).await;
+    let bucket: Value =
+        memdeck.api.create("/buckets", json!({"name": "shop", "quota_mb": 8})).await;
+    let (mut gateway, _data) = released_gateway(&memdeck).await;
+    let mut clients: [Client; 2] = [gateway.gateway_port().await, memdeck.launch.gateway_port]
+        .map(|port| Client::log_in(port, "shop", bucket["secret"].text()).unwrap());
+    assert_agreed(&mut clients, "serving");
+
+    let done: Value = memdeck.operate("/nodes/1/restart", json!({})).await;
+    let step: &Value = &done["restart"]["steps"][0];
+    assert!(step["method"] == "drain" && step["reason"].text().contains("too old"), "{done}");
+    assert_kept(&mut clients, "serving 1");
+    assert_agreed(&mut clients, "restarted");
+}

@@ -10,6 +10,8 @@ enum Open {
     ToOperators,
     ToViewers,
     ToGateways,
+    /// To this caller alone, and not to an admin.
+    ToOnly(&'static str),
     /// Also to the tenant's admin. To another tenant's, the subject does not exist.
     ToOwners,
     /// Also to the bucket's secret.
@@ -44,6 +46,7 @@ fn expected(route: &str) -> (Open, Value) {
         "post /gateway/report" => {
             json!({"gateway": "g", "run": 1, "sent_at": "2026-01-01T00:00:00Z", "seconds": []})
         }
+        "post /hosts/{id}/nodes" => json!({"memory_mb": 0}),
         "post /gateway/follow" => first_position(gateway, true),
         _ => json!({}),
     };
@@ -52,6 +55,8 @@ fn expected(route: &str) -> (Open, Value) {
     let (subject, rest) = path.split_at(path.find('}').map_or(path.len(), |at| at + 1));
     let open = match (subject, format!("{method} {rest}").trim_end()) {
         ("/adoption-previews", "post") => ToAdmins,
+        ("/agent/join", "post") => ToOnly("a join token"),
+        ("/agent/report", "post") => ToOnly("a host"),
         ("/alert-rules" | "/channels" | "/clusters" | "/probes", "post") => ToOperators,
         ("/alert-rules" | "/alerts" | "/channels" | "/clusters" | "/consoles", "get") => ToViewers,
         ("/alert-rules/{id}" | "/system/heartbeat", "patch" | "delete") => ToOperators,
@@ -73,6 +78,8 @@ fn expected(route: &str) -> (Open, Value) {
         ("/clusters/{cluster}", "patch" | "delete" | "post /nodes") => ToOperators,
         ("/clusters/{cluster}", "post /import-previews" | "post /imports") => ToOperators,
         ("/clusters/{cluster}", "post /previews" | "post /rebalances") => ToOperators,
+        ("/clusters/{cluster}", "post /rolling-restart-previews") => ToOperators,
+        ("/clusters/{cluster}", "post /rolling-restart") => ToOperators,
         ("/clusters/{cluster}", "get /outside-keys" | "post /outside-keys/delete") => ToOperators,
         ("/clusters/{cluster}", "get" | "get /nodes" | "get /operations") => ToViewers,
         ("/clusters/{cluster}", "get /removed-nodes" | "get /resilience") => ToViewers,
@@ -85,11 +92,16 @@ fn expected(route: &str) -> (Open, Value) {
         ("/gateway/report" | "/gateway/sweep", "post") => ToGateways,
         ("/gateways/{id}" | "/silences/{id}", "delete") => ToOperators,
         ("/hosts/{id}", "get /stats") => ToViewers,
+        ("/host-tokens", "post") => ToOperators,
+        ("/hosts", "get") | ("/hosts/{id}", "get" | "get /stats") => ToViewers,
+        ("/hosts/{id}", "delete" | "post /revoke" | "post /nodes") => ToOperators,
         ("/key-jobs/{id}", "get" | "get /keys" | "post /cancel") => ToAllViewers,
         ("/nodes/{id}", "patch" | "delete" | "post /failover" | "post /rejoin") => ToOperators,
         ("/nodes/{id}", "get /key" | "post /key" | "delete /key" | "get /value") => ToOperators,
         ("/nodes/{id}", "post /key-jobs" | "get /capture" | "post /capture") => ToOperators,
         ("/nodes/{id}", "delete /capture") => ToOperators,
+        ("/nodes/{id}", "post /restart" | "post /restart-previews") => ToOperators,
+        ("/nodes/{id}", "post /maintenance" | "delete /maintenance") => ToOperators,
         ("/nodes/{id}", "get" | "get /settings" | "get /stats" | "get /stop-preview") => ToViewers,
         ("/nodes/{id}", "get /top-keys" | "get /slabs") => ToViewers,
         ("/operations/{id}", "patch" | "post /cancel" | "post /pause") => ToOperators,
@@ -111,10 +123,13 @@ fn expected(route: &str) -> (Open, Value) {
 /// The status that refuses `caller`, if one does.
 fn refusal(open: Open, caller: &str) -> Option<u16> {
     use Open::*;
+    if let ToOnly(only) = open {
+        return (caller != only).then_some(401);
+    }
     let manages = matches!(open, ToOwners | ToOwnersAndSecret | ToAllManagers);
     let views = matches!(open, ToOwnViewers | ToAllViewers);
     let allowed = match caller {
-        "nobody" | "a wrong token" => return Some(401),
+        "nobody" | "a wrong token" | "a join token" | "a host" => return Some(401),
         "another tenant" if matches!(open, ToOwners | ToOwnersAndSecret | ToOwnViewers) => {
             return Some(404);
         }
@@ -141,6 +156,8 @@ async fn every_route_gives_each_caller_the_expected_result() {
     let mut callers: Vec<(&str, Api)> = vec![
         ("nobody", admin.with_token(None)),
         ("a wrong token", admin.with_token(Some("wrong"))),
+        ("a join token", admin.with_token(Some(&memdeck.host_token().await))),
+        ("a host", memdeck.join_by_hand("alpha").await),
         ("another tenant", memdeck.api_as("tenant-admin", Some("bolt")).await),
         ("the secret", admin.with_token(Some(&shop.secret))),
         ("another secret", admin.with_token(Some(&store.secret))),
